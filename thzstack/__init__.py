@@ -1,0 +1,1 @@
+"""Complex refractive indices of layered samples from terahertz time-domain spectroscopy."""

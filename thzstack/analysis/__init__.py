@@ -1,0 +1,1 @@
+"""From a measurement and a stack to results and plots."""

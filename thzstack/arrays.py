@@ -1,0 +1,68 @@
+"""Array types, and read-only array fields for frozen classes."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from thzstack.errors import InputError
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+def _read_only(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+    try:
+        if dtype is np.float64 and np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        array = np.array(values, dtype=dtype, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Expected an array of plain numbers ({error}).") from error
+    array.flags.writeable = False
+    return array
+
+
+def frozen_floats(values: ArrayLike) -> Floats:
+    """A read-only copy."""
+    return _read_only(values, np.float64)
+
+
+def frozen_complexes(values: ArrayLike) -> Complexes:
+    """A read-only copy."""
+    return _read_only(values, np.complex128)
+
+
+def frozen_flags(values: ArrayLike) -> Flags:
+    """A read-only copy."""
+    return _read_only(values, np.bool_)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return first is second
+    return bool(np.array_equal(first, second, equal_nan=True))
+
+
+#: For ``attrs.field(eq=...)``: arrays compare by value, and NaN equals NaN.
+BY_VALUE = attrs.cmp_using(eq=_same, require_same_type=False)
+
+
+def squared_magnitude(values: Complexes) -> Floats:
+    """``abs(values) ** 2`` without the square root."""
+    return np.square(values.real) + np.square(values.imag)
+
+
+def complex_log(values: Complexes) -> Complexes:
+    """``numpy.log``, from real operations, which numpy runs several times as fast."""
+    result = np.empty(np.shape(values), np.complex128)
+    result.real = np.log(np.abs(values))
+    result.imag = np.angle(values)
+    return result
+
+
+def wrapped(phase: Floats) -> Floats:
+    """The phase less its whole turns, from -π to π."""
+    return np.asarray(phase - 2 * np.pi * np.rint(phase / (2 * np.pi)))

@@ -1,0 +1,54 @@
+"""The error and the warning that thzstack raises, and helpers that word them."""
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A mistake in a file, a stack or an argument. The message gives the cause and the cure."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """A path that leads nowhere; either base class catches it."""
+
+
+class ThzstackWarning(UserWarning):
+    """A reason to doubt a result. The same text stands in the result's ``warnings``."""
+
+
+def announce(messages: Iterable[str]) -> None:
+    """Raise each message as a warning at the line that called the public function."""
+    for message in messages:
+        warnings.warn(message, ThzstackWarning, stacklevel=3)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {', '.join(map(repr, by_folded.values()))}."
+
+
+def choice(value: object, known: Iterable[str], what: str) -> str:
+    """The known word that ``value`` spells, in any letter case."""
+    by_folded = {name.casefold(): name for name in known}
+    word = str(value).strip().casefold()
+    if word not in by_folded:
+        raise InputError(f"Unknown {what} {value!r}. {suggestion(word, by_folded.values())}")
+    return by_folded[word]
+
+
+def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module that an optional extra provides, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {name}, which is not installed. "
+            f'In your clone of thzstack, run: pip install ".[{extra}]"'
+        ) from error

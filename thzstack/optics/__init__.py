@@ -1,0 +1,1 @@
+"""Chain nodes, their evaluation, and geometries. Arrays in, arrays out."""

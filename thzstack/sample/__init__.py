@@ -1,0 +1,1 @@
+"""Materials, layers and stacks, and the chain that a scan gives them."""

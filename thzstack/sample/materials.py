@@ -1,0 +1,124 @@
+"""What a layer is made of: a known index against frequency, or the unknown."""
+
+import abc
+import cmath
+import numbers
+import re
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import BY_VALUE, Complexes, Floats, frozen_floats
+from thzstack.errors import InputError
+
+
+class Material(abc.ABC):
+    """A known complex index. A subclass writes one method, :meth:`index`."""
+
+    @abc.abstractmethod
+    def index(self, frequency: Floats) -> Complexes:
+        """n + ik at each of the frequencies, which are in THz and above zero.
+
+        Fields go as exp(-iωt), so k is positive for loss. Return an array of the same shape.
+        """
+
+
+def complex_index(value: complex | str) -> complex:
+    """An index from a number, or from text such as ``"2.0+0.01j"`` or ``"2,0 + 0,01i"``."""
+    try:
+        if isinstance(value, str):
+            index = complex(re.sub(r"\s|\*", "", value).lower().replace(",", ".").replace("i", "j"))
+        elif isinstance(value, numbers.Complex) and not isinstance(value, bool):
+            index = complex(value)
+        else:
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            f"Cannot read {value!r} as an index. Give a number such as 2.0 or 2.0+0.01j, "
+            "a Material, or Unknown()."
+        ) from None
+    if not cmath.isfinite(index) or index.real < 0 or index == 0:
+        raise InputError(f"An index must be finite, with n above zero, not {value}.")
+    if index.imag < 0:
+        raise InputError(
+            f"The index {value} has k below zero, which is gain. thzstack writes loss as n + ik "
+            "with k above zero: change the sign."
+        )
+    return index
+
+
+@attrs.frozen
+class Constant(Material):
+    """The same index at every frequency. A plain number given as an index becomes one."""
+
+    value: complex = attrs.field(converter=complex_index)
+
+    def index(self, frequency: Floats) -> Complexes:
+        return np.full(np.shape(frequency), self.value)
+
+
+@attrs.frozen(repr=False)
+class Tabulated(Material):
+    """An index interpolated linearly in a table, and never extrapolated.
+
+    Parameters
+    ----------
+    frequency
+        In THz, rising.
+    n, k
+        One value for each frequency; ``k`` is zero if left out.
+    source
+        Where the table came from, for messages.
+    """
+
+    frequency: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
+    n: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
+    k: Floats = attrs.field(
+        default=attrs.Factory(lambda self: np.zeros_like(self.n), takes_self=True),
+        converter=frozen_floats,
+        eq=BY_VALUE,
+        hash=False,
+    )
+    source: str = attrs.field(default="", eq=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        columns, label = (self.frequency, self.n, self.k), self.source or "Material table"
+        if any(column.shape != (self.frequency.size,) for column in columns) or self.n.size < 2:
+            raise InputError(f"{label}: frequency, n and k need the same two or more rows.")
+        if not np.isfinite(columns).all():
+            raise InputError(f"{label}: a value is NaN or infinite. Mend or remove its row.")
+        if self.frequency[0] < 0 or (np.diff(self.frequency) <= 0).any():
+            raise InputError(f"{label}: frequencies must rise from row to row. Sort the table.")
+        if (self.n <= 0).any():
+            raise InputError(f"{label}: n must be above zero. Check the order: frequency, n, k.")
+
+    def __repr__(self) -> str:
+        return f"<Tabulated: {self.frequency[0]:g} to {self.frequency[-1]:g} THz>"
+
+    def index(self, frequency: Floats) -> Complexes:
+        low, high = self.frequency[0], self.frequency[-1]
+        if np.min(frequency) < low - 1e-9 or np.max(frequency) > high + 1e-9:
+            raise InputError(
+                f"{self.source or 'A material table'} covers {low:g} to {high:g} THz, but the band "
+                f"runs from {np.min(frequency):g} to {np.max(frequency):g} THz. "
+                "Narrow the band or extend the table."
+            )
+        return np.asarray(np.interp(frequency, self.frequency, self.n + 1j * self.k))
+
+
+def as_material(index: Material | complex | str) -> Material:
+    """The material itself, or a constant one."""
+    return index if isinstance(index, Material) else Constant(index)
+
+
+@attrs.frozen
+class Unknown:
+    """Marks the index to be found. Every ``Unknown`` in a stack stands for the same one.
+
+    Parameters
+    ----------
+    replaces
+        What fills its place in the reference: air, a solvent, or the unpumped material.
+    """
+
+    replaces: Material = attrs.field(default=1.0, converter=as_material)

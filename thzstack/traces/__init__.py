@@ -1,0 +1,1 @@
+"""Recorded pulses: their spectra, phase and noise."""

@@ -1,0 +1,66 @@
+"""A pair of pulses, recorded without and with the sample."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+
+from thzstack.errors import InputError
+from thzstack.traces.trace import Trace, shared_times, texts
+from thzstack.traces.window import TimeWindow
+
+
+def _is_trace(_: object, field: "attrs.Attribute[Trace]", value: object) -> None:
+    if not isinstance(value, Trace):
+        raise InputError(
+            f"The {field.name} must be a Trace, not {type(value).__name__}. "
+            "Use Trace(time, field) for arrays, or read_measurement for files."
+        )
+
+
+@attrs.frozen
+class Measurement:
+    """A reference trace and a sample trace on the same absolute time axis.
+
+    The scans may start at different times and differ in length and step.
+
+    Parameters
+    ----------
+    reference, sample
+        The two traces.
+    thickness
+        The sample's thickness in um, where the file records one. A fit uses the stack's.
+    warnings
+        What the reader had to say about the pair; results pass these on.
+    """
+
+    reference: Trace = attrs.field(validator=_is_trace)
+    sample: Trace = attrs.field(validator=_is_trace)
+    thickness: float | None = attrs.field(default=None, kw_only=True)
+    warnings: tuple[str, ...] = attrs.field(default=(), converter=texts, eq=False, kw_only=True)
+
+    @classmethod
+    def from_change(cls, reference: Trace, change: Trace) -> Self:
+        """A pump-probe pair, where ``change`` is the pumped trace minus the reference."""
+        time = shared_times([reference, change], change.source or "The change")
+        base = reference._scans_at(time).mean(axis=0)
+        scans = base + change._scans_at(time)
+        sample = Trace(
+            time,
+            scans.mean(axis=0),
+            repeats=scans if len(scans) > 1 else None,
+            source=change.source,
+            warnings=change.warnings,
+        )
+        return cls(reference, sample)
+
+    @property
+    def window(self) -> TimeWindow:
+        """The sample's scan."""
+        return self.sample.window
+
+    def cropped(self, window: TimeWindow | Sequence[float]) -> Self:
+        """The measurement with both traces cut to ``window``."""
+        return attrs.evolve(
+            self, reference=self.reference.cropped(window), sample=self.sample.cropped(window)
+        )

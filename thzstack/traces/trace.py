@@ -1,0 +1,171 @@
+"""One recorded pulse."""
+
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import BY_VALUE, Floats, frozen_floats
+from thzstack.errors import InputError
+from thzstack.limits import MAX_POINTS
+from thzstack.traces.window import TimeWindow
+
+MIN_POINTS = 16
+
+
+def texts(items: Iterable[str]) -> tuple[str, ...]:
+    """The distinct items, in their order."""
+    return tuple(dict.fromkeys(items))
+
+
+def check_time_axis(time: Floats, label: str) -> None:
+    """Refuse an axis that is not a finite, rising row of sensible length."""
+    if time.ndim != 1 or not MIN_POINTS <= time.size <= MAX_POINTS:
+        raise InputError(
+            f"{label}: time has shape {time.shape}, but a trace is one row of {MIN_POINTS} to "
+            f"{MAX_POINTS:,} points. Check the columns, or crop or thin a longer scan."
+        )
+    _check_finite(time, "time", label)
+    stalls = np.flatnonzero(time[1:] <= time[:-1])
+    if stalls.size:
+        raise InputError(
+            f"{label}: time repeats or turns back at point {stalls[0] + 2} "
+            f"({time[stalls[0] + 1]:g} ps). Give one sweep, with each time once."
+        )
+
+
+def _check_finite(values: Floats, what: str, label: str) -> None:
+    if not np.isfinite(values).all():
+        point = np.argwhere(~np.isfinite(values))[0, -1] + 1
+        raise InputError(
+            f"{label}: the {what} is NaN or infinite at point {point}. Mend or remove that point."
+        )
+
+
+@attrs.frozen(repr=False)
+class Trace:
+    """The field of a pulse against absolute time.
+
+    Parameters
+    ----------
+    time
+        In ps. Steps may be uneven; a falling axis is put in rising order, field and all.
+    field
+        In any unit, the same for reference and sample.
+    repeats
+        The single scans whose mean is ``field``, one a row. They give the noise.
+    source
+        Where the trace came from, for messages.
+    warnings
+        What its reader had to say; results pass these on.
+    """
+
+    time: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
+    field: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
+    repeats: Floats | None = attrs.field(
+        default=None,
+        converter=attrs.converters.optional(frozen_floats),
+        eq=BY_VALUE,
+        hash=False,
+        kw_only=True,
+    )
+    source: str = attrs.field(default="", eq=False, kw_only=True)
+    warnings: tuple[str, ...] = attrs.field(default=(), converter=texts, eq=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        label = self.source or "Trace"
+        if self.time.shape != self.field.shape:
+            raise InputError(
+                f"{label}: time has shape {self.time.shape} and the field {self.field.shape}. "
+                "Give one field value for each time."
+            )
+        if self.repeats is not None:
+            if self.repeats.shape[1:] != self.time.shape or len(self.repeats) < 2:
+                raise InputError(f"{label}: repeats must be two or more rows as long as time.")
+            _check_finite(self.repeats, "field of a repeat", label)
+        if self.time.ndim == 1 and self.time.size and self.time[0] > self.time[-1]:
+            for name in ("time", "field", "repeats"):
+                if (values := getattr(self, name)) is not None:
+                    object.__setattr__(self, name, frozen_floats(values[..., ::-1]))
+        check_time_axis(self.time, label)
+        _check_finite(self.field, "field", label)
+        if self.field.min() == self.field.max():
+            raise InputError(
+                f"{label}: the field is {self.field[0]:g} throughout, so it holds no pulse. "
+                "Check the file and the column."
+            )
+
+    def __repr__(self) -> str:
+        repeats = "" if self.repeats is None else f", {len(self.repeats)} repeats"
+        return (
+            f"<Trace: {self.time.size} points, {self.time[0]:g} to {self.time[-1]:g} ps{repeats}>"
+        )
+
+    @classmethod
+    def mean(cls, traces: Iterable["Trace"]) -> Self:
+        """The mean of repeated scans, over the times that all share. It keeps them as repeats."""
+        traces = list(traces)
+        if not traces:
+            raise InputError("The list of repeats is empty. Give at least one trace.")
+        source = ", ".join(texts(trace.source for trace in traces if trace.source))
+        time = shared_times(traces, source or "The repeats")
+        scans = np.vstack([trace._scans_at(time) for trace in traces])
+        return cls(
+            time,
+            scans.mean(axis=0),
+            repeats=scans if len(scans) > 1 else None,
+            source=source,
+            warnings=[warning for trace in traces for warning in trace.warnings],
+        )
+
+    @property
+    def window(self) -> TimeWindow:
+        """From the first point to the last."""
+        return TimeWindow(self.time[0], self.time[-1])
+
+    @property
+    def step(self) -> float:
+        """The median time step in ps."""
+        return float(np.median(np.diff(self.time)))
+
+    def reversed(self) -> Self:
+        """The trace with time negated, for a delay stage that counts the other way."""
+        return attrs.evolve(self, time=-self.time)
+
+    def cropped(self, window: TimeWindow | Sequence[float]) -> Self:
+        """The part of the trace inside ``window``."""
+        window = TimeWindow._of(window)
+        inside = (self.time >= window.start) & (self.time <= window.stop)
+        if inside.sum() < MIN_POINTS:
+            raise InputError(
+                f"{self.source or 'Trace'}: the window from {window.start:g} to {window.stop:g} ps "
+                f"holds {inside.sum()} points of a scan from {self.time[0]:g} to "
+                f"{self.time[-1]:g} ps. Give the window in the scan's own times, in ps."
+            )
+        repeats = None if self.repeats is None else self.repeats[:, inside]
+        return attrs.evolve(self, time=self.time[inside], field=self.field[inside], repeats=repeats)
+
+    def _scans_at(self, time: Floats) -> Floats:
+        """The repeats, or else the one field, as rows on another axis."""
+        scans = self.field[None] if self.repeats is None else self.repeats
+        if np.array_equal(time, self.time):
+            return scans
+        # Straight lines between points would damp the high frequencies.
+        from scipy.interpolate import make_interp_spline
+
+        return np.asarray(make_interp_spline(self.time, scans, k=5, axis=1)(time))
+
+
+def shared_times(traces: Sequence[Trace], label: str) -> Floats:
+    """The first trace's times that lie within all the others."""
+    time, slack = traces[0].time, traces[0].step / 4
+    start = max(trace.time[0] for trace in traces) - slack
+    stop = min(trace.time[-1] for trace in traces) + slack
+    shared: Floats = time[(time >= start) & (time <= stop)]
+    if shared.size < max(MIN_POINTS, time.size // 2):
+        raise InputError(
+            f"{label}: these scans share less than half of their times, so they cannot be "
+            "combined. Check that the files belong together."
+        )
+    return shared

@@ -1,0 +1,47 @@
+"""A stretch of the time axis."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+
+from thzstack.errors import InputError
+from thzstack.units import LIGHT_SPEED, real_number
+
+
+def _time(value: float) -> float:
+    return real_number(value, "An end of a time window")
+
+
+@attrs.frozen
+class TimeWindow:
+    """The times from ``start`` to ``stop``, in ps."""
+
+    start: float = attrs.field(converter=_time)
+    stop: float = attrs.field(converter=_time)
+
+    def __attrs_post_init__(self) -> None:
+        if self.stop <= self.start:
+            raise InputError(
+                f"The window from {self.start:g} to {self.stop:g} ps is empty. "
+                "Give the earlier time first."
+            )
+
+    @classmethod
+    def _of(cls, window: "Self | Sequence[float]") -> Self:
+        if isinstance(window, cls):
+            return window
+        if isinstance(window, Sequence) and len(window) == 2:
+            return cls(*window)
+        raise InputError(f"A window is two times in ps, [start, stop], not {window!r}.")
+
+    @property
+    def duration(self) -> float:
+        """The window's length in ps, the paper's Δτ."""
+        return self.stop - self.start
+
+    def threshold_thickness(self, index: complex) -> float:
+        """The thickness in um whose round trip takes the whole window: c Δτ / 2n (Eq. 1)."""
+        if not index.real > 0:
+            raise InputError(f"A threshold needs an index above zero, not {index}.")
+        return LIGHT_SPEED * self.duration / (2 * index.real)

@@ -1,0 +1,67 @@
+"""Physical constants in thzstack's units (THz, ps, um), and numbers typed as text."""
+
+import math
+import numbers
+import re
+import unicodedata
+
+from thzstack.errors import InputError, choice
+
+LIGHT_SPEED = 299.792458  # um/ps
+VACUUM_PERMITTIVITY = 8.8541878188e-12  # F/m
+VACUUM_IMPEDANCE = 376.730313412  # ohm
+
+MICROMETRES_IN = {"nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+
+# A delay stage folds the beam, so it adds twice its travel.
+PICOSECONDS_IN = {
+    "fs": 1e-3,
+    "ps": 1.0,
+    "ns": 1e3,
+    "s": 1e12,
+    "um": 2 / LIGHT_SPEED,
+    "mm": 2e3 / LIGHT_SPEED,
+}
+
+_QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)")
+
+
+def plain_unit(unit: str) -> str:
+    """A unit in lower case, with either micro sign, or the word micron, written with u."""
+    folded = unicodedata.normalize("NFKC", unit).strip().casefold().replace("μ", "u")
+    return "um" if folded in ("micron", "microns") else folded
+
+
+def real_number(value: object, what: str) -> float:
+    """A finite float, or an error that names ``what``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{what} must be a number, not {value!r}.")
+    if not math.isfinite(value):
+        raise InputError(f"{what} must be finite, not {value}.")
+    return float(value)
+
+
+def whole_number(value: object, what: str, least: int | None = None) -> int:
+    """An int of at least ``least``, or an error that names ``what``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{what} must be a whole number, not {value!r}.")
+    if least is not None and int(value) < least:
+        raise InputError(f"{what} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def length(value: float | str) -> float:
+    """Micrometres, from a number of them or from text such as ``"1.25 mm"`` or ``"1,25mm"``."""
+    if not isinstance(value, str):
+        return real_number(value, "A length")
+    match = _QUANTITY.fullmatch(plain_unit(value))
+    if match is None:
+        raise InputError(f"Cannot read {value!r} as a length. Write it like '1.25 mm' or '100 um'.")
+    number, unit = match.groups()
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", number):
+        raise InputError(
+            f"The comma in {value!r} could mark decimals or thousands. "
+            f"Write {number.replace(',', '.')} or {number.replace(',', '')}."
+        )
+    scale = MICROMETRES_IN[choice(plain_unit(unit) or "um", MICROMETRES_IN, "unit of length")]
+    return real_number(float(number.replace(",", ".")) * scale, "A length")
