@@ -121,4 +121,4 @@ class Unknown:
         What fills its place in the reference: air, a solvent, or the unpumped material.
     """
 
-    replaces: Material = attrs.field(default=1.0, converter=as_material)
+    replaces: Material = attrs.field(default=Constant(1.0), converter=as_material)
