@@ -1,0 +1,69 @@
+"""Traces from separate scans on one time axis, each at its own absolute time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from thzstack.arrays import Floats
+from thzstack.errors import InputError
+from thzstack.limits import MAX_POINTS
+from thzstack.traces.series import resampled
+from thzstack.traces.trace import Trace
+
+#: What is kept before and after every pulse, in ps, even if another scan does not reach so far.
+_MARGIN = 3.0
+
+
+def on_one_axis(traces: Sequence[Trace]) -> tuple[Floats, Floats, list[str]]:
+    """The axis, a row for each trace, and warnings about what was cut or filled in.
+
+    The axis spans the times that all scans share, widened where it would cut a pulse.
+    """
+    if all(np.array_equal(trace.time, traces[0].time) for trace in traces):
+        return traces[0].time, np.array([trace.field for trace in traces]), []
+    starts, stops = (np.array([trace.time[end] for trace in traces]) for end in (0, -1))
+    peaks = np.array([t.time[np.argmax(np.abs(t.field - np.median(t.field)))] for t in traces])
+    start = min(starts.max(), np.maximum(peaks - _MARGIN, starts).min())
+    stop = max(stops.min(), np.minimum(peaks + _MARGIN, stops).max())
+    # Scans that differ only by the stage's jitter need no filling in.
+    slack = 10 * max(trace.step for trace in traces)
+    start = starts.max() if starts.max() - start < slack else start
+    stop = stops.min() if stop - stops.min() < slack else stop
+    time = _grid(min(traces, key=lambda trace: float(f"{trace.step:.3g}")), start, stop)
+    fields = np.array([_extended(trace, time) for trace in traces])
+    warnings = []
+    if start < starts.max() or stop > stops.min():
+        warnings.append(
+            f"The scans cover different times, so some were extended with their baseline to span "
+            f"{start:g} to {stop:g} ps, and an echo after a scan's own end counts as absent. "
+            "Fit such traces one at a time if that matters."
+        )
+    if stops.max() - stop > max(slack, 0.1 * (stop - start)):
+        warnings.append(
+            f"The series stops at {stop:g} ps, since {traces[int(stops.argmin())].source} ends at "
+            f"{stops.min():g} ps while others run to {stops.max():g} ps. Leave out the short scan "
+            "to keep the rest, or set window."
+        )
+    return time, fields, warnings
+
+
+def _grid(finest: Trace, start: float, stop: float) -> Floats:
+    """The finest scan's own times, carried on by its step where it does not reach."""
+    step, own = finest.step, finest.time
+    if (stop - start) / step > MAX_POINTS:
+        raise InputError(
+            f"The scans lie too far apart, from {start:g} to {stop:g} ps, to share a time axis. "
+            "Check that the files belong together and have the same time_unit."
+        )
+    before = own[0] - step * np.arange(max(0, round((own[0] - start) / step)), 0, -1)
+    after = own[-1] + step * np.arange(1, round((stop - own[-1]) / step) + 1)
+    time = np.concatenate([before, own, after])
+    return time[(time >= start - step / 4) & (time <= stop + step / 4)]
+
+
+def _extended(trace: Trace, time: Floats) -> Floats:
+    slack = trace.step / 4
+    inside = (time >= trace.time[0] - slack) & (time <= trace.time[-1] + slack)
+    field = np.full(time.shape, np.median(trace.field[: max(4, trace.field.size // 20)]))
+    field[inside] = resampled(trace.time, trace.field, time[inside])
+    return field

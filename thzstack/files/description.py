@@ -1,0 +1,154 @@
+"""What was understood of a file, for ``thzstack inspect``."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from thzstack.errors import InputError
+from thzstack.files import assembling, labels, time_axis
+from thzstack.files.atomic import PathLike
+from thzstack.files.choosing import Chooser
+from thzstack.files.formats import read_document
+from thzstack.files.matrix import series_of_table
+from thzstack.files.sources import Columns, TimeOptions, Window
+from thzstack.files.table import Column, ColumnKey, Table, listed
+from thzstack.traces.trace import Trace
+
+_MOST_TABLES = 20
+_MOST_TRACES = 24
+_MOST_METADATA = 120
+
+
+@attrs.frozen
+class Description:
+    """Print it for the account. ``traces`` holds those that could be read, by label."""
+
+    lines: Sequence[str]
+    traces: Mapping[str, Trace]
+
+    def __str__(self) -> str:
+        # A file's own text must not be able to steer the terminal.
+        return "\n".join(
+            "".join(c if c.isprintable() else " " for c in line) for line in self.lines
+        )
+
+
+def describe(
+    path: PathLike,
+    *,
+    column: Columns = None,
+    time_column: ColumnKey | None = None,
+    name: str | None = None,
+    time_unit: str | None = None,
+    reverse_time: bool = False,
+    window: Window = None,
+) -> Description:
+    """Describe a file, with the options of ``read_trace``. An open choice is shown, not raised."""
+    options = TimeOptions(time_unit, reverse_time, window)
+    document = read_document(path)
+    lines = [_entry("File", document.source), _entry("Format", document.format)]
+    if document.encoding:
+        lines.append(_entry("Encoding", document.encoding))
+    if list(document.tables) != [""]:
+        lines.append(_entry("Names", listed(map(repr, document.tables), most=200)))
+    wanted = document.tables.values() if name is None else [document.table(name)]
+    shown = [(key, table) for key, table in document.tables.items() if table in wanted]
+    traces: dict[str, Trace] = {}
+    for key, table in shown[:_MOST_TABLES]:
+        account = _Account(Chooser.of(table, time_column, options.unit), options)
+        lines += ["", _entry("Name", repr(key))] if key else []
+        lines += account.lines(column)
+        prefix = f"{key}: " if len(shown) > 1 else ""
+        traces |= {prefix + label: trace for label, trace in account.traces.items()}
+    if len(shown) > _MOST_TABLES:
+        lines += ["", f"{len(shown) - _MOST_TABLES} more are not shown. Choose one with name."]
+    return Description(lines, traces)
+
+
+def _entry(key: str, value: object) -> str:
+    return f"{key + ':' if key else '':<11}{value}"
+
+
+@attrs.define
+class _Account:
+    """The lines about one table, and the traces met on the way."""
+
+    chooser: Chooser
+    options: TimeOptions
+    traces: dict[str, Trace] = attrs.Factory(dict)
+
+    def lines(self, column: Columns) -> list[str]:
+        table = self.chooser.table
+        chosen = None if column is None else self.chooser.named(column)
+        lines = [_entry("Columns", listed(table.columns))]
+        try:
+            lines += self._contents(chosen)
+        except InputError as error:
+            lines.append(_entry("Open", error))
+        lines += [
+            _entry("Warning", text) for trace in self.traces.values() for text in trace.warnings
+        ]
+        return [*dict.fromkeys(lines), *_metadata(table)]
+
+    def _contents(self, chosen: list[Column] | None) -> Iterator[str]:
+        fields = chosen or self.chooser.fields
+        problems: dict[Column, InputError] = {}
+        for field in fields[:_MOST_TRACES]:
+            axis = self.chooser.time_of(field)
+            try:
+                yield _entry("Trace", f"column {field}: {self._summary(field, axis)}")
+            except InputError as error:
+                problems.setdefault(axis, error)
+                yield _entry("Values", f"column {field}: {_raw_summary(axis)}")
+        yield from (_entry("Open", error) for error in problems.values())
+        if chosen is None and not problems and len(fields) > 1:
+            yield _entry("Read as", self._reading())
+
+    def _summary(self, field: Column, axis: Column) -> str:
+        table, chooser = self.chooser.table, self.chooser
+        if field.values.ndim > 1:
+            time_column = chooser.time and chooser.time.number
+            series = series_of_table(table, field.number, time_column, chooser.time_unit)
+            place = tuple(size // 2 for size in series.shape)
+            trace, label = series[place], f"{field.label}{list(place)}"
+            kind = f"a series over {', '.join(series.coordinates)} of shape {series.shape}, "
+        else:
+            trace, label, kind = assembling.trace_of(chooser, [field]), field.label, ""
+        trace = self.options.applied(trace)
+        self.traces[label if label and label not in self.traces else f"column {field}"] = trace
+        unit = time_axis.unit_of(table, axis, chooser.time_unit)
+        where = "its own time" if axis is field.time else f"time from column {axis}"
+        return (
+            f"{kind}{trace.time.size} points, step {trace.step:.6g} ps, "
+            f"span {trace.time[0]:.8g} to {trace.time[-1]:.8g} ps; "
+            f"{where}, unit {unit.name} ({unit.reason})"
+        )
+
+    def _reading(self) -> str:
+        """What the readers make of several fields when no column is chosen."""
+        try:
+            reference, sample = self.chooser.pair()
+        except InputError:
+            return f"one trace, the mean of the columns {listed(self.chooser.one_trace())}"
+        return f"a measurement, with reference {listed(reference)} and sample {listed(sample)}"
+
+
+def _raw_summary(axis: Column) -> str:
+    values = axis.values[np.isfinite(axis.values)]
+    if not values.size:
+        return "no axis"
+    return (
+        f"axis of {values.size} points, step {abs(time_axis.step_of(axis.values)):.6g}, span "
+        f"{values.min():.8g} to {values.max():.8g}, as written"
+    )
+
+
+def _metadata(table: Table) -> Iterator[str]:
+    for key, of_reference in (("Thickness", False), ("Reference", True)):
+        if thickness := labels.recorded_thickness(table.metadata, of_reference=of_reference):
+            yield _entry(key, f"{thickness:g} um" + (" thick" if of_reference else ""))
+    for at, (key, value) in enumerate(list(table.metadata.items())[:_MOST_METADATA]):
+        yield _entry("" if at else "Metadata", f"{key}: {value}"[:200] if value else key[:200])
+    if len(table.metadata) > _MOST_METADATA:
+        yield _entry("", f"and {len(table.metadata) - _MOST_METADATA} more")

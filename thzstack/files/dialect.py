@@ -1,0 +1,178 @@
+"""How a text file separates its cells and spells its numbers."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Floats
+
+#: In order of preference. A comma with a space may stand between decimal commas; None is spaces.
+_SEPARATORS = ("\t", ";", "|", ", ", ",", None)
+_SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ", ": "commas", ",": "commas"}
+
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[eEdD][-+]?\d+)?")
+_NOT_A_NUMBER = re.compile(r"[-+]?(?:nan(?:\(\w*\))?|inf(?:inity)?|#?n/?a|1[.,]#[a-z]+\d*)", re.I)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’ \xa0\u202f\u2009])\d{3}(?:\1\d{3})*([.,]\d+)?")  # noqa: RUF001
+_DATE_OR_CLOCK = re.compile(r"\d:\d\d|\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?![\d.eE])")
+_COMMENT_MARKS = ("#", "%", "//", "!")
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line is marked as no data. A spreadsheet's error, like #N/A, is not a mark."""
+    line = line.lstrip(' \t"')
+    return line.startswith(_COMMENT_MARKS) and not re.match(
+        r"#(N/A|[A-Z/0]+[!?]|#{4,}[,;\t])", line
+    )
+
+
+def resembles_number(cell: str) -> bool:
+    """Whether text is mostly digits, and no date or time of day."""
+    return 2 * sum(map(str.isdigit, cell)) >= len(cell) > 0 and not _DATE_OR_CLOCK.search(cell)
+
+
+@attrs.frozen
+class Dialect:
+    """A separator, the marks that stand before decimals, and the one between thousands."""
+
+    separator: str | None
+    decimal_marks: str = ".,"
+    thousands_mark: str = ""
+
+    def __str__(self) -> str:
+        commas = ", with decimal commas" if "," in self.decimal_marks else ""
+        return f"separated by {_SEPARATOR_NAMES.get(self.separator or '', 'spaces')}{commas}"
+
+    def cells(self, line: str) -> list[str]:
+        """The line's cells, without quotes or padding."""
+        if '"' in line and self.separator != ", ":
+            text = line if self.separator else " ".join(line.split())
+            try:
+                parts = next(
+                    csv.reader([text], delimiter=self.separator or " ", skipinitialspace=True)
+                )
+            except csv.Error:
+                parts = [line]
+        else:
+            parts = line.split(self.separator)
+        return [part.strip().strip("\"'").strip() for part in parts]
+
+    def number(self, cell: str) -> float | None:
+        """The cell's value, or None if it is not a number."""
+        cell = cell.replace("−", "-").replace("–", "-")
+        if grouped := _GROUPED.fullmatch(cell):
+            mark, decimals = grouped[1], grouped[2] or ""
+            if mark in decimals:
+                return None
+            if decimals or mark == self.thousands_mark or mark not in ".,":
+                cell = cell.replace(mark, "")
+            elif mark not in self.decimal_marks:
+                return None
+        if _NUMBER.fullmatch(cell):
+            return float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
+        return math.nan if _NOT_A_NUMBER.fullmatch(cell) else None
+
+    def pattern(self, line: str) -> str:
+        """A letter a cell: n for a number, t for text, _ for a blank. Blanks at the end go."""
+        return "".join(
+            "_" if not cell else "t" if self.number(cell) is None else "n"
+            for cell in self.cells(line)
+        ).rstrip("_")
+
+    def read_regular(self, lines: list[str], width: int, skipped: Iterable[int]) -> Floats | None:
+        """Many lines at numpy's speed, or None unless each is empty or a whole row."""
+        original = "\n".join(lines) + "\n"
+        plain = self._plain(original)
+        if plain is None or plain.isspace():
+            return None
+        try:
+            values = np.loadtxt(
+                lines if plain == original else plain.split("\n"),
+                delimiter=";" if self.separator == ", " else self.separator,
+                comments=None,
+                converters=dict.fromkeys(skipped, lambda _: math.nan) or None,
+                ndmin=2,
+            )
+        except (ValueError, IndexError):
+            return None
+        return values if values.shape[1] == width else None
+
+    def _plain(self, text: str) -> str | None:
+        """The same numbers as numpy spells them, where plain replacement is safe."""
+        if self.thousands_mark or ("." in text and "." not in self.decimal_marks):
+            return None
+        if self.separator == ", ":
+            text = text.replace(", ", ";")
+        if "," in self.decimal_marks and self.separator != ",":
+            text = text.replace(",", ".")
+        if '"' in text:
+            parts = text.split('"')
+            quoted = '"'.join(parts[1::2])
+            if "," in self.decimal_marks:
+                quoted = quoted.replace(",", ".")
+            if "\n" in quoted or (self.separator or " ") in quoted:
+                return None
+            parts[1::2] = quoted.split('"')
+            text = "".join(parts)
+        for odd, usual in (("D", "e"), ("d", "e"), ("−", "-")):
+            text = text.replace(odd, usual)
+        end = f"{self.separator}\n"
+        while self.separator and text.endswith(end):
+            text = text.replace(end, "\n")
+        return text
+
+
+def detect(sample: Sequence[str], known_separator: str | None = None) -> Dialect | None:
+    """The dialect that makes numbers of most of the sampled lines, if any does."""
+    scores = {
+        separator: sum(row_score(Dialect(separator).pattern(line)) for line in sample)
+        for separator in ([known_separator] if known_separator else _SEPARATORS)
+        if separator in (None, known_separator) or any(str(separator) in line for line in sample)
+    }
+    separator = max(scores, key=scores.__getitem__)
+    if not scores[separator]:
+        return None
+    rows = [line for line in sample if row_score(Dialect(separator).pattern(line))]
+    if separator == "\t" and _tabs_only_align(rows):
+        separator = None
+    if separator == ", " and scores[","] and all(r.count(",") == r.count(", ") for r in rows):
+        separator = ","
+    cells = [cell for line in rows for cell in Dialect(separator).cells(line)]
+    return Dialect(separator, *_marks(cells))
+
+
+def row_score(pattern: str) -> float:
+    """The share of numbers among a line's cells; zero unless it has two."""
+    numbers = pattern.count("n")
+    return numbers / (numbers + pattern.count("t")) if numbers >= 2 else 0.0
+
+
+def commas_may_group(cells: Iterable[str]) -> bool:
+    """Whether there are commas, and every one of them could stand between thousands."""
+    with_comma = [cell for cell in cells if "," in cell]
+    return bool(with_comma) and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", c) for c in with_comma)
+
+
+def _tabs_only_align(rows: Sequence[str]) -> bool:
+    """Whether runs of tabs pad the columns, and so do not mark blank cells."""
+    filled = {len(row.split()) for row in rows}
+    tabs = {row.count("\t") for row in rows}
+    inner_tabs = {row.rstrip().count("\t") for row in rows}
+    return len(filled) == 1 and len(tabs) > 1 and len(inner_tabs) > 1
+
+
+def _marks(cells: Iterable[str]) -> tuple[str, str]:
+    """The decimal marks and the thousands mark. A cell like 1,234 is evidence of neither."""
+    decimal: set[str] = set()
+    doubtful: set[str] = set()
+    for cell in cells:
+        if grouped := _GROUPED.fullmatch(cell):
+            if grouped[2] and grouped[1] + grouped[2][0] in (".,", ",."):
+                return grouped[2][0], grouped[1]
+            (decimal if grouped[2] else doubtful).add((grouped[2] or grouped[1])[0])
+        elif _NUMBER.fullmatch(cell):
+            decimal.update(mark for mark in ".," if mark in cell)
+    return "".join(sorted(decimal)) or ("," if doubtful == {","} else "."), ""

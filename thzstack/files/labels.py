@@ -1,0 +1,123 @@
+"""What the words of a label or a header say about a column."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+
+from thzstack.units import MICROMETRES_IN, plain_unit
+
+TIME_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9, "s": 1e12}
+#: In THz. A wavenumber stands for a frequency.
+FREQUENCY_UNITS = {"thz": 1.0, "ghz": 1e-3, "mhz": 1e-6, "hz": 1e-12, "1/cm": 0.0299792458}
+#: An axis in one of these is certainly not in ps.
+FOREIGN_UNITS = frozenset({"steps", "counts", "inch", "min", "deg", "pixels", "points", "v"})
+_UNITS = {*TIME_UNITS, *MICROMETRES_IN, *FREQUENCY_UNITS, *FOREIGN_UNITS}
+
+_PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m", "centi": "c"}
+_WAVENUMBER = re.compile(r"1 ?/ ?cm|cm ?\^?[({]?[-−]1[)}]?|per[ _]cm")
+
+TIME = frozenset({"time", "times", "delay", "delays", "t", "tau", "zeit", "temps", "tiempo"})
+STAGE = frozenset({"position", "pos", "stage", "distance", "displacement", "travel", "motor"})
+FREQUENCY = frozenset({"frequency", "frequencies", "freq", "frequenz", "wavenumber", "f", "nu"})
+ROW_NUMBER = frozenset({"index", "idx", "no", "nr", "num", "number", "row", "point", "id"})
+REFERENCE = frozenset({"reference", "ref", "referenz"})
+EMPTY_BEAM = frozenset({"baseline", "background", "bg", "empty", "air", "blank"})
+SAMPLE = frozenset({"sample", "sam", "samp", "smp"})
+SIGNAL = frozenset({"signal", "sig", "field"})
+SCAN = frozenset({"scan", "repeat", "rep", "run", "sweep", "trial", "shot"})
+MEAN = frozenset({"mean", "avg", "average", "averaged", "ave"})
+NORMALISED = frozenset({"norm", "normalised", "normalized", "normed"})
+SPREAD = frozenset({"std", "stdev", "stddev", "sd", "sem", "error", "err", "deviation", "variance"})
+SURROUNDINGS = frozenset({"temperature", "temp", "humidity", "pressure", "timestamp"})
+
+
+def words(label: str) -> list[str]:
+    """The label's words in lower case, split also where a capital starts one."""
+    return re.findall(r"[^\W\d_]+", plain_unit(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", label)))
+
+
+def says(label: str, vocabulary: Iterable[str]) -> bool:
+    """Whether the label holds one of the words."""
+    return not set(words(label)).isdisjoint(vocabulary)
+
+
+def unit_named(word: str) -> str | None:
+    """The short name of a unit in any spelling, such as psec or micrometres."""
+    word = _WAVENUMBER.sub("1/cm", plain_unit(word).rstrip("."))
+    for prefix, letter in _PREFIXES.items():
+        word = word.replace(prefix, letter)
+    word = re.sub(r"met(er|re)s?$", "m", re.sub(r"sec(ond)?s?$", "s", word))
+    return word if word in _UNITS else None
+
+
+def unit_in(label: str) -> str | None:
+    """The unit of a label such as ``Time [ps]``, ``t/fs``, ``x_mm`` or ``delay in ps``."""
+    label = unicodedata.normalize("NFKC", label)
+    if _WAVENUMBER.search(label.casefold()):
+        return "1/cm"
+    for bracketed in re.findall(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]", label):
+        if unit := unit_named(bracketed.removeprefix("in ")):
+            return unit
+    parts = words(label)
+    for word in reversed(parts):
+        unit = unit_named(word)
+        # On its own, s is as often "sample" as seconds, and THz names the beam.
+        if unit is None or unit in FOREIGN_UNITS or (unit == "thz" and not says(label, FREQUENCY)):
+            continue
+        if len(word) > 1 or re.search(rf"(/|\bin|,) ?{word}$", label):
+            return unit
+    return None
+
+
+def scale_in(label: str) -> bool:
+    """Whether the label scales its unit, as ``Time (10^-12 s)`` and ``x [0.1 um]`` do."""
+    inside = re.findall(r"[(\[/]\s*[x×*]?\s*\d[^()\[\]]*?([^\W\d]+)\s*(?:[)\]]|$)", label)
+    return any(unit_named(word) in {*TIME_UNITS, *MICROMETRES_IN} for word in inside)
+
+
+def is_frequency(label: str) -> bool:
+    """Whether an axis with this label is a frequency."""
+    unit = unit_in(label)
+    if unit is not None:
+        return unit in FREQUENCY_UNITS
+    return says(label, FREQUENCY) and not says(label, TIME | STAGE)
+
+
+def axis_label_in(header: Iterable[str]) -> str:
+    """What a header says of the axis outside the row of column names, or an empty string."""
+    key = r"(?:horizontal|x|time|delay)[ _-]?(?:axis[ _-]?)?(?:axis|units?|label)|units?"
+    for line in reversed(list(header)):
+        line = line[:200].strip("#%/! \t\"'")
+        if match := re.match(rf"(?:{key})\W*?[:=,;\t][\s:=,;\"]*([^\t,;\"]+)", line, re.I):
+            label = match[1]
+            label = f"[{label}]" if unit_named(label) else label
+        elif match := re.match(
+            r"(?:\w+ ?: ?)?((?:time|delay|position|frequency)(?: (?:delay|axis|is))?"
+            r" ?(?:[(\[][^)\]]+[)\]]|(?:/|in |_) ?\w+))(?![^a-z]*\d)",
+            line,
+            re.I,
+        ):
+            label = match[1]
+        else:
+            continue
+        if unit_in(label) not in (None, "v"):
+            return label
+    return ""
+
+
+def recorded_thickness(metadata: Mapping[str, str], *, of_reference: bool = False) -> float | None:
+    """The one thickness, in um, that the metadata gives with a unit."""
+    found = set()
+    for key, value in metadata.items():
+        if not says(key, {"thickness"}) or says(key, REFERENCE) != of_reference:
+            continue
+        if says(key, SPREAD | {"substrate", "window", "uncertainty", "tolerance"}):
+            continue
+        match = re.fullmatch(r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)\s*([^\W\d]*)", value.strip(), re.I)
+        if match is None or re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[1]):
+            continue
+        unit = unit_named(match[2]) if match[2] else unit_in(key)
+        if unit in MICROMETRES_IN:
+            found.add(float(match[1].replace(",", ".")) * MICROMETRES_IN[unit])
+    found.discard(0.0)
+    return found.pop() if len(found) == 1 else None

@@ -1,0 +1,89 @@
+"""The ways to point at a trace, and the options that apply to every file."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeAlias
+
+import attrs
+import numpy as np
+
+from thzstack.errors import InputError, suggestion
+from thzstack.files.atomic import PathLike
+from thzstack.files.table import ColumnKey
+from thzstack.files.time_axis import checked_unit
+from thzstack.traces.trace import Trace
+from thzstack.traces.window import TimeWindow
+
+OneSource: TypeAlias = PathLike | Mapping[str, Any]
+Source: TypeAlias = OneSource | Sequence[OneSource]
+Columns: TypeAlias = ColumnKey | Sequence[ColumnKey] | None
+Window: TypeAlias = TimeWindow | Sequence[float] | None
+
+
+@attrs.frozen
+class Pointer:
+    """A file, and the choices within it."""
+
+    file: PathLike
+    column: Columns = None
+    time_column: ColumnKey | None = None
+    name: str | None = None
+
+    @classmethod
+    def of(cls, source: object, **defaults: Any) -> Self:
+        """From a path or a mapping, whose own choices come before the defaults."""
+        entries: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"file": source}
+        known = attrs.fields_dict(cls)
+        for key in entries:
+            if key not in known:
+                raise InputError(
+                    f"Unknown key {key!r} in {source!r}. {suggestion(str(key), known)}"
+                )
+        if not isinstance(entries.get("file"), str | os.PathLike):
+            raise InputError(
+                f"Cannot read a trace from {source!r:.80}. Give a path, a mapping with the key "
+                "'file', or a list of those."
+            )
+        return cls(**defaults | {key: value for key, value in entries.items() if value is not None})
+
+
+def is_list(source: object) -> bool:
+    """Whether a source names several traces."""
+    return isinstance(source, Sequence) and not isinstance(source, str | bytes)
+
+
+def pointers(source: Any, **defaults: Any) -> list[Pointer]:
+    """The one trace, or each of the repeats, that a source names."""
+    entries = source if is_list(source) else [source]
+    if not entries:
+        raise InputError("The list of files is empty. Give at least one path.")
+    return [Pointer.of(entry, **defaults) for entry in entries]
+
+
+def switch(value: object, option: str) -> bool:
+    """True or false, and nothing else: the text "false" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def _reversal(value: bool) -> bool:
+    return switch(value, "reverse_time")
+
+
+def _window(value: Window) -> TimeWindow | None:
+    return None if value is None else TimeWindow._of(value)
+
+
+@attrs.frozen
+class TimeOptions:
+    """What becomes of each file's time axis."""
+
+    unit: str | None = attrs.field(default=None, converter=checked_unit)
+    reverse: bool = attrs.field(default=False, converter=_reversal)
+    window: TimeWindow | None = attrs.field(default=None, converter=_window)
+
+    def applied(self, trace: Trace) -> Trace:
+        """The trace reversed, and then cropped."""
+        trace = trace.reversed() if self.reverse else trace
+        return trace if self.window is None else trace.cropped(self.window)

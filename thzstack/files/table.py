@@ -1,0 +1,161 @@
+"""What every format is read into: named tables of labelled columns."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from thzstack.arrays import Floats, Integers
+from thzstack.errors import InputError, suggestion
+
+ColumnKey = str | int
+
+
+@attrs.frozen(eq=False)
+class Column:
+    """Numbers under a label. NaN stands where the file has no number."""
+
+    number: int
+    label: str
+    #: One row of values, or in formats that hold arrays a block of traces with time last.
+    values: NDArray[Any]
+    #: The column's own time axis, in formats that store one with each trace.
+    time: "Column | None" = None
+    #: The cells look like numbers and cannot be read, so this may be the column that was meant.
+    garbled: bool = False
+    #: The single scans whose mean the values are.
+    repeats: NDArray[Any] | None = None
+
+    def __str__(self) -> str:
+        return f"{self.number} {self.label!r}" if self.label else str(self.number)
+
+    @property
+    def empty(self) -> bool:
+        """Whether there is no number at all."""
+        return not np.isfinite(self.values).any()
+
+
+@attrs.frozen(eq=False)
+class Lines:
+    """Where the rows of a table stand in a text file or a sheet."""
+
+    text: Sequence[str]
+    #: The index into ``text`` of each row.
+    of_row: Integers
+    #: The rows with a cell that is neither a number nor blank.
+    damaged: frozenset[int] = frozenset()
+    word: str = "line"
+
+
+@attrs.frozen(eq=False)
+class Table:
+    """One measurement, sheet or text table."""
+
+    source: str
+    columns: Sequence[Column]
+    metadata: Mapping[str, str] = attrs.Factory(dict)
+    #: The text above the numbers, which may name the unit of the axis.
+    header: Sequence[str] = ()
+    lines: Lines | None = None
+    #: Whether neighbouring columns belong together. Variables in a file have no order.
+    ordered: bool = True
+    #: The leading axes of a raster.
+    coordinates: Mapping[str, Floats] = attrs.Factory(dict)
+    warnings: Sequence[str] = ()
+
+    def column(self, key: object, option: str = "column") -> Column:
+        """The column of a name, with or without its unit, or of a number from 1."""
+        found = self._named(key) if isinstance(key, str) else []
+        if isinstance(key, str) and not found and key.strip().isdecimal():
+            key = int(key)
+        if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+            found = [column for column in self.columns if column.number == int(key)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"{self.source}: {key!r} names the columns {listed(found)}. "
+                f"Give {option} as a number."
+            )
+        raise InputError(
+            f"{self.source} has no column {key!r}. Set {option} to a name, or a number from 1, "
+            f"among: {listed(self.columns)}."
+        )
+
+    def place(self, row: int) -> str:
+        """Where a row stands, for messages."""
+        if self.lines is None:
+            return f"point {row + 1}"
+        index = int(self.lines.of_row[row])
+        return f"{self.lines.word} {index + 1} ({excerpt(self.lines.text[index])})"
+
+    def _named(self, name: str) -> list[Column]:
+        exact = [column for column in self.columns if column.label and column.label == name]
+        wanted = name.strip().casefold()
+        folded = [(c, c.label.casefold()) for c in self.columns if c.label]
+        return (
+            exact
+            or [column for column, label in folded if label == wanted]
+            or [column for column, label in folded if _without_unit(label) == wanted]
+        )
+
+
+@attrs.frozen(eq=False)
+class Document:
+    """A file's content. A format with one table gives it the empty name."""
+
+    source: str
+    format: str
+    tables: Mapping[str, Table]
+    encoding: str | None = None
+
+    def table(self, name: object) -> Table:
+        """The table of that name, or without a name the only one."""
+        if name is None:
+            if len(self.tables) == 1:
+                return next(iter(self.tables.values()))
+            raise InputError(
+                f"{self.source} holds {len(self.tables)} measurements or sheets: "
+                f"{listed(map(repr, self.tables))}. Choose one with name."
+            )
+        if list(self.tables) == [""]:
+            raise InputError(
+                f"{self.source} holds one table, so there is no {name!r} to choose. Leave out "
+                "name; to choose a trace, use column."
+            )
+        wanted = str(name)
+        if wanted in self.tables:
+            return self.tables[wanted]
+        # Converters put a running number in front: "1:PVDF".
+        found = [
+            table
+            for key, table in self.tables.items()
+            if wanted.strip().casefold() in (key.casefold(), key.partition(":")[2].casefold())
+        ]
+        if len(found) == 1:
+            return found[0]
+        raise InputError(
+            f"{self.source} holds nothing with the name {name!r}. {suggestion(wanted, self.tables)}"
+        )
+
+
+def listed(items: Iterable[object], most: int = 24) -> str:
+    """The items with commas between, cut short if they are many."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def excerpt(text: str) -> str:
+    """Quoted text, short enough for a message."""
+    text = " ".join(text[:400].split())
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _without_unit(label: str) -> str:
+    for opening in "[(/":
+        label = label.partition(opening)[0]
+    return label.strip()

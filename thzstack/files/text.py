@@ -1,0 +1,163 @@
+"""Opening a file with care, and decoding it as text."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import re
+import stat
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from thzstack.errors import InputError, MissingFileError
+from thzstack.files.atomic import PathLike
+from thzstack.limits import MAX_FILE_BYTES
+
+MAX_SMALL_FILE_BYTES = 16 << 20
+HEAD_BYTES = 4096
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# Code pages do not name themselves. The micro sign is the one letter that changes a number.
+_MICROMETRE_IN = {"cp850": b"\xe6m", "cp932": b"\x83\xcam", "gbk": b"\xa6\xccm", "cp1253": b"\xecm"}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+
+
+def read_text(path: PathLike) -> str:
+    """The content of a small text file in any usual encoding, with lines ending in ``\\n``."""
+    with opened(path, MAX_SMALL_FILE_BYTES) as stream:
+        return decoded(stream, str(path))[0]
+
+
+@contextlib.contextmanager
+def opened(path: PathLike, limit: int = MAX_FILE_BYTES) -> Iterator[BinaryIO]:
+    """The file's bytes, unpacked if gzipped, or a refusal of what cannot hold data."""
+    try:
+        _check_file(path, limit)
+        with Path(path).open("rb") as file:
+            stream = _unpacked(file, path, limit) if head(file).startswith(b"\x1f\x8b") else file
+            if head(stream).startswith(b"version https://git-lfs"):
+                raise InputError(
+                    f"{path} is a Git LFS pointer, not the data. Fetch the data with: git lfs pull"
+                )
+            yield stream
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror or error}. Check the path and its permissions, "
+            "and close any program that has it open."
+        ) from error
+
+
+def head(stream: BinaryIO) -> bytes:
+    """The first bytes, which tell the format."""
+    start = stream.read(HEAD_BYTES)
+    stream.seek(0)
+    return start
+
+
+def check_size(size: int, source: object, limit: int = MAX_FILE_BYTES) -> None:
+    """Refuse content past the limit, before it is read."""
+    if size > limit:
+        raise InputError(
+            f"{source} is too large: it holds more than the limit of {limit / 2**20:,.0f} MiB. "
+            "Check that it is the right file, or split it."
+        )
+
+
+def decoded(stream: BinaryIO, source: str) -> tuple[str, str]:
+    """The text, with lines ending in ``\\n``, and the name of its encoding."""
+    start = head(stream)
+    marked = _marked_encoding(start)
+    if _CONTROL.search(start.decode(marked or "latin-1", "replace")):
+        raise InputError(
+            f"{source} is a binary file of a kind that cannot be read here. Check that it is the "
+            "right file, or export it as plain text."
+        )
+    text, encoding = _decode(stream.read(), marked, source)
+    if "\0" in text:
+        raise InputError(f"{source} is damaged: its text holds zero bytes. Copy or save it again.")
+    if "\r" in text:
+        # CR CR LF comes of writing CR LF through a stream that adds a CR of its own.
+        line_end = "\r\r\n" if "\r\r\n" in text[:HEAD_BYTES] else "\r\n"
+        text = text.replace(line_end, "\n")
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Joined files carry byte-order marks inside, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").replace("\x85", "\n").replace("\u2028", "\n").rstrip("\x1a")
+    if not text or text.isspace():
+        raise _empty(source)
+    return text, encoding
+
+
+def _empty(source: object) -> InputError:
+    return InputError(f"{source} is empty. Copy or save it again.")
+
+
+def _check_file(path: PathLike, limit: int) -> None:
+    try:
+        status = Path(path).stat()
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise MissingFileError(f"There is no file {path}. Check the path.") from None
+    if not stat.S_ISREG(status.st_mode):
+        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not an ordinary file"
+        raise InputError(f"{path} is {kind}. Give the path of a file.")
+    if status.st_size == 0:
+        raise _empty(path)
+    check_size(status.st_size, path, limit)
+
+
+def _unpacked(file: BinaryIO, path: PathLike, limit: int) -> BinaryIO:
+    content = io.BytesIO()
+    try:
+        with gzip.GzipFile(fileobj=file) as packed:
+            while piece := packed.read(1 << 22):
+                content.write(piece)
+                check_size(content.tell(), path, limit)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{path} is a damaged or truncated gzip file ({error}). Copy it again."
+        ) from error
+    content.seek(0)
+    return content
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero in every other byte.
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.7 * len(high_bytes) > 0:
+            return encoding
+    return None
+
+
+def _decode(content: bytes, marked: str | None, source: str) -> tuple[str, str]:
+    try:
+        return content.decode(marked or "utf-8"), marked or "utf-8"
+    except UnicodeDecodeError as error:
+        if marked:
+            raise InputError(
+                f"{source} is damaged or truncated: byte {error.start} is not valid {marked}. "
+                "Copy or save it again."
+            ) from error
+    start = content[: 16 * HEAD_BYTES]
+    pages = [
+        page
+        for page, unit in _MICROMETRE_IN.items()
+        if re.search(rb"(?<![A-Za-z])" + unit + rb"(?![A-Za-z])", start)
+    ]
+    for page in (*pages, "cp1252"):
+        with contextlib.suppress(UnicodeDecodeError):
+            return content.decode(page), page
+    return content.decode("latin-1"), "latin-1"

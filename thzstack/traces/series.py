@@ -1,0 +1,180 @@
+"""Many traces on one time axis: a temperature series, a pump-delay scan, an image."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from thzstack.arrays import BY_VALUE, Floats, frozen_floats
+from thzstack.errors import InputError
+from thzstack.traces.trace import MIN_POINTS, Trace, check_time_axis, texts
+
+
+def _read_only_view(values: ArrayLike) -> NDArray[np.floating[Any]]:
+    """No copy of single or double precision numbers, since images are large."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    if not isinstance(values, np.ndarray) or values.dtype not in (np.float32, np.float64):
+        return frozen_floats(values)
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+def _frozen_axes(coordinates: Mapping[str, ArrayLike] | None) -> Mapping[str, Floats]:
+    if coordinates is None:
+        return {}
+    if not isinstance(coordinates, Mapping) or not all(isinstance(n, str) for n in coordinates):
+        raise InputError("coordinates must map each axis's name to its values, like {'x': [0, 1]}.")
+    return {name: frozen_floats(values) for name, values in coordinates.items()}
+
+
+def _same_axes(first: Mapping[str, Floats], second: Mapping[str, Floats]) -> bool:
+    return list(first) == list(second) and all(
+        np.array_equal(first[name], second[name], equal_nan=True) for name in first
+    )
+
+
+@attrs.frozen(repr=False)
+class Series:
+    """Traces that share one time axis, along any number of other axes.
+
+    Parameters
+    ----------
+    time
+        In ps. A falling axis is put in rising order, fields and all.
+    fields
+        The leading axes first and time last. A trace may be NaN or flat; a fit flags it. An array
+        of floats is not copied, so leave it unchanged while the series is in use.
+    coordinates
+        The name and the values of each leading axis, in order. By default the axes are
+        ``index``, or ``index_0``, ``index_1``, ..., and count from zero.
+    source
+        Where the series came from, for messages.
+    warnings
+        What its reader had to say; results pass these on.
+    """
+
+    time: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
+    fields: NDArray[np.floating[Any]] = attrs.field(
+        converter=_read_only_view, eq=BY_VALUE, hash=False
+    )
+    coordinates: Mapping[str, Floats] = attrs.field(
+        default=None, converter=_frozen_axes, eq=attrs.cmp_using(eq=_same_axes), hash=False
+    )
+    source: str = attrs.field(default="", eq=False, kw_only=True)
+    warnings: tuple[str, ...] = attrs.field(default=(), converter=texts, eq=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        label = self.source or "Series"
+        if self.time.ndim == 1 and self.time.size and self.time[0] > self.time[-1]:
+            object.__setattr__(self, "time", frozen_floats(self.time[::-1]))
+            object.__setattr__(self, "fields", np.atleast_1d(self.fields)[..., ::-1])
+        check_time_axis(self.time, label)
+        if self.fields.ndim < 2 or self.fields.shape[-1] != self.time.size or not self.fields.size:
+            raise InputError(
+                f"{label}: there are {self.time.size} times, and the fields have shape "
+                f"{self.fields.shape}. Give one or more traces, with time as the last axis."
+            )
+        if not self.coordinates:
+            names = [f"index_{axis}" for axis in range(len(self.shape))]
+            counts = zip(names if len(names) > 1 else ["index"], self.shape, strict=True)
+            object.__setattr__(self, "coordinates", _frozen_axes({n: range(c) for n, c in counts}))
+        shapes = {name: values.shape for name, values in self.coordinates.items()}
+        if list(shapes.values()) != [(size,) for size in self.shape]:
+            raise InputError(
+                f"{label}: the traces lie along axes of shape {self.shape}, but the coordinates "
+                f"have the shapes {shapes}. Give one row of values for each axis, in order."
+            )
+
+    def __repr__(self) -> str:
+        axes = " × ".join(f"{values.size} {name}" for name, values in self.coordinates.items())
+        return (
+            f"<Series: {axes}, {self.time.size} points, {self.time[0]:g} to {self.time[-1]:g} ps>"
+        )
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Trace:
+        """One trace, by a whole number for each leading axis."""
+        place = index if isinstance(index, tuple) else (index,)
+        if len(place) != len(self.shape) or not all(isinstance(i, numbers.Integral) for i in place):
+            raise InputError(
+                f"A trace of this series takes {len(self.shape)} whole numbers, not {index!r}. "
+                "For a part of the series, slice its fields."
+            )
+        source = f"{self.source or 'Series'}[{', '.join(map(str, place))}]"
+        return Trace(self.time, self.fields[tuple(map(int, place))], source=source)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the leading axes."""
+        return self.fields.shape[:-1]
+
+    @classmethod
+    def from_change(cls, reference: "Trace | Series", change: "Series") -> Self:
+        """The pumped traces, where ``change`` holds each of them minus its reference.
+
+        ``reference`` is one trace for all, or a series of the same shape, which also supplies
+        the coordinates that ``change`` lacks.
+        """
+        if not isinstance(change, Series) or not isinstance(reference, Trace | Series):
+            raise InputError("from_change takes a Trace or a Series, and then a Series of changes.")
+        label = change.source or "The change"
+        coordinates = change.coordinates
+        if isinstance(reference, Series):
+            coordinates = _shared_axes(reference, change, label)
+        slack = float(np.median(np.diff(change.time))) / 4
+        inside = (change.time >= reference.time[0] - slack) & (
+            change.time <= reference.time[-1] + slack
+        )
+        if inside.sum() < max(MIN_POINTS, change.time.size // 2):
+            raise InputError(
+                f"{label} shares less than half of its times with the reference. Check that the "
+                "files belong together."
+            )
+        base = reference.fields if isinstance(reference, Series) else reference.field
+        first, last = np.flatnonzero(inside)[[0, -1]]
+        time = change.time[first : last + 1]
+        return cls(
+            time,
+            resampled(reference.time, base, time) + change.fields[..., first : last + 1],
+            coordinates,
+            source=change.source,
+            warnings=[*reference.warnings, *change.warnings],
+        )
+
+
+def resampled(time: Floats, fields: NDArray[Any], new_time: Floats) -> NDArray[Any]:
+    """The traces at other times, by a spline. A trace with a NaN comes out as all NaN."""
+    if np.array_equal(time, new_time):
+        return fields
+    from scipy.interpolate import make_interp_spline
+
+    whole = np.isfinite(fields).all(axis=-1, keepdims=True)
+    spline = make_interp_spline(time, np.where(whole, fields, 0.0), k=5, axis=-1)
+    return np.where(whole, spline(new_time), np.nan)
+
+
+def _shared_axes(reference: Series, change: Series, label: str) -> dict[str, Floats]:
+    if reference.shape != change.shape:
+        raise InputError(
+            f"{label} has shape {change.shape} and the reference {reference.shape}. Give one "
+            "reference for each change, or a single Trace for all."
+        )
+    axes = {}
+    pairs = zip(change.coordinates.items(), reference.coordinates.items(), strict=True)
+    for (name, ours), (other_name, theirs) in pairs:
+        if name.startswith("index") and np.array_equal(ours, range(ours.size)):
+            axes[other_name] = theirs
+        elif name != other_name:
+            axes[name] = ours
+        elif (np.abs(ours - theirs) > 1e-6 * np.fmax.reduce(np.abs(ours))).any():
+            raise InputError(
+                f"{label} and the reference differ in their {name}. Check that the files belong "
+                "together, or give both the same coordinates."
+            )
+        else:
+            axes[name] = np.where(np.isnan(ours), theirs, ours)
+    return axes
