@@ -156,6 +156,8 @@ def _filled_rows(chooser: Chooser, axis: Column, field: Column) -> tuple[slice, 
 
 def _gaps(table: Table, steps: Floats, offset: int) -> Iterator[str]:
     """A lone long step means lost rows, or a header line taken for a row."""
+    if steps.max() / 4.5 <= steps.min():
+        return
     beside = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
     lone = np.flatnonzero(steps / 4.5 > beside)
     if lone.size:

@@ -28,7 +28,7 @@ def on_one_axis(traces: Sequence[Trace]) -> tuple[Floats, Floats, list[str]]:
     # Scans that differ only by the stage's jitter need no filling in.
     slack = 10 * max(trace.step for trace in traces)
     start = starts.max() if starts.max() - start < slack else start
-    stop = stops.min() if stop - stops.min() < slack else stop
+    stop = stops.min() if stop - stops.min() < slack else stops.max()
     time = _grid(min(traces, key=lambda trace: float(f"{trace.step:.3g}")), start, stop)
     fields = np.array([_extended(trace, time) for trace in traces])
     warnings = []

@@ -6,9 +6,6 @@ import re
 from collections.abc import Iterable, Sequence
 
 import attrs
-import numpy as np
-
-from thzstack.arrays import Floats
 
 #: In order of preference. A comma with a space may stand between decimal commas; None is spaces.
 _SEPARATORS = ("\t", ";", "|", ", ", ",", None)
@@ -81,48 +78,6 @@ class Dialect:
             "_" if not cell else "t" if self.number(cell) is None else "n"
             for cell in self.cells(line)
         ).rstrip("_")
-
-    def read_regular(self, lines: list[str], width: int, skipped: Iterable[int]) -> Floats | None:
-        """Many lines at numpy's speed, or None unless each is empty or a whole row."""
-        original = "\n".join(lines) + "\n"
-        plain = self._plain(original)
-        if plain is None or plain.isspace():
-            return None
-        try:
-            values = np.loadtxt(
-                lines if plain == original else plain.split("\n"),
-                delimiter=";" if self.separator == ", " else self.separator,
-                comments=None,
-                converters=dict.fromkeys(skipped, lambda _: math.nan) or None,
-                ndmin=2,
-            )
-        except (ValueError, IndexError):
-            return None
-        return values if values.shape[1] == width else None
-
-    def _plain(self, text: str) -> str | None:
-        """The same numbers as numpy spells them, where plain replacement is safe."""
-        if self.thousands_mark or ("." in text and "." not in self.decimal_marks):
-            return None
-        if self.separator == ", ":
-            text = text.replace(", ", ";")
-        if "," in self.decimal_marks and self.separator != ",":
-            text = text.replace(",", ".")
-        if '"' in text:
-            parts = text.split('"')
-            quoted = '"'.join(parts[1::2])
-            if "," in self.decimal_marks:
-                quoted = quoted.replace(",", ".")
-            if "\n" in quoted or (self.separator or " ") in quoted:
-                return None
-            parts[1::2] = quoted.split('"')
-            text = "".join(parts)
-        for odd, usual in (("D", "e"), ("d", "e"), ("−", "-")):
-            text = text.replace(odd, usual)
-        end = f"{self.separator}\n"
-        while self.separator and text.endswith(end):
-            text = text.replace(end, "\n")
-        return text
 
 
 def detect(sample: Sequence[str], known_separator: str | None = None) -> Dialect | None:

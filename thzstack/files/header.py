@@ -1,5 +1,7 @@
 """Column names and metadata, from the text around a table."""
 
+import itertools
+import operator
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -18,10 +20,10 @@ def column_names(header: Sequence[str], dialect: Dialect, width: int) -> tuple[l
     last, above, third = [*rows, None, None, None][:3]
     # A row of units stands under the names, and Origin puts a row of comments under that.
     if last and above and _are_units(last):
-        return [_joined(*parts) for parts in zip(above, last, strict=True)], 2
+        return list(itertools.starmap(_joined, _side_by_side(above, last))), 2
     if last and above and third and _are_units(above):
-        names = [f"{name} {comment}".strip() for name, comment in zip(third, last, strict=True)]
-        return [_joined(*parts) for parts in zip(names, above, strict=True)], 3
+        names = [f"{name} {comment}".strip() for name, comment in _side_by_side(third, last)]
+        return list(itertools.starmap(_joined, _side_by_side(names, above))), 3
     if last and _are_units(last):
         return [_joined("", unit) for unit in last], 1
     return (last, 1) if last else ([""] * width, 0)
@@ -44,20 +46,19 @@ def metadata_in(lines: Iterable[str]) -> dict[str, str]:
 
 
 def _names_in(line: str, dialect: Dialect, width: int) -> list[str] | None:
-    for names in _splits(_MARK.sub("", line), dialect):
-        # Blank cells at the end may be trailing separators, or columns without a name.
-        spare = names[width:]
-        if len(names) >= width and (not spare or not spare[0]):
-            names = names[:width]
-        elif (
-            dialect.separator
-            and 2 <= len(names) < width
-            and names == dialect.cells(_MARK.sub("", line))
-        ):
-            names += [""] * (width - len(names))
-        else:
+    """The line's names. If no way to cut it fits, some columns are empty or have no name."""
+    line = _MARK.sub("", line)
+    splits = list(_splits(line, dialect))
+    cells = dialect.cells(line) if dialect.separator else []
+    if len(cells) >= width and any(cells[1:]):
+        splits = []  # The separators are there, so spaces inside a name are not separators.
+    for split, names in enumerate([*splits, cells]):
+        names = list(reversed(list(itertools.dropwhile(operator.not_, reversed(names)))))
+        names = names[:width] if names[width : width + 1] == [""] else names
+        if len(names) != width and (split < len(splits) or len(cells) < 2):
             continue
-        is_setting = names[0].endswith((":", "=")) or (
+        names += [""] * (width - len(names))
+        is_setting = re.search(r"[:=]\s*($|[-+.\d])|thickness", names[0], re.I) or (
             sum(map(bool, names)) == 2 and names[0] and dialect.number(names[1]) is not None
         )
         is_title = sum(map(bool, names)) < 2 and not _are_units(names) and bool(names[0])
@@ -82,6 +83,10 @@ def _splits(line: str, dialect: Dialect) -> Iterator[list[str]]:
     yield names
     if dialect.pattern(line).strip("n") == "":
         yield ["", *names]  # Spaces cannot mark the blank corner of a matrix.
+
+
+def _side_by_side(upper: list[str], lower: list[str]) -> Iterator[tuple[str, str]]:
+    return itertools.zip_longest(upper, lower, fillvalue="")
 
 
 def _are_units(names: Sequence[str]) -> bool:

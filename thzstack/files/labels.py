@@ -58,8 +58,9 @@ def unit_in(label: str) -> str | None:
     for bracketed in re.findall(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]", label):
         if unit := unit_named(bracketed.removeprefix("in ")):
             return unit
-    parts = words(label)
-    for word in reversed(parts):
+    # In a title like PTFE_2mm, the unit belongs to the number.
+    unnumbered = re.sub(r"^(t|x|time|delay|pos|position)\d+", r"\1", label, flags=re.I)
+    for word in reversed(words(re.sub(r"\d[ _-]?[^\W\d_]+", " ", unnumbered))):
         unit = unit_named(word)
         # On its own, s is as often "sample" as seconds, and THz names the beam.
         if unit is None or unit in FOREIGN_UNITS or (unit == "thz" and not says(label, FREQUENCY)):
@@ -72,7 +73,8 @@ def unit_in(label: str) -> str | None:
 def scale_in(label: str) -> bool:
     """Whether the label scales its unit, as ``Time (10^-12 s)`` and ``x [0.1 um]`` do."""
     inside = re.findall(r"[(\[/]\s*[x×*]?\s*\d[^()\[\]]*?([^\W\d]+)\s*(?:[)\]]|$)", label)
-    return any(unit_named(word) in {*TIME_UNITS, *MICROMETRES_IN} for word in inside)
+    units = {unit_named(word) for word in inside}
+    return says(label, TIME | STAGE | {"x"}) and not units.isdisjoint(TIME_UNITS | MICROMETRES_IN)
 
 
 def is_frequency(label: str) -> bool:
@@ -92,8 +94,9 @@ def axis_label_in(header: Iterable[str]) -> str:
             label = match[1]
             label = f"[{label}]" if unit_named(label) else label
         elif match := re.match(
-            r"(?:\w+ ?: ?)?((?:time|delay|position|frequency)(?: (?:delay|axis|is))?"
-            r" ?(?:[(\[][^)\]]+[)\]]|(?:/|in |_) ?\w+))(?![^a-z]*\d)",
+            r"(?:\w+ ?: ?)?((?:[a-z]+[ _])?(?:time|delay|position|pos|stage|frequency|freq|x|t)"
+            r"(?:[ _](?:delay|axis|is|line|abs))?"
+            r" ?(?:[(\[][^)\]]+[)\]]|(?:/|in |_) ?\w+\b))(?![^a-z]*\d)",
             line,
             re.I,
         ):

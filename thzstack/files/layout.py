@@ -3,16 +3,20 @@
 import collections
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 
 from thzstack.errors import InputError
+from thzstack.files import labels
 from thzstack.files.dialect import Dialect, detect, is_comment, resembles_number, row_score
 
+BLANK = ' \t,;|"\xa0\f'
 #: So many like rows in a row are a table, not header lines that happen to be numbers.
 _RUN = 8
+_SUMMARIES = labels.MEAN | {"std", "stdev", "total", "sum", "min", "max", "median", "peak", "rms"}
 _SAMPLED_LINES = 160
 _SAMPLED_CHARACTERS = 100_000
 
@@ -27,6 +31,8 @@ class Layout:
     width: int
     start: int = 0
     stop: int = 0
+    #: Lines next to the table that are either a remark or a damaged row.
+    doubtful: Sequence[int] = ()
 
     def is_row(self, line: str) -> bool:
         """Whether the line has numbers, and text only where the rows have it."""
@@ -37,7 +43,7 @@ class Layout:
 
     def is_blank(self, line: str) -> bool:
         """Whether the line is a comment, or holds only separators."""
-        return not line.strip(' \t,;|"\xa0\f') or is_comment(line)
+        return not line.strip(BLANK) or is_comment(line)
 
 
 def find_layout(lines: Sequence[str], source: str, separator: str | None = None) -> Layout:
@@ -63,11 +69,14 @@ def find_layout(lines: Sequence[str], source: str, separator: str | None = None)
     )
     rows_upward = (at for at in reversed(down) if layout.is_row(lines[at]))
     last = list(itertools.islice(rows_upward, _RUN))
-    return attrs.evolve(
-        layout,
-        start=_outermost(layout, lines, first, range(first[0] - 1, -1, -1)),
-        stop=_outermost(layout, lines, last, range(last[0] + 1, len(lines))) + 1,
-    )
+    start = _outermost(layout, lines, first, range(first[0] - 1, -1, -1))
+    stop = _outermost(layout, lines, last, range(last[0] + 1, len(lines))) + 1
+    doubtful = [
+        at
+        for at, edge in ((start - 1, first), (stop, last))
+        if 0 <= at < len(lines) and _may_be_row(layout, lines[at], [lines[row] for row in edge])
+    ]
+    return attrs.evolve(layout, start=start, stop=stop, doubtful=doubtful)
 
 
 def _sample(lines: Sequence[str]) -> list[str]:
@@ -104,7 +113,8 @@ def _outermost(layout: Layout, lines: Sequence[str], edge: list[int], outward: r
 
     ``edge`` holds the rows known so far, from the outermost inwards.
     """
-    axes = _axes([_numbers(layout, lines[at]) for at in edge])
+    rows = [lines[at] for at in edge]
+    axes = _axes([_numbers(layout, row) for row in rows])
     end, passed = edge[0], 0
     for at in itertools.islice(_filled(layout, lines, outward), 100_000):
         if passed == 0 or layout.is_row(lines[at]):
@@ -113,7 +123,7 @@ def _outermost(layout: Layout, lines: Sequence[str], edge: list[int], outward: r
                 0 < (values[column] - value) / step <= reach * (passed + 1) + 1.5
                 for column, (value, step, reach) in axes.items()
             )
-            if carries_on or (passed == 0 and _is_spoilt_row(layout, lines[at])):
+            if carries_on or (passed == 0 and _is_spoilt_row(layout, lines[at], rows)):
                 end, passed = at, 0
                 axes = {
                     column: (
@@ -150,8 +160,38 @@ def _axes(rows: list[list[float]]) -> dict[int, tuple[float, float, float]]:
     return {int(at): (rows[0][at], float(steps[0, at]), reach) for at in columns}
 
 
-def _is_spoilt_row(layout: Layout, line: str) -> bool:
-    """Whether the line would be a row but for one cell that is nearly a number."""
-    cells = [cell for cell in layout.dialect.cells(line) if cell]
-    spoilt = [cell for cell in cells if layout.dialect.number(cell) is None]
-    return len(cells) == layout.width and len(spoilt) == 1 and resembles_number(spoilt[0])
+def _is_spoilt_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
+    """Whether a line is like the rows but for one cell: blank, an error, or a marred number."""
+    cell = _odd_cell(layout, line)
+    if cell is None:
+        return False
+    marred = re.fullmatch(r"|#.*|.*\d[.,]\d.*|\D+ [-+]?\d+", cell) is not None
+    return resembles_number(cell) or (marred and _is_in_range(layout, line, rows))
+
+
+def _may_be_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
+    """Whether a word stands beside numbers that have the size and the precision of the rows'."""
+    cell = _odd_cell(layout, line)
+    if cell is None or is_comment(line) or labels.says(cell, _SUMMARIES):
+        return False
+    digits = re.search(r"[.,]\d{3}", layout.dialect.cells(line)[layout.width - 1])
+    return digits is not None and _is_in_range(layout, line, rows)
+
+
+def _odd_cell(layout: Layout, line: str) -> str | None:
+    """The one cell that has no number where the rows have one, if there is just one."""
+    cells = layout.dialect.cells(line)
+    if len(cells) < layout.width or any(cells[layout.width :]):
+        return None
+    odd = [
+        cell
+        for cell, kind in zip(cells, layout.pattern, strict=False)
+        if kind == "n" and layout.dialect.number(cell) is None
+    ]
+    return odd[0] if len(odd) == 1 else None
+
+
+def _is_in_range(layout: Layout, line: str, rows: Sequence[str]) -> bool:
+    values, usual = np.array(_numbers(layout, line)), np.array([_numbers(layout, r) for r in rows])
+    with np.errstate(all="ignore"):
+        return not (np.abs(values - usual[0]) > 5 * np.ptp(usual, axis=0)).any()

@@ -22,6 +22,7 @@ _IMAGINARY = {"k", "kappa", "κ", "extinction", "imag", "imaginary", "im", "ni"}
 _REAL = {"n", "index", "refractive", "real", "re", "nr"}
 _ABSORPTION = {"absorption", "alpha", "α", "abs"}
 _OTHER = labels.SPREAD | {
+    "e",
     "eps",
     "epsilon",
     "ε",

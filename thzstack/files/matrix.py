@@ -65,10 +65,17 @@ def series_of_traces(
     errors = {at: error for at, error in enumerate(traces) if isinstance(error, InputError)}
     if not good:
         raise errors[0]
+    # One scan that broke off must not crop all the others.
+    usual = np.median([trace.window.duration for trace in good.values()])
+    for at in [at for at, trace in good.items() if trace.window.duration < usual / 2]:
+        errors[at] = InputError(
+            f"{good.pop(at).source} is less than half as long as the other scans. Check that it "
+            "is whole, or fit it on its own."
+        )
     time, rows, changes = on_one_axis(list(good.values()))
     fields = np.full((len(traces), time.size), np.nan)
     fields[list(good)] = rows
-    lost = [_lost(at, error) for at, error in errors.items()]
+    lost = [_lost(at, error) for at, error in sorted(errors.items())]
     own = [warning for trace in good.values() for warning in trace.warnings]
     return Series(time, fields, source=source, warnings=[*warnings, *lost, *own, *changes])
 
@@ -91,13 +98,13 @@ def _all_traces(chooser: Chooser) -> list[Column]:
         return blocks
     if not chooser.table.ordered:
         return likely
-    summaries = labels.MEAN | labels.NORMALISED | labels.SPREAD
+    summaries = labels.MEAN | labels.NORMALISED | labels.SPREAD | labels.SURROUNDINGS
     named = any(column.label for column in likely)
     others = chooser.others
     return [
         column
         for column in others
-        if not labels.says(column.label, summaries)
+        if (_HEADING.fullmatch(column.label) or not labels.says(column.label, summaries))
         and (not column.empty or (column.label if named else column.number > likely[0].number))
     ] or likely
 

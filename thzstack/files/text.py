@@ -157,6 +157,8 @@ def _decode(content: bytes, marked: str | None, source: str) -> tuple[str, str]:
         for page, unit in _MICROMETRE_IN.items()
         if re.search(rb"(?<![A-Za-z])" + unit + rb"(?![A-Za-z])", start)
     ]
+    if re.search(rb"[\x81-\x9f]\\", start):
+        pages.append("cp932")  # Half of a Japanese character, which would pass for a backslash.
     for page in (*pages, "cp1252"):
         with contextlib.suppress(UnicodeDecodeError):
             return content.decode(page), page

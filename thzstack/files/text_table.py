@@ -11,7 +11,8 @@ from thzstack.arrays import Floats, Integers
 from thzstack.errors import InputError
 from thzstack.files import header, labels
 from thzstack.files.dialect import Dialect, commas_may_group, resembles_number
-from thzstack.files.layout import Layout, find_layout
+from thzstack.files.layout import BLANK, Layout, find_layout
+from thzstack.files.regular_rows import read_regular
 from thzstack.files.table import Column, Lines, Table, excerpt, listed
 from thzstack.limits import MAX_POINTS
 from thzstack.traces.trace import MIN_POINTS
@@ -48,6 +49,9 @@ def table_of_lines(lines: list[str], source: str, layout: Layout, word: str = "l
     first_row = layout.dialect.cells(lines[layout.start]) + [""] * (layout.width + 1)
     columns = []
     for at, name in enumerate(names):
+        if at >= layout.width:
+            columns.append(Column(at + 1, name, np.broadcast_to(math.nan, len(values))))
+            continue
         if layout.pattern[at : at + 2] == "nt" and labels.unit_named(first_row[at + 1]):
             name = f"{name} [{first_row[at + 1]}]".strip()
         garbled = layout.pattern[at : at + 1] == "t" and resembles_number(first_row[at])
@@ -67,24 +71,22 @@ def _read_rows(
     lines: list[str], layout: Layout, heading: set[str]
 ) -> tuple[Floats, Integers, set[int]]:
     """The values, each row's line, and the damaged rows."""
-    skipped = [at for at, kind in enumerate(layout.pattern) if kind == "t"]
     pieces: list[Floats] = []
     places: list[Integers] = []
     spoilt: set[int] = set()
     short: list[int] = []
     for start in range(layout.start, layout.stop, _PIECE):
-        span = range(start, min(start + _PIECE, layout.stop))
-        piece = lines[span.start : span.stop]
-        values = layout.dialect.read_regular(piece, layout.width, skipped)
-        if values is not None and len(values) == len(piece):
-            places.append(np.arange(span.start, span.stop))
-        else:
-            kept = [at for at in span if lines[at] and not layout.is_blank(lines[at])]
-            kept = [at for at in kept if lines[at] not in heading]
-            places.append(np.array(kept, np.int64))
-            if values is None or len(values) != len(kept):
-                values = _read_one_by_one(lines, kept, layout, spoilt, short)
+        piece = lines[start : min(start + _PIECE, layout.stop)]
+        for kept, rows in _siftings(piece, layout, heading):
+            at_lines = start + kept
+            values = read_regular(rows, layout.dialect, layout.pattern, layout.width)
+            # A line of separators alone comes back as NaN, and is no row.
+            if values is not None and not _has_blank_row(values):
+                break
+        if values is None:
+            values = _read_one_by_one(lines, at_lines.tolist(), layout, spoilt, short)
         pieces.append(values)
+        places.append(at_lines)
     table = np.concatenate(pieces)
     of_row = np.concatenate(places)
     # A short row may have lost any of its cells, unless it only lies past a shorter trace's end.
@@ -93,6 +95,24 @@ def _read_rows(
     shifted = short_rows[~at_end] if layout.dialect.separator else short_rows
     table[shifted] = math.nan
     return table, of_row, {*np.searchsorted(of_row, sorted(spoilt)).tolist(), *shifted.tolist()}
+
+
+def _siftings(
+    piece: list[str], layout: Layout, heading: set[str]
+) -> Iterator[tuple[Integers, list[str]]]:
+    """The lines that may be rows, and their places: first cheaply, then ever more strictly."""
+    text_first = layout.pattern.startswith("t")  # numpy would pass over a comment's mark there.
+    if all(piece[:8]) and not text_first:
+        yield np.arange(len(piece)), piece
+    filled = list(map(bool, map(str.strip, piece, itertools.repeat(BLANK))))
+    if not all(filled) and not text_first:
+        yield np.flatnonzero(filled), list(itertools.compress(piece, filled))
+    filled = [not (layout.is_blank(line) or line in heading) for line in piece]
+    yield np.flatnonzero(filled), list(itertools.compress(piece, filled))
+
+
+def _has_blank_row(values: Floats) -> bool:
+    return bool(np.isnan(values).any() and np.isnan(values).all(axis=1).any())
 
 
 def _read_one_by_one(
@@ -136,6 +156,12 @@ def _doubts(
             f"{source}: {word} {listed(left_out)} stands apart above the table and was left out. "
             "If it holds data, mend the lines below it; if not, start it with #."
         )
+    for at in layout.doubtful:
+        if lines[at] not in heading:
+            yield (
+                f"{source}: {word} {at + 1} ({excerpt(lines[at])}) may be a damaged row, and was "
+                "left out. Mend it, or start it with # if it is no data."
+            )
     rows = lines[layout.start : layout.stop : max(1, (layout.stop - layout.start) // 200)]
     if dialect.decimal_marks == "," and commas_may_group(
         cell for line in rows for cell in dialect.cells(line)

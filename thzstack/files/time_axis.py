@@ -187,7 +187,7 @@ def _unit_of_step(header: Sequence[str], step: float) -> str | None:
         line = line[:200]
         numbers = re.findall(r"\d*[.,]?\d+(?:[eE][-+]?\d+)?", line.replace(":,", ": "))
         if len(numbers) == 1 and labels.says(line, {"step", "stepsize", "increment", "spacing"}):
-            unit = labels.unit_in(line)
+            unit = labels.unit_in(line.replace(numbers[0], " "))
             matches = math.isclose(float(numbers[0].replace(",", ".")), step, rel_tol=1e-3)
             if matches and unit in _PICOSECONDS_IN and _is_possible(step, unit):
                 return unit

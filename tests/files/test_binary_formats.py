@@ -1,0 +1,219 @@
+"""dotTHz, TeraView, MATLAB, numpy and Excel files."""
+
+import sys
+
+import h5py
+import numpy as np
+import openpyxl
+import pydotthz
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.files.pulses import FIELD, LATER, TIME, assert_trace, pulse
+from thzstack.errors import InputError, ThzstackWarning
+from thzstack.files.dotthz import write_dotthz
+from thzstack.files.reading import read_measurement, read_series, read_trace
+from thzstack.traces.measurement import Measurement
+from thzstack.traces.trace import Trace
+
+SCAN = Measurement(Trace(TIME, FIELD), Trace(TIME[5:], LATER[5:]), thickness=520.0)
+
+
+def dotthz(folder, datasets, **attributes):
+    with h5py.File(folder / "a.thz", "a") as file:
+        group = file.create_group(f"{len(file) + 1}:T=10")
+        group.attrs.update(attributes)
+        group.update(datasets)
+    return folder / "a.thz"
+
+
+@given(thickness=st.none() | st.floats(1e-3, 1e5), repeats=st.integers(1, 3))
+def test_dotthz_reads_back_equal(tmp_path_factory, thickness, repeats):
+    reference = Trace.mean(Trace(TIME, pulse(seed=seed)) for seed in range(repeats))
+    scan = Measurement(reference, SCAN.sample, thickness=thickness)
+    path = tmp_path_factory.getbasetemp() / "round.thz"
+    write_dotthz(path, scan, name="µ: 5")
+    assert read_measurement(path, name="µ: 5") == scan
+
+
+def test_dotthz_opens_in_pydotthz(tmp_path):
+    write_dotthz(tmp_path / "a.thz", SCAN, name="film")
+    with pydotthz.DotthzFile(tmp_path / "a.thz") as file:
+        np.testing.assert_array_equal(file["film"].datasets["Reference"], np.c_[TIME, FIELD])
+        np.testing.assert_array_equal(file["film"].datasets["Sample"], np.c_[TIME, LATER][5:])
+        assert file["film"].metadata["Sample Thickness (mm)"] == 0.52
+
+
+def test_edits_by_another_program_win_over_our_additions(tmp_path):
+    repeated = Trace.mean([Trace(TIME, FIELD), Trace(TIME, pulse(seed=5))])
+    write_dotthz(tmp_path / "a.thz", Measurement(repeated, SCAN.sample, thickness=520), name="a")
+    with h5py.File(tmp_path / "a.thz", "a") as file:
+        file["a"].attrs["md1"] = 0.6
+        file["a/ds2"][:, 1] = 2 * FIELD
+    scan = read_measurement(tmp_path / "a.thz")
+    assert scan.thickness == 600
+    assert scan.reference == Trace(TIME, 2 * FIELD)
+
+
+def test_a_refused_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "a.thz").write_text("old")
+    with pytest.raises(InputError, match="slash"):
+        write_dotthz(tmp_path / "a.thz", SCAN, name="a/b")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "wrap", [str, np.bytes_, lambda text: np.array([text], h5py.string_dtype())]
+)
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.parametrize("names", ["Sample,Reference,Baseline", "ds1:Sample, ds3:Ref"])
+def test_dotthz_quirks(tmp_path, wrap, turn, names):
+    path = dotthz(
+        tmp_path,
+        {"ds1": turn(np.c_[TIME, LATER]), "ds3": turn(np.c_[TIME, FIELD])},
+        dsDescription=wrap(names),
+        mdDescription=wrap("Mass (mg), Sample_Thickness(mm)"),
+        md1=h5py.Empty("f8"),
+        md2=[0.5],
+    )
+    scan = read_measurement(path)
+    assert_trace(scan.reference)
+    assert_trace(scan.sample, field=LATER)
+    assert scan.thickness == 500
+    assert_trace(read_trace(path, column=3))
+
+
+def test_several_measurements_need_a_name(tmp_path):
+    dotthz(tmp_path, {"ds1": np.c_[TIME, FIELD]})
+    path = dotthz(tmp_path, {"ds1": np.c_[TIME, LATER].astype("f4")})
+    with pytest.raises(InputError, match=r"'1:T=10', '2:T=10'\. Choose one with name"):
+        read_trace(path)
+    with pytest.raises(InputError, match="nothing with the name"):
+        read_trace(path, name="T=10")
+    np.testing.assert_allclose(read_trace(path, name="2:T=10").time, TIME, rtol=1e-7)
+
+
+def test_links_out_of_the_file_are_not_followed(tmp_path):
+    write_dotthz(tmp_path / "other.thz", SCAN, name="a")
+    path = dotthz(tmp_path, {"ds1": h5py.ExternalLink(tmp_path / "other.thz", "a/ds1")})
+    with pytest.raises(InputError, match="no arrays"):
+        read_trace(path)
+
+
+def test_a_huge_dataset_in_a_small_file(tmp_path):
+    with h5py.File(tmp_path / "a.thz", "w") as file:
+        file.create_dataset("a/ds1", shape=(10**10, 2), dtype="f8", chunks=(100, 2))
+    with pytest.raises(InputError, match="too large"):
+        read_trace(tmp_path / "a.thz")
+
+
+def test_dotthz_raster(tmp_path):
+    image = (np.arange(1, 7).reshape(3, 2, 1) * FIELD).astype("f4")
+    names = "dx [mm], x_min [mm], dy [mm], y_min [mm]"
+    grid = {"md1": 0.5, "md2": -1.0, "md3": 2.0, "md4": 4.0, "mdDescription": names}
+    path = dotthz(tmp_path, {"ds1": TIME, "ds2": image}, dsDescription="time, dataset", **grid)
+    series = read_series(path)
+    assert series.fields.dtype == np.float32
+    np.testing.assert_array_equal(series.fields, image)
+    assert {k: v.tolist() for k, v in series.coordinates.items()} == {
+        "x": [-1, -0.5, 0],
+        "y": [4, 6],
+    }
+    with pytest.raises(InputError, match="read_series"):
+        read_trace(path)
+
+
+def test_teraview_follows_its_links_to_the_reference(tmp_path):
+    with h5py.File(tmp_path / "a.tprj", "w") as file:
+        root = file.create_group("TerapulseDocument/Measurements")
+        for path, field in (
+            ("Ref Data/a", FIELD),
+            ("Ref Data/b", -FIELD),
+            ("Spectra Data/c", LATER),
+        ):
+            scan = root.create_group(f"{path}/sample")
+            scan.attrs["SampleName"] = path[-1]
+            scan.update(xdata=TIME[:, None], ydata=field[:, None])
+        root["Spectra Data/c/reference"] = root["Ref Data/a"]
+        root["Spectra Data/c/Current Reference"] = root["Ref Data/b"]
+    with pytest.warns(ThzstackWarning, match="recorded against 'a'.* later given 'b'"):
+        assert_trace(read_measurement(tmp_path / "a.tprj", name="c").reference)
+    assert_trace(read_trace(tmp_path / "a.tprj", name="b"), field=-FIELD)
+
+
+@pytest.mark.parametrize("packed", [True, False])
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"E": FIELD, "t": TIME, "gain": 3, "note": "air", "mask": scipy.sparse.eye(3)},
+        {"scan": {"delay_fs": TIME[:, None] * 1e3, "field": FIELD, "notes": {"by": "me"}}},
+        {"data": np.c_[TIME, FIELD]},
+        {"data": np.c_[TIME, FIELD].T, "spectrum": np.fft.fft(FIELD)},
+    ],
+)
+def test_matlab(tmp_path, variables, packed):
+    scipy.io.savemat(tmp_path / "a.mat", variables, do_compression=packed)
+    assert_trace(read_trace(tmp_path / "a.mat"))
+
+
+def test_matlab_7_3(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file.update(t=TIME[None], reference=FIELD[None], sample=LATER[None])
+    with (tmp_path / "a.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_trace(read_measurement(tmp_path / "a.mat").sample, field=LATER)
+
+
+def test_the_order_of_variables_does_not_pair_them(tmp_path):
+    np.savez(tmp_path / "a.npz", t1=TIME, b=LATER, t2=TIME + 1, a=FIELD)
+    with pytest.raises(InputError, match="time_column"):
+        read_trace(tmp_path / "a.npz", column="a")
+    assert_trace(read_trace(tmp_path / "a.npz", column="a", time_column="t1"))
+
+
+@pytest.mark.parametrize(
+    "array",
+    [np.c_[TIME, FIELD], np.c_[TIME, FIELD].T, np.rec.fromarrays([FIELD, TIME], names="E,t")],
+)
+def test_npy(tmp_path, array):
+    np.save(tmp_path / "a.npy", array)
+    assert_trace(read_trace(tmp_path / "a.npy"))
+
+
+def test_pickles_are_refused(tmp_path):
+    np.savez(tmp_path / "a.npz", time=TIME, field=np.array([{}], object))
+    with pytest.raises(InputError, match="pickled"):
+        read_trace(tmp_path / "a.npz")
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes only"])
+    for title, field in (("air", FIELD), ("wafer", LATER)):
+        sheet = book.create_sheet(title)
+        for row in (["Run 4"], [], [None, "Time (fs)", "E"]):
+            sheet.append(row)
+        for time, value in zip(TIME * 1e3, field, strict=True):
+            sheet.append([None, time, value])
+    book["air"]["C9"] = str(FIELD[5])
+    book["wafer"]["C9"] = "#VALUE!"
+    book.save(tmp_path / "a.xlsx")
+    return tmp_path / "a.xlsx"
+
+
+def test_excel(workbook):
+    assert_trace(read_trace(workbook, name="Air"))
+    with pytest.raises(InputError, match=r"'air', 'wafer'\. Choose one with name"):
+        read_trace(workbook)
+    with pytest.raises(InputError, match="sheet 'wafer': row 9 "):
+        read_trace(workbook, name="wafer")
+
+
+def test_excel_without_its_extra(workbook, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match=r"pip install .*\[excel\]"):
+        read_trace(workbook)
