@@ -1,6 +1,6 @@
 """Array types, and read-only array fields for frozen classes."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -12,6 +12,7 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Number = TypeVar("Number", np.float64, np.complex128)
 
 
 def _read_only(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
@@ -66,3 +67,11 @@ def complex_log(values: Complexes) -> Complexes:
 def wrapped(phase: Floats) -> Floats:
     """The phase less its whole turns, from -π to π."""
     return np.asarray(phase - 2 * np.pi * np.rint(phase / (2 * np.pi)))
+
+
+def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> NDArray[Number]:
+    """``numpy.interp`` along the last axis of every row at once."""
+    place = np.interp(wanted, known, np.arange(known.size))
+    left = place.astype(int)
+    right, share = np.minimum(left + 1, known.size - 1), place - left
+    return np.asarray(rows[..., left] * (1 - share) + rows[..., right] * share)

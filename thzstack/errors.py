@@ -1,9 +1,10 @@
 """The error and the warning that thzstack raises, and helpers that word them."""
 
+import contextlib
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 
@@ -52,3 +53,12 @@ def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {name}, which is not installed. "
             f'In your clone of thzstack, run: pip install ".[{extra}]"'
         ) from error
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put ``place`` in front of any input error raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from error.__cause__

@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from thzstack.errors import InputError, choice
 
@@ -65,3 +66,16 @@ def length(value: float | str) -> float:
         )
     scale = MICROMETRES_IN[choice(plain_unit(unit) or "um", MICROMETRES_IN, "unit of length")]
     return real_number(float(number.replace(",", ".")) * scale, "A length")
+
+
+def number_range(ends: object, what: str, example: str) -> tuple[float, float]:
+    """Two numbers, the lower first."""
+    values = list(ends) if isinstance(ends, Iterable) and not isinstance(ends, str) else []
+    if len(values) != 2:
+        raise InputError(f"The {what} is two numbers in {example}, not {ends!r}.")
+    low, high = (real_number(value, f"An end of the {what}") for value in values)
+    if high < low:
+        raise InputError(
+            f"The {what} runs from {low:g} down to {high:g}. Give the lower end first."
+        )
+    return low, high

@@ -1,0 +1,131 @@
+"""The modelled transfer function, as a function of the unknown alone."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats, complex_log
+from thzstack.optics import fresnel
+from thzstack.optics.response import Path, Response
+from thzstack.optics.terms import Monomial, Symbol, Terms
+
+#: Coefficients, each with the places of its symbols in a list of values.
+Polynomial = tuple[tuple[Complexes, tuple[int, ...]], ...]
+
+
+@attrs.frozen(eq=False)
+class Balance:
+    """Two responses cross-multiplied, so that delays look only into the past:
+
+    ``on_sample`` · E_sample = exp(``path``) · ``on_reference`` · E_reference.
+    """
+
+    frequency: Floats
+    path: Path
+    on_reference: Terms
+    on_sample: Terms
+    first_touch: float
+    one_way: bool  # both traces are a single pass and its echoes, as in transmission
+
+    @classmethod
+    def of(cls, sample: Response, reference: Response, horizon: float = math.inf) -> Self:
+        return cls(
+            sample._frequency,
+            sample._path + -reference._path,
+            sample._numerator.times(reference._denominator, horizon),
+            reference._numerator.times(sample._denominator, horizon),
+            min(sample._first_touch, reference._first_touch),
+            all(len(side._numerator.groups) == 1 for side in (sample, reference)),
+        )
+
+    @functools.cached_property
+    def symbols(self) -> list[Symbol]:
+        return sorted({*self.on_reference.symbols, *self.on_sample.symbols})
+
+    @property
+    def longest_round_trip(self) -> float:
+        """Through one layer of the unknown whose echoes are kept, in um; zero if there is none."""
+        trips = [s.data[0][0] for s in self.symbols if s.function is fresnel.passage]
+        return float(max(trips, default=0) / fresnel.wavenumber(self.frequency)[0])
+
+    def polynomial(self, coefficients: Mapping[Monomial, Complexes]) -> Polynomial:
+        places = {symbol: place for place, symbol in enumerate(self.symbols)}
+        return tuple(
+            (value, tuple(places[symbol] for symbol in monomial))
+            for monomial, value in coefficients.items()
+        )
+
+    def equation(
+        self, on_reference: Mapping[Monomial, Complexes], on_sample: Mapping[Monomial, Complexes]
+    ) -> "Equation":
+        """The model, once the terms of each side have been weighted and summed."""
+        wavenumber = fresnel.wavenumber(self.frequency)
+        return Equation(
+            self.path.log,
+            tuple((1j * wavenumber * c.distance, c.transverse) for c in self.path.crossings),
+            tuple((symbol.function, symbol.data) for symbol in self.symbols),
+            self.polynomial(on_reference),
+            self.polynomial(on_sample),
+        )
+
+
+@attrs.frozen(eq=False)
+class Equation:
+    """TF_mod. All its arrays broadcast against the unknown, and the last axis is frequency."""
+
+    known_log: Complexes
+    crossings: tuple[tuple[Complexes, Floats], ...]
+    symbols: tuple[tuple[Callable[..., Complexes], tuple[Any, ...]], ...]
+    numerator: Polynomial
+    denominator: Polynomial
+
+    def symbol_values(self, unknown: Complexes) -> list[Complexes]:
+        return [function(unknown, *data) for function, data in self.symbols]
+
+    def parts(self, unknown: Complexes) -> tuple[Complexes, Complexes]:
+        """The first arrival's exponent, and the factor that interfaces and echoes add to it."""
+        values = self.symbol_values(unknown)
+        exponent = self.known_log
+        for depth, transverse in self.crossings:
+            exponent = exponent + depth * fresnel.normal_index(unknown, transverse)
+        return exponent, evaluate(self.numerator, values) / evaluate(self.denominator, values)
+
+    def transfer(self, unknown: Complexes) -> Complexes:
+        exponent, factor = self.parts(unknown)
+        return np.asarray(np.exp(exponent) * factor)
+
+    def log(self, unknown: Complexes) -> Complexes:
+        """ln TF_mod, with the whole turns of the first arrival's phase."""
+        exponent, factor = self.parts(unknown)
+        return exponent + complex_log(factor)
+
+    def mapped(self, pick: Callable[[Any], Any]) -> "Equation":
+        """The equation with ``pick`` applied to each of its arrays."""
+
+        def part(polynomial: Polynomial) -> Polynomial:
+            return tuple((pick(value), places) for value, places in polynomial)
+
+        return Equation(
+            pick(self.known_log),
+            tuple((pick(depth), pick(transverse)) for depth, transverse in self.crossings),
+            tuple(
+                (function, tuple(pick(item) if np.ndim(item) else item for item in data))
+                for function, data in self.symbols
+            ),
+            part(self.numerator),
+            part(self.denominator),
+        )
+
+
+def evaluate(polynomial: Polynomial, values: Sequence[Complexes]) -> Complexes:
+    """The polynomial at its symbols' values."""
+    products = (
+        functools.reduce(operator.mul, (values[place] for place in places), coefficient)
+        for coefficient, places in polynomial
+    )
+    return functools.reduce(operator.add, products, next(products, np.zeros(1, complex)))

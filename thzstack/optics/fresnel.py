@@ -1,0 +1,66 @@
+"""Plane waves in one medium and at one interface, with the `tmm` package's signs.
+
+``transverse`` is Snell's invariant, n sin θ of the front medium.
+"""
+
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.units import LIGHT_SPEED
+
+
+def wavenumber(frequency: Floats) -> Floats:
+    """ω/c in 1/um."""
+    return np.asarray(2 * np.pi / LIGHT_SPEED * frequency)
+
+
+def forward_root(square: Complexes) -> Complexes:
+    """The square root of the wave that travels or decays forwards.
+
+    The cut lies along pure gain, so the root is smooth around lossless and evanescent media alike.
+    """
+    root = np.sqrt(np.asarray(square, complex))
+    return np.asarray(np.where(root.real + root.imag < 0, -root, root))
+
+
+def normal_index(index: Complexes, transverse: Floats) -> Complexes:
+    """n cos θ."""
+    return forward_root(index * index - transverse**2) if np.any(transverse) else index
+
+
+def admittance(index: Complexes, transverse: Floats, p_polarized: bool) -> Complexes:
+    """The y for which r_ij = (y_i - y_j) / (y_i + y_j)."""
+    normal = normal_index(index, transverse)
+    return np.asarray(normal / (index * index)) if p_polarized else normal
+
+
+def reflection_into(
+    index: Complexes, neighbour: Complexes, transverse: Floats, p_polarized: bool
+) -> Complexes:
+    """r for a wave that comes from a medium of admittance ``neighbour``."""
+    own = admittance(index, transverse, p_polarized)
+    return np.asarray((neighbour - own) / (neighbour + own))
+
+
+def passage(index: Complexes, depth: Floats, transverse: Floats) -> Complexes:
+    """exp(iΦ) across ``depth``, the distance times ω/c."""
+    return np.asarray(np.exp(1j * depth * normal_index(index, transverse)))
+
+
+def sheet_coupling(index: Complexes, transverse: Floats, p_polarized: bool) -> Complexes:
+    """The a in a sheet's matrix, for each unit of i Z0 σ."""
+    own = admittance(index, transverse, p_polarized)
+    return np.asarray(-0.5j * (own if p_polarized else 1 / own))
+
+
+def half_space_indices(
+    reflection: Complexes, front: Complexes, transverse: Floats, p_polarized: bool
+) -> list[Complexes]:
+    """The indices of a half-space that reflects so: one for s, and two for oblique p."""
+    own = admittance(front, transverse, p_polarized) * (1 - reflection) / (1 + reflection)
+    if not p_polarized:
+        return [forward_root(own**2 + transverse**2)]
+    # y = sqrt(ε - s²)/ε is a quadratic in ε.
+    larger = 1 + np.sqrt(1 - (2 * own * transverse) ** 2)
+    roots = [larger / (2 * own**2), 2 * transverse**2 / larger]
+    return [forward_root(root) for root in roots[: 2 if np.any(transverse) else 1]]

@@ -1,0 +1,100 @@
+"""The abstract set-up: which beams are recorded as the sample trace and the reference trace."""
+
+import abc
+from collections.abc import Sequence
+
+import attrs
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.optics.response import Factor, Response
+from thzstack.optics.stack_optics import Optics
+
+
+@attrs.frozen(eq=False)
+class Recording:
+    """One measurement as arrays, for :meth:`Geometry.correction`.
+
+    Attributes
+    ----------
+    reference, sample
+        Each trace as (time, field), with its baseline removed.
+    transfer
+        The sample's spectrum over the reference's, on an even grid where both are clear of noise.
+    noise
+        The standard deviation of ``transfer`` over its magnitude.
+    """
+
+    reference: tuple[Floats, Floats]
+    sample: tuple[Floats, Floats]
+    transfer: Complexes
+    noise: Floats
+
+
+@attrs.frozen
+class Correction:
+    """A fault of the sample trace that is not the sample's doing.
+
+    Attributes
+    ----------
+    delay, delay_std
+        How many ps late the sample trace is, and the doubt in that, which enters the error bars.
+    gain
+        The factor by which the sample trace is too strong.
+    note
+        A sentence for the result's ``notes``.
+    warning
+        A sentence, with its cure, for the result's ``warnings``.
+    """
+
+    delay: float = 0.0
+    delay_std: float = 0.0
+    gain: float = 1.0
+    note: str = ""
+    warning: str = ""
+
+
+class Geometry(abc.ABC):
+    """How the pulse meets the stack. A subclass writes one method, :meth:`responses`.
+
+    If the beam is oblique, a subclass also has an attribute ``angle`` in degrees, from which the
+    layers' round trips are worked out.
+    """
+
+    @abc.abstractmethod
+    def responses(
+        self, sample: Optics, reference: Optics
+    ) -> tuple[Response | Factor, Response | Factor]:
+        """The sample trace's and the reference trace's fields, each over the incident field.
+
+        Build them from ``sample.transmission(...)``, ``reference.reflection(...)`` and the like,
+        with ``*``, ``/``, ``+``, ``-`` and ``delayed``; a plain number will do too. Fields go as
+        exp(-iωt), so a delay is a positive phase, and r_p has the sign of the `tmm` package. Both
+        beams must start and end at the same planes. This is called once for a fit, not once for
+        each trial index.
+        """
+
+    def guesses(
+        self, sample: Optics, reference: Optics, transfer: Complexes, phase: Floats
+    ) -> Sequence[Complexes]:
+        """Closed-form estimates of the unknown, the likeliest first, each shaped like ``transfer``.
+
+        ``transfer`` is the measured transfer function, with frequency on its last axis, and
+        ``phase`` its unwrapped phase. With no guess, the best constant index seeds the fit.
+        """
+        return ()
+
+    def correction(self, sample: Optics, reference: Optics, recording: Recording) -> Correction:
+        """What to take out of the sample trace before fitting, such as a drift between scans.
+
+        It is asked for only while :attr:`corrects` is true.
+        """
+        return Correction()
+
+    @property
+    def corrects(self) -> bool:
+        """Whether :meth:`correction` has work to do; by default, if a subclass has written it."""
+        return type(self).correction is not Geometry.correction
+
+
+def angle_of(geometry: Geometry) -> float:
+    return float(getattr(geometry, "angle", 0.0))

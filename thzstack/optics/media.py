@@ -1,0 +1,165 @@
+"""The factors that a chain's nodes stand for, in one stack at one angle and polarisation."""
+
+import functools
+import math
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.optics import fresnel
+from thzstack.optics.response import Crossing, Path
+from thzstack.optics.terms import Symbol, Terms, travel_time
+
+# Up to this many layers, every echo keeps its exact delay.
+_EXACT_LAYERS = 5
+_MERGING_STEP = 0.02  # ps
+_MOST_DELAYS = 1500
+
+
+@attrs.frozen(eq=False)
+class Medium:
+    """A half-space or layer as numbers.
+
+    Attributes
+    ----------
+    index
+        n + ik at each frequency, or None for the unknown.
+    thickness
+        In um, or None for a half-space.
+    has_sheet, sheet
+        Whether a conducting sheet lies on its back face, and that sheet's i Z0 σ (None if unknown).
+    """
+
+    index: Complexes | None
+    thickness: float | None = None
+    has_sheet: bool = False
+    sheet: Complexes | None = None
+    _group_index: float = 1.0
+    _timed: bool = False  # whether its echoes are gated by their delay
+
+
+def _itself(unknown: Complexes) -> Complexes:
+    return unknown
+
+
+def _reciprocal(unknown: Complexes) -> Complexes:
+    return np.asarray(1 / unknown)
+
+
+def _one_plus(unknown: Complexes, sign: int, *interface: object) -> Complexes:
+    return np.asarray(1 + sign * fresnel.reflection_into(unknown, *interface))  # type: ignore[arg-type]
+
+
+@attrs.frozen(eq=False)
+class Media:
+    """Media numbered from 0, the front. Terms delayed beyond ``horizon`` ps are dropped."""
+
+    frequency: Floats
+    media: tuple[Medium, ...]
+    transverse: Floats
+    p_polarized: bool
+    horizon: float = math.inf
+
+    @functools.cached_property
+    def one(self) -> Terms:
+        return self._symbolic()
+
+    @functools.cached_property
+    def _admittances(self) -> list[Complexes | None]:
+        return [
+            None
+            if m.index is None
+            else fresnel.admittance(m.index, self.transverse, self.p_polarized)
+            for m in self.media
+        ]
+
+    @functools.cached_property
+    def round_trips(self) -> Floats:
+        """The delay of each known layer's echo, on a grid if there are too many to keep apart."""
+        exact = np.array(
+            [
+                2 * self._transit(m._group_index, m.thickness or 0.0)
+                if m._timed and m.index is not None
+                else 0.0
+                for m in self.media
+            ]
+        )
+        if np.count_nonzero(exact) <= _EXACT_LAYERS:
+            return exact
+        step = round(max(_MERGING_STEP, min(self.horizon, exact.sum()) / _MOST_DELAYS), 3)
+        # Rounding the running sum keeps any run of layers within one step, however thin each is.
+        return np.asarray(np.diff(np.rint(exact.cumsum() / step), prepend=0) * step)
+
+    def interface(self, i: int, j: int) -> tuple[Terms, Terms, Path]:
+        """r_ij, and 1 + r_ij as its part in the unknown and its known part."""
+        before, after = self._admittances[i], self._admittances[j]
+        nothing = Path.none(self.frequency)
+        if before is not None and after is not None:
+            total = before + after
+            return (
+                Terms.single((before - after) / total),
+                self.one,
+                Path(np.log(2 * before / total)),
+            )
+        if before is None and after is None:
+            return Terms(), self.one, nothing
+        sign, neighbour = (1, before) if after is None else (-1, after)
+        data = neighbour, self.transverse, self.p_polarized
+        reflection = self._symbolic(Symbol.of(fresnel.reflection_into, *data))
+        passing = self._symbolic(Symbol.of(_one_plus, sign, *data))
+        return reflection if sign > 0 else -reflection, passing, nothing
+
+    def layer(self, i: int) -> tuple[Terms, Path]:
+        """The round trip exp(2iΦ_i), and the single pass."""
+        medium = self.media[i]
+        thickness = medium.thickness or 0.0
+        if medium.index is not None:
+            single = self.through(medium, thickness)
+            return Terms.single(np.exp(2 * single.log), delay=self.round_trips[i]), single
+        echo = Symbol.of(
+            fresnel.passage,
+            2 * thickness * fresnel.wavenumber(self.frequency),
+            self.transverse,
+            distance=2 * thickness * medium._timed,
+            transverse=float(self.transverse.mean()),
+        )
+        crossing = Crossing(thickness, self.transverse)
+        return self._symbolic(echo), Path(np.zeros(self.frequency.size, complex), 0.0, (crossing,))
+
+    def through(self, medium: Medium, distance: float) -> Path:
+        """One pass through a known medium."""
+        assert medium.index is not None
+        normal = fresnel.normal_index(medium.index, self.transverse)
+        phase = distance * fresnel.wavenumber(self.frequency) * normal
+        return Path(1j * phase, self._transit(medium._group_index, distance))
+
+    def sheet(self, i: int) -> Terms:
+        """The a in the matrix of the sheet behind medium i."""
+        medium, wave = self.media[i], (self.transverse, self.p_polarized)
+        if not medium.has_sheet:
+            return Terms()
+        own = (
+            self._symbolic(Symbol.of(_itself))
+            if medium.sheet is None
+            else Terms.single(medium.sheet)
+        )
+        if medium.index is None:
+            return own * self._symbolic(Symbol.of(fresnel.sheet_coupling, *wave))
+        return own * Terms.single(fresnel.sheet_coupling(medium.index, *wave))
+
+    def field_ratio(self, first: int, last: int) -> Terms:
+        """What turns the product of the 1 + r_ij into the ratio of electric fields."""
+        if not self.p_polarized:
+            return self.one
+        front, back = self.media[first].index, self.media[last].index
+        assert front is not None
+        if back is None:
+            return Terms.single(front, Symbol.of(_reciprocal))
+        return Terms.single(front / back)
+
+    def _transit(self, group_index: float, distance: float) -> float:
+        return float(travel_time(distance, group_index, float(self.transverse.mean())))
+
+    def _symbolic(self, *symbols: Symbol) -> Terms:
+        return Terms.single(np.ones(self.frequency.size, complex), *symbols)

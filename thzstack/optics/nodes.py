@@ -1,0 +1,225 @@
+"""The matrices T_ij, M_ij, T_i and S_i, and the chain that is their product."""
+
+import abc
+import itertools
+from collections.abc import Iterable, Iterator
+from types import ModuleType
+from typing import Any, ClassVar
+
+import attrs
+
+from thzstack.errors import InputError, optional_module
+from thzstack.optics.media import Media
+from thzstack.optics.response import Path
+from thzstack.optics.terms import Terms
+from thzstack.units import whole_number
+
+
+@attrs.frozen(eq=False)
+class Waves:
+    """The forward and backward fields at a plane, when exp(path) * passing leaves the stack.
+
+    Keeping that factor apart is what lets an opaque layer underflow and never overflow.
+    """
+
+    forward: Terms
+    backward: Terms
+    passing: Terms
+    path: Path
+
+
+def _medium_number(value: int) -> int:
+    return whole_number(value, "A medium's number", least=0)
+
+
+class Node(abc.ABC):
+    """One matrix. Media are numbered from 0, the front; nodes join with ``@``."""
+
+    __slots__ = ()
+    _letter: ClassVar[str]
+
+    @property
+    @abc.abstractmethod
+    def _media(self) -> tuple[int, ...]:
+        """The one or two media that the node concerns."""
+
+    @abc.abstractmethod
+    def _apply(self, waves: Waves, media: Media) -> Waves:
+        """From the waves behind the node to those in front of it."""
+
+    @abc.abstractmethod
+    def _sympy(self, sympy: ModuleType) -> Any:
+        """The matrix at normal incidence."""
+
+    @property
+    def _subscript(self) -> str:
+        return ("," if max(self._media) > 9 else "").join(map(str, self._media))
+
+    def __str__(self) -> str:
+        return self._letter + self._subscript
+
+    def __matmul__(self, other: "Node | Chain") -> "Chain":
+        return Chain([self]) @ other
+
+    def latex(self) -> str:
+        """The node's name in LaTeX."""
+        return f"{self._letter}_{{{self._subscript}}}"
+
+    def _repr_latex_(self) -> str:
+        return f"${self.latex()}$"
+
+
+@attrs.frozen
+class _Boundary(Node):
+    i: int = attrs.field(converter=_medium_number)
+    j: int = attrs.field(converter=_medium_number)
+    _keeps_echoes: ClassVar[bool]
+
+    def __attrs_post_init__(self) -> None:
+        if self.j != self.i + 1:
+            raise InputError(f"{self} joins media that do not touch. Use ({self.i}, {self.i + 1}).")
+
+    @property
+    def _media(self) -> tuple[int, ...]:
+        return self.i, self.j
+
+    def _apply(self, waves: Waves, media: Media) -> Waves:
+        reflection, passing, path = media.interface(self.i, self.j)
+        returning = waves.backward if self._keeps_echoes else Terms()
+        return Waves(
+            waves.forward + reflection * returning,
+            reflection * waves.forward + returning,
+            waves.passing * passing,
+            waves.path + path,
+        )
+
+    def _sympy(self, sympy: ModuleType) -> Any:
+        before, after = sympy.symbols(f"n_{self.i} n_{self.j}")
+        same, cross = (before + after) / (2 * before), (before - after) / (2 * before)
+        kept = int(self._keeps_echoes)
+        return sympy.Matrix([[same, cross * kept], [cross, same * kept]])
+
+
+@attrs.frozen
+class Interface(_Boundary):
+    """T_ij (Eq. 3): the interface from medium ``i`` to medium ``j``."""
+
+    _letter = "T"
+    _keeps_echoes = True
+
+
+@attrs.frozen
+class ModifiedInterface(_Boundary):
+    """M_ij (Eq. 8): the same interface, where no wave comes back out of medium ``j`` in time."""
+
+    _letter = "M"
+    _keeps_echoes = False
+
+
+@attrs.frozen
+class _Within(Node):
+    i: int = attrs.field(converter=_medium_number)
+
+    @property
+    def _media(self) -> tuple[int, ...]:
+        return (self.i,)
+
+
+@attrs.frozen
+class Propagation(_Within):
+    """T_i (Eq. 4): the passage through layer ``i``."""
+
+    _letter = "T"
+
+    def _apply(self, waves: Waves, media: Media) -> Waves:
+        round_trip, single_pass = media.layer(self.i)
+        backward = waves.backward.times(round_trip, media.horizon)
+        return Waves(waves.forward, backward, waves.passing, waves.path + single_pass)
+
+    def _sympy(self, sympy: ModuleType) -> Any:
+        phase = sympy.I * sympy.Symbol(f"Phi_{self.i}")
+        return sympy.diag(sympy.exp(-phase), sympy.exp(phase))
+
+
+@attrs.frozen
+class SheetCurrent(_Within):
+    """S_i: a conducting sheet on the back face of medium ``i``."""
+
+    _letter = "S"
+
+    def _apply(self, waves: Waves, media: Media) -> Waves:
+        # The two waves' tangential fields add for s, and subtract for p.
+        forward, backward, coupling = waves.forward, waves.backward, media.sheet(self.i)
+        if media.p_polarized:
+            current = coupling * (forward - backward)
+            return attrs.evolve(waves, forward=forward + current, backward=backward + current)
+        current = coupling * (forward + backward)
+        return attrs.evolve(waves, forward=forward + current, backward=backward - current)
+
+    def _sympy(self, sympy: ModuleType) -> Any:
+        impedance, conductance, index = sympy.symbols(f"Z_0 sigma_{self.i} n_{self.i}")
+        a = impedance * conductance / (2 * index)
+        return sympy.Matrix([[1 + a, a], [-a, 1 - a]])
+
+
+def _nodes(nodes: Iterable[Node]) -> tuple[Node, ...]:
+    return tuple(nodes)
+
+
+@attrs.frozen(repr=False)
+class Chain:
+    """A product of nodes, in the order in which the pulse meets them."""
+
+    nodes: tuple[Node, ...] = attrs.field(converter=_nodes)
+
+    def __attrs_post_init__(self) -> None:
+        if not self.nodes or not all(isinstance(node, Node) for node in self.nodes):
+            raise InputError(
+                "A chain is one or more nodes, such as Interface(0, 1) @ Propagation(1)."
+            )
+        for first, second in itertools.pairwise(self.nodes):
+            if first._media[-1] != second._media[0]:
+                raise InputError(
+                    f"{second} cannot follow {first}, which ends in medium {first._media[-1]}. "
+                    "Join nodes in the order in which the pulse meets them."
+                )
+
+    def __matmul__(self, other: "Node | Chain") -> "Chain":
+        if isinstance(other, Node):
+            return Chain((*self.nodes, other))
+        return Chain(self.nodes + other.nodes) if isinstance(other, Chain) else NotImplemented
+
+    def __iter__(self) -> Iterator[Node]:
+        return iter(self.nodes)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __str__(self) -> str:
+        return "·".join(map(str, self.nodes))
+
+    def __repr__(self) -> str:
+        return f"<Chain {self}>"
+
+    def latex(self) -> str:
+        """The product in LaTeX, without dollar signs."""
+        return r" \cdot ".join(node.latex() for node in self.nodes)
+
+    def _repr_latex_(self) -> str:
+        return f"${self.latex()}$"
+
+    def to_sympy(self) -> Any:
+        """The product at normal incidence, in symbols ``n_i`` and ``Phi_i`` = n_i ω d_i / c.
+
+        ``doit()`` multiplies it out; t is one over element [0, 0].
+        """
+        sympy = optional_module("sympy", "sympy", "Chain.to_sympy")
+        return sympy.MatMul(*(sympy.ImmutableMatrix(node._sympy(sympy)) for node in self.nodes))
+
+    def _expand(self, media: Media) -> Waves:
+        """Multiply the chain into the wave that leaves the stack, from the back to the front."""
+        passing = media.field_ratio(self.nodes[0]._media[0], self.nodes[-1]._media[-1])
+        waves = Waves(media.one, Terms(), passing, Path.none(media.frequency))
+        for node in reversed(self.nodes):
+            waves = node._apply(waves, media)
+        return waves

@@ -1,0 +1,155 @@
+"""What a set-up does to the incident pulse, as a fraction of delayed terms."""
+
+import math
+from typing import Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.errors import InputError
+from thzstack.optics.terms import Terms, travel_time
+from thzstack.units import LIGHT_SPEED
+
+Factor = complex | Complexes | Floats
+
+
+@attrs.frozen(eq=False)
+class Crossing:
+    """A stretch of the unknown on the first arrival's path; negative on the reference's side."""
+
+    distance: float
+    transverse: Floats
+
+
+@attrs.frozen(eq=False)
+class Path:
+    """The first arrival, as a logarithm, which holds whole turns and never underflows."""
+
+    log: Complexes
+    delay: float = 0.0
+    crossings: tuple[Crossing, ...] = ()
+
+    @classmethod
+    def none(cls, frequency: Floats) -> Self:
+        return cls(np.zeros(frequency.size, complex))
+
+    def __add__(self, other: "Path") -> "Path":
+        distances: dict[bytes, Crossing] = {}
+        for crossing in self.crossings + other.crossings:
+            key = crossing.transverse.tobytes()
+            before = distances[key].distance if key in distances else 0.0
+            distances[key] = Crossing(before + crossing.distance, crossing.transverse)
+        kept = tuple(item for item in distances.values() if abs(item.distance) > 1e-9)
+        return Path(self.log + other.log, self.delay + other.delay, kept)
+
+    def __neg__(self) -> "Path":
+        crossings = tuple(Crossing(-item.distance, item.transverse) for item in self.crossings)
+        return Path(-self.log, -self.delay, crossings)
+
+    @property
+    def distance(self) -> float:
+        """The net length of the unknown on the path, in um."""
+        return sum(crossing.distance for crossing in self.crossings)
+
+    @property
+    def transverse(self) -> float:
+        return float(self.crossings[0].transverse.mean()) if self.crossings else 0.0
+
+    def arrival(self, group_index: Floats) -> Floats:
+        """The delay in ps, given the unknown's group index."""
+        return self.delay + travel_time(self.distance, group_index, self.transverse)
+
+    def group_index(self, arrival: Floats) -> Floats:
+        """The inverse of :meth:`arrival`: Eq. 2, for any reference and angle."""
+        along = np.maximum((arrival - self.delay) * LIGHT_SPEED / self.distance, 0)
+        return np.asarray(np.hypot(along, self.transverse))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Response:
+    """The amplitude of a recorded field over the incident one, still a function of the unknown.
+
+    :class:`Optics` makes these. They multiply, divide, add and subtract, with one another, with
+    numbers, and with arrays over frequency.
+    """
+
+    _frequency: Floats
+    _path: Path
+    _numerator: Terms
+    _denominator: Terms
+    _first_touch: float = math.inf  # ps from the first arrival to the unknown's first effect
+
+    __array_ufunc__ = None  # makes array * response call __rmul__
+
+    @classmethod
+    def _of(cls, value: "Self | Factor", frequency: Floats) -> Self:
+        if isinstance(value, cls):
+            return value
+        try:
+            factor = np.broadcast_to(np.asarray(value, complex), frequency.shape)
+        except (TypeError, ValueError):
+            raise InputError(
+                "A response must be a Response, a number or an array over frequency, not "
+                f"{value!r}."
+            ) from None
+        one = Terms.single(np.ones(frequency.size, complex))
+        return cls(frequency, Path.none(frequency), Terms.single(factor), one)
+
+    def delayed(self, time: float) -> "Response":
+        """The same pulse, ``time`` ps later."""
+        shift = Path(2j * np.pi * self._frequency * time, time)
+        return attrs.evolve(self, path=self._path + shift)
+
+    def values(self) -> Complexes:
+        """The amplitude at each frequency, for a response that holds no unknown."""
+        if self._path.crossings or self._numerator.symbols or self._denominator.symbols:
+            raise InputError("This response depends on the unknown, so it has no values yet.")
+        above, below = (
+            terms.collapsed().get((), 0.0) for terms in (self._numerator, self._denominator)
+        )
+        return np.asarray(np.exp(self._path.log) * above / below)
+
+    def __mul__(self, other: "Response | Factor") -> "Response":
+        other = Response._of(other, self._frequency)
+        return Response(
+            self._frequency,
+            self._path + other._path,
+            self._numerator * other._numerator,
+            self._denominator * other._denominator,
+            min(self._first_touch, other._first_touch),
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: "Response | Factor") -> "Response":
+        other = Response._of(other, self._frequency)
+        return self * attrs.evolve(
+            other, path=-other._path, numerator=other._denominator, denominator=other._numerator
+        )
+
+    def __add__(self, other: "Response | Factor") -> "Response":
+        other = Response._of(other, self._frequency)
+        early, late = sorted((self, other), key=lambda response: response._path.delay)
+        lag = late._path + -early._path
+        if lag.crossings:
+            raise InputError("Only responses that cross the unknown alike can be added.")
+        shift = Terms.single(np.exp(lag.log), delay=lag.delay)
+        return Response(
+            self._frequency,
+            early._path,
+            early._numerator * late._denominator + shift * late._numerator * early._denominator,
+            early._denominator * late._denominator,
+            min(early._first_touch, late._first_touch + lag.delay),
+        )
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Response":
+        return attrs.evolve(self, numerator=-self._numerator)
+
+    def __sub__(self, other: "Response | Factor") -> "Response":
+        return self + -other
+
+    def __rsub__(self, other: Factor) -> "Response":
+        return -self + other

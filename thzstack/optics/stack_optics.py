@@ -1,0 +1,132 @@
+"""A stack as numbers, with its chain: what a geometry works with."""
+
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.errors import InputError, choice
+from thzstack.optics.media import Media, Medium
+from thzstack.optics.nodes import (
+    Chain,
+    Interface,
+    ModifiedInterface,
+    Node,
+    Propagation,
+    SheetCurrent,
+)
+from thzstack.optics.response import Path, Response
+from thzstack.units import real_number
+
+
+def incidence_angle(value: float) -> float:
+    angle = real_number(value, "The angle")
+    if not 0 <= angle < 90:
+        raise InputError(
+            f"The angle is {angle:g} degrees. Give it from the surface's normal: "
+            "at least 0 and less than 90."
+        )
+    return angle
+
+
+def polarization_name(value: str) -> str:
+    return choice(value, ("s", "p"), "polarization")
+
+
+def build_chain(echoes: Sequence[bool], sheets: Sequence[bool]) -> Chain:
+    """The chain for layers whose echoes are kept or not, with a sheet behind the marked media."""
+    nodes: list[Node] = []
+    for i, kept in enumerate([*echoes, True]):
+        if i:
+            nodes.append(Propagation(i))
+        if sheets[i]:
+            nodes.append(SheetCurrent(i))
+        nodes.append((Interface if kept else ModifiedInterface)(i, i + 1))
+    return Chain(nodes)
+
+
+@attrs.frozen(eq=False)
+class Optics:
+    """A stack at a row of frequencies. Angles are in degrees, in the front medium.
+
+    Attributes
+    ----------
+    frequency
+        In THz.
+    media
+        The front, the layers and the back. Each has an ``index`` (an array, or None for the
+        unknown) and a ``thickness`` (um, or None for a half-space).
+    chain
+        The product that :meth:`transmission` and :meth:`reflection` evaluate.
+    """
+
+    frequency: Floats
+    media: tuple[Medium, ...]
+    chain: Chain
+    _horizon: float = math.inf
+
+    @property
+    def thickness(self) -> float:
+        """The sum of the layers' thicknesses, in um."""
+        return sum(medium.thickness or 0.0 for medium in self.media)
+
+    @property
+    def front(self) -> Complexes:
+        """The front medium's index, which is never the unknown."""
+        index = self.media[0].index
+        assert index is not None
+        return index
+
+    def transverse(self, angle: float) -> Floats:
+        """Snell's invariant, n sin θ."""
+        return self.front.real * math.sin(math.radians(incidence_angle(angle)))
+
+    def transmission(
+        self, angle: float = 0.0, polarization: str = "s", *, span: float | None = None
+    ) -> Response:
+        """t, from the front face to the back face.
+
+        With ``span``, the planes lie that many um apart, and the front medium fills the rest.
+        """
+        media = self._at(angle, polarization)
+        waves = self.chain._expand(media)
+        path = waves.path
+        if span is not None:
+            path += media.through(self.media[0], span - self.thickness)
+        touch = (
+            0.0 if waves.passing.symbols or waves.forward.symbols or path.crossings else math.inf
+        )
+        return Response(self.frequency, path, waves.passing, waves.forward, touch)
+
+    def reflection(self, angle: float = 0.0, polarization: str = "s") -> Response:
+        """r at the front face. For p, a perfect mirror has r = +1, as in the `tmm` package."""
+        media = self._at(angle, polarization)
+        waves = self.chain._expand(media)
+        face = Path.none(self.frequency)
+        return Response(self.frequency, face, waves.backward, waves.forward, self._depth(media))
+
+    def bare(self, back: Complexes) -> "Optics":
+        """The same front medium on a half-space of index ``back``, such as a mirror's."""
+        front = attrs.evolve(self.media[0], has_sheet=False)
+        index = np.broadcast_to(np.asarray(back, complex), self.frequency.shape)
+        return Optics(self.frequency, (front, Medium(index)), Chain([Interface(0, 1)]))
+
+    def _at(self, angle: float, polarization: str) -> Media:
+        p_polarized = polarization_name(polarization) == "p"
+        return Media(self.frequency, self.media, self.transverse(angle), p_polarized, self._horizon)
+
+    def _depth(self, media: Media) -> float:
+        """The round trip in ps from the front face to the unknown; infinite if none comes back."""
+        delay = 0.0
+        for node in self.chain:
+            medium = self.media[node._media[-1]]
+            is_sheet = isinstance(node, SheetCurrent)
+            if medium.index is None or (is_sheet and medium.has_sheet and medium.sheet is None):
+                return delay
+            if isinstance(node, ModifiedInterface):
+                break
+            if isinstance(node, Propagation):
+                delay += media.round_trips[node.i]
+        return math.inf

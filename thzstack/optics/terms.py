@@ -1,0 +1,172 @@
+"""Sums of delayed terms: the algebra in which a chain is multiplied out.
+
+A term is a known coefficient at each frequency, a delay, and a product of symbols, which stand for
+the factors that depend on the unknown. Known layers are thus multiplied out once, before any fit.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.errors import InputError
+from thzstack.limits import MAX_TERM_KINDS
+from thzstack.units import LIGHT_SPEED
+
+# Delays are whole numbers of ticks, so that equal sums compare equal.
+TICK = 1e-6  # ps
+
+
+def travel_time(distance: float, group_index: Floats | float, transverse: float) -> Floats:
+    """The delay in ps across ``distance`` um; ``transverse`` is Snell's invariant n sin θ."""
+    along = np.sqrt(np.maximum(np.square(group_index) - transverse**2, 0))
+    return np.asarray(distance * along / LIGHT_SPEED)
+
+
+@attrs.frozen(order=True, cache_hash=True)
+class Symbol:
+    """A factor whose value is ``function(unknown, *data)``.
+
+    It delays the pulse if it crosses a ``distance`` of the unknown.
+    """
+
+    key: tuple[str, bytes]
+    distance: float
+    transverse: float
+    function: Callable[..., Complexes] = attrs.field(eq=False)
+    data: tuple[Any, ...] = attrs.field(eq=False)
+
+    @classmethod
+    def of(
+        cls,
+        function: Callable[..., Complexes],
+        *data: Any,
+        distance: float = 0.0,
+        transverse: float = 0.0,
+    ) -> Self:
+        """A symbol that equals any other with the same function and data."""
+        key = function.__name__, b"".join(np.asarray(item).tobytes() for item in data)
+        return cls(key, distance, transverse, function, data)
+
+
+Monomial = tuple[Symbol, ...]
+Group = tuple[Integers, Complexes]  # rising delays (terms,), coefficients (terms, frequencies)
+
+
+@attrs.frozen(eq=False)
+class Terms:
+    """A sum of terms, grouped by their symbols. The empty sum is zero."""
+
+    groups: dict[Monomial, Group] = attrs.field(factory=dict)
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.groups) > MAX_TERM_KINDS:
+            raise InputError(
+                "The unknown fills too many layers of different thickness or neighbours: the chain "
+                f"has over {MAX_TERM_KINDS} kinds of term. Give equal layers equal thicknesses, "
+                "or set echoes to false on those whose echoes do not matter."
+            )
+
+    @classmethod
+    def single(cls, coefficient: Complexes, *symbols: Symbol, delay: float = 0.0) -> Self:
+        """One term, or none if the coefficient vanishes."""
+        if not coefficient.any():
+            return cls()
+        return cls({tuple(sorted(symbols)): (np.array([round(delay / TICK)]), coefficient[None])})
+
+    def __add__(self, other: "Terms") -> "Terms":
+        groups = dict(self.groups)
+        for monomial, group in other.groups.items():
+            _accumulate(groups, monomial, group)
+        return Terms(groups)
+
+    def __neg__(self) -> "Terms":
+        return Terms({key: (ticks, -values) for key, (ticks, values) in self.groups.items()})
+
+    def __sub__(self, other: "Terms") -> "Terms":
+        return self + -other
+
+    def __mul__(self, other: "Terms") -> "Terms":
+        return self.times(other, math.inf)
+
+    def times(self, other: "Terms", horizon: float) -> "Terms":
+        """The product, without the terms that are delayed by more than ``horizon`` ps."""
+        groups: dict[Monomial, Group] = {}
+        for own, first in self.groups.items():
+            for theirs, second in other.groups.items():
+                product = _convolve(first, second, horizon / TICK)
+                if product[0].size:
+                    _accumulate(groups, tuple(sorted(own + theirs)), product)
+        return Terms(groups)
+
+    @property
+    def symbols(self) -> list[Symbol]:
+        return sorted({symbol for monomial in self.groups for symbol in monomial})
+
+    @property
+    def delayed(self) -> bool:
+        """Whether any term is an echo with a delay to be gated."""
+        late = any(ticks[-1] > 0 for ticks, _ in self.groups.values())
+        return late or any(symbol.distance for symbol in self.symbols)
+
+    def weighted(
+        self, gate: Callable[[Floats], Complexes | Floats], group_index: Floats
+    ) -> dict[Monomial, Complexes]:
+        """Each monomial's coefficient, with every term weighted by the gate at its delay.
+
+        ``group_index`` is the unknown's, one for each row. The gate takes delays (rows, terms) and
+        returns weights (rows, terms, frequencies).
+        """
+        # Monomials that cross the unknown alike share their delays, so they share one gate.
+        families: dict[Monomial, list[Monomial]] = {}
+        for monomial in self.groups:
+            crossings = tuple(symbol for symbol in monomial if symbol.distance)
+            families.setdefault(crossings, []).append(monomial)
+        result = {}
+        for crossings, members in families.items():
+            shared = np.unique(np.concatenate([self.groups[member][0] for member in members]))
+            extra = sum(travel_time(s.distance, group_index, s.transverse) for s in crossings)
+            weights = gate(np.reshape(extra, (-1, 1)) + shared * TICK)
+            for member in members:
+                ticks, values = self.groups[member]
+                own = (
+                    weights if ticks.size == shared.size else weights[:, shared.searchsorted(ticks)]
+                )
+                result[member] = (own * values).sum(axis=1)
+        return result
+
+    def collapsed(self) -> dict[Monomial, Complexes]:
+        """Each monomial's coefficient with every echo kept."""
+        return {monomial: values.sum(axis=0) for monomial, (_, values) in self.groups.items()}
+
+
+def _accumulate(groups: dict[Monomial, Group], monomial: Monomial, group: Group) -> None:
+    if monomial not in groups:
+        groups[monomial] = group
+        return
+    (old_ticks, old), (new_ticks, new) = groups[monomial], group
+    if old_ticks.size == new_ticks.size and (old_ticks == new_ticks).all():
+        groups[monomial] = old_ticks, old + new
+        return
+    ticks = np.union1d(old_ticks, new_ticks)
+    values = np.zeros((ticks.size, old.shape[1]), complex)
+    values[ticks.searchsorted(old_ticks)] = old
+    values[ticks.searchsorted(new_ticks)] += new
+    groups[monomial] = ticks, values
+
+
+def _convolve(first: Group, second: Group, last_tick: float) -> Group:
+    (short_ticks, short), (long_ticks, long) = sorted((first, second), key=lambda g: g[0].size)
+    if short_ticks.size == 1:
+        kept = long_ticks.searchsorted(last_tick - short_ticks[0], side="right")
+        return long_ticks[:kept] + short_ticks[0], long[:kept] * short[0]
+    sums = np.add.outer(short_ticks, long_ticks)
+    ticks = np.unique(sums[sums <= last_tick])
+    values = np.zeros((ticks.size, long.shape[1]), complex)
+    for row, coefficient in zip(sums, short, strict=True):
+        kept = row.searchsorted(last_tick, side="right")
+        values[ticks.searchsorted(row[:kept])] += long[:kept] * coefficient
+    return ticks, values
