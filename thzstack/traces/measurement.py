@@ -1,11 +1,13 @@
 """A pair of pulses, recorded without and with the sample."""
 
+import functools
 from collections.abc import Sequence
 from typing import Self
 
 import attrs
 
 from thzstack.errors import InputError
+from thzstack.traces.pair import Pair
 from thzstack.traces.trace import Trace, shared_times, texts
 from thzstack.traces.window import TimeWindow
 
@@ -58,6 +60,15 @@ class Measurement:
     def window(self) -> TimeWindow:
         """The sample's scan."""
         return self.sample.window
+
+    @property
+    def delay(self) -> float:
+        """How many ps later the sample's pulse arrives: the lag of greatest cross-correlation."""
+        return float(self._pair.delay[0])
+
+    @functools.cached_property
+    def _pair(self) -> Pair:
+        return Pair.of_traces(self.reference, self.sample)
 
     def cropped(self, window: TimeWindow | Sequence[float]) -> Self:
         """The measurement with both traces cut to ``window``."""

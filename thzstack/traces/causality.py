@@ -1,0 +1,130 @@
+"""Finds turns that unwrapping lost or gained where the sample is opaque.
+
+Causality ties phase to magnitude. With the minimum phase taken out, what is left is smooth, and a
+slip stands out as a step of whole turns.
+"""
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats, Integers, wrapped
+from thzstack.traces.fine_transfer import FineTransfer
+from thzstack.traces.fourier import minimum_phase
+
+_LEAST_STRETCH = 6  # bins; a shorter one between two gaps is part of the gap
+_MOST_GAPS = 40
+_DEGREE = 3
+_LEAST_SCATTER = 0.05  # radians that the smooth background is allowed to miss by
+_HIDDEN_DEPTH = 5.0  # nepers that a gap is expected to hide below the noise
+_SURE = 0.5  # turns; the distance to a whole number, plus two standard deviations
+
+
+@attrs.frozen
+class Slip:
+    """Plain unwrapping gained ``turns`` between ``low`` and ``high`` THz."""
+
+    low: float
+    high: float
+    turns: int
+
+
+@attrs.frozen(eq=False)
+class Mended:
+    shift: Floats  # to be added to the phase
+    blind: Flags  # the gaps in which unwrapping lost its way
+    intercept: float  # of the mended phase less the causal one, which is a line
+    slips: list[Slip]
+    sure_below: float  # THz
+
+
+def mend(fine: FineTransfer, first: int) -> Mended:
+    """The slips of a single row, from the bin ``first`` upwards."""
+    stretches = _clear_stretches(fine.suspect[0], first)
+    count = stretches[-1, 1]
+    bins = np.arange(count)
+    clear = np.asarray(((bins >= stretches[:, :1]) & (bins < stretches[:, 1:])).any(axis=0))
+    # The magnitude is bridged where the reference is missing, and held flat outside the band.
+    known = (clear | fine.reference_clear[0, :count]) & (bins >= first)
+    causal = minimum_phase(np.interp(bins, bins[known], fine.log_magnitude[0, :count][known]))
+    excess = fine.angle[0, :count] - causal
+    gaps = np.column_stack([stretches[:-1, 1], stretches[1:, 0]])
+    shift, blind = np.zeros(fine.frequency.size), np.zeros(fine.frequency.size, bool)
+    slips, sure_stop = [], count
+    for (start, stop), gained, sure in zip(gaps, *_whole_steps(excess, clear, gaps), strict=True):
+        if not gained and not fine.lost[0, start:stop].any():
+            continue  # plain unwrapping saw its way through, and nothing speaks against it
+        shift[stop:] -= 2 * np.pi * gained
+        blind[start:stop] = True
+        sure_stop = sure_stop if sure else min(sure_stop, start)
+        if gained:
+            low, high = fine.frequency[[start, stop]]
+            slips.append(Slip(float(low), float(high), int(gained)))
+    # Inside a gap, take the turn nearest to the causal phase.
+    excess += shift[:count]
+    bridge = np.interp(bins, bins[clear], excess[clear])
+    inside = ~clear & (bins > first)
+    shift[:count][inside] += (bridge + wrapped(excess - bridge) - excess)[inside]
+    # Past the last stretch, plain unwrapping holds until it first loses its way.
+    if sure_stop == count:
+        sure_stop += int(np.argmax(np.r_[fine.lost[0, count:], True]))
+    sure_below = float(fine.frequency[min(sure_stop, shift.size - 1)])
+    return Mended(shift, blind, _intercept(excess, clear & (bins < sure_stop)), slips, sure_below)
+
+
+def _intercept(values: Floats, usable: Flags) -> float:
+    """Of a line that is drawn by medians, so that neither end of the band can tilt it."""
+    bins = np.flatnonzero(usable)
+    half = max(bins.size // 2, 1)
+    rise, run = values[bins[-half:]] - values[bins[:half]], bins[-half:] - bins[:half]
+    return float(np.median(values[bins] - np.median(rise / np.maximum(run, 1)) * bins))
+
+
+def _clear_stretches(suspect: Flags, first: int) -> Integers:
+    """The (start, stop) bins of the runs from ``first`` on that are long enough to trust."""
+    usable = ~suspect & (np.arange(suspect.size) >= first)
+    runs = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+    kept = np.diff(runs, axis=1)[:, 0] >= _LEAST_STRETCH
+    kept[:1] = True
+    return runs[kept][: _MOST_GAPS + 1]
+
+
+def _whole_steps(excess: Floats, clear: Flags, gaps: Integers) -> tuple[Integers, Flags]:
+    """The step across each gap in whole turns, and whether the data decide it.
+
+    One linear fit holds a smooth background, the steps, and the phase of the absorption that each
+    gap hides. The best known step is rounded first, which sharpens the others.
+    """
+    if not len(gaps):
+        return np.zeros(0, np.int64), np.zeros(0, bool)
+    bins = np.arange(excess.size)
+    steps = 2 * np.pi * (bins >= gaps[:, 1:])
+    place = np.clip((2 * bins - gaps.sum(axis=1, keepdims=True) + 1) / (np.diff(gaps) + 1), -1, 1)
+    bump = (1 - place**2) ** 2
+    hidden = minimum_phase(np.vstack([bump, bump * place]))
+    smooth = np.polynomial.legendre.legvander(2 * bins / bins[-1] - 1, _DEGREE).T
+    design = np.vstack([steps, hidden, smooth]).T[clear]
+    prior = np.r_[
+        np.zeros(len(gaps)), np.ones(len(hidden)) / _HIDDEN_DEPTH**2, 0, 0, np.ones(_DEGREE - 1) / 9
+    ]
+    # Misfit of the background is correlated, so a stretch counts for only a few points.
+    points_per_sample = max(2.0, clear.sum() / (8 * (len(gaps) + 1)))
+    scatter, misfit = _LEAST_SCATTER, np.zeros(len(design))
+    for _ in range(5):
+        # Points far off, as at the ends of the band, count for less.
+        weighted = design.T / ((scatter**2 + misfit**2 / 4) * points_per_sample)
+        covariance = np.linalg.inv(weighted @ design + np.diag(prior + 1e-9))
+        solution = covariance @ weighted @ excess[clear]
+        misfit = excess[clear] - design @ solution
+        scatter = max(_LEAST_SCATTER, 1.5 * float(np.median(np.abs(misfit))))
+    turns, sure = np.zeros(len(gaps), np.int64), np.zeros(len(gaps), bool)
+    undecided = list(range(len(gaps)))
+    while undecided:
+        doubts = np.abs(solution - np.rint(solution)) + 2 * np.sqrt(np.abs(covariance.diagonal()))
+        gap = min(undecided, key=doubts.__getitem__)
+        undecided.remove(gap)
+        turns[gap], sure[gap] = round(solution[gap]), doubts[gap] < _SURE
+        if sure[gap]:
+            gain = covariance[:, gap] / covariance[gap, gap]
+            solution = solution + gain * (turns[gap] - solution[gap])
+            covariance = covariance - np.outer(gain, covariance[gap])
+    return turns, sure

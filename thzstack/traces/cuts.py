@@ -1,0 +1,46 @@
+"""Where to end the two traces before transforming them."""
+
+import numpy as np
+
+from thzstack.arrays import Floats
+from thzstack.traces.pair import Pair
+
+_RETREATS = np.arange(0, 3.01, 0.25)  # in tapers
+
+
+def matched_cuts(pair: Pair, lag: Floats, *, may_ring: bool) -> tuple[Floats, Floats]:
+    """The reference's cut and the sample's: equally long after pulses that lie ``lag`` apart.
+
+    That cancels the ripple of humid air and of the instrument's own ringing. With ``may_ring``, a
+    sample that outlasts a reference which has died away is left whole.
+    """
+    reference, sample = pair.reference.scans, pair.sample.scans
+    sample_cut = np.minimum(sample.end, reference.end + lag)
+    reference_cut = sample_cut - lag
+    if may_ring and (sample_cut < sample.end - sample.taper).any():
+        stretch, cuts = 3 * reference.taper, (reference_cut[:, None], sample_cut[:, None])
+        tail = reference.level(cuts[0] - stretch, cuts[0])[:, 0]
+        over = tail < np.maximum(1e-3, 2 * pair.reference.noise_level)
+        rest = sample.level(cuts[1] - stretch, np.full(cuts[1].shape, sample.end))[:, 0]
+        whole = over & (rest > 2 * tail) & (sample_cut < sample.end - sample.taper)
+        sample_cut = np.where(whole, sample.end, sample_cut)
+    return reference_cut, sample_cut
+
+
+def retreat_from_echo(pair: Pair, reference_cut: Floats, sample_cut: Floats) -> Floats:
+    """How many ps sooner to cut, where the scan ends on an echo and is far quieter just before it.
+
+    A gate takes an echo for a pure delay. That is exact for a whole echo or none, but only
+    approximate for half of one, and a thin dispersive film magnifies the difference.
+    """
+    taper = pair.sample.scans.taper
+    level = np.zeros((len(pair), _RETREATS.size))
+    for side, cut in ((pair.reference, reference_cut), (pair.sample, sample_cut)):
+        ends = cut[:, None] - taper * _RETREATS
+        own = np.maximum(side.scans.level(ends - 1.25 * taper, ends), 2 * side.noise_level[:, None])
+        pulse_over = side.scans.time[side.scans.peak_points][:, None] + 3 * taper
+        level = np.maximum(level, np.where((ends > pulse_over) | (_RETREATS == 0), own, np.inf))
+    quiet = level <= 1.5 * level.min(axis=1, keepdims=True)
+    first_quiet = quiet.argmax(axis=1)
+    worthwhile = level[:, 0] > np.maximum(4 * level[np.arange(len(pair)), first_quiet], 1e-4)
+    return np.where(worthwhile, taper * _RETREATS[first_quiet], 0.0)

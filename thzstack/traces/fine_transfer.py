@@ -1,0 +1,55 @@
+"""The transfer function on the pair's fine grid, and where its phase is in doubt."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats, wrapped
+from thzstack.traces.pair import NOISE_MARGIN, Pair
+
+# Phase steps between neighbouring bins, in radians, that hint at a lost turn.
+_STEEP, _STEEP_IN_A_DIP = 1.2, 0.3
+_DIP = 0.25  # of the usual transmission
+_LEAKAGE = 1e-10  # of the peak power: what the cut ends leave in a trace without noise
+
+
+@attrs.frozen(eq=False)
+class FineTransfer:
+    """Arrays are (rows, bins)."""
+
+    frequency: Floats
+    angle: Floats  # less the pulse delay; unwrapped, but with any number of turns at the start
+    log_magnitude: Floats  # with each spectrum held at its noise
+    strength: Floats  # the weaker spectrum's power, over its peak
+    lost: Flags  # unwrapping has nothing to go by
+    suspect: Flags  # lost, or turning fast in a dip, where a cut-off ringing can flip a turn
+    reference_clear: Flags
+
+    @classmethod
+    def of(cls, pair: Pair, count: int | None = None) -> Self:
+        """The first ``count`` bins."""
+        frequency, sides = pair.frequency[:count], (pair.reference, pair.sample)
+        lag = (pair.delay - pair.start_lag)[:, None]
+        angle = np.angle(pair.cross_spectrum[:, :count]) - 2 * np.pi * lag * frequency
+        steps = wrapped(np.diff(angle, prepend=0))
+        powers, shares, clear = [], [], []
+        for side in sides:
+            variance, peak = side.variance(count), side.power.max(axis=1, keepdims=True)
+            powers.append(np.maximum(side.power[:, :count], variance))
+            shares.append(powers[-1] / peak)
+            clear.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))
+        steepness = np.abs(steps)
+        steepness[:, :-1] = np.maximum(steepness[:, :-1], steepness[:, 1:])
+        lost = (steepness > _STEEP) | ~(clear[0] & clear[1])
+        lost |= frequency > np.minimum(2 * pair.reference.band_end[:, None], pair.nyquist)
+        lost[:, :2] = True  # these bins hold less than one period of the scan
+        return cls(
+            frequency,
+            steps.cumsum(axis=1),
+            0.5 * np.log(powers[1] / powers[0]),
+            np.minimum(*shares),
+            lost,
+            lost | ((steepness > _STEEP_IN_A_DIP) & (shares[1] < _DIP**2 * shares[0])),
+            np.broadcast_to(clear[0], lost.shape),
+        )

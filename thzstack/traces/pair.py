@@ -1,0 +1,192 @@
+"""A first look at reference and sample together: spectra on a fine grid, delay, noise and band."""
+
+import functools
+from typing import Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.traces.fourier import fast_size, grid_field, grid_frequencies, grid_spectrum
+from thzstack.traces.noise import Noise, estimate_noise
+from thzstack.traces.scans import Scans
+from thzstack.traces.trace import Trace
+
+#: A spectrum is above the noise where it exceeds this many standard deviations.
+NOISE_MARGIN = 3.0
+
+
+def taper_for(*times: Floats) -> float:
+    """The length in ps of the taper with which scans on these axes are cut."""
+    shortest = min(float(time[-1] - time[0]) for time in times)
+    return min(float(np.clip(shortest / 12, 0.3, 1.0)), shortest / 5)
+
+
+@attrs.frozen(eq=False)
+class Side:
+    """The reference's or the sample's rows, with their whole spectra on the pair's grid."""
+
+    scans: Scans
+    frequency: Floats
+    spectrum: Complexes  # with time counted from the scan's own start
+    _pulse: "Side | None" = None  # the side whose spectrum shows the pulse's band
+
+    @classmethod
+    def of(cls, scans: Scans, step: float, size: int, pulse: "Side | None" = None) -> Self:
+        spectrum = grid_spectrum(scans.on_grid(scans.faded_in, step), size)
+        spectrum *= step
+        return cls(scans, grid_frequencies(size, step), spectrum, pulse)
+
+    @functools.cached_property
+    def power(self) -> Floats:
+        return squared_magnitude(self.spectrum)
+
+    @functools.cached_property
+    def band_end(self) -> Floats:
+        """Where the spectrum first falls to a hundredth of its peak, and stays there a while."""
+        strong = self.power > 1e-4 * self.power.max(axis=1, keepdims=True)
+        bins = np.arange(self.frequency.size)
+        last_strong = np.maximum.accumulate(np.where(strong, bins, 0), axis=1)
+        over = (bins > 1.2 * last_strong + 4) & (last_strong >= self.power.argmax(axis=1)[:, None])
+        over[:, -1] = True
+        return np.asarray(self.frequency[last_strong[np.arange(len(over)), over.argmax(axis=1)]])
+
+    @functools.cached_property
+    def noise(self) -> Noise:
+        band_end = (self._pulse or self).band_end
+        return estimate_noise(self.scans, self.frequency, self.spectrum, self.power, band_end)
+
+    @functools.cached_property
+    def noise_level(self) -> Floats:
+        """The noise in the field, over its peak."""
+        variance = np.median(self.noise.density, axis=1) / self.scans.step
+        return np.asarray(np.sqrt(variance) / np.abs(self.scans.peak))
+
+    def variance(self, count: int | None = None) -> Floats:
+        """The noise power in the first ``count`` bins."""
+        return self.noise.density_at(self.frequency[:count]) * self.scans.duration
+
+    def signal_to_noise(self, count: int | None = None) -> Floats:
+        """The ratio of powers in the first ``count`` bins."""
+        return np.asarray(self.power[:, :count] / self.variance(count))
+
+
+@attrs.frozen(eq=False)
+class Pair:
+    """Sample rows against one reference row, or against one each."""
+
+    reference: Side
+    sample: Side
+
+    @classmethod
+    def of(cls, reference: Scans, sample: Scans) -> Self:
+        longest = max(reference.duration, sample.duration)
+        # The cap keeps a few crowded points from blowing up the grid.
+        most = 4 * max(reference.time.size, sample.time.size)
+        step = max(min(reference.step, sample.step), longest / most)
+        size = fast_size(2 * round(longest / step) + 2)
+        pulse = Side.of(reference, step, size)
+        return cls(pulse, Side.of(sample, step, size, pulse))
+
+    @classmethod
+    def of_traces(cls, reference: Trace, sample: Trace) -> Self:
+        origin, taper = float(reference.time[0]), taper_for(reference.time, sample.time)
+        return cls.of(
+            Scans.of_trace(reference, origin, taper), Scans.of_trace(sample, origin, taper)
+        )
+
+    def __len__(self) -> int:
+        return len(self.sample.scans)
+
+    def row(self, number: int) -> "Pair":
+        if len(self) == 1:
+            return self
+        return Pair.of(self.reference.scans.row(number), self.sample.scans.row(number))
+
+    @property
+    def frequency(self) -> Floats:
+        return self.reference.frequency
+
+    @property
+    def nyquist(self) -> float:
+        return 0.5 / max(self.reference.scans.step, self.sample.scans.step)
+
+    @property
+    def resolution(self) -> float:
+        """One over the length of the sample's scan, in THz."""
+        return 1 / self.sample.scans.duration
+
+    @property
+    def start_lag(self) -> float:
+        """How much later the sample's scan starts than the reference's."""
+        return float(self.sample.scans.time[0] - self.reference.scans.time[0])
+
+    @functools.cached_property
+    def cross_spectrum(self) -> Complexes:
+        return np.asarray(self.sample.spectrum * self.reference.spectrum.conj())
+
+    @property
+    def delay(self) -> Floats:
+        """The lag of greatest cross-correlation, in ps, refined between the time steps."""
+        return self._correlation_peak[0]
+
+    @property
+    def inverted(self) -> Flags:
+        """Whether the sample's pulse is upside down against the reference's."""
+        return self._correlation_peak[1]
+
+    @functools.cached_property
+    def _correlation_peak(self) -> tuple[Floats, Flags]:
+        size, rows = 2 * (self.frequency.size - 1), np.arange(len(self))
+        correlation = grid_field(self.cross_spectrum, size)
+        best, lowest = correlation.argmax(axis=1), correlation.argmin(axis=1)
+        # A reshaped pulse has side lobes as large as its peak; only a larger one means inversion.
+        inverted = -correlation[rows, lowest] > 1.4 * correlation[rows, best]
+        best = np.where(inverted, lowest, best)
+        left, top, right = (correlation[rows, (best + shift) % size] for shift in (-1, 0, 1))
+        # A cosine through three points follows an oscillating peak better than a parabola.
+        turn = np.arccos(np.clip((left + right) / (2 * top), -1, 1 - 1e-12))
+        fraction = np.arctan((right - left) / (2 * top * np.sin(turn))) / turn
+        lag = (best + size // 2) % size - size // 2 + np.clip(fraction, -0.5, 0.5)
+        return self.start_lag + lag * 0.5 / self.frequency[-1], inverted
+
+    @functools.cached_property
+    def peak_delay(self) -> Floats:
+        """The paper's Δt: from the reference's highest point to the sample's of the same sign."""
+        reference, sample = self.reference.scans, self.sample.scans
+        arrival = (sample.fields * np.sign(reference.peak)[:, None]).argmax(axis=1)
+        return np.asarray(sample.time[arrival] - reference.time[reference.peak_points])
+
+    @functools.cached_property
+    def shares_noise(self) -> Flags:
+        """Whether the sample is the reference plus a change, so that its noise mostly cancels."""
+        reference, sample = self.reference.scans, self.sample.scans
+        if not np.array_equal(reference.time, sample.time):
+            return np.zeros(len(self), bool)
+        head = max(12, reference.time.size // 16)
+        own, other = (np.diff(scans.fields[:, :head], 2) for scans in (reference, sample))
+        return np.asarray((other - own).var(axis=1) < 0.1 * own.var(axis=1))
+
+    @functools.cached_property
+    def change_noise(self) -> Noise:
+        """The noise of the sample minus the reference."""
+        sample = self.sample.scans
+        change = attrs.evolve(sample, fields=sample.fields - self.reference.scans.fields)
+        size = 2 * (self.frequency.size - 1)
+        return Side.of(change, 0.5 / self.frequency[-1], size, self.reference).noise
+
+    def clear_band(self) -> tuple[float, float] | None:
+        """Where the first row's spectra both stand clear of the noise, opaque lines included."""
+        reference, sample = self.reference, self.sample
+        ratio = np.minimum(reference.signal_to_noise()[0], sample.signal_to_noise()[0])
+        # Noise-free traces would otherwise run on into the leakage of their own cut ends.
+        clear = (ratio > 10**2) & (reference.power[0] > 1e-6 * reference.power[0].max())
+        clear &= (self.frequency >= 2 * self.resolution) & (self.frequency < self.nyquist)
+        clear &= self.frequency <= 1.25 * reference.band_end[0]
+        below_peak = self.frequency < self.frequency[reference.power[0].argmax()]
+        clear &= ~below_peak | (reference.power[0] > 0.03**2 * reference.power[0].max())
+        run = 5
+        starts = np.flatnonzero(np.convolve(clear, np.ones(run), "valid") == run)
+        if not starts.size:
+            return None
+        return float(self.frequency[starts[0]]), float(self.frequency[starts[-1] + run - 1])

@@ -1,0 +1,104 @@
+"""The measured phase with its whole turns, on the pair's own fine grid."""
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats, Integers, interpolate_rows, wrapped
+from thzstack.traces.causality import Slip, mend
+from thzstack.traces.fine_transfer import FineTransfer
+from thzstack.traces.pair import Pair
+
+_STRAIGHT = 0.15 * 2 * np.pi  # radians at zero frequency
+_STRONG = 0.1  # of each spectrum's peak
+
+
+@attrs.frozen(eq=False)
+class Phase:
+    """The unwrapped phase of each row, less its pulse delay."""
+
+    frequency: Floats
+    delay: Floats
+    remainder: Floats
+    blind: Flags  # inside an opaque line, where the spectrum is noise or leakage
+    sure_below: Floats  # above this frequency the number of turns is not known
+    intercept: Floats  # at zero frequency, in turns, once whole ones are taken out
+    slips: dict[int, list[Slip]]
+    first: Integers  # the bin from which turns are counted
+
+    def at(self, frequency: Floats, transfer: Complexes) -> Floats:
+        """The angle of ``transfer``, given the turns that the fine grid has counted."""
+        rough = interpolate_rows(frequency, self.frequency, self.remainder)
+        rough += 2 * np.pi * self.delay[:, None] * frequency
+        return rough + wrapped(np.angle(transfer) - rough)
+
+    def causal_intercept(self, pair: Pair) -> float:
+        """The first row's intercept in turns, once the minimum phase is taken out."""
+        fine, first = FineTransfer.of(pair.row(0)), self.first[0]
+        anchoring = self.remainder[0, first] - fine.angle[0, first]
+        return float(mend(fine, first).intercept + anchoring) / (2 * np.pi)
+
+    def known_at(self, frequency: Floats) -> Flags:
+        """Where the number of turns can be trusted."""
+        nearest = np.minimum(
+            np.rint(frequency / self.frequency[1]).astype(int), self.frequency.size - 1
+        )
+        return np.asarray((frequency <= self.sure_below[:, None]) & ~self.blind[:, nearest])
+
+
+def unwrap(pair: Pair, highest: float, *, causal: bool) -> Phase:
+    """Count turns up to ``highest`` THz; with ``causal``, also across opaque lines."""
+    top = max(highest, float(pair.reference.band_end.max()))
+    fine = FineTransfer.of(pair, int(pair.frequency.searchsorted(top)) + 3)
+    frequency, count = fine.frequency, fine.frequency.size
+    low_weight, whole_weight = _anchor(fine, pair.reference.band_end)
+    intercept, slope = _line(frequency, fine.angle, low_weight)
+    first, anchored = (low_weight > 0).argmax(axis=1), low_weight.any(axis=1)
+    below = np.arange(count) < first[:, None]
+    # Below the anchor the spectra are weak, and the line is a better guide than a neighbour.
+    line = intercept[:, None] + slope[:, None] * frequency
+    phase = np.where(below, line + wrapped(fine.angle - line), fine.angle)
+    gaps = ~below & (frequency <= highest + frequency[1])
+    sure_below, blind, slips = np.where(anchored, np.inf, 0.0), fine.lost & gaps, {}
+    if causal:
+        # Absorption bends the phase, and a line through a bent phase may miss by a turn.
+        doubts = wrapped(intercept), intercept - _line(frequency, fine.angle, whole_weight)[0]
+        bent = np.abs(doubts).max(axis=0) > _STRAIGHT
+        for row in np.flatnonzero(anchored & (bent | (fine.suspect & gaps).any(axis=1))):
+            # On the whole grid, so that the turns do not depend on the band asked for.
+            mended = mend(FineTransfer.of(pair.row(int(row))), first[row])
+            phase[row] += mended.shift[:count]
+            blind[row], sure_below[row] = mended.blind[:count], mended.sure_below
+            intercept[row] = mended.intercept if bent[row] else intercept[row]
+            slips[int(row)] = [slip for slip in mended.slips if slip.low <= highest]
+    turns = intercept / (2 * np.pi)
+    phase -= 2 * np.pi * np.rint(turns)[:, None]
+    return Phase(
+        frequency, pair.delay, phase, blind, sure_below, turns - np.rint(turns), slips, first
+    )
+
+
+def _anchor(fine: FineTransfer, band_end: Floats) -> tuple[Floats, Floats]:
+    """Weights over each row's lowest strong, unbroken stretch: its lower part, and all of it."""
+    weight = np.where((fine.frequency <= band_end[:, None]) & ~fine.suspect, fine.strength, 0)
+    weight *= weight > _STRONG**2 * weight.max(axis=1, keepdims=True)
+    share = _normalised(weight).cumsum(axis=1)
+    stretch = fine.suspect.cumsum(axis=1)
+    chosen = np.take_along_axis(stretch, (share >= 0.03).argmax(axis=1)[:, None], axis=1)
+    whole = np.sqrt(weight) * (stretch == chosen)
+    lowest = fine.frequency[(whole > 0).argmax(axis=1)][:, None]
+    lower = (share <= 0.5) | (fine.frequency <= 3 * lowest)
+    return _normalised(whole * lower), _normalised(whole)
+
+
+def _normalised(weight: Floats) -> Floats:
+    return np.asarray(weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300))
+
+
+def _line(frequency: Floats, values: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Each row's intercept and slope."""
+    centre, mean = weight @ frequency, (weight * values).sum(axis=1)
+    offset = frequency - centre[:, None]
+    # A narrow stretch has no slope of its own to speak of; the pulse delay's then holds.
+    spread = (weight * offset**2).sum(axis=1) + (0.03 * centre) ** 2 + 1e-300
+    slope = (weight * offset * values).sum(axis=1) / spread
+    return mean - slope * centre, slope

@@ -1,0 +1,160 @@
+"""Traces made ready for analysis. Rows share one time axis, so an image goes through at once."""
+
+import functools
+from typing import Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.traces.fourier import exact_spectrum
+from thzstack.traces.trace import Trace
+
+_ONSET_LEVEL = 0.02  # of the peak
+_CUTS_AT_ONCE = 24
+
+
+def ramp(fraction: Floats) -> Floats:
+    """Rises smoothly from 0 to 1 as ``fraction`` does."""
+    x = np.clip(fraction, 0, 1)
+    return np.asarray(x * x * (3 - 2 * x))
+
+
+def _evened(time: Floats) -> Floats:
+    """The even axis that the times were rounded from, if there is one."""
+    even = np.linspace(time[0], time[-1], time.size)
+    return even if np.abs(time - even).max() < 0.02 * (even[1] - even[0]) else time
+
+
+def _onsets(fields: Floats) -> Integers:
+    """The last point of each row before its pulse begins."""
+    count = fields.shape[1]
+    size = np.abs(fields - np.median(fields[:, :: max(1, count // 64)], axis=1, keepdims=True))
+    peak = size.max(axis=1)
+    scatter = fields[:, : max(8, count // 32)].std(axis=1)
+    level = np.clip(6 * scatter, _ONSET_LEVEL * peak, 0.2 * peak)
+    return np.asarray(np.maximum((size > level[:, None]).argmax(axis=1) - 1, 0))
+
+
+def _baselines(fields: Floats, onsets: Integers) -> Floats:
+    """The mean before the pulse, short of its leading edge; the median if the scan starts on it."""
+    counts = np.maximum(onsets // 2, 1)
+    head = fields[:, : counts.max()]
+    baseline = np.where(np.arange(head.shape[1]) < counts[:, None], head, 0).sum(axis=1) / counts
+    if (none_before := onsets < 2).any():
+        baseline[none_before] = np.median(fields[none_before], axis=1)
+    return np.asarray(baseline)
+
+
+@attrs.frozen(eq=False)
+class Scans:
+    """Rows of fields with their baselines removed. Times are in ps from a pair's own origin."""
+
+    time: Floats
+    fields: Floats
+    onset_points: Integers
+    taper: float
+    deviations: Floats | None = None  # of a single row's repeats from their mean
+
+    @classmethod
+    def of(cls, time: Floats, fields: Floats, taper: float, repeats: Floats | None = None) -> Self:
+        onsets = _onsets(fields)
+        deviations = None
+        if repeats is not None:
+            deviations = repeats - fields
+            deviations -= _baselines(deviations, np.repeat(onsets, len(repeats)))[:, None]
+        level = fields - _baselines(fields, onsets)[:, None]
+        return cls(_evened(time), level, onsets, taper, deviations)
+
+    @classmethod
+    def of_trace(cls, trace: Trace, origin: float, taper: float) -> Self:
+        return cls.of(trace.time - origin, trace.field[None], taper, trace.repeats)
+
+    def __len__(self) -> int:
+        return len(self.fields)
+
+    @property
+    def end(self) -> float:
+        return float(self.time[-1])
+
+    @property
+    def duration(self) -> float:
+        return float(self.time[-1] - self.time[0])
+
+    @functools.cached_property
+    def step(self) -> float:
+        return float(np.median(np.diff(self.time)))
+
+    @property
+    def onset(self) -> Floats:
+        return self.time[self.onset_points]
+
+    @functools.cached_property
+    def peak_points(self) -> Integers:
+        return np.asarray(np.abs(self.fields).argmax(axis=1))
+
+    @functools.cached_property
+    def peak(self) -> Floats:
+        """Each row's largest field, with its sign."""
+        return self.fields[np.arange(len(self)), self.peak_points]
+
+    @functools.cached_property
+    def faded_in(self) -> Floats:
+        """The fields under a start taper, which never reaches into the pulse."""
+        lengths = np.clip(self.onset - self.time[0], self.step / 2, self.taper)
+        head = self.time.searchsorted(self.time[0] + self.taper) + 1
+        fields = self.fields.copy()
+        fields[:, :head] *= ramp((self.time[:head] - self.time[0]) / lengths[:, None])
+        return fields
+
+    @functools.cached_property
+    def _areas(self) -> Floats:
+        return np.asarray(self.faded_in * np.gradient(self.time))
+
+    @functools.cached_property
+    def energy(self) -> Floats:
+        """The running sum of the squared field."""
+        return np.cumsum(np.square(self.fields), axis=1)
+
+    def level(self, starts: Floats, stops: Floats) -> Floats:
+        """The rms field between times (rows, stretches), over each row's peak."""
+        ends = [np.minimum(self.time.searchsorted(x), self.time.size - 1) for x in (starts, stops)]
+        before, after = (np.take_along_axis(self.energy, points, axis=1) for points in ends)
+        square = (after - before) / np.maximum(ends[1] - ends[0], 1)
+        return np.asarray(np.sqrt(square) / np.abs(self.peak)[:, None])
+
+    def spectra(self, frequency: Floats, cuts: Floats) -> Complexes:
+        """Ê[T]: the spectra (rows, cuts, frequencies) of the rows cut off at ``cuts`` (rows, cuts).
+
+        Cuts fall from column to column. What lies before a taper is summed once, for all of them.
+        """
+        rows, count = max(len(self), len(cuts)), cuts.shape[1]
+        result = np.empty((rows, count, frequency.size), complex)
+        whole, done = np.zeros((len(self), frequency.size), complex), 0
+        for stop in range(count, 0, -_CUTS_AT_ONCE):
+            columns = slice(max(stop - _CUTS_AT_ONCE, 0), stop)
+            group = cuts[:, columns]
+            first, last = self.time.searchsorted([group.min() - self.taper, group.max()])
+            whole += exact_spectrum(self._areas[:, done:first], self.time[done:first], frequency)
+            done, time = first, self.time[first:last]
+            edges = self._areas[:, None, first:last] * ramp((group[..., None] - time) / self.taper)
+            tails = exact_spectrum(edges.reshape(rows * group.shape[1], -1), time, frequency)
+            result[:, columns] = whole[:, None] + tails.reshape(rows, -1, frequency.size)
+        return result
+
+    def on_grid(self, values: Floats, step: float) -> Floats:
+        """Rows over this axis, faded out at its end and put on even steps from its start."""
+        values = values * ramp((self.end - self.time) / self.taper)
+        even = self.time[0] + step * np.arange(round(self.duration / step) + 1)
+        if even.size == self.time.size and np.abs(even - self.time).max() < 0.05 * step:
+            return values
+        from scipy.interpolate import CubicSpline
+
+        return np.asarray(CubicSpline(self.time, values, axis=1)(np.minimum(even, self.end)))
+
+    def row(self, number: int) -> "Scans":
+        """One row alone; a single row stands for any."""
+        if len(self) == 1:
+            return self
+        rows = slice(number, number + 1)
+        return Scans(self.time, self.fields[rows], self.onset_points[rows], self.taper)
