@@ -22,6 +22,11 @@ class Material(abc.ABC):
         Fields go as exp(-iωt), so k is positive for loss. Return an array of the same shape.
         """
 
+    @property
+    def _span(self) -> tuple[float, float]:
+        """The frequencies between which the index is known."""
+        return 0.0, np.inf
+
 
 def complex_index(value: complex | str) -> complex:
     """An index from a number, or from text such as ``"2.0+0.01j"`` or ``"2,0 + 0,01i"``."""
@@ -95,8 +100,12 @@ class Tabulated(Material):
     def __repr__(self) -> str:
         return f"<Tabulated: {self.frequency[0]:g} to {self.frequency[-1]:g} THz>"
 
+    @property
+    def _span(self) -> tuple[float, float]:
+        return float(self.frequency[0]), float(self.frequency[-1])
+
     def index(self, frequency: Floats) -> Complexes:
-        low, high = self.frequency[0], self.frequency[-1]
+        low, high = self._span
         if np.min(frequency) < low - 1e-9 or np.max(frequency) > high + 1e-9:
             raise InputError(
                 f"{self.source or 'A material table'} covers {low:g} to {high:g} THz, but the band "
@@ -104,6 +113,32 @@ class Tabulated(Material):
                 "Narrow the band or extend the table."
             )
         return np.asarray(np.interp(frequency, self.frequency, self.n + 1j * self.k))
+
+
+def checked_index(material: Material, frequency: Floats) -> Complexes:
+    """The material's index, refused if a user's subclass gave something unusable."""
+    name, values = type(material).__name__, material.index(frequency)
+    try:
+        index = np.broadcast_to(np.asarray(values, complex), frequency.shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}.index must return one number for each frequency.") from None
+    if (bad := ~np.isfinite(index) | (index == 0)).any():
+        raise InputError(
+            f"{name}.index gave {index[bad][0]} at {frequency[bad][0]:g} THz. "
+            "An index must be finite and not zero: mend the material or narrow the band."
+        )
+    return index
+
+
+def group_index(frequency: Floats, n: Floats, weight: Floats | float = 1.0) -> Floats:
+    """The mean slope of n·f against f along the last axis; n itself for a narrow band."""
+    weight = np.broadcast_to(weight, n.shape)
+    weight = weight / np.maximum(weight.sum(axis=-1, keepdims=True), 1e-300)
+    centre = (weight * frequency).sum(axis=-1, keepdims=True)
+    offset, pull = frequency - centre, 1e-3 * centre  # the pull is towards a line through zero
+    above = (weight * (offset + pull) * n * frequency).sum(axis=-1)
+    below = (weight * (offset + pull) * frequency).sum(axis=-1)
+    return np.asarray(above / np.maximum(below, 1e-300))
 
 
 def as_material(index: Material | complex | str) -> Material:

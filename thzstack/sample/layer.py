@@ -1,0 +1,107 @@
+"""The parts of a stack: layers, and conducting sheets."""
+
+import cmath
+
+import attrs
+
+from thzstack.errors import InputError
+from thzstack.sample.materials import Material, Unknown, as_material
+from thzstack.units import length
+
+MAX_THICKNESS = 1e7  # um
+
+
+def _is_unknown(value: object) -> bool:
+    return isinstance(value, str) and value.strip().casefold() == "unknown"
+
+
+def medium(index: Material | Unknown | complex | str) -> Material | Unknown:
+    """A material or the unknown, from anything that may stand for an index."""
+    if isinstance(index, Unknown):
+        return index
+    return Unknown() if _is_unknown(index) else as_material(index)
+
+
+def _name(value: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"A layer starts with its name, as text, not {value!r}.")
+    return value
+
+
+@attrs.frozen
+class Layer:
+    """A flat, uniform layer.
+
+    Parameters
+    ----------
+    name
+        Any text. Layers that share a name are replaced together.
+    thickness
+        In um, or text with a unit, such as ``"1.25 mm"``.
+    index
+        A number n + ik, a :class:`Material`, or :class:`Unknown`.
+    thickness_std
+        The standard deviation of the thickness; it enters the error bars.
+    echoes
+        True forces T_ij, with every echo kept, and False forces M_ij. None leaves it to the model.
+    """
+
+    name: str = attrs.field(converter=_name)
+    thickness: float = attrs.field(converter=length)
+    index: Material | Unknown = attrs.field(converter=medium)
+    thickness_std: float = attrs.field(default=0.0, converter=length, kw_only=True)
+    echoes: bool | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if not 0 < self.thickness <= MAX_THICKNESS:
+            raise InputError(
+                f"Layer {self.name!r} has a thickness of {self.thickness:g} um. It must be "
+                "positive and under 10 m: give um, or text with a unit such as '1.25 mm'."
+            )
+        if not 0 <= self.thickness_std < self.thickness:
+            raise InputError(
+                f"Layer {self.name!r}: thickness_std must be zero or more, and below the thickness."
+            )
+        if not (self.echoes is None or isinstance(self.echoes, bool)):
+            raise InputError(f"Layer {self.name!r}: echoes is true or false, not {self.echoes!r}.")
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether this layer's index is the one to be found."""
+        return isinstance(self.index, Unknown)
+
+
+def _conductance(value: Unknown | complex | str) -> Unknown | complex:
+    if isinstance(value, Unknown) or _is_unknown(value):
+        if isinstance(value, Unknown) and value != Unknown():
+            raise InputError(
+                "An unknown sheet is absent from the reference, so it replaces nothing. "
+                "For a sheet that conducts there too, give an explicit reference stack."
+            )
+        return Unknown()
+    try:
+        conductance = complex(value.replace(" ", "") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        conductance = cmath.nan
+    if isinstance(value, bool) or not cmath.isfinite(conductance) or conductance.real < 0:
+        raise InputError(
+            f"A sheet's conductance is Unknown(), or a number of siemens whose real part is not "
+            f"negative, not {value!r}."
+        )
+    return conductance
+
+
+@attrs.frozen
+class Sheet:
+    """A conducting film too thin to have a useful thickness, such as graphene.
+
+    Parameters
+    ----------
+    name
+        Any text.
+    conductance
+        The complex sheet conductance in siemens, or :class:`Unknown`.
+    """
+
+    name: str = attrs.field(converter=_name)
+    conductance: Unknown | complex = attrs.field(converter=_conductance)
