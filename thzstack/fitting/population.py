@@ -1,0 +1,77 @@
+"""The default fitter: a population search at every frequency, then a polish."""
+
+import attrs
+import numpy as np
+
+from thzstack.errors import InputError
+from thzstack.fitting.choice import choose
+from thzstack.fitting.evolution import Evolution, as_genes, as_index
+from thzstack.fitting.polish import polish
+from thzstack.fitting.problem import Fitter, Problem, Solution
+from thzstack.units import real_number, whole_number
+
+_MOST_POINTS = 20_000_000  # members times frequencies
+
+
+@attrs.frozen
+class PopulationFitter(Fitter):
+    """A pygad search within the bounds of Eq. 14 on the cost of Eq. 10, polished by lmfit.
+
+    Parameters
+    ----------
+    seed
+        Of the random numbers.
+    members
+        The size of the population.
+    generations
+        The most that the search runs.
+    mutation_rate
+        The chance that a gene is drawn anew from anywhere within its bounds.
+    tolerance
+        The search stops once the cost is below this share of |TF_exp| at every frequency.
+    """
+
+    seed: int = 0
+    members: int = attrs.field(default=24, kw_only=True)
+    generations: int = attrs.field(default=30, kw_only=True)
+    mutation_rate: float = attrs.field(default=0.1, kw_only=True)
+    tolerance: float = attrs.field(default=0.01, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        for name, least in (("seed", 0), ("members", 4), ("generations", 1)):
+            object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        for name in ("mutation_rate", "tolerance"):
+            if not 0 <= real_number(getattr(self, name), name) <= 1:
+                raise InputError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
+
+    def solve(self, problem: Problem) -> Solution:
+        found = self._search(problem)
+        return Solution(choose(problem, [found.index]), found.history)
+
+    def _search(self, problem: Problem) -> Solution:
+        """The polished best member at each frequency, before any choice among roots."""
+        if self.members * problem.seed.size > _MOST_POINTS:
+            raise InputError(
+                f"{self.members} members at {problem.seed.size} frequencies are over the limit of "
+                f"{_MOST_POINTS:,} points. Use fewer members, a larger step, or NewtonFitter."
+            )
+        random = np.random.default_rng(self.seed)
+        lower, upper = as_genes(problem.lower), as_genes(problem.upper)
+        members = random.uniform(lower, upper, (self.members, *lower.shape))
+        # Half start around the seed, from a hundredth of the scale away to all of it.
+        near = members[: self.members // 2]
+        spread = np.geomspace(0.01, 1, len(near))[:, None, None] * problem._scale[:, None]
+        around = as_genes(problem.seed) + spread * random.standard_normal(near.shape)
+        near[:] = np.clip(around, lower, upper)
+        members[0] = as_genes(problem.seed)
+        evolution = Evolution(
+            lambda genes: problem.cost(as_index(genes)),
+            members,
+            lower,
+            upper,
+            random,
+            np.where(problem._clear, self.tolerance * np.abs(problem.transfer), np.inf),
+            self.mutation_rate,
+        )
+        best = as_index(evolution.run(self.generations))
+        return Solution(polish(problem, best), evolution.history)
