@@ -1,0 +1,53 @@
+"""The warnings and notes of a result. Each warning names its cause and its cure."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from thzstack.analysis import fit_checks, trace_checks
+from thzstack.analysis.experiment import Experiment
+from thzstack.analysis.ripple import CLEAR_RIPPLE, SLIGHT_RIPPLE, strongest_ripple
+from thzstack.analysis.uncertainty import Assessment
+from thzstack.traces.measurement import Measurement
+
+
+def diagnose(
+    scan: Measurement, experiment: Experiment, found: Assessment
+) -> tuple[list[str], list[str]]:
+    """The warnings and the notes, from the physical branch of a single measurement."""
+    warnings = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
+    warnings += [item.warning for item in experiment.corrections if item.warning]
+    if not experiment.problem._clear.any():
+        return [*warnings, fit_checks.nothing_clear(experiment)], []
+    # A misread file explains whatever else looks wrong, so it is reported alone.
+    if misread := trace_checks.misreadings(experiment).get(0):
+        return [*warnings, misread], []
+    checks = [
+        trace_checks.cut_pulses(experiment).get(0),
+        fit_checks.unsure_turns(experiment),
+        *(check(experiment, found) for check in fit_checks.ROOT_CHECKS),
+    ]
+    warnings += [message for message in checks if message]
+    notes = list(_notes(scan, experiment))
+    ripple = strongest_ripple(experiment, found)
+    if ripple and ripple.share > CLEAR_RIPPLE:
+        model = "" if experiment.setup.gated else ', and use the model "gated"'
+        warnings.append(
+            f"{ripple}. Its thickness is probably wrong: check it or run find_thickness{model}."
+        )
+    elif ripple and ripple.share > SLIGHT_RIPPLE:
+        notes.append(f"{ripple}, though slightly. find_thickness may refine its thickness.")
+    return warnings, notes
+
+
+def _notes(scan: Measurement, experiment: Experiment) -> Iterator[str]:
+    for slip in experiment.phase.slips.get(0, []):
+        turns = f"{abs(slip.turns)} turn{'s' * (abs(slip.turns) > 1)}"
+        yield (
+            f"Plain unwrapping {'gains' if slip.turns > 0 else 'loses'} {turns} between "
+            f"{slip.low:.3g} and {slip.high:.3g} THz; causality shows this, and it was corrected."
+        )
+    yield from (item.note for item in experiment.corrections if item.note)
+    used = [experiment.stack.thickness, *(layer.thickness for layer in experiment.stack._slabs)]
+    if scan.thickness and not np.isclose(used, scan.thickness, rtol=0.01).any():
+        yield f"The file records a thickness of {scan.thickness:g} um; the stack does not use it."

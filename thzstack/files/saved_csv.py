@@ -1,0 +1,25 @@
+"""Tables of numbers, written so that any tool reads them back exactly."""
+
+import csv
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from thzstack.files.atomic import PathLike, replacing
+
+
+def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
+    """One header line, then the rows. Flags are 1 and 0."""
+    arrays = [np.asarray(values).ravel() for values in columns.values()]
+    cells = [(array.astype(int) if array.dtype == bool else array).tolist() for array in arrays]
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_as_text, columns))
+        for row in zip(*cells, strict=True):
+            writer.writerow(_as_text(cell) if isinstance(cell, str) else cell for cell in row)
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
