@@ -1,0 +1,44 @@
+"""Where a command's work runs: here, in local processes, or on a Dask cluster."""
+
+import argparse
+import concurrent.futures
+import contextlib
+from collections.abc import Iterator
+
+from thzstack.errors import InputError, optional_module
+from thzstack.units import whole_number
+
+_CONNECT_SECONDS = 10
+_MOST_WORKERS = 1024
+
+
+def add_arguments(parser: "argparse._ActionsContainer") -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="use this many local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's cluster")
+
+
+@contextlib.contextmanager
+def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executor | None]:
+    if options.scheduler:
+        distributed = optional_module("distributed", "dask", "--scheduler")
+        try:
+            client = distributed.Client(options.scheduler, timeout=_CONNECT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {options.scheduler} ({error}). Check the "
+                "address."
+            ) from error
+        with client, client.get_executor() as remote:
+            yield remote
+    elif options.workers is None or whole_number(options.workers, "--workers", 1) == 1:
+        yield None
+    elif options.workers > _MOST_WORKERS:
+        raise InputError(f"--workers is at most {_MOST_WORKERS}. Use about one for each core.")
+    else:
+        import multiprocessing
+
+        # Forking a process that has threads can deadlock.
+        context = multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(options.workers, context) as pool:
+            yield pool
