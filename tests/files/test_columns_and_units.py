@@ -34,6 +34,7 @@ MEAN = np.mean(SCANS, axis=0)
         (["Time constant (ms)\t100"], "ps"),
         (["Step size (mm): 0.0075"], "ps"),
         (["THz pulse"], "ps"),
+        (["delay mm signal V"], "mm"),
         (["PTFE_2mm reference"], "ps"),
         (["Si500um air"], "ps"),
         (["Wafer (0.5 mm), dry air"], "ps"),

@@ -233,3 +233,24 @@ def test_random_damage_gives_only_our_own_errors(tmp_path_factory, specimens, ki
             except InputError as error:
                 outcome = error
         assert "damaged" in str(outcome) or not isinstance(outcome, InputError)
+
+
+def test_a_broken_hdf5_heap_does_not_hang(tmp_path, specimens):
+    content = bytearray(specimens["thz"])
+    first_entry = content.index(b"GCOL") + 16
+    content[first_entry : first_entry + 16] = bytes(16)
+    (tmp_path / "a.thz").write_bytes(content)
+    with pytest.raises(InputError, match="table of strings"):
+        read_trace(tmp_path / "a.thz")
+
+
+def test_our_dotthz_files_notice_a_changed_number(tmp_path, specimens):
+    content = specimens["thz"].replace(FIELD[60].tobytes(), LATER[60].tobytes())
+    (tmp_path / "a.thz").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read_measurement(tmp_path / "a.thz")
+
+
+def test_an_endless_line(tmp_path):
+    with pytest.raises(InputError, match="too large"):
+        read_trace(save(tmp_path, "1 " * 2_000_000))

@@ -24,7 +24,9 @@ def spelt_traces(draw):
     time = draw(st.integers(-400, 2000)) + step * np.arange(count)
     height = 10.0 ** draw(st.integers(-9, 4))
     field = height * np.random.default_rng(draw(st.integers(0, 99))).normal(size=count)
-    unit = draw(st.sampled_from(["ps", "fs", "s", "µm", "mm", None]))
+    # Noise on a short axis without a unit can pass for a pulse in mm, and rightly warns.
+    unnamed = [None] if np.ptp(time) > 6 else []
+    unit = draw(st.sampled_from(["ps", "fs", "s", "µm", "mm", *unnamed]))
     scale = PICOSECONDS_IN[(unit or "ps").replace("µ", "u")]
     separator = draw(st.sampled_from(["\t", ",", ";", ", ", " ", "    ", "|"]))
     quote = draw(st.sampled_from(["", '"']))
@@ -141,3 +143,14 @@ def test_a_heading_repeated_on_each_page(tmp_path):
 def test_the_micro_sign_in_other_code_pages(tmp_path, encoding):
     path = save(tmp_path, "x (μm)\tE", rows(TIME / PICOSECONDS_IN["um"], FIELD), encoding=encoding)
     assert_trace(read_trace(path))
+
+
+@pytest.mark.parametrize("count", [4, 300])
+def test_header_lines_with_pairs_of_numbers(tmp_path, count):
+    header = [f"Range,{at},{at + 1}" for at in range(count)]
+    assert_trace(read_trace(save(tmp_path, header, rows(TIME, FIELD, separator=","))))
+
+
+def test_a_header_line_does_not_split_decimal_commas(tmp_path):
+    lines = [row.replace(".", ",") for row in rows(TIME, FIELD, separator=", ")]
+    assert_trace(read_trace(save(tmp_path, "1,1,Time Domain", lines)))

@@ -90,10 +90,12 @@ def detect(sample: Sequence[str], known_separator: str | None = None) -> Dialect
     separator = max(scores, key=scores.__getitem__)
     if not scores[separator]:
         return None
+    if separator == "," and scores.get(", ", 0) > scores[","] / 2:
+        separator = ", "  # Both fit such rows, so a header line must not decide.
     rows = [line for line in sample if row_score(Dialect(separator).pattern(line))]
     if separator == "\t" and _tabs_only_align(rows):
         separator = None
-    if separator == ", " and scores[","] and all(r.count(",") == r.count(", ") for r in rows):
+    if separator == ", " and all(row.count(",") == row.count(", ") for row in rows):
         separator = ","
     cells = [cell for line in rows for cell in Dialect(separator).cells(line)]
     return Dialect(separator, *_marks(cells))

@@ -54,7 +54,9 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
             version="1.00",
         )
         for number, trace in enumerate(traces.values(), 1):
-            group[f"ds{number}"] = np.column_stack([trace.time, trace.field])
+            # With a checksum, damage to the numbers is an error and not a wrong trace.
+            points = np.column_stack([trace.time, trace.field])
+            group.create_dataset(f"ds{number}", data=points, fletcher32=True)
             if trace.repeats is not None:
                 group[f"ds{number}_repeats"] = trace.repeats
         if measurement.thickness is not None:

@@ -69,6 +69,7 @@ def _refusing_damage(source: str, kind: str) -> Iterator[None]:
 def _hdf5_document(stream: BinaryIO, source: str, *, is_matlab: bool) -> Document:
     import h5py
 
+    hdf5.check_heaps(stream)
     with h5py.File(stream, "r") as file:
         groups, datasets = hdf5.contents(file, source)
         if tables := teraview_tables(file, source):

@@ -1,12 +1,45 @@
 """Reading HDF5 without following links out of the file, or past the limit on size."""
 
-from typing import Any
+import io
+import re
+import struct
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from thzstack.files.named_arrays import as_floats
 from thzstack.files.text import check_size
+
+_HEAP = b"GCOL\x01"
+_ENTRY = struct.Struct("<H6xQ")
+_PIECE = 1 << 22
+
+
+def check_heaps(stream: BinaryIO) -> None:
+    """Refuse a damaged heap of strings, in which the HDF5 library would loop for ever."""
+    start, end = 0, stream.seek(0, io.SEEK_END)
+    while len(piece := _bytes_at(stream, start, _PIECE + len(_HEAP))) >= len(_HEAP):
+        for found in re.finditer(_HEAP, piece):
+            at = start + found.start()
+            size = int.from_bytes(_bytes_at(stream, at + 8, 8), "little")
+            # Numbers may spell the mark by chance, but hardly a size that fits as well.
+            heap = _bytes_at(stream, at, min(size, _PIECE)) if at + size <= end else b""
+            place = _ENTRY.size
+            while place + _ENTRY.size <= len(heap):
+                index, length = _ENTRY.unpack_from(heap, place)
+                # Entry 0 is the free space, whose length counts its own header.
+                step = _ENTRY.size + length + -length % 8 if index else length
+                if not 0 < step <= size - place:
+                    raise ValueError("its table of strings is broken")
+                place += step
+        start += _PIECE
+    stream.seek(0)
+
+
+def _bytes_at(stream: BinaryIO, start: int, count: int) -> bytes:
+    stream.seek(start)
+    return stream.read(count)
 
 
 def contents(file: Any, source: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -54,8 +87,14 @@ def attribute(item: Any, name: str) -> str:
     """An attribute as text, whether a scalar or an array; empty if it is missing or null."""
     import h5py
 
-    value = item.attrs.get(name)
-    if value is None or isinstance(value, h5py.Empty):
+    if name not in item.attrs:
+        return ""
+    # The HDF5 library crashes the process when it converts a damaged type of another class.
+    kind = item.attrs.get_id(name).get_type().get_class()
+    if kind not in (h5py.h5t.STRING, h5py.h5t.INTEGER, h5py.h5t.FLOAT):
+        return ""
+    value = item.attrs[name]
+    if isinstance(value, h5py.Empty):
         return ""
     parts = np.ravel(value)[:1000]
     texts = (p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts)

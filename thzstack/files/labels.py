@@ -96,7 +96,7 @@ def axis_label_in(header: Iterable[str]) -> str:
         elif match := re.match(
             r"(?:\w+ ?: ?)?((?:[a-z]+[ _])?(?:time|delay|position|pos|stage|frequency|freq|x|t)"
             r"(?:[ _](?:delay|axis|is|line|abs))?"
-            r" ?(?:[(\[][^)\]]+[)\]]|(?:/|in |_) ?\w+\b))(?![^a-z]*\d)",
+            r" ?(?:[(\[][^)\]]+[)\]]|(?:/|in |_|,|(?<= )) ?[^\W\d]+\b))(?![^a-z]*\d)",
             line,
             re.I,
         ):

@@ -59,8 +59,12 @@ def find_layout(lines: Sequence[str], source: str, separator: str | None = None)
             "a point, with tabs, commas, semicolons or spaces between the columns."
         )
     usual = max(patterns, key=lambda pattern: patterns[pattern] * row_score(pattern) ** 2)
-    # Traces of different lengths make the first rows wider than the usual one.
-    common = [p for p, count in patterns.items() if count > 2 and "t" not in p[len(usual) :]]
+    # Where traces differ in length, a good share of the rows is wider than the usual one.
+    common = [
+        pattern
+        for pattern, count in patterns.items()
+        if count > 2 + patterns[usual] / 10 and pattern.count("t") == usual.count("t")
+    ]
     layout = Layout(dialect, usual, max(map(len, [usual, *common])))
     down = range(len(lines))
     first = _first_run(layout, lines, down, min(_RUN, patterns[usual]))

@@ -20,7 +20,7 @@ from thzstack.traces.trace import MIN_POINTS
 #: Lines go to numpy in pieces, so that one odd line slows down only its own piece.
 _PIECE = 4096
 MAX_LINES = 2 * MAX_POINTS + 10_000
-MAX_LINE_LENGTH = 20_000_000
+MAX_LINE_LENGTH = 2_500_000
 
 
 def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
@@ -28,8 +28,8 @@ def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
     lines = text.split("\n", MAX_LINES)
     if len(lines) > MAX_LINES or (len(text) > MAX_LINE_LENGTH < max(map(len, lines[:1000]))):
         raise InputError(
-            f"{source} is too large: a trace has at most {MAX_POINTS:,} points, one a line. "
-            "Crop or thin the scan."
+            f"{source} is too large: a trace has at most {MAX_POINTS:,} points, and a line "
+            f"{MAX_LINE_LENGTH:,} characters. Save one point a line, or crop or thin the scan."
         )
     layout = find_layout(lines, source)
     table = table_of_lines(lines, source, layout)
