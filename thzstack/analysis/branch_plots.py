@@ -78,7 +78,7 @@ def plot_cost_map(
 
     figure, (panel,) = panels(axes, 1, 1, height=3.4)
     finite = cost[np.isfinite(cost) & (cost > 0)]
-    norm = LogNorm(*np.quantile(finite, [0.002, 0.95]))
+    norm = LogNorm(*np.quantile(finite, [0.0002, 0.95]))
     image = panel.pcolormesh(n, k, cost, norm=norm, cmap="viridis", rasterized=True)
     panel.plot(
         root.real,

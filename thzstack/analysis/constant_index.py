@@ -11,6 +11,7 @@ from thzstack.sample.setup import Setup, Timing
 from thzstack.traces.pair import Pair
 
 _MOST_FREQUENCIES, _MOST_TRIALS = 160, 1200
+_AT_ONCE = 100
 _HIGHEST_CLEAR_INDEX = 12.0
 _LOSSES = np.array([0.0, 0.3, 1.0, 3.0])  # nepers along the path, at the middle of the band
 
@@ -34,7 +35,12 @@ def best_constant(setup: Setup, pair: Pair, timing: Timing, delay: float, gain: 
         trials.append((n, np.minimum(k, n)))
     weight = squared_magnitude(spectra.reference.spectrum[0])
     found = []
-    for n, k in trials:
+    batches = [
+        (n[first : first + _AT_ONCE], k[:, first : first + _AT_ONCE])
+        for n, k in trials
+        for first in range(0, n.size, _AT_ONCE)
+    ]
+    for n, k in batches:
         # Each trial's echoes are gated by its own delay, as if it were a row.
         own = attrs.evolve(timing, group_index=n)
         equation = Posed(setup, spectra, own, setup.chains(own), fault).equation

@@ -17,15 +17,14 @@ def diagnose(
     """The warnings and the notes, from the physical branch of a single measurement."""
     warnings = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
     warnings += [item.warning for item in experiment.corrections if item.warning]
-    if not experiment.problem._clear.any():
-        return [*warnings, fit_checks.nothing_clear(experiment)], []
-    # A misread file explains whatever else looks wrong, so it is reported alone.
-    if misread := trace_checks.misreadings(experiment).get(0):
-        return [*warnings, misread], []
+    # A misread file, or no signal, explains whatever else looks wrong, so it is reported alone.
+    if cause := fit_checks.nothing_clear(experiment, found).get(0) or found.misread.get(0):
+        return [*warnings, cause], []
     checks = [
         trace_checks.cut_pulses(experiment).get(0),
-        fit_checks.unsure_turns(experiment),
-        *(check(experiment, found) for check in fit_checks.ROOT_CHECKS),
+        *(check(experiment, found).get(0) for check in fit_checks.ROW_CHECKS),
+        fit_checks.truncated_ringing(experiment, found),
+        fit_checks.second_solution(experiment, found),
     ]
     warnings += [message for message in checks if message]
     notes = list(_notes(scan, experiment))

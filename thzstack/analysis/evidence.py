@@ -4,7 +4,6 @@ import attrs
 import numpy as np
 
 from thzstack.analysis.experiment import Experiment
-from thzstack.analysis.trace_checks import misreadings
 from thzstack.analysis.uncertainty import Assessment
 from thzstack.fitting.choice import Merits
 from thzstack.fitting.descent import descend
@@ -57,7 +56,7 @@ def weigh_evidence(experiment: Experiment, found: Assessment) -> Evidence:
     allowed = set(_TESTED)
     for finding in findings:
         allowed &= allowed if finding.allows is None else set(finding.allows)
-    if caveat := misreadings(experiment).get(0):
+    if caveat := found.misread.get(0):
         return Evidence(None, findings, caveat)
     # Passivity only rules branches out; two tests of the phase must single one out.
     support = sum(finding.allows is not None for finding in findings[:-1])

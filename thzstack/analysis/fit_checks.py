@@ -1,4 +1,6 @@
-"""Faults that show in the solution of a single measurement. Each check gives a message or None."""
+"""Faults that show in the solution. Cheap checks map rows to messages; costly ones take one row."""
+
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -12,68 +14,93 @@ from thzstack.fitting.descent import descend
 _DRIFT = 0.05  # a gain that an instrument's drift between two scans can explain
 
 
-def describe(frequency: Floats, marked: Flags) -> str:
-    """Such as "12 frequencies from 0.3 to 0.52 THz"."""
+def _where(frequency: Floats, marked: Flags) -> str:
     chosen = frequency[marked]
     if chosen.size == 1:
         return f"{chosen[0]:.3g} THz"
     return f"{chosen.size} frequencies from {chosen[0]:.3g} to {chosen[-1]:.3g} THz"
 
 
-def nothing_clear(experiment: Experiment) -> str:
-    clear = experiment.pair.clear_band()
+def _messages(rows: Flags, word: Callable[[int], str]) -> dict[int, str]:
+    return {row: word(row) for row in np.flatnonzero(rows).tolist()}
+
+
+def nothing_clear(experiment: Experiment, _: Assessment) -> dict[int, str]:
+    silent = ~np.asarray(experiment.problem._clear.any(axis=1))
+    clear = experiment.pair.clear_band() if silent.size == 1 and silent[0] else None
     cure = (
         f"Both spectra are clear from {clear[0]:.2g} to {clear[1]:.2g} THz: set band within that."
         if clear
         else "Check the files and their columns, average more scans, or use a thinner sample."
     )
-    return f"Nothing in the band is above the noise, so no point is valid. {cure}"
+    message = f"Nothing in the band is above the noise, so no point is valid. {cure}"
+    return _messages(silent, lambda _: message)
 
 
-def unsure_turns(experiment: Experiment) -> str | None:
+def unsure_turns(experiment: Experiment, _: Assessment) -> dict[int, str]:
     if not experiment.setup.through_unknown:
-        return None
+        return {}
     phase = experiment.phase
-    if abs(phase.intercept[0]) > 0.35:
-        return (
-            f"The phase extrapolates to {phase.intercept[0]:+.2f} turns at zero frequency, not to "
-            "none, so the branch is in doubt. Compare the branches with PhaseBranchExplorer, or "
-            "record a scan with more signal at low frequencies."
-        )
     # A few points that flicker at the edge of the band are marked as not valid, and that is enough.
-    unsure = experiment.problem._clear[0] & (experiment.frequency > phase.sure_below[0])
-    if unsure.sum() * (experiment.settings.step or 0) < 3 * experiment.pair.resolution:
-        return None
-    return (
-        f"Above {phase.sure_below[0]:.3g} THz the phase is lost in the noise, and causality does "
-        f"not decide how many turns it makes, so {describe(experiment.frequency, unsure)} are not "
-        "valid. Use a thinner sample or more averaging, or compare branches with "
-        "PhaseBranchExplorer."
+    unsure = experiment.problem._clear & (experiment.frequency > phase.sure_below[:, None])
+    extent = unsure.sum(axis=1) * (experiment.settings.step or 0)
+    all_of_it = unsure.sum(axis=1) >= np.maximum(experiment.problem._clear.sum(axis=1), 1)
+    return _messages(
+        (extent >= 3 * experiment.pair.resolution) | all_of_it,
+        lambda row: (
+            f"Above {phase.sure_below[row]:.3g} THz the phase is lost in the noise, and its "
+            f"number of turns is not decided, so {_where(experiment.frequency, unsure[row])} "
+            "cannot be trusted. Use a thinner sample or more averaging, or compare branches with "
+            "PhaseBranchExplorer."
+        ),
+    ) | _messages(
+        np.abs(phase.intercept) > 0.35,
+        lambda row: (
+            f"The phase extrapolates to {phase.intercept[row]:+.2f} turns at zero "
+            "frequency, not to none, so the branch is in doubt. Compare the branches with "
+            "PhaseBranchExplorer, or record a scan with more signal at low frequencies."
+        ),
     )
 
 
-def no_root(experiment: Experiment, found: Assessment) -> str | None:
-    failed = experiment.problem._clear[0] & ~found.merits.found[0]
-    if failed.sum() <= 0.05 * experiment.problem._clear.sum():
-        return None
-    return (
-        f"No index reproduces the measurement at {describe(experiment.frequency, failed)}, which "
-        "are marked as not valid. Check the stack, its thicknesses and the model."
+def no_root(experiment: Experiment, found: Assessment) -> dict[int, str]:
+    failed = experiment.problem._clear & ~found.merits.found
+    return _messages(
+        failed.sum(axis=1) > 0.05 * experiment.problem._clear.sum(axis=1),
+        lambda row: (
+            "No index reproduces the measurement at "
+            f"{_where(experiment.frequency, failed[row])}; those points are not valid. Check the "
+            "stack, its thicknesses and the model."
+        ),
     )
 
 
-def negative_k(experiment: Experiment, found: Assessment) -> str | None:
-    root, trusted = found.root[0], found.trusted[0]
-    excess = -root.imag - 3 * found.imag_std[0]
-    negative = (excess * np.abs(found.merits.slope[0]) > _DRIFT) | (excess > _DRIFT * np.abs(root))
-    if (negative & trusted).sum() <= 0.2 * trusted.sum():
-        return None
+def negative_k(experiment: Experiment, found: Assessment) -> dict[int, str]:
+    with np.errstate(invalid="ignore"):
+        excess = -found.root.imag - 3 * found.imag_std
+        large = (excess * np.abs(found.merits.slope) > _DRIFT) | (
+            excess > _DRIFT * np.abs(found.root)
+        )
+    negative = large & found.trusted
     what = "The sheet's conductance" if experiment.stack._solves_sheet else "k"
-    return (
-        f"{what} is clearly negative at {describe(experiment.frequency, negative & trusted)}, "
-        "which would be gain. Check the stack, the order of the files, and that the source did not "
-        "drift between the scans; in reflection, check the mirror's offset and the polarization."
+    return _messages(
+        negative.sum(axis=1) > 0.2 * found.trusted.sum(axis=1),
+        lambda row: (
+            f"{what} is clearly negative at {_where(experiment.frequency, negative[row])}, "
+            "which would be gain. Check the stack, the order of the files, and that the source did "
+            "not drift between the scans; in reflection, check the mirror's offset and the "
+            "polarization."
+        ),
     )
+
+
+ROW_CHECKS = (unsure_turns, no_root, negative_k)
+
+
+def row_faults(experiment: Experiment, found: Assessment) -> dict[int, str]:
+    """The gravest fault of each row."""
+    checks = (*reversed(ROW_CHECKS), nothing_clear)
+    return {row: text for check in checks for row, text in check(experiment, found).items()}
 
 
 def truncated_ringing(experiment: Experiment, found: Assessment) -> str | None:
@@ -125,6 +152,3 @@ def second_solution(experiment: Experiment, found: Assessment) -> str | None:
                 "again in s polarization, or at another angle."
             )
     return None
-
-
-ROOT_CHECKS = (no_root, negative_k, truncated_ringing, second_solution)

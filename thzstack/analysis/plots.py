@@ -104,5 +104,6 @@ def _draw_spectra(axes: "Axes", scan: Measurement, low: float, high: float) -> N
         floors.append(max(noise.min(), level[1:].min() / 30))
     axes.axvspan(low, high, color=BLUE, alpha=0.07, linewidth=0, label="Band")
     axes.set(xlabel=FREQUENCY, ylabel="Amplitude (relative)", xlim=(0, frequency[-1]))
-    axes.set_ylim(bottom=min(floors) / 5)
-    axes.legend(frameon=False, fontsize="small", loc="upper right")
+    bottom = min(floors) / 5
+    axes.set_ylim(bottom, bottom**-0.18)  # room for the legend
+    axes.legend(frameon=False, fontsize="small", loc="upper right", ncols=2)

@@ -1,5 +1,10 @@
 """The quantities that follow from an index, for one result or a whole series."""
 
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
@@ -7,6 +12,13 @@ from thzstack.optics.fresnel import wavenumber
 from thzstack.sample.materials import checked_index
 from thzstack.sample.stack import Stack
 from thzstack.units import VACUUM_IMPEDANCE, VACUUM_PERMITTIVITY
+
+_COMPLEX_COLUMNS = {
+    "permittivity": "",
+    "conductivity": "_s_per_m",
+    "photoconductivity": "_s_per_m",
+    "sheet_conductance": "_s",
+}
 
 
 def conductivity_of(susceptibility: Complexes, frequency: Floats) -> Complexes:
@@ -87,6 +99,17 @@ class Quantities:
         if self.stack._solves_sheet:
             return np.asarray(size / VACUUM_IMPEDANCE)
         return np.abs(conductivity_of(2 * self.index * size, self.frequency)) * self._metres
+
+    def _readers(self) -> dict[str, Callable[[], Any]]:
+        """The columns of a saved table, each worked out only when it is called for."""
+        sources = {name: name for name in ("n", "k", "n_std", "k_std", "valid", "cost")}
+        sources |= {f"{name}_per_cm": name for name in ("absorption", "absorption_limit")}
+        for name, unit in _COMPLEX_COLUMNS.items():
+            sources |= {f"{name}_{part}{unit}": f"{name}.{part}" for part in ("real", "imag")}
+        sources["sheet_conductance_std_s"] = "sheet_conductance_std"
+        return {
+            name: functools.partial(operator.attrgetter(x), self) for name, x in sources.items()
+        }
 
     @property
     def _metres(self) -> float:

@@ -134,23 +134,6 @@ class Result(Quantities):
         return saving.read(path, cls)
 
     def _columns(self) -> dict[str, Any]:
-        columns = {
-            "frequency_thz": self.frequency,
-            "n": self.n,
-            "k": self.k,
-            "n_std": self.n_std,
-            "k_std": self.k_std,
-            "valid": self.valid,
-            "cost": self.cost,
-            "absorption_per_cm": self.absorption,
-            "absorption_limit_per_cm": self.absorption_limit,
+        return {"frequency_thz": self.frequency} | {
+            name: read() for name, read in self._readers().items()
         }
-        for name, unit in (
-            ("permittivity", ""),
-            ("conductivity", "_s_per_m"),
-            ("photoconductivity", "_s_per_m"),
-            ("sheet_conductance", "_s"),
-        ):
-            values = getattr(self, name)
-            columns |= {f"{name}_real{unit}": values.real, f"{name}_imag{unit}": values.imag}
-        return columns | {"sheet_conductance_std_s": self.sheet_conductance_std}

@@ -7,6 +7,7 @@ import numpy as np
 
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.posing import Posed
+from thzstack.analysis.trace_checks import misreadings
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude, wrapped
 from thzstack.fitting.choice import Merits
 from thzstack.fitting.problem import Problem
@@ -28,6 +29,7 @@ class Assessment:
     trusted: Flags  # above the noise, on a known turn, and a root; whether passive or not
     valid: Flags
     absorption_limit: Floats
+    misread: dict[int, str]  # the rows whose files do not hold what they were taken for
 
 
 def assess(experiment: Experiment, problem: Problem, root: Complexes, order: int = 0) -> Assessment:
@@ -46,16 +48,10 @@ def assess(experiment: Experiment, problem: Problem, root: Complexes, order: int
         # Other branches are unphysical by nature, so gain counts against the physical one alone.
         plausible = root.real > 0 if order else merits.passive
         limit = _absorption_limit(experiment, root)
-        return Assessment(
-            root,
-            merits,
-            noise_std,
-            np.sqrt(real),
-            np.sqrt(imag),
-            trusted,
-            trusted & plausible,
-            limit,
-        )
+        stds = noise_std, np.sqrt(real), np.sqrt(imag)
+    valid, misread = trusted & plausible, misreadings(experiment)
+    valid[list(misread)] = False
+    return Assessment(root, merits, *stds, trusted, valid, limit, misread)
 
 
 def _noise(

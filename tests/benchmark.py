@@ -1,0 +1,250 @@
+"""Speed and memory, each as a ratio to something measured beside it. Run by ``tox -e bench``.
+
+Name groups, such as ``image``, to run those alone. The exit status is 1 on a miss.
+"""
+
+import cmath
+import logging
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pygad
+from scipy.optimize import minimize
+
+import thzstack as ts
+from tests import oracle
+from thzstack.analysis.experiment import Experiment
+
+CUVETTE = Path(__file__).parents[2] / "shared/cases/core/water-cuvette/job.toml"
+THICKNESS, INDEX, BAND = 500.0, 1.95 + 0.005j, (0.2, 2.2)
+SLAB = ts.Stack([ts.Layer("slab", THICKNESS, ts.Unknown())])
+
+
+def seconds(*works, rounds=7):
+    """The least time of each work. They take turns, so that a busy spell hits all alike."""
+    times = np.empty((rounds, len(works)))
+    for turn in np.ndindex(times.shape):
+        began = time.perf_counter()
+        works[turn[1]]()
+        times[turn] = time.perf_counter() - began
+    return times.min(axis=0)
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def extraction(scan, stack, count, **keywords):
+    """A whole ``extract``, on a copy of the scan so that nothing is left over from the last."""
+    step = (BAND[1] - BAND[0]) / (count - 1)
+    return lambda: ts.extract(attrs.evolve(scan), stack, BAND, step, **keywords)
+
+
+def slab_scan(points=1024):
+    step = 51.2 / points
+    return ts.simulate(SLAB, INDEX, ts.gaussian_pulse((0, 51.2 - step), step), noise=1e-4)
+
+
+def faster(name, ours, theirs, target):
+    detail = f"{1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms"
+    return (
+        name,
+        f"{theirs / ours:.1f} times as fast",
+        f">= {target}",
+        theirs / ours >= target,
+        detail,
+    )
+
+
+def at_most(name, ours, usual, target, unit="ms"):
+    scale = {"ms": 1e3, "MB": 1e-6}[unit]
+    detail = f"{scale * ours:.1f} {unit} against {scale * usual:.1f} {unit}"
+    return name, f"{ours / usual:.2f} times", f"<= {target}", ours / usual <= target, detail
+
+
+def paper_setup():
+    """One genome for the curve and a summed cost, on stock pygad with the same model."""
+    if not CUVETTE.exists():
+        print("paper_setup: skipped, since ../shared is absent")
+        return
+    job = ts.Job.load(CUVETTE)
+    problem = Experiment.of(job.scan, job.stack, job.settings).problem._select(0)
+    lower, upper, seed = (
+        np.array(x).view(float) for x in (problem.lower, problem.upper, problem.seed)
+    )
+    population = np.random.default_rng(0).uniform(lower, upper, (100, seed.size))
+    population[0] = seed
+    search = pygad.GA(
+        num_generations=1000,
+        num_parents_mating=50,
+        initial_population=population,
+        gene_space=[{"low": low, "high": high} for low, high in zip(lower, upper, strict=True)],
+        fitness_func=lambda _, genes, __: (
+            -problem.cost(np.array(genes, float).view(complex)).sum(axis=-1)
+        ),
+        fitness_batch_size=100,
+        random_seed=0,
+        suppress_warnings=True,
+        logger=logging.getLogger("benchmark"),
+    )
+    (theirs,) = seconds(search.run, rounds=1)
+    (ours,) = seconds(lambda: ts.extract(attrs.evolve(job.scan), job.stack, **job.keywords))
+    yield faster("water-cuvette, beside the paper's set-up", ours, theirs, 100)
+    cost, stock = (
+        job.run().cost.max(),
+        problem.cost(np.array(search.best_solution()[0]).view(complex)).max(),
+    )
+    yield "  its highest cost", f"{cost:.1e}", "<= 1e-9", cost <= 1e-9, f"stock pygad: {stock:.1e}"
+
+
+def nelder_mead(result):
+    """One frequency at a time on the closed-form slab, from the single-pass estimate."""
+    starts = ts.single_pass(result.scan, SLAB, result.settings.band, result.settings.step).index
+
+    def cost(point, depth, measured):
+        n = complex(*point)
+        echo = ((n - 1) / (n + 1)) ** 2 * cmath.exp(2j * n * depth)
+        return abs(4 * n / (n + 1) ** 2 * cmath.exp(1j * (n - 1) * depth) / (1 - echo) - measured)
+
+    def solve():
+        depths = 2 * np.pi * result.frequency * THICKNESS / oracle.C
+        options = {"xatol": 1e-8, "fatol": 1e-8}
+        for start, *fixed in zip(
+            starts, depths.tolist(), result.measured_transfer.tolist(), strict=True
+        ):
+            minimize(cost, [start.real, start.imag], tuple(fixed), "Nelder-Mead", options=options)
+
+    return solve
+
+
+def simplex():
+    for name, count, fitter, target in (
+        ("default extract, 200 frequencies", 200, None, 2),
+        ("NewtonFitter, 1,000 frequencies", 1000, ts.NewtonFitter(), 50),
+    ):
+        work = extraction(slab_scan(), SLAB, count, fitter=fitter)
+        ours, theirs = seconds(work, nelder_mead(work()), rounds=3)
+        yield faster(f"{name}, beside Nelder-Mead", min(ours, *seconds(work)), theirs, target)
+
+
+def imaging(shape, points=1024, count=100):
+    """The fields of a simulated slab whose index varies from pixel to pixel, and their fit."""
+    pulse = ts.gaussian_pulse((0, 51.2 * (1 - 1 / points)), 51.2 / points)
+    random = np.random.default_rng(0)
+    kinds = np.array(
+        [ts.simulate(SLAB, INDEX + x, pulse).sample.field for x in np.linspace(-0.3, 0.3, 16)]
+    )
+    fields = kinds[random.integers(len(kinds), size=shape)]
+    fields += random.normal(0, 1e-3, fields.shape)
+    series, step = ts.Series(pulse.time, fields), (BAND[1] - BAND[0]) / (count - 1)
+    reference = slab_scan(points).reference
+    return fields, lambda: ts.extract_series(reference, series, SLAB, BAND, step, progress=False)
+
+
+def image():
+    fields, work = imaging((100, 100))
+    ours, fourier = seconds(work, lambda: np.fft.rfft(fields), rounds=3)
+    yield at_most("100 x 100 image, beside rfft", ours, fourier, 100)
+    kept = attrs.asdict(work(), recurse=False).values()
+    result = sum(x.nbytes for x in kept if isinstance(x, np.ndarray))
+    extra = peak_bytes(work) - result
+    yield at_most("  its memory less the result, beside the array", extra, fields.nbytes, 3, "MB")
+
+
+def scaling():
+    usual, newton = slab_scan(), {"fitter": ts.NewtonFitter()}
+    long = slab_scan(10240)
+    for name, small, large in (
+        ("frequencies", extraction(usual, SLAB, 200), extraction(usual, SLAB, 2000)),
+        (
+            "frequencies, NewtonFitter",
+            *(extraction(usual, SLAB, n, **newton) for n in (1000, 10000)),
+        ),
+        ("points", extraction(usual, SLAB, 200), extraction(long, SLAB, 200)),
+        ("points, in an image", imaging((30, 30))[1], imaging((30, 30), 10240)[1]),
+        ("pixels", imaging((100, 100))[1], imaging((1000, 100))[1]),
+    ):
+        times = seconds(large, small, rounds=2 if name == "pixels" else 3)
+        yield at_most(f"ten times the {name}: time", *times, 12)
+        yield at_most(
+            f"ten times the {name}: memory", peak_bytes(large), peak_bytes(small), 12, "MB"
+        )
+
+
+def layers():
+    works = []
+    for count in (30, 3):
+        random = np.random.default_rng(1)
+        parts = [
+            ts.Layer("coat", random.uniform(5, 40), random.uniform(1.4, 2.4))
+            for _ in range(count - 1)
+        ]
+        parts.insert(count // 2, ts.Layer("film", 30, ts.Unknown()))
+        scan = ts.simulate(ts.Stack(parts), INDEX, noise=1e-4)
+        works.append(extraction(scan, ts.Stack(parts), 200))
+    yield at_most("30 layers, beside 3", *seconds(*works, rounds=5), 10)
+
+
+def start_up():
+    def command(*words):
+        return lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
+
+    works = (
+        command("-c", "import numpy"),
+        command("-c", "import thzstack"),
+        command("-m", "thzstack", "--help"),
+    )
+    usual, *ours = seconds(*works, rounds=15)
+    for name, own in zip(("import thzstack", "thzstack --help"), ours, strict=True):
+        yield at_most(f"{name}, beside import numpy", own, usual, 3)
+
+
+def reading():
+    time_axis = 0.001 * np.arange(1_000_000)
+    table = np.column_stack([time_axis, np.sin(time_axis) * np.exp(-(((time_axis - 50) / 2) ** 2))])
+    with tempfile.TemporaryDirectory() as folder:
+        clean, awkward = Path(folder, "clean.txt"), Path(folder, "awkward.csv")
+        np.savetxt(
+            clean, table + np.random.default_rng(0).normal(0, [0, 1e-4], table.shape), "%.7e"
+        )
+        rows = clean.read_text().replace(".", ",").replace(" ", ";").replace("\n", "\r\n")
+        awkward.write_bytes(f"A title\r\nTime (ps);Field (µA)\r\n{rows}End\r\n".encode("cp1252"))
+        usual, *ours = seconds(
+            lambda: np.loadtxt(clean),
+            lambda: ts.read_trace(clean),
+            lambda: ts.read_trace(awkward),
+            rounds=3,
+        )
+    for name, own in zip(("clean", "decimal commas, header and footer"), ours, strict=True):
+        yield at_most(f"a million rows ({name}), beside loadtxt", own, usual, 3)
+
+
+def main(words):
+    warnings.simplefilter("ignore", ts.ThzstackWarning)
+    print(f"Python {platform.python_version()}, numpy {np.__version__}, {platform.machine()}")
+    missed = 0
+    for group in (paper_setup, simplex, image, scaling, layers, start_up, reading):
+        if not words or any(word in group.__name__ for word in words):
+            for name, figure, target, met, detail in group():
+                print(
+                    f"{'ok  ' if met else 'MISS'} {name:62} {figure:>20} {target:>8}  {detail}",
+                    flush=True,
+                )
+                missed += not met
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
