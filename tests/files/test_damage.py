@@ -254,3 +254,9 @@ def test_our_dotthz_files_notice_a_changed_number(tmp_path, specimens):
 def test_an_endless_line(tmp_path):
     with pytest.raises(InputError, match="too large"):
         read_trace(save(tmp_path, "1 " * 2_000_000))
+
+
+def test_a_spoilt_cell_does_not_change_the_separator(tmp_path):
+    first, *rest = rows(TIME, FIELD, LATER)
+    with pytest.raises(InputError, match="line 2 "):
+        read_measurement(save(tmp_path, "t\tRef\tSample", "about " + first, rest))

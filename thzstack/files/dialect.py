@@ -1,5 +1,6 @@
 """How a text file separates its cells and spells its numbers."""
 
+import collections
 import csv
 import math
 import re
@@ -83,7 +84,7 @@ class Dialect:
 def detect(sample: Sequence[str], known_separator: str | None = None) -> Dialect | None:
     """The dialect that makes numbers of most of the sampled lines, if any does."""
     scores = {
-        separator: sum(row_score(Dialect(separator).pattern(line)) for line in sample)
+        separator: _fit(Dialect(separator), sample)
         for separator in ([known_separator] if known_separator else _SEPARATORS)
         if separator in (None, known_separator) or any(str(separator) in line for line in sample)
     }
@@ -105,6 +106,14 @@ def row_score(pattern: str) -> float:
     """The share of numbers among a line's cells; zero unless it has two."""
     numbers = pattern.count("n")
     return numbers / (numbers + pattern.count("t")) if numbers >= 2 else 0.0
+
+
+def _fit(dialect: Dialect, sample: Sequence[str]) -> float:
+    """The rows' score. Lines with more or less text than most are headers or damage."""
+    scores: dict[int, float] = collections.defaultdict(float)
+    for pattern in map(dialect.pattern, sample):
+        scores[pattern.count("t")] += row_score(pattern)
+    return max(scores.values(), default=0.0)
 
 
 def commas_may_group(cells: Iterable[str]) -> bool:

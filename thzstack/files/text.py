@@ -86,12 +86,11 @@ def decoded(stream: BinaryIO, source: str) -> tuple[str, str]:
     text, encoding = _decode(stream.read(), marked, source)
     if "\0" in text:
         raise InputError(f"{source} is damaged: its text holds zero bytes. Copy or save it again.")
+    # CR CR LF comes of writing CR LF through a stream that adds a CR of its own.
+    if "\r\r\n" in text[:HEAD_BYTES]:
+        text = text.replace("\r\r\n", "\n")
     if "\r" in text:
-        # CR CR LF comes of writing CR LF through a stream that adds a CR of its own.
-        line_end = "\r\r\n" if "\r\r\n" in text[:HEAD_BYTES] else "\r\n"
-        text = text.replace(line_end, "\n")
-        if "\r" in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     # Joined files carry byte-order marks inside, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\x85", "\n").replace("\u2028", "\n").rstrip("\x1a")
     if not text or text.isspace():
