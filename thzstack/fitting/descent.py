@@ -6,6 +6,7 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.fitting.problem import Problem
 
 _MOST_STEPS = 60
+_CHORD_GAIN = 0.5
 _LEAST_DAMPING = 1e-4
 
 
@@ -17,8 +18,8 @@ def descend(problem: Problem, start: Complexes, *, tolerance: float = 1e-14) -> 
     root = np.array(start, complex)
     places = np.arange(root.size).reshape(root.shape)
     index, damping = root.copy(), np.ones(root.shape)
-    residual = _residual(problem, index)
-    size = np.abs(residual)
+    residual = problem._miss(index)
+    size, slope = np.abs(residual), problem._slope(index, residual)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             active = _unfinished(problem, size, damping, tolerance)
@@ -28,23 +29,26 @@ def descend(problem: Problem, start: Complexes, *, tolerance: float = 1e-14) -> 
                     return root
                 problem, places, index = problem._select(active), places[active], index[active]
                 residual, size, damping = residual[active], size[active], damping[active]
-                active = active[active]
-            step = residual / problem._slope(index, residual)
+                slope, active = slope[active], active[active]
+            step = residual / slope
             # Far from the root, a step may at most double the index or move it half a branch.
             longest = np.minimum(1 + np.abs(index), problem._spacing / 2)
-            trial = index - step * (damping * np.minimum(1, longest / np.abs(step)))
-            trial_residual = _residual(problem, trial)
+            step *= damping * np.minimum(1, longest / np.abs(step))
+            trial = index - step
+            trial_residual = problem._miss(trial)
             trial_size = np.abs(trial_residual)
             better = active & (trial_size < size)
+            # After a step that gained much, the chord is as good as a fresh derivative, and free.
+            stale = better & (trial_size > _CHORD_GAIN * size)
+            np.copyto(slope, (residual - trial_residual) / step, where=better)
             for kept, new in ((index, trial), (residual, trial_residual), (size, trial_size)):
                 np.copyto(kept, new, where=better)
+            stale |= active & ~better & (damping == 1)
+            if stale.any():
+                slope[stale] = problem._select(stale)._slope(index[stale], residual[stale])
             damping = np.where(better, np.minimum(2 * damping, 1), damping / 4)
     root.flat[places] = index
     return root
-
-
-def _residual(problem: Problem, index: Complexes) -> Complexes:
-    return problem._mismatch(index) if problem._labels == "phase" else problem.residual(index)
 
 
 def _unfinished(problem: Problem, size: Floats, damping: Floats, tolerance: float) -> Flags:

@@ -76,6 +76,10 @@ class Problem:
             change.imag = wrapped(change.imag)
             return np.asarray(change / step)
 
+    def _miss(self, index: Complexes) -> Complexes:
+        """The residual, with its whole turns if they tell the branch."""
+        return self._mismatch(index) if self._labels == "phase" else self.residual(index)
+
     def _mismatch(self, index: Complexes) -> Complexes:
         """The residual with its whole turns."""
         with np.errstate(all="ignore"):

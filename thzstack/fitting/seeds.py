@@ -15,14 +15,12 @@ def seeded(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
     """The problem with the guess that the full model likes best as its seed, and with bounds."""
     shape = problem.transfer.shape
     guesses = [np.broadcast_to(np.where(np.isfinite(guess), guess, 1), shape) for guess in guesses]
-    seed = guesses[0]
-    if len(guesses) > 1:
-        best = np.full(shape, np.inf)
-        for rank, guess in enumerate(guesses):
-            residual = problem._mismatch if problem._labels == "phase" else problem.residual
-            gain = np.maximum(-guess.imag, 0) / (1 + np.abs(guess))
-            demerit = np.abs(residual(guess)) + gain + _PREFERENCE * rank
-            seed, best = np.where(demerit < best, guess, seed), np.fmin(demerit, best)
+    # A start with gain tends to end on a root with gain; a true k below zero is reached anyway.
+    starts = [guess.real + 1j * np.maximum(guess.imag, 0) for guess in guesses]
+    seed, best = starts[0], np.full(shape, np.inf)
+    for rank, start in enumerate(starts if len(starts) > 1 else []):
+        demerit = np.abs(problem._miss(start)) + _PREFERENCE * rank
+        seed, best = np.where(demerit < best, start, seed), np.fmin(demerit, best)
     scale = attrs.evolve(problem, seed=seed)._scale
     # Eq. 14, about the first guess. Where there are no branches, or it is far wider than any index
     # in sight, the box is a few times the seed.

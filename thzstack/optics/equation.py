@@ -1,5 +1,6 @@
 """The modelled transfer function, as a function of the unknown alone."""
 
+import collections
 import functools
 import math
 import operator
@@ -14,8 +15,8 @@ from thzstack.optics import fresnel
 from thzstack.optics.response import Path, Response
 from thzstack.optics.terms import Monomial, Symbol, Terms
 
-#: Coefficients, each with the places of its symbols in a list of values.
-Polynomial = tuple[tuple[Complexes, tuple[int, ...]], ...]
+#: Coefficients, each with the (place in a list of values, power) of its symbols.
+Polynomial = tuple[tuple[Complexes, tuple[tuple[int, int], ...]], ...]
 
 
 @attrs.frozen(eq=False)
@@ -45,7 +46,8 @@ class Balance:
 
     @functools.cached_property
     def symbols(self) -> list[Symbol]:
-        return sorted({*self.on_reference.symbols, *self.on_sample.symbols})
+        used = {*self.on_reference.symbols, *self.on_sample.symbols}
+        return sorted(used | {symbol.base for symbol in used if symbol.base})
 
     @property
     def longest_round_trip(self) -> float:
@@ -56,7 +58,7 @@ class Balance:
     def polynomial(self, coefficients: Mapping[Monomial, Complexes]) -> Polynomial:
         places = {symbol: place for place, symbol in enumerate(self.symbols)}
         return tuple(
-            (value, tuple(places[symbol] for symbol in monomial))
+            (value, tuple(collections.Counter(places[symbol] for symbol in monomial).items()))
             for monomial, value in coefficients.items()
         )
 
@@ -68,7 +70,10 @@ class Balance:
         return Equation(
             self.path.log,
             tuple((1j * wavenumber * c.distance, c.transverse) for c in self.path.crossings),
-            tuple((symbol.function, symbol.data) for symbol in self.symbols),
+            tuple(
+                (s.function, s.data, self.symbols.index(s.base) if s.base else None)
+                for s in self.symbols
+            ),
             self.polynomial(on_reference),
             self.polynomial(on_sample),
         )
@@ -80,12 +85,15 @@ class Equation:
 
     known_log: Complexes
     crossings: tuple[tuple[Complexes, Floats], ...]
-    symbols: tuple[tuple[Callable[..., Complexes], tuple[Any, ...]], ...]
+    symbols: tuple[tuple[Callable[..., Complexes], tuple[Any, ...], int | None], ...]
     numerator: Polynomial
     denominator: Polynomial
 
     def symbol_values(self, unknown: Complexes) -> list[Complexes]:
-        return [function(unknown, *data) for function, data in self.symbols]
+        values: list[Complexes] = []
+        for function, data, base in self.symbols:
+            values.append(function(unknown if base is None else values[base], *data))
+        return values
 
     def parts(self, unknown: Complexes) -> tuple[Complexes, Complexes]:
         """The first arrival's exponent, and the factor that interfaces and echoes add to it."""
@@ -114,8 +122,8 @@ class Equation:
             pick(self.known_log),
             tuple((pick(depth), pick(transverse)) for depth, transverse in self.crossings),
             tuple(
-                (function, tuple(pick(item) if np.ndim(item) else item for item in data))
-                for function, data in self.symbols
+                (function, tuple(pick(item) if np.ndim(item) else item for item in data), base)
+                for function, data, base in self.symbols
             ),
             part(self.numerator),
             part(self.denominator),
@@ -124,8 +132,12 @@ class Equation:
 
 def evaluate(polynomial: Polynomial, values: Sequence[Complexes]) -> Complexes:
     """The polynomial at its symbols' values."""
+    factors = {factor for _, own in polynomial for factor in own}
+    raised = {
+        (at, power): values[at] ** power if power > 1 else values[at] for at, power in factors
+    }
     products = (
-        functools.reduce(operator.mul, (values[place] for place in places), coefficient)
-        for coefficient, places in polynomial
+        functools.reduce(operator.mul, map(raised.__getitem__, own), coefficient)
+        for coefficient, own in polynomial
     )
     return functools.reduce(operator.add, products, next(products, np.zeros(1, complex)))

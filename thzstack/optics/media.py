@@ -47,8 +47,12 @@ def _reciprocal(unknown: Complexes) -> Complexes:
     return np.asarray(1 / unknown)
 
 
-def _one_plus(unknown: Complexes, sign: int, *interface: object) -> Complexes:
-    return np.asarray(1 + sign * fresnel.reflection_into(unknown, *interface))  # type: ignore[arg-type]
+def _one_plus(reflection: Complexes) -> Complexes:
+    return np.asarray(1 + reflection)
+
+
+def _one_minus(reflection: Complexes) -> Complexes:
+    return np.asarray(1 - reflection)
 
 
 @attrs.frozen(eq=False)
@@ -104,11 +108,15 @@ class Media:
             )
         if before is None and after is None:
             return Terms(), self.one, nothing
-        sign, neighbour = (1, before) if after is None else (-1, after)
-        data = neighbour, self.transverse, self.p_polarized
-        reflection = self._symbolic(Symbol.of(fresnel.reflection_into, *data))
-        passing = self._symbolic(Symbol.of(_one_plus, sign, *data))
-        return reflection if sign > 0 else -reflection, passing, nothing
+        neighbour = before if after is None else after
+        inward = Symbol.of(fresnel.reflection_into, neighbour, self.transverse, self.p_polarized)
+        if after is None:
+            return (
+                self._symbolic(inward),
+                self._symbolic(Symbol.of(_one_plus, base=inward)),
+                nothing,
+            )
+        return -self._symbolic(inward), self._symbolic(Symbol.of(_one_minus, base=inward)), nothing
 
     def layer(self, i: int) -> tuple[Terms, Path]:
         """The round trip exp(2iΦ_i), and the single pass."""

@@ -26,18 +26,18 @@ def travel_time(distance: float, group_index: Floats | float, transverse: float)
     return np.asarray(distance * along / LIGHT_SPEED)
 
 
-@attrs.frozen(order=True, cache_hash=True)
-class Symbol:
-    """A factor whose value is ``function(unknown, *data)``.
+class Symbol(bytes):
+    """A factor whose value is ``function(unknown, *data)``, or the same of its ``base``'s value.
 
-    It delays the pulse if it crosses a ``distance`` of the unknown.
+    It delays the pulse if it crosses a ``distance`` of the unknown. Its bytes say what it is, so
+    equal factors are one symbol, and long products sort and hash quickly.
     """
 
-    key: tuple[str, bytes]
+    function: Callable[..., Complexes]
+    data: tuple[Any, ...]
     distance: float
     transverse: float
-    function: Callable[..., Complexes] = attrs.field(eq=False)
-    data: tuple[Any, ...] = attrs.field(eq=False)
+    base: "Symbol | None"
 
     @classmethod
     def of(
@@ -46,10 +46,14 @@ class Symbol:
         *data: Any,
         distance: float = 0.0,
         transverse: float = 0.0,
+        base: "Symbol | None" = None,
     ) -> Self:
-        """A symbol that equals any other with the same function and data."""
-        key = function.__name__, b"".join(np.asarray(item).tobytes() for item in data)
-        return cls(key, distance, transverse, function, data)
+        """One with a ``base`` sorts after it, so that the base's value is there to be used."""
+        values = (np.asarray(item).tobytes() for item in (distance, *data))
+        symbol = cls(b"".join([base or b"", function.__name__.encode(), *values]))
+        symbol.function, symbol.data, symbol.base = function, data, base
+        symbol.distance, symbol.transverse = distance, transverse
+        return symbol
 
 
 Monomial = tuple[Symbol, ...]
