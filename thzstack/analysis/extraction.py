@@ -136,6 +136,7 @@ def result_on_branch(
         history=solution.history,
         warnings=warnings,
         notes=notes,
+        correction=next(iter(experiment.corrections), None),
         chain=posed.chains[0],
         scan=scan,
         stack=experiment.stack,

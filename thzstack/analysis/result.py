@@ -22,7 +22,9 @@ from thzstack.arrays import (
 )
 from thzstack.errors import InputError
 from thzstack.files.atomic import PathLike
+from thzstack.files.material_table import material_of_rows
 from thzstack.files.saved_csv import write_csv
+from thzstack.optics.geometry import Correction
 from thzstack.optics.nodes import Chain
 from thzstack.sample.materials import Tabulated
 from thzstack.sample.stack import Stack
@@ -56,6 +58,8 @@ class Result(Quantities):
         Reasons for doubt, each with its cure.
     notes
         What was corrected or forced on the way.
+    correction
+        What the geometry took out of the sample trace, such as an estimated mirror ``offset``.
     chain, scan, stack, settings, version
         The chain that was evaluated, the inputs, the keywords, and thzstack's version.
     """
@@ -71,6 +75,7 @@ class Result(Quantities):
     history: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     warnings: tuple[str, ...] = attrs.field(converter=texts)
     notes: tuple[str, ...] = attrs.field(converter=texts)
+    correction: Correction | None
     chain: Chain
     scan: Measurement
     stack: Stack
@@ -107,10 +112,11 @@ class Result(Quantities):
 
     def material(self) -> Tabulated:
         """The valid points as a material: measure a substrate, then use it under a film."""
-        kept = self.valid & (self.n > 0)
-        if kept.sum() < 2:
-            raise InputError("This result has under two valid indices, too few for a material.")
-        return Tabulated(self.frequency[kept], self.n[kept], self.k[kept], source="The result")
+        doubts = [
+            f"A material comes from a result with a warning: {text}" for text in self.warnings
+        ]
+        valid = self.valid & (self.n > 0)
+        return material_of_rows(self.frequency, self.n, self.k, valid, "The result", doubts)
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Traces, spectra, n and k, on a new figure or on four ``axes``; on two, n and k alone."""

@@ -49,7 +49,7 @@ def front_echo_drift(sample: Optics, angle: float, recording: Recording) -> Corr
         )
     delay_std = np.std(fit.fun) / np.linalg.norm(fit.jac[:, 0])
     note = f"The front face's echo shows a drift of {1e3 * delay:+.1f} fs and {gain - 1:+.2%}."
-    return Correction(float(delay), float(delay_std), float(gain), note=note)
+    return Correction(delay=float(delay), delay_std=float(delay_std), gain=float(gain), note=note)
 
 
 def _window_round_trip(sample: Optics, angle: float) -> float:

@@ -30,7 +30,7 @@ class Recording:
     noise: Floats
 
 
-@attrs.frozen
+@attrs.frozen(kw_only=True)
 class Correction:
     """A fault of the sample trace that is not the sample's doing.
 
@@ -40,6 +40,8 @@ class Correction:
         How many ps late the sample trace is, and the doubt in that, which enters the error bars.
     gain
         The factor by which the sample trace is too strong.
+    offset, offset_std
+        The same delay and doubt in um, where they stand for a misplaced mirror.
     note
         A sentence for the result's ``notes``.
     warning
@@ -49,6 +51,8 @@ class Correction:
     delay: float = 0.0
     delay_std: float = 0.0
     gain: float = 1.0
+    offset: float = 0.0
+    offset_std: float = 0.0
     note: str = ""
     warning: str = ""
 

@@ -1,20 +1,24 @@
-"""The delay that makes a half-space's reflection causal.
+"""The delay that a half-space's reflection holds beyond its causal phase.
 
-A misplaced mirror multiplies r by exp(iωt). For each trial t, r is inverted to a permittivity, and
-that is fitted by a sum of relaxations and resonances with no negative weight, which is what a
-causal, passive medium is. Loss far above the band can pass for a small delay, so the estimate
-assumes none, and the doubt spans every delay that fits once such loss is allowed.
+A misplaced mirror multiplies r by exp(iωt). The delay is fitted together with a permittivity that
+is causal and passive by its form: a constant plus damped oscillators, which include free carriers
+and relaxations as limits. Oscillators are added one at a time, while the data call for more.
+
+A Kramers-Kronig integral would need |r| outside the band, where any change passes for a delay.
 """
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
-from thzstack.optics.fresnel import half_space_indices
+from thzstack.arrays import Complexes, Floats, complex_log
+from thzstack.optics import fresnel
 
-_TRIALS = np.linspace(-0.5, 0.5, 51)  # ps; 75 um of air either way
+_MOST_OSCILLATORS = 8
+_WORTHWHILE = 20.0  # the fall in χ² that an oscillator must bring
 _LEAST_NOISE = 3e-4  # no instrument repeats better than this
-_NEAR, _FAR = 1.5, 30.0  # times the band's top: where the two sets of terms end
+# Loss far above the band cannot be told from a delay. In periods of the band's top frequency, this
+# is the delay that a relaxation at twice that frequency mimics if it holds a seventh of ε = 4.
+_HIDDEN_DELAY = 0.008
 
 
 def causal_delay(
@@ -25,43 +29,39 @@ def causal_delay(
     transverse: Floats,
     p_polarized: bool,
 ) -> tuple[float, float]:
-    """The delay in ps that ``reflection`` holds beyond its causal phase, and its doubt."""
-    from scipy.optimize import brentq, minimize_scalar
+    """The delay in ps, and its standard deviation."""
+    noise = np.hypot(noise, _LEAST_NOISE)
+    fit = _Fit(frequency, reflection, noise, front, transverse, p_polarized)
+    phase = np.unwrap(np.angle(reflection))
+    slope = np.polyfit(frequency, phase, 1, w=1 / noise)[0] / (2 * np.pi)
+    starts = [np.array([slope, np.log(constant)]) for constant in (1.3, 3, 10, 50)]
+    best = min(map(fit.refined, starts), key=fit.misfit)
+    for _ in range(_MOST_OSCILLATORS):
+        richer = min(map(fit.refined, fit.enriched(best)), key=fit.misfit, default=best)
+        scatter = max(1, fit.misfit(richer) / (2 * frequency.size))
+        if fit.misfit(best) - fit.misfit(richer) < _WORTHWHILE * scatter:
+            break
+        best = richer
+    return float(best[0]), float(np.hypot(fit.delay_std(best), _HIDDEN_DELAY / frequency[-1]))
 
-    test = _Test(
-        frequency, reflection, np.hypot(noise, _LEAST_NOISE), front, transverse, p_polarized
+
+def _oscillators(frequency: Floats, shapes: Floats) -> Complexes:
+    """Susceptibilities, a column for each row of (centre, width), of about 1 in mid-band."""
+    centre, width = shapes.T
+    f, middle = frequency[:, None], frequency.mean()
+    return np.asarray(
+        (centre**2 + middle * width + middle**2) / (centre**2 - f**2 - 1j * width * f)
     )
-    near, far = _passive_terms(frequency, _NEAR), _passive_terms(frequency, _FAR)
-    far, step = np.hstack([near, far]), _TRIALS[1] - _TRIALS[0]
-    coarse = np.array([test.misfit(delay, near) for delay in _TRIALS])
-    start = _TRIALS[coarse.argmin()]
-    best = minimize_scalar(
-        test.misfit, bounds=(start - step, start + step), args=(near,), options={"xatol": 1e-5}
-    )
-    # Two standard deviations. A misfit beyond the noise is systematic, and averages out far less.
-    least = test.misfit(best.x, far)
-    allowed = least + max(
-        4.0, least / 2 if least > 3 * frequency.size else 2 * least / frequency.size
-    )
-    reach = 0.0
-    for sign in (-1, 1):
-        inner, outer = 0.0, step / 4
-        while outer < 1 and test.misfit(best.x + sign * outer, far) < allowed:
-            inner, outer = outer, 2 * outer
-        if outer < 1:
-            outer = brentq(
-                lambda gap, s=sign: test.misfit(best.x + s * gap, far) - allowed,
-                inner,
-                outer,
-                xtol=1e-4,
-            )
-        reach = max(reach, outer)
-    rivals = np.abs(_TRIALS[coarse < allowed] - best.x)
-    return float(best.x), float(max(reach, rivals.max(initial=0)) / 2)
+
+
+def _parts(values: Complexes) -> Floats:
+    return np.concatenate([values.real, values.imag])
 
 
 @attrs.frozen(eq=False)
-class _Test:
+class _Fit:
+    """Parameters are the delay, then the logarithms of ε∞ and of each (strength, centre, width)."""
+
     frequency: Floats
     reflection: Complexes
     noise: Floats
@@ -69,44 +69,81 @@ class _Test:
     transverse: Floats
     p_polarized: bool
 
-    def misfit(self, delay: float, terms: Complexes) -> float:
-        """χ² of the best passive medium, once ``delay`` is taken out."""
-        from scipy.optimize import nnls
+    def _log_ratio(self, parameters: Floats, extra: float = 0.0) -> Complexes:
+        values = np.exp(np.clip(parameters[1:], -25, 25))
+        terms = values[1:].reshape(-1, 3)
+        permittivity = values[0] + extra + _oscillators(self.frequency, terms[:, 1:]) @ terms[:, 0]
+        wave = self.transverse, self.p_polarized
+        outside = fresnel.admittance(self.front, *wave)
+        model = fresnel.reflection_into(fresnel.forward_root(permittivity), outside, *wave)
+        delayed = model * np.exp(2j * np.pi * self.frequency * parameters[0])
+        return np.asarray(complex_log(delayed / self.reflection) / self.noise)
 
-        reflection = self.reflection * np.exp(-2j * np.pi * self.frequency * delay)
-        roots, nudged = (self._permittivities(reflection * factor) for factor in (1, 1 + 1e-6))
-        columns = np.arange(self.frequency.size)
-        picks = [np.full(columns.size, root) for root in range(len(roots))]
-        if len(roots) > 1:
-            picks.append((roots.imag / np.abs(roots)).argmax(axis=0))
-        misfits = []
-        for pick in picks:
-            weight = 1e-6 / (np.abs(nudged - roots)[pick, columns] * self.noise)
-            design, target = terms * weight[:, None], (roots[pick, columns] - 1) * weight
-            design = np.vstack([design.real, design.imag])
-            design /= np.linalg.norm(design, axis=0)
-            misfits.append(
-                2 * nnls(design, np.r_[target.real, target.imag], maxiter=20_000)[1] ** 2
+    def _residual(self, parameters: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(
+                _parts(self._log_ratio(parameters)), nan=1e6, posinf=1e6, neginf=-1e6
             )
-        return float(min(misfits))
 
-    def _permittivities(self, reflection: Complexes) -> Complexes:
-        return np.square(
-            half_space_indices(reflection, self.front, self.transverse, self.p_polarized)
+    def misfit(self, parameters: Floats) -> float:
+        return float(np.sum(self._residual(parameters) ** 2))
+
+    def refined(self, parameters: Floats) -> Floats:
+        from scipy.optimize import least_squares
+
+        scale = np.r_[0.01, np.ones(parameters.size - 1)]
+        return np.asarray(
+            least_squares(self._residual, parameters, x_scale=scale, ftol=1e-5, max_nfev=80).x
         )
 
+    def _jacobian(self, parameters: Floats) -> Floats:
+        steps = 1e-6 * np.eye(parameters.size)
+        return (
+            np.column_stack(
+                [self._residual(parameters + s) - self._residual(parameters - s) for s in steps]
+            )
+            / 2e-6
+        )
 
-def _passive_terms(frequency: Floats, reach: float) -> Complexes:
-    """Susceptibilities, one a column, whose losses lie below ``reach`` times the band's top."""
-    f, low, high = frequency[:, None], frequency[0], frequency[-1]
-    rates = np.geomspace(low / 10, reach * high, 24)
-    # A resonance far above the band has no loss within it, and only bends the permittivity.
-    terms = [np.ones_like(f), f**2, 1j / f, 1 / (rates - 1j * f), -1 / (f * (f + 1j * rates))]
-    if reach > _NEAR:
-        centres = np.geomspace(high, reach * high, 10)
-        terms += [1 / (centres**2 - f**2 - 1j * width * centres * f) for width in (0.1, 0.5, 1.4)]
-    else:
-        for count in (8, 24, 72):
-            centres = np.linspace(low, 1.2 * high, count)
-            terms.append(1 / (centres**2 - f**2 - 2j * (centres[1] - centres[0]) * f))
-    return np.hstack(terms).astype(complex)
+    def _effects(self, parameters: Floats, shapes: Floats) -> Floats:
+        """What a unit of each further oscillator would do to the residual."""
+        per_unit = (self._log_ratio(parameters, 1e-6) - self._log_ratio(parameters)) / 1e-6
+        return _parts(per_unit[:, None] * _oscillators(self.frequency, shapes))
+
+    def enriched(self, parameters: Floats) -> list[Floats]:
+        """Starts with one more oscillator: the likeliest line, relaxation, and free carriers."""
+        low, high = self.frequency[[0, -1]]
+        rates = np.geomspace(low / 5, 3 * high, 16)
+        centres = np.r_[np.linspace(low, high, 80), high * np.array([1.2, 1.6, 2.5])]
+        families = (
+            np.array(
+                [(centre, width * high) for centre in centres for width in (0.01, 0.04, 0.16)]
+            ),
+            np.column_stack([np.sqrt(rates * 100 * high), np.full(rates.size, 100 * high)]),
+            np.column_stack([np.full(rates.size, low / 100), rates]),
+        )
+        known, residual, starts = self._jacobian(parameters), self._residual(parameters), []
+        for shapes in families:
+            effects = _beyond(known, self._effects(parameters, shapes))
+            strengths = -residual @ effects / np.maximum((effects**2).sum(axis=0), 1e-300)
+            gains = np.where(strengths > 0, strengths * (-residual @ effects), 0)
+            if gains.any():
+                strength = min(strengths[gains.argmax()], np.exp(parameters[1]))
+                starts.append(np.r_[parameters, np.log([strength, *shapes[gains.argmax()]])])
+        return starts
+
+    def delay_std(self, parameters: Floats) -> float:
+        """With room for a relaxation at the band's top that is too weak to have been noticed."""
+        known, high = self._jacobian(parameters), self.frequency[-1]
+        unnoticed = self._effects(parameters, np.array([[10 * high, 100 * high]]))
+        own = np.linalg.norm(_beyond(np.hstack([known[:, 1:], unnoticed]), known[:, :1]))
+        count = 2 * self.frequency.size
+        scatter = self.misfit(parameters) / max(count - parameters.size, 1)
+        # A misfit beyond the noise is systematic, and hardly averages out over frequency.
+        inflation = 1 + max(scatter - 1.5, 0) * count / 8
+        return float(np.sqrt(inflation) / max(own, 1e-12))
+
+
+def _beyond(known: Floats, columns: Floats) -> Floats:
+    """The part of each column that the known ones cannot imitate."""
+    return np.asarray(columns - known @ np.linalg.lstsq(known, columns, rcond=1e-8)[0])

@@ -17,7 +17,7 @@ from thzstack.optics.stack_optics import Optics, incidence_angle, polarization_n
 from thzstack.units import LIGHT_SPEED, length
 
 # Beyond this doubt in um, an estimated offset spoils k about as much as none would.
-_USEFUL_OFFSET_STD = 0.5
+_USEFUL_OFFSET_STD = 0.7
 
 
 @runtime_checkable
@@ -131,14 +131,18 @@ class Reflection(Geometry):
             sample.transverse(self.angle),
             self.polarization == "p",
         )
-        found = f"{-delay / per_um:+.2f} ± {delay_std / per_um:.2f} um"
-        if delay_std / per_um <= _USEFUL_OFFSET_STD:
-            return Correction(delay, delay_std, note=f"Causality puts the offset at {found}.")
+        offset, offset_std = -delay / per_um, delay_std / per_um
+        correction = Correction(
+            delay=delay, delay_std=delay_std, offset=offset, offset_std=offset_std
+        )
+        found = f"{offset:+.2f} ± {offset_std:.2f} um"
+        if offset_std <= _USEFUL_OFFSET_STD:
+            return attrs.evolve(correction, note=f"Causality puts the mirror's offset at {found}.")
         warning = (
             f"The data cannot fix the mirror's offset: causality gives {found}, and the error bars "
             "carry that doubt. Measure the offset and state it, or record a wider band."
         )
-        return Correction(delay, delay_std, warning=warning)
+        return attrs.evolve(correction, warning=warning)
 
     def _reference(self, sample: Optics, reference: Optics) -> Response | float:
         if self.mirror is True:
