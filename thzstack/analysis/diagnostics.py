@@ -8,6 +8,7 @@ from thzstack.analysis import fit_checks, trace_checks
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.ripple import CLEAR_RIPPLE, SLIGHT_RIPPLE, strongest_ripple
 from thzstack.analysis.uncertainty import Assessment
+from thzstack.sample.materials import Tabulated
 from thzstack.traces.measurement import Measurement
 
 
@@ -16,12 +17,19 @@ def diagnose(
 ) -> tuple[list[str], list[str]]:
     """The warnings and the notes, from the physical branch of a single measurement."""
     warnings = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
+    materials = experiment.stack._materials + experiment.setup.reference._materials
+    warnings += [
+        text for item in materials if isinstance(item, Tabulated) for text in item.warnings
+    ]
     warnings += [item.warning for item in experiment.corrections if item.warning]
     # A misread file, or no signal, explains whatever else looks wrong, so it is reported alone.
-    if cause := fit_checks.nothing_clear(experiment, found).get(0) or found.misread.get(0):
-        return [*warnings, cause], []
+    cut = trace_checks.cut_pulses(experiment).get(0)
+    if silent := fit_checks.nothing_clear(experiment, found).get(0):
+        return [*warnings, cut or silent], []
+    if found.misread:
+        return [*warnings, found.misread[0], *filter(None, [cut])], []
     checks = [
-        trace_checks.cut_pulses(experiment).get(0),
+        cut,
         *(check(experiment, found).get(0) for check in fit_checks.ROW_CHECKS),
         fit_checks.truncated_ringing(experiment, found),
         fit_checks.second_solution(experiment, found),

@@ -8,7 +8,7 @@ import numpy as np
 from thzstack.analysis.constant_index import best_constant
 from thzstack.analysis.posing import Posed, Spectra
 from thzstack.analysis.settings import Settings, expect
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.errors import InputError
 from thzstack.fitting.choice import Merits
 from thzstack.fitting.descent import descend
@@ -93,6 +93,10 @@ class Experiment:
     @functools.cached_property
     def problem(self) -> Problem:
         return self.seeded_problem(self.posed)
+
+    def turns_known(self, frequency: Floats) -> Flags | bool:
+        """Where the phase's number of turns is sure, or does not matter."""
+        return self.phase.known_at(frequency) if self.setup.through_unknown else True
 
     def pose(self, frequency: Floats, timing: Timing) -> Posed:
         fault: Complexes | float = 0.0

@@ -41,9 +41,10 @@ def unsure_turns(experiment: Experiment, _: Assessment) -> dict[int, str]:
     if not experiment.setup.through_unknown:
         return {}
     phase = experiment.phase
-    # A few points that flicker at the edge of the band are marked as not valid, and that is enough.
     unsure = experiment.problem._clear & (experiment.frequency > phase.sure_below[:, None])
-    extent = unsure.sum(axis=1) * (experiment.settings.step or 0)
+    # Points that flicker at the edge of the noise are marked as not valid, and that is enough.
+    strong = unsure & (experiment.problem._noise < 0.1)
+    extent = strong.sum(axis=1) * (experiment.settings.step or 0)
     all_of_it = unsure.sum(axis=1) >= np.maximum(experiment.problem._clear.sum(axis=1), 1)
     return _messages(
         (extent >= 3 * experiment.pair.resolution) | all_of_it,
@@ -106,7 +107,8 @@ def row_faults(experiment: Experiment, found: Assessment) -> dict[int, str]:
 def truncated_ringing(experiment: Experiment, found: Assessment) -> str | None:
     """If ending the scan a little sooner moves the answer, the response outlasts the scan."""
     timing, earlier = experiment.timing, 2 * experiment.pair.sample.scans.taper
-    if not experiment.setup.gated or timing.reach[0] < 3 * earlier or not found.valid.any():
+    after_touch = timing.reach[0] - experiment.posed.balance.first_touch
+    if not experiment.setup.gated or after_touch < 2.5 * earlier or not found.valid.any():
         return None
     shorter = attrs.evolve(
         timing,
@@ -115,8 +117,6 @@ def truncated_ringing(experiment: Experiment, found: Assessment) -> str | None:
         reach=timing.reach - earlier,
     )
     posed = experiment.pose(experiment.frequency, shorter)
-    if posed.balance.first_touch > shorter.reach[0] - 2 * earlier > 0:
-        return None
     change = np.abs(posed.problem(np.angle(posed.spectra.transfer)).residual(found.root))[0]
     # Only the strong part of the spectrum counts: narrow lines, as of humid air, always ring on.
     power = (

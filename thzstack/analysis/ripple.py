@@ -6,6 +6,8 @@ import numpy as np
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.uncertainty import Assessment
 from thzstack.arrays import Complexes, Floats, squared_magnitude
+from thzstack.fitting.choice import Merits
+from thzstack.fitting.descent import descend
 from thzstack.optics import fresnel
 from thzstack.optics.geometry import angle_of
 
@@ -14,6 +16,7 @@ from thzstack.optics.geometry import angle_of
 SLIGHT_RIPPLE, CLEAR_RIPPLE = 0.2, 0.5
 _LEAST_SIZE = 0.01  # of the transfer function
 _LEAST_CYCLES = 2.0
+_MOST_FREQUENCIES = 400
 
 
 @attrs.frozen
@@ -30,18 +33,35 @@ class Ripple:
 
 
 def strongest_ripple(experiment: Experiment, found: Assessment) -> Ripple | None:
-    valid = found.valid[0]
+    posed, problem, root, valid = experiment.posed, experiment.problem, found.root, found.trusted
+    low, high = experiment.setup.band
+    count = min(int((high - low) * experiment.timing.reach[0]) + 1, _MOST_FREQUENCIES)
+    if count > experiment.frequency.size and experiment.stack._slabs:
+        # The asked step is too coarse to show every echo that the scan holds.
+        posed = experiment.pose(np.linspace(low, high, count), experiment.timing)
+        problem = experiment.seeded_problem(posed)
+        root = descend(problem, problem.seed)
+        valid = (
+            problem._clear
+            & Merits.of(problem, root).found
+            & experiment.turns_known(problem.frequency)
+        )
+    valid = valid[0]
     if valid.sum() < 12:
         return None
-    curve = _Curve(
-        experiment.frequency[valid],
-        found.root[0, valid],
-        found.merits.slope[0, valid],
-        1 / np.hypot(experiment.problem._noise[0, valid], 0.01),
-    )
-    sample = experiment.posed.optics[0]
+    problem, root = problem._select(0)._select(valid), root[0, valid]
+    weight = 1 / np.hypot(problem._noise, 0.01)
+    curve = _Curve(problem.frequency, root, problem.slope(root), weight)
+    # A thin layer's roots swing wildly under a misplaced echo, so measure from a smooth curve.
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            smooth = curve.root - curve.wiggles(3) / (curve.slope * weight)
+            slope = problem.slope(smooth)
+            curve = _Curve(problem.frequency, smooth - problem._miss(smooth) / slope, slope, weight)
+            if not np.isfinite(curve.root).all():
+                return None
+    sample = posed.optics[0]
     transverse = sample.transverse(angle_of(experiment.setup.geometry))[valid]
-    smooth = curve.root - curve.wiggles(3) / (curve.slope * curve.weight)
     normals = [
         fresnel.normal_index(smooth if medium.index is None else medium.index[valid], transverse)
         for medium in sample.media
@@ -108,4 +128,4 @@ class _Curve:
         stands_out &= np.median(left[0]) < 0.75 * np.median(plain)
         share = float(np.sqrt(own / power.sum()))
         large = own > _LEAST_SIZE**2 * (self.weight**2).sum()
-        return share if stands_out and large and share < 4 else 0.0
+        return share if stands_out and large else 0.0

@@ -8,6 +8,8 @@ from thzstack.traces.pair import Side
 from thzstack.traces.scans import Scans
 from thzstack.units import LIGHT_SPEED
 
+_PULSE_LENGTH = 1.5  # ps
+
 _BACKWARDS = (
     "Time seems to run backwards: {why}. Set reverse_time = true, or remove it if it is set."
 )
@@ -73,6 +75,11 @@ def misreadings(experiment: Experiment) -> dict[int, str]:
 def cut_pulses(experiment: Experiment) -> dict[int, str]:
     pair = experiment.pair
     messages: dict[int, str] = {}
+    touch = experiment.posed.balance.first_touch
+    if touch > 0:
+        late = experiment.timing.reach - touch < pair.sample.scans.taper + _PULSE_LENGTH
+        message = _CUT.format(side="unknown", end="end").replace("pulse", "echo")
+        messages |= dict.fromkeys(np.flatnonzero(late).tolist(), message)
     for name, side in (("sample", pair.sample), ("reference", pair.reference)):
         scans = side.scans
         for end, cut in (("end", _cut_at_end(scans)), ("start", _cut_at_start(scans))):
@@ -82,10 +89,11 @@ def cut_pulses(experiment: Experiment) -> dict[int, str]:
 
 
 def _stands_out(side: Side) -> Flags:
-    """Whether there is a pulse at all."""
-    return np.asarray(
-        side.power.max(axis=1) > 100 * np.median(side.noise.density, axis=1) * side.scans.duration
-    )
+    """Whether there is a pulse at all. One that is cut off spreads over the spectrum like noise."""
+    scans = side.scans
+    noise = (side.noise_level * scans.peak) ** 2 * scans.step * scans.duration
+    usual = np.median(np.abs(scans.fields[:, :: max(1, scans.time.size // 64)]), axis=1)
+    return np.asarray((side.power.max(axis=1) > 100 * noise) | (np.abs(scans.peak) > 15 * usual))
 
 
 def _cut_at_end(scans: Scans) -> Flags:

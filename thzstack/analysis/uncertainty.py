@@ -42,9 +42,8 @@ def assess(experiment: Experiment, problem: Problem, root: Complexes, order: int
             shift = change / merits.slope
             real, imag = real + shift.real**2, imag + shift.imag**2
         noise_std = np.sqrt(variance)
-        trusted = problem._clear & merits.found & (noise_std < 1 + np.abs(root))
-        if experiment.setup.through_unknown:
-            trusted &= experiment.phase.known_at(experiment.frequency)
+        trusted = problem._clear & merits.found & (real + imag < (1 + np.abs(root)) ** 2)
+        trusted &= experiment.turns_known(experiment.frequency)
         # Other branches are unphysical by nature, so gain counts against the physical one alone.
         plausible = root.real > 0 if order else merits.passive
         limit = _absorption_limit(experiment, root)

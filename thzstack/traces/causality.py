@@ -51,7 +51,7 @@ def mend(fine: FineTransfer, first: int) -> Mended:
     shift, blind = np.zeros(fine.frequency.size), np.zeros(fine.frequency.size, bool)
     slips, sure_stop = [], count
     for (start, stop), gained, sure in zip(gaps, *_whole_steps(excess, clear, gaps), strict=True):
-        if not gained and not fine.lost[0, start:stop].any():
+        if not gained and not fine.weak[0, start:stop].any():
             continue  # plain unwrapping saw its way through, and nothing speaks against it
         shift[stop:] -= 2 * np.pi * gained
         blind[start:stop] = True
@@ -82,6 +82,7 @@ def _intercept(values: Floats, usable: Flags) -> float:
 def _clear_stretches(suspect: Flags, first: int) -> Integers:
     """The (start, stop) bins of the runs from ``first`` on that are long enough to trust."""
     usable = ~suspect & (np.arange(suspect.size) >= first)
+    usable[first] = True
     runs = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
     kept = np.diff(runs, axis=1)[:, 0] >= _LEAST_STRETCH
     kept[:1] = True

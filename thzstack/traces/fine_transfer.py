@@ -9,7 +9,7 @@ from thzstack.arrays import Flags, Floats, wrapped
 from thzstack.traces.pair import NOISE_MARGIN, Pair
 
 # Phase steps between neighbouring bins, in radians, that hint at a lost turn.
-_STEEP, _STEEP_IN_A_DIP = 1.2, 0.3
+_AMBIGUOUS, _STEEP, _STEEP_IN_A_DIP = 2.4, 1.6, 0.3
 _DIP = 0.25  # of the usual transmission
 _LEAKAGE = 1e-10  # of the peak power: what the cut ends leave in a trace without noise
 
@@ -22,7 +22,8 @@ class FineTransfer:
     angle: Floats  # less the pulse delay; unwrapped, but with any number of turns at the start
     log_magnitude: Floats  # with each spectrum held at its noise
     strength: Floats  # the weaker spectrum's power, over its peak
-    lost: Flags  # unwrapping has nothing to go by
+    weak: Flags  # under the noise
+    lost: Flags  # weak, or turning too fast for unwrapping to be sure which way
     suspect: Flags  # lost, or turning fast in a dip, where a cut-off ringing can flip a turn
     reference_clear: Flags
 
@@ -40,16 +41,37 @@ class FineTransfer:
             shares.append(powers[-1] / peak)
             clear.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))
         steepness = np.abs(steps)
-        steepness[:, :-1] = np.maximum(steepness[:, :-1], steepness[:, 1:])
-        lost = (steepness > _STEEP) | ~(clear[0] & clear[1])
-        lost |= frequency > np.minimum(2 * pair.reference.band_end[:, None], pair.nyquist)
-        lost[:, :2] = True  # these bins hold less than one period of the scan
+        # A sharp resonance turns the phase fast too, but only a notch can hide which way.
+        tumbles = (steepness > _AMBIGUOUS) | ((steepness > _STEEP) & _in_notch(powers, steepness))
+        weak = ~(clear[0] & clear[1])
+        weak |= frequency > np.minimum(2 * pair.reference.band_end[:, None], pair.nyquist)
+        weak[:, :2] = True  # these bins hold less than one period of the scan
+        lost = weak | _both_ends(tumbles)
         return cls(
             frequency,
             steps.cumsum(axis=1),
             0.5 * np.log(powers[1] / powers[0]),
             np.minimum(*shares),
+            weak,
             lost,
-            lost | ((steepness > _STEEP_IN_A_DIP) & (shares[1] < _DIP**2 * shares[0])),
+            lost | (_both_ends(steepness > _STEEP_IN_A_DIP) & (shares[1] < _DIP**2 * shares[0])),
             np.broadcast_to(clear[0], lost.shape),
         )
+
+
+def _both_ends(steps: Flags) -> Flags:
+    """The bins on either side of the marked steps."""
+    bins = steps.copy()
+    bins[:, :-1] |= steps[:, 1:]
+    return bins
+
+
+def _in_notch(powers: list[Floats], steepness: Floats) -> Flags:
+    """The steep steps at which either spectrum is under half of its height a few bins away."""
+    rows, bins = np.nonzero(steepness > _STEEP)
+    around = np.clip(bins[:, None] + np.arange(-4, 4), 0, steepness.shape[1] - 1)
+    notch = np.zeros(steepness.shape, bool)
+    for power in powers:
+        near = np.broadcast_to(power, steepness.shape)[rows[:, None], around]
+        notch[rows, bins] |= near[:, 3:5].max(axis=1) < near.max(axis=1) / 4
+    return notch

@@ -77,6 +77,7 @@ class Pair:
 
     reference: Side
     sample: Side
+    shares_noise: Flags  # the sample is the reference plus a change, so that noise mostly cancels
 
     @classmethod
     def of(cls, reference: Scans, sample: Scans) -> Self:
@@ -85,8 +86,13 @@ class Pair:
         most = 4 * max(reference.time.size, sample.time.size)
         step = max(min(reference.step, sample.step), longest / most)
         size = fast_size(2 * round(longest / step) + 2)
-        pulse = Side.of(reference, step, size)
-        return cls(pulse, Side.of(sample, step, size, pulse))
+        pulse, shared = Side.of(reference, step, size), _shares_noise(reference, sample)
+        if shared.any():
+            # It cancels only if both baselines and tapers are taken over the same points.
+            sample = sample.with_onsets(
+                np.where(shared, reference.onset_points, sample.onset_points)
+            )
+        return cls(pulse, Side.of(sample, step, size, pulse), shared)
 
     @classmethod
     def of_traces(cls, reference: Trace, sample: Trace) -> Self:
@@ -158,16 +164,6 @@ class Pair:
         return np.asarray(sample.time[arrival] - reference.time[reference.peak_points])
 
     @functools.cached_property
-    def shares_noise(self) -> Flags:
-        """Whether the sample is the reference plus a change, so that its noise mostly cancels."""
-        reference, sample = self.reference.scans, self.sample.scans
-        if not np.array_equal(reference.time, sample.time):
-            return np.zeros(len(self), bool)
-        head = max(12, reference.time.size // 16)
-        own, other = (np.diff(scans.fields[:, :head], 2) for scans in (reference, sample))
-        return np.asarray((other - own).var(axis=1) < 0.1 * own.var(axis=1))
-
-    @functools.cached_property
     def change_noise(self) -> Noise:
         """The noise of the sample minus the reference."""
         sample = self.sample.scans
@@ -190,3 +186,12 @@ class Pair:
         if not starts.size:
             return None
         return float(self.frequency[starts[0]]), float(self.frequency[starts[-1] + run - 1])
+
+
+def _shares_noise(reference: Scans, sample: Scans) -> Flags:
+    if not np.array_equal(reference.time, sample.time):
+        return np.zeros(len(sample), bool)
+    head = max(12, reference.time.size // 16)
+    own, other = (np.diff(scans.fields[:, :head], 2) for scans in (reference, sample))
+    close = np.abs(sample.onset - reference.onset) < reference.taper / 2
+    return np.asarray(close & ((other - own).var(axis=1) < 0.1 * own.var(axis=1)))

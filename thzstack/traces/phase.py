@@ -68,7 +68,7 @@ def unwrap(pair: Pair, highest: float, *, causal: bool) -> Phase:
             mended = mend(FineTransfer.of(pair.row(int(row))), first[row])
             phase[row] += mended.shift[:count]
             blind[row], sure_below[row] = mended.blind[:count], mended.sure_below
-            intercept[row] = mended.intercept if bent[row] else intercept[row]
+            intercept[row] = mended.intercept if bent[row] or mended.slips else intercept[row]
             slips[int(row)] = [slip for slip in mended.slips if slip.low <= highest]
     turns = intercept / (2 * np.pi)
     phase -= 2 * np.pi * np.rint(turns)[:, None]
@@ -79,10 +79,10 @@ def unwrap(pair: Pair, highest: float, *, causal: bool) -> Phase:
 
 def _anchor(fine: FineTransfer, band_end: Floats) -> tuple[Floats, Floats]:
     """Weights over each row's lowest strong, unbroken stretch: its lower part, and all of it."""
-    weight = np.where((fine.frequency <= band_end[:, None]) & ~fine.suspect, fine.strength, 0)
+    weight = np.where((fine.frequency <= band_end[:, None]) & ~fine.lost, fine.strength, 0)
     weight *= weight > _STRONG**2 * weight.max(axis=1, keepdims=True)
     share = _normalised(weight).cumsum(axis=1)
-    stretch = fine.suspect.cumsum(axis=1)
+    stretch = fine.lost.cumsum(axis=1)
     chosen = np.take_along_axis(stretch, (share >= 0.03).argmax(axis=1)[:, None], axis=1)
     whole = np.sqrt(weight) * (stretch == chosen)
     lowest = fine.frequency[(whole > 0).argmax(axis=1)][:, None]

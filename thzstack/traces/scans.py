@@ -70,6 +70,10 @@ class Scans:
     def of_trace(cls, trace: Trace, origin: float, taper: float) -> Self:
         return cls.of(trace.time - origin, trace.field[None], taper, trace.repeats)
 
+    def with_onsets(self, onsets: Integers) -> "Scans":
+        level = self.fields - _baselines(self.fields, onsets)[:, None]
+        return attrs.evolve(self, fields=level, onset_points=onsets)
+
     def __len__(self) -> int:
         return len(self.fields)
 

@@ -38,6 +38,10 @@ def _same_axes(first: Mapping[str, Floats], second: Mapping[str, Floats]) -> boo
     )
 
 
+#: For ``attrs.field(eq=...)`` on coordinates.
+SAME_AXES = attrs.cmp_using(eq=_same_axes)
+
+
 @attrs.frozen(repr=False)
 class Series:
     """Traces that share one time axis, along any number of other axes.
@@ -63,7 +67,7 @@ class Series:
         converter=_read_only_view, eq=BY_VALUE, hash=False
     )
     coordinates: Mapping[str, Floats] = attrs.field(
-        default=None, converter=_frozen_axes, eq=attrs.cmp_using(eq=_same_axes), hash=False
+        default=None, converter=_frozen_axes, eq=SAME_AXES, hash=False
     )
     source: str = attrs.field(default="", eq=False, kw_only=True)
     warnings: tuple[str, ...] = attrs.field(default=(), converter=texts, eq=False, kw_only=True)
