@@ -15,8 +15,9 @@ from thzstack.errors import InputError, optional_module
 from thzstack.files.atomic import PathLike
 from thzstack.files.saved_csv import write_csv
 from thzstack.files.saved_hdf5 import read_hdf5, write_hdf5
+from thzstack.files.saved_json import refusing_damage
 from thzstack.sample.stack import Stack
-from thzstack.traces.series import _same_axes
+from thzstack.traces.series import SAME_AXES
 from thzstack.traces.trace import texts
 from thzstack.version import __version__
 
@@ -68,7 +69,7 @@ class SeriesResult(Quantities):
     valid: Flags = attrs.field(converter=_locked, eq=BY_VALUE, hash=False)
     cost: Floats = attrs.field(converter=_locked, eq=BY_VALUE, hash=False)
     absorption_limit: Floats = attrs.field(converter=_locked, eq=BY_VALUE, hash=False)
-    coordinates: Mapping[str, Floats] = attrs.field(eq=attrs.cmp_using(eq=_same_axes), hash=False)
+    coordinates: Mapping[str, Floats] = attrs.field(eq=SAME_AXES, hash=False)
     flags: Mapping[tuple[int, ...], str] = attrs.field(hash=False)
     warnings: tuple[str, ...] = attrs.field(converter=texts)
     stack: Stack
@@ -144,15 +145,13 @@ class SeriesResult(Quantities):
     def load(cls, path: PathLike) -> "SeriesResult":
         """A result that was saved as ``.h5``."""
         arrays, described = read_hdf5(path)
-        try:
+        with refusing_damage(path):
             rest = {name: saving.decode(value, path) for name, value in described.items()}
             axes = {name: arrays[f"axis_{number}"] for number, name in enumerate(rest.pop("axes"))}
             flags = {tuple(place): message for place, message in rest.pop("flags")}
             return cls(
                 **{name: arrays[name] for name in _ARRAYS}, coordinates=axes, flags=flags, **rest
             )
-        except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{path} is damaged ({error!r}). Save the result again.") from error
 
     def _axes(self, frequency_name: str) -> dict[str, Floats]:
         """Every axis. A user's name that a quantity also bears, such as ``n``, gets a suffix."""

@@ -1,12 +1,12 @@
 """A material from a table of frequency, n and k."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError, choice
-from thzstack.files import labels
+from thzstack.files import labels, saved_json
 from thzstack.files.assembling import check_numbers, check_order
 from thzstack.files.atomic import PathLike
 from thzstack.files.formats import read_document
@@ -48,8 +48,10 @@ def load_material(
     columns: Sequence[ColumnKey] | None = None,
     name: str | None = None,
     frequency_unit: str | None = None,
-) -> tuple[Tabulated, list[str]]:
-    """The material, and the warnings that a result made with it should carry."""
+) -> Tabulated:
+    """From any table, or from a result saved as JSON."""
+    if saved_json.is_saved_result(path):
+        return _from_saved_result(path)
     table = read_document(path).table(name)
     chosen = _by_heading(table) if columns is None else _asked(table, columns)
     axis, real, *loss = chosen
@@ -63,14 +65,30 @@ def load_material(
         check_numbers(table, column, rows)
     frequency = _terahertz(table, axis, frequency_unit)
     k = _extinction(table, loss[0], frequency) if loss else np.zeros_like(frequency)
-    material, warnings = material_of_rows(frequency, real.values, k, valid, table.source)
-    return material, [*table.warnings, *warnings]
+    return material_of_rows(frequency, real.values, k, valid, table.source, table.warnings)
+
+
+def _from_saved_result(path: PathLike) -> Tabulated:
+    content = saved_json.read_document(path)
+    with saved_json.refusing_damage(path):
+        frequency, index, valid = (
+            np.asarray(saved_json.decode(content[name], {}))
+            for name in ("frequency", "root", "valid")
+        )
+        is_sheet = any(
+            "replaces" in part.get("conductance", {}) for part in content["stack"]["layers"]
+        )
+        valid = valid & (index.real > 0) & (frequency > 0)
+        doubts = [f"{path} was saved with a warning: {text}" for text in content["warnings"]]
+    if is_sheet:
+        raise InputError(f"{path} holds a sheet's conductance, not an index. Give another file.")
+    return material_of_rows(frequency, index.real, index.imag, valid, str(path), doubts)
 
 
 def material_of_rows(
-    frequency: Floats, n: Floats, k: Floats, valid: Flags, source: str
-) -> tuple[Tabulated, list[str]]:
-    """A material from the valid rows, and its warnings."""
+    frequency: Floats, n: Floats, k: Floats, valid: Flags, source: str, doubts: Iterable[str] = ()
+) -> Tabulated:
+    """A material from the valid rows, which carries ``doubts`` and its own warnings."""
     order = np.argsort(frequency)
     kept = np.flatnonzero(valid[order])
     if kept.size < 2:
@@ -78,7 +96,7 @@ def material_of_rows(
             f"{source} has {kept.size} usable rows, and a material needs two. Give a longer table, "
             "or a result that is valid over more of its band."
         )
-    rows, warnings = order[kept], []
+    rows, warnings = order[kept], list(doubts)
     bridged = np.setdiff1d(np.arange(kept[0], kept[-1]), kept)
     if bridged.size:
         places = listed((f"{value:g}" for value in frequency[order[bridged]]), most=6)
@@ -94,7 +112,7 @@ def material_of_rows(
         )
     if rows.size < valid.size:
         source += " (its valid rows)"
-    return Tabulated(frequency[rows], n[rows], k[rows], source=source), warnings
+    return Tabulated(frequency[rows], n[rows], k[rows], source=source, warnings=warnings)
 
 
 def _asked(table: Table, columns: Sequence[ColumnKey]) -> list[Column]:

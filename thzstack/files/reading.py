@@ -94,7 +94,7 @@ def read_material(
     name: str | None = None,
     frequency_unit: str | None = None,
 ) -> Tabulated:
-    """Read a table of frequency, n and optionally k, such as a saved result's CSV.
+    """Read a table of frequency, n and optionally k, or a saved result in either form.
 
     Rows that a column ``valid`` marks with 0 are left out.
 
@@ -111,10 +111,8 @@ def read_material(
         ``"THz"``, ``"GHz"``, ``"MHz"``, ``"Hz"`` or ``"1/cm"``. By default the unit that the
         file names, or else THz.
     """
-    material, warnings = load_material(
-        path, columns=columns, name=name, frequency_unit=frequency_unit
-    )
-    announce(warnings)
+    material = load_material(path, columns=columns, name=name, frequency_unit=frequency_unit)
+    announce(material.warnings)
     return material
 
 

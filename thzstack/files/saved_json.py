@@ -1,8 +1,9 @@
 """Objects as versioned JSON. Only listed classes are rebuilt, so loading runs nobody's code."""
 
+import contextlib
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -10,7 +11,7 @@ import numpy as np
 
 from thzstack.errors import InputError
 from thzstack.files.atomic import PathLike, replacing
-from thzstack.files.text import read_text
+from thzstack.files.text import decoded, head, opened
 
 FORMAT = "thzstack result"
 FORMAT_VERSION = 1
@@ -72,9 +73,24 @@ def check_version(version: object, path: PathLike, newest: int) -> None:
         )
 
 
+@contextlib.contextmanager
+def refusing_damage(path: PathLike) -> Iterator[None]:
+    """A document that was edited or cut can fail in any of these ways."""
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Save the result again.") from error
+
+
+def is_saved_result(path: PathLike) -> bool:
+    with opened(path) as stream:
+        return f'"{FORMAT}"'.encode() in head(stream).replace(b"\0", b"")
+
+
 def read_document(path: PathLike) -> Any:
     """The content of a saved result, still as plain JSON values."""
-    text = read_text(path)
+    with opened(path) as stream:
+        text, _ = decoded(stream, str(path))
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -10,6 +10,7 @@ import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Floats, frozen_floats
 from thzstack.errors import InputError
+from thzstack.traces.trace import texts
 
 
 class Material(abc.ABC):
@@ -74,6 +75,8 @@ class Tabulated(Material):
         One value for each frequency; ``k`` is zero if left out.
     source
         Where the table came from, for messages.
+    warnings
+        What its reader had to say; results pass these on.
     """
 
     frequency: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
@@ -85,6 +88,7 @@ class Tabulated(Material):
         hash=False,
     )
     source: str = attrs.field(default="", eq=False, kw_only=True)
+    warnings: tuple[str, ...] = attrs.field(default=(), converter=texts, eq=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         columns, label = (self.frequency, self.n, self.k), self.source or "Material table"
