@@ -1,0 +1,38 @@
+import warnings
+
+import numpy as np
+
+import thzstack as ts
+
+SLAB = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
+GLASS = ts.Layer("glass", "1.25 mm", 2.0)
+CUVETTE = ts.Stack([GLASS, ts.Layer("water", 100, ts.Unknown()), GLASS])
+BAND = (0.4, 2.0)
+NEWTON = ts.NewtonFitter()
+
+
+def quietly(function, *arguments, **keywords):
+    """For tests that read the warnings from the result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.ThzstackWarning)
+        return function(*arguments, **keywords)
+
+
+def load_case(shared, name):
+    (path,) = shared.glob(f"cases/*/{name}/job.toml")
+    return ts.Job.load(path)
+
+
+def write_scan(folder, scan):
+    for name in ("reference", "sample"):
+        trace = getattr(scan, name)
+        np.savetxt(folder / f"{name}.txt", np.column_stack([trace.time, trace.field]))
+
+
+def changed(scan, time=lambda t: t, field=lambda e: e, sides=("reference", "sample")):
+    """The scan with functions applied to the times and fields of some sides."""
+    traces = {
+        name: ts.Trace(time(trace.time), field(trace.field)) if name in sides else trace
+        for name, trace in (("reference", scan.reference), ("sample", scan.sample))
+    }
+    return ts.Measurement(**traces)

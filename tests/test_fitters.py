@@ -1,0 +1,141 @@
+import attrs
+import numpy as np
+import pygad
+import pytest
+
+import thzstack as ts
+from tests.helpers import BAND, NEWTON, SLAB, quietly
+from tests.oracle import Sample, relative_error
+from thzstack.analysis.experiment import Experiment
+from thzstack.analysis.settings import Settings
+from thzstack.fitting.choice import choose
+from thzstack.fitting.descent import descend
+from thzstack.fitting.polish import polish
+from thzstack.testing import FitterContract
+
+WAFER = Sample([(400, 3.42)])
+
+
+class TestPopulationFitter(FitterContract):
+    fitter = ts.PopulationFitter()
+
+
+class TestNewtonFitter(FitterContract):
+    fitter = NEWTON
+
+
+@pytest.fixture(scope="module")
+def problem():
+    settings = Settings(band=BAND, step=0.05, model="tmm")
+    return Experiment.of(WAFER.scan(after=150), WAFER.stack, settings).problem._select(0)
+
+
+@pytest.fixture(scope="module")
+def badly_seeded(problem):
+    """The seed lies among the roots with gain, and there is no other guess."""
+    return attrs.evolve(problem, seed=problem.seed - 3j * problem._scale, guesses=())
+
+
+def is_right(index):
+    return np.abs(index - 3.42) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_succeeds_where_the_polish_alone_fails(badly_seeded, seed):
+    assert is_right(polish(badly_seeded, badly_seeded.seed)).mean() < 0.1
+    assert is_right(ts.PopulationFitter(seed)._search(badly_seeded).index).all()
+    assert is_right(ts.PopulationFitter(seed).solve(badly_seeded).index).all()
+
+
+def test_newton_hands_unphysical_roots_to_the_population(badly_seeded):
+    assert not is_right(descend(badly_seeded, badly_seeded.seed)).any()
+    assert is_right(NEWTON.solve(badly_seeded).index).all()
+
+
+def test_the_polish_reaches_exact_roots(problem):
+    assert (
+        problem.cost(polish(problem, problem.seed)).max() < 1e-11 < problem.cost(problem.seed).min()
+    )
+
+
+def test_of_two_exact_roots_the_passive_one_is_chosen(problem, badly_seeded):
+    gain = descend(problem, badly_seeded.seed)
+    assert np.median(problem.cost(gain)) < 1e-12
+    assert gain.imag.max() < -0.03
+    assert is_right(choose(problem, [gain])).all()
+
+
+def test_the_bounds_on_n_are_those_of_the_paper(problem):
+    estimate = ts.single_pass(WAFER.scan(after=150), WAFER.stack, BAND, 0.05)
+    np.testing.assert_allclose(problem.lower.real, estimate.lower, atol=1e-6)
+    np.testing.assert_allclose(problem.upper.real, estimate.upper, atol=1e-6)
+
+
+def test_the_slope_is_the_derivative(problem):
+    index, step = problem.seed, 1e-5j
+    expected = (problem.residual(index + step) - problem.residual(index - step)) / (2 * step)
+    np.testing.assert_allclose(problem.slope(index), expected, rtol=1e-5)
+
+
+def test_one_pygad_run_follows_the_settings_and_keeps_its_history(monkeypatch):
+    runs, original = [], pygad.GA.run
+    monkeypatch.setattr(pygad.GA, "run", lambda self: (runs.append(self), original(self)))
+    fitter = ts.PopulationFitter(members=10, generations=12, tolerance=0)
+    result = ts.extract(WAFER.scan(), WAFER.stack, BAND, 0.1, fitter=fitter)
+    (run,) = runs
+    assert (run.population.shape, run.generations_completed) == ((10, 2 * 17), 12)
+    assert result.history.size == 13
+    assert (np.diff(result.history) <= 0).all()
+    assert result.history[-1] < result.history[0] / 3
+
+
+def test_seeds_change_the_search_but_not_the_answer():
+    first, second = (
+        ts.extract(WAFER.scan(), WAFER.stack, BAND, 0.1, fitter=ts.PopulationFitter(s))
+        for s in (0, 1)
+    )
+    assert first.history[1] != second.history[1]
+    np.testing.assert_allclose(first.index, second.index, atol=1e-10)
+
+
+def test_a_fit_leaves_numpys_global_state_alone():
+    before = np.geterr(), np.random.get_state()[1].tolist()  # noqa: NPY002
+    ts.extract(WAFER.scan(), WAFER.stack, BAND, 0.1)
+    assert (np.geterr(), np.random.get_state()[1].tolist()) == before  # noqa: NPY002
+
+
+@pytest.mark.parametrize("step", [0.01, 0.02, 0.03])
+def test_newton_keeps_to_one_root_where_two_draw_close(step):
+    # The film is nearly an antireflection coating for the substrate's echoes.
+    film = Sample([(6, 2.145), (332.3, 3.42)])
+    result = ts.extract(film.scan(after=18), film.stack, BAND, step, fitter=NEWTON)
+    assert relative_error(result, film) < 2e-3
+
+
+def test_k_is_not_clamped_at_zero():
+    result = ts.extract(ts.simulate(SLAB, 1.5, noise=1e-3), SLAB, BAND, 0.02)
+    assert 0.25 < np.mean(result.k < 0) < 0.75
+
+
+def test_a_fitter_that_misses_is_caught():
+    class Lazy(ts.Fitter):
+        def solve(self, problem):
+            return ts.Solution(problem.seed)
+
+    result = quietly(ts.extract, WAFER.scan(), WAFER.stack, BAND, 0.1, fitter=Lazy())
+    assert not result.valid.any()
+    assert "No index reproduces" in result.warnings[0]
+
+    class Contract(FitterContract):
+        fitter = Lazy()
+
+    with pytest.raises(AssertionError, match="was not found"):
+        Contract().test_takes_the_passive_root_in_a_wafer_with_echoes()
+
+
+@pytest.mark.parametrize(
+    "setting", [{"seed": -1}, {"members": 2}, {"generations": 0.5}, {"mutation_rate": 2}]
+)
+def test_bad_settings_are_refused(setting):
+    with pytest.raises(ts.InputError, match=next(iter(setting))):
+        ts.PopulationFitter(**setting)

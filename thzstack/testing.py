@@ -1,0 +1,158 @@
+"""Contract tests for your own :class:`Material`, :class:`Geometry` or :class:`Fitter`.
+
+Inherit one in a file that pytest collects, and set its attribute::
+
+    class TestMyGlass(MaterialContract):
+        material = MyGlass()
+"""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from thzstack.analysis.explorer import PhaseBranchExplorer
+from thzstack.analysis.extraction import extract
+from thzstack.analysis.result import Result
+from thzstack.analysis.series import extract_series
+from thzstack.analysis.simulation import gaussian_pulse, simulate
+from thzstack.arrays import Complexes, Floats, frozen_floats
+from thzstack.errors import ThzstackWarning
+from thzstack.fitting.newton import NewtonFitter
+from thzstack.fitting.problem import Fitter
+from thzstack.optics.geometry import Geometry
+from thzstack.optics.reflection import Reflection
+from thzstack.sample.layer import Layer
+from thzstack.sample.materials import Material, Unknown, as_material
+from thzstack.sample.stack import Stack
+from thzstack.traces.measurement import Measurement
+from thzstack.traces.series import Series
+
+__all__ = ["FitterContract", "GeometryContract", "MaterialContract"]
+
+
+def _require(condition: object, message: str) -> None:
+    if not condition:
+        raise AssertionError(message)
+
+
+def _scan(stack: Stack, index: Material | complex, **keywords: Any) -> Measurement:
+    return simulate(stack, index, gaussian_pulse((0, 60)), **keywords)
+
+
+def _check_recovered(result: Result, index: Material | complex) -> None:
+    truth = as_material(index).index(result.frequency)
+    assert_allclose(result.index, truth, rtol=5e-3, err_msg="The simulated index was not found.")
+    _require(result.valid.all(), "Some frequencies are not valid, although the data are clean.")
+
+
+class MaterialContract:
+    """Set ``material``, and ``band`` if it is not known from 0.3 to 2 THz."""
+
+    material: Material
+    band: tuple[float, float] = (0.3, 2.0)
+
+    def _frequency(self) -> Floats:
+        return frozen_floats(np.linspace(*self.band, 200))
+
+    def test_gives_one_finite_index_for_each_frequency(self) -> None:
+        _require(isinstance(self.material, Material), "material must be a thzstack.Material.")
+        index = self.material.index(self._frequency())
+        _require(np.shape(index) == (200,), "index must return the shape that it was given.")
+        _require(np.isfinite(index).all(), "index must be finite throughout the band.")
+
+    def test_is_passive(self) -> None:
+        index = np.asarray(self.material.index(self._frequency()), complex)
+        _require((index.real >= 0).all(), "n is negative: take the other square root.")
+        _require((index.imag >= -1e-12).all(), "k is negative, which is gain: loss is n + ik.")
+
+    def test_takes_each_frequency_by_itself(self) -> None:
+        frequency = self._frequency()
+        whole = self.material.index(frequency)
+        for part in (slice(None), slice(7, 8), slice(None, None, -3)):
+            assert_allclose(self.material.index(frequency[part]), whole[part], rtol=1e-12)
+
+
+class GeometryContract:
+    """Set ``geometry``, and a ``stack`` and true ``index`` that suit it.
+
+    Simulation and fit share your ``responses``, so they agree even if it is wrong. Write
+    :meth:`expected_transfer` from a textbook formula to have the physics checked too.
+    """
+
+    geometry: Geometry
+    stack: Stack = Stack([Layer("film", 100, Unknown())])
+    index: Material | complex = 2.2 + 0.1j
+    band: tuple[float, float] = (0.4, 1.8)
+
+    def expected_transfer(self, frequency: Floats) -> Complexes | None:
+        """The sample's spectrum over the reference's, with every echo, or None to skip that."""
+        return None
+
+    def _extract(self, noise: float = 0.0, **keywords: Any) -> Result:
+        scan = _scan(self.stack, self.index, geometry=self.geometry, noise=noise)
+        return extract(scan, self.stack, self.band, 0.02, geometry=self.geometry, **keywords)
+
+    def test_recovers_a_simulated_index(self) -> None:
+        result = self._extract()
+        _check_recovered(result, self.index)
+        if (expected := self.expected_transfer(result.frequency)) is not None:
+            message = "The simulated transfer function is not the expected one."
+            assert_allclose(result.measured_transfer, expected, rtol=2e-3, err_msg=message)
+
+    def test_both_fitters_agree(self) -> None:
+        assert_allclose(
+            self._extract(fitter=NewtonFitter()).index, self._extract().index, atol=1e-8
+        )
+
+    def test_error_bars_cover_the_noise(self) -> None:
+        clean, noisy = self._extract(), self._extract(noise=1e-4)
+        score = np.sqrt(np.mean(((noisy.n - clean.n) / noisy.n_std) ** 2))
+        _require(score < 2, f"Noise moves n by {score:.2g} standard deviations, not by about 1.")
+
+    def test_explorer_starts_from_the_same_answer(self) -> None:
+        result = self._extract()
+        explorer = PhaseBranchExplorer(
+            result.scan, self.stack, self.band, 0.02, geometry=self.geometry
+        )
+        assert_array_equal(explorer.branches([0, 1], progress=False)[0].index, result.index)
+
+    def test_treats_each_trace_of_a_series_alone(self) -> None:
+        result = self._extract(noise=1e-4, fitter=NewtonFitter())
+        sample, other = result.scan.sample, self._extract().scan.sample
+        series = Series(sample.time, np.array([other.field, sample.field]))
+        # A copy, as another process would get.
+        keywords: dict[str, Any] = {"geometry": copy.deepcopy(self.geometry), "progress": False}
+        both = extract_series(
+            result.scan.reference, series, self.stack, self.band, 0.02, **keywords
+        )
+        assert_allclose(both.index[1], result.index, atol=1e-8)
+
+
+class FitterContract:
+    """Set ``fitter``."""
+
+    fitter: Fitter
+
+    def _extract(self, stack: Stack, index: complex, **keywords: Any) -> Result:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ThzstackWarning)
+            scan = _scan(stack, index, **keywords)
+            return extract(scan, stack, (0.4, 1.8), 0.05, fitter=self.fitter, **keywords)
+
+    def test_takes_the_passive_root_in_a_wafer_with_echoes(self) -> None:
+        _check_recovered(self._extract(Stack([Layer("wafer", 400, Unknown())]), 3.42), 3.42)
+
+    def test_finds_a_thin_metal_film(self) -> None:
+        stack = Stack([Layer("metal", "20 nm", Unknown()), Layer("substrate", "10 mm", 2.0)])
+        _check_recovered(self._extract(stack, 150 + 150j), 150 + 150j)
+
+    def test_solves_a_reflection(self) -> None:
+        mirror = Reflection(angle=30, mirror=True)
+        _check_recovered(self._extract(Stack(back=Unknown()), 2 + 0.1j, geometry=mirror), 2 + 0.1j)
+
+    def test_gives_the_same_numbers_again(self) -> None:
+        stack = Stack([Layer("slab", 200, Unknown())])
+        assert_array_equal(self._extract(stack, 1.6).index, self._extract(stack, 1.6).index)
