@@ -17,8 +17,10 @@ from thzstack.optics.geometry import Geometry
 from thzstack.optics.nodes import Chain, Interface, ModifiedInterface, Propagation, SheetCurrent
 from thzstack.optics.reflection import Reflection
 from thzstack.optics.transmission import Transmission
+from thzstack.sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz, TermSum
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Constant, Material, Tabulated, Unknown, checked_index
+from thzstack.sample.mixtures import Bruggeman, MaxwellGarnett
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace
@@ -42,6 +44,7 @@ class Described(Geometry, Fitter):
 _CLASSES: tuple[type, ...] = (
     *(Trace, Measurement, Settings, Described),
     *(Constant, Tabulated, Unknown, Layer, Sheet, Stack),
+    *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, TermSum, MaxwellGarnett, Bruggeman),
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
     *(Transmission, Reflection, PopulationFitter, NewtonFitter),
 )
@@ -55,6 +58,11 @@ def result_suffix(path: PathLike) -> str:
             "or .json for the whole result."
         )
     return suffix
+
+
+def check_csv_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() != ".csv":
+        raise InputError(f"Cannot write {path}: this is saved as a table. End the name in .csv.")
 
 
 def encode(value: Any, settings: Settings) -> Any:

@@ -8,18 +8,12 @@ import numpy as np
 from thzstack.analysis.extraction import extract
 from thzstack.analysis.saving import result_suffix
 from thzstack.analysis.simulation import gaussian_pulse, simulate
-from thzstack.arrays import Complexes, Floats
 from thzstack.commands import common
 from thzstack.commands.extract import report
+from thzstack.sample.dispersion import Debye
 from thzstack.sample.layer import Layer
-from thzstack.sample.materials import Material, Unknown
+from thzstack.sample.materials import Unknown
 from thzstack.sample.stack import Stack
-
-
-class _Water(Material):
-    def index(self, frequency: Floats) -> Complexes:
-        slow, fast = (1 / (1 - 2j * np.pi * frequency * time) for time in (8.2, 0.18))
-        return np.asarray(np.sqrt(3.5 + 73.5 * slow + 1.4 * fast))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     result_suffix(options.output)
     common.check_outputs(options)
-    water = _Water()
+    water = Debye(73.5, 8.2, background=3.5) + Debye(1.4, 0.18)
     glass = Layer("glass", "1.25 mm", 2.0)
     cuvette = Stack([glass, Layer("water", 100, Unknown()), glass])
     scan = simulate(cuvette, water, gaussian_pulse((0, 16), centre=4), noise=3e-4)
