@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from thzstack.commands import branches, demo, extract, init, inspect
+from thzstack.commands import branches, demo, extract, fit, init, inspect, thickness
 from thzstack.errors import InputError, ThzstackWarning
 from thzstack.version import __version__
 
@@ -16,6 +16,8 @@ _COMMANDS = {
     "inspect": inspect,
     "extract": extract,
     "branches": branches,
+    "thickness": thickness,
+    "fit": fit,
 }
 
 

@@ -12,6 +12,7 @@ from thzstack.analysis.settings import Settings, check_solvable
 from thzstack.errors import InputError, announce, located
 from thzstack.files import job_tables
 from thzstack.files.atomic import PathLike
+from thzstack.files.job_dispersion import tasks_from
 from thzstack.files.job_text import checked, job_path, read_toml
 from thzstack.files.matlab_tools import read_matlab_job
 from thzstack.files.reading import read_measurement
@@ -23,6 +24,7 @@ from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import texts
 
 _TABLES = ("measurement", "layer", "reference_layer", "front", "back", "geometry", "fit")
+_TASKS = ("thickness", "dispersion")
 
 
 def is_job_file(path: Path) -> bool:
@@ -41,7 +43,7 @@ def read_tables(path: Path) -> tuple[dict[str, Any], list[str]]:
         return read_matlab_job(path)
     tables = read_toml(path)
     with located(path):
-        return checked(tables, _TABLES), []
+        return checked(tables, _TABLES + _TASKS), []
 
 
 def sample_from(
@@ -93,6 +95,9 @@ class Job:
     settings: Settings = attrs.field(factory=Settings)
     notes: tuple[str, ...] = attrs.field(default=(), converter=texts, kw_only=True)
     _inputs: tuple[Path, ...] = attrs.field(default=(), eq=False, repr=False, kw_only=True)
+    _tasks: dict[str, dict[str, Any]] = attrs.field(
+        factory=dict, eq=False, repr=False, kw_only=True
+    )
 
     @classmethod
     def load(
@@ -127,8 +132,9 @@ class Job:
                 table = tables.get("measurement", {})
                 scan = job_tables.measurement_from(table, path.parent, traces, reading)
             stack, settings = sample_from(tables, path.parent, fit, scan.thickness)
+            tasks = tasks_from(tables, lambda part: job_tables.material_from(part, path.parent))
         inputs = (path, *traces, *named_files(tables, path.parent))
-        return cls(scan, stack, settings, notes=notes, inputs=inputs)
+        return cls(scan, stack, settings, notes=notes, inputs=inputs, tasks=tasks)
 
     @classmethod
     def _slab(

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from thzstack.errors import InputError, MissingFileError, choice, located
+from thzstack.files.job_dispersion import is_model, known_model
 from thzstack.files.job_text import checked, job_path
 from thzstack.files.reading import read_material, read_measurement
 from thzstack.fitting.newton import NewtonFitter
@@ -58,7 +59,9 @@ def measurement_from(
 
 
 def material_from(value: Any, folder: Path) -> Material:
-    """A number, or the path of a table or of a saved result."""
+    """A number, a dispersion model, or the path of a table or of a saved result."""
+    if is_model(value):
+        return known_model(value, lambda part: material_from(part, folder))
     if isinstance(value, Mapping):
         table = checked(value, ("file", "columns", "name", "frequency_unit"), ("file",))
         return read_material(job_path(table.pop("file"), folder), **table)
@@ -126,7 +129,7 @@ def geometry_from(table: object, folder: Path) -> Geometry:
     kind = _GEOMETRIES[choice(keys.pop("kind", "transmission"), _GEOMETRIES, "kind")]
     for key in keys.keys() - attrs.fields_dict(kind):
         raise InputError(f'{key} goes only with kind = "reflection". Set that, or remove {key}.')
-    if isinstance(keys.get("mirror"), str | Mapping):
+    if isinstance(keys.get("mirror"), str | Mapping | list):
         keys["mirror"] = material_from(keys["mirror"], folder)
     return kind(**keys)
 
