@@ -136,7 +136,7 @@ def test_a_bad_trace_is_flagged_and_the_rest_go_on(image, result):
 
 
 def test_a_wrong_thickness_shows_in_a_typical_trace():
-    field = ts.simulate(SLAB, 3.42, PULSE).sample.field
+    field = ts.simulate(SLAB, 2.5, PULSE).sample.field
     result = fit(ts.Series(PULSE.time, [field, field]), stack=SLAB.replace("slab", thickness=470))
     assert any(text.startswith("In a typical trace: n ripples") for text in result.warnings)
 

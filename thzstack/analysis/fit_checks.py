@@ -95,7 +95,24 @@ def negative_k(experiment: Experiment, found: Assessment) -> dict[int, str]:
     )
 
 
-ROW_CHECKS = (unsure_turns, no_root, negative_k)
+def branch_jumps(experiment: Experiment, found: Assessment) -> dict[int, str]:
+    """Where the phase does not label the branches, a jump shows that no one branch fits."""
+    if experiment.setup.through_unknown or not experiment.posed.branch_distance:
+        return {}
+    spacing = experiment.problem._spacing
+    with np.errstate(invalid="ignore"):
+        allowed = 0.4 * spacing[1:] + 6 * (found.noise_std[:, 1:] + found.noise_std[:, :-1])
+        jumps = np.abs(np.diff(found.root)) > allowed
+    jumps &= found.trusted[:, 1:] & found.trusted[:, :-1]
+    return _messages(
+        np.asarray(jumps.any(axis=1)),
+        lambda row: f"n jumps between branches at {_where(experiment.frequency[1:], jumps[row])}. "
+        "Check the thicknesses, the angle and the mirror's offset; for a sharp line, use a smaller "
+        "step; and compare the branches with PhaseBranchExplorer.",
+    )
+
+
+ROW_CHECKS = (unsure_turns, no_root, branch_jumps, negative_k)
 
 
 def row_faults(experiment: Experiment, found: Assessment) -> dict[int, str]:

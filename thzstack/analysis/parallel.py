@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -15,9 +16,10 @@ _MOST_PENDING = 64
 
 
 def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> Any:
-    """A bar that appears only if the work takes over a second."""
+    """A bar that appears if the work takes over a second and someone is there to watch."""
     from tqdm import tqdm
 
+    shown = shown and (bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules)
     return tqdm(total=total, initial=done, unit=unit, disable=not shown, delay=1.0, leave=False)
 
 

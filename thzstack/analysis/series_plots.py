@@ -1,5 +1,6 @@
 """Maps and waterfalls of a series' result."""
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -82,6 +83,9 @@ def plot_map(
             _axis(result, 1),
             values[..., column].T,
         )
+        # Axes in the same unit, or counted in pixels, make a picture.
+        kinds = {re.sub(r"^[xyz](?=$|[ _(\[/])|_\d$", "", name.lower()) for name in result.coordinates}
+        panel.set_aspect("equal" if len(kinds) == 1 and 0.2 < (np.ptp(x) + 1e-300) / (np.ptp(y) + 1e-300) < 5 else "auto")
         panel.set_title(f"{result.frequency[column]:.3g} THz", loc="left", fontsize="medium")
     colours = colormaps["viridis"].with_extremes(bad="0.85")
     image = panel.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)

@@ -112,7 +112,7 @@ def _ringing(side: Side) -> tuple[Floats, Floats]:
     """The energy well before and well after the peak, as shares of the whole."""
     scans = side.scans
     period = 1 / side.frequency[np.maximum(side.power.argmax(axis=1), 2)]
-    peak, gap = scans.time[scans.peak_points], np.clip(period, 0.5, 2.0)
+    peak, gap = scans.time[scans.peak_points], np.clip(1.4 * period, 1.0, 3.0)
     energy = scans.energy
     edges = scans.time.searchsorted(np.column_stack([peak - gap, peak + gap]))
     edges = np.minimum(edges, scans.time.size - 1)

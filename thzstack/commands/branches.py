@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
     found: Branches | Exploration
     if options.runs is None:
         orders = range(options.orders[0], options.orders[1] + 1)
-        found = explorer.branches(orders, progress=common.shows_progress())
+        found = explorer.branches(orders)
     else:
         with workers.executor(options) as executor:
             found = explorer.explore(
@@ -52,7 +52,6 @@ def run(options: argparse.Namespace) -> None:
                 getattr(job.settings.fitter, "seed", 0),
                 n_range=options.n_range,
                 executor=executor,
-                progress=common.shows_progress(),
             )
     print(found)
     common.print_notes(job.notes + explorer._result.notes)

@@ -132,7 +132,3 @@ def write_plot(options: argparse.Namespace, plot: "Callable[[], Figure]") -> Non
 def print_notes(notes: Iterable[str]) -> None:
     for note in notes:
         print(f"note: {note}")
-
-
-def shows_progress() -> bool:
-    return sys.stderr.isatty()

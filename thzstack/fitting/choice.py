@@ -14,6 +14,7 @@ _NO_ROOT = 1e3
 _WRONG_BRANCH = 50.0
 _GAIN, _MOST_GAIN = 10.0, 2.0
 _JUMP = 2.0
+_BELOW_ONE = 2.0  # an index under 1 is rare, but it is the usual twin of a p-polarised reflection
 _FROM_SEED = 0.1
 _FAR = 4.0  # beyond this, all distances count alike
 
@@ -93,6 +94,7 @@ def _best_curve(problem: Problem, roots: Complexes) -> Complexes:
     penalty = Merits.of(problem, roots).penalty + _FROM_SEED * _distance(
         problem, roots, problem.seed
     )
+    penalty += _BELOW_ONE * problem._below_one(roots)
     # Of candidates that are one root, the first stands for all.
     for later in range(1, len(roots)):
         twins = (_distance(problem, roots[:later], roots[later]) < 1e-6) & (

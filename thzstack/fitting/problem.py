@@ -90,6 +90,9 @@ class Problem:
         """A change of index that changes the transfer function by about its own size."""
         return np.asarray(np.minimum(self._spacing / (2 * np.pi), 1 + np.abs(self.seed)))
 
+    def _below_one(self, index: Complexes) -> Flags:
+        return (np.abs(index) < 1) & (self._least_real == 0)
+
     def _select(self, where: Any) -> "Problem":
         """The problem at some of its rows or points."""
 

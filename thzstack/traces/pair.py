@@ -14,6 +14,8 @@ from thzstack.traces.trace import Trace
 
 #: A spectrum is above the noise where it exceeds this many standard deviations.
 NOISE_MARGIN = 3.0
+# The default band asks for more where it can, over a run of bins.
+_BAND_MARGINS, _RUN = (10.0, 4.0), 5
 
 
 def taper_for(*times: Floats) -> float:
@@ -175,17 +177,18 @@ class Pair:
         """Where the first row's spectra both stand clear of the noise, opaque lines included."""
         reference, sample = self.reference, self.sample
         ratio = np.minimum(reference.signal_to_noise()[0], sample.signal_to_noise()[0])
+        share = reference.power[0] / reference.power[0].max()
         # Noise-free traces would otherwise run on into the leakage of their own cut ends.
-        clear = (ratio > 10**2) & (reference.power[0] > 1e-6 * reference.power[0].max())
-        clear &= (self.frequency >= 2 * self.resolution) & (self.frequency < self.nyquist)
-        clear &= self.frequency <= 1.25 * reference.band_end[0]
-        below_peak = self.frequency < self.frequency[reference.power[0].argmax()]
-        clear &= ~below_peak | (reference.power[0] > 0.03**2 * reference.power[0].max())
-        run = 5
-        starts = np.flatnonzero(np.convolve(clear, np.ones(run), "valid") == run)
-        if not starts.size:
-            return None
-        return float(self.frequency[starts[0]]), float(self.frequency[starts[-1] + run - 1])
+        usable = share > np.where(np.arange(share.size) < share.argmax(), 0.03, 1e-3) ** 2
+        usable &= (self.frequency >= 2 * self.resolution) & (self.frequency < self.nyquist)
+        usable &= self.frequency <= 1.25 * reference.band_end[0]
+        for margin in _BAND_MARGINS:
+            clear = usable & (ratio > margin**2)
+            starts = np.flatnonzero(np.convolve(clear, np.ones(_RUN), "valid") == _RUN)
+            if starts.size:
+                return float(self.frequency[starts[0]]), float(self.frequency[starts[-1] + _RUN - 1])
+        return None
+
 
 
 def _shares_noise(reference: Scans, sample: Scans) -> Flags:
