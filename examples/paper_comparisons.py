@@ -56,7 +56,9 @@ def compare_models(name, job, axes):
             f"highest cost {result.cost.max():.0e}"
         )
         for panel, values in zip(axes, (result.n, result.k), strict=True):
-            panel.plot(result.frequency, np.where(shown, values, np.nan), label=model, **STYLES[model])
+            panel.plot(
+                result.frequency, np.where(shown, values, np.nan), label=model, **STYLES[model]
+            )
     for warning in gated.warnings:
         print("  warning:", warning)
     for panel, values, label in zip(axes, (gated.n[shown], gated.k[shown]), "nk", strict=True):

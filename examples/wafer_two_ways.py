@@ -14,8 +14,12 @@ import thzstack as ts
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, metavar="DATA")
 data = parser.parse_args().data
-through = ts.read_measurement(data / "wafer-transmission-reference.csv", data / "wafer-transmission-sample.csv")
-back = ts.read_measurement(data / "wafer-reflection-mirror.csv", data / "wafer-reflection-sample.csv")
+through = ts.read_measurement(
+    data / "wafer-transmission-reference.csv", data / "wafer-transmission-sample.csv"
+)
+back = ts.read_measurement(
+    data / "wafer-reflection-mirror.csv", data / "wafer-reflection-sample.csv"
+)
 wafer, grid = ts.Stack([ts.Layer("wafer", 620, ts.Unknown())]), {"band": (0.3, 2.5), "step": 0.02}
 
 # Up to the first echo from its back face, the wafer is a half-space, which gives the offset.
@@ -36,7 +40,10 @@ figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 for name, result in results.items():
     n, k = np.median(result.n[result.valid]), np.median(result.k[result.valid])
     apart = np.abs(result.index - results["transmission"].index)[result.valid]
-    print(f"{name:20} median n {n:.3f}, k {k:.4f}; rms from transmission {np.sqrt(np.mean(apart**2)):.3f}")
+    print(
+        f"{name:20} median n {n:.3f}, k {k:.4f}; rms from transmission "
+        f"{np.sqrt(np.mean(apart**2)):.3f}"
+    )
     if result is not front:
         for panel, values, label in zip(axes, (result.n, result.k), "nk", strict=True):
             panel.plot(result.frequency, np.where(result.valid, values, np.nan), label=name)

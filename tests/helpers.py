@@ -36,3 +36,18 @@ def changed(scan, time=lambda t: t, field=lambda e: e, sides=("reference", "samp
         for name, trace in (("reference", scan.reference), ("sample", scan.sample))
     }
     return ts.Measurement(**traces)
+
+
+def local_cluster(folder, workers):
+    """Real Dask worker processes that listen on loopback alone."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        local_directory=folder,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    )

@@ -208,12 +208,17 @@ def test_two_passive_solutions_in_p_polarisation_are_reported():
 def test_of_two_solutions_the_one_below_one_is_not_chosen_for_a_small_drift():
     for offset in (-0.3, 0.3):
         scan = against_mirror([], 3.42, 10, "p", offset=offset)
-        result = quietly(ts.extract, scan, HALF_SPACE, BAND, 0.1, geometry=ts.Reflection(10, "p", True))
+        result = quietly(
+            ts.extract, scan, HALF_SPACE, BAND, 0.1, geometry=ts.Reflection(10, "p", True)
+        )
         assert np.abs(result.n - 3.42).max() < 0.05
 
 
 def test_a_plate_far_from_the_mirrors_plane_warns_of_jumps():
-    stack, scan = ts.Stack([ts.Layer("plate", 620, ts.Unknown())]), against_mirror([(620, 3.42)], 1, offset=-300, after=90)
+    stack, scan = (
+        ts.Stack([ts.Layer("plate", 620, ts.Unknown())]),
+        against_mirror([(620, 3.42)], 1, offset=-300, after=90),
+    )
     result = quietly(ts.extract, scan, stack, BAND, 0.02, geometry=ts.Reflection(30, mirror=True))
     assert any("jumps between branches" in warning for warning in result.warnings)
 

@@ -9,8 +9,8 @@ import pytest
 
 import thzstack as ts
 from tests import oracle
-from tests.helpers import BAND, NEWTON, SLAB, quietly
-from thzstack.analysis import series as series_module
+from tests.helpers import BAND, NEWTON, SLAB, local_cluster, quietly
+from thzstack.analysis.series import extraction as series_module
 
 STEP = 0.1
 PULSE = ts.gaussian_pulse((0, 20), 0.04)
@@ -153,19 +153,9 @@ def test_chunks_and_workers_change_nothing(image, result):
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 def test_a_dask_cluster_survives_a_killed_worker(image, result, tmp_path, monkeypatch):
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
-    }
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, local_directory=tmp_path, **loopback
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_cluster(tmp_path, workers=2) as cluster, Client(cluster) as client:
         workers, killed, run_tasks = client.run(os.getpid), [], series_module.run_tasks
 
         def killing_midway(*arguments):

@@ -16,6 +16,7 @@ from thzstack.files.job_dispersion import tasks_from
 from thzstack.files.job_text import checked, job_path, read_toml
 from thzstack.files.matlab_tools import read_matlab_job
 from thzstack.files.reading import read_measurement
+from thzstack.files.saved_json import is_saved_result
 from thzstack.files.text import read_text
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Unknown
@@ -24,7 +25,7 @@ from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import texts
 
 _TABLES = ("measurement", "layer", "reference_layer", "front", "back", "geometry", "fit")
-_TASKS = ("thickness", "dispersion")
+_TASKS = ("thickness", "dispersion", "series")
 
 
 def is_job_file(path: Path) -> bool:
@@ -39,6 +40,8 @@ def is_job_file(path: Path) -> bool:
 
 def read_tables(path: Path) -> tuple[dict[str, Any], list[str]]:
     """A job's tables and the notes on them, from our TOML or a MATLAB tool's JSON."""
+    if is_saved_result(path):
+        raise InputError(f"{path} is a saved result, not a job. Open it with Result.load.")
     if read_text(path).lstrip().startswith(("{", "//", "/*")):
         return read_matlab_job(path)
     tables = read_toml(path)
@@ -123,6 +126,11 @@ class Job:
     ) -> Self:
         tables, notes = read_tables(path)
         with located(path):
+            if not traces and "series" in tables:
+                raise InputError(
+                    "it describes a series. Run `thzstack series`, or give one reference and one "
+                    "sample after it."
+                )
             if not traces and "measurement" not in tables:
                 raise InputError(
                     "it names no traces. Give the reference's and the sample's files after it, "

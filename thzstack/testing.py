@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from thzstack.analysis.explorer import PhaseBranchExplorer
+from thzstack.analysis.branches.explorer import PhaseBranchExplorer
 from thzstack.analysis.extraction import extract
 from thzstack.analysis.result import Result
-from thzstack.analysis.series import extract_series
+from thzstack.analysis.series.extraction import extract_series
 from thzstack.analysis.simulation import gaussian_pulse, simulate
 from thzstack.arrays import Complexes, Floats, frozen_floats
 from thzstack.errors import ThzstackWarning

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thzstack.analysis.diagnostics import diagnose
+from thzstack.analysis.checks.report import diagnose
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.result import Result
 from thzstack.analysis.settings import Settings

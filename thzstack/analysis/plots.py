@@ -15,8 +15,6 @@ from thzstack.analysis.figures import (
     literal,
     panels,
 )
-from thzstack.sample.layer import Layer
-from thzstack.sample.materials import Unknown
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 
@@ -46,13 +44,7 @@ def plot_result(result: "Result", axes: "Sequence[Axes] | None") -> "Figure":
 
 def unknown_name(stack: Stack) -> str:
     """The names of the unknown layers, cut to fit a title."""
-    names = ", ".join(
-        dict.fromkeys(
-            part.name
-            for part in stack
-            if isinstance(part.index if isinstance(part, Layer) else part.conductance, Unknown)
-        )
-    )
+    names = ", ".join(dict.fromkeys(part.name for part in stack if part.is_unknown))
     return names if len(names) <= 32 else f"{names[:31]}…"
 
 

@@ -13,7 +13,7 @@ from thzstack.files.atomic import PathLike
 from thzstack.fitting.newton import NewtonFitter
 from thzstack.fitting.population import PopulationFitter
 from thzstack.fitting.problem import Fitter
-from thzstack.optics.geometry import Geometry
+from thzstack.optics.geometry import Correction, Geometry
 from thzstack.optics.nodes import Chain, Interface, ModifiedInterface, Propagation, SheetCurrent
 from thzstack.optics.reflection import Reflection
 from thzstack.optics.transmission import Transmission
@@ -46,7 +46,7 @@ _CLASSES: tuple[type, ...] = (
     *(Constant, Tabulated, Unknown, Layer, Sheet, Stack),
     *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, TermSum, MaxwellGarnett, Bruggeman),
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
-    *(Transmission, Reflection, PopulationFitter, NewtonFitter),
+    *(Transmission, Reflection, Correction, PopulationFitter, NewtonFitter),
 )
 
 
@@ -83,10 +83,8 @@ def encode(value: Any, settings: Settings) -> Any:
 
 
 def decode(content: Any, path: PathLike, *extra: type) -> Any:
-    try:
+    with saved_json.refusing_damage(path):
         return saved_json.decode(content, {kind.__name__: kind for kind in (*_CLASSES, *extra)})
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path} is damaged ({error!r}). Save the result again.") from error
 
 
 def write(path: PathLike, result: Any) -> None:

@@ -11,7 +11,7 @@ from thzstack.errors import InputError
 from thzstack.limits import MAX_POINTS
 from thzstack.optics.geometry import Geometry
 from thzstack.optics.transmission import Transmission
-from thzstack.sample.layer import Layer
+from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Material, as_material
 from thzstack.sample.numeric import chain_of, optics_of
 from thzstack.sample.setup import Setup
@@ -110,12 +110,9 @@ def _with_truth(stack: Stack, index: Material | complex | None) -> Stack:
         return stack
     if not stack._solves_sheet:
         return stack._filled(as_material(index))
-    parts = [
-        part
-        if isinstance(part, Layer) or isinstance(part.conductance, complex)
-        else attrs.evolve(part, conductance=index)  # type: ignore[arg-type]
-        for part in stack
-    ]
+    if isinstance(index, Material):
+        raise InputError("A sheet's true value is its conductance. Give a number of siemens.")
+    parts = [Sheet(part.name, index) if part.is_unknown else part for part in stack]
     return attrs.evolve(stack, layers=parts)
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from thzstack.analysis.checks.trace_checks import misreadings
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.posing import Posed
-from thzstack.analysis.trace_checks import misreadings
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude, wrapped
 from thzstack.fitting.choice import Merits
 from thzstack.fitting.problem import Problem
@@ -36,9 +36,9 @@ def assess(experiment: Experiment, problem: Problem, root: Complexes, order: int
     """``problem`` is the experiment's own, or that of the branch ``order``."""
     merits = Merits.of(problem, root)
     with np.errstate(all="ignore"):
-        variance, lean = _noise(experiment, root, merits.slope)
+        variance, lean = noise_variance(experiment, root, merits.slope)
         real, imag = (variance + lean) / 2, (variance - lean) / 2
-        for change in _systematic_changes(experiment, root):
+        for change in systematic_changes(experiment, root):
             shift = change / merits.slope
             real, imag = real + shift.real**2, imag + shift.imag**2
         noise_std = np.sqrt(variance)
@@ -53,7 +53,7 @@ def assess(experiment: Experiment, problem: Problem, root: Complexes, order: int
     return Assessment(root, merits, *stds, trusted, valid, limit, misread)
 
 
-def _noise(
+def noise_variance(
     experiment: Experiment, root: Complexes, slope: Complexes
 ) -> tuple[Floats, Floats | float]:
     """The variance of the root, and by how much its real part's exceeds its imaginary part's."""
@@ -75,7 +75,7 @@ def _noise(
     return (reference + sample) / squared_magnitude(slope), lean
 
 
-def _systematic_changes(experiment: Experiment, root: Complexes) -> Iterator[Complexes]:
+def systematic_changes(experiment: Experiment, root: Complexes) -> Iterator[Complexes]:
     """What one standard deviation of each doubtful input does to ln TF_mod."""
     if experiment.corrections:
         yield 2j * np.pi * experiment.frequency * experiment.correction_values("delay_std")

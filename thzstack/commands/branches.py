@@ -1,9 +1,10 @@
-"""List the solutions that differ by whole turns of phase, and say which is physical."""
+"""``thzstack branches``."""
 
 import argparse
 
-from thzstack.analysis.branch_sets import Branches, Exploration
-from thzstack.analysis.explorer import PhaseBranchExplorer
+from thzstack.analysis.branches.explorer import PhaseBranchExplorer
+from thzstack.analysis.branches.results import Branches, Exploration
+from thzstack.analysis.saving import check_csv_name
 from thzstack.commands import common, workers
 from thzstack.errors import InputError
 
@@ -39,6 +40,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("--n-range, --workers and --scheduler go with --runs. Add --runs 10.")
     if options.cost_map is not None and not options.plot:
         raise InputError("--cost-map needs a file for its figure. Add --plot cost.png.")
+    if options.output:
+        check_csv_name(options.output)
     job = common.load_job(options)
     explorer = PhaseBranchExplorer(job.scan, job.stack, **job.keywords)
     found: Branches | Exploration

@@ -1,7 +1,6 @@
 """Options and output that several commands share."""
 
 import argparse
-import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,8 +15,12 @@ from thzstack.sample.setup import MODELS
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_READING = ("name", "time_unit", "reverse_time", "differential", "window")
-_FIT = ("band", "step", "model", "fitter", "seed", "branch")
+READING_OPTIONS = ("name", "time_unit", "reverse_time", "differential", "window")
+FIT_OPTIONS = ("band", "step", "model", "fitter", "seed", "branch")
+_FILES = (
+    "a job file; or a job or a MATLAB tool's JSON, then the reference and the sample; "
+    "or, for a slab, the reference and the sample alone, or one file that holds both"
+)
 
 
 def add_time_options(parser: "argparse._ActionsContainer") -> None:
@@ -33,16 +36,9 @@ def add_time_options(parser: "argparse._ActionsContainer") -> None:
     )
 
 
-def add_job_arguments(parser: argparse.ArgumentParser) -> None:
+def add_job_arguments(parser: argparse.ArgumentParser, files: str = _FILES) -> None:
     """A job file, or the traces and thickness of a slab, and options that override either."""
-    parser.add_argument(
-        "files",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="a job file; or a job or a MATLAB tool's JSON, then the reference and the sample; "
-        "or, for a slab, the reference and the sample alone, or one file that holds both",
-    )
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=files)
     parser.add_argument(
         "-d", "--thickness", help="of a slab in air, in um or with a unit: 450, 0.45mm"
     )
@@ -66,7 +62,12 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     fit.add_argument(
         "--model", type=str.lower, choices=MODELS, help="which echoes to keep (default: gated)"
     )
-    fit.add_argument("--fitter", type=str.lower, choices=FITTERS, help="(default: population)")
+    fit.add_argument(
+        "--fitter",
+        type=str.lower,
+        choices=FITTERS,
+        help="(default: population, or newton for a series)",
+    )
     fit.add_argument("--seed", type=int, help="of the random numbers (default: 0)")
 
 
@@ -79,21 +80,27 @@ def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
-def load_job(options: argparse.Namespace) -> Job:
+def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Path]]:
+    """The job file, if the first file is one, and the traces."""
     first, *rest = options.files
-    has_job = is_job_file(first)
-    traces = rest if has_job else options.files
+    if not is_job_file(first):
+        return None, options.files
+    if options.thickness is not None:
+        raise InputError(f"{first} gives the thicknesses. Leave out --thickness, or the job file.")
+    return first, rest
+
+
+def load_job(options: argparse.Namespace) -> Job:
+    first, traces = split_files(options)
     if len(traces) > 2:
         raise InputError(
             f"{len(traces)} trace files were given. Give one reference and one sample, or list "
             "repeats in a job file."
         )
-    if has_job and options.thickness is not None:
-        raise InputError(f"{first} gives the thicknesses. Leave out --thickness, or the job file.")
-    reading, fit = given(options, _READING), given(options, _FIT)
+    reading, fit = given(options, READING_OPTIONS), given(options, FIT_OPTIONS)
     job = (
         Job._load(first, traces, reading, fit)
-        if has_job
+        if first
         else Job._slab(traces, options.thickness, reading, fit)
     )
     check_outputs(options, job._inputs)

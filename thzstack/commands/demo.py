@@ -1,4 +1,4 @@
-"""Run the main job on a simulated cuvette of water; it needs no files."""
+"""``thzstack demo``."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Find n and k from a job file, or from two traces and a slab's thickness."""
+"""``thzstack extract``."""
 
 import argparse
 

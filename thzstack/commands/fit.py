@@ -1,19 +1,18 @@
-"""Fit a dispersion model, such as Drude's or Lorentz lines, to a job or a saved result."""
+"""``thzstack fit``."""
 
 import argparse
 import functools
 from pathlib import Path
 from typing import Any
 
-from thzstack.analysis.dispersion import fit_dispersion
+from thzstack.analysis.dispersion.fit import fit_dispersion
 from thzstack.analysis.result import Result
 from thzstack.analysis.saving import check_csv_name
 from thzstack.commands import common
 from thzstack.errors import InputError
 from thzstack.files.job_dispersion import MODELS, model_from
 from thzstack.files.job_tables import material_from
-from thzstack.files.saved_json import FORMAT
-from thzstack.files.text import read_text
+from thzstack.files.saved_json import is_saved_result
 from thzstack.sample.materials import Material
 
 
@@ -39,7 +38,7 @@ def run(options: argparse.Namespace) -> None:
     if options.output:
         check_csv_name(options.output)
     first, arguments = options.files[0], common.given(options, ("thicknesses",))
-    if first.suffix.lower() == ".json" and f'"{FORMAT}"' in read_text(first)[:100]:
+    if is_saved_result(first):
         result, model = _saved_result(options), _model(options, {})
         fit = fit_dispersion(result, model, band=options.band, step=options.step, **arguments)
     else:
@@ -54,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _saved_result(options: argparse.Namespace) -> Result:
-    others = {*common._READING, *common._FIT, "thickness"} - {"band", "step"}
+    others = {*common.READING_OPTIONS, *common.FIT_OPTIONS, "thickness"} - {"band", "step"}
     if options.files[1:] or common.given(options, others):
         raise InputError(
             f"{options.files[0]} is a saved result, which holds its traces and settings. Of these, "

@@ -1,4 +1,4 @@
-"""Write a commented job file to edit."""
+"""``thzstack init``."""
 
 import argparse
 from importlib import resources

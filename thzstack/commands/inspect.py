@@ -1,4 +1,4 @@
-"""Show what was understood of a file: format, columns, unit, points, step, span, metadata."""
+"""``thzstack inspect``."""
 
 import argparse
 from collections.abc import Mapping

@@ -1,9 +1,9 @@
-"""Find a layer's thickness from its echoes."""
+"""``thzstack thickness``."""
 
 import argparse
 
 from thzstack.analysis.saving import check_csv_name
-from thzstack.analysis.thickness import find_thickness
+from thzstack.analysis.thickness.finding import find_thickness
 from thzstack.commands import common
 
 

@@ -40,5 +40,10 @@ def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executo
 
         # Forking a process that has threads can deadlock.
         context = multiprocessing.get_context("spawn")
-        with concurrent.futures.ProcessPoolExecutor(options.workers, context) as pool:
-            yield pool
+        try:
+            with concurrent.futures.ProcessPoolExecutor(options.workers, context) as pool:
+                yield pool
+        except concurrent.futures.BrokenExecutor as error:
+            raise InputError(
+                "A worker process died, perhaps for want of memory. Run again with fewer workers."
+            ) from error

@@ -24,6 +24,7 @@ from thzstack.traces.measurement import Measurement
 
 _FILE_KEYS = ("reference", "sample", "file")
 TIME_KEYS = ("time_unit", "reverse_time", "window")
+MEASUREMENT_KEYS = (*_FILE_KEYS, "name", "differential", *TIME_KEYS)
 FITTERS: dict[str, type[PopulationFitter | NewtonFitter]] = {
     "population": PopulationFitter,
     "newton": NewtonFitter,
@@ -49,8 +50,7 @@ def measurement_from(
     table: object, folder: Path, traces: Sequence[Path], changes: Mapping[str, Any]
 ) -> Measurement:
     """``traces`` and ``changes`` take the place of the table's own files and keys."""
-    known = (*_FILE_KEYS, "name", "differential", *TIME_KEYS)
-    keys = checked(table, known) | checked(changes, known)
+    keys = checked(table, MEASUREMENT_KEYS) | checked(changes, MEASUREMENT_KEYS)
     files = {name: keys.pop(name) for name in _FILE_KEYS if name in keys}
     if not traces and list(files) not in (["reference", "sample"], ["file"]):
         raise InputError("give reference and sample, or else file for one that holds both.")

@@ -19,7 +19,9 @@ def seeded(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
     starts = [guess.real + 1j * np.maximum(guess.imag, 0) for guess in guesses]
     seed, best = starts[0], np.full(shape, np.inf)
     for rank, start in enumerate(starts if len(starts) > 1 else []):
-        demerit = np.abs(problem._miss(start)) + _PREFERENCE * (rank + 4 * problem._below_one(start))
+        demerit = np.abs(problem._miss(start)) + _PREFERENCE * (
+            rank + 4 * problem._below_one(start)
+        )
         seed, best = np.where(demerit < best, start, seed), np.fmin(demerit, best)
     scale = attrs.evolve(problem, seed=seed)._scale
     # Eq. 14, about the first guess. Where there are no branches, or it is far wider than any index

@@ -105,3 +105,8 @@ class Sheet:
 
     name: str = attrs.field(converter=_name)
     conductance: Unknown | complex = attrs.field(converter=_conductance)
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether this sheet's conductance is the one to be found."""
+        return isinstance(self.conductance, Unknown)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 MODELS = ("gated", "mtmm", "tmm", "spm")
 
 # Through less of the unknown than this, in um, the pulse delay says little about its group index.
-_DELAY_TELLS = 15.0
+DELAY_TELLS = 15.0
 
 
 def model_choice(model: str | Chain) -> str | Chain:
@@ -113,7 +113,7 @@ class Setup:
 
         Unless it is given, the unknown's group index comes from the pulse delay.
         """
-        delay_tells = self.path.distance > _DELAY_TELLS
+        delay_tells = self.path.distance > DELAY_TELLS
         effective = np.full(len(pair), self.replaced_group_index)
         if group_index is None:
             group_index = self.path.group_index(pair.delay - offset) if delay_tells else effective

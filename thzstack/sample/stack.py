@@ -195,7 +195,7 @@ class Stack:
 
     @property
     def _solves_sheet(self) -> bool:
-        return any(sheet and isinstance(sheet.conductance, Unknown) for sheet in self._sheets)
+        return any(sheet and sheet.is_unknown for sheet in self._sheets)
 
     @property
     def _has_unknown(self) -> bool:
@@ -217,6 +217,6 @@ class Stack:
         parts = [
             attrs.evolve(part, index=known(part.index)) if isinstance(part, Layer) else part
             for part in self.layers
-            if isinstance(part, Layer) or not isinstance(part.conductance, Unknown)
+            if isinstance(part, Layer) or not part.is_unknown
         ]
         return Stack(parts, self.front, known(self.back))

@@ -186,9 +186,10 @@ class Pair:
             clear = usable & (ratio > margin**2)
             starts = np.flatnonzero(np.convolve(clear, np.ones(_RUN), "valid") == _RUN)
             if starts.size:
-                return float(self.frequency[starts[0]]), float(self.frequency[starts[-1] + _RUN - 1])
+                return float(self.frequency[starts[0]]), float(
+                    self.frequency[starts[-1] + _RUN - 1]
+                )
         return None
-
 
 
 def _shares_noise(reference: Scans, sample: Scans) -> Flags:

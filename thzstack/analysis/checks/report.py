@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thzstack.analysis import fit_checks, trace_checks
+from thzstack.analysis.checks import fit_checks, trace_checks
+from thzstack.analysis.checks.ripple import CLEAR_RIPPLE, SLIGHT_RIPPLE, strongest_ripple
 from thzstack.analysis.experiment import Experiment
-from thzstack.analysis.ripple import CLEAR_RIPPLE, SLIGHT_RIPPLE, strongest_ripple
 from thzstack.analysis.uncertainty import Assessment
 from thzstack.sample.materials import Tabulated
 from thzstack.traces.measurement import Measurement
@@ -43,7 +43,10 @@ def diagnose(
             f"{ripple}. Its thickness is probably wrong: check it or run find_thickness{model}."
         )
     elif ripple and ripple.share > SLIGHT_RIPPLE:
-        notes.append(f"{ripple}, though slightly. find_thickness may refine its thickness.")
+        notes.append(
+            f"{ripple}, though slightly. A thickness that is a little out, a tilt or a tight focus "
+            "can cause that."
+        )
     return warnings, notes
 
 

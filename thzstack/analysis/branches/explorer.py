@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thzstack.analysis.branch_plots import plot_cost_map
-from thzstack.analysis.branch_sets import Branches, Exploration
-from thzstack.analysis.evidence import Evidence, weigh_evidence
+from thzstack.analysis.branches.evidence import Evidence, weigh_evidence
+from thzstack.analysis.branches.plots import plot_cost_map
+from thzstack.analysis.branches.results import Branches, Exploration
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.extraction import check_has_branches, result_on_branch, solve
 from thzstack.analysis.parallel import progress_bar, run_tasks

@@ -9,14 +9,14 @@ import numpy as np
 
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.result import Result
-from thzstack.analysis.thickness_trials import (
+from thzstack.analysis.thickness.trials import (
     oversampling,
     problem_of,
     reposed,
     round_trip,
     time_for_echoes,
 )
-from thzstack.analysis.uncertainty import _noise, _systematic_changes
+from thzstack.analysis.uncertainty import noise_variance, systematic_changes
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.fitting.problem import Problem
 from thzstack.sample.layer import Layer
@@ -115,7 +115,9 @@ class Transfer(Data):
     def _log_std(self) -> Floats:
         """Of ln TF_exp, with what taking out the echoes does to the noise."""
         with np.errstate(all="ignore"):
-            variance = _noise(self.experiment, self.result._root[None], np.ones((1, 1), complex))[0]
+            variance = noise_variance(
+                self.experiment, self.result._root[None], np.ones((1, 1), complex)
+            )[0]
         return np.where(self.result.valid, np.sqrt(variance[0]), self._problem._noise)
 
     @functools.cached_property
@@ -147,7 +149,7 @@ class Transfer(Data):
 
     def systematic_changes(self, root: Complexes) -> Iterator[Complexes]:
         modelled = self._problem.model(root)
-        for change in _systematic_changes(self.experiment, root[None]):
+        for change in systematic_changes(self.experiment, root[None]):
             yield (modelled * change[0])[self.used] / self._std[self.used]
 
     def is_missed(self, residual: Complexes, misfit: float) -> bool:

@@ -7,9 +7,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from thzstack.analysis.dispersion_misfit import Data
-from thzstack.analysis.dispersion_parameters import Unknowns
-from thzstack.analysis.dispersion_starts import Start
+from thzstack.analysis.dispersion.misfit import Data
+from thzstack.analysis.dispersion.parameters import Unknowns
+from thzstack.analysis.dispersion.starts import Start
 from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.fitting.evolution import Evolution
 from thzstack.fitting.population import PopulationFitter

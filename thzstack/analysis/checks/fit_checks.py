@@ -106,9 +106,11 @@ def branch_jumps(experiment: Experiment, found: Assessment) -> dict[int, str]:
     jumps &= found.trusted[:, 1:] & found.trusted[:, :-1]
     return _messages(
         np.asarray(jumps.any(axis=1)),
-        lambda row: f"n jumps between branches at {_where(experiment.frequency[1:], jumps[row])}. "
-        "Check the thicknesses, the angle and the mirror's offset; for a sharp line, use a smaller "
-        "step; and compare the branches with PhaseBranchExplorer.",
+        lambda row: (
+            f"n jumps between branches at {_where(experiment.frequency[1:], jumps[row])}. "
+            "Check the thicknesses, the angle and the mirror's offset; for a sharp line, use a "
+            "smaller step; and compare the branches with PhaseBranchExplorer."
+        ),
     )
 
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from thzstack.analysis.branch_plots import plot_branches, plot_roots
-from thzstack.analysis.evidence import Evidence
+from thzstack.analysis.branches.evidence import Evidence
+from thzstack.analysis.branches.plots import plot_branches, plot_roots
 from thzstack.analysis.result import Result
+from thzstack.analysis.saving import check_csv_name
 from thzstack.arrays import Complexes, Flags, Floats, Integers
 from thzstack.files.atomic import PathLike
 from thzstack.files.saved_csv import write_csv
@@ -35,6 +36,7 @@ class Branches(dict[int, Result]):
 
     def save(self, path: PathLike) -> None:
         """One CSV table: a result's columns and then ``order``, one branch after another."""
+        check_csv_name(path)
         tables = [
             result._columns() | {"order": np.full(result.frequency.size, order)}
             for order, result in self.items()
@@ -102,6 +104,7 @@ class Exploration:
 
     def save(self, path: PathLike) -> None:
         """A CSV table with one row for each root."""
+        check_csv_name(path)
         columns = {"frequency_thz": self.frequency, "n": self.index.real, "k": self.index.imag}
         names = ("order", "count", "cost", "principal", "valid")
         write_csv(path, columns | {name: getattr(self, name) for name in names})

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from thzstack.analysis.thickness_trials import DEFAULT_REACH, stated_thickness
+from thzstack.analysis.thickness.trials import DEFAULT_REACH, stated_thickness
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, located, suggestion
 from thzstack.files.job_text import checked

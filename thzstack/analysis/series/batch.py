@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from thzstack.analysis import fit_checks, trace_checks
+from thzstack.analysis.checks import fit_checks, trace_checks
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.settings import Settings
 from thzstack.analysis.uncertainty import assess

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from thzstack.analysis import saving, series_plots
+from thzstack.analysis import saving
 from thzstack.analysis.quantities import Quantities
+from thzstack.analysis.series import plots as series_plots
 from thzstack.analysis.settings import Settings
 from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats
 from thzstack.errors import InputError, optional_module

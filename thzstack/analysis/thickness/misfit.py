@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from thzstack.analysis.experiment import Experiment
-from thzstack.analysis.thickness_trials import problem_of, reposed, without_echoes
+from thzstack.analysis.thickness.trials import problem_of, reposed, without_echoes
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.fitting.problem import Problem
 
@@ -83,7 +83,7 @@ class Misfit:
     def at(self, thickness: float, start: Complexes, problem: Problem | None = None) -> Smooth:
         """Gauss-Newton steps from a smooth ``start``. They are complex: the model is analytic."""
         problem = problem or self.problem(thickness)
-        miss = problem._mismatch if problem._labels == "phase" else problem.residual
+        miss = problem._miss
         with np.errstate(all="ignore"):
             best = Smooth(thickness, start, self.weight * miss(start))
             for _ in range(_MOST_STEPS):

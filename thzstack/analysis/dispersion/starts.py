@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from thzstack.analysis.dispersion_parameters import Variable
+from thzstack.analysis.dispersion.parameters import Variable
 from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.sample.dispersion import Additive, Model, part_permittivity, unprefixed
 from thzstack.sample.materials import Material

@@ -19,8 +19,8 @@ from thzstack.analysis.figures import (
 from thzstack.analysis.result import Result
 from thzstack.analysis.saving import check_csv_name
 from thzstack.analysis.settings import Keywords, Settings, check_solvable
-from thzstack.analysis.thickness_search import search
-from thzstack.analysis.thickness_trials import (
+from thzstack.analysis.thickness.search import search
+from thzstack.analysis.thickness.trials import (
     DEFAULT_REACH,
     moved,
     resolved_experiment,

@@ -3,11 +3,11 @@
 import attrs
 import numpy as np
 
-from thzstack.analysis import trace_checks
+from thzstack.analysis.checks import trace_checks
 from thzstack.analysis.experiment import Experiment
-from thzstack.analysis.thickness_checks import Best
-from thzstack.analysis.thickness_misfit import Misfit, Smooth
-from thzstack.analysis.thickness_trials import (
+from thzstack.analysis.thickness.checks import Best
+from thzstack.analysis.thickness.misfit import Misfit, Smooth
+from thzstack.analysis.thickness.trials import (
     moved,
     oversampling,
     round_trip,

@@ -12,7 +12,7 @@ from thzstack.errors import InputError
 from thzstack.fitting.problem import Problem
 from thzstack.optics.nodes import Chain
 from thzstack.sample.layer import Layer
-from thzstack.sample.setup import _DELAY_TELLS
+from thzstack.sample.setup import DELAY_TELLS
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 
@@ -92,7 +92,7 @@ def reposed(experiment: Experiment, thicknesses: Mapping[str, float]) -> Posed:
     """The model alone made anew, which is quick, and smooth in the thicknesses."""
     posed = experiment.posed
     setup, timing = moved(experiment, thicknesses).setup, posed.timing
-    if min(setup.path.distance, posed.setup.path.distance) > _DELAY_TELLS:
+    if min(setup.path.distance, posed.setup.path.distance) > DELAY_TELLS:
         # The pulse's delay was measured, so the unknown's group index must give way.
         arrival = posed.setup.path.arrival(timing.group_index)
         timing = attrs.evolve(timing, group_index=setup.path.group_index(arrival))

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from thzstack.analysis.experiment import Experiment
-from thzstack.analysis.thickness_misfit import Misfit, Smooth
-from thzstack.analysis.thickness_trials import moved, oversampling, round_trip, time_for_echoes
-from thzstack.analysis.uncertainty import _systematic_changes
+from thzstack.analysis.thickness.misfit import Misfit, Smooth
+from thzstack.analysis.thickness.trials import moved, oversampling, round_trip, time_for_echoes
+from thzstack.analysis.uncertainty import systematic_changes
 from thzstack.arrays import Complexes, Floats, squared_magnitude
 
 _LEAST_CYCLES = 1.0
@@ -67,7 +67,7 @@ class Best:
         supple = attrs.evolve(misfit, extra_degree=2).refined(fit, 3 * self._step)
         variance += (supple.thickness - fit.thickness) ** 2
         index = np.interp(misfit.experiment.frequency, misfit.frequency, fit.index)
-        for change in _systematic_changes(self._experiment, index[None]):
+        for change in systematic_changes(self._experiment, index[None]):
             shift = np.vdot(pattern, misfit.weight * change[0, misfit.used]).real
             variance += (shift / squared_magnitude(pattern).sum()) ** 2
         return float(np.sqrt(variance))

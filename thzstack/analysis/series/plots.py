@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from thzstack.analysis.series_result import SeriesResult
+    from thzstack.analysis.series.result import SeriesResult
 
 _MOST_CURVES = 40
 _LABELS = {
@@ -84,8 +84,14 @@ def plot_map(
             values[..., column].T,
         )
         # Axes in the same unit, or counted in pixels, make a picture.
-        kinds = {re.sub(r"^[xyz](?=$|[ _(\[/])|_\d$", "", name.lower()) for name in result.coordinates}
-        panel.set_aspect("equal" if len(kinds) == 1 and 0.2 < (np.ptp(x) + 1e-300) / (np.ptp(y) + 1e-300) < 5 else "auto")
+        kinds = {
+            re.sub(r"^[xyz](?=$|[ _(\[/])|_\d$", "", name.lower()) for name in result.coordinates
+        }
+        panel.set_aspect(
+            "equal"
+            if len(kinds) == 1 and 0.2 < (np.ptp(x) + 1e-300) / (np.ptp(y) + 1e-300) < 5
+            else "auto"
+        )
         panel.set_title(f"{result.frequency[column]:.3g} THz", loc="left", fontsize="medium")
     colours = colormaps["viridis"].with_extremes(bad="0.85")
     image = panel.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)

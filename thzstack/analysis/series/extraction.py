@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from thzstack.analysis import saving
-from thzstack.analysis.batch import Outcome, Rows, solve_chunk
 from thzstack.analysis.extraction import run
 from thzstack.analysis.parallel import progress_bar, run_tasks
 from thzstack.analysis.result import Result
-from thzstack.analysis.series_result import SeriesResult
+from thzstack.analysis.series.batch import Outcome, Rows, solve_chunk
+from thzstack.analysis.series.result import SeriesResult
 from thzstack.analysis.settings import Settings, check_solvable, expect
 from thzstack.arrays import Integers
 from thzstack.errors import InputError, announce

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from thzstack.analysis.dispersion_misfit import Data
-from thzstack.analysis.dispersion_parameters import Unknowns
+from thzstack.analysis.dispersion.misfit import Data
+from thzstack.analysis.dispersion.parameters import Unknowns
 
 # Beyond this share of a value, an error bar drawn from the slope alone is too short on one side.
 _MOST_DOUBT = 1 / 3

@@ -6,19 +6,19 @@ from typing import Any, Unpack
 import attrs
 import numpy as np
 
-from thzstack.analysis.dispersion_checks import doubts
-from thzstack.analysis.dispersion_misfit import Data, Indices, Transfer
-from thzstack.analysis.dispersion_parameters import Unknowns, unknowns_of
-from thzstack.analysis.dispersion_result import Curves, DispersionFit
-from thzstack.analysis.dispersion_solver import Solver
-from thzstack.analysis.dispersion_starts import Start, Target, starting_values
+from thzstack.analysis.dispersion.checks import doubts
+from thzstack.analysis.dispersion.misfit import Data, Indices, Transfer
+from thzstack.analysis.dispersion.parameters import Unknowns, unknowns_of
+from thzstack.analysis.dispersion.result import Curves, DispersionFit
+from thzstack.analysis.dispersion.solver import Solver
+from thzstack.analysis.dispersion.starts import Start, Target, starting_values
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.extraction import run
 from thzstack.analysis.result import Result
 from thzstack.analysis.saving import Described
 from thzstack.analysis.settings import Keywords, Settings, check_solvable
-from thzstack.analysis.thickness_search import search
-from thzstack.analysis.thickness_trials import moved, resolved_experiment
+from thzstack.analysis.thickness.search import search
+from thzstack.analysis.thickness.trials import moved, resolved_experiment
 from thzstack.errors import InputError, announce
 from thzstack.fitting.population import PopulationFitter
 from thzstack.sample.dispersion import Additive

@@ -1,0 +1,1 @@
+"""The solutions that differ by whole turns of phase."""

@@ -1,0 +1,1 @@
+"""Dispersion models, fitted through the stack."""

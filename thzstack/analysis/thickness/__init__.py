@@ -1,0 +1,1 @@
+"""A layer's thickness, from its echoes."""
