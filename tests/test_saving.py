@@ -1,0 +1,203 @@
+import json
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import thzstack as ts
+from tests.helpers import BAND, NEWTON, SLAB, quietly
+from thzstack.files.atomic import replacing
+
+STORED = Path(__file__).parent / "stored"
+PULSE = ts.gaussian_pulse((0, 20), 0.05)
+
+
+def fitted(stack=SLAB, index=2 + 0.05j, band=BAND, **keywords):
+    geometry = keywords.get("geometry")
+    scan = ts.simulate(stack, index, PULSE, geometry=geometry, noise=1e-3)
+    return quietly(ts.extract, scan, stack, band, 0.2, **keywords)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fitted(band=(0.4, 4), fitter=ts.PopulationFitter(7, members=12))
+
+
+def with_repeats():
+    scans = [ts.simulate(SLAB, 2, PULSE, noise=1e-3, seed=seed) for seed in range(3)]
+    sides = (
+        ts.Trace.mean(getattr(scan, side) for scan in scans) for side in ("reference", "sample")
+    )
+    return ts.extract(ts.Measurement(*sides, thickness=500.0), SLAB, reference=ts.Stack())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        with_repeats,
+        lambda: fitted(fitter=NEWTON, branch=1, causal_unwrap=False, model=SLAB.chain()),
+        lambda: fitted(
+            ts.Stack(
+                [
+                    ts.Sheet("µ", ts.Unknown()),
+                    ts.Layer("x", 9, ts.Tabulated([0.1, 9], [2, 3]), echoes=False),
+                ]
+            ),
+            1e-3,
+        ),
+        lambda: fitted(
+            ts.Stack([ts.Sheet("s", 1e-3 + 1e-4j), *SLAB]).replace(
+                "slab", index=ts.Unknown(ts.Debye(1, 0.1, background=2))
+            )
+        ),
+        lambda: fitted(
+            ts.Stack(back=ts.Unknown()),
+            3.4,
+            geometry=ts.Reflection(20, "p", 90 + 90j, offset="estimate"),
+        ),
+        lambda: fitted(
+            ts.Stack(back=ts.Unknown()),
+            geometry=ts.Reflection(20, mirror=ts.Drude(4e7, 0.03, background=1)),
+        ),
+    ],
+)
+def test_a_saved_result_loads_back_equal_and_can_be_redone(make, tmp_path):
+    result = make()
+    result.save(tmp_path / "result.json")
+    loaded = ts.Result.load(tmp_path / "result.json")
+    assert loaded == result
+    assert loaded.version == ts.__version__
+    assert quietly(ts.Job(loaded.scan, loaded.stack, loaded.settings).run) == result
+
+
+def test_results_differ_if_any_part_does(result):
+    assert result != attrs.evolve(result, root=result.index + 1e-15)
+    assert result != attrs.evolve(
+        result, settings=attrs.evolve(result.settings, fitter=ts.PopulationFitter(8))
+    )
+
+
+def test_a_users_classes_are_saved_without_their_code(tmp_path):
+    class Glass(ts.Material):
+        def index(self, frequency):
+            return 2 + 0.01j * frequency
+
+    class Mine(ts.Transmission):
+        pass
+
+    result = fitted(SLAB + ts.Layer("glass", 50, Glass()), geometry=Mine())
+    result.save(tmp_path / "result.json")
+    loaded = ts.Result.load(tmp_path / "result.json")
+    np.testing.assert_array_equal(loaded.index, result.index)
+    np.testing.assert_allclose(
+        loaded.stack["glass"].index.index(result.frequency), Glass().index(result.frequency)
+    )
+    with pytest.raises(ts.InputError, match=r"Mine.*without its code"):
+        ts.Job(loaded.scan, loaded.stack, loaded.settings).run()
+
+
+def test_the_csv_holds_the_exact_numbers(result, tmp_path):
+    result.save(tmp_path / "result.csv")
+    assert (tmp_path / "result.csv").read_text().startswith("frequency_thz,n,k,n_std,k_std,valid,")
+    table = np.genfromtxt(tmp_path / "result.csv", delimiter=",", names=True)
+    for column, name in [
+        ("frequency_thz", "frequency"),
+        ("absorption_limit_per_cm", "absorption_limit"),
+    ] + [(name, name) for name in ("n", "k", "n_std", "k_std", "valid", "cost")]:
+        np.testing.assert_array_equal(table[column], getattr(result, name))
+    np.testing.assert_array_equal(table["conductivity_imag_s_per_m"], result.conductivity.imag)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda text: text[:2000], "damaged"),
+        (
+            lambda text: text.replace('"format_version": 1', '"format_version": 99'),
+            "Upgrade thzstack",
+        ),
+        (lambda text: text.replace('"type": "Stack"', '"type": "Popen"'), "damaged"),
+        (
+            lambda text: text.replace('"valid": [true, ', '"valid": ['),
+            "one value for each frequency",
+        ),
+        (lambda _: json.dumps({"sample": []}), "not a saved result"),
+    ],
+)
+def test_a_damaged_result_is_refused(result, tmp_path, edit, cause):
+    path = tmp_path / "result.json"
+    result.save(path)
+    path.write_text(edit(path.read_text()))
+    with pytest.raises(ts.InputError, match=f"result.json.*{cause}"):
+        ts.Result.load(path)
+
+
+@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_failed_write_leaves_the_old_file_whole(tmp_path, failure):
+    path = tmp_path / "out.csv"
+    path.write_text("precious")
+
+    def write_half():
+        with replacing(path) as draft:
+            draft.write_text("ha")
+            raise failure
+
+    with pytest.raises((ts.InputError, KeyboardInterrupt)):
+        write_half()
+    assert [(x.name, x.read_text()) for x in tmp_path.iterdir()] == [("out.csv", "precious")]
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("out.xyz", "End the name in"), ("none/out.csv", "no folder")]
+)
+def test_a_bad_path_is_refused(result, tmp_path, name, cause):
+    with pytest.raises(ts.InputError, match=cause):
+        result.save(tmp_path / name)
+
+
+def test_files_of_every_released_format_still_open():
+    """Simulated. Never regenerate these: add a file for each new format version."""
+    result = ts.Result.load(STORED / "result-1.json")
+    assert (result.settings.fitter.seed, str(result.chain)) == (3, "T01·T1·S1·M12·T2·T23")
+    np.testing.assert_allclose(result.index, 2.5, atol=0.05)
+    series = ts.SeriesResult.load(STORED / "series-1.h5")
+    assert (list(series.coordinates), list(series.flags)) == (["T (K)"], [(1,)])
+    np.testing.assert_allclose(series.n[0], 2.5, atol=0.05)
+    job = ts.Job.load(STORED / "job-1.toml")
+    assert (job.stack, job.settings) == (result.stack, result.settings)
+    np.testing.assert_allclose(job.run().index, result.index, atol=0.01)
+
+
+def test_the_figure_shows_traces_spectra_and_the_valid_index(result):
+    figure = result.plot()
+    traces, spectra, n, k = figure.axes
+    assert (len(traces.lines), spectra.get_yscale()) == (2, "log")
+    assert 0.3 < result.valid.mean() < 0.9
+    for axes, values, std in ((n, result.n, result.n_std), (k, result.k, result.k_std)):
+        everything, valid = axes.lines
+        np.testing.assert_array_equal(everything.get_ydata(), values)
+        np.testing.assert_array_equal(valid.get_ydata(), np.where(result.valid, values, np.nan))
+        band = np.vstack([path.vertices for path in axes.collections[0].get_paths()])
+        assert band[:, 1].max() == (values + std)[result.valid].max()
+        assert axes.patches
+
+
+def test_plot_accepts_axes(result):
+    for shape in ((2, 2), (1, 2)):
+        figure, axes = pyplot.subplots(*shape)
+        assert result.plot(axes) is figure
+        assert axes.flat[-1].get_ylabel().startswith("Extinction")
+    with pytest.raises(ts.InputError, match="4 axes"):
+        result.plot(pyplot.subplots(3)[1])
+
+
+@pytest.mark.parametrize("name", [r"$\frac{", "a$b$_^{", "=HYPERLINK(1)", "50 % & #1"])
+def test_a_layers_name_stays_text(name, tmp_path):
+    result = fitted(SLAB.replace("slab", name=name), fitter=NEWTON)
+    figure = result.plot()
+    figure.canvas.draw()
+    assert figure.axes[2].get_title("right").replace(r"\$", "$") == name
+    result.save(tmp_path / "out.csv")
+    assert name not in (tmp_path / "out.csv").read_text() + result.chain.latex()
