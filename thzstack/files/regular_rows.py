@@ -10,13 +10,14 @@ from thzstack.arrays import Floats
 from thzstack.files.dialect import Dialect
 
 
-def read_regular(lines: list[str], dialect: Dialect, pattern: str, width: int) -> Floats | None:
-    """A row for each line, or None if any of them needs a closer look."""
-
+def read_regular(
+    text: str, count: int, dialect: Dialect, pattern: str, width: int
+) -> Floats | None:
+    """A row for each of the ``count`` lines, or None if any of them needs a closer look."""
     skipped = [at for at, kind in enumerate(pattern) if kind == "t"]
-    for rows, separator in _attempts(lines, dialect):
+    for rows, separator in _attempts(text, dialect):
         values = _parsed(rows, separator, skipped) if any(map(str.strip, rows)) else None
-        if values is not None and len(values) == len(lines) and values.shape[1] >= width:
+        if values is not None and len(values) == count and values.shape[1] >= width:
             return values[:, :width] if np.isnan(values[:, width:]).all() else None
     return None
 
@@ -29,11 +30,11 @@ def _parsed(rows: list[str], separator: str | None, skipped: Sequence[int]) -> F
         return None
 
 
-def _attempts(lines: list[str], dialect: Dialect) -> Iterator[tuple[list[str], str | None]]:
+def _attempts(text: str, dialect: Dialect) -> Iterator[tuple[list[str], str | None]]:
     if dialect.decimal_marks == "." and not dialect.thousands_mark and dialect.separator != ", ":
-        yield lines, dialect.separator
-    for text, separator in _respellings("\n".join(lines) + "\n", dialect):
-        yield text.split("\n"), separator
+        yield text.split("\n"), dialect.separator
+    for respelt, separator in _respellings(text + "\n", dialect):
+        yield respelt.split("\n"), separator
 
 
 def _respellings(text: str, dialect: Dialect) -> Iterator[tuple[str, str | None]]:

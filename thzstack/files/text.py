@@ -158,7 +158,10 @@ def _decode(content: bytes, marked: str | None, source: str) -> tuple[str, str]:
     ]
     if re.search(rb"[\x81-\x9f]\\", start):
         pages.append("cp932")  # Half of a Japanese character, which would pass for a backslash.
+    # Only a header is likely to need the code page, and plain ASCII decodes far faster.
+    cut = start.rfind(b"\n") + 1
+    cut = cut if content[cut:].isascii() else len(content)
     for page in (*pages, "cp1252"):
         with contextlib.suppress(UnicodeDecodeError):
-            return content.decode(page), page
+            return content[:cut].decode(page) + str(memoryview(content)[cut:], "ascii"), page
     return content.decode("latin-1"), "latin-1"

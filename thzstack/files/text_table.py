@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from thzstack.files.dialect import Dialect, commas_may_group, resembles_number
 from thzstack.files.layout import BLANK, Layout, find_layout
 from thzstack.files.regular_rows import read_regular
 from thzstack.files.table import Column, Lines, Table, excerpt, listed
+from thzstack.files.text_lines import TextLines
 from thzstack.limits import MAX_POINTS
 from thzstack.traces.trace import MIN_POINTS
 
@@ -25,8 +26,9 @@ MAX_LINE_LENGTH = 2_500_000
 
 def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
     """The table in a decoded file, and how it is written."""
-    lines = text.split("\n", MAX_LINES)
-    if len(lines) > MAX_LINES or (len(text) > MAX_LINE_LENGTH < max(map(len, lines[:1000]))):
+    too_many = len(text) > MAX_LINES and text.count("\n") >= MAX_LINES
+    lines = TextLines("" if too_many else text)
+    if too_many or (len(text) > MAX_LINE_LENGTH < max(map(len, lines[:1000]))):
         raise InputError(
             f"{source} is too large: a trace has at most {MAX_POINTS:,} points, and a line "
             f"{MAX_LINE_LENGTH:,} characters. Save one point a line, or crop or thin the scan."
@@ -37,7 +39,7 @@ def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
     return table, layout.dialect
 
 
-def table_of_lines(lines: list[str], source: str, layout: Layout, word: str = "line") -> Table:
+def table_of_lines(lines: Sequence[str], source: str, layout: Layout, word: str = "line") -> Table:
     """The table that ``layout`` found. ``word`` is what messages call a line."""
     above = header.meaningful(lines[: layout.start])
     names, name_lines = header.column_names(above, layout.dialect, layout.width)
@@ -68,7 +70,7 @@ def table_of_lines(lines: list[str], source: str, layout: Layout, word: str = "l
 
 
 def _read_rows(
-    lines: list[str], layout: Layout, heading: set[str]
+    lines: Sequence[str], layout: Layout, heading: set[str]
 ) -> tuple[Floats, Integers, set[int]]:
     """The values, each row's line, and the damaged rows."""
     pieces: list[Floats] = []
@@ -76,10 +78,10 @@ def _read_rows(
     spoilt: set[int] = set()
     short: list[int] = []
     for start in range(layout.start, layout.stop, _PIECE):
-        piece = lines[start : min(start + _PIECE, layout.stop)]
-        for kept, rows in _siftings(piece, layout, heading):
+        stop = min(start + _PIECE, layout.stop)
+        for kept, block in _siftings(lines, range(start, stop), layout, heading):
             at_lines = start + kept
-            values = read_regular(rows, layout.dialect, layout.pattern, layout.width)
+            values = read_regular(block, kept.size, layout.dialect, layout.pattern, layout.width)
             # A line of separators alone comes back as NaN, and is no row.
             if values is not None and not _has_blank_row(values):
                 break
@@ -98,17 +100,24 @@ def _read_rows(
 
 
 def _siftings(
-    piece: list[str], layout: Layout, heading: set[str]
-) -> Iterator[tuple[Integers, list[str]]]:
-    """The lines that may be rows, and their places: first cheaply, then ever more strictly."""
+    lines: Sequence[str], places: range, layout: Layout, heading: set[str]
+) -> Iterator[tuple[Integers, str]]:
+    """The places of the lines that may be rows, and their text: ever more strictly chosen."""
+    start, stop = places.start, places.stop
     text_first = layout.pattern.startswith("t")  # numpy would pass over a comment's mark there.
-    if all(piece[:8]) and not text_first:
-        yield np.arange(len(piece)), piece
+    if all(lines[start : start + 8]) and not text_first:
+        whole = (
+            lines.block(start, stop)
+            if isinstance(lines, TextLines)
+            else "\n".join(lines[start:stop])
+        )
+        yield np.arange(len(places)), whole
+    piece = lines[start:stop]
     filled = list(map(bool, map(str.strip, piece, itertools.repeat(BLANK))))
     if not all(filled) and not text_first:
-        yield np.flatnonzero(filled), list(itertools.compress(piece, filled))
+        yield np.flatnonzero(filled), "\n".join(itertools.compress(piece, filled))
     filled = [not (layout.is_blank(line) or line in heading) for line in piece]
-    yield np.flatnonzero(filled), list(itertools.compress(piece, filled))
+    yield np.flatnonzero(filled), "\n".join(itertools.compress(piece, filled))
 
 
 def _has_blank_row(values: Floats) -> bool:
@@ -116,7 +125,7 @@ def _has_blank_row(values: Floats) -> bool:
 
 
 def _read_one_by_one(
-    lines: list[str], places: list[int], layout: Layout, spoilt: set[int], short: list[int]
+    lines: Sequence[str], places: list[int], layout: Layout, spoilt: set[int], short: list[int]
 ) -> Floats:
     """Read awkward lines, and note which are spoilt and which are short."""
     dialect, width = layout.dialect, layout.width
@@ -143,7 +152,7 @@ def _turned(rows: list[str], dialect: Dialect) -> list[str]:
 
 
 def _doubts(
-    lines: list[str], layout: Layout, source: str, word: str, heading: set[str]
+    lines: Sequence[str], layout: Layout, source: str, word: str, heading: set[str]
 ) -> Iterator[str]:
     dialect = layout.dialect
     left_out = [
@@ -172,7 +181,7 @@ def _doubts(
         )
 
 
-def _check_last_line(lines: list[str], layout: Layout, source: str) -> None:
+def _check_last_line(lines: Sequence[str], layout: Layout, source: str) -> None:
     """Refuse a file that stops inside a number: 6.6E-4 cut to 6.6 would pass for a pulse."""
     last, dialect = lines[-1], layout.dialect
     if not last.strip() or last != last.rstrip() or len(lines) - layout.stop > 1:
