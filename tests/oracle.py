@@ -111,6 +111,19 @@ class Sample:
         return record(responses, after, **recording)
 
 
+PLATE = Sample([(500, debye(3.6, [(0.2, 0.1)]))])
+WAFER = Sample([(500, 3.42)])
+CUVETTE = Sample([(1250, 2.0), (100, water), (1250, 2.0)], 1)
+
+
+def against_mirror(layers, back, angle=30, polarization="s", mirror=None, offset=0.0, **recording):
+    """A reflection scan whose mirror, perfect by default, lies ``offset`` um behind the face."""
+    reflection = amplitudes(layers, 1, back, angle, polarization)[0]
+    bare = -1 if mirror is None else amplitudes([], 1, mirror, angle, polarization)[0]
+    late = np.exp(4j * np.pi * FREQUENCY * offset * np.cos(np.radians(angle)) / C)
+    return record([bare * late, reflection], **{"after": 35} | recording)
+
+
 def _lossy(random, low, high):
     n = random.uniform(low, high)
     return debye(n**2, [(random.uniform(0, 0.5), random.uniform(0.02, 0.2))])
@@ -194,3 +207,15 @@ def opaque_pellets(count, seed):
         weak = random.uniform(0.4, 2.2), random.uniform(0.03, 0.1), random.uniform(0, 0.005)
         sample = Sample([(thickness, lorentz(background, [(centre, width, strength), weak]))])
         yield sample, sample.scan(random.uniform(20, 60), noise=noise, seed=number), centre
+
+
+def wrong_turns(result, sample):
+    """Where a slab's n lies on another branch than the true one."""
+    error = result.n - sample.truth(result.frequency).real
+    return np.rint(error * result.frequency * sample.layers[0][0] / C) != 0
+
+
+def scores(result, sample):
+    """The errors of n and of k at the valid points, in standard deviations."""
+    error = result.index - sample.truth(result.frequency)
+    return np.abs([error.real / result.n_std, error.imag / result.k_std])[:, result.valid]

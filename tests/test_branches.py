@@ -7,7 +7,7 @@ import pytest
 import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, NEWTON, changed, load_case, quietly
-from tests.oracle import C, Sample
+from tests.oracle import C, Sample, wrong_turns
 
 PLATE = Sample([(900, oracle.debye(3.6, [(0.2, 0.1)]))])
 
@@ -15,11 +15,6 @@ PLATE = Sample([(900, oracle.debye(3.6, [(0.2, 0.1)]))])
 @pytest.fixture(scope="module")
 def explorer():
     return ts.PhaseBranchExplorer(PLATE.scan(after=120), PLATE.stack, band=(0.6, 2), step=0.1)
-
-
-def wrong_turns(result, sample):
-    error = result.n - sample.truth(result.frequency).real
-    return np.rint(error * result.frequency * sample.layers[0][0] / C) != 0
 
 
 def test_each_branch_solves_the_full_model(explorer):
@@ -156,9 +151,6 @@ def test_the_branch_holds_across_opaque_lines():
         plain.append(not wrong_turns(naive, sample)[beyond].any())
         assert plain[-1] or not right[-1] or "it was corrected" in mended.notes[0]
         assert naive.notes == ()
-    print(
-        f"right beyond the line: {np.mean(right):.0%}, and {np.mean(plain):.0%} without causality"
-    )
     assert np.mean(right) >= 0.95
     assert np.mean(plain) < 0.5
 

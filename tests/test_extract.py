@@ -21,7 +21,6 @@ def test_random_samples_are_found_by_default(seed):
             for _, sample, scan in oracle.random_samples(104, seed)
         ]
     )
-    print(f"under 1e-3: {np.mean(errors < 1e-3):.1%}, under 1e-2: {np.mean(errors < 1e-2):.1%}")
     assert np.mean(errors < 1e-3) >= 0.85
     assert np.mean(errors < 1e-2) >= 0.97
 

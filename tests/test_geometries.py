@@ -7,7 +7,7 @@ import pytest
 import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, NEWTON, changed, quietly
-from tests.oracle import C, Sample, amplitudes, record, water
+from tests.oracle import Sample, against_mirror, amplitudes, record, water
 from thzstack.testing import GeometryContract, MaterialContract
 
 HALF_SPACE = ts.Stack(back=ts.Unknown())
@@ -17,13 +17,6 @@ DOPED = oracle.drude(11.7, 400, 0.15)
 
 def error(result, index):
     return np.abs(result.index - oracle.at(index, result.frequency)).max()
-
-
-def against_mirror(layers, back, angle=30, polarization="s", mirror=None, offset=0.0, **recording):
-    reflection = amplitudes(layers, 1, back, angle, polarization)[0]
-    bare = -1 if mirror is None else amplitudes([], 1, mirror, angle, polarization)[0]
-    late = np.exp(4j * np.pi * oracle.FREQUENCY * offset * np.cos(np.radians(angle)) / C)
-    return record([bare * late, reflection], **{"after": 35} | recording)
 
 
 @pytest.mark.parametrize("polarization", "sp")
@@ -192,7 +185,6 @@ def test_an_offset_is_recovered_or_the_result_warns(name, offset, polarization, 
     geometry = ts.Reflection(30, polarization, mirror=True, offset="estimate")
     result = quietly(ts.extract, scan, HALF_SPACE, BAND, 0.1, geometry=geometry, fitter=NEWTON)
     found, doubt = result.correction.offset, result.correction.offset_std
-    print(f"{name}: {found - offset:+.2f} ± {doubt:.2f} um", result.warnings)
     warned = any("cannot fix the mirror's offset" in warning for warning in result.warnings)
     assert abs(found - offset) <= 1 or warned
     assert abs(found - offset) <= 3 * doubt

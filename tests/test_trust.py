@@ -7,21 +7,11 @@ import pytest
 import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, NEWTON, SLAB, changed, load_case, quietly
-from tests.oracle import Sample
-
-PLATE = Sample([(500, oracle.debye(3.6, [(0.2, 0.1)]))])
-WAFER = Sample([(500, 3.42)])
-CUVETTE = Sample([(1250, 2.0), (100, oracle.water), (1250, 2.0)], 1)
+from tests.oracle import CUVETTE, PLATE, WAFER, Sample, scores
 
 
 def fit(scan, stack, band=BAND, step=0.02, **keywords):
     return quietly(ts.extract, scan, stack, band, step, fitter=NEWTON, **keywords)
-
-
-def scores(result, sample):
-    """The errors of n and of k at the valid points, in standard deviations."""
-    error = result.index - sample.truth(result.frequency)
-    return np.abs([error.real / result.n_std, error.imag / result.k_std])[:, result.valid]
 
 
 @pytest.mark.parametrize("sample", [PLATE, WAFER, CUVETTE], ids=["slab", "wafer", "cuvette"])
@@ -31,7 +21,6 @@ def test_error_bars_cover_the_truth(sample):
         for seed in range(200)
     ]
     found = np.hstack([scores(result, sample) for result in results])
-    print(f"within 1: {np.mean(found < 1, axis=1)}, within 3: {np.mean(found < 3, axis=1)}")
     assert all(0.60 <= share <= 0.78 for share in np.mean(found < 1, axis=1))
     assert np.mean(found < 3, axis=1).min() >= 0.98
     assert {warning for result in results for warning in result.warnings} == set()

@@ -49,7 +49,7 @@ def best_constant(setup: Setup, pair: Pair, timing: Timing, delay: float, gain: 
             misses = [equation.transfer(row[:, None]) - spectra.transfer for row in indices]
             costs = np.fmin([squared_magnitude(miss) @ weight for miss in misses], np.inf)
         # p-polarised light has a twin solution, most often below 1.
-        costs *= np.where(np.abs(indices) < 1, 4, 1)
+        costs = costs * np.where(np.abs(indices) < 1, 4, 1)
         found.append((costs.min(), complex(indices.flat[costs.argmin()])))
     return min(found, key=lambda item: item[0])[1]
 

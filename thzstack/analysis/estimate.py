@@ -55,7 +55,7 @@ def single_pass(
     """Eqs. 2, 11, 12 and 14 for transmission at normal incidence: the seed of :func:`extract`."""
     experiment = Experiment.of(scan, stack, Settings(band=band, step=step, model="spm"))
     setup = experiment.setup
-    if not setup.through_unknown or not experiment.problem._guesses[1:]:
+    if not setup.through_unknown or experiment.posed.optics[0].media[-1].index is None:
         raise InputError(
             "The single-pass estimate needs the unknown to be a layer, not a half-space or a sheet."
         )

@@ -75,7 +75,7 @@ class Experiment:
         if not posed.balance.longest_round_trip:
             return timing
         problem = self.seeded_problem(posed)
-        roots = descend(problem, problem.seed, tolerance=1e-6)
+        roots = descend(problem, problem.seed, tolerance=1e-5)
         merits = Merits.of(problem, roots)
         good = problem._clear & (merits.miss < 1e-3) & (merits.turns == 0) & merits.passive
         weight, roots = np.abs(posed.spectra.sample.spectrum) * good, np.where(good, roots, 0)
@@ -114,9 +114,10 @@ class Experiment:
 
     def _guesses(self, posed: Posed, phase: Floats) -> list[Complexes]:
         transfer = posed.spectra.transfer
-        if self.corrections:
-            transfer, phase = transfer * np.exp(-posed.fault), phase - np.asarray(posed.fault).imag
         with np.errstate(all="ignore"):
+            if self.corrections:
+                transfer = transfer * np.exp(-posed.fault)
+                phase = phase - np.asarray(posed.fault).imag
             return list(self.setup.geometry.guesses(*posed.optics, transfer, phase))
 
     def _timing(self, group_index: Floats | None = None) -> Timing:
@@ -145,6 +146,11 @@ class Experiment:
     def _correction(self, pair: Pair) -> Correction:
         timing = self.setup.timing(pair)
         low, high = self.setup.default_band(pair) or self.setup.band
+        if high - low < pair.resolution:
+            raise InputError(
+                "Too little of the spectrum is clear of the noise to correct the sample trace. "
+                "Average more scans, or leave the correction out of the geometry."
+            )
         count = int(np.clip((high - low) / pair.resolution, 16, _MOST_RECORDED))
         spectra = Spectra.of(pair, timing, np.linspace(low, high, count))
         recording = Recording(
@@ -153,7 +159,7 @@ class Experiment:
             spectra.transfer[0],
             spectra.noise[0],
         )
-        if not np.isfinite(recording.transfer).all():
+        if not np.isfinite([recording.transfer, recording.noise]).all():
             raise InputError(
                 "The two scans do not overlap in time. Check the files and the window."
             )

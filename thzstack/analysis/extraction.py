@@ -122,7 +122,7 @@ def result_on_branch(
         notes.append(f"Branch {order:+d} was asked for; the physical branch is 0.")
         problem = problem._on_branch(order, _as_row(physical))
         solution = solve(experiment, problem)
-        found = assess(experiment, problem, _as_row(solution), order)
+        found = assess(experiment, problem, _as_row(solution), order=order)
     posed = experiment.posed
     return Result(
         frequency=experiment.frequency,

@@ -6,7 +6,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.optics.equation import Balance, Polynomial, evaluate
 from thzstack.optics.terms import Monomial, Terms
-from thzstack.traces.scans import Scans
+from thzstack.traces.scans import Head, Scans
 
 _NOISE_SLICES = 4
 
@@ -20,11 +20,12 @@ class Gate:
     cut: Floats
     reach: Floats
     spectrum: Complexes
+    _head: Head
 
     @classmethod
     def of(cls, scans: Scans, frequency: Floats, cut: Floats, reach: Floats) -> "Gate":
-        spectrum = scans.spectra(frequency, cut[:, None])[:, 0]
-        return cls(scans, frequency, cut, np.maximum(reach, 0), spectrum)
+        spectra, head = scans.spectra(frequency, cut[:, None])
+        return cls(scans, frequency, cut, np.maximum(reach, 0), spectra[:, 0], head)
 
     @property
     def length(self) -> Floats:
@@ -44,10 +45,9 @@ class Gate:
         shares = np.zeros((*recorded.shape, self.frequency.size), complex)
         if count:
             cuts = self.cut[:, None] - np.minimum(delays[:, :count], self.reach[:, None])
+            spectra, _ = self.scans.spectra(self.frequency, cuts, self._head)
             with np.errstate(all="ignore"):
-                shares[:, :count] = (
-                    self.scans.spectra(self.frequency, cuts) / self.spectrum[:, None]
-                )
+                shares[:, :count] = spectra / self.spectrum[:, None]
             shares[~recorded] = 0
         return shares
 

@@ -32,9 +32,16 @@ class Assessment:
     misread: dict[int, str]  # the rows whose files do not hold what they were taken for
 
 
-def assess(experiment: Experiment, problem: Problem, root: Complexes, order: int = 0) -> Assessment:
+def assess(
+    experiment: Experiment,
+    problem: Problem,
+    root: Complexes,
+    merits: Merits | None = None,
+    *,
+    order: int = 0,
+) -> Assessment:
     """``problem`` is the experiment's own, or that of the branch ``order``."""
-    merits = Merits.of(problem, root)
+    merits = merits or Merits.of(problem, root)
     with np.errstate(all="ignore"):
         variance, lean = noise_variance(experiment, root, merits.slope)
         real, imag = (variance + lean) / 2, (variance - lean) / 2

@@ -36,7 +36,7 @@ class Merits:
         mismatch = problem._mismatch(index)
         slope = problem._slope(index, mismatch)
         with np.errstate(all="ignore"):
-            miss = np.hypot(mismatch.real, wrapped(mismatch.imag))
+            miss = np.sqrt(mismatch.real**2 + wrapped(mismatch.imag) ** 2)
             turns = np.zeros(index.shape)
             if problem._labels == "phase":
                 turns = np.rint(mismatch.imag / (2 * np.pi))

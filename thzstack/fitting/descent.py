@@ -10,7 +10,7 @@ _CHORD_GAIN = 0.5
 _LEAST_DAMPING = 1e-4
 
 
-def descend(problem: Problem, start: Complexes, *, tolerance: float = 1e-14) -> Complexes:
+def descend(problem: Problem, start: Complexes, *, tolerance: float = 1e-13) -> Complexes:
     """The root that each start leads to: on the measured branch, if the phase tells which that is.
 
     ``start`` has the problem's shape. Points that finish drop out, so none affects another.
@@ -23,7 +23,7 @@ def descend(problem: Problem, start: Complexes, *, tolerance: float = 1e-14) -> 
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             active = _unfinished(problem, size, damping, tolerance)
-            if active.mean() < 0.5:
+            if np.count_nonzero(active) < 0.6 * active.size:
                 root.flat[places] = index
                 if not active.any():
                     return root
@@ -54,5 +54,5 @@ def descend(problem: Problem, start: Complexes, *, tolerance: float = 1e-14) -> 
 def _unfinished(problem: Problem, size: Floats, damping: Floats, tolerance: float) -> Flags:
     # Rounding grows with the phase. A step that fails this near the root has met rounding too.
     floor = tolerance * (4 + np.abs(problem._target.imag))
-    stalled = (damping < _LEAST_DAMPING) | ((damping < 1) & (size < 1e3 * floor))
+    stalled = (damping < _LEAST_DAMPING) | ((damping < 1) & (size < 100 * floor))
     return np.asarray((size > floor) & ~stalled)

@@ -30,25 +30,33 @@ class NewtonFitter(Fitter):
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
 
     def solve(self, problem: Problem) -> Solution:
-        return Solution(self._solve_rows(problem._select(np.newaxis))[0])
+        return Solution(self._solve_rows(problem._select(np.newaxis))[0][0])
 
-    def _solve_rows(self, problem: Problem) -> Complexes:
+    def _solve_rows(self, problem: Problem) -> tuple[Complexes, Merits]:
         roots = descend(problem, problem.seed)
         merits = Merits.of(problem, roots)
         failed = problem._clear & ~(merits.found & merits.passive)
         # Where the phase does not tell branches apart, only continuity does.
         unlabelled = problem._labels != "phase" and np.isfinite(problem._spacing).any()
-        for row in np.flatnonzero(
-            failed.any(axis=1) | _may_stray(problem, roots, merits) | unlabelled
-        ):
+        doubtful = failed.any(axis=1) | _may_stray(problem, roots, merits) | unlabelled
+        for row in np.flatnonzero(doubtful):
             roots[row] = self._rescue(problem._select(row), roots[row], failed[row])
-        return roots
+        return roots, Merits.of(problem, roots) if doubtful.any() else merits
 
     def _rescue(self, problem: Problem, roots: Complexes, failed: Flags) -> Complexes:
         searched = roots.copy()
         if failed.any():
             searched[failed] = PopulationFitter(self.seed)._search(problem._select(failed)).index
         return choose(problem, [roots, searched])
+
+
+def solve_rows(fitter: Fitter, problem: Problem) -> tuple[Complexes, Merits]:
+    """The roots of a problem with one row for each trace; Newton's steps take all rows at once."""
+    if type(fitter) is NewtonFitter:
+        return fitter._solve_rows(problem)
+    rows = range(len(problem.seed))
+    roots = np.array([fitter.solve(problem._select(row)).index for row in rows])
+    return roots, Merits.of(problem, roots)
 
 
 def _may_stray(problem: Problem, roots: Complexes, merits: Merits) -> Flags:

@@ -97,7 +97,8 @@ class Problem:
         """The problem at some of its rows or points."""
 
         def pick(values: Any) -> Any:
-            return np.broadcast_to(values, self.transfer.shape)[where]
+            shape = self.transfer.shape
+            return (values if np.shape(values) == shape else np.broadcast_to(values, shape))[where]
 
         arrays = {
             field.alias or field.name: pick(value)
@@ -150,9 +151,3 @@ class Fitter(abc.ABC):
         The same problem must give the same numbers. thzstack checks each root itself, and marks
         those that miss as not valid.
         """
-
-    def _solve_rows(self, problem: Problem) -> Complexes:
-        """The roots of a problem with one row for each trace."""
-        return np.array(
-            [self.solve(problem._select(row)).index for row in range(len(problem.seed))]
-        )

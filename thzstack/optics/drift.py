@@ -10,6 +10,11 @@ from thzstack.optics.terms import travel_time
 
 _LEAST_SEPARATION = 3.0  # ps between the front face's echo and the sample's
 _MOST_MISFIT = 0.1
+_LEAST_POINTS = 8
+_UNLIKE = Correction(
+    warning="The front face's echo differs in shape between the two scans, so no drift was taken "
+    "out. Check that both scans hold that echo, or leave out align."
+)
 
 
 def front_echo_drift(sample: Optics, angle: float, recording: Recording) -> Correction:
@@ -28,6 +33,8 @@ def front_echo_drift(sample: Optics, angle: float, recording: Recording) -> Corr
     start = _first_arrival(other_time, other_field) - first
     half = min(separation / 2.5, 4.0)
     inside = (np.abs(time - first) < half) & (time + start > other_time[0] + 0.2)
+    if inside.sum() < _LEAST_POINTS or not field[inside].any():
+        return _UNLIKE
     time, field = time[inside], field[inside] / np.abs(field[inside]).max()
     other = make_interp_spline(
         other_time, other_field / np.abs(recording.reference[1][inside]).max(), k=5
@@ -43,10 +50,7 @@ def front_echo_drift(sample: Optics, angle: float, recording: Recording) -> Corr
     delay, gain = fit.x
     misfit = np.linalg.norm(fit.fun) / np.linalg.norm(field)
     if gain <= 0 or misfit > _MOST_MISFIT * gain:
-        return Correction(
-            warning="The front face's echo differs in shape between the two scans, so no drift was "
-            "taken out. Check that both scans hold that echo, or leave out align."
-        )
+        return _UNLIKE
     delay_std = np.std(fit.fun) / np.linalg.norm(fit.jac[:, 0])
     note = f"The front face's echo shows a drift of {1e3 * delay:+.1f} fs and {gain - 1:+.2%}."
     return Correction(delay=float(delay), delay_std=float(delay_std), gain=float(gain), note=note)

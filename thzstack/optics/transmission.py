@@ -14,6 +14,7 @@ from thzstack.optics.stack_optics import Optics, incidence_angle, polarization_n
 
 # To a film beside it, a layer of this many um is as good as a half-space.
 _THICK = 30.0
+_THICKEST_FILM = 200.0  # um; beyond this, no layer is thin at any terahertz frequency
 
 
 @attrs.frozen
@@ -44,9 +45,8 @@ class Transmission(Geometry):
         thickness = sum(m.thickness or 0.0 for m in sample.media if m.index is None)
         if sample.media[-1].index is None:
             return ()
-        film = 1j * thin_film_admittance(transfer, surroundings(sample))
         if not thickness:
-            return [film]
+            return [1j * thin_film_admittance(transfer, surroundings(sample))]
         transverse = sample.transverse(self.angle)
         padding = (sample.thickness - reference.thickness) * normal_index(sample.front, transverse)
         displaced = _known_path(reference, transverse) + padding - _known_path(sample, transverse)
@@ -55,9 +55,12 @@ class Transmission(Geometry):
             sample.frequency, np.abs(transfer), phase, thickness, replaced.real
         )
         normal = normal + 1j * replaced.imag
-        film_square = replaced**2 + film / (wavenumber(sample.frequency) * thickness)
         single = forward_root(normal**2 + transverse**2) if self.angle else normal
-        return [single, forward_root(film_square + transverse**2)]
+        if thickness > _THICKEST_FILM:
+            return [single]
+        film = 1j * thin_film_admittance(transfer, surroundings(sample))
+        square = replaced**2 + film / (wavenumber(sample.frequency) * thickness)
+        return [single, forward_root(square + transverse**2)]
 
 
 def surroundings(sample: Optics) -> Complexes:

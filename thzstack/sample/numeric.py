@@ -18,7 +18,7 @@ from thzstack.units import VACUUM_IMPEDANCE
 if TYPE_CHECKING:
     from thzstack.sample.stack import Stack
 
-_BAND_POINTS = 24
+_BAND_POINTS = 16
 
 
 def band_grid(band: tuple[float, float]) -> Floats:

@@ -36,7 +36,7 @@ class FineTransfer:
         steps = wrapped(np.diff(angle, prepend=0))
         powers, shares, clear = [], [], []
         for side in sides:
-            variance, peak = side.variance(count), side.power.max(axis=1, keepdims=True)
+            variance, peak = side.variance(count), side.peak_power
             powers.append(np.maximum(side.power[:, :count], variance))
             shares.append(powers[-1] / peak)
             clear.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))

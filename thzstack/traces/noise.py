@@ -78,7 +78,7 @@ def _before_pulse(scans: Scans) -> tuple[Floats, Floats, Floats]:
         periodogram = _periodogram(scans, start * lengths, lengths, size)[:, : edges[-1]]
         octaves = np.add.reduceat(periodogram, edges[:-1], axis=1) / widths
         halves.append(np.take_along_axis(octaves, resolved, axis=1))
-    doubt = np.where(lengths >= 6, 1.3 + 3 / np.sqrt(samples) + 3 / samples, np.inf)
+    doubt = np.where(lengths >= 6, 1.3 + 3 / np.sqrt(samples) + 3 / samples, 1e100)
     # Noise is the same in both halves; a stray pulse or the leading edge is not.
     lower, mean = np.minimum(*halves), (halves[0] + halves[1]) / 2
     density = np.where(mean / doubt > lower, lower, mean)

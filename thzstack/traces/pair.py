@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.errors import InputError
 from thzstack.traces.fourier import fast_size, grid_field, grid_frequencies, grid_spectrum
 from thzstack.traces.noise import Noise, estimate_noise
 from thzstack.traces.scans import Scans
@@ -44,9 +45,13 @@ class Side:
         return squared_magnitude(self.spectrum)
 
     @functools.cached_property
+    def peak_power(self) -> Floats:
+        return np.asarray(self.power.max(axis=1, keepdims=True))
+
+    @functools.cached_property
     def band_end(self) -> Floats:
         """Where the spectrum first falls to a hundredth of its peak, and stays there a while."""
-        strong = self.power > 1e-4 * self.power.max(axis=1, keepdims=True)
+        strong = self.power > 1e-4 * self.peak_power
         bins = np.arange(self.frequency.size)
         last_strong = np.maximum.accumulate(np.where(strong, bins, 0), axis=1)
         over = (bins > 1.2 * last_strong + 4) & (last_strong >= self.power.argmax(axis=1)[:, None])
@@ -63,6 +68,14 @@ class Side:
         """The noise in the field, over its peak."""
         variance = np.median(self.noise.density, axis=1) / self.scans.step
         return np.asarray(np.sqrt(variance) / np.abs(self.scans.peak))
+
+    @functools.cached_property
+    def has_pulse(self) -> Flags:
+        """By either domain, since a pulse that is cut off spreads over the spectrum like noise."""
+        scans = self.scans
+        noise = (self.noise_level * scans.peak) ** 2 * scans.step * scans.duration
+        usual = np.median(np.abs(scans.fields[:, :: max(1, scans.time.size // 64)]), axis=1)
+        return np.asarray((self.peak_power[:, 0] > 100 * noise) | (np.abs(scans.peak) > 15 * usual))
 
     def variance(self, count: int | None = None) -> Floats:
         """The noise power in the first ``count`` bins."""
@@ -94,7 +107,14 @@ class Pair:
             sample = sample.with_onsets(
                 np.where(shared, reference.onset_points, sample.onset_points)
             )
-        return cls(pulse, Side.of(sample, step, size, pulse), shared)
+        pair = cls(pulse, Side.of(sample, step, size, pulse), shared)
+        for name, side in (("reference", pair.reference), ("sample", pair.sample)):
+            if not side.peak_power.all():
+                raise InputError(
+                    f"The {name} is flat but for the very ends of its scan, so it holds no pulse. "
+                    "Check the file, the column and the window."
+                )
+        return pair
 
     @classmethod
     def of_traces(cls, reference: Trace, sample: Trace) -> Self:

@@ -13,6 +13,9 @@ from thzstack.traces.trace import Trace
 _ONSET_LEVEL = 0.02  # of the peak
 _CUTS_AT_ONCE = 24
 
+#: A number of leading points, and their untapered spectrum.
+Head = tuple[int, Complexes]
+
 
 def ramp(fraction: Floats) -> Floats:
     """Rises smoothly from 0 to 1 as ``fraction`` does."""
@@ -127,24 +130,28 @@ class Scans:
         square = (after - before) / np.maximum(ends[1] - ends[0], 1)
         return np.asarray(np.sqrt(square) / np.abs(self.peak)[:, None])
 
-    def spectra(self, frequency: Floats, cuts: Floats) -> Complexes:
+    def spectra(
+        self, frequency: Floats, cuts: Floats, head: Head | None = None
+    ) -> tuple[Complexes, Head]:
         """Ê[T]: the spectra (rows, cuts, frequencies) of the rows cut off at ``cuts`` (rows, cuts).
 
-        Cuts fall from column to column. What lies before a taper is summed once, for all of them.
+        What lies before a taper is summed only once: the sum moves from cut to cut, starting from
+        ``head``, and is returned for the next call.
         """
         rows, count = max(len(self), len(cuts)), cuts.shape[1]
         result = np.empty((rows, count, frequency.size), complex)
-        whole, done = np.zeros((len(self), frequency.size), complex), 0
-        for stop in range(count, 0, -_CUTS_AT_ONCE):
-            columns = slice(max(stop - _CUTS_AT_ONCE, 0), stop)
+        done, whole = head or (0, np.zeros((len(self), frequency.size), complex))
+        for start in range(0, count, _CUTS_AT_ONCE):
+            columns = slice(start, start + _CUTS_AT_ONCE)
             group = cuts[:, columns]
             first, last = self.time.searchsorted([group.min() - self.taper, group.max()])
-            whole += exact_spectrum(self._areas[:, done:first], self.time[done:first], frequency)
-            done, time = first, self.time[first:last]
+            between = slice(min(done, first), max(done, first))
+            change = exact_spectrum(self._areas[:, between], self.time[between], frequency)
+            done, whole, time = first, whole + np.sign(first - done) * change, self.time[first:last]
             edges = self._areas[:, None, first:last] * ramp((group[..., None] - time) / self.taper)
             tails = exact_spectrum(edges.reshape(rows * group.shape[1], -1), time, frequency)
             result[:, columns] = whole[:, None] + tails.reshape(rows, -1, frequency.size)
-        return result
+        return result, (done, whole)
 
     def on_grid(self, values: Floats, step: float) -> Floats:
         """Rows over this axis, faded out at its end and put on even steps from its start."""

@@ -114,12 +114,23 @@ def branch_jumps(experiment: Experiment, found: Assessment) -> dict[int, str]:
     )
 
 
+def nothing_valid(_: Experiment, found: Assessment) -> dict[int, str]:
+    """The last resort, so that no result is void without a word."""
+    return _messages(
+        ~np.asarray(found.valid.any(axis=1)),
+        lambda _: (
+            "No point is valid: the traces say too little of the unknown in this band. Check "
+            "the stack and the band, or average more scans."
+        ),
+    )
+
+
 ROW_CHECKS = (unsure_turns, no_root, branch_jumps, negative_k)
 
 
 def row_faults(experiment: Experiment, found: Assessment) -> dict[int, str]:
     """The gravest fault of each row."""
-    checks = (*reversed(ROW_CHECKS), nothing_clear)
+    checks = (nothing_valid, *reversed(ROW_CHECKS), nothing_clear)
     return {row: text for check in checks for row, text in check(experiment, found).items()}
 
 
@@ -138,12 +149,10 @@ def truncated_ringing(experiment: Experiment, found: Assessment) -> str | None:
     posed = experiment.pose(experiment.frequency, shorter)
     change = np.abs(posed.problem(np.angle(posed.spectra.transfer)).residual(found.root))[0]
     # Only the strong part of the spectrum counts: narrow lines, as of humid air, always ring on.
-    power = (
-        np.abs(posed.spectra.reference.spectrum[0] * posed.spectra.transfer[0]) ** 2
-        * found.valid[0]
-    )
-    excess = np.maximum(change - 3 * experiment.problem._noise[0], 0)
-    moved = np.sqrt(np.nansum(power * excess**2) / np.nansum(power))
+    used = found.valid[0] & np.isfinite(change)
+    power = np.abs(experiment.posed.spectra.sample.spectrum[0, used]) ** 2
+    excess = np.maximum(change[used] - 3 * experiment.problem._noise[0, used], 0)
+    moved = np.sqrt(np.average(excess**2, weights=power)) if used.any() else 0.0
     if not moved > 0.05:
         return None
     return (

@@ -35,6 +35,8 @@ def diagnose(
         fit_checks.second_solution(experiment, found),
     ]
     warnings += [message for message in checks if message]
+    if not any(checks):
+        warnings += fit_checks.nothing_valid(experiment, found).values()
     notes = list(_notes(scan, experiment))
     ripple = strongest_ripple(experiment, found)
     if ripple and ripple.share > CLEAR_RIPPLE:

@@ -37,7 +37,7 @@ def misreadings(experiment: Experiment) -> dict[int, str]:
     pair, setup, stack = experiment.pair, experiment.setup, experiment.stack
     energies = [side.power.sum(axis=1) for side in (pair.reference, pair.sample)]
     share = np.sqrt(energies[1] / energies[0])
-    real = _stands_out(pair.sample) & _stands_out(pair.reference)
+    real = pair.sample.has_pulse & pair.reference.has_pulse
     messages: dict[int, str] = {}
 
     def flag(rows: Flags, message: str, **columns: Floats) -> None:
@@ -83,17 +83,9 @@ def cut_pulses(experiment: Experiment) -> dict[int, str]:
     for name, side in (("sample", pair.sample), ("reference", pair.reference)):
         scans = side.scans
         for end, cut in (("end", _cut_at_end(scans)), ("start", _cut_at_start(scans))):
-            rows = np.flatnonzero(np.broadcast_to(cut & _stands_out(side), len(pair)))
+            rows = np.flatnonzero(np.broadcast_to(cut & side.has_pulse, len(pair)))
             messages |= dict.fromkeys(map(int, rows), _CUT.format(side=name, end=end))
     return messages
-
-
-def _stands_out(side: Side) -> Flags:
-    """Whether there is a pulse at all. One that is cut off spreads over the spectrum like noise."""
-    scans = side.scans
-    noise = (side.noise_level * scans.peak) ** 2 * scans.step * scans.duration
-    usual = np.median(np.abs(scans.fields[:, :: max(1, scans.time.size // 64)]), axis=1)
-    return np.asarray((side.power.max(axis=1) > 100 * noise) | (np.abs(scans.peak) > 15 * usual))
 
 
 def _cut_at_end(scans: Scans) -> Flags:
@@ -103,8 +95,10 @@ def _cut_at_end(scans: Scans) -> Flags:
 
 
 def _cut_at_start(scans: Scans) -> Flags:
-    start = np.abs(scans.fields[:, :3] - np.median(scans.fields[:, ::8], axis=1, keepdims=True))
     close = scans.time[scans.peak_points] - scans.time[0] < 1.5
+    if not close.any():
+        return np.asarray(close)
+    start = np.abs(scans.fields[:, :3] - np.median(scans.fields[:, ::8], axis=1, keepdims=True))
     return np.asarray(close & (start.min(axis=1) > 0.05 * np.abs(scans.peak)))
 
 

@@ -11,6 +11,7 @@ from thzstack.analysis.settings import Settings
 from thzstack.analysis.uncertainty import assess
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.errors import InputError
+from thzstack.fitting.newton import solve_rows
 from thzstack.sample.stack import Stack
 from thzstack.traces.pair import Pair, taper_for
 from thzstack.traces.scans import Scans
@@ -35,7 +36,7 @@ class Rows:
     repeats: Floats | None = None
 
     def take(self, rows: Integers) -> "Rows":
-        return self if len(self.fields) == 1 else Rows(self.time, self.fields[rows])
+        return self if len(self.fields) in (1, rows.size) else Rows(self.time, self.fields[rows])
 
     def faults(self) -> tuple[Flags, Flags]:
         """The rows that hold a NaN or an infinity, and those that are flat."""
@@ -75,12 +76,8 @@ def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows)
     while waiting:
         if not (part := waiting.pop()).size:
             continue
-        whole = part.size == count
-        pair = _pair(
-            reference if whole else reference.take(part), sample if whole else sample.take(part)
-        )
-        experiment = Experiment(stack, pair, settings)
         try:
+            experiment = Experiment(stack, _pair(reference.take(part), sample.take(part)), settings)
             if not (alike := _share_a_chain(experiment)).all():
                 waiting += [part[alike], part[~alike]]
                 continue
@@ -118,7 +115,7 @@ def _solve(experiment: Experiment) -> Outcome:
         experiment.settings.branch,
         experiment.problem,
     )
-    found = assess(experiment, problem, fitter._solve_rows(problem))
+    found = assess(experiment, problem, *solve_rows(fitter, problem))
     # Later entries overrule earlier ones, so the root cause comes last.
     flags = {
         **{row: item.warning for row, item in enumerate(experiment.corrections) if item.warning},
@@ -128,6 +125,9 @@ def _solve(experiment: Experiment) -> Outcome:
     }
     if order:
         problem = problem._on_branch(order, found.root)
-        found = assess(experiment, problem, fitter._solve_rows(problem), order)
+        found = assess(experiment, problem, *solve_rows(fitter, problem), order=order)
     arrays = {name: getattr(found, name) for name in BLANKS if name != "cost"}
-    return Outcome(arrays | {"cost": problem.cost(found.root)}, flags)
+    # At a root, Eq. 10 is |TF_exp| times the miss in the logarithm, which spares a pass.
+    cost, missed = np.abs(problem.transfer) * found.merits.miss, ~found.merits.found
+    cost[missed] = problem._select(missed).cost(found.root[missed])
+    return Outcome(arrays | {"cost": cost}, flags)

@@ -15,7 +15,7 @@ from thzstack.analysis.thickness.trials import (
 )
 from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError
-from thzstack.fitting.newton import NewtonFitter
+from thzstack.fitting.newton import NewtonFitter, solve_rows
 from thzstack.optics.fresnel import wavenumber
 from thzstack.sample.setup import Timing
 
@@ -115,7 +115,7 @@ def _unusable(experiment: Experiment) -> str:
 def _begin(experiment: Experiment, layer: str) -> tuple[Misfit, Smooth]:
     """The weights and the smooth index at the experiment's own thickness."""
     used, problem = _used(experiment), experiment.problem
-    roots = NewtonFitter()._solve_rows(problem)
+    roots = solve_rows(NewtonFitter(), problem)[0]
     if order := experiment.settings.branch:
         problem = problem._on_branch(order, roots)
         roots = problem.seed
