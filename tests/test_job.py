@@ -92,6 +92,12 @@ def test_a_job_typed_on_windows(load, encoding, thickness):
     assert load((text + 'model = "GATED"\n').replace("\n", "\r\n"), encoding) == load(JOB)
 
 
+def test_a_guess_at_the_code_page_is_noted(load):
+    assert load(JOB.replace("0.5 mm", "500 µm"), "cp1252").notes == ()
+    (note,) = load(JOB.replace("slab", "кварц"), "cp1251").notes
+    assert "read as cp1252" in note
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [

@@ -98,6 +98,14 @@ def test_a_users_classes_are_saved_without_their_code(tmp_path):
         ts.Job(loaded.scan, loaded.stack, loaded.settings).run()
 
 
+def test_a_result_that_another_tool_has_reformatted_still_opens(result, tmp_path):
+    path = tmp_path / "result.json"
+    result.save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()), indent=2, sort_keys=True), "utf-16")
+    assert ts.Result.load(path) == result
+    assert ts.read_material(path) == result.material()
+
+
 def test_the_csv_holds_the_exact_numbers(result, tmp_path):
     result.save(tmp_path / "result.csv")
     assert (tmp_path / "result.csv").read_text().startswith("frequency_thz,n,k,n_std,k_std,valid,")

@@ -44,9 +44,9 @@ def read_tables(path: Path) -> tuple[dict[str, Any], list[str]]:
         raise InputError(f"{path} is a saved result, not a job. Open it with Result.load.")
     if read_text(path).lstrip().startswith(("{", "//", "/*")):
         return read_matlab_job(path)
-    tables = read_toml(path)
+    tables, notes = read_toml(path)
     with located(path):
-        return checked(tables, _TABLES + _TASKS), []
+        return checked(tables, _TABLES + _TASKS), notes
 
 
 def sample_from(
@@ -90,7 +90,7 @@ class Job:
     settings
         The keywords of :func:`extract`, as attributes.
     notes
-        Which settings of a MATLAB tool's file have no counterpart here.
+        Remarks on the file, such as the settings of a MATLAB tool that have no counterpart here.
     """
 
     scan: Measurement

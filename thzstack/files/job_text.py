@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from thzstack.errors import InputError, suggestion
-from thzstack.files.text import read_text
+from thzstack.files.text import MAX_SMALL_FILE_BYTES, decoded, opened
 
 # What people type that TOML refuses, and the cure.
 _SLIPS = (
@@ -22,10 +22,12 @@ _SLIPS = (
 )
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """The tables, and a note if their text rests on a guess at the encoding."""
+    with opened(path, MAX_SMALL_FILE_BYTES) as stream:
+        text, encoding = decoded(stream, str(path))
     try:
-        return tomllib.loads(text)
+        tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         lines = text.split("\n")
@@ -35,6 +37,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not valid TOML: {error}: {line.strip()[:80]!r}. {cure}"
         ) from None
+    if encoding.startswith("utf") or re.sub("[µμ]", "", str(tables)).isascii():
+        return tables, []
+    return tables, [f"{path} was read as {encoding}. If a name looks wrong, save it as UTF-8."]
 
 
 def checked(table: object, known: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:

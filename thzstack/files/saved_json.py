@@ -66,7 +66,9 @@ def write_document(path: PathLike, content: Any) -> None:
 
 
 def check_version(version: object, path: PathLike, newest: int) -> None:
-    if not isinstance(version, int | np.integer) or not 1 <= version <= newest:
+    if not isinstance(version, int | float | np.integer) or not version >= 1:
+        raise InputError(f"{path} is damaged: its format version is {version!r}. Save it again.")
+    if version > newest:
         raise InputError(
             f"{path} has format version {version}, and this thzstack reads up to {newest}. "
             "Upgrade thzstack."
@@ -83,8 +85,10 @@ def refusing_damage(path: PathLike) -> Iterator[None]:
 
 
 def is_saved_result(path: PathLike) -> bool:
+    """By its mark, wherever a tool that sorts keys has put it."""
     with opened(path) as stream:
-        return f'"{FORMAT}"'.encode() in head(stream).replace(b"\0", b"")
+        is_object = head(stream).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+        return is_object and f'"{FORMAT}"'.encode() in stream.read().replace(b"\0", b"")
 
 
 def read_document(path: PathLike) -> Any:
