@@ -185,3 +185,19 @@ def test_clean_data_is_left_alone_strong_echoes_included(index):
 def test_real_slips_are_reported(shared, name, note):
     (reported,) = load_case(shared, name).run(fitter=NEWTON).notes
     assert note in reported
+
+
+@pytest.mark.parametrize(
+    "sample",
+    [
+        pytest.param(Sample([(450, oracle.drude(11.7, 350, 0.12))]), id="opaque at low frequency"),
+        pytest.param(
+            Sample([(700, oracle.lorentz(5, [(3.5, 0.3, 35)]))]), id="phonon above the band"
+        ),
+    ],
+)
+def test_a_bent_phase_is_still_counted_from_zero(sample):
+    scan = sample.scan(after=40, incident=np.gradient(oracle.pulse(0.22)))
+    result = ts.extract(scan, sample.stack, BAND, 0.05, fitter=NEWTON)
+    assert result.valid.mean() > 0.7
+    assert not wrong_turns(result, sample)[result.valid].any()

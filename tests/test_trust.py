@@ -227,3 +227,12 @@ def test_twenty_scans_of_air_give_an_index_of_one_within_its_error(shared):
     result = fit(ts.read_measurement(paths[::2], paths[1::2]), SLAB, (0.3, 1.5), 0.05)
     assert np.mean(scores(result, Sample([(500, 1.0)])) < 3) > 0.95
     assert np.median(result.n_std) < 0.01
+
+
+def test_a_spectrum_that_never_reaches_the_noise_is_not_taken_for_it():
+    since = np.clip(oracle.TIME - oracle.PEAK, 0, None)
+    kinked = oracle.pulse() + since * np.exp(-since)
+    scans = (PLATE.scan(after=30, seed=seed, incident=kinked) for seed in range(30))
+    clean = fit(PLATE.scan(after=30, noise=0, incident=kinked), PLATE.stack, step=0.1)
+    results = [fit(scan, PLATE.stack, step=0.1) for scan in scans]
+    assert 0.6 < np.mean([np.abs(result.n - clean.n) < result.n_std for result in results]) < 0.8

@@ -71,12 +71,20 @@ def mend(fine: FineTransfer, first: int) -> Mended:
     return Mended(shift, blind, _intercept(excess, clear & (bins < sure_stop)), slips, sure_below)
 
 
-def _intercept(values: Floats, usable: Flags) -> float:
-    """Of a line that is drawn by medians, so that neither end of the band can tilt it."""
+def _intercept(excess: Floats, usable: Flags) -> float:
+    """Absorption outside the band adds odd powers of frequency, and no constant.
+
+    The fit is by least absolute deviations, so that neither end of the band can tilt it.
+    """
     bins = np.flatnonzero(usable)
-    half = max(bins.size // 2, 1)
-    rise, run = values[bins[-half:]] - values[bins[:half]], bins[-half:] - bins[:half]
-    return float(np.median(values[bins] - np.median(rise / np.maximum(run, 1)) * bins))
+    bins = bins[: max(3 * bins.size // 4, min(bins.size, 2 * _LEAST_STRETCH))]
+    powers = [0, 1, 3, 5][: max(1, min(bins.size // 4, 4))]
+    powers += [-1] if bins[-1] > 5 * bins[0] and len(powers) == 4 else []
+    design, weight = (bins[:, None] / bins[-1]) ** np.array(powers), np.ones(bins.size)
+    for _ in range(12):
+        solution = np.linalg.lstsq(design * weight[:, None], excess[bins] * weight)[0]
+        weight = np.hypot(excess[bins] - design @ solution, _LEAST_SCATTER) ** -0.5
+    return float(solution[0])
 
 
 def _clear_stretches(suspect: Flags, first: int) -> Integers:
@@ -103,6 +111,8 @@ def _whole_steps(excess: Floats, clear: Flags, gaps: Integers) -> tuple[Integers
     bump = (1 - place**2) ** 2
     hidden = minimum_phase(np.vstack([bump, bump * place]))
     smooth = np.polynomial.legendre.legvander(2 * bins / bins[-1] - 1, _DEGREE).T
+    # What the magnitude does below the first clear bin adds a phase that falls off as 1/f.
+    hidden = np.vstack([hidden, clear.argmax() / np.maximum(bins, 1)])
     design = np.vstack([steps, hidden, smooth]).T[clear]
     prior = np.r_[
         np.zeros(len(gaps)), np.ones(len(hidden)) / _HIDDEN_DEPTH**2, 0, 0, np.ones(_DEGREE - 1) / 9

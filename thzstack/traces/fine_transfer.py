@@ -21,7 +21,7 @@ class FineTransfer:
     frequency: Floats
     angle: Floats  # less the pulse delay; unwrapped, but with any number of turns at the start
     log_magnitude: Floats  # with each spectrum held at its noise
-    strength: Floats  # the weaker spectrum's power, over its peak
+    strength: Floats  # the reference's power, over its peak
     weak: Flags  # under the noise
     lost: Flags  # weak, or turning too fast for unwrapping to be sure which way
     suspect: Flags  # lost, or turning fast in a dip, where a cut-off ringing can flip a turn
@@ -51,7 +51,7 @@ class FineTransfer:
             frequency,
             steps.cumsum(axis=1),
             0.5 * np.log(powers[1] / powers[0]),
-            np.minimum(*shares),
+            shares[0],
             weak,
             lost,
             lost | (_both_ends(steepness > _STEEP_IN_A_DIP) & (shares[1] < _DIP**2 * shares[0])),

@@ -8,6 +8,8 @@ from thzstack.traces.fourier import grid_spectrum
 from thzstack.traces.scans import Scans, ramp
 
 _BANDS = 8
+# The squared mean of the magnitude over its mean square: π/4 for noise, 1 for a smooth spectrum.
+_RAGGED = 0.9
 _ROUNDING = 1e-10  # of the peak: the noise of a trace that has none
 _REPEAT_SAMPLES = 40  # independent values behind each smoothed variance
 
@@ -43,23 +45,27 @@ def estimate_noise(
         density, lean = _from_repeats(scans, scans.deviations, frequency, spectrum)
         return Noise(frequency, np.maximum(density, least), lean)
     density = power / (scans.duration - scans.taper)
-    floor, is_flat = _white_floor(density[:, frequency <= 0.5 / scans.step * (1 + 1e-9)])
+    floor, is_noise = _white_floor(density[:, : frequency.searchsorted(0.5001 / scans.step)])
     knots, before, doubt = _before_pulse(scans)
-    # The few points before the pulse overrule the floor only when they clearly differ from it,
-    # and lower it only where the pulse's spectrum never levels off.
-    differs = (before > floor * doubt) | (~is_flat & (before < floor / doubt))
+    # Where the pulse's spectrum never sinks into noise, only the points before it tell the level.
+    white, white_doubt = before[:, -2:].mean(axis=1, keepdims=True), doubt[:, -1:]
+    floor = np.where(~is_noise & (white < floor / white_doubt), white, floor)
+    # Those few points overrule the floor in an octave only if they clearly exceed it.
     shelf = _shelf(density, frequency, band_end)
-    level = np.maximum(np.where(differs, before, floor), np.where(shelf > 2 * floor, shelf, 0))
-    return Noise(knots, np.maximum(level, least))
+    level = np.where(before > floor * doubt, before, floor)
+    return Noise(knots, np.maximum(np.maximum(level, least), np.where(shelf > 2 * floor, shelf, 0)))
 
 
 def _white_floor(density: Floats) -> tuple[Floats, Flags]:
-    """The mean of the quietest bands, and whether more than one band lies at that level."""
+    """The mean of the quietest bands, and whether it is level and ragged, as noise is."""
     width = density.shape[1] // _BANDS
-    bands = density[:, -width * _BANDS :].reshape(len(density), _BANDS, width).mean(axis=2)
-    quiet = bands <= (2 + 8 / np.sqrt(width)) * bands.min(axis=1, keepdims=True)
+    bands = density[:, -width * _BANDS :].reshape(len(density), _BANDS, width)
+    means = bands.mean(axis=2)
+    quiet = means <= (2 + 8 / np.sqrt(width)) * means.min(axis=1, keepdims=True)
     count = quiet.sum(axis=1, keepdims=True)
-    return (bands * quiet).sum(axis=1, keepdims=True) / count, count > 1
+    floor = (means * quiet).sum(axis=1, keepdims=True) / count
+    steady = (np.sqrt(bands).mean(axis=2) ** 2 * quiet).sum(axis=1, keepdims=True) / count
+    return floor, (count > 1) & (steady < _RAGGED * floor)
 
 
 def _before_pulse(scans: Scans) -> tuple[Floats, Floats, Floats]:
@@ -100,13 +106,16 @@ def _shelf(density: Floats, frequency: Floats, band_end: Floats) -> Floats:
 
     Jitter and laser noise ride on the pulse itself, so they show only here.
     """
-    from_top = np.cumsum(density[:, ::-1], axis=1)[:, ::-1]
     edges = frequency.searchsorted(band_end[:, None] * np.array([1.6, 2.3, 3.0]))
-    edges = np.broadcast_to(np.minimum(edges, frequency.size - 1), (len(density), 3))
-    widths = np.diff(edges, axis=1)
-    halves = -np.diff(np.take_along_axis(from_top, edges, axis=1), axis=1) / np.maximum(widths, 1)
-    is_flat = (widths.min(axis=1) >= 8) & (halves[:, 0] < 3 * halves[:, 1])
-    return np.where(is_flat, halves.mean(axis=1), 0)[:, None]
+    edges = np.minimum(edges, frequency.size - 1)
+    part, bins = density[:, edges.min() : edges.max()], np.arange(edges.min(), edges.max())
+    halves = np.stack([(edges[:, [i]] <= bins) & (bins < edges[:, [i + 1]]) for i in (0, 1)])
+    widths = halves.sum(axis=2)
+    power, height = (
+        (x * halves).sum(axis=2) / np.maximum(widths, 1) for x in (part, np.sqrt(part))
+    )
+    is_noise = (power[0] < 3 * power[1]) & ((height**2).sum(axis=0) < _RAGGED * power.sum(axis=0))
+    return np.where(is_noise & (widths.min(axis=0) >= 8), power.mean(axis=0), 0)[:, None]
 
 
 def _from_repeats(

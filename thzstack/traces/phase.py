@@ -9,7 +9,8 @@ from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.pair import Pair
 
 _STRAIGHT = 0.15 * 2 * np.pi  # radians at zero frequency
-_STRONG = 0.1  # of each spectrum's peak
+_LEAST_PERIODS = 3.0
+_STRONG = 0.1  # of the reference's peak
 
 
 @attrs.frozen(eq=False)
@@ -50,7 +51,7 @@ def unwrap(pair: Pair, highest: float, *, causal: bool) -> Phase:
     top = max(highest, float(pair.reference.band_end.max()))
     fine = FineTransfer.of(pair, int(pair.frequency.searchsorted(top)) + 3)
     frequency, count = fine.frequency, fine.frequency.size
-    low_weight, whole_weight = _anchor(fine, pair.reference.band_end)
+    low_weight, whole_weight = _anchor(fine, pair)
     intercept, slope = _line(frequency, fine.angle, low_weight)
     first, anchored = (low_weight > 0).argmax(axis=1), low_weight.any(axis=1)
     below = np.arange(count) < first[:, None]
@@ -77,16 +78,26 @@ def unwrap(pair: Pair, highest: float, *, causal: bool) -> Phase:
     )
 
 
-def _anchor(fine: FineTransfer, band_end: Floats) -> tuple[Floats, Floats]:
-    """Weights over each row's lowest strong, unbroken stretch: its lower part, and all of it."""
-    weight = np.where((fine.frequency <= band_end[:, None]) & ~fine.lost, fine.strength, 0)
+def _anchor(fine: FineTransfer, pair: Pair) -> tuple[Floats, Floats]:
+    """Weights over each row's lowest unbroken stretch of some strength: its start, and all of it.
+
+    The reference's strength counts, not the sample's, which absorption may put at high frequency.
+    """
+    weight = fine.strength * ((fine.frequency <= pair.reference.band_end[:, None]) & ~fine.lost)
+    # Slow tails that the scan cuts off spoil the frequencies of which it holds only a few periods.
+    sample = pair.sample.scans
+    settled = weight * (fine.frequency * (sample.end - sample.onset)[:, None] >= _LEAST_PERIODS)
+    weight = np.where(
+        settled.sum(axis=1, keepdims=True) > 0.1 * weight.sum(axis=1, keepdims=True),
+        settled,
+        weight,
+    )
     weight *= weight > _STRONG**2 * weight.max(axis=1, keepdims=True)
-    share = _normalised(weight).cumsum(axis=1)
-    stretch = fine.lost.cumsum(axis=1)
+    stretch, share = fine.lost.cumsum(axis=1), _normalised(weight).cumsum(axis=1)
     chosen = np.take_along_axis(stretch, (share >= 0.03).argmax(axis=1)[:, None], axis=1)
     whole = np.sqrt(weight) * (stretch == chosen)
     lowest = fine.frequency[(whole > 0).argmax(axis=1)][:, None]
-    lower = (share <= 0.5) | (fine.frequency <= 3 * lowest)
+    lower = (share <= 0.1) | (fine.frequency <= 3 * lowest)
     return _normalised(whole * lower), _normalised(whole)
 
 

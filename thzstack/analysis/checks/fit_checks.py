@@ -150,15 +150,18 @@ def truncated_ringing(experiment: Experiment, found: Assessment) -> str | None:
     change = np.abs(posed.problem(np.angle(posed.spectra.transfer)).residual(found.root))[0]
     # Only the strong part of the spectrum counts: narrow lines, as of humid air, always ring on.
     used = found.valid[0] & np.isfinite(change)
-    power = np.abs(experiment.posed.spectra.sample.spectrum[0, used]) ** 2
-    excess = np.maximum(change[used] - 3 * experiment.problem._noise[0, used], 0)
-    moved = np.sqrt(np.average(excess**2, weights=power)) if used.any() else 0.0
+    excess = np.clip(change[used] - 3 * experiment.problem._noise[0, used], 0, 1)
+    spectra, moved = experiment.posed.spectra, 0.0
+    # By the reference's strength too, or a sample that passes only low frequencies would hide it.
+    for gate, weight in ((spectra.sample, 1.0), (spectra.reference, 0.5)) if used.any() else ():
+        power = np.abs(gate.spectrum[0, used]) ** 2
+        moved = max(moved, weight * float(np.sqrt(np.average(excess**2, weights=power))))
     if not moved > 0.05:
         return None
     return (
         f"The sample's response is cut off by the end of the scan: ending it {earlier:.2g} ps "
-        f"sooner changes the transfer function by {moved:.0%}. Record a longer scan, or widen "
-        "window; if an echo falls there, check the thicknesses."
+        f"sooner changes the transfer function by {moved:.0%} or more. Record a longer scan, or "
+        "widen window; if an echo falls there, check the thicknesses."
     )
 
 
