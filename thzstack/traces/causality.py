@@ -30,7 +30,7 @@ class Slip:
 
 @attrs.frozen(eq=False)
 class Mended:
-    shift: Floats  # to be added to the phase
+    phase: Floats
     blind: Flags  # the gaps in which unwrapping lost its way
     intercept: float  # of the mended phase less the causal one, which is a line
     slips: list[Slip]
@@ -68,7 +68,13 @@ def mend(fine: FineTransfer, first: int) -> Mended:
     if sure_stop == count:
         sure_stop += int(np.argmax(np.r_[fine.lost[0, count:], True]))
     sure_below = float(fine.frequency[min(sure_stop, shift.size - 1)])
-    return Mended(shift, blind, _intercept(excess, clear & (bins < sure_stop)), slips, sure_below)
+    return Mended(
+        fine.angle[0] + shift,
+        blind,
+        _intercept(excess, clear & (bins < sure_stop)),
+        slips,
+        sure_below,
+    )
 
 
 def _intercept(excess: Floats, usable: Flags) -> float:

@@ -1,9 +1,11 @@
 """Where to end the two traces before transforming them."""
 
+import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.traces.pair import Pair
+from thzstack.traces.scans import ramp
 
 _RETREATS = np.arange(0, 3.01, 0.25)  # in tapers
 
@@ -25,6 +27,20 @@ def matched_cuts(pair: Pair, lag: Floats, *, may_ring: bool) -> tuple[Floats, Fl
         whole = over & (rest > 2 * tail) & (sample_cut < sample.end - sample.taper)
         sample_cut = np.where(whole, sample.end, sample_cut)
     return reference_cut, sample_cut
+
+
+def cut_alike(pair: Pair) -> Pair:
+    """A single row in transmission, with each trace faded out at its matched cut."""
+    sides = []
+    cuts = matched_cuts(pair, pair.delay, may_ring=True)
+    for side, (cut,) in zip((pair.reference, pair.sample), cuts, strict=True):
+        scans = side.scans
+        # A cut that would take the pulse itself comes of a delay that means nothing.
+        if scans.time[scans.peak_points[0]] + scans.taper < cut < scans.end:
+            fields = scans.fields * ramp((cut - scans.time) / scans.taper)
+            scans = attrs.evolve(scans, fields=fields)
+        sides.append(scans)
+    return Pair.of(*sides)
 
 
 def retreat_from_echo(pair: Pair, reference_cut: Floats, sample_cut: Floats) -> Floats:

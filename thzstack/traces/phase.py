@@ -4,7 +4,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, interpolate_rows, wrapped
-from thzstack.traces.causality import Slip, mend
+from thzstack.traces.causality import Mended, Slip, mend
+from thzstack.traces.cuts import cut_alike
 from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.pair import Pair
 
@@ -34,9 +35,7 @@ class Phase:
 
     def causal_intercept(self, pair: Pair) -> float:
         """The first row's intercept in turns, once the minimum phase is taken out."""
-        fine, first = FineTransfer.of(pair.row(0)), self.first[0]
-        anchoring = self.remainder[0, first] - fine.angle[0, first]
-        return float(mend(fine, first).intercept + anchoring) / (2 * np.pi)
+        return _mend_row(pair, 0, self.first[0], self.remainder[0]).intercept / (2 * np.pi)
 
     def known_at(self, frequency: Floats) -> Flags:
         """Where the number of turns can be trusted."""
@@ -65,9 +64,8 @@ def unwrap(pair: Pair, highest: float, *, causal: bool) -> Phase:
         doubts = wrapped(intercept), intercept - _line(frequency, fine.angle, whole_weight)[0]
         bent = np.abs(doubts).max(axis=0) > _STRAIGHT
         for row in np.flatnonzero(anchored & (bent | (fine.suspect & gaps).any(axis=1))):
-            # On the whole grid, so that the turns do not depend on the band asked for.
-            mended = mend(FineTransfer.of(pair.row(int(row))), first[row])
-            phase[row] += mended.shift[:count]
+            mended = _mend_row(pair, int(row), first[row], phase[row])
+            phase[row, first[row] :] = mended.phase[first[row] : count]
             blind[row], sure_below[row] = mended.blind[:count], mended.sure_below
             intercept[row] = mended.intercept if bent[row] or mended.slips else intercept[row]
             slips[int(row)] = [slip for slip in mended.slips if slip.low <= highest]
@@ -76,6 +74,19 @@ def unwrap(pair: Pair, highest: float, *, causal: bool) -> Phase:
     return Phase(
         frequency, pair.delay, phase, blind, sure_below, turns - np.rint(turns), slips, first
     )
+
+
+def _mend_row(pair: Pair, row: int, first: int, phase: Floats) -> Mended:
+    """One row, on the turn that ``phase`` has at the bin ``first``.
+
+    It takes the whole grid, so that the turns do not depend on the band asked for, and matched
+    cuts, without which the lines of humid air differ between the traces and feign slips.
+    """
+    cut = cut_alike(pair.row(row))
+    fine = FineTransfer.of(cut)
+    angle = fine.angle + 2 * np.pi * (cut.delay[0] - pair.delay[row]) * fine.frequency
+    apart = phase[first] - angle[0, first]
+    return mend(attrs.evolve(fine, angle=angle + apart - wrapped(apart)), first)
 
 
 def _anchor(fine: FineTransfer, pair: Pair) -> tuple[Floats, Floats]:

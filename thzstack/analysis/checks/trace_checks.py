@@ -122,4 +122,4 @@ def _ringing_ratio(side: Side) -> Floats:
 
 def _rings_before(side: Side) -> Flags:
     before, after = _ringing(side)
-    return np.asarray((before > 2e-3) & (before > 5 * after))
+    return np.asarray((before > 2e-4) & (before > 8 * after))
