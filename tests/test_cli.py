@@ -69,6 +69,16 @@ def test_a_slab_needs_no_job_file(run):
     assert index_in("up.csv")[3].real == pytest.approx(2.6, abs=0.02)
 
 
+def test_columns_are_chosen_on_the_command_line(run):
+    (time, reference), (_, sample) = (np.loadtxt(f"{x}.txt").T for x in ("reference", "sample"))
+    np.savetxt("both.txt", np.column_stack([time, sample, reference]), header="time wafer open")
+    assert "column" in run("extract both.txt -d 500", 2).err
+    assert "median n = 2" in run("extract both.txt -d 500 --column open --column 2").out
+    assert "median n = 2" in run(f"extract {SLAB_FILES} --time-column 1").out
+    run("series both.txt both.txt both.txt -d 500 --column open --column wafer --band 1 1 -o o.csv")
+    np.testing.assert_allclose(index_in("o.csv"), [2 + 0.01j] * 2, atol=1e-3)
+
+
 def test_one_file_with_its_thickness_is_enough(run):
     scan = ts.read_measurement("reference.txt", "sample.txt")
     ts.write_dotthz("scan.thz", ts.Measurement(scan.reference, scan.sample, thickness=500))

@@ -1,5 +1,6 @@
 """The job file: a measurement, a stack and the settings of a fit, as text."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -17,6 +18,7 @@ from thzstack.files.job_text import checked, job_path, read_toml
 from thzstack.files.matlab_tools import read_matlab_job
 from thzstack.files.reading import read_measurement
 from thzstack.files.saved_json import is_saved_result
+from thzstack.files.sources import Source
 from thzstack.files.text import read_text
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Unknown
@@ -67,16 +69,14 @@ def sample_from(
 
 
 def named_files(value: Any, folder: Path) -> Iterator[Path]:
-    """Every text in a job's tables that could be a path."""
+    """Every file that a job's tables name."""
     if isinstance(value, Mapping | list):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from named_files(item, folder)
-    elif (
-        isinstance(value, str | Path)
-        and 0 < len(str(value).strip()) < 250
-        and str(value).isprintable()
-    ):
-        yield job_path(value, folder)
+    elif isinstance(value, str | Path) and str(value).strip() and str(value).isprintable():
+        with contextlib.suppress(OSError):  # such as a layer's name that is too long for a path
+            if (path := job_path(value, folder)).is_file():
+                yield path
 
 
 @attrs.frozen
@@ -122,7 +122,11 @@ class Job:
 
     @classmethod
     def _load(
-        cls, path: Path, traces: Sequence[Path], reading: Mapping[str, Any], fit: Mapping[str, Any]
+        cls,
+        path: Path,
+        traces: Sequence[Source],
+        reading: Mapping[str, Any],
+        fit: Mapping[str, Any],
     ) -> Self:
         tables, notes = read_tables(path)
         with located(path):
@@ -141,13 +145,13 @@ class Job:
                 scan = job_tables.measurement_from(table, path.parent, traces, reading)
             stack, settings = sample_from(tables, path.parent, fit, scan.thickness)
             tasks = tasks_from(tables, lambda part: job_tables.material_from(part, path.parent))
-        inputs = (path, *traces, *named_files(tables, path.parent))
+        inputs = (path, *named_files(list(traces), Path()), *named_files(tables, path.parent))
         return cls(scan, stack, settings, notes=notes, inputs=inputs, tasks=tasks)
 
     @classmethod
     def _slab(
         cls,
-        traces: Sequence[Path],
+        traces: Sequence[Source],
         thickness: str | None,
         reading: Mapping[str, Any],
         fit: Mapping[str, Any],
@@ -162,7 +166,9 @@ class Job:
         )
         settings = Settings(**job_tables.fit_keywords({}, fit))
         stack = Stack([Layer("slab", used, Unknown())])
-        return cls(scan, stack, settings, notes=notes, inputs=tuple(traces))
+        return cls(
+            scan, stack, settings, notes=notes, inputs=tuple(named_files(list(traces), Path()))
+        )
 
     @property
     def keywords(self) -> dict[str, Any]:

@@ -23,7 +23,14 @@ _FILES = (
 )
 
 
+def column_key(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 def add_time_options(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--time-column", type=column_key, metavar="COLUMN", help="the time's column"
+    )
     parser.add_argument("--name", help="the measurement or sheet, in a file that holds several")
     parser.add_argument(
         "--time-unit", metavar="UNIT", help="fs, ps, ns, s, or a delay stage's um or mm"
@@ -43,6 +50,12 @@ def add_job_arguments(parser: argparse.ArgumentParser, files: str = _FILES) -> N
         "-d", "--thickness", help="of a slab in air, in um or with a unit: 450, 0.45mm"
     )
     reading = parser.add_argument_group("reading the traces")
+    reading.add_argument(
+        "--column",
+        action="append",
+        type=column_key,
+        help="the field's column, by name or number from 1; twice for the reference's and the sample's",
+    )
     add_time_options(reading)
     reading.add_argument(
         "--differential",
@@ -80,14 +93,30 @@ def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
-def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Path]]:
-    """The job file, if the first file is one, and the traces."""
+def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Any]]:
+    """The job file, if the first file is one, and the traces' sources."""
     first, *rest = options.files
     if not is_job_file(first):
-        return None, options.files
+        return None, _with_columns(options.files, options)
     if options.thickness is not None:
         raise InputError(f"{first} gives the thicknesses. Leave out --thickness, or the job file.")
-    return first, rest
+    return first, _with_columns(rest, options)
+
+
+def _with_columns(paths: list[Path], options: argparse.Namespace) -> list[Any]:
+    if not given(options, ("column", "time_column")):
+        return paths
+    columns = options.column or [None]
+    if not paths or len(columns) > 2:
+        raise InputError(
+            "--column goes with traces on the command line: once for all, or twice for the "
+            "reference and the sample. In a job file, write { file = ..., column = ... }."
+        )
+    paths = paths if paths[1:] else paths * len(columns)
+    return [
+        {"file": path, "column": columns[-1 if place else 0], "time_column": options.time_column}
+        for place, path in enumerate(paths)
+    ]
 
 
 def load_job(options: argparse.Namespace) -> Job:

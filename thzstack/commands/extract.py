@@ -39,7 +39,7 @@ def report(result: Result) -> None:
     print(f"{'THz':>8}  {names[0]:>10}{'':11}{names[1]:>10}")
     for row in np.unique(np.linspace(0, values.size - 1, _ROWS).round().astype(int)):
         parts = zip((values[row].real, values[row].imag), stds, strict=True)
-        cells = "".join(f"{value:10.4f} ± {std[row]:<8.2g}" for value, std in parts)
+        cells = "".join(f"{value:10.5f} ± {std[row]:<8.2g}" for value, std in parts)
         flag = "" if result.valid[row] else "not valid"
         print(f"{result.frequency[row]:8.3f}  {cells}{flag}".rstrip())
     common.print_notes(result.notes)

@@ -53,7 +53,13 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _saved_result(options: argparse.Namespace) -> Result:
-    others = {*common.READING_OPTIONS, *common.FIT_OPTIONS, "thickness"} - {"band", "step"}
+    others = {
+        *common.READING_OPTIONS,
+        *common.FIT_OPTIONS,
+        "thickness",
+        "column",
+        "time_column",
+    } - {"band", "step"}
     if options.files[1:] or common.given(options, others):
         raise InputError(
             f"{options.files[0]} is a saved result, which holds its traces and settings. Of these, "

@@ -17,16 +17,11 @@ if TYPE_CHECKING:
 _MOST_IN_LEGEND = 10
 
 
-def _column(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE")
     parser.add_argument(
-        "--column", type=_column, help="the field's column: a name, or a number from 1"
+        "--column", type=common.column_key, help="the field's column: a name, or a number from 1"
     )
-    parser.add_argument("--time-column", type=_column, metavar="COLUMN", help="the time's column")
     common.add_time_options(parser)
     parser.add_argument("--plot", type=Path, metavar="PATH", help="a figure of the traces")
 

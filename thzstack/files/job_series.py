@@ -9,7 +9,7 @@ from thzstack.errors import InputError, MissingFileError, located
 from thzstack.files.job_tables import MEASUREMENT_KEYS, TIME_KEYS, source_from
 from thzstack.files.job_text import checked, job_path
 from thzstack.files.reading import read_series, read_trace
-from thzstack.files.sources import switch
+from thzstack.files.sources import Source, switch
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
 
@@ -36,7 +36,7 @@ def _series_source(value: Any, folder: Path) -> Any:
 def series_from(
     tables: Mapping[str, Any],
     folder: Path,
-    traces: Sequence[Path],
+    traces: Sequence[Source],
     changes: Mapping[str, Any],
     *,
     many_references: bool = False,
@@ -51,7 +51,7 @@ def series_from(
         own = checked(tables.get("series", {}), ("sample", "reference", "coordinates"))
     many_references = many_references or ("reference" in own and not traces)
     if len(traces) > 1:
-        first, *rest = (path.absolute() for path in traces)
+        (first, *rest), folder = traces, Path()
         own |= {"reference": first, "sample": rest if len(rest) > 1 else rest[0]}
     own.setdefault("reference", keys.get("reference"))
     if len(traces) == 1 or own["reference"] is None or "sample" not in own:

@@ -11,6 +11,7 @@ from thzstack.errors import InputError, MissingFileError, choice, located
 from thzstack.files.job_dispersion import is_model, known_model
 from thzstack.files.job_text import checked, job_path
 from thzstack.files.reading import read_material, read_measurement
+from thzstack.files.sources import Source
 from thzstack.fitting.newton import NewtonFitter
 from thzstack.fitting.population import PopulationFitter
 from thzstack.fitting.problem import Fitter
@@ -47,7 +48,7 @@ def source_from(value: Any, folder: Path) -> Any:
 
 
 def measurement_from(
-    table: object, folder: Path, traces: Sequence[Path], changes: Mapping[str, Any]
+    table: object, folder: Path, traces: Sequence[Source], changes: Mapping[str, Any]
 ) -> Measurement:
     """``traces`` and ``changes`` take the place of the table's own files and keys."""
     keys = checked(table, MEASUREMENT_KEYS) | checked(changes, MEASUREMENT_KEYS)

@@ -1,5 +1,6 @@
 """A job file's text as tables whose keys have been checked."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -65,7 +66,8 @@ def job_path(value: object, folder: Path) -> Path:
             f"the path {value!r} holds a backslash that TOML read as an escape. "
             "Use / in paths, or put them in single quotes."
         )
-    path = folder / Path(value).expanduser()
+    # Path.expanduser would raise for a name such as "~$book.xlsx".
+    path = folder / os.path.expanduser(value)  # noqa: PTH111
     return (
         path if "\\" not in str(value) or path.exists() else folder / str(value).replace("\\", "/")
     )

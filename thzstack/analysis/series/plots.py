@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thzstack.analysis.figures import FREQUENCY, K_LABEL, N_LABEL, literal, panels
-from thzstack.arrays import Floats
+from thzstack.arrays import Floats, Integers
 from thzstack.errors import InputError, choice
 from thzstack.units import real_number
 
@@ -111,21 +111,25 @@ def plot_waterfall(
     along, along_label = np.arange(len(curves), dtype=float), "Trace"
     if len(result.shape) == 1:
         along, along_label = _axis(result, 0)
-    chosen = np.unique(np.linspace(0, len(curves) - 1, _MOST_CURVES).round().astype(int))
+    chosen = _evenly(len(curves), _MOST_CURVES)
     if offset is None:
         heights = [np.nanmax(x) - np.nanmin(x) for x in curves[chosen] if np.isfinite(x).any()]
         offset = float(f"{np.median(heights or [0]) / 2:.1g}")
     if real_number(offset, "The offset"):
         label += f", offset by {offset:g} each"
     figure, (panel,) = panels(axes, 1, 1, height=3.8)
-    colours = ScalarMappable(Normalize(along.min(), along.max()), "viridis")
+    # By position, since coordinates such as pump delays are often far from evenly spaced.
+    colours = ScalarMappable(Normalize(0, max(len(curves) - 1, 1)), "viridis")
     for rank, row in enumerate(chosen):
         panel.plot(
-            result.frequency,
-            curves[row] + rank * offset,
-            color=colours.to_rgba(along[row]),
-            linewidth=1,
+            result.frequency, curves[row] + rank * offset, color=colours.to_rgba(row), linewidth=1
         )
     panel.set(xlabel=FREQUENCY, ylabel=label)
-    figure.colorbar(colours, ax=panel, label=along_label)
+    ticks = _evenly(len(curves), 6)
+    bar = figure.colorbar(colours, ax=panel, label=along_label)
+    bar.set_ticks(ticks.tolist(), labels=[f"{value:g}" for value in along[ticks]])
     return figure
+
+
+def _evenly(count: int, most: int) -> Integers:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
