@@ -54,7 +54,7 @@ def add_job_arguments(parser: argparse.ArgumentParser, files: str = _FILES) -> N
         "--column",
         action="append",
         type=column_key,
-        help="the field's column, by name or number from 1; twice for the reference's and the sample's",
+        help="the field's column, by name or number from 1; twice for reference and sample",
     )
     add_time_options(reading)
     reading.add_argument(
