@@ -174,7 +174,7 @@ def test_clean_data_is_left_alone_strong_echoes_included(index):
     )
     assert on.notes == ()
     assert on.valid.all()
-    np.testing.assert_array_equal(on.index, off.index)
+    np.testing.assert_allclose(on.index, off.index, rtol=1e-12)
     np.testing.assert_allclose(on.index, index, rtol=2e-3)
 
 

@@ -25,8 +25,10 @@ def test_oblique_transmission(angle, polarization):
     geometry = ts.Transmission(angle, polarization)
     for sample in (Sample([(500, 3.42)]), Sample([(700, 2.0), (100, water), (700, 2.0)], 1)):
         scan = sample.scan(18, angle, polarization)
-        result = ts.extract(scan, sample.stack, BAND, 0.05, geometry=geometry)
+        result = quietly(ts.extract, scan, sample.stack, BAND, 0.05, geometry=geometry)
         assert oracle.relative_error(result, sample) < 3e-4
+        # Near grazing in s, the empty cuvette's own notches leave its turns in doubt.
+        assert not result.warnings or (angle, polarization, sample.place) == (65, "s", 1)
     # Against an empty beam, the reference crosses the air that the sample displaces.
     wafer = Sample([(500, 3.42)])
     scan = wafer.scan(18, angle, polarization)
