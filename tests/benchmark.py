@@ -139,9 +139,9 @@ def simplex():
         yield faster(f"{name}, beside Nelder-Mead", min(ours, *seconds(work)), theirs, target)
 
 
-def imaging(shape, points=1024, count=100):
+def imaging(shape, points=1024, count=100, span=51.2):
     """The fields of a simulated slab whose index varies from pixel to pixel, and their fit."""
-    pulse = ts.gaussian_pulse((0, 51.2 * (1 - 1 / points)), 51.2 / points)
+    pulse = ts.gaussian_pulse((0, span * (1 - 1 / points)), span / points)
     random = np.random.default_rng(0)
     kinds = np.array(
         [ts.simulate(SLAB, INDEX + x, pulse).sample.field for x in np.linspace(-0.3, 0.3, 16)]
@@ -149,14 +149,17 @@ def imaging(shape, points=1024, count=100):
     fields = kinds[random.integers(len(kinds), size=shape)]
     fields += random.normal(0, 1e-3, fields.shape)
     series, step = ts.Series(pulse.time, fields), (BAND[1] - BAND[0]) / (count - 1)
-    reference = slab_scan(points).reference
+    reference = ts.simulate(SLAB, INDEX, pulse, noise=1e-4).reference
     return fields, lambda: ts.extract_series(reference, series, SLAB, BAND, step, progress=False)
 
 
 def image():
     fields, work = imaging((100, 100))
-    ours, fourier = seconds(work, lambda: np.fft.rfft(fields), rounds=3)
+    # Not in turns: straight after a fit, rfft spends most of its time on getting fresh memory.
+    (ours,), (fourier,) = seconds(work, rounds=3), seconds(lambda: np.fft.rfft(fields), rounds=15)
     yield at_most("100 x 100 image, beside rfft", ours, fourier, 100)
+    (ours,) = seconds(imaging((100, 100), span=16.0)[1], rounds=3)
+    yield at_most("  the same, with echoes up to the scan's end", ours, fourier, 100)
     kept = attrs.asdict(work(), recurse=False).values()
     result = sum(x.nbytes for x in kept if isinstance(x, np.ndarray))
     extra = peak_bytes(work) - result

@@ -227,3 +227,13 @@ def test_simulated_noise_is_seeded_and_scaled():
     assert ts.simulate(SLAB.replace("slab", index=2)).sample == clean.sample
     with pytest.raises(ts.InputError, match="true value"):
         ts.simulate(SLAB)
+
+
+@pytest.mark.parametrize("after", [11.3, 11.6, 11.9, 12.2])
+def test_a_scan_that_ends_on_a_strong_echo_feigns_no_slip(after):
+    metal = Sample([(0.045, oracle.drude(1, 6e6, 0.02)), (540, 3.1)])
+    result = ts.extract(
+        metal.scan(after, incident=oracle.pulse(0.24, 0.03)), metal.stack, BAND, 0.02
+    )
+    assert (result.valid.all(), result.notes) == (True, ())
+    assert relative_error(result, metal) < 2e-3

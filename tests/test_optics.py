@@ -12,6 +12,7 @@ from tests.oracle import C
 from thzstack import Interface as T
 from thzstack import ModifiedInterface as M
 from thzstack import Propagation as P
+from thzstack.arrays import complex_exp, complex_log
 
 FREQUENCY = np.array([0.13, 0.9, 2.7])
 Z0 = 376.730313412
@@ -129,3 +130,10 @@ def test_chain_prints_as_text_and_latex():
 def test_a_wrong_chain_is_refused(compose, cause):
     with pytest.raises(ts.InputError, match=cause):
         compose()
+
+
+@given(st.floats(-700, 50), st.floats(-1e4, 1e4) | st.sampled_from([np.pi, -np.pi, np.pi / 2]))
+def test_the_quick_exponential_and_logarithm_are_numpys(real, imaginary):
+    value = np.array([complex(real, imaginary)])
+    np.testing.assert_allclose(complex_exp(value), np.exp(value), rtol=2e-15, atol=1e-280)
+    np.testing.assert_allclose(complex_log(np.exp(value)), np.log(np.exp(value)), atol=1e-12)

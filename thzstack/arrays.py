@@ -64,6 +64,16 @@ def complex_log(values: Complexes) -> Complexes:
     return result
 
 
+def complex_exp(values: Complexes) -> Complexes:
+    """``numpy.exp``, through the tangent of half the angle, which numpy runs faster."""
+    tangent = np.tan(0.5 * values.imag)
+    square = np.square(tangent)
+    size = np.exp(values.real) / (1 + square)
+    result = np.empty(np.shape(values), np.complex128)
+    result.real, result.imag = size * (1 - square), 2 * size * tangent
+    return result
+
+
 def wrapped(phase: Floats) -> Floats:
     """The phase less its whole turns, from -π to π."""
     return np.asarray(phase - 2 * np.pi * np.rint(phase / (2 * np.pi)))

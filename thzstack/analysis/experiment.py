@@ -18,8 +18,9 @@ from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.geometry import Correction, Recording
 from thzstack.sample.materials import group_index
 from thzstack.sample.numeric import band_grid
-from thzstack.sample.setup import Setup, Timing
+from thzstack.sample.setup import DELAY_TELLS, Setup, Timing
 from thzstack.sample.stack import Stack
+from thzstack.traces.cuts import ends_in_noise
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.pair import Pair
 from thzstack.traces.phase import Phase, unwrap
@@ -71,6 +72,14 @@ class Experiment:
         timing = self._first_timing
         if not self.setup.gated or not any(layer.is_unknown for layer in self.stack._slabs):
             return timing
+        # No gate matters to a trace that is over, even with echoes twice as late as they seem.
+        trips = zip(self.stack._slabs, self.setup.round_trips(timing), strict=True)
+        stretch = 2 * sum((trip for layer, trip in trips if layer.is_unknown), np.zeros(1))
+        is_over = ends_in_noise(self.pair, timing.sample_cut, stretch) & (
+            self.setup.path.distance > DELAY_TELLS
+        )
+        if is_over.all():
+            return timing
         posed = self.pose(band_grid(self.setup.band), timing)
         if not posed.balance.longest_round_trip:
             return timing
@@ -84,7 +93,7 @@ class Experiment:
         depth = wavenumber(problem.frequency) * posed.branch_distance * np.abs(roots)
         conducts = (weight * ((roots.imag > 0.5 * roots.real) & (depth < 1))).sum(axis=1)
         usable = (good.mean(axis=1) >= 0.25) & (refined > 0) & (conducts < weight.sum(axis=1) / 2)
-        return self._timing(np.where(usable, refined, timing.group_index))
+        return self._timing(np.where(usable & ~is_over, refined, timing.group_index))
 
     @functools.cached_property
     def posed(self) -> Posed:

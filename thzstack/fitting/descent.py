@@ -38,15 +38,22 @@ def descend(problem: Problem, start: Complexes, *, tolerance: float = 1e-13) -> 
             trial_residual = problem._miss(trial)
             trial_size = np.abs(trial_residual)
             better = active & (trial_size < size)
+            chord = (residual - trial_residual) / step
             # After a step that gained much, the chord is as good as a fresh derivative, and free.
-            stale = better & (trial_size > _CHORD_GAIN * size)
-            np.copyto(slope, (residual - trial_residual) / step, where=better)
-            for kept, new in ((index, trial), (residual, trial_residual), (size, trial_size)):
-                np.copyto(kept, new, where=better)
-            stale |= active & ~better & (damping == 1)
+            stale = np.where(better, trial_size > _CHORD_GAIN * size, active & (damping == 1))
+            if not better.all():
+                stay = ~better
+                for new, old in (
+                    (trial, index),
+                    (trial_residual, residual),
+                    (trial_size, size),
+                    (chord, slope),
+                ):
+                    new[stay] = old[stay]
+            index, residual, size, slope = trial, trial_residual, trial_size, chord
             if stale.any():
                 slope[stale] = problem._select(stale)._slope(index[stale], residual[stale])
-            damping = np.where(better, np.minimum(2 * damping, 1), damping / 4)
+            damping = np.minimum(damping * np.where(better, 2, 0.25), 1)
     root.flat[places] = index
     return root
 

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Floats, complex_exp
 from thzstack.units import LIGHT_SPEED
 
 
@@ -44,7 +44,7 @@ def reflection_into(
 
 def passage(index: Complexes, depth: Floats, transverse: Floats) -> Complexes:
     """exp(iΦ) across ``depth``, the distance times ω/c."""
-    return np.asarray(np.exp(1j * depth * normal_index(index, transverse)))
+    return complex_exp(normal_index(index, transverse) * (1j * depth))
 
 
 def sheet_coupling(index: Complexes, transverse: Floats, p_polarized: bool) -> Complexes:

@@ -18,7 +18,7 @@ from thzstack.units import VACUUM_IMPEDANCE
 if TYPE_CHECKING:
     from thzstack.sample.stack import Stack
 
-_BAND_POINTS = 16
+_BAND_POINTS = 12
 
 
 def band_grid(band: tuple[float, float]) -> Floats:

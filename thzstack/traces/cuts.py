@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from thzstack.arrays import Floats
+from thzstack.arrays import Flags, Floats
 from thzstack.traces.pair import Pair
 from thzstack.traces.scans import ramp
 
@@ -29,16 +29,25 @@ def matched_cuts(pair: Pair, lag: Floats, *, may_ring: bool) -> tuple[Floats, Fl
     return reference_cut, sample_cut
 
 
+def ends_in_noise(pair: Pair, sample_cut: Floats, stretch: Floats) -> Flags:
+    """Whether the sample holds nothing but noise for ``stretch`` ps before its cut."""
+    sample, cut = pair.sample, sample_cut[:, None]
+    level = sample.scans.level(cut - stretch[:, None] - sample.scans.taper, cut)[:, 0]
+    return np.asarray(level < 1.2 * sample.noise_level)
+
+
 def cut_alike(pair: Pair) -> Pair:
     """A single row in transmission, with each trace faded out at its matched cut."""
     sides = []
     cuts = matched_cuts(pair, pair.delay, may_ring=True)
-    for side, (cut,) in zip((pair.reference, pair.sample), cuts, strict=True):
+    retreat = retreat_from_echo(pair, *cuts)
+    for side, (cut,) in zip((pair.reference, pair.sample), np.array(cuts) - retreat, strict=True):
         scans = side.scans
         # A cut that would take the pulse itself comes of a delay that means nothing.
         if scans.time[scans.peak_points[0]] + scans.taper < cut < scans.end:
-            fields = scans.fields * ramp((cut - scans.time) / scans.taper)
-            scans = attrs.evolve(scans, fields=fields)
+            # In place of the taper at the scan's end, which the pair will apply, not on top of it.
+            new, old = (ramp((end - scans.time) / scans.taper) for end in (cut, scans.end))
+            scans = attrs.evolve(scans, fields=scans.fields * new / np.maximum(old, 1e-300))
         sides.append(scans)
     return Pair.of(*sides)
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from thzstack.arrays import Complexes, Floats
 
@@ -26,7 +27,7 @@ def grid_spectrum(fields: Floats, size: int) -> Complexes:
     return np.conjugate(spectrum, out=spectrum)
 
 
-def grid_field(spectrum: Complexes, size: int) -> Floats:
+def grid_field(spectrum: Complexes | NDArray[np.complex64], size: int) -> Floats:
     """The inverse of :func:`grid_spectrum`."""
     return np.fft.irfft(np.conjugate(spectrum), size)
 
