@@ -1,4 +1,4 @@
-"""Prints the figures of docs/accuracy.md: ``python -m tests.accuracy``. All scans are simulated."""
+"""Prints the docs' figures of accuracy: ``python -m tests.accuracy``. All scans are simulated."""
 
 import collections
 import warnings
@@ -7,6 +7,7 @@ import numpy as np
 
 import thzstack as ts
 from tests import oracle
+from tests.test_dispersion_fits import CASES, scores
 
 
 def random_samples():
@@ -87,7 +88,42 @@ def mirror_offsets():
         )
 
 
+def thicknesses():
+    random = np.random.default_rng(2026)
+    print("Of 30: found, within 0.2 %, the median and worst error, and the rms of error over doubt")
+    for kind in ("wafer", "slab", "pellet"):
+        errors = []
+        for seed in range(30):
+            sample = oracle.KINDS[kind](random)
+            true = sample.layers[0][0]
+            after = 2 * sample.truth(1.0).real * true / oracle.C + random.uniform(3, 25)
+            scan = sample.scan(after, noise=10 ** random.uniform(-4, -3), seed=seed)
+            stack = sample.stack.replace("layer 0", thickness=true * random.uniform(0.9, 1.1))
+            found = ts.find_thickness(scan, stack, band=(0.2, 2))
+            if found.thickness:
+                errors.append(abs(found.thickness - true) / np.array([true, found.thickness_std]))
+        relative, ratios = np.transpose(errors)
+        sizes = f"{np.median(relative):.4%} {relative.max():.3%} {np.sqrt(np.mean(ratios**2)):.1f}"
+        print(f"  {kind:8}", len(errors), (relative < 0.002).sum(), sizes)
+
+
+def dispersion_fits():
+    print("The rms of error over stated error, and the values beyond three errors")
+    for name, (sample, model, truth) in CASES.items():
+        scans = (sample.scan(30, noise=3e-4, seed=seed) for seed in range(30))
+        fits = (ts.fit_dispersion(scan, sample.stack, model, (0.2, 2)) for scan in scans)
+        found = np.abs([scores(fit, truth) for fit in fits])
+        print(f"  {name:17}{np.sqrt(np.mean(found**2)):.2f}", (found > 3).sum(), "of", found.size)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ts.ThzstackWarning)
-    for figures in (random_samples, error_bars, opaque_lines, mirror_offsets):
+    for figures in (
+        random_samples,
+        error_bars,
+        opaque_lines,
+        mirror_offsets,
+        thicknesses,
+        dispersion_fits,
+    ):
         figures()
