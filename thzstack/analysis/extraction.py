@@ -1,15 +1,16 @@
 """The main job: from a measurement and a stack to the unknown's index."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import attrs
 import numpy as np
 
 from thzstack.analysis.checks.report import diagnose
 from thzstack.analysis.experiment import Experiment
 from thzstack.analysis.result import Result
 from thzstack.analysis.settings import Settings
-from thzstack.analysis.uncertainty import assess
-from thzstack.arrays import Complexes
+from thzstack.analysis.uncertainty import Assessment, assess
 from thzstack.errors import InputError, announce
 from thzstack.fitting.problem import Fitter, Problem, Solution
 from thzstack.optics.geometry import Geometry
@@ -87,8 +88,8 @@ def run(scan: Measurement, stack: Stack, settings: Settings) -> Result:
     experiment = Experiment.of(scan, stack, settings)
     if settings.branch:
         check_has_branches(experiment)
-    physical = solve(experiment, experiment.problem)
-    return result_on_branch(scan, experiment, physical, settings.branch)
+    physical, _ = physical_result(scan, experiment)
+    return on_branch(physical, experiment, settings.branch)
 
 
 def check_has_branches(experiment: Experiment) -> None:
@@ -111,38 +112,48 @@ def solve(experiment: Experiment, problem: Problem) -> Solution:
     return solution
 
 
-def result_on_branch(
-    scan: Measurement, experiment: Experiment, physical: Solution, order: int
-) -> Result:
-    """The result ``order`` branches from the physical solution."""
-    problem, solution = experiment.problem, physical
-    found = assess(experiment, problem, _as_row(solution))
+def physical_result(scan: Measurement, experiment: Experiment) -> tuple[Result, Assessment]:
+    """The result on branch 0, whose warnings hold for every branch, and what it rests on."""
+    numbers, found = _solved(experiment, experiment.problem, 0)
     warnings, notes = diagnose(scan, experiment, found)
-    if order:
-        notes.append(f"Branch {order:+d} was asked for; the physical branch is 0.")
-        problem = problem._on_branch(order, _as_row(physical))
-        solution = solve(experiment, problem)
-        found = assess(experiment, problem, _as_row(solution), order=order)
-    posed = experiment.posed
-    return Result(
+    result = Result(
+        **numbers,
         frequency=experiment.frequency,
-        root=solution.index,
-        real_std=found.real_std[0],
-        imag_std=found.imag_std[0],
-        valid=found.valid[0],
-        measured_transfer=problem.transfer[0],
-        modelled_transfer=problem.model(found.root)[0],
-        absorption_limit=found.absorption_limit[0],
-        history=solution.history,
+        measured_transfer=experiment.problem.transfer[0],
         warnings=warnings,
         notes=notes,
         correction=next(iter(experiment.corrections), None),
-        chain=posed.chains[0],
+        chain=experiment.posed.chains[0],
         scan=scan,
         stack=experiment.stack,
-        settings=experiment.settings._on_branch(order),
     )
+    return result, found
 
 
-def _as_row(solution: Solution) -> Complexes:
-    return solution.index[np.newaxis]
+def on_branch(physical: Result, experiment: Experiment, order: int) -> Result:
+    """The result ``order`` branches from the physical one."""
+    if not order:
+        return physical
+    problem = experiment.problem._on_branch(order, physical._root[np.newaxis])
+    numbers, _ = _solved(experiment, problem, order)
+    note = f"Branch {order:+d} was asked for; the physical branch is 0."
+    return attrs.evolve(physical, **numbers, notes=(*physical.notes, note))
+
+
+def _solved(
+    experiment: Experiment, problem: Problem, order: int
+) -> tuple[dict[str, Any], Assessment]:
+    """The fields of a result that differ from branch to branch."""
+    solution = solve(experiment, problem)
+    found = assess(experiment, problem, solution.index[np.newaxis], order=order)
+    numbers = {
+        "root": solution.index,
+        "real_std": found.real_std[0],
+        "imag_std": found.imag_std[0],
+        "valid": found.valid[0],
+        "modelled_transfer": problem.model(found.root)[0],
+        "absorption_limit": found.absorption_limit[0],
+        "history": solution.history,
+        "settings": experiment.settings._on_branch(order),
+    }
+    return numbers, found

@@ -14,15 +14,15 @@ from thzstack.analysis.branches.evidence import Evidence, weigh_evidence
 from thzstack.analysis.branches.plots import plot_cost_map
 from thzstack.analysis.branches.results import Branches, Exploration
 from thzstack.analysis.experiment import Experiment
-from thzstack.analysis.extraction import check_has_branches, result_on_branch, solve
+from thzstack.analysis.extraction import check_has_branches, on_branch, physical_result
 from thzstack.analysis.parallel import progress_bar, run_tasks
 from thzstack.analysis.result import Result
 from thzstack.analysis.settings import Keywords, Settings
-from thzstack.analysis.uncertainty import assess
+from thzstack.analysis.uncertainty import Assessment
 from thzstack.arrays import Complexes, Floats, Integers, frozen_complexes
 from thzstack.errors import InputError, announce
 from thzstack.fitting.choice import Merits
-from thzstack.fitting.problem import Problem, Solution
+from thzstack.fitting.problem import Problem
 from thzstack.fitting.survey import survey
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
@@ -60,8 +60,7 @@ class PhaseBranchExplorer:
     @functools.cached_property
     def evidence(self) -> Evidence:
         """Which branch is physical, by delay, phase intercept, causality and passivity."""
-        found = assess(self._experiment, self._experiment.problem, self._solution.index[np.newaxis])
-        return weigh_evidence(self._experiment, found)
+        return weigh_evidence(self._experiment, self._physical[1])
 
     def branches(self, orders: Iterable[int] = range(-2, 3), *, progress: bool = True) -> Branches:
         """The full model solved on each branch, as ``{m: Result}``.
@@ -81,9 +80,7 @@ class PhaseBranchExplorer:
         results = {}
         with progress_bar(len(wanted), "branch", shown=progress) as bar:
             for order in wanted:
-                results[order] = result_on_branch(
-                    self.scan, self._experiment, self._solution, order
-                )
+                results[order] = on_branch(self._result, self._experiment, order)
                 bar.update()
         announce(self._result.warnings)
         return Branches(results, self.evidence)
@@ -157,12 +154,12 @@ class PhaseBranchExplorer:
         return plot_cost_map(n, k, cost, root, frequency, axes)
 
     @functools.cached_property
-    def _solution(self) -> Solution:
-        return solve(self._experiment, self._experiment.problem)
+    def _physical(self) -> tuple[Result, Assessment]:
+        return physical_result(self.scan, self._experiment)
 
-    @functools.cached_property
+    @property
     def _result(self) -> Result:
-        return result_on_branch(self.scan, self._experiment, self._solution, 0)
+        return self._physical[0]
 
     def _at(self, frequency: float) -> Problem:
         experiment, (low, high) = self._experiment, self._experiment.setup.band
@@ -173,7 +170,7 @@ class PhaseBranchExplorer:
 
     def _default_range(self, problem: Problem) -> tuple[float, float]:
         valid = self._result.valid
-        n = self._solution.index.real[valid] if valid.any() else np.ones(1)
+        n = self._result._root.real[valid] if valid.any() else np.ones(1)
         spacing = float(np.median(problem._spacing))
         return min(0.5, float(n.min()) / 2), float(
             n.max() + (2.5 * spacing if np.isfinite(spacing) else n.max())
@@ -183,7 +180,7 @@ class PhaseBranchExplorer:
         self, problem: Problem, runs: list[tuple[Integers, Complexes]], ends: tuple[float, float]
     ) -> Exploration:
         places, roots, count = _merged(problem, runs)
-        own = problem._on_branch(0, self._solution.index)._select(places)
+        own = problem._on_branch(0, self._result._root)._select(places)
         merits = Merits.of(own, roots)
         order = merits.turns.astype(np.int64)
         # Of the roots on one branch, the principal one is the most passive, then the nearest.
