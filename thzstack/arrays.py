@@ -74,6 +74,11 @@ def complex_exp(values: Complexes) -> Complexes:
     return result
 
 
+def true_runs(flags: Flags) -> Integers:
+    """The (start, stop) of each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 def wrapped(phase: Floats) -> Floats:
     """The phase less its whole turns, from -π to π."""
     return np.asarray(phase - 2 * np.pi * np.rint(phase / (2 * np.pi)))

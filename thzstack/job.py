@@ -28,6 +28,7 @@ from thzstack.traces.trace import texts
 
 _TABLES = ("measurement", "layer", "reference_layer", "front", "back", "geometry", "fit")
 _TASKS = ("thickness", "dispersion", "series")
+NEEDS_THICKNESS = "Give the slab's thickness, such as --thickness 450um, or a job file."
 
 
 def is_job_file(path: Path) -> bool:
@@ -160,7 +161,7 @@ class Job:
         scan = read_measurement(traces[0], traces[1] if traces[1:] else None, **reading)
         used = scan.thickness if thickness is None else thickness
         if used is None:
-            raise InputError("Give the slab's thickness, such as --thickness 450um, or a job file.")
+            raise InputError(NEEDS_THICKNESS)
         notes = (
             [] if thickness else [f"The thickness of {used:g} um is the one that the file records."]
         )

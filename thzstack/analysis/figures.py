@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from thzstack.arrays import Flags, Floats
+from thzstack.arrays import Flags, Floats, true_runs
 from thzstack.errors import InputError
 from thzstack.files.atomic import PathLike, replacing
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#A0A0A0"
+BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#A0A0A0"
 FREQUENCY, N_LABEL, K_LABEL = (
     "Frequency (THz)",
     "Refractive index $n$",
@@ -54,9 +54,7 @@ def draw_estimate(
     if not valid.all():
         axes.plot(frequency, values, color=GREY, linewidth=0.7)
         half = (frequency[1] - frequency[0]) / 2 if frequency.size > 1 else 0.0
-        for start, stop in np.flatnonzero(np.diff(~valid, prepend=False, append=False)).reshape(
-            -1, 2
-        ):
+        for start, stop in true_runs(~valid):
             axes.axvspan(
                 frequency[start] - half, frequency[stop - 1] + half, color="0.92", zorder=0
             )

@@ -9,9 +9,10 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.optics.fresnel import wavenumber
+from thzstack.sample.dispersion import conductivity_of
 from thzstack.sample.materials import checked_index
 from thzstack.sample.stack import Stack
-from thzstack.units import VACUUM_IMPEDANCE, VACUUM_PERMITTIVITY
+from thzstack.units import VACUUM_IMPEDANCE
 
 _COMPLEX_COLUMNS = {
     "permittivity": "",
@@ -19,11 +20,6 @@ _COMPLEX_COLUMNS = {
     "photoconductivity": "_s_per_m",
     "sheet_conductance": "_s",
 }
-
-
-def conductivity_of(susceptibility: Complexes, frequency: Floats) -> Complexes:
-    """σ = -iωε0 χ, in S/m."""
-    return np.asarray(-2j * np.pi * 1e12 * VACUUM_PERMITTIVITY * frequency * susceptibility)
 
 
 class Quantities:

@@ -13,7 +13,7 @@ from thzstack.commands import common, workers
 from thzstack.errors import InputError, located
 from thzstack.files.checkpoint import discard
 from thzstack.files.job_series import series_from
-from thzstack.job import named_files, read_tables, sample_from
+from thzstack.job import NEEDS_THICKNESS, named_files, read_tables, sample_from
 
 _FILES = (
     "a job file; or a job, then the reference and the samples; or, for a slab, those traces alone. "
@@ -61,5 +61,5 @@ def run(options: argparse.Namespace) -> None:
 
 def _slab(thickness: str | None) -> dict[str, Any]:
     if thickness is None:
-        raise InputError("Give the slab's thickness, such as --thickness 450um, or a job file.")
+        raise InputError(NEEDS_THICKNESS)
     return {"layer": [{"name": "slab", "thickness": thickness, "index": "unknown"}]}

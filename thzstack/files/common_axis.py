@@ -7,8 +7,7 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.limits import MAX_POINTS
-from thzstack.traces.series import resampled
-from thzstack.traces.trace import Trace
+from thzstack.traces.trace import Trace, resampled
 
 #: What is kept before and after every pulse, in ps, even if another scan does not reach so far.
 _MARGIN = 3.0

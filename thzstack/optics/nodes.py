@@ -216,6 +216,11 @@ class Chain:
         sympy = optional_module("sympy", "sympy", "Chain.to_sympy")
         return sympy.MatMul(*(sympy.ImmutableMatrix(node._sympy(sympy)) for node in self.nodes))
 
+    @property
+    def _entries(self) -> list[_Boundary]:
+        """The T_ij or M_ij through which each layer is entered."""
+        return [node for node in self.nodes if isinstance(node, _Boundary)][:-1]
+
     def _expand(self, media: Media) -> Waves:
         """Multiply the chain into the wave that leaves the stack, from the back to the front."""
         passing = media.field_ratio(self.nodes[0]._media[0], self.nodes[-1]._media[-1])

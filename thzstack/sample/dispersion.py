@@ -64,9 +64,14 @@ def part_with(prefix: str, part: Material, values: Values) -> Material:
     return part._with(unprefixed(prefix, values)) if isinstance(part, Model) else part
 
 
+def conductivity_of(susceptibility: Complexes | complex, frequency: Floats) -> Complexes:
+    """σ = -iωε0 χ, in S/m."""
+    return np.asarray(-2j * np.pi * 1e12 * VACUUM_PERMITTIVITY * frequency * susceptibility)
+
+
 def permittivity_of(conductivity: Complexes, frequency: Floats) -> Complexes:
-    """iσ / (ε0 ω), for σ in S/m."""
-    return np.asarray(1j * conductivity / (2e12 * np.pi * VACUUM_PERMITTIVITY * frequency))
+    """iσ / (ε0 ω), the inverse of :func:`conductivity_of`."""
+    return np.asarray(conductivity / conductivity_of(1, frequency))
 
 
 class Model(Material):

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.errors import InputError
-from thzstack.optics.nodes import Chain, ModifiedInterface
+from thzstack.optics.nodes import Chain
 from thzstack.sample.setup import Setup, Timing
 from thzstack.traces.measurement import Measurement
 
@@ -74,12 +74,11 @@ def explain(setup: Setup, scan: Measurement) -> Explanation:
 
 def explain_timing(setup: Setup, timing: Timing) -> Explanation:
     chain, window = setup.chains(timing)[0], float(setup.window(timing)[0])
-    entries = [node for node in chain if len(node._media) == 2]
     rows = []
     for layer, trips, node in zip(
-        setup.stack._slabs, setup.round_trips(timing), entries, strict=False
+        setup.stack._slabs, setup.round_trips(timing), chain._entries, strict=True
     ):
-        trip, kept = float(trips[0]), not isinstance(node, ModifiedInterface)
+        trip, kept = float(trips[0]), node._keeps_echoes
         if layer.echoes is not None:
             reason = "forced"
         elif not kept:

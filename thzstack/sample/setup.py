@@ -11,7 +11,7 @@ from thzstack.arrays import Floats
 from thzstack.errors import InputError, choice
 from thzstack.optics.equation import Balance
 from thzstack.optics.geometry import Geometry, angle_of
-from thzstack.optics.nodes import Chain, ModifiedInterface
+from thzstack.optics.nodes import Chain
 from thzstack.optics.response import Path, Response
 from thzstack.optics.stack_optics import Optics
 from thzstack.optics.terms import travel_time
@@ -165,8 +165,7 @@ class Setup:
         if isinstance(self.model, Chain):
             chains[0] = self.model
             if len(self.reference._slabs) == len(self.stack._slabs):
-                entries = [node for node in self.model if len(node._media) == 2][:-1]
-                kept = [not isinstance(node, ModifiedInterface) for node in entries]
+                kept = [node._keeps_echoes for node in self.model._entries]
                 chains[1] = chain_of(self.reference, kept)
         return chains
 

@@ -7,7 +7,7 @@ slip stands out as a step of whole turns.
 import attrs
 import numpy as np
 
-from thzstack.arrays import Flags, Floats, Integers, wrapped
+from thzstack.arrays import Flags, Floats, Integers, true_runs, wrapped
 from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.fourier import minimum_phase
 
@@ -97,7 +97,7 @@ def _clear_stretches(suspect: Flags, first: int) -> Integers:
     """The (start, stop) bins of the runs from ``first`` on that are long enough to trust."""
     usable = ~suspect & (np.arange(suspect.size) >= first)
     usable[first] = True
-    runs = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+    runs = true_runs(usable)
     kept = np.diff(runs, axis=1)[:, 0] >= _LEAST_STRETCH
     kept[:1] = True
     return runs[kept][: _MOST_GAPS + 1]

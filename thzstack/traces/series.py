@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.errors import InputError
-from thzstack.traces.trace import MIN_POINTS, Trace, check_time_axis, texts
+from thzstack.traces.trace import MIN_POINTS, Trace, check_time_axis, resampled, texts
 
 
 def _read_only_view(values: ArrayLike) -> NDArray[np.floating[Any]]:
@@ -148,17 +148,6 @@ class Series:
             source=change.source,
             warnings=[*reference.warnings, *change.warnings],
         )
-
-
-def resampled(time: Floats, fields: NDArray[Any], new_time: Floats) -> NDArray[Any]:
-    """The traces at other times, by a spline. A trace with a NaN comes out as all NaN."""
-    if np.array_equal(time, new_time):
-        return fields
-    from scipy.interpolate import make_interp_spline
-
-    whole = np.isfinite(fields).all(axis=-1, keepdims=True)
-    spline = make_interp_spline(time, np.where(whole, fields, 0.0), k=5, axis=-1)
-    return np.where(whole, spline(new_time), np.nan)
 
 
 def _shared_axes(reference: Series, change: Series, label: str) -> dict[str, Floats]:

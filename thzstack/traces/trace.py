@@ -1,10 +1,11 @@
 """One recorded pulse."""
 
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.errors import InputError
@@ -149,12 +150,19 @@ class Trace:
     def _scans_at(self, time: Floats) -> Floats:
         """The repeats, or else the one field, as rows on another axis."""
         scans = self.field[None] if self.repeats is None else self.repeats
-        if np.array_equal(time, self.time):
-            return scans
-        # Straight lines between points would damp the high frequencies.
-        from scipy.interpolate import make_interp_spline
+        return resampled(self.time, scans, time)
 
-        return np.asarray(make_interp_spline(self.time, scans, k=5, axis=1)(time))
+
+def resampled(time: Floats, fields: NDArray[Any], new_time: Floats) -> NDArray[Any]:
+    """The traces at other times, by a spline. A trace with a NaN comes out as all NaN."""
+    if np.array_equal(time, new_time):
+        return fields
+    # Straight lines between points would damp the high frequencies.
+    from scipy.interpolate import make_interp_spline
+
+    whole = np.isfinite(fields).all(axis=-1, keepdims=True)
+    spline = make_interp_spline(time, np.where(whole, fields, 0.0), k=5, axis=-1)
+    return np.where(whole, spline(new_time), np.nan)
 
 
 def shared_times(traces: Sequence[Trace], label: str) -> Floats:

@@ -89,10 +89,8 @@ def _trials(experiment: Experiment, layer: str, span: tuple[float, float]) -> Fl
 
 
 def _used(experiment: Experiment) -> Flags:
-    used = experiment.problem._clear[0]
-    if experiment.setup.through_unknown:
-        return np.asarray(used & experiment.phase.known_at(experiment.frequency)[0])
-    return np.asarray(used)
+    used = experiment.problem._clear & experiment.turns_known(experiment.frequency)
+    return np.asarray(used[0])
 
 
 def _unusable(experiment: Experiment) -> str:
