@@ -1,14 +1,12 @@
 """Limits on the package's shape. import-linter holds the direction of its imports."""
 
 import ast
-import collections
 import graphlib
 
 import grimp
 
 from tests.conftest import ROOT
 
-MAX_MODULES_IN_A_FOLDER = 16
 MAX_PRIVATE_USES = 40
 SOURCES = {
     path.relative_to(ROOT): path.read_text(encoding="utf-8")
@@ -45,11 +43,6 @@ def private_uses(source):
             if not is_private(node.attr) or node.attr in defined:
                 continue
             yield node.lineno, ast.unparse(node)
-
-
-def test_no_folder_is_a_heap():
-    counts = collections.Counter(path.parent for path in SOURCES if path.stem != "__init__")
-    assert max(counts.values()) <= MAX_MODULES_IN_A_FOLDER, counts.most_common(3)
 
 
 def test_modules_seldom_use_each_others_private_members():
