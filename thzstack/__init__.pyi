@@ -18,6 +18,7 @@ from .results.branches import Branches, Evidence, Exploration, Finding
 from .results.dispersion import DispersionFit
 from .results.gauging import ThicknessFit, ThicknessMap
 from .results.joint import JointResult
+from .results.model_fit import ModelFit
 from .results.observation import Observation
 from .results.result import Result
 from .results.series import SeriesResult
@@ -34,8 +35,9 @@ from .studies.branches.explorer import PhaseBranchExplorer
 from .studies.calibration import calibrate
 from .studies.dispersion.fit import fit_dispersion
 from .studies.estimates import SinglePass, single_pass, tinkham
-from .studies.gauging.fit import fit_thicknesses
+from .studies.gauging import fit_thicknesses
 from .studies.joint.fit import extract_joint
+from .studies.model_fit.fit import fit_model
 from .studies.series.extraction import extract_series
 from .studies.simulation import gaussian_pulse, simulate
 from .studies.thickness.finding import find_thickness
@@ -73,6 +75,7 @@ __all__ = [
     "Material",
     "MaxwellGarnett",
     "Measurement",
+    "ModelFit",
     "ModifiedInterface",
     "NewtonFitter",
     "Observation",
@@ -112,6 +115,7 @@ __all__ = [
     "extract_series",
     "find_thickness",
     "fit_dispersion",
+    "fit_model",
     "fit_thicknesses",
     "gaussian_pulse",
     "material",

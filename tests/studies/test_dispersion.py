@@ -119,13 +119,14 @@ def test_a_thickness_without_an_echo_is_doubted():
         fit_ideal(DOPED.scan(5), DOPED.stack, ts.Drude(), BAND, thicknesses="layer 0")
 
 
-def test_a_doubtful_thickness_widens_the_errors(doped_scan):
-    def fitted(**changes):
+def test_an_uncertain_thickness_widens_the_errors_unless_its_echo_fixes_it(doped_scan):
+    def fitted(scan=DOPED.scan(5, noise=1e-2), **changes):  # noqa: B008
         stack = DOPED.stack.replace("layer 0", **changes)
-        return fit_ideal(doped_scan, stack, ts.Drude(), BAND, match_echoes=False)
+        return fit_ideal(scan, stack, ts.Drude(), BAND, match_echoes=False)
 
     shift = fitted(thickness=300.5).values["background"] - fitted().values["background"]
-    assert fitted(thickness_std=0.5).errors["background"] == pytest.approx(abs(shift), rel=0.05)
+    assert fitted(thickness_std=0.5).errors["background"] == pytest.approx(abs(shift), rel=0.15)
+    assert fitted(doped_scan, thickness_std=0.5).errors["background"] < 0.1 * abs(shift)
 
 
 def test_an_unknown_sheet_gives_siemens():
@@ -177,7 +178,7 @@ def test_a_wrong_model_is_warned_of_and_its_residual_trace_is_what_it_misses():
     sample = CASES["drude-smith"][0]
     scan = sample.scan(20, noise=1e-4)
     with pytest.warns(ts.ThzstackWarning) as caught:
-        fit = fit_ideal(scan, sample.stack, ts.Drude(), (0.05, 2.8))
+        fit = fit_ideal(scan, sample.stack, ts.Drude(), (0.05, 2.8), match_echoes=False)
     assert "misses the measurement" in str(caught[0].message)
     modelled = attrs.evolve(sample, layers=[(3.0, fit.material.index), (1000.0, 1.95)]).scan(25)
     figure = fit.plot()

@@ -6,9 +6,10 @@ from pathlib import Path
 from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
 from thzstack.jobs.gauging import gauge_job
-from thzstack.results.gauging import ThicknessFit, fit_rows, fit_summary, map_rows, map_summary
+from thzstack.results.gauging import ThicknessFit, fit_rows, fit_summary, map_rows
 from thzstack.results.saving import result_suffix
-from thzstack.studies.gauging.fit import fit_thicknesses
+from thzstack.results.series_places import places_summary
+from thzstack.studies.gauging import fit_thicknesses
 from thzstack.traces.series import Series
 
 _FILES = (
@@ -85,7 +86,7 @@ def run(options: argparse.Namespace) -> None:
         for rival in found.rivals:
             print("A rival:", ", ".join(f"{name} {value:.4g} um" for name, value in rival.items()))
     else:
-        print(f"Found over {map_summary(found)}:")
+        print(f"Found over {places_summary(found)}:")
         common.print_table(map_rows(found))
     common.print_notes(job.notes)
     common.write_outputs(options, found.save, found.plot)

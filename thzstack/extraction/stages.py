@@ -72,6 +72,12 @@ class Inversion:
     def frequency(self) -> Floats:
         return self.problem.frequency
 
+    @property
+    def oversampling(self) -> float:
+        """How many neighbouring frequencies share one independent value of the noise."""
+        length = max(self.spectra.reference.length.max(), self.spectra.sample.length.max())
+        return max(1.0, 1 / float(length * (self.settings.step or float("inf"))))
+
     def turns_known(self, frequency: Floats) -> Flags | bool:
         """Where the phase's number of turns is sure, or does not matter."""
         return self.phase.known_at(frequency) if phase_tells_branch(self.problem) else True

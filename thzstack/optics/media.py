@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Floats, complex_exp, complex_log
 from thzstack.optics import beam, fresnel
 from thzstack.optics.rays import Ray, Rays
 from thzstack.optics.response import Crossing, Path
@@ -45,6 +45,12 @@ class Medium:
     _name: str = ""  # of its unknown index
     _sheet_name: str = ""  # of its unknown sheet
     _rays: Rays | None = None  # of a crystal, whose leading ray is ``index``
+    _extra: Floats | float = 0.0  # um beyond ``thickness``, as a column for many trials at once
+    _echo_factor: Complexes | None = None  # on each round trip
+
+
+def extra_of(medium: Medium) -> Floats | float:
+    return medium._extra
 
 
 def crystal_of(medium: Medium) -> Rays | None:
@@ -69,9 +75,9 @@ def holds_unknown_index(medium: Medium) -> bool:
 def focus_shift(media: Sequence[Medium]) -> tuple[Complexes, float]:
     """The layers move a beam's focus by the first number, plus the second over the unknown."""
     front = np.asarray(media[0].index)
-    layers = [(medium.thickness, medium.index) for medium in media if medium.thickness]
+    layers = [(m.thickness + m._extra, m.index) for m in media if m.thickness]
     known = sum(((0 if n is None else d / n) - d / front for d, n in layers), 0 * front)
-    return known, sum(d for d, n in layers if n is None)
+    return known, sum(m.thickness or 0.0 for m in media if m.index is None)
 
 
 def _itself(unknown: Complexes) -> Complexes:
@@ -140,7 +146,7 @@ class Media:
             return (
                 Terms.single((before - after) / total),
                 self.one,
-                Path(np.log(2 * before / total)),
+                Path(complex_log(2 * before / total)),
             )
         names = tuple(self.media[x]._name for x in (i, j) if self.media[x].index is None)
         wave = self.transverse, self.p_polarized
@@ -161,17 +167,24 @@ class Media:
 
     def layer(self, i: int) -> tuple[Terms, Path]:
         """The round trip exp(2iΦ_i), and the single pass."""
+        trip, single = self._plain_layer(i)
+        factor = self.media[i]._echo_factor
+        return trip if factor is None else trip * Terms.single(factor), single
+
+    def _plain_layer(self, i: int) -> tuple[Terms, Path]:
         medium = self.media[i]
         thickness = medium.thickness or 0.0
         factors = [Symbol.tagged(medium._tag)] if medium._tag else []
         if medium.index is not None:
-            single = self.through(medium, thickness)
-            trip = np.exp(2 * single.log)
+            single = self.through(medium, thickness, medium._extra)
+            trip = complex_exp(2 * single.log)
             if self.spread:
                 # The unknown moves the focus too, but that matters here only to second order.
                 rate, known, distance = self._defocus
                 known = known + distance / self._front
-                trip = trip * beam.echo_coupling(medium.index, rate, known, 0.0, 2 * thickness)
+                trip = trip * beam.echo_coupling(
+                    medium.index, rate, known, 0.0, 2 * (thickness + medium._extra)
+                )
             return Terms.single(trip, *factors, delay=self.round_trips[i]), single
         echo = Symbol.of(
             fresnel.passage,
@@ -216,12 +229,12 @@ class Media:
             return self._symbolic(Symbol.of(beam.mixed_coupling, *shift, names=tuple(distances)))
         return Terms.single(beam.coupling(self._front, *self._defocus))
 
-    def through(self, medium: Medium, distance: float) -> Path:
+    def through(self, medium: Medium, distance: float, extra: Floats | float = 0.0) -> Path:
         """One pass through a known medium."""
         assert medium.index is not None
         normal = fresnel.normal_index(medium.index, self.transverse)
-        phase = distance * fresnel.wavenumber(self.frequency) * normal
-        return Path(1j * phase, self._transit(medium._group_index, distance))
+        rate = 1j * fresnel.wavenumber(self.frequency) * normal
+        return Path((distance + extra) * rate, self._transit(medium._group_index, distance))
 
     def sheet(self, i: int) -> Terms:
         """The a in the matrix of the sheet behind medium i."""
@@ -255,4 +268,4 @@ class Media:
         return float(travel_time(distance, group_index, float(self.transverse.mean())))
 
     def _symbolic(self, *symbols: Symbol) -> Terms:
-        return Terms.single(np.ones(self.frequency.size, complex), *symbols)
+        return Terms.single(np.ones(self.frequency.shape, complex), *symbols)

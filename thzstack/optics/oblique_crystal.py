@@ -12,7 +12,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp
 from thzstack.optics import fresnel
-from thzstack.optics.media import Media, Medium, crystal_of, own_ray, with_ray
+from thzstack.optics.media import Media, Medium, crystal_of, extra_of, own_ray, with_ray
 from thzstack.optics.rays import Ray, p_admittance, p_normal_index, p_slant
 from thzstack.optics.response import Path
 from thzstack.optics.terms import Symbol, Terms
@@ -128,7 +128,7 @@ class ObliqueCrystals(Media):
         else:
             trip, single = super().layer(i)
             rest = self._term(_beyond_ordinary, rays)
-        depth = 1j * thickness * fresnel.wavenumber(self.frequency)
+        depth = 1j * (thickness + extra_of(medium)) * fresnel.wavenumber(self.frequency)
         if not rest.holds_unknown:
             log = depth * rest.known_sum()
             return trip * Terms.single(complex_exp(2 * log)), single + Path(log)

@@ -39,7 +39,7 @@ class Path:
 
     @classmethod
     def none(cls, frequency: Floats) -> Self:
-        return cls(np.zeros(frequency.size, complex))
+        return cls(np.zeros(frequency.shape, complex))
 
     def __add__(self, other: "Path") -> "Path":
         distances: dict[tuple[str, bytes], Crossing] = {}
@@ -176,7 +176,7 @@ def as_response(value: Response | Factor, frequency: Floats) -> Response:
         raise InputError(
             f"A response must be a Response, a number or an array over frequency, not {value!r}."
         ) from None
-    one = Terms.single(np.ones(frequency.size, complex))
+    one = Terms.single(np.ones(frequency.shape, complex))
     return Response(frequency, Path.none(frequency), Terms.single(factor), one)
 
 

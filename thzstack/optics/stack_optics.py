@@ -8,7 +8,15 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, choice
-from thzstack.optics.media import Media, Medium, crystal_of, holds_unknown_index, own_ray, with_ray
+from thzstack.optics.media import (
+    Media,
+    Medium,
+    crystal_of,
+    extra_of,
+    holds_unknown_index,
+    own_ray,
+    with_ray,
+)
 from thzstack.optics.nodes import (
     Chain,
     Interface,
@@ -128,6 +136,9 @@ class Optics:
         path, passing = waves.path, waves.passing * media.coupling()
         if span is not None:
             path += media.through(self.media[0], span - self.thickness)
+        if np.ndim(extra := sum(map(extra_of, self.media))):
+            # The two planes stay where they are, so a thicker layer displaces the front medium.
+            path += media.through(self.media[0], 0.0, -extra)
         touch = (
             0.0
             if passing.holds_unknown or waves.forward.holds_unknown or path.crossings

@@ -203,7 +203,7 @@ def _accumulate(groups: dict[Monomial, Group], monomial: Monomial, group: Group)
         groups[monomial] = old_ticks, old + new
         return
     ticks = np.union1d(old_ticks, new_ticks)
-    values = np.zeros((ticks.size, old.shape[1]), complex)
+    values = np.zeros((ticks.size, *np.broadcast_shapes(old.shape[1:], new.shape[1:])), complex)
     values[ticks.searchsorted(old_ticks)] = old
     values[ticks.searchsorted(new_ticks)] += new
     groups[monomial] = ticks, values
@@ -216,7 +216,7 @@ def _convolve(first: Group, second: Group, last_tick: float) -> Group:
         return long_ticks[:kept] + short_ticks[0], long[:kept] * short[0]
     sums = np.add.outer(short_ticks, long_ticks)
     ticks = np.unique(sums[sums <= last_tick])
-    values = np.zeros((ticks.size, long.shape[1]), complex)
+    values = np.zeros((ticks.size, *np.broadcast_shapes(short.shape[1:], long.shape[1:])), complex)
     for row, coefficient in zip(sums, short, strict=True):
         kept = row.searchsorted(last_tick, side="right")
         values[ticks.searchsorted(row[:kept])] += long[:kept] * coefficient

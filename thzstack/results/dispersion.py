@@ -1,19 +1,20 @@
 """What a dispersion fit found."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
-import numpy as np
 
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import PathLike
 from thzstack.files.formats.saved_csv import write_csv
+from thzstack.results import saving
+from thzstack.results.columns import data_frame
 from thzstack.results.model_curves import ModelCurves
+from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
-from thzstack.results.saving import check_csv_name
 from thzstack.sample.materials import Material
-from thzstack.warning import WarningText, counted_warnings
+from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ class DispersionFit:
     values, errors, units
         By the parameter's name. An error is one standard deviation, and zero for a fixed value.
     total_errors
-        The errors, with the doubts that are assumed and those that the echoes show.
+        The errors, with the uncertainties that are assumed and those that the echoes show.
     correlations
         Between the parameters that varied, as ``correlations[first][second]``.
     material
@@ -41,7 +42,7 @@ class DispersionFit:
     result
         The answer at each frequency. Its ``stack`` holds any fitted thicknesses.
     warnings, notes
-        Reasons for doubt, each with its cure, and what was assumed on the way.
+        Reasons for distrust, each with its remedy, and what was assumed on the way.
     """
 
     values: dict[str, float]
@@ -53,24 +54,15 @@ class DispersionFit:
     misfit: float
     report: str
     result: Result
-    warnings: tuple[WarningText, ...]
-    notes: tuple[str, ...]
+    warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
+    notes: tuple[str, ...] = attrs.field(converter=distinct)
     _curves: ModelCurves
 
     def __repr__(self) -> str:
         return f"DispersionFit: {dispersion_summary(self)}"
 
     def _repr_html_(self) -> str:
-        rows = [
-            [name, f"{value:.6g}"]
-            + [
-                f"{errors[name]:.2g}" if name in self.correlations else "fixed"
-                for errors in (self.errors, self.total_errors)
-            ]
-            + [self.units[name]]
-            for name, value in self.values.items()
-        ]
-        headings = "parameter", "value", "error", "total error", "unit"
+        headings, *rows = parameter_rows(self)
         remarks = remarks_of(self.warnings, self.notes)
         return html_table(f"DispersionFit: misfit {self.misfit:.3g}", headings, rows, remarks)
 
@@ -98,31 +90,45 @@ class DispersionFit:
         carriers = "S/m" in self.units.values()
         return plot_dispersion(self.result, self._curves, axes, quantity, carriers=carriers)
 
+    def to_dataframe(self) -> Any:
+        """The CSV table in memory. This needs the extra ``pandas``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each parameter.
+        """
+        return data_frame(parameter_columns(self, self.correlations))
+
     def save(self, path: PathLike) -> None:
-        """Write a table (``.csv``) of values, errors and correlations, one row a parameter.
+        """Write it whole, or as a table.
 
         Parameters
         ----------
         path
-            The file to write, ending in ``.csv``. It replaces any file of that name.
+            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for the table of
+            :meth:`to_dataframe`. It replaces any file of that name.
         """
-        check_csv_name(path)
-        names = list(self.values)
-        write_csv(
-            path,
-            {
-                "parameter": names,
-                "value": list(self.values.values()),
-                "error": [self.errors[name] for name in names],
-                "unit": [self.units[name] for name in names],
-                "fixed": [name not in self.correlations for name in names],
-            }
-            | {
-                f"correlation_{other}": [row.get(name, np.nan) for name in names]
-                for other, row in self.correlations.items()
-            }
-            | {"total_error": [self.total_errors[name] for name in names]},
-        )
+        if saving.result_suffix(path) == ".json":
+            saving.write(path, self, Result, ModelCurves, settings=self.result.settings)
+        else:
+            write_csv(path, parameter_columns(self, self.correlations))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a saved fit.
+
+        Parameters
+        ----------
+        path
+            A ``.json`` file that :meth:`save` wrote.
+
+        Returns
+        -------
+        DispersionFit
+            With its result and traces.
+        """
+        return saving.read(path, cls, Result, ModelCurves)
 
 
 def curves_of(fit: DispersionFit) -> ModelCurves:
@@ -130,12 +136,5 @@ def curves_of(fit: DispersionFit) -> ModelCurves:
 
 
 def dispersion_summary(fit: DispersionFit) -> str:
-    lines = [", ".join([f"misfit {fit.misfit:.3g}", *counted_warnings(fit.warnings)])]
-    width = max(map(len, fit.values))
-    for name, value in fit.values.items():
-        free, unit = name in fit.correlations, fit.units[name]
-        rest = f"± {fit.errors[name]:.2g} {unit}" if free else f"{unit} (fixed)"
-        total = fit.total_errors[name]
-        rest = rest.strip() + (f" (total ± {total:.2g})" if total > fit.errors[name] else "")
-        lines.append(f"  {name:{width}} = {value:.6g} {rest}")
-    return "\n".join(lines)
+    headline = ", ".join([f"misfit {fit.misfit:.3g}", *counted_warnings(fit.warnings)])
+    return "\n  ".join([headline, *parameter_lines(fit)])

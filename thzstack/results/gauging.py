@@ -1,31 +1,28 @@
 """What a fit of several thicknesses found, for one scan and for a series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import BY_VALUE, Flags, Floats, frozen_floats
+from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import PathLike
 from thzstack.files.formats.saved_csv import write_csv
 from thzstack.results import saving
 from thzstack.results.budget import largest_part
+from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace
 from thzstack.version import __version__
-from thzstack.warning import WarningText, code_of, counted_warnings, warning_texts
+from thzstack.warning import WarningText, counted_warnings, warning_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def _texts(items: Sequence[str]) -> tuple[str, ...]:
-    return tuple(items)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -52,16 +49,16 @@ class ThicknessFit:
     modelled
         The model's trace, on the part of the sample's scan that was fitted.
     warnings
-        Reasons for doubt, each with its cure.
+        Reasons for distrust, each with its remedy.
     stack
         The sample, with the thicknesses found.
     scan, settings, version
         The measurement, the keywords with the band that was used, and thzstack's version.
     """
 
-    layers: tuple[str, ...] = attrs.field(converter=_texts)
+    layers: tuple[str, ...] = attrs.field(converter=as_tuple)
     _values: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
-    _sources: tuple[str, ...] = attrs.field(converter=_texts)
+    _sources: tuple[str, ...] = attrs.field(converter=as_tuple)
     # (sources, layers); the first source is the noise.
     _budget: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     correlation: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
@@ -124,10 +121,10 @@ class ThicknessFit:
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        from thzstack.plots.gauging import plot_traces
+        from thzstack.plots.model_fit import plot_models
 
-        found = {name: _spoken(self, name) for name in self.layers}
-        return plot_traces(self.scan.sample, self.modelled, found, axes)
+        lines = [f"{name}: {_spoken(self, name)}" for name in self.layers]
+        return plot_models({"": (self.scan.sample, self.modelled)}, lines, {}, axes)
 
     def save(self, path: PathLike) -> None:
         """Write the fit whole, or as a table with one row for each layer.
@@ -170,16 +167,8 @@ class ThicknessFit:
         return dict(zip(self.layers, values.tolist(), strict=True))
 
 
-def _places(flags: Sequence[Any]) -> tuple[tuple[tuple[int, ...], WarningText], ...]:
-    return tuple((tuple(place), WarningText(text, code_of(text))) for place, text in flags)
-
-
-def _axes(axes: Sequence[Any]) -> tuple[tuple[str, tuple[float, ...]], ...]:
-    return tuple((name, tuple(map(float, values))) for name, values in axes)
-
-
 @attrs.frozen(kw_only=True, repr=False)
-class ThicknessMap:
+class ThicknessMap(SeriesPlaces):
     """What :func:`fit_thicknesses` found in a series. Each array has the series' shape.
 
     Attributes
@@ -195,15 +184,15 @@ class ThicknessMap:
         False where a trace has a flag. Its numbers are still given.
     flags
         What is wrong with a trace, by its place.
-    coordinates, shape
-        The name and the values of each axis, and the lengths of those axes.
+    coordinates, shape, names
+        The name and the values of each axis, the lengths of those axes, and the traces' names.
     warnings
         One for each kind of flag, and those of the reader.
     stack, settings, version
         The sample as it was stated, the keywords, and thzstack's version.
     """
 
-    layers: tuple[str, ...] = attrs.field(converter=_texts)
+    layers: tuple[str, ...] = attrs.field(converter=as_tuple)
     # These three have the layers first, and then the series' axes.
     _values: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     _errors: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
@@ -211,8 +200,6 @@ class ThicknessMap:
     delay: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     gain: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     misfit: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
-    _flags: tuple[tuple[tuple[int, ...], WarningText], ...] = attrs.field(converter=_places)
-    _axes: tuple[tuple[str, tuple[float, ...]], ...] = attrs.field(converter=_axes)
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     stack: Stack
     settings: Settings
@@ -225,11 +212,11 @@ class ThicknessMap:
             raise ValueError("the numbers do not match the layers and the axes")
 
     def __repr__(self) -> str:
-        return f"<ThicknessMap: {', '.join(map(repr, self.layers))}, {map_summary(self)}>"
+        return f"<ThicknessMap: {', '.join(map(repr, self.layers))}, {places_summary(self)}>"
 
     def _repr_html_(self) -> str:
         headings, *rows = map_rows(self)
-        caption = f"ThicknessMap: {map_summary(self)}"
+        caption = f"ThicknessMap: {places_summary(self)}"
         return html_table(caption, headings, rows, remarks_of(self.warnings))
 
     @property
@@ -244,25 +231,6 @@ class ThicknessMap:
     def total_errors(self) -> dict[str, Floats]:
         return dict(zip(self.layers, self._total_errors, strict=True))
 
-    @property
-    def flags(self) -> dict[tuple[int, ...], WarningText]:
-        return dict(self._flags)
-
-    @property
-    def valid(self) -> Flags:
-        valid = np.ones(self.shape, bool)
-        for place, _ in self._flags:
-            valid[place] = False
-        return valid
-
-    @property
-    def coordinates(self) -> Mapping[str, Floats]:
-        return {name: frozen_floats(values) for name, values in self._axes}
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for _, values in self._axes)
-
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Each layer's thickness: as a map over two axes, or as a curve along one.
 
@@ -276,7 +244,7 @@ class ThicknessMap:
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        from thzstack.plots.gauging import plot_maps
+        from thzstack.plots.model_fit import plot_maps
 
         errors = self.errors, self.total_errors
         return plot_maps(self.coordinates, self.values, errors, self.valid, axes)
@@ -299,9 +267,7 @@ class ThicknessMap:
         }
         columns |= {"delay_ps": self.delay, "gain": self.gain}
         columns |= {"misfit": self.misfit, "valid": self.valid}
-        grids = np.meshgrid(*self.coordinates.values(), indexing="ij")
-        names = [f"{name}_axis" if name in columns else name for name in self.coordinates]
-        write_csv(path, dict(zip(names, grids, strict=True)) | columns)
+        write_csv(path, with_axes(self, columns))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -357,8 +323,3 @@ def map_rows(found: ThicknessMap) -> list[tuple[str, ...]]:
         sizes = *np.quantile(values[shown], [0.5, 0, 1]), std
         rows.append((name, *(f"{size:.{_digits(std)}f} um" for size in sizes)))
     return rows
-
-
-def map_summary(found: ThicknessMap) -> str:
-    axes = " × ".join(f"{values.size} {name}" for name, values in found.coordinates.items())
-    return f"{axes}, {len(found.flags)} flagged"

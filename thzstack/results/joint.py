@@ -1,8 +1,7 @@
 """What a joint fit found."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -15,7 +14,9 @@ from thzstack.results.base import read_only
 from thzstack.results.budget import largest_part
 from thzstack.results.columns import columns_of, headline
 from thzstack.results.observation import Observation
+from thzstack.results.parameter_tables import parameter_lines
 from thzstack.results.result import Result
+from thzstack.results.series_places import as_tuple
 from thzstack.results.settings import Settings
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
@@ -34,10 +35,6 @@ class CommonValue:
     error: float
     total_error: float
     unit: str
-
-
-def _items(items: Iterable[Any]) -> tuple[Any, ...]:
-    return tuple(items)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -68,12 +65,12 @@ class JointResult:
         The inputs, with any fitted thicknesses, and the keywords that they share.
     """
 
-    names: tuple[str, ...] = attrs.field(converter=_items)
-    _results: tuple[Result, ...] = attrs.field(converter=_items)
+    names: tuple[str, ...] = attrs.field(converter=as_tuple)
+    _results: tuple[Result, ...] = attrs.field(converter=as_tuple)
     chi_square: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     misfit: float = attrs.field(eq=BY_VALUE, hash=False)
-    disagreeing: tuple[str, ...] = attrs.field(converter=_items)
-    _common: tuple[CommonValue, ...] = attrs.field(converter=_items)
+    disagreeing: tuple[str, ...] = attrs.field(converter=as_tuple)
+    _common: tuple[CommonValue, ...] = attrs.field(converter=as_tuple)
     # (frequencies, parts, parts and then values), with two parts for each unknown.
     _part_correlations: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     _value_correlations: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
@@ -81,7 +78,7 @@ class JointResult:
     _misses: Complexes = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     notes: tuple[str, ...] = attrs.field(converter=distinct)
-    observations: tuple[Observation, ...] = attrs.field(converter=_items)
+    observations: tuple[Observation, ...] = attrs.field(converter=as_tuple)
     settings: Settings
 
     def __attrs_post_init__(self) -> None:
@@ -205,8 +202,6 @@ class JointResult:
         JointResult
             With its observations and settings.
         """
-        if Path(path).suffix.lower() == ".csv":
-            raise InputError(f"{path} is a table, which holds only part of a fit. Load the .json.")
         return saving.read(path, cls, *_PARTS)
 
 
@@ -223,10 +218,7 @@ def joint_summary(fit: JointResult) -> str:
         *counted_warnings(fit.warnings),
     ]
     lines = [", ".join(head), *(f"  {name}: {_medians(fit[name])}" for name in fit)]
-    for name, value in fit.values.items():
-        error, total, unit = fit.errors[name], fit.total_errors[name], fit.units[name]
-        line = f"  {name} = {value:.6g} ± {error:.2g} {unit}".rstrip()
-        lines.append(line + (f" (total ± {total:.2g})" if f"{total:.2g}" != f"{error:.2g}" else ""))
+    lines += [f"  {line}" for line in parameter_lines(fit)]
     return "\n".join(lines)
 
 

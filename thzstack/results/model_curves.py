@@ -2,15 +2,15 @@
 
 import attrs
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Floats, frozen_floats
 
 
 @attrs.frozen(eq=False)
 class ModelCurves:
-    """``root`` is on a finer grid than the residual, and ``trace`` is the residual in time."""
+    """``root`` is on a finer grid than the residual, and ``trace`` is the time and residual."""
 
-    frequency: Floats
+    frequency: Floats = attrs.field(converter=frozen_floats)
     root: Complexes
-    residual_frequency: Floats
+    residual_frequency: Floats = attrs.field(converter=frozen_floats)
     residual: Complexes
-    trace: tuple[Floats, Floats] | None
+    trace: Floats | None = attrs.field(converter=attrs.converters.optional(frozen_floats))

@@ -56,7 +56,15 @@ _CLASSES: tuple[type, ...] = (
     *(Transmission, Reflection, Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),
 )
 # What a whole file may hold.
-_RESULTS = ("Result", "JointResult", "ThicknessFit", "ThicknessMap")
+_RESULTS = (
+    "Result",
+    "JointResult",
+    "ThicknessFit",
+    "ThicknessMap",
+    "ModelFit",
+    "DispersionFit",
+    "ThicknessScan",
+)
 
 
 def result_suffix(path: PathLike) -> str:
@@ -81,7 +89,8 @@ def encode(value: Any, settings: Settings, *extra: type) -> Any:
         if not isinstance(item, Material):
             return SavedDescription(repr(item))
         assert settings.band
-        frequency = np.union1d(frequencies_of(settings), np.linspace(*settings.band, 200))
+        own = frequencies_of(settings) if settings.step else settings.band
+        frequency = np.union1d(own, np.linspace(*settings.band, 200))
         index = checked_index(item, frequency)
         if frequency.size == 1:
             frequency, index = frequency * [1 - 1e-12, 1 + 1e-12], index.repeat(2)
@@ -98,11 +107,13 @@ def decode(content: Any, path: PathLike, *extra: type) -> Any:
         )
 
 
-def write(path: PathLike, result: Any, *parts: type) -> None:
-    saved_json.write_document(path, encode(result, result.settings, *parts))
+def write(path: PathLike, result: Any, *parts: type, settings: Settings | None = None) -> None:
+    saved_json.write_document(path, encode(result, settings or result.settings, *parts))
 
 
 def read(path: PathLike, kind: type[Saved], *parts: type) -> Saved:
+    if Path(path).suffix.lower() == ".csv":
+        raise InputError(f"{path} is a table, which holds only part of a fit. Load the .json.")
     content = saved_json.read_document(path)
     held = content.get("type") if isinstance(content, dict) else None
     if held in _RESULTS and held != kind.__name__:

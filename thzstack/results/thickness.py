@@ -1,7 +1,7 @@
 """What a thickness scan found."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -10,10 +10,11 @@ from thzstack.arrays import Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import PathLike
 from thzstack.files.formats.saved_csv import write_csv
+from thzstack.results import saving
 from thzstack.results.budget import largest_part
+from thzstack.results.columns import data_frame
 from thzstack.results.result import Result
-from thzstack.results.saving import check_csv_name
-from thzstack.warning import WarningText, counted_warnings
+from thzstack.warning import WarningText, counted_warnings, warning_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,13 +32,13 @@ class ThicknessScan:
     thickness, thickness_std
         In um, with one standard deviation. Both are None if the scan does not tell them.
     thickness_total_std
-        The same, with the doubts in drift and beam that are assumed.
+        The same, with the uncertainties in drift and beam that are assumed.
     thicknesses, misfit
         The scanned curve: each trial in um, and the mean squared weighted residual that it leaves.
     result
         The extraction at the thickness found, which its ``stack`` holds; None if there is none.
     warnings
-        Reasons for doubt, each with its cure. The reason for declining comes first.
+        Reasons for distrust, each with its remedy. The reason for declining comes first.
     """
 
     layer: str
@@ -48,7 +49,7 @@ class ThicknessScan:
     thicknesses: Floats = attrs.field(converter=frozen_floats)
     misfit: Floats = attrs.field(converter=frozen_floats)
     result: Result | None
-    warnings: tuple[WarningText, ...]
+    warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     _stated: Result
 
     def __repr__(self) -> str:
@@ -86,25 +87,54 @@ class ThicknessScan:
             self.layer, _verdict(self, self.thickness_total_std), curve, results, axes, quantity
         )
 
+    def to_dataframe(self) -> Any:
+        """The CSV table in memory. This needs the extra ``pandas``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each trial, each with the thickness found.
+        """
+        return data_frame(self._columns())
+
     def save(self, path: PathLike) -> None:
-        """Write the curve as a table (``.csv``). The thickness found stands in every row.
+        """Write it whole, or as a table.
 
         Parameters
         ----------
         path
-            The file to write, ending in ``.csv``. It replaces any file of that name.
+            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for the table of
+            :meth:`to_dataframe`. It replaces any file of that name.
         """
-        check_csv_name(path)
+        if saving.result_suffix(path) == ".json":
+            saving.write(path, self, Result, settings=self._stated.settings)
+        else:
+            write_csv(path, self._columns())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a saved scan.
+
+        Parameters
+        ----------
+        path
+            A ``.json`` file that :meth:`save` wrote.
+
+        Returns
+        -------
+        ThicknessScan
+            With its result and traces.
+        """
+        return saving.read(path, cls, Result)
+
+    def _columns(self) -> dict[str, Floats]:
         found = {
             "found_um": self.thickness,
             "found_std_um": self.thickness_std,
             "found_total_std_um": self.thickness_total_std,
         }
-        write_csv(
-            path,
-            {"thickness_um": self.thicknesses, "misfit": self.misfit}
-            | {name: np.full(self.misfit.size, value or np.nan) for name, value in found.items()},
-        )
+        columns = {name: np.full(self.misfit.size, x or np.nan) for name, x in found.items()}
+        return {"thickness_um": self.thicknesses, "misfit": self.misfit} | columns
 
 
 def _verdict(found: ThicknessScan, std: float | None) -> str:

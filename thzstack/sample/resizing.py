@@ -1,12 +1,13 @@
 """Changing a layer's thickness in the sample and in the reference together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 
 from thzstack.errors import InputError
 from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import AnyStack, Multilayer, places_of
+from thzstack.units import length, number_range
 
 
 def stated_thickness(stack: Multilayer, name: str) -> float:
@@ -21,6 +22,18 @@ def stated_thickness(stack: Multilayer, name: str) -> float:
     if thickness is None:
         raise InputError(f"{name!r} is a sheet, which has no thickness. Name a layer.")
     return thickness
+
+
+def thickness_span(span: Sequence[float | str]) -> tuple[float, float]:
+    listed = isinstance(span, Iterable) and not isinstance(span, str)
+    ends = [length(end) for end in span] if listed else span
+    low, high = number_range(ends, "span", "um or with units, such as [400, '0.5 mm']")
+    if not 0 <= low < high:
+        raise InputError(
+            f"The span runs from {low:g} to {high:g} um. Give two different thicknesses, neither "
+            "below zero."
+        )
+    return low, high
 
 
 #: A layer's name, and which of the layers of that name it is, counted from 0 at the front.

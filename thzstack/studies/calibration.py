@@ -1,10 +1,20 @@
-"""An instrument's beam from a known sample, and its drift from repeated scans."""
+"""An instrument's beam from a known sample, and its drift from repeated scans.
 
+The beam delays the pulse and hastens its echoes. A drift moves the pulse alone, and a thickness
+delays both, so those are fitted beside it, each under its prior.
+"""
+
+import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.errors import InputError, expect, located
+from thzstack.estimation.objective import total
+from thzstack.estimation.parameters import Parameter, Role
 from thzstack.instrument.instrument import (
     ASSUMED_DELAY_STD,
     ASSUMED_GAIN_STD,
@@ -12,11 +22,18 @@ from thzstack.instrument.instrument import (
     Instrument,
     convergence_of,
 )
+from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings
+from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import has_unknown, slabs_of
 from thzstack.sample.stack import Stack
-from thzstack.studies.beam_fit import BeamFit, fit_beam
-from thzstack.traces.measurement import Measurement, warnings_of
+from thzstack.studies.model_fit.single import fit_study
+from thzstack.studies.modelling.naming import kind_of
+from thzstack.studies.modelling.priors import with_uncertainties
+from thzstack.studies.modelling.question import Question
+from thzstack.studies.modelling.scene import named_observations, scenes_of
+from thzstack.studies.modelling.study import Study
+from thzstack.traces.measurement import Measurement
 from thzstack.traces.repeats import delays_and_gains
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText, announce, distinct
@@ -24,6 +41,28 @@ from thzstack.warning import WarningText, announce, distinct
 _LEAST_PAIRS = 3  # from which their own scatter is the drift
 _NO_BEAM = 1e-3  # a mean sin² of 2 degrees, which is as good as none
 _LARGEST_PULL = 3.0  # standard deviations by which the fit may need a drift or another thickness
+# In um, and as a share of a thin layer: a micrometer's uncertainty, for a layer that states none.
+# Were the thickness taken as exact, half a um would pass for five degrees.
+_GAUGE_STD, _GAUGE_SHARE = 2.0, 0.05
+_PROFILE_STD = 2 / 3  # of the part in the spread's square, which an evenly filled aperture lacks
+# The calibration has its own words for these.
+_SAID_OTHERWISE = (
+    "stated-thickness-off",
+    "drift-needed",
+    "prior-contradicted",
+    "model-misses",
+    "not-converged",
+    "rival-minima",
+)
+
+
+class _Beam(NamedTuple):
+    spread: float  # the mean sin²
+    spread_std: float
+    delays: Floats  # of each sample scan, in ps
+    gains: Floats
+    pull: float  # the standard deviations by which the mean delay, a thickness or an index is off
+    warnings: list[WarningText]
 
 
 def calibrate(
@@ -79,10 +118,10 @@ def calibrate(
     _check_known(stack, scans)
     # Slow drift may exceed what repeats show, so the fit allows at least the usual.
     priors = max(delay_std or 0, ASSUMED_DELAY_STD), max(gain_std or 0, ASSUMED_GAIN_STD)
-    beam = fit_beam(scans, stack, Settings(band=band).band, *priors)
+    beam = _fit_beam(scans, stack, band, Instrument(delay_std=priors[0], gain_std=priors[1]))
     if len(scans) >= _LEAST_PAIRS:
-        delay_std, gain_std = (float(x.std(ddof=1)) for x in (beam.delays, beam.log_gains))
-    announce([*distinct(text for x in scans for text in warnings_of(x)), *_warnings(beam)])
+        delay_std, gain_std = (float(x.std(ddof=1)) for x in (beam.delays, beam.gains))
+    announce(distinct([*beam.warnings, *_warnings(beam)]))
     angle = convergence_of(beam.spread)
     upper = convergence_of(max(beam.spread, 0) + beam.spread_std)
     with located("The calibration is out of range, so check the sample's thickness and index"):
@@ -135,7 +174,51 @@ def _drift(groups: Sequence[Sequence[Trace]]) -> tuple[float | None, float | Non
     return float(delay_std), float(gain_std)
 
 
-def _warnings(beam: BeamFit) -> Iterable[WarningText]:
+def _fit_beam(
+    scans: Sequence[Measurement], stack: Stack, band: Sequence[float] | None, drift: Instrument
+) -> _Beam:
+    parts = [
+        attrs.evolve(
+            x, thickness_std=x.thickness_std or min(_GAUGE_STD, _GAUGE_SHARE * x.thickness)
+        )
+        if isinstance(x, Layer)
+        else x
+        for x in stack
+    ]
+    gauged = attrs.evolve(stack, layers=parts)
+    scenes = scenes_of(named_observations(Observation(x, gauged, instrument=drift) for x in scans))
+    question = Question.of(scenes, None, Settings(band=band, fitter="newton"))
+    known = [x for x in with_uncertainties(question, suspects=False) if kind_of(x) != "spread"]
+    # Noise may take the mean sin² below zero, where an angle could not follow it.
+    beam = Parameter(
+        "the beam", {x.target("spread"): 1.0 for x in scenes}, span=1.0, tolerance=(0, 1)
+    )
+    parameters = question.asked.extended(
+        [beam, *(attrs.evolve(x, role=Role.NUISANCE) for x in known)]
+    )
+    fitted = fit_study(Study.of(question, parameters))
+    estimate, objective = fitted.judged.estimate, total([*fitted.objectives])
+    values, spread = estimate.values.repeat(3, axis=0), float(estimate.values[0, 0])
+    # The part in the spread's square tells a beam from a thickness, but depends on its profile.
+    values[:, 0] *= 0, 0.5, 1
+    data = np.hstack([x.spectrum * x.weight for x in fitted.objectives])
+    none, half, whole = objective.residuals(values, np.zeros(3, int)).view(complex) + data
+    squared_part = 2 * whole * np.log(none * whole / half**2)
+    by_profile = _PROFILE_STD * estimate.influence[0, 0] @ squared_part.view(float)
+    # The coupling is paraxial, so it leaves out terms in the spread's square.
+    std = math.hypot(estimate.std()[0, 0], by_profile, spread**2)
+    changes = estimate.parameters.changes(estimate.values)
+    delays, gains = (
+        np.ravel([changes.get(x.target(kind), np.zeros(1)) for x in scenes])
+        for kind in ("delay", "gain")
+    )
+    stated = [kind_of(x) in ("thickness", "published") for x in estimate.parameters]
+    pull = np.abs([*estimate.pulls[0, stated], delays.mean() / (drift.delay_std or 1)]).max()
+    warnings = [text for text in fitted.warnings if text.code not in _SAID_OTHERWISE]
+    return _Beam(spread, std, delays, gains, float(pull), warnings)
+
+
+def _warnings(beam: _Beam) -> Iterable[WarningText]:
     if beam.pull > _LARGEST_PULL or beam.spread < -_LARGEST_PULL * beam.spread_std - _NO_BEAM:
         yield WarningText(
             "No beam makes the sample fit its description, so the convergence may be wrong. Check "

@@ -5,13 +5,16 @@ import contextlib
 import itertools
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
+
+import attrs
 
 from thzstack.errors import InputError
 
 Key = TypeVar("Key")
-Outcome = TypeVar("Outcome")
+Answer = TypeVar("Answer")
 
 # Enough to keep many workers busy, and few enough that the tasks' data does not pile up.
 _MOST_PENDING = 64
@@ -34,11 +37,42 @@ def on_all_cores(
     if executor is not None or (threads := min(usable_cores(), tasks)) < 2:
         yield executor
         return
-    from threadpoolctl import threadpool_limits
-
-    # Threads of BLAS on top of these would only fight over the cores.
-    with threadpool_limits(1, "blas"), concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         yield pool
+
+
+@attrs.define
+class _BlasLimit:
+    """One BLAS thread for each task, since more would only fight over the cores.
+
+    A limit may hold for one thread (OpenMP) or for the whole process (pthreads). So each task sets
+    it in its own worker, and it is lifted only when the last task of any series here has ended.
+    """
+
+    _lock: threading.Lock = attrs.Factory(threading.Lock)
+    _running: int = 0
+    _limits: contextlib.ExitStack = attrs.Factory(contextlib.ExitStack)
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            self._limits.enter_context(threadpool_limits(1))
+            self._running += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._running -= 1
+            if not self._running:
+                self._limits.close()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()
+
+
+def _in_worker(function: Callable[..., Answer], *arguments: Any) -> Answer:
+    with _ONE_BLAS_THREAD:
+        return function(*arguments)
 
 
 def usable_cores() -> int:
@@ -47,10 +81,10 @@ def usable_cores() -> int:
 
 
 def run_tasks(
-    function: Callable[..., Outcome],
+    function: Callable[..., Answer],
     tasks: Iterable[tuple[Key, tuple[Any, ...]]],
     executor: concurrent.futures.Executor | None,
-) -> Iterator[tuple[Key, Outcome]]:
+) -> Iterator[tuple[Key, Answer]]:
     """Each task's key and outcome, as they finish. A task is a key and the function's arguments."""
     if executor is None:
         yield from ((key, function(*arguments)) for key, arguments in tasks)
@@ -63,11 +97,11 @@ def run_tasks(
     waiting = iter(tasks)
     local = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
     most = 2 * _MOST_THREADS if local else _MOST_PENDING
-    pending: dict[concurrent.futures.Future[Outcome], Key] = {}
+    pending: dict[concurrent.futures.Future[Answer], Key] = {}
     try:
         while True:
             for key, arguments in itertools.islice(waiting, most - len(pending)):
-                pending[executor.submit(function, *arguments)] = key
+                pending[executor.submit(_in_worker, function, *arguments)] = key
             if not pending:
                 return
             done, _ = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")

@@ -143,15 +143,6 @@ def test_a_mismatch_between_substrates_enters_the_total():
     assert 0.1 < fit.budget["substrate"]["coat1"] < 2 / 0.6
 
 
-def test_doubts_beyond_those_that_are_fitted_still_count(monkeypatch):
-    stack = coats([60, 42, 28]).replace("coat2", thickness_std=0.002)
-    fitted = gauged(SCAN, stack, "coat1", instrument=IDEAL)
-    monkeypatch.setattr("thzstack.studies.gauging.gauge._MOST_WITH_DOUBTS", 1)
-    held = gauged(SCAN, stack, "coat1", instrument=IDEAL)
-    assert held.stack["coat2"].thickness == 42 != fitted.stack["coat2"].thickness
-    assert held.budget["thickness"] == pytest.approx(fitted.budget["thickness"], rel=0.05)
-
-
 def pressed(plates, gaps, std=0.0, **recording):
     layers = [(plates[0], 3.6), (gaps[0], 1), (plates[1], 1.96), (gaps[1], 1), (plates[2], 3.42)]
     stated = zip("abc", (410, 1080, 460), (3.6, 1.96, 3.42), strict=True)
@@ -267,21 +258,16 @@ def test_a_named_material_brings_its_doubt():
     [
         (0, None, ["coat1", "coat2"]),
         ("normal", ts.Transmission(50, "p"), ["coat1", "coat2"]),
-        (40, None, ["coat1"]),
+        (40, None, ["coat1", "coat2"]),
     ],
 )
 def test_a_coat_on_a_crystal(axis, geometry, layers):
     stack = coats([40, 300], [1.6, ts.Uniaxial(3.07, 3.41, axis)], 1)
     scan = ts.simulate(stack, geometry=geometry, noise=1e-3)
     guess = stack.replace("coat1", thickness=50).replace("coat2", thickness=303, thickness_std=3)
-    guess = guess if layers[1:] else guess.replace("coat2", thickness=300)
     fit = gauged(scan, guess, layers, geometry=geometry)
     assert_found(fit, [40, 300][: len(layers)])
     assert fit.stack["coat2"].index == stack["coat2"].index
-    if not layers[1:]:
-        assert fit.budget["thickness"]["coat1"] > 0
-        with pytest.raises(ts.InputError, match="splits the pulse"):
-            gauged(scan, guess, geometry=geometry, instrument=ts.Instrument(convergence=5))
 
 
 def test_an_assumed_cut_is_passed_on():
@@ -293,6 +279,14 @@ def test_an_assumed_cut_is_passed_on():
 class TwoAngles(ts.Geometry):
     def responses(self, sample, reference):
         return sample.reflection(60), sample.reflection(10)
+
+
+def test_a_users_geometry_may_cross_a_layer_at_two_angles():
+    layers = [(66, INDICES[0])]
+    scan = oracle.record(
+        [oracle.amplitudes(layers, 1, METAL, x)[0] for x in (10, 60)], 12, noise=1e-3
+    )
+    assert_found(gauged(scan, coats([60]), geometry=TwoAngles()), [66])
 
 
 @pytest.mark.parametrize(
@@ -309,7 +303,6 @@ class TwoAngles(ts.Geometry):
         ({"spans": {"coat1": 50}}, "two numbers"),
         ({"band": (0.5, 0.55)}, "too few frequencies"),
         ({"geometry": ts.Reflection()}, "Set mirror"),
-        ({"geometry": TwoAngles()}, "more than one round trip"),
         ({"stack": ts.Stack([ts.Layer("coat1", 5, ts.Unknown())])}, "find_thickness"),
         ({"stack": ts.Stack([ts.Sheet("coat1", 1e-3)], back=METAL)}, "is a sheet"),
         (

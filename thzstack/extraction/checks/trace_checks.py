@@ -1,13 +1,15 @@
 """Signs of trouble in the traces themselves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from thzstack.arrays import Flags, Floats
+from thzstack.echoes.stack_pair import StackPair
 from thzstack.extraction.checks.rows import RowWarnings, warn_rows
 from thzstack.extraction.stages import Inversion
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of
+from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import DOUBTFUL_INTERCEPT
 from thzstack.traces.scans import Scans
 from thzstack.traces.side import Side
@@ -51,22 +53,32 @@ _BACKWARDS = (
 
 
 def misreadings(inversion: Inversion) -> RowWarnings:
+    one_way, phase = inversion.model.terms.one_way, inversion.phase
+    return misread_files(inversion.pair, inversion.stacks, lambda: phase.intercept, one_way=one_way)
+
+
+def misread_files(
+    pair: TracePair, stacks: StackPair, intercept: Callable[[], Floats], *, one_way: bool
+) -> RowWarnings:
     """Files that do not hold what they were taken for.
 
     The readings exclude one another, so each row gets the likeliest, which is the first.
+    ``intercept`` gives the phase at zero frequency, which is asked for only if it matters.
     """
-    has_pulses = inversion.pair.sample.has_pulse & inversion.pair.reference.has_pulse
+    has_pulses = pair.sample.has_pulse & pair.reference.has_pulse
     warnings: RowWarnings = {}
-    for reading in _readings(inversion):
+    for reading in _readings(pair, stacks, intercept, one_way):
         warnings = {row: text for row, text in reading.items() if has_pulses[row]} | warnings
     return warnings
 
 
-def _readings(inversion: Inversion) -> Iterator[RowWarnings]:
-    pair, stacks, stack = inversion.pair, inversion.stacks, inversion.stack
+def _readings(
+    pair: TracePair, stacks: StackPair, intercept: Callable[[], Floats], one_way: bool
+) -> Iterator[RowWarnings]:
+    stack = stacks.sample
     share = np.sqrt(pair.sample.power.sum(axis=1) / pair.reference.power.sum(axis=1))
     through, sheet = stacks.through_unknown, has_unknown_sheet(stack)
-    inverted = pair.inverted & (through or (sheet and inversion.model.terms.one_way))
+    inverted = pair.inverted & (through or (sheet and one_way))
     replaced = stacks.replaced_group_index
     prompt = np.abs(pair.delay - stacks.path.arrival(np.array([replaced]))) < _PROMPT
     upside_down = inverted & (share < _INVERTED_CHANGE)
@@ -111,7 +123,7 @@ def _readings(inversion: Inversion) -> Iterator[RowWarnings]:
     text = _BACKWARDS.format(why=why) + " If time is right, the files may be swapped."
     yield warn_rows(too_early, "time-reversed", text)
     yield warn_rows(
-        inverted & (np.abs(inversion.phase.intercept) > DOUBTFUL_INTERCEPT),
+        inverted & (inverted.any() and np.abs(intercept()) > DOUBTFUL_INTERCEPT),
         "upside-down",
         "The sample's pulse is upside down against the reference's, which transmission cannot do. "
         "Check the lock-in's phase, and negate one trace.",
@@ -119,23 +131,27 @@ def _readings(inversion: Inversion) -> Iterator[RowWarnings]:
 
 
 def cut_pulses(inversion: Inversion) -> Iterator[RowWarnings]:
-    """A finding for each pulse and each end of its scan."""
     pair = inversion.pair
-
-    def cut_off(rows: Flags, what: str, end: str) -> RowWarnings:
-        return warn_rows(
-            np.broadcast_to(rows, len(pair)),
-            "pulse-cut-off",
-            f"The {what} is cut off by the {end} of the scan, so its spectrum is distorted. "
-            "Record a longer scan, or widen window.",
-        )
-
-    for name, side in (("reference", pair.reference), ("sample", pair.sample)):
-        yield cut_off(_cut_at_start(side.scans) & side.has_pulse, f"{name}'s pulse", "start")
-        yield cut_off(_cut_at_end(side.scans) & side.has_pulse, f"{name}'s pulse", "end")
+    yield from cut_off_pulses(pair)
     if (touch := inversion.model.terms.first_touch) > 0:
         late = inversion.window.reach - touch < pair.sample.scans.taper + _PULSE_LENGTH
-        yield cut_off(late, "unknown's echo", "end")
+        yield _cut_off(pair, late, "unknown's echo", "end")
+
+
+def cut_off_pulses(pair: TracePair) -> Iterator[RowWarnings]:
+    """A finding for each pulse and each end of its scan."""
+    for name, side in (("reference", pair.reference), ("sample", pair.sample)):
+        yield _cut_off(pair, _cut_at_start(side.scans) & side.has_pulse, f"{name}'s pulse", "start")
+        yield _cut_off(pair, _cut_at_end(side.scans) & side.has_pulse, f"{name}'s pulse", "end")
+
+
+def _cut_off(pair: TracePair, rows: Flags, what: str, end: str) -> RowWarnings:
+    return warn_rows(
+        np.broadcast_to(rows, len(pair)),
+        "pulse-cut-off",
+        f"The {what} is cut off by the {end} of the scan, so its spectrum is distorted. "
+        "Record a longer scan, or widen window.",
+    )
 
 
 def _cut_at_end(scans: Scans) -> Flags:

@@ -40,6 +40,8 @@ def encode(value: Any, classes: Iterable[type], stand_in: Callable[[Any], Any]) 
             return item
         if isinstance(item, list | tuple):
             return [plain(part) for part in item]
+        if isinstance(item, dict):
+            return {"type": "dict", "items": plain(list(item.items()))}
         if type(item) not in classes:
             return plain(stand_in(item))
         fields = [field for field in attrs.fields(type(item)) if field.init]
@@ -59,6 +61,8 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
     fields = {key: decode(item, classes) for key, item in value.items()}
     if "type" in fields:
         kind = fields.pop("type")
+        if kind == "dict":
+            return dict(fields["items"])
         return (WarningText if kind == "WarningText" else classes[kind])(**fields)
     if "number" in fields:
         return float(fields["number"])

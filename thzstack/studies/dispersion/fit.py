@@ -1,49 +1,47 @@
-"""A dispersion model, fitted straight to the measurement through the stack."""
+"""A dispersion model in the unknown's place: :func:`fit_model`, with the result beside it."""
 
-import contextlib
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import attrs
 import numpy as np
 
-from thzstack.errors import InputError
+from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.errors import InputError, expect, suggestion
+from thzstack.estimation.objective import Objective
+from thzstack.estimation.search import solve
 from thzstack.extraction.extract import result_of
 from thzstack.extraction.planning import check_solvable, with_thicknesses
 from thzstack.extraction.stages import prepare_scan
-from thzstack.fitting.population import PopulationFitter
-from thzstack.results.base import root_of
+from thzstack.results.base import root_of, root_stds
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.joint import JointResult
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.observation import Observation
 from thzstack.results.result import Result
 from thzstack.results.saving import SavedDescription
+from thzstack.results.series import SeriesResult
 from thzstack.results.settings import Keywords, Settings
+from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Material
-from thzstack.sample.models import Additive, terms_of, with_values
+from thzstack.sample.multilayer import unknown_names
+from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
-from thzstack.studies.dispersion.checks import doubts
-from thzstack.studies.dispersion.misfit import Data, Indices, Transfer
-from thzstack.studies.dispersion.observations import (
-    Observed,
-    described_stack,
-    first_thicknesses,
-    modelled_unknown,
-)
-from thzstack.studies.dispersion.parameters import Unknowns, unknowns_of
-from thzstack.studies.dispersion.solver import Solver
-from thzstack.studies.dispersion.starts import Start, Target, starting_values
-from thzstack.studies.joint.plan import Plan, plan_of
-from thzstack.studies.thickness.search import search
-from thzstack.studies.thickness.trials import resolving_settings
+from thzstack.studies.dispersion.substitution import Substitution, substituted
+from thzstack.studies.joint.assembly import result_of as joint_result_of
+from thzstack.studies.joint.fit import as_asked, fit_unknowns
+from thzstack.studies.joint.plan import plan_of, quoted, with_named_unknowns
+from thzstack.studies.model_fit.fit import shared_settings
+from thzstack.studies.model_fit.single import Fitted, fit_once
+from thzstack.studies.modelling.checks import judged
+from thzstack.studies.modelling.question import Question
+from thzstack.studies.modelling.scene import named_observations, observation_of, scenes_of
+from thzstack.studies.modelling.starts import on_likely_branches, placed, spectrum_of
 from thzstack.traces.measurement import Measurement, pair_of
-from thzstack.traces.pair import TracePair
-from thzstack.warning import WarningText, announce
+from thzstack.warning import announce
 
 _CURVE_POINTS = 600
-_RIVAL_TURNS = range(-3, 4)
-_BRANCH_LEAD = 1.3  # times the best χ², which every other branch must exceed; chance gives less
 # A fit needs this many more real values than parameters, so that its misfit means something.
 _SPARE_VALUES = 2
 # It needs this many real values in any case: n and k at three frequencies.
@@ -113,255 +111,248 @@ def fit_dispersion(
     (1.0, 0.2)
     """
     if isinstance(keywords.get("model"), Material):
-        material = None  # refused below, with the cure
+        material = None  # refused below, with the remedy
         keywords.pop("model")
     if isinstance(scan, JointResult):
         raise InputError(
             "Fit the measurements themselves: fit_dispersion(fit.observations, model)."
         )
+    if isinstance(scan, SeriesResult):
+        raise InputError(
+            "A series' result keeps no traces. Put the model in the unknown's place, and fit the "
+            'series itself: fit_model(series, stack, ["LAYER.*"], reference_trace=reference).'
+        )
+    asked = thicknesses, parameters
     if isinstance(scan, Sequence) and not isinstance(scan, str):
-        settings = _shared_settings(band, step, keywords)
-        fit = _fit_observations(plan_of(scan, settings, thicknesses), stack, parameters, unknown)
+        if isinstance(stack, Stack):
+            raise InputError(
+                "Observations hold their stacks. Call fit_dispersion(observations, model)."
+            )
+        fit = _fit_observations(scan, stack, asked, unknown, shared_settings(band, step, keywords))
     elif unknown is not None:
         raise InputError("unknown chooses among the unknowns of several observations. Remove it.")
     elif isinstance(scan, Result):
         if isinstance(stack, Stack):
             raise InputError("A result holds its own stack. Call fit_dispersion(result, model).")
-        unknowns = unknowns_of(stack, scan.stack, thicknesses, parameters)
         changes = {key: x for key, x in (("band", band), ("step", step)) if x is not None}
-        fit = _fit_result(scan, unknowns, changes | keywords)
+        fit = _fit_result(scan, stack, asked, changes | keywords)
     else:
         check_solvable(stack)  # type: ignore[arg-type]
+        expect(scan, Measurement, "The scan")
         assert isinstance(stack, Stack)
-        unknowns = unknowns_of(material, stack, thicknesses, parameters)
-        fit = _fit_scan(scan, stack, unknowns, Settings(band=band, step=step, **keywords))
+        fit = _fit_scan(scan, stack, material, asked, Settings(band=band, step=step, **keywords))
     announce(fit.warnings)
     return fit
 
 
-def _shared_settings(
-    band: Sequence[float] | None, step: float | None, keywords: Keywords
-) -> Settings:
-    for key in keywords.keys() & {"geometry", "reference", "instrument", "branch"}:
-        cure = "Remove it." if key == "branch" else "Give it to each Observation."
-        raise InputError(f"{key} cannot hold for several observations at once. {cure}")
-    return Settings(band=band, step=step, **keywords)
+def _resolving(settings: Settings, scans: Sequence[Measurement]) -> Settings:
+    """With frequencies no further apart than the resolution, so that no line is stepped over."""
+    step = min(settings.step or np.inf, *(pair_of(scan).resolution for scan in scans))
+    return attrs.evolve(settings, step=step)
+
+
+def _fit_scan(
+    scan: Measurement, stack: Stack, model: object, asked: Any, settings: Settings
+) -> DispersionFit:
+    settings, observation = _resolving(settings, [scan]), observation_of(scan, stack, settings)
+    own = substituted([observation], unknown_names(stack)[0], model, *asked, settings)
+    inversion = prepare_scan(
+        scan, stack, attrs.evolve(settings, match_echoes=settings.match_echoes and not own.layers)
+    )
+    result = result_of(scan, inversion)
+    if not inversion.phase.undecided[0]:
+        _check_enough(result, own)
+    # The extraction has chosen the band, and taken out any beam that misses the sample.
+    scenes = (attrs.evolve(own.question.scenes[0], pair=inversion.pair),)
+    settings = attrs.evolve(settings, band=inversion.settings.band)
+    fitted = fit_once(attrs.evolve(own.question, scenes=scenes, settings=settings))
+    estimate = fitted.judged.estimate
+    if own.layers:
+        sizes = {x: stated_thickness(stack, x) + by for x, by in own.extras(estimate).items()}
+        found = with_thicknesses(stack, inversion.settings, sizes)
+        inversion = attrs.evolve(prepare_scan(scan, *found), fits_echoes=True)
+        result = result_of(scan, inversion)
+    if inversion.phase.undecided[0] and not estimate.rivals:
+        # Where the phase leaves the branch open, the model has chosen it.
+        root = own.root(estimate, result.frequency)
+        results = (result_of(scan, x) for x in on_likely_branches(inversion))
+        result = min(results, key=lambda x: np.nanmedian(np.abs(root_of(x) - root)))
+    return _finished(own, fitted, result)
 
 
 def _fit_observations(
-    plan: Plan, model: object, parameters: Mapping[str, Any] | None, unknown: str | None
+    observations: object, model: object, asked: Any, name: str | None, settings: Settings
 ) -> DispersionFit:
-    if isinstance(model, Stack):
+    named, warnings = with_named_unknowns(named_observations(observations))
+    plan = plan_of(named, _resolving(settings, [x.scan for x in named]))
+    if name is None and len(plan.names) > 1:
         raise InputError(
-            "Observations hold their stacks. Call fit_dispersion(observations, model)."
+            f"The observations hold the unknowns {quoted(plan.names)}. Say which one the model "
+            f'describes, as in unknown="{plan.names[0]}"; the others stay free at each frequency.'
         )
-    name = modelled_unknown(plan, unknown)
-    unknowns = unknowns_of(model, described_stack(plan, name), plan.free, parameters)
-    # No line must be stepped over, and no echo that tells a thickness matched.
-    step = min(
-        plan.settings.step or np.inf, *(pair_of(x.scan).resolution for x in plan.observations)
-    )
-    matching = plan.settings.match_echoes and not plan.free
-    plan = attrs.evolve(
-        plan, settings=attrs.evolve(plan.settings, step=step, match_echoes=matching)
-    )
-    first, start = first_thicknesses(plan), {}
-    for key, layer in unknowns.layers.items():
-        own = unknowns.variables[key]
-        start[key] = (
-            float(np.clip(first[layer], own.low, own.high)) if own.vary else own.value or 0.0
+    if name is not None and name not in plan.names:
+        raise InputError(f"No unknown is called {name!r}. {suggestion(str(name), plan.names)}")
+    own = substituted(named, name := name or plan.names[0], model, *asked, plan.settings)
+    fitted = fit_once(own.question)
+    extras = own.extras(fitted.judged.estimate)
+    moved = [
+        attrs.evolve(
+            x,
+            stack=thickened(x.stack, extras),
+            reference=x.reference and thickened(x.reference, extras),
         )
-    data = Observed.of(plan, name, unknowns.thicknesses(start))
-    solver, polished = _solved(unknowns, data, start, plan.settings)
-    if unknowns.layers:
-        vector = solver.vector(polished.params)
-        data = Observed.of(plan, name, unknowns.thicknesses(solver.values(vector)))
-        solver = attrs.evolve(solver, data=data)
-        polished = solver.polish(vector)
-    return _finished(solver, polished)
+        for x in named
+    ]
+    question = Question.of(scenes_of(moved), None, plan.settings)
+    result = joint_result_of(
+        question,
+        *fit_unknowns(question, functools.partial(as_asked, drift=False), varies=False),
+        warnings,
+    )[0][name]
+    return _finished(own, fitted, result)
 
 
-def _fit_result(result: Result, unknowns: Unknowns, changes: Mapping[str, Any]) -> DispersionFit:
+def _fit_result(
+    result: Result, model: object, asked: Any, changes: Mapping[str, Any]
+) -> DispersionFit:
     settings = attrs.evolve(result.settings, **changes)
     if isinstance(settings.fitter, SavedDescription):
         settings = attrs.evolve(settings, fitter=None)
     if not isinstance(settings.geometry, SavedDescription):
-        return _fit_scan(result.scan, result.stack, unknowns, settings)
-    if unknowns.layers or changes.keys() - {"band", "step", "fitter"}:
+        return _fit_scan(result.scan, result.stack, model, asked, settings)
+    if asked[0] or changes.keys() - {"band", "step", "fitter"}:
         raise InputError(
             f"{settings.geometry.description} was saved without its code, so only the result's n "
             "and k can be fitted, with no thickness or other settings. Pass geometry again."
         )
     low, high = settings.band or (0, np.inf)
     inside = (low - 1e-9 <= result.frequency) & (result.frequency <= high + 1e-9)
-    data = Indices(attrs.evolve(result, valid=result.valid & inside))
+    result = attrs.evolve(result, valid=result.valid & inside & (np.hypot(*root_stds(result)) > 0))
+    observation = Observation(result.scan, result.stack)
+    own = substituted([observation], unknown_names(result.stack)[0], model, *asked, settings)
+    _check_enough(result, own)
+    objective, question = _Indices(own.question.asked, own, result), own.question
+    index, std = own.as_index(result)
+    stated = objective.parameters.column("value")
+    starts = placed(
+        question,
+        question.asked,
+        stated,
+        lambda *_: iter(spectrum_of(result.frequency, index, std, result.valid)),
+    )
+    found = judged(
+        question, (), solve(objective, (np.zeros(len(starts), int), starts), fitter=settings.fitter)
+    )
     note = "The geometry was saved without its code, so the result's n and k were fitted."
-    unknowns = attrs.evolve(unknowns, notes=(*unknowns.notes, note))
-    return _finished(*_solved(unknowns, data, {}, settings))
+    return _finished(
+        own, Fitted(question, found, (), {}, found.warnings.get(0, []), [note]), result
+    )
 
 
-def _fit_scan(
-    scan: Measurement, stack: Stack, unknowns: Unknowns, settings: Settings
-) -> DispersionFit:
-    settings = resolving_settings(scan, stack, settings)
-    if unknowns.layers:
-        # Matching would take out the very ripple that tells a thickness.
-        settings = attrs.evolve(settings, match_echoes=False)
-    start = _first_thicknesses(pair_of(scan), stack, settings, unknowns)
+@attrs.frozen(eq=False)
+class _Indices(Objective):
+    """r = (model − result) / its error, for a result whose geometry was saved without its code."""
 
-    def data_at(values: Start) -> Transfer:
-        here = with_thicknesses(stack, settings, unknowns.thicknesses(values))
-        inversion = attrs.evolve(prepare_scan(scan, *here), fits_echoes=bool(unknowns.layers))
-        return Transfer(result_of(scan, inversion), inversion)
+    own: Substitution
+    result: Result
 
-    solver, polished = _solved_on_best_branch(unknowns, data_at(start), start, settings)
-    if unknowns.layers:
-        # Which echoes count, and the answer at each frequency, belong to the thicknesses found.
-        vector = solver.vector(polished.params)
-        solver = attrs.evolve(solver, data=data_at(solver.values(vector)))
-        polished = solver.polish(vector)
-    return _finished(solver, polished)
+    @property
+    def _oversampling(self) -> float:
+        result = self.result
+        if any(isinstance(part, Layer) and part.thickness_std for part in result.stack):
+            return float(result.valid.sum())  # that part of the error bars is common to all
+        return max(1.0, pair_of(result.scan).resolution / (result.settings.step or np.inf))
 
+    @property
+    def count(self) -> float:
+        return float(2 * self.result.valid.sum() / self._oversampling)
 
-def _solved_on_best_branch(
-    unknowns: Unknowns, data: Transfer, start: Start, settings: Settings
-) -> tuple[Solver, Any]:
-    """Where the phase leaves the branch in doubt, the model is started on each, and decides."""
-    inversion, fits = data.inversion, []
-    if not (inversion.phase.undecided[0] and inversion.stacks.through_unknown) or unknowns.layers:
-        return _solved(unknowns, data, start, settings)
-    for turns in _RIVAL_TURNS:
-        phase = attrs.evolve(inversion.phase.turned(0, turns), sure_below=np.full(1, np.inf))
-        turned = attrs.evolve(inversion, phase=phase).at(inversion.frequency)
-        with contextlib.suppress(InputError):
-            rival = Transfer(result_of(data.result.scan, turned), turned)
-            fits.append(_solved(unknowns, rival, start, settings))
-
-    def agrees(solver: Solver, polished: Any) -> bool:
-        own, values = solver.data.result, solver.values(solver.vector(polished.params))
-        apart = (unknowns.root(own.frequency, values) - root_of(own)).real / spacing
-        return bool(np.median(np.abs(apart[own.valid])) < 0.5)
-
-    # A fit may leave the branch that it started on, and then speaks for another.
-    spacing = inversion.problem.spacing
-    fits = sorted((fit for fit in fits if agrees(*fit)), key=lambda fit: fit[1].chisqr)
-    if fits and all(other.chisqr > _BRANCH_LEAD * fits[0][1].chisqr for _, other in fits[1:]):
-        return fits[0]
-    return _solved(unknowns, data, start, settings)
+    def residuals(self, values: Floats, rows: Integers) -> Floats:
+        frequency = self.result.frequency[self.result.valid]
+        roots = np.array([self.own.root_at(self.parameters, x, frequency) for x in values])
+        return np.asarray(_deviations(self.result, roots).view(float) / np.sqrt(self._oversampling))
 
 
-def _first_thicknesses(
-    pair: TracePair, stack: Stack, settings: Settings, unknowns: Unknowns
-) -> Start:
-    """Start from a thickness scan, since a misplaced echo would trap the fit in a side minimum."""
-    start = {name: unknowns.variables[name].value or 0.0 for name in unknowns.layers}
-    for name, layer in unknowns.layers.items():
-        if (variable := unknowns.variables[name]).vary:
-            here = with_thicknesses(stack, settings, unknowns.thicknesses(start))
-            found = search(pair, *here, layer, (variable.low, variable.high))
-            start[name] = found.thickness or start[name]
-    return start
+def _deviations(result: Result, root: Complexes) -> Complexes:
+    """Of a model at the valid frequencies from the result, in the errors of either part."""
+    difference, (real, imag) = root - root_of(result)[result.valid], root_stds(result)
+    with np.errstate(all="ignore"):
+        return np.asarray(
+            difference.real / real[result.valid] + 1j * difference.imag / imag[result.valid]
+        )
 
 
-def _solved(unknowns: Unknowns, data: Data, start: Start, settings: Settings) -> tuple[Solver, Any]:
-    result = data.result
-    good = result.valid & (data.root_std > 0) & (data.root_std < np.inf)
-    if 2 * good.sum() < max(len(unknowns.free) + _SPARE_VALUES, _LEAST_VALUES):
+def _check_enough(result: Result, own: Substitution) -> None:
+    count = len(own.question.asked)
+    if 2 * result.valid.sum() < max(count + _SPARE_VALUES, _LEAST_VALUES):
         raise InputError(
-            f"Only {good.sum()} frequencies are valid, too few for {len(unknowns.free)} "
+            f"Only {result.valid.sum()} frequencies are valid, too few for {count} "
             f"parameters. Widen the band, or fix some. {' '.join(result.warnings)}".strip()
         )
-    frequency = result.frequency[good]
-    permittivity, slope = unknowns.permittivity(frequency, root_of(result)[good])
-    target = Target(frequency, permittivity, 1 / (slope * data.root_std[good]))
-    start = starting_values(unknowns.model, unknowns.variables, target) | start
-    solver = Solver(unknowns, data, {name: start[name] for name in unknowns.variables})
-    fitter = settings.fitter
-    if not isinstance(fitter, PopulationFitter):
-        fitter = PopulationFitter(getattr(fitter, "seed", 0))
-    polished = [solver.polish(vector) for vector in (solver.first, solver.search(fitter))]
-    best = min(polished, key=lambda found: found.chisqr)
-    values = solver.values(solver.vector(best.params))
-    if (ordered := _in_order(unknowns, values)) != values:
-        solver = attrs.evolve(solver, start=ordered)
-        best = solver.polish(solver.first)
-    return solver, best
 
 
-def _in_order(unknowns: Unknowns, values: Start) -> Start:
-    """Terms that nothing tells apart are numbered by rising frequency."""
-    model, ordered = unknowns.model, dict(values)
-    if not isinstance(model, Additive):
-        return ordered
-    alike: dict[object, list[dict[str, str]]] = {}
-    for names, _, formula in terms_of(model):
-        limits = tuple(unknowns.variables[name] for name in names.values())
-        alike.setdefault((formula, limits), []).append(names)
-
-    def frequency_rank(names: dict[str, str]) -> float:
-        if "centre" in names:
-            return values[names["centre"]]
-        return -next(values[name] for own, name in names.items() if own.endswith("time"))
-
-    for group in alike.values():
-        for names, source in zip(group, sorted(group, key=frequency_rank), strict=True):
-            ordered |= {names[own]: values[source[own]] for own in names}
-    return ordered
-
-
-def _finished(solver: Solver, polished: Any) -> DispersionFit:
-    import lmfit
-
-    unknowns, data, free = solver.unknowns, solver.data, solver.unknowns.free
-    vector = solver.vector(polished.params)
-    values, (covariance, assumed) = solver.values(vector), solver.covariance(vector)
-    stds = np.sqrt(covariance.diagonal())
-    errors = dict.fromkeys(values, 0.0) | dict(zip(free, stds.tolist(), strict=True))
-    totals = errors | dict(zip(free, np.sqrt(stds**2 + assumed).tolist(), strict=True))
-    correlations = {
-        name: dict(zip(free, row.tolist(), strict=True))
-        for name, row in zip(free, np.clip(covariance / np.outer(stds, stds), -1, 1), strict=True)
+def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFit:
+    estimate, misfit = fitted.judged.estimate, float(fitted.judged.estimate.chi2[0])
+    values = own.named(estimate, estimate.values[0])
+    errors = own.named(estimate, estimate.std(lambda source: source.stated)[0])
+    free = {
+        name: place
+        for name, place in own.places(estimate).items()
+        if place in estimate.parameters.fitted and errors[name]
     }
-    residual, misfit = solver.residual(vector), solver.misfit(vector)
-    warnings, notes = list(data.result.warnings), [*unknowns.notes, *data.result.notes]
-    if not polished.success:
-        text = "The fit did not converge. Give starting values, or fix a parameter."
-        warnings.append(WarningText(text, "not-converged"))
-    if data.is_missed(residual, misfit):
-        warnings.append(
-            WarningText(
-                f"The model misses the measurement by {np.sqrt(misfit):.3g} times the noise, so "
-                "its parameters describe the sample only roughly. Look at the plot; add a term, "
-                "try another model, narrow the band, or check the stack.",
-                "model-misses",
-            )
-        )
-    elif misfit > _NOTED_MISFIT:
+    correlation = estimate.correlation(lambda source: source.stated)[0]
+    correlations = {
+        a: {b: float(correlation[i, j]) for b, j in free.items()} for a, i in free.items()
+    }
+    warnings = [
+        *result.warnings,
+        *(
+            own.reworded(x)
+            for x in fitted.warnings
+            if x.code not in {y.code for y in result.warnings}
+        ),
+    ]
+    notes = [*own.notes, *fitted.notes, *result.notes]
+    if misfit > _NOTED_MISFIT and all(text.code != "model-misses" for text in warnings):
         notes.append(
             f"The misfit is {np.sqrt(misfit):.3g} times the noise; the errors allow for it."
         )
-    warnings += doubts(unknowns, data, values, errors)
-    if unknowns.is_sheet:
-        del values["background"], errors["background"], polished.params["background"]
-    polished.errorbars = True
-    for name in free:
-        polished.params[name].stderr = errors[name]
-        polished.params[name].correl = {x: c for x, c in correlations[name].items() if x != name}
-    fine = np.union1d(
-        data.frequency, np.linspace(data.frequency[0], data.frequency[-1], _CURVE_POINTS)
-    )
-    root = unknowns.root(fine, solver.values(vector))
+    frequency, trace = result.frequency[result.valid], None
+    residual = _deviations(result, own.root(estimate, frequency))
+    if len(fitted.objectives) == len(own.question.scenes) == 1:
+        frame = fitted.objectives[0].model.frame
+        frequency, residual = (
+            frame.frequency,
+            np.ascontiguousarray(estimate.residual[0]).view(complex),
+        )
+        residual = residual * np.sqrt(frame.length / frame.duration)
+        model, sample = fitted.modelled[0], result.scan.sample
+        trace = np.array([model.time, sample.field[: model.time.size] - model.field])
+    fine = np.union1d(result.frequency, np.linspace(*result.frequency[[0, -1]], _CURVE_POINTS))
     return DispersionFit(
         values=values,
         errors=errors,
-        total_errors={name: totals[name] for name in values},
-        units={name: unknowns.variables[name].unit for name in values},
+        total_errors=own.named(estimate, estimate.std()[0]),
+        units=own.units(estimate),
         correlations=correlations,
-        material=None if unknowns.is_sheet else with_values(unknowns.model, values),
+        material=own.material(estimate),
         misfit=misfit,
-        report=lmfit.fit_report(polished),
-        result=data.result,
-        warnings=tuple(warnings),
-        notes=tuple(notes),
-        curves=ModelCurves(fine, root, data.frequency, residual, data.residual_trace(residual)),
+        report=_report(values, errors, correlations, misfit),
+        result=result,
+        warnings=warnings,
+        notes=notes,
+        curves=ModelCurves(fine, own.root(estimate, fine), frequency, residual, trace),
     )
+
+
+def _report(
+    values: dict[str, float], errors: dict[str, float], correlations: Any, misfit: float
+) -> str:
+    import lmfit
+
+    listed = lmfit.Parameters()
+    for name, value in values.items():
+        listed.add(name, value, vary=name in correlations)
+        listed[name].init_value, listed[name].stderr = None, errors[name]
+        listed[name].correl = {x: c for x, c in correlations.get(name, {}).items() if x != name}
+    return f"[[Fit Statistics]]\n    reduced chi-square = {misfit:.6g}\n{lmfit.fit_report(listed)}"

@@ -1,4 +1,4 @@
-"""Whether the measurements agree within their noise and doubts, and if not, which is at fault."""
+"""Whether the measurements agree within their uncertainties, and if not, which is at fault."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
-from thzstack.studies.joint.causes import Cause, echo_sizes, pieces_of, thickness_cause
-from thzstack.studies.joint.common import Common, widening
-from thzstack.studies.joint.plan import Plan
+from thzstack.estimation.parameters import Parameter, Role
+from thzstack.studies.joint.projection import reduced_chi2
 from thzstack.studies.joint.seeds import State
+from thzstack.studies.joint.trial import JointTrial, echo_sizes, loose_thickness
+from thzstack.studies.modelling.naming import kind_of
+from thzstack.studies.modelling.priors import pieces_of, thickness_prior
 
 #: Up to this reduced χ², a miss is put down to noise, whose estimate is itself only so good.
 MOST_MISFIT = 3.0
@@ -18,9 +20,9 @@ MOST_MISFIT = 3.0
 _GATE_ERROR = 1e-3
 #: Wedge, focus and humidity leave about this share unexplained in real measurements.
 TOLERATED_MISS = 0.03
-_MOST_PULL = 4.0  # standard deviations of any one doubt
+_MOST_PULL = 4.0  # standard deviations of any one prior
 # A wrong thickness is the cause if it divides the reduced χ² by this, or takes that much off the
-# doubts' own χ².
+# priors' own χ².
 _EXPLAINS = 9.0
 # An explanation is as good as the best if its score is within this: odds of 20 to 1.
 _AS_GOOD = 6.0
@@ -30,17 +32,17 @@ _PROMISING, _MOST_TRIED = 1.5, 4
 _FAR_WORSE = 5 * _AS_GOOD
 
 
-class Verdict(NamedTuple):
-    fit: Common  # with every doubt at its best value
+class Agreement(NamedTuple):
+    fit: JointTrial  # with every nuisance parameter at its best value
     disagree: bool = False
     suspects: tuple[int, ...] = ()  # each of these observations would explain it alone
-    #: Fits in which one more thickness, the last cause, explains it; the best first.
-    mended: Sequence[Common] = ()
-    pulled: tuple[Cause, float] | None = None  # a doubt that would, at so many of its errors
+    #: Fits in which one more thickness, the last parameter, explains it; the best first.
+    mended: Sequence[JointTrial] = ()
+    pulled: tuple[Parameter, float] | None = None  # a nuisance that would, at so many of its errors
 
     @property
     def misfit(self) -> float:
-        return _misfit(self.fit.state) if self.fit.state.spare.any() else np.nan
+        return self.fit.misfit if self.fit.state.spare.any() else np.nan
 
     @property
     def chi_square(self) -> Floats:
@@ -49,28 +51,34 @@ class Verdict(NamedTuple):
         return np.asarray(squared_magnitude(state.residual).sum(axis=1) / spare)
 
 
-def judge(stated: Plan, found: Common, doubts: Sequence[Cause]) -> Verdict:
-    """``found`` has the free values fitted, and ``doubts`` are the other causes."""
-    state = found.state
-    if not state.spare.any() or widening(state, state.residual)[1] == state.noise.oversampling:
-        return Verdict(found)
-    if not found.causes:
+def judge(found: JointTrial) -> Agreement:
+    """``found`` has the free values fitted."""
+    state, more = found.state, list[Parameter]()
+    count = found.projection.count
+    if not state.spare.any() or found.misfit < 1 + np.sqrt(2 / count):
+        return Agreement(found)
+    if not found.parameters.fitted.size:
         # A matched echo has taken up a lag that a drift or a thickness must now explain.
-        doubts = [*doubts, *echo_sizes(state.links)]
-        found = Common(state.with_links([x.with_factors(1) for x in state.links]), [], np.zeros(0))
-    fit = found.with_causes(doubts).fitted()
+        more += echo_sizes(state.links)
+        found = found.with_state(state.with_links([x.with_factors(1) for x in state.links]))
+    start = found.all_fitted(more)
+    fit = start.fitted()
     pulled = _pulled(fit)
     if not (pulled or _misses(fit.state, fit.state.residual, _GATE_ERROR)):
-        return Verdict(fit)
+        return Agreement(fit)
     plain = pulled or _misses(fit.state, fit.state.residual, TOLERATED_MISS)
-    suspects = tuple(_suspects(found, doubts)) if plain else ()
-    if mended := _mended(stated, fit, suspects, plain=bool(plain)):
-        alone = [x.causes[-1].observations for x in mended]
+    suspects = tuple(_suspects(start)) if plain else ()
+    if mended := _mended(fit, suspects, plain=bool(plain)):
+        alone = [observations_of(x.parameters.items[-1]) for x in mended]
         blamed = [own[0] for own in alone] if max(map(len, alone)) == 1 else []
-        return Verdict(fit, True, tuple(dict.fromkeys(blamed)), mended)
+        return Agreement(fit, True, tuple(dict.fromkeys(blamed)), mended)
     if pulled and len(suspects) != 1 and not _misses(fit.state, fit.state.residual, _GATE_ERROR):
-        suspects = tuple(pulled[0].observations)
-    return Verdict(fit, bool(plain), suspects, pulled=pulled)
+        suspects = tuple(observations_of(pulled[0]))
+    return Agreement(fit, bool(plain), suspects, pulled=pulled)
+
+
+def observations_of(parameter: Parameter) -> list[int]:
+    return list(dict.fromkeys(target.place.observation for target in parameter.moves))
 
 
 def miss_share(state: State, residual: Complexes) -> float:
@@ -87,25 +95,21 @@ def miss_share(state: State, residual: Complexes) -> float:
     )
 
 
-def _misfit(state: State) -> float:
-    return widening(state, state.residual)[0]
-
-
 def _misses(state: State, residual: Complexes, share: float) -> bool:
-    return widening(state, residual)[0] > MOST_MISFIT and miss_share(state, residual) > share
+    return reduced_chi2(state, residual) > MOST_MISFIT and miss_share(state, residual) > share
 
 
-def _pulled(fit: Common) -> tuple[Cause, float] | None:
-    """The doubt that had to move the most, if that is too far."""
+def _pulled(fit: JointTrial) -> tuple[Parameter, float] | None:
+    """The nuisance parameter that had to move the most, if that is too far."""
     pulls = [
-        (cause, float(value))
-        for cause, value in zip(fit.causes, fit.values, strict=True)
-        if abs(value) > _MOST_PULL and not cause.free and cause.source != "echo"
+        (item, float(pull))
+        for item, pull in zip(fit.parameters, fit.pulls, strict=True)
+        if abs(pull) > _MOST_PULL and item.role is Role.NUISANCE and kind_of(item) != "echo"
     ]
     return max(pulls, key=lambda pull: abs(pull[1]), default=None)
 
 
-def _suspects(found: Common, doubts: Sequence[Cause]) -> Iterator[int]:
+def _suspects(found: JointTrial) -> Iterator[int]:
     """The observations without which the rest agree."""
     state = found.state
     for link in state.links:
@@ -115,44 +119,48 @@ def _suspects(found: Common, doubts: Sequence[Cause]) -> Iterator[int]:
         rest = attrs.evolve(state, equations=equations, roots=equations.descend(state.roots))
         if rest.spare.sum() == state.spare.sum():
             continue  # nothing checks it, so it cannot be what disagrees
-        fit = attrs.evolve(found, state=rest).with_causes(doubts)
-        step, _, left = fit.step()
-        pulled = _pulled(attrs.evolve(fit, values=fit.values + step))
-        if not (rest.spare.any() and (pulled or _misses(rest, left, TOLERATED_MISS))):
+        fit, left = found.with_state(rest).stepped()
+        if not (rest.spare.any() and (_pulled(fit) or _misses(rest, left, TOLERATED_MISS))):
             yield link.number
 
 
-def _score(fit: Common, residual: Complexes, values: Floats) -> float:
+def _score(fit: JointTrial, misfit: float) -> float:
     """Twice the negative log-likelihood, for a misfit whose size is not known beforehand."""
-    state = fit.state
-    rows = 2 * state.spare.sum() / state.noise.oversampling
-    return float(rows * np.log(max(widening(state, residual)[0], 1)) + values @ values)
+    return float(fit.projection.count * np.log(max(misfit, 1)) + fit.pulls @ fit.pulls)
 
 
-def _mended(stated: Plan, fit: Common, suspects: Sequence[int], *, plain: bool) -> list[Common]:
+def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[JointTrial]:
     """The thicknesses of which any one would bring agreement: in one observation, or in all."""
-    trials = []
-    for layer, knobs in pieces_of(stated):
-        alone = [[knob] for knob in knobs if not suspects or knob.observation in suspects]
-        everywhere = [knobs] * (len(knobs) > 1)
-        for where in alone + everywhere if layer.name not in stated.free else []:
-            trial = fit.with_causes([attrs.evolve(thickness_cause(layer, where), free=True)])
-            step, _, left = trial.step()
-            if plain or _misfit(fit.state) > _PROMISING * widening(trial.state, left)[0]:
-                trials.append((_score(trial, left, trial.values + step), trial))
-    trials, fits = sorted(trials, key=lambda x: x[0])[:_MOST_TRIED], list[Common]()
+    trials, parameters = [], fit.parameters
+    free = {
+        t.place for x in parameters if x.role is Role.FREE for t in x.moves if t.kind == "thickness"
+    }
+    for layer, places in pieces_of(fit.projection.scenes[: len(fit.state.links)]):
+        numbers = list(dict.fromkeys(x.observation for x in places))
+        alone = [[x] for x in numbers if not suspects or x in suspects]
+        for where in alone + [numbers] * (len(numbers) > 1) if free.isdisjoint(places) else []:
+            std, low, high = loose_thickness(layer)
+            item = thickness_prior(layer, [x for x in places if x.observation in where], std)
+            item = attrs.evolve(item, low=low, high=high, role=Role.FREE)
+            trial = fit.with_parameters(parameters.extended([item]))
+            stepped, left = trial.stepped()
+            if plain or fit.misfit > _PROMISING * reduced_chi2(fit.state, left):
+                trials.append((_score(stepped, reduced_chi2(fit.state, left)), trial))
+    trials, fits = sorted(trials, key=lambda x: x[0])[:_MOST_TRIED], list[JointTrial]()
     for score, trial in trials:
         if fits and score > trials[0][0] + _FAR_WORSE:
             break
-        # From the doubts as stated, since they may have been pulled far to make up for it.
-        own = trial.at(trial.values * [x.free for x in trial.causes]).fitted(from_far=True)
+        # From the priors' means, since the nuisances may have been pulled far to make up for it.
+        is_free = [x.role is Role.FREE for x in trial.parameters]
+        start = np.where(is_free, trial.values, trial.parameters.column("value"))
+        own = attrs.evolve(trial, values=start).fitted(from_far=True)
         if _explains(fit, own) and not _pulled(own):
             fits += [own] * (not _misses(own.state, own.state.residual, TOLERATED_MISS))
-    scores = [_score(x, x.state.residual, x.values) for x in fits]
+    scores = [_score(x, x.misfit) for x in fits]
     return [fits[place] for place in np.argsort(scores) if scores[place] < min(scores) + _AS_GOOD]
 
 
-def _explains(fit: Common, trial: Common) -> bool:
-    before, after = _misfit(fit.state), max(_misfit(trial.state), 1)
-    relieved = fit.values @ fit.values - trial.values @ trial.values > _EXPLAINS
+def _explains(fit: JointTrial, trial: JointTrial) -> bool:
+    before, after = fit.misfit, max(trial.misfit, 1)
+    relieved = fit.pulls @ fit.pulls - trial.pulls @ trial.pulls > _EXPLAINS
     return bool(before > _EXPLAINS * after or (relieved and after < max(before, MOST_MISFIT)))

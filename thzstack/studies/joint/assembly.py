@@ -7,21 +7,21 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.estimation.estimate import Estimate
 from thzstack.results.budget import BudgetPart
 from thzstack.results.joint import CommonValue, JointResult
 from thzstack.results.result import Result
 from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.unknowns import thickness_of
 from thzstack.studies.joint.agreement import judge
-from thzstack.studies.joint.causes import Cause
 from thzstack.studies.joint.checks import Review, of_agreement, of_values
-from thzstack.studies.joint.common import Common
-from thzstack.studies.joint.doubts import excused_echoes
 from thzstack.studies.joint.errors import errors_of
-from thzstack.studies.joint.link import Knob
 from thzstack.studies.joint.plan import Plan
 from thzstack.studies.joint.seeds import Solved
 from thzstack.studies.joint.singles import held_stacks
+from thzstack.studies.joint.trial import JointTrial
+from thzstack.studies.joint.uncertainties import excused_echoes
+from thzstack.studies.modelling.question import Question
 from thzstack.warning import WarningText
 
 
@@ -29,37 +29,51 @@ class _Reported(NamedTuple):
     name: str
     unit: str
     stated: float
-    moves: list[float]  # for each standard deviation of each free cause
+    moves: list[float]  # for each unit of each parameter
 
 
-def result_of(stated: Plan, solved: Solved, found: Common, doubts: Sequence[Cause]) -> JointResult:
-    state, verdict = found.state, judge(stated, found, doubts)
-    reported = _reported(stated, found.causes)
-    moves = np.reshape([x.moves for x in reported], (len(reported), len(found.causes)))
-    excused = excused_echoes(found, doubts)
-    errors = errors_of(found, doubts, verdict, moves, excused)
+def result_of(
+    question: Question,
+    solved: Solved,
+    found: JointTrial,
+    of_input: Sequence[WarningText],
+    *,
+    drift: bool | None = None,
+) -> tuple[JointResult, Estimate]:
+    """With ``drift`` None, the fitted values are left for the caller to report and to check."""
+    state, verdict, stated = found.state, judge(found), found.state.plan
+    reported = [] if drift is None else _reported(question, found, drift)
+    moves = np.reshape([x.moves for x in reported], (len(reported), found.values.size))
+    excused = excused_echoes(found)
+    errors = errors_of(found, verdict, moves, excused)
     review, parts = Review(solved, found, verdict, errors), 2 * len(stated.names)
     std, total = errors.std(stated=True)[0, parts:], errors.std()[0, parts:]
     values = [
         CommonValue(x.name, float(x.stated + moved), float(own), float(whole), x.unit)
-        for x, moved, own, whole in zip(reported, moves @ found.values, std, total, strict=True)
+        for x, moved, own, whole in zip(
+            reported,
+            moves @ (found.values - found.parameters.column("value")),
+            std,
+            total,
+            strict=True,
+        )
     ]
     remarks = [
         review.of_singles(excused),
         of_agreement(stated, verdict),
-        of_values(found, values, errors.unfixed),
+        ([], []) if drift is None else of_values(found, values, errors.unfixed),
         review.of_turns(),
     ]
     warnings = [
-        *stated.warnings,
+        *of_input,
         *(text for own, _ in remarks for text in own),
         *review.root_warnings(),
     ]
     notes = [text for _, own in remarks for text in own]
     correlations = _correlations(errors.total, state.equations.is_sheet)
     checked = verdict.fit.state.equations
-    fitted = {x.name: x.value - stated.layer(x.name).thickness for x in values if x.unit == "um"}
-    plan = stated.thickened(dict(fitted.items()))
+    scenes = question.at(question.asked, found.values[: len(question.asked)])
+    plan = attrs.evolve(stated, observations=tuple(x.described for x in scenes if x.has_unknown))
     return JointResult(
         names=stated.names,
         results=[_result(plan, review, place, warnings, notes) for place in range(parts // 2)],
@@ -75,22 +89,23 @@ def result_of(stated: Plan, solved: Solved, found: Common, doubts: Sequence[Caus
         warnings=warnings,
         notes=notes,
         observations=plan.observations,
-        settings=stated.settings,
-    )
+        settings=attrs.evolve(stated.settings, match_echoes=question.settings.match_echoes),
+    ), errors.estimate
 
 
-def _reported(plan: Plan, free: Sequence[Cause]) -> list[_Reported]:
-    """The free thicknesses, and each observation's drift if it has any."""
+def _reported(question: Question, found: JointTrial, drift: bool) -> list[_Reported]:
+    """The free thicknesses, and each observation's drift if that is fitted."""
+    parameters = found.parameters
     reported = [
-        _Reported(x.layer.name, "um", x.layer.thickness, [x.std * (other is x) for other in free])
-        for x in free
-        if x.layer
+        _Reported(
+            x.name.rpartition(".")[0], "um", x.value, [float(x.name == y) for y in parameters.names]
+        )
+        for x in question.asked
     ]
-    for number, observation in enumerate(plan.observations):
+    for scene in question.scenes if drift else ():
         for kind, unit, stated in (("delay", "ps", 0.0), ("gain", "", 1.0)):
-            moves = [cause.moves.get(Knob(number, kind), 0.0) for cause in free]
-            if any(moves):
-                reported.append(_Reported(f"{observation.name} {kind}", unit, stated, moves))
+            if any(moves := [x.moves.get(scene.target(kind), 0.0) for x in parameters]):
+                reported.append(_Reported(f"{scene.observation.name} {kind}", unit, stated, moves))
     return reported
 
 

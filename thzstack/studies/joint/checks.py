@@ -11,14 +11,14 @@ from thzstack.extraction.checks.report import diagnose
 from thzstack.extraction.checks.rows import spoken_range
 from thzstack.fitting.quality import CLEAR_GAIN
 from thzstack.results.joint import CommonValue
-from thzstack.studies.joint.agreement import MOST_MISFIT, Verdict, miss_share
-from thzstack.studies.joint.common import Common
-from thzstack.studies.joint.doubts import is_checked
-from thzstack.studies.joint.errors import Errors
+from thzstack.studies.joint.agreement import MOST_MISFIT, Agreement, miss_share, observations_of
+from thzstack.studies.joint.errors import RootErrors
 from thzstack.studies.joint.link import Link
 from thzstack.studies.joint.plan import Plan, quoted
 from thzstack.studies.joint.search import gain_of
 from thzstack.studies.joint.seeds import Solved, State
+from thzstack.studies.joint.trial import JointTrial
+from thzstack.studies.joint.uncertainties import is_checked
 from thzstack.traces.measurement import warnings_of
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.warning import WarningText, code_of, passed_on
@@ -47,9 +47,9 @@ class Review:
     """The flags are (frequencies, unknowns)."""
 
     solved: Solved
-    found: Common
-    verdict: Verdict
-    errors: Errors
+    found: JointTrial
+    verdict: Agreement
+    errors: RootErrors
 
     @property
     def state(self) -> State:
@@ -85,7 +85,7 @@ class Review:
 
     def root_warnings(self) -> Iterator[WarningText]:
         for place, name in enumerate(self.state.plan.names):
-            found = [*self._of_roots(place), *self._of_doubts(place)]
+            found = [*self._of_roots(place), *self._of_loss_and_drift(place)]
             if not (self.valid[:, place].any() or found):
                 text = (
                     "No point is valid: the measurements say too little of it, or too nearly the "
@@ -122,7 +122,7 @@ class Review:
                 "branch-jump",
             )
 
-    def _of_doubts(self, place: int) -> Iterator[WarningText]:
+    def _of_loss_and_drift(self, place: int) -> Iterator[WarningText]:
         state, valid, trusted = self.state, self.valid[:, place], self.trusted[:, place]
         root, own = state.roots[:, place], slice(2 * place, 2 * place + 2)
         size = np.minimum(state.equations.scale(state.roots)[:, place], np.abs(root))
@@ -138,16 +138,19 @@ class Review:
         shares = np.sqrt(np.sum(assumed, axis=1)) / np.abs(root[valid])
         if valid.any() and (share := np.median(shares)) > _MOST_ASSUMED:
             yield WarningText(
-                f"The usual doubts in drift, beam and named materials would move it by {share:.0%}"
-                ". The total error holds that, and n_std does not. Record repeats that alternate "
-                "between reference and sample, or state what your Instrument does.",
+                "The usual uncertainties in drift, beam and named materials would move it by "
+                f"{share:.0%}. The total error holds that, and n_std does not. Record repeats that "
+                "alternate between reference and sample, or state what your Instrument does.",
                 "assumed-doubt",
             )
 
     def of_singles(self, excused: Flags) -> tuple[list[WarningText], list[str]]:
         """The warnings and notes of each single fit that still hold."""
         state, warnings, notes = self.state, [], []
-        checked, superseded = is_checked(state), self.found.causes or self.verdict.disagree
+        checked, superseded = (
+            is_checked(state),
+            self.found.parameters.fitted.size or self.verdict.disagree,
+        )
         for link, x in zip(state.links, state.plan.observations, strict=True):
             dropped = _JUDGED_JOINTLY | ({"second-solution"} if checked[link.number] else set())
             if excused[link.number] or (checked[link.number] and superseded):
@@ -157,7 +160,9 @@ class Review:
             alone = len(link.names) == 1 or not link.used.any()
             if link.single.sound and (alone or not self.verdict.disagree):
                 own, remarks = diagnose(x.scan, link.inversion, link.single.found)
-                notes += [f"{x.name}: {text}" for text in remarks if not self.found.causes]
+                notes += [
+                    f"{x.name}: {text}" for text in remarks if not self.found.parameters.fitted.size
+                ]
             warnings += [
                 passed_on(f"{x.name}: ", text) for text in own if code_of(text) not in dropped
             ]
@@ -187,14 +192,14 @@ def _holds(state: State) -> Flags:
     return np.array([[name in link.names for name in state.plan.names] for link in state.links])
 
 
-def _is_misread(link: Link, verdict: Verdict) -> bool:
+def _is_misread(link: Link, verdict: Agreement) -> bool:
     """Whether its files seem wrong, and yet it went into the fit with nothing to check it."""
     single = link.single
     unchecked = not verdict.fit.state.spare.any()
     return bool(single.sound and single.found.misread and link.used.any() and unchecked)
 
 
-def of_agreement(plan: Plan, verdict: Verdict) -> tuple[list[WarningText], list[str]]:
+def of_agreement(plan: Plan, verdict: Agreement) -> tuple[list[WarningText], list[str]]:
     state = verdict.fit.state
     if not verdict.disagree:
         if not verdict.misfit > MOST_MISFIT or miss_share(state, state.residual) < _LEAST_NOTED:
@@ -211,16 +216,13 @@ def of_agreement(plan: Plan, verdict: Verdict) -> tuple[list[WarningText], list[
     return [WarningText(text, "observations-disagree")], []
 
 
-def _cause(plan: Plan, verdict: Verdict) -> str:
+def _cause(plan: Plan, verdict: Agreement) -> str:
     options = []
     for fit in verdict.mended:
-        cause = fit.causes[-1]
-        assert cause.layer
-        where = quoted(plan.observations[number].name for number in cause.observations)
+        item = fit.parameters.items[-1]
+        where = quoted(plan.observations[number].name for number in observations_of(item))
         options.append(
-            f"layer {cause.layer.name!r} in {where} were "
-            f"{cause.layer.thickness + cause.std * fit.values[-1]:.4g} um thick and not "
-            f"{cause.layer.thickness:g}"
+            f"{item.name} in {where} were {fit.values[-1]:.4g} um thick and not {item.value:g}"
         )
     if options:
         return (
@@ -228,11 +230,10 @@ def _cause(plan: Plan, verdict: Verdict) -> str:
             "thickness_std, or let it vary with thicknesses."
         )
     if verdict.pulled:
-        cause, pull = verdict.pulled
-        what = f"thickness of {cause.layer.name!r}" if cause.layer else cause.source
+        item, pull = verdict.pulled
         return (
-            f"Even to come close, the {what} would have to be {abs(pull):.1f} times its doubt "
-            "from what is stated. Check the stacks, state a larger doubt, or fit the drift."
+            f"Even to come close, {item.name} would have to be {abs(pull):.1f} standard deviations "
+            "from what is stated. Check the stacks, state a larger uncertainty, or fit the drift."
         )
     return (
         f"They differ by {_miss(verdict)}. Check each stack and geometry, and that unknowns of one "
@@ -240,16 +241,22 @@ def _cause(plan: Plan, verdict: Verdict) -> str:
     )
 
 
-def _miss(verdict: Verdict) -> str:
+def _miss(verdict: Agreement) -> str:
     share = 100 * miss_share(verdict.fit.state, verdict.fit.state.residual)
     return f"{float(f'{share:.2g}'):g} %, which is {np.sqrt(verdict.misfit):.1f} times their noise"
 
 
 def of_values(
-    found: Common, values: Sequence[CommonValue], unfixed: Flags
+    found: JointTrial, values: Sequence[CommonValue], unfixed: Flags
 ) -> tuple[list[WarningText], list[str]]:
     warnings, notes = [], []
-    if vague := [values[place].name for place in np.flatnonzero(unfixed).tolist()]:
+    gauged = {
+        x.name for scene in found.projection.scenes for _, x in scene.layers() if x.thickness_std
+    }
+    # A thickness that rests on its gauge is as well known as the user said.
+    if vague := [
+        x.name for x, own in zip(values, unfixed, strict=True) if own and x.name not in gauged
+    ]:
         why = (
             "Add a measurement that differs, or fix one of them."
             if found.state.spare.any()
@@ -257,29 +264,27 @@ def of_values(
         )
         text = (
             f"The data cannot fix {quoted(vague)}, so each rests largely on what was stated, "
-            f"and the errors hold its doubt. {why}"
+            f"and the errors hold its uncertainty. {why}"
         )
         warnings.append(WarningText(text, "parameter-undetermined"))
-    for cause, value, own in zip(found.causes, found.values, values, strict=False):
-        if not cause.layer:
-            continue
-        thickness, gauge = own.value, cause.layer.thickness_std
-        if gauge and abs(cause.std * value) > NOISE_MARGIN * np.hypot(gauge, own.total_error):
+    for item, own in zip(found.parameters, (x for x in values if x.unit == "um"), strict=False):
+        thickness, gauge = own.value, item.std * (own.name in gauged)
+        if gauge and abs(thickness - item.value) > NOISE_MARGIN * np.hypot(gauge, own.total_error):
             text = (
                 f"Layer {own.name!r} comes out {thickness:.5g} um thick, though it is stated as "
-                f"{cause.layer.thickness:g} ± {gauge:g} um, and the fit is torn between the two. "
+                f"{item.value:g} ± {gauge:g} um, and the fit is torn between the two. "
                 "Measure it again, or leave out its thickness_std."
             )
             warnings.append(WarningText(text, "gauge-differs"))
-        elif thickness < _VANISHED * cause.layer.thickness:
+        elif thickness < _VANISHED * item.value:
             notes.append(f"Layer {own.name!r} came out with no thickness to speak of.")
-        elif np.isclose(value, cause.bounds).any():
+        elif np.isclose(thickness, (item.low, item.high)).any():
             text = (
-                f"Layer {cause.layer.name!r} ended on the edge of its range, at {thickness:.4g} "
+                f"Layer {own.name!r} ended on the edge of its range, at {thickness:.4g} "
                 "um, where the errors do not hold. State a thickness nearer to that."
             )
             warnings.append(WarningText(text, "parameter-on-bound"))
-    if not found.converged:
+    if not found.settled:
         text = "The thicknesses and drifts did not settle. State closer values, or free fewer."
         warnings.append(WarningText(text, "not-converged"))
     return warnings, notes

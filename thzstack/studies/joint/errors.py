@@ -10,16 +10,18 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
-from thzstack.studies.joint.agreement import Verdict
-from thzstack.studies.joint.causes import Cause
-from thzstack.studies.joint.common import Common, as_rows, widening
-from thzstack.studies.joint.doubts import doubt_columns
+from thzstack.estimation.descent import Minima
+from thzstack.estimation.estimate import MISFIT, Estimate, estimate_at, left_by
+from thzstack.estimation.parameters import NOISE, Source
+from thzstack.studies.joint.agreement import Agreement
 from thzstack.studies.joint.seeds import State
+from thzstack.studies.joint.trial import JointTrial
+from thzstack.studies.joint.uncertainties import held_changes
 
 # χ² is averaged over this many independent frequencies before its excess is believed, and the
 # excess must pass so many standard deviations of that mean.
 _NEIGHBOURS, _CHANCE = 5, 3.0
-_LITTLE_LEFT = 0.1  # of a value's first doubt; with less, the data have fixed it
+_LITTLE_LEFT = 0.1  # of a value's prior; with less, the data have fixed it
 
 
 class Part(NamedTuple):
@@ -29,9 +31,10 @@ class Part(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Errors:
+class RootErrors:
     parts: Sequence[Part]
     unfixed: Flags  # the values whose error comes more of what was stated than of the data
+    estimate: Estimate
 
     @property
     def total(self) -> Floats:
@@ -49,40 +52,40 @@ class Errors:
 
 
 def errors_of(
-    found: Common, doubts: Sequence[Cause], verdict: Verdict, reported: Floats, excused: Flags
-) -> Errors:
-    """``reported`` turns the values of the free causes into those that the user sees."""
-    state, count = found.state, len(found.causes)
-    labels, changes = doubt_columns(found, doubts, excused)
-    labels = [*((cause.source, cause.stated) for cause in found.causes), *labels]
-    shifts = state.linear.gain @ np.concatenate([found.changes, changes], axis=-1)
-    rows = as_rows(np.concatenate([found.evidence, state.linear.unexplained(changes)], axis=-1))
+    found: JointTrial, verdict: Agreement, reported: Floats, excused: Flags
+) -> RootErrors:
+    """``reported`` (values, parameters) turns the parameters into the values that the user sees."""
+    wider, changes = held_changes(found, excused)
+    state, parameters, columns = found.state, wider.parameters, np.arange(wider.values.size)
+    vectors = wider.projection.vectors(state, wider.values, columns, changes)[None]
+    rows, values = np.zeros(1, int), wider.values[None]
+    others = [x.with_parameters(parameters).linearised(values, rows, columns) for x in found.others]
+    vectors = np.concatenate([*others, vectors], axis=2)
+    best = Minima(rows, values, np.zeros(1), np.zeros(1), np.array([found.settled]))
+    estimate = estimate_at(wider.objective, best, vectors)
 
-    # The free values answer to the noise and to every cause, and the roots follow them.
-    variance = widening(state, state.residual, count)[1]
-    curvature = rows[:, :count].T @ rows / variance
-    spread = np.linalg.inv(curvature[:, :count] + np.eye(count))
-    follows = _numbers(-shifts[..., :count], reported)
-    direct = _numbers(-shifts, np.pad(reported, ((0, 0), (0, len(labels) - count))))
-    effects = direct - follows @ (spread @ curvature)
-    from_data = follows @ (spread @ curvature[:, :count] @ spread) @ follows.swapaxes(1, 2)
-    share = state.noise.oversampling / variance
-
+    # The roots follow each parameter, and have their own noise besides.
+    reported = np.pad(reported, ((0, 0), (0, columns.size - reported.shape[1])))
+    follows = _numbers(-state.linear.gain @ state.equations.whitening @ changes, reported)
+    parts = {key: follows @ own[0] @ follows.swapaxes(1, 2) for key, own in estimate.budget.items()}
     noise = np.pad(_noise(state), ((0, 0), *[(0, len(reported))] * 2))
-    parts = [Part("noise", True, noise + share * from_data)]
-    for label in dict.fromkeys(labels):
-        own = effects[..., [x == label for x in labels]]
-        parts.append(Part(*label, own @ own.swapaxes(1, 2)))
-    beyond = _excess(verdict)[:, None, None] * noise + (1 - share) * from_data
+    beyond = _excess(verdict)[:, None, None] * noise + parts.pop(MISFIT)
     if verdict.disagree:
         better = verdict.mended[0] if verdict.mended else verdict.fit
-        moved = reported @ (better.values[:count] - found.values)
+        free = found.parameters.fitted
+        moved = reported[:, free] @ (better.values[free] - found.values[free])
         shift = _numbers((better.state.roots - state.roots)[..., None], moved[:, None])
         beyond = beyond + shift @ shift.swapaxes(1, 2)
-    before, left = (np.square(x).sum(axis=1) for x in (reported, reported @ spread))
-    measured = np.diagonal(from_data[0])[2 * state.roots.shape[1] :]
-    unfixed = left > np.maximum(measured, _LITTLE_LEFT**2 * before)
-    return Errors([*parts, Part("misfit", False, beyond)] if beyond.any() else parts, unfixed)
+    parts |= {NOISE: parts[NOISE] + noise, Source("misfit", False): beyond}
+
+    fitted, std = parameters.fitted, parameters.column("std")[parameters.fitted]
+    covariance = left_by(parameters, values, vectors, estimate.inflation, fitted)[2][0]
+    own = reported[:, fitted]
+    before, left = (
+        np.square(x).sum(axis=1) for x in (own * np.minimum(std, 1e30), own @ covariance / std)
+    )
+    unfixed = left > np.maximum(np.diag(own @ covariance @ own.T) - left, _LITTLE_LEFT**2 * before)
+    return RootErrors([Part(*key, x) for key, x in parts.items() if x.any()], unfixed, estimate)
 
 
 def _numbers(roots: Complexes, values: Floats) -> Floats:
@@ -108,7 +111,7 @@ def _noise(state: State) -> Floats:
     return np.asarray(np.transpose(blocks, (2, 3, 0, 4, 1)).reshape(-1, size, size) / 2)
 
 
-def _excess(verdict: Verdict) -> Floats:
+def _excess(verdict: Agreement) -> Floats:
     """By how much the reduced χ² about each frequency exceeds what noise gives."""
     state = verdict.fit.state
     shared = state.noise.oversampling

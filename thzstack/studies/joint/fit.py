@@ -1,24 +1,34 @@
 """One fit over several measurements."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
-from thzstack.errors import InputError
+from thzstack.errors import InputError, expect, suggestion
+from thzstack.estimation.parameters import Parameters, Role, Source
 from thzstack.fitting.newton import NewtonFitter
 from thzstack.fitting.population import PopulationFitter
 from thzstack.results.joint import JointResult
 from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings
-from thzstack.sample.multilayer import slabs_of
+from thzstack.sample.multilayer import has_unknown
 from thzstack.studies.joint.agreement import MOST_MISFIT
 from thzstack.studies.joint.assembly import result_of
-from thzstack.studies.joint.causes import Cause, causes_of, free_thicknesses
-from thzstack.studies.joint.common import Common, widening
-from thzstack.studies.joint.plan import Plan, plan_of
+from thzstack.studies.joint.plan import plan_of, with_named_unknowns
+from thzstack.studies.joint.projection import Projection
 from thzstack.studies.joint.seeds import Solved, solve_plan
+from thzstack.studies.joint.trial import JointTrial, echo_sizes, loose_thickness
+from thzstack.studies.modelling.naming import Tables, kind_of
+from thzstack.studies.modelling.priors import with_uncertainties
+from thzstack.studies.modelling.question import Question
+from thzstack.studies.modelling.scene import DESCRIBED, Scene, named_observations, scenes_of
+from thzstack.studies.modelling.starts import placed, spectrum_of
+from thzstack.studies.modelling.study import Study
+from thzstack.studies.modelling.terms import Spectrum
 from thzstack.studies.thickness.search import search
 from thzstack.warning import announce
 
@@ -50,8 +60,8 @@ def extract_joint(
         The names of layers whose thickness is fitted too. A ``thickness_std`` counts as a gauge's
         reading; without one, the stated thickness is only where the fit starts.
     drift
-        Whether each scan's delay and gain are fitted too, with its instrument's doubts as what is
-        known of them beforehand.
+        Whether each scan's delay and gain are fitted too, with its instrument's uncertainties as
+        their priors.
     model, fitter, causal_unwrap, match_echoes
         As for :func:`extract`.
 
@@ -90,69 +100,142 @@ def extract_joint(
         causal_unwrap=causal_unwrap,
         match_echoes=match_echoes,
     )
-    fit = run_joint(plan_of(observations, settings, thicknesses, drift))
+    named, warnings = with_named_unknowns(named_observations(observations))
+    expect(drift, bool, "drift")
+    plan, scenes = plan_of(named, settings), scenes_of(named)
+    free = _free_thicknesses(scenes, thicknesses)
+    question = Question.of(scenes, free, plan.settings)
+
+    solved, found = fit_unknowns(
+        question, functools.partial(as_asked, drift=drift), varies=bool(free or drift)
+    )
+    fit = result_of(question, solved, found, warnings, drift=drift)[0]
     announce(fit.warnings)
     return fit
 
 
-def run_joint(plan: Plan) -> JointResult:
-    """:func:`extract_joint`, with its warnings in the result alone."""
-    return result_of(plan, *fitted(plan))
+def as_asked(parameters: Parameters, *, drift: bool) -> Parameters:
+    """With no nuisance fitted but any ``drift``. The rest enter the errors, and move no value."""
+    drifts = [i for i, x in enumerate(parameters) if drift and kind_of(x) in ("delay", "gain")]
+    for place in drifts:
+        parameters = parameters.changed([place], source=Source(kind_of(parameters.items[place])))
+    return parameters.changed(
+        np.setdiff1d(parameters.having(Role.NUISANCE), drifts), role=Role.HELD
+    )
 
 
-def fitted(plan: Plan) -> tuple[Solved, Common, list[Cause]]:
-    """The roots as stated, the same with the free values fitted, and the doubts that remain."""
-    if not isinstance(plan.settings.fitter, PopulationFitter | NewtonFitter):
+def _free_thicknesses(scenes: Sequence[Scene], names: object) -> Tables | None:
+    if not isinstance(names, str | Sequence):
+        raise InputError(f"thicknesses is a list of layers' names, not {names!r}.")
+    layers, free = [layer for scene in scenes for _, layer in scene.layers()], {}
+    for name in [names] if isinstance(names, str) else map(str, names):
+        if not (own := [x for x in layers if x.name == name]):
+            hint = suggestion(name, [x.name for x in layers]) if layers else "They have no layers."
+            raise InputError(
+                f"No stack has a layer called {name!r} whose thickness can vary. {hint}"
+            )
+        limits = loose_thickness(own[0], max(x.thickness_std for x in own))
+        free[f"{name}.thickness"] = dict(zip(("std", "min", "max"), limits, strict=True))
+    return free or None
+
+
+def fit_unknowns(
+    question: Question,
+    roles: Callable[[Parameters], Parameters] = lambda parameters: parameters,
+    *,
+    varies: bool = True,
+) -> tuple[Solved, JointTrial]:
+    """The roots and the parameters, for a question whose scenes with unknowns come first.
+
+    Where anything ``varies``, echoes stay as modelled, since they tell thicknesses and drift.
+    """
+    if not isinstance(question.settings.fitter, PopulationFitter | NewtonFitter):
         raise InputError(
-            f"{type(plan.settings.fitter).__name__} solves for one unknown in one measurement. "
+            f"{type(question.settings.fitter).__name__} solves for one unknown in one measurement. "
             "A joint fit takes PopulationFitter or NewtonFitter."
         )
-    solved, found, doubts = _begun(plan, np.zeros(len(plan.free)))
-    if not (found.causes and found.state.spare.any()):
-        return solved, found, doubts
-    found = found.fitted(from_far=True)
-    if not plan.free:
-        return solved, found, doubts
-    if _misfit(found) > MOST_MISFIT and (start := scanned(found)).any():
-        found = min(found, _begun(plan, start)[1].fitted(), key=_misfit)
-    # The cuts, the branches and the choice of roots all belong to the thicknesses.
-    solved, found, doubts = _begun(plan, found.values[: len(plan.free)])
-    return solved, found.fitted(), doubts
+    asked = question.asked
+    start = asked.clipped(asked.column("value"))
+    start = next(iter(placed(question, asked, start, together)), start)
+    solved = _solved_at(question, start, varies)
+    links = solved.state.links
+    parameters = with_uncertainties(question, {x.number: x.inversion.drift for x in links})
+    parameters, others = roles(parameters), ()
+    start = np.r_[start, parameters.column("value")[start.size :]]
+    if len(links) < len(question.scenes):
+        study = Study.of(question, parameters)
+        parameters, others = study.parameters, tuple(study.objectives())
+        start = study.solve(others).values[0]
+        solved = _solved_at(question, start[: len(asked)], varies)
+
+    def begun(solved: Solved, values: Floats, parameters: Parameters = parameters) -> JointTrial:
+        fit = JointTrial(Projection(parameters, question.scenes, solved.state), values, others)
+        return fit.with_parameters(
+            parameters.extended(echo_sizes(solved.state.links) if varies else ())
+        )
+
+    found = begun(solved, start).fitted(from_far=True)
+    if not (len(asked) and (found.state.spare.any() or others)):
+        return solved, found
+    if (
+        found.misfit > MOST_MISFIT
+        and ((other := _by_echoes(question, found, start)) != start).any()
+    ):
+        rival = begun(_solved_at(question, other[: len(asked)], varies), other).fitted()
+        found = min(found, rival, key=lambda fit: fit.misfit)
+    # The cuts, the branches and the choice of roots all belong to the values found.
+    solved = _solved_at(question, found.values[: len(asked)], varies)
+    return solved, begun(solved, found.values[: len(parameters)]).fitted()
 
 
-def _begun(plan: Plan, start: Floats) -> tuple[Solved, Common, list[Cause]]:
-    """The free thicknesses are the first causes, and ``start`` has their values."""
-    stds = {x.layer.name: x.std for x in free_thicknesses(plan) if x.layer}
-    extras = {name: stds[name] * x for name, x in zip(plan.free, start, strict=True) if x}
-    here, varies = plan.thickened(dict(extras.items())), bool(plan.free or plan.drift)
+def _solved_at(question: Question, values: Floats, varies: bool) -> Solved:
+    """The roots, with the asked parameters at ``values`` and every drift at zero."""
+    changes = {
+        x: float(by[0])
+        for x, by in question.asked.changes(values[None]).items()
+        if x.kind in DESCRIBED
+    }
+    scenes = [x for x in question.scenes if x.has_unknown]
+    plan = plan_of([x.at(changes).described for x in scenes], question.settings)
     if varies and len(plan.observations) == len(plan.names):
         # Nothing could fit the size of an echo that a single fit finds to be off.
-        here = attrs.evolve(here, settings=attrs.evolve(plan.settings, match_echoes=False))
-    solved = solve_plan(here, matched=not varies)
-    causes = causes_of(plan, solved.state.links)
-    free = [cause for cause in causes if cause.free]
-    found = Common(solved.state, free, np.pad(start, (0, len(free) - start.size)))
-    found = attrs.evolve(found, built_in=found.offsets)
-    return solved, found, [cause for cause in causes if not cause.free]
+        plan = attrs.evolve(plan, settings=attrs.evolve(plan.settings, match_echoes=False))
+    solved = solve_plan(plan, matched=not varies)
+    links = zip(solved.state.links, scenes, strict=True)
+    state = attrs.evolve(
+        solved.state, links=tuple(x.holding(scene.own(changes)) for x, scene in links)
+    )
+    return attrs.evolve(solved, state=state)
 
 
-def _misfit(fit: Common) -> float:
-    return widening(fit.state, fit.state.residual)[0]
-
-
-def scanned(fit: Common) -> Floats:
+def _by_echoes(question: Question, fit: JointTrial, start: Floats) -> Floats:
     """Another start: each thickness as the echoes of a single measurement give it, if any do."""
-    start = np.zeros(len(fit.state.plan.free))
-    for place, cause in enumerate(fit.causes[: start.size]):
-        assert cause.layer
-        name, stated = cause.layer.name, cause.layer.thickness
-        for link in fit.state.links:
-            inversion = link.inversion
-            if len(link.names) == 1 and name in (x.name for x in slabs_of(inversion.stack)):
-                low, high = stated + cause.std * np.array(cause.bounds)
-                found = search(
-                    inversion.pair, inversion.stack, inversion.settings, name, (low, high)
-                )
-                start[place] = ((found.thickness or stated) - stated) / cause.std
-                break
+    start = start.copy()
+    for place, item in enumerate(question.asked):
+        alone = [
+            t.place.observation
+            for t in item.moves
+            if t.kind == "thickness" and not t.place.in_reference
+        ]
+        alone = [
+            x for x in alone if x < len(fit.state.links) and len(fit.state.links[x].names) == 1
+        ]
+        if alone and not has_unknown((scene := question.scenes[alone[0]]).reference):
+            low, high = (item.low, item.high) if item.std < np.inf else item.searched or ()
+            free = {item.name: {"min": low, "max": high}}
+            own = Question.of(
+                [attrs.evolve(scene, number=0)], free, scene.settings(fit.state.plan.settings)
+            )
+            if (found := search(own)).estimate:
+                start[place] = found.estimate.values[0, 0]
     return start
+
+
+def together(scenes: Sequence[Scene], name: str, settings: Settings) -> Iterator[Spectrum]:
+    """One unknown's index, as a joint fit of them all gives it."""
+    settings = attrs.evolve(settings, fitter=NewtonFitter(), step=None)
+    with contextlib.suppress(InputError):  # too few measurements give no start
+        plan = plan_of([x.described for x in scenes if x.has_unknown], settings)
+        state, place = solve_plan(plan, matched=True).state, plan.names.index(name)
+        own = (x[:, place] for x in (state.roots, state.noise_std, state.seen))
+        yield from spectrum_of(plan.frequency, *own)

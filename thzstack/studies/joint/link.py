@@ -1,54 +1,34 @@
-"""One observation's model as a function of all its unknowns, and what can be turned in it."""
+"""One observation's model as a function of all its unknowns."""
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, wrapped
+from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.forward import Distortion, ForwardModel, build_model
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.extraction.stages import Inversion
 from thzstack.fitting.problem import measured_phase, phase_tells_branch
 from thzstack.geometry.transmission import Transmission
-from thzstack.optics.drift import drift_log
-from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction
-from thzstack.sample.doubtful import shifted
 from thzstack.sample.materials import group_index
 from thzstack.sample.resizing import slab_keys
 from thzstack.sample.unknowns import thickness_of
 from thzstack.studies.joint.plan import Plan
 from thzstack.studies.joint.singles import Estimates, Single
+from thzstack.studies.modelling.scene import Scene
+from thzstack.studies.modelling.variation import Changes, drift_factor_log
 from thzstack.traces.phase import DOUBTFUL_INTERCEPT
 
-# The kinds of knob that take a new multiplying out of the chain.
-_IN_CHAIN = ("thickness", "substrate", "beam", "material")
-# Steps of the derivatives: in radians of the light's path in vacuum, and in the knob's own unit.
-_PHASE_NUDGE, _NUDGE = 1e-5, 1e-6
+# The kinds of change that take no new multiplying out of the chain.
+_BESIDE_CHAIN = ("delay", "gain", "echo")
 # A root whose k exceeds this share of its n is a conductor's, whose echoes have no delay.
 _CONDUCTOR = 0.5
 _PULSE_LENGTH = 1.5  # ps
-
-
-class Knob(NamedTuple):
-    """A number in one observation's model that holds at all frequencies, and is zero as stated.
-
-    ``kind`` is "thickness" (um, of the layer ``key`` in both scans), "substrate" (the same in the
-    sample alone), "beam" (mean sin²), "delay" (ps), "gain" (its logarithm), "material" (errors
-    of a published index; ``key`` is the material, and 1 for n or i for k), or "echo" (the logarithm
-    of a round trip's size; ``key`` is its tags, and a power of the frequency).
-    """
-
-    observation: int
-    kind: str
-    key: Any = None
-
-
-Offsets = Mapping[Knob, float]
 
 
 @attrs.frozen(eq=False)
@@ -58,12 +38,12 @@ class Link:
     number: int
     names: tuple[str, ...]
     single: Single
-    stacks: StackPair  # as stated
+    stacks: StackPair
     groups: Mapping[str, Floats]  # each unknown's group index, which times its echoes
     factors: Mapping[EchoTag, Complexes]  # on the round trips
     target: Complexes  # ln TF_exp
     used: Flags
-    offsets: Offsets = attrs.field(factory=dict)
+    changes: Changes = attrs.field(factory=dict)
     _built: ForwardModel | None = None  # a model that is known to have these stacks and gates
 
     @classmethod
@@ -94,34 +74,24 @@ class Link:
 
     @functools.cached_property
     def model(self) -> ForwardModel:
-        """With the knobs of the chain turned."""
         if self._built:
             return self._built
         own = self.inversion.model
-        stacks = self.stacks.thickened(self._extras("thickness"))
-        sample = stacks.thickened(self._extras("substrate")).sample
-        spread = stacks.spread + self._offset("beam")
-        stacks = attrs.evolve(stacks, sample=sample, spread=spread)
-        if errors := self._extras("material").items():
-            stacks = shifted(
-                stacks,
-                {
-                    x: sum(part * by for (own, part), by in errors if own == x)
-                    for (x, _), _ in errors
-                },
-            )
         window = attrs.evolve(own.window, group_index=cast(Floats, self.groups))
         distortion = Distortion(own.distortion.drift, self.factors)
-        return build_model(stacks, own.echoes, window, own.spectra, distortion, own.chains)
+        return build_model(self.stacks, own.echoes, window, own.spectra, distortion, own.chains)
 
     @functools.cached_property
     def transfer(self) -> TransferFunction:
-        """With every knob turned, and without the axis of rows."""
+        """With every change, and without the axis of rows."""
         frequency, factors = self.inversion.frequency, dict(self.factors)
-        for (tags, power), size in self._extras("echo").items():
-            factors |= {tag: factors[tag] * np.exp(size * frequency**power) for tag in tags}
+        for (kind, _, key), size in self.changes.items():
+            if kind == "echo":  # by its tags, and a power of the frequency
+                factors |= {
+                    tag: factors[tag] * np.exp(size * frequency ** key[1]) for tag in key[0]
+                }
         transfer = self.model.transfer.with_factors(factors)
-        drift = drift_log(frequency, self._offset("delay")) + self._offset("gain")
+        drift = drift_factor_log(frequency, self.changes)
         transfer = attrs.evolve(transfer, known_log=transfer.known_log + drift)
         return transfer.mapped(lambda x: np.broadcast_to(x, (1, frequency.size))[0])
 
@@ -148,14 +118,20 @@ class Link:
         passes = 1 if self.passes_through else 2
         return passes * max(thickness_of(stack, name) for stack in self.stacks.both)
 
-    def turned(self, offsets: Offsets) -> "Link":
-        """With the knobs that are this observation's at these offsets."""
-        own = {knob: x for knob, x in offsets.items() if knob.observation == self.number and x}
-        if own == self.offsets:
+    def turned(self, scene: Scene, changes: Changes) -> "Link":
+        """With these changes to the scene as it was stated."""
+        if changes == self.changes:
             return self
-        changed = own.items() ^ self.offsets.items()
-        same = not any(knob.kind in _IN_CHAIN for knob, _ in changed)
-        return attrs.evolve(self, offsets=own, built=self.model if same else None)
+        if all(
+            target.kind in _BESIDE_CHAIN for target, _ in changes.items() ^ self.changes.items()
+        ):
+            return self.holding(changes)
+        stacks = scene.stacks_at(changes, self.stacks.band)
+        return attrs.evolve(self, stacks=stacks, changes=changes, built=None)
+
+    def holding(self, changes: Changes) -> "Link":
+        """The same chain, which already holds what these changes do to it."""
+        return attrs.evolve(self, changes=changes, built=self.model)
 
     def timed(self, roots: Estimates, good: Flags) -> "Link":
         """With the gates timed by these roots."""
@@ -188,19 +164,3 @@ class Link:
                 if trip[0] > _PULSE_LENGTH:
                     factors[EchoTag(name, (copy,), bool(side))] = np.zeros(1, complex)
         return attrs.evolve(self, factors=factors, built=None)
-
-    def change(self, knob: Knob, roots: Estimates) -> Complexes:
-        """Of ln TF_mod, for each unit of the knob."""
-        in_um = knob.kind in ("thickness", "substrate")
-        nudge = _PHASE_NUDGE / wavenumber(self.inversion.frequency)[-1] if in_um else _NUDGE
-        nudged = self.turned({**self.offsets, knob: self.offsets.get(knob, 0.0) + nudge})
-        with np.errstate(all="ignore"):
-            change = nudged.transfer.log(roots) - self.transfer.log(roots)
-            change.imag = wrapped(change.imag)
-        return np.where(self.used & np.isfinite(change), change / nudge, 0)
-
-    def _offset(self, kind: str) -> float:
-        return self.offsets.get(Knob(self.number, kind), 0.0)
-
-    def _extras(self, kind: str) -> dict[Any, float]:
-        return {knob.key: x for knob, x in self.offsets.items() if knob.kind == kind}

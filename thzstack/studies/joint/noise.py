@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -11,34 +10,13 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.extraction.uncertainty import noise_variance
 from thzstack.results.observation import Observation
 from thzstack.studies.joint.link import Link
-from thzstack.studies.thickness.trials import oversampling
+from thzstack.studies.modelling.priors import Use, shared_traces
 
 # Two uses of one trace differ in their gates, so at most this share of its noise is common. It
 # also keeps a measurement that is listed twice from making the covariance singular.
 _MOST_SHARED = 0.98
 # In ln TF. A simulated trace may have no noise at all, but no model is exact beyond rounding.
 _LEAST_STD = 1e-9
-
-
-class Use(NamedTuple):
-    """A trace's place in an observation."""
-
-    observation: int
-    is_sample: bool
-
-    @property
-    def sign(self) -> int:
-        """With which the trace's logarithm enters ln TF_exp."""
-        return 1 if self.is_sample else -1
-
-
-def shared_traces(observations: Sequence[Observation]) -> list[list[Use]]:
-    """The uses of each trace that has more than one."""
-    uses: dict[bytes, list[Use]] = {}
-    for number, x in enumerate(observations):
-        for is_sample, trace in ((False, x.scan.reference), (True, x.scan.sample)):
-            uses.setdefault(trace.field.tobytes(), []).append(Use(number, is_sample))
-    return [own for own in uses.values() if len({use.observation for use in own}) > 1]
 
 
 @attrs.frozen(eq=False)
@@ -61,7 +39,7 @@ class JointNoise:
                 if first.observation != second.observation:
                     common = _MOST_SHARED * overlap * own * other
                     covariance[:, first.observation, second.observation] += common
-        return cls(covariance, square, max(oversampling(link.inversion) for link in links))
+        return cls(covariance, square, max(link.inversion.oversampling for link in links))
 
     @property
     def variance(self) -> Floats:

@@ -1,23 +1,21 @@
-"""From the user's observations to the unknowns, free thicknesses and frequencies of a fit."""
+"""From the user's observations to the unknowns and frequencies of a fit."""
 
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.errors import InputError, expect, located, suggestion
+from thzstack.errors import InputError, located
 from thzstack.extraction.planning import with_band_and_step
 from thzstack.instrument.instrument import spread_of
 from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings, frequencies_of
-from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import slabs_of, unknown_names, unknown_sheets
 from thzstack.sample.numeric import chain_of
-from thzstack.sample.resizing import LayerKey, thickened
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import unnamed_unknowns, with_unknowns
 from thzstack.traces.measurement import pair_of
@@ -35,9 +33,6 @@ class Plan:
     observations: tuple[Observation, ...]
     settings: Settings
     holds: tuple[tuple[str, ...], ...]  # the unknowns on which each observation depends
-    free: tuple[str, ...]  # the layers whose thickness varies
-    drift: bool
-    warnings: tuple[WarningText, ...]
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -55,37 +50,15 @@ class Plan:
     def stacks(self, number: int) -> StackPair:
         return _stack_pair(self.observations[number], self.settings.band)
 
-    def layer(self, name: str) -> Layer:
-        """The first layer of that name."""
-        return next(x for x in _layers(self.observations) if x.name == name)
 
-    def thickened(self, extras: Mapping[LayerKey | str, float]) -> "Plan":
-        """With so many um added to the layers of these names, wherever they stand."""
-        observations = tuple(
-            attrs.evolve(
-                x,
-                stack=thickened(x.stack, extras),
-                reference=x.reference and thickened(x.reference, extras),
-            )
-            for x in self.observations
-        )
-        return attrs.evolve(self, observations=observations)
-
-
-def plan_of(
-    observations: object, settings: Settings, thicknesses: object = (), drift: bool = False
-) -> Plan:
+def plan_of(named: Sequence[Observation], settings: Settings) -> Plan:
     """Refuses, before any fitting, what no fit could answer."""
-    expect(drift, bool, "drift")
     if not isinstance(settings.model, str):
         raise InputError("A chain belongs to one stack. Give model a name, such as 'gated'.")
-    named = _named(observations)
-    warnings = [passed_on(f"{x.name}: ", text) for x in named for text in unnamed_unknowns(x.stack)]
-    named = _with_named_unknowns(named)
     settings = _with_band_and_step(named, settings)
     holds = tuple(_unknowns_seen(x, settings.band) for x in named)
     _check_enough(named, holds)
-    return Plan(named, settings, holds, _free_layers(named, thicknesses), drift, tuple(warnings))
+    return Plan(tuple(named), settings, holds)
 
 
 def all_stacks(observations: Iterable[Observation]) -> list[Stack]:
@@ -98,30 +71,17 @@ def quoted(names: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _layers(observations: Iterable[Observation]) -> list[Layer]:
-    return [layer for stack in all_stacks(observations) for layer in slabs_of(stack)]
-
-
 def _stack_pair(observation: Observation, band: tuple[float, float] | None) -> StackPair:
     stacks = StackPair.of(observation.stack, observation.geometry, observation.reference, band)
     return attrs.evolve(stacks, spread=spread_of(observation.instrument.convergence))
 
 
-def _named(observations: object) -> tuple[Observation, ...]:
-    if not isinstance(observations, Iterable) or not (items := list(observations)):
-        raise InputError("Give a list of one or more Observation(scan, stack).")
-    for item in items:
-        if not isinstance(item, Observation):
-            raise InputError(
-                f"Each item must be an Observation(scan, stack), not a {type(item).__name__}."
-            )
-    names = [x.name or f"observation {number}" for number, x in enumerate(items, start=1)]
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"Two observations are called {name!r}. Give each a name of its own.")
-    return tuple(attrs.evolve(x, name=name) for x, name in zip(items, names, strict=True))
-
-
-def _with_named_unknowns(observations: tuple[Observation, ...]) -> tuple[Observation, ...]:
+def with_named_unknowns(
+    observations: tuple[Observation, ...],
+) -> tuple[tuple[Observation, ...], list[WarningText]]:
+    warnings = [
+        passed_on(f"{x.name}: ", y) for x in observations for y in unnamed_unknowns(x.stack)
+    ]
     stacks = all_stacks(observations)
     names = dict.fromkeys(name for stack in stacks for name in unknown_names(stack))
     sheets = {x.name for stack in stacks for x in unknown_sheets(stack)}
@@ -132,7 +92,7 @@ def _with_named_unknowns(observations: tuple[Observation, ...]) -> tuple[Observa
                 "the same in both, or name them apart."
             )
     if "" not in names:
-        return observations
+        return observations, warnings
     if len(names) > 1:
         raise InputError(
             f"One unknown has no name, beside {quoted(filter(None, names))}. Name every one, as "
@@ -145,7 +105,7 @@ def _with_named_unknowns(observations: tuple[Observation, ...]) -> tuple[Observa
     return tuple(
         attrs.evolve(x, stack=named(x.stack), reference=x.reference and named(x.reference))
         for x in observations
-    )
+    ), warnings
 
 
 def _with_band_and_step(observations: Sequence[Observation], settings: Settings) -> Settings:
@@ -207,23 +167,3 @@ def _check_enough(observations: Sequence[Observation], holds: Sequence[Sequence[
             "such as the bare substrate, another thickness or the other polarization; or give an "
             "unknown its index."
         )
-
-
-def _free_layers(observations: Sequence[Observation], names: object) -> tuple[str, ...]:
-    if not isinstance(names, str | Sequence):
-        raise InputError(f"thicknesses is a list of layers' names, not {names!r}.")
-    free = (names,) if isinstance(names, str) else tuple(dict.fromkeys(map(str, names)))
-    layers = _layers(observations)
-    for name in free:
-        stated = sorted({x.thickness for x in layers if x.name == name})
-        if not stated:
-            hint = suggestion(name, [x.name for x in layers]) if layers else "They have no layers."
-            raise InputError(
-                f"No stack has a layer called {name!r} whose thickness can vary. {hint}"
-            )
-        if len(stated) > 1:
-            raise InputError(
-                f"The layers called {name!r} are {stated[0]:g} and {stated[-1]:g} um thick, so "
-                "they cannot vary as one piece. Give them names of their own."
-            )
-    return free

@@ -1,14 +1,15 @@
 """The thickness of one layer, from its echoes."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Unpack
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import squared_magnitude
-from thzstack.errors import InputError
+from thzstack.errors import InputError, expect
+from thzstack.estimation.estimate import Estimate
 from thzstack.extraction.echo_readings import readings_of
 from thzstack.extraction.extract import result_of, run
 from thzstack.extraction.planning import check_solvable, with_thicknesses
@@ -17,16 +18,18 @@ from thzstack.fitting.newton import NewtonFitter
 from thzstack.results.settings import Keywords, Settings
 from thzstack.results.thickness import ThicknessScan
 from thzstack.sample.multilayer import slabs_of
-from thzstack.sample.resizing import stated_thickness
+from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
+from thzstack.studies.modelling.question import Question
+from thzstack.studies.modelling.scene import Scene, observation_of
 from thzstack.studies.thickness.search import search
-from thzstack.studies.thickness.trials import DEFAULT_REACH, resolving_settings
-from thzstack.traces.measurement import Measurement, pair_of, warnings_of
-from thzstack.units import length, number_range
+from thzstack.traces.measurement import Measurement, warnings_of
 from thzstack.warning import WarningText, announce
 
+#: How far from the stated thickness to look, as a share of it, unless the user says.
+DEFAULT_REACH = 0.2
 # A standard deviation above this share of the thickness gets a warning.
-_LARGE_DOUBT = 0.01
+_LARGE_ERROR = 0.01
 
 
 def find_thickness(
@@ -85,46 +88,58 @@ def find_thickness(
             f"The thickness is found from the echoes of layer {name!r}, which the model leaves "
             'out. Use the model "gated", and do not set echoes to false on that layer.'
         )
-    resolving = resolving_settings(scan, stack, settings)
-    outcome = search(pair_of(scan), stack, resolving, name, ends)
-    stated, result, total = run(scan, stack, attrs.evolve(settings, match_echoes=False)), None, None
-    assumed: dict[str, float] = {}
-    if outcome.thickness is None or outcome.std is None:
-        warnings = [WarningText(outcome.reason, "no-thickness"), *warnings_of(scan)]
+    expect(scan, Measurement, "The scan")
+    scene = Scene.of(0, observation_of(scan, stack, settings))
+    curve = search(
+        Question.of([scene], {f"{name}.thickness": {"min": ends[0], "max": ends[1]}}, settings)
+    )
+    stated = run(scan, stack, attrs.evolve(settings, match_echoes=False))
+    result, thickness, std, total, assumed = None, None, None, None, dict[str, float]()
+    if curve.estimate is None:
+        warnings = [WarningText(curve.reason, "no-thickness"), *warnings_of(scan)]
     else:
-        found, settings = with_thicknesses(stack, settings, {name: outcome.thickness})
-        inversion = prepare_scan(scan, found.replace(name, thickness_std=outcome.std), settings)
-        assumed = outcome.assumed | _unexplained(inversion, name)
+        thickness = float(curve.estimate.values[0, 0])
+        std = float(curve.estimate.std(lambda source: source.stated)[0, 0])
+        found, settings = with_thicknesses(stack, settings, {name: thickness})
+        inversion = prepare_scan(scan, found.replace(name, thickness_std=std), settings)
+        assumed = _assumed_shifts(curve.estimate) | _unexplained(inversion, name)
         tie = ThicknessTie(name, assumed)
         result = result_of(scan, attrs.evolve(inversion, fits_echoes=True, thickness_tie=tie))
-        total = math.hypot(outcome.std, *assumed.values())
+        total = math.hypot(std, *assumed.values())
         warnings = list(result.warnings)
-        if (share := outcome.std / outcome.thickness) > _LARGE_DOUBT:
-            warnings.append(
-                WarningText(
-                    f"The thickness of layer {name!r} is uncertain by {share:.1%}, because its "
-                    "echo is weak or misses the model. Widen the band, or check the value with a "
-                    "gauge.",
-                    "thickness-uncertain",
-                )
+        if (share := std / thickness) > _LARGE_ERROR:
+            text = (
+                f"The thickness of layer {name!r} is uncertain by {share:.1%}, because its echo is "
+                "weak or misses the model. Widen the band, or check the value with a gauge."
             )
+            warnings.append(WarningText(text, "thickness-uncertain"))
     announce(warnings)
     return ThicknessScan(
         layer=name,
-        thickness=outcome.thickness,
-        thickness_std=outcome.std,
+        thickness=thickness,
+        thickness_std=std,
         thickness_total_std=total,
         assumed={source: abs(shift) for source, shift in assumed.items()},
-        thicknesses=outcome.thicknesses,
-        misfit=outcome.misfit,
+        thicknesses=curve.thicknesses,
+        misfit=curve.misfit,
         result=result,
         warnings=tuple(warnings),
         stated=stated,
     )
 
 
+def _assumed_shifts(estimate: Estimate) -> dict[str, float]:
+    """The um by which one standard deviation of each assumed uncertainty moves the thickness."""
+    shifts = {}
+    for place, item in enumerate(estimate.parameters):
+        if not item.source.stated and (own := estimate.budget[item.source][0])[place, place]:
+            name = item.name if item.source.name == "material" else item.source.name
+            shifts[name] = float(own[0, place] / math.sqrt(own[place, place]))
+    return shifts
+
+
 def _unexplained(inversion: Inversion, layer: str) -> dict[str, float]:
-    """The um in doubt from what no thickness explains of the echo, such as its size.
+    """The uncertainty in um from what no thickness explains of the echo, such as its size.
 
     Whatever changes the echo by that much may have moved its phase as much.
     """
@@ -151,11 +166,6 @@ def _only_candidate(stack: Stack) -> str:
 def _span(span: Sequence[float | str] | None, stated: float) -> tuple[float, float]:
     if span is None:
         return (1 - DEFAULT_REACH) * stated, (1 + DEFAULT_REACH) * stated
-    listed = isinstance(span, Iterable) and not isinstance(span, str)
-    ends = [length(end) for end in span] if listed else span
-    low, high = number_range(ends, "span", "um or with units, such as [400, '0.5 mm']")
-    if not 0 < low < high:
-        raise InputError(
-            f"The span runs from {low:g} to {high:g} um. Give two different positive thicknesses."
-        )
-    return low, high
+    if not (ends := thickness_span(span))[0]:
+        raise InputError("The span starts at zero. Give two different positive thicknesses.")
+    return ends

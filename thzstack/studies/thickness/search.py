@@ -1,75 +1,116 @@
-"""The scan over one layer's thickness."""
+"""The scan over one layer's thickness, and the grounds on which to decline its best value."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Flags, Floats
+from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.echoes.models import GatedEchoes
 from thzstack.errors import InputError
+from thzstack.estimation.descent import descend
+from thzstack.estimation.estimate import MISFIT, Estimate
+from thzstack.estimation.parameters import Parameters, Role
+from thzstack.estimation.search import solve
 from thzstack.extraction.checks.trace_checks import misreadings
-from thzstack.extraction.planning import with_thicknesses
 from thzstack.extraction.stages import Inversion, prepare
 from thzstack.fitting.newton import NewtonFitter, solve_rows
 from thzstack.fitting.problem import on_branch
 from thzstack.optics.fresnel import wavenumber
-from thzstack.results.settings import Settings
 from thzstack.sample.multilayer import slabs_of
-from thzstack.sample.resizing import stated_thickness
-from thzstack.sample.stack import Stack
-from thzstack.studies.thickness.checks import Best
-from thzstack.studies.thickness.misfit import Misfit, Smooth
-from thzstack.studies.thickness.trials import moved, oversampling, round_trip
-from thzstack.traces.pair import TracePair
+from thzstack.studies.modelling.naming import kind_of
+from thzstack.studies.modelling.priors import with_uncertainties
+from thzstack.studies.modelling.question import Question
+from thzstack.studies.thickness.smooth import Smooth, SmoothIndex
 
 # Enough trials for a smooth curve, and a bound on the work.
 _LEAST_TRIALS, _MOST_TRIALS = 41, 2000
-# With fewer independent frequencies, an echo cannot be told from dispersion.
-_LEAST_POINTS = 8
+# With fewer independent frequencies, or fewer cycles of ripple across the band, an echo cannot be
+# told from dispersion.
+_LEAST_POINTS, _LEAST_CYCLES = 8, 1.0
+# An echo counts as seen if it stands out by this many standard deviations.
+_SIGNIFICANT = 5.0
+# A thickness is declined if its standard deviation exceeds this share of it.
+_MOST_ERROR = 0.05
+# The degrees added to the smooth index, to see how far its stiffness sets the thickness.
+_EXTRA_DEGREE = 2
+# A thickness within this share of a trial step of the span's end lies at that end.
+_END_MARGIN = 0.25
+# By this many standard deviations a rival must lie apart to count, and the best must beat it.
+_RIVAL_STDS = 3
+_ONE_ROW = np.zeros(1, int)
 
 
-@attrs.frozen(eq=False)
-class Outcome:
-    """The curve, and either a thickness with its standard deviation or the ``reason`` for none."""
+class Curve(NamedTuple):
+    """The misfit at each trial, and either the estimate or the ``reason`` for none."""
 
     thicknesses: Floats
     misfit: Floats
-    thickness: float | None = None
-    std: float | None = None
+    estimate: Estimate | None = None
     reason: str = ""
-    assumed: dict[str, float] = attrs.field(factory=dict)  # the um by which each doubt moves it
+    share: float = np.nan  # the rms residual, as a share of the trace
 
 
-def search(
-    pair: TracePair, stack: Stack, settings: Settings, layer: str, span: tuple[float, float]
-) -> Outcome:
-    stated = float(np.clip(stated_thickness(stack, layer), *span))
-    echoes = GatedEchoes(stop_short=False) if settings.model == "gated" else None
-    # Matching would take out the very ripple that tells the thickness.
-    settings = attrs.evolve(settings, match_echoes=False)
-    inversion = prepare(pair, *with_thicknesses(stack, settings, {layer: stated}), echoes)
+def search(question: Question) -> Curve:
+    """Over the first free thickness of one scene with one unknown."""
+    asked = question.asked
+    place = next(i for i, x in enumerate(asked) if kind_of(x) == "thickness")
+    item, start = asked.items[place], asked.clipped(asked.column("value"))
+    layer, span = item.name.rpartition(".")[0], item.searched or (item.low, item.high)
+    inversion = _prepared(question, start)
     thicknesses = _trials(inversion, layer, span)
     if reason := _unusable(inversion):
-        return Outcome(thicknesses, np.full(thicknesses.size, np.nan), reason=reason)
+        return Curve(thicknesses, np.full(thicknesses.size, np.nan), reason=reason)
+    parameters = with_uncertainties(question, {0: inversion.drift})
+    parameters = parameters.changed(parameters.having(Role.NUISANCE), role=Role.HELD)
+    start = np.r_[start, parameters.column("value")[start.size :]]
     # The first pass finds the neighbourhood. There, the gates and weights are right for the second.
-    misfit, start = _begin(inversion, layer)
-    rough = min(misfit.walk(thicknesses, start), key=lambda fit: fit.cost)
-    if not _unusable(nearer := moved(inversion, {layer: rough.thickness})):
-        misfit, start = _begin(nearer, layer)
-    fits = misfit.walk(thicknesses, start)
+    fair = _begun(question, parameters, inversion, layer, start)
+    rough = min(_walk(fair, place, thicknesses), key=lambda fit: fit.cost)
+    if not _unusable(nearer := _prepared(question, rough.values)):
+        fair = _begun(question, parameters, nearer, layer, rough.values)
+    fits = _walk(fair, place, thicknesses)
     costs = np.array([fit.cost for fit in fits])
-    best = Best.of(misfit, fits[int(costs.argmin())], thicknesses, costs)
-    curve = costs / misfit.frequency.size
-    if reason := best.objection():
-        return Outcome(thicknesses, curve, reason=reason)
-    assumed = {doubt.source: shift for doubt, shift in best.shifts if not doubt.stated}
-    return Outcome(thicknesses, curve, best.fit.thickness, best.std, assumed=assumed)
+    own = fair = _refined(fair, fits[int(costs.argmin())])
+    # The fair weights judge a thickness against its rivals. Its own residual's give its value.
+    own = _refined(own.reweighted(own.near))
+    own = fair.reweighted(own.near)
+    estimate = solve(own, (_ONE_ROW, own.near.values[None]))
+    # Dispersion can pass for part of an echo, so add the shift under a less stiff index.
+    flexible = _refined(attrs.evolve(own, extra_degree=_EXTRA_DEGREE))
+    estimate = estimate.adding(MISFIT, flexible.near.values - estimate.values)
+    power = squared_magnitude(own.inversion.spectra.sample.spectrum[0, own.used])
+    share = np.sqrt(np.average(squared_magnitude(own.near.residual / own.weight), weights=power))
+    curve = Curve(thicknesses, costs / fair.frequency.size, estimate, share=float(share))
+    objections = _objections(fair, _prepared(question, estimate.values[0]), layer, place, curve)
+    return (
+        curve._replace(estimate=None, reason=reason) if (reason := next(objections, "")) else curve
+    )
+
+
+def _prepared(question: Question, values: Floats) -> Inversion:
+    """With no echo matched, since that would take out the very ripple that tells the thickness."""
+    (scene,) = question.at(question.asked, values[: len(question.asked)])
+    step = min(question.settings.step or np.inf, scene.pair.resolution)
+    settings = attrs.evolve(scene.settings(question.settings), match_echoes=False, step=step)
+    echoes = GatedEchoes(stop_short=False) if settings.model == "gated" else None
+    return prepare(scene.pair, scene.stack, settings, echoes)
+
+
+def _round_trip(inversion: Inversion, layer: str) -> float:
+    """In ps, at the layer's group index."""
+    trips = GatedEchoes().round_trips(inversion.stacks, inversion.window)
+    names = [slab.name for slab in slabs_of(inversion.stack)]
+    return max(float(trips[names.index(layer)][0]), 1e-9)
 
 
 def _trials(inversion: Inversion, layer: str, span: tuple[float, float]) -> Floats:
     """So close that the echo's phase moves by a quarter turn at most from one to the next."""
-    stated = stated_thickness(inversion.stack, layer)
-    radians_per_um = 2 * np.pi * inversion.frequency[-1] * round_trip(inversion, layer) / stated
     slab = next(slab for slab in slabs_of(inversion.stack) if slab.name == layer)
+    radians_per_um = (
+        2 * np.pi * inversion.frequency[-1] * _round_trip(inversion, layer) / slab.thickness
+    )
     if slab.is_unknown and inversion.stacks.through_unknown:
         # The measured delay fixes (n − 1) d, so the echo moves at the replaced medium's index.
         index = inversion.stacks.replaced_group_index
@@ -84,8 +125,7 @@ def _trials(inversion: Inversion, layer: str, span: tuple[float, float]) -> Floa
 
 
 def _used(inversion: Inversion) -> Flags:
-    used = inversion.problem.clear & inversion.turns_known(inversion.frequency)
-    return np.asarray(used[0])
+    return np.asarray((inversion.problem.clear & inversion.turns_known(inversion.frequency))[0])
 
 
 def _unusable(inversion: Inversion) -> str:
@@ -96,8 +136,7 @@ def _unusable(inversion: Inversion) -> str:
         )
     if misread := misreadings(inversion).get(0):
         return misread
-    count = _used(inversion).sum() / oversampling(inversion)
-    if count < _LEAST_POINTS:
+    if (count := _used(inversion).sum() / inversion.oversampling) < _LEAST_POINTS:
         return (
             f"The band has too few independent frequencies above the noise ({count:.0f}) to tell "
             "an echo from dispersion. Widen the band, or record a longer scan."
@@ -105,15 +144,114 @@ def _unusable(inversion: Inversion) -> str:
     return ""
 
 
-def _begin(inversion: Inversion, layer: str) -> tuple[Misfit, Smooth]:
-    """The weights and the smooth index at the inversion's own thickness."""
+def _begun(
+    question: Question, parameters: Parameters, inversion: Inversion, layer: str, values: Floats
+) -> SmoothIndex:
+    """With fair weights, and the smooth index at the inversion's own ``values``."""
     used, problem = _used(inversion), inversion.problem
     roots = solve_rows(NewtonFitter(), problem)[0]
     if order := inversion.settings.branch:
         problem = on_branch(problem, order, roots)
         roots = problem.seed
-    echo = round_trip(inversion, layer)
-    misfit = Misfit(inversion, problem, layer, used, echo, 1 / problem.noise[0, used])
-    weight = misfit.weight / problem.scale[0, used]
-    start = misfit.smoothed(np.nan_to_num(roots[0, used]), weight)
-    return misfit.reweighted(misfit.at(stated_thickness(inversion.stack, layer), start), fair=True)
+    rough, weight = np.nan_to_num(roots[0, used]), 1 / problem.noise[0, used]
+    echo, near = _round_trip(inversion, layer), Smooth(values, rough, rough)
+    own = SmoothIndex(parameters, question.scenes[0], inversion, problem, used, echo, weight, near)
+    return own.reweighted(
+        own.at(values, own.smoothed(rough, weight / problem.scale[0, used])), layer
+    )
+
+
+def _walk(objective: SmoothIndex, place: int, thicknesses: Floats) -> list[Smooth]:
+    """Outwards from the objective's own fit, each beginning where its neighbour ended."""
+    first, fits = int(np.abs(thicknesses - objective.near.values[place]).argmin()), {}
+    for trials in (range(first, thicknesses.size), range(first - 1, -1, -1)):
+        last = objective.near
+        for trial in trials:
+            values = last.values.copy()
+            values[place] = thicknesses[trial]
+            fits[trial] = last = objective.beside(last, values)
+    return [fits[trial] for trial in range(thicknesses.size)]
+
+
+def _refined(objective: SmoothIndex, start: Smooth | None = None) -> SmoothIndex:
+    """The objective, with the nearest minimum as its own fit."""
+    own = attrs.evolve(objective, near=start or objective.near)
+    values = descend(own, _ONE_ROW, own.near.values[None]).values[0]
+    return attrs.evolve(own, near=own.beside(own.near, values))
+
+
+def _objections(
+    fair: SmoothIndex, inversion: Inversion, layer: str, place: int, curve: Curve
+) -> Iterator[str]:
+    assert curve.estimate
+    trials, fit, name = curve.thicknesses, fair.near, f"layer {layer!r}"
+    found, std = curve.estimate.values[0, place], curve.estimate.std(lambda x: x.stated)[0, place]
+    step, sample = trials[1] - trials[0], inversion.pair.sample.scans
+    left = inversion.window.sample_cut[0] - sample.time[sample.peak_points[0]]
+    # In reflection, the highest peak may be an echo itself.
+    left = (left if inversion.model.terms.one_way else inversion.window.reach[0]) - sample.taper / 2
+    if (echo := _round_trip(inversion, layer)) >= left:
+        yield (
+            f"The scan holds no echo of {name}: it would come about {echo:.3g} ps after the "
+            f"pulse, and only {max(left, 0):.3g} ps can be used. Record both scans for at least "
+            f"{echo + 3:.0f} ps after their pulses, or measure the thickness with a gauge."
+        )
+    if fair.cycles < _LEAST_CYCLES:
+        yield (
+            f"The echo of {name} comes {fair.echo:.2g} ps after the pulse, too soon to tell from "
+            f"dispersion: that takes a band of {_LEAST_CYCLES / fair.echo:.2g} THz or more. Widen "
+            "the band, or fit the thickness with a model in fit_dispersion."
+        )
+    if not trials[0] + _END_MARGIN * step < found < trials[-1] - _END_MARGIN * step:
+        yield (
+            f"The best thickness of {name} lies at the end of the span, "
+            f"{trials[0] if found < trials.mean() else trials[-1]:g} um, so the true one may lie "
+            "beyond. Widen or move the span; if the best value stays at its end, the scan holds "
+            "no clear echo of this layer."
+        )
+    without = fair.at(fit.values, fit.index, layer)
+    if not (without.cost > fit.cost and _scatter(fair, without.residual) < 1 / _SIGNIFICANT):
+        yield (
+            f"No echo of {name} stands out, at any thickness in the span. The layer may absorb or "
+            "scatter it, or be wedged, or the echo may cancel against the reference's. Check the "
+            "span, average more scans, or measure the thickness with a gauge."
+        )
+    if not std < _MOST_ERROR * found:
+        yield (
+            f"The echo of {name} does not fix its thickness to within {_MOST_ERROR:.0%}. Widen the "
+            "band, average more scans, or fit the thickness with a model in fit_dispersion."
+        )
+    # Over a narrow band, an echo that is a whole period late fits nearly as well.
+    padded, best = np.r_[np.inf, curve.misfit, np.inf], int(curve.misfit.argmin())
+    dips = (curve.misfit < padded[:-2]) & (curve.misfit <= padded[2:])
+    dips &= (np.abs(trials - found) > _RIVAL_STDS * std + step) & (np.arange(dips.size) != best)
+    if not dips.any():
+        return
+    other = int(np.where(dips, curve.misfit, np.inf).argmin())
+    way = np.linspace(fit.values[place], trials[other], abs(other - best) + 1)
+    rival = _refined(fair, _walk(fair, place, way)[-1]).near
+    # The lead is 1/2 if the data are all the best fit's, and 0 halfway to the rival's.
+    lead = (rival.cost - fit.cost) / max(
+        2 * squared_magnitude(rival.residual - fit.residual).sum(), 1e-300
+    )
+    if not lead > _RIVAL_STDS * _scatter(fair, rival.residual):
+        yield (
+            f"Thicknesses of {found:.4g} and {rival.values[place]:.4g} um fit the echo of {name} "
+            "about equally well. Widen the band, narrow the span to one of them, or fit the "
+            "thickness with a model in fit_dispersion."
+        )
+
+
+def _scatter(objective: SmoothIndex, other: Complexes) -> float:
+    """The standard deviation of how far the fit's residual lies towards another.
+
+    It is that of the noise, or of the residual itself at like delays, whichever is larger.
+    """
+    pattern = other - objective.near.residual
+    if not 0 < (power := squared_magnitude(pattern)).sum() < np.inf:
+        return np.inf
+    noise = np.average((objective.weight * objective.noise) ** 2, weights=power)
+    level = max(
+        objective.inversion.oversampling * noise, objective.level_near(objective.near, pattern)
+    )
+    return float(np.sqrt(level / 2 / power.sum()))

@@ -1,0 +1,156 @@
+"""The figures of fitted parameters: a scan against its model, and a series' curves or maps."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from thzstack.arrays import Flags, Floats
+from thzstack.errors import InputError
+from thzstack.plots.figures import (
+    BLUE,
+    GREY,
+    TIME,
+    VERMILION,
+    add_legend,
+    draw_bands,
+    literal,
+    panels,
+)
+from thzstack.plots.result import draw_quantity
+from thzstack.plots.series import NOT_VALID, axis_scale, set_picture_aspect
+from thzstack.results.quantities import chosen_quantity
+from thzstack.results.result import Result
+from thzstack.traces.trace import Trace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The traces are shown where either exceeds this share of the peak, and so many ps around that.
+_SHOWN_LEVEL, _SHOWN_MARGIN = 0.02, 2.0
+_NAME_LENGTH = 24
+_MOST_COLUMNS = 3
+_MOST_LINES = 14  # of values beside a panel
+
+
+def plot_models(
+    traces: Mapping[str, tuple[Trace, Trace]],
+    lines: Sequence[str],
+    results: Mapping[str, Result],
+    axes: "Sequence[Axes] | None",
+) -> "Figure":
+    """Two panels for each measured and modelled trace, and for each unknown."""
+    count = len(traces) + len(results)
+    if count > 1:
+        figure, grid = panels(axes, count, 2, height=2.3)
+    else:
+        figure, grid = panels(axes, 2, 1, height=2.3)
+        if axes is None and traces:
+            grid[0].get_gridspec().set_height_ratios([2, 1])  # type: ignore[union-attr]
+    pairs = iter(zip(grid[::2], grid[1::2], strict=True))
+    for (name, both), (top, bottom) in zip(traces.items(), pairs, strict=False):
+        top.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
+        _draw_traces(*both, top, bottom)
+        top.set_xlabel(TIME if count > 1 else "")
+    for (name, result), (real, imaginary) in zip(results.items(), pairs, strict=False):
+        real.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
+        draw_quantity(result, chosen_quantity(None, result.stack, "index"), real, imaginary)
+    add_legend(grid[0])
+    if lines:
+        text = "\n".join(lines[:_MOST_LINES]).replace(" um", " µm")
+        # Beside the panels there is room for many, but the user's own axes leave none.
+        x, side = (1.02, "left") if axes is None else (0.98, "right")
+        panel = grid[1 if count > 1 else 0]
+        panel.text(
+            x,
+            0.98 if axes is None else 0.4,
+            literal(text),
+            transform=panel.transAxes,
+            ha=side,
+            va="top",
+            fontsize="small",
+        )
+    return figure
+
+
+def _draw_traces(measured: Trace, modelled: Trace, top: "Axes", bottom: "Axes") -> None:
+    field = np.interp(modelled.time, measured.time, measured.field)
+    top.plot(measured.time, measured.field, color=GREY, linewidth=2.2, label="Measured")
+    top.plot(modelled.time, modelled.field, color=BLUE, linewidth=0.9, label="Modelled")
+    bottom.plot(modelled.time, field - modelled.field, color=VERMILION, linewidth=0.7)
+    size = np.maximum(*(np.abs(x - np.median(x)) for x in (field, modelled.field)))
+    strong = modelled.time[size >= _SHOWN_LEVEL * size.max()]
+    first, last = measured.time[[0, -1]]
+    for panel in (top, bottom):
+        panel.set_xlim(max(strong[0] - _SHOWN_MARGIN, first), min(strong[-1] + _SHOWN_MARGIN, last))
+    top.set_ylabel("Field")
+    bottom.set(xlabel=TIME, ylabel="Difference")
+
+
+def plot_maps(
+    coordinates: Mapping[str, Floats],
+    values: Mapping[str, Floats],
+    errors: Sequence[Mapping[str, Floats]],
+    valid: Flags,
+    axes: "Sequence[Axes] | None",
+    units: Mapping[str, str] | None = None,
+) -> "Figure":
+    """Without ``units``, the values are thicknesses."""
+    if valid.ndim > 2:
+        raise InputError(
+            f"A map shows one or two axes, and this series has {valid.ndim}. Draw a "
+            "slice of its values yourself."
+        )
+    columns = len(values) if axes is not None else min(len(values), _MOST_COLUMNS)
+    figure, grid = panels(axes, math.ceil(len(values) / columns), columns, height=3.0)
+    for panel in grid[len(values) :]:
+        panel.set_axis_off()
+    for panel, (name, own) in zip(grid, values.items(), strict=False):
+        panel.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
+        unit = "Thickness (µm)" if units is None else units[name].replace("um", "µm")
+        if valid.ndim == 2:
+            _draw_map(panel, coordinates, own, valid, unit)
+        else:
+            _draw_curve(panel, coordinates, own, (errors[0][name], errors[1][name]), valid)
+            panel.set_ylabel(unit)
+    return figure
+
+
+def _draw_map(
+    panel: "Axes", coordinates: Mapping[str, Floats], values: Floats, valid: Flags, unit: str
+) -> None:
+    """Flagged traces are grey; but if all are, their numbers are shown under a word of warning."""
+    from matplotlib import colormaps
+
+    (x, x_label), (y, y_label) = (axis_scale(*item) for item in coordinates.items())
+    shown = np.where(valid | ~valid.any(), values, np.nan).T
+    colours = colormaps["viridis"].with_extremes(bad=NOT_VALID)
+    image = panel.pcolormesh(x, y, shown, cmap=colours, shading="nearest", rasterized=True)
+    panel.set(xlabel=x_label, ylabel=y_label)
+    set_picture_aspect(panel, coordinates)
+    if not valid.any():
+        panel.set_title("All flagged", loc="right", fontsize="small", color=VERMILION)
+    elif not valid.all():
+        add_legend(panel, shade=NOT_VALID)
+    if legend := panel.get_legend():
+        legend.set_loc("upper right")  # finding the best place takes long on a large map
+    panel.figure.colorbar(image, ax=panel, label=unit)
+
+
+def _draw_curve(
+    panel: "Axes",
+    coordinates: Mapping[str, Floats],
+    values: Floats,
+    stds: tuple[Floats, Floats],
+    valid: Flags,
+) -> None:
+    ((x, label),) = (axis_scale(*item) for item in coordinates.items())
+    shown = np.where(valid | ~valid.any(), values, np.nan)
+    draw_bands(panel, x, shown, stds, BLUE)
+    panel.plot(x, shown, color=BLUE, linewidth=1.2, marker="o", markersize=2.5)
+    if not valid.all():
+        panel.plot(x[~valid], values[~valid], "x", color=GREY, markersize=4)
+        panel.set_title("× not valid", loc="right", fontsize="small", color=GREY)
+    panel.set_xlabel(label)

@@ -1,0 +1,197 @@
+"""What a fit of any parameters found."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import BY_VALUE, frozen_floats
+from thzstack.display import html_table, remarks_of
+from thzstack.errors import InputError, PathLike, suggestion
+from thzstack.files.formats.saved_csv import write_csv
+from thzstack.results import saving
+from thzstack.results.columns import data_frame
+from thzstack.results.observation import Observation
+from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
+from thzstack.results.result import Result
+from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
+from thzstack.results.settings import Settings
+from thzstack.sample.stack import Stack
+from thzstack.traces.trace import Trace
+from thzstack.version import __version__
+from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _number_or_array(value: Any) -> Any:
+    return frozen_floats(value) if np.ndim(value) else float(value)
+
+
+def _by_name(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _number_or_array(value) for name, value in values.items()}
+
+
+_SAME = attrs.cmp_using(
+    eq=lambda a, b: list(a) == list(b) and all(np.array_equal(a[x], b[x], True) for x in a)
+)
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class ModelFit(SeriesPlaces):
+    """What :func:`fit_model` found. ``fit["film"]`` is the :class:`Result` of that unknown.
+
+    Attributes
+    ----------
+    values, errors, total_errors, units
+        By the parameter's name: numbers, or arrays over a series unless they are shared. An error
+        is one standard deviation from noise, the misfit and the stated uncertainties. The total
+        adds those that are assumed, and those that the residual points to.
+    misfit
+        The rms residual in the band, as a share of the trace; of several observations, the largest.
+    chi_square
+        The reduced χ²: near 1 where the model meets the data within their noise.
+    correlations, rivals
+        Between the total errors, as ``correlations[first][second]``; and the values at any other
+        minima that the data cannot rule out. A series has neither, but flags its rivals.
+    stack
+        The sample with the fitted values: the first observation's, or a series' medians.
+    observations
+        Each measurement with its fitted stack, geometry and instrument; none for a series.
+    valid, flags, coordinates, shape, names
+        Of a series: its traces without a flag, the flags by place, its axes, and its traces' names.
+    warnings, notes
+        Reasons for distrust, each with its remedy, and what was assumed on the way.
+    settings, version
+        The keywords, with the band that was used, and thzstack's version.
+    """
+
+    values: dict[str, Any] = attrs.field(converter=_by_name, eq=_SAME, hash=False)
+    errors: dict[str, Any] = attrs.field(converter=_by_name, eq=_SAME, hash=False)
+    total_errors: dict[str, Any] = attrs.field(converter=_by_name, eq=_SAME, hash=False)
+    units: dict[str, str]
+    misfit: Any = attrs.field(converter=_number_or_array, eq=BY_VALUE, hash=False)
+    chi_square: Any = attrs.field(converter=_number_or_array, eq=BY_VALUE, hash=False)
+    correlations: dict[str, dict[str, float]] = attrs.Factory(dict)
+    rivals: list[dict[str, float]] = attrs.Factory(list)
+    warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
+    notes: tuple[str, ...] = attrs.field(default=(), converter=distinct)
+    stack: Stack
+    observations: tuple[Observation, ...] = attrs.field(default=(), converter=as_tuple)
+    # For each observation; None for one that holds an unknown.
+    _modelled: tuple[Trace | None, ...] = attrs.field(default=(), converter=as_tuple)
+    _results: dict[str, Result] = attrs.Factory(dict)
+    settings: Settings
+    version: str = __version__
+
+    def __attrs_post_init__(self) -> None:
+        tables = self.values, self.errors, self.total_errors
+        shapes = {np.shape(own[name]) for own in tables for name in self.units}
+        if shapes - {(), self.shape} or np.shape(self.misfit) != self.shape:
+            raise ValueError("the numbers do not match the axes")
+
+    def __repr__(self) -> str:
+        return f"ModelFit: {model_summary(self)}"
+
+    def _repr_html_(self) -> str:
+        headings, *rows = parameter_rows(self)
+        remarks = remarks_of(self.warnings, self.notes)
+        return html_table(f"ModelFit: {_headline(self)}", headings, rows, remarks)
+
+    def __getitem__(self, name: str) -> Result:
+        if name not in self._results:
+            hint = suggestion(str(name), self._results) if self._results else "It holds none."
+            raise InputError(
+                f"This fit has no unknown called {name!r}. {hint} A parameter is in values."
+            )
+        return self._results[name]
+
+    def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
+        """Draw the model over each trace with the residual, and each unknown's n and k.
+
+        For a series, draw each parameter that is not shared against the axis, or as a map.
+
+        Parameters
+        ----------
+        axes
+            Two matplotlib axes for each trace and each unknown, or one for each parameter of a
+            series; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        from thzstack.plots.model_fit import plot_maps, plot_models
+
+        if not self.shape:
+            pairs = zip(self.observations, self._modelled, strict=True)
+            traces = {x.name: (x.scan.sample, model) for x, model in pairs if model}
+            return plot_models(traces, parameter_lines(self, total=True), self._results, axes)
+        own = {name: x for name, x in self.values.items() if np.ndim(x)} or {"misfit": self.misfit}
+        units = {name: self.units.get(name, "") for name in own}
+        errors = [{x: y.get(x, 0 * own[x]) for x in own} for y in (self.errors, self.total_errors)]
+        return plot_maps(self.coordinates, own, errors, self.valid, axes, units)
+
+    def to_dataframe(self) -> Any:
+        """The CSV table in memory. This needs the extra ``pandas``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each parameter, or for each trace of a series.
+        """
+        return data_frame(self._columns())
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit whole, or as a table.
+
+        Parameters
+        ----------
+        path
+            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for the table of
+            :meth:`to_dataframe`. It replaces any file of that name.
+        """
+        if saving.result_suffix(path) == ".json":
+            saving.write(path, self, Result, Observation)
+        else:
+            write_csv(path, self._columns())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a saved fit.
+
+        Parameters
+        ----------
+        path
+            A ``.json`` file that :meth:`save` wrote.
+
+        Returns
+        -------
+        ModelFit
+            With its stack and settings, and with its traces unless they were a series.
+        """
+        return saving.read(path, cls, Result, Observation)
+
+    def _columns(self) -> dict[str, Any]:
+        if not self.shape:
+            return parameter_columns(self, self.correlations)
+        kinds = {"": self.values, "_std": self.errors, "_total_std": self.total_errors}
+        columns = {name + end: own[name] for name in self.values for end, own in kinds.items()}
+        columns |= {"misfit": self.misfit, "chi_square": self.chi_square, "valid": self.valid}
+        return with_axes(self, columns) | ({"name": self.names} if self.names else {})
+
+
+def _headline(fit: ModelFit) -> str:
+    misfit, chi_square = (np.nanmedian(x) for x in (fit.misfit, fit.chi_square))
+    parts = [f"{'median ' * bool(fit.shape)}misfit {misfit:.2%}", f"reduced χ² {chi_square:.3g}"]
+    return ", ".join(
+        [places_summary(fit)] * bool(fit.shape) + parts + counted_warnings(fit.warnings)
+    )
+
+
+def model_summary(fit: ModelFit) -> str:
+    return "\n  ".join([_headline(fit), *parameter_lines(fit)])

@@ -1,0 +1,69 @@
+"""Where each trace of a series lies, and which are flagged: for the results that hold numbers."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats, frozen_floats
+from thzstack.warning import WarningText, code_of
+
+
+def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
+    return tuple(items)
+
+
+def _places(flags: Iterable[Any]) -> tuple[tuple[tuple[int, ...], WarningText], ...]:
+    return tuple((tuple(place), WarningText(text, code_of(text))) for place, text in flags)
+
+
+def _axes(axes: Iterable[Any]) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    return tuple((name, tuple(map(float, values))) for name, values in axes)
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class SeriesPlaces:
+    """For a single fit there are no axes, and the shape is ()."""
+
+    _flags: tuple[tuple[tuple[int, ...], WarningText], ...] = attrs.field(
+        default=(), converter=_places
+    )
+    _axes: tuple[tuple[str, tuple[float, ...]], ...] = attrs.field(default=(), converter=_axes)
+    names: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
+
+    @property
+    def flags(self) -> dict[tuple[int, ...], WarningText]:
+        """What is wrong with a trace, by its place."""
+        return dict(self._flags)
+
+    @property
+    def valid(self) -> Flags:
+        """False where a trace has a flag. Its numbers are still given."""
+        valid = np.ones(self.shape, bool)
+        for place, _ in self._flags:
+            valid[place] = False
+        return valid
+
+    @property
+    def coordinates(self) -> Mapping[str, Floats]:
+        """The name and the values of each axis."""
+        return {name: frozen_floats(values) for name, values in self._axes}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the axes."""
+        return tuple(len(values) for _, values in self._axes)
+
+
+def with_axes(places: SeriesPlaces, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """A table with one row for each trace, which starts with its coordinates."""
+    grids = np.meshgrid(*places.coordinates.values(), indexing="ij")
+    names = [f"{name}_axis" if name in columns else name for name in places.coordinates]
+    both = dict(zip(names, grids, strict=True)) | dict(columns)
+    return {name: np.broadcast_to(x, places.shape).ravel() for name, x in both.items()}
+
+
+def places_summary(places: SeriesPlaces) -> str:
+    axes = " × ".join(f"{values.size} {name}" for name, values in places.coordinates.items())
+    return f"{axes}, {len(places.flags)} flagged"

@@ -1,1 +1,0 @@
-"""Several thicknesses at once, in a stack of known materials."""

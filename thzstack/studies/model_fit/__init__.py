@@ -1,0 +1,1 @@
+"""``fit_model``: one measurement, several observations, or a series."""

@@ -1,0 +1,85 @@
+"""One set of values, fitted to one measurement or to several observations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.extraction.extract import run
+from thzstack.results.result import Result
+from thzstack.sample.multilayer import has_unknown, unknown_names
+from thzstack.studies.joint.assembly import result_of
+from thzstack.studies.joint.fit import fit_unknowns
+from thzstack.studies.modelling.checks import Judged, judged, of_inputs
+from thzstack.studies.modelling.naming import kind_of
+from thzstack.studies.modelling.question import Question
+from thzstack.studies.modelling.study import Study
+from thzstack.studies.modelling.traces import TraceObjective
+from thzstack.studies.thickness.search import search
+from thzstack.traces.trace import Trace
+from thzstack.warning import WarningText
+
+
+class Fitted(NamedTuple):
+    """``objectives`` are those of the scenes without an unknown, and ``results`` the unknowns."""
+
+    question: Question  # with its band chosen
+    judged: Judged
+    objectives: Sequence[TraceObjective]
+    results: dict[str, Result]
+    warnings: list[WarningText]
+    notes: list[str]
+
+    @property
+    def modelled(self) -> list[Trace]:
+        return [
+            x.modelled(
+                self.judged.estimate.values[0, : len(x.parameters)],
+                x.model.scene.observation.scan.sample,
+            )
+            for x in self.objectives
+        ]
+
+
+def fit_once(question: Question) -> Fitted:
+    if any(scene.has_unknown for scene in question.scenes):
+        return _with_unknowns(question)
+    return fit_study(Study.of(question))
+
+
+def fit_study(study: Study) -> Fitted:
+    question, objectives = study.question, study.objectives()
+    found = judged(question, objectives, study.solve(objectives, question.settings.fitter))
+    warnings = [*of_inputs(question.scenes), *found.warnings.get(0, [])]
+    coarse = "The ranges are too wide to search finely. If the model misses, narrow them."
+    notes = [coarse] * any(table.coarse for table in study.tables)
+    return Fitted(question, found, objectives, {}, warnings, notes)
+
+
+def _with_unknowns(question: Question) -> Fitted:
+    scene, notes = question.scenes[0], []
+    names = unknown_names(scene.stack)
+    alone = len(question.scenes) == len(names) == 1 and not has_unknown(scene.reference)
+    # One measurement leaves nothing over, unless its unknown is taken to be smooth.
+    if alone and any(kind_of(x) == "thickness" for x in question.asked):
+        curve = search(question)
+        if estimate := curve.estimate:
+            (scene,) = question.at(question.asked, estimate.values[0, : len(question.asked)])
+            result = run(scene.observation.scan, scene.stack, scene.settings(question.settings))
+            question = attrs.evolve(question, settings=result.settings)
+            found = judged(question, (), estimate)._replace(misfit=np.full(1, curve.share))
+            note = "The unknown was taken to be too smooth to ripple as an echo does."
+            warnings = [*result.warnings, *found.warnings.get(0, [])]
+            return Fitted(question, found, (), {names[0]: result}, warnings, [note, *result.notes])
+        notes.append(curve.reason)
+    solved, trial = fit_unknowns(question)
+    joint, estimate = result_of(question, solved, trial, ())
+    objectives = [x.with_parameters(estimate.parameters) for x in trial.others]
+    question = attrs.evolve(question, settings=joint.settings)
+    found = judged(question, objectives, estimate)
+    found = found._replace(misfit=np.maximum(found.misfit, trial.share))
+    known = [x for x in question.scenes if not x.has_unknown]
+    warnings = [*of_inputs(known), *joint.warnings, *found.warnings.get(0, [])]
+    results = {name: joint[name] for name in joint}
+    return Fitted(question, found, objectives, results, warnings, [*notes, *joint.notes])
