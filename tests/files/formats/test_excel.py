@@ -3,6 +3,7 @@
 import datetime
 import re
 import sys
+import tomllib
 import zipfile
 
 import openpyxl
@@ -11,6 +12,7 @@ from openpyxl.cell.rich_text import CellRichText, TextBlock
 from openpyxl.cell.text import InlineFont
 from openpyxl.chart import ScatterChart
 
+from tests.conftest import ROOT
 from tests.files.pulses import FIELD, LATER, TIME, assert_trace
 from thzstack.errors import InputError
 from thzstack.files.formats.detection import read_document
@@ -137,3 +139,21 @@ def test_text_in_the_shared_table_as_excel_saves_it(workbook):
             "<si><t>Time (ps)</t></si><si><t>Time (fs)</t></si></sst>",
         )
     assert_trace(read_trace(path, name="air"))
+
+
+def test_a_strict_workbook_is_not_called_damaged(workbook):
+    usual, strict = (
+        "schemas.openxmlformats.org/spreadsheetml/2006",
+        "purl.oclc.org/ooxml/spreadsheetml",
+    )
+    with zipfile.ZipFile(workbook) as old, zipfile.ZipFile(workbook.with_stem("b"), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(usual.encode(), strict.encode()))
+    with pytest.raises(InputError, match=r"b\.xlsx is a Strict Open XML.* 'Excel Workbook"):
+        read_trace(workbook.with_stem("b"))
+
+
+def test_the_openpyxl_that_is_tested_is_the_only_one_allowed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    major, minor = map(int, openpyxl.__version__.split(".")[:2])
+    assert project["optional-dependencies"]["excel"][0].endswith(f",<{major}.{minor + 1}")

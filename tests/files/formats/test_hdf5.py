@@ -136,3 +136,12 @@ def test_an_unreadable_dataset_that_may_be_the_trace(path, cause):
         with pytest.raises(InputError, match=f"'E', .*{cause}"):
             read_trace(path, column=column)
     assert_trace(read_trace(path, column="monitor"))
+
+
+@pytest.mark.parametrize("size", [512, 4096, 1 << 20])
+def test_a_user_block_of_any_size(tmp_path, size):
+    with h5py.File(path := tmp_path / "a.h5", "w", userblock_size=size) as file:
+        file.update(time=TIME, field=FIELD)
+    with path.open("r+b") as file:
+        file.write(b"Recorded on the second bench\n")
+    assert_trace(read_trace(path))

@@ -43,7 +43,7 @@ def read_document(path: PathLike, *, on_disk: bool = False) -> Document:
     source = str(path)
     with opened(path, any_size=_is_hdf5) as stream:
         start = head(stream)
-        if _is_hdf5(start):
+        if _is_hdf5(stream):
             reader = hdf5.Reader(source)
             if not isinstance(stream, io.BytesIO):
                 file = Path(path).resolve(), stamp_of(stream)
@@ -71,8 +71,13 @@ def read_document(path: PathLike, *, on_disk: bool = False) -> Document:
     return Document(source, f"text, {dialect}", {"": table}, encoding)
 
 
-def _is_hdf5(start: bytes) -> bool:
-    return any(start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048))
+def _is_hdf5(stream: BinaryIO) -> bool:
+    """The signature may follow a user block, of 512 bytes times any power of two."""
+    offset = stream.seek(0)
+    while (found := stream.read(len(_HDF5_SIGNATURE))) and found != _HDF5_SIGNATURE:
+        offset = stream.seek(2 * offset or 512)
+    stream.seek(0)
+    return bool(found)
 
 
 def _is_over_limit(stream: BinaryIO) -> bool:

@@ -3,7 +3,8 @@
 ``openpyxl.load_workbook`` also parses styles, print settings, charts and extensions, and warns
 about each one that it does not support. Silencing that would change the warning filters of the
 whole process. So openpyxl reads only the list of sheets, the shared strings and the date formats,
-and the cells are taken from each sheet's XML here.
+and the cells are taken from each sheet's XML here. Those parts of openpyxl are not documented, so
+pyproject.toml pins its minor version.
 """
 
 import zipfile
@@ -20,6 +21,7 @@ from thzstack.files.text.decoding import check_size
 from thzstack.files.text.layout import find_layout
 
 _NAMESPACE = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_STRICT_NAMESPACE = b"http://purl.oclc.org/ooxml/spreadsheetml/main"
 _STYLES = "xl/styles.xml"
 #: About what a cell takes in memory. A small file can claim a huge number of empty cells.
 _BYTES_PER_CELL = 32
@@ -50,6 +52,11 @@ def _sheets(stream: BinaryIO, source: str) -> dict[str, list[str]]:
 
     reader = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
     with reader.archive as archive:
+        if _STRICT_NAMESPACE in archive.read("xl/workbook.xml"):
+            raise InputError(
+                f"{source} is a Strict Open XML Spreadsheet, which cannot be read here. In Excel, "
+                "save it as the type 'Excel Workbook (.xlsx)', or as CSV."
+            )
         reader.read_manifest()
         reader.read_strings()
         reader.read_workbook()

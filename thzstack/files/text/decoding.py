@@ -42,16 +42,16 @@ def read_text(path: PathLike) -> str:
 
 @contextlib.contextmanager
 def opened(
-    path: PathLike, limit: int = MAX_FILE_BYTES, any_size: Callable[[bytes], bool] | None = None
+    path: PathLike, limit: int = MAX_FILE_BYTES, any_size: Callable[[BinaryIO], bool] | None = None
 ) -> Iterator[BinaryIO]:
     """Open a file as bytes, unpacked if gzipped. Refuse one that is missing, empty or too large.
 
-    ``any_size`` tells by the first bytes whether the file will be read in parts, with no limit.
+    ``any_size`` tells whether the file will be read in parts, with no limit.
     """
     try:
         size = _checked_size(path)
         with Path(path).open("rb") as file:
-            if not (any_size and any_size(head(file))):
+            if not (any_size and any_size(file)):
                 check_size(size, path, limit)
             stream = _unpacked(file, path, limit) if head(file).startswith(b"\x1f\x8b") else file
             if head(stream).startswith(b"version https://git-lfs"):
