@@ -152,3 +152,37 @@ def test_sorted_references_are_not_paired_with_unsorted_changes(tmp_path):
         references = read_series(paths)
     with pytest.raises(InputError, match="another order"):
         Series.from_change(references, read_series(paths, coordinates={"T": [10, 100, 5]}))
+
+
+def test_a_pattern_gives_the_files_by_their_number(tmp_path):
+    files(tmp_path, ["d_10ps.txt", "d_-1ps.txt", "d_2ps.txt", "d_-20ps.txt", ".d_3ps.txt", "d.log"])
+    for source in (tmp_path / "*.txt", f"{tmp_path}/d_**ps.t?t", {"file": tmp_path / "d_*"}):
+        series = read_series(source)
+        assert coordinates(series) == {"pump_delay": [-20, -1, 2, 10]}
+        assert heights(series) == [4, 2, 3, 1]
+    with pytest.raises(FileNotFoundError, match=r"No file matches .*\*\.csv"):
+        read_series(tmp_path / "*.csv")
+
+
+def test_a_pattern_over_folders_and_a_file_named_like_one(tmp_path):
+    (folder := tmp_path / "run [2]").mkdir()
+    files(folder, ["100K/scan", "20K/scan"])
+    assert coordinates(read_series(folder / "*K/scan")) == {"temperature": [20, 100]}
+    files(folder, ["why?", "why2"])
+    assert read_series(folder / "why?").shape == (1,)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["20231205-16{:02}23__{}RH__{}K.dat", "2023-12-05T16-{:02}-0{}_{}K", "16.{:02}.0{}-{}K.txt"],
+)
+def test_a_temperature_beside_a_time_stamp(tmp_path, form):
+    """The files stay in the order in which they were recorded."""
+    kelvin = [147.8, 9.5, 300]
+    files(tmp_path, [form.format(5 * at, at, value) for at, value in enumerate(kelvin)])
+    series = read_series(tmp_path / "*")
+    assert (coordinates(series), heights(series)) == ({"temperature": kelvin}, [1, 2, 3])
+
+
+def test_two_numbers_with_units_give_no_axis(tmp_path):
+    assert list(read_series(files(tmp_path, ["5K_1ps", "9K_2ps"])).coordinates) == ["index"]

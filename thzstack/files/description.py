@@ -142,7 +142,9 @@ class _TableReport:
         try:
             reference, sample = self.chooser.pair()
         except InputError:
-            return f"one trace, the mean of the columns {listed(self.chooser.one_trace())}"
+            used = self.chooser.one_trace()
+            what = "the mean of the columns" if used[1:] else "column"
+            return f"one trace, {what} {listed(used)}"
         return f"a measurement, with reference {listed(reference)} and sample {listed(sample)}"
 
 

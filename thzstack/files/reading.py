@@ -1,8 +1,9 @@
 """The public readers. Each tells the format by the file's content and raises its warnings."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from thzstack.errors import PathLike
 from thzstack.files.material_files import load_material
@@ -216,9 +217,10 @@ def read_material(
 
 
 def read_series(
-    source: Source | Sequence[Source],
+    source: Source | Sequence[Source] | NDArray[Any],
     *,
     coordinates: Mapping[str, ArrayLike] | Sequence[str] | str | None = None,
+    time: ArrayLike | None = None,
     name: str | None = None,
     column: Columns = None,
     time_column: ColumnKey | None = None,
@@ -233,12 +235,16 @@ def read_series(
 
     Parameters
     ----------
-    source : path, mapping or list
-        One file, or a list with a source for each trace as for :func:`read_trace`.
+    source : path, mapping, list or array
+        One file; a pattern such as ``"T_*.txt"``; a list with a source for each trace as for
+        :func:`read_trace`; or a matrix in memory.
     coordinates : mapping, list of str or str, optional
         Each leading axis's name and values, in any unit. Names alone rename the axes that the
         file gives. With several axes, a list or a matrix is folded to their shape, the last
         running fastest.
+    time : array, optional
+        The time of each point, in the file's order, for a matrix that holds none. Its traces may
+        be rows or columns. ``time_unit``, ``reverse_time`` and ``window`` apply to it.
     name : str, optional
         The measurement, sheet or matrix, in a file that holds several.
     column : str, int or list, optional
@@ -286,7 +292,7 @@ def read_series(
     """
     options = TimeOptions(time_unit, reverse_time, window)
     series = load_series(
-        source, coordinates, options, column=column, time_column=time_column, name=name
+        source, coordinates, time, options, column=column, time_column=time_column, name=name
     )
     announce(series.warnings)
     return series

@@ -13,8 +13,17 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.files.formats.detection import with_large_arrays
-from thzstack.files.sources import TimeOptions, TraceLocation, is_list, trace_locations
+from thzstack.files.formats.named_arrays import tables_of_arrays
+from thzstack.files.sources import (
+    TimeOptions,
+    TraceLocation,
+    is_list,
+    is_pattern,
+    matching_files,
+    trace_locations,
+)
 from thzstack.files.tables import labels
+from thzstack.files.tables.given_time import check_has_time, with_time
 from thzstack.files.tables.measurement_axes import arranged
 from thzstack.files.tables.numbered_names import is_alphabetical, numbered_axis
 from thzstack.files.tables.table import Document, listed
@@ -25,22 +34,52 @@ from thzstack.traces.trace import MIN_POINTS
 from thzstack.warning import WarningText
 
 
-def load_series(source: Any, coordinates: Any, options: TimeOptions, **choices: Any) -> Series:
+def load_series(
+    source: Any, coordinates: Any, time: Any, options: TimeOptions, **choices: Any
+) -> Series:
     """The series, with its warnings attached but not yet raised."""
-    if is_list(source):
-        entries = [trace_locations(entry, **choices) for entry in source or [source]]
-        series = _series_of_files(entries, options, keep_order=isinstance(coordinates, Mapping))
+    keep_order = isinstance(coordinates, Mapping)
+    if isinstance(source, np.ndarray) and source.dtype.kind in "fiu":
+        location = TraceLocation.of("The array", **choices)
+        document = Document("The array", "numpy", tables_of_arrays({"": source}, "The array"))
+        series = _series_in(document, location, time, options)
+    elif is_list(source) or is_pattern((location := TraceLocation.of(source, **choices)).file):
+        if time is not None:
+            raise InputError("time goes with one matrix of traces. Give that, or leave out time.")
+        entries = (
+            [trace_locations(entry, **choices) for entry in source or [source]]
+            if is_list(source)
+            else _matches(location, keep_order=keep_order)
+        )
+        series = _series_of_files(entries, options, keep_order=keep_order)
     else:
-        location = TraceLocation.of(source, **choices)
-        series = with_large_arrays(location.file, lambda x: _series_in(x, location, options))
+        series = with_large_arrays(location.file, lambda x: _series_in(x, location, time, options))
     return series if coordinates is None else _with_coordinates(series, coordinates)
 
 
-def _series_in(document: Document, location: TraceLocation, options: TimeOptions) -> Series:
-    if document.format == "dotTHz" and len(document.tables) > 1 and location.name is None:
+def _matches(pattern: TraceLocation, *, keep_order: bool) -> list[list[TraceLocation]]:
+    """By the value of the number in which they differ, which may have a sign or an exponent."""
+    entries = [[attrs.evolve(pattern, file=x)] for x in matching_files(Path(pattern.file))]
+    for numbers in () if keep_order else numbered_axis(_names(entries)).values():
+        entries = [entries[at] for at in np.argsort(numbers)]
+    return entries
+
+
+def _series_in(
+    document: Document, location: TraceLocation, time: Any, options: TimeOptions
+) -> Series:
+    several = document.format == "dotTHz" and len(document.tables) > 1
+    if several and location.name is None and time is None:
         return _series_of_measurements(document, location, options)
-    table, window = document.table(location.name), options.file_window
-    series = series_of_table(table, location.column, location.time_column, options.unit, window)
+    table, time_column = document.table(location.name), location.time_column
+    if time is not None:
+        if time_column is not None:
+            raise InputError("time and time_column both say what the time is. Give only one.")
+        table = with_time(table, time, options.unit)
+        time_column = table.columns[-1].number
+    elif time_column is None:
+        check_has_time(table)
+    series = series_of_table(table, location.column, time_column, options.unit, options.file_window)
     return _reversed_and_cropped(series, options)
 
 
@@ -54,7 +93,6 @@ def _series_of_files(
     if axis and are_files and not keep_order and _is_shuffled_by_alphabet(names, numbers):
         order = np.argsort(numbers)
         entries, names = [entries[at] for at in order], [names[at] for at in order]
-        axis = numbered_axis(names)
         warnings.append(
             WarningText(
                 f"The files came in alphabetical order, and were sorted by their numbers: "
@@ -64,6 +102,8 @@ def _series_of_files(
                 "series-reordered",
             )
         )
+    # Beside a time stamp or a counter, the number gives the axis but not the order.
+    axis = numbered_axis(names, among_others=True)
     traces = [or_error(lambda x: load_trace(x, options).trace, entry) for entry in entries]
     label = f"{entries[0][0].file} and {len(entries) - 1} more"
     series = series_of_traces(traces, label, warnings)
@@ -104,7 +144,7 @@ def _series_of_measurements(
     traces = [or_error(lambda x: trace_in(x, location, options).trace, table) for table in tables]
     series = series_of_traces(traces, document.source, list(_thickness_warnings(document)))
     if not axes:
-        axis = numbered_axis(names)
+        axis = numbered_axis(names, among_others=True)
         return attrs.evolve(series, coordinates=axis, names=names, numbered=bool(axis))
     fields = series.fields.reshape(*(axis.size for axis in axes.values()), -1)
     return attrs.evolve(series, fields=fields, coordinates=axes, names=names)
@@ -169,7 +209,7 @@ def _without(series: Series, *codes: str) -> list[WarningText]:
 
 def _mismatch_warnings(series: Series) -> Iterator[WarningText]:
     """The user's values are the numbers in the names, but in another order."""
-    for numbers in numbered_axis(series.names).values():
+    for numbers in numbered_axis(series.names, among_others=True).values():
         for axis, values in series.coordinates.items():
             if np.array_equal(np.sort(values), np.sort(numbers)) and (values != numbers).any():
                 at = int(np.argmax(values != numbers))

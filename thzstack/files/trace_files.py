@@ -5,13 +5,15 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.files.formats.detection import read_document
+from thzstack.files.formats.dotthz import RECORDED_AS_CHANGE
 from thzstack.files.sources import TimeOptions, TraceLocation
 from thzstack.files.tables import labels
 from thzstack.files.tables.columns import ColumnChooser
 from thzstack.files.tables.table import Column, Table
-from thzstack.files.tables.to_trace import trace_of
+from thzstack.files.tables.to_trace import in_picoseconds, trace_of
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText
@@ -25,6 +27,8 @@ class LoadedTrace:
     thickness: float | None
     #: Whether the file labels it a reference. If not, its thickness may be left over from a sample.
     is_reference: bool
+    #: Its table's name, if that holds a reference and its sum with a recorded change.
+    differential_pair: str | None
 
 
 def load_trace(repeats: Sequence[TraceLocation], options: TimeOptions) -> LoadedTrace:
@@ -58,12 +62,23 @@ def load_pair(
     return _mean(references), _mean(samples)
 
 
+def recorded_time(location: TraceLocation, unit: str | None) -> Floats:
+    """A trace's times in ps and in its file's order, with no reversal and no window."""
+    chooser = _chooser_for(location, TimeOptions(unit))
+    fields = chooser.fields if location.column is None else chooser.named(location.column)
+    time = in_picoseconds(chooser, chooser.time_of(fields[0]))
+    return time[np.isfinite(time)]
+
+
 def measurement_of(
     reference: LoadedTrace, sample: LoadedTrace, *, differential: bool
 ) -> Measurement:
     """The two traces as a measurement, with the warnings that concern both."""
-    join = Measurement.from_change if differential else Measurement
-    pair = join(reference.trace, sample.trace)
+    if sample.differential_pair and sample.differential_pair == reference.differential_pair:
+        pair = Measurement(reference.trace, sample.trace, differential=True)
+    else:
+        join = Measurement.from_change if differential else Measurement
+        pair = join(reference.trace, sample.trace)
     warnings = [*pair.warnings, *_pair_warnings(reference, sample)]
     return attrs.evolve(pair, thickness=sample.thickness, warnings=warnings)
 
@@ -84,7 +99,10 @@ def _loaded(chooser: ColumnChooser, fields: Sequence[Column], options: TimeOptio
     )
     trace = options.apply(trace_of(chooser, fields, options.file_window))
     return LoadedTrace(
-        trace, None if is_empty else thickness, labels.has_word(label, labels.REFERENCE)
+        trace,
+        None if is_empty else thickness,
+        labels.has_word(label, labels.REFERENCE),
+        chooser.table.source if metadata.get(RECORDED_AS_CHANGE) == "true" else None,
     )
 
 

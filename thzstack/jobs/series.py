@@ -2,16 +2,17 @@
 
 import contextlib
 import math
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import attrs
 
-from thzstack.errors import InputError, MissingFileError, checked_table, located
+from thzstack.errors import InputError, checked_table, located
 from thzstack.files.reading import read_series, read_trace
-from thzstack.files.sources import Source, switch
+from thzstack.files.sources import Source, is_pattern, matching_files, switch, trace_locations
+from thzstack.files.tables.given_time import NoTimeError
+from thzstack.files.trace_files import recorded_time
 from thzstack.jobs.paths import job_path
 from thzstack.jobs.tables import MEASUREMENT_KEYS, TIME_KEYS, source_from
 from thzstack.traces.series import Series
@@ -21,23 +22,21 @@ from thzstack.warning import WarningText, collecting
 _MANY = "If each has its own, add --many-references, or give reference in a job's [series]."
 
 
-def matching_files(pattern: Path) -> list[Path]:
-    """Those that a name with * matches, with their numbers in rising order: T_9 before T_10."""
-
-    def by_number(path: Path) -> list[float | str]:
-        parts = re.split(r"(\d+(?:\.\d+)?)", path.name)
-        return [float(part) if place % 2 else part for place, part in enumerate(parts)]
-
-    paths = sorted(pattern.parent.glob(pattern.name), key=by_number)
-    if not paths:
-        raise MissingFileError(f"No file matches {pattern}. Check the folder and the name.")
-    return paths
-
-
 def _series_source(value: Any, folder: Path) -> Any:
-    if isinstance(value, str | Path) and "*" in str(value):
-        return matching_files(job_path(value, folder))
+    if isinstance(value, str | Path) and is_pattern(path := job_path(value, folder)):
+        return matching_files(path)
     return source_from(value, folder)
+
+
+def _samples(source: Any, reference: Any, coordinates: Any, reading: Mapping[str, Any]) -> Series:
+    """A matrix with no time of its own has the reference's, point for point."""
+    with contextlib.suppress(NoTimeError):
+        return read_series(source, coordinates=coordinates, **reading)
+    location = trace_locations(reference, name=reading.get("name"))[0]
+    time = recorded_time(location, reading.get("time_unit"))
+    with located(f"With the times of {location.file}"):
+        keys: dict[str, Any] = {**reading, "time_unit": None}
+        return read_series(source, coordinates=coordinates, time=time, **keys)
 
 
 def _one_reference(source: Any, series: Series, reading: Mapping[str, Any]) -> Trace:
@@ -95,7 +94,7 @@ def series_from(
         )
     reading = {key: keys[key] for key in ("name", *TIME_KEYS) if key in keys}
     sources = [_series_source(own[name], folder) for name in ("reference", "sample")]
-    series = read_series(sources[1], coordinates=own.get("coordinates"), **reading)
+    series = _samples(sources[1], sources[0], own.get("coordinates"), reading)
     # Given values keep the order of the samples' files, so they must keep the references' too.
     paired = isinstance(sources[0], list) and len(sources[0]) == math.prod(series.shape)
     reference = (

@@ -160,3 +160,18 @@ def test_a_sample_in_another_file_is_not_replaced_by_the_next_trace(tmp_path):
     with pytest.raises(InputError, match="another file"):
         read_trace(path)
     assert_trace(read_trace(path, column="Reference"))
+
+
+def test_a_recorded_change_stays_one(tmp_path):
+    change = Measurement.from_change(Trace(TIME, FIELD), Trace(TIME, 0.01 * LATER))
+    write_dotthz(path := tmp_path / "change.thz", change)
+    columns = [{"file": path, "column": name} for name in ("Reference", "Sample")]
+    for back in (
+        read_measurement(path),
+        read_measurement(path, differential=True),  # It must not add the reference again.
+        read_measurement(*columns),
+    ):
+        assert (back, back.differential) == (change, True)
+    write_dotthz(other := tmp_path / "other.thz", Measurement(change.reference, change.sample))
+    assert not read_measurement(other).differential
+    assert not read_measurement({"file": other, "column": "Reference"}, columns[1]).differential

@@ -298,3 +298,27 @@ def test_a_spectrum_among_variables_is_passed_over(tmp_path, name, points):
     spectrum = {"freq": np.arange(points) / 10, name: abs(np.fft.fft(FIELD))[:points]}
     np.savez(tmp_path / "a.npz", t=TIME, E=FIELD, **spectrum)
     assert_trace(read_trace(tmp_path / "a.npz"))
+
+
+NOISE = pulse(height=0, seed=5)
+
+
+@pytest.mark.parametrize("heading", ["", "Time\tX\tY", "Time\tSignal 1\tSignal 2"])
+@pytest.mark.parametrize("unused", [NOISE, 0 * TIME, np.round(NOISE / 4, 3) + 5, np.nan * TIME])
+def test_an_unused_second_channel_needs_no_column(tmp_path, heading, unused):
+    assert_trace(read_trace(save(tmp_path, heading, rows(TIME, FIELD, unused))))
+
+
+@pytest.mark.parametrize(
+    ("heading", "first", "second"),
+    [
+        ("Time\tX\tY", FIELD, pulse(height=0.05, seed=5)),
+        ("Time\tX\tY", FIELD, 100 * NOISE),
+        ("Time\tX\tY", NOISE, FIELD),
+        ("Time\tX\tSample", FIELD, NOISE),
+        ("Time\tReference\tSignal", FIELD, NOISE),
+    ],
+)
+def test_a_weak_or_failed_channel_is_not_passed_over(tmp_path, heading, first, second):
+    with pytest.raises(InputError, match="holds several traces"):
+        read_trace(save(tmp_path, heading, rows(TIME, first, second)))

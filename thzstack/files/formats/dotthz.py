@@ -24,6 +24,8 @@ from thzstack.version import __version__
 _REPEATS_TOLERANCE = 1e-6
 #: Two thicknesses this close, relative to their size, differ only by the conversion to mm.
 _THICKNESS_TOLERANCE = 1e-12
+#: Marks a sample that was recorded as a change. Its dataset holds the sum, as others expect.
+RECORDED_AS_CHANGE = "recorded_as_change"
 
 
 def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measurement") -> None:
@@ -35,7 +37,7 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
         Where to write; the usual extension is ``.thz``.
     measurement : Measurement
         Its two traces are saved with time in ps, and with their repeats. Its thickness is saved
-        in mm, as other programs expect.
+        in mm, as other programs expect. Whether it is ``differential`` is saved too.
     name : str, default "Measurement"
         The measurement's name inside the file, without a slash.
 
@@ -86,6 +88,8 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
             group.create_dataset(f"ds{number}", data=points, fletcher32=True)
             if trace.repeats is not None:
                 group[f"ds{number}_repeats"] = trace.repeats
+        if measurement.differential:
+            group.attrs[RECORDED_AS_CHANGE] = "true"
         if measurement.thickness is not None:
             # Other programs expect mm, whatever the label says.
             group.attrs.update(

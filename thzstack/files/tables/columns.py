@@ -22,6 +22,12 @@ _MEAN_TOLERANCE = 0.05
 _REPEAT_HEIGHT_TOLERANCE = 0.05
 #: Noise keeps a repeat within this share of the mean pulse. A delayed pulse is further off.
 _REPEAT_SHAPE_TOLERANCE = 0.3
+#: Gaussian noise stays within this many standard deviations, even over the longest scan.
+_NOISE_PEAK = 6
+#: The standard deviation of Gaussian noise over its median absolute deviation.
+_STD_PER_MAD = 1.4826
+#: The noise of an unused channel stays under this share of the pulse in the first channel.
+_UNUSED_SHARE = 0.1
 
 
 @attrs.frozen
@@ -129,8 +135,8 @@ class ColumnChooser:
     def one_trace(self, among: Sequence[Column] | None = None) -> list[Column]:
         """The only field, or repeats of one."""
         fields = list(self.fields if among is None else among)
-        if len(fields) == 1:
-            return fields
+        if len(fields) == 1 or (among is None and _only_first_is_used(fields)):
+            return fields[:1]
         time_axis.refuse_spectrum(self.table, self.time_of(fields[0]))
         if len({self.time_of(field) for field in fields}) == 1 and (scans := _repeats(fields)):
             return scans
@@ -215,6 +221,30 @@ def _is_signal(column: Column) -> bool:
 
 def _varies(column: Column) -> bool:
     return column.on_disk or bool(np.nanmin(column.values) < np.nanmax(column.values))
+
+
+def _only_first_is_used(fields: Sequence[Column]) -> bool:
+    """Whether the others hold no pulse. Beside a reference, or named a sample, that is a fault."""
+    first, *rest = fields
+    if _role(first) == "reference" or any(_role(column) == "sample" for column in rest):
+        return False
+    if first.empty or any(column.values.ndim > 1 or column.garbled for column in fields):
+        return False
+    pulse, noise = _peak_and_noise(first)
+    others = (_peak_and_noise(column) for column in rest if not column.empty)
+    return pulse > _NOISE_PEAK * noise and all(
+        peak <= min(_NOISE_PEAK * own, _UNUSED_SHARE * pulse) for peak, own in others
+    )
+
+
+def _peak_and_noise(column: Column) -> tuple[float, float]:
+    """The largest deviation from the median, and the noise, which is at least the last digit."""
+    values = column.values[np.isfinite(column.values)]
+    with np.errstate(all="ignore"):
+        deviation = np.abs(values - np.median(values))
+        peak = float(deviation.max())
+        last_digit = float(deviation[deviation > 0].min(initial=peak))
+        return peak, max(_STD_PER_MAD * float(np.median(deviation)), last_digit)
 
 
 def _repeats(fields: list[Column]) -> list[Column]:

@@ -15,12 +15,17 @@ _LAST_WORD = re.compile(r"([^\W\d_]+)[ _=:-]*$")
 _UNIT = re.compile(r"[^\W\d_]*")
 
 
-def numbered_axis(names: Sequence[str]) -> dict[str, Floats]:
-    """A coordinate if the names differ in just one number, which each has for itself."""
+def numbered_axis(names: Sequence[str], *, among_others: bool = False) -> dict[str, Floats]:
+    """A coordinate if the names differ in just one number, which each has for itself.
+
+    ``among_others``, such as a time stamp, it is the one number with a unit of ``AXIS_OF_UNIT``.
+    """
     parts = [_NUMBER.split(name) for name in names]
     if len(names) < 2 or len({tuple(part[::2]) for part in parts}) > 1:
         return {}
     varying = [at for at, texts in enumerate(zip(*parts, strict=True)) if len(set(texts)) > 1]
+    if among_others and len(varying) > 1:
+        varying = [at for at in varying if _unit(parts[0][at + 1]).casefold() in AXIS_OF_UNIT]
     if len(varying) != 1:
         return {}
     at = varying[0]
@@ -47,8 +52,12 @@ def is_alphabetical(names: Sequence[str]) -> bool:
     return list(names) == sorted(names) or letters == sorted(letters)
 
 
+def _unit(after: str) -> str:
+    return str(_UNIT.findall(after)[0])
+
+
 def _axis_name(before: str, after: str) -> str:
-    word, unit = _LAST_WORD.search(before), _UNIT.findall(after)[0]
+    word, unit = _LAST_WORD.search(before), _unit(after)
     if unit.casefold() in AXIS_OF_UNIT:
         return AXIS_OF_UNIT[unit.casefold()]
     return (word[1] if word else "number") + (f" ({unit})" if unit else "")

@@ -62,10 +62,10 @@ def wanted_rows(
     if window is None or not time_axis.step_of(axis.values):
         return rows
     time_axis.refuse_spectrum(chooser.table, axis)
-    return in_window(_in_picoseconds(chooser, axis), rows, window)
+    return in_window(in_picoseconds(chooser, axis), rows, window)
 
 
-def _in_picoseconds(chooser: ColumnChooser, axis: Column) -> Floats:
+def in_picoseconds(chooser: ColumnChooser, axis: Column) -> Floats:
     unit = time_axis.unit_of(chooser.table, axis, chooser.time_unit)
     with np.errstate(over="ignore"):
         return np.asarray(axis.values.astype(float) * unit.picoseconds)
@@ -214,7 +214,7 @@ def _short_column_warnings(
     for other in chooser.non_spectra:
         if other.values.shape == field.values.shape:
             covered |= np.isfinite(other.values[blank])
-    time = _in_picoseconds(chooser, axis)[blank]
+    time = in_picoseconds(chooser, axis)[blank]
     covered &= (
         np.isfinite(time) if window is None else (time >= window.start) & (time <= window.stop)
     )
