@@ -9,6 +9,7 @@ import attrs
 
 from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
+from thzstack.files.atomic import DRAFT_PREFIX
 from thzstack.files.checkpoint import discard
 from thzstack.jobs.job import NEEDS_THICKNESS, named_files, read_tables, sample_from
 from thzstack.jobs.series import series_from
@@ -73,6 +74,8 @@ def run(options: argparse.Namespace) -> None:
     # An .h5 file was written as the chunks came in.
     common.write_outputs(options, (lambda _: None) if output else result.save, result.plot)
     if chunks:
+        for draft in chunks.glob(f"{DRAFT_PREFIX}*"):  # of a run that was killed
+            draft.unlink()
         discard(chunks)
 
 

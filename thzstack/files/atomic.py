@@ -7,6 +7,8 @@ import re
 import secrets
 import shutil
 import stat
+import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +23,8 @@ _CURES = {
     errno.ENAMETOOLONG: "Give a shorter name.",
 }
 _ANY_WRITE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+DRAFT_PREFIX = ".draft-"
+_STARTED = time.time()
 
 
 def check_writable(path: PathLike) -> None:
@@ -49,7 +53,7 @@ def drafting(path: PathLike) -> Iterator[Path]:
     """:func:`replacing` for a block that does other work too, whose errors pass as they are."""
     check_writable(path)
     target = Path(path).resolve()
-    draft = target.with_name(f".draft-{secrets.token_hex(6)}{target.suffix}")
+    draft = target.with_name(f"{_stem(target)}{os.getpid()}-{secrets.token_hex(6)}{target.suffix}")
     try:
         with refusing_failure(path):
             # The draft of a file that exists is private until it takes that file's permissions.
@@ -64,6 +68,32 @@ def drafting(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def remove_abandoned_drafts(path: PathLike) -> None:
+    """Remove what killed processes had written towards ``path``."""
+    target = Path(path).resolve()
+    for draft in target.parent.glob(f"{_stem(target)}*"):
+        with contextlib.suppress(OSError, ValueError):
+            if _is_abandoned(draft, int(draft.name.split("-")[2])):
+                draft.unlink()
+
+
+def _stem(target: Path) -> str:
+    """With a hash of the name, since the name itself may be as long as the system allows."""
+    return f"{DRAFT_PREFIX}{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def _is_abandoned(draft: Path, writer: int) -> bool:
+    if writer == os.getpid():  # In a container, each run may get the same process id.
+        return draft.stat().st_mtime < _STARTED
+    if os.name == "nt":  # It has no signal 0, but refuses to remove a file that is open.
+        return True
+    try:
+        os.kill(writer, 0)
+    except ProcessLookupError:
+        return True
+    return False
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from thzstack.errors import PathLike
-from thzstack.files.atomic import replacing
+from thzstack.files.atomic import remove_abandoned_drafts, replacing
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
@@ -17,6 +17,7 @@ def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
 
 def write_csv_in_parts(path: PathLike, parts: Iterable[Mapping[str, Any]]) -> None:
     """Tables with the same columns as one, with only a part in memory at a time."""
+    remove_abandoned_drafts(path)
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         for number, columns in enumerate(parts):

@@ -18,13 +18,15 @@ from thzstack import limits
 from thzstack.arrays import Integers
 from thzstack.disk_array import runs_in
 from thzstack.errors import InputError, MissingFileError, PathLike
-from thzstack.files.atomic import drafting, refusing_failure
+from thzstack.files.atomic import drafting, refusing_failure, remove_abandoned_drafts
+from thzstack.files.formats.hdf5 import check_heaps
+from thzstack.files.formats.saved_checksums import add_checksums, check_datasets
 from thzstack.files.formats.saved_flags import SPANS, TEXT, SavedFlags, flag_line
 from thzstack.files.formats.saved_json import check_version
 from thzstack.warning import WarningText
 
 FORMAT = "thzstack series result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ALIGNMENT = 16  # bytes in a complex number, so that numpy can use a mapped dataset as it lies
 _INDEX_BYTES = 1 << 16  # ample for what HDF5 itself records of some twenty datasets
 
@@ -80,6 +82,7 @@ def writing_hdf5(
 
     layout = {name: (shape, kind) for name, kind in kinds.items()}
     layout[SPANS] = (*shape[:-1], 2), np.int64
+    remove_abandoned_drafts(path)
     with drafting(path) as draft, contextlib.ExitStack() as files:
         with refusing_failure(path):
             size = sum(math.prod(own) * np.dtype(kind).itemsize for own, kind in layout.values())
@@ -98,13 +101,15 @@ def writing_hdf5(
             small = sum(np.asarray(values).nbytes for values in writer.datasets.values())
             _claim_room(stream, small + len(description) + flag_text.tell() + _INDEX_BYTES)
             stream.close()
-            with h5py.File(draft, "r+") as file:
+            # On Windows, HDF5's lock would keep out the second handle.
+            with h5py.File(draft, "r+", locking=False) as file:
                 file.update(writer.datasets | {"description": description})
                 offset = _reserve(file, TEXT, (flag_text.tell(),), np.uint8)
-            with draft.open("rb+") as stream:
-                stream.seek(offset)
-                flag_text.seek(0)
-                shutil.copyfileobj(flag_text, stream)
+                with draft.open("rb+") as stream:
+                    stream.seek(offset)
+                    flag_text.seek(0)
+                    shutil.copyfileobj(flag_text, stream)
+                add_checksums(file)
 
 
 def _claim_room(stream: IO[bytes], size: int) -> None:
@@ -140,10 +145,13 @@ def _reserve(file: Any, name: str, shape: tuple[int, ...], kind: DTypeLike) -> i
     return int(file.create_dataset(name, shape, kind, dcpl=settings).id.get_offset() or 0)
 
 
-def read_hdf5(path: PathLike) -> tuple[dict[str, Any], Mapping[Any, WarningText] | None, Any]:
+def read_hdf5(
+    path: PathLike, *, verify: bool = True
+) -> tuple[dict[str, Any], Mapping[Any, WarningText] | None, Any]:
     """The datasets, the flags and the description. Version 1 has its flags in the description.
 
-    The datasets of a large file are mapped read-only, so they take no memory of their own.
+    The datasets of a large file are mapped read-only, so they take no memory of their own. To
+    ``verify`` a file, all of it is read.
     """
     import h5py
 
@@ -151,10 +159,15 @@ def read_hdf5(path: PathLike) -> tuple[dict[str, Any], Mapping[Any, WarningText]
         raise MissingFileError(f"There is no file {path}. Check the path.")
     try:
         is_large = Path(path).stat().st_size > limits.LARGE_RESULT_BYTES
+        if verify:
+            with Path(path).open("rb") as stream:
+                check_heaps(stream)
         with h5py.File(path, "r") as file:
             if str(file.attrs.get("format")) != FORMAT:
                 raise InputError(f"{path} is not a series' result. Give a file that one has saved.")
-            check_version(file.attrs.get("format_version"), path, FORMAT_VERSION)
+            check_version(version := file.attrs.get("format_version"), path, FORMAT_VERSION)
+            if verify:
+                check_datasets(file, int(version))
             datasets = {
                 name: _mapped(item, path) if is_large else item[()] for name, item in file.items()
             }

@@ -1,0 +1,102 @@
+"""A saved series that was damaged, or whose writer was killed."""
+
+import os
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+
+import thzstack as ts
+from tests.conftest import ROOT
+from tests.helpers import BAND, SLAB, quietly
+from thzstack.files.atomic import replacing
+
+STORED = ROOT / "tests/stored"
+# In a process of its own, since a loop inside the HDF5 library cannot be interrupted.
+ZERO_EACH_BLOCK = """
+import pathlib, sys, numpy as np, thzstack as ts
+whole, data = ts.SeriesResult.load(sys.argv[1]), pathlib.Path(sys.argv[1]).read_bytes()
+for at in range(0, len(data) - 512, 128):
+    pathlib.Path("copy.h5").write_bytes(data[:at] + bytes(512) + data[at + 512:])
+    try:
+        found = ts.SeriesResult.load("copy.h5")
+    except ts.InputError as error:
+        print("refused" if "copy.h5" in str(error) else error)
+    else:
+        same = np.array_equal(found.index[found.valid], whole.index[found.valid])
+        print("whole" if found == whole else "harmless" if same else "wrong")
+"""
+KILLED_WHILE_WRITING = """
+import os, sys
+from thzstack.files.atomic import replacing
+with replacing(sys.argv[1]):
+    os._exit(0)
+"""
+
+
+def python(code, argument, folder):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    words = [sys.executable, "-c", code, str(argument)]
+    return subprocess.check_output(words, cwd=folder, env=environment, text=True, timeout=300)
+
+
+@pytest.fixture(scope="module")
+def result():
+    scans = [ts.simulate(SLAB, 2 + x / 50, noise=1e-3, seed=x) for x in range(6)]
+    samples = [scan.sample for scan in scans]
+    return quietly(ts.extract_series, scans[0].reference, samples, SLAB, BAND, 0.05)
+
+
+def test_a_new_file_loads_whole_or_is_refused(result, tmp_path):
+    result.save(tmp_path / "new.h5")
+    assert set(python(ZERO_EACH_BLOCK, "new.h5", tmp_path).split()) == {"whole", "refused"}
+
+
+@pytest.mark.parametrize("name", ["series-1.h5", "series-2.h5"])
+def test_an_old_file_neither_hangs_nor_gives_a_wrong_index(name, tmp_path):
+    outcomes = set(python(ZERO_EACH_BLOCK, STORED / name, tmp_path).split())
+    assert outcomes - {"harmless"} == {"whole", "refused"}
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("name", ["root", "k", "real_std", "imag_total", "frequency"])
+def test_one_zeroed_number_is_found_in_a_mapped_file(result, tmp_path, monkeypatch, name, version):
+    monkeypatch.setattr("thzstack.limits.LARGE_RESULT_BYTES", 0)
+    monkeypatch.setattr("thzstack.files.formats.saved_checksums._BLOCK_VALUES", 7)
+    result.save(path := tmp_path / "a.h5")
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = version
+    assert ts.SeriesResult.load(path) == result
+    with h5py.File(path, "r+") as file:
+        file[name][(-1,) * file[name].ndim] = 0
+    with pytest.raises(ts.InputError, match=r"a\.h5 is damaged"):
+        ts.SeriesResult.load(path)
+
+
+def test_a_file_that_another_program_compressed_still_opens(result, tmp_path):
+    result.save(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as old, h5py.File(tmp_path / "b.h5", "w") as new:
+        new.attrs.update(old.attrs)
+        for name, item in old.items():
+            new.create_dataset(name, data=item[()], compression="gzip" if item.ndim > 1 else None)
+    assert ts.SeriesResult.load(tmp_path / "b.h5") == result
+
+
+def test_a_file_of_format_3_opens():
+    """Simulated."""
+    series = ts.SeriesResult.load(STORED / "series-3.h5")
+    assert (series.names, series.flags[1,].code) == (("cold.txt", "warm.txt"), "flat-trace")
+    np.testing.assert_allclose(series.n[0], 2.5, atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["out.h5", "out.csv"])
+def test_only_the_abandoned_draft_of_the_same_file_is_removed(result, tmp_path, name):
+    python(KILLED_WHILE_WRITING, "other.h5", tmp_path)
+    others = set(tmp_path.iterdir())
+    python(KILLED_WHILE_WRITING, name, tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+    with replacing(tmp_path / name) as in_use:
+        result.save(tmp_path / name)
+        assert set(tmp_path.iterdir()) == {*others, in_use, tmp_path / name}
