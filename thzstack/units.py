@@ -11,6 +11,8 @@ from thzstack.errors import InputError, choice
 LIGHT_SPEED = 299.792458  # um/ps
 VACUUM_PERMITTIVITY = 8.8541878188e-12  # F/m
 VACUUM_IMPEDANCE = 376.730313412  # ohm
+ELEMENTARY_CHARGE = 1.602176634e-19  # C
+ELECTRON_MASS = 9.1093837139e-31  # kg
 
 MICROMETRES_IN = {"nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 

@@ -147,3 +147,18 @@ def test_no_model_has_gain(size, time, share, width, fraction):
 def test_mistakes_are_named(make, message):
     with pytest.raises(ts.InputError, match=message):
         make()
+
+
+def test_a_drude_model_gives_its_carriers():
+    """Silicon with 1e16 electrons a cm³ and 1,200 cm²/(V s): σ = N e μ, and τ = μ m* / e."""
+    carriers = ts.Drude(1e22 * 1.602e-19 * 0.12, 1e12 * 0.12 * 0.26 * 9.109e-31 / 1.602e-19)
+    assert carriers.density(0.26) == pytest.approx(1e16, rel=1e-3)
+    assert carriers.mobility(0.26) == pytest.approx(1200, rel=1e-3)
+    for model, mass, cause in [
+        (carriers, 2.4e-31, "free-electron masses"),
+        (carriers, "0.26", "must be a number"),
+        (ts.Drude(100), 0.26, "no scattering_time"),
+        (ts.Drude(scattering_time=0.2), 0.26, "leaves out conductivity"),
+    ]:
+        with pytest.raises(ts.InputError, match=cause):
+            model.density(mass)

@@ -6,10 +6,14 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
+from thzstack.errors import InputError
 from thzstack.optics.oscillator import oscillator
 from thzstack.sample.models import Parameter, Term, Values, permittivity_of
+from thzstack.units import ELECTRON_MASS, ELEMENTARY_CHARGE, real_number
 
 _TIME, _FREQUENCY = Parameter("ps"), Parameter("THz")
+# Far below any carrier's effective mass, so that a smaller one is a mass in kg.
+_LIGHTEST_MASS = 1e-6
 
 
 @attrs.frozen(repr=False)
@@ -36,6 +40,53 @@ class Drude(Term):
     def _formula(frequency: Floats, values: Values) -> Complexes:
         lag = 1 - 2j * np.pi * frequency * values["scattering_time"]
         return permittivity_of(values["conductivity"] / lag, frequency)
+
+    def density(self, effective_mass: float) -> float:
+        """The carrier density, N = σ0 m* / (e² τ).
+
+        Parameters
+        ----------
+        effective_mass
+            m* in free-electron masses, such as 0.26 for electrons in silicon.
+
+        Returns
+        -------
+        float
+            In 1/cm³.
+
+        Examples
+        --------
+        >>> import thzstack as ts
+        >>> carriers = ts.Drude(100, 0.2)
+        >>> print(f"{carriers.density(0.26):.3g} {carriers.mobility(0.26):.0f}")
+        4.61e+15 1353
+        """
+        if self.conductivity is None:
+            raise InputError(f"{self!r} leaves out conductivity. Give it, or fit the model first.")
+        return 1e-2 * self.conductivity / (ELEMENTARY_CHARGE * self.mobility(effective_mass))
+
+    def mobility(self, effective_mass: float) -> float:
+        """The carrier mobility, μ = e τ / m*.
+
+        Parameters
+        ----------
+        effective_mass
+            m* in free-electron masses.
+
+        Returns
+        -------
+        float
+            In cm²/(V s).
+        """
+        if not self.scattering_time:
+            raise InputError(f"{self!r} has no scattering_time. Give it, or fit the model first.")
+        if real_number(effective_mass, "The effective mass") < _LIGHTEST_MASS:
+            raise InputError(
+                f"An effective mass of {effective_mass:g} is too small. Give it in free-electron "
+                "masses, such as 0.26."
+            )
+        seconds = 1e-12 * self.scattering_time
+        return 1e4 * ELEMENTARY_CHARGE * seconds / (effective_mass * ELECTRON_MASS)
 
 
 @attrs.frozen(repr=False)
