@@ -103,3 +103,8 @@ def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> ND
     left = place.astype(int)
     right, share = np.minimum(left + 1, known.size - 1), place - left
     return np.asarray(rows[..., left] * (1 - share) + rows[..., right] * share)
+
+
+def spread_rows(count: int, most: int) -> Integers:
+    """At most so many places, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))

@@ -8,6 +8,7 @@ from tests.helpers import BAND, SLAB, quietly
 
 DOPED = ts.Drude(30, 0.2, background=9)
 SCAN = ts.simulate(SLAB, DOPED, noise=1e-3)
+HALF_SPACE = ts.Stack(back=ts.Unknown())
 PUMPED = ts.Stack([ts.Layer("film", 5, ts.Unknown(3.0)), ts.Layer("base", "1 mm", 2)])
 
 
@@ -131,3 +132,34 @@ def test_a_spectrum_is_the_fourier_integral_in_absolute_time(wobble):
     omega = 2 * np.pi * frequency
     exact = 0.3 * np.sqrt(np.pi) * np.exp(-((0.15 * omega) ** 2) + 107j * omega)
     np.testing.assert_allclose(amplitude, exact, atol=1e-5)
+
+
+def test_the_loss_tangent_and_its_bands(result):
+    point, normal = result.at(0.6), np.random.default_rng(0).standard_normal((2, 20_000))
+    truth = DOPED.index(np.array([0.6]))[0] ** 2
+    assert point.loss_tangent == pytest.approx(truth.imag / truth.real, rel=0.03)
+    panel = result.plot(quantity="loss tangent").axes[3]
+    shown = panel.lines[-1].get_ydata()
+    np.testing.assert_allclose(shown[result.valid], result.loss_tangent[result.valid])
+    errors = (point.n_std, point.k_std), (point.n_total_std, point.k_total_std)
+    for width, (n_std, k_std) in zip(half_widths(panel, 0.6), errors, strict=True):
+        drawn = (point.index + n_std * normal[0] + 1j * k_std * normal[1]) ** 2
+        assert width == pytest.approx((drawn.imag / drawn.real).std(), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "other", "geometry", "stack", "expected"),
+    [
+        # A plate whose echo comes after the scan: (4n / (n + 1)²)².
+        ("transmittance", "reflectance", None, SLAB.replace("slab", thickness=2000), 0.75**2),
+        ("reflectance", "transmittance", ts.Reflection(mirror=True), HALF_SPACE, 0.5**2),
+    ],
+)
+def test_the_power_ratios_follow_fresnel(quantity, other, geometry, stack, expected):
+    scan = ts.simulate(stack, 3.0, geometry=geometry, noise=1e-5)
+    found = quietly(ts.extract, scan, stack, (0.5, 1.5), 0.5, geometry=geometry, fitter="newton")
+    first, second = (axes.lines[-1].get_ydata() for axes in found.plot(quantity=quantity).axes[2:])
+    np.testing.assert_allclose(first, expected, rtol=1e-3)
+    np.testing.assert_allclose(second, 0 if geometry else -np.log10(expected), atol=1e-3)
+    with pytest.raises(ts.InputError, match=f"Ask for '{quantity}'"):
+        found.plot(quantity=other)

@@ -32,6 +32,11 @@ LABELS = {
     "absorption": r"Absorption $\alpha$ (1/cm)",
     "permittivity_real": r"Permittivity, Re $\varepsilon$",
     "permittivity_imag": r"Permittivity, Im $\varepsilon$",
+    "loss_tangent": r"Loss tangent, tan $\delta$",
+    "transmittance": "Transmittance $T$",
+    "absorbance": r"Absorbance, $-\log_{10} T$",
+    "reflectance": "Reflectance $R$",
+    "phase": "Phase (rad)",
     "conductivity_real": r"Conductivity, Re $\sigma$ (S/m)",
     "conductivity_imag": r"Conductivity, Im $\sigma$ (S/m)",
     "photoconductivity_real": r"Photoconductivity, Re $\Delta\sigma$ (S/m)",
@@ -88,19 +93,27 @@ def draw_estimate(
     values: Floats,
     stds: tuple[Floats, Floats],
     valid: Flags,
-    colour: str = BLUE,
+    colour: Any = BLUE,
+    *,
+    alone: bool = True,
 ) -> None:
-    """A curve with the bands of its error and its total error, greyed out where it is not valid."""
+    """A curve with the bands of its error and its total error, greyed out where it is not valid.
+
+    Unless it is ``alone``, it is dotted there, since a shade would not say which curve is meant.
+    """
     from matplotlib.lines import Line2D
     from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
     shown = np.where(valid, values, np.nan)
     if not valid.all():
         # As a plain artist it leaves the scale to the valid points, on linear and log axes alike.
-        grey = Line2D(frequency, values, color=GREY, linewidth=0.7)
-        (axes.add_artist if valid.any() else axes.add_line)(grey)
+        line = Line2D(frequency, values, color=GREY, linewidth=0.7)
+        if not alone:
+            line.set(color=colour, linestyle=":", linewidth=1)
+            axes.update_datalim(np.c_[frequency, frequency], updatey=False)
+        (axes.add_artist if valid.any() else axes.add_line)(line)
         half = (frequency[1] - frequency[0]) / 2 if frequency.size > 1 else 0.0
-        for start, stop in true_runs(~valid):
+        for start, stop in true_runs(~valid) if alone else ():
             low = max(frequency[start] - half, frequency[0] / 2)
             axes.axvspan(low, frequency[stop - 1] + half, color=SHADE, zorder=0)
     draw_bands(axes, frequency, shown, stds, colour)
@@ -123,13 +136,18 @@ def draw_bands(
         axes.fill_between(frequency, values - std, values + std, color=colour, alpha=opacity, lw=0)
 
 
-def add_legend(
+def add_legend(axes: "Axes", **entries: Any) -> None:
+    if handles := legend_handles(axes, **entries):
+        axes.legend(handles=handles, fontsize="x-small", edgecolor="none", framealpha=0.7)
+
+
+def legend_handles(
     axes: "Axes",
     *,
     lines: Mapping[str, str] | None = None,
     bands: Any = None,
     shade: str | None = None,
-) -> None:
+) -> list[Any]:
     """The labelled curves; and, given by colour, other lines, error bands and what is not valid."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -141,7 +159,7 @@ def add_legend(
         handles += [Patch(color=bands, alpha=x, lw=0, label=name) for name, x in opacities.items()]
     if shade:
         handles.append(Patch(facecolor=shade, edgecolor=GREY, lw=0.5, label="Not valid"))
-    axes.legend(handles=handles, fontsize="x-small", edgecolor="none", framealpha=0.7)
+    return handles
 
 
 def check_figure_name(path: PathLike) -> None:

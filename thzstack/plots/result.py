@@ -18,7 +18,7 @@ from thzstack.plots.figures import (
 from thzstack.plots.scan import change_of, draw_spectra, draw_traces
 from thzstack.results.base import ResultBase
 from thzstack.results.columns import Headline
-from thzstack.results.quantities import chosen_quantity, parts_of, replaces_material
+from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of, replaces_material
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement, pair_of
 
@@ -28,21 +28,25 @@ if TYPE_CHECKING:
 
 
 def plot_result(
-    result: ResultBase, scan: Measurement, axes: "Sequence[Axes] | None", quantity: str | None
+    result: ResultBase,
+    scan: Measurement | None,
+    axes: "Sequence[Axes] | None",
+    quantity: str | None,
 ) -> "Figure":
-    pumped = axes is None and is_pump_probe(scan, result.stack)
+    pumped = axes is None and scan is not None and is_pump_probe(scan, result.stack)
     name = chosen_quantity(quantity, result.stack, "photoconductivity" if pumped else "index")
-    alone = axes is not None and np.size(np.array(axes, dtype=object)) == 2
+    parts_of(result, name)  # A refusal must leave no empty figure behind.
+    alone = scan is None or np.size(np.array(axes, dtype=object)) == 2
     figure, grid = panels(axes, 1 if alone else 2, 2, height=2.9)
-    if not alone:
+    if scan is not None and not alone:
         draw_traces(grid[0], scan.reference, scan.sample, pair_of(scan))
         draw_spectra(grid[1], pair_of(scan), (result.frequency[0], result.frequency[-1]))
     draw_quantity(result, name, *grid[-2:])
-    label_estimate(grid[-2], result)
+    label_estimate(grid[-2], result, bands=name not in POWER_RATIOS)
     if axes is None:
-        for letter, panel in zip("abcd", grid, strict=True):
+        for letter, panel in zip("abcd", grid, strict=False):
             panel.set_title(f"({letter})", loc="left", fontsize="medium")
-        for panel in grid[2:]:
+        for panel in grid[-2:]:
             panel.set_title(literal(unknown_name(result.stack)), loc="right", fontsize="medium")
     return figure
 
@@ -74,5 +78,6 @@ def draw_part(axes: "Axes", result: ResultBase, part: Headline, colour: str) -> 
     axes.set_ylabel(LABELS[part.name])
 
 
-def label_estimate(axes: "Axes", *results: ResultBase) -> None:
-    add_legend(axes, bands=BLUE, shade=None if all(x.valid.all() for x in results) else SHADE)
+def label_estimate(axes: "Axes", *results: ResultBase, bands: bool = True) -> None:
+    shade = None if all(x.valid.all() for x in results) else SHADE
+    add_legend(axes, bands=bands and BLUE, shade=shade)

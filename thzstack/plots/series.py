@@ -1,19 +1,35 @@
 """Maps and waterfalls of a series' result."""
 
 import math
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thzstack.arrays import Floats
+from thzstack.arrays import Floats, spread_rows
 from thzstack.errors import InputError, choice
-from thzstack.plots.figures import FREQUENCY, LABELS, add_legend, draw_bands, literal, panels
+from thzstack.plots.figures import FREQUENCY, LABELS, add_legend, draw_bands, panels
+from thzstack.plots.series_axes import (
+    MOST_CURVES,
+    draw_cells,
+    trace_colours,
+    trace_scale,
+    trace_ticks,
+)
+from thzstack.plots.series_axes import NOT_VALID as NOT_VALID
+from thzstack.plots.series_axes import axis_scale as axis_scale
+from thzstack.plots.series_axes import set_picture_aspect as set_picture_aspect
 from thzstack.results.base import SeriesBase, part_of
-from thzstack.results.columns import Headline, readers_of, spread_rows
+from thzstack.results.columns import Headline, readers_of
 from thzstack.results.point import inside_band
-from thzstack.results.quantities import QUANTITIES, chosen_quantity, parts_of, quantity_name
+from thzstack.results.quantities import (
+    POWER_RATIOS,
+    QUANTITIES,
+    chosen_quantity,
+    main_part,
+    parts_of,
+    quantity_name,
+)
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.units import real_number
 
@@ -25,13 +41,9 @@ if TYPE_CHECKING:
 # larger than the memory.
 _Pick = Callable[[SeriesBase], Headline]
 
-_MOST_CURVES = 40
 _MOST_CELLS = 640  # along each axis of a map: about the pixels of a saved panel
 # The error bands of more curves would hide the curves.
 _MOST_BANDS = 8
-# So many file names, of so many letters, fit beside a panel.
-_MOST_NAMES, _NAME_LENGTH = 12, 22
-NOT_VALID = "0.85"
 # The columns of the table that are a part of a quantity: its name, and which part.
 _PARTS = {"n": ("index", 0), "k": ("index", 1), "absorption_per_cm": ("absorption", 1)} | {
     f"{name}_{part}{unit}": (name, place)
@@ -51,9 +63,9 @@ _LABELS = LABELS | {
 def _part(result: SeriesBase, quantity: str) -> Headline:
     """A column of the table, or the main part of a quantity."""
     readers = readers_of(result)
-    name = choice(quantity, [*readers, *QUANTITIES], "quantity")
-    if name in QUANTITIES:
-        return parts_of(result, quantity_name(name, result.stack))[name == "absorption"]
+    name = choice(quantity, [*readers, *QUANTITIES, *POWER_RATIOS], "quantity")
+    if name not in readers:
+        return main_part(result, quantity_name(name, result.stack))
     if name in _PARTS and not has_unknown_sheet(result.stack):
         return parts_of(result, _PARTS[name][0])[_PARTS[name][1]]
     if name in ("sheet_conductance_real_s", "sheet_conductance_imag_s"):
@@ -69,39 +81,8 @@ def _values(result: SeriesBase, part: Headline) -> tuple[Floats, str]:
     return values, _LABELS.get(part.name, part.name)
 
 
-def _short_names(result: SeriesBase) -> list[str]:
-    """The files' names without their folders if those do not tell them apart, cut to fit."""
-    bare = [re.split(r"[/\\]", name)[-1] for name in result.names]
-    names = bare if len(set(bare)) == len(set(result.names)) else result.names
-    return [literal(x if len(x) <= _NAME_LENGTH else f"…{x[1 - _NAME_LENGTH :]}") for x in names]
-
-
-def _ticks(result: SeriesBase, along: Floats) -> tuple[list[int], list[str]]:
-    """A few traces' places, each labelled by its coordinate and its file."""
-    rows = spread_rows(along.size, _MOST_NAMES if result.names else 6).tolist()
-    if not result.names:
-        return rows, [f"{along[row]:g}" for row in rows]
-    names = _short_names(result)
-    return rows, [f"{along[row]:g}: {names[row]}" for row in rows]
-
-
 def _axis(result: SeriesBase, number: int) -> tuple[Floats, str]:
     return axis_scale(*list(result.coordinates.items())[number])
-
-
-def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
-    """An axis' values and label; its positions if the values cannot serve as a scale."""
-    steps = np.diff(values)
-    if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
-        return values, literal(name)
-    return np.arange(values.size, dtype=float), literal(f"position along {name}")
-
-
-def set_picture_aspect(panel: "Axes", coordinates: Mapping[str, Floats]) -> None:
-    """Two axes in the same unit, or counted in pixels, make a picture."""
-    kinds = {re.sub(r"^[xyz](?=$|[ _(\[/])|_\d$", "", name.lower()) for name in coordinates}
-    width, height = (np.ptp(axis_scale(*item)[0]) + 1e-300 for item in coordinates.items())
-    panel.set_aspect("equal" if len(kinds) == 1 and 0.2 < width / height < 5 else "auto")
 
 
 def plot_overview(
@@ -128,8 +109,6 @@ def plot_map(
 def _draw_map(
     result: SeriesBase, pick: _Pick, frequency: float | str | None, axes: "Axes | None"
 ) -> "Figure":
-    from matplotlib import colormaps
-
     if len(result.shape) > 2 or (len(result.shape) == 1 and frequency is not None):
         raise InputError(
             "A map shows two axes at one frequency, or one axis against all frequencies. "
@@ -152,17 +131,15 @@ def _draw_map(
         x, y, values = x[cells[0]], y[cells[1]], values[..., 0].T
         set_picture_aspect(panel, result.coordinates)
         panel.set_title(f"{result.frequency[column]:.3g} THz", loc="left", fontsize="medium")
-    colours = colormaps["viridis"].with_extremes(bad=NOT_VALID)
-    image = panel.pcolormesh(x, y, values, cmap=colours, shading="nearest", rasterized=True)
+    draw_cells(panel, x, y, values, label)
     panel.set(xlabel=x_label, ylabel=y_label)
     if result.names and len(result.shape) == 1:
-        rows, labels = _ticks(result, _axis(result, 0)[0])
+        rows, labels = trace_ticks(_axis(result, 0)[0], result.names)
         panel.set_yticks(rows, labels, fontsize="x-small")
     if np.isnan(values).any():
         add_legend(panel, shade=NOT_VALID)
     if legend := panel.get_legend():
         legend.set_loc("upper right")  # to find the best place, matplotlib makes each cell a path
-    figure.colorbar(image, ax=panel, label=label)
     return figure
 
 
@@ -180,25 +157,19 @@ def _draw_waterfall(
     *,
     scale: bool = True,
 ) -> "Figure":
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-
     count = math.prod(result.shape)
-    chosen = spread_rows(count, _MOST_CURVES)
+    chosen = spread_rows(count, MOST_CURVES)
     shown = part_of(result, np.unravel_index(chosen, result.shape))
     part = pick(shown)
     curves, label = _values(shown, part)
-    along, along_label = np.arange(count, dtype=float), "Trace"
-    if len(result.shape) == 1:
-        along, along_label = _axis(result, 0)
+    along, along_label = trace_scale(result.coordinates)
     if offset is None:
         heights = [np.nanmax(x) - np.nanmin(x) for x in curves if np.isfinite(x).any()]
         offset = float(f"{np.median(heights or [0]) / 2:.1g}")
     if real_number(offset, "The offset"):
         label += f",\noffset by {offset:g} each"
     figure, (panel,) = panels(axes, 1, 1, height=3.8)
-    # By position, since coordinates such as pump delays are often far from evenly spaced.
-    colours = ScalarMappable(Normalize(0, max(count - 1, 1)), "viridis")
+    colours = trace_colours(count)
     banded = count <= _MOST_BANDS and np.isfinite(part.std).any()
     for rank, row in enumerate(chosen):
         curve, colour = curves[rank] + rank * offset, colours.to_rgba(row)
@@ -211,6 +182,6 @@ def _draw_waterfall(
         if banded:
             add_legend(panel, bands="0.3")
         bar = figure.colorbar(colours, ax=panel, label=along_label)
-        rows, labels = _ticks(result, along)
+        rows, labels = trace_ticks(along, result.names)
         bar.set_ticks(rows, labels=labels, fontsize="x-small" if result.names else "medium")
     return figure

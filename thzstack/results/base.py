@@ -66,6 +66,11 @@ class ResultBase:
         return has_unknown_sheet(self.stack)
 
     @property
+    def _transfer(self) -> Complexes | None:
+        """TF_exp, where the result keeps it."""
+        return None
+
+    @property
     def index(self) -> Complexes:
         """n + ik, with k above zero for loss."""
         if self._is_sheet:
@@ -106,6 +111,12 @@ class ResultBase:
     def permittivity(self) -> Complexes:
         """(n + ik)²."""
         return self.index**2
+
+    @property
+    def loss_tangent(self) -> Floats:
+        """tan δ = Im ε / Re ε."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(2 * self.n * self.k / (self.n**2 - self.k**2))
 
     @property
     def absorption(self) -> Floats:
@@ -192,6 +203,10 @@ def part_of(result: Whole, traces: tuple[Any, ...], band: slice = slice(None)) -
 def root_of(result: ResultBase) -> Complexes:
     """The unknown as the optics take it: the index, or i Z0 σ for a sheet."""
     return result._root
+
+
+def measured_transfer_of(result: ResultBase) -> Complexes | None:
+    return result._transfer
 
 
 def root_stds(result: ResultBase) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.arrays import Complexes, Floats
 from thzstack.errors import optional_module
 from thzstack.results.base import ResultBase, conductance_of, root_of
 from thzstack.sample.multilayer import has_unknown_sheet
@@ -49,11 +49,6 @@ def columns_of(result: ResultBase, labels: Mapping[str, Any] | None = None) -> d
 def data_frame(columns: Mapping[str, Any]) -> Any:
     pandas = optional_module("pandas", "pandas", "to_dataframe")
     return pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
-
-
-def spread_rows(count: int, most: int) -> Integers:
-    """At most so many places, evenly spread from the first to the last."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
 
 
 class Headline(NamedTuple):

@@ -30,6 +30,7 @@ class Point:
     k_total_std: Any
     valid: Any
     permittivity: Any
+    loss_tangent: Any
     absorption: Any
     conductivity: Any
     photoconductivity: Any

@@ -11,6 +11,7 @@ from thzstack.arrays import (
     BY_VALUE,
     Complexes,
     Floats,
+    spread_rows,
 )
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, PathLike
@@ -21,7 +22,7 @@ from thzstack.optics.nodes import Chain
 from thzstack.results import saving
 from thzstack.results.base import ResultBase, read_only, root_stds
 from thzstack.results.budget import BudgetPart, largest_part
-from thzstack.results.columns import columns_of, data_frame, headline, spread_rows
+from thzstack.results.columns import columns_of, data_frame, headline
 from thzstack.results.point import Point, point_at
 from thzstack.sample.materials import Tabulated
 from thzstack.sample.multilayer import has_unknown_sheet
@@ -61,8 +62,8 @@ class Result(ResultBase):
         False where a number is not to be trusted. The number is still given.
     cost
         The magnitude of TF_exp − TF_mod (Eq. 10).
-    permittivity
-        (n + ik)², relative to vacuum.
+    permittivity, loss_tangent
+        (n + ik)², relative to vacuum, and its imaginary part over its real part.
     absorption
         The power absorption coefficient in 1/cm.
     absorption_limit
@@ -83,7 +84,8 @@ class Result(ResultBase):
     correction
         What the geometry took out of the sample trace, such as an estimated mirror ``offset``.
     chain, scan, stack, settings, version
-        The chain that was evaluated, the inputs, the keywords, and thzstack's version.
+        The chain that was evaluated, the inputs, the keywords, and thzstack's version. A result
+        taken from a series has no scan and no chain, and its transfer functions are NaN.
     """
 
     measured_transfer: Complexes = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
@@ -91,8 +93,8 @@ class Result(ResultBase):
     history: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     notes: tuple[str, ...] = attrs.field(converter=distinct)
     correction: Correction | None
-    chain: Chain
-    scan: Measurement
+    chain: Chain | None
+    _scan: Measurement | None
     _parts: tuple[BudgetPart, ...] = attrs.field(default=(), converter=_as_parts)
 
     def __attrs_post_init__(self) -> None:
@@ -115,6 +117,20 @@ class Result(ResultBase):
         ]
         remarks = remarks_of(self.warnings, self.notes)
         return html_table(f"Result: {result_summary(self)}", headings, rows, remarks)
+
+    @property
+    def scan(self) -> Measurement:
+        """The traces that were fitted."""
+        if self._scan is None:
+            raise InputError(
+                "This result comes from a series, whose result keeps no traces. Start from the "
+                "traces: fit_model takes the whole series, and extract takes one measurement."
+            )
+        return self._scan
+
+    @property
+    def _transfer(self) -> Complexes | None:
+        return None if self._scan is None else self.measured_transfer
 
     @property
     def cost(self) -> Floats:
@@ -191,9 +207,11 @@ class Result(ResultBase):
         ----------
         axes
             Four matplotlib axes, or two for the quantity alone; by default those of a new figure.
+            A result taken from a series has the quantity alone.
         quantity
-            ``"index"``, ``"absorption"``, ``"permittivity"``, ``"conductivity"``,
-            ``"photoconductivity"`` or ``"sheet_conductance"``.
+            ``"index"``, ``"absorption"``, ``"permittivity"``, ``"loss_tangent"``,
+            ``"conductivity"``, ``"photoconductivity"``, ``"sheet_conductance"``,
+            ``"transmittance"`` or ``"reflectance"``.
             By default n and k, but a new figure of a pump-probe scan shows the photoconductivity.
 
         Returns
@@ -203,7 +221,7 @@ class Result(ResultBase):
         """
         from thzstack.plots.result import plot_result
 
-        return plot_result(self, self.scan, axes, quantity)
+        return plot_result(self, self._scan, axes, quantity)
 
     def save(self, path: PathLike) -> None:
         """Write the result as a table, or whole.
@@ -244,10 +262,49 @@ class Result(ResultBase):
         """
         if Path(path).suffix.lower() == ".csv":
             raise InputError(
-                f"{path} is a table, which holds only part of a result. Load the .json form, "
-                "or read this one with read_material."
+                f"{path} is a table, which holds only part of a result. Save the result as "
+                ".json, and give that file."
             )
-        return saving.read(path, cls)
+        return saving.read(path, cls, ResultInSeries)
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class ResultInSeries(Result):
+    """One trace's share of a series' result, which keeps the cost but no transfer function."""
+
+    _cost: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
+
+    @property
+    def cost(self) -> Floats:
+        return self._cost
+
+
+def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> Result:
+    """From arrays with frequency as their only axis. They are copied, to set the series free."""
+    own = {str(x.alias): getattr(row, x.name) for x in attrs.fields(ResultBase)}
+    own = {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in own.items()}
+    own["warnings"] = warnings
+    with np.errstate(invalid="ignore"):  # an error may be infinite
+        assumed = [
+            np.sqrt(np.fmax(own[f"{part}_total"] ** 2 - own[f"{part}_std"] ** 2, 0))
+            for part in ("real", "imag")
+        ]
+    missing = np.full(cost.shape, complex(np.nan, np.nan))
+    return ResultInSeries(
+        **own,
+        parts=[
+            BudgetPart("noise and stated", *root_stds(row)),
+            BudgetPart("what is assumed", *assumed),
+        ],
+        cost=cost.copy(),
+        measured_transfer=missing,
+        modelled_transfer=missing,
+        history=(),
+        notes=(),
+        correction=None,
+        chain=None,
+        scan=None,
+    )
 
 
 def shown_rows(result: Result) -> list[int]:

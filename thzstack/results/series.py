@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from thzstack.arrays import BY_VALUE, Floats, Integers
+from thzstack.arrays import BY_VALUE, Floats, Integers, spread_rows
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, PathLike, optional_module
 from thzstack.files.formats.saved_csv import write_csv_in_parts
@@ -18,9 +19,11 @@ from thzstack.files.formats.saved_hdf5 import read_hdf5, writing_hdf5
 from thzstack.files.formats.saved_json import refusing_damage
 from thzstack.results import saving
 from thzstack.results.base import SeriesBase, part_of, read_only
-from thzstack.results.columns import columns_of, data_frame, headline, readers_of, spread_rows
+from thzstack.results.columns import columns_of, data_frame, headline, readers_of
 from thzstack.results.point import Point, point_at
+from thzstack.results.result import Result, result_in_series
 from thzstack.sample.multilayer import has_unknown_sheet
+from thzstack.traces.series import checked_place
 from thzstack.version import __version__
 from thzstack.warning import WarningText, announce, code_of
 
@@ -35,6 +38,8 @@ _KINDS: dict[str, type] = {"root": complex, "valid": bool} | dict.fromkeys(
 _DESCRIBED = ("warnings", "stack", "settings", "names", "differential")
 _SAVED_VALUES = 1 << 14  # at a time; as the cells of a table they take some 15 MB
 _SHOWN_TRACES = 12
+# How a warning starts that is about particular traces, each of which has its own flag.
+_ABOUT_SOME_TRACES = re.compile(r"\d+ of \d+ traces|Trace \d+ of the series")
 
 
 def _coded(flags: Mapping[tuple[int, ...], str]) -> Mapping[tuple[int, ...], WarningText]:
@@ -61,6 +66,8 @@ def series_suffix(path: PathLike) -> str:
 class SeriesResult(SeriesBase):
     """What :func:`extract_series` found. Its arrays have the series' axes, and frequency last.
 
+    ``result[3]``, or ``result[i, j]`` in an image, is one trace's :class:`Result`.
+
     Attributes
     ----------
     frequency
@@ -75,8 +82,8 @@ class SeriesResult(SeriesBase):
         False where a number is not to be trusted. The number is still given.
     cost
         The magnitude of TF_exp − TF_mod (Eq. 10).
-    permittivity
-        (n + ik)², relative to vacuum.
+    permittivity, loss_tangent
+        (n + ik)², relative to vacuum, and its imaginary part over its real part.
     absorption
         The power absorption coefficient in 1/cm.
     absorption_limit
@@ -106,6 +113,15 @@ class SeriesResult(SeriesBase):
     def __repr__(self) -> str:
         return f"<SeriesResult: {series_summary(self)}>"
 
+    def __getitem__(self, index: int | tuple[int, ...]) -> Result:
+        """One trace's result, with its own flag and the warnings that concern all traces."""
+        place = checked_place(index, self.shape, "arrays, such as n")
+        row = part_of(self, place)
+        place = tuple(at % size for at, size in zip(place, self.shape, strict=True))
+        flag = [self.flags[place]] if place in self.flags else []
+        shared = [text for text in self.warnings if not _ABOUT_SOME_TRACES.match(text)]
+        return result_in_series(row, row.cost, [*shared, *flag])
+
     def _repr_html_(self) -> str:
         caption = f"SeriesResult: {series_summary(self)}"
         headings, *rows = trace_rows(self)
@@ -121,8 +137,8 @@ class SeriesResult(SeriesBase):
         axes
             Two matplotlib axes; by default those of a new figure.
         quantity
-            ``"index"``, ``"absorption"``, ``"permittivity"``, ``"conductivity"``,
-            ``"photoconductivity"`` or ``"sheet_conductance"``.
+            ``"index"``, ``"absorption"``, ``"permittivity"``, ``"loss_tangent"``,
+            ``"conductivity"``, ``"photoconductivity"`` or ``"sheet_conductance"``.
             By default n and k, but a new figure of recorded changes shows the photoconductivity.
 
         Returns
@@ -327,7 +343,7 @@ def saving_rows(
 
 def saved_as(path: PathLike, rest: Mapping[str, Any]) -> SeriesResult:
     """What :func:`saving_rows` wrote. Unlike a loaded result, it keeps a user's own classes."""
-    arrays, flags, _ = read_hdf5(path)
+    arrays, flags, _ = read_hdf5(path, verify=False)
     return SeriesResult(**{name: arrays[name] for name in _KINDS}, flags=flags or {}, **rest)
 
 

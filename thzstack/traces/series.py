@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -15,6 +15,10 @@ from thzstack.disk_array import Box, DiskArray
 from thzstack.errors import InputError
 from thzstack.traces.trace import MIN_POINTS, Trace, check_time_axis, resampled
 from thzstack.warning import WarningText, warning_texts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Coordinates that differ by under this share of the largest differ only by rounding.
 _SAME_COORDINATE = 1e-6
@@ -149,14 +153,8 @@ class Series:
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Trace:
         """One trace, by a whole number for each leading axis."""
-        place = index if isinstance(index, tuple) else (index,)
-        if len(place) != len(self.shape) or not all(isinstance(i, numbers.Integral) for i in place):
-            raise InputError(
-                f"A trace of this series takes {len(self.shape)} whole numbers, not {index!r}. "
-                "For a part of the series, slice its fields."
-            )
+        place = checked_place(index, self.shape, "fields")
         source = f"{self.source or 'Series'}[{', '.join(map(str, place))}]"
-        place = tuple(map(int, place))
         field = self.fields[place]
         if self.names:
             source += f" ({self.names[np.ravel_multi_index(place, self.shape, mode='wrap')]})"
@@ -166,6 +164,25 @@ class Series:
     def shape(self) -> tuple[int, ...]:
         """The lengths of the leading axes."""
         return self.fields.shape[:-1]
+
+    def plot(self, axes: "Sequence[Axes] | Axes | None" = None) -> "Figure":
+        """Draw the raw traces: a waterfall, or for an image two maps and a cross-section.
+
+        The maps show each trace's peak and its arrival time.
+
+        Parameters
+        ----------
+        axes
+            One matplotlib axes, or three for an image; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        from thzstack.plots.raw_series import plot_raw_series
+
+        return plot_raw_series(self.time, self.fields, self.coordinates, self.names, axes)
 
     @classmethod
     def from_change(cls, reference: "Trace | Series", change: "Series") -> Self:
@@ -245,6 +262,17 @@ class _Sums:
             base = np.asarray(self.base[box[:-1]] if self.base.ndim > 1 else self.base)
             changes = np.asarray(self.changes[box])
             yield resampled(self.base_time, base, self.time)[..., box[-1]] + changes
+
+
+def checked_place(index: Any, shape: tuple[int, ...], arrays: str) -> tuple[int, ...]:
+    """A whole number for each axis. ``arrays`` names what to slice in place of the series."""
+    place = index if isinstance(index, tuple) else (index,)
+    if len(place) != len(shape) or not all(isinstance(i, numbers.Integral) for i in place):
+        raise InputError(
+            f"A trace of this series takes {len(shape)} whole numbers, not {index!r}. "
+            f"For a part of the series, slice its {arrays}."
+        )
+    return tuple(map(int, place))
 
 
 def files_behind(fields: NDArray[Any] | DiskArray) -> tuple[Path, ...]:

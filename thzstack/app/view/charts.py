@@ -31,6 +31,7 @@ _LABELS = {
     "absorption": "Absorption α (1/cm)",
     "permittivity_real": "Permittivity, Re ε",
     "permittivity_imag": "Permittivity, Im ε",
+    "loss_tangent": "Loss tangent, tan δ",
     "conductivity_real": "Conductivity, Re σ (S/m)",
     "conductivity_imag": "Conductivity, Im σ (S/m)",
     "photoconductivity_real": "Photoconductivity, Re Δσ (S/m)",

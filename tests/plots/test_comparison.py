@@ -1,0 +1,68 @@
+"""Several results in one figure."""
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.colors import to_hex
+
+import thzstack as ts
+from tests.helpers import BAND, SLAB, quietly
+from tests.plots.test_quantities import half_widths
+
+SCANS = [ts.simulate(SLAB, 2 + x / 10 + 0.01j, noise=1e-3, seed=x) for x in range(9)]
+
+
+@pytest.fixture(scope="module")
+def pair():
+    bands = (0.4, 4.0), BAND
+    return [
+        quietly(ts.extract, scan, SLAB, band, 0.1, fitter="newton")
+        for scan, band in zip(SCANS, bands, strict=False)
+    ]
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_each_result_has_its_colour_label_bands_and_invalid_part(pair):
+    figure = ts.compare(pair, ["$5 film", "wet"], quantity="absorption")
+    assert legend(figure) == [r"\$5 film", "wet", "Noise and stated", "Total error", "Not valid"]
+    dotted, *curves = figure.axes[1].lines
+    for result, curve in zip(pair, curves, strict=True):
+        expected = np.where(result.valid, result.absorption, np.nan)
+        np.testing.assert_array_equal(curve.get_ydata(), expected)
+    assert dotted.get_linestyle() == ":"
+    assert dotted.get_color() == curves[0].get_color() != curves[1].get_color()
+    assert figure.axes[1].get_xlim()[1] >= 4
+    errors = [error for x in pair for error in (x.at(1).n_std, x.at(1).n_total_std)]
+    assert half_widths(figure.axes[0], 1.0) == pytest.approx(errors)
+
+
+def test_a_series_is_labelled_by_its_coordinate():
+    series = ts.Series(SCANS[0].sample.time, [x.sample.field for x in SCANS], {"T": range(9)})
+    found = quietly(ts.extract_series, SCANS[0].reference, series, SLAB, (0.5, 1.5), 0.5)
+    figure = ts.compare(found)
+    assert legend(figure)[:9] == [f"T = {x}" for x in range(9)]
+    assert len({to_hex(line.get_color()) for line in figure.axes[0].lines}) == 9
+    drawn = found.plot_waterfall("loss_tangent", 0).axes[0].lines[3].get_ydata()
+    np.testing.assert_allclose(drawn, found[3].loss_tangent)
+
+
+def test_own_axes_and_default_labels(pair):
+    figure, axes = pyplot.subplots(1, 2)
+    assert ts.compare(iter(pair), axes=axes) is figure
+    assert [x.get_text() for x in axes[1].get_legend().get_texts()][:2] == ["Result 1", "Result 2"]
+
+
+def test_mistakes_are_refused(pair):
+    for results, options, cause in [
+        (pair, {"labels": "ab"}, "2 results and 1 labels"),
+        (pair[0], {}, "a list of results"),
+        (["a.json"], {}, "Result.load"),
+        (pair * 21, {}, "too many"),
+        (pair, {"quantity": "reflectance"}, "Result 1: .*Ask for 'transmittance'"),
+    ]:
+        with pytest.raises(ts.InputError, match=cause):
+            ts.compare(results, **options)
+    assert not pyplot.get_fignums()

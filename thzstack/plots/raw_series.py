@@ -1,0 +1,102 @@
+"""The figure of a series before any fit: a waterfall, or an image's maps and cross-section."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from thzstack.arrays import Floats, spread_rows
+from thzstack.plots import series_axes
+from thzstack.plots.figures import TIME, VERMILION, literal, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Along each axis of a map. Each cell costs a whole trace, which may have to come from disk.
+_MOST_CELLS = 256
+# Neighbouring curves lie this share of the median peak-to-peak field apart.
+_SPACING = 0.6
+# A map's colours span these percentiles, so that a few blank pixels do not set the scale.
+_COLOUR_RANGE = (1, 99)
+
+
+def plot_raw_series(
+    time: Floats,
+    fields: Any,
+    coordinates: Mapping[str, Floats],
+    names: Sequence[str],
+    axes: "Sequence[Axes] | Axes | None",
+) -> "Figure":
+    if len(coordinates) == 2 and min(fields.shape) > 1:
+        figure, grid = panels(axes, 1, 3, height=3.0)
+        _draw_image(grid, time, fields, coordinates)
+        return figure
+    figure, (panel,) = panels(axes, 1, 1, height=4.4)
+    count = math.prod(fields.shape[:-1])
+    rows = spread_rows(count, series_axes.MOST_CURVES)
+    curves = _without_baseline(fields[np.unravel_index(rows, fields.shape[:-1])])
+    heights = np.ptp(curves, axis=1)
+    spacing = _SPACING * np.median(heights[heights > 0]) if (heights > 0).any() else 1.0
+    colours = series_axes.trace_colours(count)
+    for rank, row in enumerate(rows):
+        panel.plot(time, curves[rank] / spacing + rank, color=colours.to_rgba(row), linewidth=0.8)
+    along, label = series_axes.trace_scale(coordinates)
+    if len(coordinates) == 1:  # The curves lie evenly, so their values need not be in order.
+        ((name, along),) = coordinates.items()
+        label, names = literal(name), names if name == "index" else ()
+    ticks = series_axes.trace_ticks(along[rows], [names[row] for row in rows] if names else ())
+    panel.set_yticks(*ticks, fontsize="x-small" if names else "medium")
+    panel.set(xlabel=TIME, ylabel=label)
+    panel.set_title(f"Field, offset by {spacing:.2g} each", loc="left", fontsize="medium")
+    return figure
+
+
+def _draw_image(
+    grid: "Sequence[Axes]", time: Floats, fields: Any, coordinates: Mapping[str, Floats]
+) -> None:
+    (x, x_label), (y, y_label) = (series_axes.axis_scale(*item) for item in coordinates.items())
+    x_step, y_step = (-(-axis.size // _MOST_CELLS) for axis in (x, y))
+    x, y = x[::x_step], y[::y_step]
+    middle = y.size // 2
+    peak, arrival = np.empty((2, y.size, x.size))
+    section = np.empty((time.size, x.size))
+    for at in range(x.size):
+        line = _without_baseline(fields[at * x_step, ::y_step])
+        (peak[:, at], arrival[:, at]), section[:, at] = _peaks(time, line), line[middle]
+    maps = {"Peak field": peak, "Arrival time (ps)": arrival}
+    for panel, (label, values) in zip(grid, maps.items(), strict=False):
+        finite = values[np.isfinite(values)]
+        low, high = np.percentile(finite, _COLOUR_RANGE) if finite.size else (0, 1)
+        series_axes.draw_cells(panel, x, y, values, label, vmin=low, vmax=high)
+        series_axes.set_picture_aspect(panel, coordinates)
+        panel.axhline(y[middle], color=VERMILION, linewidth=0.8, linestyle="--")
+        panel.set(xlabel=x_label, ylabel=y_label)
+    limit = np.nan_to_num(np.abs(section)).max() or 1.0
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    series_axes.draw_cells(grid[2], x, time, section, "Field", **style)
+    grid[2].set(xlabel=x_label, ylabel=TIME)
+    grid[2].set_title(f"{y_label} = {y[middle]:.4g}", loc="left", fontsize="medium")
+
+
+def _without_baseline(fields: Any) -> Floats:
+    """Each row less its median; all NaN if any of it is not finite."""
+    rows = np.asarray(fields, float)
+    rows = np.where(np.isfinite(rows), rows, np.nan)
+    return np.asarray(rows - np.median(rows, axis=1, keepdims=True))
+
+
+def _peaks(time: Floats, rows: Floats) -> tuple[Floats, Floats]:
+    """Each row's largest |field|, and its envelope's peak time, by a parabola through 3 points.
+
+    The field's own peak would jump between the two lobes of a bipolar pulse.
+    """
+    from scipy.signal import hilbert
+
+    envelope, peak = np.abs(hilbert(rows)), np.abs(rows).max(axis=1)
+    top = np.clip(envelope.argmax(axis=1), 1, time.size - 2)
+    before, centre, after = (envelope[np.arange(len(rows)), top + x] for x in (-1, 0, 1))
+    with np.errstate(all="ignore"):  # A flat trace has no arrival time.
+        shift = np.clip((before - after) / (2 * (before - 2 * centre + after)), -1, 1)
+    return peak, np.interp(top + shift, np.arange(time.size), time)
