@@ -143,3 +143,44 @@ def test_references_keep_their_places_beside_samples_with_coordinates(run):
     )
     run("series job.toml --band 1 1 -o out.csv")
     np.testing.assert_allclose(index_in("out.csv"), [2] * 3, atol=1e-3)
+
+
+def test_saved_results_are_compared(run, monkeypatch):
+    run(f"extract {FAST} -o dry.json")
+    run(f"extract {FAST} -o dry.csv")
+    write_matrix("matrix.txt", "sample.txt", 2)
+    run("series reference.txt matrix.txt -d 500 -o scan.h5")
+    run("compare dry.json scan.h5 --plot real.png")
+    assert Path("real.png").read_bytes().startswith(b"\x89PNG")
+    figures = []
+    monkeypatch.setattr(common, "save_figure", lambda figure, _: figures.append(figure))
+    run("compare dry.json scan.h5 --plot a.png --quantity loss-tangent")
+    run("compare scan.h5 --label cold --label warm --plot a.png")
+    first, second = ([x.get_text() for x in figure.legends[0].get_texts()] for figure in figures)
+    assert first[:3] == ["dry", "scan, index = 0", "scan, index = 1"]
+    assert second[:2] == ["cold", "warm"]
+    assert "tan" in figures[0].axes[1].get_ylabel()
+    assert "dry.csv is a table" in run("compare dry.json dry.csv --plot a.png", 2).err
+
+
+def test_a_finished_series_leaves_no_draft_of_a_chunk(run):
+    Path("out.h5.chunks").mkdir()
+    Path("out.h5.chunks/.draft-0123abcd-7-0123456789ab.npz").touch()
+    run(f"series {FAST} -o out.h5")
+    assert not Path("out.h5.chunks").exists()
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="this system has no /dev/full")
+@pytest.mark.parametrize("command", [f"extract {FAST} -o -", "inspect sample.txt", "--version"])
+def test_a_full_standard_output_gives_a_message(run, command):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": ""}
+    with Path("/dev/full").open("w") as full:
+        words = [sys.executable, "-m", "thzstack", *command.split()]
+        done = subprocess.run(
+            words, stdout=full, stderr=subprocess.PIPE, text=True, env=environment
+        )
+    assert done.returncode == 2
+    assert done.stderr.splitlines()[-1].startswith(
+        "error: Cannot write to standard output: No space"
+    )
+    assert "Traceback" not in done.stderr

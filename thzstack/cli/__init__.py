@@ -6,7 +6,8 @@ import io
 import sys
 from collections.abc import Sequence
 
-from thzstack.cli.process import Terminated, piping, stopping_tidily
+from thzstack.cli.process import Terminated, flushing_output, piping, stopping_tidily
+from thzstack.cli.wording import reworded
 from thzstack.errors import InputError, enough_memory
 from thzstack.version import __version__
 from thzstack.warning import collecting, distinct
@@ -24,6 +25,7 @@ _COMMANDS = {
     "fit": "Fit a dispersion model, such as Drude's, to a job or a saved result.",
     "joint": "Find one unknown or several from measurements that are fitted together.",
     "series": "Find n and k for every trace of a series or an image.",
+    "compare": "Draw several saved results in one figure.",
     "calibrate": "Find the spectrometer's convergence and drift, from a known sample.",
 }
 _LESS_MEMORY = "Use a larger --step, a shorter --window or fewer --workers, or split the input."
@@ -53,12 +55,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a console may lack "·" or a layer's name
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    options = _parser(words[0]).parse_args(words)
+    # The commands that take only job files never find out, so the name decides at first.
+    options = argparse.Namespace(has_job=any(word.endswith(".toml") for word in words))
     status, error = 0, ""
     with collecting() as warnings:
         try:
-            with stopping_tidily(), enough_memory(_LESS_MEMORY), piping(options):
-                options.run(options)
+            with flushing_output():
+                _parser(words[0]).parse_args(words, options)
+                with stopping_tidily(), enough_memory(_LESS_MEMORY), piping(options):
+                    options.run(options)
         except InputError as mistake:
             status, error = 2, str(mistake)
         except KeyboardInterrupt:
@@ -67,9 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status, error = 143, "terminated."
         except BrokenPipeError:
             return 141
-    sys.stdout.flush()
     for message in distinct(warnings):
-        print(f"warning: {message}", file=sys.stderr)
+        print(f"warning: {reworded(message, has_job=options.has_job)}", file=sys.stderr)
     if error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {reworded(error, has_job=options.has_job)}", file=sys.stderr)
     return status

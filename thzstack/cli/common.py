@@ -11,7 +11,7 @@ from thzstack.files.atomic import check_writable
 from thzstack.frequencies import terahertz
 from thzstack.jobs.job import Job, inputs_of, is_job_file, read_job, slab_job
 from thzstack.plots.figures import check_figure_name, save_figure
-from thzstack.results.quantities import QUANTITIES, quantity_name
+from thzstack.results.quantities import POWER_RATIOS, QUANTITIES, quantity_name
 from thzstack.results.settings import FITTERS
 from thzstack.sample.stack import Stack, rows_of
 
@@ -128,11 +128,18 @@ def add_outputs(parser: argparse.ArgumentParser, what: str, *, quantity: bool = 
         metavar="PATH",
         help=f"{what}; - for the table on standard output",
     )
-    parser.add_argument("--plot", type=Path, metavar="PATH", help="a figure: .png, .pdf or .svg")
+    add_figure_options(parser, quantity=quantity)
+
+
+def add_figure_options(
+    parser: argparse.ArgumentParser, *, quantity: bool = True, required: bool = False
+) -> None:
+    parser.add_argument(
+        "--plot", type=Path, metavar="PATH", required=required, help="a figure: .png, .pdf or .svg"
+    )
     if quantity:
-        parser.add_argument(
-            "--quantity", metavar="NAME", help=f"what the figure shows: {', '.join(QUANTITIES)}"
-        )
+        names = ", ".join(QUANTITIES + POWER_RATIOS)
+        parser.add_argument("--quantity", metavar="NAME", help=f"what the figure shows: {names}")
 
 
 def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -142,7 +149,8 @@ def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Any]]:
     """The job file, if the first file is one, and the traces' sources."""
     first, *rest = options.files
-    if not is_job_file(first):
+    options.has_job = is_job_file(first)
+    if not options.has_job:
         return None, _with_columns(options.files, options)
     if given(options, ["thickness"]):
         raise InputError(f"{first} gives the thicknesses. Leave out --thickness, or the job file.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thzstack.cli import common
+from thzstack.cli.wording import reworded
 from thzstack.errors import InputError
 from thzstack.files.description import describe
 from thzstack.plots.figures import TIME, literal, panels
@@ -30,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
     common.check_outputs(options, [options.file])
     names = ("column", "time_column", "name", "time_unit", "reverse_time", "window")
     description = describe(options.file, **common.given(options, names))
-    print(description)
+    print(reworded(str(description), has_job=False))
     if options.plot and not description.traces:
         raise InputError(f"{options.file} gave no trace to plot. See above for what is missing.")
     common.write_plot(options, lambda: _plot(description.traces))

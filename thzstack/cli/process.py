@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import errno
+import os
 import shutil
 import signal
 import sys
@@ -9,6 +11,8 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+
+from thzstack.errors import InputError
 
 
 class Terminated(BaseException):
@@ -34,6 +38,29 @@ def stopping_tidily() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def flushing_output() -> Iterator[None]:
+    """Flush standard output at the end, and make it an ``InputError`` if there is no room."""
+    try:
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        # The writers of files report their own failures.
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and not error.filename
+        if is_full or isinstance(error, BrokenPipeError):
+            # Python flushes again on exit, and would print that failure.
+            with contextlib.suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        if not is_full:
+            raise
+        raise InputError(
+            f"Cannot write to standard output: {error.strerror}. Free some space there, or send it "
+            "to another disk."
+        ) from error
+
+
+@contextlib.contextmanager
 def piping(options: argparse.Namespace) -> Iterator[None]:
     """With ``-o -``, the output alone goes to standard output, and all else to standard error."""
     options.piped = getattr(options, "output", None) == Path("-")
@@ -46,4 +73,3 @@ def piping(options: argparse.Namespace) -> Iterator[None]:
             yield
         with options.output.open(encoding="utf-8") as file:
             shutil.copyfileobj(file, sys.stdout)
-        sys.stdout.flush()

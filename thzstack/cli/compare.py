@@ -1,0 +1,44 @@
+"""``thzstack compare``."""
+
+import argparse
+from pathlib import Path
+
+from thzstack.cli import common
+from thzstack.errors import located
+from thzstack.plots.comparison import compare, labelled
+from thzstack.results.result import Result, result_summary
+from thzstack.results.series import SeriesResult, is_hdf5_name
+from thzstack.warning import announce, passed_on
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="a result (.json), or a series' (.h5)"
+    )
+    parser.add_argument(
+        "--label", action="append", help="once for each curve (default: the files' names)"
+    )
+    common.add_figure_options(parser, required=True)
+
+
+def run(options: argparse.Namespace) -> None:
+    common.check_outputs(options, options.files)
+    stems_differ = len({path.stem for path in options.files}) == len(options.files)
+    results, labels = list[Result](), list[str]()
+    for path in options.files:
+        name = path.stem if stems_differ else str(path)
+        if is_hdf5_name(path):
+            series = SeriesResult.load(path)
+            with located(path):
+                members, places = labelled(series)
+            results += members
+            labels += [f"{name}, {x}" for x in places] if options.files[1:] else places
+        else:
+            results.append(Result.load(path))
+            labels.append(name)
+    for result, label in zip(results, labels, strict=True):
+        print(f"{label}: {result_summary(result)}")
+        announce(passed_on(f"{label}: ", text) for text in result.warnings)
+    common.write_plot(
+        options, lambda: compare(results, options.label or labels, quantity=options.quantity)
+    )

@@ -1,0 +1,43 @@
+"""The package's messages in the terms of the command line: commands, flags and job keys."""
+
+import re
+
+_COMMANDS = {
+    "read_series": "series",
+    "find_thickness": "thickness",
+    "fit_dispersion": "fit",
+    "fit_model": "fit",
+    "extract_joint": "joint",
+    "fit_thicknesses": "gauge",
+}
+_PHRASES = {
+    r"Open it with Result\.load": "Give it to `thzstack fit` or `thzstack compare`",
+    r"Open it with (\w+\.load)": r"This command cannot use it; in Python, \1 opens it",
+    r"written by Result\.save": "written by `thzstack extract -o result.json`",
+    r"pass (\w+)= to read_material": r"give \1 beside the material's file in the job",
+    r"Unknown\(name=[^)]*\)(?!, or)": 'unknown = "film"',
+    r" \(reference= in Python\)": "",
+    r"coordinates=": "[series] coordinates = ",
+}
+# A job has keys of these names, so they become flags only where there is no job.
+_FLAGS = {
+    r'time_unit = "(\w+)"': r"--time-unit \1",
+    r"reverse_time = true": "--reverse-time",
+    r"time_(unit|column)": r"--time-\1",
+    r"(with|[Ss]et|give|Leave out|use|--time-column and) (column|name)(?! \d)": r"\1 --\2",
+    r"window(?= can leave)": "--window",
+}
+# Not within a path or a quoted name, which are the user's own words.
+_WHOLE_WORDS = r"(?<![/\\'.-])(?:(?<!\w)|(?= )){}(?:(?<==)|(?![\w/\\-]|\.\w))"
+
+
+def reworded(message: str, *, has_job: bool) -> str:
+    """A function keeps its name where the message gives its command too."""
+    commands = {
+        function: f"`thzstack {command}`"
+        for function, command in _COMMANDS.items()
+        if f"`thzstack {command}`" not in message
+    }
+    for pattern, words in (commands | _PHRASES | ({} if has_job else _FLAGS)).items():
+        message = re.sub(_WHOLE_WORDS.format(pattern), words, message)
+    return message
