@@ -14,6 +14,7 @@ from .jobs.job import Job
 from .optics.nodes import Chain, Interface, ModifiedInterface, Propagation, SheetCurrent
 from .optics.response import Response
 from .optics.stack_optics import Optics
+from .plots.comparison import compare
 from .results.branches import Branches, Evidence, Exploration, Finding
 from .results.dispersion import DispersionFit
 from .results.gauging import ThicknessFit, ThicknessMap
@@ -110,6 +111,7 @@ __all__ = [
     "WarningText",
     "__version__",
     "calibrate",
+    "compare",
     "extract",
     "extract_joint",
     "extract_series",

@@ -22,7 +22,7 @@ _COMMANDS = {
     "branches": "List the solutions that differ by whole turns, and say which is physical.",
     "thickness": "Find a layer's thickness from its echoes.",
     "gauge": "Find several thicknesses at once, or map them, in a stack of known materials.",
-    "fit": "Fit a dispersion model, such as Drude's, to a job or a saved result.",
+    "fit": "Fit a dispersion model such as Drude's, or any parameters, to a scan or a series.",
     "joint": "Find one unknown or several from measurements that are fitted together.",
     "series": "Find n and k for every trace of a series or an image.",
     "compare": "Draw several saved results in one figure.",

@@ -5,22 +5,28 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from thzstack.cli import common
+from thzstack.cli import common, workers
+from thzstack.cli.gauge import load_modelled_job
 from thzstack.cli.joint import load_joint_job
 from thzstack.errors import InputError, located
 from thzstack.files.formats.saved_json import is_saved_result
 from thzstack.jobs.dispersion import MODELS, model_from
-from thzstack.jobs.job import task_of
-from thzstack.jobs.joint import is_joint_job
+from thzstack.jobs.job import read_tables, task_of
+from thzstack.jobs.joint import JointJob, is_joint_job
+from thzstack.jobs.modelled import parameters_task
 from thzstack.jobs.tables import material_from
-from thzstack.results.dispersion import DispersionFit, dispersion_summary
+from thzstack.results.dispersion import dispersion_summary
+from thzstack.results.model_fit import model_summary
 from thzstack.results.result import Result
-from thzstack.results.saving import check_csv_name
+from thzstack.results.saving import result_suffix
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Term
 from thzstack.studies.dispersion.fit import fit_dispersion
+from thzstack.studies.model_fit.fit import fit_model
 
 _OF_TRACES = ("thickness", "column", "time_column")
+_OF_DISPERSION = ("dispersion", "thicknesses", "report", "effective_mass", "quantity")
+_OF_PARAMETERS = ("shared", "series", "many_references", "workers", "scheduler")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,18 +44,84 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fit this layer's thickness too; may be repeated",
     )
     group.add_argument("--report", action="store_true", help="print lmfit's full report")
-    common.add_outputs(parser, "the parameters, errors and correlations (.csv)")
+    group.add_argument(
+        "--effective-mass",
+        type=float,
+        metavar="MASS",
+        help="in free-electron masses; print the carriers' density and mobility",
+    )
+    group = parser.add_argument_group("or any parameters, as in a job's [parameters] table")
+    group.add_argument(
+        "--free",
+        action="append",
+        metavar="NAME",
+        help="such as film.thickness, 'film.*' or offset; give it once for each",
+    )
+    group.add_argument(
+        "--shared",
+        action="append",
+        metavar="NAME",
+        help="a free parameter that has one value in a whole series; may be repeated",
+    )
+    workers.add_series_arguments(parser, "their series")
+    common.add_outputs(parser, "the whole fit (.json), or the parameters and errors (.csv)")
 
 
 def run(options: argparse.Namespace) -> None:
     if options.output:
-        check_csv_name(options.output)
+        result_suffix(options.output)
+    if _frees_parameters(options):
+        _fit_parameters(options)
+    else:
+        _fit_dispersion(options)
+
+
+def _frees_parameters(options: argparse.Namespace) -> bool:
+    """The options decide, or else the job's tables."""
+    first, chosen = options.files[0], vars(options).get
+    has_tables = first.suffix.lower() == ".toml" and chosen("dispersion") is None
+    frees = chosen("free") or (has_tables and "parameters" in read_tables(first, joint=True)[0])
+    others, remedy = (
+        (_OF_DISPERSION, "fits a dispersion model to an unknown, and not free parameters.")
+        if frees
+        else (_OF_PARAMETERS, "goes with free parameters. Add --free, such as --free 'film.*'.")
+    )
+    for name in filter(chosen, others):
+        flag = "fit-thickness" if name == "thicknesses" else name.replace("_", "-")
+        raise InputError(f"--{flag} {remedy}")
+    return bool(frees)
+
+
+def _fit_parameters(options: argparse.Namespace) -> None:
+    first, stack = options.files[0], None
+    scan: Any
+    if is_saved_result(first):
+        raise InputError(f"{first} is a saved result. Give --free a job file and its traces.")
+    if is_joint_job(first):
+        joint = _joint_job(options)
+        scan, keywords, tables = joint.observations, joint.keywords, joint.tables
+    else:
+        scan, stack, keywords, tables, notes, _ = load_modelled_job(options)
+        common.print_notes(notes)
+    with workers.running(options, scan) as running:
+        with located(first):
+            task = parameters_task(tables, common.given(options, ("free", "shared")))
+            fit = fit_model(scan, stack, **task, **running, **keywords)
+        print(model_summary(fit))
+        common.print_notes(fit.notes)
+        common.write_outputs(options, fit.save, fit.plot)
+
+
+def _fit_dispersion(options: argparse.Namespace) -> None:
     first, arguments = options.files[0], common.given(options, ("thicknesses",))
     if is_saved_result(first):
         result, model = _saved_result(options), _model(options, {})
         fit = fit_dispersion(result, model, band=options.band, step=options.step, **arguments)
     elif is_joint_job(first):
-        fit = _fit_observations(options, arguments)
+        joint = _joint_job(options)
+        model, keywords = _model(options, joint.dispersion), joint.dispersion | arguments
+        with located(first):
+            fit = fit_dispersion(joint.observations, model, **keywords, **joint.keywords)
     else:
         job = common.load_job(options)
         table = task_of(job, "dispersion")
@@ -59,19 +131,20 @@ def run(options: argparse.Namespace) -> None:
     print(fit.report if options.report else dispersion_summary(fit))
     common.print_notes(fit.notes)
     common.write_outputs(options, fit.save, fit.plot)
+    if options.effective_mass is not None:
+        for name, (value, error) in fit.carriers(options.effective_mass).items():
+            unit = "1/cm³" if "density" in name else "cm²/(V s)"
+            print(f"  {name} = {value:.4g} ± {error:.2g} {unit}")
 
 
-def _fit_observations(options: argparse.Namespace, arguments: dict[str, Any]) -> DispersionFit:
+def _joint_job(options: argparse.Namespace) -> JointJob:
     path, *traces = options.files
     if traces or common.given(options, (*common.READING_OPTIONS, *_OF_TRACES)):
         raise InputError(
             f"{path} describes several observations. Give their traces, and how to read them, in "
             "that file."
         )
-    job = load_joint_job(path, options)
-    model = _model(options, job.dispersion)
-    with located(path):
-        return fit_dispersion(job.observations, model, **job.dispersion | arguments, **job.keywords)
+    return load_joint_job(path, options)
 
 
 def _saved_result(options: argparse.Namespace) -> Result:
@@ -95,6 +168,6 @@ def _model(options: argparse.Namespace, table: dict[str, Any]) -> Material:
     if model is None:
         raise InputError(
             'Say which model to fit: add --dispersion drude, or model = "drude" in a [dispersion] '
-            "table of the job file."
+            "table of the job file. Or name any parameters with --free."
         )
     return model

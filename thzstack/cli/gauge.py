@@ -5,17 +5,17 @@ from pathlib import Path
 
 from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
-from thzstack.jobs.gauging import gauge_job
+from thzstack.jobs.modelled import ModelledJob, gauge_task, modelled_job
 from thzstack.results.gauging import ThicknessFit, fit_rows, fit_summary, map_rows
 from thzstack.results.saving import result_suffix
 from thzstack.results.series_places import places_summary
 from thzstack.studies.gauging import fit_thicknesses
-from thzstack.traces.series import Series
 
 _FILES = (
     "a job file in which every index is known; then, in place of its own, the reference and the "
     "sample or samples"
 )
+_KEYWORDS = ("band", "geometry", "instrument", "reference", "reference_trace")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,54 +39,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--instrument", type=Path, metavar="FILE", help="a file that `thzstack calibrate` wrote"
     )
-    group = parser.add_argument_group("a map")
-    group.add_argument(
-        "--series", action="store_true", help="the sample's file holds a matrix or a raster"
-    )
-    group.add_argument(
-        "--many-references", action="store_true", help="the reference file holds one for each trace"
-    )
-    workers.add_arguments(group)
+    workers.add_series_arguments(parser, "a map")
     common.add_outputs(parser, "the whole result (.json), or a table (.csv)", quantity=False)
 
 
 def run(options: argparse.Namespace) -> None:
     if options.output:
         result_suffix(options.output)
+    job = load_modelled_job(options)
+    changes = common.given(options, ["layers"])
+    changes["spans"] = {name: ends for name, *ends in options.span or ()}
+    keywords = {key: x for key, x in job.keywords.items() if key in _KEYWORDS}
+    if unused := sorted(job.tables.get("fit", {}).keys() - {"band"}):
+        job.notes.append(f"Of [fit], only band counts here; {', '.join(unused)} had no effect.")
+    with workers.running(options, job.scan) as running:
+        with located(options.files[0]):
+            keywords |= gauge_task(job.tables, changes)
+            found = fit_thicknesses(job.scan, job.stack, **running, **keywords)
+        if isinstance(found, ThicknessFit):
+            print(f"Found from {fit_summary(found)}:")
+            common.print_table(fit_rows(found))
+            for rival in found.rivals:
+                print("A rival:", ", ".join(f"{name} {x:.4g} um" for name, x in rival.items()))
+        else:
+            print(f"Found over {places_summary(found)}:")
+            common.print_table(map_rows(found))
+        common.print_notes(job.notes)
+        common.write_outputs(options, found.save, found.plot)
+
+
+def load_modelled_job(options: argparse.Namespace) -> ModelledJob:
     path, traces = common.split_files(options)
     if path is None:
         raise InputError(
             f"{options.files[0]} is not a job file. Give first a job that lists the layers and "
             "their indices; `thzstack init` writes one to edit."
         )
-    changes = common.given(options, ("layers", "band", "instrument"))
-    changes["spans"] = {name: ends for name, *ends in options.span or ()}
-    reading = common.given(options, common.READING_OPTIONS)
-    job = gauge_job(
-        path,
-        traces,
-        reading,
-        changes,
-        series=options.series,
-        many_references=options.many_references,
+    reading, fit = (common.given(options, x) for x in (common.READING_OPTIONS, common.FIT_OPTIONS))
+    job = modelled_job(
+        path, traces, reading, fit, series=options.series, many_references=options.many_references
     )
     common.check_outputs(options, job.inputs)
     common.accept_stack(options, job.stack)
-    if not isinstance(job.scan, Series) and common.given(options, ("workers", "scheduler")):
-        raise InputError("--workers and --scheduler go only with a series. Leave them out.")
-    with workers.executor(options) as executor, located(path):
-        found = (
-            fit_thicknesses(job.scan, job.stack, executor=executor, **job.keywords)
-            if isinstance(job.scan, Series)
-            else fit_thicknesses(job.scan, job.stack, **job.keywords)
-        )
-    if isinstance(found, ThicknessFit):
-        print(f"Found from {fit_summary(found)}:")
-        common.print_table(fit_rows(found))
-        for rival in found.rivals:
-            print("A rival:", ", ".join(f"{name} {value:.4g} um" for name, value in rival.items()))
-    else:
-        print(f"Found over {places_summary(found)}:")
-        common.print_table(map_rows(found))
-    common.print_notes(job.notes)
-    common.write_outputs(options, found.save, found.plot)
+    return job

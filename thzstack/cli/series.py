@@ -9,8 +9,6 @@ import attrs
 
 from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
-from thzstack.files.atomic import DRAFT_PREFIX
-from thzstack.files.checkpoint import discard
 from thzstack.jobs.job import NEEDS_THICKNESS, named_files, read_tables, sample_from
 from thzstack.jobs.series import series_from
 from thzstack.results.series import is_hdf5_name, series_suffix, series_summary, trace_rows
@@ -24,11 +22,7 @@ _FILES = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_job_arguments(parser, _FILES)
-    group = parser.add_argument_group("the series")
-    group.add_argument(
-        "--many-references", action="store_true", help="the reference file holds one for each trace"
-    )
-    workers.add_arguments(group)
+    workers.add_series_arguments(parser, "the series", switch=False)
     common.add_outputs(parser, "the whole result (.h5), or a table (.csv)")
 
 
@@ -51,32 +45,17 @@ def run(options: argparse.Namespace) -> None:
         common.print_notes(
             ["With no -o, the numbers are not saved. Add -o series.h5 to keep them."]
         )
-    chunks = None
-    if options.output and not options.piped:
-        chunks = options.output.with_name(f"{options.output.name}.chunks")
     output = options.output if options.output and is_hdf5_name(options.output) else None
     keywords = attrs.asdict(settings, recurse=False)
     keywords["reference_stack"] = keywords.pop("reference")
-    with workers.executor(options) as executor:
-        result = extract_series(
-            reference,
-            series,
-            stack,
-            executor=executor,
-            checkpoint=chunks,
-            output=output,
-            **keywords,
-        )
-    print(series_summary(result))
-    if result.names:
-        common.print_table(trace_rows(result))
-    common.print_notes(notes)
-    # An .h5 file was written as the chunks came in.
-    common.write_outputs(options, (lambda _: None) if output else result.save, result.plot)
-    if chunks:
-        for draft in chunks.glob(f"{DRAFT_PREFIX}*"):  # of a run that was killed
-            draft.unlink()
-        discard(chunks)
+    with workers.running(options, series) as running:
+        result = extract_series(reference, series, stack, output=output, **running, **keywords)
+        print(series_summary(result))
+        if result.names:
+            common.print_table(trace_rows(result))
+        common.print_notes(notes)
+        # An .h5 file was written as the chunks came in.
+        common.write_outputs(options, (lambda _: None) if output else result.save, result.plot)
 
 
 def _slab(thickness: str | None) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from thzstack.cli import common
 from thzstack.errors import InputError
 from thzstack.jobs.job import task_of
-from thzstack.results.saving import check_csv_name, result_suffix
+from thzstack.results.saving import result_suffix
 from thzstack.results.thickness import thickness_summary
 from thzstack.studies.thickness.finding import find_thickness
 
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="the thicknesses to try, in um or with a unit (default: within 20 %%)",
     )
-    common.add_outputs(parser, "the scanned curve (.csv)")
+    common.add_outputs(parser, "the scanned curve (.csv), or the whole scan (.json)")
     parser.add_argument(
         "--result",
         type=Path,
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     if options.output:
-        check_csv_name(options.output)
+        result_suffix(options.output)
     if options.result:
         result_suffix(options.result)
         if options.output and options.output.resolve() == options.result.resolve():

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from thzstack.errors import InputError, optional_module
+from thzstack.files.checkpoint import discard
+from thzstack.traces.series import Series
 from thzstack.units import whole_number
 
 _CONNECT_SECONDS = 10
@@ -23,10 +25,41 @@ class _Pool(concurrent.futures.ProcessPoolExecutor):
         return future
 
 
+def add_series_arguments(
+    parser: argparse.ArgumentParser, title: str, *, switch: bool = True
+) -> None:
+    """``switch`` is for a command that takes a single scan too."""
+    group = parser.add_argument_group(title)
+    if switch:
+        group.add_argument(
+            "--series", action="store_true", help="the sample's file holds a matrix or a raster"
+        )
+    group.add_argument(
+        "--many-references", action="store_true", help="the reference file holds one for each trace"
+    )
+    add_arguments(group)
+
+
 def add_arguments(parser: "argparse._ActionsContainer") -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="use this many local processes")
     where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's cluster")
+
+
+@contextlib.contextmanager
+def running(options: argparse.Namespace, scan: object) -> Iterator[dict[str, Any]]:
+    """Keywords that run a series. Its chunks lie beside the output until the block has ended."""
+    if not isinstance(scan, Series):
+        if options.workers is not None or options.scheduler:
+            raise InputError("--workers and --scheduler go only with a series. Leave them out.")
+        yield {}
+        return
+    keeps = options.output and not options.piped
+    chunks = options.output.with_name(f"{options.output.name}.chunks") if keeps else None
+    with executor(options) as pool:
+        yield {"executor": pool, "checkpoint": chunks}
+    if chunks:
+        discard(chunks)
 
 
 @contextlib.contextmanager

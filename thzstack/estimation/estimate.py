@@ -52,11 +52,12 @@ class Estimate:
         return sum(parts, 0 * self.response)
 
     def std(self, chosen: Callable[[Source], bool] = lambda _: True) -> Floats:
-        return np.sqrt(np.abs(np.einsum("rii->ri", self.covariance(chosen))))
+        return np.sqrt(np.abs(self.covariance(chosen).diagonal(0, 1, 2)))
 
     def correlation(self, chosen: Callable[[Source], bool] = lambda _: True) -> Floats:
         own, std = self.covariance(chosen), np.maximum(self.std(chosen), 1e-150)
-        return np.clip((own + own.swapaxes(1, 2)) / (2 * (std[..., None] * std[:, None])), -1, 1)
+        ratio: Floats = (own + own.swapaxes(1, 2)) / (2 * (std[..., None] * std[:, None]))
+        return np.clip(ratio, -1, 1)
 
     @property
     def fitted_std(self) -> Floats:

@@ -3,7 +3,7 @@
 import enum
 import functools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -63,7 +63,7 @@ class Tie(NamedTuple):
 class Parameters:
     """Arrays of values have the shape (sets, parameters), in the order of ``items``."""
 
-    items: tuple[Parameter, ...] = attrs.field(converter=tuple)
+    items: Sequence[Parameter]
     ties: tuple[Tie, ...] = ()  # each after those that it needs
     #: Groups (terms, parameters) whose rows may change places; the first column orders them.
     exchangeable: tuple[Integers, ...] = ()

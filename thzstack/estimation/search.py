@@ -104,8 +104,8 @@ def _weighed(
         minima = minima.joined(descend(objective, best.rows, polished[None], variance))
     before, best = best, minima.best()
     if (moved := (best.values != before.values).any(axis=1)).any():
-        own = vectors_of(objective, best.values[moved], best.rows[moved], columns)
-        vectors[moved] = np.nan_to_num(own)
+        anew = vectors_of(objective, best.values[moved], best.rows[moved], columns)
+        vectors[moved] = np.nan_to_num(anew)
     estimate = estimate_at(objective, best, vectors, held)
     return attrs.evolve(estimate, rivals=rivals_of(minima, estimate))
 
@@ -161,7 +161,7 @@ def _polished(objective: Objective, start: Floats, variance: float) -> Floats:
 
     def residual(trial: Any) -> Floats:
         priors = (values_of(trial) - parameters.column("value")) * precision
-        return np.r_[data(trial, fitted[:0])[0], priors[fitted]]
+        return np.concatenate([data(trial, fitted[:0])[0], priors[fitted]])
 
     def jacobian(trial: Any, *_: Any, **__: Any) -> Floats:
         return np.vstack([data(trial, fitted)[1:].T, np.diag(precision[fitted])])

@@ -12,7 +12,7 @@ import numpy as np
 
 from thzstack.arrays import Integers
 from thzstack.errors import InputError
-from thzstack.files.atomic import replacing
+from thzstack.files.atomic import DRAFT_PREFIX, replacing
 from thzstack.warning import WarningText
 
 _CHUNKS = "thzstack-chunk-*.npz"
@@ -63,8 +63,8 @@ class Checkpoint:
 
 
 def discard(folder: Path) -> None:
-    """Remove the chunks, and the folder if nothing else is in it."""
-    for path in folder.glob(_CHUNKS):
+    """Remove the chunks and a killed run's drafts, and the folder if nothing else is in it."""
+    for path in (*folder.glob(_CHUNKS), *folder.glob(f"{DRAFT_PREFIX}*")):
         path.unlink()
     with contextlib.suppress(OSError):
         folder.rmdir()

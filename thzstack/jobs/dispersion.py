@@ -11,7 +11,7 @@ from thzstack.errors import InputError, checked_table, choice, located
 from thzstack.sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
 from thzstack.sample.materials import Constant, Material
 from thzstack.sample.mixtures import Bruggeman, MaxwellGarnett, Mixture
-from thzstack.sample.models import Model, check_complete
+from thzstack.sample.models import Model
 
 #: Reads what is not a model: a number or a table's file.
 Plain = Callable[[Any], Material]
@@ -29,12 +29,6 @@ MODELS: dict[str, Any] = {
 
 def is_model(value: object) -> bool:
     return isinstance(value, list) or (isinstance(value, Mapping) and "model" in value)
-
-
-def known_model(value: Any, plain: Plain) -> Material:
-    model = model_from(value, plain)
-    check_complete(model)
-    return model
 
 
 def model_from(value: Any, plain: Plain) -> Model:

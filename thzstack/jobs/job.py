@@ -23,6 +23,8 @@ from thzstack.results.result import Result
 from thzstack.results.settings import Settings
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Unknown
+from thzstack.sample.models import Model, check_complete
+from thzstack.sample.multilayer import all_materials_of
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.warning import announce, distinct
@@ -37,7 +39,7 @@ _TABLES = (
     "instrument",
     "fit",
 )
-_TASKS = ("thickness", "dispersion", "series", "gauge")
+_TASKS = ("thickness", "dispersion", "series", "gauge", "parameters")
 _JOINT = ("observation", "joint")
 NEEDS_THICKNESS = "Give the slab's thickness, such as --thickness 450um, or a job file."
 
@@ -75,14 +77,12 @@ def sample_from(
     """All of a job but its traces, with ``changes`` to its ``[fit]`` table."""
     stack, reference = job_tables.stacks_from(tables, folder, recorded_thickness)
     check_solvable(stack)
-    with located("[geometry]"):
-        geometry = job_tables.geometry_from(tables.get("geometry", {}), folder)
-    with located("[instrument]"):
-        instrument = job_tables.instrument_from(tables.get("instrument", {}), folder)
+    for material in (x for own in (stack, reference) if own for x in all_materials_of(own)):
+        if isinstance(material, Model):
+            check_complete(material)
+    keywords = job_tables.keywords_from(tables, folder, changes, default_fitter)
     with located("[fit]"):
-        keywords = job_tables.fit_keywords(tables.get("fit", {}), changes, default_fitter)
-        keywords.setdefault("instrument", instrument)
-        return stack, Settings(geometry=geometry, reference=reference, **keywords)
+        return stack, Settings(reference=reference, **keywords)
 
 
 def named_files(value: Any, folder: Path) -> Iterator[Path]:

@@ -24,6 +24,7 @@ class JointJob:
     keywords: dict[str, Any]  # those that extract_joint and fit_dispersion share
     joint: dict[str, Any]  # the arguments in [joint]
     dispersion: dict[str, Any]  # and in [dispersion]
+    tables: dict[str, Any]
     notes: list[str]
     inputs: tuple[Path, ...]
 
@@ -57,7 +58,7 @@ def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
             observations = [attrs.evolve(x, instrument=instrument) for x in observations]
         tasks = tasks_from(tables, lambda part: job_tables.material_from(part, folder))
     inputs = (path, *named_files(tables, folder))
-    return JointJob(observations, keywords, joint, tasks["dispersion"], notes, inputs)
+    return JointJob(observations, keywords, joint, tasks["dispersion"], tables, notes, inputs)
 
 
 def _observation(table: object, shared: Mapping[str, Any], folder: Path) -> Observation:

@@ -86,8 +86,8 @@ def series_from(
     if len(traces) > 1:
         (first, *rest), folder = traces, Path()
         own |= {"reference": first, "sample": rest if len(rest) > 1 else rest[0]}
-    own.setdefault("reference", keys.get("reference"))
-    if len(traces) == 1 or own["reference"] is None or "sample" not in own:
+    own = {key: keys[key] for key in ("reference", "sample") if key in keys} | own
+    if len(traces) == 1 or not own.keys() >= {"reference", "sample"}:
         raise InputError(
             "a series needs a reference and its samples. Give them as files, the reference first, "
             "or as reference in [measurement] and sample in [series]."

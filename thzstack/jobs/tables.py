@@ -17,7 +17,7 @@ from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.crystals import crystal_from, is_crystal, replacing
-from thzstack.jobs.dispersion import is_model, known_model
+from thzstack.jobs.dispersion import is_model, model_from
 from thzstack.jobs.paths import job_path
 from thzstack.results.settings import FITTERS
 from thzstack.sample.crystal import unknown_rays
@@ -63,7 +63,7 @@ def measurement_from(
 def material_from(value: Any, folder: Path) -> Material:
     """A number, a model, a crystal, the path of a table or of a saved result, or else a name."""
     if is_model(value):
-        return known_model(value, lambda part: material_from(part, folder))
+        return model_from(value, lambda part: material_from(part, folder))
     if isinstance(value, Mapping) and "material" in value:
         table = checked_table(value, ("material", "axis"))
         return material(table["material"], table.get("axis"))
@@ -180,6 +180,22 @@ def instrument_from(table: object, folder: Path) -> Instrument:
     keys = checked_table(table, ("file", *attrs.fields_dict(Instrument)))
     saved = Instrument.load(job_path(keys.pop("file"), folder)) if "file" in keys else Instrument()
     return attrs.evolve(saved, **keys)
+
+
+def keywords_from(
+    tables: Mapping[str, Any],
+    folder: Path,
+    changes: Mapping[str, Any],
+    default_fitter: str = "population",
+) -> dict[str, Any]:
+    """The keywords of ``extract`` but ``reference``, with ``changes`` to the ``[fit]`` table."""
+    with located("[geometry]"):
+        geometry = geometry_from(tables.get("geometry", {}), folder)
+    with located("[instrument]"):
+        instrument = instrument_from(tables.get("instrument", {}), folder)
+    with located("[fit]"):
+        keywords = fit_keywords(tables.get("fit", {}), changes, default_fitter)
+    return {"geometry": geometry, "instrument": instrument, **keywords}
 
 
 def fit_keywords(

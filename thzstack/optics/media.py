@@ -234,7 +234,9 @@ class Media:
         assert medium.index is not None
         normal = fresnel.normal_index(medium.index, self.transverse)
         rate = 1j * fresnel.wavenumber(self.frequency) * normal
-        return Path((distance + extra) * rate, self._transit(medium._group_index, distance))
+        return Path(
+            np.asarray((distance + extra) * rate), self._transit(medium._group_index, distance)
+        )
 
     def sheet(self, i: int) -> Terms:
         """The a in the matrix of the sheet behind medium i."""

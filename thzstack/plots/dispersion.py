@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from thzstack.plots.figures import BLUE, FREQUENCY, SHADE, VERMILION, panels
+from thzstack.plots.figures import BLUE, FREQUENCY, LABELS, SHADE, VERMILION, panels
 from thzstack.plots.result import draw_quantity, is_pump_probe, label_estimate
 from thzstack.plots.scan import change_of, draw_enlarged, finish_traces
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.point import interpolated
 from thzstack.results.quantities import chosen_quantity, parts_of, replaces_material
 from thzstack.results.result import Result
+from thzstack.sample.materials import Material, Unknown
+from thzstack.sample.multilayer import with_indices
 from thzstack.traces.measurement import pair_of
 
 if TYPE_CHECKING:
@@ -27,23 +29,34 @@ def plot_dispersion(
     curves: ModelCurves,
     axes: "Sequence[Axes] | None",
     quantity: str | None,
-    *,
-    carriers: bool,
+    lattice: Material | None,
 ) -> "Figure":
+    """``lattice`` is the model without its carriers, if it has any."""
     scan, usual = result.scan, "index"
     pumped = is_pump_probe(scan, result.stack)
-    if axes is None and (carriers or pumped):
+    if axes is None and (lattice or pumped):
         usual = "photoconductivity" if replaces_material(result.stack) else "conductivity"
     name = chosen_quantity(quantity, result.stack, usual)
     figure, (real, imaginary, trace, spectrum) = panels(axes, 2, 2, height=2.9)
-    draw_quantity(result, name, real, imaginary)
-    model = attrs.evolve(interpolated(result, curves.frequency), root=curves.root)
-    for panel, part in zip((real, imaginary), parts_of(model, name), strict=True):
+    shown, drawn = result, name
+    if lattice and name == "conductivity":  # as the change against the lattice
+        stack = with_indices(
+            result.stack,
+            lambda x: attrs.evolve(x, replaces=lattice) if isinstance(x, Unknown) else x,
+        )
+        shown = attrs.evolve(result, stack=stack)
+        drawn = "photoconductivity"
+    draw_quantity(shown, drawn, real, imaginary)
+    model = attrs.evolve(interpolated(shown, curves.frequency), root=curves.root)
+    for panel, part in zip((real, imaginary), parts_of(model, drawn), strict=True):
         panel.lines[-1].set_label("At each frequency")
         panel.plot(curves.frequency, part.values, "--", color=_MODEL, lw=0.9, label="Model")
     label_estimate(real, result)
     if name == "conductivity":
-        imaginary.set_title("Carriers and lattice", loc="right", fontsize="small")
+        real.set_ylabel(LABELS["conductivity_real"])
+        imaginary.set_ylabel(LABELS["conductivity_imag"])
+        title = "Carriers alone" if lattice else "Carriers and lattice"
+        imaginary.set_title(title, loc="right", fontsize="small")
     change = change_of(scan.reference, scan.sample, pair_of(scan)) if pumped else None
     time, field = change or (scan.sample.time, scan.sample.field)
     peak = np.abs(field).max() or 1.0

@@ -19,7 +19,7 @@ from thzstack.plots.figures import (
     panels,
 )
 from thzstack.plots.result import draw_quantity
-from thzstack.plots.series import NOT_VALID, axis_scale, set_picture_aspect
+from thzstack.plots.series_axes import NOT_VALID, axis_scale, set_picture_aspect
 from thzstack.results.quantities import chosen_quantity
 from thzstack.results.result import Result
 from thzstack.traces.trace import Trace

@@ -11,14 +11,14 @@ from thzstack.errors import InputError, choice
 from thzstack.plots.figures import FREQUENCY, LABELS, add_legend, draw_bands, panels
 from thzstack.plots.series_axes import (
     MOST_CURVES,
+    NOT_VALID,
+    axis_scale,
     draw_cells,
+    set_picture_aspect,
     trace_colours,
     trace_scale,
     trace_ticks,
 )
-from thzstack.plots.series_axes import NOT_VALID as NOT_VALID
-from thzstack.plots.series_axes import axis_scale as axis_scale
-from thzstack.plots.series_axes import set_picture_aspect as set_picture_aspect
 from thzstack.results.base import SeriesBase, part_of
 from thzstack.results.columns import Headline, readers_of
 from thzstack.results.point import inside_band

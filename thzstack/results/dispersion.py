@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 
 from thzstack.display import html_table, remarks_of
-from thzstack.errors import PathLike
+from thzstack.errors import InputError, PathLike
 from thzstack.files.formats.saved_csv import write_csv
 from thzstack.results import saving
 from thzstack.results.columns import data_frame
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
+from thzstack.sample.dispersion import Drude
 from thzstack.sample.materials import Material
+from thzstack.sample.models import Model, with_values
 from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
 
 if TYPE_CHECKING:
@@ -66,6 +68,36 @@ class DispersionFit:
         remarks = remarks_of(self.warnings, self.notes)
         return html_table(f"DispersionFit: misfit {self.misfit:.3g}", headings, rows, remarks)
 
+    def carriers(self, effective_mass: float) -> dict[str, tuple[float, float]]:
+        """The density N = σ0 m* / (e² τ) and the mobility μ = e τ / m* of each conducting term.
+
+        Parameters
+        ----------
+        effective_mass
+            m* in free-electron masses, such as 0.26 for electrons in silicon. It is taken as exact.
+
+        Returns
+        -------
+        dict
+            ``"density"`` in 1/cm³ and ``"mobility"`` in cm²/(V s), each as (value, error). Several
+            terms are numbered as their parameters are.
+        """
+        found = {}
+        for name in (x for x, unit in self.units.items() if unit == "S/m"):
+            time = name.replace("conductivity", "scattering_time")
+            term = Drude(self.values[name], self.values[time])
+            first, second = (self.errors[x] / (self.values[x] or 1) for x in (name, time))
+            shared = 2 * self.correlations.get(name, {}).get(time, 0.0) * first * second
+            density, mobility = term.density(effective_mass), term.mobility(effective_mass)
+            error = density * abs(first**2 + second**2 - shared) ** 0.5
+            found[name.replace("conductivity", "density")] = density, error
+            found[name.replace("conductivity", "mobility")] = mobility, mobility * second
+        if not found:
+            raise InputError(
+                "Density and mobility need a Drude or Drude-Smith term of a layer or a half-space."
+            )
+        return found
+
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
     ) -> "Figure":
@@ -78,7 +110,8 @@ class DispersionFit:
         quantity
             ``"index"``, ``"absorption"``, ``"permittivity"``, ``"conductivity"``,
             ``"photoconductivity"`` or ``"sheet_conductance"``.
-            By default n and k, but a new figure of a model with carriers shows the conductivity.
+            By default n and k, but a new figure of a model with carriers shows their conductivity,
+            without the fitted lattice's.
 
         Returns
         -------
@@ -87,8 +120,11 @@ class DispersionFit:
         """
         from thzstack.plots.dispersion import plot_dispersion
 
-        carriers = "S/m" in self.units.values()
-        return plot_dispersion(self.result, self._curves, axes, quantity, carriers=carriers)
+        lattice = None
+        if isinstance(self.material, Model) and "S/m" in self.units.values():
+            values = {x: y * (self.units[x] != "S/m") for x, y in self.values.items()}
+            lattice = with_values(self.material, values)
+        return plot_dispersion(self.result, self._curves, axes, quantity, lattice)
 
     def to_dataframe(self) -> Any:
         """The CSV table in memory. This needs the extra ``pandas``.

@@ -267,7 +267,7 @@ def check_complete(model: Model) -> None:
         hint = " (1 for none)" if missing[-1].endswith("background") else ""
         raise InputError(
             f"{model!r} leaves out {', '.join(missing)}{hint}. A known material needs every "
-            "value: give them, or make the layer the unknown and use fit_dispersion."
+            "value: give them, or free them for fit_model."
         )
 
 

@@ -38,7 +38,9 @@ def test_plates_and_stacks_together(shared):
         observe(shared, "quartz-1040", plate("quartz", 1040)),
         *(observe(shared, f"wafer-{d}", layer) for d, layer in WAFERS.items()),
         observe(shared, "glass-wafer490-glass", GLASS, gap(1), WAFERS[490], gap(2), second),
-        observe(shared, "wafer410-glass-wafer460", WAFERS[410], gap(3, 50), GLASS, gap(4), WAFERS[460]),
+        observe(
+            shared, "wafer410-glass-wafer460", WAFERS[410], gap(3, 50), GLASS, gap(4), WAFERS[460]
+        ),
     ]
     free = {layer.name for x in observations for layer in x.stack} - {"quartz"}
     fit = quietly(ts.extract_joint, observations, **KEYWORDS, thicknesses=sorted(free))

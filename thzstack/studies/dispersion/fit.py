@@ -155,7 +155,7 @@ def _fit_scan(
     scan: Measurement, stack: Stack, model: object, asked: Any, settings: Settings
 ) -> DispersionFit:
     settings, observation = _resolving(settings, [scan]), observation_of(scan, stack, settings)
-    own = substituted([observation], unknown_names(stack)[0], model, *asked, settings)
+    own = substituted([observation], unknown_names(stack)[0], model, settings, *asked)
     inversion = prepare_scan(
         scan, stack, attrs.evolve(settings, match_echoes=settings.match_echoes and not own.layers)
     )
@@ -192,7 +192,7 @@ def _fit_observations(
         )
     if name is not None and name not in plan.names:
         raise InputError(f"No unknown is called {name!r}. {suggestion(str(name), plan.names)}")
-    own = substituted(named, name := name or plan.names[0], model, *asked, plan.settings)
+    own = substituted(named, name := name or plan.names[0], model, plan.settings, *asked)
     fitted = fit_once(own.question)
     extras = own.extras(fitted.judged.estimate)
     moved = [
@@ -229,7 +229,7 @@ def _fit_result(
     inside = (low - 1e-9 <= result.frequency) & (result.frequency <= high + 1e-9)
     result = attrs.evolve(result, valid=result.valid & inside & (np.hypot(*root_stds(result)) > 0))
     observation = Observation(result.scan, result.stack)
-    own = substituted([observation], unknown_names(result.stack)[0], model, *asked, settings)
+    own = substituted([observation], unknown_names(result.stack)[0], model, settings, *asked)
     _check_enough(result, own)
     objective, question = _Indices(own.question.asked, own, result), own.question
     index, std = own.as_index(result)
@@ -328,7 +328,9 @@ def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFi
         residual = residual * np.sqrt(frame.length / frame.duration)
         model, sample = fitted.modelled[0], result.scan.sample
         trace = np.array([model.time, sample.field[: model.time.size] - model.field])
-    fine = np.union1d(result.frequency, np.linspace(*result.frequency[[0, -1]], _CURVE_POINTS))
+    fine = np.union1d(
+        result.frequency, np.linspace(result.frequency[0], result.frequency[-1], _CURVE_POINTS)
+    )
     return DispersionFit(
         values=values,
         errors=errors,

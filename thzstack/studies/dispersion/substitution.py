@@ -112,9 +112,9 @@ def substituted(
     observations: Sequence[Observation],
     name: str,
     model: object,
+    settings: Settings,
     thicknesses: object,
     limits: object,
-    settings: Settings,
 ) -> Substitution:
     """With ``model`` for the unknown of that name. Every reference stays as it was."""
     if not isinstance(model, Model):
@@ -131,7 +131,7 @@ def substituted(
     names = [*(x for x in parameters_of(model) if not (is_sheet and x in held)), *layers]
     free: dict[str, dict[str, Any]] = {x: {"vary": x not in held} for x in parameters_of(model)}
     for short, layer in layers.items():
-        own = next((x for x in stacks if any(part.name == layer for part in x)), stacks[0])
+        own = next((x for x in stacks if any(part.name == layer for part in x.layers)), stacks[0])
         free[short] = {"value": stated_thickness(own, layer)}
     _add_limits(free, {} if limits is None else limits, names, layers)
     for key, x in parameters_of(model).items() if is_sheet else ():

@@ -29,6 +29,7 @@ from thzstack.studies.modelling.scene import DESCRIBED, Scene, named_observation
 from thzstack.studies.modelling.starts import placed, spectrum_of
 from thzstack.studies.modelling.study import Study
 from thzstack.studies.modelling.terms import Spectrum
+from thzstack.studies.modelling.traces import TraceObjective
 from thzstack.studies.thickness.search import search
 from thzstack.warning import announce
 
@@ -160,7 +161,8 @@ def fit_unknowns(
     solved = _solved_at(question, start, varies)
     links = solved.state.links
     parameters = with_uncertainties(question, {x.number: x.inversion.drift for x in links})
-    parameters, others = roles(parameters), ()
+    parameters = roles(parameters)
+    others: tuple[TraceObjective, ...] = ()
     start = np.r_[start, parameters.column("value")[start.size :]]
     if len(links) < len(question.scenes):
         study = Study.of(question, parameters)
@@ -221,7 +223,7 @@ def _by_echoes(question: Question, fit: JointTrial, start: Floats) -> Floats:
             x for x in alone if x < len(fit.state.links) and len(fit.state.links[x].names) == 1
         ]
         if alone and not has_unknown((scene := question.scenes[alone[0]]).reference):
-            low, high = (item.low, item.high) if item.std < np.inf else item.searched or ()
+            low, high = (item.std == np.inf and item.searched) or (item.low, item.high)
             free = {item.name: {"min": low, "max": high}}
             own = Question.of(
                 [attrs.evolve(scene, number=0)], free, scene.settings(fit.state.plan.settings)
@@ -237,5 +239,5 @@ def together(scenes: Sequence[Scene], name: str, settings: Settings) -> Iterator
     with contextlib.suppress(InputError):  # too few measurements give no start
         plan = plan_of([x.described for x in scenes if x.has_unknown], settings)
         state, place = solve_plan(plan, matched=True).state, plan.names.index(name)
-        own = (x[:, place] for x in (state.roots, state.noise_std, state.seen))
-        yield from spectrum_of(plan.frequency, *own)
+        index, std = state.roots[:, place], state.noise_std[:, place]
+        yield from spectrum_of(plan.frequency, index, std, state.seen[:, place])

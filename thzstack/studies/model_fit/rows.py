@@ -24,10 +24,8 @@ _BY_PARAMETER = ("values", "noise", "errors", "total_errors")
 
 
 def blank_findings(rows: int, parameters: int, outer: int = 0) -> Findings:
-    shapes = dict.fromkeys(_BY_PARAMETER, (parameters,)) | dict.fromkeys(
-        ("misfit", "chi_square", "variance"), ()
-    )
-    shapes["products"] = (outer + 1,) * 2
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_BY_PARAMETER, (parameters,))
+    shapes |= {"misfit": (), "chi_square": (), "variance": (), "products": (outer + 1,) * 2}
     return Findings({name: np.full((rows, *shape), np.nan) for name, shape in shapes.items()})
 
 

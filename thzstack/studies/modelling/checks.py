@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -69,7 +69,7 @@ def of_inputs(scenes: Sequence[Scene]) -> list[WarningText]:
 
 def of_traces(scene: Scene, pair: TracePair) -> Iterator[RowWarnings]:
     """Swapped, reversed, inverted and cut-off files, whatever the sample's own layers are."""
-    same = {x.name: x.index for at, x in scene.layers() if at.in_reference}
+    same: dict[str, Any] = {x.name: x.index for at, x in scene.layers() if at.in_reference}
     parts = [
         attrs.evolve(x, index=Unknown(same.get(x.name, scene.stack.front)))
         if isinstance(x, Layer)
@@ -121,11 +121,11 @@ def judged(
     for finding in [*findings, *of_estimate]:
         for row, text in finding.items():
             warnings.setdefault(row, []).append(text)
-    text = (
+    silence = (
         "Nothing of the sample's trace is above the noise, so the fitted values mean nothing. "
         "Check the file and the window, or average more scans."
     )
-    warnings |= {row: [x] for row, x in warn_rows(blank > 0, "no-signal", text).items()}
+    warnings |= {row: [x] for row, x in warn_rows(blank > 0, "no-signal", silence).items()}
     return Judged(estimate.with_tied(), misfit, warnings)
 
 
@@ -208,7 +208,7 @@ def of_values(question: Question, estimate: Estimate, quiet: RowWarnings) -> Ite
     stopped |= (high - values <= _ON_BOUND * std) & (values + estimate.beyond > high)
     stopped &= is_free & ~loose
     yield warn_rows(
-        stopped.any(axis=1),
+        np.asarray(stopped.any(axis=1)),
         "parameter-on-bound",
         lambda row: (
             f"The fit ended on a bound, at {_listed(items, values[row], stopped[row], '= ')}, and "
@@ -225,28 +225,26 @@ def of_values(question: Question, estimate: Estimate, quiet: RowWarnings) -> Ite
 def _listed(items: Sequence[Parameter], numbers: Floats, chosen: Flags, sign: str) -> str:
     return ", ".join(
         f"{items[x].name} {sign}{numbers[x]:.4g} {items[x].unit}".strip()
-        for x in np.flatnonzero(chosen)
+        for x in np.flatnonzero(chosen).tolist()
     )
 
 
 def _undetermined(estimate: Estimate, row: int, loose: Flags) -> str:
     items = estimate.parameters.items
-    alike = (np.abs(estimate.correlation()[row, loose]) > _ACT_ALIKE).any(axis=0)
-    alike &= [x.role in (Role.FREE, Role.NUISANCE) for x in items]
-    why = (
-        f" They cannot separate {' and '.join(items[x].name for x in np.flatnonzero(alike))}."
-        * bool(alike.sum() > 1)
-    )
+    fitted = np.array([x.role in (Role.FREE, Role.NUISANCE) for x in items])
+    alike = fitted & (np.abs(estimate.correlation()[row, loose]) > _ACT_ALIKE).any(axis=0)
+    names = np.array(estimate.parameters.names)
+    why = f" They cannot separate {' and '.join(names[alike])}." if alike.sum() > 1 else ""
     return (
-        f"The data do not determine {', '.join(items[x].name for x in np.flatnonzero(loose))}: the "
-        f"errors are {_listed(items, estimate.fitted_std[row], loose, '± ')}.{why} Fix a value or "
-        "give it a prior, drop a term, merge like layers, or record a wider band or a longer scan."
+        f"The data do not determine {', '.join(names[loose])}: the errors are "
+        f"{_listed(items, estimate.fitted_std[row], loose, '± ')}.{why} Fix a value or give it a "
+        "prior, drop a term, merge like layers, or record a wider band or a longer scan."
     )
 
 
 def _contradicted_priors(question: Question, estimate: Estimate) -> Iterator[RowWarnings]:
     far = np.abs(estimate.pulls) > _CHANCE
-    for place in np.flatnonzero(far.any(axis=0)):
+    for place in np.flatnonzero(far.any(axis=0)).tolist():
         item, found, rows = (
             estimate.parameters.items[place],
             estimate.values[:, place],

@@ -126,7 +126,8 @@ class Scene:
         def put(place: Place, index: Any) -> Any:
             if not isinstance(index, Uniaxial):
                 return material
-            return attrs.evolve(index, **{("ordinary", "extraordinary")[place.ray]: material})
+            ray: dict[str, Any] = {("ordinary", "extraordinary")[place.ray]: material}
+            return attrs.evolve(index, **ray)
 
         for place in (x for x in places if x.observation == self.number):
             self = self._with_medium(place, "index", functools.partial(put, place))
@@ -165,7 +166,7 @@ class Scene:
 
     def _with_medium(self, place: Place, field: str, new: Callable[..., Any]) -> "Scene":
         side = "reference" if place.in_reference else "stack"
-        stack: Stack = getattr(self, side)
+        stack: Any = getattr(self, side)
         slabs = [i for i, part in enumerate(stack.layers) if isinstance(part, Layer)]
         if not 0 < place.medium <= len(slabs):
             end = "back" if place.medium else "front"

@@ -99,7 +99,7 @@ class Study:
     ) -> Estimate:
         """``pair`` is that of :meth:`objectives`. ``starts``, one a row, replace the search."""
         objective, rows = total([*objectives]), np.arange(len(objectives[0].spectrum))
-        energy = sum((squared_magnitude(x.spectrum) * x.weight**2).sum(axis=1) for x in objectives)
+        energy = np.hstack([squared_magnitude(x.spectrum * x.weight) for x in objectives]).sum(1)
 
         def wider(best: Minima) -> Starts:
             share = np.minimum(np.nan_to_num(best.chi2 / energy[best.rows], nan=1), 1)

@@ -52,7 +52,9 @@ class Table:
     def of(cls, objective: TraceObjective, bases: Floats, columns: Integers) -> Self:
         parameters, frequency = objective.parameters, objective.model.frame.frequency
         nothing = np.zeros((1, frequency.size))
-        blank = attrs.evolve(objective, spectrum=nothing + 0j, weight=nothing + 1, whole=None)
+        blank = attrs.evolve(
+            objective, spectrum=nothing.astype(complex), weight=nothing + 1, whole=None
+        )
         ends = np.reshape([parameters.items[x].searched for x in columns], (-1, 2))
         widths = ends[:, 1] - ends[:, 0]
         passed, counts, delay_cell, coarse = _layout(blank, bases, columns, ends)

@@ -7,6 +7,7 @@ reference's response has no zeros, both sides are divided by it.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, Self
 
 import attrs
@@ -93,7 +94,7 @@ class TraceModel:
     shift: float  # the delay in ps around which the search is made
 
     @classmethod
-    def of(cls, scene: Scene, settings: Settings, extremes: list[Changes]) -> Self:
+    def of(cls, scene: Scene, settings: Settings, extremes: Sequence[Changes]) -> Self:
         """``extremes`` are trials with the soonest arrivals and the latest echoes."""
         reference, time = scene.pair.reference.scans, scene.pair.sample.scans.time
         # The reference against itself: what comes before its pulse is in both, and so is no noise.
@@ -252,7 +253,7 @@ class TraceObjective(Objective):
             (follows * transfer.conj()[:, None], self.model.pulse[None, frame.bins]),
             (follows * self.passed[frame.bins].conj(), self.spectrum[rows]),
         )
-        size, covariance = fast_size(2 * frame.frequency.size), 0.0
+        size, covariance = fast_size(2 * frame.frequency.size), np.zeros(1)
         for variance, (own, trace) in zip(self.riding[rows].T, sides, strict=True):
             power = squared_magnitude(np.fft.fft(trace, size))
             power = power * variance[:, None] / (power.sum(axis=1, keepdims=True) + 1e-300)

@@ -148,5 +148,5 @@ def drift_factor_log(frequency: Floats, changes: Changes) -> Complexes:
 
 def offset_log(sample: Optics, geometry: Any, offset: Any) -> Complexes:
     """ln of the factor on a reflection whose face lies ``offset`` um before the reference's."""
-    normal = normal_index(sample.front.real + 0j, sample.transverse(angle_of(geometry)))
+    normal = normal_index(sample.front.real.astype(complex), sample.transverse(angle_of(geometry)))
     return np.asarray(-2j * wavenumber(sample.frequency) * normal * offset)

@@ -101,7 +101,7 @@ class SmoothIndex(Objective):
         if (key := values.tobytes() + str(silent).encode()) in self._problems:
             return self._problems[key]
         model, changes = self.inversion.model, self.parameters.changes(values[None])
-        changes = {target: float(x[0]) for target, x in changes.items()}
+        changes = {target: x[0].item() for target, x in changes.items()}
         stacks, window, echoes = (
             self.scene.stacks_at(changes, model.stacks.band),
             model.window,
