@@ -19,7 +19,7 @@ from thzstack import cli, testing
 
 STORED = Path(__file__).parent / "stored"
 #: Users are handed these and never construct them, so their constructors are free to change.
-ONLY_RETURNED = {"Optics", "Problem", "Response", "Result", "SeriesResult"}
+ONLY_RETURNED = {"ModelFit", "Optics", "Problem", "Response", "Result", "SeriesResult"}
 OPERATORS = {
     f"__{side}{name}__" for name in ("add", "sub", "mul", "truediv", "matmul") for side in ("", "r")
 } | {"__neg__", "__call__", "__getitem__", "__iter__", "__len__", "__contains__"}

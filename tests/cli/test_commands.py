@@ -159,7 +159,7 @@ def test_an_interrupted_series_resumes(run, monkeypatch):
         return solve_chunk(*arguments)
 
     monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)  # a fixed order
-    monkeypatch.setattr(extraction, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(extraction, "CHUNK_VALUES", 1)
     monkeypatch.setattr(extraction, "solve_chunk", interrupted_once)
     monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)  # chunks in order
     assert "interrupted" in run("series job.toml -o out.h5", 130).err

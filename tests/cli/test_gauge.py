@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -35,18 +37,19 @@ def test_a_job_gives_thicknesses_and_a_figure(run, tmp_path):
     printed = run(JOB + TASK, "job.toml", "-o", "fit.json", "--plot", "fit.png")
     fit = ts.ThicknessFit.load("fit.json")
     assert array(fit.values) == pytest.approx([60, 40], abs=0.3)
-    assert f"{fit.values['base']:.2f} ± " in printed.out
+    shown = re.search(r"base +([\d.]+) ± ", printed.out)[1]
+    assert float(shown) == pytest.approx(fit.values["base"], abs=0.01)
     assert not printed.err
     assert (tmp_path / "fit.png").exists()
 
 
 def test_options_overrule_the_job(run):
-    words = "--layer top --span top 45 70um --band 0.3 1.5 -o fit.json"
+    words = "--layer top --span top 52 70um --band 0.3 1.5 -o fit.json"
     printed = run(JOB + TASK + '[fit]\nfitter = "newton"', "job.toml", *words.split())
     fit = ts.ThicknessFit.load("fit.json")
     assert (fit.layers, fit.settings.band) == (("top",), (0.3, 1.5))
-    assert fit.values["top"] == pytest.approx(45)
-    assert "end of its span, 45 to 70 um" in printed.err
+    assert fit.values["top"] == pytest.approx(52)
+    assert "on a bound, at top.thickness = 52 um" in printed.err
     assert "fitter had no effect" in printed.out
 
 

@@ -33,4 +33,4 @@ def test_the_command(wafer_scan, tmp_path, capsys):
     printed = capsys.readouterr()
     assert "no thickness" in printed.out
     assert "end of the span" in printed.err
-    assert main(["thickness", str(job), "-o", str(tmp_path / "curve.json")]) == 2
+    assert main(["thickness", str(job), "-o", str(tmp_path / "curve.txt")]) == 2

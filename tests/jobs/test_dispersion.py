@@ -46,7 +46,7 @@ def test_models_as_known_layers_of_a_job(write_job, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('replaces = { model = "drude", conductivity = 1 }', r"layer\]\] 1.*leaves out"),
+        ('replaces = { model = "drude", conductivity = 1 }', r"job.toml: Drude.*leaves out"),
         ('replaces = { model = "lorenz" }', "Did you mean 'lorentz'"),
         ('replaces = { model = "lorentz", center = 1 }', "Did you mean 'centre'"),
         ('replaces = { model = "debye", background = "2" }', "without quotes"),

@@ -10,6 +10,7 @@ import pytest
 import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, NEWTON, SLAB, local_cluster, quietly
+from thzstack.studies import mapping
 from thzstack.studies.series import extraction as series_module
 
 STEP = 0.1
@@ -161,7 +162,7 @@ def test_a_dask_cluster_survives_a_killed_worker(image, result, tmp_path, monkey
     from distributed import Client
 
     with local_cluster(tmp_path, workers=2) as cluster, Client(cluster) as client:
-        workers, killed, run_tasks = client.run(os.getpid), [], series_module.run_tasks
+        workers, killed, run_tasks = client.run(os.getpid), [], mapping.run_tasks
 
         def killing_midway(*arguments):
             for count, outcome in enumerate(run_tasks(*arguments)):
@@ -171,7 +172,7 @@ def test_a_dask_cluster_survives_a_killed_worker(image, result, tmp_path, monkey
                     os.kill(workers[busy[0]], getattr(signal, "SIGKILL", signal.SIGTERM))
                 yield outcome
 
-        monkeypatch.setattr(series_module, "run_tasks", killing_midway)
+        monkeypatch.setattr(mapping, "run_tasks", killing_midway)
         assert_same(fit(image, chunk=1, executor=client.get_executor()), result)
         assert killed
         assert workers[killed[0]] not in client.run(os.getpid).values()

@@ -18,6 +18,7 @@ from tests.helpers import BAND, SLAB, lower_the_limits, quietly
 from tests.studies.test_series import PULSE, REFERENCE, STEP, Resonant, fit, raster
 from thzstack.cli import main
 from thzstack.files.formats.saved_hdf5 import RowWriter
+from thzstack.studies import mapping
 from thzstack.studies.series import extraction
 
 ARRAYS = ("index", "n_std", "k_std", "n_total_std", "k_total_std", "cost", "absorption_limit")
@@ -81,7 +82,7 @@ def after_chunks(monkeypatch, count, act):
 
 
 def test_streaming_chunks_and_workers_change_nothing(series, usual, monkeypatch):
-    monkeypatch.setattr(extraction, "_LISTED_CHUNKS", 2)
+    monkeypatch.setattr(mapping, "_LISTED_CHUNKS", 2)
     assert_equal(fit(series), usual)
     for chunk in (1, 5, None):
         assert_equal(fit(series, chunk=chunk, output="out.h5"), usual)
@@ -131,7 +132,7 @@ def test_the_command_streams_and_resumes(series, usual, monkeypatch, capsys):
         raise KeyboardInterrupt
 
     sizes = after_chunks(monkeypatch, 2, interrupt)
-    monkeypatch.setattr(extraction, "_CHUNK_VALUES", 5 * PULSE.time.size)
+    monkeypatch.setattr(extraction, "CHUNK_VALUES", 5 * PULSE.time.size)
     monkeypatch.setattr(extraction, "MAX_SERIES_VALUES", 1)
     words = "series big.thz --column Reference --column Sample -d 500 -o out.h5 --plot out.png"
     words = [*words.split(), "--band", *map(str, BAND), "--step", str(STEP)]

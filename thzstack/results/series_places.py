@@ -26,10 +26,8 @@ def _axes(axes: Iterable[Any]) -> tuple[tuple[str, tuple[float, ...]], ...]:
 class SeriesPlaces:
     """For a single fit there are no axes, and the shape is ()."""
 
-    _flags: tuple[tuple[tuple[int, ...], WarningText], ...] = attrs.field(
-        default=(), converter=_places
-    )
-    _axes: tuple[tuple[str, tuple[float, ...]], ...] = attrs.field(default=(), converter=_axes)
+    _flags: tuple[tuple[tuple[int, ...], WarningText], ...] = attrs.field(converter=_places)
+    _axes: tuple[tuple[str, tuple[float, ...]], ...] = attrs.field(converter=_axes)
     names: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
 
     @property

@@ -51,8 +51,8 @@ def test_plates_and_stacks_together(shared):
     assert fit.values["second glass"] == pytest.approx(1158, abs=15)
     for layer in (GLASS, *WAFERS.values()):
         assert fit.values[layer.name] == pytest.approx(layer.thickness, abs=10)
-    # Gallium arsenide has 3.59, and fused silica 1.955.
-    assert [median(fit[f"wafer {d}"]) for d in (410, 490)] == pytest.approx([3.59] * 2, abs=0.02)
+    # Gallium arsenide has 3.59, which 10 um of thickness move by 0.06. Fused silica has 1.955.
+    assert [median(fit[f"wafer {d}"]) for d in (410, 490)] == pytest.approx([3.59] * 2, abs=0.03)
     assert median(fit["glass"]) == pytest.approx(1.955, abs=0.015)
 
 

@@ -218,6 +218,8 @@ def _of_once(fitted: Fitted, warnings: list[WarningText]) -> ModelFit:
         chi_square=float(estimate.chi2[0]),
         warnings=[*warnings, *fitted.warnings],
         notes=fitted.notes,
+        flags=(),
+        axes=(),
         stack=scenes[0].stack,
         observations=[x.described for x in scenes],
         modelled=[None] * (len(scenes) - len(fitted.objectives)) + list(fitted.modelled),
