@@ -1,18 +1,17 @@
 """What a dispersion fit found."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
 from thzstack.display import html_table, remarks_of
-from thzstack.errors import InputError, PathLike
-from thzstack.files.formats.saved_csv import write_csv
-from thzstack.results import saving
-from thzstack.results.columns import data_frame
+from thzstack.errors import InputError
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
+from thzstack.results.saveable import Tabular
+from thzstack.results.settings import Settings
 from thzstack.sample.dispersion import Drude
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Model, with_values
@@ -24,8 +23,8 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
-class DispersionFit:
-    """What :func:`fit_dispersion` found.
+class DispersionFit(Tabular):
+    """What :func:`fit_dispersion` found. Its table has a row for each parameter.
 
     Attributes
     ----------
@@ -59,6 +58,8 @@ class DispersionFit:
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     notes: tuple[str, ...] = attrs.field(converter=distinct)
     _curves: ModelCurves
+
+    _PARTS = Result, ModelCurves
 
     def __repr__(self) -> str:
         return f"DispersionFit: {dispersion_summary(self)}"
@@ -122,49 +123,15 @@ class DispersionFit:
 
         lattice = None
         if isinstance(self.material, Model) and "S/m" in self.units.values():
-            values = {x: y * (self.units[x] != "S/m") for x, y in self.values.items()}
+            values = {x: 0.0 if self.units[x] == "S/m" else y for x, y in self.values.items()}
             lattice = with_values(self.material, values)
         return plot_dispersion(self.result, self._curves, axes, quantity, lattice)
 
-    def to_dataframe(self) -> Any:
-        """The CSV table in memory. This needs the extra ``pandas``.
+    def _columns(self) -> dict[str, Any]:
+        return parameter_columns(self, self.correlations)
 
-        Returns
-        -------
-        pandas.DataFrame
-            One row for each parameter.
-        """
-        return data_frame(parameter_columns(self, self.correlations))
-
-    def save(self, path: PathLike) -> None:
-        """Write it whole, or as a table.
-
-        Parameters
-        ----------
-        path
-            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for the table of
-            :meth:`to_dataframe`. It replaces any file of that name.
-        """
-        if saving.result_suffix(path) == ".json":
-            saving.write(path, self, Result, ModelCurves, settings=self.result.settings)
-        else:
-            write_csv(path, parameter_columns(self, self.correlations))
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read a saved fit.
-
-        Parameters
-        ----------
-        path
-            A ``.json`` file that :meth:`save` wrote.
-
-        Returns
-        -------
-        DispersionFit
-            With its result and traces.
-        """
-        return saving.read(path, cls, Result, ModelCurves)
+    def _inner_settings(self) -> Settings:
+        return self.result.settings
 
 
 def curves_of(fit: DispersionFit) -> ModelCurves:

@@ -1,17 +1,15 @@
 """What a fit of several thicknesses found, for one scan and for a series."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
-from thzstack.errors import PathLike
-from thzstack.files.formats.saved_csv import write_csv
-from thzstack.results import saving
 from thzstack.results.budget import largest_part
+from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
@@ -26,8 +24,8 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ThicknessFit:
-    """What :func:`fit_thicknesses` found in one scan.
+class ThicknessFit(Saveable):
+    """What :func:`fit_thicknesses` found in one scan. Its table has a row for each layer.
 
     Attributes
     ----------
@@ -45,7 +43,7 @@ class ThicknessFit:
     delay, gain
         How many ps late the sample's trace was found to be, and by what factor too strong.
     misfit
-        The rms miss beyond the noise, as a share of the sample's trace.
+        The rms residual beyond the noise, as a share of the sample's trace.
     modelled
         The model's trace, on the part of the sample's scan that was fitted.
     warnings
@@ -126,18 +124,7 @@ class ThicknessFit:
         lines = [f"{name}: {_spoken(self, name)}" for name in self.layers]
         return plot_models({"": (self.scan.sample, self.modelled)}, lines, {}, axes)
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit whole, or as a table with one row for each layer.
-
-        Parameters
-        ----------
-        path
-            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for the thicknesses,
-            errors and correlations. It replaces any file of that name.
-        """
-        if saving.result_suffix(path) == ".json":
-            saving.write(path, self)
-            return
+    def _columns(self) -> dict[str, Any]:
         columns = {
             "layer": self.layers,
             "thickness_um": self._values,
@@ -145,31 +132,17 @@ class ThicknessFit:
             "total_std_um": list(self.total_errors.values()),
         }
         rows = zip(self.layers, self.correlation, strict=True)
-        write_csv(path, columns | {f"correlation_{name}": row for name, row in rows})
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read a saved fit.
-
-        Parameters
-        ----------
-        path
-            A ``.json`` file that :meth:`save` wrote.
-
-        Returns
-        -------
-        ThicknessFit
-            With its traces, stack and settings.
-        """
-        return saving.read(path, cls)
+        return columns | {f"correlation_{name}": row for name, row in rows}
 
     def _named(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.layers, values.tolist(), strict=True))
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ThicknessMap(SeriesPlaces):
+class ThicknessMap(SeriesPlaces, Saveable):
     """What :func:`fit_thicknesses` found in a series. Each array has the series' shape.
+
+    Its table has a row for each trace.
 
     Attributes
     ----------
@@ -249,41 +222,14 @@ class ThicknessMap(SeriesPlaces):
         errors = self.errors, self.total_errors
         return plot_maps(self.coordinates, self.values, errors, self.valid, axes)
 
-    def save(self, path: PathLike) -> None:
-        """Write the map whole but for its traces, or as a table with one row for each trace.
-
-        Parameters
-        ----------
-        path
-            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for a table. It
-            replaces any file of that name.
-        """
-        if saving.result_suffix(path) == ".json":
-            saving.write(path, self)
-            return
+    def _columns(self) -> dict[str, Any]:
         kinds = {"thickness": self.values, "std": self.errors, "total_std": self.total_errors}
         columns: dict[str, Any] = {
             f"{kind}_um_{name}": own[name] for name in self.layers for kind, own in kinds.items()
         }
         columns |= {"delay_ps": self.delay, "gain": self.gain}
         columns |= {"misfit": self.misfit, "valid": self.valid}
-        write_csv(path, with_axes(self, columns))
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read a saved map.
-
-        Parameters
-        ----------
-        path
-            A ``.json`` file that :meth:`save` wrote.
-
-        Returns
-        -------
-        ThicknessMap
-            With its flags, stack and settings.
-        """
-        return saving.read(path, cls)
+        return with_axes(self, columns)
 
 
 def _digits(std: float) -> int:

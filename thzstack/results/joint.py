@@ -1,21 +1,19 @@
 """What a joint fit found."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Floats
-from thzstack.errors import InputError, PathLike, suggestion
-from thzstack.files.formats.saved_csv import write_csv
-from thzstack.results import saving
+from thzstack.errors import InputError, suggestion
 from thzstack.results.base import read_only
-from thzstack.results.budget import largest_part
 from thzstack.results.columns import columns_of, headline
 from thzstack.results.observation import Observation
 from thzstack.results.parameter_tables import parameter_lines
-from thzstack.results.result import Result
+from thzstack.results.result import Result, largest_source
+from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import as_tuple
 from thzstack.results.settings import Settings
 from thzstack.sample.multilayer import has_unknown_sheet
@@ -38,10 +36,11 @@ class CommonValue:
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class JointResult:
+class JointResult(Saveable):
     """What :func:`extract_joint` found. ``fit["film"]`` is the :class:`Result` for one unknown.
 
     Each of those holds the scan and the stack of one observation that sees its unknown.
+    The table has a row for each unknown and frequency.
 
     Attributes
     ----------
@@ -50,8 +49,8 @@ class JointResult:
     frequency
         In THz.
     chi_square
-        The reduced χ² at each frequency, once drift and the other doubts have taken their best
-        values. It is near 1 where the measurements agree, and NaN where none is to spare.
+        The reduced χ² at each frequency, once drift and the other nuisance parameters are
+        fitted. It is near 1 where the measurements agree, and NaN where none is to spare.
     misfit
         The same over the whole band.
     disagreeing
@@ -60,7 +59,7 @@ class JointResult:
         Of the thicknesses that varied, by the layer's name, and of the drifts, as
         ``"bare delay"`` and ``"bare gain"`` for the observation ``"bare"``.
     warnings, notes
-        Reasons for doubt, each with its cure, and what was corrected on the way.
+        Reasons for distrust, each with its remedy, and what was corrected on the way.
     observations, settings
         The inputs, with any fitted thicknesses, and the keywords that they share.
     """
@@ -80,6 +79,8 @@ class JointResult:
     notes: tuple[str, ...] = attrs.field(converter=distinct)
     observations: tuple[Observation, ...] = attrs.field(converter=as_tuple)
     settings: Settings
+
+    _PARTS = Result, Observation, CommonValue
 
     def __attrs_post_init__(self) -> None:
         if len(self.names) != len(self._results) or self.chi_square.shape != self.frequency.shape:
@@ -108,12 +109,12 @@ class JointResult:
 
     @property
     def errors(self) -> dict[str, float]:
-        """One standard deviation of each value, from noise and from the stated doubts."""
+        """One standard deviation of each value, from noise and from the stated uncertainties."""
         return {x.name: x.error for x in self._common}
 
     @property
     def total_errors(self) -> dict[str, float]:
-        """The same, with the doubts that are assumed and any misfit beyond the noise."""
+        """The same, with the uncertainties that are assumed and any misfit beyond the noise."""
         return {x.name: x.total_error for x in self._common}
 
     @property
@@ -149,7 +150,7 @@ class JointResult:
         return float(self._value_correlations[row - len(parts), column - len(parts)])
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
-        """Draw each unknown's n and k, and with spare measurements χ² and what each misses by.
+        """Draw each unknown's n and k, and with spare measurements χ² and their residuals.
 
         Parameters
         ----------
@@ -167,46 +168,14 @@ class JointResult:
         misses = {x.name: self._misses[:, i] for i, x in enumerate(self.observations)}
         return plot_joint({x: self[x] for x in self}, self.chi_square, misses, axes)
 
-    def save(self, path: PathLike) -> None:
-        """Write the result as a table, or whole.
-
-        Parameters
-        ----------
-        path
-            The file to write: ``.csv`` for a table with a row for each unknown and frequency, or
-            ``.json`` for everything, in a form that :meth:`load` reads. It replaces any file of
-            that name.
-        """
-        if saving.result_suffix(path) == ".json":
-            saving.write(path, self, *_PARTS)
-            return
+    def _columns(self) -> dict[str, Any]:
         tables = [
             {"unknown": [name] * self.frequency.size}
             | columns_of(self[name])
             | {"chi_square": self.chi_square}
             for name in self
         ]
-        write_csv(path, {key: np.concatenate([x[key] for x in tables]) for key in tables[0]})
-
-    @classmethod
-    def load(cls, path: PathLike) -> "JointResult":
-        """Read a saved joint result.
-
-        Parameters
-        ----------
-        path
-            A ``.json`` file that :meth:`save` wrote.
-
-        Returns
-        -------
-        JointResult
-            With its observations and settings.
-        """
-        return saving.read(path, cls, *_PARTS)
-
-
-# These names, and their fields' names, are part of the file format.
-_PARTS = Result, Observation, CommonValue
+        return {key: np.concatenate([x[key] for x in tables]) for key in tables[0]}
 
 
 def joint_summary(fit: JointResult) -> str:
@@ -231,5 +200,4 @@ def _medians(result: Result) -> str:
         f"{x.name} = {np.median(x.values[valid]):.5g} ± {np.median(x.total_std[valid]):.2g}"
         for x in headline(result)
     ]
-    sizes = {name: np.median(np.hypot(*own)[valid]) for name, own in result.budget.items()}
-    return f"{count}, median {' and '.join(parts)}, {largest_part(sizes)}"
+    return f"{count}, median {' and '.join(parts)}, {largest_source(result)}"

@@ -1,20 +1,18 @@
 """What a fit of any parameters found."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, frozen_floats
 from thzstack.display import html_table, remarks_of
-from thzstack.errors import InputError, PathLike, suggestion
-from thzstack.files.formats.saved_csv import write_csv
-from thzstack.results import saving
-from thzstack.results.columns import data_frame
+from thzstack.errors import InputError, suggestion
 from thzstack.results.observation import Observation
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
+from thzstack.results.saveable import Tabular
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
@@ -41,8 +39,10 @@ _SAME = attrs.cmp_using(
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ModelFit(SeriesPlaces):
+class ModelFit(SeriesPlaces, Tabular):
     """What :func:`fit_model` found. ``fit["film"]`` is the :class:`Result` of that unknown.
+
+    Its table has a row for each parameter, or for each trace of a series.
 
     Attributes
     ----------
@@ -86,6 +86,8 @@ class ModelFit(SeriesPlaces):
     _results: dict[str, Result] = attrs.Factory(dict)
     settings: Settings
     version: str = __version__
+
+    _PARTS = Result, Observation
 
     def __attrs_post_init__(self) -> None:
         tables = self.values, self.errors, self.total_errors
@@ -136,46 +138,6 @@ class ModelFit(SeriesPlaces):
         errors = [{x: y.get(x, 0 * own[x]) for x in own} for y in (self.errors, self.total_errors)]
         return plot_maps(self.coordinates, own, errors, self.valid, axes, units)
 
-    def to_dataframe(self) -> Any:
-        """The CSV table in memory. This needs the extra ``pandas``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            One row for each parameter, or for each trace of a series.
-        """
-        return data_frame(self._columns())
-
-    def save(self, path: PathLike) -> None:
-        """Write the fit whole, or as a table.
-
-        Parameters
-        ----------
-        path
-            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for the table of
-            :meth:`to_dataframe`. It replaces any file of that name.
-        """
-        if saving.result_suffix(path) == ".json":
-            saving.write(path, self, Result, Observation)
-        else:
-            write_csv(path, self._columns())
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read a saved fit.
-
-        Parameters
-        ----------
-        path
-            A ``.json`` file that :meth:`save` wrote.
-
-        Returns
-        -------
-        ModelFit
-            With its stack and settings, and with its traces unless they were a series.
-        """
-        return saving.read(path, cls, Result, Observation)
-
     def _columns(self) -> dict[str, Any]:
         if not self.shape:
             return parameter_columns(self, self.correlations)
@@ -187,10 +149,10 @@ class ModelFit(SeriesPlaces):
 
 def _headline(fit: ModelFit) -> str:
     misfit, chi_square = (np.nanmedian(x) for x in (fit.misfit, fit.chi_square))
-    parts = [f"{'median ' * bool(fit.shape)}misfit {misfit:.2%}", f"reduced χ² {chi_square:.3g}"]
-    return ", ".join(
-        [places_summary(fit)] * bool(fit.shape) + parts + counted_warnings(fit.warnings)
-    )
+    text = f"misfit {misfit:.2%}, reduced χ² {chi_square:.3g}"
+    if fit.shape:
+        text = f"{places_summary(fit)}, median {text}"
+    return ", ".join([text, *counted_warnings(fit.warnings)])
 
 
 def model_summary(fit: ModelFit) -> str:

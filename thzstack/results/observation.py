@@ -6,16 +6,9 @@ from thzstack.errors import expect
 from thzstack.geometry.base import Geometry
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
+from thzstack.results.settings import geometry_or_default, instrument_or_default
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
-
-
-def _geometry(geometry: Geometry | None) -> Geometry:
-    return Transmission() if geometry is None else geometry
-
-
-def _instrument(instrument: Instrument | None) -> Instrument:
-    return Instrument() if instrument is None else instrument
 
 
 @attrs.frozen
@@ -51,9 +44,13 @@ class Observation:
 
     scan: Measurement
     stack: Stack
-    geometry: Geometry = attrs.field(default=Transmission(), converter=_geometry, kw_only=True)
+    geometry: Geometry = attrs.field(
+        default=Transmission(), converter=geometry_or_default, kw_only=True
+    )
     reference: Stack | None = attrs.field(default=None, kw_only=True)
-    instrument: Instrument = attrs.field(default=Instrument(), converter=_instrument, kw_only=True)
+    instrument: Instrument = attrs.field(
+        default=Instrument(), converter=instrument_or_default, kw_only=True
+    )
     name: str = attrs.field(default="", kw_only=True)
 
     def __attrs_post_init__(self) -> None:

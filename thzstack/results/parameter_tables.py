@@ -19,26 +19,26 @@ class HasParameters(Protocol):
 
 def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
     """With the headings first. An array gives its range, and its median errors."""
-    rows = [("parameter", "value", "error", "total error", "unit")]
+    rows: list[tuple[str, ...]] = [("parameter", "value", "error", "total error", "unit")]
     for name, value in fit.values.items():
-        text = (
-            f"{np.nanmin(value):.4g} to {np.nanmax(value):.4g}"
-            if np.ndim(value)
-            else f"{value:.6g}"
-        )
-        errors = [np.nanmedian(own[name]) for own in (fit.errors, fit.total_errors)]
-        own, total = (f"{x:.2g}" if errors[1] else "fixed" for x in errors)
-        rows.append((name, text, own, total, fit.units[name]))
-    return list(rows)
+        if np.ndim(value):
+            text = f"{np.nanmin(value):.4g} to {np.nanmax(value):.4g}"
+        else:
+            text = f"{value:.6g}"
+        error, total = np.nanmedian(fit.errors[name]), np.nanmedian(fit.total_errors[name])
+        errors = (f"{error:.2g}", f"{total:.2g}") if total else ("fixed", "fixed")
+        rows.append((name, text, *errors, fit.units[name]))
+    return rows
 
 
 def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
     """With ``total``, in short and with the total error alone."""
     _, *rows = parameter_rows(fit)
-    width, lines = 0 if total else max((len(row[0]) for row in rows), default=0), []
+    width = 0 if total else max((len(row[0]) for row in rows), default=0)
+    lines = []
     for name, value, error, whole, unit in rows:
         rest = f"{unit} (fixed)" if error == "fixed" else f"± {whole if total else error} {unit}"
-        more = f" (total ± {whole})" * (whole != error and not total)
+        more = "" if total or whole == error else f" (total ± {whole})"
         value = f"{float(value):.4g}" if total else value
         lines.append(f"{name:{width}} = {value} {rest.strip()}{more}")
     return lines

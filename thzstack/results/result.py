@@ -7,23 +7,19 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from thzstack.arrays import (
-    BY_VALUE,
-    Complexes,
-    Floats,
-    spread_rows,
-)
+from thzstack.arrays import BY_VALUE, Complexes, Floats, spread_rows
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, PathLike
-from thzstack.files.formats.saved_csv import write_csv
 from thzstack.files.material_files import material_of_rows
 from thzstack.geometry.base import Correction
 from thzstack.optics.nodes import Chain
 from thzstack.results import saving
 from thzstack.results.base import ResultBase, read_only, root_stds
 from thzstack.results.budget import BudgetPart, largest_part
-from thzstack.results.columns import columns_of, data_frame, headline
+from thzstack.results.columns import columns_of, headline
 from thzstack.results.point import Point, point_at
+from thzstack.results.saveable import Tabular
+from thzstack.results.series_places import as_tuple
 from thzstack.sample.materials import Tabulated
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.traces.measurement import Measurement
@@ -38,13 +34,11 @@ if TYPE_CHECKING:
 _SHOWN_ROWS = 8
 
 
-def _as_parts(parts: Iterable[BudgetPart]) -> tuple[BudgetPart, ...]:
-    return tuple(parts)
-
-
 @attrs.frozen(kw_only=True, repr=False)
-class Result(ResultBase):
+class Result(ResultBase, Tabular):
     """The unknown at each frequency. :func:`extract` makes one, and :meth:`load` reads one.
+
+    Its table has a row for each frequency.
 
     Attributes
     ----------
@@ -95,7 +89,7 @@ class Result(ResultBase):
     correction: Correction | None
     chain: Chain | None
     _scan: Measurement | None
-    _parts: tuple[BudgetPart, ...] = attrs.field(default=(), converter=_as_parts)
+    _parts: tuple[BudgetPart, ...] = attrs.field(default=(), converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
         for field in attrs.fields(Result):
@@ -173,16 +167,6 @@ class Result(ResultBase):
         announce(warnings)
         return point
 
-    def to_dataframe(self) -> Any:
-        """The CSV table in memory. This needs the extra ``pandas``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            One row for each frequency.
-        """
-        return data_frame(columns_of(self))
-
     def material(self) -> Tabulated:
         """The valid points as a material: measure a substrate, then use it under a film.
 
@@ -223,43 +207,11 @@ class Result(ResultBase):
 
         return plot_result(self, self._scan, axes, quantity)
 
-    def save(self, path: PathLike) -> None:
-        """Write the result as a table, or whole.
-
-        Parameters
-        ----------
-        path
-            The file to write: ``.csv`` for a table, or ``.json`` for everything, in a form that
-            :meth:`load` reads. It replaces any file of that name.
-
-        Examples
-        --------
-        >>> import thzstack as ts
-        >>> stack = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
-        >>> result = ts.extract(ts.simulate(stack, 2.0), stack, (0.5, 1.5), 0.5)
-        >>> result.save("slab.json")
-        >>> ts.Result.load("slab.json").n.round(2).tolist()
-        [2.0, 2.0, 2.0]
-        """
-        if saving.result_suffix(path) == ".csv":
-            write_csv(path, columns_of(self))
-        else:
-            saving.write(path, self)
+    def _columns(self) -> dict[str, Any]:
+        return columns_of(self)
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
-        """Read a saved result.
-
-        Parameters
-        ----------
-        path
-            A ``.json`` file that :meth:`save` wrote.
-
-        Returns
-        -------
-        Result
-            With its traces, stack and settings.
-        """
         if Path(path).suffix.lower() == ".csv":
             raise InputError(
                 f"{path} is a table, which holds only part of a result. Save the result as "
@@ -312,6 +264,12 @@ def shown_rows(result: Result) -> list[int]:
     return [int(row) for row in spread_rows(result.frequency.size, _SHOWN_ROWS)]
 
 
+def largest_source(result: Result) -> str:
+    """A phrase that names the largest source of error over the valid points."""
+    sizes = {name: np.median(np.hypot(*own)[result.valid]) for name, own in result.budget.items()}
+    return largest_part(sizes)
+
+
 def result_summary(result: Result) -> str:
     valid = result.valid
     parts = [
@@ -323,7 +281,6 @@ def result_summary(result: Result) -> str:
         sheet = has_unknown_sheet(result.stack)
         parts.append(f"median {real:.4g} mS" if sheet else f"median n = {real:.5g}, k = {imag:.3g}")
         totals = [f"{np.median(part.total_std[valid]):.2g}" for part in headline(result)]
-        sizes = {name: np.median(np.hypot(*own)[valid]) for name, own in result.budget.items()}
         total = f"{totals[0]} mS" if sheet else " and ".join(totals)
-        parts.append(f"total error {total}, {largest_part(sizes)}")
+        parts.append(f"total error {total}, {largest_source(result)}")
     return ", ".join([*parts, *counted_warnings(result.warnings)])

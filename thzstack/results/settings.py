@@ -47,7 +47,7 @@ def _step(step: float | str | None) -> float | None:
     return step
 
 
-def _geometry(geometry: Geometry | None) -> Geometry:
+def geometry_or_default(geometry: Geometry | None) -> Geometry:
     return Transmission() if geometry is None else geometry
 
 
@@ -57,7 +57,7 @@ def _fitter(fitter: Fitter | str | None) -> Fitter:
     return PopulationFitter() if fitter is None else fitter
 
 
-def _instrument(instrument: Instrument | None) -> Instrument:
+def instrument_or_default(instrument: Instrument | None) -> Instrument:
     return Instrument() if instrument is None else instrument
 
 
@@ -109,12 +109,12 @@ class Settings:
     band: tuple[float, float] | None = attrs.field(default=None, converter=_band)
     step: float | None = attrs.field(default=None, converter=_step)
     model: str | Chain = attrs.field(default="gated", converter=model_choice)
-    geometry: Geometry = attrs.field(default=Transmission(), converter=_geometry)
+    geometry: Geometry = attrs.field(default=Transmission(), converter=geometry_or_default)
     reference: Stack | None = None
     fitter: Fitter = attrs.field(default=PopulationFitter(), converter=_fitter)
     branch: int = attrs.field(default=0, converter=_branch)
     causal_unwrap: bool = True
-    instrument: Instrument = attrs.field(default=Instrument(), converter=_instrument)
+    instrument: Instrument = attrs.field(default=Instrument(), converter=instrument_or_default)
     match_echoes: bool = True
 
     def __attrs_post_init__(self) -> None:

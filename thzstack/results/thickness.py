@@ -1,19 +1,17 @@
 """What a thickness scan found."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
-from thzstack.errors import PathLike
-from thzstack.files.formats.saved_csv import write_csv
-from thzstack.results import saving
 from thzstack.results.budget import largest_part
-from thzstack.results.columns import data_frame
 from thzstack.results.result import Result
+from thzstack.results.saveable import Tabular
+from thzstack.results.settings import Settings
 from thzstack.warning import WarningText, counted_warnings, warning_texts
 
 if TYPE_CHECKING:
@@ -22,8 +20,8 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
-class ThicknessScan:
-    """What :func:`find_thickness` found.
+class ThicknessScan(Tabular):
+    """What :func:`find_thickness` found. Its table has a row for each trial, with the thickness.
 
     Attributes
     ----------
@@ -51,6 +49,8 @@ class ThicknessScan:
     result: Result | None
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     _stated: Result
+
+    _PARTS = (Result,)
 
     def __repr__(self) -> str:
         parts = [f"layer {self.layer!r}", thickness_summary(self), *counted_warnings(self.warnings)]
@@ -87,45 +87,8 @@ class ThicknessScan:
             self.layer, _verdict(self, self.thickness_total_std), curve, results, axes, quantity
         )
 
-    def to_dataframe(self) -> Any:
-        """The CSV table in memory. This needs the extra ``pandas``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            One row for each trial, each with the thickness found.
-        """
-        return data_frame(self._columns())
-
-    def save(self, path: PathLike) -> None:
-        """Write it whole, or as a table.
-
-        Parameters
-        ----------
-        path
-            The file to write: ``.json`` for :meth:`load` to read, or ``.csv`` for the table of
-            :meth:`to_dataframe`. It replaces any file of that name.
-        """
-        if saving.result_suffix(path) == ".json":
-            saving.write(path, self, Result, settings=self._stated.settings)
-        else:
-            write_csv(path, self._columns())
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read a saved scan.
-
-        Parameters
-        ----------
-        path
-            A ``.json`` file that :meth:`save` wrote.
-
-        Returns
-        -------
-        ThicknessScan
-            With its result and traces.
-        """
-        return saving.read(path, cls, Result)
+    def _inner_settings(self) -> Settings:
+        return self._stated.settings
 
     def _columns(self) -> dict[str, Floats]:
         found = {

@@ -1,0 +1,81 @@
+"""The one way in which results are saved, loaded and tabulated."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from thzstack.errors import PathLike
+from thzstack.files.formats.saved_csv import write_csv
+from thzstack.results import saving
+from thzstack.results.columns import data_frame
+from thzstack.results.settings import Settings
+
+
+class Saveable:
+    """A result that is saved whole as JSON, or in part as the table that ``_columns`` gives."""
+
+    __slots__ = ()
+    # The classes that it holds besides those which ``saving`` lists. Their names, and their
+    # fields' names, are part of the file format.
+    _PARTS: ClassVar[tuple[type, ...]] = ()
+
+    def save(self, path: PathLike) -> None:
+        """Write the result whole, or as a table.
+
+        Parameters
+        ----------
+        path
+            The file to write: ``.json`` for everything, in a form that :meth:`load` reads, or
+            ``.csv`` for the table that the class describes. It replaces any file of that name.
+
+        Examples
+        --------
+        >>> import thzstack as ts
+        >>> stack = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
+        >>> result = ts.extract(ts.simulate(stack, 2.0), stack, (0.5, 1.5), 0.5)
+        >>> result.save("slab.json")
+        >>> ts.Result.load("slab.json").n.round(2).tolist()
+        [2.0, 2.0, 2.0]
+        """
+        if saving.result_suffix(path) == ".json":
+            saving.write(path, self, *self._PARTS, settings=self._inner_settings())
+        else:
+            write_csv(path, self._columns())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a saved result.
+
+        Parameters
+        ----------
+        path
+            A ``.json`` file that :meth:`save` wrote.
+
+        Returns
+        -------
+        Self
+            With its stack and settings, and with its traces unless they were a series.
+        """
+        return saving.read(path, cls, *cls._PARTS)
+
+    def _columns(self) -> Mapping[str, Any]:
+        raise NotImplementedError
+
+    def _inner_settings(self) -> Settings | None:
+        """For a class with no ``settings`` of its own, those of the result that it holds."""
+        return None
+
+
+class Tabular(Saveable):
+    """Its table is a data frame too."""
+
+    __slots__ = ()
+
+    def to_dataframe(self) -> Any:
+        """The CSV table in memory. This needs the extra ``pandas``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the rows that the class describes.
+        """
+        return data_frame(self._columns())
