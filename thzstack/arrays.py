@@ -36,11 +36,6 @@ def frozen_complexes(values: ArrayLike) -> Complexes:
     return _read_only(values, np.complex128)
 
 
-def frozen_flags(values: ArrayLike) -> Flags:
-    """A read-only copy."""
-    return _read_only(values, np.bool_)
-
-
 def _same(first: Any, second: Any) -> bool:
     if first is None or second is None:
         return first is second

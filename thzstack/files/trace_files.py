@@ -117,20 +117,16 @@ def _mean(loaded: Sequence[LoadedTrace]) -> LoadedTrace:
 def _pair_warnings(reference: LoadedTrace, sample: LoadedTrace) -> Iterator[WarningText]:
     first, second = reference.trace, sample.trace
     if reference.thickness and reference.is_reference:
-        yield (
-            WarningText(
-                f"{first.source}: the reference has a thickness of its own, "
-                f"{reference.thickness:g} um, so it is not the empty beam. Describe it with "
-                "reference_layer (reference= in Python), or choose the empty beam, often named "
-                "Baseline, as the reference's column.",
-                "reference-not-empty",
-            )
+        yield WarningText(
+            f"{first.source}: the reference has a thickness of its own, "
+            f"{reference.thickness:g} um, so it is not the empty beam. Describe it with "
+            "reference_layer (reference= in Python), or choose the empty beam, often named "
+            "Baseline, as the reference's column.",
+            "reference-not-empty",
         )
     if np.array_equal(first.time, second.time) and np.array_equal(first.field, second.field):
-        yield (
-            WarningText(
-                f"The reference ({first.source}) and the sample ({second.source}) are the same "
-                "trace. Check each one's file and column.",
-                "same-trace",
-            )
+        yield WarningText(
+            f"The reference ({first.source}) and the sample ({second.source}) are the same "
+            "trace. Check each one's file and column.",
+            "same-trace",
         )

@@ -46,7 +46,7 @@ def read_mat(stream: BinaryIO, source: str) -> dict[str, Any]:
 
 
 def _variable_name(body: memoryview, order: str) -> bytes:
-    """A matrix's name, which follows part_type flags and part_type shape."""
+    """A matrix's name, which follows its flags and its shape."""
     parts = _elements(body, order)
     return bytes(parts[2][1]) if parts else b""
 

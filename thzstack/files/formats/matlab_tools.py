@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from thzstack.errors import InputError, PathLike
+from thzstack.errors import InputError, PathLike, located
 from thzstack.files.text.decoding import read_text
 from thzstack.limits import MAX_LAYERS
 from thzstack.sample.materials import complex_index
@@ -56,15 +56,9 @@ class _Stack:
 
 def read_matlab_job(path: PathLike) -> tuple[dict[str, Any], list[str]]:
     """A job's tables except ``measurement``, and notes on the settings that were ignored."""
-    try:
-        content = _object(_parsed(read_text(path)), "the file")
-        return _job(content)
-    except _ContentError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-class _ContentError(ValueError):
-    """A mistake in the file, before its path is put in front."""
+    text = read_text(path)
+    with located(path):
+        return _job(_object(_parsed(text), "the file"))
 
 
 def _parsed(text: str) -> Any:
@@ -81,13 +75,13 @@ def _parsed(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_with_unique_keys)
     except json.JSONDecodeError as error:
-        raise _ContentError(
+        raise InputError(
             f"line {error.lineno} is not valid JSON ({error.msg}). Mend it there."
         ) from None
-    except _ContentError:
+    except InputError:
         raise
     except (RecursionError, ValueError):
-        raise _ContentError(
+        raise InputError(
             "its JSON is nested too deeply or holds an absurd number. Check the file."
         ) from None
 
@@ -97,13 +91,13 @@ def _with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     content: dict[str, Any] = {}
     for key, value in pairs:
         if content.setdefault(key.strip().casefold(), value) is not value:
-            raise _ContentError(f"the key {key!r} is given twice. Keep one.")
+            raise InputError(f"the key {key!r} is given twice. Keep one.")
     return content
 
 
 def _job(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     if "sample" not in content or "settings" not in content:
-        raise _ContentError(
+        raise InputError(
             "this is the input of neither Nelly nor MTMM, which both have 'settings' and "
             "'sample'. Check that it is the right file."
         )
@@ -133,7 +127,7 @@ def _tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[s
     tables |= {"front": {"index": sample.front}, "back": {"index": sample.back}}
     unknowns = [t for t in (*tables["layer"], tables["back"]) if t["index"] == _UNKNOWN]
     if not unknowns or replaces == _UNKNOWN:
-        raise _ContentError(
+        raise InputError(
             "the sample must have an unknown layer, and what it replaces must be known. Mark the "
             'layer with "n": "solve" (Nelly) or "n": NaN (MTMM).'
         )
@@ -154,7 +148,7 @@ def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
     if lack < 0:
         return sample.padded(-lack, reference.back), reference
     if sample.back == _UNKNOWN:
-        raise _ContentError(
+        raise InputError(
             f"the reference is {lack:g} um thinner than the sample, and Nelly would fill that with "
             "the unknown medium. Add a layer of what is really there to the reference."
         )
@@ -164,7 +158,7 @@ def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
 def _replacement(sample: _Stack, reference: _Stack) -> tuple[Index, _Stack | None]:
     """What the unknown replaces, and the reference stack if it differs in any other way."""
     if reference.front != sample.front or (sample.back not in (reference.back, _UNKNOWN)):
-        raise _ContentError(
+        raise InputError(
             "the sample and the reference lie between different media, which a job cannot "
             "express. Start and end both with the same layers of thickness 0."
         )
@@ -203,7 +197,7 @@ def _stack(entries: Any, what: str, thickness_key: str, notes: list[str]) -> _St
     """Both tools write the surrounding media as a first and a last layer of thickness 0."""
     entries = [entries] if isinstance(entries, dict) else entries
     if not isinstance(entries, list) or not 0 < len(entries) <= MAX_LAYERS:
-        raise _ContentError(f"{what!r} must be a list of 1 to {MAX_LAYERS} layers.")
+        raise InputError(f"{what!r} must be a list of 1 to {MAX_LAYERS} layers.")
     layers = []
     for number, entry in enumerate(entries, 1):
         where = f"layer {number} of {what!r}"
@@ -237,10 +231,8 @@ def _index(value: Any, what: str) -> Index:
         return _UNKNOWN
     if not re.fullmatch(r"[-+*.,\s\deEij]*", text):
         return text.replace("\\", "/")
-    try:
+    with located(what):
         index = complex_index(text)
-    except InputError as error:
-        raise _ContentError(f"{what}: {error}") from None
     return f"{index.real!r}+{index.imag!r}j" if index.imag else index.real
 
 
@@ -252,13 +244,13 @@ def _number(value: Any, what: str) -> float:
         or not isinstance(value, int | float)
         or not 0 <= value < _MAX_NUMBER
     ):
-        raise _ContentError(f"{what} must be a plain number, zero or above, not {value!r:.60}.")
+        raise InputError(f"{what} must be a plain number, zero or above, not {value!r:.60}.")
     return float(value)
 
 
 def _pop_required(content: dict[str, Any], key: str, where: str = "'settings'") -> Any:
     if key.casefold() not in content:
-        raise _ContentError(f"{where} has no {key!r}. Add it.")
+        raise InputError(f"{where} has no {key!r}. Add it.")
     return content.pop(key.casefold())
 
 
@@ -268,7 +260,7 @@ def _pop_number(content: dict[str, Any], key: str, where: str = "'settings'") ->
 
 def _object(value: Any, what: str) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise _ContentError(f"{what} must be a JSON object, in braces, not {value!r:.60}.")
+        raise InputError(f"{what} must be a JSON object, in braces, not {value!r:.60}.")
     return value
 
 

@@ -253,11 +253,9 @@ def _gap_warnings(table: Table, steps: Floats, offset: int) -> Iterator[WarningT
     if lone.size:
         lone = lone[steps[lone] / _GAP_RATIO > np.median(steps)]
     if lone.size:
-        yield (
-            WarningText(
-                f"{table.source}: the time jumps by far more than a step at "
-                f"{table.place(offset + lone[0] + 1)}. Check for lost rows there, or for a line "
-                "that is not data; window can leave that part out.",
-                "time-gap",
-            )
+        yield WarningText(
+            f"{table.source}: the time jumps by far more than a step at "
+            f"{table.place(offset + lone[0] + 1)}. Check for lost rows there, or for a line "
+            "that is not data; window can leave that part out.",
+            "time-gap",
         )

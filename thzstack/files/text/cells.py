@@ -184,32 +184,26 @@ def _layout_warnings(
         if line not in heading and layout.is_row(line) and dialect.pattern(line) == layout.pattern
     ]
     if len(left_out) > bool(heading):
-        yield (
-            WarningText(
-                f"{source}: {word} {listed(left_out)} stands apart above the table and was left "
-                "out. If it holds data, mend the lines below it; if not, start it with #.",
-                "detached-rows",
-            )
+        yield WarningText(
+            f"{source}: {word} {listed(left_out)} stands apart above the table and was left "
+            "out. If it holds data, mend the lines below it; if not, start it with #.",
+            "detached-rows",
         )
     for at in layout.doubtful:
         if lines[at] not in heading:
-            yield (
-                WarningText(
-                    f"{source}: {word} {at + 1} ({excerpt(lines[at])}) may be a damaged row, and "
-                    "was left out. Mend it, or start it with # if it is no data.",
-                    "damaged-row-doubt",
-                )
+            yield WarningText(
+                f"{source}: {word} {at + 1} ({excerpt(lines[at])}) may be a damaged row, and "
+                "was left out. Mend it, or start it with # if it is no data.",
+                "damaged-row-doubt",
             )
     rows = lines[layout.start : layout.stop : max(1, (layout.stop - layout.start) // _SAMPLED_ROWS)]
     if dialect.decimal_marks == "," and commas_may_group(
         cell for line in rows for cell in dialect.cells(line)
     ):
-        yield (
-            WarningText(
-                f"{source}: every comma has three digits after it, and was read as a decimal mark. "
-                "If they separate thousands, save the file without them.",
-                "decimal-comma-doubt",
-            )
+        yield WarningText(
+            f"{source}: every comma has three digits after it, and was read as a decimal mark. "
+            "If they separate thousands, save the file without them.",
+            "decimal-comma-doubt",
         )
 
 
