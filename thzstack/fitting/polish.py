@@ -1,10 +1,11 @@
 """lmfit's Levenberg-Marquardt, from a search's best points to exact roots."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Flags, Floats, Integers
 from thzstack.fitting.problem import Problem
 
 # One call a root pays lmfit's set-up each time, and one call for all is cubic in their number.
@@ -16,59 +17,84 @@ _POLISHED = 1e-12
 # Stands in for a residual that is not finite, which lmfit refuses.
 _UNDEFINED_RESIDUAL = 1e3
 
+Function = Callable[[Complexes], Complexes]
+
 
 def polish(problem: Problem, start: Complexes) -> Complexes:
     """The root nearest each start; the start itself where lmfit does no better."""
-    polished = np.array(start, complex)
-    before = np.abs(problem.residual(polished))
-    usable = np.flatnonzero(np.isfinite(before))
-    # No bounds: a start on one can stick there, and a negative k must be free to show.
-    parameters = _scratch_parameters()
-    # lmfit leaves numpy's error state changed when it gives up.
-    with np.errstate(all="ignore"):
-        for first in range(0, usable.size, _BLOCK):
-            block = usable[first : first + _BLOCK]
-            # Parameters are slow to make, so one set serves every block.
-            if len(parameters) != 2 * block.size:
-                parameters.clear()
-                parameters.add_many(*((f"{x}{i}", 0.0) for i in range(block.size) for x in "nk"))
-            for parameter, value in zip(
-                parameters.values(), polished[block].view(float), strict=True
-            ):
-                parameter.value = value
-            polished[block] = _polish_block(problem.select(block), parameters)
-    return np.where(np.abs(problem.residual(polished)) <= before, polished, start)
 
-
-def _scratch_parameters() -> Any:
-    """A set that lmfit may change in place. The copy that it makes costs as much as the fit."""
-    import lmfit
-
-    return type("Scratch", (lmfit.Parameters,), {"__deepcopy__": lambda self, _: self})()
-
-
-def _index(parameters: Any) -> Complexes:
-    return np.array([parameter.value for parameter in parameters.values()]).view(complex)
-
-
-def _polish_block(problem: Problem, parameters: Any) -> Complexes:
-    import lmfit
-
-    def residual(values: Any) -> Floats:
-        parts = problem.residual(_index(values)).view(float)
-        return np.where(np.isfinite(parts), parts, _UNDEFINED_RESIDUAL)
-
-    def jacobian(values: Any) -> Floats:
-        slope = problem.slope(_index(values))
-        slope[~np.isfinite(slope)] = 0
-        matrix, n = np.zeros((2 * slope.size,) * 2), np.arange(0, 2 * slope.size, 2)
-        matrix[n, n] = matrix[n + 1, n + 1] = slope.real
-        matrix[n + 1, n], matrix[n, n + 1] = slope.imag, -slope.imag
-        return matrix
+    def functions_at(block: Integers) -> tuple[Function, Function]:
+        own = problem.select(block)
+        return own.residual, lambda index: own.slope(index)[:, None, None]
 
     # Stopping from here also spares lmfit's error bars, which mean nothing for an exact root.
     def is_polished(_values: Any, evaluation: int, parts: Floats) -> bool:
         return evaluation > 0 and bool(np.abs(parts).max() < _POLISHED)
 
-    minimizer = lmfit.Minimizer(residual, parameters, iter_cb=is_polished)
-    return _index(minimizer.leastsq(Dfun=jacobian, max_nfev=_MOST_EVALUATIONS, xtol=1e-12).params)
+    before = np.abs(problem.residual(np.asarray(start, complex)))
+    usable = np.isfinite(before)
+    polished = least_squares(functions_at, start, usable, iter_cb=is_polished, xtol=1e-12)
+    return np.where(np.abs(problem.residual(polished)) <= before, polished, start)
+
+
+def least_squares(
+    functions_at: Callable[[Integers], tuple[Function, Function]],
+    start: Complexes,
+    where: Flags,
+    **options: Any,
+) -> Complexes:
+    """lmfit's minimum from ``start``, whose first axis is frequency, at the frequencies ``where``.
+
+    ``functions_at`` gives the residual at some frequencies, and its complex derivative as
+    (frequencies, equations, unknowns).
+    """
+    import lmfit
+
+    roots, places = np.array(start, complex), np.flatnonzero(where)
+    size = max(_BLOCK // roots[0].size, 1)
+    # A set that lmfit may change in place. The copy that it makes costs as much as the fit.
+    parameters = type("Scratch", (lmfit.Parameters,), {"__deepcopy__": lambda self, _: self})()
+    # lmfit leaves numpy's error state changed when it gives up.
+    with np.errstate(all="ignore"):
+        for first in range(0, places.size, size):
+            block = places[first : first + size]
+            values = roots[block].ravel().view(float)
+            # Parameters are slow to make, so one set serves every block. They have no bounds: a
+            # start on one can stick there, and a negative k must be free to show.
+            if len(parameters) != values.size:
+                parameters.clear()
+                parameters.add_many(*((f"x{place}", 0.0) for place in range(values.size)))
+            for parameter, value in zip(parameters.values(), values, strict=True):
+                parameter.value = value
+            shape = roots[block].shape
+            roots[block] = _solve_block(*functions_at(block), parameters, shape, options)
+    return roots
+
+
+def _solve_block(
+    residual: Function, slopes: Function, parameters: Any, shape: tuple[int, ...], options: Any
+) -> Complexes:
+    import lmfit
+
+    def roots(values: Any) -> Complexes:
+        return np.array([x.value for x in values.values()]).view(complex).reshape(shape)
+
+    def real_residual(values: Any) -> Floats:
+        parts = residual(roots(values)).ravel().view(float)
+        return np.where(np.isfinite(parts), parts, _UNDEFINED_RESIDUAL)
+
+    def jacobian(values: Any) -> Floats:
+        return _real_jacobian(slopes(roots(values)))
+
+    minimizer = lmfit.Minimizer(real_residual, parameters, **options)
+    return roots(minimizer.leastsq(Dfun=jacobian, max_nfev=_MOST_EVALUATIONS).params)
+
+
+def _real_jacobian(slopes: Complexes) -> Floats:
+    """Block-diagonal over the frequencies, with each complex slope as a 2 × 2 block."""
+    count, equations, unknowns = slopes.shape
+    slopes, each = np.where(np.isfinite(slopes), slopes, 0), np.arange(count)
+    matrix = np.zeros((count, equations, 2, count, unknowns, 2))
+    matrix[each, :, 0, each, :, 0] = matrix[each, :, 1, each, :, 1] = slopes.real
+    matrix[each, :, 1, each, :, 0], matrix[each, :, 0, each, :, 1] = slopes.imag, -slopes.imag
+    return matrix.reshape(2 * count * equations, -1)

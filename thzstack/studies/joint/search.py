@@ -1,12 +1,11 @@
 """The roots at each frequency: a pygad search about the seeds, an lmfit polish, and the choice."""
 
-from typing import Any
-
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Floats, Integers
 from thzstack.fitting.choice import cheapest_path
 from thzstack.fitting.evolution import Evolution
+from thzstack.fitting.polish import Function, least_squares
 from thzstack.fitting.population import PopulationFitter
 from thzstack.fitting.problem import Fitter
 from thzstack.fitting.quality import CLEAR_GAIN
@@ -16,9 +15,6 @@ from thzstack.traces.noise import NOISE_MARGIN
 # The search reaches a quarter of the way to the next branch, in units of the scale.
 _REACH = np.pi / 2
 _NEAREST_START = 0.01  # of that reach
-# Roots in one lmfit call. One call a root pays its set-up each time, and one for all is cubic.
-_BLOCK = 20
-_MOST_EVALUATIONS = 30
 # In ln TF: about what the gates' own approximation may leave, which must not choose a root.
 _FLOOR = 3e-3
 # The penalties: for each e-fold of cost, and for each scale of gain, of a jump between
@@ -81,45 +77,14 @@ def _search(
 
 
 def _polish(equations: Equations, start: Complexes) -> Complexes:
-    import lmfit
+    def functions_at(block: Integers) -> tuple[Function, Function]:
+        own = equations.select(block)
+        return own.residual, lambda roots: own.whitening @ own.slopes(roots)
 
-    polished, count = start.copy(), start.shape[1]
-    enough = np.flatnonzero(equations.used.sum(axis=1) >= count)
-    size, parameters = max(_BLOCK // count, 1), lmfit.Parameters()
-    # lmfit leaves numpy's error state changed when it gives up.
-    with np.errstate(all="ignore"):
-        for block in (enough[first : first + size] for first in range(0, enough.size, size)):
-            values = start[block].ravel().view(float)
-            # Parameters are slow to make, so one set serves every block.
-            if len(parameters) != values.size:
-                parameters.clear()
-                parameters.add_many(*((f"x{place}", 0.0) for place in range(values.size)))
-            for parameter, value in zip(parameters.values(), values, strict=True):
-                parameter.value = value
-            polished[block] = _polish_block(equations.select(block), parameters)
+    enough = equations.used.sum(axis=1) >= len(equations.names)
+    polished = least_squares(functions_at, start, enough, calc_covar=False)
     better = equations.cost(polished) <= equations.cost(start)
     return np.where(better[:, None], polished, start)
-
-
-def _polish_block(equations: Equations, parameters: Any) -> Complexes:
-    import lmfit
-
-    def roots(values: Any) -> Complexes:
-        flat = np.array([parameter.value for parameter in values.values()])
-        return flat.view(complex).reshape(-1, len(equations.names))
-
-    def residual(values: Any) -> Floats:
-        return equations.residual(roots(values)).ravel().view(float)
-
-    def jacobian(values: Any) -> Floats:
-        slopes = equations.whitening @ equations.slopes(roots(values))
-        # Frequencies do not touch one another, and a complex slope is a 2 × 2 block.
-        apart = np.einsum("fmu,fg->fmgu", slopes, np.eye(len(slopes)))
-        flat = apart.reshape(equations.used.size, -1)
-        return np.kron(flat.real, np.eye(2)) + np.kron(flat.imag, [[0, -1], [1, 0]])
-
-    minimizer = lmfit.Minimizer(residual, parameters, calc_covar=False)
-    return roots(minimizer.leastsq(Dfun=jacobian, max_nfev=_MOST_EVALUATIONS).params)
 
 
 def _best_curve(equations: Equations, candidates: Complexes, seed: Complexes) -> Complexes:
