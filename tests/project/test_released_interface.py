@@ -75,12 +75,12 @@ def test_a_lost_name_or_member_is_found(objects, monkeypatch):
     monkeypatch.setattr(ts, "__all__", [name for name in ts.__all__ if name != "tinkham"])
     monkeypatch.delattr(ts.Stack, "replace")
     monkeypatch.delattr(ts.Stack, "__mul__")
-    monkeypatch.delattr(type(objects["fit_dispersion()"]), "save")
+    monkeypatch.delattr(type(objects["fit_dispersion()"]), "plot")
     assert set(breaks(objects)) >= {
         "thzstack.tinkham: it is gone",
         "thzstack.Stack.replace: it is gone",
         "thzstack.Stack.__mul__: it is gone",
-        "returned fit_dispersion().save: it is gone",
+        "returned fit_dispersion().plot: it is gone",
     }
 
 

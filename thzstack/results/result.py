@@ -212,6 +212,18 @@ class Result(ResultBase, Tabular):
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
+        """Read a saved result.
+
+        Parameters
+        ----------
+        path
+            A ``.json`` file that :meth:`save` wrote.
+
+        Returns
+        -------
+        Result
+            With its traces, stack and settings.
+        """
         if Path(path).suffix.lower() == ".csv":
             raise InputError(
                 f"{path} is a table, which holds only part of a result. Save the result as "
