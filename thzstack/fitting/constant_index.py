@@ -172,10 +172,8 @@ def _frequencies(stacks: StackPair, pair: TracePair) -> Floats:
     """The band, widened to an octave or more, finely enough to tell any recorded delay."""
     (low, high), (lowest, highest) = stacks.band, stacks.span
     centre = np.sqrt(low * high)
-    low, high = (
-        max(min(low, centre / _WIDENING), lowest),
-        min(max(high, centre * _WIDENING), highest, pair.nyquist),
-    )
+    low = max(min(low, centre / _WIDENING), lowest)
+    high = min(max(high, centre * _WIDENING), highest, pair.nyquist)
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
     most = _MOST_FREQUENCIES if unknown_slabs(stacks.sample) else _LEAST_FREQUENCIES
     return np.linspace(low, high, int(np.clip(count, _LEAST_FREQUENCIES, most)))

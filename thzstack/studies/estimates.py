@@ -124,9 +124,8 @@ def tinkham(
     if inversion.model.optics[0].media[-1].index is None:
         raise InputError("Tinkham's formula is for a film. Make the unknown a layer or a sheet.")
     transfer, sample = inversion.spectra.transfer[0], inversion.model.optics[0]
-    return inversion.frequency, thin_film_admittance(
-        transfer, surroundings(sample)
-    ) / VACUUM_IMPEDANCE
+    admittance = thin_film_admittance(transfer, surroundings(sample))
+    return inversion.frequency, admittance / VACUUM_IMPEDANCE
 
 
 def _check_one_pulse(inversion: Inversion) -> None:

@@ -65,9 +65,8 @@ class Lead:
         present = self.count > 0
         top = self.count * (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] <= 4)
         count = np.maximum(top.sum(axis=1, keepdims=True), 1e-100)
-        return (top * self.density).sum(axis=1, keepdims=True) / count, 1.3 + 3 / np.sqrt(
-            count
-        ) + 3 / count
+        density = (top * self.density).sum(axis=1, keepdims=True) / count
+        return density, 1.3 + 3 / np.sqrt(count) + 3 / count
 
     def over(self, floor: Floats) -> "Lead":
         return Lead(self.density / floor, self.count)

@@ -1,1 +1,1 @@
-"""The solutions that differ by whole turns of phase."""
+"""The solutions that differ by multiples of 2π in phase."""

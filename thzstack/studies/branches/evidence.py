@@ -58,9 +58,8 @@ def weigh_evidence(inversion: Inversion, found: Assessment) -> Evidence:
 def _whole_curve(inversion: Inversion) -> tuple[Finding, dict[int, float]]:
     test, stacks = "causal model", inversion.stacks
     if not stacks.through_unknown:
-        return Finding(
-            test, None, "the phase of a reflection, or of a split pulse, does not count turns"
-        ), {}
+        detail = "the phase of a reflection, or of a split pulse, does not count turns"
+        return Finding(test, None, detail), {}
     problem = row_problem(
         lambda _, frequency, __: inversion.at(frequency).problem,
         inversion.pair,
@@ -81,7 +80,7 @@ def _whole_curve(inversion: Inversion) -> tuple[Finding, dict[int, float]]:
 
 
 def _from_turns(test: str, turns: float, subject: str) -> Finding:
-    """Branch 0 misses by ``turns``, so the test favours the branch that makes up for it."""
+    """Branch 0 leaves a phase of 2π ``turns``, so the test favours the branch that cancels it."""
     order = -round(turns)
     allows = (order,) if abs(turns + order) < _NEAR_WHOLE else None
     return Finding(test, allows, f"on m = 0, {subject} {turns:+.2f} turns")
@@ -96,37 +95,23 @@ def _phase_findings(inversion: Inversion, found: Assessment) -> list[Finding]:
     if inversion.stacks.through_unknown:
         delay_index = inversion.stacks.path.group_index(inversion.pair.delay)
         intercept = float(inversion.phase.intercept[0])
-        causal = [
-            _from_turns(
-                "causality",
-                inversion.phase.causal_intercept(inversion.pair, cut_alike),
-                "the phase beyond the minimum phase starts at",
-            )
-        ]
+        excess = inversion.phase.causal_intercept(inversion.pair, cut_alike)
+        causal = _from_turns("causality", excess, "the phase beyond the minimum phase starts at")
     else:
         assert inversion.constant_index is not None
         delay_index = inversion.constant_index.real[0]
-        fit = (
-            np.polynomial.Polynomial.fit(frequency, turns, 1, w=weight**_WEIGHT_POWER)
-            if good.sum() > 2
-            else None
-        )
-        intercept = _UNDECIDED_TURNS if fit is None else float(fit(0))
-        causal = [
-            Finding(
-                "causality", None, "a reflection or a split pulse need not have the minimum phase"
-            )
-        ]
-    lag = float(
-        np.average(
-            turns - normal_index(delay_index.astype(complex), transverse).real / spacing,
-            weights=weight,
-        )
-    )
+        intercept = _UNDECIDED_TURNS
+        if good.sum() > 2:
+            line = np.polynomial.Polynomial.fit(frequency, turns, 1, w=weight**_WEIGHT_POWER)
+            intercept = float(line(0))
+        detail = "a reflection or a split pulse need not have the minimum phase"
+        causal = Finding("causality", None, detail)
+    delay_turns = normal_index(delay_index.astype(complex), transverse).real / spacing
+    lag = float(np.average(turns - delay_turns, weights=weight))
     return [
         _from_turns("delay", lag, f"n differs from the pulse delay's {delay_index[0]:.4g} by"),
         _from_turns("phase intercept", intercept, "the phase extrapolates to"),
-        *causal,
+        causal,
     ]
 
 
@@ -137,11 +122,8 @@ def _passivity(inversion: Inversion, found: Assessment) -> Finding:
         quality = RootQuality.of(problem, descend(problem, problem.seed))
         if np.mean(quality.found & (quality.gain < _MOST_GAIN)) > _PASSIVE_SHARE:
             allowed.append(order)
-    detail = f"the others from {_TESTED[0]} to {_TESTED[-1]} need gain or a negative n"
     if len(allowed) in (0, len(_TESTED)):
-        return Finding(
-            "passivity",
-            None,
-            "all of the nearest branches " + ("are passive" if allowed else "show gain"),
-        )
+        state = "are passive" if allowed else "show gain"
+        return Finding("passivity", None, f"all of the nearest branches {state}")
+    detail = f"the others from {_TESTED[0]} to {_TESTED[-1]} need gain or a negative n"
     return Finding("passivity", tuple(allowed), detail)

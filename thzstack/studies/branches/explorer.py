@@ -48,7 +48,7 @@ _GAIN_DECIMALS = 1
 
 @attrs.frozen(init=False, eq=False)
 class PhaseBranchExplorer:
-    """The solutions that differ by whole turns of phase (Eq. 13).
+    """The solutions that differ by multiples of 2π in phase (Eq. 13).
 
     Branch 0 is the one that :func:`extract` gives by default, and n rises with m.
 
@@ -113,11 +113,8 @@ class PhaseBranchExplorer:
         Branches
             ``{m: Result}``, with the ``evidence`` on which is physical.
         """
-        listed = (
-            list(itertools.islice(orders, _MOST_BRANCHES + 1))
-            if isinstance(orders, Iterable)
-            else []
-        )
+        given = orders if isinstance(orders, Iterable) else ()
+        listed = list(itertools.islice(given, _MOST_BRANCHES + 1))
         if not 0 < len(listed) <= _MOST_BRANCHES:
             raise InputError(f"Give 1 to {_MOST_BRANCHES} orders, such as range(-2, 3).")
         wanted = sorted({whole_number(order, "An order") for order in listed})
@@ -218,17 +215,13 @@ class PhaseBranchExplorer:
         problem = self._at(frequency)
         root = complex(self._inversion.settings.fitter.solve(problem).index[0])
         scale = float(problem.scale[0])
-        half = (
-            min(2.5 * float(problem.spacing[0]), 16 * scale)
-            if self._inversion.model.branch_distance
-            else scale
-        )
+        half = scale
+        if self._inversion.model.branch_distance:
+            half = min(2.5 * float(problem.spacing[0]), 16 * scale)
         n_ends = (max(root.real - half, 0), root.real + half) if n_range is None else n_range
         k_ends = (root.imag - 1.5 * scale, root.imag + 1.5 * scale) if k_range is None else k_range
-        n, k = (
-            np.linspace(*_range(n_ends, "n_range"), 400),
-            np.linspace(*_range(k_ends, "k_range"), 200),
-        )
+        n = np.linspace(*_range(n_ends, "n_range"), 400)
+        k = np.linspace(*_range(k_ends, "k_range"), 200)
         cost = problem.cost((n + 1j * k[:, None])[..., np.newaxis])[..., 0]
         from thzstack.plots.branches import plot_cost_map
 
@@ -252,9 +245,8 @@ class PhaseBranchExplorer:
         valid = self._result.valid
         n = root_of(self._result).real[valid] if valid.any() else np.ones(1)
         spacing = float(np.median(problem.spacing))
-        return min(_LOWEST_N, float(n.min()) / 2), float(
-            n.max() + (_BRANCHES_ABOVE * spacing if np.isfinite(spacing) else n.max())
-        )
+        above = _BRANCHES_ABOVE * spacing if np.isfinite(spacing) else n.max()
+        return min(_LOWEST_N, float(n.min()) / 2), float(n.max() + above)
 
     def _exploration(
         self, problem: Problem, runs: list[tuple[Integers, Complexes]], ends: tuple[float, float]

@@ -89,7 +89,6 @@ def fit_dispersion(
     **keywords
         The other keywords of :func:`extract`, such as ``geometry`` and ``instrument``.
 
-
     Returns
     -------
     DispersionFit
@@ -192,7 +191,8 @@ def _fit_observations(
         )
     if name is not None and name not in plan.names:
         raise InputError(f"No unknown is called {name!r}. {suggestion(str(name), plan.names)}")
-    own = substituted(named, name := name or plan.names[0], model, plan.settings, *asked)
+    name = name or plan.names[0]
+    own = substituted(named, name, model, plan.settings, *asked)
     fitted = fit_once(own.question)
     extras = own.extras(fitted.judged.estimate)
     moved = [
@@ -204,12 +204,9 @@ def _fit_observations(
         for x in named
     ]
     question = Question.of(scenes_of(moved), None, plan.settings)
-    result = joint_result_of(
-        question,
-        *fit_unknowns(question, functools.partial(as_asked, drift=False), varies=False),
-        warnings,
-    )[0][name]
-    return _finished(own, fitted, result)
+    solved, found = fit_unknowns(question, functools.partial(as_asked, drift=False), varies=False)
+    joint, _ = joint_result_of(question, solved, found, warnings)
+    return _finished(own, fitted, joint[name])
 
 
 def _fit_result(
@@ -234,15 +231,10 @@ def _fit_result(
     objective, question = _Indices(own.question.asked, own, result), own.question
     index, std = own.as_index(result)
     stated = objective.parameters.column("value")
-    starts = placed(
-        question,
-        question.asked,
-        stated,
-        lambda *_: iter(spectrum_of(result.frequency, index, std, result.valid)),
-    )
-    found = judged(
-        question, (), solve(objective, (np.zeros(len(starts), int), starts), fitter=settings.fitter)
-    )
+    spectra = spectrum_of(result.frequency, index, std, result.valid)
+    starts = placed(question, question.asked, stated, lambda *_: iter(spectra))
+    estimate = solve(objective, (np.zeros(len(starts), int), starts), fitter=settings.fitter)
+    found = judged(question, (), estimate)
     note = "The geometry was saved without its code, so the result's n and k were fitted."
     return _finished(
         own, Fitted(question, found, (), {}, found.warnings.get(0, []), [note]), result
@@ -304,14 +296,9 @@ def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFi
     correlations = {
         a: {b: float(correlation[i, j]) for b, j in free.items()} for a, i in free.items()
     }
-    warnings = [
-        *result.warnings,
-        *(
-            own.reworded(x)
-            for x in fitted.warnings
-            if x.code not in {y.code for y in result.warnings}
-        ),
-    ]
+    codes = {text.code for text in result.warnings}
+    further = [own.reworded(text) for text in fitted.warnings if text.code not in codes]
+    warnings = [*result.warnings, *further]
     notes = [*own.notes, *fitted.notes, *result.notes]
     if misfit > _NOTED_MISFIT and all(text.code != "model-misses" for text in warnings):
         notes.append(
@@ -321,11 +308,9 @@ def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFi
     residual = _deviations(result, own.root(estimate, frequency))
     if len(fitted.objectives) == len(own.question.scenes) == 1:
         frame = fitted.objectives[0].model.frame
-        frequency, residual = (
-            frame.frequency,
-            np.ascontiguousarray(estimate.residual[0]).view(complex),
-        )
-        residual = residual * np.sqrt(frame.length / frame.duration)
+        frequency = frame.frequency
+        whitened = np.ascontiguousarray(estimate.residual[0]).view(complex)
+        residual = whitened * np.sqrt(frame.length / frame.duration)
         model, sample = fitted.modelled[0], result.scan.sample
         trace = np.array([model.time, sample.field[: model.time.size] - model.field])
     fine = np.union1d(

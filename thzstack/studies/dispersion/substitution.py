@@ -49,10 +49,9 @@ class Substitution:
         return {x: estimate.parameters.names.index(_long(x, self.layers)) for x in self.names}
 
     def units(self, estimate: Estimate) -> dict[str, str]:
-        units = {
-            name: estimate.parameters.items[x].unit for name, x in self.places(estimate).items()
-        }
-        return {name: x.removesuffix("/m" * self.is_sheet) for name, x in units.items()}
+        items = estimate.parameters.items
+        units = {name: items[x].unit for name, x in self.places(estimate).items()}
+        return {name: x.removesuffix("/m") if self.is_sheet else x for name, x in units.items()}
 
     def named(self, estimate: Estimate, numbers: Floats) -> dict[str, float]:
         return {
@@ -142,18 +141,15 @@ def substituted(
             if k in ("value", "min", "max", "std") and v is not None and v not in (np.inf, -np.inf)
         }
 
+    def as_layer(part: Layer | Sheet) -> Layer | Sheet:
+        unknown = part.conductance if isinstance(part, Sheet) else None
+        if isinstance(unknown, Unknown) and unknown.name == name:
+            return Layer(part.name, _SHEET, unknown)
+        return part
+
     def put(stack: Stack) -> Stack:
-        parts = [
-            Layer(x.name, _SHEET, x.conductance)
-            if isinstance(x, Sheet)
-            and isinstance(x.conductance, Unknown)
-            and x.conductance.name == name
-            else x
-            for x in stack
-        ]
-        return with_unknowns(
-            attrs.evolve(stack, layers=parts), lambda x: model if x.name == name else x
-        )
+        stack = attrs.evolve(stack, layers=[as_layer(part) for part in stack])
+        return with_unknowns(stack, lambda x: model if x.name == name else x)
 
     after = [
         attrs.evolve(x.observation, stack=put(x.stack), reference=put(x.reference)) for x in before
@@ -174,11 +170,8 @@ def substituted(
 
 def _with_background(model: Model, replaced: Material | None) -> tuple[Model, set[str], list[str]]:
     """The model as it is fitted, its fixed parameters, and any note. A sheet replaces nothing."""
-    conducts = (
-        [x.amplitude == "conductivity" for x in terms_of(model)]
-        if isinstance(model, Additive)
-        else []
-    )
+    terms = terms_of(model) if isinstance(model, Additive) else ()
+    conducts = [x.amplitude == "conductivity" for x in terms]
     if replaced is None:
         if not (isinstance(model, Additive) and all(conducts)) or model.background:
             raise InputError(
@@ -195,11 +188,8 @@ def _with_background(model: Model, replaced: Material | None) -> tuple[Model, se
         and replaced != Constant(1.0)
     ):
         note = "The background is what the unknown replaces. To fit one, give it a value."
-        return (
-            attrs.evolve(model, background=replaced),
-            set(prefixed("background", replaced)),
-            [note],
-        )
+        held = set(prefixed("background", replaced))
+        return attrs.evolve(model, background=replaced), held, [note]
     return attrs.evolve(model), set(), []  # type: ignore[misc]  # a copy, so that no known layer is it
 
 

@@ -14,7 +14,7 @@ from thzstack.studies.joint.trial import JointTrial, echo_sizes, loose_thickness
 from thzstack.studies.modelling.naming import kind_of
 from thzstack.studies.modelling.priors import pieces_of, thickness_prior
 
-#: Up to this reduced χ², a miss is put down to noise, whose estimate is itself only so good.
+#: Up to this reduced χ², a residual is put down to noise, whose estimate is itself only so good.
 MOST_MISFIT = 3.0
 # The share of a sample's effect that the gates' own approximation may leave unexplained.
 _GATE_ERROR = 1e-3
@@ -82,7 +82,7 @@ def observations_of(parameter: Parameter) -> list[int]:
 
 
 def miss_share(state: State, residual: Complexes) -> float:
-    """The largest rms miss of any observation, over the effect of its sample."""
+    """The largest rms residual of any observation, over the effect of its sample."""
     equations = state.equations
     unused = np.eye(len(state.links)) * ~equations.used[..., None]
     miss = np.asarray(np.linalg.solve(equations.whitening + unused, residual[..., None])[..., 0])
@@ -90,9 +90,8 @@ def miss_share(state: State, residual: Complexes) -> float:
     effect = np.minimum(np.abs(1 - np.exp(-equations.target)), 1)
     weight = np.where(equations.used, 1 / (equations.variance + _GATE_ERROR**2), 0)
     excess = (weight * (squared_magnitude(miss) - equations.variance)).sum(axis=0)
-    return float(
-        np.sqrt(np.max(np.maximum(excess, 0) / ((weight * effect**2).sum(axis=0) + 1e-300)))
-    )
+    power = (weight * effect**2).sum(axis=0) + 1e-300
+    return float(np.sqrt(np.max(np.maximum(excess, 0) / power)))
 
 
 def _misses(state: State, residual: Complexes, share: float) -> bool:
@@ -100,7 +99,7 @@ def _misses(state: State, residual: Complexes, share: float) -> bool:
 
 
 def _pulled(fit: JointTrial) -> tuple[Parameter, float] | None:
-    """The nuisance parameter that had to move the most, if that is too far."""
+    """The nuisance parameter with the largest pull, (value − mean) / std, if that is too large."""
     pulls = [
         (item, float(pull))
         for item, pull in zip(fit.parameters, fit.pulls, strict=True)
@@ -130,15 +129,19 @@ def _score(fit: JointTrial, misfit: float) -> float:
 
 
 def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[JointTrial]:
-    """The thicknesses of which any one would bring agreement: in one observation, or in all."""
+    """The fits in which one more free thickness, in one observation or all, brings agreement."""
     trials, parameters = [], fit.parameters
     free = {
         t.place for x in parameters if x.role is Role.FREE for t in x.moves if t.kind == "thickness"
     }
     for layer, places in pieces_of(fit.projection.scenes[: len(fit.state.links)]):
+        if not free.isdisjoint(places):
+            continue
         numbers = list(dict.fromkeys(x.observation for x in places))
-        alone = [[x] for x in numbers if not suspects or x in suspects]
-        for where in alone + [numbers] * (len(numbers) > 1) if free.isdisjoint(places) else []:
+        groups = [[x] for x in numbers if not suspects or x in suspects]
+        if len(numbers) > 1:
+            groups.append(numbers)
+        for where in groups:
             std, low, high = loose_thickness(layer)
             item = thickness_prior(layer, [x for x in places if x.observation in where], std)
             item = attrs.evolve(item, low=low, high=high, role=Role.FREE)
@@ -154,8 +157,9 @@ def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[Jo
         is_free = [x.role is Role.FREE for x in trial.parameters]
         start = np.where(is_free, trial.values, trial.parameters.column("value"))
         own = attrs.evolve(trial, values=start).fitted(from_far=True)
-        if _explains(fit, own) and not _pulled(own):
-            fits += [own] * (not _misses(own.state, own.state.residual, TOLERATED_MISS))
+        explains = _explains(fit, own) and not _pulled(own)
+        if explains and not _misses(own.state, own.state.residual, TOLERATED_MISS):
+            fits.append(own)
     scores = [_score(x, x.misfit) for x in fits]
     return [fits[place] for place in np.argsort(scores) if scores[place] < min(scores) + _AS_GOOD]
 

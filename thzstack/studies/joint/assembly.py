@@ -48,15 +48,10 @@ def result_of(
     errors = errors_of(found, verdict, moves, excused)
     review, parts = Review(solved, found, verdict, errors), 2 * len(stated.names)
     std, total = errors.std(stated=True)[0, parts:], errors.std()[0, parts:]
+    moved = moves @ (found.values - found.parameters.column("value"))
     values = [
-        CommonValue(x.name, float(x.stated + moved), float(own), float(whole), x.unit)
-        for x, moved, own, whole in zip(
-            reported,
-            moves @ (found.values - found.parameters.column("value")),
-            std,
-            total,
-            strict=True,
-        )
+        CommonValue(x.name, float(x.stated + moved[i]), float(std[i]), float(total[i]), x.unit)
+        for i, x in enumerate(reported)
     ]
     remarks = [
         review.of_singles(excused),
@@ -74,34 +69,32 @@ def result_of(
     checked = verdict.fit.state.equations
     scenes = question.at(question.asked, found.values[: len(question.asked)])
     plan = attrs.evolve(stated, observations=tuple(x.described for x in scenes if x.has_unknown))
-    return JointResult(
+    suspects = verdict.suspects if verdict.disagree else ()
+    result = JointResult(
         names=stated.names,
         results=[_result(plan, review, place, warnings, notes) for place in range(parts // 2)],
         chi_square=verdict.chi_square,
         misfit=verdict.misfit,
-        disagreeing=[stated.observations[x].name for x in verdict.suspects * verdict.disagree],
+        disagreeing=[stated.observations[x].name for x in suspects],
         common=values,
         part_correlations=correlations[:, :parts],
-        value_correlations=correlations[0, parts:, parts:]
-        .reshape(len(values), len(values))
-        .tolist(),
+        value_correlations=correlations[0, parts:, parts:].tolist(),
         misses=np.where(checked.used, checked.miss(verdict.fit.state.roots), np.nan),
         warnings=warnings,
         notes=notes,
         observations=plan.observations,
         settings=attrs.evolve(stated.settings, match_echoes=question.settings.match_echoes),
-    ), errors.estimate
+    )
+    return result, errors.estimate
 
 
 def _reported(question: Question, found: JointTrial, drift: bool) -> list[_Reported]:
     """The free thicknesses, and each observation's drift if that is fitted."""
     parameters = found.parameters
-    reported = [
-        _Reported(
-            x.name.rpartition(".")[0], "um", x.value, [float(x.name == y) for y in parameters.names]
-        )
-        for x in question.asked
-    ]
+    reported = []
+    for item in question.asked:
+        moves = [float(name == item.name) for name in parameters.names]
+        reported.append(_Reported(item.name.rpartition(".")[0], "um", item.value, moves))
     for scene in question.scenes if drift else ():
         for kind, unit, stated in (("delay", "ps", 0.0), ("gain", "", 1.0)):
             if any(moves := [x.moves.get(scene.target(kind), 0.0) for x in parameters]):

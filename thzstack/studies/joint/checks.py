@@ -35,11 +35,11 @@ _MOST_NEGATIVE, _MOST_UNSOLVED = 0.2, 0.05  # shares of the points
 _ASSUMED, _MOST_ASSUMED = ("delay", "gain", "beam", "material"), 0.05  # of the root
 _LEAST_UNSURE = 3  # frequencies
 _JUMP, _JUMP_STDS = 0.4, 6  # of the branch spacing, and beyond so many errors
-# With no measurement to spare, a root misses by less than this share of the noise.
+# With no measurement to spare, a root's residual is less than this share of the noise.
 _EXACT = 0.1
 # A layer under this share of its stated thickness has vanished, as a gap may.
 _VANISHED = 0.05
-_LEAST_NOTED = 1e-4  # of the samples' effect; a smaller miss is the model's own
+_LEAST_NOTED = 1e-4  # of the samples' effect; a smaller residual is the model's own
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +80,7 @@ class Review:
         roots, slack = state.roots, _UNPHYSICAL * np.abs(state.roots)
         physical = (roots.real > -NOISE_MARGIN * n_total - slack) | state.equations.is_sheet
         physical &= roots.imag > -NOISE_MARGIN * k_total - slack
-        passive = gain_of(state.equations, roots, state.noise_std) < CLEAR_GAIN
+        passive = gain_of(state.equations, roots, state.linear.std) < CLEAR_GAIN
         return np.asarray(self.trusted & physical & passive)
 
     def root_warnings(self) -> Iterator[WarningText]:
@@ -112,7 +112,7 @@ class Review:
                 "those points are not valid. Check the stacks, thicknesses and geometries.",
                 "no-root",
             )
-        allowed = (_JUMP * state.equations.spacing + _JUMP_STDS * state.noise_std)[:, place]
+        allowed = (_JUMP * state.equations.spacing + _JUMP_STDS * state.linear.std)[:, place]
         jumps = np.abs(np.diff(state.roots[:, place])) > np.maximum(allowed[1:], allowed[:-1])
         jumps &= valid[1:] & valid[:-1]
         if jumps.any() and not any(x.counts_turns and name in x.names for x in state.links):
@@ -147,10 +147,8 @@ class Review:
     def of_singles(self, excused: Flags) -> tuple[list[WarningText], list[str]]:
         """The warnings and notes of each single fit that still hold."""
         state, warnings, notes = self.state, [], []
-        checked, superseded = (
-            is_checked(state),
-            self.found.parameters.fitted.size or self.verdict.disagree,
-        )
+        checked, has_fitted = is_checked(state), bool(self.found.parameters.fitted.size)
+        superseded = has_fitted or self.verdict.disagree
         for link, x in zip(state.links, state.plan.observations, strict=True):
             dropped = _JUDGED_JOINTLY | ({"second-solution"} if checked[link.number] else set())
             if excused[link.number] or (checked[link.number] and superseded):
@@ -160,9 +158,8 @@ class Review:
             alone = len(link.names) == 1 or not link.used.any()
             if link.single.sound and (alone or not self.verdict.disagree):
                 own, remarks = diagnose(x.scan, link.inversion, link.single.found)
-                notes += [
-                    f"{x.name}: {text}" for text in remarks if not self.found.parameters.fitted.size
-                ]
+                if not has_fitted:
+                    notes += [f"{x.name}: {text}" for text in remarks]
             warnings += [
                 passed_on(f"{x.name}: ", text) for text in own if code_of(text) not in dropped
             ]

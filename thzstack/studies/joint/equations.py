@@ -1,6 +1,6 @@
 """All observations as equations in all unknowns, at each frequency by itself.
 
-Roots are (..., frequencies, unknowns), and misses (..., frequencies, observations).
+Roots are (..., frequencies, unknowns), and residuals (..., frequencies, observations).
 """
 
 import functools
@@ -18,7 +18,7 @@ from thzstack.studies.joint.noise import JointNoise
 from thzstack.studies.joint.plan import Plan
 
 _SLOPE_STEP = 1e-7  # of the scale: about the square root of the rounding error
-# Stands in for a miss that is not finite.
+# Stands in for a residual that is not finite.
 _UNDEFINED = 1e3
 # Where no measurement sees an unknown, its error comes out as this many times 1 + abs(root).
 _UNSEEN = 1e3
@@ -32,19 +32,24 @@ _LEAST_DAMPING = 1e-3
 
 
 class Linear(NamedTuple):
-    """The equations about some roots. A miss of the whitened data moves them by -gain @ miss."""
+    """The equations linearised at some roots, which a whitened residual r moves by -gain @ r."""
 
     slopes: Complexes  # whitened, (..., frequencies, observations, unknowns)
     covariance: Complexes  # of the roots, from noise
     gain: Complexes
 
     def unexplained(self, changes: Complexes) -> Complexes:
-        """What no change of the roots can make of whitened ``changes``, which are columns."""
+        """Variable projection: (I − P) of whitened columns, with P onto the span of the slopes."""
         return changes - self.slopes @ (self.gain @ changes)
 
     @property
+    def std(self) -> Floats:
+        """Of the complex roots, from noise."""
+        return np.sqrt(np.abs(np.diagonal(self.covariance, axis1=-2, axis2=-1)))
+
+    @property
     def leverage(self) -> Floats:
-        """How much of each observation goes into finding the roots: 1 if it has no check."""
+        """The diagonal of the hat matrix P: 1 for an observation that no other checks."""
         return np.asarray(np.einsum("...mu,...um->...m", self.slopes, self.gain).real)
 
 
@@ -55,7 +60,7 @@ class Equations:
     transfers: tuple[TransferFunction, ...]
     target: Complexes
     used: Flags
-    counted: Flags  # for each observation, whether its miss keeps its whole turns
+    counted: Flags  # for each observation, whether its residual keeps its multiples of 2π
     variance: Floats
     whitening: Floats
     spacing: Floats  # of each unknown's closest branches
@@ -102,7 +107,7 @@ class Equations:
         return np.asarray(np.minimum(self.spacing / (2 * np.pi), 1 + np.abs(roots)))
 
     def miss(self, roots: Complexes) -> Complexes:
-        """ln(TF_mod / TF_exp), and zero at the points that are not used."""
+        """The plain residual ln(TF_mod / TF_exp), and zero at the points that are not used."""
         with np.errstate(all="ignore"):
             miss = np.stack([x.log(self.by_name(roots)) for x in self.transfers], -1) - self.target
             miss.imag = np.where(self.counted, miss.imag, wrapped(miss.imag))
@@ -112,7 +117,7 @@ class Equations:
         return np.asarray((self.whitening @ miss[..., None])[..., 0])
 
     def residual(self, roots: Complexes) -> Complexes:
-        """The misses as independent numbers, each of mean square 1 if there is only noise."""
+        """Whitened: independent numbers, each of mean square 1 if there is only noise."""
         return self.whitened(self.miss(roots))
 
     def cost(self, roots: Complexes) -> Floats:
@@ -123,7 +128,7 @@ class Equations:
         return np.asarray((squared_magnitude(miss) / (self.variance + floor**2)).sum(axis=-1))
 
     def slopes(self, roots: Complexes) -> Complexes:
-        """Of each miss by each root. The model is analytic, so one number serves n and k."""
+        """The Jacobian of :meth:`miss`. The model is analytic: one number serves n and k."""
         step = _SLOPE_STEP * self.scale(roots)
         slopes = np.zeros((*roots.shape[:-1], len(self.holds), len(self.names)), complex)
         for row, (transfer, places) in enumerate(zip(self.transfers, self.holds, strict=True)):

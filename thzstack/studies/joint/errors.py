@@ -3,15 +3,12 @@
 The numbers at each frequency are the real and imaginary part of each root, and then the values.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.estimation.descent import Minima
-from thzstack.estimation.estimate import MISFIT, Estimate, estimate_at, left_by
+from thzstack.estimation.estimate import MISFIT, Budget, Estimate, estimate_at, left_by
 from thzstack.estimation.parameters import NOISE, Source
 from thzstack.studies.joint.agreement import Agreement
 from thzstack.studies.joint.seeds import State
@@ -24,31 +21,25 @@ _NEIGHBOURS, _CHANCE = 5, 3.0
 _LITTLE_LEFT = 0.1  # of a value's prior; with less, the data have fixed it
 
 
-class Part(NamedTuple):
-    source: str
-    stated: bool
-    covariance: Floats  # (frequencies, numbers, numbers)
-
-
 @attrs.frozen(eq=False)
 class RootErrors:
-    parts: Sequence[Part]
+    parts: Budget  # each (frequencies, numbers, numbers)
     unfixed: Flags  # the values whose error comes more of what was stated than of the data
     estimate: Estimate
 
     @property
     def total(self) -> Floats:
-        return np.asarray(sum(part.covariance for part in self.parts))
+        return np.asarray(sum(self.parts.values()))
 
     def std(self, source: str | None = None, *, stated: bool | None = None) -> Floats:
         """(frequencies, numbers), from the parts of that kind; by default from all."""
-        own = [x for x in self.parts if source in (None, x.source) and stated in (None, x.stated)]
-        total = sum((x.covariance for x in own), 0 * self.parts[0].covariance)
+        own = [x for x in self.parts if source in (None, x.name) and stated in (None, x.stated)]
+        total = sum((self.parts[x] for x in own), np.zeros_like(next(iter(self.parts.values()))))
         return np.sqrt(np.abs(np.diagonal(total, axis1=1, axis2=2)))
 
     @property
     def sources(self) -> list[str]:
-        return list(dict.fromkeys(part.source for part in self.parts))
+        return list(dict.fromkeys(source.name for source in self.parts))
 
 
 def errors_of(
@@ -66,9 +57,9 @@ def errors_of(
 
     # The roots follow each parameter, and have their own noise besides.
     reported = np.pad(reported, ((0, 0), (0, columns.size - reported.shape[1])))
-    follows = _numbers(-state.linear.gain @ state.equations.whitening @ changes, reported)
+    follows = _numbers(-state.sensitivity @ changes, reported)
     parts = {key: follows @ own[0] @ follows.swapaxes(1, 2) for key, own in estimate.budget.items()}
-    noise = np.pad(_noise(state), ((0, 0), *[(0, len(reported))] * 2))
+    noise = np.pad(_noise(state), ((0, 0), (0, len(reported)), (0, len(reported))))
     beyond = _excess(verdict)[:, None, None] * noise + parts.pop(MISFIT)
     if verdict.disagree:
         better = verdict.mended[0] if verdict.mended else verdict.fit
@@ -81,11 +72,10 @@ def errors_of(
     fitted, std = parameters.fitted, parameters.column("std")[parameters.fitted]
     covariance = left_by(parameters, values, vectors, estimate.inflation, fitted)[2][0]
     own = reported[:, fitted]
-    before, left = (
-        np.square(x).sum(axis=1) for x in (own * np.minimum(std, 1e30), own @ covariance / std)
-    )
+    before = np.square(own * np.minimum(std, 1e30)).sum(axis=1)
+    left = np.square(own @ covariance / std).sum(axis=1)
     unfixed = left > np.maximum(np.diag(own @ covariance @ own.T) - left, _LITTLE_LEFT**2 * before)
-    return RootErrors([Part(*key, x) for key, x in parts.items() if x.any()], unfixed, estimate)
+    return RootErrors({key: x for key, x in parts.items() if x.any()}, unfixed, estimate)
 
 
 def _numbers(roots: Complexes, values: Floats) -> Floats:
@@ -97,10 +87,10 @@ def _numbers(roots: Complexes, values: Floats) -> Floats:
 
 def _noise(state: State) -> Floats:
     """The covariance of the roots' parts, from that of the roots and from their mean square."""
-    own, gain = state.linear.covariance, state.linear.gain @ state.equations.whitening
+    own, gain = state.linear.covariance, state.sensitivity
     square = (gain * state.noise.square[:, None]) @ gain.swapaxes(1, 2)
     # Where shared noise cancels, so does its square.
-    std = state.noise_std
+    std = state.linear.std
     limit = std[:, :, None] * std[:, None, :]
     square = square / np.maximum(np.abs(square) / limit, 1).max(axis=(1, 2), keepdims=True)
     blocks = [
@@ -117,10 +107,9 @@ def _excess(verdict: Agreement) -> Floats:
     shared = state.noise.oversampling
     places = np.arange(state.spare.size)
     half = round(_NEIGHBOURS * shared / 2)
-    ends = np.minimum(places + half + 1, places.size), np.maximum(places - half, 0)
-    total, spare = (
-        np.subtract(*np.r_[0, x.cumsum()][np.array(ends)])
-        for x in (np.nan_to_num(verdict.chi_square) * state.spare, state.spare)
-    )
-    mean = total / np.maximum(spare, 1)
-    return np.where(mean > 1 + _CHANCE * np.sqrt(shared / np.maximum(spare, 1)), mean - 1, 0)
+    starts, stops = np.maximum(places - half, 0), np.minimum(places + half + 1, places.size)
+    chi2_sums = np.r_[0, np.cumsum(np.nan_to_num(verdict.chi_square) * state.spare)]
+    spare_sums = np.r_[0, np.cumsum(state.spare)]
+    spare = np.maximum(spare_sums[stops] - spare_sums[starts], 1)
+    mean = (chi2_sums[stops] - chi2_sums[starts]) / spare
+    return np.where(mean > 1 + _CHANCE * np.sqrt(shared / spare), mean - 1, 0)

@@ -179,10 +179,8 @@ def fit_unknowns(
     found = begun(solved, start).fitted(from_far=True)
     if not (len(asked) and (found.state.spare.any() or others)):
         return solved, found
-    if (
-        found.misfit > MOST_MISFIT
-        and ((other := _by_echoes(question, found, start)) != start).any()
-    ):
+    other = _by_echoes(question, found, start) if found.misfit > MOST_MISFIT else start
+    if (other != start).any():
         rival = begun(_solved_at(question, other[: len(asked)], varies), other).fitted()
         found = min(found, rival, key=lambda fit: fit.misfit)
     # The cuts, the branches and the choice of roots all belong to the values found.
@@ -212,16 +210,11 @@ def _solved_at(question: Question, values: Floats, varies: bool) -> Solved:
 
 def _by_echoes(question: Question, fit: JointTrial, start: Floats) -> Floats:
     """Another start: each thickness as the echoes of a single measurement give it, if any do."""
-    start = start.copy()
+    start, links = start.copy(), fit.state.links
     for place, item in enumerate(question.asked):
-        alone = [
-            t.place.observation
-            for t in item.moves
-            if t.kind == "thickness" and not t.place.in_reference
-        ]
-        alone = [
-            x for x in alone if x < len(fit.state.links) and len(fit.state.links[x].names) == 1
-        ]
+        places = [x.place for x in item.moves if x.kind == "thickness"]
+        seen_in = [x.observation for x in places if not x.in_reference]
+        alone = [x for x in seen_in if x < len(links) and len(links[x].names) == 1]
         if alone and not has_unknown((scene := question.scenes[alone[0]]).reference):
             low, high = (item.std == np.inf and item.searched) or (item.low, item.high)
             free = {item.name: {"min": low, "max": high}}
@@ -239,5 +232,5 @@ def together(scenes: Sequence[Scene], name: str, settings: Settings) -> Iterator
     with contextlib.suppress(InputError):  # too few measurements give no start
         plan = plan_of([x.described for x in scenes if x.has_unknown], settings)
         state, place = solve_plan(plan, matched=True).state, plan.names.index(name)
-        index, std = state.roots[:, place], state.noise_std[:, place]
+        index, std = state.roots[:, place], state.linear.std[:, place]
         yield from spectrum_of(plan.frequency, index, std, state.seen[:, place])

@@ -97,7 +97,7 @@ class Link:
 
     @property
     def counts_turns(self) -> bool:
-        """Whether the measured phase has whole turns that the model must meet."""
+        """Whether the measured phase fixes the branch: the multiple of 2π in the model."""
         return phase_tells_branch(self.inversion.problem) and not self.stacks.splits_pulse
 
     @property
@@ -108,7 +108,7 @@ class Link:
 
     @property
     def sure(self) -> Flags:
-        """Where this measurement alone is sure of those turns."""
+        """Where this measurement alone is sure of that branch."""
         phase = self.inversion.phase
         doubtful = phase.undecided[0] or abs(phase.intercept[0]) > DOUBTFUL_INTERCEPT
         return np.asarray(phase.known_at(self.inversion.frequency)[0] & (not doubtful))

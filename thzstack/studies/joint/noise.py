@@ -46,7 +46,7 @@ class JointNoise:
         return np.diagonal(self.covariance, axis1=1, axis2=2)
 
     def whitening(self, used: Flags) -> Floats:
-        """The matrices that turn the misses of the used points into independent ones of size 1."""
+        """W = L⁻¹, where L Lᵀ is the covariance of the used points, so that W r is white."""
         both = used[:, :, None] & used[:, None, :]
         covariance = np.where(both, self.covariance, np.eye(used.shape[1]))
         return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)) * both)

@@ -118,12 +118,9 @@ class Projection(Objective):
         items = [self.parameters.items[x] for x in columns]
         if not any(is_thickness := [kind_of(x) == "thickness" for x in items]):
             return slopes
-        sizes = np.array(
-            [
-                [min(x.std, x.span, _WIDEST * max(abs(values[i]), x.scale))]
-                for i, x in zip(columns, items, strict=True)
-            ]
-        )
+        limits = np.array([min(x.std, x.span) for x in items])
+        scales = np.maximum(np.abs(values[columns]), [x.scale for x in items])
+        sizes = np.minimum(limits, _WIDEST * scales)[:, None]
         seeming = _GATE_NOISE * _as_rows(plain * is_thickness) * sizes
         unit = np.linalg.cholesky(seeming @ seeming.T + _NO_EVIDENCE * np.eye(columns.size))
         scaled = np.linalg.solve(unit, slopes * sizes)
@@ -141,7 +138,6 @@ class Projection(Objective):
 
 def _as_rows(values: Complexes) -> Floats:
     """(frequencies, observations, vectors) as real rows; whitened noise has variance 1."""
-    rows = np.ascontiguousarray(values.T).reshape(
-        values.shape[2], values.shape[0] * values.shape[1]
-    )
+    frequencies, observations, vectors = values.shape
+    rows = np.ascontiguousarray(values.T).reshape(vectors, frequencies * observations)
     return np.asarray(np.sqrt(2) * rows.view(float))

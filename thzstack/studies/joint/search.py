@@ -58,7 +58,7 @@ def _search(
     reach = _REACH * equations.scale(seed).repeat(2, axis=1)
     spread = np.r_[0, np.geomspace(_NEAREST_START, 1, fitter.members - 1)][:, None, None]
     members = centre + spread * reach * random.uniform(-1, 1, (fitter.members, *centre.shape))
-    # As for one measurement, the search stops at this miss of the transfer functions.
+    # As for one measurement, the search stops at this residual of the transfer functions.
     good_enough = np.maximum(
         (equations.used * fitter.tolerance**2 / equations.variance).sum(axis=1),
         NOISE_MARGIN * equations.used.sum(axis=1),
@@ -92,7 +92,7 @@ def _best_curve(equations: Equations, candidates: Complexes, seed: Complexes) ->
     scale = equations.scale(seed)
     if (np.abs(candidates - candidates[0]) < _SAME_ROOT * scale).all():
         return np.asarray(candidates[0])
-    std = np.sqrt(np.abs(np.diagonal(equations.linear(candidates).covariance, axis1=-2, axis2=-1)))
+    std = equations.linear(candidates).std
     penalty = _MISFIT * np.log1p(equations.rough_cost(equations.miss(candidates), _FLOOR))
     penalty += _GAIN * np.minimum(gain_of(equations, candidates, std), _FAR / 2).sum(axis=-1)
     penalty += _FROM_SEED * np.minimum(np.abs(candidates - seed) / scale, _FAR).sum(axis=-1)

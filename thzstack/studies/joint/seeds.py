@@ -56,18 +56,18 @@ class State:
 
     @functools.cached_property
     def spare(self) -> Floats:
-        """How many measurements each frequency has beyond those that the unknowns take."""
+        """The complex degrees of freedom at each frequency: measurements less unknowns."""
         return np.rint((self.equations.used - self.linear.leverage) @ np.ones(len(self.links)))
 
     @functools.cached_property
-    def noise_std(self) -> Floats:
-        """Of the complex roots."""
-        return np.sqrt(np.abs(np.diagonal(self.linear.covariance, axis1=1, axis2=2)))
+    def sensitivity(self) -> Complexes:
+        """A change δ of ln TF_mod moves the roots by -sensitivity @ δ."""
+        return self.linear.gain @ self.equations.whitening
 
     @property
     def seen(self) -> Flags:
         """Where the noise leaves a root some meaning."""
-        return np.asarray(self.noise_std < 1 + np.abs(self.roots))
+        return np.asarray(self.linear.std < 1 + np.abs(self.roots))
 
     @property
     def estimates(self) -> dict[str, Complexes]:

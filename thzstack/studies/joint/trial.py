@@ -34,15 +34,10 @@ _ONE_ROW = np.zeros(1, int)
 def loose_thickness(layer: Layer, std: float = 0.0) -> tuple[float, float, float]:
     """The prior's standard deviation and the bounds of a thickness that is roughly known."""
     loose = max(_LOOSE_SHARE * layer.thickness, _LOOSE_THICKNESS)
-    reach, least = (
-        _LOOSE_REACH * max(loose, std),
-        max(_THINNEST * layer.thickness, 2 * layer.mismatch_std),
-    )
-    return (
-        std or loose,
-        min(max(layer.thickness - reach, least), layer.thickness),
-        layer.thickness + reach,
-    )
+    reach = _LOOSE_REACH * max(loose, std)
+    least = max(_THINNEST * layer.thickness, 2 * layer.mismatch_std)
+    low = min(max(layer.thickness - reach, least), layer.thickness)
+    return std or loose, low, layer.thickness + reach
 
 
 def echo_sizes(links: Sequence[Link]) -> Iterable[Parameter]:
@@ -96,7 +91,7 @@ class JointTrial:
         return attrs.evolve(self, projection=self.projection.restarted(state))
 
     def with_parameters(self, parameters: Parameters) -> "JointTrial":
-        """Those beyond today's start at their priors' means."""
+        """Any new ones start at their priors' means."""
         values = np.r_[self.values, parameters.column("value")[self.values.size :]]
         projection = attrs.evolve(self.projection.restarted(self.state), parameters=parameters)
         return attrs.evolve(self, projection=projection, values=values)
@@ -126,10 +121,8 @@ class JointTrial:
     def stepped(self) -> tuple["JointTrial", Complexes]:
         """The least χ² of the linear model, and the residual that it leaves."""
         projection, values, fitted = self.projection, self.values[None], self.parameters.fitted
-        vectors, variance = (
-            projection.linearised(values, _ONE_ROW, np.arange(values.size)),
-            np.ones(1),
-        )
+        vectors = projection.linearised(values, _ONE_ROW, np.arange(values.size))
+        variance = np.ones(1)
         for _ in range(2):  # the weight of the data follows from what the step leaves
             left, step, _ = left_by(self.parameters, values, vectors, variance, fitted)
             variance = projection.inflation(left)

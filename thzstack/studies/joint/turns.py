@@ -1,4 +1,4 @@
-"""Whole turns of phase, settled by which branches the observations agree on."""
+"""The multiples of 2π in each phase, chosen so that the observations agree on a branch."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ _ORDERS = (0, -1, 1, -2, 2)
 _FLOOR = 0.05
 # Within this many such floors, squared, for each observation, a branch fits.
 _FITS = 4.0
-# The prices below are logarithms of a cost. A wrong thickness leaves a miss that grows with
-# frequency, of which a whole turn takes out no more than nine tenths over two octaves.
+# The penalties below are logarithms of a cost. A wrong thickness leaves a residual that grows with
+# frequency, of which a shift of 2π takes out no more than nine tenths over two octaves.
 _MOVING_SURE = np.log(25)
 # Only break ties, in favour of what each measurement found alone.
 _MOVING_UNSURE, _EACH_TURN = 0.3, 0.02
@@ -34,7 +34,7 @@ class Turns(NamedTuple):
 
 
 def settle(equations: Equations, links: Sequence[Link], seed: Complexes) -> Turns:
-    """Turns can slip only where a phase is lost, so each unbroken stretch is decided whole."""
+    """Unwrapping can slip by 2π only in a gap, so each unbroken stretch is decided whole."""
     base = equations.descend(seed)
     unsure = equations.used & equations.counted & ~np.transpose([link.sure for link in links])
     found = Turns(base.copy(), np.zeros(unsure.shape), np.zeros(base.shape, bool))
@@ -83,7 +83,7 @@ def _starts(links: Sequence[Link], equations: Equations, seed: Complexes) -> Com
 
 
 def _scores(costs: Floats, added: Floats, unsure: Flags) -> Floats:
-    """Of each rival, from its costs on one stretch and the turns that it would add."""
+    """Of each rival, from its costs on one stretch and the multiples of 2π that it would add."""
     cost, moved = costs.mean(axis=1), added != 0
     overruled = (moved & ~unsure).sum(axis=1)
     scores = np.log1p(cost) * min(1, costs.shape[1] / _FULL_EVIDENCE)

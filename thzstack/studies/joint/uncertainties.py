@@ -71,9 +71,8 @@ def _of_single(state: State, link: Link, source: str) -> Iterator[tuple[bool, Co
 def _echo_lags(state: State, excused: Flags) -> Iterator[tuple[Source, Complexes]]:
     for link in state.links:
         if link.factors and not excused[link.number]:
-            yield from (
-                (Source("echo", stated), x) for stated, x in _of_single(state, link, "echo")
-            )
+            for stated, change in _of_single(state, link, "echo"):
+                yield Source("echo", stated), change
 
 
 def _oblique_beams(state: State) -> list[tuple[Source, Complexes]]:
@@ -100,11 +99,11 @@ def excused_echoes(found: JointTrial) -> Flags:
         plain = state.with_links([link.with_factors(1) for link in state.links])
         held = found.parameters.having(Role.HELD)
         changes = found.projection.changes(plain, found.values, held)
-        shifts = plain.linear.gain @ plain.equations.whitening @ changes
+        shifts = plain.sensitivity @ changes
         shifts *= found.parameters.column("std")[held]
         seen, expected = (squared_magnitude(np.diff(x, 2, axis=0)) for x in (plain.roots, shifts))
         # A second difference holds six times the variance of independent points.
-        expected = expected.sum(axis=-1) + 6 * plain.noise_std[1:-1] ** 2
+        expected = expected.sum(axis=-1) + 6 * plain.linear.std[1:-1] ** 2
         leads = [state.plan.names.index(link.single.lead) for link in state.links]
         small = np.median(seen / expected, axis=0)[leads] < _CHANCE**2
         excused &= checked | (small & list(map(_lags_are_drift, state.links)))

@@ -45,18 +45,15 @@ def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows)
 
 
 def _solve(inversion: Inversion) -> Findings:
-    fitter, order, problem = (
-        inversion.settings.fitter,
-        inversion.settings.branch,
-        inversion.problem,
-    )
+    fitter, order = inversion.settings.fitter, inversion.settings.branch
+    problem = inversion.problem
     found = assess(inversion, problem, *solve_rows(fitter, problem))
     flags = row_warnings(inversion, found, strongest_ripples(inversion, found))
     if order:
         problem = on_branch(problem, order, found.root)
         found = assess(inversion, problem, *solve_rows(fitter, problem), order=order)
     arrays = {name: getattr(found, name) for name in BLANKS if name != "cost"}
-    # At a root, Eq. 10 is |TF_exp| times the miss in the logarithm, which spares a pass.
+    # At a root, Eq. 10 is |TF_exp| times the residual of the logarithm, which spares a pass.
     cost, missed = np.abs(problem.transfer) * found.quality.miss, ~found.quality.found
     cost[missed] = problem.select(missed).cost(found.root[missed])
     return Findings(arrays | {"cost": cost}, flags)

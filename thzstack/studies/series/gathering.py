@@ -1,7 +1,7 @@
 """Where the finished chunks of a series go: into memory, or straight into a saved result."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import Any
 
 from thzstack.arrays import Integers
 from thzstack.errors import PathLike
@@ -11,12 +11,6 @@ from thzstack.results.series import SeriesResult, saved_as, saving_rows
 from thzstack.studies.mapping import Findings, Mapped, Tally
 from thzstack.studies.series.batch import blank_findings
 from thzstack.warning import WarningText, passed_on
-
-
-class _Sink(Protocol):
-    def __call__(
-        self, rows: Integers, arrays: Mapping[str, Any], flags: Mapping[int, WarningText]
-    ) -> None: ...
 
 
 def _warnings(tally: Tally, mapped: Mapped, typical: Result) -> list[str]:
@@ -46,27 +40,21 @@ def gathered(
         "stack": typical.stack,
         "settings": typical.settings,
     }
-
-    def fill(sink: _Sink) -> None:
-        tally = Tally()
-        for rows, part in chunks:
-            sink(rows, part.arrays, tally.add(rows, part.flags))
-        rest["warnings"] = _warnings(tally, mapped, typical)
-
+    tally = Tally()
     if output is not None:
         with saving_rows(output, series.shape, rest) as put:
-            fill(put)
+            for rows, part in chunks:
+                put(rows, part.arrays, tally.add(rows, part.flags))
+            rest["warnings"] = _warnings(tally, mapped, typical)
         return saved_as(output, rest)
     whole = blank_findings(mapped.count, typical.frequency.size)
     found: dict[int, WarningText] = {}
-
-    def keep(rows: Integers, arrays: Mapping[str, Any], flags: Mapping[int, WarningText]) -> None:
-        whole.put(rows, Findings(dict(arrays)))
-        found.update({int(rows[at]): flag for at, flag in flags.items()})
-
-    fill(keep)
+    for rows, part in chunks:
+        whole.put(rows, Findings(part.arrays))
+        found |= {int(rows[at]): flag for at, flag in tally.add(rows, part.flags).items()}
     return SeriesResult(
         **{name: values.reshape(*series.shape, -1) for name, values in whole.arrays.items()},
         flags={mapped.place_of(row): found[row] for row in sorted(found)},
+        warnings=_warnings(tally, mapped, typical),
         **rest,
     )

@@ -72,9 +72,9 @@ def search(question: Question) -> Curve:
         fair = _begun(question, parameters, nearer, layer, rough.values)
     fits = _walk(fair, place, thicknesses)
     costs = np.array([fit.cost for fit in fits])
-    own = fair = _refined(fair, fits[int(costs.argmin())])
+    fair = _refined(fair, fits[int(costs.argmin())])
     # The fair weights judge a thickness against its rivals. Its own residual's give its value.
-    own = _refined(own.reweighted(own.near))
+    own = _refined(fair.reweighted(fair.near))
     own = fair.reweighted(own.near)
     estimate = solve(own, (_ONE_ROW, own.near.values[None]))
     # Dispersion can pass for part of an echo, so add the shift under a less stiff index.
@@ -84,9 +84,9 @@ def search(question: Question) -> Curve:
     share = np.sqrt(np.average(squared_magnitude(own.near.residual / own.weight), weights=power))
     curve = Curve(thicknesses, costs / fair.frequency.size, estimate, share=float(share))
     objections = _objections(fair, _prepared(question, estimate.values[0]), layer, place, curve)
-    return (
-        curve._replace(estimate=None, reason=reason) if (reason := next(objections, "")) else curve
-    )
+    if reason := next(objections, ""):
+        return curve._replace(estimate=None, reason=reason)
+    return curve
 
 
 def _prepared(question: Question, values: Floats) -> Inversion:
@@ -231,9 +231,8 @@ def _objections(
     way = np.linspace(fit.values[place], trials[other], abs(other - best) + 1)
     rival = _refined(fair, _walk(fair, place, way)[-1]).near
     # The lead is 1/2 if the data are all the best fit's, and 0 halfway to the rival's.
-    lead = (rival.cost - fit.cost) / max(
-        2 * squared_magnitude(rival.residual - fit.residual).sum(), 1e-300
-    )
+    distance = squared_magnitude(rival.residual - fit.residual).sum()
+    lead = (rival.cost - fit.cost) / max(2 * distance, 1e-300)
     if not lead > _RIVAL_STDS * _scatter(fair, rival.residual):
         yield (
             f"Thicknesses of {found:.4g} and {rival.values[place]:.4g} um fit the echo of {name} "

@@ -102,11 +102,8 @@ class SmoothIndex(Objective):
             return self._problems[key]
         model, changes = self.inversion.model, self.parameters.changes(values[None])
         changes = {target: x[0].item() for target, x in changes.items()}
-        stacks, window, echoes = (
-            self.scene.stacks_at(changes, model.stacks.band),
-            model.window,
-            model.echoes,
-        )
+        stacks = self.scene.stacks_at(changes, model.stacks.band)
+        window, echoes = model.window, model.echoes
         if stacks.delay_gives_group_index and model.stacks.delay_gives_group_index:
             # The pulse's delay was measured, so the unknown's group index changes to keep it.
             arrival = model.stacks.path.arrival(window.group_index)
@@ -115,10 +112,8 @@ class SmoothIndex(Objective):
             sample, reference = (_silenced(stack, silent) for stack in stacks.both)
             stacks = attrs.evolve(stacks, sample=sample, reference=reference)
             echoes = AllEchoes() if isinstance(echoes, ComposedEchoes) else echoes
-        drift = Distortion(
-            model.distortion.drift + drift_factor_log(self.inversion.frequency, changes)
-        )
-        transfer = build_model(stacks, echoes, window, model.spectra, drift).transfer
+        drift = model.distortion.drift + drift_factor_log(self.inversion.frequency, changes)
+        transfer = build_model(stacks, echoes, window, model.spectra, Distortion(drift)).transfer
         self._problems[key] = attrs.evolve(self.base, equation=transfer).select(0).select(self.used)
         return self._problems[key]
 
@@ -162,10 +157,8 @@ class SmoothIndex(Objective):
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         found = []
         for own in values:
-            fit, (trials, steps) = (
-                self.beside(self.near, own.copy()),
-                nudged(self.parameters, own[None], columns, COARSE_STEP),
-            )
+            fit = self.beside(self.near, own.copy())
+            trials, steps = nudged(self.parameters, own[None], columns, COARSE_STEP)
             logs = np.array([self.problem(x).branch_residual(fit.index) for x in trials[:, 0]])
             slopes = (logs[1:] - logs[0]).real + 1j * wrapped((logs[1:] - logs[0]).imag)
             vectors = np.nan_to_num(self.weight * np.vstack([logs[:1], slopes / steps.T]))
@@ -185,9 +178,8 @@ class SmoothIndex(Objective):
         if not 0 < (power := squared_magnitude(pattern)).sum() < np.inf:
             return 0.0
         width = float(np.sqrt(12 * np.cov(self.frequency, aweights=power, ddof=0)))
-        delays = np.arange(-_NEARBY_DELAYS, _NEARBY_DELAYS + 1) / max(
-            width, self.inversion.pair.resolution
-        )
+        width = max(width, self.inversion.pair.resolution)
+        delays = np.arange(-_NEARBY_DELAYS, _NEARBY_DELAYS + 1) / width
         shifted = pattern * np.exp(2j * np.pi * np.outer(delays, self.frequency))
         return float(squared_magnitude(shifted.conj() @ fit.residual).mean() / power.sum())
 
@@ -205,9 +197,8 @@ class SmoothIndex(Objective):
                 least = self._nearby(np.log(whole / without))
         for _ in range(_WEIGHT_PASSES):
             residual = own.at(fit.values, fit.index, fair_to).residual / own.weight
-            own = attrs.evolve(
-                own, weight=1 / (self.noise * np.sqrt(np.maximum(self._nearby(residual), least)))
-            )
+            excess = np.maximum(self._nearby(residual), least)
+            own = attrs.evolve(own, weight=1 / (self.noise * np.sqrt(excess)))
         return attrs.evolve(own, near=own.at(fit.values, fit.index))
 
     def _nearby(self, residual: Complexes | Floats) -> Floats:
