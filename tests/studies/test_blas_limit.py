@@ -21,7 +21,7 @@ def blas_threads():
 
 
 def overlapping_series():
-    """The series that began first ends first, which nested limits would get wrong."""
+    """The series that began first ends first, and in another worker than the last."""
     began, ended, during = [threading.Event(), threading.Event()], threading.Event(), []
     traces, stack = series_of([3.3, 3.4]), slab(400, ts.Unknown())
 
@@ -37,13 +37,12 @@ def overlapping_series():
             return np.ones(np.shape(frequency), complex)
 
     def run(*events):
-        with ThreadPoolExecutor(1, "worker") as pool:
-            gap = ts.Layer("gap", 10, Waiting(*events))
-            ts.extract_series(*traces, stack + gap, BAND, executor=pool)
+        gap = ts.Layer("gap", 10, Waiting(*events))
+        ts.extract_series(*traces, stack + gap, BAND, executor=pool)
 
     ts.extract_series(*traces, stack, BAND)  # loads every library
     before = blas_threads()
-    with ThreadPoolExecutor(2) as callers:
+    with ThreadPoolExecutor(2, "worker") as pool, ThreadPoolExecutor(2) as callers:
         first = callers.submit(run, *began)
         assert began[0].wait(120)
         second = callers.submit(run, began[1], ended)
