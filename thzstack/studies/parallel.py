@@ -43,35 +43,40 @@ def on_all_cores(
 
 @attrs.define
 class _BlasLimit:
-    """One BLAS thread for each task, since more would only fight over the cores.
+    """One BLAS thread in the whole process, from the first task's start to the last one's end.
 
-    A limit may hold for one thread (OpenMP) or for the whole process (pthreads). So each task sets
-    it in its own worker, and it is lifted only when the last task of any series here has ended.
+    threadpoolctl lets only the thread that set such a limit lift it, so one is kept for that.
     """
 
     _lock: threading.Lock = attrs.Factory(threading.Lock)
     _running: int = 0
-    _limits: contextlib.ExitStack = attrs.Factory(contextlib.ExitStack)
+    _lifting: contextlib.ExitStack = attrs.Factory(contextlib.ExitStack)
 
     def __enter__(self) -> None:
         from threadpoolctl import threadpool_limits
 
         with self._lock:
-            self._limits.enter_context(threadpool_limits(1))
+            if not self._running:
+                keeper = self._lifting.enter_context(concurrent.futures.ThreadPoolExecutor(1))
+                limits = keeper.submit(threadpool_limits, 1).result()
+                self._lifting.callback(keeper.submit, limits.restore_original_limits)
             self._running += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._running -= 1
             if not self._running:
-                self._limits.close()
+                self._lifting.close()
 
 
 _ONE_BLAS_THREAD = _BlasLimit()
 
 
 def _in_worker(function: Callable[..., Answer], *arguments: Any) -> Answer:
-    with _ONE_BLAS_THREAD:
+    """More BLAS threads would only fight over the cores. OpenMP's limit is each thread's own."""
+    from threadpoolctl import threadpool_limits
+
+    with _ONE_BLAS_THREAD, threadpool_limits(1):
         return function(*arguments)
 
 
