@@ -6,6 +6,7 @@ beyond those that the unknowns take can tell θ.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -15,6 +16,7 @@ from thzstack.estimation.objective import COARSE_STEP, Objective, nudged
 from thzstack.studies.joint.link import Link
 from thzstack.studies.joint.seeds import State
 from thzstack.studies.modelling.naming import kind_of
+from thzstack.studies.modelling.riding import riding_covariance, riding_variances
 from thzstack.studies.modelling.scene import Scene
 
 # In repeats of simulated plates, a thickness seems to leave 0.2 to 0.5 of its effect times the
@@ -101,6 +103,23 @@ class Projection(Objective):
         own = 1 + np.flatnonzero(fitted)
         vectors[own] = self._evidence(vectors[own], values, columns[fitted], changes[..., fitted])
         return np.asarray(vectors / np.sqrt(state.noise.oversampling))
+
+    def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
+        state, covariance = self.start, np.zeros(1)
+        whitened = np.ascontiguousarray(influence[0]).view(complex)
+        whitened = whitened.reshape(len(whitened), len(state.links), len(state.roots))
+        follows = np.einsum("fij,pif->jpf", state.equations.whitening, whitened)
+        follows *= np.sqrt(2 / state.noise.oversampling)
+        for link, own in zip(state.links, follows, strict=True):
+            spectra, variances = link.inversion.spectra, riding_variances(link.inversion.pair)
+            for gate, variance in zip(
+                (spectra.reference, spectra.sample), variances.T, strict=True
+            ):
+                per_field = own / np.where(link.used, gate.spectrum.conj(), 1)
+                covariance = covariance + riding_covariance(
+                    per_field[None], gate.spectrum, variance
+                )
+        return covariance
 
     def as_spectra(self, residual: Floats) -> Complexes:
         """The inverse of :meth:`vectors`, for one residual: (frequencies, observations)."""
