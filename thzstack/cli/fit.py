@@ -9,6 +9,7 @@ from thzstack.cli import common, workers
 from thzstack.cli.gauge import load_modelled_job
 from thzstack.cli.joint import load_joint_job
 from thzstack.errors import InputError, located
+from thzstack.files.formats.saved_hdf5 import is_saved_series
 from thzstack.files.formats.saved_json import is_saved_result
 from thzstack.jobs.dispersion import MODELS, model_from
 from thzstack.jobs.job import read_tables, task_of
@@ -19,6 +20,7 @@ from thzstack.results.dispersion import dispersion_summary
 from thzstack.results.model_fit import model_summary
 from thzstack.results.result import Result
 from thzstack.results.saving import result_suffix
+from thzstack.results.series import is_hdf5_name
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Term
 from thzstack.studies.dispersion.fit import fit_dispersion
@@ -26,6 +28,7 @@ from thzstack.studies.model_fit.fit import fit_model
 
 _OF_TRACES = ("thickness", "column", "time_column")
 _OF_DISPERSION = ("dispersion", "thicknesses", "report", "effective_mass", "quantity")
+_OF_SERIES = "Put the model in the series' job as the layer's index, and fit that with --free."
 _OF_PARAMETERS = ("shared", "series", "many_references", "workers", "scheduler")
 
 
@@ -70,6 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     if options.output:
         result_suffix(options.output)
+    if is_hdf5_name(first := options.files[0]) and is_saved_series(first):
+        raise InputError(f"{first} is a series' result, which keeps no traces. {_OF_SERIES}")
     if _frees_parameters(options):
         _fit_parameters(options)
     else:
@@ -86,7 +91,7 @@ def _frees_parameters(options: argparse.Namespace) -> bool:
         if frees
         else (_OF_PARAMETERS, "goes with free parameters. Add --free, such as --free 'film.*'.")
     )
-    for name in filter(chosen, others):
+    for name in (x for x in others if chosen(x) is not None and chosen(x) is not False):
         flag = "fit-thickness" if name == "thicknesses" else name.replace("_", "-")
         raise InputError(f"--{flag} {remedy}")
     return bool(frees)
@@ -98,6 +103,8 @@ def _fit_parameters(options: argparse.Namespace) -> None:
     if is_saved_result(first):
         raise InputError(f"{first} is a saved result. Give --free a job file and its traces.")
     if is_joint_job(first):
+        if options.series or options.many_references:
+            raise InputError(f"{first} describes observations, not a series. Leave out --series.")
         joint = _joint_job(options)
         scan, keywords, tables = joint.observations, joint.keywords, joint.tables
     else:
@@ -106,6 +113,8 @@ def _fit_parameters(options: argparse.Namespace) -> None:
     with workers.running(options, scan) as running:
         with located(first):
             task = parameters_task(tables, common.given(options, ("free", "shared")))
+            if task.get("shared") and not running:
+                raise InputError("shared values belong to a series. Add --series, or remove them.")
             fit = fit_model(scan, stack, **task, **running, **keywords)
         print(model_summary(fit))
         common.print_notes(fit.notes)
@@ -156,6 +165,10 @@ def _saved_result(options: argparse.Namespace) -> Result:
         )
     common.check_outputs(options, options.files)
     result = Result.load(options.files[0])
+    if result.chain is None:
+        raise InputError(
+            f"{options.files[0]} is from a series, so it keeps no traces. {_OF_SERIES}"
+        )
     common.accept_stack(options, result.stack)
     return result
 

@@ -45,7 +45,8 @@ def check_solvable(stack: Stack) -> None:
         raise InputError(
             "The stack has no unknown, so there is nothing to find. Give one layer the index "
             'Unknown(), or index = "unknown" in a job file. To find thicknesses alone, use '
-            "fit_thicknesses, or `thzstack gauge`."
+            "fit_thicknesses, or `thzstack gauge`; for any parameters, use fit_model, or "
+            "`thzstack fit` with --free."
         )
     if len(names := unknown_names(stack)) > 1:
         listed = ", ".join(repr(name) if name else "one without a name" for name in names)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,6 +33,7 @@ _SHOWN_LEVEL, _SHOWN_MARGIN = 0.02, 2.0
 _NAME_LENGTH = 24
 _MOST_COLUMNS = 3
 _MOST_LINES = 14  # of values beside a panel
+_TEXT_INCHES = 0.06  # for each of their characters
 
 
 def plot_models(
@@ -60,18 +61,13 @@ def plot_models(
     add_legend(grid[0])
     if lines:
         text = "\n".join(lines[:_MOST_LINES]).replace(" um", " µm")
-        # Beside the panels there is room for many, but the user's own axes leave none.
-        x, side = (1.02, "left") if axes is None else (0.98, "right")
+        where: dict[str, Any] = {"ha": "left", "va": "top", "x": 1.02, "y": 1.0}
         panel = grid[1 if count > 1 else 0]
-        panel.text(
-            x,
-            0.98 if axes is None else 0.4,
-            literal(text),
-            transform=panel.transAxes,
-            ha=side,
-            va="top",
-            fontsize="small",
-        )
+        if axes is None:
+            figure.set_figwidth(figure.get_figwidth() + _TEXT_INCHES * max(map(len, lines)))
+        else:  # the user's own axes leave no room beside them
+            where |= {"ha": "right", "x": 0.98, "y": 0.4}
+        panel.text(s=literal(text), transform=panel.transAxes, fontsize="small", **where)
     return figure
 
 
@@ -86,7 +82,7 @@ def _draw_traces(measured: Trace, modelled: Trace, top: "Axes", bottom: "Axes") 
     for panel in (top, bottom):
         panel.set_xlim(max(strong[0] - _SHOWN_MARGIN, first), min(strong[-1] + _SHOWN_MARGIN, last))
     top.set_ylabel("Field")
-    bottom.set(xlabel=TIME, ylabel="Difference")
+    bottom.set(xlabel=TIME, ylabel="Residual")
 
 
 def plot_maps(
@@ -115,6 +111,8 @@ def plot_maps(
         else:
             _draw_curve(panel, coordinates, own, (errors[0][name], errors[1][name]), valid)
             panel.set_ylabel(unit)
+    if valid.ndim == 1:
+        add_legend(grid[0], bands=BLUE)
     return figure
 
 
@@ -136,7 +134,8 @@ def _draw_map(
         add_legend(panel, shade=NOT_VALID)
     if legend := panel.get_legend():
         legend.set_loc("upper right")  # finding the best place takes long on a large map
-    panel.figure.colorbar(image, ax=panel, label=unit)
+    bar = panel.figure.colorbar(image, cax=panel.inset_axes((1.04, 0, 0.05, 1)), label=unit)
+    bar.ax.ticklabel_format(useOffset=False)
 
 
 def _draw_curve(

@@ -39,7 +39,9 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
     for name, value, error, whole, unit in rows:
         rest = f"{unit} (fixed)" if error == "fixed" else f"± {whole if total else error} {unit}"
         more = "" if total or whole == error else f" (total ± {whole})"
-        value = f"{float(value):.4g}" if total else value
+        if total and error != "fixed":  # to the error's last digit
+            digits = np.log10(abs(float(value)) / float(whole) + 1)
+            value = f"{float(value):#.{int(np.clip(digits + 2, 2, 6))}g}".rstrip(".")
         lines.append(f"{name:{width}} = {value} {rest.strip()}{more}")
     return lines
 

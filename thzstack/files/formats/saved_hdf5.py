@@ -145,6 +145,14 @@ def _reserve(file: Any, name: str, shape: tuple[int, ...], kind: DTypeLike) -> i
     return int(file.create_dataset(name, shape, kind, dcpl=settings).id.get_offset() or 0)
 
 
+def is_saved_series(path: PathLike) -> bool:
+    import h5py
+
+    with contextlib.suppress(OSError, KeyError, RuntimeError), h5py.File(path) as file:
+        return str(file.attrs.get("format")) == FORMAT
+    return False
+
+
 def read_hdf5(
     path: PathLike, *, verify: bool = True
 ) -> tuple[dict[str, Any], Mapping[Any, WarningText] | None, Any]:

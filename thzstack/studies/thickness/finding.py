@@ -12,14 +12,16 @@ from thzstack.errors import InputError, expect
 from thzstack.estimation.estimate import Estimate
 from thzstack.extraction.echo_readings import readings_of
 from thzstack.extraction.extract import result_of, run
-from thzstack.extraction.planning import check_solvable, with_thicknesses
+from thzstack.extraction.planning import check_solvable
 from thzstack.extraction.stages import Inversion, ThicknessTie, prepare_scan
 from thzstack.fitting.newton import NewtonFitter
+from thzstack.results.result import Result
 from thzstack.results.settings import Keywords, Settings
 from thzstack.results.thickness import ThicknessScan
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
+from thzstack.studies.modelling.naming import kind_of
 from thzstack.studies.modelling.question import Question
 from thzstack.studies.modelling.scene import Scene, observation_of
 from thzstack.studies.thickness.search import search
@@ -90,9 +92,8 @@ def find_thickness(
         )
     expect(scan, Measurement, "The scan")
     scene = Scene.of(0, observation_of(scan, stack, settings))
-    curve = search(
-        Question.of([scene], {f"{name}.thickness": {"min": ends[0], "max": ends[1]}}, settings)
-    )
+    free = {f"{name}.thickness": {"min": ends[0], "max": ends[1]}}
+    curve = search(question := Question.of([scene], free, settings))
     stated = run(scan, stack, attrs.evolve(settings, match_echoes=False))
     result, thickness, std, total, assumed = None, None, None, None, dict[str, float]()
     if curve.estimate is None:
@@ -100,11 +101,7 @@ def find_thickness(
     else:
         thickness = float(curve.estimate.values[0, 0])
         std = float(curve.estimate.std(lambda source: source.stated)[0, 0])
-        found, settings = with_thicknesses(stack, settings, {name: thickness})
-        inversion = prepare_scan(scan, found.replace(name, thickness_std=std), settings)
-        assumed = _assumed_shifts(curve.estimate) | _unexplained(inversion, name)
-        tie = ThicknessTie(name, assumed)
-        result = result_of(scan, attrs.evolve(inversion, fits_echoes=True, thickness_tie=tie))
+        result, assumed = result_at(question, curve.estimate)
         total = math.hypot(std, *assumed.values())
         warnings = list(result.warnings)
         if (share := std / thickness) > _LARGE_ERROR:
@@ -128,13 +125,26 @@ def find_thickness(
     )
 
 
-def _assumed_shifts(estimate: Estimate) -> dict[str, float]:
+def result_at(question: Question, estimate: Estimate) -> tuple[Result, dict[str, float]]:
+    """The unknown, with the errors of the first free thickness; and that one's assumed errors."""
+    place = next(i for i, x in enumerate(question.asked) if kind_of(x) == "thickness")
+    name = question.asked.names[place].rpartition(".")[0]
+    (scene,) = question.at(question.asked, estimate.values[0, : len(question.asked)])
+    std = float(estimate.std(lambda source: source.stated)[0, place])
+    scan, stack = scene.observation.scan, scene.stack.replace(name, thickness_std=std)
+    inversion = prepare_scan(scan, stack, scene.settings(question.settings))
+    assumed = _assumed_shifts(estimate, place) | _unexplained(inversion, name)
+    tie = ThicknessTie(name, assumed)
+    return result_of(scan, attrs.evolve(inversion, fits_echoes=True, thickness_tie=tie)), assumed
+
+
+def _assumed_shifts(estimate: Estimate, thickness: int) -> dict[str, float]:
     """The um by which one standard deviation of each assumed uncertainty moves the thickness."""
     shifts = {}
     for place, item in enumerate(estimate.parameters):
         if not item.source.stated and (own := estimate.budget[item.source][0])[place, place]:
             name = item.name if item.source.name == "material" else item.source.name
-            shifts[name] = float(own[0, place] / math.sqrt(own[place, place]))
+            shifts[name] = float(own[thickness, place] / math.sqrt(own[place, place]))
     return shifts
 
 
