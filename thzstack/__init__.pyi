@@ -7,6 +7,7 @@ from .fitting.newton import NewtonFitter
 from .fitting.population import PopulationFitter
 from .fitting.problem import Fitter, Problem, Solution
 from .geometry.base import Correction, Geometry, Recording
+from .geometry.ellipsometry import Ellipsometry
 from .geometry.reflection import Reflection
 from .geometry.transmission import Transmission
 from .instrument.instrument import Instrument
@@ -60,6 +61,7 @@ __all__ = [
     "DispersionFit",
     "Drude",
     "DrudeSmith",
+    "Ellipsometry",
     "Evidence",
     "Explanation",
     "Exploration",

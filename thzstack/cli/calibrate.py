@@ -52,12 +52,13 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{path} describes the sample. Leave out --index and --thickness-std.")
     if not path and not {"thickness", "index"} <= slab.keys():
         raise InputError("Give the slab's --thickness and its --index, or a job file.")
-    scan, stack, band, inputs = known_sample(path, traces, reading, slab)
+    scan, stack, geometry, band, inputs = known_sample(path, traces, reading, slab)
     common.check_outputs(options, [*inputs, *options.references])
     common.accept_stack(options, stack)
     time = {key: value for key, value in reading.items() if key in TIME_KEYS}
     references = [read_trace(file, **time) for file in options.references]
-    print_instrument(found := calibrate(scan, stack, options.band or band, references=references))
+    found = calibrate(scan, stack, options.band or band, references=references, geometry=geometry)
+    print_instrument(found)
     if options.output:
         found.save(options.output)
     if options.output and not options.piped:

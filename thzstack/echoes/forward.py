@@ -1,20 +1,25 @@
 """The modelled side of the equation: the chains multiplied out, and gated by the spectra."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes
+from thzstack.arrays import Complexes, Floats
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.echoes.window import EchoWindow
 from thzstack.errors import InputError
+from thzstack.geometry.base import Geometry, responses_of
+from thzstack.geometry.reflection import Reflection
+from thzstack.optics.drift import drift_log
 from thzstack.optics.stack_optics import Optics
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction, TransferTerms
+
+_WAVES = 8  # in a converging beam's sum, for each polarization
 
 
 @attrs.frozen(eq=False)
@@ -23,6 +28,7 @@ class Distortion:
 
     drift: Complexes | float = 0.0  # the logarithm of a factor on the sample trace
     round_trips: Mapping[EchoTag, Complexes] = attrs.field(factory=dict)  # a factor on each
+    offset: Floats | float = 0.0  # the um of a reflection's offset that the drift stands for
 
 
 @attrs.frozen(eq=False)
@@ -65,16 +71,40 @@ def build_model(
     chains = chains or echoes.chains(stacks, window)
     horizon = window.horizon if echoes.gated else math.inf
     optics = stacks.optics(spectra.frequency, chains, horizon, distortion.round_trips)
+
+    def gated(terms: TransferTerms, drift: Complexes | float) -> TransferFunction:
+        own = terms.summed(
+            spectra.reference.weigh(terms.on_reference, window.group_index),
+            spectra.sample.weigh(terms.on_sample, window.group_index),
+        )
+        return attrs.evolve(own, known_log=own.known_log + drift)
+
     terms = stacks.terms(optics, horizon)
-    transfer = terms.summed(
-        spectra.reference.weigh(terms.on_reference, window.group_index),
-        spectra.sample.weigh(terms.on_sample, window.group_index),
-    )
-    transfer = attrs.evolve(transfer, known_log=transfer.known_log + distortion.drift)
+    transfer = gated(terms, distortion.drift)
+    if len(beam := stacks.plane_waves(_WAVES)) > 1:
+        waves = []
+        for (geometry, _), weight in zip(beam, _weights(beam, optics), strict=True):
+            own = attrs.evolve(stacks, geometry=geometry)
+            # An offset delays each wave by its own angle, and so it defocuses the beam.
+            lag = (own.delay_per_offset - stacks.delay_per_offset) * distortion.offset
+            drift = distortion.drift + drift_log(spectra.frequency, lag)
+            waves.append((weight, gated(own.terms(optics, horizon), drift)))
+        transfer = attrs.evolve(transfer, waves=tuple(waves))
     transfer = transfer.with_factors(distortion.round_trips)
     return ForwardModel(
         stacks, echoes, window, spectra, distortion, chains, optics, terms, transfer
     )
+
+
+def _weights(beam: Sequence[tuple[Geometry, float]], optics: tuple[Optics, Optics]) -> Complexes:
+    """Each plane wave's share of the reference's trace, as (waves, frequencies)."""
+    geometry, blank = beam[0][0], np.ones(optics[0].frequency.size, complex)
+    is_known = all(x.index is not None and not x.has_sheet for x in optics[1].media)
+    if isinstance(geometry, Reflection) and geometry.mirror is False and is_known:
+        fields = np.array([x * responses_of(own, *optics)[1].values() for own, x in beam])
+    else:
+        fields = np.array([abs(x) * blank for _, x in beam])
+    return np.asarray(fields / fields.sum(axis=0))
 
 
 def check_reach(model: ForwardModel) -> None:

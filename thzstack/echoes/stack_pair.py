@@ -3,14 +3,17 @@
 import functools
 import math
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.geometry.base import Geometry, angle_of, responses_of
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
+from thzstack.optics.beam import plane_waves
 from thzstack.optics.nodes import Chain
 from thzstack.optics.rays import p_slant
 from thzstack.optics.response import Path
@@ -44,6 +47,7 @@ from thzstack.sample.resizing import LayerKey, thickened
 _LEAST_TIMED_DISTANCE = 15.0
 
 
+BUILT_IN = (Transmission, Reflection, Ellipsometry)
 #: The sample's chain and the reference's.
 Chains = tuple[Chain, Chain]
 
@@ -91,7 +95,7 @@ class StackPair:
 
     @property
     def has_users_classes(self) -> bool:
-        ours = type(self.geometry) in (Transmission, Reflection)
+        ours = type(self.geometry) in BUILT_IN
         return not (ours and all(map(_is_built_in, self.materials)))
 
     @functools.cached_property
@@ -121,8 +125,46 @@ class StackPair:
     @functools.cached_property
     def first_arrivals(self) -> TransferTerms:
         """The model without any echo, at the middle of the band."""
+        return self.terms(self.first_optics)
+
+    @functools.cached_property
+    def first_optics(self) -> tuple[Optics, Optics]:
         sample, reference = (chain_of(x, [False] * len(slabs_of(x))) for x in self.both)
-        return self.terms(self.optics(np.array([np.mean(self.band)]), (sample, reference)))
+        return self.optics(np.array([np.mean(self.band)]), (sample, reference))
+
+    @property
+    def delay_per_offset(self) -> float:
+        """The ps by which a reflection is delayed, for each um by which its face lies forward."""
+        return -float(self.transit(2.0, self._front)[0])
+
+    @property
+    def sums_plane_waves(self) -> bool:
+        """The chain itself holds a converging beam that passes through at normal incidence."""
+        kind = type(self.geometry)
+        turned = any(x.axis != "normal" for stack in self.both for x in crystals_of(stack))
+        return (
+            kind in BUILT_IN and not turned and (kind is Reflection or angle_of(self.geometry) > 0)
+        )
+
+    def plane_waves(self, count: int, geometry: Any = None) -> list[tuple[Geometry, float]]:
+        """The beam as geometries with their weights.
+
+        A weight is negative for the polarization that is not the beam's own, since r_p = −r_s at
+        normal incidence. In a ratio to the same wave's reference, that sign cancels.
+        """
+        geometry = geometry or self.geometry
+        if self.spread <= 0 or not self.sums_plane_waves:
+            return [(geometry, 1.0)]
+        waves = plane_waves(geometry.angle, self.spread / self._front**2, count)
+        if isinstance(geometry, Ellipsometry):  # this leaves out how the two traces mix
+            return [(attrs.evolve(geometry, angle=angle), weight) for angle, _, weight in waves]
+        other = {"polarization": "p" if geometry.polarization == "s" else "s"}
+        return [
+            (attrs.evolve(geometry, angle=angle), weight)
+            if is_own
+            else (attrs.evolve(geometry, angle=angle, **other), -weight)
+            for angle, is_own, weight in waves
+        ]
 
     @property
     def path(self) -> Path:
@@ -185,9 +227,12 @@ class StackPair:
         return np.hypot(slant * ordinary, self._transverse)
 
     @functools.cached_property
+    def _front(self) -> float:
+        return float(checked_index(self.sample.front, band_grid(self.band)).real.mean())
+
+    @property
     def _transverse(self) -> float:
-        front = checked_index(self.sample.front, band_grid(self.band))
-        return float(front.real.mean()) * math.sin(math.radians(angle_of(self.geometry)))
+        return self._front * math.sin(math.radians(angle_of(self.geometry)))
 
     def optics(
         self,

@@ -76,18 +76,22 @@ def _drift_doubts(inversion: Inversion) -> Iterator[Doubt]:
 
 
 def _beam_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
-    """The beam matters where the pulse passes through the stack."""
+    """The beam matters where the pulse crosses layers that the reference's pulse does not."""
     instrument, stacks = inversion.settings.instrument, model.stacks
     split = stacks.splits_pulse and isinstance(stacks.geometry, Transmission)
-    if not (model.terms.one_way or split) or not any(map(slabs_of, stacks.both)):
-        return
+    returns = stacks.sums_plane_waves and not isinstance(stacks.geometry, Transmission)
+    has_layers = any(map(slabs_of, stacks.both))
+    if returns:
+        matters = stacks.spread or (has_layers and getattr(stacks.geometry, "mirror", True))
+    else:
+        matters = has_layers and (model.terms.one_way or split)
     assumed = ASSUMED_SPREAD_STD if instrument.convergence is None else 0.0
-    # An oblique beam is not corrected, so all of its convergence stays in doubt.
-    oblique = angle_of(stacks.geometry) > 0
-    stated = stacks.spread if oblique else spread_std(instrument)
-    if not (stated or assumed):
+    # Where the beam is not corrected, all of its convergence stays uncertain.
+    is_corrected = stacks.sums_plane_waves or not angle_of(stacks.geometry)
+    stated = spread_std(instrument) if is_corrected else stacks.spread
+    if not (matters and (stated or assumed)):
         return
-    if (inversion.fits_echoes or split) and not oblique:
+    if (inversion.fits_echoes or split or returns) and is_corrected:
         wider = model.with_stacks(attrs.evolve(stacks, spread=stacks.spread + _SPREAD_NUDGE))
         per_spread = _change(wider, model, root) / _SPREAD_NUDGE
     else:

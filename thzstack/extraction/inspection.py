@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
-from thzstack.echoes.forward import Distortion, ForwardModel, build_model
+from thzstack.echoes.forward import ForwardModel, build_model
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
@@ -84,7 +84,7 @@ def inspect(
 
     spectra = GatedSpectra.of(pair, window, frequency)
     blank = {tag: np.ones(1, complex) for tag in trips}
-    model = build_model(stacks, echoes, window, spectra, Distortion(drift.log(frequency), blank))
+    model = build_model(stacks, echoes, window, spectra, drift.distortion(frequency, blank))
     trial = _trial_fit(
         model, phase, constant, (low[:, None] <= frequency) & (frequency < high[:, None])
     )

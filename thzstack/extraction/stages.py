@@ -16,11 +16,14 @@ from thzstack.errors import expect
 from thzstack.extraction.branch_choice import ProblemAt, settle_turns
 from thzstack.extraction.gate_timing import place_gates
 from thzstack.extraction.inspection import Inspection, inspect
+from thzstack.extraction.offset import may_be_misplaced, with_offsets
 from thzstack.extraction.planning import stacks_of, with_band_and_step
+from thzstack.extraction.sign import find_signs
 from thzstack.fitting.constant_index import constant_index
 from thzstack.fitting.problem import Problem, phase_tells_branch
 from thzstack.fitting.seeds import seed_problem
 from thzstack.fitting.split_pulse import unknown_ray_alone
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.instrument.bypass import Bypass, without_bypass
 from thzstack.instrument.drift import Drift, find_drift
 from thzstack.instrument.mismatch import factors_of
@@ -105,8 +108,7 @@ def prepare(
 
     pair, bypass = without_bypass(pair, stacks)
     phase = unwrap_phase(pair, stacks, causal=settings.causal_unwrap)
-    drift = find_drift(pair, stacks, echoes)
-    constant = constant_index(pair, stacks, echoes, drift)
+    drift, constant = _drift_and_constant(pair, stacks, echoes)
     window = place_gates(pair, stacks, echoes, phase, drift, constant)
     if settings.causal_unwrap:
         problem_at = row_problems(pair, stacks, echoes, window, drift, constant)
@@ -122,6 +124,19 @@ def prepare(
     return Inversion(
         stack, settings, pair, bypass, phase, drift, constant, inspection, model, problem
     )
+
+
+def _drift_and_constant(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel
+) -> tuple[Drift, Complexes | None]:
+    """What to take out of the sample's trace, and the constant index that then fits best."""
+    is_unsigned = isinstance(stacks.geometry, Ellipsometry) and stacks.geometry.sign is None
+    drift = (find_signs if is_unsigned else find_drift)(pair, stacks, echoes)
+    constant = constant_index(pair, stacks, echoes, drift)
+    if not may_be_misplaced(pair, stacks):
+        return drift, constant
+    moved = with_offsets(drift, pair, stacks, echoes, constant)
+    return moved, constant if moved is drift else constant_index(pair, stacks, echoes, moved)
 
 
 def prepare_scan(scan: Measurement, stack: Stack, settings: Settings) -> Inversion:
@@ -147,7 +162,7 @@ def row_problems(
 
 
 def distortion_at(frequency: Floats, drift: Drift, inspection: Inspection) -> Distortion:
-    return Distortion(drift.log(frequency), factors_of(inspection.mismatches, frequency))
+    return drift.distortion(frequency, factors_of(inspection.mismatches, frequency))
 
 
 def unwrap_phase(pair: TracePair, stacks: StackPair, *, causal: bool) -> Phase:

@@ -51,7 +51,8 @@ def constant_index(
     times_gates = bool(unknown_slabs(stacks.sample)) and not stacks.through_unknown
     if not times_gates and _has_guesses(stacks):
         return None
-    window, frequency = echoes.window(pair, stacks, drift.delay), _frequencies(stacks, pair)
+    stacks = attrs.evolve(stacks, spread=0.0) if stacks.spread else stacks  # too fine for a seed
+    window, frequency = echoes.window(pair, stacks, drift.delay), table_frequencies(stacks, pair)
     spectra = GatedSpectra.of(pair, window, frequency)
     grids = _trial_grids(stacks, frequency)
     weight = squared_magnitude(spectra.reference.spectrum)
@@ -79,6 +80,15 @@ def constant_index(
         table = _table(stacks, echoes, *gates, grids)
         costs[row] = _table_costs(table, measured[row, None], weight[row, None])[0]
     return _cheapest(trials, costs)
+
+
+def trial_table(
+    stacks: StackPair, echoes: EchoModel, window: EchoWindow, spectra: GatedSpectra
+) -> tuple[Complexes, Complexes]:
+    """For one row: the trial indices, and TF_mod as (trials, frequencies)."""
+    grids = _trial_grids(stacks, spectra.frequency)
+    trials = np.concatenate([grid.ravel() for grid in grids])
+    return trials, _table(stacks, echoes, window, spectra, grids)
 
 
 def _has_guesses(stacks: StackPair) -> bool:
@@ -168,12 +178,12 @@ def _cheapest(trials: Complexes, costs: Floats) -> Complexes:
     return np.asarray(trials[costs.argmin(axis=1), None])
 
 
-def _frequencies(stacks: StackPair, pair: TracePair) -> Floats:
+def table_frequencies(stacks: StackPair, pair: TracePair, *, fine: bool = False) -> Floats:
     """The band, widened to an octave or more, finely enough to tell any recorded delay."""
     (low, high), (lowest, highest) = stacks.band, stacks.span
     centre = np.sqrt(low * high)
     low = max(min(low, centre / _WIDENING), lowest)
     high = min(max(high, centre * _WIDENING), highest, pair.nyquist)
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
-    most = _MOST_FREQUENCIES if unknown_slabs(stacks.sample) else _LEAST_FREQUENCIES
+    most = _MOST_FREQUENCIES if fine or unknown_slabs(stacks.sample) else _LEAST_FREQUENCIES
     return np.linspace(low, high, int(np.clip(count, _LEAST_FREQUENCIES, most)))

@@ -44,7 +44,13 @@ def _mirror(value: bool | complex | _HasIndex) -> bool | complex | _HasIndex:
     )
 
 
+class _Unstated(float):
+    """The default offset: zero, unless the traces plainly show another."""
+
+
 def _offset(value: float | str) -> float | Literal["estimate"]:
+    if isinstance(value, _Unstated):
+        return value
     estimate = isinstance(value, str) and value.strip().casefold() == "estimate"
     return "estimate" if estimate else length(value)
 
@@ -64,7 +70,8 @@ class Reflection(Geometry):
         False takes the reference stack instead: a bare prism, say, or a bare window.
     offset
         How far the reference's face lay behind the sample's, in um or as text with a unit.
-        ``"estimate"`` finds it from causality, for a bare half-space.
+        ``"estimate"`` finds it from the traces. If it is left out, an offset from a mirror is found
+        and used wherever the traces plainly show one.
     offset_std
         The standard deviation of a stated offset, in um or as text with a unit. It enters the error
         bars.
@@ -87,7 +94,9 @@ class Reflection(Geometry):
     angle: float = attrs.field(default=0.0, converter=incidence_angle)
     polarization: str = attrs.field(default="s", converter=polarization_name)
     mirror: bool | complex | _HasIndex = attrs.field(default=False, converter=_mirror)
-    offset: float | Literal["estimate"] = attrs.field(default=0.0, converter=_offset, kw_only=True)
+    offset: float | Literal["estimate"] = attrs.field(
+        default=_Unstated(), converter=_offset, kw_only=True
+    )
     offset_std: float = attrs.field(default=0.0, converter=length, kw_only=True)
     align: bool = attrs.field(default=False, kw_only=True)
 
@@ -102,12 +111,13 @@ class Reflection(Geometry):
                 "the reference. Leave out mirror and offset, or leave out align."
             )
         if self.offset == "estimate" and self.offset_std:
-            raise InputError("An estimated offset brings its own doubt. Leave out offset_std.")
+            raise InputError(
+                "An estimated offset brings its own uncertainty. Leave out offset_std."
+            )
 
     def responses(self, sample: Optics, reference: Optics) -> tuple[Response, Response | float]:
         returned = sample.reflection(self.angle, self.polarization)
-        if self.offset != "estimate":
-            returned = returned.delayed(-self.offset * self._delay_per_um(sample))
+        returned = returned.delayed(-stated_offset(self) * self._delay_per_um(sample))
         return returned, self._reference(sample, reference)
 
     def guesses(
@@ -129,10 +139,9 @@ class Reflection(Geometry):
         sequence of numpy.ndarray
             One estimate of n + ik, or two for oblique p polarization; none for any other stack.
         """
-        if not _is_bare(sample):
+        if not is_bare(sample):
             return ()
-        offset = 0.0 if self.offset == "estimate" else self.offset
-        lead = np.exp(drift_log(sample.frequency, offset * self._delay_per_um(sample)))
+        lead = np.exp(drift_log(sample.frequency, stated_offset(self) * self._delay_per_um(sample)))
         return half_space_indices(
             transfer * lead * self._reference_values(sample, reference),
             sample.front,
@@ -153,11 +162,8 @@ class Reflection(Geometry):
         per_um = self._delay_per_um(sample)
         if self.offset != "estimate":
             return Correction(delay_std=self.offset_std * per_um)
-        if not _is_bare(sample):
-            raise InputError(
-                "An offset can be estimated only for a bare half-space. State the offset in um, "
-                "or for a sample behind a window use align."
-            )
+        if not is_bare(sample):  # that takes the gated model: see extraction/offset.py
+            return Correction()
         delay, delay_std = causal_delay(
             sample.frequency,
             recording.transfer * self._reference_values(sample, reference),
@@ -206,7 +212,16 @@ class Reflection(Geometry):
         return float(2 * sample.front.real.mean() * np.cos(np.radians(self.angle)) / LIGHT_SPEED)
 
 
-def _is_bare(sample: Optics) -> bool:
+def stated_offset(geometry: Reflection) -> float:
+    return 0.0 if geometry.offset == "estimate" else geometry.offset
+
+
+def is_offset_stated(geometry: Reflection) -> bool:
+    is_open = geometry.offset == "estimate" or isinstance(geometry.offset, _Unstated)
+    return not is_open or geometry.offset_std > 0
+
+
+def is_bare(sample: Optics) -> bool:
     return (
         len(sample.media) == 2 and sample.media[1].index is None and not sample.media[0].has_sheet
     )

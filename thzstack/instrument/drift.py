@@ -1,12 +1,14 @@
 """The delay and gain between the two scans: what a geometry takes out, and what stays in doubt."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.echoes.forward import Distortion
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
@@ -16,6 +18,7 @@ from thzstack.geometry.base import Correction, Recording
 from thzstack.geometry.reflection import Reflection
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD, ASSUMED_GAIN_STD, Instrument
 from thzstack.optics.drift import drift_log
+from thzstack.optics.terms import EchoTag
 from thzstack.sample.numeric import band_grid
 from thzstack.traces.band import clear_band
 from thzstack.traces.pair import TracePair
@@ -43,7 +46,11 @@ class Drift:
         if not self.corrections:
             return 0.0
         gain = np.array([[item.gain] for item in self.corrections])
-        return drift_log(frequency, self.delay[:, None], gain)
+        return drift_log(frequency, self.delay[:, None], gain.astype(complex))
+
+    def distortion(self, frequency: Floats, round_trips: Mapping[EchoTag, Complexes]) -> Distortion:
+        offsets = np.array([[item.offset] for item in self.corrections or [Correction()]])
+        return Distortion(self.log(frequency), round_trips, offsets)
 
 
 def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
@@ -57,10 +64,10 @@ def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
         optics, _ = stacks.optics(band_grid(stacks.band), chains)
         sides = (reference.time, reference.fields[0]), (sample.time, sample.fields)
         return Drift(tuple(front_echo_drifts(optics, geometry.angle, *sides)))
-    return Drift(tuple(_correction(row, stacks, echoes) for row in pair.rows))
+    return Drift(tuple(correction_of(row, stacks, echoes) for row in pair.rows))
 
 
-def _correction(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Correction:
+def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Correction:
     window = echoes.window(pair, stacks)
     # The longest waves say the most of a slow relaxation, which could pass for a delay.
     low, high = clear_band(pair, stacks.span, lowest=0.0) or stacks.band
@@ -99,7 +106,7 @@ def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[D
     corrections = drift.corrections or (Correction(),)
     left = np.array([item.delay_std for item in corrections])
     delay_free = np.array([item.delay == 0 for item in corrections]) & ~pair.differential
-    gain_free = np.array([item.gain == 1 for item in corrections]) & ~pair.differential
+    gain_free = np.array([abs(item.gain) == 1 for item in corrections]) & ~pair.differential
     repeats = repeat_drifts(pair)
 
     def std(stated: float | None, assumed: float, scatter: list[float], rows: Flags) -> DriftStd:

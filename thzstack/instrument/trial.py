@@ -50,7 +50,7 @@ class Trial:
             return values[rows] if np.ndim(values) == 2 and len(values) > 1 else values
 
         arrays = (self.target, self.noise, self.scale, self.root, self.root_slope, self.good)
-        return Trial(self.frequency, self.transfer.mapped(pick), *map(pick, arrays))
+        return Trial(self.frequency, self.transfer.rows(rows), *map(pick, arrays))
 
     def residual(self, index: Complexes, factors: Mapping[EchoTag, Complexes]) -> Complexes:
         """ln(TF_mod / TF_exp) with these factors on the round trips; zero at the bad points."""

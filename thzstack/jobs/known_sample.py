@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from thzstack.errors import InputError, located
 from thzstack.files.sources import Source
-from thzstack.geometry.transmission import Transmission
+from thzstack.geometry.base import Geometry
 from thzstack.jobs import tables as job_tables
 from thzstack.jobs.job import named_files, read_tables
 from thzstack.results.settings import Settings
@@ -18,6 +18,7 @@ from thzstack.traces.measurement import Measurement
 class KnownSample(NamedTuple):
     scan: Measurement
     stack: Stack
+    geometry: Geometry
     band: Sequence[float] | None
     inputs: list[Path]
 
@@ -36,11 +37,11 @@ def known_sample(
         scan = job_tables.measurement_from(tables.get("measurement", {}), folder, traces, reading)
         stack, reference = job_tables.stacks_from(tables, folder, scan.thickness)
         geometry = job_tables.geometry_from(tables.get("geometry", {}), folder)
-        if reference is not None or geometry != Transmission():
+        if reference is not None:
             raise InputError(
-                "a calibration is made in transmission at normal incidence, against the empty "
-                "beam. Remove [geometry] and [[reference_layer]]."
+                "a calibration is made against the empty beam or a mirror. Remove "
+                "[[reference_layer]]."
             )
         band = Settings(band=job_tables.fit_keywords(tables.get("fit", {}), {}).get("band")).band
     inputs = [*named_files([path or "", *traces], Path()), *named_files(tables, folder)]
-    return KnownSample(scan, stack, band, inputs)
+    return KnownSample(scan, stack, geometry, band, inputs)

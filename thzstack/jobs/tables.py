@@ -13,6 +13,7 @@ from thzstack.files.sources import Source
 from thzstack.fitting.population import PopulationFitter
 from thzstack.fitting.problem import Fitter
 from thzstack.geometry.base import Geometry
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
@@ -31,9 +32,10 @@ from thzstack.traces.measurement import Measurement
 _FILE_KEYS = ("reference", "sample", "file")
 TIME_KEYS = ("time_unit", "reverse_time", "window")
 MEASUREMENT_KEYS = (*_FILE_KEYS, "name", "differential", *TIME_KEYS)
-_GEOMETRIES: dict[str, type[Transmission | Reflection]] = {
+_GEOMETRIES: dict[str, type[Transmission | Reflection | Ellipsometry]] = {
     "transmission": Transmission,
     "reflection": Reflection,
+    "ellipsometry": Ellipsometry,
 }
 _NUMBER = re.compile(r"[-+\d\s.,()*eEijIJ]*\d[-+\d\s.,()*eEijIJ]*")
 
@@ -166,10 +168,13 @@ def stacks_from(
 
 
 def geometry_from(table: object, folder: Path) -> Geometry:
-    keys = checked_table(table, ("kind", *attrs.fields_dict(Reflection)))
+    keys = checked_table(table, ("kind", *attrs.fields_dict(Reflection), "sign"))
     kind = _GEOMETRIES[choice(keys.pop("kind", "transmission"), _GEOMETRIES, "kind")]
     for key in keys.keys() - attrs.fields_dict(kind):
-        raise InputError(f'{key} goes only with kind = "reflection". Set that, or remove {key}.')
+        own = "ellipsometry" if key == "sign" else "reflection"
+        raise InputError(f'{key} goes only with kind = "{own}". Set that, or remove {key}.')
+    if kind is Ellipsometry and "angle" not in keys:
+        raise InputError("ellipsometry needs the angle of incidence. Add it, as in angle = 60.")
     if isinstance(keys.get("mirror"), str | Mapping | list):
         keys["mirror"] = material_from(keys["mirror"], folder)
     return kind(**keys)

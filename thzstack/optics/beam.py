@@ -4,8 +4,8 @@ The beam is a sum of plane waves, and ``spread`` is the mean of their sin² in a
 al., Opt. Express 18, 15338 (2010).
 """
 
+import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.optics.fresnel import wavenumber
 
 _GRID_POINTS = 24  # across the beam, each way; the few plane waves match the moments of these
+# Two waves give the first order in a mean sin² under this, which is all that a derivative needs.
+_SLIGHT_SPREAD = 2e-4
 _STEEPEST = 0.98  # sin² of any plane wave: the far tail of a beam must still meet the sample
 
 
@@ -47,13 +49,15 @@ def echo_coupling(
     return np.asarray(echo / first)
 
 
-def plane_waves(angle: float, spread: float, count: int) -> Iterator[tuple[float, bool, float]]:
+@functools.lru_cache(maxsize=64)
+def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bool, float]]:
     """A beam at ``angle`` degrees as plane waves: each one's angle, polarization and weight.
 
     A stack's response depends on sin²θ alone, so the sum over the beam is a Gaussian quadrature
     in that, with ``count`` nodes for each polarization. The flag marks the beam's own. The other
     enters because a wave beside the axis has a plane of incidence of its own.
     """
+    waves, count = [], count if spread > _SLIGHT_SPREAD else 2
     nodes, weights = np.polynomial.hermite.hermgauss(_GRID_POINTS)
     along, across = np.sqrt(spread) * np.reshape(np.meshgrid(nodes, nodes), (2, -1))
     sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
@@ -67,4 +71,5 @@ def plane_waves(angle: float, spread: float, count: int) -> Iterator[tuple[float
         basis = np.linalg.qr(np.sqrt(mass)[:, None] * powers)[0]
         places, vectors = np.linalg.eigh(basis.T * squares @ basis)
         for square, weight in zip(places, mass.sum() * vectors[0] ** 2, strict=True):
-            yield math.degrees(math.asin(math.sqrt(max(square, 0)))), own, float(weight)
+            waves.append((math.degrees(math.asin(math.sqrt(max(square, 0)))), own, float(weight)))
+    return waves

@@ -10,7 +10,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, complex_log
+from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_log
 from thzstack.optics import fresnel
 from thzstack.optics.response import Path, Response, fraction_of
 from thzstack.optics.terms import EchoTag, Monomial, Symbol, Terms, Unknowns, named, tagged_factor
@@ -109,13 +109,16 @@ class TransferFunction:
     denominator: Polynomial
     tags: Mapping[EchoTag, int]  # the place of each among the symbols
     excess: Polynomial = ()  # what the first arrival's exponent holds besides the crossings
+    #: A converging beam's plane waves with their weights. The fields above are then its axis'.
+    waves: tuple[tuple[Complexes, "TransferFunction"], ...] = ()
 
     def with_factors(self, factors: Mapping[EchoTag, Complexes]) -> "TransferFunction":
         """With these factors on the tagged round trips."""
         symbols = list(self.symbols)
         for tag in factors.keys() & self.tags.keys():
             symbols[self.tags[tag]] = tagged_factor, (factors[tag], ""), ()
-        return attrs.evolve(self, symbols=tuple(symbols))
+        waves = tuple((weight, wave.with_factors(factors)) for weight, wave in self.waves)
+        return attrs.evolve(self, symbols=tuple(symbols), waves=waves)
 
     def symbol_values(self, unknown: Unknowns) -> list[Complexes]:
         values: list[Complexes] = []
@@ -132,6 +135,9 @@ class TransferFunction:
             exponent = exponent + evaluate(self.excess, values)
         for depth, transverse, name in self.crossings:
             exponent = exponent + depth * fresnel.normal_index(named(unknown, name), transverse)
+        if self.waves:
+            each = ((weight, *wave.parts(unknown)) for weight, wave in self.waves)
+            return exponent, np.asarray(sum(w * np.exp(e - exponent) * x for w, e, x in each))
         return exponent, evaluate(self.numerator, values) / evaluate(self.denominator, values)
 
     def transfer(self, unknown: Unknowns) -> Complexes:
@@ -168,7 +174,11 @@ class TransferFunction:
             part(self.denominator),
             self.tags,
             part(self.excess),
+            tuple((pick(weight), wave.mapped(pick)) for weight, wave in self.waves),
         )
+
+    def rows(self, rows: Integers) -> "TransferFunction":
+        return self.mapped(lambda x: x[rows] if np.ndim(x) == 2 and len(x) > 1 else x)
 
 
 def evaluate(polynomial: Polynomial, values: Sequence[Complexes]) -> Complexes:

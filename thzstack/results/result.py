@@ -12,6 +12,7 @@ from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, PathLike
 from thzstack.files.material_files import material_of_rows
 from thzstack.geometry.base import Correction
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.optics.nodes import Chain
 from thzstack.results import saving
 from thzstack.results.base import ResultBase, read_only, root_stds
@@ -127,6 +128,26 @@ class Result(ResultBase, Tabular):
         return None if self._scan is None else self.measured_transfer
 
     @property
+    def psi(self) -> Floats:
+        """Of an :class:`Ellipsometry`: ψ in degrees, with tan ψ = |r_p / r_s| as measured."""
+        return np.degrees(np.arctan(np.abs(self._ratio)))
+
+    @property
+    def delta(self) -> Floats:
+        """Of an :class:`Ellipsometry`: Δ in degrees, from −90 to 270.
+
+        It is 180 for a clear half-space below Brewster's angle, and loss lowers it.
+        """
+        return np.asarray(90 - np.angle(1j * self._ratio, deg=True))
+
+    @property
+    def _ratio(self) -> Complexes:
+        if not isinstance(geometry := self.settings.geometry, Ellipsometry):
+            return np.full(self.frequency.shape, np.nan + 0j)
+        found = self.correction.gain if self.correction else 1.0
+        return self.measured_transfer * (geometry.sign or found)
+
+    @property
     def cost(self) -> Floats:
         """|TF_exp − TF_mod| (Eq. 10)."""
         return np.abs(self.measured_transfer - self.modelled_transfer)
@@ -237,6 +258,26 @@ class ResultInSeries(Result):
     """One trace's share of a series' result, which keeps the cost but no transfer function."""
 
     _cost: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
+
+    @property
+    def psi(self) -> Floats:
+        """Of an :class:`Ellipsometry`: ψ in degrees, with tan ψ = |r_p / r_s| as measured."""
+        return np.degrees(np.arctan(np.abs(self._ratio)))
+
+    @property
+    def delta(self) -> Floats:
+        """Of an :class:`Ellipsometry`: Δ in degrees, from −90 to 270.
+
+        It is 180 for a clear half-space below Brewster's angle, and loss lowers it.
+        """
+        return np.asarray(90 - np.angle(1j * self._ratio, deg=True))
+
+    @property
+    def _ratio(self) -> Complexes:
+        if not isinstance(geometry := self.settings.geometry, Ellipsometry):
+            return np.full(self.frequency.shape, np.nan + 0j)
+        found = self.correction.gain if self.correction else 1.0
+        return self.measured_transfer * (geometry.sign or found)
 
     @property
     def cost(self) -> Floats:

@@ -12,6 +12,7 @@ from thzstack.fitting.newton import NewtonFitter
 from thzstack.fitting.population import PopulationFitter
 from thzstack.fitting.problem import Fitter
 from thzstack.geometry.base import Correction, Geometry
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
@@ -53,7 +54,8 @@ _CLASSES: tuple[type, ...] = (
     *(NamedMaterial, Uniaxial, CrystalOfUnstatedCut),
     *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, TermSum, MaxwellGarnett, Bruggeman),
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
-    *(Transmission, Reflection, Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),
+    *(Transmission, Reflection, Ellipsometry),
+    *(Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),
 )
 # What a whole file may hold.
 _RESULTS = (

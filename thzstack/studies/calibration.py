@@ -14,7 +14,9 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.errors import InputError, expect, located
 from thzstack.estimation.objective import total
-from thzstack.estimation.parameters import Parameter, Role
+from thzstack.estimation.parameters import Parameter, Parameters, Role
+from thzstack.geometry.base import Geometry
+from thzstack.geometry.reflection import Reflection, is_offset_stated
 from thzstack.instrument.instrument import (
     ASSUMED_DELAY_STD,
     ASSUMED_GAIN_STD,
@@ -22,7 +24,6 @@ from thzstack.instrument.instrument import (
     Instrument,
     convergence_of,
 )
-from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings
 from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import has_unknown, slabs_of
@@ -31,7 +32,7 @@ from thzstack.studies.model_fit.single import fit_study
 from thzstack.studies.modelling.naming import kind_of
 from thzstack.studies.modelling.priors import with_uncertainties
 from thzstack.studies.modelling.question import Question
-from thzstack.studies.modelling.scene import named_observations, scenes_of
+from thzstack.studies.modelling.scene import named_observations, observation_of, scenes_of
 from thzstack.studies.modelling.study import Study
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.repeats import delays_and_gains
@@ -40,6 +41,7 @@ from thzstack.warning import WarningText, announce, distinct
 
 _LEAST_PAIRS = 3  # from which their own scatter is the drift
 _NO_BEAM = 1e-3  # a mean sin² of 2 degrees, which is as good as none
+_WIDEST_BEAM = 0.24  # a mean sin² of nearly 30 degrees
 _LARGEST_PULL = 3.0  # standard deviations by which the fit may need a drift or another thickness
 # In um, and as a share of a thin layer: a micrometer's uncertainty, for a layer that states none.
 # Were the thickness taken as exact, half a um would pass for five degrees.
@@ -63,6 +65,7 @@ class _Beam(NamedTuple):
     gains: Floats
     pull: float  # the standard deviations by which the mean delay, a thickness or an index is off
     warnings: list[WarningText]
+    is_moved: bool  # whether each scan has an offset of its own, which hides its drift
 
 
 def calibrate(
@@ -71,14 +74,15 @@ def calibrate(
     band: Sequence[float] | None = None,
     *,
     references: Sequence[Trace] = (),
+    geometry: Geometry | None = None,
 ) -> Instrument:
     """Find a spectrometer's convergence and drift.
 
     Parameters
     ----------
     scan
-        A measurement of a known sample against the empty beam, at normal incidence, or a list of
-        them. For the drift alone, a list of scans of the empty beam will do.
+        A measurement of a known sample against the empty beam or a mirror, or a list of them.
+        For the drift alone, a list of scans of the empty beam will do.
     stack
         That sample, with every index given. A wafer of high-resistivity silicon is best. Give its
         ``thickness_std``, or 2 um is assumed, and record its echo. Without a stack, only the drift
@@ -87,6 +91,9 @@ def calibrate(
         The lowest and highest frequency in THz; by default, where both spectra are clear of noise.
     references
         More scans of the empty beam, as far apart in time as a reference and its sample are.
+    geometry
+        By default :class:`Transmission` at normal incidence. For a :class:`Reflection`, state the
+        mirror. Its offset is fitted, unless that is stated.
 
     Returns
     -------
@@ -118,13 +125,15 @@ def calibrate(
     _check_known(stack, scans)
     # Slow drift may exceed what repeats show, so the fit allows at least the usual.
     priors = max(delay_std or 0, ASSUMED_DELAY_STD), max(gain_std or 0, ASSUMED_GAIN_STD)
-    beam = _fit_beam(scans, stack, band, Instrument(delay_std=priors[0], gain_std=priors[1]))
-    if len(scans) >= _LEAST_PAIRS:
+    allowed = Instrument(delay_std=priors[0], gain_std=priors[1])
+    beam = _fit_beam(scans, stack, Settings(band=band, geometry=geometry, instrument=allowed))
+    if len(scans) >= _LEAST_PAIRS and not beam.is_moved:
         delay_std, gain_std = (float(x.std(ddof=1)) for x in (beam.delays, beam.gains))
     announce(distinct([*beam.warnings, *_warnings(beam)]))
     angle = convergence_of(beam.spread)
     upper = convergence_of(max(beam.spread, 0) + beam.spread_std)
-    with located("The calibration is out of range, so check the sample's thickness and index"):
+    cause = next(iter(beam.warnings), "Check the sample's thickness and index.")
+    with located(f"{cause} The calibration is out of range"):
         return Instrument(
             delay_std=delay_std,
             gain_std=gain_std,
@@ -174,9 +183,8 @@ def _drift(groups: Sequence[Sequence[Trace]]) -> tuple[float | None, float | Non
     return float(delay_std), float(gain_std)
 
 
-def _fit_beam(
-    scans: Sequence[Measurement], stack: Stack, band: Sequence[float] | None, drift: Instrument
-) -> _Beam:
+def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) -> _Beam:
+    drift, geometry = settings.instrument, settings.geometry
     parts = [
         attrs.evolve(
             x, thickness_std=x.thickness_std or min(_GAUGE_STD, _GAUGE_SHARE * x.thickness)
@@ -186,27 +194,30 @@ def _fit_beam(
         for x in stack
     ]
     gauged = attrs.evolve(stack, layers=parts)
-    scenes = scenes_of(named_observations(Observation(x, gauged, instrument=drift) for x in scans))
-    question = Question.of(scenes, None, Settings(band=band, fitter="newton"))
+    scenes = scenes_of(named_observations(observation_of(x, gauged, settings) for x in scans))
+    is_moved = isinstance(geometry, Reflection) and not is_offset_stated(geometry)
+    free = [f"{x.observation.name}.offset" for x in scenes] if is_moved else None
+    question = Question.of(scenes, free, Settings(band=settings.band, fitter="newton"))
     known = [x for x in with_uncertainties(question, suspects=False) if kind_of(x) != "spread"]
     # Noise may take the mean sin² below zero, where an angle could not follow it.
     beam = Parameter(
         "the beam", {x.target("spread"): 1.0 for x in scenes}, span=1.0, tolerance=(0, 1)
     )
-    parameters = question.asked.extended(
-        [beam, *(attrs.evolve(x, role=Role.NUISANCE) for x in known)]
-    )
+    if scenes[0].stacks.sums_plane_waves:  # of which no mean sin² lies below zero
+        beam = attrs.evolve(beam, value=ASSUMED_SPREAD_STD, low=0.0, high=_WIDEST_BEAM)
+    parameters = Parameters([*(attrs.evolve(x, role=Role.NUISANCE) for x in known), beam])
     fitted = fit_study(Study.of(question, parameters))
     estimate, objective = fitted.judged.estimate, total([*fitted.objectives])
-    values, spread = estimate.values.repeat(3, axis=0), float(estimate.values[0, 0])
+    place = parameters.names.index(beam.name)
+    values, spread = estimate.values.repeat(3, axis=0), float(estimate.values[0, place])
     # The part in the spread's square tells a beam from a thickness, but depends on its profile.
-    values[:, 0] *= 0, 0.5, 1
+    values[:, place] *= 0, 0.5, 1
     data = np.hstack([x.spectrum * x.weight for x in fitted.objectives])
     none, half, whole = objective.residuals(values, np.zeros(3, int)).view(complex) + data
     squared_part = 2 * whole * np.log(none * whole / half**2)
-    by_profile = _PROFILE_STD * estimate.influence[0, 0] @ squared_part.view(float)
+    by_profile = _PROFILE_STD * estimate.influence[0, place] @ squared_part.view(float)
     # The coupling is paraxial, so it leaves out terms in the spread's square.
-    std = math.hypot(estimate.std()[0, 0], by_profile, spread**2)
+    std = math.hypot(estimate.std()[0, place], by_profile, spread**2)
     changes = estimate.parameters.changes(estimate.values)
     delays, gains = (
         np.ravel([changes.get(x.target(kind), np.zeros(1)) for x in scenes])
@@ -215,7 +226,7 @@ def _fit_beam(
     stated = [kind_of(x) in ("thickness", "published") for x in estimate.parameters]
     pull = np.abs([*estimate.pulls[0, stated], delays.mean() / (drift.delay_std or 1)]).max()
     warnings = [text for text in fitted.warnings if text.code not in _SAID_OTHERWISE]
-    return _Beam(spread, std, delays, gains, float(pull), warnings)
+    return _Beam(spread, std, delays, gains, float(pull), warnings, is_moved)
 
 
 def _warnings(beam: _Beam) -> Iterable[WarningText]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.extraction.checks.rows import RowWarnings, spoken_range, warn_rows
+from thzstack.extraction.raggedness import jumps_of
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
 from thzstack.fitting.problem import phase_tells_branch
@@ -20,11 +21,7 @@ _MOST_UNSOLVED = 0.05
 _DRIFT_GAIN = 0.05  # what an instrument's drift between two scans can explain
 # The share of the trusted points that may show gain without a warning.
 _MOST_NEGATIVE = 0.2
-# Neighbouring roots further apart than this share of the branch spacing have jumped.
 _LEAST_AVERAGED = 5  # points, for a step so coarse that it skips through the ripple
-_JUMP = 0.4
-# A jump must exceed that by this many standard deviations, so that noise is not taken for one.
-_JUMP_STDS = 6
 
 
 def nothing_clear(inversion: Inversion) -> RowWarnings:
@@ -155,15 +152,7 @@ def _mean_over_ripple(inversion: Inversion, found: Assessment) -> Floats:
 
 def branch_jumps(inversion: Inversion, found: Assessment) -> RowWarnings:
     """Where the phase does not tell the branches apart, a jump shows that no one branch fits."""
-    if phase_tells_branch(inversion.problem) or not inversion.model.branch_distance:
-        return {}
-    spacing = inversion.problem.spacing
-    with np.errstate(invalid="ignore"):
-        allowed = _JUMP * spacing[1:] + _JUMP_STDS * (
-            found.noise_std[:, 1:] + found.noise_std[:, :-1]
-        )
-        jumps = np.abs(np.diff(found.root)) > allowed
-    jumps &= found.trusted[:, 1:] & found.trusted[:, :-1]
+    jumps = jumps_of(inversion, found.root, found.noise_std, found.trusted)
     return warn_rows(
         np.asarray(jumps.any(axis=1)),
         "branch-jump",

@@ -132,8 +132,9 @@ def instrument_notes(inversion: Inversion) -> Iterator[str]:
     if (lowest := inversion.inspection.lowest_good[0]) > inversion.frequency[0]:
         yield f"Below {lowest:.2g} THz the result is far more ragged than noise, and is not valid."
     stacks = inversion.stacks
-    if stacks.spread and (angle_of(stacks.geometry) or not inversion.model.terms.one_way):
-        yield "The beam's convergence is corrected for only in transmission at normal incidence."
+    is_head_on = inversion.model.terms.one_way and not angle_of(stacks.geometry)
+    if stacks.spread and not (is_head_on or stacks.sums_plane_waves):
+        yield "The beam's convergence is not corrected for with this crystal or this geometry."
 
 
 def _causes(inversion: Inversion, reading: EchoReading) -> str:

@@ -10,6 +10,7 @@ from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
 from thzstack.fitting.descent import descend
 from thzstack.fitting.quality import RootQuality
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.multilayer import has_unknown_sheet, unknown_slabs
@@ -83,7 +84,8 @@ def second_solution(inversion: Inversion, found: Assessment) -> RowWarnings:
     # What is left is a crystal's extraordinary index, whose other roots lie on other branches.
     if any(isinstance(layer.index, Uniaxial) for layer in unknown_slabs(inversion.stacks.sample)):
         return {}
-    if isinstance(geometry, Reflection) and (geometry.polarization == "s" or not geometry.angle):
+    is_s = isinstance(geometry, Reflection) and (geometry.polarization == "s" or not geometry.angle)
+    if is_s or isinstance(geometry, Ellipsometry):
         return {}
     problem, warnings = inversion.problem, RowWarnings()
     for start in (*problem.guesses, *(np.full(found.root.shape, n + 0j) for n in _RIVAL_STARTS)):

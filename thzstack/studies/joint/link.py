@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
-from thzstack.echoes.forward import Distortion, ForwardModel, build_model
+from thzstack.echoes.forward import ForwardModel, build_model
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.extraction.stages import Inversion
 from thzstack.fitting.problem import measured_phase, phase_tells_branch
@@ -78,7 +78,7 @@ class Link:
             return self._built
         own = self.inversion.model
         window = attrs.evolve(own.window, group_index=cast(Floats, self.groups))
-        distortion = Distortion(own.distortion.drift, self.factors)
+        distortion = attrs.evolve(own.distortion, round_trips=self.factors)
         return build_model(self.stacks, own.echoes, window, own.spectra, distortion, own.chains)
 
     @functools.cached_property

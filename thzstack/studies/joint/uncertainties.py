@@ -76,9 +76,10 @@ def _echo_lags(state: State, excused: Flags) -> Iterator[tuple[Source, Complexes
 
 
 def _oblique_beams(state: State) -> list[tuple[Source, Complexes]]:
-    """An oblique beam is not in the chain. Those of one instrument are one beam."""
+    """Those that no model holds, as on a turned crystal. Those of one instrument are one beam."""
     beams: dict[tuple[Instrument, bool], Complexes] = {}
-    for link in (x for x in state.links if angle_of(x.stacks.geometry)):
+    oblique = (x for x in state.links if angle_of(x.stacks.geometry))
+    for link in (x for x in oblique if not x.stacks.sums_plane_waves):
         for stated, change in _of_single(state, link, "beam"):
             key = link.inversion.settings.instrument, stated
             beams[key] = beams.get(key, 0) + change

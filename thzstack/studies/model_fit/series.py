@@ -16,12 +16,15 @@ from thzstack.estimation.parameters import NOISE, Parameters, Role
 from thzstack.estimation.search import solve
 from thzstack.estimation.shared import SharedObjective
 from thzstack.files.checkpoint import Checkpoint
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.results import saving
 from thzstack.studies.mapping import CHUNK_VALUES, Findings, Mapped, Rows, Tally
 from thzstack.studies.model_fit.rows import TraceRows, UnknownRows, blank_findings, scene_of_row
+from thzstack.studies.model_fit.single import fit_once
 from thzstack.studies.modelling.checks import of_inputs, of_values
 from thzstack.studies.modelling.naming import kind_of
 from thzstack.studies.modelling.question import Question
+from thzstack.studies.modelling.starts import each_alone, placed
 from thzstack.studies.modelling.study import Study
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText
@@ -76,6 +79,7 @@ def fit_series(
     codes: Mapping[str, str] | None = None,
 ) -> SeriesFit:
     """``question`` is asked of a typical trace. ``codes`` renames warnings."""
+    question = _signed(question)
     scene, one_reference = question.scenes[0], isinstance(mapped.reference, Trace)
     study = None if scene.has_unknown else _piloted(Study.of(question), mapped, shared)
     question = study.question if study else question
@@ -116,6 +120,15 @@ def fit_series(
     )
 
 
+def _signed(question: Question) -> Question:
+    """An ellipsometer's p traces all have the sign that the typical one shows."""
+    scene = question.scenes[0]
+    geometry = scene.observation.geometry
+    if scene.has_unknown or not isinstance(geometry, Ellipsometry) or geometry.sign:
+        return question
+    return attrs.evolve(question, scenes=fit_once(question).question.scenes)
+
+
 def _piloted(study: Study, mapped: Mapped, shared: Sequence[str]) -> Study:
     """With the fits of a few traces as its bases, since placing a model's terms is slow."""
     if not (shared or any(study.question.models())):
@@ -125,15 +138,16 @@ def _piloted(study: Study, mapped: Mapped, shared: Sequence[str]) -> Study:
         own = (Rows.of(x, np.array([row])) for x in (mapped.reference, mapped.series))
         with contextlib.suppress(InputError):  # such a trace is flagged later
             pilot = study.for_scenes([scene_of_row(study.question.scenes[0], *own)])
+            own_starts = placed(pilot.question, study.parameters, study.bases[-1], each_alone)
+            pilot = attrs.evolve(pilot, bases=np.vstack([own_starts, study.bases[-1]]))
             found.append(pilot.solve(pilot.objectives()))
     if not found:
         return study
     bases = np.vstack([x.values for x in sorted(found, key=lambda x: x.chi2[0])])
     places = [study.parameters.names.index(name) for name in shared]
-    # The shared values start from one trace's, the most central, so that they fit together.
-    spread = np.abs(bases[:, None, places] - bases[:, places]) / (
-        np.ptp(bases[:, places], axis=0) + 1e-300
-    )
+    # The shared values start from one trace's, the most central of the better half.
+    better = bases[: len(bases) // 2 + 1, places]
+    spread = np.abs(better[:, None] - better) / (np.ptp(better, axis=0) + 1e-300)
     bases[:, places] = bases[spread.sum(axis=(1, 2)).argmin(), places]
     return attrs.evolve(study, bases=bases)
 

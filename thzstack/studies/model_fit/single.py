@@ -1,24 +1,27 @@
 """One set of values, fitted to one measurement or to several observations."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from thzstack.extraction.extract import run
+from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED, Ellipsometry
 from thzstack.results.result import Result
 from thzstack.sample.multilayer import has_unknown, unknown_names
 from thzstack.studies.joint.assembly import result_of
 from thzstack.studies.joint.fit import fit_unknowns
-from thzstack.studies.modelling.checks import Judged, judged, of_inputs
+from thzstack.studies.modelling.checks import Judged, found_offsets, judged, of_inputs
 from thzstack.studies.modelling.naming import kind_of
 from thzstack.studies.modelling.question import Question
 from thzstack.studies.modelling.study import Study
 from thzstack.studies.modelling.traces import TraceObjective
+from thzstack.studies.thickness.finding import result_at
 from thzstack.studies.thickness.search import search
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText
+
+_BETTER_SIGN = 1.5  # the factor in χ² by which one sign of an ellipsometer's p trace must win
 
 
 class Fitted(NamedTuple):
@@ -45,7 +48,28 @@ class Fitted(NamedTuple):
 def fit_once(question: Question) -> Fitted:
     if any(scene.has_unknown for scene in question.scenes):
         return _with_unknowns(question)
-    return fit_study(Study.of(question))
+    fitted = fit_study(Study.of(question))
+    for number, scene in enumerate(question.scenes):
+        if isinstance(own := scene.observation.geometry, Ellipsometry) and own.sign is None:
+            question, fitted = _with_better_sign(question, fitted, number)
+    return fitted
+
+
+def _with_better_sign(question: Question, fitted: Fitted, number: int) -> tuple[Question, Fitted]:
+    """The fit with that scene's p trace turned over, if that is clearly better."""
+    scene = question.scenes[number]
+    geometry: Any = scene.observation.geometry
+    observation = attrs.evolve(scene.observation, geometry=attrs.evolve(geometry, sign=-1))
+    scenes = list(question.scenes)
+    scenes[number] = attrs.evolve(scene, observation=observation)
+    turned = attrs.evolve(question, scenes=tuple(scenes))
+    other = fit_study(Study.of(turned))
+    kept, tried = (max(x.judged.estimate.chi2[0], 1.0) for x in (fitted, other))
+    if kept > _BETTER_SIGN * tried:
+        return turned, other._replace(notes=[*other.notes, SIGN_TURNED])
+    if tried < _BETTER_SIGN * kept:
+        fitted = fitted._replace(warnings=[*fitted.warnings, SIGN_UNDETERMINED])
+    return question, fitted
 
 
 def fit_study(study: Study) -> Fitted:
@@ -53,7 +77,8 @@ def fit_study(study: Study) -> Fitted:
     found = judged(question, objectives, study.solve(objectives, question.settings.fitter))
     warnings = [*of_inputs(question.scenes), *found.warnings.get(0, [])]
     coarse = "The ranges are too wide to search finely. If the model misses, narrow them."
-    notes = [coarse] * any(table.coarse for table in study.tables)
+    notes = [coarse] if any(table.coarse for table in study.tables) else []
+    notes += found_offsets(question, found.estimate)
     return Fitted(question, found, objectives, {}, warnings, notes)
 
 
@@ -65,8 +90,7 @@ def _with_unknowns(question: Question) -> Fitted:
     if alone and any(kind_of(x) == "thickness" for x in question.asked):
         curve = search(question)
         if estimate := curve.estimate:
-            (scene,) = question.at(question.asked, estimate.values[0, : len(question.asked)])
-            result = run(scene.observation.scan, scene.stack, scene.settings(question.settings))
+            result = result_at(question, estimate)[0]
             question = attrs.evolve(question, settings=result.settings)
             found = judged(question, (), estimate)._replace(misfit=np.full(1, curve.share))
             note = "The unknown was taken to be too smooth to ripple as an echo does."

@@ -7,11 +7,11 @@ from typing import Any
 import attrs
 
 from thzstack.estimation.parameters import Parameter, Source
-from thzstack.geometry.reflection import Reflection
+from thzstack.geometry.reflection import Reflection, stated_offset
 from thzstack.sample.crystal import Uniaxial, rays_of
 from thzstack.sample.materials import Constant
 from thzstack.sample.models import Model, parameters_of
-from thzstack.studies.modelling.scene import THINNEST, Scene, stated_offset
+from thzstack.studies.modelling.scene import THINNEST, Scene
 from thzstack.studies.modelling.variation import Place, Target
 
 #: By the prefix of their parameters' names, the places that hold each material.

@@ -14,6 +14,9 @@ from thzstack.estimation.parameters import Parameter, Role, Source
 from thzstack.extraction.checks.crystal_checks import unstated_cuts
 from thzstack.extraction.checks.rows import RowWarnings, warn_rows
 from thzstack.extraction.checks.trace_checks import cut_off_pulses, misread_files
+from thzstack.extraction.offset import contradiction, offset_note
+from thzstack.geometry.reflection import Reflection, is_offset_stated, stated_offset
+from thzstack.instrument.instrument import ASSUMED_DELAY_STD
 from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Tabulated, Unknown
@@ -242,6 +245,26 @@ def _undetermined(estimate: Estimate, row: int, loose: Flags) -> str:
     )
 
 
+def offset_of(scene: Scene, estimate: Estimate) -> tuple[Floats, Floats]:
+    """Of a reflection whose delay was fitted as a drift: each row's offset in um, and its error."""
+    geometry, delay = scene.observation.geometry, scene.target("delay")
+    assert isinstance(geometry, Reflection)
+    shares = np.array([x.moves.get(delay, 0.0) for x in estimate.parameters]) / scene.delay_per_um
+    variance = np.abs(estimate.covariance() @ shares @ shares)
+    return stated_offset(geometry) + estimate.values @ shares, np.sqrt(variance)
+
+
+def found_offsets(question: Question, estimate: Estimate) -> Iterator[str]:
+    """A note for each reflection that states no offset, and plainly shows one."""
+    for scene in question.scenes:
+        geometry, name = scene.observation.geometry, scene.observation.name
+        is_asked = {scene.target("offset"), scene.target("delay")} & question.targets
+        if isinstance(geometry, Reflection) and not (is_offset_stated(geometry) or is_asked):
+            (offset,), (std,) = offset_of(scene, estimate)
+            if abs(offset) > _CHANCE * np.hypot(std, ASSUMED_DELAY_STD / scene.delay_per_um):
+                yield f"{name}: ".lstrip(": ") + offset_note(offset, std)
+
+
 def _contradicted_priors(question: Question, estimate: Estimate) -> Iterator[RowWarnings]:
     far = np.abs(estimate.pulls) > _CHANCE
     for place in np.flatnonzero(far.any(axis=0)).tolist():
@@ -252,12 +275,14 @@ def _contradicted_priors(question: Question, estimate: Estimate) -> Iterator[Row
         )
         kind, scene = kind_of(item), question.scenes[next(iter(item.moves)).place.observation]
         # A sample that reflects need not lie in the reference's plane, nor quite along it.
-        if item.role is Role.NUISANCE and kind in ("delay", "gain") and not passes_through(scene):
-            rows = (
-                rows
-                & (kind == "gain")
-                & (np.abs(np.log(np.abs(1 + found) + 1e-9)) > np.log(_MOST_GAIN))
-            )
+        geometry, is_drift = scene.observation.geometry, item.role is Role.NUISANCE
+        if is_drift and kind == "gain" and not passes_through(scene):
+            rows = rows & (np.abs(np.log(np.abs(1 + found) + 1e-9)) > np.log(_MOST_GAIN))
+        elif is_drift and kind == "delay" and not passes_through(scene):
+            if isinstance(geometry, Reflection) and is_offset_stated(geometry):
+                offset, std = offset_of(scene, estimate)
+                yield {x: contradiction(offset[x], std[x]) for x in np.flatnonzero(rows).tolist()}
+            continue
         code = {
             "thickness": "stated-thickness-off",
             "delay": "drift-needed",

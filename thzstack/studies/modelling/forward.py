@@ -8,17 +8,14 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp
-from thzstack.echoes.stack_pair import Chains, StackPair
-from thzstack.geometry.base import Geometry, responses_of
-from thzstack.geometry.reflection import Reflection
-from thzstack.geometry.transmission import Transmission
-from thzstack.optics.beam import plane_waves
+from thzstack.echoes.stack_pair import BUILT_IN, Chains, StackPair
+from thzstack.geometry.base import responses_of
+from thzstack.geometry.reflection import Reflection, stated_offset
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response, fraction_of
 from thzstack.optics.stack_optics import Optics
 from thzstack.sample.materials import Held, Material, span_of
-from thzstack.sample.multilayer import crystals_of, with_indices
-from thzstack.studies.modelling.scene import stated_offset
+from thzstack.sample.multilayer import with_indices
 from thzstack.studies.modelling.variation import (
     FACTORS,
     SINGLE_VALUED,
@@ -31,9 +28,7 @@ from thzstack.studies.modelling.variation import (
     varied,
 )
 
-# Plane waves in a beam's sum, for each polarization. Two give the first order in a mean sin² under
-# this, which is all that a derivative at zero needs.
-_WAVES, _SLIGHT_SPREAD = 6, 1e-4
+_WAVES = 6  # in a beam's sum, for each polarization
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +43,7 @@ class Forward:
     @property
     def is_batched(self) -> bool:
         """A user's geometry is promised plain arrays over frequency."""
-        return type(self.stacks.geometry) in (Transmission, Reflection)
+        return type(self.stacks.geometry) in BUILT_IN
 
     def sides(self, changes: Changes, sets: int) -> Complexes:
         """What acts on the reference's trace, and if ``crossed`` on the sample's: (sides, sets, f).
@@ -108,27 +103,10 @@ class Forward:
             offset = offset + stated_offset(geometry)
             geometry = attrs.evolve(geometry, offset=0.0, mirror=_held(mirror))
         drift = drift_factor_log(optics[0].frequency, changes)
-        for own, weight in self._beam(stacks, geometry, optics[0]):
+        for own, weight in stacks.plane_waves(_WAVES, geometry):
+            weight = weight if self.crossed else abs(weight)
             log = drift + offset_log(optics[0], own, offset) if np.any(offset) else drift
             yield weight, log, *responses_of(own, *optics)
-
-    def _beam(
-        self, stacks: StackPair, geometry: Any, sample: Optics
-    ) -> list[tuple[Geometry, float]]:
-        """The chain itself holds a beam that passes through at normal incidence."""
-        reflects = isinstance(geometry, Reflection)
-        turned = any(x.axis != "normal" for stack in stacks.both for x in crystals_of(stack))
-        if stacks.spread <= 0 or turned or not (self.is_batched and (reflects or geometry.angle)):
-            return [(geometry, 1.0)]
-        spread = stacks.spread / float(sample.front.real.mean()) ** 2
-        count = _WAVES if spread > _SLIGHT_SPREAD else 2
-        names = {True: geometry.polarization, False: "sp".replace(geometry.polarization, "")}
-        # At normal incidence r_p is −r_s. In a ratio that cancels.
-        signs = {True: 1, False: -1 if self.crossed else 1}
-        return [
-            (attrs.evolve(geometry, angle=angle, polarization=names[own]), signs[own] * weight)
-            for angle, own, weight in plane_waves(geometry.angle, spread, count)
-        ]
 
     @functools.cached_property
     def _stated(self) -> tuple[Optics, Optics]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
-from thzstack.geometry.reflection import Reflection
+from thzstack.geometry.reflection import Reflection, stated_offset
 from thzstack.instrument.instrument import convergence_of, spread_of
 from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings
@@ -67,8 +67,7 @@ class Scene:
     @property
     def delay_per_um(self) -> float:
         """Of a reflection's offset."""
-        front = self.stack.front.index(np.full(1, self.middle)).real
-        return -float(attrs.evolve(self.stacks, band=(self.middle,) * 2).transit(2.0, front)[0])
+        return attrs.evolve(self.stacks, band=(self.middle,) * 2).delay_per_offset
 
     @property
     def time_for_echoes(self) -> float:
@@ -194,10 +193,6 @@ def _moved(material: Material, changes: dict[str, float]) -> Material:
         return material
     n, k = material.value.real + changes.get("n", 0.0), material.value.imag + changes.get("k", 0.0)
     return Constant(complex(n, max(k, 0.0)))
-
-
-def stated_offset(geometry: Reflection) -> float:
-    return 0.0 if geometry.offset == "estimate" else geometry.offset
 
 
 def named_observations(observations: object) -> tuple[Observation, ...]:

@@ -17,11 +17,11 @@ from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitud
 from thzstack.echoes.models import echo_model
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.errors import InputError
-from thzstack.estimation.descent import gram
 from thzstack.estimation.objective import Objective
 from thzstack.estimation.parameters import Parameters
 from thzstack.extraction.planning import with_band_and_step
 from thzstack.geometry.base import responses_of
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
 from thzstack.optics.drift import drift_log
@@ -33,12 +33,12 @@ from thzstack.sample.numeric import chain_of
 from thzstack.studies.modelling.forward import Forward
 from thzstack.studies.modelling.frame import Frame, model_frequencies
 from thzstack.studies.modelling.priors import round_trips
+from thzstack.studies.modelling.riding import riding_covariance, riding_variances
 from thzstack.studies.modelling.scene import Scene
 from thzstack.studies.modelling.variation import Changes, Target
 from thzstack.traces.band import clear_band
 from thzstack.traces.fourier import fast_size, grid_field
 from thzstack.traces.pair import TracePair
-from thzstack.traces.scans import Scans
 from thzstack.traces.trace import Trace
 
 # The model runs on to this many times the end of the clear band, where the pulse has died away.
@@ -52,10 +52,6 @@ _ROUND_TRIPS, _LEAST_AXIS, _MOST_AXIS_BINS = 40, 200.0, 1 << 15
 _VALUES_AT_ONCE = 1 << 15  # sets times bins: about what stays in the processor's cache
 # Of the strongest bin: the model's own rounding and wrapped echoes, for a scan without noise.
 _LEAST_NOISE = 1e-6
-_PULSE_LEVEL = 0.05  # of the peak; noise that rides on a weaker field is too small to count
-# Jitter is strongest where the field is steepest, and that is where a delay is read. It moves a
-# value this much more, in variance, than its envelope alone would. All riding noise counts so.
-_IN_STEP = 1.5
 _FINE_POINTS = 16  # for each modelled bin, from which the modelled trace is interpolated
 # Where the reference's response is under this share of its largest, the scan says nothing, and the
 # modelled trace follows the measured one.
@@ -64,7 +60,7 @@ _LEAST_RESPONSE = 0.05
 
 def passes_through(scene: Scene) -> bool:
     """Whether the recorded pulse crosses the layers, and is not what returns from them."""
-    if isinstance(geometry := scene.observation.geometry, Reflection | Transmission):
+    if isinstance(geometry := scene.observation.geometry, Reflection | Transmission | Ellipsometry):
         return isinstance(geometry, Transmission)
 
     def delay(stacks: StackPair) -> float:
@@ -201,17 +197,14 @@ class TraceObjective(Objective):
         density = after * squared_magnitude(passed[frame.bins])
         density = density + before * power / (squared_magnitude(pulse) + before * frame.duration)
         density += _LEAST_NOISE**2 / frame.duration * power.max(axis=1, keepdims=True) + 1e-300
-        riding = [
-            np.broadcast_to(noise.riding + _riding_in_repeats(side.scans), (len(pair), 1))
-            for noise, side in zip(noises, sides, strict=True)
-        ]
-        weight, riding[0] = np.sqrt(2 / (frame.length * density)), riding[0] * (not shared)
+        weight, riding = np.sqrt(2 / (frame.length * density)), riding_variances(pair)
+        riding[:, 0] *= not shared
         return cls(
             parameters,
             model,
             spectrum,
             weight,
-            np.hstack(riding),
+            riding,
             whole if crossed else None,
             passed,
         )
@@ -253,13 +246,10 @@ class TraceObjective(Objective):
             (follows * transfer.conj()[:, None], self.model.pulse[None, frame.bins]),
             (follows * self.passed[frame.bins].conj(), self.spectrum[rows]),
         )
-        size, covariance = fast_size(2 * frame.frequency.size), np.zeros(1)
-        for variance, (own, trace) in zip(self.riding[rows].T, sides, strict=True):
-            power = squared_magnitude(np.fft.fft(trace, size))
-            power = power * variance[:, None] / (power.sum(axis=1, keepdims=True) + 1e-300)
-            shifts = np.fft.fft(own, size) * np.sqrt(_IN_STEP * power / 2)[:, None]
-            covariance = covariance + gram(shifts.view(float))
-        return covariance
+        return sum(
+            riding_covariance(*side, variance)
+            for side, variance in zip(sides, self.riding[rows].T, strict=True)
+        )
 
     def modelled(self, values: Floats, sample: Trace) -> Trace:
         """The model of the first row, on the part of its scan that was fitted."""
@@ -278,14 +268,3 @@ class TraceObjective(Objective):
         field = CubicSpline(frame.start + step * np.arange(size), grid_field(spectrum, size) / step)
         baseline = np.median(sample.field - scans.fields[0])
         return Trace(sample.time[inside], field(scans.time[inside]) + baseline, source="model")
-
-
-def _riding_in_repeats(scans: Scans) -> float:
-    """The part of their spectrum's variance that the repeats gain on the pulse."""
-    if scans.deviations is None or len(scans.deviations) < 2:
-        return 0.0
-    variance = scans.deviations.var(axis=0, ddof=1) / len(scans.deviations)
-    on_pulse = np.abs(scans.fields[0]) > _PULSE_LEVEL * np.abs(scans.peak[0])
-    if on_pulse.all():
-        return 0.0
-    return max(float((variance[on_pulse] - variance[~on_pulse].mean()).sum()), 0.0) * scans.step**2

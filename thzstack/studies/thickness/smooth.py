@@ -113,7 +113,8 @@ class SmoothIndex(Objective):
             stacks = attrs.evolve(stacks, sample=sample, reference=reference)
             echoes = AllEchoes() if isinstance(echoes, ComposedEchoes) else echoes
         drift = model.distortion.drift + drift_factor_log(self.inversion.frequency, changes)
-        transfer = build_model(stacks, echoes, window, model.spectra, Distortion(drift)).transfer
+        distortion = Distortion(drift, offset=model.distortion.offset)
+        transfer = build_model(stacks, echoes, window, model.spectra, distortion).transfer
         self._problems[key] = attrs.evolve(self.base, equation=transfer).select(0).select(self.used)
         return self._problems[key]
 

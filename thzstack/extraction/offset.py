@@ -1,0 +1,278 @@
+"""How far a sample's face lies from the mirror's plane, found from the traces.
+
+    TF_exp(f) = g · exp(iωτ) · TF_mod(ñ(f)),    ñ(f) = n + ik + Σ_j a_j / (1 − i f / f_j)
+
+A table of constant indices, each moved to the lag at which it correlates best, gives the starts.
+Least squares then fits the delay τ, the gain g, and relaxations that let the index disperse.
+"""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.echoes.forward import Distortion, build_model
+from thzstack.echoes.models import EchoModel
+from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.estimation.descent import descend, vectors_of
+from thzstack.estimation.estimate import estimate_at
+from thzstack.estimation.objective import FINE_STEP, Objective
+from thzstack.estimation.parameters import Parameter, Parameters
+from thzstack.fitting.constant_index import constant_index, table_frequencies, trial_table
+from thzstack.geometry.base import Correction
+from thzstack.geometry.reflection import Reflection, is_bare, is_offset_stated, stated_offset
+from thzstack.instrument.drift import Drift, correction_of
+from thzstack.instrument.instrument import ASSUMED_DELAY_STD
+from thzstack.optics.drift import drift_log
+from thzstack.optics.transfer import TransferFunction
+from thzstack.sample.multilayer import has_unknown_sheet, unknown_slabs
+from thzstack.traces.fourier import fast_size
+from thzstack.traces.pair import TracePair
+from thzstack.warning import WarningText
+
+# An offset is sought if the stated plane leaves this share of the trace's energy, beyond noise.
+_WORTH_SEARCHING = 3e-3
+# The traces plainly show one that takes away this share of what was left, and that lies so many
+# standard deviations from the stated plane.
+_PLAIN_SHARE, _PLAIN_STDS = 0.5, 4.0
+# In ps. A half-space's own dispersion may move the pulse's peak about as far.
+_PLAIN_DELAY = 0.1
+# In um. Beyond this, the phase at 2 THz is too uncertain for its effect on the roots to be linear.
+_USEFUL_STD = 5.0
+_FEW_FREQUENCIES = 24  # enough to see a misfit, though not to tell one delay from another
+_STARTS = 6  # at lags over a period apart, since any echo may pass for the front face's
+_LAGS_PER_PERIOD = 8  # of the top frequency
+_RATES = np.array([0.1, 0.4, 1.5])  # the f_j, as shares of the top frequency
+_DISPERSION_STD = 0.5  # of each a_j: about what water shows
+_GAIN_STD = 0.1  # a face out of focus couples less
+_GAINS = 0.3, 1.3  # the range that the search allows
+_LEAST_NOISE = 3e-4  # of the spectrum's peak; no instrument repeats better
+
+
+class _Found(NamedTuple):
+    """For each row: τ in ps with its standard deviation, and the share of energy that is missed."""
+
+    delay: Floats
+    delay_std: Floats
+    missed: Floats
+
+
+def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
+    """Whether it is asked for, or the reference is a mirror that took the sample's place."""
+    geometry = stacks.geometry
+    if (
+        not isinstance(geometry, Reflection)
+        or type(geometry).correction is not Reflection.correction
+    ):
+        return False
+    is_replaced = geometry.mirror is not False or is_offset_stated(geometry)
+    return geometry.offset == "estimate" or (is_replaced and not pair.differential.any())
+
+
+def with_offsets(
+    drift: Drift, pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None
+) -> Drift:
+    """The same object if no row shows an offset. ``constant`` fits best at the stated plane."""
+    geometry = stacks.geometry
+    assert isinstance(geometry, Reflection)
+    is_asked, per_um = geometry.offset == "estimate", stacks.delay_per_offset
+    if is_bare(stacks.first_optics[0]):
+        found = {} if is_asked else _of_half_spaces(pair, stacks, echoes)
+    else:
+        found = _of_layers(pair, attrs.evolve(stacks, spread=0.0), echoes, constant)
+    corrections = list(drift.corrections or [Correction()] * len(pair))
+    leeway = np.hypot(ASSUMED_DELAY_STD / per_um, geometry.offset_std)
+    for row, own in found.items():
+        beyond = abs(own.offset - stated_offset(geometry))
+        if not is_asked and beyond < _PLAIN_STDS * np.hypot(own.offset_std, leeway):
+            continue
+        if is_offset_stated(geometry):
+            own = attrs.evolve(corrections[row], warning=contradiction(own.offset, own.offset_std))
+        corrections[row] = own
+    return (
+        Drift(tuple(corrections))
+        if set(corrections) - {*drift.corrections, Correction()}
+        else drift
+    )
+
+
+def offset_note(offset: float, std: float) -> str:
+    return f"The traces put the mirror's offset at {offset:+.1f} ± {std:.1f} um, and that was used."
+
+
+def contradiction(offset: float, std: float) -> WarningText:
+    return WarningText(
+        f"The traces show an offset of {offset:+.1f} ± {std:.1f} um, and not the stated one. It is "
+        'positive if the mirror lay behind the sample\'s face. Mend it, or set it to "estimate".',
+        "offset-contradicted",
+    )
+
+
+def _of_half_spaces(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> dict[int, Correction]:
+    geometry: Any = stacks.geometry
+    moved = np.abs(pair.delay - stacks.path.delay) > _PLAIN_DELAY
+    estimating = attrs.evolve(
+        stacks, geometry=attrs.evolve(geometry, offset="estimate", offset_std=0.0)
+    )
+    return {
+        row: correction_of(pair.rows[row], estimating, echoes)
+        for row in np.flatnonzero(moved).tolist()
+    }
+
+
+def _of_layers(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None
+) -> dict[int, Correction]:
+    geometry: Any = stacks.geometry
+    frequency, before = table_frequencies(stacks, pair, fine=True), np.full(len(pair), np.inf)
+    if geometry.offset != "estimate" and constant is not None:
+        few = np.linspace(frequency[0], frequency[-1], _FEW_FREQUENCIES)
+        before = _refined(pair, stacks, echoes, few, constant[:, 0], np.zeros(len(pair))).missed
+    found = {}
+    for row in np.flatnonzero(before > _WORTH_SEARCHING).tolist():
+        own = pair.rows[row]
+        starts = _starts(own, stacks, echoes, frequency)
+        fits = [_refined(own, stacks, echoes, frequency, *x[:, None], free=True) for x in starts]
+        delay, std, missed = (float(x[0]) for x in min(fits, key=lambda x: x.missed[0]))
+        if missed < (1 - _PLAIN_SHARE) * before[row]:
+            found[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
+    return found
+
+
+def _correction(delay: float, delay_std: float, stated: float, per_um: float) -> Correction:
+    offset, std = stated + delay / per_um, abs(delay_std / per_um)
+    own = Correction(delay=delay, delay_std=delay_std, offset=offset, offset_std=std)
+    if std <= _USEFUL_STD:
+        return attrs.evolve(own, note=offset_note(offset, std))
+    warning = WarningText(
+        f"The data cannot fix the mirror's offset: they give {offset:+.1f} ± {std:.1f} um, which "
+        "was used, and the error bars carry that. Check the stack, or measure the offset and state "
+        "it.",
+        "offset-undetermined",
+    )
+    return attrs.evolve(own, warning=warning)
+
+
+def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Floats) -> Complexes:
+    """Pairs of a constant index and a delay, the likeliest first."""
+    from scipy.fft import fft
+
+    window = echoes.window(pair, stacks)
+    spectra = GatedSpectra.of(pair, window, frequency)
+    trials, table = trial_table(stacks, echoes, window, spectra)
+    weight = squared_magnitude(spectra.reference.spectrum[0])
+    weight, table = weight / weight.max(), np.nan_to_num(table, posinf=0, neginf=0)
+    step = frequency[1] - frequency[0]
+    size = fast_size(round(_LAGS_PER_PERIOD * frequency[-1] / step))
+    # Lags repeat with 1 / step. The true one is within an echo's delay of the strongest pulse's.
+    lags, centre = np.arange(size) / (size * step), pair.delay[0] - stacks.path.delay
+    lags -= np.rint((lags - centre) * step) / step
+    cross = (table.conj() * (weight * np.nan_to_num(spectra.transfer[0]))).astype(np.complex64)
+    overlap = (fft(cross, size) * np.exp(drift_log(frequency[:1], -lags))).real
+    power = squared_magnitude(table) @ weight[:, None] + 1e-300
+    gain = np.clip(overlap / power, *_GAINS)
+    costs = gain * (gain * power - 2 * overlap)
+    best, least, starts = costs.argmin(axis=0), costs.min(axis=0), []
+    for _ in range(_STARTS):
+        at = least.argmin()
+        starts.append((trials[best[at]], lags[at]))
+        least[np.abs(lags - lags[at]) < 1 / frequency[-1]] = np.inf
+    return np.array(starts)
+
+
+def _refined(
+    pair: TracePair,
+    stacks: StackPair,
+    echoes: EchoModel,
+    frequency: Floats,
+    index: Complexes,
+    delay: Any,
+    *,
+    free: bool = False,
+) -> _Found:
+    """From one start for each row. Unless it is ``free``, the delay stays within a usual drift."""
+    delay, rows = delay.real, np.arange(len(pair))
+    group_index = np.abs(index.real) if unknown_slabs(stacks.sample) else None
+    window = echoes.window(pair, stacks, delay, group_index)
+    spectra = GatedSpectra.of(pair, window, frequency)
+    model = build_model(stacks, echoes, window, spectra, Distortion()).transfer
+    pulse = np.abs(spectra.reference.spectrum)
+    noise = np.nan_to_num(spectra.noise * np.abs(spectra.sample.spectrum), nan=np.inf)
+    weight = pulse / np.hypot(noise, _LEAST_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
+    measured = np.nan_to_num(spectra.transfer) * complex_exp(drift_log(frequency, -delay[:, None]))
+    parameters = _parameters(free, is_sheet=has_unknown_sheet(stacks.sample))
+    objective = _Moved(parameters, model, frequency, measured, weight)
+    starts = np.tile(parameters.column("value"), (len(pair), 1))
+    starts[:, 2], starts[:, 3] = index.real, index.imag
+    energy = squared_magnitude(measured * weight).sum(axis=1) + 1e-300
+    # A model that is this rough is weighed as if it missed by what would start a search.
+    best = descend(
+        objective, rows, starts, np.maximum(_WORTH_SEARCHING * energy / objective.count, 1)
+    )
+    missed = np.maximum(best.chi2 - objective.noise_limit, 0) / energy
+    std = np.zeros(len(pair))
+    if free and np.isfinite(best.cost).all():
+        vectors = vectors_of(objective, best.values, rows, parameters.fitted)
+        std = estimate_at(objective, best, vectors).std()[:, 0]
+    return _Found(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
+
+
+def _parameters(free: bool, *, is_sheet: bool) -> Parameters:
+    """τ, g − 1, n, k and the a_j."""
+    return Parameters(
+        [
+            Parameter("delay", std=np.inf if free else ASSUMED_DELAY_STD, span=1.0),
+            Parameter("gain", std=_GAIN_STD),
+            Parameter("n", low=-np.inf if is_sheet else 0.0),
+            Parameter("k", low=0.0),
+            *(Parameter(f"a_{j}", std=_DISPERSION_STD) for j in range(_RATES.size)),
+        ]
+    )
+
+
+@attrs.frozen(eq=False)
+class _Moved(Objective):
+    model: TransferFunction
+    frequency: Floats
+    measured: Complexes
+    weight: Floats
+
+    @property
+    def count(self) -> float:
+        return 2.0 * self.frequency.size
+
+    @property
+    def sets_at_once(self) -> int:
+        return 1 << 12
+
+    def residuals(self, values: Floats, rows: Integers) -> Floats:
+        return self.linearised(values, rows, rows[:0])[:, 0]
+
+    def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
+        frequency, model, weight = self.frequency, self.model.rows(rows), self.weight[rows]
+        relaxations = 1 / (1 - 1j * frequency / (_RATES[:, None] * frequency[-1]))
+        shapes = np.vstack([np.ones((2, frequency.size)) * [[1], [1j]], relaxations])
+        index = values[:, 2:] @ shapes
+        own, nudged = model.transfer(np.array([index, index + FINE_STEP]))
+        factor = weight * complex_exp(drift_log(frequency, values[:, :1]))
+        gain, own_weighted = 1 + values[:, 1:2], own * factor
+        vectors = np.empty((len(values), 1 + values.shape[1], frequency.size), complex)
+        vectors[:, 0] = gain * own_weighted - weight * self.measured[rows]
+        vectors[:, 1], vectors[:, 2] = gain * own_weighted * drift_log(frequency, 1.0), own_weighted
+        vectors[:, 3:] = (gain * factor * (nudged - own) / FINE_STEP)[:, None] * shapes
+        return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
+
+
+def misses_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
+    """What the best smooth index leaves of each row, as recorded and turned over: (2, rows)."""
+    found = []
+    for sign in (1, -1):
+        geometry: Any = stacks.geometry
+        own = attrs.evolve(stacks, geometry=attrs.evolve(geometry, sign=sign), spread=0.0)
+        start = constant_index(pair, own, echoes, Drift())
+        assert start is not None
+        frequency, stays = table_frequencies(own, pair), np.zeros(len(pair))
+        found.append(_refined(pair, own, echoes, frequency, start[:, 0], stays).missed)
+    return np.array(found)
