@@ -1,6 +1,5 @@
 from .echoes.explanation import Explanation, Verdict
 from .errors import InputError
-from .extraction.extract import extract
 from .files.formats.dotthz import write_dotthz
 from .files.reading import read_material, read_measurement, read_series, read_trace
 from .fitting.newton import NewtonFitter
@@ -42,6 +41,7 @@ from .studies.joint.fit import extract_joint
 from .studies.model_fit.fit import fit_model
 from .studies.series.extraction import extract_series
 from .studies.simulation import gaussian_pulse, simulate
+from .studies.single import extract
 from .studies.thickness.finding import find_thickness
 from .traces.measurement import Measurement
 from .traces.series import Series

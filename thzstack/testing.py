@@ -13,7 +13,6 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from thzstack.arrays import Complexes, Floats, frozen_floats
-from thzstack.extraction.extract import extract
 from thzstack.fitting.newton import NewtonFitter
 from thzstack.fitting.problem import Fitter
 from thzstack.geometry.base import Geometry
@@ -26,6 +25,7 @@ from thzstack.sample.stack import Stack
 from thzstack.studies.branches.explorer import PhaseBranchExplorer
 from thzstack.studies.series.extraction import extract_series
 from thzstack.studies.simulation import gaussian_pulse, simulate
+from thzstack.studies.single import extract
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
 from thzstack.warning import collecting

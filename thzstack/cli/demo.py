@@ -7,13 +7,13 @@ import numpy as np
 
 from thzstack.cli import common
 from thzstack.cli.extract import report
-from thzstack.extraction.extract import extract
 from thzstack.results.saving import result_suffix
 from thzstack.sample.dispersion import Debye
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Unknown
 from thzstack.sample.stack import Stack
 from thzstack.studies.simulation import gaussian_pulse, simulate
+from thzstack.studies.single import extract
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,7 @@
 """The doubts that are common to all frequencies, and what each does to the model."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -13,13 +13,14 @@ from thzstack.extraction.stages import Inversion
 from thzstack.geometry.base import angle_of
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.drift import drift_stds
-from thzstack.instrument.instrument import ASSUMED_SPREAD_STD, spread_std
+from thzstack.instrument.instrument import ASSUMED_AZIMUTH_STD, ASSUMED_SPREAD_STD, spread_std
 from thzstack.optics.beam import defocus_rate
 from thzstack.optics.drift import drift_log
 from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.media import focus_shift
+from thzstack.sample.crystal import splits_pulse
 from thzstack.sample.doubtful import named_in, shifted
-from thzstack.sample.multilayer import slabs_of
+from thzstack.sample.multilayer import Multilayer, slabs_of
 from thzstack.sample.resizing import LayerKey, slab_keys
 
 # A change by this share of a layer, or of a radian, changes the model in proportion.
@@ -49,6 +50,7 @@ def doubts_of(
             *_beam_doubts(inversion, model, root),
             *_thickness_doubts(model, root),
             *_material_doubts(model, root),
+            *_azimuth_doubts(model, root),
             *_echo_doubts(inversion, model, root),
         ]
         if not (tie := inversion.thickness_tie):
@@ -124,6 +126,25 @@ def _material_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
             stacks = shifted(model.stacks, {material: _MATERIAL_NUDGE * direction})
             change = _change(model.with_stacks(stacks), model, root) / _MATERIAL_NUDGE
             yield Doubt(f"material: {part} of {material.name}", change, False)
+
+
+def _azimuth_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
+    """A crystal that both stacks hold is one piece, and turns in both."""
+    stacks = model.stacks
+    for name in {x.name for stack in stacks.both for x in slabs_of(stack) if splits_pulse(x.index)}:
+        sample, reference = (_turned(stack, name) for stack in stacks.both)
+        turned = model.with_stacks(attrs.evolve(stacks, sample=sample, reference=reference))
+        change = _change(turned, model, root) / _LINEAR_SHARE
+        yield Doubt(f"azimuth: {name}", change * ASSUMED_AZIMUTH_STD, False)
+
+
+def _turned(stack: Multilayer, name: str) -> Multilayer:
+    parts: list[Any] = list(stack.layers)
+    for place, part in enumerate(parts):
+        if part.name == name and splits_pulse(crystal := part.index):
+            crystal = attrs.evolve(crystal, axis=crystal.axis + _LINEAR_SHARE)
+            parts[place] = attrs.evolve(part, index=crystal)
+    return attrs.evolve(stack, layers=parts)
 
 
 def _echo_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Doubt]:

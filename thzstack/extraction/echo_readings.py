@@ -59,6 +59,8 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     delay, gain = drift_stds(inversion.pair, inversion.drift, instrument)
     variance = (per_um * thickness_std) ** 2 + (per_drift * delay.total) ** 2
     variance = variance + (per_spread * spread_std(instrument)) ** 2 + mismatch.lag_std**2
+    if not layer.is_unknown:
+        variance = variance + _from_other_layers(inversion, layer)
     lag_std = np.sqrt(variance + _LEAST_LAG_STD**2)
     per_drift *= not mode.relative
     size_std = per_drift * gain.total * rows
@@ -66,6 +68,18 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     beam_lag = np.where(mismatch.lag < 0, -per_spread * assumed, 0.0)
     return EchoReading(
         mismatch, layer, per_um * rows, per_spread * rows, per_drift, lag_std, size_std, beam_lag
+    )
+
+
+def _from_other_layers(inversion: Inversion, layer: Layer) -> Floats | float:
+    """The variance of a lag from the thicknesses beside a layer, since some echoes cross those too."""
+    stacks = inversion.stacks
+    others = zip(slabs_of(stacks.sample), stacks.group_indices[0][1:-1], strict=True)
+    return sum(
+        stacks.transit(2 * x.thickness_std, inversion.window.group_index if x.is_unknown else n)
+        ** 2
+        for x, n in others
+        if x.name != layer.name
     )
 
 

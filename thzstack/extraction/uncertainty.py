@@ -3,10 +3,11 @@
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
 from thzstack.extraction.checks.rows import RowWarnings
 from thzstack.extraction.checks.trace_checks import misreadings
 from thzstack.extraction.doubts import doubts_of, first_pass_model
+from thzstack.extraction.material import acausal, is_passive
 from thzstack.extraction.raggedness import amid_jumps, jumps_of, ripple_variance
 from thzstack.extraction.scan_end import lost_tail
 from thzstack.extraction.stages import Inversion
@@ -15,8 +16,6 @@ from thzstack.fitting.quality import RootQuality
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.budget import budget_name
 from thzstack.traces.noise import NOISE_MARGIN
-
-_UNPHYSICAL = 0.05  # of the root: n or k is this far below zero, beyond its errors
 
 
 @attrs.frozen(eq=False)
@@ -35,7 +34,7 @@ class Assessment:
     trusted: Flags  # above the noise, on a known turn, and a root; whether passive or not
     valid: Flags
     absorption_limit: Floats
-    misread: RowWarnings  # the rows whose files do not hold what they were taken for
+    misread: RowWarnings  # the rows whose traces are not what they were taken for
     cut_change: Floats | None = None  # of ln TF by a sooner end, if that was tried
 
 
@@ -58,6 +57,8 @@ def assess(
             share = np.where(tail > 0, tail / squared_magnitude(quality.sure_slope) / 2, 0)
             budget["tail"] = np.array([share, share])
             stated = stated + share
+        if (erased := _erased(inversion, root, quality.slope)) is not None:
+            budget["echo"], stated = budget.get("echo", 0) + erased, stated + erased
         if (ripple := ripple_variance(inversion, root, noise)) is not None and ripple.any():
             budget["echo"] = budget.get("echo", 0) + ripple
         real, imag = stated
@@ -70,7 +71,7 @@ def assess(
         plausible = (
             root.real > 0
             if order
-            else quality.passive & _is_physical(problem, root, np.sqrt(real), total[1])
+            else quality.passive & is_passive(root, least_real(problem), np.sqrt(real), total[1])
         )
         stds = noise_std, np.sqrt(real), np.sqrt(imag), total[0], total[1]
         parts = {source: (np.sqrt(own[0]), np.sqrt(own[1])) for source, own in budget.items()}
@@ -78,8 +79,12 @@ def assess(
     valid &= inversion.frequency >= inversion.inspection.lowest_good[:, None]
     valid &= ~(inversion.phase.undecided & phase_tells_branch(problem))[:, None]
     valid &= ~((inversion.bypass.share > 0) & ~inversion.bypass.removed)[:, None]
-    valid[list(misread)] = False
     valid &= ~amid_jumps(jumps_of(inversion, root, noise_std, trusted), trusted)
+    valid[list(misread)] = False
+    if not order:
+        with np.errstate(all="ignore"):
+            misread |= acausal(inversion, root, noise_std, valid)
+        valid[list(misread)] = False
     return Assessment(
         root, quality, *stds, parts, assumed, trusted, valid, limit, misread, cut_change
     )
@@ -94,11 +99,16 @@ def _faint_by_noise(inversion: Inversion, quality: RootQuality) -> RootQuality:
     return attrs.evolve(quality, faint=quality.faint & mostly_noise)
 
 
-def _is_physical(problem: Problem, root: Complexes, n_std: Floats, k_total: Floats) -> Flags:
-    """Drift can take k a little below zero, but nothing makes sense of a negative n."""
-    slack = _UNPHYSICAL * np.abs(root)
-    positive = root.real - least_real(problem) > -NOISE_MARGIN * n_std - slack
-    return np.asarray(positive & (root.imag > -NOISE_MARGIN * k_total - slack))
+def _erased(inversion: Inversion, root: Complexes, slope: Complexes) -> Floats | None:
+    """The variance of both parts from lines that the matching of echoes may have removed."""
+    shares = [x.ambiguous for x in inversion.inspection.mismatches]
+    if not np.any(shares):
+        return None
+    transfer = inversion.model.transfer
+    plain = transfer.with_factors(dict.fromkeys(transfer.tags, np.ones(1, complex)))
+    removed = complex_log(plain.transfer(root) / transfer.transfer(root)) / slope
+    variance = squared_magnitude(np.max(shares, axis=0)[:, None] * removed) / 2
+    return np.array([variance, variance])
 
 
 def noise_variance(

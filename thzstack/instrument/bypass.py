@@ -83,6 +83,8 @@ def _is_delayed_pulse(reference: Scans, rest: Scans, share: float) -> bool:
     lag = float(pair.delay[0])
     pulse, late = _on_axis(reference, rest.time - lag)[0], rest.fields[0]
     pulse_like = (pulse @ late) ** 2 > _PULSE_LIKE * (pulse @ pulse) * (late @ late)
+    # What an absorber sends out again, as in a gas's revival, is upside down.
+    pulse_like &= pulse @ late > 0
     # A pre-pulse that both traces hold may happen to land on the reference's peak.
     before = np.abs(reference.time - reference.time[reference.peak_points[0]] + lag) < _HALF_WINDOW
     pre_pulse = np.abs(reference.fields[0, before]).max(initial=0) / abs(reference.peak[0])

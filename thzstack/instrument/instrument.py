@@ -13,6 +13,8 @@ from thzstack.units import real_number
 #: What is assumed where nothing is stated. Independent pairs of real scans differ by 8 to 27 fs and
 #: by about 0.5 %, and the echoes of real plates suggest a mean sin² of 0.02 to 0.04.
 ASSUMED_DELAY_STD, ASSUMED_GAIN_STD, ASSUMED_SPREAD_STD = 0.010, 0.01, 0.03
+#: In degrees: how well a crystal is turned by eye, against a marked axis.
+ASSUMED_AZIMUTH_STD = 2.0
 
 # The largest value of each field, its unit, and the likely slip behind a larger one.
 _LIMITS = {

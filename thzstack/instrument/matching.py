@@ -31,6 +31,7 @@ _WORTHWHILE = 0.2
 # reflection, the echo is the very thing that measures it.
 _LEAST_RIPPLE = 0.1
 _TYPICAL_NOISE = 0.82  # of its variance: the power that gives noise its mean logarithm here
+_OVER_HARMONIC = 3.0  # a ladder's ripple over its second harmonic, if its lines are well apart
 _LAG_STEP = 0.075  # ps: under a radian where most pulses are strong
 _STEPS, _STEPS_FROM_NEAR = 5, 2
 _NUDGE = 1e-5
@@ -54,18 +55,33 @@ def match_echoes(trial: Trial, round_trips: Mapping[EchoMode, Floats]) -> list[M
         last = fit.linearised()
         kept = fit.active & _improves(fit.trial, first.ripple[rows], last.ripple)
         lag, lag_std, size = last.described(fit.coefficients)
+        ambiguous = _ambiguous(fit.trial, first.ripple[rows], last) * np.ones(kept.shape)
 
     def in_all_rows(values: Any, place: int, blank: float) -> Any:
         whole = np.full((len(active), *values.shape[2:]), blank, values.dtype)
         whole[rows[kept[:, place]]] = values[kept[:, place], place]
         return whole
 
-    columns = (fit.coefficients, 0), (kept, 0), (lag, 0), (lag_std, 0), (size, 1)
+    columns = (fit.coefficients, 0), (kept, 0), (lag, 0), (lag_std, 0), (size, 1), (ambiguous, 0)
     return [
         Mismatch(mode, *(in_all_rows(values, place, blank) for values, blank in columns))
         for place, mode in enumerate(modes)
         if kept[:, place].any()
     ]
+
+
+def _ambiguous(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:
+    """Evenly spaced lines ripple as an echo does. But they absorb on the whole, and being no pure
+    wave, they leave a ripple that no factor removes. Each bounds their share; as a column.
+    """
+
+    def typical(values: Floats) -> Floats:
+        return np.asarray(np.nanmedian(np.where(trial.good, values, np.nan), axis=1, keepdims=True))
+
+    removed = typical(np.abs(before - after.ripple))
+    left = np.sqrt(np.maximum(typical(squared_magnitude(after.ripple) - trial.noise**2), 0))
+    absorbed = typical(after.root.imag * np.abs(trial.root_slope))
+    return np.clip(np.nan_to_num(np.minimum(_OVER_HARMONIC * left, absorbed) / removed), 0, 1)
 
 
 def _ripples(fit: "_Fit") -> Flags:

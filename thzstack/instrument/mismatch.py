@@ -35,6 +35,7 @@ class Mismatch:
     lag: Floats  # ps by which each echo is late
     lag_std: Floats
     size: Floats  # of each echo, over the modelled one
+    ambiguous: Floats  # the share of the ripple that it removed which may be the material's own
 
 
 def round_trip_factors(

@@ -8,7 +8,6 @@ from typing import Any, Self
 import attrs
 
 from thzstack.errors import InputError, PathLike, checked_table, located
-from thzstack.extraction.extract import run
 from thzstack.extraction.planning import check_solvable
 from thzstack.files.formats.matlab_tools import read_matlab_job
 from thzstack.files.formats.saved_json import is_saved_result
@@ -26,6 +25,7 @@ from thzstack.sample.materials import Unknown
 from thzstack.sample.models import Model, check_complete
 from thzstack.sample.multilayer import all_materials_of
 from thzstack.sample.stack import Stack
+from thzstack.studies.single import run_and_diagnose
 from thzstack.traces.measurement import Measurement
 from thzstack.warning import announce, distinct
 
@@ -181,7 +181,7 @@ class Job:
             As from :func:`extract`, with the job's ``notes`` before its own.
         """
         with located(self._inputs[0] if self._inputs else "Job"):
-            result = run(self.scan, self.stack, attrs.evolve(self.settings, **changes))
+            result = run_and_diagnose(self.scan, self.stack, attrs.evolve(self.settings, **changes))
         announce(result.warnings)
         return attrs.evolve(result, notes=self.notes + result.notes)
 

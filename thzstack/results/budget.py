@@ -17,6 +17,7 @@ CURES = {
     "delay": "alternate reference and sample, and record repeats",
     "gain": "alternate reference and sample, and record repeats",
     "beam": "calibrate the convergence, or use a collimated beam",
+    "azimuth": "free the crystal's axis in fit_model",
     "echo": "check the thickness with a gauge",
     "misfit": "find why the measurements differ",
     "material": "measure the known material itself, and give that index",

@@ -8,6 +8,7 @@ import attrs
 
 from thzstack.errors import InputError
 from thzstack.traces.pair import TracePair
+from thzstack.traces.repeats import unlike_repeats
 from thzstack.traces.trace import Trace, scans_at, shared_times
 from thzstack.traces.window import TimeWindow
 from thzstack.warning import WarningText, warning_texts
@@ -142,5 +143,9 @@ def pair_of(scan: Measurement) -> TracePair:
 
 
 def warnings_of(scan: Measurement) -> tuple[WarningText, ...]:
-    """What the readers had to say of either trace and of the pair."""
-    return (*scan.reference.warnings, *scan.sample.warnings, *scan.warnings)
+    """What the readers had to say of either trace and of the pair, and what repeats show."""
+    found = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
+    for name in ("reference", "sample"):
+        if getattr(scan, name).repeats is not None:
+            found += unlike_repeats(getattr(pair_of(scan), name).scans, name)
+    return tuple(found)

@@ -12,6 +12,7 @@ _BAND_RATIO = 1.15
 _LEAST_BINS = 6
 # A band is on a shelf if it is under this many times the mean of the next few.
 _LEVEL, _NEXT_BANDS = 1.5, 3
+_STEEP = 3.0  # the fall in power from one band to the next, just before a short shelf
 _SHELF_BANDS = 5  # an octave, over which the shelf's height is taken
 # Shares of the peak amplitude. Noise that rides on the pulse stays under the first. The ghosts that
 # a stage's errors make of a pulse commonly reach the second, so a hump under it is no signal.
@@ -78,6 +79,10 @@ def _shelf(bands: Floats, allowed: Flags) -> Floats:
         )
 
     level = allowed & (bands < _LEVEL * mean(1, _NEXT_BANDS))
+    # Jitter that is smooth in time gives only a short shelf, at the foot of the pulse's steep fall.
+    steep = np.pad(bands[:, :-1] > _STEEP * bands[:, 1:], ((0, 0), (1, 0)))
+    is_ghost = bands < (2 * _GHOST) ** 2 * bands.max(axis=1, keepdims=True)
+    level |= allowed & steep & is_ghost & (bands < _LEVEL * mean(1, 1))
     # Sampling flattens any tail in the last octave, but only noise rises again.
     rises = bands[:, :-1] < bands[:, 1:]
     level[:, -_SHELF_BANDS - 1 :] &= rises[:, -_SHELF_BANDS:].any(axis=1, keepdims=True)

@@ -7,10 +7,13 @@ from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.traces.fourier import fast_size, grid_field, grid_spectrum
 from thzstack.traces.noise import Noise
 from thzstack.traces.scans import RepeatDrift, Scans, ramp
+from thzstack.warning import WarningText
 
 _STEPS = 4  # of Gauss and Newton, from the nearest whole step
 # Delay and gain are taken out if they explain this many times what noise alone would let them.
 _SIGNIFICANT = 10.0
+_MOST_DRIFT = 0.05  # of the pulse, rms; ten times what real repeats show
+_ON_PULSE = 0.1  # of the peak
 _SMOOTHED_VALUES = 40  # independent values behind each smoothed variance
 _WIDEST_SMOOTHING = 0.5  # THz, so that it follows noise that rises and falls with the pulse
 
@@ -55,6 +58,25 @@ def aligned(scans: Scans) -> Scans:
     drift = RepeatDrift(len(rows), float(delays.std(ddof=1)), float(gains.std(ddof=1)))
     fields = mean - scans.deviations.mean(axis=0)
     return attrs.evolve(scans, fields=fields, deviations=rows - mean, drift=drift)
+
+
+def unlike_repeats(scans: Scans, name: str) -> list[WarningText]:
+    """A warning for aligned scans that differ in strength or shape by more than any drift."""
+    if scans.deviations is None or scans.drift is None or len(scans.deviations) < 2:
+        return []
+    variance, power = scans.deviations.var(axis=0, ddof=1), scans.fields[0] ** 2
+    on_pulse = power > _ON_PULSE**2 * power.max()
+    excess = max(variance[on_pulse].mean() - _SIGNIFICANT * float(np.median(variance)), 0)
+    shape = np.sqrt(excess / power[on_pulse].mean())
+    if max(scans.drift.gain_std, shape) < _MOST_DRIFT:
+        return []
+    text = (
+        f"The {name}'s {scans.drift.scans} repeats differ by {scans.drift.gain_std:.0%} in strength "
+        f"and {shape:.0%} in shape, which is more than an instrument drifts. They look like a "
+        "series, and were averaged. If the sample changed between them, fit them with "
+        "extract_series; otherwise leave out the bad scans."
+    )
+    return [WarningText(text, "repeats-differ")]
 
 
 def noise_of_repeats(scans: Scans, frequency: Floats, spectrum: Complexes, least: Floats) -> Noise:

@@ -18,12 +18,14 @@ _ALLOWED_BEAM = 1.5  # times the assumed one; the echoes of real plates suggest 
 _LEAST_SIZE, _MOST_SIZE = 0.6, 1.4
 # A lag is worth a warning if it would move the result, or else the thickness, by these shares.
 _MATTERS, _LARGE = 0.002, 0.02
+_PUMPED_INDEX = 1.01  # an unknown that replaces more than air may be a pumped material
 _MOST_ASSUMED = 0.05  # of the result
+_WIDEST_BEAM = 0.25  # a mean sin² of 30 degrees
 _NOTABLE_HUMIDITY = 0.01
 
 
 def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarnings]:
-    """A finding for each echo that is further out than the doubts allow."""
+    """A finding for each echo that is further out than the uncertainties allow."""
     matters = _share(found, found.budget.get("echo")) > _MATTERS
     for reading in readings_of(inversion):
         mismatch = reading.mismatch
@@ -50,7 +52,7 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
                 cure = "If the two scans used different pieces, give it a mismatch_std."
             return (
                 f"Unless it is matched, n ripples with the echo in layer {reading.layer.name!r}. "
-                f"{cure} Each echo {_observed(reading, row)}, which is more than the doubts allow. "
+                f"{cure} Each echo {_observed(reading, row)}, which is more than the uncertainties allow. "
                 "The ripple was taken out, but the result may be off as a whole."
             )
 
@@ -68,14 +70,21 @@ def large_assumed_doubt(inversion: Inversion, found: Assessment) -> RowWarnings:
             if source == "beam"
             else "Record repeats that alternate between reference and sample"
         )
+        if source in ("delay", "gain") and inversion.stacks.replaced_group_index > _PUMPED_INDEX:
+            cure = (
+                "If these are scans with the pump on and off that were recorded together, they do "
+                "not drift: give their difference, with differential = true"
+            )
+        if source == "azimuth":
+            cure = "Free the crystal's axis in fit_model"
         if source == "material":
             return (
-                f"The doubt in a named material would move the result by {share[row]:.0%}. The "
+                f"The uncertainty in a named material would move the result by {share[row]:.0%}. The "
                 "total error holds that, and n_std does not. Measure that material itself and give "
                 "its index, or have the same piece in both scans."
             )
         return (
-            f"The usual doubt in the {_SUBJECTS[source]} would move the result by "
+            f"The usual uncertainty in the {_SUBJECTS[source]} would move the result by "
             f"{share[row]:.0%}. The total error holds that, and n_std does not. {cure}, or state "
             "what your Instrument does."
         )
@@ -87,6 +96,7 @@ _SUBJECTS = {
     "delay": "delay between the two scans",
     "gain": "strength of the two scans",
     "beam": "beam's convergence",
+    "azimuth": "crystal's azimuth",
 }
 
 
@@ -140,7 +150,8 @@ def instrument_notes(inversion: Inversion) -> Iterator[str]:
 def _causes(inversion: Inversion, reading: EchoReading) -> str:
     lag = float(reading.mismatch.lag[0])
     extra = lag / float(reading.lag_per_um[0])
-    causes = [f"a thickness of {reading.layer.thickness + extra:.1f} um"]
+    thickness = reading.layer.thickness + extra
+    causes = [f"a thickness of {thickness:.1f} um"] if thickness > 0 else ["a missing layer"]
     if reading.mismatch.mode.relative:
         causes = [f"a piece {abs(extra):.1f} um {'thinner' if lag < 0 else 'thicker'}", "a drift"]
     if reading.per_drift:
@@ -148,7 +159,7 @@ def _causes(inversion: Inversion, reading: EchoReading) -> str:
         causes.append(f"a sample scan that drifted {drift:.0f} fs {'late' if lag < 0 else 'early'}")
     if reading.lag_per_spread[0]:
         spread = inversion.stacks.spread + lag / float(reading.lag_per_spread[0])
-        if spread <= 0:
+        if not 0 < spread < _WIDEST_BEAM:
             return f"That lag would come of {', or '.join(causes)}; no beam would give it."
         causes.append(f"a beam that converges by {convergence_of(spread):.0f} degrees")
     return f"That lag would come of {', or '.join(causes)}."

@@ -110,6 +110,15 @@ def _readings(
         allowed, _EARLY_BY_THICKNESS * stacks.path.distance / LIGHT_SPEED
     )
     yield warn_rows(
+        too_early & (pair.delay > _EARLY_BY_CONDUCTOR),
+        "layers-too-slow",
+        lambda row: (
+            f"The pulse is delayed by {pair.delay[row]:.3g} ps, but the known layers alone would "
+            f"take {early[row] + pair.delay[row]:.3g} ps. One of them is thinner than stated, or "
+            "has a lower index. Check each layer, and what the reference's stack holds."
+        ),
+    )
+    yield warn_rows(
         too_early & (share > 1),
         "files-swapped",
         lambda row: (

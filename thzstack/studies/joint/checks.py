@@ -9,6 +9,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, true_runs
 from thzstack.extraction.checks.report import diagnose
 from thzstack.extraction.checks.rows import spoken_range
+from thzstack.extraction.material import is_passive
 from thzstack.fitting.quality import CLEAR_GAIN
 from thzstack.results.joint import CommonValue
 from thzstack.studies.joint.agreement import MOST_MISFIT, Agreement, miss_share, observations_of
@@ -76,10 +77,9 @@ class Review:
 
     @functools.cached_property
     def valid(self) -> Flags:
-        state, (n_total, k_total) = self.state, self._parts(self.errors.std())
-        roots, slack = state.roots, _UNPHYSICAL * np.abs(state.roots)
-        physical = (roots.real > -NOISE_MARGIN * n_total - slack) | state.equations.is_sheet
-        physical &= roots.imag > -NOISE_MARGIN * k_total - slack
+        state, n_std = self.state, self._parts(self.errors.std(stated=True))[0]
+        roots, least = state.roots, np.where(state.equations.is_sheet, -np.inf, 0)
+        physical = is_passive(roots, least, n_std, self._parts(self.errors.std())[1])
         passive = gain_of(state.equations, roots, state.linear.std) < CLEAR_GAIN
         return np.asarray(self.trusted & physical & passive)
 

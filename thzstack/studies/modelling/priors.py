@@ -9,9 +9,14 @@ import attrs
 from thzstack.estimation.parameters import Parameter, Parameters, Role, Source
 from thzstack.geometry.reflection import Reflection
 from thzstack.instrument.drift import Drift, drift_stds
-from thzstack.instrument.instrument import ASSUMED_SPREAD_STD, Instrument, spread_std
+from thzstack.instrument.instrument import (
+    ASSUMED_AZIMUTH_STD,
+    ASSUMED_SPREAD_STD,
+    Instrument,
+    spread_std,
+)
 from thzstack.results.observation import Observation
-from thzstack.sample.crystal import rays_of
+from thzstack.sample.crystal import rays_of, splits_pulse
 from thzstack.sample.doubtful import named_in
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Material
@@ -154,6 +159,7 @@ def _drift_stds(
 def held_priors(scenes: Sequence[Scene], asked: Collection[Target]) -> Iterator[Parameter]:
     """Observations with one instrument have one beam, and a named material is one everywhere."""
     beams: dict[Instrument, list[Target]] = {}
+    crystals: dict[str, list[Target]] = {}
     for scene in scenes:
         if scene.target("convergence") not in asked:
             beams.setdefault(scene.observation.instrument, []).append(scene.target("spread"))
@@ -162,6 +168,16 @@ def held_priors(scenes: Sequence[Scene], asked: Collection[Target]) -> Iterator[
         if std := spread_std(instrument) if stated else ASSUMED_SPREAD_STD:
             moves, source = dict.fromkeys(targets, 1.0), Source("beam", stated)
             yield Parameter("the beam", moves, std=std, role=Role.HELD, source=source, scale=10.0)
+    for scene in scenes:
+        for name, place, index in scene.media():
+            if splits_pulse(index) and (target := Target("axis", place)) not in asked:
+                crystals.setdefault(name, []).append(target)
+    for name, targets in crystals.items():
+        moves, source = dict.fromkeys(targets, 1.0), Source("azimuth", False)
+        std = ASSUMED_AZIMUTH_STD
+        yield Parameter(
+            f"the axis of {name!r}", moves, std=std, role=Role.HELD, source=source, scale=1e3
+        )
     named = [named_in(*scene.stacks.materials) for scene in scenes]
     for material in dict.fromkeys(x for own in named for x in own):
         for part in (1, 1j):
