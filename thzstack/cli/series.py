@@ -53,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
         print(series_summary(result))
         if result.names:
             common.print_table(trace_rows(result))
-        common.print_notes(notes)
+        common.print_notes([*notes, *series.notes])
         # An .h5 file was written as the chunks came in.
         common.write_outputs(options, (lambda _: None) if output else result.save, result.plot)
 

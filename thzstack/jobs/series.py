@@ -19,6 +19,7 @@ from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText, collecting
 
+_SERIES_KEYS = ("sample", "reference", "coordinates", "gate_scanned")
 _MANY = "If each has its own, add --many-references, or give reference in a job's [series]."
 
 
@@ -79,9 +80,12 @@ def series_from(
     ``traces``, a reference and then the samples, and ``changes`` overrule the tables.
     """
     with located("[measurement]"):
-        keys = checked_table(tables.get("measurement", {}), MEASUREMENT_KEYS) | dict(changes)
+        # It stands beside differential or in [series], whichever the user thinks of.
+        allowed = (*MEASUREMENT_KEYS, "gate_scanned")
+        keys = checked_table(tables.get("measurement", {}), allowed) | dict(changes)
     with located("[series]"):
-        own = checked_table(tables.get("series", {}), ("sample", "reference", "coordinates"))
+        own = checked_table(tables.get("series", {}), _SERIES_KEYS)
+    gate_scanned = keys.get("gate_scanned", own.get("gate_scanned"))
     many_references = many_references or ("reference" in own and not traces)
     if len(traces) > 1:
         (first, *rest), folder = traces, Path()
@@ -103,5 +107,10 @@ def series_from(
         else _one_reference(sources[0], series, reading)
     )
     if switch(keys.get("differential", False), "differential"):
-        series = Series.from_change(reference, series)
+        series = Series.from_change(reference, series, gate_scanned=gate_scanned)
+    elif gate_scanned is not None and switch(gate_scanned, "gate_scanned"):
+        raise InputError(
+            "gate_scanned regrids the changes that the pump induces. If the files hold those, set "
+            "differential = true (--differential); if not, subtract the reference from them first."
+        )
     return reference, series, sources

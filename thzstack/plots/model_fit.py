@@ -19,7 +19,7 @@ from thzstack.plots.figures import (
     panels,
 )
 from thzstack.plots.result import draw_quantity
-from thzstack.plots.series_axes import NOT_VALID, axis_scale, set_picture_aspect
+from thzstack.plots.series_axes import NOT_VALID, axis_scale, set_picture_aspect, spread_late_delays
 from thzstack.results.quantities import chosen_quantity
 from thzstack.results.result import Result
 from thzstack.traces.trace import Trace
@@ -154,3 +154,4 @@ def _draw_curve(
         panel.plot(x[~valid], values[~valid], "x", color=GREY, markersize=4)
         panel.set_title("× not valid", loc="right", fontsize="small", color=GREY)
     panel.set_xlabel(label)
+    spread_late_delays(panel, coordinates)

@@ -8,7 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots import series_axes
-from thzstack.plots.figures import TIME, VERMILION, literal, panels
+from thzstack.plots.figures import BLUE, GREY, TIME, VERMILION, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +50,32 @@ def plot_raw_series(
     panel.set_yticks(*ticks, fontsize="x-small" if names else "medium")
     panel.set(xlabel=TIME, ylabel=label)
     panel.set_title(f"Field, offset by {spacing:.2g} each", loc="left", fontsize="medium")
+    return figure
+
+
+def plot_changes(
+    time: Floats,
+    references: Floats,
+    sums: Floats,
+    coordinates: Mapping[str, Floats],
+    axes: "Sequence[Axes] | Axes | None",
+) -> "Figure":
+    """The change over the reference's peak field: as a map, and at that peak against delay."""
+    pulses = np.broadcast_to(_without_baseline(np.atleast_2d(references)), sums.shape)
+    peak = np.arange(len(sums)), np.nan_to_num(np.abs(pulses)).argmax(axis=1)
+    with np.errstate(all="ignore"):
+        change = 100 * (sums - references) / pulses[peak][:, None]
+    delays, label = series_axes.axis_scale(*next(iter(coordinates.items())))
+    figure, (whole, at_peak) = panels(axes, 1, 2, height=3.0)
+    limit = np.abs(change[np.isfinite(change)]).max(initial=0) or 1.0
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    series_axes.draw_cells(whole, time, delays, change, "ΔE / peak of E (%)", **style)
+    whole.set(xlabel=TIME, ylabel=label)
+    at_peak.axhline(0, color=GREY, linewidth=0.6)
+    at_peak.plot(delays, change[peak], color=BLUE, linewidth=1.2, marker="o", markersize=2.5)
+    at_peak.set(xlabel=label, ylabel="ΔE/E at the peak (%)")
+    series_axes.spread_late_delays(whole, coordinates, "y")
+    series_axes.spread_late_delays(at_peak, coordinates)
     return figure
 
 

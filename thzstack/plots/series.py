@@ -15,6 +15,7 @@ from thzstack.plots.series_axes import (
     axis_scale,
     draw_cells,
     set_picture_aspect,
+    spread_late_delays,
     trace_colours,
     trace_scale,
     trace_ticks,
@@ -31,6 +32,7 @@ from thzstack.results.quantities import (
     quantity_name,
 )
 from thzstack.sample.multilayer import has_unknown_sheet
+from thzstack.traces.pump_map import delay_axis
 from thzstack.units import real_number
 
 if TYPE_CHECKING:
@@ -92,8 +94,14 @@ def plot_overview(
     name = chosen_quantity(quantity, result.stack, usual)
     picks: list[_Pick] = [lambda x: parts_of(x, name)[0], lambda x: parts_of(x, name)[1]]
     figure, grid = panels(axes, 1, 2, height=3.0)
+    is_pump_map = (
+        result.differential
+        and len(result.shape) == 1
+        and result.shape[0] > _MOST_BANDS
+        and delay_axis(result.coordinates)
+    )
     for panel, pick in zip(grid, picks, strict=True):
-        if len(result.shape) == 2:
+        if len(result.shape) == 2 or is_pump_map:
             _draw_map(result, pick, None, panel)
         else:
             _draw_waterfall(result, pick, 0.0, panel, scale=panel is grid[1] or axes is not None)
@@ -136,6 +144,8 @@ def _draw_map(
     if result.names and len(result.shape) == 1:
         rows, labels = trace_ticks(_axis(result, 0)[0], result.names)
         panel.set_yticks(rows, labels, fontsize="x-small")
+    else:
+        spread_late_delays(panel, result.coordinates, "y")
     if np.isnan(values).any():
         add_legend(panel, shade=NOT_VALID)
     if legend := panel.get_legend():

@@ -9,6 +9,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots.figures import literal
+from thzstack.traces.pump_map import delay_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 MOST_CURVES = 40
 NOT_VALID = "0.85"
+# Where the last delay is this many times the median, a linear scale hides half of them.
+_LATE = 10
 # So many file names, of so many letters, fit beside a panel.
 _MOST_NAMES, _NAME_LENGTH = 12, 22
 
@@ -26,6 +29,18 @@ def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
     if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
         return values, literal(name)
     return np.arange(values.size, dtype=float), literal(f"position along {name}")
+
+
+def spread_late_delays(panel: "Axes", coordinates: Mapping[str, Floats], along: str = "x") -> None:
+    """Pump delays that thin out, as from 1 ps to 1 ns, go on a scale that is logarithmic late."""
+    if len(coordinates) != 1 or not delay_axis(coordinates):
+        return
+    delays = axis_scale(*next(iter(coordinates.items())))[0]
+    if np.abs(delays).max() > _LATE * (usual := float(np.median(np.abs(delays)))) > 0:
+        linear = 10 ** math.floor(math.log10(usual))
+        getattr(panel, f"set_{along}scale")("symlog", linthresh=linear)
+        getattr(panel, f"set_{along}lim")(delays.min(), delays.max())
+        getattr(panel, f"{along}axis").set_major_formatter("{x:g}")
 
 
 def set_picture_aspect(panel: "Axes", coordinates: Mapping[str, Floats]) -> None:

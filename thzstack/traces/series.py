@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.disk_array import Box, DiskArray
 from thzstack.errors import InputError
+from thzstack.traces import pump_map
 from thzstack.traces.trace import MIN_POINTS, Trace, check_time_axis, resampled
-from thzstack.warning import WarningText, warning_texts
+from thzstack.warning import WarningText, distinct, warning_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,6 +88,8 @@ class Series:
         Where the series came from, for messages.
     warnings
         What its reader had to say; results pass these on.
+    notes
+        What was done to it that is no reason for doubt, such as delays that were dropped.
 
     Examples
     --------
@@ -111,6 +114,11 @@ class Series:
     source: str = attrs.field(default="", eq=False, kw_only=True)
     warnings: tuple[WarningText, ...] = attrs.field(
         default=(), converter=warning_texts, eq=False, kw_only=True
+    )
+    notes: tuple[str, ...] = attrs.field(default=(), converter=distinct, eq=False, kw_only=True)
+    #: What ``from_change`` added the changes to, and the index of the traces that it kept.
+    _origin: "tuple[Trace | Series, tuple[Any, ...]] | None" = attrs.field(
+        default=None, eq=False, kw_only=True
     )
     #: Whether a reader took the coordinates from numbers in the names, which may only count files.
     _numbered: bool = attrs.field(default=False, eq=False, kw_only=True)
@@ -168,24 +176,33 @@ class Series:
     def plot(self, axes: "Sequence[Axes] | Axes | None" = None) -> "Figure":
         """Draw the raw traces: a waterfall, or for an image two maps and a cross-section.
 
-        The maps show each trace's peak and its arrival time.
+        The maps show each trace's peak and its arrival time. Changes along a pump delay, from
+        :meth:`from_change`, show as a map of ΔE/E, and as its value at the pulse's peak.
 
         Parameters
         ----------
         axes
-            One matplotlib axes, or three for an image; by default those of a new figure.
+            One matplotlib axes, three for an image, or two for changes along a pump delay; by
+            default those of a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        from thzstack.plots.raw_series import plot_raw_series
+        from thzstack.plots.raw_series import plot_changes, plot_raw_series
 
+        is_map = len(self.shape) == 1 < self.shape[0] and pump_map.delay_axis(self.coordinates)
+        if self._origin and is_map and (axes is None or np.size(np.array(axes, object)) == 2):
+            reference = references_for(self._origin[0], self)
+            base = resampled(reference.time, np.asarray(_fields_of(reference)), self.time)
+            return plot_changes(self.time, base, np.asarray(self.fields), self.coordinates, axes)
         return plot_raw_series(self.time, self.fields, self.coordinates, self.names, axes)
 
     @classmethod
-    def from_change(cls, reference: "Trace | Series", change: "Series") -> Self:
+    def from_change(
+        cls, reference: "Trace | Series", change: "Series", *, gate_scanned: bool | None = None
+    ) -> Self:
         """The pumped traces, from their references and the changes that the pump induces.
 
         Parameters
@@ -195,6 +212,12 @@ class Series:
             that ``change`` lacks.
         change
             Each pumped trace minus its reference, in the same unit.
+        gate_scanned
+            True if each trace was taken at a fixed delay from the pump to the THz pulse. The map is
+            then regridded to fixed delays from pump to gate, and those that it does not cover are
+            dropped, with a note. It needs an axis such as ``pump_delay`` in ps or ``delay (fs)``,
+            which rises as the pump comes earlier. False if the pump moved with the gate. By
+            default nothing is regridded, and ``fast-transient`` warns where that would matter.
 
         Returns
         -------
@@ -203,6 +226,8 @@ class Series:
         """
         if not isinstance(change, Series) or not isinstance(reference, Trace | Series):
             raise InputError("from_change takes a Trace or a Series, and then a Series of changes.")
+        if not (gate_scanned is None or isinstance(gate_scanned, bool | np.bool_)):
+            raise InputError(f"gate_scanned is true or false, not {gate_scanned!r}.")
         label = change.source or "The change"
         coordinates = change.coordinates
         if isinstance(reference, Series):
@@ -216,10 +241,30 @@ class Series:
                 f"{label} shares less than half of its times with the reference. Check that the "
                 "files belong together."
             )
-        base = reference.fields if isinstance(reference, Series) else reference.field
+        base = _fields_of(reference)
         first, last = np.flatnonzero(inside)[[0, -1]]
         time = change.time[first : last + 1]
         changes = change.fields[..., first : last + 1]
+        names, notes, warnings = change.names, [], [*reference.warnings, *change.warnings]
+        axis = pump_map.delay_axis(coordinates)
+        kept: tuple[Any, ...] = ()
+        if gate_scanned and not axis:
+            raise InputError(
+                f"{label} has no axis of pump delay, only {', '.join(coordinates)}. For "
+                "gate_scanned, give the delays in ps as the coordinates 'pump_delay'."
+            )
+        if axis and (gate_scanned or gate_scanned is None):
+            pulse = resampled(reference.time, pump_map.mean_pulse(base), time)
+            lag = time - time[np.abs(pulse).argmax()]
+            if not gate_scanned:
+                warnings += pump_map.fast_transient(lag, changes, axis)
+            else:
+                changes, covered, doubts = pump_map.regridded(lag, pulse, np.asarray(changes), axis)
+                kept, warnings = (*[slice(None)] * axis.number, covered), warnings + doubts
+                coordinates = {**coordinates, axis.name: coordinates[axis.name][covered]}
+                names = tuple(np.reshape(names, change.shape)[kept].flat) if names else ()
+                base = np.asarray(base)[kept] if base.ndim > 1 else base
+                notes.append(pump_map.regridding_note(axis, covered))
         if isinstance(base, DiskArray) or isinstance(changes, DiskArray):
             sums: Any = DiskArray.of(_Sums(reference.time, base, time, changes))
         else:
@@ -228,11 +273,28 @@ class Series:
             time,
             sums,
             coordinates,
-            names=change.names,
+            names=names,
             differential=True,
             source=change.source,
-            warnings=[*reference.warnings, *change.warnings],
+            warnings=warnings,
+            notes=[*change.notes, *notes],
+            origin=(reference, kept),
         )
+
+
+def _fields_of(traces: Trace | Series) -> NDArray[Any] | DiskArray:
+    return traces.fields if isinstance(traces, Series) else traces.field
+
+
+def references_for(reference: Trace | Series, series: Series) -> Trace | Series:
+    """Without the references of the delays that ``from_change`` dropped from the series."""
+    whole, kept = series._origin or (None, ())
+    if not (kept and isinstance(reference, Series) and isinstance(whole, Series)):
+        return reference
+    if reference.shape != whole.shape:
+        return reference
+    fields = np.asarray(reference.fields)[kept]
+    return attrs.evolve(reference, fields=fields, coordinates=series.coordinates, names=())
 
 
 @attrs.frozen(eq=False)
