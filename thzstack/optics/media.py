@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp, complex_log
-from thzstack.optics import beam, fresnel
+from thzstack.optics import beam, fresnel, graded
 from thzstack.optics.rays import Ray, Rays
 from thzstack.optics.response import Crossing, Path
 from thzstack.optics.terms import EchoTag, Symbol, Terms, travel_time
@@ -47,6 +48,7 @@ class Medium:
     _rays: Rays | None = None  # of a crystal, whose leading ray is ``index``
     _extra: Floats | float = 0.0  # um beyond ``thickness``, as a column for many trials at once
     _echo_factor: Complexes | None = None  # on each round trip
+    _grade: graded.Grade | None = None  # of a graded medium, whose bulk is ``index``
 
 
 def extra_of(medium: Medium) -> Floats | float:
@@ -55,6 +57,10 @@ def extra_of(medium: Medium) -> Floats | float:
 
 def crystal_of(medium: Medium) -> Rays | None:
     return medium._rays
+
+
+def grade_of(medium: Medium) -> graded.Grade | None:
+    return medium._grade
 
 
 def own_ray(medium: Medium) -> Ray:
@@ -69,6 +75,8 @@ def with_ray(medium: Medium, ray: Ray) -> Medium:
 
 
 def holds_unknown_index(medium: Medium) -> bool:
+    if medium._grade:
+        return medium._grade.surface.value is None
     return medium.index is None or bool(medium._rays and medium._rays.unknowns)
 
 
@@ -86,6 +94,10 @@ def _itself(unknown: Complexes) -> Complexes:
 
 def _reciprocal(unknown: Complexes) -> Complexes:
     return np.asarray(1 / unknown)
+
+
+def _entry(parts: Any, place: int) -> Complexes:
+    return np.asarray(parts[place])
 
 
 def _one_plus(reflection: Complexes) -> Complexes:
@@ -167,16 +179,19 @@ class Media:
 
     def layer(self, i: int) -> tuple[Terms, Path]:
         """The round trip exp(2iΦ_i), and the single pass."""
-        trip, single = self._plain_layer(i)
+        return self._echoing(i, 0.0)
+
+    def _echoing(self, i: int, graded_part: Floats | float) -> tuple[Terms, Path]:
+        trip, single = self._plain_layer(i, graded_part)
         factor = self.media[i]._echo_factor
         return trip if factor is None else trip * Terms.single(factor), single
 
-    def _plain_layer(self, i: int) -> tuple[Terms, Path]:
+    def _plain_layer(self, i: int, graded_part: Floats | float) -> tuple[Terms, Path]:
         medium = self.media[i]
         thickness = medium.thickness or 0.0
         factors = [Symbol.tagged(medium._tag)] if medium._tag else []
         if medium.index is not None:
-            single = self.through(medium, thickness, medium._extra)
+            single = self.through(medium, thickness, medium._extra - graded_part)
             trip = complex_exp(2 * single.log)
             if self.spread:
                 # The unknown moves the focus too, but that matters here only to second order.
@@ -203,6 +218,44 @@ class Media:
         return self._symbolic(echo, *factors), Path(
             np.zeros(self.frequency.size, complex), 0.0, (crossing,)
         )
+
+    def graded_layer(self, i: int) -> tuple[list[Terms], Path]:
+        """The last four of ``graded.Scattering``, with their delays, and the single pass.
+
+        In a half-space, the pass is what the gradient adds to one through the bulk.
+        """
+        medium, wavenumber = self.media[i], fresnel.wavenumber(self.frequency)
+        assert medium._grade
+        assert medium.index is not None
+        (surface, depth, _), thickness = medium._grade, medium.thickness or math.inf
+        extent = graded.graded_extent(depth, thickness + medium._extra)
+        if medium.thickness:
+            trip, single = self._echoing(i, extent)
+        else:
+            trip, single = Terms(), self.through(medium, 0.0, -extent)
+        data = medium.index, wavenumber, self.transverse, depth, extent, self.p_polarized
+        if surface.value is not None:
+            log, *known = graded.scattering(surface.value, *data)
+            step, m21, m12, m22 = map(Terms.single, known)
+            return [step, m21, m12 * trip, m22 * trip], single + Path(log)
+        # The pulse is timed and its branches are counted as if through a uniform layer of the
+        # unknown that holds as many carriers. The excess makes the first arrival exact.
+        own, names = float(np.mean(graded.equivalent_thickness(depth, thickness))), (surface.name,)
+        whole = Symbol.of(graded.scattering, *data, names=names)
+        timing: dict[str, Any] = {"names": names, "transverse": float(self.transverse.mean())}
+        first, step, m21, m12, m22 = (
+            self._symbolic(
+                Symbol.of(_entry, at, base=whole, distance=2 * own * medium._timed * late, **timing)
+            )
+            for at, late in enumerate((False, False, False, True, True))
+        )
+        trip *= Terms.single(np.ones(1, complex), delay=-self.round_trips[i] * own / thickness)
+        normal = Symbol.of(fresnel.normal_index, self.transverse, names=names)
+        excess = first - Terms.single(np.asarray(1j * own * wavenumber), normal)
+        crossing = Crossing(own, self.transverse, surface.name)
+        sooner = -self._transit(medium._group_index, own)
+        path = single + Path(0 * single.log, sooner, (crossing,), excess)
+        return [step, m21, m12 * trip, m22 * trip], path
 
     @property
     def _front(self) -> Complexes:

@@ -1,4 +1,4 @@
-"""The matrices T_ij, M_ij, T_i and S_i, and the chain that is their product."""
+"""The matrices T_ij, M_ij, T_i, G_i and S_i, and the chain that is their product."""
 
 import abc
 import itertools
@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import attrs
 
 from thzstack.errors import InputError, optional_module
-from thzstack.optics.media import Media
+from thzstack.optics.media import Media, grade_of
 from thzstack.optics.response import Path
 from thzstack.optics.terms import Terms
 from thzstack.units import whole_number
@@ -26,6 +26,8 @@ class Waves:
     backward: Terms
     passing: Terms
     path: Path
+    # Forward and backward without the layer's echoes, where a gradient reflects at once.
+    prompt: tuple[Terms, Terms] | None = None
 
 
 def _medium_number(value: int) -> int:
@@ -91,10 +93,12 @@ class _Boundary(Node):
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
         reflection, passing, path = media.interface(self.i, self.j)
-        returning = waves.backward if self._keeps_echoes else Terms()
+        forward, returning = waves.forward, waves.backward
+        if not self._keeps_echoes:
+            forward, returning = waves.prompt or (forward, Terms())
         return Waves(
-            waves.forward + reflection * returning,
-            reflection * waves.forward + returning,
+            forward + reflection * returning,
+            reflection * forward + returning,
             waves.passing * passing,
             waves.path + path,
         )
@@ -166,6 +170,39 @@ class Propagation(_Within):
 
 
 @attrs.frozen
+class GradedPropagation(_Within):
+    """G_i: the passage through a :class:`Graded` layer, or into a graded back medium.
+
+    It acts on the waves of the bulk. An M_ij before it drops the echo from the layer's far face,
+    and keeps what the gradient reflects at once.
+
+    Parameters
+    ----------
+    i
+        The medium's number. The first layer is 1.
+    """
+
+    _letter = "G"
+
+    def _apply(self, waves: Waves, media: Media) -> Waves:
+        (step, m21, m12, m22), single_pass = media.graded_layer(self.i)
+        grade, forward, backward = grade_of(media.media[self.i]), waves.forward, waves.backward
+        if grade and grade.from_back:  # the mirror image, by reciprocity
+            first = forward - m21 * backward
+            echo = m22.times(backward, media.horizon) - m12.times(forward, media.horizon)
+            prompt, late = (first, -step * first), (-step * echo, echo)
+        else:
+            first, echo = forward + step * backward, step * forward + backward
+            prompt = first, m21 * first
+            late = m12.times(echo, media.horizon), m22.times(echo, media.horizon)
+        path = waves.path + single_pass
+        return Waves(prompt[0] + late[0], prompt[1] + late[1], waves.passing, path, prompt)
+
+    def _sympy(self, sympy: ModuleType) -> Any:
+        return sympy.Matrix(2, 2, lambda row, at: sympy.Symbol(f"G_{self.i}^{row + 1}{at + 1}"))
+
+
+@attrs.frozen
 class SheetCurrent(_Within):
     """S_i: a conducting sheet.
 
@@ -203,8 +240,9 @@ class Chain:
     Parameters
     ----------
     nodes
-        One or more of :class:`Interface`, :class:`ModifiedInterface`, :class:`Propagation` and
-        :class:`SheetCurrent`. Joining nodes with ``@`` makes a chain too.
+        One or more of :class:`Interface`, :class:`ModifiedInterface`, :class:`Propagation`,
+        :class:`GradedPropagation` and :class:`SheetCurrent`. Joining nodes with ``@`` makes a chain
+        too.
 
     Examples
     --------
@@ -259,6 +297,8 @@ class Chain:
 
     def to_sympy(self) -> Any:
         """The product at normal incidence, in symbols ``n_i`` and ``Phi_i`` = n_i ω d_i / c.
+
+        A graded medium's four elements are symbols of their own, such as ``G_1^11``.
 
         Returns
         -------

@@ -1,24 +1,27 @@
 """A stack as numbers, with its chain: what a geometry works with."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, choice
+from thzstack.optics.graded import graded_extent
 from thzstack.optics.media import (
     Media,
     Medium,
     crystal_of,
     extra_of,
+    grade_of,
     holds_unknown_index,
     own_ray,
     with_ray,
 )
 from thzstack.optics.nodes import (
     Chain,
+    GradedPropagation,
     Interface,
     ModifiedInterface,
     Node,
@@ -47,15 +50,19 @@ def polarization_name(value: str) -> str:
     return choice(value, ("s", "p"), "polarization")
 
 
-def build_chain(echoes: Sequence[bool], sheets: Sequence[bool]) -> Chain:
+def build_chain(
+    echoes: Sequence[bool], sheets: Sequence[bool], graded: Collection[int] = ()
+) -> Chain:
     """The chain for layers whose echoes are kept or not, with a sheet behind the marked media."""
     nodes: list[Node] = []
     for i, kept in enumerate([*echoes, True]):
         if i:
-            nodes.append(Propagation(i))
+            nodes.append((GradedPropagation if i in graded else Propagation)(i))
         if sheets[i]:
             nodes.append(SheetCurrent(i))
         nodes.append((Interface if kept else ModifiedInterface)(i, i + 1))
+    if len(echoes) + 1 in graded:
+        nodes.append(GradedPropagation(len(echoes) + 1))
     return Chain(nodes)
 
 
@@ -207,12 +214,22 @@ class Optics:
         for node in self.chain:
             medium = media.media[media_of(node)[-1]]
             is_sheet = isinstance(node, SheetCurrent)
-            if holds_unknown_index(medium) or (
+            dark = _dark_share(medium)
+            if (holds_unknown_index(medium) and not dark) or (
                 is_sheet and medium.has_sheet and medium.sheet is None
             ):
                 return delay
             if isinstance(node, ModifiedInterface):
                 break
-            if isinstance(node, Propagation):
+            if isinstance(node, GradedPropagation) and holds_unknown_index(medium):
+                return float(delay + dark * media.round_trips[node.i])
+            if isinstance(node, Propagation | GradedPropagation):
                 delay += media.round_trips[node.i]
         return math.inf
+
+
+def _dark_share(medium: Medium) -> float:
+    """How much of a layer that is pumped from behind lies before its excited part."""
+    if not ((grade := grade_of(medium)) and grade.from_back and medium.thickness):
+        return 0.0
+    return float(1 - np.max(graded_extent(grade.depth, medium.thickness)) / medium.thickness)

@@ -12,7 +12,7 @@ from thzstack.optics.fresnel import wavenumber
 from thzstack.results.settings import Settings
 from thzstack.sample.materials import checked_index
 from thzstack.sample.models import conductivity_of
-from thzstack.sample.multilayer import has_unknown_sheet, unknown_indices, unknown_slabs
+from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices
 from thzstack.sample.stack import Stack
 from thzstack.traces.series import SAME_AXES
 from thzstack.units import VACUUM_IMPEDANCE
@@ -137,7 +137,7 @@ class ResultBase:
 
     @property
     def sheet_conductance(self) -> Complexes:
-        """In siemens: a sheet's own, or the photoconductivity times the unknown's thickness."""
+        """In siemens: a sheet's own, or the photoconductivity integrated over depth."""
         if self._is_sheet:
             return conductance_of(self._root)
         return self.photoconductivity * self._metres
@@ -160,8 +160,8 @@ class ResultBase:
 
     @property
     def _metres(self) -> float:
-        """The unknown's thickness; NaN for a half-space."""
-        return 1e-6 * sum(layer.thickness for layer in unknown_slabs(self.stack)) or np.nan
+        """The unknown's thickness; NaN for a uniform half-space."""
+        return 1e-6 * excited_thickness(self.stack) or np.nan
 
 
 def _as_names(names: Iterable[str]) -> tuple[str, ...]:

@@ -10,7 +10,12 @@ from thzstack.results.base import ResultBase, measured_transfer_of
 from thzstack.results.columns import Headline, headline
 from thzstack.sample.materials import Constant
 from thzstack.sample.models import conductivity_of
-from thzstack.sample.multilayer import Multilayer, has_unknown_sheet, unknown_indices, unknown_slabs
+from thzstack.sample.multilayer import (
+    Multilayer,
+    excited_thickness,
+    has_unknown_sheet,
+    unknown_indices,
+)
 
 QUANTITIES = (
     "index",
@@ -34,7 +39,7 @@ def quantity_name(quantity: str, stack: Multilayer) -> str:
             f"A sheet has no thickness, and so no {name}. Ask for 'sheet_conductance', or make it "
             "a layer."
         )
-    if name == "sheet_conductance" and not (has_unknown_sheet(stack) or unknown_slabs(stack)):
+    if name == "sheet_conductance" and not (has_unknown_sheet(stack) or excited_thickness(stack)):
         raise InputError("A half-space has no sheet conductance. Ask for 'conductivity'.")
     return name
 

@@ -15,11 +15,19 @@ from thzstack.geometry.base import Correction, Geometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
-from thzstack.optics.nodes import Chain, Interface, ModifiedInterface, Propagation, SheetCurrent
+from thzstack.optics.nodes import (
+    Chain,
+    GradedPropagation,
+    Interface,
+    ModifiedInterface,
+    Propagation,
+    SheetCurrent,
+)
 from thzstack.results.budget import BudgetPart
 from thzstack.results.settings import Settings, frequencies_of
 from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
+from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Constant, Material, Tabulated, Unknown, checked_index
 from thzstack.sample.mixtures import Bruggeman, MaxwellGarnett
@@ -50,7 +58,7 @@ class SavedDescription(Geometry, Fitter):
 _CLASSES: tuple[type, ...] = (
     *(Trace, Measurement, Settings, SavedDescription),
     *(Constant, Tabulated, Unknown, Layer, Sheet, Stack),
-    *(NamedMaterial, Uniaxial, CrystalOfUnstatedCut),
+    *(NamedMaterial, Uniaxial, CrystalOfUnstatedCut, Graded, GradedPropagation),
     *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, TermSum, MaxwellGarnett, Bruggeman),
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
     *(Transmission, Reflection, Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),

@@ -132,6 +132,8 @@ class SeriesResult(SeriesBase):
     ) -> "Figure":
         """A quantity's two parts: as curves, or for an image as maps at the middle of the band.
 
+        Changes at more than eight pump delays show as maps against frequency and delay.
+
         Parameters
         ----------
         axes

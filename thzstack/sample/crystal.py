@@ -2,14 +2,23 @@
 
 import math
 import numbers
-from typing import Literal
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import attrs
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.rays import check_incidence, extraordinary_share
-from thzstack.sample.materials import Constant, Material, Unknown, as_medium, span_of
+from thzstack.sample.graded import Graded
+from thzstack.sample.materials import (
+    Constant,
+    Material,
+    Unknown,
+    as_material,
+    as_medium,
+    shared_span,
+)
 
 _RAYS = "ordinary", "extraordinary"
 
@@ -20,7 +29,7 @@ def _ray(index: Material | Unknown | complex | str) -> Material | Unknown:
             "A crystal's ray has one index, and cannot be a crystal itself. Give one of its rays, "
             "such as 'sapphire-o'."
         )
-    return as_medium(index)
+    return as_material(index) if isinstance(index, Graded) else as_medium(index)
 
 
 def _axis(value: str | float) -> float | Literal["normal"]:
@@ -79,13 +88,14 @@ class Uniaxial(Material):
 
     @property
     def _span(self) -> tuple[float, float]:
-        spans = [span_of(ray) for ray in rays_of(self) if isinstance(ray, Material)]
-        lows, highs = zip((0.0, math.inf), *spans, strict=True)
-        return max(lows), min(highs)
+        return shared_span(*rays_of(self))
 
     @property
-    def _is_isotropic(self) -> bool:
-        return False
+    def _not_one_index(self) -> str:
+        return (
+            "A crystal can be a layer or the back medium, but here a single index is needed. Give "
+            "the ray that the pulse meets, such as the material 'sapphire-o' or 'quartz-e'."
+        )
 
     def index(self, frequency: Floats) -> Complexes:
         """The index that a pulse meets at normal incidence, if it meets one known ray alone.
@@ -109,8 +119,22 @@ class Uniaxial(Material):
 
 
 def rays_of(index: Material | Unknown) -> list[Material | Unknown]:
-    """A crystal's ordinary and extraordinary index, or else the one index."""
-    return [index.ordinary, index.extraordinary] if isinstance(index, Uniaxial) else [index]
+    """A crystal's two indices, a graded medium's surface and bulk, or else the one index."""
+    return [getattr(index, name) for name in ray_names(index)] or [index]
+
+
+def ray_names(index: Material | Unknown) -> tuple[str, ...]:
+    """The fields that hold those; none for a plain index."""
+    if isinstance(index, Graded):
+        return "surface", "bulk"
+    return _RAYS if isinstance(index, Uniaxial) else ()
+
+
+def with_rays(index: Any, rays: Iterable[Any]) -> Any:
+    """With these in the place of what :func:`rays_of` gives."""
+    if names := ray_names(index):
+        return attrs.evolve(index, **dict(zip(names, rays, strict=True)))
+    return next(iter(rays))
 
 
 def unknown_rays(index: Material | Unknown) -> list[Unknown]:
@@ -149,4 +173,6 @@ def extraordinary_leads(crystal: Uniaxial) -> bool:
 
 
 def leading_ray(index: Material | Unknown) -> Material | Unknown:
+    if isinstance(index, Graded):
+        return index.bulk
     return rays_of(index)[extraordinary_leads(index)] if isinstance(index, Uniaxial) else index

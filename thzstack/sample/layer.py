@@ -31,7 +31,7 @@ def _name(value: str) -> str:
 
 @attrs.frozen
 class Layer:
-    """A flat, uniform layer.
+    """A flat layer.
 
     Parameters
     ----------
@@ -40,8 +40,8 @@ class Layer:
     thickness
         In um, or text with a unit, such as ``"1.25 mm"``.
     index
-        A number n + ik, a :class:`Material` such as a :class:`Uniaxial` crystal, or
-        :class:`Unknown`.
+        A number n + ik, a :class:`Material` such as a :class:`Uniaxial` crystal or a
+        :class:`Graded` medium, or :class:`Unknown`.
     thickness_std
         The standard deviation of the thickness, in um or as text with a unit. It enters the error
         bars, but largely cancels for a layer that is in both scans.

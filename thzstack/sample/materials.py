@@ -39,13 +39,21 @@ class Material(abc.ABC):
         return 0.0, np.inf
 
     @property
-    def _is_isotropic(self) -> bool:
-        return True
+    def _not_one_index(self) -> str:
+        """Why it cannot stand where a single index is needed; empty if it can."""
+        return ""
 
 
 def span_of(material: Material) -> tuple[float, float]:
     """The frequencies between which the index is known."""
     return material._span
+
+
+def shared_span(*parts: object) -> tuple[float, float]:
+    """The frequencies between which all the materials among these are known."""
+    spans = [span_of(part) for part in parts if isinstance(part, Material)]
+    lows, highs = zip((0.0, np.inf), *spans, strict=True)
+    return max(lows), min(highs)
 
 
 def complex_index(value: complex | str) -> complex:
@@ -184,11 +192,8 @@ def group_index(frequency: Floats, n: Floats, weight: Floats | float = 1.0) -> F
 
 def as_material(index: Material | complex | str) -> Material:
     """The material itself, or a constant one, for a place that has room for one index alone."""
-    if isinstance(index, Material) and not index._is_isotropic:
-        raise InputError(
-            "A crystal can be a layer or the back medium, but here a single index is needed. Give "
-            "the ray that the pulse meets, such as the material 'sapphire-o' or 'quartz-e'."
-        )
+    if isinstance(index, Material) and index._not_one_index:
+        raise InputError(index._not_one_index)
     return index if isinstance(index, Material) else Constant(index)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.fresnel import forward_root
-from thzstack.sample.materials import Material, as_material, span_of
+from thzstack.sample.materials import Material, as_material, shared_span
 from thzstack.sample.models import Model, Parameter, Values, part_permittivity, part_with, prefixed
 from thzstack.units import real_number
 
@@ -53,8 +53,7 @@ class Mixture(Model):
 
     @property
     def _span(self) -> tuple[float, float]:
-        lows, highs = zip(span_of(self.host), span_of(self.inclusion), strict=True)
-        return max(lows), min(highs)
+        return shared_span(self.host, self.inclusion)
 
     def _permittivity(self, frequency: Floats, values: Values) -> Complexes:
         return self._mixed(

@@ -1,6 +1,7 @@
 """What the optics need to know of a stack: its layers, sheets, materials and unknowns."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -8,8 +9,17 @@ import attrs
 
 from thzstack.errors import InputError, suggestion
 from thzstack.limits import MAX_LAYERS
+from thzstack.optics.graded import equivalent_thickness
 from thzstack.optics.rays import check_axes
-from thzstack.sample.crystal import Uniaxial, leading_ray, lone_ray, rays_of, unknown_rays
+from thzstack.sample.crystal import (
+    Uniaxial,
+    leading_ray,
+    lone_ray,
+    rays_of,
+    unknown_rays,
+    with_rays,
+)
+from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Constant, Material, Unknown, as_material, as_medium
 
@@ -55,6 +65,11 @@ class Multilayer:
                     f"The sheets {first.name!r} and {second.name!r} touch. "
                     "Make them one sheet, or put a layer between them."
                 )
+        if isinstance(self.back, Graded) and self.back.face == "back":
+            raise InputError(
+                "The back medium has no back face for the pump to enter. Leave out face, or make "
+                "it a layer."
+            )
         if {x.name for x in unknown_sheets(self)} & {x.name for x in unknown_indices(self)}:
             raise InputError(
                 "A sheet and an index cannot both be the same unknown. Give one a value, or name "
@@ -116,7 +131,25 @@ def unknown_indices(stack: Multilayer) -> list[Unknown]:
 
 
 def unknown_slabs(stack: Multilayer) -> list[Layer]:
-    return [layer for layer in slabs_of(stack) if layer.is_unknown]
+    """The layers that the unknown fills. Of a graded one it is only the surface."""
+    return [x for x in slabs_of(stack) if x.is_unknown and not isinstance(x.index, Graded)]
+
+
+def graded_media(stack: Multilayer) -> dict[int, Graded]:
+    """By their number, from 0 at the front."""
+    return {at: index for at, index in enumerate(indices_of(stack)) if isinstance(index, Graded)}
+
+
+def has_unknown_surface(stack: Multilayer) -> bool:
+    return any(map(unknown_rays, graded_media(stack).values()))
+
+
+def excited_thickness(stack: Multilayer, name: str | None = None) -> float:
+    """The um that the unknown fills, or that of one name; if graded, weighted by its profile."""
+    media = [*((x.index, x.thickness) for x in slabs_of(stack)), (stack.back, math.inf)]
+    own = [x for x in media if any(name in (None, ray.name) for ray in unknown_rays(x[0]))]
+    sizes = [equivalent_thickness(x.depth, d) if isinstance(x, Graded) else d for x, d in own]
+    return float(sum(size for size in sizes if size < math.inf))
 
 
 def unknown_sheets(stack: Multilayer) -> list[Unknown]:
@@ -143,6 +176,8 @@ def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
 
     def known(index: Material | Unknown) -> Material:
         unknowns = unknown_rays(index)
+        if isinstance(index, Graded):  # the reference is taken without the pump
+            return index.bulk if material is None else with_rays(index, map(known, rays_of(index)))
         if isinstance(index, Material) and not unknowns:
             return index
         # A crystal with one unknown ray is absent from the reference as a whole.
@@ -163,15 +198,8 @@ def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
 def with_indices(
     stack: AnyStack, change: Callable[[Material | Unknown], Material | Unknown]
 ) -> AnyStack:
-    """With ``change`` applied to the index of each medium, and to each ray of a crystal."""
-
-    def changed(index: Material | Unknown) -> Material | Unknown:
-        if not isinstance(index, Uniaxial):
-            return change(index)
-        ordinary, extraordinary = map(change, rays_of(index))
-        return attrs.evolve(index, ordinary=ordinary, extraordinary=extraordinary)
-
-    return _with_media(stack, changed)
+    """With ``change`` applied to the index of each medium, or to each of its two."""
+    return _with_media(stack, lambda index: with_rays(index, map(change, rays_of(index))))
 
 
 def as_seen(stack: AnyStack, angle: float, polarization: str) -> AnyStack:

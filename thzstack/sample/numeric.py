@@ -9,14 +9,23 @@ from numpy.typing import ArrayLike
 
 from thzstack.arrays import Floats, frozen_floats
 from thzstack.errors import InputError
+from thzstack.optics.graded import Grade
 from thzstack.optics.media import Medium
-from thzstack.optics.nodes import Chain, Propagation, media_of
+from thzstack.optics.nodes import Chain
 from thzstack.optics.rays import Ray, Rays
 from thzstack.optics.stack_optics import Optics, build_chain
 from thzstack.optics.terms import EchoTag
 from thzstack.sample.crystal import Uniaxial, azimuth_of, extraordinary_leads, leading_ray, rays_of
+from thzstack.sample.graded import Graded
 from thzstack.sample.materials import Material, Unknown, checked_index, group_index
-from thzstack.sample.multilayer import Multilayer, has_unknown, indices_of, sheets_of, slabs_of
+from thzstack.sample.multilayer import (
+    Multilayer,
+    graded_media,
+    has_unknown,
+    indices_of,
+    sheets_of,
+    slabs_of,
+)
 from thzstack.sample.resizing import slab_keys
 from thzstack.units import VACUUM_IMPEDANCE
 
@@ -39,15 +48,16 @@ def chain_of(stack: Multilayer, echoes: list[bool]) -> Chain:
         kept if layer.echoes is None else layer.echoes
         for layer, kept in zip(slabs_of(stack), echoes, strict=True)
     ]
-    return build_chain(forced, [sheet is not None for sheet in sheets_of(stack)])
+    sheets = [sheet is not None for sheet in sheets_of(stack)]
+    return build_chain(forced, sheets, graded_media(stack))
 
 
 def check_fits(chain: Chain, stack: Multilayer) -> None:
     """Refuse a chain composed by hand that is not one for this stack."""
     own = chain_of(stack, [True] * len(slabs_of(stack)))
 
-    def outline(nodes: Chain) -> list[tuple[tuple[int, ...], bool]]:
-        return [(media_of(node), isinstance(node, Propagation)) for node in nodes]
+    def outline(nodes: Chain) -> list[str]:
+        return [str(node).replace("M", "T") for node in nodes]
 
     if outline(chain) != outline(own):
         raise InputError(
@@ -89,6 +99,7 @@ def optics_of(
             tag=marks[place],
             name=index.name if isinstance(index, Unknown) else "",
             rays=_rays(whole, frequency, band) if isinstance(whole, Uniaxial) else None,
+            grade=_grade(whole, frequency) if isinstance(whole, Graded) else None,
         )
         conductance = sheet.conductance if sheet else None
         if isinstance(conductance, Unknown):
@@ -100,14 +111,18 @@ def optics_of(
     return Optics(frequency, tuple(media), chain, horizon, spread)
 
 
-def _rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float] | None) -> Rays:
-    def ray(index: Material | Unknown) -> Ray:
-        if isinstance(index, Unknown):
-            return Ray(None, index.name, 1.0)
-        group = band_group_index(index, band) if band else 1.0
-        return Ray(checked_index(index, frequency), "", group)
+def _ray(index: Material | Unknown, frequency: Floats, band: tuple[float, float] | None) -> Ray:
+    if isinstance(index, Unknown):
+        return Ray(None, index.name, 1.0)
+    return Ray(checked_index(index, frequency), "", band_group_index(index, band) if band else 1.0)
 
-    ordinary, extraordinary = map(ray, rays_of(crystal))
+
+def _grade(medium: Graded, frequency: Floats) -> Grade:
+    return Grade(_ray(medium.surface, frequency, None), medium.depth, medium.face == "back")
+
+
+def _rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float] | None) -> Rays:
+    ordinary, extraordinary = (_ray(index, frequency, band) for index in rays_of(crystal))
     return Rays(ordinary, extraordinary, azimuth_of(crystal), extraordinary_leads(crystal))
 
 

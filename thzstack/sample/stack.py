@@ -14,6 +14,7 @@ from thzstack.errors import InputError, suggestion
 from thzstack.geometry.base import Geometry
 from thzstack.optics.nodes import Chain
 from thzstack.sample.crystal import Uniaxial, rays_of
+from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Constant, Unknown
 from thzstack.sample.multilayer import Multilayer, Part, check_layer_count, places_of, slabs_of
@@ -239,6 +240,12 @@ def _spoken_material(material: object) -> str:
         replaced = _spoken_material(material.replaces)
         unknown = f"unknown {material.name!r}" if material.name else "unknown"
         return unknown if replaced == "air" else f"{unknown}, in place of {replaced}"
+    if isinstance(material, Graded):
+        own = attrs.evolve(x, replaces=1) if isinstance(x := material.surface, Unknown) else x
+        return (
+            f"{_spoken_material(own)} at the {material.face} face, decaying over "
+            f"{_spoken_length(material.depth)} to {_spoken_material(material.bulk)}"
+        )
     if type(material) is Uniaxial:
         ordinary, extraordinary = map(_spoken_material, rays_of(material))
         axis = "along the normal" if material.axis == "normal" else f"at {material.axis:g} degrees"

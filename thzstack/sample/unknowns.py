@@ -6,9 +6,10 @@ from typing import Any
 import attrs
 
 from thzstack.sample.crystal import Uniaxial, unknown_rays
+from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Material, Unknown
-from thzstack.sample.multilayer import AnyStack, Multilayer, slabs_of
+from thzstack.sample.multilayer import AnyStack, Multilayer, excited_thickness
 from thzstack.warning import WarningText
 
 
@@ -18,6 +19,8 @@ def with_unknowns(
     """With ``change`` applied to each unknown. A crystal whose rays become one is isotropic."""
 
     def changed(value: Any) -> Any:
+        if isinstance(value, Graded):
+            return attrs.evolve(value, surface=changed(value.surface))
         if not (isinstance(value, Uniaxial) and unknown_rays(value)):
             return change(value) if isinstance(value, Unknown) else value
         ordinary, extraordinary = changed(value.ordinary), changed(value.extraordinary)
@@ -37,10 +40,7 @@ def with_unknowns(
 
 def thickness_of(stack: Multilayer, name: str) -> float:
     """The um that the unknown of that name fills."""
-    layers = slabs_of(stack)
-    return sum(
-        x.thickness for x in layers if any(ray.name == name for ray in unknown_rays(x.index))
-    )
+    return excited_thickness(stack, name)
 
 
 def unnamed_unknowns(stack: Multilayer) -> list[WarningText]:

@@ -1,0 +1,48 @@
+"""Seeds for the surface of a graded medium, in any geometry, from the model near the bulk.
+
+A thin conductor makes the transfer function a Möbius function of ε (Tinkham's formula), a thick one
+in reflection makes it one of n (Fresnel's), and in transmission its logarithm is linear in n. Three
+values of the model fix each of these, and each is inverted in closed form.
+"""
+
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.echoes.forward import ForwardModel
+from thzstack.fitting.problem import Problem, mismatch
+from thzstack.optics.fresnel import forward_root, wavenumber
+from thzstack.sample.materials import checked_index
+from thzstack.sample.multilayer import excited_thickness, unknown_indices
+
+# The model is probed with losses that change it by about these shares. The slight ones stay on the
+# bulk's branch. The strong ones are for a good conductor in oblique p, where 1/ε counts near the
+# bulk and no longer does at the root.
+_SLIGHT, _STRONG = np.array([0.0, 0.05, 0.1]), np.array([0.1, 0.5, 2.0])
+
+
+def surface_guesses(model: ForwardModel, problem: Problem) -> list[Complexes]:
+    stack, frequency = model.stacks.sample, problem.frequency
+    bulk = checked_index(unknown_indices(stack)[0].replaces, frequency)
+    size = np.abs(bulk)
+    per_share = size / (wavenumber(frequency) * excited_thickness(stack))
+
+    def probed(shares: Floats, loss: Floats) -> tuple[Complexes, Complexes]:
+        indices = forward_root(bulk**2 + 1j * shares[:, None, None] * loss)
+        return indices, mismatch(problem, indices)
+
+    near, misses = probed(_SLIGHT, np.minimum(per_share, size**2))
+    far, far_misses = probed(_STRONG, per_share)
+    with np.errstate(all="ignore"):
+        squares = _moebius(near**2, misses), _moebius(far**2, far_misses)
+        guesses = [*map(forward_root, squares), _moebius(near, misses)]
+        if model.stacks.through_unknown:
+            guesses.insert(0, bulk - misses[0] * (near[1] - near[0]) / (misses[1] - misses[0]))
+    # The model holds n² alone, so a guess must not start beyond n = 0.
+    return [np.where(np.isfinite(x), np.abs(x.real) + 1j * x.imag, bulk) for x in guesses]
+
+
+def _moebius(x: Complexes, misses: Complexes) -> Complexes:
+    """Where the miss in ln TF vanishes, by the invariance of the cross-ratio."""
+    y = np.expm1(misses)
+    ratio = y[1] * (y[2] - y[0]) * (x[2] - x[1]) / (y[0] * (y[2] - y[1]) * (x[2] - x[0]))
+    return np.asarray((x[1] - ratio * x[0]) / (1 - ratio))

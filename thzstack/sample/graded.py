@@ -1,0 +1,103 @@
+"""A medium whose excitation decays with depth."""
+
+import attrs
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.errors import InputError, choice
+from thzstack.sample.materials import Material, Unknown, as_material, as_medium, shared_span
+from thzstack.units import length
+
+#: In um. A thousandth of an atom is as good as a sheet, and a kilometre as a uniform layer.
+DEPTH_RANGE = 1e-7, 1e9
+
+
+def _surface(index: Material | Unknown | complex | str) -> Material | Unknown:
+    medium = as_medium(index)
+    return medium if isinstance(medium, Unknown) else as_material(medium)
+
+
+def _bulk(index: Material | complex | str) -> Material:
+    if isinstance(as_medium(index), Unknown):
+        raise InputError(
+            "The bulk of a graded medium is in the reference too, so it must be known. Extract it "
+            "from a scan without the pump, and give that result's material."
+        )
+    return as_material(index)
+
+
+def _depth(value: float | str) -> float:
+    if not DEPTH_RANGE[0] <= (depth := length(value)) <= DEPTH_RANGE[1]:
+        raise InputError(
+            f"The depth is {depth:g} um. Give the pump's penetration depth, above zero, in um or "
+            "as text with a unit such as '750 nm'."
+        )
+    return depth
+
+
+def _face(value: str) -> str:
+    return choice(value, ("front", "back"), "face")
+
+
+@attrs.frozen
+class Graded(Material):
+    """A photoexcited medium: ε(z) = ε_bulk + (ε_surface − ε_bulk) exp(−z / depth).
+
+    It is a layer's index, or the back medium. The reference holds the bulk in its place.
+
+    Parameters
+    ----------
+    surface
+        The index at the pumped face: a number n + ik, a :class:`Material`, or :class:`Unknown`,
+        which then replaces the bulk. A model must include the lattice, as its ``background``.
+    bulk
+        The index without the pump.
+    depth
+        Where the excitation has fallen to 1/e, in um or as text with a unit.
+    face
+        Where the pump enters: ``"front"``, as the THz pulse does, or ``"back"``.
+
+    Examples
+    --------
+    >>> import thzstack as ts
+    >>> wafer = ts.Stack([ts.Layer("wafer", 500, ts.Graded(ts.Unknown(), 3.59, "750 nm"))])
+    >>> print(wafer.chain())
+    T01·G1·T12
+    >>> result = ts.extract(ts.simulate(wafer, 8 + 6j), wafer, band=(0.5, 1.5), step=0.5)
+    >>> result.n.round(1).tolist()
+    [8.0, 8.0, 8.0]
+    """
+
+    surface: Material | Unknown = attrs.field(converter=_surface)
+    bulk: Material = attrs.field(converter=_bulk)
+    depth: float = attrs.field(converter=_depth)
+    face: str = attrs.field(default="front", converter=_face, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if isinstance(self.surface, Unknown):
+            object.__setattr__(self, "surface", attrs.evolve(self.surface, replaces=self.bulk))
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        return shared_span(self.surface, self.bulk)
+
+    @property
+    def _not_one_index(self) -> str:
+        return (
+            "A graded medium can be a layer or the back medium, but here a single index is needed. "
+            "Give its surface or its bulk."
+        )
+
+    def index(self, frequency: Floats) -> Complexes:
+        """The index of the bulk, which the medium has without the pump.
+
+        Parameters
+        ----------
+        frequency
+            In THz, above zero.
+
+        Returns
+        -------
+        numpy.ndarray
+            n + ik, in the shape of ``frequency``.
+        """
+        return self.bulk.index(frequency)
