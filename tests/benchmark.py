@@ -251,6 +251,19 @@ def layers():
     yield at_most("30 layers, beside 3", *seconds(*works, rounds=5), 10)
 
 
+def graded():
+    """A pumped wafer, beside the same as a uniform layer of the pump's depth on the bulk."""
+    stacks = (
+        ts.Stack([ts.Layer("wafer", 500, ts.Graded(ts.Unknown(), 3.59, 10))]),
+        ts.Stack([ts.Layer("skin", 10, ts.Unknown(3.59)), ts.Layer("wafer", 490, 3.59)]),
+    )
+    surface = ts.Drude(2e3, 0.1, background=3.59**2)
+    scans = [(ts.simulate(stack, surface, noise=1e-4), stack) for stack in stacks]
+    for name, fitter in (("a graded layer, beside a uniform one", None), ("  by Newton", "newton")):
+        works = (extraction(*pair, 200, fitter=fitter) for pair in scans)
+        yield at_most(name, *seconds(*works, rounds=5), 3)
+
+
 def start_up():
     def command(*words):
         return lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
@@ -299,6 +312,7 @@ def main(words):
         scaling,
         joint,
         layers,
+        graded,
         start_up,
         reading,
     ):

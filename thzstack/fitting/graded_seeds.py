@@ -18,9 +18,22 @@ from thzstack.sample.multilayer import excited_thickness, unknown_indices
 # bulk's branch. The strong ones are for a good conductor in oblique p, where 1/ε counts near the
 # bulk and no longer does at the root.
 _SLIGHT, _STRONG = np.array([0.0, 0.05, 0.1]), np.array([0.1, 0.5, 2.0])
+_NEIGHBOURS = 2  # on either side, so that two stray frequencies in a row are outvoted
 
 
-def surface_guesses(model: ForwardModel, problem: Problem) -> list[Complexes]:
+def surface_guesses(model: ForwardModel, problem: Problem) -> tuple[Complexes, list[Complexes]]:
+    """The seed, and the guesses from which it was chosen."""
+    guesses = np.array(np.broadcast_arrays(*_guesses(model, problem), problem.transfer)[:-1])
+    misses = np.nan_to_num(np.abs(problem.branch_residual(guesses)), nan=np.inf)
+    best = np.take_along_axis(guesses, misses.argmin(axis=0)[None], axis=0)[0]
+    # Here and there the best lies near another root. A running median takes those out, and leaves
+    # a curve that rises or falls as it is.
+    padded = np.pad(best, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)), "edge")
+    runs = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1)
+    return np.median(runs.real, axis=-1) + 1j * np.median(runs.imag, axis=-1), list(guesses)
+
+
+def _guesses(model: ForwardModel, problem: Problem) -> list[Complexes]:
     stack, frequency = model.stacks.sample, problem.frequency
     bulk = checked_index(unknown_indices(stack)[0].replaces, frequency)
     size = np.abs(bulk)
@@ -37,8 +50,11 @@ def surface_guesses(model: ForwardModel, problem: Problem) -> list[Complexes]:
         guesses = [*map(forward_root, squares), _moebius(near, misses)]
         if model.stacks.through_unknown:
             guesses.insert(0, bulk - misses[0] * (near[1] - near[0]) / (misses[1] - misses[0]))
-    # The model holds n² alone, so a guess must not start beyond n = 0.
-    return [np.where(np.isfinite(x), np.abs(x.real) + 1j * x.imag, bulk) for x in guesses]
+        else:  # Seen from its dark side, a strong gradient can reflect as a weak one does.
+            guesses.append(far[-1])
+    # The model holds n² alone, so no guess may lie beyond n = 0; and gain leads to false roots.
+    guesses = [np.where(np.isfinite(x), x, bulk) for x in guesses]
+    return [np.abs(x.real) + 1j * np.maximum(x.imag, 0) for x in guesses]
 
 
 def _moebius(x: Complexes, misses: Complexes) -> Complexes:

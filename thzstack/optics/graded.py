@@ -9,6 +9,7 @@ by Ixaru's constant perturbation method: each step is a uniform slice, corrected
 the curvature of ε. Unlike slices alone or Magnus steps, a step may be many wavelengths long.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +27,10 @@ _STEPS, _OBLIQUE_P_STEPS = 8, 24
 # Gauss's three points in a step, and the weights that give Legendre's first three coefficients.
 _POINTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1])
 _LEGENDRE = np.array([[5, 8, 5], [-(15**1.5) / 5, 0, 15**1.5 / 5], [10, -20, 10]]) / 18
-# Under this |Z|, the recurrence for Ixaru's η loses more digits than their series does.
-_SMALL = 1e-2
+# Under this phase, the recurrence for Ixaru's η loses more digits than their series does.
+_SMALL = 0.02
+# Steps are taken together up to this many values, beyond which they no longer fit the cache.
+_AT_ONCE = 4000
 
 
 class Grade(NamedTuple):
@@ -72,48 +75,60 @@ def scattering(
     p_polarized: bool,
 ) -> Scattering:
     """Of the first ``extent`` um. All arguments broadcast."""
-    dark, square = bulk * bulk, transverse**2
+    dark, square = bulk * bulk, transverse * transverse
     change, oblique = surface * surface - dark, p_polarized and bool(square.any())
+    whole, reach = np.broadcast(change, wavenumber, depth, extent), extent / depth
     count = _OBLIQUE_P_STEPS if oblique else _STEPS
-    axes = (1,) * np.broadcast(change, wavenumber, depth, extent).ndim
-    span = np.expm1(-extent / depth / _STRETCH)
-    edges = -_STRETCH * np.log1p(np.arange(count + 1).reshape(-1, *axes) / count * span)
-    widths = edges[1:] - edges[:-1]
-    profile = np.exp(-edges[:-1] - _POINTS.reshape(-1, 1, *axes) * widths)
-    length = 1j * wavenumber * (depth * widths)
-    mean, slope, curvature = _moments(profile)
-    if oblique:
-        a, *rest = _moments(1 - square / (dark + change * profile))
-        b = dark + change * mean
-        slope, curvature = (
-            length * (change * x - b * y / a) for x, y in zip((slope, curvature), rest, strict=True)
-        )
-        along, normal = length * a, forward_root(a * b)
-    else:
-        b = dark - square + change * mean
-        slope, curvature = change * (length * slope), change * (length * curvature)
-        along, normal = length, forward_root(b)
-    phase = length * normal
-    steps = _steps(phase, along, length * b, slope, curvature)
+    grid = _kept_grid if isinstance(reach, float) else _grid
+    widths, profile, moments, left = grid(reach, count, whole.ndim)
 
     def admittance(permittivity: Complexes) -> Complexes:
-        own = forward_root(permittivity - square)
-        return permittivity / own if oblique else own
+        if oblique:
+            return permittivity / forward_root(permittivity - square)
+        return forward_root(permittivity - square)
 
-    outer, inner = admittance(dark), admittance(dark + change * np.exp(-extent / depth))
+    outer, inner = admittance(dark), admittance(dark + change * left)
     # The fields of a forward and of a backward wave on the dark side, carried to the lit face.
-    sign = np.array([1, -1]).reshape(-1, *axes)
-    electric, magnetic = 1, sign * inner
-    for ee, eh, he, hh in zip(*(entry[::-1] for entry in steps), strict=True):
-        electric, magnetic = ee * electric - eh * magnetic, hh * magnetic - he * electric
+    electric, magnetic = 1, np.array([1, -1]).reshape(-1, *(1,) * whole.ndim) * inner
+    log, per_width, size = 0, 1j * depth * wavenumber, max(_AT_ONCE // max(whole.size, 1), 1)
+    for own in (slice(first, first + size) for first in range(0, count, size)):
+        length = per_width * widths[own]
+        mean, slope, curvature = change * moments[:, own]
+        if oblique:
+            a, *rest = _moments(1 - square / (dark + change * profile[:, own]))
+            b = dark + mean
+            slope, curvature = slope - b / a * rest[0], curvature - b / a * rest[1]
+            along, phase = length * a, length * forward_root(a * b)
+        else:
+            b = dark - square + mean
+            along, phase = length, length * forward_root(b)
+        steps = _steps(phase, along, length * b, length * slope, length * curvature)
+        for ee, eh, he, hh in zip(*steps, strict=True):
+            electric, magnetic = ee * electric - eh * magnetic, hh * magnetic - he * electric
+        log = log + phase.sum(axis=0)
     matched = electric * outer
     (m11, m12), (m21, m22) = matched + magnetic, matched - magnetic
     scale, total = 1 / m11, 1 / (inner + outer)
-    log = phase.sum(axis=0) + complex_log(4 * outer * inner * total * scale)
+    log = log + complex_log(4 * outer * inner * total * scale)
     # The chain's p amplitudes are those of H, whose reflections have the other sign.
     flip = -1 if p_polarized else 1
     step = flip * (inner - outer) * total
     return Scattering(log, step, flip * m21 * scale, flip * m12 * scale, m22 * scale)
+
+
+def _grid(reach: Any, count: int, dimensions: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """The steps over ``reach`` depths, from the dark side on: their widths, the profile at their
+    points and its moments. Then the profile on the dark side, which is zero if bulk follows.
+    """
+    axes = (1,) * dimensions
+    shares = np.arange(count, -1, -1).reshape(-1, *axes) / count
+    edges = -_STRETCH * np.log1p(shares * np.expm1(-reach / _STRETCH))
+    widths = edges[:-1] - edges[1:]
+    profile = np.exp(-edges[1:] - _POINTS.reshape(-1, 1, *axes) * widths)
+    return widths, profile, _moments(profile), np.exp(-reach) - np.exp(-_REACH)
+
+
+_kept_grid = functools.lru_cache(16)(_grid)
 
 
 def _moments(values: Any) -> Any:
@@ -134,12 +149,11 @@ def _steps(
     eta1 = (xi - eta0) * inverse
     eta2 = (eta0 - 3 * eta1) * inverse
     eta3 = (eta1 - 5 * eta2) * inverse
-    if (small := np.abs(phase) < _SMALL**0.5).any():
+    if (small := np.abs(phase) < _SMALL).any():
         z, own = phase[small] ** 2, once[small]
-        eta0[small] = own * (1 + z * (1 / 6 + z * (1 / 120 + z / 5040)))
-        eta1[small] = own * (1 / 3 + z * (1 / 30 + z / 840))
-        eta2[small] = own * (1 / 15 + z / 210)
-        eta3[small] = own / 105
+        eta0[small] = own * (1 + z * (1 / 6 + z / 120))
+        eta1[small] = own * (1 / 3 + z / 30)
+        eta2[small], eta3[small] = own / 15, own / 105
     first, bent = a * slope, 0.5 * a * curvature * eta2
     second = first * (1 / 24)
     squared = first * second

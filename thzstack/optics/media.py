@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -241,7 +241,7 @@ class Media:
         # The pulse is timed and its branches are counted as if through a uniform layer of the
         # unknown that holds as many carriers. The excess makes the first arrival exact.
         own, names = float(np.mean(graded.equivalent_thickness(depth, thickness))), (surface.name,)
-        whole = Symbol.of(graded.scattering, *data, names=names)
+        whole = Symbol.of(cast(Any, graded.scattering), *data, names=names)
         timing: dict[str, Any] = {"names": names, "transverse": float(self.transverse.mean())}
         first, step, m21, m12, m22 = (
             self._symbolic(

@@ -30,8 +30,8 @@ _CLEAR = 6.0
 _STEADY = 0.015
 # A delay with under this share of the largest change is before the pump or after the decay.
 _FAINT = 0.1
-# Scatter between delays beyond this share of the change is the transient, and not the laser.
-_LASER_NOISE = 0.02
+# Fewer delays cannot tell their scatter from the transient, so at most this share counts as noise.
+_MANY_DELAYS, _LASER_NOISE = 10, 0.02
 # Where a cubic and a line differ by this share of the largest change, neither can be trusted.
 _ROUGH = 0.03
 # In ps. The detector blurs the onset by about this much, so finer delays would gain nothing.
@@ -183,7 +183,8 @@ def _varies(lag: Floats, delays: Floats, rows: Floats) -> Flags:
     # Filtered noise adds up over the pulse, to a few times that of one point.
     scatter = 3 * noise + _LASER_NOISE * size.max()
     if len(rows) > 2:  # 1.65 is the median of a second difference of unit noise
-        scatter = np.minimum(scatter, np.median(np.abs(np.diff(parts, 2, axis=0)), axis=0) / 1.65)
+        seen = np.median(np.abs(np.diff(parts, 2, axis=0)), axis=0) / 1.65
+        scatter = np.minimum(scatter, seen) if len(rows) < _MANY_DELAYS else seen
     scatter = np.maximum(scatter, noise)
     gap = np.maximum(np.abs(parts - parts[:, None]) - np.sqrt(2) * _CLEAR * scatter, 0)
     apart = delays - delays[:, None]
