@@ -123,6 +123,12 @@ def test_a_scan_too_short_for_the_pumped_face_is_refused():
         ts.extract(scan, wafer(U(), 3, face="back"), BAND, geometry=ts.Reflection())
 
 
+def test_a_surface_behind_its_own_mirror_is_warned_of():
+    scan, stack = scan_of(4e3, 8, "back", ts.Reflection()), wafer(U(), 8, face="back")
+    result = quietly(ts.extract, scan, stack, BAND, 0.1, geometry=ts.Reflection())
+    assert "second-solution" in {x.code for x in result.warnings}
+
+
 def test_fit_model_finds_the_depth_and_the_surface():
     free = ["wafer.conductivity", "wafer.scattering_time", "wafer.depth"]
     fit = ts.fit_model(scan_of(2e3, 10), wafer(drude(1e3, 0.2), 20), free, BAND)

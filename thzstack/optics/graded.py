@@ -79,7 +79,7 @@ def scattering(
     change, oblique = surface * surface - dark, p_polarized and bool(square.any())
     whole, reach = np.broadcast(change, wavenumber, depth, extent), extent / depth
     count = _OBLIQUE_P_STEPS if oblique else _STEPS
-    grid = _kept_grid if isinstance(reach, float) else _grid
+    grid: Any = _kept_grid if isinstance(reach, float) else _grid
     widths, profile, moments, left = grid(reach, count, whole.ndim)
 
     def admittance(permittivity: Complexes) -> Complexes:
@@ -90,7 +90,8 @@ def scattering(
     outer, inner = admittance(dark), admittance(dark + change * left)
     # The fields of a forward and of a backward wave on the dark side, carried to the lit face.
     electric, magnetic = 1, np.array([1, -1]).reshape(-1, *(1,) * whole.ndim) * inner
-    log, per_width, size = 0, 1j * depth * wavenumber, max(_AT_ONCE // max(whole.size, 1), 1)
+    log: Any = 0
+    per_width, size = 1j * depth * wavenumber, max(_AT_ONCE // max(whole.size, 1), 1)
     for own in (slice(first, first + size) for first in range(0, count, size)):
         length = per_width * widths[own]
         mean, slope, curvature = change * moments[:, own]

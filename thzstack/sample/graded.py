@@ -62,7 +62,8 @@ class Graded(Material):
     >>> wafer = ts.Stack([ts.Layer("wafer", 500, ts.Graded(ts.Unknown(), 3.59, "750 nm"))])
     >>> print(wafer.chain())
     T01·G1·T12
-    >>> result = ts.extract(ts.simulate(wafer, 8 + 6j), wafer, band=(0.5, 1.5), step=0.5)
+    >>> scan, steady = ts.simulate(wafer, 8 + 6j), ts.Instrument(delay_std=0, gain_std=0)
+    >>> result = ts.extract(scan, wafer, band=(0.5, 1.5), step=0.5, instrument=steady)
     >>> result.n.round(1).tolist()
     [8.0, 8.0, 8.0]
     """
