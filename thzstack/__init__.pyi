@@ -12,7 +12,14 @@ from .geometry.reflection import Reflection
 from .geometry.transmission import Transmission
 from .instrument.instrument import Instrument
 from .jobs.job import Job
-from .optics.nodes import Chain, Interface, ModifiedInterface, Propagation, SheetCurrent
+from .optics.nodes import (
+    Chain,
+    GradedPropagation,
+    Interface,
+    ModifiedInterface,
+    Propagation,
+    SheetCurrent,
+)
 from .optics.response import Response
 from .optics.stack_optics import Optics
 from .plots.comparison import compare
@@ -28,6 +35,7 @@ from .results.settings import Settings
 from .results.thickness import ThicknessScan
 from .sample.crystal import Uniaxial
 from .sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
+from .sample.graded import Graded
 from .sample.layer import Layer, Sheet
 from .sample.materials import Constant, Material, Tabulated, Unknown
 from .sample.mixtures import Bruggeman, MaxwellGarnett
@@ -68,6 +76,8 @@ __all__ = [
     "Finding",
     "Fitter",
     "Geometry",
+    "Graded",
+    "GradedPropagation",
     "InputError",
     "Instrument",
     "Interface",

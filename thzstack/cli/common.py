@@ -18,7 +18,7 @@ from thzstack.sample.stack import Stack, rows_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-READING_OPTIONS = ("name", "time_unit", "reverse_time", "differential", "window")
+READING_OPTIONS = ("name", "time_unit", "reverse_time", "differential", "window", "gate_scanned")
 FIT_OPTIONS = ("band", "step", "model", "fitter", "seed", "branch", "instrument", "match_echoes")
 _FILES = (
     "a job file; or a job or a MATLAB tool's JSON, then the reference and the sample; "

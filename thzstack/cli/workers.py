@@ -37,6 +37,11 @@ def add_series_arguments(
     group.add_argument(
         "--many-references", action="store_true", help="the reference file holds one for each trace"
     )
+    group.add_argument(
+        "--gate-scanned",
+        action=argparse.BooleanOptionalAction,
+        help="with --differential: the pump's delay was held against the pulse, so regrid the map",
+    )
     add_arguments(group)
 
 

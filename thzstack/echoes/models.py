@@ -14,9 +14,10 @@ from thzstack.errors import InputError, choice
 from thzstack.optics.nodes import Chain, kept_echoes
 from thzstack.optics.single_pass import effective_index
 from thzstack.sample.crystal import Uniaxial
+from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Unknown, checked_index
-from thzstack.sample.multilayer import Multilayer, slabs_of
+from thzstack.sample.multilayer import Multilayer, excited_thickness, slabs_of
 from thzstack.sample.numeric import band_grid, chain_of, check_fits
 from thzstack.traces.pair import TracePair
 
@@ -62,6 +63,9 @@ class EchoModel(abc.ABC):
         """The index that times a layer's echoes."""
         if isinstance(layer.index, Uniaxial):
             return stacks.crystal_index(layer.index, window.group_index)
+        if isinstance(layer.index, Graded) and layer.is_unknown:
+            share = excited_thickness(Multilayer([layer])) / layer.thickness
+            return group_index + share * (window.group_index - group_index)
         return window.group_index if layer.is_unknown else group_index
 
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
@@ -137,7 +141,7 @@ class ThresholdEchoes(EchoModel):
     def _index(
         self, layer: Layer, group_index: float, stacks: StackPair, window: EchoWindow
     ) -> Floats | float:
-        if isinstance(layer.index, Uniaxial):
+        if isinstance(layer.index, Uniaxial | Graded):
             return super()._index(layer, group_index, stacks, window)
         if isinstance(layer.index, Unknown):
             return np.maximum(window.effective_index, 0)

@@ -10,7 +10,7 @@ from thzstack.instrument.instrument import ASSUMED_SPREAD_STD, spread_std
 from thzstack.instrument.mismatch import Mismatch
 from thzstack.sample.doubtful import named_in
 from thzstack.sample.layer import Layer
-from thzstack.sample.multilayer import slabs_of
+from thzstack.sample.multilayer import Multilayer, excited_thickness, slabs_of
 from thzstack.sample.numeric import band_grid
 from thzstack.sample.resizing import slab_keys
 from thzstack.units import LIGHT_SPEED
@@ -45,7 +45,7 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     thickness_std, per_spread, per_drift = layer.thickness_std, 0.0, 0.0
     # For the unknown, `index` is that of what it replaces: the pulse's delay fixes the rest.
     if layer.is_unknown and stacks.through_unknown:
-        per_drift = 2 * layer.thickness / stacks.path.distance
+        per_drift = 2 * excited_thickness(Multilayer([layer])) / stacks.path.distance
     elif mode.relative:
         # The unknown takes up a drift as if it were thicker, and the echo crosses it too.
         thickness_std, per_drift = layer.mismatch_std, 2.0

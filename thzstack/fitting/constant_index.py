@@ -15,7 +15,7 @@ from thzstack.instrument.drift import Drift
 from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.single_pass import branch_spacing
 from thzstack.optics.transfer import TransferFunction
-from thzstack.sample.multilayer import slabs_of, unknown_slabs
+from thzstack.sample.multilayer import has_unknown_surface, slabs_of, unknown_slabs
 from thzstack.sample.numeric import band_grid, chain_of
 from thzstack.traces.pair import TracePair
 
@@ -49,7 +49,7 @@ def constant_index(
 ) -> Complexes | None:
     """Each row's best constant, as a column; None if neither the gates nor the seed need it."""
     times_gates = bool(unknown_slabs(stacks.sample)) and not stacks.through_unknown
-    if not times_gates and _has_guesses(stacks):
+    if not times_gates and (has_unknown_surface(stacks.sample) or _has_guesses(stacks)):
         return None
     stacks = attrs.evolve(stacks, spread=0.0) if stacks.spread else stacks  # too fine for a seed
     window, frequency = echoes.window(pair, stacks, drift.delay), table_frequencies(stacks, pair)

@@ -7,10 +7,11 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.echoes.forward import ForwardModel, check_reach
+from thzstack.fitting.graded_seeds import surface_guesses
 from thzstack.fitting.problem import Problem, below_one, least_real
 from thzstack.fitting.split_pulse import ray_guesses
 from thzstack.optics.single_pass import branch_spacing
-from thzstack.sample.multilayer import has_unknown_sheet
+from thzstack.sample.multilayer import has_unknown_sheet, has_unknown_surface
 from thzstack.traces.phase import Phase
 
 _PREFERENCE = 0.05  # the handicap of each guess against the one before it
@@ -34,6 +35,10 @@ def seed_problem(model: ForwardModel, phase: Phase, constant: Complexes | None) 
         problem = attrs.evolve(unseeded_problem(model, np.angle(spectra.transfer)), labels="ray")
         return _seeded(problem, ray_guesses(model, phase))
     unwrapped = phase.at(spectra.frequency, spectra.transfer)
+    if has_unknown_surface(model.stacks.sample):
+        problem = unseeded_problem(model, unwrapped)
+        seed, rivals = surface_guesses(model, problem)
+        return attrs.evolve(_seeded(problem, [seed]), guesses=tuple(rivals))
     with np.errstate(all="ignore"):
         transfer = spectra.transfer * np.exp(-model.distortion.drift)
         guesses = model.stacks.geometry.guesses(

@@ -19,9 +19,10 @@ from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.crystals import crystal_from, is_crystal, replacing
 from thzstack.jobs.dispersion import is_model, model_from
+from thzstack.jobs.graded import graded_from, is_graded
 from thzstack.jobs.paths import job_path
 from thzstack.results.settings import FITTERS
-from thzstack.sample.crystal import unknown_rays
+from thzstack.sample.crystal import ray_names, unknown_rays
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Material, Unknown, as_material
 from thzstack.sample.multilayer import filled
@@ -69,6 +70,8 @@ def material_from(value: Any, folder: Path) -> Material:
     if isinstance(value, Mapping) and "material" in value:
         table = checked_table(value, ("material", "axis"))
         return material(table["material"], table.get("axis"))
+    if is_graded(value):
+        return graded_from(value, lambda part: _medium({"index": part}, folder))
     if is_crystal(value):
         return crystal_from(value, lambda part: _medium({"index": part}, folder))
     if isinstance(value, Mapping):
@@ -117,7 +120,7 @@ def _named(value: Any, name: Any) -> Any:
     first = attrs.evolve(unknowns[0], name=name)
     if isinstance(value, Unknown):
         return first
-    rays = {ray: getattr(value, ray) for ray in ("ordinary", "extraordinary")}
+    rays = {ray: getattr(value, ray) for ray in ray_names(value)}
     named = {
         ray: attrs.evolve(x, name=f"{name} {ray}") if unknowns[1:] else first
         for ray, x in rays.items()

@@ -21,7 +21,7 @@ from thzstack.studies.parallel import on_all_cores, progress_bar, run_tasks
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.pair import TracePair, taper_for
 from thzstack.traces.scans import Scans
-from thzstack.traces.series import Series
+from thzstack.traces.series import Series, references_for
 from thzstack.traces.trace import Trace
 from thzstack.units import whole_number
 from thzstack.version import __version__
@@ -138,6 +138,7 @@ class Mapped:
         reference = (
             reference if isinstance(reference, Trace) else _as_series(reference, "reference")
         )
+        reference = references_for(reference, series)
         if isinstance(reference, Series) and reference.shape != series.shape:
             raise InputError(
                 f"The references have the shape {reference.shape} and the series {series.shape}. "

@@ -18,6 +18,7 @@ from thzstack.sample.layer import Sheet
 from thzstack.sample.materials import Held, Material, as_material
 from thzstack.sample.multilayer import (
     filled,
+    graded_media,
     has_unknown,
     has_unknown_sheet,
     materials_of,
@@ -138,7 +139,8 @@ def simulate(
     ):
         raise InputError("The pulse's time steps are uneven. Resample it onto even ones.")
     if reference is None:
-        reference = filled(stack) if has_unknown(stack) else Stack([], stack.front, stack.front)
+        is_changed = has_unknown(stack) or graded_media(stack)
+        reference = filled(stack) if is_changed else Stack([], stack.front, stack.front)
     stacks = StackPair(_with_truth(stack, index), reference, geometry or Transmission())
     announce(unstated_cuts(*stacks.both))
     size = _axis_size(stack, pulse, step)

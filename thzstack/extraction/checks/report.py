@@ -6,6 +6,7 @@ import numpy as np
 
 from thzstack.extraction.checks import fit_checks, trace_checks
 from thzstack.extraction.checks.crystal_checks import cut_rays, unstated_cuts, weak_rays
+from thzstack.extraction.checks.graded_checks import hidden_surface
 from thzstack.extraction.checks.instrument_checks import (
     echo_mismatches,
     instrument_notes,
@@ -45,7 +46,7 @@ def row_warnings(
         *(check(inversion, found) for check in fit_checks.ROOT_CHECKS),
         *echo_mismatches(inversion, found),
         truncated_ringing(inversion, found),
-        second_solution(inversion, found),
+        second_solution(inversion, found) | hidden_surface(inversion, found),
         ripple_warnings(inversion, ripples),
         large_assumed_doubt(inversion, found),
     ]

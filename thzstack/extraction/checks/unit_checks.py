@@ -6,8 +6,9 @@ import numpy as np
 
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
+from thzstack.sample.crystal import leading_ray
 from thzstack.sample.layer import Layer, has_unit
-from thzstack.sample.materials import Material, checked_index
+from thzstack.sample.materials import Material, Unknown, checked_index
 from thzstack.sample.multilayer import slabs_of, unknown_slabs
 from thzstack.traces.scans import Scans
 from thzstack.units import LIGHT_SPEED, MICROMETRES_IN
@@ -128,15 +129,16 @@ def _thin_walls(inversion: Inversion, found: Assessment, impossible: bool) -> It
     """Known layers of a few um, where the sample needs something to hold it."""
     stack, middle = inversion.stack, np.array([np.mean(inversion.stacks.band)])
 
-    def index_of(material: object) -> complex:
-        return checked_index(material, middle)[0] if isinstance(material, Material) else 1.0
+    def index_of(material: Material | Unknown) -> complex:
+        ray = leading_ray(material)
+        return checked_index(ray, middle)[0] if isinstance(ray, Material) else 1.0
 
     slabs = slabs_of(stack)
     walls = [
         x
         for x in slabs
         if _WALL[0] <= x.thickness <= _WALL[1]
-        and not has_unit(x)
+        and not (has_unit(x) or x.is_unknown)
         and (index := index_of(x.index)).real > _AIR
         and index.imag < _CLEAR_WALL * index.real
     ]

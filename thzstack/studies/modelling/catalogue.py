@@ -9,6 +9,7 @@ import attrs
 from thzstack.estimation.parameters import Parameter, Source
 from thzstack.geometry.reflection import Reflection, stated_offset
 from thzstack.sample.crystal import Uniaxial, rays_of
+from thzstack.sample.graded import Graded
 from thzstack.sample.materials import Constant
 from thzstack.sample.models import Model, parameters_of
 from thzstack.studies.modelling.scene import THINNEST, Scene
@@ -22,6 +23,7 @@ Owners = Mapping[str, Sequence[Place]]
 # answer may lie beyond it, up to so many times its upper end.
 SEARCHED, _LEAST_REACH, _BEYOND_SEARCH = (0.6, 1.5), 25.0, 3.0
 _INDEX_REACH = 0.25  # the share by which a stated n may be out
+_DEPTH_REACH = 1e3  # the factor by which a stated depth may be out
 _LEAST_N = 1e-3
 #: A thickness is determined within this share or so many um: a gap of 0.2 ± 0.3 um is well known.
 THICKNESS_TOLERANCE = 0.1, 1.5
@@ -36,9 +38,15 @@ def owners_of(scenes: Sequence[Scene]) -> dict[str, list[Place]]:
     """Media of one name are one material, as far as they are stated alike."""
     owners: dict[str, list[Place]] = {}
     media = [medium for scene in scenes for medium in scene.media()]
+    graded = {name for name, _, index in media if isinstance(index, Graded)}
     # The sample's come first, so that a name means the reference's only if no sample has it.
     for name, place, index in sorted(media, key=lambda medium: medium[1].in_reference):
+        prefixes: tuple[str, ...]
         prefixes = ("ordinary_", "extraordinary_") if isinstance(index, Uniaxial) else ("",)
+        if isinstance(index, Graded):
+            prefixes = "", "bulk."
+        elif name in graded and place.in_reference:
+            prefixes = ("bulk.",) * len(prefixes)
         for ray, (prefix, material) in enumerate(zip(prefixes, rays_of(index), strict=True)):
             places = owners.setdefault(f"{name}.{prefix}", [])
             if not places or material == scenes[places[0].observation].material(places[0]):
@@ -48,7 +56,7 @@ def owners_of(scenes: Sequence[Scene]) -> dict[str, list[Place]]:
 
 def catalogue(scenes: Sequence[Scene], owners: Owners) -> dict[str, Parameter]:
     """A value that a model leaves out is NaN."""
-    found = [*_thicknesses(scenes), *_axes(scenes)]
+    found = [*_thicknesses(scenes), *_axes(scenes), *_depths(scenes)]
     for prefix, places in owners.items():
         found += _of_material(prefix, scenes[places[0].observation].material(places[0]), places)
     each = [(scene, item) for scene in scenes for item in _of_set_up(scene)]
@@ -111,6 +119,27 @@ def _axes(scenes: Sequence[Scene]) -> Iterator[Parameter]:
             span=90.0,
             searched=(low, low + 90),
             tolerance=(0.0, _ANGLE_REACH),
+        )
+
+
+def _depths(scenes: Sequence[Scene]) -> Iterator[Parameter]:
+    """Graded media of one name change their depths in proportion."""
+    media = [x for scene in scenes for x in scene.media()]
+    graded = [(name, place, x.depth) for name, place, x in media if isinstance(x, Graded)]
+    for name in dict.fromkeys(x[0] for x in graded):
+        own = {place: depth for other, place, depth in graded if other == name}
+        stated = next(iter(own.values()))
+        yield Parameter(
+            f"{name}.depth",
+            {Target("depth", place): depth / stated for place, depth in own.items()},
+            stated,
+            unit="um",
+            low=stated / _DEPTH_REACH,
+            high=stated * _DEPTH_REACH,
+            source=Source("thickness"),
+            scale=stated,
+            span=10 * stated,
+            tolerance=(1 / 3, 0.0),
         )
 
 

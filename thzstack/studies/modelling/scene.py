@@ -13,11 +13,11 @@ from thzstack.geometry.reflection import Reflection, stated_offset
 from thzstack.instrument.instrument import convergence_of, spread_of
 from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings
-from thzstack.sample.crystal import Uniaxial, rays_of
+from thzstack.sample.crystal import rays_of, with_rays
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Constant, Material, Unknown
 from thzstack.sample.models import Model, parameters_of, with_values
-from thzstack.sample.multilayer import filled, has_unknown, indices_of, slabs_of
+from thzstack.sample.multilayer import filled, graded_media, has_unknown, indices_of, slabs_of
 from thzstack.sample.stack import Stack
 from thzstack.studies.modelling.variation import Changes, Place, Target, change, restated
 from thzstack.traces.measurement import Measurement, pair_of
@@ -25,7 +25,7 @@ from thzstack.traces.pair import TracePair
 
 THINNEST = 1e-6  # um; it stands for none, which a Layer cannot be
 #: The kinds of change that :meth:`Scene.at` writes into the stacks, geometry and instrument.
-DESCRIBED = ("thickness", "material", "axis", "angle", "offset", "convergence")
+DESCRIBED = ("thickness", "material", "axis", "depth", "angle", "offset", "convergence")
 
 
 @attrs.frozen(eq=False)
@@ -43,6 +43,8 @@ class Scene:
         """The reference is by default what each unknown replaces; with none, the empty beam."""
         stack, reference = observation.stack, observation.reference
         mirror = getattr(observation.geometry, "mirror", None)
+        if reference is None and graded_media(stack):
+            reference = filled(stack)
         if not has_unknown(stack) and (reference is None or mirror not in (None, False)):
             if mirror is False:
                 raise InputError(
@@ -123,10 +125,9 @@ class Scene:
 
     def with_material(self, places: Iterable[Place], material: Material | Unknown) -> "Scene":
         def put(place: Place, index: Any) -> Any:
-            if not isinstance(index, Uniaxial):
-                return material
-            ray: dict[str, Any] = {("ordinary", "extraordinary")[place.ray]: material}
-            return attrs.evolve(index, **ray)
+            rays = rays_of(index)
+            rays[place.ray] = material
+            return with_rays(index, rays)
 
         for place in (x for x in places if x.observation == self.number):
             self = self._with_medium(place, "index", functools.partial(put, place))
@@ -141,9 +142,11 @@ class Scene:
         for (kind, place, _), size in changes.items():
             if kind == "thickness":
                 self = self._with_medium(place, kind, lambda d, by=size: max(d + by, THINNEST))
-            elif kind == "axis":
+            elif kind in ("axis", "depth"):
                 self = self._with_medium(
-                    place, "index", lambda x, by=size: attrs.evolve(x, axis=x.axis + by)
+                    place,
+                    "index",
+                    lambda x, key=kind, by=size: attrs.evolve(x, **{key: getattr(x, key) + by}),
                 )
         stacks = restated(self.stacks, {t: x for t, x in changes.items() if t.kind in DESCRIBED})
         geometry, instrument = stacks.geometry, self.observation.instrument

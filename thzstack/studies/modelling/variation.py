@@ -12,7 +12,7 @@ from thzstack.geometry.base import angle_of
 from thzstack.instrument.instrument import convergence_of, spread_of
 from thzstack.optics.drift import drift_log
 from thzstack.optics.fresnel import forward_root, normal_index, wavenumber
-from thzstack.optics.media import Medium, crystal_of
+from thzstack.optics.media import Medium, crystal_of, grade_of
 from thzstack.optics.stack_optics import Optics
 from thzstack.sample.crystal import Uniaxial, extraordinary_leads, rays_of
 from thzstack.sample.doubtful import shifted
@@ -34,7 +34,7 @@ class Target(NamedTuple):
     """A number of the model, which is zero as stated.
 
     ==========================  ===================================================================
-    thickness, offset           In um
+    thickness, depth, offset    In um
     axis, angle, convergence    In degrees
     spread                      The beam's mean sin²
     delay, gain                 Of the sample's trace: in ps, and as a share
@@ -85,7 +85,7 @@ def varied(
     """The optics of ``stacks``, with the changes to their media."""
     by_medium: dict[tuple[bool, int], dict[Target, Any]] = {}
     for target, size in changes.items():
-        if target.kind in ("thickness", "material", "axis", "echo"):
+        if target.kind in ("thickness", "material", "axis", "depth", "echo"):
             by_medium.setdefault(target.place[1:3], {})[target] = size
     media = [list(side.media) for side in optics]
     for (side, place), own in by_medium.items():
@@ -110,17 +110,21 @@ def _varied(
     rays = crystal_of(medium)
     if rays and rays.azimuth is not None:
         rays = rays._replace(azimuth=rays.azimuth + change(changes, "axis"))
+    if grade := grade_of(medium):
+        grade = grade._replace(depth=grade.depth + change(changes, "depth"))
     for ray, material in enumerate(rays_of(stated)):
         own = {t.key: x for t, x in changes.items() if t.kind == "material" and t.place.ray == ray}
         if not (own and isinstance(material, Material)):
             continue
         index = _index(material, own, frequency)
-        if ray == (isinstance(stated, Uniaxial) and extraordinary_leads(stated)):
+        if grade and not ray:
+            grade = grade._replace(surface=grade.surface._replace(value=index))
+        elif grade or ray == (isinstance(stated, Uniaxial) and extraordinary_leads(stated)):
             fields["index"] = index
         if rays:
             name = rays._fields[ray]
             rays = rays._replace(**{name: getattr(rays, name)._replace(value=index)})
-    return attrs.evolve(medium, rays=rays, **fields)
+    return attrs.evolve(medium, rays=rays, grade=grade, **fields)
 
 
 def _index(material: Material, changes: Mapping[str, Any], frequency: Floats) -> Complexes:
