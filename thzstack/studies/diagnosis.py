@@ -47,28 +47,31 @@ class _Cause(NamedTuple):
 
 def diagnosed(result: Result, inversion: Inversion) -> Result:
     """With a warning that names what is wrong with the stack, if one thing explains the ripple."""
-    if not (inversion.model.echoes.gated and _is_suspect(result, inversion)):
+    if result.settings.branch or not (inversion.model.echoes.gated and result.valid.any()):
         return result
-    causes = [*_thicknesses(result, inversion), *_gaps(result)]
+    # A matched echo has told its own layer's thickness already, but not what else could delay it.
+    is_stray = _ripples(result, inversion)
+    causes = [*_thicknesses(result, inversion)] if is_stray else []
+    if is_stray or _has_late_echo(inversion):
+        causes += _gaps(result)
     best = min(causes, key=lambda cause: cause.misfit_ratio, default=None)
     if best is None or best.misfit_ratio > 1 / _EXPLAINS:
         return result
     return attrs.evolve(result, warnings=(best.warning, *result.warnings))
 
 
-def _is_suspect(result: Result, inversion: Inversion) -> bool:
-    """The cheap test, which a clean scan passes."""
+def _ripples(result: Result, inversion: Inversion) -> bool:
+    """The cheap test, which a clean scan passes. A line bends the roots in one place alone."""
     problem, root = inversion.problem.select(0), root_of(result)
     usable = problem.clear[1:-1] & problem.clear[2:] & problem.clear[:-2]
-    if result.settings.branch or usable.sum() < _LEAST_POINTS or not result.valid.any():
-        return False
-    for reading in readings_of(inversion):
-        if abs(reading.mismatch.lag[0]) > np.hypot(_STDS * reading.lag_std, 2 * reading.beam_lag):
-            return True
     with np.errstate(all="ignore"):
         bend = np.abs(np.diff(root, 2) * problem.slope(root)[1:-1]) / 2
-    excess = bend - np.maximum(_STRAY_RIPPLE, _OVER_NOISE * problem.noise[1:-1])
-    return bool(np.nanmedian(excess[usable]) > 0)
+        rough = bend > np.maximum(_STRAY_RIPPLE, _OVER_NOISE * problem.noise[1:-1])
+    return bool(rough[usable].sum() > max(usable.sum(), _LEAST_POINTS) / 2)
+
+
+def _has_late_echo(inversion: Inversion) -> bool:
+    return any(x.mismatch.lag[0] > _STDS * x.lag_std[0] for x in readings_of(inversion))
 
 
 def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:

@@ -12,7 +12,9 @@ _BAND_RATIO = 1.15
 _LEAST_BINS = 6
 # A band is on a shelf if it is under this many times the mean of the next few.
 _LEVEL, _NEXT_BANDS = 1.5, 3
-_STEEP = 3.0  # the fall in power from one band to the next, just before a short shelf
+# Jitter that is smooth in time gives no level shelf, but a knee: a fall by the first factor from one
+# band to the next, and then by under the second. It lies under this share of the peak amplitude.
+_KNEE, _HIGHEST_KNEE = (5.0, 2.5), 0.01
 _SHELF_BANDS = 5  # an octave, over which the shelf's height is taken
 # Shares of the peak amplitude. Noise that rides on the pulse stays under the first. The ghosts that
 # a stage's errors make of a pulse commonly reach the second, so a hump under it is no signal.
@@ -67,6 +69,15 @@ def _beyond_pulse(bands: Floats) -> Flags:
     return np.asarray(np.cumsum(past_peak & weak, axis=1) > 0)
 
 
+def _knees(bands: Floats) -> Flags:
+    falls = np.pad(bands[:, :-1] / (bands[:, 1:] + 1e-300), ((0, 0), (1, 1)), constant_values=1)
+    strong = bands > _HIGHEST_KNEE**2 * bands.max(axis=1, keepdims=True)
+    stays_weak = np.cumsum(strong[:, ::-1], axis=1)[:, ::-1] == 0
+    knees = stays_weak & (falls[:, :-1] > _KNEE[0]) & (falls[:, 1:] < _KNEE[1])
+    knees[:, -_SHELF_BANDS - 1 :] = False
+    return np.asarray(knees)
+
+
 def _shelf(bands: Floats, allowed: Flags) -> Floats:
     count = bands.shape[1]
     # Summed from the weak end, so that rounding does not lose the weak bands.
@@ -79,13 +90,10 @@ def _shelf(bands: Floats, allowed: Flags) -> Floats:
         )
 
     level = allowed & (bands < _LEVEL * mean(1, _NEXT_BANDS))
-    # Jitter that is smooth in time gives only a short shelf, at the foot of the pulse's steep fall.
-    steep = np.pad(bands[:, :-1] > _STEEP * bands[:, 1:], ((0, 0), (1, 0)))
-    is_ghost = bands < (2 * _GHOST) ** 2 * bands.max(axis=1, keepdims=True)
-    level |= allowed & steep & is_ghost & (bands < _LEVEL * mean(1, 1))
     # Sampling flattens any tail in the last octave, but only noise rises again.
     rises = bands[:, :-1] < bands[:, 1:]
     level[:, -_SHELF_BANDS - 1 :] &= rises[:, -_SHELF_BANDS:].any(axis=1, keepdims=True)
+    level |= _knees(bands)
     height = np.take_along_axis(mean(0, _SHELF_BANDS), level.argmax(axis=1)[:, None], axis=1)
     # One that lies so high on the whole is a second lobe of the pulse's spectrum.
     plausible = height < (_HIGHEST_SHELF / 2) ** 2 * bands.max(axis=1, keepdims=True)
