@@ -72,7 +72,7 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
 
 
 def _from_other_layers(inversion: Inversion, layer: Layer) -> Floats | float:
-    """The variance of a lag from the thicknesses beside a layer, since some echoes cross those too."""
+    """The variance of a lag from the other layers' thicknesses, which some echoes cross too."""
     stacks = inversion.stacks
     others = zip(slabs_of(stacks.sample), stacks.group_indices[0][1:-1], strict=True)
     return sum(

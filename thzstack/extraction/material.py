@@ -83,9 +83,9 @@ def _too_early(inversion: Inversion, root: Complexes, valid: Flags) -> RowWarnin
         shares > _EARLY_SHARE,
         "not-a-material",
         lambda row: (
-            f"The signal starts {onset[row]:.2g} ps after the reference's, and {shares[row]:.0%} of "
-            f"it comes long before the {due[row]:.2g} ps that the index would take. It has not all "
-            "crossed the sample, so no point is valid. If the sample is nearly opaque, this is "
+            f"The signal starts {onset[row]:.2g} ps after the reference's, and {shares[row]:.0%} "
+            f"of it comes long before the {due[row]:.2g} ps that the index would take. It has not "
+            "all crossed the sample, so no point is valid. If the sample is nearly opaque, this is "
             "stray light: mask the holder, or use a thinner sample."
         ),
     )

@@ -113,9 +113,9 @@ def _gaps(result: Result) -> Iterator[_Cause]:
             continue
         if _LEAST_GAP < (found := curve.thicknesses[curve.misfit.argmin()]) < _GAPS[1]:
             text = (
-                f"A gap of about {found:.0f} um between {before.name!r} and {after.name!r} explains "
-                "the echoes, and the stack without it does not. The result is then off as a whole. "
-                "Add that layer, or press the two together."
+                f"A gap of about {found:.0f} um between {before.name!r} and {after.name!r} "
+                "explains the echoes, and the stack without it does not. The result is then off as "
+                "a whole. Add that layer, or press the two together."
             )
             yield _Cause(_ratio(curve, _GAPS[0]), WarningText(text, "layer-missing"))
 

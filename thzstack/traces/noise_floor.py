@@ -12,8 +12,8 @@ _BAND_RATIO = 1.15
 _LEAST_BINS = 6
 # A band is on a shelf if it is under this many times the mean of the next few.
 _LEVEL, _NEXT_BANDS = 1.5, 3
-# Jitter that is smooth in time gives no level shelf, but a knee: a fall by the first factor from one
-# band to the next, and then by under the second. It lies under this share of the peak amplitude.
+# Jitter that is smooth in time gives no level shelf, but a knee: a fall by the first factor from
+# one band to the next, and then by under the second. It lies under this share of the peak.
 _KNEE, _HIGHEST_KNEE = (5.0, 2.5), 0.01
 _SHELF_BANDS = 5  # an octave, over which the shelf's height is taken
 # Shares of the peak amplitude. Noise that rides on the pulse stays under the first. The ghosts that

@@ -71,9 +71,9 @@ def unlike_repeats(scans: Scans, name: str) -> list[WarningText]:
     if max(scans.drift.gain_std, shape) < _MOST_DRIFT:
         return []
     text = (
-        f"The {name}'s {scans.drift.scans} repeats differ by {scans.drift.gain_std:.0%} in strength "
-        f"and {shape:.0%} in shape, which is more than an instrument drifts. They look like a "
-        "series, and were averaged. If the sample changed between them, fit them with "
+        f"The {name}'s {scans.drift.scans} repeats differ by {scans.drift.gain_std:.0%} in "
+        f"strength and {shape:.0%} in shape, which is more than an instrument drifts. They look "
+        "like a series, and were averaged. If the sample changed between them, fit them with "
         "extract_series; otherwise leave out the bad scans."
     )
     return [WarningText(text, "repeats-differ")]

@@ -52,8 +52,8 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
                 cure = "If the two scans used different pieces, give it a mismatch_std."
             return (
                 f"Unless it is matched, n ripples with the echo in layer {reading.layer.name!r}. "
-                f"{cure} Each echo {_observed(reading, row)}, which is more than the uncertainties allow. "
-                "The ripple was taken out, but the result may be off as a whole."
+                f"{cure} Each echo {_observed(reading, row)}, which is more than the uncertainties "
+                "allow. The ripple was taken out, but the result may be off as a whole."
             )
 
         yield warn_rows(mismatch.found & (late | odd), "echo-mismatch", text)
@@ -79,9 +79,9 @@ def large_assumed_doubt(inversion: Inversion, found: Assessment) -> RowWarnings:
             cure = "Free the crystal's axis in fit_model"
         if source == "material":
             return (
-                f"The uncertainty in a named material would move the result by {share[row]:.0%}. The "
-                "total error holds that, and n_std does not. Measure that material itself and give "
-                "its index, or have the same piece in both scans."
+                f"The uncertainty in a named material would move the result by {share[row]:.0%}. "
+                "The total error holds that, and n_std does not. Measure that material itself and "
+                "give its index, or have the same piece in both scans."
             )
         return (
             f"The usual uncertainty in the {_SUBJECTS[source]} would move the result by "

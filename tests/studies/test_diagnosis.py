@@ -1,0 +1,112 @@
+"""Samples that are not what was stated are named as such, and those that are raise no alarm."""
+
+import runpy
+
+import attrs
+import numpy as np
+import pytest
+
+import thzstack as ts
+from tests import oracle
+from tests.helpers import IDEAL, quietly
+from tests.studies.gauging.samples import transmitted
+from tests.studies.model_fit.samples import BAND, slab, slab_scan
+
+TRUST = "jitter-default-band pumped-half-wave slides-too-slow stray-light unlike-repeats"
+
+
+def extracted(scan, stack, band=BAND, **keywords):
+    return quietly(ts.extract, scan, stack, band, fitter="newton", **keywords)
+
+
+def by_code(result):
+    return {text.code: text for text in result.warnings}
+
+
+@pytest.mark.parametrize("name", TRUST.split())
+def test_the_shared_case_holds(shared, name):
+    assert runpy.run_path(str(shared / "check-field"))["run"](shared / "field/trust" / name)
+
+
+def test_a_film_with_gain_is_not_valid(shared):
+    task = runpy.run_path(str(shared / "check-tasks"))["TASKS"]["real_film_with_gain"][1]
+    figure, holds = quietly(task, np.random.default_rng(0))
+    assert holds, figure
+
+
+def test_a_thickness_that_is_far_out_is_named_with_its_value():
+    result = extracted(slab_scan(700, after=30), slab(960, ts.Unknown()))
+    assert result.warnings[0].code == "stated-thickness-off"
+    assert float(result.warnings[0].split()[3]) == pytest.approx(700, abs=2)
+
+
+def test_a_gap_is_named_with_its_width():
+    scan = transmitted([(120, 1.55), (28, 1.0), (500, 3.42)], [(500, 3.42)], noise=1e-4)
+    stack = ts.Stack([ts.Layer("sheet", 120, ts.Unknown()), ts.Layer("base", 500, 3.42)])
+    text = by_code(extracted(scan, stack))["layer-missing"]
+    assert float(text.split()[4]) == pytest.approx(28, abs=3)
+
+
+def test_a_clean_scan_is_not_searched(monkeypatch):
+    monkeypatch.setattr("thzstack.studies.diagnosis.search", None)
+    assert not extracted(slab_scan(), slab(400, ts.Unknown())).warnings
+
+
+def test_lines_that_matching_erases_stay_within_the_error_bars():
+    spacing = 299.79 / (2 * 490 * 2.0)
+    centres = spacing * np.arange(1, 20)
+    permittivity = 4 + sum(
+        0.016 * spacing * x / (x**2 - oracle.FREQUENCY**2 - 0.4j * spacing * oracle.FREQUENCY)
+        for x in centres
+    )
+
+    def index(frequency):
+        return np.sqrt(np.interp(frequency, oracle.FREQUENCY, permittivity))
+
+    result = extracted(slab_scan(490, index, after=60), slab(490, ts.Unknown()))
+    assert any("was matched" in note for note in result.notes)
+    miss = np.abs(result.k - index(result.frequency).imag)
+    assert np.median(miss) > 10 * np.median(result.budget["noise"][1])
+    assert np.mean(miss < 4 * result.k_std) > 0.97
+
+
+def test_a_clear_plate_keeps_its_error_bars_when_matched():
+    result = extracted(slab_scan(403), slab(400, ts.Unknown()))
+    assert any("was matched" in note for note in result.notes)
+    assert np.median(result.n_std) < 1.5 * np.median(result.budget["noise"][0])
+
+
+def test_a_revival_is_not_taken_for_a_delayed_pulse():
+    f, centres = oracle.FREQUENCY, 0.1153 * np.arange(1, 25)
+    lines = sum(0.012j * f * np.exp(-((x - 1) ** 2)) / (x**2 - f**2 - 0.02j * f) for x in centres)
+    scan = oracle.record([1.0, np.exp(lines)], 70, noise=1e-4)
+    result = extracted(scan, slab(50_000, ts.Unknown()))
+    assert "beam-misses-sample" not in by_code(result)
+    assert np.abs(result.n - 1).max() < 1e-3
+
+
+def test_the_azimuth_enters_the_total_error():
+    def plate(axis, extraordinary):
+        return slab(500, ts.Uniaxial(3.07, extraordinary, axis))
+
+    scan = ts.simulate(plate(32.0, 3.41), noise=1e-5)
+    result = extracted(scan, plate(30.0, ts.Unknown()), instrument=IDEAL, match_echoes=False)
+    ratio = np.abs(result.index - 3.41) / np.hypot(*result.budget["azimuth"])
+    assert np.median(ratio) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("spread", "is_series"), [(0.01, False), (0.15, True)])
+def test_repeats_that_differ_look_like_a_series(spread, is_series):
+    scans = [slab_scan(seed=seed) for seed in range(4)]
+    gains = 1 + spread * np.linspace(-1, 1, 4)
+    repeats = [
+        ts.Trace(x.sample.time, g * x.sample.field) for x, g in zip(scans, gains, strict=True)
+    ]
+    scan = attrs.evolve(scans[0], sample=ts.Trace.mean(repeats))
+    assert ("repeats-differ" in by_code(extracted(scan, slab(400, ts.Unknown())))) == is_series
+
+
+def test_scans_with_the_pump_on_and_off_hear_of_differential():
+    stack = ts.Stack([ts.Layer("pumped", 1, ts.Unknown(3.6))], back=3.6)
+    result = extracted(ts.simulate(stack, 3.7 + 0.2j, noise=1e-5), stack)
+    assert "differential" in by_code(result)["assumed-doubt"]
