@@ -110,3 +110,9 @@ def test_scans_with_the_pump_on_and_off_hear_of_differential():
     stack = ts.Stack([ts.Layer("pumped", 1, ts.Unknown(3.6))], back=3.6)
     result = extracted(ts.simulate(stack, 3.7 + 0.2j, noise=1e-5), stack)
     assert "differential" in by_code(result)["assumed-doubt"]
+
+
+def test_a_pulse_that_nothing_explains_is_a_warning():
+    scan = slab_scan(600, after=30)
+    early = attrs.evolve(scan, sample=ts.Trace(scan.sample.time - 2.0, scan.sample.field))
+    assert "time axis" in by_code(extracted(early, slab(600, ts.Unknown())))["ripple"]

@@ -22,6 +22,7 @@ from thzstack.sample.stack import Stack
 from thzstack.studies.modelling.question import Question
 from thzstack.studies.modelling.scene import Scene, observation_of
 from thzstack.studies.thickness.search import Curve, search
+from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.warning import WarningText
 
 # Of ln TF, at the typical frequency. Real plates leave less once their echoes are matched.
@@ -38,6 +39,13 @@ _MOST_LAYERS = 2  # the thickest
 # this share, which is more than a beam or a drift mimics, and a gap be this many um wide.
 _EXPLAINS, _LEAST_SHARE, _LEAST_GAP = 4.0, 0.05, 5.0
 _STDS = 4.0
+_GAIN_SHARE = 0.15  # of the points; a ripple about k = 0 has gain at nearly half of them
+_UNEXPLAINED = WarningText(
+    "n ripples as no material's does, so the trace holds a pulse that the stack does not predict. "
+    "No single thickness or gap explains it, and the result may be off as a whole. Check the "
+    "layers, and that both scans keep the instrument's own time axis.",
+    "ripple",
+)
 
 
 class _Cause(NamedTuple):
@@ -55,9 +63,19 @@ def diagnosed(result: Result, inversion: Inversion) -> Result:
     if is_stray or _has_late_echo(inversion):
         causes += _gaps(result)
     best = min(causes, key=lambda cause: cause.misfit_ratio, default=None)
-    if best is None or best.misfit_ratio > 1 / _EXPLAINS:
-        return result
-    return attrs.evolve(result, warnings=(best.warning, *result.warnings))
+    if best and best.misfit_ratio < 1 / _EXPLAINS:
+        return attrs.evolve(result, warnings=(best.warning, *result.warnings))
+    if is_stray and not result.warnings and _dips_into_gain(result, inversion):
+        return attrs.evolve(result, warnings=[_UNEXPLAINED])
+    return result
+
+
+def _dips_into_gain(result: Result, inversion: Inversion) -> bool:
+    """Evenly spaced lines ripple too, but never take k below zero."""
+    problem, root = inversion.problem.select(0), root_of(result)
+    with np.errstate(all="ignore"):
+        gain = (-result.k - NOISE_MARGIN * result.k_total_std) * np.abs(problem.slope(root))
+    return bool((gain > _STRAY_RIPPLE)[problem.clear].mean() > _GAIN_SHARE)
 
 
 def _ripples(result: Result, inversion: Inversion) -> bool:
