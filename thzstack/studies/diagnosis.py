@@ -39,7 +39,7 @@ _MOST_LAYERS = 2  # the thickest
 # this share, which is more than a beam or a drift mimics, and a gap be this many um wide.
 _EXPLAINS, _LEAST_SHARE, _LEAST_GAP = 4.0, 0.05, 5.0
 _STDS = 4.0
-_GAIN_SHARE = 0.15  # of the points; a ripple about k = 0 has gain at nearly half of them
+_GAIN_SHARE = 0.05  # of the points; a line that the scan cuts off may give fewer
 _UNEXPLAINED = WarningText(
     "n ripples as no material's does, so the trace holds a pulse that the stack does not predict. "
     "No single thickness or gap explains it, and the result may be off as a whole. Check the "
