@@ -6,16 +6,18 @@ A table of constant indices, each moved to the lag at which it correlates best, 
 Least squares then fits the delay τ, the gain g, and relaxations that let the index disperse.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
 from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.errors import InputError
 from thzstack.estimation.descent import descend, vectors_of
 from thzstack.estimation.estimate import estimate_at
 from thzstack.estimation.objective import FINE_STEP, Objective
@@ -24,7 +26,7 @@ from thzstack.fitting.constant_index import constant_index, table_frequencies, t
 from thzstack.geometry.base import Correction
 from thzstack.geometry.reflection import Reflection, is_bare, is_offset_stated, stated_offset
 from thzstack.instrument.drift import Drift, correction_of
-from thzstack.instrument.instrument import ASSUMED_DELAY_STD
+from thzstack.instrument.instrument import ASSUMED_DELAY_STD, Instrument
 from thzstack.optics.drift import drift_log
 from thzstack.optics.transfer import TransferFunction
 from thzstack.sample.multilayer import has_unknown_sheet, unknown_slabs
@@ -35,10 +37,11 @@ from thzstack.warning import WarningText
 # An offset is sought if the stated plane leaves this share of the trace's energy, beyond noise.
 _WORTH_SEARCHING = 3e-3
 # The traces plainly show one that takes away this share of what was left, and that lies so many
-# standard deviations from the stated plane.
-_PLAIN_SHARE, _PLAIN_STDS = 0.5, 4.0
-# In ps. A half-space's own dispersion may move the pulse's peak about as far.
-_PLAIN_DELAY = 0.1
+# standard deviations from the stated plane. To contradict the user takes more.
+_PLAIN_SHARE, _PLAIN_STDS, _CONTRARY_STDS = 0.5, 3.0, 4.0
+_SUSPECT_DELAY = 0.5  # of a plain one; the quick fit's prior and dispersion hide part of a delay
+_ANY_HALF_SPACE = 2 + 0.5j  # a start for the index: without echoes there is one minimum
+_PINNED = 1e-6  # in ps: a range of delays that is as good as none
 # In um. Beyond this, the phase at 2 THz is too uncertain for its effect on the roots to be linear.
 _USEFUL_STD = 5.0
 _FEW_FREQUENCIES = 24  # enough to see a misfit, though not to tell one delay from another
@@ -72,21 +75,29 @@ def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
 
 
 def with_offsets(
-    drift: Drift, pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None
+    drift: Drift,
+    pair: TracePair,
+    stacks: StackPair,
+    echoes: EchoModel,
+    constant: Complexes | None,
+    instrument: Instrument,
 ) -> Drift:
     """The same object if no row shows an offset. ``constant`` fits best at the stated plane."""
     geometry = stacks.geometry
     assert isinstance(geometry, Reflection)
     is_asked, per_um = geometry.offset == "estimate", stacks.delay_per_offset
+    usual = max(instrument.delay_std or 0.0, ASSUMED_DELAY_STD)
+    leeway = np.hypot(usual / per_um, geometry.offset_std)
+    stds = _CONTRARY_STDS if is_offset_stated(geometry) else _PLAIN_STDS
+    plain = abs(stds * leeway * per_um)
     if is_bare(stacks.first_optics[0]):
-        found = {} if is_asked else _of_half_spaces(pair, stacks, echoes)
+        found = {} if is_asked else _of_half_spaces(pair, stacks, echoes, plain)
     else:
-        found = _of_layers(pair, attrs.evolve(stacks, spread=0.0), echoes, constant)
+        found = _of_layers(pair, attrs.evolve(stacks, spread=0.0), echoes, constant, plain)
     corrections = list(drift.corrections or [Correction()] * len(pair))
-    leeway = np.hypot(ASSUMED_DELAY_STD / per_um, geometry.offset_std)
     for row, own in found.items():
         beyond = abs(own.offset - stated_offset(geometry))
-        if not is_asked and beyond < _PLAIN_STDS * np.hypot(own.offset_std, leeway):
+        if not is_asked and beyond < stds * np.hypot(own.offset_std, leeway):
             continue
         if is_offset_stated(geometry):
             own = attrs.evolve(corrections[row], warning=contradiction(own.offset, own.offset_std))
@@ -110,34 +121,56 @@ def contradiction(offset: float, std: float) -> WarningText:
     )
 
 
-def _of_half_spaces(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> dict[int, Correction]:
+def _suspects(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain: float
+) -> Flags:
+    """The rows that a quick fit misses, or for which it needs much of a delay of ``plain`` ps."""
+    low, high = table_frequencies(stacks, pair)[[0, -1]]
+    # On an even grid, an echo whose delay is one over the step would pass for the first pulse.
+    few = np.geomspace(low + high, 2 * high, _FEW_FREQUENCIES) - high
+    quick = _refined(pair, stacks, echoes, few, start, np.zeros(len(pair)))
+    return (quick.missed > _WORTH_SEARCHING) | (np.abs(quick.delay) > _SUSPECT_DELAY * plain)
+
+
+def _of_half_spaces(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, plain: float
+) -> dict[int, Correction]:
+    """Causality's estimate, which is slow, for the rows that may need it."""
     geometry: Any = stacks.geometry
-    moved = np.abs(pair.delay - stacks.path.delay) > _PLAIN_DELAY
+    start = np.full(len(pair), _ANY_HALF_SPACE)
+    moved = _suspects(pair, attrs.evolve(stacks, spread=0.0), echoes, start, plain)
+    moved |= np.abs(pair.delay - stacks.path.delay) > plain  # that fit may take a lag for loss
     estimating = attrs.evolve(
         stacks, geometry=attrs.evolve(geometry, offset="estimate", offset_std=0.0)
     )
-    return {
-        row: correction_of(pair.rows[row], estimating, echoes)
-        for row in np.flatnonzero(moved).tolist()
-    }
+    found = {}
+    for row in np.flatnonzero(moved).tolist():
+        with contextlib.suppress(InputError):  # too noisy for an estimate that nobody asked for
+            found[row] = correction_of(pair.rows[row], estimating, echoes)
+    return found
 
 
 def _of_layers(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None, plain: float
 ) -> dict[int, Correction]:
     geometry: Any = stacks.geometry
-    frequency, before = table_frequencies(stacks, pair, fine=True), np.full(len(pair), np.inf)
-    if geometry.offset != "estimate" and constant is not None:
-        few = np.linspace(frequency[0], frequency[-1], _FEW_FREQUENCIES)
-        before = _refined(pair, stacks, echoes, few, constant[:, 0], np.zeros(len(pair))).missed
+    frequency, suspect = table_frequencies(stacks, pair, fine=True), np.ones(len(pair), bool)
+    stated = None if geometry.offset == "estimate" else constant
+    if stated is not None:
+        suspect = _suspects(pair, stacks, echoes, stated[:, 0], plain)
     found = {}
-    for row in np.flatnonzero(before > _WORTH_SEARCHING).tolist():
+    for row in np.flatnonzero(suspect).tolist():
         own = pair.rows[row]
         starts = _starts(own, stacks, echoes, frequency)
-        fits = [_refined(own, stacks, echoes, frequency, *x[:, None], free=True) for x in starts]
+        fits = [_refined(own, stacks, echoes, frequency, *x[:, None], np.inf) for x in starts]
         delay, std, missed = (float(x[0]) for x in min(fits, key=lambda x: x.missed[0]))
-        if missed < (1 - _PLAIN_SHARE) * before[row]:
-            found[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
+        if stated is not None:
+            if abs(delay) < plain:
+                continue
+            pinned = _refined(own, stacks, echoes, frequency, stated[row], np.zeros(1), _PINNED)
+            if missed >= (1 - _PLAIN_SHARE) * pinned.missed[0]:
+                continue
+        found[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
     return found
 
 
@@ -189,10 +222,9 @@ def _refined(
     frequency: Floats,
     index: Complexes,
     delay: Any,
-    *,
-    free: bool = False,
+    leeway: float = ASSUMED_DELAY_STD,
 ) -> _Found:
-    """From one start for each row. Unless it is ``free``, the delay stays within a usual drift."""
+    """From one start for each row. ``leeway`` is the prior on the delay's change, in ps."""
     delay, rows = delay.real, np.arange(len(pair))
     group_index = np.abs(index.real) if unknown_slabs(stacks.sample) else None
     window = echoes.window(pair, stacks, delay, group_index)
@@ -202,7 +234,7 @@ def _refined(
     noise = np.nan_to_num(spectra.noise * np.abs(spectra.sample.spectrum), nan=np.inf)
     weight = pulse / np.hypot(noise, _LEAST_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
     measured = np.nan_to_num(spectra.transfer) * complex_exp(drift_log(frequency, -delay[:, None]))
-    parameters = _parameters(free, is_sheet=has_unknown_sheet(stacks.sample))
+    parameters = _parameters(leeway, is_sheet=has_unknown_sheet(stacks.sample))
     objective = _Moved(parameters, model, frequency, measured, weight)
     starts = np.tile(parameters.column("value"), (len(pair), 1))
     starts[:, 2], starts[:, 3] = index.real, index.imag
@@ -213,17 +245,18 @@ def _refined(
     )
     missed = np.maximum(best.chi2 - objective.noise_limit, 0) / energy
     std = np.zeros(len(pair))
-    if free and np.isfinite(best.cost).all():
+    if np.isinf(leeway) and np.isfinite(best.cost).all():
         vectors = vectors_of(objective, best.values, rows, parameters.fitted)
         std = estimate_at(objective, best, vectors).std()[:, 0]
     return _Found(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
 
 
-def _parameters(free: bool, *, is_sheet: bool) -> Parameters:
+def _parameters(leeway: float, *, is_sheet: bool) -> Parameters:
     """τ, g − 1, n, k and the a_j."""
+    reach = _PINNED if leeway <= _PINNED else np.inf  # a prior's heavy tail would let it go
     return Parameters(
         [
-            Parameter("delay", std=np.inf if free else ASSUMED_DELAY_STD, span=1.0),
+            Parameter("delay", std=leeway, low=-reach, high=reach, span=1.0),
             Parameter("gain", std=_GAIN_STD),
             Parameter("n", low=-np.inf if is_sheet else 0.0),
             Parameter("k", low=0.0),

@@ -31,14 +31,16 @@ def jumps_of(inversion: Inversion, root: Complexes, noise_std: Floats, trusted: 
     return np.asarray(jumps & trusted[:, 1:] & trusted[:, :-1])
 
 
-def amid_jumps(jumps: Flags, trusted: Flags) -> Flags:
-    """The short stretches of a curve that jumps again and again, whose branch nothing tells."""
-    amid = np.zeros(trusted.shape, bool)
+def amid_jumps(inversion: Inversion, root: Complexes, noise_std: Floats, trusted: Flags) -> Flags:
+    """The short stretches of a curve that jumps again and again, whose branch nothing tells.
+
+    A stretch's length counts only the roots that are sharp enough to have shown a jump.
+    """
+    jumps, amid = jumps_of(inversion, root, noise_std, trusted), np.zeros(trusted.shape, bool)
     for row in np.flatnonzero(jumps.sum(axis=1) >= _MANY_JUMPS):
+        sharp = trusted[row] & (_JUMP_STDS * noise_std[row] < inversion.problem.spacing)
         stretch = np.r_[0, jumps[row].cumsum()]
-        amid[row] = (
-            np.bincount(stretch, trusted[row])[stretch] < _SHORT_STRETCH * trusted[row].sum()
-        )
+        amid[row] = np.bincount(stretch, sharp)[stretch] <= _SHORT_STRETCH * sharp.sum()
     return amid
 
 

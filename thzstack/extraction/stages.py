@@ -108,7 +108,7 @@ def prepare(
 
     pair, bypass = without_bypass(pair, stacks)
     phase = unwrap_phase(pair, stacks, causal=settings.causal_unwrap)
-    drift, constant = _drift_and_constant(pair, stacks, echoes)
+    drift, constant = _drift_and_constant(pair, stacks, echoes, settings)
     window = place_gates(pair, stacks, echoes, phase, drift, constant)
     if settings.causal_unwrap:
         problem_at = row_problems(pair, stacks, echoes, window, drift, constant)
@@ -127,7 +127,7 @@ def prepare(
 
 
 def _drift_and_constant(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, settings: Settings
 ) -> tuple[Drift, Complexes | None]:
     """What to take out of the sample's trace, and the constant index that then fits best."""
     is_unsigned = isinstance(stacks.geometry, Ellipsometry) and stacks.geometry.sign is None
@@ -135,7 +135,7 @@ def _drift_and_constant(
     constant = constant_index(pair, stacks, echoes, drift)
     if not may_be_misplaced(pair, stacks):
         return drift, constant
-    moved = with_offsets(drift, pair, stacks, echoes, constant)
+    moved = with_offsets(drift, pair, stacks, echoes, constant, settings.instrument)
     return moved, constant if moved is drift else constant_index(pair, stacks, echoes, moved)
 
 

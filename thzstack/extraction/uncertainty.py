@@ -7,7 +7,7 @@ from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.extraction.checks.rows import RowWarnings
 from thzstack.extraction.checks.trace_checks import misreadings
 from thzstack.extraction.doubts import doubts_of, first_pass_model
-from thzstack.extraction.raggedness import amid_jumps, jumps_of, ripple_variance
+from thzstack.extraction.raggedness import amid_jumps, ripple_variance
 from thzstack.extraction.scan_end import lost_tail
 from thzstack.extraction.stages import Inversion
 from thzstack.fitting.problem import Problem, least_real, phase_tells_branch
@@ -79,7 +79,7 @@ def assess(
     valid &= ~(inversion.phase.undecided & phase_tells_branch(problem))[:, None]
     valid &= ~((inversion.bypass.share > 0) & ~inversion.bypass.removed)[:, None]
     valid[list(misread)] = False
-    valid &= ~amid_jumps(jumps_of(inversion, root, noise_std, trusted), trusted)
+    valid &= ~amid_jumps(inversion, root, noise_std, trusted)
     return Assessment(
         root, quality, *stds, parts, assumed, trusted, valid, limit, misread, cut_change
     )
