@@ -47,6 +47,8 @@ def _mirror(value: bool | complex | _HasIndex) -> bool | complex | _HasIndex:
 class _Unstated(float):
     """The default offset: zero, unless the traces plainly show another."""
 
+    IS_STORED = False  # or a saved result would come back with a stated zero
+
 
 def _offset(value: float | str) -> float | Literal["estimate"]:
     if isinstance(value, _Unstated):

@@ -45,6 +45,7 @@ def encode(value: Any, classes: Iterable[type], stand_in: Callable[[Any], Any]) 
         if type(item) not in classes:
             return plain(stand_in(item))
         fields = [field for field in attrs.fields(type(item)) if field.init]
+        fields = [f for f in fields if getattr(getattr(item, f.name), "IS_STORED", True)]
         return {"type": stored_name(type(item))} | {
             f.alias: plain(getattr(item, f.name)) for f in fields
         }
