@@ -138,6 +138,11 @@ class StackPair:
         return -float(self.transit(2.0, self._front)[0])
 
     @property
+    def mean_obliquity(self) -> float:
+        """The delay that an offset gives a converging beam, over that which it gives its axis."""
+        return 1 - self.spread / self._front**2 / 2 if self.sums_plane_waves else 1.0
+
+    @property
     def sums_plane_waves(self) -> bool:
         """The chain itself holds a converging beam that passes through at normal incidence."""
         kind = type(self.geometry)

@@ -49,6 +49,7 @@ _STARTS = 6  # at lags over a period apart, since any echo may pass for the fron
 _LAGS_PER_PERIOD = 8  # of the top frequency
 _RATES = np.array([0.1, 0.4, 1.5])  # the f_j, as shares of the top frequency
 _DISPERSION_STD = 0.5  # of each a_j: about what water shows
+_WATER_LIKE = 3.0  # an index above this, such as a metal's, disperses more in proportion
 _GAIN_STD = 0.1  # a face out of focus couples less
 _GAINS = 0.3, 1.3  # the range that the search allows
 _LEAST_NOISE = 3e-4  # of the spectrum's peak; no instrument repeats better
@@ -93,7 +94,7 @@ def with_offsets(
     if is_bare(stacks.first_optics[0]):
         found = {} if is_asked else _of_half_spaces(pair, stacks, echoes, plain)
     else:
-        found = _of_layers(pair, attrs.evolve(stacks, spread=0.0), echoes, constant, plain)
+        found = _of_layers(pair, stacks, echoes, constant, plain)
     corrections = list(drift.corrections or [Correction()] * len(pair))
     for row, own in found.items():
         beyond = abs(own.offset - stated_offset(geometry))
@@ -128,7 +129,9 @@ def _suspects(
     low, high = table_frequencies(stacks, pair)[[0, -1]]
     # On an even grid, an echo whose delay is one over the step would pass for the first pulse.
     few = np.geomspace(low + high, 2 * high, _FEW_FREQUENCIES) - high
-    quick = _refined(pair, stacks, echoes, few, start, np.zeros(len(pair)))
+    quick = _refined(
+        pair, attrs.evolve(stacks, spread=0.0), echoes, few, start, np.zeros(len(pair))
+    )
     return (quick.missed > _WORTH_SEARCHING) | (np.abs(quick.delay) > _SUSPECT_DELAY * plain)
 
 
@@ -138,7 +141,7 @@ def _of_half_spaces(
     """Causality's estimate, which is slow, for the rows that may need it."""
     geometry: Any = stacks.geometry
     start = np.full(len(pair), _ANY_HALF_SPACE)
-    moved = _suspects(pair, attrs.evolve(stacks, spread=0.0), echoes, start, plain)
+    moved = _suspects(pair, stacks, echoes, start, plain)
     moved |= np.abs(pair.delay - stacks.path.delay) > plain  # that fit may take a lag for loss
     estimating = attrs.evolve(
         stacks, geometry=attrs.evolve(geometry, offset="estimate", offset_std=0.0)
@@ -158,12 +161,17 @@ def _of_layers(
     stated = None if geometry.offset == "estimate" else constant
     if stated is not None:
         suspect = _suspects(pair, stacks, echoes, stated[:, 0], plain)
-    found = {}
+    found, plane = {}, attrs.evolve(stacks, spread=0.0)  # a beam is too slow for the search
     for row in np.flatnonzero(suspect).tolist():
         own = pair.rows[row]
-        starts = _starts(own, stacks, echoes, frequency)
-        fits = [_refined(own, stacks, echoes, frequency, *x[:, None], np.inf) for x in starts]
-        delay, std, missed = (float(x[0]) for x in min(fits, key=lambda x: x.missed[0]))
+        starts = _starts(own, plane, echoes, frequency)
+        fits = [_refined(own, plane, echoes, frequency, *x[:, None], np.inf) for x in starts]
+        best = fits[at := int(np.argmin([x.missed[0] for x in fits]))]
+        if stacks.spread:
+            lead = stated_offset(geometry) * stacks.delay_per_offset
+            axial = (best.delay + lead) / stacks.mean_obliquity - lead
+            best = _refined(own, stacks, echoes, frequency, starts[at, :1], axial, np.inf)
+        delay, std, missed = (float(x[0]) for x in best)
         if stated is not None:
             if abs(delay) < plain:
                 continue
@@ -223,21 +231,24 @@ def _refined(
     index: Complexes,
     delay: Any,
     leeway: float = ASSUMED_DELAY_STD,
+    passive: bool = False,
 ) -> _Found:
     """From one start for each row. ``leeway`` is the prior on the delay's change, in ps."""
     delay, rows = delay.real, np.arange(len(pair))
     group_index = np.abs(index.real) if unknown_slabs(stacks.sample) else None
     window = echoes.window(pair, stacks, delay, group_index)
     spectra = GatedSpectra.of(pair, window, frequency)
-    model = build_model(stacks, echoes, window, spectra, Distortion()).transfer
+    defocus = Distortion(offset=delay[:, None] / stacks.delay_per_offset)
+    model = build_model(stacks, echoes, window, spectra, defocus).transfer
     pulse = np.abs(spectra.reference.spectrum)
     noise = np.nan_to_num(spectra.noise * np.abs(spectra.sample.spectrum), nan=np.inf)
     weight = pulse / np.hypot(noise, _LEAST_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
     measured = np.nan_to_num(spectra.transfer) * complex_exp(drift_log(frequency, -delay[:, None]))
-    parameters = _parameters(leeway, is_sheet=has_unknown_sheet(stacks.sample))
-    objective = _Moved(parameters, model, frequency, measured, weight)
+    parameters = _parameters(leeway, has_unknown_sheet(stacks.sample), passive)
+    scale = np.maximum(np.abs(index) / _WATER_LIKE, 1)
+    objective = _Moved(parameters, model, frequency, measured, weight, scale)
     starts = np.tile(parameters.column("value"), (len(pair), 1))
-    starts[:, 2], starts[:, 3] = index.real, index.imag
+    starts[:, 2], starts[:, 3] = np.maximum(index.real, parameters.items[2].low), index.imag
     energy = squared_magnitude(measured * weight).sum(axis=1) + 1e-300
     # A model that is this rough is weighed as if it missed by what would start a search.
     best = descend(
@@ -251,16 +262,20 @@ def _refined(
     return _Found(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
 
 
-def _parameters(leeway: float, *, is_sheet: bool) -> Parameters:
-    """τ, g − 1, n, k and the a_j."""
+def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
+    """τ, g − 1, n, k and the a_j.
+
+    A ``passive`` layer has no gain, and no index near zero, which could mimic anything in p.
+    """
+    least = 0.0 if passive and not is_sheet else -np.inf
     reach = _PINNED if leeway <= _PINNED else np.inf  # a prior's heavy tail would let it go
     return Parameters(
         [
             Parameter("delay", std=leeway, low=-reach, high=reach, span=1.0),
-            Parameter("gain", std=_GAIN_STD),
-            Parameter("n", low=-np.inf if is_sheet else 0.0),
+            Parameter("gain", std=_GAIN_STD, low=_GAINS[0] - 1),
+            Parameter("n", low=-np.inf if is_sheet else float(passive)),
             Parameter("k", low=0.0),
-            *(Parameter(f"a_{j}", std=_DISPERSION_STD) for j in range(_RATES.size)),
+            *(Parameter(f"a_{j}", std=_DISPERSION_STD, low=least) for j in range(_RATES.size)),
         ]
     )
 
@@ -271,6 +286,7 @@ class _Moved(Objective):
     frequency: Floats
     measured: Complexes
     weight: Floats
+    scale: Floats  # of each row's a_j
 
     @property
     def count(self) -> float:
@@ -287,7 +303,9 @@ class _Moved(Objective):
         frequency, model, weight = self.frequency, self.model.rows(rows), self.weight[rows]
         relaxations = 1 / (1 - 1j * frequency / (_RATES[:, None] * frequency[-1]))
         shapes = np.vstack([np.ones((2, frequency.size)) * [[1], [1j]], relaxations])
-        index = values[:, 2:] @ shapes
+        shapes = np.repeat(shapes[None], len(rows), axis=0)
+        shapes[:, 2:] *= self.scale[rows, None, None]
+        index = (values[:, 2:, None] * shapes).sum(axis=1)
         own, nudged = model.transfer(np.array([index, index + FINE_STEP]))
         factor = weight * complex_exp(drift_log(frequency, values[:, :1]))
         gain, own_weighted = 1 + values[:, 1:2], own * factor
@@ -307,5 +325,7 @@ def misses_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Flo
         start = constant_index(pair, own, echoes, Drift())
         assert start is not None
         frequency, stays = table_frequencies(own, pair), np.zeros(len(pair))
-        found.append(_refined(pair, own, echoes, frequency, start[:, 0], stays).missed)
+        found.append(
+            _refined(pair, own, echoes, frequency, start[:, 0], stays, passive=True).missed
+        )
     return np.array(found)

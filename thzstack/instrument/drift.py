@@ -87,7 +87,13 @@ def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Corr
     if not np.isfinite([recording.transfer, recording.noise]).all():
         raise InputError("The two scans do not overlap in time. Check the files and the window.")
     optics = stacks.optics(spectra.frequency, echoes.chains(stacks, window))
-    return stacks.geometry.correction(*optics, recording)
+    found = stacks.geometry.correction(*optics, recording)
+    if not found.offset or (share := stacks.mean_obliquity) == 1:
+        return found
+    # That is a plane wave's offset. The model delays the beam's axis, and each wave by its angle.
+    offset = found.offset / share
+    note = found.note and f"{found.note} For the converging beam, that is {offset:+.2f} um."
+    return attrs.evolve(found, delay=found.delay / share, offset=offset, note=note)
 
 
 class DriftStd(NamedTuple):
