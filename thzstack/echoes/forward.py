@@ -16,10 +16,13 @@ from thzstack.geometry.base import Geometry, responses_of
 from thzstack.geometry.reflection import Reflection
 from thzstack.optics.drift import drift_log
 from thzstack.optics.stack_optics import Optics
-from thzstack.optics.terms import EchoTag
+from thzstack.optics.terms import EchoTag, Terms
 from thzstack.optics.transfer import TransferFunction, TransferTerms
 
 _WAVES = 8  # in a converging beam's sum, for each polarization
+_DOUBLINGS = 2  # of the echoes that are written out; silicon's fourth is under 0.1 % of the pulse
+_ROUNDING = 1e-14
+_FEW_KINDS = 2  # of term in a denominator that is cheap to write out: those of one unknown slab
 
 
 @attrs.frozen(eq=False)
@@ -88,12 +91,30 @@ def build_model(
             # An offset delays each wave by its own angle, and so it defocuses the beam.
             lag = (own.delay_per_offset - stacks.delay_per_offset) * distortion.offset
             drift = distortion.drift + drift_log(spectra.frequency, lag)
-            waves.append((weight, gated(own.terms(optics, horizon), drift)))
+            waves.append((weight, gated(_unrolled(own.terms(optics, horizon), horizon), drift)))
         transfer = attrs.evolve(transfer, waves=tuple(waves))
     transfer = transfer.with_factors(distortion.round_trips)
     return ForwardModel(
         stacks, echoes, window, spectra, distortion, chains, optics, terms, transfer
     )
+
+
+def _unrolled(terms: TransferTerms, horizon: float) -> TransferTerms:
+    """With the first echoes written out: N / (c − x) = N (c + x) / (c² − x²), and so on.
+
+    A denominator is gated by the sample's trace, which is the whole beam's and not one wave's. That
+    would misjudge the first echo beyond the scan's end.
+    """
+    for _ in range(_DOUBLINGS if horizon < math.inf else 0):
+        groups = terms.on_sample.groups
+        if len(groups) > _FEW_KINDS or () not in groups or groups[()][0][0] != 0:
+            break
+        other = Terms.single(2 * groups[()][1][0]) - terms.on_sample
+        above, below = (x.times(other, horizon) for x in (terms.on_reference, terms.on_sample))
+        least = _ROUNDING * np.abs(groups[()][1][0]) ** 2  # all that is left of the cross terms
+        kept = {key: x for key, x in below.groups.items() if (np.abs(x[1]) > least).any()}
+        terms = attrs.evolve(terms, on_reference=above, on_sample=Terms(kept))
+    return terms
 
 
 def _weights(beam: Sequence[tuple[Geometry, float]], optics: tuple[Optics, Optics]) -> Complexes:
