@@ -1,11 +1,12 @@
 """One set of values, fitted to one measurement or to several observations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
+from thzstack.extraction.stages import prepare_scan
 from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED, Ellipsometry
 from thzstack.results.result import Result
 from thzstack.sample.multilayer import has_unknown, unknown_names
@@ -14,6 +15,7 @@ from thzstack.studies.joint.fit import fit_unknowns
 from thzstack.studies.modelling.checks import Judged, found_offsets, judged, of_inputs
 from thzstack.studies.modelling.naming import kind_of
 from thzstack.studies.modelling.question import Question
+from thzstack.studies.modelling.scene import Scene
 from thzstack.studies.modelling.study import Study
 from thzstack.studies.modelling.traces import TraceObjective
 from thzstack.studies.thickness.finding import result_at
@@ -47,7 +49,7 @@ class Fitted(NamedTuple):
 
 def fit_once(question: Question) -> Fitted:
     if any(scene.has_unknown for scene in question.scenes):
-        return _with_unknowns(question)
+        return _with_unknowns(attrs.evolve(question, scenes=tuple(_placed(question))))
     fitted = fit_study(Study.of(question))
     for number, scene in enumerate(question.scenes):
         if isinstance(own := scene.observation.geometry, Ellipsometry) and own.sign is None:
@@ -55,13 +57,29 @@ def fit_once(question: Question) -> Fitted:
     return fitted
 
 
+def _placed(question: Question) -> Iterator[Scene]:
+    """A free offset starts from what the traces show, which the stages would else take out."""
+    for scene in question.scenes:
+        own: Any = scene.observation.geometry
+        if scene.has_unknown and scene.target("offset") in question.targets and not own.offset_std:
+            estimating = attrs.evolve(own, offset="estimate", align=False)
+            settings = attrs.evolve(scene.settings(question.settings), geometry=estimating)
+            (found,) = prepare_scan(scene.observation.scan, scene.stack, settings).drift.corrections
+            yield _with_geometry(scene, offset=found.offset, align=False)
+        else:
+            yield scene
+
+
+def _with_geometry(scene: Scene, **changes: Any) -> Scene:
+    geometry: Any = scene.observation.geometry
+    observation = attrs.evolve(scene.observation, geometry=attrs.evolve(geometry, **changes))
+    return attrs.evolve(scene, observation=observation)
+
+
 def _with_better_sign(question: Question, fitted: Fitted, number: int) -> tuple[Question, Fitted]:
     """The fit with that scene's p trace turned over, if that is clearly better."""
-    scene = question.scenes[number]
-    geometry: Any = scene.observation.geometry
-    observation = attrs.evolve(scene.observation, geometry=attrs.evolve(geometry, sign=-1))
     scenes = list(question.scenes)
-    scenes[number] = attrs.evolve(scene, observation=observation)
+    scenes[number] = _with_geometry(scenes[number], sign=-1)
     turned = attrs.evolve(question, scenes=tuple(scenes))
     other = fit_study(Study.of(turned))
     kept, tried = (max(x.judged.estimate.chi2[0], 1.0) for x in (fitted, other))
