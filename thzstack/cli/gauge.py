@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
         else:
             print(f"Found over {places_summary(found)}:")
             common.print_table(map_rows(found))
-        common.print_notes(job.notes)
+        common.print_notes([*job.notes, *getattr(found, "notes", ())])
         common.write_outputs(options, found.save, found.plot)
 
 

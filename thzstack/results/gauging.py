@@ -48,6 +48,8 @@ class ThicknessFit(Saveable):
         The model's trace, on the part of the sample's scan that was fitted.
     warnings
         Reasons for distrust, each with its remedy.
+    notes
+        What was found on the way, such as a mirror's offset.
     stack
         The sample, with the thicknesses found.
     scan, settings, version
@@ -70,6 +72,7 @@ class ThicknessFit(Saveable):
     scan: Measurement
     settings: Settings
     version: str = __version__
+    notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
         count = len(self.layers)
@@ -84,7 +87,7 @@ class ThicknessFit(Saveable):
     def _repr_html_(self) -> str:
         headings, *rows = fit_rows(self)
         caption = f"ThicknessFit: {fit_summary(self)}"
-        return html_table(caption, headings, rows, remarks_of(self.warnings))
+        return html_table(caption, headings, rows, remarks_of(self.warnings, self.notes))
 
     @property
     def values(self) -> dict[str, float]:

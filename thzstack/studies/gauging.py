@@ -227,6 +227,7 @@ def _fit(question: Question) -> ThicknessFit:
         misfit=float((fitted.judged.misfit * beyond_noise(estimate.chi2))[0]),
         modelled=fitted.modelled[0],
         warnings=recoded(fitted.warnings, _CODES),
+        notes=fitted.notes,
         stack=scene.stack,
         scan=scene.observation.scan,
         settings=scene.settings(fitted.question.settings),
