@@ -36,6 +36,8 @@ LABELS = {
     "transmittance": "Transmittance $T$",
     "absorbance": r"Absorbance, $-\log_{10} T$",
     "reflectance": "Reflectance $R$",
+    "psi": r"$\psi$ (degrees)",
+    "delta": r"$\Delta$ (degrees)",
     "phase": "Phase (rad)",
     "conductivity_real": r"Conductivity, Re $\sigma$ (S/m)",
     "conductivity_imag": r"Conductivity, Im $\sigma$ (S/m)",

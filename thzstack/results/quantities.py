@@ -4,6 +4,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes
 from thzstack.errors import InputError, choice
+from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.base import ResultBase, measured_transfer_of
@@ -21,8 +22,8 @@ QUANTITIES = (
     "photoconductivity",
     "sheet_conductance",
 )
-#: These belong to the whole sample and not to the unknown: |TF_exp|² in either geometry.
-POWER_RATIOS = ("transmittance", "reflectance")
+#: These belong to the whole sample and not to the unknown: |TF_exp|², or an ellipsometer's ψ.
+POWER_RATIOS = ("transmittance", "reflectance", "psi")
 
 
 def quantity_name(quantity: str, stack: Multilayer) -> str:
@@ -98,9 +99,13 @@ def _power_ratio(result: ResultBase, name: str) -> tuple[Headline, Headline]:
             "model do not keep. Extract that measurement on its own, or choose another quantity."
         )
     is_reflection = isinstance(result.settings.geometry, Reflection)
-    if name != (fitting := POWER_RATIOS[is_reflection]):
+    is_ellipsometry = isinstance(result.settings.geometry, Ellipsometry)
+    if name != (fitting := "psi" if is_ellipsometry else POWER_RATIOS[is_reflection]):
         raise InputError(f"This measurement's geometry gives no {name}. Ask for {fitting!r}.")
     ratio, unknown = np.abs(transfer) ** 2, np.full(transfer.shape, np.nan)
+    if is_ellipsometry:
+        psi, delta = (Headline(x, getattr(result, x), unknown, unknown) for x in ("psi", "delta"))
+        return psi, delta
     phase = np.angle(transfer)
     phase[result.valid] = np.unwrap(phase[result.valid])  # Noise elsewhere would add 2π at random.
     other, values = ("phase", phase) if is_reflection else ("absorbance", -np.log10(ratio))

@@ -216,7 +216,7 @@ class Result(ResultBase, Tabular):
         quantity
             ``"index"``, ``"absorption"``, ``"permittivity"``, ``"loss_tangent"``,
             ``"conductivity"``, ``"photoconductivity"``, ``"sheet_conductance"``,
-            ``"transmittance"`` or ``"reflectance"``.
+            ``"transmittance"``, ``"reflectance"`` or ``"psi"``, which comes with Δ.
             By default n and k, but a new figure of a pump-probe scan shows the photoconductivity.
 
         Returns
@@ -258,26 +258,6 @@ class ResultInSeries(Result):
     """One trace's share of a series' result, which keeps the cost but no transfer function."""
 
     _cost: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
-
-    @property
-    def psi(self) -> Floats:
-        """Of an :class:`Ellipsometry`: ψ in degrees, with tan ψ = |r_p / r_s| as measured."""
-        return np.degrees(np.arctan(np.abs(self._ratio)))
-
-    @property
-    def delta(self) -> Floats:
-        """Of an :class:`Ellipsometry`: Δ in degrees, from −90 to 270.
-
-        It is 180 for a clear half-space below Brewster's angle, and loss lowers it.
-        """
-        return np.asarray(90 - np.angle(1j * self._ratio, deg=True))
-
-    @property
-    def _ratio(self) -> Complexes:
-        if not isinstance(geometry := self.settings.geometry, Ellipsometry):
-            return np.full(self.frequency.shape, np.nan + 0j)
-        found = self.correction.gain if self.correction else 1.0
-        return self.measured_transfer * (geometry.sign or found)
 
     @property
     def cost(self) -> Floats:
