@@ -165,7 +165,7 @@ def _of_layers(
     for row in np.flatnonzero(suspect).tolist():
         own = pair.rows[row]
         starts = _starts(own, plane, echoes, frequency)
-        fits = [_refined(own, plane, echoes, frequency, *x[:, None], np.inf) for x in starts]
+        fits = [_refined(own, plane, echoes, frequency, x[:1], x[1:], np.inf) for x in starts]
         best = fits[at := int(np.argmin([x.missed[0] for x in fits]))]
         if stacks.spread:
             lead = stated_offset(geometry) * stacks.delay_per_offset
