@@ -143,12 +143,6 @@ def test_an_unknown_whose_echo_is_cut_off_is_not_passed_as_good(after):
         ),
         (
             lambda: extract_ideal(
-                behind_window(), WINDOW, BAND, geometry=ts.Reflection(offset="estimate")
-            ),
-            "bare half-space",
-        ),
-        (
-            lambda: extract_ideal(
                 behind_window(), WINDOW, BAND, geometry=ts.Reflection(10), branch=1
             ),
             "no branch but 0",
@@ -211,15 +205,16 @@ def test_of_two_solutions_the_one_below_one_is_not_chosen_for_a_small_drift():
         assert np.abs(result.n - 3.42).max() < 0.05
 
 
-def test_a_plate_far_from_the_mirrors_plane_warns_of_jumps():
+def test_a_plate_far_from_its_stated_plane_warns_of_jumps_and_is_not_valid():
     stack, scan = (
         ts.Stack([ts.Layer("plate", 620, ts.Unknown())]),
         against_mirror([(620, 3.42)], 1, offset=-300, after=90),
     )
     result = quietly(
-        extract_ideal, scan, stack, BAND, 0.02, geometry=ts.Reflection(30, mirror=True)
+        extract_ideal, scan, stack, BAND, 0.02, geometry=ts.Reflection(30, mirror=True, offset=0)
     )
     assert any("jumps between branches" in warning for warning in result.warnings)
+    assert not result.valid.any()
 
 
 class TestTransmission(GeometryContract):

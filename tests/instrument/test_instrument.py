@@ -136,11 +136,14 @@ def test_the_assumed_beam_covers_a_real_one():
     assert 0.5 < np.median(errors_over(result, 1.53, total=True)[0]) < 1.5
 
 
-def test_an_oblique_beam_is_not_corrected_and_says_so():
-    scan, tilted = oracle.WAFER.scan(angle=20), ts.Transmission(20)
+def test_a_users_oblique_beam_is_not_corrected_and_says_so():
+    class Tilted(ts.Transmission):
+        pass
+
+    scan, tilted = oracle.WAFER.scan(angle=20), Tilted(20)
     result = fit(scan, oracle.WAFER.stack, geometry=tilted, instrument=BENCH)
     assert np.abs(result.index - 3.42).max() < 1e-4
-    assert "only in transmission at normal incidence" in " ".join(result.notes)
+    assert "convergence is not corrected for" in " ".join(result.notes)
 
 
 def test_files_of_version_1_open_whole(tmp_path):

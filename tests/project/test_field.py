@@ -9,7 +9,7 @@ import thzstack as ts
 from tests.conftest import ROOT
 from tests.helpers import NEWTON, load_case, quietly
 
-FOLDERS = ["instrument", "roots", "everyday"]
+FOLDERS = ["instrument", "roots", "everyday", "reflection"]
 CASES = [
     f"{folder}/{path.parent.name}"
     for folder in FOLDERS

@@ -9,7 +9,7 @@ import pytest
 from tests.conftest import ROOT
 from tests.helpers import quietly
 
-GROUPS = ("models", "files", "habits")
+GROUPS = ("models", "files", "habits", "reflection")
 SCRIPT = ROOT.parent / "shared/check-tasks"
 SOURCE = SCRIPT.read_text(encoding="utf-8") if SCRIPT.exists() else ""
 TASKS = re.findall(rf'@task\("(?:{"|".join(GROUPS)})"\)\ndef (\w+)', SOURCE)
