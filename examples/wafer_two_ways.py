@@ -22,16 +22,11 @@ back = ts.read_measurement(
 )
 wafer, grid = ts.Stack([ts.Layer("wafer", 620, ts.Unknown())]), {"band": (0.3, 2.5), "step": 0.02}
 
-# A clear wafer's front face reflects at once, so the delay between the two pulses is the mirror's
-# offset. It is only as good as the drift between the scans, which the total error holds.
-ANGLE, LIGHT_SPEED = 10, 299.792458  # degrees, and um/ps
-offset = -back.delay * LIGHT_SPEED / (2 * np.cos(np.radians(ANGLE)))
-print(f"Mirror offset {offset:.1f} um")
-
 results = {"transmission": ts.extract(through, wafer, **grid)}
 for side in "sp":
-    geometry = ts.Reflection(ANGLE, side, mirror=True, offset=offset)
+    geometry = ts.Reflection(10, side, mirror=True)  # its offset is not known, and is found
     results[f"reflection, {side}"] = ts.extract(back, wafer, **grid, geometry=geometry)
+print(results["reflection, s"].notes[0])
 
 figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 for name, result in results.items():

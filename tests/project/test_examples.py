@@ -77,6 +77,10 @@ def test_ellipsometry(run):
     assert "The physical branch is m = 0." in printed
 
 
+def test_own_geometry(run):
+    assert_recovered(run(), oracle.debye(2.6, [(0.3, 0.1)]), 0.4, 2.0)
+
+
 def test_structured_sample(run):
     printed = run()
     assert_recovered(printed, oracle.debye(2.4, [(0.4, 0.1)]), 0.3, 2.0)
@@ -114,6 +118,7 @@ def test_pump_probe_drude_smith(run):
 
 def test_wafer_two_ways(run, shared):
     printed = run(shared / "files")
+    assert figures(printed, "offset at #") == pytest.approx([-320], abs=2)
     # Pure silicon has n = 3.4175 and next to no loss. The wafer's thickness is known to about 1 %.
     for name in ("transmission", "reflection, s", "reflection, p"):
         n, k = figures(printed, f"{name} +median n #, k #")
