@@ -1,5 +1,7 @@
 """Every study names swapped, reversed and inverted files."""
 
+import contextlib
+
 import numpy as np
 import pytest
 

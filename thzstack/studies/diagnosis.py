@@ -39,6 +39,7 @@ _MOST_LAYERS = 2  # the thickest
 # this share, which is more than a beam or a drift mimics, and a gap be this many um wide.
 _EXPLAINS, _LEAST_SHARE, _LEAST_GAP = 4.0, 0.05, 5.0
 _STDS = 4.0
+_DRIFT_GAIN = 0.05  # of ln TF: what an instrument's drift can explain
 _GAIN_SHARE = 0.05  # of the points; a line that the scan cuts off may give fewer
 _UNEXPLAINED = WarningText(
     "n ripples as no material's does, so the trace holds a pulse that the stack does not predict. "
@@ -74,8 +75,8 @@ def _dips_into_gain(result: Result, inversion: Inversion) -> bool:
     """Evenly spaced lines ripple too, but never take k below zero."""
     problem, root = inversion.problem.select(0), root_of(result)
     with np.errstate(all="ignore"):
-        gain = (-result.k - NOISE_MARGIN * result.k_total_std) * np.abs(problem.slope(root))
-    return bool((gain > _STRAY_RIPPLE)[problem.clear].mean() > _GAIN_SHARE)
+        gain = (-result.k - NOISE_MARGIN * result.k_std) * np.abs(problem.slope(root))
+    return bool((gain > _DRIFT_GAIN)[problem.clear].mean() > _GAIN_SHARE)
 
 
 def _ripples(result: Result, inversion: Inversion) -> bool:
