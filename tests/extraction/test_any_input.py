@@ -44,6 +44,7 @@ GEOMETRIES = [
     ts.Reflection(45, "p", mirror=True),
     ts.Reflection(10, align=True),
     ts.Reflection(10, mirror=True, offset="estimate"),
+    ts.Ellipsometry(60),
 ]
 
 

@@ -75,6 +75,7 @@ def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
     return geometry.offset == "estimate" or (is_replaced and not pair.differential.any())
 
 
+@np.errstate(all="ignore")
 def with_offsets(
     drift: Drift,
     pair: TracePair,
@@ -172,6 +173,8 @@ def _of_layers(
             axial = (best.delay + lead) / stacks.mean_obliquity - lead
             best = _refined(own, stacks, echoes, frequency, starts[at, :1], axial, np.inf)
         delay, std, missed = (float(x[0]) for x in best)
+        if not np.isfinite([delay, std]).all():
+            continue
         if stated is not None:
             if abs(delay) < plain:
                 continue
@@ -210,7 +213,9 @@ def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Fl
     # Lags repeat with 1 / step. The true one is within an echo's delay of the strongest pulse's.
     lags, centre = np.arange(size) / (size * step), pair.delay[0] - stacks.path.delay
     lags -= np.rint((lags - centre) * step) / step
-    cross = (table.conj() * (weight * np.nan_to_num(spectra.transfer[0]))).astype(np.complex64)
+    cross = (
+        table.conj() * (weight * np.nan_to_num(spectra.transfer[0], posinf=0, neginf=0))
+    ).astype(np.complex64)
     overlap = (fft(cross, size) * np.exp(drift_log(frequency[:1], -lags))).real
     power = squared_magnitude(table) @ weight[:, None] + 1e-300
     gain = np.clip(overlap / power, *_GAINS)
@@ -243,7 +248,9 @@ def _refined(
     pulse = np.abs(spectra.reference.spectrum)
     noise = np.nan_to_num(spectra.noise * np.abs(spectra.sample.spectrum), nan=np.inf)
     weight = pulse / np.hypot(noise, _LEAST_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
-    measured = np.nan_to_num(spectra.transfer) * complex_exp(drift_log(frequency, -delay[:, None]))
+    measured = np.nan_to_num(spectra.transfer, posinf=0, neginf=0) * complex_exp(
+        drift_log(frequency, -delay[:, None])
+    )
     parameters = _parameters(leeway, has_unknown_sheet(stacks.sample), passive)
     scale = np.maximum(np.abs(index) / _WATER_LIKE, 1)
     objective = _Moved(parameters, model, frequency, measured, weight, scale)
@@ -306,7 +313,8 @@ class _Moved(Objective):
         shapes = np.repeat(shapes[None], len(rows), axis=0)
         shapes[:, 2:] *= self.scale[rows, None, None]
         index = (values[:, 2:, None] * shapes).sum(axis=1)
-        own, nudged = model.transfer(np.array([index, index + FINE_STEP]))
+        trials = np.array([index, index + FINE_STEP])
+        own, nudged = np.broadcast_to(model.transfer(trials), trials.shape)
         factor = weight * complex_exp(drift_log(frequency, values[:, :1]))
         gain, own_weighted = 1 + values[:, 1:2], own * factor
         vectors = np.empty((len(values), 1 + values.shape[1], frequency.size), complex)

@@ -26,6 +26,7 @@ _LOWEST_INDEX = 1.3
 _BETTER_BY, _PLAIN_MISS = 3.0, 1e-3
 
 
+@np.errstate(all="ignore")
 def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
     """A gain of −1 for each row that is upside down."""
     if is_bare(stacks.first_optics[0]):
@@ -38,7 +39,7 @@ def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
         -1: Correction(gain=-1.0, note=SIGN_TURNED),
         0: Correction(warning=SIGN_UNDETERMINED),
     }
-    return Drift(tuple(by_vote[int(vote)] for vote in votes))
+    return Drift(tuple(by_vote[int(np.nan_to_num(vote))] for vote in votes))
 
 
 def _of_half_space(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
