@@ -88,7 +88,7 @@ def bridged(values: Floats, known: Flags) -> Floats:
 
 
 def wrapped(phase: Floats) -> Floats:
-    """The phase less its whole turns, from -π to π."""
+    """The phase wrapped to the range from -π to π."""
     return np.asarray(phase - 2 * np.pi * np.rint(phase / (2 * np.pi)))
 
 

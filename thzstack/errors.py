@@ -12,7 +12,7 @@ PathLike = str | os.PathLike[str]
 
 
 class InputError(ValueError):
-    """A mistake in a file, a stack or an argument. The message gives the cause and the cure."""
+    """A mistake in a file, a stack or an argument. The message gives the cause and the remedy."""
 
 
 class MissingFileError(InputError, FileNotFoundError):

@@ -17,7 +17,7 @@ class WarningText(str):
     Parameters
     ----------
     text
-        The cause and the cure.
+        The cause and the remedy.
     code
         The kind of warning, such as ``"echo-mismatch"``. The page on warnings lists them all.
 
@@ -38,7 +38,7 @@ class WarningText(str):
 
 
 class ThzstackWarning(UserWarning):
-    """A reason to doubt a result. The same text stands in the result's ``warnings``."""
+    """A reason to distrust a result. The same text stands in the result's ``warnings``."""
 
     @property
     def code(self) -> str:

@@ -19,7 +19,7 @@ _COMMANDS = {
     "init": "Write a commented job file to edit.",
     "inspect": "Show what was understood of a file: its format, columns, unit and span.",
     "extract": "Find n and k from a job file, or from two traces and a slab's thickness.",
-    "branches": "List the solutions that differ by whole turns, and say which is physical.",
+    "branches": "List the solutions that differ by multiples of 2 pi, and name the physical one.",
     "thickness": "Find a layer's thickness from its echoes.",
     "gauge": "Find several thicknesses at once, or map them, in a stack of known materials.",
     "fit": "Fit a dispersion model such as Drude's, or any parameters, to a scan or a series.",

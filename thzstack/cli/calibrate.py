@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_trace_arguments(parser, _FILES)
     group = parser.add_argument_group("the known sample")
     group.add_argument("--index", help="of the slab, as a number or a name such as silicon")
-    group.add_argument("--thickness-std", help="the doubt in its thickness, in um or with a unit")
+    group.add_argument("--thickness-std", help="the uncertainty of its thickness, in um or a unit")
     group.add_argument(
         "--references",
         nargs="+",

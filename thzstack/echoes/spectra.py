@@ -43,13 +43,13 @@ class GatedSpectra:
 
     @functools.cached_property
     def variances(self) -> tuple[Floats, Floats]:
-        """Of the reference's spectrum and of the sample's, each over its own power."""
+        """The relative variances of the reference's spectrum and of the sample's."""
         reference, sample = self.pair.noises
         return self._relative(self.reference, reference), self._relative(self.sample, sample)
 
     @functools.cached_property
     def contributions(self) -> tuple[Floats, Floats]:
-        """What each trace's noise adds to the variance of ln TF_exp."""
+        """The contribution of each trace's noise to the variance of ln TF_exp."""
         reference, sample = self.variances
         if self.humidity:
             added = self.humidity.variance_at(self.frequency, 1.0)

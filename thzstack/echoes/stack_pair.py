@@ -106,7 +106,7 @@ class StackPair:
 
     @functools.cached_property
     def group_indices(self) -> list[list[float]]:
-        """Of every medium, from front to back, in the sample and in the reference."""
+        """Group indices of the media, from front to back, in the sample and in the reference."""
         return [[band_group_index(m, self.band) for m in materials_of(x)] for x in self.both]
 
     @functools.cached_property

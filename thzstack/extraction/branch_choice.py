@@ -1,4 +1,4 @@
-"""The stage that settles whole turns where the phase alone does not, by a causal model."""
+"""The stage that chooses the branch by a causal model, where the phase alone is ambiguous."""
 
 from collections.abc import Callable
 
@@ -47,7 +47,7 @@ class BranchComparison:
 
 
 def settle_turns(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase) -> Phase:
-    """The phase with its doubtful rows decided, or else marked."""
+    """The phase with its ambiguous rows decided, or else marked."""
     if (stacks.path.distance or stacks.split_distance) < _THINNEST:
         doubtful = phase.undecided & (np.abs(phase.intercept) > DOUBTFUL_INTERCEPT)
         phase = attrs.evolve(phase, unsettled=np.zeros_like(doubtful), undecided=doubtful)
@@ -117,7 +117,7 @@ def _best_order(problem: Problem, orders: Floats, where: Flags | bool = True) ->
 def compare_branches(
     problem: Problem, orders: Floats, where: Flags | bool = True
 ) -> BranchComparison:
-    """For one row, with so many turns added to the phase ``where`` it is marked."""
+    """For one row, with so many multiples of 2π added to the phase ``where`` it is marked."""
     shape = (orders.size, problem.frequency.size)
     rivals = problem.select(np.broadcast_to(np.arange(shape[1]), shape))
     rivals = with_turns(rivals, orders[:, None] * where)

@@ -1,4 +1,4 @@
-"""The doubts that are common to all frequencies, and what each does to the model."""
+"""Systematic uncertainties, common to all frequencies, and the model's sensitivity to each."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -27,12 +27,12 @@ from thzstack.sample.resizing import LayerKey, slab_keys
 _LINEAR_SHARE = 0.01
 _SPREAD_NUDGE = 1e-4
 _MATERIAL_NUDGE = 1e-3  # standard deviations; a whole one can turn a thick plate's phase too far
-# So many standard deviations of an echo's lag are put down to the doubts that are counted already.
+# So many standard deviations of an echo's lag are attributed to uncertainties already counted.
 _EXPLAINED = 2.0
 
 
 class Doubt(NamedTuple):
-    """What one standard deviation of an input does to ln TF_mod, as (rows, frequencies)."""
+    """The change in ln TF_mod for one standard deviation of an input, as (rows, frequencies)."""
 
     source: str  # its name in the budget, up to any colon
     change: Complexes
@@ -106,7 +106,7 @@ def _beam_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> 
 
 def _thickness_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
     sample, reference = model.stacks.both
-    # A layer that both stacks hold is one piece, so the sample's doubt stands for both.
+    # A layer that both stacks hold is one piece, so one uncertainty stands for both.
     names = {part.name for part in sample.layers}
     for stack in (sample, reference):
         for key, layer in zip(slab_keys(stack), slabs_of(stack), strict=True):
@@ -120,7 +120,7 @@ def _thickness_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
 
 
 def _material_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
-    """A named material is the same wherever it stands, so its doubt may cancel between scans."""
+    """A named material's error is the same wherever it stands, so it may cancel between scans."""
     for material in named_in(*model.stacks.materials):
         for part, direction in (("n", 1 + 0j), ("k", 1j)):
             stacks = shifted(model.stacks, {material: _MATERIAL_NUDGE * direction})
@@ -148,7 +148,7 @@ def _turned(stack: Multilayer, name: str) -> Multilayer:
 
 
 def _echo_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
-    """What the other doubts leave of a mismatch is put down to the cause that would matter most."""
+    """Attribute an echo's unexplained mismatch to the nuisance parameter of largest effect."""
     for reading in readings_of(inversion):
         mismatch = reading.mismatch
         lag = _beyond(mismatch.lag, _EXPLAINED * reading.lag_std)

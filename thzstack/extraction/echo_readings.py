@@ -28,7 +28,7 @@ class EchoReading:
     lag_per_um: Floats  # of the layer's thickness
     lag_per_spread: Floats  # of the beam's mean sin²; zero where the beam does not show
     per_drift: float  # the lag for each ps that the sample scan is early, and so for the gain
-    lag_std: Floats  # from all the doubts but an assumed beam
+    lag_std: Floats  # from all the uncertainties but an assumed beam
     size_std: Floats
     beam_lag: Floats  # what the assumed beam would give; zero for a late echo, which none gives
 
@@ -84,6 +84,6 @@ def _from_other_layers(inversion: Inversion, layer: Layer) -> Floats | float:
 
 
 def _optical_std(layer: Layer, band: tuple[float, float]) -> float:
-    """The doubt in n d, in um, that comes of a named material in the layer or in its place."""
+    """The uncertainty in n d, in um, from a named material in the layer or in its place."""
     stds = [material.std(band_grid(band)).real.mean() for material in named_in(layer)]
     return layer.thickness * float(max(stds, default=0.0))

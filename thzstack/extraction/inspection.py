@@ -149,7 +149,7 @@ def _trial_fit(
 def _resolved_round_trips(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, frequency: Floats
 ) -> dict[EchoTag, Floats]:
-    """Of the layers whose echo some row resolves, with NaN in the rows that do not."""
+    """Round trips of the layers whose echo some row resolves; NaN in the other rows."""
     shortest = max(_PULSE_LENGTH, _LEAST_CYCLES / float(np.ptp(frequency)))
     layers = [layer for stack in stacks.both for layer in slabs_of(stack)]
     if not stacks.through_unknown:
@@ -202,7 +202,7 @@ def _has_tail(pair: TracePair, window: EchoWindow) -> Flags:
 
 
 def _ripple(trial: Trial, mismatches: tuple[Mismatch, ...]) -> Complexes:
-    """What the matched roots hold from the pulse's tail on, in units of ln TF."""
+    """The ripple in the matched roots, at delays from the pulse's tail on, in units of ln TF."""
     root, slope = np.where(trial.good, trial.root, 1), trial.root_slope
     if mismatches:
         factors, matched = factors_of(mismatches, trial.frequency), root

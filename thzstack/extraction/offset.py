@@ -325,7 +325,7 @@ class _Moved(Objective):
 
 
 def misses_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
-    """What the best smooth index leaves of each row, as recorded and turned over: (2, rows)."""
+    """The best smooth index's misfit in each row, as recorded and inverted: (2, rows)."""
     found = []
     for sign in (1, -1):
         geometry: Any = stacks.geometry

@@ -45,7 +45,7 @@ def amid_jumps(inversion: Inversion, root: Complexes, noise_std: Floats, trusted
 
 
 def ripple_variance(inversion: Inversion, root: Complexes, noise: Floats) -> Floats | None:
-    """Of both parts of the roots about their mean over the echo's period, beyond their ``noise``.
+    """Variance of n and k about their mean over the echo's period, in excess of ``noise``.
 
     In reflection an echo cannot be matched, since it measures the unknown. What the model misses of
     it stays in the roots as a ripple.

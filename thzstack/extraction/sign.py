@@ -21,7 +21,7 @@ from thzstack.traces.pair import TracePair
 _PLAIN_LOSS = 0.03
 # No flat, clear solid that reflects enough to be measured has a lower index.
 _LOWEST_INDEX = 1.3
-# One sign wins if the other misses this many times as much. Each miss is first raised by the share
+# One sign wins if the other's misfit is this many times larger. Each is first raised by the share
 # of the energy that the smooth index may miss of a true sample, such as a metal film.
 _BETTER_BY, _PLAIN_MISS = 3.0, 1e-3
 

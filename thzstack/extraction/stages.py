@@ -35,7 +35,7 @@ from thzstack.traces.phase import Phase, unwrap
 
 
 class ThicknessTie(NamedTuple):
-    """A thickness found from the same scan, and the um by which each assumed doubt moves it."""
+    """A thickness found from the same scan, and its shift in um by each assumed uncertainty."""
 
     layer: str
     shifts: Mapping[str, float]
@@ -55,7 +55,7 @@ class Inversion:
     inspection: Inspection
     model: ForwardModel
     problem: Problem
-    #: Set by a study that measures with the echoes, so that the doubts must reach them too.
+    #: Set by a study that measures with the echoes, so uncertainties must act on them too.
     fits_echoes: bool = False
     thickness_tie: ThicknessTie | None = None
 
@@ -82,7 +82,7 @@ class Inversion:
         return max(1.0, 1 / float(length * (self.settings.step or float("inf"))))
 
     def turns_known(self, frequency: Floats) -> Flags | bool:
-        """Where the phase's number of turns is sure, or does not matter."""
+        """Where the phase's multiple of 2π is known, or does not matter."""
         return self.phase.known_at(frequency) if phase_tells_branch(self.problem) else True
 
     def model_at(self, frequency: Floats, window: EchoWindow) -> ForwardModel:
@@ -129,7 +129,7 @@ def prepare(
 def _drift_and_constant(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, settings: Settings
 ) -> tuple[Drift, Complexes | None]:
-    """What to take out of the sample's trace, and the constant index that then fits best."""
+    """The drift to remove from the sample's trace, and the constant index that then fits best."""
     is_unsigned = isinstance(stacks.geometry, Ellipsometry) and stacks.geometry.sign is None
     drift = (find_signs if is_unsigned else find_drift)(pair, stacks, echoes)
     constant = constant_index(pair, stacks, echoes, drift)

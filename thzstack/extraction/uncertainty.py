@@ -30,7 +30,7 @@ class Assessment:
     real_total: Floats
     imag_total: Floats
     budget: dict[str, tuple[Floats, Floats]]  # the total's two standard deviations, by source
-    assumed: dict[str, Floats]  # the variance of the complex root from each assumed doubt
+    assumed: dict[str, Floats]  # the variance of the complex root from each assumed uncertainty
     trusted: Flags  # above the noise, on a known turn, and a root; whether passive or not
     valid: Flags
     absorption_limit: Floats
@@ -134,7 +134,7 @@ def noise_variance(
 def _variances(
     inversion: Inversion, problem: Problem, root: Complexes, slope: Complexes, noise: Floats
 ) -> tuple[Floats, dict[str, Floats], dict[str, Floats]]:
-    """Of the root's two parts: what is stated, and all by source. Then what is assumed."""
+    """Variances of n and k: the stated part, and all by source. Then the assumed part."""
     if model := first_pass_model(inversion):
         slope = attrs.evolve(problem, equation=model.transfer).slope(root)
     stated, budget = noise, {"noise": noise}

@@ -98,7 +98,7 @@ def _is_abandoned(draft: Path, writer: int) -> bool:
 
 @contextlib.contextmanager
 def refusing_failure(path: PathLike) -> Iterator[None]:
-    """Turn a failed write into an ``InputError`` with the file, the cause and the cure."""
+    """Turn a failed write into an ``InputError`` with the file, the cause and the remedy."""
     try:
         yield
     except (OSError, RuntimeError) as error:

@@ -64,7 +64,7 @@ def read_trace(
     Warns
     -----
     ThzstackWarning
-        If the reading is in doubt, as when the time has a gap. The trace keeps these in its
+        If the reading is uncertain, as when the time has a gap. The trace keeps these in its
         ``warnings``.
 
     Examples
@@ -135,7 +135,7 @@ def read_measurement(
     Warns
     -----
     ThzstackWarning
-        If either trace is in doubt, the two are the same, or the reference has a thickness.
+        If either trace is suspect, the two are the same, or the reference has a thickness.
 
     Examples
     --------
@@ -274,7 +274,7 @@ def read_series(
     Warns
     -----
     ThzstackWarning
-        If a trace is damaged or in doubt, files were put in another order, or scans were cropped
+        If a trace is damaged or suspect, files were put in another order, or scans were cropped
         or extended to share an axis.
 
     Examples

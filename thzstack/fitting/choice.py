@@ -29,7 +29,7 @@ STEPS_FROM_NEAR = 20  # a root that lies near its neighbour's takes half as many
 _MOST_PASSES = 40  # a good stretch grows by one frequency in each
 # The passes end once no clear point moves further than this.
 _SETTLED = 1e-3
-# Among points that are no root, the smaller miss wins, up to this size.
+# Among points that are no root, the smaller residual wins, up to this size.
 _MOST_MISS = 10
 # Candidates closer than this are one root.
 _SAME_ROOT = 1e-6

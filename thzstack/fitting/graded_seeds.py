@@ -58,7 +58,7 @@ def _guesses(model: ForwardModel, problem: Problem) -> list[Complexes]:
 
 
 def _moebius(x: Complexes, misses: Complexes) -> Complexes:
-    """Where the miss in ln TF vanishes, by the invariance of the cross-ratio."""
+    """Where the residual in ln TF vanishes, by the invariance of the cross-ratio."""
     y = np.expm1(misses)
     ratio = y[1] * (y[2] - y[0]) * (x[2] - x[1]) / (y[0] * (y[2] - y[1]) * (x[2] - x[0]))
     return np.asarray((x[1] - ratio * x[0]) / (1 - ratio))

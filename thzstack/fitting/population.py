@@ -31,7 +31,7 @@ class PopulationFitter(Fitter):
     mutation_rate
         The chance that a gene is drawn anew from anywhere within its bounds.
     tolerance
-        The search stops once the cost is below this share of |TF_exp| at every frequency.
+        The search stops once the cost is below this share of ``|TF_exp|`` at every frequency.
     """
 
     seed: int = 0

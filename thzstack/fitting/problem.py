@@ -48,7 +48,7 @@ class Problem:
     lower: Complexes
     upper: Complexes
     _equation: TransferFunction
-    _target: Complexes  # ln TF_exp, with its whole turns
+    _target: Complexes  # ln TF_exp, with the phase unwrapped
     noise: Floats
     clear: Flags
     spacing: Floats
@@ -96,7 +96,7 @@ class Problem:
         return np.where(np.isnan(cost), np.inf, cost)
 
     def residual(self, index: Complexes) -> Complexes:
-        """A miss that is nearly linear in the index, and zero at a root on any branch.
+        """A residual that is nearly linear in the index, and zero at a root on any branch.
 
         Parameters
         ----------
@@ -124,7 +124,7 @@ class Problem:
         Returns
         -------
         numpy.ndarray
-            ln(TF_mod / TF_exp), with its whole turns where the pulse passes through the unknown.
+            ln(TF_mod / TF_exp), unwrapped where the pulse passes through the unknown.
         """
         return mismatch(self, index) if self._labels == "phase" else self.residual(index)
 
@@ -178,7 +178,7 @@ class Problem:
 
 
 def mismatch(problem: Problem, index: Complexes) -> Complexes:
-    """ln TF_mod − ln TF_exp, with all its whole turns."""
+    """ln TF_mod − ln TF_exp, with the phase unwrapped."""
     with np.errstate(all="ignore"):
         return np.asarray(problem._equation.log(index) - problem._target)
 
@@ -219,7 +219,7 @@ def turns_off_branch(problem: Problem, index: Complexes, miss: Complexes) -> Flo
 
 
 def with_turns(problem: Problem, turns: Floats | float) -> Problem:
-    """The problem as if its measured phase had so many more turns, which need not be whole."""
+    """The problem as if its measured phase were 2π × ``turns`` larger, for any real factor."""
     return attrs.evolve(
         problem,
         transfer=problem.transfer * np.exp(2j * np.pi * turns),
@@ -229,7 +229,7 @@ def with_turns(problem: Problem, turns: Floats | float) -> Problem:
 
 
 def on_branch(problem: Problem, order: int, physical: Complexes) -> Problem:
-    """The problem whose answer lies ``order`` turns from the ``physical`` root (Eq. 13)."""
+    """The problem whose answer lies ``order`` branches from the ``physical`` root (Eq. 13)."""
     centre = physical.real + (order * problem.spacing if order else 0.0)
     return attrs.evolve(
         problem,

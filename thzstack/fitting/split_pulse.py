@@ -1,8 +1,8 @@
 """The phase and the seed where a crystal splits the pulse in two.
 
-The phase of two pulses together counts nobody's turns. But the transfer function is about
+The phase of two pulses together gives neither one's branch. But the transfer function is about
 B + A exp(i (ω/c) d (n − n₀)), where B is what passes if the unknown is opaque, and A + B what
-passes if it is the n₀ that it replaces. Both are known, and are taken out before turns are counted.
+passes if it is the n₀ that it replaces. Both are known, and are taken out before unwrapping.
 """
 
 import numpy as np

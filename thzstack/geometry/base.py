@@ -47,7 +47,7 @@ class Correction:
     note
         A sentence for the result's ``notes``.
     warning
-        A sentence, with its cure, for the result's ``warnings``.
+        A sentence, with its remedy, for the result's ``warnings``.
     """
 
     delay: float = 0.0

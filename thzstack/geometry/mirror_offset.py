@@ -119,7 +119,7 @@ class _Fit:
         )
 
     def _effects(self, parameters: Floats, shapes: Floats) -> Floats:
-        """What a unit of each further oscillator would do to the residual."""
+        """The residual's derivative by the strength of each further oscillator."""
         per_unit = (self._log_ratio(parameters, 1e-6) - self._log_ratio(parameters)) / 1e-6
         return _parts(per_unit[:, None] * _oscillators(self.frequency, shapes))
 

@@ -19,7 +19,7 @@ from thzstack.optics.stack_optics import Optics, incidence_angle, polarization_n
 from thzstack.units import LIGHT_SPEED, length
 from thzstack.warning import WarningText
 
-# Beyond this doubt in um, an estimated offset spoils k about as much as none would.
+# Beyond this uncertainty in um, an estimated offset spoils k about as much as none would.
 _USEFUL_OFFSET_STD = 0.7
 
 
@@ -183,7 +183,7 @@ class Reflection(Geometry):
             return attrs.evolve(correction, note=f"Causality puts the mirror's offset at {found}.")
         warning = WarningText(
             f"The data cannot fix the mirror's offset: causality gives {found}, and the error bars "
-            "carry that doubt. Measure the offset and state it, or record a wider band.",
+            "carry that uncertainty. Measure the offset and state it, or record a wider band.",
             "offset-undetermined",
         )
         return attrs.evolve(correction, warning=warning)

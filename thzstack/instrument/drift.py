@@ -1,4 +1,4 @@
-"""The delay and gain between the two scans: what a geometry takes out, and what stays in doubt."""
+"""Drift in delay and gain between the two scans: its correction, and its uncertainty."""
 
 import math
 from collections.abc import Mapping
@@ -97,7 +97,7 @@ def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Corr
 
 
 class DriftStd(NamedTuple):
-    """The doubt in a delay (ps) or a gain (a share) between the scans, for each row."""
+    """The uncertainty of a delay (ps) or a gain (a fraction) between the scans, for each row."""
 
     stated: Floats  # by the user, or measured: it enters n_std
     assumed: Floats  # it enters the total alone
@@ -108,7 +108,7 @@ class DriftStd(NamedTuple):
 
 
 def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[DriftStd, DriftStd]:
-    """Of the delay and of the gain, once the geometry's corrections have been made."""
+    """Standard deviations of delay and gain, once the geometry's corrections have been made."""
     corrections = drift.corrections or (Correction(),)
     left = np.array([item.delay_std for item in corrections])
     delay_free = np.array([item.delay == 0 for item in corrections]) & ~pair.differential
@@ -132,5 +132,5 @@ def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[D
 
 
 def repeat_drifts(pair: TracePair) -> list[RepeatDrift]:
-    """Of each side that has repeats."""
+    """The drift among the repeats, for each of the two traces that has any."""
     return [side.scans.drift for side in (pair.reference, pair.sample) if side.scans.drift]

@@ -41,7 +41,7 @@ class Instrument:
         The same for their strength, as a share. By default that of the repeats, or else 0.01.
     convergence
         The beam's rms angle to its axis in degrees, at the sample. It is corrected for in
-        transmission at normal incidence. By default nothing is, and its sin² is in doubt by 0.03.
+        transmission at normal incidence. By default nothing is, and its sin² is uncertain by 0.03.
     convergence_std
         The standard deviation of a stated convergence, in degrees.
 
@@ -134,6 +134,6 @@ def convergence_of(spread: float) -> float:
 
 
 def spread_std(instrument: Instrument) -> float:
-    """The stated doubt in the mean sin²."""
+    """The stated uncertainty in the mean sin²."""
     angle = instrument.convergence or 0.0
     return spread_of(angle + instrument.convergence_std) - spread_of(angle)

@@ -70,7 +70,7 @@ class LinearRipple:
 
     @functools.cached_property
     def _power(self) -> Floats:
-        """How much each frequency says of each mode."""
+        """The weight of each frequency in each mode."""
         return self.weight[:, None] * squared_magnitude(self.shapes)
 
     def _mean(self, values: Floats) -> Floats:

@@ -41,7 +41,7 @@ def _samples(source: Any, reference: Any, coordinates: Any, reading: Mapping[str
 
 
 def _one_reference(source: Any, series: Series, reading: Mapping[str, Any]) -> Trace:
-    """The reference of all, with the cure if its file seems to hold one for each trace."""
+    """The reference of all, with the remedy if its file seems to hold one for each trace."""
     count = math.prod(series.shape)
     try:
         trace = read_trace(source, **reading)

@@ -26,7 +26,7 @@ def defocus_rate(frequency: Floats, spread: float) -> Complexes:
 def coupling(
     index: Complexes, rate: Complexes, known: Complexes, distance: Floats | float
 ) -> Complexes:
-    """Of the first arrival, which crosses ``distance`` um of the unknown.
+    """The beam coupling of the first arrival, which crosses ``distance`` um of the unknown.
 
     ``known`` is the rest of the focus' shift: the sum of d/n, less the air that is displaced.
     """

@@ -74,7 +74,7 @@ def scattering(
     extent: Floats | float,
     p_polarized: bool,
 ) -> Scattering:
-    """Of the first ``extent`` um. All arguments broadcast."""
+    """The scattering matrix of the first ``extent`` um. All arguments broadcast."""
     dark, square = bulk * bulk, transverse * transverse
     change, oblique = surface * surface - dark, p_polarized and bool(square.any())
     whole, reach = np.broadcast(change, wavenumber, depth, extent), extent / depth

@@ -310,7 +310,7 @@ class Media:
         return Terms.single(fresnel.sheet_coupling(medium.index, *wave))
 
     def field_ratio(self, first: int, last: int) -> Terms:
-        """What turns the product of the 1 + r_ij into the ratio of electric fields."""
+        """The factor that turns the product of the 1 + r_ij into the ratio of electric fields."""
         if not self.p_polarized:
             return self.one
         front, back = self.media[first].index, self.media[last].index

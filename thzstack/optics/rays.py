@@ -32,7 +32,7 @@ class Rays(NamedTuple):
 
 
 def extraordinary_share(azimuth: float | None) -> float:
-    """Of the recorded field at normal incidence: projected onto the axis, and back again."""
+    """The extraordinary ray's fraction of the recorded field, at normal incidence."""
     return 0.0 if azimuth is None else round(math.cos(math.radians(azimuth)) ** 2, _SHARE_DIGITS)
 
 
@@ -56,7 +56,7 @@ def check_axes(azimuths: Sequence[float]) -> None:
 
 
 def p_normal_index(ordinary: Complexes, extraordinary: Complexes, transverse: Floats) -> Complexes:
-    """What stands for n cos θ in a p-polarised wave, if the axis lies along the normal."""
+    """The equivalent of n cos θ for a p-polarised wave, if the axis lies along the normal."""
     return forward_root(ordinary**2 * (1 - (transverse / extraordinary) ** 2))
 
 

@@ -29,7 +29,7 @@ class Crossing:
 
 @attrs.frozen(eq=False)
 class Path:
-    """The first arrival, as a logarithm, which holds whole turns and never underflows."""
+    """The first arrival, as a logarithm, which keeps multiples of 2π and never underflows."""
 
     log: Complexes
     delay: float = 0.0

@@ -145,7 +145,7 @@ class TransferFunction:
         return np.asarray(np.exp(exponent) * factor)
 
     def log(self, unknown: Unknowns) -> Complexes:
-        """ln TF_mod, with the whole turns of the first arrival's phase."""
+        """ln TF_mod, with the first arrival's phase unwrapped."""
         exponent, factor = self.parts(unknown)
         return exponent + complex_log(factor)
 

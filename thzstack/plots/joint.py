@@ -40,7 +40,7 @@ def plot_joint(
     total.set(xlabel=FREQUENCY, ylabel="Reduced χ²")
     for name, miss in misses.items():
         each.plot(result.frequency, 100 * np.abs(miss), linewidth=0.9, label=literal(name))
-    each.set(xlabel=FREQUENCY, ylabel="Miss of the model (%)")
+    each.set(xlabel=FREQUENCY, ylabel="Residual (%)")
     each.margins(y=0.3)
     each.set_ylim(bottom=0)
     columns = 2 if max(map(len, misses)) <= _SHORT_NAME else 1

@@ -89,7 +89,7 @@ class ResultBase:
 
     @property
     def n_std(self) -> Floats:
-        """One standard deviation of n, from noise and from the stated doubts of the inputs."""
+        """One standard deviation of n, from noise and the inputs' stated uncertainties."""
         return self.n if self._is_sheet else self._real_std
 
     @property
@@ -99,7 +99,7 @@ class ResultBase:
 
     @property
     def n_total_std(self) -> Floats:
-        """``n_std``, with the doubts that are assumed and those that the echoes show."""
+        """``n_std``, with the assumed uncertainties and the echoes' mismatch."""
         return self.n if self._is_sheet else self._real_total
 
     @property
@@ -149,7 +149,7 @@ class ResultBase:
 
     @property
     def sheet_conductance_total_std(self) -> Floats:
-        """The same, with the doubts that are assumed and those that the echoes show."""
+        """The same, with the assumed uncertainties and the echoes' mismatch."""
         return self._conductance_std(self._real_total, self._imag_total)
 
     def _conductance_std(self, real: Floats, imag: Floats) -> Floats:

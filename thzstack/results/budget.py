@@ -1,4 +1,4 @@
-"""The total error by its sources, and the cure for each."""
+"""The total error by its sources, and the remedy for each."""
 
 from collections.abc import Mapping
 
@@ -25,7 +25,7 @@ CURES = {
 
 
 def budget_name(source: str) -> str:
-    """Doubts that are independent but of one kind differ only after a colon."""
+    """Uncertainties that are independent but of one kind differ only after a colon."""
     return source.partition(":")[0]
 
 
@@ -39,6 +39,6 @@ class BudgetPart:
 
 
 def largest_part(sizes: Mapping[str, float]) -> str:
-    """A phrase that names the largest source, with its cure."""
+    """A phrase that names the largest source, with its remedy."""
     source = budget_name(max(sizes, key=lambda name: np.nan_to_num(sizes[name])))
     return f"mostly from {source}" + (f" ({CURES[source]})" if source in CURES else "")

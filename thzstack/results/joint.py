@@ -119,7 +119,7 @@ class JointResult(Saveable):
 
     @property
     def units(self) -> dict[str, str]:
-        """Of each value: "um", "ps", or "" for a gain, which is a factor."""
+        """Each value's unit: "um", "ps", or "" for a gain, which is a factor."""
         return {x.name: x.unit for x in self._common}
 
     def correlation(self, first: str, second: str) -> Floats | float:

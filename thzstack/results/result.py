@@ -48,9 +48,9 @@ class Result(ResultBase, Tabular):
     index, n, k
         The complex index n + ik, and its two parts. k is above zero for loss.
     n_std, k_std
-        One standard deviation, from noise and from the stated doubts of the inputs.
+        One standard deviation, from noise and the inputs' stated uncertainties.
     n_total_std, k_total_std
-        The same, with the doubts that are assumed and those that the echoes show.
+        The same, with the assumed uncertainties and the echoes' mismatch.
     budget
         The total error by its sources.
     valid
@@ -73,7 +73,7 @@ class Result(ResultBase, Tabular):
     history
         The search's best cost, summed over frequency, by generation.
     warnings
-        Reasons for doubt, each with its cure.
+        Warnings, each with its remedy.
     notes
         What was corrected or forced on the way.
     correction
@@ -129,7 +129,7 @@ class Result(ResultBase, Tabular):
 
     @property
     def psi(self) -> Floats:
-        """Of an :class:`Ellipsometry`: ψ in degrees, with tan ψ = |r_p / r_s| as measured."""
+        """Of an :class:`Ellipsometry`: ψ in degrees, with tan ψ = ``|r_p / r_s|`` as measured."""
         return np.degrees(np.arctan(np.abs(self._ratio)))
 
     @property
@@ -149,7 +149,7 @@ class Result(ResultBase, Tabular):
 
     @property
     def cost(self) -> Floats:
-        """|TF_exp − TF_mod| (Eq. 10)."""
+        """``|TF_exp − TF_mod|`` (Eq. 10)."""
         return np.abs(self.measured_transfer - self.modelled_transfer)
 
     @property

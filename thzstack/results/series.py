@@ -75,9 +75,9 @@ class SeriesResult(SeriesBase):
     index, n, k
         The complex index n + ik, and its two parts. k is above zero for loss.
     n_std, k_std
-        One standard deviation, from noise and from the stated doubts of the inputs.
+        One standard deviation, from noise and the inputs' stated uncertainties.
     n_total_std, k_total_std
-        The same, with the doubts that are assumed and those that the echoes show.
+        The same, with the assumed uncertainties and the echoes' mismatch.
     valid
         False where a number is not to be trusted. The number is still given.
     cost

@@ -99,7 +99,7 @@ class Settings:
     branch
         The m of Eq. 13 to solve for. 0 is the physical branch.
     causal_unwrap
-        Whether to mend the turns that unwrapping loses where the sample is opaque.
+        Whether to correct unwrapping's slips of 2π where the sample is opaque.
     instrument
         What is known of the spectrometer's drift and beam.
     match_echoes

@@ -1,4 +1,4 @@
-"""Finding the named materials within a stack or a geometry, and moving them by their doubt."""
+"""Finding the named materials in a stack or a geometry, and shifting them by their uncertainty."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar

@@ -272,7 +272,7 @@ def check_complete(model: Model) -> None:
 
 
 def susceptibility_with(model: Additive, frequency: Floats, values: Values) -> Complexes:
-    """What the terms add to the background."""
+    """The susceptibility that the terms add to the background."""
     parts = (
         term.formula(frequency, {own: values[name] for own, name in term.names.items()})
         for term in terms_of(model)

@@ -97,7 +97,7 @@ def sheets_of(stack: Multilayer) -> list[Sheet | None]:
 
 
 def indices_of(stack: Multilayer) -> list[Material | Unknown]:
-    """Of the front medium, each slab and the back medium."""
+    """The indices of the front medium, each slab and the back medium."""
     return [stack.front, *(layer.index for layer in slabs_of(stack)), stack.back]
 
 

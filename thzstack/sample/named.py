@@ -97,7 +97,7 @@ class CrystalOfUnstatedCut(Uniaxial):
 
 
 def material(name: str, axis: str | float | None = None) -> Material:
-    """A published material at room temperature. Its doubt enters a result's total error.
+    """A published material at room temperature. Its uncertainty enters a result's total error.
 
     Parameters
     ----------
@@ -114,7 +114,7 @@ def material(name: str, axis: str | float | None = None) -> Material:
     -------
     Material
         With a ``name``, its ``source``, its ``range`` in THz, and ``std(frequency)``, which is the
-        doubt in n plus i times that in k. A crystal is a :class:`Uniaxial` of two of these.
+        uncertainty in n plus i times that in k. A crystal is a :class:`Uniaxial` of two of these.
 
     Raises
     ------

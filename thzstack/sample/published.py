@@ -1,7 +1,7 @@
 """Published indices at room temperature. docs/materials.md says what each source gives.
 
-Every doubt here is thzstack's own judgement of one standard deviation, from the spread between
-sources and grades. So is every range that reaches beyond what its source measured.
+Every uncertainty here is thzstack's own judgement of one standard deviation, from the spread
+between sources and grades. So is every range that reaches beyond what its source measured.
 """
 
 from collections.abc import Callable

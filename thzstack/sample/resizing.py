@@ -56,7 +56,7 @@ def thickened(stack: AnyStack, extras: Mapping[LayerKey | str, float]) -> AnySta
     """With so many um added to a layer, or by name alone to every layer of that name.
 
     Apply the same ``extras`` to the reference, and any difference between the two stays. A resized
-    layer loses its ``thickness_std``, which was the doubt in another thickness.
+    layer loses its ``thickness_std``, which was the uncertainty in another thickness.
     """
     parts = list(stack.layers)
     for place, (part, key) in enumerate(zip(parts, layer_keys(stack), strict=True)):

@@ -1,7 +1,7 @@
-"""Finds turns that unwrapping lost or gained where the sample is opaque.
+"""Finds multiples of 2π that unwrapping lost or gained where the sample is opaque.
 
 Causality ties phase to magnitude. With the minimum phase taken out, what is left is smooth, and a
-slip stands out as a step of whole turns.
+slip stands out as a step of multiples of 2π.
 """
 
 import attrs
@@ -18,7 +18,7 @@ _MOST_GAPS = 40
 _BACKGROUND_DEGREE = 3
 _LEAST_SCATTER = 0.05  # radians that the smooth background is allowed to miss by
 _HIDDEN_DEPTH = 5.0  # nepers that a gap is expected to hide below the noise
-# A step is sure if its distance to a whole turn, plus two standard deviations, is below this.
+# A step is sure if its distance to a multiple of 2π, plus two standard deviations, is below this.
 _MOST_STEP_DOUBT = 0.5
 # The intercept is fitted to this lower share of the bins; the top feels loss above the band.
 _INTERCEPT_SHARE = 0.75
@@ -63,7 +63,7 @@ class Mended:
     _usable: Flags
 
     def intercept(self) -> float:
-        """Of that line, in turns."""
+        """That line's value at zero frequency, in units of 2π."""
         return _intercept(self._excess, self._usable) / (2 * np.pi)
 
 
@@ -157,7 +157,7 @@ def _clear_stretches(suspect: Flags, first: int) -> Integers:
 def _whole_steps(
     excess: Floats, clear: Flags, gaps: Integers, ends: Integers
 ) -> tuple[Integers, Flags]:
-    """The step across each gap in whole turns, and whether the data decide it.
+    """The step across each gap in units of 2π, and whether the data decide it.
 
     One linear fit holds a smooth background, the steps, and the phase of the absorption that each
     gap hides.

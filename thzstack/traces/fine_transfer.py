@@ -1,4 +1,4 @@
-"""The transfer function on the pair's fine grid, and where its phase is in doubt."""
+"""The transfer function on the pair's fine grid, and where its phase is uncertain."""
 
 from typing import Self
 
@@ -27,12 +27,12 @@ class FineTransfer:
     """Arrays are (rows, bins)."""
 
     frequency: Floats
-    angle: Floats  # less the pulse delay; unwrapped, but with any number of turns at the start
+    angle: Floats  # less the pulse delay; unwrapped, but up to a multiple of 2π
     log_magnitude: Floats  # with each spectrum held at its noise
     strength: Floats  # the reference's power, over its peak
     weak: Flags  # under the noise
     lost: Flags  # weak, or turning too fast for unwrapping to be sure which way
-    suspect: Flags  # lost, or turning fast in a dip, where a cut-off ringing can flip a turn
+    suspect: Flags  # lost, or turning fast in a dip, where a cut-off ringing can add or lose 2π
     reference_clear: Flags
 
     def take(self, rows: Integers, count: int | None = None) -> Self:

@@ -143,7 +143,7 @@ def pair_of(scan: Measurement) -> TracePair:
 
 
 def warnings_of(scan: Measurement) -> tuple[WarningText, ...]:
-    """What the readers had to say of either trace and of the pair, and what repeats show."""
+    """The readers' warnings about either trace and the pair, and those from the repeats."""
     found = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
     for name in ("reference", "sample"):
         if getattr(scan, name).repeats is not None:

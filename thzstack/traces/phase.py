@@ -1,4 +1,4 @@
-"""The measured phase with its whole turns, on the pair's own fine grid."""
+"""The unwrapped measured phase, on the pair's own fine grid."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,9 +12,9 @@ from thzstack.traces.causality import Mended, Slip, mend
 from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.pair import TracePair
 
-#: Turns at zero frequency beyond which the phase is about as near to the next branch.
+#: The intercept, in units of 2π, beyond which the next branch is about as near.
 DOUBTFUL_INTERCEPT = 0.35
-# An intercept within this many turns of a whole number settles the branch.
+# An intercept (in units of 2π) this near to an integer settles the branch.
 NEAR_WHOLE = 0.2
 # A gap is wide, like a reststrahlen band, from this share of its frequency and so many bins.
 _WIDE_GAP, _WIDE_GAP_BINS = 0.15, 25
@@ -50,10 +50,10 @@ class Phase:
     remainder: Floats
     blind: Flags  # inside an opaque line, where the spectrum is noise or leakage
     strong: Flags  # clear of the noise
-    sure_below: Floats  # above this frequency the number of turns is not known
-    intercept: Floats  # at zero frequency, in turns, once whole ones are taken out
+    sure_below: Floats  # above this frequency the multiple of 2π is not known
+    intercept: Floats  # at zero frequency, in units of 2π, less the nearest integer
     slips: dict[int, list[Slip]]
-    first: Integers  # the bin from which turns are counted
+    first: Integers  # the bin from which the phase is unwrapped
     unsettled: Flags  # the phase alone does not tell the branch
     undecided: Flags  # and, unless a causal model does, nothing else speaks for this one
     settled_turns: dict[int, float] = attrs.field(factory=dict)  # that such a model added
@@ -65,7 +65,7 @@ class Phase:
         )
 
     def turned(self, row: int, turns: float) -> "Phase":
-        """With a row decided. Half a turn means that the pulse is upside down."""
+        """With a row decided. A shift of π means that the pulse is upside down."""
         whole = turns % 1 == 0
         return attrs.evolve(
             self,
@@ -78,7 +78,7 @@ class Phase:
         )
 
     def bridged(self, row: int, low: float, turns: int, highest: float) -> "Phase":
-        """With the turns beyond a row's gap at ``low`` THz decided, up to ``highest``."""
+        """With the branch beyond a row's gap at ``low`` THz decided, up to ``highest``."""
         beyond = self.frequency > low
         remainder = self.remainder[row] + 2 * np.pi * turns * beyond
         end = float(self.frequency[np.argmax(beyond & ~self.blind[row])])
@@ -92,17 +92,17 @@ class Phase:
         )
 
     def at(self, frequency: Floats, transfer: Complexes) -> Floats:
-        """The angle of ``transfer``, given the turns that the fine grid has counted."""
+        """The angle of ``transfer``, on the branch of the fine grid's unwrapped phase."""
         rough = interpolate_rows(frequency, self.frequency, self.remainder)
         rough += 2 * np.pi * self.delay[:, None] * frequency
         return rough + wrapped(np.angle(transfer) - rough)
 
     def causal_intercept(self, pair: TracePair, cut: Cutter) -> float:
-        """The first row's intercept in turns, once the minimum phase is taken out."""
+        """The first row's intercept in units of 2π, once the minimum phase is taken out."""
         return _mend_rows(pair, np.arange(1), self.first, self.remainder, cut)[0].intercept()
 
     def known_at(self, frequency: Floats) -> Flags:
-        """Where the number of turns can be trusted."""
+        """Where the unwrapped phase can be trusted."""
         return np.asarray((frequency <= self.sure_below[:, None]) & ~self.blind_at(frequency))
 
     def unsure_above(self, row: int) -> float:
@@ -125,7 +125,7 @@ def _with_row(values: NDArray[Any], row: int, new: Any) -> NDArray[Any]:
 
 
 def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
-    """Count turns up to ``highest`` THz; given a ``cut``, also across opaque lines."""
+    """Unwrap the phase up to ``highest`` THz; given a ``cut``, also across opaque lines."""
     top = max(highest, float(pair.reference.band_end.max()))
     fine = FineTransfer.of(pair, int(pair.frequency.searchsorted(top)) + 3)
     frequency, count = fine.frequency, fine.frequency.size
@@ -141,7 +141,7 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
     turns, (unsettled, undecided) = intercept / (2 * np.pi), np.zeros((2, len(pair)), bool)
     if cut:
         hidden = _hides_low_end(fine, pair, first)
-        # Absorption bends the phase, and a line through a bent phase may miss by a turn.
+        # Absorption bends the phase, and a line through a bent phase may be off by 2π.
         doubtful = anchored & (hidden | (_off_whole(turns) > NEAR_WHOLE))
         suspect = fine.suspect & (gaps | (low_weight > 0))
         rows = np.flatnonzero(doubtful | (anchored & suspect.any(axis=1)))
@@ -184,7 +184,7 @@ def _off_whole(turns: Floats | float) -> Floats:
 def _weighed(
     plain: float, causal: float, by_delay: float, *, hidden: bool
 ) -> tuple[float, bool, bool]:
-    """From three counts of the turns: the likeliest, and whether it is unsettled and undecided."""
+    """The likeliest of three estimates of the branch; whether it is unsettled; and undecided."""
     if hidden:
         return causal, True, True
     agree = abs(causal - plain) < 0.5
@@ -212,7 +212,7 @@ def _mend_rows(
 ) -> dict[int, Mended]:
     """Each of those rows, on the turn that ``phase`` has at its bin ``first``.
 
-    It takes the pulse's whole band, so that the turns do not depend on the band asked for, and
+    It takes the pulse's whole band, so that the branch does not depend on the band asked for, and
     matched cuts, without which the lines of humid air differ between traces and look like slips.
     """
     count, groups = phase.shape[1], []

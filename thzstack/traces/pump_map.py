@@ -58,7 +58,7 @@ def delay_axis(coordinates: Mapping[str, Floats]) -> DelayAxis | None:
 
 
 def mean_pulse(references: Any) -> Floats:
-    """Of some of the references, without its baseline."""
+    """The mean of some of the references, without its baseline."""
     rows = np.atleast_2d(references) if references.ndim == 1 else _some(references, _MOST_DELAYS)
     rows = rows[np.isfinite(rows).all(axis=1)]
     pulse = rows.sum(axis=0) / max(len(rows), 1)
@@ -120,7 +120,7 @@ def regridded(
         )
     text = (
         f"At pump delays of {_spoken(delays[rough])} the change varies faster than the delays are "
-        "spaced, so the regridded traces there are in doubt. Record finer steps of the delay."
+        "spaced, so the regridded traces there are uncertain. Record finer steps of the delay."
     )
     warnings = [WarningText(text, "delays-too-coarse")] if rough.any() else []
     return np.moveaxis(found[..., kept, :], -2, axis.number), kept, warnings

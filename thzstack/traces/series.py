@@ -89,7 +89,7 @@ class Series:
     warnings
         What its reader had to say; results pass these on.
     notes
-        What was done to it that is no reason for doubt, such as delays that were dropped.
+        What was done to it that needs no warning, such as delays that were dropped.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Where a crystal leaves a result in doubt."""
+"""Checks of a result for a birefringent crystal."""
 
 from collections.abc import Iterator
 

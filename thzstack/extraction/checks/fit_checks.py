@@ -68,7 +68,7 @@ def doubtful_branch(inversion: Inversion, _: Assessment) -> RowWarnings:
             else "The phase is not seen at low frequencies, and no causal model settles it"
         )
         return (
-            f"{why}, so the branch is in doubt. Compare the branches with PhaseBranchExplorer, or "
+            f"{why}, so the branch is ambiguous. Compare the branches with PhaseBranchExplorer, or "
             "record a scan with more signal at low frequencies."
         )
 
@@ -85,7 +85,7 @@ def beam_beside_sample(inversion: Inversion, _: Assessment) -> RowWarnings:
             f"About {share[row]:.0%} of the field arrives just when the reference does, so that "
             "much of the beam seems to pass beside the sample. "
             + (
-                "It was taken out and the delayed pulse was fitted, but k is in doubt. "
+                "It was taken out and the delayed pulse was fitted, but k is uncertain. "
                 if removed[row]
                 else "No delayed pulse can be told from it, so no point is valid. "
             )

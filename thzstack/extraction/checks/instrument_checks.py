@@ -1,4 +1,4 @@
-"""What the instrument did to a measurement, and where it leaves the result in doubt."""
+"""What the instrument did to a measurement, and the warnings that follow."""
 
 from collections.abc import Iterator
 

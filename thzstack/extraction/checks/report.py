@@ -1,4 +1,4 @@
-"""The warnings and notes of a result. Each warning names its cause and its cure."""
+"""The warnings and notes of a result. Each warning names its cause and its remedy."""
 
 from collections.abc import Iterator, Mapping
 

@@ -141,7 +141,7 @@ class _Curve:
         return np.polynomial.legendre.legvander(place, degree) * self.weight[:, None]
 
     def wiggles(self, degree: int, echo: Complexes | Floats | None = None) -> Complexes:
-        """What a smooth index leaves unexplained, with or without a misplaced echo."""
+        """The residual of a smooth index, with or without a misplaced echo."""
         design = self._polynomials(degree) * self.slope[:, None]
         if echo is not None:
             # An echo that comes early or late is out of phase by more at higher frequencies.

@@ -18,7 +18,7 @@ from thzstack.warning import WarningText
 SLIP_CODES = {"thickness-unit", "not-differential", "step-too-wide"}
 # The warnings by which a fit says that no passive sample gives these traces.
 _IMPOSSIBLE = {"gain", "no-root"}
-# These follow from such a slip, and their cures would mislead.
+# These follow from such a slip, and their remedies would mislead.
 _EXPLAINED = _IMPOSSIBLE | {"echo-mismatch", "response-cut-off", "ripple"}
 # A thickness meant in mm lies below this number, and one meant in um above it.
 _MOST_MILLIMETRES = 30.0

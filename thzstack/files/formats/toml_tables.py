@@ -1,4 +1,4 @@
-"""TOML, with a cure for each slip that people make in typing it."""
+"""TOML, with a remedy for each slip that people make in typing it."""
 
 import re
 import tomllib
@@ -8,7 +8,7 @@ from typing import Any
 from thzstack.errors import InputError
 from thzstack.files.text.decoding import MAX_SMALL_FILE_BYTES, decoded, opened
 
-# What people type that TOML refuses, and the cure.
+# What people type that TOML refuses, and the remedy.
 _SLIPS = (
     (r"[\u2018-\u201e]", "Use straight quotes, not curly ones."),
     (r'"[^"]*\\', "In a path, use / or put it in single quotes: TOML reads \\ as an escape."),

@@ -67,13 +67,13 @@ class Unread:
 
     #: None if it lies in another file.
     shape: tuple[int, ...] | None
-    #: The message, with the cause and the cure.
+    #: The message, with the cause and the remedy.
     reason: str
     #: Whether it could be left on disk.
     is_large: bool = False
 
     def error(self, more: str = "") -> InputError:
-        """The refusal, with any further cure."""
+        """The refusal, with any further remedy."""
         return (LargeArrayError if self.is_large else InputError)(self.reason + more)
 
 

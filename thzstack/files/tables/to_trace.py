@@ -129,7 +129,7 @@ def check_order(table: Table, axis: Column, rows: slice | Sequence[int], what: s
 def assumed_unit_warnings(
     source: str, axis: Floats, field: Floats, unit: time_axis.TimeUnit
 ) -> list[WarningText]:
-    """A warning if the scan is too short and the pulse too quick for a unit that is in doubt."""
+    """A warning if the scan is too short and the pulse too quick for a unit that is uncertain."""
     if unit.lookalike is None:
         return []
     usable = np.isfinite(axis) & np.isfinite(field)
