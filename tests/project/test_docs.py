@@ -10,6 +10,7 @@ import types
 import pytest
 
 import thzstack as ts
+from tests import figures
 from tests.conftest import ROOT
 from tests.helpers import CUVETTE, write_scan
 from thzstack.cli import main
@@ -69,3 +70,11 @@ def test_the_page_on_warnings_lists_every_code():
     }
     assert made <= listed
     assert listed <= {node.value for node in nodes if isinstance(node, ast.Constant)}
+
+
+def test_each_figure_is_small_and_made_by_one_page():
+    texts = [page.read_text(encoding="utf-8") for page in PAGES]
+    made = [name for text in texts[1:] for name in figures.owned(text)]
+    files = list(ROOT.glob("docs/figures/*"))
+    assert sorted(made) == sorted(path.name for path in files)
+    assert all(path.stat().st_size < 60_000 for path in files)
