@@ -22,6 +22,8 @@ _STEEPEST_FALL = -0.6  # of ln n against ln f; Bode's relation gives −0.13 at 
 # The group delay is at least this share of the least phase delay, even in a polar liquid.
 _LEAST_GROUP_SHARE = 0.6
 _EARLY_SHARE = 0.05  # of the energy in the band; a pre-pulse of the instrument holds less
+_PULSE_LENGTH = 2.0  # ps; within this, no signal is told from an earlier one
+_FLOOR = 1e-3  # of the peak power, so that a water line does not blow up the noise
 _LEAST_POINTS = 8
 
 
@@ -69,16 +71,24 @@ def _too_early(inversion: Inversion, root: Complexes, valid: Flags) -> RowWarnin
     least = np.where(valid, root.real, np.inf).min(axis=1)
     least = np.where((valid.sum(axis=1) >= _LEAST_POINTS) & (least > 1), least, 1)
     soonest, due = path.arrival(1 + _LEAST_GROUP_SHARE * (least - 1)), path.arrival(least)
-    onset = pair.sample.scans.onset - pair.reference.scans.onset
+    onset, in_vacuum = (
+        pair.sample.scans.onset - pair.reference.scans.onset,
+        path.arrival(np.ones(1)),
+    )
+    suspect = (onset < soonest) & (soonest - in_vacuum > _PULSE_LENGTH)
     shares = np.zeros(len(root))
-    for row in np.flatnonzero((onset < soonest) & (least > 1) & ~inversion.stacks.splits_pulse):
+    for row in np.flatnonzero(suspect & (not inversion.stacks.splits_pulse)):
         low, high = inversion.frequency[valid[row]][[0, -1]]
         inside = (low <= pair.frequency) & (pair.frequency <= high)
-        cross = pair.cross_spectrum[row, inside] * np.hanning(inside.sum())
-        power = squared_magnitude(np.fft.fft(cross, size := fast_size(4 * cross.size + 1)))
+        # Over the reference's power, so that its own echoes do not pass for an early signal.
+        power = pair.reference.power[row % len(pair.reference.power), inside]
+        transfer = pair.cross_spectrum[row, inside] / (power + _FLOOR * power.max(initial=0))
+        size = fast_size(4 * transfer.size + 1)
+        energy = squared_magnitude(np.fft.fft(transfer * np.hanning(transfer.size), size))
         lags = pair.start_lag + np.fft.fftfreq(size, pair.frequency[1])
-        # The band blurs each pulse by about two over its width.
-        shares[row] = power[lags < soonest[row] - 2 / (high - low)].sum() / (power.sum() + 1e-300)
+        blur = 2 / (high - low)
+        early = (in_vacuum - blur < lags) & (lags < soonest[row] - blur)
+        shares[row] = energy[early].sum() / (energy.sum() + 1e-300)
     return warn_rows(
         shares > _EARLY_SHARE,
         "not-a-material",
