@@ -61,8 +61,11 @@ class Uploads:
                 "all. Download the job, and open it in a new tab."
             )
         try:
-            self._folders.append(Path(tempfile.mkdtemp(dir=self.root)))
-            path = self._folders[-1] / safe_name(name)
+            # Side by side, since a series takes its axis from what differs in the paths.
+            paths = (folder / safe_name(name) for folder in self._folders)
+            if (path := next((x for x in paths if not x.exists()), None)) is None:
+                self._folders.append(Path(tempfile.mkdtemp(dir=self.root)))
+                path = self._folders[-1] / safe_name(name)
             path.write_bytes(content)
         except OSError as error:
             raise InputError(
