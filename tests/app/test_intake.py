@@ -161,6 +161,6 @@ def test_each_mistake_is_told_in_its_own_place(tab):
     assert "Nyquist" in preview(tab).setting_problems[0]
     tab.form.layer[1].thickness = "thin"
     shown = preview(tab)
-    assert shown.stack_problems[0].startswith("Layer 2: Cannot read 'thin um'")
+    assert shown.stack_problems[0].startswith("Layer 2: Cannot read 'thin'")
     assert (shown.chain, shown.traces.problems) == ("", [])
     assert shown.traces.scan is not None

@@ -115,12 +115,24 @@ class MediumEntry:
 
 
 @attrs.define(eq=False)
-class LayerEntry:
-    """``rest`` holds the keys of an opened job that have no field."""
+class Slab:
+    """A ``unit`` left blank is um, but is not stated, so the library still looks for a slip."""
 
     name: str = ""
     thickness: str = ""
-    unit: str = "um"
+    unit: str = ""
+
+    @property
+    def length(self) -> str:
+        """The thickness with any unit. One that was typed goes before the menu's."""
+        number, unit = split_length(self.thickness)
+        return f"{number} {unit or self.unit}".strip()
+
+
+@attrs.define(eq=False)
+class LayerEntry(Slab):
+    """``rest`` holds the keys of an opened job that have no field."""
+
     medium: MediumEntry = attrs.Factory(MediumEntry)
     thickness_std: str = ""
     mismatch_std: str = ""
@@ -134,18 +146,12 @@ class LayerEntry:
         texts = {key: text_of(keys.pop(key, "")) for key in ("name", *_DOUBTS)}
         return cls(
             thickness=thickness,
-            unit=unit or "um",
+            unit=unit or "",
             medium=MediumEntry.taken_from(keys),
             echoes=keys.pop("echoes", None),
             rest=keys,
             **texts,
         )
-
-    @property
-    def length(self) -> str:
-        """The thickness with its unit. One that was typed goes before the menu's."""
-        number, unit = split_length(self.thickness)
-        return f"{number} {unit or self.unit}"
 
     def table(self) -> dict[str, Any]:
         name = {"name": self.name} if self.name.strip() else {}
@@ -155,4 +161,5 @@ class LayerEntry:
             raise InputError("type its thickness.")
         doubts = {key: text for key in _DOUBTS if (text := getattr(self, key).strip())}
         echoes = {} if self.echoes is None else {"echoes": self.echoes}
-        return name | {"thickness": self.length} | self.medium.keys() | doubts | echoes | self.rest
+        thickness = {"thickness": value_of(self.length)}
+        return name | thickness | self.medium.keys() | doubts | echoes | self.rest

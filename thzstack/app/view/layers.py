@@ -105,12 +105,13 @@ class LayersPanel:
     def _thickness(self, entry: LayerEntry) -> None:
         setter = self._session.setter
         typed = widgets.field("Thickness", entry.thickness, setter(entry, "thickness"))
-        unit = widgets.menu("Unit", list(UNITS.items()), entry.unit, setter(entry, "unit"))
+        unit = widgets.menu("Unit", list(UNITS.items()), entry.unit or "um", setter(entry, "unit"))
 
         def move_unit_to_menu() -> None:
             number, name = split_length(entry.thickness)
             if name in UNITS:
                 typed.value, unit.value = number, list(UNITS).index(name)
+                entry.unit = name
 
         typed.on("blur", move_unit_to_menu, args=[])
 

@@ -130,7 +130,7 @@ class Page:
         if scan is None or not scan.thickness or len(layers) != 1:
             return
         if not layers[0].thickness.strip() and layers[0].medium.kind != SHEET:
-            layers[0].thickness, layers[0].unit = f"{scan.thickness:g}", "um"
+            layers[0].thickness, layers[0].unit = f"{scan.thickness:g}", ""
             self._layers.build()
             self._session.edited.set()
             self._traces.report([], ["The layer's thickness is the one that the file records."])

@@ -256,7 +256,7 @@ class ResultsPanel:
         for entries in (form.layer, form.reference_layer or []):
             for number, entry in enumerate(entries, start=1):
                 if (entry.name if entry.name.strip() else f"layer {number}") == layer:
-                    entry.thickness, entry.unit = f"{thickness:.6g}", "um"
+                    entry.thickness, entry.unit = f"{thickness:.6g}", ""
         self._rebuild()
         await self.open("extract")
 

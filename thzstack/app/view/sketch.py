@@ -5,7 +5,16 @@ import math
 
 from nicegui import ui
 
-from thzstack.app.entries import AIR, NUMBER, SHEET, TABLE, UNKNOWN, LayerEntry, MediumEntry
+from thzstack.app.entries import (
+    AIR,
+    NUMBER,
+    SHEET,
+    TABLE,
+    UNKNOWN,
+    LayerEntry,
+    MediumEntry,
+    split_length,
+)
 from thzstack.app.view import widgets
 from thzstack.app.view.session import Session
 from thzstack.errors import InputError
@@ -59,7 +68,8 @@ def _width(entry: LayerEntry) -> float:
 def _thickness(entry: LayerEntry) -> str:
     if entry.medium.kind == SHEET:
         return "sheet"
-    return entry.length.replace(" um", " µm") if entry.thickness.strip() else ""
+    number, unit = split_length(entry.length)
+    return f"{number} {unit or 'um'}".replace(" um", " µm") if entry.thickness.strip() else ""
 
 
 def _material(medium: MediumEntry) -> str:
