@@ -14,21 +14,27 @@ from thzstack.errors import InputError
 
 JOB_NAME = "job.toml"
 # Text under these keys may look like a file's name, but is none.
-_NO_PATHS = ("name", "column", "columns", "time_column", "layer", "thicknesses")
+_NO_PATHS = ("name", "column", "columns", "time_column", "layer", "thicknesses", "coordinates")
 # Python unpacks the other methods a whole block at a time, however large that becomes.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 
 
-def packed(tables: Mapping[str, Any], files: Mapping[str, Path]) -> bytes:
-    """``files`` has the file for each path in the tables. They go beside the job."""
-    names: dict[str, str] = {}
-    for typed, path in files.items():
-        names[typed] = unused_name(path.name, {JOB_NAME, *map(str.casefold, names.values())})
+def packed(jobs: Mapping[str, tuple[Mapping[str, Any], Mapping[str, Path]]]) -> bytes:
+    """By its name, each job's tables and the file for each path in them. All lie side by side."""
+    names: dict[Path, str] = {}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(JOB_NAME, job_text({k: _renamed(x, names) for k, x in tables.items()}))
-        for typed, path in files.items():
-            archive.write(path, names[typed])
+        for job, (tables, files) in jobs.items():
+            new = [path for path in dict.fromkeys(files.values()) if path not in names]
+            for path in new:
+                names[path] = unused_name(
+                    path.name, {x.casefold() for x in (*jobs, *names.values())}
+                )
+            own = {typed: names[path] for typed, path in files.items()}
+            renamed = {key: _renamed(table, own) for key, table in tables.items()}
+            archive.writestr(job, job_text(renamed))
+            for path in new:
+                archive.write(path, names[path])
     return content.getvalue()
 
 

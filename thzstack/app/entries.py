@@ -1,19 +1,27 @@
-"""One trace, medium or layer as it was typed, and as a job file has it."""
+"""One trace, sample, medium or layer as it was typed, and as a job file has it."""
 
 import re
 from collections.abc import Mapping
+from pathlib import PurePosixPath
 from typing import Any, Self
 
 import attrs
 
 from thzstack.app.toml_text import inline, parsed
 from thzstack.errors import InputError
+from thzstack.jobs.dispersion import MODELS
+from thzstack.sample.models import Term
 from thzstack.sample.named import material_names
 from thzstack.sample.published import CRYSTALS
 from thzstack.units import MICROMETRES_IN, plain_unit
 
 #: The kinds of medium beside the named materials.
 UNKNOWN, NUMBER, TABLE, SHEET, AIR = "unknown", "number", "table", "sheet", "air"
+MODEL, GRADED = "model", "graded"
+ROLES = ("reference", "sample")
+#: The models that can be added up.
+TERMS = [name for name, kind in MODELS.items() if issubclass(kind, Term)]
+_PROFILE = ("surface", "bulk", "depth", "face")
 _CHOICES = ("name", "column", "time_column")
 _DOUBTS = ("thickness_std", "mismatch_std")
 
@@ -21,7 +29,7 @@ _DOUBTS = ("thickness_std", "mismatch_std")
 def value_of(text: str) -> Any:
     """What a field's text means in a job. The library judges text that is no number."""
     text = text.strip()
-    if text.startswith(("{", "[")):
+    if text.startswith(("{", "[")) or text in ("true", "false"):
         return parsed(f"value = {text}", repr(text))["value"]
     if re.fullmatch(r"[-+]?\d{1,18}", text):
         return int(text)
@@ -32,6 +40,11 @@ def value_of(text: str) -> Any:
 
 def text_of(value: Any) -> str:
     return value if isinstance(value, str) else inline(value)
+
+
+def typed(texts: Mapping[str, str]) -> dict[str, Any]:
+    """The values of the fields that are not blank."""
+    return {key: value_of(text) for key, text in texts.items() if text.strip()}
 
 
 def split_length(text: str) -> tuple[str, str | None]:
@@ -71,10 +84,15 @@ class TraceEntry:
 
 @attrs.define
 class MediumEntry:
-    """By the kind, ``text`` is an index, a file, a conductance, an axis, or what is replaced."""
+    """By the kind, ``text`` is an index, a file, a conductance, an axis, or what is replaced.
+
+    ``terms`` are those of a model, or of a graded medium's surface, each as a table of texts.
+    """
 
     kind: str = NUMBER
     text: str = ""
+    terms: list[dict[str, str]] = attrs.Factory(list)
+    profile: dict[str, str] = attrs.Factory(lambda: dict.fromkeys(_PROFILE, ""))
 
     @classmethod
     def taken_from(cls, keys: dict[str, Any]) -> Self:
@@ -82,6 +100,11 @@ class MediumEntry:
             text = text_of(keys.pop("conductance"))
             return cls(SHEET, "" if text.casefold() == UNKNOWN else text)
         index = keys.pop("index", UNKNOWN if UNKNOWN in keys else "")
+        if terms := _terms_in(index):
+            return cls(MODEL, terms=terms)
+        if isinstance(index, Mapping) and {*_PROFILE[:3]} <= index.keys() <= {*_PROFILE}:
+            profile = {key: text_of(index.get(key, "")) for key in _PROFILE}
+            return cls(GRADED, terms=_terms_in(index["surface"]), profile=profile)
         is_cut = isinstance(index, Mapping) and index.keys() == {"material", "axis"}
         if is_cut and str(index["material"]) in CRYSTALS:
             return cls(index["material"], text_of(index["axis"]))
@@ -100,6 +123,15 @@ class MediumEntry:
         if self.kind == UNKNOWN:
             is_air = text.casefold() in ("", AIR)
             return {"index": UNKNOWN} | ({} if is_air else {"replaces": value_of(text)})
+        terms = [typed(term) for term in self.terms]
+        if self.kind == GRADED:
+            if not (profile := typed(self.profile)).keys() >= {"bulk", "depth"}:
+                raise InputError("type the index of its bulk, and the depth.")
+            return {"index": profile | {"surface": terms or profile.get("surface", UNKNOWN)}}
+        if self.kind == MODEL:
+            if not terms:
+                raise InputError("add a term to its model.")
+            return {"index": terms}
         if self.kind == SHEET:
             return {"conductance": value_of(text or UNKNOWN)}
         if self.kind == AIR:
@@ -112,6 +144,25 @@ class MediumEntry:
             wanted = "type its index, such as 1.95" if self.kind == NUMBER else "choose its table"
             raise InputError(f"{wanted}, or choose a material.")
         return {"index": text if self.kind == TABLE else value_of(text)}
+
+    def model_values(self) -> dict[str, tuple[dict[str, str], str]]:
+        """By the library's name for it, the term and the key that hold each value."""
+        found = {}
+        for number, term in enumerate(self.terms, start=1):
+            for key in attrs.fields_dict(MODELS[term["model"]]).keys() - {"background"}:
+                found[f"{key}_{number}" if self.terms[1:] else key] = term, key
+        for term in sorted(self.terms, key=lambda x: "background" not in x)[:1]:
+            found["background"] = term, "background"
+        start = "surface_" * (self.kind == GRADED)
+        return {start + name: found[name] for name in sorted(found)}
+
+
+def _terms_in(index: Any) -> list[dict[str, str]]:
+    """None of them, unless the index is a plain sum of terms."""
+    tables = index if isinstance(index, list) else [index]
+    if not all(isinstance(x, Mapping) and x.get("model") in TERMS for x in tables):
+        return []
+    return [{key: text_of(value) for key, value in table.items()} for table in tables]
 
 
 @attrs.define(eq=False)
@@ -127,6 +178,45 @@ class Slab:
         """The thickness with any unit. One that was typed goes before the menu's."""
         number, unit = split_length(self.thickness)
         return f"{number} {unit or self.unit}".strip()
+
+
+@attrs.define(eq=False)
+class SampleEntry(Slab):
+    """Its thickness counts only beside other samples. ``recorded`` is one that a file filled in.
+
+    A series may be ``paired`` with as many references. Its ``axes``, each a name and its values,
+    are none while they stand as they were read.
+    """
+
+    traces: dict[str, TraceEntry] = attrs.Factory(lambda: {role: TraceEntry() for role in ROLES})
+    recorded: str = ""
+    is_series: bool = False
+    paired: bool = False
+    axes: list[list[str]] = attrs.Factory(list)
+
+    @property
+    def label(self) -> str:
+        files = self.traces["sample"].files
+        return self.name.strip() or (PurePosixPath(files[0]).stem if files else "sample")
+
+    def choose(self, role: str, entry: TraceEntry) -> None:
+        """Other files have another axis, and as many references as samples go in pairs."""
+        self.traces[role] = entry
+        counts = {len(each.files) for each in self.traces.values()}
+        self.paired = len(counts) == 1 and counts != {1}
+        if role == "sample":
+            self.axes = []
+
+    def series(self) -> dict[str, Any]:
+        roles = ROLES if self.paired else ROLES[1:]
+        table = {role: self.traces[role].source() for role in roles if self.traces[role].files}
+        axes = {
+            name.strip(): [value_of(x) for x in re.split(r"[\s,;]+", values) if x]
+            for name, values in self.axes
+        }
+        if "" in axes or any(isinstance(x, str) for values in axes.values() for x in values):
+            raise InputError("Give each axis a name, and its values as numbers: 10, 20, 40.")
+        return table | ({"coordinates": axes} if axes else {})
 
 
 @attrs.define(eq=False)

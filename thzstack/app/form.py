@@ -9,18 +9,26 @@ import attrs
 
 from thzstack.app.entries import (
     AIR,
+    GRADED,
+    MODEL,
+    ROLES,
+    SHEET,
     UNKNOWN,
     LayerEntry,
     MediumEntry,
+    SampleEntry,
+    Slab,
     TraceEntry,
     text_of,
+    typed,
     value_of,
 )
 from thzstack.app.toml_text import job_text, parsed
+from thzstack.app.uploads import unused_name
 from thzstack.errors import InputError, located
+from thzstack.jobs.modelled import parameters_task
 from thzstack.limits import MAX_LAYERS
 
-ROLES = ("reference", "sample")
 #: A job's keys, as table.key, that have a field of text, two such fields, or a menu or a tick.
 TEXTS = (
     "fit.step",
@@ -41,6 +49,7 @@ CHOICES = (
     "geometry.kind",
     "geometry.polarization",
     "geometry.mirror",
+    "geometry.sign",
     "instrument.file",
     "fit.model",
     "fit.fitter",
@@ -50,17 +59,23 @@ CHOICES = (
     "dispersion.thicknesses",
 )
 _STACKS = {"layer": "Layer", "reference_layer": "Reference layer"}
-_ONLY_IN_REFLECTION = ("mirror", "offset", "offset_std")
+#: The keys that the page shows, and puts into the job, only in these geometries.
+_ONLY_IN = dict.fromkeys(("mirror", "offset", "offset_std"), ("reflection",)) | {
+    "sign": ("ellipsometry",),
+    "polarization": ("transmission", "reflection"),
+}
 
 
 @attrs.define(eq=False)
 class Form:
     """It keeps text as it was typed, right or wrong. What is blank or None is left out of the job.
 
-    ``rest`` is TOML for the keys that have no field, so that any job opens whole.
+    ``rest`` is TOML for the keys that have no field, so that any job opens whole. The tables are
+    those of the sample that is ``current``. ``free`` has the bounds of each free parameter.
     """
 
-    traces: dict[str, TraceEntry] = attrs.Factory(lambda: {role: TraceEntry() for role in ROLES})
+    samples: list[SampleEntry] = attrs.Factory(lambda: [SampleEntry()])
+    current: int = 0
     layer: list[LayerEntry] = attrs.Factory(
         lambda: [LayerEntry("sample", medium=MediumEntry(UNKNOWN))]
     )
@@ -71,6 +86,8 @@ class Form:
     texts: dict[str, str] = attrs.Factory(lambda: dict.fromkeys(TEXTS, ""))
     ranges: dict[str, list[str]] = attrs.Factory(lambda: {key: ["", ""] for key in RANGES})
     choices: dict[str, Any] = attrs.Factory(lambda: dict.fromkeys(CHOICES))
+    free: dict[str, dict[str, str]] = attrs.Factory(dict)
+    shared: list[str] = attrs.Factory(list)
     rest: str = ""
 
     @classmethod
@@ -78,6 +95,11 @@ class Form:
         rest, form = copy.deepcopy(dict(tables)), cls(layer=[])
         _check_shape(rest)
         form._take_traces(rest.get("measurement", {}))
+        if "series" in rest:
+            form._take_series(rest["series"])
+        if "parameters" in rest:
+            form._take_parameters(parameters_task(rest, {}))
+            del rest["parameters"]
         for key in _STACKS.keys() & rest.keys():
             setattr(form, key, [LayerEntry.of(table) for table in rest.pop(key)])
         for side in form.sides.keys() & rest.keys():
@@ -106,9 +128,116 @@ class Form:
         if table.keys().isdisjoint((*ROLES, "file")):
             table.pop("name", None)
 
+    def _take_series(self, table: dict[str, Any]) -> None:
+        sample = self.sample
+        sample.is_series, sample.paired = True, "reference" in table
+        for role in ROLES:
+            if role in table and (entry := TraceEntry.of(table[role])) is not None:
+                self.traces[role] = entry
+                del table[role]
+        axes = table.get("coordinates")
+        if isinstance(axes, Mapping) and all(isinstance(x, list) for x in axes.values()):
+            sample.axes = [[name, ", ".join(map(text_of, x))] for name, x in axes.items()]
+            del table["coordinates"]
+
+    def _take_parameters(self, task: Mapping[str, Any]) -> None:
+        free, shared = (
+            [x] if isinstance(x, str) else x for x in (task["free"], task.get("shared"))
+        )
+        try:
+            bounds = free if isinstance(free, Mapping) else {name + "": {} for name in free or []}
+            self.free = {x: {k: text_of(v) for k, v in own.items()} for x, own in bounds.items()}
+            self.shared = [name + "" for name in shared or []]
+        except (TypeError, AttributeError):
+            raise InputError("free and shared list names; free may give each a table.") from None
+
     @property
-    def is_reflection(self) -> bool:
-        return str(self.choices["geometry.kind"]).strip().casefold() == "reflection"
+    def sample(self) -> SampleEntry:
+        return self.samples[self.current]
+
+    @property
+    def traces(self) -> dict[str, TraceEntry]:
+        return self.sample.traces
+
+    @property
+    def labels(self) -> list[str]:
+        """One for each sample, and no two alike."""
+        labels: list[str] = []
+        for sample in self.samples:
+            labels.append(unused_name(sample.label, set(map(str.casefold, labels))))
+        return labels
+
+    def each(self) -> list[Self]:
+        """A view for each sample, which shares its entries with this form."""
+        return [attrs.evolve(self, current=at) for at in range(len(self.samples))]
+
+    @property
+    def measured(self) -> LayerEntry | None:
+        """The layer whose thickness each sample has for itself."""
+        slabs = [x for x in self.layer if x.medium.kind != SHEET]
+        sought = [x for x in slabs if x.medium.kind in (UNKNOWN, MODEL, GRADED)]
+        return next(iter(sought or slabs), None)
+
+    def slab(self, layer: LayerEntry) -> Slab:
+        """The entry that holds this layer's thickness."""
+        return self.sample if self.samples[1:] and layer is self.measured else layer
+
+    def set_samples(self, samples: list[SampleEntry], current: int) -> None:
+        """A thickness moves between its layer and its sample, as that gains or loses company."""
+        layer, first = self.measured, self.samples[0]
+        if layer and samples[1:] and not self.samples[1:]:
+            first.thickness, first.unit = layer.thickness, layer.unit
+        elif layer and self.samples[1:] and not samples[1:]:
+            layer.thickness, layer.unit = samples[0].thickness, samples[0].unit
+        self.samples, self.current = samples, current
+
+    def set_thickness(self, name: str, number: str, unit: str) -> None:
+        for entries in (self.layer, self.reference_layer or []):
+            for entry in entries:
+                if self.name_of(entry) == name:
+                    slab = self.slab(entry)
+                    slab.thickness, slab.unit = number, unit
+
+    def follow_recorded(self, thickness: float | None) -> bool:
+        """A thickness that a file filled in goes with that file. It tells whether any changed."""
+        sample, text = self.sample, f"{thickness:g}" if thickness else ""
+        if (layer := self.measured) is None or text == sample.recorded:
+            return False
+        slab, before, sample.recorded = self.slab(layer), sample.recorded, text
+        if slab.thickness != before or not (before or len(self.layer) == 1):
+            return False
+        slab.thickness, slab.unit = text, ""
+        return True
+
+    def name_of(self, layer: LayerEntry) -> str:
+        """As the library calls it."""
+        entries = self.layer if layer in self.layer else self.reference_layer or []
+        return layer.name if layer.name.strip() else f"layer {entries.index(layer) + 1}"
+
+    @property
+    def named_media(self) -> list[tuple[str, MediumEntry]]:
+        layers = [*self.layer, *(self.reference_layer or [])]
+        return [*((self.name_of(x), x.medium) for x in layers), *self.sides.items()]
+
+    def rename(self, layer: LayerEntry, name: str) -> None:
+        """Its free parameters stay free."""
+        old, layer.name = self.name_of(layer), name
+        if old not in dict(self.named_media):
+            moved = {
+                x: self.name_of(layer) + x[len(old) :] for x in self.free if x.startswith(f"{old}.")
+            }
+            self.free = {moved.get(x, x): bounds for x, bounds in self.free.items()}
+            self.shared = [moved.get(x, x) for x in self.shared]
+
+    def fix(self, prefix: str, *, but: str = "") -> None:
+        """The parameters of this layer or medium are no longer free."""
+        kept = [x for x in self.free if not x.startswith(f"{prefix}.") or x == f"{prefix}.{but}"]
+        self.free = {name: self.free[name] for name in kept}
+        self.shared = [name for name in self.shared if name in kept]
+
+    @property
+    def geometry(self) -> str:
+        return str(self.choices["geometry.kind"] or "transmission").strip().casefold()
 
     @property
     def has_layers(self) -> bool:
@@ -117,24 +246,32 @@ class Form:
 
     @property
     def media(self) -> list[MediumEntry]:
-        layers = [*self.layer, *(self.reference_layer or [])]
-        return [*(entry.medium for entry in layers), *self.sides.values()]
+        return [medium for _, medium in self.named_media]
 
     def names_file(self, name: str) -> bool:
         """Whether any path in it ends in this name, inside a model or a table too."""
         texts = [file for entry in self.traces.values() for file in entry.files]
-        texts += [medium.text for medium in self.media]
+        for medium in self.media:
+            texts += [
+                medium.text,
+                *(x for y in (medium.profile, *medium.terms) for x in y.values()),
+            ]
         texts += [self.rest, *map(text_of, self.choices.values())]
         return any(re.search(rf"""(^|["'/\\]){re.escape(name)}($|["'])""", x) for x in texts)
 
-    def measurement(self) -> dict[str, Any]:
-        """That table alone, so that the traces show while the layers are still being typed."""
+    def sources(self) -> dict[str, Any]:
+        """The traces' tables alone, so that they show while the layers are still being typed."""
         reference, sample = (self.traces[role] for role in ROLES)
-        if reference.files and reference == sample and reference.column is None:
+        tables = {"series": self.sample.series()} if self.sample.is_series else {}
+        if reference.files and reference == sample and reference.column is None and not tables:
             files = {"file": reference.source()}
         else:
-            files = {role: entry.source() for role, entry in self.traces.items() if entry.files}
-        return files | {k: x for k, x in self._table("measurement").items() if k not in files}
+            own = {k: x for k, x in self.traces.items() if k not in tables.get("series", {})}
+            files = {role: entry.source() for role, entry in own.items() if entry.files}
+        return {
+            name: table | {k: x for k, x in self._table(name).items() if k not in table}
+            for name, table in ({"measurement": files} | tables).items()
+        }
 
     def stack(self) -> dict[str, Any]:
         """The tables of the layers and of the media around them."""
@@ -143,8 +280,10 @@ class Form:
             if (entries := getattr(self, key)) is not None:
                 tables[key] = []
                 for number, entry in enumerate(entries, start=1):
+                    slab = self.slab(entry)
                     with located(f"{word} {number}"):
-                        tables[key].append(entry.table())
+                        own = attrs.evolve(entry, thickness=slab.thickness, unit=slab.unit)
+                        tables[key].append(own.table())
         for side, medium in self.sides.items():
             with located(f"The {side} medium"):
                 if keys := self._table(side) | (medium.keys() if medium.kind != AIR else {}):
@@ -152,11 +291,16 @@ class Form:
         return tables
 
     def tables(self) -> dict[str, Any]:
-        tables = {"measurement": self.measurement(), **self.stack()}
+        tables = self.sources() | self.stack()
         for name in ("geometry", "instrument", "fit", "thickness", "dispersion"):
             if table := self._table(name):
                 tables[name] = table
+        if self.free:
+            tables["parameters"] = {"free": {name: typed(x) for name, x in self.free.items()}}
+            if self.sample.is_series and self.shared:
+                tables["parameters"]["shared"] = list(self.shared)
         rest = self._rest()
+        rest.pop("series", None)  # it is in, if this sample is one
         for key in rest.keys() & tables.keys() & _STACKS.keys():
             raise InputError(f"Other keys: enter each [[{key}]] in the table of layers.")
         return tables | {name: table for name, table in rest.items() if name not in tables}
@@ -171,7 +315,7 @@ class Form:
         keys = {}
         for name in (*CHOICES, *RANGES, *TEXTS):
             place, key = name.split(".")
-            is_hidden = key in _ONLY_IN_REFLECTION and not self.is_reflection
+            is_hidden = self.geometry not in _ONLY_IN.get(key, (self.geometry,))
             if place == table and not is_hidden and (value := self._value(name)) is not None:
                 keys[key] = value
         return keys | {k: x for k, x in self._rest().get(table, {}).items() if k not in keys}

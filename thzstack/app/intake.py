@@ -2,16 +2,18 @@
 
 import contextlib
 import copy
+import fnmatch
 import io
+import re
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import attrs
 
 from thzstack.app.archive import JOB_NAME, unpacked
-from thzstack.app.entries import TABLE, TraceEntry, text_of
-from thzstack.app.form import ROLES, Form
+from thzstack.app.entries import ROLES, TABLE, SampleEntry, TraceEntry, text_of
+from thzstack.app.form import Form
 from thzstack.app.uploads import Uploads, last_name, plain_path, unused_name
 from thzstack.errors import InputError, located
 from thzstack.files.formats.detection import read_document
@@ -20,9 +22,13 @@ from thzstack.files.instrument_files import read_instrument
 from thzstack.files.material_files import load_material
 from thzstack.files.tables import labels, time_axis
 from thzstack.files.tables.columns import ColumnChooser
+from thzstack.files.tables.numbered_names import natural_key, numbered_axis
 from thzstack.files.tables.table import Document, Table
 from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.job import is_job_file, read_tables
+
+# So many traces in one drop, or in one file, are taken as a series.
+_MANY = 3
 
 
 @attrs.define
@@ -45,14 +51,16 @@ class Intake:
             with self._noting_problems():
                 self._open_job(stored[chosen])
                 opened = True
-                self.notes += [f"Of the {len(jobs)} jobs, {chosen} was opened."] if jobs[1:] else []
+                if jobs[1:] and not self._open_as_samples([stored[name] for name in jobs]):
+                    self.notes.append(f"Of the {len(jobs)} jobs, {chosen} was opened.")
             if not opened:
                 return  # its traces would land beside the layers of another job
         others = {name: path for name, path in stored.items() if name not in jobs}
         if opened:
             self.uploads.files |= others | {x: stored[x] for x in jobs if self._names_instrument(x)}
-            if self._has_traces():
-                return
+        self._match_patterns(list(others))
+        if opened and self._has_traces():
+            return
         traces: dict[str, Document] = {}
         for name, path in others.items():
             with self._noting_problems():
@@ -73,15 +81,33 @@ class Intake:
     def _open_job(self, path: Path) -> None:
         tables, notes = read_tables(path)
         with located(path):
-            if "series" in tables:
-                raise InputError("it describes a series. Run `thzstack series` on it.")
             form = Form.of(tables)
-        if "measurement" not in tables:
-            form.traces = self.form.traces
+        if tables.keys().isdisjoint(("measurement", "series")):
+            form.samples = [attrs.evolve(copy.deepcopy(self.form.sample), recorded="")]
             for new, old in ((form.choices, self.form.choices), (form.ranges, self.form.ranges)):
                 new.update({key: x for key, x in old.items() if key.startswith("measurement.")})
         self.form = form
         self.notes += notes
+
+    def _open_as_samples(self, paths: Sequence[Path]) -> bool:
+        """Jobs that differ only in their traces and one thickness, as the page saves them."""
+        form = copy.deepcopy(self.form)
+        with contextlib.suppress(InputError):
+            singles = [Form.of(read_tables(path)[0]) for path in paths]
+            for single, path in zip(singles, paths, strict=True):
+                single.set_samples([single.sample] * 2, 0)
+                single.sample.name = path.stem
+            form.samples = [single.sample for single in singles]
+            if [x.tables() for x in form.each()] == [x.tables() for x in singles]:
+                self.form = form
+        return self.form is form
+
+    def _match_patterns(self, names: Sequence[str]) -> None:
+        """A job's "T_*.txt" is matched to the dropped names, and never to a folder."""
+        for entry in self.form.traces.values():
+            if len(entry.files) == 1 and re.search(r"[*?]", pattern := plain_path(entry.files[0])):
+                found = fnmatch.filter(names, pattern) or fnmatch.filter(names, last_name(pattern))
+                entry.files = in_order(found) or entry.files
 
     def _has_traces(self) -> bool:
         """Whether no role waits for a file. One that the menus cannot show is the job's affair."""
@@ -143,10 +169,15 @@ class Intake:
     def _place(self, traces: Mapping[str, Document]) -> None:
         entries, names = self.form.traces, list(traces)
         free = [role for role, x in entries.items() if not any(map(self._holds, x.files))]
+        sample = self.form.sample
         if len(names) == 1 and _holds_both(traces[names[0]], is_alone=len(free) == len(ROLES)):
-            entries.update({role: TraceEntry([names[0]]) for role in ROLES})
+            for role in ROLES:
+                sample.choose(role, TraceEntry([names[0]]))
+            sample.is_series = False
             return
-        chosen = {role: name for name in reversed(names) if (role := _role_in(name))}
+        if self._place_many(traces):
+            return
+        chosen = {told: name for name in reversed(names) if (told := _role_in(name))}
         # A further file that does not say what it is, is the next sample.
         open_roles = ROLES if len(names) > 1 else free or ROLES[1:]
         spare = [name for name in names if name not in chosen.values()]
@@ -158,12 +189,39 @@ class Intake:
             if lacking := [file for file in entries[role].files if not self._holds(file)]:
                 self.notes.append(f"{name} is the {role}, in place of the job's {lacking[0]}.")
             # A file of the same shape most likely wants the same choices.
-            entries[role] = self._entry(name, traces[name], entries[role])
+            sample.choose(role, self._entry(name, traces[name], entries[role]))
+            if role == "sample":
+                sample.is_series = entries[role].column is None and _is_series(traces[name])
         if len(names) > len(chosen):
             self.notes.append(
-                f"{len(chosen)} of the {len(names)} files are in use. Choose others in the menus; "
-                "several for one trace are averaged as repeats."
+                f"{len(chosen)} of the {len(names)} files are in use. Choose others in the menus, "
+                "or press Add sample."
             )
+
+    def _place_many(self, traces: Mapping[str, Document]) -> bool:
+        """Many samples are a series, until the user says otherwise."""
+        sample = self.form.sample
+        groups = {
+            role: in_order(x for x in traces if (_role_in(x) or "sample") == role) for role in ROLES
+        }
+        if max(map(len, groups.values())) < _MANY:
+            return False
+        first = traces[groups["sample"][0]] if groups["sample"] else None
+        if first and any(map(holds_pair, first.tables.values())):
+            sample.choose("reference", TraceEntry(groups["sample"][:1]))
+            sample.choose("sample", TraceEntry(groups["sample"][:1]))
+            sample.is_series = False
+            more = [TraceEntry([name]) for name in groups["sample"][1:]]
+            added = [SampleEntry(traces={role: copy.deepcopy(x) for role in ROLES}) for x in more]
+            self.form.set_samples([*self.form.samples, *added], self.form.current)
+            self.notes.append("Each file holds its own reference, and is a sample of its own.")
+            return True
+        for role, names in groups.items():
+            if names:
+                entry = self._entry(names[0], traces[names[0]], sample.traces[role])
+                sample.choose(role, attrs.evolve(entry, files=names))
+        sample.is_series = len(groups["sample"]) > 1 or (first is None and sample.is_series)
+        return True
 
     def _entry(self, name: str, document: Document, before: TraceEntry) -> TraceEntry:
         with contextlib.suppress(InputError):
@@ -237,7 +295,29 @@ def _holds_both(document: Document, *, is_alone: bool) -> bool:
     return False
 
 
+def _is_series(document: Document) -> bool:
+    """A raster, or a matrix whose traces do not say that they are repeats."""
+    fields = []
+    try:
+        table = document.table(None)
+        if any(column.values.ndim > 1 for column in table.columns):
+            return True
+        fields = (chooser := ColumnChooser.of(table)).non_axes
+        chooser.one_trace()
+    except InputError:
+        return len(fields) >= _MANY
+    return False
+
+
+def in_order(files: Iterable[str]) -> list[str]:
+    """By the number that will be their axis, so that references and samples pair up."""
+    names = sorted(files, key=natural_key)
+    for numbers in numbered_axis(names, among_others=True).values():
+        return [names[at] for at in numbers.argsort()]
+    return names
+
+
 def _role_in(name: str) -> str | None:
-    if labels.has_word(last_name(name), labels.REFERENCE | labels.EMPTY_BEAM):
+    if labels.has_word(last_name(name), labels.REFERENCE | labels.EMPTY_BEAM | {"bare"}):
         return "reference"
     return "sample" if labels.has_word(last_name(name), labels.SAMPLE) else None

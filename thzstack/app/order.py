@@ -8,13 +8,19 @@ from typing import Any
 
 import attrs
 
-from thzstack.app.archive import packed
-from thzstack.app.uploads import Finder
+from thzstack.app.archive import JOB_NAME, packed
+from thzstack.app.uploads import Finder, safe_name, unused_name
 from thzstack.errors import InputError, checked_table
 from thzstack.jobs.dispersion import tasks_from
 from thzstack.jobs.job import Job, sample_from, table_names
 from thzstack.jobs.paths import only_from
-from thzstack.jobs.tables import material_from, measurement_from
+from thzstack.jobs.series import series_from
+from thzstack.jobs.tables import keywords_from, material_from, measurement_from, stacks_from
+from thzstack.results.settings import Settings
+from thzstack.sample.stack import Stack
+from thzstack.traces.measurement import Measurement
+from thzstack.traces.series import Series
+from thzstack.traces.trace import Trace
 from thzstack.warning import collecting
 
 #: Under ``only_from`` a job's folder plays no part.
@@ -48,20 +54,60 @@ class Order:
     files: dict[str, Path]
 
     def job(self) -> Job:
+        """Of one scan with an unknown."""
+        if "series" in self.tables:
+            raise InputError("This takes one scan, and not a series. Choose one sample's file.")
         with reading(self.files):
-            return self._job()
+            scan = self._scan()
+            stack, settings = sample_from(self.tables, NO_FOLDER, {}, scan.thickness)
+            return Job(scan, stack, settings, tasks=self._tasks())
 
-    def archive(self) -> bytes:
-        """The job file beside every file that it names."""
+    def series(self) -> tuple[Trace | Series, Series, Stack, Settings]:
+        """The references and the samples of a series with an unknown."""
+        with reading(self.files):
+            reference, series = self._series()
+            return reference, series, *sample_from(self.tables, NO_FOLDER, {}, None, "newton")
+
+    def modelled(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
+        """With the keywords of ``fit_model``. The stack needs no unknown."""
+        with reading(self.files):
+            return self._modelled()
+
+    def named(self) -> dict[str, Path]:
+        """The file for each path in the tables."""
         with reading(self.files) as finder:
-            self._job()
-        return packed(self.tables, finder.found)
+            self._modelled()
+            self._tasks()
+        return finder.found
 
-    def _job(self) -> Job:
-        tables = checked_table(self.tables, table_names())
-        if tables["measurement"].keys().isdisjoint(("reference", "sample", "file")):
+    def _modelled(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
+        keywords: dict[str, Any] = {}
+        scan: Measurement | Series
+        if "series" in self.tables:
+            keywords["reference_trace"], scan = self._series()
+        else:
+            scan = self._scan()
+        stack, keywords["reference"] = stacks_from(self.tables, NO_FOLDER)
+        return scan, stack, keywords | keywords_from(self.tables, NO_FOLDER, {})
+
+    def _scan(self) -> Measurement:
+        table = checked_table(self.tables, table_names())["measurement"]
+        if table.keys().isdisjoint(("reference", "sample", "file")):
             raise InputError("Drop the reference's and the sample's files first.")
-        scan = measurement_from(tables["measurement"], NO_FOLDER, (), {})
-        stack, settings = sample_from(tables, NO_FOLDER, {}, scan.thickness)
-        tasks = tasks_from(tables, lambda part: material_from(part, NO_FOLDER))
-        return Job(scan, stack, settings, tasks=tasks)
+        return measurement_from(table, NO_FOLDER, (), {})
+
+    def _series(self) -> tuple[Trace | Series, Series]:
+        tables = checked_table(self.tables, [*table_names(), "series"])
+        return series_from(tables, NO_FOLDER, (), {})[:2]
+
+    def _tasks(self) -> dict[str, dict[str, Any]]:
+        return tasks_from(self.tables, lambda part: material_from(part, NO_FOLDER))
+
+
+def archive_of(orders: Mapping[str, Order]) -> bytes:
+    """A job file for each sample, by its name, beside every file that they name."""
+    jobs: dict[str, Any] = {}
+    for label, order in orders.items():
+        name = safe_name(f"{label.replace('/', '_')}.toml") if len(orders) > 1 else JOB_NAME
+        jobs[unused_name(name, set(map(str.casefold, jobs)))] = order.tables, order.named()
+    return packed(jobs)

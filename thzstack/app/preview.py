@@ -8,12 +8,13 @@ from typing import Any
 
 import attrs
 
-from thzstack.app.entries import TraceEntry
-from thzstack.app.form import ROLES, Form
+from thzstack.app.entries import ROLES, TraceEntry
+from thzstack.app.form import Form
 from thzstack.app.intake import holds_pair
 from thzstack.app.order import NO_FOLDER, reading, reworded
 from thzstack.echoes.explanation import Verdict
 from thzstack.errors import InputError
+from thzstack.estimation.parameters import Parameter
 from thzstack.extraction.planning import check_solvable, stacks_of, with_band_and_step
 from thzstack.files.description import describe
 from thzstack.files.formats.detection import read_document
@@ -22,11 +23,23 @@ from thzstack.files.tables.columns import ColumnChooser
 from thzstack.files.tables.table import Column, Document
 from thzstack.jobs.job import sample_from
 from thzstack.jobs.paths import job_path
-from thzstack.jobs.tables import TIME_KEYS, measurement_from, source_from, stacks_from
+from thzstack.jobs.series import series_from
+from thzstack.jobs.tables import (
+    TIME_KEYS,
+    keywords_from,
+    measurement_from,
+    source_from,
+    stacks_from,
+)
+from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings
+from thzstack.sample.multilayer import has_unknown
+from thzstack.studies.modelling.catalogue import catalogue, owners_of
+from thzstack.studies.modelling.scene import Scene
 from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
-from thzstack.warning import distinct
+from thzstack.warning import collecting, distinct
 
 #: A menu's entries, as a value and its label. A wider table is a series, not a trace.
 Menu = list[tuple[Any, str]]
@@ -35,16 +48,20 @@ _LONGEST_MENU = 500
 
 @attrs.define(eq=False)
 class Traces:
-    """What was read of the job's ``table`` of that name, from these ``files``.
+    """What was read of the job's ``table`` for the traces, from these ``files``.
 
     ``menus`` has, by role and then by key, the choices that a file leaves. ``candidates`` are the
-    traces to choose from, and ``pairs`` the names of the measurements that hold both.
+    traces to choose from, and ``pairs`` the names of the measurements that hold both. Of a
+    ``series``, ``scan`` is one trace with its reference.
     """
 
     table: dict[str, Any] = attrs.Factory(dict)
     files: dict[str, Path] = attrs.Factory(dict)
     by_role: dict[str, Trace] = attrs.Factory(dict)
     scan: Measurement | None = None
+    series: Series | None = None
+    references: Trace | Series | None = None
+    has_raster: bool = False
     menus: dict[str, dict[str, Menu]] = attrs.Factory(dict)
     candidates: dict[str, Trace] = attrs.Factory(dict)
     pairs: set[str] = attrs.Factory(set)
@@ -54,7 +71,19 @@ class Traces:
     @property
     def warnings(self) -> tuple[str, ...]:
         own = [text for trace in self.by_role.values() for text in trace.warnings]
-        return distinct([*own, *(self.scan.warnings if self.scan else ())])
+        wholes = [x for x in (self.scan, self.series, self.references) if x is not None]
+        return distinct([*own, *(text for whole in wholes for text in whole.warnings)])
+
+    def scan_at(self, place: tuple[int, ...]) -> Measurement:
+        """One trace of the series, with its reference."""
+        if self.series is None or (reference := self.references) is None:
+            raise InputError("Drop the files of the series first.")
+        if isinstance(reference, Series):
+            if reference.shape != self.series.shape:
+                raise InputError("The references are not as many as the samples. Give one each.")
+            reference = reference[place]
+        with collecting():
+            return Measurement(reference, self.series[place])
 
 
 @attrs.define(eq=False)
@@ -66,31 +95,52 @@ class Preview:
     verdicts: tuple[Verdict, ...] = ()
     automatic: Settings | None = None
     band: tuple[float, float] | None = None
+    parameters: dict[str, Parameter] = attrs.Factory(dict)
     stack_problems: list[str] = attrs.Factory(list)
     setting_problems: list[str] = attrs.Factory(list)
 
 
 def preview_of(form: Form, files: Mapping[str, Path], before: Traces) -> Preview:
     """The traces of ``before`` are kept if they still hold, so that typing reads no file again."""
-    preview = Preview(before)
+    preview = Preview(traces_of(form, files, before))
     with reading(files):
-        with _noting(preview.setting_problems):
-            table = form.measurement()
-            if (table, files) != (before.table, before.files):
-                preview.traces = _traces(form, table, files)
         with _noting(preview.stack_problems):
             stack = stacks_from(form.stack(), NO_FOLDER)[0]
-            check_solvable(stack)
-            preview.chain = "" if preview.traces.scan else str(stack.chain())
-        if not preview.stack_problems and not preview.setting_problems:
+            if has_unknown(stack) and not form.free:
+                check_solvable(stack)
+            preview.chain = "" if preview.traces.scan and has_unknown(stack) else str(stack.chain())
+        if not preview.stack_problems:
             with _noting(preview.setting_problems):
-                _plan(preview, form)
+                _plan(preview, form.tables())
     return preview
 
 
-def _plan(preview: Preview, form: Form) -> None:
-    stack, settings = sample_from(form.tables(), NO_FOLDER, {})
+def traces_of(form: Form, files: Mapping[str, Path], before: Traces) -> Traces:
+    traces = Traces(files=dict(files))
+    with reading(files), _noting(traces.problems):
+        table = form.sources()
+        if (table, files) == (before.table, before.files):
+            return before
+        traces.table = copy.deepcopy(table)
+        _read(traces, form)
+    return traces
+
+
+def _plan(preview: Preview, tables: dict[str, Any]) -> None:
+    stack, reference = stacks_from(tables, NO_FOLDER)
+    keywords = keywords_from(tables, NO_FOLDER, {})
+    settings = Settings(**keywords)
     if (scan := preview.traces.scan) is None:
+        return
+    set_up = {key: keywords[key] for key in ("geometry", "instrument")}
+    scenes = [Scene.of(0, Observation(scan, stack, reference=reference, **set_up))]
+    preview.parameters = catalogue(scenes, owners_of(scenes))
+    try:
+        stack, settings = sample_from(tables, NO_FOLDER, {})
+    except InputError:
+        if has_unknown(stack) and "parameters" not in tables:
+            raise
+        preview.chain = str(stack.chain())  # only a fit of parameters can take it
         return
     explanation = stack.explain(scan, str(settings.model), settings.geometry)
     preview.chain, preview.verdicts = str(explanation.chain), explanation.layers
@@ -101,23 +151,31 @@ def _plan(preview: Preview, form: Form) -> None:
     preview.band = with_band_and_step(settings, stacks, pair).band
 
 
-def _traces(form: Form, table: dict[str, Any], files: Mapping[str, Path]) -> Traces:
-    traces = Traces(copy.deepcopy(table), dict(files))
+def _read(traces: Traces, form: Form) -> None:
+    table, is_series = traces.table["measurement"], "series" in traces.table
     time = {key: table[key] for key in TIME_KEYS if key in table}
-    if "file" in table or table.keys() >= set(ROLES):
-        with _noting(traces.problems):
-            traces.scan = scan = measurement_from(table, NO_FOLDER, (), {})
-            traces.by_role = {role: getattr(scan, role) for role in ROLES}
+    with _noting(traces.problems):
+        if is_series:
+            if not {*table, *traces.table["series"]} >= {*ROLES}:
+                raise InputError("Drop or choose both the reference and the samples of the series.")
+            traces.references, traces.series, _ = series_from(traces.table, NO_FOLDER, (), {})
+            traces.scan = _some_scan(traces, traces.series.shape)
+        elif "file" in table or table.keys() >= set(ROLES):
+            traces.scan = measurement_from(table, NO_FOLDER, (), {})
+        if traces.scan is not None:
+            traces.by_role = {role: getattr(traces.scan, role) for role in ROLES}
     for role, entry in form.traces.items():
         if not entry.files:
             continue
-        if traces.scan is None and "file" not in table:
+        if traces.scan is None and "file" not in table and not is_series:
             with _noting(traces.problems):
                 traces.by_role[role] = read_trace(source_from(entry.source(), NO_FOLDER), **time)
         with contextlib.suppress(InputError):  # reading it has given the same error
             path = job_path(entry.files[0], NO_FOLDER)
             document = read_document(path)
             traces.pairs |= {name for name, x in document.tables.items() if holds_pair(x)}
+            columns = [column for x in document.tables.values() for column in x.columns]
+            traces.has_raster |= any(column.values.ndim > 1 for column in columns)
             traces.menus[role] = {}
             with contextlib.suppress(InputError):
                 traces.menus[role].update(_menus(document, entry))
@@ -125,7 +183,14 @@ def _traces(form: Form, table: dict[str, Any], files: Mapping[str, Path]) -> Tra
             traces.descriptions[entry.files[0]] = str(description)
             if role not in traces.by_role:
                 traces.candidates |= description.traces
-    return traces
+
+
+def _some_scan(traces: Traces, shape: tuple[int, ...]) -> Measurement:
+    """The middle one, or another if that is blank."""
+    for share in (2, 3, 5):
+        with contextlib.suppress(InputError):
+            return traces.scan_at(tuple(size // share for size in shape))
+    return traces.scan_at((0,) * len(shape))
 
 
 def _menus(document: Document, entry: TraceEntry) -> Iterator[tuple[str, Menu]]:

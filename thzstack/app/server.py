@@ -12,12 +12,14 @@ from fastapi import FastAPI
 from nicegui import app, ui
 
 from thzstack.app.guard import Guard
-from thzstack.app.view.page import Page
+from thzstack.app.session import Sessions
+from thzstack.app.view.page import open_page
 from thzstack.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
-# A tab keeps its entries through a lost connection of this many seconds.
-_RECONNECT_SECONDS = 600
+# After this long with no connection, a tab's fit is stopped. The heartbeat follows from it too: a
+# lost connection is seen within 1.2 times as long.
+_RECONNECT_SECONDS = 20
 # A first page loads many modules, which takes a while on a busy machine.
 _PAGE_SECONDS = 60
 # An open tab must not hold up Ctrl-C for longer than this.
@@ -34,9 +36,11 @@ def serve(port: int, *, open_browser: bool) -> None:
     with _listener(port) as listener, tempfile.TemporaryDirectory(prefix="thzstack-") as folder:
         address = f"http://{_LOOPBACK}:{listener.getsockname()[1]}"
 
+        sessions = Sessions(Path(folder))
+
         @ui.page("/", response_timeout=_PAGE_SECONDS)
         def page() -> None:
-            Page(Path(folder))
+            open_page(sessions)
 
         def announce() -> None:
             print(f"The page is at {address}\nPress Ctrl-C to stop it.", flush=True)

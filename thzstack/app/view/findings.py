@@ -1,73 +1,211 @@
-"""What stands under each tab's charts, and the charts themselves."""
+"""What each tab shows: its values, charts, and warnings with their remedies."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable, Mapping
 
-from nicegui import ui
+import attrs
+import numpy as np
+from nicegui import events, ui
 
-from thzstack.app.studies import Found
-from thzstack.app.view import charts, widgets
-from thzstack.app.view.session import Session
+from thzstack.app.downloads import comparable
+from thzstack.app.entries import value_of
+from thzstack.app.form import Form
+from thzstack.app.remedies import Remedy, remedies_of
+from thzstack.app.session import Session
+from thzstack.app.studies import Outcome
+from thzstack.app.view import charts, series_charts, widgets
+from thzstack.arrays import Floats
+from thzstack.errors import InputError
 from thzstack.results.branches import Branches
 from thzstack.results.dispersion import DispersionFit
+from thzstack.results.model_fit import ModelFit, model_summary
+from thzstack.results.parameter_tables import HasParameters, parameter_rows
 from thzstack.results.result import Result, result_summary
+from thzstack.results.series import SeriesResult, series_summary
 from thzstack.results.thickness import ThicknessScan, thickness_summary
+from thzstack.traces.measurement import Measurement
+from thzstack.traces.trace import Trace
+
+_CLICKED = "(event) => emit(event.points[0].customdata)"
+_HEADINGS = ["Parameter", "Value", "Noise and stated", "Total error", "Unit"]
 
 
-def draw_traces(session: Session) -> None:
-    traces = session.preview.traces
-    if traces.by_role:
-        _draw_charts(charts.scan_charts(traces.by_role, traces.scan, session.preview.band))
-        rows = [
-            [
-                role.title(),
-                session.uploads.without_folders(trace.source),
-                f"{trace.time.size}",
-                f"{trace.step:.4g}",
-                f"{trace.time[0]:.6g} to {trace.time[-1]:.6g}",
-                "1" if trace.repeats is None else f"{len(trace.repeats)}, averaged",
+@attrs.frozen
+class Findings:
+    """``pick`` opens one trace of a series, or with None the whole. ``apply`` takes a remedy."""
+
+    session: Session
+    pick: Callable[[tuple[int, ...] | None], None]
+    apply: Callable[[Remedy, Form], object]
+
+    def draw_traces(self) -> None:
+        session, traces = self.session, self.session.preview.traces
+        if (series := traces.series) is None:
+            self._draw_scan(traces.by_role, traces.scan)
+        elif (place := self._place(series.coordinates)) is None:
+            self._draw_charts(series_charts.raw_charts(series), series.shape)
+            ui.label(f"{' × '.join(map(str, series.shape))} traces. Click one to open it.")
+            if series.names and len(series.shape) == 1:
+                ((axis, values),) = series.coordinates.items()
+                columns = {axis: [f"{x:g}" for x in values], "Sample": series.names}
+                if len(names := getattr(traces.references, "names", ())) == len(values):
+                    columns["Reference"] = names
+                widgets.table(list(columns), zip(*columns.values(), strict=True))
+        else:
+            try:
+                scan = traces.scan_at(place)
+                self._draw_scan({"reference": scan.reference, "sample": scan.sample}, scan)
+            except InputError as error:
+                widgets.tell(session, [str(error)], "problem")
+        self._warn(traces.warnings, session.form)
+        for name, description in traces.descriptions.items():
+            fold = ui.expansion(f"What was understood of {name}", value=not traces.by_role)
+            with fold.props("dense switch-toggle-side").classes("fold"):
+                ui.label(session.uploads.without_folders(description)).classes("report")
+
+    def _draw_scan(self, by_role: Mapping[str, Trace], scan: Measurement | None) -> None:
+        session = self.session
+        if by_role:
+            self._draw_charts(charts.scan_charts(by_role, scan, session.preview.band))
+            rows = [
+                [
+                    role.title(),
+                    session.uploads.without_folders(trace.source),
+                    f"{trace.time.size}",
+                    f"{trace.step:.4g}",
+                    f"{trace.time[0]:.6g} to {trace.time[-1]:.6g}",
+                    "1" if trace.repeats is None else f"{len(trace.repeats)}, averaged",
+                ]
+                for role, trace in by_role.items()
             ]
-            for role, trace in traces.by_role.items()
-        ]
-        widgets.table(["", "Read from", "Points", "Step (ps)", "Span (ps)", "Scans"], rows)
-    elif traces.candidates:
-        _draw_charts([charts.candidate_chart(traces.candidates)])
-    if traces.scan is not None:
-        delay = traces.scan.delay
-        when = "after" if delay >= 0 else "before"
-        ui.label(f"The sample's pulse comes {abs(delay):.3g} ps {when} the reference's.")
-    session.tell(traces.warnings, "warning")
-    for name, description in traces.descriptions.items():
-        fold = ui.expansion(f"What was understood of {name}", value=not traces.by_role)
-        with fold.props("dense switch-toggle-side").classes("fold"):
-            ui.label(session.uploads.without_folders(description)).classes("report")
+            widgets.table(["", "Read from", "Points", "Step (ps)", "Span (ps)", "Scans"], rows)
+        elif candidates := session.preview.traces.candidates:
+            self._draw_charts([charts.candidate_chart(candidates)])
+        if scan is not None:
+            when = "after" if scan.delay >= 0 else "before"
+            ui.label(f"The sample's pulse comes {abs(scan.delay):.3g} ps {when} the reference's.")
+
+    def draw(self, outcomes: Mapping[str, Outcome]) -> None:
+        """Results stand on one chart where they can, and else below each other."""
+        session, views = self.session, self.session.views(self.session.tab)
+        try:
+            if results := comparable({label: x.found for label, x in outcomes.items()}):
+                self._draw_charts(charts.comparison_charts(results, session.quantity))
+            for label, outcome in outcomes.items():
+                name = f"{label}: " if session.form.samples[1:] else ""
+                self._draw_one(outcome, views[label], name, has_charts=not results)
+        except InputError as error:
+            widgets.tell(session, [str(error)], "problem")
+
+    def _draw_one(self, outcome: Outcome, view: Form, name: str, *, has_charts: bool) -> None:
+        session, found, warnings = self.session, outcome.found, outcome.warnings
+        if isinstance(found, SeriesResult) and (place := self._place(found.coordinates)):
+            found = found[place]
+            warnings = found.warnings
+
+        def summary(text: str) -> None:
+            ui.label(name + text).classes("summary")
+
+        if isinstance(found, Result):
+            if has_charts:
+                self._draw_charts(charts.result_charts(found, session.quantity))
+            summary(result_summary(found))
+        elif isinstance(found, SeriesResult):
+            figures = series_charts.result_charts(
+                found, session.quantity, value_of(session.frequency)
+            )
+            self._draw_charts(figures, found.shape)
+            summary(f"{series_summary(found)}. Click one to open it.")
+        elif isinstance(found, ModelFit):
+            summary(model_summary(found).split("\n")[0])
+            self._draw_fit(found)
+        elif isinstance(found, Branches):
+            self._draw_charts(charts.branch_charts(found))
+            summary(str(found.evidence).split("\n")[0])
+        elif isinstance(found, ThicknessScan):
+            self._draw_charts(charts.thickness_charts(found))
+            summary(f"{found.layer}: {thickness_summary(found)}".replace(" um", " µm"))
+        else:
+            summary(f"The misfit is {found.misfit:.3g}. It is near 1 where a model meets the data.")
+            _draw_values(found)
+            self._draw_charts(charts.dispersion_charts(found, session.quantity))
+        self._warn(warnings, view)
+        if isinstance(found, Branches):
+            _draw_evidence(found)
+        if isinstance(found, Result | DispersionFit | ModelFit):
+            widgets.tell(session, found.notes, "note")
+
+    def _draw_fit(self, fit: ModelFit) -> None:
+        if not fit.shape:
+            _draw_values(fit)
+            self._draw_charts(charts.model_charts(fit))
+        elif (place := self._place(fit.coordinates)) is not None:
+            _draw_values(_Values.of(fit, list(fit.values), place))
+            widgets.tell(self.session, filter(None, [fit.flags.get(place)]), "warning")
+        else:
+            if shared := [name for name, value in fit.values.items() if not np.ndim(value)]:
+                _draw_values(_Values.of(fit, shared, ()))
+            figures = series_charts.parameter_charts(fit)
+            self._draw_charts(figures, fit.shape).classes("small" * (len(figures) > 2))
+            ui.label("Bars are total errors, and × is flagged. Click one to open it.").classes(
+                "aside"
+            )
+
+    def _place(self, axes: Mapping[str, Floats]) -> tuple[int, ...] | None:
+        """The trace that was picked, under a way back to all."""
+        place, shape = self.session.place, [x.size for x in axes.values()]
+        if place is None or len(place) != len(shape) or np.any(np.array(place) >= shape):
+            return None
+        with widgets.box("line stale spread"):
+            ui.label(series_charts.place_name(axes, place)).classes("strong place")
+            widgets.button("Back to the series", lambda: self.pick(None), "arrow_back")
+        return place
+
+    def _warn(self, warnings: Iterable[str], view: Form) -> None:
+        for text in warnings:
+            with widgets.tell(self.session, [text], "warning")[0], widgets.box("line remedies"):
+                for remedy in remedies_of(text, view):
+                    widgets.button(remedy.label, functools.partial(self.apply, remedy, view))
+
+    def _draw_charts(
+        self, figures: Iterable[charts.Chart], shape: tuple[int, ...] = ()
+    ) -> ui.element:
+        def clicked(event: events.GenericEventArguments) -> None:
+            if isinstance(event.args, int) and 0 <= event.args < np.prod(shape):
+                self.pick(tuple(map(int, np.unravel_index(event.args, shape))))
+
+        with widgets.box("charts") as place:
+            for figure in figures:
+                chart = ui.plotly(figure)
+                if shape:
+                    chart.on("plotly_click", clicked, js_handler=_CLICKED)
+        return place
 
 
-def summary_of(found: Found) -> str:
-    if isinstance(found, Result):
-        return result_summary(found)
-    if isinstance(found, Branches):
-        return str(found.evidence).split("\n")[0]
-    if isinstance(found, ThicknessScan):
-        return f"{found.layer}: {thickness_summary(found)}".replace(" um", " µm")
-    return f"The misfit is {found.misfit:.3g}. It is near 1 where a model meets the data."
+@attrs.frozen
+class _Values:
+    """Some parameters of a series' fit, at one trace."""
+
+    values: dict[str, float]
+    errors: dict[str, float]
+    total_errors: dict[str, float]
+    units: dict[str, str]
+
+    @classmethod
+    def of(cls, fit: ModelFit, names: list[str], place: tuple[int, ...]) -> "_Values":
+        values, errors, totals = (
+            {x: own[x][place] if np.ndim(own[x]) else own[x] for x in names}
+            for own in (fit.values, fit.errors, fit.total_errors)
+        )
+        return cls(values, errors, totals, fit.units)
 
 
-def draw_found(session: Session, found: Found, warnings: Iterable[str], quantity: str) -> None:
-    if isinstance(found, Result):
-        _draw_charts(charts.result_charts(found, quantity))
-    elif isinstance(found, Branches):
-        _draw_charts(charts.branch_charts(found))
-    elif isinstance(found, ThicknessScan):
-        _draw_charts(charts.thickness_charts(found))
-    else:
-        _draw_charts(charts.dispersion_charts(found, quantity))
-    ui.label(summary_of(found)).classes("summary")
-    session.tell(warnings, "warning")
-    if isinstance(found, Branches):
-        _draw_evidence(found)
-    if isinstance(found, DispersionFit):
-        _draw_parameters(found)
-    session.tell(found.notes if isinstance(found, Result | DispersionFit) else (), "note")
+def _draw_values(fit: HasParameters) -> None:
+    rows = [
+        [name, value, *(x if x == "fixed" else f"± {x}" for x in errors), unit.replace("um", "µm")]
+        for name, value, *errors, unit in parameter_rows(fit)[1:]
+    ]
+    widgets.table(_HEADINGS, rows)
 
 
 def _draw_evidence(branches: Branches) -> None:
@@ -77,18 +215,3 @@ def _draw_evidence(branches: Branches) -> None:
         allows = "does not decide" if finding.allows is None else allowed
         rows.append([finding.test, allows, finding.detail])
     widgets.table(["Test", "Allows m", "Why"], rows)
-
-
-def _draw_parameters(fit: DispersionFit) -> None:
-    rows = []
-    for name, value in fit.values.items():
-        errors = [f"± {each[name]:.2g}" for each in (fit.errors, fit.total_errors)]
-        errors = errors if name in fit.correlations else ["fixed", ""]
-        rows.append([name, f"{value:.6g}", *errors, fit.units[name]])
-    widgets.table(["Parameter", "Value", "Noise and stated", "Total error", "Unit"], rows)
-
-
-def _draw_charts(figures: Iterable[charts.Chart]) -> None:
-    with widgets.box("charts"):
-        for figure in figures:
-            ui.plotly(figure)

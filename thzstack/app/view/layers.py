@@ -8,23 +8,23 @@ from nicegui import ui
 
 from thzstack.app.entries import (
     AIR,
+    GRADED,
+    MODEL,
     NUMBER,
     SHEET,
     TABLE,
     UNKNOWN,
     LayerEntry,
     MediumEntry,
-    split_length,
 )
+from thzstack.app.session import Session
 from thzstack.app.toml_text import inline
 from thzstack.app.view import widgets
-from thzstack.app.view.session import Session
 from thzstack.errors import InputError
 from thzstack.sample.named import material_names
 from thzstack.sample.published import CRYSTALS
 
-UNITS = {"nm": "nm", "um": "µm", "mm": "mm", "cm": "cm"}
-_KINDS = [(UNKNOWN, "Unknown"), (NUMBER, "Known index"), (TABLE, "Table")]
+_KINDS = [(UNKNOWN, "Unknown"), (NUMBER, "Known index"), (TABLE, "Table"), (MODEL, "Model")]
 _ECHOES = [(None, "As recorded"), (True, "All (T)"), (False, "None (M)")]
 #: The label of a medium's field, and what a blank one stands for or might hold.
 _FIELDS = {
@@ -32,6 +32,11 @@ _FIELDS = {
     NUMBER: ("Index", "n + kj"),
     SHEET: ("Siemens", "unknown"),
 } | dict.fromkeys(CRYSTALS, ("Axis", "normal, or °"))
+_PROFILE = {
+    "surface": ("Surface's index", "unknown"),
+    "bulk": ("Bulk's index", "or a name"),
+    "depth": ("Depth (µm)", ""),
+}
 
 
 class LayersPanel:
@@ -73,28 +78,34 @@ class LayersPanel:
                 kind = "problem"
             except InputError:
                 kind = "hint"
-            self._session.tell(self._session.preview.stack_problems, kind)
+            widgets.tell(self._session, self._session.preview.stack_problems, kind)
 
     def _side(self, side: str) -> None:
         with widgets.box(f"layer-row side {side}"):
             ui.label("In front" if side == "front" else "Behind").classes("side-name")
             kinds = _KINDS[side == "front" :]  # only the back can be unknown
-            self._medium(self._session.form.sides[side], kinds)
+            medium = self._session.form.sides[side]
+            self._medium(medium, kinds)
+        self._parts(medium)
 
     def _rows(self, entries: list[LayerEntry], kind: str) -> None:
-        setter = self._session.setter
+        form = self._session.form
         for entry in entries:
             with widgets.box(f"layer-row {kind}"):
-                widgets.field("Name", entry.name, setter(entry, "name"))
+                widgets.field("Name", entry.name, functools.partial(self._rename, entry))
                 if entry.medium.kind == SHEET:
                     ui.label("no thickness").classes("no-thickness")
+                elif form.slab(entry) is not entry:
+                    ui.label("each sample's own").classes("no-thickness")
                 else:
-                    self._thickness(entry)
-                self._medium(entry.medium, [*_KINDS, (SHEET, "Conducting sheet")])
+                    widgets.thickness(self._session, entry)
+                kinds = [*_KINDS, (GRADED, "Graded"), (SHEET, "Conducting sheet")]
+                self._medium(entry.medium, kinds)
                 icon = "expand_less" if entry in self._unfolded else "expand_more"
                 widgets.icon_button("More", icon, functools.partial(self._fold, entry))
                 remove = functools.partial(self._move, entries, entry, None)
                 widgets.icon_button("Remove layer", "close", remove)
+            self._parts(entry.medium)
             if entry.rest:
                 with widgets.box("line details"):
                     ui.label(f"From the job: {inline(entry.rest)}").classes("aside")
@@ -102,18 +113,43 @@ class LayersPanel:
             if entry in self._unfolded:
                 self._details(entries, entry)
 
-    def _thickness(self, entry: LayerEntry) -> None:
-        setter = self._session.setter
-        typed = widgets.field("Thickness", entry.thickness, setter(entry, "thickness"))
-        unit = widgets.menu("Unit", list(UNITS.items()), entry.unit or "um", setter(entry, "unit"))
+    def _rename(self, entry: LayerEntry, name: str) -> None:
+        self._session.form.rename(entry, name)
+        self._session.edited.set()
 
-        def move_unit_to_menu() -> None:
-            number, name = split_length(entry.thickness)
-            if name in UNITS:
-                typed.value, unit.value = number, list(UNITS).index(name)
-                entry.unit = name
+    def _parts(self, medium: MediumEntry) -> None:
+        """Below its row: a graded medium's profile, and the terms of a model."""
+        profile, setter = medium.profile, self._session.setter
+        if medium.kind == GRADED:
+            with widgets.box("line details"):
+                for key, (label, blank) in _PROFILE.items():
+                    if key != "surface" or not medium.terms:
+                        widgets.field(label, profile[key], setter(profile, key), blank)
+                faces = [("", "Front"), ("back", "Back")]
+                widgets.menu("Excited face", faces, profile["face"], setter(profile, "face"))
+        if medium.kind in (MODEL, GRADED):
 
-        typed.on("blur", move_unit_to_menu, args=[])
+            def change(terms: list[dict[str, str]]) -> None:
+                medium.terms = terms
+                self._free_blanks(medium)
+                self._rebuild()
+
+            with widgets.box("line details terms"):
+                ui.label("Terms" if medium.kind == MODEL else "Surface's terms").classes("aside")
+                widgets.terms(
+                    [term["model"] for term in medium.terms],
+                    lambda name: change([*medium.terms, {"model": name}]),
+                    lambda at: change(medium.terms[:at] + medium.terms[at + 1 :]),
+                )
+
+    def _free_blanks(self, medium: MediumEntry) -> None:
+        """Its parameters have new names. Those with no value can only be fitted."""
+        form = self._session.form
+        prefix = next(name for name, x in form.named_media if x is medium)
+        form.fix(prefix, but="thickness")
+        for name, (term, key) in medium.model_values().items():
+            if not term.get(key, "").strip():
+                form.free[f"{prefix}.{name}"] = {}
 
     def _medium(self, medium: MediumEntry, kinds: list[tuple[str, str]]) -> None:
         session = self._session
@@ -134,9 +170,10 @@ class LayersPanel:
                         made.props["title"] = "What the reference holds here: an index or a name"
 
         def choose(kind: str) -> None:
-            changes_row = SHEET in (kind, medium.kind)
-            medium.text = ""
-            session.setter(medium, "kind", self.build if changes_row else draw_value)(kind)
+            redraws = {SHEET, MODEL, GRADED} & {kind, medium.kind} or session.form.samples[1:]
+            medium.text, medium.terms = "", []
+            self._free_blanks(medium)
+            session.setter(medium, "kind", self.build if redraws else draw_value)(kind)
 
         named = [(name, name) for name in (AIR, *material_names())]
         widgets.menu("Material", [*kinds, *named], medium.kind, choose).classes("material")
@@ -166,7 +203,11 @@ class LayersPanel:
     def _move(self, entries: list[LayerEntry], entry: LayerEntry, by: int | None) -> None:
         """By so many places, or with None out of the table."""
         place = entries.index(entry)
+        form = self._session.form
+        name = form.name_of(entries[place])
         del entries[place]
+        if by is None and name not in dict(form.named_media):
+            form.fix(name)
         if by is not None:
             entries.insert(max(place + by, 0), entry)
         self._rebuild()
@@ -185,7 +226,8 @@ class LayersPanel:
 
     def _own_reference(self, wanted: Any) -> None:
         form = self._session.form
-        known = [copy.deepcopy(entry) for entry in form.layer if entry.medium.kind != UNKNOWN]
+        sought = (UNKNOWN, MODEL, GRADED)
+        known = [copy.deepcopy(entry) for entry in form.layer if entry.medium.kind not in sought]
         form.reference_layer = known if wanted else None
         self._rebuild()
 

@@ -1,7 +1,6 @@
 """One tab: it lays out the panels, takes the drops, and keeps the preview up to date."""
 
 import asyncio
-import copy
 import functools
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,16 +8,14 @@ from pathlib import Path
 from nicegui import background_tasks, events, ui
 
 from thzstack.app.demo import demo_files
-from thzstack.app.entries import SHEET
 from thzstack.app.form import Form
 from thzstack.app.intake import Intake
 from thzstack.app.limits import UPLOAD_LIMIT
-from thzstack.app.preview import preview_of
-from thzstack.app.uploads import Uploads
+from thzstack.app.session import Session, Sessions
 from thzstack.app.view import widgets
 from thzstack.app.view.layers import LayersPanel
+from thzstack.app.view.parameters import ParametersPanel
 from thzstack.app.view.results import ResultsPanel
-from thzstack.app.view.session import Session
 from thzstack.app.view.settings import SettingsPanel
 from thzstack.app.view.sketch import draw_sketch
 from thzstack.app.view.traces import TracesPanel
@@ -29,7 +26,7 @@ from thzstack.version import __version__
 # The preview waits this long after a key, so that a number is not judged digit by digit.
 _PAUSE_SECONDS = 0.15
 # Without this, a file that misses the drop zone would open in the page's place.
-_DROP_ANYWHERE = """<script>
+_DROP_ANYWHERE = """
 for (const kind of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(kind, (event) => {
     if (!event.dataTransfer.types.includes("Files")) return;
@@ -38,28 +35,45 @@ for (const kind of ["dragover", "dragleave", "drop"]) {
     if (kind === "drop") getElement(%d).$refs.qRef.addFiles(event.dataTransfer.files);
   });
 }
-</script>"""
+window.takesDrops = true;
+"""
+
+
+def open_page(sessions: Sessions) -> None:
+    """Only the socket tells which tab this is, so the page is laid out once that is there."""
+    client, pages = ui.context.client, list[Page]()
+    ui.colors(primary=BLUE)
+    ui.add_css(Path(__file__).with_name("page.css").read_text(encoding="utf-8"))
+
+    def connected() -> None:
+        if pages:
+            return
+        tab = str(client.tab_id)
+        session = sessions.enter(tab)
+        pages.append(Page(session))
+        client.on_delete(lambda: sessions.leave(tab) if session.page is pages[0] else None)
+
+    client.on_connect(connected)
 
 
 class Page:
-    def __init__(self, folder: Path) -> None:
-        self._session = session = Session(Uploads(folder))
-        self._taking = asyncio.Lock()
-        ui.colors(primary=BLUE)
-        ui.add_css(Path(__file__).with_name("page.css").read_text(encoding="utf-8"))
+    def __init__(self, session: Session) -> None:
+        self._session, self._taking = session, asyncio.Lock()
+        if session.page is not None:
+            session.page.close()
         self._upload = widgets.uploader(self._uploaded, self._refused)
-        ui.add_body_html(_DROP_ANYWHERE % self._upload.id)
         with widgets.box("page"):
             self._lay_out_entries()
             with widgets.box("right"):
                 self._sketch = widgets.box("sketch")
-                self._results = ResultsPanel(session, self._welcome, self._build)
+                self._results = ResultsPanel(session, self._welcome, self._build, self._refresh)
+        session.page, session.redraw = self, self._results.show
         self._build()
         self._show()
         self._follower = background_tasks.create(self._follow_edits())
+        ui.run_javascript(_DROP_ANYWHERE % self._upload.id)
         ui.on_exception(lambda error: self._traces.report([str(unexpected(error))]))
-        ui.context.client.on_disconnect(self._rest)
-        ui.context.client.on_delete(self._close)
+        ui.context.client.on_delete(self.close)
 
     def _lay_out_entries(self) -> None:
         with widgets.box("left"):
@@ -69,14 +83,21 @@ class Page:
                 widgets.button("Load the demo", self._demo, "science").classes("last")
             with widgets.box("scroll column-of entries"):
                 _heading("1", "Traces")
-                self._traces = TracesPanel(self._session, self._upload)
+                self._traces = TracesPanel(self._session, self._upload, self._build)
                 _heading("2", "Layers", "in the order in which the pulse meets them")
                 self._layers = LayersPanel(self._session)
                 _heading("3", "Settings", "grey values are the defaults")
                 self._settings = SettingsPanel(self._session)
-            with widgets.box("foot"):
-                go = ui.button("Find n and k", on_click=lambda: self._results.open("extract"))
-                go.props("unelevated no-caps icon=play_arrow")
+                _heading("4", "Parameters", "tick a number to fit it")
+                self._parameters = ParametersPanel(self._session)
+            with widgets.box("line foot"):
+                for label, study in ("Find n and k", "extract"), ("Fit parameters", "parameters"):
+                    go = ui.button(label, on_click=functools.partial(self._open, study))
+                    go.props("unelevated no-caps icon=play_arrow").classes("go")
+                widgets.button("Save the job", lambda: self._results.save_entries(), "download")
+
+    async def _open(self, study: str) -> None:
+        await self._results.open(study)
 
     def _welcome(self) -> None:
         with widgets.box("welcome"):
@@ -100,14 +121,14 @@ class Page:
 
     def _build(self) -> None:
         """Lay out the fields anew, for a form that was changed by other means than typing."""
-        for panel in (self._traces, self._layers, self._settings):
+        for panel in (self._traces, self._layers, self._settings, self._parameters):
             panel.build()
         self._session.edited.set()
 
     def _show(self) -> None:
         with self._sketch.clear():
             draw_sketch(self._session)
-        for panel in (self._traces, self._layers, self._settings, self._results):
+        for panel in (self._traces, self._layers, self._settings, self._parameters, self._results):
             panel.show()
 
     async def _follow_edits(self) -> None:
@@ -115,25 +136,16 @@ class Page:
         while await session.edited.wait():
             await asyncio.sleep(_PAUSE_SECONDS)
             session.edited.clear()
-            before = session.preview.traces
-            form, files = copy.deepcopy(session.form), dict(session.uploads.files)
             try:
-                session.preview = await asyncio.to_thread(preview_of, form, files, before)
-                if session.preview.traces is not before:
-                    self._take_recorded_thickness()
-                self._show()
+                await self._refresh()
             except Exception as error:  # the next edit may well mend it
                 self._traces.report([str(unexpected(error))])
 
-    def _take_recorded_thickness(self) -> None:
-        scan, layers = self._session.preview.traces.scan, self._session.form.layer
-        if scan is None or not scan.thickness or len(layers) != 1:
-            return
-        if not layers[0].thickness.strip() and layers[0].medium.kind != SHEET:
-            layers[0].thickness, layers[0].unit = f"{scan.thickness:g}", ""
-            self._layers.build()
-            self._session.edited.set()
-            self._traces.report([], ["The layer's thickness is the one that the file records."])
+    async def _refresh(self) -> None:
+        if await self._session.refresh():
+            self._build()
+            self._traces.report([], ["The thickness now follows what the file records."])
+        self._show()
 
     async def _uploaded(self, event: events.MultiUploadEventArguments) -> None:
         await self._take([(file.name, await file.read()) for file in event.files])
@@ -170,7 +182,8 @@ class Page:
 
     def _replace(self, form: Form) -> None:
         self._session.form = form
-        self._results.forget()
+        self._session.stop()
+        self._session.outcomes.clear()
         self._results.reset()
 
     def _undo(self, form: Form, files: dict[str, Path]) -> None:
@@ -179,15 +192,8 @@ class Page:
         self._traces.report([])
         self._build()
 
-    def _rest(self) -> None:
-        """The tab may be gone for good, so an idle worker's memory is given back now."""
-        if not self._session.worker.busy:
-            self._session.worker.stop()
-
-    def _close(self) -> None:
+    def close(self) -> None:
         self._follower.cancel()
-        self._session.worker.stop()
-        self._session.uploads.remove()
 
 
 def _heading(number: str, title: str, aside: str = "") -> None:

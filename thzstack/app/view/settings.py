@@ -6,19 +6,20 @@ from typing import Any
 
 from nicegui import ui
 
+from thzstack.app.session import Session
 from thzstack.app.view import widgets
-from thzstack.app.view.session import Session
 
 _MODELS = [(None, "Those recorded (gated)"), ("mtmm", "All or none (mtmm)")]
 _MODELS += [("tmm", "All (tmm)"), ("spm", "None (spm)")]
 _MIRRORS = [(None, "The bare stack"), (True, "A mirror")]
+_FITTERS = [(None, "The default"), ("population", "Population"), ("newton", "Newton")]
+_SIGNS = [(None, "Found from the traces"), (1, "+1: upside down"), (-1, "−1: alike")]
 #: For these keys, the value in a job that a menu's default stands for.
 _DEFAULTS = {
     "geometry.kind": "transmission",
     "geometry.polarization": "s",
     "geometry.mirror": False,
     "fit.model": "gated",
-    "fit.fitter": "population",
 }
 # Only the browser knows in time whether the user has gone on to type the other end.
 _IF_PASSED_OVER = """() => {
@@ -43,9 +44,10 @@ class SettingsPanel:
                 self._range("measurement.window", "Window (ps)")
             with widgets.box("line"):
                 kinds = [(None, "Transmission"), ("reflection", "Reflection")]
+                kinds.append(("ellipsometry", "Ellipsometry"))
                 self._menu("geometry.kind", "Geometry", kinds, self._draw_reflection)
                 self._text("geometry.angle", "Angle (°)", "0")
-                self._menu("geometry.polarization", "Polarisation", [(None, "s"), ("p", "p")])
+                self._polarisation = widgets.box("line grow")
             self._reflection = widgets.box("line")
             self._draw_reflection()
             is_stated = any(x for key, x in form.texts.items() if key.startswith("instrument."))
@@ -57,10 +59,18 @@ class SettingsPanel:
                 self._fit()
 
     def _draw_reflection(self) -> None:
+        kind = self._session.form.geometry
+        with self._polarisation.clear():
+            if kind == "ellipsometry":
+                self._menu("geometry.sign", "A mirror's p against s", _SIGNS)
+            else:
+                self._menu("geometry.polarization", "Polarisation", [(None, "s"), ("p", "p")])
         with self._reflection.clear():
-            if self._session.form.is_reflection:
+            if kind == "ellipsometry":
+                ui.label("The reference is the s trace, and the sample the p.").classes("aside")
+            if kind == "reflection":
                 self._menu("geometry.mirror", "The reference is", _MIRRORS)
-                self._text("geometry.offset", "Mirror offset (µm)", "0, or estimate")
+                self._text("geometry.offset", "Mirror offset (µm)", "automatic")
                 self._text("geometry.offset_std", "Offset std (µm)", "0")
 
     def _instrument(self) -> None:
@@ -80,7 +90,7 @@ class SettingsPanel:
         session, form = self._session, self._session.form
         with widgets.box("line"):
             self._menu("fit.model", "Model of echoes", _MODELS).classes("wide")
-            self._menu("fit.fitter", "Fitter", [(None, "Population"), ("newton", "Newton")])
+            self._menu("fit.fitter", "Fitter", _FITTERS)
             self._text("fit.branch", "Branch", "0, physical")
         match = session.setter(form.choices, "fit.match_echoes")
         widgets.tick(
@@ -133,7 +143,9 @@ class SettingsPanel:
             for ends in self._session.form.ranges.values()
         )
         with self._problems.clear():
-            self._session.tell(preview.setting_problems, "hint" if is_half_typed else "problem")
+            widgets.tell(
+                self._session, preview.setting_problems, "hint" if is_half_typed else "problem"
+            )
         if is_half_typed:
             return  # the other end still needs its grey value
         if (automatic := preview.automatic) and automatic.band and automatic.step:

@@ -3,10 +3,12 @@
 import contextlib
 import math
 
+import attrs
 from nicegui import ui
 
 from thzstack.app.entries import (
     AIR,
+    MODEL,
     NUMBER,
     SHEET,
     TABLE,
@@ -15,8 +17,8 @@ from thzstack.app.entries import (
     MediumEntry,
     split_length,
 )
+from thzstack.app.session import Session
 from thzstack.app.view import widgets
-from thzstack.app.view.session import Session
 from thzstack.errors import InputError
 from thzstack.units import length
 
@@ -26,17 +28,20 @@ def draw_sketch(session: Session) -> None:
     form, preview = session.form, session.preview
     slabs = [entry for entry in form.layer if entry.medium.kind != SHEET]
     verdicts = dict(zip(slabs, preview.verdicts, strict=False))
+    reflects = form.geometry != "transmission"
     with widgets.box("stack"):
-        _half_space(form.sides["front"], "sync_alt" if form.is_reflection else "east")
-        for entry in form.layer:
+        _half_space(form.sides["front"], "sync_alt" if reflects else "east")
+        for layer in form.layer:
+            slab = form.slab(layer)
+            entry = attrs.evolve(layer, thickness=slab.thickness, unit=slab.unit)
             with widgets.box(f"slab {_look(entry.medium)}").style(f"flex-grow: {_width(entry)}"):
                 ui.label(entry.name).classes("strong")
                 ui.label(", ".join(filter(None, [_thickness(entry), _material(entry.medium)])))
-                if verdict := verdicts.get(entry):
+                if verdict := verdicts.get(layer):
                     ui.label(verdict.verdict).classes("verdict").props["title"] = (
                         f"{verdict.verdict}. A round trip takes {verdict.round_trip:.3g} ps."
                     )
-        _half_space(form.sides["back"], None if form.is_reflection else "east")
+        _half_space(form.sides["back"], None if reflects else "east")
     with widgets.box("chain-line"):
         ui.label("Chain").classes("aside")
         ui.label(preview.chain or "follows once the entries are complete").classes(
@@ -78,4 +83,6 @@ def _material(medium: MediumEntry) -> str:
         return f"{text} S" if text else UNKNOWN
     if medium.kind == NUMBER:
         return "a model or table" if text.startswith(("{", "[")) else f"n = {text or '?'}"
+    if medium.kind == MODEL:
+        return " + ".join(term["model"].title() for term in medium.terms) or MODEL
     return text if medium.kind == TABLE else medium.kind

@@ -2,16 +2,19 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from nicegui import ui
 
-from thzstack.app.form import ROLES
+from thzstack.app.entries import ROLES
+from thzstack.app.intake import in_order
 from thzstack.app.limits import UPLOAD_LIMIT
 from thzstack.app.preview import Traces
+from thzstack.app.remedies import worded
+from thzstack.app.session import Session
 from thzstack.app.view import widgets
-from thzstack.app.view.session import Session
+from thzstack.app.view.samples import SamplesPanel
 from thzstack.units import MICROMETRES_IN, PICOSECONDS_IN
 
 _MENUS = {"name": "Name", "column": "Column", "time_column": "Time column"}
@@ -20,16 +23,17 @@ _STAGE_UNITS = {unit: f"{unit.replace('u', 'µ')} of a delay stage" for unit in 
 
 
 class TracesPanel:
-    def __init__(self, session: Session, upload: ui.upload) -> None:
+    def __init__(self, session: Session, upload: ui.upload, rebuild: Callable[[], None]) -> None:
         self._session = session
         with ui.element("button").classes("drop") as zone:
             ui.icon("upload_file")
             with widgets.box("words"):
                 ui.label("Drop a reference and a sample here, or click to choose").classes("strong")
-                ui.label(f"Or one file with both, or a job. Up to {UPLOAD_LIMIT}.")
+                ui.label(f"Or a series, or a job. Up to {UPLOAD_LIMIT}.")
         widgets.opens(zone, upload)
         self._news = widgets.box("column-of news")
         self._body = widgets.box("column-of")
+        self._samples = SamplesPanel(session, rebuild)
         self._problems = widgets.box("column-of")
         self._menus: dict[str, ui.element] = {}
         self._unit: ui.select | None = None
@@ -38,8 +42,8 @@ class TracesPanel:
     def report(self, problems: Sequence[str], notes: Sequence[str] = ()) -> ui.element:
         """What became of the last drop. It gives the place, for more to be added."""
         with self._news.clear():
-            self._session.tell(problems, "problem")
-            self._session.tell(notes, "note")
+            widgets.tell(self._session, problems, "problem")
+            widgets.tell(self._session, notes, "note")
             if problems or notes:
                 widgets.icon_button("Hide these messages", "close", self._news.clear).classes(
                     "hide"
@@ -56,12 +60,14 @@ class TracesPanel:
         if not session.uploads.files and not any(entry.files for entry in form.traces.values()):
             return
         with self._body:
+            self._samples.draw_list()
             with widgets.box("pair"):
                 for role in ROLES:
                     with widgets.box(f"column-of {role}"):
                         self._draw_files(role, widgets.box("column-of"))
                         self._menus[role] = widgets.box("column-of")
                 widgets.icon_button("Swap reference and sample", "swap_horiz", self._swap)
+            self._samples.draw_grouping()
             with widgets.box("line"):
                 units = [(None, "From the file")]
                 key = "measurement.time_unit"
@@ -73,6 +79,7 @@ class TracesPanel:
                 )
                 self._tick("measurement.reverse_time", "Reverse time", "Time runs backwards")
                 self._tick("measurement.differential", "Differential", "Sample minus reference")
+                widgets.button("Add sample", self._samples.add, "add").classes("fixed-size")
 
     def _tick(self, key: str, label: str, meaning: str) -> None:
         choices = self._session.form.choices
@@ -83,6 +90,7 @@ class TracesPanel:
     def _swap(self) -> None:
         entries = self._session.form.traces
         entries.update(zip(ROLES, [entries[role] for role in reversed(ROLES)], strict=True))
+        self._session.form.sample.axes = []
         self.build()
         self._session.edited.set()
 
@@ -90,7 +98,11 @@ class TracesPanel:
         """A menu of one file, so that choosing another never averages the two by accident."""
         session = self._session
         entry = session.form.traces[role]
-        change = session.setter(entry, "files")
+
+        def change(files: list[str]) -> None:
+            entry.files = in_order(files)
+            session.form.sample.choose(role, entry)
+            session.edited.set()
 
         def choose(file: str | None) -> None:
             if file is None:
@@ -100,11 +112,11 @@ class TracesPanel:
 
         with place.clear():
             if repeats or len(entry.files) > 1:
-                label = f"{role.title()}: the mean of"
+                label = f"{role.title()}s"
                 widgets.several(label, session.uploads.files, entry.files, change)
                 return
             entries: list[tuple[str | None, str]] = [(x, x) for x in session.uploads.files]
-            entries += [(None, "Several, as repeats…")] * (len(entries) > len(ROLES))
+            entries += [(None, "Several files…")] * (len(entries) > len(ROLES))
             entries += [("", "Drop its file")] * (not entry.files)
             widgets.menu(role.title(), entries, entry.files[0] if entry.files else "", choose)
 
@@ -113,6 +125,7 @@ class TracesPanel:
         if traces is self._shown:
             return
         self._shown = traces
+        self._samples.show(traces)
         # The readers name the option that settles what they cannot tell.
         asked = set(re.findall(_ASKED, " ".join(traces.problems)))
         is_asking = "time_unit" in asked
@@ -124,7 +137,7 @@ class TracesPanel:
         with self._problems.clear():
             heading = "Choose in the marked menus." if is_asking else ""
             for problem in map(self._session.uploads.without_folders, traces.problems):
-                widgets.message(problem, "hint" if is_asking else "problem", heading)
+                widgets.message(worded(problem), "hint" if is_asking else "problem", heading)
 
     def _draw_menus(self, role: str, traces: Traces, asked: set[str]) -> bool:
         """It tells whether any of them waits for a choice."""
@@ -133,12 +146,20 @@ class TracesPanel:
         for key, label in _MENUS.items():
             if (value := getattr(entry, key)) is None and key not in menus:
                 continue
+            if key == "column" and value is None and self._is_whole(role):
+                continue
             waits = value is None and key in asked and role not in traces.by_role
             entries = [(None, "Choose…" if waits else "Automatic"), *menus.get(key, [])]
             change = functools.partial(self._choose, role, key)
             widgets.menu(label, entries, value, change).classes("asking" * waits)
             is_asking |= waits
         return is_asking
+
+    def _is_whole(self, role: str) -> bool:
+        """Whether each column of its one file is a trace of the series."""
+        sample = self._session.form.sample
+        is_many = sample.is_series and (role == "sample" or sample.paired)
+        return is_many and len(sample.traces[role].files) == 1
 
     def _choose(self, role: str, key: str, value: Any) -> None:
         entries = self._session.form.traces

@@ -1,13 +1,18 @@
 """Fields, menus and messages in the page's one style."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from nicegui import ui
 
-from thzstack.app.entries import text_of
+from thzstack.app.entries import TERMS, Slab, split_length, text_of
 from thzstack.app.limits import MAX_FILES, MAX_UPLOAD_BYTES
+from thzstack.app.remedies import worded
+from thzstack.app.session import Session
+from thzstack.warning import UNKNOWN_CODE, code_of
 
+_UNITS = {"nm": "nm", "um": "µm", "mm": "mm", "cm": "cm"}
 _FIELD = "dense outlined stack-label hide-bottom-space"
 
 
@@ -45,6 +50,12 @@ def several(
 ) -> ui.select:
     options = list(dict.fromkeys([*names, *chosen]))
     made = ui.select(options, label=label, value=list(chosen), multiple=True)
+
+    def count() -> None:
+        made.props["display-value"] = f"{len(made.value)} files: {', '.join(made.value)}"
+
+    count()
+    made.on_value_change(count)
     return made.props(f"{_FIELD} options-dense").on_value_change(lambda x: change(list(x.value)))
 
 
@@ -83,15 +94,50 @@ def opens(element: ui.element, upload: ui.upload) -> None:
     element.on("click", js_handler=f"() => getElement({upload.id}).$refs.qRef.pickFiles()")
 
 
-def message(text: str, kind: str, heading: str = "") -> None:
-    """``kind`` is problem, warning, note or hint."""
+def tell(session: Session, texts: Iterable[str], kind: str) -> list[ui.element]:
+    """The library's messages, each under its code."""
+    places = []
+    for text in texts:
+        code = "" if code_of(text) == UNKNOWN_CODE else code_of(text)
+        places.append(message(worded(session.uploads.without_folders(text)), kind, code))
+    return places
+
+
+def terms(
+    names: Sequence[str], add: Callable[[str], object], drop: Callable[[int], object]
+) -> None:
+    """The terms of a model, with a way to remove each and to add more."""
+    for at, name in enumerate(names):
+        with box("line term"):
+            ui.label(f"{at + 1}. " * (len(names) > 1) + name.title())
+            icon_button(f"Remove term {at + 1}", "close", functools.partial(drop, at))
+    with button("Add term", None, "add"), ui.menu():
+        for name in TERMS:
+            ui.menu_item(name.title(), functools.partial(add, name)).props("dense")
+
+
+def thickness(session: Session, entry: Slab) -> None:
+    typed = field("Thickness", entry.thickness, session.setter(entry, "thickness"))
+    unit = menu("Unit", list(_UNITS.items()), entry.unit or "um", session.setter(entry, "unit"))
+
+    def move_unit_to_menu() -> None:
+        number, name = split_length(entry.thickness)
+        if name in _UNITS:
+            typed.value, unit.value, entry.unit = number, list(_UNITS).index(name), name
+
+    typed.on("blur", move_unit_to_menu, args=[])
+
+
+def message(text: str, kind: str, heading: str = "") -> ui.element:
+    """``kind`` is problem, warning, note or hint. It gives the place, for controls to be added."""
     icons = {"problem": "error", "warning": "warning", "note": "info", "hint": "edit"}
     with box(f"message {kind}").props("role=alert" if kind == "problem" else ""):
         ui.icon(icons[kind])
-        with box("words"):
+        with box("words") as words:
             if heading:
                 ui.label(heading).classes("code")
             ui.label(text)
+    return words
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
