@@ -1,6 +1,5 @@
 from .echoes.explanation import Explanation, Verdict
 from .errors import InputError
-from .extraction.extract import extract
 from .files.formats.dotthz import write_dotthz
 from .files.reading import read_material, read_measurement, read_series, read_trace
 from .fitting.newton import NewtonFitter
@@ -12,7 +11,14 @@ from .geometry.reflection import Reflection
 from .geometry.transmission import Transmission
 from .instrument.instrument import Instrument
 from .jobs.job import Job
-from .optics.nodes import Chain, Interface, ModifiedInterface, Propagation, SheetCurrent
+from .optics.nodes import (
+    Chain,
+    GradedPropagation,
+    Interface,
+    ModifiedInterface,
+    Propagation,
+    SheetCurrent,
+)
 from .optics.response import Response
 from .optics.stack_optics import Optics
 from .plots.comparison import compare
@@ -28,6 +34,7 @@ from .results.settings import Settings
 from .results.thickness import ThicknessScan
 from .sample.crystal import Uniaxial
 from .sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
+from .sample.graded import Graded
 from .sample.layer import Layer, Sheet
 from .sample.materials import Constant, Material, Tabulated, Unknown
 from .sample.mixtures import Bruggeman, MaxwellGarnett
@@ -42,6 +49,7 @@ from .studies.joint.fit import extract_joint
 from .studies.model_fit.fit import fit_model
 from .studies.series.extraction import extract_series
 from .studies.simulation import gaussian_pulse, simulate
+from .studies.single import extract
 from .studies.thickness.finding import find_thickness
 from .traces.measurement import Measurement
 from .traces.series import Series
@@ -68,6 +76,8 @@ __all__ = [
     "Finding",
     "Fitter",
     "Geometry",
+    "Graded",
+    "GradedPropagation",
     "InputError",
     "Instrument",
     "Interface",

@@ -10,7 +10,7 @@ from thzstack.instrument.instrument import ASSUMED_SPREAD_STD, spread_std
 from thzstack.instrument.mismatch import Mismatch
 from thzstack.sample.doubtful import named_in
 from thzstack.sample.layer import Layer
-from thzstack.sample.multilayer import slabs_of
+from thzstack.sample.multilayer import Multilayer, excited_thickness, slabs_of
 from thzstack.sample.numeric import band_grid
 from thzstack.sample.resizing import slab_keys
 from thzstack.units import LIGHT_SPEED
@@ -45,7 +45,7 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     thickness_std, per_spread, per_drift = layer.thickness_std, 0.0, 0.0
     # For the unknown, `index` is that of what it replaces: the pulse's delay fixes the rest.
     if layer.is_unknown and stacks.through_unknown:
-        per_drift = 2 * layer.thickness / stacks.path.distance
+        per_drift = 2 * excited_thickness(Multilayer([layer])) / stacks.path.distance
     elif mode.relative:
         # The unknown takes up a drift as if it were thicker, and the echo crosses it too.
         thickness_std, per_drift = layer.mismatch_std, 2.0
@@ -59,6 +59,8 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     delay, gain = drift_stds(inversion.pair, inversion.drift, instrument)
     variance = (per_um * thickness_std) ** 2 + (per_drift * delay.total) ** 2
     variance = variance + (per_spread * spread_std(instrument)) ** 2 + mismatch.lag_std**2
+    if not layer.is_unknown:
+        variance = variance + _from_other_layers(inversion, layer)
     lag_std = np.sqrt(variance + _LEAST_LAG_STD**2)
     per_drift *= not mode.relative
     size_std = per_drift * gain.total * rows
@@ -66,6 +68,18 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     beam_lag = np.where(mismatch.lag < 0, -per_spread * assumed, 0.0)
     return EchoReading(
         mismatch, layer, per_um * rows, per_spread * rows, per_drift, lag_std, size_std, beam_lag
+    )
+
+
+def _from_other_layers(inversion: Inversion, layer: Layer) -> Floats | float:
+    """The variance of a lag from the thicknesses beside a layer, since some echoes cross those too."""
+    stacks = inversion.stacks
+    others = zip(slabs_of(stacks.sample), stacks.group_indices[0][1:-1], strict=True)
+    return sum(
+        stacks.transit(2 * x.thickness_std, inversion.window.group_index if x.is_unknown else n)
+        ** 2
+        for x, n in others
+        if x.name != layer.name
     )
 
 
