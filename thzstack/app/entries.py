@@ -104,7 +104,8 @@ class MediumEntry:
             return cls(MODEL, terms=terms)
         if isinstance(index, Mapping) and {*_PROFILE[:3]} <= index.keys() <= {*_PROFILE}:
             profile = {key: text_of(index.get(key, "")) for key in _PROFILE}
-            return cls(GRADED, terms=_terms_in(index["surface"]), profile=profile)
+            terms = _terms_in(index["surface"])
+            return cls(GRADED, terms=terms, profile=profile | ({"surface": ""} if terms else {}))
         is_cut = isinstance(index, Mapping) and index.keys() == {"material", "axis"}
         if is_cut and str(index["material"]) in CRYSTALS:
             return cls(index["material"], text_of(index["axis"]))
@@ -153,8 +154,7 @@ class MediumEntry:
                 found[f"{key}_{number}" if self.terms[1:] else key] = term, key
         for term in sorted(self.terms, key=lambda x: "background" not in x)[:1]:
             found["background"] = term, "background"
-        start = "surface_" * (self.kind == GRADED)
-        return {start + name: found[name] for name in sorted(found)}
+        return {name: found[name] for name in sorted(found)}
 
 
 def _terms_in(index: Any) -> list[dict[str, str]]:

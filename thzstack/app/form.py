@@ -46,6 +46,7 @@ CHOICES = (
     "measurement.time_unit",
     "measurement.reverse_time",
     "measurement.differential",
+    "series.gate_scanned",
     "geometry.kind",
     "geometry.polarization",
     "geometry.mirror",
@@ -229,9 +230,9 @@ class Form:
             self.free = {moved.get(x, x): bounds for x, bounds in self.free.items()}
             self.shared = [moved.get(x, x) for x in self.shared]
 
-    def fix(self, prefix: str, *, but: str = "") -> None:
+    def fix(self, prefix: str, *, but: tuple[str, ...] = ()) -> None:
         """The parameters of this layer or medium are no longer free."""
-        kept = [x for x in self.free if not x.startswith(f"{prefix}.") or x == f"{prefix}.{but}"]
+        kept = [x for x in self.free if not x.startswith(f"{prefix}.") or x.endswith(but)]
         self.free = {name: self.free[name] for name in kept}
         self.shared = [name for name in self.shared if name in kept]
 

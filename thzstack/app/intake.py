@@ -173,11 +173,13 @@ class Intake:
         if len(names) == 1 and _holds_both(traces[names[0]], is_alone=len(free) == len(ROLES)):
             for role in ROLES:
                 sample.choose(role, TraceEntry([names[0]]))
-            sample.is_series = False
+            sample.is_series = self._split_raster(traces[names[0]])
             return
         if self._place_many(traces):
             return
         chosen = {told: name for name in reversed(names) if (told := _role_in(name))}
+        if wholes := [x for x in names if not _role_in(x) and _is_series(traces[x])]:
+            chosen.setdefault("sample", wholes[0])
         # A further file that does not say what it is, is the next sample.
         open_roles = ROLES if len(names) > 1 else free or ROLES[1:]
         spare = [name for name in names if name not in chosen.values()]
@@ -197,6 +199,16 @@ class Intake:
                 f"{len(chosen)} of the {len(names)} files are in use. Choose others in the menus, "
                 "or press Add sample."
             )
+
+    def _split_raster(self, document: Document) -> bool:
+        """An image that holds its reference too. A series takes each by its column."""
+        with contextlib.suppress(InputError):
+            reference, sample = ColumnChooser.of(document.table(None)).pair()
+            if sample[0].values.ndim > 1:
+                for role, columns in zip(ROLES, (reference, sample), strict=True):
+                    self.form.traces[role].column = columns[0].number
+                return True
+        return False
 
     def _place_many(self, traces: Mapping[str, Document]) -> bool:
         """Many samples are a series, until the user says otherwise."""

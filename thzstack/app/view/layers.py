@@ -83,7 +83,7 @@ class LayersPanel:
     def _side(self, side: str) -> None:
         with widgets.box(f"layer-row side {side}"):
             ui.label("In front" if side == "front" else "Behind").classes("side-name")
-            kinds = _KINDS[side == "front" :]  # only the back can be unknown
+            kinds = _KINDS[1:] if side == "front" else [*_KINDS, (GRADED, "Graded")]
             medium = self._session.form.sides[side]
             self._medium(medium, kinds)
         self._parts(medium)
@@ -146,7 +146,7 @@ class LayersPanel:
         """Its parameters have new names. Those with no value can only be fitted."""
         form = self._session.form
         prefix = next(name for name, x in form.named_media if x is medium)
-        form.fix(prefix, but="thickness")
+        form.fix(prefix, but=(".thickness", ".depth"))
         for name, (term, key) in medium.model_values().items():
             if not term.get(key, "").strip():
                 form.free[f"{prefix}.{name}"] = {}

@@ -144,7 +144,9 @@ class Page:
     async def _refresh(self) -> None:
         if await self._session.refresh():
             self._build()
-            self._traces.report([], ["The thickness now follows what the file records."])
+            self._traces.report(
+                [], ["The thickness is the one that the file records, if it has one."]
+            )
         self._show()
 
     async def _uploaded(self, event: events.MultiUploadEventArguments) -> None:

@@ -52,7 +52,7 @@ class ParametersPanel:
     def _rank(self, name: str) -> int:
         """Layer by layer, and the set-up last."""
         media = [prefix for prefix, _ in self._session.form.named_media]
-        prefix = name.rpartition(".")[0]
+        prefix = name.rpartition(".")[0].removesuffix(".bulk")
         return media.index(prefix) if prefix in media else len(media)
 
     def _spell_out(self) -> None:
@@ -60,7 +60,7 @@ class ParametersPanel:
         form, known = self._session.form, self._session.preview.parameters
 
         def named(name: str) -> list[str]:
-            own = [x for x in known if name.endswith(".*") and x.startswith(name[:-1])]
+            own = [x for x in known if f"{x.rpartition('.')[0]}.*" == name]
             return [x for x in own if not x.endswith((".thickness", ".axis", ".depth"))] or [name]
 
         if any(named(name) != [name] for name in (*form.free, *form.shared)):

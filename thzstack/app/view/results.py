@@ -101,7 +101,7 @@ class ResultsPanel:
 
     async def _apply(self, remedy: Remedy, view: Form) -> None:
         session = self._session
-        if view.sample in session.form.samples:
+        if view.sample in session.form.samples and session.doing is None:
             session.form.current = session.form.samples.index(view.sample)
             remedy.change(session.form)
             self._rebuild()

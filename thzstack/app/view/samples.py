@@ -13,6 +13,9 @@ from thzstack.app.session import Session
 from thzstack.app.view import widgets
 from thzstack.plots.series_axes import MOST_CURVES
 
+_GATE = "series.gate_scanned"
+_GATES = [(None, "Not stated"), (True, "Stood still: regrid"), (False, "Moved with it")]
+
 
 class SamplesPanel:
     def __init__(self, session: Session, rebuild: Callable[[], None]) -> None:
@@ -57,12 +60,14 @@ class SamplesPanel:
         """It is drawn only when it changes, so that typing in it keeps the cursor."""
         sample = self._session.form.sample
         entry, menus = sample.traces["sample"], traces.menus.get("sample", {})
-        columns = [value for value, _ in menus.get("column", [])]
+        columns = [] if traces.has_raster else [value for value, _ in menus.get("column", [])]
         is_alone = entry.files != sample.traces["reference"].files or len(columns) > 2
         has_many = entry.files[1:] or traces.has_raster or "name" in menus or (columns and is_alone)
         read = traces.series.coordinates if traces.series and not sample.axes else {}
         axes = sample.axes or [[x, ", ".join(f"{y:.12g}" for y in read[x])] for x in read]
-        state = sample, list(entry.files), bool(has_many), sample.paired, axes
+        choices = self._session.form.choices
+        is_pumped = choices["measurement.differential"] or choices[_GATE] is not None
+        state = sample, list(entry.files), bool(has_many), sample.paired, axes, is_pumped
         if self._grouping is None or self._grouping.is_deleted or self._drawn == state:
             return
         self._drawn = state
@@ -88,6 +93,9 @@ class SamplesPanel:
                     widgets.field("Axis", axis[0], functools.partial(edit, 0))
                     values = widgets.field("Its values", axis[1], functools.partial(edit, 1))
                     values.classes("values")
+            if sample.is_series and is_pumped:
+                change = self._session.setter(choices, _GATE)
+                widgets.menu("While the gate scanned, the pump", _GATES, choices[_GATE], change)
 
     def _edit(
         self, sample: SampleEntry, axes: list[list[str]], axis: list[str], at: int, text: str

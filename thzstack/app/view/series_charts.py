@@ -17,7 +17,7 @@ from thzstack.app.view.charts import (
     scale_of,
 )
 from thzstack.arrays import Floats, spread_rows
-from thzstack.plots.figures import BLUE, FREQUENCY, GREY, TIME
+from thzstack.plots.figures import BLUE, FREQUENCY, TIME
 from thzstack.plots.series_axes import MOST_CURVES, axis_scale
 from thzstack.results.base import part_of
 from thzstack.results.model_fit import ModelFit
@@ -31,6 +31,7 @@ Axes = Mapping[str, Floats]
 _MOST_CELLS = 200
 # Neighbouring curves lie this share of the median peak-to-peak field apart.
 _SPACING = 0.6
+_FLAGGED = "#5c6670"
 
 
 def place_name(axes: Axes, place: tuple[int, ...]) -> str:
@@ -111,7 +112,7 @@ def parameter_charts(fit: ModelFit) -> list[Chart]:
             charts.append(_map(fit.coordinates, shown[np.ix_(*_cells(fit.shape))], title))
             continue
         (label, along), lines = _along(fit.coordinates), []
-        for is_valid, colour, word in (True, BLUE, ""), (False, GREY, "Flagged"):
+        for is_valid, colour, word in (True, BLUE, ""), (False, _FLAGGED, "Flagged"):
             rows = np.flatnonzero(fit.valid == is_valid)
             errors = numbers(fit.total_errors[name].ravel()[rows])
             lines.append(
@@ -159,7 +160,7 @@ def _map(axes: Axes, values: Floats, title: str) -> Chart:
         "z": [numbers(row) for row in values.T],
         "customdata": (rows * shape[1] + columns[:, None]).tolist(),
         "colorscale": "Viridis",
-        "colorbar": {"thickness": 10},
+        "colorbar": {"thickness": 10, "exponentformat": "power"},
         "hovertemplate": "%{z:.5g} at %{x}, %{y}<extra></extra>",
     }
     chart = _titled(chart_of([cells], escaped(x_name), escaped(y_name)), title)

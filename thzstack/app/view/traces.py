@@ -159,7 +159,8 @@ class TracesPanel:
         """Whether each column of its one file is a trace of the series."""
         sample = self._session.form.sample
         is_many = sample.is_series and (role == "sample" or sample.paired)
-        return is_many and len(sample.traces[role].files) == 1
+        is_matrix = len(sample.traces[role].files) == 1
+        return is_many and is_matrix and not self._session.preview.traces.has_raster
 
     def _choose(self, role: str, key: str, value: Any) -> None:
         entries = self._session.form.traces

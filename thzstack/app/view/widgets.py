@@ -117,7 +117,11 @@ def terms(
 
 
 def thickness(session: Session, entry: Slab) -> None:
-    typed = field("Thickness", entry.thickness, session.setter(entry, "thickness"))
+    def retyped() -> None:
+        if entry.unit == "um":  # it was stated for another number, and looks like the default
+            entry.unit = ""
+
+    typed = field("Thickness", entry.thickness, session.setter(entry, "thickness", retyped))
     unit = menu("Unit", list(_UNITS.items()), entry.unit or "um", session.setter(entry, "unit"))
 
     def move_unit_to_menu() -> None:
