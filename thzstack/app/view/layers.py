@@ -32,6 +32,10 @@ _FIELDS = {
     NUMBER: ("Index", "n + kj"),
     SHEET: ("Siemens", "unknown"),
 } | dict.fromkeys(CRYSTALS, ("Axis", "normal, or °"))
+_EMPTY_BEAM = (
+    "With no unknown, the reference is the empty beam. If it held a substrate or a cell, list that "
+    "under Front, back and reference."
+)
 _PROFILE = {
     "surface": ("Surface's index", "unknown"),
     "bulk": ("Bulk's index", "or a name"),
@@ -79,6 +83,11 @@ class LayersPanel:
             except InputError:
                 kind = "hint"
             widgets.tell(self._session, self._session.preview.stack_problems, kind)
+            form = self._session.form
+            kinds = {medium.kind for medium in form.media}
+            is_through = form.geometry == "transmission" and form.reference_layer is None
+            if is_through and form.layer[1:] and kinds.isdisjoint((UNKNOWN, GRADED, SHEET)):
+                widgets.message(_EMPTY_BEAM, "note")
 
     def _side(self, side: str) -> None:
         with widgets.box(f"layer-row side {side}"):

@@ -35,12 +35,9 @@ class ParametersPanel:
             airs = tuple(f"{side}." for side, x in form.sides.items() if x.kind == "air")
             listed = sorted((x for x in known if not x.startswith(airs)), key=self._rank)
             names = list(dict.fromkeys([*listed, *values, *form.free]))
-            state = (
-                names,
-                list(form.free),
-                form.sample.is_series,
-                [id(x) for x, _ in values.values()],
-            )
+            # The fields write into these very tables, so an equal one in its place is a change.
+            tables = [*form.free.values(), *(term for term, _ in values.values())]
+            state = names, list(form.free), form.sample.is_series, list(map(id, tables))
             if self._drawn != state:
                 self._drawn, self._stated = state, {}
                 with self._body.clear():
