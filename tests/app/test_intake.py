@@ -98,7 +98,7 @@ def test_several_measurements_get_a_menu(tab, tmp_path):
         ("job.toml", b"[[layer]]\nindex = unknown", "not valid TOML"),
         ("job.toml", b"layer = 3", "double brackets"),
         ("job.toml", b"fit = 3", "heading"),
-        ("job.toml", b"[series]\nsample = '*.txt'", "thzstack series"),
+        ("job.toml", b"[parameters]\nfree = [3]", "list names"),
         ("job.zip", b"PK\x03\x04 and no more", "damaged"),
         ("bench.toml", b"[instrument]\ndelay_std = 5", "such as 0.005"),
     ],
@@ -161,6 +161,6 @@ def test_each_mistake_is_told_in_its_own_place(tab):
     assert "Nyquist" in preview(tab).setting_problems[0]
     tab.form.layer[1].thickness = "thin"
     shown = preview(tab)
-    assert shown.stack_problems[0].startswith("Layer 2: Cannot read 'thin'")
+    assert shown.stack_problems[0].startswith("Layer 2: Cannot read 'thin um'")
     assert (shown.chain, shown.traces.problems) == ("", [])
     assert shown.traces.scan is not None

@@ -18,6 +18,8 @@ from tests.project.test_released_interface import JOBS, write_inputs
 from thzstack.app import downloads
 from thzstack.app.demo import demo_files
 from thzstack.app.entries import LayerEntry, MediumEntry
+from thzstack.app.order import archive_of
+from thzstack.app.session import Session
 from thzstack.app.studies import STUDIES, run_study
 from thzstack.app.toml_text import job_text
 from thzstack.app.view import charts
@@ -26,8 +28,9 @@ from thzstack.cli import main
 from thzstack.jobs.job import inputs_of, task_of
 from thzstack.sample.named import material_names
 
+COMMANDS = {x: "fit" if x in ("parameters", "dispersion") else x for x in STUDIES}
 #: Between them they have every key that was ever released for these commands.
-STORED = [x for x in JOBS if x.stem.partition("-")[0] in STUDIES]
+STORED = [x for x in JOBS if x.stem.partition("-")[0] in COMMANDS.values()]
 
 
 def contents(job):
@@ -37,7 +40,7 @@ def contents(job):
 
 
 def unpack(order, folder):
-    with zipfile.ZipFile(io.BytesIO(order.archive())) as archive:
+    with zipfile.ZipFile(io.BytesIO(archive_of({"": order}))) as archive:
         archive.extractall(folder)
     return folder / "job.toml"
 
@@ -71,11 +74,13 @@ def test_the_saved_job_gives_the_command_the_same_table(tab, tmp_path, study):
     tab.form.layer.append(LayerEntry("n.csv", "3", "um", MediumEntry("table", "n.csv")))
     tab.form.ranges["fit.band"], tab.form.texts["fit.step"] = ["0,5", "1500 GHz"], "0.1"
     tab.form.choices["dispersion.model"] = "debye"
-    outcome = run_study(study, order_of(tab), lambda *_: None)
+    tab.form.free = {"sample.thickness": {"min": "0.4 mm"}}
+    order = Session(tab.uploads, tab.form).order(tab.form, study)
+    outcome = run_study(study, order, lambda *_: None)
     job, table = unpack(outcome.order, tmp_path), tmp_path / "table.csv"
-    assert main([study, str(job), "-o", str(table)]) == 0
-    assert downloads.table_of(outcome.found) == table.read_bytes()
-    assert downloads.figure_of(outcome.found, None, ".pdf").startswith(b"%PDF")
+    assert main([COMMANDS[study], str(job), "-o", str(table)]) == 0
+    assert downloads.table_of({"": outcome.found}) == table.read_bytes()
+    assert downloads.figure_of({"": outcome.found}, "", None, ".pdf").startswith(b"%PDF")
 
 
 def test_a_result_keeps_the_file_that_it_was_found_from(tab, tmp_path):
@@ -152,7 +157,7 @@ def test_the_worker_reports_can_be_stopped_and_goes_on(tab):
 
     async def work():
         with pytest.raises(StoppedError):
-            await worker.run("fit", order, lambda *_: worker.stop())
+            await worker.run("dispersion", order, lambda *_: worker.stop())
         with pytest.raises(ts.InputError, match="Nyquist"):
             await worker.run("extract", order_of(tab), lambda *_: None)
         return await worker.run("branches", order, lambda _, share: shares.append(share))

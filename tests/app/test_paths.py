@@ -21,6 +21,7 @@ from tests.app.tools import (
     zipped,
 )
 from thzstack.app import archive, uploads
+from thzstack.app.order import archive_of
 
 BENCH = b"[instrument]\ndelay_std = 0.002\n"
 KNOWN = "\n[[layer]]\nthickness = 10\nindex = "
@@ -31,6 +32,11 @@ PLACES = {
     "index": (f"{SLAB_JOB}{KNOWN}PATH", TABLE),
     "table": (f"{SLAB_JOB}{KNOWN}{{ file = PATH }}", TABLE),
     "replaces": (f"{SLAB_JOB}replaces = PATH", TABLE),
+    "graded": (f"{SLAB_JOB}{KNOWN}{{ surface = 3, bulk = PATH, depth = 1 }}", TABLE),
+    "term": (
+        f'{SLAB_JOB}{KNOWN}{{ model = "debye", strength = 1, relaxation_time = 1, background = PATH }}',
+        TABLE,
+    ),
     "back": (f"{SLAB_JOB}[back]\nindex = PATH", TABLE),
     "reference layer": (f"{SLAB_JOB}[[reference_layer]]\nthickness = 500\nindex = PATH", TABLE),
     "mirror": (f'{SLAB_JOB}[geometry]\nkind = "reflection"\nmirror = PATH', TABLE),
@@ -56,11 +62,30 @@ def test_a_job_reads_only_what_was_dropped(tab, tmp_path, monkeypatch, place, sp
     with pytest.raises(ts.InputError, match=r"not among the dropped files.*Drop own\.txt"):
         order_of(tab).job()
     with pytest.raises(ts.InputError, match="not among the dropped files"):
-        order_of(tab).archive()
+        archive_of({"": order_of(tab)})
 
     tab.take([("own.txt", content)])
     made = order_of(tab).job()
     assert (made.stack, made.settings) == (trusted.stack, trusted.settings)
+
+
+@pytest.mark.parametrize("key", ["sample", "reference"])
+@pytest.mark.parametrize("source", ["'{}/T_*.txt'", "['{0}/T_1.txt', '{0}/T_2.txt']"])
+def test_a_series_reads_only_what_was_dropped(tab, tmp_path, key, source):
+    files = [("T_1.txt", SAMPLE), ("T_2.txt", SAMPLE)]
+    for name, data in files:
+        (tmp_path / name).write_bytes(data)
+    both = {"sample": "['a.txt', 'b.txt']", "reference": "['a.txt', 'b.txt']"}
+    lines = [f"{x} = {text}" for x, text in (both | {key: source.format(tmp_path)}).items()]
+    job = "\n".join([SLAB_JOB, "[series]", *lines]).encode()
+    tab.take([("job.toml", job)])
+    tab.take([("a.txt", SAMPLE), ("b.txt", SAMPLE)])
+    assert "not among the dropped files" in preview(tab).traces.problems[0]
+    for read in (order_of(tab).series, order_of(tab).modelled, order_of(tab).named):
+        with pytest.raises(ts.InputError, match="not among the dropped files"):
+            read()
+    tab.take(files)
+    assert order_of(tab).series()[1].shape == (2,)
 
 
 def test_the_preview_reads_no_typed_path(tab, tmp_path):
@@ -160,5 +185,5 @@ def test_files_of_one_name_in_two_folders_stay_apart(tab):
     members = [("job.toml", job), ("air/scan.txt", REFERENCE), ("slab/scan.txt", SAMPLE)]
     tab.take([("run.zip", zipped((f"run/{name}", data) for name, data in members))])
     assert order_of(tab).job().scan.delay == pytest.approx(SCAN.delay)
-    with zipfile.ZipFile(io.BytesIO(order_of(tab).archive())) as saved:
+    with zipfile.ZipFile(io.BytesIO(archive_of({"": order_of(tab)}))) as saved:
         assert saved.namelist() == ["job.toml", "scan.txt", "scan (2).txt"]

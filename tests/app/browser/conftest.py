@@ -32,7 +32,7 @@ def new_tab(browser, server):
         page = context.new_page()
         page.on("websocket", lambda socket: addresses.append(socket.url))
         page.goto(server.address)
-        page.wait_for_function("window.did_handshake")
+        page.wait_for_function("window.takesDrops")
         return page
 
     yield opened

@@ -5,70 +5,20 @@ import zipfile
 
 from playwright.sync_api import expect
 
+from tests.app.browser.actions import (
+    CUVETTE_CHAIN,
+    add_term,
+    choose,
+    download,
+    drop,
+    fill,
+    layer,
+    press,
+    table_of_command,
+    type_cuvette,
+)
 from tests.app.tools import SAMPLE, SCAN, SLAB_JOB, TABLE, TRACES, text_file
 from thzstack.app.limits import MAX_UPLOAD_BYTES
-from thzstack.cli import main
-
-DROP = """(files) => {
-  const dataTransfer = new DataTransfer();
-  for (const [name, data] of files) dataTransfer.items.add(new File([new Uint8Array(data)], name));
-  document.querySelector(".right").dispatchEvent(
-    new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true })
-  );
-}"""
-CUVETTE_CHAIN = "M01·T1·T12·T2·M23·T3·T34"
-
-
-def drop(page, *files):
-    page.evaluate(DROP, [[name, list(content)] for name, content in files])
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def choose(place, label, entry):
-    page = getattr(place, "page", place)
-    place.get_by_label(label, exact=True).click()
-    page.get_by_role("option", name=entry, exact=True).click()
-    expect(page.get_by_role("listbox")).to_have_count(0)
-
-
-def fill(place, label, text):
-    place.get_by_label(label, exact=True).fill(text)
-
-
-def layer(page, number):
-    return page.locator(".layer-row.layer").nth(number - 1)
-
-
-def download(page, folder, *clicks):
-    with page.expect_download() as pending:
-        for text in clicks:
-            page.get_by_text(text, exact=True).click()
-    pending.value.save_as(path := folder / pending.value.suggested_filename)
-    return path
-
-
-def table_of_command(job, folder):
-    assert main(["extract", str(job), "-o", str(folder / "command.csv")]) == 0
-    return (folder / "command.csv").read_bytes()
-
-
-def type_cuvette(page, middle):
-    for count in (2, 3):
-        press(page, "Add layer")
-        expect(page.locator(".layer-row.layer")).to_have_count(count)
-    for number in (1, 3):
-        row = layer(page, number)
-        fill(row, "Name", "glass")
-        fill(row, "Thickness", "1.25")
-        choose(row, "Unit", "mm")
-        choose(row, "Material", "Known index")
-        fill(row, "Index", "2.0")
-    fill(layer(page, 2), "Name", middle)
-    fill(layer(page, 2), "Thickness", "100")
-    choose(layer(page, 2), "Material", "Unknown")
 
 
 def test_from_two_real_files_to_the_commands_table(page, new_tab, shared, tmp_path):
@@ -129,8 +79,10 @@ def test_the_demo_and_each_study(page):
     expect(page.get_by_text("The entries have changed")).to_be_visible()
     page.get_by_role("tab", name="Dispersion").click()
     expect(page.get_by_role("row", name="relaxation_time_1")).to_contain_text(re.compile(r"8\.\d"))
-    choose(page, "Model", "Cole-Cole")
+    press(page, "Remove term 2")
     expect(page.get_by_role("row", name=re.compile("^relaxation_time "))).to_be_visible()
+    add_term(page, "Lorentz")
+    expect(page.get_by_role("row", name="centre_2")).to_be_in_viewport()
     page.get_by_role("tab", name="Branches").click()
     expect(page.locator(".summary")).to_contain_text("The physical branch is m = 0")
     choose(page, "Branch for the result", "m = 1")
@@ -170,8 +122,8 @@ def test_another_file_replaces_one_unless_repeats_are_asked_for(page):
     choose(page, "Sample", "again.txt")
     expect(row).to_contain_text("again.txt")
     expect(row).not_to_contain_text("averaged")
-    choose(page, "Sample", "Several, as repeats…")
-    page.get_by_label("Sample: the mean of").click()
+    choose(page, "Sample", "Several files…")
+    page.get_by_label("Samples", exact=True).click()
     page.get_by_role("option", name="sample.txt").click()
     expect(row).to_contain_text("2, averaged")
 
