@@ -88,6 +88,22 @@ def test_a_dotthz_raster_is_an_image(tab, tmp_path, has_reference):
     assert np.array(n["data"][0]["z"]) == pytest.approx(np.full((2, 3), 2), abs=0.002)
 
 
+def test_a_parameter_of_an_image_is_a_map(tab):
+    thicknesses = [[490, 495], [500, 505], [510, 515]]
+    slabs = [ts.Stack([ts.Layer("x", x, ts.Unknown())]) for x in np.ravel(thicknesses)]
+    scans = [ts.simulate(slab, 2.0, ts.gaussian_pulse((0, 30)), noise=1e-4) for slab in slabs]
+    take_scan(tab, scans[0])
+    tab.take([("map.csv", text_file(scans[0].sample.time, *(x.sample.field for x in scans)))])
+    tab.form.sample.is_series = True
+    tab.form.sample.axes = [["x", "0 1 2"], ["y", "0 1"]]
+    tab.form.layer = [LayerEntry("plate", "500", medium=MediumEntry(text="2"))]
+    tab.form.free = {"plate.thickness": {}}
+    fit = run_study("parameters", order_of(tab), lambda *_: None).found
+    (chart,) = series_charts.parameter_charts(fit)
+    assert np.transpose(chart["data"][0]["z"]) == pytest.approx(np.array(thicknesses), abs=0.5)
+    assert downloads.figure_of({"": fit}, "", None, ".png").startswith(b"\x89PNG")
+
+
 def test_files_that_each_hold_both_are_samples_with_their_thicknesses(tab, tmp_path):
     for thickness in (400, 500, 600):
         scan = ts.Measurement(SCAN.reference, SCAN.sample, thickness=thickness)

@@ -34,7 +34,8 @@ PLACES = {
     "replaces": (f"{SLAB_JOB}replaces = PATH", TABLE),
     "graded": (f"{SLAB_JOB}{KNOWN}{{ surface = 3, bulk = PATH, depth = 1 }}", TABLE),
     "term": (
-        f'{SLAB_JOB}{KNOWN}{{ model = "debye", strength = 1, relaxation_time = 1, background = PATH }}',
+        f'{SLAB_JOB}{KNOWN}{{ model = "debye", strength = 1, relaxation_time = 1, '
+        "background = PATH }",
         TABLE,
     ),
     "back": (f"{SLAB_JOB}[back]\nindex = PATH", TABLE),
