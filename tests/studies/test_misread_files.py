@@ -1,5 +1,7 @@
 """Every study names swapped, reversed and inverted files."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -23,6 +25,7 @@ STUDIES = {
 @pytest.mark.parametrize("code", SLIPS)
 @pytest.mark.parametrize("study", STUDIES)
 def test_the_slip_is_the_first_warning(study, code):
-    with pytest.warns(ts.ThzstackWarning) as caught:
+    """A calibration that is out of range then raises an error too."""
+    with pytest.warns(ts.ThzstackWarning) as caught, contextlib.suppress(ts.InputError):
         STUDIES[study](SLIPS[code])
     assert caught[0].message.code == code
