@@ -25,7 +25,8 @@ from thzstack.app.toml_text import job_text
 from thzstack.app.view import charts
 from thzstack.app.worker import StoppedError, Worker
 from thzstack.cli import main
-from thzstack.jobs.job import inputs_of, task_of
+from thzstack.jobs.job import inputs_of, read_tables, task_of
+from thzstack.jobs.modelled import modelled_job, parameters_task
 from thzstack.sample.named import material_names
 
 COMMANDS = {x: "fit" if x in ("parameters", "dispersion") else x for x in STUDIES}
@@ -54,10 +55,20 @@ def check_round_trip(tab, path, folder):
     assert contents(quietly(ts.Job.load, unpack(order_of(tab), folder))) == contents(job), path
 
 
+def check_modelled(tab, path, folder):
+    job = quietly(modelled_job, path, (), {}, {})
+    tab.take([(x.name, x.read_bytes()) for x in dict.fromkeys(job.inputs)])
+    assert not tab.problems
+    saved = quietly(modelled_job, unpack(order_of(tab), folder), (), {}, {})
+    assert saved[:3] == job[:3]
+    assert parameters_task(saved.tables, {}) == parameters_task(job.tables, {})
+
+
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_a_released_job_opens_and_is_saved_whole(tab, tmp_path, path):
     write_inputs(tmp_path)
-    check_round_trip(tab, shutil.copy(path, tmp_path), tmp_path / "saved")
+    check = check_modelled if "parameters" in read_tables(path)[0] else check_round_trip
+    check(tab, tmp_path / shutil.copy(path, tmp_path), tmp_path / "saved")
 
 
 def test_the_real_jobs_open_and_are_saved_whole(tab, tmp_path, shared):
