@@ -8,7 +8,7 @@ from thzstack.arrays import Integers
 from thzstack.extraction.checks.report import row_warnings
 from thzstack.extraction.checks.ripple import strongest_ripples
 from thzstack.extraction.stages import Inversion, prepare
-from thzstack.extraction.uncertainty import assess
+from thzstack.extraction.uncertainty import Assessment, assess
 from thzstack.fitting.newton import solve_rows
 from thzstack.fitting.problem import on_branch
 from thzstack.results.settings import Settings, frequencies_of
@@ -38,13 +38,13 @@ def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows)
     def solve(rows: Integers) -> Findings | list[Integers]:
         inversion = prepare(pair_of_rows(reference.take(rows), sample.take(rows)), stack, settings)
         alike = inversion.model.echoes.rows_like_first(inversion.stacks, inversion.window)
-        return _solve(inversion) if alike.all() else [rows[alike], rows[~alike]]
+        return solved(inversion)[0] if alike.all() else [rows[alike], rows[~alike]]
 
     blank = blank_findings(len(sample.fields), frequencies_of(settings).size)
     return row_by_row_on_error(solve, blank, reference, sample)
 
 
-def _solve(inversion: Inversion) -> Findings:
+def solved(inversion: Inversion) -> tuple[Findings, Assessment]:
     fitter, order = inversion.settings.fitter, inversion.settings.branch
     problem = inversion.problem
     found = assess(inversion, problem, *solve_rows(fitter, problem))
@@ -56,4 +56,4 @@ def _solve(inversion: Inversion) -> Findings:
     # At a root, Eq. 10 is |TF_exp| times the residual of the logarithm, which spares a pass.
     cost, missed = np.abs(problem.transfer) * found.quality.miss, ~found.quality.found
     cost[missed] = problem.select(missed).cost(found.root[missed])
-    return Findings(arrays | {"cost": cost}, flags)
+    return Findings(arrays | {"cost": cost}, flags), found

@@ -4,11 +4,11 @@ import contextlib
 import functools
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 
-from thzstack.errors import InputError, PathLike, enough_memory
+from thzstack.errors import InputError, PathLike, enough_memory, expect
 from thzstack.extraction.extract import run
 from thzstack.extraction.planning import check_solvable, stacks_of
 from thzstack.files.atomic import check_writable
@@ -23,14 +23,16 @@ from thzstack.results.base import root_of
 from thzstack.results.series import SeriesResult, is_hdf5_name
 from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
-from thzstack.studies.mapping import CHUNK_VALUES, Mapped, Running
+from thzstack.studies.mapping import CHUNK_VALUES, Findings, Mapped, Running
 from thzstack.studies.series.batch import solve_chunk
 from thzstack.studies.series.gathering import gathered
+from thzstack.studies.series.pilots import fast_chunks
 from thzstack.traces.series import Series, files_behind
 from thzstack.traces.trace import Trace
 from thzstack.warning import announce
 
 _ROOMY = 2  # times the usual chunk, if memory is no concern: threads then wait less for each other
+_FAST_ROOM = 2  # times that again: the few traces of a chunk that cannot borrow have a fixed cost
 
 
 def extract_series(
@@ -48,6 +50,7 @@ def extract_series(
     causal_unwrap: bool = True,
     instrument: Instrument | None = None,
     match_echoes: bool = True,
+    fast: bool = False,
     executor: Executor | None = None,
     chunk: int | None = None,
     checkpoint: PathLike | None = None,
@@ -72,6 +75,9 @@ def extract_series(
         As for :func:`extract`.
     reference_stack
         What :func:`extract` calls ``reference``.
+    fast
+        Whether a trace may borrow the cuts, noise, branch and flags of a like one that was fitted
+        in full. Its n and k are still its own. Any trace that differs takes the full path.
     executor
         Any ``concurrent.futures`` executor, such as a Dask client's ``get_executor()``. By
         default, threads on this machine's cores.
@@ -103,6 +109,7 @@ def extract_series(
     """
     mapped = Mapped.of(reference, series, Running(executor, chunk, checkpoint, progress))
     check_solvable(stack)
+    expect(fast, bool, "fast")
     if output is not None:
         _check_output(output, mapped.reference, mapped.series)
     settings = Settings(
@@ -132,11 +139,13 @@ def extract_series(
         size = CHUNK_VALUES * (1 if output else _ROOMY) // max(mapped.series.time.size, width)
         settings = typical.settings
         described = checkpoint and json.dumps(saving.encode([stack, settings], settings))
-        store = mapped.store(f"{described}", root_of(typical)[typical.valid])
+        store = mapped.store(f"{described}{'fast' * fast}", root_of(typical)[typical.valid])
         # A user's own class may not be safe to call from several threads.
         threaded = type(settings.fitter) is NewtonFitter
         threaded &= not stacks_of(stack, settings).has_users_classes
-        work = functools.partial(solve_chunk, stack, settings)
+        work: Callable[..., Findings] = functools.partial(solve_chunk, stack, settings)
+        if fast and (borrowing := fast_chunks(mapped, stack, settings)):
+            work, size = borrowing, size * (1 if output else _FAST_ROOM)
         with contextlib.closing(mapped.chunks(work, size, store, threaded=threaded)) as chunks:
             result = gathered(chunks, mapped, typical, output)
     announce(result.warnings)
