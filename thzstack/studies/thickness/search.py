@@ -8,6 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.echoes.models import GatedEchoes
+from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
 from thzstack.estimation.descent import descend
 from thzstack.estimation.estimate import MISFIT, Estimate
@@ -26,6 +27,7 @@ from thzstack.studies.thickness.smooth import Smooth, SmoothIndex
 
 # Enough trials for a smooth curve, and a bound on the work.
 _LEAST_TRIALS, _MOST_TRIALS = 41, 2000
+_LONGEST_STRIDE = 4  # trials, between dips; it leaves enough of them to draw the curve
 # With fewer independent frequencies, or fewer cycles of ripple across the band, an echo cannot be
 # told from dispersion.
 _LEAST_POINTS, _LEAST_CYCLES = 8, 1.0
@@ -59,7 +61,7 @@ def search(question: Question) -> Curve:
     item, start = asked.items[place], asked.clipped(asked.column("value"))
     layer, span = item.name.rpartition(".")[0], item.searched or (item.low, item.high)
     inversion = _prepared(question, start)
-    thicknesses = _trials(inversion, layer, span)
+    thicknesses, stride = _trials(inversion, layer, span)
     if reason := _unusable(inversion):
         return Curve(thicknesses, np.full(thicknesses.size, np.nan), reason=reason)
     parameters = with_uncertainties(question, {0: inversion.drift})
@@ -67,10 +69,11 @@ def search(question: Question) -> Curve:
     start = np.r_[start, parameters.column("value")[start.size :]]
     # The first pass finds the neighbourhood. There, the gates and weights are right for the second.
     fair = _begun(question, parameters, inversion, layer, start)
-    rough = min(_walk(fair, place, thicknesses), key=lambda fit: fit.cost)
+    rough = min(_scan(fair, place, thicknesses, stride), key=lambda fit: fit.cost)
     if not _unusable(nearer := _prepared(question, rough.values)):
-        fair = _begun(question, parameters, nearer, layer, rough.values)
-    fits = _walk(fair, place, thicknesses)
+        fair = _begun(question, parameters, nearer, layer, rough.values, fair.stacks)
+    fits, step = _scan(fair, place, thicknesses, stride), thicknesses[1] - thicknesses[0]
+    thicknesses = np.array([fit.values[place] for fit in fits])
     costs = np.array([fit.cost for fit in fits])
     fair = _refined(fair, fits[int(costs.argmin())])
     # The fair weights judge a thickness against its rivals. Its own residual's give its value.
@@ -83,8 +86,7 @@ def search(question: Question) -> Curve:
     power = squared_magnitude(own.inversion.spectra.sample.spectrum[0, own.used])
     share = np.sqrt(np.average(squared_magnitude(own.near.residual / own.weight), weights=power))
     curve = Curve(thicknesses, costs / fair.frequency.size, estimate, share=float(share))
-    objections = _objections(fair, _prepared(question, estimate.values[0]), layer, place, curve)
-    if reason := next(objections, ""):
+    if reason := next(_objections(fair, layer, place, curve, fits, step), ""):
         return curve._replace(estimate=None, reason=reason)
     return curve
 
@@ -105,8 +107,8 @@ def _round_trip(inversion: Inversion, layer: str) -> float:
     return max(float(trips[names.index(layer)][0]), 1e-9)
 
 
-def _trials(inversion: Inversion, layer: str, span: tuple[float, float]) -> Floats:
-    """So close that the echo's phase moves by a quarter turn at most from one to the next."""
+def _trials(inversion: Inversion, layer: str, span: tuple[float, float]) -> tuple[Floats, int]:
+    """A grid, and a stride over it within which the echo's phase moves by π/2 at most."""
     slab = next(slab for slab in slabs_of(inversion.stack) if slab.name == layer)
     radians_per_um = (
         2 * np.pi * inversion.frequency[-1] * _round_trip(inversion, layer) / slab.thickness
@@ -121,7 +123,8 @@ def _trials(inversion: Inversion, layer: str, span: tuple[float, float]) -> Floa
             f"A span of {span[0]:g} to {span[1]:g} um takes {count} trials, over the limit of "
             f"{_MOST_TRIALS}. Narrow the span, or lower the band's upper end."
         )
-    return np.linspace(*span, max(count, _LEAST_TRIALS))
+    size = max(count, _LEAST_TRIALS)
+    return np.linspace(*span, size), min((size - 1) // (count - 1), _LONGEST_STRIDE)
 
 
 def _used(inversion: Inversion) -> Flags:
@@ -145,7 +148,12 @@ def _unusable(inversion: Inversion) -> str:
 
 
 def _begun(
-    question: Question, parameters: Parameters, inversion: Inversion, layer: str, values: Floats
+    question: Question,
+    parameters: Parameters,
+    inversion: Inversion,
+    layer: str,
+    values: Floats,
+    stacks: dict[bytes, StackPair] | None = None,
 ) -> SmoothIndex:
     """With fair weights, and the smooth index at the inversion's own ``values``."""
     used, problem = _used(inversion), inversion.problem
@@ -155,22 +163,48 @@ def _begun(
         roots = problem.seed
     rough, weight = np.nan_to_num(roots[0, used]), 1 / problem.noise[0, used]
     echo, near = _round_trip(inversion, layer), Smooth(values, rough, rough)
-    own = SmoothIndex(parameters, question.scenes[0], inversion, problem, used, echo, weight, near)
+    own = SmoothIndex(
+        parameters, question.scenes[0], inversion, problem, used, echo, weight, near, stacks or {}
+    )
     return own.reweighted(
         own.at(values, own.smoothed(rough, weight / problem.scale[0, used])), layer
     )
 
 
-def _walk(objective: SmoothIndex, place: int, thicknesses: Floats) -> list[Smooth]:
-    """Outwards from the objective's own fit, each beginning where its neighbour ended."""
-    first, fits = int(np.abs(thicknesses - objective.near.values[place]).argmin()), {}
-    for trials in (range(first, thicknesses.size), range(first - 1, -1, -1)):
+def _scan(objective: SmoothIndex, place: int, thicknesses: Floats, stride: int) -> list[Smooth]:
+    """In strides outwards from the objective's own fit, and then ever closer around each dip."""
+    fits: dict[int, Smooth] = {}
+
+    def visit(trial: int, neighbour: Smooth) -> Smooth:
+        values = neighbour.values.copy()
+        values[place] = thicknesses[trial]
+        fits[trial] = objective.beside(neighbour, values)
+        return fits[trial]
+
+    coarse = np.unique(np.r_[0 : thicknesses.size : stride, thicknesses.size - 1])
+    first = int(np.abs(thicknesses[coarse] - objective.near.values[place]).argmin())
+    for way in (coarse[first:], coarse[:first][::-1]):
         last = objective.near
-        for trial in trials:
-            values = last.values.copy()
-            values[place] = thicknesses[trial]
-            fits[trial] = last = objective.beside(last, values)
-    return [fits[trial] for trial in range(thicknesses.size)]
+        for trial in way.tolist():
+            last = visit(trial, last)
+    while True:
+        trials = sorted(fits)
+        dips = np.flatnonzero(_dips(np.array([fits[trial].cost for trial in trials]))).tolist()
+        halves = {
+            (trials[dip] + other) // 2: trials[dip]
+            for dip in dips
+            for other in trials[max(dip - 1, 0) : dip + 2]
+            if abs(other - trials[dip]) > 1
+        }
+        if not halves:
+            return [fits[trial] for trial in trials]
+        for trial, dip in halves.items():
+            visit(trial, fits[dip])
+
+
+def _dips(costs: Floats) -> Flags:
+    padded = np.r_[np.inf, costs, np.inf]
+    return np.asarray((costs < padded[:-2]) & (costs <= padded[2:]))
 
 
 def _refined(objective: SmoothIndex, start: Smooth | None = None) -> SmoothIndex:
@@ -181,12 +215,12 @@ def _refined(objective: SmoothIndex, start: Smooth | None = None) -> SmoothIndex
 
 
 def _objections(
-    fair: SmoothIndex, inversion: Inversion, layer: str, place: int, curve: Curve
+    fair: SmoothIndex, layer: str, place: int, curve: Curve, fits: list[Smooth], step: float
 ) -> Iterator[str]:
     assert curve.estimate
     trials, fit, name = curve.thicknesses, fair.near, f"layer {layer!r}"
     found, std = curve.estimate.values[0, place], curve.estimate.std(lambda x: x.stated)[0, place]
-    step, sample = trials[1] - trials[0], inversion.pair.sample.scans
+    inversion, sample = fair.inversion, fair.inversion.pair.sample.scans
     left = inversion.window.sample_cut[0] - sample.time[sample.peak_points[0]]
     # In reflection, the highest peak may be an echo itself.
     left = (left if inversion.model.terms.one_way else inversion.window.reach[0]) - sample.taper / 2
@@ -222,14 +256,12 @@ def _objections(
             "band, average more scans, or fit the thickness with a model in fit_dispersion."
         )
     # Over a narrow band, an echo that is a whole period late fits nearly as well.
-    padded, best = np.r_[np.inf, curve.misfit, np.inf], int(curve.misfit.argmin())
-    dips = (curve.misfit < padded[:-2]) & (curve.misfit <= padded[2:])
-    dips &= (np.abs(trials - found) > _RIVAL_STDS * std + step) & (np.arange(dips.size) != best)
+    dips = _dips(curve.misfit) & (np.abs(trials - found) > _RIVAL_STDS * std + step)
+    dips[curve.misfit.argmin()] = False
     if not dips.any():
         return
     other = int(np.where(dips, curve.misfit, np.inf).argmin())
-    way = np.linspace(fit.values[place], trials[other], abs(other - best) + 1)
-    rival = _refined(fair, _walk(fair, place, way)[-1]).near
+    rival = _refined(fair, fits[other]).near
     # The lead is 1/2 if the data are all the best fit's, and 0 halfway to the rival's.
     distance = squared_magnitude(rival.residual - fit.residual).sum()
     lead = (rival.cost - fit.cost) / max(2 * distance, 1e-300)

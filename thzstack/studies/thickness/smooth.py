@@ -15,6 +15,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude, wrapped
 from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import AllEchoes, ComposedEchoes
+from thzstack.echoes.stack_pair import StackPair
 from thzstack.estimation.descent import gram
 from thzstack.estimation.objective import COARSE_STEP, Objective, nudged
 from thzstack.extraction.stages import Inversion
@@ -68,6 +69,7 @@ class SmoothIndex(Objective):
     echo: float
     weight: Floats
     near: Smooth  # from which each trial's polynomial starts
+    stacks: dict[bytes, StackPair]  # by the values, for all objectives of one search
     extra_degree: int = 0
     _problems: dict[bytes, Problem] = attrs.field(factory=dict)
 
@@ -102,7 +104,9 @@ class SmoothIndex(Objective):
             return self._problems[key]
         model, changes = self.inversion.model, self.parameters.changes(values[None])
         changes = {target: x[0].item() for target, x in changes.items()}
-        stacks = self.scene.stacks_at(changes, model.stacks.band)
+        if (stacks := self.stacks.get(values.tobytes())) is None:
+            stacks = self.scene.stacks_at(changes, model.stacks.band)
+            self.stacks[values.tobytes()] = stacks
         window, echoes = model.window, model.echoes
         if stacks.delay_gives_group_index and model.stacks.delay_gives_group_index:
             # The pulse's delay was measured, so the unknown's group index changes to keep it.
