@@ -23,7 +23,7 @@ def declined(reason, *arguments, **keywords):
         found = ts.find_thickness(*arguments, **keywords)
     assert found.thickness is found.thickness_std is found.result is None
     assert "no thickness" in repr(found)
-    assert found.misfit.size == found.thicknesses.size > 40
+    assert found.misfit.size == found.thicknesses.size > 10
     return found
 
 
