@@ -13,11 +13,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
 from thzstack.echoes.models import echo_model
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.errors import InputError
-from thzstack.estimation.objective import Objective
+from thzstack.estimation.objective import Objective, nudged
 from thzstack.estimation.parameters import Parameters
 from thzstack.extraction.planning import with_band_and_step
 from thzstack.geometry.base import responses_of
@@ -35,7 +35,7 @@ from thzstack.studies.modelling.frame import Frame, model_frequencies
 from thzstack.studies.modelling.priors import round_trips
 from thzstack.studies.modelling.riding import riding_covariance, riding_variances
 from thzstack.studies.modelling.scene import Scene
-from thzstack.studies.modelling.variation import Changes, Target
+from thzstack.studies.modelling.variation import Changes, Target, change
 from thzstack.traces.band import clear_band
 from thzstack.traces.fourier import fast_size, grid_field
 from thzstack.traces.pair import TracePair
@@ -49,9 +49,10 @@ _ECHO_OVER_NOISE, _ECHO_LEVELS = 0.3, (1e-5, 1e-3)
 # They are sought on an axis of this many round trips, but at least so many ps and at most so many
 # bins.
 _ROUND_TRIPS, _LEAST_AXIS, _MOST_AXIS_BINS = 40, 200.0, 1 << 15
-_VALUES_AT_ONCE = 1 << 15  # sets times bins: about what stays in the processor's cache
+_VALUES_AT_ONCE = 1 << 16  # sets times bins: about what stays in the processor's cache
 # Of the strongest bin: the model's own rounding and wrapped echoes, for a scan without noise.
 _LEAST_NOISE = 1e-6
+_DRIFTS = ("delay", "gain")
 _FINE_POINTS = 16  # for each modelled bin, from which the modelled trace is interpolated
 # Where the reference's response is under this share of its largest, the scan says nothing, and the
 # modelled trace follows the measured one.
@@ -234,6 +235,36 @@ class TraceObjective(Objective):
             modelled -= (sides[1] - self.passed) * self.whole[rows]
         difference = self.model.frame.cut(modelled) - self.spectrum[rows]
         return np.asarray(np.multiply(difference, self.weight[rows], order="C").view(float))
+
+    def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
+        """A delay and a gain only multiply the chain, so their columns need no pass through it."""
+        model, drifts = self.model, [x for x in self.targets if x.kind in _DRIFTS]
+        chained = self.parameters.reach(set(self.targets) - set(drifts))[columns]
+        if self.whole is not None or chained.all():
+            return super().linearised(values, rows, columns)
+        trials, steps = nudged(self.parameters, values, columns)
+        chain = trials[np.r_[True, chained]].reshape(-1, values.shape[1])
+        changes = model.scene.own(self.parameters.changes(chain))
+        changes = {target: x for target, x in changes.items() if target not in drifts}
+        sides = model.forward.sides(changes, len(chain))[0].reshape(
+            -1, len(values), model.pulse.size
+        )
+        drift = model.scene.own(self.parameters.changes(trials.reshape(-1, values.shape[1])))
+        blank = np.zeros(len(trials) * len(values))
+        delay, gain = ((change(drift, x) + blank).reshape(len(trials), -1, 1) for x in _DRIFTS)
+        turning = drift_log(model.forward.frequency, 1.0)
+        sides *= complex_exp(turning * delay[0]) * (1 + gain[0]) * model.pulse
+        spectra = np.empty((len(trials), *sides.shape[1:]), complex)
+        spectra[0] = sides[0]
+        spectra[1:] = sides[0] * (
+            turning * (delay[1:] - delay[0]) + (gain[1:] - gain[0]) / (1 + gain[0])
+        )
+        spectra[1:][chained] += sides[1:] - sides[0]
+        found = model.frame.cut(spectra)
+        found[0] -= self.spectrum[rows]
+        vectors = np.multiply(found.swapaxes(0, 1), self.weight[rows, None], order="C").view(float)
+        vectors[:, 1:] /= steps[..., None]
+        return np.asarray(vectors)
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
         """Jitter and laser noise lie just where the fit looks."""
