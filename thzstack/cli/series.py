@@ -10,7 +10,7 @@ import attrs
 from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
 from thzstack.jobs.job import NEEDS_THICKNESS, named_files, read_tables, sample_from
-from thzstack.jobs.series import series_from
+from thzstack.jobs.series import is_fast, series_from
 from thzstack.results.series import is_hdf5_name, series_suffix, series_summary, trace_rows
 from thzstack.studies.series.extraction import extract_series
 
@@ -23,6 +23,9 @@ _FILES = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_job_arguments(parser, _FILES)
     workers.add_series_arguments(parser, "the series", switch=False)
+    parser.add_argument(
+        "--fast", action="store_true", help="let like traces borrow from a few full fits"
+    )
     common.add_outputs(parser, "the whole result (.h5), or a table (.csv)")
 
 
@@ -38,6 +41,7 @@ def run(options: argparse.Namespace) -> None:
         reference, series, sources = series_from(
             tables, folder, traces, reading, many_references=options.many_references
         )
+        fast = is_fast(tables) or options.fast
     inputs = [*named_files(tables, folder), *named_files(sources, Path())]
     common.check_outputs(options, options.files + inputs)
     common.accept_stack(options, stack)
@@ -48,6 +52,7 @@ def run(options: argparse.Namespace) -> None:
     output = options.output if options.output and is_hdf5_name(options.output) else None
     keywords = attrs.asdict(settings, recurse=False)
     keywords["reference_stack"] = keywords.pop("reference")
+    keywords["fast"] = fast
     with workers.running(options, series) as running:
         result = extract_series(reference, series, stack, output=output, **running, **keywords)
         print(series_summary(result))

@@ -19,7 +19,7 @@ from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText, collecting
 
-_SERIES_KEYS = ("sample", "reference", "coordinates", "gate_scanned")
+_SERIES_KEYS = ("sample", "reference", "coordinates", "gate_scanned", "fast")
 _MANY = "If each has its own, add --many-references, or give reference in a job's [series]."
 
 
@@ -65,6 +65,11 @@ def _trace_count(source: Any, reading: Mapping[str, Any]) -> int:
     with contextlib.suppress(InputError), collecting():
         return math.prod(read_series(source, **reading).shape)
     return 0
+
+
+def is_fast(tables: Mapping[str, Any]) -> bool:
+    with located("[series]"):
+        return switch(tables.get("series", {}).get("fast", False), "fast")
 
 
 def series_from(

@@ -41,6 +41,9 @@ _DEGREE = 4  # of the smooth curves: enough for a delay, a gain and a relaxation
 _LINEAR = 0.1  # of ln TF and of the scale; more noise no longer moves a root in proportion
 _CHANCE_STDS = 5.0  # of a sum of squared noise, which chance exceeds once in some 100,000 traces
 _OUTLIER = 25.0  # times its expected square, which noise never gives one point
+# Of the witnesses' χ² from their pilot: so much of a change may be of a kind that they do not show.
+# More is no gradient but something else, such as an edge, which is smooth too behind a window.
+_UNWITNESSED = 0.1
 _MOST_MOVE = 0.25  # of the branch spacing: half of what would leave the branch in doubt
 _MOST_GAIN = 0.025  # of ln TF or of the root: half of what the check for gain allows
 _GAIN_SHARE = 0.1  # of the points; half of that check's too
@@ -50,6 +53,11 @@ _LONGEST_STEP = 0.3  # of the root: such a one may else be thrown to infinity
 _REPACK_SHARE = 0.3  # under this share of open points, picking them costs less than a step of all
 _SHORTEST_CHORD = 1e-6  # of the residual; across less, a slope is mostly rounding
 _FRONT_SHARE = 0.75  # of the window's round trip: the front face's echo is over by then
+
+
+class Curves(NamedTuple):
+    basis: Complexes  # Q
+    leeway: float  # the most χ² that its polynomials may explain
 
 
 class _Roots(NamedTuple):
@@ -84,21 +92,24 @@ class Lenders:
         allowed = allowed & inversion.turns_known(inversion.frequency) & ~problem.clear
         return cls(inversion, found, _floors(fields), variance, weight, found.valid | allowed)
 
-    def smooth_curves(self, pilot: int, witnesses: Sequence[int]) -> Complexes:
-        """Q: polynomials, and how the ``witnesses`` differ, which may be by a line's strength."""
+    def smooth_curves(self, pilot: int, witnesses: Sequence[int]) -> Curves:
+        """How the ``witnesses`` differ, which may be by a line's strength, and then polynomials."""
         weight, root = self.weight[pilot], self.found.root
-        place = np.linspace(-1, 1, weight.size)
-        changes = np.nan_to_num(root[list(witnesses)] - root[pilot]).T
-        curves = np.hstack([np.polynomial.legendre.legvander(place, _DEGREE), changes])
-        return np.asarray(np.linalg.qr(curves * weight[:, None])[0])
+        changes = np.where(weight > 0, root[list(witnesses)] - root[pilot], 0) * weight
+        polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, weight.size), _DEGREE)
+        basis = np.linalg.qr(np.hstack([changes.T, polynomials * weight[:, None]]))[0]
+        largest = float(squared_magnitude(changes).sum(axis=1).max(initial=0))
+        return Curves(basis, _UNWITNESSED * largest + _OUTLIER * self.inversion.oversampling)
 
-    def is_smooth(self, pilot: int, curves: Complexes, root: Complexes) -> Flags:
+    def is_smooth(self, pilot: int, curves: Curves, root: Complexes) -> Flags:
         weight = self.weight[pilot]
         change = np.where(weight > 0, root - self.found.root[pilot], 0) * weight
-        left = squared_magnitude(change - change @ curves.conj() @ curves.T)
-        count = np.count_nonzero(weight) - curves.shape[1]
+        along = change @ curves.basis.conj()
+        left = squared_magnitude(change - along @ curves.basis.T)
+        count = np.count_nonzero(weight) - along.shape[1]
         most = count + _CHANCE_STDS * np.sqrt(count * self.inversion.oversampling)
-        return np.asarray((left.sum(axis=1) < most) & (left.max(axis=1) < _OUTLIER))
+        witnessed = squared_magnitude(along[:, -_DEGREE - 1 :]).sum(axis=1) < curves.leeway
+        return np.asarray(witnessed & (left.sum(axis=1) < most) & (left.max(axis=1) < _OUTLIER))
 
     def lend(self, fields: Floats, own: Integers) -> tuple[dict[str, Any], Flags]:
         """The arrays of rows whose pilots are ``own``, and the rows in which nothing is amiss."""
@@ -255,10 +266,8 @@ def _secant(
 
 def _floors(fields: Floats) -> Floats:
     """The power in the upper half of each spectrum: noise, and any spike, step or clipping."""
-    from scipy.fft import rfft
-
-    upper = rfft(fields.astype(np.float32))[:, fields.shape[1] // 4 :].view(np.float32)
-    return np.asarray(np.einsum("rp,rp->r", upper, upper, dtype=float))
+    upper = np.fft.rfft(fields)[:, fields.shape[1] // 4 :].view(float)
+    return np.asarray(np.einsum("rp,rp->r", upper, upper))
 
 
 def _rows(values: Any, own: Integers) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers
+from thzstack.arrays import Flags, Floats, Integers
 from thzstack.errors import InputError
 from thzstack.extraction.stages import Inversion, prepare
 from thzstack.fitting.newton import NewtonFitter
@@ -20,7 +20,7 @@ from thzstack.results.settings import Settings, frequencies_of
 from thzstack.sample.stack import Stack
 from thzstack.studies.mapping import Findings, Mapped, Rows, pair_of_rows
 from thzstack.studies.series.batch import blank_findings, solve_chunk, solved
-from thzstack.studies.series.borrowing import Lenders
+from thzstack.studies.series.borrowing import Curves, Lenders
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText, passed_on
 
@@ -41,7 +41,7 @@ _BLOCK_VALUES = 1 << 18  # rows times points that borrow together, and stay in t
 class _Pilot(NamedTuple):
     row: int  # among the lenders
     reach: float
-    curves: Complexes
+    curves: Curves
     flags: list[WarningText]
 
 
