@@ -6,16 +6,18 @@ A table of constant indices, each moved to the lag at which it correlates best, 
 Least squares then fits the delay τ, the gain g, and relaxations that let the index disperse.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
 from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.errors import InputError
 from thzstack.estimation.descent import descend, vectors_of
 from thzstack.estimation.estimate import estimate_at
 from thzstack.estimation.objective import FINE_STEP, Objective
@@ -24,7 +26,7 @@ from thzstack.fitting.constant_index import constant_index, table_frequencies, t
 from thzstack.geometry.base import Correction
 from thzstack.geometry.reflection import Reflection, is_bare, is_offset_stated, stated_offset
 from thzstack.instrument.drift import Drift, correction_of
-from thzstack.instrument.instrument import ASSUMED_DELAY_STD
+from thzstack.instrument.instrument import ASSUMED_DELAY_STD, Instrument
 from thzstack.optics.drift import drift_log
 from thzstack.optics.transfer import TransferFunction
 from thzstack.sample.multilayer import has_unknown_sheet, unknown_slabs
@@ -35,10 +37,11 @@ from thzstack.warning import WarningText
 # An offset is sought if the stated plane leaves this share of the trace's energy, beyond noise.
 _WORTH_SEARCHING = 3e-3
 # The traces plainly show one that takes away this share of what was left, and that lies so many
-# standard deviations from the stated plane.
-_PLAIN_SHARE, _PLAIN_STDS = 0.5, 4.0
-# In ps. A half-space's own dispersion may move the pulse's peak about as far.
-_PLAIN_DELAY = 0.1
+# standard deviations from the stated plane. To contradict the user takes more.
+_PLAIN_SHARE, _PLAIN_STDS, _CONTRARY_STDS = 0.5, 3.0, 4.0
+_SUSPECT_DELAY = 0.5  # of a plain one; the quick fit's prior and dispersion hide part of a delay
+_ANY_HALF_SPACE = 2 + 0.5j  # a start for the index: without echoes there is one minimum
+_PINNED = 1e-6  # in ps: a range of delays that is as good as none
 # In um. Beyond this, the phase at 2 THz is too uncertain for its effect on the roots to be linear.
 _USEFUL_STD = 5.0
 _FEW_FREQUENCIES = 24  # enough to see a misfit, though not to tell one delay from another
@@ -46,6 +49,7 @@ _STARTS = 6  # at lags over a period apart, since any echo may pass for the fron
 _LAGS_PER_PERIOD = 8  # of the top frequency
 _RATES = np.array([0.1, 0.4, 1.5])  # the f_j, as shares of the top frequency
 _DISPERSION_STD = 0.5  # of each a_j: about what water shows
+_WATER_LIKE = 3.0  # an index above this, such as a metal's, disperses more in proportion
 _GAIN_STD = 0.1  # a face out of focus couples less
 _GAINS = 0.3, 1.3  # the range that the search allows
 _LEAST_NOISE = 3e-4  # of the spectrum's peak; no instrument repeats better
@@ -72,21 +76,29 @@ def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
 
 
 def with_offsets(
-    drift: Drift, pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None
+    drift: Drift,
+    pair: TracePair,
+    stacks: StackPair,
+    echoes: EchoModel,
+    constant: Complexes | None,
+    instrument: Instrument,
 ) -> Drift:
     """The same object if no row shows an offset. ``constant`` fits best at the stated plane."""
     geometry = stacks.geometry
     assert isinstance(geometry, Reflection)
     is_asked, per_um = geometry.offset == "estimate", stacks.delay_per_offset
+    usual = max(instrument.delay_std or 0.0, ASSUMED_DELAY_STD)
+    leeway = np.hypot(usual / per_um, geometry.offset_std)
+    stds = _CONTRARY_STDS if is_offset_stated(geometry) else _PLAIN_STDS
+    plain = abs(stds * leeway * per_um)
     if is_bare(stacks.first_optics[0]):
-        found = {} if is_asked else _of_half_spaces(pair, stacks, echoes)
+        found = {} if is_asked else _of_half_spaces(pair, stacks, echoes, plain)
     else:
-        found = _of_layers(pair, attrs.evolve(stacks, spread=0.0), echoes, constant)
+        found = _of_layers(pair, stacks, echoes, constant, plain)
     corrections = list(drift.corrections or [Correction()] * len(pair))
-    leeway = np.hypot(ASSUMED_DELAY_STD / per_um, geometry.offset_std)
     for row, own in found.items():
         beyond = abs(own.offset - stated_offset(geometry))
-        if not is_asked and beyond < _PLAIN_STDS * np.hypot(own.offset_std, leeway):
+        if not is_asked and beyond < stds * np.hypot(own.offset_std, leeway):
             continue
         if is_offset_stated(geometry):
             own = attrs.evolve(corrections[row], warning=contradiction(own.offset, own.offset_std))
@@ -110,34 +122,63 @@ def contradiction(offset: float, std: float) -> WarningText:
     )
 
 
-def _of_half_spaces(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> dict[int, Correction]:
+def _suspects(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain: float
+) -> Flags:
+    """The rows that a quick fit misses, or for which it needs much of a delay of ``plain`` ps."""
+    low, high = table_frequencies(stacks, pair)[[0, -1]]
+    # On an even grid, an echo whose delay is one over the step would pass for the first pulse.
+    few = np.geomspace(low + high, 2 * high, _FEW_FREQUENCIES) - high
+    quick = _refined(
+        pair, attrs.evolve(stacks, spread=0.0), echoes, few, start, np.zeros(len(pair))
+    )
+    return (quick.missed > _WORTH_SEARCHING) | (np.abs(quick.delay) > _SUSPECT_DELAY * plain)
+
+
+def _of_half_spaces(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, plain: float
+) -> dict[int, Correction]:
+    """Causality's estimate, which is slow, for the rows that may need it."""
     geometry: Any = stacks.geometry
-    moved = np.abs(pair.delay - stacks.path.delay) > _PLAIN_DELAY
+    start = np.full(len(pair), _ANY_HALF_SPACE)
+    moved = _suspects(pair, stacks, echoes, start, plain)
+    moved |= np.abs(pair.delay - stacks.path.delay) > plain  # that fit may take a lag for loss
     estimating = attrs.evolve(
         stacks, geometry=attrs.evolve(geometry, offset="estimate", offset_std=0.0)
     )
-    return {
-        row: correction_of(pair.rows[row], estimating, echoes)
-        for row in np.flatnonzero(moved).tolist()
-    }
+    found = {}
+    for row in np.flatnonzero(moved).tolist():
+        with contextlib.suppress(InputError):  # too noisy for an estimate that nobody asked for
+            found[row] = correction_of(pair.rows[row], estimating, echoes)
+    return found
 
 
 def _of_layers(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None, plain: float
 ) -> dict[int, Correction]:
     geometry: Any = stacks.geometry
-    frequency, before = table_frequencies(stacks, pair, fine=True), np.full(len(pair), np.inf)
-    if geometry.offset != "estimate" and constant is not None:
-        few = np.linspace(frequency[0], frequency[-1], _FEW_FREQUENCIES)
-        before = _refined(pair, stacks, echoes, few, constant[:, 0], np.zeros(len(pair))).missed
-    found = {}
-    for row in np.flatnonzero(before > _WORTH_SEARCHING).tolist():
+    frequency, suspect = table_frequencies(stacks, pair, fine=True), np.ones(len(pair), bool)
+    stated = None if geometry.offset == "estimate" else constant
+    if stated is not None:
+        suspect = _suspects(pair, stacks, echoes, stated[:, 0], plain)
+    found, plane = {}, attrs.evolve(stacks, spread=0.0)  # a beam is too slow for the search
+    for row in np.flatnonzero(suspect).tolist():
         own = pair.rows[row]
-        starts = _starts(own, stacks, echoes, frequency)
-        fits = [_refined(own, stacks, echoes, frequency, *x[:, None], free=True) for x in starts]
-        delay, std, missed = (float(x[0]) for x in min(fits, key=lambda x: x.missed[0]))
-        if missed < (1 - _PLAIN_SHARE) * before[row]:
-            found[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
+        starts = _starts(own, plane, echoes, frequency)
+        fits = [_refined(own, plane, echoes, frequency, x[:1], x[1:], np.inf) for x in starts]
+        best = fits[at := int(np.argmin([x.missed[0] for x in fits]))]
+        if stacks.spread:
+            lead = stated_offset(geometry) * stacks.delay_per_offset
+            axial = (best.delay + lead) / stacks.mean_obliquity - lead
+            best = _refined(own, stacks, echoes, frequency, starts[at, :1], axial, np.inf)
+        delay, std, missed = (float(x[0]) for x in best)
+        if stated is not None:
+            if abs(delay) < plain:
+                continue
+            pinned = _refined(own, stacks, echoes, frequency, stated[row], np.zeros(1), _PINNED)
+            if missed >= (1 - _PLAIN_SHARE) * pinned.missed[0]:
+                continue
+        found[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
     return found
 
 
@@ -189,23 +230,25 @@ def _refined(
     frequency: Floats,
     index: Complexes,
     delay: Any,
-    *,
-    free: bool = False,
+    leeway: float = ASSUMED_DELAY_STD,
+    passive: bool = False,
 ) -> _Found:
-    """From one start for each row. Unless it is ``free``, the delay stays within a usual drift."""
+    """From one start for each row. ``leeway`` is the prior on the delay's change, in ps."""
     delay, rows = delay.real, np.arange(len(pair))
     group_index = np.abs(index.real) if unknown_slabs(stacks.sample) else None
     window = echoes.window(pair, stacks, delay, group_index)
     spectra = GatedSpectra.of(pair, window, frequency)
-    model = build_model(stacks, echoes, window, spectra, Distortion()).transfer
+    defocus = Distortion(offset=delay[:, None] / stacks.delay_per_offset)
+    model = build_model(stacks, echoes, window, spectra, defocus).transfer
     pulse = np.abs(spectra.reference.spectrum)
     noise = np.nan_to_num(spectra.noise * np.abs(spectra.sample.spectrum), nan=np.inf)
     weight = pulse / np.hypot(noise, _LEAST_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
     measured = np.nan_to_num(spectra.transfer) * complex_exp(drift_log(frequency, -delay[:, None]))
-    parameters = _parameters(free, is_sheet=has_unknown_sheet(stacks.sample))
-    objective = _Moved(parameters, model, frequency, measured, weight)
+    parameters = _parameters(leeway, has_unknown_sheet(stacks.sample), passive)
+    scale = np.maximum(np.abs(index) / _WATER_LIKE, 1)
+    objective = _Moved(parameters, model, frequency, measured, weight, scale)
     starts = np.tile(parameters.column("value"), (len(pair), 1))
-    starts[:, 2], starts[:, 3] = index.real, index.imag
+    starts[:, 2], starts[:, 3] = np.maximum(index.real, parameters.items[2].low), index.imag
     energy = squared_magnitude(measured * weight).sum(axis=1) + 1e-300
     # A model that is this rough is weighed as if it missed by what would start a search.
     best = descend(
@@ -213,21 +256,26 @@ def _refined(
     )
     missed = np.maximum(best.chi2 - objective.noise_limit, 0) / energy
     std = np.zeros(len(pair))
-    if free and np.isfinite(best.cost).all():
+    if np.isinf(leeway) and np.isfinite(best.cost).all():
         vectors = vectors_of(objective, best.values, rows, parameters.fitted)
         std = estimate_at(objective, best, vectors).std()[:, 0]
     return _Found(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
 
 
-def _parameters(free: bool, *, is_sheet: bool) -> Parameters:
-    """τ, g − 1, n, k and the a_j."""
+def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
+    """τ, g − 1, n, k and the a_j.
+
+    A ``passive`` layer has no gain, and no index near zero, which could mimic anything in p.
+    """
+    least = 0.0 if passive and not is_sheet else -np.inf
+    reach = _PINNED if leeway <= _PINNED else np.inf  # a prior's heavy tail would let it go
     return Parameters(
         [
-            Parameter("delay", std=np.inf if free else ASSUMED_DELAY_STD, span=1.0),
-            Parameter("gain", std=_GAIN_STD),
-            Parameter("n", low=-np.inf if is_sheet else 0.0),
+            Parameter("delay", std=leeway, low=-reach, high=reach, span=1.0),
+            Parameter("gain", std=_GAIN_STD, low=_GAINS[0] - 1),
+            Parameter("n", low=-np.inf if is_sheet else float(passive)),
             Parameter("k", low=0.0),
-            *(Parameter(f"a_{j}", std=_DISPERSION_STD) for j in range(_RATES.size)),
+            *(Parameter(f"a_{j}", std=_DISPERSION_STD, low=least) for j in range(_RATES.size)),
         ]
     )
 
@@ -238,6 +286,7 @@ class _Moved(Objective):
     frequency: Floats
     measured: Complexes
     weight: Floats
+    scale: Floats  # of each row's a_j
 
     @property
     def count(self) -> float:
@@ -254,7 +303,9 @@ class _Moved(Objective):
         frequency, model, weight = self.frequency, self.model.rows(rows), self.weight[rows]
         relaxations = 1 / (1 - 1j * frequency / (_RATES[:, None] * frequency[-1]))
         shapes = np.vstack([np.ones((2, frequency.size)) * [[1], [1j]], relaxations])
-        index = values[:, 2:] @ shapes
+        shapes = np.repeat(shapes[None], len(rows), axis=0)
+        shapes[:, 2:] *= self.scale[rows, None, None]
+        index = (values[:, 2:, None] * shapes).sum(axis=1)
         own, nudged = model.transfer(np.array([index, index + FINE_STEP]))
         factor = weight * complex_exp(drift_log(frequency, values[:, :1]))
         gain, own_weighted = 1 + values[:, 1:2], own * factor
@@ -274,5 +325,7 @@ def misses_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Flo
         start = constant_index(pair, own, echoes, Drift())
         assert start is not None
         frequency, stays = table_frequencies(own, pair), np.zeros(len(pair))
-        found.append(_refined(pair, own, echoes, frequency, start[:, 0], stays).missed)
+        found.append(
+            _refined(pair, own, echoes, frequency, start[:, 0], stays, passive=True).missed
+        )
     return np.array(found)
