@@ -1,12 +1,14 @@
 """Speed and memory, each as a ratio to something measured beside it. Run by ``tox -e bench``.
 
-Name groups, such as ``image``, to run those alone. The exit status is 1 on a miss.
+Name groups, such as ``image``, to run those alone. With ``--write``, the figures replace those of
+the same rows in docs/speed.md. The exit status is 1 on a miss.
 """
 
 import cmath
 import functools
 import logging
 import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -25,10 +27,13 @@ from tests import oracle
 from tests.benchmark_streaming import streaming
 from tests.studies.gauging.samples import MIRROR, coats, gauged
 from tests.studies.images import IMAGES
+from tests.studies.images import SLAB as PLAIN
 from tests.studies.joint import samples
 from thzstack.extraction.stages import prepare_scan
 
 CUVETTE = Path(__file__).parents[2] / "shared/cases/core/water-cuvette/job.toml"
+PAGE = Path(__file__).parents[1] / "docs/speed.md"
+WAFER = CUVETTE.parents[1] / "silicon-many-echoes/job.toml"
 THICKNESS, INDEX, BAND = 500.0, 1.95 + 0.005j, (0.2, 2.2)
 SLAB = ts.Stack([ts.Layer("slab", THICKNESS, ts.Unknown())])
 
@@ -198,6 +203,113 @@ def other_images():
         yield at_most(f"100 x 100 image of {name}, beside rfft", ours, fourier, 150)
 
 
+def fast_images():
+    """Two materials with a gradient; then with defects, beside every 13th pixel's full fit."""
+    step = (BAND[1] - BAND[0]) / 99
+    for name, kind in ({"a slab": PLAIN} | IMAGES).items():
+        reference, series = kind.regions((100, 100))
+        work = functools.partial(kind.fit, reference, series, BAND, step, fast=True)
+        (ours,) = seconds(work, rounds=3)
+        (fourier,) = seconds(functools.partial(np.fft.rfft, series.fields), rounds=15)
+        yield at_most(f"fast 100 x 100 image of {name}, beside rfft", ours, fourier, 25)
+        fields = series.fields.reshape(-1, series.time.size).copy()
+        spoilt = np.arange(0, len(fields), 13 * 77)
+        fields[spoilt] = spoil(fields[spoilt], reference.field)
+        fast = kind.fit(reference, ts.Series(series.time, fields), BAND, step, fast=True)
+        full = kind.fit(reference, ts.Series(series.time, fields[::13]), BAND, step)
+        index, valid = (fast.index[::13], fast.valid[::13])
+        share = (valid & (np.abs(index - full.index) < full.n_std))[full.valid].mean()
+        lost = sum((13 * row,) not in fast.flags for (row,) in full.flags)
+        yield (
+            f"  {name}: valid points within one n_std",
+            f"{share:.2%}",
+            ">= 99%",
+            share >= 0.99 and not lost,
+            f"{lost} of {len(full.flags)} flags lost",
+        )
+
+
+def spoil(fields, reference):
+    """In turn: a dead pixel, an edge, a stronger laser, a spike, and more noise."""
+    fields[0::5] = 0
+    fields[1::5] = 0.8 * fields[1::5] + 0.2 * reference
+    fields[2::5] *= 1.15
+    fields[3::5, 600] += 0.2
+    fields[4::5] += np.random.default_rng(0).normal(0, 5e-3, fields[4::5].shape)
+    return fields
+
+
+def model_fits():
+    """A doped wafer whose conductivity rises along the series."""
+    wafer = ts.Stack([ts.Layer("wafer", 400, ts.Unknown())])
+    pulse, random = ts.gaussian_pulse((0, 51.15), 0.05), np.random.default_rng(0)
+    scans = [
+        ts.simulate(wafer, ts.Drude(x, 0.2, background=11.7), pulse)
+        for x in np.linspace(10, 90, 100)
+    ]
+    clean = np.array([scan.sample.field for scan in scans])
+    reference = ts.simulate(wafer, 3.42, pulse, noise=3e-4).reference
+
+    def fitting(repeats, thickness=400, shared=()):
+        fields = np.repeat(clean, repeats, axis=0)
+        series = ts.Series(pulse.time, fields + random.normal(0, 3e-4, fields.shape))
+        stack, free = ts.Stack([ts.Layer("wafer", thickness, ts.Drude())]), ["wafer.*", *shared]
+        keywords = {"reference_trace": reference, "shared": shared, "progress": False}
+        return lambda: ts.fit_model(series, stack, free, BAND, **keywords)
+
+    one = ts.Measurement(reference, ts.Trace(pulse.time, random.normal(clean[50], 3e-4)))
+    times = seconds(fitting(1), lambda: ts.extract(attrs.evolve(one), wafer, BAND), rounds=3)
+    yield at_most("fit_model on 100 traces, Drude, beside one extract", *times, 30)
+    works = [fitting(x, 405, ["wafer.thickness"]) for x in (10, 1)]
+    name = "1,000 traces with a shared thickness, beside 100"
+    yield at_most(f"{name}: time", *seconds(*works, rounds=1), 12)
+    yield at_most(f"{name}: memory", *map(peak_bytes, works), 12, "MB")
+
+
+def thickness():
+    if not WAFER.exists():
+        print("thickness: skipped, since ../shared is absent")
+        return
+    job = ts.Job.load(WAFER)
+    keywords = {name: x for name, x in job.keywords.items() if name != "fitter"}
+    times = seconds(
+        lambda: ts.find_thickness(attrs.evolve(job.scan), job.stack, **keywords),
+        lambda: ts.extract(attrs.evolve(job.scan), job.stack, **job.keywords),
+    )
+    yield at_most("find_thickness on silicon-many-echoes, beside extract", *times, 3)
+
+
+def closed_formula():
+    """A wafer whose echoes the scan holds. The ripple is the rms of n about the true value."""
+    try:
+        from thzpy.timedomain import common_window
+        from thzpy.transferfunctions import uniform_slab
+    except ImportError:
+        print("closed_formula: skipped, since thzpy is absent")
+        return
+    index, pulse = 3.42, ts.gaussian_pulse((0, 51.15), 0.05)
+    scan = ts.simulate(SLAB, index, pulse, noise=1e-4)
+
+    def theirs(half_width):
+        traces = [np.array([x.field, x.time]) for x in (scan.sample, scan.reference)]
+        traces = traces if half_width is None else common_window(traces, half_width)
+        band = {"min_frequency": BAND[0], "max_frequency": BAND[1]}
+        return uniform_slab(THICKNESS, *traces, thickness_unit="um", **band)[0].real
+
+    def ours():
+        return ts.extract(attrs.evolve(scan), SLAB, BAND).n
+
+    for name, half_width in (("the whole scan", None), ("a window before the echo", 8.0)):
+        work = functools.partial(theirs, half_width)
+        row = at_most(
+            f"extract on a wafer, beside thzpy with {name}: time", *seconds(ours, work), np.inf
+        )
+        yield *row[:2], "", *row[3:]
+        own, other = (np.sqrt(np.mean((n - index) ** 2)) for n in (ours(), work()))
+        detail = f"{own:.1e} against {other:.1e}"
+        yield f"  {name}: ripple in n", f"{own / other:.2g} times", "", True, detail
+
+
 def scaling():
     usual, newton = slab_scan(), {"fitter": ts.NewtonFitter()}
     long = slab_scan(10240)
@@ -211,7 +323,7 @@ def scaling():
         ("points, in an image", imaging((30, 30))[1], imaging((30, 30), 10240)[1]),
         ("pixels", imaging((100, 100))[1], imaging((1000, 100))[1]),
     ):
-        times = seconds(large, small, rounds=2 if name == "pixels" else 3)
+        times = seconds(large, small, rounds=1 if name == "pixels" else 3)
         yield at_most(f"ten times the {name}: time", *times, 12)
         yield at_most(
             f"ten times the {name}: memory", peak_bytes(large), peak_bytes(small), 12, "MB"
@@ -259,7 +371,10 @@ def graded():
     )
     surface = ts.Drude(2e3, 0.1, background=3.59**2)
     scans = [(ts.simulate(stack, surface, noise=1e-4), stack) for stack in stacks]
-    for name, fitter in (("a graded layer, beside a uniform one", None), ("  by Newton", "newton")):
+    for name, fitter in (
+        ("a graded layer, beside a uniform one", None),
+        ("  the graded layer, by Newton", "newton"),
+    ):
         works = (extraction(*pair, 200, fitter=fitter) for pair in scans)
         yield at_most(name, *seconds(*works, rounds=5), 3)
 
@@ -298,15 +413,28 @@ def reading():
         yield at_most(f"a million rows ({name}), beside loadtxt", own, usual, 3)
 
 
+def write_row(name, figure, detail):
+    """In place of the page's row of that name, or else at the end of its first table."""
+    page, row = PAGE.read_text(), f"| {name} | {figure} | {detail} |\n"
+    old = re.search(rf"^\| {re.escape(name)} \|.*\n", page, re.MULTILINE)
+    start, stop = old.span() if old else [re.search(r"(\|.*\n)+", page).end()] * 2
+    PAGE.write_text(page[:start] + row + page[stop:])
+
+
 def main(words):
+    warnings.filterwarnings("ignore", module="thzpy")
     warnings.simplefilter("ignore", ts.ThzstackWarning)
     print(f"Python {platform.python_version()}, numpy {np.__version__}, {platform.machine()}")
-    missed = 0
+    missed, writing, words = 0, "--write" in words, [x for x in words if x != "--write"]
     for group in (
         paper_setup,
         simplex,
         image,
         other_images,
+        fast_images,
+        model_fits,
+        thickness,
+        closed_formula,
         gauging,
         streaming,
         scaling,
@@ -323,6 +451,8 @@ def main(words):
                     flush=True,
                 )
                 missed += not met
+                if writing:
+                    write_row(name.strip(), figure, detail)
     return int(missed > 0)
 
 

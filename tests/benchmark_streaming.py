@@ -98,18 +98,25 @@ def streaming():
         )
         words = ["series", image, "--column", "Reference", "--column", "Sample", "-d", 500]
         words += ["--band", *BAND, "--step", FREQUENCY_STEP, "-o", output, "--plot", figure]
-        began = time.perf_counter()
-        process, peak = capped(cap, COMMAND, *words)
-        finished = process.returncode == 0
-        detail = process.stderr.strip()[-300:]
-        if finished:
-            detail = (
-                f"peak RSS {peak / 1e6:.0f} MB, result {output.stat().st_size / 1e6:.0f} MB, "
-                f"{np.prod(SHAPE):,} traces in {time.perf_counter() - began:.0f} s"
-            )
-        name = "the image streamed, saved and drawn, with memory for a quarter"
-        yield name, "finishes" if finished else "fails", "finishes", finished, detail
-        if finished:
-            miss = difference_from_memory(image, output)
-            name = "streamed n + ik, beside the fit in memory"
-            yield name, f"{miss:.1e}", "<= 1e-8", miss <= 1e-8, f"{CHECKED_PIXELS} random pixels"
+        for how, flags in (("", []), (" with fast", ["--fast"])):
+            began = time.perf_counter()
+            process, peak = capped(cap, COMMAND, *words, *flags)
+            finished = process.returncode == 0
+            detail = process.stderr.strip()[-300:]
+            if finished:
+                detail = (
+                    f"peak RSS {peak / 1e6:.0f} MB, result {output.stat().st_size / 1e6:.0f} MB, "
+                    f"{np.prod(SHAPE):,} traces in {time.perf_counter() - began:.0f} s"
+                )
+            name = f"the image streamed{how}, saved and drawn, with memory for a quarter"
+            yield name, "finishes" if finished else "fails", "finishes", finished, detail
+            if finished and not flags:
+                miss = difference_from_memory(image, output)
+                name = "streamed n + ik, beside the fit in memory"
+                yield (
+                    name,
+                    f"{miss:.1e}",
+                    "<= 1e-8",
+                    miss <= 1e-8,
+                    f"{CHECKED_PIXELS} random pixels",
+                )
