@@ -251,7 +251,7 @@ def _secant(
         going = miss > ROOT_TOLERANCE / 2
         if np.count_nonzero(going) < _REPACK_SHARE * going.size:
             if going.any():
-                own = equation.mapped(lambda x, at=going: np.broadcast_to(x, at.shape)[at])
+                own = equation.mapped(functools.partial(_points, going))
                 found = _secant(own, inverse[going], root[going], slope[going], left)
                 root[going], residual[going], slope[going] = found
             break
@@ -262,6 +262,10 @@ def _secant(
         residual = residual_at(root)
         slope = np.where(miss > _SHORTEST_CHORD, (before - residual) / step, slope)
     return _Roots(root, residual, slope)
+
+
+def _points(chosen: Flags, values: Any) -> Any:
+    return np.broadcast_to(values, chosen.shape)[chosen]
 
 
 def _floors(fields: Floats) -> Floats:
