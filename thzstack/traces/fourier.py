@@ -11,6 +11,7 @@ from thzstack.arrays import Complexes, Floats
 _BLOCK_ELEMENTS = 1 << 19
 # Up to this many rows, the two tables are applied in turn and the kernel is never built.
 _FEW_ROWS = 6
+_UNEVEN = 1e-9  # THz from an even grid; far more than the rounding of one
 # The cepstrum is this many times as long as the spectrum, so that it hardly wraps round.
 _CEPSTRUM_PADDING = 8
 
@@ -37,12 +38,16 @@ def grid_field(spectrum: Complexes | NDArray[np.complex64], size: int) -> Floats
 
 
 def exact_spectrum(values: Floats, time: Floats, frequency: Floats) -> Complexes:
-    """Σ values · exp(iωt) for each row, at evenly spaced frequencies and any times.
+    """Σ values · exp(iωt) for each row, at any frequencies and times.
 
-    The kernel is the outer product of two small tables, which spares most of the exponentials.
+    On an even grid, the kernel is the outer product of two small tables, which spares most of the
+    exponentials.
     """
     count = frequency.size
     step = (frequency[-1] - frequency[0]) / max(count - 1, 1)
+    if np.abs(frequency - frequency[0] - step * np.arange(count)).max() > _UNEVEN:
+        kernel = np.exp(2j * np.pi * np.outer(time, frequency))
+        return np.asarray((values @ kernel.view(float)).view(complex))
     inner = math.isqrt(count - 1) + 1
     outer = -(-count // inner)
     few = len(values) <= _FEW_ROWS
