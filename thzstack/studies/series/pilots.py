@@ -18,13 +18,14 @@ from thzstack.geometry.base import Correction
 from thzstack.geometry.reflection import Reflection, stated_offset
 from thzstack.results.settings import Settings, frequencies_of
 from thzstack.sample.stack import Stack
-from thzstack.studies.mapping import Findings, Mapped, Rows, pair_of_rows
+from thzstack.studies.mapping import CHUNK_VALUES, Findings, Mapped, Rows, pair_of_rows
 from thzstack.studies.series.batch import blank_findings, solve_chunk, solved
 from thzstack.studies.series.borrowing import Curves, Lenders
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText, passed_on
 
 _PROBES = 256  # traces from which the pilots are chosen: enough to meet a region of 2 % thrice
+_FEWEST_PROBES = 64  # of long traces, so that they take no more memory than a chunk
 _MOST_PILOTS = 32  # more would cost a mid-sized image as much as they save
 _LEAST_PROBES, _LEAST_TRACES = 3, 12  # near a pilot; it and its witnesses cost three full fits
 # The rms difference of two like traces, over their size: 0.4 rad at twice the pulse's frequency.
@@ -94,7 +95,8 @@ def fast_chunks(mapped: Mapped, stack: Stack, settings: Settings) -> FastChunks 
         or not _can_share(settings)
     ):
         return None
-    rows = np.unique((np.arange(_PROBES) * _GOLDEN % 1 * mapped.count).astype(np.int64))
+    count = min(max(CHUNK_VALUES // mapped.series.time.size, _FEWEST_PROBES), _PROBES)
+    rows = np.unique((np.arange(count) * _GOLDEN % 1 * mapped.count).astype(np.int64))
     probes = Rows.of(mapped.series, rows)
     distance = _distances(probes.fields, probes.fields)
     groups = _groups(distance, max(_LEAST_PROBES, _LEAST_TRACES * rows.size / mapped.count))
