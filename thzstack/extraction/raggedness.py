@@ -50,10 +50,11 @@ def ripple_variance(inversion: Inversion, root: Complexes, noise: Floats) -> Flo
     In reflection an echo cannot be matched, since it measures the unknown. What the model misses of
     it stays in the roots as a ripple.
     """
-    from scipy.ndimage import median_filter, uniform_filter1d
-
     if not _rests_on_echoes(inversion) or inversion.model.terms.one_way:
         return None
+    # Only now, since scipy's own BLAS takes memory that a streamed image cannot spare.
+    from scipy.ndimage import median_filter, uniform_filter1d
+
     trips = inversion.stacks.transit(inversion.model.branch_distance, inversion.window.group_index)
     periods = np.rint(1 / np.maximum(trips * (inversion.settings.step or np.inf), 1e-9))
     periods = np.broadcast_to(np.maximum(periods, _LEAST_PERIOD).astype(int), len(root))
