@@ -76,10 +76,11 @@ def _echo_lags(state: State, excused: Flags) -> Iterator[tuple[Source, Complexes
 
 
 def _oblique_beams(state: State) -> list[tuple[Source, Complexes]]:
-    """Those that no model holds, as on a turned crystal. Those of one instrument are one beam."""
+    """Those that are no parameter, in reflection or at an angle. Those of one instrument are one beam."""
     beams: dict[tuple[Instrument, bool], Complexes] = {}
-    oblique = (x for x in state.links if angle_of(x.stacks.geometry))
-    for link in (x for x in oblique if not x.stacks.sums_plane_waves):
+    for link in (
+        x for x in state.links if x.stacks.sums_plane_waves or angle_of(x.stacks.geometry)
+    ):
         for stated, change in _of_single(state, link, "beam"):
             key = link.inversion.settings.instrument, stated
             beams[key] = beams.get(key, 0) + change

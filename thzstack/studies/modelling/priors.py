@@ -161,7 +161,9 @@ def held_priors(scenes: Sequence[Scene], asked: Collection[Target]) -> Iterator[
     beams: dict[Instrument, list[Target]] = {}
     crystals: dict[str, list[Target]] = {}
     for scene in scenes:
-        if scene.target("convergence") not in asked:
+        # Beside an unknown, a sum of plane waves is too slow to vary. Single fits give its effect.
+        is_slow = scene.has_unknown and scene.stacks.sums_plane_waves
+        if scene.target("convergence") not in asked and not is_slow:
             beams.setdefault(scene.observation.instrument, []).append(scene.target("spread"))
     for instrument, targets in beams.items():
         stated = instrument.convergence is not None
