@@ -76,7 +76,7 @@ def _echo_lags(state: State, excused: Flags) -> Iterator[tuple[Source, Complexes
 
 
 def _oblique_beams(state: State) -> list[tuple[Source, Complexes]]:
-    """Those that are no parameter, in reflection or at an angle. Those of one instrument are one beam."""
+    """Those that are no parameter, in reflection or at an angle. One instrument has one beam."""
     beams: dict[tuple[Instrument, bool], Complexes] = {}
     for link in (
         x for x in state.links if x.stacks.sums_plane_waves or angle_of(x.stacks.geometry)
