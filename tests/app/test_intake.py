@@ -98,7 +98,7 @@ def test_several_measurements_get_a_menu(tab, tmp_path):
         ("job.toml", b"[[layer]]\nindex = unknown", "not valid TOML"),
         ("job.toml", b"layer = 3", "double brackets"),
         ("job.toml", b"fit = 3", "heading"),
-        ("job.toml", b"[series]\nsample = '*.txt'", "thzstack series"),
+        ("job.toml", b"[parameters]\nfree = [3]", "list names"),
         ("job.zip", b"PK\x03\x04 and no more", "damaged"),
         ("bench.toml", b"[instrument]\ndelay_std = 5", "such as 0.005"),
     ],
