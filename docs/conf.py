@@ -1,5 +1,9 @@
 """Sphinx's settings. `tox -e docs` builds the site, and needs no network to do so."""
 
+import inspect
+import shutil
+from pathlib import Path
+
 import thzstack
 
 project = "thzstack"
@@ -20,3 +24,28 @@ napoleon_use_rtype = False
 html_theme = "furo"
 html_title = f"thzstack {release}"
 html_show_copyright = False
+html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # fits 100 columns
+
+
+def write_api_pages(app):
+    """One page for each public class and function, which reference.rst lists."""
+    folder = Path(app.srcdir) / "_api"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for name in thzstack.__all__:
+        target = getattr(thzstack, name)
+        if inspect.isclass(target):
+            kind = "class"
+            options = "   :members:\n   :inherited-members: str, tuple, BaseException\n"
+        elif callable(target):
+            kind, options = "function", ""
+        else:
+            continue
+        head = f"{name}\n{'=' * len(name)}\n\n.. currentmodule:: thzstack\n\n"
+        # The kind keeps Material and material apart where file names ignore case.
+        page = folder / f"{kind}-{name}.rst"
+        page.write_text(f"{head}.. auto{kind}:: {name}\n{options}", encoding="utf-8")
+
+
+def setup(app):
+    app.connect("builder-inited", write_api_pages)
