@@ -67,7 +67,7 @@ class Estimate:
 
     @property
     def pulls(self) -> Floats:
-        """From each prior, in its standard deviations and those that the held parameters add."""
+        """Deviation from each prior, in units of its std widened by the held parameters."""
         added = np.maximum(self.std() ** 2 - self.fitted_std**2, 0)
         leeway = np.sqrt(self.parameters.column("std") ** 2 + added)
         return np.asarray((self.values - self.parameters.column("value")) / leeway)
@@ -120,7 +120,7 @@ def left_by(
 
 
 def unexplained(parameters: Parameters, values: Floats, vectors: Floats) -> Floats:
-    """The residual less what the held parameters could explain, which is no misfit."""
+    """The residual, less the part that the held parameters' uncertainties could explain."""
     uncertain = parameters.having(Role.FREE, Role.NUISANCE, Role.HELD)
     return left_by(parameters, values, vectors, np.ones(len(values)), uncertain)[0]
 

@@ -1,4 +1,4 @@
-"""What is fitted: whitened residuals r(θ) and their Jacobian, for rows of data."""
+"""The objective: whitened residuals r(θ) and their Jacobian, for rows of data."""
 
 import abc
 from typing import Any, Self

@@ -129,7 +129,7 @@ class Parameters:
         return np.column_stack([values, *tied])
 
     def changes(self, values: Floats) -> dict[Any, Floats]:
-        """What each set of values adds to each part of the model; none that stay as they are."""
+        """The change in each part of the model for each set of values; unchanged parts omitted."""
         changes: dict[Hashable, Floats] = {}
         for item, own in zip(self.with_tied, self.completed(values).T, strict=True):
             if (shift := own - item.origin).any():

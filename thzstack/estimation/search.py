@@ -111,7 +111,7 @@ def _weighed(
 
 
 def _best_member(objective: Objective, start: Floats, fitter: PopulationFitter) -> Floats:
-    """Of a population around the start, in which only the free parameters differ."""
+    """The best of a population around the start, in which only the free parameters differ."""
     parameters = objective.parameters
     free = parameters.having(Role.FREE)
     if not free.size:

@@ -129,7 +129,7 @@ def _material_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
 
 
 def _azimuth_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
-    """A crystal that both stacks hold is one piece, and turns in both."""
+    """A crystal that both stacks hold is one piece, so its azimuth changes in both."""
     stacks = model.stacks
     for name in {x.name for stack in stacks.both for x in slabs_of(stack) if splits_pulse(x.index)}:
         sample, reference = (_turned(stack, name) for stack in stacks.both)

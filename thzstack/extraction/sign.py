@@ -1,6 +1,6 @@
 """The sign of an ellipsometer's p trace, from the traces.
 
-Turning ρ over turns a half-space's loss into gain. With layers, it spoils the pattern of echoes.
+Negating ρ turns a half-space's loss into gain. With layers, it spoils the pattern of echoes.
 """
 
 import numpy as np

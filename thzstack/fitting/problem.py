@@ -267,7 +267,7 @@ class Fitter(abc.ABC):
         """Find the physical root at each frequency, or the best try where there is none.
 
         The same problem must give the same numbers. thzstack checks each root itself, and marks
-        those that miss as not valid.
+        those that do not fit as not valid.
 
         Parameters
         ----------

@@ -94,7 +94,7 @@ def _has_late_echo(inversion: Inversion) -> bool:
 
 
 def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:
-    """Of the layers whose echo the scan may hold."""
+    """Thickness parameters for the layers whose echo the scan may hold."""
     trips = inversion.model.echoes.round_trips(inversion.stacks, inversion.window)
     both = zip(slabs_of(result.stack), trips, strict=True)
     heard = [x for x, trip in both if _LEAST_TRIP < trip[0] < inversion.window.reach[0] / _SPAN[0]]

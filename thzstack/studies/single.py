@@ -58,9 +58,9 @@ def extract(
     branch
         The m of Eq. 13 to solve for. 0 is the physical branch, and n rises with m.
     causal_unwrap
-        Whether to mend the turns that unwrapping loses where the sample is opaque.
+        Whether to correct unwrapping's slips of 2π where the sample is opaque.
     instrument
-        What is known of the spectrometer's drift and beam; usual doubts are assumed for the rest.
+        What is known of the spectrometer's drift and beam; typical values are assumed otherwise.
     match_echoes
         Whether the gated model fits a smooth factor to each resolved echo, which takes out the
         ripple that a real beam or a slightly wrong thickness leaves.

@@ -62,8 +62,8 @@ def doubtful_branch(inversion: Inversion, _: Assessment) -> RowWarnings:
 
     def text(row: int) -> str:
         why = (
-            f"The phase extrapolates to {phase.intercept[row]:+.2f} turns at zero frequency, not "
-            "to none"
+            f"The phase extrapolates to {phase.intercept[row]:+.2f} × 2π at zero frequency, not "
+            "to zero"
             if off[row]
             else "The phase is not seen at low frequencies, and no causal model settles it"
         )

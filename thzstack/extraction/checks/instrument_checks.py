@@ -80,12 +80,12 @@ def large_assumed_doubt(inversion: Inversion, found: Assessment) -> RowWarnings:
         if source == "material":
             return (
                 f"The uncertainty in a named material would move the result by {share[row]:.0%}. "
-                "The total error holds that, and n_std does not. Measure that material itself and "
+                "That is in the total error, and not in n_std. Measure that material itself and "
                 "give its index, or have the same piece in both scans."
             )
         return (
             f"The usual uncertainty in the {_SUBJECTS[source]} would move the result by "
-            f"{share[row]:.0%}. The total error holds that, and n_std does not. {cure}, or state "
+            f"{share[row]:.0%}. That is in the total error, and not in n_std. {cure}, or state "
             "what your Instrument does."
         )
 
@@ -160,6 +160,6 @@ def _causes(inversion: Inversion, reading: EchoReading) -> str:
     if reading.lag_per_spread[0]:
         spread = inversion.stacks.spread + lag / float(reading.lag_per_spread[0])
         if not 0 < spread < _WIDEST_BEAM:
-            return f"That lag would come of {', or '.join(causes)}; no beam would give it."
+            return f"That lag could be due to {', or '.join(causes)}; no beam would give it."
         causes.append(f"a beam that converges by {convergence_of(spread):.0f} degrees")
-    return f"That lag would come of {', or '.join(causes)}."
+    return f"That lag could be due to {', or '.join(causes)}."

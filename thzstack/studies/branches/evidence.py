@@ -15,7 +15,7 @@ from thzstack.geometry.base import angle_of
 from thzstack.optics.fresnel import normal_index
 from thzstack.results.branches import Evidence, Finding
 
-# A test names a branch only if it comes within this many turns of a whole number.
+# A test names a branch only if its phase over 2π comes this near to an integer.
 _NEAR_WHOLE = 0.3
 # The orders m that are weighed against one another.
 _TESTED = range(-3, 4)
@@ -58,7 +58,7 @@ def weigh_evidence(inversion: Inversion, found: Assessment) -> Evidence:
 def _whole_curve(inversion: Inversion) -> tuple[Finding, dict[int, float]]:
     test, stacks = "causal model", inversion.stacks
     if not stacks.through_unknown:
-        detail = "the phase of a reflection, or of a split pulse, does not count turns"
+        detail = "the phase of a reflection, or of a split pulse, does not give the branch"
         return Finding(test, None, detail), {}
     problem = row_problem(
         lambda _, frequency, __: inversion.at(frequency).problem,
@@ -83,7 +83,7 @@ def _from_turns(test: str, turns: float, subject: str) -> Finding:
     """Branch 0 leaves a phase of 2π ``turns``, so the test favours the branch that cancels it."""
     order = -round(turns)
     allows = (order,) if abs(turns + order) < _NEAR_WHOLE else None
-    return Finding(test, allows, f"on m = 0, {subject} {turns:+.2f} turns")
+    return Finding(test, allows, f"on m = 0, {subject} {turns:+.2f} × 2π")
 
 
 def _phase_findings(inversion: Inversion, found: Assessment) -> list[Finding]:

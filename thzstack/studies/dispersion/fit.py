@@ -266,7 +266,7 @@ class _Indices(Objective):
 
 
 def _deviations(result: Result, root: Complexes) -> Complexes:
-    """Of a model at the valid frequencies from the result, in the errors of either part."""
+    """A model's residuals from the result at valid frequencies, in standard deviations."""
     difference, (real, imag) = root - root_of(result)[result.valid], root_stds(result)
     with np.errstate(all="ignore"):
         return np.asarray(

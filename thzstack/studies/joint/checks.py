@@ -102,7 +102,7 @@ class Review:
         if undecided.sum() >= min(_LEAST_UNSURE, max(seen.sum(), 1)):
             yield WarningText(
                 f"At {spoken_range(frequency, undecided)} no measurement is sure of its phase's "
-                "number of turns, and together they do not settle it, so those points are not "
+                "multiple of 2π, and together they do not settle it, so those points are not "
                 "valid. Add a thinner sample.",
                 "turns-undecided",
             )
@@ -139,7 +139,7 @@ class Review:
         if valid.any() and (share := np.median(shares)) > _MOST_ASSUMED:
             yield WarningText(
                 "The usual uncertainties in drift, beam and named materials would move it by "
-                f"{share:.0%}. The total error holds that, and n_std does not. Record repeats that "
+                f"{share:.0%}. That is in the total error, and not in n_std. Record repeats that "
                 "alternate between reference and sample, or state what your Instrument does.",
                 "assumed-doubt",
             )
@@ -172,9 +172,7 @@ class Review:
             if not added.any():
                 continue
             where = spoken_range(state.plan.frequency, added != 0)
-            text = (
-                f"{x.name}: its phase was moved by whole turns at {where}, to agree with the rest."
-            )
+            text = f"{x.name}: its phase was moved by 2πm at {where}, to agree with the rest."
             runs = true_runs((added != 0) & link.sure)
             if (np.diff(runs) >= _LEAST_UNSURE).any():
                 cure = " Alone it seemed sure of another branch, so check the thicknesses."

@@ -44,7 +44,7 @@ class Linear(NamedTuple):
 
     @property
     def std(self) -> Floats:
-        """Of the complex roots, from noise."""
+        """The standard deviation of the complex roots, from noise."""
         return np.sqrt(np.abs(np.diagonal(self.covariance, axis1=-2, axis2=-1)))
 
     @property
@@ -128,7 +128,7 @@ class Equations:
         return np.asarray((squared_magnitude(miss) / (self.variance + floor**2)).sum(axis=-1))
 
     def slopes(self, roots: Complexes) -> Complexes:
-        """The Jacobian of :meth:`miss`. The model is analytic: one number serves n and k."""
+        """The residual's Jacobian. The model is analytic: one number serves n and k."""
         step = _SLOPE_STEP * self.scale(roots)
         slopes = np.zeros((*roots.shape[:-1], len(self.holds), len(self.names)), complex)
         for row, (transfer, places) in enumerate(zip(self.transfers, self.holds, strict=True)):

@@ -102,7 +102,7 @@ def _noise(state: State) -> Floats:
 
 
 def _excess(verdict: Agreement) -> Floats:
-    """By how much the reduced χ² about each frequency exceeds what noise gives."""
+    """The excess of the reduced χ² around each frequency over its value for noise alone."""
     state = verdict.fit.state
     shared = state.noise.oversampling
     places = np.arange(state.spare.size)

@@ -21,7 +21,7 @@ _LEAST_STD = 1e-9
 
 @attrs.frozen(eq=False)
 class JointNoise:
-    """Of ln TF_exp. Arrays start with (frequencies, observations)."""
+    """The noise of ln TF_exp. Arrays start with (frequencies, observations)."""
 
     covariance: Floats
     square: Complexes  # the mean of its square, which is not zero where it is not circular

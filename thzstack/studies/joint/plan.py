@@ -52,7 +52,7 @@ class Plan:
 
 
 def plan_of(named: Sequence[Observation], settings: Settings) -> Plan:
-    """Refuses, before any fitting, what no fit could answer."""
+    """Rejects an ill-posed problem before any fitting."""
     if not isinstance(settings.model, str):
         raise InputError("A chain belongs to one stack. Give model a name, such as 'gated'.")
     settings = _with_band_and_step(named, settings)

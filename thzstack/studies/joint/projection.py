@@ -66,7 +66,7 @@ class Projection(Objective):
     def changes(
         self, state: State, values: Floats, columns: Integers, links: Sequence[Link] = ()
     ) -> Complexes:
-        """Of ln TF_mod at fixed roots, for each unit: (frequencies, observations, columns)."""
+        """The Jacobian of ln TF_mod at fixed roots: (frequencies, observations, columns)."""
         roots, links = state.equations.by_name(state.roots), links or state.links
         trials, steps = nudged(self.parameters, values[None], columns, COARSE_STEP)
         changes = np.zeros((*state.equations.used.shape, columns.size), complex)

@@ -66,7 +66,7 @@ class State:
 
     @property
     def seen(self) -> Flags:
-        """Where the noise leaves a root some meaning."""
+        """Where the signal is far enough above the noise for a root to be meaningful."""
         return np.asarray(self.linear.std < 1 + np.abs(self.roots))
 
     @property

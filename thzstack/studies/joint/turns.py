@@ -83,7 +83,7 @@ def _starts(links: Sequence[Link], equations: Equations, seed: Complexes) -> Com
 
 
 def _scores(costs: Floats, added: Floats, unsure: Flags) -> Floats:
-    """Of each rival, from its costs on one stretch and the multiples of 2π that it would add."""
+    """Each rival's score, from its costs on one stretch and the multiples of 2π that it adds."""
     cost, moved = costs.mean(axis=1), added != 0
     overruled = (moved & ~unsure).sum(axis=1)
     scores = np.log1p(cost) * min(1, costs.shape[1] / _FULL_EVIDENCE)

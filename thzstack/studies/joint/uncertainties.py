@@ -1,4 +1,4 @@
-"""What each uncertainty does to the residuals, once the echoes that it moves are matched anew."""
+"""The residuals' sensitivity to each uncertainty, after the echoes are matched again."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -76,7 +76,7 @@ def _echo_lags(state: State, excused: Flags) -> Iterator[tuple[Source, Complexes
 
 
 def _oblique_beams(state: State) -> list[tuple[Source, Complexes]]:
-    """Those that are no parameter, in reflection or at an angle. One instrument has one beam."""
+    """Beams that are no parameter, in reflection or at an angle; one for each instrument."""
     beams: dict[tuple[Instrument, bool], Complexes] = {}
     for link in (
         x for x in state.links if x.stacks.sums_plane_waves or angle_of(x.stacks.geometry)

@@ -58,7 +58,7 @@ def fit_once(question: Question) -> Fitted:
 
 
 def _placed(question: Question) -> Iterator[Scene]:
-    """A free offset starts from what the traces show, which the stages would else take out."""
+    """A free offset starts from what the traces show, which the stages would otherwise remove."""
     for scene in question.scenes:
         own: Any = scene.observation.geometry
         if scene.has_unknown and scene.target("offset") in question.targets and not own.offset_std:
@@ -77,7 +77,7 @@ def _with_geometry(scene: Scene, **changes: Any) -> Scene:
 
 
 def _with_better_sign(question: Question, fitted: Fitted, number: int) -> tuple[Question, Fitted]:
-    """The fit with that scene's p trace turned over, if that is clearly better."""
+    """The fit with that scene's p trace inverted, if that is clearly better."""
     scenes = list(question.scenes)
     scenes[number] = _with_geometry(scenes[number], sign=-1)
     turned = attrs.evolve(question, scenes=tuple(scenes))
@@ -94,7 +94,7 @@ def fit_study(study: Study) -> Fitted:
     question, objectives = study.question, study.objectives()
     found = judged(question, objectives, study.solve(objectives, question.settings.fitter))
     warnings = [*of_inputs(question.scenes), *found.warnings.get(0, [])]
-    coarse = "The ranges are too wide to search finely. If the model misses, narrow them."
+    coarse = "The ranges are too wide to search finely. If the fit is poor, narrow them."
     notes = [coarse] if any(table.coarse for table in study.tables) else []
     notes += found_offsets(question, found.estimate)
     return Fitted(question, found, objectives, {}, warnings, notes)

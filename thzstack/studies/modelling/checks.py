@@ -58,7 +58,7 @@ class Judged(NamedTuple):
 
 
 def of_inputs(scenes: Sequence[Scene]) -> list[WarningText]:
-    """What the readers had to say of the traces and the materials."""
+    """The readers' warnings about the traces and the materials."""
     found: list[WarningText] = []
     for scene in scenes:
         tables = [x for x in scene.stacks.materials if isinstance(x, Tabulated)]
@@ -183,7 +183,7 @@ def _missed(estimate: Estimate, of_effect: Floats, of_trace: Floats) -> RowWarni
 
 
 def of_values(question: Question, estimate: Estimate, quiet: RowWarnings) -> Iterator[RowWarnings]:
-    """A model that misses fixes nothing well, so the ``quiet`` rows are not told so."""
+    """A poor fit determines nothing well, so the ``quiet`` rows get no such warning."""
     items, values, std = estimate.parameters.items, estimate.values, estimate.fitted_std
     is_free, rows = np.array([x.role is Role.FREE for x in items]), np.arange(len(values))
     what = "thicknesses" if all(kind_of(x) == "thickness" for x in question.asked) else "values"
@@ -357,7 +357,7 @@ def _worded(text: str, name: str, values: Floats, *rest: float) -> Callable[[int
 
 
 def _with_echo_lags(estimate: Estimate) -> tuple[Estimate, list[RowWarnings]]:
-    """What the counted errors leave of a matched echo's lag may be a wrong thickness."""
+    """A matched echo's lag beyond the counted errors may be due to a wrong thickness."""
     items, found = estimate.parameters.items, []
     for lag in (i for i, x in enumerate(items) if any(t.key == "lag" for t in x.moves)):
         layer, value, std = items[lag + 1], estimate.values[:, lag], estimate.std()[:, lag]

@@ -93,7 +93,7 @@ class Frame:
 
     @functools.cached_property
     def frequency(self) -> Floats:
-        """Of the compared bins."""
+        """The frequencies of the compared bins."""
         return self.grid[self.bins]
 
     @property

@@ -274,7 +274,7 @@ def suspect_indices(scenes: Sequence[Scene], asked: Collection[Target]) -> list[
 
 
 def round_trips(scene: Scene) -> dict[Place, float]:
-    """Of each layer, in ps."""
+    """Each layer's round-trip time, in ps."""
     stacks = attrs.evolve(scene.stacks, band=(scene.middle, scene.middle))
     indices = [x for own in stacks.group_indices for x in own[1:-1]]
     return {

@@ -62,7 +62,7 @@ class Question:
 
     @functools.cached_property
     def targets(self) -> set[Target]:
-        """Those that the user has freed, tied or fixed."""
+        """The targets that the user has freed, tied or fixed."""
         return {t for x in self.asked.with_tied if x.name in self.tables for t in x.moves}
 
     def models(self) -> Iterator[tuple[str, Sequence[Place], Model]]:

@@ -1,4 +1,4 @@
-"""Jitter and laser noise, which ride on the pulse and so lie just where a fit looks.
+"""Jitter and laser noise, which scale with the pulse and so lie where the fit is sensitive.
 
 Their spectrum is smooth, so they do not average out over frequency as white noise does.
 """
@@ -22,7 +22,7 @@ _CHANCE = 4.0  # standard deviations of white noise's energy on the pulse
 
 
 def riding_variances(pair: TracePair) -> Floats:
-    """Of the reference's spectrum and of the sample's, as (rows, 2).
+    """The variances of the reference's spectrum and of the sample's, as (rows, 2).
 
     One trace shows its jitter with few degrees of freedom, and may hide it by chance. Jitter
     belongs to the stage, so neither trace is taken to have less than the two show together.

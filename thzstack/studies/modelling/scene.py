@@ -68,7 +68,7 @@ class Scene:
 
     @property
     def delay_per_um(self) -> float:
-        """Of a reflection's offset."""
+        """The delay for each um of a reflection's offset."""
         return attrs.evolve(self.stacks, band=(self.middle,) * 2).delay_per_offset
 
     @property

@@ -26,7 +26,7 @@ from thzstack.studies.modelling.table import Table
 from thzstack.studies.modelling.traces import TraceModel, TraceObjective, passes_through
 from thzstack.traces.pair import TracePair
 
-# The first round's most starts, and the share of the trace's energy by which a start may miss more
+# The first round's most starts, and the share of the trace's energy by which a start may fit worse
 # than the best. The table's scores are no surer than that.
 _FIRST_STARTS, _FIRST_SLACK = 8, 0.01
 # A row that noise does not explain gets this many more for each searched parameter. Their slack
@@ -79,7 +79,7 @@ class Study:
 
     @functools.cached_property
     def tables(self) -> list[Table]:
-        """Of several scenes, each is laid around the best that those before it found."""
+        """One table for each scene, centred on the best values from the scenes before it."""
         tables, bases = [], self.bases
         for objective in self.objectives():
             tables.append(Table.of(objective, bases, self._searched(objective)))

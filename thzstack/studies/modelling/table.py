@@ -18,7 +18,7 @@ from thzstack.optics.drift import drift_log
 from thzstack.studies.modelling.traces import TraceObjective
 from thzstack.traces.fourier import fast_size
 
-# From one candidate to the next, what a parameter moves turns by this many radians, rms.
+# From one candidate to the next, a parameter shifts the phase by this many radians, rms.
 _TURN = 1.0
 # The most candidates, and the most bins in them all, which bound the table's time and memory.
 _MOST_CANDIDATES, _MOST_BINS = 4000, 1 << 22
@@ -77,7 +77,7 @@ class Table:
         return self.blank.model.frame.frequency[: self.spectra.shape[1]]
 
     def starts(self, spectra: Complexes, most: int, slack: Floats, *, one_base: bool) -> Starts:
-        """Up to ``most`` for each row. Each misses by at most ``slack`` more than the best."""
+        """Up to ``most`` for each row. Each misfit is at most ``slack`` above the best."""
         count, rows = self._frequency.size, np.arange(len(spectra))
         spectra = spectra[:, :count] * self.blank.weight[:, :count]
         size = max(1, _VALUES_AT_ONCE // (self.spectra.size * _LAGS_PER_BIN))
@@ -173,7 +173,7 @@ def _layout(
 ) -> tuple[Floats, Integers, float, bool]:
     """The filter, the candidates along each column, the cell of delay, and whether they are few.
 
-    A parameter that turns part of a spectrum at some rate has |S''| / |S'| equal to that rate,
+    A parameter that rotates a spectrum's phase at some rate has |S''| / |S'| equal to that rate,
     however weak the part is.
     """
     frequency, widths = blank.model.frame.frequency, ends[:, 1] - ends[:, 0]

@@ -44,7 +44,7 @@ _OUTLIER = 25.0  # times its expected square, which noise never gives one point
 # Of the witnesses' χ² from their pilot: so much of a change may be of a kind that they do not show.
 # More is no gradient but something else, such as an edge, which is smooth too behind a window.
 _UNWITNESSED = 0.1
-_MOST_MOVE = 0.25  # of the branch spacing: half of what would leave the branch in doubt
+_MOST_MOVE = 0.25  # of the branch spacing: half of what would leave the branch uncertain
 _MOST_GAIN = 0.025  # of ln TF or of the root: half of what the check for gain allows
 _GAIN_SHARE = 0.1  # of the points; half of that check's too
 _MOST_LOST = 0.025  # of the points; half of what the check for missing roots allows
@@ -68,7 +68,7 @@ class _Roots(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Lenders:
-    """What traces that were fitted in full can lend. Arrays are (those traces, frequencies)."""
+    """Reusable results of fully fitted traces. Arrays are (those traces, frequencies)."""
 
     inversion: Inversion
     found: Assessment

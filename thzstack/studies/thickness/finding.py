@@ -107,7 +107,7 @@ def find_thickness(
         if (share := std / thickness) > _LARGE_ERROR:
             text = (
                 f"The thickness of layer {name!r} is uncertain by {share:.1%}, because its echo is "
-                "weak or misses the model. Widen the band, or check the value with a gauge."
+                "weak or fits the model badly. Widen the band, or check the value with a gauge."
             )
             warnings.append(WarningText(text, "thickness-uncertain"))
     announce(warnings)

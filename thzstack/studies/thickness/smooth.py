@@ -83,7 +83,7 @@ class SmoothIndex(Objective):
 
     @property
     def cycles(self) -> float:
-        """Of the echo's ripple, across the band."""
+        """The number of periods of the echo's ripple across the band."""
         return self.echo * float(np.ptp(self.frequency))
 
     @property
@@ -173,7 +173,7 @@ class SmoothIndex(Objective):
         return np.asarray(np.array(found) * np.sqrt(2 / self.inversion.oversampling))
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """What the fit leaves at delays around the echo's, where that exceeds the noise."""
+        """The residual at delays around the echo's, where that exceeds the noise."""
         pattern = np.ascontiguousarray(influence[0, self.parameters.fitted[0]]).view(complex)
         level = self.level_near(self.beside(self.near, values[0]), pattern)
         return max(np.nan_to_num(level / self.inversion.oversampling) - 1, 0) * gram(influence)
