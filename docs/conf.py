@@ -20,6 +20,7 @@ napoleon_google_docstring = False
 # As plain fields: an attribute may also be a property, which has an entry of its own.
 napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
+napoleon_attr_annotations = False
 
 html_theme = "furo"
 html_title = f"thzstack {release}"
