@@ -43,6 +43,7 @@ def modelled_job(
             keywords["reference_trace"], scan, sources = series_from(
                 tables, folder, traces, reading, many_references=many_references
             )
+            notes += scan.notes
         else:
             with located("[measurement]"):
                 table = tables.get("measurement", {})
