@@ -3,7 +3,6 @@ import pytest
 
 import thzstack as ts
 from tests.helpers import BAND, SLAB, changed, quietly
-from thzstack.extraction import extract as extract_module
 from thzstack.studies.series import extraction
 
 SCAN = ts.simulate(SLAB, 2 + 0.01j, noise=1e-4)
@@ -59,6 +58,6 @@ def test_running_out_of_memory_gives_a_cure(monkeypatch):
     monkeypatch.setattr(extraction, "solve_chunk", greedy)
     with pytest.raises(MemoryError, match="smaller chunk"):
         ts.extract_series(SCAN.reference, [SCAN.sample], SLAB, BAND)
-    monkeypatch.setattr(extract_module, "prepare_scan", greedy)
+    monkeypatch.setattr("thzstack.studies.single.prepare_scan", greedy)
     with pytest.raises(ts.InputError, match="larger step"):
         ts.extract(SCAN, SLAB)

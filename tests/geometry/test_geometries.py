@@ -160,7 +160,7 @@ def test_a_stated_offset_is_taken_out_and_its_doubt_enters_the_error_bars():
         quietly(
             extract_ideal, scan, HALF_SPACE, BAND, 0.1, geometry=ts.Reflection(30, mirror=True, **x)
         )
-        for x in ({}, {"offset": "8 um", "offset_std": 0.1}, {"offset": 8.1})
+        for x in ({"offset": 0}, {"offset": "8 um", "offset_std": 0.1}, {"offset": 8.1})
     )
     assert error(stated, DOPED) < 0.01 < 0.5 < error(ignored, DOPED)
     np.testing.assert_allclose(stated.k_std, np.abs(off_by_one.k - stated.k), rtol=0.1, atol=2e-3)

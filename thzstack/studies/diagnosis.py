@@ -51,12 +51,12 @@ _UNEXPLAINED = WarningText(
 
 class _Cause(NamedTuple):
     misfit_ratio: float  # with it freed, over that as stated
-    warning: WarningText
+    warnings: list[WarningText]  # none for a small error, which other checks judge
 
 
 def diagnosed(result: Result, inversion: Inversion) -> Result:
     """With a warning that names what is wrong with the stack, if one thing explains the ripple."""
-    if result.settings.branch or not (inversion.model.echoes.gated and result.valid.any()):
+    if not _can_be_diagnosed(result, inversion):
         return result
     # A matched echo has told its own layer's thickness already, but not what else could delay it.
     is_stray = _ripples(result, inversion)
@@ -65,10 +65,19 @@ def diagnosed(result: Result, inversion: Inversion) -> Result:
         causes += _gaps(result)
     best = min(causes, key=lambda cause: cause.misfit_ratio, default=None)
     if best and best.misfit_ratio < 1 / _EXPLAINS:
-        return attrs.evolve(result, warnings=(best.warning, *result.warnings))
+        return attrs.evolve(result, warnings=[*best.warnings, *result.warnings])
     if is_stray and not result.warnings and _dips_into_gain(result, inversion):
         return attrs.evolve(result, warnings=[_UNEXPLAINED])
     return result
+
+
+def _can_be_diagnosed(result: Result, inversion: Inversion) -> bool:
+    """In reflection an echo measures the unknown, so it has nothing more to tell."""
+    stacks, model = inversion.stacks, inversion.model
+    is_slow = bool(stacks.spread) and stacks.sums_plane_waves
+    is_named = any(text.code == "thickness-unit" for text in result.warnings)
+    is_plain = model.echoes.gated and model.terms.one_way and not result.settings.branch
+    return is_plain and bool(result.valid.any()) and not (is_slow or is_named)
 
 
 def _dips_into_gain(result: Result, inversion: Inversion) -> bool:
@@ -112,7 +121,9 @@ def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:
                 "says so, and that explains the ripple in n. With the stated thickness the result "
                 "is off as a whole. Use that value, or measure the layer again."
             )
-            yield _Cause(_ratio(curve, stated), WarningText(text, "stated-thickness-off"))
+            yield _Cause(_ratio(curve, stated), [WarningText(text, "stated-thickness-off")])
+        else:
+            yield _Cause(_ratio(curve, stated), [])
 
 
 def _gaps(result: Result) -> Iterator[_Cause]:
@@ -136,7 +147,7 @@ def _gaps(result: Result) -> Iterator[_Cause]:
                 "explains the echoes, and the stack without it does not. The result is then off as "
                 "a whole. Add that layer, or press the two together."
             )
-            yield _Cause(_ratio(curve, _GAPS[0]), WarningText(text, "layer-missing"))
+            yield _Cause(_ratio(curve, _GAPS[0]), [WarningText(text, "layer-missing")])
 
 
 def _freed(result: Result, stack: Stack, layer: str, span: tuple[float, float]) -> Curve | None:

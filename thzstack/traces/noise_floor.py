@@ -13,8 +13,8 @@ _LEAST_BINS = 6
 # A band is on a shelf if it is under this many times the mean of the next few.
 _LEVEL, _NEXT_BANDS = 1.5, 3
 # Jitter that is smooth in time gives no level shelf, but a knee: a fall by the first factor from
-# one band to the next, and then by under the second. It lies under this share of the peak.
-_KNEE, _HIGHEST_KNEE = (5.0, 2.5), 0.01
+# one band to the next, then by under the second over two. It lies under this share of the peak.
+_KNEE, _HIGHEST_KNEE = (8.0, 4.0), 0.01
 _SHELF_BANDS = 5  # an octave, over which the shelf's height is taken
 # Shares of the peak amplitude. Noise that rides on the pulse stays under the first. The ghosts that
 # a stage's errors make of a pulse commonly reach the second, so a hump under it is no signal.
@@ -50,7 +50,7 @@ def reference_shelf(bands: Floats) -> Floats:
     Jitter and laser noise ride on the pulse, so their spectrum is smooth and the stretch before the
     pulse does not show them. They show where the pulse's own spectrum has sunk beneath them.
     """
-    return _shelf(bands, _beyond_pulse(bands))
+    return _shelf(bands, _beyond_pulse(bands), _knees(bands))
 
 
 def sample_shelf(bands: Floats, reference: Floats) -> Floats:
@@ -59,8 +59,10 @@ def sample_shelf(bands: Floats, reference: Floats) -> Floats:
     signal = (bands > _GHOST**2 * peak) & ~beyond
     after_signal = np.cumsum(signal[:, ::-1], axis=1)[:, ::-1] == 0
     share = reference_shelf(reference) / reference.max(axis=1, keepdims=True)
+    # Jitter belongs to the stage, so a knee that the reference lacks is the sample's own.
+    knees = _knees(bands) & _knees(reference).any(axis=1, keepdims=True)
     highest = np.maximum(_GHOST**2, _SAMPLE_OVER_REFERENCE**2 * share) * peak
-    return np.asarray(np.minimum(_shelf(bands, after_signal), highest))
+    return np.asarray(np.minimum(_shelf(bands, after_signal, knees), highest))
 
 
 def _beyond_pulse(bands: Floats) -> Flags:
@@ -73,12 +75,13 @@ def _knees(bands: Floats) -> Flags:
     falls = np.pad(bands[:, :-1] / (bands[:, 1:] + 1e-300), ((0, 0), (1, 1)), constant_values=1)
     strong = bands > _HIGHEST_KNEE**2 * bands.max(axis=1, keepdims=True)
     stays_weak = np.cumsum(strong[:, ::-1], axis=1)[:, ::-1] == 0
-    knees = stays_weak & (falls[:, :-1] > _KNEE[0]) & (falls[:, 1:] < _KNEE[1])
+    later = falls[:, 1:] * np.pad(falls[:, 2:], ((0, 0), (0, 1)), constant_values=1)
+    knees = stays_weak & (falls[:, :-1] > _KNEE[0]) & (np.maximum(falls[:, 1:], later) < _KNEE[1])
     knees[:, -_SHELF_BANDS - 1 :] = False
     return np.asarray(knees)
 
 
-def _shelf(bands: Floats, allowed: Flags) -> Floats:
+def _shelf(bands: Floats, allowed: Flags, knees: Flags) -> Floats:
     count = bands.shape[1]
     # Summed from the weak end, so that rounding does not lose the weak bands.
     rest = np.pad(np.cumsum(bands[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, _SHELF_BANDS + 1)))
@@ -93,7 +96,7 @@ def _shelf(bands: Floats, allowed: Flags) -> Floats:
     # Sampling flattens any tail in the last octave, but only noise rises again.
     rises = bands[:, :-1] < bands[:, 1:]
     level[:, -_SHELF_BANDS - 1 :] &= rises[:, -_SHELF_BANDS:].any(axis=1, keepdims=True)
-    level |= _knees(bands)
+    level |= knees
     height = np.take_along_axis(mean(0, _SHELF_BANDS), level.argmax(axis=1)[:, None], axis=1)
     # One that lies so high on the whole is a second lobe of the pulse's spectrum.
     plausible = height < (_HIGHEST_SHELF / 2) ** 2 * bands.max(axis=1, keepdims=True)
