@@ -44,8 +44,8 @@ def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
 
 def _of_half_space(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
     """+1 or −1, or 0 where both signs give a possible sample. A passive one has Im ρ ≤ 0."""
-    frequency = table_frequencies(stacks, pair)
-    spectra = GatedSpectra.of(pair, echoes.window(pair, stacks), frequency)
+    frequency, window = table_frequencies(stacks, pair), echoes.window(pair, stacks)
+    spectra = GatedSpectra.of(pair, window, frequency)
     weight, ratio = squared_magnitude(spectra.reference.spectrum), np.nan_to_num(spectra.transfer)
     loss = -np.sin(np.angle(ratio))
 
@@ -56,10 +56,9 @@ def _of_half_space(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Flo
     centred = frequency - mean(frequency)[:, None]
     intercept = mean(loss) - mean(frequency) * mean(loss * centred) / mean(centred**2)
     is_plain = (np.abs(intercept) > _PLAIN_LOSS) & (intercept * mean(loss) > 0)
-    optics = stacks.optics(frequency, echoes.chains(stacks, echoes.window(pair, stacks)))
-    with np.errstate(all="ignore"):
-        kept, turned = (
-            mean(np.abs(stacks.geometry.guesses(*optics, sign * ratio, loss)[0])) > _LOWEST_INDEX
-            for sign in (1, -1)
-        )
+    optics = stacks.optics(frequency, echoes.chains(stacks, window))
+    kept, turned = (
+        mean(np.abs(stacks.geometry.guesses(*optics, sign * ratio, loss)[0])) > _LOWEST_INDEX
+        for sign in (1, -1)
+    )
     return np.where(is_plain, np.sign(intercept), 1.0 * kept - turned)

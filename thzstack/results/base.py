@@ -1,6 +1,6 @@
 """What a single result and a series' result share: their fields, and what follows from them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import attrs
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats
 from thzstack.optics.fresnel import wavenumber
+from thzstack.results.series_places import as_tuple
 from thzstack.results.settings import Settings
 from thzstack.sample.materials import checked_index
 from thzstack.sample.models import conductivity_of
@@ -164,16 +165,12 @@ class ResultBase:
         return 1e-6 * excited_thickness(self.stack) or np.nan
 
 
-def _as_names(names: Iterable[str]) -> tuple[str, ...]:
-    return tuple(names)
-
-
 @attrs.frozen(kw_only=True, repr=False)
 class SeriesBase(ResultBase):
     """A result with leading axes. The figures of a series take this base class."""
 
     coordinates: Mapping[str, Floats] = attrs.field(eq=SAME_AXES, hash=False)
-    names: tuple[str, ...] = attrs.field(default=(), converter=_as_names)
+    names: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     differential: bool = attrs.field(default=False, eq=False)
 
     @property

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from thzstack.errors import InputError
+from thzstack.extraction.checks.fit_checks import DRIFT_GAIN
 from thzstack.extraction.echo_readings import readings_of
 from thzstack.extraction.stages import Inversion
 from thzstack.results.base import root_of
@@ -39,7 +40,6 @@ _MOST_LAYERS = 2  # the thickest
 # this share, which is more than a beam or a drift mimics, and a gap be this many um wide.
 _EXPLAINS, _LEAST_SHARE, _LEAST_GAP = 4.0, 0.05, 5.0
 _STDS = 4.0
-_DRIFT_GAIN = 0.05  # of ln TF: what an instrument's drift can explain
 _GAIN_SHARE = 0.05  # of the points; a line that the scan cuts off may give fewer
 _UNEXPLAINED = WarningText(
     "n ripples as no material's does, so the trace holds a pulse that the stack does not predict. "
@@ -85,7 +85,7 @@ def _dips_into_gain(result: Result, inversion: Inversion) -> bool:
     problem, root = inversion.problem.select(0), root_of(result)
     with np.errstate(all="ignore"):
         gain = (-result.k - NOISE_MARGIN * result.k_std) * np.abs(problem.slope(root))
-    return bool((gain > _DRIFT_GAIN)[problem.clear].mean() > _GAIN_SHARE)
+    return bool((gain > DRIFT_GAIN)[problem.clear].mean() > _GAIN_SHARE)
 
 
 def _ripples(result: Result, inversion: Inversion) -> bool:

@@ -18,7 +18,7 @@ _FRINGE = 0.05  # of the clear points; so few at the top are where any spectrum 
 _LEAST_UNSURE = 3  # resolved frequencies; fewer are marked as not valid, and that is enough
 # The share of the clear points that may lack a root without a warning.
 _MOST_UNSOLVED = 0.05
-_DRIFT_GAIN = 0.05  # what an instrument's drift between two scans can explain
+DRIFT_GAIN = 0.05  # what an instrument's drift between two scans can explain
 # The share of the trusted points that may show gain without a warning.
 _MOST_NEGATIVE = 0.2
 _LEAST_AVERAGED = 5  # points, for a step so coarse that it skips through the ripple
@@ -112,8 +112,8 @@ def negative_k(inversion: Inversion, found: Assessment) -> RowWarnings:
         # Ripple takes k below zero in every period, and gain does so on the whole.
         k = np.maximum(found.root.imag, _mean_over_ripple(inversion, found))
         excess = -k - 3 * found.imag_std
-        large = excess * np.abs(found.quality.slope) > _DRIFT_GAIN
-        large |= excess > _DRIFT_GAIN * np.abs(found.root)
+        large = excess * np.abs(found.quality.slope) > DRIFT_GAIN
+        large |= excess > DRIFT_GAIN * np.abs(found.root)
         large &= -k > 3 * found.imag_total
     negative = large & found.trusted
     what = "The sheet's conductance" if has_unknown_sheet(inversion.stack) else "k"

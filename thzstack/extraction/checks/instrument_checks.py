@@ -6,6 +6,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats
 from thzstack.extraction.checks.rows import RowWarnings, warn_rows
+from thzstack.extraction.checks.trace_checks import PUMPED_INDEX
 from thzstack.extraction.echo_readings import EchoReading, readings_of
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
@@ -18,7 +19,6 @@ _ALLOWED_BEAM = 1.5  # times the assumed one; the echoes of real plates suggest 
 _LEAST_SIZE, _MOST_SIZE = 0.6, 1.4
 # A lag is worth a warning if it would move the result, or else the thickness, by these shares.
 _MATTERS, _LARGE = 0.002, 0.02
-_PUMPED_INDEX = 1.01  # an unknown that replaces more than air may be a pumped material
 _MOST_ASSUMED = 0.05  # of the result
 _WIDEST_BEAM = 0.25  # a mean sin² of 30 degrees
 _NOTABLE_HUMIDITY = 0.01
@@ -70,7 +70,7 @@ def large_assumed_doubt(inversion: Inversion, found: Assessment) -> RowWarnings:
             if source == "beam"
             else "Record repeats that alternate between reference and sample"
         )
-        if source in ("delay", "gain") and inversion.stacks.replaced_group_index > _PUMPED_INDEX:
+        if source in ("delay", "gain") and inversion.stacks.replaced_group_index > PUMPED_INDEX:
             cure = (
                 "If these are scans with the pump on and off that were recorded together, they do "
                 "not drift: give their difference, with differential = true"

@@ -20,7 +20,7 @@ _PULSE_LENGTH = 1.5
 _PROMPT = 0.5  # ps; a pump-induced change arrives within this of the reference
 # A change is this small a share of the reference: if it is upside down, and if it is not.
 _INVERTED_CHANGE, _UPRIGHT_CHANGE = 0.5, 0.05
-_PUMPED_INDEX = 1.01  # an unknown that replaces more than air may be a pumped material
+PUMPED_INDEX = 1.01  # an unknown that replaces more than air may be a pumped material
 # How many ps too early a pulse may come: by drift alone, and behind a conductor, which advances
 # the peak a little but also weakens the pulse to under this share.
 _EARLY_BY_DRIFT, _EARLY_BY_CONDUCTOR, _CONDUCTOR_SHARE = 0.02, 0.3, 0.9
@@ -83,7 +83,7 @@ def _readings(
     prompt = np.abs(pair.delay - stacks.path.arrival(np.array([replaced]))) < _PROMPT
     upside_down = inverted & (share < _INVERTED_CHANGE)
     yield warn_rows(
-        prompt & (upside_down | ((replaced > _PUMPED_INDEX) & (share < _UPRIGHT_CHANGE))),
+        prompt & (upside_down | ((replaced > PUMPED_INDEX) & (share < _UPRIGHT_CHANGE))),
         "looks-differential",
         lambda row: (
             f"The sample looks like a pump-induced change: it is {share[row]:.1%} of the "
