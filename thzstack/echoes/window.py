@@ -8,6 +8,9 @@ from thzstack.echoes.cuts import matched_cuts
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.traces.pair import TracePair
 
+#: In ps. An echo stands apart from another pulse, or from the end of the scan, beyond this.
+PULSE_LENGTH = 1.5
+
 
 @attrs.frozen(eq=False)
 class EchoWindow:

@@ -24,8 +24,8 @@ _APART = 4.0
 _MOST_RIVALS = 5
 # Differences give a column to about a millionth, so no error grows more than this through others.
 _COLLINEAR = 1e5
-# Suspects must lower χ² by this, and by so much for each: chance does that to a few in 100,000.
-_SUSPECTS_CHI2, _CHI2_FOR_EACH = 16.0, 3.0
+# The Bayes factor from which the suspects count as wrong: "strong" on the usual scale.
+_STRONG_EVIDENCE = 20.0
 # Or χ² must be this many times the most that noise leaves, which no poor estimate of it explains.
 _CLEAR_MISFIT = 2.0
 
@@ -152,8 +152,7 @@ def estimate_at(
         budget[source] = budget.get(source, 0.0) + response @ own @ response.swapaxes(1, 2)
     budget[MISFIT] = budget.get(MISFIT, 0.0) + (variance - 1)[:, None, None] * white
     if parameters.having(Role.SUSPECT).size:
-        noisier = np.einsum("rii->ri", white + extra) / (np.einsum("rii->ri", white) + 1e-300)
-        own = _suspected(objective, values, vectors, left, variance, noisier.max(axis=1))
+        own = _suspected(objective, best, vectors, left, variance)
         budget[SUSPECTS] = response @ own @ response.swapaxes(1, 2)
     collinear = np.einsum("rii->ri", white) * np.square(vectors[:, 1:]).sum(axis=2) > _COLLINEAR**2
     chi2 = np.square(left).sum(axis=1) / max(objective.count - fitted.size, objective.count / 2)
@@ -173,28 +172,26 @@ def estimate_at(
 
 
 def _suspected(
-    objective: Objective,
-    values: Floats,
-    vectors: Floats,
-    left: Floats,
-    variance: Floats,
-    noisier: Floats,
+    objective: Objective, best: Minima, vectors: Floats, left: Floats, variance: Floats
 ) -> Floats:
     """The second moments of the suspects' errors, in the rows whose residual points to them.
 
     Fitted values hide most of a wrong statement, so a small residual can go with a large error.
-    Noise that is not white mimics such a residual, and is ``noisier`` by that factor.
+    The evidence is Savage and Dickey's ratio: the prior's density at zero over the posterior's.
     """
-    parameters = objective.parameters
+    parameters, values = objective.parameters, best.values
     suspects = parameters.having(Role.SUSPECT)
-    columns = np.r_[suspects, parameters.fitted]
+    columns, std = np.r_[suspects, parameters.fitted], parameters.column("std")[suspects]
     vectors = np.concatenate([left[:, None], vectors[:, 1:]], axis=1)
-    rest, step, covariance = left_by(parameters, values, vectors, variance, columns)
-    before, after = (np.square(x).sum(axis=1) for x in (left, rest))
-    chance = np.maximum(after / objective.count, 1) * noisier
-    chance *= _SUSPECTS_CHI2 + _CHI2_FOR_EACH * suspects.size
-    shown = (before > _CLEAR_MISFIT * objective.noise_limit) | (before - after > chance)
-    own = (gram(step[..., None]) + covariance)[:, : suspects.size, : suspects.size]
+    _, step, covariance = left_by(parameters, values, vectors, variance, columns)
+    step, covariance = step[:, : suspects.size], covariance[:, : suspects.size]
+    influence = covariance @ vectors[:, 1 + columns] / variance[:, None, None]
+    own = covariance[..., : suspects.size] + objective.extra_noise(values, best.rows, influence)
+    distance = np.einsum("ri,rij,rj->r", step, inverse(own), step)
+    narrowing = np.linalg.slogdet(own / np.outer(std, std))[1]
+    shown = (distance + np.minimum(narrowing, 0)) / 2 > np.log(_STRONG_EVIDENCE)
+    shown |= np.square(left).sum(axis=1) > _CLEAR_MISFIT * objective.noise_limit
+    own += gram(step[..., None])
     moments = np.zeros((len(values), len(parameters), len(parameters)))
     moments[:, suspects[:, None], suspects] = own * shown[:, None, None]
     return moments

@@ -47,8 +47,7 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     if layer.is_unknown and stacks.through_unknown:
         per_drift = 2 * excited_thickness(Multilayer([layer])) / stacks.path.distance
     elif mode.relative:
-        # The unknown takes up a drift as if it were thicker, and the echo crosses it too.
-        thickness_std, per_drift = layer.mismatch_std, 2.0
+        thickness_std = layer.mismatch_std
     elif len(mode.tags) == 1:
         thickness_std = float(np.hypot(thickness_std, layer.mismatch_std))
     if not mode.relative:
@@ -57,12 +56,13 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
         per_spread = -layer.thickness / (LIGHT_SPEED * index)
     per_um, rows = stacks.transit(2.0, index), np.ones(mismatch.lag.size)
     delay, gain = drift_stds(inversion.pair, inversion.drift, instrument)
-    variance = (per_um * thickness_std) ** 2 + (per_drift * delay.total) ** 2
+    # The unknown takes up a drift as if it were thicker, and other layers' echoes cross it too.
+    by_drift = per_drift or 2.0 * (stacks.through_unknown or mode.relative)
+    variance = (per_um * thickness_std) ** 2 + (by_drift * delay.total) ** 2
     variance = variance + (per_spread * spread_std(instrument)) ** 2 + mismatch.lag_std**2
     if not layer.is_unknown:
         variance = variance + _from_other_layers(inversion, layer)
     lag_std = np.sqrt(variance + _LEAST_LAG_STD**2)
-    per_drift *= not mode.relative
     size_std = per_drift * gain.total * rows
     assumed = ASSUMED_SPREAD_STD * (instrument.convergence is None)
     beam_lag = np.where(mismatch.lag < 0, -per_spread * assumed, 0.0)

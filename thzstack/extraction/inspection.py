@@ -1,6 +1,6 @@
 """The stage that looks for the instrument's marks in a trial fit, before the real one."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ from thzstack.echoes.forward import ForwardModel, build_model
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.echoes.window import EchoWindow
+from thzstack.echoes.window import PULSE_LENGTH, EchoWindow
 from thzstack.fitting.descent import descend
 from thzstack.fitting.problem import phase_tells_branch
 from thzstack.fitting.quality import CLEAR_GAIN, RootQuality
@@ -40,9 +40,9 @@ _LEAST_POINTS, _MOST_POINTS = 12, 4000
 # The trial reaches wherever the pulse has this share of its peak amplitude, down to so many THz.
 _STRONG, _LOWEST = 0.1, 0.2
 _TRIAL_TOLERANCE, _TRIAL_MISS = 1e-5, 1e-3
-# An echo is resolved if it comes this many ps after the pulse and before the cut, and if the band
-# holds this many periods of its ripple.
-_PULSE_LENGTH, _LEAST_CYCLES = 1.5, 3.0
+# An echo is resolved if it stands clear of the pulse and the cut, and if the band holds this many
+# periods of its ripple.
+_LEAST_CYCLES = 3.0
 _MOST_LAYERS = 4  # the thickest; each one doubles the terms of the model
 _MATCHED_STEPS = 3  # of Newton, from the roots without the factors
 _VISIBLE_TAIL = 3.0  # times the noise, rms
@@ -52,7 +52,9 @@ _VISIBLE_TAIL = 3.0  # times the noise, rms
 class Inspection:
     """What the trial fit showed. Arrays have one entry for each row."""
 
-    mismatches: tuple[Mismatch, ...] = ()
+    mismatches: Sequence[Mismatch] = ()
+    #: Whether evenly spaced lines ripple as an echo does, which is then left as modelled.
+    has_ladder: Flags = attrs.field(factory=lambda: np.zeros(1, bool))
     lowest_good: Floats = attrs.field(factory=lambda: np.zeros(1))  # THz
     humidity_change: Floats = attrs.field(factory=lambda: np.zeros(1))
     humidity: Noise | None = None  # what that adds to the reference's spectrum
@@ -89,19 +91,25 @@ def inspect(
         model, phase, constant, (low[:, None] <= frequency) & (frequency < high[:, None])
     )
     modes = _modes(trips, model.transfer.tags, trial)
-    mismatches = tuple(match_echoes(trial, modes)) if modes else ()
+    found = Inspection()
+    if modes:
+        found = Inspection(*match_echoes(trial, modes, passes_through=stacks.through_unknown))
+    # The ladder's ripple would pass for a change of the tail.
+    has_tail = has_tail & ~found.has_ladder
     if not (has_low_end.any() or has_tail.any()):
-        return Inspection(mismatches)
+        return found
 
     with np.errstate(all="ignore"):
-        ripple = _ripple(trial, mismatches)
+        ripple = _ripple(trial, found.mismatches)
         lowest = lowest_good_frequency(trial, ripple, peak) * has_low_end
+        found = attrs.evolve(found, lowest_good=lowest)
         if not has_tail.any():
-            return Inspection(mismatches, lowest)
+            return found
         smoother = Smoother.of(trial.weight, trial.step, np.array([TAIL]))
         tail = tail_of(_incident(model, trial), smoother)
         change = humidity_change(trial, ripple, tail) * has_tail
-    return Inspection(mismatches, lowest, change, _humidity_noise(spectra, trial, tail, change))
+    humidity = _humidity_noise(spectra, trial, tail, change)
+    return attrs.evolve(found, humidity_change=change, humidity=humidity)
 
 
 def _trial_band(pair: TracePair, stacks: StackPair) -> tuple[Floats, Floats]:
@@ -150,7 +158,7 @@ def _resolved_round_trips(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, frequency: Floats
 ) -> dict[EchoTag, Floats]:
     """Round trips of the layers whose echo some row resolves; NaN in the other rows."""
-    shortest = max(_PULSE_LENGTH, _LEAST_CYCLES / float(np.ptp(frequency)))
+    shortest = max(PULSE_LENGTH, _LEAST_CYCLES / float(np.ptp(frequency)))
     layers = [layer for stack in stacks.both for layer in slabs_of(stack)]
     if not stacks.through_unknown:
         # In reflection, the unknown's own echo is the very thing that measures it.
@@ -163,7 +171,7 @@ def _resolved_round_trips(
         own = echoes.round_trips(stacks, window, of_reference=in_reference)
         keyed = list(zip(slabs_of(stack), slab_keys(stack), strict=True))
         for layer, trip in zip(slabs_of(stack), own, strict=True):
-            resolved = (shortest < trip) & (trip < window.reach - _PULSE_LENGTH)
+            resolved = (shortest < trip) & (trip < window.reach - PULSE_LENGTH)
             if layer.name in names and layer.echoes is not False and resolved.any():
                 like = (layer.name, layer.thickness)
                 copies = tuple(copy for x, (_, copy) in keyed if (x.name, x.thickness) == like)
@@ -201,7 +209,7 @@ def _has_tail(pair: TracePair, window: EchoWindow) -> Flags:
     return np.asarray((level > _VISIBLE_TAIL * pair.reference.noise_level) & ~pair.differential)
 
 
-def _ripple(trial: Trial, mismatches: tuple[Mismatch, ...]) -> Complexes:
+def _ripple(trial: Trial, mismatches: Sequence[Mismatch]) -> Complexes:
     """The ripple in the matched roots, at delays from the pulse's tail on, in units of ln TF."""
     root, slope = np.where(trial.good, trial.root, 1), trial.root_slope
     if mismatches:

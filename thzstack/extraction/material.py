@@ -7,6 +7,7 @@ ask what no single frequency can.
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.extraction.checks.rows import RowWarnings, warn_rows
 from thzstack.extraction.stages import Inversion
 from thzstack.sample.multilayer import has_unknown_sheet
@@ -22,7 +23,6 @@ _STEEPEST_FALL = -0.6  # of ln n against ln f; Bode's relation gives −0.13 at 
 # The group delay is at least this share of the least phase delay, even in a polar liquid.
 _LEAST_GROUP_SHARE = 0.6
 _EARLY_SHARE = 0.05  # of the energy in the band; a pre-pulse of the instrument holds less
-_PULSE_LENGTH = 2.0  # ps; within this, no signal is told from an earlier one
 _FLOOR = 1e-3  # of the peak power, so that a water line does not blow up the noise
 _LEAST_POINTS = 8
 
@@ -75,7 +75,7 @@ def _too_early(inversion: Inversion, root: Complexes, valid: Flags) -> RowWarnin
         pair.sample.scans.onset - pair.reference.scans.onset,
         path.arrival(np.ones(1)),
     )
-    suspect = (onset < soonest) & (soonest - in_vacuum > _PULSE_LENGTH)
+    suspect = (onset < soonest) & (soonest - in_vacuum > PULSE_LENGTH)
     shares = np.zeros(len(root))
     for row in np.flatnonzero(suspect & (not inversion.stacks.splits_pulse)):
         low, high = inversion.frequency[valid[row]][[0, -1]]

@@ -11,6 +11,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
+from thzstack.echoes.window import PULSE_LENGTH
+from thzstack.instrument.ladder import ladder_delay
 from thzstack.instrument.linear_ripple import (
     FULL_PRIOR,
     LONGEST_LAG,
@@ -37,20 +39,31 @@ _STEPS, _STEPS_FROM_NEAR = 5, 2
 _NUDGE = 1e-5
 
 
-def match_echoes(trial: Trial, round_trips: Mapping[EchoMode, Floats]) -> list[Mismatch]:
-    """The significant mismatches. A round trip is in ps, and NaN in rows that do not resolve it."""
+def match_echoes(
+    trial: Trial, round_trips: Mapping[EchoMode, Floats], *, passes_through: bool
+) -> tuple[list[Mismatch], Flags]:
+    """The significant mismatches, and the rows in which evenly spaced lines hide an echo.
+
+    A round trip is in ps, and NaN in rows that do not resolve it.
+    """
     modes, delays = list(round_trips), np.array(list(round_trips.values())).T
     active = np.isfinite(delays)
     shortest = np.where(active, delays, 0.5 / trial.step).min(axis=1)
     with np.errstate(all="ignore"):
         fit = _Fit.begun(trial, modes, active, shortest)
+        hidden = np.zeros(active.shape, bool)
         if not (rippling := _ripples(fit)).any():
-            return []
+            return [], hidden[:, 0]
+        if passes_through:
+            rows = np.flatnonzero(rippling)
+            revival = ladder_delay(trial.rows(rows))[:, None]
+            nearest = revival * np.maximum(np.rint(delays[rows] / revival), 1)
+            hidden[rows] = np.abs(delays[rows] - nearest) < PULSE_LENGTH
         first = fit.linearised(robust=False)
-        active = active & rippling & (first.ripple_share > _LEAST_RIPPLE)
+        active = active & ~hidden & rippling & (first.ripple_share > _LEAST_RIPPLE)
         worth = attrs.evolve(first, active=active).gain_in_chi_square() > _WORTH_TRYING
         if not (rows := np.flatnonzero(worth)).size:
-            return []
+            return [], hidden.any(axis=1)
         fit = _simplest(_pruned(attrs.evolve(fit, active=active).rows(rows).at_best_lags()))
         last = fit.linearised()
         kept = fit.active & _improves(fit.trial, first.ripple[rows], last.ripple)
@@ -63,11 +76,12 @@ def match_echoes(trial: Trial, round_trips: Mapping[EchoMode, Floats]) -> list[M
         return whole
 
     columns = (fit.coefficients, 0), (kept, 0), (lag, 0), (lag_std, 0), (size, 1), (ambiguous, 0)
-    return [
+    mismatches = [
         Mismatch(mode, *(in_all_rows(values, place, blank) for values, blank in columns))
         for place, mode in enumerate(modes)
         if kept[:, place].any()
     ]
+    return mismatches, hidden.any(axis=1)
 
 
 def _ambiguous(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:

@@ -59,7 +59,7 @@ def diagnosed(result: Result, inversion: Inversion) -> Result:
     if not _can_be_diagnosed(result, inversion):
         return result
     # A matched echo has told its own layer's thickness already, but not what else could delay it.
-    is_stray = _ripples(result, inversion)
+    is_stray = not inversion.inspection.has_ladder[0] and _ripples(result, inversion)
     causes = [*_thicknesses(result, inversion)] if is_stray else []
     if is_stray or _has_late_echo(inversion):
         causes += _gaps(result)

@@ -14,7 +14,6 @@ from thzstack.geometry.base import angle_of
 from thzstack.instrument.instrument import convergence_of
 
 _ALLOWED_LAGS = 3.0  # standard deviations
-_ALLOWED_BEAM = 1.5  # times the assumed one; the echoes of real plates suggest no more
 # Focus and wedge leave real echoes 0.84 to 1.1 times their modelled size.
 _LEAST_SIZE, _MOST_SIZE = 0.6, 1.4
 # A lag is worth a warning if it would move the result, or else the thickness, by these shares.
@@ -29,9 +28,7 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
     matters = _share(found, found.budget.get("echo")) > _MATTERS
     for reading in readings_of(inversion):
         mismatch = reading.mismatch
-        late = np.abs(mismatch.lag) > np.hypot(
-            _ALLOWED_LAGS * reading.lag_std, _ALLOWED_BEAM * reading.beam_lag
-        )
+        late = np.abs(mismatch.lag) > _ALLOWED_LAGS * np.hypot(reading.lag_std, reading.beam_lag)
         odd = (mismatch.size < _LEAST_SIZE) | (mismatch.size > _MOST_SIZE)
 
         late &= matters | (
@@ -126,6 +123,11 @@ def instrument_notes(inversion: Inversion) -> Iterator[str]:
         yield (
             f"Each echo in layer {reading.layer.name!r}{whose} {_observed(reading, 0)}; this was "
             f"matched. {_causes(inversion, reading)}"
+        )
+    if inversion.inspection.has_ladder[0]:
+        yield (
+            "n ripples with about the period of an echo, but its shape is that of evenly spaced "
+            "absorption lines. That echo was not matched, so the lines are kept."
         )
     sides = {"reference": inversion.pair.reference, "sample": inversion.pair.sample}
     for name, side in sides.items():

@@ -69,7 +69,8 @@ def strongest_ripples(inversion: Inversion, found: Assessment) -> dict[int, Ripp
         valid = inversion.problem.clear & quality.found & inversion.turns_known(inversion.frequency)
     # An echo under the noise puts no ripple into the root, only scatter.
     valid = valid & (quality.sure_slope == quality.slope)
-    rows = np.flatnonzero(_is_rough(inversion, root, quality, valid)).tolist()
+    rough = _is_rough(inversion, root, quality, valid) & ~inversion.inspection.has_ladder
+    rows = np.flatnonzero(rough).tolist()
     ripples = {row: _strongest(inversion, row, root[row, valid[row]], valid[row]) for row in rows}
     return {row: ripple for row, ripple in ripples.items() if ripple}
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.extraction.checks.rows import RowWarnings, warn_rows
 from thzstack.extraction.stages import Inversion
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of
@@ -15,8 +16,6 @@ from thzstack.traces.scans import Scans
 from thzstack.traces.side import Side
 from thzstack.units import LIGHT_SPEED
 
-# The ps that the unknown's echo needs before the taper, to count as recorded whole.
-_PULSE_LENGTH = 1.5
 _PROMPT = 0.5  # ps; a pump-induced change arrives within this of the reference
 # A change is this small a share of the reference: if it is upside down, and if it is not.
 _INVERTED_CHANGE, _UPRIGHT_CHANGE = 0.5, 0.05
@@ -143,7 +142,7 @@ def cut_pulses(inversion: Inversion) -> Iterator[RowWarnings]:
     pair = inversion.pair
     yield from cut_off_pulses(pair)
     if (touch := inversion.model.terms.first_touch) > 0:
-        late = inversion.window.reach - touch < pair.sample.scans.taper + _PULSE_LENGTH
+        late = inversion.window.reach - touch < pair.sample.scans.taper + PULSE_LENGTH
         yield _cut_off(pair, late, "unknown's echo", "end")
 
 

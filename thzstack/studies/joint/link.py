@@ -10,6 +10,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.forward import ForwardModel, build_model
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.extraction.stages import Inversion
 from thzstack.fitting.problem import measured_phase, phase_tells_branch
 from thzstack.geometry.transmission import Transmission
@@ -28,7 +29,6 @@ from thzstack.traces.phase import DOUBTFUL_INTERCEPT
 _BESIDE_CHAIN = ("delay", "gain", "echo")
 # A root whose k exceeds this share of its n is a conductor's, whose echoes have no delay.
 _CONDUCTOR = 0.5
-_PULSE_LENGTH = 1.5  # ps
 
 
 @attrs.frozen(eq=False)
@@ -161,6 +161,6 @@ class Link:
             echoes, window = inversion.model.echoes, inversion.window
             trips = echoes.round_trips(inversion.stacks, window, of_reference=bool(side))
             for (name, copy), trip in zip(slab_keys(stack), trips, strict=True):
-                if trip[0] > _PULSE_LENGTH:
+                if trip[0] > PULSE_LENGTH:
                     factors[EchoTag(name, (copy,), bool(side))] = np.zeros(1, complex)
         return attrs.evolve(self, factors=factors, built=None)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import attrs
 
+from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.estimation.parameters import Parameter, Parameters, Role, Source
 from thzstack.geometry.reflection import Reflection
 from thzstack.instrument.drift import Drift, drift_stds
@@ -31,7 +32,6 @@ _SEARCHED_STDS = 2.5  # of a stated thickness, either side
 _FREE_DELAY, _FREE_GAIN = 1.0, 0.3
 # Focus and wedge leave real echoes 0.84 to 1.1 times their modelled size, and up to 0.5 ps off.
 _ECHO_STDS = {"size": 0.1, "lag": 0.2}
-_PULSE_LENGTH = 1.5  # ps, after which an echo stands apart
 _MOST_ECHOES = 4  # of the thickest layers
 # A residual is put down to wrong indices as far as they explain it, if they are within about this
 # share of the stated ones. Each costs a pass over every row, so only the thickest layers count.
@@ -234,7 +234,7 @@ def echo_priors(scenes: Iterable[Scene], parameters: Parameters) -> Iterator[Par
         own = {
             at: x
             for at, x in round_trips(scene).items()
-            if _PULSE_LENGTH < x < scene.time_for_echoes and at not in free
+            if PULSE_LENGTH < x < scene.time_for_echoes and at not in free
         }
         names = dict.fromkeys(layers[at].name for at in sorted(own, key=lambda at: -own[at]))
         for name in list(names)[:_MOST_ECHOES]:
