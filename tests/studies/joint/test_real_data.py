@@ -1,4 +1,4 @@
-"""The figures that docs/joint.md gives for real plates, pressed stacks and a platinum film."""
+"""Real plates, pressed stacks and a platinum film, of which docs/fit-accuracy.md gives figures."""
 
 import numpy as np
 import pytest
