@@ -77,7 +77,7 @@ def true_runs(flags: Flags) -> Integers:
 
 
 def bridged(values: Floats, known: Flags) -> Floats:
-    """Each row with straight lines where it is not ``known``, and held flat beyond its ends."""
+    """Each row interpolated linearly where it is not ``known``, and held flat beyond its ends."""
     count = values.shape[1]
     bins = np.arange(count)
     left = np.maximum.accumulate(np.where(known, bins, -1), axis=1)
@@ -101,5 +101,5 @@ def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> ND
 
 
 def spread_rows(count: int, most: int) -> Integers:
-    """At most so many places, evenly spread from the first to the last."""
+    """The indices of at most ``most`` rows, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))

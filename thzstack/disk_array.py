@@ -20,7 +20,7 @@ Box = tuple[slice, ...]
 
 
 class Store(Protocol):
-    """Where the numbers lie."""
+    """The storage behind a ``DiskArray``, which reads rectangular blocks of it."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -120,7 +120,7 @@ class DiskArray:
         return attrs.evolve(self, shape=shape)
 
     def rows(self, wanted: NDArray[np.integer[Any]]) -> NDArray[Any]:
-        """The rows of those numbers, which count with the last leading axis running fastest."""
+        """The rows with these flat indices, in C order."""
         runs = runs_in(wanted.ravel())
         values = self._in_sequence(runs[0]) if len(runs) == 1 < wanted.size else self._read(runs)
         return values.reshape(*wanted.shape, self.shape[-1])
@@ -163,16 +163,16 @@ class DiskArray:
             for run in runs
             for box in _boxes(run.start, run.stop, self._lengths[:-1])
         ]
-        # A store reads forwards only, so a falling range is turned round afterwards.
+        # A store reads forwards only, so a falling range is reversed afterwards.
         boxes = [
             tuple(slice(min(x[0], x[-1]), max(x[0], x[-1]) + 1, abs(x.step)) for x in view)
             for view in views
         ]
-        turns = tuple(slice(None, None, 1 if x.step > 0 else -1) for x in self._ranges)
+        flips = tuple(slice(None, None, 1 if x.step > 0 else -1) for x in self._ranges)
         hidden = [axis for axis in range(len(self._ranges)) if axis not in self._order]
         filled = 0
         for stored in self.store.read(boxes):
-            part = stored[turns].transpose(*hidden, *self._order)
+            part = stored[flips].transpose(*hidden, *self._order)
             count = part.size // self.shape[-1]
             values[filled : filled + count].reshape(part.shape)[...] = part
             filled += count
@@ -197,7 +197,7 @@ def _for_each_axis(key: Any, axes: int) -> list[Any]:
 
 
 def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
-    """The few boxes that hold the places from ``start`` to ``stop``, in flat order."""
+    """The few boxes that cover the flat indices from ``start`` to ``stop``, in order."""
     if not shape:
         yield ()
         return

@@ -83,11 +83,11 @@ def located(place: object) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def enough_memory(cure: str) -> Iterator[None]:
-    """Give ``cure`` if the memory runs out within, unless an inner step has given its own."""
+def enough_memory(remedy: str) -> Iterator[None]:
+    """Add ``remedy`` to a ``MemoryError`` within, unless an inner step has given its own."""
     try:
         yield
     except OutOfMemoryError:
         raise
     except MemoryError as error:
-        raise OutOfMemoryError(f"The memory ran out. {cure}") from error
+        raise OutOfMemoryError(f"The memory ran out. {remedy}") from error

@@ -29,7 +29,7 @@ def terahertz(value: object, what: str) -> float:
 
 
 def gigahertz_cure(low: float, high: float) -> str | None:
-    """What to say of a band that cannot be used, if it looks like one in GHz."""
+    """The remedy for a band that cannot be used, if it looks like one in GHz."""
     if low < _LEAST_GIGAHERTZ and high < 10 * _LEAST_GIGAHERTZ:
         return None
     return (

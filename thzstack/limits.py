@@ -10,5 +10,5 @@ MAX_TRACES = 100_000_000  # of a series on disk, whose coordinates still take me
 
 #: In an HDF5 file over the limit, larger arrays stay on disk. Axes and references are far smaller.
 LARGE_ARRAY_BYTES = 16 << 20
-#: A larger saved series is mapped. A smaller one is read, which leaves its file free to change.
+#: A larger saved series is memory-mapped. A smaller one is read, so that its file may change.
 LARGE_RESULT_BYTES = 64 << 20

@@ -52,7 +52,7 @@ def code_of(text: str) -> str:
 
 
 def passed_on(prefix: str, warning: str) -> WarningText:
-    """The same warning passed on, after a few words on where it came from."""
+    """The warning with its code kept, after a few words on where it came from."""
     return WarningText(prefix + warning, code_of(warning))
 
 

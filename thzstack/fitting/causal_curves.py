@@ -1,8 +1,10 @@
 """How well a causal, passive permittivity fits each of several curves of roots.
 
-Every branch fits the measurement exactly, one frequency at a time. As a whole curve, a wrong one
-holds a term in 1/f that no medium has, and that only many oscillators can mimic. So oscillators are
-added one at a time, pygad finding each, and a curve is judged by its misfit and by their number.
+    ε(f) = ε∞ + Σ_j A_j / (f_j² − f² − iγ_j f)
+
+Every branch fits the measurement exactly, one frequency at a time. But a wrong one holds a term in
+1/f that only many oscillators can mimic. So oscillators are added one at a time, pygad finding
+each, and a curve is scored by its χ² plus a penalty on their number (an information criterion).
 """
 
 import attrs
@@ -12,13 +14,13 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.fitting.evolution import Evolution
 from thzstack.optics.oscillator import oscillator
 
-_MOST_OSCILLATORS = 4
-# A misfit is smooth, so it counts as this many values. Beside that, an oscillator costs so much.
+_MOST_OSCILLATORS = 4  # more could mimic a wrong branch
+# The residual is smooth, so it counts as this many independent values; and an oscillator's penalty.
 _MISFIT_VALUES, _OSCILLATOR_COST = 20.0, 6.0
 _AS_GOOD = 1.3  # a reduced χ² that chance alone may give
-_MEMBERS, _GENERATIONS = 48, 8
+_MEMBERS, _GENERATIONS = 48, 8  # a short search will do, since the polish finishes it
 _POLISH_STEPS = 40
-_LARGEST_LOG = 30.0
+_LARGEST_LOG = 30.0  # keeps the parameters finite
 
 
 @attrs.frozen(eq=False)
@@ -37,13 +39,13 @@ def fit_curves(frequency: Floats, permittivity: Complexes, weight: Floats, seed:
     best = CurveFits(*np.full((2, len(weight)), np.inf))
     with np.errstate(all="ignore"):
         for count in range(_MOST_OSCILLATORS + 1):
-            logs = fit.polished(fit.enriched(logs, random)) if count else logs
+            logs = fit.polished(fit.with_oscillator(logs, random)) if count else logs
             misfit = np.fmin(fit.cost(logs) / frequency.size, np.inf)
             score = _MISFIT_VALUES * np.log(np.maximum(misfit / _AS_GOOD, 1))
             score += _OSCILLATOR_COST * count
             better = score < best.score
             best = CurveFits(np.where(better, misfit, best.misfit), np.fmin(score, best.score))
-            # No curve can now come near the best by taking more.
+            # Another oscillator's penalty alone would exceed the best score.
             if best.score.min() < _OSCILLATOR_COST * count + 1e-9:
                 break
     return best
@@ -51,7 +53,7 @@ def fit_curves(frequency: Floats, permittivity: Complexes, weight: Floats, seed:
 
 @attrs.frozen(eq=False)
 class _Fit:
-    """``logs`` are, for each curve, those of ε∞ and then of each (weight, centre, width)."""
+    """``logs`` holds each curve's ln ε∞, and then (ln A, ln f, ln γ) for each oscillator."""
 
     frequency: Floats
     permittivity: Complexes
@@ -81,8 +83,8 @@ class _Fit:
             np.nan_to_num(np.ascontiguousarray(columns).view(float), posinf=0, neginf=0)
         )
 
-    def enriched(self, logs: Floats, random: np.random.Generator) -> Floats:
-        """With the oscillator that explains most of what the others cannot."""
+    def with_oscillator(self, logs: Floats, random: np.random.Generator) -> Floats:
+        """With the oscillator that lowers χ² most, once the other parameters are projected out."""
         jacobian = self._jacobian(logs)
         basis = np.linalg.qr(jacobian.swapaxes(1, 2))[0]
         residual = -self._residual(logs)
@@ -92,12 +94,12 @@ class _Fit:
             effect = (oscillator(self.frequency, centre, width, 1.0) * self.weight).view(float)
             effect = effect.swapaxes(0, 1)
             effect = effect - effect @ basis @ basis.swapaxes(1, 2)
-            pull = np.maximum((effect @ residual[..., None])[..., 0].T, 0)
-            return pull / np.square(effect).sum(axis=-1).T, pull
+            overlap = np.maximum((effect @ residual[..., None])[..., 0].T, 0)
+            return overlap / np.square(effect).sum(axis=-1).T, overlap
 
         def cost(genes: Floats) -> Floats:
-            amount, pull = amounts(genes)
-            return np.asarray(np.square(residual).sum(axis=1) - amount * pull)
+            amount, overlap = amounts(genes)
+            return np.asarray(np.square(residual).sum(axis=1) - amount * overlap)
 
         # From free carriers, through lines, to relaxations, which are fast and heavily damped.
         low, high = self.frequency[[0, -1]]
@@ -118,8 +120,8 @@ class _Fit:
             matrix = jacobian @ jacobian.swapaxes(1, 2)
             size = np.einsum("cii->ci", matrix)
             size += damping[:, None] * (size + 1e-6 * size.max(axis=1, keepdims=True)) + 1e-300
-            pull = jacobian @ np.nan_to_num(self._residual(logs))[..., None]
-            step = np.clip(np.linalg.solve(matrix, pull)[..., 0], -2, 2)
+            gradient = jacobian @ np.nan_to_num(self._residual(logs))[..., None]
+            step = np.clip(np.linalg.solve(matrix, gradient)[..., 0], -2, 2)
             tried = np.clip(logs - step, -_LARGEST_LOG, _LARGEST_LOG)
             better = (own := self.cost(tried)) < cost
             logs, cost = np.where(better[:, None], tried, logs), np.where(better, own, cost)

@@ -1,4 +1,7 @@
-"""Choosing among exact roots: by branch, passivity, nearness to the seed and continuity."""
+"""Choosing among exact roots: by branch, passivity, nearness to the seed and continuity.
+
+The chosen curve ñ_f minimises Σ_f penalty(ñ_f) + Σ_f _JUMP |ñ_f − ñ_f−1|, by Viterbi's algorithm.
+"""
 
 from collections.abc import Sequence
 
@@ -6,46 +9,41 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
 from thzstack.fitting.descent import descend
-from thzstack.fitting.problem import (
-    ROOT_TOLERANCE,
-    Problem,
-    below_one,
-    seen_by_echo,
-)
+from thzstack.fitting.problem import ROOT_TOLERANCE, Problem, below_one, seen_by_echo
 from thzstack.fitting.quality import RootQuality
 
-# The penalties, from the gravest down. Distances are in the problem's scale.
+# The penalties, from the largest down. Distances are in the problem's scale.
 _NO_ROOT = 1e3  # any root beats a point that is none
-_WRONG_BRANCH = 50.0  # for each turn; it outweighs gain and jumps together
+_WRONG_BRANCH = 50.0  # for each multiple of 2π; it outweighs gain and jumps together
 _GAIN, _MOST_GAIN = 10.0, 2.0  # for each unit of gain, and the most gain that is counted
 _JUMP = 2.0  # for each unit of distance between neighbouring frequencies
-_BELOW_ONE = 2.0  # an index under 1 is rare, but it is the usual twin of a p-polarised reflection
+_BELOW_ONE = 2.0  # an index under 1 is rare, but it is the usual second root in p reflection
 _FROM_SEED = 0.1  # for each unit of distance from the seed; it only breaks ties
 _FAR = 4.0  # beyond this, all distances count alike
 
-_NOISE_JUMP = 2.0  # standard deviations
-_NO_ECHO = 10.0  # nepers of loss on a round trip
-STEPS_FROM_NEAR = 20  # a root that lies near its neighbour's takes half as many
+_NOISE_JUMP = 2.0  # a jump within this many standard deviations is noise, and costs nothing
+_NO_ECHO = 10.0  # nepers of loss on a round trip, which leave no echo
+STEPS_FROM_NEAR = 20  # Newton steps from a neighbour's root; a near root needs half as many
 _MOST_PASSES = 40  # a good stretch grows by one frequency in each
 # The passes end once no clear point moves further than this.
 _SETTLED = 1e-3
 # Among points that are no root, the smaller residual wins, up to this size.
-_MOST_MISS = 10
+_MOST_RESIDUAL = 10
 # Candidates closer than this are one root.
 _SAME_ROOT = 1e-6
 
 
 def choose(problem: Problem, found: Sequence[Complexes]) -> Complexes:
-    """The most physical curve through the roots ``found`` and their rivals, in each row.
+    """The most physical curve through the roots ``found`` and other candidates, in each row.
 
-    The rivals are the roots reached from the seeds, and from the choices at neighbouring
-    frequencies, which mends a stray point and lets a good stretch grow.
+    Those are the roots reached from the seeds, and from the choices at neighbouring frequencies,
+    which corrects a stray point and lets a good stretch grow.
     """
     if problem.seed.ndim == 1:
         return np.asarray(choose(problem.select(np.newaxis), [x[None] for x in found])[0])
     starts = [*found, problem.seed, *problem.guesses]
     if seen_by_echo(problem):
-        # An echo that has died leaves the root of the front face alone.
+        # With the echo absorbed, only the root of the front face's reflection is left.
         starts.append(problem.seed + 1j * _NO_ECHO * problem.scale)
     chosen = _best_curve(problem, _descend_all(problem, starts))
     rows = np.arange(len(chosen))
@@ -78,7 +76,7 @@ def _distance(problem: Problem, first: Complexes, second: Complexes) -> Floats:
 def _penalty(quality: RootQuality) -> Floats:
     penalty = _WRONG_BRANCH * np.abs(quality.turns) + _GAIN * np.minimum(quality.gain, _MOST_GAIN)
     penalty += np.where(
-        quality.miss < ROOT_TOLERANCE, 0, _NO_ROOT + np.minimum(quality.miss, _MOST_MISS)
+        quality.miss < ROOT_TOLERANCE, 0, _NO_ROOT + np.minimum(quality.miss, _MOST_RESIDUAL)
     )
     return np.where(np.isfinite(penalty), penalty, 10 * _NO_ROOT)
 
@@ -99,7 +97,7 @@ def _best_curve(problem: Problem, roots: Complexes) -> Complexes:
     contested = (penalty < penalty.min(axis=0) + 2 * _JUMP * _FAR).sum(axis=0) > 1
     if (rows := contested.any(axis=1)).any():
         own, clear = roots[:, rows], problem.clear[rows]
-        # A root that is noisy may jump by its noise, or a stiff false one would always win.
+        # A root may jump by its own noise, or a false one that noise hardly moves would always win.
         with np.errstate(all="ignore"):
             noise = np.nan_to_num(_NOISE_JUMP * problem.noise / np.abs(quality.sure_slope))[:, rows]
             step = np.abs(own[:, None] - np.roll(own, 1, axis=-1))

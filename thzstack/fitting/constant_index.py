@@ -1,4 +1,7 @@
-"""The one index that fits a whole band best: the seed where a geometry has no closed form."""
+"""The constant index that minimises Σ |E_ref|² |TF_mod − TF_exp|² over the band, by a grid scan.
+
+It is the seed where a geometry has no closed form.
+"""
 
 import attrs
 import numpy as np
@@ -15,7 +18,7 @@ from thzstack.instrument.drift import Drift
 from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.single_pass import branch_spacing
 from thzstack.optics.transfer import TransferFunction
-from thzstack.sample.multilayer import has_unknown_surface, slabs_of, unknown_slabs
+from thzstack.sample.multilayer import has_unknown_surface, unknown_slabs
 from thzstack.sample.numeric import band_grid, chain_of
 from thzstack.traces.pair import TracePair
 
@@ -34,7 +37,7 @@ _COARSE_K_OVER_N = np.array([0.0, 0.15, 0.5, 1.0, 2.5])
 _TRIALS_PER_BRANCH = 8
 # The fine scan's largest step in n, for thin layers whose branches lie far apart.
 _LONGEST_STEP = 0.25
-# Multiplies the cost of an index under 1, where p-polarised light's twin solution mostly lies.
+# Multiplies the cost of an index under 1, where the second root in p polarization mostly lies.
 _BELOW_ONE_FACTOR = 4
 # The band is widened to this factor either side of its centre, to tell the branches apart.
 _WIDENING = 1.7
@@ -92,9 +95,9 @@ def trial_table(
 
 
 def _has_guesses(stacks: StackPair) -> bool:
-    """Whether the geometry has a closed form for this stack, which it shows on any data."""
+    """Whether the geometry has a closed form for this stack. Any data will do to ask it."""
     frequency = band_grid(stacks.band)
-    sample, reference = (chain_of(x, [True] * len(slabs_of(x))) for x in stacks.both)
+    sample, reference = map(chain_of, stacks.both)
     transfer = np.full((1, frequency.size), 0.5 + 0j)
     with np.errstate(all="ignore"):
         optics = stacks.optics(frequency, (sample, reference))
@@ -169,8 +172,8 @@ def _costs(
 ) -> Floats:
     """As (trials, rows)."""
     with np.errstate(all="ignore"):
-        miss = squared_magnitude(model.transfer(trials) - measured)
-        return np.broadcast_to((miss * weight).sum(axis=-1), (len(trials), len(measured)))
+        squares = squared_magnitude(model.transfer(trials) - measured)
+        return np.broadcast_to((squares * weight).sum(axis=-1), (len(trials), len(measured)))
 
 
 def _cheapest(trials: Complexes, costs: Floats) -> Complexes:

@@ -1,4 +1,4 @@
-"""Damped Newton steps on ln(TF_mod / TF_exp), at every point at once."""
+"""Damped Newton steps ñ ← ñ − λ r / r' on r = ln(TF_mod / TF_exp), at every point at once."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from thzstack.fitting.problem import Problem, measured_phase
 # Ends the descent of a point that never converges.
 _MOST_STEPS = 60
 # A step that leaves more than this share of the residual calls for a fresh derivative.
-_CHORD_LIMIT = 0.5
+_SECANT_LIMIT = 0.5
 # A point whose step has been shortened to this share is stuck, and is given up.
 _LEAST_DAMPING = 1e-4
 # Finished points are dropped from the arrays once under this share is still active.
@@ -53,19 +53,19 @@ def descend(
             trial_residual = problem.branch_residual(trial)
             trial_size = np.abs(trial_residual)
             better = active & (trial_size < size)
-            chord = (residual - trial_residual) / step
-            # After a step that gained much, the chord is as good as a fresh derivative, and free.
-            stale = np.where(better, trial_size > _CHORD_LIMIT * size, active & (damping == 1))
+            secant = (residual - trial_residual) / step
+            # After a good step, the secant's slope is as good as a fresh derivative, and free.
+            stale = np.where(better, trial_size > _SECANT_LIMIT * size, active & (damping == 1))
             if not better.all():
                 stay = ~better
                 for new, old in (
                     (trial, index),
                     (trial_residual, residual),
                     (trial_size, size),
-                    (chord, slope),
+                    (secant, slope),
                 ):
                     new[stay] = old[stay]
-            index, residual, size, slope = trial, trial_residual, trial_size, chord
+            index, residual, size, slope = trial, trial_residual, trial_size, secant
             if stale.any():
                 slope[stale] = problem.select(stale).slope(index[stale], residual[stale])
             damping = np.minimum(damping * np.where(better, _STEP_GROWTH, _STEP_CUT), 1)

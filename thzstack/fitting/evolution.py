@@ -1,4 +1,4 @@
-"""Many small searches side by side, as one pygad run.
+"""Differential evolution of many small problems side by side, as one pygad run.
 
 A genome holds one point for each problem. Survival is decided problem by problem, because one
 genome judged by a summed cost does not converge.
@@ -86,7 +86,7 @@ class Evolution:
         return self.members.reshape(count, -1), np.arange(count)
 
     def _cross(self, parents: Floats, size: tuple[int, int], _ga: Any) -> Floats:
-        """A differential step: part of the way to the best, plus the gap between two others."""
+        """x + a (x_best − x) + b (x_1 − x_2), with random a and b and two random members."""
         members = parents.reshape(self.members.shape)
         first, second = (members[self.random.permutation(len(members))] for _ in range(2))
         pull, stride = self.random.random((2, *members.shape[:2], 1))

@@ -14,9 +14,9 @@ from thzstack.optics.fresnel import forward_root, wavenumber
 from thzstack.sample.materials import checked_index
 from thzstack.sample.multilayer import excited_thickness, unknown_indices
 
-# The model is probed with losses that change it by about these shares. The slight ones stay on the
-# bulk's branch. The strong ones are for a good conductor in oblique p, where 1/ε counts near the
-# bulk and no longer does at the root.
+# The model is evaluated with losses that change it by about these shares. The slight ones stay on
+# the bulk's branch. The strong ones are for a good conductor in oblique p, where the term in 1/ε
+# matters near the bulk but not at the root.
 _SLIGHT, _STRONG = np.array([0.0, 0.05, 0.1]), np.array([0.1, 0.5, 2.0])
 _NEIGHBOURS = 2  # on either side, so that two stray frequencies in a row are outvoted
 
@@ -24,8 +24,8 @@ _NEIGHBOURS = 2  # on either side, so that two stray frequencies in a row are ou
 def surface_guesses(model: ForwardModel, problem: Problem) -> tuple[Complexes, list[Complexes]]:
     """The seed, and the guesses from which it was chosen."""
     guesses = np.array(np.broadcast_arrays(*_guesses(model, problem), problem.transfer)[:-1])
-    misses = np.nan_to_num(np.abs(problem.branch_residual(guesses)), nan=np.inf)
-    best = np.take_along_axis(guesses, misses.argmin(axis=0)[None], axis=0)[0]
+    residuals = np.nan_to_num(np.abs(problem.branch_residual(guesses)), nan=np.inf)
+    best = np.take_along_axis(guesses, residuals.argmin(axis=0)[None], axis=0)[0]
     # Here and there the best lies near another root. A running median takes those out, and leaves
     # a curve that rises or falls as it is.
     padded = np.pad(best, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)), "edge")
@@ -43,13 +43,14 @@ def _guesses(model: ForwardModel, problem: Problem) -> list[Complexes]:
         indices = forward_root(bulk**2 + 1j * shares[:, None, None] * loss)
         return indices, mismatch(problem, indices)
 
-    near, misses = probed(_SLIGHT, np.minimum(per_share, size**2))
-    far, far_misses = probed(_STRONG, per_share)
+    near, residuals = probed(_SLIGHT, np.minimum(per_share, size**2))
+    far, far_residuals = probed(_STRONG, per_share)
     with np.errstate(all="ignore"):
-        squares = _moebius(near**2, misses), _moebius(far**2, far_misses)
-        guesses = [*map(forward_root, squares), _moebius(near, misses)]
+        squares = _moebius(near**2, residuals), _moebius(far**2, far_residuals)
+        guesses = [*map(forward_root, squares), _moebius(near, residuals)]
         if model.stacks.through_unknown:
-            guesses.insert(0, bulk - misses[0] * (near[1] - near[0]) / (misses[1] - misses[0]))
+            step = residuals[0] * (near[1] - near[0]) / (residuals[1] - residuals[0])
+            guesses.insert(0, bulk - step)
         else:  # Seen from its dark side, a strong gradient can reflect as a weak one does.
             guesses.append(far[-1])
     # The model holds n² alone, so no guess may lie beyond n = 0; and gain leads to false roots.
@@ -57,8 +58,8 @@ def _guesses(model: ForwardModel, problem: Problem) -> list[Complexes]:
     return [np.abs(x.real) + 1j * np.maximum(x.imag, 0) for x in guesses]
 
 
-def _moebius(x: Complexes, misses: Complexes) -> Complexes:
+def _moebius(x: Complexes, residuals: Complexes) -> Complexes:
     """Where the residual in ln TF vanishes, by the invariance of the cross-ratio."""
-    y = np.expm1(misses)
+    y = np.expm1(residuals)
     ratio = y[1] * (y[2] - y[0]) * (x[2] - x[1]) / (y[0] * (y[2] - y[1]) * (x[2] - x[0]))
     return np.asarray((x[1] - ratio * x[0]) / (1 - ratio))

@@ -17,9 +17,9 @@ _JUMP_SHARE = 0.1
 _JUMP_STDS = 6
 # A slope under this share of the row's mean shows that a second root is near.
 _SLOPE_DIP = 0.3
-_WORTH_A_SEARCH = 0.1  # of ln TF; with more noise, a point that fails is put down to that
-_SAFE_STEP = 0.25  # of the way to the next root, which is half of what could mistake the two
-_CURVATURE_STEP = 1e-2  # of the scale
+_WORTH_A_SEARCH = 0.1  # noise in ln TF; with more, a point that fails is put down to noise
+_SAFE_STEP = 0.25  # of the distance to the next root; at half, the two could be confused
+_CURVATURE_STEP = 1e-2  # of the scale, for the finite difference that gives the curvature
 
 
 @attrs.frozen
@@ -54,14 +54,14 @@ class NewtonFitter(Fitter):
             quality = RootQuality.of(problem, roots)
         lost = problem.clear & ~(quality.found & quality.passive)
         failed &= ~lone
-        doubtful = failed.any(axis=1) | _may_stray(problem, np.where(lost, np.nan, roots), quality)
-        if not doubtful.any():
+        suspect = failed.any(axis=1) | _may_stray(problem, np.where(lost, np.nan, roots), quality)
+        if not suspect.any():
             return roots, quality
         searched, hopeful = roots.copy(), failed & (problem.noise < _WORTH_A_SEARCH)
         for row in np.flatnonzero(hopeful.any(axis=1)):
             own = problem.select(row).select(hopeful[row])
             searched[row, hopeful[row]] = population_search(PopulationFitter(self.seed), own).index
-        roots[doubtful] = choose(problem.select(doubtful), [roots[doubtful], searched[doubtful]])
+        roots[suspect] = choose(problem.select(suspect), [roots[suspect], searched[suspect]])
         return roots, RootQuality.of(problem, roots)
 
 
@@ -75,7 +75,7 @@ def solve_rows(fitter: Fitter, problem: Problem) -> tuple[Complexes, RootQuality
 
 
 def _mend_from_neighbours(problem: Problem, roots: Complexes, lone: Flags) -> None:
-    """Between two good points, a root that a start from them does not reach is not there."""
+    """Retry lone failures from their neighbours' mean. If that fails, no near root exists."""
     rows, places = np.nonzero(lone)
     own, between = problem.select(lone), (roots[rows, places - 1] + roots[rows, places + 1]) / 2
     tried = descend(own, between, steps=STEPS_FROM_NEAR)
@@ -107,7 +107,8 @@ def _rival_is_near(
 ) -> Flags:
     """For a layer seen by its echo, where only continuity tells the branches apart.
 
-    A curve stands if it keeps near its seed, and moves by far less than the way to the next root.
+    A curve is accepted if it keeps near its seed, and its steps are small against the distance to
+    the next root. That is |r' / (r''/2)| for the residual r, from its second-order expansion.
     """
     nudge = _CURVATURE_STEP * problem.scale
     bend = (problem.residual(roots + nudge) - quality.slope * nudge) / nudge**2

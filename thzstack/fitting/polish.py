@@ -8,7 +8,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, Integers
 from thzstack.fitting.problem import Problem
 
-# One call a root pays lmfit's set-up each time, and one call for all is cubic in their number.
+# Roots in each call of lmfit: fewer pay its set-up more often, and the time is cubic in the number.
 _BLOCK = 20
 # Ends the polish of a block in which some point has no root.
 _MOST_EVALUATIONS = 30
@@ -27,7 +27,7 @@ def polish(problem: Problem, start: Complexes) -> Complexes:
         own = problem.select(block)
         return own.residual, lambda index: own.slope(index)[:, None, None]
 
-    # Stopping from here also spares lmfit's error bars, which mean nothing for an exact root.
+    # Stopping by this callback also skips lmfit's error bars, which mean nothing for an exact root.
     def is_polished(_values: Any, evaluation: int, parts: Floats) -> bool:
         return evaluation > 0 and bool(np.abs(parts).max() < _POLISHED)
 
@@ -52,7 +52,7 @@ def least_squares(
 
     roots, places = np.array(start, complex), np.flatnonzero(where)
     size = max(_BLOCK // roots[0].size, 1)
-    # A set that lmfit may change in place. The copy that it makes costs as much as the fit.
+    # Parameters that lmfit changes in place, since its usual copy costs as much as the fit.
     parameters = type("Scratch", (lmfit.Parameters,), {"__deepcopy__": lambda self, _: self})()
     # lmfit leaves numpy's error state changed when it gives up.
     with np.errstate(all="ignore"):

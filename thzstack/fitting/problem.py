@@ -53,8 +53,8 @@ class Problem:
     clear: Flags
     spacing: Floats
     guesses: tuple[Complexes, ...] = ()
-    # What tells one branch from the next: the unwrapped phase; the seed; a seed that came of the
-    # unwrapped phase of one ray of a crystal; or nothing.
+    # What identifies the branch: the unwrapped phase; the seed; a seed from the unwrapped phase of
+    # one ray of a crystal; or nothing.
     _labels: Literal["phase", "seed", "ray"] | None = None
     _least_real: float = 0.0  # minus infinity for a sheet
 
@@ -209,17 +209,17 @@ def below_one(problem: Problem, index: Complexes) -> Flags:
     return (np.abs(index) < 1) & (problem._least_real == 0)
 
 
-def turns_off_branch(problem: Problem, index: Complexes, miss: Complexes) -> Floats:
-    """How many branches from the wanted one ``index`` lies; ``miss`` is its :func:`mismatch`."""
+def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Floats:
+    """How many branches from the wanted one ``index`` lies, given its :func:`mismatch`."""
     if problem._labels == "phase":
-        return np.asarray(np.rint(miss.imag / (2 * np.pi)))
+        return np.asarray(np.rint(residual.imag / (2 * np.pi)))
     if problem._labels in ("seed", "ray"):
         return np.asarray(np.rint((index - problem.seed).real / problem.spacing))
     return np.zeros(index.shape)
 
 
 def with_turns(problem: Problem, turns: Floats | float) -> Problem:
-    """The problem as if its measured phase were 2π × ``turns`` larger, for any real factor."""
+    """The problem with 2π × ``turns`` added to its measured phase; ``turns`` may be a fraction."""
     return attrs.evolve(
         problem,
         transfer=problem.transfer * np.exp(2j * np.pi * turns),

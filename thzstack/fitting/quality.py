@@ -1,4 +1,4 @@
-"""What speaks for or against a trial root, at each frequency by itself."""
+"""Tests of a trial root at each frequency: its residual, its branch and its passivity."""
 
 import attrs
 import numpy as np
@@ -7,18 +7,18 @@ from thzstack.arrays import Complexes, Flags, Floats, wrapped
 from thzstack.fitting.problem import (
     ROOT_TOLERANCE,
     Problem,
+    branch_offset,
     least_real,
     mismatch,
     seen_by_echo,
     transfer_function,
-    turns_off_branch,
 )
 
 #: Gain beyond the noise, in the problem's scale, from which a root is unphysical. Drift and a
 #: slightly wrong stack stay well under it, and a wafer's false root lies near 1.2.
 CLEAR_GAIN = 0.3
 _OPAQUE = 6.0  # nepers of loss on a round trip, which leave nothing of an echo
-_FAINT = 4.0  # times the noise
+_FAINT = 4.0  # an echo under this many times the noise is not measured
 _FAINT_REACH = 3  # frequencies on either side; a false root seldom lasts longer
 _NOISE_ALLOWANCE = 3.0  # standard deviations by which noise may take k below zero
 
@@ -26,20 +26,20 @@ _NOISE_ALLOWANCE = 3.0  # standard deviations by which noise may take k below ze
 @attrs.frozen(eq=False)
 class RootQuality:
     miss: Floats  # the magnitude of the residual
-    turns: Floats  # away from the wanted branch
+    turns: Floats  # multiples of 2π away from the wanted branch
     gain: Floats  # how far beyond the noise k or n lies below zero, in the problem's scale
     slope: Complexes
-    face_slope: Complexes  # the slope without the unknown's echo, where that is less
+    face_slope: Complexes  # the slope without the unknown's echo, where that is smaller
     faint: Flags  # that echo is under the noise
 
     @classmethod
     def of(cls, problem: Problem, index: Complexes, *, rough: bool = False) -> "RootQuality":
-        """A ``rough`` one does not look for faint echoes."""
+        """With ``rough``, faint echoes are not looked for."""
         residual = mismatch(problem, index)
         slope = problem.slope(index, residual)
         with np.errstate(all="ignore"):
-            miss = np.sqrt(residual.real**2 + wrapped(residual.imag) ** 2)
-            turns = turns_off_branch(problem, index, residual)
+            size = np.sqrt(residual.real**2 + wrapped(residual.imag) ** 2)
+            offset = branch_offset(problem, index, residual)
             noise = _NOISE_ALLOWANCE * problem.noise / np.abs(slope) / problem.scale
             below = np.maximum(-index.imag, least_real(problem) - index.real) / problem.scale
             gain = np.maximum(below - np.minimum(noise, CLEAR_GAIN), 0)
@@ -47,17 +47,17 @@ class RootQuality:
             if seen_by_echo(problem):
                 if not rough:
                     face, faint = _without_echo(problem, index, residual, slope)
-                # Where the wave runs along the layer, any measurement gives 0 = 0.
-                miss = np.where(transfer_function(problem).grazes(index), np.inf, miss)
-        return cls(np.where(np.isfinite(miss), miss, np.inf), turns, gain, slope, face, faint)
+                # At grazing incidence in the layer, any measurement gives 0 = 0.
+                size = np.where(transfer_function(problem).grazes(index), np.inf, size)
+        return cls(np.where(np.isfinite(size), size, np.inf), offset, gain, slope, face, faint)
 
     @property
     def sure_slope(self) -> Complexes:
-        """The slope, less any part that comes of an echo under the noise."""
+        """The slope, without the part from an echo that lies under the noise."""
         return np.where(self.faint, self.face_slope, self.slope)
 
     def sure_along_curve(self) -> Complexes:
-        """The same for whole rows. Among faint echoes, a strong one comes of a false root."""
+        """The same for whole rows, where a strong echo among faint ones marks a false root."""
         if not self.faint.any():
             return self.slope
         near = self.faint.copy()

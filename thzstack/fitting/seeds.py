@@ -14,7 +14,7 @@ from thzstack.optics.single_pass import branch_spacing
 from thzstack.sample.multilayer import has_unknown_sheet, has_unknown_surface
 from thzstack.traces.phase import Phase
 
-_PREFERENCE = 0.05  # the handicap of each guess against the one before it
+_PREFERENCE = 0.05  # added to a guess's residual for each guess before it, so that order counts
 # An index under 1 is rare, so such a guess is ranked this many places lower.
 _BELOW_ONE_RANKS = 4
 # The box reaches at most this many times 1 + abs(seed) either way in n.
@@ -71,7 +71,7 @@ def unseeded_problem(model: ForwardModel, phase: Floats) -> Problem:
 
 
 def _seeded(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
-    """The problem with the guess that the full model likes best as its seed, and with bounds."""
+    """The problem with bounds, and with the guess of the smallest residual as its seed."""
     shape = problem.transfer.shape
     guesses = [np.broadcast_to(np.where(np.isfinite(guess), guess, 1), shape) for guess in guesses]
     # A start with gain tends to end on a root with gain; a true k below zero is reached anyway.

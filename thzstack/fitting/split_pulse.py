@@ -18,7 +18,6 @@ from thzstack.sample.materials import Constant, Held, Material, checked_index
 from thzstack.sample.multilayer import (
     Multilayer,
     filled,
-    slabs_of,
     unknown_indices,
     with_indices,
 )
@@ -29,16 +28,16 @@ from thzstack.traces.phase import Phase
 from thzstack.traces.scans import Scans
 from thzstack.traces.trace import resampled
 
-# So dark that a nanometre of it passes nothing at any frequency that a pulse holds.
+# So absorbing that a nanometre of it passes nothing at any frequency that a pulse holds.
 _OPAQUE = 1 + 1e9j
 # The time axis is this many times as long as the scans, so that late echoes die before they wrap.
 _PADDING = 4
-# In um. Tinkham's guess for a thicker layer could lie on another branch, and would then label it.
+# In um. Tinkham's guess for a thicker layer could lie on another branch, and would then select it.
 _THICKEST_FILM = 15.0
 
 
 def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:
-    """The pair whose transfer function is that exponential."""
+    """The pair with A and B taken out, whose transfer function is the unknown ray's exponential."""
     reference, sample = pair.reference.scans, pair.sample.scans
     step, start = min(reference.step, sample.step), min(reference.time[0], sample.time[0])
     time = start + step * np.arange(int((max(reference.end, sample.end) - start) / step) + 2)
@@ -59,12 +58,12 @@ def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:
 
 
 def _transfer(stacks: StackPair, fill: Material, frequency: Floats) -> Complexes:
-    def everywhere(stack: Multilayer) -> Multilayer:
+    def extended(stack: Multilayer) -> Multilayer:
         return with_indices(stack, lambda x: Held(x) if isinstance(x, Material) else x)
 
     sample, reference = (
-        optics_of(stack, frequency, chain_of(stack, [True] * len(slabs_of(stack))))
-        for stack in map(everywhere, (filled(stacks.sample, fill), stacks.reference))
+        optics_of(stack, frequency, chain_of(stack))
+        for stack in map(extended, (filled(stacks.sample, fill), stacks.reference))
     )
     with np.errstate(all="ignore"):
         above, below = responses_of(stacks.geometry, sample, reference)

@@ -1,4 +1,7 @@
-"""The drift between two scans, from the echo of a window's front face, which both hold."""
+"""The drift between two scans, from the echo of a window's front face, which both hold.
+
+The delay τ and the gain g minimise Σ [E_sample(t) − g E_reference(t − τ)]² over that echo.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -28,7 +31,7 @@ _DELAY_SEARCH = 0.5
 _ARRIVAL_LEVEL = 0.15
 # That echo's own peak is sought within this many ps of its beginning.
 _RISE_TIME = 1.0
-_STEPS = 3  # of Gauss and Newton, each of which doubles the digits
+_STEPS = 3  # Gauss-Newton steps, each of which doubles the digits
 _ECHOES_DIFFER = Correction(
     warning=WarningText(
         "The front face's echo differs in shape between the two scans, so no drift was taken "
@@ -41,7 +44,7 @@ _ECHOES_DIFFER = Correction(
 def front_echo_drifts(
     sample: Optics, angle: float, reference: tuple[Floats, Floats], traces: tuple[Floats, Floats]
 ) -> list[Correction]:
-    """The delay and gain that lay the reference's first echo onto that of each row of ``traces``.
+    """The delay and gain that match the reference's first echo to that of each row of ``traces``.
 
     Both are given as their times and their fields.
     """
@@ -56,7 +59,8 @@ def front_echo_drifts(
     (time, field), (other_time, fields) = reference, traces
     first, arrivals = _first_arrivals(time, field[None])[0], _first_arrivals(other_time, fields)
     half = min(separation / _SEPARATION_OVER_HALF_WIDTH, _MOST_HALF_WIDTH)
-    reach = int(half / np.median(np.diff(other_time)))
+    step = float(np.median(np.diff(other_time)))
+    reach = int(half / step)
     points = other_time.searchsorted(arrivals)[:, None] + np.arange(-reach, reach + 1)
     inside = (points >= 0) & (points < other_time.size)
     points = np.clip(points, 0, other_time.size - 1)
@@ -74,7 +78,6 @@ def front_echo_drifts(
         return np.asarray((one * other).sum(axis=1, keepdims=True))
 
     # The two peaks may be different lobes of the echo, so lags of whole points are tried first.
-    step = float(np.median(np.diff(other_time)))
     most = max(min(round(_DELAY_SEARCH / step), reach - 1), 0)
     core = shifted(delay)[:, most : echo.shape[1] - most]
     overlaps = np.einsum("rlp,rp->rl", sliding_window_view(echo, core.shape[1], axis=1), core)
@@ -85,13 +88,13 @@ def front_echo_drifts(
             power = dot(model, model)
             gain = dot(echo, model) / power
             slope = gain * (slope - model * dot(slope, model) / power)
-            left = echo - gain * model
-            delay = delay + np.nan_to_num(
-                np.clip(dot(left, slope) / dot(slope, slope), -step, step)
-            )
+            residual = echo - gain * model
+            change = dot(residual, slope) / dot(slope, slope)
+            delay = delay + np.nan_to_num(np.clip(change, -step, step))
         count = inside.sum(axis=1, keepdims=True)
-        delay_std = np.sqrt(dot(left, left) / count / dot(slope, slope))
-        alike = (np.sqrt(dot(left, left) / power) < _MOST_MISFIT * gain) & (count >= _LEAST_POINTS)
+        squares = dot(residual, residual)
+        delay_std = np.sqrt(squares / count / dot(slope, slope))
+        alike = (np.sqrt(squares / power) < _MOST_MISFIT * gain) & (count >= _LEAST_POINTS)
     found = np.hstack([delay, delay_std, gain]).tolist()
     return [
         _described(*x) if ok else _ECHOES_DIFFER for x, ok in zip(found, alike[:, 0], strict=True)

@@ -14,14 +14,14 @@ from thzstack.optics.response import Response
 from thzstack.optics.stack_optics import Optics, incidence_angle
 from thzstack.warning import WarningText
 
-#: For the measurement that cannot tell the sign.
+#: The warning if the measurement cannot tell the sign.
 SIGN_UNDETERMINED = WarningText(
     "The p trace fits as well with its sign turned over, and gives other values then. It was taken "
     "as recorded. State sign: +1 if a mirror's p pulse is upside down against its s pulse, or -1 "
     "if the two look alike.",
     "sign-undetermined",
 )
-#: For the measurement that does.
+#: The note if it shows that the sign is reversed.
 SIGN_TURNED = "The p trace was turned over: with its recorded sign, it fits no passive sample."
 
 

@@ -158,9 +158,8 @@ class Reflection(Geometry):
     def correction(self, sample: Optics, reference: Optics, recording: Recording) -> Correction:
         if self.align:
             time, field = recording.sample
-            return front_echo_drifts(sample, self.angle, recording.reference, (time, field[None]))[
-                0
-            ]
+            traces = time, field[None]
+            return front_echo_drifts(sample, self.angle, recording.reference, traces)[0]
         per_um = self._delay_per_um(sample)
         if self.offset != "estimate":
             return Correction(delay_std=self.offset_std * per_um)
@@ -210,7 +209,7 @@ class Reflection(Geometry):
         return response.values() if isinstance(response, Response) else response
 
     def _delay_per_um(self, sample: Optics) -> float:
-        """There and back through the front medium."""
+        """The delay in ps for each um of offset: there and back through the front medium."""
         return float(2 * sample.front.real.mean() * np.cos(np.radians(self.angle)) / LIGHT_SPEED)
 
 
@@ -224,6 +223,7 @@ def is_offset_stated(geometry: Reflection) -> bool:
 
 
 def is_bare(sample: Optics) -> bool:
+    """Whether the stack is only an unknown half-space."""
     return (
         len(sample.media) == 2 and sample.media[1].index is None and not sample.media[0].has_sheet
     )

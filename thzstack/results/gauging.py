@@ -81,7 +81,7 @@ class ThicknessFit(Saveable):
             raise ValueError("the numbers do not match the layers")
 
     def __repr__(self) -> str:
-        parts = [f"{name!r} {_spoken(self, name)}" for name in self.layers]
+        parts = [f"{name!r} {_with_error(self, name)}" for name in self.layers]
         return f"<ThicknessFit: {', '.join(parts + counted_warnings(self.warnings))}>"
 
     def _repr_html_(self) -> str:
@@ -124,7 +124,7 @@ class ThicknessFit(Saveable):
         """
         from thzstack.plots.model_fit import plot_models
 
-        lines = [f"{name}: {_spoken(self, name)}" for name in self.layers]
+        lines = [f"{name}: {_with_error(self, name)}" for name in self.layers]
         return plot_models({"": (self.scan.sample, self.modelled)}, lines, {}, axes)
 
     def _columns(self) -> dict[str, Any]:
@@ -239,7 +239,7 @@ def _digits(std: float) -> int:
     return int(np.clip(1 - np.floor(np.log10(max(std, 1e-9))), 0, 4))
 
 
-def _spoken(fit: ThicknessFit, name: str) -> str:
+def _with_error(fit: ThicknessFit, name: str) -> str:
     """The thickness with its total error."""
     digits = _digits(std := fit.total_errors[name])
     return f"{fit.values[name]:.{digits}f} ± {std:.{digits}f} um"
@@ -250,7 +250,7 @@ def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("layer", "thickness", "from noise", "total error")]
     for name in fit.layers:
         largest = largest_part({source: own[name] for source, own in fit.budget.items()})
-        rows.append((name, _spoken(fit, name), f"{fit.errors[name]:.2g} um", largest))
+        rows.append((name, _with_error(fit, name), f"{fit.errors[name]:.2g} um", largest))
     return rows
 
 

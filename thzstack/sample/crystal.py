@@ -166,7 +166,7 @@ def axis_is_near_field(crystal: Uniaxial) -> bool:
 
 
 def extraordinary_leads(crystal: Uniaxial) -> bool:
-    """Which ray times the pulse and counts its phase: a lone known one, or else the stronger."""
+    """Whether that ray sets the timing and the branch. The only known ray does, or the stronger."""
     if splits_pulse(crystal) and len(unknown_rays(crystal)) == 1:
         return isinstance(crystal.ordinary, Unknown)
     return axis_is_near_field(crystal)

@@ -13,7 +13,7 @@ MAX_THICKNESS = 1e7  # um
 
 
 class _WithUnit(float):
-    """A thickness that was typed with its unit. Copies of its layer keep the mark."""
+    """A thickness that was typed with its unit. Copies of its layer keep this type."""
 
 
 def _thickness(value: float | str) -> float:

@@ -12,7 +12,7 @@ from thzstack.arrays import BY_VALUE, Complexes, Floats, frozen_floats
 from thzstack.errors import InputError
 from thzstack.warning import WarningText, warning_texts
 
-# A slight pull towards a line through zero, so that a narrow band still has a slope.
+# Regularises the slope towards a line through zero, so that a narrow band still has one.
 _ORIGIN_PULL = 1e-3
 
 
@@ -156,7 +156,7 @@ class Tabulated(Material):
 
 @attrs.frozen
 class Held(Material):
-    """A pulse reaches beyond any table, so a table's end values hold there."""
+    """A material with its end values held beyond its range, since a pulse exceeds any table."""
 
     material: Material
 
@@ -180,7 +180,7 @@ def checked_index(material: Material, frequency: Floats) -> Complexes:
 
 
 def group_index(frequency: Floats, n: Floats, weight: Floats | float = 1.0) -> Floats:
-    """The mean slope of n·f against f along the last axis; n itself for a narrow band."""
+    """d(nf)/df by a weighted linear fit along the last axis; n itself for a narrow band."""
     weight = np.broadcast_to(weight, n.shape)
     weight = weight / np.maximum(weight.sum(axis=-1, keepdims=True), 1e-300)
     centre = (weight * frequency).sum(axis=-1, keepdims=True)
@@ -191,7 +191,7 @@ def group_index(frequency: Floats, n: Floats, weight: Floats | float = 1.0) -> F
 
 
 def as_material(index: Material | complex | str) -> Material:
-    """The material itself, or a constant one, for a place that has room for one index alone."""
+    """The material itself, or a constant one, where a crystal or a graded medium will not do."""
     if isinstance(index, Material) and index._not_one_index:
         raise InputError(index._not_one_index)
     return index if isinstance(index, Material) else Constant(index)

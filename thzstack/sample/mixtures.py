@@ -42,11 +42,6 @@ class Mixture(Model):
         """The permittivity, from those of the two parts."""
 
     @property
-    def _screening(self) -> float:
-        """2 for spheres."""
-        return 1 / self.depolarization - 1
-
-    @property
     def _parameters(self) -> dict[str, Parameter]:
         own = {"fraction": attrs.evolve(_FRACTION, value=self.fraction)}
         return own | prefixed("host", self.host) | prefixed("inclusion", self.inclusion)
@@ -106,7 +101,7 @@ class Bruggeman(Mixture):
     """
 
     def _mixed(self, host: Complexes, inclusion: Complexes, fraction: Floats | float) -> Complexes:
-        screening = self._screening
+        screening = 1 / self.depolarization - 1  # κ
         share = fraction / self.depolarization
         middle = (share - 1) * inclusion + (screening - share) * host
         root = np.sqrt(middle**2 + 4 * screening * inclusion * host)

@@ -17,7 +17,7 @@ from thzstack.units import VACUUM_PERMITTIVITY, real_number, whole_number
 #: Parameters by name. Columns of values give one row of permittivities for each.
 Values = Mapping[str, Any]
 
-_MOST_TERMS = 50
+_MOST_TERMS = 50  # far more than a spectrum can determine; it bounds the work
 
 
 @attrs.frozen

@@ -29,7 +29,7 @@ from thzstack.sample.multilayer import (
 from thzstack.sample.resizing import slab_keys
 from thzstack.units import VACUUM_IMPEDANCE
 
-_BAND_POINTS = 12
+_BAND_POINTS = 12  # enough for a group index, which is a mean slope
 
 
 def band_grid(band: tuple[float, float]) -> Floats:
@@ -42,19 +42,18 @@ def band_group_index(material: Material, band: tuple[float, float]) -> float:
     return float(group_index(frequency, checked_index(material, frequency).real))
 
 
-def chain_of(stack: Multilayer, echoes: list[bool]) -> Chain:
-    """The chain that keeps the echoes of the marked layers, unless a layer forces otherwise."""
-    forced = [
-        kept if layer.echoes is None else layer.echoes
-        for layer, kept in zip(slabs_of(stack), echoes, strict=True)
-    ]
+def chain_of(stack: Multilayer, echoes: list[bool] | None = None) -> Chain:
+    """The chain that keeps the echoes of the marked layers, or of all, unless a layer forces it."""
+    layers = slabs_of(stack)
+    marked = zip(layers, [True] * len(layers) if echoes is None else echoes, strict=True)
+    forced = [kept if layer.echoes is None else layer.echoes for layer, kept in marked]
     sheets = [sheet is not None for sheet in sheets_of(stack)]
     return build_chain(forced, sheets, graded_media(stack))
 
 
 def check_fits(chain: Chain, stack: Multilayer) -> None:
     """Refuse a chain composed by hand that is not one for this stack."""
-    own = chain_of(stack, [True] * len(slabs_of(stack)))
+    own = chain_of(stack)
 
     def outline(nodes: Chain) -> list[str]:
         return [str(node).replace("M", "T") for node in nodes]
@@ -135,7 +134,6 @@ def coherent_optics(stack: Multilayer, frequency: ArrayLike, chain: Chain | None
         raise InputError(
             "The stack holds an unknown. Give it a value first: stack.replace(name, index=...)."
         )
-    if chain is None:
-        chain = chain_of(stack, [True] * len(slabs_of(stack)))
+    chain = chain_of(stack) if chain is None else chain
     check_fits(chain, stack)
     return optics_of(stack, row, chain)

@@ -31,7 +31,7 @@ def _flat(index: complex) -> Curve:
 
 
 def _phonon_pairs(static: float, *modes: tuple[float, float, float, float]) -> Curve:
-    """Each mode is a transverse phonon's centre and width, then its longitudinal twin's, in 1/cm.
+    """Each mode is the centre and width of a TO phonon and then of its LO phonon, in 1/cm.
 
     Phonons fix the rise with frequency well but the level poorly, so that is given as ``static``.
     """

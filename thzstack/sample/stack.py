@@ -222,32 +222,32 @@ class Stack(Multilayer):
 def rows_of(stack: Stack) -> list[tuple[str, str, str]]:
     """The name, thickness and material of each medium in words, the two half-spaces included."""
     rows = [
-        (part.name, _spoken_length(part.thickness), _spoken_material(part.index))
+        (part.name, _length_text(part.thickness), _material_text(part.index))
         if isinstance(part, Layer)
         else (part.name, "sheet", "unknown" if part.is_unknown else f"{part.conductance:.4g} S")
         for part in stack
     ]
-    front, back = (_spoken_material(side) for side in (stack.front, stack.back))
+    front, back = (_material_text(side) for side in (stack.front, stack.back))
     return [("(front)", "", front), *rows, ("(back)", "", back)]
 
 
-def _spoken_length(um: float) -> str:
+def _length_text(um: float) -> str:
     return f"{um:g} um" if um < 1e3 else f"{um / 1e3:g} mm"
 
 
-def _spoken_material(material: object) -> str:
+def _material_text(material: object) -> str:
     if isinstance(material, Unknown):
-        replaced = _spoken_material(material.replaces)
+        replaced = _material_text(material.replaces)
         unknown = f"unknown {material.name!r}" if material.name else "unknown"
         return unknown if replaced == "air" else f"{unknown}, in place of {replaced}"
     if isinstance(material, Graded):
         own = attrs.evolve(x, replaces=1) if isinstance(x := material.surface, Unknown) else x
         return (
-            f"{_spoken_material(own)} at the {material.face} face, decaying over "
-            f"{_spoken_length(material.depth)} to {_spoken_material(material.bulk)}"
+            f"{_material_text(own)} at the {material.face} face, decaying over "
+            f"{_length_text(material.depth)} to {_material_text(material.bulk)}"
         )
     if type(material) is Uniaxial:
-        ordinary, extraordinary = map(_spoken_material, rays_of(material))
+        ordinary, extraordinary = map(_material_text, rays_of(material))
         axis = "along the normal" if material.axis == "normal" else f"at {material.axis:g} degrees"
         return f"crystal with its axis {axis}; o: {ordinary}; e: {extraordinary}"
     if isinstance(material, NamedMaterial):

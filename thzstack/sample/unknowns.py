@@ -24,9 +24,9 @@ def with_unknowns(
         if not (isinstance(value, Uniaxial) and unknown_rays(value)):
             return change(value) if isinstance(value, Unknown) else value
         ordinary, extraordinary = changed(value.ordinary), changed(value.extraordinary)
-        if isinstance(ordinary, Unknown) and isinstance(extraordinary, Unknown):
-            is_one = ordinary.name == extraordinary.name
-            return ordinary if is_one else Uniaxial(ordinary, extraordinary, value.axis)
+        both_unknown = isinstance(ordinary, Unknown) and isinstance(extraordinary, Unknown)
+        if both_unknown and ordinary.name == extraordinary.name:
+            return ordinary
         return Uniaxial(ordinary, extraordinary, value.axis)
 
     parts = [
@@ -45,10 +45,10 @@ def thickness_of(stack: Multilayer, name: str) -> float:
 
 def unnamed_unknowns(stack: Multilayer) -> list[WarningText]:
     """Layers of different names may well be meant as different materials."""
-    indices = {part.name: part for part in stack.layers}
+    parts = {part.name: part for part in stack.layers}
     places = [
         repr(name)
-        for name, part in indices.items()
+        for name, part in parts.items()
         if any(
             isinstance(x, Unknown) and not x.name
             for x in (unknown_rays(part.index) if isinstance(part, Layer) else [part.conductance])

@@ -4,14 +4,14 @@ import numpy as np
 
 from thzstack.traces.pair import TracePair
 
-# The band asks for the first of these ratios of signal to noise that some stretch can give.
+# Signal-to-noise ratios, in amplitude. The band takes the first that some stretch reaches.
 _MARGINS = (10.0, 4.0)
 _RUN = 5  # bins in a row, so that a spike of noise does not count
 # Shares of the reference's peak amplitude, below and above it. Beyond them, traces without noise
 # would run on into the leakage of their own cut ends.
 _LOW_END_SHARE, _HIGH_END_SHARE = 0.03, 1e-3
 _PAST_BAND_END = 1.25  # times the frequency at which the pulse has fallen to a hundredth
-_LEAST_PERIODS = 2  # in the scan
+_LEAST_PERIODS = 2  # in the scan; a slower wave cannot be told from the baseline
 # In THz. Longer waves cannot be focused through a usual sample holder, so the two beams differ.
 # A pulse that peaks under twice this is taken to have optics to match.
 _DIFFRACTION = 0.15
@@ -20,7 +20,7 @@ _DIFFRACTION = 0.15
 def clear_band(
     pair: TracePair, within: tuple[float, float] = (0.0, np.inf), lowest: float = _DIFFRACTION
 ) -> tuple[float, float] | None:
-    """Where the first row's spectra both stand clear of the noise, opaque lines included."""
+    """The band where both spectra of the first row exceed the noise. It may hold opaque lines."""
     reference, sample, frequency = pair.reference, pair.sample, pair.frequency
     ratio = np.minimum(
         *(

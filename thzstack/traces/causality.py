@@ -1,7 +1,9 @@
-"""Finds multiples of 2π that unwrapping lost or gained where the sample is opaque.
+"""Corrects the slips of 2π that phase unwrapping makes where the sample is opaque.
 
-Causality ties phase to magnitude. With the minimum phase taken out, what is left is smooth, and a
-slip stands out as a step of multiples of 2π.
+By causality (Kramers-Kronig), ln|TF| gives the minimum phase φ_min. The excess phase is smooth but
+for a step at each opaque gap g, and the integers m_g come from a linear least-squares fit:
+
+    φ − φ_min = Σ_g 2π m_g [f > f_g] + Σ_g (phase of the loss hidden in g) + a / f + cubic in f
 """
 
 import attrs
@@ -12,15 +14,15 @@ from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.fourier import cepstrum_size, minimum_phase
 
 _LEAST_STRETCH = 6  # bins; a shorter one between two gaps is part of the gap
-# Bounds the size of the linear fit; the phase beyond so many gaps is not mended.
+# Bounds the size of the linear fit; the phase beyond so many gaps is not corrected.
 _MOST_GAPS = 40
 # The degree of the smooth background: low, so that it cannot mimic a step.
 _BACKGROUND_DEGREE = 3
-_LEAST_SCATTER = 0.05  # radians that the smooth background is allowed to miss by
+_LEAST_SCATTER = 0.05  # radians: the smallest rms residual that the fit assumes
 _HIDDEN_DEPTH = 5.0  # nepers that a gap is expected to hide below the noise
 # A step is sure if its distance to a multiple of 2π, plus two standard deviations, is below this.
-_MOST_STEP_DOUBT = 0.5
-# The intercept is fitted to this lower share of the bins; the top feels loss above the band.
+_MOST_ROUNDING_RISK = 0.5
+# The intercept is fitted to this lower share of the bins; loss above the band bends the top.
 _INTERCEPT_SHARE = 0.75
 # Each power of frequency in that fit needs this many bins, or it would follow the noise.
 _BINS_PER_POWER = 4
@@ -36,15 +38,15 @@ _BINS_PER_VALUE = 2.0
 _VALUES_PER_STRETCH = 8
 # Passes of reweighting in the fit of the steps.
 _STEP_PASSES = 5
-# A point that misses by this many times the scatter has half the weight.
+# A point whose residual is this many times the scatter has half the weight.
 _OUTLIER_SCATTERS = 2
-# Turns the median absolute misfit into a standard deviation, as for Gaussian noise.
+# The standard deviation over the median absolute residual, as for Gaussian noise.
 _STD_PER_MEDIAN = 1.5
 
 
 @attrs.frozen
 class Slip:
-    """Plain unwrapping gained ``turns`` between ``low`` and ``high`` THz."""
+    """Plain unwrapping gained 2π × ``turns`` between ``low`` and ``high`` THz."""
 
     low: float
     high: float
@@ -53,13 +55,13 @@ class Slip:
 
 @attrs.frozen(eq=False)
 class Mended:
-    """One row."""
+    """One row's phase, with its slips corrected."""
 
     phase: Floats
-    blind: Flags  # the gaps in which unwrapping lost its way
+    blind: Flags  # the gaps in which unwrapping is unreliable
     slips: list[Slip]
     sure_below: float  # THz
-    _excess: Floats  # the mended phase less the causal one, which is a line
+    _excess: Floats  # φ − φ_min, which is ideally a straight line
     _usable: Flags
 
     def intercept(self) -> float:
@@ -70,7 +72,7 @@ class Mended:
 def mend(fine: FineTransfer, first: Integers) -> list[Mended]:
     """The slips of each row, from its bin ``first`` upwards."""
     stretches = [_clear_stretches(*own) for own in zip(fine.suspect, first.tolist(), strict=True)]
-    # Rows go through together if their fits are of one size.
+    # Rows whose fits have the same size are solved in one batch.
     groups: dict[tuple[int, int], list[int]] = {}
     for row, own in enumerate(stretches):
         groups.setdefault((len(own), cepstrum_size(int(own[-1, 1]))), []).append(row)
@@ -88,23 +90,23 @@ def _mend_alike(fine: FineTransfer, first: Integers, stretches: Integers) -> lis
     bins = everywhere[: ends.max()]
     count = bins.size
     clear = np.asarray(_within(bins, stretches).any(axis=1))
-    # The magnitude is bridged where the reference is missing, and held flat outside the band.
+    # The magnitude is interpolated where the reference is noise, and held flat outside the band.
     known = (clear | fine.reference_clear[:, :count]) & (bins >= first) & (bins < ends)
     excess = fine.angle[:, :count] - minimum_phase(bridged(fine.log_magnitude[:, :count], known))
     gaps = np.stack([stretches[:, :-1, 1], stretches[:, 1:, 0]], axis=-1)
     gained, sure = _whole_steps(excess, clear, gaps, ends)
-    # Where plain unwrapping saw its way through, and nothing speaks against it, it stands.
+    # A gap with no slip and no bin under the noise keeps its plain unwrapping.
     inside = _within(everywhere, gaps)
     opaque = (gained != 0) | (inside & fine.weak[:, None]).any(axis=-1)
     blind = (inside & opaque[..., None]).any(axis=1)
     shift = -2 * np.pi * (gained[..., None] * (everywhere >= gaps[..., 1:])).sum(axis=1)
-    # Inside a gap, take the turn nearest to the causal phase.
+    # Inside a gap, take the branch nearest to the causal phase.
     excess += shift[:, :count]
     bridge = bridged(excess, clear)
     shift[:, :count] += (bridge + wrapped(excess - bridge) - excess) * inside[..., :count].any(
         axis=1
     )
-    # Past the last stretch, plain unwrapping holds until it first loses its way.
+    # Past the last stretch, plain unwrapping holds up to the first unreliable bin.
     lost = fine.lost & (everywhere >= ends)
     lost[:, -1] = True
     unsure = np.where(opaque & ~sure, gaps[..., 0], everywhere.size)
@@ -170,18 +172,18 @@ def _whole_steps(
     prior = np.diag(
         np.r_[np.zeros(count), np.ones(2 * count + 1) / _HIDDEN_DEPTH**2, 0, 0, curved] + 1e-9
     )
-    # Misfit of the background is correlated, so a stretch counts for only a few points.
+    # The residuals are correlated, so a stretch counts for only a few independent points.
     points = clear.sum(axis=1, keepdims=True)
     per_value = np.maximum(_BINS_PER_VALUE, points / (_VALUES_PER_STRETCH * (count + 1)))
-    scatter, misfit = np.full((rows, 1), _LEAST_SCATTER), np.zeros(excess.shape)
+    scatter, residual = np.full((rows, 1), _LEAST_SCATTER), np.zeros(excess.shape)
     for _ in range(_STEP_PASSES):
         # Points far off, as at the ends of the band, count for less.
-        weight = clear / ((scatter**2 + misfit**2 / _OUTLIER_SCATTERS**2) * per_value)
+        weight = clear / ((scatter**2 + residual**2 / _OUTLIER_SCATTERS**2) * per_value)
         weighted = design * weight[:, None]
         covariance = np.linalg.inv(weighted @ design.swapaxes(1, 2) + prior)
         solution = covariance @ (weighted @ excess[..., None])
-        misfit = excess - (solution.swapaxes(1, 2) @ design)[:, 0]
-        ranked = np.sort(np.where(clear, np.abs(misfit), np.inf))
+        residual = excess - (solution.swapaxes(1, 2) @ design)[:, 0]
+        ranked = np.sort(np.where(clear, np.abs(residual), np.inf))
         middle = np.take_along_axis(ranked, np.c_[(points - 1) // 2, points // 2], axis=1)
         scatter = np.maximum(_LEAST_SCATTER, _STD_PER_MEDIAN * middle.mean(axis=1, keepdims=True))
     return _rounded(solution[:, :count, 0], np.asarray(covariance[:, :count, :count], np.float64))
@@ -200,15 +202,15 @@ def _design(clear: Flags, gaps: Integers, ends: Integers) -> Floats:
 
 
 def _rounded(steps: Floats, covariance: Floats) -> tuple[Integers, Flags]:
-    """The best known step is rounded first, which sharpens the others."""
-    turns, (sure, done) = np.zeros(steps.shape, np.int64), np.zeros((2, *steps.shape), bool)
+    """Round the steps one by one, the surest first, and condition the others on each."""
+    orders, (sure, done) = np.zeros(steps.shape, np.int64), np.zeros((2, *steps.shape), bool)
     rows = np.arange(len(steps))
     for _ in range(steps.shape[1]):
         stds = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
-        doubts = np.where(done, np.inf, np.abs(steps - np.rint(steps)) + 2 * stds)
-        at = rows, doubts.argmin(axis=1)
-        turns[at], sure[at], done[at] = np.rint(steps[at]), doubts[at] < _MOST_STEP_DOUBT, True
+        risks = np.where(done, np.inf, np.abs(steps - np.rint(steps)) + 2 * stds)
+        at = rows, risks.argmin(axis=1)
+        orders[at], sure[at], done[at] = np.rint(steps[at]), risks[at] < _MOST_ROUNDING_RISK, True
         gain = covariance[at] * (sure[at] / (stds[at] ** 2 + 1e-300))[:, None]
-        steps = steps + gain * (turns[at] - steps[at])[:, None]
+        steps = steps + gain * (orders[at] - steps[at])[:, None]
         covariance = covariance - gain[..., None] * covariance[at][:, None]
-    return turns, sure
+    return orders, sure

@@ -9,7 +9,7 @@ from thzstack.arrays import Flags, Floats, Integers, wrapped
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.pair import TracePair
 
-# Phase steps between bins, in radians, that hint at a lost turn: anywhere, in a notch, in a dip.
+# Phase steps between bins, in radians, that hint at a slip of 2π: anywhere, in a notch, in a dip.
 _AMBIGUOUS_STEP, _STEEP, _STEEP_IN_A_DIP = 2.4, 1.6, 0.3
 # A dip is where the transmission falls under this share of its usual value.
 _DIP = 0.25
@@ -24,16 +24,16 @@ _NOTCH_REACH = 4
 
 @attrs.frozen(eq=False)
 class FineTransfer:
-    """Arrays are (rows, bins)."""
+    """TF_exp as phase and log magnitude, with flags for unwrapping. Arrays are (rows, bins)."""
 
     frequency: Floats
     angle: Floats  # less the pulse delay; unwrapped, but up to a multiple of 2π
-    log_magnitude: Floats  # with each spectrum held at its noise
+    log_magnitude: Floats  # with neither spectrum taken below its noise
     strength: Floats  # the reference's power, over its peak
     weak: Flags  # under the noise
-    lost: Flags  # weak, or turning too fast for unwrapping to be sure which way
-    suspect: Flags  # lost, or turning fast in a dip, where a cut-off ringing can add or lose 2π
-    reference_clear: Flags
+    lost: Flags  # weak, or with a phase step too large for unwrapping to be sure of its sign
+    suspect: Flags  # lost, or steep in a dip, where ringing that was cut off can add or lose 2π
+    reference_clear: Flags  # the reference is above its noise
 
     def take(self, rows: Integers, count: int | None = None) -> Self:
         """Some of the rows, up to ``count`` bins."""
@@ -42,7 +42,7 @@ class FineTransfer:
 
     @classmethod
     def whole(cls, pair: TracePair, least: int) -> Self:
-        """All the bins in which a phase could be trusted, and ``least`` of them at any rate."""
+        """All the bins in which a phase could be trusted, and at least ``least`` of them."""
         top = pair.frequency.searchsorted(_PAST_BAND_END * pair.reference.band_end.max())
         return cls.of(pair, max(int(top) + 2 * _NOTCH_REACH, least))
 
@@ -60,7 +60,7 @@ class FineTransfer:
             shares.append(powers[-1] / peak)
             clear.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))
         steepness = np.abs(steps)
-        # A sharp resonance turns the phase fast too, but only a notch can hide which way.
+        # A sharp resonance makes the phase steep too, but only a notch can hide the step's sign.
         ambiguous = (steepness > _AMBIGUOUS_STEP) | (
             (steepness > _STEEP) & _in_notch(powers, steepness)
         )

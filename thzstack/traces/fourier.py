@@ -1,4 +1,4 @@
-"""Fourier transforms for fields that go as exp(-iωt); numpy's sign is turned here alone."""
+"""Fourier transforms for fields that go as exp(-iωt). numpy's sign is reversed only here."""
 
 import math
 
@@ -76,9 +76,9 @@ def cepstrum_size(count: int) -> int:
 
 
 def minimum_phase(log_magnitude: Floats) -> Floats:
-    """The phase that causality gives a magnitude known on even bins from zero frequency.
+    """The Kramers-Kronig phase of ln|TF|, which is given on even bins from zero frequency.
 
-    The magnitude is held flat above its last bin.
+    It is found by the cepstrum. The magnitude is held flat above its last bin.
     """
     count = log_magnitude.shape[-1]
     size = cepstrum_size(count)

@@ -15,10 +15,10 @@ class Noise:
     Attributes
     ----------
     frequency, density
-        Noise that is added to the field: the variance for each ps of scan.
+        Additive noise: the variance for each ps of scan.
     riding
-        The variance from jitter and laser noise. They ride on the pulse, so a longer scan adds no
-        more of them, and they are the same at every frequency.
+        The variance from jitter and laser noise. They scale with the pulse, so a longer scan adds
+        no more of them, and they are the same at every frequency.
     pseudo_variance
         How the noise is split between amplitude and phase. It is the mean square of the complex
         noise over its variance, measured along the spectrum's own phase: +1 for pure amplitude

@@ -1,7 +1,9 @@
-"""The colour of the added noise, from the stretch before the pulse.
+"""The colour of the additive noise: its power density over the white floor, before the pulse.
 
 A lock-in's filter or a wandering baseline puts far more noise into the pulse's band than above it.
-That stretch is short, so the traces are pooled, and the colour may only fall with frequency.
+The stretch before the pulse is short, so the traces are pooled, and the colour c may only fall with
+frequency. It counts if it beats white noise in log-likelihood, Σ N [P (1 − 1/c) − ln c], where P is
+a band's measured power over the floor and N its number of independent values.
 """
 
 from collections.abc import Sequence
@@ -17,27 +19,27 @@ from thzstack.traces.scans import Scans, ramp
 EDGES = np.r_[0.0, 2.0 ** np.arange(-6, 8.1, 0.5)]
 KNOTS = np.r_[EDGES[1] / 2**0.25, np.sqrt(EDGES[1:-1] * EDGES[2:])]
 
-_LEAST_POINTS = 12
-_FADE = 0.2  # of the stretch, at either end
+_LEAST_POINTS = 12  # before the pulse; fewer give no usable spectrum
+_FADE = 0.2  # the share of that stretch that is tapered, at either end
 # The later half holds the pulse's leading edge if it has this many times the earlier one's power.
 _RISING, _MOST_HALVINGS = 5.0, 2
 _LEAST_PERIODS = 0.7  # in the stretch; slower noise looks like its baseline
 # The gain in log-likelihood over white noise. Chance gives it to a few white scans in a thousand.
 _COLOURED = 7.0
-# What is left of signal that both traces hold, once one is taken from the other.
+# The traces share their pre-pulses if subtracting the prediction leaves under this share of power.
 _ALIKE = 0.4
 _PULSE_BEFORE, _PULSE_AFTER = 2.0, 3.0  # ps around the peak, which give the filter between them
 
 
 @attrs.frozen(eq=False)
-class Lead:
-    """The power density before the pulse, and how many values it rests on, as (rows, knots)."""
+class LeadNoise:
+    """The power density before the pulse, and its independent values, as (rows, knots)."""
 
     density: Floats
     count: Floats
 
     @classmethod
-    def of(cls, fields: Floats, step: float, stops: Integers) -> "Lead":
+    def of(cls, fields: Floats, step: float, stops: Integers) -> "LeadNoise":
         """From the start of each row to its ``stops``."""
         size = fast_size(max(fields.shape[1] // 2, _LEAST_POINTS))
         lengths = np.minimum(stops, size)[:, None]
@@ -61,15 +63,15 @@ class Lead:
         return cls(power @ member / np.maximum(bins, 1), bins * weight / size * resolved)
 
     def white(self) -> tuple[Floats, Floats]:
-        """The density in the highest two octaves, and the factor by which chance may move it."""
+        """The density in the highest two octaves, and the factor by which chance may change it."""
         present = self.count > 0
         top = self.count * (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] <= 4)
         count = np.maximum(top.sum(axis=1, keepdims=True), 1e-100)
         density = (top * self.density).sum(axis=1, keepdims=True) / count
         return density, 1.3 + 3 / np.sqrt(count) + 3 / count
 
-    def over(self, floor: Floats) -> "Lead":
-        return Lead(self.density / floor, self.count)
+    def over(self, floor: Floats) -> "LeadNoise":
+        return LeadNoise(self.density / floor, self.count)
 
 
 def _variance(part: Floats, starts: Integers, stops: Integers) -> Floats:
@@ -79,8 +81,8 @@ def _variance(part: Floats, starts: Integers, stops: Integers) -> Floats:
     return np.asarray((level**2 * inside).sum(axis=1, keepdims=True) / count)
 
 
-def colour_of(leads: Sequence[Lead]) -> Floats:
-    """The noise over its white floor at each knot, from leads that are given over their floors."""
+def colour_of(leads: Sequence[LeadNoise]) -> Floats:
+    """The noise over its white floor at each knot. Each lead is given over its own floor."""
     count = sum((lead.count for lead in leads), np.zeros(1))
     total = sum((lead.density * lead.count for lead in leads), np.zeros(1))
 
@@ -103,7 +105,7 @@ def _falling(total: Floats, count: Floats) -> Floats:
     fitted = np.full(total.shape, np.inf)
     used = np.flatnonzero((count > 0).any(axis=0))
     for first in used:
-        # The fit at a knot is the least, over starts before it, of the most, over ends after it.
+        # The min-max formula: the minimum over starts of the maximum over ends of the mean.
         weight = np.cumsum(count[:, first:], axis=1)
         means = np.cumsum(total[:, first:], axis=1) / np.maximum(weight, 1e-300)
         most = np.maximum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
@@ -115,11 +117,11 @@ def _falling(total: Floats, count: Floats) -> Floats:
 
 def unshared_lead(
     reference: Scans, sample: Scans, delay: float, floors: tuple[Floats, Floats]
-) -> Lead | None:
-    """For one row: its lead over the floors, if most of that is pre-pulses that both traces hold.
+) -> LeadNoise | None:
+    """One row's noise before the pulse, over the floors; None unless it has shared pre-pulses.
 
-    Those are signal. The filter that turns the reference's pulse into the sample's does the same to
-    its pre-pulses, so it predicts the sample's lead, and the noise is what it fails to predict.
+    Pre-pulses are signal. The filter that turns the reference's pulse into the sample's does the
+    same to them, so it predicts the sample's lead, and the residual of that prediction is noise.
     """
     step = sample.step
     size = fast_size(2 * round(max(reference.duration, sample.duration) / step) + 2)
@@ -140,13 +142,13 @@ def unshared_lead(
     # The sample's first ps have no counterpart if the reference began too late.
     skipped = max(reference.time[0] + reference.taper + delay - sample.time[0], 0)
     first, fields = round(skipped / step), sample.on_grid(sample.fields, step)
-    # A strong pre-pulse passes for the onset.
+    # A strong pre-pulse may have been taken for the onset.
     end = np.maximum(sample.onset, peak + delay - _PULSE_BEFORE - sample.taper)
     stops = np.rint((end - sample.time[0]) / step).astype(np.int64) - first
     if stops[0] < _LEAST_POINTS:
         return None
     both = fields[:, first:], predicted[:, first : fields.shape[1]]
-    left, own, other = (Lead.of(x, step, stops) for x in (both[0] - both[1], *both))
+    left, own, other = (LeadNoise.of(x, step, stops) for x in (both[0] - both[1], *both))
     # Knot by knot, so that the few slowest values do not decide.
     expected = own.density + other.density + 1e-300
     weight = left.count * (1 - np.minimum(2 * floors[1] / expected, 1))

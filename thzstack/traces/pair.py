@@ -1,4 +1,4 @@
-"""A first look at reference and sample together: spectra on a fine grid, delay, noise and band."""
+"""The reference and the sample together: their spectra on a fine grid, delay and noise."""
 
 import functools
 from typing import Self
@@ -49,7 +49,7 @@ def taper_for(*times: Floats) -> float:
 
 @attrs.frozen(eq=False)
 class TracePair:
-    """Sample rows against one reference row, or against one each."""
+    """Rows of samples, with one reference for all or one for each."""
 
     reference: Side
     sample: Side
@@ -151,8 +151,8 @@ class TracePair:
             correlation[rows, (best + shift) % size].astype(float) for shift in (-1, 0, 1)
         )
         # A cosine through three points follows an oscillating peak better than a parabola.
-        turn = np.arccos(np.clip((left + right) / (2 * top), -1, 1 - 1e-12))
-        fraction = np.arctan((right - left) / (2 * top * np.sin(turn))) / turn
+        angle = np.arccos(np.clip((left + right) / (2 * top), -1, 1 - 1e-12))
+        fraction = np.arctan((right - left) / (2 * top * np.sin(angle))) / angle
         lag = (best + size // 2) % size - size // 2 + np.clip(fraction, -0.5, 0.5)
         return self.start_lag + lag * 0.5 / self.frequency[-1], inverted
 

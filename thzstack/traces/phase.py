@@ -1,4 +1,8 @@
-"""The unwrapped measured phase, on the pair's own fine grid."""
+"""The unwrapped phase of TF_exp, on the pair's fine grid.
+
+A real response has φ(0) = 0. So a line φ = φ0 + 2πfτ is fitted at the lowest strong frequencies
+(the anchor), and 2π round(φ0 / 2π) is subtracted. That chooses the branch.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,7 +16,7 @@ from thzstack.traces.causality import Mended, Slip, mend
 from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.pair import TracePair
 
-#: The intercept, in units of 2π, beyond which the next branch is about as near.
+#: An intercept this far from an integer, in units of 2π, is about as near to the next branch.
 DOUBTFUL_INTERCEPT = 0.35
 # An intercept (in units of 2π) this near to an integer settles the branch.
 NEAR_WHOLE = 0.2
@@ -26,7 +30,7 @@ _LEAST_PERIODS = 3.0
 _LEAST_STRENGTH = 0.1
 # The rule on periods is dropped if it would leave under this share of the weight.
 _LEAST_SETTLED = 0.1
-# The anchor is the stretch in which the summed weight reaches this share, which skips scraps.
+# The anchor is the stretch in which the summed weight reaches this share, which skips short ones.
 _ANCHOR_SHARE = 0.03
 # The anchor's low part, which gives the intercept, runs until this share of the weight.
 _LOW_SHARE = 0.1
@@ -36,7 +40,7 @@ _LOW_FACTOR = 3
 _NARROW_STRETCH = 0.03
 
 
-#: Ends both traces of these rows equally long after their pulses. It gives the rows that this
+#: Crops both traces of these rows to equal lengths after their pulses. It gives the rows that this
 #: changes, in groups, each with its new pair.
 Cutter = Callable[[TracePair, Integers], Iterable[tuple[Integers, TracePair]]]
 
@@ -55,8 +59,8 @@ class Phase:
     slips: dict[int, list[Slip]]
     first: Integers  # the bin from which the phase is unwrapped
     unsettled: Flags  # the phase alone does not tell the branch
-    undecided: Flags  # and, unless a causal model does, nothing else speaks for this one
-    settled_turns: dict[int, float] = attrs.field(factory=dict)  # that such a model added
+    undecided: Flags  # and no other evidence does, unless a causal model decides it later
+    settled_turns: dict[int, float] = attrs.field(factory=dict)  # the multiples of 2π that it added
 
     def row(self, number: int) -> "Phase":
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, x: isinstance(x, np.ndarray))
@@ -65,7 +69,7 @@ class Phase:
         )
 
     def turned(self, row: int, turns: float) -> "Phase":
-        """With a row decided. A shift of π means that the pulse is upside down."""
+        """With 2π × ``turns`` added to a row. A half means that the pulse is upside down."""
         whole = turns % 1 == 0
         return attrs.evolve(
             self,
@@ -78,7 +82,7 @@ class Phase:
         )
 
     def bridged(self, row: int, low: float, turns: int, highest: float) -> "Phase":
-        """With the branch beyond a row's gap at ``low`` THz decided, up to ``highest``."""
+        """With 2π × ``turns`` added above a row's gap at ``low`` THz, sure up to ``highest``."""
         beyond = self.frequency > low
         remainder = self.remainder[row] + 2 * np.pi * turns * beyond
         end = float(self.frequency[np.argmax(beyond & ~self.blind[row])])
@@ -138,30 +142,29 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
     phase = np.where(below, line + wrapped(fine.angle - line), fine.angle)
     gaps = ~below & (frequency <= highest + frequency[1])
     sure_below, blind, slips = np.where(anchored, np.inf, 0.0), fine.lost & gaps, {}
-    turns, (unsettled, undecided) = intercept / (2 * np.pi), np.zeros((2, len(pair)), bool)
+    cycles, (unsettled, undecided) = intercept / (2 * np.pi), np.zeros((2, len(pair)), bool)
     if cut:
         hidden = _hides_low_end(fine, pair, first)
         # Absorption bends the phase, and a line through a bent phase may be off by 2π.
-        doubtful = anchored & (hidden | (_off_whole(turns) > NEAR_WHOLE))
+        unsure = anchored & (hidden | (_from_integer(cycles) > NEAR_WHOLE))
         suspect = fine.suspect & (gaps | (low_weight > 0))
-        rows = np.flatnonzero(doubtful | (anchored & suspect.any(axis=1)))
+        rows = np.flatnonzero(unsure | (anchored & suspect.any(axis=1)))
         for row, mended in _mend_rows(pair, rows, first, phase, cut).items():
             phase[row, first[row] :] = mended.phase[first[row] : count]
             blind[row], sure_below[row] = mended.blind[:count], mended.sure_below
             slips[row] = [slip for slip in mended.slips if slip.low <= highest]
             if mended.slips and low_weight[row, frequency > mended.slips[0].low].any():
-                # The line went through a slip, so it is drawn again.
+                # The line was fitted across a slip, so it is fitted again.
                 seen = _normalised(low_weight[row, None] * ~blind[row])
-                turns[row] = _line(frequency, phase[row, None], seen)[0][0] / (2 * np.pi)
-                doubtful[row] |= _off_whole(turns[row]) > NEAR_WHOLE
-            if doubtful[row]:
+                cycles[row] = _line(frequency, phase[row, None], seen)[0][0] / (2 * np.pi)
+                unsure[row] |= _from_integer(cycles[row]) > NEAR_WHOLE
+            if unsure[row]:
                 strength = (fine.strength[row] * np.exp(fine.log_magnitude[row])) * ~fine.lost[row]
                 by_delay = float(strength @ phase[row] / (strength.sum() + 1e-300)) / (2 * np.pi)
-                turns[row], unsettled[row], undecided[row] = _weighed(
-                    turns[row], mended.intercept(), by_delay, hidden=hidden[row]
+                cycles[row], unsettled[row], undecided[row] = _likeliest_intercept(
+                    cycles[row], mended.intercept(), by_delay, hidden=hidden[row]
                 )
-    phase -= 2 * np.pi * np.rint(turns)[:, None]
-    left = turns - np.rint(turns)
+    phase -= 2 * np.pi * np.rint(cycles)[:, None]
     return Phase(
         frequency,
         pair.delay,
@@ -169,7 +172,7 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
         blind,
         ~fine.weak,
         sure_below,
-        left,
+        cycles - np.rint(cycles),
         slips,
         first,
         unsettled,
@@ -177,25 +180,25 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
     )
 
 
-def _off_whole(turns: Floats | float) -> Floats:
-    return np.asarray(np.abs(turns - np.rint(turns)))
+def _from_integer(cycles: Floats | float) -> Floats:
+    return np.asarray(np.abs(cycles - np.rint(cycles)))
 
 
-def _weighed(
+def _likeliest_intercept(
     plain: float, causal: float, by_delay: float, *, hidden: bool
 ) -> tuple[float, bool, bool]:
-    """The likeliest of three estimates of the branch; whether it is unsettled; and undecided."""
+    """From the line, the minimum phase and the pulse delay; with ``unsettled``, ``undecided``."""
     if hidden:
         return causal, True, True
     agree = abs(causal - plain) < 0.5
-    if agree and _off_whole(causal) < NEAR_WHOLE:
+    if agree and _from_integer(causal) < NEAR_WHOLE:
         return causal, False, False
-    if _off_whole(causal) < NEAR_WHOLE and abs(causal - by_delay) < DOUBTFUL_INTERCEPT:
+    if _from_integer(causal) < NEAR_WHOLE and abs(causal - by_delay) < DOUBTFUL_INTERCEPT:
         return causal, True, False
-    # Jitter, or a loss that carries no phase, can throw the causal one by any amount.
-    likelier = min((plain, causal), key=lambda x: float(_off_whole(x))) if agree else plain
+    # Jitter, or a loss that carries no phase, can shift the causal intercept by any amount.
+    likelier = min((plain, causal), key=lambda x: float(_from_integer(x))) if agree else plain
     alone = not agree and abs(np.rint(plain) - by_delay) > 1 - DOUBTFUL_INTERCEPT
-    return likelier, True, bool(alone or _off_whole(likelier) > DOUBTFUL_INTERCEPT)
+    return likelier, True, bool(alone or _from_integer(likelier) > DOUBTFUL_INTERCEPT)
 
 
 def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flags:
@@ -210,10 +213,10 @@ def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flag
 def _mend_rows(
     pair: TracePair, rows: Integers, first: Integers, phase: Floats, cut: Cutter
 ) -> dict[int, Mended]:
-    """Each of those rows, on the turn that ``phase`` has at its bin ``first``.
+    """Those rows with their slips corrected, on the branch that ``phase`` has at its bin ``first``.
 
-    It takes the pulse's whole band, so that the branch does not depend on the band asked for, and
-    matched cuts, without which the lines of humid air differ between traces and look like slips.
+    The pulse's whole band is used, so that the branch does not depend on the band asked for. The
+    cuts are matched, or the lines of humid air would differ between traces and look like slips.
     """
     count, groups = phase.shape[1], []
     for own, matched in cut(pair, rows) if rows.size else ():
@@ -234,7 +237,7 @@ def _mend_rows(
 
 
 def _anchor(fine: FineTransfer, pair: TracePair) -> Floats:
-    """Weights over the start of each row's lowest unbroken stretch of some strength.
+    """The weights for the line: the lower part of each row's lowest strong, unbroken stretch.
 
     The reference's strength counts, not the sample's, which absorption may put at high frequency.
     """
@@ -261,7 +264,7 @@ def _normalised(weight: Floats) -> Floats:
 
 
 def _line(frequency: Floats, values: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """Each row's intercept and slope."""
+    """Each row's intercept and slope, by weighted least squares."""
     centre, mean = weight @ frequency, (weight * values).sum(axis=1)
     offset = frequency - centre[:, None]
     # For a narrow stretch the slope tends to zero, which leaves that of the pulse delay.

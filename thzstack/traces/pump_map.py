@@ -30,9 +30,9 @@ _CLEAR = 6.0
 _STEADY = 0.015
 # A delay with under this share of the largest change is before the pump or after the decay.
 _FAINT = 0.1
-# Fewer delays cannot tell their scatter from the transient, so at most this share counts as noise.
+# Fewer delays cannot tell scatter from the transient, so at most this share counts as noise.
 _MANY_DELAYS, _LASER_NOISE = 10, 0.02
-# Where a cubic and a line differ by this share of the largest change, neither can be trusted.
+# Where cubic and linear interpolation differ by this share of the largest change, neither is sure.
 _ROUGH = 0.03
 # In ps. The detector blurs the onset by about this much, so finer delays would gain nothing.
 _DETECTOR_BLUR = 0.3
@@ -108,9 +108,9 @@ def regridded(
         covered = np.isclose(held, wanted, rtol=0, atol=1e-9)[:, lasts_here].all(axis=1)
         cubic, line, step = _interpolated(known, rows, held)
         found[place][covered] = cubic[covered]
-        doubt = np.linalg.norm(((cubic - line) * (step > _DETECTOR_BLUR))[:, strong], axis=1)
+        error = np.linalg.norm(((cubic - line) * (step > _DETECTOR_BLUR))[:, strong], axis=1)
         allowed = _ROUGH * np.linalg.norm(rows[:, strong], axis=1).max()
-        rough |= covered & (doubt > allowed + noise * np.sqrt(strong.sum()))
+        rough |= covered & (error > allowed + noise * np.sqrt(strong.sum()))
     kept = np.isfinite(found[..., 0]).reshape(-1, delays.size).any(axis=0)
     if not kept.any():
         raise InputError(
@@ -119,7 +119,7 @@ def regridded(
             "covered. Record more delays, or cut echoes and ringing off with a window."
         )
     text = (
-        f"At pump delays of {_spoken(delays[rough])} the change varies faster than the delays are "
+        f"At pump delays of {_in_ps(delays[rough])} the change varies faster than the delays are "
         "spaced, so the regridded traces there are uncertain. Record finer steps of the delay."
     )
     warnings = [WarningText(text, "delays-too-coarse")] if rough.any() else []
@@ -129,13 +129,13 @@ def regridded(
 def regridding_note(axis: DelayAxis, kept: Flags) -> str:
     note = f"The map was regridded: {axis.name} is now the delay from pump to gate."
     return note + (not kept.all()) * (
-        f" It covers {_spoken(axis.delays[kept])}, so {(~kept).sum()} of its {kept.size} delays "
+        f" It covers {_in_ps(axis.delays[kept])}, so {(~kept).sum()} of its {kept.size} delays "
         "were dropped."
     )
 
 
 def _interpolated(known: Floats, rows: Floats, wanted: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each column at its own delays, by a cubic and by a line; and the step of the delays there."""
+    """Each column at its own delays, cubically and linearly; and the step of the delays there."""
     # A monotone cubic does not ring at the onset, nor across the wide gaps between late delays.
     from scipy.interpolate import PchipInterpolator
 
@@ -164,7 +164,7 @@ def fast_transient(lag: Floats, changes: Any, axis: DelayAxis) -> list[WarningTe
             delays = axis.delays[order][sound]
             fast.extend(delays[_varies(lag, delays, rows[sound])])
     text = (
-        f"At pump delays of {_spoken(np.array(fast))} the change varies while the pulse passes, "
+        f"At pump delays of {_in_ps(np.array(fast))} the change varies while the pulse passes, "
         "which distorts its spectrum if the gate was scanned at a fixed delay from pump to pulse. "
         "If it was, set gate_scanned to true (--gate-scanned); if the pump moved with the gate, "
         "set it to false."
@@ -173,7 +173,7 @@ def fast_transient(lag: Floats, changes: Any, axis: DelayAxis) -> list[WarningTe
 
 
 def _varies(lag: Floats, delays: Floats, rows: Floats) -> Flags:
-    """The rising delays from which the change differs too soon, and by more than its scatter."""
+    """The delays after which the change varies within the pulse's length, beyond its scatter."""
     strong, noise = _strong(rows)
     rows = (rows - np.median(rows, axis=1, keepdims=True))[:, strong]
     # Two principal components hold the size and the shape, and little of the noise.
@@ -193,6 +193,6 @@ def _varies(lag: Floats, delays: Floats, rows: Floats) -> Flags:
     return np.asarray(fast.any(axis=1) & (size > _FAINT * size.max()))
 
 
-def _spoken(delays: Floats) -> str:
+def _in_ps(delays: Floats) -> str:
     ends = dict.fromkeys(f"{x:.4g}" for x in np.sort(delays)[[0, -1] if delays.size else []])
     return f"{' to '.join(ends)} ps"

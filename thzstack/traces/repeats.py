@@ -1,4 +1,8 @@
-"""What repeated scans show: their drift, which is taken out before averaging, and their noise."""
+"""The drift and the noise of repeated scans.
+
+Each scan is fitted as E_i(t) = g_i Ē(t − τ_i) + b_i. The delays τ and gains g are removed before
+averaging, and the scatter that remains gives the noise.
+"""
 
 import attrs
 import numpy as np
@@ -9,11 +13,11 @@ from thzstack.traces.noise import Noise
 from thzstack.traces.scans import RepeatDrift, Scans, ramp
 from thzstack.warning import WarningText
 
-_STEPS = 4  # of Gauss and Newton, from the nearest whole step
-# Delay and gain are taken out if they explain this many times what noise alone would let them.
+_STEPS = 4  # Gauss-Newton steps, from the nearest whole time step
+# Delay and gain are removed if they explain this many times the variance that chance would.
 _SIGNIFICANT = 10.0
 _MOST_DRIFT = 0.05  # of the pulse, rms; ten times what real repeats show
-_ON_PULSE = 0.1  # of the peak
+_ON_PULSE = 0.1  # of the peak: shapes are compared where the field is stronger
 _SMOOTHED_VALUES = 40  # independent values behind each smoothed variance
 _WIDEST_SMOOTHING = 0.5  # THz, so that it follows noise that rises and falls with the pulse
 
@@ -35,7 +39,7 @@ def delays_and_gains(time: Floats, repeats: Floats) -> tuple[Floats, Floats, Flo
     for _ in range(_STEPS):
         rows = shifted(0)
         mean = rows.mean(axis=0)
-        # A smoothed slope, since noise in the slope would hold the delays back.
+        # A smoothed slope, since noise in the slope would bias the steps towards zero.
         slope = np.convolve(shifted(1).mean(axis=0), [0.25, 0.5, 0.25], "same")
         design = np.column_stack([mean, -slope, np.ones(time.size)])
         gains, late, _ = np.linalg.lstsq(design, rows.T)[0]

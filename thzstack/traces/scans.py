@@ -15,7 +15,7 @@ from thzstack.traces.trace import Trace
 _ONSET_LEVEL = 0.02
 # Bounds the memory that the tapered ends of the cuts take.
 _CUTS_AT_ONCE = 24
-_FEW_ROWS = 16  # for these, the number of sums costs more than their length
+_FEW_ROWS = 16  # up to this many, a few long sums are faster than many short ones
 # Times within this share of a step of an even axis are taken to be rounded from it.
 _TIME_ROUNDING = 0.02
 # The fewest leading points from which the scatter before the pulse is taken.
@@ -44,7 +44,7 @@ def ramp(fraction: Floats) -> Floats:
 
 
 def _near_cuts(cuts: Floats, taper: float, rows: int) -> Iterator[slice]:
-    """Columns to take together. Each is summed over the span of them all, which many rows feel."""
+    """Groups of cuts to sum together. A group costs its whole span, so many rows need it narrow."""
     lows, highs, start = cuts.min(axis=0).tolist(), cuts.max(axis=0).tolist(), 0
     for column in range(1, len(lows)):
         apart = max(abs(lows[column] - lows[start]), abs(highs[column] - highs[start]))

@@ -259,8 +259,8 @@ class Series:
             if not gate_scanned:
                 warnings += pump_map.fast_transient(lag, changes, axis)
             else:
-                changes, covered, doubts = pump_map.regridded(lag, pulse, np.asarray(changes), axis)
-                kept, warnings = (*[slice(None)] * axis.number, covered), warnings + doubts
+                changes, covered, coarse = pump_map.regridded(lag, pulse, np.asarray(changes), axis)
+                kept, warnings = (*[slice(None)] * axis.number, covered), warnings + coarse
                 coordinates = {**coordinates, axis.name: coordinates[axis.name][covered]}
                 names = tuple(np.reshape(names, change.shape)[kept].flat) if names else ()
                 base = np.asarray(base)[kept] if base.ndim > 1 else base

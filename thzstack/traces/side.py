@@ -9,7 +9,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.traces.fourier import grid_frequencies, grid_spectrum
 from thzstack.traces.noise import Noise
-from thzstack.traces.noise_colour import KNOTS, Lead
+from thzstack.traces.noise_colour import KNOTS, LeadNoise
 from thzstack.traces.noise_floor import band_means, reference_shelf, sample_shelf, white_floor
 from thzstack.traces.repeats import noise_of_repeats
 from thzstack.traces.scans import Scans
@@ -24,8 +24,8 @@ _BAND_END_BINS = 4
 _PULSE_OVER_NOISE = 100
 # It also holds one if its peak is this many times its median absolute field.
 _PULSE_OVER_MEDIAN = 15
-_ROUNDING = 1e-10  # of the peak: the noise of a trace that has none
-# A shelf counts as noise of its own if it has this many times the power of the added noise.
+_ROUNDING = 1e-10  # of the peak: the rounding error that stands for noise in a simulated trace
+# A plateau in the spectrum counts as jitter if it has this many times the additive noise's power.
 _SHELF_OVER_FLOOR = 2.0
 
 
@@ -71,15 +71,15 @@ class Side:
         return np.asarray(self.frequency[last_strong[np.arange(len(over)), over.argmax(axis=1)]])
 
     @functools.cached_property
-    def lead(self) -> Lead:
-        return Lead.of(self.scans.fields, self.scans.step, self.scans.onset_points)
+    def lead(self) -> LeadNoise:
+        return LeadNoise.of(self.scans.fields, self.scans.step, self.scans.onset_points)
 
     @functools.cached_property
     def floor(self) -> Floats:
-        """The density of the added noise above the pulse's band, as a column."""
+        """The density of the additive noise above the pulse's band, as a column."""
         floor, is_noise = white_floor(self._recorded_power)
         floor /= self.scans.duration - self.scans.taper
-        # Where the spectrum never sinks into noise, only the points before the pulse tell it.
+        # If the spectrum never sinks into noise, only the points before the pulse show the noise.
         before, chance = self.lead.white()
         floor = np.where(~is_noise & (before < floor / chance), before, floor)
         return np.asarray(np.maximum(floor, self._rounding))
@@ -112,12 +112,12 @@ class Side:
 
     @functools.cached_property
     def noise_level(self) -> Floats:
-        """The added noise in the field, over its peak."""
+        """The additive noise in the field, over its peak."""
         return np.asarray(np.sqrt(self.floor[:, 0] / self.scans.step) / np.abs(self.scans.peak))
 
     @functools.cached_property
     def has_pulse(self) -> Flags:
-        """By either domain, since a pulse that is cut off spreads over the spectrum like noise."""
+        """Judged in frequency or in time, since a pulse that is cut off looks like white noise."""
         scans = self.scans
         noise = (self.noise_level * scans.peak) ** 2 * scans.step * scans.duration
         usual = np.median(np.abs(scans.fields[:, :: max(1, scans.time.size // 64)]), axis=1)
