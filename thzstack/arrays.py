@@ -15,7 +15,7 @@ Flags = NDArray[np.bool_]
 Number = TypeVar("Number", np.float64, np.complex128)
 
 
-def _read_only(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+def _frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     try:
         if dtype is np.float64 and np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -28,12 +28,19 @@ def _read_only(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
 
 def frozen_floats(values: ArrayLike) -> Floats:
     """A read-only copy."""
-    return _read_only(values, np.float64)
+    return _frozen(values, np.float64)
 
 
 def frozen_complexes(values: ArrayLike) -> Complexes:
     """A read-only copy."""
-    return _read_only(values, np.complex128)
+    return _frozen(values, np.complex128)
+
+
+def read_only(values: ArrayLike) -> NDArray[Any]:
+    """A view that cannot be changed. It is no copy, since an image's arrays are large."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
 
 
 def _same(first: Any, second: Any) -> bool:

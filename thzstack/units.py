@@ -16,6 +16,8 @@ ELECTRON_MASS = 9.1093837139e-31  # kg
 
 MICROMETRES_IN = {"nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 
+#: In ps.
+TIME_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9, "s": 1e12}
 # A delay stage folds the beam, so it adds twice its travel.
 PICOSECONDS_IN = {
     "fs": 1e-3,
@@ -35,6 +37,11 @@ def plain_unit(unit: str) -> str:
     """A unit in lower case, with either micro sign, or the word micron, written with u."""
     folded = unicodedata.normalize("NFKC", unit).strip().casefold().replace("μ", "u")
     return "um" if folded in ("micron", "microns") else folded
+
+
+def comma_is_ambiguous(number: str) -> bool:
+    """Whether its comma could mark decimals or thousands, as in 1,250."""
+    return re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", number) is not None
 
 
 def real_number(value: object, what: str) -> float:
@@ -63,7 +70,7 @@ def length(value: float | str) -> float:
     if match is None:
         raise InputError(f"Cannot read {value!r} as a length. Write it like '1.25 mm' or '100 um'.")
     number, unit = match.groups()
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", number):
+    if comma_is_ambiguous(number):
         raise InputError(
             f"The comma in {value!r} could mark decimals or thousands. "
             f"Write {number.replace(',', '.')} or {number.replace(',', '')}."

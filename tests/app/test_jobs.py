@@ -6,6 +6,7 @@ import json
 import shutil
 import tomllib
 import zipfile
+from unittest import mock
 
 import pytest
 from hypothesis import given
@@ -179,3 +180,26 @@ def test_the_worker_reports_can_be_stopped_and_goes_on(tab):
         worker.stop()
     assert (outcome.found.evidence.physical, list(outcome.found)) == (0, [-2, -1, 0, 1, 2])
     assert shares == [None, 0, 0.2, 0.4, 0.6, 0.8]
+
+
+def test_a_series_is_as_fast_as_its_job_says(tab):
+    job = SLAB_JOB + '[series]\nsample = ["sample.txt", "sample.txt"]\nfast = true\n'
+    tab.take([("job.toml", job.encode()), *TRACES])
+    with mock.patch("thzstack.app.studies.extract_series") as extract_series:
+        run_study("extract", order_of(tab), lambda *_: None)
+    assert extract_series.call_args.kwargs["fast"] is True
+
+
+def test_a_comma_that_may_mark_thousands_is_refused_in_a_thickness(tab):
+    tab.take(TRACES)
+    tab.form.layer[0].thickness = "1,25"
+    assert order_of(tab).job().stack.thickness == 1.25
+    tab.form.layer[0].thickness = "1,250"
+    with pytest.raises(ts.InputError, match="decimals or thousands"):
+        order_of(tab).job()
+
+
+def test_an_unnamed_sheet_is_called_as_the_library_calls_it(tab):
+    tab.take([("job.toml", f"{SLAB_JOB}[[layer]]\nconductance = 1e-3\n".encode()), *TRACES])
+    names = [part.name for part in order_of(tab).job().stack]
+    assert list(map(tab.form.name_of, tab.form.layer)) == names == ["layer 1", "sheet 2"]

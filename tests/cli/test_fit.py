@@ -34,3 +34,11 @@ def test_the_command(tmp_path, capsys):
     assert main(["fit", saved, "--dispersion", "drude", "--report"]) == 0
     assert "[[Correlations]]" in capsys.readouterr().out
     assert main(["fit", saved, "--dispersion", "drude", "--reverse-time"]) == 2
+
+
+@pytest.mark.parametrize("flag", ["--gate-scanned", "--no-gate-scanned"])
+def test_a_slab_refuses_the_flag_of_a_pump_map(tmp_path, capsys, flag):
+    write_scan(tmp_path, DOPED.scan(25, noise=5e-4))
+    traces = [str(tmp_path / name) for name in ("reference.txt", "sample.txt")]
+    assert main(["fit", *traces, "-d", "300", "--dispersion", "drude", flag]) == 2
+    assert "gate-scanned" in capsys.readouterr().err.replace("_", "-")

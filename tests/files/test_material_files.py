@@ -1,5 +1,7 @@
 """Tables of frequency, n and k."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -139,3 +141,8 @@ def test_gigahertz_with_thousands_marks(tmp_path, row, marks, first):
 def test_a_comma_that_may_be_a_decimal_mark_is_not_taken_for_thousands(tmp_path):
     with pytest.raises(InputError, match=r"line 2 .*thousands"):
         read_material(save(tmp_path, "f;n;k", "1,000;1.95;0", "1,500;1.96;0", "2,000;1.97;0"))
+
+
+def test_a_saved_fit_is_not_called_damaged():
+    with pytest.raises(InputError, match="holds a JointResult, not one index"):
+        read_material(Path(__file__).parents[1] / "stored" / "joint-2.json")

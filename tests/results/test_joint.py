@@ -57,7 +57,7 @@ def test_mistakes_name_their_cure(fit, tmp_path):
     for mistake, message in (
         (lambda: fit["flim"], "Did you mean 'film'"),
         (lambda: fit.correlation("film", "base.n"), "Did you mean 'film.[nk]'"),
-        (lambda: ts.JointResult.load(tmp_path / "fit.csv"), "Load the .json"),
+        (lambda: ts.JointResult.load(tmp_path / "fit.csv"), "Save the result as .json"),
         (lambda: ts.JointResult.load(tmp_path / "film.json"), "Open it with Result.load"),
         (lambda: ts.Result.load(tmp_path / "fit.json"), "JointResult.load"),
         (lambda: ts.read_material(tmp_path / "fit.json"), "fit.json"),

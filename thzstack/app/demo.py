@@ -1,4 +1,4 @@
-"""The demo's simulated cuvette of water, as the files that a user would drop."""
+"""The demo's simulated cuvette of water, and the files that a user would drop for it."""
 
 import io
 
@@ -9,7 +9,11 @@ from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Unknown
 from thzstack.sample.stack import Stack
 from thzstack.studies.simulation import gaussian_pulse, simulate
+from thzstack.traces.measurement import Measurement
 
+WATER = Debye(73.5, 8.2, background=3.5) + Debye(1.4, 0.18)
+_GLASS = Layer("glass", "1.25 mm", 2.0)
+CUVETTE = Stack([_GLASS, Layer("water", 100, Unknown()), _GLASS])
 _JOB = b"""
 measurement = { reference = "demo-reference.txt", sample = "demo-sample.txt" }
 layer = [
@@ -22,12 +26,12 @@ dispersion = { model = "debye+debye" }
 """
 
 
+def demo_scan() -> Measurement:
+    return simulate(CUVETTE, WATER, gaussian_pulse((0, 16), centre=4), noise=3e-4)
+
+
 def demo_files() -> list[tuple[str, bytes]]:
-    water = Debye(73.5, 8.2, background=3.5) + Debye(1.4, 0.18)
-    glass = Layer("glass", "1.25 mm", 2.0)
-    cuvette = Stack([glass, Layer("water", 100, Unknown()), glass])
-    scan = simulate(cuvette, water, gaussian_pulse((0, 16), centre=4), noise=3e-4)
-    files = [("job.toml", _JOB)]
+    scan, files = demo_scan(), [("job.toml", _JOB)]
     for role, trace in (("reference", scan.reference), ("sample", scan.sample)):
         text = io.BytesIO()
         np.savetxt(text, np.column_stack([trace.time, trace.field]), header="Time (ps), Field")

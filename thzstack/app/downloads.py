@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from thzstack.app.studies import Found
+from thzstack.files.formats.saved_csv import text_cell
 from thzstack.plots.comparison import compare
 from thzstack.plots.figures import save_figure
 from thzstack.results.branches import Branches
@@ -29,10 +30,7 @@ def table_of(found: Mapping[str, Found]) -> bytes:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*headings, "sample"])
     for label, own in rows.items():
-        name = (
-            f"'{label}" if label.startswith(("=", "+", "-", "@")) else label
-        )  # or it is a formula
-        writer.writerows([*(row.get(x, "nan") for x in headings), name] for row in own)
+        writer.writerows([*(row.get(x, "nan") for x in headings), text_cell(label)] for row in own)
     return text.getvalue().encode()
 
 

@@ -13,7 +13,7 @@ from thzstack.jobs.dispersion import MODELS
 from thzstack.sample.models import Term
 from thzstack.sample.named import material_names
 from thzstack.sample.published import CRYSTALS
-from thzstack.units import MICROMETRES_IN, plain_unit
+from thzstack.units import MICROMETRES_IN, comma_is_ambiguous, plain_unit
 
 #: The kinds of medium beside the named materials.
 UNKNOWN, NUMBER, TABLE, SHEET, AIR = "unknown", "number", "table", "sheet", "air"
@@ -23,7 +23,7 @@ ROLES = ("reference", "sample")
 TERMS = [name for name, kind in MODELS.items() if issubclass(kind, Term)]
 _PROFILE = ("surface", "bulk", "depth", "face")
 _CHOICES = ("name", "column", "time_column")
-_DOUBTS = ("thickness_std", "mismatch_std")
+_UNCERTAINTIES = ("thickness_std", "mismatch_std")
 
 
 def value_of(text: str) -> Any:
@@ -158,7 +158,7 @@ class MediumEntry:
 
 
 def _terms_in(index: Any) -> list[dict[str, str]]:
-    """None of them, unless the index is a plain sum of terms."""
+    """The terms of an index that is a plain sum of them; otherwise an empty list."""
     tables = index if isinstance(index, list) else [index]
     if not all(isinstance(x, Mapping) and x.get("model") in TERMS for x in tables):
         return []
@@ -167,7 +167,7 @@ def _terms_in(index: Any) -> list[dict[str, str]]:
 
 @attrs.define(eq=False)
 class Slab:
-    """A ``unit`` left blank is um, but is not stated, so the library still looks for a slip."""
+    """A blank ``unit`` means um, but counts as unstated, so the library still checks the unit."""
 
     name: str = ""
     thickness: str = ""
@@ -182,10 +182,10 @@ class Slab:
 
 @attrs.define(eq=False)
 class SampleEntry(Slab):
-    """Its thickness counts only beside other samples. ``recorded`` is one that a file filled in.
+    """A sample's traces. Its own thickness is used only if there are several samples.
 
-    A series may be ``paired`` with as many references. Its ``axes``, each a name and its values,
-    are none while they stand as they were read.
+    ``recorded`` is a thickness that a file filled in. A series may be ``paired`` with as many
+    references. Its ``axes``, each a name and its values, are empty until the user edits them.
     """
 
     traces: dict[str, TraceEntry] = attrs.Factory(lambda: {role: TraceEntry() for role in ROLES})
@@ -200,7 +200,7 @@ class SampleEntry(Slab):
         return self.name.strip() or (PurePosixPath(files[0]).stem if files else "sample")
 
     def choose(self, role: str, entry: TraceEntry) -> None:
-        """Other files have another axis, and as many references as samples go in pairs."""
+        """New samples lose the edited axes. As many references as samples go in pairs."""
         self.traces[role] = entry
         counts = {len(each.files) for each in self.traces.values()}
         self.paired = len(counts) == 1 and counts != {1}
@@ -233,7 +233,7 @@ class LayerEntry(Slab):
     def of(cls, table: Mapping[str, Any]) -> Self:
         keys = dict(table)
         thickness, unit = split_length(text_of(keys.pop("thickness", "")))
-        texts = {key: text_of(keys.pop(key, "")) for key in ("name", *_DOUBTS)}
+        texts = {key: text_of(keys.pop(key, "")) for key in ("name", *_UNCERTAINTIES)}
         return cls(
             thickness=thickness,
             unit=unit or "",
@@ -249,7 +249,8 @@ class LayerEntry(Slab):
             return name | self.medium.keys() | self.rest
         if not self.thickness.strip():
             raise InputError("type its thickness.")
-        doubts = {key: text for key in _DOUBTS if (text := getattr(self, key).strip())}
+        stds = {key: text for key in _UNCERTAINTIES if (text := getattr(self, key).strip())}
         echoes = {} if self.echoes is None else {"echoes": self.echoes}
-        thickness = {"thickness": value_of(self.length)}
-        return name | thickness | self.medium.keys() | doubts | echoes | self.rest
+        # As text, 1,250 is refused by the library, and not taken for 1.25.
+        thickness = self.length if comma_is_ambiguous(self.length) else value_of(self.length)
+        return name | {"thickness": thickness} | self.medium.keys() | stds | echoes | self.rest

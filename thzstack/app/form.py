@@ -184,7 +184,7 @@ class Form:
         return self.sample if self.samples[1:] and layer is self.measured else layer
 
     def set_samples(self, samples: list[SampleEntry], current: int) -> None:
-        """A thickness moves between its layer and its sample, as that gains or loses company."""
+        """The thickness belongs to the layer if there is one sample, and else to each sample."""
         layer, first = self.measured, self.samples[0]
         if layer and samples[1:] and not self.samples[1:]:
             first.thickness, first.unit = layer.thickness, layer.unit
@@ -200,7 +200,7 @@ class Form:
                     slab.thickness, slab.unit = number, unit
 
     def follow_recorded(self, thickness: float | None) -> bool:
-        """A thickness that a file filled in goes with that file. It tells whether any changed."""
+        """Take over a file's thickness, unless one was typed. Returns whether that changed any."""
         sample, text = self.sample, f"{thickness:g}" if thickness else ""
         if (layer := self.measured) is None or text == sample.recorded:
             return False
@@ -213,7 +213,8 @@ class Form:
     def name_of(self, layer: LayerEntry) -> str:
         """As the library calls it."""
         entries = self.layer if layer in self.layer else self.reference_layer or []
-        return layer.name if layer.name.strip() else f"layer {entries.index(layer) + 1}"
+        kind = "sheet" if layer.medium.kind == SHEET else "layer"
+        return layer.name if layer.name.strip() else f"{kind} {entries.index(layer) + 1}"
 
     @property
     def named_media(self) -> list[tuple[str, MediumEntry]]:
@@ -221,7 +222,7 @@ class Form:
         return [*((self.name_of(x), x.medium) for x in layers), *self.sides.items()]
 
     def rename(self, layer: LayerEntry, name: str) -> None:
-        """Its free parameters stay free."""
+        """Rename a layer, and its free parameters with it."""
         old, layer.name = self.name_of(layer), name
         if old not in dict(self.named_media):
             moved = {
@@ -253,10 +254,8 @@ class Form:
         """Whether any path in it ends in this name, inside a model or a table too."""
         texts = [file for entry in self.traces.values() for file in entry.files]
         for medium in self.media:
-            texts += [
-                medium.text,
-                *(x for y in (medium.profile, *medium.terms) for x in y.values()),
-            ]
+            texts.append(medium.text)
+            texts += [x for table in (medium.profile, *medium.terms) for x in table.values()]
         texts += [self.rest, *map(text_of, self.choices.values())]
         return any(re.search(rf"""(^|["'/\\]){re.escape(name)}($|["'])""", x) for x in texts)
 
@@ -301,7 +300,7 @@ class Form:
             if self.sample.is_series and self.shared:
                 tables["parameters"]["shared"] = list(self.shared)
         rest = self._rest()
-        rest.pop("series", None)  # it is in, if this sample is one
+        rest.pop("series", None)  # sources() has merged it, if this sample is a series
         for key in rest.keys() & tables.keys() & _STACKS.keys():
             raise InputError(f"Other keys: enter each [[{key}]] in the table of layers.")
         return tables | {name: table for name, table in rest.items() if name not in tables}

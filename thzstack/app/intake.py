@@ -110,7 +110,7 @@ class Intake:
                 entry.files = in_order(found) or entry.files
 
     def _has_traces(self) -> bool:
-        """Whether no role waits for a file. One that the menus cannot show is the job's affair."""
+        """Whether no role waits for a file. A source that the menus cannot show counts as there."""
         return all(
             all(map(self._holds, entry.files)) if entry.files else "[measurement]" in self.form.rest
             for entry in self.form.traces.values()
@@ -180,7 +180,7 @@ class Intake:
         chosen = {told: name for name in reversed(names) if (told := _role_in(name))}
         if wholes := [x for x in names if not _role_in(x) and _is_series(traces[x])]:
             chosen.setdefault("sample", wholes[0])
-        # A further file that does not say what it is, is the next sample.
+        # A further file whose name gives no role is the next sample.
         open_roles = ROLES if len(names) > 1 else free or ROLES[1:]
         spare = [name for name in names if name not in chosen.values()]
         spare = spare if len(names) == len(ROLES) else [x for x in spare if not _role_in(x)]
@@ -297,7 +297,7 @@ def holds_pair(table: Table) -> bool:
 
 
 def _holds_both(document: Document, *, is_alone: bool) -> bool:
-    """It says so, or it is the first file and holds several traces, among which to choose."""
+    """Whether its labels say so, or it is the first file and holds several traces."""
     if any(map(holds_pair, document.tables.values())):
         return True
     try:

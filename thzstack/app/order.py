@@ -11,11 +11,10 @@ import attrs
 from thzstack.app.archive import JOB_NAME, packed
 from thzstack.app.uploads import Finder, safe_name, unused_name
 from thzstack.errors import InputError, checked_table
-from thzstack.jobs.dispersion import tasks_from
 from thzstack.jobs.job import Job, sample_from, table_names
 from thzstack.jobs.paths import only_from
 from thzstack.jobs.series import series_from
-from thzstack.jobs.tables import keywords_from, material_from, measurement_from, stacks_from
+from thzstack.jobs.tables import keywords_from, measurement_from, stacks_from, tasks_from
 from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
@@ -50,6 +49,8 @@ def reworded(error: Exception) -> str:
 
 @attrs.frozen
 class Order:
+    """What the page sends to its worker: a job's tables, and the files that they may name."""
+
     tables: dict[str, Any]
     files: dict[str, Path]
 
@@ -60,7 +61,7 @@ class Order:
         with reading(self.files):
             scan = self._scan()
             stack, settings = sample_from(self.tables, NO_FOLDER, {}, scan.thickness)
-            return Job(scan, stack, settings, tasks=self._tasks())
+            return Job(scan, stack, settings, tasks=tasks_from(self.tables, NO_FOLDER))
 
     def series(self) -> tuple[Trace | Series, Series, Stack, Settings]:
         """The references and the samples of a series with an unknown."""
@@ -77,7 +78,7 @@ class Order:
         """The file for each path in the tables."""
         with reading(self.files) as finder:
             self._modelled()
-            self._tasks()
+            tasks_from(self.tables, NO_FOLDER)
         return finder.found
 
     def _modelled(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
@@ -99,9 +100,6 @@ class Order:
     def _series(self) -> tuple[Trace | Series, Series]:
         tables = checked_table(self.tables, [*table_names(), "series"])
         return series_from(tables, NO_FOLDER, (), {})[:2]
-
-    def _tasks(self) -> dict[str, dict[str, Any]]:
-        return tasks_from(self.tables, lambda part: material_from(part, NO_FOLDER))
 
 
 def archive_of(orders: Mapping[str, Order]) -> bytes:

@@ -45,6 +45,7 @@ _SAME_THICKNESS = 0.05
 class Remedy(NamedTuple):
     """``change`` mends the form, and ``study`` is the one to show then, if it is another."""
 
+    """``change`` corrects the form, and ``study`` is the tab to show then, if it is another."""
     label: str
     change: Callable[[Form], object] = lambda _: None
     study: str = ""
@@ -69,11 +70,8 @@ def remedies_of(text: str, form: Form) -> Iterator[Remedy]:
     if code in ("thickness-unit", "thickness-recorded") and layer:
         for number, unit in re.findall(rf"'({_NUMBER}) (nm|um|mm|cm)'", text):
             yield _thickness(layer, number, unit)
-    if (
-        code == "stated-thickness-off"
-        and layer
-        and (found := re.search(rf"is ({_NUMBER}) ±", text))
-    ):
+    found = re.search(rf"is ({_NUMBER}) ±", text)
+    if code == "stated-thickness-off" and layer and found:
         yield _thickness(layer, f"{float(found[1]):g}", "um")
     if code == "layer-missing" and (found := re.search(rf"about ({_NUMBER}) um", text)):
         for before, after in itertools.pairwise(form.layer):

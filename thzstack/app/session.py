@@ -69,7 +69,7 @@ class Session:
         return change
 
     async def refresh(self) -> bool:
-        """Read what has changed. It tells whether a file's thickness has changed the form."""
+        """Read what has changed. Returns whether a file's thickness has changed the form."""
         async with self._reading:
             files, known, changed = dict(self.uploads.files), {}, False
             for view in self.form.each():
@@ -118,7 +118,7 @@ class Session:
             return False
 
     async def run(self, study: str) -> None:
-        """It takes the place of any run under way. A sample that fails leaves the others be."""
+        """Run a study in place of any under way. A sample that fails does not stop the others."""
         self.stop()
         self._run = token = object()
         form, problems, started = attrs.asdict(self.form), [], time.monotonic()

@@ -10,6 +10,7 @@ from thzstack.app.remedies import against_recorded
 from thzstack.errors import InputError
 from thzstack.jobs.job import task_of
 from thzstack.jobs.modelled import parameters_task
+from thzstack.jobs.series import is_fast
 from thzstack.results.branches import Branches
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.model_fit import ModelFit
@@ -46,8 +47,9 @@ def _extract(order: Order, report: Report) -> Result | SeriesResult:
     reference, series, stack, settings = order.series()
     keywords = attrs.asdict(settings, recurse=False)
     keywords["reference_stack"] = keywords.pop("reference")
+    fast = is_fast(order.tables)
     report("Solving the series", None)
-    return extract_series(reference, series, stack, progress=False, **keywords)
+    return extract_series(reference, series, stack, fast=fast, progress=False, **keywords)
 
 
 def _parameters(order: Order, report: Report) -> ModelFit:
@@ -81,7 +83,7 @@ def _dispersion(order: Order, report: Report) -> DispersionFit:
     return fit_dispersion(job.scan, job.stack, table.pop("model"), **table, **job.keywords)
 
 
-#: Those that alone read a table of the job have its name.
+#: A study that has a table of its own in the job bears that table's name.
 STUDIES: dict[str, Callable[[Order, Report], Found]] = {
     "extract": _extract,
     "parameters": _parameters,

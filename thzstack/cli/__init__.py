@@ -6,7 +6,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from thzstack.cli.process import Terminated, flushing_output, piping, stopping_tidily
+from thzstack.cli.process import Terminated, flushing_output, piping, stopping_on_sigterm
 from thzstack.cli.wording import reworded
 from thzstack.errors import InputError, enough_memory
 from thzstack.version import __version__
@@ -55,14 +55,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a console may lack "·" or a layer's name
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    # The commands that take only job files never find out, so the name decides at first.
+    # Not every command looks into its files for a job, so the file's name decides at first.
     options = argparse.Namespace(has_job=any(word.endswith(".toml") for word in words))
     status, error = 0, ""
     with collecting() as warnings:
         try:
             with flushing_output():
                 _parser(words[0]).parse_args(words, options)
-                with stopping_tidily(), enough_memory(_LESS_MEMORY), piping(options):
+                with stopping_on_sigterm(), enough_memory(_LESS_MEMORY), piping(options):
                     options.run(options)
         except InputError as mistake:
             status, error = 2, str(mistake)

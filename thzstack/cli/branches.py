@@ -1,6 +1,7 @@
 """``thzstack branches``."""
 
 import argparse
+import functools
 
 from thzstack.cli import common, workers
 from thzstack.errors import InputError
@@ -32,7 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="make --plot a map of the cost at this frequency",
     )
     workers.add_arguments(group)
-    common.add_outputs(parser, "a table of all branches or roots (.csv)", quantity=False)
+    common.add_outputs(
+        parser, "a table of all branches or roots (.csv)", check_csv_name, quantity=False
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -40,8 +43,6 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("--n-range, --workers and --scheduler go with --runs. Add --runs 10.")
     if options.cost_map is not None and not options.plot:
         raise InputError("--cost-map needs a file for its figure. Add --plot cost.png.")
-    if options.output:
-        check_csv_name(options.output)
     job = common.load_job(options)
     explorer = PhaseBranchExplorer(job.scan, job.stack, **job.keywords)
     found: Branches | Exploration
@@ -58,9 +59,5 @@ def run(options: argparse.Namespace) -> None:
             )
     print(found)
     common.print_notes(job.notes + notes_of(explorer))
-    if options.cost_map is None:
-        common.write_outputs(options, found.save, found.plot)
-    else:
-        common.write_outputs(
-            options, found.save, lambda: explorer.plot_cost(options.cost_map, options.n_range)
-        )
+    cost_map = functools.partial(explorer.plot_cost, options.cost_map, options.n_range)
+    common.write_outputs(options, found.save, found.plot if options.cost_map is None else cost_map)

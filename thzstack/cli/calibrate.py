@@ -39,12 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="the instrument (.toml or .json); - for standard output",
     )
-    parser.set_defaults(plot=None, piped_suffix=".toml")
+    parser.set_defaults(plot=None, piped_suffix=".toml", check_name=instrument_suffix)
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.output:
-        instrument_suffix(options.output)
     path, traces = common.split_files(options)
     reading = common.given(options, common.READING_OPTIONS)
     slab = common.given(options, ("thickness", "index", "thickness_std"))

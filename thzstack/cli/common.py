@@ -12,6 +12,7 @@ from thzstack.frequencies import terahertz
 from thzstack.jobs.job import Job, inputs_of, is_job_file, read_job, slab_job
 from thzstack.plots.figures import check_figure_name, save_figure
 from thzstack.results.quantities import POWER_RATIOS, QUANTITIES, quantity_name
+from thzstack.results.saving import result_suffix
 from thzstack.results.settings import FITTERS
 from thzstack.sample.stack import Stack, rows_of
 
@@ -86,6 +87,22 @@ def add_band(parser: "argparse._ActionsContainer") -> None:
     )
 
 
+def add_instrument(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--instrument", type=Path, metavar="FILE", help="a file that `thzstack calibrate` wrote"
+    )
+
+
+def add_fit_thickness(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--fit-thickness",
+        action="append",
+        dest="thicknesses",
+        metavar="LAYER",
+        help="fit this layer's thickness too; may be repeated",
+    )
+
+
 def add_job_arguments(parser: argparse.ArgumentParser, files: str = _FILES) -> None:
     """The traces, and options that override a job's settings."""
     add_trace_arguments(parser, files)
@@ -108,9 +125,7 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="(default: population, or newton for a series)",
     )
     fit.add_argument("--seed", type=int, help="of the random numbers (default: 0)")
-    fit.add_argument(
-        "--instrument", type=Path, metavar="FILE", help="a file that `thzstack calibrate` wrote"
-    )
+    add_instrument(fit)
     fit.add_argument(
         "--no-match-echoes",
         action="store_false",
@@ -120,14 +135,17 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_outputs(parser: argparse.ArgumentParser, what: str, *, quantity: bool = True) -> None:
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="PATH",
-        help=f"{what}; - for the table on standard output",
-    )
+def add_outputs(
+    parser: argparse.ArgumentParser,
+    what: str,
+    check_name: Callable[[Path], object] = result_suffix,
+    *,
+    quantity: bool = True,
+) -> None:
+    """``check_name`` refuses an output whose format cannot be told from its name."""
+    text = f"{what}; - for the table on standard output"
+    parser.add_argument("-o", "--output", type=Path, metavar="PATH", help=text)
+    parser.set_defaults(check_name=check_name)
     add_figure_options(parser, quantity=quantity)
 
 
@@ -203,6 +221,8 @@ def accept_stack(options: argparse.Namespace, stack: Stack) -> None:
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[Path] = ()) -> None:
     """Before the work, so that none is lost to a mistyped path, and no input is overwritten."""
+    if getattr(options, "output", None):
+        options.check_name(options.output)
     if options.plot:
         check_figure_name(options.plot)
     kept = [path for path in (*inputs, *given(options, ["instrument"]).values()) if path.exists()]

@@ -5,7 +5,6 @@ import argparse
 from thzstack.cli import common
 from thzstack.results.columns import headline
 from thzstack.results.result import Result, result_summary, shown_rows
-from thzstack.results.saving import result_suffix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,8 +16,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.output:
-        result_suffix(options.output)
     result = common.load_job(options).run()
     report(result)
     common.write_outputs(options, result.save, result.plot)

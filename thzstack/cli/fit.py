@@ -19,7 +19,6 @@ from thzstack.jobs.tables import material_from
 from thzstack.results.dispersion import dispersion_summary
 from thzstack.results.model_fit import model_summary
 from thzstack.results.result import Result
-from thzstack.results.saving import result_suffix
 from thzstack.results.series import is_hdf5_name
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Term
@@ -29,7 +28,7 @@ from thzstack.studies.model_fit.fit import fit_model
 _OF_TRACES = ("thickness", "column", "time_column")
 _OF_DISPERSION = ("dispersion", "thicknesses", "report", "effective_mass", "quantity")
 _OF_SERIES = "Put the model in the series' job as the layer's index, and fit that with --free."
-_OF_PARAMETERS = ("shared", "series", "many_references", "workers", "scheduler")
+_OF_PARAMETERS = ("shared", "series", "many_references", "gate_scanned", "workers", "scheduler")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,13 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--dispersion", metavar="TERMS", help=f"one of {terms}, or several joined by +"
     )
-    group.add_argument(
-        "--fit-thickness",
-        action="append",
-        dest="thicknesses",
-        metavar="LAYER",
-        help="fit this layer's thickness too; may be repeated",
-    )
+    common.add_fit_thickness(group)
     group.add_argument("--report", action="store_true", help="print lmfit's full report")
     group.add_argument(
         "--effective-mass",
@@ -71,8 +64,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.output:
-        result_suffix(options.output)
     if is_hdf5_name(first := options.files[0]) and is_saved_series(first):
         raise InputError(f"{first} is a series' result, which keeps no traces. {_OF_SERIES}")
     if _frees_parameters(options):

@@ -1,13 +1,11 @@
 """``thzstack gauge``."""
 
 import argparse
-from pathlib import Path
 
 from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
 from thzstack.jobs.modelled import ModelledJob, gauge_task, modelled_job
 from thzstack.results.gauging import ThicknessFit, fit_rows, fit_summary, map_rows
-from thzstack.results.saving import result_suffix
 from thzstack.results.series_places import places_summary
 from thzstack.studies.gauging import fit_thicknesses
 
@@ -36,16 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the thicknesses that a layer may have, in um or with a unit; may be repeated",
     )
     common.add_band(group)
-    group.add_argument(
-        "--instrument", type=Path, metavar="FILE", help="a file that `thzstack calibrate` wrote"
-    )
+    common.add_instrument(group)
     workers.add_series_arguments(parser, "a map")
     common.add_outputs(parser, "the whole result (.json), or a table (.csv)", quantity=False)
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.output:
-        result_suffix(options.output)
     job = load_modelled_job(options)
     changes = common.given(options, ["layers"])
     changes["spans"] = {name: ends for name, *ends in options.span or ()}

@@ -7,7 +7,6 @@ from thzstack.cli import common
 from thzstack.errors import located
 from thzstack.jobs.joint import JointJob, read_joint_job
 from thzstack.results.joint import joint_summary
-from thzstack.results.saving import result_suffix
 from thzstack.sample.stack import rows_of
 from thzstack.studies.joint.fit import extract_joint
 
@@ -18,13 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     common.add_fit_options(parser)
     group = parser.add_argument_group("values that hold at all frequencies")
-    group.add_argument(
-        "--fit-thickness",
-        action="append",
-        dest="thicknesses",
-        metavar="LAYER",
-        help="fit this layer's thickness too; may be repeated",
-    )
+    common.add_fit_thickness(group)
     group.add_argument(
         "--fit-drift",
         action="store_true",
@@ -36,8 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.output:
-        result_suffix(options.output)
     job = load_joint_job(options.job, options)
     arguments = job.joint | common.given(options, ("thicknesses", "drift"))
     with located(options.job):

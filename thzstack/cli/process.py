@@ -20,7 +20,7 @@ class Terminated(BaseException):
 
 
 @contextlib.contextmanager
-def stopping_tidily() -> Iterator[None]:
+def stopping_on_sigterm() -> Iterator[None]:
     """Turn the first SIGTERM into an exception, so that workers stop and drafts are removed."""
     if threading.current_thread() is not threading.main_thread():
         yield  # only the main thread may handle signals

@@ -24,14 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_job_arguments(parser, _FILES)
     workers.add_series_arguments(parser, "the series", switch=False)
     parser.add_argument(
-        "--fast", action="store_true", help="let like traces borrow from a few full fits"
+        "--fast", action="store_true", help="let similar traces share the work of a few full fits"
     )
-    common.add_outputs(parser, "the whole result (.h5), or a table (.csv)")
+    common.add_outputs(parser, "the whole result (.h5), or a table (.csv)", series_suffix)
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.output:
-        series_suffix(options.output)
     path, traces = common.split_files(options)
     tables, notes = read_tables(path) if path else (_slab(options.thickness), [])
     folder = path.parent if path else Path()

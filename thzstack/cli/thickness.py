@@ -31,8 +31,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.output:
-        result_suffix(options.output)
     if options.result:
         result_suffix(options.result)
         if options.output and options.output.resolve() == options.result.resolve():

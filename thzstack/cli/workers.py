@@ -13,7 +13,7 @@ from thzstack.traces.series import Series
 from thzstack.units import whole_number
 
 _CONNECT_SECONDS = 10
-_MOST_WORKERS = 1024
+_MOST_WORKERS = 1024  # more than any one machine has cores, so more is a typing error
 
 
 class _Pool(concurrent.futures.ProcessPoolExecutor):
@@ -53,7 +53,7 @@ def add_arguments(parser: "argparse._ActionsContainer") -> None:
 
 @contextlib.contextmanager
 def running(options: argparse.Namespace, scan: object) -> Iterator[dict[str, Any]]:
-    """Keywords that run a series. Its chunks lie beside the output until the block has ended."""
+    """Keywords that run a series. Its checkpoints lie beside the output until the block ends."""
     if not isinstance(scan, Series):
         if options.workers is not None or options.scheduler:
             raise InputError("--workers and --scheduler go only with a series. Leave them out.")

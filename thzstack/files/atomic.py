@@ -15,7 +15,7 @@ from pathlib import Path
 from thzstack.errors import InputError, PathLike
 
 _NO_ROOM = "Free some space there, or choose another disk."
-_CURES = {
+_REMEDIES = {
     errno.ENOSPC: _NO_ROOM,
     errno.EDQUOT: _NO_ROOM,
     errno.EFBIG: "Choose a disk that allows larger files, or raise the limit on a file's size.",
@@ -106,16 +106,16 @@ def refusing_failure(path: PathLike) -> Iterator[None]:
         if number is None and isinstance(error, RuntimeError):
             raise
         cause = error if number is None else os.strerror(number)
-        cure = _CURES.get(
+        remedy = _REMEDIES.get(
             number or 0,
             "Check the folder's permissions, close any program that has the file open, or choose "
             "another place.",
         )
-        raise InputError(f"Cannot write {path}: {cause}. {cure}") from error
+        raise InputError(f"Cannot write {path}: {cause}. {remedy}") from error
 
 
 def _copy_permissions(target: Path, draft: Path) -> None:
-    """The mode, and the group that it speaks of if the user belongs to that."""
+    """The mode, and the group too if the user belongs to it."""
     if (group := target.stat().st_gid) != draft.stat().st_gid:
         with contextlib.suppress(OSError):
             os.chown(draft, -1, group)

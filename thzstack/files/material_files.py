@@ -13,7 +13,7 @@ from thzstack.files.sources import is_list
 from thzstack.files.tables import labels
 from thzstack.files.tables.rows import without_padding
 from thzstack.files.tables.table import Column, ColumnKey, Table, listed
-from thzstack.files.tables.time_axis import counts_rows
+from thzstack.files.tables.time_axis import axis_label, counts_rows
 from thzstack.files.tables.to_trace import check_numbers, check_order
 from thzstack.sample.materials import Tabulated
 from thzstack.units import LIGHT_SPEED, MICROMETRES_IN
@@ -34,24 +34,11 @@ _K_WORDS = {"k", "kappa", "κ", "extinction", "imag", "imaginary", "im", "ni"}
 _N_WORDS = {"n", "index", "refractive", "real", "re", "nr"}
 _ABSORPTION_WORDS = {"absorption", "alpha", "α", "abs"}
 _OTHER_QUANTITY_WORDS = labels.SPREAD | {
-    "e",
-    "eps",
-    "epsilon",
-    "ε",
-    "permittivity",
-    "dielectric",
-    "conductivity",
-    "sigma",
-    "σ",
-    "tan",
-    "transfer",
-    "group",
-    "photoconductivity",
-    "delta",
-    "measured",
-    "model",
+    *("e", "eps", "epsilon", "ε", "permittivity", "dielectric", "tan", "delta"),
+    *("conductivity", "photoconductivity", "sigma", "σ"),
+    *("transfer", "group", "measured", "model"),
 }
-_CURE = "Head the columns frequency_thz, n and k (or pass columns= to read_material)."
+_REMEDY = "Head the columns frequency_thz, n and k (or pass columns= to read_material)."
 
 
 def load_material(
@@ -72,7 +59,9 @@ def load_material(
     chosen = _chosen_by_heading(table) if columns is None else _chosen_by_user(table, columns)
     axis, real, *loss = chosen
     if len({column.values.shape for column in chosen}) > 1 or axis.values.ndim > 1:
-        raise InputError(f"{table.source}: the columns {listed(chosen)} differ in length. {_CURE}")
+        raise InputError(
+            f"{table.source}: the columns {listed(chosen)} differ in length. {_REMEDY}"
+        )
     values = np.array([column.values for column in (real, *loss)])
     kept = without_padding(table, axis.values, values, slice(0, axis.values.size))
     valid = np.zeros(axis.values.shape, bool)
@@ -91,6 +80,11 @@ def load_material(
 
 def _from_saved_result(path: PathLike) -> Tabulated:
     content = saved_json.read_document(path)
+    if isinstance(content, dict) and content.get("type") in saved_json.FITS:
+        raise InputError(
+            f"{path} holds a {content['type']}, not one index. Save the Result of one unknown, and "
+            "give that file."
+        )
     with saved_json.refusing_damage(path):
         frequency, index, valid = (
             np.asarray(saved_json.decode(content[name], {}))
@@ -102,16 +96,16 @@ def _from_saved_result(path: PathLike) -> Tabulated:
         valid = valid & (index.real > 0) & (frequency > 0)
         # Format version 1 holds plain strings, and later versions hold text and code.
         saved = saved_json.decode(content["warnings"], {"WarningText": WarningText})
-        doubts = [passed_on(f"{path} was saved with a warning: ", text) for text in saved]
+        warnings = [passed_on(f"{path} was saved with a warning: ", text) for text in saved]
     if is_sheet:
         raise InputError(f"{path} holds a sheet's conductance, not an index. Give another file.")
-    return material_of_rows(frequency, index.real, index.imag, valid, str(path), doubts)
+    return material_of_rows(frequency, index.real, index.imag, valid, str(path), warnings)
 
 
 def material_of_rows(
-    frequency: Floats, n: Floats, k: Floats, valid: Flags, source: str, doubts: Iterable[str] = ()
+    frequency: Floats, n: Floats, k: Floats, valid: Flags, source: str, earlier: Iterable[str] = ()
 ) -> Tabulated:
-    """A material from the valid rows. ``doubts`` are warnings to pass on with it."""
+    """A material from the valid rows. It passes on the ``earlier`` warnings."""
     order = np.argsort(frequency)
     kept = np.flatnonzero(valid[order])
     if kept.size < 2:
@@ -119,26 +113,21 @@ def material_of_rows(
             f"{source} has {kept.size} usable rows, and a material needs two. Give a longer table, "
             "or a result that is valid over more of its band."
         )
-    rows, warnings = order[kept], list(doubts)
+    rows, warnings = order[kept], list(earlier)
     bridged = np.setdiff1d(np.arange(kept[0], kept[-1]), kept)
     if bridged.size:
         places = listed((f"{value:g}" for value in frequency[order[bridged]]), most=6)
-        warnings.append(
-            WarningText(
-                f"{source}: the rows at {places} THz are marked as not valid, so the index there "
-                "is interpolated from their neighbours. Keep the band clear of them, or measure "
-                "again.",
-                "material-rows-interpolated",
-            )
+        text = (
+            f"{source}: the rows at {places} THz are marked as not valid, so the index there is "
+            "interpolated from their neighbours. Keep the band clear of them, or measure again."
         )
+        warnings.append(WarningText(text, "material-rows-interpolated"))
     if np.mean(k[rows] < 0) > _NEGATIVE_K_SHARE and np.mean(k[rows] < _CLEARLY_NEGATIVE_K) > 0.5:
-        warnings.append(
-            WarningText(
-                f"{source}: k is below zero, which is gain. If the table writes loss as n - ik, "
-                "change the sign of its k.",
-                "material-gain",
-            )
+        text = (
+            f"{source}: k is below zero, which is gain. If the table writes loss as n - ik, "
+            "change the sign of its k."
         )
+        warnings.append(WarningText(text, "material-gain"))
     if rows.size < valid.size:
         source += " (its valid rows)"
     return Tabulated(frequency[rows], n[rows], k[rows], source=source, warnings=warnings)
@@ -170,7 +159,7 @@ def _chosen_by_heading(table: Table) -> list[Column]:
     if not axes or len(reals) != 1 or len(losses) > 1 or (not losses and "" in kinds):
         raise InputError(
             f"{table.source} does not say which of its columns {listed(filled)} are frequency, "
-            f"n and k. {_CURE}"
+            f"n and k. {_REMEDY}"
         )
     return [next(filter(_is_named_frequency, axes), axes[0]), *reals, *losses]
 
@@ -203,11 +192,7 @@ def _valid_rows(table: Table, axis: Column, rows: slice) -> Flags:
 
 def _terahertz(table: Table, axis: Column, asked: str | None) -> Floats:
     values: Floats = axis.values.astype(float)
-    label = (
-        axis.heading
-        if labels.unit_in(axis.heading)
-        else f"{axis.label} {labels.axis_label_in(table.header)}"
-    )
+    label = axis_label(table, axis)
     unit = labels.unit_in(label)
     if asked is not None:
         word = labels.unit_named(str(asked)) or asked

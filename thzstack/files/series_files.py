@@ -93,15 +93,13 @@ def _series_of_files(
     if axis and are_files and not keep_order and _is_shuffled_by_alphabet(names, numbers):
         order = np.argsort(numbers)
         entries, names = [entries[at] for at in order], [names[at] for at in order]
-        warnings.append(
-            WarningText(
-                f"The files came in alphabetical order, and were sorted by their numbers: "
-                f"{listed(names, most=6)}. Check that any references or values that you pair with "
-                "them are in this order. To avoid this, list the files by number, or give "
-                "coordinates with values, which keeps any order.",
-                "series-reordered",
-            )
+        text = (
+            f"The files came in alphabetical order, and were sorted by their numbers: "
+            f"{listed(names, most=6)}. Check that any references or values that you pair with "
+            "them are in this order. To avoid this, list the files by number, or give "
+            "coordinates with values, which keeps any order."
         )
+        warnings.append(WarningText(text, "series-reordered"))
     # Beside a time stamp or a counter, the number gives the axis but not the order.
     axis = numbered_axis(names, among_others=True)
     traces = [or_error(lambda x: load_trace(x, options).trace, entry) for entry in entries]

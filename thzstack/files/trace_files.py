@@ -91,17 +91,15 @@ def _chooser_for(location: TraceLocation, options: TimeOptions) -> ColumnChooser
 
 def _loaded(chooser: ColumnChooser, fields: Sequence[Column], options: TimeOptions) -> LoadedTrace:
     label, metadata = fields[0].label, chooser.table.metadata
-    thickness = labels.recorded_thickness(
-        metadata, of_reference=labels.has_word(label, labels.REFERENCE)
-    )
-    is_empty = labels.has_word(label, labels.EMPTY_BEAM) and not labels.has_word(
-        label, labels.SAMPLE
-    )
+    is_reference = labels.has_word(label, labels.REFERENCE)
+    thickness = labels.recorded_thickness(metadata, of_reference=is_reference)
+    if labels.has_word(label, labels.EMPTY_BEAM) and not labels.has_word(label, labels.SAMPLE):
+        thickness = None
     trace = options.apply(trace_of(chooser, fields, options.file_window))
     return LoadedTrace(
         trace,
-        None if is_empty else thickness,
-        labels.has_word(label, labels.REFERENCE),
+        thickness,
+        is_reference,
         chooser.table.source if metadata.get(RECORDED_AS_CHANGE) == "true" else None,
     )
 

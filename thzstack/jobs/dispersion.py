@@ -1,4 +1,4 @@
-"""A job file's dispersion models, and its [thickness] and [dispersion] tables."""
+"""A job file's dispersion models."""
 
 import functools
 import operator
@@ -64,16 +64,3 @@ def _single(table: Any, plain: Plain) -> Model:
 
 def _part(value: Any, plain: Plain) -> Material:
     return model_from(value, plain) if is_model(value) else plain(value)
-
-
-def tasks_from(tables: Mapping[str, Any], plain: Plain) -> dict[str, dict[str, Any]]:
-    """The arguments that each of the two tables gives its function."""
-    with located("[thickness]"):
-        thickness = checked_table(tables.get("thickness", {}), ("layer", "span"))
-    with located("[dispersion]"):
-        dispersion = checked_table(
-            tables.get("dispersion", {}), ("model", "thicknesses", "parameters", "unknown")
-        )
-        if "model" in dispersion:
-            dispersion["model"] = model_from(dispersion["model"], plain)
-    return {"thickness": thickness, "dispersion": dispersion}

@@ -12,11 +12,9 @@ from thzstack.extraction.planning import check_solvable
 from thzstack.files.formats.matlab_tools import read_matlab_job
 from thzstack.files.formats.saved_json import is_saved_result
 from thzstack.files.formats.toml_tables import read_toml
-from thzstack.files.reading import read_measurement
 from thzstack.files.sources import Source
 from thzstack.files.text.decoding import read_text
 from thzstack.jobs import tables as job_tables
-from thzstack.jobs.dispersion import tasks_from
 from thzstack.jobs.paths import job_path
 from thzstack.results.result import Result
 from thzstack.results.settings import Settings
@@ -208,7 +206,7 @@ def read_job(
             table = tables.get("measurement", {})
             scan = job_tables.measurement_from(table, path.parent, traces, reading)
         stack, settings = sample_from(tables, path.parent, fit, scan.thickness)
-        tasks = tasks_from(tables, lambda part: job_tables.material_from(part, path.parent))
+        tasks = job_tables.tasks_from(tables, path.parent)
     inputs = (path, *named_files(list(traces), Path()), *named_files(tables, path.parent))
     return Job(scan, stack, settings, notes=notes, inputs=inputs, tasks=tasks)
 
@@ -220,7 +218,7 @@ def slab_job(
     fit: Mapping[str, Any],
 ) -> Job:
     """One unknown layer in air."""
-    scan = read_measurement(traces[0], traces[1] if traces[1:] else None, **reading)
+    scan = job_tables.measurement_from({}, Path(), traces, reading)
     used = scan.thickness if thickness is None else thickness
     if used is None:
         raise InputError(NEEDS_THICKNESS)

@@ -8,7 +8,6 @@ import attrs
 
 from thzstack.errors import InputError, checked_table, located
 from thzstack.jobs import tables as job_tables
-from thzstack.jobs.dispersion import tasks_from
 from thzstack.jobs.job import named_files, read_tables
 from thzstack.results.observation import Observation
 
@@ -56,7 +55,7 @@ def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
                 observations.append(_observation(table, tables, folder))
         if instrument := keywords.pop("instrument", None):
             observations = [attrs.evolve(x, instrument=instrument) for x in observations]
-        tasks = tasks_from(tables, lambda part: job_tables.material_from(part, folder))
+        tasks = job_tables.tasks_from(tables, folder)
     inputs = (path, *named_files(tables, folder))
     return JointJob(observations, keywords, joint, tasks["dispersion"], tables, notes, inputs)
 

@@ -37,6 +37,6 @@ def job_path(value: object, folder: Path) -> Path:
         return finder(str(value))
     # Path.expanduser would raise for a name such as "~$book.xlsx".
     path = folder / os.path.expanduser(value)  # noqa: PTH111
-    return (
-        path if "\\" not in str(value) or path.exists() else folder / str(value).replace("\\", "/")
-    )
+    if "\\" in str(value) and not path.exists():
+        return folder / str(value).replace("\\", "/")
+    return path

@@ -85,7 +85,7 @@ def series_from(
     ``traces``, a reference and then the samples, and ``changes`` overrule the tables.
     """
     with located("[measurement]"):
-        # It stands beside differential or in [series], whichever the user thinks of.
+        # gate_scanned may stand here, beside differential, or in [series].
         allowed = (*MEASUREMENT_KEYS, "gate_scanned")
         keys = checked_table(tables.get("measurement", {}), allowed) | dict(changes)
     with located("[series]"):

@@ -17,12 +17,11 @@ from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
-from thzstack.jobs.crystals import crystal_from, is_crystal, replacing
 from thzstack.jobs.dispersion import is_model, model_from
-from thzstack.jobs.graded import graded_from, is_graded
 from thzstack.jobs.paths import job_path
 from thzstack.results.settings import FITTERS
-from thzstack.sample.crystal import ray_names, unknown_rays
+from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays
+from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Material, Unknown, as_material
 from thzstack.sample.multilayer import filled
@@ -39,6 +38,7 @@ _GEOMETRIES: dict[str, type[Transmission | Reflection | Ellipsometry]] = {
     "ellipsometry": Ellipsometry,
 }
 _NUMBER = re.compile(r"[-+\d\s.,()*eEijIJ]*\d[-+\d\s.,()*eEijIJ]*")
+_CRYSTAL_KEYS, _GRADED_KEYS = ("ordinary", "extraordinary"), ("surface", "bulk", "depth")
 
 
 def source_from(value: Any, folder: Path) -> Any:
@@ -70,10 +70,10 @@ def material_from(value: Any, folder: Path) -> Material:
     if isinstance(value, Mapping) and "material" in value:
         table = checked_table(value, ("material", "axis"))
         return material(table["material"], table.get("axis"))
-    if is_graded(value):
-        return graded_from(value, lambda part: _medium({"index": part}, folder))
-    if is_crystal(value):
-        return crystal_from(value, lambda part: _medium({"index": part}, folder))
+    if _has_any(value, _GRADED_KEYS):
+        return Graded(**_two_indices(value, _GRADED_KEYS, "face", folder))
+    if _has_any(value, _CRYSTAL_KEYS):
+        return Uniaxial(**_two_indices(value, _CRYSTAL_KEYS, "axis", folder))
     if isinstance(value, Mapping):
         table = checked_table(value, ("file", "columns", "name", "frequency_unit"), ("file",))
         return read_material(job_path(table.pop("file"), folder), **table)
@@ -91,6 +91,21 @@ def material_from(value: Any, folder: Path) -> Material:
     return read_material(path)
 
 
+def _has_any(value: object, keys: Sequence[str]) -> bool:
+    return isinstance(value, Mapping) and any(key in value for key in keys)
+
+
+def _two_indices(
+    table: object, needed: Sequence[str], optional: str, folder: Path
+) -> dict[str, Any]:
+    """The keys of a crystal or a graded medium. The first two that it needs are indices."""
+    keys = checked_table(table, (*needed, optional), needed)
+    for key in needed[:2]:
+        with located(key):
+            keys[key] = _medium({"index": keys[key]}, folder)
+    return keys
+
+
 def _medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
     """Takes ``index``, ``replaces`` and ``unknown`` out of the keys."""
     if (name := keys.pop("unknown", None)) is not None:
@@ -102,10 +117,15 @@ def _medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
     index = keys.pop("index")
     if isinstance(index, str) and index.strip().casefold() == "unknown":
         return Unknown(material_from(keys.pop("replaces", 1.0), folder))
-    if is_crystal(index) and "replaces" in keys:
-        crystal = crystal_from(index, lambda part: _medium({"index": part}, folder))
+    if _has_any(index, _CRYSTAL_KEYS) and "replaces" in keys:
+        crystal = Uniaxial(**_two_indices(index, _CRYSTAL_KEYS, "axis", folder))
         if unknown_rays(crystal):
-            return replacing(crystal, material_from(keys.pop("replaces"), folder))
+            replaced = material_from(keys.pop("replaces"), folder)
+            ordinary, extraordinary = (
+                attrs.evolve(ray, replaces=replaced) if isinstance(ray, Unknown) else ray
+                for ray in rays_of(crystal)
+            )
+            return Uniaxial(ordinary, extraordinary, crystal.axis)
     if "replaces" in keys:
         raise InputError('replaces goes only with index = "unknown". Remove it.')
     return material_from(index, folder)
@@ -165,9 +185,8 @@ def stacks_from(
     stack = Stack(_parts(tables, "layer", folder, recorded_thickness), **sides)
     if "reference_layer" not in tables:
         return stack, None
-    return stack, attrs.evolve(
-        filled(stack), layers=_parts(tables, "reference_layer", folder, None)
-    )
+    layers = _parts(tables, "reference_layer", folder, None)
+    return stack, attrs.evolve(filled(stack), layers=layers)
 
 
 def geometry_from(table: object, folder: Path) -> Geometry:
@@ -188,6 +207,20 @@ def instrument_from(table: object, folder: Path) -> Instrument:
     keys = checked_table(table, ("file", *attrs.fields_dict(Instrument)))
     saved = Instrument.load(job_path(keys.pop("file"), folder)) if "file" in keys else Instrument()
     return attrs.evolve(saved, **keys)
+
+
+def tasks_from(tables: Mapping[str, Any], folder: Path) -> dict[str, dict[str, Any]]:
+    """The arguments in the ``[thickness]`` and ``[dispersion]`` tables."""
+    with located("[thickness]"):
+        thickness = checked_table(tables.get("thickness", {}), ("layer", "span"))
+    with located("[dispersion]"):
+        known = "model", "thicknesses", "parameters", "unknown"
+        dispersion = checked_table(tables.get("dispersion", {}), known)
+        if "model" in dispersion:
+            dispersion["model"] = model_from(
+                dispersion["model"], lambda x: material_from(x, folder)
+            )
+    return {"thickness": thickness, "dispersion": dispersion}
 
 
 def keywords_from(

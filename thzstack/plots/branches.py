@@ -1,7 +1,7 @@
 """Figures of branches, of searched roots, and of the cost at one frequency."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -54,7 +54,7 @@ def plot_branches(
             )
     _finish(grid, physical, bands=physical in results)
     grid[0].margins(x=0.08)
-    # Branches fly apart towards zero frequency; the upper part of the band sets the scale.
+    # Branches diverge towards zero frequency, so the upper part of the band sets the scale.
     n = np.concatenate(
         [r.n[r.valid & (r.frequency >= np.quantile(r.frequency, 0.2))] for r in results.values()]
     )
@@ -92,15 +92,8 @@ def plot_cost_map(
     finite = cost[np.isfinite(cost) & (cost > 0)]
     norm = LogNorm(*np.quantile(finite, [0.0002, 0.95]))
     image = panel.pcolormesh(n, k, cost, norm=norm, cmap="viridis", rasterized=True)
-    panel.plot(
-        root.real,
-        root.imag,
-        "o",
-        color=VERMILION,
-        markerfacecolor="none",
-        markersize=12,
-        label="m = 0",
-    )
+    ring: dict[str, Any] = {"color": VERMILION, "markerfacecolor": "none", "markersize": 12}
+    panel.plot(root.real, root.imag, "o", label="m = 0", **ring)
     panel.set(xlabel=N_LABEL, ylabel=K_LABEL, xlim=n[[0, -1]], ylim=k[[0, -1]])
     panel.set_title(f"{frequency:g} THz", loc="left", fontsize="medium")
     panel.legend(fontsize="small", loc="upper right")

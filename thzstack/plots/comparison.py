@@ -8,28 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thzstack.errors import InputError, located
-from thzstack.plots.figures import (
-    BLUE,
-    LABELS,
-    VERMILION,
-    draw_estimate,
-    legend_handles,
-    literal,
-    panels,
-)
+from thzstack.plots.figures import LABELS, PALETTE, draw_estimate, legend_handles, literal, panels
 from thzstack.plots.result import unknown_name
 from thzstack.plots.series_axes import MOST_CURVES, trace_colours
 from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of, quantity_name
 from thzstack.results.result import Result
 from thzstack.results.series import SeriesResult
 from thzstack.sample.multilayer import has_unknown_sheet
+from thzstack.traces.series import place_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette without its yellow, which is faint on white.
-_COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _LEGEND_ROWS = 16  # that fit beside a panel
 
 
@@ -83,7 +74,7 @@ def compare(
             curves.append(parts_of(result, quantity_name(name, result.stack)))
     figure, grid = panels(axes, 1, 2, height=3.2)
     count = len(members)
-    colours = _COLOURS if count <= len(_COLOURS) else trace_colours(count).to_rgba(np.arange(count))
+    colours = PALETTE if count <= len(PALETTE) else trace_colours(count).to_rgba(np.arange(count))
     for result, parts, label, colour in zip(members, curves, names, colours, strict=False):
         for panel, part in zip(grid, parts, strict=True):
             stds = part.std, part.total_std
@@ -110,11 +101,8 @@ def labelled(results: Iterable[Result] | SeriesResult) -> tuple[list[Result], li
     """The single results, and what to call them if the user does not say."""
     if isinstance(results, SeriesResult):
         _check_count(math.prod(results.shape))
-        places, axes = list(np.ndindex(results.shape)), results.coordinates.items()
-        return [results[place] for place in places], [
-            ", ".join(f"{name} = {x[at]:g}" for (name, x), at in zip(axes, place, strict=True))
-            for place in places
-        ]
+        places = list(np.ndindex(results.shape))
+        return [results[x] for x in places], [place_name(results.coordinates, x) for x in places]
     members = list(results) if isinstance(results, Iterable) else []
     if not members or not all(isinstance(result, Result) for result in members):
         raise InputError(

@@ -9,8 +9,8 @@ import numpy as np
 from thzstack.plots.figures import BLUE, FREQUENCY, LABELS, SHADE, VERMILION, panels
 from thzstack.plots.result import draw_quantity, is_pump_probe, label_estimate
 from thzstack.plots.scan import change_of, draw_enlarged, finish_traces
+from thzstack.results.base import interpolated
 from thzstack.results.model_curves import ModelCurves
-from thzstack.results.point import interpolated
 from thzstack.results.quantities import chosen_quantity, parts_of, replaces_material
 from thzstack.results.result import Result
 from thzstack.sample.materials import Material, Unknown
@@ -65,8 +65,8 @@ def plot_dispersion(
         draw_enlarged(trace, (curves.trace[0], curves.trace[1]), peak, "Residual")
     finish_traces(trace)
     spectrum.axhspan(-2, 2, color=SHADE, zorder=0, label="±2 × noise")
-    miss = -curves.residual
-    for half, colour, label in ((miss.real, BLUE, "Real"), (miss.imag, VERMILION, "Imaginary")):
+    halves = -curves.residual.real, -curves.residual.imag
+    for half, colour, label in zip(halves, (BLUE, VERMILION), ("Real", "Imaginary"), strict=True):
         spectrum.plot(curves.residual_frequency, half, color=colour, lw=0.8, label=label)
     spectrum.set(xlabel=FREQUENCY, ylabel="Residual / noise")
     spectrum.margins(y=0.18)

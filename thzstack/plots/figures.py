@@ -18,12 +18,10 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#A0A0A0"
-FREQUENCY, N_LABEL, K_LABEL = (
-    "Frequency (THz)",
-    "Refractive index $n$",
-    "Extinction coefficient $k$",
-)
-TIME = "Time (ps)"
+#: All of it but the yellow, which is faint on white.
+PALETTE = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+FREQUENCY, TIME = "Frequency (THz)", "Time (ps)"
+N_LABEL, K_LABEL = "Refractive index $n$", "Extinction coefficient $k$"
 SHADE = "0.92"  # behind what is not valid
 #: By the name of a quantity's part.
 LABELS = {
@@ -82,7 +80,7 @@ def _shown_once(figure: "Figure") -> "Figure":
 
 
 def _close(figure: "Figure", **_: object) -> dict[str, Any]:
-    """It offers no picture, so the notebook draws its usual one."""
+    """Returns no picture of its own, so that the notebook draws its usual one."""
     from matplotlib import pyplot
 
     pyplot.close(figure.figure)

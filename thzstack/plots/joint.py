@@ -21,7 +21,7 @@ _SHORT_NAME = 14  # letters, of which a panel holds two side by side
 def plot_joint(
     results: Mapping[str, ResultBase],
     chi_square: Floats,
-    misses: Mapping[str, Complexes],
+    residuals: Mapping[str, Complexes],
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
     has_spare = bool(np.isfinite(chi_square).any())
@@ -38,11 +38,11 @@ def plot_joint(
     total.semilogy(result.frequency, chi_square, ".-", color=BLUE, linewidth=0.7, markersize=3)
     total.axhline(1, color="0.4", linestyle="--", linewidth=0.8)
     total.set(xlabel=FREQUENCY, ylabel="Reduced χ²")
-    for name, miss in misses.items():
-        each.plot(result.frequency, 100 * np.abs(miss), linewidth=0.9, label=literal(name))
+    for name, residual in residuals.items():
+        each.plot(result.frequency, 100 * np.abs(residual), linewidth=0.9, label=literal(name))
     each.set(xlabel=FREQUENCY, ylabel="Residual (%)")
     each.margins(y=0.3)
     each.set_ylim(bottom=0)
-    columns = 2 if max(map(len, misses)) <= _SHORT_NAME else 1
+    columns = 2 if max(map(len, residuals)) <= _SHORT_NAME else 1
     each.legend(fontsize="x-small", edgecolor="none", framealpha=0.7, ncols=columns)
     return figure

@@ -119,7 +119,7 @@ def plot_maps(
 def _draw_map(
     panel: "Axes", coordinates: Mapping[str, Floats], values: Floats, valid: Flags, unit: str
 ) -> None:
-    """Flagged traces are grey; but if all are, their numbers are shown under a word of warning."""
+    """Flagged traces are grey. If all are flagged, their values show, and the title says so."""
     from matplotlib import colormaps
 
     (x, x_label), (y, y_label) = (axis_scale(*item) for item in coordinates.items())

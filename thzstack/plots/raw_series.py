@@ -36,12 +36,10 @@ def plot_raw_series(
     figure, (panel,) = panels(axes, 1, 1, height=4.4)
     count = math.prod(fields.shape[:-1])
     rows = spread_rows(count, series_axes.MOST_CURVES)
-    curves = _without_baseline(fields[np.unravel_index(rows, fields.shape[:-1])])
-    heights = np.ptp(curves, axis=1)
-    spacing = _SPACING * np.median(heights[heights > 0]) if (heights > 0).any() else 1.0
+    curves, spacing = waterfall(fields[np.unravel_index(rows, fields.shape[:-1])])
     colours = series_axes.trace_colours(count)
-    for rank, row in enumerate(rows):
-        panel.plot(time, curves[rank] / spacing + rank, color=colours.to_rgba(row), linewidth=0.8)
+    for curve, row in zip(curves, rows, strict=True):
+        panel.plot(time, curve, color=colours.to_rgba(row), linewidth=0.8)
     along, label = series_axes.trace_scale(coordinates)
     if len(coordinates) == 1:  # The curves lie evenly, so their values need not be in order.
         ((name, along),) = coordinates.items()
@@ -51,6 +49,14 @@ def plot_raw_series(
     panel.set(xlabel=TIME, ylabel=label)
     panel.set_title(f"Field, offset by {spacing:.2g} each", loc="left", fontsize="medium")
     return figure
+
+
+def waterfall(fields: Any) -> tuple[Floats, float]:
+    """The rows scaled and stacked one unit apart, and the field that this unit stands for."""
+    curves = _without_baseline(fields)
+    heights = np.ptp(curves, axis=1)
+    spacing = _SPACING * float(np.median(heights[heights > 0])) if (heights > 0).any() else 1.0
+    return curves / spacing + np.arange(len(curves))[:, None], spacing
 
 
 def plot_changes(

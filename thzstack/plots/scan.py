@@ -75,17 +75,14 @@ def draw_spectra(axes: "Axes", pair: TracePair, band: tuple[float, float] | None
         (pair.reference, pair.sample), pair.variances(count), (_REFERENCE, BLUE), strict=True
     )
     for side, variance, colour in sides:
-        level, noise = (
-            np.sqrt(side.power[0, :count] / peak),
-            np.sqrt(variance[0] / peak),
-        )
+        level, noise = (np.sqrt(x[0, :count] / peak) for x in (side.power, variance))
         axes.semilogy(frequency[1:], level[1:], color=colour, linewidth=0.9)
         label = "Noise" if side is pair.reference else None
         axes.semilogy(frequency, noise, color=colour, linewidth=0.8, linestyle=":", label=label)
         floors.append(max(noise.min(), level[1:].min() / 30))
     if pair.differential[0]:
-        turned = pair.sample.spectrum[0, :count] * np.exp(2j * np.pi * frequency * pair.start_lag)
-        level = np.abs(turned - pair.reference.spectrum[0, :count]) / np.sqrt(peak)
+        delayed = pair.sample.spectrum[0, :count] * np.exp(2j * np.pi * frequency * pair.start_lag)
+        level = np.abs(delayed - pair.reference.spectrum[0, :count]) / np.sqrt(peak)
         axes.semilogy(frequency[1:], level[1:], color=VERMILION, linewidth=0.9)
         floors.append(max(level.max() / 30, np.finfo(float).eps))
     if band:

@@ -20,9 +20,8 @@ from thzstack.plots.series_axes import (
     trace_scale,
     trace_ticks,
 )
-from thzstack.results.base import SeriesBase, part_of
+from thzstack.results.base import SeriesBase, inside_band, part_of
 from thzstack.results.columns import Headline, readers_of
-from thzstack.results.point import inside_band
 from thzstack.results.quantities import (
     POWER_RATIOS,
     QUANTITIES,

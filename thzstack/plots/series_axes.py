@@ -32,7 +32,7 @@ def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
 
 
 def spread_late_delays(panel: "Axes", coordinates: Mapping[str, Floats], along: str = "x") -> None:
-    """Pump delays that thin out, as from 1 ps to 1 ns, go on a scale that is logarithmic late."""
+    """Pump delays that thin out, as from 1 ps to 1 ns, go on a symmetric logarithmic scale."""
     if len(coordinates) != 1 or not delay_axis(coordinates):
         return
     delays = axis_scale(*next(iter(coordinates.items())))[0]
@@ -44,7 +44,7 @@ def spread_late_delays(panel: "Axes", coordinates: Mapping[str, Floats], along: 
 
 
 def set_picture_aspect(panel: "Axes", coordinates: Mapping[str, Floats]) -> None:
-    """Two axes in the same unit, or counted in pixels, make a picture."""
+    """Two axes in the same unit, or counted in pixels, are drawn to the same scale."""
     kinds = {re.sub(r"^[xyz](?=$|[ _(\[/])|_\d$", "", name.lower()) for name in coordinates}
     width, height = (np.ptp(axis_scale(*item)[0]) + 1e-300 for item in coordinates.items())
     panel.set_aspect("equal" if len(kinds) == 1 and 0.2 < width / height < 5 else "auto")

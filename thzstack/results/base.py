@@ -1,14 +1,16 @@
 """What a single result and a series' result share: their fields, and what follows from them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats
+from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats, read_only
+from thzstack.errors import InputError
+from thzstack.frequencies import terahertz
 from thzstack.optics.fresnel import wavenumber
+from thzstack.results.point import Point
 from thzstack.results.series_places import as_tuple
 from thzstack.results.settings import Settings
 from thzstack.sample.materials import checked_index
@@ -18,19 +20,15 @@ from thzstack.sample.stack import Stack
 from thzstack.traces.series import SAME_AXES
 from thzstack.units import VACUUM_IMPEDANCE
 from thzstack.version import __version__
-from thzstack.warning import WarningText, warning_texts
+from thzstack.warning import WarningText, announce, warning_texts
+
+# In THz. A frequency this near to a fitted one is that one, but for rounding.
+_SAME_FREQUENCY = 1e-9
 
 
 def conductance_of(root: Complexes) -> Complexes:
     """A sheet's conductance in siemens, from its root i Z0 σ."""
     return np.asarray(-1j * root / VACUUM_IMPEDANCE)
-
-
-def read_only(values: ArrayLike) -> NDArray[Any]:
-    """A view that cannot be changed. It is no copy, since an image's arrays are large."""
-    view = np.asarray(values).view()
-    view.flags.writeable = False
-    return view
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -153,6 +151,39 @@ class ResultBase:
         """The same, with the assumed uncertainties and the echoes' mismatch."""
         return self._conductance_std(self._real_total, self._imag_total)
 
+    def at(self, frequency: float | str | Sequence[float | str] | Floats) -> Point:
+        """The quantities at a frequency in the band, interpolated between the fitted ones.
+
+        Parameters
+        ----------
+        frequency
+            In THz, or text such as ``"300 GHz"``; or a list of these, which adds a last axis.
+
+        Returns
+        -------
+        Point
+            ``n``, ``k``, their errors, ``valid`` and the derived quantities: numbers, or for a
+            series arrays in its shape.
+
+        Warns
+        -----
+        ThzstackWarning
+            If a value is not valid.
+        """
+        asked = np.array(frequency, dtype=object)
+        there = interpolated(self, np.array([inside_band(self, x) for x in asked.flat]))
+        values = {name: getattr(there, name) for name in attrs.fields_dict(Point)}
+        values = {name: x.reshape(x.shape[:-1] + asked.shape) for name, x in values.items()}
+        if (bad := ~there.valid).any():
+            first = there.frequency[np.nonzero(bad)[-1][0]]
+            count = f" ({bad.sum()} of {bad.size} values)" * (bad.size > 1)
+            text = (
+                f"The result is not valid at {first:g} THz{count}, so its numbers there cannot be "
+                "trusted. Use only those marked valid, or choose another frequency."
+            )
+            announce([WarningText(text, "point-not-valid")])
+        return Point(**{name: x if x.ndim else x.item() for name, x in values.items()})
+
     def _conductance_std(self, real: Floats, imag: Floats) -> Floats:
         size = np.hypot(real, imag) / np.sqrt(2)
         if self._is_sheet:
@@ -195,6 +226,35 @@ def part_of(result: Whole, traces: tuple[Any, ...], band: slice = slice(None)) -
         elif field.name == "flags":
             changes[field.alias] = {}
     return attrs.evolve(result, **changes)
+
+
+def inside_band(result: ResultBase, frequency: object) -> float:
+    """The frequency in THz, refused if it lies outside those that were fitted."""
+    wanted, (low, high) = terahertz(frequency, "The frequency"), result.frequency[[0, -1]]
+    if not low - _SAME_FREQUENCY <= wanted <= high + _SAME_FREQUENCY:
+        raise InputError(
+            f"{wanted:g} THz is outside the band, {low:g} to {high:g} THz. Choose a frequency "
+            "within it, or extract again with a wider band."
+        )
+    return wanted
+
+
+def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
+    """Linear between the fitted points, and valid only between two valid ones."""
+    known = result.frequency
+    left = np.maximum(known.searchsorted(frequency + _SAME_FREQUENCY) - 1, 0)
+    right = np.minimum(known.searchsorted(frequency - _SAME_FREQUENCY), known.size - 1)
+    share = np.interp(frequency, known, np.arange(known.size)) - left
+    fields: dict[str, Any] = {
+        str(x.alias): getattr(result, x.name) for x in attrs.fields(ResultBase)
+    }
+    for name, values in fields.items():
+        if isinstance(values, np.ndarray) and values.dtype != bool:
+            below, above = values[..., left], values[..., right]
+            with np.errstate(invalid="ignore"):  # an error may be infinite
+                fields[name] = np.where(left == right, below, below * (1 - share) + above * share)
+    fields.update(frequency=frequency, valid=result.valid[..., left] & result.valid[..., right])
+    return ResultBase(**fields)
 
 
 def root_of(result: ResultBase) -> Complexes:

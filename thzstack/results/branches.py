@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_SHOWN_BRANCHES = 11  # in a summary: m = 0 and five on either side
+
+
 @attrs.frozen
 class Finding:
     """One test of which branch is physical.
@@ -166,12 +169,12 @@ class Exploration:
             "   m  frequencies  times found  highest cost",
         ]
         orders = sorted(np.unique(self.order), key=abs)
-        for order in sorted(orders[:11]):
+        for order in sorted(orders[:_SHOWN_BRANCHES]):
             own = (self.order == order) & self.principal
             times = f"{self.count[own].mean():.1f} of {self.runs}"
             lines.append(f"{order:4d}  {own.sum():11d}  {times:>11}  {self.cost[own].max():12.1e}")
-        if len(orders) > 11:
-            lines.append(f"and {len(orders) - 11} branches further out")
+        if len(orders) > _SHOWN_BRANCHES:
+            lines.append(f"and {len(orders) - _SHOWN_BRANCHES} branches further out")
         return "\n".join([*lines, str(self.evidence)])
 
     def branch(self, order: int) -> tuple[Floats, Complexes]:

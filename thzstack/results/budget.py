@@ -8,7 +8,7 @@ import numpy as np
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 
 #: Each source's name in a budget, and how to make it smaller.
-CURES = {
+_REMEDIES = {
     "noise": "average more scans",
     "tail": "record a longer scan",
     "model": "check the indices and the order of the layers",
@@ -25,7 +25,7 @@ CURES = {
 
 
 def budget_name(source: str) -> str:
-    """Uncertainties that are independent but of one kind differ only after a colon."""
+    """Without what follows a colon, which tells apart independent sources of one kind."""
     return source.partition(":")[0]
 
 
@@ -41,4 +41,4 @@ class BudgetPart:
 def largest_part(sizes: Mapping[str, float]) -> str:
     """A phrase that names the largest source, with its remedy."""
     source = budget_name(max(sizes, key=lambda name: np.nan_to_num(sizes[name])))
-    return f"mostly from {source}" + (f" ({CURES[source]})" if source in CURES else "")
+    return f"mostly from {source}" + (f" ({_REMEDIES[source]})" if source in _REMEDIES else "")

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Floats
 from thzstack.errors import optional_module
-from thzstack.results.base import ResultBase, conductance_of, root_of
+from thzstack.results.base import ResultBase
 from thzstack.sample.multilayer import has_unknown_sheet
-from thzstack.sample.stack import Stack
 
 _COMPLEX_COLUMNS = {
     "permittivity": "",
@@ -28,7 +27,7 @@ _TOTALS = {
 
 
 def readers_of(result: ResultBase) -> dict[str, Callable[[], Any]]:
-    """The columns of a saved table, each worked out only when it is called for."""
+    """The columns of a saved table, each as a function that computes it."""
     sources = {name: name for name in ("n", "k", "n_std", "k_std", "valid", "cost")}
     sources |= {f"{name}_per_cm": name for name in ("absorption", "absorption_limit")}
     for name, unit in _COMPLEX_COLUMNS.items():
@@ -39,7 +38,7 @@ def readers_of(result: ResultBase) -> dict[str, Callable[[], Any]]:
 
 
 def columns_of(result: ResultBase, labels: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """A table's columns. ``labels`` tell its rows apart, and stand where they always have."""
+    """A table's columns. ``labels`` tell its rows apart, and stand before the total errors."""
     columns = {name: read() for name, read in readers_of(result).items()}
     totals = {name: columns.pop(name) for name in _TOTALS}
     frequency = np.broadcast_to(result.frequency, result.valid.shape)
@@ -52,7 +51,7 @@ def data_frame(columns: Mapping[str, Any]) -> Any:
 
 
 class Headline(NamedTuple):
-    """One of the two numbers that a user came for."""
+    """One real quantity, such as n or k, with its two errors."""
 
     name: str
     values: Floats
@@ -60,18 +59,18 @@ class Headline(NamedTuple):
     total_std: Floats
 
 
-def as_headline(stack: Stack, root: Complexes) -> Complexes:
-    """The index, or a sheet's conductance in mS."""
-    return 1e3 * conductance_of(root) if has_unknown_sheet(stack) else root
+def conductance_parts(result: ResultBase) -> tuple[Headline, Headline]:
+    """The two parts of the sheet conductance, in mS."""
+    values = 1e3 * result.sheet_conductance
+    stds = 1e3 * result.sheet_conductance_std, 1e3 * result.sheet_conductance_total_std
+    return Headline("Re/mS", values.real, *stds), Headline("Im/mS", values.imag, *stds)
 
 
 def headline(result: ResultBase) -> tuple[Headline, Headline]:
     """n and k, or the two parts of a sheet's conductance in mS."""
-    values = as_headline(result.stack, root_of(result))
     if has_unknown_sheet(result.stack):
-        stds = 1e3 * result.sheet_conductance_std, 1e3 * result.sheet_conductance_total_std
-        return Headline("Re/mS", values.real, *stds), Headline("Im/mS", values.imag, *stds)
+        return conductance_parts(result)
     return (
-        Headline("n", values.real, result.n_std, result.n_total_std),
-        Headline("k", values.imag, result.k_std, result.k_total_std),
+        Headline("n", result.n, result.n_std, result.n_total_std),
+        Headline("k", result.k, result.k_std, result.k_total_std),
     )

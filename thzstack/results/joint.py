@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from thzstack.arrays import BY_VALUE, Complexes, Floats
+from thzstack.arrays import BY_VALUE, Complexes, Floats, read_only
 from thzstack.errors import InputError, suggestion
-from thzstack.results.base import read_only
 from thzstack.results.columns import columns_of, headline
 from thzstack.results.observation import Observation
 from thzstack.results.parameter_tables import parameter_lines
@@ -73,7 +72,8 @@ class JointResult(Saveable):
     # (frequencies, parts, parts and then values), with two parts for each unknown.
     _part_correlations: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     _value_correlations: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
-    # ln(TF_mod / TF_exp), as (frequencies, observations); NaN where a point had no weight.
+    # The residuals ln(TF_mod / TF_exp), as (frequencies, observations); NaN where a point had no
+    # weight. The field's name is part of the file format.
     _misses: Complexes = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     notes: tuple[str, ...] = attrs.field(converter=distinct)
@@ -165,8 +165,8 @@ class JointResult(Saveable):
         """
         from thzstack.plots.joint import plot_joint
 
-        misses = {x.name: self._misses[:, i] for i, x in enumerate(self.observations)}
-        return plot_joint({x: self[x] for x in self}, self.chi_square, misses, axes)
+        residuals = {x.name: self._misses[:, i] for i, x in enumerate(self.observations)}
+        return plot_joint({x: self[x] for x in self}, self.chi_square, residuals, axes)
 
     def _columns(self) -> dict[str, Any]:
         tables = [

@@ -7,7 +7,7 @@ from thzstack.arrays import Complexes, Floats, frozen_floats
 
 @attrs.frozen(eq=False)
 class ModelCurves:
-    """``root`` is on a finer grid than the residual, and ``trace`` is the time and residual."""
+    """The model's ``root`` on a fine grid, and its residual: in frequency, and as a ``trace``."""
 
     frequency: Floats = attrs.field(converter=frozen_floats)
     root: Complexes

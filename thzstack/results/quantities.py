@@ -8,7 +8,7 @@ from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.base import ResultBase, measured_transfer_of
-from thzstack.results.columns import Headline, headline
+from thzstack.results.columns import Headline, conductance_parts, headline
 from thzstack.sample.materials import Constant
 from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import (
@@ -73,21 +73,17 @@ def parts_of(result: ResultBase, name: str) -> tuple[Headline, Headline]:
         gain = 2 * (1 + tangent**2) / np.abs(result.permittivity)
         both = [gain * np.hypot(result.k * n, result.n * k) for n, k in errors]
         return parts_of(result, "permittivity")[0], Headline(name, tangent, *both)
-    values = getattr(result, name)
     if name == "sheet_conductance":
-        stds = 1e3 * result.sheet_conductance_std, 1e3 * result.sheet_conductance_total_std
-        return Headline("Re/mS", 1e3 * values.real, *stds), Headline(
-            "Im/mS", 1e3 * values.imag, *stds
-        )
+        return conductance_parts(result)
+    values = getattr(result, name)
     slope: Complexes = 2 * result.index
     if name != "permittivity":
         slope = conductivity_of(slope, result.frequency)
     # To first order, with the errors of n and k taken as independent.
     real = [np.hypot(slope.real * n, slope.imag * k) for n, k in errors]
     imag = [np.hypot(slope.imag * n, slope.real * k) for n, k in errors]
-    return Headline(f"{name}_real", values.real, *real), Headline(
-        f"{name}_imag", values.imag, *imag
-    )
+    names = f"{name}_real", f"{name}_imag"
+    return Headline(names[0], values.real, *real), Headline(names[1], values.imag, *imag)
 
 
 def main_part(result: ResultBase, name: str) -> Headline:

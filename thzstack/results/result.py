@@ -1,13 +1,12 @@
 """What an extraction found, how far to trust it, and all that went into it."""
 
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import BY_VALUE, Complexes, Floats, spread_rows
+from thzstack.arrays import BY_VALUE, Complexes, Floats, read_only, spread_rows
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, PathLike
 from thzstack.files.material_files import material_of_rows
@@ -15,24 +14,22 @@ from thzstack.geometry.base import Correction
 from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.optics.nodes import Chain
 from thzstack.results import saving
-from thzstack.results.base import ResultBase, read_only, root_stds
+from thzstack.results.base import ResultBase, root_stds
 from thzstack.results.budget import BudgetPart, largest_part
 from thzstack.results.columns import columns_of, headline
-from thzstack.results.point import Point, point_at
 from thzstack.results.saveable import Tabular
 from thzstack.results.series_places import as_tuple
 from thzstack.sample.materials import Tabulated
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.traces.measurement import Measurement
 from thzstack.units import VACUUM_IMPEDANCE
-from thzstack.warning import announce, counted_warnings, distinct, passed_on
+from thzstack.warning import counted_warnings, distinct, passed_on
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-_SHOWN_ROWS = 8
+_SHOWN_ROWS = 8  # in a summary
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -166,28 +163,6 @@ class Result(ResultBase, Tabular):
             }
         return {x.source: (x.real_std, x.imag_std) for x in parts}
 
-    def at(self, frequency: float | str | Sequence[float | str] | Floats) -> Point:
-        """The quantities at a frequency in the band, interpolated between the fitted ones.
-
-        Parameters
-        ----------
-        frequency
-            In THz, or text such as ``"300 GHz"``; or a list of these, which adds a last axis.
-
-        Returns
-        -------
-        Point
-            ``n``, ``k``, their errors, ``valid`` and the derived quantities, as numbers.
-
-        Warns
-        -----
-        ThzstackWarning
-            If a value is not valid.
-        """
-        point, warnings = point_at(self, frequency)
-        announce(warnings)
-        return point
-
     def material(self) -> Tabulated:
         """The valid points as a material: measure a substrate, then use it under a film.
 
@@ -196,12 +171,12 @@ class Result(ResultBase, Tabular):
         Tabulated
             n and k at the valid frequencies. It passes on the result's warnings.
         """
-        doubts = [
+        warnings = [
             passed_on("A material comes from a result with a warning: ", text)
             for text in self.warnings
         ]
         valid = self.valid & (self.n > 0)
-        return material_of_rows(self.frequency, self.n, self.k, valid, "The result", doubts)
+        return material_of_rows(self.frequency, self.n, self.k, valid, "The result", warnings)
 
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
@@ -245,11 +220,6 @@ class Result(ResultBase, Tabular):
         Result
             With its traces, stack and settings.
         """
-        if Path(path).suffix.lower() == ".csv":
-            raise InputError(
-                f"{path} is a table, which holds only part of a result. Save the result as "
-                ".json, and give that file."
-            )
         return saving.read(path, cls, ResultInSeries)
 
 
@@ -265,7 +235,7 @@ class ResultInSeries(Result):
 
 
 def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> Result:
-    """From arrays with frequency as their only axis. They are copied, to set the series free."""
+    """From one trace's arrays. They are copied, so that the series' memory can be freed."""
     own = {str(x.alias): getattr(row, x.name) for x in attrs.fields(ResultBase)}
     own = {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in own.items()}
     own["warnings"] = warnings

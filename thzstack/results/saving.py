@@ -65,16 +65,6 @@ _CLASSES: tuple[type, ...] = (
     *(Transmission, Reflection, Ellipsometry),
     *(Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),
 )
-# What a whole file may hold.
-_RESULTS = (
-    "Result",
-    "JointResult",
-    "ThicknessFit",
-    "ThicknessMap",
-    "ModelFit",
-    "DispersionFit",
-    "ThicknessScan",
-)
 
 
 def result_suffix(path: PathLike) -> str:
@@ -123,10 +113,13 @@ def write(path: PathLike, result: Any, *parts: type, settings: Settings | None =
 
 def read(path: PathLike, kind: type[Saved], *parts: type) -> Saved:
     if Path(path).suffix.lower() == ".csv":
-        raise InputError(f"{path} is a table, which holds only part of a fit. Load the .json.")
+        raise InputError(
+            f"{path} is a table, which holds only part of a result. Save the result as .json, and "
+            "give that file."
+        )
     content = saved_json.read_document(path)
     held = content.get("type") if isinstance(content, dict) else None
-    if held in _RESULTS and held != kind.__name__:
+    if held in ("Result", *saved_json.FITS) and held != kind.__name__:
         raise InputError(f"{path} holds a {held}, not a {kind.__name__}. Open it with {held}.load.")
     result = decode(content, path, kind, *parts)
     if not isinstance(result, kind):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from thzstack.arrays import BY_VALUE, Floats, Integers, spread_rows
+from thzstack.arrays import BY_VALUE, Floats, Integers, read_only, spread_rows
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, PathLike, optional_module
 from thzstack.files.formats.saved_csv import write_csv_in_parts
@@ -18,14 +18,13 @@ from thzstack.files.formats.saved_flags import SavedFlags
 from thzstack.files.formats.saved_hdf5 import read_hdf5, writing_hdf5
 from thzstack.files.formats.saved_json import refusing_damage
 from thzstack.results import saving
-from thzstack.results.base import SeriesBase, part_of, read_only
+from thzstack.results.base import SeriesBase, part_of
 from thzstack.results.columns import columns_of, data_frame, headline, readers_of
-from thzstack.results.point import Point, point_at
 from thzstack.results.result import Result, result_in_series
 from thzstack.sample.multilayer import has_unknown_sheet
-from thzstack.traces.series import checked_place
+from thzstack.traces.series import axes_summary, checked_place
 from thzstack.version import __version__
-from thzstack.warning import WarningText, announce, code_of
+from thzstack.warning import WarningText, code_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -202,28 +201,6 @@ class SeriesResult(SeriesBase):
 
         return plot_waterfall(self, quantity, offset, axes)
 
-    def at(self, frequency: float | str | Sequence[float | str] | Floats) -> Point:
-        """The quantities at a frequency in the band, interpolated between the fitted ones.
-
-        Parameters
-        ----------
-        frequency
-            In THz, or text such as ``"300 GHz"``; or a list of these, which adds a last axis.
-
-        Returns
-        -------
-        Point
-            ``n``, ``k``, their errors, ``valid`` and the derived quantities, in the series' shape.
-
-        Warns
-        -----
-        ThzstackWarning
-            If a value is not valid.
-        """
-        point, warnings = point_at(self, frequency)
-        announce(warnings)
-        return point
-
     def to_dataframe(self) -> Any:
         """The CSV table in memory. This needs the extra ``pandas``.
 
@@ -350,9 +327,9 @@ def saved_as(path: PathLike, rest: Mapping[str, Any]) -> SeriesResult:
 
 
 def series_summary(result: SeriesResult) -> str:
-    axes = " × ".join(f"{values.size} {name}" for name, values in result.coordinates.items())
+    band = f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz"
     return (
-        f"{axes}, {result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz, "
+        f"{axes_summary(result.coordinates)}, {band}, "
         f"{result.valid.mean():.1%} valid, {len(result.flags)} flagged"
     )
 

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, frozen_floats
+from thzstack.traces.series import axes_summary
 from thzstack.warning import WarningText, code_of
 
 
@@ -63,5 +64,4 @@ def with_axes(places: SeriesPlaces, columns: Mapping[str, Any]) -> dict[str, Any
 
 
 def places_summary(places: SeriesPlaces) -> str:
-    axes = " × ".join(f"{values.size} {name}" for name, values in places.coordinates.items())
-    return f"{axes}, {len(places.flags)} flagged"
+    return f"{axes_summary(places.coordinates)}, {len(places.flags)} flagged"

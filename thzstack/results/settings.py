@@ -142,9 +142,9 @@ def frequencies_of(settings: Settings) -> Floats:
 def _count(band: tuple[float, float], step: float) -> int:
     steps = (band[1] - band[0]) / step + 1e-9
     if steps >= MAX_FREQUENCIES:
-        cure = gigahertz_cure(*band) or "Use a larger step or a narrower band."
+        remedy = gigahertz_cure(*band) or "Use a larger step or a narrower band."
         raise InputError(
             f"A step of {step:g} THz gives {steps:.3g} frequencies, over the limit of "
-            f"{MAX_FREQUENCIES:,}. {cure}"
+            f"{MAX_FREQUENCIES:,}. {remedy}"
         )
     return int(steps) + 1

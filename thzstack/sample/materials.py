@@ -166,14 +166,16 @@ class Held(Material):
 
 def checked_index(material: Material, frequency: Floats) -> Complexes:
     """The material's index, refused if a user's subclass gave something unusable."""
-    name, values = type(material).__name__, material.index(frequency)
+    values = material.index(frequency)
+    own = material.material if isinstance(material, Held) else material
     try:
         index = np.broadcast_to(np.asarray(values, complex), frequency.shape)
     except (TypeError, ValueError):
+        name = type(own).__name__
         raise InputError(f"{name}.index must return one number for each frequency.") from None
     if (bad := ~np.isfinite(index) | (index == 0)).any():
         raise InputError(
-            f"{name}.index gave {index[bad][0]} at {frequency[bad][0]:g} THz. "
+            f"The index of {own!r:.200} is {index[bad][0]} at {frequency[bad][0]:g} THz. "
             "An index must be finite and not zero: mend the material or narrow the band."
         )
     return index

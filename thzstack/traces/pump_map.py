@@ -16,9 +16,9 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, spread_rows
 from thzstack.errors import InputError
+from thzstack.units import TIME_UNITS
 from thzstack.warning import WarningText
 
-_PICOSECONDS_IN = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9}
 _DELAY_NAME = re.compile(
     r"(?:(?:\w+ )*delays?(?: time)?|(?:t ?)?pump(?: time)?|tau)(?: ([fpnum]s))?"
 )
@@ -53,7 +53,7 @@ def delay_axis(coordinates: Mapping[str, Floats]) -> DelayAxis | None:
     for number, (name, values) in enumerate(coordinates.items()):
         words = " ".join(re.findall(r"[^\W_]+", name.casefold().replace("μ", "u")))
         if match := _DELAY_NAME.fullmatch(words):
-            return DelayAxis(number, name, values * _PICOSECONDS_IN[match[1] or "ps"])
+            return DelayAxis(number, name, values * TIME_UNITS[match[1] or "ps"])
     return None
 
 

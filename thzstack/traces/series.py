@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from thzstack.arrays import BY_VALUE, Floats, frozen_floats
+from thzstack.arrays import BY_VALUE, Floats, frozen_floats, read_only
 from thzstack.disk_array import Box, DiskArray
 from thzstack.errors import InputError
 from thzstack.traces import pump_map
@@ -33,9 +33,7 @@ def _read_only_view(values: ArrayLike) -> NDArray[np.floating[Any]] | DiskArray:
         values = np.ma.filled(values.astype(float), np.nan)
     if not isinstance(values, np.ndarray) or values.dtype not in (np.float32, np.float64):
         return frozen_floats(values)
-    view = np.asarray(values).view()
-    view.flags.writeable = False
-    return view
+    return read_only(values)
 
 
 def _frozen_axes(coordinates: Mapping[str, ArrayLike] | None) -> Mapping[str, Floats]:
@@ -61,6 +59,17 @@ def _same_axes(first: Mapping[str, Floats], second: Mapping[str, Floats]) -> boo
 
 #: For ``attrs.field(eq=...)`` on coordinates.
 SAME_AXES = attrs.cmp_using(eq=_same_axes)
+
+
+def axes_summary(coordinates: Mapping[str, Floats]) -> str:
+    """Such as "20 x × 30 y"."""
+    return " × ".join(f"{values.size} {name}" for name, values in coordinates.items())
+
+
+def place_name(coordinates: Mapping[str, Floats], place: tuple[int, ...]) -> str:
+    """One trace by its coordinates, such as "x = 1.5, y = 2"."""
+    axes = zip(coordinates.items(), place, strict=True)
+    return ", ".join(f"{name} = {values[at]:g}" for (name, values), at in axes)
 
 
 @attrs.frozen(repr=False)
@@ -154,10 +163,8 @@ class Series:
             )
 
     def __repr__(self) -> str:
-        axes = " × ".join(f"{values.size} {name}" for name, values in self.coordinates.items())
-        return (
-            f"<Series: {axes}, {self.time.size} points, {self.time[0]:g} to {self.time[-1]:g} ps>"
-        )
+        span = f"{self.time[0]:g} to {self.time[-1]:g} ps"
+        return f"<Series: {axes_summary(self.coordinates)}, {self.time.size} points, {span}>"
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Trace:
         """One trace, by a whole number for each leading axis."""

@@ -11,11 +11,11 @@ from matplotlib.colors import to_hex
 from thzstack.arrays import Floats, true_runs
 from thzstack.plots.figures import BLUE, FREQUENCY, GREY, TIME, VERMILION
 from thzstack.plots.series_axes import trace_colours
+from thzstack.results.base import interpolated
 from thzstack.results.branches import Branches
 from thzstack.results.columns import Headline, headline
 from thzstack.results.dispersion import DispersionFit, curves_of
 from thzstack.results.model_fit import ModelFit
-from thzstack.results.point import interpolated
 from thzstack.results.quantities import chosen_quantity, parts_of
 from thzstack.results.result import Result
 from thzstack.results.thickness import ThicknessScan
@@ -156,12 +156,9 @@ def branch_charts(branches: Branches) -> list[Chart]:
             part, is_physical = headline(result)[place], order == branches.evidence.physical
             shown = np.where(result.valid, part.values, np.nan)
             name = f"m = {order}" + ", physical" * is_physical
-            lines.append(
-                line(
-                    result.frequency, shown, colour if is_physical else GREY, name, key=is_physical
-                )
-            )
-            # Branches fly apart towards zero frequency; the upper part of the band sets the scale.
+            own = colour if is_physical else GREY
+            lines.append(line(result.frequency, shown, own, name, key=is_physical))
+            # Branches diverge towards zero frequency, so the band's upper part sets the scale.
             upper.append(shown if is_physical else shown[shown.size // 3 :])
             if result.valid.any() and not place:
                 x, y = (float(each[result.valid][-1]) for each in (result.frequency, shown))

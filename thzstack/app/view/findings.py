@@ -24,6 +24,7 @@ from thzstack.results.result import Result, result_summary
 from thzstack.results.series import SeriesResult, series_summary
 from thzstack.results.thickness import ThicknessScan, thickness_summary
 from thzstack.traces.measurement import Measurement
+from thzstack.traces.series import place_name
 from thzstack.traces.trace import Trace
 
 _CLICKED = "(event) => emit(event.points[0].customdata)"
@@ -147,17 +148,16 @@ class Findings:
                 _draw_values(_Values.of(fit, shared, ()))
             figures = series_charts.parameter_charts(fit)
             self._draw_charts(figures, fit.shape).classes("small" * (len(figures) > 2))
-            ui.label("Bars are total errors, and × is flagged. Click one to open it.").classes(
-                "aside"
-            )
+            legend = "Bars are total errors, and × is flagged. Click one to open it."
+            ui.label(legend).classes("aside")
 
     def _place(self, axes: Mapping[str, Floats]) -> tuple[int, ...] | None:
-        """The trace that was picked, under a way back to all."""
+        """The trace that was picked, if any. It also draws the button that leads back."""
         place, shape = self.session.place, [x.size for x in axes.values()]
         if place is None or len(place) != len(shape) or np.any(np.array(place) >= shape):
             return None
         with widgets.box("line stale spread"):
-            ui.label(series_charts.place_name(axes, place)).classes("strong place")
+            ui.label(place_name(axes, place)).classes("strong place")
             widgets.button("Back to the series", lambda: self.pick(None), "arrow_back")
         return place
 

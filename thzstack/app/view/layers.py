@@ -152,7 +152,7 @@ class LayersPanel:
                 )
 
     def _free_blanks(self, medium: MediumEntry) -> None:
-        """Its parameters have new names. Those with no value can only be fitted."""
+        """Its parameters have new names. Those with no value become free."""
         form = self._session.form
         prefix = next(name for name, x in form.named_media if x is medium)
         form.fix(prefix, but=(".thickness", ".depth"))
@@ -167,10 +167,7 @@ class LayersPanel:
             change = session.setter(medium, "text")
             with place.clear():
                 if medium.kind == TABLE:
-                    files = [
-                        ("", "Drop it here"),
-                        *((x, x) for x in session.uploads.files),
-                    ]
+                    files = [("", "Drop it here"), *((x, x) for x in session.uploads.files)]
                     widgets.menu("File", files, medium.text, change)
                 elif medium.kind in _FIELDS:
                     label, blank = _FIELDS[medium.kind]
@@ -193,24 +190,20 @@ class LayersPanel:
         setter = self._session.setter
         with widgets.box("line details"):
             if entry.medium.kind != SHEET:
-                for key, label in (
-                    ("thickness_std", "Thickness std"),
-                    ("mismatch_std", "Mismatch std"),
-                ):
-                    widgets.field(f"{label} (µm)", getattr(entry, key), setter(entry, key), "0")
+                for key in ("thickness_std", "mismatch_std"):
+                    label = f"{key.replace('_', ' ').capitalize()} (µm)"
+                    widgets.field(label, getattr(entry, key), setter(entry, key), "0")
                 widgets.menu("Echoes", _ECHOES, entry.echoes, setter(entry, "echoes"))
-            for label, icon, by in (
-                ("Move up", "arrow_upward", -1),
-                ("Move down", "arrow_downward", 1),
-            ):
-                widgets.icon_button(label, icon, functools.partial(self._move, entries, entry, by))
+            for way, by in ("up", -1), ("down", 1):
+                move = functools.partial(self._move, entries, entry, by)
+                widgets.icon_button(f"Move {way}", f"arrow_{way}ward", move)
 
     def _add(self, entries: list[LayerEntry]) -> None:
         entries.append(LayerEntry(f"layer {len(entries) + 1}"))
         self._rebuild()
 
     def _move(self, entries: list[LayerEntry], entry: LayerEntry, by: int | None) -> None:
-        """By so many places, or with None out of the table."""
+        """Move it by so many places; with None, remove it."""
         place = entries.index(entry)
         form = self._session.form
         name = form.name_of(entries[place])

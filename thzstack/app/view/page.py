@@ -23,6 +23,11 @@ from thzstack.app.worker import unexpected
 from thzstack.plots.figures import BLUE
 from thzstack.version import __version__
 
+_STEPS = (
+    "Drop the reference scan and the sample scan anywhere on this page.",
+    "Describe the layers, and mark the one to measure as Unknown.",
+    "Press Find n and k.",
+)
 # The preview waits this long after a key, so that a number is not judged digit by digit.
 _PAUSE_SECONDS = 0.15
 # Without this, a file that misses the drop zone would open in the page's place.
@@ -102,14 +107,7 @@ class Page:
     def _welcome(self) -> None:
         with widgets.box("welcome"):
             ui.label("From two traces to n and k").classes("title")
-            for number, step in enumerate(
-                [
-                    "Drop the reference scan and the sample scan anywhere on this page.",
-                    "Describe the layers, and mark the one to measure as Unknown.",
-                    "Press Find n and k.",
-                ],
-                start=1,
-            ):
+            for number, step in enumerate(_STEPS, start=1):
                 with widgets.box("line"):
                     ui.label(str(number)).classes("number")
                     ui.label(step)

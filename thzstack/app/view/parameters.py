@@ -30,7 +30,7 @@ class ParametersPanel:
             for prefix, medium in reversed(form.named_media)
             for name, place in medium.model_values().items()
         }
-        # A mistake in one of these fields leaves no list, and must stay there to be mended.
+        # A mistake in one of these fields empties the list, but the field must stay for editing.
         if known or self._drawn is None or not self._session.preview.traces.scan:
             airs = tuple(f"{side}." for side, x in form.sides.items() if x.kind == "air")
             listed = sorted((x for x in known if not x.startswith(airs)), key=self._rank)

@@ -48,7 +48,7 @@ class ResultsPanel:
         rebuild: Callable[[], None],
         refresh: Callable[[], Awaitable[None]],
     ) -> None:
-        """The page's: to draw it empty, to show a form that was changed here, and to read anew."""
+        """The callbacks draw the empty page, redraw the form's fields, and read the form anew."""
         self._session, self._welcome = session, welcome
         self._rebuild, self._refresh = rebuild, refresh
         self._findings = Findings(session, self._pick, self._apply)

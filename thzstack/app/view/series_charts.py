@@ -18,26 +18,19 @@ from thzstack.app.view.charts import (
 )
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots.figures import BLUE, FREQUENCY, TIME
+from thzstack.plots.raw_series import waterfall
 from thzstack.plots.series_axes import MOST_CURVES, axis_scale
 from thzstack.results.base import part_of
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.quantities import parts_of
 from thzstack.results.series import SeriesResult
-from thzstack.traces.series import Series
+from thzstack.traces.series import Series, place_name
 
 Axes = Mapping[str, Floats]
 
 # Along each axis of a map, which is about as many as can be clicked apart.
 _MOST_CELLS = 200
-# Neighbouring curves lie this share of the median peak-to-peak field apart.
-_SPACING = 0.6
 _FLAGGED = "#5c6670"
-
-
-def place_name(axes: Axes, place: tuple[int, ...]) -> str:
-    return ", ".join(
-        f"{name} = {x[at]:g}" for (name, x), at in zip(axes.items(), place, strict=True)
-    )
 
 
 def raw_charts(series: Series) -> list[Chart]:
@@ -47,11 +40,7 @@ def raw_charts(series: Series) -> list[Chart]:
         heights = np.array([np.ptp(series.fields[int(at)][columns], axis=-1) for at in rows])
         return [_map(series.coordinates, heights, "Peak-to-peak field")]
     rows = spread_rows(math.prod(series.shape), MOST_CURVES)
-    fields = np.asarray(series.fields[np.unravel_index(rows, series.shape)], float)
-    fields = fields - np.median(fields, axis=1, keepdims=True)
-    heights = np.ptp(fields, axis=1)
-    spacing = _SPACING * np.median(heights[heights > 0]) if (heights > 0).any() else 1.0
-    shifted = fields / spacing + np.arange(rows.size)[:, None]
+    shifted, _ = waterfall(series.fields[np.unravel_index(rows, series.shape)])
     name, along = _along(series.coordinates)
     chart = chart_of(_curves(series.coordinates, rows, series.time, shifted), TIME, name)
     ticks = spread_rows(rows.size, MOST_CURVES // 2)

@@ -40,7 +40,7 @@ class TracesPanel:
         self._shown: Traces | None = None
 
     def report(self, problems: Sequence[str], notes: Sequence[str] = ()) -> ui.element:
-        """What became of the last drop. It gives the place, for more to be added."""
+        """Show what became of the last drop. Returns the element, for more to be added."""
         with self._news.clear():
             widgets.tell(self._session, problems, "problem")
             widgets.tell(self._session, notes, "note")
@@ -140,7 +140,7 @@ class TracesPanel:
                 widgets.message(worded(problem), "hint" if is_asking else "problem", heading)
 
     def _draw_menus(self, role: str, traces: Traces, asked: set[str]) -> bool:
-        """It tells whether any of them waits for a choice."""
+        """Returns whether any of the menus waits for a choice."""
         entry, menus = self._session.form.traces[role], traces.menus.get(role, {})
         is_asking = False
         for key, label in _MENUS.items():

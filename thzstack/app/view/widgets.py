@@ -75,7 +75,7 @@ def icon_button(label: str, icon: str, click: Callable[[], object]) -> ui.button
 
 
 def uploader(take: Callable[[Any], object], refuse: Callable[[], object]) -> ui.upload:
-    """It is never seen. A drop, or a click on what :func:`opens` it, hands it the files."""
+    """A hidden uploader. A drop, or a click on the element given to :func:`opens`, feeds it."""
     made = ui.upload(
         multiple=True,
         auto_upload=True,
@@ -84,7 +84,7 @@ def uploader(take: Callable[[Any], object], refuse: Callable[[], object]) -> ui.
         on_multi_upload=take,
         on_rejected=refuse,
     )
-    # Or it would pass over the same files next time. Any earlier, this would abort the upload.
+    # Without a reset it would skip the same files next time. An earlier one would abort the upload.
     made.on("finish", js_handler=f"() => getElement({made.id}).$refs.qRef.reset()")
     return made.on("failed", refuse, args=[]).style("display: none")
 
@@ -133,7 +133,7 @@ def thickness(session: Session, entry: Slab) -> None:
 
 
 def message(text: str, kind: str, heading: str = "") -> ui.element:
-    """``kind`` is problem, warning, note or hint. It gives the place, for controls to be added."""
+    """``kind`` is problem, warning, note or hint. Returns the element, for controls to be added."""
     icons = {"problem": "error", "warning": "warning", "note": "info", "hint": "edit"}
     with box(f"message {kind}").props("role=alert" if kind == "problem" else ""):
         ui.icon(icons[kind])

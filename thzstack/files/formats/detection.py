@@ -29,10 +29,7 @@ Made = TypeVar("Made")
 
 def with_large_arrays(path: PathLike, use: Callable[[Document], Made]) -> Made:
     """What ``use`` makes of a file, whose arrays of traces stay on disk only if they must."""
-    is_large = False
-    with contextlib.suppress(OSError, ValueError):  # The reader says what is wrong with the path.
-        is_large = Path(path).stat().st_size > limits.MAX_FILE_BYTES
-    if not is_large:
+    if not _is_over_limit(path):
         with contextlib.suppress(LargeArrayError):
             return use(read_document(path))
     return use(read_document(path, on_disk=True))
@@ -47,14 +44,13 @@ def read_document(path: PathLike, *, on_disk: bool = False) -> Document:
             reader = hdf5.Reader(source)
             if not isinstance(stream, io.BytesIO):
                 file = Path(path).resolve(), stamp_of(stream)
-                reader = hdf5.Reader(source, file, _is_over_limit(stream), on_disk)
+                reader = hdf5.Reader(source, file, _is_over_limit(path), on_disk)
             with _refusing_damage(source, "HDF5"):
                 return _hdf5_document(stream, reader, is_matlab=start.startswith(b"MATLAB"))
         if start.startswith(b"MATLAB 5.0"):
             with _refusing_damage(source, "MATLAB"):
-                return Document(
-                    source, "MATLAB", tables_of_arrays(read_mat(stream, source), source)
-                )
+                arrays = read_mat(stream, source)
+                return Document(source, "MATLAB", tables_of_arrays(arrays, source))
         if start.startswith(b"\x93NUMPY"):
             with _refusing_damage(source, "numpy"):
                 arrays = {"": read_npy(stream, source)}
@@ -80,10 +76,10 @@ def _is_hdf5(stream: BinaryIO) -> bool:
     return bool(found)
 
 
-def _is_over_limit(stream: BinaryIO) -> bool:
-    size = stream.seek(0, io.SEEK_END)
-    stream.seek(0)
-    return size > limits.MAX_FILE_BYTES
+def _is_over_limit(path: PathLike) -> bool:
+    with contextlib.suppress(OSError, ValueError):  # The reader says what is wrong with the path.
+        return Path(path).stat().st_size > limits.MAX_FILE_BYTES
+    return False
 
 
 @contextlib.contextmanager

@@ -63,12 +63,8 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
         raise InputError(
             f"Cannot write a {type(measurement).__name__} to {path}. Give a Measurement."
         )
-    if (
-        not isinstance(name, str)
-        or name.strip() in ("", ".")
-        or "/" in name
-        or not name.isprintable()
-    ):
+    is_text = isinstance(name, str) and name.isprintable()
+    if not is_text or name.strip() in ("", ".") or "/" in name:
         raise InputError(f"Cannot write {path}: name must be text without a slash, not {name!r}.")
     traces = {"Sample": measurement.sample, "Reference": measurement.reference}
     # The HDF5 library does not recover from a full disk, so the file is put together in memory.
@@ -174,10 +170,8 @@ def _matching_repeats(field: NDArray[Any], repeats: object) -> NDArray[Any] | No
     if not isinstance(repeats, np.ndarray) or repeats.shape[1:] != field.shape or len(repeats) < 2:
         return None
     with np.errstate(all="ignore"):
-        agree = (
-            np.abs(repeats.mean(axis=0) - field).max() <= _REPEATS_TOLERANCE * np.abs(field).max()
-        )
-    return repeats if agree else None
+        error = np.abs(repeats.mean(axis=0) - field).max()
+        return repeats if error <= _REPEATS_TOLERANCE * np.abs(field).max() else None
 
 
 def _metadata(attributes: Mapping[str, str]) -> dict[str, str]:

@@ -33,10 +33,8 @@ _NARROW_MATRIX = 3
 
 def check_heaps(stream: BinaryIO) -> None:
     """Refuse a damaged heap of strings, in which the HDF5 library would loop for ever."""
-    start, end = 0, stream.seek(0, io.SEEK_END)
-    while len(piece := _bytes_at(stream, start, _CHUNK_BYTES + len(_HEAP_SIGNATURE))) >= len(
-        _HEAP_SIGNATURE
-    ):
+    start, end, overlap = 0, stream.seek(0, io.SEEK_END), len(_HEAP_SIGNATURE)
+    while len(piece := _bytes_at(stream, start, _CHUNK_BYTES + overlap)) >= overlap:
         for found in re.finditer(_HEAP_SIGNATURE, piece):
             at = start + found.start()
             size = int.from_bytes(_bytes_at(stream, at + 8, 8), "little")

@@ -56,7 +56,7 @@ def is_inside(dataset: Any, nesting: int = 0) -> bool:
         (settings.get_virtual_filename(at), settings.get_virtual_dsetname(at))
         for at in range(settings.get_virtual_count())
     }
-    # The library reads % as a pattern, and fills in for a missing source without a word.
+    # The library reads % as a pattern, and silently fills in for a missing source.
     if nesting >= _MAX_NESTING or any(file != "." or "%" in path for file, path in places):
         return False
     parts = (child(dataset.file["/"], *path.split("/")) for _, path in places)

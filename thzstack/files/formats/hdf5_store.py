@@ -17,7 +17,7 @@ Stamp = tuple[int, ...]
 
 
 def stamp_of(stream: BinaryIO) -> Stamp:
-    """What tells a file from another under its name, and from itself once written to."""
+    """Inode, size and time, which change if the file is replaced or written to."""
     status = os.fstat(stream.fileno())
     return status.st_ino, status.st_size, status.st_mtime_ns
 

@@ -36,9 +36,6 @@ class _Layer:
     thickness: float
     index: Index
 
-    def table(self) -> dict[str, Any]:
-        return attrs.asdict(self)
-
 
 @attrs.frozen
 class _Stack:
@@ -123,7 +120,7 @@ def _job(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 
 def _tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[str, Any]:
-    tables: dict[str, Any] = {"layer": [layer.table() for layer in sample.layers]}
+    tables: dict[str, Any] = {"layer": [attrs.asdict(layer) for layer in sample.layers]}
     tables |= {"front": {"index": sample.front}, "back": {"index": sample.back}}
     unknowns = [t for t in (*tables["layer"], tables["back"]) if t["index"] == _UNKNOWN]
     if not unknowns or replaces == _UNKNOWN:
@@ -134,7 +131,7 @@ def _tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[s
     for table in unknowns:
         table["replaces"] = replaces
     if reference is not None:
-        tables["reference_layer"] = [layer.table() for layer in reference.layers]
+        tables["reference_layer"] = [attrs.asdict(layer) for layer in reference.layers]
     return tables
 
 
@@ -203,19 +200,15 @@ def _stack(entries: Any, what: str, thickness_key: str, notes: list[str]) -> _St
         where = f"layer {number} of {what!r}"
         entry = _object(entry, where)
         name = str(entry.pop("name", None) or f"layer {number}")
-        thickness = _pop_number(entry, thickness_key, where) / (
-            1e3 if thickness_key == "d_nm" else 1
-        )
+        per_um = 1e3 if thickness_key == "d_nm" else 1
+        thickness = _pop_number(entry, thickness_key, where) / per_um
         index = _index(_pop_required(entry, "n", where), f"'n' in {where}")
         layers.append(_Layer(name, thickness, index))
         notes += _notes_on_unused(entry, f"In {where}, the key")
     front = layers.pop(0).index if layers[0].thickness == 0 else 1.0
     back = layers.pop().index if layers and layers[-1].thickness == 0 else 1.0
-    notes += [
-        f"The layer {x.name!r} has no thickness and was left out."
-        for x in layers
-        if not x.thickness
-    ]
+    empty = [layer.name for layer in layers if not layer.thickness]
+    notes += [f"The layer {name!r} has no thickness and was left out." for name in empty]
     return _Stack(front, [layer for layer in layers if layer.thickness], back)
 
 
@@ -239,11 +232,7 @@ def _index(value: Any, what: str) -> Index:
 def _number(value: Any, what: str) -> float:
     if isinstance(value, str) and re.fullmatch(_DECIMAL, value.strip()) and "," not in value:
         value = float(value)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float)
-        or not 0 <= value < _MAX_NUMBER
-    ):
+    if type(value) not in (int, float) or not 0 <= value < _MAX_NUMBER:
         raise InputError(f"{what} must be a plain number, zero or above, not {value!r:.60}.")
     return float(value)
 

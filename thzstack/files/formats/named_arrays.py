@@ -88,7 +88,7 @@ def tables_of_arrays(
             columns=columns,
             ordered=False,
             coordinates=coordinates,
-            axes_in_doubt=len({axis.size for axis in coordinates.values()}) < len(coordinates),
+            axes_ambiguous=len({axis.size for axis in coordinates.values()}) < len(coordinates),
         )
     if not tables and notes.unread:
         raise next(iter(notes.unread.values())).error()

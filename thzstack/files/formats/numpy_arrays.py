@@ -19,11 +19,9 @@ _PREAMBLE_BYTES = 12
 def read_npy(stream: IO[bytes], source: str) -> NDArray[Any]:
     """The one array of a .npy file."""
     stream = _without_python_2_integers(stream)
-    version = np.lib.format.read_magic(stream)
-    formats = np.lib.format
-    read_header = (
-        formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
-    )
+    npy = np.lib.format
+    is_first = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise InputError(
@@ -32,7 +30,7 @@ def read_npy(stream: IO[bytes], source: str) -> NDArray[Any]:
         )
     check_size(math.prod(shape) * max(dtype.itemsize, 1), source)
     stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
+    return npy.read_array(stream, allow_pickle=False)
 
 
 def read_npz(archive: zipfile.ZipFile, source: str) -> dict[str, NDArray[Any]]:

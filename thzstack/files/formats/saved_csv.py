@@ -22,13 +22,13 @@ def write_csv_in_parts(path: PathLike, parts: Iterable[Mapping[str, Any]]) -> No
         writer = csv.writer(file, lineterminator="\n")
         for number, columns in enumerate(parts):
             if not number:
-                writer.writerow(map(_as_text, columns))
+                writer.writerow(map(text_cell, columns))
             arrays = [np.asarray(values).ravel() for values in columns.values()]
             cells = [(x.astype(int) if x.dtype == bool else x).tolist() for x in arrays]
             for row in zip(*cells, strict=True):
-                writer.writerow(_as_text(cell) if isinstance(cell, str) else cell for cell in row)
+                writer.writerow(text_cell(cell) if isinstance(cell, str) else cell for cell in row)
 
 
-def _as_text(cell: str) -> str:
+def text_cell(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

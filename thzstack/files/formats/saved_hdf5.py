@@ -113,7 +113,7 @@ def writing_hdf5(
 
 
 def _claim_room(stream: IO[bytes], size: int) -> None:
-    """Zeros at the end, which HDF5 overwrites or cuts off. A full disk stops these, and not it."""
+    """Append zeros, so that a full disk fails here and not in HDF5, which overwrites them."""
     stream.seek(0, os.SEEK_END)
     for _ in range(0, size, _INDEX_BYTES):
         stream.write(bytes(_INDEX_BYTES))

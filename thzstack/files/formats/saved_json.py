@@ -16,6 +16,8 @@ from thzstack.warning import WarningText
 
 FORMAT = "thzstack result"
 FORMAT_VERSION = 2
+#: What a file may hold in place of a ``Result``.
+FITS = ("JointResult", "ThicknessFit", "ThicknessMap", "ModelFit", "DispersionFit", "ThicknessScan")
 
 
 def stored_name(kind: type) -> str:

@@ -33,14 +33,11 @@ def teraview_tables(file: Any, reader: hdf5.Reader) -> dict[str, Table]:
         }
         warnings = []
         if recorded and current and _name(recorded) != _name(current):
-            warnings.append(
-                WarningText(
-                    f"{source}: {name!r} was recorded against {_name(recorded)!r}, which is read, "
-                    f"and later given {_name(current)!r}. To use that one, give it as the "
-                    "reference's name.",
-                    "reference-reassigned",
-                )
+            text = (
+                f"{source}: {name!r} was recorded against {_name(recorded)!r}, which is read, and "
+                f"later given {_name(current)!r}. To use that one, give it as the reference's name."
             )
+            warnings.append(WarningText(text, "reference-reassigned"))
         tables[name] = Table(
             f"{source}, {name!r}",
             [column for column in columns if column is not None],

@@ -1,4 +1,4 @@
-"""TOML, with a remedy for each slip that people make in typing it."""
+"""TOML, with a remedy for each common mistake in typing it."""
 
 import re
 import tomllib
@@ -9,7 +9,7 @@ from thzstack.errors import InputError
 from thzstack.files.text.decoding import MAX_SMALL_FILE_BYTES, decoded, opened
 
 # What people type that TOML refuses, and the remedy.
-_SLIPS = (
+_MISTAKES = (
     (r"[\u2018-\u201e]", "Use straight quotes, not curly ones."),
     (r'"[^"]*\\', "In a path, use / or put it in single quotes: TOML reads \\ as an escape."),
     (r"=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\b", "Write true or false, in lower case."),
@@ -31,10 +31,10 @@ def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
         place = re.search(r"line (\d+)", str(error))
         lines = text.split("\n")
         line = lines[min(int(place[1]), len(lines)) - 1] if place else text.rstrip().split("\n")[-1]
-        cures = (cure for pattern, cure in _SLIPS if re.search(pattern, line))
-        cure = next(cures, "Compare it with the file that `thzstack init` writes.")
+        remedies = (remedy for pattern, remedy in _MISTAKES if re.search(pattern, line))
+        remedy = next(remedies, "Compare it with the file that `thzstack init` writes.")
         raise InputError(
-            f"{path} is not valid TOML: {error}: {line.strip()[:80]!r}. {cure}"
+            f"{path} is not valid TOML: {error}: {line.strip()[:80]!r}. {remedy}"
         ) from None
     if encoding.startswith("utf") or re.sub("[µμ]", "", str(tables)).isascii():
         return tables, []

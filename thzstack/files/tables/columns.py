@@ -224,7 +224,7 @@ def _varies(column: Column) -> bool:
 
 
 def _only_first_is_used(fields: Sequence[Column]) -> bool:
-    """Whether the others hold no pulse. Beside a reference, or named a sample, that is a fault."""
+    """Whether the others hold no pulse. A reference beside a flat sample does not count."""
     first, *rest = fields
     if _role(first) == "reference" or any(_role(column) == "sample" for column in rest):
         return False

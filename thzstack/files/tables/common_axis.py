@@ -41,23 +41,19 @@ def on_one_axis(traces: Sequence[Trace]) -> tuple[Floats, Floats, list[WarningTe
     fields = np.array([_extended(trace, time) for trace in traces])
     warnings = []
     if start < starts.max() or stop > stops.min():
-        warnings.append(
-            WarningText(
-                "The scans cover different times, so some were extended with their baseline to "
-                f"span {start:g} to {stop:g} ps, and an echo after a scan's own end counts as "
-                "absent. Fit such traces one at a time if that matters.",
-                "scans-extended",
-            )
+        text = (
+            "The scans cover different times, so some were extended with their baseline to "
+            f"span {start:g} to {stop:g} ps, and an echo after a scan's own end counts as "
+            "absent. Fit such traces one at a time if that matters."
         )
+        warnings.append(WarningText(text, "scans-extended"))
     if stops.max() - stop > max(slack, _NOTABLE_CROP * (stop - start)):
-        warnings.append(
-            WarningText(
-                f"The series stops at {stop:g} ps, since {traces[int(stops.argmin())].source} ends "
-                f"at {stops.min():g} ps while others run to {stops.max():g} ps. Leave out the "
-                "short scan to keep the rest, or set window.",
-                "series-cropped",
-            )
+        text = (
+            f"The series stops at {stop:g} ps, since {traces[int(stops.argmin())].source} ends "
+            f"at {stops.min():g} ps while others run to {stops.max():g} ps. Leave out the "
+            "short scan to keep the rest, or set window."
         )
+        warnings.append(WarningText(text, "series-cropped"))
     return time, fields, warnings
 
 

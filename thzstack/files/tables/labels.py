@@ -4,9 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 
-from thzstack.units import MICROMETRES_IN, plain_unit
+from thzstack.units import MICROMETRES_IN, TIME_UNITS, comma_is_ambiguous, plain_unit
 
-TIME_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "ms": 1e9, "s": 1e12}
 #: In THz. A wavenumber stands for a frequency.
 FREQUENCY_UNITS = {"thz": 1.0, "ghz": 1e-3, "mhz": 1e-6, "hz": 1e-12, "1/cm": 0.0299792458}
 #: Units that are not a delay or a length that can be converted. Such an axis is never read as ps.
@@ -133,7 +132,7 @@ def recorded_thickness(metadata: Mapping[str, str], *, of_reference: bool = Fals
         if has_word(key, SPREAD | {"substrate", "window", "uncertainty", "tolerance"}):
             continue
         match = re.fullmatch(r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)\s*([^\W\d]*)", value.strip(), re.I)
-        if match is None or re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[1]):
+        if match is None or comma_is_ambiguous(match[1]):
             continue
         unit = unit_named(match[2]) if match[2] else unit_in(key)
         if unit in MICROMETRES_IN:

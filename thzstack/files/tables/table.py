@@ -38,7 +38,7 @@ class Column:
     repeats: NDArray[Any] | None = None
     #: The unit as the file states it apart from the label, as an HDF5 attribute does.
     unit: str = ""
-    #: Whether it only shows other columns again, and so is read by name or for want of others.
+    #: Whether it only repeats other columns, and so is read only by name or if there is no other.
     spare: bool = False
 
     def __str__(self) -> str:
@@ -105,7 +105,7 @@ class Table:
     #: The leading axes of a raster.
     coordinates: Mapping[str, Floats] = attrs.Factory(dict)
     #: Whether the coordinates are equally long, so that the shape does not tell their order.
-    axes_in_doubt: bool = False
+    axes_ambiguous: bool = False
     warnings: Sequence[WarningText] = ()
     unread: Mapping[str, Unread] = attrs.Factory(dict)
     #: Further names of columns and tables, from links in the file.

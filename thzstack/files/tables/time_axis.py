@@ -12,11 +12,11 @@ from thzstack.arrays import Floats
 from thzstack.errors import InputError, choice
 from thzstack.files.tables import labels
 from thzstack.files.tables.table import Column, Table, listed
-from thzstack.units import LIGHT_SPEED, MICROMETRES_IN, PICOSECONDS_IN, plain_unit
+from thzstack.units import LIGHT_SPEED, MICROMETRES_IN, PICOSECONDS_IN, TIME_UNITS, plain_unit
 from thzstack.warning import WarningText
 
 _PICOSECONDS_IN = (
-    labels.TIME_UNITS
+    TIME_UNITS
     | {unit: 2 * micrometres / LIGHT_SPEED for unit, micrometres in MICROMETRES_IN.items()}
     | PICOSECONDS_IN
 )
@@ -151,14 +151,14 @@ def time_rank(column: Column, time_unit: str | None) -> TimeRank:
             return TimeRank.IMPOSSIBLE_STEP
         if unit == time_unit:
             return TimeRank.REQUESTED_UNIT
-        return TimeRank.TIME_UNIT if unit in labels.TIME_UNITS else TimeRank.LENGTH_UNIT
+        return TimeRank.TIME_UNIT if unit in TIME_UNITS else TimeRank.LENGTH_UNIT
     is_named = labels.has_word(column.label, labels.TIME)
     return TimeRank.NAMED_AS_TIME if is_named else TimeRank.UNNAMED
 
 
 def refuse_spectrum(table: Table, axis: Column) -> None:
     """Refuse a table against frequency."""
-    label = _axis_label(table, axis)
+    label = axis_label(table, axis)
     if labels.is_frequency(label):
         raise InputError(
             f"{table.source} is a spectrum, not a trace: its axis is {label!r}. Give the "
@@ -168,7 +168,7 @@ def refuse_spectrum(table: Table, axis: Column) -> None:
 
 def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
     """The unit asked for, or named in the file, or else the only one that fits."""
-    step, label = abs(step_of(axis.values)), _axis_label(table, axis)
+    step, label = abs(step_of(axis.values)), axis_label(table, axis)
     named = labels.unit_in(label) or _unit_of_step(table.header, step)
     where = f"{table.source}: the time in column {axis} has steps of {step:g}"
     if time_unit is not None:
@@ -201,8 +201,8 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
     fits_ps = step < _MAX_ASSUMED_STEP and (step > _MIN_ASSUMED_STEP or span > _MIN_ASSUMED_SPAN)
     if fits_ps and not is_stage and not labels.scales_unit(label):
         return TimeUnit("ps", "not named; assumed", "mm", _unknown_unit(where, axis))
-    doubt = "may be a stage position" if is_stage else "does not look like ps"
-    raise InputError(f"{where} in no plain unit, and {doubt}. {_suggested_units(step, label)}.")
+    reason = "may be a stage position" if is_stage else "does not look like ps"
+    raise InputError(f"{where} in no plain unit, and {reason}. {_suggested_units(step, label)}.")
 
 
 def _steps(values: Floats) -> Floats:
@@ -223,7 +223,7 @@ def _named_as_time(column: Column) -> bool:
     )
 
 
-def _axis_label(table: Table, axis: Column) -> str:
+def axis_label(table: Table, axis: Column) -> str:
     """The axis's label. If it names no unit, what the header says of the axis is added."""
     if labels.unit_in(axis.heading):
         return axis.heading
@@ -275,42 +275,32 @@ def _two_units(where: str, axis: Column, named: str) -> list[WarningText]:
     other = labels.unit_in(axis.label)
     if not labels.stated_unit(axis.unit) or other in (None, named):
         return []
-    return [
-        WarningText(
-            f"{where} and is marked {named}, which was used, but its name says {other}. Set "
-            "time_unit to the right one, and mend the file's label.",
-            "time-unit-conflict",
-        )
-    ]
+    text = (
+        f"{where} and is marked {named}, which was used, but its name says {other}. Set "
+        "time_unit to the right one, and mend the file's label."
+    )
+    return [WarningText(text, "time-unit-conflict")]
 
 
 def _unknown_unit(where: str, axis: Column) -> list[WarningText]:
-    if not axis.unit:
-        return []
-    return [
-        WarningText(
-            f"{where} and is marked {axis.unit!r}, which is no known unit, so it was read as ps. "
-            "Set time_unit to say what it is.",
-            "time-unit-doubt",
-        )
-    ]
+    text = (
+        f"{where} and is marked {axis.unit!r}, which is no known unit, so it was read as ps. "
+        "Set time_unit to say what it is."
+    )
+    return [WarningText(text, "time-unit-doubt")] if axis.unit else []
 
 
 def _unit_warnings(where: str, step: float, named: str | None, asked: str) -> list[WarningText]:
     if not _is_possible(step, asked):
-        return [
-            WarningText(
-                f"{where} {asked}, or {step * _PICOSECONDS_IN[asked]:.3g} ps, which does not fit a "
-                "THz scan. Check time_unit.",
-                "time-unit-implausible",
-            )
-        ]
+        text = (
+            f"{where} {asked}, or {step * _PICOSECONDS_IN[asked]:.3g} ps, which does not fit a "
+            "THz scan. Check time_unit."
+        )
+        return [WarningText(text, "time-unit-implausible")]
     if named in _PICOSECONDS_IN and named != asked and _is_possible(step, named):
-        return [
-            WarningText(
-                f"{where} and is marked {named}, but was read as {asked}. Leave out time_unit "
-                "unless the file's label is wrong.",
-                "time-unit-conflict",
-            )
-        ]
+        text = (
+            f"{where} and is marked {named}, but was read as {asked}. Leave out time_unit "
+            "unless the file's label is wrong."
+        )
+        return [WarningText(text, "time-unit-conflict")]
     return []

@@ -56,7 +56,7 @@ def series_of_table(
         values, coordinates, warnings = fields[0].values, table.coordinates, list[WarningText]()
         if tuple(axis.size for axis in coordinates.values()) != values.shape[:-1]:
             coordinates = {}
-        elif table.axes_in_doubt:
+        elif table.axes_ambiguous:
             warnings.append(_axis_order_warning(table, fields[0]))
     else:
         coordinates, warnings = _heading_axis(table, axes[0], fields)
@@ -64,11 +64,8 @@ def series_of_table(
             names = [field.label for field in fields]
         if len(axes) > 1:
             traces = [or_error(to_trace.trace_of, chooser, [field], window) for field in fields]
-            return attrs.evolve(
-                series_of_traces(traces, table.source, warnings),
-                coordinates=coordinates,
-                names=names,
-            )
+            series = series_of_traces(traces, table.source, warnings)
+            return attrs.evolve(series, coordinates=coordinates, names=names)
         for field in fields:
             to_trace.check_lengths(table, axes[0], field)
         if len(fields) == 1 and len(sweeps := sweeps_in(axes[0].values)) > 1:
@@ -243,20 +240,16 @@ def _heading_axis(
     name = "_".join(labels.words(before)) or _AXIS_OF_UNIT.get(unit, unit)
     warnings = []
     if blank := [field for field in fields if not field.label]:
-        warnings.append(
-            WarningText(
-                f"{table.source}: the columns {listed(blank)} have no heading, so their {name} "
-                "is NaN. Give coordinates, or fill in the first row.",
-                "missing-heading",
-            )
+        text = (
+            f"{table.source}: the columns {listed(blank)} have no heading, so their {name} "
+            "is NaN. Give coordinates, or fill in the first row."
         )
+        warnings.append(WarningText(text, "missing-heading"))
     if len(fields) > time.values.size and not time.label and time_axis.runs_one_way(values):
-        warnings.append(
-            WarningText(
-                f"{table.source} has more columns than rows, and was read with time down its first "
-                "column. If time runs along the first row, transpose it; if not, head that "
-                "column 'time'.",
-                "matrix-orientation-doubt",
-            )
+        text = (
+            f"{table.source} has more columns than rows, and was read with time down its first "
+            "column. If time runs along the first row, transpose it; if not, head that "
+            "column 'time'."
         )
+        warnings.append(WarningText(text, "matrix-orientation-doubt"))
     return {name: values}, warnings

@@ -99,15 +99,15 @@ def check_numbers(table: Table, column: Column, rows: slice | Sequence[int] = sl
     places = np.arange(finite.shape[-1])[rows]
     bad = places[~finite.reshape(-1, finite.shape[-1]).all(axis=0)[rows]]
     more = f", nor have {bad.size - 1} more" if bad.size > 1 else ""
-    cure = "Mend or remove that point."
+    remedy = "Mend or remove that point."
     if table.lines is not None:
-        cure = (
+        remedy = (
             f"Mend or remove that {table.lines.word}: a table is one unbroken block, with the same "
             "cells in each row and no separators between thousands."
         )
     raise InputError(
         f"{table.source}: {table.place(bad[0])} has no usable number in column {column}{more}. "
-        f"{cure}"
+        f"{remedy}"
     )
 
 
@@ -145,14 +145,12 @@ def assumed_unit_warnings(
     if cycles_a_step > _NOISE_CYCLES_A_STEP or cycles_a_step <= _FAST_PULSE * step:
         return []
     confirm = 'set time_unit = "ps"' if unit.name == "ps" else "name it in the file's heading"
-    return [
-        WarningText(
-            f"{source} names no unit of time and was read as {unit.name}, which puts the pulse at "
-            f"{cycles_a_step / step:.3g} THz. If the axis is a stage position, set "
-            f'time_unit = "{unit.lookalike}"; if {unit.name} is right, {confirm}.',
-            "time-unit-doubt",
-        )
-    ]
+    text = (
+        f"{source} names no unit of time and was read as {unit.name}, which puts the pulse at "
+        f"{cycles_a_step / step:.3g} THz. If the axis is a stage position, set "
+        f'time_unit = "{unit.lookalike}"; if {unit.name} is right, {confirm}.'
+    )
+    return [WarningText(text, "time-unit-doubt")]
 
 
 def _trace_of_column(chooser: ColumnChooser, field: Column, window: TimeWindow | None) -> Trace:
@@ -189,13 +187,11 @@ def trace_of_sweep(
     warnings += [*table.warnings, *unit.warnings]
     warnings += assumed_unit_warnings(table.source, axis.values[sweep], field.values[sweep], unit)
     if labels.has_word(field.label, labels.NORMALISED):
-        warnings.append(
-            WarningText(
-                f"{table.source}: column {field} is normalised, so k comes out wrong unless "
-                "reference and sample share the scale. Use the raw field as column.",
-                "normalised-field",
-            )
+        text = (
+            f"{table.source}: column {field} is normalised, so k comes out wrong unless "
+            "reference and sample share the scale. Use the raw field as column."
         )
+        warnings.append(WarningText(text, "normalised-field"))
     several = len(chooser.non_axes) > 1 or field.time is not None
     source = f"{table.source}, column {field}" if several else table.source
     repeats = None if field.repeats is None else field.repeats[:, rows]
@@ -228,7 +224,7 @@ def _short_column_warnings(
 
 
 def _stacking_warnings(table: Table, sweeps: Sequence[slice]) -> Iterator[WarningText]:
-    """Like scans may still be a reference and a thin sample, or a series under titles."""
+    """Similar scans may still be a reference and a thin sample, or a series under titles."""
     titles = [""]
     if (lines := table.lines) is not None:
         gaps = (lines.line_of_row[[a.stop - 1, b.start]] for a, b in itertools.pairwise(sweeps))

@@ -111,11 +111,8 @@ def _read_rows(
     at_end = short_rows == np.arange(len(table) - len(short), len(table))
     shifted = short_rows[~at_end] if layout.dialect.separator else short_rows
     table[shifted] = math.nan
-    return (
-        table,
-        line_of_row,
-        {*np.searchsorted(line_of_row, sorted(damaged)).tolist(), *shifted.tolist()},
-    )
+    damaged_rows = np.searchsorted(line_of_row, sorted(damaged))
+    return table, line_of_row, {*damaged_rows.tolist(), *shifted.tolist()}
 
 
 def _candidate_rows(
@@ -189,7 +186,7 @@ def _layout_warnings(
             "out. If it holds data, mend the lines below it; if not, start it with #.",
             "detached-rows",
         )
-    for at in layout.doubtful:
+    for at in layout.ambiguous:
         if lines[at] not in heading:
             yield WarningText(
                 f"{source}: {word} {at + 1} ({excerpt(lines[at])}) may be a damaged row, and "
@@ -237,8 +234,7 @@ def _is_cut_short(cell: str, earlier: list[str], dialect: Dialect) -> bool:
     if not value or len(others) < MIN_POINTS - 1:
         return False
     *tails, tail = [len(re.sub(r"^[-+]?\d*", "", text)) for text in (*earlier, cell)]
-    lost_exponent = re.search("[eEdD]", earlier[-1]) and abs(value) > _LOST_EXPONENT_RATIO * max(
-        others
-    )
+    is_outsized = abs(value) > _LOST_EXPONENT_RATIO * max(others)
+    lost_exponent = is_outsized and re.search("[eEdD]", earlier[-1])
     lost_digits = len(tails) >= _FIXED_FORMAT_ROWS and len(set(tails)) == 1
     return tail < tails[-1] and bool(lost_exponent or lost_digits)

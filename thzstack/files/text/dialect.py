@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 
 import attrs
 
+from thzstack.units import comma_is_ambiguous
+
 #: In order of preference. A comma with a space may stand between decimal commas; None is spaces.
 _SEPARATORS = ("\t", ";", "|", ", ", ",", None)
 _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ", ": "commas", ",": "commas"}
@@ -126,7 +128,7 @@ def _dialect_score(dialect: Dialect, sample: Sequence[str]) -> float:
 def commas_may_group(cells: Iterable[str]) -> bool:
     """Whether there are commas, and every one of them could stand between thousands."""
     with_comma = [cell for cell in cells if "," in cell]
-    return bool(with_comma) and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", c) for c in with_comma)
+    return bool(with_comma) and all(map(comma_is_ambiguous, with_comma))
 
 
 def _groups_whole_numbers(
@@ -161,12 +163,12 @@ def _tabs_only_align(rows: Sequence[str]) -> bool:
 def _number_marks(cells: Iterable[str]) -> tuple[str, str]:
     """The decimal marks and the thousands mark. A cell like 1,234 is evidence of neither."""
     decimal: set[str] = set()
-    doubtful: set[str] = set()
+    ambiguous: set[str] = set()
     for cell in cells:
         if grouped := _GROUPED.fullmatch(cell):
             if grouped[2] and grouped[1] + grouped[2][0] in (".,", ",."):
                 return grouped[2][0], grouped[1]
-            (decimal if grouped[2] else doubtful).add((grouped[2] or grouped[1])[0])
+            (decimal if grouped[2] else ambiguous).add((grouped[2] or grouped[1])[0])
         elif _NUMBER.fullmatch(cell):
             decimal.update(mark for mark in ".," if mark in cell)
-    return "".join(sorted(decimal)) or ("," if doubtful == {","} else "."), ""
+    return "".join(sorted(decimal)) or ("," if ambiguous == {","} else "."), ""

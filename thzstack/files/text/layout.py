@@ -45,7 +45,7 @@ class Layout:
     start: int = 0
     stop: int = 0
     #: Lines next to the table that are either a remark or a damaged row.
-    doubtful: Sequence[int] = ()
+    ambiguous: Sequence[int] = ()
 
     def is_row(self, line: str) -> bool:
         """Whether the line has numbers, and text only where the rows have it."""
@@ -89,12 +89,12 @@ def find_layout(lines: Sequence[str], source: str, separator: str | None = None)
     last = list(itertools.islice(rows_upward, _RUN_LENGTH))
     start = _table_edge(layout, lines, first, range(first[0] - 1, -1, -1))
     stop = _table_edge(layout, lines, last, range(last[0] + 1, len(lines))) + 1
-    doubtful = [
+    ambiguous = [
         at
         for at, edge in ((start - 1, first), (stop, last))
         if 0 <= at < len(lines) and _may_be_row(layout, lines[at], [lines[row] for row in edge])
     ]
-    return attrs.evolve(layout, start=start, stop=stop, doubtful=doubtful)
+    return attrs.evolve(layout, start=start, stop=stop, ambiguous=ambiguous)
 
 
 def _sample(lines: Sequence[str]) -> list[str]:
@@ -144,14 +144,9 @@ def _table_edge(layout: Layout, lines: Sequence[str], edge: list[int], outward: 
             )
             if continues_axis or (skipped == 0 and _is_damaged_row(layout, lines[at], rows)):
                 end, skipped = at, 0
-                axes = {
-                    column: (
-                        values[column] if math.isfinite(values[column]) else value + step,
-                        step,
-                        leeway,
-                    )
-                    for column, (value, step, leeway) in axes.items()
-                }
+                for column, (value, step, leeway) in axes.items():
+                    reached = values[column] if math.isfinite(values[column]) else value + step
+                    axes[column] = reached, step, leeway
                 continue
         skipped += 1
     return end
@@ -172,11 +167,8 @@ def _axis_trends(rows: list[list[float]]) -> dict[int, tuple[float, float, float
         one_way = np.flatnonzero(
             ((steps > 0).all(0) | (steps < 0).all(0)) & np.isfinite(steps).all(0)
         )
-        even = [
-            at
-            for at in one_way
-            if abs(steps[:, at]).max() < _EVEN_STEP_RATIO * abs(steps[:, at]).min()
-        ]
+        sizes = np.abs(steps).T
+        even = [at for at in one_way if sizes[at].max() < _EVEN_STEP_RATIO * sizes[at].min()]
     is_even = bool(even) and len(rows) >= _RUN_LENGTH
     leeway = _EVEN_LEEWAY if is_even else _UNEVEN_LEEWAY
     columns = even if is_even else one_way[:1]
