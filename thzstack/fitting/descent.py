@@ -58,13 +58,8 @@ def descend(
             stale = np.where(better, trial_size > _SECANT_LIMIT * size, active & (damping == 1))
             if not better.all():
                 stay = ~better
-                for new, old in (
-                    (trial, index),
-                    (trial_residual, residual),
-                    (trial_size, size),
-                    (secant, slope),
-                ):
-                    new[stay] = old[stay]
+                trial[stay], trial_residual[stay] = index[stay], residual[stay]
+                trial_size[stay], secant[stay] = size[stay], slope[stay]
             index, residual, size, slope = trial, trial_residual, trial_size, secant
             if stale.any():
                 slope[stale] = problem.select(stale).slope(index[stale], residual[stale])

@@ -89,12 +89,6 @@ def _seeded(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
     centre = np.where(half < problem.spacing / 2, seed.real, guesses[0].real)
     floor = np.where(centre > least_real(problem), least_real(problem), -np.inf)
     # Eq. 12 can be far out, so the bounds on k reach from slight gain to well past it.
-    return attrs.evolve(
-        problem,
-        seed=seed,
-        lower=np.maximum(centre - half, floor) - 1j * _BOX_GAIN * scale,
-        upper=centre
-        + half
-        + 1j * (_BOX_LOSS_FACTOR * np.abs(seed.imag) + _BOX_LOSS_MARGIN * scale),
-        guesses=tuple(guesses),
-    )
+    lower = np.maximum(centre - half, floor) - 1j * _BOX_GAIN * scale
+    upper = centre + half + 1j * (_BOX_LOSS_FACTOR * np.abs(seed.imag) + _BOX_LOSS_MARGIN * scale)
+    return attrs.evolve(problem, seed=seed, lower=lower, upper=upper, guesses=tuple(guesses))

@@ -1,4 +1,4 @@
-"""The pulse returns from the stack."""
+"""The pulse returns from the stack: TF = r_sample / r_reference, with any offset as a delay."""
 
 from collections.abc import Sequence
 from typing import Literal, Protocol, runtime_checkable

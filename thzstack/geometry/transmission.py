@@ -1,4 +1,4 @@
-"""The pulse passes through the stack."""
+"""The pulse passes through the stack: TF = t_sample / t_reference, between the same planes."""
 
 from collections.abc import Sequence
 
@@ -97,17 +97,15 @@ def surroundings(sample: Optics) -> Complexes:
         i for i, m in enumerate(media) if m.index is None or (m.has_sheet and m.sheet is None)
     )
     sides = reversed(media[: first + 1]), media[first + 1 :]
-    return np.asarray(
-        sum(
-            next(
-                m.index
-                for m in side
-                if m.index is not None
-                and (m.thickness or _HALF_SPACE_THICKNESS) >= _HALF_SPACE_THICKNESS
-            )
-            for side in sides
+    before, behind = (
+        next(
+            m.index
+            for m in side
+            if m.index is not None and (m.thickness or np.inf) >= _HALF_SPACE_THICKNESS
         )
+        for side in sides
     )
+    return np.asarray(before + behind)
 
 
 def _known_path(optics: Optics, transverse: Floats, polarization: str) -> Complexes:

@@ -21,13 +21,9 @@ def clear_band(
     pair: TracePair, within: tuple[float, float] = (0.0, np.inf), lowest: float = _DIFFRACTION
 ) -> tuple[float, float] | None:
     """The band where both spectra of the first row exceed the noise. It may hold opaque lines."""
-    reference, sample, frequency = pair.reference, pair.sample, pair.frequency
-    ratio = np.minimum(
-        *(
-            x.power[0] / noise[0]
-            for x, noise in zip((reference, sample), pair.variances(), strict=True)
-        )
-    )
+    reference, frequency = pair.reference, pair.frequency
+    sides = zip((reference, pair.sample), pair.variances(), strict=True)
+    ratio = np.minimum(*(side.power[0] / noise[0] for side, noise in sides))
     share = reference.power[0] / reference.power[0].max()
     below_peak = np.arange(share.size) < share.argmax()
     usable = share > np.where(below_peak, _LOW_END_SHARE, _HIGH_END_SHARE) ** 2

@@ -103,9 +103,8 @@ def _mend_alike(fine: FineTransfer, first: Integers, stretches: Integers) -> lis
     # Inside a gap, take the branch nearest to the causal phase.
     excess += shift[:, :count]
     bridge = bridged(excess, clear)
-    shift[:, :count] += (bridge + wrapped(excess - bridge) - excess) * inside[..., :count].any(
-        axis=1
-    )
+    in_gap = inside[..., :count].any(axis=1)
+    shift[:, :count] += (bridge + wrapped(excess - bridge) - excess) * in_gap
     # Past the last stretch, plain unwrapping holds up to the first unreliable bin.
     lost = fine.lost & (everywhere >= ends)
     lost[:, -1] = True

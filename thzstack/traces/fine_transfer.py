@@ -61,13 +61,10 @@ class FineTransfer:
             clear.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))
         steepness = np.abs(steps)
         # A sharp resonance makes the phase steep too, but only a notch can hide the step's sign.
-        ambiguous = (steepness > _AMBIGUOUS_STEP) | (
-            (steepness > _STEEP) & _in_notch(powers, steepness)
-        )
+        ambiguous = (steepness > _AMBIGUOUS_STEP) | _in_notch(powers, steepness)
         weak = ~(clear[0] & clear[1])
-        weak |= frequency > np.minimum(
-            _PAST_BAND_END * pair.reference.band_end[:, None], pair.nyquist
-        )
+        highest = np.minimum(_PAST_BAND_END * pair.reference.band_end, pair.nyquist)
+        weak |= frequency > highest[:, None]
         weak[:, :2] = True  # these bins hold less than one period of the scan
         lost = weak | _both_ends(ambiguous)
         return cls(

@@ -28,6 +28,8 @@ _LEAST_PERIODS = 0.7  # in the stretch; slower noise looks like its baseline
 _COLOURED = 7.0
 # The traces share their pre-pulses if subtracting the prediction leaves under this share of power.
 _ALIKE = 0.4
+_WHITE_KNOTS = 4  # the highest two octaves, where the colour has died away
+_WIENER_FLOOR = 1e-6  # of the peak power: keeps the filter finite where the reference has none
 _PULSE_BEFORE, _PULSE_AFTER = 2.0, 3.0  # ps around the peak, which give the filter between them
 
 
@@ -54,9 +56,8 @@ class LeadNoise:
         weight, energy = (np.maximum((window**p).sum(axis=1, keepdims=True), 1e-9) for p in (1, 2))
         part = (part - (part * window).sum(axis=1, keepdims=True) / weight) * window
         power = squared_magnitude(grid_spectrum(part, size)) * (step / energy)
-        member = np.digitize(grid_frequencies(size, step), EDGES)[:, None] == np.arange(
-            1, EDGES.size
-        )
+        knots = np.digitize(grid_frequencies(size, step), EDGES)
+        member = knots[:, None] == np.arange(1, EDGES.size)
         member[0] = False
         bins = member.sum(axis=0)
         resolved = (KNOTS * lengths * step > _LEAST_PERIODS) & (lengths >= _LEAST_POINTS)
@@ -65,9 +66,10 @@ class LeadNoise:
     def white(self) -> tuple[Floats, Floats]:
         """The density in the highest two octaves, and the factor by which chance may change it."""
         present = self.count > 0
-        top = self.count * (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] <= 4)
+        top = self.count * (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] <= _WHITE_KNOTS)
         count = np.maximum(top.sum(axis=1, keepdims=True), 1e-100)
         density = (top * self.density).sum(axis=1, keepdims=True) / count
+        # Three standard deviations of a mean of so many exponential values, with a margin.
         return density, 1.3 + 3 / np.sqrt(count) + 3 / count
 
     def over(self, floor: Floats) -> "LeadNoise":
@@ -128,17 +130,15 @@ def unshared_lead(
     peak = float(reference.time[reference.peak_points[0]])
 
     def pulse(scans: Scans, centre: float) -> Complexes:
-        window = ramp(scans.time - centre + _PULSE_BEFORE) * ramp(
-            centre + _PULSE_AFTER - scans.time
-        )
+        rise, fall = scans.time - centre + _PULSE_BEFORE, centre + _PULSE_AFTER - scans.time
+        window = ramp(rise) * ramp(fall)
         return grid_spectrum(scans.on_grid(scans.fields * window, step), size)
 
     before, after = pulse(reference, peak), pulse(sample, peak + delay)
     power = squared_magnitude(before)
-    between = after * before.conj() / (power + 1e-6 * power.max() + 1e-300)
-    predicted = grid_field(
-        between * grid_spectrum(reference.on_grid(reference.faded_in, step), size), size
-    )
+    between = after * before.conj() / (power + _WIENER_FLOOR * power.max() + 1e-300)
+    whole = grid_spectrum(reference.on_grid(reference.faded_in, step), size)
+    predicted = grid_field(between * whole, size)
     # The sample's first ps have no counterpart if the reference began too late.
     skipped = max(reference.time[0] + reference.taper + delay - sample.time[0], 0)
     first, fields = round(skipped / step), sample.on_grid(sample.fields, step)
@@ -154,7 +154,6 @@ def unshared_lead(
     weight = left.count * (1 - np.minimum(2 * floors[1] / expected, 1))
     if not (weight * left.density / expected).sum() < _ALIKE * weight.sum():
         return None
-    passed = np.interp(
-        KNOTS, grid_frequencies(size, step), np.minimum(squared_magnitude(between[0]), 1)
-    )
+    transmittance = np.minimum(squared_magnitude(between[0]), 1)
+    passed = np.interp(KNOTS, grid_frequencies(size, step), transmittance)
     return left.over(floors[1] + passed * floors[0])

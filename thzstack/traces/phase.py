@@ -201,11 +201,16 @@ def _likeliest_intercept(
     return likelier, True, bool(alone or _from_integer(likelier) > DOUBTFUL_INTERCEPT)
 
 
+def _has_enough_periods(fine: FineTransfer, pair: TracePair) -> Flags:
+    """Slow tails that the scan cuts off spoil the frequencies of which it holds few periods."""
+    sample = pair.sample.scans
+    return np.asarray(fine.frequency * (sample.end - sample.onset)[:, None] >= _LEAST_PERIODS)
+
+
 def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flags:
     """Whether the sample is opaque at low frequencies, where its phase may bend unseen."""
     strong = fine.strength > _LEAST_STRENGTH**2
-    sample = pair.sample.scans
-    settled = fine.frequency * (sample.end - sample.onset)[:, None] >= _LEAST_PERIODS
+    settled = _has_enough_periods(fine, pair)
     below = np.arange(fine.frequency.size) < first[:, None]
     return np.asarray((strong & settled & below & fine.weak).sum(axis=1) > _HIDDEN_SHARE * first)
 
@@ -242,14 +247,9 @@ def _anchor(fine: FineTransfer, pair: TracePair) -> Floats:
     The reference's strength counts, not the sample's, which absorption may put at high frequency.
     """
     weight = fine.strength * ((fine.frequency <= pair.reference.band_end[:, None]) & ~fine.lost)
-    # Slow tails that the scan cuts off spoil the frequencies of which it holds only a few periods.
-    sample = pair.sample.scans
-    settled = weight * (fine.frequency * (sample.end - sample.onset)[:, None] >= _LEAST_PERIODS)
-    weight = np.where(
-        settled.sum(axis=1, keepdims=True) > _LEAST_SETTLED * weight.sum(axis=1, keepdims=True),
-        settled,
-        weight,
-    )
+    settled = weight * _has_enough_periods(fine, pair)
+    is_enough = settled.sum(axis=1) > _LEAST_SETTLED * weight.sum(axis=1)
+    weight = np.where(is_enough[:, None], settled, weight)
     weight *= weight > _LEAST_STRENGTH**2 * weight.max(axis=1, keepdims=True)
     stretch, share = fine.lost.cumsum(axis=1), _normalised(weight).cumsum(axis=1)
     chosen = np.take_along_axis(stretch, (share >= _ANCHOR_SHARE).argmax(axis=1)[:, None], axis=1)
