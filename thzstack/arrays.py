@@ -15,7 +15,7 @@ Flags = NDArray[np.bool_]
 Number = TypeVar("Number", np.float64, np.complex128)
 
 
-def _read_only(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+def _frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     try:
         if dtype is np.float64 and np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -28,12 +28,19 @@ def _read_only(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
 
 def frozen_floats(values: ArrayLike) -> Floats:
     """A read-only copy."""
-    return _read_only(values, np.float64)
+    return _frozen(values, np.float64)
 
 
 def frozen_complexes(values: ArrayLike) -> Complexes:
     """A read-only copy."""
-    return _read_only(values, np.complex128)
+    return _frozen(values, np.complex128)
+
+
+def read_only(values: ArrayLike) -> NDArray[Any]:
+    """A view that cannot be changed. It is no copy, since an image's arrays are large."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -77,7 +84,7 @@ def true_runs(flags: Flags) -> Integers:
 
 
 def bridged(values: Floats, known: Flags) -> Floats:
-    """Each row with straight lines where it is not ``known``, and held flat beyond its ends."""
+    """Each row interpolated linearly where it is not ``known``, and held flat beyond its ends."""
     count = values.shape[1]
     bins = np.arange(count)
     left = np.maximum.accumulate(np.where(known, bins, -1), axis=1)
@@ -101,5 +108,5 @@ def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> ND
 
 
 def spread_rows(count: int, most: int) -> Integers:
-    """At most so many places, evenly spread from the first to the last."""
+    """The indices of at most ``most`` rows, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))

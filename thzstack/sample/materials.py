@@ -12,7 +12,7 @@ from thzstack.arrays import BY_VALUE, Complexes, Floats, frozen_floats
 from thzstack.errors import InputError
 from thzstack.warning import WarningText, warning_texts
 
-# A slight pull towards a line through zero, so that a narrow band still has a slope.
+# Regularises the slope towards a line through zero, so that a narrow band still has one.
 _ORIGIN_PULL = 1e-3
 
 
@@ -156,7 +156,7 @@ class Tabulated(Material):
 
 @attrs.frozen
 class Held(Material):
-    """A pulse reaches beyond any table, so a table's end values hold there."""
+    """A material with its end values held beyond its range, since a pulse exceeds any table."""
 
     material: Material
 
@@ -166,21 +166,23 @@ class Held(Material):
 
 def checked_index(material: Material, frequency: Floats) -> Complexes:
     """The material's index, refused if a user's subclass gave something unusable."""
-    name, values = type(material).__name__, material.index(frequency)
+    values = material.index(frequency)
+    own = material.material if isinstance(material, Held) else material
     try:
         index = np.broadcast_to(np.asarray(values, complex), frequency.shape)
     except (TypeError, ValueError):
+        name = type(own).__name__
         raise InputError(f"{name}.index must return one number for each frequency.") from None
     if (bad := ~np.isfinite(index) | (index == 0)).any():
         raise InputError(
-            f"{name}.index gave {index[bad][0]} at {frequency[bad][0]:g} THz. "
+            f"The index of {own!r:.200} is {index[bad][0]} at {frequency[bad][0]:g} THz. "
             "An index must be finite and not zero: mend the material or narrow the band."
         )
     return index
 
 
 def group_index(frequency: Floats, n: Floats, weight: Floats | float = 1.0) -> Floats:
-    """The mean slope of n·f against f along the last axis; n itself for a narrow band."""
+    """d(nf)/df by a weighted linear fit along the last axis; n itself for a narrow band."""
     weight = np.broadcast_to(weight, n.shape)
     weight = weight / np.maximum(weight.sum(axis=-1, keepdims=True), 1e-300)
     centre = (weight * frequency).sum(axis=-1, keepdims=True)
@@ -191,7 +193,7 @@ def group_index(frequency: Floats, n: Floats, weight: Floats | float = 1.0) -> F
 
 
 def as_material(index: Material | complex | str) -> Material:
-    """The material itself, or a constant one, for a place that has room for one index alone."""
+    """The material itself, or a constant one, where a crystal or a graded medium will not do."""
     if isinstance(index, Material) and index._not_one_index:
         raise InputError(index._not_one_index)
     return index if isinstance(index, Material) else Constant(index)
