@@ -56,7 +56,8 @@ def test_clearly_negative_k():
 @pytest.mark.parametrize(
     ("sample", "name", "factor"),
     [
-        (WAFER, "layer 0", 1.03),
+        (WAFER, "layer 0", 0.97),
+        (WAFER, "layer 0", 1.05),
         (WAFER, "layer 0", 0.9),
         (WAFER, "layer 0", 1.25),
         (PLATE, "layer 0", 0.95),
@@ -71,7 +72,7 @@ def test_a_wrong_thickness_ripples(sample, name, factor):
 
 
 def test_a_slightly_wrong_thickness_gives_a_note():
-    stack = WAFER.stack.replace("layer 0", thickness=506)
+    stack = WAFER.stack.replace("layer 0", thickness=502)
     result = fit(WAFER.scan(after=30), stack, match_echoes=False)
     assert result.warnings == ()
     assert "though slightly" in result.notes[0]

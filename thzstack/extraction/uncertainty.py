@@ -1,5 +1,7 @@
 """How far to trust each root: error bars, validity, and the largest measurable absorption."""
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -7,21 +9,27 @@ from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magni
 from thzstack.extraction.checks.rows import RowWarnings
 from thzstack.extraction.checks.trace_checks import misreadings
 from thzstack.extraction.doubts import doubts_of, first_pass_model
+from thzstack.extraction.echo_readings import readings_of
 from thzstack.extraction.material import acausal, is_passive
 from thzstack.extraction.raggedness import amid_jumps, ripple_variance
 from thzstack.extraction.scan_end import lost_tail
 from thzstack.extraction.stages import Inversion
+from thzstack.extraction.stray_pulses import StrayPulses, stray_pulses
 from thzstack.fitting.problem import Problem, least_real, phase_tells_branch
 from thzstack.fitting.quality import RootQuality
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.budget import budget_name
 from thzstack.traces.noise import NOISE_MARGIN
 
+# These leave no ripple once the unknown's own echo is matched, so they excuse none.
+_MATCHED = ("delay", "gain", "beam", "thickness", "substrate", "echo")
+
 
 @attrs.frozen(eq=False)
 class Assessment:
     """Roots (rows, frequencies) with what is known of their worth."""
 
+    inversion: Inversion
     root: Complexes
     quality: RootQuality
     noise_std: Floats  # of the complex root, from noise alone
@@ -36,6 +44,15 @@ class Assessment:
     absorption_limit: Floats
     misread: RowWarnings  # the rows whose traces are not what they were taken for
     cut_change: Floats | None = None  # of ln TF by a sooner end, if that was tried
+
+    @functools.cached_property
+    def stray_pulses(self) -> StrayPulses:
+        error = np.hypot(self.real_total, self.imag_total)
+        if own := [x.mismatch for x in readings_of(self.inversion) if x.layer.is_unknown]:
+            parts = [np.square(x).sum(0) for name, x in self.budget.items() if name not in _MATCHED]
+            is_matched = np.any([x.found for x in own], axis=0)[:, None]
+            error = np.where(is_matched, np.sqrt(sum(parts)), error)
+        return stray_pulses(self.inversion, self.root, self.quality, self.trusted, error)
 
 
 def assess(
@@ -86,7 +103,7 @@ def assess(
             misread |= acausal(inversion, root, noise_std, valid)
         valid[list(misread)] = False
     return Assessment(
-        root, quality, *stds, parts, assumed, trusted, valid, limit, misread, cut_change
+        inversion, root, quality, *stds, parts, assumed, trusted, valid, limit, misread, cut_change
     )
 
 

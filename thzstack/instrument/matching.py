@@ -5,14 +5,13 @@ make up for that, so the factor is fitted to the ripple at the echo's own delay,
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.echoes.window import PULSE_LENGTH
-from thzstack.instrument.ladder import ladder_delay
 from thzstack.instrument.linear_ripple import (
     FULL_PRIOR,
     LONGEST_LAG,
@@ -21,6 +20,7 @@ from thzstack.instrument.linear_ripple import (
     LinearRipple,
 )
 from thzstack.instrument.mismatch import EchoMode, Mismatch, round_trip_factors
+from thzstack.instrument.pulses import strongest_pulses
 from thzstack.instrument.smoothing import Smoother
 from thzstack.instrument.trial import Trial
 from thzstack.optics.terms import EchoTag
@@ -51,37 +51,75 @@ def match_echoes(
     shortest = np.where(active, delays, 0.5 / trial.step).min(axis=1)
     with np.errstate(all="ignore"):
         fit = _Fit.begun(trial, modes, active, shortest)
-        hidden = np.zeros(active.shape, bool)
-        if not (rippling := _ripples(fit)).any():
-            return [], hidden[:, 0]
+        has_ladder = np.zeros(len(active), bool)
+        if not (rows := np.flatnonzero(_ripples(fit))).size:
+            return [], has_ladder
+        fit = fit.rows(rows)
+        own, (columns, matched) = fit.trial, _matched(fit)
         if passes_through:
-            rows = np.flatnonzero(rippling)
-            revival = ladder_delay(trial.rows(rows))[:, None]
+            curve = own.root, own.root_slope, own.noise, own.good
+            pulses = strongest_pulses(own.step, *curve, matched)
+            revival = np.where(pulses.is_ladder, pulses.delay, np.nan)[:, None]
             nearest = revival * np.maximum(np.rint(delays[rows] / revival), 1)
-            hidden[rows] = np.abs(delays[rows] - nearest) < PULSE_LENGTH
-        first = fit.linearised(robust=False)
-        active = active & ~hidden & rippling & (first.ripple_share > _LEAST_RIPPLE)
-        worth = attrs.evolve(first, active=active).gain_in_chi_square() > _WORTH_TRYING
-        if not (rows := np.flatnonzero(worth)).size:
-            return [], hidden.any(axis=1)
-        fit = _simplest(_pruned(attrs.evolve(fit, active=active).rows(rows).at_best_lags()))
-        last = fit.linearised()
-        kept = fit.active & _improves(fit.trial, first.ripple[rows], last.ripple)
-        lag, lag_std, size = last.described(fit.coefficients)
-        ambiguous = _ambiguous(fit.trial, first.ripple[rows], last) * np.ones(kept.shape)
+            hidden = np.abs(delays[rows] - nearest) < PULSE_LENGTH
+            columns, has_ladder[rows] = (
+                columns._replace(found=columns.found & ~hidden),
+                hidden.any(1),
+            )
 
     def in_all_rows(values: Any, place: int, blank: float) -> Any:
-        whole = np.full((len(active), *values.shape[2:]), blank, values.dtype)
+        whole, kept = np.full((len(active), *values.shape[2:]), blank, values.dtype), columns.found
         whole[rows[kept[:, place]]] = values[kept[:, place], place]
         return whole
 
-    columns = (fit.coefficients, 0), (kept, 0), (lag, 0), (lag_std, 0), (size, 1), (ambiguous, 0)
+    blanks = [name == "size" for name in columns._fields]
     mismatches = [
-        Mismatch(mode, *(in_all_rows(values, place, blank) for values, blank in columns))
+        Mismatch(mode, *(in_all_rows(x, place, y) for x, y in zip(columns, blanks, strict=True)))
         for place, mode in enumerate(modes)
-        if kept[:, place].any()
+        if columns.found[:, place].any()
     ]
-    return mismatches, hidden.any(axis=1)
+    return mismatches, has_ladder
+
+
+class _Columns(NamedTuple):
+    """The fields of :class:`Mismatch`, as (rows, modes, ...)."""
+
+    coefficients: Complexes
+    found: Flags
+    lag: Floats
+    lag_std: Floats
+    size: Floats
+    ambiguous: Floats
+    as_delay: Floats
+
+
+def _matched(fit: "_Fit") -> tuple[_Columns, Complexes]:
+    """The factors that are worth having, and the roots with them."""
+    first, roots = fit.linearised(robust=False), fit.trial.root.copy()
+    active = fit.active & (first.ripple_share > _LEAST_RIPPLE)
+    worth = attrs.evolve(first, active=active).gain_in_chi_square() > _WORTH_TRYING
+    numbers = (np.zeros(active.shape) for _ in range(5))
+    columns = _Columns(fit.coefficients.copy(), np.zeros_like(active), *numbers)
+    if (rows := np.flatnonzero(worth)).size:
+        fit = _simplest(_pruned(attrs.evolve(fit, active=active).rows(rows).at_best_lags()))
+        last = fit.linearised()
+        kept = fit.active & _improves(fit.trial, first.ripple[rows], last.ripple)
+        ambiguous = _ambiguous(fit.trial, first.ripple[rows], last)
+        as_delay = _as_delay(fit, first.ripple[rows] - last.ripple)
+        own = fit.coefficients, kept, *last.described(fit.coefficients), ambiguous, as_delay
+        for column, values in zip(columns, own, strict=True):
+            column[rows] = values
+        roots[rows] = np.where(kept.any(axis=1, keepdims=True), last.root, roots[rows])
+    return columns, roots
+
+
+def _as_delay(fit: "_Fit", removed: Complexes) -> Floats:
+    """A drift moves the root by itself over the slope, and so ripples as the slope does."""
+    trial = fit.trial
+    slope = np.where(trial.good, trial.root_slope, 1)
+    per_ps = 2 * np.pi * trial.frequency * fit.smoother.ripple(slope) / slope
+    own, unit = ((trial.weight * squared_magnitude(x)).sum(axis=1) for x in (removed, per_ps))
+    return np.asarray(np.sqrt(own / unit))[:, None]
 
 
 def _ambiguous(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:

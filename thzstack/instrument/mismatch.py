@@ -36,6 +36,7 @@ class Mismatch:
     lag_std: Floats
     size: Floats  # of each echo, over the modelled one
     ambiguous: Floats  # the share of the ripple that it removed which may be the material's own
+    as_delay: Floats  # the ps of drift between the scans that would give as much ripple
 
 
 def round_trip_factors(

@@ -11,9 +11,13 @@ from thzstack.instrument.smoothing import Smoother
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction
 
-# No real spectrum is better than this share, so no frequency gets more weight than this gives it.
-_SYSTEMATIC = 0.01
+#: No real spectrum is better than this share, so no frequency gets more weight than this gives it.
+SYSTEMATIC = 0.01
 _NUDGE = 1e-6
+
+
+def weight_of(noise: Floats, good: Flags) -> Floats:
+    return np.where(good, 1 / (noise**2 + SYSTEMATIC**2), 0)
 
 
 @attrs.frozen(eq=False)
@@ -35,7 +39,7 @@ class Trial:
 
     @property
     def weight(self) -> Floats:
-        return np.where(self.good, 1 / (self.noise**2 + _SYSTEMATIC**2), 0)
+        return weight_of(self.noise, self.good)
 
     def smoother(self, delay: Floats) -> Smoother:
         """For roots, each weighted by how well it is measured."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from thzstack.errors import enough_memory
-from thzstack.extraction.extract import result_of
+from thzstack.extraction.extract import physical_result, result_of
 from thzstack.extraction.planning import check_scan
 from thzstack.extraction.stages import prepare_scan
 from thzstack.fitting.problem import Fitter
@@ -111,4 +111,6 @@ def extract(
 def run_and_diagnose(scan: Measurement, stack: Stack, settings: Settings) -> Result:
     """:func:`extract`, with its warnings in the result alone."""
     inversion = prepare_scan(scan, stack, settings)
-    return diagnosed(result_of(scan, inversion), inversion)
+    if settings.branch:
+        return result_of(scan, inversion)
+    return diagnosed(*physical_result(scan, inversion))

@@ -11,6 +11,7 @@ from thzstack.extraction.echo_readings import EchoReading, readings_of
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
 from thzstack.geometry.base import angle_of
+from thzstack.instrument.drift import drift_stds
 from thzstack.instrument.instrument import convergence_of
 
 _ALLOWED_LAGS = 3.0  # standard deviations
@@ -26,6 +27,7 @@ _NOTABLE_HUMIDITY = 0.01
 def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarnings]:
     """A finding for each echo that is further out than the uncertainties allow."""
     matters = _share(found, found.budget.get("echo")) > _MATTERS
+    drift = drift_stds(inversion.pair, inversion.drift, inversion.settings.instrument)[0].total
     for reading in readings_of(inversion):
         mismatch = reading.mismatch
         late = np.abs(mismatch.lag) > _ALLOWED_LAGS * np.hypot(reading.lag_std, reading.beam_lag)
@@ -53,7 +55,9 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
                 "allow. The ripple was taken out, but the result may be off as a whole."
             )
 
-        yield warn_rows(mismatch.found & (late | odd), "echo-mismatch", text)
+        # A thin film takes up a drift, which may change an echo from its face out of proportion.
+        beyond_drift = mismatch.as_delay > _ALLOWED_LAGS * drift
+        yield warn_rows(mismatch.found & beyond_drift & (late | odd), "echo-mismatch", text)
 
 
 def large_assumed_doubt(inversion: Inversion, found: Assessment) -> RowWarnings:

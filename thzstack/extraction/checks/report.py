@@ -1,6 +1,6 @@
 """The warnings and notes of a result. Each warning names its cause and its remedy."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,13 +13,7 @@ from thzstack.extraction.checks.instrument_checks import (
     large_assumed_doubt,
 )
 from thzstack.extraction.checks.refits import second_solution, truncated_ringing
-from thzstack.extraction.checks.ripple import (
-    CLEAR_RIPPLE,
-    SLIGHT_RIPPLE,
-    Ripple,
-    ripple_warnings,
-    strongest_ripples,
-)
+from thzstack.extraction.checks.ripple import ripple_notes, ripple_warnings
 from thzstack.extraction.checks.unit_checks import with_scale_slips
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
@@ -33,9 +27,7 @@ from thzstack.warning import WarningText, warning_texts
 _SAME_THICKNESS = 0.01
 
 
-def row_warnings(
-    inversion: Inversion, found: Assessment, ripples: Mapping[int, Ripple]
-) -> dict[int, list[WarningText]]:
+def row_warnings(inversion: Inversion, found: Assessment) -> dict[int, list[WarningText]]:
     """All that the checks find in each row of traces, the root cause first."""
     silent = fit_checks.nothing_clear(inversion)
     misread = {row: text for row, text in found.misread.items() if row not in silent}
@@ -47,7 +39,7 @@ def row_warnings(
         *echo_mismatches(inversion, found),
         truncated_ringing(inversion, found),
         second_solution(inversion, found) | hidden_surface(inversion, found),
-        ripple_warnings(inversion, ripples),
+        ripple_warnings(inversion, found),
         large_assumed_doubt(inversion, found),
     ]
     findings += [{row: x for row, x in own.items() if row not in skipped} for own in of_roots]
@@ -74,18 +66,11 @@ def diagnose(
     """The warnings and the notes, from the physical branch of a single measurement."""
     tables = [item for item in inversion.stacks.materials if isinstance(item, Tabulated)]
     warnings = [*warnings_of(scan), *(text for table in tables for text in table.warnings)]
-    ripples = strongest_ripples(inversion, found)
-    warnings += row_warnings(inversion, found, ripples).get(0, [])
+    warnings += row_warnings(inversion, found).get(0, [])
     warnings = with_scale_slips(warnings, inversion, found)
     if found.misread or not inversion.problem.clear.any():
         return warnings, []
-    notes, ripple = list(_notes(scan, inversion)), ripples.get(0)
-    if ripple and SLIGHT_RIPPLE < ripple.share <= CLEAR_RIPPLE:
-        notes.append(
-            f"{ripple}, though slightly. A thickness that is a little out, a tilt or a tight focus "
-            "can cause that."
-        )
-    return warnings, notes
+    return warnings, [*_notes(scan, inversion), *ripple_notes(inversion, found)]
 
 
 def _notes(scan: Measurement, inversion: Inversion) -> Iterator[str]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from thzstack.arrays import Integers
 from thzstack.extraction.checks.report import row_warnings
-from thzstack.extraction.checks.ripple import strongest_ripples
 from thzstack.extraction.stages import Inversion, prepare
 from thzstack.extraction.uncertainty import Assessment, assess
 from thzstack.fitting.newton import solve_rows
@@ -48,7 +47,7 @@ def solved(inversion: Inversion) -> tuple[Findings, Assessment]:
     fitter, order = inversion.settings.fitter, inversion.settings.branch
     problem = inversion.problem
     found = assess(inversion, problem, *solve_rows(fitter, problem))
-    flags = row_warnings(inversion, found, strongest_ripples(inversion, found))
+    flags = row_warnings(inversion, found)
     if order:
         problem = on_branch(problem, order, found.root)
         found = assess(inversion, problem, *solve_rows(fitter, problem), order=order)
