@@ -17,6 +17,8 @@ _MOST_STEPS = 100
 # A descent ends once a step promises under this: a thirtieth of a standard deviation, which a
 # misfit widens.
 _SETTLED = 1e-3
+# Far from the data, steps keep little of their promise. It then ends once one gains under this.
+_CREEPING = 1e-2
 # A start that is no rival stops once a step promises under this share of what it lacks.
 _HOPELESS = 1e-2
 _FIRST_DAMPING, _DAMPING_FACTOR, _MOST_DAMPING = 1e-6, 10.0, 1e4
@@ -111,6 +113,7 @@ def descend(
     found = parameters.clipped(starts)
     products, cost = at(found, np.arange(rows.size))
     damping, going = np.full(rows.size, _FIRST_DAMPING), np.flatnonzero(np.isfinite(cost))
+    gained = np.full(rows.size, np.inf)
     for _ in range(_MOST_STEPS):
         least = np.full(rows.max() + 1, np.inf)
         np.minimum.at(least, rows, cost)
@@ -119,7 +122,8 @@ def descend(
         lacking = own - least[rows[going]] - RIVAL_COST
         needed = np.maximum(_SETTLED * (1 + excess / LEAST_MISFIT_VALUES), _HOPELESS * lacking)
         hoped = step_from(parameters, found[going], products[going])[1]
-        going = going[(own - hoped > needed) & (damping[going] < _MOST_DAMPING)]
+        creeps = gained[going] < _CREEPING * excess / LEAST_MISFIT_VALUES
+        going = going[(own - hoped > needed) & (damping[going] < _MOST_DAMPING) & ~creeps]
         if not going.size:
             break
         trial = step_from(parameters, found[going], products[going], damping[going])[0]
@@ -127,6 +131,7 @@ def descend(
         new, new_cost = at(trial, going)
         better = new_cost < cost[going]
         moved, failed = going[better], going[~better]
+        gained[moved] = cost[moved] - new_cost[better]
         found[moved], products[moved], cost[moved] = trial[better], new[better], new_cost[better]
         damping[moved] /= _DAMPING_FACTOR
         damping[failed] = np.maximum(damping[failed], _LEAST_RETREAT) * _DAMPING_FACTOR

@@ -12,9 +12,9 @@ import attrs
 import numpy as np
 
 from thzstack.errors import InputError
+from thzstack.extraction.checks.ripple import ripple_warnings
 from thzstack.extraction.echo_readings import readings_of
 from thzstack.extraction.stages import Inversion
-from thzstack.extraction.stray_pulses import CLEAR_PULSE
 from thzstack.extraction.uncertainty import Assessment
 from thzstack.results.result import Result
 from thzstack.sample.layer import Layer
@@ -25,6 +25,8 @@ from thzstack.studies.modelling.scene import Scene, observation_of
 from thzstack.studies.thickness.search import Curve, search
 from thzstack.warning import WarningText
 
+# Of ln TF: half the echo of a plastic plate, and more than real plates leave once matched.
+_LEAST_PULSE = 0.02
 _SPAN, _REACH = (0.5, 1.7), 400.0  # times a stated thickness, and at most so many um from it
 _LEAST_TRIP = 1.0  # ps; a sooner echo passes for dispersion
 _GAPS = 0.1, 80.0  # um; a wider one would show at a glance
@@ -33,7 +35,7 @@ _THICKEST_FILM = 3000.0  # um; beside more of the unknown, a gap hardly moves n
 _MOST_LAYERS = 2  # the thickest
 # A cause is named if it takes the misfit down by this factor. A thickness must also be out by
 # this share, which is more than a beam or a drift mimics, and a gap be this many um wide.
-_EXPLAINS, _LEAST_SHARE, _LEAST_GAP = 4.0, 0.05, 5.0
+_EXPLAINS, _LEAST_SHARE, _LEAST_GAP = 2.0, 0.05, 5.0
 _STDS = 4.0
 
 
@@ -48,7 +50,9 @@ def diagnosed(result: Result, found: Assessment) -> Result:
     if not _can_be_diagnosed(result, inversion):
         return result
     # A matched echo has told its own layer's thickness already, but not what else could delay it.
-    is_stray = found.stray_pulses.size[0] > CLEAR_PULSE
+    is_stray = found.stray_pulses.size[0] > _LEAST_PULSE
+    if inversion.stacks.splits_pulse:  # one factor matches neither ray's echo, so drift ripples
+        is_stray = bool(ripple_warnings(inversion, found))
     causes = [*_thicknesses(result, inversion)] if is_stray else []
     if is_stray or _has_late_echo(inversion):
         causes += _gaps(result)
@@ -81,7 +85,7 @@ def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:
         if not (curve and curve.estimate):
             continue
         found, std = curve.estimate.values[0, 0], curve.estimate.std()[0, 0]
-        if abs(found - stated) > max(least * stated, _STDS * layer.thickness_std):
+        if abs(found - stated) > max(least * stated, _STDS * np.hypot(std, layer.thickness_std)):
             text = (
                 f"Layer {layer.name!r} is {found:.4g} ± {std:.2g} um, not {stated:.4g}: its echo "
                 "says so, and that explains the ripple in n. With the stated thickness the result "
