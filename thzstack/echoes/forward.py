@@ -14,6 +14,7 @@ from thzstack.echoes.window import EchoWindow
 from thzstack.errors import InputError
 from thzstack.geometry.base import Geometry, responses_of
 from thzstack.geometry.reflection import Reflection
+from thzstack.optics.beam import SLIGHT_SPREAD
 from thzstack.optics.drift import drift_log
 from thzstack.optics.stack_optics import Optics
 from thzstack.optics.terms import EchoTag, Terms
@@ -91,7 +92,9 @@ def build_model(
             # An offset delays each wave by its own angle, and so it defocuses the beam.
             lag = (own.delay_per_offset - stacks.delay_per_offset) * distortion.offset
             drift = distortion.drift + drift_log(spectra.frequency, lag)
-            waves.append((weight, gated(_unrolled(own.terms(optics, horizon), horizon), drift)))
+            each = own.terms(optics, horizon)
+            each = _unrolled(each, horizon) if stacks.spread > SLIGHT_SPREAD else each
+            waves.append((weight, gated(each, drift)))
         transfer = attrs.evolve(transfer, waves=tuple(waves))
     transfer = transfer.with_factors(distortion.round_trips)
     return ForwardModel(

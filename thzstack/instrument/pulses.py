@@ -66,7 +66,7 @@ def strongest_pulses(
     phases = ripple / np.sqrt(squared_magnitude(ripple) + floor)
     counted = squared_magnitude(phases)
     found = Pulses(np.zeros(len(root)), np.zeros(len(root)), np.zeros(len(root), bool), per_index)
-    if not (rows := np.flatnonzero((np.abs(phases) > 0.5).sum(axis=1) > _IN_STEP)).size:
+    if not (rows := np.flatnonzero((counted > 0.5).sum(axis=1) > _IN_STEP)).size:
         return found
 
     size = fast_size(_DELAYS_PER_CELL * root.shape[1])

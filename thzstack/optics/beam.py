@@ -13,8 +13,8 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.optics.fresnel import wavenumber
 
 _GRID_POINTS = 24  # across the beam, each way; the few plane waves match the moments of these
-# Two waves give the first order in a mean sin² under this, which is all that a derivative needs.
-_SLIGHT_SPREAD = 2e-4
+#: Under this mean sin², the first order is enough, which is all that a derivative needs.
+SLIGHT_SPREAD = 2e-4
 _STEEPEST = 0.98  # sin² of any plane wave: the far tail of a beam must still meet the sample
 
 
@@ -57,17 +57,18 @@ def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bo
     in that, with ``count`` nodes for each polarization. The flag marks the beam's own. The other
     enters because a wave beside the axis has a plane of incidence of its own.
     """
-    waves, count = [], count if spread > _SLIGHT_SPREAD else 2
+    # To first order, sin²θ has a variance only in the beam's own polarization, and at an angle.
+    waves, counts = [], (count, count) if spread > SLIGHT_SPREAD else (2 if angle else 1, 1)
     nodes, weights = np.polynomial.hermite.hermgauss(_GRID_POINTS)
     along, across = np.sqrt(spread) * np.reshape(np.meshgrid(nodes, nodes), (2, -1))
     sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
     along = along * cosine + sine * np.sqrt(np.maximum(1 - along**2 - across**2, 0))
     squares = np.minimum(along**2 + across**2, _STEEPEST)
     turned = (across * cosine) ** 2 / (along**2 + (across * cosine) ** 2)
-    for own, share in ((True, 1 - turned), (False, turned)):
+    for own, share, size in zip((True, False), (1 - turned, turned), counts, strict=True):
         mass = np.outer(weights, weights).ravel() / np.pi * share
         # Golub and Welsch: the nodes are the eigenvalues of sin²θ between orthogonal polynomials.
-        powers = np.vander((squares - squares.mean()) / squares.std(), count, increasing=True)
+        powers = np.vander((squares - squares.mean()) / squares.std(), size, increasing=True)
         basis = np.linalg.qr(np.sqrt(mass)[:, None] * powers)[0]
         places, vectors = np.linalg.eigh(basis.T * squares @ basis)
         for square, weight in zip(places, mass.sum() * vectors[0] ** 2, strict=True):

@@ -209,7 +209,9 @@ class Mapped:
         A study that passes over the series several times numbers each ``stage``.
         """
         executor, chunk, _, progress = self.running
-        size = max(size, 1) if chunk is None else whole_number(chunk, "chunk", 1)
+        # Equal chunks, so that no core is left waiting for a long last one.
+        size = -(-self.count // -(-self.count // max(size, 1)))
+        size = size if chunk is None else whole_number(chunk, "chunk", 1)
         done, before = np.zeros(self.count, bool), stage * self.count
         for rows, arrays, flags in store.finished() if store else ():
             # A chunk that was done twice would count its flags twice.

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import functools
 import itertools
 import os
 import sys
@@ -41,6 +42,18 @@ def on_all_cores(
         yield pool
 
 
+@functools.lru_cache(maxsize=1)
+def _controller(_modules: int) -> Any:
+    """Finding the libraries takes as long as a small chunk, and only an import can add one."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _one_thread() -> Any:
+    return _controller(len(sys.modules)).limit(limits=1)
+
+
 @attrs.define
 class _BlasLimit:
     """One BLAS thread in the whole process, from the first task's start to the last one's end.
@@ -53,12 +66,10 @@ class _BlasLimit:
     _lifting: contextlib.ExitStack = attrs.Factory(contextlib.ExitStack)
 
     def __enter__(self) -> None:
-        from threadpoolctl import threadpool_limits
-
         with self._lock:
             if not self._running:
                 keeper = self._lifting.enter_context(concurrent.futures.ThreadPoolExecutor(1))
-                limits = keeper.submit(threadpool_limits, 1).result()
+                limits = keeper.submit(_one_thread).result()
                 self._lifting.callback(keeper.submit, limits.restore_original_limits)
             self._running += 1
 
@@ -74,9 +85,7 @@ _ONE_BLAS_THREAD = _BlasLimit()
 
 def _in_worker(function: Callable[..., Answer], *arguments: Any) -> Answer:
     """More BLAS threads would only fight over the cores. OpenMP's limit is each thread's own."""
-    from threadpoolctl import threadpool_limits
-
-    with _ONE_BLAS_THREAD, threadpool_limits(1):
+    with _ONE_BLAS_THREAD, _one_thread():
         return function(*arguments)
 
 

@@ -1,7 +1,7 @@
 """Traces made ready for analysis. Rows share one time axis, so an image goes through at once."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Self
 
 import attrs
@@ -29,8 +29,10 @@ _HIGHEST_ONSET_LEVEL = 0.2
 # Times within this share of a step of the grid are used without interpolation.
 _ON_GRID = 0.05
 
-#: A number of leading points, and their untapered spectrum.
-Head = tuple[int, Complexes]
+_STRIDE = 128  # points between the partial sums of many rows: a few tapers
+
+#: The untapered spectra of the leading points, by their number.
+Head = Mapping[int, Complexes]
 
 
 def ramp(fraction: Floats) -> Floats:
@@ -175,22 +177,27 @@ class Scans:
     ) -> tuple[Complexes, Head]:
         """Ê[T]: the spectra (rows, cuts, frequencies) of the rows cut off at ``cuts`` (rows, cuts).
 
-        What lies before a taper is summed only once: the sum moves from cut to cut, starting from
-        ``head``, and is returned for the next call.
+        What lies before a taper is summed only once: each cut goes on from the nearest partial sum.
+        Those are returned, as the next call's ``head``.
         """
         rows, count = max(len(self), len(cuts)), cuts.shape[1]
         result = np.empty((rows, count, frequency.size), complex)
-        done, whole = head or (0, np.zeros((len(self), frequency.size), complex))
+        sums = dict(head or {0: np.zeros((len(self), frequency.size), complex)})
+        stride = _STRIDE if len(self) > _FEW_ROWS else self.time.size
         for columns in _near_cuts(cuts, self.taper, rows):
             group = cuts[:, columns]
             first, last = self.time.searchsorted([group.min() - self.taper, group.max()])
-            between = slice(min(done, first), max(done, first))
-            change = exact_spectrum(self._areas[:, between], self.time[between], frequency)
-            done, whole, time = first, whole + np.sign(first - done) * change, self.time[first:last]
+            done, time = min(sums, key=lambda x: abs(x - first)), self.time[first:last]
+            whole = sums[done]
+            for end in [*range(done + stride, first, stride), first] if first != done else []:
+                between = slice(min(done, end), max(done, end))
+                change = exact_spectrum(self._areas[:, between], self.time[between], frequency)
+                whole = sums[end] = whole + change if end > done else whole - change
+                done = end
             edges = self._areas[:, None, first:last] * ramp((group[..., None] - time) / self.taper)
             tails = exact_spectrum(edges.reshape(rows * group.shape[1], -1), time, frequency)
             result[:, columns] = whole[:, None] + tails.reshape(rows, -1, frequency.size)
-        return result, (done, whole)
+        return result, sums
 
     def on_grid(self, values: Floats, step: float) -> Floats:
         """Rows over this axis, faded out at its end and put on even steps from its start."""

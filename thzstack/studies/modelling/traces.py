@@ -49,7 +49,7 @@ _ECHO_OVER_NOISE, _ECHO_LEVELS = 0.3, (1e-5, 1e-3)
 # They are sought on an axis of this many round trips, but at least so many ps and at most so many
 # bins.
 _ROUND_TRIPS, _LEAST_AXIS, _MOST_AXIS_BINS = 40, 200.0, 1 << 15
-_VALUES_AT_ONCE = 1 << 16  # sets times bins: about what stays in the processor's cache
+_VALUES_AT_ONCE = 1 << 17  # sets times bins: fewer leave threads waiting, and more leave the cache
 # Of the strongest bin: the model's own rounding and wrapped echoes, for a scan without noise.
 _LEAST_NOISE = 1e-6
 _DRIFTS = ("delay", "gain")

@@ -48,6 +48,7 @@ _MOST_MOVE = 0.25  # of the branch spacing: half of what would leave the branch 
 _MOST_GAIN = 0.025  # of ln TF or of the root: half of what the check for gain allows
 _GAIN_SHARE = 0.1  # of the points; half of that check's too
 _MOST_LOST = 0.025  # of the points; half of what the check for missing roots allows
+_CLOSE_ENOUGH = 0.01  # of the noise: a residual under this is a root
 _MOST_STEPS = 14  # a start this near takes three, unless the root is mostly noise
 _LONGEST_STEP = 0.3  # of the root: such a one may else be thrown to infinity
 _REPACK_SHARE = 0.3  # under this share of open points, picking them costs less than a step of all
@@ -190,7 +191,13 @@ class Lenders:
         else:
             # A reflection passes through zero, where its logarithm is far from linear.
             step, slope = (ratio - 1) / slope, slope / ratio
-        return _secant(equation, 1 / transfer, self.found.root[own] + step, slope, _MOST_STEPS)
+        root = self.found.root[own] + step
+        return _secant(equation, 1 / transfer, self._tolerance[own], root, slope, _MOST_STEPS)
+
+    @functools.cached_property
+    def _tolerance(self) -> Floats:
+        noise = np.fmin(self.inversion.problem.noise, _LINEAR)
+        return np.asarray(np.maximum(_CLOSE_ENOUGH * noise, ROOT_TOLERANCE))
 
     def _errors(self, own: Integers, noisier: Floats, flatter: Floats) -> dict[str, Any]:
         """The sample's noise is scaled to the row. The rest may grow, but never shrinks."""
@@ -212,7 +219,7 @@ class Lenders:
     ) -> tuple[Flags, Flags]:
         """The valid points, and the rows that are well clear of what the checks of roots flag."""
         problem, size = self.inversion.problem, np.abs(root)
-        valid = hoped & (miss < ROOT_TOLERANCE) & (root.real > least_real(problem))
+        valid = hoped & (miss <= self._tolerance[own]) & (root.real > least_real(problem))
         valid &= np.abs(root.real - self.found.root.real[own]) < _MOST_MOVE * _rows(
             problem.spacing, own
         )
@@ -236,7 +243,12 @@ class Lenders:
 
 
 def _secant(
-    equation: TransferFunction, inverse: Complexes, root: Complexes, slope: Complexes, steps: int
+    equation: TransferFunction,
+    inverse: Complexes,
+    tolerance: Floats,
+    root: Complexes,
+    slope: Complexes,
+    steps: int,
 ) -> _Roots:
     """Secant steps on TF_mod / TF_exp − 1, of which ``inverse`` is 1 / TF_exp."""
 
@@ -248,11 +260,13 @@ def _secant(
     for left in range(steps, 0, -1):
         miss = np.abs(residual)
         # A point that has arrived stays, so that none depends on how long the others take.
-        going = miss > ROOT_TOLERANCE / 2
+        going = miss > tolerance
         if np.count_nonzero(going) < _REPACK_SHARE * going.size:
             if going.any():
                 own = equation.mapped(functools.partial(_points, going))
-                found = _secant(own, inverse[going], root[going], slope[going], left)
+                found = _secant(
+                    own, inverse[going], tolerance[going], root[going], slope[going], left
+                )
                 root[going], residual[going], slope[going] = found
             break
         step = residual / slope * going
@@ -260,7 +274,7 @@ def _secant(
             step[far] *= np.minimum(1, _LONGEST_STEP * np.abs(root[far] / step[far]))
         root, before = root - step, residual
         residual = residual_at(root)
-        slope = np.where(miss > _SHORTEST_CHORD, (before - residual) / step, slope)
+        slope = np.where(going & (miss > _SHORTEST_CHORD), (before - residual) / step, slope)
     return _Roots(root, residual, slope)
 
 
