@@ -67,12 +67,14 @@ def search(question: Question) -> Curve:
     parameters = with_uncertainties(question, {0: inversion.drift})
     parameters = parameters.changed(parameters.having(Role.NUISANCE), role=Role.HELD)
     start = np.r_[start, parameters.column("value")[start.size :]]
-    # The first pass finds the neighbourhood. There, the gates and weights are right for the second.
     fair = _begun(question, parameters, inversion, layer, start)
-    rough = min(_scan(fair, place, thicknesses, stride), key=lambda fit: fit.cost)
-    if not _unusable(nearer := _prepared(question, rough.values)):
-        fair = _begun(question, parameters, nearer, layer, rough.values, fair.stacks)
     fits, step = _scan(fair, place, thicknesses, stride), thicknesses[1] - thicknesses[0]
+    rough = min(fits, key=lambda fit: fit.cost).values
+    # The gates and weights hold only near the thickness for which they were made.
+    is_far = abs(rough[place] - start[place]) > stride * step
+    if is_far and not _unusable(nearer := _prepared(question, rough)):
+        fair = _begun(question, parameters, nearer, layer, rough, fair.stacks)
+        fits = _scan(fair, place, thicknesses, stride)
     thicknesses = np.array([fit.values[place] for fit in fits])
     costs = np.array([fit.cost for fit in fits])
     fair = _refined(fair, fits[int(costs.argmin())])

@@ -30,6 +30,8 @@ _MOST_STEPS = 12
 _MOST_DEGREE = 30
 # Each degree needs this many frequencies, or the polynomial would follow the noise.
 _POINTS_PER_DEGREE = 4
+# Of the normal equations, so that a stretch with no weight leaves them regular.
+_RIDGE = 1e-14
 # The shares of a Gauss-Newton step that are tried in turn, until one lowers the cost.
 _STEP_SHARES = (1, 0.3, 0.1)
 # The steps end once the cost falls by less than this share.
@@ -123,9 +125,10 @@ class SmoothIndex(Objective):
         return self._problems[key]
 
     def smoothed(self, values: Complexes, weight: Floats | Complexes) -> Complexes:
-        return np.asarray(
-            self._basis @ np.linalg.lstsq(self._basis * weight[:, None], values * weight)[0]
-        )
+        weighted = self._basis.T * np.abs(weight) ** 2
+        matrix = weighted @ self._basis
+        matrix += (_RIDGE * matrix.trace() + 1e-300) * np.eye(len(matrix))
+        return np.asarray(self._basis @ np.linalg.solve(matrix, weighted @ values))
 
     def at(self, values: Floats, start: Complexes, silent: str | None = None) -> Smooth:
         """Gauss-Newton steps from a smooth ``start``."""
