@@ -28,7 +28,7 @@ def terahertz(value: object, what: str) -> float:
     return real_number(size / _PER_TERAHERTZ[unit], what)
 
 
-def gigahertz_cure(low: float, high: float) -> str | None:
+def gigahertz_remedy(low: float, high: float) -> str | None:
     """The remedy for a band that cannot be used, if it looks like one in GHz."""
     if low < _LEAST_GIGAHERTZ and high < 10 * _LEAST_GIGAHERTZ:
         return None

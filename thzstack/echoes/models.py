@@ -79,7 +79,7 @@ class EchoModel(abc.ABC):
         return chain(of_reference=False), chain(of_reference=True)
 
     def chain_without_scan(self, stack: Multilayer) -> Chain:
-        return chain_of(stack, [True] * len(slabs_of(stack)))
+        return chain_of(stack)
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
         """The rows of a series that can share the first row's chain."""

@@ -9,11 +9,11 @@ from thzstack.arrays import Flags, Floats
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.fitting.causal_curves import fit_curves
 from thzstack.fitting.descent import descend
-from thzstack.fitting.problem import Problem, with_turns
+from thzstack.fitting.problem import Problem, with_cycles
 from thzstack.fitting.quality import RootQuality
 from thzstack.traces.band import clear_band
 from thzstack.traces.pair import TracePair
-from thzstack.traces.phase import DOUBTFUL_INTERCEPT, NEAR_WHOLE, Phase
+from thzstack.traces.phase import AMBIGUOUS_INTERCEPT, NEAR_WHOLE, Phase
 
 _ORDERS = np.arange(-3.0, 4.0)
 _MOST_MOVES = 4
@@ -46,11 +46,11 @@ class BranchComparison:
     best: float | None
 
 
-def settle_turns(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase) -> Phase:
+def settle_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase) -> Phase:
     """The phase with its ambiguous rows decided, or else marked."""
     if (stacks.path.distance or stacks.split_distance) < _THINNEST:
-        doubtful = phase.undecided & (np.abs(phase.intercept) > DOUBTFUL_INTERCEPT)
-        phase = attrs.evolve(phase, unsettled=np.zeros_like(doubtful), undecided=doubtful)
+        ambiguous = phase.undecided & (np.abs(phase.intercept) > AMBIGUOUS_INTERCEPT)
+        phase = attrs.evolve(phase, unsettled=np.zeros_like(ambiguous), undecided=ambiguous)
     for row in np.flatnonzero(phase.unsettled | np.isfinite(phase.sure_below)).tolist():
         # The phase is always lost in the end. That matters only if it is clear again further up.
         gap = phase.unsure_above(row)
@@ -92,7 +92,7 @@ def _settled(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> Pha
         phase = phase.turned(row, best)
         if best % 1:
             return phase
-        problem = with_turns(problem, best)
+        problem = with_cycles(problem, best)
     if (~sure).sum() < LEAST_CURVE_POINTS / 2:
         return phase
     best = _best_order(problem, _ORDERS, ~sure)
@@ -120,10 +120,12 @@ def compare_branches(
     """For one row, with so many multiples of 2π added to the phase ``where`` it is marked."""
     shape = (orders.size, problem.frequency.size)
     rivals = problem.select(np.broadcast_to(np.arange(shape[1]), shape))
-    rivals = with_turns(rivals, orders[:, None] * where)
+    rivals = with_cycles(rivals, orders[:, None] * where)
     roots = descend(rivals, rivals.seed, tolerance=1e-7)
     quality = RootQuality.of(rivals, roots)
-    found = (quality.miss < 1e-4) & (quality.turns == 0) & (roots.real > -np.abs(roots.imag))
+    found = (
+        (quality.residual_size < 1e-4) & (quality.cycles == 0) & (roots.real > -np.abs(roots.imag))
+    )
     std = np.hypot(problem.noise, _SYSTEMATIC)
     with np.errstate(all="ignore"):
         weight = np.nan_to_num(np.abs(quality.slope / (2 * roots)) / std, posinf=0) * found

@@ -8,15 +8,15 @@ from thzstack.extraction.stages import Inversion
 from thzstack.instrument.drift import drift_stds
 from thzstack.instrument.instrument import ASSUMED_SPREAD_STD, spread_std
 from thzstack.instrument.mismatch import Mismatch
-from thzstack.sample.doubtful import named_in
 from thzstack.sample.layer import Layer
+from thzstack.sample.material_errors import named_in
 from thzstack.sample.multilayer import Multilayer, excited_thickness, slabs_of
 from thzstack.sample.numeric import band_grid
 from thzstack.sample.resizing import slab_keys
 from thzstack.units import LIGHT_SPEED
 
-# In ps. No stage and no gauge is better than this, so no lag within it needs a cause.
-_LEAST_LAG_STD = 0.003
+#: In ps. No stage and no gauge is better than this, so no lag within it needs a cause.
+LEAST_LAG_STD = 0.003
 
 
 @attrs.frozen(eq=False)
@@ -62,7 +62,7 @@ def _reading(inversion: Inversion, mismatch: Mismatch) -> EchoReading:
     variance = variance + (per_spread * spread_std(instrument)) ** 2 + mismatch.lag_std**2
     if not layer.is_unknown:
         variance = variance + _from_other_layers(inversion, layer)
-    lag_std = np.sqrt(variance + _LEAST_LAG_STD**2)
+    lag_std = np.sqrt(variance + LEAST_LAG_STD**2)
     size_std = per_drift * gain.total * rows
     assumed = ASSUMED_SPREAD_STD * (instrument.convergence is None)
     beam_lag = np.where(mismatch.lag < 0, -per_spread * assumed, 0.0)

@@ -22,7 +22,7 @@ from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 
 # The first solution only has to give a group index, so it may be rough.
-_ROUGH_TOLERANCE, _ROUGH_MISS = 1e-5, 1e-3
+_ROUGH_TOLERANCE, _ROUGH_RESIDUAL = 1e-5, 1e-3
 _LEAST_SOLVED = 0.25  # of the band; with fewer roots, the pulse delay is the better guide
 # A root whose k exceeds this share of its n is that of a conductor.
 _CONDUCTOR = 0.5
@@ -68,7 +68,12 @@ def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, F
     """Each row's group index, and whether to believe it."""
     roots = descend(problem, problem.seed, tolerance=_ROUGH_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
-    good = problem.clear & (quality.miss < _ROUGH_MISS) & (quality.turns == 0) & quality.passive
+    good = (
+        problem.clear
+        & (quality.residual_size < _ROUGH_RESIDUAL)
+        & (quality.cycles == 0)
+        & quality.passive
+    )
     weight, roots = np.abs(model.spectra.sample.spectrum) * good, np.where(good, roots, 0)
     index = group_index(problem.frequency, roots.real, weight)
     # A thin conductor acts at once, whatever its n: its echoes have no delay to speak of.

@@ -40,7 +40,7 @@ from thzstack.traces.phase import Phase
 _LEAST_POINTS, _MOST_POINTS = 12, 4000
 # The trial reaches wherever the pulse has this share of its peak amplitude, down to so many THz.
 _STRONG, _LOWEST = 0.1, 0.2
-_TRIAL_TOLERANCE, _TRIAL_MISS = 1e-5, 1e-3
+_TRIAL_TOLERANCE, _TRIAL_RESIDUAL = 1e-5, 1e-3
 _MOST_LAYERS = 4  # the thickest; each one doubles the terms of the model
 _MATCHED_STEPS = 3  # of Newton, from the roots without the factors
 _VISIBLE_TAIL = 3.0  # times the noise, rms
@@ -132,7 +132,9 @@ def _trial_fit(
     problem = seed_problem(model, phase, constant)
     roots = descend(problem, problem.seed, tolerance=_TRIAL_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
-    good = inside & problem.clear & (quality.miss < _TRIAL_MISS) & (quality.turns == 0)
+    good = (
+        inside & problem.clear & (quality.residual_size < _TRIAL_RESIDUAL) & (quality.cycles == 0)
+    )
     # Ripple takes k below zero, but only a false root takes it this far.
     good &= quality.gain < 2 * CLEAR_GAIN
     if phase_tells_branch(problem):

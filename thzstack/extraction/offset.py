@@ -324,7 +324,7 @@ class _Moved(Objective):
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 
 
-def misses_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
+def misfits_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
     """The best smooth index's misfit in each row, as recorded and inverted: (2, rows)."""
     found = []
     for sign in (1, -1):

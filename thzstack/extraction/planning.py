@@ -8,7 +8,7 @@ import attrs
 
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError, expect
-from thzstack.frequencies import gigahertz_cure
+from thzstack.frequencies import gigahertz_remedy
 from thzstack.instrument.instrument import spread_of
 from thzstack.results.settings import Settings
 from thzstack.sample.multilayer import has_unknown, unknown_names
@@ -28,15 +28,17 @@ _SHORTEST_IN_NANOSECONDS = 1e-6
 
 def check_scan(scan: object) -> None:
     """Name the right call for what is often passed in a measurement's place."""
-    cures = {
+    remedies = {
         Trace: "Join the two traces: extract(Measurement(reference, sample), stack).",
         Series: "For a series, call extract_series(reference, series, stack).",
         Stack: "The scan comes first: extract(scan, stack).",
         str | os.PathLike: "Read the files: extract(read_measurement(reference, sample), stack).",
     }
-    for kind, cure in cures.items():
+    for kind, remedy in remedies.items():
         if isinstance(scan, kind):
-            raise InputError(f"The scan must be a Measurement, not a {type(scan).__name__}. {cure}")
+            raise InputError(
+                f"The scan must be a Measurement, not a {type(scan).__name__}. {remedy}"
+            )
 
 
 def check_solvable(stack: Stack) -> None:
@@ -75,11 +77,11 @@ def with_band_and_step(settings: Settings, stacks: StackPair, pair: TracePair) -
     step = settings.step or pair.resolution
     band = settings.band or _automatic_band(stacks, pair, step)
     if band[1] > pair.nyquist * (1 + _ROUNDING):
-        cure = gigahertz_cure(*band) or "Lower the band, or check time_unit."
+        remedy = gigahertz_remedy(*band) or "Lower the band, or check time_unit."
         raise InputError(
             f"The band reaches {band[1]:g} THz, past the Nyquist frequency of "
             f"{pair.nyquist:.4g} THz that a time step of {0.5 / pair.nyquist:.4g} ps allows. "
-            f"{cure}"
+            f"{remedy}"
         )
     return attrs.evolve(settings, band=band, step=step)
 

@@ -25,18 +25,22 @@ def jumps_of(inversion: Inversion, root: Complexes, noise_std: Floats, trusted: 
     """Between each root and the next."""
     if not _rests_on_echoes(inversion):
         return np.zeros(root[:, 1:].shape, bool)
+    return jumps_between(root, noise_std, inversion.problem.spacing, trusted)
+
+
+def jumps_between(root: Complexes, noise_std: Floats, spacing: Floats, trusted: Flags) -> Flags:
     with np.errstate(invalid="ignore"):
         noise = _JUMP_STDS * (noise_std[:, 1:] + noise_std[:, :-1])
-        jumps = np.abs(np.diff(root)) > _JUMP * inversion.problem.spacing[1:] + noise
+        jumps = np.abs(np.diff(root)) > _JUMP * spacing[..., 1:] + noise
     return np.asarray(jumps & trusted[:, 1:] & trusted[:, :-1])
 
 
-def amid_jumps(inversion: Inversion, root: Complexes, noise_std: Floats, trusted: Flags) -> Flags:
+def amid_jumps(inversion: Inversion, jumps: Flags, noise_std: Floats, trusted: Flags) -> Flags:
     """The short stretches of a curve that jumps again and again, whose branch nothing tells.
 
     A stretch's length counts only the roots that are sharp enough to have shown a jump.
     """
-    jumps, amid = jumps_of(inversion, root, noise_std, trusted), np.zeros(trusted.shape, bool)
+    amid = np.zeros(trusted.shape, bool)
     for row in np.flatnonzero(jumps.sum(axis=1) >= _MANY_JUMPS):
         sharp = trusted[row] & (_JUMP_STDS * noise_std[row] < inversion.problem.spacing)
         stretch = np.r_[0, jumps[row].cumsum()]

@@ -9,7 +9,7 @@ from thzstack.arrays import Floats, squared_magnitude
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.extraction.offset import misses_by_sign
+from thzstack.extraction.offset import misfits_by_sign
 from thzstack.fitting.constant_index import table_frequencies
 from thzstack.geometry.base import Correction
 from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED
@@ -23,7 +23,7 @@ _PLAIN_LOSS = 0.03
 _LOWEST_INDEX = 1.3
 # One sign wins if the other's misfit is this many times larger. Each is first raised by the share
 # of the energy that the smooth index may miss of a true sample, such as a metal film.
-_BETTER_BY, _PLAIN_MISS = 3.0, 1e-3
+_BETTER_BY, _PLAIN_RESIDUAL = 3.0, 1e-3
 
 
 @np.errstate(all="ignore")
@@ -32,7 +32,7 @@ def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
     if is_bare(stacks.first_optics[0]):
         votes = _of_half_space(pair, stacks, echoes)
     else:
-        kept, turned = misses_by_sign(pair, stacks, echoes) + _PLAIN_MISS
+        kept, turned = misfits_by_sign(pair, stacks, echoes) + _PLAIN_RESIDUAL
         votes = np.select([turned > _BETTER_BY * kept, kept > _BETTER_BY * turned], [1, -1], 0)
     by_vote = {
         1: Correction(),

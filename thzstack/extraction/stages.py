@@ -13,7 +13,7 @@ from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import EchoWindow
 from thzstack.errors import expect
-from thzstack.extraction.branch_choice import ProblemAt, settle_turns
+from thzstack.extraction.branch_choice import ProblemAt, settle_branch
 from thzstack.extraction.gate_timing import place_gates
 from thzstack.extraction.inspection import Inspection, inspect
 from thzstack.extraction.offset import may_be_misplaced, with_offsets
@@ -81,7 +81,7 @@ class Inversion:
         length = max(self.spectra.reference.length.max(), self.spectra.sample.length.max())
         return max(1.0, 1 / float(length * (self.settings.step or float("inf"))))
 
-    def turns_known(self, frequency: Floats) -> Flags | bool:
+    def branch_known(self, frequency: Floats) -> Flags | bool:
         """Where the phase's multiple of 2π is known, or does not matter."""
         return self.phase.known_at(frequency) if phase_tells_branch(self.problem) else True
 
@@ -112,7 +112,7 @@ def prepare(
     window = place_gates(pair, stacks, echoes, phase, drift, constant)
     if settings.causal_unwrap:
         problem_at = row_problems(pair, stacks, echoes, window, drift, constant)
-        phase = settle_turns(problem_at, pair, stacks, phase)
+        phase = settle_branch(problem_at, pair, stacks, phase)
     inspection = inspect(
         pair, stacks, echoes, window, phase, drift, constant, matching=settings.match_echoes
     )

@@ -12,7 +12,8 @@ from thzstack.instrument.pulses import strongest_pulses
 
 #: Of ln TF. Real plates leave less once their echoes are matched, and so does a drift.
 CLEAR_PULSE = 0.05
-_NEARLY_RESOLVED = 1.1  # such a step hides only the echoes that the scan's very end cuts off
+#: Times the resolution: such a step hides only the echoes that the scan's very end cuts off.
+NEARLY_RESOLVED = 1.1
 _MOST_FREQUENCIES = 400
 _ROUGH_SHARE = 0.15  # of the points; a few lines bend the curve at fewer
 
@@ -32,7 +33,7 @@ def stray_pulses(
     (low, high), asked = inversion.stacks.band, inversion.frequency
     nothing = StrayPulses(*np.zeros((3, len(root))))
     count = min(int((high - low) / inversion.pair.resolution) + 1, _MOST_FREQUENCIES)
-    if count > _NEARLY_RESOLVED * asked.size:
+    if count > NEARLY_RESOLVED * asked.size:
         # In a series, solving again is worth its cost only if some row is rough as it is.
         if len(root) > 1 and not _is_rough(root, quality.slope, trusted):
             return nothing
@@ -40,7 +41,7 @@ def stray_pulses(
         root = descend(inversion.problem, inversion.problem.seed)
         quality = RootQuality.of(inversion.problem, root)
         trusted = (
-            inversion.problem.clear & quality.found & inversion.turns_known(inversion.frequency)
+            inversion.problem.clear & quality.found & inversion.branch_known(inversion.frequency)
         )
         error = interpolate_rows(inversion.frequency, asked, np.fmin(error, 1e30))
     stride = max(int(inversion.pair.resolution / (inversion.settings.step or np.inf) + 1e-6), 1)

@@ -8,13 +8,13 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
 from thzstack.extraction.checks.rows import RowWarnings
 from thzstack.extraction.checks.trace_checks import misreadings
-from thzstack.extraction.doubts import doubts_of, first_pass_model
 from thzstack.extraction.echo_readings import readings_of
 from thzstack.extraction.material import acausal, is_passive
-from thzstack.extraction.raggedness import amid_jumps, ripple_variance
+from thzstack.extraction.raggedness import amid_jumps, jumps_of, ripple_variance
 from thzstack.extraction.scan_end import lost_tail
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.stray_pulses import StrayPulses, stray_pulses
+from thzstack.extraction.systematics import first_pass_model, systematics_of
 from thzstack.fitting.problem import Problem, least_real, phase_tells_branch
 from thzstack.fitting.quality import RootQuality
 from thzstack.optics.fresnel import wavenumber
@@ -39,8 +39,9 @@ class Assessment:
     imag_total: Floats
     budget: dict[str, tuple[Floats, Floats]]  # the total's two standard deviations, by source
     assumed: dict[str, Floats]  # the variance of the complex root from each assumed uncertainty
-    trusted: Flags  # above the noise, on a known turn, and a root; whether passive or not
+    trusted: Flags  # above the noise, on a known branch, and a root; whether passive or not
     valid: Flags
+    jumps: Flags  # to another branch, between each root and the next
     absorption_limit: Floats
     misread: RowWarnings  # the rows whose traces are not what they were taken for
     cut_change: Floats | None = None  # of ln TF by a sooner end, if that was tried
@@ -81,7 +82,7 @@ def assess(
         real, imag = stated
         noise_std = np.sqrt(variance)
         trusted = problem.clear & quality.found & (real + imag < (1 + np.abs(root)) ** 2)
-        trusted &= inversion.turns_known(inversion.frequency)
+        trusted &= inversion.branch_known(inversion.frequency)
         limit = _absorption_limit(inversion, root)
         total = np.sqrt(sum(budget.values()))
         # Other branches are unphysical by nature, so gain counts against the physical one alone.
@@ -96,14 +97,26 @@ def assess(
     valid &= inversion.frequency >= inversion.inspection.lowest_good[:, None]
     valid &= ~(inversion.phase.undecided & phase_tells_branch(problem))[:, None]
     valid &= ~((inversion.bypass.share > 0) & ~inversion.bypass.removed)[:, None]
-    valid &= ~amid_jumps(inversion, root, noise_std, trusted)
+    jumps = jumps_of(inversion, root, noise_std, trusted)
+    valid &= ~amid_jumps(inversion, jumps, noise_std, trusted)
     valid[list(misread)] = False
     if not order:
         with np.errstate(all="ignore"):
             misread |= acausal(inversion, root, noise_std, valid)
         valid[list(misread)] = False
     return Assessment(
-        inversion, root, quality, *stds, parts, assumed, trusted, valid, limit, misread, cut_change
+        inversion,
+        root,
+        quality,
+        *stds,
+        parts,
+        assumed,
+        trusted,
+        valid,
+        jumps,
+        limit,
+        misread,
+        cut_change,
     )
 
 
@@ -156,7 +169,7 @@ def _variances(
         slope = attrs.evolve(problem, equation=model.transfer).slope(root)
     stated, budget = noise, {"noise": noise}
     assumed: dict[str, Floats] = {}
-    for name, change, is_stated in doubts_of(inversion, root, model):
+    for name, change, is_stated in systematics_of(inversion, root, model):
         source, shift = budget_name(name), change / slope
         own = np.square([shift.real, shift.imag])
         budget[source] = budget.get(source, 0) + own

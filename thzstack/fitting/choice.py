@@ -74,9 +74,11 @@ def _distance(problem: Problem, first: Complexes, second: Complexes) -> Floats:
 
 
 def _penalty(quality: RootQuality) -> Floats:
-    penalty = _WRONG_BRANCH * np.abs(quality.turns) + _GAIN * np.minimum(quality.gain, _MOST_GAIN)
+    penalty = _WRONG_BRANCH * np.abs(quality.cycles) + _GAIN * np.minimum(quality.gain, _MOST_GAIN)
     penalty += np.where(
-        quality.miss < ROOT_TOLERANCE, 0, _NO_ROOT + np.minimum(quality.miss, _MOST_RESIDUAL)
+        quality.residual_size < ROOT_TOLERANCE,
+        0,
+        _NO_ROOT + np.minimum(quality.residual_size, _MOST_RESIDUAL),
     )
     return np.where(np.isfinite(penalty), penalty, 10 * _NO_ROOT)
 

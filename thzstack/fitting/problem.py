@@ -218,13 +218,13 @@ def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Fl
     return np.zeros(index.shape)
 
 
-def with_turns(problem: Problem, turns: Floats | float) -> Problem:
-    """The problem with 2π × ``turns`` added to its measured phase; ``turns`` may be a fraction."""
+def with_cycles(problem: Problem, cycles: Floats | float) -> Problem:
+    """The problem with 2π × ``cycles`` added to its measured phase; it may be a fraction."""
     return attrs.evolve(
         problem,
-        transfer=problem.transfer * np.exp(2j * np.pi * turns),
-        target=problem._target + 2j * np.pi * turns,
-        seed=problem.seed + turns * problem.spacing,
+        transfer=problem.transfer * np.exp(2j * np.pi * cycles),
+        target=problem._target + 2j * np.pi * cycles,
+        seed=problem.seed + cycles * problem.spacing,
     )
 
 

@@ -25,8 +25,8 @@ _NOISE_ALLOWANCE = 3.0  # standard deviations by which noise may take k below ze
 
 @attrs.frozen(eq=False)
 class RootQuality:
-    miss: Floats  # the magnitude of the residual
-    turns: Floats  # multiples of 2π away from the wanted branch
+    residual_size: Floats  # the magnitude of the residual
+    cycles: Floats  # multiples of 2π away from the wanted branch
     gain: Floats  # how far beyond the noise k or n lies below zero, in the problem's scale
     slope: Complexes
     face_slope: Complexes  # the slope without the unknown's echo, where that is smaller
@@ -69,7 +69,7 @@ class RootQuality:
     @property
     def found(self) -> Flags:
         """Whether it is a root, and on the wanted branch."""
-        return np.asarray((self.miss < ROOT_TOLERANCE) & (self.turns == 0))
+        return np.asarray((self.residual_size < ROOT_TOLERANCE) & (self.cycles == 0))
 
     @property
     def passive(self) -> Flags:

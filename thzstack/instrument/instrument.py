@@ -40,8 +40,8 @@ class Instrument:
     gain_std
         The same for their strength, as a share. By default that of the repeats, or else 0.01.
     convergence
-        The beam's rms angle to its axis in degrees, at the sample. It is corrected for in
-        transmission at normal incidence. By default nothing is, and its sin² is uncertain by 0.03.
+        The beam's rms angle to its axis in degrees, at the sample. The built-in geometries
+        correct for it. By default nothing is corrected, and its sin² is uncertain by 0.03.
     convergence_std
         The standard deviation of a stated convergence, in degrees.
 

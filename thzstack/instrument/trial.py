@@ -31,7 +31,7 @@ class Trial:
     scale: Floats  # a large change of the root
     root: Complexes
     root_slope: Complexes
-    good: Flags  # clear of the noise, with a passive root on a known turn
+    good: Flags  # clear of the noise, with a passive root on a known branch
 
     @property
     def step(self) -> float:
@@ -58,9 +58,9 @@ class Trial:
 
     def residual(self, index: Complexes, factors: Mapping[EchoTag, Complexes]) -> Complexes:
         """ln(TF_mod / TF_exp) with these factors on the round trips; zero at the bad points."""
-        miss = self.transfer.with_factors(factors).log(index) - self.target
-        miss.imag = wrapped(miss.imag)
-        return np.where(self.good & np.isfinite(miss), miss, 0)
+        deviation = self.transfer.with_factors(factors).log(index) - self.target
+        deviation.imag = wrapped(deviation.imag)
+        return np.where(self.good & np.isfinite(deviation), deviation, 0)
 
     def slope(
         self, index: Complexes, factors: Mapping[EchoTag, Complexes], residual: Complexes

@@ -247,7 +247,7 @@ def _with_error(fit: ThicknessFit, name: str) -> str:
 
 def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
     """A table of the thicknesses as text, with its headings first."""
-    rows: list[tuple[str, ...]] = [("layer", "thickness", "from noise", "total error")]
+    rows: list[tuple[str, ...]] = [("layer", "thickness", "from noise", "its error is")]
     for name in fit.layers:
         largest = largest_part({source: own[name] for source, own in fit.budget.items()})
         rows.append((name, _with_error(fit, name), f"{fit.errors[name]:.2g} um", largest))

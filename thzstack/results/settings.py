@@ -12,7 +12,7 @@ from thzstack.errors import InputError, choice, expect
 from thzstack.fitting.newton import NewtonFitter
 from thzstack.fitting.population import PopulationFitter
 from thzstack.fitting.problem import Fitter
-from thzstack.frequencies import gigahertz_cure, terahertz
+from thzstack.frequencies import gigahertz_remedy, terahertz
 from thzstack.geometry.base import Geometry
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
@@ -142,7 +142,7 @@ def frequencies_of(settings: Settings) -> Floats:
 def _count(band: tuple[float, float], step: float) -> int:
     steps = (band[1] - band[0]) / step + 1e-9
     if steps >= MAX_FREQUENCIES:
-        remedy = gigahertz_cure(*band) or "Use a larger step or a narrower band."
+        remedy = gigahertz_remedy(*band) or "Use a larger step or a narrower band."
         raise InputError(
             f"A step of {step:g} THz gives {steps:.3g} frequencies, over the limit of "
             f"{MAX_FREQUENCIES:,}. {remedy}"

@@ -36,7 +36,7 @@ class ThicknessScan(Tabular):
     result
         The extraction at the thickness found, which its ``stack`` holds; None if there is none.
     warnings
-        Reasons for distrust, each with its remedy. The reason for declining comes first.
+        Reasons for distrust, each with its remedy. If no thickness was found, the first says why.
     """
 
     layer: str

@@ -32,6 +32,7 @@ _LEAST_TRIP = 1.0  # ps; a sooner echo passes for dispersion
 _GAPS = 0.1, 80.0  # um; a wider one would show at a glance
 _GAP = "a gap"
 _THICKEST_FILM = 3000.0  # um; beside more of the unknown, a gap hardly moves n
+_ENOUGH_PERIODS = 12.0  # of an echo's ripple: four times what tells it from dispersion
 _MOST_LAYERS = 2  # the thickest
 # A cause is named if it takes the misfit down by this factor. A thickness must also be out by
 # this share, which is more than a beam or a drift mimics, and a gap be this many um wide.
@@ -50,11 +51,13 @@ def diagnosed(result: Result, found: Assessment) -> Result:
     if not _can_be_diagnosed(result, inversion):
         return result
     # A matched echo has told its own layer's thickness already, but not what else could delay it.
-    is_stray = found.stray_pulses.size[0] > _LEAST_PULSE
-    if inversion.stacks.splits_pulse:  # one factor matches neither ray's echo, so drift ripples
-        is_stray = bool(ripple_warnings(inversion, found))
+    # A crystal's two echoes cannot be matched as one, so a mere drift leaves a pulse there.
+    is_explained = inversion.inspection.mismatches or inversion.stacks.splits_pulse
+    is_stray = found.stray_pulses.size[0] > _LEAST_PULSE and (
+        not is_explained or bool(ripple_warnings(inversion, found))
+    )
     causes = [*_thicknesses(result, inversion)] if is_stray else []
-    if is_stray or _has_late_echo(inversion):
+    if inversion.model.terms.one_way and (is_stray or _has_late_echo(inversion)):
         causes += _gaps(result)
     best = min(causes, key=lambda cause: cause.misfit_ratio, default=None)
     if best and best.misfit_ratio < 1 / _EXPLAINS:
@@ -75,13 +78,14 @@ def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:
     """Thickness parameters for the layers whose echo the scan may hold."""
     trips = inversion.model.echoes.round_trips(inversion.stacks, inversion.window)
     both = zip(slabs_of(result.stack), trips, strict=True)
-    heard = [x for x, trip in both if _LEAST_TRIP < trip[0] < inversion.window.reach[0] / _SPAN[0]]
-    layers = {x.name: x for x in sorted(heard, key=lambda x: -x.thickness)}
+    latest = inversion.window.reach[0] / _SPAN[0]
+    heard = {x.name: (x, float(trip[0])) for x, trip in both if _LEAST_TRIP < trip[0] < latest}
     least = _LEAST_SHARE + inversion.stacks.spread  # the search leaves out a stated beam
-    for layer in list(layers.values())[:_MOST_LAYERS]:
+    for layer, trip in sorted(heard.values(), key=lambda x: -x[0].thickness)[:_MOST_LAYERS]:
         stated = layer.thickness
         low, high = np.clip(np.multiply(_SPAN, stated), stated - _REACH, stated + _REACH).tolist()
-        curve = _freed(result, result.stack, layer.name, (low, high))
+        band = _low_band(inversion, trip)
+        curve = _freed(result, result.stack, layer.name, (low, high), band)
         if not (curve and curve.estimate):
             continue
         found, std = curve.estimate.values[0, 0], curve.estimate.std()[0, 0]
@@ -94,6 +98,14 @@ def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:
             yield _Cause(_ratio(curve, stated), [WarningText(text, "stated-thickness-off")])
         else:
             yield _Cause(_ratio(curve, stated), [])
+
+
+def _low_band(inversion: Inversion, trip: float) -> tuple[float, float]:
+    """The work grows with the echo's phase at the band's top, and a few periods tell enough."""
+    (low, high), width = inversion.stacks.band, _ENOUGH_PERIODS / trip
+    peak = inversion.pair.frequency[inversion.pair.reference.power[0].argmax()]
+    low = max(low, min(float(peak) / 2, high - width))
+    return low, min(high, low + width)
 
 
 def _gaps(result: Result) -> Iterator[_Cause]:
@@ -109,7 +121,7 @@ def _gaps(result: Result) -> Iterator[_Cause]:
             continue
         gap = Layer(_GAP, _GAPS[0], result.stack.front)
         stack = attrs.evolve(result.stack, layers=[*parts[:place], gap, *parts[place:]])
-        if not (curve := _freed(result, stack, _GAP, _GAPS)):
+        if not (curve := _freed(result, stack, _GAP, _GAPS, result.settings.band)):
             continue
         if _LEAST_GAP < (found := curve.thicknesses[curve.misfit.argmin()]) < _GAPS[1]:
             text = (
@@ -120,13 +132,19 @@ def _gaps(result: Result) -> Iterator[_Cause]:
             yield _Cause(_ratio(curve, _GAPS[0]), [WarningText(text, "layer-missing")])
 
 
-def _freed(result: Result, stack: Stack, layer: str, span: tuple[float, float]) -> Curve | None:
+def _freed(
+    result: Result,
+    stack: Stack,
+    layer: str,
+    span: tuple[float, float],
+    band: tuple[float, float] | None,
+) -> Curve | None:
     """The misfit over that layer's thickness. A prior would hold back what is to be tested."""
     stack = stack.replace(layer, thickness_std=0.0)
     free = {f"{layer}.thickness": {"min": span[0], "max": span[1]}}
     # Plane waves, since a beam is slow to model.
     plane = attrs.evolve(result.settings.instrument, convergence=None, convergence_std=0.0)
-    settings = attrs.evolve(result.settings, instrument=plane)
+    settings = attrs.evolve(result.settings, instrument=plane, band=band, step=None)
     with contextlib.suppress(InputError):  # what cannot be scanned is not named
         scene = Scene.of(0, observation_of(result.scan, stack, settings))
         curve = search(Question.of([scene], free, settings))

@@ -22,7 +22,6 @@ from thzstack.sample.multilayer import (
     has_unknown,
     has_unknown_sheet,
     materials_of,
-    slabs_of,
     with_indices,
 )
 from thzstack.sample.numeric import chain_of, optics_of
@@ -184,7 +183,7 @@ def _responses(stacks: StackPair, frequency: Floats) -> list[Complexes]:
     for stack in stacks.both:
         held = with_indices(stack, lambda x: Held(x) if isinstance(x, Material) else x)
         groups = [float(m.index(np.ones(1)).real.mean()) for m in materials_of(held)]
-        chain = chain_of(held, [True] * len(slabs_of(held)))
+        chain = chain_of(held)
         optics.append(optics_of(held, frequency, chain, groups, band=(1.0, 1.0)))
     geometry = stacks.geometry
     if isinstance(geometry, Reflection) and isinstance(geometry.mirror, Material):

@@ -46,11 +46,11 @@ _STD_PER_MEDIAN = 1.5
 
 @attrs.frozen
 class Slip:
-    """Plain unwrapping gained 2π × ``turns`` between ``low`` and ``high`` THz."""
+    """Plain unwrapping gained 2π × ``cycles`` between ``low`` and ``high`` THz."""
 
     low: float
     high: float
-    turns: int
+    cycles: int
 
 
 @attrs.frozen(eq=False)

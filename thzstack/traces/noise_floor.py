@@ -59,10 +59,10 @@ def sample_shelf(bands: Floats, reference: Floats) -> Floats:
     signal = (bands > _GHOST**2 * peak) & ~beyond
     after_signal = np.cumsum(signal[:, ::-1], axis=1)[:, ::-1] == 0
     share = reference_shelf(reference) / reference.max(axis=1, keepdims=True)
-    # Jitter belongs to the stage, so a knee that the reference lacks is the sample's own.
-    knees = _knees(bands) & _knees(reference).any(axis=1, keepdims=True)
-    highest = np.maximum(_GHOST**2, _SAMPLE_OVER_REFERENCE**2 * share) * peak
-    return np.asarray(np.minimum(_shelf(bands, after_signal, knees), highest))
+    # Jitter belongs to the stage, so a knee far above the reference's is the sample's own.
+    highest = _SAMPLE_OVER_REFERENCE**2 * share * peak
+    shelf = _shelf(bands, after_signal, _knees(bands) & (bands < highest))
+    return np.asarray(np.minimum(shelf, np.maximum(highest, _GHOST**2 * peak)))
 
 
 def _beyond_pulse(bands: Floats) -> Flags:

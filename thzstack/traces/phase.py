@@ -17,7 +17,7 @@ from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.pair import TracePair
 
 #: An intercept this far from an integer, in units of 2π, is about as near to the next branch.
-DOUBTFUL_INTERCEPT = 0.35
+AMBIGUOUS_INTERCEPT = 0.35
 # An intercept (in units of 2π) this near to an integer settles the branch.
 NEAR_WHOLE = 0.2
 # A gap is wide, like a reststrahlen band, from this share of its frequency and so many bins.
@@ -60,7 +60,9 @@ class Phase:
     first: Integers  # the bin from which the phase is unwrapped
     unsettled: Flags  # the phase alone does not tell the branch
     undecided: Flags  # and no other evidence does, unless a causal model decides it later
-    settled_turns: dict[int, float] = attrs.field(factory=dict)  # the multiples of 2π that it added
+    settled_cycles: dict[int, float] = attrs.field(
+        factory=dict
+    )  # the multiples of 2π that it added
 
     def row(self, number: int) -> "Phase":
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, x: isinstance(x, np.ndarray))
@@ -68,26 +70,26 @@ class Phase:
             self, **{name: x[number, None] for name, x in arrays.items() if name != "frequency"}
         )
 
-    def turned(self, row: int, turns: float) -> "Phase":
-        """With 2π × ``turns`` added to a row. A half means that the pulse is upside down."""
-        whole = turns % 1 == 0
+    def turned(self, row: int, cycles: float) -> "Phase":
+        """With 2π × ``cycles`` added to a row. A half means that the pulse is upside down."""
+        whole = cycles % 1 == 0
         return attrs.evolve(
             self,
             remainder=_with_row(
-                self.remainder, row, self.remainder[row] + 2 * np.pi * turns * whole
+                self.remainder, row, self.remainder[row] + 2 * np.pi * cycles * whole
             ),
-            intercept=_with_row(self.intercept, row, turns % 1),
+            intercept=_with_row(self.intercept, row, cycles % 1),
             undecided=_with_row(self.undecided, row, not whole),
-            settled_turns=self.settled_turns | {row: turns},
+            settled_cycles=self.settled_cycles | {row: cycles},
         )
 
-    def bridged(self, row: int, low: float, turns: int, highest: float) -> "Phase":
-        """With 2π × ``turns`` added above a row's gap at ``low`` THz, sure up to ``highest``."""
+    def bridged(self, row: int, low: float, cycles: int, highest: float) -> "Phase":
+        """With 2π × ``cycles`` added above a row's gap at ``low`` THz, sure up to ``highest``."""
         beyond = self.frequency > low
-        remainder = self.remainder[row] + 2 * np.pi * turns * beyond
+        remainder = self.remainder[row] + 2 * np.pi * cycles * beyond
         end = float(self.frequency[np.argmax(beyond & ~self.blind[row])])
         others = [slip for slip in self.slips.get(row, []) if slip.high <= low or slip.low > end]
-        gained = sum(x.turns for x in self.slips.get(row, []) if x not in others) - turns
+        gained = sum(x.cycles for x in self.slips.get(row, []) if x not in others) - cycles
         return attrs.evolve(
             self,
             remainder=_with_row(self.remainder, row, remainder),
@@ -193,12 +195,12 @@ def _likeliest_intercept(
     agree = abs(causal - plain) < 0.5
     if agree and _from_integer(causal) < NEAR_WHOLE:
         return causal, False, False
-    if _from_integer(causal) < NEAR_WHOLE and abs(causal - by_delay) < DOUBTFUL_INTERCEPT:
+    if _from_integer(causal) < NEAR_WHOLE and abs(causal - by_delay) < AMBIGUOUS_INTERCEPT:
         return causal, True, False
     # Jitter, or a loss that carries no phase, can shift the causal intercept by any amount.
     likelier = min((plain, causal), key=lambda x: float(_from_integer(x))) if agree else plain
-    alone = not agree and abs(np.rint(plain) - by_delay) > 1 - DOUBTFUL_INTERCEPT
-    return likelier, True, bool(alone or _from_integer(likelier) > DOUBTFUL_INTERCEPT)
+    alone = not agree and abs(np.rint(plain) - by_delay) > 1 - AMBIGUOUS_INTERCEPT
+    return likelier, True, bool(alone or _from_integer(likelier) > AMBIGUOUS_INTERCEPT)
 
 
 def _has_enough_periods(fine: FineTransfer, pair: TracePair) -> Flags:

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from thzstack.arrays import Floats
+from thzstack.arrays import Flags, Floats
 from thzstack.extraction.checks.rows import RowWarnings, spoken_range, warn_rows
-from thzstack.extraction.raggedness import jumps_of
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
 from thzstack.fitting.problem import phase_tells_branch
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.traces.band import clear_band
-from thzstack.traces.phase import DOUBTFUL_INTERCEPT
+from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 
 # Points with more noise than this in ln TF flicker at the noise's edge, and are not counted.
 _MOST_NOISE = 0.1
 _FRINGE = 0.05  # of the clear points; so few at the top are where any spectrum ends
-_LEAST_UNSURE = 3  # resolved frequencies; fewer are marked as not valid, and that is enough
+#: Resolved frequencies on an unsure branch. Fewer are marked as not valid, and that is enough.
+LEAST_UNSURE = 3
 # The share of the clear points that may lack a root without a warning.
 _MOST_UNSOLVED = 0.05
 DRIFT_GAIN = 0.05  # what an instrument's drift between two scans can explain
@@ -27,16 +27,16 @@ _LEAST_AVERAGED = 5  # points, for a step so coarse that it skips through the ri
 def nothing_clear(inversion: Inversion) -> RowWarnings:
     silent = ~np.asarray(inversion.problem.clear.any(axis=1))
     clear = clear_band(inversion.pair) if silent.size == 1 and silent[0] else None
-    cure = (
+    remedy = (
         f"Both spectra are clear from {clear[0]:.2g} to {clear[1]:.2g} THz: set band within that."
         if clear
         else "Check the files and their columns, average more scans, or use a thinner sample."
     )
-    text = f"Nothing in the band is above the noise, so no point is valid. {cure}"
+    text = f"Nothing in the band is above the noise, so no point is valid. {remedy}"
     return warn_rows(silent, "no-signal", text)
 
 
-def undecided_turns(inversion: Inversion, _: Assessment) -> RowWarnings:
+def undecided_branch(inversion: Inversion, _: Assessment) -> RowWarnings:
     problem, sure_below = inversion.problem, inversion.phase.sure_below
     unsure = problem.clear & (inversion.frequency > sure_below[:, None])
     unsure &= phase_tells_branch(problem)
@@ -45,20 +45,20 @@ def undecided_turns(inversion: Inversion, _: Assessment) -> RowWarnings:
     extent *= unsure.sum(axis=1) > _FRINGE * problem.clear.sum(axis=1)
     all_of_it = unsure.sum(axis=1) >= np.maximum(problem.clear.sum(axis=1), 1)
     return warn_rows(
-        (extent >= _LEAST_UNSURE * inversion.pair.resolution) | all_of_it,
+        (extent >= LEAST_UNSURE * inversion.pair.resolution) | all_of_it,
         "turns-undecided",
         lambda row: (
-            f"Above {sure_below[row]:.3g} THz the phase is lost in the noise, and its number of "
-            f"turns is not decided, so {spoken_range(inversion.frequency, unsure[row])} cannot be "
+            f"Above {sure_below[row]:.3g} THz the phase is lost in the noise, and its multiple "
+            f"of 2π is not decided, so {spoken_range(inversion.frequency, unsure[row])} cannot be "
             "trusted. Use a thinner sample or more averaging, or compare branches with "
             "PhaseBranchExplorer."
         ),
     )
 
 
-def doubtful_branch(inversion: Inversion, _: Assessment) -> RowWarnings:
+def ambiguous_branch(inversion: Inversion, _: Assessment) -> RowWarnings:
     phase = inversion.phase
-    off = np.abs(phase.intercept) > DOUBTFUL_INTERCEPT
+    off = np.abs(phase.intercept) > AMBIGUOUS_INTERCEPT
 
     def text(row: int) -> str:
         why = (
@@ -95,13 +95,17 @@ def beam_beside_sample(inversion: Inversion, _: Assessment) -> RowWarnings:
 
 
 def no_root(inversion: Inversion, found: Assessment) -> RowWarnings:
-    failed = inversion.problem.clear & ~found.quality.found
+    clear = inversion.problem.clear
+    return of_unsolved(inversion.frequency, clear & ~found.quality.found, clear)
+
+
+def of_unsolved(frequency: Floats, failed: Flags, clear: Flags) -> RowWarnings:
     return warn_rows(
-        failed.sum(axis=1) > _MOST_UNSOLVED * inversion.problem.clear.sum(axis=1),
+        failed.sum(axis=1) > _MOST_UNSOLVED * clear.sum(axis=1),
         "no-root",
         lambda row: (
             "No index reproduces the measurement at "
-            f"{spoken_range(inversion.frequency, failed[row])}; those points are not valid. Check "
+            f"{spoken_range(frequency, failed[row])}; those points are not valid. Check "
             "the stack, its thicknesses and the model."
         ),
     )
@@ -115,13 +119,16 @@ def negative_k(inversion: Inversion, found: Assessment) -> RowWarnings:
         large = excess * np.abs(found.quality.slope) > DRIFT_GAIN
         large |= excess > DRIFT_GAIN * np.abs(found.root)
         large &= -k > 3 * found.imag_total
-    negative = large & found.trusted
     what = "The sheet's conductance" if has_unknown_sheet(inversion.stack) else "k"
+    return of_gain(inversion.frequency, large & found.trusted, found.trusted, what)
+
+
+def of_gain(frequency: Floats, negative: Flags, trusted: Flags, what: str) -> RowWarnings:
     return warn_rows(
-        negative.sum(axis=1) > _MOST_NEGATIVE * found.trusted.sum(axis=1),
+        negative.sum(axis=1) > _MOST_NEGATIVE * trusted.sum(axis=1),
         "gain",
         lambda row: (
-            f"{what} is clearly negative at {spoken_range(inversion.frequency, negative[row])}, "
+            f"{what} is clearly negative at {spoken_range(frequency, negative[row])}, "
             "which would be gain. Check the stack, the order of the files, and that the source did "
             "not drift between the scans; in reflection, check the mirror's offset and the "
             "polarization."
@@ -152,12 +159,15 @@ def _mean_over_ripple(inversion: Inversion, found: Assessment) -> Floats:
 
 def branch_jumps(inversion: Inversion, found: Assessment) -> RowWarnings:
     """Where the phase does not tell the branches apart, a jump shows that no one branch fits."""
-    jumps = jumps_of(inversion, found.root, found.noise_std, found.trusted)
+    return of_jumps(inversion.frequency, found.jumps)
+
+
+def of_jumps(frequency: Floats, jumps: Flags) -> RowWarnings:
     return warn_rows(
         np.asarray(jumps.any(axis=1)),
         "branch-jump",
         lambda row: (
-            f"n jumps between branches at {spoken_range(inversion.frequency[1:], jumps[row])}. "
+            f"n jumps between branches at {spoken_range(frequency[1:], jumps[row])}. "
             "Check the thicknesses, the angle and the mirror's offset; for a sharp line, use a "
             "smaller step; and compare the branches with PhaseBranchExplorer."
         ),
@@ -175,8 +185,8 @@ def nothing_valid(found: Assessment) -> RowWarnings:
 
 ROOT_CHECKS = (
     beam_beside_sample,
-    undecided_turns,
-    doubtful_branch,
+    undecided_branch,
+    ambiguous_branch,
     no_root,
     branch_jumps,
     negative_k,

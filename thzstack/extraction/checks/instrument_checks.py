@@ -19,7 +19,8 @@ _ALLOWED_LAGS = 3.0  # standard deviations
 _LEAST_SIZE, _MOST_SIZE = 0.6, 1.4
 # A lag is worth a warning if it would move the result, or else the thickness, by these shares.
 _MATTERS, _LARGE = 0.002, 0.02
-_MOST_ASSUMED = 0.05  # of the result
+#: Of the result: the most that assumed uncertainties may move it without a warning.
+MOST_ASSUMED = 0.05
 _WIDEST_BEAM = 0.25  # a mean sin² of 30 degrees
 _NOTABLE_HUMIDITY = 0.01
 
@@ -38,21 +39,22 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
         )
 
         def text(row: int, reading: EchoReading = reading, late: Flags = late) -> str:
-            cure = (
+            remedy = (
                 "Its thickness is probably wrong: check it or run find_thickness."
                 if late[row]
                 else "It may be wedged, tilted or rough, or the stack may lack a layer."
             )
             if not late[row] and reading.per_drift:
-                cure += " Or the laser's power changed between the scans."
+                remedy += " Or the laser's power changed between the scans."
             if late[row] and reading.beam_lag[row]:
-                cure += " If it is right, calibrate the beam."
+                remedy += " If it is right, calibrate the beam."
             if reading.mismatch.mode.relative:
-                cure = "If the two scans used different pieces, give it a mismatch_std."
+                remedy = "If the two scans used different pieces, give it a mismatch_std."
             return (
                 f"Unless it is matched, n ripples with the echo in layer {reading.layer.name!r}. "
-                f"{cure} Each echo {_observed(reading, row)}, which is more than the uncertainties "
-                "allow. The ripple was taken out, but the result may be off as a whole."
+                f"{remedy} Each echo {_observed(reading, row)}, which is more than the "
+                "uncertainties allow. The ripple was taken out, but the result may be off as a "
+                "whole."
             )
 
         # A thin film takes up a drift, which may change an echo from its face out of proportion.
@@ -60,24 +62,24 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
         yield warn_rows(mismatch.found & beyond_drift & (late | odd), "echo-mismatch", text)
 
 
-def large_assumed_doubt(inversion: Inversion, found: Assessment) -> RowWarnings:
+def large_assumed_errors(inversion: Inversion, found: Assessment) -> RowWarnings:
     share = _share(found, (np.sqrt(sum(found.assumed.values(), np.zeros(1))), np.zeros(1)))
 
     def text(row: int) -> str:
         valid = found.valid[row]
         source = max(found.assumed, key=lambda name: np.median(found.assumed[name][row, valid]))
-        cure = (
+        remedy = (
             "Calibrate the beam"
             if source == "beam"
             else "Record repeats that alternate between reference and sample"
         )
         if source in ("delay", "gain") and inversion.stacks.replaced_group_index > PUMPED_INDEX:
-            cure = (
+            remedy = (
                 "If these are scans with the pump on and off that were recorded together, they do "
                 "not drift: give their difference, with differential = true"
             )
         if source == "azimuth":
-            cure = "Free the crystal's axis in fit_model"
+            remedy = "Free the crystal's axis in fit_model"
         if source == "material":
             return (
                 f"The uncertainty in a named material would move the result by {share[row]:.0%}. "
@@ -86,11 +88,11 @@ def large_assumed_doubt(inversion: Inversion, found: Assessment) -> RowWarnings:
             )
         return (
             f"The usual uncertainty in the {_SUBJECTS[source]} would move the result by "
-            f"{share[row]:.0%}. That is in the total error, and not in n_std. {cure}, or state "
+            f"{share[row]:.0%}. That is in the total error, and not in n_std. {remedy}, or state "
             "what your Instrument does."
         )
 
-    return warn_rows(share > _MOST_ASSUMED, "assumed-doubt", text)
+    return warn_rows(share > MOST_ASSUMED, "assumed-doubt", text)
 
 
 _SUBJECTS = {

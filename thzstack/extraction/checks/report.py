@@ -10,7 +10,7 @@ from thzstack.extraction.checks.graded_checks import hidden_surface
 from thzstack.extraction.checks.instrument_checks import (
     echo_mismatches,
     instrument_notes,
-    large_assumed_doubt,
+    large_assumed_errors,
 )
 from thzstack.extraction.checks.refits import second_solution, truncated_ringing
 from thzstack.extraction.checks.ripple import ripple_notes, ripple_warnings
@@ -40,7 +40,7 @@ def row_warnings(inversion: Inversion, found: Assessment) -> dict[int, list[Warn
         truncated_ringing(inversion, found),
         second_solution(inversion, found) | hidden_surface(inversion, found),
         ripple_warnings(inversion, found),
-        large_assumed_doubt(inversion, found),
+        large_assumed_errors(inversion, found),
     ]
     findings += [{row: x for row, x in own.items() if row not in skipped} for own in of_roots]
     warnings: dict[int, list[WarningText]] = {}
@@ -75,12 +75,12 @@ def diagnose(
 
 def _notes(scan: Measurement, inversion: Inversion) -> Iterator[str]:
     for slip in inversion.phase.slips.get(0, []):
-        turns = f"{abs(slip.turns)} turn{'s' * (abs(slip.turns) > 1)}"
         yield (
-            f"Plain unwrapping {'gains' if slip.turns > 0 else 'loses'} {turns} between "
-            f"{slip.low:.3g} and {slip.high:.3g} THz; causality shows this, and it was corrected."
+            f"Plain unwrapping {'gains' if slip.cycles > 0 else 'loses'} {abs(slip.cycles)} × 2π "
+            f"between {slip.low:.3g} and {slip.high:.3g} THz; causality shows this, and it was "
+            "corrected."
         )
-    if inversion.phase.settled_turns.get(0, 0.5) % 1 == 0:
+    if inversion.phase.settled_cycles.get(0, 0.5) % 1 == 0:
         yield "The phase alone did not settle the branch; a causal model of the whole curve did."
     yield from (item.note for item in inversion.drift.corrections if item.note)
     yield from instrument_notes(inversion)

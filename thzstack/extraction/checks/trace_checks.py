@@ -11,7 +11,7 @@ from thzstack.extraction.checks.rows import RowWarnings, warn_rows
 from thzstack.extraction.stages import Inversion
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of
 from thzstack.traces.pair import TracePair
-from thzstack.traces.phase import DOUBTFUL_INTERCEPT
+from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 from thzstack.traces.scans import Scans
 from thzstack.traces.side import Side
 from thzstack.units import LIGHT_SPEED
@@ -131,7 +131,7 @@ def _readings(
     text = _BACKWARDS.format(why=why) + " If time is right, the files may be swapped."
     yield warn_rows(too_early, "time-reversed", text)
     yield warn_rows(
-        inverted & (inverted.any() and np.abs(intercept()) > DOUBTFUL_INTERCEPT),
+        inverted & (inverted.any() and np.abs(intercept()) > AMBIGUOUS_INTERCEPT),
         "upside-down",
         "The sample's pulse is upside down against the reference's, which transmission cannot do. "
         "Check the lock-in's phase, and negate one trace.",

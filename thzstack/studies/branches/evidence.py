@@ -28,7 +28,7 @@ _PASSIVE_SHARE = 0.8
 # Softens the weights of the line through the phase, so that the spectrum's ends count too.
 _WEIGHT_POWER = 0.25
 # Halfway between two branches: the intercept that stands for too few points to fit.
-_UNDECIDED_TURNS = 0.5
+_UNDECIDED_CYCLES = 0.5
 
 
 def weigh_evidence(inversion: Inversion, found: Assessment) -> Evidence:
@@ -79,38 +79,38 @@ def _whole_curve(inversion: Inversion) -> tuple[Finding, dict[int, float]]:
     return Finding(test, allows, f"its reduced χ² by m is {listed or 'infinite'}"), misfits
 
 
-def _from_turns(test: str, turns: float, subject: str) -> Finding:
-    """Branch 0 leaves a phase of 2π ``turns``, so the test favours the branch that cancels it."""
-    order = -round(turns)
-    allows = (order,) if abs(turns + order) < _NEAR_WHOLE else None
-    return Finding(test, allows, f"on m = 0, {subject} {turns:+.2f} × 2π")
+def _from_cycles(test: str, cycles: float, subject: str) -> Finding:
+    """Branch 0 leaves a phase of 2π ``cycles``, so the test favours the branch that cancels it."""
+    order = -round(cycles)
+    allows = (order,) if abs(cycles + order) < _NEAR_WHOLE else None
+    return Finding(test, allows, f"on m = 0, {subject} {cycles:+.2f} × 2π")
 
 
 def _phase_findings(inversion: Inversion, found: Assessment) -> list[Finding]:
     good, model = found.trusted[0], inversion.model
     frequency, spacing = inversion.frequency[good], inversion.problem.spacing[good]
     transverse = model.optics[0].transverse(angle_of(inversion.stacks.geometry))[good]
-    turns = normal_index(found.root[0, good], transverse).real / spacing
+    cycles = normal_index(found.root[0, good], transverse).real / spacing
     weight = np.abs(model.spectra.sample.spectrum[0, good]) ** 2
     if inversion.stacks.through_unknown:
         delay_index = inversion.stacks.path.group_index(inversion.pair.delay)
         intercept = float(inversion.phase.intercept[0])
         excess = inversion.phase.causal_intercept(inversion.pair, cut_alike)
-        causal = _from_turns("causality", excess, "the phase beyond the minimum phase starts at")
+        causal = _from_cycles("causality", excess, "the phase beyond the minimum phase starts at")
     else:
         assert inversion.constant_index is not None
         delay_index = inversion.constant_index.real[0]
-        intercept = _UNDECIDED_TURNS
+        intercept = _UNDECIDED_CYCLES
         if good.sum() > 2:
-            line = np.polynomial.Polynomial.fit(frequency, turns, 1, w=weight**_WEIGHT_POWER)
+            line = np.polynomial.Polynomial.fit(frequency, cycles, 1, w=weight**_WEIGHT_POWER)
             intercept = float(line(0))
         detail = "a reflection or a split pulse need not have the minimum phase"
         causal = Finding("causality", None, detail)
-    delay_turns = normal_index(delay_index.astype(complex), transverse).real / spacing
-    lag = float(np.average(turns - delay_turns, weights=weight))
+    delay_cycles = normal_index(delay_index.astype(complex), transverse).real / spacing
+    lag = float(np.average(cycles - delay_cycles, weights=weight))
     return [
-        _from_turns("delay", lag, f"n differs from the pulse delay's {delay_index[0]:.4g} by"),
-        _from_turns("phase intercept", intercept, "the phase extrapolates to"),
+        _from_cycles("delay", lag, f"n differs from the pulse delay's {delay_index[0]:.4g} by"),
+        _from_cycles("phase intercept", intercept, "the phase extrapolates to"),
         causal,
     ]
 

@@ -254,11 +254,11 @@ class PhaseBranchExplorer:
         places, roots, count = _merged(problem, runs)
         own = on_branch(problem, 0, root_of(self._result)).select(places)
         quality = RootQuality.of(own, roots)
-        order = quality.turns.astype(np.int64)
+        order = quality.cycles.astype(np.int64)
         # Of the roots on one branch, the principal one is the most passive, then the nearest.
         with np.errstate(invalid="ignore"):
-            miss = np.abs(roots - own.seed - np.where(order, order * own.spacing, 0))
-        ranked = np.lexsort((miss, quality.gain.round(_GAIN_DECIMALS), order, places))
+            residual = np.abs(roots - own.seed - np.where(order, order * own.spacing, 0))
+        ranked = np.lexsort((residual, quality.gain.round(_GAIN_DECIMALS), order, places))
         places, order = places[ranked], order[ranked]
         return Exploration(
             problem.frequency[places],

@@ -82,7 +82,8 @@ def fit_dispersion(
         The names of layers whose thickness is fitted too, by default within 20 %.
     parameters
         Bounds and fixed values by name, each in its parameter's unit: an ``lmfit.Parameters``, or a
-        dict of dicts with lmfit's keys ``value``, ``min``, ``max`` and ``vary``.
+        dict of dicts with lmfit's keys ``value``, ``min``, ``max``, ``vary`` and ``expr``,
+        and ``std`` for a prior.
     unknown
         For observations that hold several unknowns, the name of the one that the model describes.
         The others stay free at each frequency.

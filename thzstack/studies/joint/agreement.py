@@ -19,7 +19,7 @@ MOST_MISFIT = 3.0
 # The share of a sample's effect that the gates' own approximation may leave unexplained.
 _GATE_ERROR = 1e-3
 #: Wedge, focus and humidity leave about this share unexplained in real measurements.
-TOLERATED_MISS = 0.03
+TOLERATED_RESIDUAL = 0.03
 _MOST_PULL = 4.0  # standard deviations of any one prior
 # A wrong thickness is the cause if it divides the reduced χ² by this, or takes that much off the
 # priors' own χ².
@@ -66,7 +66,7 @@ def judge(found: JointTrial) -> Agreement:
     pulled = _pulled(fit)
     if not (pulled or _misses(fit.state, fit.state.residual, _GATE_ERROR)):
         return Agreement(fit)
-    plain = pulled or _misses(fit.state, fit.state.residual, TOLERATED_MISS)
+    plain = pulled or _misses(fit.state, fit.state.residual, TOLERATED_RESIDUAL)
     suspects = tuple(_suspects(start)) if plain else ()
     if mended := _mended(fit, suspects, plain=bool(plain)):
         alone = [observations_of(x.parameters.items[-1]) for x in mended]
@@ -81,21 +81,23 @@ def observations_of(parameter: Parameter) -> list[int]:
     return list(dict.fromkeys(target.place.observation for target in parameter.moves))
 
 
-def miss_share(state: State, residual: Complexes) -> float:
+def residual_share(state: State, residual: Complexes) -> float:
     """The largest rms residual of any observation, over the effect of its sample."""
     equations = state.equations
     unused = np.eye(len(state.links)) * ~equations.used[..., None]
-    miss = np.asarray(np.linalg.solve(equations.whitening + unused, residual[..., None])[..., 0])
+    deviation = np.asarray(
+        np.linalg.solve(equations.whitening + unused, residual[..., None])[..., 0]
+    )
     # A thin film's effect is what it changes; a slab's is all that comes through.
     effect = np.minimum(np.abs(1 - np.exp(-equations.target)), 1)
     weight = np.where(equations.used, 1 / (equations.variance + _GATE_ERROR**2), 0)
-    excess = (weight * (squared_magnitude(miss) - equations.variance)).sum(axis=0)
+    excess = (weight * (squared_magnitude(deviation) - equations.variance)).sum(axis=0)
     power = (weight * effect**2).sum(axis=0) + 1e-300
     return float(np.sqrt(np.max(np.maximum(excess, 0) / power)))
 
 
 def _misses(state: State, residual: Complexes, share: float) -> bool:
-    return reduced_chi2(state, residual) > MOST_MISFIT and miss_share(state, residual) > share
+    return reduced_chi2(state, residual) > MOST_MISFIT and residual_share(state, residual) > share
 
 
 def _pulled(fit: JointTrial) -> tuple[Parameter, float] | None:
@@ -119,7 +121,7 @@ def _suspects(found: JointTrial) -> Iterator[int]:
         if rest.spare.sum() == state.spare.sum():
             continue  # nothing checks it, so it cannot be what disagrees
         fit, left = found.with_state(rest).stepped()
-        if not (rest.spare.any() and (_pulled(fit) or _misses(rest, left, TOLERATED_MISS))):
+        if not (rest.spare.any() and (_pulled(fit) or _misses(rest, left, TOLERATED_RESIDUAL))):
             yield link.number
 
 
@@ -158,7 +160,7 @@ def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[Jo
         start = np.where(is_free, trial.values, trial.parameters.column("value"))
         own = attrs.evolve(trial, values=start).fitted(from_far=True)
         explains = _explains(fit, own) and not _pulled(own)
-        if explains and not _misses(own.state, own.state.residual, TOLERATED_MISS):
+        if explains and not _misses(own.state, own.state.residual, TOLERATED_RESIDUAL):
             fits.append(own)
     scores = [_score(x, x.misfit) for x in fits]
     return [fits[place] for place in np.argsort(scores) if scores[place] < min(scores) + _AS_GOOD]

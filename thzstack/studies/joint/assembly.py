@@ -57,7 +57,7 @@ def result_of(
         review.of_singles(excused),
         of_agreement(stated, verdict),
         ([], []) if drift is None else of_values(found, values, errors.unfixed),
-        review.of_turns(),
+        review.of_branches(),
     ]
     warnings = [
         *of_input,
@@ -79,7 +79,7 @@ def result_of(
         common=values,
         part_correlations=correlations[:, :parts],
         value_correlations=correlations[0, parts:, parts:].tolist(),
-        misses=np.where(checked.used, checked.miss(verdict.fit.state.roots), np.nan),
+        misses=np.where(checked.used, checked.log_ratio(verdict.fit.state.roots), np.nan),
         warnings=warnings,
         notes=notes,
         observations=plan.observations,

@@ -7,12 +7,21 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, true_runs
+from thzstack.extraction.checks.fit_checks import (
+    DRIFT_GAIN,
+    LEAST_UNSURE,
+    of_gain,
+    of_jumps,
+    of_unsolved,
+)
+from thzstack.extraction.checks.instrument_checks import MOST_ASSUMED
 from thzstack.extraction.checks.report import diagnose
 from thzstack.extraction.checks.rows import spoken_range
 from thzstack.extraction.material import is_passive
+from thzstack.extraction.raggedness import jumps_between
 from thzstack.fitting.quality import CLEAR_GAIN
 from thzstack.results.joint import CommonValue
-from thzstack.studies.joint.agreement import MOST_MISFIT, Agreement, miss_share, observations_of
+from thzstack.studies.joint.agreement import MOST_MISFIT, Agreement, observations_of, residual_share
 from thzstack.studies.joint.errors import RootErrors
 from thzstack.studies.joint.link import Link
 from thzstack.studies.joint.plan import Plan, quoted
@@ -30,12 +39,7 @@ _JUDGED_JOINTLY = {
     *("no-root", "nothing-valid", "turns-undecided", "weak-ray"),
 }
 _OF_ECHOES = {"echo-mismatch", "ripple"}
-# The rest of these limits are those for a single measurement.
-_UNPHYSICAL = 0.05  # of the root, or of a transfer function: gain that drift cannot explain
-_MOST_NEGATIVE, _MOST_UNSOLVED = 0.2, 0.05  # shares of the points
-_ASSUMED, _MOST_ASSUMED = ("delay", "gain", "beam", "material"), 0.05  # of the root
-_LEAST_UNSURE = 3  # frequencies
-_JUMP, _JUMP_STDS = 0.4, 6  # of the branch spacing, and beyond so many errors
+_ASSUMED = ("delay", "gain", "beam", "material")
 # With no measurement to spare, a root's residual is less than this share of the noise.
 _EXACT = 0.1
 # A layer under this share of its stated thickness has vanished, as a gap may.
@@ -72,7 +76,7 @@ class Review:
         known = np.hypot(*self._parts(self.errors.std(stated=True))) < 1 + np.abs(state.roots)
         misread = np.array([_is_misread(link, self.verdict) for link in state.links])
         return np.asarray(
-            known & ~self.unsolved & ~self.solved.turns.undecided & ~(misread @ _holds(state))
+            known & ~self.unsolved & ~self.solved.branches.undecided & ~(misread @ _holds(state))
         )
 
     @functools.cached_property
@@ -96,47 +100,32 @@ class Review:
             yield from (passed_on(f"Unknown {name!r}: ", text) for text in found)
 
     def _of_roots(self, place: int) -> Iterator[WarningText]:
-        state, valid, unsolved = self.state, self.valid[:, place], self.unsolved[:, place]
+        state, unsolved = self.state, self.unsolved[:, place]
         frequency, name, seen = state.plan.frequency, state.plan.names[place], state.seen[:, place]
-        undecided = self.solved.turns.undecided[:, place] & seen
-        if undecided.sum() >= min(_LEAST_UNSURE, max(seen.sum(), 1)):
+        undecided = self.solved.branches.undecided[:, place] & seen
+        if undecided.sum() >= min(LEAST_UNSURE, max(seen.sum(), 1)):
             yield WarningText(
                 f"At {spoken_range(frequency, undecided)} no measurement is sure of its phase's "
                 "multiple of 2π, and together they do not settle it, so those points are not "
                 "valid. Add a thinner sample.",
                 "turns-undecided",
             )
-        if unsolved.sum() > _MOST_UNSOLVED * seen.sum():
-            yield WarningText(
-                f"No values reproduce the measurements at {spoken_range(frequency, unsolved)}; "
-                "those points are not valid. Check the stacks, thicknesses and geometries.",
-                "no-root",
-            )
-        allowed = (_JUMP * state.equations.spacing + _JUMP_STDS * state.linear.std)[:, place]
-        jumps = np.abs(np.diff(state.roots[:, place])) > np.maximum(allowed[1:], allowed[:-1])
-        jumps &= valid[1:] & valid[:-1]
-        if jumps.any() and not any(x.counts_turns and name in x.names for x in state.links):
-            yield WarningText(
-                f"n jumps between branches at {spoken_range(frequency[1:], jumps)}. Check the "
-                "thicknesses and angles, or add a measurement in transmission.",
-                "branch-jump",
-            )
+        yield from of_unsolved(frequency, unsolved[None], seen[None]).values()
+        if not any(x.tells_branch and name in x.names for x in state.links):
+            root, std, spacing = state.roots, state.linear.std, state.equations.spacing
+            jumps = jumps_between(root.T, std.T, spacing.T, self.valid.T)
+            yield from of_jumps(frequency, jumps[[place]]).values()
 
     def _of_loss_and_drift(self, place: int) -> Iterator[WarningText]:
         state, valid, trusted = self.state, self.valid[:, place], self.trusted[:, place]
         root, own = state.roots[:, place], slice(2 * place, 2 * place + 2)
         size = np.minimum(state.equations.scale(state.roots)[:, place], np.abs(root))
-        allowed = np.maximum(NOISE_MARGIN * self.errors.std()[:, own][:, 1], _UNPHYSICAL * size)
-        if (negative := trusted & (-root.imag > allowed)).sum() > _MOST_NEGATIVE * trusted.sum():
-            yield WarningText(
-                f"Its loss is clearly negative at {spoken_range(state.plan.frequency, negative)}, "
-                "which would be gain. Check the stacks, the order of the files, and that the "
-                "source did not drift between the scans.",
-                "gain",
-            )
+        allowed = np.maximum(NOISE_MARGIN * self.errors.std()[:, own][:, 1], DRIFT_GAIN * size)
+        negative = trusted & (-root.imag > allowed)
+        yield from of_gain(state.plan.frequency, negative[None], trusted[None], "Its loss").values()
         assumed = sum(self.errors.std(x, stated=False)[valid, own] ** 2 for x in _ASSUMED)
         shares = np.sqrt(np.sum(assumed, axis=1)) / np.abs(root[valid])
-        if valid.any() and (share := np.median(shares)) > _MOST_ASSUMED:
+        if valid.any() and (share := np.median(shares)) > MOST_ASSUMED:
             yield WarningText(
                 "The usual uncertainties in drift, beam and named materials would move it by "
                 f"{share:.0%}. That is in the total error, and not in n_std. Record repeats that "
@@ -165,18 +154,18 @@ class Review:
             ]
         return warnings, notes
 
-    def of_turns(self) -> tuple[list[WarningText], list[str]]:
-        state, turns, warnings, notes = self.state, self.solved.turns, [], []
+    def of_branches(self) -> tuple[list[WarningText], list[str]]:
+        state, branches, warnings, notes = self.state, self.solved.branches, [], []
         for link, x in zip(state.links, state.plan.observations, strict=True):
-            added = turns.added[:, link.number] * link.used * ~turns.undecided.all(axis=1)
+            added = branches.added[:, link.number] * link.used * ~branches.undecided.all(axis=1)
             if not added.any():
                 continue
             where = spoken_range(state.plan.frequency, added != 0)
             text = f"{x.name}: its phase was moved by 2πm at {where}, to agree with the rest."
             runs = true_runs((added != 0) & link.sure)
-            if (np.diff(runs) >= _LEAST_UNSURE).any():
-                cure = " Alone it seemed sure of another branch, so check the thicknesses."
-                warnings.append(WarningText(text + cure, "branch-in-doubt"))
+            if (np.diff(runs) >= LEAST_UNSURE).any():
+                remedy = " Alone it seemed sure of another branch, so check the thicknesses."
+                warnings.append(WarningText(text + remedy, "branch-in-doubt"))
             else:
                 notes.append(text)
         return warnings, notes
@@ -197,9 +186,10 @@ def _is_misread(link: Link, verdict: Agreement) -> bool:
 def of_agreement(plan: Plan, verdict: Agreement) -> tuple[list[WarningText], list[str]]:
     state = verdict.fit.state
     if not verdict.disagree:
-        if not verdict.misfit > MOST_MISFIT or miss_share(state, state.residual) < _LEAST_NOTED:
+        if not verdict.misfit > MOST_MISFIT or residual_share(state, state.residual) < _LEAST_NOTED:
             return [], []
-        return [], [f"The measurements differ by {_miss(verdict)}; the total errors allow for it."]
+        by = _difference(verdict)
+        return [], [f"The measurements differ by {by}; the total errors allow for it."]
     names = [plan.observations[number].name for number in verdict.suspects]
     if len(names) == 1:
         who = f"{names[0]} disagrees with the other measurements"
@@ -231,13 +221,13 @@ def _cause(plan: Plan, verdict: Agreement) -> str:
             "from what is stated. Check the stacks, state a larger uncertainty, or fit the drift."
         )
     return (
-        f"They differ by {_miss(verdict)}. Check each stack and geometry, and that unknowns of one "
-        "name are the same material."
+        f"They differ by {_difference(verdict)}. Check each stack and geometry, and that unknowns "
+        "of one name are the same material."
     )
 
 
-def _miss(verdict: Agreement) -> str:
-    share = 100 * miss_share(verdict.fit.state, verdict.fit.state.residual)
+def _difference(verdict: Agreement) -> str:
+    share = 100 * residual_share(verdict.fit.state, verdict.fit.state.residual)
     return f"{float(f'{share:.2g}'):g} %, which is {np.sqrt(verdict.misfit):.1f} times their noise"
 
 

@@ -78,7 +78,7 @@ class Equations:
             tuple(link.transfer for link in links),
             np.transpose([link.target for link in links]),
             used,
-            np.array([link.counts_turns for link in links]),
+            np.array([link.tells_branch for link in links]),
             noise.variance,
             noise.whitening(used),
             spacing,
@@ -86,7 +86,7 @@ class Equations:
         )
 
     @functools.cached_property
-    def without_turns(self) -> "Equations":
+    def with_wrapped_phase(self) -> "Equations":
         """The same, but met on any branch."""
         return attrs.evolve(self, counted=np.zeros_like(self.counted))
 
@@ -106,26 +106,28 @@ class Equations:
         """A change of each root that changes a transfer function by about its own size."""
         return np.asarray(np.minimum(self.spacing / (2 * np.pi), 1 + np.abs(roots)))
 
-    def miss(self, roots: Complexes) -> Complexes:
+    def log_ratio(self, roots: Complexes) -> Complexes:
         """The plain residual ln(TF_mod / TF_exp), and zero at the points that are not used."""
         with np.errstate(all="ignore"):
-            miss = np.stack([x.log(self.by_name(roots)) for x in self.transfers], -1) - self.target
-            miss.imag = np.where(self.counted, miss.imag, wrapped(miss.imag))
-        return np.where(self.used, np.where(np.isfinite(miss), miss, _UNDEFINED), 0)
+            deviation = (
+                np.stack([x.log(self.by_name(roots)) for x in self.transfers], -1) - self.target
+            )
+            deviation.imag = np.where(self.counted, deviation.imag, wrapped(deviation.imag))
+        return np.where(self.used, np.where(np.isfinite(deviation), deviation, _UNDEFINED), 0)
 
-    def whitened(self, miss: Complexes) -> Complexes:
-        return np.asarray((self.whitening @ miss[..., None])[..., 0])
+    def whitened(self, deviation: Complexes) -> Complexes:
+        return np.asarray((self.whitening @ deviation[..., None])[..., 0])
 
     def residual(self, roots: Complexes) -> Complexes:
         """Whitened: independent numbers, each of mean square 1 if there is only noise."""
-        return self.whitened(self.miss(roots))
+        return self.whitened(self.log_ratio(roots))
 
     def cost(self, roots: Complexes) -> Floats:
         return np.asarray(squared_magnitude(self.residual(roots)).sum(axis=-1))
 
-    def rough_cost(self, miss: Complexes, floor: float) -> Floats:
+    def rough_cost(self, deviation: Complexes, floor: float) -> Floats:
         """As if no measurement were better than ``floor``, so that small flaws do not decide."""
-        return np.asarray((squared_magnitude(miss) / (self.variance + floor**2)).sum(axis=-1))
+        return np.asarray((squared_magnitude(deviation) / (self.variance + floor**2)).sum(axis=-1))
 
     def slopes(self, roots: Complexes) -> Complexes:
         """The residual's Jacobian. The model is analytic: one number serves n and k."""

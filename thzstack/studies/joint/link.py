@@ -23,7 +23,7 @@ from thzstack.studies.joint.plan import Plan
 from thzstack.studies.joint.singles import Estimates, Single
 from thzstack.studies.modelling.scene import Scene
 from thzstack.studies.modelling.variation import Changes, drift_factor_log
-from thzstack.traces.phase import DOUBTFUL_INTERCEPT
+from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 
 # The kinds of change that take no new multiplying out of the chain.
 _BESIDE_CHAIN = ("delay", "gain", "echo")
@@ -96,7 +96,7 @@ class Link:
         return transfer.mapped(lambda x: np.broadcast_to(x, (1, frequency.size))[0])
 
     @property
-    def counts_turns(self) -> bool:
+    def tells_branch(self) -> bool:
         """Whether the measured phase fixes the branch: the multiple of 2π in the model."""
         return phase_tells_branch(self.inversion.problem) and not self.stacks.splits_pulse
 
@@ -110,8 +110,8 @@ class Link:
     def sure(self) -> Flags:
         """Where this measurement alone is sure of that branch."""
         phase = self.inversion.phase
-        doubtful = phase.undecided[0] or abs(phase.intercept[0]) > DOUBTFUL_INTERCEPT
-        return np.asarray(phase.known_at(self.inversion.frequency)[0] & (not doubtful))
+        ambiguous = phase.undecided[0] or abs(phase.intercept[0]) > AMBIGUOUS_INTERCEPT
+        return np.asarray(phase.known_at(self.inversion.frequency)[0] & (not ambiguous))
 
     def distance(self, name: str) -> float:
         """The path through an unknown whose phase sets its branches apart, in um."""

@@ -14,7 +14,7 @@ from thzstack.extraction.planning import with_band_and_step
 from thzstack.instrument.instrument import spread_of
 from thzstack.results.observation import Observation
 from thzstack.results.settings import Settings, frequencies_of
-from thzstack.sample.multilayer import slabs_of, unknown_names, unknown_sheets
+from thzstack.sample.multilayer import unknown_names, unknown_sheets
 from thzstack.sample.numeric import chain_of
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import unnamed_unknowns, with_unknowns
@@ -142,7 +142,7 @@ def _unknowns_seen(observation: Observation, band: tuple[float, float] | None) -
     """A stack may hold an unknown that this beam does not feel."""
     with located(observation.name):
         stacks = _stack_pair(observation, band)
-        sample, reference = (chain_of(x, [True] * len(slabs_of(x))) for x in stacks.both)
+        sample, reference = (chain_of(x) for x in stacks.both)
         terms = stacks.terms(stacks.optics(np.array(stacks.band[:1]), (sample, reference)))
         seen = {name for symbol in terms.symbols for name in symbol.names}
         names = [name for stack in stacks.both for name in unknown_names(stack) if name in seen]

@@ -93,7 +93,7 @@ def _best_curve(equations: Equations, candidates: Complexes, seed: Complexes) ->
     if (np.abs(candidates - candidates[0]) < _SAME_ROOT * scale).all():
         return np.asarray(candidates[0])
     std = equations.linear(candidates).std
-    penalty = _MISFIT * np.log1p(equations.rough_cost(equations.miss(candidates), _FLOOR))
+    penalty = _MISFIT * np.log1p(equations.rough_cost(equations.log_ratio(candidates), _FLOOR))
     penalty += _GAIN * np.minimum(gain_of(equations, candidates, std), _FAR / 2).sum(axis=-1)
     penalty += _FROM_SEED * np.minimum(np.abs(candidates - seed) / scale, _FAR).sum(axis=-1)
     step = np.abs(candidates[:, None] - np.roll(candidates, 1, axis=1))

@@ -10,6 +10,7 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.fitting.evolution import Evolution
 from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.unknowns import thickness_of
+from thzstack.studies.joint.branches import Branches, settle
 from thzstack.studies.joint.equations import Equations, Linear
 from thzstack.studies.joint.link import Link
 from thzstack.studies.joint.noise import JointNoise
@@ -23,7 +24,6 @@ from thzstack.studies.joint.singles import (
     in_sequence,
     single_fit,
 )
-from thzstack.studies.joint.turns import Turns, settle
 
 # The search for constants: its size for each unknown, and the frequencies that it looks at.
 _MEMBERS, _GENERATIONS, _MOST_FREQUENCIES = 60, 60, 40
@@ -89,7 +89,7 @@ class State:
 @attrs.frozen(eq=False)
 class Solved:
     state: State
-    turns: Turns
+    branches: Branches
     history: Floats
 
 
@@ -115,13 +115,13 @@ def _state(plan: Plan, singles: dict[int, Single], estimates: Estimates, matched
 
 
 def _solved(state: State) -> Solved:
-    turns = settle(state.equations, state.links, state.roots)
-    target = state.equations.target + 2j * np.pi * turns.added
+    branches = settle(state.equations, state.links, state.roots)
+    target = state.equations.target + 2j * np.pi * branches.added
     equations = attrs.evolve(state.equations, target=target)
-    roots, history = solve(equations, turns.seed, state.plan.settings.fitter)
+    roots, history = solve(equations, branches.seed, state.plan.settings.fitter)
     state = attrs.evolve(state, equations=equations, roots=roots)
     # A single fit on the wrong branch has timed its gates wrongly too.
-    return Solved(state.retimed() if turns.added.any() else state, turns, history)
+    return Solved(state.retimed() if branches.added.any() else state, branches, history)
 
 
 def _as_one_material(plan: Plan, number: int, estimates: Estimates) -> Single:
@@ -163,7 +163,7 @@ def _with_constants(
         roots[..., places] = constants(genes)
         # The logarithm keeps a line, which no constant can follow, from deciding.
         return np.asarray(
-            np.log1p(equations.rough_cost(equations.miss(roots), _FLOOR)).sum(axis=1)[:, None]
+            np.log1p(equations.rough_cost(equations.log_ratio(roots), _FLOOR)).sum(axis=1)[:, None]
         )
 
     random = np.random.default_rng(getattr(plan.settings.fitter, "seed", 0))

@@ -84,7 +84,7 @@ class JointTrial:
         """The largest rms residual of any observation, as a share of its trace."""
         state = self.state
         power = [squared_magnitude(x.inversion.spectra.sample.spectrum[0]) for x in state.links]
-        left = squared_magnitude(state.equations.miss(state.roots)).T
+        left = squared_magnitude(state.equations.log_ratio(state.roots)).T
         return float(np.sqrt(np.average(left, axis=1, weights=power).max()))
 
     def with_state(self, state: State) -> "JointTrial":

@@ -8,8 +8,8 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, squared_magnitude
 from thzstack.estimation.parameters import Parameter, Role, Source
-from thzstack.extraction.doubts import doubts_of, first_pass_model
 from thzstack.extraction.echo_readings import readings_of
+from thzstack.extraction.systematics import first_pass_model, systematics_of
 from thzstack.geometry.base import angle_of
 from thzstack.instrument.drift import drift_stds
 from thzstack.instrument.instrument import Instrument
@@ -61,11 +61,13 @@ def _as_if(state: State, links: Sequence[Link], changes: Complexes) -> Complexes
 def _of_single(state: State, link: Link, source: str) -> Iterator[tuple[bool, Complexes]]:
     """A single fit's uncertainties of one source: whether each is stated, and its change."""
     inversion = link.inversion
-    for doubt in doubts_of(inversion, link.single.estimate[None], first_pass_model(inversion)):
-        if doubt.source == source:
+    for systematic in systematics_of(
+        inversion, link.single.estimate[None], first_pass_model(inversion)
+    ):
+        if systematic.source == source:
             change = np.zeros(state.equations.used.shape, complex)
-            change[link.used, link.number] = np.nan_to_num(doubt.change)[0, link.used]
-            yield doubt.stated, change
+            change[link.used, link.number] = np.nan_to_num(systematic.change)[0, link.used]
+            yield systematic.stated, change
 
 
 def _echo_lags(state: State, excused: Flags) -> Iterator[tuple[Source, Complexes]]:

@@ -14,6 +14,7 @@ from thzstack.estimation.parameters import Parameter, Role, Source
 from thzstack.extraction.checks.crystal_checks import unstated_cuts
 from thzstack.extraction.checks.rows import RowWarnings, warn_rows
 from thzstack.extraction.checks.trace_checks import cut_off_pulses, misread_files
+from thzstack.extraction.echo_readings import LEAST_LAG_STD
 from thzstack.extraction.offset import contradiction, offset_note
 from thzstack.geometry.reflection import Reflection, is_offset_stated, stated_offset
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD
@@ -45,7 +46,6 @@ _MOST_GAIN = 1.5
 _STILL_RINGING = 0.05
 _ON_BOUND = 0.05  # of its error: a value so near a bound has ended on it
 _ACT_ALIKE = 0.99  # the correlation from which two parameters are named together
-_LEAST_LAG_STD = 0.003  # ps; no stage and no gauge is better
 _EXPLAINED_LAG = 2.0  # standard deviations of an echo's lag that the counted errors cover
 
 
@@ -378,9 +378,7 @@ def _with_echo_lags(estimate: Estimate) -> tuple[Estimate, list[RowWarnings]]:
             )
 
         found.append(
-            warn_rows(
-                np.abs(value) > _CHANCE * np.hypot(std, _LEAST_LAG_STD), "echo-mismatch", text
-            )
+            warn_rows(np.abs(value) > _CHANCE * np.hypot(std, LEAST_LAG_STD), "echo-mismatch", text)
         )
     return estimate, found
 

@@ -18,8 +18,8 @@ from thzstack.instrument.instrument import (
 )
 from thzstack.results.observation import Observation
 from thzstack.sample.crystal import rays_of, splits_pulse
-from thzstack.sample.doubtful import named_in
 from thzstack.sample.layer import Layer
+from thzstack.sample.material_errors import named_in
 from thzstack.sample.materials import Material
 from thzstack.sample.resizing import LayerKey, slab_keys
 from thzstack.studies.modelling.question import Question

@@ -23,7 +23,7 @@ from thzstack.studies.modelling.terms import Spectrum, Variable, starting_values
 #: Finds the index of the unknown of that name, from scenes that hold it, once or several times.
 Extractor = Callable[[Sequence[Scene], str, Settings], Iterator[Spectrum]]
 MODELLED = "the modelled material"
-_RIVAL_TURNS = (-1, 1, -2, 2, -3, 3)
+_RIVAL_BRANCHES = (-1, 1, -2, 2, -3, 3)
 _LEAST_POINTS = 3
 
 
@@ -98,8 +98,8 @@ def on_likely_branches(inversion: Inversion) -> Iterator[Inversion]:
     if not (inversion.phase.undecided[0] and inversion.stacks.through_unknown):
         yield inversion
         return
-    for turns in (0, *_RIVAL_TURNS):
-        phase = attrs.evolve(inversion.phase.turned(0, turns), sure_below=np.full(1, np.inf))
+    for cycles in (0, *_RIVAL_BRANCHES):
+        phase = attrs.evolve(inversion.phase.turned(0, cycles), sure_below=np.full(1, np.inf))
         yield attrs.evolve(inversion, phase=phase).at(inversion.frequency)
 
 

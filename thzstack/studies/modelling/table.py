@@ -19,7 +19,7 @@ from thzstack.studies.modelling.traces import TraceObjective
 from thzstack.traces.fourier import fast_size
 
 # From one candidate to the next, a parameter shifts the phase by this many radians, rms.
-_TURN = 1.0
+_PHASE_STEP = 1.0
 # The most candidates, and the most bins in them all, which bound the table's time and memory.
 _MOST_CANDIDATES, _MOST_BINS = 4000, 1 << 22
 # A table that would be larger sees the pulse through a low-pass filter, and so needs fewer. The
@@ -83,22 +83,22 @@ class Table:
         size = max(1, _VALUES_AT_ONCE // (self.spectra.size * _LAGS_PER_BIN))
         blocks = [spectra[first : first + size] for first in range(0, len(spectra), size)]
         chosen, lags = (np.concatenate(x) for x in zip(*map(self._shortlist, blocks), strict=True))
-        misses, steps = self._stepped(spectra, chosen, lags)
+        misfits, steps = self._stepped(spectra, chosen, lags)
         values, bases = self.values[chosen], self.bases[chosen]
         values[..., self.columns] += steps[..., :-2]
         if self.slide:
             values[..., self.slide[0]] += (lags + steps[..., -2]) / self.slide[1]
         if one_base:
-            misses[bases != bases[rows, misses.argmin(axis=1), None]] = np.inf
-        worst, found = misses.min(axis=1) + slack, []
-        for turn in range(most):
-            best = misses.argmin(axis=1)
-            start, miss = values[rows, best], misses[rows, best]
-            if not (wanted := (np.isfinite(miss) & (miss <= worst)) | (turn == 0)).any():
+            misfits[bases != bases[rows, misfits.argmin(axis=1), None]] = np.inf
+        worst, found = misfits.min(axis=1) + slack, []
+        for attempt in range(most):
+            best = misfits.argmin(axis=1)
+            start, misfit = values[rows, best], misfits[rows, best]
+            if not (wanted := (np.isfinite(misfit) & (misfit <= worst)) | (attempt == 0)).any():
                 break
             found.append((rows[wanted], start[wanted]))
             near = np.abs(values - start[:, None])[..., self.columns] < self.cell[:-2] / 2
-            misses[near.all(axis=2) & (bases == bases[rows, best, None])] = np.inf
+            misfits[near.all(axis=2) & (bases == bases[rows, best, None])] = np.inf
         return np.concatenate([x[0] for x in found]), np.concatenate([x[1] for x in found])
 
     def _shortlist(self, spectra: Complexes) -> tuple[Integers, Floats]:
@@ -135,7 +135,7 @@ class Table:
         inverse = np.linalg.inv(
             gram(slopes.view(float)) + ridge[:, None, None] * np.eye(self.cell.size)
         )
-        misses, steps = np.empty(chosen.shape), np.empty((*chosen.shape, self.cell.size))
+        misfits, steps = np.empty(chosen.shape), np.empty((*chosen.shape, self.cell.size))
         for place in range(needed.size):
             at = np.nonzero(places == place)
             data = spectra[at[0]]
@@ -144,9 +144,9 @@ class Table:
             left = np.ascontiguousarray(data - own[place, 0]).view(float)
             along = left @ slopes[place].view(float).T
             steps[at] = along @ inverse[place]
-            misses[at] = np.square(left).sum(axis=1) - (along * steps[at]).sum(axis=1)
+            misfits[at] = np.square(left).sum(axis=1) - (along * steps[at]).sum(axis=1)
         energy = squared_magnitude(spectra).sum(axis=1, keepdims=True) + 1e-300
-        return misses / energy, np.clip(steps, -2, 2) * self.cell / 2
+        return misfits / energy, np.clip(steps, -2, 2) * self.cell / 2
 
 
 def _vectors(blank: TraceObjective, values: Floats, columns: Integers) -> Complexes:
@@ -190,8 +190,8 @@ def _layout(
     while True:
         passed = np.exp(-np.square(frequency / corner))
         unseen = 1e-20 * power @ passed**2  # rounding, for a parameter that does nothing
-        turns = np.sqrt(curvature[:-1] @ passed**2 / (slope[:-1] @ passed**2 + unseen))
-        counts = np.maximum(np.ceil(turns / _CURVATURE_STEP / _TURN), 1)
+        radians = np.sqrt(curvature[:-1] @ passed**2 / (slope[:-1] @ passed**2 + unseen))
+        counts = np.maximum(np.ceil(radians / _CURVATURE_STEP / _PHASE_STEP), 1)
         if counts.prod() <= most or corner < _LOWEST_CORNER * rms:
             break
         corner *= _LOWERING
@@ -200,4 +200,4 @@ def _layout(
         counts[counts.argmax()] = np.floor(_LOWERING * counts.max())
     rms = math.sqrt(np.average(frequency**2, weights=power * passed**2))
     kept = max(int(frequency.searchsorted(_FILTER_WIDTHS * corner)), 2)
-    return passed[:kept], counts.astype(np.int64), _TURN / (2 * np.pi * rms), coarse
+    return passed[:kept], counts.astype(np.int64), _PHASE_STEP / (2 * np.pi * rms), coarse

@@ -71,8 +71,8 @@ class Spectrum:
         return attrs.evolve(self, permittivity=self.permittivity - part)
 
     def cost(self, model: Model, values: Start) -> float:
-        miss = permittivity_with(model, self.frequency, values) - self.permittivity
-        return float(np.fmin(squared_magnitude(miss * self.weight).sum(), np.inf))
+        residual = permittivity_with(model, self.frequency, values) - self.permittivity
+        return float(np.fmin(squared_magnitude(residual * self.weight).sum(), np.inf))
 
 
 def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -> Start:

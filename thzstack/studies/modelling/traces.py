@@ -73,7 +73,7 @@ def passes_through(scene: Scene) -> bool:
 
 
 def _all_echoes(stacks: StackPair) -> Chains:
-    sample, reference = (chain_of(x, [True] * len(slabs_of(x))) for x in stacks.both)
+    sample, reference = (chain_of(x) for x in stacks.both)
     return sample, reference
 
 

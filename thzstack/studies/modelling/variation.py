@@ -15,7 +15,7 @@ from thzstack.optics.fresnel import forward_root, normal_index, wavenumber
 from thzstack.optics.media import Medium, crystal_of, grade_of
 from thzstack.optics.stack_optics import Optics
 from thzstack.sample.crystal import Uniaxial, extraordinary_leads, rays_of
-from thzstack.sample.doubtful import shifted
+from thzstack.sample.material_errors import shifted
 from thzstack.sample.materials import Material, Unknown, checked_index, span_of
 from thzstack.sample.models import Model, parameters_of, permittivity_with
 from thzstack.sample.multilayer import indices_of

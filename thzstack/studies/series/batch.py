@@ -53,6 +53,6 @@ def solved(inversion: Inversion) -> tuple[Findings, Assessment]:
         found = assess(inversion, problem, *solve_rows(fitter, problem), order=order)
     arrays = {name: getattr(found, name) for name in BLANKS if name != "cost"}
     # At a root, Eq. 10 is |TF_exp| times the residual of the logarithm, which spares a pass.
-    cost, missed = np.abs(problem.transfer) * found.quality.miss, ~found.quality.found
+    cost, missed = np.abs(problem.transfer) * found.quality.residual_size, ~found.quality.found
     cost[missed] = problem.select(missed).cost(found.root[missed])
     return Findings(arrays | {"cost": cost}, flags), found

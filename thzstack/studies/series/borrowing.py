@@ -90,7 +90,7 @@ class Lenders:
             linear = (found.noise_std < _LINEAR * problem.scale) & (problem.noise < _LINEAR)
             weight = np.where(found.valid & linear, (2 * variance) ** -0.5, 0)
         allowed = inversion.frequency >= inversion.inspection.lowest_good[:, None]
-        allowed = allowed & inversion.turns_known(inversion.frequency) & ~problem.clear
+        allowed = allowed & inversion.branch_known(inversion.frequency) & ~problem.clear
         return cls(inversion, found, _floors(fields), variance, weight, found.valid | allowed)
 
     def smooth_curves(self, pilot: int, witnesses: Sequence[int]) -> Curves:
@@ -122,14 +122,14 @@ class Lenders:
             root, residual, slope = self._roots(equation, transfer, ratio * drift, own)
             floors = _floors(fields) / self.floors[own]
             noisier = floors[:, None] / squared_magnitude(ratio)
-            steepness, miss = np.abs(slope), np.abs(residual)
+            steepness, deviation = np.abs(slope), np.abs(residual)
             arrays = self._errors(own, noisier, (np.abs(found.quality.slope)[own] / steepness) ** 2)
             variance = np.maximum(
                 _rows(spectra.variances[0], own), spectra.variances[1][own] * noisier
             )
             hoped = self.allowed[own] & (variance < NOISE_MARGIN**-2)
-            valid, sound = self._judged(own, root, hoped, miss, steepness, arrays)
-            arrays |= {"root": root, "valid": valid, "cost": np.abs(transfer) * miss}
+            valid, sound = self._judged(own, root, hoped, deviation, steepness, arrays)
+            arrays |= {"root": root, "valid": valid, "cost": np.abs(transfer) * deviation}
             arrays["absorption_limit"] = self._absorption_limit(own, root, noisier)
             # Each floor is a mean of a quarter as many powers as there are points.
             sound &= np.abs(np.log(floors)) < _CHANCE_STDS * math.sqrt(2 * 4 / fields.shape[1])
@@ -213,13 +213,13 @@ class Lenders:
         own: Integers,
         root: Complexes,
         hoped: Flags,
-        miss: Floats,
+        deviation: Floats,
         steepness: Floats,
         errors: dict[str, Floats],
     ) -> tuple[Flags, Flags]:
         """The valid points, and the rows that are well clear of what the checks of roots flag."""
         problem, size = self.inversion.problem, np.abs(root)
-        valid = hoped & (miss <= self._tolerance[own]) & (root.real > least_real(problem))
+        valid = hoped & (deviation <= self._tolerance[own]) & (root.real > least_real(problem))
         valid &= np.abs(root.real - self.found.root.real[own]) < _MOST_MOVE * _rows(
             problem.spacing, own
         )
@@ -258,9 +258,9 @@ def _secant(
 
     residual = residual_at(root)
     for left in range(steps, 0, -1):
-        miss = np.abs(residual)
+        deviation = np.abs(residual)
         # A point that has arrived stays, so that none depends on how long the others take.
-        going = miss > tolerance
+        going = deviation > tolerance
         if np.count_nonzero(going) < _REPACK_SHARE * going.size:
             if going.any():
                 own = equation.mapped(functools.partial(_points, going))
@@ -270,11 +270,11 @@ def _secant(
                 root[going], residual[going], slope[going] = found
             break
         step = residual / slope * going
-        if (far := miss > _LINEAR).any():
+        if (far := deviation > _LINEAR).any():
             step[far] *= np.minimum(1, _LONGEST_STEP * np.abs(root[far] / step[far]))
         root, before = root - step, residual
         residual = residual_at(root)
-        slope = np.where(going & (miss > _SHORTEST_CHORD), (before - residual) / step, slope)
+        slope = np.where(going & (deviation > _SHORTEST_CHORD), (before - residual) / step, slope)
     return _Roots(root, residual, slope)
 
 

@@ -76,8 +76,8 @@ def extract_series(
     reference_stack
         What :func:`extract` calls ``reference``.
     fast
-        Whether a trace may borrow the cuts, noise, branch and flags of a like one that was fitted
-        in full. Its n and k are still its own. Any trace that differs takes the full path.
+        Whether similar traces share the work of a few full fits: their time windows, noise, branch
+        and flags. Each trace's n and k are still its own, and one that differs is fitted in full.
     executor
         Any ``concurrent.futures`` executor, such as a Dask client's ``get_executor()``. By
         default, threads on this machine's cores.

@@ -13,6 +13,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.errors import InputError
 from thzstack.extraction.stages import Inversion, prepare
+from thzstack.extraction.stray_pulses import NEARLY_RESOLVED
 from thzstack.fitting.newton import NewtonFitter
 from thzstack.geometry.base import Correction
 from thzstack.geometry.reflection import Reflection, stated_offset
@@ -33,7 +34,6 @@ _NEAR = 0.2
 _BEYOND = 1.5  # times its furthest witness's distance, a pilot still lends: probes leave gaps
 _AGREEING = 0.98  # of a witness's sharp roots are within one error of its full fit's
 _FLICKER = 0.05  # of its points may be valid in one fit alone, as at the noise's edge
-_NEARLY_RESOLVED = 1.1  # times the resolution; under a coarser step, an echo can pass for smooth
 _LEAST_POINTS = 24  # with fewer sharp roots, a defect cannot be told from another index
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps by this share fall in line with no raster
 _BLOCK_VALUES = 1 << 18  # rows times points that borrow together, and stay in the cache
@@ -107,7 +107,7 @@ def fast_chunks(mapped: Mapped, stack: Stack, settings: Settings) -> FastChunks 
     assert settings.step
     try:
         pair = pair_of_rows(Rows.of(mapped.reference, rows), sample)
-        finer = math.ceil(settings.step / pair.resolution / _NEARLY_RESOLVED)
+        finer = math.ceil(settings.step / pair.resolution / NEARLY_RESOLVED)
         inversion = prepare(pair, stack, attrs.evolve(settings, step=settings.step / finer))
         alike = inversion.model.echoes.rows_like_first(inversion.stacks, inversion.window)
         if inversion.model.transfer.waves or not alike.all():

@@ -130,7 +130,7 @@ def _trials(inversion: Inversion, layer: str, span: tuple[float, float]) -> tupl
 
 
 def _used(inversion: Inversion) -> Flags:
-    return np.asarray((inversion.problem.clear & inversion.turns_known(inversion.frequency))[0])
+    return np.asarray((inversion.problem.clear & inversion.branch_known(inversion.frequency))[0])
 
 
 def _unusable(inversion: Inversion) -> str:

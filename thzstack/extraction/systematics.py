@@ -19,7 +19,7 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.media import focus_shift
 from thzstack.sample.crystal import splits_pulse
-from thzstack.sample.doubtful import named_in, shifted
+from thzstack.sample.material_errors import named_in, shifted
 from thzstack.sample.multilayer import Multilayer, slabs_of
 from thzstack.sample.resizing import LayerKey, slab_keys
 
@@ -31,7 +31,7 @@ _MATERIAL_NUDGE = 1e-3  # standard deviations; a whole one can turn a thick plat
 _EXPLAINED = 2.0
 
 
-class Doubt(NamedTuple):
+class Systematic(NamedTuple):
     """The change in ln TF_mod for one standard deviation of an input, as (rows, frequencies)."""
 
     source: str  # its name in the budget, up to any colon
@@ -39,45 +39,45 @@ class Doubt(NamedTuple):
     stated: bool  # by the user, so that it enters n_std; otherwise it enters the total alone
 
 
-def doubts_of(
+def systematics_of(
     inversion: Inversion, root: Complexes, model: ForwardModel | None = None
-) -> list[Doubt]:
+) -> list[Systematic]:
     """For a study that fits the echoes itself, or on another ``model`` of the same traces."""
     model = model or inversion.model
     with np.errstate(all="ignore"):
-        doubts = [
-            *_drift_doubts(inversion),
-            *_beam_doubts(inversion, model, root),
-            *_thickness_doubts(model, root),
-            *_material_doubts(model, root),
-            *_azimuth_doubts(model, root),
-            *_echo_doubts(inversion, model, root),
+        systematics = [
+            *_from_drift(inversion),
+            *_from_beam(inversion, model, root),
+            *_from_thickness(model, root),
+            *_from_material(model, root),
+            *_from_azimuth(model, root),
+            *_from_echo(inversion, model, root),
         ]
         if not (tie := inversion.thickness_tie):
-            return doubts
+            return systematics
         per_um = _per_um(model, root, tie.layer, _shortest_nudge(model))
     shifts = dict(tie.shifts)
     tied = [
-        x if x.stated else Doubt(x.source, x.change + per_um * shifts.pop(x.source, 0), False)
-        for x in doubts
+        x if x.stated else Systematic(x.source, x.change + per_um * shifts.pop(x.source, 0), False)
+        for x in systematics
         if x.source != "echo"
     ]
-    return tied + [Doubt(source, per_um * shift, False) for source, shift in shifts.items()]
+    return tied + [Systematic(source, per_um * shift, False) for source, shift in shifts.items()]
 
 
-def _drift_doubts(inversion: Inversion) -> Iterator[Doubt]:
+def _from_drift(inversion: Inversion) -> Iterator[Systematic]:
     frequency = inversion.frequency
     delay, gain = drift_stds(inversion.pair, inversion.drift, inversion.settings.instrument)
     for stated, late, strong in zip((True, False), delay, gain, strict=True):
         if late.any():
-            yield Doubt("delay", drift_log(frequency, late[:, None]), stated)
+            yield Systematic("delay", drift_log(frequency, late[:, None]), stated)
         if strong.any():
-            yield Doubt(
+            yield Systematic(
                 "gain", np.full((strong.size, frequency.size), strong[:, None], complex), stated
             )
 
 
-def _beam_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
+def _from_beam(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Systematic]:
     """The beam matters where the pulse crosses layers that the reference's pulse does not."""
     instrument, stacks = inversion.settings.instrument, model.stacks
     split = stacks.splits_pulse and isinstance(stacks.geometry, Transmission)
@@ -101,10 +101,10 @@ def _beam_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> 
         shift = known - other + (distance / root if distance else 0)
         passes = stacks.path.distance / distance if distance else 1.0
         per_spread = -passes * defocus_rate(inversion.frequency, 1.0) * shift * np.ones(root.shape)
-    yield Doubt("beam", per_spread * (stated or assumed), bool(stated))
+    yield Systematic("beam", per_spread * (stated or assumed), bool(stated))
 
 
-def _thickness_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
+def _from_thickness(model: ForwardModel, root: Complexes) -> Iterator[Systematic]:
     sample, reference = model.stacks.both
     # A layer that both stacks hold is one piece, so one uncertainty stands for both.
     names = {part.name for part in sample.layers}
@@ -113,29 +113,29 @@ def _thickness_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
             nudge = min(_shortest_nudge(model), _LINEAR_SHARE * layer.thickness)
             if layer.thickness_std and (stack is sample or layer.name not in names):
                 per_um = _per_um(model, root, key, min(nudge, layer.thickness_std))
-                yield Doubt("thickness", per_um * layer.thickness_std, True)
+                yield Systematic("thickness", per_um * layer.thickness_std, True)
             if layer.mismatch_std and stack is sample:
                 per_um = _per_um(model, root, key, nudge, in_both=False)
-                yield Doubt("substrate", per_um * layer.mismatch_std, True)
+                yield Systematic("substrate", per_um * layer.mismatch_std, True)
 
 
-def _material_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
+def _from_material(model: ForwardModel, root: Complexes) -> Iterator[Systematic]:
     """A named material's error is the same wherever it stands, so it may cancel between scans."""
     for material in named_in(*model.stacks.materials):
         for part, direction in (("n", 1 + 0j), ("k", 1j)):
             stacks = shifted(model.stacks, {material: _MATERIAL_NUDGE * direction})
             change = _change(model.with_stacks(stacks), model, root) / _MATERIAL_NUDGE
-            yield Doubt(f"material: {part} of {material.name}", change, False)
+            yield Systematic(f"material: {part} of {material.name}", change, False)
 
 
-def _azimuth_doubts(model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
+def _from_azimuth(model: ForwardModel, root: Complexes) -> Iterator[Systematic]:
     """A crystal that both stacks hold is one piece, so its azimuth changes in both."""
     stacks = model.stacks
     for name in {x.name for stack in stacks.both for x in slabs_of(stack) if splits_pulse(x.index)}:
         sample, reference = (_turned(stack, name) for stack in stacks.both)
         turned = model.with_stacks(attrs.evolve(stacks, sample=sample, reference=reference))
         change = _change(turned, model, root) / _LINEAR_SHARE
-        yield Doubt(f"azimuth: {name}", change * ASSUMED_AZIMUTH_STD, False)
+        yield Systematic(f"azimuth: {name}", change * ASSUMED_AZIMUTH_STD, False)
 
 
 def _turned(stack: Multilayer, name: str) -> Multilayer:
@@ -147,7 +147,7 @@ def _turned(stack: Multilayer, name: str) -> Multilayer:
     return attrs.evolve(stack, layers=parts)
 
 
-def _echo_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Doubt]:
+def _from_echo(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Systematic]:
     """Attribute an echo's unexplained mismatch to the nuisance parameter of largest effect."""
     for reading in readings_of(inversion):
         mismatch = reading.mismatch
@@ -157,11 +157,11 @@ def _echo_doubts(inversion: Inversion, model: ForwardModel, root: Complexes) -> 
         if lag.any():
             mode, nudge = mismatch.mode, _shortest_nudge(model)
             per_um = _per_um(model, root, mode.layer, nudge, in_both=not mode.relative)
-            yield Doubt("echo", per_um * (lag / reading.lag_per_um)[:, None], False)
+            yield Systematic("echo", per_um * (lag / reading.lag_per_um)[:, None], False)
         size = _beyond(np.log(mismatch.size), _EXPLAINED * reading.size_std)
         if reading.per_drift and size.any():
             gain = size[:, None] / reading.per_drift
-            yield Doubt("echo", np.full(root.shape, gain, complex), False)
+            yield Systematic("echo", np.full(root.shape, gain, complex), False)
 
 
 def _beyond(value: Floats, allowed: Floats) -> Floats:

@@ -20,27 +20,27 @@ _FITS = 4.0
 # frequency, of which a shift of 2π takes out no more than nine tenths over two octaves.
 _MOVING_SURE = np.log(25)
 # Only break ties, in favour of what each measurement found alone.
-_MOVING_UNSURE, _EACH_TURN = 0.3, 0.02
+_MOVING_UNSURE, _EACH_CYCLE = 0.3, 0.02
 # The best choice is decided if no other comes within this.
 _LEAD = np.log(4)
 # Fewer frequencies than this may agree by chance, and count for less.
 _FULL_EVIDENCE = 5
 
 
-class Turns(NamedTuple):
+class Branches(NamedTuple):
     seed: Complexes  # (frequencies, unknowns)
     added: Floats  # to each measured phase, (frequencies, observations)
     undecided: Flags  # (frequencies, unknowns)
 
 
-def settle(equations: Equations, links: Sequence[Link], seed: Complexes) -> Turns:
+def settle(equations: Equations, links: Sequence[Link], seed: Complexes) -> Branches:
     """Unwrapping can slip by 2π only in a gap, so each unbroken stretch is decided whole."""
     base = equations.descend(seed)
     unsure = equations.used & equations.counted & ~np.transpose([link.sure for link in links])
-    found = Turns(base.copy(), np.zeros(unsure.shape), np.zeros(base.shape, bool))
+    found = Branches(base.copy(), np.zeros(unsure.shape), np.zeros(base.shape, bool))
     state = np.hstack([equations.used, unsure])
     edges = [0, *(np.flatnonzero((state[1:] != state[:-1]).any(axis=1)) + 1).tolist(), len(state)]
-    cost = equations.rough_cost(equations.miss(base), _FLOOR)
+    cost = equations.rough_cost(equations.log_ratio(base), _FLOOR)
     stretches = [
         own
         for own in itertools.starmap(slice, itertools.pairwise(edges))
@@ -49,9 +49,9 @@ def settle(equations: Equations, links: Sequence[Link], seed: Complexes) -> Turn
     if not stretches:
         return found
     rivals = np.concatenate(
-        [base[None], equations.without_turns.descend(_starts(links, equations, seed))]
+        [base[None], equations.with_wrapped_phase.descend(_starts(links, equations, seed))]
     )
-    misses = equations.miss(rivals)
+    misses = equations.log_ratio(rivals)
     for own in stretches:
         added = np.rint(np.median(misses[:, own].imag, axis=1) / (2 * np.pi)) * equations.counted
         added[0] = 0
@@ -88,5 +88,5 @@ def _scores(costs: Floats, added: Floats, unsure: Flags) -> Floats:
     overruled = (moved & ~unsure).sum(axis=1)
     scores = np.log1p(cost) * min(1, costs.shape[1] / _FULL_EVIDENCE)
     scores += _MOVING_SURE * overruled + _MOVING_UNSURE * (moved & unsure).any(axis=1)
-    scores += _EACH_TURN * np.abs(added).max(axis=1)
+    scores += _EACH_CYCLE * np.abs(added).max(axis=1)
     return np.where((overruled > 0) & (cost > _FITS * unsure.size), np.inf, scores)
