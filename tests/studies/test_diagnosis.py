@@ -34,6 +34,12 @@ def test_a_film_with_gain_is_not_valid(shared):
     assert holds, figure
 
 
+@pytest.mark.parametrize(("family", "number"), [("tablet", 5), ("paint_indices_off", 13)])
+def test_jitter_does_not_hide_a_wrong_index(shared, family, number):
+    verdict, found, _ = runpy.run_path(str(shared / "check-studies"))["judge"](family, number, 1)
+    assert verdict == "right", found.text
+
+
 def test_a_thickness_that_is_far_out_is_named_with_its_value():
     result = extracted(slab_scan(700, after=30), slab(960, ts.Unknown()))
     assert result.warnings[0].code == "stated-thickness-off"
@@ -52,22 +58,61 @@ def test_a_clean_scan_is_not_searched(monkeypatch):
     assert not extracted(slab_scan(), slab(400, ts.Unknown())).warnings
 
 
-def test_lines_that_matching_erases_stay_within_the_error_bars():
-    spacing = 299.79 / (2 * 490 * 2.0)
-    centres = spacing * np.arange(1, 20)
-    permittivity = 4 + sum(
-        0.016 * spacing * x / (x**2 - oracle.FREQUENCY**2 - 0.4j * spacing * oracle.FREQUENCY)
-        for x in centres
-    )
+def ladder(detuning, width):
+    """Lines as far apart as the fringes of a slab of 490 um; both as shares of that spacing."""
+    spacing, f = detuning * 299.79 / (2 * 490 * 2.0), oracle.FREQUENCY
+    lines = (x / (x**2 - f**2 - 1j * width * spacing * f) for x in spacing * np.arange(1, 20))
+    permittivity = 4 + 0.04 * width * spacing * sum(lines)
+    return lambda frequency: np.sqrt(np.interp(frequency, f, permittivity))
 
-    def index(frequency):
-        return np.sqrt(np.interp(frequency, oracle.FREQUENCY, permittivity))
 
+@pytest.mark.parametrize("detuning", [0.95, 1.0, 1.08])
+def test_lines_as_far_apart_as_the_fringes_are_kept(detuning):
+    index = ladder(detuning, 0.4)
     result = extracted(slab_scan(490, index, after=60), slab(490, ts.Unknown()))
-    assert any("was matched" in note for note in result.notes)
-    miss = np.abs(result.k - index(result.frequency).imag)
-    assert np.median(miss) > 10 * np.median(result.budget["noise"][1])
-    assert np.mean(miss < 4 * result.k_std) > 0.97
+    assert not result.warnings
+    assert any("evenly spaced" in note for note in result.notes)
+    true = index(result.frequency).imag
+    assert np.abs(result.k - true).max() < 0.05 * np.ptp(true)
+
+
+def test_a_lossy_wafer_with_a_weak_echo_is_matched_and_not_taken_for_lines():
+    wafer = oracle.drude(11.7, 15, 0.2)
+    wedge = np.mean([oracle.amplitudes([(400 + x, wafer)])[1] for x in (-3, 0, 3)], axis=0)
+    scan = oracle.record([oracle.amplitudes([(400, 1.0)])[1], wedge], 40, noise=1e-4)
+    notes = extracted(scan, slab(400, ts.Unknown())).notes
+    assert any("was matched" in note for note in notes)
+    assert not any("evenly spaced" in note for note in notes)
+
+
+def test_a_pulse_that_no_layer_explains_is_given_with_its_delay():
+    air, plate = (oracle.amplitudes([(1000, n)])[1] for n in (1.0, 1.5))
+    late = 0.15 * np.exp(2j * np.pi * oracle.FREQUENCY * 4.0)
+    result = extracted(oracle.record([air, plate * (1 + late)], 30), slab(1000, ts.Unknown()))
+    assert float(by_code(result)["ripple"].split(" at ")[1].split()[0]) == pytest.approx(4, abs=0.1)
+
+
+def test_a_coat_in_reflection_is_given_its_thickness():
+    scan = oracle.against_mirror([(300, 1.7 + 0.02j)], 400 + 400j, noise=1e-4)
+    stack = ts.Stack([ts.Layer("coat", 350, ts.Unknown())], back=400 + 400j)
+    text = by_code(extracted(scan, stack, geometry=ts.Reflection(30, mirror=True)))
+    assert float(text["stated-thickness-off"].split()[3]) == pytest.approx(300, abs=5)
+
+
+def test_a_weak_echo_tells_a_thickness_that_is_far_out():
+    result = extracted(slab_scan(1000, 1.5, after=30), slab(1200, ts.Unknown()))
+    assert float(by_code(result)["stated-thickness-off"].split()[3]) == pytest.approx(1000, abs=5)
+
+
+def test_a_drift_is_not_blamed_on_the_substrate_of_a_metal_film():
+    """This film reflects nothing, so a drift changes its echo many times over."""
+    film, base = (0.02, oracle.drude(1, 3.2e5, 0.01)), (500, 3.42)
+    bare, coated = (oracle.amplitudes([x, base])[1] for x in ((0.02, 1.0), film))
+    scan = oracle.record([bare, coated * np.exp(2j * np.pi * oracle.FREQUENCY * 0.015)], 30)
+    stack = ts.Stack([ts.Layer("film", 0.02, ts.Unknown()), ts.Layer("base", *base)])
+    assert "echo-mismatch" not in by_code(extracted(scan, stack))
+    steady = ts.Instrument(delay_std=0.001, gain_std=0.001)
+    assert "echo-mismatch" in by_code(extracted(scan, stack, instrument=steady))
 
 
 def test_a_clear_plate_keeps_its_error_bars_when_matched():

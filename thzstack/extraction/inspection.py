@@ -18,7 +18,6 @@ from thzstack.fitting.seeds import seed_problem
 from thzstack.instrument.drift import Drift
 from thzstack.instrument.matching import match_echoes
 from thzstack.instrument.mismatch import EchoMode, Mismatch, factors_of
-from thzstack.instrument.pulses import LEAST_CYCLES
 from thzstack.instrument.scatter import (
     TAIL,
     humidity_change,
@@ -41,6 +40,7 @@ _LEAST_POINTS, _MOST_POINTS = 12, 4000
 # The trial reaches wherever the pulse has this share of its peak amplitude, down to so many THz.
 _STRONG, _LOWEST = 0.1, 0.2
 _TRIAL_TOLERANCE, _TRIAL_RESIDUAL = 1e-5, 1e-3
+_LEAST_CYCLES = 3.0  # periods of an echo's ripple in the band, which resolve it
 _MOST_LAYERS = 4  # the thickest; each one doubles the terms of the model
 _MATCHED_STEPS = 3  # of Newton, from the roots without the factors
 _VISIBLE_TAIL = 3.0  # times the noise, rms
@@ -158,7 +158,7 @@ def _resolved_round_trips(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, frequency: Floats
 ) -> dict[EchoTag, Floats]:
     """Round trips of the layers whose echo some row resolves; NaN in the other rows."""
-    shortest = max(PULSE_LENGTH, LEAST_CYCLES / float(np.ptp(frequency)))
+    shortest = max(PULSE_LENGTH, _LEAST_CYCLES / float(np.ptp(frequency)))
     layers = [layer for stack in stacks.both for layer in slabs_of(stack)]
     if not stacks.through_unknown:
         # In reflection, the unknown's own echo is the very thing that measures it.
@@ -187,7 +187,7 @@ def _modes(
     width = np.fmax.reduce(places, axis=1) - np.fmin.reduce(places, axis=1)
     enough = trial.good.sum(axis=1) >= _LEAST_POINTS
     usable = {
-        tag: np.where(enough & (trip * width >= LEAST_CYCLES), trip, np.nan)
+        tag: np.where(enough & (trip * width >= _LEAST_CYCLES), trip, np.nan)
         for tag, trip in trips.items()
         if tag in present
     }

@@ -18,12 +18,15 @@ from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.instrument.smoothing import Smoother
 from thzstack.instrument.trial import SYSTEMATIC, weight_of
 from thzstack.traces.fourier import fast_size
+from thzstack.traces.noise import NOISE_MARGIN
 
 # Rayleigh's statistic: about the number of points that are in step. Noise gives this to one curve
 # in a hundred, and then as a ripple far under the error bars.
 _IN_STEP = 10.0
-#: Periods of a ripple that tell it from dispersion. A few scattered lines keep in step for less.
-LEAST_CYCLES = 3.0
+# They must span this many periods of the ripple, since a dozen scattered lines can keep in step for
+# four. The second number is enough where the curve is not causal or not passive, as lines are.
+_LEAST_CYCLES, _LEAST_UNPHYSICAL_CYCLES = 4.5, 2.0
+_GAIN_SHARE = 0.05  # of the points; a line that the scan cuts off may give fewer
 _DELAYS_PER_CELL = 8  # so that the phase at 2τ is right to a fifth of a radian
 # Lines with a smaller ρ are two thirds as wide as their spacing, and merge into a plain wave.
 _LEAST_RHO = 0.12
@@ -80,9 +83,12 @@ def strongest_pulses(
     in_step = squared_magnitude(best) / counted.sum(axis=1)
     unwound = complex_exp(-2j * np.pi * step * np.outer(delays[at], np.arange(root.shape[1])))
     along = (ripple[rows] * unwound * best.conj()[:, None]).real / np.abs(best)[:, None]
-    separate = (in_step > _IN_STEP) & (in_step * step * apart[at] > LEAST_CYCLES)
-    found.delay[rows], found.size[rows] = delays[at], _median(along, counted) * separate
     absorption = per_index[rows] * root[rows].imag
+    gain = (-absorption > _GAIN_DRIFT + NOISE_MARGIN * noise[rows]).sum(axis=1)
+    may_be_lines = (2 * at < size) & (gain < _GAIN_SHARE * good[rows].sum(axis=1))
+    least = np.where(may_be_lines, _LEAST_CYCLES, _LEAST_UNPHYSICAL_CYCLES)
+    separate = (in_step > _IN_STEP) & (in_step * step * apart[at] > least)
+    found.delay[rows], found.size[rows] = delays[at], _median(along, counted) * separate
     found.is_ladder[rows] = separate & _is_ladder(
         ripples[:, rows], absorption, weight[rows], at, size
     )

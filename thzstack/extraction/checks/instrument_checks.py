@@ -57,8 +57,8 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
                 "whole."
             )
 
-        # A thin film takes up a drift, which may change an echo from its face out of proportion.
-        beyond_drift = mismatch.as_delay > _ALLOWED_LAGS * drift
+        # A thin film takes up a drift, which may change its neighbour's echo out of proportion.
+        beyond_drift = (mismatch.as_delay > _ALLOWED_LAGS * drift) | reading.layer.is_unknown
         yield warn_rows(mismatch.found & beyond_drift & (late | odd), "echo-mismatch", text)
 
 
