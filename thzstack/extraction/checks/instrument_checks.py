@@ -15,6 +15,7 @@ from thzstack.instrument.drift import drift_stds
 from thzstack.instrument.instrument import convergence_of
 
 _ALLOWED_LAGS = 3.0  # standard deviations
+_ALLOWED_BEAM = 2.0  # times the assumed one; a wider beam is rarer than a wrong thickness
 # Focus and wedge leave real echoes 0.84 to 1.1 times their modelled size.
 _LEAST_SIZE, _MOST_SIZE = 0.6, 1.4
 # A lag is worth a warning if it would move the result, or else the thickness, by these shares.
@@ -31,7 +32,9 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
     drift = drift_stds(inversion.pair, inversion.drift, inversion.settings.instrument)[0].total
     for reading in readings_of(inversion):
         mismatch = reading.mismatch
-        late = np.abs(mismatch.lag) > _ALLOWED_LAGS * np.hypot(reading.lag_std, reading.beam_lag)
+        late = np.abs(mismatch.lag) > np.hypot(
+            _ALLOWED_LAGS * reading.lag_std, _ALLOWED_BEAM * reading.beam_lag
+        )
         odd = (mismatch.size < _LEAST_SIZE) | (mismatch.size > _MOST_SIZE)
 
         late &= matters | (
