@@ -62,10 +62,7 @@ def match_echoes(
             revival = np.where(pulses.is_ladder, pulses.delay, np.nan)[:, None]
             nearest = revival * np.maximum(np.rint(delays[rows] / revival), 1)
             hidden = np.abs(delays[rows] - nearest) < PULSE_LENGTH
-            columns, has_ladder[rows] = (
-                columns._replace(found=columns.found & ~hidden),
-                hidden.any(1),
-            )
+            columns.found[hidden], has_ladder[rows] = False, hidden.any(axis=1)
 
     def in_all_rows(values: Any, place: int, blank: float) -> Any:
         whole, kept = np.full((len(active), *values.shape[2:]), blank, values.dtype), columns.found

@@ -1,4 +1,4 @@
-"""What would explain the rest: one thing of the stack is freed at a time, beside a smooth index.
+"""Diagnosis of a wrong stack: one parameter is freed at a time, beside a smooth index.
 
 A material's response starts with the first arrival and decays. A separate pulse is the stack's, and
 shows as a ripple in the roots, or as an echo that had to be matched.
@@ -34,13 +34,13 @@ _GAP = "a gap"
 _THICKEST_FILM = 3000.0  # um; beside more of the unknown, a gap hardly moves n
 _ENOUGH_PERIODS = 12.0  # of an echo's ripple: four times what tells it from dispersion
 _MOST_LAYERS = 2  # the thickest
-# A cause is named if it takes the misfit down by this factor. A thickness must also be out by
+# A parameter is named if it takes the misfit down by this factor. A thickness must also be out by
 # this share, which is more than a beam or a drift mimics, and a gap be this many um wide.
 _EXPLAINS, _LEAST_SHARE, _LEAST_GAP = 2.0, 0.05, 5.0
-_STDS = 4.0
+_STDS = 4.0  # standard deviations, which chance does not reach
 
 
-class _Cause(NamedTuple):
+class _Explanation(NamedTuple):
     misfit_ratio: float  # with it freed, over that as stated
     warnings: list[WarningText]  # none for a small error, which other checks judge
 
@@ -56,10 +56,10 @@ def diagnosed(result: Result, found: Assessment) -> Result:
     is_stray = found.stray_pulses.size[0] > _LEAST_PULSE and (
         not is_explained or bool(ripple_warnings(inversion, found))
     )
-    causes = [*_thicknesses(result, inversion)] if is_stray else []
+    explanations = [*_thicknesses(result, inversion)] if is_stray else []
     if inversion.model.terms.one_way and (is_stray or _has_late_echo(inversion)):
-        causes += _gaps(result)
-    best = min(causes, key=lambda cause: cause.misfit_ratio, default=None)
+        explanations += _gaps(result)
+    best = min(explanations, key=lambda x: x.misfit_ratio, default=None)
     if best and best.misfit_ratio < 1 / _EXPLAINS:
         return attrs.evolve(result, warnings=[*best.warnings, *result.warnings])
     return result
@@ -74,7 +74,7 @@ def _has_late_echo(inversion: Inversion) -> bool:
     return any(x.mismatch.lag[0] > _STDS * x.lag_std[0] for x in readings_of(inversion))
 
 
-def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:
+def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Explanation]:
     """Thickness parameters for the layers whose echo the scan may hold."""
     trips = inversion.model.echoes.round_trips(inversion.stacks, inversion.window)
     both = zip(slabs_of(result.stack), trips, strict=True)
@@ -95,9 +95,9 @@ def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Cause]:
                 "says so, and that explains the ripple in n. With the stated thickness the result "
                 "is off as a whole. Use that value, or measure the layer again."
             )
-            yield _Cause(_ratio(curve, stated), [WarningText(text, "stated-thickness-off")])
+            yield _Explanation(_ratio(curve, stated), [WarningText(text, "stated-thickness-off")])
         else:
-            yield _Cause(_ratio(curve, stated), [])
+            yield _Explanation(_ratio(curve, stated), [])
 
 
 def _low_band(inversion: Inversion, trip: float) -> tuple[float, float]:
@@ -108,7 +108,7 @@ def _low_band(inversion: Inversion, trip: float) -> tuple[float, float]:
     return low, min(high, low + width)
 
 
-def _gaps(result: Result) -> Iterator[_Cause]:
+def _gaps(result: Result) -> Iterator[_Explanation]:
     """Between the unknown and each layer beside it."""
     parts = list(result.stack)
     for place in range(1, len(parts)):
@@ -129,7 +129,7 @@ def _gaps(result: Result) -> Iterator[_Cause]:
                 "explains the echoes, and the stack without it does not. The result is then off as "
                 "a whole. Add that layer, or press the two together."
             )
-            yield _Cause(_ratio(curve, _GAPS[0]), [WarningText(text, "layer-missing")])
+            yield _Explanation(_ratio(curve, _GAPS[0]), [WarningText(text, "layer-missing")])
 
 
 def _freed(
