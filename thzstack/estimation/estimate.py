@@ -16,6 +16,8 @@ from thzstack.estimation.objective import Objective, nudged
 from thzstack.estimation.parameters import NOISE, Parameters, Role, Source, prior_weight
 
 MISFIT, SUSPECTS = Source("model"), Source("model", stated=False)
+#: The suspects, where the residual only hints at them. That widens errors, and is no misfit.
+HINTED = Source("material", stated=False)
 #: Covariances between all parameters, by their source.
 Budget = Mapping[Source, Floats]
 
@@ -28,6 +30,7 @@ _COLLINEAR = 1e5
 _STRONG_EVIDENCE = 20.0
 # Or χ² must be this many times the most that noise leaves, which no poor estimate of it explains.
 _CLEAR_MISFIT = 2.0
+_HINT_STDS = 3.0  # by which the suspects' χ² must exceed its mean for a hint
 
 
 @attrs.frozen(eq=False)
@@ -62,7 +65,7 @@ class Estimate:
     @property
     def fitted_std(self) -> Floats:
         """Without the held parameters, which shift every minimum alike."""
-        held = {x.source for x in self.parameters if x.role is Role.HELD}
+        held = {x.source for x in self.parameters if x.role is Role.HELD} | {HINTED}
         return self.std(lambda source: source not in held)
 
     @property
@@ -152,8 +155,8 @@ def estimate_at(
         budget[source] = budget.get(source, 0.0) + response @ own @ response.swapaxes(1, 2)
     budget[MISFIT] = budget.get(MISFIT, 0.0) + (variance - 1)[:, None, None] * white
     if parameters.having(Role.SUSPECT).size:
-        own = _suspected(objective, best, vectors, left, variance)
-        budget[SUSPECTS] = response @ own @ response.swapaxes(1, 2)
+        for source, own in _suspected(objective, best, vectors, left, variance).items():
+            budget[source] = budget.get(source, 0.0) + response @ own @ response.swapaxes(1, 2)
     collinear = np.einsum("rii->ri", white) * np.square(vectors[:, 1:]).sum(axis=2) > _COLLINEAR**2
     chi2 = np.square(left).sum(axis=1) / max(objective.count - fitted.size, objective.count / 2)
     return Estimate(
@@ -173,7 +176,7 @@ def estimate_at(
 
 def _suspected(
     objective: Objective, best: Minima, vectors: Floats, left: Floats, variance: Floats
-) -> Floats:
+) -> Budget:
     """The second moments of the suspects' errors, in the rows whose residual points to them.
 
     Fitted values hide most of a wrong statement, so a small residual can go with a large error.
@@ -193,8 +196,9 @@ def _suspected(
     shown |= np.square(left).sum(axis=1) > _CLEAR_MISFIT * objective.noise_limit
     own += gram(step[..., None])
     moments = np.zeros((len(values), len(parameters), len(parameters)))
-    moments[:, suspects[:, None], suspects] = own * shown[:, None, None]
-    return moments
+    moments[:, suspects[:, None], suspects] = own
+    hinted = ~shown & (distance > suspects.size + _HINT_STDS * np.sqrt(2 * suspects.size))
+    return {SUSPECTS: moments * shown[:, None, None], HINTED: moments * hinted[:, None, None]}
 
 
 def rivals_of(minima: Minima, estimate: Estimate) -> dict[int, Floats]:

@@ -112,7 +112,11 @@ def _is_ladder(
     weight /= weight.sum(axis=1, keepdims=True)
     pulses, rows = np.fft.fft(weight * ripples, size), np.arange(len(at))
     first, second = pulses[0, rows, at], pulses[:, rows, 2 * at % size]
-    locked = (first**2 * second.conj()).real.min(axis=0) / squared_magnitude(first)
+    locked, left = (first**2 * second[[0, -1]].conj()).real / squared_magnitude(first)
+    # An echo explains the second pulse only if it explains the first as well.
+    locked = np.where(
+        np.abs(pulses[-1, rows, at]) < np.abs(first) / 2, np.fmin(locked, left), locked
+    )
     # Scattered lines ring at all delays, and a ladder is silent halfway between its pulses.
     between = np.abs(np.arange(size) / at[:, None] - 1.5) <= 0.25
     background = np.sqrt(

@@ -10,8 +10,9 @@ from thzstack.extraction.stray_pulses import CLEAR_PULSE
 from thzstack.extraction.uncertainty import Assessment
 from thzstack.sample.multilayer import slabs_of
 
-# A ripple under this share of the total error is what the known uncertainties would give.
-_OVER_ERROR = 0.5
+# A ripple under this share of the total error is what the known uncertainties would give. Where
+# echoes measure the unknown, all of a drift's error is ripple, so there the second number holds.
+_OVER_ERROR = 0.5, 2.5
 _SAME_DELAY = 0.25  # a pulse within this share of a round trip is taken for that layer's echo
 
 
@@ -30,7 +31,8 @@ def ripple_warnings(inversion: Inversion, found: Assessment) -> RowWarnings:
             "missing layer or gap, for birefringence, or for scans that do not share one time axis."
         )
 
-    rows = (pulses.size > CLEAR_PULSE) & (pulses.over_error > _OVER_ERROR)
+    allowed = _OVER_ERROR[not inversion.model.terms.one_way and not inversion.stacks.splits_pulse]
+    rows = (pulses.size > CLEAR_PULSE) & (pulses.over_error > allowed)
     return warn_rows(rows, "ripple", text)
 
 

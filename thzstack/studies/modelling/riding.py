@@ -17,6 +17,7 @@ _PULSE_LEVEL = 0.05  # of the peak; noise that rides on a weaker field is too sm
 # value this much more, in variance, than its envelope alone would. All riding noise counts so.
 _IN_STEP = 1.5
 _ABOVE_BAND = 1.7  # times the frequency at which the pulse has sunk to a hundredth
+_WIDEST_BAND = 1 / 3  # of the Nyquist frequency; a pulse is seldom sampled more coarsely
 _STEEP = 0.15  # of the pulse's steepest slope; jitter on a lesser one is too small to count
 _CHANCE = 4.0  # standard deviations of white noise's energy on the pulse
 
@@ -52,7 +53,9 @@ def riding_covariance(follows: Complexes, spectrum: Complexes, variance: Floats)
 def _in_floor(side: Side) -> Floats:
     """The part of the spectrum's floor that lies on the pulse, seen above the pulse's band."""
     scans, size = side.scans, 2 * (side.frequency.size - 1)
-    step, end = 0.5 / side.frequency[-1], side.band_end[:, None]
+    step = 0.5 / side.frequency[-1]
+    # Strong jitter passes for more of the pulse's band, so some of the top is always looked at.
+    end = np.minimum(side.band_end, _WIDEST_BAND * 0.5 / scans.step)[:, None]
     high = ramp((side.frequency - _ABOVE_BAND * end) / end * 2) * (
         side.frequency * scans.step < 0.5
     )
