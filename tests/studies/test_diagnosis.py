@@ -34,9 +34,19 @@ def test_a_film_with_gain_is_not_valid(shared):
     assert holds, figure
 
 
-@pytest.mark.parametrize(("family", "number"), [("tablet", 5), ("paint_indices_off", 13)])
-def test_jitter_does_not_hide_a_wrong_index(shared, family, number):
-    verdict, found, _ = runpy.run_path(str(shared / "check-studies"))["judge"](family, number, 1)
+@pytest.mark.parametrize(
+    "draw",
+    [
+        pytest.param(("tablet", 5, 1), id="a wrong index under jitter"),
+        pytest.param(("paint_indices_off", 15, 4), id="a mere hint of wrong indices"),
+        pytest.param(("paint_jitter", 1, 4), id="jitter that passes for the pulse's band"),
+        pytest.param(("joint_film", 0, 3), id="a drift that a film passes on to an echo"),
+        pytest.param(("joint_s_and_p", 5, 3), id="a drift's ripple in reflection"),
+        pytest.param(("gas_strong", 15, 4), id="a window's echo on a gas's second revival"),
+    ],
+)
+def test_the_simulated_study_is_right(shared, draw):
+    verdict, found, _ = runpy.run_path(str(shared / "check-studies"))["judge"](*draw)
     assert verdict == "right", found.text
 
 

@@ -30,7 +30,11 @@ def held_changes(found: JointTrial, excused: Flags) -> tuple[JointTrial, Complex
     matching = state.plan.settings.match_echoes and not parameters.fitted.size
     rematched = beam_matched = state.links
     if matching:
-        rematched = tuple(x.with_factors(0) if x.model.terms.one_way else x for x in state.links)
+        # Beside a second unknown, a drift also changes an echo in ways that no factor follows.
+        rematched = tuple(
+            x.with_factors(0) if x.model.terms.one_way and len(x.names) == 1 else x
+            for x in state.links
+        )
         # The others leave an echo alone that is not matched now, but a beam would not.
         beam_matched = tuple(x.without_late_echoes() for x in state.links)
     lags = list(_echo_lags(state, excused)) if matching else []
