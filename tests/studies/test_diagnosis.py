@@ -42,6 +42,7 @@ def test_a_film_with_gain_is_not_valid(shared):
         pytest.param(("paint_jitter", 1, 4), id="jitter that passes for the pulse's band"),
         pytest.param(("joint_film", 0, 3), id="a drift that a film passes on to an echo"),
         pytest.param(("joint_s_and_p", 5, 3), id="a drift's ripple in reflection"),
+        pytest.param(("cuvette_spacer", 9, 13), id="a spacer that changes a window's faint echo"),
         pytest.param(("gas_strong", 15, 4), id="a window's echo on a gas's second revival"),
     ],
 )

@@ -13,11 +13,12 @@ from thzstack.extraction.uncertainty import Assessment
 from thzstack.geometry.base import angle_of
 from thzstack.instrument.drift import drift_stds
 from thzstack.instrument.instrument import convergence_of
+from thzstack.sample.multilayer import unknown_slabs
 
 _ALLOWED_LAGS = 3.0  # standard deviations
 _ALLOWED_BEAM = 2.0  # times the assumed one; a wider beam is rarer than a wrong thickness
-# Focus and wedge leave real echoes 0.84 to 1.1 times their modelled size.
-_LEAST_SIZE, _MOST_SIZE = 0.6, 1.4
+# Real echoes have 0.84 to 1.1 times their modelled size. These allow twice the worst of that.
+_LEAST_SIZE, _MOST_SIZE = 0.7, 1.4
 # A lag is worth a warning if it would move the result, or else the thickness, by these shares.
 _MATTERS, _LARGE = 0.002, 0.02
 #: Of the result: the most that assumed uncertainties may move it without a warning.
@@ -30,13 +31,15 @@ def echo_mismatches(inversion: Inversion, found: Assessment) -> Iterator[RowWarn
     """A finding for each echo that is further out than the uncertainties allow."""
     matters = _share(found, found.budget.get("echo")) > _MATTERS
     drift = drift_stds(inversion.pair, inversion.drift, inversion.settings.instrument)[0].total
+    has_spacer = any(x.thickness_std for x in unknown_slabs(inversion.stack))
     for reading in readings_of(inversion):
         mismatch = reading.mismatch
         late = np.abs(mismatch.lag) > np.hypot(
             _ALLOWED_LAGS * reading.lag_std, _ALLOWED_BEAM * reading.beam_lag
         )
         odd = (mismatch.size < _LEAST_SIZE) | (mismatch.size > _MOST_SIZE)
-
+        # A spacer's error moves the liquid's index, and so the faint echo from a window beside it.
+        odd &= reading.layer.is_unknown or not has_spacer
         late &= matters | (
             np.abs(mismatch.lag) > _LARGE * reading.lag_per_um * reading.layer.thickness
         )
