@@ -253,6 +253,8 @@ def _broken_arguments(old, new):
             yield f"the argument {name} is gone"
         elif default and not now[name]:
             yield f"{name} is now required"
+        elif name == "version" and now[name] == repr(ts.__version__):
+            continue  # its default is the running release, as it always was
         elif default not in ("", UNSTATED, now[name]):
             yield f"the default of {name} was {default} and is {now[name]}"
     for name, default in now.items():
