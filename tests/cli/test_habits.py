@@ -130,6 +130,22 @@ def test_sigterm_stops_the_workers_and_keeps_the_chunks(run):
     assert not Path("out.h5").exists()
 
 
+def test_an_interrupt_does_not_wait_for_tasks_that_are_still_being_sent():
+    program = """
+import argparse, time
+from thzstack.cli.workers import executor
+with executor(argparse.Namespace(scheduler=None, workers=2)) as pool:
+    busy = [pool.submit(time.sleep, 100) for _ in range(2)]
+    large = pool.submit(len, bytes(1 << 20))
+    while not large.running():
+        time.sleep(0.01)
+    raise SystemExit(7)
+"""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, timeout=60, check=False)
+    assert done.returncode == 7
+
+
 def test_references_keep_their_places_beside_samples_with_coordinates(run):
     for kelvin in (10, 100, 5):
         scan = ts.simulate(SLAB, 2, ts.gaussian_pulse(centre=5 + kelvin / 100))

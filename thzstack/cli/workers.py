@@ -4,6 +4,7 @@ import argparse
 import concurrent.futures
 import contextlib
 import multiprocessing
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,11 @@ class _Pool(concurrent.futures.ProcessPoolExecutor):
         future = super().submit(*arguments, **keywords)
         vars(future)["cancel"] = lambda: False
         return future
+
+    def drop_unsent(self) -> None:
+        """Before 3.11.5, Python waits for ever to send a large task to workers that have ended."""
+        if sys.version_info[:3] < (3, 11, 5):
+            vars(self)["_call_queue"]._reader.close()
 
 
 def add_series_arguments(
@@ -96,6 +102,7 @@ def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executo
                     # Leaving the pool would wait for work whose outcome nobody will take.
                     for worker in set(multiprocessing.active_children()) - others:
                         worker.terminate()
+                    pool.drop_unsent()
                     raise
         except concurrent.futures.BrokenExecutor as error:
             raise InputError(
