@@ -107,6 +107,11 @@ def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> ND
     return np.asarray(rows[..., left] * (1 - share) + rows[..., right] * share)
 
 
+def pick_rows(values: Any, rows: Integers) -> Any:
+    """Those rows of (rows, frequencies). A value that all rows share stays as it is."""
+    return values[rows] if np.ndim(values) == 2 and len(values) > 1 else values
+
+
 def spread_rows(count: int, most: int) -> Integers:
     """The indices of at most ``most`` rows, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))

@@ -1,12 +1,19 @@
 """A first, rough solution on the scan's own grid, whose ripple shows what the instrument did."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude, wrapped
+from thzstack.arrays import (
+    Complexes,
+    Flags,
+    Floats,
+    Integers,
+    pick_rows,
+    squared_magnitude,
+    wrapped,
+)
 from thzstack.instrument.smoothing import Smoother
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction
@@ -50,11 +57,10 @@ class Trial:
         )
 
     def rows(self, rows: Integers) -> "Trial":
-        def pick(values: Any) -> Any:
-            return values[rows] if np.ndim(values) == 2 and len(values) > 1 else values
-
         arrays = (self.target, self.noise, self.scale, self.root, self.root_slope, self.good)
-        return Trial(self.frequency, self.transfer.rows(rows), *map(pick, arrays))
+        return Trial(
+            self.frequency, self.transfer.rows(rows), *(pick_rows(x, rows) for x in arrays)
+        )
 
     def residual(self, index: Complexes, factors: Mapping[EchoTag, Complexes]) -> Complexes:
         """ln(TF_mod / TF_exp) with these factors on the round trips; zero at the bad points."""

@@ -10,7 +10,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_log
+from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_log, pick_rows
 from thzstack.optics import fresnel
 from thzstack.optics.response import Path, Response, fraction_of
 from thzstack.optics.terms import EchoTag, Monomial, Symbol, Terms, Unknowns, named, tagged_factor
@@ -178,7 +178,7 @@ class TransferFunction:
         )
 
     def rows(self, rows: Integers) -> "TransferFunction":
-        return self.mapped(lambda x: x[rows] if np.ndim(x) == 2 and len(x) > 1 else x)
+        return self.mapped(lambda x: pick_rows(x, rows))
 
 
 def evaluate(polynomial: Polynomial, values: Sequence[Complexes]) -> Complexes:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from thzstack.arrays import Floats, Integers
+from thzstack.arrays import Floats, Integers, spread_rows
 from thzstack.errors import InputError
 from thzstack.estimation.estimate import MISFIT, Estimate, held_budget
 from thzstack.estimation.parameters import NOISE, Parameters, Role
@@ -134,7 +134,7 @@ def _piloted(study: Study, mapped: Mapped, shared: Sequence[str]) -> Study:
     if not (shared or any(study.question.models())):
         return study
     rows, found = mapped.sound_rows()[0], []
-    for row in rows[np.unique(np.linspace(0, rows.size - 1, _PILOTS).round().astype(int))]:
+    for row in rows[spread_rows(rows.size, _PILOTS)]:
         own = (Rows.of(x, np.array([row])) for x in (mapped.reference, mapped.series))
         with contextlib.suppress(InputError):  # such a trace is flagged later
             pilot = study.for_scenes([scene_of_row(study.question.scenes[0], *own)])

@@ -24,6 +24,7 @@ from thzstack.arrays import (
     Integers,
     complex_exp,
     complex_log,
+    pick_rows,
     squared_magnitude,
 )
 from thzstack.echoes.gates import Gate
@@ -117,7 +118,7 @@ class Lenders:
         spectra, found = self.inversion.spectra, self.found
         with np.errstate(all="ignore"):
             gate, equation, drift = self._equation(fields, own)
-            transfer = gate.spectrum * _rows(1 / spectra.reference.spectrum, own)
+            transfer = gate.spectrum * pick_rows(1 / spectra.reference.spectrum, own)
             ratio = gate.spectrum * (1 / spectra.sample.spectrum)[own]
             root, residual, slope = self._roots(equation, transfer, ratio * drift, own)
             floors = _floors(fields) / self.floors[own]
@@ -125,7 +126,7 @@ class Lenders:
             steepness, deviation = np.abs(slope), np.abs(residual)
             arrays = self._errors(own, noisier, (np.abs(found.quality.slope)[own] / steepness) ** 2)
             variance = np.maximum(
-                _rows(spectra.variances[0], own), spectra.variances[1][own] * noisier
+                pick_rows(spectra.variances[0], own), spectra.variances[1][own] * noisier
             )
             hoped = self.allowed[own] & (variance < NOISE_MARGIN**-2)
             valid, sound = self._judged(own, root, hoped, deviation, steepness, arrays)
@@ -220,7 +221,7 @@ class Lenders:
         """The valid points, and the rows that are well clear of what the checks of roots flag."""
         problem, size = self.inversion.problem, np.abs(root)
         valid = hoped & (deviation <= self._tolerance[own]) & (root.real > least_real(problem))
-        valid &= np.abs(root.real - self.found.root.real[own]) < _MOST_MOVE * _rows(
+        valid &= np.abs(root.real - self.found.root.real[own]) < _MOST_MOVE * pick_rows(
             problem.spacing, own
         )
         valid &= root.imag > -CLEAR_GAIN * problem.scale[own]
@@ -286,8 +287,3 @@ def _floors(fields: Floats) -> Floats:
     """The power in the upper half of each spectrum: noise, and any spike, step or clipping."""
     upper = np.fft.rfft(fields)[:, fields.shape[1] // 4 :].view(float)
     return np.asarray(np.einsum("rp,rp->r", upper, upper))
-
-
-def _rows(values: Any, own: Integers) -> Any:
-    """Those of the pilots ``own``, unless all pilots share the values."""
-    return values[own] if np.ndim(values) == 2 and len(values) > 1 else values
