@@ -89,9 +89,8 @@ def strongest_pulses(
     least = np.where(may_be_lines, _LEAST_CYCLES, _LEAST_UNPHYSICAL_CYCLES)
     separate = (in_step > _IN_STEP) & (in_step * step * apart[at] > least)
     found.delay[rows], found.size[rows] = delays[at], _median(along, counted) * separate
-    found.is_ladder[rows] = separate & _is_ladder(
-        ripples[:, rows], absorption, weight[rows], at, size
-    )
+    rows, at, absorption = rows[separate], at[separate], absorption[separate]
+    found.is_ladder[rows] = _is_ladder(ripples[:, rows], absorption, weight[rows], at, size)
     return found
 
 

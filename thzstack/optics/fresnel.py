@@ -49,10 +49,10 @@ def admittance(index: Complexes, transverse: Floats, p_polarized: bool) -> Compl
 
 
 def reflection_into(
-    index: Complexes, neighbour: Complexes, transverse: Floats, p_polarized: bool
+    normal: Complexes, neighbour: Complexes, transverse: Floats, p_polarized: bool
 ) -> Complexes:
-    """r for a wave that comes from a medium of admittance ``neighbour``."""
-    own = admittance(index, transverse, p_polarized)
+    """r for a wave from a medium of admittance ``neighbour``, into one whose n cos θ is given."""
+    own = normal / (normal * normal + transverse**2) if p_polarized else normal
     return np.asarray((neighbour - own) / (neighbour + own))
 
 
@@ -61,12 +61,12 @@ def reflection_between(
 ) -> Complexes:
     """r for a wave that passes from the first index into the second."""
     neighbour = admittance(before, transverse, p_polarized)
-    return reflection_into(after, neighbour, transverse, p_polarized)
+    return reflection_into(normal_index(after, transverse), neighbour, transverse, p_polarized)
 
 
-def passage(index: Complexes, depth: Floats, transverse: Floats) -> Complexes:
-    """exp(iΦ) across ``depth``, the distance times ω/c."""
-    return complex_exp(normal_index(index, transverse) * (1j * depth))
+def passage(normal: Complexes, depth: Floats) -> Complexes:
+    """exp(iΦ) for that n cos θ, across ``depth``: the distance times ω/c."""
+    return complex_exp(normal * (1j * depth))
 
 
 def sheet_coupling(index: Complexes, transverse: Floats, p_polarized: bool) -> Complexes:

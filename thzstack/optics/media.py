@@ -88,6 +88,11 @@ def focus_shift(media: Sequence[Medium]) -> tuple[Complexes, float]:
     return known, sum(m.thickness or 0.0 for m in media if m.index is None)
 
 
+def normal_symbol(name: str, transverse: Floats) -> Symbol:
+    """An unknown's n cos θ. Its faces and its passage are functions of that, and share the root."""
+    return Symbol.of(fresnel.normal_index, transverse, names=(name,))
+
+
 def _itself(unknown: Complexes) -> Complexes:
     return unknown
 
@@ -164,7 +169,8 @@ class Media:
         wave = self.transverse, self.p_polarized
         if len(names) == 1:
             neighbour = before if after is None else after
-            inward = Symbol.of(fresnel.reflection_into, neighbour, *wave, names=names)
+            normal = normal_symbol(names[0], self.transverse)
+            inward = Symbol.of(fresnel.reflection_into, neighbour, *wave, base=normal)
         elif names[0] == names[1]:
             return Terms(), self.one, nothing
         else:
@@ -204,8 +210,7 @@ class Media:
         echo = Symbol.of(
             fresnel.passage,
             2 * thickness * fresnel.wavenumber(self.frequency),
-            self.transverse,
-            names=(medium._name,),
+            base=normal_symbol(medium._name, self.transverse),
             distance=2 * thickness * medium._timed,
             transverse=float(self.transverse.mean()),
         )
@@ -242,15 +247,13 @@ class Media:
         # unknown that holds as many carriers. The excess makes the first arrival exact.
         own, names = float(np.mean(graded.equivalent_thickness(depth, thickness))), (surface.name,)
         whole = Symbol.of(cast(Any, graded.scattering), *data, names=names)
-        timing: dict[str, Any] = {"names": names, "transverse": float(self.transverse.mean())}
+        timing: dict[str, Any] = {"base": whole, "transverse": float(self.transverse.mean())}
         first, step, m21, m12, m22 = (
-            self._symbolic(
-                Symbol.of(_entry, at, base=whole, distance=2 * own * medium._timed * late, **timing)
-            )
+            self._symbolic(Symbol.of(_entry, at, distance=2 * own * medium._timed * late, **timing))
             for at, late in enumerate((False, False, False, True, True))
         )
         trip *= Terms.single(np.ones(1, complex), delay=-self.round_trips[i] * own / thickness)
-        normal = Symbol.of(fresnel.normal_index, self.transverse, names=names)
+        normal = normal_symbol(surface.name, self.transverse)
         excess = first - Terms.single(np.asarray(1j * own * wavenumber), normal)
         crossing = Crossing(own, self.transverse, surface.name)
         sooner = -self._transit(medium._group_index, own)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from thzstack.optics import fresnel
-from thzstack.optics.media import Medium, crystal_of, with_ray
+from thzstack.optics.media import Medium, crystal_of, normal_symbol, with_ray
 from thzstack.optics.rays import check_axes, check_incidence, extraordinary_share
 from thzstack.optics.response import Path, Response, fraction_of
 from thzstack.optics.terms import Symbol, Terms
@@ -46,7 +46,10 @@ def recorded_sum(leading: Response, other: Response, horizon: float) -> Response
     lag, depth = second.path + -first.path, fresnel.wavenumber(first.frequency)
     crossings = [
         Symbol.of(
-            fresnel.passage, x.distance * depth, x.transverse, names=(x.name,), distance=x.distance
+            fresnel.passage,
+            x.distance * depth,
+            base=normal_symbol(x.name, x.transverse),
+            distance=x.distance,
         )
         for x in lag.crossings
     ]

@@ -67,7 +67,8 @@ class Symbol(bytes):
         label = f"{function.__name__}{names}".encode()
         symbol = cls(b"".join([base or b"", label, *values]))
         symbol.function, symbol.data, symbol.base = function, data, base
-        symbol.names, symbol.distance, symbol.transverse = names, distance, transverse
+        symbol.names = base.names if base else names
+        symbol.distance, symbol.transverse = distance, transverse
         return symbol
 
     @classmethod

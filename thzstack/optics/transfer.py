@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
@@ -57,7 +57,9 @@ class TransferTerms:
     @functools.cached_property
     def symbols(self) -> list[Symbol]:
         used = {*self.on_reference.symbols, *self.on_sample.symbols, *self._excess.symbols}
-        return sorted(used | {symbol.base for symbol in used if symbol.base})
+        while bases := {symbol.base for symbol in used if symbol.base} - used:
+            used |= bases
+        return sorted(used)
 
     @property
     def _excess(self) -> Terms:
@@ -152,9 +154,10 @@ class TransferFunction:
     def grazes(self, unknown: Complexes) -> Flags:
         """Where n cos θ vanishes in a layer of the unknown, so that both its faces reflect all."""
         grazing = np.zeros(np.shape(unknown), bool)
-        for function, data, _ in self.symbols:
+        for function, _, base in self.symbols:
             if function is fresnel.passage:
-                grazing |= np.abs(unknown**2 - data[1] ** 2) < _GRAZING**2
+                (transverse,) = self.symbols[cast(int, base)][1]
+                grazing |= np.abs(unknown**2 - transverse**2) < _GRAZING**2
         return grazing
 
     def mapped(self, pick: Callable[[Any], Any]) -> "TransferFunction":

@@ -1,16 +1,17 @@
 """Fourier transforms for fields that go as exp(-iωt). numpy's sign is reversed only here."""
 
+import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Floats, complex_exp
 
 # Bounds the memory that one block of the kernel takes.
 _BLOCK_ELEMENTS = 1 << 19
-# Up to this many rows, the two tables are applied in turn and the kernel is never built.
-_FEW_ROWS = 6
+_FEW_ROWS = 6  # for more, it pays to build the kernel
+_KEPT_KERNELS = 6  # the grids on which the stages of one fit work
 _UNEVEN = 1e-9  # THz from an even grid; far more than the rounding of one
 # The cepstrum is this many times as long as the spectrum, so that it hardly wraps round.
 _CEPSTRUM_PADDING = 8
@@ -37,32 +38,53 @@ def grid_field(spectrum: Complexes | NDArray[np.complex64], size: int) -> Floats
     return np.fft.irfft(np.conjugate(spectrum), size)
 
 
-def exact_spectrum(values: Floats, time: Floats, frequency: Floats) -> Complexes:
-    """Σ values · exp(iωt) for each row, at any frequencies and times.
-
-    On an even grid, the kernel is the outer product of two small tables, which spares most of the
-    exponentials.
-    """
-    count = frequency.size
-    step = (frequency[-1] - frequency[0]) / max(count - 1, 1)
-    if np.abs(frequency - frequency[0] - step * np.arange(count)).max() > _UNEVEN:
-        kernel = np.exp(2j * np.pi * np.outer(time, frequency))
+def exact_spectrum(
+    values: Floats, time: Floats, frequency: Floats, points: slice = slice(None)
+) -> Complexes:
+    """Σ values · exp(iωt) for each row, at any frequencies. ``values`` are at ``time[points]``."""
+    if len(values) > _FEW_ROWS and time.size * frequency.size <= _BLOCK_ELEMENTS:
+        kernel = _kept_kernel(time.tobytes(), frequency.tobytes())[points]
         return np.asarray((values @ kernel.view(float)).view(complex))
-    inner = math.isqrt(count - 1) + 1
-    outer = -(-count // inner)
-    few = len(values) <= _FEW_ROWS
-    block = max(64, _BLOCK_ELEMENTS // (outer * (_FEW_ROWS if few else inner)))
-    total = np.zeros((len(values), outer * inner), complex)
+    time, total = time[points], np.zeros((len(values), frequency.size), complex)
+    # For a few rows, the kernel's two tables are applied in turn, and it is never built.
+    is_factored = len(values) <= _FEW_ROWS and _is_even(frequency)
+    width = _FEW_ROWS * math.isqrt(frequency.size) if is_factored else frequency.size
+    block = max(64, _BLOCK_ELEMENTS // width)
     for start in range(0, time.size, block):
-        part, angle = values[:, start : start + block], 2j * np.pi * time[start : start + block]
-        fine = _powers(np.ones_like(angle), np.exp(angle * step), inner)
-        coarse = _powers(np.exp(angle * frequency[0]), np.exp(angle * (step * inner)), outer)
-        if few:
-            total += ((part[:, None] * coarse.T) @ fine).reshape(len(values), -1)
+        part, own = values[:, start : start + block], time[start : start + block]
+        if is_factored:
+            coarse, fine = _tables(own, frequency)
+            sums = (part[:, None] * coarse.T) @ fine
+            total += sums.reshape(len(values), -1)[:, : frequency.size]
         else:
-            kernel = (coarse[:, :, None] * fine[:, None]).reshape(angle.size, -1)
-            total += (part @ kernel.view(float)).view(complex)
-    return total[:, :count]
+            total += (part @ _kernel(own, frequency).view(float)).view(complex)
+    return total
+
+
+@functools.lru_cache(maxsize=_KEPT_KERNELS)
+def _kept_kernel(time: bytes, frequency: bytes) -> Complexes:
+    """Every chunk of a series, and every cut of it, sums over a part of the same kernel."""
+    return _kernel(np.frombuffer(time), np.frombuffer(frequency))
+
+
+def _kernel(time: Floats, frequency: Floats) -> Complexes:
+    if not _is_even(frequency):
+        return complex_exp(2j * np.pi * np.outer(time, frequency))
+    coarse, fine = _tables(time, frequency)
+    return (coarse[:, :, None] * fine[:, None]).reshape(time.size, -1)[:, : frequency.size]
+
+
+def _is_even(frequency: Floats) -> bool:
+    step = (frequency[-1] - frequency[0]) / max(frequency.size - 1, 1)
+    return bool(np.abs(frequency - frequency[0] - step * np.arange(frequency.size)).max() < _UNEVEN)
+
+
+def _tables(time: Floats, frequency: Floats) -> tuple[Complexes, Complexes]:
+    """On an even grid, the kernel is their outer product, which spares most of the exponentials."""
+    count, angle = frequency.size, 2j * np.pi * time
+    step, inner = (frequency[-1] - frequency[0]) / max(count - 1, 1), math.isqrt(count - 1) + 1
+    coarse = _powers(np.exp(angle * frequency[0]), np.exp(angle * step * inner), -(-count // inner))
+    return coarse, _powers(np.ones_like(angle), np.exp(angle * step), inner)
 
 
 def _powers(first: Complexes, ratio: Complexes, count: int) -> Complexes:

@@ -150,15 +150,17 @@ class Scans:
     @functools.cached_property
     def faded_in(self) -> Floats:
         """The fields under a start taper, which never reaches into the pulse."""
-        lengths = np.clip(self.onset - self.time[0], self.step / 2, self.taper)
-        head = self.time.searchsorted(self.time[0] + self.taper) + 1
-        fields = self.fields.copy()
-        fields[:, :head] *= ramp((self.time[:head] - self.time[0]) / lengths[:, None])
-        return fields
+        return self._fade_in(self.fields.copy())
 
     @functools.cached_property
     def _areas(self) -> Floats:
-        return np.asarray(self.faded_in * np.gradient(self.time))
+        return self._fade_in(self.fields * np.gradient(self.time))
+
+    def _fade_in(self, fields: Floats) -> Floats:
+        lengths = np.clip(self.onset - self.time[0], self.step / 2, self.taper)
+        head = self.time.searchsorted(self.time[0] + self.taper) + 1
+        fields[:, :head] *= ramp((self.time[:head] - self.time[0]) / lengths[:, None])
+        return fields
 
     @functools.cached_property
     def energy(self) -> Floats:
@@ -187,16 +189,17 @@ class Scans:
         for columns in _near_cuts(cuts, self.taper, rows):
             group = cuts[:, columns]
             first, last = self.time.searchsorted([group.min() - self.taper, group.max()])
-            done, time = min(sums, key=lambda x: abs(x - first)), self.time[first:last]
+            done, rest = min(sums, key=lambda x: abs(x - first)), slice(first, last)
             whole = sums[done]
             for end in [*range(done + stride, first, stride), first] if first != done else []:
                 between = slice(min(done, end), max(done, end))
-                change = exact_spectrum(self._areas[:, between], self.time[between], frequency)
+                change = exact_spectrum(self._areas[:, between], self.time, frequency, between)
                 whole = sums[end] = whole + change if end > done else whole - change
                 done = end
-            edges = self._areas[:, None, first:last] * ramp((group[..., None] - time) / self.taper)
-            tails = exact_spectrum(edges.reshape(rows * group.shape[1], -1), time, frequency)
-            result[:, columns] = whole[:, None] + tails.reshape(rows, -1, frequency.size)
+            fading = ramp((group[..., None] - self.time[rest]) / self.taper)
+            edges = (self._areas[:, None, rest] * fading).reshape(rows * group.shape[1], -1)
+            tails = exact_spectrum(edges, self.time, frequency, rest)
+            np.add(whole[:, None], tails.reshape(rows, -1, frequency.size), out=result[:, columns])
         return result, sums
 
     def on_grid(self, values: Floats, step: float) -> Floats:

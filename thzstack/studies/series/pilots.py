@@ -195,7 +195,7 @@ def _distances(fields: Floats, others: Floats) -> Floats:
     with np.errstate(all="ignore"):
         others = others - others.mean(axis=1, keepdims=True)
         power = np.einsum("rp,rp->r", fields, fields) - fields.sum(axis=1) ** 2 / fields.shape[1]
-        square = 1 + (power[:, None] - 2 * fields @ others.T) / np.square(others).sum(axis=1)
+        square = 1 + (power[:, None] - fields @ (2 * others.T)) / np.square(others).sum(axis=1)
         return np.where(np.isfinite(square), np.sqrt(np.abs(square)), np.inf)
 
 
