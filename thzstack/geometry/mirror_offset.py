@@ -88,7 +88,9 @@ class _Fit:
         permittivity = values[0] + extra + _oscillators(self.frequency, terms[:, 1:]) @ terms[:, 0]
         wave = self.transverse, self.p_polarized
         outside = fresnel.admittance(self.front, *wave)
-        model = fresnel.reflection_into(fresnel.forward_root(permittivity - self.transverse**2), outside, *wave)
+        model = fresnel.reflection_into(
+            fresnel.forward_root(permittivity - self.transverse**2), outside, *wave
+        )
         delayed = model * np.exp(drift_log(self.frequency, parameters[0]))
         return np.asarray(complex_log(delayed / self.reflection) / self.noise)
 

@@ -1,6 +1,6 @@
 """The warnings and notes of a result. Each warning names its cause and its remedy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -60,14 +60,23 @@ def row_warnings(inversion: Inversion, found: Assessment) -> dict[int, list[Warn
     return warnings
 
 
+def with_input_warnings(
+    rows: Mapping[int, list[WarningText]],
+    scan: Measurement,
+    inversion: Inversion,
+    found: Assessment,
+) -> list[WarningText]:
+    """The first row's warnings, with those of its files and of any slip in the units."""
+    tables = [item for item in inversion.stacks.materials if isinstance(item, Tabulated)]
+    warnings = [*warnings_of(scan), *(text for table in tables for text in table.warnings)]
+    return with_scale_slips([*warnings, *rows.get(0, [])], inversion, found)
+
+
 def diagnose(
     scan: Measurement, inversion: Inversion, found: Assessment
 ) -> tuple[list[WarningText], list[str]]:
     """The warnings and the notes, from the physical branch of a single measurement."""
-    tables = [item for item in inversion.stacks.materials if isinstance(item, Tabulated)]
-    warnings = [*warnings_of(scan), *(text for table in tables for text in table.warnings)]
-    warnings += row_warnings(inversion, found).get(0, [])
-    warnings = with_scale_slips(warnings, inversion, found)
+    warnings = with_input_warnings(row_warnings(inversion, found), scan, inversion, found)
     if found.misread or not inversion.problem.clear.any():
         return warnings, []
     return warnings, [*_notes(scan, inversion), *ripple_notes(inversion, found)]

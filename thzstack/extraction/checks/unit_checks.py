@@ -6,6 +6,7 @@ import numpy as np
 
 from thzstack.extraction.stages import Inversion
 from thzstack.extraction.uncertainty import Assessment
+from thzstack.results.settings import frequencies_of
 from thzstack.sample.crystal import leading_ray
 from thzstack.sample.layer import Layer, has_unit
 from thzstack.sample.materials import Material, Unknown, checked_index
@@ -55,11 +56,11 @@ _LARGE_CHANGE = 0.1
 def with_scale_slips(
     warnings: list[WarningText], inversion: Inversion, found: Assessment
 ) -> list[WarningText]:
-    """The warnings of a single measurement, led by any slip and less those that it explains."""
+    """The warnings of the first row, led by any slip and less those that it explains."""
     impossible = any(text.code in _IMPOSSIBLE for text in warnings)
     causes = list(_whole_trace(inversion)) if impossible else []
     others: list[WarningText] = []
-    if not found.misread and inversion.problem.clear.any():
+    if 0 not in found.misread and inversion.problem.clear[0].any():
         causes = causes or [*_too_thin(inversion, impossible), *_too_thick(inversion)]
         others += _thin_walls(inversion, found, impossible and not causes)
     kept = [text for text in warnings if not (causes and text.code in _EXPLAINED)]
@@ -68,7 +69,8 @@ def with_scale_slips(
 
 def _strength(inversion: Inversion) -> float:
     """The sample's amplitude over the reference's."""
-    return float(np.sqrt(inversion.pair.sample.power.sum() / inversion.pair.reference.power.sum()))
+    pair = inversion.pair
+    return float(np.sqrt(pair.sample.power[0].sum() / pair.reference.power[0].sum()))
 
 
 def _timed_layer(inversion: Inversion) -> tuple[Layer, float, float] | None:
@@ -149,7 +151,7 @@ def _thin_walls(inversion: Inversion, found: Assessment, impossible: bool) -> It
     ]
     if not walls or any(abs(index_of(x)) > _AIR for x in carriers):
         return
-    n = found.root.real[found.trusted]
+    n = found.root.real[0, found.trusted[0]]
     enclosed = len(walls) > 1 and stack.layers[0] in walls and stack.layers[-1] in walls
     is_cell = enclosed and n.size > 0 and np.median(n) < _MOST_LIQUID_INDEX
     is_loose = isinstance(stack.back, Material) and all(
@@ -199,7 +201,8 @@ def _whole_trace(inversion: Inversion) -> Iterator[WarningText]:
 def _wide_step(inversion: Inversion) -> Iterator[WarningText]:
     (low, high), step = inversion.stacks.band, inversion.settings.step
     # A band of one frequency, or a step that the scan chose, is no slip.
-    if inversion.frequency.size == 1 and low < high and step != inversion.pair.resolution:
+    is_single = frequencies_of(inversion.settings).size == 1
+    if is_single and low < high and step != inversion.pair.resolution:
         yield WarningText(
             f"The step of {step:g} THz is wider than the band, {low:.3g} to {high:.3g} THz, so "
             f"only one frequency was fitted. Give a smaller step, or for GHz write '{step:g} GHz'.",

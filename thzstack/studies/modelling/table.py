@@ -5,6 +5,7 @@ cross-correlation with the trace. The likeliest are then scored by the residual 
 linear step would leave, so a strong echo between two candidates cannot hide a weak one that fits.
 """
 
+import functools
 import math
 from typing import Self
 
@@ -101,25 +102,30 @@ class Table:
             misfits[near.all(axis=2) & (bases == bases[rows, best, None])] = np.inf
         return np.concatenate([x[0] for x in found]), np.concatenate([x[1] for x in found])
 
+    @functools.cached_property
+    def _correlator(self) -> tuple[Complexes, int, int, Integers]:
+        """The normalised candidates, their first bin, the number of lags, and each peak's lag."""
+        unit = self.spectra / (np.linalg.norm(self.spectra, axis=1, keepdims=True) + 1e-300)
+        first = round(self._frequency[0] * self.blank.model.frame.length)
+        size = fast_size(_LAGS_PER_BIN * (first + unit.shape[1]))
+        peaks = [np.abs(np.fft.fft(x, size)).argmax() for x in unit if self.slide]
+        return unit, first, size, np.array(peaks)
+
     def _shortlist(self, spectra: Complexes) -> tuple[Integers, Floats]:
         """For each row, the candidates that correlate best, and the lag in ps at which they do."""
         from scipy.fft import irfft
 
-        unit = self.spectra / (np.linalg.norm(self.spectra, axis=1, keepdims=True) + 1e-300)
+        unit, first, size, peaks = self._correlator
         scores, lags = (spectra.conj() @ unit.T).real, np.zeros((len(spectra), len(unit)))
         if self.slide:
-            length, frequency = self.blank.model.frame.length, self._frequency
-            first = round(frequency[0] * length)
-            size = fast_size(_LAGS_PER_BIN * (first + frequency.size))
             cross = np.zeros((*scores.shape, size // 2 + 1), np.complex64)
             scaled = spectra / (np.abs(spectra).max(axis=1, keepdims=True) + 1e-300)
-            cross[..., first : first + frequency.size] = scaled.conj()[:, None] * unit
+            cross[..., first : first + unit.shape[1]] = scaled.conj()[:, None] * unit
             correlation = irfft(cross, size)
             best = correlation.argmax(axis=2)
             scores = np.take_along_axis(correlation, best[..., None], axis=2)[..., 0]
             # Lags repeat with the frame's length. The true one keeps the pulse within the scan.
-            peaks = np.abs(np.fft.fft(unit, size)).argmax(axis=1)
-            lags = ((best + peaks) % size - peaks) * length / size
+            lags = ((best + peaks) % size - peaks) * self.blank.model.frame.length / size
         count = min(_SHORTLIST, len(unit))
         chosen = np.sort(np.argpartition(-scores, count - 1, axis=1)[:, :count], axis=1)
         return chosen, np.take_along_axis(lags, chosen, axis=1)
@@ -136,11 +142,12 @@ class Table:
             gram(slopes.view(float)) + ridge[:, None, None] * np.eye(self.cell.size)
         )
         misfits, steps = np.empty(chosen.shape), np.empty((*chosen.shape, self.cell.size))
+        # The lags lie on a grid, so few of them differ.
+        distinct, which = np.unique(lags, return_inverse=True)
+        advances = complex_exp(drift_log(frequency, -distinct[:, None]))
         for place in range(needed.size):
             at = np.nonzero(places == place)
-            data = spectra[at[0]]
-            if self.slide:
-                data = data * complex_exp(drift_log(frequency, -lags[at][:, None]))
+            data = spectra[at[0]] * advances[which.reshape(lags.shape)[at]]
             left = np.ascontiguousarray(data - own[place, 0]).view(float)
             along = left @ slopes[place].view(float).T
             steps[at] = along @ inverse[place]

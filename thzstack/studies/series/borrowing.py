@@ -74,6 +74,7 @@ class Lenders:
 
     inversion: Inversion
     found: Assessment
+    fields: Floats  # (those traces, points)
     floors: Floats  # one for each trace
     sample_variance: Floats  # of the root, from the sample's noise
     weight: Floats  # w, or zero where the roots are not compared
@@ -92,7 +93,8 @@ class Lenders:
             weight = np.where(found.valid & linear, (2 * variance) ** -0.5, 0)
         allowed = inversion.frequency >= inversion.inspection.lowest_good[:, None]
         allowed = allowed & inversion.branch_known(inversion.frequency) & ~problem.clear
-        return cls(inversion, found, _floors(fields), variance, weight, found.valid | allowed)
+        allowed |= found.valid
+        return cls(inversion, found, fields, _floors(fields), variance, weight, allowed)
 
     def smooth_curves(self, pilot: int, witnesses: Sequence[int]) -> Curves:
         """How the ``witnesses`` differ, which may be by a line's strength, and then polynomials."""
@@ -192,8 +194,9 @@ class Lenders:
         else:
             # A reflection passes through zero, where its logarithm is far from linear.
             step, slope = (ratio - 1) / slope, slope / ratio
-        root = self.found.root[own] + step
-        return _secant(equation, 1 / transfer, self._tolerance[own], root, slope, _MOST_STEPS)
+        root, inverse = self.found.root[own] + step, 1 / transfer
+        start = _Roots(root, _residual(equation, inverse, root), slope)
+        return _secant(equation, inverse, self._tolerance[own], start, _MOST_STEPS)
 
     @functools.cached_property
     def _tolerance(self) -> Floats:
@@ -243,21 +246,16 @@ class Lenders:
         return np.asarray(limit + 2e4 * (more - np.log(noisier) / 2 / stacks.path.distance))
 
 
+def _residual(equation: TransferFunction, inverse: Complexes, index: Complexes) -> Complexes:
+    """TF_mod / TF_exp − 1, of which ``inverse`` is 1 / TF_exp."""
+    exponent, factor = equation.parts(index)
+    return np.asarray(complex_exp(exponent) * inverse * factor - 1)
+
+
 def _secant(
-    equation: TransferFunction,
-    inverse: Complexes,
-    tolerance: Floats,
-    root: Complexes,
-    slope: Complexes,
-    steps: int,
+    equation: TransferFunction, inverse: Complexes, tolerance: Floats, start: _Roots, steps: int
 ) -> _Roots:
-    """Secant steps on TF_mod / TF_exp − 1, of which ``inverse`` is 1 / TF_exp."""
-
-    def residual_at(index: Complexes) -> Complexes:
-        exponent, factor = equation.parts(index)
-        return np.asarray(complex_exp(exponent) * inverse * factor - 1)
-
-    residual = residual_at(root)
+    root, residual, slope = start
     for left in range(steps, 0, -1):
         deviation = np.abs(residual)
         # A point that has arrived stays, so that none depends on how long the others take.
@@ -265,16 +263,15 @@ def _secant(
         if np.count_nonzero(going) < _REPACK_SHARE * going.size:
             if going.any():
                 own = equation.mapped(functools.partial(_points, going))
-                found = _secant(
-                    own, inverse[going], tolerance[going], root[going], slope[going], left
-                )
+                start = _Roots(root[going], residual[going], slope[going])
+                found = _secant(own, inverse[going], tolerance[going], start, left)
                 root[going], residual[going], slope[going] = found
             break
         step = residual / slope * going
         if (far := deviation > _LINEAR).any():
             step[far] *= np.minimum(1, _LONGEST_STEP * np.abs(root[far] / step[far]))
         root, before = root - step, residual
-        residual = residual_at(root)
+        residual = _residual(equation, inverse, root)
         slope = np.where(going & (deviation > _SHORTEST_CHORD), (before - residual) / step, slope)
     return _Roots(root, residual, slope)
 

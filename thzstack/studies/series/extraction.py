@@ -10,7 +10,7 @@ from pathlib import Path
 
 from thzstack.errors import InputError, PathLike, enough_memory, expect
 from thzstack.extraction.extract import run
-from thzstack.extraction.planning import check_solvable, stacks_of
+from thzstack.extraction.planning import check_solvable, stacks_of, with_band_and_step
 from thzstack.files.atomic import check_writable
 from thzstack.fitting.newton import NewtonFitter
 from thzstack.fitting.problem import Fitter
@@ -21,12 +21,13 @@ from thzstack.optics.nodes import Chain
 from thzstack.results import saving
 from thzstack.results.base import root_of
 from thzstack.results.series import SeriesResult, is_hdf5_name
-from thzstack.results.settings import Settings
+from thzstack.results.settings import Settings, frequencies_of
 from thzstack.sample.stack import Stack
 from thzstack.studies.mapping import CHUNK_VALUES, Findings, Mapped, Running
 from thzstack.studies.series.batch import solve_chunk
 from thzstack.studies.series.gathering import gathered
 from thzstack.studies.series.pilots import fast_chunks
+from thzstack.traces.measurement import pair_of
 from thzstack.traces.series import Series, files_behind
 from thzstack.traces.trace import Trace
 from thzstack.warning import announce
@@ -128,8 +129,10 @@ def extract_series(
         "Write the result to an .h5 file as it is found (output, or -o), or use a larger step, a "
         "smaller chunk or fewer workers."
     ):
-        typical = run(mapped.scan(mapped.sound_rows()[1]), stack, settings)
-        count, width = mapped.count, typical.frequency.size
+        row = mapped.sound_rows()[1]
+        scan = mapped.scan(row)
+        settings = with_band_and_step(settings, stacks_of(stack, settings), pair_of(scan))
+        count, width = mapped.count, frequencies_of(settings).size
         if output is None and count * width > MAX_SERIES_VALUES:
             raise InputError(
                 f"{count:,} traces at {width:,} frequencies are over the limit of "
@@ -137,17 +140,24 @@ def extract_series(
                 "is found (output, or -o), or use a larger step."
             )
         size = CHUNK_VALUES * (1 if output else _ROOMY) // max(mapped.series.time.size, width)
-        settings = typical.settings
+        work: Callable[..., Findings]
+        if fast and (borrowing := fast_chunks(mapped, stack, settings, row)):
+            work, size = borrowing, size * (1 if output else _FAST_ROOM)
+            found = borrowing.lenders.found
+            roots, warnings = found.root[0, found.valid[0]], borrowing.warnings
+        else:
+            work, typical = (
+                functools.partial(solve_chunk, stack, settings),
+                run(scan, stack, settings),
+            )
+            roots, warnings = root_of(typical)[typical.valid], list(typical.warnings)
         described = checkpoint and json.dumps(saving.encode([stack, settings], settings))
-        store = mapped.store(f"{described}{'fast' * fast}", root_of(typical)[typical.valid])
+        store = mapped.store(f"{described}{'fast' * fast}", roots)
         # A user's own class may not be safe to call from several threads.
         threaded = type(settings.fitter) is NewtonFitter
         threaded &= not stacks_of(stack, settings).has_users_classes
-        work: Callable[..., Findings] = functools.partial(solve_chunk, stack, settings)
-        if fast and (borrowing := fast_chunks(mapped, stack, settings)):
-            work, size = borrowing, size * (1 if output else _FAST_ROOM)
         with contextlib.closing(mapped.chunks(work, size, store, threaded=threaded)) as chunks:
-            result = gathered(chunks, mapped, typical, output)
+            result = gathered(chunks, mapped, stack, settings, warnings, output)
     announce(result.warnings)
     return result
 

@@ -1,22 +1,23 @@
 """Where the finished chunks of a series go: into memory, or straight into a saved result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from thzstack.arrays import Integers
 from thzstack.errors import PathLike
 from thzstack.extraction.checks.unit_checks import SLIP_CODES
-from thzstack.results.result import Result
 from thzstack.results.series import SeriesResult, saved_as, saving_rows
+from thzstack.results.settings import Settings, frequencies_of
+from thzstack.sample.stack import Stack
 from thzstack.studies.mapping import Findings, Mapped, Tally
 from thzstack.studies.series.batch import blank_findings
 from thzstack.warning import WarningText, passed_on
 
 
-def _warnings(tally: Tally, mapped: Mapped, typical: Result) -> list[str]:
+def _warnings(tally: Tally, mapped: Mapped, typical: Sequence[WarningText]) -> list[str]:
     of_typical = [
         passed_on("In a typical trace: ", text)
-        for text in typical.warnings
+        for text in typical
         if text.code not in tally.counts and text not in mapped.warnings
     ]
     # A slip in the input is the cause of the flags, so it stands before them.
@@ -27,18 +28,20 @@ def _warnings(tally: Tally, mapped: Mapped, typical: Result) -> list[str]:
 def gathered(
     chunks: Iterator[tuple[Integers, Findings]],
     mapped: Mapped,
-    typical: Result,
+    stack: Stack,
+    settings: Settings,
+    typical: Sequence[WarningText],
     output: PathLike | None,
 ) -> SeriesResult:
-    """The result of all the chunks, which may come in any order."""
+    """The result of the chunks, in whatever order they come, and a ``typical`` trace's warnings."""
     series = mapped.series
     rest: dict[str, Any] = {
-        "frequency": typical.frequency,
+        "frequency": frequencies_of(settings),
         "coordinates": series.coordinates,
         "names": series.names,
         "differential": series.differential,
-        "stack": typical.stack,
-        "settings": typical.settings,
+        "stack": stack,
+        "settings": settings,
     }
     tally = Tally()
     if output is not None:
@@ -47,7 +50,7 @@ def gathered(
                 put(rows, part.arrays, tally.add(rows, part.flags))
             rest["warnings"] = _warnings(tally, mapped, typical)
         return saved_as(output, rest)
-    whole = blank_findings(mapped.count, typical.frequency.size)
+    whole = blank_findings(mapped.count, rest["frequency"].size)
     found: dict[int, WarningText] = {}
     for rows, part in chunks:
         whole.put(rows, Findings(part.arrays))

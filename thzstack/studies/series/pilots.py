@@ -12,6 +12,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.errors import InputError
+from thzstack.extraction.checks.report import with_input_warnings
 from thzstack.extraction.stages import Inversion, prepare
 from thzstack.extraction.stray_pulses import NEARLY_RESOLVED
 from thzstack.fitting.newton import NewtonFitter
@@ -36,7 +37,7 @@ _AGREEING = 0.98  # of a witness's sharp roots are within one error of its full 
 _FLICKER = 0.05  # of its points may be valid in one fit alone, as at the noise's edge
 _LEAST_POINTS = 24  # with fewer sharp roots, a defect cannot be told from another index
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps by this share fall in line with no raster
-_BLOCK_VALUES = 1 << 18  # rows times points that borrow together, and stay in the cache
+_BLOCK_VALUES = 1 << 19  # rows times points that borrow together, and stay in the cache
 
 
 class _Pilot(NamedTuple):
@@ -53,14 +54,14 @@ class FastChunks:
     stack: Stack
     settings: Settings
     lenders: Lenders
-    fields: Floats  # of the lenders
     pilots: list[_Pilot]
     finer: int  # the lenders' frequencies for each one that was asked for
+    warnings: list[WarningText]  # of the typical trace
 
     def __call__(self, reference: Rows, sample: Rows) -> Findings:
         count, width = len(sample.fields), frequencies_of(self.settings).size
         whole, left = blank_findings(count, width), np.ones(count, bool)
-        distance = _distances(sample.fields, self.fields[[x.row for x in self.pilots]])
+        distance = _distances(sample.fields, self.lenders.fields[[x.row for x in self.pilots]])
         nearest = distance.argmin(axis=1)
         near = distance.min(axis=1) < np.array([x.reach for x in self.pilots])[nearest]
         # The rows of one pilot share their cuts, which makes the sums of a block short.
@@ -72,7 +73,7 @@ class FastChunks:
             flags = (self.pilots[at].flags for at in nearest[rows[sound]].tolist())
             whole.put(rows[sound], Findings(asked, {at: x for at, x in enumerate(flags) if x}))
             left[rows[sound]] = False
-        for rows in _blocks(np.flatnonzero(left), 2 * size):
+        for rows in _blocks(np.flatnonzero(left), size):
             whole.put(rows, solve_chunk(self.stack, self.settings, reference, sample.take(rows)))
         return whole
 
@@ -86,8 +87,13 @@ class FastChunks:
         return arrays, sound
 
 
-def fast_chunks(mapped: Mapped, stack: Stack, settings: Settings) -> FastChunks | None:
-    """None if no trace can borrow. ``settings`` has its band and step."""
+def fast_chunks(
+    mapped: Mapped, stack: Stack, settings: Settings, typical: int
+) -> FastChunks | None:
+    """None if no trace can borrow. ``settings`` has its band and step.
+
+    The row ``typical`` is fitted with the pilots, as the first of the lenders.
+    """
     if (
         not isinstance(mapped.reference, Trace)
         or type(settings.fitter) is not NewtonFitter
@@ -97,13 +103,12 @@ def fast_chunks(mapped: Mapped, stack: Stack, settings: Settings) -> FastChunks 
         return None
     count = min(max(CHUNK_VALUES // mapped.series.time.size, _FEWEST_PROBES), _PROBES)
     rows = np.unique((np.arange(count) * _GOLDEN % 1 * mapped.count).astype(np.int64))
-    probes = Rows.of(mapped.series, rows)
-    distance = _distances(probes.fields, probes.fields)
-    groups = _groups(distance, max(_LEAST_PROBES, _LEAST_TRACES * rows.size / mapped.count))
-    if not groups:
+    probes = Rows.of(mapped.series, rows).fields
+    least = max(_LEAST_PROBES, _LEAST_TRACES * rows.size / mapped.count)
+    if not (groups := _groups(_distances(probes, probes), least)):
         return None
     chosen = np.unique(np.concatenate(groups))
-    sample = attrs.evolve(probes, fields=probes.fields[chosen])
+    sample = Rows.of(mapped.series, np.r_[typical, rows[chosen]])
     assert settings.step
     try:
         pair = pair_of_rows(Rows.of(mapped.reference, rows), sample)
@@ -115,13 +120,14 @@ def fast_chunks(mapped: Mapped, stack: Stack, settings: Settings) -> FastChunks 
         full, found = solved(inversion)
     except InputError:
         return None  # the full path names the cause, trace by trace
-    fast = FastChunks(
-        stack, settings, Lenders.of(inversion, found, sample.fields), sample.fields, [], finer
-    )
-    own = [chosen.searchsorted(group).tolist() for group in groups]
-    own = [group for group in own if _can_lend(inversion, fast.lenders, group[0])]
-    pilots = _witnessed(fast, full, own, distance[np.ix_(chosen, chosen)]) if own else []
-    return attrs.evolve(fast, pilots=pilots) if pilots else None
+    lenders = Lenders.of(inversion, found, sample.fields)
+    own = [(1 + chosen.searchsorted(group)).tolist() for group in groups]
+    own = [group for group in own if _can_lend(inversion, lenders, group[0])]
+    if not (own and (pilots := _witnessed(lenders, full, own))):
+        return None
+    asked = attrs.evolve(inversion, settings=settings)
+    warnings = with_input_warnings(full.flags, mapped.scan(typical), asked, found)
+    return FastChunks(stack, settings, lenders, pilots, finer, warnings)
 
 
 def _can_share(settings: Settings) -> bool:
@@ -165,13 +171,11 @@ def _groups(distance: Floats, least: float) -> list[Integers]:
     return groups
 
 
-def _witnessed(
-    fast: FastChunks, full: Findings, groups: list[list[int]], distance: Floats
-) -> list[_Pilot]:
+def _witnessed(lenders: Lenders, full: Findings, groups: list[list[int]]) -> list[_Pilot]:
     """The pilots that would give no witness a wrong answer, with what the right ones show."""
-    lenders, found = fast.lenders, fast.lenders.found
+    found, distance = lenders.found, _distances(lenders.fields, lenders.fields)
     own, rows = np.array([(group[0], row) for group in groups for row in group[1:]]).T
-    arrays, sound = lenders.lend(fast.fields[rows], own)
+    arrays, sound = lenders.lend(lenders.fields[rows], own)
     with np.errstate(invalid="ignore"):
         close = arrays["valid"] & (np.abs(arrays["root"] - found.root[rows]) < found.real_std[rows])
     valid, sharp = found.valid[rows], found.valid[rows] & (lenders.weight[own] > 0)
