@@ -14,6 +14,7 @@ from thzstack.echoes.window import EchoWindow
 from thzstack.errors import InputError
 from thzstack.geometry.base import Geometry, responses_of
 from thzstack.geometry.reflection import Reflection
+from thzstack.geometry.transmission import Transmission
 from thzstack.optics.beam import SLIGHT_SPREAD
 from thzstack.optics.drift import drift_log
 from thzstack.optics.stack_optics import Optics
@@ -55,6 +56,12 @@ class ForwardModel:
         if self.stacks.through_unknown:
             return self.stacks.path.distance
         return self.stacks.split_distance or self.terms.longest_round_trip
+
+    @property
+    def passes_through(self) -> bool:
+        """Whether the recorded pulse crosses the stack once, be it whole or split by a crystal."""
+        split = self.stacks.splits_pulse and isinstance(self.stacks.geometry, Transmission)
+        return split or self.terms.one_way
 
     def with_stacks(self, stacks: StackPair) -> "ForwardModel":
         """The same chains and gates on slightly different stacks."""

@@ -80,20 +80,19 @@ def _from_drift(inversion: Inversion) -> Iterator[Systematic]:
 def _from_beam(inversion: Inversion, model: ForwardModel, root: Complexes) -> Iterator[Systematic]:
     """The beam matters where the pulse crosses layers that the reference's pulse does not."""
     instrument, stacks = inversion.settings.instrument, model.stacks
-    split = stacks.splits_pulse and isinstance(stacks.geometry, Transmission)
     returns = stacks.sums_plane_waves and not isinstance(stacks.geometry, Transmission)
     has_layers = any(map(slabs_of, stacks.both))
     if returns:
         matters = stacks.spread or (has_layers and getattr(stacks.geometry, "mirror", True))
     else:
-        matters = has_layers and (model.terms.one_way or split)
+        matters = has_layers and model.passes_through
     assumed = ASSUMED_SPREAD_STD if instrument.convergence is None else 0.0
     # Where the beam is not corrected, all of its convergence stays uncertain.
     is_corrected = stacks.sums_plane_waves or not angle_of(stacks.geometry)
     stated = spread_std(instrument) if is_corrected else stacks.spread
     if not (matters and (stated or assumed)):
         return
-    if (inversion.fits_echoes or split or returns) and is_corrected:
+    if (inversion.fits_echoes or stacks.splits_pulse or returns) and is_corrected:
         wider = model.with_stacks(attrs.evolve(stacks, spread=stacks.spread + _SPREAD_NUDGE))
         per_spread = _change(wider, model, root) / _SPREAD_NUDGE
     else:

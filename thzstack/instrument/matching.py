@@ -5,7 +5,6 @@ make up for that, so the factor is fitted to the ripple at the echo's own delay,
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -39,6 +38,7 @@ _STEPS, _STEPS_FROM_NEAR = 5, 2
 _NUDGE = 1e-5
 
 
+@np.errstate(all="ignore")
 def match_echoes(
     trial: Trial, round_trips: Mapping[EchoMode, Floats], *, passes_through: bool
 ) -> tuple[list[Mismatch], Flags]:
@@ -49,65 +49,41 @@ def match_echoes(
     modes, delays = list(round_trips), np.array(list(round_trips.values())).T
     active = np.isfinite(delays)
     shortest = np.where(active, delays, 0.5 / trial.step).min(axis=1)
-    with np.errstate(all="ignore"):
-        fit = _Fit.begun(trial, modes, active, shortest)
-        has_ladder = np.zeros(len(active), bool)
-        if not (rows := np.flatnonzero(_ripples(fit))).size:
-            return [], has_ladder
-        fit = fit.rows(rows)
-        own, (columns, matched) = fit.trial, _matched(fit)
-        if passes_through:
-            curve = own.root, own.root_slope, own.noise, own.good
-            pulses = strongest_pulses(own.step, *curve, matched)
-            revival = np.where(pulses.is_ladder, pulses.delay, np.nan)[:, None]
-            nearest = revival * np.maximum(np.rint(delays[rows] / revival), 1)
-            hidden = np.abs(delays[rows] - nearest) < PULSE_LENGTH
-            columns.found[hidden], has_ladder[rows] = False, hidden.any(axis=1)
-
-    def in_all_rows(values: Any, place: int, blank: float) -> Any:
-        whole, kept = np.full((len(active), *values.shape[2:]), blank, values.dtype), columns.found
-        whole[rows[kept[:, place]]] = values[kept[:, place], place]
-        return whole
-
-    blanks = [name == "size" for name in columns._fields]
-    mismatches = [
-        Mismatch(mode, *(in_all_rows(x, place, y) for x, y in zip(columns, blanks, strict=True)))
-        for place, mode in enumerate(modes)
-        if columns.found[:, place].any()
-    ]
-    return mismatches, has_ladder
-
-
-class _Columns(NamedTuple):
-    """The fields of :class:`Mismatch`, as (rows, modes, ...)."""
-
-    coefficients: Complexes
-    found: Flags
-    lag: Floats
-    lag_std: Floats
-    size: Floats
-    ambiguous: Floats
-    as_delay: Floats
+    fit, has_ladder = _Fit.begun(trial, modes, active, shortest), np.zeros(len(active), bool)
+    if not (rows := np.flatnonzero(_ripples(fit))).size:
+        return [], has_ladder
+    fit = fit.rows(rows)
+    own, first = fit.trial, fit.linearised(robust=False)
+    fit = attrs.evolve(fit, active=fit.active & (first.ripple_share > _LEAST_RIPPLE))
+    worth = attrs.evolve(first, active=fit.active).gain_in_chi_square() > _WORTH_TRYING
+    kept, matched = np.zeros_like(fit.active), own.root.copy()
+    if (tried := np.flatnonzero(worth)).size:
+        fit = _simplest(_pruned(fit.rows(tried).at_best_lags()))
+        before, last = first.ripple[tried], fit.linearised()
+        kept[tried] = fit.active & _improves(fit.trial, before, last.ripple)
+        matched[kept.any(axis=1)] = last.root[kept[tried].any(axis=1)]
+    if passes_through:
+        hidden = _hidden_by_ladder(own, matched, delays[rows])
+        kept[hidden], has_ladder[rows] = False, hidden.any(axis=1)
+    if not kept.any():
+        return [], has_ladder
+    shares = _ambiguous(fit.trial, before, last), _as_delay(fit, before - last.ripple)
+    numbers = fit.coefficients, *np.broadcast_arrays(*last.described(fit.coefficients), *shares)
+    found = np.zeros_like(active)
+    found[rows] = kept
+    return [
+        Mismatch.where(modes[at], found[:, at], [x[kept[tried, at], at] for x in numbers])
+        for at in np.flatnonzero(kept.any(axis=0)).tolist()
+    ], has_ladder
 
 
-def _matched(fit: "_Fit") -> tuple[_Columns, Complexes]:
-    """The factors that are worth having, and the roots with them."""
-    first, roots = fit.linearised(robust=False), fit.trial.root.copy()
-    active = fit.active & (first.ripple_share > _LEAST_RIPPLE)
-    worth = attrs.evolve(first, active=active).gain_in_chi_square() > _WORTH_TRYING
-    numbers = (np.zeros(active.shape) for _ in range(5))
-    columns = _Columns(fit.coefficients.copy(), np.zeros_like(active), *numbers)
-    if (rows := np.flatnonzero(worth)).size:
-        fit = _simplest(_pruned(attrs.evolve(fit, active=active).rows(rows).at_best_lags()))
-        last = fit.linearised()
-        kept = fit.active & _improves(fit.trial, first.ripple[rows], last.ripple)
-        ambiguous = _ambiguous(fit.trial, first.ripple[rows], last)
-        as_delay = _as_delay(fit, first.ripple[rows] - last.ripple)
-        own = fit.coefficients, kept, *last.described(fit.coefficients), ambiguous, as_delay
-        for column, values in zip(columns, own, strict=True):
-            column[rows] = values
-        roots[rows] = np.where(kept.any(axis=1, keepdims=True), last.root, roots[rows])
-    return columns, roots
+def _hidden_by_ladder(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
+    """The echoes (rows, modes) that come when evenly spaced lines revive."""
+    curve = trial.root, trial.root_slope, trial.noise, trial.good
+    pulses = strongest_pulses(trial.step, *curve, matched)
+    revival = np.where(pulses.is_ladder, pulses.delay, np.nan)[:, None]
+    nearest = revival * np.maximum(np.rint(delays / revival), 1)
+    return np.asarray(np.abs(delays - nearest) < PULSE_LENGTH)
 
 
 def _as_delay(fit: "_Fit", removed: Complexes) -> Floats:

@@ -1,6 +1,7 @@
 """How a layer's measured echoes differ from the modelled ones."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -30,13 +31,22 @@ class Mismatch:
     """The factor q = exp(a + b f) on each round trip. Arrays have one entry for each row."""
 
     mode: EchoMode
-    coefficients: Complexes  # a and b, which are zero where nothing was found
     found: Flags
+    coefficients: Complexes  # a and b, which are zero where nothing was found
     lag: Floats  # ps by which each echo is late
     lag_std: Floats
     size: Floats  # of each echo, over the modelled one
     ambiguous: Floats  # the share of the ripple that it removed which may be the material's own
     as_delay: Floats  # the ps of drift between the scans that would give as much ripple
+
+    @classmethod
+    def where(cls, mode: EchoMode, found: Flags, numbers: Sequence[Any]) -> Self:
+        """``numbers`` are the further fields, for the rows that are ``found`` alone."""
+        own = cls(mode, found, *(np.zeros((found.size, *x.shape[1:]), x.dtype) for x in numbers))
+        own.size[:] = 1
+        for whole, part in zip(attrs.astuple(own, recurse=False)[2:], numbers, strict=True):
+            whole[found] = part
+        return own
 
 
 def round_trip_factors(

@@ -31,7 +31,7 @@ def ripple_warnings(inversion: Inversion, found: Assessment) -> RowWarnings:
             "missing layer or gap, for birefringence, or for scans that do not share one time axis."
         )
 
-    allowed = _OVER_ERROR[not inversion.model.terms.one_way and not inversion.stacks.splits_pulse]
+    allowed = _OVER_ERROR[not inversion.model.passes_through]
     rows = (pulses.size > CLEAR_PULSE) & (pulses.over_error > allowed)
     return warn_rows(rows, "ripple", text)
 

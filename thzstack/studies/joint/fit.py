@@ -18,7 +18,7 @@ from thzstack.results.settings import Settings
 from thzstack.sample.multilayer import has_unknown
 from thzstack.studies.joint.agreement import MOST_MISFIT
 from thzstack.studies.joint.assembly import result_of
-from thzstack.studies.joint.plan import plan_of, with_named_unknowns
+from thzstack.studies.joint.plan import joint_settings, plan_of, with_named_unknowns
 from thzstack.studies.joint.projection import Projection
 from thzstack.studies.joint.seeds import Solved, solve_plan
 from thzstack.studies.joint.trial import JointTrial, echo_sizes, loose_thickness
@@ -103,9 +103,9 @@ def extract_joint(
     )
     named, warnings = with_named_unknowns(named_observations(observations))
     expect(drift, bool, "drift")
-    plan, scenes = plan_of(named, settings), scenes_of(named)
+    settings, scenes = joint_settings(named, settings), scenes_of(named)
     free = _free_thicknesses(scenes, thicknesses)
-    question = Question.of(scenes, free, plan.settings)
+    question = Question.of(scenes, free, settings)
 
     solved, found = fit_unknowns(
         question, functools.partial(as_asked, drift=drift), varies=bool(free or drift)

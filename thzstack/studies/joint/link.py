@@ -13,7 +13,6 @@ from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.extraction.stages import Inversion
 from thzstack.fitting.problem import measured_phase, phase_tells_branch
-from thzstack.geometry.transmission import Transmission
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction
 from thzstack.sample.materials import group_index
@@ -101,12 +100,6 @@ class Link:
         return phase_tells_branch(self.inversion.problem) and not self.stacks.splits_pulse
 
     @property
-    def passes_through(self) -> bool:
-        """Whether the recorded pulse crosses the stack once."""
-        split = self.stacks.splits_pulse and isinstance(self.stacks.geometry, Transmission)
-        return split or self.model.terms.one_way
-
-    @property
     def sure(self) -> Flags:
         """Where this measurement alone is sure of that branch."""
         phase = self.inversion.phase
@@ -115,7 +108,7 @@ class Link:
 
     def distance(self, name: str) -> float:
         """The path through an unknown whose phase sets its branches apart, in um."""
-        passes = 1 if self.passes_through else 2
+        passes = 1 if self.model.passes_through else 2
         return passes * max(thickness_of(stack, name) for stack in self.stacks.both)
 
     def turned(self, scene: Scene, changes: Changes) -> "Link":

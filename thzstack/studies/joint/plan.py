@@ -53,9 +53,7 @@ class Plan:
 
 def plan_of(named: Sequence[Observation], settings: Settings) -> Plan:
     """Rejects an ill-posed problem before any fitting."""
-    if not isinstance(settings.model, str):
-        raise InputError("A chain belongs to one stack. Give model a name, such as 'gated'.")
-    settings = _with_band_and_step(named, settings)
+    settings = joint_settings(named, settings)
     holds = tuple(_unknowns_seen(x, settings.band) for x in named)
     _check_enough(named, holds)
     return Plan(tuple(named), settings, holds)
@@ -108,8 +106,10 @@ def with_named_unknowns(
     ), warnings
 
 
-def _with_band_and_step(observations: Sequence[Observation], settings: Settings) -> Settings:
+def joint_settings(observations: Sequence[Observation], settings: Settings) -> Settings:
     """By default, the coarsest resolution, and wherever each unknown has a clear measurement."""
+    if not isinstance(settings.model, str):
+        raise InputError("A chain belongs to one stack. Give model a name, such as 'gated'.")
     step = settings.step or max(pair_of(x.scan).resolution for x in observations)
     settings, bands, limits = attrs.evolve(settings, step=step), [], []
     for x in observations:
