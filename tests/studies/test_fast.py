@@ -166,3 +166,16 @@ def test_the_flag_and_the_job_key(flag, key, tmp_path):
     saved = ts.SeriesResult.load(tmp_path / "image.h5").n_std
     assert np.allclose(saved, fast, rtol=1e-5)
     assert not np.allclose(saved, full, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("thickness", "step", "code"), [(500, 20, "step-too-wide"), (0.5, STEP, "thickness-unit")]
+)
+def test_a_slip_in_the_input_is_named_as_without_it(thickness, step, code):
+    reference, series = SLAB.regions((4, 12))
+    stack = SLAB.stack.replace("slab", thickness=thickness)
+    for fast in (False, True):
+        with pytest.warns(ts.ThzstackWarning):
+            result = ts.extract_series(reference, series, stack, BAND, step, fast=fast)
+        assert result.warnings[0].code == code
+        assert result.warnings[0].startswith("In a typical trace")

@@ -47,13 +47,15 @@ def test_delay_is_finer_than_a_step(delay, step, sign):
     assert scan.delay == pytest.approx(delay, abs=step / 50)
 
 
-@given(st.integers(1, 9), st.integers(1, 150), st.integers(0, 100))
-def test_spectra_are_exact_at_any_times_and_frequencies(rows, count, seed):
+@given(st.integers(1, 9), st.integers(1, 150) | st.just(2000), st.booleans(), st.integers(0, 100))
+def test_spectra_are_exact_at_any_times_and_frequencies(rows, count, even, seed):
     random = np.random.default_rng(seed)
     time, values = np.sort(random.uniform(0, 50, 300)), random.normal(size=(rows, 300))
-    frequency = 0.137 + 0.0213 * np.arange(count)
-    expected = values @ np.exp(2j * np.pi * np.outer(time, frequency))
-    np.testing.assert_allclose(exact_spectrum(values, time, frequency), expected, atol=1e-10)
+    frequency = 0.137 + 0.0213 * (np.arange(count) + (not even) * random.random(count))
+    for points in (slice(None), slice(seed, 200), slice(seed, seed)):
+        expected = values[:, points] @ np.exp(2j * np.pi * np.outer(time[points], frequency))
+        found = exact_spectrum(values[:, points], time, frequency, points)
+        np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_minimum_phase_of_a_damped_resonance():
