@@ -82,6 +82,17 @@ class Objective(abc.ABC):
         return np.asarray(1 + excess * np.clip(share, 1 / self.count, 1 / LEAST_MISFIT_VALUES))
 
 
+@attrs.frozen(eq=False)
+class OwnJacobian(Objective):
+    """An objective whose residuals come with their derivatives, and not from differences."""
+
+    @abc.abstractmethod
+    def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats: ...
+
+    def residuals(self, values: Floats, rows: Integers) -> Floats:
+        return self.linearised(values, rows, rows[:0])[:, 0]
+
+
 def nudged(
     parameters: Parameters, values: Floats, columns: Integers, step: float = FINE_STEP
 ) -> tuple[Floats, Floats]:

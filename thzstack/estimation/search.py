@@ -1,7 +1,7 @@
 """From starts to an estimate: a pygad search, Levenberg-Marquardt steps, and an lmfit polish."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -10,11 +10,9 @@ from thzstack.arrays import Floats, Integers
 from thzstack.errors import InputError
 from thzstack.estimation.descent import RIVAL_COST, Minima, cost_of, descend, vectors_of
 from thzstack.estimation.estimate import Budget, Estimate, estimate_at, rivals_of, unexplained
+from thzstack.estimation.evolution import Evolution
 from thzstack.estimation.objective import Objective
 from thzstack.estimation.parameters import CONTRADICTED, Role, prior_weight
-from thzstack.fitting.evolution import Evolution
-from thzstack.fitting.population import PopulationFitter
-from thzstack.fitting.problem import Fitter
 
 #: The row of each start, and its values. Rows are numbered from 0, and each has a start.
 Starts = tuple[Integers, Floats]
@@ -32,23 +30,32 @@ _BEYOND_RECALL = 50.0  # standard deviations from a prior, which no misfit expla
 _WORSE_THAN_PRIOR = 1.1
 
 
+@runtime_checkable
+class Population(Protocol):
+    """The settings of a pygad search, as ``PopulationFitter`` holds them."""
+
+    seed: int
+    members: int
+    generations: int
+    mutation_rate: float
+
+
 def solve(
     objective: Objective,
     starts: Starts,
     more: Sequence[Callable[[Minima], Starts]] = (),
-    fitter: Fitter | None = None,
+    fitter: object = None,
     held: Budget | None = None,
 ) -> Estimate:
     """The best minimum of each row, with its errors and its rivals.
 
     Each of ``more`` gives further starts for the rows whose best minimum noise does not explain. A
-    :class:`PopulationFitter`, for a single row, adds its search and lmfit's polish.
+    ``fitter`` that is a :class:`Population`, for a single row, adds its search and lmfit's polish.
     """
-    thorough = isinstance(fitter, PopulationFitter) and objective.sets_at_once > 1
+    population = fitter if isinstance(fitter, Population) and objective.sets_at_once > 1 else None
     minima = descend(objective, *starts)
-    if thorough:
-        assert isinstance(fitter, PopulationFitter)
-        member = _best_member(objective, starts[1][0], fitter)
+    if population:
+        member = _best_member(objective, starts[1][0], population)
         minima = minima.joined(descend(objective, np.zeros(1, int), member[None]))
     for further in more:
         best = minima.best()
@@ -60,7 +67,7 @@ def solve(
             "The model gives no finite trace. Check the indices, thicknesses and formulas, and "
             "that the reference is not opaque."
         )
-    estimate = _weighed(objective, minima, held, polish=thorough)
+    estimate = _weighed(objective, minima, held, polish=bool(population))
     # A fitted value is never less certain than its prior. It can be only through a held
     # parameter that acts like it, so those are then fitted too.
     parameters = objective.parameters
@@ -110,7 +117,7 @@ def _weighed(
     return attrs.evolve(estimate, rivals=rivals_of(minima, estimate))
 
 
-def _best_member(objective: Objective, start: Floats, fitter: PopulationFitter) -> Floats:
+def _best_member(objective: Objective, start: Floats, fitter: Population) -> Floats:
     """The best of a population around the start, in which only the free parameters differ."""
     parameters = objective.parameters
     free = parameters.having(Role.FREE)

@@ -12,7 +12,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, Integers
 from thzstack.estimation.descent import cost_of, curvature_of, gram, inverse, vectors_of
-from thzstack.estimation.objective import Objective
+from thzstack.estimation.objective import Objective, OwnJacobian
 from thzstack.estimation.parameters import prior_weight
 
 
@@ -36,7 +36,7 @@ def reduced_products(
 
 
 @attrs.frozen(eq=False)
-class SharedObjective(Objective):
+class SharedObjective(OwnJacobian):
     """One row that stands for all: ``products`` gives their sum at a set of outer values."""
 
     products: Callable[[Floats], Floats]
@@ -49,9 +49,6 @@ class SharedObjective(Objective):
     def inflation(self, residual: Floats) -> Floats:
         """Each row's own is in its products already."""
         return np.ones(len(residual))
-
-    def residuals(self, values: Floats, rows: Integers) -> Floats:
-        return self.linearised(values, rows, rows[:0])[:, 0]
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Any vectors with that Gram matrix will do."""

@@ -1,16 +1,21 @@
-"""The stage that chooses the branch by a causal model, where the phase alone is ambiguous."""
+"""The stage that chooses the branch by a causal model, where the phase alone is ambiguous.
+
+Every branch fits the measurement exactly, one frequency at a time. But a wrong one holds a term in
+1/f that only many oscillators can mimic. So a branch is scored by its χ² plus a penalty on their
+number (an information criterion).
+"""
 
 from collections.abc import Callable
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Flags, Floats
+from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.fitting.causal_curves import fit_curves
 from thzstack.fitting.descent import descend
 from thzstack.fitting.problem import Problem, with_cycles
 from thzstack.fitting.quality import RootQuality
+from thzstack.optics.causal_fit import CausalFit
 from thzstack.traces.band import clear_band
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT, NEAR_WHOLE, Phase
@@ -32,6 +37,10 @@ _LENIENCE, _FAR_WORSE = 3.0, 50.0
 _CLEARLY_WORSE = 3.0  # times the best χ², for the next branch, where that best is not noise
 _LEAD_IN_NOISE = 25.0  # in log-likelihood; far beyond chance, since no model is exact
 _THINNEST = 3.0  # um; through less, the next branch has an index in the hundreds
+_MOST_OSCILLATORS = 4  # more could mimic a wrong branch
+# The residual is smooth, so it counts as this many independent values; and an oscillator's penalty.
+_MISFIT_VALUES, _OSCILLATOR_COST = 20.0, 6.0
+_AS_GOOD = 1.3  # a reduced χ² that chance alone may give
 
 
 #: Makes the seeded problem of one row at some frequencies, given its phase.
@@ -131,13 +140,11 @@ def compare_branches(
         weight = np.nan_to_num(np.abs(quality.slope / (2 * roots)) / std, posinf=0) * found
     if not (usable := (weight > 0).mean(axis=1) > 0.5).any():
         return BranchComparison(dict.fromkeys(orders.tolist(), np.inf), None)
-    fits = fit_curves(
-        problem.frequency, np.where(found, roots**2, 1)[usable], weight[usable], seed=0
-    )
+    fits = _causal_fits(problem.frequency, np.where(found, roots**2, 1)[usable], weight[usable])
     misfit, score = np.full((2, orders.size), np.inf)
     lost = (~found[usable]).mean(axis=1)
-    misfit[usable] = fits.misfit + _NO_ROOT**2 * lost
-    score[usable] = fits.score + _LEAD * np.log1p(_NO_ROOT**2 * lost)
+    misfit[usable] = fits[0] + _NO_ROOT**2 * lost
+    score[usable] = fits[1] + _LEAD * np.log1p(_NO_ROOT**2 * lost)
     first, second = np.argsort(score)[:2]
     allowed = max(_FITS_NOISE**2, _FITS_WITHIN**2 * float(np.mean(std**-2)))
     if misfit[second] > _FAR_WORSE * misfit[first]:
@@ -152,3 +159,19 @@ def compare_branches(
         decided = shape[1] * np.log(misfit[next_least] / misfit[least]) > _LEAD_IN_NOISE
     misfits = dict(zip(orders.tolist(), misfit.tolist(), strict=True))
     return BranchComparison(misfits, float(orders[first]) if decided else None)
+
+
+def _causal_fits(frequency: Floats, permittivity: Complexes, weight: Floats) -> Floats:
+    """Each curve's reduced χ², and its score in like units, at its best number of oscillators."""
+    background = (weight**2 * permittivity.real).sum(axis=1) / (weight**2).sum(axis=1)
+    starts = np.column_stack([0 * background, np.log(np.maximum(background, 1))])
+    fit = CausalFit(frequency, lambda own, _, rows: (own - permittivity[rows]) * weight[rows])
+    best = np.full((2, len(weight)), np.inf)
+    for count, (_, found) in enumerate(fit.ever_richer(starts)):
+        misfit, penalty = np.fmin(found.chi2 / frequency.size, np.inf), _OSCILLATOR_COST * count
+        score = _MISFIT_VALUES * np.log(np.maximum(misfit / _AS_GOOD, 1)) + penalty
+        best = np.where(score < best[1], [misfit, score], best)
+        # Another oscillator's penalty alone would exceed the best score.
+        if count == _MOST_OSCILLATORS or best[1].min() <= penalty:
+            break
+    return best

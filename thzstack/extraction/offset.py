@@ -20,7 +20,7 @@ from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
 from thzstack.estimation.descent import descend, vectors_of
 from thzstack.estimation.estimate import estimate_at
-from thzstack.estimation.objective import FINE_STEP, Objective
+from thzstack.estimation.objective import FINE_STEP, OwnJacobian
 from thzstack.estimation.parameters import Parameter, Parameters
 from thzstack.fitting.constant_index import constant_index, table_frequencies, trial_table
 from thzstack.geometry.base import Correction
@@ -288,7 +288,7 @@ def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
 
 
 @attrs.frozen(eq=False)
-class _Moved(Objective):
+class _Moved(OwnJacobian):
     model: TransferFunction
     frequency: Floats
     measured: Complexes
@@ -302,9 +302,6 @@ class _Moved(Objective):
     @property
     def sets_at_once(self) -> int:
         return 1 << 12
-
-    def residuals(self, values: Floats, rows: Integers) -> Floats:
-        return self.linearised(values, rows, rows[:0])[:, 0]
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         frequency, model, weight = self.frequency, self.model.rows(rows), self.weight[rows]

@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from thzstack.errors import InputError
+from thzstack.estimation.evolution import Evolution, as_genes, as_index
 from thzstack.fitting.choice import choose
-from thzstack.fitting.evolution import Evolution, as_genes, as_index
 from thzstack.fitting.polish import polish
 from thzstack.fitting.problem import Fitter, Problem, Solution
 from thzstack.units import real_number, whole_number

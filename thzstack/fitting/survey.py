@@ -5,8 +5,8 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Integers
 from thzstack.errors import InputError
+from thzstack.estimation.evolution import Evolution, as_genes, as_index
 from thzstack.fitting.descent import descend
-from thzstack.fitting.evolution import Evolution, as_genes, as_index
 from thzstack.fitting.problem import ROOT_TOLERANCE, Problem
 
 # A small, short search on each island will do, since Newton's steps finish it.

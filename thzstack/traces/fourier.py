@@ -69,7 +69,7 @@ def _kept_kernel(time: bytes, frequency: bytes) -> Complexes:
 
 def _kernel(time: Floats, frequency: Floats) -> Complexes:
     if not _is_even(frequency):
-        return complex_exp(2j * np.pi * np.outer(time, frequency))
+        return complex_exp(np.asarray(2j * np.pi * np.outer(time, frequency)))
     coarse, fine = _tables(time, frequency)
     return (coarse[:, :, None] * fine[:, None]).reshape(time.size, -1)[:, : frequency.size]
 

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude, wrapped
-from thzstack.estimation.objective import COARSE_STEP, Objective, nudged
+from thzstack.estimation.objective import COARSE_STEP, OwnJacobian, nudged
 from thzstack.studies.joint.link import Link
 from thzstack.studies.joint.seeds import State
 from thzstack.studies.modelling.naming import kind_of
@@ -32,7 +32,7 @@ def reduced_chi2(state: State, residual: Complexes) -> float:
 
 
 @attrs.frozen(eq=False)
-class Projection(Objective):
+class Projection(OwnJacobian):
     """``start`` has the roots at or near the first trial. Only ``inside`` frequencies count."""
 
     scenes: Sequence[Scene]
@@ -78,9 +78,6 @@ class Projection(Objective):
                         changes[:, number, column] = link.transfer.log(roots) - logs[number]
             changes.imag = wrapped(changes.imag)
         return np.where(state.equations.used[..., None] & np.isfinite(changes), changes / steps, 0)
-
-    def residuals(self, values: Floats, rows: Integers) -> Floats:
-        return self.linearised(values, rows, rows[:0])[:, 0]
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         found = []

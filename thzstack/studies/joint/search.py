@@ -3,8 +3,8 @@
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.estimation.evolution import Evolution
 from thzstack.fitting.choice import cheapest_path
-from thzstack.fitting.evolution import Evolution
 from thzstack.fitting.polish import Function, least_squares
 from thzstack.fitting.population import PopulationFitter
 from thzstack.fitting.problem import Fitter

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
-from thzstack.fitting.evolution import Evolution
+from thzstack.estimation.evolution import Evolution
 from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.unknowns import thickness_of
 from thzstack.studies.joint.branches import Branches, settle

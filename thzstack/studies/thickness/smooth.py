@@ -17,7 +17,7 @@ from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import AllEchoes, ComposedEchoes
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.estimation.descent import gram
-from thzstack.estimation.objective import COARSE_STEP, Objective, nudged
+from thzstack.estimation.objective import COARSE_STEP, OwnJacobian, nudged
 from thzstack.extraction.stages import Inversion
 from thzstack.fitting.problem import Problem, transfer_function
 from thzstack.sample.layer import Layer
@@ -61,7 +61,7 @@ class Smooth:
 
 
 @attrs.frozen(eq=False)
-class SmoothIndex(Objective):
+class SmoothIndex(OwnJacobian):
     """``used`` marks the frequencies that count, and ``echo`` is the layer's round trip in ps."""
 
     scene: Scene
@@ -158,9 +158,6 @@ class SmoothIndex(Objective):
             arrival, further = (new.parts(fit.index + x)[0] for x in (0, _INDEX_NUDGE))
             shift = _INDEX_NUDGE * (old.parts(fit.index)[0] - arrival) / (further - arrival)
         return self.at(values, fit.index + self.smoothed(np.nan_to_num(shift), self.weight))
-
-    def residuals(self, values: Floats, rows: Integers) -> Floats:
-        return self.linearised(values, rows, rows[:0])[:, 0]
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         found = []
