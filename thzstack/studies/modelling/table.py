@@ -32,7 +32,7 @@ _STEP_COST = 2e-3
 _GAIN_CELL = 0.3
 _CURVATURE_STEP = 1e-4  # of the searched range, for second differences
 _SHORTLIST = 200  # the best candidates by correlation, which get the linear step
-_LAGS_PER_BIN = 6  # so that the top frequency is within half a radian at the best lag
+_LAGS_PER_BIN = 4  # so that the top frequency is within an eighth of a period at the best lag
 _VALUES_AT_ONCE = 1 << 20  # bounds the memory of the correlations
 
 
@@ -98,7 +98,8 @@ class Table:
             if not (wanted := (np.isfinite(misfit) & (misfit <= worst)) | (attempt == 0)).any():
                 break
             found.append((rows[wanted], start[wanted]))
-            near = np.abs(values - start[:, None])[..., self.columns] < self.cell[:-2] / 2
+            # Minima lie a period apart, so two starts within a cell of each other share one.
+            near = np.abs(values - start[:, None])[..., self.columns] < self.cell[:-2]
             misfits[near.all(axis=2) & (bases == bases[rows, best, None])] = np.inf
         return np.concatenate([x[0] for x in found]), np.concatenate([x[1] for x in found])
 

@@ -246,24 +246,24 @@ class TraceObjective(Objective):
         chain = trials[np.r_[True, chained]].reshape(-1, values.shape[1])
         changes = model.scene.own(self.parameters.changes(chain))
         changes = {target: x for target, x in changes.items() if target not in drifts}
-        sides = model.forward.sides(changes, len(chain))[0].reshape(
-            -1, len(values), model.pulse.size
-        )
+        sides = model.forward.sides(changes, len(chain))[0]
         drift = model.scene.own(self.parameters.changes(trials.reshape(-1, values.shape[1])))
         blank = np.zeros(len(trials) * len(values))
-        delay, gain = ((change(drift, x) + blank).reshape(len(trials), -1, 1) for x in _DRIFTS)
+        delay, gain = ((change(drift, x) + blank).reshape(len(trials), -1).T for x in _DRIFTS)
         turning = drift_log(model.forward.frequency, 1.0)
-        sides *= complex_exp(turning * delay[0]) * (1 + gain[0]) * model.pulse
-        spectra = np.empty((len(trials), *sides.shape[1:]), complex)
-        spectra[0] = sides[0]
-        spectra[1:] = sides[0] * (
-            turning * (delay[1:] - delay[0]) + (gain[1:] - gain[0]) / (1 + gain[0])
-        )
-        spectra[1:][chained] += sides[1:] - sides[0]
-        found = model.frame.cut(spectra)
-        found[0] -= self.spectrum[rows]
-        vectors = np.multiply(found.swapaxes(0, 1), self.weight[rows, None], order="C").view(float)
-        vectors[:, 1:] /= steps[..., None]
+        factor = complex_exp(turning * delay[:, :1]) * (1 + gain[:, :1]) * model.pulse
+        # Each trial of the chain, and last the slope by the delay.
+        spectra = np.empty((2 + chained.sum(), *factor.shape), complex)
+        np.multiply(sides.reshape(-1, *factor.shape), factor, out=spectra[:-1])
+        np.multiply(spectra[0], turning, out=spectra[-1])
+        weight = self.weight[rows]
+        found = np.multiply(model.frame.cut(spectra), weight, order="C").view(float)
+        by_drift = np.dstack([delay - delay[:, :1], (gain - gain[:, :1]) / (1 + gain[:, :1])])
+        by_drift[:, 1:] /= steps[..., None]
+        vectors = by_drift @ found[[-1, 0]].swapaxes(0, 1)
+        vectors[:, 0] = found[0] - (self.spectrum[rows] * weight).view(float)
+        for column, own in zip(np.flatnonzero(chained), found[1:-1], strict=True):
+            vectors[:, 1 + column] += (own - found[0]) / steps[:, column, None]
         return np.asarray(vectors)
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
