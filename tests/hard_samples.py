@@ -99,6 +99,16 @@ def _cell(u, **recording):
     return reflecting_cell(u(800, 2000), u(30, 200), oracle.water, u(15, 35), **recording)
 
 
+def _reflected_line(u, **recording):
+    line = oracle.lorentz(u(2.3, 3), [(u(0.8, 1.6), u(0.05, 0.12), u(0.01, 0.03)), (4, 2, 0.2)])
+    return off([(u(500, 1400), line)], **recording)
+
+
+def _clear_cell(u, **recording):
+    alcohol = oracle.debye(u(2.4, 3.2), [(u(20, 35), 8), (u(1, 2), 0.2)])
+    return reflecting_cell(u(800, 2000), u(40, 150), alcohol, u(15, 35), **recording)
+
+
 KINDS = {
     "doped wafer": _doped,
     "plasma edge": _plasma,
@@ -107,6 +117,8 @@ KINDS = {
     "lossy slab in reflection": _lossy_slab,
     "paint on metal": _paint,
     "cell in reflection": _cell,
+    "line in reflection": _reflected_line,
+    "clear cell in reflection": _clear_cell,
 }
 
 

@@ -12,7 +12,8 @@ from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH, EchoWindow
 from thzstack.fitting.descent import descend
-from thzstack.fitting.problem import phase_tells_branch
+from thzstack.fitting.newton import NewtonFitter, solve_rows
+from thzstack.fitting.problem import phase_tells_branch, seen_by_echo
 from thzstack.fitting.quality import CLEAR_GAIN, RootQuality
 from thzstack.fitting.seeds import seed_problem
 from thzstack.instrument.drift import Drift
@@ -130,7 +131,11 @@ def _trial_fit(
     model: ForwardModel, phase: Phase, constant: Complexes | None, inside: Flags
 ) -> Trial:
     problem = seed_problem(model, phase, constant)
-    roots = descend(problem, problem.seed, tolerance=_TRIAL_TOLERANCE)
+    if seen_by_echo(problem) and model.transfer.tags:
+        # A stretch of false roots would pass for the ripple of an echo that is to be matched.
+        roots = solve_rows(NewtonFitter(), problem)[0]
+    else:
+        roots = descend(problem, problem.seed, tolerance=_TRIAL_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
     good = (
         inside & problem.clear & (quality.residual_size < _TRIAL_RESIDUAL) & (quality.cycles == 0)

@@ -1,13 +1,15 @@
 """Choosing among exact roots: by branch, passivity, nearness to the seed and continuity.
 
 The chosen curve ñ_f minimises Σ_f penalty(ñ_f) + Σ_f _JUMP |ñ_f − ñ_f−1|, by Viterbi's algorithm.
+Where only an echo measures the unknown, nothing labels the branches, and a constant is all the seed
+there is. The curve's own trend then takes the seed's place.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.arrays import Complexes, Floats, Integers, interpolate_rows, spread_rows
 from thzstack.fitting.descent import descend
 from thzstack.fitting.problem import ROOT_TOLERANCE, Problem, below_one, seen_by_echo
 from thzstack.fitting.quality import RootQuality
@@ -20,6 +22,8 @@ _JUMP = 2.0  # for each unit of distance between neighbouring frequencies
 _BELOW_ONE = 2.0  # an index under 1 is rare, but it is the usual second root in p reflection
 _FROM_SEED = 0.1  # for each unit of distance from the seed; it only breaks ties
 _FAR = 4.0  # beyond this, all distances count alike
+_LARGE_STEP = 0.1  # of 1 + abs(index), where no branches set one: about that of a strong line
+_TREND_KNOTS = 9
 
 _NOISE_JUMP = 2.0  # a jump within this many standard deviations is noise, and costs nothing
 _NO_ECHO = 10.0  # nepers of loss on a round trip, which leave no echo
@@ -45,21 +49,31 @@ def choose(problem: Problem, found: Sequence[Complexes]) -> Complexes:
     if seen_by_echo(problem):
         # With the echo absorbed, only the root of the front face's reflection is left.
         starts.append(problem.seed + 1j * _NO_ECHO * problem.scale)
-    chosen = _best_curve(problem, _descend_all(problem, starts))
+    chosen = _best_curve(problem, _descend_all(problem, starts), problem.seed)
     rows = np.arange(len(chosen))
     for _ in range(_MOST_PASSES if chosen.shape[1] > 1 else 0):
         before = chosen[rows]
         neighbours = [np.c_[before[:, 1], before[:, :-1]], np.c_[before[:, 1:], before[:, -2]]]
-        after = _best_curve(
-            problem,
-            np.vstack([before[None], _descend_all(problem, neighbours, steps=STEPS_FROM_NEAR)]),
-        )
+        expected = problem.seed
+        if seen_by_echo(problem):
+            neighbours.append(expected := _trend(np.where(problem.clear, before, problem.seed)))
+        others = _descend_all(problem, neighbours, steps=STEPS_FROM_NEAR)
+        after = _best_curve(problem, np.vstack([before[None], others]), expected)
         chosen[rows] = after
         moved = ((_distance(problem, before, after) > _SETTLED) & problem.clear).any(axis=1)
         if not moved.any():
             break
         problem, rows = problem.select(moved), rows[moved]
     return chosen
+
+
+def _trend(roots: Complexes) -> Complexes:
+    """The running median over half of the band, which a stretch of false roots hardly moves."""
+    places = np.arange(roots.shape[1], dtype=float)
+    knots = places[spread_rows(places.size, _TREND_KNOTS)]
+    near = (roots[:, np.abs(places - knot) <= places.size / 4] for knot in knots)
+    medians = [np.median(x.real, axis=1) + 1j * np.median(x.imag, axis=1) for x in near]
+    return interpolate_rows(places, knots, np.transpose(medians))
 
 
 def _descend_all(problem: Problem, starts: Sequence[Complexes], **limits: int) -> Complexes:
@@ -83,10 +97,10 @@ def _penalty(quality: RootQuality) -> Floats:
     return np.where(np.isfinite(penalty), penalty, 10 * _NO_ROOT)
 
 
-def _best_curve(problem: Problem, roots: Complexes) -> Complexes:
+def _best_curve(problem: Problem, roots: Complexes, expected: Complexes) -> Complexes:
     """The path of least penalty through the candidates (candidates, rows, frequencies)."""
     quality = RootQuality.of(problem, roots)
-    penalty = _penalty(quality) + _FROM_SEED * _distance(problem, roots, problem.seed)
+    penalty = _penalty(quality) + _FROM_SEED * _distance(problem, roots, expected)
     penalty += _BELOW_ONE * below_one(problem, roots)
     # Of candidates that are one root, the first stands for all.
     for later in range(1, len(roots)):
@@ -104,9 +118,23 @@ def _best_curve(problem: Problem, roots: Complexes) -> Complexes:
             noise = np.nan_to_num(_NOISE_JUMP * problem.noise / np.abs(quality.sure_slope))[:, rows]
             step = np.abs(own[:, None] - np.roll(own, 1, axis=-1))
             step = np.maximum(step - np.hypot(noise[:, None], np.roll(noise, 1, axis=-1)), 0)
-        jumps = _JUMP * np.fmin(step / problem.scale[rows], _FAR)
+        scale = _scale_of(problem, quality)[:, rows]
+        jumps = _JUMP * np.fmin(step / np.sqrt(scale[:, None] * np.roll(scale, 1, axis=-1)), _FAR)
         best[rows] = cheapest_path(penalty[:, rows], jumps * clear * np.roll(clear, 1, axis=-1))
     return np.asarray(np.take_along_axis(roots, best[None], axis=0)[0])
+
+
+def _scale_of(problem: Problem, quality: RootQuality) -> Floats:
+    """A large step for each root. Branches set that only as far as the echo outweighs the face.
+
+    Within an opaque line it does not, and the index moves by many branches.
+    """
+    scale = np.broadcast_to(problem.scale, quality.slope.shape)
+    if not seen_by_echo(problem):
+        return scale
+    with np.errstate(all="ignore"):
+        by_face = np.abs(quality.face_slope / (quality.slope - quality.face_slope))
+    return np.maximum(scale, np.fmin(scale * by_face, _LARGE_STEP * (1 + np.abs(problem.seed))))
 
 
 def cheapest_path(penalty: Floats, jumps: Floats) -> Integers:
