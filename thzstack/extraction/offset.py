@@ -17,6 +17,7 @@ from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.errors import InputError
 from thzstack.estimation.descent import descend, vectors_of
 from thzstack.estimation.estimate import estimate_at
@@ -29,7 +30,7 @@ from thzstack.instrument.drift import Drift, correction_of
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD, Instrument
 from thzstack.optics.drift import drift_log
 from thzstack.optics.transfer import TransferFunction
-from thzstack.sample.multilayer import has_unknown_sheet, unknown_slabs
+from thzstack.sample.multilayer import has_unknown_sheet, slabs_of, unknown_slabs
 from thzstack.traces.fourier import fast_size
 from thzstack.traces.pair import TracePair
 from thzstack.warning import WarningText
@@ -136,6 +137,20 @@ def _suspects(
     return (quick.missed > _WORTH_SEARCHING) | (np.abs(quick.delay) > _SUSPECT_DELAY * plain)
 
 
+def _face_is_in_place(pair: TracePair, stacks: StackPair, unknown: Floats, plain: float) -> Flags:
+    """The rows whose first and strongest pulse stands apart from any echo, and comes on time.
+
+    It then tells the offset by itself, however badly a smooth index fits the echoes.
+    """
+    if not (slabs := slabs_of(stacks.sample)):
+        return np.zeros(len(pair), bool)
+    index = unknown if slabs[0].is_unknown else stacks.group_indices[0][1]
+    is_apart = stacks.transit(2 * slabs[0].thickness, index) > PULSE_LENGTH
+    reference, sample, due = pair.reference.scans, pair.sample.scans, stacks.path.delay
+    is_first = sample.onset > reference.onset + due - reference.taper
+    return np.asarray(is_apart & is_first & (np.abs(pair.delay - due) < _SUSPECT_DELAY * plain))
+
+
 def _of_half_spaces(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, plain: float
 ) -> dict[int, Correction]:
@@ -161,7 +176,8 @@ def _of_layers(
     frequency, suspect = table_frequencies(stacks, pair, fine=True), np.ones(len(pair), bool)
     stated = None if geometry.offset == "estimate" else constant
     if stated is not None:
-        suspect = _suspects(pair, stacks, echoes, stated[:, 0], plain)
+        suspect = ~_face_is_in_place(pair, stacks, stated[:, 0].real, plain)
+        suspect &= suspect.any() and _suspects(pair, stacks, echoes, stated[:, 0], plain)
     found, plane = {}, attrs.evolve(stacks, spread=0.0)  # a beam is too slow for the search
     for row in np.flatnonzero(suspect).tolist():
         own = pair.rows[row]
