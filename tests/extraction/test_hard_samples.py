@@ -170,3 +170,28 @@ def test_a_slip_at_a_low_line_does_not_tilt_the_whole_curve(thickness):
     case = through([(thickness, PELLET)], after=13, noise=3e-4)
     result = case.fit((0.3, 0.45), step=0.05, fitter=NEWTON)
     assert result.n == pytest.approx(PELLET(result.frequency).real, abs=0.05)
+
+
+@pytest.mark.parametrize("fitter", [None, NEWTON])
+@pytest.mark.parametrize(
+    ("kind", "number"),
+    [*(("line in reflection", x) for x in (1, 8, 44, 57)), ("clear cell in reflection", 81)],
+)
+def test_a_fading_echo_does_not_lead_to_a_false_root(kind, number, fitter):
+    *_, case = hard_samples.random_cases(kind, number + 1, seed=2026)
+    assert case.verdict(fitter=fitter) == "right"
+
+
+def test_a_series_through_a_line_equals_its_single_fits(monkeypatch):
+    """Its face's pulse is on time, so no trace needs a search for the mirror's offset."""
+    monkeypatch.setattr("thzstack.extraction.offset._starts", None)
+    lines = (oracle.lorentz(2.6, [(1.2, 0.08, strength)]) for strength in (0.001, 0.02, 0.03))
+    cases = [off([(900, line)], noise=1e-4) for line in lines]
+    first, samples = cases[0], [case.scan.sample for case in cases]
+    arguments = first.stack, (0.3, 2.0), 0.02
+    series = ts.extract_series(first.scan.reference, samples, *arguments, **first.keywords)
+    for row, case in enumerate(cases):
+        scan = ts.Measurement(first.scan.reference, case.scan.sample)
+        single = quietly(ts.extract, scan, *arguments, fitter=NEWTON, **first.keywords)
+        assert not case.wrong(single).any()
+        assert series.index[row] == pytest.approx(single.index, rel=1e-6)

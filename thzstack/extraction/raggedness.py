@@ -10,6 +10,8 @@ from thzstack.fitting.problem import phase_tells_branch
 _JUMP = 0.4
 # A jump must exceed that by this many standard deviations, so that noise is not taken for one.
 _JUMP_STDS = 6
+# Within a resolved line, neighbouring roots differ by less than this many times the lesser k.
+_WITHIN_LINE = 2.0
 _MANY_JUMPS = 3  # one sharp line may give a jump on either side
 _SHORT_STRETCH = 0.25  # of the roots; between such jumps, a longer one is taken for the answer
 _LEAST_PERIOD = 5  # points, for a step so coarse that it skips through the ripple
@@ -31,7 +33,8 @@ def jumps_of(inversion: Inversion, root: Complexes, noise_std: Floats, trusted: 
 def jumps_between(root: Complexes, noise_std: Floats, spacing: Floats, trusted: Flags) -> Flags:
     with np.errstate(invalid="ignore"):
         noise = _JUMP_STDS * (noise_std[:, 1:] + noise_std[:, :-1])
-        jumps = np.abs(np.diff(root)) > _JUMP * spacing[..., 1:] + noise
+        line = _WITHIN_LINE * np.maximum(np.minimum(root.imag[:, 1:], root.imag[:, :-1]), 0)
+        jumps = np.abs(np.diff(root)) > np.maximum(_JUMP * spacing[..., 1:], line) + noise
     return np.asarray(jumps & trusted[:, 1:] & trusted[:, :-1])
 
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers, interpolate_rows, spread_rows
+from thzstack.fitting.causal_seed import causal_seed, races
 from thzstack.fitting.descent import descend
 from thzstack.fitting.problem import ROOT_TOLERANCE, Problem, below_one, seen_by_echo
 from thzstack.fitting.quality import RootQuality
@@ -50,13 +51,25 @@ def choose(problem: Problem, found: Sequence[Complexes]) -> Complexes:
         # With the echo absorbed, only the root of the front face's reflection is left.
         starts.append(problem.seed + 1j * _NO_ECHO * problem.scale)
     chosen = _best_curve(problem, _descend_all(problem, starts), problem.seed)
+    chosen = _grown(problem, chosen)
+    if seen_by_echo(problem) and (rows := races(problem, chosen)).any():
+        own = problem.select(rows)
+        roots = descend(own, causal_seed(own, chosen[rows]), steps=STEPS_FROM_NEAR)
+        quality = RootQuality.of(own, roots)
+        chosen[rows] = np.where(quality.found & quality.passive, roots, chosen[rows])
+    return chosen
+
+
+def _grown(problem: Problem, chosen: Complexes) -> Complexes:
+    """With the roots that are reached from each one's neighbours, until nothing moves."""
     rows = np.arange(len(chosen))
     for _ in range(_MOST_PASSES if chosen.shape[1] > 1 else 0):
         before = chosen[rows]
         neighbours = [np.c_[before[:, 1], before[:, :-1]], np.c_[before[:, 1:], before[:, -2]]]
         expected = problem.seed
         if seen_by_echo(problem):
-            neighbours.append(expected := _trend(np.where(problem.clear, before, problem.seed)))
+            is_usual = problem.clear & ~below_one(problem, before)
+            neighbours.append(expected := _trend(np.where(is_usual, before, problem.seed)))
         others = _descend_all(problem, neighbours, steps=STEPS_FROM_NEAR)
         after = _best_curve(problem, np.vstack([before[None], others]), expected)
         chosen[rows] = after
@@ -134,7 +147,8 @@ def _scale_of(problem: Problem, quality: RootQuality) -> Floats:
         return scale
     with np.errstate(all="ignore"):
         by_face = np.abs(quality.face_slope / (quality.slope - quality.face_slope))
-    return np.maximum(scale, np.fmin(scale * by_face, _LARGE_STEP * (1 + np.abs(problem.seed))))
+    largest = _LARGE_STEP * (1 + np.abs(problem.seed))
+    return np.asarray(np.maximum(scale, np.fmin(scale * by_face, largest)))
 
 
 def cheapest_path(penalty: Floats, jumps: Floats) -> Integers:

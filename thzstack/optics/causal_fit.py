@@ -36,6 +36,7 @@ class CausalFit(OwnJacobian):
     parameters: Parameters = attrs.field(default=_BARE, kw_only=True)
     frequency: Floats
     compare: Comparison
+    narrowest: float = 1e-12  # the least γ, in THz
 
     @property
     def count(self) -> float:
@@ -64,13 +65,14 @@ class CausalFit(OwnJacobian):
     def ever_richer(self, starts: Floats) -> Iterator[tuple["CausalFit", Minima]]:
         """Each row's best fit from its start, with no oscillator, then with one, and so on."""
         fit, rows = self, np.arange(len(starts))
+        width = attrs.evolve(_LOGARITHM, low=np.log(self.narrowest))
         while True:
             best = descend(fit, rows, starts).best()
             yield fit, best
             families = _trial_shapes(self.frequency)
             starts = np.vstack([fit._with_likeliest(best, shapes) for shapes in families])
             rows = np.tile(best.rows, len(families))
-            fit = fit.with_parameters(fit.parameters.extended([_LOGARITHM] * 3))
+            fit = fit.with_parameters(fit.parameters.extended([_LOGARITHM, _LOGARITHM, width]))
 
     def vectors_with(self, best: Minima, shapes: Floats) -> tuple[Floats, Floats]:
         """The residual and its Jacobian, and its slope by A for each further (f, γ)."""
@@ -91,6 +93,12 @@ class CausalFit(OwnJacobian):
         at = (weight * overlap).argmax(axis=1)
         logs = np.log(np.column_stack([weight[np.arange(at.size), at] + 1e-9, shapes[at]]))
         return np.hstack([best.values, logs])
+
+
+def permittivity_of(values: Floats, frequency: Floats) -> Complexes:
+    sizes = np.exp(values[:, 1:, None])
+    terms = oscillator(frequency, sizes[:, 2::3], sizes[:, 3::3], sizes[:, 1::3])
+    return np.asarray(sizes[:, 0] + terms.sum(axis=1))
 
 
 def _trial_shapes(frequency: Floats) -> list[Floats]:
