@@ -142,7 +142,7 @@ def descend(
 def _in_proportion(parameters: Parameters, old: Floats, new: Floats) -> Floats:
     """A short step of a size is taken in its logarithm, where valleys such as n d are straight.
 
-    None is longer than the parameter's span, beyond which its slope says nothing.
+    No step is longer than the parameter's span, beyond which its slope says nothing.
     """
     new = old + np.clip(new - old, -parameters.column("span"), parameters.column("span"))
     is_short = (parameters.column("low") >= 0) & (np.abs(new - old) < old / 2)

@@ -48,7 +48,7 @@ class Parameter:
     role: Role = Role.FREE
     source: Source = NOISE
     scale: float = 1.0  # a small change, from which the derivative's step is taken
-    span: float = 1e6  # the error that is reported where the data say nothing
+    span: float = 1e6  # the error that is reported where the data say nothing; the longest step
     searched: tuple[float, float] | None = None  # where other minima may lie
     # It counts as determined while its error is under this share of it, or under this much.
     tolerance: tuple[float, float] = (1 / 3, 0.0)

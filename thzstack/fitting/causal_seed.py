@@ -1,7 +1,7 @@
 """A seed for a layer with a sharp line in reflection, from a causal model of the whole curve.
 
-Across such a line the echo fades and its phase races, so continuity cannot tell the true root from
-a false one. A sum of oscillators can: the line's wings and the face's reflection fix its middle.
+Across such a line the echo fades and its phase turns fast, so continuity cannot tell the true root
+from a false one. A sum of oscillators can: the wings and the face's reflection fix the line.
 """
 
 import itertools
@@ -17,8 +17,8 @@ from thzstack.optics.fresnel import forward_root
 
 _LEAST_POINTS, _MOST_POINTS = 24, 200  # fewer say little of the oscillators, and more only cost
 _SURE = 0.1  # of ln TF; noisier points start no fit
-_RACING = 0.5  # radians of the echo's phase from one frequency to the next, beyond the noise
-_NOISE_STDS = 4.0
+# A step is steep if it turns the echo by this many radians, beyond so many standard deviations.
+_STEEP, _NOISE_STDS = 0.5, 4.0
 _SYSTEMATIC = 3e-3  # of ln TF: the gates are no better
 # So many oscillators are fitted to the roots, which brings the echo's phase near; then all of them
 # to the transfer function, which knows no branches.
@@ -26,7 +26,7 @@ _FIRST_OSCILLATORS, _MOST_OSCILLATORS = 2, 5
 _FITS = 4.0  # the reduced χ² up to which the model is believed
 
 
-def races(problem: Problem, roots: Complexes) -> Flags:
+def is_too_steep(problem: Problem, roots: Complexes) -> Flags:
     """The rows whose curve moves too fast, somewhere, for its branch to be followed."""
     if roots.shape[1] < _LEAST_POINTS:
         return np.zeros(len(roots), bool)
@@ -34,9 +34,8 @@ def races(problem: Problem, roots: Complexes) -> Flags:
         std = problem.noise / np.abs(RootQuality.of(problem, roots).sure_along_curve())
         step = np.abs(np.diff(roots)) - _NOISE_STDS * np.hypot(std[:, 1:], std[:, :-1])
     sure = problem.clear & (problem.noise < _SURE)
-    return np.asarray(
-        ((step > _RACING * problem.scale[:, 1:]) & sure[:, 1:] & sure[:, :-1]).any(axis=1)
-    )
+    steep = step > _STEEP * problem.scale[:, 1:]
+    return np.asarray((steep & sure[:, 1:] & sure[:, :-1]).any(axis=1))
 
 
 @np.errstate(all="ignore")

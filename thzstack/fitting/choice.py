@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers, interpolate_rows, spread_rows
-from thzstack.fitting.causal_seed import causal_seed, races
+from thzstack.fitting.causal_seed import causal_seed, is_too_steep
 from thzstack.fitting.descent import descend
 from thzstack.fitting.problem import ROOT_TOLERANCE, Problem, below_one, seen_by_echo
 from thzstack.fitting.quality import RootQuality
@@ -24,7 +24,8 @@ _BELOW_ONE = 2.0  # an index under 1 is rare, but it is the usual second root in
 _FROM_SEED = 0.1  # for each unit of distance from the seed; it only breaks ties
 _FAR = 4.0  # beyond this, all distances count alike
 _LARGE_STEP = 0.1  # of 1 + abs(index), where no branches set one: about that of a strong line
-_TREND_KNOTS = 9
+_TREND_KNOTS = 9  # four for each width of the running median
+_ROWS_AT_ONCE = 16  # bounds the memory of the causal model's trial lines
 
 _NOISE_JUMP = 2.0  # a jump within this many standard deviations is noise, and costs nothing
 _NO_ECHO = 10.0  # nepers of loss on a round trip, which leave no echo
@@ -52,7 +53,8 @@ def choose(problem: Problem, found: Sequence[Complexes]) -> Complexes:
         starts.append(problem.seed + 1j * _NO_ECHO * problem.scale)
     chosen = _best_curve(problem, _descend_all(problem, starts), problem.seed)
     chosen = _grown(problem, chosen)
-    if seen_by_echo(problem) and (rows := races(problem, chosen)).any():
+    steep = np.flatnonzero(seen_by_echo(problem) and is_too_steep(problem, chosen))
+    for rows in (steep[at : at + _ROWS_AT_ONCE] for at in range(0, steep.size, _ROWS_AT_ONCE)):
         own = problem.select(rows)
         roots = descend(own, causal_seed(own, chosen[rows]), steps=STEPS_FROM_NEAR)
         quality = RootQuality.of(own, roots)

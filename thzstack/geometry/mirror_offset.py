@@ -38,10 +38,8 @@ def causal_delay(
     p_polarized: bool,
 ) -> tuple[float, float]:
     """The delay in ps, and its standard deviation."""
-    noise, outside = (
-        np.hypot(noise, _LEAST_NOISE),
-        fresnel.admittance(front, transverse, p_polarized),
-    )
+    noise = np.hypot(noise, _LEAST_NOISE)
+    outside = fresnel.admittance(front, transverse, p_polarized)
 
     def compare(permittivity: Complexes, delay: Floats, _: Integers) -> Complexes:
         normal = fresnel.forward_root(permittivity - transverse**2)

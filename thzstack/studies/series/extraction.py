@@ -146,10 +146,8 @@ def extract_series(
             found = borrowing.lenders.found
             roots, warnings = found.root[0, found.valid[0]], borrowing.warnings
         else:
-            work, typical = (
-                functools.partial(solve_chunk, stack, settings),
-                run(scan, stack, settings),
-            )
+            work = functools.partial(solve_chunk, stack, settings)
+            typical = run(scan, stack, settings)
             roots, warnings = root_of(typical)[typical.valid], list(typical.warnings)
         described = checkpoint and json.dumps(saving.encode([stack, settings], settings))
         store = mapped.store(f"{described}{'fast' * fast}", roots)
