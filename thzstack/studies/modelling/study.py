@@ -32,6 +32,9 @@ _FIRST_STARTS, _FIRST_SLACK = 8, 0.01
 # A row that noise does not explain gets this many more for each searched parameter. Their slack
 # grows by this many times the share that is still missed.
 _MORE_STARTS, _SLACK_OVER_MISFIT = 8, 10.0
+# In cells of the table, between the starts of either round. A right model's minima lie a period
+# apart, and a wrong one's may lie closer.
+_FIRST_APART, _MORE_APART = 1.0, 0.5
 _ANY_PERMITTIVITY = 1.2, 16.0  # of a dielectric, where no delay measures it
 
 
@@ -84,7 +87,7 @@ class Study:
         for objective in self.objectives():
             tables.append(Table.of(objective, bases, self._searched(objective)))
             if len(self.models) > 1:
-                best = tables[-1].starts(objective.spectrum, 1, np.zeros(1), one_base=True)[1][0]
+                best = tables[-1].starts(objective.spectrum, 1, np.zeros(1), 1, one_base=True)[1][0]
                 bases = np.where(_set_by(tables[-1]), best, bases)
         return tables
 
@@ -105,7 +108,7 @@ class Study:
             share = np.minimum(np.nan_to_num(best.chi2 / energy[best.rows], nan=1), 1)
             most = _MORE_STARTS * max(1, *(x.columns.size for x in self.tables))
             slack = _FIRST_SLACK + _SLACK_OVER_MISFIT * share
-            found = self._starts(objectives, best.rows, most, slack, one_base=False)
+            found = self._starts(objectives, best.rows, most, slack, _MORE_APART, one_base=False)
             return _joined([found, *_twins(self.question, self.parameters, best)])
 
         def afresh(best: Minima) -> Starts:
@@ -120,7 +123,7 @@ class Study:
 
         slack, is_series = np.full(1, _FIRST_SLACK), pair is not None
         first = (
-            self._starts(objectives, rows, _FIRST_STARTS, slack, one_base=is_series)
+            self._starts(objectives, rows, _FIRST_STARTS, slack, _FIRST_APART, one_base=is_series)
             if starts is None
             else (rows, starts)
         )
@@ -133,11 +136,12 @@ class Study:
         rows: Integers,
         most: int,
         slack: Floats,
+        apart: float,
         *,
         one_base: bool,
     ) -> Starts:
         found = [
-            table.starts(x.spectrum[rows], most, slack, one_base=one_base)
+            table.starts(x.spectrum[rows], most, slack, apart, one_base=one_base)
             for table, x in zip(self.tables, objectives, strict=True)
         ]
         if len(found) == 1:

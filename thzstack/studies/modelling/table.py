@@ -77,8 +77,10 @@ class Table:
     def _frequency(self) -> Floats:
         return self.blank.model.frame.frequency[: self.spectra.shape[1]]
 
-    def starts(self, spectra: Complexes, most: int, slack: Floats, *, one_base: bool) -> Starts:
-        """Up to ``most`` for each row. Each misfit is at most ``slack`` above the best."""
+    def starts(
+        self, spectra: Complexes, most: int, slack: Floats, apart: float, *, one_base: bool
+    ) -> Starts:
+        """Up to ``most`` a row, ``apart`` cells apart. None misses by ``slack`` over the best."""
         count, rows = self._frequency.size, np.arange(len(spectra))
         spectra = spectra[:, :count] * self.blank.weight[:, :count]
         size = max(1, _VALUES_AT_ONCE // (self.spectra.size * _LAGS_PER_BIN))
@@ -98,8 +100,7 @@ class Table:
             if not (wanted := (np.isfinite(misfit) & (misfit <= worst)) | (attempt == 0)).any():
                 break
             found.append((rows[wanted], start[wanted]))
-            # Minima lie a period apart, so two starts within a cell of each other share one.
-            near = np.abs(values - start[:, None])[..., self.columns] < self.cell[:-2]
+            near = np.abs(values - start[:, None])[..., self.columns] < apart * self.cell[:-2]
             misfits[near.all(axis=2) & (bases == bases[rows, best, None])] = np.inf
         return np.concatenate([x[0] for x in found]), np.concatenate([x[1] for x in found])
 
