@@ -29,7 +29,7 @@ from tests.studies.gauging.samples import MIRROR, coats, gauged
 from tests.studies.images import IMAGES
 from tests.studies.images import SLAB as PLAIN
 from tests.studies.joint import samples
-from thzstack.extraction.stages import prepare_scan
+from thzstack.preparation.stages import prepare_scan
 
 CUVETTE = Path(__file__).parents[2] / "shared/cases/core/water-cuvette/job.toml"
 PAGE = Path(__file__).parents[1] / "docs/speed.md"

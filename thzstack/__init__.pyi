@@ -1,10 +1,9 @@
 from .echoes.explanation import Explanation, Verdict
 from .errors import InputError
+from .experiment.observation import Observation
+from .experiment.settings import Settings
 from .files.formats.dotthz import write_dotthz
 from .files.reading import read_material, read_measurement, read_series, read_trace
-from .fitting.newton import NewtonFitter
-from .fitting.population import PopulationFitter
-from .fitting.problem import Fitter, Problem, Solution
 from .geometry.base import Correction, Geometry, Recording
 from .geometry.ellipsometry import Ellipsometry
 from .geometry.reflection import Reflection
@@ -27,11 +26,12 @@ from .results.dispersion import DispersionFit
 from .results.gauging import ThicknessFit, ThicknessMap
 from .results.joint import JointResult
 from .results.model_fit import ModelFit
-from .results.observation import Observation
 from .results.result import Result
 from .results.series import SeriesResult
-from .results.settings import Settings
 from .results.thickness import ThicknessScan
+from .roots.newton import NewtonFitter
+from .roots.population import PopulationFitter
+from .roots.problem import Fitter, Problem, Solution
 from .sample.crystal import Uniaxial
 from .sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
 from .sample.graded import Graded
@@ -45,12 +45,12 @@ from .studies.calibration import calibrate
 from .studies.dispersion.fit import fit_dispersion
 from .studies.estimates import SinglePass, single_pass, tinkham
 from .studies.gauging import fit_thicknesses
-from .studies.joint.fit import extract_joint
-from .studies.model_fit.fit import fit_model
-from .studies.series.extraction import extract_series
+from .studies.joint import extract_joint
+from .studies.model_fit import fit_model
+from .studies.series import extract_series
 from .studies.simulation import gaussian_pulse, simulate
 from .studies.single import extract
-from .studies.thickness.finding import find_thickness
+from .studies.thickness import find_thickness
 from .traces.measurement import Measurement
 from .traces.series import Series
 from .traces.trace import Trace

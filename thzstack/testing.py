@@ -13,17 +13,17 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from thzstack.arrays import Complexes, Floats, frozen_floats
-from thzstack.fitting.newton import NewtonFitter
-from thzstack.fitting.problem import Fitter
 from thzstack.geometry.base import Geometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.instrument.instrument import IDEAL
 from thzstack.results.result import Result
+from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.problem import Fitter
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Material, Unknown, as_material
 from thzstack.sample.stack import Stack
 from thzstack.studies.branches.explorer import PhaseBranchExplorer
-from thzstack.studies.series.extraction import extract_series
+from thzstack.studies.series import extract_series
 from thzstack.studies.simulation import gaussian_pulse, simulate
 from thzstack.studies.single import extract
 from thzstack.traces.measurement import Measurement

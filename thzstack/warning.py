@@ -1,18 +1,23 @@
-"""Warnings: text with a stable code, and how they reach the user."""
+"""Warnings: text with a stable code and its numbers, and how they reach the user."""
 
 import contextlib
 import contextvars
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Self
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Self
 
 UNKNOWN_CODE = "unknown"
 
+#: The numbers and names in a warning's text. Each is a number, a text, a flag or a tuple of those.
+Details = Mapping[str, Any]
+
 
 class WarningText(str):
-    """A warning, as a ``str`` that also has a ``code``.
+    """A warning, as a ``str`` that also has a ``code`` and ``details``.
 
-    The wording may improve from release to release, but the code stays, so test the code.
+    The wording may improve from release to release, so a program tests the code and takes any
+    number from the details.
 
     Parameters
     ----------
@@ -20,21 +25,36 @@ class WarningText(str):
         The cause and the remedy.
     code
         The kind of warning, such as ``"echo-mismatch"``. The page on warnings lists them all.
+    details
+        The numbers and names in the text, unrounded, in um, ps and THz. It is read-only.
 
     Examples
     --------
     >>> import thzstack as ts
-    >>> warning = ts.WarningText("The lid was open.", "open-lid")
-    >>> warning.code, warning.upper()
-    ('open-lid', 'THE LID WAS OPEN.')
+    >>> warning = ts.WarningText("The lid was open for 3 s.", "open-lid", {"seconds": 3})
+    >>> warning.code, warning.details["seconds"], warning.upper()
+    ('open-lid', 3, 'THE LID WAS OPEN FOR 3 S.')
     """
 
     code: str
+    _details: dict[str, Any]
 
-    def __new__(cls, text: str, code: str = UNKNOWN_CODE) -> Self:
+    def __new__(cls, text: str, code: str = UNKNOWN_CODE, details: Details | None = None) -> Self:
         warning = super().__new__(cls, text)
         warning.code = code
+        warning._details = {name: _plain(value) for name, value in (details or {}).items()}
         return warning
+
+    @property
+    def details(self) -> Details:
+        """The numbers and names in the text, such as ``{"layer": "slab", "thickness": 700.2}``."""
+        return MappingProxyType(self._details)
+
+
+def _plain(value: Any) -> Any:
+    """Return numpy's values as Python's, and lists as tuples, so that saving changes nothing."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
 
 
 class ThzstackWarning(UserWarning):
@@ -45,30 +65,45 @@ class ThzstackWarning(UserWarning):
         """The kind of warning, as in :class:`WarningText`."""
         return code_of(self.args[0]) if self.args else UNKNOWN_CODE
 
+    @property
+    def details(self) -> Details:
+        """The numbers and names in the text, as in :class:`WarningText`."""
+        return details_of(self.args[0]) if self.args else {}
+
 
 def code_of(text: str) -> str:
-    """The code of a warning, which may be a user's own plain text."""
+    """Return the code of a warning, which may be a user's own plain text."""
     return text.code if isinstance(text, WarningText) else UNKNOWN_CODE
 
 
-def passed_on(prefix: str, warning: str) -> WarningText:
-    """The warning with its code kept, after a few words on where it came from."""
-    return WarningText(prefix + warning, code_of(warning))
+def details_of(text: str) -> Details:
+    """Return the details of a warning; a user's own plain text has none."""
+    return text.details if isinstance(text, WarningText) else {}
+
+
+def as_warning(text: str) -> WarningText:
+    """Return a warning as it is, and plain text as a warning with the unknown code."""
+    return text if isinstance(text, WarningText) else WarningText(text)
+
+
+def passed_on(prefix: str, warning: str, **origin: Any) -> WarningText:
+    """Return the warning after a few words on where it came from, with ``origin`` as details."""
+    return WarningText(prefix + warning, code_of(warning), {**details_of(warning), **origin})
 
 
 def counted_warnings(warnings: Sequence[str]) -> list[str]:
-    """For a summary: a phrase such as "2 warnings", or nothing."""
+    """Return a phrase for a summary, such as "2 warnings", or nothing if there are none."""
     return [f"{len(warnings)} warning{'s' * (len(warnings) > 1)}"] if warnings else []
 
 
 def distinct(items: Iterable[str]) -> tuple[str, ...]:
-    """The items in their order, each once."""
+    """Return the items in their order, each once."""
     return tuple(dict.fromkeys(items))
 
 
 def warning_texts(items: Iterable[str]) -> tuple[WarningText, ...]:
-    """The distinct warnings, each with a code."""
-    return tuple(WarningText(text, code_of(text)) for text in distinct(items))
+    """Return the distinct warnings, each with a code."""
+    return tuple(map(as_warning, distinct(items)))
 
 
 # The filters of the warnings module belong to the whole process, so changing them is not safe

@@ -10,7 +10,7 @@ import pytest
 import thzstack as ts
 from tests.helpers import SLAB, local_cluster, write_scan
 from thzstack.cli import main
-from thzstack.studies.series import extraction
+from thzstack.studies import series as extraction
 
 SLAB_FILES = "reference.txt sample.txt -d 0.5mm --band 0.4 2 --step 0.2"
 
@@ -158,10 +158,10 @@ def test_an_interrupted_series_resumes(run, monkeypatch):
             raise KeyboardInterrupt
         return solve_chunk(*arguments)
 
-    monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)  # a fixed order
+    monkeypatch.setattr("thzstack.batch.parallel.usable_cores", lambda: 1)  # a fixed order
     monkeypatch.setattr(extraction, "CHUNK_VALUES", 1)
     monkeypatch.setattr(extraction, "solve_chunk", interrupted_once)
-    monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)  # chunks in order
+    monkeypatch.setattr("thzstack.batch.parallel.usable_cores", lambda: 1)  # chunks in order
     assert "interrupted" in run("series job.toml -o out.h5", 130).err
     run("series job.toml -o out.h5")
     assert (len(solved), ts.SeriesResult.load("out.h5").valid.all()) == (4, True)

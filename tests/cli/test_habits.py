@@ -106,7 +106,8 @@ def test_running_out_of_memory_gives_one_line(run, monkeypatch):
 def test_sigterm_stops_the_workers_and_keeps_the_chunks(run):
     write_matrix("samples.txt", "sample.txt", 200)
     start = (
-        "import sys; from thzstack.cli import main; from thzstack.studies.series import extraction;"
+        "import sys; from thzstack.cli import main; "
+        "from thzstack.studies import series as extraction;"
         "extraction.CHUNK_VALUES = 1; sys.exit(main())"
     )
     words = "series reference.txt samples.txt -d 500 --fitter population --workers 2 -o out.h5"

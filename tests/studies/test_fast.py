@@ -10,7 +10,7 @@ import pytest
 import thzstack as ts
 from tests.studies.images import IMAGES, PULSE, SLAB
 from thzstack.cli import main
-from thzstack.studies.series import pilots
+from thzstack.inversion import pilots
 
 BAND, STEP = (0.3, 2.0), 0.02
 NUMBERS = ("index", "n_std", "k_total_std", "absorption_limit")

@@ -10,8 +10,8 @@ import pytest
 import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, NEWTON, SLAB, local_cluster, quietly
-from thzstack.studies import mapping
-from thzstack.studies.series import extraction as series_module
+from thzstack.batch import mapping
+from thzstack.studies import series as series_module
 
 STEP = 0.1
 PULSE = ts.gaussian_pulse((0, 20), 0.04)
@@ -191,9 +191,9 @@ def test_an_interrupted_run_resumes(image, result, tmp_path, monkeypatch):
         solved.append(len(arguments[-1].fields))
         return solve_chunk(*arguments)
 
-    monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)  # a fixed order
+    monkeypatch.setattr("thzstack.batch.parallel.usable_cores", lambda: 1)  # a fixed order
     monkeypatch.setattr(series_module, "solve_chunk", counting)
-    monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)  # chunks in order
+    monkeypatch.setattr("thzstack.batch.parallel.usable_cores", lambda: 1)  # chunks in order
     folder = tmp_path / "chunks"
     with pytest.raises(KeyboardInterrupt):
         fit(image, chunk=5, checkpoint=folder)

@@ -16,10 +16,10 @@ import pytest
 import thzstack as ts
 from tests.helpers import BAND, SLAB, lower_the_limits, quietly
 from tests.studies.test_series import PULSE, REFERENCE, STEP, Resonant, fit, raster
+from thzstack.batch import mapping
 from thzstack.cli import main
 from thzstack.files.formats.saved_hdf5 import RowWriter
-from thzstack.studies import mapping
-from thzstack.studies.series import extraction
+from thzstack.studies import series as extraction
 
 ARRAYS = ("index", "n_std", "k_std", "n_total_std", "k_total_std", "cost", "absorption_limit")
 
@@ -77,7 +77,7 @@ def after_chunks(monkeypatch, count, act):
         return solve_chunk(*arguments)
 
     monkeypatch.setattr(extraction, "solve_chunk", solving)
-    monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)
+    monkeypatch.setattr("thzstack.batch.parallel.usable_cores", lambda: 1)
     return sizes
 
 
@@ -218,7 +218,7 @@ def peak_bytes(work):
 
 
 def test_flags_and_numbers_take_no_memory_for_each_trace(series, image, monkeypatch):
-    monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 1)
+    monkeypatch.setattr("thzstack.batch.parallel.usable_cores", lambda: 1)
 
     def peak(lines):
         with h5py.File("blank.h5", "w") as file:

@@ -11,11 +11,11 @@ import attrs
 from thzstack.app.archive import JOB_NAME, packed
 from thzstack.app.uploads import Finder, safe_name, unused_name
 from thzstack.errors import InputError, checked_table
+from thzstack.experiment.settings import Settings
 from thzstack.jobs.job import Job, sample_from, table_names
 from thzstack.jobs.paths import only_from
 from thzstack.jobs.series import series_from
 from thzstack.jobs.tables import keywords_from, measurement_from, stacks_from, tasks_from
-from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series

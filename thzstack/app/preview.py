@@ -14,8 +14,9 @@ from thzstack.app.intake import holds_pair
 from thzstack.app.order import NO_FOLDER, reading, reworded
 from thzstack.echoes.explanation import Verdict
 from thzstack.errors import InputError
-from thzstack.estimation.parameters import Parameter
-from thzstack.extraction.planning import check_solvable, stacks_of, with_band_and_step
+from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.observation import Observation
+from thzstack.experiment.settings import Settings
 from thzstack.files.description import describe
 from thzstack.files.formats.detection import read_document
 from thzstack.files.reading import read_trace
@@ -31,11 +32,10 @@ from thzstack.jobs.tables import (
     source_from,
     stacks_from,
 )
-from thzstack.results.observation import Observation
-from thzstack.results.settings import Settings
+from thzstack.preparation.planning import check_solvable, stacks_of, with_band_and_step
+from thzstack.regression.free_parameters import catalogue, owners_of
 from thzstack.sample.multilayer import has_unknown
-from thzstack.studies.modelling.catalogue import catalogue, owners_of
-from thzstack.studies.modelling.scene import Scene
+from thzstack.solvers.parameters import Parameter
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
@@ -133,7 +133,7 @@ def _plan(preview: Preview, tables: dict[str, Any]) -> None:
     if (scan := preview.traces.scan) is None:
         return
     set_up = {key: keywords[key] for key in ("geometry", "instrument")}
-    scenes = [Scene.of(0, Observation(scan, stack, reference=reference, **set_up))]
+    scenes = [Experiment.of(0, Observation(scan, stack, reference=reference, **set_up))]
     preview.parameters = catalogue(scenes, owners_of(scenes))
     try:
         stack, settings = sample_from(tables, NO_FOLDER, {})

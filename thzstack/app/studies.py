@@ -19,9 +19,9 @@ from thzstack.results.series import SeriesResult
 from thzstack.results.thickness import ThicknessScan
 from thzstack.studies.branches.explorer import PhaseBranchExplorer
 from thzstack.studies.dispersion.fit import fit_dispersion
-from thzstack.studies.model_fit.fit import fit_model
-from thzstack.studies.series.extraction import extract_series
-from thzstack.studies.thickness.finding import find_thickness
+from thzstack.studies.model_fit import fit_model
+from thzstack.studies.series import extract_series
+from thzstack.studies.thickness import find_thickness
 from thzstack.warning import announce, collecting, distinct
 
 Found: TypeAlias = Result | SeriesResult | ModelFit | Branches | ThicknessScan | DispersionFit

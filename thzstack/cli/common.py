@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from thzstack.echoes.models import MODELS
 from thzstack.errors import InputError
+from thzstack.experiment.settings import FITTERS
 from thzstack.files.atomic import check_writable
 from thzstack.frequencies import terahertz
 from thzstack.jobs.job import Job, inputs_of, is_job_file, read_job, slab_job
 from thzstack.plots.figures import check_figure_name, save_figure
 from thzstack.results.quantities import POWER_RATIOS, QUANTITIES, quantity_name
 from thzstack.results.saving import result_suffix
-from thzstack.results.settings import FITTERS
 from thzstack.sample.stack import Stack, rows_of
 
 if TYPE_CHECKING:

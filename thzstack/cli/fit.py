@@ -23,7 +23,7 @@ from thzstack.results.series import is_hdf5_name
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Term
 from thzstack.studies.dispersion.fit import fit_dispersion
-from thzstack.studies.model_fit.fit import fit_model
+from thzstack.studies.model_fit import fit_model
 
 _OF_TRACES = ("thickness", "column", "time_column")
 _OF_DISPERSION = ("dispersion", "thicknesses", "report", "effective_mass", "quantity")

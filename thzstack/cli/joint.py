@@ -8,7 +8,7 @@ from thzstack.errors import located
 from thzstack.jobs.joint import JointJob, read_joint_job
 from thzstack.results.joint import joint_summary
 from thzstack.sample.stack import rows_of
-from thzstack.studies.joint.fit import extract_joint
+from thzstack.studies.joint import extract_joint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

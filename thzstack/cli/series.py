@@ -12,7 +12,7 @@ from thzstack.errors import InputError, located
 from thzstack.jobs.job import NEEDS_THICKNESS, named_files, read_tables, sample_from
 from thzstack.jobs.series import is_fast, series_from
 from thzstack.results.series import is_hdf5_name, series_suffix, series_summary, trace_rows
-from thzstack.studies.series.extraction import extract_series
+from thzstack.studies.series import extract_series
 
 _FILES = (
     "a job file; or a job, then the reference and the samples; or, for a slab, those traces alone. "

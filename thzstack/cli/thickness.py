@@ -8,7 +8,7 @@ from thzstack.errors import InputError
 from thzstack.jobs.job import task_of
 from thzstack.results.saving import result_suffix
 from thzstack.results.thickness import thickness_summary
-from thzstack.studies.thickness.finding import find_thickness
+from thzstack.studies.thickness import find_thickness
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -55,7 +55,10 @@ class Checkpoint:
     def keep(
         self, rows: Integers, arrays: Mapping[str, Any], flags: Mapping[int, list[WarningText]]
     ) -> None:
-        coded = {row: [(text, text.code) for text in own] for row, own in flags.items()}
+        coded = {
+            row: [(text, text.code, dict(text.details)) for text in own]
+            for row, own in flags.items()
+        }
         with replacing(self.folder / _CHUNKS.replace("*", f"{rows[0]:09d}")) as draft:
             np.savez(
                 draft, fingerprint=self.fingerprint, rows=rows, flags=json.dumps(coded), **arrays

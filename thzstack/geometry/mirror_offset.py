@@ -11,11 +11,11 @@ import itertools
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers, complex_log
-from thzstack.estimation.estimate import left_by
-from thzstack.estimation.parameters import Parameter
 from thzstack.optics import fresnel
 from thzstack.optics.causal_fit import CausalFit
 from thzstack.optics.drift import drift_log
+from thzstack.solvers.parameters import Parameter
+from thzstack.uncertainty.estimate import left_by
 
 # Bounds the work, and the freedom of the permittivity to mimic a delay.
 _MOST_OSCILLATORS = 8

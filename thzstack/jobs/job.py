@@ -8,7 +8,7 @@ from typing import Any, Self
 import attrs
 
 from thzstack.errors import InputError, PathLike, checked_table, located
-from thzstack.extraction.planning import check_solvable
+from thzstack.experiment.settings import Settings
 from thzstack.files.formats.matlab_tools import read_matlab_job
 from thzstack.files.formats.saved_json import is_saved_result
 from thzstack.files.formats.toml_tables import read_toml
@@ -16,8 +16,8 @@ from thzstack.files.sources import Source
 from thzstack.files.text.decoding import read_text
 from thzstack.jobs import tables as job_tables
 from thzstack.jobs.paths import job_path
+from thzstack.preparation.planning import check_solvable
 from thzstack.results.result import Result
-from thzstack.results.settings import Settings
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Unknown
 from thzstack.sample.models import Model, check_complete

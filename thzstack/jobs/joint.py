@@ -7,9 +7,9 @@ from typing import Any
 import attrs
 
 from thzstack.errors import InputError, checked_table, located
+from thzstack.experiment.observation import Observation
 from thzstack.jobs import tables as job_tables
 from thzstack.jobs.job import named_files, read_tables
-from thzstack.results.observation import Observation
 
 # An observation takes the keys that it lacks from the job's own table of the same name.
 _MERGED = ("measurement", "geometry", "instrument")

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from thzstack.errors import InputError, located
+from thzstack.experiment.settings import Settings
 from thzstack.files.sources import Source
 from thzstack.geometry.base import Geometry
 from thzstack.jobs import tables as job_tables
 from thzstack.jobs.job import named_files, read_tables
-from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 

@@ -8,10 +8,9 @@ from typing import Any
 import attrs
 
 from thzstack.errors import InputError, MissingFileError, checked_table, choice, located
+from thzstack.experiment.settings import FITTERS
 from thzstack.files.reading import read_material, read_measurement
 from thzstack.files.sources import Source
-from thzstack.fitting.population import PopulationFitter
-from thzstack.fitting.problem import Fitter
 from thzstack.geometry.base import Geometry
 from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
@@ -19,7 +18,8 @@ from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.dispersion import is_model, model_from
 from thzstack.jobs.paths import job_path
-from thzstack.results.settings import FITTERS
+from thzstack.roots.population import PopulationFitter
+from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet

@@ -12,10 +12,17 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
-from thzstack.estimation.descent import Minima, curvature_of, descend, gram, inverse, vectors_of
-from thzstack.estimation.objective import COARSE_STEP, OwnJacobian
-from thzstack.estimation.parameters import Parameter, Parameters
 from thzstack.optics.oscillator import oscillator
+from thzstack.solvers.levenberg_marquardt import (
+    Minima,
+    curvature_of,
+    gram,
+    inverse,
+    levenberg_marquardt,
+    vectors_of,
+)
+from thzstack.solvers.objective import COARSE_STEP, OwnJacobian
+from thzstack.solvers.parameters import Parameter, Parameters
 
 #: The residuals over their errors, for permittivities, a column of delays in ps, and rows of data.
 Comparison = Callable[[Complexes, Floats, Integers], Complexes]
@@ -67,7 +74,7 @@ class CausalFit(OwnJacobian):
         fit, rows = self, np.arange(len(starts))
         width = attrs.evolve(_LOGARITHM, low=np.log(self.narrowest))
         while True:
-            best = descend(fit, rows, starts).best()
+            best = levenberg_marquardt(fit, rows, starts).best()
             yield fit, best
             families = _trial_shapes(self.frequency)
             starts = np.vstack([fit._with_likeliest(best, shapes) for shapes in families])

@@ -8,11 +8,11 @@ import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats, read_only
 from thzstack.errors import InputError
+from thzstack.experiment.settings import Settings
 from thzstack.frequencies import terahertz
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.point import Point
 from thzstack.results.series_places import as_tuple
-from thzstack.results.settings import Settings
 from thzstack.sample.materials import checked_index
 from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices

@@ -7,11 +7,11 @@ import attrs
 
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError
+from thzstack.experiment.settings import Settings
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
-from thzstack.results.settings import Settings
 from thzstack.sample.dispersion import Drude
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Model, with_values

@@ -8,10 +8,10 @@ import numpy as np
 
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
+from thzstack.experiment.settings import Settings
 from thzstack.results.budget import largest_part
 from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
-from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace

@@ -8,13 +8,13 @@ import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Floats, read_only
 from thzstack.errors import InputError, suggestion
+from thzstack.experiment.observation import Observation
+from thzstack.experiment.settings import Settings
 from thzstack.results.columns import columns_of, headline
-from thzstack.results.observation import Observation
 from thzstack.results.parameter_tables import parameter_lines
 from thzstack.results.result import Result, largest_source
 from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import as_tuple
-from thzstack.results.settings import Settings
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
 

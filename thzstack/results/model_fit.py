@@ -9,12 +9,12 @@ import numpy as np
 from thzstack.arrays import BY_VALUE, frozen_floats
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, suggestion
-from thzstack.results.observation import Observation
+from thzstack.experiment.observation import Observation
+from thzstack.experiment.settings import Settings
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
-from thzstack.results.settings import Settings
 from thzstack.sample.stack import Stack
 from thzstack.traces.trace import Trace
 from thzstack.version import __version__

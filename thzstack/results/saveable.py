@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 from thzstack.errors import PathLike
+from thzstack.experiment.settings import Settings
 from thzstack.files.formats.saved_csv import write_csv
 from thzstack.results import saving
 from thzstack.results.columns import data_frame
-from thzstack.results.settings import Settings
 
 
 class Saveable:

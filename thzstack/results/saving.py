@@ -7,10 +7,8 @@ import attrs
 import numpy as np
 
 from thzstack.errors import InputError, PathLike
+from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.files.formats import saved_json
-from thzstack.fitting.newton import NewtonFitter
-from thzstack.fitting.population import PopulationFitter
-from thzstack.fitting.problem import Fitter
 from thzstack.geometry.base import Correction, Geometry
 from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
@@ -25,7 +23,9 @@ from thzstack.optics.nodes import (
     SheetCurrent,
 )
 from thzstack.results.budget import BudgetPart
-from thzstack.results.settings import Settings, frequencies_of
+from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.population import PopulationFitter
+from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
 from thzstack.sample.graded import Graded

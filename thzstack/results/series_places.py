@@ -8,7 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, frozen_floats
 from thzstack.traces.series import axes_summary
-from thzstack.warning import WarningText, code_of
+from thzstack.warning import WarningText, as_warning
 
 
 def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
@@ -16,7 +16,7 @@ def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
 
 
 def _places(flags: Iterable[Any]) -> tuple[tuple[tuple[int, ...], WarningText], ...]:
-    return tuple((tuple(place), WarningText(text, code_of(text))) for place, text in flags)
+    return tuple((tuple(place), as_warning(text)) for place, text in flags)
 
 
 def _axes(axes: Iterable[Any]) -> tuple[tuple[str, tuple[float, ...]], ...]:

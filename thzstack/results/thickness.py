@@ -8,10 +8,10 @@ import numpy as np
 
 from thzstack.arrays import Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
+from thzstack.experiment.settings import Settings
 from thzstack.results.budget import largest_part
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
-from thzstack.results.settings import Settings
 from thzstack.warning import WarningText, counted_warnings, warning_texts
 
 if TYPE_CHECKING:

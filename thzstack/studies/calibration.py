@@ -13,8 +13,8 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.errors import InputError, expect, located
-from thzstack.estimation.objective import total
-from thzstack.estimation.parameters import Parameter, Parameters, Role
+from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
+from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
 from thzstack.geometry.reflection import Reflection, is_offset_stated
 from thzstack.instrument.instrument import (
@@ -24,19 +24,19 @@ from thzstack.instrument.instrument import (
     Instrument,
     convergence_of,
 )
-from thzstack.results.settings import Settings
+from thzstack.regression.naming import kind_of
+from thzstack.regression.single import fit_study
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.trace_fit import TraceFit
 from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import has_unknown, slabs_of
 from thzstack.sample.stack import Stack
-from thzstack.studies.model_fit.single import fit_study
-from thzstack.studies.modelling.naming import kind_of
-from thzstack.studies.modelling.priors import with_uncertainties
-from thzstack.studies.modelling.question import Question
-from thzstack.studies.modelling.scene import named_observations, observation_of, scenes_of
-from thzstack.studies.modelling.study import Study
+from thzstack.solvers.objective import total
+from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.repeats import delays_and_gains
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.catalogue import with_uncertainties
 from thzstack.warning import WarningText, announce, distinct
 
 _LEAST_PAIRS = 3  # from which their own scatter is the drift
@@ -194,19 +194,23 @@ def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) ->
         for x in stack
     ]
     gauged = attrs.evolve(stack, layers=parts)
-    scenes = scenes_of(named_observations(observation_of(x, gauged, settings) for x in scans))
+    experiments = experiments_of(
+        named_observations(observation_of(x, gauged, settings) for x in scans)
+    )
     is_moved = isinstance(geometry, Reflection) and not is_offset_stated(geometry)
-    free = [f"{x.observation.name}.offset" for x in scenes] if is_moved else None
-    question = Question.of(scenes, free, Settings(band=settings.band, fitter="newton"))
-    known = [x for x in with_uncertainties(question, suspects=False) if kind_of(x) != "spread"]
+    free = [f"{x.observation.name}.offset" for x in experiments] if is_moved else None
+    specification = FitSpecification.of(
+        experiments, free, Settings(band=settings.band, fitter="newton")
+    )
+    known = [x for x in with_uncertainties(specification, suspects=False) if kind_of(x) != "spread"]
     # Noise may take the mean sin² below zero, where an angle could not follow it.
     beam = Parameter(
-        "the beam", {x.target("spread"): 1.0 for x in scenes}, span=1.0, tolerance=(0, 1)
+        "the beam", {x.target("spread"): 1.0 for x in experiments}, span=1.0, tolerance=(0, 1)
     )
-    if scenes[0].stacks.sums_plane_waves:  # of which no mean sin² lies below zero
+    if experiments[0].stacks.sums_plane_waves:  # of which no mean sin² lies below zero
         beam = attrs.evolve(beam, value=ASSUMED_SPREAD_STD, low=0.0, high=_WIDEST_BEAM)
     parameters = Parameters([*(attrs.evolve(x, role=Role.NUISANCE) for x in known), beam])
-    fitted = fit_study(Study.of(question, parameters))
+    fitted = fit_study(TraceFit.of(specification, parameters))
     estimate, objective = fitted.judged.estimate, total([*fitted.objectives])
     place = parameters.names.index(beam.name)
     values, spread = estimate.values.repeat(3, axis=0), float(estimate.values[0, place])
@@ -220,7 +224,7 @@ def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) ->
     std = math.hypot(estimate.std()[0, place], by_profile, spread**2)
     changes = estimate.parameters.changes(estimate.values)
     delays, gains = (
-        np.ravel([changes.get(x.target(kind), np.zeros(1)) for x in scenes])
+        np.ravel([changes.get(x.target(kind), np.zeros(1)) for x in experiments])
         for kind in ("delay", "gain")
     )
     stated = [kind_of(x) in ("thickness", "published") for x in estimate.parameters]

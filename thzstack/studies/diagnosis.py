@@ -11,18 +11,18 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from thzstack.checks.ripple import ripple_warnings
 from thzstack.errors import InputError
-from thzstack.extraction.checks.ripple import ripple_warnings
-from thzstack.extraction.echo_readings import readings_of
-from thzstack.extraction.stages import Inversion
-from thzstack.extraction.uncertainty import Assessment
+from thzstack.experiment.experiment import Experiment, observation_of
+from thzstack.inversion.assessment import Assessment
+from thzstack.preparation.echo_readings import readings_of
+from thzstack.preparation.stages import PreparedScan
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.thickness_search import Curve, search
 from thzstack.results.result import Result
 from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.stack import Stack
-from thzstack.studies.modelling.question import Question
-from thzstack.studies.modelling.scene import Scene, observation_of
-from thzstack.studies.thickness.search import Curve, search
 from thzstack.warning import WarningText
 
 # Of ln TF: half the echo of a plastic plate, and more than real plates leave once matched.
@@ -47,17 +47,17 @@ class _Explanation(NamedTuple):
 
 def diagnosed(result: Result, found: Assessment) -> Result:
     """With a warning that names what is wrong with the stack, if one thing explains the ripple."""
-    inversion = found.inversion
-    if not _can_be_diagnosed(result, inversion):
+    prepared = found.prepared
+    if not _can_be_diagnosed(result, prepared):
         return result
     # A matched echo has told its own layer's thickness already, but not what else could delay it.
     # A crystal's two echoes cannot be matched as one, so a mere drift leaves a pulse there.
-    is_explained = inversion.inspection.mismatches or inversion.stacks.splits_pulse
+    is_explained = prepared.inspection.mismatches or prepared.stacks.splits_pulse
     is_stray = found.stray_pulses.size[0] > _LEAST_PULSE and (
-        not is_explained or bool(ripple_warnings(inversion, found))
+        not is_explained or bool(ripple_warnings(prepared, found))
     )
-    explanations = [*_thicknesses(result, inversion)] if is_stray else []
-    if inversion.model.terms.one_way and (is_stray or _has_late_echo(inversion)):
+    explanations = [*_thicknesses(result, prepared)] if is_stray else []
+    if prepared.model.terms.one_way and (is_stray or _has_late_echo(prepared)):
         explanations += _gaps(result)
     best = min(explanations, key=lambda x: x.misfit_ratio, default=None)
     if best and best.misfit_ratio < 1 / _EXPLAINS:
@@ -65,26 +65,26 @@ def diagnosed(result: Result, found: Assessment) -> Result:
     return result
 
 
-def _can_be_diagnosed(result: Result, inversion: Inversion) -> bool:
+def _can_be_diagnosed(result: Result, prepared: PreparedScan) -> bool:
     is_named = any(text.code == "thickness-unit" for text in result.warnings)
-    return inversion.model.echoes.gated and bool(result.valid.any()) and not is_named
+    return prepared.model.echoes.gated and bool(result.valid.any()) and not is_named
 
 
-def _has_late_echo(inversion: Inversion) -> bool:
-    return any(x.mismatch.lag[0] > _STDS * x.lag_std[0] for x in readings_of(inversion))
+def _has_late_echo(prepared: PreparedScan) -> bool:
+    return any(x.mismatch.lag[0] > _STDS * x.lag_std[0] for x in readings_of(prepared))
 
 
-def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Explanation]:
+def _thicknesses(result: Result, prepared: PreparedScan) -> Iterator[_Explanation]:
     """Thickness parameters for the layers whose echo the scan may hold."""
-    trips = inversion.model.echoes.round_trips(inversion.stacks, inversion.window)
+    trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
     both = zip(slabs_of(result.stack), trips, strict=True)
-    latest = inversion.window.reach[0] / _SPAN[0]
+    latest = prepared.window.reach[0] / _SPAN[0]
     heard = {x.name: (x, float(trip[0])) for x, trip in both if _LEAST_TRIP < trip[0] < latest}
-    least = _LEAST_SHARE + inversion.stacks.spread  # the search leaves out a stated beam
+    least = _LEAST_SHARE + prepared.stacks.spread  # the search leaves out a stated beam
     for layer, trip in sorted(heard.values(), key=lambda x: -x[0].thickness)[:_MOST_LAYERS]:
         stated = layer.thickness
         low, high = np.clip(np.multiply(_SPAN, stated), stated - _REACH, stated + _REACH).tolist()
-        band = _low_band(inversion, trip)
+        band = _low_band(prepared, trip)
         curve = _freed(result, result.stack, layer.name, (low, high), band)
         if not (curve and curve.estimate):
             continue
@@ -95,15 +95,29 @@ def _thicknesses(result: Result, inversion: Inversion) -> Iterator[_Explanation]
                 "says so, and that explains the ripple in n. With the stated thickness the result "
                 "is off as a whole. Use that value, or measure the layer again."
             )
-            yield _Explanation(_ratio(curve, stated), [WarningText(text, "stated-thickness-off")])
+            yield _Explanation(
+                _ratio(curve, stated),
+                [
+                    WarningText(
+                        text,
+                        "stated-thickness-off",
+                        {
+                            "layer": layer.name,
+                            "thickness": found,
+                            "thickness_std": std,
+                            "stated": stated,
+                        },
+                    )
+                ],
+            )
         else:
             yield _Explanation(_ratio(curve, stated), [])
 
 
-def _low_band(inversion: Inversion, trip: float) -> tuple[float, float]:
+def _low_band(prepared: PreparedScan, trip: float) -> tuple[float, float]:
     """The work grows with the echo's phase at the band's top, and a few periods tell enough."""
-    (low, high), width = inversion.stacks.band, _ENOUGH_PERIODS / trip
-    peak = inversion.pair.frequency[inversion.pair.reference.power[0].argmax()]
+    (low, high), width = prepared.stacks.band, _ENOUGH_PERIODS / trip
+    peak = prepared.pair.frequency[prepared.pair.reference.power[0].argmax()]
     low = max(low, min(float(peak) / 2, high - width))
     return low, min(high, low + width)
 
@@ -129,7 +143,16 @@ def _gaps(result: Result) -> Iterator[_Explanation]:
                 "explains the echoes, and the stack without it does not. The result is then off as "
                 "a whole. Add that layer, or press the two together."
             )
-            yield _Explanation(_ratio(curve, _GAPS[0]), [WarningText(text, "layer-missing")])
+            yield _Explanation(
+                _ratio(curve, _GAPS[0]),
+                [
+                    WarningText(
+                        text,
+                        "layer-missing",
+                        {"thickness": found, "before": before.name, "after": after.name},
+                    )
+                ],
+            )
 
 
 def _freed(
@@ -146,8 +169,8 @@ def _freed(
     plane = attrs.evolve(result.settings.instrument, convergence=None, convergence_std=0.0)
     settings = attrs.evolve(result.settings, instrument=plane, band=band, step=None)
     with contextlib.suppress(InputError):  # what cannot be scanned is not named
-        scene = Scene.of(0, observation_of(result.scan, stack, settings))
-        curve = search(Question.of([scene], free, settings))
+        experiment = Experiment.of(0, observation_of(result.scan, stack, settings))
+        curve = search(FitSpecification.of([experiment], free, settings))
         return curve if np.isfinite(curve.misfit).any() else None
     return None
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
-from thzstack.extraction.stages import Inversion, prepare_scan
+from thzstack.experiment.settings import Settings
 from thzstack.geometry.transmission import surroundings
 from thzstack.optics.single_pass import branch_spacing, effective_index, thin_film_admittance
-from thzstack.results.settings import Settings
+from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.sample.crystal import unknown_rays
 from thzstack.sample.multilayer import crystals_of
 from thzstack.sample.stack import Stack
@@ -75,21 +75,21 @@ def single_pass(
     SinglePass
         The estimate of n + ik that ignores every echo, and the bounds on n.
     """
-    inversion = prepare_scan(scan, stack, Settings(band=band, step=step, model="spm"))
-    stacks = inversion.stacks
-    _check_one_pulse(inversion)
-    if not stacks.through_unknown or inversion.model.optics[0].media[-1].index is None:
+    prepared = prepare_scan(scan, stack, Settings(band=band, step=step, model="spm"))
+    stacks = prepared.stacks
+    _check_one_pulse(prepared)
+    if not stacks.through_unknown or prepared.model.optics[0].media[-1].index is None:
         raise InputError(
             "The single-pass estimate needs the unknown to be a layer, not a half-space or a sheet."
         )
-    index = inversion.problem.guesses[0][0]
-    half = branch_spacing(inversion.frequency, stacks.path.distance) / 2
-    delay = float(inversion.pair.peak_delay[0])
+    index = prepared.problem.guesses[0][0]
+    half = branch_spacing(prepared.frequency, stacks.path.distance) / 2
+    delay = float(prepared.pair.peak_delay[0])
     effective = float(
         effective_index(np.array(delay), stacks.path.distance, stacks.replaced_group_index)
     )
     return SinglePass(
-        inversion.frequency, index, index.real - half, index.real + half, delay, effective
+        prepared.frequency, index, index.real - half, index.real + half, delay, effective
     )
 
 
@@ -119,18 +119,18 @@ def tinkham(
     conductance
         numpy.ndarray: The complex sheet conductance in siemens.
     """
-    inversion = prepare_scan(scan, stack, Settings(band=band, step=step, model="spm"))
-    _check_one_pulse(inversion)
-    if inversion.model.optics[0].media[-1].index is None:
+    prepared = prepare_scan(scan, stack, Settings(band=band, step=step, model="spm"))
+    _check_one_pulse(prepared)
+    if prepared.model.optics[0].media[-1].index is None:
         raise InputError("Tinkham's formula is for a film. Make the unknown a layer or a sheet.")
-    transfer, sample = inversion.spectra.transfer[0], inversion.model.optics[0]
+    transfer, sample = prepared.spectra.transfer[0], prepared.model.optics[0]
     admittance = thin_film_admittance(transfer, surroundings(sample))
-    return inversion.frequency, admittance / VACUUM_IMPEDANCE
+    return prepared.frequency, admittance / VACUUM_IMPEDANCE
 
 
-def _check_one_pulse(inversion: Inversion) -> None:
-    crystals = crystals_of(inversion.stacks.sample)
-    if inversion.stacks.split_distance or any(map(unknown_rays, crystals)):
+def _check_one_pulse(prepared: PreparedScan) -> None:
+    crystals = crystals_of(prepared.stacks.sample)
+    if prepared.stacks.split_distance or any(map(unknown_rays, crystals)):
         raise InputError(
             "This formula takes one pulse through the unknown, but a crystal splits it in two. "
             "Use extract, or turn the crystal's axis to 0 or 90 degrees."

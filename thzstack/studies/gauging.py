@@ -8,24 +8,24 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.batch.mapping import Mapped, Running
+from thzstack.checks.parameters import beyond_noise, recoded
 from thzstack.errors import InputError, PathLike, expect, located, suggestion
-from thzstack.estimation.parameters import NOISE, Parameters
+from thzstack.experiment.changes import change
+from thzstack.experiment.experiment import experiments_of, observation_of
+from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
+from thzstack.regression.naming import Tables
+from thzstack.regression.series import fit_series
+from thzstack.regression.single import fit_once
+from thzstack.regression.specification import FitSpecification
 from thzstack.results.gauging import ThicknessFit, ThicknessMap
-from thzstack.results.settings import Settings
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
-from thzstack.studies.mapping import Mapped, Running
-from thzstack.studies.model_fit.fit import check_no_series, check_reference, mapped_series
-from thzstack.studies.model_fit.series import fit_series
-from thzstack.studies.model_fit.single import fit_once
-from thzstack.studies.modelling.checks import beyond_noise, recoded
-from thzstack.studies.modelling.naming import Tables
-from thzstack.studies.modelling.question import Question
-from thzstack.studies.modelling.scene import observation_of, scenes_of
-from thzstack.studies.modelling.variation import change
+from thzstack.solvers.parameters import NOISE, Parameters
+from thzstack.studies.model_fit import check_no_series, check_reference, mapped_series
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
@@ -142,17 +142,17 @@ def fit_thicknesses(
     free, running = _free(stack, layers, spans), Running(executor, chunk, checkpoint, progress)
     settings = Settings(band=band, geometry=geometry, reference=reference, instrument=instrument)
 
-    def question(typical: Measurement) -> Question:
+    def specification(typical: Measurement) -> FitSpecification:
         own = attrs.evolve(settings, fitter="newton", match_echoes=False)
-        return Question.of(scenes_of([observation_of(typical, stack, own)]), free, own)
+        return FitSpecification.of(experiments_of([observation_of(typical, stack, own)]), free, own)
 
     found: ThicknessFit | ThicknessMap
     if isinstance(scan, Series):
         mapped = mapped_series(reference_trace, scan, running)
-        found = _map(question(mapped.scan(mapped.sound_rows()[1])), mapped)
+        found = _map(specification(mapped.scan(mapped.sound_rows()[1])), mapped)
     elif isinstance(scan, Measurement):
         check_no_series(reference_trace, running)
-        found = _fit(question(scan))
+        found = _fit(specification(scan))
     else:
         raise InputError(
             f"The scan must be a Measurement or a Series, not a {type(scan).__name__}. Join two "
@@ -206,17 +206,17 @@ def _drift(parameters: Parameters, values: Floats) -> tuple[Floats, Floats]:
     return nothing + change(changes, "delay"), nothing + 1 + change(changes, "gain")
 
 
-def _fit(question: Question) -> ThicknessFit:
-    fitted, count = fit_once(question), len(question.asked)
+def _fit(specification: FitSpecification) -> ThicknessFit:
+    fitted, count = fit_once(specification), len(specification.asked)
     estimate = fitted.judged.estimate
     budget = {x: estimate.std(lambda source, x=x: source.name == x)[0, :count] for x in _SOURCES}  # type: ignore[misc]
     budget = {source: own for source, own in budget.items() if own.any() or source == NOISE.name}
-    (scene,), (delay, gain) = (
-        question.at(estimate.parameters, estimate.values[0]),
+    (experiment,), (delay, gain) = (
+        specification.at(estimate.parameters, estimate.values[0]),
         _drift(estimate.parameters, estimate.values),
     )
     return ThicknessFit(
-        layers=[name.rpartition(".")[0] for name in question.tables],
+        layers=[name.rpartition(".")[0] for name in specification.tables],
         values=estimate.values[0, :count],
         sources=budget,
         budget=list(budget.values()),
@@ -228,16 +228,16 @@ def _fit(question: Question) -> ThicknessFit:
         modelled=fitted.modelled[0],
         warnings=recoded(fitted.warnings, _CODES),
         notes=fitted.notes,
-        stack=scene.stack,
-        scan=scene.observation.scan,
-        settings=scene.settings(fitted.question.settings),
+        stack=experiment.stack,
+        scan=experiment.observation.scan,
+        settings=experiment.settings(fitted.specification.settings),
     )
 
 
-def _map(question: Question, mapped: Mapped) -> ThicknessMap:
+def _map(specification: FitSpecification, mapped: Mapped) -> ThicknessMap:
     found, count, shape = (
-        fit_series(question, mapped, codes=_CODES),
-        len(question.asked),
+        fit_series(specification, mapped, codes=_CODES),
+        len(specification.asked),
         mapped.series.shape,
     )
     arrays, (delay, gain) = found.arrays, _drift(found.parameters, found.arrays["values"])
@@ -245,7 +245,7 @@ def _map(question: Question, mapped: Mapped) -> ThicknessMap:
         arrays[x][:, :count].T.reshape(count, *shape) for x in ("values", "noise", "total_errors")
     )
     return ThicknessMap(
-        layers=[name.rpartition(".")[0] for name in question.tables],
+        layers=[name.rpartition(".")[0] for name in specification.tables],
         values=values,
         errors=errors,
         total_errors=totals,
@@ -256,6 +256,6 @@ def _map(question: Question, mapped: Mapped) -> ThicknessMap:
         axes=mapped.series.coordinates.items(),
         names=mapped.series.names,
         warnings=found.warnings,
-        stack=question.scenes[0].stack,
-        settings=found.question.settings,
+        stack=specification.experiments[0].stack,
+        settings=found.specification.settings,
     )

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
+from thzstack.checks.crystal_checks import unstated_cuts
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError, expect
-from thzstack.extraction.checks.crystal_checks import unstated_cuts
 from thzstack.geometry.base import Geometry, responses_of
 from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 from thzstack.errors import enough_memory
-from thzstack.extraction.extract import physical_result, result_of
-from thzstack.extraction.planning import check_scan
-from thzstack.extraction.stages import prepare_scan
-from thzstack.fitting.problem import Fitter
+from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
+from thzstack.inversion.single import physical_result, result_of
 from thzstack.optics.nodes import Chain
+from thzstack.preparation.planning import check_scan
+from thzstack.preparation.stages import prepare_scan
 from thzstack.results.result import Result
-from thzstack.results.settings import Settings
+from thzstack.roots.problem import Fitter
 from thzstack.sample.stack import Stack
 from thzstack.studies.diagnosis import diagnosed
 from thzstack.traces.measurement import Measurement
@@ -110,7 +110,7 @@ def extract(
 
 def run_and_diagnose(scan: Measurement, stack: Stack, settings: Settings) -> Result:
     """:func:`extract`, with its warnings in the result alone."""
-    inversion = prepare_scan(scan, stack, settings)
+    prepared = prepare_scan(scan, stack, settings)
     if settings.branch:
-        return result_of(scan, inversion)
-    return diagnosed(*physical_result(scan, inversion))
+        return result_of(scan, prepared)
+    return diagnosed(*physical_result(scan, prepared))

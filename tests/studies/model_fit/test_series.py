@@ -133,7 +133,7 @@ def test_a_checkpoint_leaves_only_the_rest_to_do(study, tmp_path):
 
 @every_study
 def test_a_users_class_is_not_called_from_threads(study, monkeypatch):
-    monkeypatch.setattr("thzstack.studies.parallel.usable_cores", lambda: 4)
+    monkeypatch.setattr("thzstack.batch.parallel.usable_cores", lambda: 4)
     threads = set()
 
     class Air(ts.Material):

@@ -1,6 +1,7 @@
 """The flags of a saved series, as two arrays, so that millions of them need no memory.
 
-The text holds one line of JSON, ``[code, text]``, for each flag. The spans have the series' axes
+The text holds one line of JSON, ``[code, text, details]``, for each flag; before format version 4
+there are no details. The spans have the series' axes
 and give the start and the stop of each trace's line; both are zero where there is no flag.
 """
 
@@ -21,7 +22,7 @@ _BLOCK_ROWS = 1 << 16  # half a megabyte of row numbers at a time
 
 
 def flag_line(flag: WarningText) -> bytes:
-    return json.dumps([flag.code, flag]).encode() + b"\n"
+    return json.dumps([flag.code, flag, dict(flag.details)]).encode() + b"\n"
 
 
 class SavedFlags(Mapping[tuple[int, ...], WarningText]):
@@ -49,8 +50,8 @@ class SavedFlags(Mapping[tuple[int, ...], WarningText]):
         if not stop:
             raise KeyError(place)
         with refusing_damage(self._path):
-            code, text = json.loads(self._text[start:stop].tobytes())
-        return WarningText(text, code)
+            code, text, *details = json.loads(self._text[start:stop].tobytes())
+            return WarningText(text, code, *details)
 
     @functools.cached_property
     def _count(self) -> int:

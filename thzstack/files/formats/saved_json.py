@@ -15,7 +15,7 @@ from thzstack.files.text.decoding import decoded, head, opened
 from thzstack.warning import WarningText
 
 FORMAT = "thzstack result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: What a file may hold in place of a ``Result``.
 FITS = ("JointResult", "ThicknessFit", "ThicknessMap", "ModelFit", "DispersionFit", "ThicknessScan")
 
@@ -37,7 +37,8 @@ def encode(value: Any, classes: Iterable[type], stand_in: Callable[[Any], Any]) 
         if isinstance(item, float) and not math.isfinite(item):
             return {"number": repr(item)}
         if isinstance(item, WarningText):
-            return {"type": "WarningText", "text": str(item), "code": item.code}
+            warning = {"type": "WarningText", "text": str(item), "code": item.code}
+            return warning | {"details": plain(dict(item.details))}
         if item is None or isinstance(item, str | int | float):
             return item
         if isinstance(item, list | tuple):

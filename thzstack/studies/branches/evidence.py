@@ -5,15 +5,15 @@ from collections import Counter
 import numpy as np
 
 from thzstack.echoes.cuts import cut_alike
-from thzstack.extraction.branch_choice import LEAST_CURVE_POINTS, compare_branches, row_problem
-from thzstack.extraction.stages import Inversion
-from thzstack.extraction.uncertainty import Assessment
-from thzstack.fitting.descent import descend
-from thzstack.fitting.problem import on_branch
-from thzstack.fitting.quality import RootQuality
 from thzstack.geometry.base import angle_of
+from thzstack.inversion.assessment import Assessment
 from thzstack.optics.fresnel import normal_index
+from thzstack.preparation.branch_choice import LEAST_CURVE_POINTS, compare_branches, row_problem
+from thzstack.preparation.stages import PreparedScan
 from thzstack.results.branches import Evidence, Finding
+from thzstack.roots.descent import descend
+from thzstack.roots.problem import on_branch
+from thzstack.roots.quality import RootQuality
 
 # A test names a branch only if its phase over 2π comes this near to an integer.
 _NEAR_WHOLE = 0.3
@@ -31,45 +31,45 @@ _WEIGHT_POWER = 0.25
 _UNDECIDED_CYCLES = 0.5
 
 
-def weigh_evidence(inversion: Inversion, found: Assessment) -> Evidence:
+def weigh_evidence(prepared: PreparedScan, found: Assessment) -> Evidence:
     """``found`` is the solution on branch 0."""
-    if not inversion.model.branch_distance:
+    if not prepared.model.branch_distance:
         return Evidence(0, (), "The pulse does not cross the unknown, so there is no other.")
     if not found.trusted.any():
         return Evidence(None, (), "No frequency in the band has a root above the noise.")
-    of_phase, passivity = _phase_findings(inversion, found), _passivity(inversion, found)
-    whole_curve, misfits = _whole_curve(inversion)
+    of_phase, passivity = _phase_findings(prepared, found), _passivity(prepared, found)
+    whole_curve, misfits = _whole_curve(prepared)
     findings = (*of_phase, passivity, whole_curve)
     if caveat := str(found.misread.get(0, "")):
         return Evidence(None, findings, caveat, misfits)
     # The model uses all that the tests of the phase do, so where it decides, it alone is heard.
     votes = Counter(order for finding in of_phase for order in finding.allows or ())
     ranked = [order for order, count in votes.items() if count >= _LEAST_SUPPORT]
-    hidden = inversion.stacks.through_unknown and inversion.phase.undecided[0]
+    hidden = prepared.stacks.through_unknown and prepared.phase.undecided[0]
     allowed = whole_curve.allows or (() if hidden else tuple(ranked))
     physical = next((m for m in allowed if m in (passivity.allows or _TESTED)), None)
-    limit = inversion.phase.sure_below[0]
-    unsure = inversion.problem.clear[0] & (inversion.frequency > limit)
-    if inversion.stacks.through_unknown and unsure.any() and physical is not None:
+    limit = prepared.phase.sure_below[0]
+    unsure = prepared.problem.clear[0] & (prepared.frequency > limit)
+    if prepared.stacks.through_unknown and unsure.any() and physical is not None:
         caveat = f"Above {limit:.3g} THz the evidence does not decide."
     return Evidence(physical, findings, caveat, misfits)
 
 
-def _whole_curve(inversion: Inversion) -> tuple[Finding, dict[int, float]]:
-    test, stacks = "causal model", inversion.stacks
+def _whole_curve(prepared: PreparedScan) -> tuple[Finding, dict[int, float]]:
+    test, stacks = "causal model", prepared.stacks
     if not stacks.through_unknown:
         detail = "the phase of a reflection, or of a split pulse, does not give the branch"
         return Finding(test, None, detail), {}
     problem = row_problem(
-        lambda _, frequency, __: inversion.at(frequency).problem,
-        inversion.pair,
+        lambda _, frequency, __: prepared.at(frequency).problem,
+        prepared.pair,
         stacks,
-        inversion.phase,
+        prepared.phase,
         0,
     )
     if (
         problem is None
-        or (sure := problem.frequency <= inversion.phase.sure_below[0]).sum() < LEAST_CURVE_POINTS
+        or (sure := problem.frequency <= prepared.phase.sure_below[0]).sum() < LEAST_CURVE_POINTS
     ):
         return Finding(test, None, "too little of the spectrum is clear of the noise"), {}
     found = compare_branches(problem.select(sure), np.array(_TESTED, float))
@@ -86,20 +86,20 @@ def _from_cycles(test: str, cycles: float, subject: str) -> Finding:
     return Finding(test, allows, f"on m = 0, {subject} {cycles:+.2f} × 2π")
 
 
-def _phase_findings(inversion: Inversion, found: Assessment) -> list[Finding]:
-    good, model = found.trusted[0], inversion.model
-    frequency, spacing = inversion.frequency[good], inversion.problem.spacing[good]
-    transverse = model.optics[0].transverse(angle_of(inversion.stacks.geometry))[good]
+def _phase_findings(prepared: PreparedScan, found: Assessment) -> list[Finding]:
+    good, model = found.trusted[0], prepared.model
+    frequency, spacing = prepared.frequency[good], prepared.problem.spacing[good]
+    transverse = model.optics[0].transverse(angle_of(prepared.stacks.geometry))[good]
     cycles = normal_index(found.root[0, good], transverse).real / spacing
     weight = np.abs(model.spectra.sample.spectrum[0, good]) ** 2
-    if inversion.stacks.through_unknown:
-        delay_index = inversion.stacks.path.group_index(inversion.pair.delay)
-        intercept = float(inversion.phase.intercept[0])
-        excess = inversion.phase.causal_intercept(inversion.pair, cut_alike)
+    if prepared.stacks.through_unknown:
+        delay_index = prepared.stacks.path.group_index(prepared.pair.delay)
+        intercept = float(prepared.phase.intercept[0])
+        excess = prepared.phase.causal_intercept(prepared.pair, cut_alike)
         causal = _from_cycles("causality", excess, "the phase beyond the minimum phase starts at")
     else:
-        assert inversion.constant_index is not None
-        delay_index = inversion.constant_index.real[0]
+        assert prepared.constant_index is not None
+        delay_index = prepared.constant_index.real[0]
         intercept = _UNDECIDED_CYCLES
         if good.sum() > 2:
             line = np.polynomial.Polynomial.fit(frequency, cycles, 1, w=weight**_WEIGHT_POWER)
@@ -115,10 +115,10 @@ def _phase_findings(inversion: Inversion, found: Assessment) -> list[Finding]:
     ]
 
 
-def _passivity(inversion: Inversion, found: Assessment) -> Finding:
+def _passivity(prepared: PreparedScan, found: Assessment) -> Finding:
     allowed, good = [], found.trusted[0]
     for order in _TESTED:
-        problem = on_branch(inversion.problem, order, found.root).select(0).select(good)
+        problem = on_branch(prepared.problem, order, found.root).select(0).select(good)
         quality = RootQuality.of(problem, descend(problem, problem.seed))
         if np.mean(quality.found & (quality.gain < _MOST_GAIN)) > _PASSIVE_SHARE:
             allowed.append(order)

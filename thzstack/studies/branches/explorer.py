@@ -11,21 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thzstack.arrays import Complexes, Floats, Integers, frozen_complexes
+from thzstack.batch.parallel import progress_bar, run_tasks
 from thzstack.errors import InputError
-from thzstack.extraction.extract import check_has_branches, physical_result, result_on_branch
-from thzstack.extraction.stages import Inversion, prepare_scan
-from thzstack.extraction.uncertainty import Assessment
-from thzstack.fitting.problem import Problem, on_branch
-from thzstack.fitting.quality import RootQuality
-from thzstack.fitting.survey import survey
+from thzstack.experiment.settings import Keywords, Settings
+from thzstack.inversion.assessment import Assessment
+from thzstack.inversion.single import check_has_branches, physical_result, result_on_branch
+from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.results.base import root_of
 from thzstack.results.branches import Branches, Evidence, Exploration
 from thzstack.results.result import Result
-from thzstack.results.settings import Keywords, Settings
+from thzstack.roots.problem import Problem, on_branch
+from thzstack.roots.quality import RootQuality
+from thzstack.roots.survey import survey
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.sample.stack import Stack
 from thzstack.studies.branches.evidence import weigh_evidence
-from thzstack.studies.parallel import progress_bar, run_tasks
 from thzstack.traces.measurement import Measurement
 from thzstack.units import number_range, real_number, whole_number
 from thzstack.warning import announce
@@ -80,7 +80,7 @@ class PhaseBranchExplorer:
 
     scan: Measurement
     stack: Stack
-    _inversion: Inversion = attrs.field(repr=False)
+    _inversion: PreparedScan = attrs.field(repr=False)
 
     def __init__(
         self,
@@ -236,10 +236,10 @@ class PhaseBranchExplorer:
         return self._physical[0]
 
     def _at(self, frequency: float) -> Problem:
-        inversion, (low, high) = self._inversion, self._inversion.stacks.band
+        prepared, (low, high) = self._inversion, self._inversion.stacks.band
         if not low <= real_number(frequency, "The frequency") <= high:
             raise InputError(f"{frequency:g} THz is outside the band, {low:g} to {high:g} THz.")
-        return inversion.at(np.array([float(frequency)])).problem.select(0)
+        return prepared.at(np.array([float(frequency)])).problem.select(0)
 
     def _default_range(self, problem: Problem) -> tuple[float, float]:
         valid = self._result.valid

@@ -8,36 +8,36 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.checks.parameters import judged
 from thzstack.errors import InputError, expect, suggestion
-from thzstack.estimation.objective import Objective
-from thzstack.estimation.search import solve
-from thzstack.extraction.extract import result_of
-from thzstack.extraction.planning import check_solvable, with_thicknesses
-from thzstack.extraction.stages import prepare_scan
+from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
+from thzstack.experiment.observation import Observation
+from thzstack.experiment.settings import Keywords, Settings
+from thzstack.inversion.joint.assembly import result_of as joint_result_of
+from thzstack.inversion.joint.plan import plan_of, quoted, with_named_unknowns
+from thzstack.inversion.single import result_of
+from thzstack.preparation.planning import check_solvable, with_thicknesses
+from thzstack.preparation.stages import prepare_scan
+from thzstack.regression.search import solve
+from thzstack.regression.single import Fitted, fit_once
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.starts import on_likely_branches, placed, spectrum_of
 from thzstack.results.base import root_of, root_stds
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.joint import JointResult
 from thzstack.results.model_curves import ModelCurves
-from thzstack.results.observation import Observation
 from thzstack.results.result import Result
 from thzstack.results.saving import SavedDescription
 from thzstack.results.series import SeriesResult
-from thzstack.results.settings import Keywords, Settings
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Material
 from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
+from thzstack.solvers.objective import Objective
 from thzstack.studies.dispersion.substitution import Substitution, substituted
-from thzstack.studies.joint.assembly import result_of as joint_result_of
-from thzstack.studies.joint.fit import as_asked, fit_unknowns
-from thzstack.studies.joint.plan import plan_of, quoted, with_named_unknowns
-from thzstack.studies.model_fit.fit import shared_settings
-from thzstack.studies.model_fit.single import Fitted, fit_once
-from thzstack.studies.modelling.checks import judged
-from thzstack.studies.modelling.question import Question
-from thzstack.studies.modelling.scene import named_observations, observation_of, scenes_of
-from thzstack.studies.modelling.starts import on_likely_branches, placed, spectrum_of
+from thzstack.studies.joint import as_asked, fit_unknowns
+from thzstack.studies.model_fit import shared_settings
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.warning import announce
 
@@ -156,26 +156,26 @@ def _fit_scan(
 ) -> DispersionFit:
     settings, observation = _resolving(settings, [scan]), observation_of(scan, stack, settings)
     own = substituted([observation], unknown_names(stack)[0], model, settings, *asked)
-    inversion = prepare_scan(
+    prepared = prepare_scan(
         scan, stack, attrs.evolve(settings, match_echoes=settings.match_echoes and not own.layers)
     )
-    result = result_of(scan, inversion)
-    if not inversion.phase.undecided[0]:
+    result = result_of(scan, prepared)
+    if not prepared.phase.undecided[0]:
         _check_enough(result, own)
     # The extraction has chosen the band, and taken out any beam that misses the sample.
-    scenes = (attrs.evolve(own.question.scenes[0], pair=inversion.pair),)
-    settings = attrs.evolve(settings, band=inversion.settings.band)
-    fitted = fit_once(attrs.evolve(own.question, scenes=scenes, settings=settings))
+    experiments = (attrs.evolve(own.specification.experiments[0], pair=prepared.pair),)
+    settings = attrs.evolve(settings, band=prepared.settings.band)
+    fitted = fit_once(attrs.evolve(own.specification, experiments=experiments, settings=settings))
     estimate = fitted.judged.estimate
     if own.layers:
         sizes = {x: stated_thickness(stack, x) + by for x, by in own.extras(estimate).items()}
-        found = with_thicknesses(stack, inversion.settings, sizes)
-        inversion = attrs.evolve(prepare_scan(scan, *found), fits_echoes=True)
-        result = result_of(scan, inversion)
-    if inversion.phase.undecided[0] and not estimate.rivals:
+        found = with_thicknesses(stack, prepared.settings, sizes)
+        prepared = attrs.evolve(prepare_scan(scan, *found), fits_echoes=True)
+        result = result_of(scan, prepared)
+    if prepared.phase.undecided[0] and not estimate.rivals:
         # Where the phase leaves the branch open, the model has chosen it.
         root = own.root(estimate, result.frequency)
-        results = (result_of(scan, x) for x in on_likely_branches(inversion))
+        results = (result_of(scan, x) for x in on_likely_branches(prepared))
         result = min(results, key=lambda x: np.nanmedian(np.abs(root_of(x) - root)))
     return _finished(own, fitted, result)
 
@@ -194,7 +194,7 @@ def _fit_observations(
         raise InputError(f"No unknown is called {name!r}. {suggestion(str(name), plan.names)}")
     name = name or plan.names[0]
     own = substituted(named, name, model, plan.settings, *asked)
-    fitted = fit_once(own.question)
+    fitted = fit_once(own.specification)
     extras = own.extras(fitted.judged.estimate)
     moved = [
         attrs.evolve(
@@ -204,9 +204,11 @@ def _fit_observations(
         )
         for x in named
     ]
-    question = Question.of(scenes_of(moved), None, plan.settings)
-    solved, found = fit_unknowns(question, functools.partial(as_asked, drift=False), varies=False)
-    joint, _ = joint_result_of(question, solved, found, warnings)
+    specification = FitSpecification.of(experiments_of(moved), None, plan.settings)
+    solved, found = fit_unknowns(
+        specification, functools.partial(as_asked, drift=False), varies=False
+    )
+    joint, _ = joint_result_of(specification, solved, found, warnings)
     return _finished(own, fitted, joint[name])
 
 
@@ -229,16 +231,16 @@ def _fit_result(
     observation = Observation(result.scan, result.stack)
     own = substituted([observation], unknown_names(result.stack)[0], model, settings, *asked)
     _check_enough(result, own)
-    objective, question = _Indices(own.question.asked, own, result), own.question
+    objective, specification = _Indices(own.specification.asked, own, result), own.specification
     index, std = own.as_index(result)
     stated = objective.parameters.column("value")
     spectra = spectrum_of(result.frequency, index, std, result.valid)
-    starts = placed(question, question.asked, stated, lambda *_: iter(spectra))
+    starts = placed(specification, specification.asked, stated, lambda *_: iter(spectra))
     estimate = solve(objective, (np.zeros(len(starts), int), starts), fitter=settings.fitter)
-    found = judged(question, (), estimate)
+    found = judged(specification, (), estimate)
     note = "The geometry was saved without its code, so the result's n and k were fitted."
     return _finished(
-        own, Fitted(question, found, (), {}, found.warnings.get(0, []), [note]), result
+        own, Fitted(specification, found, (), {}, found.warnings.get(0, []), [note]), result
     )
 
 
@@ -276,7 +278,7 @@ def _deviations(result: Result, root: Complexes) -> Complexes:
 
 
 def _check_enough(result: Result, own: Substitution) -> None:
-    count = len(own.question.asked)
+    count = len(own.specification.asked)
     if 2 * result.valid.sum() < max(count + _SPARE_VALUES, _LEAST_VALUES):
         raise InputError(
             f"Only {result.valid.sum()} frequencies are valid, too few for {count} "
@@ -307,7 +309,7 @@ def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFi
         )
     frequency, trace = result.frequency[result.valid], None
     residual = _deviations(result, own.root(estimate, frequency))
-    if len(fitted.objectives) == len(own.question.scenes) == 1:
+    if len(fitted.objectives) == len(own.specification.experiments) == 1:
         frame = fitted.objectives[0].model.frame
         frequency = frame.frequency
         whitened = np.ascontiguousarray(estimate.residual[0]).view(complex)

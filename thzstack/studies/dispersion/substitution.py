@@ -8,13 +8,14 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, located, suggestion
-from thzstack.estimation.estimate import Estimate
-from thzstack.estimation.parameters import Parameters
+from thzstack.experiment.experiment import Experiment, experiments_of
+from thzstack.experiment.observation import Observation
+from thzstack.experiment.settings import Settings
 from thzstack.optics.fresnel import forward_root, wavenumber
+from thzstack.regression.naming import as_table
+from thzstack.regression.specification import FitSpecification
 from thzstack.results.base import root_of, root_stds
-from thzstack.results.observation import Observation
 from thzstack.results.result import Result
-from thzstack.results.settings import Settings
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Constant, Material, Unknown
@@ -23,10 +24,9 @@ from thzstack.sample.multilayer import unknown_indices, unknown_sheets
 from thzstack.sample.resizing import stated_thickness
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import with_unknowns
-from thzstack.studies.modelling.naming import as_table
-from thzstack.studies.modelling.question import Question
-from thzstack.studies.modelling.scene import Scene, scenes_of
-from thzstack.studies.thickness.finding import DEFAULT_REACH
+from thzstack.solvers.parameters import Parameters
+from thzstack.studies.thickness import DEFAULT_REACH
+from thzstack.uncertainty.estimate import Estimate
 from thzstack.units import length, real_number
 from thzstack.warning import WarningText
 
@@ -39,7 +39,7 @@ _PER_SIEMENS = 1e6 / _SHEET
 class Substitution:
     """``layers`` maps each thickness's name to its layer's."""
 
-    question: Question
+    specification: FitSpecification
     names: list[str]
     layers: dict[str, str]
     is_sheet: bool
@@ -94,8 +94,10 @@ class Substitution:
         return WarningText(text, warning.code)
 
     def _model(self, parameters: Parameters, values: Floats) -> Material:
-        place = self.question.owners[""][0]
-        model: Material = self.question.at(parameters, values)[place.observation].material(place)
+        place = self.specification.owners[""][0]
+        model: Material = self.specification.at(parameters, values)[place.observation].material(
+            place
+        )
         return model
 
 
@@ -121,8 +123,8 @@ def substituted(
             f"The model to fit is a material such as Drude() or 2 * Lorentz(), not {model!r}. "
             "Give it after the stack, without a keyword: the keyword model chooses the echoes."
         )
-    before = scenes_of(observations)
-    stacks = [stack for scene in before for stack in scene.stacks.both]
+    before = experiments_of(observations)
+    stacks = [stack for experiment in before for stack in experiment.stacks.both]
     is_sheet = any(x.name == name for stack in stacks for x in unknown_sheets(stack))
     replaced = [x.replaces for stack in stacks for x in unknown_indices(stack) if x.name == name]
     model, held, notes = _with_background(model, None if is_sheet else replaced[0])
@@ -154,17 +156,21 @@ def substituted(
     after = [
         attrs.evolve(x.observation, stack=put(x.stack), reference=put(x.reference)) for x in before
     ]
-    scenes = scenes_of(sorted(after, key=lambda x: not Scene.of(0, x).has_unknown))
+    experiments = experiments_of(sorted(after, key=lambda x: not Experiment.of(0, x).has_unknown))
     places = [
         place._replace(ray=ray)
-        for scene in scenes
-        for _, place, index in scene.media()
+        for experiment in experiments
+        for _, place, index in experiment.media()
         for ray, material in enumerate(rays_of(index))
         if material is model
     ]
     tables = {_long(key, layers): table for key, table in free.items()}
     return Substitution(
-        Question.of(scenes, tables, settings, {"": places}), names, layers, is_sheet, notes
+        FitSpecification.of(experiments, tables, settings, {"": places}),
+        names,
+        layers,
+        is_sheet,
+        notes,
     )
 
 

@@ -1,0 +1,63 @@
+"""Where the finished chunks of a series go: into memory, or straight into a saved result."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from thzstack.arrays import Integers
+from thzstack.batch.mapping import Findings, Mapped, Tally
+from thzstack.checks.unit_checks import SLIP_CODES
+from thzstack.errors import PathLike
+from thzstack.experiment.settings import Settings, frequencies_of
+from thzstack.inversion.series import blank_findings
+from thzstack.results.series import SeriesResult, saved_as, saving_rows
+from thzstack.sample.stack import Stack
+from thzstack.warning import WarningText, passed_on
+
+
+def _warnings(tally: Tally, mapped: Mapped, typical: Sequence[WarningText]) -> list[str]:
+    of_typical = [
+        passed_on("In a typical trace: ", text)
+        for text in typical
+        if text.code not in tally.counts and text not in mapped.warnings
+    ]
+    # A slip in the input is the cause of the flags, so it stands before them.
+    slips = [text for text in of_typical if text.code in SLIP_CODES]
+    return [*mapped.warnings, *slips, *tally.warnings(mapped), *of_typical]
+
+
+def gathered(
+    chunks: Iterator[tuple[Integers, Findings]],
+    mapped: Mapped,
+    stack: Stack,
+    settings: Settings,
+    typical: Sequence[WarningText],
+    output: PathLike | None,
+) -> SeriesResult:
+    """The result of the chunks, in whatever order they come, and a ``typical`` trace's warnings."""
+    series = mapped.series
+    rest: dict[str, Any] = {
+        "frequency": frequencies_of(settings),
+        "coordinates": series.coordinates,
+        "names": series.names,
+        "differential": series.differential,
+        "stack": stack,
+        "settings": settings,
+    }
+    tally = Tally()
+    if output is not None:
+        with saving_rows(output, series.shape, rest) as put:
+            for rows, part in chunks:
+                put(rows, part.arrays, tally.add(rows, part.flags))
+            rest["warnings"] = _warnings(tally, mapped, typical)
+        return saved_as(output, rest)
+    whole = blank_findings(mapped.count, rest["frequency"].size)
+    found: dict[int, WarningText] = {}
+    for rows, part in chunks:
+        whole.put(rows, Findings(part.arrays))
+        found |= {int(rows[at]): flag for at, flag in tally.add(rows, part.flags).items()}
+    return SeriesResult(
+        **{name: values.reshape(*series.shape, -1) for name, values in whole.arrays.items()},
+        flags={mapped.place_of(row): found[row] for row in sorted(found)},
+        warnings=_warnings(tally, mapped, typical),
+        **rest,
+    )

@@ -1,0 +1,1 @@
+"""The one registry of checks, from which every analysis takes its warnings."""

@@ -1,1 +1,0 @@
-"""Least squares with priors, for any parameters and any rows of data. It knows no physics."""

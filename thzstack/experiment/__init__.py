@@ -1,0 +1,1 @@
+"""One measurement as the user described it, and how a parameter changes that description."""

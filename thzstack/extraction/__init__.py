@@ -1,1 +1,0 @@
-"""The main job as a row of stages, with its errors and checks."""

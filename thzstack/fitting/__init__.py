@@ -1,1 +1,0 @@
-"""Seeds, fitters and the choice of root. A fitter sees a problem, not a stack."""

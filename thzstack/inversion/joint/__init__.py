@@ -1,0 +1,1 @@
+"""Several observations solved together at each frequency, for one unknown or several."""

@@ -1,0 +1,83 @@
+"""When the unknown's echoes arrive, which the gates must know before the unknown is found."""
+
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.echoes.cuts import ends_in_noise
+from thzstack.echoes.forward import Distortion, ForwardModel, build_model
+from thzstack.echoes.models import EchoModel
+from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.echoes.window import EchoWindow
+from thzstack.instrument.drift import Drift
+from thzstack.optics.fresnel import wavenumber
+from thzstack.roots.descent import descend
+from thzstack.roots.problem import Problem
+from thzstack.roots.quality import RootQuality
+from thzstack.roots.seeds import seed_problem
+from thzstack.sample.materials import group_index
+from thzstack.sample.multilayer import slabs_of, unknown_slabs
+from thzstack.sample.numeric import band_grid
+from thzstack.traces.pair import TracePair
+from thzstack.traces.phase import Phase
+
+# The first solution only has to give a group index, so it may be rough.
+_ROUGH_TOLERANCE, _ROUGH_RESIDUAL = 1e-5, 1e-3
+_LEAST_SOLVED = 0.25  # of the band; with fewer roots, the pulse delay is the better guide
+# A root whose k exceeds this share of its n is that of a conductor.
+_CONDUCTOR = 0.5
+
+
+def place_gates(
+    pair: TracePair,
+    stacks: StackPair,
+    echoes: EchoModel,
+    phase: Phase,
+    drift: Drift,
+    constant: Complexes | None,
+) -> EchoWindow:
+    """The window, with the group index from the pulse delay and then from a rough solution."""
+    if not unknown_slabs(stacks.sample):
+        return echoes.window(pair, stacks, drift.delay)
+    # The delay says nothing of a layer that the first arrival does not cross.
+    first = None if stacks.through_unknown or constant is None else constant.real[:, 0]
+    window = echoes.window(pair, stacks, drift.delay, first)
+    if not echoes.gated or (died := _echoes_have_died(pair, stacks, echoes, window)).all():
+        return window
+    frequency = band_grid(stacks.band)
+    spectra = GatedSpectra.of(pair, window, frequency)
+    model = build_model(stacks, echoes, window, spectra, Distortion(drift.log(frequency)))
+    problem = seed_problem(model, phase, constant)
+    if not model.terms.longest_round_trip:
+        return window
+    refined, usable = _rough_group_index(model, problem)
+    refined = np.where(usable & ~died, refined, window.group_index)
+    return echoes.window(pair, stacks, drift.delay, refined)
+
+
+def _echoes_have_died(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, window: EchoWindow
+) -> Flags:
+    """The rows that end in noise, where no gate matters even if echoes come twice as late."""
+    trips = zip(slabs_of(stacks.sample), echoes.round_trips(stacks, window), strict=True)
+    stretch = 2 * sum((trip for layer, trip in trips if layer.is_unknown), np.zeros(1))
+    return ends_in_noise(pair, window.sample_cut, stretch) & stacks.delay_gives_group_index
+
+
+def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, Flags]:
+    """Each row's group index, and whether to believe it."""
+    roots = descend(problem, problem.seed, tolerance=_ROUGH_TOLERANCE)
+    quality = RootQuality.of(problem, roots, rough=True)
+    good = (
+        problem.clear
+        & (quality.residual_size < _ROUGH_RESIDUAL)
+        & (quality.cycles == 0)
+        & quality.passive
+    )
+    weight, roots = np.abs(model.spectra.sample.spectrum) * good, np.where(good, roots, 0)
+    index = group_index(problem.frequency, roots.real, weight)
+    # A thin conductor acts at once, whatever its n: its echoes have no delay to speak of.
+    is_thin = wavenumber(problem.frequency) * model.branch_distance * np.abs(roots) < 1
+    conducts = (weight * ((roots.imag > _CONDUCTOR * roots.real) & is_thin)).sum(axis=1)
+    solved = good.mean(axis=1) >= _LEAST_SOLVED
+    return index, solved & (index > 0) & (conducts < weight.sum(axis=1) / 2)

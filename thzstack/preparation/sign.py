@@ -1,0 +1,64 @@
+"""The sign of an ellipsometer's p trace, from the traces.
+
+Negating ρ turns a half-space's loss into gain. With layers, it spoils the pattern of echoes.
+"""
+
+import numpy as np
+
+from thzstack.arrays import Floats, squared_magnitude
+from thzstack.echoes.models import EchoModel
+from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.geometry.base import Correction
+from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED
+from thzstack.geometry.reflection import is_bare
+from thzstack.instrument.drift import Drift
+from thzstack.preparation.offset import misfits_by_sign
+from thzstack.roots.constant_index import table_frequencies
+from thzstack.traces.pair import TracePair
+
+# Radians of ρ's phase that no delay between the traces explains, from which a loss is plain.
+_PLAIN_LOSS = 0.03
+# No flat, clear solid that reflects enough to be measured has a lower index.
+_LOWEST_INDEX = 1.3
+# One sign wins if the other's misfit is this many times larger. Each is first raised by the share
+# of the energy that the smooth index may miss of a true sample, such as a metal film.
+_BETTER_BY, _PLAIN_RESIDUAL = 3.0, 1e-3
+
+
+@np.errstate(all="ignore")
+def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
+    """A gain of −1 for each row that is upside down."""
+    if is_bare(stacks.first_optics[0]):
+        votes = _of_half_space(pair, stacks, echoes)
+    else:
+        kept, turned = misfits_by_sign(pair, stacks, echoes) + _PLAIN_RESIDUAL
+        votes = np.select([turned > _BETTER_BY * kept, kept > _BETTER_BY * turned], [1, -1], 0)
+    by_vote = {
+        1: Correction(),
+        -1: Correction(gain=-1.0, note=SIGN_TURNED),
+        0: Correction(warning=SIGN_UNDETERMINED),
+    }
+    return Drift(tuple(by_vote[int(np.nan_to_num(vote))] for vote in votes))
+
+
+def _of_half_space(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
+    """+1 or −1, or 0 where both signs give a possible sample. A passive one has Im ρ ≤ 0."""
+    frequency, window = table_frequencies(stacks, pair), echoes.window(pair, stacks)
+    spectra = GatedSpectra.of(pair, window, frequency)
+    weight, ratio = squared_magnitude(spectra.reference.spectrum), np.nan_to_num(spectra.transfer)
+    loss = -np.sin(np.angle(ratio))
+
+    def mean(values: Floats) -> Floats:
+        return np.asarray((weight * values).sum(axis=1) / weight.sum(axis=1))
+
+    # A delay adds a phase in proportion to frequency, which leaves a straight line's intercept.
+    centred = frequency - mean(frequency)[:, None]
+    intercept = mean(loss) - mean(frequency) * mean(loss * centred) / mean(centred**2)
+    is_plain = (np.abs(intercept) > _PLAIN_LOSS) & (intercept * mean(loss) > 0)
+    optics = stacks.optics(frequency, echoes.chains(stacks, window))
+    kept, turned = (
+        mean(np.abs(stacks.geometry.guesses(*optics, sign * ratio, loss)[0])) > _LOWEST_INDEX
+        for sign in (1, -1)
+    )
+    return np.where(is_plain, np.sign(intercept), 1.0 * kept - turned)

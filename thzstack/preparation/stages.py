@@ -1,0 +1,174 @@
+"""The stages from a pair of traces to a seeded problem, for one row of traces or many at once."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import attrs
+
+from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.echoes.cuts import cut_alike
+from thzstack.echoes.forward import Distortion, ForwardModel, build_model
+from thzstack.echoes.models import EchoModel, echo_model
+from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.echoes.window import EchoWindow
+from thzstack.errors import expect
+from thzstack.experiment.settings import Settings, frequencies_of
+from thzstack.geometry.ellipsometry import Ellipsometry
+from thzstack.instrument.bypass import Bypass, without_bypass
+from thzstack.instrument.drift import Drift, find_drift
+from thzstack.instrument.mismatch import factors_of
+from thzstack.preparation.branch_choice import ProblemAt, settle_branch
+from thzstack.preparation.gate_timing import place_gates
+from thzstack.preparation.inspection import Inspection, inspect
+from thzstack.preparation.offset import may_be_misplaced, with_offsets
+from thzstack.preparation.planning import stacks_of, with_band_and_step
+from thzstack.preparation.sign import find_signs
+from thzstack.roots.constant_index import constant_index
+from thzstack.roots.problem import Problem, phase_tells_branch
+from thzstack.roots.seeds import seed_problem
+from thzstack.roots.split_pulse import unknown_ray_alone
+from thzstack.sample.stack import Stack
+from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.pair import TracePair
+from thzstack.traces.phase import Phase, unwrap
+
+
+class ThicknessTie(NamedTuple):
+    """A thickness found from the same scan, and its shift in um by each assumed uncertainty."""
+
+    layer: str
+    shifts: Mapping[str, float]
+
+
+@attrs.frozen(eq=False)
+class PreparedScan:
+    """What the stages of :func:`prepare` made of one measurement. Arrays are (rows, ...)."""
+
+    stack: Stack
+    settings: Settings  # with the band and the step chosen
+    pair: TracePair
+    bypass: Bypass
+    phase: Phase
+    drift: Drift
+    constant_index: Complexes | None
+    inspection: Inspection
+    model: ForwardModel
+    problem: Problem
+    #: Set by a study that measures with the echoes, so uncertainties must act on them too.
+    fits_echoes: bool = False
+    thickness_tie: ThicknessTie | None = None
+
+    @property
+    def stacks(self) -> StackPair:
+        return self.model.stacks
+
+    @property
+    def window(self) -> EchoWindow:
+        return self.model.window
+
+    @property
+    def spectra(self) -> GatedSpectra:
+        return self.model.spectra
+
+    @property
+    def frequency(self) -> Floats:
+        return self.problem.frequency
+
+    @property
+    def oversampling(self) -> float:
+        """How many neighbouring frequencies share one independent value of the noise."""
+        length = max(self.spectra.reference.length.max(), self.spectra.sample.length.max())
+        return max(1.0, 1 / float(length * (self.settings.step or float("inf"))))
+
+    def branch_known(self, frequency: Floats) -> Flags | bool:
+        """Where the phase's multiple of 2π is known, or does not matter."""
+        return self.phase.known_at(frequency) if phase_tells_branch(self.problem) else True
+
+    def model_at(self, frequency: Floats, window: EchoWindow) -> ForwardModel:
+        """The model again, at other frequencies or with other cuts."""
+        spectra = GatedSpectra.of(self.pair, window, frequency, self.inspection.humidity)
+        distortion = distortion_at(frequency, self.drift, self.inspection)
+        return build_model(self.stacks, self.model.echoes, window, spectra, distortion)
+
+    def at(self, frequency: Floats) -> "PreparedScan":
+        """The model and the problem again, at other frequencies."""
+        model = self.model_at(frequency, self.window)
+        problem = seed_problem(model, self.phase, self.constant_index)
+        return attrs.evolve(self, model=model, problem=problem)
+
+
+def prepare(
+    pair: TracePair, stack: Stack, settings: Settings, echoes: EchoModel | None = None
+) -> PreparedScan:
+    """All that comes before the fitter. ``echoes`` takes the place of the settings' model."""
+    settings = with_band_and_step(settings, stacks_of(stack, settings), pair)
+    stacks, echoes = stacks_of(stack, settings), echoes or echo_model(settings.model, stack)
+    frequency = frequencies_of(settings)
+
+    pair, bypass = without_bypass(pair, stacks)
+    phase = unwrap_phase(pair, stacks, causal=settings.causal_unwrap)
+    drift, constant = _drift_and_constant(pair, stacks, echoes, settings)
+    window = place_gates(pair, stacks, echoes, phase, drift, constant)
+    if settings.causal_unwrap:
+        problem_at = row_problems(pair, stacks, echoes, window, drift, constant)
+        phase = settle_branch(problem_at, pair, stacks, phase)
+    inspection = inspect(
+        pair, stacks, echoes, window, phase, drift, constant, matching=settings.match_echoes
+    )
+    spectra = GatedSpectra.of(pair, window, frequency, inspection.humidity)
+    distortion = distortion_at(frequency, drift, inspection)
+    model = build_model(stacks, echoes, window, spectra, distortion)
+    problem = seed_problem(model, phase, constant)
+
+    return PreparedScan(
+        stack, settings, pair, bypass, phase, drift, constant, inspection, model, problem
+    )
+
+
+def _drift_and_constant(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, settings: Settings
+) -> tuple[Drift, Complexes | None]:
+    """The drift to remove from the sample's trace, and the constant index that then fits best."""
+    is_unsigned = isinstance(stacks.geometry, Ellipsometry) and stacks.geometry.sign is None
+    drift = (find_signs if is_unsigned else find_drift)(pair, stacks, echoes)
+    constant = constant_index(pair, stacks, echoes, drift)
+    if not may_be_misplaced(pair, stacks):
+        return drift, constant
+    moved = with_offsets(drift, pair, stacks, echoes, constant, settings.instrument)
+    return moved, constant if moved is drift else constant_index(pair, stacks, echoes, moved)
+
+
+def prepare_scan(scan: Measurement, stack: Stack, settings: Settings) -> PreparedScan:
+    expect(scan, Measurement, "The scan")
+    return prepare(pair_of(scan), stack, settings)
+
+
+def row_problems(
+    pair: TracePair,
+    stacks: StackPair,
+    echoes: EchoModel,
+    window: EchoWindow,
+    drift: Drift,
+    constant: Complexes | None,
+) -> ProblemAt:
+    def problem_at(row: int, frequency: Floats, phase: Phase) -> Problem:
+        own, distortion = window.row(row), Distortion(drift.row(row).log(frequency))
+        spectra = GatedSpectra.of(pair.rows[row], own, frequency)
+        model = build_model(stacks, echoes, own, spectra, distortion)
+        return seed_problem(model, phase, None if constant is None else constant[row, None])
+
+    return problem_at
+
+
+def distortion_at(frequency: Floats, drift: Drift, inspection: Inspection) -> Distortion:
+    return drift.distortion(frequency, factors_of(inspection.mismatches, frequency))
+
+
+def unwrap_phase(pair: TracePair, stacks: StackPair, *, causal: bool) -> Phase:
+    if stacks.split_distance:
+        return unwrap(
+            unknown_ray_alone(pair, stacks), stacks.band[1], cut_alike if causal else None
+        )
+    # Only a pulse that passed through the sample has a phase that causality ties down.
+    return unwrap(pair, stacks.band[1], cut_alike if causal and stacks.through_unknown else None)

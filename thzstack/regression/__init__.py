@@ -1,0 +1,1 @@
+"""Parameters that hold at all frequencies, fitted by least squares with priors."""

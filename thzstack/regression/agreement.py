@@ -1,0 +1,172 @@
+"""Whether the measurements agree within their uncertainties, and if not, which is at fault."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats, squared_magnitude
+from thzstack.inversion.joint.seeds import State
+from thzstack.regression.joint_trial import JointTrial, echo_sizes, loose_thickness
+from thzstack.regression.naming import kind_of
+from thzstack.regression.projection import reduced_chi2
+from thzstack.solvers.parameters import Parameter, Role
+from thzstack.uncertainty.catalogue import pieces_of, thickness_prior
+
+#: Up to this reduced χ², a residual is put down to noise, whose estimate is itself only so good.
+MOST_MISFIT = 3.0
+# The share of a sample's effect that the gates' own approximation may leave unexplained.
+_GATE_ERROR = 1e-3
+#: Wedge, focus and humidity leave about this share unexplained in real measurements.
+TOLERATED_RESIDUAL = 0.03
+_MOST_PULL = 4.0  # standard deviations of any one prior
+# A wrong thickness is the cause if it divides the reduced χ² by this, or takes that much off the
+# priors' own χ².
+_EXPLAINS = 9.0
+# An explanation is as good as the best if its score is within this: odds of 20 to 1.
+_AS_GOOD = 6.0
+# Of the thicknesses that divide it by this in the linear model, so many of the likeliest are tried.
+_PROMISING, _MOST_TRIED = 1.5, 4
+# Once one explains it, those that score this much worse in the linear model are passed over.
+_FAR_WORSE = 5 * _AS_GOOD
+
+
+class Agreement(NamedTuple):
+    fit: JointTrial  # with every nuisance parameter at its best value
+    disagree: bool = False
+    suspects: tuple[int, ...] = ()  # each of these observations would explain it alone
+    #: Fits in which one more thickness, the last parameter, explains it; the best first.
+    mended: Sequence[JointTrial] = ()
+    pulled: tuple[Parameter, float] | None = None  # a nuisance that would, at so many of its errors
+
+    @property
+    def misfit(self) -> float:
+        return self.fit.misfit if self.fit.state.spare.any() else np.nan
+
+    @property
+    def chi_square(self) -> Floats:
+        state = self.fit.state
+        spare = np.where(state.spare > 0, state.spare, np.nan)
+        return np.asarray(squared_magnitude(state.residual).sum(axis=1) / spare)
+
+
+def judge(found: JointTrial) -> Agreement:
+    """``found`` has the free values fitted."""
+    state, more = found.state, list[Parameter]()
+    count = found.projection.count
+    if not state.spare.any() or found.misfit < 1 + np.sqrt(2 / count):
+        return Agreement(found)
+    if not found.parameters.fitted.size:
+        # A matched echo has taken up a lag that a drift or a thickness must now explain.
+        more += echo_sizes(state.links)
+        found = found.with_state(state.with_links([x.with_factors(1) for x in state.links]))
+    start = found.all_fitted(more)
+    fit = start.fitted()
+    pulled = _pulled(fit)
+    if not (pulled or _misses(fit.state, fit.state.residual, _GATE_ERROR)):
+        return Agreement(fit)
+    plain = pulled or _misses(fit.state, fit.state.residual, TOLERATED_RESIDUAL)
+    suspects = tuple(_suspects(start)) if plain else ()
+    if mended := _mended(fit, suspects, plain=bool(plain)):
+        alone = [observations_of(x.parameters.items[-1]) for x in mended]
+        blamed = [own[0] for own in alone] if max(map(len, alone)) == 1 else []
+        return Agreement(fit, True, tuple(dict.fromkeys(blamed)), mended)
+    if pulled and len(suspects) != 1 and not _misses(fit.state, fit.state.residual, _GATE_ERROR):
+        suspects = tuple(observations_of(pulled[0]))
+    return Agreement(fit, bool(plain), suspects, pulled=pulled)
+
+
+def observations_of(parameter: Parameter) -> list[int]:
+    return list(dict.fromkeys(target.place.observation for target in parameter.moves))
+
+
+def residual_share(state: State, residual: Complexes) -> float:
+    """The largest rms residual of any observation, over the effect of its sample."""
+    equations = state.equations
+    unused = np.eye(len(state.links)) * ~equations.used[..., None]
+    deviation = np.asarray(
+        np.linalg.solve(equations.whitening + unused, residual[..., None])[..., 0]
+    )
+    # A thin film's effect is what it changes; a slab's is all that comes through.
+    effect = np.minimum(np.abs(1 - np.exp(-equations.target)), 1)
+    weight = np.where(equations.used, 1 / (equations.variance + _GATE_ERROR**2), 0)
+    excess = (weight * (squared_magnitude(deviation) - equations.variance)).sum(axis=0)
+    power = (weight * effect**2).sum(axis=0) + 1e-300
+    return float(np.sqrt(np.max(np.maximum(excess, 0) / power)))
+
+
+def _misses(state: State, residual: Complexes, share: float) -> bool:
+    return reduced_chi2(state, residual) > MOST_MISFIT and residual_share(state, residual) > share
+
+
+def _pulled(fit: JointTrial) -> tuple[Parameter, float] | None:
+    """The nuisance parameter with the largest pull, (value − mean) / std, if that is too large."""
+    pulls = [
+        (item, float(pull))
+        for item, pull in zip(fit.parameters, fit.pulls, strict=True)
+        if abs(pull) > _MOST_PULL and item.role is Role.NUISANCE and kind_of(item) != "echo"
+    ]
+    return max(pulls, key=lambda pull: abs(pull[1]), default=None)
+
+
+def _suspects(found: JointTrial) -> Iterator[int]:
+    """The observations without which the rest agree."""
+    state = found.state
+    for link in state.links:
+        used = state.equations.used.copy()
+        used[:, link.number] = False
+        equations = attrs.evolve(state.equations, used=used, whitening=state.noise.whitening(used))
+        rest = attrs.evolve(state, equations=equations, roots=equations.descend(state.roots))
+        if rest.spare.sum() == state.spare.sum():
+            continue  # nothing checks it, so it cannot be what disagrees
+        fit, left = found.with_state(rest).stepped()
+        if not (rest.spare.any() and (_pulled(fit) or _misses(rest, left, TOLERATED_RESIDUAL))):
+            yield link.number
+
+
+def _score(fit: JointTrial, misfit: float) -> float:
+    """Twice the negative log-likelihood, for a misfit whose size is not known beforehand."""
+    return float(fit.projection.count * np.log(max(misfit, 1)) + fit.pulls @ fit.pulls)
+
+
+def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[JointTrial]:
+    """The fits in which one more free thickness, in one observation or all, brings agreement."""
+    trials, parameters = [], fit.parameters
+    free = {
+        t.place for x in parameters if x.role is Role.FREE for t in x.moves if t.kind == "thickness"
+    }
+    for layer, places in pieces_of(fit.projection.experiments[: len(fit.state.links)]):
+        if not free.isdisjoint(places):
+            continue
+        numbers = list(dict.fromkeys(x.observation for x in places))
+        groups = [[x] for x in numbers if not suspects or x in suspects]
+        if len(numbers) > 1:
+            groups.append(numbers)
+        for where in groups:
+            std, low, high = loose_thickness(layer)
+            item = thickness_prior(layer, [x for x in places if x.observation in where], std)
+            item = attrs.evolve(item, low=low, high=high, role=Role.FREE)
+            trial = fit.with_parameters(parameters.extended([item]))
+            stepped, left = trial.stepped()
+            if plain or fit.misfit > _PROMISING * reduced_chi2(fit.state, left):
+                trials.append((_score(stepped, reduced_chi2(fit.state, left)), trial))
+    trials, fits = sorted(trials, key=lambda x: x[0])[:_MOST_TRIED], list[JointTrial]()
+    for score, trial in trials:
+        if fits and score > trials[0][0] + _FAR_WORSE:
+            break
+        # From the priors' means, since the nuisances may have been pulled far to make up for it.
+        is_free = [x.role is Role.FREE for x in trial.parameters]
+        start = np.where(is_free, trial.values, trial.parameters.column("value"))
+        own = attrs.evolve(trial, values=start).fitted(from_far=True)
+        explains = _explains(fit, own) and not _pulled(own)
+        if explains and not _misses(own.state, own.state.residual, TOLERATED_RESIDUAL):
+            fits.append(own)
+    scores = [_score(x, x.misfit) for x in fits]
+    return [fits[place] for place in np.argsort(scores) if scores[place] < min(scores) + _AS_GOOD]
+
+
+def _explains(fit: JointTrial, trial: JointTrial) -> bool:
+    before, after = fit.misfit, max(trial.misfit, 1)
+    relieved = fit.pulls @ fit.pulls - trial.pulls @ trial.pulls > _EXPLAINS
+    return bool(before > _EXPLAINS * after or (relieved and after < max(before, MOST_MISFIT)))

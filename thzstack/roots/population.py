@@ -1,0 +1,81 @@
+"""The default fitter: a population search at every frequency, then a polish."""
+
+import attrs
+import numpy as np
+
+from thzstack.errors import InputError
+from thzstack.roots.choice import choose
+from thzstack.roots.polish import polish
+from thzstack.roots.problem import Fitter, Problem, Solution
+from thzstack.solvers.evolution import Evolution, as_genes, as_index
+from thzstack.units import real_number, whole_number
+
+# Members times frequencies; this bounds the memory.
+_MOST_POINTS = 20_000_000
+# The spread of the members nearest to the seed, in the problem's scale.
+_NEAREST_START = 0.01
+
+
+@attrs.frozen
+class PopulationFitter(Fitter):
+    """A pygad search within the bounds of Eq. 14 on the cost of Eq. 10, polished by lmfit.
+
+    Parameters
+    ----------
+    seed
+        The seed of the random numbers.
+    members
+        The size of the population.
+    generations
+        The most that the search runs.
+    mutation_rate
+        The chance that a gene is drawn anew from anywhere within its bounds.
+    tolerance
+        The search stops once the cost is below this share of ``|TF_exp|`` at every frequency.
+    """
+
+    seed: int = 0
+    members: int = attrs.field(default=24, kw_only=True)
+    generations: int = attrs.field(default=30, kw_only=True)
+    mutation_rate: float = attrs.field(default=0.1, kw_only=True)
+    tolerance: float = attrs.field(default=0.01, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        for name, least in (("seed", 0), ("members", 4), ("generations", 1)):
+            object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        for name in ("mutation_rate", "tolerance"):
+            if not 0 <= real_number(getattr(self, name), name) <= 1:
+                raise InputError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
+
+    def solve(self, problem: Problem) -> Solution:
+        found = population_search(self, problem)
+        return Solution(choose(problem, [found.index]), found.history)
+
+
+def population_search(fitter: PopulationFitter, problem: Problem) -> Solution:
+    """The polished best member at each frequency, before any choice among roots."""
+    if fitter.members * problem.seed.size > _MOST_POINTS:
+        raise InputError(
+            f"{fitter.members} members at {problem.seed.size} frequencies are over the limit of "
+            f"{_MOST_POINTS:,} points. Use fewer members, a larger step, or NewtonFitter."
+        )
+    random = np.random.default_rng(fitter.seed)
+    lower, upper = as_genes(problem.lower), as_genes(problem.upper)
+    members = random.uniform(lower, upper, (fitter.members, *lower.shape))
+    # Half start around the seed, from a hundredth of the scale away to all of it.
+    near = members[: fitter.members // 2]
+    spread = np.geomspace(_NEAREST_START, 1, len(near))[:, None, None] * problem.scale[:, None]
+    around = as_genes(problem.seed) + spread * random.standard_normal(near.shape)
+    near[:] = np.clip(around, lower, upper)
+    members[0] = as_genes(problem.seed)
+    evolution = Evolution(
+        lambda genes: problem.cost(as_index(genes)),
+        members,
+        lower,
+        upper,
+        random,
+        np.where(problem.clear, fitter.tolerance * np.abs(problem.transfer), np.inf),
+        fitter.mutation_rate,
+    )
+    best = as_index(evolution.run(fitter.generations))
+    return Solution(polish(problem, best), evolution.history)

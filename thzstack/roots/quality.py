@@ -1,0 +1,92 @@
+"""Tests of a trial root at each frequency: its residual, its branch and its passivity."""
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats, wrapped
+from thzstack.roots.problem import (
+    ROOT_TOLERANCE,
+    Problem,
+    branch_offset,
+    least_real,
+    mismatch,
+    seen_by_echo,
+    transfer_function,
+)
+
+#: Gain beyond the noise, in the problem's scale, from which a root is unphysical. Drift and a
+#: slightly wrong stack stay well under it, and a wafer's false root lies near 1.2.
+CLEAR_GAIN = 0.3
+_OPAQUE = 6.0  # nepers of loss on a round trip, which leave nothing of an echo
+_FAINT = 4.0  # an echo under this many times the noise is not measured
+_FAINT_REACH = 3  # frequencies on either side; a false root seldom lasts longer
+_NOISE_ALLOWANCE = 3.0  # standard deviations by which noise may take k below zero
+
+
+@attrs.frozen(eq=False)
+class RootQuality:
+    residual_size: Floats  # the magnitude of the residual
+    cycles: Floats  # multiples of 2π away from the wanted branch
+    gain: Floats  # how far beyond the noise k or n lies below zero, in the problem's scale
+    slope: Complexes
+    face_slope: Complexes  # the slope without the unknown's echo, where that is smaller
+    faint: Flags  # that echo is under the noise
+
+    @classmethod
+    def of(cls, problem: Problem, index: Complexes, *, rough: bool = False) -> "RootQuality":
+        """With ``rough``, faint echoes are not looked for."""
+        residual = mismatch(problem, index)
+        slope = problem.slope(index, residual)
+        with np.errstate(all="ignore"):
+            size = np.sqrt(residual.real**2 + wrapped(residual.imag) ** 2)
+            offset = branch_offset(problem, index, residual)
+            noise = _NOISE_ALLOWANCE * problem.noise / np.abs(slope) / problem.scale
+            below = np.maximum(-index.imag, least_real(problem) - index.real) / problem.scale
+            gain = np.maximum(below - np.minimum(noise, CLEAR_GAIN), 0)
+            face, faint = slope, np.zeros(slope.shape, bool)
+            if seen_by_echo(problem):
+                if not rough:
+                    face, faint = _without_echo(problem, index, residual, slope)
+                # At grazing incidence in the layer, any measurement gives 0 = 0.
+                size = np.where(transfer_function(problem).grazes(index), np.inf, size)
+        return cls(np.where(np.isfinite(size), size, np.inf), offset, gain, slope, face, faint)
+
+    @property
+    def sure_slope(self) -> Complexes:
+        """The slope, without the part from an echo that lies under the noise."""
+        return np.where(self.faint, self.face_slope, self.slope)
+
+    def sure_along_curve(self) -> Complexes:
+        """The same for whole rows, where a strong echo among faint ones marks a false root."""
+        if not self.faint.any():
+            return self.slope
+        near = self.faint.copy()
+        for shift in range(1, _FAINT_REACH + 1):
+            near[..., shift:] |= self.faint[..., :-shift]
+            near[..., :-shift] |= self.faint[..., shift:]
+        return np.where(near, self.face_slope, self.slope)
+
+    @property
+    def found(self) -> Flags:
+        """Whether it is a root, and on the wanted branch."""
+        return np.asarray((self.residual_size < ROOT_TOLERANCE) & (self.cycles == 0))
+
+    @property
+    def passive(self) -> Flags:
+        return self.gain < CLEAR_GAIN
+
+
+def _without_echo(
+    problem: Problem, index: Complexes, residual: Complexes, slope: Complexes
+) -> tuple[Complexes, Flags]:
+    """In reflection, an echo makes the slope steep even where it is far too weak to be measured.
+
+    There, the front face alone says how well the index is known.
+    """
+    darker = 1j * _OPAQUE * problem.scale
+    without = mismatch(problem, index + darker)
+    face = problem.slope(index + darker, without)
+    echo = residual - without + face * darker
+    echo.imag = wrapped(echo.imag)
+    gentler = np.abs(face) < np.abs(slope)
+    return np.where(gentler, face, slope), gentler & (np.abs(echo) < _FAINT * problem.noise)

@@ -1,0 +1,161 @@
+"""The numbers that a fit varies, with their bounds, priors and ties."""
+
+import enum
+import functools
+import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats, Integers
+from thzstack.solvers.ties import Formula
+
+#: Standard deviations beyond which a prior is taken to be wrong, and stops pulling.
+CONTRADICTED = 5.0
+
+
+class Role(enum.Enum):
+    FREE = "fitted, and reported"
+    NUISANCE = "fitted under its prior, and not reported"
+    HELD = "not fitted; its prior enters the errors"
+    SUSPECT = "stated as exact; it enters the errors only if the residual points to it"
+
+
+class Source(NamedTuple):
+    """A part of an error budget. What is not ``stated`` enters the total error alone."""
+
+    name: str
+    stated: bool = True
+
+
+NOISE = Source("noise")
+
+
+@attrs.frozen(eq=False)
+class Parameter:
+    """One number. ``moves`` has what each unit of it, from ``origin``, adds to the model."""
+
+    name: str
+    moves: Mapping[Any, float] = attrs.field(factory=dict)
+    origin: float = 0.0
+    value: float = attrs.Factory(lambda self: self.origin, takes_self=True)  # start; prior's mean
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    std: float = math.inf  # of the prior
+    role: Role = Role.FREE
+    source: Source = NOISE
+    scale: float = 1.0  # a small change, from which the derivative's step is taken
+    span: float = 1e6  # the error that is reported where the data say nothing; the longest step
+    searched: tuple[float, float] | None = None  # where other minima may lie
+    # It counts as determined while its error is under this share of it, or under this much.
+    tolerance: tuple[float, float] = (1 / 3, 0.0)
+
+
+class Tie(NamedTuple):
+    parameter: Parameter
+    formula: Formula
+
+
+@attrs.frozen(eq=False)
+class Parameters:
+    """Arrays of values have the shape (sets, parameters), in the order of ``items``."""
+
+    items: Sequence[Parameter]
+    ties: tuple[Tie, ...] = ()  # each after those that it needs
+    #: Groups (terms, parameters) whose rows may change places; the first column orders them.
+    exchangeable: tuple[Integers, ...] = ()
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self.items)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return [item.name for item in self]
+
+    @functools.cached_property
+    def _table(self) -> dict[str, Floats]:
+        fields = ("value", "low", "high", "std", "scale", "span")
+        return {x: np.array([getattr(item, x) for item in self], float) for x in fields}
+
+    def column(self, field: str) -> Floats:
+        return self._table[field]
+
+    def having(self, *roles: Role) -> Integers:
+        return np.flatnonzero([item.role in roles for item in self])
+
+    @functools.cached_property
+    def fitted(self) -> Integers:
+        return self.having(Role.FREE, Role.NUISANCE)
+
+    def changed(self, places: Iterable[int], **fields: Any) -> "Parameters":
+        chosen = set(places)
+        items = [attrs.evolve(x, **fields) if i in chosen else x for i, x in enumerate(self)]
+        return attrs.evolve(self, items=items)
+
+    def extended(self, more: Iterable[Parameter]) -> "Parameters":
+        return attrs.evolve(self, items=(*self.items, *more))
+
+    def clipped(self, values: Floats) -> Floats:
+        return np.clip(values, self.column("low"), self.column("high"))
+
+    def ordered(self, values: Floats) -> Floats:
+        """With like terms in rising order, so that one minimum has one set of values."""
+        values = values.copy()
+        for group in self.exchangeable:
+            order = values[:, group[:, 0]].argsort(axis=1, kind="stable")
+            values[:, group] = np.take_along_axis(values[:, group], order[..., None], axis=1)
+        return values
+
+    @property
+    def with_tied(self) -> list[Parameter]:
+        return [*self.items, *(tie.parameter for tie in self.ties)]
+
+    def completed(self, values: Floats) -> Floats:
+        """The values of ``with_tied``."""
+        if not self.ties:
+            return values
+        named = dict(zip(self.names, values.T, strict=True))
+        tied = []
+        for parameter, formula in self.ties:
+            value = np.clip(formula(named), parameter.low, parameter.high)
+            tied.append(np.broadcast_to(value, len(values)))
+            named[parameter.name] = tied[-1]
+        return np.column_stack([values, *tied])
+
+    def changes(self, values: Floats) -> dict[Any, Floats]:
+        """The change in each part of the model for each set of values; unchanged parts omitted."""
+        changes: dict[Hashable, Floats] = {}
+        for item, own in zip(self.with_tied, self.completed(values).T, strict=True):
+            if (shift := own - item.origin).any():
+                for target, weight in item.moves.items():
+                    changes[target] = changes.get(target, 0.0) + weight * shift
+        return changes
+
+    def reach(self, targets: Iterable[Any]) -> Flags:
+        """The parameters that move any of these targets, themselves or through a tie."""
+        wanted = set(targets)
+        names = {item.name for item in self.with_tied if wanted & item.moves.keys()}
+        for parameter, formula in reversed(self.ties):
+            names |= set(formula.names) if parameter.name in names else set()
+        return np.array([name in names for name in self.names], bool)
+
+    def pulls(self, values: Floats) -> Floats:
+        """By how many standard deviations each value lies from its prior's mean."""
+        return np.asarray((values - self.column("value")) / self.column("std"))
+
+
+def prior_cost(pulls: Floats) -> Floats:
+    """−2 ln p for p ∝ exp(−z²/2) + exp(−CONTRADICTED²/2): Gaussian, unless it is simply wrong."""
+    floor = -(CONTRADICTED**2) / 2
+    return np.asarray(2 * (np.logaddexp(0, floor) - np.logaddexp(-(pulls**2) / 2, floor)))
+
+
+def prior_weight(pulls: Floats) -> Floats:
+    """The probability that the Gaussian part holds, which weights it in a Gauss-Newton step."""
+    return np.asarray(0.5 * (1 + np.tanh((CONTRADICTED**2 - pulls**2) / 4)))

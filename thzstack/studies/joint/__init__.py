@@ -1,1 +1,0 @@
-"""Several measurements fitted together, for one unknown or several."""

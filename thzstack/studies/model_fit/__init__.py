@@ -1,1 +1,0 @@
-"""``fit_model``: one measurement, several observations, or a series."""

@@ -1,1 +1,0 @@
-"""The physics of a fit of any parameter: names, priors, models, starts and checks."""

@@ -1,0 +1,172 @@
+"""The unknown of every trace of a series or image."""
+
+import contextlib
+import functools
+import json
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+
+from thzstack.batch.gathering import gathered
+from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Running
+from thzstack.errors import InputError, PathLike, enough_memory, expect
+from thzstack.experiment.settings import Settings, frequencies_of
+from thzstack.files.atomic import check_writable
+from thzstack.geometry.base import Geometry
+from thzstack.instrument.instrument import Instrument
+from thzstack.inversion.pilots import fast_chunks
+from thzstack.inversion.series import solve_chunk
+from thzstack.inversion.single import run
+from thzstack.limits import MAX_SERIES_VALUES
+from thzstack.optics.nodes import Chain
+from thzstack.preparation.planning import check_solvable, stacks_of, with_band_and_step
+from thzstack.results import saving
+from thzstack.results.base import root_of
+from thzstack.results.series import SeriesResult, is_hdf5_name
+from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.problem import Fitter
+from thzstack.sample.stack import Stack
+from thzstack.traces.measurement import pair_of
+from thzstack.traces.series import Series, files_behind
+from thzstack.traces.trace import Trace
+from thzstack.warning import announce
+
+_ROOMY = 2  # times the usual chunk, if memory is no concern: threads then wait less for each other
+_FAST_ROOM = 2  # times that again: the few traces of a chunk that cannot borrow have a fixed cost
+
+
+def extract_series(
+    reference: Trace | Series | Sequence[Trace],
+    series: Series | Sequence[Trace],
+    stack: Stack,
+    band: Sequence[float | str] | None = None,
+    step: float | str | None = None,
+    *,
+    model: str | Chain = "gated",
+    geometry: Geometry | None = None,
+    reference_stack: Stack | None = None,
+    fitter: Fitter | str | None = None,
+    branch: int = 0,
+    causal_unwrap: bool = True,
+    instrument: Instrument | None = None,
+    match_echoes: bool = True,
+    fast: bool = False,
+    executor: Executor | None = None,
+    chunk: int | None = None,
+    checkpoint: PathLike | None = None,
+    output: PathLike | None = None,
+    progress: bool = True,
+) -> SeriesResult:
+    """:func:`extract` for every trace of a series, by default with :class:`NewtonFitter`.
+
+    A bad trace is flagged and the rest go on. The numbers depend on neither chunks nor workers.
+
+    Parameters
+    ----------
+    reference
+        One trace for all, or a series or list of the same shape with one for each.
+    series
+        The sample traces: a :class:`Series`, or a list of traces, which is put on one time axis.
+    stack
+        The sample, with :class:`Unknown` for the index to find.
+    band, step
+        In THz, as for :func:`extract`. A typical trace sets the default band.
+    model, geometry, fitter, branch, causal_unwrap, instrument, match_echoes
+        As for :func:`extract`.
+    reference_stack
+        What :func:`extract` calls ``reference``.
+    fast
+        Whether similar traces share the work of a few full fits: their time windows, noise, branch
+        and flags. Each trace's n and k are still its own, and one that differs is fitted in full.
+    executor
+        Any ``concurrent.futures`` executor, such as a Dask client's ``get_executor()``. By
+        default, threads on this machine's cores.
+    chunk
+        How many traces go through together.
+    checkpoint
+        A folder that keeps each finished chunk. A later call with the same inputs resumes from it.
+    output
+        An ``.h5`` file that takes each finished chunk, for a result too large for the memory. It
+        appears whole or not at all, and is what :meth:`SeriesResult.save` would write.
+    progress
+        Whether to show a bar.
+
+    Returns
+    -------
+    SeriesResult
+        n and k with the series' axes first and frequency last, and the flags of bad traces.
+        With ``output``, those of a large result stay in that file.
+
+    Examples
+    --------
+    >>> import thzstack as ts
+    >>> stack = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
+    >>> cold, warm = ts.simulate(stack, 1.5), ts.simulate(stack, 1.6)
+    >>> series = ts.Series(cold.sample.time, [cold.sample.field, warm.sample.field])
+    >>> result = ts.extract_series(cold.reference, series, stack, (0.5, 1.5), 0.5)
+    >>> result.n.round(2).tolist()
+    [[1.5, 1.5, 1.5], [1.6, 1.6, 1.6]]
+    """
+    mapped = Mapped.of(reference, series, Running(executor, chunk, checkpoint, progress))
+    check_solvable(stack)
+    expect(fast, bool, "fast")
+    if output is not None:
+        _check_output(output, mapped.reference, mapped.series)
+    settings = Settings(
+        band=band,
+        step=step,
+        model=model,
+        geometry=geometry,
+        reference=reference_stack,
+        fitter=fitter or NewtonFitter(),
+        branch=branch,
+        causal_unwrap=causal_unwrap,
+        instrument=instrument,
+        match_echoes=match_echoes,
+    )
+    with enough_memory(
+        "Write the result to an .h5 file as it is found (output, or -o), or use a larger step, a "
+        "smaller chunk or fewer workers."
+    ):
+        row = mapped.sound_rows()[1]
+        scan = mapped.scan(row)
+        settings = with_band_and_step(settings, stacks_of(stack, settings), pair_of(scan))
+        count, width = mapped.count, frequencies_of(settings).size
+        if output is None and count * width > MAX_SERIES_VALUES:
+            raise InputError(
+                f"{count:,} traces at {width:,} frequencies are over the limit of "
+                f"{MAX_SERIES_VALUES:,} values in memory. Write the result to an .h5 file as it "
+                "is found (output, or -o), or use a larger step."
+            )
+        size = CHUNK_VALUES * (1 if output else _ROOMY) // max(mapped.series.time.size, width)
+        work: Callable[..., Findings]
+        if fast and (borrowing := fast_chunks(mapped, stack, settings, row)):
+            work, size = borrowing, size * (1 if output else _FAST_ROOM)
+            found = borrowing.lenders.found
+            roots, warnings = found.root[0, found.valid[0]], borrowing.warnings
+        else:
+            work = functools.partial(solve_chunk, stack, settings)
+            typical = run(scan, stack, settings)
+            roots, warnings = root_of(typical)[typical.valid], list(typical.warnings)
+        described = checkpoint and json.dumps(saving.encode([stack, settings], settings))
+        store = mapped.store(f"{described}{'fast' * fast}", roots)
+        # A user's own class may not be safe to call from several threads.
+        threaded = type(settings.fitter) is NewtonFitter
+        threaded &= not stacks_of(stack, settings).has_users_classes
+        with contextlib.closing(mapped.chunks(work, size, store, threaded=threaded)) as chunks:
+            result = gathered(chunks, mapped, stack, settings, warnings, output)
+    announce(result.warnings)
+    return result
+
+
+def _check_output(output: PathLike, *inputs: Trace | Series) -> None:
+    if not isinstance(output, str | os.PathLike) or not is_hdf5_name(output):
+        raise InputError(
+            f"output must be the path of an .h5 file, not {output!r}. For a table, call save on "
+            "the result."
+        )
+    check_writable(output)
+    paths = [path for x in inputs if isinstance(x, Series) for path in files_behind(x.fields)]
+    if Path(output).resolve() in paths:
+        raise InputError(f"{output} holds the traces to be fitted. Choose another output.")

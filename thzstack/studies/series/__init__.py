@@ -1,1 +1,0 @@
-"""Whole series and images."""

@@ -1,1 +1,0 @@
-"""A layer's thickness, from its echoes."""

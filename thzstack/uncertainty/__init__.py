@@ -1,0 +1,1 @@
+"""The one catalogue of uncertainties, and the one budget that carries them to every answer."""
