@@ -34,7 +34,7 @@ def test_json_holds_everything(fit, unchecked, tmp_path):
 
 def test_the_stored_file_still_opens():
     path = ROOT / "tests/stored/joint-2.json"
-    assert json.loads(path.read_text(encoding="utf-8"))["format_version"] == 3
+    assert json.loads(path.read_text(encoding="utf-8"))["format_version"] == 2
     fit = ts.JointResult.load(path)
     assert fit["film"].index == pytest.approx(FILM(fit.frequency), abs=5e-3)
     assert fit["base"].index == pytest.approx(BASE(fit.frequency), abs=5e-4)
