@@ -158,7 +158,8 @@ def test_a_gap_that_a_warning_names_can_be_added(tab):
 
 
 def test_a_message_names_a_tab_and_no_function(tab):
-    text = ts.WarningText("Check it or run find_thickness. See fit_model.csv.", "ripple")
+    details = {"thickness_suspected": True}
+    text = ts.WarningText("Check it or run find_thickness. See fit_model.csv.", "ripple", details)
     assert worded(text) == "Check it or run the Thickness tab. See fit_model.csv."
     assert next(remedies_of(text, tab.form)).study == "thickness"
 

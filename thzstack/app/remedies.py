@@ -9,7 +9,7 @@ from thzstack.app.entries import AIR, LayerEntry, MediumEntry
 from thzstack.app.form import Form
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.stack import Stack
-from thzstack.warning import WarningText, code_of
+from thzstack.warning import WarningText, code_of, details_of
 
 #: A function's name, the study that stands for it, and the words for that.
 _FUNCTIONS = {
@@ -37,7 +37,13 @@ _CHOICES: dict[str, list[tuple[str, str, object]]] = {
     ],
     "sign-undetermined": [("Use +1", "geometry.sign", 1), ("Use −1", "geometry.sign", -1)],
 }
-_NUMBER = r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+#: By a warning's code, the function whose tab helps.
+_ADVISED = {
+    "turns-undecided": "PhaseBranchExplorer",
+    "branch-in-doubt": "PhaseBranchExplorer",
+    "branch-jump": "PhaseBranchExplorer",
+    "no-thickness": "fit_dispersion",
+}
 # A recorded and a stated thickness that differ by less may be a reading and its refinement.
 _SAME_THICKNESS = 0.05
 
@@ -60,30 +66,31 @@ def worded(text: str) -> str:
 
 
 def remedies_of(text: str, form: Form) -> Iterator[Remedy]:
-    """A warning has a code and no numbers, so these are read from its words."""
-    code = code_of(text)
-    layer = next((x for x in map(form.name_of, form.layer) if f"Layer {x!r}" in text), "")
-    if code == "offset-contradicted" and (found := re.search(rf"offset of ({_NUMBER})", text)):
-        offset = f"{float(found[1]):g}"
+    """Yield the buttons for a warning, which follow from its code and details alone."""
+    code, details = code_of(text), details_of(text)
+    if code == "offset-contradicted" and "offset" in details:
+        offset = f"{details['offset']:.1f}"
         label = f"Use an offset of {offset.replace('-', '−')} µm"
         yield Remedy(label, lambda x: x.texts.update({"geometry.offset": offset}))
-    if code in ("thickness-unit", "thickness-recorded") and layer:
-        for number, unit in re.findall(rf"'({_NUMBER}) (nm|um|mm|cm)'", text):
-            yield _thickness(layer, number, unit)
-    found = re.search(rf"is ({_NUMBER}) ±", text)
-    if code == "stated-thickness-off" and layer and found:
-        yield _thickness(layer, f"{float(found[1]):g}", "um")
-    if code == "layer-missing" and (found := re.search(rf"about ({_NUMBER}) um", text)):
-        for before, after in itertools.pairwise(form.layer):
-            if f"between {form.name_of(before)!r} and {form.name_of(after)!r}" in text:
-                yield _gap(after, found[1])
+    if code == "thickness-unit":
+        for number, unit in details.get("alternatives", ()):
+            yield _thickness(details["layer"], f"{number:g}", unit)
+    if code == "thickness-recorded" and details.keys() >= {"layer", "recorded"}:
+        yield _thickness(details["layer"], f"{details['recorded']:g}", "um")
+    if code == "stated-thickness-off" and details.keys() >= {"layer", "thickness"}:
+        yield _thickness(details["layer"], f"{round(details['thickness'], 1):g}", "um")
+    for before, after in itertools.pairwise(form.layer) if code == "layer-missing" else ():
+        names = form.name_of(before), form.name_of(after)
+        if names == (details.get("before"), details.get("after")):
+            yield _gap(after, f"{details['thickness']:.3g}")
     if code == "repeats-differ" and form.traces["sample"].files[1:]:
         yield Remedy("Take them as a series", lambda x: setattr(x.sample, "is_series", True))
     for label, key, value in _CHOICES.get(code, ()):
         yield _choice(label, key, value)
-    for name, (study, words) in _FUNCTIONS.items():
-        if study and isinstance(text, WarningText) and name in text:
-            yield Remedy(f"Open {words}", study=study)
+    function = "find_thickness" if details.get("thickness_suspected") else _ADVISED.get(code)
+    if function:
+        study, words = _FUNCTIONS[function]
+        yield Remedy(f"Open {words}", study=study)
 
 
 def _choice(label: str, key: str, value: object) -> Remedy:
@@ -111,4 +118,6 @@ def against_recorded(stack: Stack, recorded: float | None) -> list[str]:
         return []
     name, stated = slabs[0].name, slabs[0].thickness
     text = f"Layer {name!r} is stated as {stated:g} um, but the file records '{recorded:g} um'."
-    return [WarningText(f"{text} Check which belongs to this sample.", "thickness-recorded")]
+    details = {"layer": name, "thickness": stated, "recorded": recorded}
+    text += " Check which belongs to this sample."
+    return [WarningText(text, "thickness-recorded", details)]
