@@ -97,7 +97,7 @@ def row_by_row_on_error(
         for (code, cause), bad in zip(causes.items(), rows.defects(), strict=True):
             text = f"The {name} {cause}, so it was not fitted. Mend it or record it again."
             for row in np.flatnonzero(np.broadcast_to(bad, count)).tolist():
-                blank.flags.setdefault(row, []).insert(0, WarningText(text, code))
+                blank.flags.setdefault(row, []).insert(0, WarningText(text, code, {"side": name}))
     waiting = [np.setdiff1d(np.arange(count), list(blank.flags)).astype(np.int64)]
     while waiting:
         if not (part := waiting.pop()).size:
@@ -111,7 +111,9 @@ def row_by_row_on_error(
             if part.size > 1:
                 waiting += np.array_split(part, 2)
             else:
-                blank.flags[int(part[0])] = [WarningText(str(error), "not-fitted")]
+                blank.flags[int(part[0])] = [
+                    WarningText(str(error), "not-fitted", {"reason": str(error)})
+                ]
     return blank
 
 
@@ -291,5 +293,6 @@ class Tally:
                 f"{share}, the first at {list(place)}{name}: ",
                 text,
                 traces=self.counts[text.code],
+                total_traces=mapped.count,
                 first_trace=place,
             )

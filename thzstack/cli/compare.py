@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> None:
             labels.append(name)
     for result, label in zip(results, labels, strict=True):
         print(f"{label}: {result_summary(result)}")
-        announce(passed_on(f"{label}: ", text) for text in result.warnings)
+        announce(passed_on(f"{label}: ", text, result=label) for text in result.warnings)
     common.write_plot(
         options, lambda: compare(results, options.label or labels, quantity=options.quantity)
     )

@@ -96,7 +96,10 @@ def _from_saved_result(path: PathLike) -> Tabulated:
         valid = valid & (index.real > 0) & (frequency > 0)
         # Format version 1 holds plain strings, and later versions hold text and code.
         saved = saved_json.decode(content["warnings"], {"WarningText": WarningText})
-        warnings = [passed_on(f"{path} was saved with a warning: ", text) for text in saved]
+        warnings = [
+            passed_on(f"{path} was saved with a warning: ", text, saved_in=str(path))
+            for text in saved
+        ]
     if is_sheet:
         raise InputError(f"{path} holds a sheet's conductance, not an index. Give another file.")
     return material_of_rows(frequency, index.real, index.imag, valid, str(path), warnings)
@@ -116,18 +119,20 @@ def material_of_rows(
     rows, warnings = order[kept], list(earlier)
     bridged = np.setdiff1d(np.arange(kept[0], kept[-1]), kept)
     if bridged.size:
-        places = listed((f"{value:g}" for value in frequency[order[bridged]]), most=6)
+        interpolated = frequency[order[bridged]]
+        shown = listed((f"{value:g}" for value in interpolated), most=6)
         text = (
-            f"{source}: the rows at {places} THz are marked as not valid, so the index there is "
+            f"{source}: the rows at {shown} THz are marked as not valid, so the index there is "
             "interpolated from their neighbours. Keep the band clear of them, or measure again."
         )
-        warnings.append(WarningText(text, "material-rows-interpolated"))
+        details = {"source": source, "frequencies": interpolated}
+        warnings.append(WarningText(text, "material-rows-interpolated", details))
     if np.mean(k[rows] < 0) > _NEGATIVE_K_SHARE and np.mean(k[rows] < _CLEARLY_NEGATIVE_K) > 0.5:
         text = (
             f"{source}: k is below zero, which is gain. If the table writes loss as n - ik, "
             "change the sign of its k."
         )
-        warnings.append(WarningText(text, "material-gain"))
+        warnings.append(WarningText(text, "material-gain", {"source": source}))
     if rows.size < valid.size:
         source += " (its valid rows)"
     return Tabulated(frequency[rows], n[rows], k[rows], source=source, warnings=warnings)

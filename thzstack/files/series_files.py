@@ -99,7 +99,7 @@ def _series_of_files(
             "them are in this order. To avoid this, list the files by number, or give "
             "coordinates with values, which keeps any order."
         )
-        warnings.append(WarningText(text, "series-reordered"))
+        warnings.append(WarningText(text, "series-reordered", {"names": names}))
     # Beside a time stamp or a counter, the number gives the axis but not the order.
     axis = numbered_axis(names, among_others=True)
     traces = [or_error(lambda x: load_trace(x, options).trace, entry) for entry in entries]
@@ -157,6 +157,7 @@ def _thickness_warnings(document: Document) -> Iterator[WarningText]:
             f"{max(thicknesses):g} um, but a series is fitted with one stack. Fit each on its "
             "own, chosen with name.",
             "thickness-varies",
+            {"source": document.source, "thinnest": min(thicknesses), "thickest": max(thicknesses)},
         )
 
 
@@ -216,4 +217,5 @@ def _mismatch_warnings(series: Series) -> Iterator[WarningText]:
                     "another trace's name. List the files in the order of the values, or give "
                     f"coordinates={axis!r} to take the values from the names.",
                     "coordinates-against-names",
+                    {"name": series.names[at], "axis": axis, "value": values[at]},
                 )

@@ -121,10 +121,12 @@ def _pair_warnings(reference: LoadedTrace, sample: LoadedTrace) -> Iterator[Warn
             "reference_layer (reference= in Python), or choose the empty beam, often named "
             "Baseline, as the reference's column.",
             "reference-not-empty",
+            {"source": first.source, "thickness": reference.thickness},
         )
     if np.array_equal(first.time, second.time) and np.array_equal(first.field, second.field):
         yield WarningText(
             f"The reference ({first.source}) and the sample ({second.source}) are the same "
             "trace. Check each one's file and column.",
             "same-trace",
+            {"reference": first.source, "sample": second.source},
         )

@@ -58,7 +58,8 @@ def _one_reference(source: Any, series: Series, reading: Mapping[str, Any]) -> T
         f"The reference's file holds {count} traces, as the series does, and their mean was used "
         f"for all. {_MANY}"
     )
-    return attrs.evolve(trace, warnings=[*trace.warnings, WarningText(text, "references-averaged")])
+    warning = WarningText(text, "references-averaged", {"references": count})
+    return attrs.evolve(trace, warnings=[*trace.warnings, warning])
 
 
 def _trace_count(source: Any, reading: Mapping[str, Any]) -> int:

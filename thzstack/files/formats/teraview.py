@@ -37,7 +37,13 @@ def teraview_tables(file: Any, reader: hdf5.Reader) -> dict[str, Table]:
                 f"{source}: {name!r} was recorded against {_name(recorded)!r}, which is read, and "
                 f"later given {_name(current)!r}. To use that one, give it as the reference's name."
             )
-            warnings.append(WarningText(text, "reference-reassigned"))
+            details = {
+                "source": source,
+                "name": name,
+                "recorded_reference": _name(recorded),
+                "current_reference": _name(current),
+            }
+            warnings.append(WarningText(text, "reference-reassigned", details))
         tables[name] = Table(
             f"{source}, {name!r}",
             [column for column in columns if column is not None],

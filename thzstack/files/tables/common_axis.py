@@ -46,14 +46,21 @@ def on_one_axis(traces: Sequence[Trace]) -> tuple[Floats, Floats, list[WarningTe
             f"span {start:g} to {stop:g} ps, and an echo after a scan's own end counts as "
             "absent. Fit such traces one at a time if that matters."
         )
-        warnings.append(WarningText(text, "scans-extended"))
+        warnings.append(WarningText(text, "scans-extended", {"start": start, "stop": stop}))
     if stops.max() - stop > max(slack, _NOTABLE_CROP * (stop - start)):
+        shortest = traces[int(stops.argmin())].source
         text = (
-            f"The series stops at {stop:g} ps, since {traces[int(stops.argmin())].source} ends "
+            f"The series stops at {stop:g} ps, since {shortest} ends "
             f"at {stops.min():g} ps while others run to {stops.max():g} ps. Leave out the "
             "short scan to keep the rest, or set window."
         )
-        warnings.append(WarningText(text, "series-cropped"))
+        details = {
+            "source": shortest,
+            "stop": stop,
+            "earliest_end": stops.min(),
+            "latest_end": stops.max(),
+        }
+        warnings.append(WarningText(text, "series-cropped", details))
     return time, fields, warnings
 
 

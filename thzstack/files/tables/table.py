@@ -45,6 +45,11 @@ class Column:
         return f"{self.number} {self.label!r}" if self.label else str(self.number)
 
     @property
+    def details(self) -> dict[str, object]:
+        """The column's number from 1 and its label, for the details of a warning."""
+        return {"column": self.number, "label": self.label}
+
+    @property
     def heading(self) -> str:
         """The label, led by the stated unit if that is a known one."""
         unit = labels.stated_unit(self.unit)
@@ -144,6 +149,12 @@ class Table:
             return f"point {row + 1}"
         index = int(self.lines.line_of_row[row])
         return f"{self.lines.word} {index + 1} ({excerpt(self.lines.text[index])})"
+
+    def row_details(self, row: int) -> dict[str, object]:
+        """Return the file and a row's line or point, from 1, for the details of a warning."""
+        if self.lines is None:
+            return {"source": self.source, "point": row + 1}
+        return {"source": self.source, "line": int(self.lines.line_of_row[row]) + 1}
 
     def _named(self, name: str) -> list[Column]:
         exact = [column for column in self.columns if column.label and column.label == name]

@@ -170,10 +170,10 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
     """The unit asked for, or named in the file, or else the only one that fits."""
     step, label = abs(step_of(axis.values)), axis_label(table, axis)
     named = labels.unit_in(label) or _unit_of_step(table.header, step)
-    where = f"{table.source}: the time in column {axis} has steps of {step:g}"
+    where = _describe_steps(table, axis, step)
     if time_unit is not None:
         lookalike = "m" if time_unit == "ns" and named is None else None
-        warnings = _unit_warnings(where, step, named, time_unit)
+        warnings = _requested_unit_warnings(table, axis, step, named, time_unit)
         return TimeUnit(time_unit, "set by time_unit", lookalike, warnings)
     if labels.scales_unit(label):
         named = None
@@ -184,7 +184,8 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
         )
     if named is not None:
         if named in _PICOSECONDS_IN and _is_possible(step, named):
-            return TimeUnit(named, "named in the file", None, _two_units(where, axis, named))
+            warnings = _conflicting_label_warnings(table, axis, step, named)
+            return TimeUnit(named, "named in the file", None, warnings)
         raise InputError(
             f"{where} and is marked {named}, which does not fit a THz scan. "
             f"{_suggested_units(step, label)}, or choose another time_column."
@@ -200,7 +201,7 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
     is_stage = _names_stage(label)
     fits_ps = step < _MAX_ASSUMED_STEP and (step > _MIN_ASSUMED_STEP or span > _MIN_ASSUMED_SPAN)
     if fits_ps and not is_stage and not labels.scales_unit(label):
-        return TimeUnit("ps", "not named; assumed", "mm", _unknown_unit(where, axis))
+        return TimeUnit("ps", "not named; assumed", "mm", _unknown_unit_warnings(table, axis, step))
     reason = "may be a stage position" if is_stage else "does not look like ps"
     raise InputError(f"{where} in no plain unit, and {reason}. {_suggested_units(step, label)}.")
 
@@ -271,36 +272,66 @@ def _suggested_units(step: float, label: str) -> str:
     return f"Set time_unit to {' or '.join(fitting) or 'one of ' + ', '.join(PICOSECONDS_IN)}"
 
 
-def _two_units(where: str, axis: Column, named: str) -> list[WarningText]:
-    other = labels.unit_in(axis.label)
-    if not labels.stated_unit(axis.unit) or other in (None, named):
+def _describe_steps(table: Table, axis: Column, step: float) -> str:
+    """Return the opening of a message about a time axis: its file, its column and its step."""
+    return f"{table.source}: the time in column {axis} has steps of {step:g}"
+
+
+def _axis_details(table: Table, axis: Column, step: float, unit: str) -> dict[str, object]:
+    """Return what every warning about a time axis holds in its details.
+
+    ``step`` is the number as the file writes it, and ``unit`` is the one that it was read in.
+    """
+    return {"source": table.source, **axis.details, "step_in_file": step, "unit": unit}
+
+
+def _conflicting_label_warnings(
+    table: Table, axis: Column, step: float, stated: str
+) -> list[WarningText]:
+    """Warn if the unit that a file states for its time differs from the one in the axis's name."""
+    in_name = labels.unit_in(axis.label)
+    if not labels.stated_unit(axis.unit) or in_name in (None, stated):
         return []
     text = (
-        f"{where} and is marked {named}, which was used, but its name says {other}. Set "
-        "time_unit to the right one, and mend the file's label."
+        f"{_describe_steps(table, axis, step)} and is marked {stated}, which was used, but its "
+        f"name says {in_name}. Set time_unit to the right one, and mend the file's label."
     )
-    return [WarningText(text, "time-unit-conflict")]
+    details = _axis_details(table, axis, step, stated) | {"other_unit": in_name}
+    return [WarningText(text, "time-unit-conflict", details)]
 
 
-def _unknown_unit(where: str, axis: Column) -> list[WarningText]:
+def _unknown_unit_warnings(table: Table, axis: Column, step: float) -> list[WarningText]:
+    """Warn if a time that was read as ps is marked with a word that is no known unit."""
+    if not axis.unit:
+        return []
     text = (
-        f"{where} and is marked {axis.unit!r}, which is no known unit, so it was read as ps. "
-        "Set time_unit to say what it is."
+        f"{_describe_steps(table, axis, step)} and is marked {axis.unit!r}, which is no known "
+        "unit, so it was read as ps. Set time_unit to say what it is."
     )
-    return [WarningText(text, "time-unit-doubt")] if axis.unit else []
+    details = _axis_details(table, axis, step, "ps") | {"other_unit": axis.unit}
+    return [WarningText(text, "time-unit-doubt", details)]
 
 
-def _unit_warnings(where: str, step: float, named: str | None, asked: str) -> list[WarningText]:
-    if not _is_possible(step, asked):
+def _requested_unit_warnings(
+    table: Table, axis: Column, step: float, named: str | None, requested: str
+) -> list[WarningText]:
+    """Warn if the user's unit of time gives an impossible step, or contradicts the file.
+
+    ``named`` is the unit that the file names, and ``step`` is the number as the file writes it.
+    """
+    where = _describe_steps(table, axis, step)
+    details = _axis_details(table, axis, step, requested)
+    if not _is_possible(step, requested):
+        step_in_ps = step * _PICOSECONDS_IN[requested]
         text = (
-            f"{where} {asked}, or {step * _PICOSECONDS_IN[asked]:.3g} ps, which does not fit a "
-            "THz scan. Check time_unit."
+            f"{where} {requested}, or {step_in_ps:.3g} ps, which does not fit a THz scan. "
+            "Check time_unit."
         )
-        return [WarningText(text, "time-unit-implausible")]
-    if named in _PICOSECONDS_IN and named != asked and _is_possible(step, named):
+        return [WarningText(text, "time-unit-implausible", details | {"step": step_in_ps})]
+    if named in _PICOSECONDS_IN and named != requested and _is_possible(step, named):
         text = (
-            f"{where} and is marked {named}, but was read as {asked}. Leave out time_unit "
+            f"{where} and is marked {named}, but was read as {requested}. Leave out time_unit "
             "unless the file's label is wrong."
         )
-        return [WarningText(text, "time-unit-conflict")]
+        return [WarningText(text, "time-unit-conflict", details | {"other_unit": named})]
     return []

@@ -138,11 +138,14 @@ def _axis_order_warning(table: Table, field: Column) -> WarningText:
         f"{listed(names)}. Confirm that with coordinates={names}, or give the true order, such "
         f"as {names[::-1]}.",
         "axis-order-doubt",
+        {"source": table.source, **field.details, "axes": names},
     )
 
 
-def _unreadable_trace_warning(at: int, error: InputError) -> WarningText:
-    return WarningText(f"Trace {at + 1} of the series was left as NaN. {error}", "unreadable-trace")
+def _unreadable_trace_warning(index: int, error: InputError) -> WarningText:
+    """Return the warning that the trace with this index, from 0, was left as NaN, and why."""
+    text = f"Trace {index + 1} of the series was left as NaN. {error}"
+    return WarningText(text, "unreadable-trace", {"trace": index + 1, "reason": str(error)})
 
 
 def _all_traces(chooser: ColumnChooser) -> list[Column]:
@@ -244,12 +247,13 @@ def _heading_axis(
             f"{table.source}: the columns {listed(blank)} have no heading, so their {name} "
             "is NaN. Give coordinates, or fill in the first row."
         )
-        warnings.append(WarningText(text, "missing-heading"))
+        details = {"source": table.source, "columns": [c.number for c in blank], "axis": name}
+        warnings.append(WarningText(text, "missing-heading", details))
     if len(fields) > time.values.size and not time.label and time_axis.runs_one_way(values):
         text = (
             f"{table.source} has more columns than rows, and was read with time down its first "
             "column. If time runs along the first row, transpose it; if not, head that "
             "column 'time'."
         )
-        warnings.append(WarningText(text, "matrix-orientation-doubt"))
+        warnings.append(WarningText(text, "matrix-orientation-doubt", {"source": table.source}))
     return {name: values}, warnings

@@ -150,7 +150,13 @@ def assumed_unit_warnings(
         f"{cycles_a_step / step:.3g} THz. If the axis is a stage position, set "
         f'time_unit = "{unit.lookalike}"; if {unit.name} is right, {confirm}.'
     )
-    return [WarningText(text, "time-unit-doubt")]
+    details = {
+        "source": source,
+        "unit": unit.name,
+        "other_unit": unit.lookalike,
+        "frequency": cycles_a_step / step,
+    }
+    return [WarningText(text, "time-unit-doubt", details)]
 
 
 def _trace_of_column(chooser: ColumnChooser, field: Column, window: TimeWindow | None) -> Trace:
@@ -191,7 +197,8 @@ def trace_of_sweep(
             f"{table.source}: column {field} is normalised, so k comes out wrong unless "
             "reference and sample share the scale. Use the raw field as column."
         )
-        warnings.append(WarningText(text, "normalised-field"))
+        details = {"source": table.source, **field.details}
+        warnings.append(WarningText(text, "normalised-field", details))
     several = len(chooser.non_axes) > 1 or field.time is not None
     source = f"{table.source}, column {field}" if several else table.source
     repeats = None if field.repeats is None else field.repeats[:, rows]
@@ -220,6 +227,7 @@ def _short_column_warnings(
             f"at {table.place(blank[covered][0])}, so the trace is shorter. Check that the file "
             "is whole.",
             "short-column",
+            {**table.row_details(blank[covered][0]), **field.details, "missing": covered.sum()},
         )
 
 
@@ -237,6 +245,7 @@ def _stacking_warnings(table: Table, sweeps: Sequence[slice]) -> Iterator[Warnin
             f"{len(sweeps)} scans were averaged as repeats. If they are, head them '# scan 1', "
             "'# scan 2'; if not, read them as a series (read_series) or save each on its own.",
             "stacked-scans-doubt",
+            {**table.row_details(sweeps[1].start), "scans": len(sweeps)},
         )
 
 
@@ -254,4 +263,5 @@ def _gap_warnings(table: Table, steps: Floats, offset: int) -> Iterator[WarningT
             f"{table.place(offset + lone[0] + 1)}. Check for lost rows there, or for a line "
             "that is not data; window can leave that part out.",
             "time-gap",
+            table.row_details(offset + lone[0] + 1),
         )

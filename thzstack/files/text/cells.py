@@ -185,6 +185,7 @@ def _layout_warnings(
             f"{source}: {word} {listed(left_out)} stands apart above the table and was left "
             "out. If it holds data, mend the lines below it; if not, start it with #.",
             "detached-rows",
+            {"source": source, "lines": left_out},
         )
     for at in layout.ambiguous:
         if lines[at] not in heading:
@@ -192,6 +193,7 @@ def _layout_warnings(
                 f"{source}: {word} {at + 1} ({excerpt(lines[at])}) may be a damaged row, and "
                 "was left out. Mend it, or start it with # if it is no data.",
                 "damaged-row-doubt",
+                {"source": source, "line": at + 1},
             )
     rows = lines[layout.start : layout.stop : max(1, (layout.stop - layout.start) // _SAMPLED_ROWS)]
     if dialect.decimal_marks == "," and commas_may_group(
@@ -201,6 +203,7 @@ def _layout_warnings(
             f"{source}: every comma has three digits after it, and was read as a decimal mark. "
             "If they separate thousands, save the file without them.",
             "decimal-comma-doubt",
+            {"source": source},
         )
 
 
