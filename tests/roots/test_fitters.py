@@ -7,9 +7,9 @@ import thzstack as ts
 from tests.helpers import BAND, NEWTON, SLAB, extract_ideal, quietly
 from tests.oracle import FREQUENCY, C, Sample, amplitudes, relative_error
 from thzstack.roots.choice import choose
-from thzstack.roots.descent import descend
-from thzstack.roots.polish import polish
+from thzstack.roots.descent import ProblemEquation, descend
 from thzstack.roots.population import population_search
+from thzstack.solvers import polish as lmfit_polish
 from thzstack.testing import FitterContract
 
 WAFER = Sample([(400, 3.42)])
@@ -46,6 +46,10 @@ def badly_seeded(problem):
     """The seed lies among the roots with gain, and there is no other guess."""
     one_neper = C / (2 * np.pi * problem.frequency * 400)
     return attrs.evolve(problem, seed=problem.seed - 3j * one_neper, guesses=())
+
+
+def polish(problem, start):
+    return lmfit_polish.polish(ProblemEquation(problem, any_branch=True), start)
 
 
 def is_right(index):

@@ -1,168 +1,314 @@
-"""Choosing among exact roots: by branch, passivity, nearness to the seed and continuity.
+"""Choosing among roots: by fit, branch, passivity, nearness to the seed and continuity.
 
 The chosen curve ñ_f minimises Σ_f penalty(ñ_f) + Σ_f _JUMP |ñ_f − ñ_f−1|, by Viterbi's algorithm.
 Where only an echo measures the unknown, nothing labels the branches, and a constant is all the seed
 there is. The curve's own trend then takes the seed's place.
+
+:func:`choose_curve` serves any :class:`RootSource`, with one unknown or several coupled ones, and
+:func:`choose` applies it to a :class:`Problem`. Curves are (rows, frequencies, unknowns), and
+candidates are (candidates, rows, frequencies, unknowns).
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
 
+import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers, interpolate_rows, spread_rows
+from thzstack.arrays import Complexes, Flags, Floats, Integers, interpolate_rows, spread_rows
 from thzstack.roots.causal_seed import causal_seed, is_too_steep
 from thzstack.roots.descent import descend
 from thzstack.roots.problem import ROOT_TOLERANCE, Problem, below_one, seen_by_echo
 from thzstack.roots.quality import RootQuality
+from thzstack.significance import PLAUSIBLE
+from thzstack.solvers.newton import MAX_STEPS
 
-# The penalties, from the largest down. Distances are in the problem's scale.
+# The penalties, from the largest down. Gains and distances are in units of the scale.
 _NO_ROOT = 1e3  # any root beats a point that is none
 _WRONG_BRANCH = 50.0  # for each multiple of 2π; it outweighs gain and jumps together
-_GAIN, _MOST_GAIN = 10.0, 2.0  # for each unit of gain, and the most gain that is counted
+_GAIN = 10.0  # for each unit of gain
+_MISFIT = 2.0  # for each e-fold of χ², where there are more equations than unknowns
 _JUMP = 2.0  # for each unit of distance between neighbouring frequencies
 _BELOW_ONE = 2.0  # an index under 1 is rare, but it is the usual second root in p reflection
 _FROM_SEED = 0.1  # for each unit of distance from the seed; it only breaks ties
-_FAR = 4.0  # beyond this, all distances count alike
+
+_MAX_COUNTED_GAIN = 2.0  # so that no gain outweighs a wrong branch
+_MAX_COUNTED_DISTANCE = 4.0  # beyond this, all distances count alike
+_MAX_COUNTED_RESIDUAL = 10  # among points that are no root, the smaller residual wins, up to this
+_SAME_ROOT = 1e-6  # candidates closer than this are one root
+_NEGLIGIBLE_MOVE = 1e-3  # growth ends once no point above the noise moves further than this
+_MAX_GROWTH_PASSES = 40  # a good stretch grows by one frequency in each
+
+#: Newton steps from a neighbour's root; a near root needs half as many.
+STEPS_FROM_NEAR = 20
+_OPAQUE_LOSS = 10.0  # nepers of loss on a round trip, which leave no echo
 _LARGE_STEP = 0.1  # of 1 + abs(index), where no branches set one: about that of a strong line
 _TREND_KNOTS = 9  # four for each width of the running median
 _ROWS_AT_ONCE = 16  # bounds the memory of the causal model's trial lines
 
-_NOISE_JUMP = 2.0  # a jump within this many standard deviations is noise, and costs nothing
-_NO_ECHO = 10.0  # nepers of loss on a round trip, which leave no echo
-STEPS_FROM_NEAR = 20  # Newton steps from a neighbour's root; a near root needs half as many
-_MOST_PASSES = 40  # a good stretch grows by one frequency in each
-# The passes end once no clear point moves further than this.
-_SETTLED = 1e-3
-# Among points that are no root, the smaller residual wins, up to this size.
-_MOST_RESIDUAL = 10
-# Candidates closer than this are one root.
-_SAME_ROOT = 1e-6
 
+class Merits(NamedTuple):
+    """What speaks for and against each candidate.
 
-def choose(problem: Problem, found: Sequence[Complexes]) -> Complexes:
-    """The most physical curve through the roots ``found`` and other candidates, in each row.
-
-    Those are the roots reached from the seeds, and from the choices at neighbouring frequencies,
-    which corrects a stray point and lets a good stretch grow.
+    The first three are (candidates, rows, frequencies). The rest have a last axis of unknowns too.
     """
-    if problem.seed.ndim == 1:
-        return np.asarray(choose(problem.select(np.newaxis), [x[None] for x in found])[0])
-    starts = [*found, problem.seed, *problem.guesses]
-    if seen_by_echo(problem):
-        # With the echo absorbed, only the root of the front face's reflection is left.
-        starts.append(problem.seed + 1j * _NO_ECHO * problem.scale)
-    chosen = _best_curve(problem, _descend_all(problem, starts), problem.seed)
-    chosen = _grown(problem, chosen)
-    steep = np.flatnonzero(seen_by_echo(problem) and is_too_steep(problem, chosen))
-    for rows in (steep[at : at + _ROWS_AT_ONCE] for at in range(0, steep.size, _ROWS_AT_ONCE)):
-        own = problem.select(rows)
-        roots = descend(own, causal_seed(own, chosen[rows]), steps=STEPS_FROM_NEAR)
-        quality = RootQuality.of(own, roots)
-        chosen[rows] = np.where(quality.found & quality.passive, roots, chosen[rows])
-    return chosen
+
+    missed_by: Floats  # the size of a residual that ought to vanish; zero at a root
+    chi2: Floats | float  # of the equations beyond those that fix the unknowns
+    cycles: Floats | float  # multiples of 2π away from the wanted branch
+    gain: Floats  # from gain_beyond_noise
+    is_below_one: Flags  # it is an index, and its magnitude is under 1
+    std: Floats  # the standard deviation from noise
+    large_step: Floats  # a change between neighbouring frequencies that counts as one unit
 
 
-def _grown(problem: Problem, chosen: Complexes) -> Complexes:
-    """With the roots that are reached from each one's neighbours, until nothing moves."""
-    rows = np.arange(len(chosen))
-    for _ in range(_MOST_PASSES if chosen.shape[1] > 1 else 0):
-        before = chosen[rows]
-        neighbours = [np.c_[before[:, 1], before[:, :-1]], np.c_[before[:, 1:], before[:, -2]]]
-        expected = problem.seed
-        if seen_by_echo(problem):
-            is_usual = problem.clear & ~below_one(problem, before)
-            neighbours.append(expected := _trend(np.where(is_usual, before, problem.seed)))
-        others = _descend_all(problem, neighbours, steps=STEPS_FROM_NEAR)
-        after = _best_curve(problem, np.vstack([before[None], others]), expected)
-        chosen[rows] = after
-        moved = ((_distance(problem, before, after) > _SETTLED) & problem.clear).any(axis=1)
-        if not moved.any():
+class RootSource(Protocol):
+    """Equations whose roots can be found and judged, for some rows of data."""
+
+    @property
+    def seed(self) -> Complexes:
+        """The curve that is expected before any search."""
+
+    @property
+    def scale(self) -> Floats:
+        """A change of each unknown that changes a transfer function by about its own size."""
+
+    @property
+    def above_noise(self) -> Flags:
+        """The (rows, frequencies) at which a root means something."""
+
+    def select_rows(self, rows: Flags) -> Self:
+        """Return the source for those rows alone."""
+
+    def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
+        """Return the candidates that Newton's method reaches from each of these curves."""
+
+    def merits(self, candidates: Complexes) -> Merits:
+        """Return what speaks for and against each candidate."""
+
+    def trend(self, curve: Complexes) -> Complexes | None:
+        """Return a smooth version of ``curve`` to replace a poor seed, or None to keep the seed."""
+
+
+def choose_curve(source: RootSource, starts: Sequence[Complexes]) -> Complexes:
+    """Return the most physical curve (rows, frequencies, unknowns) through the source's roots.
+
+    The candidates are the roots reached from the curves ``starts``, and then those reached from the
+    choices at neighbouring frequencies, which corrects a stray point and lets a good stretch grow.
+    """
+    curve = _cheapest_curve(source, source.roots_from(starts, MAX_STEPS), source.seed)
+    if curve.shape[1] == 1:
+        return curve
+    rows = np.arange(len(curve))
+    for _ in range(_MAX_GROWTH_PASSES):
+        before = curve[rows]
+        after = _grown_from_neighbours(source, before)
+        curve[rows] = after
+        has_moved = (_distance(before, after, source.scale) > _NEGLIGIBLE_MOVE) & source.above_noise
+        is_growing = np.asarray(has_moved.any(axis=1))
+        if not is_growing.any():
             break
-        problem, rows = problem.select(moved), rows[moved]
-    return chosen
+        source, rows = source.select_rows(is_growing), rows[is_growing]
+    return curve
 
 
-def _trend(roots: Complexes) -> Complexes:
-    """The running median over half of the band, which a stretch of false roots hardly moves."""
-    places = np.arange(roots.shape[1], dtype=float)
-    knots = places[spread_rows(places.size, _TREND_KNOTS)]
-    near = (roots[:, np.abs(places - knot) <= places.size / 4] for knot in knots)
-    medians = [np.median(x.real, axis=1) + 1j * np.median(x.imag, axis=1) for x in near]
-    return interpolate_rows(places, knots, np.transpose(medians))
+def _grown_from_neighbours(source: RootSource, curve: Complexes) -> Complexes:
+    """Return the best curve through this one and the roots reached from each point's neighbours."""
+    from_below = np.concatenate([curve[:, 1:2], curve[:, :-1]], axis=1)
+    from_above = np.concatenate([curve[:, 1:], curve[:, -2:-1]], axis=1)
+    starts = [from_below, from_above]
+    expected = source.trend(curve)
+    if expected is None:
+        expected = source.seed
+    else:
+        starts.append(expected)
+    rivals = source.roots_from(starts, STEPS_FROM_NEAR)
+    return _cheapest_curve(source, np.concatenate([curve[None], rivals]), expected)
 
 
-def _descend_all(problem: Problem, starts: Sequence[Complexes], **limits: int) -> Complexes:
-    """As (starts, rows, frequencies)."""
-    rows, count = problem.seed.shape
-    repeated = problem.select(np.tile(np.arange(rows), len(starts)))
-    return descend(repeated, np.concatenate(starts), **limits).reshape(-1, rows, count)
+def _distance(first: Complexes, second: Complexes, scale: Floats) -> Floats:
+    """Return the distance in units of ``scale``, capped for each unknown and summed over them."""
+    return np.asarray(np.fmin(np.abs(first - second) / scale, _MAX_COUNTED_DISTANCE).sum(axis=-1))
 
 
-def _distance(problem: Problem, first: Complexes, second: Complexes) -> Floats:
-    return np.asarray(np.fmin(np.abs(first - second) / problem.scale, _FAR))
+def _cheapest_curve(source: RootSource, candidates: Complexes, expected: Complexes) -> Complexes:
+    """Return the curve of least penalty through the candidates; ties go to the ``expected`` one."""
+    merits = source.merits(candidates)
+    penalty = _penalty(merits) + _FROM_SEED * _distance(candidates, expected, source.scale)
+    # Of candidates that are one root, the first stands for all.
+    for later in range(1, len(candidates)):
+        is_same = _distance(candidates[:later], candidates[later], source.scale) < _SAME_ROOT
+        is_repeat = (is_same & (penalty[:later] < _NO_ROOT)).any(axis=0)
+        penalty[later, is_repeat] = np.inf
+    best = penalty.argmin(axis=0)
+    # Continuity can overturn only a choice that is won by less than two jumps.
+    largest_jump = _JUMP * _MAX_COUNTED_DISTANCE * candidates.shape[-1]
+    contenders = (penalty < penalty.min(axis=0) + 2 * largest_jump).sum(axis=0)
+    rows = (contenders > 1).any(axis=1)
+    if rows.any():
+        jumps = _jump_penalty(candidates[:, rows], merits.std[:, rows], merits.large_step[:, rows])
+        above_noise = source.above_noise[rows]
+        jumps *= above_noise & np.roll(above_noise, 1, axis=-1)
+        best[rows] = cheapest_path(penalty[:, rows], jumps)
+    return np.asarray(np.take_along_axis(candidates, best[None, ..., None], axis=0)[0])
 
 
-def _penalty(quality: RootQuality) -> Floats:
-    penalty = _WRONG_BRANCH * np.abs(quality.cycles) + _GAIN * np.minimum(quality.gain, _MOST_GAIN)
-    penalty += np.where(
-        quality.residual_size < ROOT_TOLERANCE,
-        0,
-        _NO_ROOT + np.minimum(quality.residual_size, _MOST_RESIDUAL),
+def _penalty(merits: Merits) -> Floats:
+    """Return each candidate's penalty for its fit, its branch, its gain and an index under 1."""
+    no_root = _NO_ROOT + np.minimum(merits.missed_by, _MAX_COUNTED_RESIDUAL)
+    penalty = (
+        np.where(merits.missed_by == 0, 0, no_root)
+        + _MISFIT * np.log1p(merits.chi2)
+        + _WRONG_BRANCH * np.abs(merits.cycles)
+        + _GAIN * np.minimum(merits.gain, _MAX_COUNTED_GAIN).sum(axis=-1)
+        + _BELOW_ONE * merits.is_below_one.sum(axis=-1)
     )
+    # A candidate at which the model has no value is worse than any other.
     return np.where(np.isfinite(penalty), penalty, 10 * _NO_ROOT)
 
 
-def _best_curve(problem: Problem, roots: Complexes, expected: Complexes) -> Complexes:
-    """The path of least penalty through the candidates (candidates, rows, frequencies)."""
-    quality = RootQuality.of(problem, roots)
-    penalty = _penalty(quality) + _FROM_SEED * _distance(problem, roots, expected)
-    penalty += _BELOW_ONE * below_one(problem, roots)
-    # Of candidates that are one root, the first stands for all.
-    for later in range(1, len(roots)):
-        twins = (_distance(problem, roots[:later], roots[later]) < _SAME_ROOT) & (
-            penalty[:later] < _NO_ROOT
-        )
-        penalty[later, twins.any(axis=0)] = np.inf
-    best = penalty.argmin(axis=0)
-    # Continuity can overturn only a choice that is won by less than two jumps.
-    contested = (penalty < penalty.min(axis=0) + 2 * _JUMP * _FAR).sum(axis=0) > 1
-    if (rows := contested.any(axis=1)).any():
-        own, clear = roots[:, rows], problem.clear[rows]
-        # A root may jump by its own noise, or a false one that noise hardly moves would always win.
+def _jump_penalty(candidates: Complexes, std: Floats, large_step: Floats) -> Floats:
+    """Return the penalty [to, from, row, f] for going from a candidate at f − 1 to one at f.
+
+    A root may jump by its own noise for free, or a false one that noise hardly moves would win.
+    """
+
+    def previous(values: Floats | Complexes) -> Floats | Complexes:
+        return np.roll(values, 1, axis=-2)
+
+    with np.errstate(all="ignore"):
+        noise = np.nan_to_num(PLAUSIBLE * std)
+        jump = np.abs(candidates[:, None] - previous(candidates))
+        beyond_noise = np.maximum(jump - np.hypot(noise[:, None], previous(noise)), 0)
+        distance = beyond_noise / np.sqrt(large_step[:, None] * previous(large_step))
+    return np.asarray(_JUMP * np.fmin(distance, _MAX_COUNTED_DISTANCE).sum(axis=-1))
+
+
+def cheapest_path(penalty: Floats, jumps: Floats) -> Integers:
+    """Return the candidate to take at each (row, frequency), by Viterbi's algorithm.
+
+    ``penalty[candidate, row, f]`` is the price of taking a candidate at frequency f, and
+    ``jumps[to, from, row, f]`` that of arriving there from the frequency before.
+    """
+    _, row_count, frequency_count = penalty.shape
+    total = penalty[..., 0]
+    came_from = np.zeros(penalty.shape, np.int64)
+    for column in range(1, frequency_count):
+        routes = jumps[..., column] + total
+        came_from[..., column] = routes.argmin(axis=1)
+        total = routes.min(axis=1) + penalty[..., column]
+    rows = np.arange(row_count)
+    path = np.empty((row_count, frequency_count), np.int64)
+    path[:, -1] = total.argmin(axis=0)
+    for column in range(frequency_count - 1, 0, -1):
+        path[:, column - 1] = came_from[path[:, column], rows, column]
+    return path
+
+
+def choose(problem: Problem, roots: Sequence[Complexes]) -> Complexes:
+    """Return the most physical curve through the problem's roots, in the shape of its seed.
+
+    The candidates come from the curves ``roots``, from the problem's seed and guesses, and from
+    neighbouring frequencies. Where the index of a layer that is seen by its echo changes too fast
+    for continuity to follow, a causal model decides.
+    """
+    if problem.seed.ndim == 1:
+        return np.asarray(choose(problem.select(np.newaxis), [curve[None] for curve in roots])[0])
+    starts = [*roots, problem.seed, *problem.guesses]
+    if seen_by_echo(problem):
+        # With the echo absorbed, only the root of the front face's reflection is left.
+        starts.append(problem.seed + 1j * _OPAQUE_LOSS * problem.scale)
+    curve = choose_curve(_ProblemSource(problem), [start[..., None] for start in starts])[..., 0]
+    return _with_causal_roots(problem, curve) if seen_by_echo(problem) else curve
+
+
+def _with_causal_roots(problem: Problem, curve: Complexes) -> Complexes:
+    """Return the curve, with its steep rows moved to the passive roots nearest a causal model."""
+    curve = curve.copy()
+    steep_rows = np.flatnonzero(is_too_steep(problem, curve))
+    for first in range(0, steep_rows.size, _ROWS_AT_ONCE):
+        rows = steep_rows[first : first + _ROWS_AT_ONCE]
+        steep = problem.select(rows)
+        roots = descend(steep, causal_seed(steep, curve[rows]), steps=STEPS_FROM_NEAR)
+        quality = RootQuality.of(steep, roots)
+        curve[rows] = np.where(quality.found & quality.passive, roots, curve[rows])
+    return curve
+
+
+@attrs.frozen(eq=False)
+class _ProblemSource:
+    """A :class:`Problem` of the shape (rows, frequencies), as a :class:`RootSource`."""
+
+    problem: Problem
+
+    @property
+    def seed(self) -> Complexes:
+        return self.problem.seed[..., None]
+
+    @property
+    def scale(self) -> Floats:
+        return self.problem.scale[..., None]
+
+    @property
+    def above_noise(self) -> Flags:
+        return self.problem.clear
+
+    def select_rows(self, rows: Flags) -> "_ProblemSource":
+        return _ProblemSource(self.problem.select(rows))
+
+    def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
+        """Return the candidates that Newton's method reaches from each of these curves."""
+        row_count = len(self.problem.seed)
+        repeated = self.problem.select(np.tile(np.arange(row_count), len(starts)))
+        roots = descend(repeated, np.concatenate(starts)[..., 0], steps=max_steps)
+        return roots.reshape(len(starts), *self.seed.shape)
+
+    def merits(self, candidates: Complexes) -> Merits:
+        """Return what speaks for and against each candidate."""
+        index = candidates[..., 0]
+        quality = RootQuality.of(self.problem, index)
         with np.errstate(all="ignore"):
-            noise = np.nan_to_num(_NOISE_JUMP * problem.noise / np.abs(quality.sure_slope))[:, rows]
-            step = np.abs(own[:, None] - np.roll(own, 1, axis=-1))
-            step = np.maximum(step - np.hypot(noise[:, None], np.roll(noise, 1, axis=-1)), 0)
-        scale = _scale_of(problem, quality)[:, rows]
-        jumps = _JUMP * np.fmin(step / np.sqrt(scale[:, None] * np.roll(scale, 1, axis=-1)), _FAR)
-        best[rows] = cheapest_path(penalty[:, rows], jumps * clear * np.roll(clear, 1, axis=-1))
-    return np.asarray(np.take_along_axis(roots, best[None], axis=0)[0])
+            std = self.problem.noise / np.abs(quality.sure_slope)
+        return Merits(
+            missed_by=np.where(quality.residual_size < ROOT_TOLERANCE, 0, quality.residual_size),
+            chi2=0.0,
+            cycles=quality.cycles,
+            gain=quality.gain[..., None],
+            is_below_one=below_one(self.problem, candidates),
+            std=std[..., None],
+            large_step=_large_step(self.problem, quality)[..., None],
+        )
+
+    def trend(self, curve: Complexes) -> Complexes | None:
+        """Return the curve's running median if only an echo measures the unknown, or else None."""
+        if not seen_by_echo(self.problem):
+            return None
+        index = curve[..., 0]
+        is_usual = self.problem.clear & ~below_one(self.problem, index)
+        return _running_median(np.where(is_usual, index, self.problem.seed))[..., None]
 
 
-def _scale_of(problem: Problem, quality: RootQuality) -> Floats:
-    """A large step for each root. Branches set that only as far as the echo outweighs the face.
+def _running_median(roots: Complexes) -> Complexes:
+    """Return each row's running median over half the band, which false roots hardly move."""
+    columns = np.arange(roots.shape[1], dtype=float)
+    knots = columns[spread_rows(columns.size, _TREND_KNOTS)]
+    medians = []
+    for knot in knots:
+        window = roots[:, np.abs(columns - knot) <= columns.size / 4]
+        medians.append(np.median(window.real, axis=1) + 1j * np.median(window.imag, axis=1))
+    return interpolate_rows(columns, knots, np.transpose(medians))
 
-    Within an opaque line it does not, and the index moves by many branches.
+
+def _large_step(problem: Problem, quality: RootQuality) -> Floats:
+    """Return, for each root, the change between neighbouring frequencies that counts as large.
+
+    The spacing of the branches sets that only as far as the echo outweighs the front face's
+    reflection. Within an opaque line it does not, and the index moves by many branches.
     """
     scale = np.broadcast_to(problem.scale, quality.slope.shape)
     if not seen_by_echo(problem):
         return scale
     with np.errstate(all="ignore"):
-        by_face = np.abs(quality.face_slope / (quality.slope - quality.face_slope))
+        face_over_echo = np.abs(quality.face_slope / (quality.slope - quality.face_slope))
     largest = _LARGE_STEP * (1 + np.abs(problem.seed))
-    return np.asarray(np.maximum(scale, np.fmin(scale * by_face, largest)))
-
-
-def cheapest_path(penalty: Floats, jumps: Floats) -> Integers:
-    """Viterbi's algorithm. ``jumps[to, from, row, f]`` is the price of arriving at frequency f."""
-    total, came_from = penalty[..., 0], np.zeros(penalty.shape, np.int64)
-    _, rows, count = penalty.shape
-    for place in range(1, count):
-        routes = jumps[..., place] + total
-        came_from[..., place] = routes.argmin(axis=1)
-        total = routes.min(axis=1) + penalty[..., place]
-    path, each = np.empty((rows, count), np.int64), np.arange(rows)
-    path[:, -1] = total.argmin(axis=0)
-    for place in range(count - 1, 0, -1):
-        path[:, place - 1] = came_from[path[:, place], each, place]
-    return path
+    return np.asarray(np.maximum(scale, np.fmin(scale * face_over_echo, largest)))

@@ -5,15 +5,13 @@ import numpy as np
 
 from thzstack.errors import InputError
 from thzstack.roots.choice import choose
-from thzstack.roots.polish import polish
+from thzstack.roots.descent import ProblemEquation
 from thzstack.roots.problem import Fitter, Problem, Solution
-from thzstack.solvers.evolution import Evolution, as_genes, as_index
+from thzstack.solvers.population_search import SearchRegion, search_and_polish
 from thzstack.units import real_number, whole_number
 
 # Members times frequencies; this bounds the memory.
 _MOST_POINTS = 20_000_000
-# The spread of the members nearest to the seed, in the problem's scale.
-_NEAREST_START = 0.01
 
 
 @attrs.frozen
@@ -59,23 +57,7 @@ def population_search(fitter: PopulationFitter, problem: Problem) -> Solution:
             f"{fitter.members} members at {problem.seed.size} frequencies are over the limit of "
             f"{_MOST_POINTS:,} points. Use fewer members, a larger step, or NewtonFitter."
         )
-    random = np.random.default_rng(fitter.seed)
-    lower, upper = as_genes(problem.lower), as_genes(problem.upper)
-    members = random.uniform(lower, upper, (fitter.members, *lower.shape))
-    # Half start around the seed, from a hundredth of the scale away to all of it.
-    near = members[: fitter.members // 2]
-    spread = np.geomspace(_NEAREST_START, 1, len(near))[:, None, None] * problem.scale[:, None]
-    around = as_genes(problem.seed) + spread * random.standard_normal(near.shape)
-    near[:] = np.clip(around, lower, upper)
-    members[0] = as_genes(problem.seed)
-    evolution = Evolution(
-        lambda genes: problem.cost(as_index(genes)),
-        members,
-        lower,
-        upper,
-        random,
-        np.where(problem.clear, fitter.tolerance * np.abs(problem.transfer), np.inf),
-        fitter.mutation_rate,
-    )
-    best = as_index(evolution.run(fitter.generations))
-    return Solution(polish(problem, best), evolution.history)
+    region = SearchRegion(problem.seed, problem.scale, problem.lower, problem.upper)
+    good_enough = np.where(problem.clear, fitter.tolerance * np.abs(problem.transfer), np.inf)
+    equation = ProblemEquation(problem, any_branch=True)
+    return Solution(*search_and_polish(equation, problem.cost, region, fitter, good_enough))

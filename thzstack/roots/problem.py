@@ -12,7 +12,8 @@ from thzstack.optics.transfer import TransferFunction
 
 #: A root's |ln(TF_mod / TF_exp)| is below this.
 ROOT_TOLERANCE = 1e-8
-_SLOPE_STEP = 1e-7  # of the scale: about the square root of the rounding error
+#: The finite-difference step, in units of the scale: about the square root of the rounding error.
+SLOPE_STEP = 1e-7
 
 
 @attrs.frozen(eq=False)
@@ -144,7 +145,7 @@ class Problem:
             The change of the residual for each unit of index.
         """
         residual = mismatch(self, index) if residual is None else residual
-        step = _SLOPE_STEP * self.scale
+        step = SLOPE_STEP * self.scale
         with np.errstate(all="ignore"):
             change = mismatch(self, index + step) - residual
             change.imag = wrapped(change.imag)

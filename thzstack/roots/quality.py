@@ -13,6 +13,7 @@ from thzstack.roots.problem import (
     seen_by_echo,
     transfer_function,
 )
+from thzstack.significance import SIGNIFICANT
 
 #: Gain beyond the noise, in the problem's scale, from which a root is unphysical. Drift and a
 #: slightly wrong stack stay well under it, and a wafer's false root lies near 1.2.
@@ -20,7 +21,19 @@ CLEAR_GAIN = 0.3
 _OPAQUE = 6.0  # nepers of loss on a round trip, which leave nothing of an echo
 _FAINT = 4.0  # an echo under this many times the noise is not measured
 _FAINT_REACH = 3  # frequencies on either side; a false root seldom lasts longer
-_NOISE_ALLOWANCE = 3.0  # standard deviations by which noise may take k below zero
+
+
+def gain_beyond_noise(
+    roots: Complexes, std: Floats, scale: Floats, lowest_real: Floats | float
+) -> Floats:
+    """Return how far each root lies outside the passive region, beyond what its noise explains.
+
+    A passive root has k ≥ 0 and n ≥ ``lowest_real``. ``std`` is the root's standard deviation, and
+    the result is in units of ``scale``. No noise excuses more than ``CLEAR_GAIN``.
+    """
+    outside = np.maximum(-roots.imag, lowest_real - roots.real) / scale
+    excused = np.minimum(SIGNIFICANT * std / scale, CLEAR_GAIN)
+    return np.asarray(np.maximum(outside - excused, 0))
 
 
 @attrs.frozen(eq=False)
@@ -40,9 +53,8 @@ class RootQuality:
         with np.errstate(all="ignore"):
             size = np.sqrt(residual.real**2 + wrapped(residual.imag) ** 2)
             offset = branch_offset(problem, index, residual)
-            noise = _NOISE_ALLOWANCE * problem.noise / np.abs(slope) / problem.scale
-            below = np.maximum(-index.imag, least_real(problem) - index.real) / problem.scale
-            gain = np.maximum(below - np.minimum(noise, CLEAR_GAIN), 0)
+            std = problem.noise / np.abs(slope)
+            gain = gain_beyond_noise(index, std, problem.scale, least_real(problem))
             face, faint = slope, np.zeros(slope.shape, bool)
             if seen_by_echo(problem):
                 if not rough:

@@ -33,19 +33,19 @@ def seed_problem(model: ForwardModel, phase: Phase, constant: Complexes | None) 
     spectra = model.spectra
     if model.stacks.split_distance:
         problem = attrs.evolve(unseeded_problem(model, np.angle(spectra.transfer)), labels="ray")
-        return _seeded(problem, ray_guesses(model, phase))
+        return with_seed(problem, ray_guesses(model, phase))
     unwrapped = phase.at(spectra.frequency, spectra.transfer)
     if has_unknown_surface(model.stacks.sample):
         problem = unseeded_problem(model, unwrapped)
         seed, rivals = surface_guesses(model, problem)
-        return attrs.evolve(_seeded(problem, [seed]), guesses=tuple(rivals))
+        return attrs.evolve(with_seed(problem, [seed]), guesses=tuple(rivals))
     with np.errstate(all="ignore"):
         transfer = spectra.transfer * np.exp(-model.distortion.drift)
         guesses = model.stacks.geometry.guesses(
             *model.optics, transfer, unwrapped - np.asarray(model.distortion.drift).imag
         )
     fallback = np.ones(1, complex) if constant is None else constant
-    return _seeded(unseeded_problem(model, unwrapped), list(guesses) or [fallback])
+    return with_seed(unseeded_problem(model, unwrapped), list(guesses) or [fallback])
 
 
 def unseeded_problem(model: ForwardModel, phase: Floats) -> Problem:
@@ -70,7 +70,7 @@ def unseeded_problem(model: ForwardModel, phase: Floats) -> Problem:
     )
 
 
-def _seeded(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
+def with_seed(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
     """The problem with bounds, and with the guess of the smallest residual as its seed."""
     shape = problem.transfer.shape
     guesses = [np.broadcast_to(np.where(np.isfinite(guess), guess, 1), shape) for guess in guesses]

@@ -1,0 +1,234 @@
+"""The damped Newton method, for many independent points at once.
+
+Each step is z ← z − λ r / r' for one equation r(z) = 0 in one unknown. For M equations in U
+unknowns it is the Gauss-Newton step z ← z − λ (JᴴJ)⁻¹ Jᴴ r, which leads to the least |r|². A step
+is kept only if it lowers |r|. The damping λ is 1 at first, and falls after each step that fails.
+
+To use it, subclass :class:`ScalarEquation` or :class:`LeastSquares`. Unknowns are complex, and the
+residual must be analytic in them; a :class:`ScalarEquation` may also be real throughout.
+"""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+
+#: Real or complex numbers. The first axes run over the points.
+Values = NDArray[Any]
+
+#: Ends the iteration of a point that never converges.
+MAX_STEPS = 60
+# A point whose step has been shortened to this fraction is stuck, and is given up.
+_MIN_DAMPING = 1e-4
+# The factor on a point's step after a success.
+_STEP_GROWTH = 2
+# The factor on a point's step after a failure.
+_STEP_CUT = 0.25
+# Finished points are dropped from the arrays once under this fraction is still active.
+_REPACK_FRACTION = 0.6
+# A step that leaves more than this fraction of the residual calls for a fresh derivative.
+_SECANT_LIMIT = 0.5
+# Within this many tolerances of a root, a failed step is put down to rounding.
+_NEAR_ROOT = 100
+# Gauss-Newton steps end once they would remove under this fraction of |r|. If r is noise, that is
+# about a thousandth of a standard deviation. Near an exact root they remove all, and so go on.
+_MIN_RELATIVE_PROGRESS = 1e-3
+# This fraction of the diagonal of JᴴJ keeps it invertible where two unknowns act alike.
+_RELATIVE_RIDGE = 1e-14
+# An unknown that no equation holds gets a standard deviation of this many times 1 + |z|.
+_UNDETERMINED_STD = 1e3
+
+
+class Iterate(NamedTuple):
+    """The state of the iteration at every point."""
+
+    unknowns: Values
+    residual: Values
+    norm: Floats  # |r|
+    slope: Values
+    damping: Floats
+
+    def select(self, where: Flags) -> "Iterate":
+        return Iterate._make(part[where] for part in self)
+
+
+class System(abc.ABC):
+    """Equations at many points, none of which affects another.
+
+    A problem supplies the first five methods. The others come from :class:`ScalarEquation` or
+    :class:`LeastSquares`.
+    """
+
+    @abc.abstractmethod
+    def residual(self, unknowns: Values) -> Values:
+        """Return the residual r, as a new array."""
+
+    @abc.abstractmethod
+    def slope(self, unknowns: Values, residual: Values | None = None) -> Values:
+        """Return the derivative of the residual. ``residual`` is its value there, if at hand."""
+
+    @abc.abstractmethod
+    def select(self, where: Any) -> Self:
+        """Return the equations at the points that a mask or an array of indices picks."""
+
+    @abc.abstractmethod
+    def longest_step(self, unknowns: Values) -> Floats | float:
+        """Return the most by which one step may change each unknown."""
+
+    @abc.abstractmethod
+    def tolerance(self, unknowns: Values) -> Floats | float:
+        """Return the size of a negligible residual, or for least squares of a negligible step."""
+
+    @abc.abstractmethod
+    def norm(self, residual: Values) -> Floats:
+        """Return |r| at each point."""
+
+    @abc.abstractmethod
+    def full_step(self, state: Iterate) -> Values:
+        """Return the undamped step, which is to be subtracted from the unknowns."""
+
+    @abc.abstractmethod
+    def has_converged(self, state: Iterate) -> Flags:
+        """True at the points where a further step would be of no use."""
+
+    @abc.abstractmethod
+    def reused_slope(
+        self, state: Iterate, step: Values, new_residual: Values, new_norm: Floats
+    ) -> tuple[Values, Flags]:
+        """Return a slope for after a trial step, and where it must be computed afresh instead."""
+
+
+class ScalarEquation(System):
+    """One equation in one unknown at each point. All arrays have the shape of the points."""
+
+    def norm(self, residual: Values) -> Floats:
+        return np.asarray(np.abs(residual))
+
+    def full_step(self, state: Iterate) -> Values:
+        return np.asarray(state.residual / state.slope)
+
+    def has_converged(self, state: Iterate) -> Flags:
+        """True where the residual is within tolerance, undefined, or held up by rounding."""
+        tolerance = self.tolerance(state.unknowns)
+        is_rounding = (state.damping < 1) & (state.norm < _NEAR_ROOT * tolerance)
+        return np.asarray(~(state.norm > tolerance) | is_rounding)
+
+    def reused_slope(
+        self, state: Iterate, step: Values, new_residual: Values, new_norm: Floats
+    ) -> tuple[Values, Flags]:
+        """Return the secant's slope, and where a fresh derivative must replace it.
+
+        After a good step the secant is as good as a derivative, and free. It is replaced after a
+        step that gains little, and after the first that fails.
+        """
+        succeeded = new_norm < state.norm
+        secant = (state.residual - new_residual) / step
+        is_stale = np.where(succeeded, new_norm > _SECANT_LIMIT * state.norm, state.damping == 1)
+        return secant, is_stale
+
+
+class LeastSquares(System):
+    """M whitened equations in U unknowns at each point, where the residual need not vanish.
+
+    Unknowns are (..., U), residuals (..., M) and slopes (..., M, U). All must be finite.
+    """
+
+    def norm(self, residual: Values) -> Floats:
+        return np.asarray(np.sqrt(squared_magnitude(residual).sum(axis=-1)))
+
+    def full_step(self, state: Iterate) -> Values:
+        gradient = adjoint(state.slope) @ state.residual[..., None]
+        return np.linalg.solve(normal_matrix(state.slope, state.unknowns), gradient)[..., 0]
+
+    def has_converged(self, state: Iterate) -> Flags:
+        """True where the step is negligible, or would remove next to nothing of the residual."""
+        full_step = self.full_step(state)
+        removed = self.norm((state.slope @ full_step[..., None])[..., 0])
+        is_moving = (np.abs(full_step) > self.tolerance(state.unknowns)).any(axis=-1)
+        return np.asarray(~(is_moving & (removed > _MIN_RELATIVE_PROGRESS * state.norm)))
+
+    def reused_slope(
+        self, state: Iterate, step: Values, new_residual: Values, new_norm: Floats
+    ) -> tuple[Values, Flags]:
+        """Return the old Jacobian, which must be computed afresh wherever the step succeeded."""
+        return state.slope.copy(), new_norm < state.norm
+
+
+def adjoint(matrices: Complexes) -> Complexes:
+    """Return the conjugate transpose over the last two axes."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def normal_matrix(slopes: Complexes, unknowns: Complexes) -> Complexes:
+    """Return JᴴJ (..., U, U) for the whitened ``slopes`` J, with a ridge that keeps it invertible.
+
+    Its inverse is the covariance of the unknowns. That of an unknown which no equation holds comes
+    out far larger than the unknown itself.
+    """
+    matrix = adjoint(slopes) @ slopes
+    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1).real
+    ridge = _RELATIVE_RIDGE * diagonal + (_UNDETERMINED_STD * (1 + np.abs(unknowns))) ** -2
+    return np.asarray(matrix + ridge[..., None] * np.eye(unknowns.shape[-1]))
+
+
+def damped_newton(system: System, start: Values, max_steps: int = MAX_STEPS) -> Values:
+    """Return the root, or the least-squares minimum, that each point reaches from ``start``.
+
+    A point that does not converge in ``max_steps`` steps keeps the best value that it has found,
+    so the caller must test the residual. Points that finish drop out, and none affects another.
+    """
+    solution = np.array(start)
+    with np.errstate(all="ignore"):
+        residual = system.residual(solution)
+        norm = system.norm(residual)
+        slope = system.slope(solution, residual)
+        state = Iterate(solution.copy(), residual, norm, slope, np.ones(norm.shape))
+        # Where each point of the state belongs in the solution, with its points in one row.
+        positions = np.arange(norm.size).reshape(norm.shape)
+        points = solution.reshape(norm.size, *solution.shape[norm.ndim :])
+        for _ in range(max_steps):
+            active = ~system.has_converged(state) & (state.damping >= _MIN_DAMPING)
+            if not active.any():
+                break
+            if np.count_nonzero(active) < _REPACK_FRACTION * active.size:
+                points[positions] = state.unknowns
+                system, state = system.select(active), state.select(active)
+                positions, active = positions[active], active[active]
+            state = _after_step(system, state, _damped_step(system, state), active)
+    points[positions] = state.unknowns
+    return points.reshape(solution.shape)
+
+
+def _damped_step(system: System, state: Iterate) -> Values:
+    """Return the Newton step, cut to the longest that the system allows and then damped."""
+    step = system.full_step(state)
+    fraction = np.minimum(1, system.longest_step(state.unknowns) / np.abs(step))
+    if step.ndim == state.damping.ndim:
+        return np.asarray(step * (state.damping * fraction))
+    # All the unknowns of a point are cut alike, so that the step keeps its direction.
+    return np.asarray(step * (state.damping * fraction.min(axis=-1))[..., None])
+
+
+def _after_step(system: System, state: Iterate, step: Values, active: Flags) -> Iterate:
+    """Return the state after trying ``step``, which ``active`` points keep if it lowers |r|."""
+    unknowns = state.unknowns - step
+    residual = system.residual(unknowns)
+    norm = system.norm(residual)
+    succeeded = active & (norm < state.norm)
+    slope, is_stale = system.reused_slope(state, step, residual, norm)
+    if not succeeded.all():
+        stays = ~succeeded
+        unknowns[stays] = state.unknowns[stays]
+        residual[stays] = state.residual[stays]
+        norm[stays] = state.norm[stays]
+        slope[stays] = state.slope[stays]
+    is_stale &= active
+    if is_stale.all():
+        slope = system.slope(unknowns, residual)
+    elif is_stale.any():
+        slope[is_stale] = system.select(is_stale).slope(unknowns[is_stale], residual[is_stale])
+    damping = np.minimum(state.damping * np.where(succeeded, _STEP_GROWTH, _STEP_CUT), 1)
+    return Iterate(unknowns, residual, norm, slope, damping)

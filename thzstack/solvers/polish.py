@@ -1,0 +1,100 @@
+"""lmfit's Levenberg-Marquardt, from a search's best points to exact roots or minima."""
+
+from typing import Any
+
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.solvers.newton import System
+
+#: Stands in for a residual that is not finite, which lmfit refuses.
+UNDEFINED_RESIDUAL = 1e3
+# Unknowns in each call of lmfit. Fewer pay its set-up more often, and its time goes as their cube.
+_BLOCK_SIZE = 20
+# Ends the polish of a block in which some point has no root.
+_MAX_EVALUATIONS = 30
+# A residual or a relative step below this is rounding error.
+_ROUNDING = 1e-12
+
+
+def polish(system: System, start: Complexes, where: Flags | bool = True) -> Complexes:
+    """Return the root or minimum nearest to each start, or the start where lmfit does no better.
+
+    ``start`` is (points,) or (points, unknowns). Only the points ``where`` are polished, and each
+    of those needs at least as many equations as unknowns.
+    """
+    import lmfit
+
+    polished = np.array(start, complex)
+    # Parameters that lmfit changes in place, since its usual copy costs as much as the fit.
+    parameters = type("Scratch", (lmfit.Parameters,), {"__deepcopy__": lambda self, _: self})()
+    # lmfit leaves numpy's error state changed when it gives up.
+    with np.errstate(all="ignore"):
+        norm_before = system.norm(system.residual(polished))
+        points = np.flatnonzero(where & np.isfinite(norm_before))
+        points_at_once = max(_BLOCK_SIZE // polished[0].size, 1)
+        for first in range(0, points.size, points_at_once):
+            block = points[first : first + points_at_once]
+            polished[block] = _polish_block(system.select(block), polished[block], parameters)
+        is_no_better = ~(system.norm(system.residual(polished)) <= norm_before)
+    polished[is_no_better] = start[is_no_better]
+    return polished
+
+
+def _polish_block(system: System, start: Complexes, parameters: Any) -> Complexes:
+    """Return lmfit's minimum for a few points, fitted as one real least-squares problem.
+
+    ``parameters`` is an ``lmfit.Parameters``, which is overwritten.
+    """
+    import lmfit
+
+    def unknowns_of(values: Any) -> Complexes:
+        parts = np.array([parameter.value for parameter in values.values()])
+        return parts.view(complex).reshape(start.shape)
+
+    def real_residual(values: Any) -> Floats:
+        parts = system.residual(unknowns_of(values)).ravel().view(float)
+        return np.where(np.isfinite(parts), parts, UNDEFINED_RESIDUAL)
+
+    def jacobian(values: Any) -> Floats:
+        slopes = system.slope(unknowns_of(values))
+        return _real_jacobian(slopes.reshape(len(start), -1, start[0].size))
+
+    # Stopping by this callback also skips lmfit's error bars, which mean nothing for an exact root.
+    def is_exact(_values: Any, evaluation: int, parts: Floats) -> bool:
+        return evaluation > 0 and bool(np.abs(parts).max() < _ROUNDING)
+
+    _set_values(parameters, start.ravel().view(float))
+    minimizer = lmfit.Minimizer(
+        real_residual, parameters, iter_cb=is_exact, calc_covar=False, xtol=_ROUNDING
+    )
+    return unknowns_of(minimizer.leastsq(Dfun=jacobian, max_nfev=_MAX_EVALUATIONS).params)
+
+
+def _set_values(parameters: Any, values: Floats) -> None:
+    """Make the ``lmfit.Parameters`` hold these values, reusing them since they are slow to make.
+
+    They have no bounds: a start on a bound can stick there, and a negative k must be free to show.
+    """
+    if len(parameters) != values.size:
+        parameters.clear()
+        parameters.add_many(*((f"x{number}", 0.0) for number in range(values.size)))
+    for parameter, value in zip(parameters.values(), values, strict=True):
+        parameter.value = value
+
+
+def _real_jacobian(slopes: Complexes) -> Floats:
+    """Return the real Jacobian for complex ``slopes`` (points, equations, unknowns).
+
+    It is block-diagonal over the points. By the Cauchy-Riemann equations, each slope a + ib
+    becomes [[a, −b], [b, a]].
+    """
+    count, equations, unknowns = slopes.shape
+    slopes = np.where(np.isfinite(slopes), slopes, 0)
+    point = np.arange(count)
+    matrix = np.zeros((count, equations, 2, count, unknowns, 2))
+    matrix[point, :, 0, point, :, 0] = slopes.real
+    matrix[point, :, 0, point, :, 1] = -slopes.imag
+    matrix[point, :, 1, point, :, 0] = slopes.imag
+    matrix[point, :, 1, point, :, 1] = slopes.real
+    return matrix.reshape(2 * count * equations, -1)

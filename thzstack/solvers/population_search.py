@@ -1,0 +1,91 @@
+"""A global search for complex unknowns at many points: pygad's evolution, then lmfit's polish."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.solvers.evolution import Evolution
+from thzstack.solvers.newton import System
+from thzstack.solvers.polish import polish
+
+# The spread of the members that start nearest to the seed, in units of the region's scale.
+_NEAREST_START = 0.01
+
+
+class SearchSettings(Protocol):
+    """The seed of the random numbers and the size of a search, as in ``PopulationFitter``."""
+
+    @property
+    def seed(self) -> int: ...
+    @property
+    def members(self) -> int: ...
+    @property
+    def generations(self) -> int: ...
+    @property
+    def mutation_rate(self) -> float: ...
+
+
+class SearchRegion(NamedTuple):
+    """Where to search. Each array is (points,) or (points, unknowns)."""
+
+    seed: Complexes  # the best estimate before the search
+    scale: Floats  # how far from the seed the answer is likely to lie
+    lower: Complexes  # one corner of the box in the complex plane
+    upper: Complexes  # the opposite corner
+
+
+def search_and_polish(
+    system: System,
+    cost: Callable[[Complexes], Floats],
+    region: SearchRegion,
+    settings: SearchSettings,
+    good_enough: Floats,
+    where: Flags | bool = True,
+) -> tuple[Complexes, Floats]:
+    """Return the polished best member at each point, and the history of the summed best cost.
+
+    The search lowers ``cost``, which maps trial unknowns (members, points[, unknowns]) to
+    (members, points). It stops early once each point's cost is at most ``good_enough``. The polish
+    then lowers the residual of ``system`` at the points ``where``.
+    """
+
+    def unknowns_of(genes: Floats) -> Complexes:
+        unknowns = np.ascontiguousarray(genes).view(complex)
+        return unknowns.reshape(*genes.shape[:-2], *region.seed.shape)
+
+    random = np.random.default_rng(settings.seed)
+    evolution = Evolution(
+        lambda genes: cost(unknowns_of(genes)),
+        _first_members(region, settings.members, random),
+        _genes_of(region.lower),
+        _genes_of(region.upper),
+        random,
+        good_enough,
+        settings.mutation_rate,
+    )
+    best = unknowns_of(evolution.run(settings.generations))
+    return polish(system, best, where), np.array(evolution.history)
+
+
+def _genes_of(unknowns: Complexes) -> Floats:
+    """Return (points, genes), with the real and the imaginary part of each unknown in turn."""
+    return np.ascontiguousarray(unknowns, complex).view(float).reshape(len(unknowns), -1)
+
+
+def _first_members(region: SearchRegion, count: int, random: np.random.Generator) -> Floats:
+    """Return the first generation, as genes (members, points, genes).
+
+    The first member is the seed. Half start around it, from a hundredth of the scale away to all
+    of it, and the rest anywhere in the box.
+    """
+    seed, lower, upper = _genes_of(region.seed), _genes_of(region.lower), _genes_of(region.upper)
+    members = random.uniform(lower, upper, (count, *seed.shape))
+    near_count = count // 2
+    scale = np.repeat(region.scale.reshape(len(seed), -1), 2, axis=1)
+    spread = np.geomspace(_NEAREST_START, 1, near_count)[:, None, None] * scale
+    near = seed + spread * random.standard_normal(spread.shape)
+    members[:near_count] = np.clip(near, lower, upper)
+    members[0] = seed
+    return members
