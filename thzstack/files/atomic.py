@@ -22,7 +22,7 @@ _REMEDIES = {
     errno.EROFS: "Choose a disk that can be written to.",
     errno.ENAMETOOLONG: "Give a shorter name.",
 }
-_ANY_WRITE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+_ANY_WRITE_PERMISSION = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 DRAFT_PREFIX = ".draft-"
 _STARTED = time.time()
 
@@ -37,23 +37,34 @@ def check_writable(path: PathLike) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not an ordinary file. Give a file name.")
     # Renaming a draft needs only the folder's permission, and root passes every test of access.
-    if path.exists() and not (path.stat().st_mode & _ANY_WRITE and os.access(path, os.W_OK)):
+    if path.exists() and not (
+        path.stat().st_mode & _ANY_WRITE_PERMISSION and os.access(path, os.W_OK)
+    ):
         raise InputError(f"{path} is read-only. Give another name, or make the file writable.")
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a draft's path; the draft takes the place of ``path`` only if all goes well."""
+    """Yield the path of a draft, which replaces ``path`` only if the block ends without error.
+
+    A failed write inside the block becomes an ``InputError`` that names ``path``.
+    """
     with drafting(path) as draft, refusing_failure(path):
         yield draft
 
 
 @contextlib.contextmanager
 def drafting(path: PathLike) -> Iterator[Path]:
-    """:func:`replacing` for a block that does other work too, whose errors pass as they are."""
+    """Yield the path of a draft, which replaces ``path`` only if the block ends without error.
+
+    Unlike :func:`replacing`, it lets the block's errors pass as they are, so the block may do other
+    work than writing.
+    """
     check_writable(path)
     target = Path(path).resolve()
-    draft = target.with_name(f"{_stem(target)}{os.getpid()}-{secrets.token_hex(6)}{target.suffix}")
+    draft = target.with_name(
+        f"{_draft_prefix(target)}{os.getpid()}-{secrets.token_hex(6)}{target.suffix}"
+    )
     try:
         with refusing_failure(path):
             # The draft of a file that exists is private until it takes that file's permissions.
@@ -73,24 +84,28 @@ def drafting(path: PathLike) -> Iterator[Path]:
 def remove_abandoned_drafts(path: PathLike) -> None:
     """Remove what killed processes had written towards ``path``."""
     target = Path(path).resolve()
-    for draft in target.parent.glob(f"{_stem(target)}*"):
+    for draft in target.parent.glob(f"{_draft_prefix(target)}*"):
         with contextlib.suppress(OSError, ValueError):
             if _is_abandoned(draft, int(draft.name.split("-")[2])):
                 draft.unlink()
 
 
-def _stem(target: Path) -> str:
-    """With a hash of the name, since the name itself may be as long as the system allows."""
+def _draft_prefix(target: Path) -> str:
+    """Return how the names of the drafts for ``target`` begin.
+
+    It holds a hash of the target's name, which may itself be as long as the system allows.
+    """
     return f"{DRAFT_PREFIX}{zlib.crc32(os.fsencode(target.name)):08x}-"
 
 
-def _is_abandoned(draft: Path, writer: int) -> bool:
-    if writer == os.getpid():  # In a container, each run may get the same process id.
+def _is_abandoned(draft: Path, process_id: int) -> bool:
+    """True if the process that was writing this draft has ended."""
+    if process_id == os.getpid():  # In a container, each run may get the same process id.
         return draft.stat().st_mtime < _STARTED
     if os.name == "nt":  # It has no signal 0, but refuses to remove a file that is open.
         return True
     try:
-        os.kill(writer, 0)
+        os.kill(process_id, 0)
     except ProcessLookupError:
         return True
     return False
@@ -115,7 +130,7 @@ def refusing_failure(path: PathLike) -> Iterator[None]:
 
 
 def _copy_permissions(target: Path, draft: Path) -> None:
-    """The mode, and the group too if the user belongs to it."""
+    """Give the draft the target's mode, and its group too if the user belongs to that."""
     if (group := target.stat().st_gid) != draft.stat().st_gid:
         with contextlib.suppress(OSError):
             os.chown(draft, -1, group)
@@ -123,11 +138,14 @@ def _copy_permissions(target: Path, draft: Path) -> None:
 
 
 def _error_number(error: BaseException | None) -> int | None:
-    """The system's error. HDF5 may give it only as text, or fail again on closing the file."""
+    """Return the system's error number behind an exception or its causes, if there is one.
+
+    HDF5 may give the number only as text, or hide it by failing again on closing the file.
+    """
     while error is not None:
         if isinstance(error, OSError) and error.errno:
             return error.errno
-        if found := re.search(r"errno = ([1-9]\d{0,3})", str(error)):
-            return int(found[1])
+        if match := re.search(r"errno = ([1-9]\d{0,3})", str(error)):
+            return int(match[1])
         error = error.__context__
     return None

@@ -15,25 +15,32 @@ from thzstack.errors import InputError
 from thzstack.files.atomic import DRAFT_PREFIX, replacing
 from thzstack.warning import WarningText
 
-_CHUNKS = "thzstack-chunk-*.npz"
+_CHUNK_FILES = "thzstack-chunk-*.npz"
 
 
 @attrs.frozen
 class Checkpoint:
-    """Each chunk's file carries the ``fingerprint`` of the inputs that made it."""
+    """A folder with a file for each finished chunk of a series.
+
+    Each file carries the ``fingerprint`` of the inputs that made it, so that a run with other
+    inputs cannot take it for its own.
+    """
 
     folder: Path
     fingerprint: str
 
     def finished(self) -> Iterator[tuple[Integers, dict[str, Any], dict[int, list[WarningText]]]]:
-        """The rows, arrays and flags of each chunk that is there."""
+        """Yield each saved chunk as its row numbers, its arrays and the warnings of its rows.
+
+        The folder is made if it is missing, and a damaged chunk is skipped.
+        """
         try:
             self.folder.mkdir(exist_ok=True)
         except OSError as error:
             raise InputError(
                 f"Cannot use {self.folder} for checkpoints: {error.strerror}. Give another folder."
             ) from error
-        for path in sorted(self.folder.glob(_CHUNKS)):
+        for path in sorted(self.folder.glob(_CHUNK_FILES)):
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                     arrays = dict(stored)
@@ -49,25 +56,33 @@ class Checkpoint:
             yield (
                 rows,
                 arrays,
-                {int(row): [WarningText(*x) for x in own] for row, own in flags.items()},
+                {
+                    int(row): [WarningText(*fields) for fields in saved]
+                    for row, saved in flags.items()
+                },
             )
 
     def keep(
         self, rows: Integers, arrays: Mapping[str, Any], flags: Mapping[int, list[WarningText]]
     ) -> None:
-        coded = {
-            row: [(text, text.code, dict(text.details)) for text in own]
-            for row, own in flags.items()
+        """Save one finished chunk: its row numbers, its arrays and the warnings of its rows."""
+        plain_flags = {
+            row: [(text, text.code, dict(text.details)) for text in warnings]
+            for row, warnings in flags.items()
         }
-        with replacing(self.folder / _CHUNKS.replace("*", f"{rows[0]:09d}")) as draft:
+        with replacing(self.folder / _CHUNK_FILES.replace("*", f"{rows[0]:09d}")) as draft:
             np.savez(
-                draft, fingerprint=self.fingerprint, rows=rows, flags=json.dumps(coded), **arrays
+                draft,
+                fingerprint=self.fingerprint,
+                rows=rows,
+                flags=json.dumps(plain_flags),
+                **arrays,
             )
 
 
 def discard(folder: Path) -> None:
     """Remove the chunks and a killed run's drafts, and the folder if nothing else is in it."""
-    for path in (*folder.glob(_CHUNKS), *folder.glob(f"{DRAFT_PREFIX}*")):
+    for path in (*folder.glob(_CHUNK_FILES), *folder.glob(f"{DRAFT_PREFIX}*")):
         path.unlink()
     with contextlib.suppress(OSError):
         folder.rmdir()

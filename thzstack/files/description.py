@@ -28,9 +28,11 @@ class Description:
     traces: Mapping[str, Trace]
 
     def __str__(self) -> str:
+        """Return the report, with every character that cannot be printed as a space."""
         # A file's own text must not be able to steer the terminal.
         return "\n".join(
-            "".join(c if c.isprintable() else " " for c in line) for line in self.lines
+            "".join(character if character.isprintable() else " " for character in line)
+            for line in self.lines
         )
 
 
@@ -49,18 +51,18 @@ def describe(
     An ambiguous column or unit is reported in the description and raises no error.
     """
     options = TimeOptions(time_unit, reverse_time, window)
-    document = with_large_arrays(path, _with_nothing_large_unread)
-    lines = [_entry("File", document.source), _entry("Format", document.format)]
+    document = with_large_arrays(path, _refuse_large_unread_arrays)
+    lines = [_report_line("File", document.source), _report_line("Format", document.format)]
     if document.encoding:
-        lines.append(_entry("Encoding", document.encoding))
+        lines.append(_report_line("Encoding", document.encoding))
     if list(document.tables) != [""]:
-        lines.append(_entry("Names", listed(map(repr, document.tables), most=200)))
+        lines.append(_report_line("Names", listed(map(repr, document.tables), most=200)))
     wanted = document.tables.values() if name is None else [document.table(name)]
     shown = [(key, table) for key, table in document.tables.items() if table in wanted]
     traces: dict[str, Trace] = {}
     for key, table in shown[:_MAX_TABLES]:
         report = _TableReport(ColumnChooser.of(table, time_column, options.unit), options)
-        lines += ["", _entry("Name", repr(key))] if key else []
+        lines += ["", _report_line("Name", repr(key))] if key else []
         lines += report.lines(column)
         prefix = f"{key}: " if len(shown) > 1 else ""
         traces |= {prefix + label: trace for label, trace in report.traces.items()}
@@ -69,7 +71,8 @@ def describe(
     return Description(lines, traces)
 
 
-def _with_nothing_large_unread(document: Document) -> Document:
+def _refuse_large_unread_arrays(document: Document) -> Document:
+    """Return the document, or raise ``LargeArrayError`` if an array was too large to load."""
     for table in document.tables.values():
         for array in table.unread.values():
             if array.is_large:
@@ -77,7 +80,8 @@ def _with_nothing_large_unread(document: Document) -> Document:
     return document
 
 
-def _entry(key: str, value: object) -> str:
+def _report_line(key: str, value: object) -> str:
+    """Return one line of the report, with the value in a column beside the key."""
     return f"{key + ':' if key else '':<11}{value}"
 
 
@@ -90,40 +94,53 @@ class _TableReport:
     traces: dict[str, Trace] = attrs.Factory(dict)
 
     def lines(self, column: Columns) -> list[str]:
+        """Return the report on the table's columns, traces, warnings and metadata.
+
+        ``column`` is the user's choice of fields; with None, every field is described.
+        """
         table = self.chooser.table
         chosen = None if column is None else self.chooser.named(column)
-        lines = [_entry("Columns", listed(table.columns))]
+        lines = [_report_line("Columns", listed(table.columns))]
         try:
-            lines += self._contents(chosen)
+            lines += self._trace_lines(chosen)
         except InputError as error:
-            lines.append(_entry("Open", error))
+            lines.append(_report_line("Open", error))
         lines += [
-            _entry("Warning", text) for trace in self.traces.values() for text in trace.warnings
+            _report_line("Warning", text)
+            for trace in self.traces.values()
+            for text in trace.warnings
         ]
-        return [*dict.fromkeys(lines), *_metadata(table)]
+        return [*dict.fromkeys(lines), *_metadata_lines(table)]
 
-    def _contents(self, chosen: list[Column] | None) -> Iterator[str]:
+    def _trace_lines(self, chosen: list[Column] | None) -> Iterator[str]:
+        """Yield a line for each chosen field, or for all, and one for each error met."""
         fields = chosen or self.chooser.fields
         problems: dict[Column, InputError] = {}
         for field in fields[:_MAX_TRACES]:
             axis = self.chooser.time_of(field)
             try:
-                yield _entry("Trace", f"column {field}: {self._summary(field, axis)}")
+                yield _report_line(
+                    "Trace", f"column {field}: {self._read_and_summarise(field, axis)}"
+                )
             except InputError as error:
                 problems.setdefault(axis, error)
-                yield _entry("Values", f"column {field}: {_raw_summary(axis)}")
-        yield from (_entry("Open", error) for error in problems.values())
+                yield _report_line("Values", f"column {field}: {_summarise_raw_axis(axis)}")
+        yield from (_report_line("Open", error) for error in problems.values())
         if chosen is None and not problems and len(fields) > 1:
-            yield _entry("Read as", self._default_reading())
+            yield _report_line("Read as", self._default_reading())
 
-    def _summary(self, field: Column, axis: Column) -> str:
+    def _read_and_summarise(self, field: Column, axis: Column) -> str:
+        """Read a field into ``traces``, and return a summary of its points, step, span and unit.
+
+        Of an array of traces, the middle one is read.
+        """
         table, chooser, window = self.chooser.table, self.chooser, self.options.file_window
         if field.values.ndim > 1:
             time_column = chooser.time and chooser.time.number
             column = None if table.ordered else field.number  # a matrix has but one block
             series = series_of_table(table, column, time_column, chooser.time_unit, window)
-            place = tuple(size // 2 for size in series.shape)
-            trace, label = series[place], f"{field.label}{list(place)}"
+            middle = tuple(size // 2 for size in series.shape)
+            trace, label = series[middle], f"{field.label}{list(middle)}"
             kind = f"a series over {', '.join(series.coordinates)} of shape {series.shape}, "
         else:
             trace, label, kind = to_trace.trace_of(chooser, [field], window), field.label, ""
@@ -138,7 +155,7 @@ class _TableReport:
         )
 
     def _default_reading(self) -> str:
-        """What the readers make of several fields when no column is chosen."""
+        """Return, in words, what the readers make of several fields when no column is chosen."""
         try:
             reference, sample = self.chooser.pair()
         except InputError:
@@ -148,7 +165,8 @@ class _TableReport:
         return f"a measurement, with reference {listed(reference)} and sample {listed(sample)}"
 
 
-def _raw_summary(axis: Column) -> str:
+def _summarise_raw_axis(axis: Column) -> str:
+    """Return an axis's length, step and span as the file writes them, in no particular unit."""
     values = axis.values[np.isfinite(axis.values)]
     if not values.size:
         return "no axis"
@@ -158,11 +176,14 @@ def _raw_summary(axis: Column) -> str:
     )
 
 
-def _metadata(table: Table) -> Iterator[str]:
+def _metadata_lines(table: Table) -> Iterator[str]:
+    """Yield the report's lines on a table's recorded thicknesses and its other metadata."""
     for key, of_reference in (("Thickness", False), ("Reference", True)):
         if thickness := labels.recorded_thickness(table.metadata, of_reference=of_reference):
-            yield _entry(key, f"{thickness:g} um" + (" thick" if of_reference else ""))
-    for at, (key, value) in enumerate(list(table.metadata.items())[:_MAX_METADATA]):
-        yield _entry("" if at else "Metadata", f"{key}: {value}"[:200] if value else key[:200])
+            yield _report_line(key, f"{thickness:g} um" + (" thick" if of_reference else ""))
+    for number, (key, value) in enumerate(list(table.metadata.items())[:_MAX_METADATA]):
+        yield _report_line(
+            "" if number else "Metadata", f"{key}: {value}"[:200] if value else key[:200]
+        )
     if len(table.metadata) > _MAX_METADATA:
-        yield _entry("", f"and {len(table.metadata) - _MAX_METADATA} more")
+        yield _report_line("", f"and {len(table.metadata) - _MAX_METADATA} more")

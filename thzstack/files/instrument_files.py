@@ -12,6 +12,7 @@ from thzstack.files.text.decoding import read_text
 
 
 def instrument_suffix(path: PathLike) -> str:
+    """Return ".toml" or ".json" by the name of an instrument's file, and refuse any other."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".toml", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End the name in .toml or .json.")
@@ -19,6 +20,7 @@ def instrument_suffix(path: PathLike) -> str:
 
 
 def write_instrument(path: PathLike, values: Mapping[str, float]) -> None:
+    """Write the values as an ``[instrument]`` table, in the format that the name ends in."""
     if instrument_suffix(path) == ".json":
         text = json.dumps({"instrument": values}, indent=2)
     else:
@@ -28,7 +30,7 @@ def write_instrument(path: PathLike, values: Mapping[str, float]) -> None:
 
 
 def read_instrument(path: PathLike) -> Any:
-    """The table, whose keys are still to be checked."""
+    """Return the ``[instrument]`` table of a TOML or JSON file, without checking its keys."""
     if (text := read_text(path)).lstrip().startswith("{"):
         try:
             tables = json.loads(text)

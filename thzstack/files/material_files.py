@@ -23,9 +23,9 @@ from thzstack.warning import WarningText, passed_on
 _MAX_UNNAMED_THZ = 30.0
 #: An unnamed axis that ends between these is in Hz, since no other unit gives such numbers.
 _UNNAMED_HZ_RANGE = (1e10, 1e15)
-#: Noise takes a clear material's k below zero in some rows. The convention n - ik does so in more
-#: than this share of them.
-_NEGATIVE_K_SHARE = 0.9
+#: Noise takes a transparent material's k below zero in some rows. The convention n - ik does so in
+#: more than this fraction of them.
+_NEGATIVE_K_FRACTION = 0.9
 #: That convention also takes most rows below this k, which is further than noise goes.
 _CLEARLY_NEGATIVE_K = -0.005
 #: A wavelength must exceed this, so that its frequency is finite.
@@ -38,7 +38,7 @@ _OTHER_QUANTITY_WORDS = labels.SPREAD | {
     *("conductivity", "photoconductivity", "sigma", "σ"),
     *("transfer", "group", "measured", "model"),
 }
-_REMEDY = "Head the columns frequency_thz, n and k (or pass columns= to read_material)."
+_HEADING_REMEDY = "Head the columns frequency_thz, n and k (or pass columns= to read_material)."
 
 
 def load_material(
@@ -48,19 +48,29 @@ def load_material(
     name: str | None = None,
     frequency_unit: str | None = None,
 ) -> Tabulated:
-    """A material from any table, or from a result saved as JSON."""
+    """Return the material in a table or in a saved result, without raising its warnings.
+
+    The arguments are those of ``read_material``.
+    """
     if saved_json.is_saved_result(path):
-        return _from_saved_result(path)
+        return _material_of_saved_result(path)
     table = read_document(path).table(name)
     if columns is None:
         for label, array in table.unread.items():
-            if _quantity(Column(0, label, np.empty(0))) in ("frequency", "n", "k", "absorption"):
+            if _quantity_in_heading(Column(0, label, np.empty(0))) in (
+                "frequency",
+                "n",
+                "k",
+                "absorption",
+            ):
                 raise InputError(array.reason)
-    chosen = _chosen_by_heading(table) if columns is None else _chosen_by_user(table, columns)
+    chosen = (
+        _columns_by_heading(table) if columns is None else _columns_chosen_by_user(table, columns)
+    )
     axis, real, *loss = chosen
     if len({column.values.shape for column in chosen}) > 1 or axis.values.ndim > 1:
         raise InputError(
-            f"{table.source}: the columns {listed(chosen)} differ in length. {_REMEDY}"
+            f"{table.source}: the columns {listed(chosen)} differ in length. {_HEADING_REMEDY}"
         )
     values = np.array([column.values for column in (real, *loss)])
     kept = without_padding(table, axis.values, values, slice(0, axis.values.size))
@@ -72,13 +82,16 @@ def load_material(
     for column in (real, *loss):
         check_numbers(table, column, rows)
     axis, real, *loss = (attrs.evolve(column, values=column.values[kept]) for column in chosen)
-    frequency = _terahertz(table, axis, frequency_unit)
-    k = _extinction(table, loss[0], frequency) if loss else np.zeros_like(frequency)
-    source = table.source + " (its valid rows)" * bool(valid[kept].all() and not valid.all())
+    frequency = _frequency_in_terahertz(table, axis, frequency_unit)
+    k = _extinction_coefficient(table, loss[0], frequency) if loss else np.zeros_like(frequency)
+    # material_of_rows adds this remark itself when it is the one to drop rows.
+    only_padding_dropped = valid[kept].all() and not valid.all()
+    source = f"{table.source} (its valid rows)" if only_padding_dropped else table.source
     return material_of_rows(frequency, real.values, k, valid[kept], source, table.warnings)
 
 
-def _from_saved_result(path: PathLike) -> Tabulated:
+def _material_of_saved_result(path: PathLike) -> Tabulated:
+    """Return the index in a ``Result``'s JSON file as a material, with the saved warnings."""
     content = saved_json.read_document(path)
     if isinstance(content, dict) and content.get("type") in saved_json.FITS:
         raise InputError(
@@ -108,7 +121,11 @@ def _from_saved_result(path: PathLike) -> Tabulated:
 def material_of_rows(
     frequency: Floats, n: Floats, k: Floats, valid: Flags, source: str, earlier: Iterable[str] = ()
 ) -> Tabulated:
-    """A material from the valid rows. It passes on the ``earlier`` warnings."""
+    """Return a tabulated material from the rows that are ``valid``, sorted by frequency in THz.
+
+    It carries the ``earlier`` warnings, and warns itself if rows inside the table are left out or
+    if k is mostly negative. ``source`` names the table in messages.
+    """
     order = np.argsort(frequency)
     kept = np.flatnonzero(valid[order])
     if kept.size < 2:
@@ -127,7 +144,7 @@ def material_of_rows(
         )
         details = {"source": source, "frequencies": interpolated}
         warnings.append(WarningText(text, "material-rows-interpolated", details))
-    if np.mean(k[rows] < 0) > _NEGATIVE_K_SHARE and np.mean(k[rows] < _CLEARLY_NEGATIVE_K) > 0.5:
+    if np.mean(k[rows] < 0) > _NEGATIVE_K_FRACTION and np.mean(k[rows] < _CLEARLY_NEGATIVE_K) > 0.5:
         text = (
             f"{source}: k is below zero, which is gain. If the table writes loss as n - ik, "
             "change the sign of its k."
@@ -138,18 +155,24 @@ def material_of_rows(
     return Tabulated(frequency[rows], n[rows], k[rows], source=source, warnings=warnings)
 
 
-def _chosen_by_user(table: Table, columns: Sequence[ColumnKey]) -> list[Column]:
+def _columns_chosen_by_user(table: Table, columns: Sequence[ColumnKey]) -> list[Column]:
+    """Return the columns of frequency, n and perhaps k that the option ``columns`` lists."""
     if not is_list(columns) or len(columns) not in (2, 3):
         raise InputError(f"columns must list frequency, n and optionally k, not {columns!r}.")
     return [table.column(key, "columns") for key in columns]
 
 
-def _chosen_by_heading(table: Table) -> list[Column]:
-    """Frequency, n and perhaps a loss: by their names, or by their order if they have none."""
-    filled = [c for c in table.columns if c.garbled or not c.empty or _quantity(c) in ("n", "k")]
-    if len(filled) > 2 and filled[0].label == "" != filled[1].label and counts_rows(filled[0]):
+def _columns_by_heading(table: Table) -> list[Column]:
+    """Return the columns of frequency, n and perhaps a loss: by name, or else by their order."""
+    filled = [
+        column
+        for column in table.columns
+        if column.garbled or not column.empty or _quantity_in_heading(column) in ("n", "k")
+    ]
+    only_first_unnamed = len(filled) > 2 and not filled[0].label and filled[1].label
+    if only_first_unnamed and counts_rows(filled[0]):
         filled = filled[1:]  # The index column that pandas writes.
-    kinds = [_quantity(column) for column in filled]
+    kinds = [_quantity_in_heading(column) for column in filled]
     if len(filled) in (2, 3) and table.ordered:
         expected = (("frequency", ""), ("n", ""), ("k", "absorption", ""))
         if all(kind in allowed for kind, allowed in zip(kinds, expected, strict=False)):
@@ -164,16 +187,20 @@ def _chosen_by_heading(table: Table) -> list[Column]:
     if not axes or len(reals) != 1 or len(losses) > 1 or (not losses and "" in kinds):
         raise InputError(
             f"{table.source} does not say which of its columns {listed(filled)} are frequency, "
-            f"n and k. {_REMEDY}"
+            f"n and k. {_HEADING_REMEDY}"
         )
-    return [next(filter(_is_named_frequency, axes), axes[0]), *reals, *losses]
+    return [next(filter(_has_frequency_unit, axes), axes[0]), *reals, *losses]
 
 
-def _is_named_frequency(column: Column) -> bool:
+def _has_frequency_unit(column: Column) -> bool:
     return labels.unit_in(column.heading) in labels.FREQUENCY_UNITS
 
 
-def _quantity(column: Column) -> str:
+def _quantity_in_heading(column: Column) -> str:
+    """Return what a column's heading names: "frequency", "n", "k", "absorption" or "other".
+
+    A heading that says nothing gives an empty string.
+    """
     label = column.heading
     if labels.has_word(label, _OTHER_QUANTITY_WORDS | labels.TIME | {"valid"}):
         return "other"
@@ -188,6 +215,7 @@ def _quantity(column: Column) -> str:
 
 
 def _valid_rows(table: Table, axis: Column, rows: slice) -> Flags:
+    """Return which of the rows a column named "valid" marks so; all, if there is no such column."""
     for column in table.columns:
         if labels.words(column.label) == ["valid"] and column.values.shape == axis.values.shape:
             check_numbers(table, column, rows)
@@ -195,12 +223,17 @@ def _valid_rows(table: Table, axis: Column, rows: slice) -> Flags:
     return np.ones(axis.values[rows].shape, bool)
 
 
-def _terahertz(table: Table, axis: Column, asked: str | None) -> Floats:
+def _frequency_in_terahertz(table: Table, axis: Column, requested_unit: str | None) -> Floats:
+    """Return a material table's axis in THz, from a frequency, a wavenumber or a wavelength.
+
+    The unit is the requested one, or else the heading's, or else the only one that fits the
+    numbers.
+    """
     values: Floats = axis.values.astype(float)
     label = axis_label(table, axis)
     unit = labels.unit_in(label)
-    if asked is not None:
-        word = labels.unit_named(str(asked)) or asked
+    if requested_unit is not None:
+        word = labels.unit_named(str(requested_unit)) or requested_unit
         unit = choice(word, labels.FREQUENCY_UNITS, "frequency_unit")
     elif unit is None and axis.unit:
         pass  # The file states a unit that is not known here, such as rad/ps.
@@ -224,9 +257,9 @@ def _terahertz(table: Table, axis: Column, asked: str | None) -> Floats:
     )
 
 
-def _extinction(table: Table, column: Column, frequency: Floats) -> Floats:
-    """k from a column of k, or of the power absorption coefficient 4πfk/c."""
-    if _quantity(column) != "absorption":
+def _extinction_coefficient(table: Table, column: Column, frequency: Floats) -> Floats:
+    """Return k from a column of k, or of the power absorption coefficient 4πfk/c in 1/cm."""
+    if _quantity_in_heading(column) != "absorption":
         return np.asarray(column.values, float)
     if labels.unit_in(column.heading) != "1/cm":
         raise InputError(

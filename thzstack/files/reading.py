@@ -8,7 +8,14 @@ from numpy.typing import ArrayLike, NDArray
 from thzstack.errors import PathLike
 from thzstack.files.material_files import load_material
 from thzstack.files.series_files import load_series
-from thzstack.files.sources import Columns, Source, TimeOptions, Window, switch, trace_locations
+from thzstack.files.sources import (
+    Columns,
+    Source,
+    TimeOptions,
+    Window,
+    checked_boolean,
+    trace_locations,
+)
 from thzstack.files.tables.table import ColumnKey
 from thzstack.files.trace_files import load_pair, load_trace, measurement_of
 from thzstack.sample.materials import Tabulated
@@ -148,13 +155,14 @@ def read_measurement(
     2.0
     """
     options = TimeOptions(time_unit, reverse_time, window)
-    differential = switch(differential, "differential")
+    differential = checked_boolean(differential, "differential")
     choices = {"column": column, "time_column": time_column, "name": name}
     if sample is None:
         first, second = load_pair(trace_locations(reference, **choices), options)
     else:
         first, second = (
-            load_trace(trace_locations(s, **choices), options) for s in (reference, sample)
+            load_trace(trace_locations(source, **choices), options)
+            for source in (reference, sample)
         )
     pair = measurement_of(first, second, differential=differential)
     announce(distinct([*pair.reference.warnings, *pair.sample.warnings, *pair.warnings]))

@@ -24,10 +24,10 @@ from thzstack.files.sources import (
 )
 from thzstack.files.tables import labels
 from thzstack.files.tables.given_time import check_has_time, with_time
-from thzstack.files.tables.measurement_axes import arranged
+from thzstack.files.tables.measurement_axes import order_and_coordinates
 from thzstack.files.tables.numbered_names import is_alphabetical, numbered_axis
 from thzstack.files.tables.table import Document, listed
-from thzstack.files.tables.to_series import or_error, series_of_table, series_of_traces
+from thzstack.files.tables.to_series import series_of_table, series_of_traces, trace_or_error
 from thzstack.files.trace_files import load_trace, trace_in
 from thzstack.traces.series import Series
 from thzstack.traces.trace import MIN_POINTS
@@ -37,37 +37,52 @@ from thzstack.warning import WarningText
 def load_series(
     source: Any, coordinates: Any, time: Any, options: TimeOptions, **choices: Any
 ) -> Series:
-    """The series, with its warnings attached but not yet raised."""
+    """Return the series that ``read_series`` describes, without raising its warnings.
+
+    ``choices`` holds ``column``, ``time_column`` and ``name``.
+    """
     keep_order = isinstance(coordinates, Mapping)
     if isinstance(source, np.ndarray) and source.dtype.kind in "fiu":
         location = TraceLocation.of("The array", **choices)
         document = Document("The array", "numpy", tables_of_arrays({"": source}, "The array"))
-        series = _series_in(document, location, time, options)
-    elif is_list(source) or is_pattern((location := TraceLocation.of(source, **choices)).file):
+        series = _series_in_document(document, location, time, options)
+    elif is_list(source) or is_pattern(TraceLocation.of(source).file):
         if time is not None:
             raise InputError("time goes with one matrix of traces. Give that, or leave out time.")
-        entries = (
-            [trace_locations(entry, **choices) for entry in source or [source]]
-            if is_list(source)
-            else _matches(location, keep_order=keep_order)
-        )
+        if is_list(source):
+            # An empty list is passed on whole, to be refused there.
+            entries = [trace_locations(entry, **choices) for entry in source or [source]]
+        else:
+            entries = _files_matching(TraceLocation.of(source, **choices), keep_order=keep_order)
         series = _series_of_files(entries, options, keep_order=keep_order)
     else:
-        series = with_large_arrays(location.file, lambda x: _series_in(x, location, time, options))
+        location = TraceLocation.of(source, **choices)
+        series = with_large_arrays(
+            location.file, lambda document: _series_in_document(document, location, time, options)
+        )
     return series if coordinates is None else _with_coordinates(series, coordinates)
 
 
-def _matches(pattern: TraceLocation, *, keep_order: bool) -> list[list[TraceLocation]]:
-    """By the value of the number in which they differ, which may have a sign or an exponent."""
-    entries = [[attrs.evolve(pattern, file=x)] for x in matching_files(Path(pattern.file))]
-    for numbers in () if keep_order else numbered_axis(_names(entries)).values():
-        entries = [entries[at] for at in np.argsort(numbers)]
+def _files_matching(pattern: TraceLocation, *, keep_order: bool) -> list[list[TraceLocation]]:
+    """Return an entry for each file that matches, sorted by the number in which they differ.
+
+    That number may have a sign or an exponent. With ``keep_order``, the files stay in the
+    natural order of their names.
+    """
+    entries = [[attrs.evolve(pattern, file=path)] for path in matching_files(Path(pattern.file))]
+    if not keep_order:
+        for numbers in numbered_axis(_trace_names(entries)).values():
+            entries = [entries[index] for index in np.argsort(numbers)]
     return entries
 
 
-def _series_in(
+def _series_in_document(
     document: Document, location: TraceLocation, time: Any, options: TimeOptions
 ) -> Series:
+    """Return the series in one file: a matrix, a raster, or the measurements of a dotTHz file.
+
+    ``time`` holds the user's times for a matrix that has none, or is None.
+    """
     several = document.format == "dotTHz" and len(document.tables) > 1
     if several and location.name is None and time is None:
         return _series_of_measurements(document, location, options)
@@ -86,13 +101,18 @@ def _series_in(
 def _series_of_files(
     entries: Sequence[Sequence[TraceLocation]], options: TimeOptions, *, keep_order: bool
 ) -> Series:
-    names, warnings = _names(entries), []
+    """Return a series with a trace for each entry, which lists one file or its repeats.
+
+    A number in which the names differ becomes the coordinate. Files in a shell's alphabetical order
+    are sorted by that number, with a warning, unless ``keep_order`` is set.
+    """
+    names, warnings = _trace_names(entries), []
     axis = numbered_axis(names)
     are_files = len({os.fspath(entry[0].file) for entry in entries}) == len(entries)
     numbers = next(iter(axis.values()), np.empty(0))
-    if axis and are_files and not keep_order and _is_shuffled_by_alphabet(names, numbers):
+    if axis and are_files and not keep_order and _is_in_shell_order(names, numbers):
         order = np.argsort(numbers)
-        entries, names = [entries[at] for at in order], [names[at] for at in order]
+        entries, names = [entries[index] for index in order], [names[index] for index in order]
         text = (
             f"The files came in alphabetical order, and were sorted by their numbers: "
             f"{listed(names, most=6)}. Check that any references or values that you pair with "
@@ -102,14 +122,20 @@ def _series_of_files(
         warnings.append(WarningText(text, "series-reordered", {"names": names}))
     # Beside a time stamp or a counter, the number gives the axis but not the order.
     axis = numbered_axis(names, among_others=True)
-    traces = [or_error(lambda x: load_trace(x, options).trace, entry) for entry in entries]
+    traces = [
+        trace_or_error(lambda repeats: load_trace(repeats, options).trace, entry)
+        for entry in entries
+    ]
     label = f"{entries[0][0].file} and {len(entries) - 1} more"
     series = series_of_traces(traces, label, warnings)
     return attrs.evolve(series, coordinates=axis, names=names, numbered=bool(axis))
 
 
-def _names(entries: Sequence[Sequence[TraceLocation]]) -> list[str]:
-    """Each entry's first file without the folders that all share, and what else sets it apart."""
+def _trace_names(entries: Sequence[Sequence[TraceLocation]]) -> list[str]:
+    """Return a name for each entry: its first file, without the folders that all have in common.
+
+    The table's name and the column are added if the entries differ in them.
+    """
     firsts = [entry[0] for entry in entries]
     paths = [Path(first.file).parts for first in firsts]
     levels = zip(*(parts[:-1] for parts in paths), strict=False)
@@ -125,8 +151,11 @@ def _names(entries: Sequence[Sequence[TraceLocation]]) -> list[str]:
     return names
 
 
-def _is_shuffled_by_alphabet(names: Sequence[str], numbers: Floats) -> bool:
-    """Whether the order is a shell's. Rising, falling or any other order is the user's own."""
+def _is_in_shell_order(names: Sequence[str], numbers: Floats) -> bool:
+    """True if the names are alphabetical while their numbers neither rise nor fall throughout.
+
+    Any other order is taken to be the user's choice.
+    """
     steps = np.diff(numbers)
     return bool(steps.min() < 0 < steps.max()) and is_alphabetical(names)
 
@@ -134,12 +163,18 @@ def _is_shuffled_by_alphabet(names: Sequence[str], numbers: Floats) -> bool:
 def _series_of_measurements(
     document: Document, location: TraceLocation, options: TimeOptions
 ) -> Series:
-    """A trace from each measurement in the file."""
-    names, axes = arranged(document.tables)
+    """Return a series with a trace from each measurement of a dotTHz file.
+
+    The coordinates come from the measurements' metadata, or else from numbers in their names.
+    """
+    names, axes = order_and_coordinates(document.tables)
     tables = [document.tables[name] for name in names]
     if any(column.values.ndim > 1 for table in tables for column in table.columns):
         document.table(None)  # Rasters do not join, and this asks for a name.
-    traces = [or_error(lambda x: trace_in(x, location, options).trace, table) for table in tables]
+    traces = [
+        trace_or_error(lambda table: trace_in(table, location, options).trace, table)
+        for table in tables
+    ]
     series = series_of_traces(traces, document.source, list(_thickness_warnings(document)))
     if not axes:
         axis = numbered_axis(names, among_others=True)
@@ -149,6 +184,7 @@ def _series_of_measurements(
 
 
 def _thickness_warnings(document: Document) -> Iterator[WarningText]:
+    """Warn if the measurements of a file record different thicknesses."""
     recorded = (labels.recorded_thickness(table.metadata) for table in document.tables.values())
     thicknesses = set(filter(None, recorded))
     if len(thicknesses) > 1:
@@ -162,6 +198,7 @@ def _thickness_warnings(document: Document) -> Iterator[WarningText]:
 
 
 def _reversed_and_cropped(series: Series, options: TimeOptions) -> Series:
+    """Return the series with its time reversed and then cropped, as far as the options ask."""
     if options.reverse:
         series = attrs.evolve(series, time=-series.time)
     if (window := options.window) is None:
@@ -178,13 +215,18 @@ def _reversed_and_cropped(series: Series, options: TimeOptions) -> Series:
 
 
 def _with_coordinates(series: Series, coordinates: Any) -> Series:
+    """Return the series with the user's ``coordinates``: names with values, or names alone.
+
+    Values for several axes fold a flat series to their shape. Warnings about the file's axes that
+    the coordinates settle are dropped.
+    """
     if isinstance(coordinates, Mapping):
         shape = tuple(np.size(values) for values in coordinates.values())
         fields = series.fields
         if len(series.shape) == 1 < len(shape) and math.prod(shape) == len(fields):
             fields = fields.reshape(*shape, -1)
         # The values given fill any gap in the file's heading, and settle the order of its axes.
-        warnings = _without(series, "missing-heading", "axis-order-doubt")
+        warnings = _warnings_except(series, "missing-heading", "axis-order-doubt")
         given = attrs.evolve(series, fields=fields, coordinates=coordinates, numbered=False)
         return attrs.evolve(given, warnings=[*warnings, *_mismatch_warnings(given)])
     names = list(coordinates) if is_list(coordinates) else [coordinates]
@@ -194,7 +236,7 @@ def _with_coordinates(series: Series, coordinates: Any) -> Series:
             "as a name and values for each axis, like {'temperature': [10, 20]}, or as names alone."
         )
     axes = list(series.coordinates.values())
-    warnings = _without(series, "axis-order-doubt")
+    warnings = _warnings_except(series, "axis-order-doubt")
     if len(warnings) < len(series.warnings) and set(names) == set(series.coordinates):
         axes = [series.coordinates[name] for name in names]
     else:
@@ -202,20 +244,20 @@ def _with_coordinates(series: Series, coordinates: Any) -> Series:
     return attrs.evolve(series, coordinates=dict(zip(names, axes, strict=True)), warnings=warnings)
 
 
-def _without(series: Series, *codes: str) -> list[WarningText]:
+def _warnings_except(series: Series, *codes: str) -> list[WarningText]:
     return [warning for warning in series.warnings if warning.code not in codes]
 
 
 def _mismatch_warnings(series: Series) -> Iterator[WarningText]:
-    """The user's values are the numbers in the names, but in another order."""
+    """Warn if the user's coordinates are the numbers in the traces' names, in another order."""
     for numbers in numbered_axis(series.names, among_others=True).values():
         for axis, values in series.coordinates.items():
             if np.array_equal(np.sort(values), np.sort(numbers)) and (values != numbers).any():
-                at = int(np.argmax(values != numbers))
+                index = int(np.argmax(values != numbers))
                 yield WarningText(
-                    f"{series.names[at]} was given {axis} = {values[at]:g}, which is the number in "
-                    "another trace's name. List the files in the order of the values, or give "
-                    f"coordinates={axis!r} to take the values from the names.",
+                    f"{series.names[index]} was given {axis} = {values[index]:g}, which is the "
+                    "number in another trace's name. List the files in the order of the values, or "
+                    f"give coordinates={axis!r} to take the values from the names.",
                     "coordinates-against-names",
-                    {"name": series.names[at], "axis": axis, "value": values[at]},
+                    {"name": series.names[index], "axis": axis, "value": values[index]},
                 )

@@ -34,7 +34,7 @@ class TraceLocation:
 
     @classmethod
     def of(cls, source: object, **defaults: Any) -> Self:
-        """From a path or a mapping. The mapping's entries override the defaults."""
+        """Return the location that a path or a mapping gives; its entries override the defaults."""
         entries: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"file": source}
         known = attrs.fields_dict(cls)
         for key in entries:
@@ -51,12 +51,12 @@ class TraceLocation:
 
 
 def is_list(source: object) -> bool:
-    """Whether a source names several traces."""
+    """True if a source is a list or a tuple, and so names several traces."""
     return isinstance(source, Sequence) and not isinstance(source, str | bytes)
 
 
 def trace_locations(source: Any, **defaults: Any) -> list[TraceLocation]:
-    """The one trace, or each of the repeats, that a source names."""
+    """Return the location of the one trace, or of each of the repeats, that a source names."""
     entries = source if is_list(source) else [source]
     if not entries:
         raise InputError("The list of files is empty. Give at least one path.")
@@ -64,34 +64,40 @@ def trace_locations(source: Any, **defaults: Any) -> list[TraceLocation]:
 
 
 def is_pattern(path: PathLike) -> bool:
-    """Whether a path has the wildcard * or ?, and is not itself the name of a file."""
+    """True if a path has the wildcard * or ?, and is not itself the name of a file."""
     # Path.exists would raise for a name that is too long.
     return any(map(_WILDCARD.search, Path(path).parts)) and not os.path.exists(path)  # noqa: PTH110
 
 
 def matching_files(pattern: Path) -> list[Path]:
-    """The files that match, with their numbers in rising order: T_9 before T_10."""
-    first = next(at for at, part in enumerate(pattern.parts) if _WILDCARD.search(part))
-    found = Path(*pattern.parts[:first]).glob(re.sub(r"\*+", "*", "/".join(pattern.parts[first:])))
+    """Return the files that match a pattern, with their numbers rising: T_9 before T_10."""
+    first = next(depth for depth, part in enumerate(pattern.parts) if _WILDCARD.search(part))
+    matches = Path(*pattern.parts[:first]).glob(
+        re.sub(r"\*+", "*", "/".join(pattern.parts[first:]))
+    )
     # As in a shell, * skips hidden files, such as the ._ copies that macOS leaves.
-    paths = [x for x in found if x.is_file() and (x.name[0] != "." or pattern.name[0] == ".")]
+    paths = [
+        path
+        for path in matches
+        if path.is_file() and (path.name[0] != "." or pattern.name[0] == ".")
+    ]
     if not paths:
         raise MissingFileError(f"No file matches {pattern}. Check the folder and the name.")
     return sorted(paths, key=lambda path: natural_key(str(path)))
 
 
-def switch(value: object, option: str) -> bool:
-    """Accept only a real boolean, since the text "false" would count as true."""
+def checked_boolean(value: object, option: str) -> bool:
+    """Return an option's value if it is a boolean, and refuse any other, like the text "false"."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{option} must be true or false, not {value!r}.")
     return bool(value)
 
 
-def _reversal(value: bool) -> bool:
-    return switch(value, "reverse_time")
+def _checked_reversal(value: bool) -> bool:
+    return checked_boolean(value, "reverse_time")
 
 
-def _window(value: Window) -> TimeWindow | None:
+def _optional_window(value: Window) -> TimeWindow | None:
     return None if value is None else as_window(value)
 
 
@@ -100,8 +106,8 @@ class TimeOptions:
     """The unit, direction and window to apply to each file's time axis."""
 
     unit: str | None = attrs.field(default=None, converter=checked_unit)
-    reverse: bool = attrs.field(default=False, converter=_reversal)
-    window: TimeWindow | None = attrs.field(default=None, converter=_window)
+    reverse: bool = attrs.field(default=False, converter=_checked_reversal)
+    window: TimeWindow | None = attrs.field(default=None, converter=_optional_window)
 
     @property
     def file_window(self) -> TimeWindow | None:
@@ -111,6 +117,6 @@ class TimeOptions:
         return TimeWindow(-self.window.stop, -self.window.start)
 
     def apply(self, trace: Trace) -> Trace:
-        """The trace reversed, and then cropped."""
+        """Return the trace reversed and then cropped, as far as the options ask."""
         trace = trace.reversed() if self.reverse else trace
         return trace if self.window is None else trace.cropped(self.window)

@@ -32,22 +32,27 @@ class LoadedTrace:
 
 
 def load_trace(repeats: Sequence[TraceLocation], options: TimeOptions) -> LoadedTrace:
-    """One trace, or the mean of several."""
+    """Return the trace at one location, or the mean of the repeats at several."""
     tables = (read_document(location.file).table(location.name) for location in repeats)
-    return _mean([trace_in(table, at, options) for table, at in zip(tables, repeats, strict=True)])
+    return _mean_of_repeats(
+        [
+            trace_in(table, location, options)
+            for table, location in zip(tables, repeats, strict=True)
+        ]
+    )
 
 
 def trace_in(table: Table, location: TraceLocation, options: TimeOptions) -> LoadedTrace:
-    """The trace in a table that has been read, by the location's choice of columns."""
+    """Return the trace in a table that has been read, by the location's choice of columns."""
     chooser = ColumnChooser.of(table, location.time_column, options.unit)
     fields = chooser.one_trace() if location.column is None else chooser.named(location.column)
-    return _loaded(chooser, fields, options)
+    return _read_fields(chooser, fields, options)
 
 
 def load_pair(
     repeats: Sequence[TraceLocation], options: TimeOptions
 ) -> tuple[LoadedTrace, LoadedTrace]:
-    """The reference and the sample, from files that each hold both."""
+    """Return the reference and the sample, each averaged over files that hold both."""
     references, samples = [], []
     for location in repeats:
         if location.column is not None:
@@ -57,13 +62,13 @@ def load_pair(
             )
         chooser = _chooser_for(location, options)
         reference, sample = chooser.pair()
-        references.append(_loaded(chooser, reference, options))
-        samples.append(_loaded(chooser, sample, options))
-    return _mean(references), _mean(samples)
+        references.append(_read_fields(chooser, reference, options))
+        samples.append(_read_fields(chooser, sample, options))
+    return _mean_of_repeats(references), _mean_of_repeats(samples)
 
 
 def recorded_time(location: TraceLocation, unit: str | None) -> Floats:
-    """A trace's times in ps and in its file's order, with no reversal and no window."""
+    """Return a trace's times in ps and in its file's order, with no reversal and no window."""
     chooser = _chooser_for(location, TimeOptions(unit))
     fields = chooser.fields if location.column is None else chooser.named(location.column)
     time = in_picoseconds(chooser, chooser.time_of(fields[0]))
@@ -73,7 +78,10 @@ def recorded_time(location: TraceLocation, unit: str | None) -> Floats:
 def measurement_of(
     reference: LoadedTrace, sample: LoadedTrace, *, differential: bool
 ) -> Measurement:
-    """The two traces as a measurement, with the warnings that concern both."""
+    """Return the two traces as a measurement, with the warnings that concern both.
+
+    With ``differential``, the sample holds the change from the reference, which is added to it.
+    """
     if sample.differential_pair and sample.differential_pair == reference.differential_pair:
         pair = Measurement(reference.trace, sample.trace, differential=True)
     else:
@@ -84,12 +92,15 @@ def measurement_of(
 
 
 def _chooser_for(location: TraceLocation, options: TimeOptions) -> ColumnChooser:
-    """The table that a location leads to, ready for the choice of a field."""
+    """Read the table at a location, and return the chooser of its columns."""
     table = read_document(location.file).table(location.name)
     return ColumnChooser.of(table, location.time_column, options.unit)
 
 
-def _loaded(chooser: ColumnChooser, fields: Sequence[Column], options: TimeOptions) -> LoadedTrace:
+def _read_fields(
+    chooser: ColumnChooser, fields: Sequence[Column], options: TimeOptions
+) -> LoadedTrace:
+    """Return the trace in a column, or the mean of several, with what its table records of it."""
     label, metadata = fields[0].label, chooser.table.metadata
     is_reference = labels.has_word(label, labels.REFERENCE)
     thickness = labels.recorded_thickness(metadata, of_reference=is_reference)
@@ -104,7 +115,8 @@ def _loaded(chooser: ColumnChooser, fields: Sequence[Column], options: TimeOptio
     )
 
 
-def _mean(loaded: Sequence[LoadedTrace]) -> LoadedTrace:
+def _mean_of_repeats(loaded: Sequence[LoadedTrace]) -> LoadedTrace:
+    """Return the mean of the traces, with a recorded thickness only if they all agree on it."""
     if len(loaded) == 1:
         return loaded[0]
     mean = Trace.mean(each.trace for each in loaded)
@@ -113,6 +125,7 @@ def _mean(loaded: Sequence[LoadedTrace]) -> LoadedTrace:
 
 
 def _pair_warnings(reference: LoadedTrace, sample: LoadedTrace) -> Iterator[WarningText]:
+    """Warn if the reference records a thickness, or if it is the same trace as the sample."""
     first, second = reference.trace, sample.trace
     if reference.thickness and reference.is_reference:
         yield WarningText(

@@ -24,11 +24,11 @@ from thzstack.files.text.cells import table_of_text
 from thzstack.files.text.decoding import check_size, decoded, head, opened
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-Made = TypeVar("Made")
+Outcome = TypeVar("Outcome")
 
 
-def with_large_arrays(path: PathLike, use: Callable[[Document], Made]) -> Made:
-    """What ``use`` makes of a file, whose arrays of traces stay on disk only if they must."""
+def with_large_arrays(path: PathLike, use: Callable[[Document], Outcome]) -> Outcome:
+    """Return what ``use`` makes of a file, leaving its arrays on disk only if need be."""
     if not _is_over_limit(path):
         with contextlib.suppress(LargeArrayError):
             return use(read_document(path))
@@ -36,7 +36,10 @@ def with_large_arrays(path: PathLike, use: Callable[[Document], Made]) -> Made:
 
 
 def read_document(path: PathLike, *, on_disk: bool = False) -> Document:
-    """All the tables in a file. With ``on_disk``, large arrays in HDF5 are ``DiskArray``s."""
+    """Return all the tables in a file of any format, which is told by its content.
+
+    With ``on_disk``, large arrays in HDF5 are not loaded but given as ``DiskArray``s.
+    """
     source = str(path)
     with opened(path, any_size=_is_hdf5) as stream:
         start = head(stream)
@@ -68,15 +71,19 @@ def read_document(path: PathLike, *, on_disk: bool = False) -> Document:
 
 
 def _is_hdf5(stream: BinaryIO) -> bool:
-    """The signature may follow a user block, of 512 bytes times any power of two."""
+    """True if a stream holds the HDF5 signature, at its start or after a user block.
+
+    A user block has 512 bytes times any power of two.
+    """
     offset = stream.seek(0)
-    while (found := stream.read(len(_HDF5_SIGNATURE))) and found != _HDF5_SIGNATURE:
+    while (start := stream.read(len(_HDF5_SIGNATURE))) and start != _HDF5_SIGNATURE:
         offset = stream.seek(2 * offset or 512)
     stream.seek(0)
-    return bool(found)
+    return bool(start)
 
 
 def _is_over_limit(path: PathLike) -> bool:
+    """True if a file is too large to be loaded whole."""
     with contextlib.suppress(OSError, ValueError):  # The reader says what is wrong with the path.
         return Path(path).stat().st_size > limits.MAX_FILE_BYTES
     return False
@@ -98,6 +105,7 @@ def _refusing_damage(source: str, kind: str) -> Iterator[None]:
 
 
 def _hdf5_document(stream: BinaryIO, reader: hdf5.Reader, *, is_matlab: bool) -> Document:
+    """Return the tables of an HDF5 file, read as TeraView, dotTHz or plain named arrays."""
     import h5py
 
     if reader.file and reader.is_large:
@@ -105,17 +113,18 @@ def _hdf5_document(stream: BinaryIO, reader: hdf5.Reader, *, is_matlab: bool) ->
     else:
         hdf5.check_heaps(stream)
     with h5py.File(stream, "r") as file:
-        (groups, datasets), source = hdf5.contents(file), reader.source
+        (groups, datasets), source = hdf5.groups_and_datasets(file), reader.source
         if tables := teraview_tables(file, reader):
             return Document(source, "TeraView", tables)
         if tables := dotthz_tables(groups, reader):
             return Document(source, "dotTHz", tables)
-        arrays, notes = hdf5.variables(groups, datasets, reader, is_matlab=is_matlab)
+        arrays, notes = hdf5.named_variables(groups, datasets, reader, is_matlab=is_matlab)
     kind = "MATLAB" if is_matlab else "HDF5"
     return Document(source, kind, tables_of_arrays(arrays, source, notes))
 
 
 def _zip_document(stream: BinaryIO, source: str) -> Document:
+    """Return the tables of a zip archive, which must be an Excel workbook or numpy's .npz."""
     with zipfile.ZipFile(stream) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), source)
         if "xl/workbook.xml" in archive.namelist():

@@ -97,17 +97,19 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
 
 
 def dotthz_tables(groups: Mapping[str, Any], reader: hdf5.Reader) -> dict[str, Table]:
-    """A table for each group that holds ``ds1``, ``ds2``, ...; none if the file is not dotTHz."""
+    """Return a table for each group with ``ds1``, ``ds2``, ...; none if the file is not dotTHz."""
     attributes = {
         path: {str(key): hdf5.attribute(group, key) for key in group.attrs}
         for path, group in groups.items()
         if _dataset_numbers(group)
     }
     shared, tables = _shared_attributes(list(attributes.values())), {}
-    for path, own in attributes.items():
-        columns, unread = _columns(groups[path], _listed_names(shared | own, "ds"), reader)
+    for path, of_group in attributes.items():
+        columns, unread = _dataset_columns(
+            groups[path], _listed_names(shared | of_group, "ds"), reader
+        )
         if columns or unread:
-            metadata = _metadata(shared | own)
+            metadata = _labelled_metadata(shared | of_group)
             tables[path] = Table(
                 f"{reader.source}, {path!r}" if path else reader.source,
                 columns,
@@ -120,30 +122,40 @@ def dotthz_tables(groups: Mapping[str, Any], reader: hdf5.Reader) -> dict[str, T
 
 
 def _shared_attributes(attributes: list[dict[str, str]]) -> dict[str, str]:
-    """CaTx's "Only First" export writes what all measurements share on the first alone."""
-    described = [at for at, own in enumerate(attributes) if "dsDescription" in own]
+    """Return the attributes that hold for all measurements, given those of each in order.
+
+    CaTx's "Only First" export writes them on the first measurement alone. Other files have none.
+    """
+    described = [index for index, of_group in enumerate(attributes) if "dsDescription" in of_group]
     return attributes[0] if described == [0] else {}
 
 
 def _dataset_numbers(group: Any) -> list[int]:
+    """Return the numbers of a group's members ``ds1``, ``ds2``, ..., in rising order."""
     return sorted(int(key[2:]) for key in group if re.fullmatch(r"ds[1-9]\d{0,5}", key))
 
 
 def _listed_names(attributes: Mapping[str, str], prefix: str) -> dict[int, str]:
-    """The labels in ``dsDescription`` or ``mdDescription``, by their number."""
+    """Return the labels in ``dsDescription`` or ``mdDescription``, by their number.
+
+    ``prefix`` is "ds" or "md".
+    """
     names = {}
-    for place, entry in enumerate(attributes.get(f"{prefix}Description", "").split(","), 1):
+    for position, entry in enumerate(attributes.get(f"{prefix}Description", "").split(","), 1):
         numbered = re.match(rf"\s*{prefix}(\d{{1,6}})\s*[:=](.*)", entry, re.I)
-        number, label = (int(numbered[1]), numbered[2]) if numbered else (place, entry)
+        number, label = (int(numbered[1]), numbered[2]) if numbered else (position, entry)
         if label.strip():
             names[number] = label.strip()
     return names
 
 
-def _columns(
+def _dataset_columns(
     group: Any, names: Mapping[int, str], reader: hdf5.Reader
 ) -> tuple[list[Column], dict[str, Unread]]:
-    """Column N is ``dsN``. A dataset of two columns, or of two rows, brings its own time."""
+    """Return a measurement's datasets as columns, and by label those that cannot be read.
+
+    Column N is ``dsN``. A dataset of two columns, or of two rows, brings its own time.
+    """
     columns, unread = [], {}
     for number in _dataset_numbers(group):
         array, label = reader.member(group, f"ds{number}"), names.get(number, f"ds{number}")
@@ -166,7 +178,10 @@ def _columns(
 
 
 def _matching_repeats(field: NDArray[Any], repeats: object) -> NDArray[Any] | None:
-    """The repeats that ``write_dotthz`` added, unless another program has changed the field."""
+    """Return the repeats that ``write_dotthz`` added, or None if their mean is not the field.
+
+    Another program may have changed the field since.
+    """
     if not isinstance(repeats, np.ndarray) or repeats.shape[1:] != field.shape or len(repeats) < 2:
         return None
     with np.errstate(all="ignore"):
@@ -174,7 +189,8 @@ def _matching_repeats(field: NDArray[Any], repeats: object) -> NDArray[Any] | No
         return repeats if error <= _REPEATS_TOLERANCE * np.abs(field).max() else None
 
 
-def _metadata(attributes: Mapping[str, str]) -> dict[str, str]:
+def _labelled_metadata(attributes: Mapping[str, str]) -> dict[str, str]:
+    """Return a measurement's attributes, with ``md1``, ``md2``, ... under their labels."""
     names = {f"md{number}": label for number, label in _listed_names(attributes, "md").items()}
     metadata = {
         names.get(key, key): value
@@ -191,7 +207,7 @@ def _metadata(attributes: Mapping[str, str]) -> dict[str, str]:
 
 
 def _raster_axes(columns: list[Column], metadata: Mapping[str, str]) -> dict[str, Floats]:
-    """x and y in the file's own unit, or as pixel numbers where it gives no positions."""
+    """Return a raster's x and y in the file's unit, or as pixel numbers if it has none."""
     raster = next((column.values for column in columns if column.values.ndim == 3), None)
     if raster is None:
         return {}

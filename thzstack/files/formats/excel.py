@@ -28,10 +28,10 @@ _BYTES_PER_CELL = 32
 
 
 def read_workbook(stream: BinaryIO, source: str) -> dict[str, Table]:
-    """The sheets that hold a table. A formula gives the value that was saved with it."""
+    """Return the table of each sheet that has one. A formula gives the value saved with it."""
     optional_module("openpyxl", "excel", f"Reading the workbook {source}")
     tables = {}
-    for title, lines in _sheets(stream, source).items():
+    for title, lines in _sheets_as_lines(stream, source).items():
         where = f"{source}, sheet {title!r}"
         try:
             layout = find_layout(lines, where, separator="\t")
@@ -46,8 +46,8 @@ def read_workbook(stream: BinaryIO, source: str) -> dict[str, Table]:
     return tables
 
 
-def _sheets(stream: BinaryIO, source: str) -> dict[str, list[str]]:
-    """Each worksheet by its title, as lines with tabs between the cells."""
+def _sheets_as_lines(stream: BinaryIO, source: str) -> dict[str, list[str]]:
+    """Return each worksheet by its title, as lines with tabs between the cells."""
     from openpyxl.reader.excel import ExcelReader
 
     reader = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
@@ -61,16 +61,18 @@ def _sheets(stream: BinaryIO, source: str) -> dict[str, list[str]]:
         reader.read_strings()
         reader.read_workbook()
         cells = _CellReader(reader.shared_strings, reader.wb.epoch, *_date_styles(archive))
-        links = {s.name: reader.parser.rels[s.id] for s in reader.parser.sheets if s.id}
+        links = {
+            sheet.name: reader.parser.rels[sheet.id] for sheet in reader.parser.sheets if sheet.id
+        }
         return {
-            title: _lines(_rows(archive, link.target, cells), source)
+            title: _tab_separated_lines(_rows_of_sheet(archive, link.target, cells), source)
             for title, link in links.items()
             if link.target in reader.valid_files and "chartsheet" not in link.Type
         }
 
 
 def _date_styles(archive: zipfile.ZipFile) -> tuple[set[int], set[int]]:
-    """The cell styles that show a number as a date or time, and those that show a duration."""
+    """Return the cell styles that show a number as a date or time, and those for a duration."""
     from openpyxl.styles.stylesheet import Stylesheet
     from openpyxl.xml.functions import fromstring
 
@@ -90,7 +92,7 @@ class _CellReader:
     duration_styles: set[int]
 
     def value(self, cell: Any) -> object:
-        """A number, text, a truth value or a date. An empty cell gives an empty string."""
+        """Return a cell's number, text, truth value or date. An empty cell gives ""."""
         kind, text = cell.get("t", "n"), cell.findtext(f"{_NAMESPACE}v")
         if kind == "inlineStr":
             parts = (f"{_NAMESPACE}is/{run}{_NAMESPACE}t" for run in ("", f"{_NAMESPACE}r/"))
@@ -110,6 +112,7 @@ class _CellReader:
         return bool(int(text)) if kind == "b" else text
 
     def _date(self, days: float, style: int) -> object:
+        """Return Excel's count of days as a date or a duration, or "#VALUE!" if out of range."""
         from openpyxl.utils.datetime import from_excel
 
         try:
@@ -118,8 +121,10 @@ class _CellReader:
             return "#VALUE!"
 
 
-def _rows(archive: zipfile.ZipFile, member: str, cells: _CellReader) -> Iterator[list[str]]:
-    """The text of each row's cells. The file omits empty rows and cells, so they are put back."""
+def _rows_of_sheet(
+    archive: zipfile.ZipFile, member: str, cells: _CellReader
+) -> Iterator[list[str]]:
+    """Yield the text of each row's cells. Empty rows and cells, which Excel omits, are added."""
     from openpyxl.utils import coordinate_to_tuple
     from openpyxl.xml.functions import iterparse
 
@@ -140,7 +145,8 @@ def _rows(archive: zipfile.ZipFile, member: str, cells: _CellReader) -> Iterator
                 rows_done = row_number
 
 
-def _lines(sheet: Iterator[list[str]], source: str) -> list[str]:
+def _tab_separated_lines(sheet: Iterator[list[str]], source: str) -> list[str]:
+    """Return the rows as lines with equally many cells, and refuse a sheet that is too large."""
     rows, cell_count = [], 0
     for row in sheet:
         cell_count += len(row) + 1

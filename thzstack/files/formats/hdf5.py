@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from thzstack import limits
 from thzstack.disk_array import DiskArray
 from thzstack.errors import InputError
-from thzstack.files.formats.hdf5_links import child, is_inside, links_in, unmapped
+from thzstack.files.formats.hdf5_links import child, is_inside, links_in, unmapped_cells
 from thzstack.files.formats.hdf5_store import Hdf5Store, Stamp
 from thzstack.files.formats.named_arrays import Annotations, as_floats
 from thzstack.files.tables import labels
@@ -24,6 +24,7 @@ from thzstack.files.text.decoding import check_size
 
 _HEAP_SIGNATURE = b"GCOL\x01"
 _HEAP_ENTRY = struct.Struct("<H6xQ")
+#: A file is searched for heaps this many bytes at a time, since it may exceed the memory.
 _CHUNK_BYTES = 1 << 22
 #: An attribute is a label or a setting, so a longer array is cut off here.
 _MAX_ATTRIBUTE_VALUES = 1000
@@ -32,29 +33,38 @@ _NARROW_MATRIX = 3
 
 
 def check_heaps(stream: BinaryIO) -> None:
-    """Refuse a damaged heap of strings, in which the HDF5 library would loop for ever."""
-    start, end, overlap = 0, stream.seek(0, io.SEEK_END), len(_HEAP_SIGNATURE)
-    while len(piece := _bytes_at(stream, start, _CHUNK_BYTES + overlap)) >= overlap:
-        for found in re.finditer(_HEAP_SIGNATURE, piece):
-            at = start + found.start()
-            size = int.from_bytes(_bytes_at(stream, at + 8, 8), "little")
+    """Raise ``ValueError`` for a damaged heap of strings, in which HDF5 would loop for ever."""
+    file_size = stream.seek(0, io.SEEK_END)
+    overlap = len(_HEAP_SIGNATURE)
+    for start in range(0, file_size, _CHUNK_BYTES):
+        piece = _bytes_at(stream, start, _CHUNK_BYTES + overlap)
+        for match in re.finditer(_HEAP_SIGNATURE, piece):
+            heap_start = start + match.start()
+            size = int.from_bytes(_bytes_at(stream, heap_start + 8, 8), "little")
             # Data can hold the signature by chance, but rarely with a size that fits the file.
-            heap = _bytes_at(stream, at, min(size, _CHUNK_BYTES)) if at + size <= end else b""
-            place = _HEAP_ENTRY.size
-            while place + _HEAP_ENTRY.size <= len(heap):
-                index, length = _HEAP_ENTRY.unpack_from(heap, place)
-                # Entry 0 is the free space, whose length counts its own header.
-                step = _HEAP_ENTRY.size + length + -length % 8 if index else length
-                if not 0 < step <= size - place:
-                    raise ValueError("its table of strings is broken")
-                place += step
-        start += _CHUNK_BYTES
+            if heap_start + size <= file_size:
+                _check_heap_entries(_bytes_at(stream, heap_start, min(size, _CHUNK_BYTES)), size)
     stream.seek(0)
+
+
+def _check_heap_entries(heap: bytes, size: int) -> None:
+    """Raise ``ValueError`` unless each entry of a heap leads on to the next, within its size."""
+    offset = _HEAP_ENTRY.size
+    while offset + _HEAP_ENTRY.size <= len(heap):
+        index, length = _HEAP_ENTRY.unpack_from(heap, offset)
+        # Entry 0 is the free space, whose length counts its own header.
+        step = _HEAP_ENTRY.size + length + -length % 8 if index else length
+        if not 0 < step <= size - offset:
+            raise ValueError("its table of strings is broken")
+        offset += step
 
 
 @functools.lru_cache(maxsize=8)
 def check_heaps_once(path: Path, stamp: Stamp) -> None:
-    """For a large file, since the search reads all of it and the file may be opened again."""
+    """Check the heaps of a large file, unless that was done while it had the same ``stamp``.
+
+    The search reads all of the file, which may be opened again and again.
+    """
     with path.open("rb") as stream:
         check_heaps(stream)
 
@@ -64,13 +74,14 @@ def _bytes_at(stream: BinaryIO, start: int, count: int) -> bytes:
     return stream.read(count)
 
 
-def contents(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The groups, including the root, and the datasets of real numbers, by their paths."""
+def groups_and_datasets(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the groups, including the root, and the datasets of real numbers, by their paths."""
     import h5py
 
     groups, datasets = {"": file}, {}
 
     def note(path: str, item: Any) -> None:
+        """File an item under the groups or the datasets, if it is either."""
         if isinstance(item, h5py.Group):
             groups[path] = item
         elif _holds_numbers(item):
@@ -95,47 +106,55 @@ class Reader:
     _arrays: dict[Any, NDArray[Any] | Unread] = attrs.Factory(dict)
 
     def member(self, group: Any, name: str) -> NDArray[Any] | Unread | None:
-        """The values of a group's dataset, if it has one of that name."""
+        """Return the values of a group's dataset, why they are unreadable, or None if missing."""
         import h5py
 
         item = child(group, name)
         if item is None and isinstance(group, h5py.Group) and group.get(name, getlink=True):
-            return self.elsewhere(f"{group.name}/{name}")
+            return self.external_link(f"{group.name}/{name}")
         return self.values(item) if _holds_numbers(item) else None
 
     def values(self, dataset: Any) -> NDArray[Any] | Unread:
-        """A dataset's numbers, or why they cannot be had."""
+        """Return a dataset's numbers, or why they cannot be read."""
         if dataset.id not in self._arrays:
-            self._arrays[dataset.id] = self._read(dataset)
+            self._arrays[dataset.id] = self._read_dataset(dataset)
         return self._arrays[dataset.id]
 
-    def elsewhere(self, path: str) -> Unread:
-        """The refusal of a link that does not end in this file."""
+    def external_link(self, path: str) -> Unread:
+        """Return the reason not to read a link that does not end in this file."""
         return Unread(
             None,
             f"{self.source}: {path.lstrip('/')!r} points to values that are missing or lie in "
             "another file, which is never opened. Copy them into this file, or read that one.",
         )
 
-    def _read(self, dataset: Any) -> NDArray[Any] | Unread:
+    def _read_dataset(self, dataset: Any) -> NDArray[Any] | Unread:
+        """Return a dataset's values, in memory or on disk, or why they cannot be read."""
         if not is_inside(dataset):
-            return self.elsewhere(dataset.name)
+            return self.external_link(dataset.name)
         if dataset.shape is None:
             return np.empty(0)
         where = f"{self.source}, with {dataset.name.lstrip('/')!r},"
-        own = dataset.size * max(dataset.dtype.itemsize, 4)
-        size, may_stay = self._bytes + own, self.file is not None and _may_be_traces(dataset.shape)
-        if may_stay and (self.is_large or self.on_disk) and own > limits.LARGE_ARRAY_BYTES:
+        dataset_bytes = dataset.size * max(dataset.dtype.itemsize, 4)
+        total_bytes, may_stay = (
+            self._bytes + dataset_bytes,
+            self.file is not None and _may_be_traces(dataset.shape),
+        )
+        if (
+            may_stay
+            and (self.is_large or self.on_disk)
+            and dataset_bytes > limits.LARGE_ARRAY_BYTES
+        ):
             return self._left_on_disk(dataset, where)
         try:
-            check_size(size, where, limits.MAX_FILE_BYTES)
+            check_size(total_bytes, where, limits.MAX_FILE_BYTES)
             values = as_floats(np.asarray(dataset[()]))
         except (InputError, MemoryError) as error:
             if may_stay:
                 return self._left_on_disk(dataset, where)
             if isinstance(error, MemoryError):
                 raise
-            if self.is_large and own <= limits.LARGE_ARRAY_BYTES:
+            if self.is_large and dataset_bytes <= limits.LARGE_ARRAY_BYTES:
                 raise InputError(
                     f"{self.source} is too large to load, and its traces lie in many small "
                     "datasets. Save them as one array, which can stay on disk, or split the file."
@@ -145,12 +164,13 @@ class Reader:
             if not _missing_filters(dataset):
                 raise
             return _needs_plugin(dataset, where)
-        self._bytes = size
-        if dataset.is_virtual and (gaps := unmapped(dataset)) is not None:
+        self._bytes = total_bytes
+        if dataset.is_virtual and (gaps := unmapped_cells(dataset)) is not None:
             values[gaps] = np.nan
         return values
 
     def _left_on_disk(self, dataset: Any, where: str) -> NDArray[Any] | Unread:
+        """Return a large dataset as a ``DiskArray`` if the caller can use one, or else why not."""
         if not self.on_disk or self.file is None:
             reason = f"{where} is too large to load. Read it as a series (read_series)."
             return Unread(dataset.shape, reason, is_large=True)
@@ -163,11 +183,13 @@ class Reader:
 
 
 def _may_be_traces(shape: tuple[int, ...]) -> bool:
+    """True if an array of this shape could be many traces, and not one trace or a material."""
     lengths = [length for length in shape if length > 1]
     return len(lengths) > 2 or (len(lengths) == 2 and min(lengths) > _NARROW_MATRIX)
 
 
 def _needs_plugin(dataset: Any, where: str) -> Unread:
+    """Return the reason why a dataset that is compressed by a missing plugin cannot be read."""
     return Unread(
         dataset.shape,
         f"{where} needs a plugin that is not here (HDF5 filter {_missing_filters(dataset)[0]}). "
@@ -175,10 +197,10 @@ def _needs_plugin(dataset: Any, where: str) -> Unread:
     )
 
 
-def variables(
+def named_variables(
     groups: Mapping[str, Any], datasets: Mapping[str, Any], reader: Reader, *, is_matlab: bool
 ) -> tuple[dict[str, NDArray[Any]], Annotations]:
-    """The arrays of a plain HDF5 or MATLAB file by name, and what else is known of them."""
+    """Return the arrays of a plain HDF5 or MATLAB file by name, and what else is known of them."""
     wanted = {
         path: item
         for path, item in datasets.items()
@@ -192,7 +214,14 @@ def variables(
     for path, item in wanted.items():
         names = [name.replace("/", ".") for name in (path, *links.get(path, ()))]
         # A link may say what its target is, as "sample" does for "raw/0002".
-        name = next((x for x in names if labels.has_word(x, labels.ROLES | labels.TIME)), names[0])
+        name = next(
+            (
+                candidate
+                for candidate in names
+                if labels.has_word(candidate, labels.ROLES | labels.TIME)
+            ),
+            names[0],
+        )
         notes.aliases |= {other: name for other in names if other != name}
         if isinstance(values := reader.values(item), Unread):
             notes.unread[name] = values
@@ -200,21 +229,24 @@ def variables(
         # MATLAB stores arrays with their axes reversed, and text as numbers.
         arrays[name], notes.units[name] = values.T if is_matlab else values, unit(item)
         if item.is_virtual and not labels.has_word(name, labels.ROLES):
-            notes.spare.add(name)
+            notes.duplicates.add(name)
     return arrays, notes
 
 
 def _link_names(
     groups: Mapping[str, Any], datasets: Mapping[str, Any], reader: Reader, notes: Annotations
 ) -> dict[str, list[str]]:
-    """The further paths of each dataset. A link that leaves the file is noted as unread."""
+    """Return the further paths by which links reach each dataset.
+
+    A link that leaves the file is added to ``notes`` as unread.
+    """
     paths = {item.id: path for path, item in (*groups.items(), *datasets.items())}
     further: dict[str, list[str]] = {}
     for parent, group in groups.items():
         for name, target in links_in(group):
             link = f"{parent}/{name}".lstrip("/")
             if target is None:
-                notes.unread[link.replace("/", ".")] = reader.elsewhere(link)
+                notes.unread[link.replace("/", ".")] = reader.external_link(link)
             elif start := paths.get(target.id):
                 for path in datasets if start in groups else [start]:
                     if f"{path}/".startswith(f"{start}/"):
@@ -223,21 +255,22 @@ def _link_names(
 
 
 def unit(dataset: Any) -> str:
-    """The unit that a dataset's attributes state; several have commas between."""
+    """Return the unit that a dataset's attributes state; several have commas between."""
     names = (name for name in dataset.attrs if str(name).casefold() in ("units", "unit"))
     return next(filter(None, (attribute(dataset, name) for name in names)), "")
 
 
 def _missing_filters(dataset: Any) -> list[int]:
+    """Return the numbers of the HDF5 filters that a dataset needs and that are not installed."""
     import h5py
 
     settings = dataset.id.get_create_plist()
-    codes = (settings.get_filter(at)[0] for at in range(settings.get_nfilters()))
+    codes = (settings.get_filter(index)[0] for index in range(settings.get_nfilters()))
     return [code for code in codes if not h5py.h5z.filter_avail(code)]
 
 
 def attribute(item: Any, name: str) -> str:
-    """An attribute as text, whether a scalar or an array; empty if it is missing or null."""
+    """Return an attribute as text, whether a scalar or an array; "" if it is missing or null."""
     import h5py
 
     if name not in item.attrs:
@@ -250,12 +283,15 @@ def attribute(item: Any, name: str) -> str:
     if isinstance(value, h5py.Empty):
         return ""
     parts = np.ravel(value)[:_MAX_ATTRIBUTE_VALUES]
-    texts = (p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts)
+    texts = (
+        part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in parts
+    )
     # h5py keeps bytes that are not UTF-8 as surrogates, which cannot be printed.
     return ",".join(texts).encode(errors="replace").decode().strip()
 
 
 def _holds_numbers(item: Any) -> bool:
+    """True if an item of an HDF5 file is a dataset of real numbers."""
     import h5py
 
     # Asking a virtual dataset for its shape can open its sources, so that is not done here.

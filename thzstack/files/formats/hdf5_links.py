@@ -15,7 +15,7 @@ _MAX_NESTING = 2
 
 
 def child(group: Any, *names: str) -> Any:
-    """The group or dataset at the end of a path inside this file, or None."""
+    """Return the group or dataset at the end of a path of names, or None if outside this file."""
     import h5py
 
     ahead, links = list(reversed(names)), 0
@@ -28,7 +28,8 @@ def child(group: Any, *names: str) -> Any:
         link = group.get(name, getlink=True)
         if isinstance(link, h5py.HardLink):
             group = group[name]
-        elif isinstance(link, h5py.SoftLink) and (links := links + 1) <= _MAX_LINKS:
+        elif isinstance(link, h5py.SoftLink) and links < _MAX_LINKS:
+            links += 1
             group = group["/"] if link.path.startswith("/") else group
             ahead += reversed(link.path.split("/"))
         else:
@@ -37,7 +38,7 @@ def child(group: Any, *names: str) -> Any:
 
 
 def links_in(group: Any) -> Iterator[tuple[str, Any]]:
-    """The name of each soft or external link, and what it leads to inside the file, or None."""
+    """Yield the name of each soft or external link, and its target inside the file, or None."""
     import h5py
 
     for name in group:
@@ -46,40 +47,46 @@ def links_in(group: Any) -> Iterator[tuple[str, Any]]:
 
 
 def is_inside(dataset: Any, nesting: int = 0) -> bool:
-    """Whether all of a dataset's values are stored in its own file."""
+    """True if all of a dataset's values are stored in its own file.
+
+    ``nesting`` counts the virtual datasets that led to this one.
+    """
     import h5py
 
     if not dataset.is_virtual:
         return dataset.external is None
     settings = dataset.id.get_create_plist()
-    places = {
-        (settings.get_virtual_filename(at), settings.get_virtual_dsetname(at))
-        for at in range(settings.get_virtual_count())
+    sources = {
+        (settings.get_virtual_filename(index), settings.get_virtual_dsetname(index))
+        for index in range(settings.get_virtual_count())
     }
     # The library reads % as a pattern, and silently fills in for a missing source.
-    if nesting >= _MAX_NESTING or any(file != "." or "%" in path for file, path in places):
+    if nesting >= _MAX_NESTING or any(file != "." or "%" in path for file, path in sources):
         return False
-    parts = (child(dataset.file["/"], *path.split("/")) for _, path in places)
+    parts = (child(dataset.file["/"], *path.split("/")) for _, path in sources)
     return all(isinstance(part, h5py.Dataset) and is_inside(part, nesting + 1) for part in parts)
 
 
-def unmapped(dataset: Any, box: tuple[slice, ...] | None = None) -> Any:
-    """Where a virtual dataset, or a box of it, holds only its fill value; None if nowhere."""
+def unmapped_cells(dataset: Any, box: tuple[slice, ...] | None = None) -> Any:
+    """Return a mask of the cells of a virtual dataset, or of a box of it, that have no source.
+
+    They hold only the fill value. The result is None if there are none, or if they cannot be told.
+    """
     import h5py
 
     settings = dataset.id.get_create_plist()
     parts = zip(dataset.shape, box or [slice(None)] * dataset.ndim, strict=True)
     axes = [np.arange(*part.indices(size)) for size, part in parts]
     missing = np.ones([axis.size for axis in axes], bool)
-    for at in range(settings.get_virtual_count()):
-        space = settings.get_virtual_vspace(at)
+    for index in range(settings.get_virtual_count()):
+        space = settings.get_virtual_vspace(index)
         if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
             return None
         lines = []
         for size, axis, start, stride, count, block in zip(
             dataset.shape, axes, *space.get_regular_hyperslab(), strict=True
         ):
-            # The last block that starts at or before each place. An unlimited count is huge.
+            # The last block that starts at or before each index. An unlimited count is huge.
             step = max(1, min(stride, size))
             last = np.minimum((axis - start) // step, min(count, size) - 1)
             lines.append((last >= 0) & (axis - start - last * step < min(block, size)))

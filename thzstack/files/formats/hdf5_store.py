@@ -11,20 +11,23 @@ from numpy.typing import NDArray
 
 from thzstack.disk_array import Box
 from thzstack.errors import InputError, MissingFileError
-from thzstack.files.formats.hdf5_links import child, is_inside, unmapped
+from thzstack.files.formats.hdf5_links import child, is_inside, unmapped_cells
 
 Stamp = tuple[int, ...]
 
 
 def stamp_of(stream: BinaryIO) -> Stamp:
-    """Inode, size and time, which change if the file is replaced or written to."""
+    """Return a file's inode, size and time, which change if it is replaced or written to."""
     status = os.fstat(stream.fileno())
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 @attrs.frozen
 class Hdf5Store:
-    """The file is open only during a read, so that a series holds no handle and no lock."""
+    """A dataset in an HDF5 file, as the storage behind a ``DiskArray``.
+
+    The file is open only during a read, so that a series holds no handle and no lock.
+    """
 
     path: Path
     stamp: Stamp
@@ -38,11 +41,12 @@ class Hdf5Store:
         return (self.path,)
 
     def read(self, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
+        """Yield the values in each box, and refuse a file that is gone, changed or damaged."""
         try:
             with self.path.open("rb", buffering=0) as stream:
                 self._check_unchanged(stream)
                 try:
-                    yield from self._parts(stream, boxes)
+                    yield from self._read_boxes(stream, boxes)
                 finally:
                     self._check_unchanged(stream)
         except InputError:
@@ -58,24 +62,26 @@ class Hdf5Store:
                 "and the file's permissions; if the file is damaged, copy or export it again."
             ) from error
 
-    def _parts(self, stream: BinaryIO, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
+    def _read_boxes(self, stream: BinaryIO, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
+        """Yield the values in each box from the open file, with NaN where it has none."""
         import h5py
 
         with h5py.File(stream, "r") as file:
             dataset = child(file["/"], *self.name.split("/"))
             if not isinstance(dataset, h5py.Dataset) or not is_inside(dataset):
-                raise self._changed()
+                raise self._changed_error()
             for box in boxes:
                 values = np.asarray(dataset[box], self.dtype)
-                if dataset.is_virtual and (gaps := unmapped(dataset, box)) is not None:
+                if dataset.is_virtual and (gaps := unmapped_cells(dataset, box)) is not None:
                     values[gaps] = np.nan
                 yield values
 
     def _check_unchanged(self, stream: BinaryIO) -> None:
         if stamp_of(stream) != self.stamp:
-            raise self._changed()
+            raise self._changed_error()
 
-    def _changed(self) -> InputError:
+    def _changed_error(self) -> InputError:
+        """Return the error for a file that has changed since it was first opened."""
         return InputError(
             f"{self.path} has changed since it was opened, and the series reads its traces from "
             "there. Wait until no program writes to it, and read it again."

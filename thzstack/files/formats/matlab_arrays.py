@@ -10,6 +10,7 @@ from thzstack.files.text.decoding import check_size
 from thzstack.limits import MAX_FILE_BYTES
 
 _HEADER_BYTES = 128
+# The codes of the MAT-file format: first for the types of data elements, then for arrays' classes.
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT = 1, 2
@@ -18,24 +19,24 @@ _COMPLEX_FLAG = 0x800
 
 
 def read_mat(stream: BinaryIO, source: str) -> dict[str, Any]:
-    """The file's variables, with structs as dicts. Objects and functions are left unread."""
+    """Return a file's variables, with structs as dicts. Objects and functions are left unread."""
     from scipy.io import loadmat
 
     content = stream.read()
     order = "<" if content[126:_HEADER_BYTES] == b"IM" else ">"
     matrices: dict[bytes, bytes] = {}
     size = _HEADER_BYTES
-    for kind, body in _elements(memoryview(content)[_HEADER_BYTES:], order):
+    for kind, body in _data_elements(memoryview(content)[_HEADER_BYTES:], order):
         if kind == _COMPRESSED:
             unpacker = zlib.decompressobj()
             unpacked = unpacker.decompress(body, MAX_FILE_BYTES + 1 - size)
             check_size(size + len(unpacked), source)
             if not unpacker.eof:
                 raise ValueError("a variable is cut short")
-            ((kind, body),) = _elements(memoryview(unpacked), order)
+            ((kind, body),) = _data_elements(memoryview(unpacked), order)
         if kind != _MATRIX:
             raise ValueError("a variable has no known type")
-        if (matrix := _plain_matrix(body, order)) != _placeholder(order):
+        if (matrix := _checked_matrix(body, order)) != _placeholder(order):
             # Of two variables with one name scipy also keeps the later, but with a warning.
             matrices[_variable_name(body, order)] = matrix
             size += len(matrix)
@@ -46,36 +47,40 @@ def read_mat(stream: BinaryIO, source: str) -> dict[str, Any]:
 
 
 def _variable_name(body: memoryview, order: str) -> bytes:
-    """A matrix's name, which follows its flags and its shape."""
-    parts = _elements(body, order)
+    """Return a matrix's name, which follows its flags and its shape."""
+    parts = _data_elements(body, order)
     return bytes(parts[2][1]) if parts else b""
 
 
-def _elements(data: memoryview, order: str) -> list[tuple[int, memoryview]]:
-    """The type and the bytes of each data element in ``data``."""
-    elements, at = [], 0
-    while at < len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, at)
+def _data_elements(data: memoryview, order: str) -> list[tuple[int, memoryview]]:
+    """Return the type and the bytes of each data element; ``order`` is the byte order, < or >."""
+    elements, offset = [], 0
+    while offset < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, offset)
         if kind >> 16:  # Up to four bytes are packed into the tag.
-            kind, size, start, stop = kind & 0xFFFF, kind >> 16, at + 4, at + 8
+            kind, size, start, stop = kind & 0xFFFF, kind >> 16, offset + 4, offset + 8
         else:
-            start, stop = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            start, stop = offset + 8, offset + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
         if start + size > min(stop, len(data)):
             raise ValueError("a variable is cut short")
         elements.append((kind, data[start : start + size]))
-        at = stop
+        offset = stop
     return elements
 
 
-def _element(kind: int, body: bytes | memoryview, order: str) -> bytes:
+def _encoded_element(kind: int, body: bytes | memoryview, order: str) -> bytes:
+    """Return the bytes of a data element: its tag, its body, and padding to eight bytes."""
     return struct.pack(f"{order}II", kind, len(body)) + body + bytes(-len(body) % 8)
 
 
-def _plain_matrix(body: memoryview, order: str) -> bytes:
-    """The matrix with its structure checked, since scipy crashes the process on a wrong tag."""
-    parts = _elements(body, order)
+def _checked_matrix(body: memoryview, order: str) -> bytes:
+    """Return a matrix as a data element, and raise ``ValueError`` if its parts do not fit.
+
+    scipy crashes the process on a wrong tag. An object or a sparse matrix becomes a placeholder.
+    """
+    parts = _data_elements(body, order)
     if not parts:
-        return _element(_MATRIX, b"", order)
+        return _encoded_element(_MATRIX, b"", order)
     (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
     kind = flags & 0xFF
     if kind not in (_CELL, _STRUCT, _CHARACTERS, *_NUMERIC):
@@ -98,12 +103,14 @@ def _plain_matrix(body: memoryview, order: str) -> bytes:
         or not {_MATRIX}.issuperset(kinds[plain:])
     ):
         raise ValueError("a variable's parts do not fit together")
-    pieces = [_element(part_type, data, order) for part_type, data in parts[:plain]]
-    pieces += [_plain_matrix(data, order) for _, data in parts[plain:]]
-    return _element(_MATRIX, b"".join(pieces), order)
+    pieces = [_encoded_element(part_type, data, order) for part_type, data in parts[:plain]]
+    pieces += [_checked_matrix(data, order) for _, data in parts[plain:]]
+    return _encoded_element(_MATRIX, b"".join(pieces), order)
 
 
 def _placeholder(order: str) -> bytes:
-    """An empty, unnamed matrix of doubles, in the place of an object or a sparse matrix."""
+    """Return an empty, unnamed matrix of doubles, to stand for an object or a sparse matrix."""
     parts = ((6, struct.pack(f"{order}II", 6, 0)), (5, bytes(8)), (1, b""), (9, b""))
-    return _element(_MATRIX, b"".join(_element(*part, order) for part in parts), order)
+    return _encoded_element(
+        _MATRIX, b"".join(_encoded_element(*part, order) for part in parts), order
+    )

@@ -32,6 +32,8 @@ _NO_COUNTERPART = {
 
 @attrs.frozen
 class _Layer:
+    """A layer as a MATLAB tool gives it, with its thickness in um."""
+
     name: str = attrs.field(eq=False)
     thickness: float
     index: Index
@@ -39,6 +41,8 @@ class _Layer:
 
 @attrs.frozen
 class _Stack:
+    """A MATLAB tool's layers, between the indices of a front and a back medium."""
+
     front: Index
     layers: Sequence[_Layer]
     back: Index
@@ -48,20 +52,22 @@ class _Stack:
         return sum(layer.thickness for layer in self.layers)
 
     def padded(self, thickness: float, index: Index) -> "_Stack":
+        """Return the stack with one more layer at its back."""
         return attrs.evolve(self, layers=[*self.layers, _Layer("padding", thickness, index)])
 
 
 def read_matlab_job(path: PathLike) -> tuple[dict[str, Any], list[str]]:
-    """A job's tables except ``measurement``, and notes on the settings that were ignored."""
+    """Return a tool's input as a job's tables, except ``measurement``, and notes on the rest."""
     text = read_text(path)
     with located(path):
-        return _job(_object(_parsed(text), "the file"))
+        return _job_tables(_checked_object(_parse_lenient_json(text), "the file"))
 
 
-def _parsed(text: str) -> Any:
-    """JSON with the comments, single quotes and trailing commas that people type."""
+def _parse_lenient_json(text: str) -> Any:
+    """Return the value of JSON that may have comments, single quotes and trailing commas."""
 
     def mended(match: re.Match[str]) -> str:
+        """Return a string in double quotes, or only the line ends of a comment or a comma."""
         token = match[0]
         if token[0] == "'":
             return json.dumps(token[1:-1])
@@ -84,7 +90,7 @@ def _parsed(text: str) -> Any:
 
 
 def _with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """An object with its keys in lower case, since the tools differ in that."""
+    """Return a JSON object with its keys in lower case, in which the tools differ, each once."""
     content: dict[str, Any] = {}
     for key, value in pairs:
         if content.setdefault(key.strip().casefold(), value) is not value:
@@ -92,37 +98,39 @@ def _with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def _job(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+def _job_tables(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return the job's tables for the parsed input of Nelly or MTMM, and notes on unused keys."""
     if "sample" not in content or "settings" not in content:
         raise InputError(
             "this is the input of neither Nelly nor MTMM, which both have 'settings' and "
             "'sample'. Check that it is the right file."
         )
-    settings = _flattened(_object(content.pop("settings"), "'settings'"))
+    settings = _flattened_settings(_checked_object(content.pop("settings"), "'settings'"))
     notes: list[str] = []
     reference: _Stack | None = None
     if settings.keys() & {"minthz", "maxthz", "calibration_index"}:
-        sample = _stack(content.pop("sample"), "Sample", "d_nm", notes)
+        sample = _read_stack(content.pop("sample"), "Sample", "d_nm", notes)
         fit: dict[str, Any] = {"band": [_pop_number(settings, key) for key in ("minTHz", "maxTHz")]}
-        replaces = _index(_pop_required(settings, "calibration_index"), "calibration_index")
+        replaces = _read_index(_pop_required(settings, "calibration_index"), "calibration_index")
     else:
-        sample = _stack(content.pop("sample"), "sample", "d", notes)
+        sample = _read_stack(content.pop("sample"), "sample", "d", notes)
         fit = {"band": [_pop_number(settings, key) for key in ("freq_lo", "freq_hi")]}
         fit["step"] = _pop_number(settings, "freq_step")
         # Without a reference, Nelly takes air in the place of the whole sample.
         reference = _Stack(1.0, [_Layer("air", sample.thickness, 1.0)], 1.0)
         if (entries := content.pop("reference", None)) is not None:
-            reference = _stack(entries, "reference", "d", notes)
+            reference = _read_stack(entries, "reference", "d", notes)
         sample, reference = _equally_thick(sample, reference)
-        replaces, reference = _replacement(sample, reference)
+        replaces, reference = _replaced_index_and_reference(sample, reference)
     notes += _notes_on_unused(settings, "The setting") + _notes_on_unused(content, "The entry")
-    return _tables(sample, replaces, reference) | {"fit": fit}, notes
+    return _stack_tables(sample, replaces, reference) | {"fit": fit}, notes
 
 
-def _tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[str, Any]:
+def _stack_tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[str, Any]:
+    """Return a job's tables of layers and media, in which the unknown ``replaces`` that index."""
     tables: dict[str, Any] = {"layer": [attrs.asdict(layer) for layer in sample.layers]}
     tables |= {"front": {"index": sample.front}, "back": {"index": sample.back}}
-    unknowns = [t for t in (*tables["layer"], tables["back"]) if t["index"] == _UNKNOWN]
+    unknowns = [table for table in (*tables["layer"], tables["back"]) if table["index"] == _UNKNOWN]
     if not unknowns or replaces == _UNKNOWN:
         raise InputError(
             "the sample must have an unknown layer, and what it replaces must be known. Mark the "
@@ -136,7 +144,10 @@ def _tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[s
 
 
 def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
-    """Nelly pads the thinner stack with the back medium, where a job would take the front."""
+    """Return the two stacks, with the thinner padded by the back medium as Nelly does it.
+
+    A job would pad with the front medium, so nothing is added where the two media are the same.
+    """
     if sample.front == sample.back or math.isclose(
         sample.thickness, reference.thickness, rel_tol=_THICKNESS_TOLERANCE
     ):
@@ -152,8 +163,8 @@ def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
     return sample, reference.padded(lack, sample.back)
 
 
-def _replacement(sample: _Stack, reference: _Stack) -> tuple[Index, _Stack | None]:
-    """What the unknown replaces, and the reference stack if it differs in any other way."""
+def _replaced_index_and_reference(sample: _Stack, reference: _Stack) -> tuple[Index, _Stack | None]:
+    """Return the index that the unknown replaces, and the reference if it differs in more."""
     if reference.front != sample.front or (sample.back not in (reference.back, _UNKNOWN)):
         raise InputError(
             "the sample and the reference lie between different media, which a job cannot "
@@ -162,12 +173,17 @@ def _replacement(sample: _Stack, reference: _Stack) -> tuple[Index, _Stack | Non
     known = [layer.index for layer in reference.layers if layer.index != _UNKNOWN]
     guesses = [reference.back] if sample.back == _UNKNOWN else [*known, sample.front]
     for guess in dict.fromkeys(guesses):
-        filled = [attrs.evolve(x, index=guess) if x.index == _UNKNOWN else x for x in sample.layers]
-        ours, theirs = (_merged(layers, reference) for layers in (filled, reference.layers))
+        filled = [
+            attrs.evolve(layer, index=guess) if layer.index == _UNKNOWN else layer
+            for layer in sample.layers
+        ]
+        ours, theirs = (_merged_layers(layers, reference) for layers in (filled, reference.layers))
         if len(ours) == len(theirs) and all(
-            a.index == b.index
-            and math.isclose(a.thickness, b.thickness, rel_tol=_THICKNESS_TOLERANCE)
-            for a, b in zip(ours, theirs, strict=True)
+            ours_layer.index == theirs_layer.index
+            and math.isclose(
+                ours_layer.thickness, theirs_layer.thickness, rel_tol=_THICKNESS_TOLERANCE
+            )
+            for ours_layer, theirs_layer in zip(ours, theirs, strict=True)
         ):
             return guess, None
     if not reference.layers:
@@ -176,8 +192,11 @@ def _replacement(sample: _Stack, reference: _Stack) -> tuple[Index, _Stack | Non
     return guesses[-1], reference
 
 
-def _merged(layers: Iterable[_Layer], around: _Stack) -> list[_Layer]:
-    """Join neighbours of equal index, and drop outer layers that match the medium."""
+def _merged_layers(layers: Iterable[_Layer], around: _Stack) -> list[_Layer]:
+    """Return the layers with neighbours of equal index joined into one.
+
+    Outer layers that match the medium on both sides of the stack ``around`` are dropped.
+    """
     merged: list[_Layer] = []
     for layer in layers:
         if merged and merged[-1].index == layer.index:
@@ -187,22 +206,30 @@ def _merged(layers: Iterable[_Layer], around: _Stack) -> list[_Layer]:
         return merged
     # A reference of another thickness is padded with the medium anyway.
     ends = (0, len(merged) - 1)
-    return [x for at, x in enumerate(merged) if at not in ends or x.index != around.front]
+    return [
+        layer
+        for position, layer in enumerate(merged)
+        if position not in ends or layer.index != around.front
+    ]
 
 
-def _stack(entries: Any, what: str, thickness_key: str, notes: list[str]) -> _Stack:
-    """Both tools write the surrounding media as a first and a last layer of thickness 0."""
+def _read_stack(entries: Any, what: str, thickness_key: str, notes: list[str]) -> _Stack:
+    """Return the stack in a tool's list of layers, and add remarks on it to ``notes``.
+
+    Both tools write the surrounding media as a first and a last layer of thickness 0. ``what``
+    names the list in messages.
+    """
     entries = [entries] if isinstance(entries, dict) else entries
     if not isinstance(entries, list) or not 0 < len(entries) <= MAX_LAYERS:
         raise InputError(f"{what!r} must be a list of 1 to {MAX_LAYERS} layers.")
     layers = []
     for number, entry in enumerate(entries, 1):
         where = f"layer {number} of {what!r}"
-        entry = _object(entry, where)
+        entry = _checked_object(entry, where)
         name = str(entry.pop("name", None) or f"layer {number}")
         per_um = 1e3 if thickness_key == "d_nm" else 1
         thickness = _pop_number(entry, thickness_key, where) / per_um
-        index = _index(_pop_required(entry, "n", where), f"'n' in {where}")
+        index = _read_index(_pop_required(entry, "n", where), f"'n' in {where}")
         layers.append(_Layer(name, thickness, index))
         notes += _notes_on_unused(entry, f"In {where}, the key")
     front = layers.pop(0).index if layers[0].thickness == 0 else 1.0
@@ -212,13 +239,13 @@ def _stack(entries: Any, what: str, thickness_key: str, notes: list[str]) -> _St
     return _Stack(front, [layer for layer in layers if layer.thickness], back)
 
 
-def _index(value: Any, what: str) -> Index:
-    """A number, a complex number as text, the unknown, or a table's path."""
+def _read_index(value: Any, what: str) -> Index:
+    """Return a tool's index as a job writes it: a number, complex text, "unknown" or a path."""
     # MATLAB's own encoder writes NaN as null.
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return _UNKNOWN
     if not isinstance(value, str):
-        return _number(value, what)
+        return _read_number(value, what)
     text = value.strip()
     if text.casefold() in ("solve", "nan", _UNKNOWN):
         return _UNKNOWN
@@ -229,7 +256,8 @@ def _index(value: Any, what: str) -> Index:
     return f"{index.real!r}+{index.imag!r}j" if index.imag else index.real
 
 
-def _number(value: Any, what: str) -> float:
+def _read_number(value: Any, what: str) -> float:
+    """Return a number or its text as a float, and refuse one that is negative or absurd."""
     if isinstance(value, str) and re.fullmatch(_DECIMAL, value.strip()) and "," not in value:
         value = float(value)
     if type(value) not in (int, float) or not 0 <= value < _MAX_NUMBER:
@@ -238,30 +266,39 @@ def _number(value: Any, what: str) -> float:
 
 
 def _pop_required(content: dict[str, Any], key: str, where: str = "'settings'") -> Any:
+    """Remove a key from an object and return its value, or say that ``where`` lacks it."""
     if key.casefold() not in content:
         raise InputError(f"{where} has no {key!r}. Add it.")
     return content.pop(key.casefold())
 
 
 def _pop_number(content: dict[str, Any], key: str, where: str = "'settings'") -> float:
-    return _number(_pop_required(content, key, where), f"{key!r} in {where}")
+    """Remove a required key from an object, and return its value as a number."""
+    return _read_number(_pop_required(content, key, where), f"{key!r} in {where}")
 
 
-def _object(value: Any, what: str) -> dict[str, Any]:
+def _checked_object(value: Any, what: str) -> dict[str, Any]:
+    """Return a JSON value if it is an object, and refuse any other."""
     if not isinstance(value, dict):
         raise InputError(f"{what} must be a JSON object, in braces, not {value!r:.60}.")
     return value
 
 
-def _flattened(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _flattened_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings with those of an inner object under names like ``fft.padding``."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        inner = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
+        inner = (
+            {f"{key}.{name}": item for name, item in value.items()}
+            if isinstance(value, dict)
+            else None
+        )
         flat |= {key: value} if inner is None else inner
     return flat
 
 
 def _notes_on_unused(content: Mapping[str, Any], kind: str) -> list[str]:
+    """Return a note, beginning with ``kind``, for each key that thzstack has no use for."""
     return [
         f"{kind} {key} = {value!r:.60} has no counterpart in thzstack"
         + (f": {_NO_COUNTERPART[key]}." if key in _NO_COUNTERPART else " and was ignored.")

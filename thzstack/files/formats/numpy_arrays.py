@@ -17,7 +17,7 @@ _PREAMBLE_BYTES = 12
 
 
 def read_npy(stream: IO[bytes], source: str) -> NDArray[Any]:
-    """The one array of a .npy file."""
+    """Return the one array of a .npy file, and refuse one that is pickled or too large."""
     stream = _without_python_2_integers(stream)
     npy = np.lib.format
     is_first = npy.read_magic(stream) == (1, 0)
@@ -34,7 +34,7 @@ def read_npy(stream: IO[bytes], source: str) -> NDArray[Any]:
 
 
 def read_npz(archive: zipfile.ZipFile, source: str) -> dict[str, NDArray[Any]]:
-    """The arrays of a .npz file by name."""
+    """Return the arrays of a .npz file by name."""
     arrays = {}
     for name in archive.namelist():
         if name.endswith(".npy"):
@@ -44,7 +44,10 @@ def read_npz(archive: zipfile.ZipFile, source: str) -> dict[str, NDArray[Any]]:
 
 
 def _without_python_2_integers(stream: IO[bytes]) -> IO[bytes]:
-    """Python 2 wrote shapes like ``(200L, 2L)``, which numpy reads only with a warning."""
+    """Return a .npy stream with a shape like ``(200L, 2L)`` in its header respelt without the L.
+
+    Python 2 wrote those, and numpy reads them only with a warning.
+    """
     preamble, header = stream.read(_PREAMBLE_BYTES), stream.readline(HEAD_BYTES)
     modern, changes = re.subn(rb"(?<=\d)L(?=[,)])", b" ", header)
     if changes:

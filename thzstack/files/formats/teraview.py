@@ -12,36 +12,42 @@ from thzstack.warning import WarningText
 
 
 def teraview_tables(file: Any, reader: hdf5.Reader) -> dict[str, Table]:
-    """A table for each sample with the scans linked to it, and then one for each reference."""
+    """Return a table for each sample with its reference, and then one for each reference alone.
+
+    There are none if the HDF5 file is not a TeraView project.
+    """
     tables: dict[str, Table] = {}
     source = reader.source
-    for key, entry, label in _entries(file):
+    for key, entry, label in _measurement_entries(file):
         scan = child(entry, "sample")
         recorded, current = (
             child(entry, link, "sample") for link in ("reference", "Current Reference")
         )
         reference = recorded or current
         parts = {label: scan, "Reference": reference} if label == "Sample" else {label: scan}
-        columns = [_column(reader, number, *part) for number, part in enumerate(parts.items(), 1)]
+        columns = [
+            _scan_column(reader, number, *part) for number, part in enumerate(parts.items(), 1)
+        ]
         if columns[0] is None:
             continue
-        name = _name(scan) or key
+        name = _scan_name(scan) or key
         name = f"{name} ({key})" if name in tables else name
         metadata = {
             "description": hdf5.attribute(scan, "SampleDescription"),
-            "reference": _name(reference),
+            "reference": _scan_name(reference),
         }
         warnings = []
-        if recorded and current and _name(recorded) != _name(current):
+        if recorded and current and _scan_name(recorded) != _scan_name(current):
             text = (
-                f"{source}: {name!r} was recorded against {_name(recorded)!r}, which is read, and "
-                f"later given {_name(current)!r}. To use that one, give it as the reference's name."
+                f"{source}: {name!r} was recorded against {_scan_name(recorded)!r}, which is read, "
+                f"and later given {_scan_name(current)!r}. To use that one, give it as the "
+                "reference's name."
             )
             details = {
                 "source": source,
                 "name": name,
-                "recorded_reference": _name(recorded),
-                "current_reference": _name(current),
+                "recorded_reference": _scan_name(recorded),
+                "current_reference": _scan_name(current),
             }
             warnings.append(WarningText(text, "reference-reassigned", details))
         tables[name] = Table(
@@ -54,7 +60,8 @@ def teraview_tables(file: Any, reader: hdf5.Reader) -> dict[str, Table]:
     return tables
 
 
-def _entries(file: Any) -> Iterator[tuple[str, Any, str]]:
+def _measurement_entries(file: Any) -> Iterator[tuple[str, Any, str]]:
+    """Yield each measurement's key, its group, and "Sample" or "Reference", the samples first."""
     measurements = child(file, "TerapulseDocument", "Measurements")
     for kind in sorted(measurements or (), key=lambda kind: kind == "Ref Data"):
         folder = child(measurements, kind)
@@ -63,11 +70,13 @@ def _entries(file: Any) -> Iterator[tuple[str, Any, str]]:
             yield key, child(folder, key), "Reference" if kind == "Ref Data" else "Sample"
 
 
-def _name(scan: Any) -> str:
+def _scan_name(scan: Any) -> str:
+    """Return the name that a scan was saved under, or "" if there is no scan."""
     return "" if scan is None else hdf5.attribute(scan, "SampleName")
 
 
-def _column(reader: hdf5.Reader, number: int, label: str, scan: Any) -> Column | None:
+def _scan_column(reader: hdf5.Reader, number: int, label: str, scan: Any) -> Column | None:
+    """Return a scan's ``ydata`` as a column with ``xdata`` as its time, or None if it has none."""
     time, field = (reader.member(scan, name) for name in ("xdata", "ydata"))
     if isinstance(time, Unread):
         raise time.error()

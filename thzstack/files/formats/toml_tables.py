@@ -22,15 +22,19 @@ _MISTAKES = (
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """The tables, and a note if their text rests on a guess at the encoding."""
+    """Return a TOML file's tables, and a note if their text rests on a guess at the encoding."""
     with opened(path, MAX_SMALL_FILE_BYTES) as stream:
         text, encoding = decoded(stream, str(path))
     try:
         tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        place = re.search(r"line (\d+)", str(error))
+        line_number = re.search(r"line (\d+)", str(error))
         lines = text.split("\n")
-        line = lines[min(int(place[1]), len(lines)) - 1] if place else text.rstrip().split("\n")[-1]
+        line = (
+            lines[min(int(line_number[1]), len(lines)) - 1]
+            if line_number
+            else text.rstrip().split("\n")[-1]
+        )
         remedies = (remedy for pattern, remedy in _MISTAKES if re.search(pattern, line))
         remedy = next(remedies, "Compare it with the file that `thzstack init` writes.")
         raise InputError(

@@ -16,18 +16,19 @@ from thzstack.files.tables.table import Column, Table, listed
 _NOT_A_FIELD = labels.NORMALISED | labels.SPREAD | labels.SURROUNDINGS
 #: A normalised copy of a column correlates with it better than this, despite rounding.
 _COPY_CORRELATION = 1 - 1e-6
-#: A saved mean differs from the scans' mean by rounding, which is under this share of the scatter.
+#: A saved mean differs from the scans' mean by rounding, which is this fraction of the scatter at
+#: most.
 _MEAN_TOLERANCE = 0.05
-#: Repeats differ in height by less than this share. More than that suggests a sample's loss.
+#: Repeats differ in height by less than this fraction. More suggests a sample's loss.
 _REPEAT_HEIGHT_TOLERANCE = 0.05
-#: Noise keeps a repeat within this share of the mean pulse. A delayed pulse is further off.
+#: Noise keeps a repeat within this fraction of the mean pulse. A delayed pulse is further off.
 _REPEAT_SHAPE_TOLERANCE = 0.3
 #: Gaussian noise stays within this many standard deviations, even over the longest scan.
-_NOISE_PEAK = 6
+_MAX_NOISE_SIGMAS = 6
 #: The standard deviation of Gaussian noise over its median absolute deviation.
 _STD_PER_MAD = 1.4826
-#: The noise of an unused channel stays under this share of the pulse in the first channel.
-_UNUSED_SHARE = 0.1
+#: The noise of an unused channel stays under this fraction of the pulse in the first channel.
+_UNUSED_CHANNEL_FRACTION = 0.1
 
 
 @attrs.frozen
@@ -44,23 +45,30 @@ class ColumnChooser:
     def of(
         cls, table: Table, time_column: object = None, time_unit: str | None = None
     ) -> "ColumnChooser":
-        """A chooser for the table, given the user's ``time_column`` and ``time_unit``."""
+        """Return a chooser for the table, given the user's ``time_column`` and ``time_unit``."""
         time = None if time_column is None else table.column(time_column, "time_column")
         axes = time_axis.axis_columns(table)
-        free = [c for c in table.columns if c.time is None and c.values.ndim == 1 and not c.empty]
+        free = [
+            column
+            for column in table.columns
+            if column.time is None and column.values.ndim == 1 and not column.empty
+        ]
         if time is None and table.ordered and all(map(time_axis.counts_rows, axes)):
             # Nothing rises steadily. Take the likeliest column, so that the error names its line.
             rest = [column for column in free if column not in axes]
             if len(rest) > 1:
                 axes.append(
-                    next((c for c in rest if labels.has_word(c.label, labels.TIME)), rest[0])
+                    next(
+                        (column for column in rest if labels.has_word(column.label, labels.TIME)),
+                        rest[0],
+                    )
                 )
         if len(axes) == len(free) == 2 and time is None:
             axes.pop()  # Two columns are a time and a field, even if the field only rises.
         return cls(table, axes, time_unit, time)
 
     def named(self, column: object) -> list[Column]:
-        """The columns that the option ``column`` picks."""
+        """Return the columns that the option ``column`` picks, and refuse an axis among them."""
         keys = list(column) if isinstance(column, list | tuple | range | np.ndarray) else [column]
         chosen = [self.table.column(key) for key in keys]
         if not chosen or len(set(chosen)) < len(chosen):
@@ -82,42 +90,57 @@ class ColumnChooser:
     @functools.cached_property
     def non_spectra(self) -> list[Column]:
         """Every column that is neither an axis nor a spectrum saved beside the traces."""
-        found = self.non_axes
+        candidates = self.non_axes
         if not any(labels.is_frequency(axis.heading) for axis in self.axes):
-            return found
-        named = [column for column in found if not labels.has_word(column.label, labels.SPECTRUM)]
-        for kept in ([c for c in named if not self._follows_frequency(c)], named):
+            return candidates
+        named = [
+            column for column in candidates if not labels.has_word(column.label, labels.SPECTRUM)
+        ]
+        for kept in ([column for column in named if not self._follows_frequency(column)], named):
             if not all(column.empty for column in kept):
                 return kept
-        return found
+        return candidates
 
     @functools.cached_property
     def fields(self) -> list[Column]:
-        """The columns that may hold a pulse."""
+        """The columns that may hold a pulse; an error if there is none.
+
+        Duplicates, flat columns and those named as something else count only if nothing better is
+        left.
+        """
         sizes = {axis.values.size for axis in (*self.axes, self.time) if axis is not None}
-        found = [
+        candidates = [
             column
             for column in self.non_spectra
             if column.garbled or not column.empty or _is_signal(column)
             if column.time or column.values.shape[-1] in sizes
         ]
         self._refuse_unread_traces(
-            sizes | {c.values.shape[-1] for c in found}, has_others=bool(found)
+            sizes | {column.values.shape[-1] for column in candidates}, has_others=bool(candidates)
         )
-        found = [c for c in found if not c.spare] or found
-        found = [c for c in found if _is_signal(c) or c.garbled or _varies(c)] or found
-        found = [c for c in found if not labels.has_word(c.label, _NOT_A_FIELD)] or found
-        if not found:
-            lengths = listed(f"{c} ({c.values.shape[-1]} points)" for c in self.table.columns)
+        candidates = [column for column in candidates if not column.is_duplicate] or candidates
+        candidates = [
+            column
+            for column in candidates
+            if _is_signal(column) or column.garbled or _varies(column)
+        ] or candidates
+        candidates = [
+            column for column in candidates if not labels.has_word(column.label, _NOT_A_FIELD)
+        ] or candidates
+        if not candidates:
+            lengths = listed(
+                f"{column} ({column.values.shape[-1]} points)" for column in self.table.columns
+            )
             raise InputError(
                 f"{self.table.source} holds no time and field of the same length among its "
                 f"columns: {lengths}. Check the file, or set time_column and column."
             )
-        return found
+        return candidates
 
     def time_of(self, field: Column) -> Column:
-        """The axis that a field belongs to."""
-        if (axis := self.time or field.time) is not None:
+        """Return the column that holds a field's times."""
+        axis = self.time or field.time
+        if axis is not None:
             return axis
         axes = [axis for axis in self.axes if axis.values.size == field.values.shape[-1]]
         if not axes:
@@ -127,18 +150,23 @@ class ColumnChooser:
                 f"column {field}. Set time_column to one of: {listed(self.table.columns)}."
             )
         if len(axes) > 1:
-            axes = [a for a in axes if _role(a) == _role(field) != ""] or self._axes_beside(
-                field, axes
-            )
+            role = _role(field)
+            of_same_role = [axis for axis in axes if role and _role(axis) == role]
+            axes = of_same_role or self._axes_beside(field, axes)
         return time_axis.best_axis(self.table, axes, self.time_unit)
 
     def one_trace(self, among: Sequence[Column] | None = None) -> list[Column]:
-        """The only field, or repeats of one."""
+        """Return the columns of one trace, ``among`` those given or of all: a field or its repeats.
+
+        Several different traces are an error.
+        """
         fields = list(self.fields if among is None else among)
         if len(fields) == 1 or (among is None and _only_first_is_used(fields)):
             return fields[:1]
         time_axis.refuse_spectrum(self.table, self.time_of(fields[0]))
-        if len({self.time_of(field) for field in fields}) == 1 and (scans := _repeats(fields)):
+        if len({self.time_of(field) for field in fields}) == 1 and (
+            scans := _columns_to_average(fields)
+        ):
             return scans
         raise InputError(
             f"{self.table.source} holds several traces, in the columns {listed(fields)}. Choose "
@@ -146,18 +174,20 @@ class ColumnChooser:
         )
 
     def pair(self) -> tuple[list[Column], list[Column]]:
-        """The reference and the sample, told by their labels."""
+        """Return the columns of the reference and those of the sample, told by their labels."""
         fields = self.fields
         time_axis.refuse_spectrum(self.table, self.time_of(fields[0]))
-        references = [c for c in fields if _role(c) == "reference"] or [
-            c for c in fields if labels.has_word(c.label, labels.EMPTY_BEAM) and not _role(c)
+        references = [column for column in fields if _role(column) == "reference"] or [
+            column
+            for column in fields
+            if labels.has_word(column.label, labels.EMPTY_BEAM) and not _role(column)
         ]
         rest = [column for column in fields if column not in references]
         samples = [column for column in rest if _role(column) == "sample"] or rest
         if (
             references
             and samples
-            and (len(samples) == 1 or numbered_alike([c.label for c in samples]))
+            and (len(samples) == 1 or numbered_alike([column.label for column in samples]))
         ):
             return self.one_trace(references), self.one_trace(samples)
         if len(fields) == 1:
@@ -171,7 +201,11 @@ class ColumnChooser:
         )
 
     def _refuse_unread_traces(self, sizes: set[int], *, has_others: bool) -> None:
-        """Do not choose among the columns while an array that could not be read may be a trace."""
+        """Raise the error of any array that could not be read and may be the wanted trace.
+
+        ``sizes`` are the lengths that a trace may have, and ``has_others`` tells whether a readable
+        field exists.
+        """
         for label, array in self.table.unread.items():
             shape = array.shape or ()
             is_named = len(shape) < 2 and not labels.ROLES.isdisjoint(labels.words(label)[-1:])
@@ -180,7 +214,7 @@ class ColumnChooser:
                 raise array.error(other)
 
     def _follows_frequency(self, column: Column) -> bool:
-        """Whether the axis to its left, or among variables each of its length, is a frequency."""
+        """True if the axis to a column's left, or each variable of its length, is a frequency."""
         axes = [axis for axis in self.axes if axis.values.size == column.values.shape[-1]]
         if self.table.ordered:
             axes = [axis for axis in axes if axis.number < column.number][-1:]
@@ -189,7 +223,10 @@ class ColumnChooser:
         )
 
     def _axes_beside(self, field: Column, axes: list[Column]) -> list[Column]:
-        """The axes just left of a field, in a table of several traces side by side."""
+        """Return the ``axes`` just left of a field, in a table of several traces side by side.
+
+        All are returned if the order of the columns does not tell.
+        """
         left = {axis.number: axis for axis in axes if axis.number < field.number}
         first = next(column for column in self.table.columns if not column.empty)
         if not self.table.ordered or not left or first not in axes:
@@ -199,20 +236,22 @@ class ColumnChooser:
         # A better axis may stand after the last field, as in: stage position, field, time.
         last_field = max(column.number for column in self.fields)
         best = max(time_axis.time_rank(axis, self.time_unit) for axis in near)
-        after = [a for a in axes if a.number > last_field and len(near) == len(left)]
+        after = [axis for axis in axes if axis.number > last_field and len(near) == len(left)]
         better = [axis for axis in after if time_axis.time_rank(axis, self.time_unit) > best]
         return better or (near if best >= time_axis.TimeRank.UNNAMED else axes)
 
 
 def _role(column: Column) -> str:
-    reference, sample = (
-        labels.has_word(column.label, w) for w in (labels.REFERENCE, labels.SAMPLE)
-    )
-    return "" if reference == sample else "reference" if reference else "sample"
+    """Return "reference" or "sample" if a column's label names just one of them, or else ""."""
+    is_reference = labels.has_word(column.label, labels.REFERENCE)
+    is_sample = labels.has_word(column.label, labels.SAMPLE)
+    if is_reference == is_sample:
+        return ""
+    return "reference" if is_reference else "sample"
 
 
 def _is_signal(column: Column) -> bool:
-    """Whether the label names the signal. Such a column counts even if it is flat or blank."""
+    """True if the label names the signal. Such a column counts even if it is flat or blank."""
     return (
         labels.has_word(column.label, labels.SAMPLE | labels.SIGNAL)
         and _role(column) != "reference"
@@ -220,11 +259,15 @@ def _is_signal(column: Column) -> bool:
 
 
 def _varies(column: Column) -> bool:
+    """True if a column's values are not all equal. An array on disk is taken to vary."""
     return column.on_disk or bool(np.nanmin(column.values) < np.nanmax(column.values))
 
 
 def _only_first_is_used(fields: Sequence[Column]) -> bool:
-    """Whether the others hold no pulse. A reference beside a flat sample does not count."""
+    """True if only the first field holds a pulse, and the others are unused channels.
+
+    A reference beside a flat sample does not count.
+    """
     first, *rest = fields
     if _role(first) == "reference" or any(_role(column) == "sample" for column in rest):
         return False
@@ -232,13 +275,17 @@ def _only_first_is_used(fields: Sequence[Column]) -> bool:
         return False
     pulse, noise = _peak_and_noise(first)
     others = (_peak_and_noise(column) for column in rest if not column.empty)
-    return pulse > _NOISE_PEAK * noise and all(
-        peak <= min(_NOISE_PEAK * own, _UNUSED_SHARE * pulse) for peak, own in others
+    return pulse > _MAX_NOISE_SIGMAS * noise and all(
+        peak <= min(_MAX_NOISE_SIGMAS * its_noise, _UNUSED_CHANNEL_FRACTION * pulse)
+        for peak, its_noise in others
     )
 
 
 def _peak_and_noise(column: Column) -> tuple[float, float]:
-    """The largest deviation from the median, and the noise, which is at least the last digit."""
+    """Return a column's largest deviation from its median, and its noise's standard deviation.
+
+    The noise is at least the last digit that was written.
+    """
     values = column.values[np.isfinite(column.values)]
     with np.errstate(all="ignore"):
         deviation = np.abs(values - np.median(values))
@@ -247,14 +294,14 @@ def _peak_and_noise(column: Column) -> tuple[float, float]:
         return peak, max(_STD_PER_MAD * float(np.median(deviation)), last_digit)
 
 
-def _repeats(fields: list[Column]) -> list[Column]:
-    """The columns to average if the fields are repeats of one scan, or else an empty list."""
+def _columns_to_average(fields: list[Column]) -> list[Column]:
+    """Return the columns to average if the fields are repeats of one scan, or else none."""
     if any(field.values.ndim > 1 or field.garbled or field.empty for field in fields):
         return []
     means = [field for field in fields if labels.has_word(field.label, labels.MEAN)]
     scans = [field for field in fields if field not in means]
     if not means and not any(field.label for field in fields):
-        scans, means = _without_summaries(scans)
+        scans, means = _split_scans_and_mean(scans)
     if len(means) > 1 or not numbered_alike([scan.label for scan in scans]):
         return []
     if means and _is_mean(means[0], scans):
@@ -266,7 +313,7 @@ def _repeats(fields: list[Column]) -> list[Column]:
     return means or scans
 
 
-def _without_summaries(fields: list[Column]) -> tuple[list[Column], list[Column]]:
+def _split_scans_and_mean(fields: list[Column]) -> tuple[list[Column], list[Column]]:
     """Split unnamed columns into the scans and their mean. Drop a normalised copy of the mean."""
     for count in (len(fields) - 1, len(fields) - 2):
         if count >= 2 and _is_mean(fields[count], fields[:count]):
@@ -278,7 +325,7 @@ def _without_summaries(fields: list[Column]) -> tuple[list[Column], list[Column]
 
 
 def numbered_alike(names: Sequence[str]) -> bool:
-    """Whether the labels differ only by a running number. 10K, 20K, 30K is a series."""
+    """True if the labels differ only by a running number. 10K, 20K, 30K is a series instead."""
     stems = {re.sub(r"\d+", "", name).casefold() for name in names}
     numbers = [[int(text[:9]) for text in re.findall(r"\d+", name)] for name in names]
     if len(stems) != 1 or len({len(row) for row in numbers}) != 1:
@@ -287,11 +334,13 @@ def numbered_alike(names: Sequence[str]) -> bool:
 
 
 def _complete_rows(columns: Sequence[Column]) -> Floats:
+    """Return the values (columns, points) at those points where every column has a number."""
     values = np.array([column.values for column in columns], dtype=float)
     return values[:, np.isfinite(values).all(axis=0)]
 
 
 def _is_mean(mean: Column, scans: Sequence[Column]) -> bool:
+    """True if a column is, to rounding, the mean of two or more scans."""
     rows = _complete_rows([mean, *scans])
     if len(scans) < 2 or rows.shape[1] < 2:
         return False
@@ -301,7 +350,7 @@ def _is_mean(mean: Column, scans: Sequence[Column]) -> bool:
 
 
 def look_alike(rows: Floats) -> bool:
-    """Whether each row is the same pulse, at the same time and of the same height."""
+    """True if each of the rows (traces, points) is the same pulse, in time and in height."""
     if rows.shape[1] < 2:
         return False
     with np.errstate(all="ignore"):

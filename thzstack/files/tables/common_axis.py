@@ -14,31 +14,36 @@ from thzstack.warning import WarningText
 _PULSE_MARGIN = 3.0
 #: Scans whose ends lie within this many steps differ only by the stage's jitter.
 _JITTER_STEPS = 10
-#: Cropping more than this share of the common span off the longest scan is worth a warning.
+#: Cropping more than this fraction of the common span off the longest scan is worth a warning.
 _NOTABLE_CROP = 0.1
-#: A time within this share of a step past a scan's end is rounding, and counts as inside.
+#: A time within this fraction of a step past a scan's end is rounding, and counts as inside.
 _END_SLACK = 0.25
-#: The baseline comes from the first twentieth of a scan, before the pulse, or from four points.
-_BASELINE_DIVISOR, _MIN_BASELINE_POINTS = 20, 4
+#: The baseline comes from the first twentieth of a scan, which lies before the pulse.
+_BASELINE_DIVISOR = 20
+#: It takes this many points at least, so that one outlier does not set it.
+_MIN_BASELINE_POINTS = 4
 
 
 def on_one_axis(traces: Sequence[Trace]) -> tuple[Floats, Floats, list[WarningText]]:
-    """The axis, a row for each trace, and warnings about what was cut or filled in.
+    """Return a common time axis, the fields (traces, points) on it, and warnings of changes.
 
-    The axis spans the times that all scans share, widened where it would cut a pulse.
+    The axis, in ps, spans the times that all scans have, widened where it would cut a pulse. A
+    warning tells if a scan was cropped or extended.
     """
     if all(np.array_equal(trace.time, traces[0].time) for trace in traces):
         return traces[0].time, np.array([trace.field for trace in traces]), []
     starts, stops = (np.array([trace.time[end] for trace in traces]) for end in (0, -1))
-    peaks = np.array([t.time[np.argmax(np.abs(t.field - np.median(t.field)))] for t in traces])
+    peaks = np.array(
+        [trace.time[np.argmax(np.abs(trace.field - np.median(trace.field)))] for trace in traces]
+    )
     start = min(starts.max(), np.maximum(peaks - _PULSE_MARGIN, starts).min())
     stop = max(stops.min(), np.minimum(peaks + _PULSE_MARGIN, stops).max())
     # Scans that differ only by the stage's jitter need no filling in.
     slack = _JITTER_STEPS * max(trace.step for trace in traces)
     start = starts.max() if starts.max() - start < slack else start
     stop = stops.min() if stop - stops.min() < slack else stops.max()
-    time = _grid(min(traces, key=lambda trace: float(f"{trace.step:.3g}")), start, stop)
-    fields = np.array([_extended(trace, time) for trace in traces])
+    time = _common_grid(min(traces, key=lambda trace: float(f"{trace.step:.3g}")), start, stop)
+    fields = np.array([_field_on_grid(trace, time) for trace in traces])
     warnings = []
     if start < starts.max() or stop > stops.min():
         text = (
@@ -64,21 +69,22 @@ def on_one_axis(traces: Sequence[Trace]) -> tuple[Floats, Floats, list[WarningTe
     return time, fields, warnings
 
 
-def _grid(finest: Trace, start: float, stop: float) -> Floats:
-    """The times of the scan with the finest step, extended by that step where needed."""
-    step, own = finest.step, finest.time
+def _common_grid(finest: Trace, start: float, stop: float) -> Floats:
+    """Return the times of the ``finest`` scan, cut or continued to span start to stop, in ps."""
+    step, recorded = finest.step, finest.time
     if (stop - start) / step > MAX_POINTS:
         raise InputError(
             f"The scans lie too far apart, from {start:g} to {stop:g} ps, to share a time axis. "
             "Check that the files belong together and have the same time_unit."
         )
-    before = own[0] - step * np.arange(max(0, round((own[0] - start) / step)), 0, -1)
-    after = own[-1] + step * np.arange(1, round((stop - own[-1]) / step) + 1)
-    time = np.concatenate([before, own, after])
+    before = recorded[0] - step * np.arange(max(0, round((recorded[0] - start) / step)), 0, -1)
+    after = recorded[-1] + step * np.arange(1, round((stop - recorded[-1]) / step) + 1)
+    time = np.concatenate([before, recorded, after])
     return time[(time >= start - step * _END_SLACK) & (time <= stop + step * _END_SLACK)]
 
 
-def _extended(trace: Trace, time: Floats) -> Floats:
+def _field_on_grid(trace: Trace, time: Floats) -> Floats:
+    """Return a trace's field at the given times in ps, with its baseline beyond its own ends."""
     slack = trace.step * _END_SLACK
     inside = (time >= trace.time[0] - slack) & (time <= trace.time[-1] + slack)
     baseline = trace.field[: max(_MIN_BASELINE_POINTS, trace.field.size // _BASELINE_DIVISOR)]

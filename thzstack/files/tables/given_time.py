@@ -18,12 +18,12 @@ class NoTimeError(InputError):
 def check_has_time(table: Table) -> None:
     """Refuse a table in which nothing could be the time."""
     columns, axes = table.columns, time_axis.axis_columns(table)
-    if not columns or table.unread or any(c.time for c in columns):
+    if not columns or table.unread or any(column.time for column in columns):
         return
     if _is_matrix(table) and len(columns) > columns[0].values.size:
         # If the rows are the traces, a drift makes many a column run one way.
         edges = (*columns[:2], columns[-1])
-        axes = [x for x in axes if x in edges or labels.has_word(x.label, labels.TIME)]
+        axes = [axis for axis in axes if axis in edges or labels.has_word(axis.label, labels.TIME)]
         if time_axis.runs_one_way(np.array([column.values[0] for column in columns])):
             return
     if not axes and (len(columns) > 2 or columns[-1].values.ndim > 1):
@@ -34,7 +34,10 @@ def check_has_time(table: Table) -> None:
 
 
 def with_time(table: Table, time: ArrayLike, unit: str | None) -> Table:
-    """The table with a trace in each column, and the time as its last."""
+    """Return the table with a trace in each column, and the user's ``time`` as a last column.
+
+    ``unit`` is that of the times, by default ps. A matrix whose traces are rows is transposed.
+    """
     values = frozen_floats(time)
     check_time_axis(np.sort(values) if values.ndim else values, "time")
     columns = list(table.columns)
@@ -48,23 +51,27 @@ def with_time(table: Table, time: ArrayLike, unit: str | None) -> Table:
         matrix = np.array([column.values for column in columns if not column.empty])
         shapes = {matrix.T.shape}
         if _rows_are_traces(matrix, values.size):
-            columns = [Column(at, "", row) for at, row in enumerate(matrix.T, 1)]
+            columns = [Column(number, "", row) for number, row in enumerate(matrix.T, 1)]
             table = attrs.evolve(table, lines=None)
     if not any(column.values.shape[-1] == values.size for column in columns):
         raise InputError(
             f"{table.source} holds values of shape {listed(sorted(shapes))}, but there are "
             f"{values.size} times. Give one time for each point, or add a time column to the file."
         )
-    axis = Column(max(c.number for c in columns) + 1, f"time [{unit or 'ps'}]", values)
+    axis = Column(max(column.number for column in columns) + 1, f"time [{unit or 'ps'}]", values)
     return attrs.evolve(table, columns=[*columns, axis])
 
 
 def _is_matrix(table: Table) -> bool:
+    """True if the table is one matrix in memory, and not named variables or an array on disk."""
     return table.ordered and not any(column.on_disk for column in table.columns)
 
 
 def _rows_are_traces(columns: Floats, points: int) -> bool:
-    """In a square matrix, the mean over the traces is the one that keeps the pulse."""
+    """True if the traces, of so many ``points``, are the rows of a matrix given by its columns.
+
+    In a square matrix, the mean over the traces is the one that keeps the pulse.
+    """
     if columns.shape != (points, points):
         return len(columns) == points
     finite = np.nan_to_num(columns)

@@ -18,6 +18,7 @@ MAX_HEADER_LINE = 200
 _PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "milli": "m", "centi": "c"}
 _WAVENUMBER = re.compile(r"1 ?/ ?cm|cm ?\^?[({]?[-−]1[)}]?|per[ _]cm")
 
+# The words, in lower case, by which a label says what its column holds.
 TIME = frozenset({"time", "times", "delay", "delays", "t", "tau", "zeit", "temps", "tiempo"})
 STAGE = frozenset({"position", "pos", "stage", "distance", "displacement", "travel", "motor"})
 FREQUENCY = frozenset({"frequency", "frequencies", "freq", "frequenz", "wavenumber", "f", "nu"})
@@ -36,17 +37,17 @@ SURROUNDINGS = frozenset({"temperature", "temp", "humidity", "pressure", "timest
 
 
 def words(label: str) -> list[str]:
-    """The label's words in lower case, split also where a capital starts one."""
+    """Return a label's words in lower case, split also where a capital starts one."""
     return re.findall(r"[^\W\d_]+", plain_unit(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", label)))
 
 
 def has_word(label: str, vocabulary: Iterable[str]) -> bool:
-    """Whether the label holds one of the words."""
+    """True if the label holds one of the words in the vocabulary."""
     return not set(words(label)).isdisjoint(vocabulary)
 
 
 def unit_named(word: str) -> str | None:
-    """The short name of a unit in any spelling, such as psec or micrometres."""
+    """Return the short name of a unit in any spelling, such as psec or micrometres, or None."""
     word = _WAVENUMBER.sub("1/cm", plain_unit(word).rstrip("."))
     for prefix, letter in _PREFIXES.items():
         word = word.replace(prefix, letter)
@@ -55,12 +56,15 @@ def unit_named(word: str) -> str | None:
 
 
 def stated_unit(text: str) -> str | None:
-    """The unit in text that holds nothing else, such as ``mm`` or ``[ps]``. A factor spoils it."""
+    """Return the unit in text that holds nothing else, such as ``mm`` or ``[ps]``, or None.
+
+    Text with a factor, such as ``0.1 mm``, gives None.
+    """
     return unit_named(text.strip("[]() "))
 
 
 def unit_in(label: str) -> str | None:
-    """The unit of a label such as ``Time [ps]``, ``t/fs``, ``x_mm`` or ``delay in ps``."""
+    """Return the unit in a label like ``Time [ps]``, ``t/fs``, ``x_mm`` or ``delay in ps``."""
     label = unicodedata.normalize("NFKC", label)
     if _WAVENUMBER.search(label.casefold()):
         return "1/cm"
@@ -84,7 +88,7 @@ def unit_in(label: str) -> str | None:
 
 
 def scales_unit(label: str) -> bool:
-    """Whether the label scales its unit, as ``Time (10^-12 s)`` and ``x [0.1 um]`` do."""
+    """True if the label scales its unit, as ``Time (10^-12 s)`` and ``x [0.1 um]`` do."""
     inside = re.findall(r"[(\[/]\s*[x×*]?\s*\d[^()\[\]]*?([^\W\d]+)\s*(?:[)\]]|$)", label)
     units = {unit_named(word) for word in inside}
     return has_word(label, TIME | STAGE | {"x"}) and not units.isdisjoint(
@@ -93,7 +97,7 @@ def scales_unit(label: str) -> bool:
 
 
 def is_frequency(label: str) -> bool:
-    """Whether an axis with this label is a frequency."""
+    """True if an axis with this label is a frequency."""
     unit = unit_in(label)
     if unit is not None:
         return unit in FREQUENCY_UNITS
@@ -101,7 +105,7 @@ def is_frequency(label: str) -> bool:
 
 
 def axis_label_in(header: Iterable[str]) -> str:
-    """What a header says of the axis outside the row of column names, or an empty string."""
+    """Return the axis's label and unit from a header line such as ``X unit: ps``, or else ""."""
     key = r"(?:horizontal|x|time|delay)[ _-]?(?:axis[ _-]?)?(?:axis|units?|label)|units?"
     for line in reversed(list(header)):
         line = line[:MAX_HEADER_LINE].strip("#%/! \t\"'")
@@ -124,8 +128,11 @@ def axis_label_in(header: Iterable[str]) -> str:
 
 
 def recorded_thickness(metadata: Mapping[str, str], *, of_reference: bool = False) -> float | None:
-    """The one thickness, in um, that the metadata gives with a unit."""
-    found = set()
+    """Return the sample's or the reference's thickness in um, as a file's metadata records it.
+
+    It is None unless exactly one thickness is given with a unit.
+    """
+    thicknesses = set()
     for key, value in metadata.items():
         if not has_word(key, {"thickness"}) or has_word(key, REFERENCE) != of_reference:
             continue
@@ -136,6 +143,6 @@ def recorded_thickness(metadata: Mapping[str, str], *, of_reference: bool = Fals
             continue
         unit = unit_named(match[2]) if match[2] else unit_in(key)
         if unit in MICROMETRES_IN:
-            found.add(float(match[1].replace(",", ".")) * MICROMETRES_IN[unit])
-    found.discard(0.0)
-    return found.pop() if len(found) == 1 else None
+            thicknesses.add(float(match[1].replace(",", ".")) * MICROMETRES_IN[unit])
+    thicknesses.discard(0.0)
+    return thicknesses.pop() if len(thicknesses) == 1 else None

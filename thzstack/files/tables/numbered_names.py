@@ -16,20 +16,32 @@ _UNIT = re.compile(r"[^\W\d_]*")
 
 
 def numbered_axis(names: Sequence[str], *, among_others: bool = False) -> dict[str, Floats]:
-    """A coordinate if the names differ in just one number, which each has for itself.
+    """Return one coordinate, as {name: values}, if the names differ in just one number.
 
-    ``among_others``, such as a time stamp, it is the one number with a unit of ``AXIS_OF_UNIT``.
+    It is empty if they differ in any other way, or if two have the same number. With
+    ``among_others``, further numbers such as a time stamp may differ too, and the coordinate is the
+    one with a unit of ``AXIS_OF_UNIT``.
     """
     parts = [_NUMBER.split(name) for name in names]
     if len(names) < 2 or len({tuple(part[::2]) for part in parts}) > 1:
         return {}
-    varying = [at for at, texts in enumerate(zip(*parts, strict=True)) if len(set(texts)) > 1]
+    varying = [
+        position for position, texts in enumerate(zip(*parts, strict=True)) if len(set(texts)) > 1
+    ]
     if among_others and len(varying) > 1:
-        varying = [at for at in varying if _unit(parts[0][at + 1]).casefold() in AXIS_OF_UNIT]
+        varying = [
+            position
+            for position in varying
+            if _leading_unit(parts[0][position + 1]).casefold() in AXIS_OF_UNIT
+        ]
     if len(varying) != 1:
         return {}
-    at = varying[0]
-    before, after, texts = "".join(parts[0][:at]), parts[0][at + 1], [part[at] for part in parts]
+    position = varying[0]
+    before, after, texts = (
+        "".join(parts[0][:position]),
+        parts[0][position + 1],
+        [part[position] for part in parts],
+    )
     if any(re.search(r",\d{3}$", text) for text in texts):
         return {}  # The comma could mark decimals or thousands.
     if before[-1:].isalnum() and all(text.startswith("-") for text in texts):
@@ -41,23 +53,25 @@ def numbered_axis(names: Sequence[str], *, among_others: bool = False) -> dict[s
 
 
 def natural_key(name: str) -> list[str | float]:
-    """For sorting, with spot 9 before spot 10."""
+    """Return a key that sorts the numbers in names by value, with spot 9 before spot 10."""
     parts = re.split(r"(\d+(?:\.\d+)?)", name)
-    return [float(part) if at % 2 else part for at, part in enumerate(parts)]
+    return [float(part) if position % 2 else part for position, part in enumerate(parts)]
 
 
 def is_alphabetical(names: Sequence[str]) -> bool:
-    """Whether a shell could have sorted them: by character, or ignoring case and punctuation."""
+    """True if a shell could have sorted the names: by character, or by letters and digits alone."""
     letters = [re.sub(r"[\W_]", "", name).casefold() for name in names]
     return list(names) == sorted(names) or letters == sorted(letters)
 
 
-def _unit(after: str) -> str:
+def _leading_unit(after: str) -> str:
+    """Return the letters with which the text after a number begins."""
     return str(_UNIT.findall(after)[0])
 
 
 def _axis_name(before: str, after: str) -> str:
-    word, unit = _LAST_WORD.search(before), _unit(after)
+    """Return a coordinate's name from the text before and after its number in a file's name."""
+    word, unit = _LAST_WORD.search(before), _leading_unit(after)
     if unit.casefold() in AXIS_OF_UNIT:
         return AXIS_OF_UNIT[unit.casefold()]
     return (word[1] if word else "number") + (f" ({unit})" if unit else "")

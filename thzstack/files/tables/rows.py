@@ -13,14 +13,14 @@ from thzstack.files.tables.time_axis import step_of
 from thzstack.traces.trace import MIN_POINTS
 from thzstack.traces.window import TimeWindow
 
-#: Repeats start and stop at the same time to this share of their span, which allows for jitter.
+#: Repeats start and stop at the same time to this fraction of their span, despite jitter.
 _SAME_SPAN = 0.05
 #: A window that reaches this many steps past a row holds the next row too, even with jitter.
 _NEXT_ROW_STEPS = 1.5
 
 
 def sweeps_in(axis: Floats) -> list[slice]:
-    """The rows of each scan, if the same times follow one under another; or else all rows."""
+    """Return the rows of each scan if the same times follow one under another, or else all rows."""
     whole, step = [slice(0, axis.size)], step_of(axis)
     timed = np.flatnonzero(np.isfinite(axis))
     if not step:
@@ -40,15 +40,16 @@ def sweeps_in(axis: Floats) -> list[slice]:
 
 
 def without_padding(table: Table, axis: Floats, values: NDArray[Any], rows: slice) -> slice:
-    """The rows without those at either end that are blank, NaN or a copy of their neighbour.
+    """Return the rows without those at either end that are blank or a copy of their neighbour.
 
     ``values`` holds one column or many, with the rows along its last axis.
     """
     if isinstance(values, DiskArray):
-        values = _padded_alike(axis, values)
+        values = _stand_in_for_padding(axis, values)
     damaged = table.lines.damaged if table.lines else frozenset()
 
     def is_padding(row: int, inner: int) -> bool:
+        """True if a row is blank and undamaged, or repeats its ``inner`` neighbour."""
         cells = values[..., row]
         if axis[row] == axis[inner] and np.array_equal(cells, values[..., inner], equal_nan=True):
             return True
@@ -62,8 +63,11 @@ def without_padding(table: Table, axis: Floats, values: NDArray[Any], rows: slic
     return slice(first, last + 1) if first < last else rows
 
 
-def _padded_alike(axis: Floats, values: DiskArray) -> Floats:
-    """One trace with the padding that all share. The search ends once both ends are clear."""
+def _stand_in_for_padding(axis: Floats, values: DiskArray) -> Floats:
+    """Return one made-up trace that is blank or repeats itself only where all on disk do.
+
+    The search ends as soon as neither end can be padding.
+    """
     blank, copied = np.ones(axis.size, bool), axis[1:] == axis[:-1]
     for block in values.blocks():
         lost = np.isnan(block)
@@ -75,17 +79,19 @@ def _padded_alike(axis: Floats, values: DiskArray) -> Floats:
 
 
 def in_window(time: Floats, rows: slice, window: TimeWindow) -> slice:
-    """The rows from the first to the last in a window; all, if it holds too few for a trace."""
-    own = time[rows]
-    inside = np.flatnonzero((own >= window.start) & (own <= window.stop))
+    """Return those rows whose time, in ps, is in the window; all, if too few are for a trace."""
+    row_times = time[rows]
+    inside = np.flatnonzero((row_times >= window.start) & (row_times <= window.stop))
     if inside.size < MIN_POINTS:
         return rows
-    first, last, step = int(inside[0]), int(inside[-1]), step_of(own)
+    first, last = int(inside[0]), int(inside[-1])
+    step = step_of(row_times)
     # A row that has lost its time belongs to the window if there is room for it.
     before, after = (window.start, window.stop) if step > 0 else (window.stop, window.start)
     reach = _NEXT_ROW_STEPS * abs(step)
-    if first and not np.isfinite(own[first - 1]) and abs(own[first] - before) > reach:
+    has_no_time = ~np.isfinite(row_times)
+    if first and has_no_time[first - 1] and abs(row_times[first] - before) > reach:
         first -= 1
-    if last + 1 < own.size and not np.isfinite(own[last + 1]) and abs(after - own[last]) > reach:
+    if last + 1 < row_times.size and has_no_time[last + 1] and abs(after - row_times[last]) > reach:
         last += 1
     return slice(rows.start + first, rows.start + last + 1)

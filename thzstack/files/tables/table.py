@@ -39,7 +39,7 @@ class Column:
     #: The unit as the file states it apart from the label, as an HDF5 attribute does.
     unit: str = ""
     #: Whether it only repeats other columns, and so is read only by name or if there is no other.
-    spare: bool = False
+    is_duplicate: bool = False
 
     def __str__(self) -> str:
         return f"{self.number} {self.label!r}" if self.label else str(self.number)
@@ -78,7 +78,7 @@ class Unread:
     is_large: bool = False
 
     def error(self, more: str = "") -> InputError:
-        """The refusal, with any further remedy."""
+        """Return the error to raise if this array is wanted, with ``more`` as a further remedy."""
         return (LargeArrayError if self.is_large else InputError)(self.reason + more)
 
 
@@ -118,16 +118,16 @@ class Table:
 
     def column(self, key: object, option: str = "column") -> Column:
         """Find a column by its name, with or without the unit, or by its number from 1."""
-        found = self._named(self.aliases.get(key, key)) if isinstance(key, str) else []
-        if isinstance(key, str) and not found and key.strip().isdecimal():
+        matches = self._columns_named(self.aliases.get(key, key)) if isinstance(key, str) else []
+        if isinstance(key, str) and not matches and key.strip().isdecimal():
             key = int(key)
         if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-            found = [column for column in self.columns if column.number == int(key)]
-        if len(found) == 1:
-            return found[0]
-        if found:
+            matches = [column for column in self.columns if column.number == int(key)]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
             raise InputError(
-                f"{self.source}: {key!r} names the columns {listed(found)}. "
+                f"{self.source}: {key!r} names the columns {listed(matches)}. "
                 f"Give {option} as a number."
             )
         self.refuse_unread(key)
@@ -137,14 +137,14 @@ class Table:
         )
 
     def refuse_unread(self, name: object) -> None:
-        """Say why an array could not be read, if it has that name."""
+        """Raise the error of the array with that name, if it is one that could not be read."""
         wanted = self.aliases.get(str(name), str(name)).strip().casefold()
         for label, array in self.unread.items():
             if label.casefold() == wanted:
                 raise array.error()
 
-    def place(self, row: int) -> str:
-        """Where a row stands, for messages."""
+    def describe_row(self, row: int) -> str:
+        """Return where a row stands in the file, for messages: its line and text, or its point."""
         if self.lines is None:
             return f"point {row + 1}"
         index = int(self.lines.line_of_row[row])
@@ -156,10 +156,11 @@ class Table:
             return {"source": self.source, "point": row + 1}
         return {"source": self.source, "line": int(self.lines.line_of_row[row]) + 1}
 
-    def _named(self, name: str) -> list[Column]:
+    def _columns_named(self, name: str) -> list[Column]:
+        """Return the columns with that label: exactly, or else in any case, or else with a unit."""
         exact = [column for column in self.columns if column.label and column.label == name]
         wanted = name.strip().casefold()
-        folded = [(c, c.label.casefold()) for c in self.columns if c.label]
+        folded = [(column, column.label.casefold()) for column in self.columns if column.label]
         return (
             exact
             or [column for column, label in folded if label == wanted]
@@ -177,10 +178,15 @@ class Document:
     encoding: str | None = None
 
     def table(self, name: object) -> Table:
-        """The table of that name. If ``name`` is None, the file must hold only one."""
+        """Return the table of that name. If ``name`` is None, the file must hold only one."""
         if name is None:
-            own = [t for t in self.tables.values() if {c.spare for c in t.columns} != {True}]
-            if len(tables := own or list(self.tables.values())) == 1:
+            originals = [
+                table
+                for table in self.tables.values()
+                if {column.is_duplicate for column in table.columns} != {True}
+            ]
+            tables = originals or list(self.tables.values())
+            if len(tables) == 1:
                 return tables[0]
             raise InputError(
                 f"{self.source} holds {len(self.tables)} measurements or sheets: "
@@ -199,32 +205,33 @@ class Document:
         if wanted in self.tables:
             return self.tables[wanted]
         # Converters put a running number in front: "1:PVDF".
-        found = [
+        matches = [
             table
             for key, table in self.tables.items()
             if wanted.strip().casefold() in (key.casefold(), key.partition(":")[2].casefold())
         ]
-        if len(found) == 1:
-            return found[0]
+        if len(matches) == 1:
+            return matches[0]
         raise InputError(
             f"{self.source} holds nothing with the name {name!r}. {suggestion(wanted, self.tables)}"
         )
 
 
 def listed(items: Iterable[object], most: int = 24) -> str:
-    """The items with commas between, cut short if they are many."""
+    """Return the items with commas between, and only a count of those beyond the first ``most``."""
     words = [str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more
 
 
 def excerpt(text: str) -> str:
-    """Quoted text, short enough for a message."""
+    """Return the text in quotes, cut short enough for a message."""
     text = " ".join(text[:400].split())
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def _without_unit(label: str) -> str:
+    """Return a label without the unit that follows it in brackets or after a slash."""
     for opening in "[(/":
         label = label.partition(opening)[0]
     return label.strip()

@@ -15,6 +15,7 @@ from thzstack.files.tables.table import Column, Table, listed
 from thzstack.units import LIGHT_SPEED, MICROMETRES_IN, PICOSECONDS_IN, TIME_UNITS, plain_unit
 from thzstack.warning import WarningText
 
+#: One of each unit that a file may name, in ps. A length is a stage's travel, with t = 2x/c.
 _PICOSECONDS_IN = (
     TIME_UNITS
     | {unit: 2 * micrometres / LIGHT_SPEED for unit, micrometres in MICROMETRES_IN.items()}
@@ -28,14 +29,16 @@ _USUAL_STEPS = (1e-3, 1.0)
 _MIN_STEP_FROM_NS = 0.01
 #: An axis without a unit is not taken for ps if its step is 1 or more, as that of fs or um is.
 _MAX_ASSUMED_STEP = 0.99
-#: Nor if its step is under 1 fs and its span under 2 ps, which is too short to hold a pulse.
-_MIN_ASSUMED_STEP, _MIN_ASSUMED_SPAN = 9e-4, 2.0
+#: Nor if its step would be under 1 fs, less rounding, unless the scan is long enough.
+_MIN_ASSUMED_STEP = 9e-4
+#: A scan shorter than this, in ps, is too short to hold a pulse.
+_MIN_ASSUMED_SPAN = 2.0
 #: Steps may be uneven, but one that differs from the median by this factor is a jump.
 _MAX_STEP_RATIO = 30
-#: This share of an axis's nonzero steps must go forward, which leaves room for damaged rows.
-_MIN_FORWARD_SHARE = 0.9
-#: And this share of all its steps, so that an axis with each time written twice still counts.
-_MIN_MOVING_SHARE = 0.4
+#: This fraction of an axis's nonzero steps must go forward, which leaves room for damaged rows.
+_MIN_FORWARD_FRACTION = 0.9
+#: And this fraction of all its steps, so that an axis with each time written twice still counts.
+_MIN_MOVING_FRACTION = 0.4
 #: A time worked out from a stage position matches it this closely, even with c = 3e8 m/s.
 _STAGE_TOLERANCE = 2e-3
 #: A step in the header is rounded, so it need match the column's step only this closely.
@@ -75,7 +78,7 @@ class TimeUnit:
 
 
 def checked_unit(time_unit: object) -> str | None:
-    """The short name of the option ``time_unit``."""
+    """Return the short name of the unit in the option ``time_unit``, and refuse an unknown one."""
     if time_unit is None:
         return None
     word = str(time_unit)
@@ -83,28 +86,28 @@ def checked_unit(time_unit: object) -> str | None:
 
 
 def step_of(values: Floats) -> float:
-    """The usual step, with its sign, or zero if there is none."""
-    steps = _steps(values)
+    """Return the median step between the values, with its sign, or zero if they never change."""
+    steps = _sampled_steps(values)
     steps = steps[steps != 0]
     return float(np.median(steps)) if steps.size else 0.0
 
 
 def runs_one_way(values: Floats) -> bool:
-    """Whether the values step like an axis. A few bad rows do not stop them being one."""
+    """True if the values rise or fall steadily, like an axis. A few bad rows are allowed."""
     step = step_of(values) if values.ndim == 1 else 0.0
     if not step:
         return False
     with np.errstate(all="ignore"):
-        ratios = _steps(values) / step
+        ratios = _sampled_steps(values) / step
     forward = np.count_nonzero((ratios > 1 / _MAX_STEP_RATIO) & (ratios < _MAX_STEP_RATIO))
     return bool(
-        forward > _MIN_FORWARD_SHARE * np.count_nonzero(ratios)
-        and forward > _MIN_MOVING_SHARE * ratios.size
+        forward > _MIN_FORWARD_FRACTION * np.count_nonzero(ratios)
+        and forward > _MIN_MOVING_FRACTION * ratios.size
     )
 
 
 def counts_rows(column: Column) -> bool:
-    """Whether the column only numbers the rows."""
+    """True if the column only numbers the rows."""
     if labels.unit_in(column.heading) or labels.has_word(column.label, labels.TIME | labels.STAGE):
         return False
     numbered = column.values[0] in (0, 1) or labels.has_word(column.label, labels.ROW_NUMBER)
@@ -112,7 +115,7 @@ def counts_rows(column: Column) -> bool:
 
 
 def axis_columns(table: Table) -> list[Column]:
-    """The columns that could be an axis: times, stage positions, frequencies, row numbers."""
+    """Return the columns that could be an axis: times, positions, frequencies, row numbers."""
     return [
         column
         for column in table.columns
@@ -123,9 +126,9 @@ def axis_columns(table: Table) -> list[Column]:
 
 
 def best_axis(table: Table, candidates: Sequence[Column], time_unit: str | None) -> Column:
-    """The likeliest time among several axes, or an error if they tie."""
+    """Return the likeliest time among several axes, or raise an error if they tie."""
     ranks = [time_rank(column, time_unit) for column in candidates]
-    best = [c for c, rank in zip(candidates, ranks, strict=True) if rank == max(ranks)]
+    best = [column for column, rank in zip(candidates, ranks, strict=True) if rank == max(ranks)]
     if all(np.array_equal(column.values, best[0].values, equal_nan=True) for column in best):
         return best[0]
     if len(best) == 2 and not any(labels.unit_in(column.heading) for column in best):
@@ -142,12 +145,12 @@ def best_axis(table: Table, candidates: Sequence[Column], time_unit: str | None)
 
 
 def time_rank(column: Column, time_unit: str | None) -> TimeRank:
-    """How surely an axis is the delay, and not a frequency or the laboratory's clock."""
+    """Return how surely an axis is the delay, and not a frequency or the laboratory's clock."""
     unit = labels.unit_in(column.heading)
     if labels.is_frequency(column.heading) or counts_rows(column):
         return TimeRank.NOT_TIME
     if unit in _PICOSECONDS_IN:
-        if not _is_possible(step_of(column.values), unit):
+        if not _is_possible_step(step_of(column.values), unit):
             return TimeRank.IMPOSSIBLE_STEP
         if unit == time_unit:
             return TimeRank.REQUESTED_UNIT
@@ -167,7 +170,10 @@ def refuse_spectrum(table: Table, axis: Column) -> None:
 
 
 def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
-    """The unit asked for, or named in the file, or else the only one that fits."""
+    """Return a time axis's unit: the user's, or else the file's, or else the one that fits.
+
+    A unit that stays ambiguous is an error.
+    """
     step, label = abs(step_of(axis.values)), axis_label(table, axis)
     named = labels.unit_in(label) or _unit_of_step(table.header, step)
     where = _describe_steps(table, axis, step)
@@ -183,7 +189,7 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
             f'(t = x/c). For the travel set time_unit = "{named}"; convert a path to ps first.'
         )
     if named is not None:
-        if named in _PICOSECONDS_IN and _is_possible(step, named):
+        if named in _PICOSECONDS_IN and _is_possible_step(step, named):
             warnings = _conflicting_label_warnings(table, axis, step, named)
             return TimeUnit(named, "named in the file", None, warnings)
         raise InputError(
@@ -195,7 +201,7 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
             f"{where} and is marked {axis.unit!r}, which is no plain unit. "
             f"{_suggested_units(step, label)}, or convert the time to ps first."
         )
-    if _is_possible(step, "s"):
+    if _is_possible_step(step, "s"):
         return TimeUnit("s", "not named; only seconds fit the step")
     span = step * np.count_nonzero(np.isfinite(axis.values))
     is_stage = _names_stage(label)
@@ -206,17 +212,20 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
     raise InputError(f"{where} in no plain unit, and {reason}. {_suggested_units(step, label)}.")
 
 
-def _steps(values: Floats) -> Floats:
-    """Steps from the start and the middle, which is enough to judge a long axis."""
+def _sampled_steps(values: Floats) -> Floats:
+    """Return the finite steps between the values; of a long axis, only those of two stretches."""
     if values.size > 4 * _SAMPLED_POINTS:
         middle = values.size // 2
-        return np.concatenate([_steps(values[at : at + _SAMPLED_POINTS]) for at in (0, middle)])
+        return np.concatenate(
+            [_sampled_steps(values[start : start + _SAMPLED_POINTS]) for start in (0, middle)]
+        )
     with np.errstate(all="ignore"):
         steps = np.diff(values.astype(float))
     return steps[np.abs(steps) < _MAX_FINITE_STEP]
 
 
 def _named_as_time(column: Column) -> bool:
+    """True if a column is labelled as a time in fs or ps, and is not constant."""
     return (
         labels.has_word(column.label, labels.TIME)
         and labels.unit_in(column.heading) in ("fs", "ps")
@@ -225,14 +234,14 @@ def _named_as_time(column: Column) -> bool:
 
 
 def axis_label(table: Table, axis: Column) -> str:
-    """The axis's label. If it names no unit, what the header says of the axis is added."""
+    """Return an axis's label. If it names no unit, what the header says of the axis is added."""
     if labels.unit_in(axis.heading):
         return axis.heading
     return f"{axis.label} {labels.axis_label_in(table.header)}".strip()
 
 
 def _unit_of_step(header: Sequence[str], step: float) -> str | None:
-    """The unit in a line such as ``Step size (mm): 0.005``, if the column has that step."""
+    """Return the unit in a header line like ``Step size (mm): 0.005``, if it gives this step."""
     for line in header:
         line = line[: labels.MAX_HEADER_LINE]
         numbers = re.findall(r"\d*[.,]?\d+(?:[eE][-+]?\d+)?", line.replace(":,", ": "))
@@ -243,20 +252,23 @@ def _unit_of_step(header: Sequence[str], step: float) -> str | None:
             matches = math.isclose(
                 float(numbers[0].replace(",", ".")), step, rel_tol=_HEADER_STEP_TOLERANCE
             )
-            if matches and unit in _PICOSECONDS_IN and _is_possible(step, unit):
+            if matches and unit in _PICOSECONDS_IN and _is_possible_step(step, unit):
                 return unit
     return None
 
 
-def _is_possible(step: float, unit: str) -> bool:
+def _is_possible_step(step: float, unit: str) -> bool:
+    """True if a THz scan can have a time step of this size in this unit."""
     return _POSSIBLE_STEPS[0] <= abs(step) * _PICOSECONDS_IN[unit] <= _POSSIBLE_STEPS[1]
 
 
 def _names_stage(label: str) -> bool:
+    """True if a label names the position of a stage, and not a time."""
     return labels.has_word(label, labels.STAGE) and not labels.has_word(label, {"time"})
 
 
 def _suggested_units(step: float, label: str) -> str:
+    """Return the advice to set time_unit, naming the units in which this step is a usual one."""
     steps = {
         unit: step * scale
         for unit, scale in PICOSECONDS_IN.items()
@@ -265,10 +277,10 @@ def _suggested_units(step: float, label: str) -> str:
     is_fine = steps.get("ns", 0) < _MIN_STEP_FROM_NS and not labels.has_word(label, {"time"})
     if "m" in steps and (is_fine or _names_stage(label)):
         steps.pop("ns", None)
-    fitting = [
-        f'"{unit}" ({"a stage, with " * (unit in MICROMETRES_IN)}steps of {size:.3g} ps)'
-        for unit, size in steps.items()
-    ]
+    fitting = []
+    for unit, size in steps.items():
+        stage = "a stage, with " if unit in MICROMETRES_IN else ""
+        fitting.append(f'"{unit}" ({stage}steps of {size:.3g} ps)')
     return f"Set time_unit to {' or '.join(fitting) or 'one of ' + ', '.join(PICOSECONDS_IN)}"
 
 
@@ -321,14 +333,14 @@ def _requested_unit_warnings(
     """
     where = _describe_steps(table, axis, step)
     details = _axis_details(table, axis, step, requested)
-    if not _is_possible(step, requested):
+    if not _is_possible_step(step, requested):
         step_in_ps = step * _PICOSECONDS_IN[requested]
         text = (
             f"{where} {requested}, or {step_in_ps:.3g} ps, which does not fit a THz scan. "
             "Check time_unit."
         )
         return [WarningText(text, "time-unit-implausible", details | {"step": step_in_ps})]
-    if named in _PICOSECONDS_IN and named != requested and _is_possible(step, named):
+    if named in _PICOSECONDS_IN and named != requested and _is_possible_step(step, named):
         text = (
             f"{where} and is marked {named}, but was read as {requested}. Leave out time_unit "
             "unless the file's label is wrong."

@@ -23,8 +23,8 @@ from thzstack.traces.trace import Trace
 from thzstack.traces.window import TimeWindow
 from thzstack.warning import WarningText
 
-#: A scan shorter than this share of the median broke off, and must not crop all the others.
-_MIN_DURATION_SHARE = 0.5
+#: A scan shorter than this fraction of the median broke off, and must not crop the others.
+_MIN_DURATION_FRACTION = 0.5
 #: A first row is a heading if it varies this many times more than the baseline below it.
 _HEADING_CONTRAST = 10
 #: A corner cell is no time if the step after it differs from the next step by this factor.
@@ -43,11 +43,16 @@ def series_of_table(
     time_unit: str | None,
     window: TimeWindow | None,
 ) -> Series:
-    """The table's traces, in ps. Rows outside the window may be bad, and may be left out."""
+    """Return the traces of one table as a series, with time in ps.
+
+    The traces are its columns, an array in it, or scans that follow one under another. ``column``,
+    ``time_column`` and ``time_unit`` are the user's options. Rows outside the window may be bad,
+    and may be left out.
+    """
     if table.ordered and table.columns and table.columns[-1].on_disk:
-        table = _matrix_on_disk(table, column)
+        table = _with_heading_on_disk(table, column)
     chooser = ColumnChooser.of(_with_first_row_as_heading(table), time_column, time_unit)
-    fields = _all_traces(chooser) if column is None else chooser.named(column)
+    fields = _trace_columns(chooser) if column is None else chooser.named(column)
     table, axes = chooser.table, list(dict.fromkeys(map(chooser.time_of, fields)))
     names: list[str] = []
     is_block = any(field.values.ndim > 1 for field in fields)
@@ -63,14 +68,17 @@ def series_of_table(
         if not coordinates and len(fields) > 1 and all(field.label for field in fields):
             names = [field.label for field in fields]
         if len(axes) > 1:
-            traces = [or_error(to_trace.trace_of, chooser, [field], window) for field in fields]
+            traces = [
+                trace_or_error(to_trace.trace_of, chooser, [field], window) for field in fields
+            ]
             series = series_of_traces(traces, table.source, warnings)
             return attrs.evolve(series, coordinates=coordinates, names=names)
         for field in fields:
             to_trace.check_lengths(table, axes[0], field)
         if len(fields) == 1 and len(sweeps := sweeps_in(axes[0].values)) > 1:
             traces = [
-                or_error(to_trace.trace_of_sweep, chooser, fields[0], x, window) for x in sweeps
+                trace_or_error(to_trace.trace_of_sweep, chooser, fields[0], sweep, window)
+                for sweep in sweeps
             ]
             return series_of_traces(traces, table.source)
         values = np.array([field.values for field in fields])
@@ -90,29 +98,35 @@ def series_of_table(
 def series_of_traces(
     traces: Sequence[Trace | InputError], source: str, warnings: Sequence[WarningText] = ()
 ) -> Series:
-    """Traces with axes of their own, and a row of NaN for each that could not be read."""
-    good = {at: trace for at, trace in enumerate(traces) if isinstance(trace, Trace)}
-    errors = {at: error for at, error in enumerate(traces) if isinstance(error, InputError)}
-    if not good:
+    """Return traces that each have their own time axis as one series.
+
+    An error in the place of a trace, or a scan that broke off early, becomes a row of NaN with a
+    warning.
+    """
+    readable = {index: trace for index, trace in enumerate(traces) if isinstance(trace, Trace)}
+    errors = {index: error for index, error in enumerate(traces) if isinstance(error, InputError)}
+    if not readable:
         raise errors[0]
-    shortest = _MIN_DURATION_SHARE * np.median([trace.window.duration for trace in good.values()])
-    for at in [at for at, trace in good.items() if trace.window.duration < shortest]:
-        errors[at] = InputError(
-            f"{good.pop(at).source} is less than half as long as the other scans. Check that it "
-            "is whole, or fit it on its own."
+    shortest = _MIN_DURATION_FRACTION * np.median(
+        [trace.window.duration for trace in readable.values()]
+    )
+    for index in [index for index, trace in readable.items() if trace.window.duration < shortest]:
+        errors[index] = InputError(
+            f"{readable.pop(index).source} is less than half as long as the other scans. Check "
+            "that it is whole, or fit it on its own."
         )
-    time, rows, changes = on_one_axis(list(good.values()))
+    time, rows, changes = on_one_axis(list(readable.values()))
     fields = np.full((len(traces), time.size), np.nan)
-    fields[list(good)] = rows
-    lost = [_unreadable_trace_warning(at, error) for at, error in sorted(errors.items())]
-    own = [warning for trace in good.values() for warning in trace.warnings]
-    return Series(time, fields, source=source, warnings=[*warnings, *lost, *own, *changes])
+    fields[list(readable)] = rows
+    lost = [_unreadable_trace_warning(index, error) for index, error in sorted(errors.items())]
+    of_traces = [warning for trace in readable.values() for warning in trace.warnings]
+    return Series(time, fields, source=source, warnings=[*warnings, *lost, *of_traces, *changes])
 
 
-def or_error(
+def trace_or_error(
     read: Callable[_Arguments, Trace], *args: _Arguments.args, **kwargs: _Arguments.kwargs
 ) -> Trace | InputError:
-    """The trace, or the reason why it cannot be read."""
+    """Return the trace that ``read`` gives, or its error if the trace is damaged."""
     try:
         return read(*args, **kwargs)
     except MissingFileError:
@@ -122,6 +136,7 @@ def or_error(
 
 
 def _check_block(table: Table, fields: Sequence[Column]) -> None:
+    """Refuse the fields unless they are a single array of traces, within the limit on traces."""
     if len(fields) > 1:
         raise InputError(f"{table.source} holds the arrays {listed(fields)}. Set column to one.")
     if (count := math.prod(fields[0].values.shape[:-1])) > MAX_TRACES:
@@ -132,6 +147,7 @@ def _check_block(table: Table, fields: Sequence[Column]) -> None:
 
 
 def _axis_order_warning(table: Table, field: Column) -> WarningText:
+    """Return the warning that an array's axes are equally long, so their order was guessed."""
     names = list(table.coordinates)
     return WarningText(
         f"{table.source}: {field.label!r} has equally long axes, which were taken in the order "
@@ -148,8 +164,8 @@ def _unreadable_trace_warning(index: int, error: InputError) -> WarningText:
     return WarningText(text, "unreadable-trace", {"trace": index + 1, "reason": str(error)})
 
 
-def _all_traces(chooser: ColumnChooser) -> list[Column]:
-    """The columns of a series. Flat or blank traces stay; spacers and summaries are dropped."""
+def _trace_columns(chooser: ColumnChooser) -> list[Column]:
+    """Return the columns of a series. Flat or blank traces stay; spacers and summaries do not."""
     likely = chooser.fields
     if blocks := [column for column in likely if column.values.ndim > 1]:
         return blocks
@@ -169,20 +185,21 @@ def _all_traces(chooser: ColumnChooser) -> list[Column]:
 def _blank_out_damage(
     table: Table, fields: Sequence[Column], values: Floats, rows: slice
 ) -> list[WarningText]:
+    """Set to NaN each trace of ``values`` that lacks a number in ``rows``, and warn of each."""
     warnings = []
-    for at in np.flatnonzero(~np.isfinite(values[:, rows]).all(axis=1)).tolist():
+    for index in np.flatnonzero(~np.isfinite(values[:, rows]).all(axis=1)).tolist():
         try:
-            to_trace.check_numbers(table, fields[at], rows)
+            to_trace.check_numbers(table, fields[index], rows)
         except InputError as error:
-            warnings.append(_unreadable_trace_warning(at, error))
-        values[at] = np.nan
+            warnings.append(_unreadable_trace_warning(index, error))
+        values[index] = np.nan
     return warnings
 
 
 def _with_first_row_as_heading(table: Table) -> Table:
     """Move the first row into the labels if it is a heading of numbers that was read as data."""
     columns = table.columns
-    if len(columns) < 3 or not table.ordered or any(c.label for c in columns):
+    if len(columns) < 3 or not table.ordered or any(column.label for column in columns):
         return table
     if columns[0].values.size < _TOP_ROWS:
         return table
@@ -190,8 +207,12 @@ def _with_first_row_as_heading(table: Table) -> Table:
     if not _has_heading(top):
         return table
     headed = [
-        Column(c.number, "" if c is columns[0] else repr(float(c.values[0])), c.values[1:])
-        for c in columns
+        Column(
+            column.number,
+            "" if column is columns[0] else repr(float(column.values[0])),
+            column.values[1:],
+        )
+        for column in columns
     ]
     lines = table.lines and attrs.evolve(
         table.lines,
@@ -202,6 +223,7 @@ def _with_first_row_as_heading(table: Table) -> Table:
 
 
 def _has_heading(top: Floats) -> bool:
+    """True if the first of a matrix's ``top`` rows is a heading of numbers, such as pump delays."""
     with np.errstate(all="ignore"):
         steps, across = np.diff(top[:, 0]), np.diff(top[0, 1:])
         off_axis = not 1 / _CORNER_STEP_RATIO < steps[0] / steps[1] < _CORNER_STEP_RATIO
@@ -209,8 +231,11 @@ def _has_heading(top: Floats) -> bool:
     return bool(stands_out or (off_axis and ((across > 0).all() or (across < 0).all())))
 
 
-def _matrix_on_disk(table: Table, column: object) -> Table:
-    """Its time and its block of traces, with any heading of numbers as the coordinate."""
+def _with_heading_on_disk(table: Table, column: object) -> Table:
+    """Return a matrix on disk with any heading of numbers moved into its coordinates.
+
+    The user's option ``column`` is refused, since the traces stay together as one block.
+    """
     time, block = table.columns
     if column is not None:
         raise InputError(
@@ -221,7 +246,7 @@ def _matrix_on_disk(table: Table, column: object) -> Table:
     top = np.vstack([time.values[:_TOP_ROWS], np.asarray(block.values[:, :_TOP_ROWS])]).T
     if not _has_heading(top.astype(float)):
         return table
-    columns = [attrs.evolve(own, values=own.values[..., 1:]) for own in table.columns]
+    columns = [attrs.evolve(part, values=part.values[..., 1:]) for part in table.columns]
     coordinates = {_AXIS_OF_UNIT[""]: top[0, 1:]} if np.isfinite(top[0, 1:]).all() else {}
     return attrs.evolve(table, columns=columns, coordinates=coordinates)
 
@@ -229,7 +254,10 @@ def _matrix_on_disk(table: Table, column: object) -> Table:
 def _heading_axis(
     table: Table, time: Column, fields: Sequence[Column]
 ) -> tuple[Mapping[str, Floats], list[WarningText]]:
-    """Coordinates from headings such as 0.2, 300 K or delay=5, and warnings about them."""
+    """Return the coordinate in headings such as 0.2, 300 K or delay=5, and warnings about it.
+
+    There is none unless all headings have one form.
+    """
     matches = [_HEADING.fullmatch(field.label) for field in fields if field.label]
     forms = {(match[1], match[3]) if match else None for match in matches}
     form = forms.pop() if len(forms) == 1 else None
@@ -247,7 +275,11 @@ def _heading_axis(
             f"{table.source}: the columns {listed(blank)} have no heading, so their {name} "
             "is NaN. Give coordinates, or fill in the first row."
         )
-        details = {"source": table.source, "columns": [c.number for c in blank], "axis": name}
+        details = {
+            "source": table.source,
+            "columns": [column.number for column in blank],
+            "axis": name,
+        }
         warnings.append(WarningText(text, "missing-heading", details))
     if len(fields) > time.values.size and not time.label and time_axis.runs_one_way(values):
         text = (

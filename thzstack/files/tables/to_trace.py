@@ -33,7 +33,7 @@ _GAP_RATIO = 4.5
 def trace_of(
     chooser: ColumnChooser, fields: Sequence[Column], window: TimeWindow | None = None
 ) -> Trace:
-    """The trace in one column, or the mean of repeats. Rows outside the window may be bad."""
+    """Return the trace in one column, or the mean of repeats. Rows past the window may be bad."""
     traces = [_trace_of_column(chooser, field, window) for field in fields]
     if len(traces) == 1:
         return traces[0]
@@ -57,7 +57,7 @@ def wanted_rows(
     rows: slice,
     window: TimeWindow | None,
 ) -> slice:
-    """Those of a scan's rows that are no padding and lie in the window."""
+    """Return those of a scan's rows that are no padding and lie in the window."""
     rows = without_padding(chooser.table, axis.values, values, rows)
     if window is None or not time_axis.step_of(axis.values):
         return rows
@@ -66,6 +66,7 @@ def wanted_rows(
 
 
 def in_picoseconds(chooser: ColumnChooser, axis: Column) -> Floats:
+    """Return the values of a time column in ps, without checking them."""
     unit = time_axis.unit_of(chooser.table, axis, chooser.time_unit)
     with np.errstate(over="ignore"):
         return np.asarray(axis.values.astype(float) * unit.picoseconds)
@@ -74,7 +75,10 @@ def in_picoseconds(chooser: ColumnChooser, axis: Column) -> Floats:
 def checked_time(
     table: Table, axis: Column, rows: slice, time_unit: str | None
 ) -> tuple[Floats, time_axis.TimeUnit]:
-    """The given rows of an axis in ps, and its unit, which carries the axis's warnings."""
+    """Return an axis's rows in ps, and its unit, which carries the warnings about the axis.
+
+    An axis that is a frequency, too short, incomplete or out of order is refused.
+    """
     time_axis.refuse_spectrum(table, axis)
     check_numbers(table, axis, rows)
     values = axis.values[rows].astype(float)
@@ -92,12 +96,12 @@ def checked_time(
 
 
 def check_numbers(table: Table, column: Column, rows: slice | Sequence[int] = slice(None)) -> None:
-    """Refuse a blank, NaN or unreadable cell, by its line."""
+    """Refuse a blank, NaN or unreadable cell in these rows of a column, naming its line."""
     finite = np.isfinite(column.values)
     if finite[..., rows].all():
         return
-    places = np.arange(finite.shape[-1])[rows]
-    bad = places[~finite.reshape(-1, finite.shape[-1]).all(axis=0)[rows]]
+    indices = np.arange(finite.shape[-1])[rows]
+    bad = indices[~finite.reshape(-1, finite.shape[-1]).all(axis=0)[rows]]
     more = f", nor have {bad.size - 1} more" if bad.size > 1 else ""
     remedy = "Mend or remove that point."
     if table.lines is not None:
@@ -106,22 +110,27 @@ def check_numbers(table: Table, column: Column, rows: slice | Sequence[int] = sl
             "cells in each row and no separators between thousands."
         )
     raise InputError(
-        f"{table.source}: {table.place(bad[0])} has no usable number in column {column}{more}. "
-        f"{remedy}"
+        f"{table.source}: {table.describe_row(bad[0])} has no usable number in column "
+        f"{column}{more}. {remedy}"
     )
 
 
 def check_order(table: Table, axis: Column, rows: slice | Sequence[int], what: str) -> Floats:
-    """The sizes of an axis's steps, which must all go one way."""
+    """Return the sizes of an axis's steps, and refuse an axis that repeats a value or turns back.
+
+    ``what`` is the axis's name in the error: "time" or "frequency".
+    """
     with np.errstate(over="ignore"):
         steps: Floats = np.diff(axis.values[rows].astype(float))
-    steps *= 1 if 2 * np.count_nonzero(steps > 0) >= np.count_nonzero(steps) else -1
+    mostly_falls = 2 * np.count_nonzero(steps > 0) < np.count_nonzero(steps)
+    if mostly_falls:
+        steps = -steps
     if (steps <= 0).any():
         row = np.arange(axis.values.size)[rows][np.argmax(steps <= 0) + 1]
         other = ", or choose another time_column" if what == "time" else ""
         raise InputError(
             f"{table.source}: the {what} in column {axis} repeats or turns back at "
-            f"{table.place(row)}. Keep one sweep in order, with each {what} once{other}."
+            f"{table.describe_row(row)}. Keep one sweep in order, with each {what} once{other}."
         )
     return steps
 
@@ -129,7 +138,10 @@ def check_order(table: Table, axis: Column, rows: slice | Sequence[int], what: s
 def assumed_unit_warnings(
     source: str, axis: Floats, field: Floats, unit: time_axis.TimeUnit
 ) -> list[WarningText]:
-    """A warning if the scan is too short and the pulse too quick for a unit that is uncertain."""
+    """Warn if a unit of time that the file does not name makes the pulse implausibly quick.
+
+    The axis is then more likely a stage's position. ``axis`` holds the numbers as in the file.
+    """
     if unit.lookalike is None:
         return []
     usable = np.isfinite(axis) & np.isfinite(field)
@@ -160,6 +172,7 @@ def assumed_unit_warnings(
 
 
 def _trace_of_column(chooser: ColumnChooser, field: Column, window: TimeWindow | None) -> Trace:
+    """Return the trace in one column; if similar scans follow one under another, their mean."""
     table, axis = chooser.table, chooser.time_of(field)
     check_lengths(table, axis, field)
     if field.values.ndim > 1:
@@ -174,8 +187,8 @@ def _trace_of_column(chooser: ColumnChooser, field: Column, window: TimeWindow |
     mean = Trace.mean(scans)
     if mean.repeats is None or not look_alike(mean.repeats):
         raise InputError(
-            f"{table.source}: the time starts again at {table.place(sweeps[1].start)}, and the "
-            f"{len(scans)} scans differ too much to be repeats. Read them as a series "
+            f"{table.source}: the time starts again at {table.describe_row(sweeps[1].start)}, and "
+            f"the {len(scans)} scans differ too much to be repeats. Read them as a series "
             "(read_series), or save each in a file of its own."
         )
     return attrs.evolve(mean, warnings=[*mean.warnings, *_stacking_warnings(table, sweeps)])
@@ -184,7 +197,7 @@ def _trace_of_column(chooser: ColumnChooser, field: Column, window: TimeWindow |
 def trace_of_sweep(
     chooser: ColumnChooser, field: Column, sweep: slice, window: TimeWindow | None
 ) -> Trace:
-    """The trace in those rows of a column that hold one scan."""
+    """Return the trace in those rows of a column that hold one scan, with its warnings."""
     table, axis = chooser.table, chooser.time_of(field)
     rows = wanted_rows(chooser, axis, field.values, sweep, window)
     time, unit = checked_time(table, axis, rows, chooser.time_unit)
@@ -208,7 +221,7 @@ def trace_of_sweep(
 def _short_column_warnings(
     chooser: ColumnChooser, field: Column, sweep: slice, window: TimeWindow | None
 ) -> Iterator[WarningText]:
-    """A trace that lacks times which its neighbours in the table have."""
+    """Warn if a trace is blank at times, within the window, where its neighbours have values."""
     table, axis = chooser.table, chooser.time_of(field)
     blank = sweep.start + np.flatnonzero(np.isnan(field.values[sweep]))
     if not blank.size or field.time is not None:
@@ -224,33 +237,42 @@ def _short_column_warnings(
     if covered.any():
         yield WarningText(
             f"{table.source}: column {field} has no value for {covered.sum()} of the times, first "
-            f"at {table.place(blank[covered][0])}, so the trace is shorter. Check that the file "
-            "is whole.",
+            f"at {table.describe_row(blank[covered][0])}, so the trace is shorter. Check that the "
+            "file is whole.",
             "short-column",
             {**table.row_details(blank[covered][0]), **field.details, "missing": covered.sum()},
         )
 
 
 def _stacking_warnings(table: Table, sweeps: Sequence[slice]) -> Iterator[WarningText]:
-    """Similar scans may still be a reference and a thin sample, or a series under titles."""
+    """Warn that scans in one column were averaged, unless their titles mark them as repeats.
+
+    Similar scans may still be a reference and a thin sample, or a series under titles.
+    """
     titles = [""]
     if (lines := table.lines) is not None:
-        gaps = (lines.line_of_row[[a.stop - 1, b.start]] for a, b in itertools.pairwise(sweeps))
+        gaps = (
+            lines.line_of_row[[upper.stop - 1, lower.start]]
+            for upper, lower in itertools.pairwise(sweeps)
+        )
         titles = [" ".join(lines.text[last + 1 : first]).strip() for last, first in gaps]
     if not numbered_alike(titles) or (
         len(sweeps) == 2 and not labels.has_word(titles[0], labels.SCAN)
     ):
         yield WarningText(
-            f"{table.source}: the time starts again at {table.place(sweeps[1].start)}, and the "
-            f"{len(sweeps)} scans were averaged as repeats. If they are, head them '# scan 1', "
+            f"{table.source}: the time starts again at {table.describe_row(sweeps[1].start)}, and "
+            f"the {len(sweeps)} scans were averaged as repeats. If they are, head them '# scan 1', "
             "'# scan 2'; if not, read them as a series (read_series) or save each on its own.",
             "stacked-scans-doubt",
             {**table.row_details(sweeps[1].start), "scans": len(sweeps)},
         )
 
 
-def _gap_warnings(table: Table, steps: Floats, offset: int) -> Iterator[WarningText]:
-    """A lone long step means lost rows, or a header line taken for a row."""
+def _gap_warnings(table: Table, steps: Floats, first_row: int) -> Iterator[WarningText]:
+    """Warn of a lone long step in time, which means lost rows or a header line taken for a row.
+
+    The ``steps`` begin at the table's row ``first_row``.
+    """
     if steps.max() / _GAP_RATIO <= steps.min():
         return
     beside = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
@@ -260,8 +282,8 @@ def _gap_warnings(table: Table, steps: Floats, offset: int) -> Iterator[WarningT
     if lone.size:
         yield WarningText(
             f"{table.source}: the time jumps by far more than a step at "
-            f"{table.place(offset + lone[0] + 1)}. Check for lost rows there, or for a line "
-            "that is not data; window can leave that part out.",
+            f"{table.describe_row(first_row + lone[0] + 1)}. Check for lost rows there, or for a "
+            "line that is not data; window can leave that part out.",
             "time-gap",
-            table.row_details(offset + lone[0] + 1),
+            table.row_details(first_row + lone[0] + 1),
         )

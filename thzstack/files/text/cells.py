@@ -38,10 +38,13 @@ _FIXED_FORMAT_ROWS = 100
 
 
 def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
-    """The table in a decoded file, and how it is written."""
-    too_many = len(text) > MAX_LINES and text.count("\n") >= MAX_LINES
-    lines = TextLines("" if too_many else text)
-    if too_many or (len(text) > MAX_LINE_LENGTH < max(map(len, lines[:_LENGTH_CHECKED_LINES]))):
+    """Return the table in the text of a file, and the dialect in which it is written."""
+    has_too_many_lines = len(text) > MAX_LINES and text.count("\n") >= MAX_LINES
+    lines = TextLines("" if has_too_many_lines else text)
+    has_too_long_line = len(text) > MAX_LINE_LENGTH and any(
+        len(line) > MAX_LINE_LENGTH for line in lines[:_LENGTH_CHECKED_LINES]
+    )
+    if has_too_many_lines or has_too_long_line:
         raise InputError(
             f"{source} is too large: a trace has at most {MAX_POINTS:,} points, and a line "
             f"{MAX_LINE_LENGTH:,} characters. Save one point a line, or crop or thin the scan."
@@ -53,31 +56,34 @@ def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
 
 
 def table_of_lines(lines: Sequence[str], source: str, layout: Layout, word: str = "line") -> Table:
-    """The table that ``layout`` found. ``word`` is what messages call a line."""
-    above = header.meaningful(lines[: layout.start])
+    """Return the table at ``layout`` in the lines, with its columns' names and its metadata.
+
+    A table with time along its rows is transposed. ``word`` is what messages call a line.
+    """
+    above = header.meaningful_lines(lines[: layout.start])
     names, name_lines = header.column_names(above, layout.dialect, layout.width)
     heading = set(above[len(above) - name_lines :])
     values, line_of_row, damaged = _read_rows(lines, layout, heading)
     if len(values) < MIN_POINTS <= layout.width and not any(names) and word != "column":
-        transposed = _transposed([lines[at] for at in line_of_row], layout.dialect)
+        transposed = _transposed([lines[index] for index in line_of_row], layout.dialect)
         return table_of_lines(
             above + transposed, source, find_layout(above + transposed, source), "column"
         )
     first_row = layout.dialect.cells(lines[layout.start]) + [""] * (layout.width + 1)
     columns = []
-    for at, name in enumerate(names):
-        if at >= layout.width:
-            columns.append(Column(at + 1, name, np.broadcast_to(math.nan, len(values))))
+    for index, name in enumerate(names):
+        if index >= layout.width:
+            columns.append(Column(index + 1, name, np.broadcast_to(math.nan, len(values))))
             continue
-        if layout.pattern[at : at + 2] == "nt" and labels.unit_named(first_row[at + 1]):
-            name = f"{name} [{first_row[at + 1]}]".strip()
-        garbled = layout.pattern[at : at + 1] == "t" and resembles_number(first_row[at])
-        columns.append(Column(at + 1, name, values[:, at], garbled=garbled))
+        if layout.pattern[index : index + 2] == "nt" and labels.unit_named(first_row[index + 1]):
+            name = f"{name} [{first_row[index + 1]}]".strip()
+        garbled = layout.pattern[index : index + 1] == "t" and resembles_number(first_row[index])
+        columns.append(Column(index + 1, name, values[:, index], garbled=garbled))
     remarks = above[: len(above) - name_lines]
     return Table(
         source,
         columns,
-        metadata=header.metadata_in(remarks + header.meaningful(lines[layout.stop :])),
+        metadata=header.metadata_in(remarks + header.meaningful_lines(lines[layout.stop :])),
         header=above,
         lines=SourceLines(lines, line_of_row, frozenset(damaged), word),
         warnings=list(_layout_warnings(lines, layout, source, word, heading)),
@@ -87,43 +93,46 @@ def table_of_lines(lines: Sequence[str], source: str, layout: Layout, word: str 
 def _read_rows(
     lines: Sequence[str], layout: Layout, heading: set[str]
 ) -> tuple[Floats, Integers, set[int]]:
-    """The values, each row's line, and the damaged rows."""
+    """Return a table's values (rows, columns), the line of each row, and the damaged rows.
+
+    Lines and rows count from 0. Lines that repeat the ``heading`` are skipped.
+    """
     pieces: list[Floats] = []
-    places: list[Integers] = []
+    line_indices: list[Integers] = []
     damaged: set[int] = set()
     short: list[int] = []
     for start in range(layout.start, layout.stop, _CHUNK_LINES):
         stop = min(start + _CHUNK_LINES, layout.stop)
         for kept, block in _candidate_rows(lines, range(start, stop), layout, heading):
-            at_lines = start + kept
+            row_lines = start + kept
             values = read_regular(block, kept.size, layout.dialect, layout.pattern, layout.width)
             # A line of separators alone comes back as NaN, and is no row.
             if values is not None and not _has_blank_row(values):
                 break
         if values is None:
-            values = _read_one_by_one(lines, at_lines.tolist(), layout, damaged, short)
+            values = _read_irregular_rows(lines, row_lines.tolist(), layout, damaged, short)
         pieces.append(values)
-        places.append(at_lines)
+        line_indices.append(row_lines)
     table = np.concatenate(pieces)
-    line_of_row = np.concatenate(places)
+    line_of_row = np.concatenate(line_indices)
     # A short row may have lost any of its cells, unless it only lies past a shorter trace's end.
     short_rows = np.searchsorted(line_of_row, short)
-    at_end = short_rows == np.arange(len(table) - len(short), len(table))
-    shifted = short_rows[~at_end] if layout.dialect.separator else short_rows
+    is_at_end = short_rows == np.arange(len(table) - len(short), len(table))
+    shifted = short_rows[~is_at_end] if layout.dialect.separator else short_rows
     table[shifted] = math.nan
     damaged_rows = np.searchsorted(line_of_row, sorted(damaged))
     return table, line_of_row, {*damaged_rows.tolist(), *shifted.tolist()}
 
 
 def _candidate_rows(
-    lines: Sequence[str], places: range, layout: Layout, heading: set[str]
+    lines: Sequence[str], line_range: range, layout: Layout, heading: set[str]
 ) -> Iterator[tuple[Integers, str]]:
-    """Guesses at which lines are rows, as their offsets and their text.
+    """Yield guesses at which lines are rows, each as offsets into the range and the joined text.
 
     The quickest guess comes first: all lines, then those that are not blank, and then those that
     are also neither a comment nor a repeated heading.
     """
-    start, stop = places.start, places.stop
+    start, stop = line_range.start, line_range.stop
     text_first = layout.pattern.startswith("t")  # numpy would pass over a comment's mark there.
     if all(lines[start : start + _BLANK_CHECKED_LINES]) and not text_first:
         whole = (
@@ -131,7 +140,7 @@ def _candidate_rows(
             if isinstance(lines, TextLines)
             else "\n".join(lines[start:stop])
         )
-        yield np.arange(len(places)), whole
+        yield np.arange(len(line_range)), whole
     piece = lines[start:stop]
     filled = list(map(bool, map(str.strip, piece, itertools.repeat(BLANK))))
     if not all(filled) and not text_first:
@@ -141,32 +150,41 @@ def _candidate_rows(
 
 
 def _has_blank_row(values: Floats) -> bool:
+    """True if any row of the values is NaN throughout."""
     return bool(np.isnan(values).any() and np.isnan(values).all(axis=1).any())
 
 
-def _read_one_by_one(
-    lines: Sequence[str], places: list[int], layout: Layout, damaged: set[int], short: list[int]
+def _read_irregular_rows(
+    lines: Sequence[str],
+    line_indices: list[int],
+    layout: Layout,
+    damaged: set[int],
+    short: list[int],
 ) -> Floats:
-    """Read lines that numpy cannot. Add the damaged ones to ``damaged``, the short to ``short``."""
+    """Return the values (rows, columns) of lines that numpy cannot parse, cell by cell.
+
+    The index of each line with an unreadable or a surplus cell is added to ``damaged``, and that of
+    each line with too few cells to ``short``.
+    """
     dialect, width = layout.dialect, layout.width
-    values = np.full((len(places), width), math.nan)
-    for row, at in enumerate(places):
-        cells = dialect.cells(lines[at])
+    values = np.full((len(line_indices), width), math.nan)
+    for row, line_index in enumerate(line_indices):
+        cells = dialect.cells(lines[line_index])
         if len(cells) > width and resembles_number(cells[width]):
-            damaged.add(at)  # One cell too many; notes beside the table are harmless.
+            damaged.add(line_index)  # One cell too many; notes beside the table are harmless.
             continue
         if len(cells) < width:
-            short.append(at)
+            short.append(line_index)
         for column, cell in enumerate(cells[:width]):
             if (value := dialect.number(cell)) is not None:
                 values[row, column] = value
             elif cell and layout.pattern[column : column + 1] != "t":
-                damaged.add(at)
+                damaged.add(line_index)
     return values
 
 
 def _transposed(rows: list[str], dialect: Dialect) -> list[str]:
-    """A table saved with time along its rows, as lines with time down the columns."""
+    """Return the rows of a table as tab-separated lines, with rows and columns exchanged."""
     columns = itertools.zip_longest(*map(dialect.cells, rows), fillvalue="")
     return ["\t".join(cells) for cells in columns]
 
@@ -174,10 +192,14 @@ def _transposed(rows: list[str], dialect: Dialect) -> list[str]:
 def _layout_warnings(
     lines: Sequence[str], layout: Layout, source: str, word: str, heading: set[str]
 ) -> Iterator[WarningText]:
+    """Warn of lines beside the table that may be lost rows, and of commas that may be misread.
+
+    ``heading`` holds the lines of column names, and ``word`` is what messages call a line.
+    """
     dialect = layout.dialect
     left_out = [
-        at + 1
-        for at, line in enumerate(lines[: layout.start])
+        index + 1
+        for index, line in enumerate(lines[: layout.start])
         if line not in heading and layout.is_row(line) and dialect.pattern(line) == layout.pattern
     ]
     if len(left_out) > bool(heading):
@@ -187,13 +209,13 @@ def _layout_warnings(
             "detached-rows",
             {"source": source, "lines": left_out},
         )
-    for at in layout.ambiguous:
-        if lines[at] not in heading:
+    for index in layout.ambiguous:
+        if lines[index] not in heading:
             yield WarningText(
-                f"{source}: {word} {at + 1} ({excerpt(lines[at])}) may be a damaged row, and "
+                f"{source}: {word} {index + 1} ({excerpt(lines[index])}) may be a damaged row, and "
                 "was left out. Mend it, or start it with # if it is no data.",
                 "damaged-row-doubt",
-                {"source": source, "line": at + 1},
+                {"source": source, "line": index + 1},
             )
     rows = lines[layout.start : layout.stop : max(1, (layout.stop - layout.start) // _SAMPLED_ROWS)]
     if dialect.decimal_marks == "," and commas_may_group(
@@ -223,7 +245,7 @@ def _check_last_line(lines: Sequence[str], layout: Layout, source: str) -> None:
             dialect.cells(line) for line in lines[max(layout.start, layout.stop - _SAMPLED_ROWS) :]
         ]
         *earlier, cell = [row[-1] for row in rows if len(row) == len(rows[-1])]
-        cut = _is_cut_short(cell, earlier, dialect)
+        cut = _is_truncated_number(cell, earlier, dialect)
     if cut:
         raise InputError(
             f"{source} seems truncated: it stops inside line {len(lines)} ({excerpt(last)}). "
@@ -231,13 +253,16 @@ def _check_last_line(lines: Sequence[str], layout: Layout, source: str) -> None:
         )
 
 
-def _is_cut_short(cell: str, earlier: list[str], dialect: Dialect) -> bool:
+def _is_truncated_number(cell: str, earlier: list[str], dialect: Dialect) -> bool:
+    """True if a column's last cell lacks the exponent or the digits that the earlier ones have."""
     value = dialect.number(cell)
-    others = [abs(number) for text in earlier if (number := dialect.number(text))]
-    if not value or len(others) < MIN_POINTS - 1:
+    earlier_sizes = [abs(number) for number in map(dialect.number, earlier) if number]
+    if not value or len(earlier_sizes) < MIN_POINTS - 1:
         return False
-    *tails, tail = [len(re.sub(r"^[-+]?\d*", "", text)) for text in (*earlier, cell)]
-    is_outsized = abs(value) > _LOST_EXPONENT_RATIO * max(others)
+    # A number's tail is all that follows its whole part: the decimals and the exponent.
+    tail_lengths = [len(re.sub(r"^[-+]?\d*", "", text)) for text in (*earlier, cell)]
+    last_tail = tail_lengths.pop()
+    is_outsized = abs(value) > _LOST_EXPONENT_RATIO * max(earlier_sizes)
     lost_exponent = is_outsized and re.search("[eEdD]", earlier[-1])
-    lost_digits = len(tails) >= _FIXED_FORMAT_ROWS and len(set(tails)) == 1
-    return tail < tails[-1] and bool(lost_exponent or lost_digits)
+    lost_digits = len(tail_lengths) >= _FIXED_FORMAT_ROWS and len(set(tail_lengths)) == 1
+    return last_tail < tail_lengths[-1] and bool(lost_exponent or lost_digits)

@@ -14,10 +14,12 @@ from typing import BinaryIO
 from thzstack.errors import InputError, MissingFileError, PathLike
 from thzstack.limits import MAX_FILE_BYTES
 
+#: No job or instrument file comes near this size, so a larger one is the wrong file.
 MAX_SMALL_FILE_BYTES = 16 << 20
+#: A file's format and encoding are told from this many bytes at its start.
 HEAD_BYTES = 4096
-#: In UTF-16 of mostly ASCII text, more than this share of the high bytes is zero.
-_UTF16_ZERO_SHARE = 0.7
+#: In UTF-16 of mostly ASCII text, more than this fraction of the high bytes is zero.
+_UTF16_ZERO_FRACTION = 0.7
 #: A code page is told from this many bytes, which cover any header.
 _CODE_PAGE_BYTES = 16 * HEAD_BYTES
 
@@ -35,7 +37,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 def read_text(path: PathLike) -> str:
-    """The content of a small text file in any usual encoding, with lines ending in ``\\n``."""
+    """Return the text of a small file in any usual encoding, with lines ending in ``\\n``."""
     with opened(path, MAX_SMALL_FILE_BYTES) as stream:
         return decoded(stream, str(path))[0]
 
@@ -53,7 +55,7 @@ def opened(
         with Path(path).open("rb") as file:
             if not (any_size and any_size(file)):
                 check_size(size, path, limit)
-            stream = _unpacked(file, path, limit) if head(file).startswith(b"\x1f\x8b") else file
+            stream = _gunzipped(file, path, limit) if head(file).startswith(b"\x1f\x8b") else file
             if head(stream).startswith(b"version https://git-lfs"):
                 raise InputError(
                     f"{path} is a Git LFS pointer, not the data. Fetch the data with: git lfs pull"
@@ -69,7 +71,7 @@ def opened(
 
 
 def head(stream: BinaryIO) -> bytes:
-    """The first bytes, which tell the format."""
+    """Return the first bytes of a stream, which tell its format, and rewind it."""
     start = stream.read(HEAD_BYTES)
     stream.seek(0)
     return start
@@ -85,7 +87,7 @@ def check_size(size: int, source: object, limit: int = MAX_FILE_BYTES) -> None:
 
 
 def decoded(stream: BinaryIO, source: str) -> tuple[str, str]:
-    """The text, with lines ending in ``\\n``, and the name of its encoding."""
+    """Return a file's text, with lines ending in ``\\n``, and the name of its encoding."""
     start = head(stream)
     marked = _marked_encoding(start)
     if _CONTROL.search(start.decode(marked or "latin-1", "replace")):
@@ -113,6 +115,7 @@ def _empty_file_error(source: object) -> InputError:
 
 
 def _checked_size(path: PathLike) -> int:
+    """Return a file's size in bytes. Refuse a path that is missing, empty or no ordinary file."""
     try:
         status = Path(path).stat()
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -125,7 +128,8 @@ def _checked_size(path: PathLike) -> int:
     return status.st_size
 
 
-def _unpacked(file: BinaryIO, path: PathLike, limit: int) -> BinaryIO:
+def _gunzipped(file: BinaryIO, path: PathLike, limit: int) -> BinaryIO:
+    """Return the content of a gzip file as a stream in memory, up to ``limit`` bytes."""
     content = io.BytesIO()
     try:
         with gzip.GzipFile(fileobj=file) as packed:
@@ -141,17 +145,22 @@ def _unpacked(file: BinaryIO, path: PathLike, limit: int) -> BinaryIO:
 
 
 def _marked_encoding(start: bytes) -> str | None:
+    """Return the Unicode encoding that a file's first bytes reveal, or None if they do not."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero in every other byte.
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > _UTF16_ZERO_SHARE * len(high_bytes) > 0:
+        if high_bytes.count(0) > _UTF16_ZERO_FRACTION * len(high_bytes) > 0:
             return encoding
     return None
 
 
 def _decode(content: bytes, marked: str | None, source: str) -> tuple[str, str]:
+    """Return the bytes as text, and the name of the encoding that was used.
+
+    That is the ``marked`` one, or else UTF-8, or else the likeliest code page.
+    """
     try:
         return content.decode(marked or "utf-8"), marked or "utf-8"
     except UnicodeDecodeError as error:

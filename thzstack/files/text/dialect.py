@@ -23,7 +23,7 @@ _COMMENT_MARKS = ("#", "%", "//", "!")
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line starts with a comment mark. A spreadsheet's error, like #N/A, is none."""
+    """True if a line starts with a comment mark. A spreadsheet's error, like #N/A, is none."""
     line = line.lstrip(' \t"')
     return line.startswith(_COMMENT_MARKS) and not re.match(
         r"#(N/A|[A-Z/0]+[!?]|#{4,}[,;\t])", line
@@ -31,13 +31,17 @@ def is_comment(line: str) -> bool:
 
 
 def resembles_number(cell: str) -> bool:
-    """Whether text is mostly digits, and no date or time of day."""
-    return 2 * sum(map(str.isdigit, cell)) >= len(cell) > 0 and not _DATE_OR_CLOCK.search(cell)
+    """True if at least half of a cell's text is digits, and it is no date or time of day."""
+    digits = sum(map(str.isdigit, cell))
+    return bool(cell) and 2 * digits >= len(cell) and not _DATE_OR_CLOCK.search(cell)
 
 
 @attrs.frozen
 class Dialect:
-    """A separator, the marks that stand before decimals, and the one between thousands."""
+    """How a file writes a row: the separator of cells, the decimal marks and the thousands mark.
+
+    A ``separator`` of None stands for any run of spaces.
+    """
 
     separator: str | None
     decimal_marks: str = ".,"
@@ -48,7 +52,7 @@ class Dialect:
         return f"separated by {_SEPARATOR_NAMES.get(self.separator or '', 'spaces')}{commas}"
 
     def cells(self, line: str) -> list[str]:
-        """The line's cells, without quotes or padding."""
+        """Return a line's cells, without quotes or padding."""
         if '"' in line and self.separator != ", ":
             text = line if self.separator else " ".join(line.split())
             try:
@@ -62,7 +66,7 @@ class Dialect:
         return [part.strip().strip("\"'").strip() for part in parts]
 
     def number(self, cell: str) -> float | None:
-        """The cell's value, or None if it is not a number."""
+        """Return a cell's value, or None if it is not a number."""
         cell = cell.replace("−", "-").replace("–", "-")
         if grouped := _GROUPED.fullmatch(cell):
             mark, decimals = grouped[1], grouped[2] or ""
@@ -77,15 +81,15 @@ class Dialect:
         return math.nan if _NOT_A_NUMBER.fullmatch(cell) else None
 
     def pattern(self, line: str) -> str:
-        """One letter for each cell: n (number), t (text) or _ (blank, dropped at the end)."""
+        """Return a letter for each cell: n (number), t (text) or _ (blank, dropped at the end)."""
         return "".join(
             "_" if not cell else "t" if self.number(cell) is None else "n"
             for cell in self.cells(line)
         ).rstrip("_")
 
 
-def detect(sample: Sequence[str], known_separator: str | None = None) -> Dialect | None:
-    """The dialect that makes numbers of most of the sampled lines, if any does."""
+def detect_dialect(sample: Sequence[str], known_separator: str | None = None) -> Dialect | None:
+    """Return the dialect that makes numbers of most of the sampled lines, if any does."""
     scores = {
         separator: _dialect_score(Dialect(separator), sample)
         for separator in ([known_separator] if known_separator else _SEPARATORS)
@@ -106,19 +110,22 @@ def detect(sample: Sequence[str], known_separator: str | None = None) -> Dialect
     other = {".": ",", ",": "."}.get(decimal)
     if other and not thousands:
         above = sample[: sample.index(rows[0])]
-        if _groups_whole_numbers(other, table, [Dialect(separator).cells(x) for x in above]):
+        if _groups_whole_numbers(other, table, [Dialect(separator).cells(line) for line in above]):
             thousands = other
     return Dialect(separator, decimal, thousands)
 
 
 def row_score(pattern: str) -> float:
-    """The share of numbers among a line's cells; zero unless it has two."""
+    """Return the fraction of numbers in a line's pattern of cells; zero unless it has two."""
     numbers = pattern.count("n")
     return numbers / (numbers + pattern.count("t")) if numbers >= 2 else 0.0
 
 
 def _dialect_score(dialect: Dialect, sample: Sequence[str]) -> float:
-    """The summed score of the rows. Lines with an unusual count of text cells do not count."""
+    """Return how well a dialect parses the lines, as the sum of their ``row_score``.
+
+    Lines with an unusual count of text cells do not count.
+    """
     scores: dict[int, float] = collections.defaultdict(float)
     for pattern in map(dialect.pattern, sample):
         scores[pattern.count("t")] += row_score(pattern)
@@ -126,7 +133,7 @@ def _dialect_score(dialect: Dialect, sample: Sequence[str]) -> float:
 
 
 def commas_may_group(cells: Iterable[str]) -> bool:
-    """Whether there are commas, and every one of them could stand between thousands."""
+    """True if the cells hold commas, and every one of them could stand between thousands."""
     with_comma = [cell for cell in cells if "," in cell]
     return bool(with_comma) and all(map(comma_is_ambiguous, with_comma))
 
@@ -134,16 +141,16 @@ def commas_may_group(cells: Iterable[str]) -> bool:
 def _groups_whole_numbers(
     mark: str, rows: Sequence[Sequence[str]], headings: Sequence[Sequence[str]]
 ) -> bool:
-    """Whether the mark stands only in columns of whole numbers, such as 500, 1,000, 1,500.
+    """True if the mark stands only in columns of whole numbers, such as 500, 1,000, 1,500.
 
     If every cell has it, it could be a decimal mark, unless the heading is in GHz or MHz.
     """
     whole = re.compile(rf"[-+]?\d+(?:[{mark}]\d{{3}})*|\D*")
     marked = False
-    for at, cells in enumerate(itertools.zip_longest(*rows, fillvalue="")):
+    for column, cells in enumerate(itertools.zip_longest(*rows, fillvalue="")):
         if not any(mark in cell and _GROUPED.fullmatch(cell) for cell in cells):
             continue
-        heading = " ".join(cell for line in headings for cell in line[at : at + 1])
+        heading = " ".join(cell for line in headings for cell in line[column : column + 1])
         if not all(map(whole.fullmatch, cells)) or not (
             any(cell.isdigit() for cell in cells) or re.search("[GM]Hz", heading, re.I)
         ):
@@ -153,7 +160,7 @@ def _groups_whole_numbers(
 
 
 def _tabs_only_align(rows: Sequence[str]) -> bool:
-    """Whether runs of tabs pad the columns, and so do not mark blank cells."""
+    """True if runs of tabs pad the columns, and so do not mark blank cells."""
     filled = {len(row.split()) for row in rows}
     tabs = {row.count("\t") for row in rows}
     inner_tabs = {row.rstrip().count("\t") for row in rows}
@@ -161,14 +168,23 @@ def _tabs_only_align(rows: Sequence[str]) -> bool:
 
 
 def _number_marks(cells: Iterable[str]) -> tuple[str, str]:
-    """The decimal marks and the thousands mark. A cell like 1,234 is evidence of neither."""
+    """Return the decimal marks and the thousands mark that the cells use.
+
+    A cell like 1,234 is evidence of neither.
+    """
     decimal: set[str] = set()
     ambiguous: set[str] = set()
     for cell in cells:
         if grouped := _GROUPED.fullmatch(cell):
-            if grouped[2] and grouped[1] + grouped[2][0] in (".,", ",."):
-                return grouped[2][0], grouped[1]
-            (decimal if grouped[2] else ambiguous).add((grouped[2] or grouped[1])[0])
+            group_mark, decimals = grouped[1], grouped[2]
+            if not decimals:
+                ambiguous.add(group_mark)
+            elif group_mark + decimals[0] in (".,", ",."):
+                return decimals[0], group_mark
+            else:
+                decimal.add(decimals[0])
         elif _NUMBER.fullmatch(cell):
             decimal.update(mark for mark in ".," if mark in cell)
-    return "".join(sorted(decimal)) or ("," if ambiguous == {","} else "."), ""
+    if decimal:
+        return "".join(sorted(decimal)), ""
+    return ("," if ambiguous == {","} else "."), ""

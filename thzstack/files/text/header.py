@@ -1,7 +1,6 @@
 """Column names and metadata, from the text around a table."""
 
 import itertools
-import operator
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -16,32 +15,37 @@ _NAME = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\])|\s*/\s*\S+)*|\([^)]
 _MAX_UNIT_LENGTH = 12
 #: "THz" counts as a unit only beside cells this short, like "a.u.", and not in a title.
 _MAX_BARE_UNIT_LENGTH = 4
-#: Longer lines are cut before they are searched, which keeps the patterns fast.
-_MAX_METADATA_LINE, _MAX_HEADING_LINE = 500, 100_000
+#: A longer line of metadata is cut before it is searched, which keeps the patterns fast.
+_MAX_METADATA_LINE = 500
+#: So is a longer line of names, which in a matrix may have thousands.
+_MAX_HEADING_LINE = 100_000
 
 
 def column_names(header: Sequence[str], dialect: Dialect, width: int) -> tuple[list[str], int]:
-    """A name for each column, empty where there is none, and how many lines the names take."""
+    """Return a name for each of ``width`` columns, and how many header lines the names take.
+
+    A name is empty where the header has none. Units in a row of their own are added in brackets.
+    """
     rows = [_names_in(line, dialect, width) for line in reversed(header[-3:])]
     last, above, third = [*rows, None, None, None][:3]
     # A row of units stands under the names, and Origin puts a row of comments under that.
     if last and above and _are_units(last):
-        return list(itertools.starmap(_joined, _side_by_side(above, last))), 2
+        return list(itertools.starmap(_name_with_unit, _side_by_side(above, last))), 2
     if last and above and third and _are_units(above):
         names = [f"{name} {comment}".strip() for name, comment in _side_by_side(third, last)]
-        return list(itertools.starmap(_joined, _side_by_side(names, above))), 3
+        return list(itertools.starmap(_name_with_unit, _side_by_side(names, above))), 3
     if last and _are_units(last):
-        return [_joined("", unit) for unit in last], 1
+        return [_name_with_unit("", unit) for unit in last], 1
     return (last, 1) if last else ([""] * width, 0)
 
 
-def meaningful(lines: Iterable[str]) -> list[str]:
-    """The lines that are neither blank nor a ruler."""
+def meaningful_lines(lines: Iterable[str]) -> list[str]:
+    """Return the lines that are neither blank nor a ruler such as "-----"."""
     return [line for line in lines if not _RULER.fullmatch(line)]
 
 
 def metadata_in(lines: Iterable[str]) -> dict[str, str]:
-    """Lines like ``key: value`` by their key, and other lines as keys without a value."""
+    """Return lines like ``key: value`` by their key, and other lines as keys without a value."""
     metadata: dict[str, str] = {}
     for line in lines:
         text = _COMMENT_MARK.sub("", line[:_MAX_METADATA_LINE]).replace('"', "").strip(" \t,;")
@@ -52,18 +56,22 @@ def metadata_in(lines: Iterable[str]) -> dict[str, str]:
 
 
 def _names_in(line: str, dialect: Dialect, width: int) -> list[str] | None:
-    """The column names in a line, or None if it is a title or a setting.
+    """Return the column names in a line, or None if it is a title or a setting.
 
-    If no split gives one name for each column, the cells are used as they are.
+    If no way to split the line gives one name for each of ``width`` columns, its cells are used as
+    they are.
     """
     line = _COMMENT_MARK.sub("", line)
-    splits = list(_splits(line, dialect))
+    splits = list(_ways_to_split(line, dialect))
     cells = dialect.cells(line) if dialect.separator else []
     if len(cells) >= width and any(cells[1:]):
         splits = []  # The separators are there, so spaces inside a name are not separators.
     for split, names in enumerate([*splits, cells]):
-        names = list(reversed(list(itertools.dropwhile(operator.not_, reversed(names)))))
-        names = names[:width] if names[width : width + 1] == [""] else names
+        names = list(names)
+        while names and not names[-1]:
+            names.pop()
+        if len(names) > width and not names[width]:
+            names = names[:width]  # What follows a blank cell is a note beside the table.
         if len(names) != width and (split < len(splits) or len(cells) < 2):
             continue
         names += [""] * (width - len(names))
@@ -76,8 +84,8 @@ def _names_in(line: str, dialect: Dialect, width: int) -> list[str] | None:
     return None
 
 
-def _splits(line: str, dialect: Dialect) -> Iterator[list[str]]:
-    """Ways to cut a line into names, since headings often differ from the rows below."""
+def _ways_to_split(line: str, dialect: Dialect) -> Iterator[list[str]]:
+    """Yield each way to cut a line into names, since headings often differ from the rows below."""
     if dialect.separator:
         yield dialect.cells(line)
     if "\t" in line:
@@ -95,10 +103,12 @@ def _splits(line: str, dialect: Dialect) -> Iterator[list[str]]:
 
 
 def _side_by_side(upper: list[str], lower: list[str]) -> Iterator[tuple[str, str]]:
+    """Pair each cell of a header line with the one below it, or with "" if there is none."""
     return itertools.zip_longest(upper, lower, fillvalue="")
 
 
 def _are_units(names: Sequence[str]) -> bool:
+    """True if the cells of a header line are units, such as "ps" and "a.u.", and not names."""
     units = [labels.unit_named(name.strip("[]() ")) for name in names]
     short = all(
         len(name) <= _MAX_UNIT_LENGTH or unit for name, unit in zip(names, units, strict=True)
@@ -108,9 +118,11 @@ def _are_units(names: Sequence[str]) -> bool:
 
 
 def _are_bare_units(names: Sequence[str]) -> bool:
+    """True if every cell, without its brackets, is as short as a unit's symbol."""
     return all(len(name.strip("[]() ")) <= _MAX_BARE_UNIT_LENGTH for name in names)
 
 
-def _joined(name: str, unit: str) -> str:
+def _name_with_unit(name: str, unit: str) -> str:
+    """Return a column's name with its unit in square brackets, if it has one."""
     unit = unit.strip("[]() ")
     return f"{name} [{unit}]".strip() if unit else name

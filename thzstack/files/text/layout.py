@@ -11,23 +11,36 @@ import numpy as np
 
 from thzstack.errors import InputError
 from thzstack.files.tables import labels
-from thzstack.files.text.dialect import Dialect, detect, is_comment, resembles_number, row_score
+from thzstack.files.text.dialect import (
+    Dialect,
+    detect_dialect,
+    is_comment,
+    resembles_number,
+    row_score,
+)
 
 BLANK = ' \t,;|"\xa0\f'
 #: This many consecutive rows of one pattern are a table, and not numbers in a header.
 _RUN_LENGTH = 8
 _SUMMARIES = labels.MEAN | {"std", "stdev", "total", "sum", "min", "max", "median", "peak", "rms"}
-#: The dialect is told from a sample, for speed. It has fewer lines if they are long.
-_MIN_SAMPLED_LINES, _SAMPLED_LINES, _SAMPLED_CHARACTERS = 12, 160, 100_000
-#: A pattern sets the table's width if it has two lines more than a tenth of the usual one's.
-#: Anything rarer is a stray line.
-_STRAY_LINES, _STRAY_DIVISOR = 2, 10
+#: The dialect is told from a sample of this many lines, for speed.
+_SAMPLED_LINES = 160
+#: If the lines are long, the sample holds only about this many characters.
+_SAMPLED_CHARACTERS = 100_000
+#: But it has this many lines at least, so that a header cannot outnumber the rows.
+_MIN_SAMPLED_LINES = 12
+#: This many lines of one pattern may be strays, which do not set the table's width.
+_STRAY_LINES = 2
+#: So may one more for every so many lines of the usual pattern.
+_USUAL_LINES_PER_STRAY = 10
 #: The search for rows beyond a damaged line ends after this many lines, for speed.
 _MAX_SEARCHED_LINES = 100_000
 #: Steps within this factor of each other are even. An axis has such steps, and a field rarely.
 _EVEN_STEP_RATIO = 1.3
-#: How many steps an axis may advance in one line, if its steps are even and if they are not.
-_EVEN_LEEWAY, _UNEVEN_LEEWAY = 1.0, 10.0
+#: How many steps an axis with even steps may advance in one line.
+_EVEN_LEEWAY = 1.0
+#: An uneven axis may advance much further, since its last step says little about its next.
+_UNEVEN_LEEWAY = 10.0
 #: Further steps allowed for one lost row and for rounding.
 _EXTRA_STEPS = 1.5
 #: A number further from the nearest row than this many times the rows' range is not data.
@@ -48,21 +61,26 @@ class Layout:
     ambiguous: Sequence[int] = ()
 
     def is_row(self, line: str) -> bool:
-        """Whether the line has numbers, and text only where the rows have it."""
+        """True if the line has numbers, and text only where the table's rows have it."""
         pattern = "" if is_comment(line) else self.dialect.pattern(line)[: self.width]
         return bool(row_score(pattern)) and all(
-            self.pattern[at : at + 1] == "t" for at, kind in enumerate(pattern) if kind == "t"
+            self.pattern[column : column + 1] == "t"
+            for column, kind in enumerate(pattern)
+            if kind == "t"
         )
 
     def is_blank(self, line: str) -> bool:
-        """Whether the line is a comment, or holds only separators."""
+        """True if the line is a comment, or holds only separators."""
         return not line.strip(BLANK) or is_comment(line)
 
 
 def find_layout(lines: Sequence[str], source: str, separator: str | None = None) -> Layout:
-    """The dialect and extent of the table that fills most of the lines."""
-    sample = _sample(lines)
-    dialect = detect(sample, separator)
+    """Return the dialect and the extent of the table that fills most of the lines.
+
+    ``separator`` is given if it is known, and ``source`` names the file in the error.
+    """
+    sample = _sample_lines(lines)
+    dialect = detect_dialect(sample, separator)
     patterns = collections.Counter(
         filter(row_score, map(dialect.pattern, sample)) if dialect else ()
     )
@@ -72,53 +90,58 @@ def find_layout(lines: Sequence[str], source: str, separator: str | None = None)
             "a point, with tabs, commas, semicolons or spaces between the columns."
         )
     usual = max(patterns, key=lambda pattern: patterns[pattern] * row_score(pattern) ** 2)
-    # Where traces differ in length, a good share of the rows is wider than the usual one.
+    # Where traces differ in length, a good part of the rows is wider than the usual one.
     common = [
         pattern
         for pattern, count in patterns.items()
-        if count > _STRAY_LINES + patterns[usual] / _STRAY_DIVISOR
+        if count > _STRAY_LINES + patterns[usual] / _USUAL_LINES_PER_STRAY
         and pattern.count("t") == usual.count("t")
     ]
     layout = Layout(dialect, usual, max(map(len, [usual, *common])))
-    down = range(len(lines))
-    first = _first_run(layout, lines, down, min(_RUN_LENGTH, patterns[usual]))
+    downward = range(len(lines))
+    first_rows = _first_run(layout, lines, downward, min(_RUN_LENGTH, patterns[usual]))
     layout = attrs.evolve(
-        layout, width=max(layout.width, dialect.pattern(lines[first[0]]).rfind("n") + 1)
+        layout, width=max(layout.width, dialect.pattern(lines[first_rows[0]]).rfind("n") + 1)
     )
-    rows_upward = (at for at in reversed(down) if layout.is_row(lines[at]))
-    last = list(itertools.islice(rows_upward, _RUN_LENGTH))
-    start = _table_edge(layout, lines, first, range(first[0] - 1, -1, -1))
-    stop = _table_edge(layout, lines, last, range(last[0] + 1, len(lines))) + 1
+    rows_upward = (index for index in reversed(downward) if layout.is_row(lines[index]))
+    last_rows = list(itertools.islice(rows_upward, _RUN_LENGTH))
+    start = _table_edge(layout, lines, first_rows, range(first_rows[0] - 1, -1, -1))
+    stop = _table_edge(layout, lines, last_rows, range(last_rows[0] + 1, len(lines))) + 1
     ambiguous = [
-        at
-        for at, edge in ((start - 1, first), (stop, last))
-        if 0 <= at < len(lines) and _may_be_row(layout, lines[at], [lines[row] for row in edge])
+        index
+        for index, edge in ((start - 1, first_rows), (stop, last_rows))
+        if 0 <= index < len(lines)
+        and _may_be_row(layout, lines[index], [lines[row] for row in edge])
     ]
     return attrs.evolve(layout, start=start, stop=stop, ambiguous=ambiguous)
 
 
-def _sample(lines: Sequence[str]) -> list[str]:
-    """Lines from all over the file; fewer if they are long."""
+def _sample_lines(lines: Sequence[str]) -> list[str]:
+    """Return lines from all over the file, without blanks and comments; fewer if they are long."""
     line_length = len(lines[len(lines) // 2]) + 1
     count = min(_SAMPLED_LINES, max(_MIN_SAMPLED_LINES, _SAMPLED_CHARACTERS // line_length))
     if len(lines) <= 2 * count:
         return [line for line in lines if line.strip() and not is_comment(line)]
     # Take the next line in place of a blank one, since every second line may be blank.
-    places = np.linspace(0, len(lines) - 2, count).astype(int)
-    picked = (lines[at] if lines[at].strip() else lines[at + 1] for at in places)
+    indices = np.linspace(0, len(lines) - 2, count).astype(int)
+    picked = (lines[index] if lines[index].strip() else lines[index + 1] for index in indices)
     return [line for line in picked if line.strip() and not is_comment(line)]
 
 
-def _filled(layout: Layout, lines: Sequence[str], places: range) -> Iterator[int]:
-    return (at for at in places if not layout.is_blank(lines[at]))
+def _non_blank_lines(layout: Layout, lines: Sequence[str], line_range: range) -> Iterator[int]:
+    """Yield the indices, within the range, of the lines that are neither blank nor a comment."""
+    return (index for index in line_range if not layout.is_blank(lines[index]))
 
 
-def _first_run(layout: Layout, lines: Sequence[str], places: range, length: int) -> list[int]:
-    """The first rows that follow one another with the same cells filled."""
+def _first_run(layout: Layout, lines: Sequence[str], line_range: range, length: int) -> list[int]:
+    """Return the line indices of the first ``length`` or more consecutive rows of one pattern.
+
+    If no run is that long, the longest is returned.
+    """
     longest: list[int] = []
     for pattern, group in itertools.groupby(
-        _filled(layout, lines, places),
-        key=lambda at: layout.is_row(lines[at]) and layout.dialect.pattern(lines[at]),
+        _non_blank_lines(layout, lines, line_range),
+        key=lambda index: layout.is_row(lines[index]) and layout.dialect.pattern(lines[index]),
     ):
         run = list(itertools.islice(group, _RUN_LENGTH)) if pattern else []
         longest = max(longest, run, key=len)
@@ -127,23 +150,24 @@ def _first_run(layout: Layout, lines: Sequence[str], places: range, length: int)
     return longest
 
 
-def _table_edge(layout: Layout, lines: Sequence[str], edge: list[int], outward: range) -> int:
-    """The table's first or last line. A row beyond damage belongs if it continues the axis.
+def _table_edge(layout: Layout, lines: Sequence[str], known_rows: list[int], outward: range) -> int:
+    """Return the index of the table's outermost line, searching along the lines ``outward``.
 
-    ``edge`` holds the rows known so far, from the outermost inwards.
+    ``known_rows`` holds the line indices of the rows known so far, from the outermost inwards. A
+    row beyond a damaged line belongs to the table if it continues the axis.
     """
-    rows = [lines[at] for at in edge]
-    axes = _axis_trends([_numbers(layout, row) for row in rows])
-    end, skipped = edge[0], 0
-    for at in itertools.islice(_filled(layout, lines, outward), _MAX_SEARCHED_LINES):
-        if skipped == 0 or layout.is_row(lines[at]):
-            values = _numbers(layout, lines[at])
+    rows = [lines[index] for index in known_rows]
+    axes = _axis_trends([_numbers_in_line(layout, row) for row in rows])
+    end, skipped = known_rows[0], 0
+    for index in itertools.islice(_non_blank_lines(layout, lines, outward), _MAX_SEARCHED_LINES):
+        if skipped == 0 or layout.is_row(lines[index]):
+            values = _numbers_in_line(layout, lines[index])
             continues_axis = any(
                 0 < (values[column] - value) / step <= leeway * (skipped + 1) + _EXTRA_STEPS
                 for column, (value, step, leeway) in axes.items()
             )
-            if continues_axis or (skipped == 0 and _is_damaged_row(layout, lines[at], rows)):
-                end, skipped = at, 0
+            if continues_axis or (skipped == 0 and _is_damaged_row(layout, lines[index], rows)):
+                end, skipped = index, 0
                 for column, (value, step, leeway) in axes.items():
                     reached = values[column] if math.isfinite(values[column]) else value + step
                     axes[column] = reached, step, leeway
@@ -152,14 +176,19 @@ def _table_edge(layout: Layout, lines: Sequence[str], edge: list[int], outward: 
     return end
 
 
-def _numbers(layout: Layout, line: str) -> list[float]:
+def _numbers_in_line(layout: Layout, line: str) -> list[float]:
+    """Return a line's value for each column of the table, with NaN where it has no number."""
     values = [layout.dialect.number(cell) for cell in layout.dialect.cells(line)[: layout.width]]
     values += [None] * (layout.width - len(values))
     return [math.nan if value is None else value for value in values]
 
 
 def _axis_trends(rows: list[list[float]]) -> dict[int, tuple[float, float, float]]:
-    """For columns that run one way: the outermost value, the step outwards, and its leeway."""
+    """Return the trend of each column that rises or falls steadily, by the column's index.
+
+    ``rows`` run from the table's edge inwards. A trend is the outermost value, the step outwards,
+    and how many such steps the next line may advance.
+    """
     if len(rows) < 2:
         return {}
     with np.errstate(all="ignore"):
@@ -168,15 +197,19 @@ def _axis_trends(rows: list[list[float]]) -> dict[int, tuple[float, float, float
             ((steps > 0).all(0) | (steps < 0).all(0)) & np.isfinite(steps).all(0)
         )
         sizes = np.abs(steps).T
-        even = [at for at in one_way if sizes[at].max() < _EVEN_STEP_RATIO * sizes[at].min()]
+        even = [
+            column
+            for column in one_way
+            if sizes[column].max() < _EVEN_STEP_RATIO * sizes[column].min()
+        ]
     is_even = bool(even) and len(rows) >= _RUN_LENGTH
     leeway = _EVEN_LEEWAY if is_even else _UNEVEN_LEEWAY
     columns = even if is_even else one_way[:1]
-    return {int(at): (rows[0][at], float(steps[0, at]), leeway) for at in columns}
+    return {int(column): (rows[0][column], float(steps[0, column]), leeway) for column in columns}
 
 
 def _is_damaged_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
-    """Whether a line is a row with one cell that is blank, an error or a mangled number."""
+    """True if a line is like the ``rows`` but for one cell that is blank, an error or mangled."""
     cell = _odd_cell(layout, line)
     if cell is None:
         return False
@@ -185,7 +218,7 @@ def _is_damaged_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
 
 
 def _may_be_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
-    """Whether a word stands beside numbers that have the size and the precision of the rows'."""
+    """True if a line has a word beside numbers with the size and the precision of the ``rows``."""
     cell = _odd_cell(layout, line)
     if cell is None or is_comment(line) or labels.has_word(cell, _SUMMARIES):
         return False
@@ -194,7 +227,7 @@ def _may_be_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
 
 
 def _odd_cell(layout: Layout, line: str) -> str | None:
-    """The one cell that has no number where the rows have one, if there is just one."""
+    """Return a line's one cell that has no number where the rows have one, if there is just one."""
     cells = layout.dialect.cells(line)
     if len(cells) < layout.width or any(cells[layout.width :]):
         return None
@@ -207,6 +240,8 @@ def _odd_cell(layout: Layout, line: str) -> str | None:
 
 
 def _is_in_range(layout: Layout, line: str, rows: Sequence[str]) -> bool:
-    values, usual = np.array(_numbers(layout, line)), np.array([_numbers(layout, r) for r in rows])
+    """True if each number in a line lies near the first row's, judged by the range of the rows."""
+    values = np.array(_numbers_in_line(layout, line))
+    usual = np.array([_numbers_in_line(layout, row) for row in rows])
     with np.errstate(all="ignore"):
         return not (np.abs(values - usual[0]) > _MAX_RANGES_AWAY * np.ptp(usual, axis=0)).any()

@@ -10,9 +10,10 @@ import numpy as np
 
 
 class TextLines(Sequence[str]):
-    """Behaves like ``text.split("\\n")``."""
+    """The lines of a text, like ``text.split("\\n")``, each made only when it is asked for."""
 
     def __init__(self, text: str) -> None:
+        """Find where each line of the text ends."""
         self._text = text
         one_byte_each = np.frombuffer(text.encode("latin-1", "replace"), np.uint8)
         self._breaks = np.r_[-1, np.flatnonzero(one_byte_each == ord("\n")), len(text)]
@@ -21,19 +22,20 @@ class TextLines(Sequence[str]):
         return len(self._breaks) - 1
 
     @overload
-    def __getitem__(self, place: int) -> str: ...
+    def __getitem__(self, index: int) -> str: ...
 
     @overload
-    def __getitem__(self, place: slice) -> list[str]: ...
+    def __getitem__(self, index: slice) -> list[str]: ...
 
-    def __getitem__(self, place: int | slice) -> str | list[str]:
-        chosen = range(len(self))[place]
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        """Return one line, or a list of them for a slice."""
+        chosen = range(len(self))[index]
         if isinstance(chosen, int):
             return self.block(chosen, chosen + 1)
         if chosen and chosen.step == 1:
             return self.block(chosen.start, chosen.stop).split("\n")
-        return [self[at] for at in chosen]
+        return [self[line] for line in chosen]
 
     def block(self, start: int, stop: int) -> str:
-        """The lines from ``start`` to before ``stop``, still joined."""
+        """Return the lines from ``start`` to before ``stop`` as one text."""
         return self._text[self._breaks[start] + 1 : self._breaks[stop]]

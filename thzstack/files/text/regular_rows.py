@@ -13,16 +13,22 @@ from thzstack.files.text.dialect import Dialect
 def read_regular(
     text: str, count: int, dialect: Dialect, pattern: str, width: int
 ) -> Floats | None:
-    """A row for each of the ``count`` lines, or None if any of them needs a closer look."""
-    skipped = [at for at, kind in enumerate(pattern) if kind == "t"]
-    for rows, separator in _attempts(text, dialect):
-        values = _parsed(rows, separator, skipped) if any(map(str.strip, rows)) else None
+    """Return ``count`` lines of text as values (count, width), or None if numpy cannot read all.
+
+    ``pattern`` is the usual row's, as ``Dialect.pattern`` gives it. Its text cells become NaN.
+    """
+    skipped = [column for column, kind in enumerate(pattern) if kind == "t"]
+    for rows, separator in _spellings_to_try(text, dialect):
+        values = _parse_with_numpy(rows, separator, skipped) if any(map(str.strip, rows)) else None
         if values is not None and len(values) == count and values.shape[1] >= width:
             return values[:, :width] if np.isnan(values[:, width:]).all() else None
     return None
 
 
-def _parsed(rows: list[str], separator: str | None, skipped: Sequence[int]) -> Floats | None:
+def _parse_with_numpy(
+    rows: list[str], separator: str | None, skipped: Sequence[int]
+) -> Floats | None:
+    """Return the rows' values with NaN in the ``skipped`` columns, or None if numpy fails."""
     converters: Any = dict.fromkeys(skipped, lambda _: math.nan) or None
     try:
         return np.loadtxt(rows, delimiter=separator, comments=None, converters=converters, ndmin=2)
@@ -30,7 +36,8 @@ def _parsed(rows: list[str], separator: str | None, skipped: Sequence[int]) -> F
         return None
 
 
-def _attempts(text: str, dialect: Dialect) -> Iterator[tuple[list[str], str | None]]:
+def _spellings_to_try(text: str, dialect: Dialect) -> Iterator[tuple[list[str], str | None]]:
+    """Yield the text's lines and their separator, first as they are and then respelt for numpy."""
     if dialect.decimal_marks == "." and not dialect.thousands_mark and dialect.separator != ", ":
         yield text.split("\n"), dialect.separator
     for respelt, separator in _respellings(text + "\n", dialect):
@@ -38,7 +45,10 @@ def _attempts(text: str, dialect: Dialect) -> Iterator[tuple[list[str], str | No
 
 
 def _respellings(text: str, dialect: Dialect) -> Iterator[tuple[str, str | None]]:
-    """The same numbers as numpy spells them, and then also with NaN in blank cells."""
+    """Yield the text with its numbers as numpy spells them, and then with NaN in blank cells too.
+
+    Each comes with its separator. Nothing is yielded if plain replacement could change a number.
+    """
     if dialect.thousands_mark or ("." not in dialect.decimal_marks and "." in text):
         return
     separator, decimal_comma = dialect.separator, "," in dialect.decimal_marks
@@ -71,5 +81,7 @@ def _respellings(text: str, dialect: Dialect) -> Iterator[tuple[str, str | None]
 
 
 def _all_quoted(text: str) -> bool:
-    first = text[: text.index("\n")]
-    return first.count('"') == 2 * first.count('","') + 2 > 2
+    """True if the first line has several cells between commas, each of them in double quotes."""
+    first_line = text[: text.index("\n")]
+    cells = first_line.count('","') + 1
+    return cells > 1 and first_line.count('"') == 2 * cells
