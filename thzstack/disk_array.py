@@ -50,10 +50,11 @@ class DiskArray:
     #: The lengths of those axes, unless the leading ones were reshaped.
     shape: tuple[int, ...]
     #: The first row and the values of the latest read ahead.
-    _ahead: list[tuple[int, NDArray[Any]]] = attrs.field(init=False, factory=list)
+    _read_ahead: list[tuple[int, NDArray[Any]]] = attrs.field(init=False, factory=list)
 
     @classmethod
     def of(cls, store: Store) -> Self:
+        """Return a view of the whole store."""
         shape = store.shape
         return cls(store, tuple(map(range, shape)), tuple(range(len(shape))), shape)
 
@@ -65,23 +66,25 @@ class DiskArray:
         return self.shape[0]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
-        whole = self._read([range(math.prod(self.shape[:-1]))])
+        """Read all values into memory."""
+        whole = self._read_runs([range(math.prod(self.shape[:-1]))])
         return np.asarray(whole.reshape(self.shape), dtype)
 
     def __getitem__(self, key: Any) -> Any:
-        *leading, last = _for_each_axis(key, self.ndim)
+        """Return another view if the key holds only slices, or else read the chosen values."""
+        *leading, last = _index_for_each_axis(key, self.ndim)
         if isinstance(last, numbers.Integral):
             point = range(self.shape[-1])[int(last)]
             return np.asarray(self[(*leading, slice(point, point + 1))])[..., 0]
         if not isinstance(last, slice):
             raise InputError("Traces on disk take a slice or a whole number for the time's index.")
-        view = self._sliced({self._order[-1]: last})
+        view = self._sliced_view({self._order[-1]: last})
         view = view.reshape(*self.shape[:-1], view.shape[-1])
         if all(isinstance(part, slice) for part in leading):
             if all(part == slice(None) for part in leading):
                 return view
             if self.shape == self._lengths:
-                return view._sliced(dict(zip(self._order, leading, strict=False)))
+                return view._sliced_view(dict(zip(self._order, leading, strict=False)))
         grids = np.broadcast_arrays(*np.indices(self.shape[:-1], sparse=True))
         rows = np.ravel_multi_index([grid[tuple(leading)] for grid in grids], self.shape[:-1])
         return (self if last == slice(None) else view).rows(np.asarray(rows))
@@ -103,72 +106,89 @@ class DiskArray:
         return self.transpose(range(self.ndim)[::-1])
 
     def transpose(self, axes: Sequence[int]) -> Self:
+        """Return the view with its axes in the given order."""
         if self.shape != self._lengths:
             raise InputError("Traces on disk cannot be transposed once reshaped. Transpose first.")
-        order, shape = (tuple(own[axis] for axis in axes) for own in (self._order, self.shape))
+        order = tuple(self._order[axis] for axis in axes)
+        shape = tuple(self.shape[axis] for axis in axes)
         return attrs.evolve(self, order=order, shape=shape)
 
     def squeeze(self) -> Self:
+        """Return the view without its axes of length 1."""
         order = tuple(axis for axis in self._order if len(self._ranges[axis]) != 1)
-        return attrs.evolve(self, order=order, shape=tuple(x for x in self.shape if x != 1))
+        return attrs.evolve(
+            self, order=order, shape=tuple(length for length in self.shape if length != 1)
+        )
 
     def reshape(self, *shape: int) -> Self:
-        """The same rows along other leading axes."""
+        """Return a view of the same rows along other leading axes."""
         shape = np.broadcast_to(0, self.shape).reshape(*shape).shape
         if shape[-1:] != self.shape[-1:]:
             raise InputError("Traces on disk keep their last axis, the time. Reshape the others.")
         return attrs.evolve(self, shape=shape)
 
     def rows(self, wanted: NDArray[np.integer[Any]]) -> NDArray[Any]:
-        """The rows with these flat indices, in C order."""
+        """Read the rows with these flat indices, which count in C order."""
         runs = runs_in(wanted.ravel())
-        values = self._in_sequence(runs[0]) if len(runs) == 1 < wanted.size else self._read(runs)
+        is_sequence = len(runs) == 1 and wanted.size > 1
+        values = self._read_with_lookahead(runs[0]) if is_sequence else self._read_runs(runs)
         return values.reshape(*wanted.shape, self.shape[-1])
 
     def blocks(self) -> Iterator[NDArray[Any]]:
-        """All rows in order, some at a time."""
+        """Yield all rows in order, as arrays (rows, points) that fit in memory."""
         count, size = math.prod(self.shape[:-1]), self._rows_ahead
         for first in range(0, count, size):
-            yield self._read([range(first, min(first + size, count))])
+            yield self._read_runs([range(first, min(first + size, count))])
 
     @property
     def _lengths(self) -> tuple[int, ...]:
+        """The lengths of the axes in view, before any reshaping."""
         return tuple(len(self._ranges[axis]) for axis in self._order)
 
     @property
     def _rows_ahead(self) -> int:
+        """How many rows are read at a time."""
         return max(1, _READ_AHEAD_BYTES // (self.dtype.itemsize * max(1, self.shape[-1])))
 
-    def _sliced(self, parts: dict[int, slice]) -> Self:
-        ranges = tuple(x[parts.get(axis, slice(None))] for axis, x in enumerate(self._ranges))
-        return attrs.evolve(self, ranges=ranges, shape=tuple(len(ranges[x]) for x in self._order))
+    def _sliced_view(self, slices: dict[int, slice]) -> Self:
+        """Return the view cut by a slice for some of the store's axes, given by their numbers."""
+        ranges = tuple(
+            span[slices.get(axis, slice(None))] for axis, span in enumerate(self._ranges)
+        )
+        shape = tuple(len(ranges[axis]) for axis in self._order)
+        return attrs.evolve(self, ranges=ranges, shape=shape)
 
-    def _in_sequence(self, run: range) -> NDArray[Any]:
-        for first, values in self._ahead[:]:
+    def _read_with_lookahead(self, run: range) -> NDArray[Any]:
+        """Return consecutive rows, and keep those that follow in memory for the next call."""
+        for first, values in self._read_ahead[:]:
             if first <= run.start and run.stop <= first + len(values):
                 return values[run.start - first : run.stop - first].copy()
         stop = min(max(run.stop, run.start + self._rows_ahead), math.prod(self.shape[:-1]))
-        values = self._read([range(run.start, stop)])
+        values = self._read_runs([range(run.start, stop)])
         if stop == run.stop:
             return values
-        self._ahead[:] = [(run.start, values)]
+        self._read_ahead[:] = [(run.start, values)]
         return values[: len(run)].copy()
 
-    def _read(self, runs: Sequence[range]) -> NDArray[Any]:
+    def _read_runs(self, runs: Sequence[range]) -> NDArray[Any]:
+        """Read runs of consecutive rows from the store, as one array (rows, points)."""
         values = np.empty((sum(map(len, runs)), self.shape[-1]), self.dtype)
         if not values.size:
             return values
         views = [
-            self._sliced(dict(zip(self._order, box, strict=False)))._ranges
+            self._sliced_view(dict(zip(self._order, box, strict=False)))._ranges
             for run in runs
-            for box in _boxes(run.start, run.stop, self._lengths[:-1])
+            for box in _boxes_covering(run.start, run.stop, self._lengths[:-1])
         ]
         # A store reads forwards only, so a falling range is reversed afterwards.
         boxes = [
-            tuple(slice(min(x[0], x[-1]), max(x[0], x[-1]) + 1, abs(x.step)) for x in view)
+            tuple(
+                slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1, abs(span.step))
+                for span in view
+            )
             for view in views
         ]
-        flips = tuple(slice(None, None, 1 if x.step > 0 else -1) for x in self._ranges)
+        flips = tuple(slice(None, None, 1 if span.step > 0 else -1) for span in self._ranges)
         hidden = [axis for axis in range(len(self._ranges)) if axis not in self._order]
         filled = 0
         for stored in self.store.read(boxes):
@@ -180,34 +200,41 @@ class DiskArray:
 
 
 def runs_in(rows: NDArray[np.integer[Any]]) -> list[range]:
-    """The numbers as runs that each count up by one."""
+    """Return the numbers as ranges that each count up by one: 3, 4, 7 gives 3-4 and 7."""
     parts = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
     return [range(int(part[0]), int(part[-1]) + 1) for part in parts if part.size]
 
 
-def _for_each_axis(key: Any, axes: int) -> list[Any]:
+def _index_for_each_axis(key: Any, axes: int) -> list[Any]:
+    """Return a numpy index as a list, with full slices for ``...`` and for omitted axes."""
     parts = list(key) if isinstance(key, tuple) else [key]
-    gap = next((at for at, part in enumerate(parts) if part is Ellipsis), len(parts))
+    gap = next((position for position, part in enumerate(parts) if part is Ellipsis), len(parts))
     parts[gap : gap + 1] = []
     # A mask stands for as many axes as it has.
-    masks = [np.ndim(x) - 1 for x in parts if isinstance(x, np.ndarray) and x.dtype == bool]
-    if (missing := axes - len(parts) - sum(masks)) < 0:
+    masks = [
+        np.ndim(part) - 1 for part in parts if isinstance(part, np.ndarray) and part.dtype == bool
+    ]
+    missing = axes - len(parts) - sum(masks)
+    if missing < 0:
         raise IndexError(f"too many indices for an array of {axes} axes")
     return [*parts[:gap], *[slice(None)] * missing, *parts[gap:]]
 
 
-def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
-    """The few boxes that cover the flat indices from ``start`` to ``stop``, in order."""
+def _boxes_covering(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
+    """Yield, in order, the few boxes that cover a range of flat indices in an array of a shape."""
     if not shape:
         yield ()
         return
     inner = math.prod(shape[1:])
     while start < stop:
         line, offset = divmod(start, inner)
-        if lines := 0 if offset else (stop - start) // inner:
+        lines = 0 if offset else (stop - start) // inner
+        if lines:
             yield (slice(line, line + lines),)
             start += lines * inner
             continue
         end = min(inner, offset + stop - start)
-        yield from ((slice(line, line + 1), *box) for box in _boxes(offset, end, shape[1:]))
+        yield from (
+            (slice(line, line + 1), *box) for box in _boxes_covering(offset, end, shape[1:])
+        )
         start += end - offset

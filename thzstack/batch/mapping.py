@@ -29,16 +29,20 @@ from thzstack.warning import WarningText, passed_on
 
 #: Rows times points in a chunk: about what stays in the processor's cache.
 CHUNK_VALUES = 1 << 18
-_LISTED_CHUNKS = 1024  # whose rows are listed at a time, since a list of all would be large
-# About this many traces are looked at to choose a typical one.
-_PROBES = 64
-# The typical trace's rank by strength: above the middle, so that it is no blank pixel.
+#: The rows of this many chunks are listed at a time, since a list of all would be large.
+_LISTED_CHUNKS = 1024
+#: About this many traces are looked at to choose a typical one.
+_SAMPLED_TRACES = 64
+#: The typical trace's rank by strength: above the middle, so that it is no blank pixel.
 _TYPICAL_QUANTILE = 0.75
 
 
 @attrs.frozen(eq=False)
 class Rows:
-    """Fields (rows, points) on one axis, and the repeats behind a single row."""
+    """Some traces of a series as fields (rows, points) on one time axis, in ps.
+
+    A single row, as of one reference for all, may bring the repeats whose mean it is.
+    """
 
     time: Floats
     fields: Floats
@@ -47,24 +51,30 @@ class Rows:
 
     @classmethod
     def of(cls, traces: Trace | Series, rows: Integers) -> Self:
+        """Return the traces with these flat indices in a series; a lone trace gives one row."""
         if isinstance(traces, Trace):
             return cls(traces.time, traces.field[np.newaxis], traces.repeats)
         fields = np.asarray(traces.fields[np.unravel_index(rows, traces.shape)], float)
         return cls(traces.time, fields, differential=traces.differential)
 
     def take(self, rows: Integers) -> "Rows":
+        """Return the rows with these indices. A single row serves for all, and stays as it is."""
         whole = len(self.fields) in (1, rows.size)
         return self if whole else attrs.evolve(self, fields=self.fields[rows])
 
     def defects(self) -> tuple[Flags, Flags]:
-        """The rows that hold a NaN or an infinity, and those that are flat."""
+        """Return two masks: of the rows that hold a NaN or an infinity, and of the flat ones."""
         low, high = self.fields.min(axis=1), self.fields.max(axis=1)
         return ~(np.isfinite(low) & np.isfinite(high)), low == high
 
 
 def pair_of_rows(reference: Rows, sample: Rows) -> TracePair:
+    """Return the rows as a pair to fit, tapered alike and timed from the reference's start."""
     origin, taper = reference.time[0], taper_for(reference.time, sample.time)
-    sides = (Scans.of(x.time - origin, x.fields, taper, x.repeats) for x in (reference, sample))
+    sides = (
+        Scans.of(side.time - origin, side.fields, taper, side.repeats)
+        for side in (reference, sample)
+    )
     return TracePair.of(*sides, differential=sample.differential)
 
 
@@ -76,6 +86,7 @@ class Findings:
     flags: dict[int, list[WarningText]] = attrs.field(factory=dict)
 
     def put(self, rows: Integers, part: "Findings") -> None:
+        """Copy the findings of a part of the series into these ``rows``."""
         for name, values in part.arrays.items():
             self.arrays[name][rows] = values
         self.flags.update({int(rows[row]): texts for row, texts in part.flags.items()})
@@ -87,9 +98,10 @@ def row_by_row_on_error(
     reference: Rows,
     sample: Rows,
 ) -> Findings:
-    """Fill ``blank`` for one chunk. A bad row is flagged, and the rest go on.
+    """Fill ``blank`` with the findings of one chunk, and flag each row that cannot be fitted.
 
-    ``solve`` gives the findings of some rows, or else the groups in which it can take them.
+    ``solve`` gives the findings of some rows, or else the groups in which it can take them. If it
+    raises an ``InputError``, the rows are halved until the bad one is alone.
     """
     count = len(sample.fields)
     for name, rows in (("reference", reference), ("trace", sample)):
@@ -100,13 +112,15 @@ def row_by_row_on_error(
                 blank.flags.setdefault(row, []).insert(0, WarningText(text, code, {"side": name}))
     waiting = [np.setdiff1d(np.arange(count), list(blank.flags)).astype(np.int64)]
     while waiting:
-        if not (part := waiting.pop()).size:
+        part = waiting.pop()
+        if not part.size:
             continue
         try:
-            if isinstance(found := solve(part), list):
-                waiting += found
+            outcome = solve(part)
+            if isinstance(outcome, list):
+                waiting += outcome
             else:
-                blank.put(part, found)
+                blank.put(part, outcome)
         except InputError as error:
             if part.size > 1:
                 waiting += np.array_split(part, 2)
@@ -128,7 +142,7 @@ class Running(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Mapped:
-    """A series with its references, which may be lists of traces."""
+    """A series with its references, and the settings by which a study runs over it."""
 
     reference: Trace | Series
     series: Series
@@ -136,6 +150,7 @@ class Mapped:
 
     @classmethod
     def of(cls, reference: object, series: object, running: Running) -> Self:
+        """Check the user's arguments, of which each may be a list of traces, and join them."""
         series = _as_series(series, "series")
         reference = (
             reference if isinstance(reference, Trace) else _as_series(reference, "reference")
@@ -150,31 +165,39 @@ class Mapped:
 
     @property
     def count(self) -> int:
+        """The number of traces."""
         return math.prod(self.series.shape)
 
     @property
     def warnings(self) -> list[WarningText]:
-        """The readers'."""
+        """The warnings from reading the references and the series."""
         return [*self.reference.warnings, *self.series.warnings]
 
     def place_of(self, row: int) -> tuple[int, ...]:
+        """Return a trace's index along each of the series' axes, from its flat index."""
         return tuple(map(int, np.unravel_index(row, self.series.shape)))
 
     def scan(self, row: int) -> Measurement:
-        place, series = self.place_of(row), self.series
-        own = self.reference if isinstance(self.reference, Trace) else self.reference[place]
-        return Measurement(own, series[place], differential=series.differential)
+        """Return the trace with this flat index, and its reference, as one measurement."""
+        index = self.place_of(row)
+        reference = self.reference if isinstance(self.reference, Trace) else self.reference[index]
+        return Measurement(reference, self.series[index], differential=self.series.differential)
 
     def sound_rows(self) -> tuple[Integers, int]:
-        """Some sound rows across the series, and of those one on the strong side of the middle."""
-        stride = -(-self.count // _PROBES)
+        """Return the flat indices of some usable traces across the series, and of a typical one.
+
+        A trace is usable if neither it nor its reference is flat or holds NaN. The typical one is
+        on the strong side of the middle.
+        """
+        stride = math.ceil(self.count / _SAMPLED_TRACES)
         for first in range(stride):
             rows = np.arange(first, self.count, stride)
             sample = Rows.of(self.series, rows)
             defects = np.broadcast_arrays(
                 *sample.defects(), *Rows.of(self.reference, rows).defects()
             )
-            if (sound := np.flatnonzero(~np.any(defects, axis=0))).size:
+            sound = np.flatnonzero(~np.any(defects, axis=0))
+            if sound.size:
                 ranked = sound[np.argsort(np.ptp(sample.fields[sound], axis=1), kind="stable")]
                 return rows[sound], int(rows[ranked[int(_TYPICAL_QUANTILE * ranked.size)]])
         raise InputError(
@@ -183,7 +206,11 @@ class Mapped:
         )
 
     def store(self, described: str, typical: Any) -> Checkpoint | None:
-        """For all that the numbers depend on. A ``typical`` answer stands in for a user's code."""
+        """Return the run's checkpoint, or None if the user asked for none.
+
+        Its fingerprint covers all that the numbers depend on: the version, the traces, the settings
+        as ``described``, and a ``typical`` answer, which stands in for a user's code.
+        """
         if self.running.checkpoint is None:
             return None
         digest = hashlib.sha256(re.sub(r" at 0x\w+", "", f"{__version__}{described}").encode())
@@ -205,55 +232,62 @@ class Mapped:
         extra: Sequence[Floats] = (),
         stage: int = 0,
     ) -> Generator[tuple[Integers, Findings], None, None]:
-        """The rows and the findings of each chunk: those of the checkpoint, and then the rest.
+        """Yield the rows and the findings of each chunk: first the checkpoint's, then the rest.
 
         ``work`` takes the reference's and the sample's ``Rows``, and their part of each ``extra``.
-        A study that passes over the series several times numbers each ``stage``.
+        A chunk has at most ``size`` rows, unless the user sets another. If ``threaded``, the work
+        runs on all cores when the user gives no executor. A study that passes over the series
+        several times numbers each ``stage``.
         """
         executor, chunk, _, progress = self.running
-        # Equal chunks, so that no core is left waiting for a long last one.
-        size = -(-self.count // -(-self.count // max(size, 1)))
-        size = size if chunk is None else whole_number(chunk, "chunk", 1)
-        done, before = np.zeros(self.count, bool), stage * self.count
+        if chunk is None:
+            # Equal chunks, so that no core is left waiting for a long last one.
+            chunk_count = math.ceil(self.count / max(size, 1))
+            size = math.ceil(self.count / chunk_count)
+        else:
+            size = whole_number(chunk, "chunk", 1)
+        done = np.zeros(self.count, bool)
+        # In the checkpoint, each stage's rows are numbered after those of the stages before it.
+        offset = stage * self.count
         for rows, arrays, flags in store.finished() if store else ():
             # A chunk that was done twice would count its flags twice.
-            if rows[0] // self.count == stage and not done[rows - before].any():
-                done[rows - before] = True
-                yield rows - before, Findings(arrays, flags)
+            if rows[0] // self.count == stage and not done[rows - offset].any():
+                done[rows - offset] = True
+                yield rows - offset, Findings(arrays, flags)
+
+        def arguments(rows: Integers) -> tuple[Any, ...]:
+            """Return what ``work`` takes for these rows."""
+            parts = (values[rows] for values in extra)
+            return Rows.of(self.reference, rows), Rows.of(self.series, rows), *parts
+
+        tasks = ((rows, arguments(rows)) for rows in _rows_to_do(done, size))
         left = done.size - int(np.count_nonzero(done))
-        tasks = (
-            (
-                rows,
-                (
-                    Rows.of(self.reference, rows),
-                    Rows.of(self.series, rows),
-                    *(x[rows] for x in extra),
-                ),
-            )
-            for rows in _rows_to_do(done, size)
-        )
         with (
-            on_all_cores(executor, -(-left // size) * threaded) as pool,
+            on_all_cores(executor, math.ceil(left / size) if threaded else 0) as pool,
             progress_bar(done.size, "trace", shown=progress, done=done.size - left) as bar,
         ):
             for rows, part in run_tasks(work, tasks, pool):
                 if store:
-                    store.keep(rows + before, part.arrays, part.flags)
+                    store.keep(rows + offset, part.arrays, part.flags)
                 yield rows, part
                 bar.update(rows.size)
 
 
 def _rows_to_do(done: Flags, size: int) -> Iterator[Integers]:
+    """Yield the flat indices of the traces that are not ``done``, at most ``size`` at a time."""
     for start in range(0, done.size, size * _LISTED_CHUNKS):
         left = start + np.flatnonzero(~done[start : start + size * _LISTED_CHUNKS])
         yield from (left[first : first + size] for first in range(0, left.size, size))
 
 
 def _as_series(traces: object, name: str) -> Series:
+    """Return the argument called ``name`` as a series, if it is one or is a list of traces."""
     if isinstance(traces, Series):
         return traces
     if not (
-        isinstance(traces, list | tuple) and traces and all(isinstance(x, Trace) for x in traces)
+        isinstance(traces, list | tuple)
+        and traces
+        and all(isinstance(trace, Trace) for trace in traces)
     ):
         kinds = "a Series" if name == "series" else "a Trace, a Series"
         raise InputError(
@@ -267,32 +301,38 @@ def _as_series(traces: object, name: str) -> Series:
 
 @attrs.define
 class Tally:
-    """Keeps of the rows' warnings only a count and the first of each code."""
+    """A count of the traces that have each warning code, and the first warning of each code."""
 
     counts: dict[str, int] = attrs.Factory(dict)
     #: By code: the lowest row, the warning's rank within that row, and its text.
     _firsts: dict[str, tuple[int, int, WarningText]] = attrs.Factory(dict)
 
     def add(self, rows: Integers, flags: Mapping[int, list[WarningText]]) -> dict[int, WarningText]:
-        """It gives each row's warnings as one flag."""
-        for at, texts in flags.items():
+        """Count a chunk's warnings, and return those of each trace joined into one flag.
+
+        The keys of ``flags``, and of what is returned, count along ``rows``.
+        """
+        for position, texts in flags.items():
             for code in {text.code for text in texts}:
                 self.counts[code] = self.counts.get(code, 0) + 1
             for rank, text in enumerate(texts):
-                found = int(rows[at]), rank, text
-                self._firsts[text.code] = min(self._firsts.get(text.code, found), found)
-        return {at: WarningText(" ".join(x), x[0].code, x[0].details) for at, x in flags.items()}
+                entry = int(rows[position]), rank, text
+                self._firsts[text.code] = min(self._firsts.get(text.code, entry), entry)
+        return {
+            position: WarningText(" ".join(texts), texts[0].code, texts[0].details)
+            for position, texts in flags.items()
+        }
 
     def warnings(self, mapped: Mapped) -> Iterator[WarningText]:
-        """One for each code: how many traces have it, and the first of them."""
+        """Yield a warning for each code, with how many traces have it and the first of them."""
         for row, _, text in sorted(self._firsts.values()):
-            share = f"{self.counts[text.code]} of {mapped.count} traces"
+            how_many = f"{self.counts[text.code]} of {mapped.count} traces"
             name = f" ({mapped.series.names[row]})" if mapped.series.names else ""
-            place = mapped.place_of(row)
+            index = mapped.place_of(row)
             yield passed_on(
-                f"{share}, the first at {list(place)}{name}: ",
+                f"{how_many}, the first at {list(index)}{name}: ",
                 text,
                 traces=self.counts[text.code],
                 total_traces=mapped.count,
-                first_trace=place,
+                first_trace=index,
             )

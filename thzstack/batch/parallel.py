@@ -17,13 +17,14 @@ from thzstack.errors import InputError
 Key = TypeVar("Key")
 Answer = TypeVar("Answer")
 
-# Enough to keep many workers busy, and few enough that the tasks' data does not pile up.
-_MOST_PENDING = 64
-_MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
+#: Enough to keep many workers busy, and few enough that the tasks' data does not pile up.
+_MAX_PENDING = 64
+#: More threads would mostly wait for the interpreter's lock.
+_MAX_THREADS = 4
 
 
 def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> Any:
-    """A bar that appears if the work takes over a second and someone is there to watch."""
+    """Return a bar that appears if the work takes over a second and someone is there to watch."""
     from tqdm import tqdm
 
     shown = shown and (bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules)
@@ -34,7 +35,10 @@ def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> Any:
 def on_all_cores(
     executor: concurrent.futures.Executor | None, tasks: int
 ) -> Iterator[concurrent.futures.Executor | None]:
-    """The user's executor, or else a thread for each core, since numpy lets them run at once."""
+    """Yield the user's executor, or else a thread for each core, or None if one thread will do.
+
+    Threads help because numpy lets them run at once. No more are started than there are ``tasks``.
+    """
     if executor is not None or (threads := min(usable_cores(), tasks)) < 2:
         yield executor
         return
@@ -43,15 +47,19 @@ def on_all_cores(
 
 
 @functools.lru_cache(maxsize=1)
-def _controller(_modules: int) -> Any:
-    """Finding the libraries takes as long as a small chunk, and only an import can add one."""
+def _thread_pool_controller(_modules: int) -> Any:
+    """Return the controller of the BLAS and OpenMP libraries, cached by the count of modules.
+
+    Finding the libraries takes as long as a small chunk, and only an import can add one.
+    """
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-def _one_thread() -> Any:
-    return _controller(len(sys.modules)).limit(limits=1)
+def _limit_to_one_thread() -> Any:
+    """Limit BLAS and OpenMP to one thread, and return the object that can lift the limit."""
+    return _thread_pool_controller(len(sys.modules)).limit(limits=1)
 
 
 @attrs.define
@@ -66,14 +74,16 @@ class _BlasLimit:
     _lifting: contextlib.ExitStack = attrs.Factory(contextlib.ExitStack)
 
     def __enter__(self) -> None:
+        """Count a task as running, and set the limit if it is the first."""
         with self._lock:
             if not self._running:
                 keeper = self._lifting.enter_context(concurrent.futures.ThreadPoolExecutor(1))
-                limits = keeper.submit(_one_thread).result()
+                limits = keeper.submit(_limit_to_one_thread).result()
                 self._lifting.callback(keeper.submit, limits.restore_original_limits)
             self._running += 1
 
     def __exit__(self, *_: object) -> None:
+        """Count a task as ended, and lift the limit if it was the last."""
         with self._lock:
             self._running -= 1
             if not self._running:
@@ -84,14 +94,18 @@ _ONE_BLAS_THREAD = _BlasLimit()
 
 
 def _in_worker(function: Callable[..., Answer], *arguments: Any) -> Answer:
-    """More BLAS threads would only fight over the cores. OpenMP's limit is each thread's own."""
-    with _ONE_BLAS_THREAD, _one_thread():
+    """Call the function with BLAS and OpenMP limited to one thread.
+
+    More would only fight the other workers for the cores. OpenMP's limit is each thread's own.
+    """
+    with _ONE_BLAS_THREAD, _limit_to_one_thread():
         return function(*arguments)
 
 
 def usable_cores() -> int:
+    """Return how many threads to use: one for each core that this process may have, up to four."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return min(cores or 1, _MAX_THREADS)
 
 
 def run_tasks(
@@ -99,7 +113,10 @@ def run_tasks(
     tasks: Iterable[tuple[Key, tuple[Any, ...]]],
     executor: concurrent.futures.Executor | None,
 ) -> Iterator[tuple[Key, Answer]]:
-    """Each task's key and outcome, as they finish. A task is a key and the function's arguments."""
+    """Yield each task's key and the function's outcome, in the order in which they finish.
+
+    A task is a key and the function's arguments. Without an executor they run here, one by one.
+    """
     if executor is None:
         yield from ((key, function(*arguments)) for key, arguments in tasks)
         return
@@ -110,17 +127,19 @@ def run_tasks(
         )
     waiting = iter(tasks)
     local = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
-    most = 2 * _MOST_THREADS if local else _MOST_PENDING
+    max_pending = 2 * _MAX_THREADS if local else _MAX_PENDING
     pending: dict[concurrent.futures.Future[Answer], Key] = {}
     try:
         while True:
-            for key, arguments in itertools.islice(waiting, most - len(pending)):
+            for key, arguments in itertools.islice(waiting, max_pending - len(pending)):
                 pending[executor.submit(_in_worker, function, *arguments)] = key
             if not pending:
                 return
             done, _ = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
             # Finished work is handed over before any failure is raised.
-            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+            for future in sorted(
+                done, key=lambda future: future.cancelled() or future.exception() is not None
+            ):
                 yield pending.pop(future), future.result()
     finally:
         for future in pending:

@@ -31,7 +31,8 @@ _COMMANDS = {
 _LESS_MEMORY = "Use a larger --step, a shorter --window or fewer --workers, or split the input."
 
 
-def _parser(chosen: str) -> argparse.ArgumentParser:
+def _build_parser(chosen: str) -> argparse.ArgumentParser:
+    """Return the parser of all commands, with the arguments of the ``chosen`` one alone."""
     parser = argparse.ArgumentParser(
         prog="thzstack",
         description="Complex refractive indices from terahertz time-domain spectroscopy.",
@@ -61,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with collecting() as warnings:
         try:
             with flushing_output():
-                _parser(words[0]).parse_args(words, options)
+                _build_parser(words[0]).parse_args(words, options)
                 with stopping_on_sigterm(), enough_memory(_LESS_MEMORY), piping(options):
                     options.run(options)
         except InputError as mistake:

@@ -11,6 +11,7 @@ from thzstack.studies.branches.explorer import PhaseBranchExplorer, notes_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack branches``: a job, the orders or runs, and the outputs."""
     common.add_job_arguments(parser)
     group = parser.add_argument_group("the branches")
     which = group.add_mutually_exclusive_group()
@@ -39,25 +40,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Solve a job on several phase branches, or search for its roots, and print and save them."""
     if options.runs is None and common.given(options, ("n_range", "workers", "scheduler")):
         raise InputError("--n-range, --workers and --scheduler go with --runs. Add --runs 10.")
     if options.cost_map is not None and not options.plot:
         raise InputError("--cost-map needs a file for its figure. Add --plot cost.png.")
     job = common.load_job(options)
     explorer = PhaseBranchExplorer(job.scan, job.stack, **job.keywords)
-    found: Branches | Exploration
+    solutions: Branches | Exploration
     if options.runs is None:
         orders = range(options.orders[0], options.orders[1] + 1)
-        found = explorer.branches(orders)
+        solutions = explorer.branches(orders)
     else:
         with workers.executor(options) as executor:
-            found = explorer.explore(
+            solutions = explorer.explore(
                 options.runs,
                 getattr(job.settings.fitter, "seed", 0),
                 n_range=options.n_range,
                 executor=executor,
             )
-    print(found)
+    print(solutions)
     common.print_notes(job.notes + notes_of(explorer))
     cost_map = functools.partial(explorer.plot_cost, options.cost_map, options.n_range)
-    common.write_outputs(options, found.save, found.plot if options.cost_map is None else cost_map)
+    common.write_outputs(
+        options, solutions.save, solutions.plot if options.cost_map is None else cost_map
+    )

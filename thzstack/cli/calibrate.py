@@ -19,6 +19,7 @@ _FILES = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack calibrate``: a known sample, its scans and the output."""
     common.add_trace_arguments(parser, _FILES)
     group = parser.add_argument_group("the known sample")
     group.add_argument("--index", help="of the slab, as a number or a name such as silicon")
@@ -43,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Find the instrument's convergence and drift from a known sample, and print and save them."""
     path, traces = common.split_files(options)
     reading = common.given(options, common.READING_OPTIONS)
     slab = common.given(options, ("thickness", "index", "thickness_std"))
@@ -55,17 +57,23 @@ def run(options: argparse.Namespace) -> None:
     common.accept_stack(options, stack)
     time = {key: value for key, value in reading.items() if key in TIME_KEYS}
     references = [read_trace(file, **time) for file in options.references]
-    found = calibrate(scan, stack, options.band or band, references=references, geometry=geometry)
-    print_instrument(found)
+    instrument = calibrate(
+        scan, stack, options.band or band, references=references, geometry=geometry
+    )
+    print_instrument(instrument)
     if options.output:
-        found.save(options.output)
+        instrument.save(options.output)
     if options.output and not options.piped:
         print(f"Wrote {options.output}. Use it with --instrument, or in a job's [instrument].")
 
 
-def print_instrument(found: Instrument) -> None:
-    print(f"Convergence: {found.convergence:.1f} ± {found.convergence_std:.1f} degrees")
-    if found.delay_std is None or found.gain_std is None:
+def print_instrument(instrument: Instrument) -> None:
+    """Print the beam's convergence and the drift between two scans."""
+    print(f"Convergence: {instrument.convergence:.1f} ± {instrument.convergence_std:.1f} degrees")
+    if instrument.delay_std is None or instrument.gain_std is None:
         print("Drift: not found, so it stays assumed. Give repeats or --references.")
     else:
-        print(f"Drift between two scans: {1e3 * found.delay_std:.1f} fs and {found.gain_std:.2%}")
+        print(
+            f"Drift between two scans: {1e3 * instrument.delay_std:.1f} fs and "
+            f"{instrument.gain_std:.2%}"
+        )

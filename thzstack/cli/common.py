@@ -28,10 +28,12 @@ _FILES = (
 
 
 def column_key(text: str) -> int | str:
+    """Return a column as typed: its number if the text is digits, or else its name."""
     return int(text) if text.isdecimal() else text
 
 
-def _frequency(text: str) -> float:
+def _frequency_argument(text: str) -> float:
+    """Return a typed frequency in THz, or raise the error that argparse shows with the usage."""
     try:
         return terahertz(text, "A frequency")
     except InputError as error:
@@ -39,6 +41,7 @@ def _frequency(text: str) -> float:
 
 
 def add_time_options(parser: "argparse._ActionsContainer") -> None:
+    """Add the options that choose a file's table and time column, and its unit and window."""
     parser.add_argument(
         "--time-column", type=column_key, metavar="COLUMN", help="the time's column"
     )
@@ -55,7 +58,10 @@ def add_time_options(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_trace_arguments(parser: argparse.ArgumentParser, files: str, *, slab: bool = True) -> None:
-    """A job file, or the traces and thickness of a ``slab``, and how to read the traces."""
+    """Add the input files, with ``files`` as their help, and the options for reading traces.
+
+    With ``slab``, a thickness may stand in for a job file.
+    """
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=files)
     if slab:
         parser.add_argument(
@@ -78,22 +84,25 @@ def add_trace_arguments(parser: argparse.ArgumentParser, files: str, *, slab: bo
 
 
 def add_band(parser: "argparse._ActionsContainer") -> None:
+    """Add the option ``--band``."""
     parser.add_argument(
         "--band",
         nargs=2,
-        type=_frequency,
+        type=_frequency_argument,
         metavar=("LOW", "HIGH"),
         help="in THz, or with a unit: 300GHz (default: clear of the noise)",
     )
 
 
 def add_instrument(parser: "argparse._ActionsContainer") -> None:
+    """Add the option ``--instrument``."""
     parser.add_argument(
         "--instrument", type=Path, metavar="FILE", help="a file that `thzstack calibrate` wrote"
     )
 
 
 def add_fit_thickness(parser: "argparse._ActionsContainer") -> None:
+    """Add the option ``--fit-thickness``, which gathers layers' names in ``thicknesses``."""
     parser.add_argument(
         "--fit-thickness",
         action="append",
@@ -104,16 +113,19 @@ def add_fit_thickness(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_job_arguments(parser: argparse.ArgumentParser, files: str = _FILES) -> None:
-    """The traces, and options that override a job's settings."""
+    """Add the input files, the options for reading them, and those that override a job's fit."""
     add_trace_arguments(parser, files)
     add_fit_options(parser)
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that override a job's ``[fit]`` table."""
     fit = parser.add_argument_group("the fit")
     add_band(fit)
     fit.add_argument(
-        "--step", type=_frequency, help="in THz, or with a unit (default: the scan's resolution)"
+        "--step",
+        type=_frequency_argument,
+        help="in THz, or with a unit (default: the scan's resolution)",
     )
     fit.add_argument(
         "--model", type=str.lower, choices=MODELS, help="which echoes to keep (default: gated)"
@@ -142,7 +154,10 @@ def add_outputs(
     *,
     quantity: bool = True,
 ) -> None:
-    """``check_name`` refuses an output whose format cannot be told from its name."""
+    """Add ``--output``, with ``what`` as its help, and the options for a figure.
+
+    ``check_name`` refuses an output whose format cannot be told from its name.
+    """
     text = f"{what}; - for the table on standard output"
     parser.add_argument("-o", "--output", type=Path, metavar="PATH", help=text)
     parser.set_defaults(check_name=check_name)
@@ -152,6 +167,7 @@ def add_outputs(
 def add_figure_options(
     parser: argparse.ArgumentParser, *, quantity: bool = True, required: bool = False
 ) -> None:
+    """Add ``--plot``, and ``--quantity`` too if the figure can show several."""
     parser.add_argument(
         "--plot", type=Path, metavar="PATH", required=required, help="a figure: .png, .pdf or .svg"
     )
@@ -161,11 +177,12 @@ def add_figure_options(
 
 
 def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return, by name, those of the named options that the user gave."""
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
 def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Any]]:
-    """The job file, if the first file is one, and the traces' sources."""
+    """Return the job file, or None if the first file is not one, and the traces' sources."""
     first, *rest = options.files
     options.has_job = is_job_file(first)
     if not options.has_job:
@@ -176,6 +193,10 @@ def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Any]]:
 
 
 def _with_columns(paths: list[Path], options: argparse.Namespace) -> list[Any]:
+    """Return the traces' paths as sources, with ``--column`` and ``--time-column`` if given.
+
+    Of two columns, the first is the reference's and the second is that of every sample.
+    """
     if not given(options, ("column", "time_column")):
         return paths
     columns = options.column or [None]
@@ -186,12 +207,13 @@ def _with_columns(paths: list[Path], options: argparse.Namespace) -> list[Any]:
         )
     paths = paths if paths[1:] else paths * len(columns)
     return [
-        {"file": path, "column": columns[-1 if place else 0], "time_column": options.time_column}
-        for place, path in enumerate(paths)
+        {"file": path, "column": columns[-1 if position else 0], "time_column": options.time_column}
+        for position, path in enumerate(paths)
     ]
 
 
 def load_job(options: argparse.Namespace) -> Job:
+    """Return the job that the arguments describe, after checking its outputs and printing it."""
     first, traces = split_files(options)
     if len(traces) > 2:
         raise InputError(
@@ -220,7 +242,10 @@ def accept_stack(options: argparse.Namespace, stack: Stack) -> None:
 
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[Path] = ()) -> None:
-    """Before the work, so that none is lost to a mistyped path, and no input is overwritten."""
+    """Refuse an output that has an unknown format, cannot be written, or is one of the inputs.
+
+    This is called before the work, so that none is lost to a mistyped path.
+    """
     if getattr(options, "output", None):
         options.check_name(options.output)
     if options.plot:
@@ -235,6 +260,7 @@ def check_outputs(options: argparse.Namespace, inputs: Iterable[Path] = ()) -> N
 def write_outputs(
     options: argparse.Namespace, save: Callable[[Path], None], plot: "Callable[..., Figure]"
 ) -> None:
+    """Write the result with ``save`` and the figure with ``plot``, each if it was asked for."""
     if options.output:
         save(options.output)
         if not options.piped:
@@ -243,6 +269,7 @@ def write_outputs(
 
 
 def write_plot(options: argparse.Namespace, plot: "Callable[[], Figure]") -> None:
+    """Draw the figure and save it, if ``--plot`` was given."""
     if options.plot:
         import matplotlib
 
@@ -257,6 +284,9 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows of text in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        print("".join(f"  {x:{width}}" for x, width in zip(row, widths, strict=True)).rstrip())
+        print(
+            "".join(f"  {cell:{width}}" for cell, width in zip(row, widths, strict=True)).rstrip()
+        )

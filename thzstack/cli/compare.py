@@ -12,6 +12,7 @@ from thzstack.warning import announce, passed_on
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack compare``: saved results, their labels and the figure."""
     parser.add_argument(
         "files", nargs="+", type=Path, metavar="FILE", help="a result (.json), or a series' (.h5)"
     )
@@ -22,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Load saved results, print a summary of each, and draw them all in one figure."""
     common.check_outputs(options, options.files)
     stems_differ = len({path.stem for path in options.files}) == len(options.files)
     results, labels = list[Result](), list[str]()
@@ -30,9 +32,11 @@ def run(options: argparse.Namespace) -> None:
         if is_hdf5_name(path):
             series = SeriesResult.load(path)
             with located(path):
-                members, places = labelled(series)
+                members, coordinates = labelled(series)
             results += members
-            labels += [f"{name}, {x}" for x in places] if options.files[1:] else places
+            labels += (
+                [f"{name}, {where}" for where in coordinates] if options.files[1:] else coordinates
+            )
         else:
             results.append(Result.load(path))
             labels.append(name)

@@ -12,11 +12,13 @@ from thzstack.studies.single import extract
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the outputs of ``thzstack demo``, which have default names."""
     common.add_outputs(parser, "a table (.csv), or the whole result (.json)")
     parser.set_defaults(output=Path("thzstack-demo.csv"), plot=Path("thzstack-demo.png"))
 
 
 def run(options: argparse.Namespace) -> None:
+    """Extract water from a simulated cuvette, and print how close that comes to the truth."""
     common.check_outputs(options)
     scan = demo_scan()
     print("A simulated scan of 100 um of water between glass walls, with noise.\n")

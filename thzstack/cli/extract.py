@@ -8,6 +8,7 @@ from thzstack.results.result import Result, result_summary, shown_rows
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack extract``: a job, a branch and the outputs."""
     common.add_job_arguments(parser)
     parser.add_argument(
         "--branch", type=int, metavar="M", help="force this branch (default: 0, the physical one)"
@@ -16,13 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Find a job's n and k, and print and save them."""
     result = common.load_job(options).run()
     report(result)
     common.write_outputs(options, result.save, result.plot)
 
 
 def report(result: Result) -> None:
-    """The chain, a few rows of the answer, and the notes."""
+    """Print a result's chain of echoes, its summary, a few of its rows, and its notes."""
     print(f"Chain: {result.chain}")
     print(result_summary(result))
     parts = headline(result)

@@ -25,13 +25,14 @@ from thzstack.sample.models import Term
 from thzstack.studies.dispersion.fit import fit_dispersion
 from thzstack.studies.model_fit import fit_model
 
-_OF_TRACES = ("thickness", "column", "time_column")
-_OF_DISPERSION = ("dispersion", "thicknesses", "report", "effective_mass", "quantity")
-_OF_SERIES = "Put the model in the series' job as the layer's index, and fit that with --free."
-_OF_PARAMETERS = ("shared", "series", "many_references", "gate_scanned", "workers", "scheduler")
+_TRACE_OPTIONS = ("thickness", "column", "time_column")
+_DISPERSION_OPTIONS = ("dispersion", "thicknesses", "report", "effective_mass", "quantity")
+_SERIES_REMEDY = "Put the model in the series' job as the layer's index, and fit that with --free."
+_PARAMETER_OPTIONS = ("shared", "series", "many_references", "gate_scanned", "workers", "scheduler")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack fit``: a job, a model or free parameters, and the outputs."""
     common.add_job_arguments(parser)
     group = parser.add_argument_group("the dispersion model")
     terms = ", ".join(name for name, kind in MODELS.items() if issubclass(kind, Term))
@@ -64,8 +65,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    if is_hdf5_name(first := options.files[0]) and is_saved_series(first):
-        raise InputError(f"{first} is a series' result, which keeps no traces. {_OF_SERIES}")
+    """Fit a dispersion model, or the parameters that are named as free, and save the fit."""
+    first = options.files[0]
+    if is_hdf5_name(first) and is_saved_series(first):
+        raise InputError(f"{first} is a series' result, which keeps no traces. {_SERIES_REMEDY}")
     if _frees_parameters(options):
         _fit_parameters(options)
     else:
@@ -73,22 +76,31 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _frees_parameters(options: argparse.Namespace) -> bool:
-    """The options decide, or else the job's tables."""
-    first, chosen = options.files[0], vars(options).get
-    has_tables = first.suffix.lower() == ".toml" and chosen("dispersion") is None
-    frees = chosen("free") or (has_tables and "parameters" in read_tables(first, joint=True)[0])
-    others, remedy = (
-        (_OF_DISPERSION, "fits a dispersion model to an unknown, and not free parameters.")
-        if frees
-        else (_OF_PARAMETERS, "goes with free parameters. Add --free, such as --free 'film.*'.")
-    )
-    for name in (x for x in others if chosen(x) is not None and chosen(x) is not False):
-        flag = "fit-thickness" if name == "thicknesses" else name.replace("_", "-")
-        raise InputError(f"--{flag} {remedy}")
-    return bool(frees)
+    """True if free parameters are to be fitted, and False for a dispersion model.
+
+    The options decide, or else the job's tables. An option of the other kind of fit is refused.
+    """
+    first = options.files[0]
+    frees = bool(options.free)
+    if not frees and first.suffix.lower() == ".toml" and options.dispersion is None:
+        tables, _ = read_tables(first, joint=True)
+        frees = "parameters" in tables
+    unfitting: tuple[str, ...]
+    if frees:
+        unfitting = _DISPERSION_OPTIONS
+        remedy = "fits a dispersion model to an unknown, and not free parameters."
+    else:
+        unfitting = _PARAMETER_OPTIONS
+        remedy = "goes with free parameters. Add --free, such as --free 'film.*'."
+    for name, value in common.given(options, unfitting).items():
+        if value is not False:
+            flag = "fit-thickness" if name == "thicknesses" else name.replace("_", "-")
+            raise InputError(f"--{flag} {remedy}")
+    return frees
 
 
 def _fit_parameters(options: argparse.Namespace) -> None:
+    """Fit the free parameters to a scan, a series or several observations, and save the fit."""
     first, stack = options.files[0], None
     scan: Any
     if is_saved_result(first):
@@ -96,7 +108,7 @@ def _fit_parameters(options: argparse.Namespace) -> None:
     if is_joint_job(first):
         if options.series or options.many_references:
             raise InputError(f"{first} describes observations, not a series. Leave out --series.")
-        joint = _joint_job(options)
+        joint = _load_joint_job_alone(options)
         scan, keywords, tables = joint.observations, joint.keywords, joint.tables
     else:
         scan, stack, keywords, tables, notes, _ = load_modelled_job(options)
@@ -113,19 +125,20 @@ def _fit_parameters(options: argparse.Namespace) -> None:
 
 
 def _fit_dispersion(options: argparse.Namespace) -> None:
+    """Fit a dispersion model to a saved result, a joint job or a single job, and save the fit."""
     first, arguments = options.files[0], common.given(options, ("thicknesses",))
     if is_saved_result(first):
-        result, model = _saved_result(options), _model(options, {})
+        result, model = _load_saved_result(options), _chosen_model(options, {})
         fit = fit_dispersion(result, model, band=options.band, step=options.step, **arguments)
     elif is_joint_job(first):
-        joint = _joint_job(options)
-        model, keywords = _model(options, joint.dispersion), joint.dispersion | arguments
+        joint = _load_joint_job_alone(options)
+        model, keywords = _chosen_model(options, joint.dispersion), joint.dispersion | arguments
         with located(first):
             fit = fit_dispersion(joint.observations, model, **keywords, **joint.keywords)
     else:
         job = common.load_job(options)
         table = task_of(job, "dispersion")
-        model = _model(options, table)
+        model = _chosen_model(options, table)
         fit = fit_dispersion(job.scan, job.stack, model, **table | arguments, **job.keywords)
         common.print_notes(job.notes)
     print(fit.report if options.report else dispersion_summary(fit))
@@ -137,9 +150,10 @@ def _fit_dispersion(options: argparse.Namespace) -> None:
             print(f"  {name} = {value:.4g} ± {error:.2g} {unit}")
 
 
-def _joint_job(options: argparse.Namespace) -> JointJob:
+def _load_joint_job_alone(options: argparse.Namespace) -> JointJob:
+    """Return the joint job in the first file, and refuse traces or reading options beside it."""
     path, *traces = options.files
-    if traces or common.given(options, (*common.READING_OPTIONS, *_OF_TRACES)):
+    if traces or common.given(options, (*common.READING_OPTIONS, *_TRACE_OPTIONS)):
         raise InputError(
             f"{path} describes several observations. Give their traces, and how to read them, in "
             "that file."
@@ -147,8 +161,9 @@ def _joint_job(options: argparse.Namespace) -> JointJob:
     return load_joint_job(path, options)
 
 
-def _saved_result(options: argparse.Namespace) -> Result:
-    others = {*common.READING_OPTIONS, *common.FIT_OPTIONS, *_OF_TRACES} - {"band", "step"}
+def _load_saved_result(options: argparse.Namespace) -> Result:
+    """Return the saved result in the first file, and refuse options that would change its scan."""
+    others = {*common.READING_OPTIONS, *common.FIT_OPTIONS, *_TRACE_OPTIONS} - {"band", "step"}
     if options.files[1:] or common.given(options, others):
         raise InputError(
             f"{options.files[0]} is a saved result, which holds its traces and settings. Of these, "
@@ -158,14 +173,14 @@ def _saved_result(options: argparse.Namespace) -> Result:
     result = Result.load(options.files[0])
     if result.chain is None:
         raise InputError(
-            f"{options.files[0]} is from a series, so it keeps no traces. {_OF_SERIES}"
+            f"{options.files[0]} is from a series, so it keeps no traces. {_SERIES_REMEDY}"
         )
     common.accept_stack(options, result.stack)
     return result
 
 
-def _model(options: argparse.Namespace, table: dict[str, Any]) -> Material:
-    """The option's, or else the table's, which is taken out of it."""
+def _chosen_model(options: argparse.Namespace, table: dict[str, Any]) -> Material:
+    """Return the model of ``--dispersion``, or else the table's. The table loses its "model"."""
     model: Material | None = table.pop("model", None)
     if options.dispersion is not None:
         return model_from(options.dispersion, functools.partial(material_from, folder=Path()))

@@ -17,6 +17,7 @@ _KEYWORDS = ("band", "geometry", "instrument", "reference", "reference_trace")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack gauge``: a job, the layers and spans, and the outputs."""
     common.add_trace_arguments(parser, _FILES, slab=False)
     group = parser.add_argument_group("the thicknesses")
     group.add_argument(
@@ -40,36 +41,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Find the layers' thicknesses for one scan or for a map, and print and save them."""
     job = load_modelled_job(options)
     changes = common.given(options, ["layers"])
     changes["spans"] = {name: ends for name, *ends in options.span or ()}
-    keywords = {key: x for key, x in job.keywords.items() if key in _KEYWORDS}
+    keywords = {key: value for key, value in job.keywords.items() if key in _KEYWORDS}
     if unused := sorted(job.tables.get("fit", {}).keys() - {"band"}):
         job.notes.append(f"Of [fit], only band counts here; {', '.join(unused)} had no effect.")
     with workers.running(options, job.scan) as running:
         with located(options.files[0]):
             keywords |= gauge_task(job.tables, changes)
-            found = fit_thicknesses(job.scan, job.stack, **running, **keywords)
-        if isinstance(found, ThicknessFit):
-            print(f"Found from {fit_summary(found)}:")
-            common.print_table(fit_rows(found))
-            for rival in found.rivals:
-                print("A rival:", ", ".join(f"{name} {x:.4g} um" for name, x in rival.items()))
+            fit = fit_thicknesses(job.scan, job.stack, **running, **keywords)
+        if isinstance(fit, ThicknessFit):
+            print(f"Found from {fit_summary(fit)}:")
+            common.print_table(fit_rows(fit))
+            for rival in fit.rivals:
+                print(
+                    "A rival:", ", ".join(f"{name} {value:.4g} um" for name, value in rival.items())
+                )
         else:
-            print(f"Found over {places_summary(found)}:")
-            common.print_table(map_rows(found))
-        common.print_notes([*job.notes, *getattr(found, "notes", ())])
-        common.write_outputs(options, found.save, found.plot)
+            print(f"Found over {places_summary(fit)}:")
+            common.print_table(map_rows(fit))
+        common.print_notes([*job.notes, *getattr(fit, "notes", ())])
+        common.write_outputs(options, fit.save, fit.plot)
 
 
 def load_modelled_job(options: argparse.Namespace) -> ModelledJob:
+    """Return a job of known materials or models, after checking its outputs and printing it."""
     path, traces = common.split_files(options)
     if path is None:
         raise InputError(
             f"{options.files[0]} is not a job file. Give first a job that lists the layers and "
             "their indices; `thzstack init` writes one to edit."
         )
-    reading, fit = (common.given(options, x) for x in (common.READING_OPTIONS, common.FIT_OPTIONS))
+    reading = common.given(options, common.READING_OPTIONS)
+    fit = common.given(options, common.FIT_OPTIONS)
     job = modelled_job(
         path, traces, reading, fit, series=options.series, many_references=options.many_references
     )

@@ -15,10 +15,12 @@ from thzstack.traces.trace import Trace
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_IN_LEGEND = 10
+#: A longer legend would hide the traces.
+_MAX_LEGEND_ENTRIES = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack inspect``: a file, how to read it, and a figure."""
     parser.add_argument("file", type=Path, metavar="FILE")
     parser.add_argument(
         "--column", type=common.column_key, help="the field's column: a name, or a number from 1"
@@ -28,20 +30,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Print what is understood of a file, and draw its traces if asked to."""
     common.check_outputs(options, [options.file])
     names = ("column", "time_column", "name", "time_unit", "reverse_time", "window")
     description = describe(options.file, **common.given(options, names))
     print(reworded(str(description), has_job=False))
     if options.plot and not description.traces:
         raise InputError(f"{options.file} gave no trace to plot. See above for what is missing.")
-    common.write_plot(options, lambda: _plot(description.traces))
+    common.write_plot(options, lambda: _plot_traces(description.traces))
 
 
-def _plot(traces: Mapping[str, Trace]) -> "Figure":
+def _plot_traces(traces: Mapping[str, Trace]) -> "Figure":
+    """Return a figure of the traces against time, labelled by their keys."""
     figure, (axes,) = panels(None, 1, 1, height=3.4)
     for label, trace in traces.items():
         axes.plot(trace.time, trace.field, linewidth=0.9, label=literal(label))
     axes.set(xlabel=TIME, ylabel="Field")
-    if len(traces) <= _MOST_IN_LEGEND:
+    if len(traces) <= _MAX_LEGEND_ENTRIES:
         axes.legend(frameon=False, fontsize="small")
     return figure

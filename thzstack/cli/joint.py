@@ -12,6 +12,7 @@ from thzstack.studies.joint import extract_joint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack joint``: a job, what else to fit, and the outputs."""
     parser.add_argument(
         "job", type=Path, metavar="JOB", help="a job file with an [[observation]] for each scan"
     )
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Fit a job's observations together, and print and save the result."""
     job = load_joint_job(options.job, options)
     arguments = job.joint | common.given(options, ("thicknesses", "drift"))
     with located(options.job):
@@ -39,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def load_joint_job(path: Path, options: argparse.Namespace) -> JointJob:
-    """Prints each stack as it was understood."""
+    """Return the joint job in a file, after checking its outputs and printing each stack."""
     job = read_joint_job(path, common.given(options, common.FIT_OPTIONS))
     common.check_outputs(options, job.inputs)
     for number, observation in enumerate(job.observations, start=1):

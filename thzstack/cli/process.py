@@ -27,6 +27,7 @@ def stopping_on_sigterm() -> Iterator[None]:
         return
 
     def stop(*_: object) -> None:
+        """Raise ``Terminated``, and let a second SIGTERM end the process at once."""
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         raise Terminated
 

@@ -21,8 +21,9 @@ _FILES = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack series``: a job or traces, the workers and the outputs."""
     common.add_job_arguments(parser, _FILES)
-    workers.add_series_arguments(parser, "the series", switch=False)
+    workers.add_series_arguments(parser, "the series", optional=False)
     parser.add_argument(
         "--fast", action="store_true", help="let similar traces share the work of a few full fits"
     )
@@ -30,10 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Find n and k for every trace of a series, and print and save them."""
     path, traces = common.split_files(options)
-    tables, notes = read_tables(path) if path else (_slab(options.thickness), [])
+    tables, notes = read_tables(path) if path else (_slab_tables(options.thickness), [])
     folder = path.parent if path else Path()
-    reading, fit = (common.given(options, x) for x in (common.READING_OPTIONS, common.FIT_OPTIONS))
+    reading = common.given(options, common.READING_OPTIONS)
+    fit = common.given(options, common.FIT_OPTIONS)
     with located(path) if path else contextlib.nullcontext():
         stack, settings = sample_from(tables, folder, fit, default_fitter="newton")
         reference, series, sources = series_from(
@@ -61,7 +64,8 @@ def run(options: argparse.Namespace) -> None:
         common.write_outputs(options, (lambda _: None) if output else result.save, result.plot)
 
 
-def _slab(thickness: str | None) -> dict[str, Any]:
+def _slab_tables(thickness: str | None) -> dict[str, Any]:
+    """Return the tables of a job with one unknown layer in air, of the thickness as typed."""
     if thickness is None:
         raise InputError(NEEDS_THICKNESS)
     return {"layer": [{"name": "slab", "thickness": thickness, "index": "unknown"}]}

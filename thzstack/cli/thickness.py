@@ -12,6 +12,7 @@ from thzstack.studies.thickness import find_thickness
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``thzstack thickness``: a job, the layer and span, and the outputs."""
     common.add_job_arguments(parser)
     group = parser.add_argument_group("the thickness")
     group.add_argument("--layer", metavar="NAME", help="(default: the unknown layer)")
@@ -31,22 +32,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Find a layer's thickness from its echoes, and print and save it."""
     if options.result:
         result_suffix(options.result)
         if options.output and options.output.resolve() == options.result.resolve():
             raise InputError("-o and --result name the same file. Give each a name of its own.")
     job = common.load_job(options)
     arguments = task_of(job, "thickness") | common.given(options, ("layer", "span"))
-    found = find_thickness(job.scan, job.stack, **arguments, **job.keywords)
-    print(f"Layer {found.layer!r}: {thickness_summary(found)}")
-    print(f"Tried {found.thicknesses[0]:.6g} to {found.thicknesses[-1]:.6g} um")
+    scan = find_thickness(job.scan, job.stack, **arguments, **job.keywords)
+    print(f"Layer {scan.layer!r}: {thickness_summary(scan)}")
+    print(f"Tried {scan.thicknesses[0]:.6g} to {scan.thicknesses[-1]:.6g} um")
     common.print_notes(job.notes)
-    common.write_outputs(options, found.save, found.plot)
+    common.write_outputs(options, scan.save, scan.plot)
     if options.result:
-        if found.result is None:
+        if scan.result is None:
             raise InputError(
                 f"No thickness was found, so {options.result} was not written. For n and k at the "
                 "stated thickness, run `thzstack extract`."
             )
-        found.result.save(options.result)
+        scan.result.save(options.result)
         print(f"Wrote {options.result}")

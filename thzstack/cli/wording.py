@@ -32,7 +32,11 @@ _WHOLE_WORDS = r"(?<![/\\'.-])(?:(?<!\w)|(?= )){}(?:(?<==)|(?![\w/\\-]|\.\w))"
 
 
 def reworded(message: str, *, has_job: bool) -> str:
-    """A function keeps its name where the message gives its command too."""
+    """Return a message with Python's functions and keywords as commands, flags or job keys.
+
+    Keywords become flags only if the user has no job file. A function keeps its name where the
+    message gives its command too.
+    """
     commands = {
         function: f"`thzstack {command}`"
         for function, command in _COMMANDS.items()

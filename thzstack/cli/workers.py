@@ -14,29 +14,39 @@ from thzstack.traces.series import Series
 from thzstack.units import whole_number
 
 _CONNECT_SECONDS = 10
-_MOST_WORKERS = 1024  # more than any one machine has cores, so more is a typing error
+_MAX_WORKERS = 1024  # more than any one machine has cores, so more is a typing error
 
 
 class _Pool(concurrent.futures.ProcessPoolExecutor):
-    """Its tasks cannot be cancelled: Python 3.11 hangs if a worker ends while one is."""
+    """A pool of processes whose tasks cannot be cancelled.
+
+    Python 3.11 hangs if a worker ends while a task is being cancelled.
+    """
 
     def submit(self, *arguments: Any, **keywords: Any) -> concurrent.futures.Future[Any]:
+        """Start a task, and return a future that ignores ``cancel``."""
         future = super().submit(*arguments, **keywords)
         vars(future)["cancel"] = lambda: False
         return future
 
     def drop_unsent(self) -> None:
-        """Before 3.11.5, Python waits for ever to send a large task to workers that have ended."""
+        """Give up the tasks that are still on their way to workers which have ended.
+
+        Before 3.11.5, Python waits for ever to send a large one.
+        """
         if sys.version_info[:3] < (3, 11, 5):
             vars(self)["_call_queue"]._reader.close()
 
 
 def add_series_arguments(
-    parser: argparse.ArgumentParser, title: str, *, switch: bool = True
+    parser: argparse.ArgumentParser, title: str, *, optional: bool = True
 ) -> None:
-    """``switch`` is for a command that takes a single scan too."""
+    """Add the options for a series under a title: its references, its regridding and workers.
+
+    If a series is ``optional``, the command takes a single scan too, and gets ``--series``.
+    """
     group = parser.add_argument_group(title)
-    if switch:
+    if optional:
         group.add_argument(
             "--series", action="store_true", help="the sample's file holds a matrix or a raster"
         )
@@ -52,6 +62,7 @@ def add_series_arguments(
 
 
 def add_arguments(parser: "argparse._ActionsContainer") -> None:
+    """Add ``--workers`` and ``--scheduler``, of which only one may be given."""
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="use this many local processes")
     where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's cluster")
@@ -59,7 +70,10 @@ def add_arguments(parser: "argparse._ActionsContainer") -> None:
 
 @contextlib.contextmanager
 def running(options: argparse.Namespace, scan: object) -> Iterator[dict[str, Any]]:
-    """Keywords that run a series. Its checkpoints lie beside the output until the block ends."""
+    """Yield the keywords ``executor`` and ``checkpoint`` for a series, and none for one scan.
+
+    The checkpoint lies beside the output, and is removed if the block ends without error.
+    """
     if not isinstance(scan, Series):
         if options.workers is not None or options.scheduler:
             raise InputError("--workers and --scheduler go only with a series. Leave them out.")
@@ -75,6 +89,7 @@ def running(options: argparse.Namespace, scan: object) -> Iterator[dict[str, Any
 
 @contextlib.contextmanager
 def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executor | None]:
+    """Yield the Dask cluster or the local processes that the options ask for, or else None."""
     if options.scheduler:
         distributed = optional_module("distributed", "dask", "--scheduler")
         try:
@@ -88,8 +103,8 @@ def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executo
             yield remote
     elif options.workers is None or whole_number(options.workers, "--workers", 1) == 1:
         yield None
-    elif options.workers > _MOST_WORKERS:
-        raise InputError(f"--workers is at most {_MOST_WORKERS}. Use about one for each core.")
+    elif options.workers > _MAX_WORKERS:
+        raise InputError(f"--workers is at most {_MAX_WORKERS}. Use about one for each core.")
     else:
         # Forking a process that has threads can deadlock.
         context = multiprocessing.get_context("spawn")

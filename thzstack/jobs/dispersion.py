@@ -14,7 +14,7 @@ from thzstack.sample.mixtures import Bruggeman, MaxwellGarnett, Mixture
 from thzstack.sample.models import Model
 
 #: Reads what is not a model: a number or a table's file.
-Plain = Callable[[Any], Material]
+PlainReader = Callable[[Any], Material]
 
 MODELS: dict[str, Any] = {
     "drude": Drude,
@@ -28,22 +28,28 @@ MODELS: dict[str, Any] = {
 
 
 def is_model(value: object) -> bool:
+    """True if a job's value describes a dispersion model, or a list of them to add up."""
     return isinstance(value, list) or (isinstance(value, Mapping) and "model" in value)
 
 
-def model_from(value: Any, plain: Plain) -> Model:
-    """From a table, a model's name, names joined by +, or a list of these to add up."""
+def model_from(value: Any, read_plain: PlainReader) -> Model:
+    """Return the dispersion model that a job's value describes.
+
+    That is a table, a model's name, names joined by +, or a list of these to add up. ``read_plain``
+    reads any part that is not a model.
+    """
     if isinstance(value, str):
         value = [{"model": name} for name in value.split("+")]
     if not isinstance(value, list):
-        return _single(value, plain)
-    parts = [model_from(item, plain) for item in value]
+        return _single_model(value, read_plain)
+    parts = [model_from(item, read_plain) for item in value]
     if not parts or sum(isinstance(part, Mixture) for part in parts) > 1:
         raise InputError("a list of models holds one or more terms, and at most one mixture.")
     return functools.reduce(operator.add, parts)
 
 
-def _single(table: Any, plain: Plain) -> Model:
+def _single_model(table: Any, read_plain: PlainReader) -> Model:
+    """Return the one term or mixture that a table with the key "model" describes."""
     if not is_model(table):
         raise InputError(f'expected a model, such as {{ model = "drude" }}, not {table!r}.')
     spelled = str(table["model"]).strip().replace("_", "-").replace(" ", "-")
@@ -53,14 +59,14 @@ def _single(table: Any, plain: Plain) -> Model:
     del keys["model"]
     for key in parts:
         with located(key):
-            keys[key] = _part(keys[key], plain)
+            keys[key] = _model_or_plain(keys[key], read_plain)
     if isinstance(background := keys.get("background"), str | Mapping | list):
-        keys["background"] = _part(background, plain)
+        keys["background"] = _model_or_plain(background, read_plain)
         if isinstance(keys["background"], Constant):
             raise InputError("background is a permittivity without quotes, a model, or a table.")
     model: Model = kind(**keys)
     return model
 
 
-def _part(value: Any, plain: Plain) -> Material:
-    return model_from(value, plain) if is_model(value) else plain(value)
+def _model_or_plain(value: Any, read_plain: PlainReader) -> Material:
+    return model_from(value, read_plain) if is_model(value) else read_plain(value)

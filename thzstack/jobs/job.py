@@ -1,6 +1,7 @@
 """The job file: a measurement, a stack and the settings of a fit, as text."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -43,7 +44,7 @@ NEEDS_THICKNESS = "Give the slab's thickness, such as --thickness 450um, or a jo
 
 
 def is_job_file(path: Path) -> bool:
-    """Whether a command's first file is a job and not a trace."""
+    """True if a command's first file is a job and not a trace."""
     if path.suffix.lower() in (".toml", ".json"):
         return True
     try:
@@ -53,7 +54,10 @@ def is_job_file(path: Path) -> bool:
 
 
 def read_tables(path: Path, *, joint: bool = False) -> tuple[dict[str, Any], list[str]]:
-    """A job's tables and the notes on them, from our TOML or a MATLAB tool's JSON."""
+    """Return a job's tables and the notes on them, from our TOML or a MATLAB tool's JSON.
+
+    A joint fit's job is refused unless ``joint`` is set.
+    """
     if is_saved_result(path):
         raise InputError(f"{path} is a saved result, not a job. Open it with Result.load.")
     if read_text(path).lstrip().startswith(("{", "//", "/*")):
@@ -72,10 +76,15 @@ def sample_from(
     recorded_thickness: float | None = None,
     default_fitter: str = "population",
 ) -> tuple[Stack, Settings]:
-    """All of a job but its traces, with ``changes`` to its ``[fit]`` table."""
+    """Return a job's stack and its settings, with ``changes`` to its ``[fit]`` table.
+
+    Paths count from ``folder``. A ``recorded_thickness``, in um, is offered in the error if a layer
+    lacks its own.
+    """
     stack, reference = job_tables.stacks_from(tables, folder, recorded_thickness)
     check_solvable(stack)
-    for material in (x for own in (stack, reference) if own for x in all_materials_of(own)):
+    stacks = [stack] if reference is None else [stack, reference]
+    for material in itertools.chain.from_iterable(map(all_materials_of, stacks)):
         if isinstance(material, Model):
             check_complete(material)
     keywords = job_tables.keywords_from(tables, folder, changes, default_fitter)
@@ -84,7 +93,7 @@ def sample_from(
 
 
 def named_files(value: Any, folder: Path) -> Iterator[Path]:
-    """Every file that a job's tables name."""
+    """Yield every existing file that a job's tables name, at any depth."""
     if isinstance(value, Mapping | list):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from named_files(item, folder)
@@ -190,6 +199,11 @@ def read_job(
     reading: Mapping[str, Any],
     fit: Mapping[str, Any],
 ) -> Job:
+    """Return the job of one measurement in a file.
+
+    ``traces`` replace the job's own files, ``reading`` overrides keys of ``[measurement]``, and
+    ``fit`` those of ``[fit]``.
+    """
     tables, notes = read_tables(path)
     with located(path):
         if not traces and "series" in tables:
@@ -217,7 +231,11 @@ def slab_job(
     reading: Mapping[str, Any],
     fit: Mapping[str, Any],
 ) -> Job:
-    """One unknown layer in air."""
+    """Return the job of one unknown layer in air, from its traces and with no job file.
+
+    Without a ``thickness``, the one that the sample's file records is used. ``reading`` holds keys
+    of ``[measurement]``, and ``fit`` those of ``[fit]``.
+    """
     scan = job_tables.measurement_from({}, Path(), traces, reading)
     used = scan.thickness if thickness is None else thickness
     if used is None:
@@ -229,15 +247,15 @@ def slab_job(
 
 
 def table_names() -> list[str]:
-    """The tables that the job of one measurement may have."""
+    """Return the names of the tables that the job of one measurement may have."""
     return [name for name in (*_TABLES, *_TASKS) if name != "series"]
 
 
 def inputs_of(job: Job) -> tuple[Path, ...]:
-    """The files that the job was read from."""
+    """Return the files that the job was read from."""
     return job._inputs
 
 
 def task_of(job: Job, table: str) -> dict[str, Any]:
-    """The arguments that the job's ``[thickness]`` or ``[dispersion]`` table gives."""
+    """Return the arguments that the job's ``[thickness]`` or ``[dispersion]`` table gives."""
     return dict(job._tasks.get(table, {}))

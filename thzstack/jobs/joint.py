@@ -19,6 +19,8 @@ _INHERITED = ("layer", "reference_layer", "front", "back")
 
 @attrs.frozen
 class JointJob:
+    """All that a joint fit needs, as read from a job file."""
+
     observations: list[Observation]
     keywords: dict[str, Any]  # those that extract_joint and fit_dispersion share
     joint: dict[str, Any]  # the arguments in [joint]
@@ -29,11 +31,15 @@ class JointJob:
 
 
 def is_joint_job(path: Path) -> bool:
+    """True if a file is a job with ``[[observation]]`` tables."""
     return path.suffix.lower() == ".toml" and "observation" in read_tables(path, joint=True)[0]
 
 
 def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
-    """With ``changes`` to its ``[fit]`` table; an instrument among them serves all."""
+    """Return the joint job in a file, with ``changes`` to its ``[fit]`` table.
+
+    An instrument among the changes serves all observations.
+    """
     tables, notes = read_tables(path, joint=True)
     folder = path.parent
     with located(path):
@@ -52,34 +58,37 @@ def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
         observations = []
         for number, table in enumerate(listed, start=1):
             with located(f"[[observation]] {number}"):
-                observations.append(_observation(table, tables, folder))
+                observations.append(_observation_from(table, tables, folder))
         if instrument := keywords.pop("instrument", None):
-            observations = [attrs.evolve(x, instrument=instrument) for x in observations]
+            observations = [
+                attrs.evolve(observation, instrument=instrument) for observation in observations
+            ]
         tasks = job_tables.tasks_from(tables, folder)
     inputs = (path, *named_files(tables, folder))
     return JointJob(observations, keywords, joint, tasks["dispersion"], tables, notes, inputs)
 
 
-def _observation(table: object, shared: Mapping[str, Any], folder: Path) -> Observation:
-    own = checked_table(table, ("name", *_MERGED, *_INHERITED))
-    own = {key: shared[key] for key in _INHERITED if key in shared} | own
+def _observation_from(table: object, shared: Mapping[str, Any], folder: Path) -> Observation:
+    """Return the observation in a table, which takes what it lacks from the ``shared`` tables."""
+    tables = checked_table(table, ("name", *_MERGED, *_INHERITED))
+    tables = {key: shared[key] for key in _INHERITED if key in shared} | tables
     for key in _MERGED:
-        parts = shared.get(key, {}), own.get(key, {})
+        parts = shared.get(key, {}), tables.get(key, {})
         if not all(isinstance(part, Mapping) for part in parts):
             raise InputError(f"{key} is a table. Write it as {key} = {{ key = value, ... }}.")
-        own[key] = {**parts[0], **parts[1]}
+        tables[key] = {**parts[0], **parts[1]}
     with located("measurement"):
-        scan = job_tables.measurement_from(own["measurement"], folder, [], {})
-    stack, reference = job_tables.stacks_from(own, folder, scan.thickness)
+        scan = job_tables.measurement_from(tables["measurement"], folder, [], {})
+    stack, reference = job_tables.stacks_from(tables, folder, scan.thickness)
     with located("geometry"):
-        geometry = job_tables.geometry_from(own["geometry"], folder)
+        geometry = job_tables.geometry_from(tables["geometry"], folder)
     with located("instrument"):
-        instrument = job_tables.instrument_from(own["instrument"], folder)
+        instrument = job_tables.instrument_from(tables["instrument"], folder)
     return Observation(
         scan,
         stack,
         geometry=geometry,
         reference=reference,
         instrument=instrument,
-        name=own.get("name", ""),
+        name=tables.get("name", ""),
     )

@@ -16,6 +16,8 @@ from thzstack.traces.measurement import Measurement
 
 
 class KnownSample(NamedTuple):
+    """A measurement of a sample whose layers are all known, as a calibration needs it."""
+
     scan: Measurement
     stack: Stack
     geometry: Geometry
@@ -26,7 +28,10 @@ class KnownSample(NamedTuple):
 def known_sample(
     path: Path | None, traces: Sequence[Source], reading: Mapping[str, Any], slab: Mapping[str, Any]
 ) -> KnownSample:
-    """``slab`` holds the keys of a layer, for when there is no job file."""
+    """Return the known sample of a job file, or of a slab if ``path`` is None.
+
+    ``slab`` holds the keys of its one layer, and ``reading`` those of ``[measurement]``.
+    """
     if len(traces) > 2:
         raise InputError(
             f"{len(traces)} trace files were given. Give one reference and one sample."

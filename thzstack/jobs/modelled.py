@@ -15,6 +15,8 @@ from thzstack.traces.series import Series
 
 
 class ModelledJob(NamedTuple):
+    """A scan or a series with its stack and settings, for ``fit_model`` or for gauging."""
+
     scan: Measurement | Series
     stack: Stack
     keywords: dict[str, Any]  # of fit_model, but for what is free
@@ -32,8 +34,13 @@ def modelled_job(
     series: bool = False,
     many_references: bool = False,
 ) -> ModelledJob:
-    """With ``changes`` to its ``[fit]`` table."""
-    (tables, notes), folder = read_tables(path), path.parent
+    """Return the job in a file, with ``changes`` to its ``[fit]`` table.
+
+    It holds a series if ``series`` or ``many_references`` is set, if there are more than two
+    ``traces``, or if the job has a ``[series]`` table and no traces replace it.
+    """
+    tables, notes = read_tables(path)
+    folder = path.parent
     with located(path):
         stack, reference = job_tables.stacks_from(tables, folder)
         keywords = {"reference": reference, **job_tables.keywords_from(tables, folder, changes)}
@@ -53,31 +60,41 @@ def modelled_job(
 
 
 def parameters_task(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """``free`` and ``shared``. A name among the ``changes`` keeps the limits in the table."""
+    """Return ``free`` and ``shared`` from a job's ``[parameters]`` table, with any ``changes``.
+
+    A name that the changes free keeps the limits that the table gives it.
+    """
     with located("[parameters]"):
         task = checked_table(tables.get("parameters", {}), ("free", "shared"))
-        own = task.get("free")
-        if isinstance(own, Mapping):
-            task["free"] = own = _dotted(own)
+        in_table = task.get("free")
+        if isinstance(in_table, Mapping):
+            task["free"] = in_table = _with_dotted_names(in_table)
         task |= changes
-        if "free" in changes and isinstance(own, Mapping):
-            task["free"] = {name: own.get(name, {}) for name in changes["free"]}
+        if "free" in changes and isinstance(in_table, Mapping):
+            task["free"] = {name: in_table.get(name, {}) for name in changes["free"]}
         if "free" not in task:
             raise InputError('say what to fit, as in free = ["film.thickness", "film.n"].')
     return task
 
 
-def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads ``film.n = {...}`` without quotes as a table within a table."""
-    found: dict[str, Any] = {}
-    for name, own in table.items():
-        is_nested = isinstance(own, Mapping) and any(isinstance(x, Mapping) for x in own.values())
-        found |= _dotted(own, f"{prefix}{name}.") if is_nested else {prefix + name: own}
-    return found
+def _with_dotted_names(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested tables as one, under names such as "film.n".
+
+    TOML reads ``film.n = {...}`` without quotes as a table within a table.
+    """
+    flat: dict[str, Any] = {}
+    for name, entry in table.items():
+        is_nested = isinstance(entry, Mapping) and any(
+            isinstance(value, Mapping) for value in entry.values()
+        )
+        flat |= (
+            _with_dotted_names(entry, f"{prefix}{name}.") if is_nested else {prefix + name: entry}
+        )
+    return flat
 
 
 def gauge_task(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """``layers`` and ``spans``."""
+    """Return ``layers`` and ``spans`` from a job's ``[gauge]`` table, with any ``changes``."""
     with located("[gauge]"):
         task = checked_table(tables.get("gauge", {}), ("layers", "spans"))
         spans = task.get("spans", {})

@@ -16,7 +16,10 @@ _finder: contextvars.ContextVar[Callable[[str], Path] | None] = contextvars.Cont
 
 @contextlib.contextmanager
 def only_from(finder: Callable[[str], Path]) -> Iterator[None]:
-    """For a job that is not trusted: ``finder`` gives the file for each path, or raises."""
+    """Within the block, let ``finder`` give the file for each path in a job, or refuse it.
+
+    This is for a job that is not trusted to name any file on the machine.
+    """
     token = _finder.set(finder)
     try:
         yield
@@ -25,7 +28,7 @@ def only_from(finder: Callable[[str], Path]) -> Iterator[None]:
 
 
 def job_path(value: object, folder: Path) -> Path:
-    """A path as typed on any system, relative to the job file's folder."""
+    """Return the path that a job names, as typed on any system, counted from its ``folder``."""
     if not isinstance(value, str | Path) or not str(value).strip():
         raise InputError(f"expected a file's path, not {value!r}.")
     if re.search(r"[\x00-\x1f]", str(value)):

@@ -10,7 +10,13 @@ import attrs
 
 from thzstack.errors import InputError, checked_table, located
 from thzstack.files.reading import read_series, read_trace
-from thzstack.files.sources import Source, is_pattern, matching_files, switch, trace_locations
+from thzstack.files.sources import (
+    Source,
+    checked_boolean,
+    is_pattern,
+    matching_files,
+    trace_locations,
+)
 from thzstack.files.tables.given_time import NoTimeError
 from thzstack.files.trace_files import recorded_time
 from thzstack.jobs.paths import job_path
@@ -20,17 +26,22 @@ from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText, collecting
 
 _SERIES_KEYS = ("sample", "reference", "coordinates", "gate_scanned", "fast")
-_MANY = "If each has its own, add --many-references, or give reference in a job's [series]."
+_MANY_REFERENCES_REMEDY = (
+    "If each has its own, add --many-references, or give reference in a job's [series]."
+)
 
 
 def _series_source(value: Any, folder: Path) -> Any:
+    """Return the files that a job's pattern matches, or else its source with full paths."""
     if isinstance(value, str | Path) and is_pattern(path := job_path(value, folder)):
         return matching_files(path)
     return source_from(value, folder)
 
 
-def _samples(source: Any, reference: Any, coordinates: Any, reading: Mapping[str, Any]) -> Series:
-    """A matrix with no time of its own has the reference's, point for point."""
+def _read_samples(
+    source: Any, reference: Any, coordinates: Any, reading: Mapping[str, Any]
+) -> Series:
+    """Return the series of samples. A matrix with no time of its own takes the reference's."""
     with contextlib.suppress(NoTimeError):
         return read_series(source, coordinates=coordinates, **reading)
     location = trace_locations(reference, name=reading.get("name"))[0]
@@ -41,36 +52,41 @@ def _samples(source: Any, reference: Any, coordinates: Any, reading: Mapping[str
 
 
 def _one_reference(source: Any, series: Series, reading: Mapping[str, Any]) -> Trace:
-    """The reference of all, with the remedy if its file seems to hold one for each trace."""
+    """Return the one reference for all of a series.
+
+    If its file seems to hold one for each trace, the error or a warning says how to use them.
+    """
     count = math.prod(series.shape)
     try:
         trace = read_trace(source, **reading)
     except InputError as error:
         if count > 1 and _trace_count(source, reading) == count:
             raise InputError(
-                f"The reference's file holds {count} traces, as the series does. {_MANY} To use "
-                "one for all, choose its column."
+                f"The reference's file holds {count} traces, as the series does. "
+                f"{_MANY_REFERENCES_REMEDY} To use one for all, choose its column."
             ) from error
         raise
     if isinstance(source, list) or trace.repeats is None or len(trace.repeats) != count:
         return trace
     text = (
         f"The reference's file holds {count} traces, as the series does, and their mean was used "
-        f"for all. {_MANY}"
+        f"for all. {_MANY_REFERENCES_REMEDY}"
     )
     warning = WarningText(text, "references-averaged", {"references": count})
     return attrs.evolve(trace, warnings=[*trace.warnings, warning])
 
 
 def _trace_count(source: Any, reading: Mapping[str, Any]) -> int:
+    """Return how many traces a source holds as a series, or zero if it cannot be read as one."""
     with contextlib.suppress(InputError), collecting():
         return math.prod(read_series(source, **reading).shape)
     return 0
 
 
 def is_fast(tables: Mapping[str, Any]) -> bool:
+    """True if a job's ``[series]`` table asks for the fast fit."""
     with located("[series]"):
-        return switch(tables.get("series", {}).get("fast", False), "fast")
+        return checked_boolean(tables.get("series", {}).get("fast", False), "fast")
 
 
 def series_from(
@@ -81,40 +97,44 @@ def series_from(
     *,
     many_references: bool = False,
 ) -> tuple[Trace | Series, Series, list[Any]]:
-    """The reference or references, the samples, and the sources that they were read from.
+    """Return a job's reference or references, its samples, and the sources of both.
 
-    ``traces``, a reference and then the samples, and ``changes`` overrule the tables.
+    ``traces``, a reference and then the samples, and ``changes`` to ``[measurement]`` overrule the
+    tables.
     """
     with located("[measurement]"):
         # gate_scanned may stand here, beside differential, or in [series].
         allowed = (*MEASUREMENT_KEYS, "gate_scanned")
         keys = checked_table(tables.get("measurement", {}), allowed) | dict(changes)
     with located("[series]"):
-        own = checked_table(tables.get("series", {}), _SERIES_KEYS)
-    gate_scanned = keys.get("gate_scanned", own.get("gate_scanned"))
-    many_references = many_references or ("reference" in own and not traces)
+        series_keys = checked_table(tables.get("series", {}), _SERIES_KEYS)
+    gate_scanned = keys.get("gate_scanned", series_keys.get("gate_scanned"))
+    many_references = many_references or ("reference" in series_keys and not traces)
     if len(traces) > 1:
-        (first, *rest), folder = traces, Path()
-        own |= {"reference": first, "sample": rest if len(rest) > 1 else rest[0]}
-    own = {key: keys[key] for key in ("reference", "sample") if key in keys} | own
-    if len(traces) == 1 or not own.keys() >= {"reference", "sample"}:
+        first, *rest = traces
+        folder = Path()  # Paths on the command line count from the current folder.
+        series_keys |= {"reference": first, "sample": rest if len(rest) > 1 else rest[0]}
+    series_keys = {key: keys[key] for key in ("reference", "sample") if key in keys} | series_keys
+    if len(traces) == 1 or not series_keys.keys() >= {"reference", "sample"}:
         raise InputError(
             "a series needs a reference and its samples. Give them as files, the reference first, "
             "or as reference in [measurement] and sample in [series]."
         )
     reading = {key: keys[key] for key in ("name", *TIME_KEYS) if key in keys}
-    sources = [_series_source(own[name], folder) for name in ("reference", "sample")]
-    series = _samples(sources[1], sources[0], own.get("coordinates"), reading)
+    sources = [_series_source(series_keys[name], folder) for name in ("reference", "sample")]
+    series = _read_samples(sources[1], sources[0], series_keys.get("coordinates"), reading)
     # Given values keep the order of the samples' files, so they must keep the references' too.
     paired = isinstance(sources[0], list) and len(sources[0]) == math.prod(series.shape)
     reference = (
-        read_series(sources[0], coordinates=own.get("coordinates") if paired else None, **reading)
+        read_series(
+            sources[0], coordinates=series_keys.get("coordinates") if paired else None, **reading
+        )
         if many_references
         else _one_reference(sources[0], series, reading)
     )
-    if switch(keys.get("differential", False), "differential"):
+    if checked_boolean(keys.get("differential", False), "differential"):
         series = Series.from_change(reference, series, gate_scanned=gate_scanned)
-    elif gate_scanned is not None and switch(gate_scanned, "gate_scanned"):
+    elif gate_scanned is not None and checked_boolean(gate_scanned, "gate_scanned"):
         raise InputError(
             "gate_scanned regrids the changes that the pump induces. If the files hold those, set "
             "differential = true (--differential); if not, subtract the reference from them first."

@@ -38,11 +38,12 @@ _GEOMETRIES: dict[str, type[Transmission | Reflection | Ellipsometry]] = {
     "ellipsometry": Ellipsometry,
 }
 _NUMBER = re.compile(r"[-+\d\s.,()*eEijIJ]*\d[-+\d\s.,()*eEijIJ]*")
-_CRYSTAL_KEYS, _GRADED_KEYS = ("ordinary", "extraordinary"), ("surface", "bulk", "depth")
+_CRYSTAL_KEYS = ("ordinary", "extraordinary")
+_GRADED_KEYS = ("surface", "bulk", "depth")
 
 
 def source_from(value: Any, folder: Path) -> Any:
-    """A trace's path, table or list of repeats, with its paths resolved."""
+    """Return a trace's path, table or list of repeats, with its paths counted from ``folder``."""
     if isinstance(value, list):
         return [source_from(item, folder) for item in value]
     if isinstance(value, Mapping):
@@ -54,7 +55,10 @@ def source_from(value: Any, folder: Path) -> Any:
 def measurement_from(
     table: object, folder: Path, traces: Sequence[Source], changes: Mapping[str, Any]
 ) -> Measurement:
-    """``traces`` and ``changes`` take the place of the table's own files and keys."""
+    """Read the measurement that a job's ``[measurement]`` table describes.
+
+    ``traces`` and ``changes`` take the place of the table's own files and keys.
+    """
     keys = checked_table(table, MEASUREMENT_KEYS) | checked_table(changes, MEASUREMENT_KEYS)
     files = {name: keys.pop(name) for name in _FILE_KEYS if name in keys}
     if not traces and list(files) not in (["reference", "sample"], ["file"]):
@@ -64,16 +68,20 @@ def measurement_from(
 
 
 def material_from(value: Any, folder: Path) -> Material:
-    """A number, a model, a crystal, the path of a table or of a saved result, or else a name."""
+    """Return the material that a job's value describes.
+
+    That is a number, a model, a crystal, a graded medium, the path of a table or of a saved result,
+    or else a material's name.
+    """
     if is_model(value):
         return model_from(value, lambda part: material_from(part, folder))
     if isinstance(value, Mapping) and "material" in value:
         table = checked_table(value, ("material", "axis"))
         return material(table["material"], table.get("axis"))
-    if _has_any(value, _GRADED_KEYS):
-        return Graded(**_two_indices(value, _GRADED_KEYS, "face", folder))
-    if _has_any(value, _CRYSTAL_KEYS):
-        return Uniaxial(**_two_indices(value, _CRYSTAL_KEYS, "axis", folder))
+    if _has_any_key(value, _GRADED_KEYS):
+        return Graded(**_keys_with_two_indices(value, _GRADED_KEYS, "face", folder))
+    if _has_any_key(value, _CRYSTAL_KEYS):
+        return Uniaxial(**_keys_with_two_indices(value, _CRYSTAL_KEYS, "axis", folder))
     if isinstance(value, Mapping):
         table = checked_table(value, ("file", "columns", "name", "frequency_unit"), ("file",))
         return read_material(job_path(table.pop("file"), folder), **table)
@@ -91,34 +99,37 @@ def material_from(value: Any, folder: Path) -> Material:
     return read_material(path)
 
 
-def _has_any(value: object, keys: Sequence[str]) -> bool:
+def _has_any_key(value: object, keys: Sequence[str]) -> bool:
     return isinstance(value, Mapping) and any(key in value for key in keys)
 
 
-def _two_indices(
+def _keys_with_two_indices(
     table: object, needed: Sequence[str], optional: str, folder: Path
 ) -> dict[str, Any]:
-    """The keys of a crystal or a graded medium. The first two that it needs are indices."""
+    """Return the checked keys of a crystal or a graded medium, with its two indices as materials.
+
+    Those are the first two of the keys that are ``needed``.
+    """
     keys = checked_table(table, (*needed, optional), needed)
     for key in needed[:2]:
         with located(key):
-            keys[key] = _medium({"index": keys[key]}, folder)
+            keys[key] = _pop_medium({"index": keys[key]}, folder)
     return keys
 
 
-def _medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
-    """Takes ``index``, ``replaces`` and ``unknown`` out of the keys."""
+def _pop_medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
+    """Remove ``index``, ``replaces`` and ``unknown`` from the keys, and return their medium."""
     if (name := keys.pop("unknown", None)) is not None:
         keys.setdefault("index", "unknown")
-        named: Material | Unknown = _named(_medium(keys, folder), name)
+        named: Material | Unknown = _with_unknown_named(_pop_medium(keys, folder), name)
         return named
     if "index" not in keys:
         raise InputError("the key 'index' is missing. Add it.")
     index = keys.pop("index")
     if isinstance(index, str) and index.strip().casefold() == "unknown":
         return Unknown(material_from(keys.pop("replaces", 1.0), folder))
-    if _has_any(index, _CRYSTAL_KEYS) and "replaces" in keys:
-        crystal = Uniaxial(**_two_indices(index, _CRYSTAL_KEYS, "axis", folder))
+    if _has_any_key(index, _CRYSTAL_KEYS) and "replaces" in keys:
+        crystal = Uniaxial(**_keys_with_two_indices(index, _CRYSTAL_KEYS, "axis", folder))
         if unknown_rays(crystal):
             replaced = material_from(keys.pop("replaces"), folder)
             ordinary, extraordinary = (
@@ -131,8 +142,11 @@ def _medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
     return material_from(index, folder)
 
 
-def _named(value: Any, name: Any) -> Any:
-    """With the name that the key ``unknown`` gives. Two unknown rays keep theirs after it."""
+def _with_unknown_named(value: Any, name: Any) -> Any:
+    """Return a medium whose unknown has the ``name``; with None, the medium as it is.
+
+    In a crystal with two unknown rays, each gets the name followed by its own.
+    """
     if name is None:
         return value
     if not (unknowns := unknown_rays(value)):
@@ -142,59 +156,72 @@ def _named(value: Any, name: Any) -> Any:
         return first
     rays = {ray: getattr(value, ray) for ray in ray_names(value)}
     named = {
-        ray: attrs.evolve(x, name=f"{name} {ray}") if unknowns[1:] else first
-        for ray, x in rays.items()
-        if isinstance(x, Unknown)
+        ray: attrs.evolve(medium, name=f"{name} {ray}") if unknowns[1:] else first
+        for ray, medium in rays.items()
+        if isinstance(medium, Unknown)
     }
     return attrs.evolve(value, **named)
 
 
-def _part(table: object, number: int, folder: Path, recorded: float | None) -> Layer | Sheet:
+def _layer_or_sheet(
+    table: object, number: int, folder: Path, recorded: float | None
+) -> Layer | Sheet:
+    """Return the layer or the conducting sheet that one ``[[layer]]`` table describes.
+
+    Its ``number`` gives the default name. A ``recorded`` thickness, in um, is offered in the error
+    if the table has none.
+    """
     if isinstance(table, Mapping) and "conductance" in table:
         keys = checked_table(table, (*attrs.fields_dict(Sheet), "unknown"))
         sheet = Sheet(keys.get("name", f"sheet {number}"), keys["conductance"])
-        return attrs.evolve(sheet, conductance=_named(sheet.conductance, keys.get("unknown")))
+        return attrs.evolve(
+            sheet, conductance=_with_unknown_named(sheet.conductance, keys.get("unknown"))
+        )
     keys = checked_table(table, (*attrs.fields_dict(Layer), "replaces", "conductance", "unknown"))
     if "thickness" not in keys:
         offer = f" The measurement's file records thickness = {recorded:g}." if recorded else ""
         raise InputError(f"the key 'thickness' is missing. Add it, in um or with a unit.{offer}")
-    index = _medium(keys, folder)
+    index = _pop_medium(keys, folder)
     return Layer(keys.pop("name", f"layer {number}"), index=index, **keys)
 
 
-def _parts(tables: Mapping[str, Any], key: str, folder: Path, recorded: float | None) -> list[Any]:
+def _layers_from(
+    tables: Mapping[str, Any], key: str, folder: Path, recorded: float | None
+) -> list[Any]:
+    """Return the layers and sheets of a job's ``[[layer]]`` or ``[[reference_layer]]`` tables."""
     listed = tables.get(key, [])
     if not isinstance(listed, list):
         raise InputError(f"start each layer with [[{key}]], in double brackets.")
     parts = []
     for number, table in enumerate(listed, start=1):
         with located(f"[[{key}]] {number}"):
-            parts.append(_part(table, number, folder, recorded))
+            parts.append(_layer_or_sheet(table, number, folder, recorded))
     return parts
 
 
 def stacks_from(
     tables: Mapping[str, Any], folder: Path, recorded_thickness: float | None = None
 ) -> tuple[Stack, Stack | None]:
-    """The sample, and the reference if the job spells it out."""
+    """Return a job's sample stack, and its reference stack or None if it spells none out."""
     sides: dict[str, Any] = {}
     for side in ("front", "back"):
         with located(f"[{side}]"):
             keys = checked_table(tables.get(side, {"index": 1.0}), ("index", "replaces", "unknown"))
-            sides[side] = _medium(keys, folder)
-    stack = Stack(_parts(tables, "layer", folder, recorded_thickness), **sides)
+            sides[side] = _pop_medium(keys, folder)
+    stack = Stack(_layers_from(tables, "layer", folder, recorded_thickness), **sides)
     if "reference_layer" not in tables:
         return stack, None
-    layers = _parts(tables, "reference_layer", folder, None)
+    layers = _layers_from(tables, "reference_layer", folder, None)
     return stack, attrs.evolve(filled(stack), layers=layers)
 
 
 def geometry_from(table: object, folder: Path) -> Geometry:
+    """Return the geometry that a job's ``[geometry]`` table describes."""
     keys = checked_table(table, ("kind", *attrs.fields_dict(Reflection), "sign"))
     kind = _GEOMETRIES[choice(keys.pop("kind", "transmission"), _GEOMETRIES, "kind")]
     for key in keys.keys() - attrs.fields_dict(kind):
-        own = "ellipsometry" if key == "sign" else "reflection"
-        raise InputError(f'{key} goes only with kind = "{own}". Set that, or remove {key}.')
+        needed_kind = "ellipsometry" if key == "sign" else "reflection"
+        raise InputError(f'{key} goes only with kind = "{needed_kind}". Set that, or remove {key}.')
     if kind is Ellipsometry and "angle" not in keys:
         raise InputError("ellipsometry needs the angle of incidence. Add it, as in angle = 60.")
     if isinstance(keys.get("mirror"), str | Mapping | list):
@@ -203,14 +230,14 @@ def geometry_from(table: object, folder: Path) -> Geometry:
 
 
 def instrument_from(table: object, folder: Path) -> Instrument:
-    """The values of ``file``, if it is given, with the table's own in their place."""
+    """Return the instrument of a job's table: that of its ``file``, overridden by its keys."""
     keys = checked_table(table, ("file", *attrs.fields_dict(Instrument)))
     saved = Instrument.load(job_path(keys.pop("file"), folder)) if "file" in keys else Instrument()
     return attrs.evolve(saved, **keys)
 
 
 def tasks_from(tables: Mapping[str, Any], folder: Path) -> dict[str, dict[str, Any]]:
-    """The arguments in the ``[thickness]`` and ``[dispersion]`` tables."""
+    """Return the arguments in a job's ``[thickness]`` and ``[dispersion]`` tables, by table."""
     with located("[thickness]"):
         thickness = checked_table(tables.get("thickness", {}), ("layer", "span"))
     with located("[dispersion]"):
@@ -218,7 +245,7 @@ def tasks_from(tables: Mapping[str, Any], folder: Path) -> dict[str, dict[str, A
         dispersion = checked_table(tables.get("dispersion", {}), known)
         if "model" in dispersion:
             dispersion["model"] = model_from(
-                dispersion["model"], lambda x: material_from(x, folder)
+                dispersion["model"], lambda part: material_from(part, folder)
             )
     return {"thickness": thickness, "dispersion": dispersion}
 
@@ -229,7 +256,7 @@ def keywords_from(
     changes: Mapping[str, Any],
     default_fitter: str = "population",
 ) -> dict[str, Any]:
-    """The keywords of ``extract`` but ``reference``, with ``changes`` to the ``[fit]`` table."""
+    """Return the keywords of ``extract`` but ``reference``, with ``changes`` to ``[fit]``."""
     with located("[geometry]"):
         geometry = geometry_from(tables.get("geometry", {}), folder)
     with located("[instrument]"):
@@ -242,7 +269,7 @@ def keywords_from(
 def fit_keywords(
     table: object, changes: Mapping[str, Any], default_fitter: str = "population"
 ) -> dict[str, Any]:
-    """The keywords of ``extract`` that a ``[fit]`` table gives."""
+    """Return the keywords of ``extract`` that a ``[fit]`` table gives, with any ``changes``."""
     tuning = attrs.fields_dict(PopulationFitter)
     keys = checked_table(
         table,
@@ -252,10 +279,10 @@ def fit_keywords(
         keys = {key: value for key, value in keys.items() if key not in tuning or key == "seed"}
     keys |= changes
     kind = FITTERS[choice(keys.pop("fitter", default_fitter), FITTERS, "fitter")]
-    own = {key: keys.pop(key) for key in tuning if key in keys}
-    for key in own.keys() - attrs.fields_dict(kind):
+    fitter_keys = {key: keys.pop(key) for key in tuning if key in keys}
+    for key in fitter_keys.keys() - attrs.fields_dict(kind):
         raise InputError(f'{key} goes only with fitter = "population". Set that, or remove {key}.')
-    fitter: Fitter = kind(**own)
+    fitter: Fitter = kind(**fitter_keys)
     if "instrument" in keys:
         keys["instrument"] = Instrument.load(keys["instrument"])
     return keys | {"fitter": fitter}

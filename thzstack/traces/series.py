@@ -21,12 +21,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Coordinates that differ by under this share of the largest differ only by rounding.
+#: Coordinates that differ by under this fraction of the largest differ only by rounding.
 _SAME_COORDINATE = 1e-6
+#: A time within this fraction of a step past the reference's end is rounding, and counts as inside.
+_END_SLACK = 0.25
 
 
 def _read_only_view(values: ArrayLike) -> NDArray[np.floating[Any]] | DiskArray:
-    """No copy of single or double precision numbers, since images are large."""
+    """Return the fields as a read-only array of floats, with NaN for any masked value.
+
+    Single or double precision numbers are not copied, since images are large.
+    """
     if isinstance(values, DiskArray):
         return values
     if isinstance(values, np.ma.MaskedArray):
@@ -37,21 +42,27 @@ def _read_only_view(values: ArrayLike) -> NDArray[np.floating[Any]] | DiskArray:
 
 
 def _frozen_axes(coordinates: Mapping[str, ArrayLike] | None) -> Mapping[str, Floats]:
+    """Return the coordinates with each axis's values as a read-only array of floats."""
     if coordinates is None:
         return {}
-    if not isinstance(coordinates, Mapping) or not all(isinstance(n, str) for n in coordinates):
+    if not isinstance(coordinates, Mapping) or not all(
+        isinstance(name, str) for name in coordinates
+    ):
         raise InputError("coordinates must map each axis's name to its values, like {'x': [0, 1]}.")
     return {name: frozen_floats(values) for name, values in coordinates.items()}
 
 
-def _trace_names(names: Iterable[str]) -> tuple[str, ...]:
-    found = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (None,)
-    if not all(isinstance(name, str) for name in found):
-        raise InputError(f"names must be a list with a text for each trace, not {names!r:.80}.")
-    return tuple(map(str, found))
+def _checked_names(names: Iterable[str]) -> tuple[str, ...]:
+    """Return the traces' names as a tuple, and refuse anything but a list of texts."""
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        items = tuple(names)
+        if all(isinstance(name, str) for name in items):
+            return tuple(map(str, items))
+    raise InputError(f"names must be a list with a text for each trace, not {names!r:.80}.")
 
 
 def _same_axes(first: Mapping[str, Floats], second: Mapping[str, Floats]) -> bool:
+    """True if two sets of coordinates have the same names, in order, and the same values."""
     return list(first) == list(second) and all(
         np.array_equal(first[name], second[name], equal_nan=True) for name in first
     )
@@ -62,14 +73,14 @@ SAME_AXES = attrs.cmp_using(eq=_same_axes)
 
 
 def axes_summary(coordinates: Mapping[str, Floats]) -> str:
-    """Such as "20 x × 30 y"."""
+    """Return the length and the name of each axis, such as "20 x × 30 y"."""
     return " × ".join(f"{values.size} {name}" for name, values in coordinates.items())
 
 
-def place_name(coordinates: Mapping[str, Floats], place: tuple[int, ...]) -> str:
-    """One trace by its coordinates, such as "x = 1.5, y = 2"."""
-    axes = zip(coordinates.items(), place, strict=True)
-    return ", ".join(f"{name} = {values[at]:g}" for (name, values), at in axes)
+def place_name(coordinates: Mapping[str, Floats], index: tuple[int, ...]) -> str:
+    """Return the coordinates of the trace at an index as text, such as "x = 1.5, y = 2"."""
+    axes = zip(coordinates.items(), index, strict=True)
+    return ", ".join(f"{name} = {values[position]:g}" for (name, values), position in axes)
 
 
 @attrs.frozen(repr=False)
@@ -118,7 +129,9 @@ class Series:
     coordinates: Mapping[str, Floats] = attrs.field(
         default=None, converter=_frozen_axes, eq=SAME_AXES, hash=False
     )
-    names: tuple[str, ...] = attrs.field(default=(), converter=_trace_names, eq=False, kw_only=True)
+    names: tuple[str, ...] = attrs.field(
+        default=(), converter=_checked_names, eq=False, kw_only=True
+    )
     differential: bool = attrs.field(default=False, eq=False, kw_only=True)
     source: str = attrs.field(default="", eq=False, kw_only=True)
     warnings: tuple[WarningText, ...] = attrs.field(
@@ -133,6 +146,7 @@ class Series:
     _numbered: bool = attrs.field(default=False, eq=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        """Put the time in rising order, fill in default coordinates, and check the shapes."""
         label = self.source or "Series"
         if self.time.ndim == 1 and self.time.size and self.time[0] > self.time[-1]:
             object.__setattr__(self, "time", frozen_floats(self.time[::-1]))
@@ -148,7 +162,9 @@ class Series:
             names = [f"index_{axis}" for axis in range(len(self.shape))]
             counts = zip(names if len(names) > 1 else ["index"], self.shape, strict=True)
             object.__setattr__(
-                self, "coordinates", _frozen_axes({n: np.arange(c) for n, c in counts})
+                self,
+                "coordinates",
+                _frozen_axes({name: np.arange(count) for name, count in counts}),
             )
         shapes = {name: values.shape for name, values in self.coordinates.items()}
         if list(shapes.values()) != [(size,) for size in self.shape]:
@@ -167,12 +183,12 @@ class Series:
         return f"<Series: {axes_summary(self.coordinates)}, {self.time.size} points, {span}>"
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Trace:
-        """One trace, by a whole number for each leading axis."""
-        place = checked_place(index, self.shape, "fields")
-        source = f"{self.source or 'Series'}[{', '.join(map(str, place))}]"
-        field = self.fields[place]
+        """Return one trace, by a whole number for each leading axis."""
+        position = checked_place(index, self.shape, "fields")
+        source = f"{self.source or 'Series'}[{', '.join(map(str, position))}]"
+        field = self.fields[position]
         if self.names:
-            source += f" ({self.names[np.ravel_multi_index(place, self.shape, mode='wrap')]})"
+            source += f" ({self.names[np.ravel_multi_index(position, self.shape, mode='wrap')]})"
         return Trace(self.time, field, source=source)
 
     @property
@@ -210,7 +226,7 @@ class Series:
     def from_change(
         cls, reference: "Trace | Series", change: "Series", *, gate_scanned: bool | None = None
     ) -> Self:
-        """The pumped traces, from their references and the changes that the pump induces.
+        """Return the pumped traces, from their references and the changes that the pump induces.
 
         Parameters
         ----------
@@ -238,8 +254,8 @@ class Series:
         label = change.source or "The change"
         coordinates = change.coordinates
         if isinstance(reference, Series):
-            coordinates = _shared_axes(reference, change, label)
-        slack = float(np.median(np.diff(change.time))) / 4
+            coordinates = _coordinates_of_sums(reference, change, label)
+        slack = _END_SLACK * float(np.median(np.diff(change.time)))
         inside = (change.time >= reference.time[0] - slack) & (
             change.time <= reference.time[-1] + slack
         )
@@ -252,7 +268,9 @@ class Series:
         first, last = np.flatnonzero(inside)[[0, -1]]
         time = change.time[first : last + 1]
         changes = change.fields[..., first : last + 1]
-        names, notes, warnings = change.names, [], [*reference.warnings, *change.warnings]
+        names = change.names
+        notes = []
+        warnings = [*reference.warnings, *change.warnings]
         axis = pump_map.delay_axis(coordinates)
         kept: tuple[Any, ...] = ()
         if gate_scanned and not axis:
@@ -267,13 +285,14 @@ class Series:
                 warnings += pump_map.fast_transient(lag, changes, axis)
             else:
                 changes, covered, coarse = pump_map.regridded(lag, pulse, np.asarray(changes), axis)
-                kept, warnings = (*[slice(None)] * axis.number, covered), warnings + coarse
+                warnings += coarse
+                kept = (*[slice(None)] * axis.number, covered)
                 coordinates = {**coordinates, axis.name: coordinates[axis.name][covered]}
                 names = tuple(np.reshape(names, change.shape)[kept].flat) if names else ()
                 base = np.asarray(base)[kept] if base.ndim > 1 else base
                 notes.append(pump_map.regridding_note(axis, covered))
         if isinstance(base, DiskArray) or isinstance(changes, DiskArray):
-            sums: Any = DiskArray.of(_Sums(reference.time, base, time, changes))
+            sums: Any = DiskArray.of(_LazySums(reference.time, base, time, changes))
         else:
             sums = resampled(reference.time, base, time) + changes
         return cls(
@@ -294,7 +313,10 @@ def _fields_of(traces: Trace | Series) -> NDArray[Any] | DiskArray:
 
 
 def references_for(reference: Trace | Series, series: Series) -> Trace | Series:
-    """Without the references of the delays that ``from_change`` dropped from the series."""
+    """Return the references without those of the delays that ``from_change`` dropped.
+
+    A single trace, or references of another shape than the original ones, are returned as they are.
+    """
     whole, kept = series._origin or (None, ())
     if not (kept and isinstance(reference, Series) and isinstance(whole, Series)):
         return reference
@@ -305,7 +327,7 @@ def references_for(reference: Trace | Series, series: Series) -> Trace | Series:
 
 
 @attrs.frozen(eq=False)
-class _Sums:
+class _LazySums:
     """References plus changes, of which some lie on disk. They are added as they are read."""
 
     base_time: Floats
@@ -319,6 +341,7 @@ class _Sums:
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the sums: double precision if the references must be resampled."""
         base = self.base.dtype if np.array_equal(self.base_time, self.time) else np.float64
         return np.result_type(base, self.changes.dtype)
 
@@ -327,6 +350,7 @@ class _Sums:
         return (*files_behind(self.base), *files_behind(self.changes))
 
     def read(self, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
+        """Yield the sum of reference and change in each box of the series."""
         for box in boxes:
             base = np.asarray(self.base[box[:-1]] if self.base.ndim > 1 else self.base)
             changes = np.asarray(self.changes[box])
@@ -334,26 +358,37 @@ class _Sums:
 
 
 def checked_place(index: Any, shape: tuple[int, ...], arrays: str) -> tuple[int, ...]:
-    """A whole number for each axis. ``arrays`` names what to slice in place of the series."""
-    place = index if isinstance(index, tuple) else (index,)
-    if len(place) != len(shape) or not all(isinstance(i, numbers.Integral) for i in place):
+    """Return the index of one trace as a whole number for each axis, and refuse any other.
+
+    ``arrays`` names, for the error, what to slice in place of the series.
+    """
+    position = index if isinstance(index, tuple) else (index,)
+    if len(position) != len(shape) or not all(
+        isinstance(part, numbers.Integral) for part in position
+    ):
         raise InputError(
             f"A trace of this series takes {len(shape)} whole numbers, not {index!r}. "
             f"For a part of the series, slice its {arrays}."
         )
-    return tuple(map(int, place))
+    return tuple(map(int, position))
 
 
 def files_behind(fields: NDArray[Any] | DiskArray) -> tuple[Path, ...]:
-    """The files that the fields are read from; none if they are in memory."""
+    """Return the files that the fields are read from; none if they are in memory."""
     return fields.store.paths if isinstance(fields, DiskArray) else ()
 
 
 def _only_counts(name: str, values: Floats) -> bool:
+    """True if an axis is the default one, which only numbers the traces from zero."""
     return name.startswith("index") and np.array_equal(values, range(values.size))
 
 
-def _shared_axes(reference: Series, change: Series, label: str) -> dict[str, Floats]:
+def _coordinates_of_sums(reference: Series, change: Series, label: str) -> dict[str, Floats]:
+    """Return the coordinates of references plus changes, and refuse series that do not match.
+
+    Each axis is the change's, unless that only counts traces or files and the reference's says
+    more. ``label`` names the change in errors.
+    """
     if reference.shape != change.shape:
         raise InputError(
             f"{label} has shape {change.shape} and the reference {reference.shape}. Give one "
@@ -362,22 +397,28 @@ def _shared_axes(reference: Series, change: Series, label: str) -> dict[str, Flo
     axes = {}
     was_sorted = any(warning.code == "series-reordered" for warning in reference.warnings)
     pairs = zip(change.coordinates.items(), reference.coordinates.items(), strict=True)
-    for (name, ours), (other_name, theirs) in pairs:
-        is_stated = not (reference._numbered or _only_counts(other_name, theirs))
-        if was_sorted and np.array_equal(np.sort(ours), theirs) and (ours != theirs).any():
+    for (name, of_change), (other_name, of_reference) in pairs:
+        is_stated = not (reference._numbered or _only_counts(other_name, of_reference))
+        if (
+            was_sorted
+            and np.array_equal(np.sort(of_change), of_reference)
+            and (of_change != of_reference).any()
+        ):
             raise InputError(
                 f"The references were sorted by their numbers, but {label} has the same numbers in "
                 "another order. List both by number, or give both the same coordinates."
             )
-        if _only_counts(name, ours) or (change._numbered and is_stated):
-            axes[other_name] = theirs
+        if _only_counts(name, of_change) or (change._numbered and is_stated):
+            axes[other_name] = of_reference
         elif name != other_name or change._numbered or reference._numbered:
-            axes[name] = ours
-        elif (np.abs(ours - theirs) > _SAME_COORDINATE * np.fmax.reduce(np.abs(ours))).any():
+            axes[name] = of_change
+        elif (
+            np.abs(of_change - of_reference) > _SAME_COORDINATE * np.fmax.reduce(np.abs(of_change))
+        ).any():
             raise InputError(
                 f"{label} and the reference differ in their {name}. Check that the files belong "
                 "together, or give both the same coordinates."
             )
         else:
-            axes[name] = np.where(np.isnan(ours), theirs, ours)
+            axes[name] = np.where(np.isnan(of_change), of_reference, of_change)
     return axes
