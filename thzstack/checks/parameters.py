@@ -12,17 +12,20 @@ from thzstack.checks.crystal_checks import unstated_cuts
 from thzstack.checks.rows import RowWarnings, warn_rows
 from thzstack.checks.trace_checks import cut_off_pulses, misread_files
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.experiment.changes import address_of, quantity_of, varies
 from thzstack.experiment.experiment import Experiment
-from thzstack.geometry.reflection import Reflection, is_offset_stated, stated_offset
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.geometry.reflection import OFFSET, Reflection, is_offset_stated, stated_offset
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD
 from thzstack.preparation.echo_readings import LEAST_LAG_STD
 from thzstack.preparation.offset import contradiction, offset_note
-from thzstack.regression.naming import kind_of
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_objective import TraceObjective, passes_through
 from thzstack.sample.crystal import Uniaxial
-from thzstack.sample.layer import Layer
+from thzstack.sample.dispersion import is_line_centre, line_width_name
+from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS, Layer
 from thzstack.sample.materials import Tabulated, Unknown
+from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Role, Source
 from thzstack.traces.measurement import warnings_of
 from thzstack.traces.pair import TracePair
@@ -191,9 +194,7 @@ def of_values(
     """A poor fit determines nothing well, so the ``quiet`` rows get no such warning."""
     items, values, std = estimate.parameters.items, estimate.values, estimate.fitted_std
     is_free, rows = np.array([x.role is Role.FREE for x in items]), np.arange(len(values))
-    what = (
-        "thicknesses" if all(kind_of(x) == "thickness" for x in specification.asked) else "values"
-    )
+    what = "thicknesses" if all(varies(x, THICKNESS) for x in specification.asked) else "values"
     yield warn_rows(
         np.isin(rows, list(estimate.rivals)),
         "rival-minima",
@@ -254,7 +255,7 @@ def _undetermined(estimate: Estimate, row: int, loose: Flags) -> str:
 
 def offset_of(experiment: Experiment, estimate: Estimate) -> tuple[Floats, Floats]:
     """Of a reflection whose delay was fitted as a drift: each row's offset in um, and its error."""
-    geometry, delay = experiment.observation.geometry, experiment.target("delay")
+    geometry, delay = experiment.observation.geometry, experiment.address(DELAY)
     assert isinstance(geometry, Reflection)
     shares = (
         np.array([x.moves.get(delay, 0.0) for x in estimate.parameters]) / experiment.delay_per_um
@@ -267,7 +268,7 @@ def found_offsets(specification: FitSpecification, estimate: Estimate) -> Iterat
     """A note for each reflection that states no offset, and plainly shows one."""
     for experiment in specification.experiments:
         geometry, name = experiment.observation.geometry, experiment.observation.name
-        is_asked = {experiment.target("offset"), experiment.target("delay")} & specification.targets
+        is_asked = {experiment.address(OFFSET), experiment.address(DELAY)} & specification.targets
         if isinstance(geometry, Reflection) and not (is_offset_stated(geometry) or is_asked):
             (offset,), (std,) = offset_of(experiment, estimate)
             if abs(offset) > _CHANCE * np.hypot(std, ASSUMED_DELAY_STD / experiment.delay_per_um):
@@ -285,22 +286,22 @@ def _contradicted_priors(
             far[:, place],
         )
         kind, experiment = (
-            kind_of(item),
-            specification.experiments[next(iter(item.moves)).place.observation],
+            quantity_of(item),
+            specification.experiments[address_of(item).position.observation],
         )
         # A sample that reflects need not lie in the reference's plane, nor quite along it.
         geometry, is_drift = experiment.observation.geometry, item.role is Role.NUISANCE
-        if is_drift and kind == "gain" and not passes_through(experiment):
+        if is_drift and kind == GAIN and not passes_through(experiment):
             rows = rows & (np.abs(np.log(np.abs(1 + found) + 1e-9)) > np.log(_MOST_GAIN))
-        elif is_drift and kind == "delay" and not passes_through(experiment):
+        elif is_drift and kind == DELAY and not passes_through(experiment):
             if isinstance(geometry, Reflection) and is_offset_stated(geometry):
                 offset, std = offset_of(experiment, estimate)
                 yield {x: contradiction(offset[x], std[x]) for x in np.flatnonzero(rows).tolist()}
             continue
         code = {
-            "thickness": "stated-thickness-off",
-            "delay": "drift-needed",
-            "gain": "drift-needed",
+            THICKNESS: "stated-thickness-off",
+            DELAY: "drift-needed",
+            GAIN: "drift-needed",
         }
 
         def text(row: int, item: Parameter = item, found: Floats = found) -> str:
@@ -311,7 +312,9 @@ def _contradicted_priors(
                 "moves the other values. Check the stack, or state a larger uncertainty."
             )
 
-        yield warn_rows(rows & (kind != "echo"), code.get(kind, "prior-contradicted"), text)
+        yield warn_rows(
+            rows & (kind not in (ECHO_SIZE, ECHO_LAG)), code.get(kind, "prior-contradicted"), text
+        )
 
 
 def _of_lines_and_echoes(
@@ -320,19 +323,19 @@ def _of_lines_and_echoes(
     named = dict(zip(estimate.parameters.names, estimate.values.T, strict=True))
     free, band = specification.asked.names, specification.settings.band
     materials = {
-        t.place._replace(ray=0)
+        t.position.whole_medium
         for x in specification.asked
         for t in x.moves
-        if t.kind == "material"
+        if t.quantity.component is Component.MATERIAL
     }
     for item in (x for x in estimate.parameters if x.role is Role.FREE and x.name in free):
         target = next(iter(item.moves))
-        experiment = specification.experiments[target.place.observation]
+        experiment = specification.experiments[target.position.observation]
         recorded = experiment.time_for_echoes
-        if target.kind == "material" and "centre" in target.key and band:
+        if is_line_centre(target.quantity) and band:
             centre, width = (
                 named[item.name],
-                item.name.replace(target.key, target.key.replace("centre", "width")),
+                item.name.replace(target.quantity.name, line_width_name(target.quantity)),
             )
             outside = (centre < band[0]) | (centre > band[1])
             yield warn_rows(outside, "line-outside-band", _worded(_OUTSIDE, item.name, centre))
@@ -342,13 +345,13 @@ def _of_lines_and_echoes(
                 & (np.exp(-np.pi * named.get(width, 0) * recorded) > _STILL_RINGING)
             )
             yield warn_rows(rings, "line-still-rings", _worded(_RINGS, width, centre, recorded))
-        elif target.kind == "thickness" and target.place in materials and item.std == np.inf:
+        elif target.quantity == THICKNESS and target.position in materials and item.std == np.inf:
             experiments = specification.at(estimate.parameters, estimate.values[0])
             echoes = [
-                round_trips(x)[t.place] < x.time_for_echoes or not passes_through(x)
+                round_trips(x)[t.position] < x.time_for_echoes or not passes_through(x)
                 for t in item.moves
-                if not t.place.in_reference
-                for x in [experiments[t.place.observation]]
+                if not t.position.in_reference
+                for x in [experiments[t.position.observation]]
             ]
             yield warn_rows(
                 np.full(len(estimate.values), not any(echoes)),
@@ -378,7 +381,7 @@ def _worded(text: str, name: str, values: Floats, *rest: float) -> Callable[[int
 def _with_echo_lags(estimate: Estimate) -> tuple[Estimate, list[RowWarnings]]:
     """A matched echo's lag beyond the counted errors may be due to a wrong thickness."""
     items, found = estimate.parameters.items, []
-    for lag in (i for i, x in enumerate(items) if any(t.key == "lag" for t in x.moves)):
+    for lag in (i for i, x in enumerate(items) if varies(x, ECHO_LAG)):
         layer, value, std = items[lag + 1], estimate.values[:, lag], estimate.std()[:, lag]
         per_um = np.maximum(-estimate.response[:, lag, lag + 1], 1 / LIGHT_SPEED)
         extra = np.sqrt(np.maximum(value**2 - (_EXPLAINED_LAG * std) ** 2, 0)) / per_um

@@ -1,6 +1,13 @@
-"""What a parameter changes in a measurement's stacks, geometry or instrument."""
+"""Which number of which measurement a fitted parameter moves, and how such changes are applied.
 
-from collections.abc import Mapping
+An :class:`Address` names the number. Each component applies its own changes, so this module only
+hands them out, in one of two ways:
+
+- :func:`changed_stacks` and :func:`gated_stacks` write one trial into new stacks and geometry;
+- :func:`with_unbatched_changes` and :func:`varied_optics` put many trials into the arrays at once.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import attrs
@@ -8,149 +15,242 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.geometry.base import angle_of
-from thzstack.instrument.instrument import convergence_of, spread_of
+from thzstack.experiment.instrument_parameters import DELAY, GAIN, changed_spread
+from thzstack.geometry.base import changed_geometry
 from thzstack.optics.drift import drift_log
-from thzstack.optics.fresnel import forward_root, normal_index, wavenumber
-from thzstack.optics.media import Medium, crystal_of, grade_of
+from thzstack.optics.media import Medium
 from thzstack.optics.stack_optics import Optics
-from thzstack.sample.crystal import Uniaxial, extraordinary_leads, rays_of
-from thzstack.sample.material_errors import shifted
-from thzstack.sample.materials import Material, Unknown, checked_index, span_of
-from thzstack.sample.models import Model, parameters_of, permittivity_with
-from thzstack.sample.multilayer import indices_of
+from thzstack.sample.crystal import rays_of, with_rays
+from thzstack.sample.layer import Layer, changed_layer, varied_layer
+from thzstack.sample.material_errors import PUBLISHED_N, shifted
+from thzstack.sample.materials import Material, Unknown, changed_material, index_with, varied_medium
+from thzstack.sample.multilayer import AnyStack, indices_of, slabs_of, with_medium
+from thzstack.solvers.declarations import Component, Quantity
+from thzstack.solvers.parameters import Parameter
 
 
-class Place(NamedTuple):
-    """A medium, numbered from 0 at the front, and one ray of it if it is a crystal."""
+class Position(NamedTuple):
+    """Where a component lies: in which observation, which of its two stacks, and which medium.
+
+    Media are numbered from 0 at the front, without the sheets. ``ray`` is 1 for a crystal's
+    extraordinary index and for a graded medium's bulk. A geometry or an instrument has only its
+    observation.
+    """
 
     observation: int
     in_reference: bool = False
     medium: int = 0
     ray: int = 0
 
+    @property
+    def whole_medium(self) -> "Position":
+        """The position of the medium that this ray is a part of."""
+        return self._replace(ray=0)
 
-class Target(NamedTuple):
-    """A number of the model, which is zero as stated.
 
-    ==========================  ===================================================================
-    thickness, depth, offset    In um
-    axis, angle, convergence    In degrees
-    spread                      The beam's mean sin²
-    delay, gain                 Of the sample's trace: in ps, and as a share
-    material                    ``key`` is a model's parameter, "n", "k", or "share" of the index
-    published                   Errors of the material ``key[0]``, in n or k as ``key[1]`` is 1 or i
-    echo                        Of each round trip: ln of its "size", or its "lag" in ps
-    ==========================  ===================================================================
+class Address(NamedTuple):
+    """One number of the model: a quantity of the component at a position.
+
+    ``key`` picks a component that no position can, such as a named material.
     """
 
-    kind: str
-    place: Place
+    position: Position
+    quantity: Quantity
     key: Any = None
 
 
-#: Each is a number, or a column with one for each trial.
-Changes = Mapping[Target, Any]
-#: The kinds of which one evaluation can take only a single value.
-SINGLE_VALUED = ("axis", "angle", "convergence", "spread", "published")
-#: The kinds that multiply the sample's trace, and leave the chain as it is.
-FACTORS = ("delay", "gain", "offset")
+#: What is added to each stated value: a number, or an array with one row for each trial.
+Changes = Mapping[Address, Any]
 
 
-def change(changes: Changes, kind: str) -> Any:
-    """The one change of a kind that belongs to a whole measurement."""
-    return sum((x for target, x in changes.items() if target.kind == kind), 0.0)
+def address_of(parameter: Parameter) -> Address:
+    """Return the first address that a fitted parameter moves. All of them have one quantity."""
+    address: Address = next(iter(parameter.moves))
+    return address
 
 
-def restated(stacks: StackPair, changes: Changes) -> StackPair:
-    """With the changes that come before the stacks are turned into numbers."""
-    errors: dict[Any, complex] = {}
-    for target, size in changes.items():
-        if target.kind == "published":
-            errors[target.key[0]] = errors.get(target.key[0], 0) + target.key[1] * size
-    stacks = shifted(stacks, errors) if errors else stacks
-    if turn := change(changes, "angle"):
-        geometry: Any = stacks.geometry
-        stacks = attrs.evolve(stacks, geometry=attrs.evolve(geometry, angle=geometry.angle + turn))
-    wider, more = change(changes, "convergence"), change(changes, "spread")
-    if wider or more:
-        spread = spread_of(convergence_of(stacks.spread) + wider) + more
-        stacks = attrs.evolve(stacks, spread=spread)
-    return stacks
+def quantity_of(parameter: Parameter) -> Quantity:
+    """Return the quantity that a fitted parameter changes, such as a thickness or a delay."""
+    return address_of(parameter).quantity
 
 
-def varied(
-    stacks: StackPair, changes: Changes, optics: tuple[Optics, Optics]
-) -> tuple[Optics, Optics]:
-    """The optics of ``stacks``, with the changes to their media."""
-    by_medium: dict[tuple[bool, int], dict[Target, Any]] = {}
-    for target, size in changes.items():
-        if target.kind in ("thickness", "material", "axis", "depth", "echo"):
-            by_medium.setdefault(target.place[1:3], {})[target] = size
-    media = [list(side.media) for side in optics]
-    for (side, place), own in by_medium.items():
-        stated = indices_of(stacks.both[side])[place]
-        media[side][place] = _varied(media[side][place], stated, own, optics[0].frequency)
-    sample, reference = (attrs.evolve(optics[x], media=tuple(media[x])) for x in (0, 1))
-    return sample, reference
+def varies(parameter: Parameter, *kinds: Quantity | Component) -> bool:
+    """True if a fitted parameter changes one of these quantities, or one of these components."""
+    return any(_is_of(address, kinds) for address in parameter.moves)
 
 
-def _varied(
-    medium: Medium, stated: Material | Unknown, changes: Changes, frequency: Floats
-) -> Medium:
-    fields: dict[str, Any] = {}
-    if np.ndim(extra := change(changes, "thickness")):
-        fields["extra"] = extra
-    elif extra:
-        fields["thickness"] = medium.thickness + extra
-    if echo := {target.key: x for target, x in changes.items() if target.kind == "echo"}:
-        fields["echo_factor"] = np.exp(
-            drift_log(frequency, echo.get("lag", 0)) + echo.get("size", 0)
-        )
-    rays = crystal_of(medium)
-    if rays and rays.azimuth is not None:
-        rays = rays._replace(azimuth=rays.azimuth + change(changes, "axis"))
-    if grade := grade_of(medium):
-        grade = grade._replace(depth=grade.depth + change(changes, "depth"))
-    for ray, material in enumerate(rays_of(stated)):
-        own = {t.key: x for t, x in changes.items() if t.kind == "material" and t.place.ray == ray}
-        if not (own and isinstance(material, Material)):
-            continue
-        index = _index(material, own, frequency)
-        if grade and not ray:
-            grade = grade._replace(surface=grade.surface._replace(value=index))
-        elif grade or ray == (isinstance(stated, Uniaxial) and extraordinary_leads(stated)):
-            fields["index"] = index
-        if rays:
-            name = rays._fields[ray]
-            rays = rays._replace(**{name: getattr(rays, name)._replace(value=index)})
-    return attrs.evolve(medium, rays=rays, grade=grade, **fields)
+def positions_varied(parameters: Iterable[Parameter], kind: Quantity | Component) -> list[Position]:
+    """Return every position at which the parameters change that quantity or component."""
+    addresses = (address for parameter in parameters for address in parameter.moves)
+    return [address.position for address in addresses if _is_of(address, (kind,))]
 
 
-def _index(material: Material, changes: Mapping[str, Any], frequency: Floats) -> Complexes:
-    """A pulse reaches beyond any table, so a table's end values hold there."""
-    inside = np.clip(frequency.ravel(), *span_of(material))
-    if isinstance(material, Model):
-        own = parameters_of(material).items()
-        values = {name: x.value + changes.get(name, 0.0) for name, x in own}
-        index = forward_root(permittivity_with(material, inside, values))
-    else:
-        index = checked_index(material, inside)
-        index = as_row(index) if frequency.ndim > 1 else index
-        index = index + changes.get("n", 0.0) + 1j * changes.get("k", 0.0)
-    return np.asarray(index * (1 + changes.get("share", 0.0)))
+def _is_of(address: Address, kinds: tuple[Quantity | Component, ...]) -> bool:
+    return address.quantity in kinds or address.quantity.component in kinds
 
 
-def as_row(values: Any) -> Any:
-    """With an axis for the trials first. A constant stays one number, which spares much work."""
-    return values[None, :1] if (values == values[0]).all() else values[None]
+def total_change(changes: Changes, quantity: Quantity) -> Any:
+    """Return the change in a quantity of a whole measurement, such as its delay; zero if none."""
+    return sum((size for address, size in changes.items() if address.quantity == quantity), 0.0)
+
+
+def increments_of(changes: Changes, component: Component) -> dict[str, Any]:
+    """Return, by the quantity's name, the changes that belong to that kind of component."""
+    increments: dict[str, Any] = {}
+    for address, size in changes.items():
+        if address.quantity.component is component:
+            name = address.quantity.name
+            increments[name] = increments[name] + size if name in increments else size
+    return increments
 
 
 def drift_factor_log(frequency: Floats, changes: Changes) -> Complexes:
-    return drift_log(frequency, change(changes, "delay"), 1 + change(changes, "gain"))
+    """Return ln of the factor that the changes in delay and gain put on the sample's spectrum."""
+    return drift_log(frequency, total_change(changes, DELAY), 1 + total_change(changes, GAIN))
 
 
-def offset_log(sample: Optics, geometry: Any, offset: Any) -> Complexes:
-    """ln of the factor on a reflection whose face lies ``offset`` um before the reference's."""
-    normal = normal_index(sample.front.real.astype(complex), sample.transverse(angle_of(geometry)))
-    return np.asarray(-2j * wavenumber(sample.frequency) * normal * offset)
+def layers_in(stacks: StackPair, observation: int = 0) -> Iterator[tuple[Position, Layer]]:
+    """Yield each layer of the sample and then of the reference, with its position."""
+    for in_reference, stack in ((False, stacks.sample), (True, stacks.reference)):
+        for medium, layer in enumerate(slabs_of(stack), start=1):
+            yield Position(observation, in_reference, medium), layer
+
+
+def media_in(
+    stacks: StackPair, observation: int = 0
+) -> Iterator[tuple[str, Position, Material | Unknown]]:
+    """Yield the name, position and index of each medium of the sample and then of the reference.
+
+    The half-spaces are called "front" and "back". An empty beam is "front" on both sides.
+    """
+    for in_reference, stack in ((False, stacks.sample), (True, stacks.reference)):
+        layer_names = [layer.name for layer in slabs_of(stack)]
+        is_empty_beam = in_reference and not layer_names and stack.back is stack.front
+        names = ["front", *layer_names, "front" if is_empty_beam else "back"]
+        for medium, (name, index) in enumerate(zip(names, indices_of(stack), strict=True)):
+            yield name, Position(observation, in_reference, medium), index
+
+
+def described_changes(changes: Changes) -> dict[Address, float]:
+    """Return, as plain numbers, those changes of one trial that the user's objects can hold."""
+    return {
+        address: float(np.ravel(size)[0])
+        for address, size in changes.items()
+        if address.quantity.is_described
+    }
+
+
+def changed_stacks(stacks: StackPair, changes: Changes) -> StackPair:
+    """Return the stacks and the geometry with the changes of one trial written into them.
+
+    The beam, the drift and all else that they have no field for are left out. The changes must all
+    belong to this measurement, since their observation's number is not looked at.
+    """
+    described = described_changes(changes)
+    both = list(stacks.both)
+    for (in_reference, medium), of_medium in _by_medium(described).items():
+        both[in_reference] = _with_changed_medium(both[in_reference], medium, of_medium)
+    geometry = changed_geometry(stacks.geometry, increments_of(described, Component.GEOMETRY))
+    return attrs.evolve(stacks, sample=both[0], reference=both[1], geometry=geometry)
+
+
+def gated_stacks(stacks: StackPair, changes: Changes) -> StackPair:
+    """Return the stacks as the gated model takes them, with one trial's changes to the chain.
+
+    That is :func:`changed_stacks`, with the changes to the beam and the named materials too, and
+    with each crystal reduced to the ray that the pulse meets. A drift or an echo's factor is no
+    part of the chain, and is left to the caller. The positions are those of ``stacks``.
+    """
+    changed = changed_stacks(stacks, changes)
+    seen = StackPair.of(changed.sample, changed.geometry, changed.reference, stacks.band)
+    return _with_beam_and_named_materials(attrs.evolve(seen, spread=stacks.spread), changes)
+
+
+def with_unbatched_changes(stacks: StackPair, changes: Changes) -> StackPair:
+    """Return the stacks with the changes that must come before they are turned into arrays.
+
+    Those are the changes to the beam, the named materials and the geometry's angle, each a single
+    number. With none of them, the same object is returned.
+    """
+    stacks = _with_beam_and_named_materials(stacks, changes)
+    unbatched = {key: size for key, size in changes.items() if not key.quantity.is_batched}
+    geometry = changed_geometry(stacks.geometry, increments_of(unbatched, Component.GEOMETRY))
+    return stacks if geometry is stacks.geometry else attrs.evolve(stacks, geometry=geometry)
+
+
+def varied_optics(
+    stacks: StackPair, changes: Changes, optics: tuple[Optics, Optics]
+) -> tuple[Optics, Optics]:
+    """Return ``optics``, which are ``stacks`` as arrays, with the changes to their media.
+
+    A change may be a column, as (trials, 1), and the arrays then gain a row for each trial.
+    """
+    media = [list(side.media) for side in optics]
+    indices = [indices_of(stack) for stack in stacks.both]
+    frequency = optics[0].frequency
+    for (side, medium), of_medium in _by_medium(changes).items():
+        stated = indices[side][medium]
+        media[side][medium] = _varied_medium(media[side][medium], stated, of_medium, frequency)
+    sample, reference = (attrs.evolve(optics[side], media=tuple(media[side])) for side in (0, 1))
+    return sample, reference
+
+
+def _by_medium(changes: Changes) -> dict[tuple[bool, int], dict[Address, Any]]:
+    """Return the changes to layers and their materials, grouped by (in_reference, medium)."""
+    groups: dict[tuple[bool, int], dict[Address, Any]] = {}
+    for address, size in changes.items():
+        if address.quantity.component in (Component.LAYER, Component.MEDIUM, Component.MATERIAL):
+            position = address.position
+            groups.setdefault((position.in_reference, position.medium), {})[address] = size
+    return groups
+
+
+def _increments_by_ray(changes: Changes) -> dict[int, dict[str, Any]]:
+    """Return the changes to one medium's materials, by the ray and then by the quantity's name."""
+    by_ray: dict[int, dict[str, Any]] = {}
+    for address, size in changes.items():
+        if address.quantity.component is Component.MATERIAL:
+            by_ray.setdefault(address.position.ray, {})[address.quantity.name] = size
+    return by_ray
+
+
+def _with_changed_medium(stack: AnyStack, medium: int, changes: Changes) -> AnyStack:
+    """Return the stack with one trial's changes to the medium of that number."""
+    index = indices_of(stack)[medium]
+    if by_ray := _increments_by_ray(changes):
+        rays = rays_of(index)
+        for ray, increments in by_ray.items():
+            rays[ray] = changed_material(rays[ray], increments)
+        index = with_rays(index, rays)
+    index = changed_material(index, increments_of(changes, Component.MEDIUM))
+    of_layer = increments_of(changes, Component.LAYER)
+    return with_medium(stack, medium, index, lambda layer: changed_layer(layer, of_layer))
+
+
+def _varied_medium(
+    medium: Medium, stated: Material | Unknown, changes: Changes, frequency: Floats
+) -> Medium:
+    """Return the arrays of one medium, whose index is ``stated``, with the changes to it."""
+    medium = varied_layer(medium, increments_of(changes, Component.LAYER), frequency)
+    if isinstance(stated, Unknown):
+        return medium
+    rays = rays_of(stated)
+    ray_indices = {
+        ray: index_with(material, frequency, increments)
+        for ray, increments in _increments_by_ray(changes).items()
+        if isinstance(material := rays[ray], Material)
+    }
+    return varied_medium(stated, medium, increments_of(changes, Component.MEDIUM), ray_indices)
+
+
+def _with_beam_and_named_materials(stacks: StackPair, changes: Changes) -> StackPair:
+    """Return the stacks with the changes to the beam and the named materials; itself if none."""
+    sigmas: dict[Any, complex] = {}
+    for address, size in changes.items():
+        if address.quantity.component is Component.NAMED_MATERIAL:
+            direction = 1 if address.quantity == PUBLISHED_N else 1j
+            sigmas[address.key] = sigmas.get(address.key, 0) + direction * size
+    if sigmas:
+        stacks = shifted(stacks, sigmas)
+    spread = changed_spread(stacks.spread, increments_of(changes, Component.BEAM))
+    return stacks if spread == stacks.spread else attrs.evolve(stacks, spread=spread)

@@ -1,7 +1,7 @@
 """One measurement of a fit, with both its stacks spelled out."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import attrs
@@ -9,23 +9,37 @@ import numpy as np
 
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
-from thzstack.experiment.changes import Changes, Place, Target, change, restated
+from thzstack.experiment.changes import (
+    Address,
+    Changes,
+    Position,
+    changed_stacks,
+    described_changes,
+    gated_stacks,
+    increments_of,
+    layers_in,
+    media_in,
+    total_change,
+)
+from thzstack.experiment.instrument_parameters import DELAY, changed_instrument
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
-from thzstack.geometry.reflection import Reflection, stated_offset
-from thzstack.instrument.instrument import convergence_of, spread_of
+from thzstack.geometry.reflection import OFFSET, Reflection
+from thzstack.instrument.instrument import spread_of
 from thzstack.sample.crystal import rays_of, with_rays
 from thzstack.sample.layer import Layer
-from thzstack.sample.materials import Constant, Material, Unknown
-from thzstack.sample.models import Model, parameters_of, with_values
-from thzstack.sample.multilayer import filled, graded_media, has_unknown, indices_of, slabs_of
+from thzstack.sample.materials import Material, Unknown
+from thzstack.sample.multilayer import (
+    filled,
+    graded_media,
+    has_unknown,
+    indices_of,
+    with_medium,
+)
 from thzstack.sample.stack import Stack
+from thzstack.solvers.declarations import Component, Quantity
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.pair import TracePair
-
-THINNEST = 1e-6  # um; it stands for none, which a Layer cannot be
-#: The kinds of change that :meth:`Experiment.at` writes into the stacks, geometry and instrument.
-DESCRIBED = ("thickness", "material", "axis", "depth", "angle", "offset", "convergence")
 
 
 @attrs.frozen(eq=False)
@@ -94,108 +108,75 @@ class Experiment:
             shared, geometry=own.geometry, instrument=own.instrument, reference=reference
         )
 
-    def target(self, kind: str) -> Target:
-        return Target(kind, Place(self.number))
+    def address(self, quantity: Quantity) -> Address:
+        """Return the address of a quantity of this whole measurement, such as its delay."""
+        return Address(Position(self.number), quantity)
 
-    def own(self, changes: Changes) -> dict[Target, Any]:
-        return {key: x for key, x in changes.items() if key.place.observation == self.number}
+    def select(self, changes: Changes) -> dict[Address, Any]:
+        """Return those of the changes that belong to this measurement."""
+        return {key: x for key, x in changes.items() if key.position.observation == self.number}
 
     def with_delay_as_offset(self, changes: Changes) -> Changes:
-        """A reflection that comes late may as well lie further back."""
-        own, offset = self.own(changes), self.target("offset")
-        if isinstance(self.stacks.geometry, Reflection) and np.any(delay := change(own, "delay")):
-            own[offset] = own.get(offset, 0.0) + delay / self.delay_per_um
-        return own
+        """Return this measurement's changes, with a reflection's delay added to its offset.
 
-    def layers(self) -> Iterator[tuple[Place, Layer]]:
-        for side, stack in ((False, self.stack), (True, self.reference)):
-            for medium, layer in enumerate(slabs_of(stack), start=1):
-                yield Place(self.number, side, medium), layer
+        A reflection that comes late may as well lie further back, and a geometry can hold that.
+        """
+        selected, offset = self.select(changes), self.address(OFFSET)
+        delay = total_change(selected, DELAY)
+        if isinstance(self.stacks.geometry, Reflection) and np.any(delay):
+            selected[offset] = selected.get(offset, 0.0) + delay / self.delay_per_um
+        return selected
 
-    def media(self) -> Iterator[tuple[str, Place, Material | Unknown]]:
-        """Each with its name. The empty beam is the front medium on both sides."""
-        for side, stack in ((False, self.stack), (True, self.reference)):
-            back = "front" if side and not slabs_of(stack) and stack.back is stack.front else "back"
-            names = ["front", *(layer.name for layer in slabs_of(stack)), back]
-            for medium, (name, index) in enumerate(zip(names, indices_of(stack), strict=True)):
-                yield name, Place(self.number, side, medium), index
+    def layers(self) -> Iterator[tuple[Position, Layer]]:
+        """Yield each layer of the sample and then of the reference, with its position."""
+        return layers_in(self.stacks, self.number)
 
-    def material(self, place: Place) -> Any:
-        return rays_of(indices_of(self.stacks.both[place.in_reference])[place.medium])[place.ray]
+    def media(self) -> Iterator[tuple[str, Position, Material | Unknown]]:
+        """Yield the name, position and index of each medium of the sample and of the reference."""
+        return media_in(self.stacks, self.number)
 
-    def with_material(self, places: Iterable[Place], material: Material | Unknown) -> "Experiment":
-        def put(place: Place, index: Any) -> Any:
-            rays = rays_of(index)
-            rays[place.ray] = material
-            return with_rays(index, rays)
+    def material(self, position: Position) -> Material | Unknown:
+        """Return the material at a position of this measurement."""
+        index = indices_of(self.stacks.both[position.in_reference])[position.medium]
+        return rays_of(index)[position.ray]
 
-        for place in (x for x in places if x.observation == self.number):
-            self = self._with_medium(place, "index", functools.partial(put, place))
-        return self
+    def with_material(
+        self, positions: Iterable[Position], material: Material | Unknown
+    ) -> "Experiment":
+        """Return a copy with ``material`` at each of the positions that lie in this measurement."""
+        both = [self.stack, self.reference]
+        for position in positions:
+            if position.observation == self.number:
+                stack = both[position.in_reference]
+                index = indices_of(stack)[position.medium]
+                rays = rays_of(index)
+                rays[position.ray] = material
+                index = with_rays(index, rays)
+                both[position.in_reference] = with_medium(stack, position.medium, index)
+        return attrs.evolve(self, stack=both[0], reference=both[1])
 
     def at(self, changes: Changes) -> "Experiment":
-        """With the changes of one trial, as far as they describe the sample and the set-up."""
-        changes = {key: float(np.ravel(x)[0]) for key, x in self.own(changes).items()}
-        for place in dict.fromkeys(key.place for key in changes if key.kind == "material"):
-            own = {t.key: x for t, x in changes.items() if t[:2] == ("material", place)}
-            self = self.with_material([place], _moved(self.material(place), own))
-        for (kind, place, _), size in changes.items():
-            if kind == "thickness":
-                self = self._with_medium(place, kind, lambda d, by=size: max(d + by, THINNEST))
-            elif kind in ("axis", "depth"):
-                self = self._with_medium(
-                    place,
-                    "index",
-                    lambda x, key=kind, by=size: attrs.evolve(x, **{key: getattr(x, key) + by}),
-                )
-        stacks = restated(self.stacks, {t: x for t, x in changes.items() if t.kind in DESCRIBED})
-        geometry, instrument = stacks.geometry, self.observation.instrument
-        if isinstance(geometry, Reflection) and (offset := change(changes, "offset")):
-            geometry = attrs.evolve(geometry, offset=stated_offset(geometry) + offset, align=False)
-        if change(changes, "convergence"):
-            instrument = attrs.evolve(
-                instrument, convergence=min(convergence_of(stacks.spread), 30)
-            )
-        observation = attrs.evolve(self.observation, geometry=geometry, instrument=instrument)
-        return attrs.evolve(self, observation=observation)
+        """Return a copy with one trial's changes in its stacks, geometry and instrument.
+
+        A change that none of those has a field for, such as a drift, is left out.
+        """
+        described = described_changes(self.select(changes))
+        stacks: Any = changed_stacks(self.stacks, described)
+        of_beam = increments_of(described, Component.BEAM)
+        instrument = changed_instrument(self.observation.instrument, of_beam)
+        observation = attrs.evolve(
+            self.observation, geometry=stacks.geometry, instrument=instrument
+        )
+        return attrs.evolve(
+            self, observation=observation, stack=stacks.sample, reference=stacks.reference
+        )
 
     def stacks_at(self, changes: Changes, band: tuple[float, float]) -> StackPair:
-        """As the gated model takes them, with the changes of one trial to the chain."""
-        own = self.at(changes).stacks
-        stacks = StackPair.of(own.sample, own.geometry, own.reference, band)
-        rest = {key: x for key, x in changes.items() if key.kind not in DESCRIBED}
-        return restated(attrs.evolve(stacks, spread=own.spread), rest)
+        """Return the stacks as the gated model takes them, with one trial's changes to the chain.
 
-    def _with_medium(self, place: Place, field: str, new: Callable[..., Any]) -> "Experiment":
-        side = "reference" if place.in_reference else "stack"
-        stack: Any = getattr(self, side)
-        slabs = [i for i, part in enumerate(stack.layers) if isinstance(part, Layer)]
-        if not 0 < place.medium <= len(slabs):
-            end = "back" if place.medium else "front"
-            return attrs.evolve(
-                self, **{side: attrs.evolve(stack, **{end: new(getattr(stack, end))})}
-            )
-        parts: list[Any] = list(stack.layers)
-        layer = parts[at := slabs[place.medium - 1]]
-        fields = {field: new(getattr(layer, field))}
-        if field == "thickness":  # the stated uncertainties were those of another thickness
-            mismatch = min(layer.mismatch_std, fields[field] / 2)
-            fields |= {"thickness_std": 0.0, "mismatch_std": mismatch}
-        parts[at] = attrs.evolve(layer, **fields)
-        return attrs.evolve(self, **{side: attrs.evolve(stack, layers=parts)})
-
-
-def _moved(material: Material, changes: dict[str, float]) -> Material:
-    if isinstance(material, Model):
-        values = {
-            name: min(max((x.value or 0.0) + changes.get(name, 0.0), x.low), x.high)
-            for name, x in parameters_of(material).items()
-        }
-        return with_values(material, values)
-    if not isinstance(material, Constant):
-        return material
-    n, k = material.value.real + changes.get("n", 0.0), material.value.imag + changes.get("k", 0.0)
-    return Constant(complex(n, max(k, 0.0)))
+        Group indices are taken over ``band``, in THz.
+        """
+        return gated_stacks(attrs.evolve(self.stacks, band=band), self.select(changes))
 
 
 def named_observations(observations: object) -> tuple[Observation, ...]:

@@ -9,6 +9,19 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.response import Factor, Response, as_response
 from thzstack.optics.stack_optics import Optics
+from thzstack.solvers.declarations import (
+    Component,
+    Declaration,
+    Increments,
+    Quantity,
+    by_name,
+    with_fields_increased,
+)
+
+#: The angle of incidence.
+ANGLE = Quantity("angle", Component.GEOMETRY, "degrees", "angle", is_batched=False)
+_MAX_ANGLE = 89.0  # degrees; nothing enters at grazing incidence
+_ANGLE_REACH = 10.0  # degrees by which a stated angle may be out
 
 
 @attrs.frozen(eq=False)
@@ -135,6 +148,42 @@ class Geometry(abc.ABC):
     def corrects(self) -> bool:
         """Whether :meth:`correction` has work to do; by default, if a subclass has written it."""
         return type(self).correction is not Geometry.correction
+
+    @property
+    def _parameters(self) -> dict[str, Declaration]:
+        """The numbers that a fit may change, by name: the angle, if that is an attrs field."""
+        kind: type = type(self)
+        if not (attrs.has(kind) and ANGLE.name in attrs.fields_dict(kind)):
+            return {}
+        stated = angle_of(self)
+        angle = Declaration(
+            ANGLE,
+            stated,
+            low=0.0,
+            high=_MAX_ANGLE,
+            scale=10.0,
+            span=90.0,
+            searched=(max(stated - _ANGLE_REACH, 0), min(stated + _ANGLE_REACH, _MAX_ANGLE)),
+            tolerance=(0.0, _ANGLE_REACH),
+        )
+        return by_name(angle)
+
+    def _changed(self, increments: Increments) -> "Geometry":
+        """Return a copy with one trial's increments added to the parameters of those names."""
+        declared = self._parameters
+        known = {name: amount for name, amount in increments.items() if name in declared}
+        return with_fields_increased(self, known)
+
+
+def geometry_parameters(geometry: Geometry) -> dict[str, Declaration]:
+    """Return the parameters that a geometry declares, by name."""
+    return geometry._parameters
+
+
+def changed_geometry(geometry: Geometry, increments: Increments) -> Geometry:
+    """Return the geometry with one trial's increments to its parameters; itself if all are zero."""
+    nonzero = {name: amount for name, amount in increments.items() if amount}
+    return geometry._changed(nonzero) if nonzero else geometry
 
 
 def responses_of(

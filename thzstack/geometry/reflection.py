@@ -9,18 +9,29 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.geometry.alignment import front_echo_drifts
-from thzstack.geometry.base import Correction, Geometry, Recording
+from thzstack.geometry.base import Correction, Geometry, Recording, angle_of
 from thzstack.geometry.mirror_offset import causal_delay
 from thzstack.optics.drift import drift_log
-from thzstack.optics.fresnel import half_space_indices
+from thzstack.optics.fresnel import half_space_indices, normal_index, wavenumber
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response
 from thzstack.optics.stack_optics import Optics, incidence_angle, polarization_name
+from thzstack.solvers.declarations import (
+    Component,
+    Declaration,
+    Increments,
+    Quantity,
+    by_name,
+    with_fields_increased,
+)
 from thzstack.units import LIGHT_SPEED, length
 from thzstack.warning import WarningText
 
 # Beyond this uncertainty in um, an estimated offset spoils k about as much as none would.
 _USEFUL_OFFSET_STD = 0.7
+
+#: How far the reference's face lay behind the sample's.
+OFFSET = Quantity("offset", Component.GEOMETRY, "um", "delay", multiplies_trace=True)
 
 
 @runtime_checkable
@@ -187,6 +198,28 @@ class Reflection(Geometry):
         )
         return attrs.evolve(correction, warning=warning)
 
+    @property
+    def _parameters(self) -> dict[str, Declaration]:
+        """The angle and the offset."""
+        offset = Declaration(
+            OFFSET,
+            stated_offset(self),
+            std=self.offset_std,
+            scale=10.0,
+            span=1e3,
+            tolerance=(0.1, 15.0),
+        )
+        return super()._parameters | by_name(offset)
+
+    def _changed(self, increments: Increments) -> Geometry:
+        """Return a copy with the increments added. A changed offset counts as stated."""
+        others = dict(increments)
+        moved = self
+        if OFFSET.name in others:
+            offset = stated_offset(self) + others.pop(OFFSET.name)
+            moved = attrs.evolve(self, offset=offset, align=False)
+        return with_fields_increased(moved, others)
+
     def _reference(self, sample: Optics, reference: Optics) -> Response | float:
         if self.mirror is True:
             return 1.0 if self.polarization == "p" else -1.0
@@ -220,6 +253,12 @@ def stated_offset(geometry: Reflection) -> float:
 def is_offset_stated(geometry: Reflection) -> bool:
     is_open = geometry.offset == "estimate" or isinstance(geometry.offset, _Unstated)
     return not is_open or geometry.offset_std > 0
+
+
+def offset_log(sample: Optics, geometry: Geometry, offset: Floats | float) -> Complexes:
+    """Return ln of the factor on a reflection that lies ``offset`` um before the reference's."""
+    normal = normal_index(sample.front.real.astype(complex), sample.transverse(angle_of(geometry)))
+    return np.asarray(-2j * wavenumber(sample.frequency) * normal * offset)
 
 
 def is_bare(sample: Optics) -> bool:

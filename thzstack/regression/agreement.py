@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
+from thzstack.experiment.changes import varies
 from thzstack.inversion.joint.seeds import State
 from thzstack.regression.joint_trial import JointTrial, echo_sizes, loose_thickness
-from thzstack.regression.naming import kind_of
 from thzstack.regression.projection import reduced_chi2
+from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS
 from thzstack.solvers.parameters import Parameter, Role
 from thzstack.uncertainty.catalogue import pieces_of, thickness_prior
 
@@ -78,7 +79,7 @@ def judge(found: JointTrial) -> Agreement:
 
 
 def observations_of(parameter: Parameter) -> list[int]:
-    return list(dict.fromkeys(target.place.observation for target in parameter.moves))
+    return list(dict.fromkeys(target.position.observation for target in parameter.moves))
 
 
 def residual_share(state: State, residual: Complexes) -> float:
@@ -105,7 +106,9 @@ def _pulled(fit: JointTrial) -> tuple[Parameter, float] | None:
     pulls = [
         (item, float(pull))
         for item, pull in zip(fit.parameters, fit.pulls, strict=True)
-        if abs(pull) > _MOST_PULL and item.role is Role.NUISANCE and kind_of(item) != "echo"
+        if abs(pull) > _MOST_PULL
+        and item.role is Role.NUISANCE
+        and not varies(item, ECHO_SIZE, ECHO_LAG)
     ]
     return max(pulls, key=lambda pull: abs(pull[1]), default=None)
 
@@ -134,7 +137,11 @@ def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[Jo
     """The fits in which one more free thickness, in one observation or all, brings agreement."""
     trials, parameters = [], fit.parameters
     free = {
-        t.place for x in parameters if x.role is Role.FREE for t in x.moves if t.kind == "thickness"
+        t.position
+        for x in parameters
+        if x.role is Role.FREE
+        for t in x.moves
+        if t.quantity == THICKNESS
     }
     for layer, places in pieces_of(fit.projection.experiments[: len(fit.state.links)]):
         if not free.isdisjoint(places):

@@ -10,23 +10,20 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats, complex_exp
 from thzstack.echoes.stack_pair import BUILT_IN, Chains, StackPair
 from thzstack.experiment.changes import (
-    FACTORS,
-    SINGLE_VALUED,
     Changes,
-    as_row,
-    change,
     drift_factor_log,
-    offset_log,
-    restated,
-    varied,
+    total_change,
+    varied_optics,
+    with_unbatched_changes,
 )
 from thzstack.geometry.base import responses_of
-from thzstack.geometry.reflection import Reflection, stated_offset
+from thzstack.geometry.reflection import OFFSET, Reflection, offset_log, stated_offset
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response, fraction_of
 from thzstack.optics.stack_optics import Optics
 from thzstack.sample.materials import Held, Material, span_of
 from thzstack.sample.multilayer import with_indices
+from thzstack.solvers.declarations import as_row
 
 _WAVES = 6  # in a beam's sum, for each polarization
 
@@ -53,7 +50,7 @@ class Forward:
         single = [
             x
             for x in changes
-            if x.kind in SINGLE_VALUED or not (self.is_batched or x.kind in FACTORS)
+            if not (x.quantity.is_batched and (self.is_batched or x.quantity.multiplies_trace))
         ]
         found = np.empty((1 + self.crossed, sets, self.frequency.size), complex)
         groups: Any = [slice(None)]
@@ -93,11 +90,11 @@ class Forward:
 
     def _waves(self, changes: Changes) -> Iterator[tuple[float, Complexes, Response, Response]]:
         """For each plane wave: its weight, ln of the factors on the sample's, and the responses."""
-        stacks = restated(self.stacks, changes)
-        optics = varied(
+        stacks = with_unbatched_changes(self.stacks, changes)
+        optics = varied_optics(
             stacks, changes, self._stated if stacks is self.stacks else self._optics(stacks)
         )
-        geometry, offset = stacks.geometry, change(changes, "offset")
+        geometry, offset = stacks.geometry, total_change(changes, OFFSET)
         if type(geometry) is Reflection:
             mirror = geometry.mirror
             offset = offset + stated_offset(geometry)

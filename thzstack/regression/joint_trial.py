@@ -7,14 +7,13 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
-from thzstack.experiment.changes import Place, Target
+from thzstack.experiment.changes import Address, Position, varies
 from thzstack.inversion.joint.link import Link
 from thzstack.inversion.joint.seeds import State
-from thzstack.regression.naming import kind_of
 from thzstack.regression.projection import Projection, reduced_chi2
 from thzstack.regression.search import solve
 from thzstack.regression.trace_objective import TraceObjective
-from thzstack.sample.layer import Layer
+from thzstack.sample.layer import ECHO_SIZE, THICKNESS, Layer
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
 from thzstack.solvers.objective import Objective, total
 from thzstack.solvers.parameters import Parameter, Parameters, Role
@@ -43,7 +42,7 @@ def loose_thickness(layer: Layer, std: float = 0.0) -> tuple[float, float, float
 def echo_sizes(links: Sequence[Link]) -> Iterable[Parameter]:
     """Where a single fit found an echo to be off, its size and how that changes with frequency."""
     return [
-        echo_prior(x.mode.layer, [Target("echo", Place(link.number), (x.mode.tags, power))])
+        echo_prior(x.mode.layer, [Address(Position(link.number), ECHO_SIZE, (x.mode.tags, power))])
         for link in links
         for x in link.prepared.inspection.mismatches
         for power in (0, 1)
@@ -111,7 +110,7 @@ class JointTrial:
             )
             fit = attrs.evolve(fit, values=found.values[0])
         fit = fit._solved()
-        if any(kind_of(self.parameters.items[x]) == "thickness" for x in self.parameters.fitted):
+        if any(varies(self.parameters.items[x], THICKNESS) for x in self.parameters.fitted):
             fit = fit.with_state(fit.state.retimed())._solved()
         return fit
 

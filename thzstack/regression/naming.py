@@ -9,6 +9,9 @@ import attrs
 import numpy as np
 
 from thzstack.errors import InputError, checked_table, located, suggestion
+from thzstack.experiment.changes import varies
+from thzstack.sample.layer import THICKNESS
+from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Parameters, Tie
 from thzstack.solvers.ties import Formula
 from thzstack.units import length, real_number
@@ -41,7 +44,7 @@ def spelled_out(name: object, known: Mapping[str, Parameter]) -> list[str]:
         return [name]
     owner, _, what = str(name).rpartition(".")
     own = [x for x in known if x.rpartition(".")[0] == owner]
-    if what == "*" and (found := [x for x in own if kind_of(known[x]) == "material"]):
+    if what == "*" and (found := [x for x in own if varies(known[x], Component.MATERIAL)]):
         return found
     if owner and own:
         why = " Only a constant index or a model has parameters." * (what in ("n", "k", "*"))
@@ -52,10 +55,6 @@ def spelled_out(name: object, known: Mapping[str, Parameter]) -> list[str]:
     if name == "offset":
         raise InputError("An offset belongs to a reflection. Give geometry=Reflection(...).")
     raise InputError(f"There is no parameter {name!r}. {suggestion(str(name), known)}")
-
-
-def kind_of(parameter: Parameter) -> str:
-    return str(next((target.kind for target in parameter.moves), ""))
 
 
 def as_table(entry: Any) -> dict[str, Any]:
@@ -114,7 +113,7 @@ def _limited(item: Parameter, table: Mapping[str, Any]) -> Parameter:
         return length(value) if item.unit == "um" else real_number(value, key)
 
     # A thickness has no physical upper end, only a default one.
-    is_thickness = kind_of(item) == "thickness"
+    is_thickness = varies(item, THICKNESS)
     value = number("value", item.value)
     grown = max(1.0, value / item.value, number("min", 0) / item.value) if is_thickness else 1.0
     low, high = max(number("min", item.low), item.low), number("max", item.high * grown)
@@ -124,7 +123,7 @@ def _limited(item: Parameter, table: Mapping[str, Any]) -> Parameter:
             f"min and max leave no room within the physical range, {item.low:g} to "
             f"{math.inf if is_thickness else item.high:g}. Widen them, or set vary to false."
         )
-    if (value < low or value > high) and ("value" in table or kind_of(item) == "material"):
+    if (value < low or value > high) and ("value" in table or varies(item, Component.MATERIAL)):
         raise InputError(f"its value, {value:g}, is outside {low:g} to {high:g}. Move one of them.")
     if not (std := number("std", item.std)) > 0:
         raise InputError("std must be above zero. To fix the value, set vary to false.")

@@ -12,10 +12,11 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude, wrapped
+from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.inversion.joint.link import Link
 from thzstack.inversion.joint.seeds import State
-from thzstack.regression.naming import kind_of
+from thzstack.sample.layer import THICKNESS
 from thzstack.solvers.objective import COARSE_STEP, OwnJacobian, nudged
 from thzstack.uncertainty.signal_noise import riding_covariance, riding_variances
 
@@ -132,7 +133,7 @@ class Projection(OwnJacobian):
         holds some of its noise. Two repeats of one sample would seem to tell it by that alone.
         """
         items = [self.parameters.items[x] for x in columns]
-        if not any(is_thickness := [kind_of(x) == "thickness" for x in items]):
+        if not any(is_thickness := [varies(x, THICKNESS) for x in items]):
             return slopes
         limits = np.array([min(x.std, x.span) for x in items])
         scales = np.maximum(np.abs(values[columns]), [x.scale for x in items])
@@ -147,7 +148,7 @@ class Projection(OwnJacobian):
     def _turned(self, links: Sequence[Link], values: Floats) -> tuple[Link, ...]:
         changes = {key: float(x[0]) for key, x in self.parameters.changes(values[None]).items()}
         return tuple(
-            x.turned(experiment, experiment.own(changes))
+            x.turned(experiment, experiment.select(changes))
             for x, experiment in zip(links, self.experiments, strict=False)
         )
 

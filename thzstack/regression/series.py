@@ -13,9 +13,9 @@ from thzstack.arrays import Floats, Integers, spread_rows
 from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, Tally
 from thzstack.checks.parameters import of_inputs, of_values
 from thzstack.errors import InputError
+from thzstack.experiment.changes import varies
 from thzstack.files.checkpoint import Checkpoint
 from thzstack.geometry.ellipsometry import Ellipsometry
-from thzstack.regression.naming import kind_of
 from thzstack.regression.rows import TraceRows, UnknownRows, blank_findings, experiment_of_row
 from thzstack.regression.search import solve
 from thzstack.regression.shared_parameters import SharedObjective
@@ -24,6 +24,7 @@ from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import each_alone, placed
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.results import saving
+from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import NOISE, Parameters, Role
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.estimate import MISFIT, Estimate, held_budget
@@ -164,10 +165,7 @@ def _with_shared(work: TraceRows, passes: _Passes, shared: list[int]) -> tuple[F
     outer = np.r_[shared, own.having(Role.HELD, Role.NUISANCE)]
     # One reference gives every trace the same half of the drift's variance.
     drift = math.sqrt(0.5) * work.one_reference
-    shares = [
-        {"delay": drift, "gain": drift}.get(kind_of(own.items[x]), 1.0)
-        for x in outer[len(shared) :]
-    ]
+    shares = [drift if varies(own.items[x], Component.DRIFT) else 1.0 for x in outer[len(shared) :]]
     common = Parameters(
         [
             *(own.items[x] for x in shared),

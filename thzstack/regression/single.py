@@ -7,16 +7,18 @@ import attrs
 import numpy as np
 
 from thzstack.checks.parameters import Judged, found_offsets, judged, of_inputs
+from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED, Ellipsometry
+from thzstack.geometry.reflection import OFFSET
 from thzstack.inversion.joint.assembly import result_of
 from thzstack.preparation.stages import prepare_scan
-from thzstack.regression.naming import kind_of
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.thickness_search import search
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.results.result import Result
+from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import has_unknown, unknown_names
 from thzstack.studies.joint import fit_unknowns
 from thzstack.studies.thickness import result_at
@@ -65,7 +67,7 @@ def _placed(specification: FitSpecification) -> Iterator[Experiment]:
         own: Any = experiment.observation.geometry
         if (
             experiment.has_unknown
-            and experiment.target("offset") in specification.targets
+            and experiment.address(OFFSET) in specification.targets
             and not own.offset_std
         ):
             estimating = attrs.evolve(own, offset="estimate", align=False)
@@ -121,7 +123,7 @@ def _with_unknowns(specification: FitSpecification) -> Fitted:
         experiment.reference
     )
     # One measurement leaves nothing over, unless its unknown is taken to be smooth.
-    if alone and any(kind_of(x) == "thickness" for x in specification.asked):
+    if alone and any(varies(x, THICKNESS) for x in specification.asked):
         curve = search(specification)
         if estimate := curve.estimate:
             result = result_at(specification, estimate)[0]

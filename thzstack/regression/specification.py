@@ -10,12 +10,15 @@ import numpy as np
 
 from thzstack.arrays import Floats, Integers
 from thzstack.errors import InputError
-from thzstack.experiment.changes import Place, Target
+from thzstack.experiment.changes import Address, Position, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.settings import Settings
 from thzstack.regression.free_parameters import Owners, catalogue, owners_of
-from thzstack.regression.naming import Tables, kind_of, parameters_from, tables_of
-from thzstack.sample.models import Additive, Model, parameters_of, terms_of, with_values
+from thzstack.regression.naming import Tables, parameters_from, tables_of
+from thzstack.sample.layer import THICKNESS
+from thzstack.sample.materials import parameters_of
+from thzstack.sample.models import Additive, Model, terms_of, with_values
+from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Parameters
 
 # What stands for a value that a model leaves out, until it is found: a plain dielectric.
@@ -67,16 +70,16 @@ class FitSpecification:
         return attrs.evolve(own, exchangeable=tuple(self._like_terms(own)))
 
     @functools.cached_property
-    def targets(self) -> set[Target]:
+    def targets(self) -> set[Address]:
         """The targets that the user has freed, tied or fixed."""
         return {t for x in self.asked.with_tied if x.name in self.tables for t in x.moves}
 
-    def models(self) -> Iterator[tuple[str, Sequence[Place], Model]]:
+    def models(self) -> Iterator[tuple[str, Sequence[Position], Model]]:
         """Each that has a free parameter, with its prefix and its places."""
         for prefix, places in self.owners.items():
             model = self.experiments[places[0].observation].material(places[0])
-            own = parameters_of(model) if isinstance(model, Model) else {}
-            if any(prefix + key in self.tables and prefix + key not in self._tied for key in own):
+            names = {prefix + key for key in parameters_of(model)}
+            if isinstance(model, Model) and names & (self.tables.keys() - self._tied):
                 yield prefix, places, model
 
     def at(self, parameters: Parameters, values: Floats) -> list[Experiment]:
@@ -123,21 +126,21 @@ def _stand_in(name: str, asked: dict[str, Parameter]) -> float:
 
 def _check_one_piece(experiments: Sequence[Experiment], parameter: Parameter) -> None:
     """Layers of one name vary together, which makes sense only if the samples state them alike."""
-    name, kind = parameter.name.rpartition(".")[0], kind_of(parameter)
+    name = parameter.name.rpartition(".")[0]
     layers = [
         x
         for experiment in experiments
         for at, x in experiment.layers()
         if x.name == name and not at.in_reference
     ]
-    if kind == "thickness" and len(stated := sorted({x.thickness for x in layers})) > 1:
+    if varies(parameter, THICKNESS) and len(stated := sorted({x.thickness for x in layers})) > 1:
         raise InputError(
             f"The layers called {name!r} differ in thickness: they are {stated[0]:g} and "
             f"{stated[-1]:g} um thick, so they cannot vary as one piece. Give them names of their "
             "own."
         )
-    held = {target.place[:3] for target in parameter.moves if not target.place.in_reference}
-    if kind == "material" and len(held) < len(layers):
+    held = {target.position[:3] for target in parameter.moves if not target.position.in_reference}
+    if varies(parameter, Component.MATERIAL) and len(held) < len(layers):
         raise InputError(
             f"The layers called {name!r} differ in their material, so they cannot vary as one. "
             "Give them names of their own."

@@ -13,6 +13,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.experiment.instrument_parameters import DELAY
+from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
 from thzstack.regression.search import Starts
 from thzstack.regression.trace_objective import TraceObjective
@@ -169,8 +171,8 @@ def _slide(blank: TraceObjective, cell: float) -> tuple[int, float] | None:
     found = [
         (item.std * abs(rate), -len(item.moves), place, rate)
         for place, item in ((x, parameters.items[x]) for x in parameters.fitted)
-        for kind, per_unit in (("delay", 1.0), ("offset", experiment.delay_per_um))
-        if (rate := per_unit * item.moves.get(experiment.target(kind), 0.0))
+        for kind, per_unit in ((DELAY, 1.0), (OFFSET, experiment.delay_per_um))
+        if (rate := per_unit * item.moves.get(experiment.address(kind), 0.0))
     ]
     if not found or (blank.model.one_way and max(found)[0] < cell / 2):
         return None

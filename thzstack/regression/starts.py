@@ -16,8 +16,7 @@ from thzstack.regression.specification import FitSpecification
 from thzstack.regression.term_placement import Spectrum, Variable, starting_values
 from thzstack.roots.newton import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
-from thzstack.sample.materials import Unknown
-from thzstack.sample.models import parameters_of
+from thzstack.sample.materials import Unknown, parameters_of
 from thzstack.solvers.parameters import Parameters
 
 #: Finds the index of the unknown of that name, from scenes that hold it, once or several times.

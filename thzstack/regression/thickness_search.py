@@ -11,14 +11,15 @@ from thzstack.checks.trace_checks import misreadings
 from thzstack.echoes.models import GatedEchoes
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
+from thzstack.experiment.changes import varies
 from thzstack.optics.fresnel import wavenumber
 from thzstack.preparation.stages import PreparedScan, prepare
-from thzstack.regression.naming import kind_of
 from thzstack.regression.search import solve
 from thzstack.regression.smooth_index import Smooth, SmoothIndex
 from thzstack.regression.specification import FitSpecification
 from thzstack.roots.newton import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
+from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import slabs_of
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
 from thzstack.solvers.parameters import Parameters, Role
@@ -57,7 +58,7 @@ class Curve(NamedTuple):
 def search(specification: FitSpecification) -> Curve:
     """Over the first free thickness of one scene with one unknown."""
     asked = specification.asked
-    place = next(i for i, x in enumerate(asked) if kind_of(x) == "thickness")
+    place = next(i for i, x in enumerate(asked) if varies(x, THICKNESS))
     item, start = asked.items[place], asked.clipped(asked.column("value"))
     layer, span = item.name.rpartition(".")[0], item.searched or (item.low, item.high)
     prepared = _prepared(specification, start)

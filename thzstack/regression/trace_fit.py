@@ -10,15 +10,17 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, Integers, squared_magnitude
+from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
-from thzstack.regression.free_parameters import SEARCHED
-from thzstack.regression.naming import kind_of
 from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.start_table import Table
 from thzstack.regression.starts import each_alone, placed
 from thzstack.regression.trace_objective import TraceModel, TraceObjective, passes_through
 from thzstack.roots.problem import Fitter
+from thzstack.sample.layer import SEARCHED_MULTIPLES, THICKNESS
+from thzstack.sample.materials import N
+from thzstack.sample.models import BACKGROUND
 from thzstack.solvers.levenberg_marquardt import Minima
 from thzstack.solvers.objective import total
 from thzstack.solvers.parameters import Parameter, Parameters, Role
@@ -66,7 +68,7 @@ class TraceFit:
         """The same fit with other traces, and so with other references."""
         extremes = np.tile(self.bases[0], (2, 1))
         for place in self.parameters.fitted:
-            if kind_of(item := self.parameters.items[place]) == "thickness" and item.searched:
+            if varies(item := self.parameters.items[place], THICKNESS) and item.searched:
                 extremes[:, place] = item.searched
         changes = [self.parameters.changes(x[None]) for x in extremes]
         settings = self.specification.settings
@@ -165,7 +167,7 @@ class TraceFit:
         parameters = self.parameters
         ranged = np.array([x.searched is not None for x in parameters]) & objective.depends_on
         if objective.model.forward.crossed:  # the table holds the reference's response as stated
-            ranged &= ~parameters.reach(x for x in objective.targets if x.place.in_reference)
+            ranged &= ~parameters.reach(x for x in objective.targets if x.position.in_reference)
         return np.intersect1d(np.flatnonzero(ranged), parameters.fitted)
 
 
@@ -184,16 +186,16 @@ def _with_ranges(
     """An echo in reflection gives n d, so one of the two is searched. A transmitted pulse gives
     (n − 1) d too, so there n must follow a thickness that is searched.
     """
-    sought = {t.place for x in specification.asked for t in x.moves if t.kind == "thickness"}
+    sought = {t.position for x in specification.asked for t in x.moves if t.quantity == THICKNESS}
     for place, item in enumerate(specification.asked):
         target = next(iter(item.moves))
-        if target.key not in ("n", "background"):
+        if target.quantity not in (N, BACKGROUND):
             continue
-        through = passes_through(specification.experiments[target.place.observation])
-        power, searched = 1 + (target.key != "n"), item.searched
-        if target.place._replace(ray=0) in sought:
+        through = passes_through(specification.experiments[target.position.observation])
+        power, searched = 1 + (target.quantity != N), item.searched
+        if target.position.whole_medium in sought:
             n = start[place] ** (1 / power)
-            ends = sorted(max(1 + (n - 1) / x, 0) ** power for x in SEARCHED)
+            ends = sorted(max(1 + (n - 1) / x, 0) ** power for x in SEARCHED_MULTIPLES)
             searched = (ends[0], ends[1]) if through else None
         elif item.name in specification.left_out and not through:
             searched = _ANY_PERMITTIVITY
@@ -220,7 +222,9 @@ def _twins(
         trips, layers = priors.round_trips(experiment), dict(experiment.layers())
         for place in parameters.having(Role.FREE, Role.NUISANCE):
             item = parameters.items[place]
-            own = [t.place for t in item.moves if t.kind == "thickness" and t.place in trips]
+            own = [
+                t.position for t in item.moves if t.quantity == THICKNESS and t.position in trips
+            ]
             if own and item.searched and trips[own[0]]:
                 rates[place] = item, trips[own[0]] / layers[own[0]].thickness
     for pair in map(list, itertools.combinations(rates, 2)):

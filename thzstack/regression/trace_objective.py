@@ -17,8 +17,9 @@ from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squ
 from thzstack.echoes.models import echo_model
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.errors import InputError
-from thzstack.experiment.changes import Changes, Target, change
+from thzstack.experiment.changes import Address, Changes, total_change
 from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import responses_of
 from thzstack.geometry.ellipsometry import Ellipsometry
@@ -32,6 +33,7 @@ from thzstack.regression.frame import Frame, model_frequencies
 from thzstack.sample.materials import checked_index
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.numeric import chain_of
+from thzstack.solvers.declarations import Component
 from thzstack.solvers.objective import Objective, nudged
 from thzstack.solvers.parameters import Parameters
 from thzstack.traces.band import clear_band
@@ -52,7 +54,6 @@ _ROUND_TRIPS, _LEAST_AXIS, _MOST_AXIS_BINS = 40, 200.0, 1 << 15
 _VALUES_AT_ONCE = 1 << 17  # sets times bins: fewer leave threads waiting, and more leave the cache
 # Of the strongest bin: the model's own rounding and wrapped echoes, for a scan without noise.
 _LEAST_NOISE = 1e-6
-_DRIFTS = ("delay", "gain")
 _FINE_POINTS = 16  # for each modelled bin, from which the modelled trace is interpolated
 # Where the reference's response is under this share of its largest, the scan says nothing, and the
 # modelled trace follows the measured one.
@@ -127,7 +128,7 @@ class TraceModel:
         )
 
     def sides(self, parameters: Parameters, values: Floats) -> Complexes:
-        return self.forward.sides(self.experiment.own(parameters.changes(values)), len(values))
+        return self.forward.sides(self.experiment.select(parameters.changes(values)), len(values))
 
 
 def _band(experiment: Experiment, settings: Settings, alone: TracePair) -> tuple[float, float]:
@@ -156,7 +157,7 @@ def _lags(
     experiment: Experiment, forward: Forward, changes: Changes, top: float, level: float
 ) -> tuple[float, float]:
     """How soon the first arrival follows the reference's pulse, and how late the last echo."""
-    ends, changes = np.array(forward.stacks.band), experiment.own(changes)
+    ends, changes = np.array(forward.stacks.band), experiment.select(changes)
     sample, reference = attrs.evolve(forward, frequency=ends).first_arrivals(changes)
     soonest = float(np.min((sample - reference).imag / (2 * np.pi * ends)))
     trip = sum(round_trips(experiment.at(changes)).values())
@@ -228,9 +229,11 @@ class TraceObjective(Objective):
         return max(2, _VALUES_AT_ONCE // self.model.frame.count)
 
     @functools.cached_property
-    def targets(self) -> list[Target]:
+    def targets(self) -> list[Address]:
         return [
-            *self.model.experiment.own({t: 0 for x in self.parameters.with_tied for t in x.moves})
+            *self.model.experiment.select(
+                {t: 0 for x in self.parameters.with_tied for t in x.moves}
+            )
         ]
 
     @functools.cached_property
@@ -248,18 +251,25 @@ class TraceObjective(Objective):
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """A delay and a gain only multiply the chain, so their columns need no pass through it."""
-        model, drifts = self.model, [x for x in self.targets if x.kind in _DRIFTS]
+        model, drifts = (
+            self.model,
+            [x for x in self.targets if x.quantity.component is Component.DRIFT],
+        )
         chained = self.parameters.reach(set(self.targets) - set(drifts))[columns]
         if self.whole is not None or chained.all():
             return super().linearised(values, rows, columns)
         trials, steps = nudged(self.parameters, values, columns)
         chain = trials[np.r_[True, chained]].reshape(-1, values.shape[1])
-        changes = model.experiment.own(self.parameters.changes(chain))
+        changes = model.experiment.select(self.parameters.changes(chain))
         changes = {target: x for target, x in changes.items() if target not in drifts}
         sides = model.forward.sides(changes, len(chain))[0]
-        drift = model.experiment.own(self.parameters.changes(trials.reshape(-1, values.shape[1])))
+        drift = model.experiment.select(
+            self.parameters.changes(trials.reshape(-1, values.shape[1]))
+        )
         blank = np.zeros(len(trials) * len(values))
-        delay, gain = ((change(drift, x) + blank).reshape(len(trials), -1).T for x in _DRIFTS)
+        delay, gain = (
+            (total_change(drift, x) + blank).reshape(len(trials), -1).T for x in (DELAY, GAIN)
+        )
         turning = drift_log(model.forward.frequency, 1.0)
         factor = complex_exp(turning * delay[:, :1]) * (1 + gain[:, :1]) * model.pulse
         # Each trial of the chain, and last the slope by the delay.

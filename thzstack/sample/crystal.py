@@ -2,13 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Literal
 
 import attrs
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
+from thzstack.optics.media import Medium, crystal_of
 from thzstack.optics.rays import check_incidence, extraordinary_share
 from thzstack.sample.graded import Graded
 from thzstack.sample.materials import (
@@ -19,8 +20,45 @@ from thzstack.sample.materials import (
     as_medium,
     shared_span,
 )
+from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity, by_name
 
 _RAYS = "ordinary", "extraordinary"
+_AXIS_TOLERANCE = 10.0  # degrees within which a fitted azimuth counts as determined
+
+
+def _axis_declaration(azimuths: Sequence[float]) -> Declaration:
+    """Declare the first azimuth, in degrees, of crystals that turn together.
+
+    One scan cannot tell an azimuth from its mirror image, so the range is the stated quadrant. Two
+    different azimuths do tell the sign, and the range then lies around the stated value.
+    """
+    stated = azimuths[0]
+    if len({azimuth % 90 for azimuth in azimuths}) > 1:
+        low = stated - 45
+    elif stated == 0:
+        low = 0.0
+    else:
+        low = 90.0 * (math.ceil(stated / 90) - 1)
+    return Declaration(
+        AXIS,
+        stated,
+        low=low,
+        high=low + 90,
+        scale=10.0,
+        span=90.0,
+        searched=(low, low + 90),
+        tolerance=(0.0, _AXIS_TOLERANCE),
+    )
+
+
+def _merged_axes(copies: Sequence[Declaration]) -> Declaration:
+    return _axis_declaration([copy.value or 0.0 for copy in copies])
+
+
+#: The azimuth of an optic axis that lies in the plane.
+AXIS = Quantity(
+    "axis", Component.MEDIUM, "degrees", "azimuth", is_batched=False, merge=_merged_axes
+)
 
 
 def _ray(index: Material | Unknown | complex | str) -> Material | Unknown:
@@ -70,6 +108,8 @@ class Uniaxial(Material):
     [3.41, 3.41, 3.41]
     """
 
+    _RAY_PREFIXES: ClassVar = "ordinary_", "extraordinary_"
+
     ordinary: Material | Unknown = attrs.field(converter=_ray)
     extraordinary: Material | Unknown = attrs.field(converter=_ray)
     axis: float | Literal["normal"] = attrs.field(default="normal", converter=_axis)
@@ -96,6 +136,26 @@ class Uniaxial(Material):
             "A crystal can be a layer or the back medium, but here a single index is needed. Give "
             "the ray that the pulse meets, such as the material 'sapphire-o' or 'quartz-e'."
         )
+
+    @property
+    def _parameters(self) -> dict[str, Declaration]:
+        """The azimuth, if the axis lies in the plane. The two rays declare their own."""
+        return {} if self.axis == "normal" else by_name(_axis_declaration([self.axis]))
+
+    def _varied_medium(
+        self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
+    ) -> Medium:
+        """Return its arrays with the increment to the azimuth, and new indices of its rays."""
+        rays = crystal_of(medium)
+        assert rays is not None
+        if rays.azimuth is not None:
+            rays = rays._replace(azimuth=rays.azimuth + increments.get(AXIS.name, 0.0))
+        if 0 in ray_indices:
+            rays = rays._replace(ordinary=rays.ordinary._replace(value=ray_indices[0]))
+        if 1 in ray_indices:
+            rays = rays._replace(extraordinary=rays.extraordinary._replace(value=ray_indices[1]))
+        leading = ray_indices.get(int(extraordinary_leads(self)), medium.index)
+        return attrs.evolve(medium, rays=rays, index=leading)
 
     def index(self, frequency: Floats) -> Complexes:
         """The index that a pulse meets at normal incidence, if it meets one known ray alone.

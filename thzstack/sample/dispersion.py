@@ -9,6 +9,7 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.oscillator import oscillator
 from thzstack.sample.models import Parameter, Term, Values, permittivity_of
+from thzstack.solvers.declarations import Component, Quantity
 from thzstack.units import ELECTRON_MASS, ELEMENTARY_CHARGE, real_number
 
 _TIME, _FREQUENCY = Parameter("ps"), Parameter("THz")
@@ -205,3 +206,13 @@ class ColeCole(Term):
     def _formula(frequency: Floats, values: Values) -> Complexes:
         lag = -2j * np.pi * frequency * values["relaxation_time"]
         return np.asarray(values["strength"] / (1 + lag ** (1 - values["broadening"])))
+
+
+def is_line_centre(quantity: Quantity) -> bool:
+    """True if the quantity is the centre of a Lorentz line, in any sum or mixture."""
+    return quantity.component is Component.MATERIAL and "centre" in quantity.name
+
+
+def line_width_name(centre: Quantity) -> str:
+    """Return the name of the width of the line that has this centre: "width_2" for "centre_2"."""
+    return centre.name.replace("centre", "width")

@@ -1,14 +1,24 @@
 """A medium whose excitation decays with depth."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 import attrs
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, choice
+from thzstack.optics.media import Medium, grade_of
 from thzstack.sample.materials import Material, Unknown, as_material, as_medium, shared_span
+from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity, by_name
 from thzstack.units import length
 
 #: In um. A thousandth of an atom is as good as a sheet, and a kilometre as a uniform layer.
 DEPTH_RANGE = 1e-7, 1e9
+_DEPTH_REACH = 1e3  # the factor by which a stated depth may be out
+
+DEPTH = Quantity("depth", Component.MEDIUM, "um", "thickness", changes_in_proportion=True)
+#: What comes before the names of the bulk's parameters. The surface's have nothing.
+BULK_PREFIX = "bulk."
 
 
 def _surface(index: Material | Unknown | complex | str) -> Material | Unknown:
@@ -68,6 +78,8 @@ class Graded(Material):
     [8.0, 8.0, 8.0]
     """
 
+    _RAY_PREFIXES: ClassVar = "", BULK_PREFIX
+
     surface: Material | Unknown = attrs.field(converter=_surface)
     bulk: Material = attrs.field(converter=_bulk)
     depth: float = attrs.field(converter=_depth)
@@ -87,6 +99,30 @@ class Graded(Material):
             "A graded medium can be a layer or the back medium, but here a single index is needed. "
             "Give its surface or its bulk."
         )
+
+    @property
+    def _parameters(self) -> dict[str, Declaration]:
+        """The depth. The surface and the bulk declare their own."""
+        depth = Declaration(
+            DEPTH,
+            self.depth,
+            low=self.depth / _DEPTH_REACH,
+            high=self.depth * _DEPTH_REACH,
+            scale=self.depth,
+            span=10 * self.depth,
+        )
+        return by_name(depth)
+
+    def _varied_medium(
+        self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
+    ) -> Medium:
+        """Return its arrays with the increment to the depth, and a new surface (0) or bulk (1)."""
+        grade = grade_of(medium)
+        assert grade is not None
+        grade = grade._replace(depth=grade.depth + increments.get(DEPTH.name, 0.0))
+        if 0 in ray_indices:
+            grade = grade._replace(surface=grade.surface._replace(value=ray_indices[0]))
+        return attrs.evolve(medium, grade=grade, index=ray_indices.get(1, medium.index))
 
     def index(self, frequency: Floats) -> Complexes:
         """The index of the bulk, which the medium has without the pump.

@@ -1,15 +1,29 @@
 """The parts of a stack: layers, and conducting sheets."""
 
 import cmath
+from collections.abc import Sequence
+from typing import Any
 
 import attrs
+import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.errors import InputError
+from thzstack.optics.drift import drift_log
+from thzstack.optics.media import Medium
 from thzstack.sample.crystal import unknown_rays
 from thzstack.sample.materials import Material, Unknown, as_medium, means_unknown
+from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity, by_name
 from thzstack.units import length
 
 MAX_THICKNESS = 1e7  # um
+THINNEST = 1e-6  # um; it stands for no thickness, which a Layer cannot have
+#: A fit searches these multiples of a stated thickness, which hold one that is 30 % out.
+SEARCHED_MULTIPLES = 0.6, 1.5
+_MIN_REACH = 25.0  # um either side, since a thin layer or a gap is often stated by a mere guess
+_BEYOND_SEARCH = 3.0  # the answer may lie at up to so many times the upper end of the search
+# A thickness is determined within this fraction or so many um: a gap of 0.2 ± 0.3 um is well known.
+_THICKNESS_TOLERANCE = 0.1, 1.5
 
 
 class _WithUnit(float):
@@ -84,6 +98,71 @@ class Layer:
     def is_unknown(self) -> bool:
         """Whether this layer's index is the one to be found."""
         return bool(unknown_rays(self.index))
+
+
+def _thickness_declaration(stated: float, std: float, lowest: float = THINNEST) -> Declaration:
+    """Declare a thickness of ``stated`` ± ``std`` um that a fit may take down to ``lowest``."""
+    first = max(min(SEARCHED_MULTIPLES[0] * stated, stated - _MIN_REACH), lowest)
+    last = max(SEARCHED_MULTIPLES[1] * stated, stated + _MIN_REACH)
+    return Declaration(
+        THICKNESS,
+        stated,
+        low=lowest,
+        high=_BEYOND_SEARCH * last,
+        std=std,
+        scale=min(stated, 1.0),
+        span=last - first,
+        searched=(first, last),
+        tolerance=_THICKNESS_TOLERANCE,
+    )
+
+
+def _merged_thicknesses(copies: Sequence[Declaration]) -> Declaration:
+    """Declare the first thickness of layers that change by one amount, so that none can vanish."""
+    stated = [copy.value or 0.0 for copy in copies]
+    lowest = stated[0] - min(stated) + THINNEST
+    return _thickness_declaration(stated[0], max(copy.std for copy in copies), lowest)
+
+
+THICKNESS = Quantity("thickness", Component.LAYER, "um", "thickness", merge=_merged_thicknesses)
+#: ln of a factor on each round trip in the layer, as a focus or a wedge gives it.
+ECHO_SIZE = Quantity("size", Component.LAYER, "", "echo", is_described=False)
+#: A delay of each round trip in the layer.
+ECHO_LAG = Quantity("lag", Component.LAYER, "ps", "echo", is_described=False)
+
+
+def layer_parameters(layer: Layer) -> dict[str, Declaration]:
+    """Return the parameters of a layer apart from its material's, by name: its thickness."""
+    return by_name(_thickness_declaration(layer.thickness, layer.thickness_std))
+
+
+def changed_layer(layer: Layer, increments: Increments) -> Layer:
+    """Return the layer with one trial's increment to its thickness, which stays above zero.
+
+    It loses its ``thickness_std``, which was the uncertainty of another thickness.
+    """
+    if THICKNESS.name not in increments:
+        return layer
+    thickness = max(layer.thickness + increments[THICKNESS.name], THINNEST)
+    mismatch_std = min(layer.mismatch_std, thickness / 2)
+    return attrs.evolve(layer, thickness=thickness, thickness_std=0.0, mismatch_std=mismatch_std)
+
+
+def varied_layer(medium: Medium, increments: Increments, frequency: Floats) -> Medium:
+    """Return a layer's arrays with the increments to its thickness and to its echoes.
+
+    Each increment is a number, or a column with one row for each trial.
+    """
+    fields: dict[str, Any] = {}
+    extra = increments.get(THICKNESS.name, 0.0)
+    if np.ndim(extra):
+        fields["extra"] = extra
+    elif extra:
+        fields["thickness"] = medium.thickness + extra
+    if ECHO_SIZE.name in increments or ECHO_LAG.name in increments:
+        lag, log_size = increments.get(ECHO_LAG.name, 0), increments.get(ECHO_SIZE.name, 0)
+        fields["echo_factor"] = np.exp(drift_log(frequency, lag) + log_size)
+    return attrs.evolve(medium, **fields) if fields else medium
 
 
 def has_unit(layer: Layer) -> bool:

@@ -8,8 +8,16 @@ import attrs
 from thzstack.arrays import Complexes, Floats
 from thzstack.sample.materials import Constant, Material
 from thzstack.sample.named import NamedMaterial
+from thzstack.solvers.declarations import Component, Quantity
 
 Holder = TypeVar("Holder")
+
+#: By how many of its standard deviations a named material's n is off, at all frequencies alike.
+PUBLISHED_N = Quantity(
+    "n", Component.NAMED_MATERIAL, source="material", is_batched=False, is_described=False
+)
+#: The same for its k.
+PUBLISHED_K = PUBLISHED_N._replace(name="k")
 
 
 @attrs.frozen

@@ -4,20 +4,42 @@ import abc
 import cmath
 import numbers
 import re
+from collections.abc import Mapping
+from typing import ClassVar
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Floats, frozen_floats
 from thzstack.errors import InputError
+from thzstack.optics.media import Medium
+from thzstack.solvers.declarations import (
+    Component,
+    Declaration,
+    Increments,
+    Quantity,
+    as_row,
+    by_name,
+    with_fields_increased,
+)
 from thzstack.warning import WarningText, warning_texts
 
 # Regularises the slope towards a line through zero, so that a narrow band still has one.
 _ORIGIN_PULL = 1e-3
+_INDEX_REACH = 0.25  # the fraction by which a stated n may be out
+_MIN_N = 1e-3  # an index must not be zero
+
+#: The two parts of a constant index.
+N, K = Quantity("n", Component.MATERIAL), Quantity("k", Component.MATERIAL)
+#: The fraction by which the whole index of any material is off. It serves to explain a residual.
+INDEX_ERROR = Quantity("index error", Component.MATERIAL, is_described=False)
 
 
 class Material(abc.ABC):
     """A known complex index. A subclass writes one method, :meth:`index`."""
+
+    # What comes before the names of the parameters of each index that it holds.
+    _RAY_PREFIXES: ClassVar[tuple[str, ...]] = ("",)
 
     @abc.abstractmethod
     def index(self, frequency: Floats) -> Complexes:
@@ -42,6 +64,68 @@ class Material(abc.ABC):
     def _not_one_index(self) -> str:
         """Why it cannot stand where a single index is needed; empty if it can."""
         return ""
+
+    @property
+    def _parameters(self) -> dict[str, Declaration]:
+        """The numbers that a fit may change, by name; by default none."""
+        return {}
+
+    def _changed(self, increments: Increments) -> "Material":
+        """Return a copy with one trial's increments added to the parameters of those names."""
+        return with_fields_increased(self, increments)
+
+    def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
+        """Return the index with increments to its parameters, which may be columns of trials.
+
+        ``frequency`` is (frequencies,), or (1, frequencies) if there is an axis for the trials.
+        """
+        index = checked_index(self, frequency.ravel())
+        return as_row(index) if frequency.ndim > 1 else index
+
+    def _varied_medium(
+        self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
+    ) -> Medium:
+        """Return its arrays, ``medium``, with these increments and new indices of its rays."""
+        return attrs.evolve(medium, index=ray_indices[0]) if ray_indices else medium
+
+
+def parameters_of(material: "Material | Unknown") -> dict[str, Declaration]:
+    """Return the parameters that a material declares, by name. An unknown has none."""
+    return material._parameters if isinstance(material, Material) else {}
+
+
+def ray_prefixes(index: "Material | Unknown") -> tuple[str, ...]:
+    """Return, for each index that a medium holds, what comes before its parameters' names."""
+    return index._RAY_PREFIXES if isinstance(index, Material) else ("",)
+
+
+def changed_material(
+    material: "Material | Unknown", increments: Increments
+) -> "Material | Unknown":
+    """Return the material with one trial's increments added to the parameters of those names."""
+    if increments and isinstance(material, Material):
+        return material._changed(increments)
+    return material
+
+
+def index_with(material: Material, frequency: Floats, increments: Increments) -> Complexes:
+    """Return a material's index with increments to its parameters, with a row for each trial.
+
+    A pulse reaches beyond any table, so a table's end values hold there.
+    """
+    index = material._index_with(np.clip(frequency, *span_of(material)), increments)
+    return np.asarray(index * (1 + increments.get(INDEX_ERROR.name, 0.0)))
+
+
+def varied_medium(
+    material: Material, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
+) -> Medium:
+    """Return ``medium``, which is the material as arrays, with the changes of many trials.
+
+    ``increments`` are to the medium as a whole, such as to a crystal's axis. ``ray_indices`` has
+    the new index of each ray that has changed, by the ray's number.
+    """
+    return material._varied_medium(medium, increments, ray_indices)
 
 
 def span_of(material: Material) -> tuple[float, float]:
@@ -94,6 +178,25 @@ class Constant(Material):
 
     def index(self, frequency: Floats) -> Complexes:
         return np.full(np.shape(frequency), self.value)
+
+    @property
+    def _parameters(self) -> dict[str, Declaration]:
+        n, k = self.value.real, self.value.imag
+        near_n = n * (1 - _INDEX_REACH), n * (1 + _INDEX_REACH)
+        return by_name(
+            Declaration(N, n, low=_MIN_N, span=10 * n, searched=near_n, tolerance=(0.1, 0.0)),
+            Declaration(K, k, low=0.0, span=10 * (n + k), tolerance=(1 / 3, 0.1)),
+        )
+
+    def _changed(self, increments: Increments) -> "Constant":
+        """Return the constant with the increments to n and k. k stops at zero."""
+        n = self.value.real + increments.get(N.name, 0.0)
+        k = self.value.imag + increments.get(K.name, 0.0)
+        return Constant(complex(n, max(k, 0.0)))
+
+    def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
+        stated = super()._index_with(frequency, increments)
+        return np.asarray(stated + increments.get(N.name, 0.0) + 1j * increments.get(K.name, 0.0))
 
 
 @attrs.frozen(repr=False)

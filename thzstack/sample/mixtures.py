@@ -10,7 +10,15 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.fresnel import forward_root
 from thzstack.sample.materials import Material, as_material, shared_span
-from thzstack.sample.models import Model, Parameter, Values, part_permittivity, part_with, prefixed
+from thzstack.sample.models import (
+    Model,
+    Parameter,
+    Values,
+    part_permittivity,
+    part_with,
+    prefixed,
+)
+from thzstack.solvers.declarations import Declaration
 from thzstack.units import real_number
 
 _FRACTION = Parameter("", 0.0, 1.0)
@@ -42,8 +50,8 @@ class Mixture(Model):
         """The permittivity, from those of the two parts."""
 
     @property
-    def _parameters(self) -> dict[str, Parameter]:
-        own = {"fraction": attrs.evolve(_FRACTION, value=self.fraction)}
+    def _parameters(self) -> dict[str, Declaration]:
+        own = {"fraction": _FRACTION.declared("fraction", self.fraction)}
         return own | prefixed("host", self.host) | prefixed("inclusion", self.inclusion)
 
     @property

@@ -12,12 +12,17 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.fresnel import forward_root
 from thzstack.sample.materials import Material, as_material, checked_index, span_of
+from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity
 from thzstack.units import VACUUM_PERMITTIVITY, real_number, whole_number
 
 #: Parameters by name. Columns of values give one row of permittivities for each.
 Values = Mapping[str, Any]
 
 _MOST_TERMS = 50  # far more than a spectrum can determine; it bounds the work
+
+
+# By a parameter's unit: a small change of it, and a value beyond any in this field.
+_SCALE_AND_SPAN = {"S/m": (1.0, 1e10), "THz": (0.01, 1e2), "ps": (0.01, 1e3), "": (0.01, 1e5)}
 
 
 @attrs.frozen
@@ -29,7 +34,21 @@ class Parameter:
     high: float = math.inf
     value: float | None = None
 
+    def declared(self, name: str, value: float | None) -> Declaration:
+        """Return its declaration to a fit, under this name and with this stated value."""
+        scale, span = _SCALE_AND_SPAN[self.unit]
+        quantity = Quantity(name, Component.MATERIAL, self.unit)
+        declaration = Declaration(quantity, value, self.low, self.high, scale=scale, span=span)
+        if math.isinf(self.high):
+            return declaration
+        # A pure number within a range may be near zero, where no fraction of it is a fair test.
+        return declaration._replace(tolerance=(0.0, (self.high - self.low) / 3))
+
     def checked(self, value: object, name: str) -> float | None:
+        """Return the value as a float, or None if it is left out; refuse one outside the range.
+
+        ``name`` is what the message calls it.
+        """
         if value is None:
             return None
         number = real_number(value, f"The {name}")
@@ -43,10 +62,18 @@ class Parameter:
         return number
 
 
-def prefixed(prefix: str, part: object) -> dict[str, Parameter]:
-    """The parameters of a part of a model, as the whole names them."""
-    own = part._parameters if isinstance(part, Model) else {}
-    return {f"{prefix}_{name}": parameter for name, parameter in own.items()}
+_BACKGROUND = Parameter()
+#: The real permittivity to which a model's terms are added.
+BACKGROUND = _BACKGROUND.declared("background", None).quantity
+
+
+def prefixed(prefix: str, part: object) -> dict[str, Declaration]:
+    """Return the parameters of a part of a model, such as its host, as the whole names them."""
+    declarations = part._parameters if isinstance(part, Model) else {}
+    return {
+        f"{prefix}_{name}": declaration.renamed(f"{prefix}_{name}")
+        for name, declaration in declarations.items()
+    }
 
 
 def unprefixed(prefix: str, values: Values) -> dict[str, Any]:
@@ -79,7 +106,7 @@ class Model(Material):
 
     @property
     @abc.abstractmethod
-    def _parameters(self) -> dict[str, Parameter]: ...
+    def _parameters(self) -> dict[str, Declaration]: ...
 
     @abc.abstractmethod
     def _permittivity(self, frequency: Floats, values: Values) -> Complexes: ...
@@ -93,6 +120,22 @@ class Model(Material):
         values = {name: item.value for name, item in self._parameters.items()}
         with np.errstate(all="ignore"):
             return forward_root(self._permittivity(np.asarray(frequency, float), values))
+
+    def _changed(self, increments: Increments) -> Self:
+        """Return a copy with the increments added, and each value kept in its physical range."""
+        values = {}
+        for name, stated in self._parameters.items():
+            value = (stated.value or 0.0) + increments.get(name, 0.0)
+            values[name] = min(max(value, stated.low), stated.high)
+        return self._with(values)
+
+    def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
+        """Return the index with increments to its parameters, with a row for each trial."""
+        values = {
+            name: stated.value + increments.get(name, 0.0)
+            for name, stated in self._parameters.items()
+        }
+        return forward_root(self._permittivity(frequency.ravel(), values))
 
     def __repr__(self) -> str:
         fields = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
@@ -112,7 +155,7 @@ def _background(value: Material | float | None) -> Material | float | None:
             f"The background is a real permittivity or a Material, not {value!r}. "
             "For a complex index, give Constant(index)."
         )
-    return Parameter().checked(value, "background permittivity")
+    return _BACKGROUND.checked(value, "background permittivity")
 
 
 @attrs.frozen(repr=False)
@@ -138,15 +181,15 @@ class Additive(Model):
         ]
 
     @property
-    def _parameters(self) -> dict[str, Parameter]:
+    def _parameters(self) -> dict[str, Declaration]:
         parameters = {
-            names[own]: attrs.evolve(kind, value=getattr(term, own))
+            names[own]: kind.declared(names[own], getattr(term, own))
             for term, names in zip(self._terms, self._names, strict=True)
             for own, kind in term._KINDS.items()
         }
         if isinstance(self.background, Material):
             return parameters | prefixed("background", self.background)
-        return parameters | {"background": Parameter(value=self.background)}
+        return parameters | {"background": _BACKGROUND.declared("background", self.background)}
 
     @property
     def _span(self) -> tuple[float, float]:
@@ -245,10 +288,6 @@ class TermSum(Additive):
     def __repr__(self) -> str:
         first = attrs.evolve(self.terms[0], background=self.background)
         return " + ".join(map(repr, (first, *self.terms[1:])))
-
-
-def parameters_of(model: Model) -> dict[str, Parameter]:
-    return model._parameters
 
 
 def permittivity_with(model: Model, frequency: Floats, values: Values) -> Complexes:

@@ -202,6 +202,29 @@ def with_indices(
     return _with_media(stack, lambda index: with_rays(index, map(change, rays_of(index))))
 
 
+def with_medium(
+    stack: AnyStack,
+    medium: int,
+    index: Material | Unknown,
+    change_layer: Callable[[Layer], Layer] | None = None,
+) -> AnyStack:
+    """Return the stack with ``index`` in the medium of that number, from 0 at the front.
+
+    If that medium is a layer, ``change_layer`` is applied to it too.
+    """
+    slab_positions = [i for i, part in enumerate(stack.layers) if isinstance(part, Layer)]
+    if medium == 0:
+        return attrs.evolve(stack, front=_front(index))  # type: ignore[arg-type]
+    if medium > len(slab_positions):
+        return attrs.evolve(stack, back=index)
+    layer = slabs_of(stack)[medium - 1]
+    if index is not layer.index:
+        layer = attrs.evolve(layer, index=index)
+    parts = list(stack.layers)
+    parts[slab_positions[medium - 1]] = change_layer(layer) if change_layer else layer
+    return attrs.evolve(stack, layers=parts)
+
+
 def as_seen(stack: AnyStack, angle: float, polarization: str) -> AnyStack:
     """With each crystal of which the pulse meets one ray alone replaced by that ray."""
 

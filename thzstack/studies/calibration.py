@@ -13,7 +13,9 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.errors import InputError, expect, located
+from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
+from thzstack.experiment.instrument_parameters import DELAY, GAIN, SPREAD
 from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
 from thzstack.geometry.reflection import Reflection, is_offset_stated
@@ -24,13 +26,13 @@ from thzstack.instrument.instrument import (
     Instrument,
     convergence_of,
 )
-from thzstack.regression.naming import kind_of
 from thzstack.regression.single import fit_study
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_fit import TraceFit
-from thzstack.sample.layer import Layer
+from thzstack.sample.layer import THICKNESS, Layer
 from thzstack.sample.multilayer import has_unknown, slabs_of
 from thzstack.sample.stack import Stack
+from thzstack.solvers.declarations import Component
 from thzstack.solvers.objective import total
 from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.traces.measurement import Measurement
@@ -202,10 +204,10 @@ def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) ->
     specification = FitSpecification.of(
         experiments, free, Settings(band=settings.band, fitter="newton")
     )
-    known = [x for x in with_uncertainties(specification, suspects=False) if kind_of(x) != "spread"]
+    known = [x for x in with_uncertainties(specification, suspects=False) if not varies(x, SPREAD)]
     # Noise may take the mean sin² below zero, where an angle could not follow it.
     beam = Parameter(
-        "the beam", {x.target("spread"): 1.0 for x in experiments}, span=1.0, tolerance=(0, 1)
+        "the beam", {x.address(SPREAD): 1.0 for x in experiments}, span=1.0, tolerance=(0, 1)
     )
     if experiments[0].stacks.sums_plane_waves:  # of which no mean sin² lies below zero
         beam = attrs.evolve(beam, value=ASSUMED_SPREAD_STD, low=0.0, high=_WIDEST_BEAM)
@@ -224,10 +226,10 @@ def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) ->
     std = math.hypot(estimate.std()[0, place], by_profile, spread**2)
     changes = estimate.parameters.changes(estimate.values)
     delays, gains = (
-        np.ravel([changes.get(x.target(kind), np.zeros(1)) for x in experiments])
-        for kind in ("delay", "gain")
+        np.ravel([changes.get(x.address(kind), np.zeros(1)) for x in experiments])
+        for kind in (DELAY, GAIN)
     )
-    stated = [kind_of(x) in ("thickness", "published") for x in estimate.parameters]
+    stated = [varies(x, THICKNESS, Component.NAMED_MATERIAL) for x in estimate.parameters]
     pull = np.abs([*estimate.pulls[0, stated], delays.mean() / (drift.delay_std or 1)]).max()
     warnings = [text for text in fitted.warnings if text.code not in _SAID_OTHERWISE]
     return _Beam(spread, std, delays, gains, float(pull), warnings, is_moved)

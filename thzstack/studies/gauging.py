@@ -11,8 +11,9 @@ from thzstack.arrays import Floats
 from thzstack.batch.mapping import Mapped, Running
 from thzstack.checks.parameters import beyond_noise, recoded
 from thzstack.errors import InputError, PathLike, expect, located, suggestion
-from thzstack.experiment.changes import change
+from thzstack.experiment.changes import total_change
 from thzstack.experiment.experiment import experiments_of, observation_of
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
@@ -203,7 +204,7 @@ def _free(stack: Stack, layers: object, spans: object) -> Tables:
 
 def _drift(parameters: Parameters, values: Floats) -> tuple[Floats, Floats]:
     changes, nothing = parameters.changes(values), np.zeros(len(values))
-    return nothing + change(changes, "delay"), nothing + 1 + change(changes, "gain")
+    return nothing + total_change(changes, DELAY), nothing + 1 + total_change(changes, GAIN)
 
 
 def _fit(specification: FitSpecification) -> ThicknessFit:

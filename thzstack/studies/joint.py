@@ -9,7 +9,9 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.errors import InputError, expect, suggestion
-from thzstack.experiment.experiment import DESCRIBED, Experiment, experiments_of, named_observations
+from thzstack.experiment.changes import positions_varied, quantity_of
+from thzstack.experiment.experiment import Experiment, experiments_of, named_observations
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
 from thzstack.inversion.joint.assembly import result_of
@@ -17,7 +19,7 @@ from thzstack.inversion.joint.plan import joint_settings, plan_of, with_named_un
 from thzstack.inversion.joint.seeds import Solved, solve_plan
 from thzstack.regression.agreement import MOST_MISFIT
 from thzstack.regression.joint_trial import JointTrial, echo_sizes, loose_thickness
-from thzstack.regression.naming import Tables, kind_of
+from thzstack.regression.naming import Tables
 from thzstack.regression.projection import Projection
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import placed, spectrum_of
@@ -28,6 +30,7 @@ from thzstack.regression.trace_objective import TraceObjective
 from thzstack.results.joint import JointResult
 from thzstack.roots.newton import NewtonFitter
 from thzstack.roots.population import PopulationFitter
+from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import has_unknown
 from thzstack.solvers.parameters import Parameters, Role, Source
 from thzstack.uncertainty.catalogue import with_uncertainties
@@ -117,9 +120,11 @@ def extract_joint(
 
 def as_asked(parameters: Parameters, *, drift: bool) -> Parameters:
     """With no nuisance fitted but any ``drift``. The rest enter the errors, and move no value."""
-    drifts = [i for i, x in enumerate(parameters) if drift and kind_of(x) in ("delay", "gain")]
+    drifts = [i for i, x in enumerate(parameters) if drift and quantity_of(x) in (DELAY, GAIN)]
     for place in drifts:
-        parameters = parameters.changed([place], source=Source(kind_of(parameters.items[place])))
+        parameters = parameters.changed(
+            [place], source=Source(quantity_of(parameters.items[place]).source)
+        )
     return parameters.changed(
         np.setdiff1d(parameters.having(Role.NUISANCE), drifts), role=Role.HELD
     )
@@ -195,7 +200,7 @@ def _solved_at(specification: FitSpecification, values: Floats, varies: bool) ->
     changes = {
         x: float(by[0])
         for x, by in specification.asked.changes(values[None]).items()
-        if x.kind in DESCRIBED
+        if x.quantity.is_described
     }
     experiments = [x for x in specification.experiments if x.has_unknown]
     plan = plan_of([x.at(changes).described for x in experiments], specification.settings)
@@ -205,7 +210,7 @@ def _solved_at(specification: FitSpecification, values: Floats, varies: bool) ->
     solved = solve_plan(plan, matched=not varies)
     links = zip(solved.state.links, experiments, strict=True)
     state = attrs.evolve(
-        solved.state, links=tuple(x.holding(experiment.own(changes)) for x, experiment in links)
+        solved.state, links=tuple(x.holding(experiment.select(changes)) for x, experiment in links)
     )
     return attrs.evolve(solved, state=state)
 
@@ -214,7 +219,7 @@ def _by_echoes(specification: FitSpecification, fit: JointTrial, start: Floats) 
     """Another start: each thickness as the echoes of a single measurement give it, if any do."""
     start, links = start.copy(), fit.state.links
     for place, item in enumerate(specification.asked):
-        places = [x.place for x in item.moves if x.kind == "thickness"]
+        places = positions_varied([item], THICKNESS)
         seen_in = [x.observation for x in places if not x.in_reference]
         alone = [x for x in seen_in if x < len(links) and len(links[x].names) == 1]
         if alone and not has_unknown((experiment := specification.experiments[alone[0]]).reference):

@@ -12,7 +12,7 @@ from thzstack.errors import InputError, PathLike, enough_memory, expect
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Keywords, Settings
-from thzstack.geometry.reflection import Reflection
+from thzstack.geometry.reflection import OFFSET, Reflection
 from thzstack.inversion.joint.plan import with_named_unknowns
 from thzstack.regression.naming import spelled_out
 from thzstack.regression.series import SeriesFit, fit_series
@@ -175,7 +175,7 @@ def specification_of(
     # An offset that is to be estimated is one more parameter.
     for experiment in experiments:
         geometry, name = experiment.observation.geometry, experiment.observation.name
-        is_asked = experiment.target("offset") in specification.targets
+        is_asked = experiment.address(OFFSET) in specification.targets
         if isinstance(geometry, Reflection) and geometry.offset == "estimate" and not is_asked:
             specification = FitSpecification.of(
                 experiments, specification.tables | {f"{name}.offset".lstrip("."): {}}, settings

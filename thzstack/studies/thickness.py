@@ -9,18 +9,19 @@ import numpy as np
 
 from thzstack.arrays import squared_magnitude
 from thzstack.errors import InputError, expect
+from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment, observation_of
 from thzstack.experiment.settings import Keywords, Settings
 from thzstack.inversion.single import result_of, run
 from thzstack.preparation.echo_readings import readings_of
 from thzstack.preparation.planning import check_solvable
 from thzstack.preparation.stages import PreparedScan, ThicknessTie, prepare_scan
-from thzstack.regression.naming import kind_of
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.thickness_search import search
 from thzstack.results.result import Result
 from thzstack.results.thickness import ThicknessScan
 from thzstack.roots.newton import NewtonFitter
+from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
@@ -129,7 +130,7 @@ def result_at(
     specification: FitSpecification, estimate: Estimate
 ) -> tuple[Result, dict[str, float]]:
     """The unknown, with the errors of the first free thickness; and that one's assumed errors."""
-    place = next(i for i, x in enumerate(specification.asked) if kind_of(x) == "thickness")
+    place = next(i for i, x in enumerate(specification.asked) if varies(x, THICKNESS))
     name = specification.asked.names[place].rpartition(".")[0]
     (experiment,) = specification.at(
         specification.asked, estimate.values[0, : len(specification.asked)]

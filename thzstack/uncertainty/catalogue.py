@@ -7,10 +7,11 @@ from typing import NamedTuple
 import attrs
 
 from thzstack.echoes.window import PULSE_LENGTH
-from thzstack.experiment.changes import Place, Target
-from thzstack.experiment.experiment import THINNEST, Experiment
+from thzstack.experiment.changes import Address, Position
+from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.instrument_parameters import CONVERGENCE, DELAY, GAIN, SPREAD
 from thzstack.experiment.observation import Observation
-from thzstack.geometry.reflection import Reflection
+from thzstack.geometry.reflection import OFFSET, Reflection
 from thzstack.instrument.drift import Drift, drift_stds
 from thzstack.instrument.instrument import (
     ASSUMED_AZIMUTH_STD,
@@ -19,11 +20,12 @@ from thzstack.instrument.instrument import (
     spread_std,
 )
 from thzstack.regression.specification import FitSpecification
-from thzstack.sample.crystal import rays_of, splits_pulse
-from thzstack.sample.layer import Layer
-from thzstack.sample.material_errors import named_in
-from thzstack.sample.materials import Material
+from thzstack.sample.crystal import AXIS, rays_of, splits_pulse
+from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS, THINNEST, Layer
+from thzstack.sample.material_errors import PUBLISHED_K, PUBLISHED_N, named_in
+from thzstack.sample.materials import INDEX_ERROR, Material
 from thzstack.sample.resizing import LayerKey, slab_keys
+from thzstack.solvers.declarations import Component, Quantity
 from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
 
 _SEARCHED_STDS = 2.5  # of a stated thickness, either side
@@ -31,7 +33,7 @@ _SEARCHED_STDS = 2.5  # of a stated thickness, either side
 # then leave it as good as free.
 _FREE_DELAY, _FREE_GAIN = 1.0, 0.3
 # Focus and wedge leave real echoes 0.84 to 1.1 times their modelled size, and up to 0.5 ps off.
-_ECHO_STDS = {"size": 0.1, "lag": 0.2}
+_ECHO_STDS = {ECHO_SIZE: 0.1, ECHO_LAG: 0.2}
 _MOST_ECHOES = 4  # of the thickest layers
 # A residual is put down to wrong indices as far as they explain it, if they are within about this
 # share of the stated ones. Each costs a pass over every row, so only the thickest layers count.
@@ -59,9 +61,9 @@ def shared_traces(observations: Sequence[Observation]) -> list[list[Use]]:
     return [own for own in uses.values() if len({use.observation for use in own}) > 1]
 
 
-def pieces_of(experiments: Sequence[Experiment]) -> list[tuple[Layer, list[Place]]]:
+def pieces_of(experiments: Sequence[Experiment]) -> list[tuple[Layer, list[Position]]]:
     """Layers with one key are one piece: in both scans, and across observations if as thick."""
-    pieces: dict[tuple[LayerKey, float], tuple[Layer, list[Place]]] = {}
+    pieces: dict[tuple[LayerKey, float], tuple[Layer, list[Position]]] = {}
     for experiment in experiments:
         keys = [*slab_keys(experiment.stack), *slab_keys(experiment.reference)]
         first: dict[LayerKey, Layer] = {}
@@ -74,12 +76,12 @@ def pieces_of(experiments: Sequence[Experiment]) -> list[tuple[Layer, list[Place
 
 
 def thickness_prior(
-    layer: Layer, places: Sequence[Place], std: float, source: str = "thickness"
+    layer: Layer, places: Sequence[Position], std: float, source: str = "thickness"
 ) -> Parameter:
     reach = _SEARCHED_STDS * std
     return Parameter(
         f"layer {layer.name!r}",
-        {Target("thickness", place): 1.0 for place in places},
+        {Address(place, THICKNESS): 1.0 for place in places},
         layer.thickness,
         unit="um",
         low=THINNEST,
@@ -92,10 +94,10 @@ def thickness_prior(
 
 
 def thickness_priors(
-    experiments: Sequence[Experiment], asked: Collection[Target]
+    experiments: Sequence[Experiment], asked: Collection[Address]
 ) -> Iterator[Parameter]:
     for layer, places in pieces_of(experiments):
-        is_asked = Target("thickness", places[0]) in asked
+        is_asked = Address(places[0], THICKNESS) in asked
         if layer.thickness_std and not is_asked:
             yield thickness_prior(layer, places, layer.thickness_std)
         for number in dict.fromkeys(x.observation for x in places):
@@ -108,7 +110,7 @@ def thickness_priors(
 
 
 def drift_priors(
-    experiments: Sequence[Experiment], asked: Collection[Target], corrected: dict[int, Drift]
+    experiments: Sequence[Experiment], asked: Collection[Address], corrected: dict[int, Drift]
 ) -> Iterator[Parameter]:
     """Half of a pair's variance is each trace's, and goes wherever that trace is used.
 
@@ -123,55 +125,55 @@ def drift_priors(
     for kind, stated in stds[0]:
         for group in groups:
             moves = {
-                experiments[x].target(kind): share * stds[x][kind, stated] for x, share in group
+                experiments[x].address(kind): share * stds[x][kind, stated] for x, share in group
             }
             if std := max(map(abs, moves.values())):
                 yield Parameter(
-                    f"the {kind}",
+                    f"the {kind.name}",
                     {target: move / std for target, move in moves.items() if move},
-                    unit="ps" * (kind == "delay"),
-                    low=-0.999 if kind == "gain" else -math.inf,
+                    unit=kind.unit,
+                    low=-0.999 if kind == GAIN else -math.inf,
                     std=std,
                     role=Role.NUISANCE,
-                    source=Source(kind, stated),
+                    source=Source(kind.source, stated),
                 )
 
 
 def _drift_stds(
-    experiment: Experiment, asked: Collection[Target], drift: Drift | None
-) -> dict[tuple[str, bool], float]:
+    experiment: Experiment, asked: Collection[Address], drift: Drift | None
+) -> dict[tuple[Quantity, bool], float]:
     """By kind, and by whether it is stated."""
     geometry = experiment.observation.geometry
     found = drift_stds(experiment.pair, drift or Drift(), experiment.observation.instrument)
     stds = {
-        (kind, stated): float(std[not stated][0]) * (experiment.target(kind) not in asked)
-        for kind, std in zip(("delay", "gain"), found, strict=True)
+        (kind, stated): float(std[not stated][0]) * (experiment.address(kind) not in asked)
+        for kind, std in zip((DELAY, GAIN), found, strict=True)
         for stated in (True, False)
     }
-    settled = {experiment.target("offset"), experiment.target("delay")} & set(asked)
+    settled = {experiment.address(OFFSET), experiment.address(DELAY)} & set(asked)
     if drift is not None or not geometry.corrects or settled:
         return stds
     if isinstance(geometry, Reflection) and geometry.offset_std:
         offset = geometry.offset_std * experiment.delay_per_um
-        return stds | {("delay", True): math.hypot(stds["delay", True], offset)}
-    stds |= {("delay", True): _FREE_DELAY, ("delay", False): 0.0}
-    if getattr(geometry, "align", True) and experiment.target("gain") not in asked:
-        stds |= {("gain", True): _FREE_GAIN, ("gain", False): 0.0}
+        return stds | {(DELAY, True): math.hypot(stds[DELAY, True], offset)}
+    stds |= {(DELAY, True): _FREE_DELAY, (DELAY, False): 0.0}
+    if getattr(geometry, "align", True) and experiment.address(GAIN) not in asked:
+        stds |= {(GAIN, True): _FREE_GAIN, (GAIN, False): 0.0}
     return stds
 
 
 def held_priors(
-    experiments: Sequence[Experiment], asked: Collection[Target]
+    experiments: Sequence[Experiment], asked: Collection[Address]
 ) -> Iterator[Parameter]:
     """Observations with one instrument have one beam, and a named material is one everywhere."""
-    beams: dict[Instrument, list[Target]] = {}
-    crystals: dict[str, list[Target]] = {}
+    beams: dict[Instrument, list[Address]] = {}
+    crystals: dict[str, list[Address]] = {}
     for experiment in experiments:
         # Beside an unknown, a sum of plane waves is too slow to vary. Single fits give its effect.
         is_slow = experiment.has_unknown and experiment.stacks.sums_plane_waves
-        if experiment.target("convergence") not in asked and not is_slow:
+        if experiment.address(CONVERGENCE) not in asked and not is_slow:
             beams.setdefault(experiment.observation.instrument, []).append(
-                experiment.target("spread")
+                experiment.address(SPREAD)
             )
     for instrument, targets in beams.items():
         stated = instrument.convergence is not None
@@ -180,7 +182,7 @@ def held_priors(
             yield Parameter("the beam", moves, std=std, role=Role.HELD, source=source, scale=10.0)
     for experiment in experiments:
         for name, place, index in experiment.media():
-            if splits_pulse(index) and (target := Target("axis", place)) not in asked:
+            if splits_pulse(index) and (target := Address(place, AXIS)) not in asked:
                 crystals.setdefault(name, []).append(target)
     for name, targets in crystals.items():
         moves, source = dict.fromkeys(targets, 1.0), Source("azimuth", False)
@@ -190,13 +192,13 @@ def held_priors(
         )
     named = [named_in(*experiment.stacks.materials) for experiment in experiments]
     for material in dict.fromkeys(x for own in named for x in own):
-        for part in (1, 1j):
+        for part in (PUBLISHED_N, PUBLISHED_K):
             moves = {
-                Target("published", Place(number), (material, part)): 1.0
+                Address(Position(number), part, material): 1.0
                 for number, own in enumerate(named)
                 if material in own
             }
-            name = f"material: {'n' if part == 1 else 'k'} of {material.name}"
+            name = f"material: {part.name} of {material.name}"
             source = Source("material", False)
             yield Parameter(name, moves, std=1.0, role=Role.HELD, source=source, scale=1e3)
 
@@ -219,9 +221,9 @@ def with_uncertainties(
     )
 
 
-def echo_prior(name: str, moves: Iterable[Target], key: str = "size") -> Parameter:
+def echo_prior(name: str, moves: Iterable[Address], key: Quantity = ECHO_SIZE) -> Parameter:
     source, std = Source("echo", False), _ECHO_STDS[key]
-    name = f"the {key} of the echo of {name!r}"
+    name = f"the {key.name} of the echo of {name!r}"
     return Parameter(name, dict.fromkeys(moves, 1.0), std=std, role=Role.NUISANCE, source=source)
 
 
@@ -232,13 +234,13 @@ def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> It
     lag only if the thickness is taken as exact. That thickness then follows the
     lag as a suspect, whose derivative tells what else the lag could mean.
     """
-    varied = {t.place for x in parameters.with_tied for t in x.moves if t.kind == "thickness"}
+    varied = {t.position for x in parameters.with_tied for t in x.moves if t.quantity == THICKNESS}
     free = {
-        t.place
+        t.position
         for x in parameters.with_tied
         if x.role is Role.FREE
         for t in x.moves
-        if t.kind == "thickness"
+        if t.quantity == THICKNESS
     }
     for experiment in experiments:
         layers = dict(experiment.layers())
@@ -250,21 +252,21 @@ def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> It
         names = dict.fromkeys(layers[at].name for at in sorted(own, key=lambda at: -own[at]))
         for name in list(names)[:_MOST_ECHOES]:
             places = [at for at in own if layers[at].name == name]
-            for key in ("size", "lag")[: 1 + varied.isdisjoint(places)]:
-                yield echo_prior(name, (Target("echo", at, key) for at in places), key)
+            for key in (ECHO_SIZE, ECHO_LAG)[: 1 + varied.isdisjoint(places)]:
+                yield echo_prior(name, (Address(at, key) for at in places), key)
             if varied.isdisjoint(places):
-                moves = {Target("thickness", at): 1.0 for at in places}
+                moves = {Address(at, THICKNESS): 1.0 for at in places}
                 yield Parameter(
                     f"layer {name!r}", moves, std=THINNEST, role=Role.SUSPECT, scale=100.0
                 )
 
 
 def suspect_indices(
-    experiments: Sequence[Experiment], asked: Collection[Target]
+    experiments: Sequence[Experiment], asked: Collection[Address]
 ) -> list[Parameter]:
     """The known materials, of which no parameter is free. A gap of the front medium is none."""
-    free = {target.place for target in asked if target.kind == "material"}
-    found: list[tuple[Material, str, list[Place]]] = []
+    free = {target.position for target in asked if target.quantity.component is Component.MATERIAL}
+    found: list[tuple[Material, str, list[Position]]] = []
     for experiment in experiments:
         depth = {place: layer.thickness for place, layer in experiment.layers()}
         for name, place, index in sorted(experiment.media(), key=lambda x: -depth.get(x[1], 0)):
@@ -277,7 +279,7 @@ def suspect_indices(
     return [
         Parameter(
             f"the index of {name!r}",
-            {Target("material", place, "share"): 1.0 for place in places},
+            {Address(place, INDEX_ERROR): 1.0 for place in places},
             std=_INDEX_STD,
             role=Role.SUSPECT,
         )
@@ -286,7 +288,7 @@ def suspect_indices(
     ][:_MOST_INDICES]
 
 
-def round_trips(experiment: Experiment) -> dict[Place, float]:
+def round_trips(experiment: Experiment) -> dict[Position, float]:
     """Each layer's round-trip time, in ps."""
     stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
     indices = [x for own in stacks.group_indices for x in own[1:-1]]

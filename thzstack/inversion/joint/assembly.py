@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.inversion.joint.checks import Review, of_agreement, of_values
 from thzstack.inversion.joint.errors import errors_of
 from thzstack.inversion.joint.plan import Plan
@@ -98,10 +99,12 @@ def _reported(specification: FitSpecification, found: JointTrial, drift: bool) -
         moves = [float(name == item.name) for name in parameters.names]
         reported.append(_Reported(item.name.rpartition(".")[0], "um", item.value, moves))
     for experiment in specification.experiments if drift else ():
-        for kind, unit, stated in (("delay", "ps", 0.0), ("gain", "", 1.0)):
-            if any(moves := [x.moves.get(experiment.target(kind), 0.0) for x in parameters]):
+        for kind, stated in ((DELAY, 0.0), (GAIN, 1.0)):
+            if any(moves := [x.moves.get(experiment.address(kind), 0.0) for x in parameters]):
                 reported.append(
-                    _Reported(f"{experiment.observation.name} {kind}", unit, stated, moves)
+                    _Reported(
+                        f"{experiment.observation.name} {kind.name}", kind.unit, stated, moves
+                    )
                 )
     return reported
 

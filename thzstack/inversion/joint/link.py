@@ -13,19 +13,21 @@ from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.experiment.changes import Changes, drift_factor_log
 from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.inversion.joint.plan import Plan
 from thzstack.inversion.joint.singles import Estimates, Single
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
 from thzstack.roots.problem import measured_phase, phase_tells_branch
+from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE
 from thzstack.sample.materials import group_index
 from thzstack.sample.resizing import slab_keys
 from thzstack.sample.unknowns import thickness_of
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 
-# The kinds of change that take no new multiplying out of the chain.
-_BESIDE_CHAIN = ("delay", "gain", "echo")
+# The quantities whose change takes no new multiplying out of the chain.
+_BESIDE_CHAIN = (DELAY, GAIN, ECHO_SIZE, ECHO_LAG)
 # A root whose k exceeds this share of its n is a conductor's, whose echoes have no delay.
 _CONDUCTOR = 0.5
 
@@ -84,8 +86,8 @@ class Link:
     def transfer(self) -> TransferFunction:
         """With every change, and without the axis of rows."""
         frequency, factors = self.prepared.frequency, dict(self.factors)
-        for (kind, _, key), size in self.changes.items():
-            if kind == "echo":  # by its tags, and a power of the frequency
+        for (_, quantity, key), size in self.changes.items():
+            if quantity == ECHO_SIZE:  # by its tags, and a power of the frequency
                 factors |= {
                     tag: factors[tag] * np.exp(size * frequency ** key[1]) for tag in key[0]
                 }
@@ -116,7 +118,7 @@ class Link:
         if changes == self.changes:
             return self
         if all(
-            target.kind in _BESIDE_CHAIN for target, _ in changes.items() ^ self.changes.items()
+            target.quantity in _BESIDE_CHAIN for target, _ in changes.items() ^ self.changes.items()
         ):
             return self.holding(changes)
         stacks = experiment.stacks_at(changes, self.stacks.band)

@@ -18,8 +18,8 @@ from thzstack.results.base import root_of, root_stds
 from thzstack.results.result import Result
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.layer import Layer, Sheet
-from thzstack.sample.materials import Constant, Material, Unknown
-from thzstack.sample.models import Additive, Model, parameters_of, prefixed, terms_of
+from thzstack.sample.materials import Constant, Material, Unknown, parameters_of
+from thzstack.sample.models import Additive, Model, prefixed, terms_of
 from thzstack.sample.multilayer import unknown_indices, unknown_sheets
 from thzstack.sample.resizing import stated_thickness
 from thzstack.sample.stack import Stack
@@ -95,9 +95,8 @@ class Substitution:
 
     def _model(self, parameters: Parameters, values: Floats) -> Material:
         place = self.specification.owners[""][0]
-        model: Material = self.specification.at(parameters, values)[place.observation].material(
-            place
-        )
+        model = self.specification.at(parameters, values)[place.observation].material(place)
+        assert isinstance(model, Material)
         return model
 
 

@@ -1,0 +1,101 @@
+"""How a part of a measurement declares the numbers that a fit may change.
+
+A layer, a material, a geometry and the instrument each list their own parameters, as a
+:class:`Declaration` for each, and each returns a copy of itself with changed values. The code that
+fits them asks a parameter's :class:`Quantity` about its nature, and need not know the component.
+"""
+
+import enum
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import attrs
+
+Holder = TypeVar("Holder")
+
+#: By a parameter's name, what is added to its stated value: a number for one trial, or a column
+#: with one row for each of many trials.
+Increments = Mapping[str, Any]
+
+
+class Component(enum.StrEnum):
+    """The part of a measurement to which a parameter belongs."""
+
+    LAYER = "a layer, whatever it is made of"
+    MEDIUM = "a crystal or a graded medium as a whole"
+    MATERIAL = "one index: a plain medium, a crystal's ray, or a graded medium's surface or bulk"
+    NAMED_MATERIAL = "a published material, wherever the measurement holds it"
+    GEOMETRY = "the geometry"
+    BEAM = "the instrument's beam"
+    DRIFT = "the instrument's drift between the two scans"
+
+
+class Quantity(NamedTuple):
+    """A kind of number that a fit can change, and how a change in it enters the model."""
+
+    name: str
+    component: Component
+    unit: str = ""
+    #: The entry of the error budget under which a prior on it counts.
+    source: str = "prior"
+    #: Whether one evaluation of the chain can take a column of trial values of it.
+    is_batched: bool = True
+    #: Whether it only multiplies the sample's trace, and leaves the chain as it is.
+    multiplies_trace: bool = False
+    #: Whether the user's stack, geometry or instrument can hold its value. A drift has no field.
+    is_described: bool = True
+    #: Whether components of one name change by the same factor, and not by the same amount.
+    changes_in_proportion: bool = False
+    #: Makes one declaration of those of several components that vary together, where the first
+    #: one's will not do.
+    merge: "Callable[[Sequence[Declaration]], Declaration] | None" = None
+
+
+class Declaration(NamedTuple):
+    """One parameter of one component: its stated value, its range, and how to search for it.
+
+    All numbers are in the quantity's unit.
+    """
+
+    quantity: Quantity
+    value: float | None = None  # as stated; None if a model leaves it out
+    low: float = -math.inf  # the ends of the physical range
+    high: float = math.inf
+    std: float = 0.0  # the stated uncertainty; zero for none
+    start: float | None = None  # where a fit begins, if not at the stated value
+    scale: float = 1.0  # a small change, from which the finite-difference step is taken
+    span: float = 1e6  # the longest step, and the error where the data say nothing
+    searched: tuple[float, float] | None = None  # where other minima may lie
+    #: It counts as determined while its error is under this fraction of it, or under this much.
+    tolerance: tuple[float, float] = (1 / 3, 0.0)
+
+    @property
+    def unit(self) -> str:
+        """The quantity's unit."""
+        return self.quantity.unit
+
+    def renamed(self, name: str) -> "Declaration":
+        """Return a copy whose quantity has this name."""
+        return self._replace(quantity=self.quantity._replace(name=name))
+
+
+def by_name(*declarations: Declaration) -> dict[str, Declaration]:
+    """Return the declarations, each under the name of its quantity."""
+    return {declaration.quantity.name: declaration for declaration in declarations}
+
+
+def with_fields_increased(holder: Holder, increments: Increments) -> Holder:
+    """Return a copy of an attrs object with each increment added to the field of its name."""
+    if not increments:
+        return holder
+    fields = {name: getattr(holder, name) + amount for name, amount in increments.items()}
+    return attrs.evolve(holder, **fields)  # type: ignore[misc]
+
+
+def as_row(values: Any) -> Any:
+    """Return an array over frequency with an axis for the trials before it, as (1, frequencies).
+
+    A constant array becomes one number, as (1, 1), which spares much work.
+    """
+    return values[None, :1] if (values == values[0]).all() else values[None]
