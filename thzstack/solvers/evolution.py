@@ -15,23 +15,27 @@ from thzstack.arrays import Complexes, Floats
 
 _LOGGER = logging.getLogger("thzstack.pygad")
 _LOGGER.addHandler(logging.NullHandler())
-_WORST = 1e100  # pygad refuses NaN
+_MAX_COST = 1e100  # stands in for NaN, which pygad refuses
 
 
 def as_genes(index: Complexes) -> Floats:
+    """Return complex numbers with their real and imaginary parts along a new last axis."""
     return np.stack([index.real, index.imag], axis=-1)
 
 
 def as_index(genes: Floats) -> Complexes:
+    """Return the complex numbers whose real and imaginary parts lie along the last axis."""
     return np.ascontiguousarray(genes).view(complex)[..., 0]
 
 
 @attrs.define
 class Evolution:
-    """The state behind pygad's hooks. Members have the shape (members, problems, genes).
+    """One search by differential evolution, whose methods are pygad's hooks.
 
+    Members have the shape (members, problems, genes), and stay between ``lower`` and ``upper``.
     ``cost`` maps members to (members, problems). The run ends early once every problem's best cost
-    is at most ``good_enough``.
+    is at most ``good_enough``. ``history`` gets the best cost, summed over the problems, at the
+    start and after each generation.
     """
 
     cost: Callable[[Floats], Floats]
@@ -46,7 +50,7 @@ class Evolution:
     _trials: tuple[Floats, Floats] = attrs.field(init=False)
 
     def run(self, generations: int) -> Floats:
-        """The best member for each problem."""
+        """Evolve for at most so many generations, and return the best (problems, genes)."""
         import pygad
 
         count = len(self.members)
@@ -70,23 +74,29 @@ class Evolution:
         return self._best()
 
     def _best(self) -> Floats:
+        """Return the surviving member of least cost for each problem."""
         return np.asarray(self.members[self._costs.argmin(axis=0), np.arange(self._costs.shape[1])])
 
     def _fitness(self, _ga: Any, genomes: Floats, _rows: Any) -> Floats:
+        """Evaluate and remember a generation's trials, and return minus each one's summed cost."""
         trials = np.array(genomes, float).reshape(self.members.shape)
-        costs = np.fmin(self.cost(trials), _WORST)
+        costs = np.fmin(self.cost(trials), _MAX_COST)
         self._trials = trials, costs
         self.history.append(float(np.minimum(costs, self._costs).min(axis=0).sum()))
         return np.asarray(-costs.sum(axis=1))
 
     def _select(self, _fitness: Any, count: int, _ga: Any) -> tuple[Floats, Any]:
+        """Let each trial replace its parent in the problems where it is no worse; return all."""
         trials, costs = self._trials
         self.members = np.where((costs <= self._costs)[..., None], trials, self.members)
         self._costs = np.minimum(costs, self._costs)
         return self.members.reshape(count, -1), np.arange(count)
 
     def _cross(self, parents: Floats, size: tuple[int, int], _ga: Any) -> Floats:
-        """x + a (x_best − x) + b (x_1 − x_2), with random a and b and two random members."""
+        """Return a child x + a (x_best − x) + b (x_1 − x_2) for each member x.
+
+        The factors a and b are random, from 0 to 1, and x_1 and x_2 are random members.
+        """
         members = parents.reshape(self.members.shape)
         first, second = (members[self.random.permutation(len(members))] for _ in range(2))
         pull, stride = self.random.random((2, *members.shape[:2], 1))
@@ -94,14 +104,19 @@ class Evolution:
         return np.asarray(children.reshape(size))
 
     def _mutate(self, children: Floats, _ga: Any) -> Floats:
-        """Redraw a few genes anywhere, and keep the rest in bounds, which pygad does not."""
+        """Return the children with a few genes redrawn anywhere, and the rest within bounds.
+
+        pygad does not keep the bounds itself.
+        """
         genes = children.reshape(self.members.shape)
         genes = np.where(genes < self.lower, (self.lower + self.members) / 2, genes)
         genes = np.where(genes > self.upper, (self.upper + self.members) / 2, genes)
+        # One draw decides whether a gene mutates, and if so, where between its bounds it lands.
         chance = self.random.random(genes.shape) / max(self.mutation_rate, 1e-300)
         redrawn = self.lower + np.minimum(chance, 1) * (self.upper - self.lower)
         return np.where(chance < 1, redrawn, genes).reshape(children.shape)
 
     def _after_generation(self, _ga: Any) -> str | None:
+        """Tell pygad to stop if every problem has a member that is good enough."""
         best = np.minimum(self._trials[1], self._costs).min(axis=0)
         return "stop" if (best <= self.good_enough).all() else None

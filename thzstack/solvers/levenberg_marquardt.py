@@ -8,33 +8,43 @@ from typing import NamedTuple
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
-from thzstack.solvers.objective import LEAST_MISFIT_VALUES, Objective
+from thzstack.solvers.objective import MIN_MISFIT_VALUES, Objective
 from thzstack.solvers.parameters import Parameters, prior_cost, prior_weight
 
 #: Another minimum whose cost is within this of the best cannot be ruled out.
 RIVAL_COST = 11.0
-_MOST_STEPS = 100
-# A descent ends once a step promises under this: a thirtieth of a standard deviation, which a
-# misfit widens.
-_SETTLED = 1e-3
-# Far from the data, steps keep little of their promise. It then ends once one gains under this.
-_CREEPING = 1e-2
-# A start that is no rival stops once a step promises under this share of what it lacks.
-_HOPELESS = 1e-2
-_FIRST_DAMPING, _DAMPING_FACTOR, _MOST_DAMPING = 1e-6, 10.0, 1e4
-_LEAST_RETREAT = 1e-5  # the damping, before that factor, with which a failed step is tried again
-_ALIKE = 0.02  # two minima of one cost are the same if their values agree so well
-_ROUNDING = 1e-14  # of the diagonal; keeps parameters that act alike from a singular matrix
+# Ends a descent that never converges.
+_MAX_STEPS = 100
+# A descent ends once a step is predicted to lower χ² by less than this: a thirtieth of a standard
+# deviation, which a misfit widens.
+_MIN_PREDICTED_FALL = 1e-3
+# Far from the data, steps achieve little of what is predicted. A descent then ends once a step
+# lowers χ² by less than this, in units of the variance that the misfit adds.
+_MIN_ACHIEVED_FALL = 1e-2
+# Abandon a start if its predicted fall in χ² is under this fraction of its gap to the rivals.
+_ABANDON_FRACTION = 1e-2
+# The first step is all but a Gauss-Newton step.
+_FIRST_DAMPING = 1e-6
+# The damping falls by this factor after a success, and rises by it after a failure.
+_DAMPING_FACTOR = 10.0
+# A failed step is tried again with at least this damping, since less would hardly change it.
+_MIN_RETRY_DAMPING = 1e-4
+# A descent that needs this much damping is stuck.
+_MAX_DAMPING = 1e4
+# Two minima of one cost are the same if their values agree so well, relatively or absolutely.
+_SAME_VALUES = 0.02
+# This fraction of the diagonal keeps the curvature invertible where parameters act alike.
+_RELATIVE_RIDGE = 1e-14
 
 
 class Minima(NamedTuple):
-    """One entry for each start."""
+    """Where the descents ended. Each array has one entry for each start."""
 
-    rows: Integers
-    values: Floats
-    cost: Floats
-    chi2: Floats
-    settled: Flags
+    rows: Integers  # the row of data that it was fitted to
+    values: Floats  # (starts, parameters)
+    cost: Floats  # χ² over the row's variance inflation, plus the cost of the priors
+    chi2: Floats  # of the data alone, without inflation
+    settled: Flags  # whether it ended before the limit on steps
 
     def take(self, chosen: Integers | Flags) -> "Minima":
         return Minima._make(part[chosen] for part in self)
@@ -43,56 +53,76 @@ class Minima(NamedTuple):
         return Minima._make(map(np.concatenate, zip(self, other, strict=True)))
 
     def distinct(self) -> Integers:
-        """One entry for each minimum of each row, to the precision with which a descent ends."""
+        """Return the index of one entry for each different minimum, by row and then by cost.
+
+        Entries count as one if they agree to the precision with which a descent ends.
+        """
         order = np.lexsort((self.cost, self.rows))
         rows, values, cost, *_ = self.take(order)
         with np.errstate(invalid="ignore"):
-            apart = np.diff(cost) > _SETTLED * cost[1:] / LEAST_MISFIT_VALUES
-        apart |= (np.diff(rows) > 0) | ~np.isclose(values[1:], values[:-1], _ALIKE, _ALIKE).all(
-            axis=1
-        )
-        return np.asarray(order[np.r_[True, apart]])
+            cost_differs = np.diff(cost) > _MIN_PREDICTED_FALL * cost[1:] / MIN_MISFIT_VALUES
+        values_agree = np.isclose(values[1:], values[:-1], _SAME_VALUES, _SAME_VALUES).all(axis=1)
+        is_new = (np.diff(rows) > 0) | cost_differs | ~values_agree
+        return np.asarray(order[np.r_[True, is_new]])
 
     def best(self) -> "Minima":
-        """The entry of least cost for each row, in the order of the rows."""
+        """Return the entry of least cost for each row, in the order of the rows."""
         order = np.lexsort((self.cost, self.rows))
-        return self.take(order[np.unique(self.rows[order], return_index=True)[1]])
+        first_of_each_row = np.unique(self.rows[order], return_index=True)[1]
+        return self.take(order[first_of_each_row])
 
 
 def cost_of(parameters: Parameters, values: Floats, chi2: Floats) -> Floats:
+    """Return χ² plus the priors' cost for each set of values; infinite where it is undefined."""
     cost = chi2 + prior_cost(parameters.pulls(values)[:, parameters.fitted]).sum(axis=1)
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
 def vectors_of(objective: Objective, values: Floats, rows: Integers, columns: Integers) -> Floats:
-    """:meth:`Objective.linearised`, in blocks that stay in the processor's cache."""
+    """Return each set's residual and its derivatives by ``columns``: (sets, 1 + columns, points).
+
+    This is :meth:`Objective.linearised`, in blocks that stay in the processor's cache.
+    """
     size = max(objective.sets_at_once // (1 + columns.size), 1)
     blocks = (slice(first, first + size) for first in range(0, rows.size, size))
     with np.errstate(all="ignore"):
-        return np.concatenate([objective.linearised(values[x], rows[x], columns) for x in blocks])
+        parts = [objective.linearised(values[block], rows[block], columns) for block in blocks]
+    return np.concatenate(parts)
 
 
 def gram(vectors: Floats) -> Floats:
+    """Return the Gram matrix: the dot products among ``vectors`` (..., vectors, points)."""
     with np.errstate(all="ignore"):
         return np.asarray(vectors @ vectors.swapaxes(-1, -2))
 
 
 def ridge_of(parameters: Parameters, columns: Integers, weight: Floats) -> Floats:
-    """The precision that bounds the error of a value which no prior holds."""
+    """Return the precision 1 / span² that bounds the error of each value which no prior holds.
+
+    ``columns`` are the parameters' indices, and ``weight`` is that of their priors, from 0 to 1.
+    """
     std, span = (parameters.column(field)[columns] for field in ("std", "span"))
     return np.asarray((1 - weight * (std < np.inf)) / span**2)
 
 
 def curvature_of(parameters: Parameters, columns: Integers, data: Floats, weight: Floats) -> Floats:
-    """JᵀJ / v with the priors and the ridge."""
-    std, matrix = parameters.column("std")[columns], data.copy()
+    """Return the inverse covariance of the parameters ``columns``, from the data and the priors.
+
+    ``data`` is JᵀJ / v, and ``weight`` is that of each prior, from 0 to 1. A ridge keeps the result
+    invertible.
+    """
+    matrix = data.copy()
     diagonal = np.einsum("...ii->...i", matrix)
-    diagonal += weight / std**2 + ridge_of(parameters, columns, weight) + _ROUNDING * diagonal
+    from_priors = weight / parameters.column("std")[columns] ** 2
+    diagonal += from_priors + ridge_of(parameters, columns, weight) + _RELATIVE_RIDGE * diagonal
     return matrix
 
 
 def inverse(matrix: Floats) -> Floats:
-    """Scaled to a unit diagonal first, since the parameters' units differ by many orders."""
+    """Return the inverse of each positive definite matrix.
+
+    It is scaled to a unit diagonal first, since the parameters' units differ by many orders.
+    """
     size = np.sqrt(np.einsum("...ii->...i", matrix))
     sizes = size[..., None] * size[..., None, :]
     return np.asarray(np.linalg.inv(matrix / sizes) / sizes)
@@ -101,50 +131,82 @@ def inverse(matrix: Floats) -> Floats:
 def levenberg_marquardt(
     objective: Objective, rows: Integers, starts: Floats, variance: Floats | float = 1.0
 ) -> Minima:
-    """From each of ``starts``, for the row of data that ``rows`` names."""
-    parameters, variance = objective.parameters, np.broadcast_to(variance, rows.shape)
+    """Return the minimum of the cost that each of ``starts`` (sets, parameters) leads to.
 
-    def at(values: Floats, entries: Integers) -> tuple[Floats, Floats]:
+    Start i is fitted to row ``rows[i]`` of the data, whose χ² is divided by ``variance``. Values
+    stay within their bounds. A start that cannot come near its row's best is abandoned early.
+    """
+    parameters = objective.parameters
+    variance = np.broadcast_to(variance, rows.shape)
+
+    def evaluate(values: Floats, entries: Integers) -> tuple[Floats, Floats]:
+        """Return the Gram matrix of the residual and its derivatives, and the cost."""
         products = gram(vectors_of(objective, values, rows[entries], parameters.fitted))
         products /= variance[entries, None, None]
-        broken = np.where(np.isfinite(products).all(axis=(1, 2)), 0, np.inf)
-        return products, cost_of(parameters, values, products[:, 0, 0] + broken)
+        chi2 = np.where(np.isfinite(products).all(axis=(1, 2)), products[:, 0, 0], np.inf)
+        return products, cost_of(parameters, values, chi2)
 
-    found = parameters.clipped(starts)
-    products, cost = at(found, np.arange(rows.size))
-    damping, going = np.full(rows.size, _FIRST_DAMPING), np.flatnonzero(np.isfinite(cost))
-    gained = np.full(rows.size, np.inf)
-    for _ in range(_MOST_STEPS):
-        least = np.full(rows.max() + 1, np.inf)
-        np.minimum.at(least, rows, cost)
-        own = cost[going]
-        excess = np.maximum(products[going, 0, 0] - objective.noise_limit, 0)
-        lacking = own - least[rows[going]] - RIVAL_COST
-        needed = np.maximum(_SETTLED * (1 + excess / LEAST_MISFIT_VALUES), _HOPELESS * lacking)
-        hoped = step_from(parameters, found[going], products[going])[1]
-        creeps = gained[going] < _CREEPING * excess / LEAST_MISFIT_VALUES
-        going = going[(own - hoped > needed) & (damping[going] < _MOST_DAMPING) & ~creeps]
-        if not going.size:
+    values = parameters.clipped(starts)
+    products, cost = evaluate(values, np.arange(rows.size))
+    damping = np.full(rows.size, _FIRST_DAMPING)
+    last_fall = np.full(rows.size, np.inf)
+    active = np.flatnonzero(np.isfinite(cost))
+    for _ in range(_MAX_STEPS):
+        predicted_cost = step_from(parameters, values[active], products[active])[1]
+        is_worthwhile = _is_worth_a_step(
+            predicted_fall=cost[active] - predicted_cost,
+            last_fall=last_fall[active],
+            excess_chi2=np.maximum(products[active, 0, 0] - objective.noise_limit, 0),
+            above_best=cost[active] - _least_of_each_row(cost, rows)[rows[active]],
+        )
+        active = active[is_worthwhile & (damping[active] < _MAX_DAMPING)]
+        if not active.size:
             break
-        trial = step_from(parameters, found[going], products[going], damping[going])[0]
-        trial = parameters.clipped(_in_proportion(parameters, found[going], trial))
-        new, new_cost = at(trial, going)
-        better = new_cost < cost[going]
-        moved, failed = going[better], going[~better]
-        gained[moved] = cost[moved] - new_cost[better]
-        found[moved], products[moved], cost[moved] = trial[better], new[better], new_cost[better]
+        trial = step_from(parameters, values[active], products[active], damping[active])[0]
+        trial = parameters.clipped(_restrained(parameters, values[active], trial))
+        trial_products, trial_cost = evaluate(trial, active)
+        is_better = trial_cost < cost[active]
+        moved, failed = active[is_better], active[~is_better]
+        last_fall[moved] = cost[moved] - trial_cost[is_better]
+        values[moved] = trial[is_better]
+        products[moved] = trial_products[is_better]
+        cost[moved] = trial_cost[is_better]
         damping[moved] /= _DAMPING_FACTOR
-        damping[failed] = np.maximum(damping[failed], _LEAST_RETREAT) * _DAMPING_FACTOR
-    settled = ~np.isin(np.arange(rows.size), going)
-    return Minima(rows, parameters.ordered(found), cost, products[:, 0, 0] * variance, settled)
+        damping[failed] = np.maximum(damping[failed] * _DAMPING_FACTOR, _MIN_RETRY_DAMPING)
+    settled = ~np.isin(np.arange(rows.size), active)
+    return Minima(rows, parameters.ordered(values), cost, products[:, 0, 0] * variance, settled)
 
 
-def _in_proportion(parameters: Parameters, old: Floats, new: Floats) -> Floats:
-    """A short step of a size is taken in its logarithm, where valleys such as n d are straight.
+def _least_of_each_row(cost: Floats, rows: Integers) -> Floats:
+    """Return the least cost among the starts of each row, indexed by the row's number."""
+    least = np.full(rows.max() + 1, np.inf)
+    np.minimum.at(least, rows, cost)
+    return least
 
-    No step is longer than the parameter's span, beyond which its slope says nothing.
+
+def _is_worth_a_step(
+    predicted_fall: Floats, last_fall: Floats, excess_chi2: Floats, above_best: Floats
+) -> Flags:
+    """True for the descents that have not converged, stalled or fallen hopelessly behind.
+
+    The falls are of the cost, in the next step and in the last. ``excess_chi2`` is the χ² beyond
+    what noise explains, and ``above_best`` the cost over that of the row's best start.
     """
-    new = old + np.clip(new - old, -parameters.column("span"), parameters.column("span"))
+    added_variance = excess_chi2 / MIN_MISFIT_VALUES
+    has_converged = ~(predicted_fall > _MIN_PREDICTED_FALL * (1 + added_variance))
+    has_stalled = last_fall < _MIN_ACHIEVED_FALL * added_variance
+    is_hopeless = predicted_fall <= _ABANDON_FRACTION * (above_best - RIVAL_COST)
+    return ~(has_converged | has_stalled | is_hopeless)
+
+
+def _restrained(parameters: Parameters, old: Floats, new: Floats) -> Floats:
+    """Return the values after the step from ``old`` towards ``new``, cut to each parameter's span.
+
+    Beyond its span, a parameter's slope says nothing. A short step of a positive parameter is taken
+    in its logarithm, where valleys such as that of a constant n d are straight.
+    """
+    span = parameters.column("span")
+    new = old + np.clip(new - old, -span, span)
     is_short = (parameters.column("low") >= 0) & (np.abs(new - old) < old / 2)
     with np.errstate(all="ignore"):
         return np.where(is_short, old * np.exp(new / old - 1), new)
@@ -153,32 +215,44 @@ def _in_proportion(parameters: Parameters, old: Floats, new: Floats) -> Floats:
 def step_from(
     parameters: Parameters, values: Floats, products: Floats, damping: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Where a Gauss-Newton step leads, and the cost that it promises.
+    """Return the values to which a damped Gauss-Newton step leads, and the cost that it predicts.
 
     ``products`` is the Gram matrix of the residual and the fitted columns. A prior that has let
     go is tried at full weight too, since the data may not mind where its value lies.
     """
+    weight = prior_weight(parameters.pulls(values)[:, parameters.fitted])
+    new, predicted = _weighted_step(parameters, values, products, damping, weight)
+    has_let_go = (weight < 0.5).any(axis=1)
+    if not has_let_go.any():
+        return new, predicted
+    held, held_cost = _weighted_step(parameters, values, products, damping, np.ones_like(weight))
+    is_better = has_let_go & (held_cost < predicted)
+    return np.where(is_better[:, None], held, new), np.where(is_better, held_cost, predicted)
+
+
+def _weighted_step(
+    parameters: Parameters,
+    values: Floats,
+    products: Floats,
+    damping: Floats | float,
+    weight: Floats,
+) -> tuple[Floats, Floats]:
+    """Return the values after one step with this ``weight`` on each prior, and the predicted cost.
+
+    A parameter that the step would push through the bound on which it lies is held there.
+    """
     columns = parameters.fitted
     low, high, std = (parameters.column(field)[columns] for field in ("low", "high", "std"))
-    own, pulls = values[:, columns], parameters.pulls(values)[:, columns]
-    slope, data = products[:, 0, 1:], products[:, 1:, 1:]
-
-    def stepped(weight: Floats) -> tuple[Floats, Floats]:
-        downhill = -slope - weight * pulls / std
-        moving = ~((own <= low) & (downhill < 0) | (own >= high) & (downhill > 0))
-        matrix = curvature_of(
-            parameters, columns, data * moving[..., None] * moving[:, None], weight
-        )
-        np.einsum("nii->ni", matrix)[:] *= 1 + np.reshape(damping, (-1, 1))
-        step = (inverse(matrix) @ (downhill * moving)[..., None])[..., 0]
-        change = np.einsum("ni,ni->n", step, 2 * slope + np.einsum("nij,nj->ni", data, step))
-        new = values.copy()
-        new[:, columns] += step
-        return new, cost_of(parameters, new, np.maximum(products[:, 0, 0] + change, 0))
-
-    new, hoped = stepped(weight := prior_weight(pulls))
-    if (weight < 0.5).any():
-        other, its_cost = stepped(np.ones_like(weight))
-        better = (its_cost < hoped) & (weight < 0.5).any(axis=1)
-        return np.where(better[:, None], other, new), np.where(better, its_cost, hoped)
-    return new, hoped
+    fitted = values[:, columns]
+    chi2, gradient, normal = products[:, 0, 0], products[:, 0, 1:], products[:, 1:, 1:]
+    downhill = -gradient - weight * parameters.pulls(values)[:, columns] / std
+    is_blocked = ((fitted <= low) & (downhill < 0)) | ((fitted >= high) & (downhill > 0))
+    moves = ~is_blocked
+    matrix = curvature_of(parameters, columns, normal * moves[..., None] * moves[:, None], weight)
+    diagonal = np.einsum("nii->ni", matrix)
+    diagonal *= 1 + np.reshape(damping, (-1, 1))
+    step = (inverse(matrix) @ (downhill * moves)[..., None])[..., 0]
+    chi2_change = np.einsum("ni,ni->n", step, 2 * gradient + np.einsum("nij,nj->ni", normal, step))
+    new = values.copy()
+    new[:, columns] += step
+    return new, cost_of(parameters, new, np.maximum(chi2 + chi2_change, 0))

@@ -4,8 +4,8 @@ Each step is z ← z − λ r / r' for one equation r(z) = 0 in one unknown. For
 unknowns it is the Gauss-Newton step z ← z − λ (JᴴJ)⁻¹ Jᴴ r, which leads to the least |r|². A step
 is kept only if it lowers |r|. The damping λ is 1 at first, and falls after each step that fails.
 
-To use it, subclass :class:`ScalarEquation` or :class:`LeastSquares`. Unknowns are complex, and the
-residual must be analytic in them; a :class:`ScalarEquation` may also be real throughout.
+To use it, subclass :class:`ScalarEquation` or :class:`LeastSquares`. Either everything is real, or
+the unknowns are complex and the residual is analytic in them.
 """
 
 import abc

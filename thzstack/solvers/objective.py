@@ -7,35 +7,37 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers, squared_magnitude
+from thzstack.significance import STRONG
 from thzstack.solvers.parameters import Parameters
 
-#: The step of a forward difference, as a share of the parameter's size: for a model that is smooth
-#: to rounding, and for one that holds its delays in whole ticks.
-FINE_STEP, COARSE_STEP = 1e-8, 1e-6
-# Noise alone leaves a χ² within this factor of its count, since the noise is itself an estimate,
-# and within so many standard deviations more.
-_NOISE_SLACK, _CHI2_STDS = 1.2, 4.0
+#: The relative step of a forward difference, for a model that is smooth to rounding.
+FINE_STEP = 1e-8
+#: The same for a model that holds its delays in whole ticks.
+COARSE_STEP = 1e-6
 #: A misfit counts as at least this many independent values: a pulse's worth, in a usual band.
-LEAST_MISFIT_VALUES = 12.0
+MIN_MISFIT_VALUES = 12.0
+# The noise is itself an estimate, so it alone may leave a χ² of this many times its count.
+_NOISE_SLACK = 1.2
 
 
 @attrs.frozen(eq=False)
 class Objective(abc.ABC):
-    """Set i of ``values`` (sets, parameters) is compared with row ``rows[i]`` of the data.
+    """A model's residuals against rows of data, as a function of its parameters.
 
-    Residuals are complex spectra viewed as real, model minus data, over the noise.
+    Set i of ``values`` (sets, parameters) is compared with row ``rows[i]`` of the data. Residuals
+    are model minus data, over the noise; complex spectra are viewed as real.
     """
 
     parameters: Parameters
 
     @abc.abstractmethod
     def residuals(self, values: Floats, rows: Integers) -> Floats:
-        """(sets, points)."""
+        """Return the residuals of each set of values, as (sets, points)."""
 
     @property
     @abc.abstractmethod
     def count(self) -> float:
-        """The independent values in a row, and so the χ² that noise gives."""
+        """The number of independent values in a row, and so the χ² that noise gives."""
 
     @property
     def sets_at_once(self) -> int:
@@ -44,42 +46,53 @@ class Objective(abc.ABC):
 
     @property
     def depends_on(self) -> Flags:
+        """For each parameter, whether it can change the residuals."""
         return np.ones(len(self.parameters), bool)
 
     def with_parameters(self, parameters: Parameters) -> Self:
         return attrs.evolve(self, parameters=parameters)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """The residual, and then its derivative by each of ``columns``: (sets, vectors, points)."""
+        """Return each set's residual and then its derivatives, as (sets, 1 + columns, points).
+
+        ``columns`` are the indices of the parameters. The derivatives are forward differences.
+        """
         trials, steps = nudged(self.parameters, values, columns)
-        found = self.residuals(trials.reshape(-1, values.shape[1]), np.tile(rows, len(trials)))
-        vectors = found.reshape(len(trials), len(values), -1).swapaxes(0, 1).copy()
+        residuals = self.residuals(trials.reshape(-1, values.shape[1]), np.tile(rows, len(trials)))
+        vectors = residuals.reshape(len(trials), len(values), -1).swapaxes(0, 1).copy()
         vectors[:, 1:] = (vectors[:, 1:] - vectors[:, :1]) / steps[..., None]
         return vectors
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """The covariance that noise which is not white adds, for δθ = ``influence`` · δr."""
+        """Return the parameters' covariance from noise that is not white; by default there is none.
+
+        A change δr of the residuals moves the parameters by ``influence`` · δr.
+        """
         return 0.0
 
     @property
     def noise_limit(self) -> float:
         """The largest χ² that is put down to noise."""
-        return float(_NOISE_SLACK * self.count + _CHI2_STDS * np.sqrt(2 * self.count))
+        return float(_NOISE_SLACK * self.count + STRONG * np.sqrt(2 * self.count))
 
     def inflation(self, residual: Floats) -> Floats:
-        """The factor on the noise's variance that stands for a misfit: 1 + excess χ² / K.
+        """Return the factor on the noise's variance that stands for a misfit: 1 + excess χ² / K.
 
-        K counts the misfit's independent values. It is the participation ratio of the residual's
-        power, in time or in frequency, less what white noise of that power would show.
+        ``residual`` is (rows, points). K counts the misfit's independent values. It is the
+        participation ratio of the residual's power, in time or in frequency, less what white noise
+        of that power would show.
         """
-        spectrum = np.ascontiguousarray(residual).view(complex)
-        chi2, cells = np.square(residual).sum(axis=1), spectrum.shape[1]
-        if not (excess := np.maximum(chi2 - self.noise_limit, 0)).any():
+        chi2 = np.square(residual).sum(axis=1)
+        excess = np.maximum(chi2 - self.noise_limit, 0)
+        if not excess.any():
             return np.ones(len(residual))
-        domains = np.array([spectrum, np.fft.fft(spectrum, norm="ortho")])
-        peaked = np.square(squared_magnitude(domains)).sum(axis=2).max(axis=0) - 2 * chi2**2 / cells
-        share = peaked / (2 * np.maximum(chi2 - self.count, 1) ** 2)
-        return np.asarray(1 + excess * np.clip(share, 1 / self.count, 1 / LEAST_MISFIT_VALUES))
+        spectrum = np.ascontiguousarray(residual).view(complex)
+        both_domains = np.array([spectrum, np.fft.fft(spectrum, norm="ortho")])
+        squared_power = np.square(squared_magnitude(both_domains)).sum(axis=2).max(axis=0)
+        beyond_white = squared_power - 2 * chi2**2 / spectrum.shape[1]
+        inverse_count = beyond_white / (2 * np.maximum(chi2 - self.count, 1) ** 2)
+        inverse_count = np.clip(inverse_count, 1 / self.count, 1 / MIN_MISFIT_VALUES)
+        return np.asarray(1 + excess * inverse_count)
 
 
 @attrs.frozen(eq=False)
@@ -96,10 +109,14 @@ class OwnJacobian(Objective):
 def nudged(
     parameters: Parameters, values: Floats, columns: Integers, step: float = FINE_STEP
 ) -> tuple[Floats, Floats]:
-    """The sets as they are and with each column moved in turn, and the steps (sets, columns)."""
-    own = values[:, columns]
-    steps = step * np.maximum(np.abs(own), parameters.column("scale")[columns])
-    steps = np.where(own + steps > parameters.column("high")[columns], -steps, steps)
+    """Return the trial values for forward differences by the parameters ``columns``, and the steps.
+
+    The trials are (1 + columns, sets, parameters): first ``values`` itself, and then with each
+    column moved in turn. The steps are (sets, columns), and go backwards at an upper bound.
+    """
+    varied = values[:, columns]
+    steps = step * np.maximum(np.abs(varied), parameters.column("scale")[columns])
+    steps = np.where(varied + steps > parameters.column("high")[columns], -steps, steps)
     trials = np.repeat(values[None], 1 + columns.size, axis=0)
     trials[1 + np.arange(columns.size), :, columns] += steps.T
     return trials, steps
@@ -107,7 +124,7 @@ def nudged(
 
 @attrs.frozen(eq=False)
 class SumObjective(Objective):
-    """Several measurements with the same parameters. Each part is one row."""
+    """Several measurements of one row each, with the same parameters and their residuals joined."""
 
     parts: tuple[Objective, ...]
 
@@ -127,19 +144,23 @@ class SumObjective(Objective):
         return attrs.evolve(self, parameters=parameters, parts=parts)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
+        """Return the parts' residuals and derivatives side by side, skipping known zeros."""
         blocks = []
         for part in self.parts:
-            own = part.depends_on[columns]
-            vectors = part.linearised(values, rows, columns[own])
-            blocks.append(np.zeros((len(values), 1 + columns.size, vectors.shape[2])))
-            blocks[-1][:, np.r_[True, own]] = vectors
+            matters = part.depends_on[columns]
+            vectors = part.linearised(values, rows, columns[matters])
+            block = np.zeros((len(values), 1 + columns.size, vectors.shape[2]))
+            block[:, np.r_[True, matters]] = vectors
+            blocks.append(block)
         return np.concatenate(blocks, axis=2)
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
+        """Return the sum of the covariances that each part's noise adds by not being white."""
         ends = np.cumsum([part.residuals(values, rows).shape[1] for part in self.parts])
-        shares = zip(self.parts, np.split(influence, ends[:-1], axis=2), strict=True)
-        return sum(part.extra_noise(values, rows, own) for part, own in shares)
+        blocks = zip(self.parts, np.split(influence, ends[:-1], axis=2), strict=True)
+        return sum(part.extra_noise(values, rows, block) for part, block in blocks)
 
 
 def total(parts: list[Objective]) -> Objective:
+    """Return the objective whose χ² is the sum of those of ``parts``, with their parameters."""
     return parts[0] if len(parts) == 1 else SumObjective(parts[0].parameters, tuple(parts))

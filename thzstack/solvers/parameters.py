@@ -17,6 +17,8 @@ CONTRADICTED = 5.0
 
 
 class Role(enum.Enum):
+    """How a fit treats a parameter."""
+
     FREE = "fitted, and reported"
     NUISANCE = "fitted under its prior, and not reported"
     HELD = "not fitted; its prior enters the errors"
@@ -35,7 +37,11 @@ NOISE = Source("noise")
 
 @attrs.frozen(eq=False)
 class Parameter:
-    """One number. ``moves`` has what each unit of it, from ``origin``, adds to the model."""
+    """One number that a fit may vary, with its bounds and its Gaussian prior.
+
+    ``moves`` maps each part of the model that it changes to what one unit of it, counted from
+    ``origin``, adds to that part.
+    """
 
     name: str
     moves: Mapping[Any, float] = attrs.field(factory=dict)
@@ -50,22 +56,27 @@ class Parameter:
     scale: float = 1.0  # a small change, from which the derivative's step is taken
     span: float = 1e6  # the error that is reported where the data say nothing; the longest step
     searched: tuple[float, float] | None = None  # where other minima may lie
-    # It counts as determined while its error is under this share of it, or under this much.
+    # It counts as determined while its error is under this fraction of it, or under this much.
     tolerance: tuple[float, float] = (1 / 3, 0.0)
 
 
 class Tie(NamedTuple):
+    """A parameter that is not fitted, but computed from others by a formula."""
+
     parameter: Parameter
     formula: Formula
 
 
 @attrs.frozen(eq=False)
 class Parameters:
-    """Arrays of values have the shape (sets, parameters), in the order of ``items``."""
+    """All the parameters of a fit, with the ties among them.
+
+    Arrays of values have the shape (sets, parameters), in the order of ``items``.
+    """
 
     items: Sequence[Parameter]
     ties: tuple[Tie, ...] = ()  # each after those that it needs
-    #: Groups (terms, parameters) whose rows may change places; the first column orders them.
+    #: Groups (terms, parameters) whose rows may be swapped; the first column orders them.
     exchangeable: tuple[Integers, ...] = ()
 
     def __iter__(self) -> Iterator[Parameter]:
@@ -81,21 +92,26 @@ class Parameters:
     @functools.cached_property
     def _table(self) -> dict[str, Floats]:
         fields = ("value", "low", "high", "std", "scale", "span")
-        return {x: np.array([getattr(item, x) for item in self], float) for x in fields}
+        return {name: np.array([getattr(item, name) for item in self], float) for name in fields}
 
     def column(self, field: str) -> Floats:
+        """Return one field of every parameter: value, low, high, std, scale or span."""
         return self._table[field]
 
     def having(self, *roles: Role) -> Integers:
+        """Return the indices of the parameters that have any of these roles."""
         return np.flatnonzero([item.role in roles for item in self])
 
     @functools.cached_property
     def fitted(self) -> Integers:
+        """The indices of the parameters that the fit varies."""
         return self.having(Role.FREE, Role.NUISANCE)
 
-    def changed(self, places: Iterable[int], **fields: Any) -> "Parameters":
-        chosen = set(places)
-        items = [attrs.evolve(x, **fields) if i in chosen else x for i, x in enumerate(self)]
+    def changed(self, indices: Iterable[int], **fields: Any) -> "Parameters":
+        """Return a copy in which the parameters at ``indices`` have these new fields."""
+        items = list(self.items)
+        for index in indices:
+            items[index] = attrs.evolve(items[index], **fields)
         return attrs.evolve(self, items=items)
 
     def extended(self, more: Iterable[Parameter]) -> "Parameters":
@@ -105,7 +121,7 @@ class Parameters:
         return np.clip(values, self.column("low"), self.column("high"))
 
     def ordered(self, values: Floats) -> Floats:
-        """With like terms in rising order, so that one minimum has one set of values."""
+        """Return the values with like terms in rising order, so that a minimum has one form."""
         values = values.copy()
         for group in self.exchangeable:
             order = values[:, group[:, 0]].argsort(axis=1, kind="stable")
@@ -114,10 +130,11 @@ class Parameters:
 
     @property
     def with_tied(self) -> list[Parameter]:
+        """The parameters, followed by those that ties compute from them."""
         return [*self.items, *(tie.parameter for tie in self.ties)]
 
     def completed(self, values: Floats) -> Floats:
-        """The values of ``with_tied``."""
+        """Return the values with a further column for each tied parameter, within its bounds."""
         if not self.ties:
             return values
         named = dict(zip(self.names, values.T, strict=True))
@@ -129,33 +146,42 @@ class Parameters:
         return np.column_stack([values, *tied])
 
     def changes(self, values: Floats) -> dict[Any, Floats]:
-        """The change in each part of the model for each set of values; unchanged parts omitted."""
+        """Return the change (sets,) in each part of the model; unchanged parts are left out."""
         changes: dict[Hashable, Floats] = {}
-        for item, own in zip(self.with_tied, self.completed(values).T, strict=True):
-            if (shift := own - item.origin).any():
+        for item, column in zip(self.with_tied, self.completed(values).T, strict=True):
+            shift = column - item.origin
+            if shift.any():
                 for target, weight in item.moves.items():
                     changes[target] = changes.get(target, 0.0) + weight * shift
         return changes
 
     def reach(self, targets: Iterable[Any]) -> Flags:
-        """The parameters that move any of these targets, themselves or through a tie."""
+        """True for each parameter that moves any of these parts of the model, if only by a tie."""
         wanted = set(targets)
         names = {item.name for item in self.with_tied if wanted & item.moves.keys()}
         for parameter, formula in reversed(self.ties):
-            names |= set(formula.names) if parameter.name in names else set()
+            if parameter.name in names:
+                names.update(formula.names)
         return np.array([name in names for name in self.names], bool)
 
     def pulls(self, values: Floats) -> Floats:
-        """By how many standard deviations each value lies from its prior's mean."""
+        """Return by how many standard deviations each value lies from its prior's mean."""
         return np.asarray((values - self.column("value")) / self.column("std"))
 
 
 def prior_cost(pulls: Floats) -> Floats:
-    """−2 ln p for p ∝ exp(−z²/2) + exp(−CONTRADICTED²/2): Gaussian, unless it is simply wrong."""
+    """Return −2 ln p of a prior, for values that lie ``pulls`` standard deviations from its mean.
+
+    The prior is Gaussian unless it is simply wrong: p ∝ exp(−z²/2) + exp(−CONTRADICTED²/2).
+    """
     floor = -(CONTRADICTED**2) / 2
     return np.asarray(2 * (np.logaddexp(0, floor) - np.logaddexp(-(pulls**2) / 2, floor)))
 
 
 def prior_weight(pulls: Floats) -> Floats:
-    """The probability that the Gaussian part holds, which weights it in a Gauss-Newton step."""
+    """Return the probability that each prior holds, given its pull in standard deviations.
+
+    It is 1 near the mean and 0 beyond ``CONTRADICTED``, and weights the prior in a Gauss-Newton
+    step.
+    """
     return np.asarray(0.5 * (1 + np.tanh((CONTRADICTED**2 - pulls**2) / 4)))

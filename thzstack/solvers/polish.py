@@ -49,6 +49,7 @@ def _polish_block(system: System, start: Complexes, parameters: Any) -> Complexe
     import lmfit
 
     def unknowns_of(values: Any) -> Complexes:
+        """Return lmfit's real parameters as complex unknowns, in the shape of ``start``."""
         parts = np.array([parameter.value for parameter in values.values()])
         return parts.view(complex).reshape(start.shape)
 

@@ -21,19 +21,23 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "abs")
-_LONGEST = 500  # characters, which bounds the depth of the tree
+_MAX_LENGTH = 500  # characters, which bounds the depth of the tree
 
 
 @attrs.frozen(eq=False)
 class Formula:
-    """``tree`` calls the parameter ``names[i]`` by ``_i``, since a name may hold spaces."""
+    """An arithmetic expression in parameters' names, which can be evaluated on arrays.
+
+    ``tree`` calls the parameter ``names[i]`` by ``_i``, since a name may hold spaces.
+    """
 
     tree: ast.expr
     names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, text: object, known: Collection[str]) -> Self:
-        if not isinstance(text, str) or len(text) > _LONGEST:
+        """Return the formula that ``text`` spells in the ``known`` names, or raise InputError."""
+        if not isinstance(text, str) or len(text) > _MAX_LENGTH:
             raise InputError(f"expr is a short formula as text, such as 'top.n', not {text!r:.60}.")
         choices = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
         pattern = re.compile(rf"(?<![\w.])(?:{choices})(?![\w.])")
@@ -57,7 +61,10 @@ class Formula:
         return cls(ast.Constant(value))
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
+        """Return the formula's value, given each parameter's value or array under its name."""
+
         def value_of(node: ast.expr) -> Any:
+            """Return the value of one node, or raise ValueError if it is not plain arithmetic."""
             match node:
                 case ast.Constant(int() | float() as number):
                     return np.float64(number)
