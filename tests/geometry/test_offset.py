@@ -1,5 +1,6 @@
 """A mirror that did not lie in the sample's plane, in every study."""
 
+import attrs
 import numpy as np
 import pytest
 
@@ -216,3 +217,19 @@ def test_the_gauge_does_not_rest_on_the_echos_size():
     found = quietly(ts.fit_thicknesses, scan, KNOWN, "wafer", band=BAND, geometry=geometry)
     assert found.values["wafer"] == pytest.approx(500, abs=1)
     assert fit(scan, WAFER, geometry).correction.offset == pytest.approx(300, abs=2)
+
+
+def test_a_reflection_prints_an_offset_only_if_it_was_stated():
+    @attrs.frozen
+    class Tilted(ts.Reflection):
+        pass
+
+    unstated, stated = ts.Reflection(30, mirror=True), ts.Reflection(30, mirror=True, offset=0)
+    assert repr(unstated) == (
+        "Reflection(angle=30.0, polarization='s', mirror=True, offset_std=0.0, align=False)"
+    )
+    assert "offset=" not in repr(attrs.evolve(unstated, angle=40))
+    assert "offset=0.0" in repr(stated)
+    assert "offset='estimate'" in repr(ts.Reflection(offset="estimate"))
+    assert "offset=0" not in repr(Tilted())
+    assert "offset=0.0" in repr(Tilted(offset=0))

@@ -12,9 +12,8 @@ from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.echoes.window import EchoWindow
 from thzstack.errors import InputError
+from thzstack.geometry import traits
 from thzstack.geometry.base import Geometry, responses_of
-from thzstack.geometry.reflection import Reflection
-from thzstack.geometry.transmission import Transmission
 from thzstack.optics.beam import SLIGHT_SPREAD
 from thzstack.optics.drift import drift_log
 from thzstack.optics.stack_optics import Optics
@@ -60,7 +59,7 @@ class ForwardModel:
     @property
     def passes_through(self) -> bool:
         """Whether the recorded pulse crosses the stack once, be it whole or split by a crystal."""
-        split = self.stacks.splits_pulse and isinstance(self.stacks.geometry, Transmission)
+        split = self.stacks.splits_pulse and traits.is_transmission(self.stacks.geometry)
         return split or self.terms.one_way
 
     def with_stacks(self, stacks: StackPair) -> "ForwardModel":
@@ -131,7 +130,7 @@ def _weights(beam: Sequence[tuple[Geometry, float]], optics: tuple[Optics, Optic
     """Each plane wave's share of the reference's trace, as (waves, frequencies)."""
     geometry, blank = beam[0][0], np.ones(optics[0].frequency.size, complex)
     is_known = all(x.index is not None and not x.has_sheet for x in optics[1].media)
-    if isinstance(geometry, Reflection) and geometry.mirror is False and is_known:
+    if traits.reflects_from_reference_stack(geometry) and is_known:
         fields = np.array([x * responses_of(own, *optics)[1].values() for own, x in beam])
     else:
         fields = np.array([abs(x) * blank for _, x in beam])

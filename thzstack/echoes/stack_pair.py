@@ -9,11 +9,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.geometry import traits
 from thzstack.geometry.base import Geometry, angle_of, responses_of
-from thzstack.geometry.ellipsometry import Ellipsometry
-from thzstack.geometry.reflection import Reflection
-from thzstack.geometry.transmission import Transmission
-from thzstack.optics.beam import plane_waves
 from thzstack.optics.nodes import Chain
 from thzstack.optics.rays import p_slant
 from thzstack.optics.response import Path
@@ -46,8 +43,6 @@ from thzstack.sample.resizing import LayerKey, thickened
 # Through less of the unknown than this, in um, the pulse delay says little about its group index.
 _LEAST_TIMED_DISTANCE = 15.0
 
-
-BUILT_IN = (Transmission, Reflection, Ellipsometry)
 #: The sample's chain and the reference's.
 Chains = tuple[Chain, Chain]
 
@@ -72,10 +67,8 @@ class StackPair:
     ) -> "StackPair":
         """Unless it is given, the reference is the sample with what the unknown replaces."""
         reference = filled(sample) if reference is None else reference
-        # These two send one pulse in one way, so most crystals are a plain layer to them.
-        if type(geometry) is Transmission or type(geometry) is Reflection:
-            way = geometry.angle, geometry.polarization
-            sample, reference = as_seen(sample, *way), as_seen(reference, *way)
+        if incidence := traits.single_incidence(geometry):  # most crystals are then a plain layer
+            sample, reference = as_seen(sample, *incidence), as_seen(reference, *incidence)
         return cls(sample, reference, geometry, band or (1.0, 1.0))
 
     @property
@@ -84,18 +77,18 @@ class StackPair:
 
     @functools.cached_property
     def materials(self) -> list[Material]:
-        mirror = self.geometry.mirror if isinstance(self.geometry, Reflection) else None
+        mirror = traits.mirror_of(self.geometry) if traits.has_mirror(self.geometry) else None
         own = [material for stack in self.both for material in all_materials_of(stack)]
         return [*own, mirror] if isinstance(mirror, Material) else own
 
     @functools.cached_property
     def is_built_in(self) -> bool:
         """Whether it may be taken beyond the user's band, where their own classes may not hold."""
-        return type(self.geometry) is Transmission and not self.has_users_classes
+        return traits.is_plain_transmission(self.geometry) and not self.has_users_classes
 
     @property
     def has_users_classes(self) -> bool:
-        ours = type(self.geometry) in BUILT_IN
+        ours = traits.is_plain(self.geometry)
         return not (ours and all(map(_is_built_in, self.materials)))
 
     @functools.cached_property
@@ -145,11 +138,8 @@ class StackPair:
     @property
     def sums_plane_waves(self) -> bool:
         """The chain itself holds a converging beam that passes through at normal incidence."""
-        kind = type(self.geometry)
         turned = any(x.axis != "normal" for stack in self.both for x in crystals_of(stack))
-        return (
-            kind in BUILT_IN and not turned and (kind is Reflection or angle_of(self.geometry) > 0)
-        )
+        return traits.needs_plane_waves(self.geometry) and not turned
 
     def plane_waves(self, count: int, geometry: Any = None) -> list[tuple[Geometry, float]]:
         """The beam as geometries with their weights.
@@ -160,16 +150,7 @@ class StackPair:
         geometry = geometry or self.geometry
         if self.spread <= 0 or not self.sums_plane_waves:
             return [(geometry, 1.0)]
-        waves = plane_waves(geometry.angle, self.spread / self._front**2, count)
-        if isinstance(geometry, Ellipsometry):  # this leaves out how the two traces mix
-            return [(attrs.evolve(geometry, angle=angle), weight) for angle, _, weight in waves]
-        other = {"polarization": "p" if geometry.polarization == "s" else "s"}
-        return [
-            (attrs.evolve(geometry, angle=angle), weight)
-            if is_own
-            else (attrs.evolve(geometry, angle=angle, **other), -weight)
-            for angle, is_own, weight in waves
-        ]
+        return traits.as_plane_waves(geometry, self.spread / self._front**2, count)
 
     @property
     def path(self) -> Path:
@@ -189,7 +170,7 @@ class StackPair:
     @functools.cached_property
     def split_distance(self) -> float:
         """The um of the unknown, if a split that the reference does not share hides its phase."""
-        if not (self.splits_pulse and type(self.geometry) is Transmission):
+        if not (self.splits_pulse and traits.is_plain_transmission(self.geometry)):
             return 0.0
         sample, reference = (
             [(x.thickness, x.index) for x in slabs_of(stack) if splits_pulse(x.index)]

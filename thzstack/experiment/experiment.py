@@ -24,7 +24,8 @@ from thzstack.experiment.changes import (
 from thzstack.experiment.instrument_parameters import DELAY, changed_instrument
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
-from thzstack.geometry.reflection import OFFSET, Reflection
+from thzstack.geometry import traits
+from thzstack.geometry.reflection import OFFSET
 from thzstack.instrument.instrument import spread_of
 from thzstack.sample.crystal import rays_of, with_rays
 from thzstack.sample.layer import Layer
@@ -56,7 +57,7 @@ class Experiment:
     def of(cls, number: int, observation: Observation) -> Self:
         """The reference is by default what each unknown replaces; with none, the empty beam."""
         stack, reference = observation.stack, observation.reference
-        mirror = getattr(observation.geometry, "mirror", None)
+        mirror = traits.mirror_of(observation.geometry)
         if reference is None and graded_media(stack):
             reference = filled(stack)
         if not has_unknown(stack) and (reference is None or mirror not in (None, False)):
@@ -123,7 +124,7 @@ class Experiment:
         """
         selected, offset = self.select(changes), self.address(OFFSET)
         delay = total_change(selected, DELAY)
-        if isinstance(self.stacks.geometry, Reflection) and np.any(delay):
+        if traits.is_reflection(self.stacks.geometry) and np.any(delay):
             selected[offset] = selected.get(offset, 0.0) + delay / self.delay_per_um
         return selected
 

@@ -68,7 +68,12 @@ def _offset(value: float | str) -> float | Literal["estimate"]:
     return "estimate" if estimate else length(value)
 
 
-@attrs.frozen
+def _offset_text(offset: float | str) -> str:
+    """Return the offset as the repr that attrs writes for a user's subclass shows it."""
+    return "<not stated>" if isinstance(offset, _Unstated) else repr(offset)
+
+
+@attrs.frozen(repr=False)
 class Reflection(Geometry):
     """Reflection from the sample, against a mirror or against the stack without the unknown.
 
@@ -108,7 +113,7 @@ class Reflection(Geometry):
     polarization: str = attrs.field(default="s", converter=polarization_name)
     mirror: bool | complex | _HasIndex = attrs.field(default=False, converter=_mirror)
     offset: float | Literal["estimate"] = attrs.field(
-        default=_Unstated(), converter=_offset, kw_only=True
+        default=_Unstated(), converter=_offset, repr=_offset_text, kw_only=True
     )
     offset_std: float = attrs.field(default=0.0, converter=length, kw_only=True)
     align: bool = attrs.field(default=False, kw_only=True)
@@ -127,6 +132,12 @@ class Reflection(Geometry):
             raise InputError(
                 "An estimated offset brings its own uncertainty. Leave out offset_std."
             )
+
+    def __repr__(self) -> str:
+        """Return the call that makes it. An offset of 0 would be a stated one, so none is shown."""
+        fields = attrs.asdict(self, recurse=False)
+        shown = [f"{name}={x!r}" for name, x in fields.items() if not isinstance(x, _Unstated)]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def responses(self, sample: Optics, reference: Optics) -> tuple[Response, Response | float]:
         returned = sample.reflection(self.angle, self.polarization)
@@ -195,6 +206,7 @@ class Reflection(Geometry):
             f"The data cannot fix the mirror's offset: causality gives {found}, and the error bars "
             "carry that uncertainty. Measure the offset and state it, or record a wider band.",
             "offset-undetermined",
+            {"offset": offset, "offset_std": offset_std},
         )
         return attrs.evolve(correction, warning=warning)
 

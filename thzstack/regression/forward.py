@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp
-from thzstack.echoes.stack_pair import BUILT_IN, Chains, StackPair
+from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.experiment.changes import (
     Changes,
     drift_factor_log,
@@ -16,8 +16,9 @@ from thzstack.experiment.changes import (
     varied_optics,
     with_unbatched_changes,
 )
+from thzstack.geometry import traits
 from thzstack.geometry.base import responses_of
-from thzstack.geometry.reflection import OFFSET, Reflection, offset_log, stated_offset
+from thzstack.geometry.reflection import OFFSET, offset_log
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response, fraction_of
 from thzstack.optics.stack_optics import Optics
@@ -40,7 +41,7 @@ class Forward:
     @property
     def is_batched(self) -> bool:
         """A user's geometry is promised plain arrays over frequency."""
-        return type(self.stacks.geometry) in BUILT_IN
+        return traits.is_plain(self.stacks.geometry)
 
     def sides(self, changes: Changes, sets: int) -> Complexes:
         """What acts on the reference's trace, and if ``crossed`` on the sample's: (sides, sets, f).
@@ -94,11 +95,10 @@ class Forward:
         optics = varied_optics(
             stacks, changes, self._stated if stacks is self.stacks else self._optics(stacks)
         )
-        geometry, offset = stacks.geometry, total_change(changes, OFFSET)
-        if type(geometry) is Reflection:
-            mirror = geometry.mirror
-            offset = offset + stated_offset(geometry)
-            geometry = attrs.evolve(geometry, offset=0.0, mirror=_held(mirror))
+        geometry, stated_offset = traits.split_off_offset(stacks.geometry)
+        if self.is_batched:
+            geometry = traits.with_mirror_changed(geometry, _held)
+        offset = total_change(changes, OFFSET) + stated_offset
         drift = drift_factor_log(optics[0].frequency, changes)
         for own, weight in stacks.plane_waves(_WAVES, geometry):
             weight = weight if self.crossed else abs(weight)

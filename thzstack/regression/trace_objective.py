@@ -21,10 +21,8 @@ from thzstack.experiment.changes import Address, Changes, total_change
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
+from thzstack.geometry import traits
 from thzstack.geometry.base import responses_of
-from thzstack.geometry.ellipsometry import Ellipsometry
-from thzstack.geometry.reflection import Reflection
-from thzstack.geometry.transmission import Transmission
 from thzstack.optics.drift import drift_log
 from thzstack.optics.response import fraction_of
 from thzstack.preparation.planning import with_band_and_step
@@ -62,10 +60,9 @@ _LEAST_RESPONSE = 0.05
 
 def passes_through(experiment: Experiment) -> bool:
     """Whether the recorded pulse crosses the layers, and is not what returns from them."""
-    if isinstance(
-        geometry := experiment.observation.geometry, Reflection | Transmission | Ellipsometry
-    ):
-        return isinstance(geometry, Transmission)
+    geometry = experiment.observation.geometry
+    if (crosses := traits.crosses_layers(geometry)) is not None:
+        return crosses
 
     def delay(stacks: StackPair) -> float:
         optics = stacks.optics(np.array([experiment.middle]), _all_echoes(stacks))
@@ -106,7 +103,7 @@ class TraceModel:
             _PAST_BAND * max((clear_band(alone) or band)[1], band[1]), experiment.pair.nyquist
         )
         stacks, one_way = attrs.evolve(experiment.stacks, band=band), passes_through(experiment)
-        is_mirror = isinstance(stacks.geometry, Reflection) and not slabs_of(experiment.reference)
+        is_mirror = traits.is_reflection(stacks.geometry) and not slabs_of(experiment.reference)
         forward = Forward(
             stacks, _chains(experiment, stacks, settings), np.ones(1), not (one_way or is_mirror)
         )

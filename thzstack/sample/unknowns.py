@@ -7,7 +7,7 @@ import attrs
 
 from thzstack.sample.crystal import Uniaxial, unknown_rays
 from thzstack.sample.graded import Graded
-from thzstack.sample.layer import Layer
+from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Material, Unknown
 from thzstack.sample.multilayer import AnyStack, Multilayer, excited_thickness
 from thzstack.warning import WarningText
@@ -44,22 +44,26 @@ def thickness_of(stack: Multilayer, name: str) -> float:
 
 
 def unnamed_unknowns(stack: Multilayer) -> list[WarningText]:
-    """Layers of different names may well be meant as different materials."""
+    """Warn if several parts of the stack hold an unknown without a name, and so count as one.
+
+    Layers of different names may well be meant as different materials.
+    """
     parts = {part.name: part for part in stack.layers}
-    places = [
-        repr(name)
-        for name, part in parts.items()
-        if any(
-            isinstance(x, Unknown) and not x.name
-            for x in (unknown_rays(part.index) if isinstance(part, Layer) else [part.conductance])
-        )
-    ]
-    places += ["the back medium" for ray in unknown_rays(stack.back) if not ray.name]
-    if len(places) < 2:
+    layer_names = [name for name, part in parts.items() if _has_unnamed_unknown(part)]
+    unnamed_in_back = [ray for ray in unknown_rays(stack.back) if not ray.name]
+    holders = [*map(repr, layer_names), *["the back medium"] * len(unnamed_in_back)]
+    if len(holders) < 2:
         return []
     text = (
-        f"The unknowns of {', '.join(places[:-1])} and {places[-1]} have no names, so they were "
+        f"The unknowns of {', '.join(holders[:-1])} and {holders[-1]} have no names, so they were "
         "taken for one material. If that is meant, give them one name, as in Unknown(name='film'), "
         'or unknown = "film" in a job file. If not, name them apart and use extract_joint.'
     )
-    return [WarningText(text, "unnamed-unknowns")]
+    details = {"layers": layer_names, "back": bool(unnamed_in_back)}
+    return [WarningText(text, "unnamed-unknowns", details)]
+
+
+def _has_unnamed_unknown(part: Layer | Sheet) -> bool:
+    """True if a layer's index or a sheet's conductance holds an unknown without a name."""
+    values = unknown_rays(part.index) if isinstance(part, Layer) else [part.conductance]
+    return any(isinstance(value, Unknown) and not value.name for value in values)
