@@ -1,4 +1,8 @@
-"""The modelled side of the equation: the chains multiplied out, and gated by the spectra."""
+"""The gated forward model: the modelled transfer function, for an inversion at each frequency.
+
+Both chains are multiplied out into delayed terms, and each term is weighted by its gate: the
+fraction of that echo which the scan recorded.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,22 +12,22 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.echoes.models import EchoModel
+from thzstack.echoes.plane_waves import PlaneWave, drifted_waves, offset_log
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.echoes.window import EchoWindow
 from thzstack.errors import InputError
 from thzstack.geometry import traits
-from thzstack.geometry.base import Geometry, responses_of
+from thzstack.geometry.base import responses_of
 from thzstack.optics.beam import SLIGHT_SPREAD
-from thzstack.optics.drift import drift_log
 from thzstack.optics.stack_optics import Optics
 from thzstack.optics.terms import EchoTag, Terms
 from thzstack.optics.transfer import TransferFunction, TransferTerms
 
 _WAVES = 8  # in a converging beam's sum, for each polarization
 _DOUBLINGS = 2  # of the echoes that are written out; silicon's fourth is under 0.1 % of the pulse
-_ROUNDING = 1e-14
-_FEW_KINDS = 2  # of term in a denominator that is cheap to write out: those of one unknown slab
+_ROUNDING = 1e-14  # relative; all that is left of terms that cancel
+_MAX_TERM_KINDS = 2  # in a denominator that is cheap to write out: those of one unknown slab
 
 
 @attrs.frozen(eq=False)
@@ -37,7 +41,7 @@ class Distortion:
 
 @attrs.frozen(eq=False)
 class ForwardModel:
-    """TF_mod as ``transfer``, with all that went into it."""
+    """The modelled transfer function TF_mod, as ``transfer``, with all that went into it."""
 
     stacks: StackPair
     echoes: EchoModel
@@ -51,7 +55,7 @@ class ForwardModel:
 
     @property
     def branch_distance(self) -> float:
-        """The path through the unknown whose phase sets the branches apart; zero if none does."""
+        """The um of the unknown whose phase sets the branches apart; zero if none does."""
         if self.stacks.through_unknown:
             return self.stacks.path.distance
         return self.stacks.split_distance or self.terms.longest_round_trip
@@ -63,7 +67,7 @@ class ForwardModel:
         return split or self.terms.one_way
 
     def with_stacks(self, stacks: StackPair) -> "ForwardModel":
-        """The same chains and gates on slightly different stacks."""
+        """Return the model with the same chains and gates, on slightly different stacks."""
         return build_model(
             stacks, self.echoes, self.window, self.spectra, self.distortion, self.chains
         )
@@ -77,30 +81,34 @@ def build_model(
     distortion: Distortion,
     chains: Chains | None = None,
 ) -> ForwardModel:
-    """Multiply out both chains, and weight each delayed term by its gate."""
+    """Return the forward model: both chains multiplied out, and each term weighted by its gate.
+
+    ``chains`` are by default those that ``echoes`` chooses for these stacks and this window.
+    """
     chains = chains or echoes.chains(stacks, window)
     horizon = window.horizon if echoes.gated else math.inf
     optics = stacks.optics(spectra.frequency, chains, horizon, distortion.round_trips)
 
     def gated(terms: TransferTerms, drift: Complexes | float) -> TransferFunction:
-        own = terms.summed(
+        """Return the sum of the terms, each weighted by its gate, times exp(``drift``)."""
+        summed = terms.summed(
             spectra.reference.weigh(terms.on_reference, window.group_index),
             spectra.sample.weigh(terms.on_sample, window.group_index),
         )
-        return attrs.evolve(own, known_log=own.known_log + drift)
+        return attrs.evolve(summed, known_log=summed.known_log + drift)
 
     terms = stacks.terms(optics, horizon)
     transfer = gated(terms, distortion.drift)
-    if len(beam := stacks.plane_waves(_WAVES)) > 1:
+    if stacks.spread > 0 and stacks.sums_plane_waves:
+        # The drift holds the offset's delay along the beam's axis, and each wave has its own.
+        shared_drift = distortion.drift - offset_log(optics[0], stacks.geometry, distortion.offset)
+        beam = drifted_waves(stacks, _WAVES, optics[0], shared_drift, distortion.offset)
         waves = []
-        for (geometry, _), weight in zip(beam, _weights(beam, optics), strict=True):
-            own = attrs.evolve(stacks, geometry=geometry)
-            # An offset delays each wave by its own angle, and so it defocuses the beam.
-            lag = (own.delay_per_offset - stacks.delay_per_offset) * distortion.offset
-            drift = distortion.drift + drift_log(spectra.frequency, lag)
-            each = own.terms(optics, horizon)
-            each = _unrolled(each, horizon) if stacks.spread > SLIGHT_SPREAD else each
-            waves.append((weight, gated(each, drift)))
+        for wave, fraction in zip(beam, _reference_fractions(beam, optics), strict=True):
+            wave_terms = attrs.evolve(stacks, geometry=wave.geometry).terms(optics, horizon)
+            if stacks.spread > SLIGHT_SPREAD:
+                wave_terms = _with_echoes_written_out(wave_terms, horizon)
+            waves.append((fraction, gated(wave_terms, wave.drift)))
         transfer = attrs.evolve(transfer, waves=tuple(waves))
     transfer = transfer.with_factors(distortion.round_trips)
     return ForwardModel(
@@ -108,33 +116,39 @@ def build_model(
     )
 
 
-def _unrolled(terms: TransferTerms, horizon: float) -> TransferTerms:
-    """With the first echoes written out: N / (c − x) = N (c + x) / (c² − x²), and so on.
+def _with_echoes_written_out(terms: TransferTerms, horizon: float) -> TransferTerms:
+    """Return the same ratio with its first Fabry-Perot echoes moved into the numerator.
 
-    A denominator is gated by the sample's trace, which is the whole beam's and not one wave's. That
-    would misjudge the first echo beyond the scan's end.
+    Each pass doubles their number, by N / (c − x) = N (c + x) / (c² − x²). A denominator is gated
+    by the sample's trace, which is the whole beam's and not one wave's. That would misjudge the
+    first echo beyond the scan's end. Terms later than ``horizon``, in ps, are dropped.
     """
     for _ in range(_DOUBLINGS if horizon < math.inf else 0):
         groups = terms.on_sample.groups
-        if len(groups) > _FEW_KINDS or () not in groups or groups[()][0][0] != 0:
+        if len(groups) > _MAX_TERM_KINDS or () not in groups or groups[()][0][0] != 0:
             break
-        other = Terms.single(2 * groups[()][1][0]) - terms.on_sample
-        above, below = (x.times(other, horizon) for x in (terms.on_reference, terms.on_sample))
-        least = _ROUNDING * np.abs(groups[()][1][0]) ** 2  # all that is left of the cross terms
-        kept = {key: x for key, x in below.groups.items() if (np.abs(x[1]) > least).any()}
-        terms = attrs.evolve(terms, on_reference=above, on_sample=Terms(kept))
+        undelayed = groups[()][1][0]  # c
+        conjugate = Terms.single(2 * undelayed) - terms.on_sample  # c + x
+        numerator = terms.on_reference.times(conjugate, horizon)
+        denominator = terms.on_sample.times(conjugate, horizon)
+        negligible = _ROUNDING * np.abs(undelayed) ** 2
+        kept = {
+            key: group
+            for key, group in denominator.groups.items()
+            if (np.abs(group[1]) > negligible).any()
+        }
+        terms = attrs.evolve(terms, on_reference=numerator, on_sample=Terms(kept))
     return terms
 
 
-def _weights(beam: Sequence[tuple[Geometry, float]], optics: tuple[Optics, Optics]) -> Complexes:
-    """Each plane wave's share of the reference's trace, as (waves, frequencies)."""
-    geometry, blank = beam[0][0], np.ones(optics[0].frequency.size, complex)
-    is_known = all(x.index is not None and not x.has_sheet for x in optics[1].media)
-    if traits.reflects_from_reference_stack(geometry) and is_known:
-        fields = np.array([x * responses_of(own, *optics)[1].values() for own, x in beam])
+def _reference_fractions(beam: Sequence[PlaneWave], optics: tuple[Optics, Optics]) -> Complexes:
+    """Return each plane wave's fraction of the reference's trace, as (waves, frequencies)."""
+    is_known = all(medium.index is not None and not medium.has_sheet for medium in optics[1].media)
+    if traits.reflects_from_reference_stack(beam[0].geometry) and is_known:
+        fields = [wave.weight * responses_of(wave.geometry, *optics)[1].values() for wave in beam]
     else:
-        fields = np.array([abs(x) * blank for _, x in beam])
-    return np.asarray(fields / fields.sum(axis=0))
+        fields = [np.full(optics[0].frequency.size, abs(wave.weight), complex) for wave in beam]
+    return np.asarray(np.array(fields) / np.sum(fields, axis=0))
 
 
 def check_reach(model: ForwardModel) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.geometry.alignment import front_echo_drifts
-from thzstack.geometry.base import Correction, Geometry, Recording, angle_of
+from thzstack.geometry.base import Correction, Geometry, Recording
 from thzstack.geometry.mirror_offset import causal_delay
 from thzstack.optics.drift import drift_log
-from thzstack.optics.fresnel import half_space_indices, normal_index, wavenumber
+from thzstack.optics.fresnel import half_space_indices
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response
 from thzstack.optics.stack_optics import Optics, incidence_angle, polarization_name
@@ -265,12 +265,6 @@ def stated_offset(geometry: Reflection) -> float:
 def is_offset_stated(geometry: Reflection) -> bool:
     is_open = geometry.offset == "estimate" or isinstance(geometry.offset, _Unstated)
     return not is_open or geometry.offset_std > 0
-
-
-def offset_log(sample: Optics, geometry: Geometry, offset: Floats | float) -> Complexes:
-    """Return ln of the factor on a reflection that lies ``offset`` um before the reference's."""
-    normal = normal_index(sample.front.real.astype(complex), sample.transverse(angle_of(geometry)))
-    return np.asarray(-2j * wavenumber(sample.frequency) * normal * offset)
 
 
 def is_bare(sample: Optics) -> bool:

@@ -1,4 +1,8 @@
-"""The chain of a stack with no unknown, evaluated for many trial values at once."""
+"""The response of stacks that hold no unknown, evaluated for many trial values at once.
+
+The gated model of ``echoes/forward.py`` keeps each echo apart, to weight it by its gate. This one
+sums all echoes, since the trace that it predicts is cut off in time afterwards.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -8,8 +12,10 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp
+from thzstack.echoes.plane_waves import PlaneWave, drifted_waves
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.experiment.changes import (
+    Address,
     Changes,
     drift_factor_log,
     total_change,
@@ -18,7 +24,7 @@ from thzstack.experiment.changes import (
 )
 from thzstack.geometry import traits
 from thzstack.geometry.base import responses_of
-from thzstack.geometry.reflection import OFFSET, offset_log
+from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response, fraction_of
 from thzstack.optics.stack_optics import Optics
@@ -31,7 +37,11 @@ _WAVES = 6  # in a beam's sum, for each polarization
 
 @attrs.frozen(eq=False)
 class Forward:
-    """``crossed`` keeps the two scans' responses apart, where the reference's has zeros."""
+    """The response of two known stacks at ``frequency`` (THz), as a function of changes to them.
+
+    As a rule that is the ratio t_sample / t_reference. If the reference's response has zeros, the
+    model is ``crossed``: the two are kept apart, and each multiplies the other scan's trace.
+    """
 
     stacks: StackPair
     chains: Chains
@@ -40,94 +50,106 @@ class Forward:
 
     @property
     def is_batched(self) -> bool:
-        """A user's geometry is promised plain arrays over frequency."""
+        """True if arrays may have an axis for trials. A user's geometry is promised none."""
         return traits.is_plain(self.stacks.geometry)
 
     def sides(self, changes: Changes, sets: int) -> Complexes:
-        """What acts on the reference's trace, and if ``crossed`` on the sample's: (sides, sets, f).
+        """Return the factors on the two traces' spectra, as (sides, sets, frequencies).
 
-        Each change has one value for each set.
+        The first side multiplies the reference's trace. A second, for the sample's trace, is there
+        only if the model is ``crossed``. Each change has one value for each of the ``sets`` trials.
         """
-        single = [
-            x
-            for x in changes
-            if not (x.quantity.is_batched and (self.is_batched or x.quantity.multiplies_trace))
-        ]
-        found = np.empty((1 + self.crossed, sets, self.frequency.size), complex)
+        unbatched = [address for address in changes if not self._takes_column(address)]
+        # Trials that agree in all the unbatched changes go through the chain together.
         groups: Any = [slice(None)]
-        if single:
-            keys = np.unique([changes[x] for x in single], axis=1, return_inverse=True)[1].ravel()
-            groups = [np.flatnonzero(keys == key) for key in range(keys.max() + 1)]
+        if unbatched:
+            table = [changes[address] for address in unbatched]
+            labels = np.unique(table, axis=1, return_inverse=True)[1].ravel()
+            groups = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+        sides = np.empty((1 + self.crossed, sets, self.frequency.size), complex)
         for group in groups:
-            own = {
-                target: float(x[group][0]) if target in single else _column(x[group])
-                for target, x in changes.items()
+            of_group = {
+                address: float(sizes[group][0]) if address in unbatched else _column(sizes[group])
+                for address, sizes in changes.items()
             }
-            for side, values in zip(found, self._summed(own), strict=False):
+            for side, values in zip(sides, self._sum_over_beam(of_group), strict=False):
                 side[group] = values
-        return found
+        return sides
 
     def first_arrivals(self, changes: Changes) -> tuple[Complexes, Complexes]:
-        """ln of the sample's and the reference's first arrival, for one trial."""
-        own = {target: float(x[0]) for target, x in changes.items()}
-        _, log, *both = next(self._waves(own))
-        sample, reference = (fraction_of(x).path.log for x in both)
-        return np.ravel(sample + log), np.ravel(reference + 0 * log)
+        """Return ln of the sample's and of the reference's first arrival, for one trial."""
+        trial = {address: float(sizes[0]) for address, sizes in changes.items()}
+        wave, sample, reference = next(self._wave_responses(trial))
+        sample_log = fraction_of(sample).path.log + wave.drift
+        reference_log = fraction_of(reference).path.log + np.zeros_like(wave.drift)
+        return np.ravel(sample_log), np.ravel(reference_log)
 
-    def _summed(self, changes: Changes) -> list[Complexes]:
-        sums: list[Any] = []
-        for weight, log, sample, reference in self._waves(changes):
+    def _takes_column(self, address: Address) -> bool:
+        """True if one evaluation can take many trial values of the number at this address."""
+        quantity = address.quantity
+        return quantity.is_batched and (self.is_batched or quantity.multiplies_trace)
+
+    def _sum_over_beam(self, changes: Changes) -> list[Complexes]:
+        """Return each of :meth:`sides`, summed over the plane waves, for one group of trials."""
+        sums: list[Any] = [0] * (1 + self.crossed)
+        for wave, sample, reference in self._wave_responses(changes):
             if self.crossed:  # a delay that both share would move them out of the window
-                lead = np.exp(-fraction_of(reference).path.log)
-                own = [sample.values() * lead, reference.values() * lead]
+                advance = np.exp(-fraction_of(reference).path.log)
+                sides = [sample.values() * advance, reference.values() * advance]
+                weight = wave.weight
             else:
-                own = [(sample / reference).values()]
-            if log.any():
-                own[0] = own[0] * complex_exp(log)
-            if weight == 1:
-                return own
-            sums = [x + weight * y for x, y in zip(sums or [0, 0], own, strict=False)]
+                sides = [(sample / reference).values()]
+                weight = abs(wave.weight)  # the sign of r_p against r_s cancels in the ratio
+            if wave.drift.any():
+                sides[0] = sides[0] * complex_exp(wave.drift)
+            if weight == 1:  # a collimated beam
+                return sides
+            sums = [total + weight * side for total, side in zip(sums, sides, strict=True)]
         return sums
 
-    def _waves(self, changes: Changes) -> Iterator[tuple[float, Complexes, Response, Response]]:
-        """For each plane wave: its weight, ln of the factors on the sample's, and the responses."""
+    def _wave_responses(self, changes: Changes) -> Iterator[tuple[PlaneWave, Response, Response]]:
+        """Yield each plane wave of the beam, with the sample's and the reference's response."""
         stacks = with_unbatched_changes(self.stacks, changes)
-        optics = varied_optics(
-            stacks, changes, self._stated if stacks is self.stacks else self._optics(stacks)
-        )
+        optics = self._stated_optics if stacks is self.stacks else self._optics(stacks)
+        sample, reference = varied_optics(stacks, changes, optics)
         geometry, stated_offset = traits.split_off_offset(stacks.geometry)
         if self.is_batched:
-            geometry = traits.with_mirror_changed(geometry, _held)
+            geometry = traits.with_mirror_changed(geometry, _held_beyond_range)
         offset = total_change(changes, OFFSET) + stated_offset
-        drift = drift_factor_log(optics[0].frequency, changes)
-        for own, weight in stacks.plane_waves(_WAVES, geometry):
-            weight = weight if self.crossed else abs(weight)
-            log = drift + offset_log(optics[0], own, offset) if np.any(offset) else drift
-            yield weight, log, *responses_of(own, *optics)
+        drift = drift_factor_log(sample.frequency, changes)
+        for wave in drifted_waves(stacks, _WAVES, sample, drift, offset, geometry):
+            yield wave, *responses_of(wave.geometry, sample, reference)
 
     @functools.cached_property
-    def _stated(self) -> tuple[Optics, Optics]:
+    def _stated_optics(self) -> tuple[Optics, Optics]:
         return self._optics(self.stacks)
 
     def _optics(self, stacks: StackPair) -> tuple[Optics, Optics]:
-        sample, reference = (with_indices(stack, _held) for stack in stacks.both)
+        """Return both stacks as arrays, with each table's end values held beyond its range."""
+        sample, reference = (with_indices(stack, _held_beyond_range) for stack in stacks.both)
         held = attrs.evolve(stacks, sample=sample, reference=reference)
-        first, second = held.optics(self.frequency, self.chains)
-        return (_as_row(first), _as_row(second)) if self.is_batched else (first, second)
+        optics = held.optics(self.frequency, self.chains)
+        if not self.is_batched:
+            return optics
+        return _with_trial_axis(optics[0]), _with_trial_axis(optics[1])
 
 
 def _column(values: Floats) -> Floats:
-    """A value that all sets share stays one, and so does all that follows from it alone."""
+    """Return the trials' values as (trials, 1), or as (1, 1) if they are all the same.
+
+    A value that all trials share then stays one number, and so does all that follows from it alone.
+    """
     return values[:1, None] if (values == values[0]).all() else values[:, None]
 
 
-def _held(material: Any) -> Any:
+def _held_beyond_range(material: Any) -> Any:
+    """Return a material of limited range with its end values held, and anything else as it is."""
     is_table = isinstance(material, Material) and span_of(material) != (0, np.inf)
     return Held(material) if is_table else material
 
 
-def _as_row(optics: Optics) -> Optics:
-    """With an axis for the trials before that of frequency."""
+def _with_trial_axis(optics: Optics) -> Optics:
+    """Return the optics with an axis for the trials before that of frequency, in every array."""
 
     def row(values: Any) -> Any:
         return None if values is None else as_row(values)
@@ -135,7 +157,8 @@ def _as_row(optics: Optics) -> Optics:
     media = []
     for medium in optics.media:
         if rays := crystal_of(medium):
-            ordinary, extraordinary = (x._replace(value=row(x.value)) for x in rays[:2])
+            ordinary = rays.ordinary._replace(value=row(rays.ordinary.value))
+            extraordinary = rays.extraordinary._replace(value=row(rays.extraordinary.value))
             rays = rays._replace(ordinary=ordinary, extraordinary=extraordinary)
         media.append(
             attrs.evolve(medium, index=row(medium.index), sheet=row(medium.sheet), rays=rays)

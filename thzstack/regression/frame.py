@@ -18,26 +18,31 @@ from thzstack.traces.fourier import exact_spectrum, fast_size, grid_field, grid_
 from thzstack.traces.scans import Scans, ramp
 from thzstack.traces.side import Side
 
-# A reference has died away if this last share of it is under so many times its noise, or under
-# this share of its peak. It then goes on as zeros.
-_TAIL_SHARE, _TAIL_NOISES, _TAIL_LEVEL = 0.15, 1.5, 1e-4
+# A reference has died away if its tail is down to its noise or far under its peak. It then goes on
+# as zeros.
+_TAIL_FRACTION = 0.15  # of the scan, at its end
+_TAIL_NOISES = 1.5  # times the noise's level
+_TAIL_LEVEL = 1e-4  # of the peak
 # The axis samples the highest modelled frequency this much faster than it must, since a cut
 # spreads the spectrum.
 _OVERSAMPLING = 1.1
-_SPARE_TIME = 4.0  # ps on the axis for a delay between the scans
-_MOST_BINS = 1 << 15  # bounds the work for a stack that rings for very long
-_LEAST_BINS = 6
+_DRIFT_MARGIN = 4.0  # ps on the axis for a delay between the scans
+MAX_MODELLED_BINS = 1 << 15  # bounds the work for a stack that rings for very long
+_MIN_INDEPENDENT_BINS = 6  # fewer leave nothing over by which to judge a fit
 # Conductors have no index at zero frequency, so that bin takes the next one's over this.
 _ZERO_BIN_DIVISOR = 1000
 
 
 @attrs.frozen(eq=False)
 class Frame:
-    """Times are in ps on the pair's axis, and spectra count time from ``start``."""
+    """The window in time, and the frequency bins, on which a model is compared with a trace.
 
-    start: float
+    Times are in ps on the pair's axis, and spectra count time from ``start``.
+    """
+
+    start: float  # of the window
     stop: float
-    taper: float
+    taper: float  # the length of the window's ramp at either end
     period: float  # of the modelled axis
     count: int  # of modelled bins, from zero frequency
     bins: slice  # those that are compared
@@ -52,30 +57,35 @@ class Frame:
         top: float,
         lags: tuple[float, float],
         *,
-        alike: bool,
+        cuts_sample: bool,
     ) -> Self:
-        """``time`` is the sample's, ``top`` the highest frequency of the pulse, and ``lags`` those
-        of the soonest arrival and of the last echo. With ``alike``, the sample's trace is cut off
-        here too, so the frame stops short of that trace's own taper."""
+        """Return the frame for a sample that was scanned at ``time``, compared over ``band``.
+
+        ``top`` is the highest frequency of the pulse in THz. ``lags`` are the ps by which the
+        soonest arrival and the last echo follow the reference's pulse. With ``cuts_sample``, the
+        sample's trace is cut off here too, so the frame stops short of that trace's own taper.
+        """
         scans = reference.scans
-        start, stop = float(time[0]), float(time[-1]) - alike * scans.taper
+        soonest, latest = lags
+        start, stop = float(time[0]), float(time[-1]) - cuts_sample * scans.taper
         if not _has_died_away(reference):
-            stop = min(stop, scans.end - scans.taper + lags[0])
-        if stop - start < 2 * scans.taper or stop < scans.onset[0] + lags[0]:
+            stop = min(stop, scans.end - scans.taper + soonest)
+        if stop - start < 2 * scans.taper or stop < scans.onset[0] + soonest:
             raise InputError(
                 "The sample's scan holds no time at which the reference's pulse could arrive "
                 "through this stack. Check the thicknesses and their unit, the window, and that "
                 "the two scans share one time axis."
             )
-        period = _SPARE_TIME + max(
-            scans.end + lags[1] - start, stop - scans.time[0] - lags[0], stop - start
-        )
-        period = max(min(period, _MOST_BINS / top), stop - start + _SPARE_TIME)
-        stride = int(period / (stop - start))
+        duration = stop - start
+        # Neither the last echo nor the start of the first arrival may wrap round into the window.
+        needed = max(scans.end + latest - start, stop - scans.time[0] - soonest, duration)
+        period = min(needed + _DRIFT_MARGIN, MAX_MODELLED_BINS / top)
+        period = max(period, duration + _DRIFT_MARGIN)
+        stride = int(period / duration)  # closer bins of a cut trace would add nothing
         first = stride * math.ceil(band[0] * period / stride)
         bins = slice(first, math.floor(band[1] * period) + 1, stride)
         frame = cls(start, stop, scans.taper, period, math.floor(top * period) + 2, bins)
-        if frame.frequency.size * (stop - start) / frame.length < _LEAST_BINS:
+        if frame.frequency.size * duration / frame.length < _MIN_INDEPENDENT_BINS:
             raise InputError(
                 f"Too little to fit: the band from {band[0]:g} to {band[1]:g} THz holds too few "
                 "frequencies of this scan. Widen the band, or record a longer scan."
@@ -89,6 +99,7 @@ class Frame:
 
     @functools.cached_property
     def model_frequency(self) -> Floats:
+        """The frequencies at which the stacks are evaluated: ``grid``, with none at zero."""
         return model_frequencies(self.grid)
 
     @functools.cached_property
@@ -98,11 +109,12 @@ class Frame:
 
     @property
     def length(self) -> float:
-        """One over the step between the compared bins."""
+        """One over the step between the compared bins, in ps."""
         return float(self.period / self.bins.step)
 
     @functools.cached_property
     def _window(self) -> Floats:
+        """The window at evenly spaced times over one period, from ``start``."""
         size = fast_size(math.ceil(2 * _OVERSAMPLING * self.count))
         return self.window_at(self.start + np.arange(size) * (self.period / size))
 
@@ -112,10 +124,15 @@ class Frame:
         return float(np.mean(self._window**2) * self.period)
 
     def window_at(self, time: Floats) -> Floats:
+        """Return the window at these times: 1 inside, with a ramp to 0 at either end."""
         return ramp((time - self.start) / self.taper) * ramp((self.stop - time) / self.taper)
 
     def cut(self, spectra: Complexes, *, whole: bool = False) -> Complexes:
-        """From the modelled bins to the compared ones, or the ``whole``, of what a scan records."""
+        """Return the spectra of what a scan would record of these modelled spectra.
+
+        They come on the modelled bins, and are returned on the compared bins, or if ``whole`` on
+        all the modelled ones.
+        """
         kept = slice(self.count) if whole else self.bins
         if not self.cuts:
             return spectra[..., kept]
@@ -123,23 +140,25 @@ class Frame:
         fields *= self._window
         return grid_spectrum(fields, self._window.size)[..., kept]
 
-    def whole(self, scans: Scans) -> Complexes:
-        """The modelled bins of each row."""
+    def uncut(self, scans: Scans) -> Complexes:
+        """Return the spectrum of each whole scan, with its ends tapered, on the modelled bins."""
         fields = scans.faded_in * ramp((scans.end - scans.time) / self.taper)
         return exact_spectrum(fields * np.gradient(scans.time), scans.time - self.start, self.grid)
 
     def recorded(self, scans: Scans) -> Complexes:
-        """The compared bins of each row, within the window."""
+        """Return the spectrum of each scan's part within the window, on the compared bins."""
         areas = scans.fields * (self.window_at(scans.time) * np.gradient(scans.time))
         return exact_spectrum(areas, scans.time - self.start, self.frequency)
 
 
 def model_frequencies(grid: Floats) -> Floats:
+    """Return an even grid of frequencies with its zero moved up a little, as conductors need."""
     return np.asarray(np.maximum(grid, grid[1] / _ZERO_BIN_DIVISOR))
 
 
 def _has_died_away(reference: Side) -> bool:
+    """True if the end of the reference's scan holds no more of its pulse."""
     scans = reference.scans
-    ends = np.array([[scans.end - _TAIL_SHARE * scans.duration]]), np.array([[scans.end]])
-    level = scans.level(*ends)[0, 0]
+    tail_start = scans.end - _TAIL_FRACTION * scans.duration
+    level = scans.level(np.array([[tail_start]]), np.array([[scans.end]]))[0, 0]
     return bool(level < max(_TAIL_NOISES * reference.noise_level[0], _TAIL_LEVEL))

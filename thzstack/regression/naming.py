@@ -1,4 +1,4 @@
-"""From the user's ``free`` to parameters and ties."""
+"""From the user's ``free`` to the parameters of a fit and the ties between them."""
 
 import graphlib
 import math
@@ -16,39 +16,49 @@ from thzstack.solvers.parameters import Parameter, Parameters, Tie
 from thzstack.solvers.ties import Formula
 from thzstack.units import length, real_number
 
-#: By each parameter's name, a table of lmfit's keys and ``std``.
+#: By each parameter's name, what the user said of it: a table of lmfit's keys and ``std``.
 Tables = dict[str, dict[str, Any]]
 _LMFIT_KEYS = ("value", "min", "max", "vary", "expr")
 
 
 def tables_of(free: object, known: Mapping[str, Parameter]) -> Tables:
-    """With each ``LAYER.*`` spelled out. A name of its own overrules that."""
+    """Return what the user's ``free`` says of each parameter, with every ``LAYER.*`` spelled out.
+
+    ``free`` is a name, a list of names, or a mapping from names to values or tables. What it says
+    under a parameter's full name overrules what it says under a ``*``.
+    """
     items = [free] if isinstance(free, str) else free
-    if not isinstance(items, Iterable) or not (names := list(items)):
+    patterns = list(items) if isinstance(items, Iterable) else []
+    if not patterns:
         raise InputError(
             f"free is {free!r}. Name the parameters to fit, such as ['film.thickness', 'film.*']."
         )
     tables: Tables = {}
-    for name in names:
-        with located(f"Parameter {name!r}"):
-            table = as_table(items[name]) if isinstance(items, Mapping) else {}
-        for own in spelled_out(name, known):
-            tables[own] = (
-                tables.get(own, {}) | table if own == name else table | tables.get(own, {})
-            )
+    for pattern in patterns:
+        with located(f"Parameter {pattern!r}"):
+            table = as_table(items[pattern]) if isinstance(items, Mapping) else {}
+        for name in spelled_out(pattern, known):
+            earlier = tables.get(name, {})
+            tables[name] = earlier | table if name == pattern else table | earlier
     return tables
 
 
 def spelled_out(name: object, known: Mapping[str, Parameter]) -> list[str]:
+    """Return the known parameters that a name means: itself, or a material's for ``LAYER.*``.
+
+    A name that means none is refused, with a hint at what was meant.
+    """
     if isinstance(name, str) and name in known:
         return [name]
-    owner, _, what = str(name).rpartition(".")
-    own = [x for x in known if x.rpartition(".")[0] == owner]
-    if what == "*" and (found := [x for x in own if varies(known[x], Component.MATERIAL)]):
-        return found
-    if owner and own:
-        why = " Only a constant index or a model has parameters." * (what in ("n", "k", "*"))
-        listed = ", ".join(map(repr, own))
+    owner, _, last_part = str(name).rpartition(".")
+    of_owner = [other for other in known if other.rpartition(".")[0] == owner]
+    of_material = [other for other in of_owner if varies(known[other], Component.MATERIAL)]
+    if last_part == "*" and of_material:
+        return of_material
+    if owner and of_owner:
+        means_index = last_part in ("n", "k", "*")
+        why = " Only a constant index or a model has parameters." if means_index else ""
+        listed = ", ".join(map(repr, of_owner))
         raise InputError(f"There is no parameter {name!r}.{why} {owner!r} has {listed}.")
     if f"{name}.thickness" in known:
         raise InputError(f"{name!r} is a layer. Say what of it is free, as in '{name}.thickness'.")
@@ -58,86 +68,133 @@ def spelled_out(name: object, known: Mapping[str, Parameter]) -> list[str]:
 
 
 def as_table(entry: Any) -> dict[str, Any]:
-    """From a dict, a plain starting value or an ``lmfit.Parameter``."""
+    """Return a table of lmfit's keys from a dict, a plain start, an ``lmfit.Parameter`` or None."""
+    if entry is None:
+        return {}
     if isinstance(entry, int | float | str | np.number):
         return {"value": entry}
     if not hasattr(entry, "vary"):
-        return {} if entry is None else checked_table(entry, (*_LMFIT_KEYS, "std"))
+        return checked_table(entry, (*_LMFIT_KEYS, "std"))
     if entry.expr:
         return {"expr": entry.expr}
+    table = {"min": entry.min, "max": entry.max, "vary": entry.vary}
     # lmfit gives a parameter without a value that of its lower bound.
-    keys = ("min", "max", "vary") + ("value",) * (not entry.vary or entry.value != entry.min)
-    return {key: getattr(entry, key) for key in keys}
+    if not entry.vary or entry.value != entry.min:
+        table["value"] = entry.value
+    return table
 
 
 def parameters_from(tables: Tables, known: Mapping[str, Parameter]) -> Parameters:
-    """A fixed value is a tie to a constant, and so is any other parameter that a tie names."""
-    items, ties = [], {}
+    """Return the free parameters and the ties that the user's tables ask for.
+
+    A fixed value is a tie to a constant, and so is any parameter that only a tie's formula names.
+    """
+    free: list[Parameter] = []
+    ties: dict[str, Tie] = {}
     for name, table in tables.items():
         with located(f"Parameter {name!r}"):
-            item, vary = _limited(known[name], table), table.get("vary", True)
+            parameter = _with_users_settings(known[name], table)
+            vary = table.get("vary", True)
             if not isinstance(vary, bool | np.bool_):
                 raise InputError(f"vary is true or false, not {vary!r}.")
             if table.get("expr") is not None:
                 if "std" in table:
                     raise InputError("it is tied, so give the std to what its expr names.")
-                ties[name] = Tie(item, Formula.of(table["expr"], known))
+                ties[name] = Tie(parameter, Formula.of(table["expr"], known))
             elif vary:
-                items.append(item)
+                free.append(parameter)
             else:
-                ties[name] = _fixed(item)
-    if tables and not items:
+                ties[name] = _tie_to_constant(parameter)
+    if tables and not free:
         raise InputError("Every parameter is fixed or tied, so there is nothing to fit. Free one.")
-    for name in {x for tie in ties.values() for x in tie.formula.names} - tables.keys():
+    named_by_ties = {name for tie in ties.values() for name in tie.formula.names}
+    for name in named_by_ties - tables.keys():
         with located(f"Parameter {name!r}"):
-            ties[name] = _fixed(attrs.evolve(known[name], value=known[name].origin))
+            ties[name] = _tie_to_constant(attrs.evolve(known[name], value=known[name].origin))
+    return Parameters(free, _in_order_of_evaluation(ties))
+
+
+def _in_order_of_evaluation(ties: Mapping[str, Tie]) -> tuple[Tie, ...]:
+    """Return the ties, each after those that its formula names. Ties in a circle are refused."""
+    graph = graphlib.TopologicalSorter({name: ties[name].formula.names for name in sorted(ties)})
     try:
-        order = graphlib.TopologicalSorter({x: ties[x].formula.names for x in sorted(ties)})
-        return Parameters(items, tuple(ties[x] for x in order.static_order() if x in ties))
+        return tuple(ties[name] for name in graph.static_order() if name in ties)
     except graphlib.CycleError as error:
         circle = " → ".join(map(repr, reversed(error.args[1])))
         raise InputError(f"The ties go in a circle: {circle}. Leave one of them free.") from None
 
 
-def _fixed(item: Parameter) -> Tie:
-    if math.isnan(item.value):
+def _tie_to_constant(parameter: Parameter) -> Tie:
+    """Return the tie that fixes a parameter at its value, which it must have."""
+    if math.isnan(parameter.value):
         raise InputError("it is fixed but has no value. Give it one.")
-    return Tie(item, Formula.constant(item.value))
+    return Tie(parameter, Formula.constant(parameter.value))
 
 
-def _limited(item: Parameter, table: Mapping[str, Any]) -> Parameter:
-    def number(key: str, default: float) -> float:
-        value = table.get(key)
-        if value is None or (isinstance(value, float) and math.isinf(value) and key != "value"):
-            return default
-        return length(value) if item.unit == "um" else real_number(value, key)
-
-    # A thickness has no physical upper end, only a default one.
-    is_thickness = varies(item, THICKNESS)
-    value = number("value", item.value)
-    grown = max(1.0, value / item.value, number("min", 0) / item.value) if is_thickness else 1.0
-    low, high = max(number("min", item.low), item.low), number("max", item.high * grown)
-    high = high if is_thickness else min(high, item.high)
-    if low >= high:
-        raise InputError(
-            f"min and max leave no room within the physical range, {item.low:g} to "
-            f"{math.inf if is_thickness else item.high:g}. Widen them, or set vary to false."
-        )
-    if (value < low or value > high) and ("value" in table or varies(item, Component.MATERIAL)):
+def _with_users_settings(parameter: Parameter, table: Mapping[str, Any]) -> Parameter:
+    """Return the parameter with the start, bounds and prior that the user's table gives it."""
+    value = _number_in(table, "value", parameter, parameter.value)
+    low, high = _bounds(parameter, table, value)
+    is_given = "value" in table or varies(parameter, Component.MATERIAL)
+    if is_given and (value < low or value > high):
         raise InputError(f"its value, {value:g}, is outside {low:g} to {high:g}. Move one of them.")
-    if not (std := number("std", item.std)) > 0:
+    std = _number_in(table, "std", parameter, parameter.std)
+    if not std > 0:
         raise InputError("std must be above zero. To fix the value, set vary to false.")
     if std < math.inf and math.isnan(value):
         raise InputError("a prior needs a mean. Give a value beside the std.")
-    searched = item.searched and (
-        item.searched[0] + value - item.value,
-        item.searched[1] + value - item.value,
-    )
-    if searched:
-        ends = number("min", searched[0]), number("max", searched[1])
-        searched = max(ends[0], low), min(ends[1], high)
-        searched = searched if searched[0] < searched[1] else (low, min(high, 2 * low + item.span))
-    span = searched[1] - searched[0] if searched and is_thickness else item.span
+    searched = _searched_range(parameter, table, value, (low, high))
+    span = parameter.span
+    if searched and varies(parameter, THICKNESS):
+        span = searched[1] - searched[0]
     return attrs.evolve(
-        item, value=value, low=low, high=high, std=std, searched=searched, span=span
+        parameter, value=value, low=low, high=high, std=std, searched=searched, span=span
     )
+
+
+def _number_in(table: Mapping[str, Any], key: str, parameter: Parameter, default: float) -> float:
+    """Return the table's number under ``key`` in the parameter's unit, or else ``default``.
+
+    An infinite bound or std counts as left out, since that is lmfit's way of giving none.
+    """
+    value = table.get(key)
+    if value is None or (isinstance(value, float) and math.isinf(value) and key != "value"):
+        return default
+    return length(value) if parameter.unit == "um" else real_number(value, key)
+
+
+def _bounds(parameter: Parameter, table: Mapping[str, Any], value: float) -> tuple[float, float]:
+    """Return the user's bounds within the physical range, for a fit that starts at ``value``."""
+    low = max(_number_in(table, "min", parameter, parameter.low), parameter.low)
+    if varies(parameter, THICKNESS):
+        # It has no physical upper end, only a default one that grows with the user's values.
+        physical_high = math.inf
+        growth = max(1.0, value / parameter.value, low / parameter.value)
+        high = _number_in(table, "max", parameter, parameter.high * growth)
+    else:
+        physical_high = parameter.high
+        high = min(_number_in(table, "max", parameter, physical_high), physical_high)
+    if low >= high:
+        raise InputError(
+            f"min and max leave no room within the physical range, {parameter.low:g} to "
+            f"{physical_high:g}. Widen them, or set vary to false."
+        )
+    return low, high
+
+
+def _searched_range(
+    parameter: Parameter, table: Mapping[str, Any], value: float, bounds: tuple[float, float]
+) -> tuple[float, float] | None:
+    """Return where to search for minima: up to the user's bounds, or else around ``value``.
+
+    It is None for a parameter that needs no search.
+    """
+    if not parameter.searched:
+        return None
+    low, high = bounds
+    first, last = (end + value - parameter.value for end in parameter.searched)
+    first = max(_number_in(table, "min", parameter, first), low)
+    last = min(_number_in(table, "max", parameter, last), high)
+    if first < last:
+        return first, last
+    return low, min(high, 2 * low + parameter.span)  # a bound lies beyond the usual range

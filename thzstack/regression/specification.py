@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Self
 
 import attrs
@@ -13,7 +13,7 @@ from thzstack.errors import InputError
 from thzstack.experiment.changes import Address, Position, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.settings import Settings
-from thzstack.regression.free_parameters import Owners, catalogue, owners_of
+from thzstack.regression.free_parameters import Owners, catalogue, material_at, owners_of
 from thzstack.regression.naming import Tables, parameters_from, tables_of
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.materials import parameters_of
@@ -23,12 +23,16 @@ from thzstack.solvers.parameters import Parameter, Parameters
 
 # What stands for a value that a model leaves out, until it is found: a plain dielectric.
 _STAND_INS = {"conductivity": 0.0, "strength": 0.0, "centre": 1.0, "background": 4.0}
-_ANY_SHAPE = 0.2  # THz or ps
+_OTHER_STAND_IN = 0.2  # THz or ps, for a width or a time; any will do in a term of no strength
 
 
 @attrs.frozen(eq=False)
 class FitSpecification:
-    """The scenes' models are complete: the values that were ``left_out`` have stand-ins."""
+    """The experiments of a fit, what the user has freed, tied or fixed in them, and the settings.
+
+    Every model in ``experiments`` is complete: the parameters that the user ``left_out`` have
+    stand-in values there.
+    """
 
     experiments: tuple[Experiment, ...]
     owners: Owners
@@ -44,71 +48,100 @@ class FitSpecification:
         settings: Settings,
         more: Owners | None = None,
     ) -> Self:
-        """``free`` may be None for nothing. ``more`` names materials other than by their layers."""
+        """Return the specification for the user's ``free``, which may be None for nothing.
+
+        ``more`` gives further prefixes, for materials that are not named by their layers.
+        """
         owners = {**owners_of(experiments), **(more or {})}
         known = catalogue(experiments, owners)
         tables = {} if free is None else tables_of(free, known)
-        asked = {x.name: x for x in parameters_from(tables, known).with_tied}
+        asked = {item.name: item for item in parameters_from(tables, known).with_tied}
         for name in tables:
-            _check_one_piece(experiments, known[name])
-        left_out = frozenset(name for name, x in asked.items() if math.isnan(x.value))
-        for prefix, places in reversed(owners.items()):
-            if isinstance(model := experiments[places[0].observation].material(places[0]), Model):
-                values = {
-                    key: _stand_in(prefix + key, asked) if x.value is None else x.value
-                    for key, x in parameters_of(model).items()
-                }
-                experiments = [
-                    x.with_material(places, with_values(model, values)) for x in experiments
-                ]
-        return cls(tuple(experiments), owners, tables, settings, left_out)
+            _check_namesakes_alike(experiments, known[name])
+        left_out = frozenset(name for name, item in asked.items() if math.isnan(item.value))
+        completed = _with_complete_models(experiments, owners, asked)
+        return cls(completed, owners, tables, settings, left_out)
 
     @functools.cached_property
     def asked(self) -> Parameters:
         """The free parameters and the ties."""
-        own = parameters_from(self.tables, catalogue(self.experiments, self.owners))
-        return attrs.evolve(own, exchangeable=tuple(self._like_terms(own)))
+        parameters = parameters_from(self.tables, catalogue(self.experiments, self.owners))
+        return attrs.evolve(parameters, exchangeable=tuple(self._exchangeable_terms(parameters)))
 
     @functools.cached_property
     def targets(self) -> set[Address]:
-        """The targets that the user has freed, tied or fixed."""
-        return {t for x in self.asked.with_tied if x.name in self.tables for t in x.moves}
+        """The addresses of all that the user has freed, tied or fixed."""
+        named = [item for item in self.asked.with_tied if item.name in self.tables]
+        return {address for item in named for address in item.moves}
 
     def models(self) -> Iterator[tuple[str, Sequence[Position], Model]]:
-        """Each that has a free parameter, with its prefix and its places."""
-        for prefix, places in self.owners.items():
-            model = self.experiments[places[0].observation].material(places[0])
-            names = {prefix + key for key in parameters_of(model)}
-            if isinstance(model, Model) and names & (self.tables.keys() - self._tied):
-                yield prefix, places, model
+        """Yield each dispersion model that has a free parameter, after its prefix and positions."""
+        free_names = {
+            name
+            for name, table in self.tables.items()
+            if table.get("vary", True) and not table.get("expr")
+        }
+        for prefix, positions in self.owners.items():
+            model = material_at(self.experiments, positions[0])
+            if not isinstance(model, Model):
+                continue
+            if any(prefix + key in free_names for key in parameters_of(model)):
+                yield prefix, positions, model
 
     def at(self, parameters: Parameters, values: Floats) -> list[Experiment]:
+        """Return the experiments with one set of values of ``parameters`` written into them."""
         changes = parameters.changes(values[None])
         return [experiment.at(changes) for experiment in self.experiments]
 
-    @property
-    def _tied(self) -> set[str]:
-        return {x for x, own in self.tables.items() if own.get("expr") or not own.get("vary", True)}
+    def _exchangeable_terms(self, asked: Parameters) -> Iterator[Integers]:
+        """Yield each group of a model's terms that nothing tells apart, such as two free lines.
 
-    def _like_terms(self, asked: Parameters) -> Iterator[Integers]:
-        """Terms that nothing tells apart are numbered by rising frequency."""
-        named = {name for tie in asked.ties for name in tie.formula.names}
+        A group holds indices into ``asked``, as (terms, parameters), with each term's centre or
+        time first. The fit numbers such terms by rising frequency.
+        """
+        untied = set(asked.names) - {name for tie in asked.ties for name in tie.formula.names}
         for prefix, _, model in self.models():
-            alike: dict[object, list[list[int]]] = {}
+            groups: dict[object, list[list[int]]] = {}
             for term in terms_of(model) if isinstance(model, Additive) else ():
                 keys = sorted(term.names, key=lambda key: not key.endswith(("centre", "time")))
                 names = [prefix + term.names[key] for key in keys]
-                if set(names) <= set(asked.names) - named:
-                    own = [asked.items[asked.names.index(name)] for name in names]
-                    limits = tuple((x.low, x.high, x.std < math.inf and x.name) for x in own)
-                    alike.setdefault((term.formula, limits), []).append(
-                        [*map(asked.names.index, names)]
-                    )
-            for group in (np.array(x) for x in alike.values() if len(x) > 1):
-                yield group[::-1] if asked.items[group[0, 0]].unit == "ps" else group
+                if untied.issuperset(names):
+                    indices = [asked.names.index(name) for name in names]
+                    constraints = tuple(_constraints(asked.items[index]) for index in indices)
+                    groups.setdefault((term.formula, constraints), []).append(indices)
+            for group in groups.values():
+                if len(group) > 1:
+                    is_time = asked.items[group[0][0]].unit == "ps"  # falls as frequency rises
+                    yield np.array(group[::-1] if is_time else group)
 
 
-def _stand_in(name: str, asked: dict[str, Parameter]) -> float:
+def _constraints(parameter: Parameter) -> tuple[float, float, str]:
+    """Return what tells a parameter from its likes: its bounds, and its name if it has a prior."""
+    return parameter.low, parameter.high, parameter.name if parameter.std < math.inf else ""
+
+
+def _with_complete_models(
+    experiments: Sequence[Experiment], owners: Owners, asked: Mapping[str, Parameter]
+) -> tuple[Experiment, ...]:
+    """Return the experiments with a stand-in for each value that one of their models leaves out."""
+    # A caller's own prefixes come last in ``owners``, and the user's names then use those.
+    for prefix, positions in reversed(list(owners.items())):
+        model = material_at(experiments, positions[0])
+        if isinstance(model, Model):
+            values = {
+                key: _stand_in(prefix + key, asked) if stated.value is None else stated.value
+                for key, stated in parameters_of(model).items()
+            }
+            complete = with_values(model, values)
+            experiments = [each.with_material(positions, complete) for each in experiments]
+    return tuple(experiments)
+
+
+def _stand_in(name: str, asked: Mapping[str, Parameter]) -> float:
+    """Return a value for a parameter that its model leaves out: the user's start, or a usual one.
+
+    A parameter that the user has not asked for either is refused.
+    """
     if name not in asked:
         raise InputError(
             f"{name!r} has no value and is not free. Give it one in its model, or add "
@@ -117,30 +150,33 @@ def _stand_in(name: str, asked: dict[str, Parameter]) -> float:
     item = asked[name]
     if not math.isnan(item.value):
         return item.value
-    key = name.rstrip("_0123456789")
-    usual = next((x for end, x in _STAND_INS.items() if key.endswith(end)), _ANY_SHAPE)
+    unnumbered = name.rstrip("_0123456789")
+    matches = (value for ending, value in _STAND_INS.items() if unnumbered.endswith(ending))
+    usual = next(matches, _OTHER_STAND_IN)
     if item.low <= usual <= item.high:
         return usual
     return (item.low + item.high) / 2 if item.high < math.inf else 2 * item.low
 
 
-def _check_one_piece(experiments: Sequence[Experiment], parameter: Parameter) -> None:
-    """Layers of one name vary together, which makes sense only if the samples state them alike."""
+def _check_namesakes_alike(experiments: Sequence[Experiment], parameter: Parameter) -> None:
+    """Refuse to vary the samples' layers of one name together if they are stated differently."""
     name = parameter.name.rpartition(".")[0]
     layers = [
-        x
+        layer
         for experiment in experiments
-        for at, x in experiment.layers()
-        if x.name == name and not at.in_reference
+        for position, layer in experiment.layers()
+        if layer.name == name and not position.in_reference
     ]
-    if varies(parameter, THICKNESS) and len(stated := sorted({x.thickness for x in layers})) > 1:
+    thicknesses = sorted({layer.thickness for layer in layers})
+    if varies(parameter, THICKNESS) and len(thicknesses) > 1:
         raise InputError(
-            f"The layers called {name!r} differ in thickness: they are {stated[0]:g} and "
-            f"{stated[-1]:g} um thick, so they cannot vary as one piece. Give them names of their "
-            "own."
+            f"The layers called {name!r} differ in thickness: they are {thicknesses[0]:g} and "
+            f"{thicknesses[-1]:g} um thick, so they cannot vary as one piece. Give them names of "
+            "their own."
         )
-    held = {target.position[:3] for target in parameter.moves if not target.position.in_reference}
-    if varies(parameter, Component.MATERIAL) and len(held) < len(layers):
+    positions = [address.position for address in parameter.moves]
+    varied_media = {position.whole_medium for position in positions if not position.in_reference}
+    if varies(parameter, Component.MATERIAL) and len(varied_media) < len(layers):
         raise InputError(
             f"The layers called {name!r} differ in their material, so they cannot vary as one. "
             "Give them names of their own."

@@ -2,17 +2,18 @@
 
 Where the sample may lie anywhere, each candidate is first moved to the lag of its greatest
 cross-correlation with the trace. The likeliest are then scored by the residual that one short
-linear step would leave, so a strong echo between two candidates cannot hide a weak one that fits.
+Gauss-Newton step would leave, so a strong echo between two candidates cannot hide a weak one that
+fits.
 """
 
 import functools
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
 from thzstack.experiment.instrument_parameters import DELAY
 from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
@@ -21,194 +22,291 @@ from thzstack.regression.trace_objective import TraceObjective
 from thzstack.solvers.levenberg_marquardt import gram, vectors_of
 from thzstack.traces.fourier import fast_size
 
-# From one candidate to the next, a parameter shifts the phase by this many radians, rms.
-_PHASE_STEP = 1.0
-# The most candidates, and the most bins in them all, which bound the table's time and memory.
-_MOST_CANDIDATES, _MOST_BINS = 4000, 1 << 22
-# A table that would be larger sees the pulse through a low-pass filter, and so needs fewer. The
-# filter's corner falls by this factor at a time, down to this share of the pulse's rms frequency.
-_LOWERING, _LOWEST_CORNER = 0.85, 0.25
+_PHASE_STEP = 1.0  # radians, rms, by which a parameter shifts the phase between two candidates
+_MAX_CANDIDATES = 4000  # bounds the table's time
+_MAX_BINS = 1 << 22  # in all candidates together; bounds the table's memory
+# A table that would be larger sees the pulse through a low-pass filter, and so needs fewer.
+_LOWERING = 0.85  # the factor by which the filter's corner falls at a time
+_LOWEST_CORNER = 0.25  # as a fraction of the pulse's rms frequency
 _FILTER_WIDTHS = 2.2  # beyond so many times its corner, the filter passes under a hundredth
-# A step of half a cell costs this share of the trace's energy: about what the slopes leave out.
+# A step of half a cell costs this fraction of the trace's energy: about what the slopes leave out.
 _STEP_COST = 2e-3
-_GAIN_CELL = 0.3
+_GAIN_CELL = 0.3  # the spacing that the gain would have, which scales its step
 _CURVATURE_STEP = 1e-4  # of the searched range, for second differences
-_SHORTLIST = 200  # the best candidates by correlation, which get the linear step
+_SHORTLIST = 200  # the best candidates by correlation, which get the Gauss-Newton step
 _LAGS_PER_BIN = 4  # so that the top frequency is within an eighth of a period at the best lag
 _VALUES_AT_ONCE = 1 << 20  # bounds the memory of the correlations
 
 
-@attrs.frozen(eq=False)
-class Table:
-    """The cells of ``columns`` around each of some base values."""
+class _DelayParameter(NamedTuple):
+    """The parameter that moves the whole trace in time: a delay, or a reflection's offset."""
 
-    blank: TraceObjective  # whose residuals are the filtered model itself
+    column: int
+    ps_per_unit: float
+
+
+class _Layout(NamedTuple):
+    """How finely a table is laid, and through which filter it sees the pulse."""
+
+    low_pass: Floats  # the filter, on the compared bins as far as it passes anything
+    counts: Integers  # of candidates along each searched parameter
+    delay_cell: float  # the ps that shift the filtered pulse's phase by _PHASE_STEP
+    is_coarse: bool  # whether the counts are lower than they should be
+
+
+@attrs.frozen(eq=False)
+class StartTable:
+    """Modelled spectra on a grid of the searched parameters, around each of some base values."""
+
+    model_only: TraceObjective  # without data, so that its residuals are the filtered model
     values: Floats  # (candidates, parameters)
-    bases: Integers  # of each candidate
-    spectra: Complexes
-    columns: Integers
-    cell: Floats  # the spacing of each column, and then that of the delay and the gain
-    slide: tuple[int, float] | None  # the parameter that moves the whole trace, and its ps a unit
+    bases: Integers  # for each candidate, the number of the base values that it lies around
+    spectra: Complexes  # (candidates, bins), filtered
+    columns: Integers  # the indices of the searched parameters
+    cell: Floats  # the spacing of each searched parameter, and then of the delay and the gain
+    delay: _DelayParameter | None  # None if the trace's position in time needs no search
     coarse: bool  # whether the candidates lie further apart than they should
 
     @classmethod
     def of(cls, objective: TraceObjective, bases: Floats, columns: Integers) -> Self:
-        parameters, frequency = objective.parameters, objective.model.frame.frequency
-        nothing = np.zeros((1, frequency.size))
-        blank = attrs.evolve(
-            objective, spectrum=nothing.astype(complex), weight=nothing + 1, whole=None
+        """Return the table over the searched ranges of the parameters ``columns``.
+
+        ``bases``, as (sets, parameters), give the other parameters their values: one grid for each.
+        """
+        parameters, bins = objective.parameters, objective.model.frame.frequency.size
+        model_only = attrs.evolve(
+            objective,
+            spectrum=np.zeros((1, bins), complex),
+            weight=np.ones((1, bins)),
+            uncut_spectrum=None,
         )
-        ends = np.reshape([parameters.items[x].searched for x in columns], (-1, 2))
-        widths = ends[:, 1] - ends[:, 0]
-        passed, counts, delay_cell, coarse = _layout(blank, bases, columns, ends)
-        cells = np.indices(tuple(counts)).reshape(counts.size, counts.prod()).T
-        values = np.repeat(bases[:, None], len(cells), axis=1)
-        # With one cell, the stated value is a better start than the middle of the range.
-        grid = ends[:, 0] + (cells + 0.5) * widths / counts
-        values[..., columns] = np.where(counts > 1, grid, values[..., columns])
-        values = values.reshape(-1, len(parameters))
-        blank = attrs.evolve(blank, weight=np.pad(passed, (0, frequency.size - passed.size))[None])
-        if slide := _slide(blank, delay_cell):
-            values[:, slide[0]] += objective.model.shift / slide[1]
-        spectra = _vectors(blank, values, columns[:0])[:, 0, : passed.size].copy()
-        cell = np.r_[widths / counts, delay_cell, _GAIN_CELL]
-        base = np.arange(len(bases)).repeat(len(cells))
-        return cls(blank, values, base, spectra, columns, cell, slide, coarse)
+        ranges = np.reshape([parameters.items[column].searched for column in columns], (-1, 2))
+        low_pass, counts, delay_cell, is_coarse = _layout(model_only, bases, columns, ranges)
+        values = _grid_values(bases, columns, ranges, counts)
+        weight = np.pad(low_pass, (0, bins - low_pass.size))[None]
+        model_only = attrs.evolve(model_only, weight=weight)
+        delay = _delay_parameter(model_only, delay_cell)
+        if delay:
+            values[:, delay.column] += objective.model.search_delay / delay.ps_per_unit
+        spectra = _spectra_and_slopes(model_only, values, columns[:0])[:, 0, : low_pass.size].copy()
+        cell = np.r_[(ranges[:, 1] - ranges[:, 0]) / counts, delay_cell, _GAIN_CELL]
+        base_numbers = np.arange(len(bases)).repeat(counts.prod())
+        return cls(model_only, values, base_numbers, spectra, columns, cell, delay, is_coarse)
+
+    @property
+    def searches(self) -> Flags:
+        """For each parameter, whether this table finds a start for it."""
+        columns = [*self.columns, self.delay.column] if self.delay else self.columns
+        return np.isin(np.arange(self.values.shape[1]), columns)
+
+    def starts(
+        self, spectra: Complexes, max_count: int, slack: Floats, apart: float, *, one_base: bool
+    ) -> Starts:
+        """Return the best starts for each measured spectrum, as their rows and their values.
+
+        A row gets up to ``max_count``, at least ``apart`` cells from each other. None misses by
+        more than ``slack`` over the best, as a fraction of the row's energy. With ``one_base``, all
+        lie around the same base values as the best.
+        """
+        rows = np.arange(len(spectra))
+        values, bases, misfits = self._scored_candidates(spectra)
+        if one_base:
+            best_base = bases[rows, misfits.argmin(axis=1), None]
+            misfits[bases != best_base] = np.inf
+        worst_allowed = misfits.min(axis=1) + slack
+        start_rows, start_values = [], []
+        for attempt in range(max_count):
+            best = misfits.argmin(axis=1)
+            start, misfit = values[rows, best], misfits[rows, best]
+            wanted = (np.isfinite(misfit) & (misfit <= worst_allowed)) | (attempt == 0)
+            if not wanted.any():
+                break
+            start_rows.append(rows[wanted])
+            start_values.append(start[wanted])
+            distance = np.abs(values - start[:, None])[..., self.columns]
+            is_near = (distance < apart * self.cell[:-2]).all(axis=2)
+            misfits[is_near & (bases == bases[rows, best, None])] = np.inf
+        return np.concatenate(start_rows), np.concatenate(start_values)
+
+    def _scored_candidates(self, spectra: Complexes) -> tuple[Floats, Integers, Floats]:
+        """Return each row's likeliest candidates: their values after one step, bases and misfits.
+
+        All have (rows, candidates) as their first axes.
+        """
+        bins = self._frequency.size
+        filtered = spectra[:, :bins] * self.model_only.weight[:, :bins]
+        size = max(1, _VALUES_AT_ONCE // (self.spectra.size * _LAGS_PER_BIN))
+        blocks = [
+            self._shortlist(filtered[row : row + size]) for row in range(0, len(spectra), size)
+        ]
+        chosen, lags = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+        misfits, steps = self._misfits_after_step(filtered, chosen, lags)
+        values = self.values[chosen]
+        values[..., self.columns] += steps[..., :-2]
+        if self.delay:
+            values[..., self.delay.column] += (lags + steps[..., -2]) / self.delay.ps_per_unit
+        return values, self.bases[chosen], misfits
 
     @property
     def _frequency(self) -> Floats:
-        return self.blank.model.frame.frequency[: self.spectra.shape[1]]
-
-    def starts(
-        self, spectra: Complexes, most: int, slack: Floats, apart: float, *, one_base: bool
-    ) -> Starts:
-        """Up to ``most`` a row, ``apart`` cells apart. None misses by ``slack`` over the best."""
-        count, rows = self._frequency.size, np.arange(len(spectra))
-        spectra = spectra[:, :count] * self.blank.weight[:, :count]
-        size = max(1, _VALUES_AT_ONCE // (self.spectra.size * _LAGS_PER_BIN))
-        blocks = [spectra[first : first + size] for first in range(0, len(spectra), size)]
-        chosen, lags = (np.concatenate(x) for x in zip(*map(self._shortlist, blocks), strict=True))
-        misfits, steps = self._stepped(spectra, chosen, lags)
-        values, bases = self.values[chosen], self.bases[chosen]
-        values[..., self.columns] += steps[..., :-2]
-        if self.slide:
-            values[..., self.slide[0]] += (lags + steps[..., -2]) / self.slide[1]
-        if one_base:
-            misfits[bases != bases[rows, misfits.argmin(axis=1), None]] = np.inf
-        worst, found = misfits.min(axis=1) + slack, []
-        for attempt in range(most):
-            best = misfits.argmin(axis=1)
-            start, misfit = values[rows, best], misfits[rows, best]
-            if not (wanted := (np.isfinite(misfit) & (misfit <= worst)) | (attempt == 0)).any():
-                break
-            found.append((rows[wanted], start[wanted]))
-            near = np.abs(values - start[:, None])[..., self.columns] < apart * self.cell[:-2]
-            misfits[near.all(axis=2) & (bases == bases[rows, best, None])] = np.inf
-        return np.concatenate([x[0] for x in found]), np.concatenate([x[1] for x in found])
+        """The frequencies of the bins that the filter passes."""
+        return self.model_only.model.frame.frequency[: self.spectra.shape[1]]
 
     @functools.cached_property
     def _correlator(self) -> tuple[Complexes, int, int, Integers]:
         """The normalised candidates, their first bin, the number of lags, and each peak's lag."""
-        unit = self.spectra / (np.linalg.norm(self.spectra, axis=1, keepdims=True) + 1e-300)
-        first = round(self._frequency[0] * self.blank.model.frame.length)
-        size = fast_size(_LAGS_PER_BIN * (first + unit.shape[1]))
-        peaks = [np.abs(np.fft.fft(x, size)).argmax() for x in unit if self.slide]
-        return unit, first, size, np.array(peaks)
+        normalised = self.spectra / (np.linalg.norm(self.spectra, axis=1, keepdims=True) + 1e-300)
+        first_bin = round(self._frequency[0] * self.model_only.model.frame.length)
+        lag_count = fast_size(_LAGS_PER_BIN * (first_bin + normalised.shape[1]))
+        peaks = []
+        if self.delay:
+            peaks = [np.abs(np.fft.fft(spectrum, lag_count)).argmax() for spectrum in normalised]
+        return normalised, first_bin, lag_count, np.array(peaks)
 
     def _shortlist(self, spectra: Complexes) -> tuple[Integers, Floats]:
-        """For each row, the candidates that correlate best, and the lag in ps at which they do."""
+        """Return for each row the candidates that correlate best, and at which lag in ps."""
         from scipy.fft import irfft
 
-        unit, first, size, peaks = self._correlator
-        scores, lags = (spectra.conj() @ unit.T).real, np.zeros((len(spectra), len(unit)))
-        if self.slide:
-            cross = np.zeros((*scores.shape, size // 2 + 1), np.complex64)
+        candidates, first_bin, lag_count, peaks = self._correlator
+        scores = (spectra.conj() @ candidates.T).real
+        lags = np.zeros(scores.shape)
+        if self.delay:
+            cross = np.zeros((*scores.shape, lag_count // 2 + 1), np.complex64)
             scaled = spectra / (np.abs(spectra).max(axis=1, keepdims=True) + 1e-300)
-            cross[..., first : first + unit.shape[1]] = scaled.conj()[:, None] * unit
-            correlation = irfft(cross, size)
+            bins = slice(first_bin, first_bin + candidates.shape[1])
+            cross[..., bins] = scaled.conj()[:, None] * candidates
+            correlation = irfft(cross, lag_count)
             best = correlation.argmax(axis=2)
             scores = np.take_along_axis(correlation, best[..., None], axis=2)[..., 0]
             # Lags repeat with the frame's length. The true one keeps the pulse within the scan.
-            lags = ((best + peaks) % size - peaks) * self.blank.model.frame.length / size
-        count = min(_SHORTLIST, len(unit))
+            lag_points = (best + peaks) % lag_count - peaks
+            lags = lag_points * self.model_only.model.frame.length / lag_count
+        count = min(_SHORTLIST, len(candidates))
         chosen = np.sort(np.argpartition(-scores, count - 1, axis=1)[:, :count], axis=1)
         return chosen, np.take_along_axis(lags, chosen, axis=1)
 
-    def _stepped(self, spectra: Complexes, chosen: Integers, lags: Floats) -> tuple[Floats, Floats]:
-        """The share of each row's energy that each of its candidates would leave, and the step."""
-        needed, places = np.unique(chosen, return_inverse=True)
-        places, frequency = places.reshape(chosen.shape), self._frequency
-        own = _vectors(self.blank, self.values[needed], self.columns)[..., : frequency.size]
-        drifts = [own[:, :1] * drift_log(frequency, 1.0), own[:, :1]]
-        slopes = np.concatenate([own[:, 1:], *drifts], axis=1) * (self.cell / 2)[:, None]
-        ridge = _STEP_COST * squared_magnitude(own[:, 0]).sum(axis=1) + 1e-300
-        inverse = np.linalg.inv(
-            gram(slopes.view(float)) + ridge[:, None, None] * np.eye(self.cell.size)
-        )
-        misfits, steps = np.empty(chosen.shape), np.empty((*chosen.shape, self.cell.size))
+    def _misfits_after_step(
+        self, spectra: Complexes, chosen: Integers, lags: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return each chosen candidate's misfit after one damped Gauss-Newton step, and that step.
+
+        ``chosen`` and ``lags`` are (rows, candidates). A misfit is a fraction of the row's energy.
+        A step is in the searched parameters, the delay and the gain, and at most one cell long.
+        """
+        frequency = self._frequency
+        needed, which_candidate = np.unique(chosen, return_inverse=True)
+        which_candidate = which_candidate.reshape(chosen.shape)
+        vectors = _spectra_and_slopes(self.model_only, self.values[needed], self.columns)
+        modelled, by_columns = vectors[:, :1, : frequency.size], vectors[:, 1:, : frequency.size]
+        by_delay, by_gain = modelled * drift_log(frequency, 1.0), modelled
+        # Steps are counted in half cells.
+        slopes = np.concatenate([by_columns, by_delay, by_gain], axis=1) * (self.cell / 2)[:, None]
+        damping = _STEP_COST * squared_magnitude(modelled[:, 0]).sum(axis=1) + 1e-300
+        curvature = gram(slopes.view(float)) + damping[:, None, None] * np.eye(self.cell.size)
+        inverse = np.linalg.inv(curvature)
         # The lags lie on a grid, so few of them differ.
-        distinct, which = np.unique(lags, return_inverse=True)
-        advances = complex_exp(drift_log(frequency, -distinct[:, None]))
-        for place in range(needed.size):
-            at = np.nonzero(places == place)
-            data = spectra[at[0]] * advances[which.reshape(lags.shape)[at]]
-            left = np.ascontiguousarray(data - own[place, 0]).view(float)
-            along = left @ slopes[place].view(float).T
-            steps[at] = along @ inverse[place]
-            misfits[at] = np.square(left).sum(axis=1) - (along * steps[at]).sum(axis=1)
+        distinct_lags, which_lag = np.unique(lags, return_inverse=True)
+        which_lag = which_lag.reshape(lags.shape)
+        advances = complex_exp(drift_log(frequency, -distinct_lags[:, None]))
+        misfits, steps = np.empty(chosen.shape), np.empty((*chosen.shape, self.cell.size))
+        for candidate in range(needed.size):
+            uses = np.nonzero(which_candidate == candidate)
+            data = spectra[uses[0]] * advances[which_lag[uses]]
+            residual = np.ascontiguousarray(data - modelled[candidate, 0]).view(float)
+            gradient = residual @ slopes[candidate].view(float).T
+            steps[uses] = gradient @ inverse[candidate]
+            misfits[uses] = np.square(residual).sum(axis=1) - (gradient * steps[uses]).sum(axis=1)
         energy = squared_magnitude(spectra).sum(axis=1, keepdims=True) + 1e-300
         return misfits / energy, np.clip(steps, -2, 2) * self.cell / 2
 
 
-def _vectors(blank: TraceObjective, values: Floats, columns: Integers) -> Complexes:
-    found = vectors_of(blank, values, np.zeros(len(values), int), columns)
-    return np.asarray(np.nan_to_num(found, posinf=0, neginf=0).view(complex))
+def _spectra_and_slopes(model_only: TraceObjective, values: Floats, columns: Integers) -> Complexes:
+    """Return each set's modelled spectrum and its derivatives, as (sets, 1 + columns, bins).
+
+    Where the model is not finite, they are zero.
+    """
+    vectors = vectors_of(model_only, values, np.zeros(len(values), int), columns)
+    return np.asarray(np.nan_to_num(vectors, posinf=0, neginf=0).view(complex))
 
 
-def _slide(blank: TraceObjective, cell: float) -> tuple[int, float] | None:
-    """A sample that reflects may lie anywhere; one that transmits, as far as a prior allows."""
-    parameters, experiment = blank.parameters, blank.model.experiment
-    found = [
-        (item.std * abs(rate), -len(item.moves), place, rate)
-        for place, item in ((x, parameters.items[x]) for x in parameters.fitted)
-        for kind, per_unit in ((DELAY, 1.0), (OFFSET, experiment.delay_per_um))
-        if (rate := per_unit * item.moves.get(experiment.address(kind), 0.0))
-    ]
-    if not found or (blank.model.one_way and max(found)[0] < cell / 2):
+def _grid_values(bases: Floats, columns: Integers, ranges: Floats, counts: Integers) -> Floats:
+    """Return each set of ``bases`` at the middle of every cell, as (candidates, parameters).
+
+    The parameters ``columns`` have their ``ranges``, (columns, 2), divided into ``counts`` cells.
+    """
+    cells = np.indices(tuple(counts)).reshape(counts.size, counts.prod()).T
+    middles = ranges[:, 0] + (cells + 0.5) * (ranges[:, 1] - ranges[:, 0]) / counts
+    values = np.repeat(bases[:, None], len(cells), axis=1)
+    # With one cell, the stated value is a better start than the middle of the range.
+    values[..., columns] = np.where(counts > 1, middles, values[..., columns])
+    return values.reshape(-1, bases.shape[1])
+
+
+def _delay_parameter(objective: TraceObjective, delay_cell: float) -> _DelayParameter | None:
+    """Return the fitted delay or offset with the widest prior, if the trace's position is in doubt.
+
+    A sample that reflects may lie anywhere. For one that transmits, the position is in doubt only
+    if that prior is wider than half of ``delay_cell``, in ps.
+    """
+    parameters, experiment = objective.parameters, objective.model.experiment
+    candidates = []
+    for column in parameters.fitted:
+        item = parameters.items[column]
+        for quantity, ps_per_change in ((DELAY, 1.0), (OFFSET, experiment.delay_per_um)):
+            ps_per_unit = ps_per_change * item.moves.get(experiment.address(quantity), 0.0)
+            if ps_per_unit:
+                # Of equally wide priors, take the one that the fewest measurements share.
+                rank = item.std * abs(ps_per_unit), -len(item.moves)
+                candidates.append((rank, _DelayParameter(int(column), ps_per_unit)))
+    if not candidates:
         return None
-    return int(max(found)[2]), max(found)[3]
+    (std_in_ps, _), widest = max(candidates)
+    return None if objective.model.one_way and std_in_ps < delay_cell / 2 else widest
 
 
 def _layout(
-    blank: TraceObjective, bases: Floats, columns: Integers, ends: Floats
-) -> tuple[Floats, Integers, float, bool]:
-    """The filter, the candidates along each column, the cell of delay, and whether they are few.
+    model_only: TraceObjective, bases: Floats, columns: Integers, ranges: Floats
+) -> _Layout:
+    """Return how many candidates each searched parameter needs, and a filter that keeps them few.
 
-    A parameter that rotates a spectrum's phase at some rate has |S''| / |S'| equal to that rate,
-    however weak the part is.
+    A parameter that rotates the phase of a part S of the spectrum at some rate has |S''| / |S'|
+    equal to that rate, however weak the part is. ``ranges`` is (columns, 2).
     """
-    frequency, widths = blank.model.frame.frequency, ends[:, 1] - ends[:, 0]
-    trials = np.tile(bases[0], (3, columns.size + 1, 1))
-    middle = ends.mean(axis=1) + np.outer([-1, 0, 1], _CURVATURE_STEP * widths)
-    trials[:, np.arange(columns.size), columns] = middle
-    low, own, high = _vectors(blank, trials.reshape(-1, bases.shape[1]), columns[:0]).reshape(
-        3, -1, frequency.size
-    )
-    slope, curvature = squared_magnitude((high - low) / 2), squared_magnitude(high + low - 2 * own)
-    power = squared_magnitude(own[-1]) + 1e-300
-    rms, corner = math.sqrt(np.average(frequency**2, weights=power)), frequency[-1]
-    most = max(1, min(_MOST_CANDIDATES, _MOST_BINS // blank.model.frame.count) // len(bases))
+    frame = model_only.model.frame
+    frequency = frame.frequency
+    power, slope, curvature = _squared_differences(model_only, bases[0], columns, ranges)
+    rms_frequency = math.sqrt(np.average(frequency**2, weights=power))
+    max_cells = max(1, min(_MAX_CANDIDATES, _MAX_BINS // frame.count) // len(bases))
+    corner = frequency[-1]
     while True:
-        passed = np.exp(-np.square(frequency / corner))
-        unseen = 1e-20 * power @ passed**2  # rounding, for a parameter that does nothing
-        radians = np.sqrt(curvature[:-1] @ passed**2 / (slope[:-1] @ passed**2 + unseen))
-        counts = np.maximum(np.ceil(radians / _CURVATURE_STEP / _PHASE_STEP), 1)
-        if counts.prod() <= most or corner < _LOWEST_CORNER * rms:
+        low_pass = np.exp(-np.square(frequency / corner))
+        rounding = 1e-20 * power @ low_pass**2  # for a parameter that does nothing
+        radians_per_step = np.sqrt(curvature @ low_pass**2 / (slope @ low_pass**2 + rounding))
+        counts = np.maximum(np.ceil(radians_per_step / _CURVATURE_STEP / _PHASE_STEP), 1)
+        if counts.prod() <= max_cells or corner < _LOWEST_CORNER * rms_frequency:
             break
         corner *= _LOWERING
-    coarse = bool(counts.prod() > most)
-    while counts.prod() > most:
+    is_coarse = bool(counts.prod() > max_cells)
+    while counts.prod() > max_cells:
         counts[counts.argmax()] = np.floor(_LOWERING * counts.max())
-    rms = math.sqrt(np.average(frequency**2, weights=power * passed**2))
-    kept = max(int(frequency.searchsorted(_FILTER_WIDTHS * corner)), 2)
-    return passed[:kept], counts.astype(np.int64), _PHASE_STEP / (2 * np.pi * rms), coarse
+    filtered_rms = math.sqrt(np.average(frequency**2, weights=power * low_pass**2))
+    delay_cell = _PHASE_STEP / (2 * np.pi * filtered_rms)
+    bins = max(int(frequency.searchsorted(_FILTER_WIDTHS * corner)), 2)
+    return _Layout(low_pass[:bins], counts.astype(np.int64), delay_cell, is_coarse)
+
+
+def _squared_differences(
+    model_only: TraceObjective, base: Floats, columns: Integers, ranges: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return the model's power at ``base``, and its squared first and second central differences.
+
+    The differences are by each of ``columns`` at the middle of its range, as (columns, bins).
+    """
+    steps = _CURVATURE_STEP * (ranges[:, 1] - ranges[:, 0])
+    trials = np.tile(base, (3, columns.size + 1, 1))  # the last of each three is the base itself
+    trials[:, np.arange(columns.size), columns] = ranges.mean(axis=1) + np.outer([-1, 0, 1], steps)
+    spectra = _spectra_and_slopes(model_only, trials.reshape(-1, base.size), columns[:0])
+    below, middle, above = spectra.reshape(3, columns.size + 1, -1)
+    slope = squared_magnitude((above - below) / 2)
+    curvature = squared_magnitude(above + below - 2 * middle)
+    return squared_magnitude(middle[-1]) + 1e-300, slope[:-1], curvature[:-1]

@@ -1,4 +1,4 @@
-"""Starts for a dispersion model: its terms, placed on the permittivity at each frequency."""
+"""Starts for a dispersion model: its terms, fitted to the permittivity at each frequency."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -8,6 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.errors import InputError
+from thzstack.experiment.changes import Position
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.settings import Settings
 from thzstack.inversion.assessment import assess
@@ -17,13 +18,15 @@ from thzstack.regression.term_placement import Spectrum, Variable, starting_valu
 from thzstack.roots.newton import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.materials import Unknown, parameters_of
+from thzstack.sample.models import Model
 from thzstack.solvers.parameters import Parameters
 
-#: Finds the index of the unknown of that name, from scenes that hold it, once or several times.
+#: Yields one or more spectra of the unknown of that name, from the experiments that hold it.
 Extractor = Callable[[Sequence[Experiment], str, Settings], Iterator[Spectrum]]
+#: The name of the unknown that takes a model's place while its permittivity is extracted.
 MODELLED = "the modelled material"
-_RIVAL_BRANCHES = (-1, 1, -2, 2, -3, 3)
-_LEAST_POINTS = 3
+_RIVAL_BRANCHES = (-1, 1, -2, 2, -3, 3)  # in cycles of phase, the nearest first
+_MIN_POINTS = 3  # a term has up to so many parameters
 
 
 def placed(
@@ -34,71 +37,106 @@ def placed(
     *,
     afresh: bool = False,
 ) -> Floats:
-    """Sets of values like these, with each model fitted to its extracted permittivity.
+    """Return starts, as (sets, parameters), with each free model fitted to its permittivity.
 
-    Values that the user gave are refined, or if ``afresh`` found anew like those left out.
+    Each model in turn is made an unknown, which ``extractor`` finds at each frequency while all
+    else stays at ``values``. Every spectrum that it yields gives one set. Values that the user gave
+    are refined, or if ``afresh`` are found anew like those left out.
     """
-    found: list[Floats] = []
-    for prefix, places, model in specification.models():
-        changes = dict(parameters.changes(values[None]))
-        experiments = [x.at(x.with_delay_as_offset(changes)) for x in specification.experiments]
-        own = [x for x in places if not x.in_reference]
-        experiments = [x.with_material(own, Unknown(name=MODELLED)) for x in experiments]
-        now = dict(
-            zip(
-                (x.name for x in parameters.with_tied),
-                parameters.completed(values[None])[0],
-                strict=True,
-            )
-        )
-        variables, columns = {}, {}
-        for key, kind in parameters_of(model).items():
-            variables[key] = Variable(
-                kind.unit, kind.low, kind.high, now.get(prefix + key, kind.value), False
-            )
-            if (
-                prefix + key in parameters.names
-                and (at := parameters.names.index(prefix + key)) in parameters.fitted
-            ):
-                item, columns[key] = parameters.items[at], at
-                given = None if afresh or item.name in specification.left_out else values[at]
-                variables[key] = Variable(kind.unit, item.low, item.high, given)
-        first = len(found)
-        for spectrum in (
-            extractor(experiments, MODELLED, specification.settings) if own and columns else ()
-        ):
-            start, new = starting_values(model, variables, spectrum), values.copy()
-            new[list(columns.values())] = [start[key] for key in columns]
-            found.append(new)
-        # The next model is extracted beside this one's start.
-        values = found[first] if found[first:] else values
-    return parameters.ordered(
-        np.reshape(
-            found[::-1] if len(list(specification.models())) > 1 else found,
-            (len(found), values.size),
-        )
-    )
+    starts: list[Floats] = []
+    models = list(specification.models())
+    for prefix, positions, model in models:
+        in_sample = [position for position in positions if not position.in_reference]
+        experiments = _with_model_unknown(specification, parameters, values, in_sample)
+        sought = frozenset(parameters.names) if afresh else specification.left_out
+        variables, columns = _variables_of(model, prefix, parameters, values, sought)
+        if not (in_sample and columns):
+            continue
+        of_model = []
+        for spectrum in extractor(experiments, MODELLED, specification.settings):
+            fitted = starting_values(model, variables, spectrum)
+            start = values.copy()
+            start[list(columns.values())] = [fitted[key] for key in columns]
+            of_model.append(start)
+        starts += of_model
+        if of_model:  # the next model is extracted beside this one's start
+            values = of_model[0]
+    if len(models) > 1:  # the last sets hold a start for every model, so they are the likeliest
+        starts.reverse()
+    return parameters.ordered(np.reshape(starts, (len(starts), values.size)))
+
+
+def _with_model_unknown(
+    specification: FitSpecification,
+    parameters: Parameters,
+    values: Floats,
+    positions: Sequence[Position],
+) -> list[Experiment]:
+    """Return the experiments at ``values``, with the unknown ``MODELLED`` at these positions."""
+    changes = parameters.changes(values[None])
+    changed = [each.at(each.with_delay_as_offset(changes)) for each in specification.experiments]
+    return [each.with_material(positions, Unknown(name=MODELLED)) for each in changed]
+
+
+def _variables_of(
+    model: Model, prefix: str, parameters: Parameters, values: Floats, sought: frozenset[str]
+) -> tuple[dict[str, Variable], dict[str, int]]:
+    """Return a model's parameters as term placement takes them, and each fitted one's index.
+
+    Both are by the model's names for them. Those whose full names are in ``sought`` get no start,
+    and those that are not fitted are held at their present values.
+    """
+    names = [item.name for item in parameters.with_tied]
+    present = dict(zip(names, parameters.completed(values[None])[0], strict=True))
+    fitted = {parameters.names[index]: int(index) for index in parameters.fitted}
+    variables, columns = {}, {}
+    for key, stated in parameters_of(model).items():
+        name = prefix + key
+        if name in fitted:
+            columns[key] = fitted[name]
+            item = parameters.items[fitted[name]]
+            start = None if name in sought else values[fitted[name]]
+            variables[key] = Variable(stated.unit, item.low, item.high, start)
+        else:
+            value = present.get(name, stated.value)
+            variables[key] = Variable(stated.unit, stated.low, stated.high, value, vary=False)
+    return variables, columns
 
 
 def each_alone(
     experiments: Sequence[Experiment], name: str, settings: Settings
 ) -> Iterator[Spectrum]:
-    """From every scene that holds the unknown; on each likely branch, if the phase is unsure."""
-    for experiment in (x for x in experiments if x.has_unknown):
-        own = attrs.evolve(experiment.settings(settings), reference=experiment.reference, step=None)
+    """Yield the unknown's permittivity from each experiment that holds it, extracted on its own.
+
+    Where the phase leaves the branch open, there is a spectrum for each likely branch. This is an
+    ``Extractor``; it needs no ``name``, since each experiment holds one unknown.
+    """
+    for experiment in experiments:
+        if not experiment.has_unknown:
+            continue
+        its_settings = attrs.evolve(
+            experiment.settings(settings), reference=experiment.reference, step=None
+        )
         with contextlib.suppress(InputError):  # such a scan gives no start, and others may
-            for prepared in on_likely_branches(prepare(experiment.pair, experiment.stack, own)):
-                problem = prepared.problem
-                root = solve_rows(NewtonFitter(), problem)[0]
-                if order := settings.branch:
-                    problem = on_branch(problem, order, root)
-                    root = solve_rows(NewtonFitter(), problem)[0]
-                found = assess(prepared, problem, root, order=order)
-                good = found.valid[0] if found.valid.sum() >= _LEAST_POINTS else found.trusted[0]
-                yield from spectrum_of(prepared.frequency, root[0], found.noise_std[0], good)
+            prepared = prepare(experiment.pair, experiment.stack, its_settings)
+            for on_one_branch in on_likely_branches(prepared):
+                yield from _extracted_spectrum(on_one_branch, settings.branch)
+
+
+def _extracted_spectrum(prepared: PreparedScan, branch: int) -> list[Spectrum]:
+    """Return a scan's permittivity on that branch, by Newton's method: one spectrum, or none."""
+    problem = prepared.problem
+    root = solve_rows(NewtonFitter(), problem)[0]
+    if branch:
+        problem = on_branch(problem, branch, root)
+        root = solve_rows(NewtonFitter(), problem)[0]
+    assessed = assess(prepared, problem, root, order=branch)
+    good = assessed.valid[0] if assessed.valid.sum() >= _MIN_POINTS else assessed.trusted[0]
+    return spectrum_of(prepared.frequency, root[0], assessed.noise_std[0], good)
 
 
 def on_likely_branches(prepared: PreparedScan) -> Iterator[PreparedScan]:
+    """Yield the scan as it is; or, if its phase leaves the branch open, on each nearby branch."""
     if not (prepared.phase.undecided[0] and prepared.stacks.through_unknown):
         yield prepared
         return
@@ -108,7 +146,12 @@ def on_likely_branches(prepared: PreparedScan) -> Iterator[PreparedScan]:
 
 
 def spectrum_of(frequency: Floats, index: Complexes, std: Floats, good: Flags) -> list[Spectrum]:
-    """One, unless too few points are good."""
+    """Return a list of one spectrum: the permittivity at the good points, weighted by its error.
+
+    ``std`` is the error of ``index``. The list is empty if too few points are good.
+    """
     good = good & (std > 0) & (std < np.inf)
-    weight = 1 / (2 * np.abs(index[good]) * std[good])
-    return [Spectrum(frequency[good], index[good] ** 2, weight)] * bool(good.sum() >= _LEAST_POINTS)
+    if good.sum() < _MIN_POINTS:
+        return []
+    permittivity_std = 2 * np.abs(index[good]) * std[good]
+    return [Spectrum(frequency[good], index[good] ** 2, 1 / permittivity_std)]

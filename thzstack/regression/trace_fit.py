@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Self
 
@@ -10,11 +9,11 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, Integers, squared_magnitude
-from thzstack.experiment.changes import varies
+from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.start_table import Table
+from thzstack.regression.start_table import StartTable
 from thzstack.regression.starts import each_alone, placed
 from thzstack.regression.trace_objective import TraceModel, TraceObjective, passes_through
 from thzstack.roots.problem import Fitter
@@ -23,26 +22,30 @@ from thzstack.sample.materials import N
 from thzstack.sample.models import BACKGROUND
 from thzstack.solvers.levenberg_marquardt import Minima
 from thzstack.solvers.objective import total
-from thzstack.solvers.parameters import Parameter, Parameters, Role
+from thzstack.solvers.parameters import Parameters
 from thzstack.traces.pair import TracePair
 from thzstack.uncertainty import catalogue as priors
 from thzstack.uncertainty.estimate import Budget, Estimate
 
-# The first round's most starts, and the share of the trace's energy by which a start may fit worse
-# than the best. The table's scores are no surer than that.
-_FIRST_STARTS, _FIRST_SLACK = 8, 0.01
-# A row that noise does not explain gets this many more for each searched parameter. Their slack
-# grows by this many times the share that is still missed.
-_MORE_STARTS, _SLACK_OVER_MISFIT = 8, 10.0
-# In cells of the table, between the starts of either round. A right model's minima lie a period
-# apart, and a wrong one's may lie closer.
-_FIRST_APART, _MORE_APART = 1.0, 0.5
+# The search has a first round of starts, and a second for a row that noise does not explain.
+_FIRST_STARTS = 8  # at most
+# The fraction of the trace's energy by which a start may fit worse than the best. The table's
+# scores are no surer than that.
+_FIRST_SLACK = 0.01
+_FIRST_APART = 1.0  # cells of the table between starts: a right model's minima lie a period apart
+_MORE_STARTS = 8  # for each searched parameter
+_SLACK_OVER_MISFIT = 10.0  # their slack grows by so many times the fraction that is still missed
+_MORE_APART = 0.5  # a wrong model's minima may lie closer
 _ANY_PERMITTIVITY = 1.2, 16.0  # of a dielectric, where no delay measures it
 
 
 @attrs.frozen(eq=False)
 class TraceFit:
-    """``bases`` are sets of values around which the tables are laid, the likeliest first."""
+    """A fit of whole traces, ready to solve: its parameters, and a model of each experiment.
+
+    ``bases`` are the sets of values around which starts are sought, as (sets, parameters), with the
+    likeliest first. Experiments that hold an unknown have no model here.
+    """
 
     specification: FitSpecification
     parameters: Parameters
@@ -51,50 +54,54 @@ class TraceFit:
 
     @classmethod
     def of(cls, specification: FitSpecification, parameters: Parameters | None = None) -> Self:
-        """By default every uncertainty is a parameter too."""
-        parameters = priors.with_uncertainties(specification) if parameters is None else parameters
+        """Return the fit of ``parameters``; by default the user's, and all that is uncertain."""
+        if parameters is None:
+            parameters = priors.with_uncertainties(specification)
         stated = parameters.clipped(parameters.column("value"))
         bases = np.vstack([placed(specification, parameters, stated, each_alone), stated])
-        experiments = [x for x in specification.at(parameters, bases[0]) if not x.has_unknown]
-        parameters = _with_ranges(specification, parameters, bases[0])
+        at_start = specification.at(parameters, bases[0])
+        parameters = _with_index_ranges(specification, parameters, bases[0])
         if specification.settings.match_echoes and specification.settings.model == "gated":
-            parameters = parameters.extended(
-                priors.echo_priors(filter(passes_through, experiments), parameters)
-            )
+            echo_priors = priors.echo_priors(_known_transmissions(at_start), parameters)
+            parameters = parameters.extended(echo_priors)
             bases = np.pad(bases, ((0, 0), (0, len(parameters) - bases.shape[1])))
         return cls(specification, parameters, bases, ()).for_experiments(specification.experiments)
 
     def for_experiments(self, experiments: Sequence[Experiment]) -> Self:
-        """The same fit with other traces, and so with other references."""
-        extremes = np.tile(self.bases[0], (2, 1))
-        for place in self.parameters.fitted:
-            if varies(item := self.parameters.items[place], THICKNESS) and item.searched:
-                extremes[:, place] = item.searched
-        changes = [self.parameters.changes(x[None]) for x in extremes]
+        """Return the same fit for experiments with other traces, and so with other references."""
+        extremes = np.tile(self.bases[0], (2, 1))  # with all layers thinnest, and all thickest
+        for column in self.parameters.fitted:
+            item = self.parameters.items[column]
+            if varies(item, THICKNESS) and item.searched:
+                extremes[:, column] = item.searched
+        changes = [self.parameters.changes(values[None]) for values in extremes]
         settings = self.specification.settings
-        models = [TraceModel.of(x, settings, changes) for x in experiments if not x.has_unknown]
-        band = min(x.band[0] for x in models), max(x.band[1] for x in models)
+        known = [experiment for experiment in experiments if not experiment.has_unknown]
+        models = tuple(TraceModel.of(experiment, settings, changes) for experiment in known)
+        band = min(model.band[0] for model in models), max(model.band[1] for model in models)
         settings = attrs.evolve(settings, band=settings.band or band)
         specification = attrs.evolve(
             self.specification, experiments=tuple(experiments), settings=settings
         )
-        return attrs.evolve(self, specification=specification, models=tuple(models))
+        return attrs.evolve(self, specification=specification, models=models)
 
     def objectives(self, pair: TracePair | None = None) -> list[TraceObjective]:
-        """One for each scene. ``pair`` has other rows for the only one."""
+        """Return an objective for each model. ``pair`` gives other traces to a fit of just one."""
         return [
-            TraceObjective.of(self.parameters, x, pair or x.experiment.pair) for x in self.models
+            TraceObjective.of(self.parameters, model, pair or model.experiment.pair)
+            for model in self.models
         ]
 
     @functools.cached_property
-    def tables(self) -> list[Table]:
-        """One table for each scene, centred on the best values from the scenes before it."""
+    def tables(self) -> list[StartTable]:
+        """A table of starts for each model, laid around the best values from those before it."""
         tables, bases = [], self.bases
         for objective in self.objectives():
-            tables.append(Table.of(objective, bases, self._searched(objective)))
+            table = StartTable.of(objective, bases, self._searched_columns(objective))
+            tables.append(table)
             if len(self.models) > 1:
-                best = tables[-1].starts(objective.spectrum, 1, np.zeros(1), 1, one_base=True)[1][0]
-                bases = np.where(_set_by(tables[-1]), best, bases)
+                _, best = table.starts(objective.spectrum, 1, np.zeros(1), 1, one_base=True)
+                bases = np.where(table.searches, best[0], bases)
         return tables
 
     def solve(
@@ -106,130 +113,166 @@ class TraceFit:
         starts: Floats | None = None,
         held: Budget | None = None,
     ) -> Estimate:
-        """``pair`` is that of :meth:`objectives`. ``starts``, one a row, replace the search."""
-        objective, rows = total([*objectives]), np.arange(len(objectives[0].spectrum))
-        energy = np.hstack([squared_magnitude(x.spectrum * x.weight) for x in objectives]).sum(1)
+        """Return the best values for each row of the objectives, with their errors.
 
-        def wider(best: Minima) -> Starts:
-            share = np.minimum(np.nan_to_num(best.chi2 / energy[best.rows], nan=1), 1)
-            most = _MORE_STARTS * max(1, *(x.columns.size for x in self.tables))
-            slack = _FIRST_SLACK + _SLACK_OVER_MISFIT * share
-            found = self._starts(objectives, best.rows, most, slack, _MORE_APART, one_base=False)
-            return _joined([found, *_twins(self.specification, self.parameters, best)])
+        ``pair`` is the one that was given to :meth:`objectives`. ``starts``, one set for each row,
+        replace the first round of the search. Rows that noise does not explain get more starts.
+        """
+        rows = np.arange(len(objectives[0].spectrum))
+        if starts is None:
+            slack, is_series = np.full(1, _FIRST_SLACK), pair is not None
+            first = self._table_starts(
+                objectives, rows, _FIRST_STARTS, slack, _FIRST_APART, one_base=is_series
+            )
+        else:
+            first = rows, starts
+        retries = [functools.partial(self._wider_starts, objectives)]
+        holds_no_unknown = len(self.models) == len(self.specification.experiments)
+        if holds_no_unknown and any(self.specification.models()):
+            retries.append(functools.partial(self._fresh_model_starts, pair))
+        return solve(total([*objectives]), first, retries, fitter, held)
 
-        def afresh(best: Minima) -> Starts:
-            found: list[Starts] = [(rows[:0], best.values[:0])]
-            for row, values in zip(best.rows, best.values, strict=True):
-                experiments = self.specification.experiments
-                experiments = (
-                    (attrs.evolve(experiments[0], pair=pair.rows[row]),) if pair else experiments
-                )
-                specification = attrs.evolve(self.specification, experiments=experiments)
-                own = placed(specification, self.parameters, values, each_alone, afresh=True)
-                found.append((np.full(len(own), row), own))
-            return _joined(found)
-
-        slack, is_series = np.full(1, _FIRST_SLACK), pair is not None
-        first = (
-            self._starts(objectives, rows, _FIRST_STARTS, slack, _FIRST_APART, one_base=is_series)
-            if starts is None
-            else (rows, starts)
+    def _wider_starts(self, objectives: Sequence[TraceObjective], best: Minima) -> Starts:
+        """Return more starts for the rows of ``best``: the worse a row fits, the wider the net."""
+        power = [squared_magnitude(part.spectrum * part.weight) for part in objectives]
+        energy = np.hstack(power).sum(axis=1)
+        missed = np.minimum(np.nan_to_num(best.chi2 / energy[best.rows], nan=1), 1)
+        slack = _FIRST_SLACK + _SLACK_OVER_MISFIT * missed
+        max_count = _MORE_STARTS * max(1, *(table.columns.size for table in self.tables))
+        from_tables = self._table_starts(
+            objectives, best.rows, max_count, slack, _MORE_APART, one_base=False
         )
-        has_models = any(self.specification.models()) and len(self.models) == len(
-            self.specification.experiments
-        )
-        return solve(objective, first, [wider, afresh][: 1 + has_models], fitter, held)
+        exchanged = _exchanged_round_trips(self.specification, self.parameters, best)
+        return _concatenated([from_tables, *exchanged])
 
-    def _starts(
+    def _fresh_model_starts(self, pair: TracePair | None, best: Minima) -> Starts:
+        """Return starts for the rows of ``best``, with each dispersion model's terms found anew.
+
+        The other parameters stay at that row's best values. ``pair`` is as for :meth:`solve`.
+        """
+        starts: list[Starts] = [(best.rows[:0], best.values[:0])]
+        for row, values in zip(best.rows, best.values, strict=True):
+            specification = self.specification
+            if pair:
+                of_row = attrs.evolve(specification.experiments[0], pair=pair.rows[row])
+                specification = attrs.evolve(specification, experiments=(of_row,))
+            fresh = placed(specification, self.parameters, values, each_alone, afresh=True)
+            starts.append((np.full(len(fresh), row), fresh))
+        return _concatenated(starts)
+
+    def _table_starts(
         self,
         objectives: Sequence[TraceObjective],
         rows: Integers,
-        most: int,
+        max_count: int,
         slack: Floats,
         apart: float,
         *,
         one_base: bool,
     ) -> Starts:
-        found = [
-            table.starts(x.spectrum[rows], most, slack, apart, one_base=one_base)
-            for table, x in zip(self.tables, objectives, strict=True)
+        """Return the starts that all the tables give for these rows.
+
+        The other arguments are those of :meth:`StartTable.starts`.
+        """
+        by_table = [
+            table.starts(objective.spectrum[rows], max_count, slack, apart, one_base=one_base)
+            for table, objective in zip(self.tables, objectives, strict=True)
         ]
-        if len(found) == 1:
-            return rows[found[0][0]], found[0][1]
-        # What a scene's own table does not set comes from the best of the others.
-        for table, (_, values) in zip(self.tables, found, strict=True):
-            for other, (_, own) in zip(self.tables, found, strict=True):
-                theirs = _set_by(table) & ~_set_by(other)
-                own[:, theirs] = values[0, theirs]
-        return _joined(found)
+        if len(by_table) == 1:
+            indices, values = by_table[0]
+            return rows[indices], values
+        # What one table does not search comes from the best start of a table that does.
+        for giver, (_, given) in zip(self.tables, by_table, strict=True):
+            for taker, (_, taken) in zip(self.tables, by_table, strict=True):
+                missing = giver.searches & ~taker.searches
+                taken[:, missing] = given[0, missing]
+        return _concatenated(by_table)
 
-    def _searched(self, objective: TraceObjective) -> Integers:
+    def _searched_columns(self, objective: TraceObjective) -> Integers:
+        """Return the indices of the fitted parameters that this objective's table must search."""
         parameters = self.parameters
-        ranged = np.array([x.searched is not None for x in parameters]) & objective.depends_on
+        has_range = np.array([item.searched is not None for item in parameters])
+        is_searched = has_range & objective.depends_on
         if objective.model.forward.crossed:  # the table holds the reference's response as stated
-            ranged &= ~parameters.reach(x for x in objective.targets if x.position.in_reference)
-        return np.intersect1d(np.flatnonzero(ranged), parameters.fitted)
+            in_reference = [key for key in objective.addresses if key.position.in_reference]
+            is_searched &= ~parameters.reach(in_reference)
+        return np.intersect1d(np.flatnonzero(is_searched), parameters.fitted)
 
 
-def _set_by(table: Table) -> np.ndarray:
-    places = [*table.columns, *(table.slide or ())[:1]]
-    return np.isin(np.arange(table.values.shape[1]), places)
+def _concatenated(starts: Sequence[Starts]) -> Starts:
+    """Return several lists of starts as one."""
+    rows, values = zip(*starts, strict=True)
+    return np.concatenate(rows), np.concatenate(values)
 
 
-def _joined(found: Sequence[Starts]) -> Starts:
-    return np.concatenate([x[0] for x in found]), np.concatenate([x[1] for x in found])
+def _known_transmissions(experiments: Sequence[Experiment]) -> list[Experiment]:
+    """Return the experiments that hold no unknown, and whose pulse passes through the stack."""
+    return [each for each in experiments if not each.has_unknown and passes_through(each)]
 
 
-def _with_ranges(
+def _with_index_ranges(
     specification: FitSpecification, parameters: Parameters, start: Floats
 ) -> Parameters:
-    """An echo in reflection gives n d, so one of the two is searched. A transmitted pulse gives
-    (n − 1) d too, so there n must follow a thickness that is searched.
+    """Return the parameters with the range in which to search each free n or background.
+
+    An echo in reflection gives n d, so only one of the two is searched. A transmitted pulse gives
+    (n − 1) d too, so there n must follow a thickness that is searched. ``start`` is one set of
+    values.
     """
-    sought = {t.position for x in specification.asked for t in x.moves if t.quantity == THICKNESS}
-    for place, item in enumerate(specification.asked):
-        target = next(iter(item.moves))
-        if target.quantity not in (N, BACKGROUND):
+    free_layers = positions_varied(specification.asked, THICKNESS)
+    for column, item in enumerate(specification.asked):
+        position, quantity, _ = address_of(item)
+        if quantity not in (N, BACKGROUND):
             continue
-        through = passes_through(specification.experiments[target.position.observation])
-        power, searched = 1 + (target.quantity != N), item.searched
-        if target.position.whole_medium in sought:
-            n = start[place] ** (1 / power)
-            ends = sorted(max(1 + (n - 1) / x, 0) ** power for x in SEARCHED_MULTIPLES)
-            searched = (ends[0], ends[1]) if through else None
-        elif item.name in specification.left_out and not through:
+        is_transmitted = passes_through(specification.experiments[position.observation])
+        has_free_thickness = position.whole_medium in free_layers
+        searched = item.searched
+        if has_free_thickness and is_transmitted:
+            power = 1 if quantity == N else 2  # a background is a permittivity
+            n = start[column] ** (1 / power)
+            ends = [max(1 + (n - 1) / multiple, 0) ** power for multiple in SEARCHED_MULTIPLES]
+            searched = min(ends), max(ends)
+        elif has_free_thickness:
+            searched = None
+        elif item.name in specification.left_out and not is_transmitted:
             searched = _ANY_PERMITTIVITY
         if searched:
-            searched = max(searched[0], item.low), min(searched[1], item.high)
-        parameters = parameters.changed(
-            [place], searched=searched if searched and searched[0] < searched[1] else None
-        )
+            low, high = max(searched[0], item.low), min(searched[1], item.high)
+            searched = (low, high) if low < high else None
+        parameters = parameters.changed([column], searched=searched)
     return parameters
 
 
-def _twins(
+def _exchanged_round_trips(
     specification: FitSpecification, parameters: Parameters, best: Minima
 ) -> Iterator[Starts]:
-    """Starts at which two layers have exchanged their round trips.
+    """Yield starts like ``best``, at which two searched layers have exchanged their round trips.
 
     A pulse that passes through hardly shows which layer an echo came from, and such a twin may lie
-    in the same cell of the table.
+    in the same cell of the table. Twins far outside the searched ranges are left out.
     """
-    rates: dict[int, tuple[Parameter, float]] = {}
-    for experiment in filter(
-        passes_through, (x for x in specification.experiments if not x.has_unknown)
-    ):
+    ps_per_um = _round_trip_rates(specification, parameters)
+    for first, second in itertools.combinations(ps_per_um, 2):
+        columns = [first, second]
+        rates = np.array([ps_per_um[first], ps_per_um[second]])
+        twins = best.values.copy()
+        twins[:, columns] = (twins[:, columns] * rates)[:, ::-1] / rates
+        low, high = np.array([parameters.items[column].searched for column in columns]).T
+        is_near = (np.abs(twins[:, columns] - (low + high) / 2) < high - low).all(axis=1)
+        yield best.rows[is_near], twins[is_near]
+
+
+def _round_trip_rates(specification: FitSpecification, parameters: Parameters) -> dict[int, float]:
+    """Return the ps of round trip for each um of each searched layer that a pulse passes through.
+
+    The keys are the indices of the thicknesses among the parameters.
+    """
+    ps_per_um = {}
+    for experiment in _known_transmissions(specification.experiments):
         trips, layers = priors.round_trips(experiment), dict(experiment.layers())
-        for place in parameters.having(Role.FREE, Role.NUISANCE):
-            item = parameters.items[place]
-            own = [
-                t.position for t in item.moves if t.quantity == THICKNESS and t.position in trips
-            ]
-            if own and item.searched and trips[own[0]]:
-                rates[place] = item, trips[own[0]] / layers[own[0]].thickness
-    for pair in map(list, itertools.combinations(rates, 2)):
-        twin, rate = best.values.copy(), np.array([rates[x][1] for x in pair])
-        twin[:, pair] = (twin[:, pair] * rate)[:, ::-1] / rate
-        low, high = np.transpose([rates[x][0].searched or (0, math.inf) for x in pair])
-        inside = (np.abs(twin[:, pair] - (low + high) / 2) < high - low).all(axis=1)
-        yield best.rows[inside], twin[inside]
+        for column in parameters.fitted:
+            item = parameters.items[column]
+            here = [key for key in positions_varied([item], THICKNESS) if key in trips]
+            if here and item.searched and trips[here[0]]:
+                ps_per_um[column] = trips[here[0]] / layers[here[0]].thickness
+    return ps_per_um

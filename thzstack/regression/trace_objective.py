@@ -27,7 +27,7 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.response import fraction_of
 from thzstack.preparation.planning import with_band_and_step
 from thzstack.regression.forward import Forward
-from thzstack.regression.frame import Frame, model_frequencies
+from thzstack.regression.frame import MAX_MODELLED_BINS, Frame, model_frequencies
 from thzstack.sample.materials import checked_index
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.numeric import chain_of
@@ -43,94 +43,115 @@ from thzstack.uncertainty.signal_noise import riding_covariance, riding_variance
 
 # The model runs on to this many times the end of the clear band, where the pulse has died away.
 _PAST_BAND = 1.3
-# Echoes are followed until they fall under this share of the reference's noise, within these
-# shares of the strongest. Later ones wrap round the axis.
-_ECHO_OVER_NOISE, _ECHO_LEVELS = 0.3, (1e-5, 1e-3)
-# They are sought on an axis of this many round trips, but at least so many ps and at most so many
-# bins.
-_ROUND_TRIPS, _LEAST_AXIS, _MOST_AXIS_BINS = 40, 200.0, 1 << 15
+# Echoes are followed until they fall under this fraction of the reference's noise. Later ones wrap
+# round the axis.
+_ECHO_OVER_NOISE = 0.3
+_ECHO_LEVELS = 1e-5, 1e-3  # that level is kept within these fractions of the strongest arrival
+_ROUND_TRIPS = 40  # the last echo is sought on an axis of so many round trips
+_MIN_AXIS = 200.0  # ps, for that axis: a thin layer's lines may ring for long
+_PROBE_START = 0.05  # the fraction of that axis that lies before the probing pulse
 _VALUES_AT_ONCE = 1 << 17  # sets times bins: fewer leave threads waiting, and more leave the cache
 # Of the strongest bin: the model's own rounding and wrapped echoes, for a scan without noise.
-_LEAST_NOISE = 1e-6
+_MIN_NOISE = 1e-6
 _FINE_POINTS = 16  # for each modelled bin, from which the modelled trace is interpolated
-# Where the reference's response is under this share of its largest, the scan says nothing, and the
-# modelled trace follows the measured one.
-_LEAST_RESPONSE = 0.05
+# Where the reference's response is under this fraction of its largest, the scan says nothing, and
+# the modelled trace follows the measured one.
+_MIN_RESPONSE = 0.05
 
 
 def passes_through(experiment: Experiment) -> bool:
-    """Whether the recorded pulse crosses the layers, and is not what returns from them."""
+    """True if the recorded pulse crosses the layers, and is not what returns from them.
+
+    A user's geometry counts as crossing them if thicker layers change its first arrival's delay.
+    """
     geometry = experiment.observation.geometry
     if (crosses := traits.crosses_layers(geometry)) is not None:
         return crosses
 
-    def delay(stacks: StackPair) -> float:
-        optics = stacks.optics(np.array([experiment.middle]), _all_echoes(stacks))
+    def first_delay(stacks: StackPair) -> float:
+        optics = stacks.optics(np.array([experiment.middle]), _chains_with_all_echoes(stacks))
         return fraction_of(responses_of(geometry, *optics)[0]).path.delay
 
-    stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
-    return delay(stacks.thickened({x.name: 1.0 for x in slabs_of(experiment.stack)})) != delay(
-        stacks
-    )
+    stated = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
+    thicker = stated.thickened({layer.name: 1.0 for layer in slabs_of(experiment.stack)})
+    return first_delay(thicker) != first_delay(stated)
 
 
-def _all_echoes(stacks: StackPair) -> Chains:
-    sample, reference = (chain_of(x) for x in stacks.both)
-    return sample, reference
+def _chains_with_all_echoes(stacks: StackPair) -> Chains:
+    return chain_of(stacks.sample), chain_of(stacks.reference)
 
 
 @attrs.frozen(eq=False)
 class TraceModel:
-    """All that the rows of one reference trace share. Nothing depends on a sample's field."""
+    """The part of a trace fit that all sample traces with one reference share.
+
+    That is the reference's pulse, the stacks' response, and the frame in which a modelled trace is
+    compared. Nothing here depends on a sample's field.
+    """
 
     experiment: Experiment
     band: tuple[float, float]
     forward: Forward
     frame: Frame
     pulse: Complexes  # the reference trace, on the modelled bins
-    one_way: bool
-    alike: bool  # whether the sample's trace goes through the frame as the reference's does
-    shift: float  # the delay in ps around which the search is made
+    one_way: bool  # whether the pulse passes through the stack
+    cuts_sample: bool  # whether the sample's trace goes through the frame as the reference's does
+    search_delay: float  # the delay in ps around which the search is made
 
     @classmethod
     def of(cls, experiment: Experiment, settings: Settings, extremes: Sequence[Changes]) -> Self:
-        """``extremes`` are trials with the soonest arrivals and the latest echoes."""
-        reference, time = experiment.pair.reference.scans, experiment.pair.sample.scans.time
+        """Return the model of an experiment, with a frame long enough for the whole search.
+
+        ``extremes`` are the trials with the soonest arrivals and with the latest echoes.
+        """
+        pair = experiment.pair
+        reference, time = pair.reference.scans, pair.sample.scans.time
         # The reference against itself: what comes before its pulse is in both, and so is no noise.
         alone = attrs.evolve(TracePair.of(reference, reference), shares_noise=np.zeros(1, bool))
-        band = _band(experiment, settings, alone)
-        top = min(
-            _PAST_BAND * max((clear_band(alone) or band)[1], band[1]), experiment.pair.nyquist
-        )
-        stacks, one_way = attrs.evolve(experiment.stacks, band=band), passes_through(experiment)
+        band = _fitted_band(experiment, settings, alone)
+        pulse_end = max((clear_band(alone) or band)[1], band[1])
+        top = min(_PAST_BAND * pulse_end, pair.nyquist)
+
+        stacks = attrs.evolve(experiment.stacks, band=band)
+        one_way = passes_through(experiment)
         is_mirror = traits.is_reflection(stacks.geometry) and not slabs_of(experiment.reference)
-        forward = Forward(
-            stacks, _chains(experiment, stacks, settings), np.ones(1), not (one_way or is_mirror)
-        )
+        crossed = not (one_way or is_mirror)  # a reflection from layers has zeros
+        forward = Forward(stacks, _chains(experiment, stacks, settings), np.ones(1), crossed)
+
         level = np.clip(_ECHO_OVER_NOISE * alone.reference.noise_level[0], *_ECHO_LEVELS)
-        lags = np.array([_lags(experiment, forward, x, top, level) for x in extremes])
+        lags = [_first_and_last_lag(experiment, forward, trial, top, level) for trial in extremes]
+        soonest, latest = np.transpose(lags)
         # A scan that misses the mirror's pulse has followed a sample that lies elsewhere.
-        moved = (
-            not one_way
-            and not time[0] <= reference.onset[0] + lags[0, 0] < time[-1] - reference.taper
-        )
-        shift = float(time[0] - reference.time[0]) * moved
-        alike = forward.crossed or bool(experiment.pair.differential[0])
-        ends = lags[:, 0].min() + shift, lags[:, 1].max() + shift
-        frame = Frame.of(alone.reference, time, band, top, ends, alike=alike)
+        holds_arrival = time[0] <= reference.onset[0] + soonest[0] < time[-1] - reference.taper
+        search_delay = 0.0 if one_way or holds_arrival else float(time[0] - reference.time[0])
+
+        cuts_sample = crossed or bool(pair.differential[0])
+        ends = soonest.min() + search_delay, latest.max() + search_delay
+        frame = Frame.of(alone.reference, time, band, top, ends, cuts_sample=cuts_sample)
         frame = attrs.evolve(frame, cuts=settings.model == "gated")
         forward = attrs.evolve(forward, frequency=frame.model_frequency)
-        return cls(
-            experiment, band, forward, frame, frame.whole(reference)[0], one_way, alike, shift
-        )
+        pulse = frame.uncut(reference)[0]
+        return cls(experiment, band, forward, frame, pulse, one_way, cuts_sample, search_delay)
+
+    def changes(self, parameters: Parameters, values: Floats) -> Changes:
+        """Return the changes that sets of values, as (sets, parameters), make to its experiment."""
+        return self.experiment.select(parameters.changes(values))
 
     def sides(self, parameters: Parameters, values: Floats) -> Complexes:
-        return self.forward.sides(self.experiment.select(parameters.changes(values)), len(values))
+        """Return the factors on the two traces for each set of values, as :meth:`Forward.sides`."""
+        return self.forward.sides(self.changes(parameters, values), len(values))
 
 
-def _band(experiment: Experiment, settings: Settings, alone: TracePair) -> tuple[float, float]:
-    """The default is the reference's own, so that it is the same for every row of a series."""
-    band = with_band_and_step(attrs.evolve(settings, step=None), experiment.stacks, alone).band
+def _fitted_band(
+    experiment: Experiment, settings: Settings, reference_alone: TracePair
+) -> tuple[float, float]:
+    """Return the band to fit, in THz: the user's, or else where the reference is above its noise.
+
+    The default is the reference's alone, so that it is the same for every row of a series. A band
+    that the sample's time step or a material's range does not allow is refused.
+    """
+    without_step = attrs.evolve(settings, step=None)
+    band = with_band_and_step(without_step, experiment.stacks, reference_alone).band
     assert band is not None
     if band[0] >= experiment.pair.nyquist:
         raise InputError(
@@ -144,80 +165,102 @@ def _band(experiment: Experiment, settings: Settings, alone: TracePair) -> tuple
 
 
 def _chains(experiment: Experiment, stacks: StackPair, settings: Settings) -> Chains:
+    """Return the chains of the user's echo model. The gated one keeps all, and cuts the trace."""
     if settings.model == "gated":
-        return _all_echoes(stacks)
+        return _chains_with_all_echoes(stacks)
     echoes = echo_model(settings.model, experiment.stack)
     return echoes.chains(stacks, echoes.window(experiment.pair, stacks))
 
 
-def _lags(
+def _first_and_last_lag(
     experiment: Experiment, forward: Forward, changes: Changes, top: float, level: float
 ) -> tuple[float, float]:
-    """How soon the first arrival follows the reference's pulse, and how late the last echo."""
-    ends, changes = np.array(forward.stacks.band), experiment.select(changes)
-    sample, reference = attrs.evolve(forward, frequency=ends).first_arrivals(changes)
-    soonest = float(np.min((sample - reference).imag / (2 * np.pi * ends)))
-    trip = sum(round_trips(experiment.at(changes)).values())
-    period = min(max(_ROUND_TRIPS * trip, _LEAST_AXIS), _MOST_AXIS_BINS / top)
+    """Return the ps by which one trial's first arrival and last echo follow the reference's pulse.
+
+    A short pulse that reaches up to ``top`` THz is sent through the model. An echo counts while it
+    is above ``level`` times the strongest arrival.
+    """
+    changes = experiment.select(changes)
+    band_ends = np.array(forward.stacks.band)
+    sample, reference = attrs.evolve(forward, frequency=band_ends).first_arrivals(changes)
+    soonest = float(np.min((sample - reference).imag / (2 * np.pi * band_ends)))
+
+    round_trip = sum(round_trips(experiment.at(changes)).values())
+    period = min(max(_ROUND_TRIPS * round_trip, _MIN_AXIS), MAX_MODELLED_BINS / top)
     grid = np.arange(int(top * period) + 1) / period
-    # A short pulse with nothing at either end of the bins, set a little after the axis' start.
-    early = 0.05 * period
-    pulse = np.sin(np.pi * grid / grid[-1]) ** 2 * np.exp(drift_log(grid, early - soonest))
-    pulse *= np.exp(-np.square(3 * grid / top))
+    # The probe has nothing at either end of the bins, and arrives a little after the axis' start.
+    arrival = _PROBE_START * period
+    probe = np.sin(np.pi * grid / grid[-1]) ** 2 * np.exp(drift_log(grid, arrival - soonest))
+    probe *= np.exp(-np.square(3 * grid / top))
     with np.errstate(all="ignore"):
         sides = attrs.evolve(forward, frequency=model_frequencies(grid)).sides(changes, 1)[:, 0]
-    field = np.abs(grid_field(pulse * np.nan_to_num(sides), size := fast_size(2 * grid.size)))
-    loud = (field >= level * field.max(axis=1, keepdims=True)).any(axis=0)
+    size = fast_size(2 * grid.size)
+    field = np.abs(grid_field(probe * np.nan_to_num(sides), size))
+    is_strong = (field >= level * field.max(axis=1, keepdims=True)).any(axis=0)
     # The far end of the axis holds what comes before the pulse, as a constant k gives.
-    last = np.flatnonzero(loud[: size * 3 // 4]).max(initial=0)
-    return soonest, soonest + max(last * period / size - early, 0)
+    last_point = np.flatnonzero(is_strong[: size * 3 // 4]).max(initial=0)
+    return soonest, soonest + max(last_point * period / size - arrival, 0)
+
+
+def _residual_weight(
+    model: TraceModel, pair: TracePair, spectrum: Complexes, passed: Complexes, shares_noise: bool
+) -> Floats:
+    """Return one over the standard deviation of a residual's real or imaginary part.
+
+    It is (rows, compared bins), and counts the noise of both traces. ``spectrum`` and ``passed``
+    are as in :class:`TraceObjective`. With ``shares_noise``, the sample's trace holds the
+    reference's noise, which then cancels but for the change that the sample makes.
+    """
+    frame = model.frame
+
+    def noise_density(noise: Any, duration: float) -> Floats:
+        return np.asarray(noise.variance_at(frame.frequency, duration) / duration)
+
+    reference_noise, sample_noise = pair.noises
+    if shares_noise:
+        sample_noise = pair.change_noise
+    of_reference = noise_density(reference_noise, pair.reference.scans.duration)
+    of_sample = noise_density(sample_noise, pair.sample.scans.duration)
+    # The reference's noise passes through the stack as its pulse does.
+    power = squared_magnitude(spectrum - frame.cut(model.pulse) * shares_noise)
+    pulse_power = squared_magnitude(model.pulse[frame.bins]) + of_reference * frame.duration
+    density = of_sample * squared_magnitude(passed[frame.bins]) + of_reference * power / pulse_power
+    density += _MIN_NOISE**2 / frame.duration * power.max(axis=1, keepdims=True) + 1e-300
+    return np.asarray(np.sqrt(2 / (frame.length * density)))
 
 
 @attrs.frozen(eq=False)
 class TraceObjective(Objective):
-    """Arrays have one row for each trace."""
+    """The residuals of a modelled trace against measured ones, in frequency and over the noise.
+
+    Arrays have one row for each of the sample's traces.
+    """
 
     model: TraceModel
-    spectrum: Complexes  # on the compared bins, passed through ``passed``
+    spectrum: Complexes  # the measured one on the compared bins, multiplied by ``passed``
     weight: Floats  # one over the standard deviation of either part
-    riding: Floats  # (rows, 2): the variance of the reference's and the sample's riding noise
-    whole: Complexes | None  # on the modelled bins, where the sides are crossed
-    passed: Complexes  # what acts on the sample's trace, as stated
+    signal_noise: Floats  # (rows, 2): the variance of each trace's signal-dependent noise
+    uncut_spectrum: Complexes | None  # the measured one on the modelled bins, if crossed
+    passed: Complexes  # the reference's stated response if the model is crossed, or else ones
 
     @classmethod
     def of(cls, parameters: Parameters, model: TraceModel, pair: TracePair) -> Self:
-        frame, scans, sides = model.frame, pair.sample.scans, (pair.reference, pair.sample)
-        crossed = model.forward.crossed
+        """Return the objective of ``model`` against every sample trace of ``pair``."""
+        frame, scans, crossed = model.frame, pair.sample.scans, model.forward.crossed
         passed = model.forward.sides({}, 1)[1, 0] if crossed else np.ones(frame.count, complex)
-        whole = frame.whole(scans) if model.alike else None
-        spectrum = frame.recorded(scans) if whole is None else frame.cut(whole * passed)
-        noises, pulse = list(pair.noises), model.pulse[frame.bins]
-        shared = bool(model.alike and not crossed and pair.shares_noise.all())
-        if shared:  # the reference's noise cancels, but for the change that the sample makes
-            noises[1] = pair.change_noise
-        before, after = (
-            noise.variance_at(frame.frequency, side.scans.duration) / side.scans.duration
-            for noise, side in zip(noises, sides, strict=True)
-        )
-        # The reference's noise passes through the stack as its pulse does.
-        power = squared_magnitude(spectrum - frame.cut(model.pulse) * shared)
-        density = after * squared_magnitude(passed[frame.bins])
-        density = density + before * power / (squared_magnitude(pulse) + before * frame.duration)
-        density += _LEAST_NOISE**2 / frame.duration * power.max(axis=1, keepdims=True) + 1e-300
-        weight, riding = np.sqrt(2 / (frame.length * density)), riding_variances(pair)
-        riding[:, 0] *= not shared
-        return cls(
-            parameters,
-            model,
-            spectrum,
-            weight,
-            riding,
-            whole if crossed else None,
-            passed,
-        )
+        uncut = frame.uncut(scans) if model.cuts_sample else None
+        spectrum = frame.recorded(scans) if uncut is None else frame.cut(uncut * passed)
+        shares_noise = bool(model.cuts_sample and not crossed and pair.shares_noise.all())
+        weight = _residual_weight(model, pair, spectrum, passed, shares_noise)
+        signal_noise = riding_variances(pair)
+        if shares_noise:
+            signal_noise[:, 0] = 0  # the reference's cancels
+        uncut = uncut if crossed else None
+        return cls(parameters, model, spectrum, weight, signal_noise, uncut, passed)
 
     @property
     def count(self) -> float:
+        """The number of independent real values in a row, and so the χ² that noise gives."""
         frame = self.model.frame
         return 2 * frame.frequency.size * frame.duration / frame.length
 
@@ -226,93 +269,107 @@ class TraceObjective(Objective):
         return max(2, _VALUES_AT_ONCE // self.model.frame.count)
 
     @functools.cached_property
-    def targets(self) -> list[Address]:
-        return [
-            *self.model.experiment.select(
-                {t: 0 for x in self.parameters.with_tied for t in x.moves}
-            )
-        ]
+    def addresses(self) -> list[Address]:
+        """The numbers of this measurement that any parameter moves."""
+        moved = {address: 0 for item in self.parameters.with_tied for address in item.moves}
+        return list(self.model.experiment.select(moved))
 
     @functools.cached_property
     def depends_on(self) -> Flags:
-        return self.parameters.reach(self.targets)
+        return self.parameters.reach(self.addresses)
 
     def residuals(self, values: Floats, rows: Integers) -> Floats:
+        """Return model minus data over the noise, as (sets, 2 × compared bins) real numbers."""
         sides = self.model.sides(self.parameters, values)
         modelled = sides[0]
         modelled *= self.model.pulse
-        if self.whole is not None:
-            modelled -= (sides[1] - self.passed) * self.whole[rows]
+        if self.uncut_spectrum is not None:
+            modelled -= (sides[1] - self.passed) * self.uncut_spectrum[rows]
         difference = self.model.frame.cut(modelled) - self.spectrum[rows]
         return np.asarray(np.multiply(difference, self.weight[rows], order="C").view(float))
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """A delay and a gain only multiply the chain, so their columns need no pass through it."""
-        model, drifts = (
-            self.model,
-            [x for x in self.targets if x.quantity.component is Component.DRIFT],
-        )
-        chained = self.parameters.reach(set(self.targets) - set(drifts))[columns]
-        if self.whole is not None or chained.all():
+        """Return each set's residual and then its derivatives, as (sets, 1 + columns, points).
+
+        A delay and a gain only multiply the chain, so their derivatives are exact and need no pass
+        through it. The others are forward differences.
+        """
+        model = self.model
+        in_chain = {key for key in self.addresses if key.quantity.component is not Component.DRIFT}
+        needs_chain = self.parameters.reach(in_chain)[columns]
+        if self.uncut_spectrum is not None or needs_chain.all():
             return super().linearised(values, rows, columns)
         trials, steps = nudged(self.parameters, values, columns)
-        chain = trials[np.r_[True, chained]].reshape(-1, values.shape[1])
-        changes = model.experiment.select(self.parameters.changes(chain))
-        changes = {target: x for target, x in changes.items() if target not in drifts}
-        sides = model.forward.sides(changes, len(chain))[0]
-        drift = model.experiment.select(
-            self.parameters.changes(trials.reshape(-1, values.shape[1]))
-        )
-        blank = np.zeros(len(trials) * len(values))
-        delay, gain = (
-            (total_change(drift, x) + blank).reshape(len(trials), -1).T for x in (DELAY, GAIN)
-        )
-        turning = drift_log(model.forward.frequency, 1.0)
-        factor = complex_exp(turning * delay[:, :1]) * (1 + gain[:, :1]) * model.pulse
-        # Each trial of the chain, and last the slope by the delay.
-        spectra = np.empty((2 + chained.sum(), *factor.shape), complex)
-        np.multiply(sides.reshape(-1, *factor.shape), factor, out=spectra[:-1])
-        np.multiply(spectra[0], turning, out=spectra[-1])
+        chain_trials = trials[np.r_[True, needs_chain]].reshape(-1, values.shape[1])
+        changes = model.changes(self.parameters, chain_trials)
+        changes = {address: sizes for address, sizes in changes.items() if address in in_chain}
+        responses = model.forward.sides(changes, len(chain_trials))[0]
+
+        delay, gain = self._drifts(trials)
+        log_per_ps = drift_log(model.forward.frequency, 1.0)
+        drifted_pulse = complex_exp(log_per_ps * delay[:, :1]) * (1 + gain[:, :1]) * model.pulse
+        # Each trial of the chain, and last the derivative by the delay.
+        spectra = np.empty((2 + needs_chain.sum(), *drifted_pulse.shape), complex)
+        np.multiply(responses.reshape(-1, *drifted_pulse.shape), drifted_pulse, out=spectra[:-1])
+        np.multiply(spectra[0], log_per_ps, out=spectra[-1])
         weight = self.weight[rows]
-        found = np.multiply(model.frame.cut(spectra), weight, order="C").view(float)
-        by_drift = np.dstack([delay - delay[:, :1], (gain - gain[:, :1]) / (1 + gain[:, :1])])
-        by_drift[:, 1:] /= steps[..., None]
-        vectors = by_drift @ found[[-1, 0]].swapaxes(0, 1)
-        vectors[:, 0] = found[0] - (self.spectrum[rows] * weight).view(float)
-        for column, own in zip(np.flatnonzero(chained), found[1:-1], strict=True):
-            vectors[:, 1 + column] += (own - found[0]) / steps[:, column, None]
+        weighted = np.multiply(model.frame.cut(spectra), weight, order="C").view(float)
+
+        # The chain rule: how each column moves the delay and ln(gain), times the slopes by those.
+        drift_rates = np.dstack([delay - delay[:, :1], (gain - gain[:, :1]) / (1 + gain[:, :1])])
+        drift_rates[:, 1:] /= steps[..., None]
+        vectors = drift_rates @ weighted[[-1, 0]].swapaxes(0, 1)
+        vectors[:, 0] = weighted[0] - (self.spectrum[rows] * weight).view(float)
+        for column, stepped in zip(np.flatnonzero(needs_chain), weighted[1:-1], strict=True):
+            vectors[:, 1 + column] += (stepped - weighted[0]) / steps[:, column, None]
         return np.asarray(vectors)
 
+    def _drifts(self, trials: Floats) -> tuple[Floats, Floats]:
+        """Return the changes in delay and in gain as (sets, trials), for (trials, sets, values)."""
+        flat = trials.reshape(-1, trials.shape[2])
+        changes, zeros = self.model.changes(self.parameters, flat), np.zeros(len(flat))
+        delay = zeros + total_change(changes, DELAY)
+        gain = zeros + total_change(changes, GAIN)
+        return delay.reshape(len(trials), -1).T, gain.reshape(len(trials), -1).T
+
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """Jitter and laser noise lie just where the fit looks."""
-        if not self.riding[rows].any():
+        """Return the parameters' covariance from signal-dependent noise, such as jitter.
+
+        Such noise lies on the pulse, just where the fit looks. A change δr of the residuals moves
+        the parameters by ``influence`` · δr.
+        """
+        if not self.signal_noise[rows].any():
             return 0.0
-        frame = self.model.frame
-        follows = np.ascontiguousarray(influence).view(complex) * self.weight[rows, None]
-        transfer = self.model.sides(self.parameters, values)[0][:, frame.bins]
-        sides = (
-            (follows * transfer.conj()[:, None], self.model.pulse[None, frame.bins]),
-            (follows * self.passed[frame.bins].conj(), self.spectrum[rows]),
-        )
-        return sum(
-            riding_covariance(*side, variance)
-            for side, variance in zip(sides, self.riding[rows].T, strict=True)
-        )
+        bins = self.model.frame.bins
+        by_spectrum = np.ascontiguousarray(influence).view(complex) * self.weight[rows, None]
+        transfer = self.model.sides(self.parameters, values)[0][:, bins]
+        by_reference = by_spectrum * transfer.conj()[:, None]
+        by_sample = by_spectrum * self.passed[bins].conj()
+        reference_variance, sample_variance = self.signal_noise[rows].T
+        pulse = self.model.pulse[None, bins]
+        from_reference = riding_covariance(by_reference, pulse, reference_variance)
+        return from_reference + riding_covariance(by_sample, self.spectrum[rows], sample_variance)
 
     def modelled(self, values: Floats, sample: Trace) -> Trace:
-        """The model of the first row, on the part of its scan that was fitted."""
+        """Return the modelled trace of the first row at ``values``, as far as it was fitted.
+
+        ``sample`` is the measured trace, whose times and baseline it takes.
+        """
         from scipy.interpolate import CubicSpline
 
         frame, scans = self.model.frame, self.model.experiment.pair.sample.scans
         sides = self.model.sides(self.parameters, values[None])[:, 0]
         spectrum = sides[0] * self.model.pulse
-        if self.whole is not None:
-            difference = frame.cut(sides[1] * self.whole[0] - spectrum, whole=True)
-            power = squared_magnitude(sides[1])
-            least = _LEAST_RESPONSE**2 * power.max()
-            spectrum = self.whole[0] - difference * sides[1].conj() / np.maximum(power, least)
+        if self.uncut_spectrum is not None:
+            # Take the residual off the measured trace, undoing the reference's response in it.
+            measured, response = self.uncut_spectrum[0], sides[1]
+            residual = frame.cut(response * measured - spectrum, whole=True)
+            power = squared_magnitude(response)
+            power = np.maximum(power, _MIN_RESPONSE**2 * power.max())
+            spectrum = measured - residual * response.conj() / power
         size = fast_size(_FINE_POINTS * frame.count)
-        step, inside = frame.period / size, scans.time <= frame.stop
+        step = frame.period / size
         field = CubicSpline(frame.start + step * np.arange(size), grid_field(spectrum, size) / step)
         baseline = np.median(sample.field - scans.fields[0])
+        inside = scans.time <= frame.stop
         return Trace(sample.time[inside], field(scans.time[inside]) + baseline, source="model")
