@@ -63,3 +63,19 @@ def test_the_cure_fits_the_failure(old, failure, cure):
 def test_a_fault_of_the_program_is_not_blamed_on_the_disk(old):
     with pytest.raises(RuntimeError, match="fault"), replacing(old):
         raise RuntimeError("fault")
+
+
+@pytest.mark.parametrize("refused", [["replace"], ["replace", "rename"]])
+def test_a_finished_draft_is_kept_and_named_if_the_last_step_fails(old, monkeypatch, refused):
+    """As on Windows, while another program has the file open."""
+
+    def deny(*_):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    for method in refused:
+        monkeypatch.setattr(type(old), method, deny)
+    with pytest.raises(InputError, match="denied") as caught, replacing(old) as draft:
+        draft.write_text("new")
+    (kept,) = set(old.parent.iterdir()) - {old}
+    assert f"kept as {kept.resolve()}. Close any program" in str(caught.value)
+    assert (old.read_text(), kept.read_text(), kept.suffix) == ("old", "new", ".csv")

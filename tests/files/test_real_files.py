@@ -174,3 +174,10 @@ def test_every_data_file_can_be_described(files):
     paths = [path for path in files.glob("*.*") if path.suffix not in (".md", ".json")]
     without_trace = {path.name for path in paths if not describe(path).traces}
     assert without_trace == {"inconsistent-image.thz", "menlo-spectrum.txt"}
+
+
+def test_teraflash(shared):
+    alone = read_trace(shared / "files/teraflash-idle-channel.csv")
+    scan = read_measurement(shared / "files/teraflash-with-reference.csv")
+    assert scan.reference == alone
+    assert (alone.field[0], scan.sample.field[0]) == (-0.081763, -0.003858)

@@ -63,6 +63,14 @@ def test_values_keep_the_order_and_are_checked_against_the_names(tmp_path):
         (["0,25", "0,5"], {"number": [0.25, 0.5]}),
         (["x1_y2", "x2_y3"], {"index": [0, 1]}),
         (["air1", "slab2"], {"index": [0, 1]}),
+        (["x1y2", "x1y3"], {"y": [2, 3]}),
+        (["crystal_2K_1T_sam.csv", "crystal_2K_7T_sam.csv"], {"field (T)": [1, 7]}),
+        (["2K1T", "2K7T"], {"field (T)": [1, 7]}),
+        (["2K_B_1T", "2K_B_7T"], {"B (T)": [1, 7]}),
+        (["film_99.5K_pumpOFF", "film_101K_pumpON"], {"temperature": [99.5, 101]}),
+        (["5K_off_1", "5K_on_2", "9K_off_3"], {"temperature": [5, 5, 9]}),
+        (["up_bias1V", "down_bias2V"], {"bias (V)": [1, 2]}),
+        (["off_5K_1ps", "on_9K_2ps"], {"index": [0, 1]}),
     ],
 )
 def test_numbers_in_names(tmp_path, names, expected):
@@ -182,6 +190,11 @@ def test_a_temperature_beside_a_time_stamp(tmp_path, form):
     files(tmp_path, [form.format(5 * at, at, value) for at, value in enumerate(kelvin)])
     series = read_series(tmp_path / "*")
     assert (coordinates(series), heights(series)) == ({"temperature": kelvin}, [1, 2, 3])
+
+
+def test_a_delay_in_a_heading_keeps_its_unit(tmp_path):
+    path = save(tmp_path, "t\tdelay=0 fs\tdelay=500 fs", rows(TIME, FIELD, FIELD))
+    assert coordinates(read_series(path)) == {"delay (fs)": [0, 500]}
 
 
 def test_two_numbers_with_units_give_no_axis(tmp_path):

@@ -265,3 +265,9 @@ def test_a_map_of_many_pixels_is_thinned_evenly(usual, monkeypatch):
     drawn = usual.plot_map("n", 1.0).axes[0].collections[0].get_array()
     expected = np.where(usual.valid, usual.n, np.nan)[:, ::2, 6].T
     np.testing.assert_array_equal(drawn.filled(np.nan), expected)
+
+
+@pytest.mark.parametrize("checkpoint", [True, False, 5])
+def test_a_checkpoint_must_be_a_path(image, checkpoint):
+    with pytest.raises(ts.InputError, match="checkpoint must be the path of a folder"):
+        fit(image, checkpoint=checkpoint)

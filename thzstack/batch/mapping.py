@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 import re
 import reprlib
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -151,6 +152,11 @@ class Mapped:
     @classmethod
     def of(cls, reference: object, series: object, running: Running) -> Self:
         """Check the user's arguments, of which each may be a list of traces, and join them."""
+        if not isinstance(running.checkpoint, str | os.PathLike | None):
+            raise InputError(
+                f"checkpoint must be the path of a folder, not {running.checkpoint!r}. Give one "
+                'such as "chunks", or leave it out.'
+            )
         series = _as_series(series, "series")
         reference = (
             reference if isinstance(reference, Trace) else _as_series(reference, "reference")

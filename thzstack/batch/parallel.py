@@ -21,6 +21,8 @@ Answer = TypeVar("Answer")
 _MAX_PENDING = 64
 #: More threads would mostly wait for the interpreter's lock.
 _MAX_THREADS = 4
+#: While no task ends, a cluster is checked this often for whether it is still there.
+_POLL_SECONDS = 1.0
 
 
 def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> Any:
@@ -125,6 +127,34 @@ def run_tasks(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For Dask, pass client.get_executor()."
         )
+    try:
+        yield from _run_on_executor(function, tasks, executor)
+    except Exception as error:
+        is_from_dask = type(error).__module__.startswith("distributed.")
+        if not (is_from_dask or isinstance(error, concurrent.futures.CancelledError)):
+            raise
+        raise InputError(
+            "The cluster or its workers went away before the work was done "
+            f"({type(error).__name__}). Start them again and repeat the run, which resumes from "
+            "its checkpoint if it has one."
+        ) from error
+
+
+def _has_lost_its_cluster(executor: concurrent.futures.Executor) -> bool:
+    """True for a Dask executor whose client has closed.
+
+    A task whose result was on its way at that moment is never reported as ended.
+    """
+    client = getattr(executor, "_client", None)
+    return getattr(client, "status", None) in ("closing", "closed")
+
+
+def _run_on_executor(
+    function: Callable[..., Answer],
+    tasks: Iterable[tuple[Key, tuple[Any, ...]]],
+    executor: concurrent.futures.Executor,
+) -> Iterator[tuple[Key, Answer]]:
+    """Yield each task's key and outcome as it finishes, with only a few submitted at a time."""
     waiting = iter(tasks)
     local = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
     max_pending = 2 * _MAX_THREADS if local else _MAX_PENDING
@@ -135,7 +165,9 @@ def run_tasks(
                 pending[executor.submit(_in_worker, function, *arguments)] = key
             if not pending:
                 return
-            done, _ = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
+            done, _ = concurrent.futures.wait(pending, _POLL_SECONDS, "FIRST_COMPLETED")
+            if not done and _has_lost_its_cluster(executor):
+                raise concurrent.futures.CancelledError
             # Finished work is handed over before any failure is raised.
             for future in sorted(
                 done, key=lambda future: future.cancelled() or future.exception() is not None

@@ -7,8 +7,9 @@ import sys
 from collections.abc import Sequence
 
 from thzstack.cli.process import Terminated, flushing_output, piping, stopping_on_sigterm
-from thzstack.cli.wording import reworded
+from thzstack.cli.wording import reworded, without_scratch
 from thzstack.errors import InputError, enough_memory
+from thzstack.files.inputs import separate_record
 from thzstack.version import __version__
 from thzstack.warning import collecting, distinct
 
@@ -45,8 +46,8 @@ def _build_parser(chosen: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == chosen:
             module = importlib.import_module(f"thzstack.cli.{name}")
+            command.set_defaults(run=module.run, runs_for="each job")
             module.add_arguments(command)
-            command.set_defaults(run=module.run)
     return parser
 
 
@@ -58,23 +59,51 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     # Not every command looks into its files for a job, so the file's name decides at first.
     options = argparse.Namespace(has_job=any(word.endswith(".toml") for word in words))
-    status, error = 0, ""
+    try:
+        with flushing_output():
+            _build_parser(words[0]).parse_args(words, options)
+        with stopping_on_sigterm(), separate_record():
+            return _run_all(options)
+    except InputError as mistake:
+        status, error = 2, str(mistake)
+    except KeyboardInterrupt:
+        status, error = 130, "interrupted."
+    except Terminated:
+        status, error = 143, "terminated."
+    except BrokenPipeError:
+        return 141
+    _report("error", error, options)
+    return status
+
+
+def _run_all(options: argparse.Namespace) -> int:
+    """Run the command for each of its jobs, and return the exit status: 2 if any was refused."""
+    from thzstack.cli.runs import runs_of  # It loads the physics, which --help does not need.
+
+    status = 0
+    with runs_of(options) as runs:
+        for run in runs:
+            try:
+                _run_one(run, is_among_several=len(runs) > 1)
+            except InputError as mistake:
+                status = 2
+                _report("error", str(mistake), run)
+    return status
+
+
+def _run_one(options: argparse.Namespace, *, is_among_several: bool) -> None:
+    """Run the command once, under a heading if there are several runs, and print its warnings."""
     with collecting() as warnings:
         try:
-            with flushing_output():
-                _build_parser(words[0]).parse_args(words, options)
-                with stopping_on_sigterm(), enough_memory(_LESS_MEMORY), piping(options):
-                    options.run(options)
-        except InputError as mistake:
-            status, error = 2, str(mistake)
-        except KeyboardInterrupt:
-            status, error = 130, "interrupted."
-        except Terminated:
-            status, error = 143, "terminated."
-        except BrokenPipeError:
-            return 141
-    for message in distinct(warnings):
-        print(f"warning: {reworded(message, has_job=options.has_job)}", file=sys.stderr)
-    if error:
-        print(f"error: {reworded(error, has_job=options.has_job)}", file=sys.stderr)
-    return status
+            with flushing_output(), enough_memory(_LESS_MEMORY), piping(options):
+                if is_among_several:
+                    print(f"== {without_scratch(str(options.files[0]))} ==")
+                options.run(options)
+        finally:
+            for message in distinct(warnings):
+                _report("warning", message, options)
+
+
+def _report(kind: str, message: str, options: argparse.Namespace) -> None:
+    """Print a warning or an error to standard error, in the terms of the command line."""
+    print(f"{kind}: {reworded(message, has_job=options.has_job)}", file=sys.stderr)

@@ -4,8 +4,10 @@ import argparse
 from pathlib import Path
 
 from thzstack.cli import common
+from thzstack.cli.runs import expanded
 from thzstack.errors import InputError
 from thzstack.files.instrument_files import instrument_suffix
+from thzstack.files.patterns import without_results
 from thzstack.files.reading import read_trace
 from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.known_sample import known_sample
@@ -52,11 +54,13 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{path} describes the sample. Leave out --index and --thickness-std.")
     if not path and not {"thickness", "index"} <= slab.keys():
         raise InputError("Give the slab's --thickness and its --index, or a job file.")
-    scan, stack, geometry, band, inputs = known_sample(path, traces, reading, slab)
-    common.check_outputs(options, [*inputs, *options.references])
+    scan, stack, geometry, band = known_sample(path, traces, reading, slab)
+    reference_files, notes = without_results(expanded(options.references))
+    common.print_notes(notes)
+    common.check_outputs(options, reference_files)
     common.accept_stack(options, stack)
     time = {key: value for key, value in reading.items() if key in TIME_KEYS}
-    references = [read_trace(file, **time) for file in options.references]
+    references = [read_trace(file, **time) for file in reference_files]
     instrument = calibrate(
         scan, stack, options.band or band, references=references, geometry=geometry
     )

@@ -5,12 +5,15 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from thzstack.cli.runs import OUTPUT_OPTIONS
 from thzstack.echoes.models import MODELS
 from thzstack.errors import InputError
 from thzstack.experiment.settings import FITTERS
 from thzstack.files.atomic import check_writable
+from thzstack.files.inputs import record_input
+from thzstack.files.patterns import is_pattern, matching_traces, without_results
 from thzstack.frequencies import terahertz
-from thzstack.jobs.job import Job, inputs_of, is_job_file, read_job, slab_job
+from thzstack.jobs.job import Job, is_job_file, read_job, slab_job
 from thzstack.plots.figures import check_figure_name, save_figure
 from thzstack.results.quantities import POWER_RATIOS, QUANTITIES, quantity_name
 from thzstack.results.saving import result_suffix
@@ -22,8 +25,9 @@ if TYPE_CHECKING:
 READING_OPTIONS = ("name", "time_unit", "reverse_time", "differential", "window", "gate_scanned")
 FIT_OPTIONS = ("band", "step", "model", "fitter", "seed", "branch", "instrument", "match_echoes")
 _FILES = (
-    "a job file; or a job or a MATLAB tool's JSON, then the reference and the sample; "
-    "or, for a slab, the reference and the sample alone, or one file that holds both"
+    "job files or their .zip, each run in turn; or a job or a MATLAB tool's JSON, then the "
+    "reference and the sample; or, for a slab, the reference and the sample alone, or one file "
+    "that holds both"
 )
 
 
@@ -38,6 +42,14 @@ def _frequency_argument(text: str) -> float:
         return terahertz(text, "A frequency")
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def add_one_or_more_files(parser: argparse.ArgumentParser, name: str, text: str) -> None:
+    """Add a file as an argument, with ``text`` as its help, and any number of further ones."""
+    parser.add_argument("first_file", type=Path, metavar=name, help=text)
+    parser.add_argument(
+        "more_files", nargs="*", type=Path, default=[], metavar="MORE", help="each in its turn"
+    )
 
 
 def add_time_options(parser: "argparse._ActionsContainer") -> None:
@@ -184,32 +196,58 @@ def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Any]]:
     """Return the job file, or None if the first file is not one, and the traces' sources."""
     first, *rest = options.files
-    options.has_job = is_job_file(first)
+    options.has_job = not is_pattern(first) and is_job_file(first)
     if not options.has_job:
-        return None, _with_columns(options.files, options)
+        return None, _with_columns(_trace_files(options.files), options)
     if given(options, ["thickness"]):
         raise InputError(f"{first} gives the thicknesses. Leave out --thickness, or the job file.")
-    return first, _with_columns(rest, options)
+    return first, _with_columns(_trace_files(rest), options)
 
 
-def _with_columns(paths: list[Path], options: argparse.Namespace) -> list[Any]:
-    """Return the traces' paths as sources, with ``--column`` and ``--time-column`` if given.
+def _trace_files(paths: Sequence[Path]) -> list[Path | list[Path]]:
+    """Return the reference and the samples, with patterns expanded and results skipped.
+
+    If a pattern for the reference matches several files, they stay together as a list: its
+    repeats, or one for each sample.
+    """
+    files: list[Path | list[Path]] = []
+    notes: list[str] = []
+    # Among many files, a result comes from a pattern that the shell has expanded.
+    if len(paths) > 2:
+        samples, notes = without_results(paths[1:])
+        paths = [paths[0], *samples]
+    for position, path in enumerate(paths):
+        matches, skipped = matching_traces(path) if is_pattern(path) else ([path], [])
+        are_references = position == 0 and len(paths) > 1 and len(matches) > 1
+        files += [matches] if are_references else matches
+        notes += skipped
+    print_notes(notes)
+    return files
+
+
+def _with_columns(files: list[Path | list[Path]], options: argparse.Namespace) -> list[Any]:
+    """Return the traces' files as sources, with ``--column`` and ``--time-column`` if given.
 
     Of two columns, the first is the reference's and the second is that of every sample.
     """
     if not given(options, ("column", "time_column")):
-        return paths
+        return files
     columns = options.column or [None]
-    if not paths or len(columns) > 2:
+    if not files or len(columns) > 2:
         raise InputError(
             "--column goes with traces on the command line: once for all, or twice for the "
             "reference and the sample. In a job file, write { file = ..., column = ... }."
         )
-    paths = paths if paths[1:] else paths * len(columns)
-    return [
-        {"file": path, "column": columns[-1 if position else 0], "time_column": options.time_column}
-        for position, path in enumerate(paths)
-    ]
+    if len(files) == 1:
+        files = files * len(columns)
+    sources: list[Any] = []
+    for position, file in enumerate(files):
+        choices = {"column": columns[-1 if position else 0], "time_column": options.time_column}
+        if isinstance(file, list):
+            sources.append([{"file": path, **choices} for path in file])
+        else:
+            sources.append({"file": file, **choices})
+    return sources
 
 
 def load_job(options: argparse.Namespace) -> Job:
@@ -226,7 +264,7 @@ def load_job(options: argparse.Namespace) -> Job:
         if first
         else slab_job(traces, options.thickness, reading, fit)
     )
-    check_outputs(options, inputs_of(job))
+    check_outputs(options)
     accept_stack(options, job.stack)
     return job
 
@@ -241,20 +279,20 @@ def accept_stack(options: argparse.Namespace, stack: Stack) -> None:
     print_table(rows_of(stack))
 
 
-def check_outputs(options: argparse.Namespace, inputs: Iterable[Path] = ()) -> None:
+def check_outputs(options: argparse.Namespace, unread: Iterable[Path] = ()) -> None:
     """Refuse an output that has an unknown format, cannot be written, or is one of the inputs.
 
-    This is called before the work, so that none is lost to a mistyped path.
+    This is called before the work, so that none is lost to a mistyped path. The inputs are the
+    files that were read so far, and those still ``unread``.
     """
     if getattr(options, "output", None):
         options.check_name(options.output)
     if options.plot:
         check_figure_name(options.plot)
-    kept = [path for path in (*inputs, *given(options, ["instrument"]).values()) if path.exists()]
-    for path in given(options, ("output", "plot", "result")).values():
+    for path in (*unread, *given(options, ["instrument"]).values()):
+        record_input(path)
+    for path in given(options, OUTPUT_OPTIONS).values():
         check_writable(path)
-        if path.exists() and any(path.samefile(source) for source in kept):
-            raise InputError(f"{path} is one of the inputs. Choose another name for the output.")
 
 
 def write_outputs(

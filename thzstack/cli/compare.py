@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from thzstack.cli import common
+from thzstack.cli.runs import expanded
 from thzstack.errors import located
 from thzstack.plots.comparison import compare, labelled
 from thzstack.results.result import Result, result_summary
@@ -20,10 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--label", action="append", help="once for each curve (default: the files' names)"
     )
     common.add_figure_options(parser, required=True)
+    parser.set_defaults(runs_for="all files")
 
 
 def run(options: argparse.Namespace) -> None:
     """Load saved results, print a summary of each, and draw them all in one figure."""
+    options.files = expanded(options.files)
     common.check_outputs(options, options.files)
     stems_differ = len({path.stem for path in options.files}) == len(options.files)
     results, labels = list[Result](), list[str]()

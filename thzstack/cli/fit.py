@@ -11,6 +11,7 @@ from thzstack.cli.joint import load_joint_job
 from thzstack.errors import InputError, located
 from thzstack.files.formats.saved_hdf5 import is_saved_series
 from thzstack.files.formats.saved_json import is_saved_result
+from thzstack.files.patterns import is_pattern
 from thzstack.jobs.dispersion import MODELS, model_from
 from thzstack.jobs.job import read_tables, task_of
 from thzstack.jobs.joint import JointJob, is_joint_job
@@ -75,6 +76,11 @@ def run(options: argparse.Namespace) -> None:
         _fit_dispersion(options)
 
 
+def _is_saved(first: Path) -> bool:
+    """True if the first file is a saved result, and no job, trace or pattern of traces."""
+    return not is_pattern(first) and is_saved_result(first)
+
+
 def _frees_parameters(options: argparse.Namespace) -> bool:
     """True if free parameters are to be fitted, and False for a dispersion model.
 
@@ -103,7 +109,7 @@ def _fit_parameters(options: argparse.Namespace) -> None:
     """Fit the free parameters to a scan, a series or several observations, and save the fit."""
     first, stack = options.files[0], None
     scan: Any
-    if is_saved_result(first):
+    if _is_saved(first):
         raise InputError(f"{first} is a saved result. Give --free a job file and its traces.")
     if is_joint_job(first):
         if options.series or options.many_references:
@@ -127,7 +133,7 @@ def _fit_parameters(options: argparse.Namespace) -> None:
 def _fit_dispersion(options: argparse.Namespace) -> None:
     """Fit a dispersion model to a saved result, a joint job or a single job, and save the fit."""
     first, arguments = options.files[0], common.given(options, ("thicknesses",))
-    if is_saved_result(first):
+    if _is_saved(first):
         result, model = _load_saved_result(options), _chosen_model(options, {})
         fit = fit_dispersion(result, model, band=options.band, step=options.step, **arguments)
     elif is_joint_job(first):

@@ -79,6 +79,6 @@ def load_modelled_job(options: argparse.Namespace) -> ModelledJob:
     job = modelled_job(
         path, traces, reading, fit, series=options.series, many_references=options.many_references
     )
-    common.check_outputs(options, job.inputs)
+    common.check_outputs(options)
     common.accept_stack(options, job.stack)
     return job

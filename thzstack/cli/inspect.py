@@ -1,27 +1,53 @@
 """``thzstack inspect``."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import thzstack
 from thzstack.cli import common
 from thzstack.cli.wording import reworded
-from thzstack.errors import InputError
-from thzstack.files.description import describe
+from thzstack.errors import InputError, located
+from thzstack.files.description import Description, describe, report_line
+from thzstack.files.formats import saved_json
+from thzstack.files.formats.saved_json import is_saved_result
+from thzstack.files.own_results import own_result_format
+from thzstack.files.text.decoding import opened
+from thzstack.jobs.job import is_job_file, read_tables
+from thzstack.jobs.joint import read_joint_job
+from thzstack.jobs.series import series_from
+from thzstack.jobs.tables import measurement_from, stacks_from
 from thzstack.plots.figures import TIME, literal, panels
+from thzstack.results.series import SeriesResult
+from thzstack.sample.stack import Stack, rows_of
+from thzstack.traces.measurement import Measurement
+from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_READING_OPTIONS = ("column", "time_column", "name", "time_unit", "reverse_time", "window")
+#: The first of these tables that a job has tells which command it is meant for.
+_COMMAND_OF_TABLE = {
+    "observation": "joint",
+    "gauge": "gauge",
+    "parameters": "fit",
+    "dispersion": "fit",
+    "series": "series",
+    "thickness": "thickness",
+    "layer": "extract",
+    "back": "extract",
+}
 #: A longer legend would hide the traces.
 _MAX_LEGEND_ENTRIES = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``thzstack inspect``: a file, how to read it, and a figure."""
-    parser.add_argument("file", type=Path, metavar="FILE")
+    common.add_one_or_more_files(parser, "FILE", "a file of traces, a job or a saved result")
+    parser.set_defaults(runs_for="each file")
     parser.add_argument(
         "--column", type=common.column_key, help="the field's column: a name, or a number from 1"
     )
@@ -30,14 +56,106 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Print what is understood of a file, and draw its traces if asked to."""
-    common.check_outputs(options, [options.file])
-    names = ("column", "time_column", "name", "time_unit", "reverse_time", "window")
-    description = describe(options.file, **common.given(options, names))
+    """Print what is understood of a file of traces, a job or a result, and draw its traces."""
+    (path,) = options.files
+    common.check_outputs(options)
+    reading = common.given(options, _READING_OPTIONS)
+    saved_format = own_result_format(path)
+    if saved_format is None and not is_job_file(path):
+        description = describe(path, **reading)
+    elif reading:
+        flag = next(iter(reading)).replace("_", "-")
+        raise InputError(f"--{flag} goes with a file of traces, and {path} is none. Leave it out.")
+    elif saved_format is None and not is_saved_result(path):
+        description = _describe_job(path)
+    else:
+        description = _describe_result(path, saved_format or "JSON")
     print(reworded(str(description), has_job=False))
     if options.plot and not description.traces:
-        raise InputError(f"{options.file} gave no trace to plot. See above for what is missing.")
+        raise InputError(f"{path} gave no trace to plot. See above for what is missing.")
     common.write_plot(options, lambda: _plot_traces(description.traces))
+
+
+def _describe_job(path: Path) -> Description:
+    """Return a report on a job: its tables, the command that runs it, its traces and its layers."""
+    tables, notes = read_tables(path, joint=True)
+    command = next((_COMMAND_OF_TABLE[key] for key in _COMMAND_OF_TABLE if key in tables), None)
+    lines = [
+        report_line("File", path),
+        report_line("Format", "job" if command else "settings, with no layers to fit"),
+        report_line("Tables", ", ".join(tables)),
+    ]
+    if command is None:
+        return Description(lines, {})
+    lines.append(report_line("Command", f"thzstack {command}"))
+    traces: dict[str, Trace] = {}
+    for name, scans, stack in _measurements_in_job(path, tables):
+        lines += ["", report_line("Name", name)] if name else []
+        for role, scan in scans.items():
+            lines.append(report_line(role, f"{scan.source}: {repr(scan).strip('<>')}"))
+            if isinstance(scan, Trace):
+                traces[f"{name} {role}".strip()] = scan
+        lines += _layer_lines(stack)
+    return Description([*lines, *(report_line("Note", note) for note in notes)], traces)
+
+
+def _measurements_in_job(
+    path: Path, tables: Mapping[str, Any]
+) -> Iterator[tuple[str, dict[str, Trace | Series], Stack]]:
+    """Yield the name, the traces by their role, and the stack of each measurement in a job."""
+    if "observation" in tables:
+        for number, observation in enumerate(read_joint_job(path, {}).observations, start=1):
+            name = observation.name or f"observation {number}"
+            yield name, _by_role(observation.scan), observation.stack
+        return
+    scans: dict[str, Trace | Series] = {}
+    with located(path):
+        if "series" in tables:
+            scans["Reference"], scans["Sample"], _ = series_from(tables, path.parent, [], {})
+        elif "measurement" in tables:
+            scans = _by_role(measurement_from(tables["measurement"], path.parent, [], {}))
+        stack, _ = stacks_from(tables, path.parent)
+    yield "", scans, stack
+
+
+def _by_role(scan: Measurement) -> dict[str, Trace | Series]:
+    return {"Reference": scan.reference, "Sample": scan.sample}
+
+
+def _describe_result(path: Path, saved_format: str) -> Description:
+    """Return a report on a result that was saved as JSON, HDF5 or CSV, as it prints in Python."""
+    lines = [report_line("File", path)]
+    if saved_format == "CSV":
+        with opened(path) as stream:
+            headings = stream.readline().decode(errors="replace").strip().split(",")
+            rows = sum(1 for _ in stream)
+        lines.append(report_line("Format", f"a result's table, as CSV, with {rows} rows"))
+        return Description([*lines, report_line("Columns", ", ".join(headings))], {})
+    result: Any = SeriesResult.load(path) if saved_format == "HDF5" else _load_json_result(path)
+    lines.append(report_line("Format", f"a saved {type(result).__name__}, as {saved_format}"))
+    for number, line in enumerate(repr(result).strip("<>").split("\n")):
+        lines.append(report_line("" if number else "Holds", line))
+    if hasattr(result, "stack"):
+        lines += _layer_lines(result.stack)
+    lines += [report_line("Warning", text) for text in getattr(result, "warnings", ())]
+    scan = getattr(result, "scan", None)
+    traces = {"Reference": scan.reference, "Sample": scan.sample} if scan else {}
+    return Description(lines, traces)
+
+
+def _load_json_result(path: Path) -> Any:
+    """Return the result in a JSON file, of whichever class it holds."""
+    content = saved_json.read_document(path)
+    kind = content.get("type") if isinstance(content, dict) else None
+    return getattr(thzstack, kind if kind in saved_json.FITS else "Result").load(path)
+
+
+def _layer_lines(stack: Stack) -> list[str]:
+    """Return a line of the report for each layer, with its name, thickness and index."""
+    return [
+        report_line("" if number else "Layers", ", ".join(filter(None, row)))
+        for number, row in enumerate(rows_of(stack))
+    ]
 
 
 def _plot_traces(traces: Mapping[str, Trace]) -> "Figure":

@@ -13,9 +13,8 @@ from thzstack.studies.joint import extract_joint
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``thzstack joint``: a job, what else to fit, and the outputs."""
-    parser.add_argument(
-        "job", type=Path, metavar="JOB", help="a job file with an [[observation]] for each scan"
-    )
+    common.add_one_or_more_files(parser, "JOB", "a job file with an [[observation]] for each scan")
+    parser.set_defaults(runs_for="each file")
     common.add_fit_options(parser)
     group = parser.add_argument_group("values that hold at all frequencies")
     common.add_fit_thickness(group)
@@ -31,9 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Fit a job's observations together, and print and save the result."""
-    job = load_joint_job(options.job, options)
+    (path,) = options.files
+    job = load_joint_job(path, options)
     arguments = job.joint | common.given(options, ("thicknesses", "drift"))
-    with located(options.job):
+    with located(path):
         fit = extract_joint(job.observations, **job.keywords, **arguments)
     print(joint_summary(fit))
     common.print_notes([*job.notes, *fit.notes])
@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> None:
 def load_joint_job(path: Path, options: argparse.Namespace) -> JointJob:
     """Return the joint job in a file, after checking its outputs and printing each stack."""
     job = read_joint_job(path, common.given(options, common.FIT_OPTIONS))
-    common.check_outputs(options, job.inputs)
+    common.check_outputs(options)
     for number, observation in enumerate(job.observations, start=1):
         print(f"Layers of {observation.name or f'observation {number}'}:")
         common.print_table(rows_of(observation.stack))

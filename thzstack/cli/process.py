@@ -72,5 +72,14 @@ def piping(options: argparse.Namespace) -> Iterator[None]:
         options.output = Path(folder, f"output{getattr(options, 'piped_suffix', '.csv')}")
         with contextlib.redirect_stdout(sys.stderr):
             yield
-        with options.output.open(encoding="utf-8") as file:
-            shutil.copyfileobj(file, sys.stdout)
+        _copy_to_standard_output(options.output)
+
+
+def _copy_to_standard_output(path: Path) -> None:
+    """Write a UTF-8 file's very bytes, where Python would use Windows' code page and line ends."""
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.flush()
+        with path.open("rb") as file:
+            shutil.copyfileobj(file, sys.stdout.buffer)
+    else:  # A notebook's output takes only text.
+        sys.stdout.write(path.read_text(encoding="utf-8"))

@@ -9,7 +9,7 @@ import attrs
 
 from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
-from thzstack.jobs.job import NEEDS_THICKNESS, named_files, read_tables, sample_from
+from thzstack.jobs.job import NEEDS_THICKNESS, read_tables, sample_from
 from thzstack.jobs.series import is_fast, series_from
 from thzstack.results.series import is_hdf5_name, series_suffix, series_summary, trace_rows
 from thzstack.studies.series import extract_series
@@ -39,12 +39,11 @@ def run(options: argparse.Namespace) -> None:
     fit = common.given(options, common.FIT_OPTIONS)
     with located(path) if path else contextlib.nullcontext():
         stack, settings = sample_from(tables, folder, fit, default_fitter="newton")
-        reference, series, sources = series_from(
+        reference, series, _ = series_from(
             tables, folder, traces, reading, many_references=options.many_references
         )
         fast = is_fast(tables) or options.fast
-    inputs = [*named_files(tables, folder), *named_files(sources, Path())]
-    common.check_outputs(options, options.files + inputs)
+    common.check_outputs(options)
     common.accept_stack(options, stack)
     if not options.output:
         common.print_notes(

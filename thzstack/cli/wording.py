@@ -1,6 +1,11 @@
 """The package's messages in the terms of the command line: commands, flags and job keys."""
 
 import re
+import tempfile
+from pathlib import Path
+
+#: How the name of the temporary folder begins into which an archive is unpacked.
+SCRATCH_PREFIX = "thzstack-unpacked-"
 
 _COMMANDS = {
     "read_series": "series",
@@ -44,4 +49,12 @@ def reworded(message: str, *, has_job: bool) -> str:
     }
     for pattern, words in (commands | _PHRASES | ({} if has_job else _FLAGS)).items():
         message = re.sub(_WHOLE_WORDS.format(pattern), words, message)
-    return message
+    return without_scratch(message)
+
+
+def without_scratch(message: str) -> str:
+    """Return a message with the files of an unpacked archive named as in job.zip/sample.txt."""
+    if SCRATCH_PREFIX not in message:
+        return message
+    scratch = re.escape(str(Path(tempfile.gettempdir(), SCRATCH_PREFIX)))
+    return re.sub(rf"{scratch}\w+[/\\]", "", message)

@@ -4,7 +4,9 @@ import argparse
 import concurrent.futures
 import contextlib
 import multiprocessing
+import os
 import sys
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +15,10 @@ from thzstack.files.checkpoint import discard
 from thzstack.traces.series import Series
 from thzstack.units import whole_number
 
+#: A scheduler that is there answers well within this time.
 _CONNECT_SECONDS = 10
+#: On Windows, Python can wait for no more processes than this.
+_MAX_WINDOWS_WORKERS = 61
 _MAX_WORKERS = 1024  # more than any one machine has cores, so more is a typing error
 
 
@@ -36,6 +41,27 @@ class _Pool(concurrent.futures.ProcessPoolExecutor):
         """
         if sys.version_info[:3] < (3, 11, 5):
             vars(self)["_call_queue"]._reader.close()
+
+
+def _end_with_parent() -> None:
+    """Make this worker process end as soon as its parent does, even if that is killed outright."""
+
+    def wait_and_exit() -> None:
+        """Wait for the parent to end, and then drop whatever the worker is doing."""
+        parent = multiprocessing.parent_process()
+        if parent is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=wait_and_exit, daemon=True).start()
+
+
+def _usable_workers(requested: int) -> int:
+    """Return how many of the requested worker processes to start, with a note if fewer."""
+    if sys.platform != "win32" or requested <= _MAX_WINDOWS_WORKERS:
+        return requested
+    print(f"note: Windows allows {_MAX_WINDOWS_WORKERS} workers, so that many are used.")
+    return _MAX_WINDOWS_WORKERS
 
 
 def add_series_arguments(
@@ -99,8 +125,9 @@ def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executo
                 f"Cannot reach a Dask scheduler at {options.scheduler} ({error}). Check the "
                 "address."
             ) from error
-        with client, client.get_executor() as remote:
-            yield remote
+        # The executor is not shut down, since that would wait for a cluster that may be gone.
+        with client:
+            yield client.get_executor()
     elif options.workers is None or whole_number(options.workers, "--workers", 1) == 1:
         yield None
     elif options.workers > _MAX_WORKERS:
@@ -109,7 +136,7 @@ def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executo
         # Forking a process that has threads can deadlock.
         context = multiprocessing.get_context("spawn")
         try:
-            with _Pool(options.workers, context) as pool:
+            with _Pool(_usable_workers(options.workers), context, _end_with_parent) as pool:
                 others = set(multiprocessing.active_children())
                 try:
                     yield pool

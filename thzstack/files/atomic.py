@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from thzstack.errors import InputError, PathLike
+from thzstack.files.inputs import record_output, refuse_input
 
 _NO_ROOM = "Free some space there, or choose another disk."
 _REMEDIES = {
@@ -28,7 +29,7 @@ _STARTED = time.time()
 
 
 def check_writable(path: PathLike) -> None:
-    """Refuse, before any work is done, a path that cannot take a file."""
+    """Refuse, before any work is done, a path that cannot take a file or that holds an input."""
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file name.")
@@ -36,6 +37,7 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not an ordinary file. Give a file name.")
+    refuse_input(path)
     # Renaming a draft needs only the folder's permission, and root passes every test of access.
     if path.exists() and not (
         path.stat().st_mode & _ANY_WRITE_PERMISSION and os.access(path, os.W_OK)
@@ -75,10 +77,30 @@ def drafting(path: PathLike) -> Iterator[Path]:
                 os.fsync(file.fileno())
             if target.exists():
                 _copy_permissions(target, draft)
-            draft.replace(target)
-    finally:
+    except BaseException:
         with contextlib.suppress(OSError):
             draft.unlink()
+        raise
+    _put_in_place(draft, target, path)
+
+
+def _put_in_place(draft: Path, target: Path, path: PathLike) -> None:
+    """Rename a finished draft to ``target``. If that fails, keep it, and name it in the error.
+
+    Windows refuses while any program has the target open, and the draft may hold hours of work.
+    """
+    try:
+        draft.replace(target)
+    except OSError as error:
+        # Under a draft's name it would be hidden, and the next run would remove it.
+        kept = target.with_name(f"{target.stem}-unsaved-{secrets.token_hex(3)}{target.suffix}")
+        with contextlib.suppress(OSError):
+            draft = draft.rename(kept)
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. The finished file is kept as "
+            f"{draft}. Close any program that has {target.name} open, and rename that file."
+        ) from error
+    record_output(target)
 
 
 def remove_abandoned_drafts(path: PathLike) -> None:

@@ -52,17 +52,17 @@ def describe(
     """
     options = TimeOptions(time_unit, reverse_time, window)
     document = with_large_arrays(path, _refuse_large_unread_arrays)
-    lines = [_report_line("File", document.source), _report_line("Format", document.format)]
+    lines = [report_line("File", document.source), report_line("Format", document.format)]
     if document.encoding:
-        lines.append(_report_line("Encoding", document.encoding))
+        lines.append(report_line("Encoding", document.encoding))
     if list(document.tables) != [""]:
-        lines.append(_report_line("Names", listed(map(repr, document.tables), most=200)))
+        lines.append(report_line("Names", listed(map(repr, document.tables), most=200)))
     wanted = document.tables.values() if name is None else [document.table(name)]
     shown = [(key, table) for key, table in document.tables.items() if table in wanted]
     traces: dict[str, Trace] = {}
     for key, table in shown[:_MAX_TABLES]:
         report = _TableReport(ColumnChooser.of(table, time_column, options.unit), options)
-        lines += ["", _report_line("Name", repr(key))] if key else []
+        lines += ["", report_line("Name", repr(key))] if key else []
         lines += report.lines(column)
         prefix = f"{key}: " if len(shown) > 1 else ""
         traces |= {prefix + label: trace for label, trace in report.traces.items()}
@@ -80,7 +80,7 @@ def _refuse_large_unread_arrays(document: Document) -> Document:
     return document
 
 
-def _report_line(key: str, value: object) -> str:
+def report_line(key: str, value: object) -> str:
     """Return one line of the report, with the value in a column beside the key."""
     return f"{key + ':' if key else '':<11}{value}"
 
@@ -100,13 +100,13 @@ class _TableReport:
         """
         table = self.chooser.table
         chosen = None if column is None else self.chooser.named(column)
-        lines = [_report_line("Columns", listed(table.columns))]
+        lines = [report_line("Columns", listed(table.columns))]
         try:
             lines += self._trace_lines(chosen)
         except InputError as error:
-            lines.append(_report_line("Open", error))
+            lines.append(report_line("Open", error))
         lines += [
-            _report_line("Warning", text)
+            report_line("Warning", text)
             for trace in self.traces.values()
             for text in trace.warnings
         ]
@@ -119,15 +119,15 @@ class _TableReport:
         for field in fields[:_MAX_TRACES]:
             axis = self.chooser.time_of(field)
             try:
-                yield _report_line(
+                yield report_line(
                     "Trace", f"column {field}: {self._read_and_summarise(field, axis)}"
                 )
             except InputError as error:
                 problems.setdefault(axis, error)
-                yield _report_line("Values", f"column {field}: {_summarise_raw_axis(axis)}")
-        yield from (_report_line("Open", error) for error in problems.values())
+                yield report_line("Values", f"column {field}: {_summarise_raw_axis(axis)}")
+        yield from (report_line("Open", error) for error in problems.values())
         if chosen is None and not problems and len(fields) > 1:
-            yield _report_line("Read as", self._default_reading())
+            yield report_line("Read as", self._default_reading())
 
     def _read_and_summarise(self, field: Column, axis: Column) -> str:
         """Read a field into ``traces``, and return a summary of its points, step, span and unit.
@@ -180,10 +180,10 @@ def _metadata_lines(table: Table) -> Iterator[str]:
     """Yield the report's lines on a table's recorded thicknesses and its other metadata."""
     for key, of_reference in (("Thickness", False), ("Reference", True)):
         if thickness := labels.recorded_thickness(table.metadata, of_reference=of_reference):
-            yield _report_line(key, f"{thickness:g} um" + (" thick" if of_reference else ""))
+            yield report_line(key, f"{thickness:g} um" + (" thick" if of_reference else ""))
     for number, (key, value) in enumerate(list(table.metadata.items())[:_MAX_METADATA]):
-        yield _report_line(
+        yield report_line(
             "" if number else "Metadata", f"{key}: {value}"[:200] if value else key[:200]
         )
     if len(table.metadata) > _MAX_METADATA:
-        yield _report_line("", f"and {len(table.metadata) - _MAX_METADATA} more")
+        yield report_line("", f"and {len(table.metadata) - _MAX_METADATA} more")

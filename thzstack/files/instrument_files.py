@@ -8,6 +8,7 @@ from typing import Any
 from thzstack.errors import InputError, PathLike
 from thzstack.files.atomic import replacing
 from thzstack.files.formats.toml_tables import read_toml
+from thzstack.files.inputs import separate_record
 from thzstack.files.text.decoding import read_text
 
 
@@ -31,13 +32,16 @@ def write_instrument(path: PathLike, values: Mapping[str, float]) -> None:
 
 def read_instrument(path: PathLike) -> Any:
     """Return the ``[instrument]`` table of a TOML or JSON file, without checking its keys."""
-    if (text := read_text(path)).lstrip().startswith("{"):
+    # It holds no raw data, so a script may load it and save it again.
+    with separate_record():
+        text = read_text(path)
+        is_json = text.lstrip().startswith("{")
+        tables = {} if is_json else read_toml(Path(path))[0]
+    if is_json:
         try:
             tables = json.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path} is damaged ({error}). Save the instrument again.") from error
-    else:
-        tables, _ = read_toml(Path(path))
     if "instrument" not in tables:
         raise InputError(
             f"{path} has no [instrument] table. Give a file that `thzstack calibrate` wrote."

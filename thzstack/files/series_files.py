@@ -14,12 +14,11 @@ from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.files.formats.detection import with_large_arrays
 from thzstack.files.formats.named_arrays import tables_of_arrays
+from thzstack.files.patterns import is_pattern, matching_traces
 from thzstack.files.sources import (
     TimeOptions,
     TraceLocation,
     is_list,
-    is_pattern,
-    matching_files,
     trace_locations,
 )
 from thzstack.files.tables import labels
@@ -49,31 +48,22 @@ def load_series(
     elif is_list(source) or is_pattern(TraceLocation.of(source).file):
         if time is not None:
             raise InputError("time goes with one matrix of traces. Give that, or leave out time.")
+        notes: list[str] = []
         if is_list(source):
             # An empty list is passed on whole, to be refused there.
             entries = [trace_locations(entry, **choices) for entry in source or [source]]
         else:
-            entries = _files_matching(TraceLocation.of(source, **choices), keep_order=keep_order)
+            pattern = TraceLocation.of(source, **choices)
+            paths, notes = matching_traces(Path(pattern.file), keep_order=keep_order)
+            entries = [[attrs.evolve(pattern, file=path)] for path in paths]
         series = _series_of_files(entries, options, keep_order=keep_order)
+        series = attrs.evolve(series, notes=notes)
     else:
         location = TraceLocation.of(source, **choices)
         series = with_large_arrays(
             location.file, lambda document: _series_in_document(document, location, time, options)
         )
     return series if coordinates is None else _with_coordinates(series, coordinates)
-
-
-def _files_matching(pattern: TraceLocation, *, keep_order: bool) -> list[list[TraceLocation]]:
-    """Return an entry for each file that matches, sorted by the number in which they differ.
-
-    That number may have a sign or an exponent. With ``keep_order``, the files stay in the
-    natural order of their names.
-    """
-    entries = [[attrs.evolve(pattern, file=path)] for path in matching_files(Path(pattern.file))]
-    if not keep_order:
-        for numbers in numbered_axis(_trace_names(entries)).values():
-            entries = [entries[index] for index in np.argsort(numbers)]
-    return entries
 
 
 def _series_in_document(

@@ -1,16 +1,13 @@
 """How a caller says where a trace is, and the options for its time axis."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
 
-from thzstack.errors import InputError, MissingFileError, PathLike, suggestion
-from thzstack.files.tables.numbered_names import natural_key
+from thzstack.errors import InputError, PathLike, suggestion
 from thzstack.files.tables.table import ColumnKey
 from thzstack.files.tables.time_axis import checked_unit
 from thzstack.traces.trace import Trace
@@ -20,7 +17,6 @@ OneSource: TypeAlias = PathLike | Mapping[str, Any]
 Source: TypeAlias = OneSource | Sequence[OneSource]
 Columns: TypeAlias = ColumnKey | Sequence[ColumnKey] | None
 Window: TypeAlias = TimeWindow | Sequence[float] | None
-_WILDCARD = re.compile(r"\*|(?<!\\)\?")  # A long path on Windows starts with \\?\.
 
 
 @attrs.frozen
@@ -61,29 +57,6 @@ def trace_locations(source: Any, **defaults: Any) -> list[TraceLocation]:
     if not entries:
         raise InputError("The list of files is empty. Give at least one path.")
     return [TraceLocation.of(entry, **defaults) for entry in entries]
-
-
-def is_pattern(path: PathLike) -> bool:
-    """True if a path has the wildcard * or ?, and is not itself the name of a file."""
-    # Path.exists would raise for a name that is too long.
-    return any(map(_WILDCARD.search, Path(path).parts)) and not os.path.exists(path)  # noqa: PTH110
-
-
-def matching_files(pattern: Path) -> list[Path]:
-    """Return the files that match a pattern, with their numbers rising: T_9 before T_10."""
-    first = next(depth for depth, part in enumerate(pattern.parts) if _WILDCARD.search(part))
-    matches = Path(*pattern.parts[:first]).glob(
-        re.sub(r"\*+", "*", "/".join(pattern.parts[first:]))
-    )
-    # As in a shell, * skips hidden files, such as the ._ copies that macOS leaves.
-    paths = [
-        path
-        for path in matches
-        if path.is_file() and (path.name[0] != "." or pattern.name[0] == ".")
-    ]
-    if not paths:
-        raise MissingFileError(f"No file matches {pattern}. Check the folder and the name.")
-    return sorted(paths, key=lambda path: natural_key(str(path)))
 
 
 def checked_boolean(value: object, option: str) -> bool:

@@ -9,7 +9,7 @@ import attrs
 from thzstack.errors import InputError, checked_table, located
 from thzstack.experiment.observation import Observation
 from thzstack.jobs import tables as job_tables
-from thzstack.jobs.job import named_files, read_tables
+from thzstack.jobs.job import read_tables
 
 # An observation takes the keys that it lacks from the job's own table of the same name.
 _MERGED = ("measurement", "geometry", "instrument")
@@ -27,7 +27,6 @@ class JointJob:
     dispersion: dict[str, Any]  # and in [dispersion]
     tables: dict[str, Any]
     notes: list[str]
-    inputs: tuple[Path, ...]
 
 
 def is_joint_job(path: Path) -> bool:
@@ -64,8 +63,7 @@ def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
                 attrs.evolve(observation, instrument=instrument) for observation in observations
             ]
         tasks = job_tables.tasks_from(tables, folder)
-    inputs = (path, *named_files(tables, folder))
-    return JointJob(observations, keywords, joint, tasks["dispersion"], tables, notes, inputs)
+    return JointJob(observations, keywords, joint, tasks["dispersion"], tables, notes)
 
 
 def _observation_from(table: object, shared: Mapping[str, Any], folder: Path) -> Observation:

@@ -10,7 +10,7 @@ from thzstack.experiment.settings import Settings
 from thzstack.files.sources import Source
 from thzstack.geometry.base import Geometry
 from thzstack.jobs import tables as job_tables
-from thzstack.jobs.job import named_files, read_tables
+from thzstack.jobs.job import read_tables
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 
@@ -22,7 +22,6 @@ class KnownSample(NamedTuple):
     stack: Stack
     geometry: Geometry
     band: Sequence[float] | None
-    inputs: list[Path]
 
 
 def known_sample(
@@ -48,5 +47,4 @@ def known_sample(
                 "[[reference_layer]]."
             )
         band = Settings(band=job_tables.fit_keywords(tables.get("fit", {}), {}).get("band")).band
-    inputs = [*named_files([path or "", *traces], Path()), *named_files(tables, folder)]
-    return KnownSample(scan, stack, geometry, band, inputs)
+    return KnownSample(scan, stack, geometry, band)

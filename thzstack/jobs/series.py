@@ -9,17 +9,15 @@ from typing import Any
 import attrs
 
 from thzstack.errors import InputError, checked_table, located
+from thzstack.files.patterns import is_pattern, matching_traces
 from thzstack.files.reading import read_series, read_trace
 from thzstack.files.sources import (
     Source,
     checked_boolean,
-    is_pattern,
-    matching_files,
     trace_locations,
 )
 from thzstack.files.tables.given_time import NoTimeError
 from thzstack.files.trace_files import recorded_time
-from thzstack.jobs.paths import job_path
 from thzstack.jobs.tables import MEASUREMENT_KEYS, TIME_KEYS, source_from
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
@@ -31,11 +29,19 @@ _MANY_REFERENCES_REMEDY = (
 )
 
 
-def _series_source(value: Any, folder: Path) -> Any:
-    """Return the files that a job's pattern matches, or else its source with full paths."""
-    if isinstance(value, str | Path) and is_pattern(path := job_path(value, folder)):
-        return matching_files(path)
-    return source_from(value, folder)
+def _series_source(value: Any, folder: Path, *, keep_order: bool) -> tuple[Any, list[str]]:
+    """Return a job's source of traces with full paths, and a note on any files that were skipped.
+
+    A pattern becomes the list of its files, which ``keep_order`` leaves unsorted by their numbers.
+    """
+    source = source_from(value, folder)
+    path = source["file"] if isinstance(source, Mapping) else source
+    if isinstance(source, list) or not is_pattern(path):
+        return source, []
+    paths, notes = matching_traces(path, keep_order=keep_order)
+    if isinstance(source, Mapping):
+        return [{**source, "file": file} for file in paths], notes
+    return paths, notes
 
 
 def _read_samples(
@@ -121,14 +127,20 @@ def series_from(
             "or as reference in [measurement] and sample in [series]."
         )
     reading = {key: keys[key] for key in ("name", *TIME_KEYS) if key in keys}
-    sources = [_series_source(series_keys[name], folder) for name in ("reference", "sample")]
-    series = _read_samples(sources[1], sources[0], series_keys.get("coordinates"), reading)
+    coordinates = series_keys.get("coordinates")
+    sources, notes = [], []
+    for name in ("reference", "sample"):
+        source, skipped = _series_source(
+            series_keys[name], folder, keep_order=isinstance(coordinates, Mapping)
+        )
+        sources.append(source)
+        notes += skipped
+    series = _read_samples(sources[1], sources[0], coordinates, reading)
+    series = attrs.evolve(series, notes=[*notes, *series.notes])
     # Given values keep the order of the samples' files, so they must keep the references' too.
     paired = isinstance(sources[0], list) and len(sources[0]) == math.prod(series.shape)
     reference = (
-        read_series(
-            sources[0], coordinates=series_keys.get("coordinates") if paired else None, **reading
-        )
+        read_series(sources[0], coordinates=coordinates if paired else None, **reading)
         if many_references
         else _one_reference(sources[0], series, reading)
     )

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import attrs
 import numpy as np
@@ -86,6 +86,9 @@ def place_name(coordinates: Mapping[str, Floats], index: tuple[int, ...]) -> str
 @attrs.frozen(repr=False)
 class Series:
     """Traces that share one time axis, along any number of other axes.
+
+    ``series[3]`` is one :class:`Trace`. A slice, as in ``series[::3]`` or ``image[2, :]``, is a
+    series with its part of the coordinates and names.
 
     Parameters
     ----------
@@ -182,14 +185,42 @@ class Series:
         span = f"{self.time[0]:g} to {self.time[-1]:g} ps"
         return f"<Series: {axes_summary(self.coordinates)}, {self.time.size} points, {span}>"
 
-    def __getitem__(self, index: int | tuple[int, ...]) -> Trace:
-        """Return one trace, by a whole number for each leading axis."""
-        position = checked_place(index, self.shape, "fields")
+    @overload
+    def __getitem__(self, index: int | tuple[int, ...]) -> Trace: ...
+
+    @overload
+    def __getitem__(self, index: slice | tuple[int | slice, ...]) -> "Trace | Series": ...
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> "Trace | Series":
+        """Return one trace, by a whole number for each leading axis, or a series for any slice."""
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(isinstance(part, slice) for part in parts):
+            return self._sliced(parts)
+        position = checked_place(index, self.shape, "axes, as in series[::3] or image[2, :]")
         source = f"{self.source or 'Series'}[{', '.join(map(str, position))}]"
         field = self.fields[position]
         if self.names:
             source += f" ({self.names[np.ravel_multi_index(position, self.shape, mode='wrap')]})"
         return Trace(self.time, field, source=source)
+
+    def _sliced(self, parts: tuple[int | slice, ...]) -> "Series":
+        """Return the traces that slices of the leading axes pick. A whole number drops its axis."""
+        _check_slices(parts, self.shape)
+        parts = (*parts, *[slice(None)] * (len(self.shape) - len(parts)))
+        coordinates = {
+            name: values[part]
+            for (name, values), part in zip(self.coordinates.items(), parts, strict=True)
+            if isinstance(part, slice)
+        }
+        names = np.reshape(self.names, self.shape)[parts].ravel().tolist() if self.names else ()
+        origin = None
+        if self._origin:
+            reference = references_for(self._origin[0], self)
+            origin = (reference._sliced(parts) if isinstance(reference, Series) else reference, ())
+        fields = self.fields[parts]
+        return attrs.evolve(
+            self, fields=fields, coordinates=coordinates, names=names, origin=origin
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -305,6 +336,20 @@ class Series:
             warnings=warnings,
             notes=[*change.notes, *notes],
             origin=(reference, kept),
+        )
+
+
+def _check_slices(parts: tuple[Any, ...], shape: tuple[int, ...]) -> None:
+    """Refuse an index of slices and whole numbers that picks no trace from axes of this shape."""
+    try:
+        is_plain = all(isinstance(part, slice | numbers.Integral) for part in parts)
+        picks_traces = is_plain and np.broadcast_to(0, shape)[parts].size > 0
+    except (IndexError, TypeError, ValueError):
+        picks_traces = False
+    if not picks_traces:
+        raise InputError(
+            f"{parts!r} picks no traces from a series of shape {shape}. Give each axis a slice "
+            "of positions, as in series[::3], or one position."
         )
 
 

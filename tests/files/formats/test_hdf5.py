@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from tests.files.pulses import FIELD, LATER, PICOSECONDS_IN, TIME, assert_trace
+from tests.files.pulses import FIELD, LATER, PICOSECONDS_IN, TIME, assert_trace, pulse
 from tests.files.warning_codes import warns
 from thzstack.errors import InputError
 from thzstack.files.reading import read_material, read_measurement, read_trace
@@ -145,3 +145,15 @@ def test_a_user_block_of_any_size(tmp_path, size):
     with path.open("r+b") as file:
         file.write(b"Recorded on the second bench\n")
     assert_trace(read_trace(path))
+
+
+@pytest.mark.parametrize("form", ["{}", "scan{}", "scans/run_{}"])
+def test_more_than_ten_repeats(tmp_path, form):
+    """The file lists them as 0, 1, 10, 11, 2."""
+    repeats = [pulse(seed=seed) for seed in range(12)]
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({form.format(number): field for number, field in enumerate(repeats)})
+        file["timeaxis"] = TIME
+    trace = read_trace(tmp_path / "a.h5")
+    assert len(trace.repeats) == 12
+    assert_trace(trace, field=np.mean(repeats, axis=0))

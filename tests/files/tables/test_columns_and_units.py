@@ -322,3 +322,22 @@ def test_an_unused_second_channel_needs_no_column(tmp_path, heading, unused):
 def test_a_weak_or_failed_channel_is_not_passed_over(tmp_path, heading, first, second):
     with pytest.raises(InputError, match="holds several traces"):
         read_trace(save(tmp_path, heading, rows(TIME, first, second)))
+
+
+def test_cross_talk_in_an_idle_channel_is_no_trace(tmp_path):
+    heading = "Time\tSignal 1\tSignal 2"
+    assert_trace(read_trace(save(tmp_path, heading, rows(TIME, FIELD, 1e-4 * FIELD))))
+    for others in (heading, rows(TIME, FIELD, 1e-2 * FIELD)), (rows(TIME, FIELD, 1e-4 * FIELD),):
+        with pytest.raises(InputError, match="holds several traces"):
+            read_trace(save(tmp_path, *others))
+
+
+def test_a_reference_beside_idle_channels_and_empty_last_cells(tmp_path):
+    """As a TeraFlash saves it."""
+    heading = "Time_abs/ps, Signal 1/nA, Ref.signal 1/nA, Signal 2/nA, Ref.signal 2/nA"
+    lines = [f"{row}," for row in rows(TIME, LATER, FIELD, 1e-4 * LATER, separator=", ")]
+    path = save(tmp_path, heading, lines)
+    scan = read_measurement(path)
+    assert_trace(scan.reference)
+    assert_trace(scan.sample, field=LATER)
+    assert_trace(read_trace(path, column="Signal 2"), field=1e-4 * LATER)

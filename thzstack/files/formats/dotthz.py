@@ -15,6 +15,7 @@ from thzstack.files.atomic import replacing
 from thzstack.files.formats import hdf5
 from thzstack.files.formats.hdf5_links import child
 from thzstack.files.formats.named_arrays import units_of_columns
+from thzstack.files.inputs import release_own_output
 from thzstack.files.tables import labels
 from thzstack.files.tables.table import Column, Table, Unread
 from thzstack.traces.measurement import Measurement
@@ -44,8 +45,8 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
     Raises
     ------
     InputError
-        If an argument is of the wrong kind, or the file cannot be written. An existing file is
-        then left as it was.
+        If an argument is of the wrong kind, the file cannot be written, or it holds traces that
+        were read and that this program did not write. An existing file is then left as it was.
 
     Examples
     --------
@@ -92,6 +93,7 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
                 mdDescription="Sample Thickness (mm)", md1=measurement.thickness / 1e3
             )
             group.attrs["thickness_um"] = measurement.thickness
+    release_own_output(path)
     with replacing(path) as draft:
         draft.write_bytes(content.getbuffer())
 

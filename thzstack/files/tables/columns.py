@@ -29,6 +29,8 @@ _MAX_NOISE_SIGMAS = 6
 _STD_PER_MAD = 1.4826
 #: The noise of an unused channel stays under this fraction of the pulse in the first channel.
 _UNUSED_CHANNEL_FRACTION = 0.1
+#: Cross-talk into an idle channel stays under this fraction. A TeraFlash's was measured at 1.3e-4.
+_CROSS_TALK_FRACTION = 1e-3
 
 
 @attrs.frozen
@@ -127,6 +129,7 @@ class ColumnChooser:
         candidates = [
             column for column in candidates if not labels.has_word(column.label, _NOT_A_FIELD)
         ] or candidates
+        candidates = _without_idle_channels(candidates)
         if not candidates:
             lengths = listed(
                 f"{column} ({column.values.shape[-1]} points)" for column in self.table.columns
@@ -271,14 +274,39 @@ def _only_first_is_used(fields: Sequence[Column]) -> bool:
     first, *rest = fields
     if _role(first) == "reference" or any(_role(column) == "sample" for column in rest):
         return False
-    if first.empty or any(column.values.ndim > 1 or column.garbled for column in fields):
+    return all(_is_idle_beside(column, first) for column in rest)
+
+
+def _without_idle_channels(fields: Sequence[Column]) -> list[Column]:
+    """Return the fields without an instrument's further channels that hold no pulse of their own.
+
+    Channels have labels such as "Signal 1" and "Signal 2", which differ only in their number.
+    """
+    first_channels: dict[str, Column] = {}
+    used = []
+    for field in fields:
+        first = first_channels.setdefault(re.sub(r"\d+", "", field.label), field)
+        is_further_channel = first is not field and labels.has_word(field.label, labels.CHANNEL)
+        if not (is_further_channel and _is_idle_beside(field, first, _CROSS_TALK_FRACTION)):
+            used.append(field)
+    return used
+
+
+def _is_idle_beside(column: Column, active: Column, cross_talk: float = 0.0) -> bool:
+    """True if ``active`` holds a pulse, and ``column`` holds nothing or only weak noise.
+
+    Anything under the fraction ``cross_talk`` of that pulse counts as nothing too.
+    """
+    if active.empty or any(each.values.ndim > 1 or each.garbled for each in (column, active)):
         return False
-    pulse, noise = _peak_and_noise(first)
-    others = (_peak_and_noise(column) for column in rest if not column.empty)
-    return pulse > _MAX_NOISE_SIGMAS * noise and all(
-        peak <= min(_MAX_NOISE_SIGMAS * its_noise, _UNUSED_CHANNEL_FRACTION * pulse)
-        for peak, its_noise in others
-    )
+    pulse, active_noise = _peak_and_noise(active)
+    if not pulse > _MAX_NOISE_SIGMAS * active_noise:
+        return False
+    if column.empty:
+        return True
+    peak, noise = _peak_and_noise(column)
+    is_weak_noise = peak <= min(_MAX_NOISE_SIGMAS * noise, _UNUSED_CHANNEL_FRACTION * pulse)
+    return is_weak_noise or peak <= cross_talk * pulse
 
 
 def _peak_and_noise(column: Column) -> tuple[float, float]:
@@ -330,7 +358,8 @@ def numbered_alike(names: Sequence[str]) -> bool:
     numbers = [[int(text[:9]) for text in re.findall(r"\d+", name)] for name in names]
     if len(stems) != 1 or len({len(row) for row in numbers}) != 1:
         return False
-    return set(np.diff(numbers, axis=0).sum(axis=1).tolist()) in ({0}, {1}, set())
+    # HDF5 lists its datasets as 1, 10, 11, 2, and so on.
+    return set(np.diff(sorted(numbers), axis=0).sum(axis=1).tolist()) in ({0}, {1}, set())
 
 
 def _complete_rows(columns: Sequence[Column]) -> Floats:

@@ -28,6 +28,7 @@ EMPTY_BEAM = frozenset({"baseline", "background", "bg", "empty", "air", "blank"}
 SAMPLE = frozenset({"sample", "sam", "samp", "smp"})
 SIGNAL = frozenset({"signal", "sig", "field"})
 ROLES = REFERENCE | EMPTY_BEAM | SAMPLE | SIGNAL
+CHANNEL = frozenset({"signal", "sig", "channel", "ch"})
 SCAN = frozenset({"scan", "repeat", "rep", "run", "sweep", "trial", "shot"})
 MEAN = frozenset({"mean", "avg", "average", "averaged", "ave"})
 NORMALISED = frozenset({"norm", "normalised", "normalized", "normed"})

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,47 +10,74 @@ from thzstack.arrays import Floats
 
 #: What a number with this unit after it measures.
 AXIS_OF_UNIT = {"ps": "pump_delay", "k": "temperature", "deg": "angle"}
+#: The same for units that stay in the axis's name, where no word says what the number is.
+_QUANTITY_OF_UNIT = {"T": "field", "mT": "field", "mK": "temperature"}
 # File names often write p for the decimal point, as in 0p5.
 _NUMBER = re.compile(r"([-+−]?\d+(?:[.,p]\d+)?(?:[eE][-+]?\d\d?(?!\d))?)")
-_LAST_WORD = re.compile(r"([^\W\d_]+)[ _=:-]*$")
+_LAST_WORD = re.compile(r"(?P<digit>\d?)(?P<word>[^\W\d_]+)(?P<gap>[ _=:-]*)$")
 _UNIT = re.compile(r"[^\W\d_]*")
+
+
+class _Number(NamedTuple):
+    """A number in a name as it is written, with all the text before it and the unit after it."""
+
+    before: str
+    text: str
+    unit: str
 
 
 def numbered_axis(names: Sequence[str], *, among_others: bool = False) -> dict[str, Floats]:
     """Return one coordinate, as {name: values}, if the names differ in just one number.
 
     It is empty if they differ in any other way, or if two have the same number. With
-    ``among_others``, further numbers such as a time stamp may differ too, and the coordinate is the
-    one with a unit of ``AXIS_OF_UNIT``.
+    ``among_others`` the names may also differ in words, or in numbers such as a time stamp. The
+    coordinate is then the one number with a unit, or of several the one with a known unit.
     """
-    parts = [_NUMBER.split(name) for name in names]
-    if len(names) < 2 or len({tuple(part[::2]) for part in parts}) > 1:
+    if len(names) < 2:
         return {}
-    varying = [
-        position for position, texts in enumerate(zip(*parts, strict=True)) if len(set(texts)) > 1
-    ]
+    numbers = [_numbers_in(name) for name in names]
+    have_same_words = len({tuple(_NUMBER.split(name)[::2]) for name in names}) == 1
+    if not (have_same_words or among_others):
+        return {}
+    alike = list(zip(*numbers, strict=True)) if have_same_words else _grouped_by_unit(numbers)
+    varying = [group for group in alike if len({number.text for number in group}) > 1]
     if among_others and len(varying) > 1:
-        varying = [
-            position
-            for position in varying
-            if _leading_unit(parts[0][position + 1]).casefold() in AXIS_OF_UNIT
-        ]
-    if len(varying) != 1:
+        varying = [group for group in varying if group[0].unit.casefold() in AXIS_OF_UNIT]
+    values = _values_of(varying[0]) if len(varying) == 1 else None
+    # Where a word changes too, it tells apart two names with the same number.
+    if values is None or (have_same_words and np.unique(values).size < values.size):
         return {}
-    position = varying[0]
-    before, after, texts = (
-        "".join(parts[0][:position]),
-        parts[0][position + 1],
-        [part[position] for part in parts],
-    )
+    return {_axis_name(varying[0]): values}
+
+
+def _numbers_in(name: str) -> list[_Number]:
+    """Return each number in a name, from left to right."""
+    parts = _NUMBER.split(name)
+    return [
+        _Number("".join(parts[:position]), parts[position], _leading_unit(parts[position + 1]))
+        for position in range(1, len(parts), 2)
+    ]
+
+
+def _grouped_by_unit(numbers: Sequence[Sequence[_Number]]) -> list[tuple[_Number, ...]]:
+    """Return, for each unit that every name has exactly once, its number in each of the names."""
+    groups = []
+    for unit in dict.fromkeys(number.unit for number in numbers[0] if number.unit):
+        with_unit = [[number for number in of_name if number.unit == unit] for of_name in numbers]
+        if all(len(matches) == 1 for matches in with_unit):
+            groups.append(tuple(matches[0] for matches in with_unit))
+    return groups
+
+
+def _values_of(numbers: Sequence[_Number]) -> Floats | None:
+    """Return the values of one number in several names, or None if they are not plain."""
+    texts = [number.text for number in numbers]
     if any(re.search(r",\d{3}$", text) for text in texts):
-        return {}  # The comma could mark decimals or thousands.
-    if before[-1:].isalnum() and all(text.startswith("-") for text in texts):
+        return None  # The comma could mark decimals or thousands.
+    if numbers[0].before[-1:].isalnum() and all(text.startswith("-") for text in texts):
         texts = [text[1:] for text in texts]  # In scan-1, scan-2 it is a hyphen.
     values = np.array([float(re.sub("[,p]", ".", text).replace("−", "-")) for text in texts])
-    if np.unique(values).size < values.size or not np.isfinite(values).all():
-        return {}
-    return {_axis_name(before, after): values}
+    return values if np.isfinite(values).all() else None
 
 
 def natural_key(name: str) -> list[str | float]:
@@ -69,9 +97,22 @@ def _leading_unit(after: str) -> str:
     return str(_UNIT.findall(after)[0])
 
 
-def _axis_name(before: str, after: str) -> str:
-    """Return a coordinate's name from the text before and after its number in a file's name."""
-    word, unit = _LAST_WORD.search(before), _leading_unit(after)
+def _word_before(number: _Number) -> str:
+    """Return the word that names a number, as y does in x1y2, or "" if there is none."""
+    match = _LAST_WORD.search(number.before)
+    if match is None:
+        return ""
+    # In 2K_7T and in 2K7T, the K belongs to the 2.
+    is_earlier_unit = match["digit"] and (match["gap"] or number.unit)
+    return "" if is_earlier_unit else match["word"]
+
+
+def _axis_name(numbers: Sequence[_Number]) -> str:
+    """Return a coordinate's name: what its unit measures, or the word before it and the unit."""
+    unit = numbers[0].unit
     if unit.casefold() in AXIS_OF_UNIT:
         return AXIS_OF_UNIT[unit.casefold()]
-    return (word[1] if word else "number") + (f" ({unit})" if unit else "")
+    words = set(map(_word_before, numbers))
+    shared_word = words.pop() if len(words) == 1 else ""
+    name = shared_word or _QUANTITY_OF_UNIT.get(unit, "number")
+    return f"{name} ({unit})" if unit else name

@@ -21,6 +21,7 @@ from thzstack.limits import MAX_TRACES
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
 from thzstack.traces.window import TimeWindow
+from thzstack.units import TIME_UNITS
 from thzstack.warning import WarningText
 
 #: A scan shorter than this fraction of the median broke off, and must not crop the others.
@@ -269,6 +270,9 @@ def _heading_axis(
     values = np.array([math.nan if number is None else number for number in numbers])
     unit = "_".join(labels.words(after))
     name = "_".join(labels.words(before)) or _AXIS_OF_UNIT.get(unit, unit)
+    # A delay whose name has no unit is taken to be in ps.
+    if labels.words(before) and unit in TIME_UNITS and unit != "ps":
+        name = f"{name} ({unit})"
     warnings = []
     if blank := [field for field in fields if not field.label]:
         text = (

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from thzstack.errors import InputError, MissingFileError, PathLike
+from thzstack.files.inputs import record_input
 from thzstack.limits import MAX_FILE_BYTES
 
 #: No job or instrument file comes near this size, so a larger one is the wrong file.
@@ -48,8 +49,10 @@ def opened(
 ) -> Iterator[BinaryIO]:
     """Open a file as bytes, unpacked if gzipped. Refuse one that is missing, empty or too large.
 
-    ``any_size`` tells whether the file will be read in parts, with no limit.
+    The file is recorded as an input, so that no output replaces it. ``any_size`` tells whether
+    the file will be read in parts, with no limit.
     """
+    record_input(path)
     try:
         size = _checked_size(path)
         with Path(path).open("rb") as file:

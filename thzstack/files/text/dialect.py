@@ -103,7 +103,8 @@ def detect_dialect(sample: Sequence[str], known_separator: str | None = None) ->
     rows = [line for line in sample if row_score(Dialect(separator).pattern(line))]
     if separator == "\t" and _tabs_only_align(rows):
         separator = None
-    if separator == ", " and all(row.count(",") == row.count(", ") for row in rows):
+    # A comma at the end of a row stands before an empty cell, and has no space after it.
+    if separator == ", " and all(row.count(",") == f"{row} ".count(", ") for row in rows):
         separator = ","
     table = [Dialect(separator).cells(line) for line in rows]
     decimal, thousands = _number_marks(itertools.chain.from_iterable(table))
