@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -41,7 +40,7 @@ from thzstack.sample.numeric import band_grid, band_group_index, chain_of, optic
 from thzstack.sample.resizing import LayerKey, thickened
 
 # Through less of the unknown than this, in um, the pulse delay says little about its group index.
-_LEAST_TIMED_DISTANCE = 15.0
+_MIN_TIMED_DISTANCE = 15.0
 
 #: The sample's chain and the reference's.
 Chains = tuple[Chain, Chain]
@@ -49,7 +48,10 @@ Chains = tuple[Chain, Chain]
 
 @attrs.frozen(eq=False)
 class StackPair:
-    """The sample and the reference. Group indices are taken over ``band``."""
+    """The sample's and the reference's stack, with the geometry and the beam that probe them.
+
+    Group indices are taken over ``band``, in THz.
+    """
 
     sample: Multilayer
     reference: Multilayer
@@ -65,7 +67,10 @@ class StackPair:
         reference: Multilayer | None = None,
         band: tuple[float, float] | None = None,
     ) -> "StackPair":
-        """Unless it is given, the reference is the sample with what the unknown replaces."""
+        """Return the pair, with each crystal reduced to the ray that the pulse meets, if only one.
+
+        Unless it is given, the reference is the sample with what the unknown replaces.
+        """
         reference = filled(sample) if reference is None else reference
         if incidence := traits.single_incidence(geometry):  # most crystals are then a plain layer
             sample, reference = as_seen(sample, *incidence), as_seen(reference, *incidence)
@@ -73,43 +78,56 @@ class StackPair:
 
     @property
     def both(self) -> tuple[Multilayer, Multilayer]:
+        """The sample's stack and the reference's."""
         return self.sample, self.reference
 
     @functools.cached_property
     def materials(self) -> list[Material]:
+        """Every material of both stacks, and the mirror's if it has one."""
         mirror = traits.mirror_of(self.geometry) if traits.has_mirror(self.geometry) else None
-        own = [material for stack in self.both for material in all_materials_of(stack)]
-        return [*own, mirror] if isinstance(mirror, Material) else own
+        in_stacks = [material for stack in self.both for material in all_materials_of(stack)]
+        return [*in_stacks, mirror] if isinstance(mirror, Material) else in_stacks
 
     @functools.cached_property
     def is_built_in(self) -> bool:
-        """Whether it may be taken beyond the user's band, where their own classes may not hold."""
+        """True for plain transmission through built-in materials alone.
+
+        Such a model may be taken beyond the user's band, where their own classes may not hold.
+        """
         return traits.is_plain_transmission(self.geometry) and not self.has_users_classes
 
     @property
     def has_users_classes(self) -> bool:
-        ours = traits.is_plain(self.geometry)
-        return not (ours and all(map(_is_built_in, self.materials)))
+        """True if the geometry or any material is of a class that the user wrote."""
+        return not (traits.is_plain(self.geometry) and all(map(_is_built_in, self.materials)))
 
     @functools.cached_property
     def span(self) -> tuple[float, float]:
-        """The frequencies between which every material is known."""
+        """The frequencies in THz between which every material is known."""
         lows, highs = zip(*map(span_of, self.materials), strict=True)
         return max(lows), min(highs)
 
     @functools.cached_property
     def group_indices(self) -> list[list[float]]:
         """Group indices of the media, from front to back, in the sample and in the reference."""
-        return [[band_group_index(m, self.band) for m in materials_of(x)] for x in self.both]
+        return [
+            [band_group_index(material, self.band) for material in materials_of(stack)]
+            for stack in self.both
+        ]
 
     @functools.cached_property
     def replaced_group_index(self) -> float:
+        """The group index of what the sample's unknown replaces; 1 if it has none."""
         unknowns = unknown_indices(self.sample)
         return band_group_index(unknowns[0].replaces, self.band) if unknowns else 1.0
 
     @functools.cached_property
     def first_group_index(self) -> float:
-        """For an unknown that no delay measures. A crystal's unknown ray is like its known one."""
+        """A first guess at the unknown's group index, for where no delay measures it.
+
+        A crystal's unknown ray is taken to be like its known one, and any other unknown like what
+        it replaces.
+        """
         for crystal in filter(unknown_rays, crystals_of(self.sample)):
             if isinstance(known := leading_ray(crystal), Material):
                 return band_group_index(known, self.band)
@@ -122,39 +140,46 @@ class StackPair:
 
     @functools.cached_property
     def first_optics(self) -> tuple[Optics, Optics]:
-        sample, reference = (chain_of(x, [False] * len(slabs_of(x))) for x in self.both)
+        """Both stacks as arrays at the middle of the band, with chains that keep no echo."""
+        sample, reference = (chain_of(stack, [False] * len(slabs_of(stack))) for stack in self.both)
         return self.optics(np.array([np.mean(self.band)]), (sample, reference))
 
     @property
     def delay_per_offset(self) -> float:
         """The ps by which a reflection is delayed, for each um by which its face lies forward."""
-        return -float(self.transit(2.0, self._front)[0])
+        return -float(self.transit(2.0, self._front_index)[0])
 
     @property
     def mean_obliquity(self) -> float:
         """The delay that an offset gives a converging beam, over that which it gives its axis."""
-        return 1 - self.spread / self._front**2 / 2 if self.sums_plane_waves else 1.0
+        return 1 - self.spread / self._front_index**2 / 2 if self.sums_plane_waves else 1.0
 
     @property
     def sums_plane_waves(self) -> bool:
-        """The chain itself holds a converging beam that passes through at normal incidence."""
-        turned = any(x.axis != "normal" for stack in self.both for x in crystals_of(stack))
-        return traits.needs_plane_waves(self.geometry) and not turned
+        """True if a converging beam is modelled here as a sum of plane waves.
 
-    def plane_waves(self, count: int, geometry: Any = None) -> list[tuple[Geometry, float]]:
-        """The beam as geometries with their weights.
+        A crystal with its axis in the plane is known at normal incidence alone, so it rules that
+        out.
+        """
+        has_axis_in_plane = any(crystal.axis != "normal" for crystal in self._crystals)
+        return traits.needs_plane_waves(self.geometry) and not has_axis_in_plane
 
-        A weight is negative for the polarization that is not the beam's own, since r_p = −r_s at
-        normal incidence. In a ratio to the same wave's reference, that sign cancels.
+    def plane_waves(
+        self, count: int, geometry: Geometry | None = None
+    ) -> list[tuple[Geometry, float]]:
+        """Return the beam as plane waves, each a geometry and its weight; one if it is collimated.
+
+        There are up to ``count`` for each polarization, around ``geometry``, which is by default
+        the pair's. A weight is negative for the polarization that is not the beam's own.
         """
         geometry = geometry or self.geometry
         if self.spread <= 0 or not self.sums_plane_waves:
             return [(geometry, 1.0)]
-        return traits.as_plane_waves(geometry, self.spread / self._front**2, count)
+        return traits.as_plane_waves(geometry, self.spread / self._front_index**2, count)
 
     @property
     def path(self) -> Path:
-        """The sample's first arrival against the reference's."""
+        """The path of the sample's first arrival, against that of the reference's."""
         return self.first_arrivals.path
 
     @property
@@ -165,15 +190,19 @@ class StackPair:
     @functools.cached_property
     def splits_pulse(self) -> bool:
         """Whether a crystal in either stack passes two pulses, one on each ray."""
-        return any(splits_pulse(x) for stack in self.both for x in crystals_of(stack))
+        return any(map(splits_pulse, self._crystals))
 
     @functools.cached_property
     def split_distance(self) -> float:
-        """The um of the unknown, if a split that the reference does not share hides its phase."""
+        """The um of the unknown whose phase is hidden by a crystal that splits the pulse.
+
+        It is zero unless the pulse is transmitted, and split otherwise in the sample than in the
+        reference.
+        """
         if not (self.splits_pulse and traits.is_plain_transmission(self.geometry)):
             return 0.0
         sample, reference = (
-            [(x.thickness, x.index) for x in slabs_of(stack) if splits_pulse(x.index)]
+            [(slab.thickness, slab.index) for slab in slabs_of(stack) if splits_pulse(slab.index)]
             for stack in self.both
         )
         hidden = unknown_slabs(self.sample) if sample != reference else []
@@ -181,7 +210,8 @@ class StackPair:
 
     @property
     def delay_gives_group_index(self) -> bool:
-        return self.path.distance > _LEAST_TIMED_DISTANCE and not self.split_distance
+        """True if the pulse crosses enough of the unknown for its delay to give the group index."""
+        return self.path.distance > _MIN_TIMED_DISTANCE and not self.split_distance
 
     @property
     def first_arrival_suffices(self) -> bool:
@@ -190,18 +220,18 @@ class StackPair:
         return self.through_unknown or seen_at_once
 
     def transit(self, distance: float, index: Floats | float) -> Floats:
-        """The delay in ps across ``distance`` um at that index, at the geometry's angle."""
-        return np.atleast_1d(travel_time(distance, index, self._transverse))
+        """Return the delay in ps across ``distance`` um of that index, at the geometry's angle."""
+        return np.atleast_1d(travel_time(distance, index, self._transverse_index))
 
     def ray_indices(self, crystal: Uniaxial, unknown: Floats) -> list[Floats]:
-        """The group indices of a crystal's two rays, given that of the unknown."""
+        """Return the group indices of a crystal's two rays, given that of the ``unknown``."""
         return [
             unknown if isinstance(ray, Unknown) else np.array([band_group_index(ray, self.band)])
             for ray in rays_of(crystal)
         ]
 
     def crystal_index(self, crystal: Uniaxial, unknown: Floats) -> Floats:
-        """The group index that times a crystal's first echo."""
+        """Return the group index that times a crystal's first echo, given the ``unknown``'s."""
         ordinary, extraordinary = self.ray_indices(crystal, unknown)
         if splits_pulse(crystal):
             return np.minimum(ordinary, extraordinary)
@@ -209,16 +239,22 @@ class StackPair:
             return extraordinary
         if isinstance(crystal.extraordinary, Unknown):
             return ordinary
-        slant = p_slant(float(extraordinary[0]), self._transverse)
-        return np.hypot(slant * ordinary, self._transverse)
+        slant = p_slant(float(extraordinary[0]), self._transverse_index)
+        return np.hypot(slant * ordinary, self._transverse_index)
+
+    @property
+    def _crystals(self) -> list[Uniaxial]:
+        return crystals_of(self.sample) + crystals_of(self.reference)
 
     @functools.cached_property
-    def _front(self) -> float:
+    def _front_index(self) -> float:
+        """The front medium's mean n over the band."""
         return float(checked_index(self.sample.front, band_grid(self.band)).real.mean())
 
     @property
-    def _transverse(self) -> float:
-        return self._front * math.sin(math.radians(angle_of(self.geometry)))
+    def _transverse_index(self) -> float:
+        """n sin θ, which Snell's law keeps the same in every medium."""
+        return self._front_index * math.sin(math.radians(angle_of(self.geometry)))
 
     def optics(
         self,
@@ -227,7 +263,11 @@ class StackPair:
         horizon: float = math.inf,
         tags: Collection[EchoTag] = (),
     ) -> tuple[Optics, Optics]:
-        """Both stacks as numbers. With a finite ``horizon``, echoes carry their delays."""
+        """Return the sample's and the reference's stack as arrays, at these frequencies in THz.
+
+        With a finite ``horizon``, in ps, echoes carry their delays so that they can be gated.
+        ``tags`` mark the round trips that carry a factor.
+        """
         sample, reference = (
             optics_of(
                 self.both[side],
@@ -244,15 +284,17 @@ class StackPair:
         return sample, reference
 
     def terms(self, optics: tuple[Optics, Optics], horizon: float = math.inf) -> TransferTerms:
+        """Return the transfer function of these optics as delayed terms, up to ``horizon`` ps."""
         return TransferTerms.of(*responses_of(self.geometry, *optics), horizon)
 
     def thickened(self, extras: Mapping[LayerKey | str, float]) -> "StackPair":
-        """With so many um added to the same layers of both stacks."""
+        """Return the pair with so many um added to the same layers of both stacks."""
         sample, reference = (thickened(stack, extras) for stack in self.both)
         return attrs.evolve(self, sample=sample, reference=reference)
 
 
 def _is_built_in(material: Material) -> bool:
+    """True if a material, and every material within it, is of one of thzstack's own classes."""
     if not type(material).__module__.startswith("thzstack."):
         return False
     parts = attrs.astuple(material, recurse=False)  # type: ignore[arg-type]

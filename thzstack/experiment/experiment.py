@@ -45,7 +45,12 @@ from thzstack.traces.pair import TracePair
 
 @attrs.frozen(eq=False)
 class Experiment:
-    """``pair`` holds the rows of traces, of which the observation's scan is typical."""
+    """One observation as a fit takes it: with its number, its traces and both its stacks.
+
+    ``pair`` holds the rows of traces, of which the observation's scan is typical. ``stack`` and
+    ``reference`` may hold a trial's values, while the observation keeps the stacks that the user
+    gave.
+    """
 
     number: int
     observation: Observation
@@ -55,7 +60,11 @@ class Experiment:
 
     @classmethod
     def of(cls, number: int, observation: Observation) -> Self:
-        """The reference is by default what each unknown replaces; with none, the empty beam."""
+        """Return the experiment of an observation, with the reference's stack worked out.
+
+        By default that is the stack with what each unknown replaces, or without the pump. If the
+        stack has no unknown, it is the empty beam.
+        """
         stack, reference = observation.stack, observation.reference
         mirror = traits.mirror_of(observation.geometry)
         if reference is None and graded_media(stack):
@@ -73,6 +82,7 @@ class Experiment:
 
     @functools.cached_property
     def stacks(self) -> StackPair:
+        """Both stacks, with the geometry and the beam's stated spread."""
         spread = spread_of(self.observation.instrument.convergence)
         return StackPair(self.stack, self.reference, self.observation.geometry, spread=spread)
 
@@ -83,7 +93,7 @@ class Experiment:
 
     @property
     def delay_per_um(self) -> float:
-        """The delay for each um of a reflection's offset."""
+        """The ps by which a reflection is delayed for each um of its offset."""
         return attrs.evolve(self.stacks, band=(self.middle,) * 2).delay_per_offset
 
     @property
@@ -94,19 +104,29 @@ class Experiment:
 
     @property
     def has_unknown(self) -> bool:
+        """True if the sample's or the reference's stack holds an unknown."""
         return has_unknown(self.stack) or has_unknown(self.reference)
 
     @property
     def described(self) -> Observation:
-        """With today's stacks, and a reference only if the user gave one."""
+        """The observation with the present stacks, and a reference only if the user gave one."""
         reference = self.observation.reference and self.reference
         return attrs.evolve(self.observation, stack=self.stack, reference=reference)
 
     def settings(self, shared: Settings) -> Settings:
-        own = self.described
-        reference = own.reference if own.reference and not has_unknown(own.reference) else None
+        """Return the ``shared`` settings with this experiment's geometry, instrument and reference.
+
+        A reference that holds an unknown is left out, since settings cannot hold one.
+        """
+        described = self.described
+        reference = described.reference
+        if reference and has_unknown(reference):
+            reference = None
         return attrs.evolve(
-            shared, geometry=own.geometry, instrument=own.instrument, reference=reference
+            shared,
+            geometry=described.geometry,
+            instrument=described.instrument,
+            reference=reference,
         )
 
     def address(self, quantity: Quantity) -> Address:
@@ -115,7 +135,11 @@ class Experiment:
 
     def select(self, changes: Changes) -> dict[Address, Any]:
         """Return those of the changes that belong to this measurement."""
-        return {key: x for key, x in changes.items() if key.position.observation == self.number}
+        return {
+            address: size
+            for address, size in changes.items()
+            if address.position.observation == self.number
+        }
 
     def with_delay_as_offset(self, changes: Changes) -> Changes:
         """Return this measurement's changes, with a reflection's delay added to its offset.
@@ -181,24 +205,36 @@ class Experiment:
 
 
 def named_observations(observations: object) -> tuple[Observation, ...]:
-    """Each with a name of its own."""
-    if not isinstance(observations, Iterable) or not (items := list(observations)):
+    """Return the user's observations, each with a name of its own: by default "observation 1".
+
+    Anything but a list of one or more observations is refused, and so are two of one name.
+    """
+    items = list(observations) if isinstance(observations, Iterable) else []
+    if not items:
         raise InputError("Give a list of one or more Observation(scan, stack).")
     for item in items:
         if not isinstance(item, Observation):
             raise InputError(
                 f"Each item must be an Observation(scan, stack), not a {type(item).__name__}."
             )
-    names = [x.name or f"observation {number}" for number, x in enumerate(items, start=1)]
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"Two observations are called {name!r}. Give each a name of its own.")
-    return tuple(attrs.evolve(x, name=name) for x, name in zip(items, names, strict=True))
+    names = [item.name or f"observation {number}" for number, item in enumerate(items, start=1)]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"Two observations are called {name!r}. Give each a name of its own.")
+    return tuple(attrs.evolve(item, name=name) for item, name in zip(items, names, strict=True))
 
 
 def observation_of(scan: Measurement, stack: Stack, settings: Settings) -> Observation:
-    own = settings.geometry, settings.reference, settings.instrument
-    return Observation(scan, stack, geometry=own[0], reference=own[1], instrument=own[2])
+    """Return the observation of a scan, with the geometry, reference and instrument of settings."""
+    return Observation(
+        scan,
+        stack,
+        geometry=settings.geometry,
+        reference=settings.reference,
+        instrument=settings.instrument,
+    )
 
 
 def experiments_of(observations: Sequence[Observation]) -> tuple[Experiment, ...]:
-    return tuple(Experiment.of(number, x) for number, x in enumerate(observations))
+    """Return an experiment for each observation, numbered from 0."""
+    return tuple(Experiment.of(number, each) for number, each in enumerate(observations))

@@ -54,6 +54,7 @@ class Observation:
     name: str = attrs.field(default="", kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse a field of the wrong type."""
         expect(self.scan, Measurement, "An observation's scan")
         expect(self.stack, Stack, "An observation's stack")
         expect(self.geometry, Geometry, "geometry")

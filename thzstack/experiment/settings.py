@@ -29,6 +29,7 @@ FITTERS: dict[str, type[PopulationFitter | NewtonFitter]] = {
 
 
 def _band(band: Sequence[float | str] | None) -> tuple[float, float] | None:
+    """Return a band as two frequencies in THz above zero, from numbers or text with units."""
     if band is None:
         return None
     if isinstance(band, Iterable) and not isinstance(band, str):
@@ -40,9 +41,11 @@ def _band(band: Sequence[float | str] | None) -> tuple[float, float] | None:
 
 
 def _step(step: float | str | None) -> float | None:
+    """Return a frequency step in THz, and refuse one that is not positive."""
     if step is None:
         return None
-    if (step := terahertz(step, "The step")) <= 0:
+    step = terahertz(step, "The step")
+    if step <= 0:
         raise InputError(f"The step is {step:g} THz. It must be positive.")
     return step
 
@@ -52,6 +55,7 @@ def geometry_or_default(geometry: Geometry | None) -> Geometry:
 
 
 def _fitter(fitter: Fitter | str | None) -> Fitter:
+    """Return a fitter from itself or from its name; by default a population fitter."""
     if isinstance(fitter, str):
         return FITTERS[choice(fitter, FITTERS, "fitter")]()
     return PopulationFitter() if fitter is None else fitter
@@ -118,6 +122,7 @@ class Settings:
     match_echoes: bool = True
 
     def __attrs_post_init__(self) -> None:
+        """Refuse a wrong type, an unknown in the reference, or too many frequencies."""
         expect(self.geometry, Geometry, "geometry")
         expect(self.fitter, Fitter, "fitter")
         expect(self.causal_unwrap, bool, "causal_unwrap")
@@ -128,18 +133,19 @@ class Settings:
             if has_unknown(self.reference):
                 raise InputError("The reference stack holds an unknown. Give every index in it.")
         if self.band and self.step:
-            _count(self.band, self.step)
+            _frequency_count(self.band, self.step)
 
 
 def frequencies_of(settings: Settings) -> Floats:
-    """The frequencies in THz of settings whose band and step are chosen."""
+    """Return the frequencies in THz of settings whose band and step are chosen."""
     assert settings.band is not None
     assert settings.step is not None
-    steps = settings.step * np.arange(_count(settings.band, settings.step))
+    steps = settings.step * np.arange(_frequency_count(settings.band, settings.step))
     return np.asarray(np.round(settings.band[0] + steps, 13), float)
 
 
-def _count(band: tuple[float, float], step: float) -> int:
+def _frequency_count(band: tuple[float, float], step: float) -> int:
+    """Return how many frequencies a band holds at this step, and refuse too many."""
     steps = (band[1] - band[0]) / step + 1e-9
     if steps >= MAX_FREQUENCIES:
         remedy = gigahertz_remedy(*band) or "Use a larger step or a narrower band."

@@ -189,7 +189,10 @@ def changed_geometry(geometry: Geometry, increments: Increments) -> Geometry:
 def responses_of(
     geometry: Geometry, sample: Optics, reference: Optics
 ) -> tuple[Response, Response]:
-    """The geometry's two responses, refused if a user's subclass gave something else."""
+    """Return the geometry's responses of the sample's and of the reference's trace.
+
+    They are refused if a user's subclass gave anything but two.
+    """
     both = geometry.responses(sample, reference)
     if not isinstance(both, tuple | list) or len(both) != 2:
         raise InputError(
@@ -200,4 +203,5 @@ def responses_of(
 
 
 def angle_of(geometry: Geometry) -> float:
+    """Return a geometry's angle of incidence in degrees; zero if it has none."""
     return float(getattr(geometry, "angle", 0.0))

@@ -14,17 +14,18 @@ from thzstack.arrays import Complexes, Floats, Integers, complex_log
 from thzstack.optics import fresnel
 from thzstack.optics.causal_fit import CausalFit
 from thzstack.optics.drift import drift_log
-from thzstack.solvers.parameters import Parameter
-from thzstack.uncertainty.estimate import left_by
+from thzstack.solvers.levenberg_marquardt import Minima, curvature_of, gram, inverse
+from thzstack.solvers.parameters import Parameter, prior_weight
 
 # Bounds the work, and the freedom of the permittivity to mimic a delay.
-_MOST_OSCILLATORS = 8
-_LEAST_CHI2_FALL = 20.0  # the fall in χ² that a further oscillator must bring
-_LEAST_NOISE = 3e-4  # no instrument repeats better than this
+_MAX_OSCILLATORS = 8
+_MIN_CHI2_FALL = 20.0  # the fall in χ² that a further oscillator must bring
+_MIN_NOISE = 3e-4  # no instrument repeats better than this
 # Loss far above the band cannot be told from a delay. In periods of the band's top frequency, this
 # is the delay that a relaxation at twice that frequency mimics if it holds a seventh of ε = 4.
 _HIDDEN_DELAY = 0.008
-_UNNOTICED = np.array([[10.0, 100.0]])  # the (f, γ) of a relaxation at that frequency, over it
+# The centre and width of an oscillator that acts as a relaxation at the band's top, over that top.
+_UNNOTICED = np.array([[10.0, 100.0]])
 # Values of ε∞ from which the fit starts, so that one lies near the sample's.
 _START_PERMITTIVITIES = (1.3, 3, 10, 50)
 
@@ -37,11 +38,16 @@ def causal_delay(
     transverse: Floats,
     p_polarized: bool,
 ) -> tuple[float, float]:
-    """The delay in ps, and its standard deviation."""
-    noise = np.hypot(noise, _LEAST_NOISE)
+    """Return the delay in ps by which a half-space's reflection is not causal, and its std.
+
+    ``reflection`` is the measured r at each frequency in THz, and ``noise`` is its relative
+    standard deviation. ``front`` is the front medium's index, and ``transverse`` is n sin θ.
+    """
+    noise = np.hypot(noise, _MIN_NOISE)
     outside = fresnel.admittance(front, transverse, p_polarized)
 
-    def compare(permittivity: Complexes, delay: Floats, _: Integers) -> Complexes:
+    def weighted_residual(permittivity: Complexes, delay: Floats, _: Integers) -> Complexes:
+        """Return ln(modelled r / measured r) over the noise, for this permittivity and delay."""
         normal = fresnel.forward_root(permittivity - transverse**2)
         model = fresnel.reflection_into(normal, outside, transverse, p_polarized)
         return complex_log(model * np.exp(drift_log(frequency, delay)) / reflection) / noise
@@ -49,17 +55,35 @@ def causal_delay(
     phase = np.unwrap(np.angle(reflection))
     slope = np.polyfit(frequency, phase, 1, w=1 / noise)[0] / (2 * np.pi)
     starts = np.array([[slope, np.log(constant)] for constant in _START_PERMITTIVITIES])
-    each = CausalFit(frequency, compare).ever_richer(starts)
-    fits = ((fit, x.take(x.cost.argsort()[:1])) for fit, x in each)
+    fit, best = _fit_with_enough_oscillators(CausalFit(frequency, weighted_residual), starts)
+    std = _delay_std(fit, best, frequency[-1])
+    return float(best.values[0, 0]), float(np.hypot(std, _HIDDEN_DELAY / frequency[-1]))
+
+
+def _fit_with_enough_oscillators(simplest: CausalFit, starts: Floats) -> tuple[CausalFit, Minima]:
+    """Return the fit and its best minimum, with oscillators added while each lowers χ² clearly."""
+    fits = (
+        (fit, minima.take(minima.cost.argsort()[:1]))
+        for fit, minima in simplest.ever_richer(starts)
+    )
     fit, best = next(fits)
-    for richer, its_best in itertools.islice(fits, _MOST_OSCILLATORS):
+    for richer, its_best in itertools.islice(fits, _MAX_OSCILLATORS):
         scatter = max(1, its_best.chi2[0] / fit.count)
-        if not best.chi2[0] - its_best.chi2[0] > _LEAST_CHI2_FALL * scatter:
+        if not best.chi2[0] - its_best.chi2[0] > _MIN_CHI2_FALL * scatter:
             break
         fit, best = richer, its_best
-    # With room for a relaxation at the band's top that is too weak to have been noticed.
-    vectors = np.concatenate(fit.vectors_with(best, frequency[-1] * _UNNOTICED), axis=1)
-    wider, values = fit.parameters.extended([Parameter("unnoticed")]), np.c_[best.values, 0]
-    variance = fit.inflation(vectors[:, 0])
-    std = np.sqrt(left_by(wider, values, vectors, variance, wider.fitted)[2][0, 0, 0])
-    return float(best.values[0, 0]), float(np.hypot(std, _HIDDEN_DELAY / frequency[-1]))
+    return fit, best
+
+
+def _delay_std(fit: CausalFit, best: Minima, top: float) -> float:
+    """Return the standard deviation of the fitted delay in ps, from the curvature of χ².
+
+    It leaves room for a relaxation at the band's ``top``, in THz, that is too weak to be noticed.
+    """
+    vectors = np.concatenate(fit.vectors_with(best, top * _UNNOTICED), axis=1)
+    wider = fit.parameters.extended([Parameter("unnoticed")])
+    values, columns = np.c_[best.values, 0], wider.fitted
+    of_data = gram(vectors[:, 1 + columns]) / fit.inflation(vectors[:, 0])[:, None, None]
+    of_priors = prior_weight(wider.pulls(values)[:, columns])
+    covariance = inverse(curvature_of(wider, columns, of_data, of_priors))
+    return float(np.sqrt(covariance[0, 0, 0]))

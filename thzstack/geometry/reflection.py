@@ -36,10 +36,13 @@ OFFSET = Quantity("offset", Component.GEOMETRY, "um", "delay", multiplies_trace=
 
 @runtime_checkable
 class _HasIndex(Protocol):
+    """A material, which this folder lies too low to import."""
+
     def index(self, frequency: Floats) -> Complexes: ...
 
 
 def _mirror(value: bool | complex | _HasIndex) -> bool | complex | _HasIndex:
+    """Return a mirror as a flag, a complex index or a material; refuse anything else."""
     if hasattr(value, "extraordinary"):
         raise InputError("A mirror has one index. For a crystal, give a reference stack instead.")
     if isinstance(value, bool | np.bool_):
@@ -62,6 +65,7 @@ class _Unstated(float):
 
 
 def _offset(value: float | str) -> float | Literal["estimate"]:
+    """Return an offset in um, or "estimate". The unstated default keeps its type."""
     if isinstance(value, _Unstated):
         return value
     estimate = isinstance(value, str) and value.strip().casefold() == "estimate"
@@ -119,6 +123,7 @@ class Reflection(Geometry):
     align: bool = attrs.field(default=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse settings for the offset and the alignment that contradict each other."""
         if not isinstance(self.align, bool):
             raise InputError(f"align is true or false, not {self.align!r}.")
         if self.offset_std < 0:
@@ -136,13 +141,30 @@ class Reflection(Geometry):
     def __repr__(self) -> str:
         """Return the call that makes it. An offset of 0 would be a stated one, so none is shown."""
         fields = attrs.asdict(self, recurse=False)
-        shown = [f"{name}={x!r}" for name, x in fields.items() if not isinstance(x, _Unstated)]
+        shown = [
+            f"{name}={value!r}"
+            for name, value in fields.items()
+            if not isinstance(value, _Unstated)
+        ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def responses(self, sample: Optics, reference: Optics) -> tuple[Response, Response | float]:
+        """Return the sample's reflection, moved by any stated offset, and the reference's.
+
+        Parameters
+        ----------
+        sample, reference
+            The two stacks as numbers, at the same frequencies.
+
+        Returns
+        -------
+        tuple
+            The sample trace's :class:`Response`, then the reference trace's, which is a number
+            for a perfect mirror.
+        """
         returned = sample.reflection(self.angle, self.polarization)
         returned = returned.delayed(-stated_offset(self) * self._delay_per_um(sample))
-        return returned, self._reference(sample, reference)
+        return returned, self._reference_response(sample, reference)
 
     def guesses(
         self, sample: Optics, reference: Optics, transfer: Complexes, phase: Floats
@@ -178,15 +200,38 @@ class Reflection(Geometry):
         return self.align or self.offset == "estimate" or self.offset_std > 0
 
     def correction(self, sample: Optics, reference: Optics, recording: Recording) -> Correction:
+        """Return the drift that ``align`` finds, or the delay and uncertainty of the offset.
+
+        Parameters
+        ----------
+        sample, reference
+            The two stacks as numbers, at the same frequencies.
+        recording
+            The two traces and their transfer function.
+
+        Returns
+        -------
+        Correction
+            The delay and gain to take out. An offset is estimated here only for a bare half-space.
+        """
         if self.align:
             time, field = recording.sample
             traces = time, field[None]
             return front_echo_drifts(sample, self.angle, recording.reference, traces)[0]
-        per_um = self._delay_per_um(sample)
         if self.offset != "estimate":
-            return Correction(delay_std=self.offset_std * per_um)
-        if not is_bare(sample):  # that takes the gated model: see extraction/offset.py
+            return Correction(delay_std=self.offset_std * self._delay_per_um(sample))
+        if not is_bare(sample):  # that takes the gated model: see preparation/offset.py
             return Correction()
+        return self._causal_correction(sample, reference, recording)
+
+    def _causal_correction(
+        self, sample: Optics, reference: Optics, recording: Recording
+    ) -> Correction:
+        """Return the offset at which a bare half-space's reflection is causal, as a correction.
+
+        It carries a note, or a warning if the offset is too uncertain to be of use.
+        """
+        per_um = self._delay_per_um(sample)
         delay, delay_std = causal_delay(
             sample.frequency,
             recording.transfer * self._reference_values(sample, reference),
@@ -199,12 +244,13 @@ class Reflection(Geometry):
         correction = Correction(
             delay=delay, delay_std=delay_std, offset=offset, offset_std=offset_std
         )
-        found = f"{offset:+.2f} ± {offset_std:.2f} um"
+        described = f"{offset:+.2f} ± {offset_std:.2f} um"
         if offset_std <= _USEFUL_OFFSET_STD:
-            return attrs.evolve(correction, note=f"Causality puts the mirror's offset at {found}.")
+            note = f"Causality puts the mirror's offset at {described}."
+            return attrs.evolve(correction, note=note)
         warning = WarningText(
-            f"The data cannot fix the mirror's offset: causality gives {found}, and the error bars "
-            "carry that uncertainty. Measure the offset and state it, or record a wider band.",
+            f"The data cannot fix the mirror's offset: causality gives {described}, and the error "
+            "bars carry that uncertainty. Measure the offset and state it, or record a wider band.",
             "offset-undetermined",
             {"offset": offset, "offset_std": offset_std},
         )
@@ -212,7 +258,7 @@ class Reflection(Geometry):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        """The angle and the offset."""
+        """The declarations of the angle and the offset, by name."""
         offset = Declaration(
             OFFSET,
             stated_offset(self),
@@ -232,7 +278,8 @@ class Reflection(Geometry):
             moved = attrs.evolve(self, offset=offset, align=False)
         return with_fields_increased(moved, others)
 
-    def _reference(self, sample: Optics, reference: Optics) -> Response | float:
+    def _reference_response(self, sample: Optics, reference: Optics) -> Response | float:
+        """Return the reflection in the reference's trace: the mirror's, or the stack's."""
         if self.mirror is True:
             return 1.0 if self.polarization == "p" else -1.0
         if self.mirror is not False:
@@ -250,31 +297,35 @@ class Reflection(Geometry):
         return reference.reflection(self.angle, self.polarization)
 
     def _reference_values(self, sample: Optics, reference: Optics) -> Complexes | float:
-        response = self._reference(sample, reference)
+        """Return the reference's reflection coefficient at each frequency, or as one number."""
+        response = self._reference_response(sample, reference)
         return response.values() if isinstance(response, Response) else response
 
     def _delay_per_um(self, sample: Optics) -> float:
-        """The delay in ps for each um of offset: there and back through the front medium."""
+        """Return the delay in ps for each um of offset: there and back through the front medium."""
         return float(2 * sample.front.real.mean() * np.cos(np.radians(self.angle)) / LIGHT_SPEED)
 
 
 def stated_offset(geometry: Reflection) -> float:
+    """Return a reflection's offset in um; zero if it is left out or is to be estimated."""
     return 0.0 if geometry.offset == "estimate" else geometry.offset
 
 
 def is_offset_stated(geometry: Reflection) -> bool:
+    """True if the user gave a reflection's offset, as a number or by its uncertainty."""
     is_open = geometry.offset == "estimate" or isinstance(geometry.offset, _Unstated)
     return not is_open or geometry.offset_std > 0
 
 
 def is_bare(sample: Optics) -> bool:
-    """Whether the stack is only an unknown half-space."""
+    """True if the stack is only an unknown half-space, with no layer or sheet before it."""
     return (
         len(sample.media) == 2 and sample.media[1].index is None and not sample.media[0].has_sheet
     )
 
 
 def _reflects_nothing(optics: Optics) -> bool:
+    """True if every medium of the stack has the front's index, with no sheet and no crystal."""
     return all(
         not (medium.has_sheet or crystal_of(medium))
         and np.array_equal(np.asarray(medium.index), optics.front)

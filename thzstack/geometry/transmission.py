@@ -1,6 +1,6 @@
 """The pulse passes through the stack: TF = t_sample / t_reference, between the same planes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.geometry.base import Geometry
 from thzstack.optics.fresnel import forward_root, normal_index, wavenumber
-from thzstack.optics.media import crystal_of, holds_unknown_index
+from thzstack.optics.media import Medium, crystal_of, holds_unknown_index
 from thzstack.optics.rays import Rays, p_normal_index
 from thzstack.optics.response import Response
 from thzstack.optics.single_pass import single_pass_index, thin_film_admittance
@@ -35,6 +35,18 @@ class Transmission(Geometry):
     polarization: str = attrs.field(default="s", converter=polarization_name)
 
     def responses(self, sample: Optics, reference: Optics) -> tuple[Response, Response]:
+        """Return the transmission of the sample and of the reference, between the same planes.
+
+        Parameters
+        ----------
+        sample, reference
+            The two stacks as numbers, at the same frequencies.
+
+        Returns
+        -------
+        tuple
+            The sample trace's :class:`Response`, then the reference trace's.
+        """
         return (
             sample.transmission(self.angle, self.polarization),
             reference.transmission(self.angle, self.polarization, span=sample.thickness),
@@ -59,59 +71,72 @@ class Transmission(Geometry):
         sequence of numpy.ndarray
             Estimates of n + ik, or of i Z0 σ for a sheet; none for an unknown half-space.
         """
-        thickness = sum(m.thickness or 0.0 for m in sample.media if m.index is None)
-        unknown_rays = any(m.index is not None and holds_unknown_index(m) for m in sample.media)
-        if sample.media[-1].index is None or unknown_rays:
+        thickness = sum(medium.thickness or 0.0 for medium in sample.media if medium.index is None)
+        has_unknown_ray = any(
+            medium.index is not None and holds_unknown_index(medium) for medium in sample.media
+        )
+        if sample.media[-1].index is None or has_unknown_ray:
             return ()
         if not thickness:
             return [1j * thin_film_admittance(transfer, surroundings(sample))]
         transverse = sample.transverse(self.angle)
         padding = (sample.thickness - reference.thickness) * normal_index(sample.front, transverse)
-        known, bare = (_known_path(x, transverse, self.polarization) for x in (sample, reference))
-        displaced = bare + padding - known
-        replaced = displaced / thickness
+        in_sample = _known_path(sample, transverse, self.polarization)
+        in_reference = _known_path(reference, transverse, self.polarization)
+        # The n cos θ of what the reference holds in the unknown's stead.
+        replaced = (in_reference + padding - in_sample) / thickness
         normal = single_pass_index(
             sample.frequency, np.abs(transfer), phase, thickness, replaced.real
         )
         normal = normal + 1j * replaced.imag
-        single = self._index_from(normal, sample) if self.angle else normal
+        single = self._index_from_normal(normal, sample) if self.angle else normal
         if thickness > _THICKEST_FILM:
             return [single]
         film = 1j * thin_film_admittance(transfer, surroundings(sample))
         square = replaced**2 + film / (wavenumber(sample.frequency) * thickness)
         return [single, forward_root(square + transverse**2)]
 
-    def _index_from(self, normal: Complexes, sample: Optics) -> Complexes:
-        """The unknown, from its n cos θ."""
+    def _index_from_normal(self, normal: Complexes, sample: Optics) -> Complexes:
+        """Return the unknown's index n + ik, from its ``normal`` part n cos θ."""
         transverse = sample.transverse(self.angle)
-        rays = next(crystal_of(m) for m in sample.media if m.index is None)
+        rays = next(crystal_of(medium) for medium in sample.media if medium.index is None)
         if rays and rays.extraordinary.value is not None and self.polarization == "p":
             return normal / forward_root(1 - (transverse / rays.extraordinary.value) ** 2)
         return forward_root(normal**2 + transverse**2)
 
 
 def surroundings(sample: Optics) -> Complexes:
-    """The sum of the indices of the nearest thick media before and behind the unknown."""
+    """Return the sum of the indices of the nearest thick media before and behind the unknown.
+
+    Tinkham's formula for a thin film needs that sum.
+    """
     media = sample.media
-    first = next(
-        i for i, m in enumerate(media) if m.index is None or (m.has_sheet and m.sheet is None)
-    )
-    sides = reversed(media[: first + 1]), media[first + 1 :]
-    before, behind = (
-        next(
-            m.index
-            for m in side
-            if m.index is not None and (m.thickness or np.inf) >= _HALF_SPACE_THICKNESS
-        )
-        for side in sides
-    )
+    is_unknown = [
+        medium.index is None or (medium.has_sheet and medium.sheet is None) for medium in media
+    ]
+    first = is_unknown.index(True)
+    before = _first_thick_index(reversed(media[: first + 1]))
+    behind = _first_thick_index(media[first + 1 :])
     return np.asarray(before + behind)
 
 
+def _first_thick_index(media: Iterable[Medium]) -> Complexes:
+    """Return the index of the first known medium that is as good as a half-space to a film."""
+    return next(
+        medium.index
+        for medium in media
+        if medium.index is not None and (medium.thickness or np.inf) >= _HALF_SPACE_THICKNESS
+    )
+
+
 def _known_path(optics: Optics, transverse: Floats, polarization: str) -> Complexes:
-    """The sum of n d cos θ over the known layers."""
+    """Return the optical path across the known layers, the sum of n d cos θ, in um.
+
+    ``transverse`` is n sin θ, which is the same in every medium.
+    """
 
     def normal(index: Complexes, rays: Rays | None) -> Complexes:
+        """Return n cos θ in a medium of that index, or in a crystal of those rays."""
         if rays and rays.extraordinary.value is not None and polarization == "p":
             return p_normal_index(index, rays.extraordinary.value, transverse)
         return normal_index(index, transverse)

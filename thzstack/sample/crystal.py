@@ -52,6 +52,7 @@ def _axis_declaration(azimuths: Sequence[float]) -> Declaration:
 
 
 def _merged_axes(copies: Sequence[Declaration]) -> Declaration:
+    """Declare the one azimuth of several crystals that turn together."""
     return _axis_declaration([copy.value or 0.0 for copy in copies])
 
 
@@ -62,6 +63,7 @@ AXIS = Quantity(
 
 
 def _ray(index: Material | Unknown | complex | str) -> Material | Unknown:
+    """Return one ray's index as a material or an unknown; refuse a crystal or a graded medium."""
     if isinstance(index, Uniaxial):
         raise InputError(
             "A crystal's ray has one index, and cannot be a crystal itself. Give one of its rays, "
@@ -71,6 +73,7 @@ def _ray(index: Material | Unknown | complex | str) -> Material | Unknown:
 
 
 def _axis(value: str | float) -> float | Literal["normal"]:
+    """Return an optic axis as "normal" or as an azimuth in degrees; refuse anything else."""
     if isinstance(value, str) and value.strip().casefold() == "normal":
         return "normal"
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
@@ -115,6 +118,7 @@ class Uniaxial(Material):
     axis: float | Literal["normal"] = attrs.field(default="normal", converter=_axis)
 
     def __attrs_post_init__(self) -> None:
+        """Name two nameless unknown rays apart, and refuse two unknown rays of one name."""
         unknowns = unknown_rays(self)
         if len(unknowns) < 2 or unknowns[0].name != unknowns[1].name:
             return
@@ -132,6 +136,7 @@ class Uniaxial(Material):
 
     @property
     def _not_one_index(self) -> str:
+        """The message for a crystal that is given where a single index is needed."""
         return (
             "A crystal can be a layer or the back medium, but here a single index is needed. Give "
             "the ray that the pulse meets, such as the material 'sapphire-o' or 'quartz-e'."
@@ -179,41 +184,51 @@ class Uniaxial(Material):
 
 
 def rays_of(index: Material | Unknown) -> list[Material | Unknown]:
-    """A crystal's two indices, a graded medium's surface and bulk, or else the one index."""
+    """Return the indices that a medium holds, which this package calls its rays.
+
+    Those are a crystal's ordinary and extraordinary index, a graded medium's surface and bulk, or
+    else the medium's one index.
+    """
     return [getattr(index, name) for name in ray_names(index)] or [index]
 
 
 def ray_names(index: Material | Unknown) -> tuple[str, ...]:
-    """The fields that hold those; none for a plain index."""
+    """Return the names of the fields that hold a medium's two indices; none for a plain index."""
     if isinstance(index, Graded):
         return "surface", "bulk"
     return _RAYS if isinstance(index, Uniaxial) else ()
 
 
 def with_rays(index: Any, rays: Iterable[Any]) -> Any:
-    """With these in the place of what :func:`rays_of` gives."""
+    """Return the medium with these indices in the place of those that :func:`rays_of` gives."""
     if names := ray_names(index):
         return attrs.evolve(index, **dict(zip(names, rays, strict=True)))
     return next(iter(rays))
 
 
 def unknown_rays(index: Material | Unknown) -> list[Unknown]:
+    """Return those of a medium's one or two indices that are unknown."""
     if type(index) is Constant:  # by far the commonest, and asked about very often
         return []
     return [ray for ray in rays_of(index) if isinstance(ray, Unknown)]
 
 
 def azimuth_of(crystal: Uniaxial) -> float | None:
+    """Return the azimuth of a crystal's axis in degrees, or None if it lies along the normal."""
     return None if crystal.axis == "normal" else crystal.axis
 
 
 def splits_pulse(index: Material | Unknown) -> bool:
-    """Whether the pulse crosses it as two, one on each ray."""
+    """True if the medium is a crystal that the pulse crosses as two, one on each ray."""
     return isinstance(index, Uniaxial) and 0 < extraordinary_share(azimuth_of(index)) < 1
 
 
 def lone_ray(crystal: Uniaxial, angle: float, polarization: str) -> Material | Unknown | None:
-    """The only ray that the pulse meets; None if it meets both."""
+    """Return the index of the only ray that the pulse meets, or None if it meets both.
+
+    ``angle`` is that of incidence, in degrees. One that the crystal's axis does not allow is
+    refused.
+    """
     check_incidence(azimuth_of(crystal), angle)
     if splits_pulse(crystal) or (angle and polarization == "p"):
         return None
@@ -221,18 +236,28 @@ def lone_ray(crystal: Uniaxial, angle: float, polarization: str) -> Material | U
 
 
 def axis_is_near_field(crystal: Uniaxial) -> bool:
-    """Within 45 degrees. The range is half open, so that crossed crystals never both are."""
+    """True if a crystal's axis lies in the plane, within 45 degrees of the electric field.
+
+    The range is half open, so that this never holds for both of two crossed crystals.
+    """
     return crystal.axis != "normal" and (crystal.axis + 45) % 180 < 90
 
 
 def extraordinary_leads(crystal: Uniaxial) -> bool:
-    """Whether that ray sets the timing and the branch. The only known ray does, or the stronger."""
+    """True if a crystal's extraordinary ray sets the timing and the branch.
+
+    Of a split pulse with one unknown ray, the known ray leads. Otherwise the stronger one does.
+    """
     if splits_pulse(crystal) and len(unknown_rays(crystal)) == 1:
         return isinstance(crystal.ordinary, Unknown)
     return axis_is_near_field(crystal)
 
 
 def leading_ray(index: Material | Unknown) -> Material | Unknown:
+    """Return the index that times a pulse in a medium.
+
+    That is a crystal's leading ray, a graded medium's bulk, or else the medium's one index.
+    """
     if isinstance(index, Graded):
         return index.bulk
     return rays_of(index)[extraordinary_leads(index)] if isinstance(index, Uniaxial) else index

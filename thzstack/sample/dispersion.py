@@ -34,13 +34,14 @@ class Drude(Term):
     conductivity: float | None = None
     scattering_time: float | None = None
 
-    _KINDS: ClassVar = {"conductivity": Parameter("S/m"), "scattering_time": _TIME}
+    _PARAMETERS: ClassVar = {"conductivity": Parameter("S/m"), "scattering_time": _TIME}
     _AMPLITUDE: ClassVar = "conductivity"
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        lag = 1 - 2j * np.pi * frequency * values["scattering_time"]
-        return permittivity_of(values["conductivity"] / lag, frequency)
+        """Return the susceptibility of free carriers, at frequencies in THz."""
+        denominator = 1 - 2j * np.pi * frequency * values["scattering_time"]
+        return permittivity_of(values["conductivity"] / denominator, frequency)
 
     def density(self, effective_mass: float) -> float:
         """The carrier density, N = σ0 m* / (e² τ).
@@ -110,13 +111,16 @@ class DrudeSmith(Term):
     scattering_time: float | None = None
     backscattering: float | None = None
 
-    _KINDS: ClassVar = Drude._KINDS | {"backscattering": Parameter("", -1.0, 0.0)}
+    _PARAMETERS: ClassVar = Drude._PARAMETERS | {"backscattering": Parameter("", -1.0, 0.0)}
     _AMPLITUDE: ClassVar = "conductivity"
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        lag = 1 - 2j * np.pi * frequency * values["scattering_time"]
-        return np.asarray(Drude._formula(frequency, values) * (1 + values["backscattering"] / lag))
+        """Return the susceptibility of confined carriers, at frequencies in THz."""
+        denominator = 1 - 2j * np.pi * frequency * values["scattering_time"]
+        return np.asarray(
+            Drude._formula(frequency, values) * (1 + values["backscattering"] / denominator)
+        )
 
 
 @attrs.frozen(repr=False)
@@ -147,10 +151,11 @@ class Lorentz(Term):
     width: float | None = None
     strength: float | None = None
 
-    _KINDS: ClassVar = {"centre": _FREQUENCY, "width": _FREQUENCY, "strength": Parameter()}
+    _PARAMETERS: ClassVar = {"centre": _FREQUENCY, "width": _FREQUENCY, "strength": Parameter()}
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
+        """Return the susceptibility of a resonance, at frequencies in THz."""
         centre = values["centre"]
         return oscillator(frequency, centre, values["width"], values["strength"] * centre**2)
 
@@ -172,12 +177,13 @@ class Debye(Term):
     strength: float | None = None
     relaxation_time: float | None = None
 
-    _KINDS: ClassVar = {"strength": Parameter(), "relaxation_time": _TIME}
+    _PARAMETERS: ClassVar = {"strength": Parameter(), "relaxation_time": _TIME}
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        lag = 1 - 2j * np.pi * frequency * values["relaxation_time"]
-        return np.asarray(values["strength"] / lag)
+        """Return the susceptibility of a relaxation, at frequencies in THz."""
+        denominator = 1 - 2j * np.pi * frequency * values["relaxation_time"]
+        return np.asarray(values["strength"] / denominator)
 
 
 @attrs.frozen(repr=False)
@@ -200,12 +206,15 @@ class ColeCole(Term):
     relaxation_time: float | None = None
     broadening: float | None = None
 
-    _KINDS: ClassVar = Debye._KINDS | {"broadening": Parameter("", 0.0, 1.0)}
+    _PARAMETERS: ClassVar = Debye._PARAMETERS | {"broadening": Parameter("", 0.0, 1.0)}
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        lag = -2j * np.pi * frequency * values["relaxation_time"]
-        return np.asarray(values["strength"] / (1 + lag ** (1 - values["broadening"])))
+        """Return the susceptibility of a broadened relaxation, at frequencies in THz."""
+        minus_i_omega_tau = -2j * np.pi * frequency * values["relaxation_time"]
+        return np.asarray(
+            values["strength"] / (1 + minus_i_omega_tau ** (1 - values["broadening"]))
+        )
 
 
 def is_line_centre(quantity: Quantity) -> bool:

@@ -22,11 +22,13 @@ BULK_PREFIX = "bulk."
 
 
 def _surface(index: Material | Unknown | complex | str) -> Material | Unknown:
+    """Return a surface's index as a material or an unknown; refuse a crystal or a graded one."""
     medium = as_medium(index)
     return medium if isinstance(medium, Unknown) else as_material(medium)
 
 
 def _bulk(index: Material | complex | str) -> Material:
+    """Return a bulk's index as a material, and refuse an unknown."""
     if isinstance(as_medium(index), Unknown):
         raise InputError(
             "The bulk of a graded medium is in the reference too, so it must be known. Extract it "
@@ -36,7 +38,9 @@ def _bulk(index: Material | complex | str) -> Material:
 
 
 def _depth(value: float | str) -> float:
-    if not DEPTH_RANGE[0] <= (depth := length(value)) <= DEPTH_RANGE[1]:
+    """Return a penetration depth in um, and refuse one outside ``DEPTH_RANGE``."""
+    depth = length(value)
+    if not DEPTH_RANGE[0] <= depth <= DEPTH_RANGE[1]:
         raise InputError(
             f"The depth is {depth:g} um. Give the pump's penetration depth, above zero, in um or "
             "as text with a unit such as '750 nm'."
@@ -86,6 +90,7 @@ class Graded(Material):
     face: str = attrs.field(default="front", converter=_face, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        """Make an unknown surface replace the bulk, which is what the reference holds."""
         if isinstance(self.surface, Unknown):
             object.__setattr__(self, "surface", attrs.evolve(self.surface, replaces=self.bulk))
 
@@ -95,6 +100,7 @@ class Graded(Material):
 
     @property
     def _not_one_index(self) -> str:
+        """The message for a graded medium that is given where a single index is needed."""
         return (
             "A graded medium can be a layer or the back medium, but here a single index is needed. "
             "Give its surface or its bulk."
@@ -102,7 +108,7 @@ class Graded(Material):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        """The depth. The surface and the bulk declare their own."""
+        """The declaration of the depth, by name. The surface and the bulk declare their own."""
         depth = Declaration(
             DEPTH,
             self.depth,

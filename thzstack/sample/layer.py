@@ -31,13 +31,15 @@ class _WithUnit(float):
 
 
 def _thickness(value: float | str) -> float:
-    named = isinstance(value, _WithUnit) or (
-        isinstance(value, str) and value.strip()[-1:].isalpha()
-    )
-    return _WithUnit(length(value)) if named else length(value)
+    """Return a thickness in um, marked if it was typed with its unit."""
+    ends_in_unit = isinstance(value, str) and value.strip()[-1:].isalpha()
+    if ends_in_unit or isinstance(value, _WithUnit):
+        return _WithUnit(length(value))
+    return length(value)
 
 
 def _name(value: str) -> str:
+    """Return a layer's name, and refuse one that is not text."""
     if not isinstance(value, str):
         raise InputError(f"A layer starts with its name, as text, not {value!r}.")
     return value
@@ -81,6 +83,7 @@ class Layer:
     echoes: bool | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse an impossible thickness or uncertainty, and an ``echoes`` that is no flag."""
         if not 0 < self.thickness <= MAX_THICKNESS:
             raise InputError(
                 f"Layer {self.name!r} has a thickness of {self.thickness:g} um. It must be "
@@ -166,11 +169,12 @@ def varied_layer(medium: Medium, increments: Increments, frequency: Floats) -> M
 
 
 def has_unit(layer: Layer) -> bool:
-    """Whether the thickness was typed with a unit, so that none can have been forgotten."""
+    """True if a layer's thickness was typed with a unit, so that none can have been forgotten."""
     return isinstance(layer.thickness, _WithUnit)
 
 
 def _conductance(value: Unknown | complex | str) -> Unknown | complex:
+    """Return a sheet's conductance as complex siemens or as an unknown; refuse anything else."""
     if isinstance(value, Unknown) or means_unknown(value):
         if isinstance(value, Unknown) and value.replaces != Unknown().replaces:
             raise InputError(

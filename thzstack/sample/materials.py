@@ -26,6 +26,7 @@ from thzstack.warning import WarningText, warning_texts
 
 # Regularises the slope towards a line through zero, so that a narrow band still has one.
 _ORIGIN_PULL = 1e-3
+SPAN_ROUNDING = 1e-9  # THz, so that a band which ends exactly on a limit counts as inside it
 _INDEX_REACH = 0.25  # the fraction by which a stated n may be out
 _MIN_N = 1e-3  # an index must not be zero
 
@@ -58,6 +59,7 @@ class Material(abc.ABC):
 
     @property
     def _span(self) -> tuple[float, float]:
+        """The lowest and the highest frequency at which the index is known, in THz."""
         return 0.0, np.inf
 
     @property
@@ -129,19 +131,22 @@ def varied_medium(
 
 
 def span_of(material: Material) -> tuple[float, float]:
-    """The frequencies between which the index is known."""
+    """Return the lowest and the highest frequency at which a material is known, in THz."""
     return material._span
 
 
 def shared_span(*parts: object) -> tuple[float, float]:
-    """The frequencies between which all the materials among these are known."""
+    """Return the frequencies in THz between which all the materials among these are known."""
     spans = [span_of(part) for part in parts if isinstance(part, Material)]
     lows, highs = zip((0.0, np.inf), *spans, strict=True)
     return max(lows), min(highs)
 
 
 def complex_index(value: complex | str) -> complex:
-    """An index from a number, or from text such as ``"2.0+0.01j"`` or ``"2,0 + 0,01i"``."""
+    """Return n + ik from a number, or from text such as ``"2.0+0.01j"`` or ``"2,0 + 0,01i"``.
+
+    An index that is not finite, is zero, or has n or k below zero is refused.
+    """
     try:
         if isinstance(value, str):
             index = complex(re.sub(r"\s|\*", "", value).lower().replace(",", ".").replace("i", "j"))
@@ -181,6 +186,7 @@ class Constant(Material):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
+        """The declarations of n and k, by name."""
         n, k = self.value.real, self.value.imag
         near_n = n * (1 - _INDEX_REACH), n * (1 + _INDEX_REACH)
         return by_name(
@@ -195,6 +201,7 @@ class Constant(Material):
         return Constant(complex(n, max(k, 0.0)))
 
     def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
+        """Return the index with the increments to n and k, with a row for each trial."""
         stated = super()._index_with(frequency, increments)
         return np.asarray(stated + increments.get(N.name, 0.0) + 1j * increments.get(K.name, 0.0))
 
@@ -229,7 +236,9 @@ class Tabulated(Material):
     )
 
     def __attrs_post_init__(self) -> None:
-        columns, label = (self.frequency, self.n, self.k), self.source or "Material table"
+        """Refuse a table whose columns differ in length, are not finite, or are out of order."""
+        columns = self.frequency, self.n, self.k
+        label = self.source or "Material table"
         if any(column.shape != (self.frequency.size,) for column in columns) or self.n.size < 2:
             raise InputError(f"{label}: frequency, n and k need the same two or more rows.")
         if not np.isfinite(columns).all():
@@ -247,8 +256,20 @@ class Tabulated(Material):
         return float(self.frequency[0]), float(self.frequency[-1])
 
     def index(self, frequency: Floats) -> Complexes:
+        """Return the index, interpolated linearly in the table.
+
+        Parameters
+        ----------
+        frequency
+            In THz. Any outside the table is refused.
+
+        Returns
+        -------
+        numpy.ndarray
+            n + ik, in the shape of ``frequency``.
+        """
         low, high = self._span
-        if np.min(frequency) < low - 1e-9 or np.max(frequency) > high + 1e-9:
+        if np.min(frequency) < low - SPAN_ROUNDING or np.max(frequency) > high + SPAN_ROUNDING:
             raise InputError(
                 f"{self.source or 'A material table'} covers {low:g} to {high:g} THz, but the band "
                 f"runs from {np.min(frequency):g} to {np.max(frequency):g} THz. "
@@ -268,41 +289,52 @@ class Held(Material):
 
 
 def checked_index(material: Material, frequency: Floats) -> Complexes:
-    """The material's index, refused if a user's subclass gave something unusable."""
+    """Return a material's n + ik at these frequencies in THz, in their shape.
+
+    It is refused if a user's subclass gave something unusable: a wrong shape, zero, or not finite.
+    """
     values = material.index(frequency)
-    own = material.material if isinstance(material, Held) else material
+    culprit = material.material if isinstance(material, Held) else material
     try:
         index = np.broadcast_to(np.asarray(values, complex), frequency.shape)
     except (TypeError, ValueError):
-        name = type(own).__name__
+        name = type(culprit).__name__
         raise InputError(f"{name}.index must return one number for each frequency.") from None
-    if (bad := ~np.isfinite(index) | (index == 0)).any():
+    bad = ~np.isfinite(index) | (index == 0)
+    if bad.any():
         raise InputError(
-            f"The index of {own!r:.200} is {index[bad][0]} at {frequency[bad][0]:g} THz. "
+            f"The index of {culprit!r:.200} is {index[bad][0]} at {frequency[bad][0]:g} THz. "
             "An index must be finite and not zero: mend the material or narrow the band."
         )
     return index
 
 
 def group_index(frequency: Floats, n: Floats, weight: Floats | float = 1.0) -> Floats:
-    """d(nf)/df by a weighted linear fit along the last axis; n itself for a narrow band."""
+    """Return the group index d(nf)/df, by a weighted linear fit along the last axis of ``n``.
+
+    For a band too narrow to have a slope, it tends to n itself.
+    """
     weight = np.broadcast_to(weight, n.shape)
     weight = weight / np.maximum(weight.sum(axis=-1, keepdims=True), 1e-300)
     centre = (weight * frequency).sum(axis=-1, keepdims=True)
-    offset, pull = frequency - centre, _ORIGIN_PULL * centre
-    above = (weight * (offset + pull) * n * frequency).sum(axis=-1)
-    below = (weight * (offset + pull) * frequency).sum(axis=-1)
-    return np.asarray(above / np.maximum(below, 1e-300))
+    lever = frequency - centre + _ORIGIN_PULL * centre
+    numerator = (weight * lever * n * frequency).sum(axis=-1)
+    denominator = (weight * lever * frequency).sum(axis=-1)
+    return np.asarray(numerator / np.maximum(denominator, 1e-300))
 
 
 def as_material(index: Material | complex | str) -> Material:
-    """The material itself, or a constant one, where a crystal or a graded medium will not do."""
+    """Return a material as it is, and a number or text as a constant one.
+
+    This is for where a single index is needed, so a crystal or a graded medium is refused.
+    """
     if isinstance(index, Material) and index._not_one_index:
         raise InputError(index._not_one_index)
     return index if isinstance(index, Material) else Constant(index)
 
 
 def _unknown_name(value: str) -> str:
+    """Return an unknown's name, and refuse one that is not text."""
     if not isinstance(value, str):
         raise InputError(f"An unknown's name is text, such as 'film', not {value!r}.")
     return value
@@ -326,11 +358,12 @@ class Unknown:
 
 
 def means_unknown(value: object) -> bool:
+    """True for the text "unknown" in any letter case, which may stand for ``Unknown()``."""
     return isinstance(value, str) and value.strip().casefold() == "unknown"
 
 
 def as_medium(index: Material | Unknown | complex | str) -> Material | Unknown:
-    """A material or the unknown, from anything that may stand for an index."""
+    """Return a material or an unknown, from anything that may stand for an index."""
     if isinstance(index, Material | Unknown):
         return index
     return Unknown() if means_unknown(index) else Constant(index)

@@ -29,6 +29,7 @@ def _fraction(value: float | None) -> float | None:
 
 
 def _depolarization(value: float) -> float:
+    """Return a depolarization factor as a float, and refuse one outside 0 to 1."""
     if not 0 < real_number(value, "The depolarization") < 1:
         raise InputError(
             f"The depolarization is {value:g}. It must lie between 0 and 1: spheres have 1/3."
@@ -47,18 +48,20 @@ class Mixture(Model):
 
     @abc.abstractmethod
     def _mixed(self, host: Complexes, inclusion: Complexes, fraction: Floats | float) -> Complexes:
-        """The permittivity, from those of the two parts."""
+        """Return the mixture's permittivity, from its parts' and the inclusions' fraction."""
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        own = {"fraction": _FRACTION.declared("fraction", self.fraction)}
-        return own | prefixed("host", self.host) | prefixed("inclusion", self.inclusion)
+        """The volume fraction, and the parameters of the host and of the inclusion, by name."""
+        fraction = {"fraction": _FRACTION.declared("fraction", self.fraction)}
+        return fraction | prefixed("host", self.host) | prefixed("inclusion", self.inclusion)
 
     @property
     def _span(self) -> tuple[float, float]:
         return shared_span(self.host, self.inclusion)
 
     def _permittivity(self, frequency: Floats, values: Values) -> Complexes:
+        """Return the mixture's permittivity for these values of all its parameters."""
         return self._mixed(
             part_permittivity("host", self.host, frequency, values),
             part_permittivity("inclusion", self.inclusion, frequency, values),
@@ -66,6 +69,7 @@ class Mixture(Model):
         )
 
     def _with(self, values: Values) -> Self:
+        """Return a copy with these values for its fraction and in its parts."""
         return attrs.evolve(
             self,
             host=part_with("host", self.host, values),
@@ -83,12 +87,13 @@ class MaxwellGarnett(Mixture):
     host, inclusion
         Each an index or a :class:`Material`, which may have parameters to fit.
     fraction
-        f, the inclusions' share of the volume.
+        f, the inclusions' fraction of the volume.
     depolarization
         L, along the field, with κ = 1/L − 1. Spheres have 1/3. It is never fitted.
     """
 
     def _mixed(self, host: Complexes, inclusion: Complexes, fraction: Floats | float) -> Complexes:
+        """Return the permittivity by Maxwell Garnett's rule, from those of the two parts."""
         contrast = inclusion - host
         screened = host + self.depolarization * (1 - fraction) * contrast
         return np.asarray(host + fraction * host * contrast / screened)
@@ -103,22 +108,24 @@ class Bruggeman(Mixture):
     host, inclusion
         Each an index or a :class:`Material`, which may have parameters to fit.
     fraction
-        f, the inclusions' share of the volume, from 0 to 1.
+        f, the inclusions' fraction of the volume, from 0 to 1.
     depolarization
         L, along the field, with κ = 1/L − 1. Spheres have 1/3. It is never fitted.
     """
 
     def _mixed(self, host: Complexes, inclusion: Complexes, fraction: Floats | float) -> Complexes:
+        """Return the permittivity by Bruggeman's rule, from those of the two parts."""
         screening = 1 / self.depolarization - 1  # κ
-        share = fraction / self.depolarization
-        middle = (share - 1) * inclusion + (screening - share) * host
-        root = np.sqrt(middle**2 + 4 * screening * inclusion * host)
+        # The rule is the quadratic κε² − bε − εi εh = 0.
+        scaled_fraction = fraction / self.depolarization
+        b = (scaled_fraction - 1) * inclusion + (screening - scaled_fraction) * host
+        root = np.sqrt(b**2 + 4 * screening * inclusion * host)
         # The physical solution lies between the two parts in the complex plane, the other opposite.
         between = forward_root(host) * forward_root(inclusion)
         root = np.where((root * between.conj()).real < 0, -root, root)
-        return np.asarray((middle + root) / (2 * screening))
+        return np.asarray((b + root) / (2 * screening))
 
 
 def mixed(rule: Mixture, host: Complexes, inclusion: Complexes, fraction: float) -> Complexes:
-    """The permittivity that the mixture's rule gives for these two parts."""
+    """Return the permittivity that a mixture's rule gives for parts of these permittivities."""
     return rule._mixed(host, inclusion, fraction)

@@ -18,7 +18,7 @@ from thzstack.units import VACUUM_PERMITTIVITY, real_number, whole_number
 #: Parameters by name. Columns of values give one row of permittivities for each.
 Values = Mapping[str, Any]
 
-_MOST_TERMS = 50  # far more than a spectrum can determine; it bounds the work
+_MAX_TERMS = 50  # far more than a spectrum can determine; it bounds the work
 
 
 # By a parameter's unit: a small change of it, and a value beyond any in this field.
@@ -77,27 +77,33 @@ def prefixed(prefix: str, part: object) -> dict[str, Declaration]:
 
 
 def unprefixed(prefix: str, values: Values) -> dict[str, Any]:
+    """Return those values that belong to the part called ``prefix``, under the part's own names."""
     start = f"{prefix}_"
-    return {name.removeprefix(start): x for name, x in values.items() if name.startswith(start)}
+    return {name.removeprefix(start): values[name] for name in values if name.startswith(start)}
 
 
 def part_permittivity(prefix: str, part: Material, frequency: Floats, values: Values) -> Complexes:
+    """Return the permittivity of the part of a model that is called ``prefix``, such as "host".
+
+    ``values`` are the whole model's. A part that is no model itself has its stated permittivity.
+    """
     if isinstance(part, Model):
         return part._permittivity(frequency, unprefixed(prefix, values))
     return checked_index(part, frequency) ** 2
 
 
 def part_with(prefix: str, part: Material, values: Values) -> Material:
+    """Return the part called ``prefix`` with its values from those of the whole model."""
     return part._with(unprefixed(prefix, values)) if isinstance(part, Model) else part
 
 
 def conductivity_of(susceptibility: Complexes | complex, frequency: Floats) -> Complexes:
-    """σ = -iωε0 χ, in S/m."""
+    """Return the conductivity σ = −iωε0 χ in S/m, at frequencies in THz."""
     return np.asarray(-2j * np.pi * 1e12 * VACUUM_PERMITTIVITY * frequency * susceptibility)
 
 
 def permittivity_of(conductivity: Complexes, frequency: Floats) -> Complexes:
-    """iσ / (ε0 ω), the inverse of :func:`conductivity_of`."""
+    """Return the susceptibility iσ / (ε0 ω) that a conductivity in S/m adds to a permittivity."""
     return np.asarray(conductivity / conductivity_of(1, frequency))
 
 
@@ -106,16 +112,30 @@ class Model(Material):
 
     @property
     @abc.abstractmethod
-    def _parameters(self) -> dict[str, Declaration]: ...
+    def _parameters(self) -> dict[str, Declaration]:
+        """Every parameter by name, those of its parts included."""
 
     @abc.abstractmethod
-    def _permittivity(self, frequency: Floats, values: Values) -> Complexes: ...
+    def _permittivity(self, frequency: Floats, values: Values) -> Complexes:
+        """Return ε at these frequencies in THz, for these values of the parameters."""
 
     @abc.abstractmethod
     def _with(self, values: Values) -> Self:
-        """A copy with a value for every parameter."""
+        """Return a copy with these values, which must hold one for every parameter."""
 
     def index(self, frequency: Floats) -> Complexes:
+        """Return the index by the model's formula, which needs a value for every parameter.
+
+        Parameters
+        ----------
+        frequency
+            In THz, above zero.
+
+        Returns
+        -------
+        numpy.ndarray
+            n + ik, in the shape of ``frequency``.
+        """
         check_complete(self)
         values = {name: item.value for name, item in self._parameters.items()}
         with np.errstate(all="ignore"):
@@ -138,6 +158,7 @@ class Model(Material):
         return forward_root(self._permittivity(frequency.ravel(), values))
 
     def __repr__(self) -> str:
+        """Return the call that makes it, without the values that are left out."""
         fields = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
         given = [
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
@@ -148,6 +169,7 @@ class Model(Material):
 
 
 def _background(value: Material | float | None) -> Material | float | None:
+    """Return a background as a material, a real permittivity or None; refuse anything else."""
     if isinstance(value, Material):
         return as_material(value)
     if isinstance(value, complex | str):
@@ -160,7 +182,7 @@ def _background(value: Material | float | None) -> Material | float | None:
 
 @attrs.frozen(repr=False)
 class Additive(Model):
-    """A background permittivity plus terms."""
+    """A model whose permittivity is a background plus a sum of terms."""
 
     background: Material | float | None = attrs.field(
         default=None, converter=_background, kw_only=True
@@ -169,23 +191,24 @@ class Additive(Model):
     @property
     @abc.abstractmethod
     def _terms(self) -> "tuple[Term, ...]":
-        """Each without a background."""
+        """The terms of the sum, each without a background."""
 
     @property
     def _names(self) -> list[dict[str, str]]:
         """For each term, the model's names for its parameters: numbered, if there are several."""
         terms = self._terms
         return [
-            {own: f"{own}_{number}" if len(terms) > 1 else own for own in term._KINDS}
+            {key: f"{key}_{number}" if len(terms) > 1 else key for key in term._PARAMETERS}
             for number, term in enumerate(terms, start=1)
         ]
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
+        """The parameters of every term by name, and then those of the background."""
         parameters = {
-            names[own]: kind.declared(names[own], getattr(term, own))
+            names[key]: parameter.declared(names[key], getattr(term, key))
             for term, names in zip(self._terms, self._names, strict=True)
-            for own, kind in term._KINDS.items()
+            for key, parameter in term._PARAMETERS.items()
         }
         if isinstance(self.background, Material):
             return parameters | prefixed("background", self.background)
@@ -196,6 +219,7 @@ class Additive(Model):
         return span_of(self.background) if isinstance(self.background, Material) else (0.0, np.inf)
 
     def _permittivity(self, frequency: Floats, values: Values) -> Complexes:
+        """Return the background's permittivity plus the terms', for these values."""
         if isinstance(self.background, Material):
             background = part_permittivity("background", self.background, frequency, values)
         else:
@@ -203,8 +227,9 @@ class Additive(Model):
         return background + susceptibility_with(self, frequency, values)
 
     def _with(self, values: Values) -> Self:
+        """Return a copy with these values in its terms and its background."""
         terms = [
-            attrs.evolve(term, **{own: values[name] for own, name in names.items()})
+            attrs.evolve(term, **{key: values[name] for key, name in names.items()})
             for term, names in zip(self._terms, self._names, strict=True)
         ]
         background = (
@@ -212,37 +237,37 @@ class Additive(Model):
             if isinstance(self.background, Material)
             else values["background"]
         )
-        return _joined(terms, background)  # type: ignore[return-value]
+        return _sum_of_terms(terms, background)  # type: ignore[return-value]
 
     def __add__(self, other: Material) -> "Additive":
-        """The terms of both. Any other material becomes the background."""
+        """Return the sum of the terms of both. Any other material becomes the background."""
         if not isinstance(other, Material):
             raise InputError(
                 f"Cannot add {other!r} to a material. Give a permittivity as background=..., or "
                 "an index as Constant(index)."
             )
-        terms, theirs = (
-            (other._terms, other.background) if isinstance(other, Additive) else ((), other)
-        )
+        terms = other._terms if isinstance(other, Additive) else ()
+        theirs = other.background if isinstance(other, Additive) else other
         if self.background is not None and theirs is not None and self.background != theirs:
             raise InputError(
                 f"The sum has two backgrounds, {self.background!r} and {theirs!r}. It counts one: "
                 "give it in one term alone."
             )
-        return _joined([*self._terms, *terms], self.background if theirs is None else theirs)
+        return _sum_of_terms([*self._terms, *terms], self.background if theirs is None else theirs)
 
     def __radd__(self, other: Material | int) -> "Additive":
         return self if other == 0 else self + other  # type: ignore[operator]  # sum starts at 0
 
     def __mul__(self, count: int) -> "Additive":
-        """That many of each term, such as ``3 * Lorentz()``."""
-        count = min(whole_number(count, "The number of terms", 1), _MOST_TERMS + 1)
-        return _joined(list(self._terms * count), self.background)
+        """Return a sum with that many of each term, as in ``3 * Lorentz()``."""
+        count = min(whole_number(count, "The number of terms", 1), _MAX_TERMS + 1)
+        return _sum_of_terms(list(self._terms * count), self.background)
 
     __rmul__ = __mul__
 
 
-def _joined(terms: "list[Term]", background: Material | float | None) -> Additive:
+def _sum_of_terms(terms: "list[Term]", background: Material | float | None) -> Additive:
+    """Return the model that is these terms on this background. One term alone stays a term."""
     if len(terms) == 1:
         return attrs.evolve(terms[0], background=background)
     return TermSum(tuple(terms), background=background)
@@ -250,14 +275,18 @@ def _joined(terms: "list[Term]", background: Material | float | None) -> Additiv
 
 @attrs.frozen(repr=False)
 class Term(Additive):
-    """One term. It is proportional to its parameter ``_AMPLITUDE``."""
+    """One term of a permittivity. It is proportional to its parameter ``_AMPLITUDE``.
 
-    _KINDS: ClassVar[dict[str, Parameter]]
+    A subclass has a field for each entry of ``_PARAMETERS``, and writes ``_formula``.
+    """
+
+    _PARAMETERS: ClassVar[dict[str, Parameter]]
     _AMPLITUDE: ClassVar[str] = "strength"
 
     def __attrs_post_init__(self) -> None:
-        for name, kind in self._KINDS.items():
-            value = kind.checked(getattr(self, name), f"{type(self).__name__} term's {name}")
+        """Make each given value a float, and refuse one outside its physical range."""
+        for name, parameter in self._PARAMETERS.items():
+            value = parameter.checked(getattr(self, name), f"{type(self).__name__} term's {name}")
             object.__setattr__(self, name, value)
 
     @property
@@ -266,18 +295,20 @@ class Term(Additive):
 
     @staticmethod
     @abc.abstractmethod
-    def _formula(frequency: Floats, values: Values) -> Complexes: ...
+    def _formula(frequency: Floats, values: Values) -> Complexes:
+        """Return the term's susceptibility at these frequencies in THz, for these values."""
 
 
 def _as_terms(terms: "tuple[Term, ...] | list[Term]") -> tuple[Term, ...]:
-    if len(terms) > _MOST_TERMS:
-        raise InputError(f"A sum holds at most {_MOST_TERMS} terms. Use fewer, or a table.")
+    """Return the terms of a sum as a tuple, and refuse too many."""
+    if len(terms) > _MAX_TERMS:
+        raise InputError(f"A sum holds at most {_MAX_TERMS} terms. Use fewer, or a table.")
     return tuple(terms)
 
 
 @attrs.frozen(repr=False)
 class TermSum(Additive):
-    """What ``+`` makes of terms."""
+    """A sum of several terms on one background, as ``+`` makes it."""
 
     terms: tuple[Term, ...] = attrs.field(converter=_as_terms)
 
@@ -291,12 +322,12 @@ class TermSum(Additive):
 
 
 def permittivity_with(model: Model, frequency: Floats, values: Values) -> Complexes:
-    """The model's permittivity at these values of its parameters."""
+    """Return a model's permittivity at these frequencies in THz, for these parameter values."""
     return model._permittivity(frequency, values)
 
 
 def with_values(model: Model, values: Values) -> Model:
-    """A copy with a value for every parameter."""
+    """Return a copy of a model with these values, which must hold one for every parameter."""
     return model._with(values)
 
 
@@ -311,9 +342,9 @@ def check_complete(model: Model) -> None:
 
 
 def susceptibility_with(model: Additive, frequency: Floats, values: Values) -> Complexes:
-    """The susceptibility that the terms add to the background."""
+    """Return the susceptibility that a model's terms add to its background, for these values."""
     parts = (
-        term.formula(frequency, {own: values[name] for own, name in term.names.items()})
+        term.formula(frequency, {key: values[name] for key, name in term.names.items()})
         for term in terms_of(model)
     )
     return np.asarray(sum(parts))
@@ -328,6 +359,7 @@ class NamedTerm(NamedTuple):
 
 
 def terms_of(model: Additive) -> list[NamedTerm]:
+    """Return the terms of a model, each with its formula and the names of its parameters."""
     return [
         NamedTerm(names, term._AMPLITUDE, term._formula)
         for term, names in zip(model._terms, model._names, strict=True)

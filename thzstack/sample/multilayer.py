@@ -28,6 +28,7 @@ _AIR = Constant(1.0)
 
 
 def check_layer_count(count: int) -> None:
+    """Refuse a stack of more layers than the limit."""
     if count > MAX_LAYERS:
         raise InputError(
             f"A stack holds at most {MAX_LAYERS} layers. Merge thin ones into an effective medium."
@@ -35,6 +36,7 @@ def check_layer_count(count: int) -> None:
 
 
 def _parts(layers: Iterable[Part] | Part) -> tuple[Part, ...]:
+    """Return one or more layers and sheets as a tuple; refuse anything else, or too many."""
     items = layers if isinstance(layers, Iterable) else [layers]
     parts = tuple(itertools.islice(items, MAX_LAYERS + 1))
     check_layer_count(len(parts))
@@ -45,6 +47,7 @@ def _parts(layers: Iterable[Part] | Part) -> tuple[Part, ...]:
 
 
 def _front(index: Material | complex | str) -> Material:
+    """Return the front medium as a material, and refuse an unknown."""
     if isinstance(as_medium(index), Unknown):
         raise InputError("The front medium carries the pulse, so it must be known. Give its index.")
     return as_material(index)
@@ -52,13 +55,17 @@ def _front(index: Material | complex | str) -> Material:
 
 @attrs.frozen
 class Multilayer:
-    """The fields of a ``Stack``. Code that ``Stack``'s own methods call takes this base class."""
+    """Layers and sheets between two half-spaces: the fields of a ``Stack``, without its methods.
+
+    Code that ``Stack``'s own methods call takes this base class.
+    """
 
     layers: tuple[Part, ...] = attrs.field(default=(), converter=_parts)
     front: Material = attrs.field(default=_AIR, converter=_front)
     back: Material | Unknown = attrs.field(default=_AIR, converter=as_medium)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse touching sheets, a back medium pumped from behind, and clashing unknowns."""
         for first, second in itertools.pairwise(self.layers):
             if isinstance(first, Sheet) and isinstance(second, Sheet):
                 raise InputError(
@@ -70,7 +77,8 @@ class Multilayer:
                 "The back medium has no back face for the pump to enter. Leave out face, or make "
                 "it a layer."
             )
-        if {x.name for x in unknown_sheets(self)} & {x.name for x in unknown_indices(self)}:
+        sheet_names = {unknown.name for unknown in unknown_sheets(self)}
+        if any(unknown.name in sheet_names for unknown in unknown_indices(self)):
             raise InputError(
                 "A sheet and an index cannot both be the same unknown. Give one a value, or name "
                 "them apart, as in Unknown(name='film'), for extract_joint."
@@ -81,12 +89,12 @@ AnyStack = TypeVar("AnyStack", bound=Multilayer)
 
 
 def slabs_of(stack: Multilayer) -> list[Layer]:
-    """The layers that have a thickness, which are all but the sheets."""
+    """Return the layers that have a thickness, which are all but the sheets."""
     return [part for part in stack.layers if isinstance(part, Layer)]
 
 
 def sheets_of(stack: Multilayer) -> list[Sheet | None]:
-    """The sheet on the back face of the front medium and of each slab."""
+    """Return the sheet, or None, on the back face of the front medium and of each slab."""
     sheets: list[Sheet | None] = [None]
     for part in stack.layers:
         if isinstance(part, Sheet):
@@ -97,84 +105,110 @@ def sheets_of(stack: Multilayer) -> list[Sheet | None]:
 
 
 def indices_of(stack: Multilayer) -> list[Material | Unknown]:
-    """The indices of the front medium, each slab and the back medium."""
+    """Return the indices of the front medium, each slab and the back medium."""
     return [stack.front, *(layer.index for layer in slabs_of(stack)), stack.back]
 
 
 def _stand_in(index: Material | Unknown) -> Material:
+    """Return a material as it is, and for an unknown the material that it replaces."""
     return index.replaces if isinstance(index, Unknown) else index
 
 
 def materials_of(stack: Multilayer) -> list[Material]:
-    """From front to back. An unknown stands for what it replaces, a crystal for its leading ray."""
+    """Return one known material for each medium, from front to back.
+
+    An unknown gives what it replaces, and a crystal or a graded medium its leading ray.
+    """
     return [_stand_in(leading_ray(index)) for index in indices_of(stack)]
 
 
 def all_materials_of(stack: Multilayer) -> list[Material]:
-    """The same, with both rays of each crystal."""
+    """Return the material of every ray of every medium. An unknown gives what it replaces."""
     return [_stand_in(ray) for index in indices_of(stack) for ray in rays_of(index)]
 
 
-def places_of(stack: Multilayer, name: str) -> list[int]:
-    """Where the layers called ``name`` stand in ``stack.layers``."""
-    places = [place for place, part in enumerate(stack.layers) if part.name == name]
-    if not places:
-        names = [part.name for part in stack.layers]
+def positions_of(stack: Multilayer, name: str) -> list[int]:
+    """Return where the layers called ``name`` stand in ``stack.layers``; refuse if none is."""
+    names = [part.name for part in stack.layers]
+    if name not in names:
         hint = suggestion(str(name), names) if names else "It has no layers."
         raise InputError(f"The stack has no layer called {name!r}. {hint}")
-    return places
+    return [position for position, other in enumerate(names) if other == name]
 
 
 def unknown_indices(stack: Multilayer) -> list[Unknown]:
-    """The ``Unknown`` of each slab that has one, and of the back medium."""
+    """Return every ``Unknown`` among the indices of the slabs and of the back medium."""
     return [ray for index in indices_of(stack) for ray in unknown_rays(index)]
 
 
 def unknown_slabs(stack: Multilayer) -> list[Layer]:
-    """The layers that the unknown fills. Of a graded one it is only the surface."""
-    return [x for x in slabs_of(stack) if x.is_unknown and not isinstance(x.index, Graded)]
+    """Return the layers that an unknown fills. A graded layer is none: only its surface is."""
+    return [
+        slab for slab in slabs_of(stack) if slab.is_unknown and not isinstance(slab.index, Graded)
+    ]
 
 
 def graded_media(stack: Multilayer) -> dict[int, Graded]:
-    """By their number, from 0 at the front."""
-    return {at: index for at, index in enumerate(indices_of(stack)) if isinstance(index, Graded)}
+    """Return the stack's graded media by their number, from 0 at the front."""
+    numbered = enumerate(indices_of(stack))
+    return {number: index for number, index in numbered if isinstance(index, Graded)}
 
 
 def has_unknown_surface(stack: Multilayer) -> bool:
+    """True if the surface of a graded medium in the stack is unknown."""
     return any(map(unknown_rays, graded_media(stack).values()))
 
 
 def excited_thickness(stack: Multilayer, name: str | None = None) -> float:
-    """The um that the unknown fills, or that of one name; if graded, weighted by its profile."""
-    media = [*((x.index, x.thickness) for x in slabs_of(stack)), (stack.back, math.inf)]
-    own = [x for x in media if any(name in (None, ray.name) for ray in unknown_rays(x[0]))]
-    sizes = [equivalent_thickness(x.depth, d) if isinstance(x, Graded) else d for x, d in own]
+    """Return the um that the stack's unknowns fill, or only those called ``name``.
+
+    A graded medium counts with the weight of its profile, and a uniform half-space not at all.
+    """
+    media = [(layer.index, layer.thickness) for layer in slabs_of(stack)]
+    sizes = []
+    for index, thickness in [*media, (stack.back, math.inf)]:
+        if any(name in (None, ray.name) for ray in unknown_rays(index)):
+            if isinstance(index, Graded):
+                sizes.append(equivalent_thickness(index.depth, thickness))
+            else:
+                sizes.append(thickness)
     return float(sum(size for size in sizes if size < math.inf))
 
 
 def unknown_sheets(stack: Multilayer) -> list[Unknown]:
-    """The ``Unknown`` of each sheet that has one."""
+    """Return the ``Unknown`` of each sheet that has one."""
     values = [part.conductance for part in stack.layers if isinstance(part, Sheet)]
     return [value for value in values if isinstance(value, Unknown)]
 
 
 def unknown_names(stack: Multilayer) -> list[str]:
-    """Each once, the indices before the sheets. An unknown without a name has the empty one."""
-    return list(dict.fromkeys(x.name for x in unknown_indices(stack) + unknown_sheets(stack)))
+    """Return the names of the stack's unknowns, each once, the indices before the sheets.
+
+    An unknown without a name has the empty one.
+    """
+    unknowns = unknown_indices(stack) + unknown_sheets(stack)
+    return list(dict.fromkeys(unknown.name for unknown in unknowns))
 
 
 def has_unknown_sheet(stack: Multilayer) -> bool:
+    """True if the conductance of a sheet in the stack is unknown."""
     return bool(unknown_sheets(stack))
 
 
 def has_unknown(stack: Multilayer) -> bool:
+    """True if any index or sheet of the stack is unknown."""
     return bool(unknown_indices(stack)) or has_unknown_sheet(stack)
 
 
 def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
-    """With ``material`` for the unknown; by default what it replaces, which gives the reference."""
+    """Return the stack with ``material`` for each unknown index, and without unknown sheets.
+
+    By default each unknown becomes what it replaces and a graded medium its bulk, which gives the
+    reference's stack.
+    """
 
     def known(index: Material | Unknown) -> Material:
+        """Return one medium's index with its unknowns filled in."""
         unknowns = unknown_rays(index)
         if isinstance(index, Graded):  # the reference is taken without the pump
             return index.bulk if material is None else with_rays(index, map(known, rays_of(index)))
@@ -198,7 +232,7 @@ def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
 def with_indices(
     stack: AnyStack, change: Callable[[Material | Unknown], Material | Unknown]
 ) -> AnyStack:
-    """With ``change`` applied to the index of each medium, or to each of its two."""
+    """Return the stack with ``change`` applied to each medium's index, or to each of its two."""
     return _with_media(stack, lambda index: with_rays(index, map(change, rays_of(index))))
 
 
@@ -226,26 +260,33 @@ def with_medium(
 
 
 def as_seen(stack: AnyStack, angle: float, polarization: str) -> AnyStack:
-    """With each crystal of which the pulse meets one ray alone replaced by that ray."""
+    """Return the stack with each crystal of which the pulse meets only one ray replaced by it.
+
+    ``angle`` is that of incidence, in degrees. Crystals whose axes cannot be modelled together are
+    refused.
+    """
 
     def seen(index: Material | Unknown) -> Material | Unknown:
         ray = lone_ray(index, angle, polarization) if isinstance(index, Uniaxial) else None
         return index if ray is None else ray
 
-    if not (crystals := crystals_of(stack)):
+    crystals = crystals_of(stack)
+    if not crystals:
         return stack
     # A crystal that lies along the field still has to be parallel to one that does not.
-    check_axes([x.axis for x in crystals if x.axis != "normal"])
+    check_axes([crystal.axis for crystal in crystals if crystal.axis != "normal"])
     return _with_media(stack, seen)
 
 
 def crystals_of(stack: Multilayer) -> list[Uniaxial]:
+    """Return the stack's crystals, from front to back."""
     return [index for index in indices_of(stack) if isinstance(index, Uniaxial)]
 
 
 def _with_media(
     stack: AnyStack, change: Callable[[Material | Unknown], Material | Unknown]
 ) -> AnyStack:
+    """Return the stack with ``change`` applied to the whole index of each medium."""
     parts = [
         attrs.evolve(part, index=change(part.index)) if isinstance(part, Layer) else part
         for part in stack.layers

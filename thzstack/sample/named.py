@@ -10,42 +10,43 @@ from numpy.typing import ArrayLike
 from thzstack.arrays import Complexes
 from thzstack.errors import InputError
 from thzstack.sample.crystal import Uniaxial
-from thzstack.sample.materials import Material
+from thzstack.sample.materials import SPAN_ROUNDING, Material
 from thzstack.sample.published import CRYSTALS, ENTRIES, OTHER_NAMES
-
-_ROUNDING = 1e-9  # THz, so that a band which ends exactly on a limit counts as inside it
 
 
 def material_names() -> list[str]:
-    """Each material once, in alphabetical order, as for a menu."""
+    """Return the name of each published material once, in alphabetical order, as for a menu."""
     return sorted([*ENTRIES, *CRYSTALS], key=str.casefold)
 
 
-def _folded(name: str) -> str:
+def _simplified(name: str) -> str:
+    """Return a name in lower case, without spaces, hyphens or underscores."""
     return re.sub(r"[\s_-]+", "", name).casefold()
 
 
 _SPELLINGS = {
-    _folded(spelled): name
+    _simplified(spelled): name
     for spelled, name in ({name: name for name in material_names()} | OTHER_NAMES).items()
 }
 
 
 def is_material_name(text: str) -> bool:
-    return _folded(text) in _SPELLINGS
+    """True if the text is the name of a published material, in any of its spellings."""
+    return _simplified(text) in _SPELLINGS
 
 
 def nearest_name(text: str) -> str:
-    """A sentence that offers the nearest name, or else all of them."""
-    if nearest := difflib.get_close_matches(_folded(text), _SPELLINGS, n=1):
+    """Return a sentence that offers the material's name nearest to the text, or else all names."""
+    if nearest := difflib.get_close_matches(_simplified(text), _SPELLINGS, n=1):
         return f"Did you mean {_SPELLINGS[nearest[0]]!r}?"
     return f"The named materials are {', '.join(material_names())}."
 
 
 def _known_name(name: str) -> str:
+    """Return the usual spelling of a material's name, and refuse a name that is not known."""
     if not (isinstance(name, str) and is_material_name(name)):
         raise InputError(f"No material is called {name!r}. {nearest_name(str(name))}")
-    return _SPELLINGS[_folded(name)]
+    return _SPELLINGS[_simplified(name)]
 
 
 @attrs.frozen(repr=False)
@@ -72,8 +73,10 @@ class NamedMaterial(Material):
         return self.range
 
     def index(self, frequency: ArrayLike) -> Complexes:
-        (low, high), asked = self.range, np.asarray(frequency, float)
-        if ((asked < low - _ROUNDING) | (asked > high + _ROUNDING)).any():
+        """Return n + ik at these frequencies in THz, and refuse any outside ``range``."""
+        low, high = self.range
+        asked = np.asarray(frequency, float)
+        if ((asked < low - SPAN_ROUNDING) | (asked > high + SPAN_ROUNDING)).any():
             raise InputError(
                 f"The material {self.name!r} is known from {low:g} to {high:g} THz, but the band "
                 f"runs from {asked.min():g} to {asked.max():g} THz. Narrow the band, or give the "
@@ -82,7 +85,7 @@ class NamedMaterial(Material):
         return ENTRIES[self.name].curve(asked)
 
     def std(self, frequency: ArrayLike) -> Complexes:
-        """One standard deviation of n, plus i times one of k."""
+        """Return one standard deviation of n, plus i times one of k, at frequencies in THz."""
         return ENTRIES[self.name].std(np.asarray(frequency, float), self.index(frequency))
 
 

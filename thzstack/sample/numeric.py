@@ -33,17 +33,22 @@ _BAND_POINTS = 12  # enough for a group index, which is a mean slope
 
 
 def band_grid(band: tuple[float, float]) -> Floats:
-    """A few frequencies across the band, whatever step the user asked for."""
+    """Return a few frequencies across the band, whatever step the user asked for."""
     return np.linspace(*band, _BAND_POINTS)
 
 
 def band_group_index(material: Material, band: tuple[float, float]) -> float:
+    """Return a material's mean group index over a band in THz."""
     frequency = band_grid(band)
     return float(group_index(frequency, checked_index(material, frequency).real))
 
 
 def chain_of(stack: Multilayer, echoes: list[bool] | None = None) -> Chain:
-    """The chain that keeps the echoes of the marked layers, or of all, unless a layer forces it."""
+    """Return the stack's chain, with the echoes of those layers that ``echoes`` marks.
+
+    There is one flag for each slab, and by default all echoes are kept. A layer's own ``echoes``
+    overrules its flag.
+    """
     layers = slabs_of(stack)
     marked = zip(layers, [True] * len(layers) if echoes is None else echoes, strict=True)
     forced = [kept if layer.echoes is None else layer.echoes for layer, kept in marked]
@@ -53,14 +58,15 @@ def chain_of(stack: Multilayer, echoes: list[bool] | None = None) -> Chain:
 
 def check_fits(chain: Chain, stack: Multilayer) -> None:
     """Refuse a chain composed by hand that is not one for this stack."""
-    own = chain_of(stack)
+    expected = chain_of(stack)
 
     def outline(nodes: Chain) -> list[str]:
         return [str(node).replace("M", "T") for node in nodes]
 
-    if outline(chain) != outline(own):
+    if outline(chain) != outline(expected):
         raise InputError(
-            f"The chain {chain} does not describe this stack. Write {own}, with M_ij for any T_ij."
+            f"The chain {chain} does not describe this stack. Write {expected}, with M_ij for "
+            "any T_ij."
         )
 
 
@@ -75,30 +81,33 @@ def optics_of(
     tags: Collection[EchoTag] = (),
     band: tuple[float, float] | None = None,
 ) -> Optics:
-    """The stack as numbers. With a finite ``horizon``, echoes carry their delays to be gated.
+    """Return the stack as the arrays that the optics take, at these frequencies in THz.
 
-    ``spread`` is the mean sin² of the beam, and ``tags`` mark round trips that carry a factor.
-    The group indices of a crystal's rays are taken over ``band``.
+    With a finite ``horizon``, in ps, echoes carry their delays so that they can be gated;
+    ``group_indices`` has one for each medium, to time them. ``spread`` is the mean sin² of the
+    beam, and ``tags`` mark round trips that carry a factor. The group indices of a crystal's rays
+    are taken over ``band``.
     """
-    by_key = {(tag.layer, copy): tag for tag in tags for copy in tag.copies}
-    layers, gated = slabs_of(stack), math.isfinite(horizon)
+    tag_by_key = {(tag.layer, copy): tag for tag in tags for copy in tag.copies}
+    layers = slabs_of(stack)
+    gated = math.isfinite(horizon)
     indices = indices_of(stack)
     thicknesses = [None, *(layer.thickness for layer in layers), None]
     timed = [False, *(gated and layer.echoes is None for layer in layers), False]
-    marks = [None, *map(by_key.get, slab_keys(stack)), None]
+    echo_tags = [None, *map(tag_by_key.get, slab_keys(stack)), None]
     media = []
-    for place, (whole, sheet) in enumerate(zip(indices, [*sheets_of(stack), None], strict=True)):
-        index = leading_ray(whole)
+    for number, (stated, sheet) in enumerate(zip(indices, [*sheets_of(stack), None], strict=True)):
+        index = leading_ray(stated)
         medium = Medium(
             None if isinstance(index, Unknown) else checked_index(index, frequency),
-            thicknesses[place],
+            thicknesses[number],
             has_sheet=sheet is not None,
-            group_index=group_indices[place] if group_indices else 1.0,
-            timed=timed[place],
-            tag=marks[place],
+            group_index=group_indices[number] if group_indices else 1.0,
+            timed=timed[number],
+            tag=echo_tags[number],
             name=index.name if isinstance(index, Unknown) else "",
-            rays=_rays(whole, frequency, band) if isinstance(whole, Uniaxial) else None,
-            grade=_grade(whole, frequency) if isinstance(whole, Graded) else None,
+            rays=_numeric_rays(stated, frequency, band) if isinstance(stated, Uniaxial) else None,
+            grade=_numeric_grade(stated, frequency) if isinstance(stated, Graded) else None,
         )
         conductance = sheet.conductance if sheet else None
         if isinstance(conductance, Unknown):
@@ -110,23 +119,31 @@ def optics_of(
     return Optics(frequency, tuple(media), chain, horizon, spread)
 
 
-def _ray(index: Material | Unknown, frequency: Floats, band: tuple[float, float] | None) -> Ray:
+def _numeric_ray(
+    index: Material | Unknown, frequency: Floats, band: tuple[float, float] | None
+) -> Ray:
+    """Return one index as an array, with its group index over ``band``; an unknown by its name."""
     if isinstance(index, Unknown):
         return Ray(None, index.name, 1.0)
     return Ray(checked_index(index, frequency), "", band_group_index(index, band) if band else 1.0)
 
 
-def _grade(medium: Graded, frequency: Floats) -> Grade:
-    return Grade(_ray(medium.surface, frequency, None), medium.depth, medium.face == "back")
+def _numeric_grade(medium: Graded, frequency: Floats) -> Grade:
+    """Return a graded medium's surface index as an array, with its depth and its pumped face."""
+    return Grade(_numeric_ray(medium.surface, frequency, None), medium.depth, medium.face == "back")
 
 
-def _rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float] | None) -> Rays:
-    ordinary, extraordinary = (_ray(index, frequency, band) for index in rays_of(crystal))
+def _numeric_rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float] | None) -> Rays:
+    """Return a crystal's two indices as arrays, with its azimuth and which of them leads."""
+    ordinary, extraordinary = (_numeric_ray(index, frequency, band) for index in rays_of(crystal))
     return Rays(ordinary, extraordinary, azimuth_of(crystal), extraordinary_leads(crystal))
 
 
 def coherent_optics(stack: Multilayer, frequency: ArrayLike, chain: Chain | None) -> Optics:
-    """A wholly known stack at any frequencies, with no gate."""
+    """Return a wholly known stack as arrays, at a user's frequencies and with no gate.
+
+    Frequencies that are not positive, an unknown, and a chain that is not this stack's are refused.
+    """
     row = frozen_floats(frequency).ravel()
     if not row.size or not (np.isfinite(row) & (row > 0)).all():
         raise InputError("Frequencies must be finite numbers of THz above zero.")

@@ -18,7 +18,7 @@ _WAVENUMBERS_PER_THZ = 1e4 / LIGHT_SPEED  # in 1/cm
 
 
 class Entry(NamedTuple):
-    """n + ik against THz, where it holds, how well it is known, and who says so."""
+    """A published material: n + ik against THz, where and how well it holds, and its source."""
 
     curve: Curve
     span: tuple[float, float]
@@ -27,20 +27,24 @@ class Entry(NamedTuple):
 
 
 def _flat(index: complex) -> Curve:
+    """Return a curve with the same index at every frequency."""
     return lambda frequency: np.full(np.shape(frequency), index, complex)
 
 
 def _phonon_pairs(static: float, *modes: tuple[float, float, float, float]) -> Curve:
-    """Each mode is the centre and width of a TO phonon and then of its LO phonon, in 1/cm.
+    """Return the index curve of a crystal from its phonons, in the factorised (TO, LO) form.
 
-    Phonons fix the rise with frequency well but the level poorly, so that is given as ``static``.
+    Each mode is the centre and width of a TO phonon and then of its LO phonon, in 1/cm. Phonons fix
+    the rise with frequency well but the level poorly, so the permittivity at zero frequency is
+    given as ``static``.
     """
 
     def curve(frequency: Floats) -> Complexes:
+        """Return n + ik at these frequencies in THz."""
         nu = frequency * _WAVENUMBERS_PER_THZ
         factors = [
-            oscillator(nu, low, low_width, low**2) / oscillator(nu, high, high_width, high**2)
-            for low, low_width, high, high_width in modes
+            oscillator(nu, to, to_width, to**2) / oscillator(nu, lo, lo_width, lo**2)
+            for to, to_width, lo, lo_width in modes
         ]
         return np.asarray(np.sqrt(static * np.prod(factors, axis=0)))
 
@@ -48,36 +52,48 @@ def _phonon_pairs(static: float, *modes: tuple[float, float, float, float]) -> C
 
 
 def _oscillators(static: float, *modes: tuple[float, float, float]) -> Curve:
-    """The same for modes given as centre and width in 1/cm, and the step in permittivity."""
+    """Return the index curve of a sum of Lorentz oscillators, with ε = ``static`` at 0 THz.
+
+    Each mode is its centre and width in 1/cm, and its step in permittivity.
+    """
 
     def curve(frequency: Floats) -> Complexes:
+        """Return n + ik at these frequencies in THz."""
         nu = frequency * _WAVENUMBERS_PER_THZ
-        rise = sum(step * (oscillator(nu, at, width, at**2) - 1) for at, width, step in modes)
+        rise = sum(
+            step * (oscillator(nu, centre, width, centre**2) - 1) for centre, width, step in modes
+        )
         return np.asarray(np.sqrt(static + rise))
 
     return curve
 
 
 def _drude(plasma: float, width: float) -> Curve:
+    """Return the index curve of a Drude metal, from its plasma frequency and width in THz."""
     return lambda frequency: np.sqrt(1 + oscillator(frequency, 0.0, width, plasma**2))
 
 
 def _table(*rows: tuple[float, float, float]) -> Curve:
-    """From rows of wavelength in um, n and k, with the longest wave first."""
+    """Return a curve that interpolates rows of (wavelength in um, n, k), longest wave first."""
     wavelength, n, k = np.array(rows).T
     return lambda frequency: np.asarray(np.interp(frequency, LIGHT_SPEED / wavelength, n + 1j * k))
 
 
 def _fixed(n_std: float, k_std: float) -> Callable[[Floats, Complexes], Complexes]:
+    """Return an uncertainty with the same standard deviations of n and k at every frequency."""
     return lambda frequency, _: np.full(np.shape(frequency), complex(n_std, k_std))
 
 
 def _rising(n_std: float, k_std_per_thz: float) -> Callable[[Floats, Complexes], Complexes]:
-    """Phonons alone miss the loss from pairs of phonons and from disorder, which grows with f."""
+    """Return an uncertainty that is constant in n, and in k grows in proportion to frequency.
+
+    Phonons alone miss the loss from pairs of phonons and from disorder, which grows so.
+    """
     return lambda frequency, _: n_std + 1j * k_std_per_thz * frequency
 
 
-def _shares(of_n: float, of_k: float) -> Callable[[Floats, Complexes], Complexes]:
+def _relative(of_n: float, of_k: float) -> Callable[[Floats, Complexes], Complexes]:
+    """Return an uncertainty that is these fractions of n and of k."""
     return lambda _, index: of_n * index.real + 1j * of_k * index.imag
 
 
@@ -186,14 +202,14 @@ ENTRIES = {
             (28.57, 1.57, 0.293),
         ),
         (0.173, 10.0),
-        _shares(0.04, 0.1),
+        _relative(0.04, 0.1),
         "M. N. Afsar and J. B. Hasted, J. Opt. Soc. Am. 67, 902 (1977)",
     ),
     # Drude's formula, fitted to the source's table from 1 to 10 THz. Thin films conduct less.
     "gold": Entry(
         _drude(2052.0, 8.77),
         (0.1, 10.0),
-        _shares(0.2, 0.2),
+        _relative(0.2, 0.2),
         "M. A. Ordal et al., Appl. Opt. 26, 744 (1987)",
     ),
 }

@@ -6,13 +6,13 @@ import attrs
 
 from thzstack.errors import InputError
 from thzstack.sample.layer import Layer
-from thzstack.sample.multilayer import AnyStack, Multilayer, places_of
+from thzstack.sample.multilayer import AnyStack, Multilayer, positions_of
 from thzstack.units import length, number_range
 
 
 def stated_thickness(stack: Multilayer, name: str) -> float:
-    """The thickness of the layers called ``name``, which must all be alike."""
-    parts = [stack.layers[place] for place in places_of(stack, name)]
+    """Return the thickness in um of the layers called ``name``; refuse if they differ."""
+    parts = [stack.layers[position] for position in positions_of(stack, name)]
     thicknesses = {part.thickness if isinstance(part, Layer) else None for part in parts}
     thickness = thicknesses.pop()
     if thicknesses:
@@ -25,6 +25,7 @@ def stated_thickness(stack: Multilayer, name: str) -> float:
 
 
 def thickness_span(span: Sequence[float | str]) -> tuple[float, float]:
+    """Return the two ends of a range of thicknesses in um, from numbers or text with units."""
     listed = isinstance(span, Iterable) and not isinstance(span, str)
     ends = [length(end) for end in span] if listed else span
     low, high = number_range(ends, "span", "um or with units, such as [400, '0.5 mm']")
@@ -42,30 +43,34 @@ LayerKey = tuple[str, int]
 
 
 def layer_keys(stack: Multilayer) -> list[LayerKey]:
-    """The key of each of ``stack.layers``."""
+    """Return the key of each layer and sheet: its name, and its number among those so named."""
     names = [part.name for part in stack.layers]
-    return [(name, names[:place].count(name)) for place, name in enumerate(names)]
+    return [(name, names[:position].count(name)) for position, name in enumerate(names)]
 
 
 def slab_keys(stack: Multilayer) -> list[LayerKey]:
+    """Return the key of each layer with a thickness: its name, and its number among namesakes."""
     keyed = zip(layer_keys(stack), stack.layers, strict=True)
     return [key for key, part in keyed if isinstance(part, Layer)]
 
 
 def thickened(stack: AnyStack, extras: Mapping[LayerKey | str, float]) -> AnyStack:
-    """With so many um added to a layer, or by name alone to every layer of that name.
+    """Return the stack with so many um added to layers, each picked by its key or by its name.
 
-    Apply the same ``extras`` to the reference, and any difference between the two stays. A resized
-    layer loses its ``thickness_std``, which was the uncertainty in another thickness.
+    A name alone means every layer of that name. Apply the same ``extras`` to the reference, and any
+    difference between the two stays. A resized layer loses its ``thickness_std``, which was the
+    uncertainty in another thickness.
     """
     parts = list(stack.layers)
-    for place, (part, key) in enumerate(zip(parts, layer_keys(stack), strict=True)):
+    for position, (part, key) in enumerate(zip(parts, layer_keys(stack), strict=True)):
         extra = extras.get(key, extras.get(part.name))
         if isinstance(part, Layer) and extra is not None:
-            parts[place] = attrs.evolve(part, thickness=part.thickness + extra, thickness_std=0.0)
+            parts[position] = attrs.evolve(
+                part, thickness=part.thickness + extra, thickness_std=0.0
+            )
     return attrs.evolve(stack, layers=parts)
 
 
 def extras_for(stack: Multilayer, thicknesses: Mapping[str, float]) -> dict[LayerKey | str, float]:
-    """What :func:`thickened` must add to reach these thicknesses."""
+    """Return the um that :func:`thickened` must add to each named layer for these thicknesses."""
     return {name: new - stated_thickness(stack, name) for name, new in thicknesses.items()}

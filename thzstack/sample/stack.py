@@ -17,7 +17,7 @@ from thzstack.sample.crystal import Uniaxial, rays_of
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Constant, Unknown
-from thzstack.sample.multilayer import Multilayer, Part, check_layer_count, places_of, slabs_of
+from thzstack.sample.multilayer import Multilayer, Part, check_layer_count, positions_of, slabs_of
 from thzstack.sample.named import NamedMaterial
 from thzstack.sample.numeric import coherent_optics
 from thzstack.traces.measurement import Measurement
@@ -47,6 +47,7 @@ class Stack(Multilayer):
     """
 
     def _repr_html_(self) -> str:
+        """Return the table of its media that a notebook shows."""
         return html_table(
             "Stack, from front to back", ("layer", "thickness", "material"), rows_of(self)
         )
@@ -61,10 +62,10 @@ class Stack(Multilayer):
         return iter(self.layers)
 
     def __getitem__(self, key: str | int) -> Part:
-        return self.layers[places_of(self, key)[0] if isinstance(key, str) else key]
+        return self.layers[positions_of(self, key)[0] if isinstance(key, str) else key]
 
     def __add__(self, other: "Stack | Part") -> "Stack":
-        """The layers of both, with this stack's front and the other's back."""
+        """Return the layers of both, with this stack's front and the other's back."""
         if isinstance(other, Stack):
             return Stack(self.layers + other.layers, self.front, other.back)
         return attrs.evolve(self, layers=(*self.layers, other))
@@ -101,13 +102,13 @@ class Stack(Multilayer):
             The changed copy.
         """
         parts = list(self.layers)
-        for place in places_of(self, name):
-            new = layer or parts[place]
+        for position in positions_of(self, name):
+            new = layer or parts[position]
             for key in changes.keys() - attrs.fields_dict(type(new)):
                 raise InputError(
                     f"A layer has no {key!r}. {suggestion(key, attrs.fields_dict(type(new)))}"
                 )
-            parts[place] = attrs.evolve(new, **changes)
+            parts[position] = attrs.evolve(new, **changes)
         return attrs.evolve(self, layers=parts)
 
     def chain(
@@ -220,7 +221,7 @@ class Stack(Multilayer):
 
 
 def rows_of(stack: Stack) -> list[tuple[str, str, str]]:
-    """The name, thickness and material of each medium in words, the two half-spaces included."""
+    """Return the name, thickness and material of each medium in words, half-spaces included."""
     rows = [
         (part.name, _length_text(part.thickness), _material_text(part.index))
         if isinstance(part, Layer)
@@ -236,14 +237,17 @@ def _length_text(um: float) -> str:
 
 
 def _material_text(material: object) -> str:
+    """Return a short description of a material or an unknown, for a table."""
     if isinstance(material, Unknown):
         replaced = _material_text(material.replaces)
         unknown = f"unknown {material.name!r}" if material.name else "unknown"
         return unknown if replaced == "air" else f"{unknown}, in place of {replaced}"
     if isinstance(material, Graded):
-        own = attrs.evolve(x, replaces=1) if isinstance(x := material.surface, Unknown) else x
+        surface = material.surface
+        if isinstance(surface, Unknown):  # it replaces the bulk, which is named anyway
+            surface = attrs.evolve(surface, replaces=1)
         return (
-            f"{_material_text(own)} at the {material.face} face, decaying over "
+            f"{_material_text(surface)} at the {material.face} face, decaying over "
             f"{_length_text(material.depth)} to {_material_text(material.bulk)}"
         )
     if type(material) is Uniaxial:

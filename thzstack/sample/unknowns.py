@@ -16,9 +16,13 @@ from thzstack.warning import WarningText
 def with_unknowns(
     stack: AnyStack, change: Callable[[Unknown], Unknown | Material | complex]
 ) -> AnyStack:
-    """With ``change`` applied to each unknown. A crystal whose rays become one is isotropic."""
+    """Return the stack with ``change`` applied to each unknown, be it an index or a sheet.
+
+    A crystal whose two rays become the same unknown turns into that isotropic unknown.
+    """
 
     def changed(value: Any) -> Any:
+        """Return one medium's index, or a sheet's conductance, with its unknowns changed."""
         if isinstance(value, Graded):
             return attrs.evolve(value, surface=changed(value.surface))
         if not (isinstance(value, Uniaxial) and unknown_rays(value)):
@@ -39,7 +43,7 @@ def with_unknowns(
 
 
 def thickness_of(stack: Multilayer, name: str) -> float:
-    """The um that the unknown of that name fills."""
+    """Return the um of the stack that the unknown of that name fills."""
     return excited_thickness(stack, name)
 
 
