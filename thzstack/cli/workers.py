@@ -3,6 +3,7 @@
 import argparse
 import concurrent.futures
 import contextlib
+import logging
 import multiprocessing
 import os
 import sys
@@ -54,6 +55,17 @@ def _end_with_parent() -> None:
             os._exit(1)
 
     threading.Thread(target=wait_and_exit, daemon=True).start()
+
+
+@contextlib.contextmanager
+def _without_logged_errors() -> Iterator[None]:
+    """Silence logging within the block. Dask logs a lost connection with pages of tracebacks."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(before)
 
 
 def _usable_workers(requested: int) -> int:
@@ -126,7 +138,7 @@ def executor(options: argparse.Namespace) -> Iterator[concurrent.futures.Executo
                 "address."
             ) from error
         # The executor is not shut down, since that would wait for a cluster that may be gone.
-        with client:
+        with _without_logged_errors(), client:
             yield client.get_executor()
     elif options.workers is None or whole_number(options.workers, "--workers", 1) == 1:
         yield None

@@ -327,15 +327,18 @@ def test_a_weak_or_failed_channel_is_not_passed_over(tmp_path, heading, first, s
 def test_cross_talk_in_an_idle_channel_is_no_trace(tmp_path):
     heading = "Time\tSignal 1\tSignal 2"
     assert_trace(read_trace(save(tmp_path, heading, rows(TIME, FIELD, 1e-4 * FIELD))))
+    swapped = save(tmp_path, "Time\tSignal 2\tSignal 1", rows(TIME, 1e-4 * FIELD, FIELD))
+    assert_trace(read_trace(swapped))
     for others in (heading, rows(TIME, FIELD, 1e-2 * FIELD)), (rows(TIME, FIELD, 1e-4 * FIELD),):
         with pytest.raises(InputError, match="holds several traces"):
             read_trace(save(tmp_path, *others))
 
 
-def test_a_reference_beside_idle_channels_and_empty_last_cells(tmp_path):
+@pytest.mark.parametrize("end", [",", ",,"])
+def test_a_reference_beside_idle_channels_and_empty_last_cells(tmp_path, end):
     """As a TeraFlash saves it."""
     heading = "Time_abs/ps, Signal 1/nA, Ref.signal 1/nA, Signal 2/nA, Ref.signal 2/nA"
-    lines = [f"{row}," for row in rows(TIME, LATER, FIELD, 1e-4 * LATER, separator=", ")]
+    lines = [row + end for row in rows(TIME, LATER, FIELD, 1e-4 * LATER, separator=", ")]
     path = save(tmp_path, heading, lines)
     scan = read_measurement(path)
     assert_trace(scan.reference)

@@ -11,6 +11,7 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.files.tables import labels, time_axis
+from thzstack.files.tables.numbered_names import natural_key
 from thzstack.files.tables.table import Column, Table, listed
 
 _NOT_A_FIELD = labels.NORMALISED | labels.SPREAD | labels.SURROUNDINGS
@@ -283,13 +284,13 @@ def _without_idle_channels(fields: Sequence[Column]) -> list[Column]:
     Channels have labels such as "Signal 1" and "Signal 2", which differ only in their number.
     """
     first_channels: dict[str, Column] = {}
-    used = []
-    for field in fields:
+    idle = set()
+    for field in sorted(fields, key=lambda field: natural_key(field.label)):
         first = first_channels.setdefault(re.sub(r"\d+", "", field.label), field)
         is_further_channel = first is not field and labels.has_word(field.label, labels.CHANNEL)
-        if not (is_further_channel and _is_idle_beside(field, first, _CROSS_TALK_FRACTION)):
-            used.append(field)
-    return used
+        if is_further_channel and _is_idle_beside(field, first, _CROSS_TALK_FRACTION):
+            idle.add(field)
+    return [field for field in fields if field not in idle]
 
 
 def _is_idle_beside(column: Column, active: Column, cross_talk: float = 0.0) -> bool:

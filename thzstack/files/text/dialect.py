@@ -103,8 +103,9 @@ def detect_dialect(sample: Sequence[str], known_separator: str | None = None) ->
     rows = [line for line in sample if row_score(Dialect(separator).pattern(line))]
     if separator == "\t" and _tabs_only_align(rows):
         separator = None
-    # A comma at the end of a row stands before an empty cell, and has no space after it.
-    if separator == ", " and all(row.count(",") == f"{row} ".count(", ") for row in rows):
+    # Commas at the end of a row stand before empty cells, and have no space after them.
+    trimmed = (row.rstrip(", ") for row in rows)
+    if separator == ", " and all(row.count(",") == row.count(", ") for row in trimmed):
         separator = ","
     table = [Dialect(separator).cells(line) for line in rows]
     decimal, thousands = _number_marks(itertools.chain.from_iterable(table))
