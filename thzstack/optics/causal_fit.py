@@ -28,19 +28,30 @@ from thzstack.solvers.parameters import Parameter, Parameters
 Comparison = Callable[[Complexes, Floats, Integers], Complexes]
 
 _LOGARITHM = Parameter("logarithm", low=-30.0, high=30.0, span=2.0)  # bounded against overflow
-_BARE = Parameters([Parameter("delay"), attrs.evolve(_LOGARITHM, low=0.0)])  # ε∞ is at least 1
-_LINE_WIDTHS = 0.01, 0.04, 0.16  # of trial lines, over the band's top frequency
-# Centres outside the band, over its nearer end, from which a line's tail reaches into it.
-_BELOW_BAND, _ABOVE_BAND = np.array([0.4, 0.7]), np.array([1.2, 1.6, 2.5])
-_CENTRES, _RATES = 80, 16  # tried within the band, and for relaxations and carriers
-_FAR = 1e5  # a frequency that is this far from the band acts as zero or infinity would
+# The delay and ln ε∞, where ε∞ is at least 1.
+_WITHOUT_OSCILLATORS = Parameters([Parameter("delay"), attrs.evolve(_LOGARITHM, low=0.0)])
+# The widths of trial lines, over the band's top frequency: from sharp to broad.
+_LINE_WIDTHS = 0.01, 0.04, 0.16
+# Trial centres below the band, over its lowest frequency, from which a line's tail reaches into it.
+_CENTRES_BELOW_BAND = np.array([0.4, 0.7])
+# The same above the band, over its highest frequency.
+_CENTRES_ABOVE_BAND = np.array([1.2, 1.6, 2.5])
+# Trial centres within the band, which then lie about as close as the narrowest line is wide.
+_CENTRE_COUNT = 80
+# Trial rates for relaxations and for free carriers, whose broad shapes need few.
+_RATE_COUNT = 16
+# A frequency that is this factor away from the band acts as zero or infinity would.
+_FAR_FROM_BAND = 1e5
 
 
 @attrs.frozen(eq=False)
 class CausalFit(OwnJacobian):
-    """The values are a delay, ln ε∞, and then (ln A, ln f, ln γ) for each oscillator."""
+    """The fit of a sum of oscillators, at ``frequency`` in THz, to whatever ``compare`` holds.
 
-    parameters: Parameters = attrs.field(default=_BARE, kw_only=True)
+    The values are a delay in ps, ln ε∞, and then (ln A, ln f, ln γ) for each oscillator.
+    """
+
+    parameters: Parameters = attrs.field(default=_WITHOUT_OSCILLATORS, kw_only=True)
     frequency: Floats
     compare: Comparison
     narrowest: float = 1e-12  # the least γ, in THz
@@ -54,23 +65,33 @@ class CausalFit(OwnJacobian):
         return 1 << 12
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        sizes = np.exp(values[:, 1:, None])
-        weight, centre, width = (sizes[:, first::3] for first in (1, 2, 3))
-        terms = oscillator(self.frequency, centre, width, weight)
-        permittivity, delay = sizes[:, 0] + terms.sum(axis=1), values[:, :1]
+        """Return each set's residual and its derivatives, as (sets, 1 + columns, points).
+
+        The comparison's slopes by ε and by the delay are differences, and the rest is analytic.
+        """
+        background, strength, centre, width = _unpacked(values)
+        terms = oscillator(self.frequency, centre, width, strength)
+        permittivity = background + terms.sum(axis=1)
+        delay = values[:, :1]
         residual = self.compare(permittivity, delay, rows)
         step = COARSE_STEP * np.abs(permittivity)
         slope = (self.compare(permittivity + step, delay, rows) - residual) / step
-        later = (self.compare(permittivity, delay + COARSE_STEP, rows) - residual) / COARSE_STEP
-        per_detuning = -(terms**2) / weight
-        own = terms, per_detuning * 2 * centre**2, per_detuning * -1j * width * self.frequency
-        by_terms = np.stack(own, axis=2).reshape(len(values), -1, self.frequency.size)
-        leading = np.stack([residual, later, slope * sizes[:, 0]], axis=1)
+        by_delay = (self.compare(permittivity, delay + COARSE_STEP, rows) - residual) / COARSE_STEP
+        # Each term's derivative by its denominator, and from that by ln f and ln γ.
+        by_denominator = -(terms**2) / strength
+        by_centre = by_denominator * 2 * centre**2
+        by_width = by_denominator * -1j * width * self.frequency
+        by_terms = np.stack([terms, by_centre, by_width], axis=2)
+        by_terms = by_terms.reshape(len(values), -1, self.frequency.size)
+        leading = np.stack([residual, by_delay, slope * background], axis=1)
         vectors = np.concatenate([leading, slope[:, None] * by_terms], axis=1)
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 
     def ever_richer(self, starts: Floats) -> Iterator[tuple["CausalFit", Minima]]:
-        """Each row's best fit from its start, with no oscillator, then with one, and so on."""
+        """Yield a fit and each row's best minimum without end, with one more oscillator each time.
+
+        The first has the present oscillators, and begins at ``starts`` (rows, parameters).
+        """
         fit, rows = self, np.arange(len(starts))
         width = attrs.evolve(_LOGARITHM, low=np.log(self.narrowest))
         while True:
@@ -82,7 +103,11 @@ class CausalFit(OwnJacobian):
             fit = fit.with_parameters(fit.parameters.extended([_LOGARITHM, _LOGARITHM, width]))
 
     def vectors_with(self, best: Minima, shapes: Floats) -> tuple[Floats, Floats]:
-        """The residual and its Jacobian, and its slope by A for each further (f, γ)."""
+        """Return the residual with its Jacobian at ``best``, and its slope by further oscillators.
+
+        ``shapes`` has one row (f, γ) in THz for each of those. The results are (rows, 1 +
+        parameters, points), and the slope by each strength A as (rows, shapes, points).
+        """
         vectors = vectors_of(self, best.values, best.rows, self.parameters.fitted)
         vectors = np.ascontiguousarray(np.nan_to_num(vectors, posinf=0, neginf=0))
         slope = vectors[:, 2:3].view(complex) / np.exp(best.values[:, 1, None, None])
@@ -90,31 +115,46 @@ class CausalFit(OwnJacobian):
         return vectors, further.view(float)
 
     def _with_likeliest(self, best: Minima, shapes: Floats) -> Floats:
-        """With the oscillator that lowers χ² most, once the other parameters are projected out."""
+        """Return ``best.values`` extended by the one oscillator of ``shapes`` that lowers χ² most.
+
+        What the present parameters can take up is projected out first.
+        """
         vectors, further = self.vectors_with(best, shapes)
         slopes, fitted = vectors[:, 1:], self.parameters.fitted
         curvature = curvature_of(self.parameters, fitted, gram(slopes), np.ones(fitted.size))
         further -= further @ slopes.swapaxes(1, 2) @ inverse(curvature) @ slopes
         overlap = np.maximum(-further @ vectors[:, 0, :, None], 0)[..., 0]
-        weight = overlap / (np.square(further).sum(axis=2) + 1e-300)
-        at = (weight * overlap).argmax(axis=1)
-        logs = np.log(np.column_stack([weight[np.arange(at.size), at] + 1e-9, shapes[at]]))
+        strength = overlap / (np.square(further).sum(axis=2) + 1e-300)
+        chosen = (strength * overlap).argmax(axis=1)
+        # The logarithm needs a positive strength, even where no oscillator helps.
+        chosen_strength = strength[np.arange(chosen.size), chosen] + 1e-9
+        logs = np.log(np.column_stack([chosen_strength, shapes[chosen]]))
         return np.hstack([best.values, logs])
 
 
 def permittivity_of(values: Floats, frequency: Floats) -> Complexes:
+    """Return ε (sets, frequencies) for sets of a :class:`CausalFit`'s values, at f in THz."""
+    background, strength, centre, width = _unpacked(values)
+    return np.asarray(background + oscillator(frequency, centre, width, strength).sum(axis=1))
+
+
+def _unpacked(values: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return ε∞ as (sets, 1), and the oscillators' A, f and γ as (sets, oscillators, 1)."""
     sizes = np.exp(values[:, 1:, None])
-    terms = oscillator(frequency, sizes[:, 2::3], sizes[:, 3::3], sizes[:, 1::3])
-    return np.asarray(sizes[:, 0] + terms.sum(axis=1))
+    return sizes[:, 0], sizes[:, 1::3], sizes[:, 2::3], sizes[:, 3::3]
 
 
 def _trial_shapes(frequency: Floats) -> list[Floats]:
-    """Rows of (f, γ): for lines, for relaxations, and for free carriers."""
+    """Return trial rows of (f, γ) in THz: for lines, for relaxations, and for free carriers."""
     low, high = frequency[[0, -1]]
-    centres = np.r_[low * _BELOW_BAND, np.linspace(low, high, _CENTRES), high * _ABOVE_BAND]
-    rates = np.geomspace(low / 5, 3 * high, _RATES)
+    centres = np.r_[
+        low * _CENTRES_BELOW_BAND, np.linspace(low, high, _CENTRE_COUNT), high * _CENTRES_ABOVE_BAND
+    ]
+    rates = np.geomspace(low / 5, 3 * high, _RATE_COUNT)
     return [
         np.array([(centre, width * high) for centre in centres for width in _LINE_WIDTHS]),
-        np.column_stack([np.sqrt(rates * _FAR * high), np.full(_RATES, _FAR * high)]),
-        np.column_stack([np.full(_RATES, low / _FAR), rates]),
+        np.column_stack(
+            [np.sqrt(rates * _FAR_FROM_BAND * high), np.full(_RATE_COUNT, _FAR_FROM_BAND * high)]
+        ),
+        np.column_stack([np.full(_RATE_COUNT, low / _FAR_FROM_BAND), rates]),
     ]

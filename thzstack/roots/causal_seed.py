@@ -12,56 +12,73 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, Integers, spread_rows
 from thzstack.optics.causal_fit import CausalFit, permittivity_of
 from thzstack.optics.fresnel import forward_root
-from thzstack.roots.problem import Problem, transfer_function
+from thzstack.roots.problem import MAX_RELIABLE_NOISE, MODEL_ERROR, Problem, transfer_function
 from thzstack.roots.quality import RootQuality
+from thzstack.significance import STRONG
+from thzstack.solvers.levenberg_marquardt import Minima
 
-_LEAST_POINTS, _MOST_POINTS = 24, 200  # fewer say little of the oscillators, and more only cost
-_SURE = 0.1  # of ln TF; noisier points start no fit
-# A step is steep if it turns the echo by this many radians, beyond so many standard deviations.
-_STEEP, _NOISE_STDS = 0.5, 4.0
-_SYSTEMATIC = 3e-3  # of ln TF: the gates are no better
-# So many oscillators are fitted to the roots, which brings the echo's phase near; then all of them
-# to the transfer function, which knows no branches.
-_FIRST_OSCILLATORS, _MOST_OSCILLATORS = 2, 5
-_FITS = 4.0  # the reduced χ² up to which the model is believed
+# Fewer frequencies say little of the oscillators.
+_MIN_POINTS = 24
+# More frequencies only cost time.
+_MAX_POINTS = 200
+# A step between frequencies is steep if it turns the echo by this many radians beyond its noise.
+_STEEP_TURN = 0.5
+# So many oscillators are fitted to the roots, which brings the echo's phase near.
+_FIRST_OSCILLATORS = 2
+# So many in all are then fitted to the transfer function, which knows no branches.
+_MAX_OSCILLATORS = 5
+# The χ² for each frequency up to which the model is believed.
+_MAX_CHI2_PER_POINT = 4.0
 
 
 def is_too_steep(problem: Problem, roots: Complexes) -> Flags:
-    """The rows whose curve moves too fast, somewhere, for its branch to be followed."""
-    if roots.shape[1] < _LEAST_POINTS:
+    """True for the rows whose ``roots`` move too fast, somewhere, for a branch to be followed."""
+    if roots.shape[1] < _MIN_POINTS:
         return np.zeros(len(roots), bool)
     with np.errstate(all="ignore"):
         std = problem.noise / np.abs(RootQuality.of(problem, roots).sure_along_curve())
-        step = np.abs(np.diff(roots)) - _NOISE_STDS * np.hypot(std[:, 1:], std[:, :-1])
-    sure = problem.clear & (problem.noise < _SURE)
-    steep = step > _STEEP * problem.scale[:, 1:]
-    return np.asarray((steep & sure[:, 1:] & sure[:, :-1]).any(axis=1))
+        step = np.abs(np.diff(roots)) - STRONG * np.hypot(std[:, 1:], std[:, :-1])
+    reliable = problem.clear & (problem.noise < MAX_RELIABLE_NOISE)
+    steep = step > _STEEP_TURN * problem.scale[:, 1:]
+    return np.asarray((steep & reliable[:, 1:] & reliable[:, :-1]).any(axis=1))
 
 
 @np.errstate(all="ignore")
 def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
-    """The model's index, or the ``roots`` themselves in the rows that it does not fit."""
-    some = slice(None), spread_rows(roots.shape[1], _MOST_POINTS)
-    own, known = problem.select(some), np.nan_to_num(roots[some], nan=1)
-    weight = np.nan_to_num(own.clear / np.hypot(own.noise, _SYSTEMATIC))
+    """Return the index (rows, frequencies) of a sum of oscillators that fits the measurement.
+
+    The fit starts from ``roots``, which may be false in parts. They are returned unchanged for the
+    rows that no such sum fits.
+    """
+    columns = spread_rows(roots.shape[1], _MAX_POINTS)
+    thinned = problem.select((slice(None), columns))
+    index = np.nan_to_num(roots[:, columns], nan=1)
+    weight = np.nan_to_num(thinned.clear / np.hypot(thinned.noise, MODEL_ERROR))
     # A false root is as far out as the face allows, however steep its echo makes the slope.
-    of_roots = np.nan_to_num(weight * np.abs(RootQuality.of(own, known).face_slope / (2 * known)))
+    slope_by_permittivity = RootQuality.of(thinned, index).face_slope / (2 * index)
+    root_weight = np.nan_to_num(weight * np.abs(slope_by_permittivity))
 
-    def to_roots(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
-        return (permittivity - known[rows] ** 2) * of_roots[rows]
+    def against_roots(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
+        return (permittivity - index[rows] ** 2) * root_weight[rows]
 
-    def to_transfer(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
-        modelled = transfer_function(own).rows(rows).transfer(forward_root(permittivity))
-        return np.where(weight[rows] > 0, (modelled / own.transfer[rows] - 1) * weight[rows], 0)
+    def against_transfer(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
+        modelled = transfer_function(thinned).rows(rows).transfer(forward_root(permittivity))
+        deviation = modelled / thinned.transfer[rows] - 1
+        return np.where(weight[rows] > 0, deviation * weight[rows], 0)
 
     frequency = np.broadcast_to(problem.frequency, roots.shape)[0]
-    background = np.maximum(np.median(known.real, axis=1), 1) ** 2
+    background = np.maximum(np.median(index.real, axis=1), 1) ** 2
+    start = np.column_stack([np.zeros_like(background), np.log(background)])
     # A line that is narrower than the step would fit one false root.
-    fit = CausalFit(frequency[some[1]], to_roots, np.ptp(frequency) / known.shape[1])
-    fits = fit.ever_richer(np.c_[0 * background, np.log(background)])
-    fit, best = next(itertools.islice(fits, _FIRST_OSCILLATORS, None))
-    fits = attrs.evolve(fit, compare=to_transfer).ever_richer(best.values)
-    _, best = next(itertools.islice(fits, _MOST_OSCILLATORS - _FIRST_OSCILLATORS, None))
-    believed = best.chi2 < _FITS * own.clear.sum(axis=1)
-    index = forward_root(permittivity_of(best.values, frequency))
-    return np.where(believed[:, None], index, roots)
+    fit = CausalFit(frequency[columns], against_roots, np.ptp(frequency) / columns.size)
+    fit, best = _with_more_oscillators(fit, start, _FIRST_OSCILLATORS)
+    fit = attrs.evolve(fit, compare=against_transfer)
+    _, best = _with_more_oscillators(fit, best.values, _MAX_OSCILLATORS - _FIRST_OSCILLATORS)
+    is_believed = best.chi2 < _MAX_CHI2_PER_POINT * thinned.clear.sum(axis=1)
+    causal_index = forward_root(permittivity_of(best.values, frequency))
+    return np.where(is_believed[:, None], causal_index, roots)
+
+
+def _with_more_oscillators(fit: CausalFit, start: Floats, count: int) -> tuple[CausalFit, Minima]:
+    """Return the fit and each row's best minimum, once ``count`` oscillators have been added."""
+    return next(itertools.islice(fit.ever_richer(start), count, None))

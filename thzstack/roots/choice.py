@@ -41,7 +41,7 @@ _MAX_GROWTH_PASSES = 40  # a good stretch grows by one frequency in each
 
 #: Newton steps from a neighbour's root; a near root needs half as many.
 STEPS_FROM_NEAR = 20
-_OPAQUE_LOSS = 10.0  # nepers of loss on a round trip, which leave no echo
+_NO_ECHO_LOSS = 10.0  # nepers on a round trip: a start so lossy that no echo draws it to a branch
 _LARGE_STEP = 0.1  # of 1 + abs(index), where no branches set one: about that of a strong line
 _TREND_KNOTS = 9  # four for each width of the running median
 _ROWS_AT_ONCE = 16  # bounds the memory of the causal model's trial lines
@@ -217,7 +217,7 @@ def choose(problem: Problem, roots: Sequence[Complexes]) -> Complexes:
     starts = [*roots, problem.seed, *problem.guesses]
     if seen_by_echo(problem):
         # With the echo absorbed, only the root of the front face's reflection is left.
-        starts.append(problem.seed + 1j * _OPAQUE_LOSS * problem.scale)
+        starts.append(problem.seed + 1j * _NO_ECHO_LOSS * problem.scale)
     curve = choose_curve(_ProblemSource(problem), [start[..., None] for start in starts])[..., 0]
     return _with_causal_roots(problem, curve) if seen_by_echo(problem) else curve
 

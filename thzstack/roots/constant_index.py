@@ -22,16 +22,18 @@ from thzstack.sample.multilayer import has_unknown_surface, unknown_slabs
 from thzstack.sample.numeric import band_grid, chain_of
 from thzstack.traces.pair import TracePair
 
-# These bound the work of the scan over trial indices.
-_MOST_FREQUENCIES, _MOST_TRIALS = 160, 1200
+# Bounds the work for each trial index.
+_MAX_FREQUENCIES = 160
+# Bounds the number of trial values of n in the fine scan.
+_MAX_TRIALS = 1200
 # Trials in one batch, which bounds the memory.
-_AT_ONCE = 100
-# The fine scan of n, which looks for a clear layer's echo, ends here.
-_HIGHEST_CLEAR_INDEX = 12.0
+_TRIALS_AT_ONCE = 100
+# The fine scan of n, which looks for a transparent layer's echo, ends here.
+_MAX_TRANSPARENT_INDEX = 12.0
 _LOSSES = np.array([0.0, 0.3, 1.0, 3.0])  # nepers along the path, at the middle of the band
 # The coarse scan of n is wide enough for half-spaces, metals and opaque layers.
 _COARSE_N = np.geomspace(0.3, 300, 49)
-# The losses tried with each of those, from a clear medium to a metal.
+# The losses tried with each of those, from a transparent medium to a metal.
 _COARSE_K_OVER_N = np.array([0.0, 0.15, 0.5, 1.0, 2.5])
 # Trials of the fine scan in each branch spacing, so that one nearly meets the echo's phase.
 _TRIALS_PER_BRANCH = 8
@@ -44,18 +46,22 @@ _WIDENING = 1.7
 # Frequencies in each ripple of the latest recorded echo, so that no two delays look alike.
 _FREQUENCIES_PER_CYCLE = 1.5
 # The fewest frequencies, for a scan that leaves little time for echoes or an unknown that has none.
-_LEAST_FREQUENCIES = 24
+_MIN_FREQUENCIES = 24
 
 
 def constant_index(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, drift: Drift
 ) -> Complexes | None:
-    """Each row's best constant, as a column; None if neither the gates nor the seed need it."""
+    """Return the constant complex index that best fits each row's measurement, as (rows, 1).
+
+    Return None if it is not needed, either as a seed or to time the gates of the unknown's echoes.
+    """
     times_gates = bool(unknown_slabs(stacks.sample)) and not stacks.through_unknown
     if not times_gates and (has_unknown_surface(stacks.sample) or _has_guesses(stacks)):
         return None
     stacks = attrs.evolve(stacks, spread=0.0) if stacks.spread else stacks  # too fine for a seed
-    window, frequency = echoes.window(pair, stacks, drift.delay), table_frequencies(stacks, pair)
+    window = echoes.window(pair, stacks, drift.delay)
+    frequency = table_frequencies(stacks, pair)
     spectra = GatedSpectra.of(pair, window, frequency)
     grids = _trial_grids(stacks, frequency)
     weight = squared_magnitude(spectra.reference.spectrum)
@@ -65,22 +71,22 @@ def constant_index(
     if not unknown_slabs(stacks.sample):
         # No echo's delay depends on the trial, so one model serves them all.
         model = build_model(stacks, echoes, window, spectra, Distortion()).transfer
-        batches = (x[:, None, None] for grid in grids for x in grid)
-        return _cheapest(trials, np.vstack([_costs(model, x, measured, weight) for x in batches]).T)
+        batches = (batch[:, None, None] for grid in grids for batch in grid)
+        by_batch = [_model_costs(model, batch, measured, weight) for batch in batches]
+        return _cheapest(trials, np.vstack(by_batch).T)
     costs = np.empty((len(pair), trials.size))
-    # The table is the same for every row that does not need gates of its own.
+    # The table is the same for every row that does not need gates of its trial_window.
     shared = ends_quietly(pair, window.sample_cut, window.reach / 2) & echoes.gated
     if shared.any() and len(pair.reference.scans) == 1:
-        table = _table(stacks, echoes, *_ungated(pair, window, frequency), grids)
+        table = _transfer_table(stacks, echoes, *_reference_gates(pair, window, frequency), grids)
         costs[shared] = _table_costs(table, measured[shared], weight[shared])
     for row in np.flatnonzero(~shared | (len(pair.reference.scans) > 1)).tolist():
-        own, own_window = pair.rows[row], window.row(row)
-        gates = (
-            _ungated(own, own_window, frequency)
-            if shared[row]
-            else (own_window, GatedSpectra.of(own, own_window, frequency))
-        )
-        table = _table(stacks, echoes, *gates, grids)
+        row_pair, row_window = pair.rows[row], window.row(row)
+        if shared[row]:
+            gates = _reference_gates(row_pair, row_window, frequency)
+        else:
+            gates = row_window, GatedSpectra.of(row_pair, row_window, frequency)
+        table = _transfer_table(stacks, echoes, *gates, grids)
         costs[row] = _table_costs(table, measured[row, None], weight[row, None])[0]
     return _cheapest(trials, costs)
 
@@ -88,14 +94,14 @@ def constant_index(
 def trial_table(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, spectra: GatedSpectra
 ) -> tuple[Complexes, Complexes]:
-    """For one row: the trial indices, and TF_mod as (trials, frequencies)."""
+    """Return the trial constant indices for one row, and TF_mod (trials, frequencies) for them."""
     grids = _trial_grids(stacks, spectra.frequency)
     trials = np.concatenate([grid.ravel() for grid in grids])
-    return trials, _table(stacks, echoes, window, spectra, grids)
+    return trials, _transfer_table(stacks, echoes, window, spectra, grids)
 
 
 def _has_guesses(stacks: StackPair) -> bool:
-    """Whether the geometry has a closed form for this stack. Any data will do to ask it."""
+    """True if the geometry has a closed form for this stack. Any data will do to ask it."""
     frequency = band_grid(stacks.band)
     sample, reference = map(chain_of, stacks.both)
     transfer = np.full((1, frequency.size), 0.5 + 0j)
@@ -105,7 +111,11 @@ def _has_guesses(stacks: StackPair) -> bool:
 
 
 def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
-    """Trial indices as (losses, values of n), in batches."""
+    """Return the trial indices, in batches of the shape (losses, values of n).
+
+    A coarse grid covers every kind of material. Where the unknown has a thickness, a fine one
+    resolves its branches.
+    """
     distance = stacks.path.distance or 2 * max(
         (layer.thickness for layer in unknown_slabs(stacks.sample)), default=0.0
     )
@@ -115,20 +125,23 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
         step = min(
             float(branch_spacing(frequency[-1:], distance)[0]) / _TRIALS_PER_BRANCH, _LONGEST_STEP
         )
-        n = np.arange(1.0, _HIGHEST_CLEAR_INDEX, step)[:_MOST_TRIALS]
+        n = np.arange(1.0, _MAX_TRANSPARENT_INDEX, step)[:_MAX_TRIALS]
         k = _LOSSES[:, None] / (wavenumber(frequency).mean() * distance)
         trials.append((n, np.minimum(k, n)))
     return [
-        (n + 1j * k)[:, first : first + _AT_ONCE]
+        (n + 1j * k)[:, first : first + _TRIALS_AT_ONCE]
         for n, k in trials
-        for first in range(0, n.size, _AT_ONCE)
+        for first in range(0, n.size, _TRIALS_AT_ONCE)
     ]
 
 
-def _ungated(
+def _reference_gates(
     pair: TracePair, window: EchoWindow, frequency: Floats
 ) -> tuple[EchoWindow, GatedSpectra]:
-    """Gates from the reference alone, for a sample whose echoes all lie well within its scan."""
+    """Return an echo window and gated spectra that depend on the reference alone.
+
+    They serve any sample whose echoes all lie well within its scan.
+    """
     reference = pair.reference.scans
     cut = np.full(1, min(reference.end, pair.sample.scans.end))
     reach = cut - reference.onset
@@ -137,19 +150,19 @@ def _ungated(
     return whole, GatedSpectra(pair, gate, gate)
 
 
-def _table(
+def _transfer_table(
     stacks: StackPair,
     echoes: EchoModel,
     window: EchoWindow,
     spectra: GatedSpectra,
     grids: list[Complexes],
 ) -> Complexes:
-    """TF_mod as (trials, frequencies)."""
+    """Return TF_mod (trials, frequencies) for every constant index in the ``grids``."""
     parts = []
     for grid in grids:
-        # Each trial's echoes are gated by its own delay, as if it were a row.
-        own = attrs.evolve(window, group_index=grid[0].real)
-        model = build_model(stacks, echoes, own, spectra, Distortion()).transfer
+        # Each trial's echoes are gated by its trial_window delay, as if it were a row.
+        trial_window = attrs.evolve(window, group_index=grid[0].real)
+        model = build_model(stacks, echoes, trial_window, spectra, Distortion()).transfer
         with np.errstate(all="ignore"):
             values = model.transfer(grid[..., None])
         parts.append(np.broadcast_to(values, (*grid.shape, spectra.frequency.size)))
@@ -157,7 +170,7 @@ def _table(
 
 
 def _table_costs(table: Complexes, measured: Complexes, weight: Floats) -> Floats:
-    """Σ weight |TF_mod − TF_exp|² as (rows, trials), by matrix products."""
+    """Return Σ weight |TF_mod − TF_exp|² as (rows, trials), from a table of TF_mod."""
     with np.errstate(all="ignore"):
         overlap = np.nan_to_num(weight * measured).view(float) @ table.view(float).T
         return np.asarray(
@@ -167,26 +180,32 @@ def _table_costs(table: Complexes, measured: Complexes, weight: Floats) -> Float
         )
 
 
-def _costs(
+def _model_costs(
     model: TransferFunction, trials: Complexes, measured: Complexes, weight: Floats
 ) -> Floats:
-    """As (trials, rows)."""
+    """Return Σ weight |TF_mod − TF_exp|² as (trials, rows), for ``trials`` (trials, 1, 1)."""
     with np.errstate(all="ignore"):
         squares = squared_magnitude(model.transfer(trials) - measured)
         return np.broadcast_to((squares * weight).sum(axis=-1), (len(trials), len(measured)))
 
 
 def _cheapest(trials: Complexes, costs: Floats) -> Complexes:
+    """Return the trial index (rows, 1) of least cost; one under 1 must win by a margin."""
     costs = np.fmin(costs, np.inf) * np.where(np.abs(trials) < 1, _BELOW_ONE_FACTOR, 1)
     return np.asarray(trials[costs.argmin(axis=1), None])
 
 
 def table_frequencies(stacks: StackPair, pair: TracePair, *, fine: bool = False) -> Floats:
-    """The band, widened to an octave or more, finely enough to tell any recorded delay."""
-    (low, high), (lowest, highest) = stacks.band, stacks.span
+    """Return the frequencies in THz at which trial indices are compared with the measurement.
+
+    They cover the band, widened to an octave or more. With ``fine``, or if the unknown has echoes,
+    they lie closely enough to tell any recorded delay from another.
+    """
+    low, high = stacks.band
+    lowest, highest = stacks.span
     centre = np.sqrt(low * high)
     low = max(min(low, centre / _WIDENING), lowest)
     high = min(max(high, centre * _WIDENING), highest, pair.nyquist)
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
-    most = _MOST_FREQUENCIES if fine or unknown_slabs(stacks.sample) else _LEAST_FREQUENCIES
-    return np.linspace(low, high, int(np.clip(count, _LEAST_FREQUENCIES, most)))
+    most = _MAX_FREQUENCIES if fine or unknown_slabs(stacks.sample) else _MIN_FREQUENCIES
+    return np.linspace(low, high, int(np.clip(count, _MIN_FREQUENCIES, most)))

@@ -7,19 +7,19 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.roots.choice import STEPS_FROM_NEAR, choose
 from thzstack.roots.descent import descend
 from thzstack.roots.population import PopulationFitter, population_search
-from thzstack.roots.problem import Fitter, Problem, Solution, seen_by_echo
+from thzstack.roots.problem import MAX_RELIABLE_NOISE, Fitter, Problem, Solution, seen_by_echo
 from thzstack.roots.quality import RootQuality
+from thzstack.significance import DECISIVE
 from thzstack.units import whole_number
 
-# Neighbouring roots that differ by over this share of 1 + abs(index) may lie on two curves.
-_JUMP_SHARE = 0.1
-# A jump must exceed that by this many standard deviations, so that noise is not taken for one.
-_JUMP_STDS = 6
-# A slope under this share of the row's mean shows that a second root is near.
+# Neighbouring roots that differ by over this fraction of 1 + abs(index) may lie on two curves.
+_JUMP_FRACTION = 0.1
+# A slope under this fraction of the row's mean shows that a second root is near.
 _SLOPE_DIP = 0.3
-_WORTH_A_SEARCH = 0.1  # noise in ln TF; with more, a point that fails is put down to noise
-_SAFE_STEP = 0.25  # of the distance to the next root; at half, the two could be confused
-_CURVATURE_STEP = 1e-2  # of the scale, for the finite difference that gives the curvature
+# Of the distance to the next root; at half, the two could be confused.
+_SAFE_STEP = 0.25
+# Of the scale: the finite-difference step that gives the curvature.
+_CURVATURE_STEP = 1e-2
 
 
 @attrs.frozen
@@ -41,56 +41,77 @@ class NewtonFitter(Fitter):
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
 
     def solve(self, problem: Problem) -> Solution:
-        return Solution(self._solve_rows(problem.select(np.newaxis))[0][0])
-
-    def _solve_rows(self, problem: Problem) -> tuple[Complexes, RootQuality]:
-        roots = descend(problem, problem.seed)
-        quality = RootQuality.of(problem, roots)
-        failed = problem.clear & ~(quality.found & quality.passive)
-        beside = np.pad(failed, ((0, 0), (1, 1)), constant_values=True)
-        lone = failed & ~(beside[:, :-2] | beside[:, 2:])
-        if lone.any():
-            _mend_from_neighbours(problem, roots, lone)
-            quality = RootQuality.of(problem, roots)
-        lost = problem.clear & ~(quality.found & quality.passive)
-        failed &= ~lone
-        suspect = failed.any(axis=1) | _may_stray(problem, np.where(lost, np.nan, roots), quality)
-        if not suspect.any():
-            return roots, quality
-        searched, hopeful = roots.copy(), failed & (problem.noise < _WORTH_A_SEARCH)
-        for row in np.flatnonzero(hopeful.any(axis=1)):
-            own = problem.select(row).select(hopeful[row])
-            searched[row, hopeful[row]] = population_search(PopulationFitter(self.seed), own).index
-        roots[suspect] = choose(problem.select(suspect), [roots[suspect], searched[suspect]])
-        return roots, RootQuality.of(problem, roots)
+        roots, _ = _newton_rows(problem.select(np.newaxis), self.seed)
+        return Solution(roots[0])
 
 
 def solve_rows(fitter: Fitter, problem: Problem) -> tuple[Complexes, RootQuality]:
-    """The roots of a problem with one row for each trace; Newton's steps take all rows at once."""
+    """Return the roots of a problem of the shape (traces, frequencies), and their quality.
+
+    A :class:`NewtonFitter` takes all rows at once, and any other fitter one at a time.
+    """
     if type(fitter) is NewtonFitter:
-        return fitter._solve_rows(problem)
+        return _newton_rows(problem, fitter.seed)
     rows = range(len(problem.seed))
     roots = np.array([fitter.solve(problem.select(row)).index for row in rows])
     return roots, RootQuality.of(problem, roots)
 
 
-def _mend_from_neighbours(problem: Problem, roots: Complexes, lone: Flags) -> None:
-    """Retry lone failures from their neighbours' mean. If that fails, no near root exists."""
-    rows, places = np.nonzero(lone)
-    own, between = problem.select(lone), (roots[rows, places - 1] + roots[rows, places + 1]) / 2
-    tried = descend(own, between, steps=STEPS_FROM_NEAR)
-    quality = RootQuality.of(own, tried)
-    roots[lone] = np.where(quality.found & quality.passive, tried, roots[lone])
+def _newton_rows(problem: Problem, random_seed: int) -> tuple[Complexes, RootQuality]:
+    """Return the physical roots (rows, frequencies) by Newton's method, and their quality.
+
+    Only the rows in which it fails, or may have strayed to a false root, pay for a population
+    search and for the choice among roots.
+    """
+    roots = descend(problem, problem.seed)
+    quality = RootQuality.of(problem, roots)
+    failed = _has_failed(problem, quality)
+    padded = np.pad(failed, ((0, 0), (1, 1)), constant_values=True)
+    failed_alone = failed & ~(padded[:, :-2] | padded[:, 2:])
+    if failed_alone.any():
+        _mend_from_neighbours(problem, roots, failed_alone)
+        quality = RootQuality.of(problem, roots)
+    failed_together = failed & ~failed_alone
+    sound_roots = np.where(_has_failed(problem, quality), np.nan, roots)
+    suspect = failed_together.any(axis=1) | _may_stray(problem, sound_roots, quality)
+    if not suspect.any():
+        return roots, quality
+    searched = roots.copy()
+    worth_a_search = failed_together & (problem.noise < MAX_RELIABLE_NOISE)
+    for row in np.flatnonzero(worth_a_search.any(axis=1)):
+        points = worth_a_search[row]
+        unsolved = problem.select(row).select(points)
+        searched[row, points] = population_search(PopulationFitter(random_seed), unsolved).index
+    roots[suspect] = choose(problem.select(suspect), [roots[suspect], searched[suspect]])
+    return roots, RootQuality.of(problem, roots)
+
+
+def _has_failed(problem: Problem, quality: RootQuality) -> Flags:
+    """True at the points above the noise that have no passive root on the wanted branch."""
+    return problem.clear & ~(quality.found & quality.passive)
+
+
+def _mend_from_neighbours(problem: Problem, roots: Complexes, failed: Flags) -> None:
+    """Retry each ``failed`` point from the mean of its two neighbours, changing ``roots`` in place.
+
+    If that gives no passive root either, none is near, and the point stays as it is.
+    """
+    rows, columns = np.nonzero(failed)
+    between = (roots[rows, columns - 1] + roots[rows, columns + 1]) / 2
+    unsolved = problem.select(failed)
+    retried = descend(unsolved, between, steps=STEPS_FROM_NEAR)
+    quality = RootQuality.of(unsolved, retried)
+    roots[failed] = np.where(quality.found & quality.passive, retried, roots[failed])
 
 
 def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flags:
-    """The rows in which a point may have gone to a second passive root.
+    """True for the rows in which a point may have gone to a second passive root.
 
     The signs are a jump, or a dip in the slope, where two roots draw close.
     """
     steepness = np.where(problem.clear, np.abs(quality.slope), 0)
     with np.errstate(all="ignore"):
-        allowed = _JUMP_SHARE * (1 + np.abs(roots)) + _JUMP_STDS * problem.noise / steepness
+        allowed = _JUMP_FRACTION * (1 + np.abs(roots)) + DECISIVE * problem.noise / steepness
         steps = np.abs(np.diff(roots))
         jumps = (steps > np.maximum(allowed[:, 1:], allowed[:, :-1])).any(axis=1)
         if seen_by_echo(problem):
@@ -105,17 +126,18 @@ def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flag
 def _rival_is_near(
     problem: Problem, roots: Complexes, quality: RootQuality, steps: Floats
 ) -> Flags:
-    """For a layer seen by its echo, where only continuity tells the branches apart.
+    """True for the rows of a layer seen by its echo in which another root could be the true one.
 
-    A curve is accepted if it keeps near its seed, and its steps are small against the distance to
-    the next root. That is |r' / (r''/2)| for the residual r, from its second-order expansion.
+    Only continuity tells its branches apart. A curve is accepted if it keeps near its seed, has an
+    echo above the noise, and takes ``steps`` between frequencies that are small against the
+    distance to the next root. That is |r' / (r''/2)|, from the residual's second-order expansion.
     """
-    nudge = _CURVATURE_STEP * problem.scale
-    bend = (problem.residual(roots + nudge) - quality.slope * nudge) / nudge**2
-    rival = np.minimum(np.abs(quality.slope / bend), problem.spacing)
-    sure = problem.clear & (problem.noise < _WORTH_A_SEARCH)
-    close = (
-        (steps > _SAFE_STEP * np.minimum(rival[:, 1:], rival[:, :-1])) & sure[:, 1:] & sure[:, :-1]
-    )
-    astray = (np.abs(roots - problem.seed) > _SAFE_STEP * problem.spacing) & problem.clear
-    return np.asarray(close.any(axis=1) | (astray | (quality.faint & sure)).any(axis=1))
+    step = _CURVATURE_STEP * problem.scale
+    half_curvature = (problem.residual(roots + step) - quality.slope * step) / step**2
+    to_next_root = np.minimum(np.abs(quality.slope / half_curvature), problem.spacing)
+    reliable = problem.clear & (problem.noise < MAX_RELIABLE_NOISE)
+    is_long = steps > _SAFE_STEP * np.minimum(to_next_root[:, 1:], to_next_root[:, :-1])
+    is_long &= reliable[:, 1:] & reliable[:, :-1]
+    is_astray = (np.abs(roots - problem.seed) > _SAFE_STEP * problem.spacing) & problem.clear
+    is_faint = quality.faint & reliable
+    return np.asarray(is_long.any(axis=1) | (is_astray | is_faint).any(axis=1))

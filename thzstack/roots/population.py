@@ -11,7 +11,7 @@ from thzstack.solvers.population_search import SearchRegion, search_and_polish
 from thzstack.units import real_number, whole_number
 
 # Members times frequencies; this bounds the memory.
-_MOST_POINTS = 20_000_000
+_MAX_POINTS = 20_000_000
 
 
 @attrs.frozen
@@ -29,7 +29,7 @@ class PopulationFitter(Fitter):
     mutation_rate
         The chance that a gene is drawn anew from anywhere within its bounds.
     tolerance
-        The search stops once the cost is below this share of ``|TF_exp|`` at every frequency.
+        The search stops once the cost is below this fraction of ``|TF_exp|`` at every frequency.
     """
 
     seed: int = 0
@@ -39,6 +39,7 @@ class PopulationFitter(Fitter):
     tolerance: float = attrs.field(default=0.01, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        """Raise InputError for a setting that is out of range."""
         for name, least in (("seed", 0), ("members", 4), ("generations", 1)):
             object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
         for name in ("mutation_rate", "tolerance"):
@@ -46,16 +47,16 @@ class PopulationFitter(Fitter):
                 raise InputError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
 
     def solve(self, problem: Problem) -> Solution:
-        found = population_search(self, problem)
-        return Solution(choose(problem, [found.index]), found.history)
+        searched = population_search(self, problem)
+        return Solution(choose(problem, [searched.index]), searched.history)
 
 
 def population_search(fitter: PopulationFitter, problem: Problem) -> Solution:
-    """The polished best member at each frequency, before any choice among roots."""
-    if fitter.members * problem.seed.size > _MOST_POINTS:
+    """Return the search's polished best member at each frequency, before any choice of root."""
+    if fitter.members * problem.seed.size > _MAX_POINTS:
         raise InputError(
             f"{fitter.members} members at {problem.seed.size} frequencies are over the limit of "
-            f"{_MOST_POINTS:,} points. Use fewer members, a larger step, or NewtonFitter."
+            f"{_MAX_POINTS:,} points. Use fewer members, a larger step, or NewtonFitter."
         )
     region = SearchRegion(problem.seed, problem.scale, problem.lower, problem.upper)
     good_enough = np.where(problem.clear, fitter.tolerance * np.abs(problem.transfer), np.inf)

@@ -14,6 +14,10 @@ from thzstack.optics.transfer import TransferFunction
 ROOT_TOLERANCE = 1e-8
 #: The finite-difference step, in units of the scale: about the square root of the rounding error.
 SLOPE_STEP = 1e-7
+#: In ln TF: about what the gates' own approximation may leave, which must not choose a root.
+MODEL_ERROR = 3e-3
+#: In ln TF: a point with more noise is no evidence of a false root, since noise may explain it.
+MAX_RELIABLE_NOISE = 0.1
 
 
 @attrs.frozen(eq=False)
@@ -166,6 +170,7 @@ class Problem:
         """
 
         def pick(values: Any) -> Any:
+            """Return the chosen points of an array that broadcasts against the problem."""
             shape = self.transfer.shape
             return (values if np.shape(values) == shape else np.broadcast_to(values, shape))[where]
 
@@ -179,39 +184,46 @@ class Problem:
 
 
 def mismatch(problem: Problem, index: Complexes) -> Complexes:
-    """ln TF_mod − ln TF_exp, with the phase unwrapped."""
+    """Return ln TF_mod − ln TF_exp at these trial indices, with the phase left unwrapped."""
     with np.errstate(all="ignore"):
         return np.asarray(problem._equation.log(index) - problem._target)
 
 
 def measured_phase(problem: Problem) -> Floats:
+    """Return the unwrapped phase of TF_exp, in radians."""
     return problem._target.imag
 
 
 def transfer_function(problem: Problem) -> TransferFunction:
+    """Return TF_mod, the modelled transfer function."""
     return problem._equation
 
 
 def phase_tells_branch(problem: Problem) -> bool:
+    """True if the unwrapped phase counts the unknown's branch, as in transmission."""
     return problem._labels in ("phase", "ray")
 
 
 def seen_by_echo(problem: Problem) -> bool:
-    """Whether the unknown has branches that the phase does not count, as a layer in reflection."""
+    """True if the unknown has branches that the phase does not count: a layer in reflection."""
     return not phase_tells_branch(problem) and bool(np.isfinite(problem.spacing).any())
 
 
 def least_real(problem: Problem) -> float:
-    """The lowest real part of a passive root: zero for an index, and no limit for a sheet."""
+    """Return the lowest real part of a passive root: 0 for an index, −∞ for a sheet."""
     return problem._least_real
 
 
 def below_one(problem: Problem, index: Complexes) -> Flags:
+    """True where a root is an index, and not a sheet, and its magnitude is under 1."""
     return (np.abs(index) < 1) & (problem._least_real == 0)
 
 
 def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Floats:
-    """How many branches from the wanted one ``index`` lies, given its :func:`mismatch`."""
+    """Return by how many branches ``index`` misses the wanted one; zero if nothing labels them.
+
+    ``residual`` is its :func:`mismatch`.
+    """
     if problem._labels == "phase":
         return np.asarray(np.rint(residual.imag / (2 * np.pi)))
     if problem._labels in ("seed", "ray"):
@@ -220,7 +232,7 @@ def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Fl
 
 
 def with_cycles(problem: Problem, cycles: Floats | float) -> Problem:
-    """The problem with 2π × ``cycles`` added to its measured phase; it may be a fraction."""
+    """Return the problem with 2π × ``cycles``, which may be a fraction, added to its phase."""
     return attrs.evolve(
         problem,
         transfer=problem.transfer * np.exp(2j * np.pi * cycles),
@@ -229,8 +241,13 @@ def with_cycles(problem: Problem, cycles: Floats | float) -> Problem:
     )
 
 
+def with_model(problem: Problem, model: TransferFunction) -> Problem:
+    """Return the problem with another TF_mod, to be solved on whichever branch is nearest."""
+    return attrs.evolve(problem, equation=model, labels=None)
+
+
 def on_branch(problem: Problem, order: int, physical: Complexes) -> Problem:
-    """The problem whose answer lies ``order`` branches from the ``physical`` root (Eq. 13)."""
+    """Return the problem whose answer lies ``order`` branches from ``physical`` (Eq. 13)."""
     centre = physical.real + (order * problem.spacing if order else 0.0)
     return attrs.evolve(
         problem,

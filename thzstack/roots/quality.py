@@ -13,14 +13,15 @@ from thzstack.roots.problem import (
     seen_by_echo,
     transfer_function,
 )
-from thzstack.significance import SIGNIFICANT
+from thzstack.significance import SIGNIFICANT, STRONG
 
 #: Gain beyond the noise, in the problem's scale, from which a root is unphysical. Drift and a
 #: slightly wrong stack stay well under it, and a wafer's false root lies near 1.2.
 CLEAR_GAIN = 0.3
-_OPAQUE = 6.0  # nepers of loss on a round trip, which leave nothing of an echo
-_FAINT = 4.0  # an echo under this many times the noise is not measured
-_FAINT_REACH = 3  # frequencies on either side; a false root seldom lasts longer
+# Nepers of loss on a round trip, which leave nothing of an echo.
+_OPAQUE_LOSS = 6.0
+# An echo counts as faint within so many frequencies of a faint one; false roots seldom last longer.
+_FAINT_REACH = 3
 
 
 def gain_beyond_noise(
@@ -38,16 +39,21 @@ def gain_beyond_noise(
 
 @attrs.frozen(eq=False)
 class RootQuality:
+    """How well trial roots solve a problem, and whether they are physical, point by point."""
+
     residual_size: Floats  # the magnitude of the residual
     cycles: Floats  # multiples of 2π away from the wanted branch
     gain: Floats  # how far beyond the noise k or n lies below zero, in the problem's scale
-    slope: Complexes
+    slope: Complexes  # d ln TF_mod / dñ
     face_slope: Complexes  # the slope without the unknown's echo, where that is smaller
-    faint: Flags  # that echo is under the noise
+    faint: Flags  # where that echo is under the noise
 
     @classmethod
     def of(cls, problem: Problem, index: Complexes, *, rough: bool = False) -> "RootQuality":
-        """With ``rough``, faint echoes are not looked for."""
+        """Return the quality of the trial roots ``index``.
+
+        With ``rough``, time is saved by not looking for echoes that are too faint to be measured.
+        """
         residual = mismatch(problem, index)
         slope = problem.slope(index, residual)
         with np.errstate(all="ignore"):
@@ -69,7 +75,10 @@ class RootQuality:
         return np.where(self.faint, self.face_slope, self.slope)
 
     def sure_along_curve(self) -> Complexes:
-        """The same for whole rows, where a strong echo among faint ones marks a false root."""
+        """Return ``sure_slope`` for whole curves, with the echo also left out near a faint one.
+
+        A strong echo among faint ones marks a false root, whose steep slope must not be trusted.
+        """
         if not self.faint.any():
             return self.slope
         near = self.faint.copy()
@@ -80,25 +89,28 @@ class RootQuality:
 
     @property
     def found(self) -> Flags:
-        """Whether it is a root, and on the wanted branch."""
+        """True where the trial is a root, and lies on the wanted branch."""
         return np.asarray((self.residual_size < ROOT_TOLERANCE) & (self.cycles == 0))
 
     @property
     def passive(self) -> Flags:
+        """True where the trial has no clear gain."""
         return self.gain < CLEAR_GAIN
 
 
 def _without_echo(
     problem: Problem, index: Complexes, residual: Complexes, slope: Complexes
 ) -> tuple[Complexes, Flags]:
-    """In reflection, an echo makes the slope steep even where it is far too weak to be measured.
+    """Return the slope from the front face alone, and where the echo is under the noise.
 
-    There, the front face alone says how well the index is known.
+    In reflection, an echo makes the slope steep even where it is far too weak to be measured.
+    There, the front face alone says how well the index is known. Where ``slope`` is the gentler of
+    the two, it is returned instead.
     """
-    darker = 1j * _OPAQUE * problem.scale
+    darker = 1j * _OPAQUE_LOSS * problem.scale
     without = mismatch(problem, index + darker)
     face = problem.slope(index + darker, without)
     echo = residual - without + face * darker
     echo.imag = wrapped(echo.imag)
     gentler = np.abs(face) < np.abs(slope)
-    return np.where(gentler, face, slope), gentler & (np.abs(echo) < _FAINT * problem.noise)
+    return np.where(gentler, face, slope), gentler & (np.abs(echo) < STRONG * problem.noise)

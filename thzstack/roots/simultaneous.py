@@ -17,7 +17,7 @@ from thzstack.optics.transfer import TransferFunction
 from thzstack.roots.choice import Merits, choose_curve
 from thzstack.roots.descent import longest_step
 from thzstack.roots.population import PopulationFitter
-from thzstack.roots.problem import ROOT_TOLERANCE, SLOPE_STEP, Fitter, Problem
+from thzstack.roots.problem import MODEL_ERROR, ROOT_TOLERANCE, SLOPE_STEP, Fitter, Problem
 from thzstack.roots.quality import gain_beyond_noise
 from thzstack.roots.seeds import with_seed
 from thzstack.significance import SIGNIFICANT
@@ -29,8 +29,6 @@ from thzstack.solvers.population_search import SearchRegion, search_and_polish
 _NEGLIGIBLE_STEP = 1e-10
 # The search reaches a quarter of the way to the next branch, in units of the scale.
 _SEARCH_REACH = np.pi / 2
-# In ln TF: about what the gates' own approximation may leave, which must not choose a root.
-_MODEL_ERROR = 3e-3
 
 
 class Linear(NamedTuple):
@@ -285,7 +283,7 @@ class _EquationsSource:
         std = equations.linear(candidates).std
         return Merits(
             missed_by=np.where(must_vanish & (size >= ROOT_TOLERANCE), size, 0),
-            chi2=equations.rough_cost(deviation, _MODEL_ERROR),
+            chi2=equations.rough_cost(deviation, MODEL_ERROR),
             cycles=0.0,
             gain=gain_of(equations, candidates, std),
             is_below_one=(np.abs(candidates) < 1) & ~equations.is_sheet,

@@ -29,27 +29,33 @@ from thzstack.traces.scans import Scans
 from thzstack.traces.trace import resampled
 
 # So absorbing that a nanometre of it passes nothing at any frequency that a pulse holds.
-_OPAQUE = 1 + 1e9j
+_OPAQUE_INDEX = 1 + 1e9j
 # The time axis is this many times as long as the scans, so that late echoes die before they wrap.
 _PADDING = 4
 # In um. Tinkham's guess for a thicker layer could lie on another branch, and would then select it.
-_THICKEST_FILM = 15.0
+_MAX_FILM_THICKNESS = 15.0
 
 
 def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:
-    """The pair with A and B taken out, whose transfer function is the unknown ray's exponential."""
+    """Return traces whose transfer function is that of the ray through the unknown alone.
+
+    The field that passes beside the unknown, in a crystal's other ray, is modelled and taken out of
+    both. What is left is exp(i (ω/c) d (n − n₀)), whose phase can be unwrapped.
+    """
     reference, sample = pair.reference.scans, pair.sample.scans
-    step, start = min(reference.step, sample.step), min(reference.time[0], sample.time[0])
+    step = min(reference.step, sample.step)
+    start = min(reference.time[0], sample.time[0])
     time = start + step * np.arange(int((max(reference.end, sample.end) - start) / step) + 2)
     size = fast_size(_PADDING * time.size)
+    # No model has a value at zero frequency, so a tenth of the first step stands in.
     frequency = np.maximum(grid_frequencies(size, step), 0.1 / (size * step))
     inside = (reference.time[0] <= time) & (time <= reference.end)
     clipped = np.clip(time, reference.time[0], reference.end)
     spectrum = grid_spectrum(resampled(reference.time, reference.fields, clipped) * inside, size)
     replaced = unknown_indices(stacks.sample)[0].replaces
     beside, whole = (
-        grid_field(spectrum * _transfer(stacks, fill, frequency), size)[:, : time.size]
-        for fill in (Constant(_OPAQUE), replaced)
+        grid_field(spectrum * _filled_transfer(stacks, fill, frequency), size)[:, : time.size]
+        for fill in (Constant(_OPAQUE_INDEX), replaced)
     )
     rest = sample.fields - resampled(time, beside, sample.time)
     return TracePair.of(
@@ -57,9 +63,14 @@ def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:
     )
 
 
-def _transfer(stacks: StackPair, fill: Material, frequency: Floats) -> Complexes:
+def _filled_transfer(stacks: StackPair, fill: Material, frequency: Floats) -> Complexes:
+    """Return TF_mod at any frequencies in THz, with ``fill`` in place of the unknown."""
+
     def extended(stack: Multilayer) -> Multilayer:
-        return with_indices(stack, lambda x: Held(x) if isinstance(x, Material) else x)
+        """Return the stack with each material held constant beyond its range of frequencies."""
+        return with_indices(
+            stack, lambda index: Held(index) if isinstance(index, Material) else index
+        )
 
     sample, reference = (
         optics_of(stack, frequency, chain_of(stack))
@@ -71,16 +82,20 @@ def _transfer(stacks: StackPair, fill: Material, frequency: Floats) -> Complexes
 
 
 def ray_guesses(model: ForwardModel, phase: Phase) -> list[Complexes]:
-    """``phase`` is that of :func:`unknown_ray_alone`. A thin film has a second guess."""
+    """Return closed-form estimates of the index that one of a crystal's two rays sees.
+
+    The first is the single-pass estimate from ``phase``, which is that of
+    :func:`unknown_ray_alone`. A thin film has Tinkham's as a second.
+    """
     frequency, measured = model.spectra.frequency, model.spectra.transfer
     replaced = checked_index(unknown_indices(model.stacks.sample)[0].replaces, frequency)
     with np.errstate(all="ignore"):
-        beside = model.transfer.transfer(np.full(frequency.size, _OPAQUE))
-        own = (measured - beside) / (model.transfer.transfer(replaced) - beside)
-        log = np.log(np.abs(own)) + 1j * phase.at(frequency, own)
+        beside = model.transfer.transfer(np.full(frequency.size, _OPAQUE_INDEX))
+        ray = (measured - beside) / (model.transfer.transfer(replaced) - beside)
+        log = np.log(np.abs(ray)) + 1j * phase.at(frequency, ray)
         depth = wavenumber(frequency) * model.branch_distance
         guesses = [replaced - 1j * log / depth]
-        if model.stacks.through_unknown and model.branch_distance < _THICKEST_FILM:
-            film = 1j * thin_film_admittance(own, surroundings(model.optics[0]))
+        if model.stacks.through_unknown and model.branch_distance < _MAX_FILM_THICKNESS:
+            film = 1j * thin_film_admittance(ray, surroundings(model.optics[0]))
             guesses.append(forward_root(replaced**2 + film / depth))
     return guesses
