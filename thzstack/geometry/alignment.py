@@ -3,35 +3,42 @@
 The delay τ and the gain g minimise Σ [E_sample(t) − g E_reference(t − τ)]² over that echo.
 """
 
+from typing import Any
+
+import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from thzstack.arrays import Floats
+from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError
 from thzstack.geometry.base import Correction
 from thzstack.optics.stack_optics import Optics
 from thzstack.optics.terms import travel_time
+from thzstack.solvers.newton import ScalarEquation, damped_newton
 from thzstack.warning import WarningText
 
 # In ps: the front face's echo must be over before the sample's begins.
-_LEAST_SEPARATION = 3.0
-# The share of the echo that a delay and a gain may leave unexplained.
-_MOST_MISFIT = 0.1
+_MIN_SEPARATION = 3.0
+# The fraction of the echo that a delay and a gain may leave unexplained.
+_MAX_MISFIT = 0.1
 # Fewer points of the echo cannot fix a delay and a gain.
-_LEAST_POINTS = 8
+_MIN_POINTS = 8
 # The stretch that is compared stops short of halfway to the sample's echo.
 _SEPARATION_OVER_HALF_WIDTH = 2.5
 # In ps either side of the echo's peak; a longer stretch adds mostly noise.
-_MOST_HALF_WIDTH = 4.0
+_MAX_HALF_WIDTH = 4.0
 # In ps: keeps the shifted stretch clear of the start of the reference's scan.
 _START_MARGIN = 0.2
 # How many ps either side of the peaks' lag are tried before the fit.
 _DELAY_SEARCH = 0.5
-# The first echo begins where the field passes this share of the trace's peak.
+# The first echo begins where the field passes this fraction of the trace's peak.
 _ARRIVAL_LEVEL = 0.15
 # That echo's own peak is sought within this many ps of its beginning.
 _RISE_TIME = 1.0
-_STEPS = 3  # Gauss-Newton steps, each of which doubles the digits
+# Gauss-Newton steps from the nearest whole time step, each of which doubles the digits.
+_MAX_STEPS = 3
+# In ps: an error in the delay that is far under any drift.
+_NEGLIGIBLE_DELAY = 1e-6
 _ECHOES_DIFFER = Correction(
     warning=WarningText(
         "The front face's echo differs in shape between the two scans, so no drift was taken "
@@ -44,70 +51,137 @@ _ECHOES_DIFFER = Correction(
 def front_echo_drifts(
     sample: Optics, angle: float, reference: tuple[Floats, Floats], traces: tuple[Floats, Floats]
 ) -> list[Correction]:
-    """The delay and gain that match the reference's first echo to that of each row of ``traces``.
+    """Return the delay and gain that match the reference's first echo to that of each trace.
 
-    Both are given as their times and their fields.
+    ``reference`` and ``traces`` are each (times in ps, fields), where the traces' fields have one
+    row for each. ``angle`` is that of incidence. A row whose echo has another shape gets a warning
+    instead. Raises InputError if the window is too thin for its two echoes to be told apart.
     """
     from scipy.interpolate import make_interp_spline
 
     separation = _window_round_trip(sample, angle)
-    if separation < _LEAST_SEPARATION:
+    if separation < _MIN_SEPARATION:
         raise InputError(
-            f"align needs a window whose two echoes lie {_LEAST_SEPARATION:g} ps or more apart, "
+            f"align needs a window whose two echoes lie {_MIN_SEPARATION:g} ps or more apart, "
             f"but the known layers before the unknown give {separation:.2g} ps. Leave out align."
         )
-    (time, field), (other_time, fields) = reference, traces
-    first, arrivals = _first_arrivals(time, field[None])[0], _first_arrivals(other_time, fields)
-    half = min(separation / _SEPARATION_OVER_HALF_WIDTH, _MOST_HALF_WIDTH)
-    step = float(np.median(np.diff(other_time)))
-    reach = int(half / step)
-    points = other_time.searchsorted(arrivals)[:, None] + np.arange(-reach, reach + 1)
-    inside = (points >= 0) & (points < other_time.size)
-    points = np.clip(points, 0, other_time.size - 1)
-    times, delay = other_time[points], (arrivals - first)[:, None]
-    inside &= times - delay > time[0] + _START_MARGIN
-    size = np.abs(field[np.abs(time - first) < half]).max() + 1e-300
-    echo = np.take_along_axis(fields, points, axis=1) * inside / size
-    spline = make_interp_spline(time, field / size, k=5)
+    time, field = reference
+    trace_time, fields = traces
+    reference_arrival = _first_arrivals(time, field[None])[0]
+    arrivals = _first_arrivals(trace_time, fields)
+    delays = arrivals - reference_arrival
 
-    def shifted(delay: Floats, derivative: int = 0) -> Floats:
-        at = np.clip(times - delay, time[0], time[-1])
-        return np.asarray(spline(at, derivative) * inside)
-
-    def dot(one: Floats, other: Floats) -> Floats:
-        return np.asarray((one * other).sum(axis=1, keepdims=True))
-
-    # The two peaks may be different lobes of the echo, so lags of whole points are tried first.
-    most = max(min(round(_DELAY_SEARCH / step), reach - 1), 0)
-    core = shifted(delay)[:, most : echo.shape[1] - most]
-    overlaps = np.einsum("rlp,rp->rl", sliding_window_view(echo, core.shape[1], axis=1), core)
-    delay = delay + step * (overlaps.argmax(axis=1)[:, None] - most)
-    with np.errstate(all="ignore"):
-        for _ in range(_STEPS):
-            model, slope = shifted(delay), -shifted(delay, 1)
-            power = dot(model, model)
-            gain = dot(echo, model) / power
-            slope = gain * (slope - model * dot(slope, model) / power)
-            residual = echo - gain * model
-            change = dot(residual, slope) / dot(slope, slope)
-            delay = delay + np.nan_to_num(np.clip(change, -step, step))
-        count = inside.sum(axis=1, keepdims=True)
-        squares = dot(residual, residual)
-        delay_std = np.sqrt(squares / count / dot(slope, slope))
-        alike = (np.sqrt(squares / power) < _MOST_MISFIT * gain) & (count >= _LEAST_POINTS)
-    found = np.hstack([delay, delay_std, gain]).tolist()
-    return [
-        _described(*x) if ok else _ECHOES_DIFFER for x, ok in zip(found, alike[:, 0], strict=True)
-    ]
+    half_width = min(separation / _SEPARATION_OVER_HALF_WIDTH, _MAX_HALF_WIDTH)
+    step = float(np.median(np.diff(trace_time)))
+    reach = int(half_width / step)
+    points = trace_time.searchsorted(arrivals)[:, None] + np.arange(-reach, reach + 1)
+    inside = (points >= 0) & (points < trace_time.size)
+    points = np.clip(points, 0, trace_time.size - 1)
+    inside &= trace_time[points] - delays[:, None] > time[0] + _START_MARGIN
+    peak = np.abs(field[np.abs(time - reference_arrival) < half_width]).max() + 1e-300
+    match = _EchoMatch(
+        reference=make_interp_spline(time, field / peak, k=5),
+        time_step=step,
+        times=trace_time[points],
+        echoes=np.take_along_axis(fields, points, axis=1) * inside / peak,
+        inside=inside,
+    )
+    return match.corrections(damped_newton(match, match.best_whole_lag(delays), _MAX_STEPS))
 
 
-def _described(delay: float, delay_std: float, gain: float) -> Correction:
+@attrs.frozen(eq=False)
+class _EchoMatch(ScalarEquation):
+    """The equation that the delayed reference is not late against each row's echo.
+
+    Its root is the row's least-squares delay in ps. The gain is linear, so it is eliminated by
+    variable projection. The fields are (rows, points).
+    """
+
+    reference: Any  # a spline of the reference's field over time
+    time_step: float
+    times: Floats
+    echoes: Floats  # zero where not ``inside``
+    inside: Flags  # the points that both scans hold
+
+    def delayed(self, delays: Floats, derivative: int = 0) -> Floats:
+        """Return the delayed reference, or its derivative by time, at each row's points."""
+        times = np.clip(self.times - delays[:, None], self.reference.t[0], self.reference.t[-1])
+        return np.asarray(self.reference(times, derivative) * self.inside)
+
+    def best_whole_lag(self, delays: Floats) -> Floats:
+        """Return the delays, moved by the whole number of time steps that correlates best.
+
+        The two peaks from which they came may be different lobes of the echo.
+        """
+        count = self.echoes.shape[1]
+        longest = max(min(round(_DELAY_SEARCH / self.time_step), count // 2 - 1), 0)
+        core = self.delayed(delays)[:, longest : count - longest]
+        windows = sliding_window_view(self.echoes, core.shape[1], axis=1)
+        lags = np.einsum("rlp,rp->rl", windows, core).argmax(axis=1) - longest
+        return np.asarray(delays + self.time_step * lags)
+
+    def linearised(self, delays: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each row's best gain, the reference fitted with it, and that fit's slope.
+
+        The slope is by the delay, and leaves out what a change of gain can take up.
+        """
+        model = self.delayed(delays)
+        gains = _factor(self.echoes, model)
+        slope = -self.delayed(delays, derivative=1)
+        slope -= _factor(slope, model) * model
+        return gains[:, 0], gains * model, gains * slope
+
+    def residual(self, unknowns: Floats) -> Floats:
+        """Return the ps by which the delayed reference is late: the Gauss-Newton step."""
+        _, fitted, slope = self.linearised(unknowns)
+        return _factor(fitted - self.echoes, slope)[:, 0]
+
+    def slope(self, unknowns: Floats, residual: Floats | None = None) -> Floats:
+        # Each ps of delay makes the reference about one ps later.
+        return np.ones(unknowns.shape)
+
+    def select(self, where: Any) -> "_EchoMatch":
+        arrays = self.times[where], self.echoes[where], self.inside[where]
+        return _EchoMatch(self.reference, self.time_step, *arrays)
+
+    def longest_step(self, unknowns: Floats) -> float:
+        return self.time_step
+
+    def tolerance(self, unknowns: Floats) -> float:
+        return _NEGLIGIBLE_DELAY
+
+    @np.errstate(all="ignore")
+    def corrections(self, delays: Floats) -> list[Correction]:
+        """Return each row's drift at its fitted delay, or a warning if the echoes differ."""
+        gains, fitted, slope = self.linearised(delays)
+        squares = np.square(fitted - self.echoes).sum(axis=1)
+        count = self.inside.sum(axis=1)
+        delay_stds = np.sqrt(squares / count / np.square(slope).sum(axis=1))
+        misfit = np.sqrt(squares / np.square(fitted).sum(axis=1))
+        are_alike = (misfit < _MAX_MISFIT) & (gains > 0) & (count >= _MIN_POINTS)
+        drifts = np.column_stack([delays, delay_stds, gains]).tolist()
+        return [
+            _drift_correction(*drift) if is_alike else _ECHOES_DIFFER
+            for drift, is_alike in zip(drifts, are_alike, strict=True)
+        ]
+
+
+def _factor(values: Floats, shape: Floats) -> Floats:
+    """Return the multiple (rows, 1) of each row of ``shape`` that best fits that of ``values``."""
+    overlap = (values * shape).sum(axis=1, keepdims=True)
+    return np.asarray(overlap / np.square(shape).sum(axis=1, keepdims=True))
+
+
+def _drift_correction(delay: float, delay_std: float, gain: float) -> Correction:
+    """Return the correction for a delay in ps and a gain, with a note that tells of both."""
     note = f"The front face's echo shows a drift of {1e3 * delay:+.1f} fs and {gain - 1:+.2%}."
     return Correction(delay=delay, delay_std=delay_std, gain=gain, note=note)
 
 
 def _window_round_trip(sample: Optics, angle: float) -> float:
-    transverse, total = float(sample.transverse(angle).mean()), 0.0
+    """Return the time in ps to cross the known layers before the unknown, and to come back."""
+    transverse = float(sample.transverse(angle).mean())
+    total = 0.0
     for medium in sample.media[1:]:
         if medium.index is None or medium.thickness is None:
             break
@@ -116,7 +190,7 @@ def _window_round_trip(sample: Optics, angle: float) -> float:
 
 
 def _first_arrivals(time: Floats, fields: Floats) -> Floats:
-    """The time of each row's first echo's peak, even if a later echo is stronger."""
+    """Return the time of the peak of each row's first echo, even if a later echo is stronger."""
     size = np.abs(fields)
     begins = time[np.argmax(size > _ARRIVAL_LEVEL * size.max(axis=1, keepdims=True), axis=1)]
     return np.asarray(time[np.argmax(size * (time < begins[:, None] + _RISE_TIME), axis=1)])

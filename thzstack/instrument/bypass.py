@@ -9,64 +9,91 @@ from thzstack.traces.pair import TracePair
 from thzstack.traces.scans import Scans
 from thzstack.traces.trace import resampled
 
-_HALF_WINDOW = 0.6  # ps about the reference's peak, in which the traces are compared
-_ALIKE = 0.8  # the share of the sample's energy there that a copy of the reference must explain
-_LEAST_SHARE, _MOST_SHARE = 0.02, 0.95  # of the field
-_THINNEST = 50.0  # um; through less, the sample's own pulse may well come as early
-_LEAST_LAG = 0.7  # ps, by which the delayed pulse is clear of that window
-_PULSE_LIKE = 0.35  # the share of what is left that a delayed copy of the reference must explain
-_LEAST_PULSE = 0.02  # of the reference's peak
-# With no delayed pulse, only an exact copy that is clearly weaker tells of a leak.
-_EXACT, _WEAKER = 0.99, 0.8
-_OVER_PRE_PULSE = 2.0  # times what the reference's own pre-pulse would put there
+# In ps either side of the reference's peak: where the traces are compared.
+_HALF_WINDOW = 0.6
+# The fraction of the sample's energy there that a copy of the reference must explain.
+_MIN_LIKENESS = 0.8
+# Of the reference's field: a weaker copy, or a weaker delayed pulse, is not told from noise.
+_MIN_FRACTION = 0.02
+# Of the reference's field: beside a stronger copy, too little is left to be the sample's pulse.
+_MAX_FRACTION = 0.95
+# In um; through less, the sample's own pulse may well come as early.
+_MIN_THICKNESS = 50.0
+# A material that the sample replaces is air, to the timing of a pulse, up to this group index.
+_MAX_GROUP_INDEX_OF_AIR = 1.01
+# In ps: the delay that keeps the sample's own pulse out of that window.
+_MIN_LAG = 0.7
+# The fraction of the remaining energy that a delayed copy of the reference must explain.
+_MIN_PULSE_LIKENESS = 0.35
+# With no delayed pulse, only a copy that explains this fraction of the energy tells of a leak.
+_EXACT_LIKENESS = 0.99
+# It must also be weaker than this fraction of the reference, or the sample may just be absent.
+_CLEARLY_WEAKER = 0.8
+# The copy must be this many times what the reference's own pre-pulse would put there.
+_OVER_PRE_PULSE = 2.0
 
 
 @attrs.frozen(eq=False)
 class Bypass:
-    """For each row, the share of the field, and whether it was taken out of the sample trace."""
+    """The part of the beam that missed the sample, in each row."""
 
-    share: Floats = attrs.field(factory=lambda: np.zeros(1))
-    removed: Flags = attrs.field(factory=lambda: np.zeros(1, bool))
+    share: Floats = attrs.field(factory=lambda: np.zeros(1))  # as a fraction of the field
+    removed: Flags = attrs.field(factory=lambda: np.zeros(1, bool))  # from the sample's trace
 
 
 def without_bypass(pair: TracePair, stacks: StackPair) -> tuple[TracePair, Bypass]:
-    """The pair as if all of the beam had crossed the sample, if the parts can be told apart."""
+    """Return the traces as if all of the beam had crossed the sample, and the part that did not.
+
+    That part is a weak copy of the reference at the reference's own time. It is taken out only
+    where the sample's own pulse stands apart from it.
+    """
     # In a pumped or doped layer, the whole pulse rightly comes with the reference's.
-    if stacks.path.distance < _THINNEST or stacks.replaced_group_index > 1.01:
+    replaces_material = stacks.replaced_group_index > _MAX_GROUP_INDEX_OF_AIR
+    if stacks.path.distance < _MIN_THICKNESS or replaces_material:
         return pair, Bypass()
     reference, sample = pair.reference.scans, pair.sample.scans
     copy = _on_axis(reference, sample.time)
-    window = np.abs(sample.time - reference.time[reference.peak_points][:, None]) < _HALF_WINDOW
-    columns = window.any(axis=0)
-    own, other = (x[:, columns] * window[:, columns] for x in (sample.fields, copy))
-    overlap, energies = (
-        (own * other).sum(axis=1),
-        [(x * x).sum(axis=1) + 1e-300 for x in (own, other)],
-    )
-    share, alike = overlap / energies[1], (overlap / energies[0]) * (overlap / energies[1])
-    suspect = (alike > _ALIKE) & (share > _LEAST_SHARE) & (share < _MOST_SHARE) & ~pair.differential
+    peak_time = reference.time[reference.peak_points][:, None]
+    window = np.abs(sample.time - peak_time) < _HALF_WINDOW
+    fraction, likeness = _copy_within(sample.fields, copy, window)
+    suspect = (likeness > _MIN_LIKENESS) & (fraction > _MIN_FRACTION) & (fraction < _MAX_FRACTION)
+    suspect &= ~np.asarray(pair.differential)
     removed = np.zeros(len(pair), bool)
     fields = sample.fields.copy() if suspect.any() else sample.fields
     for row in np.flatnonzero(suspect).tolist():
-        rest = (sample.fields[row] - share[row] * copy[row % len(copy)]) / (1 - share[row])
-        if _is_delayed_pulse(
-            reference.row(row), Scans.of(sample.time, rest[None], sample.taper), share[row]
-        ):
-            removed[row], fields[row] = True, rest
-    found = Bypass(share * (removed | (suspect & (alike > _EXACT) & (share < _WEAKER))), removed)
+        rest = (sample.fields[row] - fraction[row] * copy[row % len(copy)]) / (1 - fraction[row])
+        rest_scan = Scans.of(sample.time, rest[None], sample.taper)
+        if _is_delayed_pulse(reference.row(row), rest_scan, fraction[row]):
+            removed[row] = True
+            fields[row] = rest
+    is_plain_leak = suspect & (likeness > _EXACT_LIKENESS) & (fraction < _CLEARLY_WEAKER)
+    bypass = Bypass(fraction * (removed | is_plain_leak), removed)
     if not removed.any():
-        return pair, found
-    fresh = Scans.of(sample.time, fields, sample.taper)
+        return pair, bypass
+    corrected = Scans.of(sample.time, fields, sample.taper)
     changed = attrs.evolve(
         sample,
-        fields=np.where(removed[:, None], fresh.fields, sample.fields),
-        onset_points=np.where(removed, fresh.onset_points, sample.onset_points),
+        fields=np.where(removed[:, None], corrected.fields, sample.fields),
+        onset_points=np.where(removed, corrected.onset_points, sample.onset_points),
     )
-    return TracePair.of(reference, changed), found
+    return TracePair.of(reference, changed), bypass
+
+
+def _copy_within(fields: Floats, pulse: Floats, window: Flags) -> tuple[Floats, Floats]:
+    """Return the multiple of ``pulse`` that best fits each row of ``fields`` within ``window``.
+
+    The second result is the fraction of the row's energy there that this copy explains.
+    """
+    columns = window.any(axis=0)
+    fields = fields[:, columns] * window[:, columns]
+    pulse = pulse[:, columns] * window[:, columns]
+    overlap = (fields * pulse).sum(axis=1)
+    multiple = overlap / (np.square(pulse).sum(axis=1) + 1e-300)
+    return multiple, multiple * (overlap / (np.square(fields).sum(axis=1) + 1e-300))
 
 
 def _on_axis(scans: Scans, time: Floats) -> Floats:
-    """The fields at other times, and zero outside their scan."""
+    """Return the fields resampled at other times, and zero outside their scan."""
     if np.array_equal(scans.time, time):
         return scans.fields
     inside = (scans.time[0] <= time) & (time <= scans.end)
@@ -75,17 +102,23 @@ def _on_axis(scans: Scans, time: Floats) -> Floats:
     )
 
 
-def _is_delayed_pulse(reference: Scans, rest: Scans, share: float) -> bool:
-    size = abs(rest.peak[0] / reference.peak[0]) * (1 - share)
-    if size < _LEAST_PULSE:
+def _is_delayed_pulse(reference: Scans, rest: Scans, fraction: float) -> bool:
+    """True if ``rest`` is a later pulse like the reference's, as the sample's own would be.
+
+    ``rest`` is one sample trace without a copy of this ``fraction`` of the reference.
+    """
+    size = abs(rest.peak[0] / reference.peak[0]) * (1 - fraction)
+    if size < _MIN_FRACTION:
         return False
-    pair = TracePair.of(reference, rest)
-    lag = float(pair.delay[0])
-    pulse, late = _on_axis(reference, rest.time - lag)[0], rest.fields[0]
-    pulse_like = (pulse @ late) ** 2 > _PULSE_LIKE * (pulse @ pulse) * (late @ late)
+    lag = float(TracePair.of(reference, rest).delay[0])
+    pulse = _on_axis(reference, rest.time - lag)[0]
+    field = rest.fields[0]
+    overlap = pulse @ field
+    is_alike = overlap**2 > _MIN_PULSE_LIKENESS * (pulse @ pulse) * (field @ field)
     # What an absorber sends out again, as in a gas's revival, is upside down.
-    pulse_like &= pulse @ late > 0
+    is_upright = overlap > 0
     # A pre-pulse that both traces hold may happen to land on the reference's peak.
     before = np.abs(reference.time - reference.time[reference.peak_points[0]] + lag) < _HALF_WINDOW
     pre_pulse = np.abs(reference.fields[0, before]).max(initial=0) / abs(reference.peak[0])
-    return bool(lag > _LEAST_LAG and pulse_like and share > _OVER_PRE_PULSE * pre_pulse * size)
+    is_over_pre_pulse = fraction > _OVER_PRE_PULSE * pre_pulse * size
+    return bool(lag > _MIN_LAG and is_alike and is_upright and is_over_pre_pulse)

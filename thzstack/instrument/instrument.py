@@ -10,9 +10,12 @@ import attrs
 from thzstack.errors import InputError, PathLike, checked_table, located
 from thzstack.units import real_number
 
-#: What is assumed where nothing is stated. Independent pairs of real scans differ by 8 to 27 fs and
-#: by about 0.5 %, and the echoes of real plates suggest a mean sin² of 0.02 to 0.04.
-ASSUMED_DELAY_STD, ASSUMED_GAIN_STD, ASSUMED_SPREAD_STD = 0.010, 0.01, 0.03
+#: In ps, where none is stated. Independent pairs of real scans differ by 8 to 27 fs.
+ASSUMED_DELAY_STD = 0.010
+#: Where none is stated. Independent pairs of real scans differ by about 0.5 %.
+ASSUMED_GAIN_STD = 0.01
+#: Of the beam's mean sin², where none is stated. The echoes of real plates suggest 0.02 to 0.04.
+ASSUMED_SPREAD_STD = 0.03
 #: In degrees: how well a crystal is turned by eye, against a marked axis.
 ASSUMED_AZIMUTH_STD = 2.0
 
@@ -38,7 +41,7 @@ class Instrument:
         The standard deviation in ps of the delay between a reference scan and a sample scan.
         By default that of the repeats, or else 0.01.
     gain_std
-        The same for their strength, as a share. By default that of the repeats, or else 0.01.
+        The same for their strength, as a fraction. By default that of the repeats, or else 0.01.
     convergence
         The beam's rms angle to its axis in degrees, at the sample. The built-in geometries
         correct for it. By default nothing is corrected, and its sin² is uncertain by 0.03.
@@ -60,8 +63,10 @@ class Instrument:
     convergence_std: float = 0.0
 
     def __attrs_post_init__(self) -> None:
+        """Make each stated value a float, and raise InputError for one that is out of range."""
         for name, (most, unit) in _LIMITS.items():
-            if (value := getattr(self, name)) is None and name != "convergence_std":
+            value = getattr(self, name)
+            if value is None and name != "convergence_std":
                 continue
             if not 0 <= real_number(value, name) <= most:
                 raise InputError(f"{name} is {value:g}, not from 0 to {most:g}. Give it in {unit}.")
@@ -101,13 +106,17 @@ class Instrument:
 
 
 def _values_in(path: Path, seen: frozenset[Path]) -> dict[str, Any]:
-    """The table's own, over those of the ``file`` that it names."""
+    """Return the values in a file's instrument table, over those of any ``file`` that it names.
+
+    ``seen`` holds the files that led here, so that files which name each other do not loop.
+    """
     from thzstack.files.instrument_files import read_instrument
 
     table = read_instrument(path)
     with located(path):
         values = checked_table(table, ("file", *attrs.fields_dict(Instrument)))
-        if not isinstance(name := values.pop("file", ""), str) or not name.isprintable():
+        name = values.pop("file", "")
+        if not isinstance(name, str) or not name.isprintable():
             raise InputError(f"file is the path of a saved instrument, not {name!r}.")
         if not name or path.resolve() in seen:
             return values
@@ -120,20 +129,21 @@ IDEAL = Instrument(delay_std=0, gain_std=0, convergence=0)
 
 
 def stated_values(instrument: Instrument) -> dict[str, float]:
+    """Return the fields that differ from their defaults, by name."""
     return attrs.asdict(instrument, filter=lambda field, value: value != field.default)
 
 
 def spread_of(degrees: float | None) -> float:
-    """The mean sin² of a beam of that convergence."""
+    """Return the mean sin² of a beam's angle to its axis, for a convergence in degrees."""
     return math.sin(math.radians(degrees or 0.0)) ** 2
 
 
 def convergence_of(spread: float) -> float:
-    """The inverse of :func:`spread_of`; a negative spread is none."""
+    """Return the convergence in degrees of a beam of this mean sin²; zero if that is negative."""
     return math.degrees(math.asin(math.sqrt(min(max(spread, 0.0), 1.0))))
 
 
 def spread_std(instrument: Instrument) -> float:
-    """The stated uncertainty in the mean sin²."""
+    """Return the stated standard deviation of the beam's mean sin²."""
     angle = instrument.convergence or 0.0
     return spread_of(angle + instrument.convergence_std) - spread_of(angle)

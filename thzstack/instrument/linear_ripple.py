@@ -8,77 +8,102 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 
 #: In χ². It is far above chance, because what a fit leaves of real data is not all noise.
-SIGNIFICANT = 40.0
+SIGNIFICANT_CHI2 = 40.0
 #: In ps. Real plates show up to 0.46.
 LONGEST_LAG = 0.6
 #: Standard deviations of Re a, Im a, Re b and Im b (for each THz), for what the data leave open.
 FULL_PRIOR = np.array([0.3, 0.5, 0.3, 2 * np.pi * LONGEST_LAG])
 #: The same for a factor that is a size and a lag alone.
 PLAIN_PRIOR = FULL_PRIOR * [1, 1e-6, 1e-6, 1]
-_LEAST_MISMATCH = 0.01  # of ln q; the gates' own approximation may give that much
+_MIN_MISMATCH = 0.01  # of ln q; the gates' own approximation may give that much
 _LONGEST_STEP = 0.7  # in ln q, so that each step stays nearly linear
 
 
 @attrs.frozen(eq=False)
 class LinearRipple:
-    """Arrays are (rows, frequencies) or (rows, modes, frequencies)."""
+    """The ripple of the roots, linearised in the factors q = exp(a + b f) on the round trips.
+
+    Arrays are (rows, frequencies) or (rows, modes, frequencies). The methods take the coefficients
+    a and b as (rows, modes, 2).
+    """
 
     frequency: Floats
-    active: Flags
-    root: Complexes
+    active: Flags  # (rows, modes): the factors that are fitted
+    root: Complexes  # with the present factors
     effects: Complexes  # by which a unit of each mode's ln q lowers the root
     ripple: Complexes  # of the root, in units of ln TF
     shapes: Complexes  # the ripple of the effects, in the same units
-    weight: Floats
-    ripple_share: Floats  # of each mode's effect
+    weight: Floats  # one over the variance of each part of the ripple
+    ripple_fraction: Floats  # (rows, modes): of the power of each mode's effect
 
     def logs(self, coefficients: Complexes) -> Complexes:
-        """Each mode's ln q."""
+        """Return each mode's ln q, as (rows, modes, frequencies)."""
         return coefficients[..., :1] + coefficients[..., 1:] * self.frequency
 
-    def gain_in_chi_square(self) -> Floats:
-        matrix, pull = self._normal_equations(FULL_PRIOR)
-        return np.asarray((pull * _solved(matrix, pull)).sum(axis=1))
+    def predicted_fall_in_chi2(self) -> Floats:
+        """Return by how much the best factors would lower each row's χ², to first order."""
+        matrix, gradient = self._normal_equations(FULL_PRIOR)
+        return np.asarray((gradient * _solve_each(matrix, gradient)).sum(axis=1))
 
     def step(self, coefficients: Complexes, prior: Floats) -> Complexes:
-        matrix, pull = self._normal_equations(prior)
-        pull -= np.tile(prior**-2, self.active.shape[1]) * _as_reals(coefficients)
-        step = _solved(matrix, pull).reshape(*self.active.shape, 4).view(complex)
-        size = np.sqrt(self._mean(squared_magnitude(self.logs(step)))).max(axis=1)
+        """Return the Gauss-Newton step of the coefficients, cut so that it stays nearly linear.
+
+        ``prior`` has the standard deviations of Re a, Im a, Re b and Im b about zero.
+        """
+        matrix, gradient = self._normal_equations(prior)
+        gradient -= np.tile(prior**-2, self.active.shape[1]) * _as_reals(coefficients)
+        step = _solve_each(matrix, gradient).reshape(*self.active.shape, 4).view(complex)
+        size = np.sqrt(self._weighted_mean(squared_magnitude(self.logs(step)))).max(axis=1)
         return np.asarray(step / np.maximum(size / _LONGEST_STEP, 1)[:, None, None])
 
     def significant(self, coefficients: Complexes) -> Flags:
-        """The modes to keep. Of two that explain the same ripple, neither is needed by itself."""
-        matrix, values = self._normal_equations(FULL_PRIOR)[0], _as_reals(coefficients)
-        covariance, tests = np.asarray(np.linalg.inv(matrix), np.float64), []
-        for first in range(0, values.shape[1], 4):
-            own, block = values[:, first : first + 4], slice(first, first + 4)
-            given_others = (own * _solved(covariance[:, block, block], own)).sum(axis=1)
-            tests.append((given_others, _form(own, matrix[:, block, block])))
-        needed, visible = np.transpose(tests, (1, 2, 0)) > SIGNIFICANT
-        together = _form(values, matrix) > SIGNIFICANT
-        kept = np.where(needed.any(axis=1, keepdims=True), needed, visible & together[:, None])
-        large = self._mean(squared_magnitude(self.logs(coefficients))) > _LEAST_MISMATCH**2
-        return np.asarray(kept & large & self.active)
+        """True for the (rows, modes) whose factors the data call for.
 
-    def described(self, coefficients: Complexes) -> tuple[Floats, Floats, Floats]:
-        """Each mode's lag in ps, its standard deviation, and the echo's size."""
-        logs, angular = self.logs(coefficients), 2 * np.pi * self.frequency
-        leverage = np.maximum(self._mean(angular**2), 1e-300)
-        lag_std = (self._power.sum(axis=-1) * leverage + 1e-300) ** -0.5
-        return self._mean(logs.imag * angular) / leverage, lag_std, np.exp(self._mean(logs.real))
+        A mode is needed if it is significant whatever the others do. Of two that explain the same
+        ripple, neither is; both are then kept, if each shows alone and they matter together.
+        """
+        matrix = self._normal_equations(FULL_PRIOR)[0]
+        covariance = np.asarray(np.linalg.inv(matrix), np.float64)
+        values = _as_reals(coefficients)
+        needed, shows_alone = np.zeros((2, *self.active.shape), bool)
+        for mode in range(self.active.shape[1]):
+            block = slice(4 * mode, 4 * mode + 4)
+            part = values[:, block]
+            marginal_chi2 = (part * _solve_each(covariance[:, block, block], part)).sum(axis=1)
+            needed[:, mode] = marginal_chi2 > SIGNIFICANT_CHI2
+            shows_alone[:, mode] = _quadratic_form(part, matrix[:, block, block]) > SIGNIFICANT_CHI2
+        together = _quadratic_form(values, matrix) > SIGNIFICANT_CHI2
+        kept = np.where(needed.any(axis=1, keepdims=True), needed, shows_alone & together[:, None])
+        mean_square = self._weighted_mean(squared_magnitude(self.logs(coefficients)))
+        return np.asarray(kept & (mean_square > _MIN_MISMATCH**2) & self.active)
+
+    def lag_and_size(self, coefficients: Complexes) -> tuple[Floats, Floats, Floats]:
+        """Return each echo's lag in ps, the lag's standard deviation, and the echo's size.
+
+        Each is (rows, modes), and the size is over that of the modelled echo.
+        """
+        logs = self.logs(coefficients)
+        angular = 2 * np.pi * self.frequency
+        mean_square = np.maximum(self._weighted_mean(angular**2), 1e-300)
+        lag = self._weighted_mean(logs.imag * angular) / mean_square
+        lag_std = (self._power.sum(axis=-1) * mean_square + 1e-300) ** -0.5
+        return lag, lag_std, np.exp(self._weighted_mean(logs.real))
 
     @functools.cached_property
     def _power(self) -> Floats:
-        """The weight of each frequency in each mode."""
+        """The weight of each frequency in the fit of each mode."""
         return self.weight[:, None] * squared_magnitude(self.shapes)
 
-    def _mean(self, values: Floats) -> Floats:
+    def _weighted_mean(self, values: Floats) -> Floats:
+        """Return the mean over frequency for each row and mode, weighted as in that mode's fit."""
         total = np.maximum(self._power.sum(axis=-1), 1e-300)
         return np.asarray((self._power * values).sum(axis=-1) / total)
 
     def _normal_equations(self, prior: Floats) -> tuple[Floats, Floats]:
-        """For Re a, Im a, Re b and Im b of each mode in turn."""
+        """Return the matrix JᵀJ, with the prior's precision, and the vector Jᵀr for each row.
+
+        The unknowns are Re a, Im a, Re b and Im b of each mode in turn.
+        """
         ones = np.ones(self.frequency.size)
         basis = np.array([ones, 1j * ones, self.frequency, 1j * self.frequency])
         design = np.nan_to_num(self.shapes * self.active[..., None])[:, :, None] * basis
@@ -90,12 +115,15 @@ class LinearRipple:
 
 
 def _as_reals(coefficients: Complexes) -> Floats:
+    """Return (rows, 4 × modes), with Re a, Im a, Re b and Im b of each mode in turn."""
     return np.ascontiguousarray(coefficients).view(float).reshape(len(coefficients), -1)
 
 
-def _solved(matrix: Floats, values: Floats) -> Floats:
+def _solve_each(matrix: Floats, values: Floats) -> Floats:
+    """Return M⁻¹ v for the matrix M and the vector v of each row."""
     return np.asarray(np.linalg.solve(matrix, values[..., None])[..., 0])
 
 
-def _form(values: Floats, matrix: Floats) -> Floats:
+def _quadratic_form(values: Floats, matrix: Floats) -> Floats:
+    """Return vᵀ M v for the vector v and the matrix M of each row."""
     return np.asarray(np.einsum("ri,rij,rj->r", values, matrix, values))

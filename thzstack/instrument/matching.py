@@ -5,9 +5,11 @@ make up for that, so the factor is fitted to the ripple at the echo's own delay,
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.echoes.window import PULSE_LENGTH
@@ -15,7 +17,7 @@ from thzstack.instrument.linear_ripple import (
     FULL_PRIOR,
     LONGEST_LAG,
     PLAIN_PRIOR,
-    SIGNIFICANT,
+    SIGNIFICANT_CHI2,
     LinearRipple,
 )
 from thzstack.instrument.mismatch import EchoMode, Mismatch, round_trip_factors
@@ -24,84 +26,141 @@ from thzstack.instrument.smoothing import Smoother
 from thzstack.instrument.trial import Trial
 from thzstack.optics.terms import EchoTag
 
-_WORTH_TRYING = 25.0  # in χ², which chance gives to a factor's four numbers once in 20,000 tries
-_GATE_ERROR = 1e-3  # of ln TF: the ripple that the gates' own approximation may leave
-# More free numbers must take about this share off the ripple's power, at the typical frequency.
+# In χ², which chance gives to a factor's four numbers once in 20,000 tries.
+_WORTH_TRYING = 25.0
+# Of ln TF: the ripple that the gates' own approximation may leave.
+_GATE_ERROR = 1e-3
+# More free numbers must take about this fraction off the ripple's power, at the typical frequency.
 _WORTHWHILE = 0.2
-# At least this share of a factor's effect must be ripple. The rest passes for another index: in
+# At least this fraction of a factor's effect must be ripple. The rest passes for another index: in
 # reflection, the echo is the very thing that measures it.
-_LEAST_RIPPLE = 0.1
-_TYPICAL_NOISE = 0.82  # of its variance: the power that gives noise its mean logarithm here
-_OVER_HARMONIC = 3.0  # a ladder's ripple over its second harmonic, if its lines are well apart
-_LAG_STEP = 0.075  # ps: under a radian where most pulses are strong
-_STEPS, _STEPS_FROM_NEAR = 5, 2
-_NUDGE = 1e-5
+_MIN_RIPPLE_FRACTION = 0.1
+# Of its variance: the power that gives noise its mean logarithm here.
+_TYPICAL_NOISE = 0.82
+# The ripple of a comb of lines over its second harmonic, if the lines are well apart.
+_OVER_HARMONIC = 3.0
+# In ps, between trial lags: under a radian where most pulses are strong.
+_LAG_STEP = 0.075
+# Gauss-Newton steps from the best trial lag, which may be half a radian out and of any size.
+_STEPS = 5
+# Gauss-Newton steps from a fit that is nearly right.
+_STEPS_FROM_NEAR = 2
+# The relative finite-difference step of a factor.
+_FACTOR_STEP = 1e-5
 
 
 @np.errstate(all="ignore")
 def match_echoes(
     trial: Trial, round_trips: Mapping[EchoMode, Floats], *, passes_through: bool
 ) -> tuple[list[Mismatch], Flags]:
-    """The significant mismatches, and the rows in which evenly spaced lines hide an echo.
+    """Return how the echoes differ from the model, and the rows where a comb of lines hides one.
 
-    A round trip is in ps, and NaN in rows that do not resolve it.
+    Only significant differences are returned. ``round_trips`` has each echo's delay in ps for each
+    row, and NaN in rows that do not resolve it. ``passes_through`` says that the pulse crosses the
+    unknown, whose evenly spaced lines may then ripple just as an echo does.
     """
-    modes, delays = list(round_trips), np.array(list(round_trips.values())).T
-    active = np.isfinite(delays)
-    shortest = np.where(active, delays, 0.5 / trial.step).min(axis=1)
-    fit, has_ladder = _Fit.begun(trial, modes, active, shortest), np.zeros(len(active), bool)
-    if not (rows := np.flatnonzero(_ripples(fit))).size:
-        return [], has_ladder
-    fit = fit.rows(rows)
-    own, first = fit.trial, fit.linearised(robust=False)
-    fit = attrs.evolve(fit, active=fit.active & (first.ripple_share > _LEAST_RIPPLE))
-    worth = attrs.evolve(first, active=fit.active).gain_in_chi_square() > _WORTH_TRYING
-    kept, matched = np.zeros_like(fit.active), own.root.copy()
-    if (tried := np.flatnonzero(worth)).size:
-        fit = _simplest(_pruned(fit.rows(tried).at_best_lags()))
-        before, last = first.ripple[tried], fit.linearised()
-        kept[tried] = fit.active & _improves(fit.trial, before, last.ripple)
-        matched[kept.any(axis=1)] = last.root[kept[tried].any(axis=1)]
+    delays = np.transpose(list(round_trips.values()))
+    resolved = np.isfinite(delays)
+    shortest = np.where(resolved, delays, 0.5 / trial.step).min(axis=1)
+    fit = _FactorFit.without_factors(trial, list(round_trips), resolved, shortest)
+    has_comb = np.zeros(len(delays), bool)
+    rippling = np.flatnonzero(_has_ripple(fit))
+    if not rippling.size:
+        return [], has_comb
+
+    fit = fit.rows(rippling)
+    rippling_trial = fit.trial
+    unmatched = fit.linearised(robust=False)
+    active = fit.active & (unmatched.ripple_fraction > _MIN_RIPPLE_FRACTION)
+    promise = attrs.evolve(unmatched, active=active).predicted_fall_in_chi2()
+    tried = np.flatnonzero(promise > _WORTH_TRYING)
+    kept = np.zeros_like(active)
+    matched_root = rippling_trial.root.copy()
+    if tried.size:
+        fit = attrs.evolve(fit, active=active).rows(tried).at_best_lags()
+        fit = _with_plain_factors_if_enough(_with_significant_modes(fit))
+        ripple_before = unmatched.ripple[tried]
+        matched = fit.linearised()
+        kept[tried] = fit.active & _improves(fit.trial, ripple_before, matched.ripple)
+        matched_root[kept.any(axis=1)] = matched.root[kept[tried].any(axis=1)]
     if passes_through:
-        hidden = _hidden_by_ladder(own, matched, delays[rows])
-        kept[hidden], has_ladder[rows] = False, hidden.any(axis=1)
+        hidden = _hidden_by_comb(rippling_trial, matched_root, delays[rippling])
+        kept[hidden] = False
+        has_comb[rippling] = hidden.any(axis=1)
     if not kept.any():
-        return [], has_ladder
-    shares = _ambiguous(fit.trial, before, last), _as_delay(fit, before - last.ripple)
-    numbers = fit.coefficients, *np.broadcast_arrays(*last.described(fit.coefficients), *shares)
-    found = np.zeros_like(active)
-    found[rows] = kept
+        return [], has_comb
+    differs = np.zeros_like(resolved)
+    differs[rippling] = kept
+    return _mismatches(fit, ripple_before, matched, differs, rippling[tried]), has_comb
+
+
+def _mismatches(
+    fit: "_FactorFit", before: Complexes, after: LinearRipple, differs: Flags, rows: Integers
+) -> list[Mismatch]:
+    """Return a :class:`Mismatch` over all rows for each mode that ``differs`` (rows, modes) in any.
+
+    The fit, its ripple ``before`` matching and its state ``after`` cover only the ``rows`` given.
+    """
+    lag, lag_std, size = after.lag_and_size(fit.coefficients)
+    ambiguous = _fraction_that_may_be_lines(fit.trial, before, after)
+    as_delay = _equivalent_drift(fit, before - after.ripple)
+
+    def in_all_rows(values: NDArray[Any], mode: int, elsewhere: float = 0.0) -> NDArray[Any]:
+        """Return the fitted ``values`` where the mode differs, and a default in other rows."""
+        whole = np.full((len(differs), *values.shape[1:]), elsewhere, values.dtype)
+        whole[differs[:, mode]] = values[differs[rows, mode]]
+        return whole
+
     return [
-        Mismatch.where(modes[at], found[:, at], [x[kept[tried, at], at] for x in numbers])
-        for at in np.flatnonzero(kept.any(axis=0)).tolist()
-    ], has_ladder
+        Mismatch(
+            mode=fit.modes[mode],
+            found=differs[:, mode],
+            coefficients=in_all_rows(fit.coefficients[:, mode], mode),
+            lag=in_all_rows(lag[:, mode], mode),
+            lag_std=in_all_rows(lag_std[:, mode], mode),
+            size=in_all_rows(size[:, mode], mode, elsewhere=1.0),
+            ambiguous=in_all_rows(ambiguous, mode),
+            as_delay=in_all_rows(as_delay, mode),
+        )
+        for mode in np.flatnonzero(differs.any(axis=0)).tolist()
+    ]
 
 
-def _hidden_by_ladder(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
-    """The echoes (rows, modes) that come when evenly spaced lines revive."""
-    curve = trial.root, trial.root_slope, trial.noise, trial.good
-    pulses = strongest_pulses(trial.step, *curve, matched)
+def _hidden_by_comb(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
+    """True for the echoes (rows, modes) that arrive just when evenly spaced lines revive.
+
+    ``delays`` are the echoes' in ps, and ``matched`` the roots once the echoes are matched.
+    """
+    pulses = strongest_pulses(
+        trial.step, trial.root, trial.root_slope, trial.noise, trial.good, matched
+    )
     revival = np.where(pulses.is_ladder, pulses.delay, np.nan)[:, None]
     nearest = revival * np.maximum(np.rint(delays / revival), 1)
     return np.asarray(np.abs(delays - nearest) < PULSE_LENGTH)
 
 
-def _as_delay(fit: "_Fit", removed: Complexes) -> Floats:
-    """A drift moves the root by itself over the slope, and so ripples as the slope does."""
+def _equivalent_drift(fit: "_FactorFit", removed: Complexes) -> Floats:
+    """Return the ps of drift between the scans that would give each row the ``removed`` ripple.
+
+    A drift moves the root by itself over the slope, and so ripples as the slope does.
+    """
     trial = fit.trial
     slope = np.where(trial.good, trial.root_slope, 1)
-    per_ps = 2 * np.pi * trial.frequency * fit.smoother.ripple(slope) / slope
-    own, unit = ((trial.weight * squared_magnitude(x)).sum(axis=1) for x in (removed, per_ps))
-    return np.asarray(np.sqrt(own / unit))[:, None]
+    ripple_per_ps = 2 * np.pi * trial.frequency * fit.smoother.ripple(slope) / slope
+    removed_power = (trial.weight * squared_magnitude(removed)).sum(axis=1)
+    power_of_one_ps = (trial.weight * squared_magnitude(ripple_per_ps)).sum(axis=1)
+    return np.asarray(np.sqrt(removed_power / power_of_one_ps))
 
 
-def _ambiguous(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:
-    """Evenly spaced lines ripple as an echo does. But they absorb on the whole, and being no pure
-    wave, they leave a ripple that no factor removes. Each bounds their share; as a column.
+def _fraction_that_may_be_lines(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:
+    """Return the largest fraction of each row's removed ripple that may be the material's own.
+
+    Evenly spaced lines ripple as an echo does. But they absorb on the whole, and being no pure
+    wave, they leave a ripple that no factor removes. Each of these bounds their part.
     """
 
     def typical(values: Floats) -> Floats:
-        return np.asarray(np.nanmedian(np.where(trial.good, values, np.nan), axis=1, keepdims=True))
+        return np.asarray(np.nanmedian(np.where(trial.good, values, np.nan), axis=1))
 
     removed = typical(np.abs(before - after.ripple))
     left = np.sqrt(np.maximum(typical(squared_magnitude(after.ripple) - trial.noise**2), 0))
@@ -109,101 +168,127 @@ def _ambiguous(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:
     return np.clip(np.nan_to_num(np.minimum(_OVER_HARMONIC * left, absorbed) / removed), 0, 1)
 
 
-def _ripples(fit: "_Fit") -> Flags:
-    """The rows with so much more ripple than noise that a factor could be worth having."""
+def _has_ripple(fit: "_FactorFit") -> Flags:
+    """True for the rows with so much more ripple than noise that a factor may be worth having."""
     trial = fit.trial
     floor = trial.noise**2 + _GATE_ERROR**2
     power = squared_magnitude((trial.root - fit.index) * trial.root_slope)
     excess = np.log((floor + power) / (floor + _TYPICAL_NOISE * trial.noise**2))
-    total, count = (
-        x.sum(axis=1, keepdims=True) for x in (np.where(trial.good, excess, 0), trial.good)
-    )
-    return np.asarray(total > _WORTHWHILE / 2 * count)
+    total = np.where(trial.good, excess, 0).sum(axis=1)
+    return np.asarray(total > _WORTHWHILE / 2 * trial.good.sum(axis=1))
 
 
-def _pruned(start: "_Fit") -> "_Fit":
-    """The best fit with those of the modes that the data call for."""
+def _with_significant_modes(start: "_FactorFit") -> "_FactorFit":
+    """Return the best fit from this start, with only those modes that the data call for."""
     fit = start.refined(_STEPS)
     kept = fit.linearised().significant(fit.coefficients)
     changed = np.flatnonzero((kept != fit.active).any(axis=1) & kept.any(axis=1))
     fit = attrs.evolve(fit, active=kept, coefficients=fit.coefficients * kept[..., None])
     if changed.size:
         again = fit.rows(changed).refined(_STEPS)
-        fit.coefficients[changed], fit.index[changed] = again.coefficients, again.index
+        fit.coefficients[changed] = again.coefficients
+        fit.index[changed] = again.index
     return fit
 
 
-def _simplest(full: "_Fit") -> "_Fit":
-    """With a plain size and lag in the rows where those do nearly as well."""
+def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
+    """Return the fit with each factor just a size and a lag, where that does nearly as well."""
     linear = full.linearised()
-    lag, _, size = linear.described(full.coefficients)
+    lag, _, size = linear.lag_and_size(full.coefficients)
     start = np.stack([np.log(size), 2j * np.pi * lag], axis=-1) * full.active[..., None]
     plain = attrs.evolve(full, coefficients=start).refined(_STEPS_FROM_NEAR, PLAIN_PRIOR)
-    more = _improves(full.trial, plain.linearised().ripple, linear.ripple)
-    coefficients = np.where(more[..., None], full.coefficients, plain.coefficients)
+    needs_full = _improves(full.trial, plain.linearised().ripple, linear.ripple)
     return attrs.evolve(
-        full, index=np.where(more, full.index, plain.index), coefficients=coefficients
+        full,
+        index=np.where(needs_full, full.index, plain.index),
+        coefficients=np.where(needs_full[..., None], full.coefficients, plain.coefficients),
     )
 
 
 def _improves(trial: Trial, before: Complexes, after: Complexes) -> Flags:
-    """Whether the ripple fell clearly, and by a share that is worth having; as a column."""
+    """True, as (rows, 1), where the ripple fell significantly and by a worthwhile fraction."""
     floor = trial.noise**2 + _GATE_ERROR**2
     ratio = (floor + squared_magnitude(before)) / (floor + squared_magnitude(after))
     # The gain in log-likelihood, for ripple whose size at each point is not known.
     gain = np.where(trial.good, np.log(ratio), 0).sum(axis=1, keepdims=True)
     worthwhile = _WORTHWHILE * trial.good.sum(axis=1, keepdims=True)
-    return np.asarray(gain > np.maximum(SIGNIFICANT / 2, worthwhile))
+    return np.asarray(gain > np.maximum(SIGNIFICANT_CHI2 / 2, worthwhile))
 
 
 @attrs.frozen(eq=False)
-class _Fit:
-    """A smooth index, and the coefficients (rows, modes, 2) of the ``active`` modes' factors."""
+class _FactorFit:
+    """The state of the fit of a factor q = exp(a + b f) on each echo, beside a smooth index."""
 
     trial: Trial
     modes: Sequence[EchoMode]
-    active: Flags
+    active: Flags  # (rows, modes): the factors that are fitted
     smoother: Smoother
-    index: Complexes
-    coefficients: Complexes
+    index: Complexes  # (rows, frequencies): the roots without their ripple
+    coefficients: Complexes  # (rows, modes, 2): a and b
 
     @classmethod
-    def begun(cls, trial: Trial, modes: Sequence[EchoMode], active: Flags, delay: Floats) -> "_Fit":
-        smoother, root = trial.smoother(delay), np.where(trial.good, trial.root, 1)
+    def without_factors(
+        cls, trial: Trial, modes: Sequence[EchoMode], active: Flags, delay: Floats
+    ) -> "_FactorFit":
+        """Return the fit with every factor 1. Ripple is what comes from ``delay`` ps on."""
+        smoother = trial.smoother(delay)
+        root = np.where(trial.good, trial.root, 1)
         index = np.where(trial.good, root - smoother.ripple(root), 1)
         return cls(trial, modes, active, smoother, index, np.zeros((*active.shape, 2), complex))
 
-    def rows(self, rows: Integers) -> "_Fit":
-        own = self.active[rows], self.smoother.rows(rows), self.index[rows], self.coefficients[rows]
-        return _Fit(self.trial.rows(rows), self.modes, *own)
+    def rows(self, rows: Integers) -> "_FactorFit":
+        """Return the fit for those rows alone."""
+        return _FactorFit(
+            self.trial.rows(rows),
+            self.modes,
+            self.active[rows],
+            self.smoother.rows(rows),
+            self.index[rows],
+            self.coefficients[rows],
+        )
 
     def _factors(self, coefficients: Complexes) -> dict[EchoTag, Complexes]:
         by_mode = list(coefficients.swapaxes(0, 1))
         return round_trip_factors(self.modes, by_mode, self.trial.frequency)
 
-    def at_best_lags(self) -> "_Fit":
-        """A lag may be several periods, so it is scanned before it is refined."""
-        trial, best = self.trial, self.coefficients.copy()
+    def at_best_lags(self) -> "_FactorFit":
+        """Return the fit with each echo's lag set to the best on a grid, one mode after another.
+
+        A lag may be several periods, which no local step would find.
+        """
+        trial = self.trial
         # Closer for a pulse of higher frequencies, and then not so far.
-        middle = (trial.weight * trial.frequency).sum(axis=1) / trial.weight.sum(axis=1)
-        step, count = _LAG_STEP / np.maximum(middle / 2, 1), round(LONGEST_LAG / _LAG_STEP)
+        mean_frequency = (trial.weight * trial.frequency).sum(axis=1) / trial.weight.sum(axis=1)
+        lag_step = _LAG_STEP / np.maximum(mean_frequency / 2, 1)
+        count = round(LONGEST_LAG / _LAG_STEP)
 
         def cost(coefficients: Complexes) -> Floats:
+            """Return a logarithmic measure of each row's ripple, which no single line decides."""
             ripple = self.smoother.ripple(trial.residual(self.index, self._factors(coefficients)))
-            # The logarithm keeps a line, which no lag can mend, from deciding.
             return np.asarray(np.log1p(trial.weight * squared_magnitude(ripple)).sum(axis=1))
 
-        least = cost(best)
-        for place in (place for place, mode in enumerate(self.modes) if not mode.relative):
+        best = self.coefficients.copy()
+        best_cost = cost(best)
+        for column, mode in enumerate(self.modes):
+            if mode.relative:
+                continue
             for steps in np.r_[-count:0, 1 : count + 1]:
                 tried = best.copy()
-                tried[:, place, 1] = 2j * np.pi * steps * step
-                better = ((own := cost(tried)) < least) & self.active[:, place]
-                best[better], least[better] = tried[better], own[better]
+                tried[:, column, 1] = 2j * np.pi * steps * lag_step
+                tried_cost = cost(tried)
+                is_better = (tried_cost < best_cost) & self.active[:, column]
+                best[is_better] = tried[is_better]
+                best_cost[is_better] = tried_cost[is_better]
         return attrs.evolve(self, coefficients=best)
 
-    def refined(self, steps: int, prior: Floats = FULL_PRIOR) -> "_Fit":
-        """Gauss-Newton steps, a fixed number of them so that no row depends on another."""
+    def refined(self, steps: int, prior: Floats = FULL_PRIOR) -> "_FactorFit":
+        """Return the fit after so many steps of iteratively reweighted least squares.
+
+        ``prior`` has the standard deviations of Re a, Im a, Re b and Im b about zero.
+        """
+        # This is not left to solvers/newton.py, which needs a fixed cost: here the weights and the
+        # smooth index change with every step. Holding them fixed within rounds of that solver makes
+        # the matching of an image take half as long again, and it converges less far.
         fit = self
         for _ in range(steps):
             linear = fit.linearised()
@@ -214,27 +299,32 @@ class _Fit:
         return fit
 
     def linearised(self, *, robust: bool = True) -> LinearRipple:
-        trial, factors = self.trial, self._factors(self.coefficients)
+        """Return the ripple that is left, and how a small change of each factor would alter it.
+
+        With ``robust``, points whose ripple stands out lose their weight: a line is ripple that no
+        factor explains.
+        """
+        trial = self.trial
+        factors = self._factors(self.coefficients)
         residual = trial.residual(self.index, factors)
         slope = trial.slope(self.index, factors, residual)
-        effects = []
+        by_mode = []
         for mode in self.modes:
-            nudged = factors | {tag: factors[tag] * (1 + _NUDGE) for tag in mode.tags}
-            effects.append((trial.residual(self.index, nudged) - residual) / (_NUDGE * slope))
+            larger = factors | {tag: factors[tag] * (1 + _FACTOR_STEP) for tag in mode.tags}
+            by_mode.append((trial.residual(self.index, larger) - residual) / (_FACTOR_STEP * slope))
         root = self.index - residual / slope
-        ripple = self.smoother.ripple(np.array([root, *effects])) * slope
+        ripples = self.smoother.ripple(np.array([root, *by_mode])) * slope
+        ripple = ripples[0]
+        shapes = ripples[1:].swapaxes(0, 1)
+        effects = np.stack(by_mode, axis=1)
         variance = trial.noise**2
         if robust:
-            # A line is ripple that no factor explains, so it loses its weight.
-            left = squared_magnitude(ripple[0])
-            variance = np.maximum(variance, self.smoother.mean(left).real) + left / 4
+            power = squared_magnitude(ripple)
+            variance = np.maximum(variance, self.smoother.mean(power).real) + power / 4
         weight = np.where(trial.good, 2 / variance, 0)
-        whole, shapes = np.stack(effects, axis=1), ripple[1:].swapaxes(0, 1)
-        rippling, in_all = (
-            (weight[:, None] * squared_magnitude(x)).sum(axis=-1)
-            for x in (shapes, whole * slope[:, None])
-        )
-        share = rippling / np.maximum(in_all, 1e-300)
+        in_ripple = (weight[:, None] * squared_magnitude(shapes)).sum(axis=-1)
+        in_all = (weight[:, None] * squared_magnitude(effects * slope[:, None])).sum(axis=-1)
+        ripple_fraction = in_ripple / np.maximum(in_all, 1e-300)
         return LinearRipple(
-            trial.frequency, self.active, root, whole, ripple[0], shapes, weight, share
+            trial.frequency, self.active, root, effects, ripple, shapes, weight, ripple_fraction
         )

@@ -9,46 +9,56 @@ from thzstack.traces.noise import NOISE_MARGIN
 
 #: Whatever comes this many ps after the pulse is its tail. Water vapour rings for far longer.
 TAIL = 6.0
-# The tail's share of the ripple, in units of chance, from which the two go together.
-_RELATED = 6.0
-# In THz, and as a share of the frequency at which the pulse peaks. Only below both does diffraction
-# part the two beams, and samples seldom have sharp lines there.
-_LOW_END, _BELOW_PEAK = 0.25, 0.5
-_RAGGED = 0.05  # of the transfer function
+# The squared correlation of ripple and tail, over what chance gives, from which they go together.
+_MIN_CORRELATION = 6.0
+# In THz. Only below this does diffraction part the two beams, and sharp lines are rare there.
+_LOW_END = 0.25
+# The low end also lies under this fraction of the frequency at which the pulse peaks.
+_BELOW_PEAK = 0.5
+# Ripple of this fraction of the transfer function makes the low end unusable.
+_RAGGED = 0.05
 
 
 def tail_of(incident: Complexes, smoother: Smoother) -> Complexes:
-    """The tail's share of the spectrum, which is given with the pulse's own delay taken out."""
+    """Return the fraction of the ``incident`` spectrum that comes from the pulse's tail.
+
+    The spectrum is given with the pulse's own delay taken out, so that the tail is its ripple.
+    """
     return np.asarray(smoother.ripple(incident) / incident)
 
 
 def humidity_change(trial: Trial, ripple: Complexes, tail: Complexes) -> Floats:
-    """The share by which the pulse's tail differs between the scans; zero if it does not.
+    """Return the fraction by which each row's tail differs between the scans; 0 if it does not.
 
     Humid air gives the pulse a long tail. It cancels if it is alike in both scans. If it is not,
-    the transfer function's ``ripple`` follows the tail's, line for line.
+    the transfer function's ``ripple`` follows the ``tail`` of :func:`tail_of`, line for line.
     """
     tail = np.where(trial.good & np.isfinite(tail), tail, 0)
     power = squared_magnitude(tail)
     # At the bottom of a deep line the two are no longer in proportion.
     weight = trial.weight / (1 + power)
     products = weight * ripple * tail.conj()
-    related = squared_magnitude(products.sum(axis=1)) > _RELATED * squared_magnitude(products).sum(
-        1
-    )
-    excess = (weight * power * (squared_magnitude(ripple) - trial.noise**2 * trial.good)).sum(
-        axis=1
-    )
-    share = np.sqrt(np.maximum(excess, 0) / np.maximum((weight * power**2).sum(axis=1), 1e-300))
-    return np.where(related, share, 0.0)
+    by_chance = squared_magnitude(products).sum(axis=1)
+    is_related = squared_magnitude(products.sum(axis=1)) > _MIN_CORRELATION * by_chance
+    beyond_noise = squared_magnitude(ripple) - trial.noise**2 * trial.good
+    excess = np.maximum((weight * power * beyond_noise).sum(axis=1), 0)
+    fraction = np.sqrt(excess / np.maximum((weight * power**2).sum(axis=1), 1e-300))
+    return np.where(is_related, fraction, 0.0)
 
 
 def in_low_end(frequency: Floats, peak_frequency: Floats) -> Flags:
+    """True at the (rows, frequencies) so low that diffraction may spoil the measurement.
+
+    ``peak_frequency`` is where each row's spectrum peaks. Both are in THz.
+    """
     return frequency < np.minimum(_LOW_END, _BELOW_PEAK * peak_frequency)[:, None]
 
 
 def lowest_good_frequency(trial: Trial, ripple: Complexes, peak_frequency: Floats) -> Floats:
-    """Below this, each row's roots are ragged far beyond the noise; zero if they never are."""
+    """Return the frequency in THz below which each row's roots are ragged far beyond the noise.
+
+    It is zero if they never are. ``ripple`` is that of the roots, in units of ln TF.
+    """
     ragged = np.abs(ripple) > np.maximum(_RAGGED, NOISE_MARGIN * trial.noise)
     ragged &= trial.good & in_low_end(trial.frequency, peak_frequency)
     return np.asarray(np.where(ragged, trial.frequency + trial.step / 2, 0).max(axis=1))

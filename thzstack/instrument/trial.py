@@ -18,30 +18,36 @@ from thzstack.instrument.smoothing import Smoother
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction
 
-#: No real spectrum is better than this share, so no frequency gets more weight than this gives it.
+#: No real spectrum is better than this fraction, which therefore bounds the weight of a frequency.
 SYSTEMATIC = 0.01
-_NUDGE = 1e-6
+# The finite-difference step of the index, in units of the scale.
+_SLOPE_STEP = 1e-6
 
 
 def weight_of(noise: Floats, good: Flags) -> Floats:
+    """Return one over the variance of ln TF, with a systematic floor; zero where not ``good``."""
     return np.where(good, 1 / (noise**2 + SYSTEMATIC**2), 0)
 
 
 @attrs.frozen(eq=False)
 class Trial:
-    """Arrays are (rows, frequencies), with frequencies one resolution apart."""
+    """The roots of a rough fit with the echoes as modelled, and the equation that they solve.
+
+    Arrays are (rows, frequencies), with frequencies one resolution apart.
+    """
 
     frequency: Floats
     transfer: TransferFunction
     target: Complexes  # ln TF_exp
-    noise: Floats  # of that
+    noise: Floats  # the standard deviation of the target
     scale: Floats  # a large change of the root
     root: Complexes
-    root_slope: Complexes
-    good: Flags  # clear of the noise, with a passive root on a known branch
+    root_slope: Complexes  # d ln TF_mod / dñ there
+    good: Flags  # above the noise, with a passive root on a known branch
 
     @property
     def step(self) -> float:
+        """The spacing of the frequencies, in THz."""
         return float(self.frequency[1] - self.frequency[0])
 
     @property
@@ -49,7 +55,10 @@ class Trial:
         return weight_of(self.noise, self.good)
 
     def smoother(self, delay: Floats) -> Smoother:
-        """For roots, each weighted by how well it is measured."""
+        """Return a smoother for curves of roots, each weighted by how well it is measured.
+
+        It counts as ripple what comes ``delay`` ps or more after the pulse.
+        """
         return Smoother.of(
             np.where(self.good, self.weight * squared_magnitude(self.root_slope), 0),
             self.step,
@@ -57,13 +66,14 @@ class Trial:
         )
 
     def rows(self, rows: Integers) -> "Trial":
+        """Return the trial for those rows alone."""
         arrays = (self.target, self.noise, self.scale, self.root, self.root_slope, self.good)
         return Trial(
-            self.frequency, self.transfer.rows(rows), *(pick_rows(x, rows) for x in arrays)
+            self.frequency, self.transfer.rows(rows), *(pick_rows(array, rows) for array in arrays)
         )
 
     def residual(self, index: Complexes, factors: Mapping[EchoTag, Complexes]) -> Complexes:
-        """ln(TF_mod / TF_exp) with these factors on the round trips; zero at the bad points."""
+        """Return ln(TF_mod / TF_exp) with these factors on the round trips; 0 at bad points."""
         deviation = self.transfer.with_factors(factors).log(index) - self.target
         deviation.imag = wrapped(deviation.imag)
         return np.where(self.good & np.isfinite(deviation), deviation, 0)
@@ -71,7 +81,7 @@ class Trial:
     def slope(
         self, index: Complexes, factors: Mapping[EchoTag, Complexes], residual: Complexes
     ) -> Complexes:
-        """The residual's derivative by the index; one at the bad points."""
-        step = _NUDGE * self.scale
+        """Return the derivative by the index of the given ``residual``; 1 at bad points."""
+        step = _SLOPE_STEP * self.scale
         slope = (self.residual(index + step, factors) - residual) / step
         return np.where(slope == 0, 1, slope)

@@ -28,23 +28,32 @@ from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import evaluate
 from thzstack.roots.descent import descend
 from thzstack.roots.newton import NewtonFitter, solve_rows
-from thzstack.roots.problem import phase_tells_branch, seen_by_echo
+from thzstack.roots.problem import Problem, phase_tells_branch, seen_by_echo, with_model
 from thzstack.roots.quality import CLEAR_GAIN, RootQuality
 from thzstack.roots.seeds import seed_problem
 from thzstack.sample.multilayer import slabs_of, unknown_slabs
 from thzstack.sample.resizing import slab_keys
+from thzstack.significance import SIGNIFICANT
 from thzstack.traces.noise import Noise
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 
-_LEAST_POINTS, _MOST_POINTS = 12, 4000
-# The trial reaches wherever the pulse has this share of its peak amplitude, down to so many THz.
-_STRONG, _LOWEST = 0.1, 0.2
-_TRIAL_TOLERANCE, _TRIAL_RESIDUAL = 1e-5, 1e-3
-_LEAST_CYCLES = 3.0  # periods of an echo's ripple in the band, which resolve it
-_MOST_LAYERS = 4  # the thickest; each one doubles the terms of the model
-_MATCHED_STEPS = 3  # of Newton, from the roots without the factors
-_VISIBLE_TAIL = 3.0  # times the noise, rms
+# Fewer frequencies do not tell ripple from the smooth part.
+_MIN_POINTS = 12
+# Bounds the time and the memory for a very long scan.
+_MAX_POINTS = 4000
+# The trial reaches wherever the pulse has this fraction of its peak amplitude.
+_STRONG_AMPLITUDE = 0.1
+# In THz: it goes no lower than this unless the user's band does, since diffraction sets in.
+_LOWEST_FREQUENCY = 0.2
+# For each radian of phase: the residual at which Newton's steps end, far under any ripple.
+_TRIAL_TOLERANCE = 1e-5
+# In ln TF: a point with a larger residual has no root, and is left out.
+_MAX_TRIAL_RESIDUAL = 1e-3
+# Periods of an echo's ripple in the band, which resolve it.
+_MIN_CYCLES = 3.0
+# Only the echoes of so many layers, the thickest, are matched; each doubles the model's terms.
+_MAX_LAYERS = 4
 
 
 @attrs.frozen(eq=False)
@@ -54,7 +63,9 @@ class Inspection:
     mismatches: Sequence[Mismatch] = ()
     #: Whether evenly spaced lines ripple as an echo does, which is then left as modelled.
     has_ladder: Flags = attrs.field(factory=lambda: np.zeros(1, bool))
-    lowest_good: Floats = attrs.field(factory=lambda: np.zeros(1))  # THz
+    #: In THz: below this, the roots are ragged far beyond the noise.
+    lowest_good: Floats = attrs.field(factory=lambda: np.zeros(1))
+    #: The fraction by which the ringing of water vapour differs between the scans.
     humidity_change: Floats = attrs.field(factory=lambda: np.zeros(1))
     humidity: Noise | None = None  # what that adds to the reference's spectrum
 
@@ -70,11 +81,16 @@ def inspect(
     *,
     matching: bool,
 ) -> Inspection:
-    """Only the gated model fits well enough for what it leaves to be the instrument's doing."""
+    """Return what a rough fit shows of mismatched echoes, changed humidity and a ragged low end.
+
+    ``constant`` is each row's best constant index, if a seed needs it. Without ``matching``, echoes
+    stay as modelled. Nothing is looked for unless the echo model is gated, since no other fits well
+    enough for what it leaves to be the instrument's doing.
+    """
     low, high = _trial_band(pair, stacks)
     steps = np.arange(np.ceil(low.min() / pair.resolution), high.max() / pair.resolution)
-    frequency = pair.resolution * steps[:_MOST_POINTS]
-    if not echoes.gated or frequency.size < _LEAST_POINTS:
+    frequency = pair.resolution * steps[:_MAX_POINTS]
+    if not echoes.gated or frequency.size < _MIN_POINTS:
         return Inspection()
     trips = _resolved_round_trips(stacks, echoes, window, frequency) if matching else {}
     peak = pair.frequency[pair.reference.power.argmax(axis=1)]
@@ -84,62 +100,62 @@ def inspect(
         return Inspection()
 
     spectra = GatedSpectra.of(pair, window, frequency)
-    blank = {tag: np.ones(1, complex) for tag in trips}
-    model = build_model(stacks, echoes, window, spectra, drift.distortion(frequency, blank))
-    trial = _trial_fit(
-        model, phase, constant, (low[:, None] <= frequency) & (frequency < high[:, None])
-    )
-    modes = _modes(trips, model.transfer.tags, trial)
-    found = Inspection()
+    unit_factors = {tag: np.ones(1, complex) for tag in trips}
+    model = build_model(stacks, echoes, window, spectra, drift.distortion(frequency, unit_factors))
+    problem = seed_problem(model, phase, constant)
+    in_band = (low[:, None] <= frequency) & (frequency < high[:, None])
+    trial = _trial_fit(problem, model, phase, in_band)
+    modes = _echo_modes(trips, model.transfer.tags, trial)
+    inspection = Inspection()
     if modes:
-        found = Inspection(*match_echoes(trial, modes, passes_through=stacks.through_unknown))
-    # The ladder's ripple would pass for a change of the tail.
-    has_tail = has_tail & ~found.has_ladder
+        inspection = Inspection(*match_echoes(trial, modes, passes_through=stacks.through_unknown))
+    # The ripple of a comb of lines would pass for a change of the tail.
+    has_tail = has_tail & ~inspection.has_ladder
     if not (has_low_end.any() or has_tail.any()):
-        return found
+        return inspection
 
     with np.errstate(all="ignore"):
-        ripple = _ripple(trial, found.mismatches)
+        ripple = _matched_ripple(problem, trial, inspection.mismatches)
         lowest = lowest_good_frequency(trial, ripple, peak) * has_low_end
-        found = attrs.evolve(found, lowest_good=lowest)
+        inspection = attrs.evolve(inspection, lowest_good=lowest)
         if not has_tail.any():
-            return found
+            return inspection
         smoother = Smoother.of(trial.weight, trial.step, np.array([TAIL]))
-        tail = tail_of(_incident(model, trial), smoother)
+        tail = tail_of(_incident_spectrum(model, trial), smoother)
         change = humidity_change(trial, ripple, tail) * has_tail
     humidity = _humidity_noise(spectra, trial, tail, change)
-    return attrs.evolve(found, humidity_change=change, humidity=humidity)
+    return attrs.evolve(inspection, humidity_change=change, humidity=humidity)
 
 
 def _trial_band(pair: TracePair, stacks: StackPair) -> tuple[Floats, Floats]:
-    """For each row, the user's band and all of the pulse's strong part, which shows the most."""
+    """Return the lowest and the highest frequency of each row's trial fit, in THz.
+
+    They span the user's band and all of the pulse's strong part, which shows the most.
+    """
     low, high = np.array(stacks.band)[:, None]
     if not stacks.is_built_in:
         return low, high
-    strong = pair.reference.power > _STRONG**2 * pair.reference.peak_power
-    places = np.where(
+    strong = pair.reference.power > _STRONG_AMPLITUDE**2 * pair.reference.peak_power
+    frequencies = np.where(
         strong & (pair.frequency <= pair.reference.band_end[:, None]), pair.frequency, np.nan
     )
-    lowest, highest = max(stacks.span[0], _LOWEST), min(stacks.span[1], pair.nyquist)
+    lowest, highest = max(stacks.span[0], _LOWEST_FREQUENCY), min(stacks.span[1], pair.nyquist)
     return (
-        np.fmin(low, np.maximum(np.fmin.reduce(places, axis=1), lowest)),
-        np.fmax(high, np.minimum(np.fmax.reduce(places, axis=1), highest)),
+        np.fmin(low, np.maximum(np.fmin.reduce(frequencies, axis=1), lowest)),
+        np.fmax(high, np.minimum(np.fmax.reduce(frequencies, axis=1), highest)),
     )
 
 
-def _trial_fit(
-    model: ForwardModel, phase: Phase, constant: Complexes | None, inside: Flags
-) -> Trial:
-    problem = seed_problem(model, phase, constant)
+def _trial_fit(problem: Problem, model: ForwardModel, phase: Phase, in_band: Flags) -> Trial:
+    """Return the rough roots of the problem, and which of those ``in_band`` can be trusted."""
     if seen_by_echo(problem) and model.transfer.tags:
         # A stretch of false roots would pass for the ripple of an echo that is to be matched.
         roots = solve_rows(NewtonFitter(), problem)[0]
     else:
         roots = descend(problem, problem.seed, tolerance=_TRIAL_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
-    good = (
-        inside & problem.clear & (quality.residual_size < _TRIAL_RESIDUAL) & (quality.cycles == 0)
-    )
+    is_root = (quality.residual_size < _MAX_TRIAL_RESIDUAL) & (quality.cycles == 0)
+    good = in_band & problem.clear & is_root
     # Ripple takes k below zero, but only a false root takes it this far.
     good &= quality.gain < 2 * CLEAR_GAIN
     if phase_tells_branch(problem):
@@ -162,37 +178,46 @@ def _trial_fit(
 def _resolved_round_trips(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, frequency: Floats
 ) -> dict[EchoTag, Floats]:
-    """Round trips of the layers whose echo some row resolves; NaN in the other rows."""
-    shortest = max(PULSE_LENGTH, _LEAST_CYCLES / float(np.ptp(frequency)))
+    """Return the round trip in ps of each layer whose echo can be matched in some row.
+
+    The echo must stand apart from the pulse, and lie within the scan. Other rows have NaN.
+    """
+    shortest = max(PULSE_LENGTH, _MIN_CYCLES / float(np.ptp(frequency)))
     layers = [layer for stack in stacks.both for layer in slabs_of(stack)]
     if not stacks.through_unknown:
         # In reflection, the unknown's own echo is the very thing that measures it.
-        own_names = {layer.name for layer in unknown_slabs(stacks.sample)}
-        layers = [layer for layer in layers if layer.name not in own_names]
-    by_thickness = [x.name for x in sorted(layers, key=lambda layer: -layer.thickness)]
-    names = list(dict.fromkeys(by_thickness))[:_MOST_LAYERS]
+        unknown_names = {layer.name for layer in unknown_slabs(stacks.sample)}
+        layers = [layer for layer in layers if layer.name not in unknown_names]
+    by_thickness = [layer.name for layer in sorted(layers, key=lambda layer: -layer.thickness)]
+    names = list(dict.fromkeys(by_thickness))[:_MAX_LAYERS]
     trips = {}
     for in_reference, stack in zip((False, True), stacks.both, strict=True):
-        own = echoes.round_trips(stacks, window, of_reference=in_reference)
-        keyed = list(zip(slabs_of(stack), slab_keys(stack), strict=True))
-        for layer, trip in zip(slabs_of(stack), own, strict=True):
+        round_trips = echoes.round_trips(stacks, window, of_reference=in_reference)
+        for layer, trip in zip(slabs_of(stack), round_trips, strict=True):
             resolved = (shortest < trip) & (trip < window.reach - PULSE_LENGTH)
             if layer.name in names and layer.echoes is not False and resolved.any():
-                like = (layer.name, layer.thickness)
-                copies = tuple(copy for x, (_, copy) in keyed if (x.name, x.thickness) == like)
+                copies = tuple(
+                    copy
+                    for other, (_, copy) in zip(slabs_of(stack), slab_keys(stack), strict=True)
+                    if (other.name, other.thickness) == (layer.name, layer.thickness)
+                )
                 trips[EchoTag(layer.name, copies, in_reference)] = np.where(resolved, trip, np.nan)
     return trips
 
 
-def _modes(
+def _echo_modes(
     trips: Mapping[EchoTag, Floats], present: Collection[EchoTag], trial: Trial
 ) -> dict[EchoMode, Floats]:
-    """A layer that echoes in both scans has a factor for both, and one for the difference."""
-    places = np.where(trial.good, trial.frequency, np.nan)
-    width = np.fmax.reduce(places, axis=1) - np.fmin.reduce(places, axis=1)
-    enough = trial.good.sum(axis=1) >= _LEAST_POINTS
+    """Return the round trip in ps for each factor to be fitted; NaN in rows with too few roots.
+
+    Only the tags that are ``present`` in the model count. A layer that echoes in both scans has one
+    factor for both, and one for the difference.
+    """
+    frequencies = np.where(trial.good, trial.frequency, np.nan)
+    width = np.fmax.reduce(frequencies, axis=1) - np.fmin.reduce(frequencies, axis=1)
+    enough = trial.good.sum(axis=1) >= _MIN_POINTS
     usable = {
-        tag: np.where(enough & (trip * width >= _LEAST_CYCLES), trip, np.nan)
+        tag: np.where(enough & (trip * width >= _MIN_CYCLES), trip, np.nan)
         for tag, trip in trips.items()
         if tag in present
     }
@@ -207,36 +232,45 @@ def _modes(
 
 
 def _has_tail(pair: TracePair, window: EchoWindow) -> Flags:
-    """Whether the reference still rings well after its pulse, unlike a change to it."""
+    """True for the rows whose reference still rings above the noise well after its pulse.
+
+    It is never true of a differential measurement, which records only a change to the pulse.
+    """
     scans = pair.reference.scans
     start = scans.time[scans.peak_points] + TAIL / 2
     level = scans.level(start[:, None], np.maximum(window.reference_cut, start)[:, None])[:, 0]
-    return np.asarray((level > _VISIBLE_TAIL * pair.reference.noise_level) & ~pair.differential)
+    return np.asarray((level > SIGNIFICANT * pair.reference.noise_level) & ~pair.differential)
 
 
-def _ripple(trial: Trial, mismatches: Sequence[Mismatch]) -> Complexes:
-    """The ripple in the matched roots, at delays from the pulse's tail on, in units of ln TF."""
-    root, slope = np.where(trial.good, trial.root, 1), trial.root_slope
+def _matched_ripple(problem: Problem, trial: Trial, mismatches: Sequence[Mismatch]) -> Complexes:
+    """Return the ripple that is left in the roots once the echoes are matched, in units of ln TF.
+
+    It is what comes from the pulse's tail on, and zero at the points that are not good.
+    """
+    root = np.where(trial.good, trial.root, 1)
+    slope = trial.root_slope.copy()
     if mismatches:
-        factors, matched = factors_of(mismatches, trial.frequency), root
-        for _ in range(_MATCHED_STEPS):
-            residual = trial.residual(matched, factors)
-            own = trial.slope(matched, factors, residual)
-            matched = matched - residual / own
-        rows = np.any([item.found for item in mismatches], axis=0)[:, None]
-        root, slope = np.where(rows, matched, root), np.where(rows, own, slope)
+        model = trial.transfer.with_factors(factors_of(mismatches, trial.frequency))
+        rows = np.any([mismatch.found for mismatch in mismatches], axis=0)
+        points = trial.good & rows[:, None]
+        matched = with_model(problem, model).select(points)
+        root[points] = descend(matched, root[points], tolerance=_TRIAL_TOLERANCE)
+        slope[points] = matched.slope(root[points])
     smoother = trial.smoother(np.array([TAIL]))
     return np.where(trial.good, smoother.ripple(root) * slope, 0)
 
 
-def _incident(model: ForwardModel, trial: Trial) -> Complexes:
-    """The reference's spectrum about its own peak, without the echoes of its stack if it can be."""
+def _incident_spectrum(model: ForwardModel, trial: Trial) -> Complexes:
+    """Return the reference's spectrum with its peak at time zero, as (rows, frequencies).
+
+    In transmission, the echoes of the reference's own stack are taken out.
+    """
     gate = model.spectra.reference
-    spectrum = gate.spectrum * np.exp(
-        -drift_log(trial.frequency, gate.scans.time[gate.scans.peak_points][:, None])
-    )
+    peak_time = gate.scans.time[gate.scans.peak_points][:, None]
+    spectrum = gate.spectrum * np.exp(-drift_log(trial.frequency, peak_time))
     if not model.terms.one_way:
         return np.asarray(spectrum * np.ones(trial.good.shape))
+    # The numerator holds the reference's echoes alone, so any value serves for the unknown.
     values = model.transfer.symbol_values(np.full(trial.good.shape, 2 + 0j))
     return np.asarray(spectrum * evaluate(model.transfer.numerator, values))
 
@@ -244,6 +278,11 @@ def _incident(model: ForwardModel, trial: Trial) -> Complexes:
 def _humidity_noise(
     spectra: GatedSpectra, trial: Trial, tail: Complexes, change: Floats
 ) -> Noise | None:
+    """Return the noise that a change of humidity adds to the reference's spectrum, or None.
+
+    ``tail`` is the fraction of that spectrum that rings, and ``change`` the fraction of it by which
+    the scans differ in each row.
+    """
     if not change.any():
         return None
     power = (

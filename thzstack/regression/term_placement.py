@@ -6,12 +6,13 @@ are searched for: one term at a time, each where it explains most of what the ot
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, squared_magnitude
+from thzstack.arrays import Complexes, Floats, Integers, squared_magnitude
 from thzstack.sample.materials import Material
 from thzstack.sample.mixtures import Mixture, mixed
 from thzstack.sample.models import (
@@ -25,6 +26,11 @@ from thzstack.sample.models import (
     terms_of,
     unprefixed,
 )
+from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
+from thzstack.solvers.newton import ScalarEquation, damped_newton
+from thzstack.solvers.objective import Objective
+from thzstack.solvers.parameters import Parameter as FitParameter
+from thzstack.solvers.parameters import Parameters
 
 
 @attrs.frozen
@@ -37,12 +43,12 @@ class Variable(Parameter):
 Start = dict[str, float]
 Variables = Mapping[str, Variable]
 
-# Bounds the number of places at which a line is tried.
-_MOST_CENTRES = 400
+# Bounds the number of centres at which a line is tried.
+_MAX_CENTRES = 400
 # Trial shapes in one batch, which bounds the memory.
 _SHAPES_AT_ONCE = 200
 # How many volume fractions are tried for a mixture that gives none.
-_FRACTIONS = 7
+_FRACTION_COUNT = 7
 # A trial line below the band, over its lowest frequency: its tail reaches into the band.
 _CENTRE_BELOW_BAND = 0.5
 # Trial lines above the band, over its highest frequency, for the same reason.
@@ -52,7 +58,13 @@ _SHORTEST_TIME = 0.03
 # The greatest ωτ tried, at the band's bottom; longer times all look alike.
 _LONGEST_TIME = 10
 # In standard deviations of the data: no term starts at zero, where its shape could not move.
-_LEAST_AMPLITUDE = 1e-2
+_MIN_AMPLITUDE = 1e-2
+# In THz or ps: the least size of a shape's value from which its finite-difference step is taken.
+_MIN_SHAPE_SCALE = 1e-2
+# Of 1 + |ε|: the finite-difference step in the mixing rule.
+_MIXING_STEP = 1e-6
+# Of 1 + |ε|: the mixing rule is met to within this, which is ample for a start.
+_MIXING_TOLERANCE = 1e-9
 
 
 @attrs.frozen(eq=False)
@@ -64,19 +76,25 @@ class Spectrum:
     weight: Floats
 
     def whitened(self, values: Complexes) -> Floats:
-        """Real and imaginary parts side by side."""
+        """Return ``values`` over the standard deviation, with real and imaginary parts in turn."""
         return np.ascontiguousarray(values * self.weight + 0j).view(float)
 
     def less(self, part: Complexes) -> "Spectrum":
+        """Return the spectrum with ``part`` subtracted from its permittivity."""
         return attrs.evolve(self, permittivity=self.permittivity - part)
 
     def cost(self, model: Model, values: Start) -> float:
+        """Return χ² of the model with these values against the spectrum; ∞ if undefined."""
         residual = permittivity_with(model, self.frequency, values) - self.permittivity
         return float(np.fmin(squared_magnitude(residual * self.weight).sum(), np.inf))
 
 
 def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -> Start:
-    """A value for each of the model's parameters. Those that were given are refined."""
+    """Return a starting value for each of the model's parameters, from a measured permittivity.
+
+    Values that ``variables`` give are refined if they may vary. The result is empty for a material
+    that is neither a sum of terms nor a mixture.
+    """
     with np.errstate(all="ignore"):
         if isinstance(model, Mixture):
             return _mixture_start(model, variables, spectrum)
@@ -85,11 +103,14 @@ def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -
     return {}
 
 
-def _grid(name: str, variable: Variable, frequency: Floats) -> Floats:
-    """The values worth trying for a parameter that sets a term's shape."""
+def _trial_values(name: str, variable: Variable, frequency: Floats) -> Floats:
+    """Return the values worth trying for a parameter that sets a term's shape.
+
+    ``name`` is its name within the term, such as "centre", and ``frequency`` is the band in THz.
+    """
     low, high, step = frequency[0], frequency[-1], np.diff(frequency).min()
     if name == "centre":
-        inside = np.linspace(low, high, min(frequency.size, _MOST_CENTRES))
+        inside = np.linspace(low, high, min(frequency.size, _MAX_CENTRES))
         grid = np.r_[_CENTRE_BELOW_BAND * low, inside, high * np.array(_CENTRES_ABOVE_BAND)]
     elif name == "width":
         grid = np.geomspace(step, 2 * high, 9)
@@ -103,26 +124,29 @@ def _grid(name: str, variable: Variable, frequency: Floats) -> Floats:
 
 
 def _sum_start(model: Additive, variables: Variables, spectrum: Spectrum) -> Start:
+    """Return starting values for a sum of terms, whose background may be a material too."""
     background, frequency = model.background, spectrum.frequency
     if not isinstance(background, Material):
-        return _Sum(model, variables, spectrum).start()
-    own, rest = unprefixed("background", variables), spectrum
+        return _TermSearch(model, variables, spectrum).start()
+    background_variables = unprefixed("background", variables)
+    rest = spectrum
     # A background that is fitted too is still a little out, and no term may be spent on that.
     # So the terms get a free constant beside them, lifted to let it go either way.
-    is_fitted = any(variable.vary for variable in own.values())
+    is_fitted = any(variable.vary for variable in background_variables.values())
     lift = float(np.abs(spectrum.permittivity).mean()) if is_fitted else 0.0
     terms = attrs.evolve(model, background=None)
     with_constant = {**variables, "background": Variable(value=0.0, vary=is_fitted)}
     for _ in range(2 if is_fitted else 1):
-        start = _part_start("background", background, own, rest)
+        start = _part_start("background", background, background_variables, rest)
         known = part_permittivity("background", background, frequency, start)
-        start |= _Sum(terms, with_constant, spectrum.less(known - lift)).start()
+        start |= _TermSearch(terms, with_constant, spectrum.less(known - lift)).start()
         rest = spectrum.less(susceptibility_with(model, frequency, start))
     del start["background"]
     return start
 
 
 def _part_start(prefix: str, part: Material, variables: Variables, spectrum: Spectrum) -> Start:
+    """Return starting values for one part of a model, named ``prefix_name``."""
     if all(variable.value is not None for variable in variables.values()):
         values = {name: variable.value or 0.0 for name, variable in variables.items()}
     else:
@@ -131,8 +155,12 @@ def _part_start(prefix: str, part: Material, variables: Variables, spectrum: Spe
 
 
 @attrs.frozen(eq=False)
-class _Sum:
-    """``shapes`` are the values so far of all but the amplitudes, for the terms placed so far."""
+class _TermSearch:
+    """The search for the terms of a sum that best explain a spectrum, one term at a time.
+
+    In its methods, ``number`` is a term's position in the sum. ``shapes`` holds the centres, widths
+    and times of the terms so far, under the model's names; the amplitudes follow from those.
+    """
 
     model: Additive
     variables: Variables
@@ -143,55 +171,73 @@ class _Sum:
         return terms_of(self.model)
 
     def start(self) -> Start:
+        """Return a starting value for every shape, every amplitude and the background."""
         given = {
             name: value
-            for place in range(len(self.terms))
-            for name in self._shape_names(place).values()
+            for number in range(len(self.terms))
+            for name in self._shape_names(number).values()
             if (value := self.variables[name].value) is not None
         }
-        unplaced = [p for p in range(len(self.terms)) if not self._is_placed(p, given)]
-        # Terms that the user has pinned down go first, so that no other takes their place.
-        unplaced.sort(key=lambda place: -self._constraint_count(place))
-        shapes = given if unplaced else self._refined(given)
-        for place in unplaced:
-            shapes = self._refined(shapes | self._best_shape(place, shapes))
+        shapeless = [
+            number for number in range(len(self.terms)) if not self._has_shape(number, given)
+        ]
+        # Terms that the user has pinned down go first, so that no other takes their feature.
+        shapeless.sort(key=lambda number: -self._constraint_count(number))
+        shapes = given if shapeless else self._refined(given)
+        for number in shapeless:
+            shapes = self._refined(shapes | self._best_shape(number, shapes))
         # An early term may have taken on the work of two.
-        for place in unplaced * (2 if len(self.terms) > 1 else 0):
-            own = self._shape_names(place).values()
-            others = {name: x for name, x in shapes.items() if name not in own}
-            others |= {name: given[name] for name in own if name in given}
-            again = self._refined(others | self._best_shape(place, others))
-            shapes = min(shapes, again, key=lambda x: np.square(self._linear(x)[1]).sum())
-        return shapes | self._linear(shapes)[0]
+        for number in shapeless * (2 if len(self.terms) > 1 else 0):
+            names = self._shape_names(number).values()
+            others = {name: value for name, value in shapes.items() if name not in names}
+            others |= {name: given[name] for name in names if name in given}
+            again = self._refined(others | self._best_shape(number, others))
+            shapes = min(shapes, again, key=self._chi2)
+        return shapes | self._best_amplitudes(shapes)[0]
 
-    def _shape_names(self, place: int) -> dict[str, str]:
-        term = self.terms[place]
-        return {own: name for own, name in term.names.items() if own != term.amplitude}
+    def _chi2(self, shapes: Start) -> float:
+        return float(np.square(self._best_amplitudes(shapes)[1]).sum())
 
-    def _is_placed(self, place: int, shapes: Start) -> bool:
-        return all(name in shapes for name in self._shape_names(place).values())
+    def _shape_names(self, number: int) -> dict[str, str]:
+        """Return the model's name for each shape parameter of a term, under the term's own name."""
+        term = self.terms[number]
+        return {kind: name for kind, name in term.names.items() if kind != term.amplitude}
 
-    def _constraint_count(self, place: int) -> int:
-        variables = [self.variables[name] for name in self._shape_names(place).values()]
-        return sum(x.value is not None or (x.unit != "" and x.high < np.inf) for x in variables)
+    def _has_shape(self, number: int, shapes: Start) -> bool:
+        """True if ``shapes`` holds all the shape parameters of that term."""
+        return all(name in shapes for name in self._shape_names(number).values())
 
-    def _column(self, place: int, shape: Mapping[str, Floats | float]) -> Floats:
-        term = self.terms[place]
-        values = {own: shape[name] for own, name in self._shape_names(place).items()}
+    def _constraint_count(self, number: int) -> int:
+        """Return how many of a term's shape parameters the user has given or bounded."""
+        variables = [self.variables[name] for name in self._shape_names(number).values()]
+        return sum(
+            variable.value is not None or (variable.unit != "" and variable.high < np.inf)
+            for variable in variables
+        )
+
+    def _unit_term(self, number: int, shape: Mapping[str, Floats | float]) -> Floats:
+        """Return the whitened susceptibility of one term, with this shape and amplitude 1."""
+        term = self.terms[number]
+        values = {kind: shape[name] for kind, name in self._shape_names(number).items()}
         unit_term = term.formula(self.spectrum.frequency, values | {term.amplitude: 1.0})
         return np.nan_to_num(self.spectrum.whitened(unit_term), posinf=0, neginf=0)
 
-    def _linear(self, shapes: Start) -> tuple[Start, Floats, Floats]:
-        """The best amplitudes, the residual that they leave, and the free ones' columns."""
+    def _best_amplitudes(self, shapes: Start) -> tuple[Start, Floats, Floats]:
+        """Return the best amplitudes for these shapes, the residual, and the design matrix.
+
+        Amplitudes, among which is the background, are found by non-negative least squares. The
+        residual is whitened, and the matrix has a column for each amplitude that may vary.
+        """
         from scipy.optimize import nnls
 
         columns = {
-            term.names[term.amplitude]: self._column(place, shapes)
-            for place, term in enumerate(self.terms)
-            if self._is_placed(place, shapes)
+            term.names[term.amplitude]: self._unit_term(number, shapes)
+            for number, term in enumerate(self.terms)
+            if self._has_shape(number, shapes)
         }
         columns["background"] = self.spectrum.whitened(np.ones(1, complex))
-        left, values = self.spectrum.whitened(self.spectrum.permittivity), {}
+        left = self.spectrum.whitened(self.spectrum.permittivity)
+        values = {}
         for name in [name for name in columns if not self.variables[name].vary]:
             values[name] = self.variables[name].value or 0.0
             left = left - values[name] * columns.pop(name)
@@ -201,82 +247,128 @@ class _Sum:
             amounts = nnls(design / sizes, left, maxiter=100 * len(columns))[0]
             left = left - design @ (amounts / sizes)
             for name, value in zip(
-                columns, np.maximum(amounts, _LEAST_AMPLITUDE) / sizes, strict=True
+                columns, np.maximum(amounts, _MIN_AMPLITUDE) / sizes, strict=True
             ):
                 variable = self.variables[name]
                 values[name] = float(np.clip(value, variable.low, variable.high))
         return values, left, design
 
-    def _best_shape(self, place: int, shapes: Start) -> Start:
-        own = self._shape_names(place)
+    def _best_shape(self, number: int, shapes: Start) -> Start:
+        """Return the shape on a grid with which a term explains most of what the others leave."""
+        names = self._shape_names(number)
         grids = [
             [shapes[name]]
             if name in shapes
-            else _grid(kind, self.variables[name], self.spectrum.frequency)
-            for kind, name in own.items()
+            else _trial_values(kind, self.variables[name], self.spectrum.frequency)
+            for kind, name in names.items()
         ]
         trials = np.array(list(itertools.product(*grids)))
-        _, left, design = self._linear(shapes)
-        basis, gains = np.linalg.qr(design)[0], []
+        _, left, design = self._best_amplitudes(shapes)
+        basis = np.linalg.qr(design)[0]
+        gains = []
         for chunk in np.array_split(trials, -(-len(trials) // _SHAPES_AT_ONCE)):
-            columns = self._column(place, dict(zip(own.values(), chunk.T[..., None], strict=True)))
+            trial_shapes = dict(zip(names.values(), chunk.T[..., None], strict=True))
+            columns = self._unit_term(number, trial_shapes)
             columns -= columns @ basis @ basis.T
             gains.append(columns @ left / np.linalg.norm(columns, axis=1))
         best = trials[np.nan_to_num(np.concatenate(gains), nan=-np.inf).argmax()]
-        return dict(zip(own.values(), best.tolist(), strict=True))
+        return dict(zip(names.values(), best.tolist(), strict=True))
 
     def _refined(self, shapes: Start) -> Start:
-        from scipy.optimize import least_squares
-
-        free = [name for name in shapes if self.variables[name].vary]
+        """Return the shapes at the nearest least χ², with the best amplitudes for each trial."""
+        free = {name: self.variables[name] for name in shapes if self.variables[name].vary}
         if not free:
             return shapes
 
-        def moved(values: Floats) -> Start:
+        def with_values(values: Floats) -> Start:
             return shapes | dict(zip(free, values.tolist(), strict=True))
 
-        first = np.array([shapes[name] for name in free])
-        found = least_squares(
-            lambda values: self._linear(moved(values))[1],
-            first,
-            bounds=np.transpose([(self.variables[x].low, self.variables[x].high) for x in free]),
-            x_scale=np.maximum(np.abs(first), 1e-2),
-            ftol=1e-4,
-            max_nfev=30,
+        parameters = [
+            FitParameter(name, low=variable.low, high=variable.high, scale=_MIN_SHAPE_SCALE)
+            for name, variable in free.items()
+        ]
+        objective = _ShapeObjective(
+            Parameters(parameters),
+            lambda values: self._best_amplitudes(with_values(values))[1],
+            2 * self.spectrum.frequency.size,
         )
-        return moved(found.x)
+        start = np.array([[shapes[name] for name in free]])
+        return with_values(levenberg_marquardt(objective, np.zeros(1, np.int64), start).values[0])
+
+
+@attrs.frozen(eq=False)
+class _ShapeObjective(Objective):
+    """A function from one set of shape values to its whitened residual, as an objective."""
+
+    residual_of: Callable[[Floats], Floats]
+    residual_count: int
+
+    @property
+    def count(self) -> float:
+        return self.residual_count
+
+    def residuals(self, values: Floats, rows: Integers) -> Floats:
+        return np.array([self.residual_of(one_set) for one_set in values])
 
 
 def _mixture_start(model: Mixture, variables: Variables, spectrum: Spectrum) -> Start:
-    """For a few fractions, what each part would have to be; the best of these."""
+    """Return starting values for a mixture: its volume fraction, its host and its inclusions.
+
+    For a few fractions, each part is fitted to what the mixing rule needs of it. The best is kept.
+    """
     fraction = variables["fraction"]
-    spread = np.linspace(fraction.low, fraction.high, 2 * _FRACTIONS + 1)[1::2]
+    spread = np.linspace(fraction.low, fraction.high, 2 * _FRACTION_COUNT + 1)[1::2]
     starts = []
-    for share in spread.tolist() if fraction.value is None else [fraction.value]:
-        start = {"fraction": share}
+    for volume_fraction in spread.tolist() if fraction.value is None else [fraction.value]:
+        start = {"fraction": volume_fraction}
         start |= _part_start("host", model.host, unprefixed("host", variables), spectrum)
         for side, other in (("inclusion", "host"), ("host", "inclusion")):
             known = part_permittivity(other, getattr(model, other), spectrum.frequency, start)
-            own = _unmixed(model, spectrum, side, known, share)
-            start |= _part_start(side, getattr(model, side), unprefixed(side, variables), own)
+            needed = _unmixed(model, spectrum, side, known, volume_fraction)
+            start |= _part_start(side, getattr(model, side), unprefixed(side, variables), needed)
         starts.append(start)
     return min(starts, key=lambda start: spectrum.cost(model, start))
 
 
 def _unmixed(
-    model: Mixture, spectrum: Spectrum, side: str, known: Complexes, share: float
+    model: Mixture, spectrum: Spectrum, side: str, known: Complexes, volume_fraction: float
 ) -> Spectrum:
-    """The permittivity that one side needs, by Newton's method on the mixing rule."""
+    """Return the permittivity that one part of a mixture needs for the whole to be ``spectrum``.
 
-    def mixture(own: Complexes) -> Complexes:
-        host, inclusion = (own, known) if side == "host" else (known, own)
-        return mixed(model, host, inclusion, share)
+    ``side`` is "host" or "inclusion", and ``known`` is the permittivity of the other part.
+    """
+    known = np.broadcast_to(known, spectrum.permittivity.shape)
+    rule = _MixingRule(model, side, volume_fraction, known, spectrum.permittivity)
+    needed = damped_newton(rule, np.asarray(spectrum.permittivity, complex))
+    weight = np.nan_to_num(spectrum.weight * np.abs(rule.slope(needed)), posinf=0)
+    return Spectrum(spectrum.frequency, needed, weight)
 
-    own = spectrum.permittivity
-    for _ in range(30):
-        nudge = 1e-6 * (1 + np.abs(own))
-        slope = (mixture(own + nudge) - mixture(own)) / nudge
-        step = np.nan_to_num((mixture(own) - spectrum.permittivity) / slope, posinf=0, neginf=0)
-        own = own - step / np.maximum(1, np.abs(step) / (1 + np.abs(own)))
-    weight = np.nan_to_num(spectrum.weight * np.abs(slope), posinf=0)
-    return Spectrum(spectrum.frequency, own, weight)
+
+@attrs.frozen(eq=False)
+class _MixingRule(ScalarEquation):
+    """The equation that a mixture has the ``target`` permittivity, in that of one ``side``."""
+
+    model: Mixture
+    side: str  # "host" or "inclusion"
+    volume_fraction: float  # of the inclusions
+    known: Complexes  # the permittivity of the other side
+    target: Complexes
+
+    def residual(self, unknowns: Complexes) -> Complexes:
+        host, inclusion = (unknowns, self.known) if self.side == "host" else (self.known, unknowns)
+        return mixed(self.model, host, inclusion, self.volume_fraction) - self.target
+
+    def slope(self, unknowns: Complexes, residual: Complexes | None = None) -> Complexes:
+        """Return the derivative of the mixture's permittivity, by a forward difference."""
+        residual = self.residual(unknowns) if residual is None else residual
+        step = _MIXING_STEP * (1 + np.abs(unknowns))
+        return np.asarray((self.residual(unknowns + step) - residual) / step)
+
+    def select(self, where: Any) -> "_MixingRule":
+        return attrs.evolve(self, known=self.known[where], target=self.target[where])
+
+    def longest_step(self, unknowns: Complexes) -> Floats:
+        return 1 + np.abs(unknowns)
+
+    def tolerance(self, unknowns: Complexes) -> Floats:
+        return np.asarray(_MIXING_TOLERANCE * (1 + np.abs(self.target)))

@@ -4,59 +4,109 @@ Each scan is fitted as E_i(t) = g_i Ē(t − τ_i) + b_i. The delays τ and gain
 averaging, and the scatter that remains gives the noise.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
+from thzstack.solvers.newton import LeastSquares, damped_newton
 from thzstack.traces.fourier import fast_size, grid_field, grid_spectrum
 from thzstack.traces.noise import Noise
 from thzstack.traces.scans import RepeatDrift, Scans, ramp
 from thzstack.warning import WarningText
 
-_STEPS = 4  # Gauss-Newton steps, from the nearest whole time step
-# Delay and gain are removed if they explain this many times the variance that chance would.
-_SIGNIFICANT = 10.0
-_MOST_DRIFT = 0.05  # of the pulse, rms; ten times what real repeats show
-_ON_PULSE = 0.1  # of the peak: shapes are compared where the field is stronger
-_SMOOTHED_VALUES = 40  # independent values behind each smoothed variance
-_WIDEST_SMOOTHING = 0.5  # THz, so that it follows noise that rises and falls with the pulse
+# Newton steps from the nearest whole time step. More gain nothing against noise.
+_MAX_STEPS = 4
+# In ps: a step of the delays that is far under any jitter.
+_NEGLIGIBLE_DELAY = 1e-6
+# A variance is beyond chance once it is this many times what chance would give.
+_SIGNIFICANT_RATIO = 10.0
+# Of the pulse, rms: ten times the drift that real repeats show.
+_MAX_DRIFT = 0.05
+# Of the peak: shapes are compared where the field is stronger.
+_ON_PULSE = 0.1
+# Independent values behind each smoothed variance.
+_SMOOTHED_VALUES = 40
+# In THz, so that the smoothed variance follows noise that rises and falls with the pulse.
+_WIDEST_SMOOTHING = 0.5
 
 
 def delays_and_gains(time: Floats, repeats: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each scan's delay and gain against the mean of all, and the scans without them."""
+    """Return each scan's delay in ps and its gain against the mean, and the scans moved into step.
+
+    ``repeats`` is (scans, times). The scans that are returned keep their gains.
+    """
     from scipy.interpolate import make_interp_spline
 
-    splines = [make_interp_spline(time, row, k=5) for row in repeats]
-    step, size = float(np.median(np.diff(time))), fast_size(2 * time.size)
+    step = float(np.median(np.diff(time)))
+    size = fast_size(2 * time.size)
     spectra = grid_spectrum(repeats, size)
-    best = grid_field(spectra * spectra[0].conj(), size).argmax(axis=1)
-    delays, gains = step * ((best + size // 2) % size - size // 2), np.ones(len(repeats))
+    correlation_peak = grid_field(spectra * spectra[0].conj(), size).argmax(axis=1)
+    start = step * ((correlation_peak + size // 2) % size - size // 2)
+    alignment = _Alignment(time, [make_interp_spline(time, row, k=5) for row in repeats])
+    delays = damped_newton(alignment, start[None], _MAX_STEPS)[0]
+    scans, gains, _ = alignment.compared(delays)
+    return delays - delays.mean(), gains, scans
 
-    def shifted(derivative: int) -> Floats:
-        times = np.clip(time + (delays - delays.mean())[:, None], time[0], time[-1])
-        return np.array([x(t, derivative) for x, t in zip(splines, times, strict=True)])
 
-    for _ in range(_STEPS):
-        rows = shifted(0)
-        mean = rows.mean(axis=0)
+@attrs.frozen(eq=False)
+class _Alignment(LeastSquares):
+    """The equations that no scan is late against the mean, once all are moved by their delays.
+
+    The mean couples the scans, so they form one point whose unknowns are (1, scans).
+    """
+
+    time: Floats
+    splines: Sequence[Any]  # one for each scan
+
+    def compared(self, delays: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the scans moved by ``delays``, their gains, and the ps by which each is late."""
+        shifts = delays - delays.mean()
+        times = np.clip(self.time + shifts[:, None], self.time[0], self.time[-1])
+        pairs = list(zip(self.splines, times, strict=True))
+        scans = np.array([spline(at) for spline, at in pairs])
+        slope = np.mean([spline(at, 1) for spline, at in pairs], axis=0)
         # A smoothed slope, since noise in the slope would bias the steps towards zero.
-        slope = np.convolve(shifted(1).mean(axis=0), [0.25, 0.5, 0.25], "same")
-        design = np.column_stack([mean, -slope, np.ones(time.size)])
-        gains, late, _ = np.linalg.lstsq(design, rows.T)[0]
-        delays = delays + late
-    return delays - delays.mean(), gains, shifted(0)
+        slope = np.convolve(slope, [0.25, 0.5, 0.25], "same")
+        design = np.column_stack([scans.mean(axis=0), -slope, np.ones(self.time.size)])
+        gains, lateness, _ = np.linalg.lstsq(design, scans.T)[0]
+        return scans, gains, lateness
+
+    def residual(self, unknowns: Floats) -> Floats:
+        return self.compared(unknowns[0])[2][None]
+
+    def slope(self, unknowns: Floats, residual: Floats | None = None) -> Floats:
+        # Each ps that is added to a scan's delay makes it about one ps less late.
+        return -np.eye(len(self.splines))[None]
+
+    def select(self, where: Any) -> "_Alignment":
+        return self
+
+    def longest_step(self, unknowns: Floats) -> float:
+        return np.inf
+
+    def tolerance(self, unknowns: Floats) -> float:
+        return _NEGLIGIBLE_DELAY
 
 
 def aligned(scans: Scans) -> Scans:
-    """A single row as the mean of its repeats, once their delays and gains are taken out."""
+    """Return the mean of a trace's repeats, with their delays and gains taken out and recorded.
+
+    Scans without repeats, or that are aligned already, are returned as they are. Delays and gains
+    that explain no more than chance are left in, and recorded as zero.
+    """
     if scans.deviations is None or not scans.deviations.any() or scans.drift is not None:
         return scans
     delays, gains, rows = delays_and_gains(scans.time, scans.fields + scans.deviations)
     if not (gains > 0).all():
         return scans  # these are not scans of one pulse, and their scatter says so
     rows = rows / gains[:, None]
-    before, after = (np.var(x, axis=0).sum() for x in (scans.deviations, rows))
-    if before - after < _SIGNIFICANT * 2 * after / scans.time.size:
+    before = np.var(scans.deviations, axis=0).sum()
+    after = np.var(rows, axis=0).sum()
+    # By chance, a delay and a gain take out the variance of two points.
+    if before - after < _SIGNIFICANT_RATIO * 2 * after / scans.time.size:
         return attrs.evolve(scans, drift=RepeatDrift(len(rows), 0.0, 0.0))
     mean = rows.mean(axis=0, keepdims=True)
     drift = RepeatDrift(len(rows), float(delays.std(ddof=1)), float(gains.std(ddof=1)))
@@ -65,14 +115,18 @@ def aligned(scans: Scans) -> Scans:
 
 
 def unlike_repeats(scans: Scans, name: str) -> list[WarningText]:
-    """A warning for aligned scans that differ in strength or shape by more than any drift."""
+    """Warn of aligned repeats that differ in strength or shape by more than any drift.
+
+    ``name`` says whose they are, such as "sample".
+    """
     if scans.deviations is None or scans.drift is None or len(scans.deviations) < 2:
         return []
-    variance, power = scans.deviations.var(axis=0, ddof=1), scans.fields[0] ** 2
+    variance = scans.deviations.var(axis=0, ddof=1)
+    power = scans.fields[0] ** 2
     on_pulse = power > _ON_PULSE**2 * power.max()
-    excess = max(variance[on_pulse].mean() - _SIGNIFICANT * float(np.median(variance)), 0)
+    excess = max(variance[on_pulse].mean() - _SIGNIFICANT_RATIO * float(np.median(variance)), 0)
     shape = np.sqrt(excess / power[on_pulse].mean())
-    if max(scans.drift.gain_std, shape) < _MOST_DRIFT:
+    if max(scans.drift.gain_std, shape) < _MAX_DRIFT:
         return []
     text = (
         f"The {name}'s {scans.drift.scans} repeats differ by {scans.drift.gain_std:.0%} in "
@@ -80,13 +134,25 @@ def unlike_repeats(scans: Scans, name: str) -> list[WarningText]:
         "like a series, and were averaged. If the sample changed between them, fit them with "
         "extract_series; otherwise leave out the bad scans."
     )
-    return [WarningText(text, "repeats-differ")]
+    details = {
+        "trace": name,
+        "repeats": scans.drift.scans,
+        "gain_std": scans.drift.gain_std,
+        "shape_std": shape,
+    }
+    return [WarningText(text, "repeats-differ", details)]
 
 
 def noise_of_repeats(scans: Scans, frequency: Floats, spectrum: Complexes, least: Floats) -> Noise:
-    """The noise of their mean. ``least`` is the lowest density that may be given."""
+    """Return the noise spectrum of the mean of a trace's repeats, from their scatter.
+
+    ``frequency`` runs evenly from zero to the Nyquist frequency in THz, and ``spectrum`` is the
+    mean's, against whose phase the noise is split. The density is smoothed, and is at least
+    ``least``.
+    """
     assert scans.deviations is not None
-    count, size = len(scans.deviations), 2 * (frequency.size - 1)
+    count = len(scans.deviations)
+    size = 2 * (frequency.size - 1)
     step = 0.5 / frequency[-1]
     faded = scans.deviations * ramp((scans.time - scans.time[0]) / scans.taper)
     along = grid_spectrum(scans.on_grid(faded, step), size) * step
