@@ -1,7 +1,12 @@
 """How a converging Gaussian beam couples to the detector once a sample has moved its focus.
 
-The beam is a sum of plane waves, and ``spread`` is the mean of their sin² in air. See P. Kužel et
-al., Opt. Express 18, 15338 (2010).
+The beam is a sum of plane waves, and ``spread`` is the mean of their sin²θ in air. Layers of
+thickness d and index n move the focus by z = Σ d (1/n − 1/n_front). The detected field is then
+multiplied by
+
+    1 / (1 + r z),    r = i · spread · ω / 2c.
+
+See P. Kužel et al., Opt. Express 18, 15338 (2010).
 """
 
 import functools
@@ -12,65 +17,104 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.optics.fresnel import wavenumber
 
-_GRID_POINTS = 24  # across the beam, each way; the few plane waves match the moments of these
-#: Under this mean sin², the first order is enough, which is all that a derivative needs.
+# Points across the beam, each way. The few plane waves match the moments of this fine grid.
+_GRID_POINTS = 24
+#: Under this mean sin²θ, the first order is enough, which is all that a derivative needs.
 SLIGHT_SPREAD = 2e-4
-_STEEPEST = 0.98  # sin² of any plane wave: the far tail of a beam must still meet the sample
+# The largest sin²θ of any plane wave: the far tail of a beam must still meet the sample.
+_MAX_SINE_SQUARED = 0.98
 
 
 def defocus_rate(frequency: Floats, spread: float) -> Complexes:
-    """The r for which a focus that has moved by z um couples by 1 / (1 + r z)."""
+    """Return the r, in 1/um, for which a focus that has moved by z um couples by 1 / (1 + r z)."""
     return np.asarray(0.5j * spread * wavenumber(frequency))
 
 
 def coupling(
-    index: Complexes, rate: Complexes, known: Complexes, distance: Floats | float
+    index: Complexes, rate: Complexes, known_shift: Complexes, distance: Floats | float
 ) -> Complexes:
-    """The beam coupling of the first arrival, which crosses ``distance`` um of the unknown.
+    """Return the factor by which defocusing multiplies the detected field of the first arrival.
 
-    ``known`` is the rest of the focus' shift: the sum of d/n, less the air that is displaced.
+    The pulse crosses ``distance`` um of a material of this ``index``. ``known_shift`` is the rest
+    of the focus' shift in um: the sum of d/n over the other layers, less the air that is displaced.
+    ``rate`` comes from :func:`defocus_rate`.
     """
-    return np.asarray(1 / (1 + rate * (known + distance / index)))
+    return np.asarray(1 / (1 + rate * (known_shift + distance / index)))
 
 
 def mixed_coupling(*arguments: Complexes) -> Complexes:
-    """:func:`coupling` through several unknowns: their indices, rate, known, their distances."""
+    """Return the defocusing factor of a first arrival that crosses several unknown materials.
+
+    The arguments are each unknown's index, the ``rate`` and ``known_shift`` of :func:`coupling`,
+    and then the um that each unknown fills. A symbol passes them in that order.
+    """
     count = len(arguments) // 2 - 1
-    indices, (rate, known, *distances) = arguments[:count], arguments[count:]
-    shift = sum((d / index for d, index in zip(distances, indices, strict=True)), known)
+    indices = arguments[:count]
+    rate, shift, *distances = arguments[count:]
+    for distance, index in zip(distances, indices, strict=True):
+        shift = shift + distance / index
     return np.asarray(1 / (1 + rate * shift))
 
 
 def echo_coupling(
-    index: Complexes, rate: Complexes, known: Complexes, distance: float, round_trip: Floats | float
+    index: Complexes,
+    rate: Complexes,
+    known_shift: Complexes,
+    distance: float,
+    round_trip: Floats | float,
 ) -> Complexes:
-    """The first echo's coupling over the first arrival's, which stands for every round trip."""
-    first, echo = (coupling(index, rate, known, x) for x in (distance, distance + round_trip))
+    """Return the first echo's defocusing factor over the first arrival's.
+
+    The echo crosses ``round_trip`` um more of the material. The same ratio stands for every later
+    round trip. The other arguments are those of :func:`coupling`.
+    """
+    first = coupling(index, rate, known_shift, distance)
+    echo = coupling(index, rate, known_shift, distance + round_trip)
     return np.asarray(echo / first)
 
 
 @functools.lru_cache(maxsize=64)
 def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bool, float]]:
-    """A beam at ``angle`` degrees as plane waves: each one's angle, polarization and weight.
+    """Return a few plane waves whose weighted sum stands for a beam at ``angle`` degrees.
 
+    Each is (angle of incidence in degrees, whether it has the beam's polarization, weight).
     A stack's response depends on sin²θ alone, so the sum over the beam is a Gaussian quadrature
-    in that, with ``count`` nodes for each polarization. The flag marks the beam's own. The other
-    enters because a wave beside the axis has a plane of incidence of its own.
+    in that, with ``count`` nodes for each polarization. The other polarization enters because a
+    wave beside the axis has a plane of incidence of its own.
     """
-    # To first order, sin²θ has a variance only in the beam's own polarization, and at an angle.
-    waves, counts = [], (count, count) if spread > SLIGHT_SPREAD else (2 if angle else 1, 1)
+    same_count, crossed_count = count, count
+    if spread <= SLIGHT_SPREAD:
+        # To first order, sin²θ has a variance only in the beam's polarization, and at an angle.
+        same_count, crossed_count = (2 if angle else 1), 1
+
+    # The direction sines of a fine grid of waves, along the plane of incidence and across it.
     nodes, weights = np.polynomial.hermite.hermgauss(_GRID_POINTS)
     along, across = np.sqrt(spread) * np.reshape(np.meshgrid(nodes, nodes), (2, -1))
+    grid_weights = np.outer(weights, weights).ravel() / np.pi
     sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
     along = along * cosine + sine * np.sqrt(np.maximum(1 - along**2 - across**2, 0))
-    squares = np.minimum(along**2 + across**2, _STEEPEST)
-    turned = (across * cosine) ** 2 / (along**2 + (across * cosine) ** 2)
-    for own, share, size in zip((True, False), (1 - turned, turned), counts, strict=True):
-        mass = np.outer(weights, weights).ravel() / np.pi * share
-        # Golub and Welsch: the nodes are the eigenvalues of sin²θ between orthogonal polynomials.
-        powers = np.vander((squares - squares.mean()) / squares.std(), size, increasing=True)
-        basis = np.linalg.qr(np.sqrt(mass)[:, None] * powers)[0]
-        places, vectors = np.linalg.eigh(basis.T * squares @ basis)
-        for square, weight in zip(places, mass.sum() * vectors[0] ** 2, strict=True):
-            waves.append((math.degrees(math.asin(math.sqrt(max(square, 0)))), own, float(weight)))
+    sines_squared = np.minimum(along**2 + across**2, _MAX_SINE_SQUARED)
+    crossed_fraction = (across * cosine) ** 2 / (along**2 + (across * cosine) ** 2)
+
+    waves = []
+    for same_polarization, fraction, size in (
+        (True, 1 - crossed_fraction, same_count),
+        (False, crossed_fraction, crossed_count),
+    ):
+        quadrature = _gauss_quadrature(sines_squared, grid_weights * fraction, size)
+        for sine_squared, weight in zip(*quadrature, strict=True):
+            incidence = math.degrees(math.asin(math.sqrt(max(sine_squared, 0))))
+            waves.append((incidence, same_polarization, float(weight)))
     return waves
+
+
+def _gauss_quadrature(points: Floats, weights: Floats, count: int) -> tuple[Floats, Floats]:
+    """Return ``count`` nodes and weights that have the same low moments as the weighted points.
+
+    After Golub and Welsch, the nodes are the eigenvalues of the variable's matrix between the
+    orthogonal polynomials of the weights.
+    """
+    powers = np.vander((points - points.mean()) / points.std(), count, increasing=True)
+    basis = np.linalg.qr(np.sqrt(weights)[:, None] * powers)[0]
+    nodes, vectors = np.linalg.eigh(basis.T * points @ basis)
+    return nodes, weights.sum() * vectors[0] ** 2

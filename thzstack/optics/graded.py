@@ -22,19 +22,26 @@ from thzstack.optics.rays import Ray
 _REACH = 14.0
 # The steps are even in exp(−z / (_STRETCH · depth)), which makes their errors about equal.
 _STRETCH = 5.0
+# The steps across the graded region. Each is corrected to second order, so a few are enough.
+_STEPS = 8
 # Oblique p needs more, since 1/ε peaks where the real part of ε passes through zero.
-_STEPS, _OBLIQUE_P_STEPS = 8, 24
-# Gauss's three points in a step, and the weights that give Legendre's first three coefficients.
-_POINTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1])
+_OBLIQUE_P_STEPS = 24
+# Gauss's three points in a step, as fractions of its width.
+_GAUSS_POINTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1])
+# The weights that turn values at those points into Legendre's first three coefficients.
 _LEGENDRE = np.array([[5, 8, 5], [-(15**1.5) / 5, 0, 15**1.5 / 5], [10, -20, 10]]) / 18
 # Under this phase, the recurrence for Ixaru's η loses more digits than their series does.
-_SMALL = 0.02
+_SMALL_PHASE = 0.02
 # Steps are taken together up to this many values, beyond which they no longer fit the cache.
-_AT_ONCE = 4000
+_MAX_BLOCK_VALUES = 4000
 
 
 class Grade(NamedTuple):
-    """How a medium differs from its bulk. ``depth`` may be a column, for many trials at once."""
+    """The exponential profile by which a graded medium differs from its bulk.
+
+    ``surface`` is the index at the excited face, which is the back one if ``from_back``. ``depth``
+    is the 1/e depth in um. It may be a column, for many trials at once.
+    """
 
     surface: Ray
     depth: Floats | float
@@ -42,9 +49,10 @@ class Grade(NamedTuple):
 
 
 class Scattering(NamedTuple):
-    """A graded region, lit from the left. With M its transfer matrix, the last three are over M₁₁.
+    """How a graded region transmits and reflects, when its excited face is on the left.
 
-    On the lit side the waves are the bulk's. On the dark side they are those of the index there, so
+    With M its transfer matrix, ``m21``, ``m12`` and ``m22`` are those elements over M₁₁. On the lit
+    (excited) side the waves are the bulk's. On the dark side they are those of the index there, so
     that the far face's echo stays apart from what the gradient reflects at once.
     """
 
@@ -56,12 +64,15 @@ class Scattering(NamedTuple):
 
 
 def graded_extent(depth: Any, thickness: Any) -> Any:
-    """The um that differ from the bulk."""
+    """Return how many um of a graded layer differ from its bulk, for a 1/e ``depth`` in um."""
     return np.minimum(thickness, _REACH * depth)
 
 
 def equivalent_thickness(depth: Any, thickness: Any) -> Any:
-    """∫ exp(−z / depth) dz: the um of the surface's material that hold as many carriers."""
+    """Return the um of the surface's material that hold as many carriers as the graded layer.
+
+    That is ∫ exp(−z / depth) dz across the layer's thickness.
+    """
     return -depth * np.expm1(-thickness / depth)
 
 
@@ -74,91 +85,128 @@ def scattering(
     extent: Floats | float,
     p_polarized: bool,
 ) -> Scattering:
-    """The scattering matrix of the first ``extent`` um. All arguments broadcast."""
-    dark, square = bulk * bulk, transverse * transverse
-    change, oblique = surface * surface - dark, p_polarized and bool(square.any())
-    whole, reach = np.broadcast(change, wavenumber, depth, extent), extent / depth
-    count = _OBLIQUE_P_STEPS if oblique else _STEPS
-    grid: Any = _kept_grid if isinstance(reach, float) else _grid
-    widths, profile, moments, left = grid(reach, count, whole.ndim)
+    """Return the transmission and reflections of the first ``extent`` um of a graded medium.
+
+    ``surface`` and ``bulk`` are the indices n + ik at the excited face and far from it, ``depth``
+    is the profile's 1/e depth in um, ``wavenumber`` is ω/c in 1/um, and ``transverse`` is Snell's n
+    sin θ. All arguments broadcast.
+    """
+    bulk_permittivity = bulk * bulk
+    transverse_squared = transverse * transverse
+    change = surface * surface - bulk_permittivity
+    oblique_p = p_polarized and bool(transverse_squared.any())
+    broadcast = np.broadcast(change, wavenumber, depth, extent)
+    reach = extent / depth
+    count = _OBLIQUE_P_STEPS if oblique_p else _STEPS
+    make_grid: Any = _cached_step_grid if isinstance(reach, float) else _step_grid
+    widths, profile, moments, remainder = make_grid(reach, count, broadcast.ndim)
 
     def admittance(permittivity: Complexes) -> Complexes:
-        if oblique:
-            return permittivity / forward_root(permittivity - square)
-        return forward_root(permittivity - square)
+        """Return H / E of a forward wave in a uniform medium."""
+        if oblique_p:
+            return permittivity / forward_root(permittivity - transverse_squared)
+        return forward_root(permittivity - transverse_squared)
 
-    outer, inner = admittance(dark), admittance(dark + change * left)
+    outer = admittance(bulk_permittivity)
+    inner = admittance(bulk_permittivity + change * remainder)
     # The fields of a forward and of a backward wave on the dark side, carried to the lit face.
-    electric, magnetic = 1, np.array([1, -1]).reshape(-1, *(1,) * whole.ndim) * inner
+    electric = 1
+    magnetic = np.array([1, -1]).reshape(-1, *(1,) * broadcast.ndim) * inner
     log: Any = 0
-    per_width, size = 1j * depth * wavenumber, max(_AT_ONCE // max(whole.size, 1), 1)
-    for own in (slice(first, first + size) for first in range(0, count, size)):
-        length = per_width * widths[own]
-        mean, slope, curvature = change * moments[:, own]
-        if oblique:
-            a, *rest = _moments(1 - square / (dark + change * profile[:, own]))
-            b = dark + mean
-            slope, curvature = slope - b / a * rest[0], curvature - b / a * rest[1]
-            along, phase = length * a, length * forward_root(a * b)
+    per_width = 1j * depth * wavenumber
+    block_size = max(_MAX_BLOCK_VALUES // max(broadcast.size, 1), 1)
+    for first in range(0, count, block_size):
+        block = slice(first, first + block_size)
+        length = per_width * widths[block]
+        mean, slope, curvature = change * moments[:, block]
+        if oblique_p:
+            a, a_slope, a_curvature = _legendre_moments(
+                1 - transverse_squared / (bulk_permittivity + change * profile[:, block])
+            )
+            b = bulk_permittivity + mean
+            slope = slope - b / a * a_slope
+            curvature = curvature - b / a * a_curvature
+            a_length = length * a
+            phase = length * forward_root(a * b)
         else:
-            b = dark - square + mean
-            along, phase = length, length * forward_root(b)
-        steps = _steps(phase, along, length * b, length * slope, length * curvature)
-        for ee, eh, he, hh in zip(*steps, strict=True):
+            b = bulk_permittivity - transverse_squared + mean
+            a_length = length
+            phase = length * forward_root(b)
+        matrices = _step_matrices(phase, a_length, length * b, length * slope, length * curvature)
+        for ee, eh, he, hh in zip(*matrices, strict=True):
             electric, magnetic = ee * electric - eh * magnetic, hh * magnetic - he * electric
         log = log + phase.sum(axis=0)
+
+    # Split the fields at the lit face into the bulk's forward and backward waves.
     matched = electric * outer
-    (m11, m12), (m21, m22) = matched + magnetic, matched - magnetic
-    scale, total = 1 / m11, 1 / (inner + outer)
-    log = log + complex_log(4 * outer * inner * total * scale)
+    m11, m12 = matched + magnetic
+    m21, m22 = matched - magnetic
+    over_m11 = 1 / m11
+    over_sum = 1 / (inner + outer)
+    log = log + complex_log(4 * outer * inner * over_sum * over_m11)
     # The chain's p amplitudes are those of H, whose reflections have the other sign.
-    flip = -1 if p_polarized else 1
-    step = flip * (inner - outer) * total
-    return Scattering(log, step, flip * m21 * scale, flip * m12 * scale, m22 * scale)
+    sign = -1 if p_polarized else 1
+    step = sign * (inner - outer) * over_sum
+    return Scattering(log, step, sign * m21 * over_m11, sign * m12 * over_m11, m22 * over_m11)
 
 
-def _grid(reach: Any, count: int, dimensions: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """The steps over ``reach`` depths, from the dark side on: their widths, the profile at their
-    points and its moments. Then the profile on the dark side, which is zero if bulk follows.
+def _step_grid(reach: Any, count: int, dimensions: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Divide ``reach`` depths of the profile exp(−z / depth) into ``count`` steps, dark side first.
+
+    Returns the steps' widths in depths, the profile at their Gauss points, its Legendre moments in
+    each, and what is left of it on the dark side, which is zero if bulk follows. Each array gets
+    ``dimensions`` trailing axes, so that it broadcasts against the frequencies and trials.
     """
     axes = (1,) * dimensions
-    shares = np.arange(count, -1, -1).reshape(-1, *axes) / count
-    edges = -_STRETCH * np.log1p(shares * np.expm1(-reach / _STRETCH))
+    fractions = np.arange(count, -1, -1).reshape(-1, *axes) / count
+    edges = -_STRETCH * np.log1p(fractions * np.expm1(-reach / _STRETCH))
     widths = edges[:-1] - edges[1:]
-    profile = np.exp(-edges[1:] - _POINTS.reshape(-1, 1, *axes) * widths)
-    return widths, profile, _moments(profile), np.exp(-reach) - np.exp(-_REACH)
+    profile = np.exp(-edges[1:] - _GAUSS_POINTS.reshape(-1, 1, *axes) * widths)
+    return widths, profile, _legendre_moments(profile), np.exp(-reach) - np.exp(-_REACH)
 
 
-_kept_grid = functools.lru_cache(16)(_grid)
+_cached_step_grid = functools.lru_cache(16)(_step_grid)
 
 
-def _moments(values: Any) -> Any:
+def _legendre_moments(values: Any) -> Any:
+    """Return each step's mean, slope and curvature, from values at its three Gauss points."""
     return (_LEGENDRE @ values.reshape(3, -1)).reshape(values.shape)
 
 
-def _steps(
+def _step_matrices(
     phase: Complexes, a: Complexes, b: Complexes, slope: Complexes, curvature: Complexes
 ) -> tuple[Complexes, ...]:
-    """Each step's matrix, times exp(``phase``) so that an opaque one cannot overflow.
+    """Return the elements 11, 12, 21 and 22 of each step's matrix for (E, H), by Ixaru's method.
 
-    The other arguments hold a factor i k times the step's length, so Z = a b = phase².
+    They are multiplied by exp(``phase``), so that an opaque step cannot overflow. ``a`` and ``b``
+    are the step's means in dE/dz = i k a H and dH/dz = i k b E, and ``slope`` and ``curvature`` are
+    the next Legendre moments of b. All four hold a factor i k times the step's length, so a b =
+    phase².
     """
-    once = complex_exp(phase)
-    half, inverse = 0.5 * once * once, 1 / np.where(phase == 0, 1, phase)
-    xi, eta0 = half + 0.5, (half - 0.5) * inverse
+    single_pass = complex_exp(phase)
+    half = 0.5 * single_pass * single_pass
+    inverse = 1 / np.where(phase == 0, 1, phase)
+    # Ixaru's ξ = cosh(phase) and η0 = sinh(phase) / phase, and then his recurrence.
+    xi = half + 0.5
+    eta0 = (half - 0.5) * inverse
     inverse *= inverse
     eta1 = (xi - eta0) * inverse
     eta2 = (eta0 - 3 * eta1) * inverse
     eta3 = (eta1 - 5 * eta2) * inverse
-    if (small := np.abs(phase) < _SMALL).any():
-        z, own = phase[small] ** 2, once[small]
-        eta0[small] = own * (1 + z * (1 / 6 + z / 120))
-        eta1[small] = own * (1 / 3 + z / 30)
-        eta2[small], eta3[small] = own / 15, own / 105
-    first, bent = a * slope, 0.5 * a * curvature * eta2
+    small = np.abs(phase) < _SMALL_PHASE
+    if small.any():
+        z = phase[small] ** 2
+        scale = single_pass[small]
+        eta0[small] = scale * (1 + z * (1 / 6 + z / 120))
+        eta1[small] = scale * (1 / 3 + z / 30)
+        eta2[small] = scale / 15
+        eta3[small] = scale / 105
+    first = a * slope
+    bent = 0.5 * a * curvature * eta2
     second = first * (1 / 24)
     squared = first * second
-    even, odd = xi - squared * eta2, 0.5 * first * eta1
+    even = xi - squared * eta2
+    odd = 0.5 * first * eta1
     return (
         even + odd,
         a * (eta0 - bent - squared * eta3),

@@ -1,4 +1,8 @@
-"""The factors that a chain's nodes stand for, in one stack at one angle and polarisation."""
+"""The values of a chain's matrices, for one stack at one angle and polarization.
+
+A factor that depends on known media alone is an array over frequency. One that depends on an
+unknown index or sheet is a symbol, which is evaluated during the fit.
+"""
 
 import functools
 import math
@@ -15,11 +19,11 @@ from thzstack.optics.response import Crossing, Path
 from thzstack.optics.terms import EchoTag, Symbol, Terms, travel_time
 
 # Up to this many layers, every echo keeps its exact delay.
-_EXACT_LAYERS = 5
+_MAX_EXACT_LAYERS = 5
 # In ps. With more layers, delays are rounded to a grid no finer than this.
-_MERGING_STEP = 0.02
+_MIN_DELAY_STEP = 0.02
 # The grid is made coarser to hold about this many delays at most, which bounds the work.
-_MOST_DELAYS = 1500
+_MAX_DELAYS = 1500
 
 
 @attrs.frozen(eq=False)
@@ -51,45 +55,64 @@ class Medium:
     _grade: graded.Grade | None = None  # of a graded medium, whose bulk is ``index``
 
 
-def extra_of(medium: Medium) -> Floats | float:
+def extra_thickness_of(medium: Medium) -> Floats | float:
+    """Return the um that are added to a layer's thickness: 0, or a column with a row for each
+    trial.
+    """
     return medium._extra
 
 
 def crystal_of(medium: Medium) -> Rays | None:
+    """Return the two rays of a birefringent medium, or None if it is isotropic."""
     return medium._rays
 
 
 def grade_of(medium: Medium) -> graded.Grade | None:
+    """Return the profile of a graded medium, or None if it is uniform."""
     return medium._grade
 
 
-def own_ray(medium: Medium) -> Ray:
+def leading_ray(medium: Medium) -> Ray:
+    """Return the medium's index as a ray. For a crystal, that is the ray of the first arrival."""
     return Ray(medium.index, medium._name, medium._group_index)
 
 
 def with_ray(medium: Medium, ray: Ray) -> Medium:
-    """The isotropic medium that has this index."""
+    """Return the medium made isotropic, with the index of this ray."""
     return attrs.evolve(
         medium, index=ray.value, name=ray.name, group_index=ray.group_index, rays=None
     )
 
 
 def holds_unknown_index(medium: Medium) -> bool:
+    """True if the medium's index, a crystal's ray or a graded surface is an unknown."""
     if medium._grade:
         return medium._grade.surface.value is None
     return medium.index is None or bool(medium._rays and medium._rays.unknowns)
 
 
 def focus_shift(media: Sequence[Medium]) -> tuple[Complexes, float]:
-    """The layers move a beam's focus by the first number, plus the second over the unknown."""
+    """Return how far the layers move a beam's focus, as (known shift, unknown's thickness).
+
+    Both are in um. The whole shift, Σ d (1/n − 1/n_front), is the first plus the second over the
+    unknown index.
+    """
     front = np.asarray(media[0].index)
-    layers = [(m.thickness + m._extra, m.index) for m in media if m.thickness]
-    known = sum(((0 if n is None else d / n) - d / front for d, n in layers), 0 * front)
-    return known, sum(m.thickness or 0.0 for m in media if m.index is None)
+    known_shift = 0 * front
+    for medium in media:
+        if medium.thickness:
+            thickness = medium.thickness + medium._extra
+            reduced = 0 if medium.index is None else thickness / medium.index
+            known_shift = known_shift + (reduced - thickness / front)
+    unknown_thickness = sum(medium.thickness or 0.0 for medium in media if medium.index is None)
+    return known_shift, unknown_thickness
 
 
 def normal_symbol(name: str, transverse: Floats) -> Symbol:
-    """An unknown's n cos θ. Its faces and its passage are functions of that, and share the root."""
+    """Return the symbol for n cos θ of the unknown of that name.
+
+    The factors of its faces and of its passage are functions of this, and so share one square root.
+    """
     return Symbol.of(fresnel.normal_index, transverse, names=(name,))
 
 
@@ -101,8 +124,8 @@ def _reciprocal(unknown: Complexes) -> Complexes:
     return np.asarray(1 / unknown)
 
 
-def _entry(parts: Any, place: int) -> Complexes:
-    return np.asarray(parts[place])
+def _entry(parts: Any, position: int) -> Complexes:
+    return np.asarray(parts[position])
 
 
 def _one_plus(reflection: Complexes) -> Complexes:
@@ -115,7 +138,11 @@ def _one_minus(reflection: Complexes) -> Complexes:
 
 @attrs.frozen(eq=False)
 class Media:
-    """Media numbered from 0, the front. Terms delayed beyond ``horizon`` ps are dropped."""
+    """A stack's media at one angle and polarization, which supply the factors of its chain.
+
+    They are numbered from 0, the front. ``transverse`` is Snell's n sin θ at each frequency. Terms
+    that are delayed beyond ``horizon`` ps are dropped.
+    """
 
     frequency: Floats
     media: tuple[Medium, ...]
@@ -126,38 +153,45 @@ class Media:
 
     @functools.cached_property
     def one(self) -> Terms:
+        """The number 1 as a sum of terms."""
         return self._symbolic()
 
     @functools.cached_property
     def _admittances(self) -> list[Complexes | None]:
+        """Each medium's Fresnel admittance, or None where its index is unknown."""
         return [
             None
-            if m.index is None
-            else fresnel.admittance(m.index, self.transverse, self.p_polarized)
-            for m in self.media
+            if medium.index is None
+            else fresnel.admittance(medium.index, self.transverse, self.p_polarized)
+            for medium in self.media
         ]
 
     @functools.cached_property
     def round_trips(self) -> Floats:
-        """The delay of each known layer's echo, on a grid if there are too many to keep apart."""
-        exact = np.array(
-            [
-                2 * self._transit(m._group_index, m.thickness or 0.0)
-                if m._timed and m.index is not None
-                else 0.0
-                for m in self.media
-            ]
-        )
-        if np.count_nonzero(exact) <= _EXACT_LAYERS:
+        """The delay in ps of one round trip in each medium; 0 if it is unknown or its echoes are
+        not gated.
+
+        If there are too many layers to keep all their echoes apart, the delays are rounded to a
+        grid.
+        """
+        exact = np.zeros(len(self.media))
+        for i, medium in enumerate(self.media):
+            if medium._timed and medium.index is not None:
+                exact[i] = 2 * self._transit(medium._group_index, medium.thickness or 0.0)
+        if np.count_nonzero(exact) <= _MAX_EXACT_LAYERS:
             return exact
-        step = round(max(_MERGING_STEP, min(self.horizon, exact.sum()) / _MOST_DELAYS), 3)
+        step = round(max(_MIN_DELAY_STEP, min(self.horizon, exact.sum()) / _MAX_DELAYS), 3)
         # Rounding the running sum keeps any run of layers within one step, however thin each is.
         return np.asarray(np.diff(np.rint(exact.cumsum() / step), prepend=0) * step)
 
     def interface(self, i: int, j: int) -> tuple[Terms, Terms, Path]:
-        """r_ij, and 1 + r_ij as its part in the unknown and its known part."""
+        """Return Fresnel's r_ij, and the transmission 1 + r_ij as two factors.
+
+        The first factor is a sum of terms, which is 1 if both media are known. The second is a
+        path, which is empty unless both are known.
+        """
         before, after = self._admittances[i], self._admittances[j]
-        nothing = Path.none(self.frequency)
+        no_path = Path.none(self.frequency)
         if before is not None and after is not None:
             total = before + after
             return (
@@ -165,34 +199,45 @@ class Media:
                 self.one,
                 Path(complex_log(2 * before / total)),
             )
-        names = tuple(self.media[x]._name for x in (i, j) if self.media[x].index is None)
-        wave = self.transverse, self.p_polarized
+        names = tuple(self.media[side]._name for side in (i, j) if self.media[side].index is None)
+        incidence = self.transverse, self.p_polarized
         if len(names) == 1:
             neighbour = before if after is None else after
             normal = normal_symbol(names[0], self.transverse)
-            inward = Symbol.of(fresnel.reflection_into, neighbour, *wave, base=normal)
+            inward = Symbol.of(fresnel.reflection_into, neighbour, *incidence, base=normal)
         elif names[0] == names[1]:
-            return Terms(), self.one, nothing
+            return Terms(), self.one, no_path
         else:
-            inward = Symbol.of(fresnel.reflection_between, *wave, names=names)
+            inward = Symbol.of(fresnel.reflection_between, *incidence, names=names)
         if after is None:
             return (
                 self._symbolic(inward),
                 self._symbolic(Symbol.of(_one_plus, base=inward)),
-                nothing,
+                no_path,
             )
-        return -self._symbolic(inward), self._symbolic(Symbol.of(_one_minus, base=inward)), nothing
+        return -self._symbolic(inward), self._symbolic(Symbol.of(_one_minus, base=inward)), no_path
 
     def layer(self, i: int) -> tuple[Terms, Path]:
-        """The round trip exp(2iΦ_i), and the single pass."""
-        return self._echoing(i, 0.0)
+        """Return the factor exp(2iΦ) of one round trip in layer ``i``, and the path of one pass."""
+        return self._layer_with_echo_factor(i, 0.0)
 
-    def _echoing(self, i: int, graded_part: Floats | float) -> tuple[Terms, Path]:
+    def _layer_with_echo_factor(self, i: int, graded_part: Floats | float) -> tuple[Terms, Path]:
+        """Return layer ``i``'s round trip, times any extra factor on its echoes, and its single
+        pass.
+
+        ``graded_part`` um of the layer are left out, since a graded matrix covers them.
+        """
         trip, single = self._plain_layer(i, graded_part)
         factor = self.media[i]._echo_factor
-        return trip if factor is None else trip * Terms.single(factor), single
+        if factor is not None:
+            trip = trip * Terms.single(factor)
+        return trip, single
 
     def _plain_layer(self, i: int, graded_part: Floats | float) -> tuple[Terms, Path]:
+        """Return the round trip and the single pass of a uniform layer, less ``graded_part`` um.
+
+        The round trip includes the defocusing of a converging beam, and the layer's echo tag.
+        """
         medium = self.media[i]
         thickness = medium.thickness or 0.0
         factors = [Symbol.tagged(medium._tag)] if medium._tag else []
@@ -201,10 +246,10 @@ class Media:
             trip = complex_exp(2 * single.log)
             if self.spread:
                 # The unknown moves the focus too, but that matters here only to second order.
-                rate, known, distance = self._defocus
-                known = known + distance / self._front
+                rate, known_shift, unknown_thickness = self._defocus
+                known_shift = known_shift + unknown_thickness / self._front
                 trip = trip * beam.echo_coupling(
-                    medium.index, rate, known, 0.0, 2 * (thickness + medium._extra)
+                    medium.index, rate, known_shift, 0.0, 2 * (thickness + medium._extra)
                 )
             return Terms.single(trip, *factors, delay=self.round_trips[i]), single
         echo = Symbol.of(
@@ -215,27 +260,36 @@ class Media:
             transverse=float(self.transverse.mean()),
         )
         if self.spread:
-            rate, known, distance = self._defocus
-            own = self._unknown_distances[medium._name]
-            shift = rate, known + (distance - own) / self._front, own, 2 * thickness
+            rate, known_shift, unknown_thickness = self._defocus
+            filled = self._unknown_distances[medium._name]
+            shift = (
+                rate,
+                known_shift + (unknown_thickness - filled) / self._front,
+                filled,
+                2 * thickness,
+            )
             factors.append(Symbol.of(beam.echo_coupling, *shift, names=(medium._name,)))
         crossing = Crossing(thickness, self.transverse, medium._name)
-        return self._symbolic(echo, *factors), Path(
-            np.zeros(self.frequency.size, complex), 0.0, (crossing,)
-        )
+        single = Path(np.zeros(self.frequency.size, complex), crossings=(crossing,))
+        return self._symbolic(echo, *factors), single
 
     def graded_layer(self, i: int) -> tuple[list[Terms], Path]:
-        """The last four of ``graded.Scattering``, with their delays, and the single pass.
+        """Return the matrix elements of graded medium ``i``, and the path of one pass through it.
+
+        The elements are ``step``, ``m21``, ``m12`` and ``m22`` of :class:`graded.Scattering`. The
+        last two are echoes, and carry the round trip through the rest of the layer.
 
         In a half-space, the pass is what the gradient adds to one through the bulk.
         """
-        medium, wavenumber = self.media[i], fresnel.wavenumber(self.frequency)
+        medium = self.media[i]
+        wavenumber = fresnel.wavenumber(self.frequency)
         assert medium._grade
         assert medium.index is not None
-        (surface, depth, _), thickness = medium._grade, medium.thickness or math.inf
+        surface, depth, _ = medium._grade
+        thickness = medium.thickness or math.inf
         extent = graded.graded_extent(depth, thickness + medium._extra)
         if medium.thickness:
-            trip, single = self._echoing(i, extent)
+            trip, single = self._layer_with_echo_factor(i, extent)
         else:
             trip, single = Terms(), self.through(medium, 0.0, -extent)
         data = medium.index, wavenumber, self.transverse, depth, extent, self.p_polarized
@@ -245,48 +299,71 @@ class Media:
             return [step, m21, m12 * trip, m22 * trip], single + Path(log)
         # The pulse is timed and its branches are counted as if through a uniform layer of the
         # unknown that holds as many carriers. The excess makes the first arrival exact.
-        own, names = float(np.mean(graded.equivalent_thickness(depth, thickness))), (surface.name,)
-        whole = Symbol.of(cast(Any, graded.scattering), *data, names=names)
-        timing: dict[str, Any] = {"base": whole, "transverse": float(self.transverse.mean())}
-        first, step, m21, m12, m22 = (
-            self._symbolic(Symbol.of(_entry, at, distance=2 * own * medium._timed * late, **timing))
-            for at, late in enumerate((False, False, False, True, True))
+        equivalent = float(np.mean(graded.equivalent_thickness(depth, thickness)))
+        scattering = Symbol.of(cast(Any, graded.scattering), *data, names=(surface.name,))
+        transverse = float(self.transverse.mean())
+
+        def element(position: int, distance: float = 0.0) -> Terms:
+            """Return one field of the scattering, delayed by ``distance`` um of the unknown."""
+            return self._symbolic(
+                Symbol.of(
+                    _entry, position, distance=distance, transverse=transverse, base=scattering
+                )
+            )
+
+        echo_distance = 2 * equivalent * medium._timed
+        first, step, m21 = element(0), element(1), element(2)
+        m12, m22 = element(3, echo_distance), element(4, echo_distance)
+        trip *= Terms.single(
+            np.ones(1, complex), delay=-self.round_trips[i] * equivalent / thickness
         )
-        trip *= Terms.single(np.ones(1, complex), delay=-self.round_trips[i] * own / thickness)
         normal = normal_symbol(surface.name, self.transverse)
-        excess = first - Terms.single(np.asarray(1j * own * wavenumber), normal)
-        crossing = Crossing(own, self.transverse, surface.name)
-        sooner = -self._transit(medium._group_index, own)
+        excess = first - Terms.single(np.asarray(1j * equivalent * wavenumber), normal)
+        crossing = Crossing(equivalent, self.transverse, surface.name)
+        sooner = -self._transit(medium._group_index, equivalent)
         path = single + Path(0 * single.log, sooner, (crossing,), excess)
         return [step, m21, m12 * trip, m22 * trip], path
 
     @property
     def _front(self) -> Complexes:
+        """The front medium's index, which is never the unknown."""
         index = self.media[0].index
         assert index is not None
         return index
 
     @functools.cached_property
     def _defocus(self) -> tuple[Complexes, Complexes, float]:
+        """The beam's defocusing rate, the known shift of its focus, and the um of the unknown."""
         return beam.defocus_rate(self.frequency, self.spread), *focus_shift(self.media)
 
     @functools.cached_property
     def _unknown_distances(self) -> dict[str, float]:
-        """The um that each unknown fills."""
-        layers = [(m._name, m.thickness) for m in self.media if m.index is None and m.thickness]
-        return {name: sum(d for other, d in layers if other == name) for name, _ in layers}
+        """The total thickness in um that each unknown fills, by its name."""
+        distances: dict[str, float] = {}
+        for medium in self.media:
+            if medium.index is None and medium.thickness:
+                distances[medium._name] = distances.get(medium._name, 0) + medium.thickness
+        return distances
 
     def coupling(self) -> Terms:
-        """The share of a converging beam's first arrival that the detector takes in."""
+        """Return the factor by which a converging beam's defocusing multiplies the
+        first arrival.
+        """
         if not self.spread:
             return self.one
-        if distances := self._unknown_distances:
-            shift = *self._defocus[:2], *distances.values()
-            return self._symbolic(Symbol.of(beam.mixed_coupling, *shift, names=tuple(distances)))
+        distances = self._unknown_distances
+        if distances:
+            rate, known_shift, _ = self._defocus
+            data = rate, known_shift, *distances.values()
+            return self._symbolic(Symbol.of(beam.mixed_coupling, *data, names=tuple(distances)))
         return Terms.single(beam.coupling(self._front, *self._defocus))
 
     def through(self, medium: Medium, distance: float, extra: Floats | float = 0.0) -> Path:
-        """One pass through a known medium."""
+        """Return the path of one pass through ``distance`` um of a known medium.
+
+        ``extra`` um more count in the phase and the loss, but not in the delay by which echoes are
+        gated.
+        """
         assert medium.index is not None
         normal = fresnel.normal_index(medium.index, self.transverse)
         rate = 1j * fresnel.wavenumber(self.frequency) * normal
@@ -295,25 +372,31 @@ class Media:
         )
 
     def sheet(self, i: int) -> Terms:
-        """The a in the matrix of the sheet behind medium i."""
+        """Return the strength a in the matrix of the sheet behind medium ``i``; zero if it has
+        none.
+        """
         medium = self.media[i]
         if not medium.has_sheet:
             return Terms()
-        own = (
-            self._symbolic(Symbol.of(_itself, names=(medium._sheet_name,)))
-            if medium.sheet is None
-            else Terms.single(medium.sheet)
-        )
-        return own * self._sheet_coupling(i)
+        if medium.sheet is None:
+            sheet = self._symbolic(Symbol.of(_itself, names=(medium._sheet_name,)))
+        else:
+            sheet = Terms.single(medium.sheet)
+        return sheet * self._sheet_coupling(i)
 
     def _sheet_coupling(self, i: int) -> Terms:
-        medium, wave = self.media[i], (self.transverse, self.p_polarized)
+        """Return the strength a of a sheet in medium ``i``, for each unit of i Z0 σ."""
+        medium = self.media[i]
+        wave = self.transverse, self.p_polarized
         if medium.index is None:
             return self._symbolic(Symbol.of(fresnel.sheet_coupling, *wave, names=(medium._name,)))
         return Terms.single(fresnel.sheet_coupling(medium.index, *wave))
 
     def field_ratio(self, first: int, last: int) -> Terms:
-        """The factor that turns the product of the 1 + r_ij into the ratio of electric fields."""
+        """Return the factor that turns the product of the 1 + r_ij into a ratio of electric fields.
+
+        It is 1 for s polarization. For p, whose amplitudes are those of H, it is n_first / n_last.
+        """
         if not self.p_polarized:
             return self.one
         front, back = self.media[first].index, self.media[last].index
@@ -323,7 +406,9 @@ class Media:
         return Terms.single(front / back)
 
     def _transit(self, group_index: float, distance: float) -> float:
+        """Return the delay in ps across ``distance`` um of a medium, at this angle of incidence."""
         return float(travel_time(distance, group_index, float(self.transverse.mean())))
 
     def _symbolic(self, *symbols: Symbol) -> Terms:
+        """Return the product of the symbols as one term, with a coefficient of 1 and no delay."""
         return Terms.single(np.ones(self.frequency.shape, complex), *symbols)

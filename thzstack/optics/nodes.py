@@ -1,4 +1,15 @@
-"""The matrices T_ij, M_ij, T_i, G_i and S_i, and the chain that is their product."""
+"""The transfer matrices of a stack, and the chain that is their product.
+
+Each matrix gives the forward and backward waves in front of it from those behind it:
+
+    T_ij = [[1, r], [r, 1]] / t        an interface, with Fresnel's r and t
+    M_ij = [[1, 0], [r, 0]] / t        the same, without the Fabry-Perot echoes of medium j
+    T_i  = diag(exp(−iΦ), exp(iΦ))     a layer, with Φ = n cos θ · ω d / c
+    S_i  = [[1 + a, a], [−a, 1 − a]]   a conducting sheet, with a = Z0 σ / 2n at normal incidence
+    G_i                                a graded layer, which is integrated numerically
+
+If P is the product, the stack transmits 1 / P₁₁ and reflects P₂₁ / P₁₁.
+"""
 
 import abc
 import itertools
@@ -43,15 +54,15 @@ class Node(abc.ABC):
     @property
     @abc.abstractmethod
     def _media(self) -> tuple[int, ...]:
-        """The one or two media that the node concerns."""
+        """The numbers of the one or two media that the node concerns."""
 
     @abc.abstractmethod
     def _apply(self, waves: Waves, media: Media) -> Waves:
-        """From the waves behind the node to those in front of it."""
+        """Multiply the waves behind the node by its matrix, and return those in front of it."""
 
     @abc.abstractmethod
     def _sympy(self, sympy: ModuleType) -> Any:
-        """The matrix at normal incidence."""
+        """Return the node's matrix at normal incidence, as a sympy matrix."""
 
     @property
     def _subscript(self) -> str:
@@ -79,6 +90,8 @@ class Node(abc.ABC):
 
 @attrs.frozen
 class _Boundary(Node):
+    """An interface between the neighbouring media ``i`` and ``j``, with or without echoes."""
+
     i: int = attrs.field(converter=_medium_number)
     j: int = attrs.field(converter=_medium_number)
     _keeps_echoes: ClassVar[bool]
@@ -92,6 +105,10 @@ class _Boundary(Node):
         return self.i, self.j
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
+        """Return the waves in front of the interface.
+
+        M_ij first drops the echoes from behind it.
+        """
         reflection, passing, path = media.interface(self.i, self.j)
         forward, returning = waves.forward, waves.backward
         if not self._keeps_echoes:
@@ -104,8 +121,10 @@ class _Boundary(Node):
         )
 
     def _sympy(self, sympy: ModuleType) -> Any:
+        """Return the interface's matrix at normal incidence, in the symbols n_i and n_j."""
         before, after = sympy.symbols(f"n_{self.i} n_{self.j}")
-        same, cross = (before + after) / (2 * before), (before - after) / (2 * before)
+        same = (before + after) / (2 * before)
+        cross = (before - after) / (2 * before)
         kept = int(self._keeps_echoes)
         return sympy.Matrix([[same, cross * kept], [cross, same * kept]])
 
@@ -140,6 +159,8 @@ class ModifiedInterface(_Boundary):
 
 @attrs.frozen
 class _Within(Node):
+    """A node that concerns the one medium ``i``."""
+
     i: int = attrs.field(converter=_medium_number)
 
     @property
@@ -160,11 +181,13 @@ class Propagation(_Within):
     _letter = "T"
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
+        """Return the waves at the layer's front face. The backward one gains a round trip."""
         round_trip, single_pass = media.layer(self.i)
         backward = waves.backward.times(round_trip, media.horizon)
         return Waves(waves.forward, backward, waves.passing, waves.path + single_pass)
 
     def _sympy(self, sympy: ModuleType) -> Any:
+        """Return diag(exp(−iΦ), exp(iΦ)) as a sympy matrix."""
         phase = sympy.I * sympy.Symbol(f"Phi_{self.i}")
         return sympy.diag(sympy.exp(-phase), sympy.exp(phase))
 
@@ -185,21 +208,28 @@ class GradedPropagation(_Within):
     _letter = "G"
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
+        """Return the waves at the graded layer's front face, with their prompt part kept apart."""
         (step, m21, m12, m22), single_pass = media.graded_layer(self.i)
-        grade, forward, backward = grade_of(media.media[self.i]), waves.forward, waves.backward
+        grade = grade_of(media.media[self.i])
+        forward, backward = waves.forward, waves.backward
         if grade and grade.from_back:  # the mirror image, by reciprocity
             first = forward - m21 * backward
             echo = m22.times(backward, media.horizon) - m12.times(forward, media.horizon)
-            prompt, late = (first, -step * first), (-step * echo, echo)
+            prompt = first, -step * first
+            late = -step * echo, echo
         else:
-            first, echo = forward + step * backward, step * forward + backward
+            first = forward + step * backward
+            echo = step * forward + backward
             prompt = first, m21 * first
             late = m12.times(echo, media.horizon), m22.times(echo, media.horizon)
         path = waves.path + single_pass
         return Waves(prompt[0] + late[0], prompt[1] + late[1], waves.passing, path, prompt)
 
     def _sympy(self, sympy: ModuleType) -> Any:
-        return sympy.Matrix(2, 2, lambda row, at: sympy.Symbol(f"G_{self.i}^{row + 1}{at + 1}"))
+        """Return a matrix of four plain symbols, since a graded layer has no closed form."""
+        return sympy.Matrix(
+            2, 2, lambda row, column: sympy.Symbol(f"G_{self.i}^{row + 1}{column + 1}")
+        )
 
 
 @attrs.frozen
@@ -215,8 +245,10 @@ class SheetCurrent(_Within):
     _letter = "S"
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
+        """Return the waves in front of the sheet, to which its current adds."""
+        forward, backward = waves.forward, waves.backward
+        coupling = media.sheet(self.i)
         # The two waves' tangential fields add for s, and subtract for p.
-        forward, backward, coupling = waves.forward, waves.backward, media.sheet(self.i)
         if media.p_polarized:
             current = coupling * (forward - backward)
             return attrs.evolve(waves, forward=forward + current, backward=backward + current)
@@ -224,6 +256,7 @@ class SheetCurrent(_Within):
         return attrs.evolve(waves, forward=forward + current, backward=backward - current)
 
     def _sympy(self, sympy: ModuleType) -> Any:
+        """Return the sheet's matrix at normal incidence, in the symbols Z_0, sigma_i and n_i."""
         impedance, conductance, index = sympy.symbols(f"Z_0 sigma_{self.i} n_{self.i}")
         a = impedance * conductance / (2 * index)
         return sympy.Matrix([[1 + a, a], [-a, 1 - a]])
@@ -254,6 +287,7 @@ class Chain:
     nodes: tuple[Node, ...] = attrs.field(converter=_nodes)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse an empty chain, and one whose neighbouring nodes share no medium."""
         if not self.nodes or not all(isinstance(node, Node) for node in self.nodes):
             raise InputError(
                 "A chain is one or more nodes, such as Interface(0, 1) @ Propagation(1)."
@@ -266,6 +300,7 @@ class Chain:
                 )
 
     def __matmul__(self, other: "Node | Chain") -> "Chain":
+        """Return this chain followed by a node or by another chain."""
         if isinstance(other, Node):
             return Chain((*self.nodes, other))
         return Chain(self.nodes + other.nodes) if isinstance(other, Chain) else NotImplemented
@@ -310,23 +345,26 @@ class Chain:
 
 
 def media_of(node: Node) -> tuple[int, ...]:
-    """The numbers of the one or two media that the node concerns."""
+    """Return the numbers of the one or two media that the node concerns."""
     return node._media
 
 
 def entries(chain: Chain) -> list[Node]:
-    """The T_ij or M_ij through which each layer is entered."""
+    """Return the interface, T_ij or M_ij, through which each layer is entered."""
     boundaries: list[Node] = [node for node in chain if isinstance(node, _Boundary)]
     return boundaries[:-1]
 
 
 def kept_echoes(chain: Chain) -> list[bool]:
-    """Whether the chain keeps each layer's echoes."""
+    """Return, for each layer, whether the chain keeps its Fabry-Perot echoes."""
     return [isinstance(node, Interface) for node in entries(chain)]
 
 
 def expand(chain: Chain, media: Media) -> Waves:
-    """Multiply the chain into the wave that leaves the stack, from the back to the front."""
+    """Multiply out the chain, and return the waves in front of the stack.
+
+    It starts from the one wave that leaves the stack, and works from the back to the front.
+    """
     passing = media.field_ratio(chain.nodes[0]._media[0], chain.nodes[-1]._media[-1])
     waves = Waves(media.one, Terms(), passing, Path.none(media.frequency))
     for node in reversed(chain.nodes):

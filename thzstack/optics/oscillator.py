@@ -8,5 +8,8 @@ from thzstack.arrays import Complexes, Floats
 def oscillator(
     frequency: Floats, centre: Floats | float, width: Floats | float, weight: Floats | float
 ) -> Complexes:
-    """Lorentz's susceptibility, weight / (f0² − f² − iγf). The weight is in THz²."""
+    """Return Lorentz's susceptibility, weight / (centre² − f² − i · width · f).
+
+    The weight is in THz², and the other arguments are in THz. A centre of zero gives Drude's term.
+    """
     return np.asarray(weight / (centre**2 - frequency**2 - 1j * width * frequency))

@@ -10,33 +10,43 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.fresnel import forward_root
 
-# Shares are rounded to this many digits, so that 90 degrees leaves exactly none.
-_SHARE_DIGITS = 12
+# Fractions of the field are rounded to this many digits, so that 90 degrees leaves exactly none.
+_FRACTION_DIGITS = 12
 
 
 class Ray(NamedTuple):
+    """One refractive index: its values or the name of the unknown, and its group index."""
+
     value: Complexes | None  # n + ik, or None for an unknown
     name: str  # that unknown's
     group_index: float
 
 
 class Rays(NamedTuple):
+    """The ordinary and extraordinary indices of a uniaxial crystal, and how its axis lies."""
+
     ordinary: Ray
     extraordinary: Ray
     azimuth: float | None  # in degrees from the field; None for an axis along the normal
-    extraordinary_leads: bool
+    extraordinary_leads: bool  # whether that ray, and not the ordinary, is the first arrival
 
     @property
     def unknowns(self) -> int:
+        """How many of the two indices are unknown."""
         return (self.ordinary.value is None) + (self.extraordinary.value is None)
 
 
 def extraordinary_share(azimuth: float | None) -> float:
-    """The extraordinary ray's fraction of the recorded field, at normal incidence."""
-    return 0.0 if azimuth is None else round(math.cos(math.radians(azimuth)) ** 2, _SHARE_DIGITS)
+    """Return the extraordinary ray's fraction of the recorded field at normal incidence.
+
+    That is cos² of ``azimuth``, the degrees between the axis and the field. It is 0 for None, which
+    stands for an axis along the normal.
+    """
+    return 0.0 if azimuth is None else round(math.cos(math.radians(azimuth)) ** 2, _FRACTION_DIGITS)
 
 
 def check_incidence(azimuth: float | None, angle: float) -> None:
+    """Refuse oblique incidence on a crystal whose axis lies in its plane."""
     if azimuth is not None and angle:
         raise InputError(
             f"A crystal whose axis lies in its plane can be modelled at normal incidence alone, "
@@ -46,6 +56,7 @@ def check_incidence(azimuth: float | None, angle: float) -> None:
 
 
 def check_axes(azimuths: Sequence[float]) -> None:
+    """Refuse crystals whose in-plane axes, in degrees, are neither parallel nor at right angles."""
     for other in azimuths:
         if 0 < extraordinary_share(other - azimuths[0]) < 1:
             raise InputError(
@@ -56,14 +67,21 @@ def check_axes(azimuths: Sequence[float]) -> None:
 
 
 def p_normal_index(ordinary: Complexes, extraordinary: Complexes, transverse: Floats) -> Complexes:
-    """The equivalent of n cos θ for a p-polarised wave, if the axis lies along the normal."""
+    """Return the equivalent of n cos θ for a p-polarised wave, if the axis lies along
+    the normal.
+    """
     return forward_root(ordinary**2 * (1 - (transverse / extraordinary) ** 2))
 
 
 def p_admittance(ordinary: Complexes, extraordinary: Complexes, transverse: Floats) -> Complexes:
+    """Return the Fresnel admittance for a p-polarised wave, if the axis lies along the normal."""
     return np.asarray(p_normal_index(ordinary, extraordinary, transverse) / ordinary**2)
 
 
 def p_slant(extraordinary: float, transverse: float) -> float:
-    """That wave crosses a layer as the ordinary ray would cross this share of it head on."""
+    """Return sqrt(1 − (n sin θ / n_e)²), for a p wave in a crystal whose axis is along the normal.
+
+    The wave crosses a layer as the ordinary ray would cross this fraction of it at normal
+    incidence.
+    """
     return math.sqrt(max(1 - (transverse / extraordinary) ** 2, 0.0))

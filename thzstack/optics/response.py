@@ -1,4 +1,10 @@
-"""What a set-up does to the incident pulse, as a fraction of delayed terms."""
+"""What a set-up does to the incident pulse, as a fraction of delayed terms.
+
+    response = exp(path) · numerator / denominator
+
+The path holds the first arrival's phase, loss and delay. The two sums of terms hold the Fabry-Perot
+echoes, and the Fresnel factors that depend on the unknown.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -13,14 +19,18 @@ from thzstack.optics.single_pass import effective_index
 from thzstack.optics.terms import Terms, travel_time
 
 # In um: a shorter crossing is the rounding error of two that cancel.
-_LEAST_DISTANCE = 1e-9
+_MIN_DISTANCE = 1e-9
 
 Factor = complex | Complexes | Floats
 
 
 @attrs.frozen(eq=False)
 class Crossing:
-    """A stretch of the unknown on the first arrival's path; negative on the reference's side."""
+    """A stretch of the unknown on the first arrival's path.
+
+    ``distance`` is in um, and is negative on the reference's side. ``transverse`` is Snell's n sin
+    θ.
+    """
 
     distance: float
     transverse: Floats
@@ -29,7 +39,12 @@ class Crossing:
 
 @attrs.frozen(eq=False)
 class Path:
-    """The first arrival, as a logarithm, which keeps multiples of 2π and never underflows."""
+    """The factor by which the first arrival is multiplied, kept as its logarithm.
+
+    A logarithm keeps multiples of 2π and never underflows. ``log`` and ``delay`` (ps) come from the
+    known media, and ``crossings`` are the stretches of the unknown. Adding paths multiplies
+    factors.
+    """
 
     log: Complexes
     delay: float = 0.0
@@ -39,22 +54,31 @@ class Path:
 
     @classmethod
     def none(cls, frequency: Floats) -> Self:
+        """Return the empty path, whose factor is 1."""
         return cls(np.zeros(frequency.shape, complex))
 
     def __add__(self, other: "Path") -> "Path":
+        """Return the two paths in turn. Like crossings are merged, and those that cancel are
+        dropped.
+        """
         distances: dict[tuple[str, bytes], Crossing] = {}
         for crossing in self.crossings + other.crossings:
             key = crossing.name, crossing.transverse.tobytes()
             before = distances[key].distance if key in distances else 0.0
             distances[key] = attrs.evolve(crossing, distance=before + crossing.distance)
-        kept = tuple(item for item in distances.values() if abs(item.distance) > _LEAST_DISTANCE)
+        kept = tuple(
+            stretch for stretch in distances.values() if abs(stretch.distance) > _MIN_DISTANCE
+        )
         excess = self.excess or other.excess
         if self.excess and other.excess:
             excess = self.excess + other.excess
         return Path(self.log + other.log, self.delay + other.delay, kept, excess)
 
     def __neg__(self) -> "Path":
-        crossings = tuple(attrs.evolve(item, distance=-item.distance) for item in self.crossings)
+        """Return the inverse path, which cancels this one."""
+        crossings = tuple(
+            attrs.evolve(crossing, distance=-crossing.distance) for crossing in self.crossings
+        )
         return Path(-self.log, -self.delay, crossings, self.excess and -self.excess)
 
     @property
@@ -64,14 +88,20 @@ class Path:
 
     @property
     def transverse(self) -> float:
+        """Snell's n sin θ in the unknown, averaged over frequency; 0 if the path does
+        not cross it.
+        """
         return float(self.crossings[0].transverse.mean()) if self.crossings else 0.0
 
     def arrival(self, group_index: Floats) -> Floats:
-        """The delay in ps, given the unknown's group index."""
+        """Return the first arrival's delay in ps, given the unknown's group index."""
         return self.delay + travel_time(self.distance, group_index, self.transverse)
 
     def group_index(self, arrival: Floats) -> Floats:
-        """The inverse of :meth:`arrival`: Eq. 2, for any reference and angle."""
+        """Return the unknown's group index at which the first arrival is delayed by ``arrival`` ps.
+
+        This inverts :meth:`arrival`. It is the paper's Eq. 2, for any reference and angle.
+        """
         along = np.maximum(effective_index(arrival - self.delay, self.distance, 0.0), 0)
         return np.asarray(np.hypot(along, self.transverse))
 
@@ -122,6 +152,7 @@ class Response:
         return np.asarray(np.exp(self._path.log) * above / below)
 
     def __mul__(self, other: "Response | Factor") -> "Response":
+        """Return the response of the two in series, or this one times a factor."""
         other = as_response(other, self._frequency)
         return Response(
             self._frequency,
@@ -134,12 +165,14 @@ class Response:
     __rmul__ = __mul__
 
     def __truediv__(self, other: "Response | Factor") -> "Response":
+        """Return this response over another, or over a factor."""
         other = as_response(other, self._frequency)
         return self * attrs.evolve(
             other, path=-other._path, numerator=other._denominator, denominator=other._numerator
         )
 
     def __add__(self, other: "Response | Factor") -> "Response":
+        """Return the sum of the two fields. The earlier one gives it its first arrival."""
         other = as_response(other, self._frequency)
         early, late = sorted((self, other), key=lambda response: response._path.delay)
         lag = late._path + -early._path
@@ -167,7 +200,7 @@ class Response:
 
 
 def as_response(value: Response | Factor, frequency: Floats) -> Response:
-    """The response itself, or one that is just that factor."""
+    """Return a response as it is, and a number or an array as the response of just that factor."""
     if isinstance(value, Response):
         return value
     try:
@@ -181,7 +214,10 @@ def as_response(value: Response | Factor, frequency: Floats) -> Response:
 
 
 class Fraction(NamedTuple):
-    """A response taken apart: exp(``path``) · ``numerator`` / ``denominator``."""
+    """A response taken apart: exp(``path``) · ``numerator`` / ``denominator``.
+
+    ``first_touch`` is the time in ps from the first arrival to the unknown's first effect.
+    """
 
     frequency: Floats
     path: Path
@@ -191,4 +227,5 @@ class Fraction(NamedTuple):
 
 
 def fraction_of(response: Response) -> Fraction:
+    """Return the parts of a response, which its public class keeps private."""
     return Fraction(*attrs.astuple(response, recurse=False))

@@ -1,4 +1,9 @@
-"""The closed forms that seed a transmission fit."""
+"""Closed forms for a pulse that crosses a slab once, which give a transmission fit its seed.
+
+For a slab of thickness d in a medium of index n0, with no Fabry-Perot echoes,
+
+    T = 4 n n0 / (n + n0)² · exp(i (n + ik − n0) ω d / c).
+"""
 
 import numpy as np
 
@@ -10,7 +15,11 @@ from thzstack.units import LIGHT_SPEED
 def single_pass_index(
     frequency: Floats, magnitude: Floats, phase: Floats, thickness: float, replaced: Floats
 ) -> Complexes:
-    """Eqs. 11 and 12: no echoes, n far above k, and the same medium on both sides."""
+    """Return a slab's n + ik from the magnitude and unwrapped phase of its transmission.
+
+    These are the paper's Eqs. 11 and 12. They assume no echoes, n far above k, and a medium of
+    index ``replaced`` on both sides and in the reference. The thickness is in um.
+    """
     depth = wavenumber(frequency) * thickness
     n = replaced + phase / depth
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -19,15 +28,25 @@ def single_pass_index(
 
 
 def effective_index(delay: Floats, distance: float, replaced: float = 1.0) -> Floats:
-    """Eq. 2: the index at which ``distance`` um take ``delay`` ps longer than at ``replaced``."""
+    """Return the index at which ``distance`` um take ``delay`` ps longer than at ``replaced``.
+
+    This is the paper's Eq. 2.
+    """
     return np.asarray(replaced + LIGHT_SPEED * delay / distance)
 
 
 def branch_spacing(frequency: Floats, distance: float) -> Floats:
-    """c / (f d): how far apart in n the solutions of Eq. 13 lie, and the width of Eq. 14."""
+    """Return c / (f d), the change in n that adds 2π to the phase across ``distance`` um.
+
+    The solutions of the paper's Eq. 13 lie this far apart, and it is the width of its Eq. 14.
+    """
     return np.asarray(2 * np.pi / (wavenumber(frequency) * distance))
 
 
 def thin_film_admittance(transfer: Complexes, surroundings: Complexes | complex) -> Complexes:
-    """Z0 σ by Tinkham's formula; ``surroundings`` is the sum of the indices on the two sides."""
+    """Return a thin film's Z0 σ from its transmission over the bare substrate's (Tinkham's
+    formula).
+
+    ``surroundings`` is the sum of the indices on the film's two sides.
+    """
     return np.asarray(surroundings * (1 / transfer - 1))

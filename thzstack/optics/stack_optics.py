@@ -8,15 +8,16 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, choice
+from thzstack.optics.crystals import ObliqueCrystals, parts_of, recorded_sum
 from thzstack.optics.graded import graded_extent
 from thzstack.optics.media import (
     Media,
     Medium,
     crystal_of,
-    extra_of,
+    extra_thickness_of,
     grade_of,
     holds_unknown_index,
-    own_ray,
+    leading_ray,
     with_ray,
 )
 from thzstack.optics.nodes import (
@@ -30,13 +31,12 @@ from thzstack.optics.nodes import (
     expand,
     media_of,
 )
-from thzstack.optics.oblique_crystal import ObliqueCrystals
 from thzstack.optics.response import Path, Response
-from thzstack.optics.split_pulse import parts_of, recorded_sum
 from thzstack.units import real_number
 
 
 def incidence_angle(value: float) -> float:
+    """Return the angle of incidence in degrees as a float, and refuse one outside [0, 90)."""
     angle = real_number(value, "The angle")
     if not 0 <= angle < 90:
         raise InputError(
@@ -47,13 +47,19 @@ def incidence_angle(value: float) -> float:
 
 
 def polarization_name(value: str) -> str:
+    """Return "s" or "p" as given, and refuse anything else."""
     return choice(value, ("s", "p"), "polarization")
 
 
 def build_chain(
     echoes: Sequence[bool], sheets: Sequence[bool], graded: Collection[int] = ()
 ) -> Chain:
-    """The chain for layers whose echoes are kept or not, with a sheet behind the marked media."""
+    """Return the chain of matrices for a stack.
+
+    ``echoes`` says for each layer whether its Fabry-Perot echoes are kept. ``sheets`` says for the
+    front and for each layer whether a conducting sheet lies behind it. ``graded`` holds the numbers
+    of the graded media, where the front is 0.
+    """
     nodes: list[Node] = []
     for i, kept in enumerate([*echoes, True]):
         if i:
@@ -134,24 +140,24 @@ class Optics:
         Response
             The transmitted field over the incident one.
         """
-        return self._recorded(angle, polarization, lambda media: self._through(media, span))
+        return self._recorded(angle, polarization, lambda media: self._transmitted(media, span))
 
-    def _through(self, media: Media, span: float | None) -> Response:
+    def _transmitted(self, media: Media, span: float | None) -> Response:
+        """Return the transmission of these media between two planes ``span`` um apart."""
         if self._spread and not media.transverse.any():
             media = attrs.evolve(media, spread=self._spread)
         waves = expand(self.chain, media)
-        path, passing = waves.path, waves.passing * media.coupling()
+        path = waves.path
+        passing = waves.passing * media.coupling()
         if span is not None:
             path += media.through(self.media[0], span - self.thickness)
-        if np.ndim(extra := sum(map(extra_of, self.media))):
+        extra = sum(map(extra_thickness_of, self.media))
+        if np.ndim(extra):
             # The two planes stay where they are, so a thicker layer displaces the front medium.
             path += media.through(self.media[0], 0.0, -extra)
-        touch = (
-            0.0
-            if passing.holds_unknown or waves.forward.holds_unknown or path.crossings
-            else math.inf
-        )
-        return Response(self.frequency, path, passing, waves.forward, touch)
+        meets_unknown = passing.holds_unknown or waves.forward.holds_unknown or path.crossings
+        first_touch = 0.0 if meets_unknown else math.inf
+        return Response(self.frequency, path, passing, waves.forward, first_touch)
 
     def reflection(self, angle: float = 0.0, polarization: str = "s") -> Response:
         """The amplitude r at the front face.
@@ -168,12 +174,15 @@ class Optics:
         Response
             The reflected field over the incident one.
         """
-        return self._recorded(angle, polarization, self._returned)
+        return self._recorded(angle, polarization, self._reflected)
 
-    def _returned(self, media: Media) -> Response:
+    def _reflected(self, media: Media) -> Response:
+        """Return the reflection of these media, whose first arrival is that from the front face."""
         waves = expand(self.chain, media)
         face = Path.none(self.frequency)
-        return Response(self.frequency, face, waves.backward, waves.forward, self._depth(media))
+        return Response(
+            self.frequency, face, waves.backward, waves.forward, self._delay_to_unknown(media)
+        )
 
     def bare(self, back: Complexes) -> "Optics":
         """The same front medium on a bare half-space, such as a mirror.
@@ -193,43 +202,63 @@ class Optics:
         return Optics(self.frequency, (front, Medium(index)), Chain([Interface(0, 1)]))
 
     def _recorded(
-        self, angle: float, polarization: str, response: Callable[[Media], Response]
+        self, angle: float, polarization: str, response_of: Callable[[Media], Response]
     ) -> Response:
-        """The response of the whole pulse, which a crystal may split in two."""
-        p_polarized, transverse = polarization_name(polarization) == "p", self.transverse(angle)
+        """Return the response to the whole pulse, which a crystal may split into two parts.
+
+        ``response_of`` gives the transmission or the reflection of the media that one part meets.
+        """
+        p_polarized = polarization_name(polarization) == "p"
+        transverse = self.transverse(angle)
         parts = []
-        for share, media in parts_of(self.media, angle):
+        for fraction, media in parts_of(self.media, angle):
             if angle and p_polarized and any(map(crystal_of, media)):
-                own = response(ObliqueCrystals.of(self.frequency, media, transverse, self._horizon))
+                part = response_of(
+                    ObliqueCrystals.of(self.frequency, media, transverse, self._horizon)
+                )
             else:
                 # This wave meets the ordinary ray alone.
-                plain = tuple(with_ray(x, own_ray(x)) if crystal_of(x) else x for x in media)
-                own = response(Media(self.frequency, plain, transverse, p_polarized, self._horizon))
-            parts.append(own if share == 1 else own * share)
-        return recorded_sum(parts[0], parts[1], self._horizon) if parts[1:] else parts[0]
+                plain = tuple(
+                    with_ray(medium, leading_ray(medium)) if crystal_of(medium) else medium
+                    for medium in media
+                )
+                part = response_of(
+                    Media(self.frequency, plain, transverse, p_polarized, self._horizon)
+                )
+            parts.append(part if fraction == 1 else part * fraction)
+        if len(parts) == 1:
+            return parts[0]
+        return recorded_sum(parts[0], parts[1], self._horizon)
 
-    def _depth(self, media: Media) -> float:
-        """The round trip in ps from the front face to the unknown; infinite if none comes back."""
+    def _delay_to_unknown(self, media: Media) -> float:
+        """Return the round trip in ps from the front face to the unknown.
+
+        It is infinite if the chain keeps no echo that has met the unknown.
+        """
         delay = 0.0
         for node in self.chain:
             medium = media.media[media_of(node)[-1]]
-            is_sheet = isinstance(node, SheetCurrent)
-            dark = _dark_share(medium)
-            if (holds_unknown_index(medium) and not dark) or (
-                is_sheet and medium.has_sheet and medium.sheet is None
-            ):
+            unknown_sheet = (
+                isinstance(node, SheetCurrent) and medium.has_sheet and medium.sheet is None
+            )
+            unexcited = _unexcited_fraction(medium)
+            if unknown_sheet or (holds_unknown_index(medium) and not unexcited):
                 return delay
             if isinstance(node, ModifiedInterface):
                 break
             if isinstance(node, GradedPropagation) and holds_unknown_index(medium):
-                return float(delay + dark * media.round_trips[node.i])
+                return float(delay + unexcited * media.round_trips[node.i])
             if isinstance(node, Propagation | GradedPropagation):
                 delay += media.round_trips[node.i]
         return math.inf
 
 
-def _dark_share(medium: Medium) -> float:
-    """How much of a layer that is pumped from behind lies before its excited part."""
-    if not ((grade := grade_of(medium)) and grade.from_back and medium.thickness):
+def _unexcited_fraction(medium: Medium) -> float:
+    """Return the fraction of a layer, pumped from behind, that lies before its excited part.
+
+    It is 0 for any other medium.
+    """
+    grade = grade_of(medium)
+    if not (grade and grade.from_back and medium.thickness):
         return 0.0
     return float(1 - np.max(graded_extent(grade.depth, medium.thickness)) / medium.thickness)

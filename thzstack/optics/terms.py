@@ -26,12 +26,18 @@ GroupIndices = Floats | Mapping[str, Floats]
 
 
 def named(values: Value | Mapping[str, Value], name: str) -> Value:
-    """One unknown's value. A plain array stands for every unknown, whatever its name."""
+    """Return the named unknown's value.
+
+    A plain array stands for every unknown, whatever its name.
+    """
     return values[name] if isinstance(values, Mapping) else values
 
 
 def travel_time(distance: float, group_index: Floats | float, transverse: float) -> Floats:
-    """The delay in ps across ``distance`` um; ``transverse`` is Snell's invariant n sin θ."""
+    """Return the delay in ps across a layer of ``distance`` um: d · sqrt(n_g² − (n sin θ)²) / c.
+
+    ``transverse`` is Snell's invariant n sin θ.
+    """
     along = np.sqrt(np.maximum(np.square(group_index) - transverse**2, 0))
     return np.asarray(distance * along / LIGHT_SPEED)
 
@@ -62,7 +68,12 @@ class Symbol(bytes):
         transverse: float = 0.0,
         base: "Symbol | None" = None,
     ) -> Self:
-        """One with a ``base`` sorts after it, so that the base's value is there to be used."""
+        """Return the symbol that stands for ``function`` of the named unknowns, and then ``data``.
+
+        With a ``base``, the function takes that symbol's value in place of the unknowns. The new
+        symbol then sorts after its base, so that the base's value is there to be used. ``distance``
+        is the um of the unknown that the factor crosses, at Snell's invariant ``transverse``.
+        """
         values = (np.asarray(item).tobytes() for item in (distance, *data))
         label = f"{function.__name__}{names}".encode()
         symbol = cls(b"".join([base or b"", label, *values]))
@@ -73,14 +84,16 @@ class Symbol(bytes):
 
     @classmethod
     def tagged(cls, tag: "EchoTag") -> Self:
-        """The factor on the round trips with that tag. It is 1 until it is set."""
+        """Return the symbol for the extra factor on the round trips with that tag. It is 1 until
+        set.
+        """
         symbol = cls.of(tagged_factor, 1.0, repr(tag))
         symbol.tag = tag
         return symbol
 
 
 class EchoTag(NamedTuple):
-    """Marks the round trips that carry a factor of their own: those of like layers in one scan."""
+    """A label for the round trips that share an extra factor: those of like layers in one scan."""
 
     layer: str
     copies: tuple[int, ...]  # which of the layers of that name, counted from the front
@@ -88,7 +101,10 @@ class EchoTag(NamedTuple):
 
 
 def tagged_factor(value: Complexes, _: str) -> Complexes:
-    """A symbol whose value is set from outside, so that it can change with no new multiplying."""
+    """Return the value as it is. A tagged symbol uses this, so that its value can be set later.
+
+    The chain then need not be multiplied out again. The second argument only tells tags apart.
+    """
     return value
 
 
@@ -98,11 +114,16 @@ Group = tuple[Integers, Complexes]  # rising delays (terms,), coefficients (term
 
 @attrs.frozen(eq=False)
 class Terms:
-    """A sum of terms, grouped by their symbols. The empty sum is zero."""
+    """A sum of delayed terms, each a coefficient times a product of symbols. The empty sum is zero.
+
+    ``groups`` maps each product of symbols (a monomial) to its terms' delays in ticks and their
+    coefficients at each frequency.
+    """
 
     groups: dict[Monomial, Group] = attrs.field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse a sum with so many different monomials that it would take too long to evaluate."""
         if len(self.groups) > MAX_TERM_KINDS:
             raise InputError(
                 "The unknown fills too many layers of different thickness or neighbours: the chain "
@@ -112,12 +133,17 @@ class Terms:
 
     @classmethod
     def single(cls, coefficient: Complexes, *symbols: Symbol, delay: float = 0.0) -> Self:
-        """One term, or none if the coefficient vanishes."""
+        """Return the one term ``coefficient`` · ``symbols``, delayed by ``delay`` ps.
+
+        The sum is empty if the coefficient is zero everywhere.
+        """
         if not coefficient.any():
             return cls()
-        return cls({tuple(sorted(symbols)): (np.array([round(delay / TICK)]), coefficient[None])})
+        ticks = np.array([round(delay / TICK)])
+        return cls({tuple(sorted(symbols)): (ticks, coefficient[None])})
 
     def __add__(self, other: "Terms") -> "Terms":
+        """Return the sum, in which terms of equal symbols and delay are merged."""
         groups = dict(self.groups)
         for monomial, group in other.groups.items():
             _accumulate(groups, monomial, group)
@@ -133,34 +159,36 @@ class Terms:
         return self.times(other, math.inf)
 
     def times(self, other: "Terms", horizon: float) -> "Terms":
-        """The product, without the terms that are delayed by more than ``horizon`` ps."""
+        """Return the product, without the terms that are delayed by more than ``horizon`` ps."""
         groups: dict[Monomial, Group] = {}
-        for own, first in self.groups.items():
-            for theirs, second in other.groups.items():
+        for first_symbols, first in self.groups.items():
+            for second_symbols, second in other.groups.items():
                 product = _convolve(first, second, horizon / TICK)
                 if product[0].size:
-                    _accumulate(groups, tuple(sorted(own + theirs)), product)
+                    _accumulate(groups, tuple(sorted(first_symbols + second_symbols)), product)
         return Terms(groups)
 
     @property
     def symbols(self) -> list[Symbol]:
+        """The distinct symbols of all the terms, in order."""
         return sorted({symbol for monomial in self.groups for symbol in monomial})
 
     @property
     def earliest(self) -> float:
-        """The least known delay, in ps."""
+        """The least delay in ps of any term, without what the unknown adds to it."""
         return TICK * float(min((ticks[0] for ticks, _ in self.groups.values()), default=0))
 
     @property
     def delayed(self) -> bool:
-        """Whether any term is an echo with a delay to be gated."""
+        """True if any term is an echo with a delay to be gated."""
         late = any(ticks[-1] > 0 for ticks, _ in self.groups.values())
         return late or any(symbol.distance for symbol in self.symbols)
 
     def weighted(
         self, gate: Callable[[Floats], Complexes | Floats], group_index: GroupIndices
     ) -> dict[Monomial, Complexes]:
-        """Each monomial's coefficient, with every term weighted by the gate at its delay.
+        """Return each monomial's coefficient: the sum of its terms, weighted by the gate at their
+        delays.
 
         ``group_index`` is the unknown's, one for each row. The gate takes delays (rows, terms) and
         returns weights (rows, terms, frequencies).
@@ -170,36 +198,39 @@ class Terms:
         for monomial in self.groups:
             crossings = tuple(symbol for symbol in monomial if symbol.distance)
             families.setdefault(crossings, []).append(monomial)
-        result = {}
+        coefficients = {}
         for crossings, members in families.items():
-            shared = np.unique(np.concatenate([self.groups[member][0] for member in members]))
-            extra = sum(
-                travel_time(s.distance, named(group_index, s.names[0]), s.transverse)
-                for s in crossings
+            all_ticks = np.unique(np.concatenate([self.groups[member][0] for member in members]))
+            unknown_delay = sum(
+                travel_time(symbol.distance, named(group_index, symbol.names[0]), symbol.transverse)
+                for symbol in crossings
             )
-            weights = gate(np.reshape(extra, (-1, 1)) + shared * TICK)
+            weights = gate(np.reshape(unknown_delay, (-1, 1)) + all_ticks * TICK)
             for member in members:
                 ticks, values = self.groups[member]
-                own = (
-                    weights if ticks.size == shared.size else weights[:, shared.searchsorted(ticks)]
-                )
-                result[member] = (own * values).sum(axis=1)
-        return result
+                member_weights = weights
+                if ticks.size != all_ticks.size:
+                    member_weights = weights[:, all_ticks.searchsorted(ticks)]
+                coefficients[member] = (member_weights * values).sum(axis=1)
+        return coefficients
 
     def known_sum(self) -> Complexes | float:
-        """The value with every echo kept as modelled, for terms that do not hold the unknown."""
+        """Return the sum's value with no echo gated out. The terms must not hold an unknown."""
         return sum((values.sum(axis=0) for _, values in self.groups.values()), 0.0)
 
     @property
     def holds_unknown(self) -> bool:
+        """True if any term depends on an unknown. An echo's tag does not count as one."""
         return any(symbol.tag is None for symbol in self.symbols)
 
 
 def _accumulate(groups: dict[Monomial, Group], monomial: Monomial, group: Group) -> None:
+    """Add a group of terms to ``groups[monomial]`` in place, merging those of equal delay."""
     if monomial not in groups:
         groups[monomial] = group
         return
-    (old_ticks, old), (new_ticks, new) = groups[monomial], group
+    old_ticks, old = groups[monomial]
+    new_ticks, new = group
     if old_ticks.size == new_ticks.size and (old_ticks == new_ticks).all():
         groups[monomial] = old_ticks, old + new
         return
@@ -211,7 +242,14 @@ def _accumulate(groups: dict[Monomial, Group], monomial: Monomial, group: Group)
 
 
 def _convolve(first: Group, second: Group, last_tick: float) -> Group:
-    (short_ticks, short), (long_ticks, long) = sorted((first, second), key=lambda g: g[0].size)
+    """Return the product of two groups of terms, without those delayed beyond ``last_tick``.
+
+    Delays add and coefficients multiply.
+    """
+    if first[0].size > second[0].size:
+        first, second = second, first
+    short_ticks, short = first
+    long_ticks, long = second
     if short_ticks.size == 1:
         kept = long_ticks.searchsorted(last_tick - short_ticks[0], side="right")
         return long_ticks[:kept] + short_ticks[0], long[:kept] * short[0]

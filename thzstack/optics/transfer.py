@@ -1,9 +1,14 @@
-"""The modelled transfer function, as a function of the unknowns alone."""
+"""The modelled transfer function, as a function of the unknowns alone.
+
+    E_sample / E_reference = exp(known_log + i Σ n cos θ · ω d / c) · numerator / denominator
+
+The sum runs over the first arrival's crossings of the unknown. The numerator and the denominator
+are polynomials in the unknown's Fresnel and Fabry-Perot factors.
+"""
 
 import collections
 import functools
 import math
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, cast
 
@@ -15,17 +20,20 @@ from thzstack.optics import fresnel
 from thzstack.optics.response import Path, Response, fraction_of
 from thzstack.optics.terms import EchoTag, Monomial, Symbol, Terms, Unknowns, named, tagged_factor
 
-_GRAZING = 0.05  # of n cos θ; loss keeps any real medium above it
+# A wave grazes if |n cos θ| is under this. Loss keeps any real medium above it.
+_GRAZING = 0.05
 
-#: Coefficients, each with the (place in a list of values, power) of its symbols.
+#: Coefficients, each with the (position in a list of values, power) of its symbols.
 Polynomial = tuple[tuple[Complexes, tuple[tuple[int, int], ...]], ...]
 
 
 @attrs.frozen(eq=False)
 class TransferTerms:
-    """Two responses cross-multiplied, so that delays look only into the past:
+    """The sample's and the reference's responses, cross-multiplied so that all delays are causal.
 
-    ``on_sample`` · E_sample = exp(``path``) · ``on_reference`` · E_reference.
+        ``on_sample`` · E_sample = exp(``path``) · ``on_reference`` · E_reference
+
+    ``first_touch`` is the time in ps from the first arrival to the unknown's first effect.
     """
 
     frequency: Floats
@@ -37,12 +45,16 @@ class TransferTerms:
 
     @classmethod
     def of(cls, above: Response, below: Response, horizon: float = math.inf) -> Self:
-        """From the sample's response ``above`` and the reference's ``below``."""
+        """Cross-multiply the sample's response ``above`` and the reference's ``below``.
+
+        Terms that are delayed by more than ``horizon`` ps are dropped.
+        """
         sample, reference = fraction_of(above), fraction_of(below)
         on_reference = sample.numerator.times(reference.denominator, horizon)
         on_sample = reference.numerator.times(sample.denominator, horizon)
         # A crystal's faster ray may precede the first arrival, and the scan's future is unknown.
-        if (advance := -on_sample.earliest) > 0:
+        advance = -on_sample.earliest
+        if advance > 0:
             wait = Terms.single(np.ones(sample.frequency.size, complex), delay=advance)
             on_reference, on_sample = on_reference * wait, on_sample * wait
         return cls(
@@ -56,6 +68,7 @@ class TransferTerms:
 
     @functools.cached_property
     def symbols(self) -> list[Symbol]:
+        """All the symbols in use and those that they are built on, each after its base."""
         used = {*self.on_reference.symbols, *self.on_sample.symbols, *self._excess.symbols}
         while bases := {symbol.base for symbol in used if symbol.base} - used:
             used |= bases
@@ -67,55 +80,70 @@ class TransferTerms:
 
     @property
     def longest_round_trip(self) -> float:
-        """Through one layer of the unknown whose echoes are kept, in um; zero if there is none."""
-        trips = [s.data[0][0] for s in self.symbols if s.function is fresnel.passage]
+        """The longest round trip in um in a layer of the unknown whose echoes are kept,
+        or else 0.
+        """
+        # A passage's data is its distance times ω/c, at each frequency.
+        trips = [symbol.data[0][0] for symbol in self.symbols if symbol.function is fresnel.passage]
         return float(max(trips, default=0) / fresnel.wavenumber(self.frequency)[0])
 
     def polynomial(self, coefficients: Mapping[Monomial, Complexes]) -> Polynomial:
-        places = {symbol: place for place, symbol in enumerate(self.symbols)}
-        return tuple(
-            (value, tuple(collections.Counter(places[symbol] for symbol in monomial).items()))
-            for monomial, value in coefficients.items()
-        )
+        """Return the monomials' coefficients as a polynomial in the values of :attr:`symbols`."""
+        positions = {symbol: position for position, symbol in enumerate(self.symbols)}
+        polynomial = []
+        for monomial, coefficient in coefficients.items():
+            powers = collections.Counter(positions[symbol] for symbol in monomial)
+            polynomial.append((coefficient, tuple(powers.items())))
+        return tuple(polynomial)
 
     def summed(
         self, on_reference: Mapping[Monomial, Complexes], on_sample: Mapping[Monomial, Complexes]
     ) -> "TransferFunction":
-        """The model, once the terms of each side have been weighted and summed."""
+        """Return the transfer function, given each side's coefficients after gating and summing."""
         wavenumber = fresnel.wavenumber(self.frequency)
+        crossings = tuple(
+            (1j * wavenumber * crossing.distance, crossing.transverse, crossing.name)
+            for crossing in self.path.crossings
+        )
+        symbols = []
+        for symbol in self.symbols:
+            takes = self.symbols.index(symbol.base) if symbol.base else symbol.names
+            symbols.append((symbol.function, symbol.data, takes))
+        excess = {
+            monomial: values.sum(axis=0) for monomial, (_, values) in self._excess.groups.items()
+        }
         return TransferFunction(
-            self.path.log,
-            tuple(
-                (1j * wavenumber * c.distance, c.transverse, c.name) for c in self.path.crossings
-            ),
-            tuple(
-                (s.function, s.data, self.symbols.index(s.base) if s.base else s.names)
-                for s in self.symbols
-            ),
-            self.polynomial(on_reference),
-            self.polynomial(on_sample),
-            {s.tag: place for place, s in enumerate(self.symbols) if s.tag},
-            self.polynomial({key: x.sum(axis=0) for key, (_, x) in self._excess.groups.items()}),
+            known_log=self.path.log,
+            crossings=crossings,
+            symbols=tuple(symbols),
+            numerator=self.polynomial(on_reference),
+            denominator=self.polynomial(on_sample),
+            tags={symbol.tag: i for i, symbol in enumerate(self.symbols) if symbol.tag},
+            excess=self.polynomial(excess),
         )
 
 
 @attrs.frozen(eq=False)
 class TransferFunction:
-    """TF_mod. All its arrays broadcast against the unknown, and the last axis is frequency."""
+    """The modelled E_sample / E_reference (the paper's TF_mod), ready to evaluate at any unknown.
+
+    All its arrays broadcast against the unknown, and the last axis is frequency.
+    """
 
     known_log: Complexes
+    # For each stretch of an unknown on the first arrival's path: i ω d / c, n sin θ and its name.
     crossings: tuple[tuple[Complexes, Floats, str], ...]
-    # Each takes the value of the symbol at that place, or else the unknowns of those names.
+    # Each is (function, data, what it takes): the position of another symbol, or names of unknowns.
     symbols: tuple[tuple[Callable[..., Complexes], tuple[Any, ...], int | tuple[str, ...]], ...]
     numerator: Polynomial
     denominator: Polynomial
-    tags: Mapping[EchoTag, int]  # the place of each among the symbols
+    tags: Mapping[EchoTag, int]  # the position of each among the symbols
     excess: Polynomial = ()  # what the first arrival's exponent holds besides the crossings
     #: A converging beam's plane waves with their weights. The fields above are then its axis'.
     waves: tuple[tuple[Complexes, "TransferFunction"], ...] = ()
 
     def with_factors(self, factors: Mapping[EchoTag, Complexes]) -> "TransferFunction":
-        """With these factors on the tagged round trips."""
+        """Return a copy in which the tagged round trips are multiplied by these factors."""
         symbols = list(self.symbols)
         for tag in factors.keys() & self.tags.keys():
             symbols[self.tags[tag]] = tagged_factor, (factors[tag], ""), ()
@@ -123,14 +151,21 @@ class TransferFunction:
         return attrs.evolve(self, symbols=tuple(symbols), waves=waves)
 
     def symbol_values(self, unknown: Unknowns) -> list[Complexes]:
+        """Return the value of each symbol at these values of the unknowns."""
         values: list[Complexes] = []
         for function, data, takes in self.symbols:
-            own = [values[takes]] if isinstance(takes, int) else [named(unknown, x) for x in takes]
-            values.append(function(*own, *data))
+            if isinstance(takes, int):
+                arguments = [values[takes]]
+            else:
+                arguments = [named(unknown, name) for name in takes]
+            values.append(function(*arguments, *data))
         return values
 
     def parts(self, unknown: Unknowns) -> tuple[Complexes, Complexes]:
-        """The first arrival's exponent, and the factor that interfaces and echoes add to it."""
+        """Return the transfer function as (exponent, factor), so that it is exp(exponent) · factor.
+
+        The exponent is the first arrival's. The factor is what interfaces and echoes add to it.
+        """
         values = self.symbol_values(unknown)
         exponent = self.known_log
         if self.excess:
@@ -138,21 +173,25 @@ class TransferFunction:
         for depth, transverse, name in self.crossings:
             exponent = exponent + depth * fresnel.normal_index(named(unknown, name), transverse)
         if self.waves:
-            each = ((weight, *wave.parts(unknown)) for weight, wave in self.waves)
-            return exponent, np.asarray(sum(w * np.exp(e - exponent) * x for w, e, x in each))
+            factor: Any = 0
+            for weight, wave in self.waves:
+                wave_exponent, wave_factor = wave.parts(unknown)
+                factor = factor + weight * np.exp(wave_exponent - exponent) * wave_factor
+            return exponent, np.asarray(factor)
         return exponent, evaluate(self.numerator, values) / evaluate(self.denominator, values)
 
     def transfer(self, unknown: Unknowns) -> Complexes:
+        """Return the modelled E_sample / E_reference at these values of the unknowns."""
         exponent, factor = self.parts(unknown)
         return np.asarray(np.exp(exponent) * factor)
 
     def log(self, unknown: Unknowns) -> Complexes:
-        """ln TF_mod, with the first arrival's phase unwrapped."""
+        """Return ln of the transfer function, with the first arrival's phase unwrapped."""
         exponent, factor = self.parts(unknown)
         return exponent + complex_log(factor)
 
     def grazes(self, unknown: Complexes) -> Flags:
-        """Where n cos θ vanishes in a layer of the unknown, so that both its faces reflect all."""
+        """True where n cos θ vanishes in a layer of the unknown, so that its faces reflect all."""
         grazing = np.zeros(np.shape(unknown), bool)
         for function, _, base in self.symbols:
             if function is fresnel.passage:
@@ -161,37 +200,45 @@ class TransferFunction:
         return grazing
 
     def mapped(self, pick: Callable[[Any], Any]) -> "TransferFunction":
-        """The function with ``pick`` applied to each of its arrays."""
+        """Return a copy with ``pick`` applied to each of its arrays, as to select rows or
+        frequencies.
+        """
 
-        def part(polynomial: Polynomial) -> Polynomial:
-            return tuple((pick(value), places) for value, places in polynomial)
+        def pick_coefficients(polynomial: Polynomial) -> Polynomial:
+            return tuple((pick(value), powers) for value, powers in polynomial)
 
         return TransferFunction(
             pick(self.known_log),
-            tuple((pick(depth), pick(along), name) for depth, along, name in self.crossings),
+            tuple(
+                (pick(depth), pick(transverse), name) for depth, transverse, name in self.crossings
+            ),
             tuple(
                 (function, tuple(pick(item) if np.ndim(item) else item for item in data), takes)
                 for function, data, takes in self.symbols
             ),
-            part(self.numerator),
-            part(self.denominator),
+            pick_coefficients(self.numerator),
+            pick_coefficients(self.denominator),
             self.tags,
-            part(self.excess),
+            pick_coefficients(self.excess),
             tuple((pick(weight), wave.mapped(pick)) for weight, wave in self.waves),
         )
 
     def rows(self, rows: Integers) -> "TransferFunction":
-        return self.mapped(lambda x: pick_rows(x, rows))
+        """Return the transfer function of these rows alone."""
+        return self.mapped(lambda array: pick_rows(array, rows))
 
 
 def evaluate(polynomial: Polynomial, values: Sequence[Complexes]) -> Complexes:
-    """The polynomial at its symbols' values."""
-    factors = {factor for _, own in polynomial for factor in own}
+    """Return the polynomial's value, given the value of each symbol."""
+    # Each power is computed once, however many monomials hold it.
+    factors = {factor for _, powers in polynomial for factor in powers}
     raised = {
-        (at, power): values[at] ** power if power > 1 else values[at] for at, power in factors
+        (position, power): values[position] ** power if power > 1 else values[position]
+        for position, power in factors
     }
-    products = (
-        functools.reduce(operator.mul, map(raised.__getitem__, own), coefficient)
-        for coefficient, own in polynomial
-    )
-    return functools.reduce(operator.add, products, next(products, np.zeros(1, complex)))
+    total = None
+    for product, powers in polynomial:
+        for factor in powers:
+            product = product * raised[factor]
+        total = product if total is None else total + product
+    return np.zeros(1, complex) if total is None else total

@@ -1,0 +1,272 @@
+"""The two cases in which a stack with uniaxial crystals still has chains of 2×2 matrices.
+
+At normal incidence on crystals whose axis lies in the plane, the pulse's parts along the axis and
+across it never mix. Each has a chain of its own, and the detector records their sum.
+
+At any angle on crystals whose axis lies along the normal, a p-polarised wave keeps its
+polarization. Its chain is the usual one, with
+
+    n cos θ = n_o sqrt(1 − (n sin θ / n_e)²),    y = n cos θ / n_o².
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats, complex_exp
+from thzstack.optics import fresnel
+from thzstack.optics.media import (
+    Media,
+    Medium,
+    crystal_of,
+    extra_thickness_of,
+    leading_ray,
+    normal_symbol,
+    with_ray,
+)
+from thzstack.optics.rays import (
+    Ray,
+    check_axes,
+    check_incidence,
+    extraordinary_share,
+    p_admittance,
+    p_normal_index,
+    p_slant,
+)
+from thzstack.optics.response import Path, Response, fraction_of
+from thzstack.optics.terms import Symbol, Terms
+
+#: A fraction of the field, and the isotropic media that it meets.
+Part = tuple[float, tuple[Medium, ...]]
+
+
+def parts_of(media: Sequence[Medium], angle: float) -> list[Part]:
+    """Split the pulse into its parts along and across the crystals' in-plane axes.
+
+    The part that is the first arrival comes first, and one with no field is left out. Without such
+    a crystal there is one part. Crystals whose axis lies along the normal stay as they are.
+    """
+    in_plane = {
+        position: (rays, rays.azimuth)
+        for position, rays in enumerate(map(crystal_of, media))
+        if rays and rays.azimuth is not None
+    }
+    if not in_plane:
+        return [(1.0, tuple(media))]
+    # A crystal with exactly one unknown ray decides which part leads.
+    guide, azimuth = max(in_plane.values(), key=lambda item: item[0].unknowns == 1)
+    check_incidence(azimuth, angle)
+    check_axes([other for _, other in in_plane.values()])
+    parts = []
+    for along in (guide.extraordinary_leads, not guide.extraordinary_leads):
+        met = list(media)
+        for position, (rays, other) in in_plane.items():
+            on_axis = along == bool(extraordinary_share(other - azimuth))
+            met[position] = with_ray(
+                media[position], rays.extraordinary if on_axis else rays.ordinary
+            )
+        parts.append((extraordinary_share(azimuth if along else azimuth + 90), tuple(met)))
+    return [part for part in parts if part[0]]
+
+
+def recorded_sum(leading: Response, other: Response, horizon: float) -> Response:
+    """Return the sum of the responses of a split pulse's two parts, up to ``horizon`` ps.
+
+    The sum's first arrival is that of ``leading``. The other's becomes a term, and may come sooner.
+    """
+    first, second = fraction_of(leading), fraction_of(other)
+    lag = second.path + -first.path
+    wavenumber = fresnel.wavenumber(first.frequency)
+    crossings = [
+        Symbol.of(
+            fresnel.passage,
+            crossing.distance * wavenumber,
+            base=normal_symbol(crossing.name, crossing.transverse),
+            distance=crossing.distance,
+        )
+        for crossing in lag.crossings
+    ]
+    # Where the leading ray is the darker, the path takes the other's size, so nothing overflows.
+    log_scale = np.maximum(lag.log.real, 0).astype(complex)
+    shift = Terms.single(np.exp(lag.log - log_scale), *crossings, delay=lag.delay)
+    leading_terms = Terms.single(np.exp(-log_scale)) * first.numerator.times(
+        second.denominator, horizon
+    )
+    other_terms = shift * second.numerator.times(first.denominator, horizon)
+    return attrs.evolve(
+        leading,
+        path=first.path + Path(log_scale),
+        numerator=leading_terms + other_terms,
+        denominator=first.denominator.times(second.denominator, horizon),
+        first_touch=min(first.first_touch, second.first_touch),
+    )
+
+
+def _reflection(transverse: Floats, *indices: Complexes) -> Complexes:
+    """Return Fresnel's r for p polarization between two crystals with their axes along the normal.
+
+    ``indices`` are the ordinary and extraordinary index before the interface, and then those
+    behind.
+    """
+    before = p_admittance(indices[0], indices[1], transverse)
+    after = p_admittance(indices[2], indices[3], transverse)
+    return np.asarray((before - after) / (before + after))
+
+
+def _passing(transverse: Floats, *indices: Complexes) -> Complexes:
+    """Return the transmission 1 + r of the interface that :func:`_reflection` describes."""
+    return np.asarray(1 + _reflection(transverse, *indices))
+
+
+def _sheet_coupling(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) -> Complexes:
+    """Return the strength a of a conducting sheet in the crystal, for each unit of i Z0 σ."""
+    return np.asarray(-0.5j * p_admittance(ordinary, extraordinary, transverse))
+
+
+def _field(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) -> Complexes:
+    """Return the p wave's electric field in the crystal, for each unit of its magnetic field."""
+    tangential = p_admittance(ordinary, extraordinary, transverse)
+    normal = transverse / extraordinary**2
+    return np.asarray(1 / fresnel.forward_root(1 / (tangential**2 + normal**2)))
+
+
+def _beyond_slant(
+    transverse: Floats, slant: Complexes, ordinary: Complexes, extraordinary: Complexes
+) -> Complexes:
+    """Return by how much the p wave's n cos θ exceeds ``slant`` times the ordinary index."""
+    return np.asarray(p_normal_index(ordinary, extraordinary, transverse) - slant * ordinary)
+
+
+def _beyond_ordinary(
+    transverse: Floats, ordinary: Complexes, extraordinary: Complexes
+) -> Complexes:
+    """Return by how much the p wave's n cos θ exceeds that of the ordinary ray."""
+    normal = p_normal_index(ordinary, extraordinary, transverse)
+    return np.asarray(normal - fresnel.normal_index(ordinary, transverse))
+
+
+def _exponential(value: Complexes, factor: Complexes) -> Complexes:
+    return complex_exp(factor * value)
+
+
+_FORMULAS: dict[str, Callable[..., Complexes]] = {
+    formula.__name__: formula
+    for formula in (_reflection, _passing, _sheet_coupling, _field, _beyond_slant, _beyond_ordinary)
+}
+
+
+def _formula_of_unknowns(*arguments: Any) -> Complexes:
+    """Evaluate one of the crystal's formulas, with known and unknown indices in their order.
+
+    A symbol passes its unknowns first. Then come the known indices, n sin θ, the formula's name,
+    and a pattern with "?" for each unknown and "=" for each known index that the formula takes.
+    """
+    *values, transverse, formula, pattern = arguments
+    count = pattern.count("?")
+    unknown, known = iter(values[:count]), iter(values[count:])
+    indices = [next(unknown if mark == "?" else known) for mark in pattern]
+    return _FORMULAS[formula](transverse, *indices)
+
+
+def _both_rays(medium: Medium) -> list[Ray]:
+    """Return the ordinary and the extraordinary ray, which are one in an isotropic medium."""
+    rays = crystal_of(medium)
+    return [rays.ordinary, rays.extraordinary] if rays else [leading_ray(medium)] * 2
+
+
+def timing_index(medium: Medium, transverse: float) -> float:
+    """Return the group index of an isotropic layer that the p wave would cross in the same time."""
+    ordinary, extraordinary = _both_rays(medium)
+    if extraordinary.value is None:
+        return ordinary.group_index
+    slant = p_slant(extraordinary.group_index, transverse)
+    return math.hypot(slant * ordinary.group_index, transverse)
+
+
+@attrs.frozen(eq=False)
+class ObliqueCrystals(Media):
+    """The chain's factors for an oblique p wave, in a stack with crystals cut across their axis.
+
+    Each crystal is treated as its ordinary ray, times the factors by which it differs from that.
+    """
+
+    @classmethod
+    def of(
+        cls, frequency: Floats, media: Sequence[Medium], transverse: Floats, horizon: float
+    ) -> "ObliqueCrystals":
+        """Return these media for a p wave, with each crystal's group index set to that wave's."""
+        mean = float(transverse.mean())
+        timed = [
+            attrs.evolve(medium, group_index=timing_index(medium, mean))
+            if crystal_of(medium)
+            else medium
+            for medium in media
+        ]
+        return cls(frequency, tuple(timed), transverse, True, horizon)
+
+    def interface(self, i: int, j: int) -> tuple[Terms, Terms, Path]:
+        """Return r_ij and the two factors of 1 + r_ij, with a crystal's admittance where there is
+        one.
+        """
+        if not (crystal_of(self.media[i]) or crystal_of(self.media[j])):
+            return super().interface(i, j)
+        rays = _both_rays(self.media[i]) + _both_rays(self.media[j])
+        reflection = self._term(_reflection, rays)
+        passing = self._term(_passing, rays)
+        if passing.holds_unknown:
+            return reflection, passing, Path.none(self.frequency)
+        return reflection, self.one, Path(np.log(passing.known_sum()))
+
+    def layer(self, i: int) -> tuple[Terms, Path]:
+        """Return layer ``i``'s round trip and single pass, corrected for a crystal's anisotropy."""
+        medium = self.media[i]
+        if not crystal_of(medium):
+            return super().layer(i)
+        rays = _both_rays(medium)
+        thickness = medium.thickness or 0.0
+        ordinary, extraordinary = rays
+        slant = p_slant(extraordinary.group_index, float(self.transverse.mean()))
+        if ordinary.value is None and extraordinary.value is not None and slant:
+            # As a thinner layer met head on, which gives the unknown its true delay and branches.
+            thinner = attrs.evolve(with_ray(medium, ordinary), thickness=slant * thickness)
+            head_on = Media(self.frequency, (thinner,), 0 * self.transverse, True, self.horizon)
+            trip, single = head_on.layer(0)
+            scale = Ray(np.full(self.frequency.size, slant, complex), "", 0.0)
+            correction = self._term(_beyond_slant, [scale, *rays])
+        else:
+            trip, single = super().layer(i)
+            correction = self._term(_beyond_ordinary, rays)
+        depth = 1j * (thickness + extra_thickness_of(medium)) * fresnel.wavenumber(self.frequency)
+        if not correction.holds_unknown:
+            log = depth * correction.known_sum()
+            return trip * Terms.single(complex_exp(2 * log)), single + Path(log)
+        twice = Symbol.of(_exponential, 2 * depth, base=correction.symbols[0])
+        excess = Path(0 * depth, excess=correction * Terms.single(np.asarray(depth)))
+        return trip * self._symbolic(twice), single + excess
+
+    def _sheet_coupling(self, i: int) -> Terms:
+        """Return the strength a of a sheet in medium ``i``, for each unit of i Z0 σ."""
+        if not crystal_of(self.media[i]):
+            return super()._sheet_coupling(i)
+        return self._term(_sheet_coupling, _both_rays(self.media[i]))
+
+    def field_ratio(self, first: int, last: int) -> Terms:
+        """Return the factor that turns the ratio of magnetic fields into that of
+        electric fields.
+        """
+        if not crystal_of(self.media[last]):
+            return super().field_ratio(first, last)
+        return Terms.single(self._front) * self._term(_field, _both_rays(self.media[last]))
+
+    def _term(self, formula: Callable[..., Complexes], rays: Sequence[Ray]) -> Terms:
+        """Return the formula of these rays' indices: numbers if all are known, or else a symbol."""
+        known = [ray.value for ray in rays if ray.value is not None]
+        if len(known) == len(rays):
+            return Terms.single(formula(self.transverse, *known))
+        names = tuple(ray.name for ray in rays if ray.value is None)
+        pattern = "".join("?" if ray.value is None else "=" for ray in rays)
+        data = *known, self.transverse, formula.__name__, pattern
+        return self._symbolic(Symbol.of(_formula_of_unknowns, *data, names=names))
