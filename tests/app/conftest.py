@@ -1,8 +1,6 @@
 import pytest
 
-from tests.app.tools import serving
-from thzstack.app.form import Form
-from thzstack.app.intake import Intake
+from tests.app.tools import Tab, serving
 from thzstack.app.uploads import Uploads
 
 collect_ignore = ["browser"]  # it needs chromium; `tox -e browser` names it
@@ -18,4 +16,4 @@ def server(tmp_path_factory):
 def tab(tmp_path):
     """What a new tab holds, ready for drops."""
     (tmp_path / "uploads").mkdir()
-    return Intake(Form(), Uploads(tmp_path / "uploads"))
+    return Tab(Uploads(tmp_path / "uploads"))

@@ -1,8 +1,7 @@
-"""Samples, series and free parameters in the form, and the remedies that change it."""
+"""Samples, series and free parameters in the form."""
 
 import asyncio
 import io
-import re
 import zipfile
 
 import h5py
@@ -10,11 +9,21 @@ import numpy as np
 import pytest
 
 import thzstack as ts
-from tests.app.tools import SAMPLE, SCAN, SLAB_JOB, TRACES, order_of, preview, text_file
+from tests.app.tools import (
+    SAMPLE,
+    SCAN,
+    SLAB_JOB,
+    TRACES,
+    free,
+    layer_of,
+    order_of,
+    preview,
+    text_file,
+)
 from thzstack.app import downloads, session
-from thzstack.app.entries import LayerEntry, MediumEntry
+from thzstack.app.entries import MediumEntry
 from thzstack.app.order import archive_of
-from thzstack.app.remedies import remedies_of, worded
+from thzstack.app.samples import AxisEntry
 from thzstack.app.studies import run_study
 from thzstack.app.view import series_charts
 from thzstack.cli import main
@@ -26,22 +35,17 @@ def extracted(tab):
 
 def take_scan(tab, scan):
     traces = {"reference.txt": scan.reference, "sample.txt": scan.sample}
-    tab.take([(name, text_file(x.time, x.field)) for name, x in traces.items()])
-
-
-def remedy_for(tab, code):
-    (warning,) = (x for x in extracted(tab).warnings if x.code == code)
-    return next(remedies_of(warning, tab.form))
+    tab.drop([(name, text_file(x.time, x.field)) for name, x in traces.items()])
 
 
 def test_a_series_job_gives_the_commands_table(tab, tmp_path):
     job = f"{SLAB_JOB}[series]\nsample = 'T_*.txt'\n[fit]\nband = [0.5, 1.5]\nstep = 0.5"
     files = [("job.toml", job.encode()), TRACES[0], *((f"T_{x}.txt", SAMPLE) for x in (10, 5))]
-    tab.take(files)
-    table = downloads.table_of({"": extracted(tab).found})
+    tab.drop(files)
+    table = downloads.table_of({"": extracted(tab).result})
     for name, content in files:
         (tmp_path / name).write_bytes(content)
-    with zipfile.ZipFile(io.BytesIO(archive_of({"": order_of(tab)}))) as archive:
+    with zipfile.ZipFile(io.BytesIO(archive_of([order_of(tab)]))) as archive:
         archive.extractall(tmp_path / "saved")
     for folder in (tmp_path, tmp_path / "saved"):
         assert main(["series", str(folder / "job.toml"), "-o", str(folder / "out.csv")]) == 0
@@ -49,7 +53,7 @@ def test_a_series_job_gives_the_commands_table(tab, tmp_path):
 
 
 def test_a_folder_of_temperatures_is_put_in_pairs(tab, shared):
-    tab.take([(path.name, path.read_bytes()) for path in (shared / "field/data/pbte").iterdir()])
+    tab.drop([(path.name, path.read_bytes()) for path in (shared / "field/data/pbte").iterdir()])
     tab.form.choices["measurement.time_unit"] = "mm"
     traces, kelvin = preview(tab).traces, [10, *range(20, 301, 20)]
     for series, word in (traces.references, "bare"), (traces.series, "film"):
@@ -62,11 +66,11 @@ def test_a_matrix_is_a_series_and_a_new_one_has_its_own_axis(tab):
         header = ",".join(["Time (ps)", *(f"{x} K" for x in kelvin)])
         return "map.csv", text_file(SCAN.sample.time, *[SCAN.sample.field] * 3, header=header)
 
-    tab.take([TRACES[0], matrix(10, 20, 30)])
+    tab.drop([TRACES[0], matrix(10, 20, 30)])
     assert preview(tab).traces.series.coordinates["temperature"].tolist() == [10, 20, 30]
-    tab.form.sample.axes = [["T", "1 2 3"]]
+    tab.form.sample.axes = [AxisEntry("T", "temperature", "1 2 3")]
     assert preview(tab).traces.series.coordinates["T"].tolist() == [1, 2, 3]
-    tab.take([("later.csv", matrix(40, 50, 60)[1])])
+    tab.drop([("later.csv", matrix(40, 50, 60)[1])])
     assert preview(tab).traces.series.coordinates["temperature"].tolist() == [40, 50, 60]
 
 
@@ -78,13 +82,14 @@ def test_a_dotthz_raster_is_an_image(tab, tmp_path, has_reference):
             file["a/ds3"] = SCAN.reference.field
         names = "Time,Sample,Reference" if has_reference else "Time,Sample"
         file["a"].attrs.update(dsDescription=names, x_min=2, dx=0.5)
-    tab.take([("scan.thz", (tmp_path / "scan.thz").read_bytes())])
+    tab.drop([("scan.thz", (tmp_path / "scan.thz").read_bytes())])
     if not has_reference:
-        tab.take([("before.txt", TRACES[0][1])])
-    tab.form.layer[0].thickness = "500"
-    (raw,) = series_charts.raw_charts(preview(tab).traces.series)
+        tab.drop([("before.txt", TRACES[0][1])])
+    tab.form.layers[0].thickness.number = "500"
+    traces = preview(tab).traces
+    (raw,) = series_charts.raw_charts(traces.series, traces.references)
     assert raw["data"][0]["x"] == [2, 2.5, 3]
-    n, _ = series_charts.result_charts(extracted(tab).found, "index", 1.0)
+    n, _ = series_charts.result_charts(extracted(tab).result, "index", 1.0)
     assert np.array(n["data"][0]["z"]) == pytest.approx(np.full((2, 3), 2), abs=0.002)
 
 
@@ -93,25 +98,25 @@ def test_a_parameter_of_an_image_is_a_map(tab):
     slabs = [ts.Stack([ts.Layer("x", x, ts.Unknown())]) for x in np.ravel(thicknesses)]
     scans = [ts.simulate(slab, 2.0, ts.gaussian_pulse((0, 30)), noise=1e-4) for slab in slabs]
     take_scan(tab, scans[0])
-    tab.take([("map.csv", text_file(scans[0].sample.time, *(x.sample.field for x in scans)))])
+    tab.drop([("map.csv", text_file(scans[0].sample.time, *(x.sample.field for x in scans)))])
     tab.form.sample.is_series = True
-    tab.form.sample.axes = [["x", "0 1 2"], ["y", "0 1"]]
-    tab.form.layer = [LayerEntry("plate", "500", medium=MediumEntry(text="2"))]
-    tab.form.free = {"plate.thickness": {}}
-    fit = run_study("parameters", order_of(tab), lambda *_: None).found
+    tab.form.sample.axes = [AxisEntry("x", "x", "0 1 2"), AxisEntry("y", "y", "0 1")]
+    tab.form.layers = [layer_of("plate", "500", MediumEntry(text="2"))]
+    free(tab.form, "plate.thickness")
+    fit = run_study("parameters", order_of(tab), lambda *_: None).result
     (chart,) = series_charts.parameter_charts(fit)
     assert np.transpose(chart["data"][0]["z"]) == pytest.approx(np.array(thicknesses), abs=0.5)
-    assert downloads.figure_of({"": fit}, "", None, ".png").startswith(b"\x89PNG")
+    assert downloads.figure_of({"": fit}, None, None, ".png").startswith(b"\x89PNG")
 
 
 def test_files_that_each_hold_both_are_samples_with_their_thicknesses(tab, tmp_path):
     for thickness in (400, 500, 600):
         scan = ts.Measurement(SCAN.reference, SCAN.sample, thickness=thickness)
         ts.write_dotthz(tmp_path / f"{thickness}.thz", scan)
-    tab.take([(path.name, path.read_bytes()) for path in tmp_path.glob("*.thz")])
-    work = session.Session(tab.uploads, tab.form)
-    assert asyncio.run(work.refresh())
-    found = {x: work.order(view, "").job().stack.thickness for x, view in work.views("").items()}
+    tab.drop([(path.name, path.read_bytes()) for path in tmp_path.glob("*.thz")])
+    assert asyncio.run(tab.refresh())
+    orders = [tab.order(view) for view in tab.form.views()]
+    found = {order.label: order.job().stack.thickness for order in orders}
     assert found == {"400": 400, "500": 500, "600": 600}
 
 
@@ -120,48 +125,17 @@ def test_a_job_keeps_its_model_bounds_and_priors(tab):
     job = SLAB_JOB.replace('"unknown"', '[{ model = "drude", background = 11.7 }, ')
     job += '{ model = "lorentz", centre = 1.5 }]\nname = "film"\n[parameters.free]\n"film.*" = {}\n'
     job += 'film.thickness = { min = "0.4 mm", std = 2 }\ndelay = { value = 0.1, vary = false }'
-    tab.take([("job.toml", job.encode()), *TRACES])
-    tables = tab.form.tables()
+    tab.drop([("job.toml", job.encode()), *TRACES])
+    tables = order_of(tab).tables
     assert tables["layer"][0]["index"] == model
     assert tables["parameters"]["free"] == {
         "film.*": {},
         "film.thickness": {"min": "0.4 mm", "std": 2},
         "delay": {"value": 0.1, "vary": False},
     }
-    names = {f"film.{name}" for name in tab.form.layer[0].medium.model_values()}
-    listed = {name for name in preview(tab).parameters if name.startswith("film.")}
+    names = {f"film.{name}" for name in tab.form.layers[0].medium.model_values()}
+    listed = {x.name for x in preview(tab).parameters.values() if x.name.startswith("film.")}
     assert names == listed - {"film.thickness"}
-
-
-def test_a_thickness_that_a_warning_names_can_be_used(tab):
-    take_scan(tab, ts.simulate(ts.Stack([ts.Layer("x", 953, ts.Unknown())]), 2.0, noise=1e-4))
-    tab.form.layer[0].thickness = "1200"
-    remedy = remedy_for(tab, "stated-thickness-off")
-    assert re.fullmatch(r"Use 95[23](\.\d)? µm", remedy.label)
-    remedy.change(tab.form)
-    assert np.median(extracted(tab).found.n) == pytest.approx(2.0, abs=0.003)
-
-
-def test_a_gap_that_a_warning_names_can_be_added(tab):
-    layers = [
-        ts.Layer("sample", 300, ts.Unknown()),
-        ts.Layer("gap", 40, 1),
-        ts.Layer("base", 500, 3.42),
-    ]
-    take_scan(tab, ts.simulate(ts.Stack(layers), 2.0, noise=1e-4))
-    tab.form.layer[0].thickness = "300"
-    tab.form.layer.append(LayerEntry("base", "500", medium=MediumEntry(text="3.42")))
-    remedy_for(tab, "layer-missing").change(tab.form)
-    stack = order_of(tab).job().stack
-    assert [layer.name for layer in stack] == ["sample", "gap", "base"]
-    assert stack["gap"].thickness == pytest.approx(40, abs=3)
-
-
-def test_a_message_names_a_tab_and_no_function(tab):
-    details = {"thickness_suspected": True}
-    text = ts.WarningText("Check it or run find_thickness. See fit_model.csv.", "ripple", details)
-    assert worded(text) == "Check it or run the Thickness tab. See fit_model.csv."
-    assert next(remedies_of(text, tab.form)).study == "thickness"
 
 
 def test_a_tab_that_comes_back_keeps_its_files_and_another_loses_them(tmp_path, monkeypatch):

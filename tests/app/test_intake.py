@@ -1,8 +1,8 @@
 """What becomes of dropped files, and what the page then shows."""
 
+import copy
 import io
 
-import attrs
 import h5py
 import numpy as np
 import pytest
@@ -46,30 +46,30 @@ def files_of(tab):
 )
 def test_each_file_finds_its_role(tab, drops, placed):
     for names in drops:
-        tab.take([(name, SAMPLE) for name in names])
+        tab.drop([(name, SAMPLE) for name in names])
     assert files_of(tab) == [[name] for name in placed]
 
 
 def test_one_trace_shows_before_the_other_comes(tab):
-    tab.take(TRACES[:1])
+    tab.drop(TRACES[:1])
     traces = preview(tab).traces
     assert (list(traces.by_role), traces.scan, traces.problems) == (["reference"], None, [])
     assert f"{TIME.size} points" in traces.descriptions["reference.txt"]
 
 
 def test_one_file_may_hold_both(tab):
-    tab.take([("both.csv", text_file(TIME, SLAB, AIR, header="Time (ps),Sample,Reference"))])
+    tab.drop([("both.csv", text_file(TIME, SLAB, AIR, header="Time (ps),Sample,Reference"))])
     assert preview(tab).traces.scan.delay == pytest.approx(SCAN.delay)
 
 
 def test_numpy_arrays_are_no_archive(tab):
     np.savez(content := io.BytesIO(), time=TIME, reference=AIR, sample=SLAB)
-    tab.take([("both.npz", content.getvalue())])
+    tab.drop([("both.npz", content.getvalue())])
     assert preview(tab).traces.scan.delay == pytest.approx(SCAN.delay)
 
 
 def test_columns_that_do_not_say_what_they_are_get_a_menu(tab):
-    tab.take([("run.csv", text_file(TIME, SLAB, AIR, header="Time (ps),Monday,Tuesday"))])
+    tab.drop([("run.csv", text_file(TIME, SLAB, AIR, header="Time (ps),Monday,Tuesday"))])
     traces = preview(tab).traces
     assert traces.scan is None
     assert list(traces.candidates) == ["Monday", "Tuesday"]
@@ -82,10 +82,10 @@ def test_several_measurements_get_a_menu(tab, tmp_path):
     ts.write_dotthz(tmp_path / "two.thz", SCAN, name="first")
     with h5py.File(tmp_path / "two.thz", "a") as file:
         file.copy("first", "second")
-    tab.take([("two.thz", (tmp_path / "two.thz").read_bytes())])
+    tab.drop([("two.thz", (tmp_path / "two.thz").read_bytes())])
     traces = preview(tab).traces
     assert [name for name, _ in traces.menus["sample"]["name"]] == ["first", "second"]
-    assert (traces.scan, traces.pairs) == (None, {"first", "second"})
+    assert (traces.scan, traces.pair_names) == (None, {"first", "second"})
 
 
 @pytest.mark.parametrize(
@@ -104,62 +104,65 @@ def test_several_measurements_get_a_menu(tab, tmp_path):
     ],
 )
 def test_a_wrong_file_gets_a_message_and_changes_nothing(tab, name, content, cause):
-    tab.take([("job.toml", SLAB_JOB.encode()), *TRACES])
-    before = attrs.asdict(tab.form)
-    tab.take([(name, content)])
-    (problem,) = map(tab.uploads.without_folders, tab.problems)
+    tab.drop([("job.toml", SLAB_JOB.encode()), *TRACES])
+    before = copy.deepcopy(tab.form)
+    tab.drop([(name, content)])
+    (problem,) = map(tab.uploads.without_folders, tab.news.problems)
     assert problem.startswith(name)
     assert cause in problem
-    assert attrs.asdict(tab.form) == before
+    assert tab.form == before
     assert preview(tab).traces.scan.delay == pytest.approx(SCAN.delay)
 
 
 def test_an_instrument_fills_its_fields(tab, tmp_path):
-    tab.take([("job.toml", SLAB_JOB.encode()), *TRACES])
+    tab.drop([("job.toml", SLAB_JOB.encode()), *TRACES])
     for name, delay in ("bench.toml", 0.002), ("bench.json", 0.003):
         bench = ts.Instrument(delay_std=delay, gain_std=0, convergence=11)
         bench.save(tmp_path / name)
-        tab.take([(name, (tmp_path / name).read_bytes())])
+        tab.drop([(name, (tmp_path / name).read_bytes())])
         assert order_of(tab).job().settings.instrument == bench
 
 
 def test_a_layer_that_waits_for_a_table_takes_it_and_no_trace(tab):
-    tab.form.layer.append(LayerEntry(medium=MediumEntry("table")))
-    tab.take([*TRACES, ("glass.txt", b"0.1 1.95\n1 1.96\n4 1.99\n")])
-    assert (tab.form.layer[1].medium.text, tab.problems) == ("glass.txt", [])
+    tab.form.layers.append(LayerEntry(medium=MediumEntry("table")))
+    tab.drop([*TRACES, ("glass.txt", b"0.1 1.95\n1 1.96\n4 1.99\n")])
+    assert (tab.form.layers[1].medium.text, tab.news.problems) == ("glass.txt", ())
     assert files_of(tab) == [["reference.txt"], ["sample.txt"]]
 
 
 def test_a_job_with_no_traces_keeps_those_that_are_there(tab):
-    tab.take([("a.txt", REFERENCE), ("b.txt", SAMPLE)])
+    tab.drop([("a.txt", REFERENCE), ("b.txt", SAMPLE)])
     tab.form.ranges["measurement.window"] = ["0", "15"]
-    tab.take([("stack.toml", b'[[layer]]\nthickness = "0.5mm"\nindex = "unknown"')])
+    tab.drop([("stack.toml", b'[[layer]]\nthickness = "0.5mm"\nindex = "unknown"')])
     job = order_of(tab).job()
     assert (job.stack.thickness, round(job.scan.sample.time[-1])) == (500, 15)
 
 
 def test_a_trace_may_stand_in_for_one_that_a_job_lacks(tab):
-    tab.take([("job.toml", SLAB_JOB.encode()), TRACES[0], ("today.txt", SAMPLE)])
+    tab.drop([("job.toml", SLAB_JOB.encode()), TRACES[0], ("today.txt", SAMPLE)])
     assert files_of(tab) == [["reference.txt"], ["today.txt"]]
-    assert tab.notes == ["today.txt is the sample, in place of the job's sample.txt."]
+    assert tab.news.notes == (
+        "job.toml was opened.",
+        "today.txt is the sample, in place of the job's sample.txt.",
+    )
 
 
 def test_the_chain_follows_the_layers_and_no_file_is_read_again(tab):
-    tab.take(demo_files())
+    tab.drop(demo_files())
     first = preview(tab)
     assert (first.chain, first.band) == ("M01·T1·T12·T2·M23·T3·T34", (0.2, 2.2))
     assert first.automatic.band[1] > 2.2
-    tab.form.layer[0].unit = "um"
+    tab.form.layers[0].thickness.unit = "um"
     second = preview_of(tab.form, tab.uploads.files, first.traces)
     assert second.chain.startswith("T01·")
     assert second.traces is first.traces
 
 
 def test_each_mistake_is_told_in_its_own_place(tab):
-    tab.take(demo_files())
+    tab.drop(demo_files())
     tab.form.ranges["fit.band"][1] = "500"
     assert "Nyquist" in preview(tab).setting_problems[0]
-    tab.form.layer[1].thickness = "thin"
+    tab.form.layers[1].thickness.number = "thin"
     shown = preview(tab)
     assert shown.stack_problems[0].startswith("Layer 2: Cannot read 'thin um'")
     assert (shown.chain, shown.traces.problems) == ("", [])

@@ -13,14 +13,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import thzstack as ts
-from tests.app.tools import SAMPLE, SLAB_JOB, TABLE, TRACES, order_of, zipped
+from tests.app.tools import SAMPLE, SLAB_JOB, TABLE, TRACES, free, layer_of, order_of, zipped
 from tests.helpers import quietly
 from tests.project.test_released_interface import JOBS, write_inputs
 from thzstack.app import downloads
 from thzstack.app.demo import demo_files
-from thzstack.app.entries import LayerEntry, MediumEntry
+from thzstack.app.entries import LayerEntry, MediumEntry, ThicknessEntry
 from thzstack.app.order import archive_of
-from thzstack.app.session import Session
 from thzstack.app.studies import STUDIES, run_study
 from thzstack.app.toml_text import job_text
 from thzstack.app.view import charts
@@ -42,7 +41,7 @@ def contents(job):
 
 
 def unpack(order, folder):
-    with zipfile.ZipFile(io.BytesIO(archive_of({"": order}))) as archive:
+    with zipfile.ZipFile(io.BytesIO(archive_of([order]))) as archive:
         archive.extractall(folder)
     return folder / "job.toml"
 
@@ -50,16 +49,16 @@ def unpack(order, folder):
 def check_round_trip(tab, path, folder):
     job = quietly(ts.Job.load, path)
     files = {x.resolve() for x in inputs_of(job)}
-    tab.take([("job.zip", zipped(("/".join(x.parts[1:]), x.read_bytes()) for x in files))])
-    assert not tab.problems
+    tab.drop([("job.zip", zipped(("/".join(x.parts[1:]), x.read_bytes()) for x in files))])
+    assert not tab.news.problems
     assert contents(order_of(tab).job()) == contents(job), path
     assert contents(quietly(ts.Job.load, unpack(order_of(tab), folder))) == contents(job), path
 
 
 def check_modelled(tab, path, folder):
     job = quietly(modelled_job, path, (), {}, {})
-    tab.take([(x.name, x.read_bytes()) for x in dict.fromkeys(job.inputs)])
-    assert not tab.problems
+    tab.drop([(x.name, x.read_bytes()) for x in dict.fromkeys(job.inputs)])
+    assert not tab.news.problems
     saved = quietly(modelled_job, unpack(order_of(tab), folder), (), {}, {})
     assert saved[:3] == job[:3]
     assert parameters_task(saved.tables, {}) == parameters_task(job.tables, {})
@@ -81,46 +80,46 @@ def test_the_real_jobs_open_and_are_saved_whole(tab, tmp_path, shared):
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_the_saved_job_gives_the_command_the_same_table(tab, tmp_path, study):
-    tab.take([*TRACES, ("n.csv", TABLE)])
-    tab.form.layer[0].thickness, tab.form.layer[0].unit = "0,5", "mm"
-    tab.form.layer.append(LayerEntry("n.csv", "3", "um", MediumEntry("table", "n.csv")))
+    tab.drop([*TRACES, ("n.csv", TABLE)])
+    tab.form.layers[0].thickness = ThicknessEntry("0,5", "mm")
+    tab.form.layers.append(layer_of("n.csv", "3", MediumEntry("table", "n.csv"), "um"))
     tab.form.ranges["fit.band"], tab.form.texts["fit.step"] = ["0,5", "1500 GHz"], "0.1"
     tab.form.choices["dispersion.model"] = "debye"
-    tab.form.free = {"sample.thickness": {"min": "0.4 mm"}}
-    order = Session(tab.uploads, tab.form).order(tab.form, study)
+    free(tab.form, "sample.thickness", min="0.4 mm")
+    order = tab.order(tab.form, study)
     outcome = run_study(study, order, lambda *_: None)
     job, table = unpack(outcome.order, tmp_path), tmp_path / "table.csv"
     assert main([COMMANDS[study], str(job), "-o", str(table)]) == 0
-    assert downloads.table_of({"": outcome.found}) == table.read_bytes()
-    assert downloads.figure_of({"": outcome.found}, "", None, ".pdf").startswith(b"%PDF")
+    assert downloads.table_of({"": outcome.result}) == table.read_bytes()
+    assert downloads.figure_of({"": outcome.result}, None, None, ".pdf").startswith(b"%PDF")
 
 
 def test_a_result_keeps_the_file_that_it_was_found_from(tab, tmp_path):
-    tab.take([("job.toml", SLAB_JOB.encode()), *TRACES])
+    tab.drop([("job.toml", SLAB_JOB.encode()), *TRACES])
     order = order_of(tab)
-    tab.take([("sample.txt", TRACES[0][1])])
+    tab.drop([("sample.txt", TRACES[0][1])])
     assert order_of(tab).job().scan.delay == 0
     assert (unpack(order, tmp_path).parent / "sample.txt").read_bytes() == SAMPLE
 
 
 @pytest.mark.parametrize("name", material_names())
 def test_each_material_of_the_menu_makes_a_job(tab, name):
-    tab.take([("job.toml", SLAB_JOB.encode()), *TRACES])
-    tab.form.layer.append(LayerEntry("base", "1", "mm", MediumEntry(name)))
+    tab.drop([("job.toml", SLAB_JOB.encode()), *TRACES])
+    tab.form.layers.append(layer_of("base", "1", MediumEntry(name), "mm"))
     assert order_of(tab).job().stack["base"].index == ts.material(name)
-    assert LayerEntry.of(tab.form.layer[1].table()).medium == MediumEntry(name)
+    assert LayerEntry.from_table(order_of(tab).tables["layer"][1]).medium == MediumEntry(name)
 
 
 def test_a_crystal_takes_its_axis(tab):
-    tab.take([("job.toml", SLAB_JOB.encode()), *TRACES])
-    tab.form.layer.append(LayerEntry("base", "1", "mm", medium := MediumEntry("quartz", "30")))
+    tab.drop([("job.toml", SLAB_JOB.encode()), *TRACES])
+    tab.form.layers.append(layer_of("base", "1", (medium := MediumEntry("quartz", "30")), "mm"))
     assert order_of(tab).job().stack["base"].index == ts.material("quartz", axis=30)
-    assert LayerEntry.of(tab.form.layer[1].table()).medium == medium
+    assert LayerEntry.from_table(order_of(tab).tables["layer"][1]).medium == medium
 
 
 def test_a_mistyped_key_is_kept_and_named(tab):
-    tab.take([("job.toml", f"{SLAB_JOB}[fit]\nbnad = [1, 2]".encode()), *TRACES])
-    assert tab.form.rest == "[fit]\nbnad = [1, 2]\n"
+    tab.drop([("job.toml", f"{SLAB_JOB}[fit]\nbnad = [1, 2]".encode()), *TRACES])
+    assert tab.form.other_keys == "[fit]\nbnad = [1, 2]\n"
     with pytest.raises(ts.InputError, match="Did you mean 'band'"):
         order_of(tab).job()
 
@@ -139,9 +138,9 @@ def test_any_table_is_written_as_it_is(table):
 
 
 def test_the_chart_has_both_bands_and_is_grey_where_not_valid(tab):
-    tab.take(demo_files())
+    tab.drop(demo_files())
     tab.form.ranges["fit.band"][1], tab.form.texts["fit.step"] = "5", "0.1"
-    result = run_study("extract", order_of(tab), lambda *_: None).found
+    result = run_study("extract", order_of(tab), lambda *_: None).result
     chart = json.loads(json.dumps(charts.result_charts(result, "index")[0], allow_nan=False))
     grey, total, noise, curve = chart["data"]
     assert grey["y"][0] == curve["y"][0] == result.n[0]
@@ -163,7 +162,7 @@ def test_a_long_trace_is_thinned_but_keeps_its_peak():
 
 
 def test_the_worker_reports_can_be_stopped_and_goes_on(tab):
-    tab.take(demo_files())
+    tab.drop(demo_files())
     order, worker, shares = order_of(tab), Worker(), []
     tab.form.ranges["fit.band"][1] = "500"
 
@@ -178,28 +177,28 @@ def test_the_worker_reports_can_be_stopped_and_goes_on(tab):
         outcome = asyncio.run(work())
     finally:
         worker.stop()
-    assert (outcome.found.evidence.physical, list(outcome.found)) == (0, [-2, -1, 0, 1, 2])
+    assert (outcome.result.evidence.physical, list(outcome.result)) == (0, [-2, -1, 0, 1, 2])
     assert shares == [None, 0, 0.2, 0.4, 0.6, 0.8]
 
 
 def test_a_series_is_as_fast_as_its_job_says(tab):
     job = SLAB_JOB + '[series]\nsample = ["sample.txt", "sample.txt"]\nfast = true\n'
-    tab.take([("job.toml", job.encode()), *TRACES])
+    tab.drop([("job.toml", job.encode()), *TRACES])
     with mock.patch("thzstack.app.studies.extract_series") as extract_series:
         run_study("extract", order_of(tab), lambda *_: None)
     assert extract_series.call_args.kwargs["fast"] is True
 
 
 def test_a_comma_that_may_mark_thousands_is_refused_in_a_thickness(tab):
-    tab.take(TRACES)
-    tab.form.layer[0].thickness = "1,25"
+    tab.drop(TRACES)
+    tab.form.layers[0].thickness.number = "1,25"
     assert order_of(tab).job().stack.thickness == 1.25
-    tab.form.layer[0].thickness = "1,250"
+    tab.form.layers[0].thickness.number = "1,250"
     with pytest.raises(ts.InputError, match="decimals or thousands"):
         order_of(tab).job()
 
 
 def test_an_unnamed_sheet_is_called_as_the_library_calls_it(tab):
-    tab.take([("job.toml", f"{SLAB_JOB}[[layer]]\nconductance = 1e-3\n".encode()), *TRACES])
+    tab.drop([("job.toml", f"{SLAB_JOB}[[layer]]\nconductance = 1e-3\n".encode()), *TRACES])
     names = [part.name for part in order_of(tab).job().stack]
-    assert list(map(tab.form.name_of, tab.form.layer)) == names == ["layer 1", "sheet 2"]
+    assert list(map(tab.form.name_of, tab.form.layers)) == names == ["layer 1", "sheet 2"]

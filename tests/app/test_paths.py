@@ -59,13 +59,13 @@ def test_a_job_reads_only_what_was_dropped(tab, tmp_path, monkeypatch, place, sp
         (tmp_path / name).write_bytes(data)
     trusted = ts.Job.load(tmp_path / "job.toml")
 
-    tab.take([("job.toml", job), *(trace for trace in TRACES if trace[0] in text)])
+    tab.drop([("job.toml", job), *(trace for trace in TRACES if trace[0] in text)])
     with pytest.raises(ts.InputError, match=r"not among the dropped files.*Drop own\.txt"):
         order_of(tab).job()
     with pytest.raises(ts.InputError, match="not among the dropped files"):
-        archive_of({"": order_of(tab)})
+        archive_of([order_of(tab)])
 
-    tab.take([("own.txt", content)])
+    tab.drop([("own.txt", content)])
     made = order_of(tab).job()
     assert (made.stack, made.settings) == (trusted.stack, trusted.settings)
 
@@ -79,21 +79,21 @@ def test_a_series_reads_only_what_was_dropped(tab, tmp_path, key, source):
     both = {"sample": "['a.txt', 'b.txt']", "reference": "['a.txt', 'b.txt']"}
     lines = [f"{x} = {text}" for x, text in (both | {key: source.format(tmp_path)}).items()]
     job = "\n".join([SLAB_JOB, "[series]", *lines]).encode()
-    tab.take([("job.toml", job)])
-    tab.take([("a.txt", SAMPLE), ("b.txt", SAMPLE)])
+    tab.drop([("job.toml", job)])
+    tab.drop([("a.txt", SAMPLE), ("b.txt", SAMPLE)])
     assert "not among the dropped files" in preview(tab).traces.problems[0]
-    for read in (order_of(tab).series, order_of(tab).modelled, order_of(tab).named):
+    for read in (order_of(tab).series, order_of(tab).fit_arguments, order_of(tab).named_files):
         with pytest.raises(ts.InputError, match="not among the dropped files"):
             read()
-    tab.take(files)
+    tab.drop(files)
     assert order_of(tab).series()[1].shape == (2,)
 
 
 def test_the_preview_reads_no_typed_path(tab, tmp_path):
     (tmp_path / "n.csv").write_bytes(TABLE)
     (tmp_path / "own.txt").write_bytes(SAMPLE)
-    tab.take([("job.toml", SLAB_JOB.encode()), *TRACES])
-    tab.form.layer[0].medium.text = str(tmp_path / "n.csv")
+    tab.drop([("job.toml", SLAB_JOB.encode()), *TRACES])
+    tab.form.layers[0].medium.text = str(tmp_path / "n.csv")
     tab.form.traces["sample"].files = [str(tmp_path / "own.txt")]
     shown = preview(tab)
     assert "not among the dropped files" in shown.stack_problems[0]
@@ -104,7 +104,7 @@ def test_the_preview_reads_no_typed_path(tab, tmp_path):
 def test_a_tab_cannot_name_the_files_of_another(tab):
     other = uploads.Uploads(tab.uploads.root)
     theirs = other.store("theirs.txt", SAMPLE)
-    tab.take([("job.toml", SLAB_JOB.replace('"sample.txt"', f"'{theirs}'").encode()), TRACES[0]])
+    tab.drop([("job.toml", SLAB_JOB.replace('"sample.txt"', f"'{theirs}'").encode()), TRACES[0]])
     with pytest.raises(ts.InputError, match="not among the dropped files"):
         order_of(tab).job()
     tab.uploads.remove()
@@ -130,18 +130,18 @@ def test_an_hdf5_file_leads_to_no_other(tab, tmp_path, way):
             file["field"] = h5py.ExternalLink(outside, "field") if way == "link" else field
     with h5py.File(tmp_path / "sample.h5") as file:
         np.testing.assert_array_equal(file["field"], field)  # HDF5 itself would follow it
-    tab.take([("sample.h5", (tmp_path / "sample.h5").read_bytes())])
+    tab.drop([("sample.h5", (tmp_path / "sample.h5").read_bytes())])
     traces = preview(tab).traces
     assert bool(traces.by_role or traces.candidates) == (way == "inside")
-    assert bool(tab.problems or traces.problems) == (way != "inside")
+    assert bool(tab.news.problems or traces.problems) == (way != "inside")
 
 
 def test_names_and_members_write_nowhere_else(tab, tmp_path):
     names = ["../../a.txt", str(tmp_path / "b.txt"), "..\\..\\c.txt", "C:d.txt", "x" * 999, "~"]
-    tab.take([("all.zip", zipped((name, SAMPLE) for name in names))])
-    tab.take([(name, SAMPLE) for name in [*names, "..", "", "a\0b", "NUL.txt"]])
+    tab.drop([("all.zip", zipped((name, SAMPLE) for name in names))])
+    tab.drop([(name, SAMPLE) for name in [*names, "..", "", "a\0b", "NUL.txt"]])
     written = [path for path in tmp_path.rglob("*") if path.is_file()]
-    assert not tab.problems
+    assert not tab.news.problems
     assert len(written) == 2 * len(names) + 4
     assert {path.parent.parent for path in written} == {tab.uploads.root}
 
@@ -151,7 +151,7 @@ def test_a_link_in_an_archive_is_not_followed(tab, tmp_path):
     link = zipfile.ZipInfo("sample.txt")
     link.external_attr = (stat.S_IFLNK | 0o777) << 16
     members = [("job.toml", SLAB_JOB), TRACES[0], (link, str(tmp_path / "own.txt"))]
-    tab.take([("job.zip", zipped(members))])
+    tab.drop([("job.zip", zipped(members))])
     assert list(preview(tab).traces.by_role) == ["reference"]
 
 
@@ -166,25 +166,25 @@ def test_a_link_in_an_archive_is_not_followed(tab, tmp_path):
 )
 def test_an_archive_is_held_to_the_limits(tab, monkeypatch, members, method, message):
     monkeypatch.setattr(archive, "MAX_UPLOAD_BYTES", 1000)
-    tab.take([("big.zip", zipped(members, method))])
-    assert message in tab.problems[0]
+    tab.drop([("big.zip", zipped(members, method))])
+    assert message in tab.news.problems[0]
     assert not list(tab.uploads.root.iterdir())
 
 
 def test_a_tab_holds_only_so_much(tab, monkeypatch):
     monkeypatch.setattr(uploads, "MAX_TAB_BYTES", len(REFERENCE) + 1)
-    tab.take(TRACES)
+    tab.drop(TRACES)
     assert list(tab.uploads.files) == ["reference.txt"]
-    assert tab.problems[0].startswith("sample.txt does not fit")
+    assert tab.news.problems[0].startswith("sample.txt does not fit")
 
 
 def test_files_of_one_name_in_two_folders_stay_apart(tab):
     job = SLAB_JOB.replace("reference.txt", "air/scan.txt").replace("sample.txt", "slab/scan.txt")
-    tab.take([("job.toml", job.encode()), ("scan.txt", SAMPLE)])
+    tab.drop([("job.toml", job.encode()), ("scan.txt", SAMPLE)])
     with pytest.raises(ts.InputError, match="same name"):
         order_of(tab).job()
     members = [("job.toml", job), ("air/scan.txt", REFERENCE), ("slab/scan.txt", SAMPLE)]
-    tab.take([("run.zip", zipped((f"run/{name}", data) for name, data in members))])
+    tab.drop([("run.zip", zipped((f"run/{name}", data) for name, data in members))])
     assert order_of(tab).job().scan.delay == pytest.approx(SCAN.delay)
-    with zipfile.ZipFile(io.BytesIO(archive_of({"": order_of(tab)}))) as saved:
+    with zipfile.ZipFile(io.BytesIO(archive_of([order_of(tab)]))) as saved:
         assert saved.namelist() == ["job.toml", "scan.txt", "scan (2).txt"]

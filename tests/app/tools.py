@@ -10,8 +10,10 @@ import numpy as np
 
 import thzstack as ts
 from tests.helpers import SLAB
-from thzstack.app.order import Order
+from thzstack.app.dropped import read_drop
+from thzstack.app.entries import LayerEntry, ThicknessEntry
 from thzstack.app.preview import Traces, preview_of
+from thzstack.app.session import Session
 
 PATIENCE = 120  # seconds, for a busy machine
 SCAN = ts.simulate(SLAB, 2 + 0.01j, noise=1e-4)
@@ -45,8 +47,28 @@ def zipped(members, method=zipfile.ZIP_DEFLATED):
     return content.getvalue()
 
 
+class Tab(Session):
+    """A session with no page, into which files are dropped by name and content."""
+
+    def drop(self, files):
+        self.take(read_drop(files, self.uploads))
+
+
+def layer_of(name, thickness, medium, unit=""):
+    return LayerEntry(name, ThicknessEntry(thickness, unit), medium)
+
+
+def free(form, name, **limits):
+    """Tick a parameter, and type its limits."""
+    names = form.parameter_names
+    key = names.keys_of(name)[0]
+    form.free.set_free(key, True, names)
+    for limit, text in limits.items():
+        form.free.set_limit(key, limit, text, names)
+
+
 def order_of(tab):
-    return Order(tab.form.tables(), dict(tab.uploads.files))
+    return tab.order(tab.form)
 
 
 def preview(tab):

@@ -27,11 +27,14 @@ dispersion = { model = "debye+debye" }
 
 
 def demo_scan() -> Measurement:
+    """Return the simulated scan of the cuvette, with noise."""
     return simulate(CUVETTE, WATER, gaussian_pulse((0, 16), centre=4), noise=3e-4)
 
 
 def demo_files() -> list[tuple[str, bytes]]:
-    scan, files = demo_scan(), [("job.toml", _JOB)]
+    """Return the name and the content of the demo's job and of its two traces."""
+    scan = demo_scan()
+    files = [("job.toml", _JOB)]
     for role, trace in (("reference", scan.reference), ("sample", scan.sample)):
         text = io.BytesIO()
         np.savetxt(text, np.column_stack([trace.time, trace.field]), header="Time (ps), Field")

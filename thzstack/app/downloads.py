@@ -1,4 +1,4 @@
-"""The table and the figure of what was found, written as the commands write them."""
+"""The table and the figure of what the page shows, written as the commands write them."""
 
 import csv
 import io
@@ -6,53 +6,129 @@ import tempfile
 import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from thzstack.app.studies import Found
+import numpy as np
+
+from thzstack.app.series_kinds import is_image, is_pump_map
+from thzstack.app.studies import AnyResult
 from thzstack.files.formats.saved_csv import text_cell
 from thzstack.plots.comparison import compare
-from thzstack.plots.figures import save_figure
+from thzstack.plots.figures import literal, save_figure
 from thzstack.results.branches import Branches
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.result import Result
+from thzstack.results.series import SeriesResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # pyplot keeps one list of figures for all threads.
 _DRAWING = threading.Lock()
+# The width and the height of one panel, as in the library's own figures.
+_PANEL_INCHES = 3.6, 3.0
+#: The two columns of a result's table that show each quantity.
+_COLUMNS = {
+    "index": ("n", "k"),
+    "absorption": ("n", "absorption_per_cm"),
+    "permittivity": ("permittivity_real", "permittivity_imag"),
+    "loss_tangent": ("permittivity_real", "loss_tangent"),
+    "conductivity": ("conductivity_real_s_per_m", "conductivity_imag_s_per_m"),
+    "photoconductivity": ("photoconductivity_real_s_per_m", "photoconductivity_imag_s_per_m"),
+    "sheet_conductance": ("sheet_conductance_real_s", "sheet_conductance_imag_s"),
+}
 
 
-def table_of(found: Mapping[str, Found]) -> bytes:
-    """The tables of several samples stand below each other, with their names in a last column."""
-    tables = {label: _written(each.save, ".csv") for label, each in found.items()}
+def table_of(results: Mapping[str, AnyResult]) -> bytes:
+    """Return the CSV of results by label. Several get one table, with a column of labels."""
+    tables = {label: _written_bytes(result.save, ".csv") for label, result in results.items()}
     if len(tables) == 1:
         return next(iter(tables.values()))
-    rows = {x: list(csv.DictReader(io.StringIO(table.decode()))) for x, table in tables.items()}
-    headings = dict.fromkeys(heading for own in rows.values() for heading in own[0])
+    rows_by_label = {
+        label: list(csv.DictReader(io.StringIO(table.decode()))) for label, table in tables.items()
+    }
+    headings = dict.fromkeys(heading for rows in rows_by_label.values() for heading in rows[0])
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*headings, "sample"])
-    for label, own in rows.items():
-        writer.writerows([*(row.get(x, "nan") for x in headings), text_cell(label)] for row in own)
+    for label, rows in rows_by_label.items():
+        for row in rows:
+            writer.writerow([*(row.get(heading, "nan") for heading in headings), text_cell(label)])
     return text.getvalue().encode()
 
 
-def comparable(found: Mapping[str, Found]) -> dict[str, Result]:
-    """All of them, if they are several that go on one chart; or else none."""
-    results = {label: x for label, x in found.items() if isinstance(x, Result)}
-    return results if 1 < len(found) == len(results) else {}
+def comparable(results: Mapping[str, AnyResult]) -> dict[str, Result]:
+    """Return the results if they are the n and k of several single scans, or else none."""
+    singles = {label: result for label, result in results.items() if isinstance(result, Result)}
+    return singles if 1 < len(results) == len(singles) else {}
 
 
-def figure_of(found: Mapping[str, Found], label: str, quantity: str | None, suffix: str) -> bytes:
-    """Of all samples if they go on one chart, or else of this one."""
+def figure_of(
+    results: Mapping[str, AnyResult], quantity: str | None, frequency: float | None, suffix: str
+) -> bytes:
+    """Return the file of a figure with all these results, in the format of a suffix such as ".png".
+
+    A series with two axes is shown at ``frequency`` in THz, or with None in the middle of its band.
+    """
     with _DRAWING:
-        if results := comparable(found):
-            figure = compare(results.values(), results, quantity=quantity)
-        elif isinstance(own := found[label], Branches | ModelFit):
-            figure = own.plot()
+        figure = _draw_figure(results, quantity, frequency)
+        return _written_bytes(lambda path: save_figure(figure, path), suffix)
+
+
+def _draw_figure(
+    results: Mapping[str, AnyResult], quantity: str | None, frequency: float | None
+) -> "Figure":
+    """Draw results on shared panels if they can be compared, or else in a row for each."""
+    from matplotlib import pyplot
+
+    if singles := comparable(results):
+        return compare(singles.values(), singles, quantity=quantity)
+    first = next(iter(results.values()))
+    if len(results) == 1 and not _is_drawn_as_maps(first):
+        return _plot(first, None, quantity)
+    columns = max(map(_panel_count, results.values()))
+    size = _PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * len(results)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    rows = figure.subfigures(len(results), 1, squeeze=False)[:, 0]
+    for row, (label, result) in zip(rows, results.items(), strict=True):
+        panels = list(row.subplots(1, _panel_count(result), squeeze=False)[0])
+        if len(results) > 1:
+            row.suptitle(literal(label))
+        if isinstance(result, SeriesResult) and _is_drawn_as_maps(result):
+            for panel, column in zip(panels, _COLUMNS[quantity or "index"], strict=True):
+                result.plot_map(column, frequency if len(result.shape) == 2 else None, panel)
+                if is_image(result.coordinates):
+                    panel.set_aspect("equal")
         else:
-            figure = own.plot(quantity=quantity)
-        return _written(lambda path: save_figure(figure, path), suffix)
+            _plot(result, panels, quantity)
+    return figure
 
 
-def _written(save: Callable[[Path], None], suffix: str) -> bytes:
+def _is_drawn_as_maps(result: AnyResult) -> bool:
+    """True for the n and k of a series with two axes, or of a pump-probe map."""
+    if not isinstance(result, SeriesResult):
+        return False
+    is_pumped = is_pump_map(result.coordinates, differential=result.differential)
+    return len(result.shape) == 2 or is_pumped
+
+
+def _panel_count(result: AnyResult) -> int:
+    """Return how many panels a result's plot takes: two, or one for each value along a series."""
+    if isinstance(result, ModelFit) and result.shape:
+        return max(sum(np.ndim(values) > 0 for values in result.values.values()), 1)
+    return 2
+
+
+def _plot(result: AnyResult, panels: list[Any] | None, quantity: str | None) -> "Figure":
+    """Draw a result's own plot on these panels, or on a new figure, and return the figure."""
+    if isinstance(result, Branches | ModelFit):
+        return result.plot(panels)
+    return result.plot(panels, quantity=quantity)
+
+
+def _written_bytes(save: Callable[[Path], None], suffix: str) -> bytes:
+    """Return what a function writes to a path with this suffix."""
     with tempfile.TemporaryDirectory() as folder:
-        save(path := Path(folder, f"download{suffix}"))
+        path = Path(folder, f"download{suffix}")
+        save(path)
         return path.read_bytes()

@@ -1,14 +1,19 @@
-"""One trace, sample, medium or layer as it was typed, and as a job file has it."""
+"""A trace, a thickness, a medium or a layer as it was typed, and as a job file has it.
 
+Layers, media and terms have an ``identity``: a number that stays through every rename, move and
+copy of the form. Whatever refers to one of them holds that number, and never a name or a position.
+"""
+
+import itertools
 import re
 from collections.abc import Mapping
-from pathlib import PurePosixPath
 from typing import Any, Self
 
 import attrs
 
 from thzstack.app.toml_text import inline, parsed
 from thzstack.errors import InputError
+from thzstack.frequencies import terahertz
 from thzstack.jobs.dispersion import MODELS
 from thzstack.sample.models import Term
 from thzstack.sample.named import material_names
@@ -18,16 +23,29 @@ from thzstack.units import MICROMETRES_IN, comma_is_ambiguous, plain_unit
 #: The kinds of medium beside the named materials.
 UNKNOWN, NUMBER, TABLE, SHEET, AIR = "unknown", "number", "table", "sheet", "air"
 MODEL, GRADED = "model", "graded"
+#: The kinds of medium that a measurement is usually made to find.
+SOUGHT = (UNKNOWN, MODEL, GRADED)
 ROLES = ("reference", "sample")
 #: The models that can be added up.
 TERMS = [name for name, kind in MODELS.items() if issubclass(kind, Term)]
-_PROFILE = ("surface", "bulk", "depth", "face")
-_CHOICES = ("name", "column", "time_column")
-_UNCERTAINTIES = ("thickness_std", "mismatch_std")
+_REQUIRED_PROFILE_KEYS = ("surface", "bulk", "depth")
+_PROFILE_KEYS = (*_REQUIRED_PROFILE_KEYS, "face")
+_TRACE_CHOICES = ("name", "column", "time_column")
+# The parameters of a term that are in THz.
+_FREQUENCY_PARAMETERS = ("centre", "width")
+_identities = itertools.count(1)
+
+
+def new_identity() -> int:
+    """Return a number that no other entry in this process has."""
+    return next(_identities)
 
 
 def value_of(text: str) -> Any:
-    """What a field's text means in a job. The library judges text that is no number."""
+    """Return a field's text as a job's value: a number, a flag, a list, a table, or the text.
+
+    Text that is none of the first four is left for the library to judge.
+    """
     text = text.strip()
     if text.startswith(("{", "[")) or text in ("true", "false"):
         return parsed(f"value = {text}", repr(text))["value"]
@@ -38,17 +56,21 @@ def value_of(text: str) -> Any:
     return text
 
 
+def parameter_value_of(text: str, parameter: str) -> Any:
+    """Return the text typed for a parameter as a job's value, with "500 GHz" as 0.5 for a line."""
+    value = value_of(text)
+    if parameter in _FREQUENCY_PARAMETERS and isinstance(value, str):
+        return terahertz(value, f"The {parameter}")
+    return value
+
+
 def text_of(value: Any) -> str:
+    """Return a job's value as the text of a field."""
     return value if isinstance(value, str) else inline(value)
 
 
-def typed(texts: Mapping[str, str]) -> dict[str, Any]:
-    """The values of the fields that are not blank."""
-    return {key: value_of(text) for key, text in texts.items() if text.strip()}
-
-
 def split_length(text: str) -> tuple[str, str | None]:
-    """The number, and the unit if one of the menu's follows it."""
+    """Return the number in a typed length, and its unit, or None if no known unit follows it."""
     match = re.fullmatch(r"(.*[\d.])\s*([^\W\d]+)", text.strip())
     if match and plain_unit(match[2]) in MICROMETRES_IN:
         return match[1], plain_unit(match[2])
@@ -57,7 +79,10 @@ def split_length(text: str) -> tuple[str, str | None]:
 
 @attrs.define
 class TraceEntry:
-    """Several files are repeats. A choice that is None is left to the reader."""
+    """The files of a reference or a sample, and which measurement and columns to read in them.
+
+    Several files are repeats or a series. A choice that is None is left to the reader.
+    """
 
     files: list[str] = attrs.Factory(list)
     name: Any = None
@@ -65,49 +90,122 @@ class TraceEntry:
     time_column: Any = None
 
     @classmethod
-    def of(cls, source: Any) -> Self | None:
-        """None if the menus cannot show it, as when repeats differ in their columns."""
-        listed = source if isinstance(source, list) else [source]
-        tables = [dict(x) if isinstance(x, Mapping) else {"file": x} for x in listed]
+    def from_source(cls, source: Any) -> Self | None:
+        """Return the entry for a job's trace, or None if the page's menus cannot show it.
+
+        They cannot when repeats differ in their columns, for example.
+        """
+        items = source if isinstance(source, list) else [source]
+        tables = [dict(item) if isinstance(item, Mapping) else {"file": item} for item in items]
         files = [table.pop("file", None) for table in tables]
         if not files or not all(isinstance(file, str) for file in files):
             return None
-        if any(table != tables[0] for table in tables) or tables[0].keys() - _CHOICES:
+        if any(table != tables[0] for table in tables) or tables[0].keys() - _TRACE_CHOICES:
             return None
         return cls(files, **tables[0])
 
     def source(self) -> Any:
-        choices = {key: value for key in _CHOICES if (value := getattr(self, key)) is not None}
+        """Return the trace as a job has it: a path, a table with the choices, or a list of them."""
+        choices = {key: getattr(self, key) for key in _TRACE_CHOICES}
+        choices = {key: value for key, value in choices.items() if value is not None}
         sources = [{"file": file, **choices} if choices else file for file in self.files]
         return sources[0] if len(sources) == 1 else sources
+
+    def with_files(self, files: list[str]) -> Self:
+        """Return an entry that makes the same choices in other files."""
+        return attrs.evolve(self, files=list(files))
+
+
+@attrs.define
+class ThicknessEntry:
+    """A thickness and its standard deviation in um, as they were typed.
+
+    A blank ``unit`` means um, but counts as unstated, so the library still checks the unit.
+    If the number was found from a scan, ``stated`` is the entry that it replaced.
+    """
+
+    number: str = ""
+    unit: str = ""
+    std: str = ""
+    stated: "ThicknessEntry | None" = None
+
+    @property
+    def length(self) -> str:
+        """The thickness with any unit. One that was typed goes before the menu's."""
+        number, unit = split_length(self.number)
+        return f"{number} {unit or self.unit}".strip()
+
+    def use_measured(self, number: str, std: str) -> None:
+        """Take a thickness in um that a scan gave, and remember the one that was stated."""
+        self.stated = self.stated or attrs.evolve(self)
+        self.number, self.unit, self.std = number, "um", std
+
+    def restore_stated(self) -> None:
+        """Go back to the thickness that was stated before a scan gave another."""
+        if self.stated is not None:
+            self.number, self.unit, self.std = self.stated.number, self.stated.unit, self.stated.std
+            self.stated = None
+
+    def job_keys(self) -> dict[str, Any]:
+        """Return the keys ``thickness`` and, if one was typed, ``thickness_std`` of a layer."""
+        if not self.number.strip():
+            raise InputError("type its thickness.")
+        # As text, 1,250 is refused by the library, and not taken for 1.25.
+        thickness = self.length if comma_is_ambiguous(self.length) else value_of(self.length)
+        std = self.std.strip()
+        return {"thickness": thickness} | ({"thickness_std": std} if std else {})
+
+
+@attrs.define
+class TermEntry:
+    """One term of a dispersion model, such as "lorentz", with the text typed for each value."""
+
+    model: str
+    values: dict[str, str] = attrs.Factory(dict)
+    identity: int = attrs.field(factory=new_identity, eq=False)
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of its parameters, without the background that all terms share."""
+        return [name for name in attrs.fields_dict(MODELS[self.model]) if name != "background"]
+
+    def table(self) -> dict[str, Any]:
+        """Return the term as a job has it, without the values that are blank."""
+        typed = {key: text for key, text in self.values.items() if text.strip()}
+        values = {key: parameter_value_of(text, key) for key, text in typed.items()}
+        return {"model": self.model} | values
 
 
 @attrs.define
 class MediumEntry:
-    """By the kind, ``text`` is an index, a file, a conductance, an axis, or what is replaced.
+    """What a layer or a half-space is made of.
 
-    ``terms`` are those of a model, or of a graded medium's surface, each as a table of texts.
+    By the ``kind``, ``text`` is an index, a file, a conductance, a crystal's axis, or what an
+    unknown replaces. ``terms`` are those of a model, or of a graded medium's surface, and
+    ``profile`` holds a graded medium's other texts.
     """
 
     kind: str = NUMBER
     text: str = ""
-    terms: list[dict[str, str]] = attrs.Factory(list)
-    profile: dict[str, str] = attrs.Factory(lambda: dict.fromkeys(_PROFILE, ""))
+    terms: list[TermEntry] = attrs.Factory(list)
+    profile: dict[str, str] = attrs.Factory(lambda: dict.fromkeys(_PROFILE_KEYS, ""))
+    identity: int = attrs.field(factory=new_identity, eq=False)
 
     @classmethod
     def taken_from(cls, keys: dict[str, Any]) -> Self:
+        """Return the medium of a job's layer or half-space, and remove the keys that said it."""
         if "conductance" in keys:
             text = text_of(keys.pop("conductance"))
             return cls(SHEET, "" if text.casefold() == UNKNOWN else text)
         index = keys.pop("index", UNKNOWN if UNKNOWN in keys else "")
         if terms := _terms_in(index):
             return cls(MODEL, terms=terms)
-        if isinstance(index, Mapping) and {*_PROFILE[:3]} <= index.keys() <= {*_PROFILE}:
-            profile = {key: text_of(index.get(key, "")) for key in _PROFILE}
+        if _is_graded(index):
+            profile = {key: text_of(index.get(key, "")) for key in _PROFILE_KEYS}
             terms = _terms_in(index["surface"])
             return cls(GRADED, terms=terms, profile=profile | ({"surface": ""} if terms else {}))
-        is_cut = isinstance(index, Mapping) and index.keys() == {"material", "axis"}
-        if is_cut and str(index["material"]) in CRYSTALS:
+        has_axis = isinstance(index, Mapping) and index.keys() == {"material", "axis"}
+        if has_axis and str(index["material"]) in CRYSTALS:
             return cls(index["material"], text_of(index["axis"]))
         text = text_of(index)
         word = text.strip().casefold()
@@ -117,140 +215,135 @@ class MediumEntry:
             return cls(UNKNOWN, text_of(keys.pop("replaces", "")))
         if names := [name for name in material_names() if name.casefold() == word]:
             return cls(names[0])
-        return cls(TABLE if re.search(r"\.[a-z]\w+$", word) else NUMBER, text)
+        is_file_name = re.search(r"\.[a-z]\w+$", word)
+        return cls(TABLE if is_file_name else NUMBER, text)
 
-    def keys(self) -> dict[str, Any]:
+    def job_keys(self) -> dict[str, Any]:
+        """Return the keys that describe this medium in a job, or say which field is still blank."""
         text = self.text.strip()
         if self.kind == UNKNOWN:
-            is_air = text.casefold() in ("", AIR)
-            return {"index": UNKNOWN} | ({} if is_air else {"replaces": value_of(text)})
-        terms = [typed(term) for term in self.terms]
+            replaces_air = text.casefold() in ("", AIR)
+            return {"index": UNKNOWN} | ({} if replaces_air else {"replaces": value_of(text)})
+        if self.kind == SHEET:
+            return {"conductance": value_of(text or UNKNOWN)}
+        return {"index": self._index()}
+
+    def _index(self) -> Any:
+        """Return the job's value of ``index`` for a medium that is no sheet and no unknown."""
+        text = self.text.strip()
+        terms = [term.table() for term in self.terms]
         if self.kind == GRADED:
-            if not (profile := typed(self.profile)).keys() >= {"bulk", "depth"}:
+            profile = {key: value_of(typed) for key, typed in self.profile.items() if typed.strip()}
+            if not profile.keys() >= {"bulk", "depth"}:
                 raise InputError("type the index of its bulk, and the depth.")
-            return {"index": profile | {"surface": terms or profile.get("surface", UNKNOWN)}}
+            return profile | {"surface": terms or profile.get("surface", UNKNOWN)}
         if self.kind == MODEL:
             if not terms:
                 raise InputError("add a term to its model.")
-            return {"index": terms}
-        if self.kind == SHEET:
-            return {"conductance": value_of(text or UNKNOWN)}
+            return terms
         if self.kind == AIR:
-            return {"index": 1.0}
+            return 1.0
         if self.kind in CRYSTALS and text:
-            return {"index": {"material": self.kind, "axis": value_of(text)}}
+            return {"material": self.kind, "axis": value_of(text)}
         if self.kind not in (NUMBER, TABLE):
-            return {"index": self.kind}
+            return self.kind
         if not text:
             wanted = "type its index, such as 1.95" if self.kind == NUMBER else "choose its table"
             raise InputError(f"{wanted}, or choose a material.")
-        return {"index": text if self.kind == TABLE else value_of(text)}
+        return text if self.kind == TABLE else value_of(text)
 
-    def model_values(self) -> dict[str, tuple[dict[str, str], str]]:
-        """By the library's name for it, the term and the key that hold each value."""
-        found = {}
+    def model_values(self) -> dict[str, tuple[TermEntry, str]]:
+        """Return the term and the key that hold each value of the model, by the library's name.
+
+        The library numbers the names, as in ``centre_2``, if there are several terms.
+        """
+        holders = {}
         for number, term in enumerate(self.terms, start=1):
-            for key in attrs.fields_dict(MODELS[term["model"]]).keys() - {"background"}:
-                found[f"{key}_{number}" if self.terms[1:] else key] = term, key
-        for term in sorted(self.terms, key=lambda x: "background" not in x)[:1]:
-            found["background"] = term, "background"
-        return {name: found[name] for name in sorted(found)}
+            suffix = f"_{number}" if len(self.terms) > 1 else ""
+            for key in term.parameters:
+                holders[key + suffix] = term, key
+        if self.terms:
+            with_background = (term for term in self.terms if "background" in term.values)
+            holders["background"] = next(with_background, self.terms[0]), "background"
+        return {name: holders[name] for name in sorted(holders)}
+
+    def texts(self) -> list[str]:
+        """Return all that was typed for this medium."""
+        of_terms = [text for term in self.terms for text in term.values.values()]
+        return [self.text, *self.profile.values(), *of_terms]
 
 
-def _terms_in(index: Any) -> list[dict[str, str]]:
-    """The terms of an index that is a plain sum of them; otherwise an empty list."""
+def _is_graded(index: Any) -> bool:
+    """True if a job's index is the table of a graded medium, with no key that has no field."""
+    if not isinstance(index, Mapping):
+        return False
+    return set(_REQUIRED_PROFILE_KEYS) <= index.keys() <= set(_PROFILE_KEYS)
+
+
+def _terms_in(index: Any) -> list[TermEntry]:
+    """Return the terms of a job's index if it is a plain sum of terms, or else an empty list."""
     tables = index if isinstance(index, list) else [index]
-    if not all(isinstance(x, Mapping) and x.get("model") in TERMS for x in tables):
+    if not all(isinstance(table, Mapping) and table.get("model") in TERMS for table in tables):
         return []
-    return [{key: text_of(value) for key, value in table.items()} for table in tables]
+    terms = []
+    for table in tables:
+        values = {key: text_of(value) for key, value in table.items() if key != "model"}
+        terms.append(TermEntry(table["model"], values))
+    return terms
 
 
-@attrs.define(eq=False)
-class Slab:
-    """A blank ``unit`` means um, but counts as unstated, so the library still checks the unit."""
+@attrs.define
+class LayerEntry:
+    """One row of the table of layers.
 
-    name: str = ""
-    thickness: str = ""
-    unit: str = ""
-
-    @property
-    def length(self) -> str:
-        """The thickness with any unit. One that was typed goes before the menu's."""
-        number, unit = split_length(self.thickness)
-        return f"{number} {unit or self.unit}".strip()
-
-
-@attrs.define(eq=False)
-class SampleEntry(Slab):
-    """A sample's traces. Its own thickness is used only if there are several samples.
-
-    ``recorded`` is a thickness that a file filled in. A series may be ``paired`` with as many
-    references. Its ``axes``, each a name and its values, are empty until the user edits them.
+    If it ``is_per_sample``, each sample holds its thickness, and ``thickness`` is not in use.
+    ``other_keys`` are those of an opened job that have no field.
     """
 
-    traces: dict[str, TraceEntry] = attrs.Factory(lambda: {role: TraceEntry() for role in ROLES})
-    recorded: str = ""
-    is_series: bool = False
-    paired: bool = False
-    axes: list[list[str]] = attrs.Factory(list)
-
-    @property
-    def label(self) -> str:
-        files = self.traces["sample"].files
-        return self.name.strip() or (PurePosixPath(files[0]).stem if files else "sample")
-
-    def choose(self, role: str, entry: TraceEntry) -> None:
-        """New samples lose the edited axes. As many references as samples go in pairs."""
-        self.traces[role] = entry
-        counts = {len(each.files) for each in self.traces.values()}
-        self.paired = len(counts) == 1 and counts != {1}
-        if role == "sample":
-            self.axes = []
-
-    def series(self) -> dict[str, Any]:
-        roles = ROLES if self.paired else ROLES[1:]
-        table = {role: self.traces[role].source() for role in roles if self.traces[role].files}
-        axes = {
-            name.strip(): [value_of(x) for x in re.split(r"[\s,;]+", values) if x]
-            for name, values in self.axes
-        }
-        if "" in axes or any(isinstance(x, str) for values in axes.values() for x in values):
-            raise InputError("Give each axis a name, and its values as numbers: 10, 20, 40.")
-        return table | ({"coordinates": axes} if axes else {})
-
-
-@attrs.define(eq=False)
-class LayerEntry(Slab):
-    """``rest`` holds the keys of an opened job that have no field."""
-
+    name: str = ""
+    thickness: ThicknessEntry = attrs.Factory(ThicknessEntry)
     medium: MediumEntry = attrs.Factory(MediumEntry)
-    thickness_std: str = ""
+    is_per_sample: bool = False
     mismatch_std: str = ""
     echoes: Any = None
-    rest: dict[str, Any] = attrs.Factory(dict)
+    other_keys: dict[str, Any] = attrs.Factory(dict)
+    identity: int = attrs.Factory(new_identity)
 
     @classmethod
-    def of(cls, table: Mapping[str, Any]) -> Self:
+    def from_table(cls, table: Mapping[str, Any]) -> Self:
+        """Return the entry for a job's ``[[layer]]``."""
         keys = dict(table)
-        thickness, unit = split_length(text_of(keys.pop("thickness", "")))
-        texts = {key: text_of(keys.pop(key, "")) for key in ("name", *_UNCERTAINTIES)}
+        number, unit = split_length(text_of(keys.pop("thickness", "")))
+        std = text_of(keys.pop("thickness_std", ""))
         return cls(
-            thickness=thickness,
-            unit=unit or "",
+            name=text_of(keys.pop("name", "")),
+            thickness=ThicknessEntry(number, unit or "", std),
             medium=MediumEntry.taken_from(keys),
+            mismatch_std=text_of(keys.pop("mismatch_std", "")),
             echoes=keys.pop("echoes", None),
-            rest=keys,
-            **texts,
+            other_keys=keys,
         )
 
-    def table(self) -> dict[str, Any]:
-        name = {"name": self.name} if self.name.strip() else {}
-        if self.medium.kind == SHEET:
-            return name | self.medium.keys() | self.rest
-        if not self.thickness.strip():
-            raise InputError("type its thickness.")
-        stds = {key: text for key in _UNCERTAINTIES if (text := getattr(self, key).strip())}
-        echoes = {} if self.echoes is None else {"echoes": self.echoes}
-        # As text, 1,250 is refused by the library, and not taken for 1.25.
-        thickness = self.length if comma_is_ambiguous(self.length) else value_of(self.length)
-        return name | {"thickness": thickness} | self.medium.keys() | stds | echoes | self.rest
+    @property
+    def is_sheet(self) -> bool:
+        """Whether it is a conducting sheet, which has no thickness."""
+        return self.medium.kind == SHEET
+
+    def table(self, thickness: ThicknessEntry) -> dict[str, Any]:
+        """Return the job's ``[[layer]]`` for this entry, at the given thickness."""
+        keys: dict[str, Any] = {"name": self.name} if self.name.strip() else {}
+        if self.is_sheet:
+            return keys | self.medium.job_keys() | self.other_keys
+        keys |= thickness.job_keys() | self.medium.job_keys()
+        if self.mismatch_std.strip():
+            keys["mismatch_std"] = self.mismatch_std.strip()
+        if self.echoes is not None:
+            keys["echoes"] = self.echoes
+        return keys | self.other_keys
+
+
+@attrs.frozen
+class LayerChoice:
+    """A layer that was chosen in a menu. The job gets whatever name that layer has by then."""
+
+    identity: int

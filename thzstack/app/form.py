@@ -1,38 +1,37 @@
-"""All that was entered in the page, and the job's tables that it stands for."""
+"""All that was entered in the page, and the edits that touch several entries at once."""
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any, Self
 
 import attrs
 
 from thzstack.app.entries import (
     AIR,
-    GRADED,
-    MODEL,
-    ROLES,
-    SHEET,
+    SOUGHT,
     UNKNOWN,
+    LayerChoice,
     LayerEntry,
     MediumEntry,
-    SampleEntry,
-    Slab,
+    TermEntry,
+    ThicknessEntry,
     TraceEntry,
+    new_identity,
     text_of,
-    typed,
-    value_of,
 )
-from thzstack.app.toml_text import job_text, parsed
-from thzstack.app.uploads import unused_name
-from thzstack.errors import InputError, located
-from thzstack.jobs.modelled import parameters_task
-from thzstack.limits import MAX_LAYERS
+from thzstack.app.parameters import (
+    FreeParameters,
+    NamedMedium,
+    ParameterKey,
+    ParameterNames,
+    key_in,
+)
+from thzstack.app.samples import SampleEntry
 
-#: A job's keys, as table.key, that have a field of text, two such fields, or a menu or a tick.
+#: A job's keys, as table.key, that have a field of text.
 TEXTS = (
     "fit.step",
-    "fit.branch",
     "geometry.angle",
     "geometry.offset",
     "geometry.offset_std",
@@ -41,7 +40,11 @@ TEXTS = (
     "instrument.convergence",
     "instrument.convergence_std",
 )
+#: Those that have a field for each of two ends.
 RANGES = ("fit.band", "measurement.window", "thickness.span")
+#: Those whose menu chooses layers.
+LAYER_CHOICES = ("thickness.layer", "dispersion.thicknesses")
+#: All that have a menu or a tick.
 CHOICES = (
     "measurement.time_unit",
     "measurement.reverse_time",
@@ -55,288 +58,321 @@ CHOICES = (
     "fit.model",
     "fit.fitter",
     "fit.match_echoes",
-    "thickness.layer",
     "dispersion.model",
-    "dispersion.thicknesses",
+    *LAYER_CHOICES,
 )
-_STACKS = {"layer": "Layer", "reference_layer": "Reference layer"}
-#: The keys that the page shows, and puts into the job, only in these geometries.
-_ONLY_IN = dict.fromkeys(("mirror", "offset", "offset_std"), ("reflection",)) | {
-    "sign": ("ellipsometry",),
-    "polarization": ("transmission", "reflection"),
-}
 
 
-@attrs.define(eq=False)
+@attrs.define
 class Form:
-    """It keeps text as it was typed, right or wrong. What is blank or None is left out of the job.
+    """The page's entries. Text is kept as it was typed, right or wrong.
 
-    ``rest`` is TOML for the keys that have no field, so that any job opens whole. The tables are
-    those of the sample that is ``current``. ``free`` has the bounds of each free parameter.
+    Attributes
+    ----------
+    samples, current
+        The samples, and the index of the one that is chosen.
+    layers, reference_layers, sides
+        The stack, the reference's if it has its own, and the media in "front" and at the "back".
+    texts, ranges, choices
+        The settings, by table.key. What is blank or None is left out of the job.
+    other_keys
+        TOML for the keys that have no field, so that any job opens whole.
     """
 
     samples: list[SampleEntry] = attrs.Factory(lambda: [SampleEntry()])
     current: int = 0
-    layer: list[LayerEntry] = attrs.Factory(
+    layers: list[LayerEntry] = attrs.Factory(
         lambda: [LayerEntry("sample", medium=MediumEntry(UNKNOWN))]
     )
-    reference_layer: list[LayerEntry] | None = None
+    reference_layers: list[LayerEntry] | None = None
     sides: dict[str, MediumEntry] = attrs.Factory(
         lambda: {side: MediumEntry(AIR) for side in ("front", "back")}
     )
     texts: dict[str, str] = attrs.Factory(lambda: dict.fromkeys(TEXTS, ""))
     ranges: dict[str, list[str]] = attrs.Factory(lambda: {key: ["", ""] for key in RANGES})
     choices: dict[str, Any] = attrs.Factory(lambda: dict.fromkeys(CHOICES))
-    free: dict[str, dict[str, str]] = attrs.Factory(dict)
-    shared: list[str] = attrs.Factory(list)
-    rest: str = ""
+    free: FreeParameters = attrs.Factory(FreeParameters)
+    other_keys: str = ""
 
-    @classmethod
-    def of(cls, tables: Mapping[str, Any]) -> Self:
-        rest, form = copy.deepcopy(dict(tables)), cls(layer=[])
-        _check_shape(rest)
-        form._take_traces(rest.get("measurement", {}))
-        if "series" in rest:
-            form._take_series(rest["series"])
-        if "parameters" in rest:
-            form._take_parameters(parameters_task(rest, {}))
-            del rest["parameters"]
-        for key in _STACKS.keys() & rest.keys():
-            setattr(form, key, [LayerEntry.of(table) for table in rest.pop(key)])
-        for side in form.sides.keys() & rest.keys():
-            if "index" in rest[side] and "conductance" not in rest[side]:
-                form.sides[side] = MediumEntry.taken_from(rest[side])
-        for name in (*TEXTS, *RANGES, *CHOICES):
-            table, key = name.split(".")
-            if key not in rest.get(table, {}):
-                continue
-            if name in TEXTS:
-                form.texts[name] = text_of(rest[table].pop(key))
-            elif name in CHOICES:
-                form.choices[name] = rest[table].pop(key)
-            elif isinstance(rest[table][key], list) and len(rest[table][key]) == 2:
-                form.ranges[name] = [text_of(end) for end in rest[table].pop(key)]
-        form.rest = job_text(rest)
-        return form
-
-    def _take_traces(self, table: dict[str, Any]) -> None:
-        for key in (*ROLES, "file"):
-            if key in table and (entry := TraceEntry.of(table[key])) is not None:
-                del table[key]
-                entry.name = table.get("name") if entry.name is None else entry.name
-                for role in ROLES if key == "file" else [key]:
-                    self.traces[role] = copy.deepcopy(entry)
-        if table.keys().isdisjoint((*ROLES, "file")):
-            table.pop("name", None)
-
-    def _take_series(self, table: dict[str, Any]) -> None:
-        sample = self.sample
-        sample.is_series, sample.paired = True, "reference" in table
-        for role in ROLES:
-            if role in table and (entry := TraceEntry.of(table[role])) is not None:
-                self.traces[role] = entry
-                del table[role]
-        axes = table.get("coordinates")
-        if isinstance(axes, Mapping) and all(isinstance(x, list) for x in axes.values()):
-            sample.axes = [[name, ", ".join(map(text_of, x))] for name, x in axes.items()]
-            del table["coordinates"]
-
-    def _take_parameters(self, task: Mapping[str, Any]) -> None:
-        free, shared = (
-            [x] if isinstance(x, str) else x for x in (task["free"], task.get("shared"))
-        )
-        try:
-            bounds = free if isinstance(free, Mapping) else {name + "": {} for name in free or []}
-            self.free = {x: {k: text_of(v) for k, v in own.items()} for x, own in bounds.items()}
-            self.shared = [name + "" for name in shared or []]
-        except (TypeError, AttributeError):
-            raise InputError("free and shared list names; free may give each a table.") from None
+    # The samples
 
     @property
     def sample(self) -> SampleEntry:
+        """The sample that is chosen."""
         return self.samples[self.current]
 
     @property
     def traces(self) -> dict[str, TraceEntry]:
+        """The chosen sample's "reference" and "sample"."""
         return self.sample.traces
 
     @property
+    def has_several_samples(self) -> bool:
+        return len(self.samples) > 1
+
+    @property
     def labels(self) -> list[str]:
-        """One for each sample, and no two alike."""
+        """A label for each sample, and no two alike."""
         labels: list[str] = []
         for sample in self.samples:
-            labels.append(unused_name(sample.label, set(map(str.casefold, labels))))
+            labels.append(unused_label(sample.label, labels))
         return labels
 
-    def each(self) -> list[Self]:
-        """A view for each sample, which shares its entries with this form."""
-        return [attrs.evolve(self, current=at) for at in range(len(self.samples))]
-
-    @property
-    def measured(self) -> LayerEntry | None:
-        """The layer whose thickness each sample has for itself."""
-        slabs = [x for x in self.layer if x.medium.kind != SHEET]
-        sought = [x for x in slabs if x.medium.kind in (UNKNOWN, MODEL, GRADED)]
-        return next(iter(sought or slabs), None)
-
-    def slab(self, layer: LayerEntry) -> Slab:
-        """The entry that holds this layer's thickness."""
-        return self.sample if self.samples[1:] and layer is self.measured else layer
+    def views(self) -> list[Self]:
+        """Return this form once for each sample, with that one chosen. The entries are shared."""
+        return [attrs.evolve(self, current=index) for index in range(len(self.samples))]
 
     def set_samples(self, samples: list[SampleEntry], current: int) -> None:
-        """The thickness belongs to the layer if there is one sample, and else to each sample."""
-        layer, first = self.measured, self.samples[0]
-        if layer and samples[1:] and not self.samples[1:]:
-            first.thickness, first.unit = layer.thickness, layer.unit
-        elif layer and self.samples[1:] and not samples[1:]:
-            layer.thickness, layer.unit = samples[0].thickness, samples[0].unit
+        """Replace the list of samples, and choose the one at this index.
+
+        From the second sample on, each has the measured layer's thickness for itself, which is
+        blank for a new one. A last sample hands its thicknesses back to the layers.
+        """
+        if len(samples) > 1 and not self.has_several_samples and self.measured_layer:
+            self.set_per_sample(self.measured_layer, True)
         self.samples, self.current = samples, current
+        for layer in [layer for layer in self.layers if layer.is_per_sample]:
+            for sample in samples:
+                sample.thicknesses.setdefault(layer.identity, ThicknessEntry())
+            if len(samples) == 1:
+                self.set_per_sample(layer, False)
 
-    def set_thickness(self, name: str, number: str, unit: str) -> None:
-        for entries in (self.layer, self.reference_layer or []):
-            for entry in entries:
-                if self.name_of(entry) == name:
-                    slab = self.slab(entry)
-                    slab.thickness, slab.unit = number, unit
+    def add_sample(self, files: Iterable[str]) -> None:
+        """Add and choose a sample with the chosen one's reference, and the first unused file."""
+        views = self.views()
+        unused = [name for name in files if not any(view.names_file(name) for view in views)]
+        traces = copy.deepcopy(self.traces)
+        if traces["reference"].files == traces["sample"].files:  # each such file holds its own
+            traces["reference"].files = unused[:1]
+        traces["sample"].files = unused[:1]
+        self.set_samples([*self.samples, SampleEntry(traces=traces)], len(self.samples))
 
-    def follow_recorded(self, thickness: float | None) -> bool:
-        """Take over a file's thickness, unless one was typed. Returns whether that changed any."""
-        sample, text = self.sample, f"{thickness:g}" if thickness else ""
-        if (layer := self.measured) is None or text == sample.recorded:
-            return False
-        slab, before, sample.recorded = self.slab(layer), sample.recorded, text
-        if slab.thickness != before or not (before or len(self.layer) == 1):
-            return False
-        slab.thickness, slab.unit = text, ""
-        return True
+    def remove_sample(self, sample: SampleEntry) -> None:
+        """Remove one of several samples. The chosen one stays chosen, unless it is that one."""
+        others = [other for other in self.samples if other is not sample]
+        self.set_samples(others, others.index(self.sample) if self.sample in others else 0)
+
+    def split_sample(self) -> None:
+        """Make a sample of each of the chosen sample's files. Each keeps the thicknesses."""
+        thicknesses = {layer.identity: self.thickness_of(layer) for layer in self.layers}
+        singles = self.sample.split()
+        before, after = self.samples[: self.current], self.samples[self.current + 1 :]
+        self.set_samples([*before, *singles, *after], self.current)
+        for single in singles:
+            single.thicknesses = {key: copy.copy(thicknesses[key]) for key in single.thicknesses}
+
+    def forget_last_scan(self) -> list[str]:
+        """Reset what was chosen for the chosen sample's earlier files, and return a note on each.
+
+        That is its phase branch, and any thickness that was found from those files.
+        """
+        notes = []
+        if self.sample.branch.strip():
+            notes.append(f"The branch is 0 again: {self.sample.branch} was for the last sample.")
+            self.sample.branch = ""
+        for layer in self.all_layers:
+            thickness = self.thickness_of(layer)
+            is_this_samples = layer.is_per_sample or not self.has_several_samples
+            if is_this_samples and thickness.stated is not None:
+                notes.append(
+                    f"The thickness of {self.name_of(layer)} is the stated one again: "
+                    f"{thickness.number} µm was found for the last sample."
+                )
+                thickness.restore_stated()
+        if not self.has_several_samples:
+            self.sample.name = ""  # its field is hidden, so it would name the new files unseen
+        return notes
+
+    # The layers
+
+    @property
+    def all_layers(self) -> list[LayerEntry]:
+        """The sample's layers, and then any of the reference's."""
+        return [*self.layers, *(self.reference_layers or [])]
+
+    @property
+    def slabs(self) -> list[LayerEntry]:
+        """The sample's layers that have a thickness."""
+        return [layer for layer in self.layers if not layer.is_sheet]
+
+    @property
+    def measured_layer(self) -> LayerEntry | None:
+        """The first layer whose material is sought, or else the first that has a thickness."""
+        sought = [layer for layer in self.slabs if layer.medium.kind in SOUGHT]
+        return next(iter(sought or self.slabs), None)
+
+    @property
+    def has_typed_layers(self) -> bool:
+        """Whether a thickness or an index was typed for any layer."""
+        return any(
+            self.thickness_of(layer).number.strip() or layer.medium.text.strip()
+            for layer in self.layers
+        )
 
     def name_of(self, layer: LayerEntry) -> str:
-        """As the library calls it."""
-        entries = self.layer if layer in self.layer else self.reference_layer or []
-        kind = "sheet" if layer.medium.kind == SHEET else "layer"
-        return layer.name if layer.name.strip() else f"{kind} {entries.index(layer) + 1}"
+        """Return what the library calls a layer: its name, or else its kind and its number."""
+        if layer.name.strip():
+            return layer.name
+        kind = "sheet" if layer.is_sheet else "layer"
+        return f"{kind} {self._stack_of(layer).index(layer) + 1}"
+
+    def _stack_of(self, layer: LayerEntry) -> list[LayerEntry]:
+        """Return the list that holds this layer: the sample's or the reference's."""
+        return self.layers if layer in self.layers else self.reference_layers or []
+
+    def move_layer(self, layer: LayerEntry, steps: int) -> None:
+        """Move a layer so many positions towards the back, or towards the front if negative."""
+        stack = self._stack_of(layer)
+        position = stack.index(layer)
+        stack.insert(max(position + steps, 0), stack.pop(position))
+
+    def remove_layer(self, layer: LayerEntry) -> None:
+        """Remove a layer, also from any menu in which it was chosen."""
+        measured_before = self.measured_layer
+        self._stack_of(layer).remove(layer)
+        for key in LAYER_CHOICES:
+            chosen = self.choices[key]
+            if isinstance(chosen, list):
+                kept = [each for each in chosen if each != LayerChoice(layer.identity)]
+                self.choices[key] = kept or None
+            elif chosen == LayerChoice(layer.identity):
+                self.choices[key] = None
+        self._follow_measured_layer(measured_before)
+
+    def set_reference_layers(self, is_separate: bool) -> None:
+        """Give the reference a stack of its own, which starts as the known layers, or remove it."""
+        copies = []
+        for layer in self.layers:
+            if layer.medium.kind not in SOUGHT:
+                twin = copy.deepcopy(attrs.evolve(layer, thickness=self.thickness_of(layer)))
+                twin.identity, twin.medium.identity = new_identity(), new_identity()
+                twin.is_per_sample = False
+                copies.append(twin)
+        self.reference_layers = copies if is_separate else None
+
+    # Their thicknesses
+
+    def thickness_of(self, layer: LayerEntry) -> ThicknessEntry:
+        """Return the entry that holds a layer's thickness for the chosen sample."""
+        return self.sample.thicknesses[layer.identity] if layer.is_per_sample else layer.thickness
+
+    def set_per_sample(self, layer: LayerEntry, is_per_sample: bool) -> None:
+        """Give each sample its own copy of a layer's thickness, or give all the chosen sample's."""
+        if is_per_sample == layer.is_per_sample:
+            return
+        layer.thickness = self.thickness_of(layer)
+        layer.is_per_sample = is_per_sample
+        for sample in self.samples:
+            if is_per_sample:
+                sample.thicknesses[layer.identity] = copy.deepcopy(layer.thickness)
+            else:
+                del sample.thicknesses[layer.identity]
+
+    def _follow_measured_layer(self, measured_before: LayerEntry | None) -> None:
+        """If another layer is now the measured one, let each sample have its thickness.
+
+        No thickness changes: the earlier layer stays each sample's own unless they all agree.
+        """
+        measured = self.measured_layer
+        if not self.has_several_samples or measured is measured_before:
+            return
+        if measured_before is not None and measured_before in self.layers:
+            thicknesses = [view.thickness_of(measured_before) for view in self.views()]
+            if all(thickness == thicknesses[0] for thickness in thicknesses):
+                self.set_per_sample(measured_before, False)
+        if measured is not None:
+            self.set_per_sample(measured, True)
+
+    def thicknesses_named(self, name: str) -> list[ThicknessEntry]:
+        """Return the thickness of the first layer of this name, and of namesakes stated alike."""
+        layers = [layer for layer in self.all_layers if self.name_of(layer) == name]
+        thicknesses = [self.thickness_of(layer) for layer in layers]
+        return [each for each in thicknesses if each.length == thicknesses[0].length]
+
+    def follow_recorded(self, recorded: float | None) -> bool:
+        """Fill in the thickness in um that the chosen sample's file records, unless one was typed.
+
+        Returns whether a thickness has changed.
+        """
+        layer, text = self.measured_layer, f"{recorded:g}" if recorded else ""
+        text_before = self.sample.recorded
+        if layer is None or text == text_before:
+            return False
+        self.sample.recorded = text
+        thickness = self.thickness_of(layer)
+        was_typed = thickness.number != text_before
+        # Among several layers, nothing says which one a file's thickness means.
+        is_ambiguous = not text_before and len(self.layers) > 1
+        if was_typed or is_ambiguous:
+            return False
+        thickness.number, thickness.unit = text, ""
+        return True
+
+    # Their media
 
     @property
-    def named_media(self) -> list[tuple[str, MediumEntry]]:
-        layers = [*self.layer, *(self.reference_layer or [])]
-        return [*((self.name_of(x), x.medium) for x in layers), *self.sides.items()]
-
-    def rename(self, layer: LayerEntry, name: str) -> None:
-        """Rename a layer, and its free parameters with it."""
-        old, layer.name = self.name_of(layer), name
-        if old not in dict(self.named_media):
-            moved = {
-                x: self.name_of(layer) + x[len(old) :] for x in self.free if x.startswith(f"{old}.")
-            }
-            self.free = {moved.get(x, x): bounds for x, bounds in self.free.items()}
-            self.shared = [moved.get(x, x) for x in self.shared]
-
-    def fix(self, prefix: str, *, but: tuple[str, ...] = ()) -> None:
-        """The parameters of this layer or medium are no longer free."""
-        kept = [x for x in self.free if not x.startswith(f"{prefix}.") or x.endswith(but)]
-        self.free = {name: self.free[name] for name in kept}
-        self.shared = [name for name in self.shared if name in kept]
-
-    @property
-    def geometry(self) -> str:
-        return str(self.choices["geometry.kind"] or "transmission").strip().casefold()
-
-    @property
-    def has_layers(self) -> bool:
-        """Whether any were typed."""
-        return any(entry.thickness.strip() or entry.medium.text.strip() for entry in self.layer)
+    def named_media(self) -> list[NamedMedium]:
+        """The medium of each layer, and then those in front and behind."""
+        layers = [
+            NamedMedium(self.name_of(layer), layer.medium, layer) for layer in self.all_layers
+        ]
+        return [*layers, *(NamedMedium(side, medium) for side, medium in self.sides.items())]
 
     @property
     def media(self) -> list[MediumEntry]:
-        return [medium for _, medium in self.named_media]
+        return [named.medium for named in self.named_media]
+
+    @property
+    def parameter_names(self) -> ParameterNames:
+        """The names that the parameters have at the moment."""
+        return ParameterNames(self.named_media)
+
+    def set_material(self, medium: MediumEntry, kind: str) -> None:
+        """Make a medium of another kind. It is a new one, so none of its parameters is free."""
+        measured_before = self.measured_layer
+        medium.kind, medium.text, medium.terms = kind, "", []
+        medium.identity = new_identity()
+        self._follow_measured_layer(measured_before)
+
+    def add_term(self, medium: MediumEntry, model: str) -> None:
+        """Add a term to a medium's model, and free the new parameters, which have no values yet."""
+        keys_before = {key_in(medium, name) for name in medium.model_values()}
+        medium.terms.append(TermEntry(model))
+        for constant in ("n", "k"):  # of a graded medium's surface, which the terms now describe
+            self.free.forget(ParameterKey(medium.identity, constant))
+        keys = [key_in(medium, name) for name in medium.model_values()]
+        self.free.add([key for key in keys if key not in keys_before])
+
+    def remove_term(self, medium: MediumEntry, term: TermEntry) -> None:
+        """Remove a term from a medium's model. The background stays while any term does."""
+        medium.terms = [other for other in medium.terms if other is not term]
+        if not medium.terms:
+            self.free.forget(ParameterKey(medium.identity, "background"))
+        elif "background" in term.values:
+            heir, _ = medium.model_values()["background"]
+            heir.values.setdefault("background", term.values["background"])
+
+    # The rest
+
+    @property
+    def geometry(self) -> str:
+        """The kind of geometry: "transmission", "reflection" or "ellipsometry"."""
+        return str(self.choices["geometry.kind"] or "transmission").strip().casefold()
 
     def names_file(self, name: str) -> bool:
-        """Whether any path in it ends in this name, inside a model or a table too."""
+        """True if any path in the chosen sample's job ends in this name, inside a model too."""
         texts = [file for entry in self.traces.values() for file in entry.files]
-        for medium in self.media:
-            texts.append(medium.text)
-            texts += [x for table in (medium.profile, *medium.terms) for x in table.values()]
-        texts += [self.rest, *map(text_of, self.choices.values())]
-        return any(re.search(rf"""(^|["'/\\]){re.escape(name)}($|["'])""", x) for x in texts)
-
-    def sources(self) -> dict[str, Any]:
-        """The traces' tables alone, so that they show while the layers are still being typed."""
-        reference, sample = (self.traces[role] for role in ROLES)
-        tables = {"series": self.sample.series()} if self.sample.is_series else {}
-        if reference.files and reference == sample and reference.column is None and not tables:
-            files = {"file": reference.source()}
-        else:
-            own = {k: x for k, x in self.traces.items() if k not in tables.get("series", {})}
-            files = {role: entry.source() for role, entry in own.items() if entry.files}
-        return {
-            name: table | {k: x for k, x in self._table(name).items() if k not in table}
-            for name, table in ({"measurement": files} | tables).items()
-        }
-
-    def stack(self) -> dict[str, Any]:
-        """The tables of the layers and of the media around them."""
-        tables: dict[str, Any] = {}
-        for key, word in _STACKS.items():
-            if (entries := getattr(self, key)) is not None:
-                tables[key] = []
-                for number, entry in enumerate(entries, start=1):
-                    slab = self.slab(entry)
-                    with located(f"{word} {number}"):
-                        own = attrs.evolve(entry, thickness=slab.thickness, unit=slab.unit)
-                        tables[key].append(own.table())
-        for side, medium in self.sides.items():
-            with located(f"The {side} medium"):
-                if keys := self._table(side) | (medium.keys() if medium.kind != AIR else {}):
-                    tables[side] = keys
-        return tables
-
-    def tables(self) -> dict[str, Any]:
-        tables = self.sources() | self.stack()
-        for name in ("geometry", "instrument", "fit", "thickness", "dispersion"):
-            if table := self._table(name):
-                tables[name] = table
-        if self.free:
-            tables["parameters"] = {"free": {name: typed(x) for name, x in self.free.items()}}
-            if self.sample.is_series and self.shared:
-                tables["parameters"]["shared"] = list(self.shared)
-        rest = self._rest()
-        rest.pop("series", None)  # sources() has merged it, if this sample is a series
-        for key in rest.keys() & tables.keys() & _STACKS.keys():
-            raise InputError(f"Other keys: enter each [[{key}]] in the table of layers.")
-        return tables | {name: table for name, table in rest.items() if name not in tables}
-
-    def _rest(self) -> dict[str, Any]:
-        rest = parsed(self.rest, "The text under Other keys")
-        with located("Other keys"):
-            _check_shape(rest)
-        return rest
-
-    def _table(self, table: str) -> dict[str, Any]:
-        keys = {}
-        for name in (*CHOICES, *RANGES, *TEXTS):
-            place, key = name.split(".")
-            is_hidden = self.geometry not in _ONLY_IN.get(key, (self.geometry,))
-            if place == table and not is_hidden and (value := self._value(name)) is not None:
-                keys[key] = value
-        return keys | {k: x for k, x in self._rest().get(table, {}).items() if k not in keys}
-
-    def _value(self, name: str) -> Any:
-        if name in CHOICES:
-            return self.choices[name]
-        if name in TEXTS:
-            return value_of(self.texts[name]) if self.texts[name].strip() else None
-        ends = [value_of(end) for end in self.ranges[name] if end.strip()]
-        if len(ends) == 1:
-            raise InputError(f"Give both ends of the {name.split('.')[1]}, or neither.")
-        return ends or None
+        texts += [text for medium in self.media for text in medium.texts()]
+        texts += [self.other_keys, *map(text_of, self.choices.values())]
+        as_path = re.compile(rf"""(^|["'/\\]){re.escape(name)}($|["'])""")
+        return any(as_path.search(text) for text in texts)
 
 
-def _check_shape(tables: Mapping[str, Any]) -> None:
-    for name, value in tables.items():
-        if name not in _STACKS:
-            if not isinstance(value, Mapping):
-                raise InputError(f"{name} must stand under a heading such as [fit], or be one.")
-        elif not isinstance(value, list) or not all(isinstance(x, Mapping) for x in value):
-            raise InputError(f"start each layer with [[{name}]], in double brackets.")
-        elif len(value) > MAX_LAYERS:
-            raise InputError(f"it has over {MAX_LAYERS} layers. Check that it is the right file.")
+def unused_label(label: str, taken: list[str]) -> str:
+    """Return a label as it is, or with "(2)" and so on if it is taken, in whatever case."""
+    taken_folded = {each.casefold() for each in taken}
+    candidate, count = label, 1
+    while candidate.casefold() in taken_folded:
+        count += 1
+        candidate = f"{label} ({count})"
+    return candidate

@@ -28,16 +28,16 @@ _POLICY = (
 
 
 def refusal(scope: Scope) -> tuple[HTTPStatus, str] | None:
-    """The status and the reason, if a request or a websocket is not to be served."""
+    """Return the status and the reason if a request or a websocket is refused, or else None."""
     headers = Headers(scope=scope)
     hosts, origins = headers.getlist("host"), headers.getlist("origin")
     if len(hosts) != 1 or not _OWN_HOST.fullmatch(hosts[0]):
         return HTTPStatus.FORBIDDEN, "Open the page at the address that `thzstack app` printed."
     only_reads = scope.get("method") in ("GET", "HEAD")
-    is_foreign = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
-    if (origins != [f"http://{hosts[0]}"] and (origins or not only_reads)) or (
-        is_foreign and headers.get("sec-fetch-dest") != "document"  # a link may lead here
-    ):
+    is_origin_allowed = origins == [f"http://{hosts[0]}"] or (only_reads and not origins)
+    is_from_another_site = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+    follows_a_link = headers.get("sec-fetch-dest") == "document"
+    if not is_origin_allowed or (is_from_another_site and not follows_a_link):
         return HTTPStatus.FORBIDDEN, "The page takes no requests from another origin."
     size = headers.get("content-length", "0")
     if "transfer-encoding" in headers or not size.isdecimal():
@@ -54,7 +54,10 @@ class Guard:
     app: ASGIApp
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass one request or websocket on to the application, or refuse it."""
+
         async def send_with_policy(message: Message) -> None:
+            """Send part of a response, with the content security policy among its headers."""
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
                 headers["content-security-policy"] = _POLICY.format(

@@ -1,14 +1,13 @@
-"""A job's tables with the dropped files that go with them, and the Job that they make."""
+"""A job's tables with the dropped files that go with them, and the objects that they make."""
 
 import contextlib
-import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import attrs
 
-from thzstack.app.archive import JOB_NAME, packed
+from thzstack.app.archive import JOB_NAME, PackedJob, packed
 from thzstack.app.uploads import Finder, safe_name, unused_name
 from thzstack.errors import InputError, checked_table
 from thzstack.experiment.settings import Settings
@@ -24,88 +23,96 @@ from thzstack.warning import collecting
 
 #: Under ``only_from`` a job's folder plays no part.
 NO_FOLDER = Path()
-#: The page's words for the places in a job file that an error names.
-_PLACES = {
-    r"\[\[layer\]\] (\d+): ": r"Layer \1: ",
-    r"\[\[reference_layer\]\] (\d+): ": r"Reference layer \1: ",
-    r"\[(front|back)\]: ": r"The \1 medium: ",
-    r"(Job|\[\w+\]): ": "",
-}
+# In characters. With a number and its suffix, a job's name then still fits a stored file's.
+_MAX_STEM_LENGTH = 48
 
 
 @contextlib.contextmanager
 def reading(files: Mapping[str, Path]) -> Iterator[Finder]:
-    """Within it, a job's paths lead to these files alone. The objects keep their own warnings."""
-    with only_from(finder := Finder(files)), collecting():
+    """Within the block, let a job's paths lead to these files alone, and raise no warnings.
+
+    The objects that are read keep their own warnings.
+    """
+    finder = Finder(files)
+    with only_from(finder), collecting():
         yield finder
-
-
-def reworded(error: Exception) -> str:
-    text = str(error)
-    for place, words in _PLACES.items():
-        text = re.sub(f"^{place}", words, text)
-    return text
 
 
 @attrs.frozen
 class Order:
-    """What the page sends to its worker: a job's tables, and the files that they may name."""
+    """The entries of one sample at one moment: its job's tables, and the files that they may name.
+
+    ``label`` is what the page called the sample then, and ``sample_name`` any name that was typed.
+    """
 
     tables: dict[str, Any]
     files: dict[str, Path]
+    label: str = "sample"
+    sample_name: str = ""
 
     def job(self) -> Job:
-        """Of one scan with an unknown."""
+        """Return the job of one scan with an unknown."""
         if "series" in self.tables:
             raise InputError("This takes one scan, and not a series. Choose one sample's file.")
         with reading(self.files):
-            scan = self._scan()
+            scan = self._read_scan()
             stack, settings = sample_from(self.tables, NO_FOLDER, {}, scan.thickness)
             return Job(scan, stack, settings, tasks=tasks_from(self.tables, NO_FOLDER))
 
     def series(self) -> tuple[Trace | Series, Series, Stack, Settings]:
-        """The references and the samples of a series with an unknown."""
+        """Return the references, samples, stack and settings of a series with an unknown."""
         with reading(self.files):
-            reference, series = self._series()
-            return reference, series, *sample_from(self.tables, NO_FOLDER, {}, None, "newton")
+            references, series = self._read_series()
+            stack, settings = sample_from(self.tables, NO_FOLDER, {}, None, "newton")
+        return references, series, stack, settings
 
-    def modelled(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
-        """With the keywords of ``fit_model``. The stack needs no unknown."""
+    def fit_arguments(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
+        """Return the scan, the stack and the keywords for ``fit_model``. No unknown is needed."""
         with reading(self.files):
-            return self._modelled()
+            return self._read_fit_arguments()
 
-    def named(self) -> dict[str, Path]:
-        """The file for each path in the tables."""
+    def named_files(self) -> dict[str, Path]:
+        """Return the dropped file for each path in the tables."""
         with reading(self.files) as finder:
-            self._modelled()
+            self._read_fit_arguments()
             tasks_from(self.tables, NO_FOLDER)
-        return finder.found
+        return finder.asked
 
-    def _modelled(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
+    def _read_fit_arguments(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
+        """Return what :meth:`fit_arguments` does, within a block of :func:`reading`."""
         keywords: dict[str, Any] = {}
         scan: Measurement | Series
         if "series" in self.tables:
-            keywords["reference_trace"], scan = self._series()
+            keywords["reference_trace"], scan = self._read_series()
         else:
-            scan = self._scan()
+            scan = self._read_scan()
         stack, keywords["reference"] = stacks_from(self.tables, NO_FOLDER)
         return scan, stack, keywords | keywords_from(self.tables, NO_FOLDER, {})
 
-    def _scan(self) -> Measurement:
+    def _read_scan(self) -> Measurement:
+        """Return the one measurement that the tables name."""
         table = checked_table(self.tables, table_names())["measurement"]
         if table.keys().isdisjoint(("reference", "sample", "file")):
             raise InputError("Drop the reference's and the sample's files first.")
         return measurement_from(table, NO_FOLDER, (), {})
 
-    def _series(self) -> tuple[Trace | Series, Series]:
+    def _read_series(self) -> tuple[Trace | Series, Series]:
+        """Return the reference or references, and the samples, of the series in the tables."""
         tables = checked_table(self.tables, [*table_names(), "series"])
-        return series_from(tables, NO_FOLDER, (), {})[:2]
+        references, series, _ = series_from(tables, NO_FOLDER, (), {})
+        return references, series
 
 
-def archive_of(orders: Mapping[str, Order]) -> bytes:
-    """A job file for each sample, by its name, beside every file that they name."""
-    jobs: dict[str, Any] = {}
-    for label, order in orders.items():
-        name = safe_name(f"{label.replace('/', '_')}.toml") if len(orders) > 1 else JOB_NAME
-        jobs[unused_name(name, set(map(str.casefold, jobs)))] = order.tables, order.named()
+def file_stem(label: str) -> str:
+    """Return a sample's label as the start of a file's name."""
+    return safe_name(label.replace("/", "_").replace("\\", "_"))[:_MAX_STEM_LENGTH]
+
+
+def archive_of(orders: list[Order]) -> bytes:
+    """Return a .zip with a job file for each order, beside every file that they name."""
+    jobs: dict[str, PackedJob] = {}
+    for order in orders:
+        name = f"{file_stem(order.label)}.toml" if len(orders) > 1 else JOB_NAME
+        job = PackedJob(order.tables, order.named_files(), order.sample_name)
+        jobs[unused_name(name, jobs)] = job
     return packed(jobs)

@@ -4,14 +4,18 @@ import contextlib
 import copy
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 
+from thzstack.app.dropped import holds_raster, pair_columns
 from thzstack.app.entries import ROLES, TraceEntry
 from thzstack.app.form import Form
-from thzstack.app.intake import holds_pair
-from thzstack.app.order import NO_FOLDER, reading, reworded
+from thzstack.app.form_to_job import job_tables, stack_tables, trace_tables
+from thzstack.app.order import NO_FOLDER, reading
+from thzstack.app.parameters import ParameterKey
+from thzstack.app.wording import without_job_places
+from thzstack.arrays import Floats
 from thzstack.echoes.explanation import Verdict
 from thzstack.errors import InputError
 from thzstack.experiment.experiment import Experiment
@@ -20,6 +24,7 @@ from thzstack.experiment.settings import Settings
 from thzstack.files.description import describe
 from thzstack.files.formats.detection import read_document
 from thzstack.files.reading import read_trace
+from thzstack.files.tables import labels
 from thzstack.files.tables.columns import ColumnChooser
 from thzstack.files.tables.table import Column, Document
 from thzstack.jobs.job import sample_from
@@ -35,110 +40,160 @@ from thzstack.jobs.tables import (
 from thzstack.preparation.planning import check_solvable, stacks_of, with_band_and_step
 from thzstack.regression.free_parameters import catalogue, owners_of
 from thzstack.sample.multilayer import has_unknown
-from thzstack.solvers.parameters import Parameter
 from thzstack.traces.measurement import Measurement, pair_of
-from thzstack.traces.series import Series
+from thzstack.traces.series import Series, references_for
 from thzstack.traces.trace import Trace
 from thzstack.warning import collecting, distinct
 
-#: A menu's entries, as a value and its label. A wider table is a series, not a trace.
+#: A menu's entries, as a value and its label.
 Menu = list[tuple[Any, str]]
-_LONGEST_MENU = 500
+# A table with more columns is a series, and nobody picks one trace from it.
+_MAX_MENU_ENTRIES = 500
 
 
 @attrs.define(eq=False)
 class Traces:
-    """What was read of the job's ``table`` for the traces, from these ``files``.
+    """What was read for one sample, from the job's ``tables`` for the traces and these ``files``.
 
-    ``menus`` has, by role and then by key, the choices that a file leaves. ``candidates`` are the
-    traces to choose from, and ``pairs`` the names of the measurements that hold both. Of a
-    ``series``, ``scan`` is one trace with its reference.
+    Attributes
+    ----------
+    by_role, scan
+        The traces that could be read, and both as a measurement. Of a series, they are one pair.
+    series, references, recorded_axes
+        Of a series: the samples, the reference or references, and the axes before any regridding.
+    menus
+        By role and then by key, the choices that a file leaves.
+    candidates
+        The traces to choose from, in a file that does not say which to use.
+    pair_names, pair_columns
+        The measurements in the files that hold both traces, and each role's column in the one used.
+    empty_beams
+        By their number, the labels of the columns in the reference's file that name an empty beam.
+    descriptions
+        By a file's name, what was understood of it.
     """
 
-    table: dict[str, Any] = attrs.Factory(dict)
+    tables: dict[str, Any] = attrs.Factory(dict)
     files: dict[str, Path] = attrs.Factory(dict)
     by_role: dict[str, Trace] = attrs.Factory(dict)
     scan: Measurement | None = None
     series: Series | None = None
     references: Trace | Series | None = None
+    recorded_axes: Mapping[str, Floats] = attrs.Factory(dict)
     has_raster: bool = False
     menus: dict[str, dict[str, Menu]] = attrs.Factory(dict)
     candidates: dict[str, Trace] = attrs.Factory(dict)
-    pairs: set[str] = attrs.Factory(set)
+    pair_names: set[str] = attrs.Factory(set)
+    pair_columns: dict[str, Any] = attrs.Factory(dict)
+    empty_beams: dict[int, str] = attrs.Factory(dict)
     descriptions: dict[str, str] = attrs.Factory(dict)
     problems: list[str] = attrs.Factory(list)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        own = [text for trace in self.by_role.values() for text in trace.warnings]
-        wholes = [x for x in (self.scan, self.series, self.references) if x is not None]
-        return distinct([*own, *(text for whole in wholes for text in whole.warnings)])
+        """All that the readers warned of, each once."""
+        read = [*self.by_role.values(), self.scan, self.series, self.references]
+        return distinct(warning for each in read if each is not None for warning in each.warnings)
 
-    def scan_at(self, place: tuple[int, ...]) -> Measurement:
-        """One trace of the series, with its reference."""
-        if self.series is None or (reference := self.references) is None:
+    def scan_at(self, index: tuple[int, ...]) -> Measurement:
+        """Return one trace of the series with its reference."""
+        if self.series is None or self.references is None:
             raise InputError("Drop the files of the series first.")
-        if isinstance(reference, Series):
-            if reference.shape != self.series.shape:
-                raise InputError("The references are not as many as the samples. Give one each.")
-            reference = reference[place]
-        with collecting():
-            return Measurement(reference, self.series[place])
+        return scan_in_series(self.references, self.series, index)
+
+
+def scan_in_series(
+    references: Trace | Series, series: Series, index: tuple[int, ...]
+) -> Measurement:
+    """Return the trace at this index of a series with its reference, and raise no warning."""
+    reference = references_for(references, series)
+    if isinstance(reference, Series):
+        if reference.shape != series.shape:
+            raise InputError("The references are not as many as the samples. Give one each.")
+        reference = reference[index]
+    with collecting():
+        return Measurement(reference, series[index], differential=series.differential)
+
+
+class ListedParameter(NamedTuple):
+    """A number that can be fitted: its name, its stated value or NaN, and its unit."""
+
+    name: str
+    value: float
+    unit: str
 
 
 @attrs.define(eq=False)
 class Preview:
-    """``automatic`` has the band and step that blank fields stand for; ``band`` is the one used."""
+    """What follows from the chosen sample's entries, and what is wrong with them.
+
+    ``chain`` is that of the transfer matrices, and ``verdicts`` say which echoes the scan holds.
+    ``automatic`` has the band and step that blank fields stand for, and ``band`` is the one used.
+    """
 
     traces: Traces
     chain: str = ""
     verdicts: tuple[Verdict, ...] = ()
     automatic: Settings | None = None
     band: tuple[float, float] | None = None
-    parameters: dict[str, Parameter] = attrs.Factory(dict)
+    parameters: dict[ParameterKey, ListedParameter] = attrs.Factory(dict)
     stack_problems: list[str] = attrs.Factory(list)
     setting_problems: list[str] = attrs.Factory(list)
 
 
-def preview_of(form: Form, files: Mapping[str, Path], before: Traces) -> Preview:
-    """The traces of ``before`` are kept if they still hold, so that typing reads no file again."""
-    preview = Preview(traces_of(form, files, before))
+def preview_of(form: Form, files: Mapping[str, Path], earlier: Traces) -> Preview:
+    """Return the preview of the form's chosen sample, with the ``earlier`` traces if they hold."""
+    preview = Preview(traces_of(form, files, earlier))
+    has_free_parameters = bool(form.free.by_name(form.parameter_names))
     with reading(files):
-        with _noting(preview.stack_problems):
-            stack = stacks_from(form.stack(), NO_FOLDER)[0]
-            if has_unknown(stack) and not form.free:
+        with _noting_problems(preview.stack_problems):
+            stack, _ = stacks_from(stack_tables(form), NO_FOLDER)
+            if has_unknown(stack) and not has_free_parameters:
                 check_solvable(stack)
-            preview.chain = "" if preview.traces.scan and has_unknown(stack) else str(stack.chain())
+            if preview.traces.scan is None or not has_unknown(stack):
+                preview.chain = str(stack.chain())
         if not preview.stack_problems:
-            with _noting(preview.setting_problems):
-                _plan(preview, form.tables())
+            with _noting_problems(preview.setting_problems):
+                _add_plan(preview, form, has_free_parameters=has_free_parameters)
     return preview
 
 
-def traces_of(form: Form, files: Mapping[str, Path], before: Traces) -> Traces:
+def traces_of(form: Form, files: Mapping[str, Path], earlier: Traces) -> Traces:
+    """Read the chosen sample's traces, or return the ``earlier`` ones if nothing has changed."""
     traces = Traces(files=dict(files))
-    with reading(files), _noting(traces.problems):
-        table = form.sources()
-        if (table, files) == (before.table, before.files):
-            return before
-        traces.table = copy.deepcopy(table)
-        _read(traces, form)
+    with reading(files), _noting_problems(traces.problems):
+        tables = trace_tables(form)
+        if (tables, files) == (earlier.tables, earlier.files):
+            return earlier
+        traces.tables = copy.deepcopy(tables)
+        with _noting_problems(traces.problems):
+            if "series" in tables:
+                _read_series(traces)
+            else:
+                _read_scan(traces)
+        for role, entry in form.traces.items():
+            if entry.files:
+                _describe_file(traces, role, entry)
     return traces
 
 
-def _plan(preview: Preview, tables: dict[str, Any]) -> None:
+def _add_plan(preview: Preview, form: Form, *, has_free_parameters: bool) -> None:
+    """Check the settings, and add the parameters, the chain and the band to the preview."""
+    tables = job_tables(form, studies=())
     stack, reference = stacks_from(tables, NO_FOLDER)
     keywords = keywords_from(tables, NO_FOLDER, {})
     settings = Settings(**keywords)
-    if (scan := preview.traces.scan) is None:
+    scan = preview.traces.scan
+    if scan is None:
         return
     set_up = {key: keywords[key] for key in ("geometry", "instrument")}
-    scenes = [Experiment.of(0, Observation(scan, stack, reference=reference, **set_up))]
-    preview.parameters = catalogue(scenes, owners_of(scenes))
+    names = form.parameter_names
+    for parameter in _parameters_of(Observation(scan, stack, reference=reference, **set_up)):
+        preview.parameters[names.keys_of(parameter.name)[0]] = parameter
     try:
         stack, settings = sample_from(tables, NO_FOLDER, {})
     except InputError:
-        if has_unknown(stack) and "parameters" not in tables:
+        if has_unknown(stack) and not has_free_parameters:
             raise
         preview.chain = str(stack.chain())  # only a fit of parameters can take it
         return
@@ -151,66 +206,110 @@ def _plan(preview: Preview, tables: dict[str, Any]) -> None:
     preview.band = with_band_and_step(settings, stacks, pair).band
 
 
-def _read(traces: Traces, form: Form) -> None:
-    table, is_series = traces.table["measurement"], "series" in traces.table
-    time = {key: table[key] for key in TIME_KEYS if key in table}
-    with _noting(traces.problems):
-        if is_series:
-            if not {*table, *traces.table["series"]} >= {*ROLES}:
-                raise InputError("Drop or choose both the reference and the samples of the series.")
-            traces.references, traces.series, _ = series_from(traces.table, NO_FOLDER, (), {})
-            traces.scan = _some_scan(traces, traces.series.shape)
-        elif "file" in table or table.keys() >= set(ROLES):
-            traces.scan = measurement_from(table, NO_FOLDER, (), {})
-        if traces.scan is not None:
-            traces.by_role = {role: getattr(traces.scan, role) for role in ROLES}
-    for role, entry in form.traces.items():
-        if not entry.files:
-            continue
-        if traces.scan is None and "file" not in table and not is_series:
-            with _noting(traces.problems):
-                traces.by_role[role] = read_trace(source_from(entry.source(), NO_FOLDER), **time)
-        with contextlib.suppress(InputError):  # reading it has given the same error
-            path = job_path(entry.files[0], NO_FOLDER)
-            document = read_document(path)
-            traces.pairs |= {name for name, x in document.tables.items() if holds_pair(x)}
-            columns = [column for x in document.tables.values() for column in x.columns]
-            traces.has_raster |= any(column.values.ndim > 1 for column in columns)
-            traces.menus[role] = {}
-            with contextlib.suppress(InputError):
-                traces.menus[role].update(_menus(document, entry))
-            description = describe(path, name=entry.name, time_column=entry.time_column, **time)
-            traces.descriptions[entry.files[0]] = str(description)
-            if role not in traces.by_role:
-                traces.candidates |= description.traces
+def _parameters_of(observation: Observation) -> list[ListedParameter]:
+    """Return every parameter that ``fit_model`` could free in this observation."""
+    experiments = [Experiment.of(0, observation)]
+    known = catalogue(experiments, owners_of(experiments))
+    return [ListedParameter(name, item.origin, item.unit) for name, item in known.items()]
 
 
-def _some_scan(traces: Traces, shape: tuple[int, ...]) -> Measurement:
-    """The middle one, or another if that is blank."""
-    for share in (2, 3, 5):
+def _read_scan(traces: Traces) -> None:
+    """Read the one measurement of the tables into ``traces``, if both its files are chosen."""
+    table = traces.tables["measurement"]
+    if "file" in table or table.keys() >= set(ROLES):
+        traces.scan = measurement_from(table, NO_FOLDER, (), {})
+        traces.by_role = {"reference": traces.scan.reference, "sample": traces.scan.sample}
+
+
+def _read_series(traces: Traces) -> None:
+    """Read the series of the tables into ``traces``, with one of its traces as the scan."""
+    measurement, table = traces.tables["measurement"], traces.tables["series"]
+    if not {*measurement, *table} >= set(ROLES):
+        raise InputError("Drop or choose both the reference and the samples of the series.")
+    try:
+        traces.references, traces.series, _ = series_from(traces.tables, NO_FOLDER, (), {})
+    finally:
+        # The fields for the axes need them even now, since a slip in those may be the cause.
+        if traces.series is None or table.get("gate_scanned"):
+            traces.recorded_axes = _recorded_axes(traces.tables)
+        else:
+            traces.recorded_axes = traces.series.coordinates
+    traces.scan = _typical_scan(traces, traces.series.shape)
+    traces.by_role = {"reference": traces.scan.reference, "sample": traces.scan.sample}
+
+
+def _recorded_axes(tables: Mapping[str, Any]) -> Mapping[str, Floats]:
+    """Return a series' axes as its files give them, or none if those cannot be read.
+
+    Regridding drops the first and last delays, but typed values must cover every recorded trace.
+    """
+    left_out = ("differential", "gate_scanned", "coordinates")
+    plain_tables = {
+        name: {key: value for key, value in table.items() if key not in left_out}
+        for name, table in tables.items()
+    }
+    try:
+        _, series, _ = series_from(plain_tables, NO_FOLDER, (), {})
+    except InputError:
+        return {}
+    return series.coordinates
+
+
+def _typical_scan(traces: Traces, shape: tuple[int, ...]) -> Measurement:
+    """Return the middle trace of the series with its reference, or another if that is blank."""
+    for divisor in (2, 3, 5):
         with contextlib.suppress(InputError):
-            return traces.scan_at(tuple(size // share for size in shape))
+            return traces.scan_at(tuple(size // divisor for size in shape))
     return traces.scan_at((0,) * len(shape))
 
 
-def _menus(document: Document, entry: TraceEntry) -> Iterator[tuple[str, Menu]]:
+def _describe_file(traces: Traces, role: str, entry: TraceEntry) -> None:
+    """Add to ``traces`` what one role's first file holds, and its trace if the other is lacking."""
+    table = traces.tables["measurement"]
+    time_keys = {key: table[key] for key in TIME_KEYS if key in table}
+    if traces.scan is None and "file" not in table and "series" not in traces.tables:
+        with _noting_problems(traces.problems):
+            traces.by_role[role] = read_trace(source_from(entry.source(), NO_FOLDER), **time_keys)
+    with contextlib.suppress(InputError):  # reading it has given the same error
+        path = job_path(entry.files[0], NO_FOLDER)
+        document = read_document(path)
+        traces.pair_names |= {name for name, each in document.tables.items() if pair_columns(each)}
+        traces.has_raster |= holds_raster(document)
+        traces.menus[role] = {}
+        with contextlib.suppress(InputError):
+            _add_choices(traces, role, entry, document)
+        description = describe(path, name=entry.name, time_column=entry.time_column, **time_keys)
+        traces.descriptions[entry.files[0]] = str(description)
+        if role not in traces.by_role:
+            traces.candidates |= description.traces
+
+
+def _add_choices(traces: Traces, role: str, entry: TraceEntry, document: Document) -> None:
+    """Add to ``traces`` the measurements and columns that one role's file leaves to choose from."""
+    menus = traces.menus[role]
     if len(document.tables) > 1:
-        yield "name", [(name, name) for name in document.tables][:_LONGEST_MENU]
+        menus["name"] = [(name, name) for name in document.tables][:_MAX_MENU_ENTRIES]
     table = document.table(entry.name)
     chooser = ColumnChooser.of(table, entry.time_column)
     if len(chooser.non_axes) > 1:
-        yield "column", _menu(chooser.non_axes)
+        menus["column"] = _column_menu(chooser.non_axes)
     if len(chooser.axes) > 1:
-        yield "time_column", _menu(list(chooser.axes))
+        menus["time_column"] = _column_menu(list(chooser.axes))
+    if role == "reference":
+        traces.pair_columns = pair_columns(table)
+        for column in chooser.non_axes:
+            if labels.has_word(column.label, labels.EMPTY_BEAM) and column.number != entry.column:
+                traces.empty_beams[column.number] = column.label
 
 
-def _menu(columns: list[Column]) -> Menu:
-    return [(column.number, str(column)) for column in columns[:_LONGEST_MENU]]
+def _column_menu(columns: list[Column]) -> Menu:
+    return [(column.number, str(column)) for column in columns[:_MAX_MENU_ENTRIES]]
 
 
 @contextlib.contextmanager
-def _noting(problems: list[str]) -> Iterator[None]:
+def _noting_problems(problems: list[str]) -> Iterator[None]:
+    """Add any InputError to these problems unless it is there, and go on after the block."""
     try:
         yield
     except InputError as error:
-        problems[:] = distinct([*problems, reworded(error)])
+        problems[:] = distinct([*problems, without_job_places(error)])

@@ -1,35 +1,26 @@
-"""The library's messages in the page's terms, and the remedies in them that a click can apply."""
+"""The buttons under a warning. Each follows from its code and details, and never from its text."""
 
 import itertools
-import re
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from thzstack.app.entries import AIR, LayerEntry, MediumEntry
+from thzstack.app.entries import (
+    AIR,
+    GRADED,
+    SHEET,
+    UNKNOWN,
+    LayerEntry,
+    MediumEntry,
+    ThicknessEntry,
+)
 from thzstack.app.form import Form
-from thzstack.sample.multilayer import slabs_of
-from thzstack.sample.stack import Stack
-from thzstack.warning import WarningText, code_of, details_of
+from thzstack.app.preview import Traces
+from thzstack.warning import Details, code_of, details_of
 
-#: A function's name, the study that stands for it, and the words for that.
-_FUNCTIONS = {
-    "find_thickness": ("thickness", "the Thickness tab"),
-    "PhaseBranchExplorer": ("branches", "the Branches tab"),
-    "fit_dispersion": ("dispersion", "the Dispersion tab"),
-    "fit_model": ("parameters", "the Fit tab"),
-    "fit_thicknesses": ("parameters", "the Fit tab"),
-    "extract_joint": ("", "`thzstack joint`"),
-    "extract_series": ("", "the choice A series"),
-    "read_series": ("", "the choice A series"),
-}
-_PHRASES = {
-    r", or `thzstack (fit|gauge)[^`]*`": "",
-    r", or use Measurement in place of from_change": "",
-    r" \((reference= in Python|--[a-z-]+)\)": "",
-    r"add --many-references, or give reference in a job's \[series\]": "tick One reference each",
-}
-#: By a warning's code, the entries of the menus that settle it.
+#: By a warning's code, the label, the setting and its value for each choice that settles it.
 _CHOICES: dict[str, list[tuple[str, str, object]]] = {
+    "looks-differential": [("Tick Differential", "measurement.differential", True)],
     "not-differential": [("Untick Differential", "measurement.differential", None)],
     "fast-transient": [
         ("The pump stood still: regrid", "series.gate_scanned", True),
@@ -37,87 +28,154 @@ _CHOICES: dict[str, list[tuple[str, str, object]]] = {
     ],
     "sign-undetermined": [("Use +1", "geometry.sign", 1), ("Use −1", "geometry.sign", -1)],
 }
-#: By a warning's code, the function whose tab helps.
-_ADVISED = {
-    "turns-undecided": "PhaseBranchExplorer",
-    "branch-in-doubt": "PhaseBranchExplorer",
-    "branch-jump": "PhaseBranchExplorer",
-    "no-thickness": "fit_dispersion",
+#: By a warning's code, the study that helps.
+_STUDIES = {
+    "turns-undecided": "branches",
+    "branch-in-doubt": "branches",
+    "branch-jump": "branches",
+    "no-thickness": "dispersion",
 }
-# A recorded and a stated thickness that differ by less may be a reading and its refinement.
-_SAME_THICKNESS = 0.05
 
 
 class Remedy(NamedTuple):
-    """``change`` mends the form, and ``study`` is the one to show then, if it is another."""
+    """A button. ``change`` mends the form, and ``study`` is the tab to show then, if another.
 
-    """``change`` corrects the form, and ``study`` is the tab to show then, if it is another."""
+    ``change`` is given the form, with the sample chosen that the button is for. A remedy that
+    ``needs_result`` holds only while the entries are those of the result that it came from.
+    """
+
     label: str
     change: Callable[[Form], object] = lambda _: None
     study: str = ""
+    needs_result: bool = True
 
 
-def worded(text: str) -> str:
-    for name, (_, words) in _FUNCTIONS.items():
-        text = re.sub(rf"(?<![\w/'.-]){name}\b(?!\.\w)(\([^)]*\))?", words, text)
-    for pattern, words in _PHRASES.items():
-        text = re.sub(pattern, words, text)
-    return text
+def remedies_of(warning: str, form: Form, traces: Traces) -> Iterator[Remedy]:
+    """Yield the buttons for a warning about the form's chosen sample, whose traces are given.
+
+    A warning from an old file has no details, and then gets no button that needs them.
+    """
+    code, details = code_of(warning), details_of(warning)
+    yield from _value_remedies(code, details, form)
+    yield from _reading_remedies(code, form, traces)
+    for label, setting, value in _CHOICES.get(code, ()):
+        yield _choice(label, setting, value)
+    study = "thickness" if details.get("thickness_suspected") else _STUDIES.get(code)
+    if study and not form.sample.is_series:  # those tabs take one scan
+        yield Remedy(f"Open the {study.title()} tab", study=study)
 
 
-def remedies_of(text: str, form: Form) -> Iterator[Remedy]:
-    """Yield the buttons for a warning, which follow from its code and details alone."""
-    code, details = code_of(text), details_of(text)
+def mirror_remedies(form: Form) -> Iterator[Remedy]:
+    """Yield the button for a mirror, if in reflection nothing else could have been the reference.
+
+    The library then refuses the job, so there is no warning to go by.
+    """
+    if form.geometry != "reflection" or form.choices["geometry.mirror"] or form.reference_layers:
+        return
+    kinds = {medium.kind for medium in form.media}
+    replaced = {medium.text.strip().casefold() for medium in form.media if medium.kind == UNKNOWN}
+    has_no_unknown = kinds.isdisjoint((UNKNOWN, GRADED, SHEET))
+    is_unknown_in_air = kinds <= {UNKNOWN, AIR} and replaced <= {"", AIR}
+    if has_no_unknown or is_unknown_in_air:
+        remedy = _choice("The reference is a mirror", "geometry.mirror", True)
+        yield remedy._replace(needs_result=False)
+
+
+def measured_thickness(layer: str, thickness: float, std: float | None) -> Remedy:
+    """Return the button that gives a layer a thickness found from the scan, with its error, in um.
+
+    Both are rounded to the error's second digit.
+    """
+    number, error = f"{thickness:.6g}", ""
+    if std and math.isfinite(std):
+        decimals = max(1 - math.floor(math.log10(std)), 0)
+        number, error = f"{thickness:.{decimals}f}", f"{std:.{decimals}f}"
+
+    def use(form: Form) -> None:
+        for entry in form.thicknesses_named(layer):
+            entry.use_measured(number, error or entry.std)
+
+    return Remedy(f"Use {number} ± {error} µm" if error else f"Use {number} µm", use)
+
+
+def _value_remedies(code: str, details: Details, form: Form) -> Iterator[Remedy]:
+    """Yield the buttons that enter a number from a warning's details: a thickness or an offset."""
     if code == "offset-contradicted" and "offset" in details:
         offset = f"{details['offset']:.1f}"
         label = f"Use an offset of {offset.replace('-', '−')} µm"
-        yield Remedy(label, lambda x: x.texts.update({"geometry.offset": offset}))
+        yield Remedy(label, lambda form: form.texts.update({"geometry.offset": offset}))
     if code == "thickness-unit":
         for number, unit in details.get("alternatives", ()):
-            yield _thickness(details["layer"], f"{number:g}", unit)
+            yield _stated_thickness(details["layer"], number, unit)
     if code == "thickness-recorded" and details.keys() >= {"layer", "recorded"}:
-        yield _thickness(details["layer"], f"{details['recorded']:g}", "um")
+        yield _stated_thickness(details["layer"], details["recorded"], "um")
     if code == "stated-thickness-off" and details.keys() >= {"layer", "thickness"}:
-        yield _thickness(details["layer"], f"{round(details['thickness'], 1):g}", "um")
-    for before, after in itertools.pairwise(form.layer) if code == "layer-missing" else ():
-        names = form.name_of(before), form.name_of(after)
-        if names == (details.get("before"), details.get("after")):
-            yield _gap(after, f"{details['thickness']:.3g}")
-    if code == "repeats-differ" and form.traces["sample"].files[1:]:
-        yield Remedy("Take them as a series", lambda x: setattr(x.sample, "is_series", True))
-    for label, key, value in _CHOICES.get(code, ()):
-        yield _choice(label, key, value)
-    function = "find_thickness" if details.get("thickness_suspected") else _ADVISED.get(code)
-    if function:
-        study, words = _FUNCTIONS[function]
-        yield Remedy(f"Open {words}", study=study)
+        std = details.get("thickness_std")
+        yield measured_thickness(details["layer"], details["thickness"], std)
+    if code == "layer-missing" and "thickness" in details:
+        for before, after in itertools.pairwise(form.layers):
+            if (form.name_of(before), form.name_of(after)) == (details["before"], details["after"]):
+                yield _gap_before(after.identity, details["thickness"])
 
 
-def _choice(label: str, key: str, value: object) -> Remedy:
-    return Remedy(label, lambda form: form.choices.update({key: value}))
+def _reading_remedies(code: str, form: Form, traces: Traces) -> Iterator[Remedy]:
+    """Yield the buttons that change which traces are read, or how."""
+    if code in ("files-swapped", "time-reversed"):
+        is_reversed = form.choices["measurement.reverse_time"] is True
+        label = "Untick Reverse time" if is_reversed else "Tick Reverse time"
+        reverse = _choice(label, "measurement.reverse_time", None if is_reversed else True)
+        swap = Remedy("Swap the two traces", lambda form: form.sample.swap(traces.pair_columns))
+        # Either may be the cause, and the code names the likelier one.
+        yield from (swap, reverse) if code == "files-swapped" else (reverse, swap)
+    if code == "reference-not-empty":
+        for number, label in traces.empty_beams.items():
+            yield _reference_column(number, label, traces.pair_columns.get("sample"))
+    if code == "repeats-differ" and len(form.traces["sample"].files) > 1:
+        yield Remedy("Take them as a series", lambda form: setattr(form.sample, "is_series", True))
+    if code == "references-averaged":
+        yield Remedy("Tick One reference each", lambda form: form.sample.set_paired(True))
 
 
-def _gap(after: LayerEntry, width: str) -> Remedy:
+def _choice(label: str, setting: str, value: object) -> Remedy:
+    """Return a button that sets one of the form's menus or ticks."""
+    return Remedy(label, lambda form: form.choices.update({setting: value}))
+
+
+def _reference_column(number: int, label: str, sample_column: object) -> Remedy:
+    """Return the button that makes the column of this number and label the reference.
+
+    If that file holds the sample too, in ``sample_column``, the job must then name that as well.
+    """
+
+    def use(form: Form) -> None:
+        """Set the reference's column, and the sample's if it was left to the labels."""
+        reference, sample = form.traces["reference"], form.traces["sample"]
+        if sample.files == reference.files and sample.column is None:
+            sample.column = sample_column
+        reference.column = number
+
+    return Remedy(f"Use {label} as the reference", use)
+
+
+def _gap_before(identity: int, thickness: float) -> Remedy:
+    """Return the button that puts so many um of air before the layer with this identity."""
+    number = f"{float(f'{thickness:.3g}'):g}"
+
     def add(form: Form) -> None:
-        if after in form.layer:
-            gap = LayerEntry("gap", width, "um", MediumEntry(AIR))
-            form.layer.insert(form.layer.index(after), gap)
+        position = [layer.identity for layer in form.layers].index(identity)
+        form.layers.insert(
+            position, LayerEntry("gap", ThicknessEntry(number, "um"), MediumEntry(AIR))
+        )
 
-    return Remedy(f"Add a gap of {width} µm", add)
-
-
-def _thickness(layer: str, number: str, unit: str) -> Remedy:
-    label = f"Use {number} {unit.replace('um', 'µm')}"
-    return Remedy(label, lambda form: form.set_thickness(layer, number, unit))
+    return Remedy(f"Add a gap of {number} µm", add)
 
 
-def against_recorded(stack: Stack, recorded: float | None) -> list[str]:
-    """For a lone layer whose thickness was typed, perhaps for an earlier file."""
-    slabs = slabs_of(stack)
-    if not recorded or len(slabs) != 1 or abs(slabs[0].thickness / recorded - 1) <= _SAME_THICKNESS:
-        return []
-    name, stated = slabs[0].name, slabs[0].thickness
-    text = f"Layer {name!r} is stated as {stated:g} um, but the file records '{recorded:g} um'."
-    details = {"layer": name, "thickness": stated, "recorded": recorded}
-    text += " Check which belongs to this sample."
-    return [WarningText(text, "thickness-recorded", details)]
+def _stated_thickness(layer: str, number: float, unit: str) -> Remedy:
+    """Return the button that corrects what was stated for a layer's thickness."""
+
+    def use(form: Form) -> None:
+        for entry in form.thicknesses_named(layer):
+            entry.restore_stated()
+            entry.number, entry.unit = f"{number:g}", unit
+
+    return Remedy(f"Use {number:g} {unit.replace('um', 'µm')}", use)

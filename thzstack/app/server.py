@@ -31,7 +31,7 @@ _ICON = (
 
 
 def serve(port: int, *, open_browser: bool) -> None:
-    """Run until interrupted. With port 0, the system picks a free one."""
+    """Serve the page until interrupted. With port 0, the system picks a free port."""
     matplotlib.use("Agg")
     with _listener(port) as listener, tempfile.TemporaryDirectory(prefix="thzstack-") as folder:
         address = f"http://{_LOOPBACK}:{listener.getsockname()[1]}"
@@ -43,6 +43,7 @@ def serve(port: int, *, open_browser: bool) -> None:
             open_page(sessions)
 
         def announce() -> None:
+            """Print the page's address, and open it if that was asked for."""
             print(f"The page is at {address}\nPress Ctrl-C to stop it.", flush=True)
             if open_browser:
                 threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
@@ -71,6 +72,7 @@ def serve(port: int, *, open_browser: bool) -> None:
 
 
 def _listener(port: int) -> socket.socket:
+    """Return a socket that listens on this port of loopback, or say why there is none."""
     try:
         return socket.create_server((_LOOPBACK, port))
     except OverflowError:

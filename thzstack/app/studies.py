@@ -1,12 +1,13 @@
-"""What each of the page's buttons asks of the library. These run in the tab's worker."""
+"""What each of the page's tabs asks of the library."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import attrs
+import numpy as np
 
 from thzstack.app.order import Order
-from thzstack.app.remedies import against_recorded
+from thzstack.app.preview import scan_in_series
 from thzstack.errors import InputError
 from thzstack.jobs.job import task_of
 from thzstack.jobs.modelled import parameters_task
@@ -17,84 +18,152 @@ from thzstack.results.model_fit import ModelFit
 from thzstack.results.result import Result
 from thzstack.results.series import SeriesResult
 from thzstack.results.thickness import ThicknessScan
+from thzstack.sample.multilayer import slabs_of
+from thzstack.sample.stack import Stack
 from thzstack.studies.branches.explorer import PhaseBranchExplorer
 from thzstack.studies.dispersion.fit import fit_dispersion
 from thzstack.studies.model_fit import fit_model
 from thzstack.studies.series import extract_series
 from thzstack.studies.thickness import find_thickness
-from thzstack.warning import announce, collecting, distinct
+from thzstack.traces.series import Series
+from thzstack.warning import WarningText, announce, collecting, distinct
 
-Found: TypeAlias = Result | SeriesResult | ModelFit | Branches | ThicknessScan | DispersionFit
-#: Takes what is being done, and the share that is finished if that is known.
+AnyResult: TypeAlias = Result | SeriesResult | ModelFit | Branches | ThicknessScan | DispersionFit
+#: Takes what is being done, and the fraction that is finished if that is known.
 Report: TypeAlias = Callable[[str, float | None], None]
-#: Those of ``thzstack branches``.
-ORDERS = range(-2, 3)
+# The same as those of ``thzstack branches``.
+_BRANCHES = range(-2, 3)
+# A recorded and a stated thickness within this fraction may be a reading and its refinement.
+_SAME_THICKNESS = 0.05
+# A trace's fit keeps each value within this fraction of the series', which no chart can show.
+_PINNED_FRACTION = 1e-5
 
 
 @attrs.frozen(eq=False)
 class Outcome:
+    """A study's result and warnings, with the entries that made it."""
+
     order: Order
-    found: Found
+    result: AnyResult
     warnings: tuple[str, ...]
 
 
+def run_study(name: str, order: Order, report: Report) -> Outcome:
+    """Run the study of this name on an order, and report its progress on the way."""
+    report("Reading the traces", None)
+    with collecting() as warnings:
+        result = STUDIES[name](order, report)
+    return Outcome(order, result, distinct(warnings))
+
+
 def _extract(order: Order, report: Report) -> Result | SeriesResult:
+    """Return the unknown's n and k, for one scan or for each trace of a series."""
     if "series" not in order.tables:
         job = order.job()
-        announce(against_recorded(job.stack, job.scan.thickness))
+        announce(_recorded_thickness_warnings(job.stack, job.scan.thickness))
         report("Solving at each frequency", None)
         return job.run()
-    reference, series, stack, settings = order.series()
+    references, series, stack, settings = order.series()
     keywords = attrs.asdict(settings, recurse=False)
     keywords["reference_stack"] = keywords.pop("reference")
     fast = is_fast(order.tables)
     report("Solving the series", None)
-    return extract_series(reference, series, stack, fast=fast, progress=False, **keywords)
+    return extract_series(references, series, stack, fast=fast, progress=False, **keywords)
 
 
-def _parameters(order: Order, report: Report) -> ModelFit:
+def _recorded_thickness_warnings(stack: Stack, recorded: float | None) -> list[str]:
+    """Warn if a lone layer's typed thickness is far from the one in um that its file records."""
+    slabs = slabs_of(stack)
+    if not recorded or len(slabs) != 1:
+        return []
+    name, stated = slabs[0].name, slabs[0].thickness
+    if abs(stated / recorded - 1) <= _SAME_THICKNESS:
+        return []
+    text = (
+        f"Layer {name!r} is stated as {stated:g} um, but the file records {recorded:g} um. Check "
+        "which belongs to this sample."
+    )
+    details = {"layer": name, "thickness": stated, "recorded": recorded}
+    return [WarningText(text, "thickness-recorded", details)]
+
+
+def _fit_parameters(order: Order, report: Report) -> ModelFit:
+    """Return the fit of the ticked parameters, to one scan or to a series."""
     if "parameters" not in order.tables:
         raise InputError("Tick the numbers to fit, under Parameters.")
-    scan, stack, keywords = order.modelled()
+    scan, stack, keywords = order.fit_arguments()
     report("Fitting the parameters", None)
     return fit_model(scan, stack, **parameters_task(order.tables, {}), progress=False, **keywords)
 
 
-def _branches(order: Order, report: Report) -> Branches:
+def _explore_branches(order: Order, report: Report) -> Branches:
+    """Return the result on each phase branch. They are solved one by one, to show progress."""
     job = order.job()
     explorer = PhaseBranchExplorer(job.scan, job.stack, **job.keywords)
     results: dict[int, Result] = {}
-    for done, branch in enumerate(ORDERS):
-        report(f"Solving branch {done + 1} of {len(ORDERS)}", done / len(ORDERS))
+    for done, branch in enumerate(_BRANCHES):
+        report(f"Solving branch {done + 1} of {len(_BRANCHES)}", done / len(_BRANCHES))
         results |= explorer.branches([branch], progress=False)
     return Branches(results, explorer.evidence)
 
 
-def _thickness(order: Order, report: Report) -> ThicknessScan:
+def _find_thickness(order: Order, report: Report) -> ThicknessScan:
+    """Return the thickness that the echoes in the scan give."""
     job = order.job()
     report("Trying thicknesses", None)
     return find_thickness(job.scan, job.stack, **task_of(job, "thickness"), **job.keywords)
 
 
-def _dispersion(order: Order, report: Report) -> DispersionFit:
+def _fit_dispersion(order: Order, report: Report) -> DispersionFit:
+    """Return the fit of the chosen dispersion model in the unknown's place."""
     job = order.job()
+    task = task_of(job, "dispersion")
+    if "model" not in task:
+        raise InputError("The model has no term. Press Add term.")
     report("Fitting the model", None)
-    table = task_of(job, "dispersion")
-    return fit_dispersion(job.scan, job.stack, table.pop("model"), **table, **job.keywords)
+    return fit_dispersion(job.scan, job.stack, task.pop("model"), **task, **job.keywords)
 
 
 #: A study that has a table of its own in the job bears that table's name.
-STUDIES: dict[str, Callable[[Order, Report], Found]] = {
+STUDIES: dict[str, Callable[[Order, Report], AnyResult]] = {
     "extract": _extract,
-    "parameters": _parameters,
-    "branches": _branches,
-    "thickness": _thickness,
-    "dispersion": _dispersion,
+    "parameters": _fit_parameters,
+    "branches": _explore_branches,
+    "thickness": _find_thickness,
+    "dispersion": _fit_dispersion,
 }
 
 
-def run_study(name: str, order: Order, report: Report) -> Outcome:
-    report("Reading the traces", None)
-    with collecting() as warnings:
-        found = STUDIES[name](order, report)
-    return Outcome(order, found, distinct(warnings))
+def fit_of_trace(order: Order, fit: ModelFit, index: tuple[int, ...]) -> ModelFit:
+    """Return the fit of one trace of the series that an order made, with its modelled trace.
+
+    A series' fit keeps no traces. So that trace is fitted again, with every parameter pinned to
+    the series' value. The values and errors that are returned are the series' own.
+    """
+    values = values_at(fit.values, index)
+    series, stack, keywords = order.fit_arguments()
+    if not isinstance(series, Series) or not np.isfinite(list(values.values())).all():
+        raise InputError("This trace was not fitted, so it has no model.")
+    scan = scan_in_series(keywords.pop("reference_trace"), series, index)
+    pinned = {}
+    for name, value in values.items():
+        margin = _PINNED_FRACTION * (abs(value) or 1)
+        pinned[name] = {"value": value, "min": value - margin, "max": value + margin}
+    keywords["band"] = fit.settings.band
+    with collecting():
+        refit = fit_model(scan, stack, pinned, progress=False, **keywords)
+    return attrs.evolve(
+        refit,
+        errors=values_at(fit.errors, index),
+        total_errors=values_at(fit.total_errors, index),
+        values=values,
+        warnings=[fit.flags[index]] if index in fit.flags else [],
+    )
+
+
+def values_at(by_name: Mapping[str, Any], index: tuple[int, ...]) -> dict[str, float]:
+    """Return each parameter's number at one trace of a series. A shared one has only one."""
+    return {
+        name: float(numbers[index] if np.ndim(numbers) else numbers)
+        for name, numbers in by_name.items()
+    }

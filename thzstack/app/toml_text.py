@@ -11,20 +11,23 @@ from thzstack.errors import InputError
 
 
 def job_text(tables: Mapping[str, Any]) -> str:
+    """Return tables as TOML. Empty tables are left out, and loose keys come first."""
     loose, blocks = {}, []
     for name, value in tables.items():
         if isinstance(value, Mapping):
-            blocks += [f"[{_key(name)}]\n{_lines(value)}"] if value else []
-        elif isinstance(value, list) and value and all(isinstance(x, Mapping) for x in value):
-            blocks += [f"[[{_key(name)}]]\n{_lines(table)}" for table in value]
+            blocks += [f"[{_quoted_key(name)}]\n{_key_lines(value)}"] if value else []
+        elif isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
+            blocks += [f"[[{_quoted_key(name)}]]\n{_key_lines(table)}" for table in value]
         else:
             loose[name] = value
-    return "\n".join(filter(None, [_lines(loose), *blocks]))
+    return "\n".join(filter(None, [_key_lines(loose), *blocks]))
 
 
 def inline(value: Any) -> str:
+    """Return any value as TOML on one line."""
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(key)} = {inline(x)}" for key, x in value.items()) + " }"
+        pairs = [f"{_quoted_key(key)} = {inline(item)}" for key, item in value.items()]
+        return "{ " + ", ".join(pairs) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(inline, value))}]"
     if isinstance(value, bool):
@@ -36,15 +39,16 @@ def inline(value: Any) -> str:
 
 
 def parsed(text: str, what: str) -> dict[str, Any]:
+    """Return the tables in TOML text, or raise an InputError that calls the text ``what``."""
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{what} is not valid TOML: {error}. Write it as in a job file.") from None
 
 
-def _lines(table: Mapping[str, Any]) -> str:
-    return "".join(f"{_key(key)} = {inline(value)}\n" for key, value in table.items())
+def _key_lines(table: Mapping[str, Any]) -> str:
+    return "".join(f"{_quoted_key(key)} = {inline(value)}\n" for key, value in table.items())
 
 
-def _key(name: str) -> str:
+def _quoted_key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else inline(name)

@@ -5,7 +5,7 @@ import posixpath
 import re
 import shutil
 import tempfile
-from collections.abc import Container, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
 import attrs
@@ -15,30 +15,35 @@ from thzstack.errors import InputError, MissingFileError
 from thzstack.sample.named import is_material_name, nearest_name
 
 # In characters, which take up to four bytes each of the 255 that a file system allows.
-_LONGEST_NAME = 60
+_MAX_NAME_LENGTH = 60
 _WINDOWS_DEVICE = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
 
 
 def plain_path(text: str) -> str:
-    """A path as typed on any system, in one spelling. It is a key, and is never opened."""
+    """Return a path as typed on any system in one spelling. It is a key, and is never opened."""
     return posixpath.normpath(text.replace("\\", "/"))
 
 
 def last_name(text: str) -> str:
+    """Return the last part of a path as typed on any system."""
     return posixpath.basename(plain_path(text))
 
 
 def safe_name(text: str) -> str:
-    """The last part of a path, as a name that any system can store and that leads nowhere else."""
+    """Return a path's last part as a name that any system can store and that leads nowhere else."""
     name = re.sub(r'[\x00-\x1f<>:"|?*\ud800-\udfff]|^~', "_", last_name(text))
-    name = name[-_LONGEST_NAME:].strip(". ") or "file"
+    name = name[-_MAX_NAME_LENGTH:].strip(". ") or "file"
     return f"_{name}" if _WINDOWS_DEVICE.match(name) else name
 
 
-def unused_name(name: str, taken: Container[str]) -> str:
-    """``taken`` holds names in lower case, as some file systems tell no others apart."""
+def unused_name(name: str, taken: Iterable[str]) -> str:
+    """Return a file's name as it is, or as "scan (2).txt" and so on if it is taken.
+
+    Case does not count, since some file systems ignore it.
+    """
+    taken_folded = {each.casefold() for each in taken}
     path, count = PurePosixPath(name), 1
-    while name.casefold() in taken:
+    while name.casefold() in taken_folded:
         count += 1
         name = f"{path.stem} ({count}){path.suffix}"
     return name
@@ -46,52 +51,83 @@ def unused_name(name: str, taken: Container[str]) -> str:
 
 @attrs.define
 class Uploads:
-    """No stored file ever changes, so a copy of ``files`` keeps a result's inputs as they were."""
+    """One tab's stored files, in folders of its own under ``root``.
+
+    ``files`` has those that a job may name, by that name. No stored file ever changes, so a copy
+    of ``files`` keeps a result's inputs as they were.
+    """
 
     root: Path
     files: dict[str, Path] = attrs.Factory(dict)
     _folders: list[Path] = attrs.Factory(list)
-    _size: int = 0
+    _stored_bytes: int = 0
+
+    def holds(self, typed: str) -> bool:
+        """True if a file was dropped for this path of a job."""
+        return plain_path(typed) in self.files or last_name(typed) in self.files
 
     def store(self, name: str, content: bytes) -> Path:
-        """Write the content. A job can name it once it is put into ``files``."""
-        if self._size + len(content) > MAX_TAB_BYTES:
+        """Write a file into the first folder in which its name is free, and return its path.
+
+        A job can name it only once it is put into ``files``.
+        """
+        free_folders = (each for each in self._folders if not (each / safe_name(name)).exists())
+        return self._write(next(free_folders, None), name, content)
+
+    def put_side_by_side(self, names: Sequence[str]) -> None:
+        """Copy these files into one folder, if they lie in several and their names differ.
+
+        A series takes its axis from what differs in the paths, which must not be the folder.
+        """
+        paths = {name: self.files[name] for name in names if name in self.files}
+        is_scattered = len({path.parent for path in paths.values()}) > 1
+        names_differ = len({safe_name(name).casefold() for name in paths}) == len(paths)
+        if is_scattered and names_differ:
+            folder = None
+            for name, path in paths.items():
+                self.files[name] = self._write(folder, name, path.read_bytes())
+                folder = self.files[name].parent
+
+    def _write(self, folder: Path | None, name: str, content: bytes) -> Path:
+        """Write a file into this folder, or with None into a new one, and return its path."""
+        if self._stored_bytes + len(content) > MAX_TAB_BYTES:
             raise InputError(
                 f"{last_name(name)} does not fit: a tab holds {MAX_TAB_BYTES // MEGABYTE} MB in "
                 "all. Download the job, and open it in a new tab."
             )
         try:
-            # Side by side, since a series takes its axis from what differs in the paths.
-            paths = (folder / safe_name(name) for folder in self._folders)
-            if (path := next((x for x in paths if not x.exists()), None)) is None:
-                self._folders.append(Path(tempfile.mkdtemp(dir=self.root)))
-                path = self._folders[-1] / safe_name(name)
+            if folder is None:
+                folder = Path(tempfile.mkdtemp(dir=self.root))
+                self._folders.append(folder)
+            path = folder / safe_name(name)
             path.write_bytes(content)
         except OSError as error:
             raise InputError(
                 f"Cannot keep a copy of {last_name(name)}: {error.strerror}. Make room in the "
                 "folder for temporary files."
             ) from error
-        self._size += len(content)
+        self._stored_bytes += len(content)
         return path
 
-    def without_folders(self, text: object) -> str:
-        """A message, with each file under the name by which the user knows it."""
-        return re.sub(rf"{re.escape(str(self.root))}[/\\]\w+[/\\]", "", str(text))
+    def without_folders(self, message: object) -> str:
+        """Return a message with each stored file under the name by which the user knows it."""
+        return re.sub(rf"{re.escape(str(self.root))}[/\\]\w+[/\\]", "", str(message))
 
     def remove(self) -> None:
+        """Delete all of this tab's files from the disk."""
         for folder in self._folders:
             shutil.rmtree(folder, ignore_errors=True)
 
 
 @attrs.define
 class Finder:
-    """Gives the dropped file for each path in one job, and notes which were asked for."""
+    """Gives the dropped file for each path in one job. ``asked`` has those that it gave."""
 
     files: Mapping[str, Path]
-    found: dict[str, Path] = attrs.Factory(dict)
+    asked: dict[str, Path] = attrs.Factory(dict)
 
     def __call__(self, typed: str) -> Path:
+        """Return the dropped file for a path as the job has it, or say that it is missing."""
         key, name = plain_path(typed), last_name(typed)
         # A browser does not tell the folder of a dropped file, so the last name has to do.
         path = self.files.get(key) or self.files.get(name)
@@ -103,11 +139,11 @@ class Finder:
                 f"{typed} is not among the dropped files, and the page reads no others. "
                 f"Drop {name} here too.{hint}"
             )
-        for other, known in self.found.items():
-            if known == path and plain_path(other) != key:
+        for other, other_path in self.asked.items():
+            if other_path == path and plain_path(other) != key:
                 raise InputError(
                     f"{other} and {typed} have the same name, so a dropped file could be either. "
                     "Drop the job's whole folder as a .zip."
                 )
-        self.found[typed] = path
+        self.asked[typed] = path
         return path

@@ -24,7 +24,7 @@ class StoppedError(Exception):
 
 
 def unexpected(error: Exception) -> InputError:
-    """For a fault of ours: the traceback goes to the terminal, and a sentence to the page."""
+    """Print the traceback of a fault of ours, and return a sentence on it for the page."""
     traceback.print_exception(error)
     return InputError(
         f"That failed in an unforeseen way ({error!r:.200}). The terminal has the details; "
@@ -33,6 +33,7 @@ def unexpected(error: Exception) -> InputError:
 
 
 def _serve(pipe: Connection) -> None:
+    """In the worker's process, run each study that arrives, and send its progress and outcome."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server, which ends this
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed process leaks
     with contextlib.suppress(EOFError, ConnectionError):
@@ -47,12 +48,17 @@ def _serve(pipe: Connection) -> None:
 
 
 class Worker:
+    """A process that runs one study at a time. ``busy`` says whether one is under way."""
+
     def __init__(self) -> None:
         self._running: tuple[BaseProcess, Connection] | None = None
         self.busy = False
 
     def start(self) -> Connection:
-        """Starting takes a second or two, so it can be done ahead of need."""
+        """Start the process unless it runs, and return the pipe to it.
+
+        That takes a second or two, so it can be done ahead of need.
+        """
         if self._running is None or not self._running[0].is_alive():
             context = multiprocessing.get_context("spawn")  # a fork would copy held locks
             ours, theirs = context.Pipe()
@@ -63,6 +69,7 @@ class Worker:
         return self._running[1]
 
     def stop(self) -> None:
+        """Kill the process. Whoever waits for its study gets a StoppedError."""
         if self._running is not None:
             process, pipe = self._running
             process.kill()
@@ -71,14 +78,16 @@ class Worker:
         self._running, self.busy = None, False
 
     async def run(self, name: str, order: Order, report: Report) -> Outcome:
-        """Any work still under way is stopped first."""
+        """Return the outcome of the study of this name. Any work under way is stopped first."""
         if self.busy:
             self.stop()
         pipe, self.busy = self.start(), True
         try:
             pipe.send((name, order))
-            while isinstance(answer := await _received(pipe), tuple):
+            answer = await _next_message(pipe)
+            while isinstance(answer, tuple):
                 report(*answer)
+                answer = await _next_message(pipe)
         except (EOFError, OSError) as error:
             self.stop()
             raise InputError(
@@ -91,7 +100,8 @@ class Worker:
         return answer
 
 
-async def _received(pipe: Connection) -> Outcome | InputError | tuple[str, float | None]:
+async def _next_message(pipe: Connection) -> Outcome | InputError | tuple[str, float | None]:
+    """Wait for the worker's next message: an outcome, an error, or a report of its progress."""
     while not pipe.closed:
         if pipe.poll():
             answer: Outcome | InputError | tuple[str, float | None] = pipe.recv()

@@ -1,7 +1,7 @@
 """What each tab shows: its values, charts, and warnings with their remedies."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 
 import attrs
 import numpy as np
@@ -9,62 +9,79 @@ from nicegui import events, ui
 
 from thzstack.app.downloads import comparable
 from thzstack.app.entries import value_of
-from thzstack.app.form import Form
+from thzstack.app.preview import Traces
 from thzstack.app.remedies import Remedy, remedies_of
-from thzstack.app.session import Session
-from thzstack.app.studies import Outcome
+from thzstack.app.series_kinds import series_size
+from thzstack.app.session import Finding, Session
+from thzstack.app.studies import AnyResult
 from thzstack.app.view import charts, series_charts, widgets
+from thzstack.app.view.plotly_parts import Chart
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
+from thzstack.results.base import inside_band
 from thzstack.results.branches import Branches
 from thzstack.results.dispersion import DispersionFit
-from thzstack.results.model_fit import ModelFit, model_summary
+from thzstack.results.model_fit import ModelFit
 from thzstack.results.parameter_tables import HasParameters, parameter_rows
 from thzstack.results.result import Result, result_summary
-from thzstack.results.series import SeriesResult, series_summary
+from thzstack.results.series import SeriesResult
 from thzstack.results.thickness import ThicknessScan, thickness_summary
 from thzstack.traces.measurement import Measurement
-from thzstack.traces.series import place_name
+from thzstack.traces.series import Series, place_name
 from thzstack.traces.trace import Trace
 
-_CLICKED = "(event) => emit(event.points[0].customdata)"
-_HEADINGS = ["Parameter", "Value", "Noise and stated", "Total error", "Unit"]
+_EMIT_CLICKED_TRACE = "(event) => emit(event.points[0].customdata)"
+_PARAMETER_HEADINGS = ["Parameter", "Value", "Noise and stated", "Total error", "Unit"]
+_TRACE_HEADINGS = ["", "Read from", "Points", "Step (ps)", "Span (ps)", "Scans"]
 
 
 @attrs.frozen
-class Findings:
-    """``pick`` opens one trace of a series, or with None the whole. ``apply`` takes a remedy."""
+class FindingsView:
+    """Draws the body of a tab.
+
+    ``open_trace`` shows the trace at an index of a finding's series, or with None the whole; with
+    no finding it means the Traces tab. ``apply`` takes a remedy and a sample's identity.
+    """
 
     session: Session
-    pick: Callable[[tuple[int, ...] | None], None]
-    apply: Callable[[Remedy, Form], object]
+    open_trace: Callable[[Finding | None, tuple[int, ...] | None], Awaitable[None]]
+    apply: Callable[[Remedy, int], Awaitable[None]]
 
     def draw_traces(self) -> None:
+        """Draw the Traces tab: the chosen sample's scan or series, and what was read."""
         session, traces = self.session, self.session.preview.traces
-        if (series := traces.series) is None:
+        index = session.opened_trace
+        if traces.series is None or traces.references is None:
             self._draw_scan(traces.by_role, traces.scan)
-        elif (place := self._place(series.coordinates)) is None:
-            self._draw_charts(series_charts.raw_charts(series), series.shape)
-            ui.label(f"{' × '.join(map(str, series.shape))} traces. Click one to open it.")
-            if series.names and len(series.shape) == 1:
-                ((axis, values),) = series.coordinates.items()
-                columns = {axis: [f"{x:g}" for x in values], "Sample": series.names}
-                if len(names := getattr(traces.references, "names", ())) == len(values):
-                    columns["Reference"] = names
-                widgets.table(list(columns), zip(*columns.values(), strict=True))
+        elif index is None or not _is_inside(index, traces.series.shape):
+            self._draw_raw_series(traces.series, traces.references)
         else:
+            self._draw_way_back(None, traces.series.coordinates, index)
             try:
-                scan = traces.scan_at(place)
+                scan = traces.scan_at(index)
                 self._draw_scan({"reference": scan.reference, "sample": scan.sample}, scan)
             except InputError as error:
-                widgets.tell(session, [str(error)], "problem")
-        self._warn(traces.warnings, session.form)
+                widgets.library_messages(session, [str(error)], "problem")
+        self._draw_warnings(traces.warnings, session.form.sample.identity)
         for name, description in traces.descriptions.items():
-            fold = ui.expansion(f"What was understood of {name}", value=not traces.by_role)
-            with fold.props("dense switch-toggle-side").classes("fold"):
+            with widgets.fold(f"What was understood of {name}", is_open=not traces.by_role):
                 ui.label(session.uploads.without_folders(description)).classes("report")
 
+    def _draw_raw_series(self, series: Series, references: Trace | Series) -> None:
+        """Draw a series as it was read, and list each file with its value and its reference."""
+        self._draw_charts(series_charts.raw_charts(series, references), None, series.shape)
+        ui.label(f"{series_size(series.coordinates)}. Click one to open it.")
+        if series.names and len(series.shape) == 1:
+            ((axis, values),) = series.coordinates.items()
+            headings = [axis, "Sample"]
+            columns = [[f"{value:g}" for value in values], list(series.names)]
+            if isinstance(references, Series) and len(references.names) == len(values):
+                headings.append("Reference")
+                columns.append(list(references.names))
+            widgets.table(headings, zip(*columns, strict=True))
+
     def _draw_scan(self, by_role: Mapping[str, Trace], scan: Measurement | None) -> None:
+        """Draw one scan's traces and spectra, or the traces that its file leaves to choose from."""
         session = self.session
         if by_role:
             self._draw_charts(charts.scan_charts(by_role, scan, session.preview.band))
@@ -79,112 +96,169 @@ class Findings:
                 ]
                 for role, trace in by_role.items()
             ]
-            widgets.table(["", "Read from", "Points", "Step (ps)", "Span (ps)", "Scans"], rows)
+            widgets.table(_TRACE_HEADINGS, rows)
         elif candidates := session.preview.traces.candidates:
             self._draw_charts([charts.candidate_chart(candidates)])
         if scan is not None:
             when = "after" if scan.delay >= 0 else "before"
             ui.label(f"The sample's pulse comes {abs(scan.delay):.3g} ps {when} the reference's.")
 
-    def draw(self, outcomes: Mapping[str, Outcome]) -> None:
-        """Results stand on one chart where they can, and else below each other."""
-        session, views = self.session, self.session.views(self.session.tab)
+    def draw_findings(self, findings: Mapping[str, Finding]) -> None:
+        """Draw findings by label: on one chart where they can be, and else below each other."""
+        session = self.session
+        results = comparable({label: each.outcome.result for label, each in findings.items()})
         try:
-            if results := comparable({label: x.found for label, x in outcomes.items()}):
+            if results:
                 self._draw_charts(charts.comparison_charts(results, session.quantity))
-            for label, outcome in outcomes.items():
-                name = f"{label}: " if session.form.samples[1:] else ""
-                self._draw_one(outcome, views[label], name, has_charts=not results)
+            for label, finding in findings.items():
+                prefix = f"{label}: " if session.form.has_several_samples else ""
+                self._draw_finding(finding, prefix, has_charts=not results)
         except InputError as error:
-            widgets.tell(session, [str(error)], "problem")
+            widgets.library_messages(session, [str(error)], "problem")
 
-    def _draw_one(self, outcome: Outcome, view: Form, name: str, *, has_charts: bool) -> None:
-        session, found, warnings = self.session, outcome.found, outcome.warnings
-        if isinstance(found, SeriesResult) and (place := self._place(found.coordinates)):
-            found = found[place]
-            warnings = found.warnings
+    def _draw_finding(self, finding: Finding, prefix: str, *, has_charts: bool) -> None:
+        """Draw one sample's finding, with a prefix to its summary, and its warnings and notes."""
+        whole, shown = finding.outcome.result, finding.shown
+        warnings = finding.outcome.warnings
+        if isinstance(whole, SeriesResult | ModelFit) and finding.opened is not None:
+            self._draw_way_back(finding, whole.coordinates, finding.opened)
+            if isinstance(whole, ModelFit) and shown is whole:
+                self._draw_missing_model(finding)
+                return
+            warnings = shown.warnings if isinstance(shown, Result | ModelFit) else ()
+        # Tables of values come first, and so does their summary.
+        is_table = isinstance(shown, ModelFit | DispersionFit)
+        if has_charts and not is_table:
+            self._draw_result_charts(finding, shown)
+        ui.label(prefix + summary_of(shown)).classes("summary")
+        if isinstance(shown, ModelFit):
+            self._draw_model_fit(finding, shown)
+        elif isinstance(shown, DispersionFit):
+            _draw_values(shown)
+            self._draw_charts(charts.dispersion_charts(shown, self.session.quantity))
+        self._draw_warnings(warnings, finding.sample)
+        if isinstance(shown, Branches):
+            _draw_evidence(shown)
+        if isinstance(shown, Result | DispersionFit | ModelFit):
+            widgets.library_messages(self.session, shown.notes, "note")
 
-        def summary(text: str) -> None:
-            ui.label(name + text).classes("summary")
+    def _draw_result_charts(self, finding: Finding, shown: AnyResult) -> None:
+        """Draw the charts of n and k, of a series, of the branches or of a thickness scan."""
+        quantity = self.session.quantity
+        if isinstance(shown, Result):
+            self._draw_charts(charts.result_charts(shown, quantity))
+        elif isinstance(shown, SeriesResult):
+            frequency = chosen_frequency(self.session.frequency, [shown])
+            figures = series_charts.result_charts(shown, quantity, frequency)
+            self._draw_charts(figures, finding, shown.shape)
+        elif isinstance(shown, Branches):
+            self._draw_charts(charts.branch_charts(shown))
+        elif isinstance(shown, ThicknessScan):
+            self._draw_charts(charts.thickness_charts(shown))
 
-        if isinstance(found, Result):
-            if has_charts:
-                self._draw_charts(charts.result_charts(found, session.quantity))
-            summary(result_summary(found))
-        elif isinstance(found, SeriesResult):
-            figures = series_charts.result_charts(
-                found, session.quantity, value_of(session.frequency)
-            )
-            self._draw_charts(figures, found.shape)
-            summary(f"{series_summary(found)}. Click one to open it.")
-        elif isinstance(found, ModelFit):
-            summary(model_summary(found).split("\n")[0])
-            self._draw_fit(found)
-        elif isinstance(found, Branches):
-            self._draw_charts(charts.branch_charts(found))
-            summary(str(found.evidence).split("\n")[0])
-        elif isinstance(found, ThicknessScan):
-            self._draw_charts(charts.thickness_charts(found))
-            summary(f"{found.layer}: {thickness_summary(found)}".replace(" um", " µm"))
-        else:
-            summary(f"The misfit is {found.misfit:.3g}. It is near 1 where a model meets the data.")
-            _draw_values(found)
-            self._draw_charts(charts.dispersion_charts(found, session.quantity))
-        self._warn(warnings, view)
-        if isinstance(found, Branches):
-            _draw_evidence(found)
-        if isinstance(found, Result | DispersionFit | ModelFit):
-            widgets.tell(session, found.notes, "note")
-
-    def _draw_fit(self, fit: ModelFit) -> None:
+    def _draw_model_fit(self, finding: Finding, fit: ModelFit) -> None:
+        """Draw one trace's values, model and residual, or each value along a series."""
         if not fit.shape:
             _draw_values(fit)
             self._draw_charts(charts.model_charts(fit))
-        elif (place := self._place(fit.coordinates)) is not None:
-            _draw_values(_Values.of(fit, list(fit.values), place))
-            widgets.tell(self.session, filter(None, [fit.flags.get(place)]), "warning")
+            return
+        shared = [name for name, value in fit.values.items() if not np.ndim(value)]
+        if shared:
+            _draw_values(_SharedValues.of(fit, shared))
+        figures = series_charts.parameter_charts(fit)
+        widgets.set_class(self._draw_charts(figures, finding, fit.shape), "small", len(figures) > 2)
+        ui.label("Bars are total errors, and × is flagged. Click one to open it.").classes("aside")
+
+    def _draw_missing_model(self, finding: Finding) -> None:
+        """Say why the opened trace of a series' fit has no model, or that it is on its way."""
+        if isinstance(finding.trace_fit, str):
+            widgets.library_messages(self.session, [finding.trace_fit], "problem")
         else:
-            if shared := [name for name, value in fit.values.items() if not np.ndim(value)]:
-                _draw_values(_Values.of(fit, shared, ()))
-            figures = series_charts.parameter_charts(fit)
-            self._draw_charts(figures, fit.shape).classes("small" * (len(figures) > 2))
-            legend = "Bars are total errors, and × is flagged. Click one to open it."
-            ui.label(legend).classes("aside")
+            ui.label("Working out this trace's model…").classes("aside")
 
-    def _place(self, axes: Mapping[str, Floats]) -> tuple[int, ...] | None:
-        """The trace that was picked, if any. It also draws the button that leads back."""
-        place, shape = self.session.place, [x.size for x in axes.values()]
-        if place is None or len(place) != len(shape) or np.any(np.array(place) >= shape):
-            return None
+    def _draw_way_back(
+        self, finding: Finding | None, axes: Mapping[str, Floats], index: tuple[int, ...]
+    ) -> None:
+        """Name the opened trace of a series, beside the button that leads back to the whole."""
         with widgets.box("line stale spread"):
-            ui.label(place_name(axes, place)).classes("strong place")
-            widgets.button("Back to the series", lambda: self.pick(None), "arrow_back")
-        return place
+            ui.label(place_name(axes, index)).classes("strong place")
+            back = functools.partial(self.open_trace, finding, None)
+            widgets.button("Back to the series", back, "arrow_back")
 
-    def _warn(self, warnings: Iterable[str], view: Form) -> None:
-        for text in warnings:
-            with widgets.tell(self.session, [text], "warning")[0], widgets.box("line remedies"):
-                for remedy in remedies_of(text, view):
-                    widgets.button(remedy.label, functools.partial(self.apply, remedy, view))
+    def _draw_warnings(self, warnings: Iterable[str], sample: int) -> None:
+        """Draw warnings about the sample with this identity, each with its buttons."""
+        session = self.session
+        (view,) = (view for view in session.form.views() if view.sample.identity == sample)
+        traces = session.traces.get(sample, Traces())
+        for warning in warnings:
+            (words,) = widgets.library_messages(session, [warning], "warning")
+            with words, widgets.box("line remedies"):
+                for remedy in remedies_of(warning, view, traces):
+                    widgets.button(remedy.label, functools.partial(self.apply, remedy, sample))
 
     def _draw_charts(
-        self, figures: Iterable[charts.Chart], shape: tuple[int, ...] = ()
+        self, figures: Iterable[Chart], finding: Finding | None = None, shape: tuple[int, ...] = ()
     ) -> ui.element:
-        def clicked(event: events.GenericEventArguments) -> None:
-            if isinstance(event.args, int) and 0 <= event.args < np.prod(shape):
-                self.pick(tuple(map(int, np.unravel_index(event.args, shape))))
+        """Draw charts side by side, and return their box.
 
-        with widgets.box("charts") as place:
+        With the ``shape`` of a series, a click on a point opens that trace of the ``finding``.
+        """
+
+        async def on_click(event: events.GenericEventArguments) -> None:
+            """Open the trace whose flat index the browser has sent."""
+            if isinstance(event.args, int) and 0 <= event.args < np.prod(shape):
+                await self.open_trace(finding, tuple(map(int, np.unravel_index(event.args, shape))))
+
+        with widgets.box("charts") as box:
             for figure in figures:
                 chart = ui.plotly(figure)
                 if shape:
-                    chart.on("plotly_click", clicked, js_handler=_CLICKED)
-        return place
+                    chart.on("plotly_click", on_click, js_handler=_EMIT_CLICKED_TRACE)
+        return box
+
+
+def chosen_frequency(typed: str, results: Iterable[AnyResult]) -> float | None:
+    """Return the frequency in THz that was typed for the maps among these results.
+
+    It is None if the field is blank or there is no map, and an error if it is outside a band.
+    """
+    frequency = None
+    for result in results:
+        if isinstance(result, SeriesResult) and len(result.shape) == 2 and typed.strip():
+            frequency = inside_band(result, value_of(typed))
+    return frequency
+
+
+def summary_of(result: AnyResult) -> str:
+    """Return the one line that sums up a study's result."""
+    if isinstance(result, Result):
+        return result_summary(result)
+    if isinstance(result, SeriesResult):
+        band = f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz"
+        counts = f"{result.valid.mean():.1%} valid, {len(result.flags)} flagged"
+        return f"{series_size(result.coordinates)}, {band}, {counts}. Click one to open it."
+    if isinstance(result, ModelFit):
+        misfit, chi_square = np.nanmedian(result.misfit), np.nanmedian(result.chi_square)
+        quality = f"misfit is {misfit:.2%}, and the reduced χ² {chi_square:.3g}."
+        if not result.shape:
+            return f"The {quality}"
+        flagged = f"{len(result.flags)} flagged"
+        return f"{series_size(result.coordinates)}, {flagged}. The median {quality}"
+    if isinstance(result, Branches):
+        return str(result.evidence).split("\n")[0]
+    if isinstance(result, ThicknessScan):
+        return f"{result.layer}: {thickness_summary(result)}".replace(" um", " µm")
+    return f"The misfit is {result.misfit:.3g}. It is near 1 where a model meets the data."
+
+
+def _is_inside(index: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """True if a series of this shape has a trace at this index."""
+    return len(index) == len(shape) and bool(np.all(np.less(index, shape)))
 
 
 @attrs.frozen
-class _Values:
-    """Some parameters of a series' fit, at one trace."""
+class _SharedValues:
+    """The parameters of a series' fit that have one value for all its traces, by name."""
 
     values: dict[str, float]
     errors: dict[str, float]
@@ -192,26 +266,30 @@ class _Values:
     units: dict[str, str]
 
     @classmethod
-    def of(cls, fit: ModelFit, names: list[str], place: tuple[int, ...]) -> "_Values":
-        values, errors, totals = (
-            {x: own[x][place] if np.ndim(own[x]) else own[x] for x in names}
-            for own in (fit.values, fit.errors, fit.total_errors)
+    def of(cls, fit: ModelFit, names: list[str]) -> "_SharedValues":
+        """Return these shared parameters of a fit."""
+        return cls(
+            values={name: fit.values[name] for name in names},
+            errors={name: fit.errors[name] for name in names},
+            total_errors={name: fit.total_errors[name] for name in names},
+            units=fit.units,
         )
-        return cls(values, errors, totals, fit.units)
 
 
 def _draw_values(fit: HasParameters) -> None:
-    rows = [
-        [name, value, *(x if x == "fixed" else f"± {x}" for x in errors), unit.replace("um", "µm")]
-        for name, value, *errors, unit in parameter_rows(fit)[1:]
-    ]
-    widgets.table(_HEADINGS, rows)
+    """Draw the table of a fit's parameters, with their two errors and their units."""
+    rows = []
+    for name, value, *errors, unit in parameter_rows(fit)[1:]:
+        signed = [error if error == "fixed" else f"± {error}" for error in errors]
+        rows.append([name, value, *signed, unit.replace("um", "µm")])
+    widgets.table(_PARAMETER_HEADINGS, rows)
 
 
 def _draw_evidence(branches: Branches) -> None:
+    """Draw the table of the tests for the physical branch, with the branches that each allows."""
     rows = []
     for finding in branches.evidence.findings:
         allowed = ", ".join(map(str, finding.allows or ())) or "none"
-        allows = "does not decide" if finding.allows is None else allowed
-        rows.append([finding.test, allows, finding.detail])
+        verdict = "does not decide" if finding.allows is None else allowed
+        rows.append([finding.test, verdict, finding.detail])
     widgets.table(["Test", "Allows m", "Why"], rows)

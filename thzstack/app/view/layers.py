@@ -1,8 +1,7 @@
 """The table of layers."""
 
-import copy
 import functools
-from typing import Any
+from collections.abc import Callable
 
 from nicegui import ui
 
@@ -17,6 +16,8 @@ from thzstack.app.entries import (
     LayerEntry,
     MediumEntry,
 )
+from thzstack.app.form import unused_label
+from thzstack.app.form_to_job import stack_tables
 from thzstack.app.session import Session
 from thzstack.app.toml_text import inline
 from thzstack.app.view import widgets
@@ -24,215 +25,217 @@ from thzstack.errors import InputError
 from thzstack.sample.named import material_names
 from thzstack.sample.published import CRYSTALS
 
-_KINDS = [(UNKNOWN, "Unknown"), (NUMBER, "Known index"), (TABLE, "Table"), (MODEL, "Model")]
+#: The kinds of medium that the Material menu offers in each position, beside the named ones.
+_FRONT_KINDS = [(NUMBER, "Known index"), (TABLE, "Table"), (MODEL, "Model")]
+_BACK_KINDS = [(UNKNOWN, "Unknown"), *_FRONT_KINDS, (GRADED, "Graded")]
+_LAYER_KINDS = [*_BACK_KINDS, (SHEET, "Conducting sheet")]
 _ECHOES = [(None, "As recorded"), (True, "All (T)"), (False, "None (M)")]
 #: The label of a medium's field, and what a blank one stands for or might hold.
-_FIELDS = {
+_VALUE_FIELDS = {
     UNKNOWN: ("In place of", "air"),
     NUMBER: ("Index", "n + kj"),
     SHEET: ("Siemens", "unknown"),
 } | dict.fromkeys(CRYSTALS, ("Axis", "normal, or °"))
-_EMPTY_BEAM = (
-    "With no unknown, the reference is the empty beam. If it held a substrate or a cell, list that "
-    "under Front, back and reference."
-)
-_PROFILE = {
+#: The same for the fields of a graded medium.
+_PROFILE_FIELDS = {
     "surface": ("Surface's index", "unknown"),
     "bulk": ("Bulk's index", "or a name"),
     "depth": ("Depth (µm)", ""),
 }
+_EMPTY_BEAM = (
+    "With no unknown, the reference is the empty beam. If it held a substrate or a cell, list that "
+    "under Front, back and reference."
+)
 
 
 class LayersPanel:
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    """A row for each layer, for the media in front and behind, and for the reference's layers."""
+
+    def __init__(self, session: Session, rebuild_page: Callable[[], None]) -> None:
+        """Make its boxes. ``rebuild_page`` draws the fields of all panels anew."""
+        self._session, self._rebuild_page = session, rebuild_page
         self._body = widgets.box("column-of")
         self._problems = widgets.box("column-of")
-        self._unfolded: set[LayerEntry] = set()
-        self._has_surroundings = False
+        self._is_unfolded: dict[int, bool] = {}  # by the layer's identity, once the user has said
+        self._shows_surroundings = False
 
     def build(self) -> None:
+        """Draw the rows anew from the form."""
         form = self._session.form
-        is_plain = form.reference_layer is None and all(x.kind == AIR for x in form.sides.values())
-        self._has_surroundings |= not is_plain
+        is_in_air = all(medium.kind == AIR for medium in form.sides.values())
+        has_reference = form.reference_layers is not None
+        self._shows_surroundings |= has_reference or not is_in_air
         with self._body.clear():
-            if self._has_surroundings:
-                self._side("front")
-            self._rows(form.layer, "layer")
-            if self._has_surroundings:
-                self._side("back")
+            if self._shows_surroundings:
+                self._draw_side("front", "In front", _FRONT_KINDS)
+            for layer in form.layers:
+                self._draw_layer(layer, "layer")
+            if self._shows_surroundings:
+                self._draw_side("back", "Behind", _BACK_KINDS)
             with widgets.box("line spread"):
-                widgets.button("Add layer", lambda: self._add(form.layer), "add")
-                if self._has_surroundings:
-                    is_own = form.reference_layer is not None
-                    widgets.tick("The reference has other layers", is_own, self._own_reference)
+                widgets.button("Add layer", functools.partial(self._add, form.layers), "add")
+                if self._shows_surroundings:
+                    label = "The reference has other layers"
+                    widgets.tick(label, has_reference, self._editing(form.set_reference_layers))
                 else:
                     widgets.button("Front, back and reference…", self._unfold_surroundings)
-            if (layers := form.reference_layer) is not None:
+            if form.reference_layers is not None:
                 ui.label("In the reference scan").classes("aside")
-                self._rows(layers, "reference-layer")
+                for layer in form.reference_layers:
+                    self._draw_layer(layer, "reference-layer")
                 with widgets.box("line"):
-                    widgets.button("Add reference layer", lambda: self._add(layers), "add")
+                    add = functools.partial(self._add, form.reference_layers)
+                    widgets.button("Add reference layer", add, "add")
 
     def show(self) -> None:
+        """Show what is wrong with the layers, or is still to be typed."""
+        session, form = self._session, self._session.form
+        try:
+            stack_tables(form)
+            kind = "problem"
+        except InputError:
+            kind = "hint"  # a field that is still blank is no mistake
+        has_unknown = any(medium.kind in (UNKNOWN, GRADED, SHEET) for medium in form.media)
+        is_against_empty_beam = form.geometry == "transmission" and form.reference_layers is None
         with self._problems.clear():
-            # A field that is still blank is no mistake.
-            try:
-                self._session.form.stack()
-                kind = "problem"
-            except InputError:
-                kind = "hint"
-            widgets.tell(self._session, self._session.preview.stack_problems, kind)
-            form = self._session.form
-            kinds = {medium.kind for medium in form.media}
-            is_through = form.geometry == "transmission" and form.reference_layer is None
-            if is_through and form.layer[1:] and kinds.isdisjoint((UNKNOWN, GRADED, SHEET)):
+            widgets.library_messages(session, session.preview.stack_problems, kind)
+            if is_against_empty_beam and len(form.layers) > 1 and not has_unknown:
                 widgets.message(_EMPTY_BEAM, "note")
 
-    def _side(self, side: str) -> None:
+    def _editing(self, edit: Callable[..., object], *first: object) -> Callable[..., None]:
+        """Return a control's callback, which calls ``edit(*first, ...)`` and redraws the rows."""
+
+        def on_change(*values: object) -> None:
+            edit(*first, *values)
+            self._rebuild()
+
+        return on_change
+
+    def _rebuild(self) -> None:
+        """Draw the rows anew after an edit, and those of the samples, which hold thicknesses."""
+        if self._session.form.has_several_samples:
+            self._rebuild_page()
+        else:
+            self.build()
+            self._session.edited.set()
+
+    def _draw_side(self, side: str, label: str, kinds: list[tuple[str, str]]) -> None:
+        """Draw the row of the half-space in "front" or at the "back"."""
+        medium = self._session.form.sides[side]
         with widgets.box(f"layer-row side {side}"):
-            ui.label("In front" if side == "front" else "Behind").classes("side-name")
-            kinds = _KINDS[1:] if side == "front" else [*_KINDS, (GRADED, "Graded")]
-            medium = self._session.form.sides[side]
-            self._medium(medium, kinds)
-        self._parts(medium)
+            ui.label(label).classes("side-name")
+            self._draw_material(medium, kinds)
+        self._draw_profile_and_terms(medium)
 
-    def _rows(self, entries: list[LayerEntry], kind: str) -> None:
-        form = self._session.form
-        for entry in entries:
-            with widgets.box(f"layer-row {kind}"):
-                widgets.field("Name", entry.name, functools.partial(self._rename, entry))
-                if entry.medium.kind == SHEET:
-                    ui.label("no thickness").classes("no-thickness")
-                elif form.slab(entry) is not entry:
-                    ui.label("each sample's own").classes("no-thickness")
-                else:
-                    widgets.thickness(self._session, entry)
-                kinds = [*_KINDS, (GRADED, "Graded"), (SHEET, "Conducting sheet")]
-                self._medium(entry.medium, kinds)
-                icon = "expand_less" if entry in self._unfolded else "expand_more"
-                widgets.icon_button("More", icon, functools.partial(self._fold, entry))
-                remove = functools.partial(self._move, entries, entry, None)
-                widgets.icon_button("Remove layer", "close", remove)
-            self._parts(entry.medium)
-            if entry.rest:
-                with widgets.box("line details"):
-                    ui.label(f"From the job: {inline(entry.rest)}").classes("aside")
-                    widgets.button("Remove", functools.partial(self._remove_rest, entry))
-            if entry in self._unfolded:
-                self._details(entries, entry)
-
-    def _rename(self, entry: LayerEntry, name: str) -> None:
-        self._session.form.rename(entry, name)
-        self._session.edited.set()
-
-    def _parts(self, medium: MediumEntry) -> None:
-        """Below its row: a graded medium's profile, and the terms of a model."""
-        profile, setter = medium.profile, self._session.setter
-        if medium.kind == GRADED:
+    def _draw_layer(self, layer: LayerEntry, css_class: str) -> None:
+        """Draw a layer's row, and below it any terms, keys from a job, and unfolded details."""
+        session = self._session
+        has_uncertainty = (
+            bool(layer.mismatch_std or layer.thickness.std) and not layer.is_per_sample
+        )
+        is_unfolded = self._is_unfolded.get(layer.identity, has_uncertainty)
+        with widgets.box(f"layer-row {css_class}"):
+            widgets.field("Name", layer.name, session.setter(layer, "name"))
+            if layer.is_sheet:
+                ui.label("no thickness").classes("no-thickness")
+            elif layer.is_per_sample:
+                ui.label("each sample's own").classes("no-thickness")
+            else:
+                widgets.thickness_fields(session, layer.thickness)
+            self._draw_material(layer.medium, _LAYER_KINDS)
+            fold = functools.partial(self._unfold, layer, not is_unfolded)
+            widgets.icon_button("More", "expand_less" if is_unfolded else "expand_more", fold)
+            remove = self._editing(session.form.remove_layer, layer)
+            widgets.icon_button("Remove layer", "close", remove)
+        self._draw_profile_and_terms(layer.medium)
+        if layer.other_keys:
             with widgets.box("line details"):
-                for key, (label, blank) in _PROFILE.items():
-                    if key != "surface" or not medium.terms:
-                        widgets.field(label, profile[key], setter(profile, key), blank)
-                faces = [("", "Front"), ("back", "Back")]
-                widgets.menu("Excited face", faces, profile["face"], setter(profile, "face"))
-        if medium.kind in (MODEL, GRADED):
+                ui.label(f"From the job: {inline(layer.other_keys)}").classes("aside")
+                widgets.button("Remove", self._editing(layer.other_keys.clear))
+        if is_unfolded:
+            self._draw_details(layer)
 
-            def change(terms: list[dict[str, str]]) -> None:
-                medium.terms = terms
-                self._free_blanks(medium)
-                self._rebuild()
-
-            with widgets.box("line details terms"):
-                ui.label("Terms" if medium.kind == MODEL else "Surface's terms").classes("aside")
-                widgets.terms(
-                    [term["model"] for term in medium.terms],
-                    lambda name: change([*medium.terms, {"model": name}]),
-                    lambda at: change(medium.terms[:at] + medium.terms[at + 1 :]),
-                )
-
-    def _free_blanks(self, medium: MediumEntry) -> None:
-        """Its parameters have new names. Those with no value become free."""
-        form = self._session.form
-        prefix = next(name for name, x in form.named_media if x is medium)
-        form.fix(prefix, but=(".thickness", ".depth"))
-        for name, (term, key) in medium.model_values().items():
-            if not term.get(key, "").strip():
-                form.free[f"{prefix}.{name}"] = {}
-
-    def _medium(self, medium: MediumEntry, kinds: list[tuple[str, str]]) -> None:
+    def _draw_material(self, medium: MediumEntry, kinds: list[tuple[str, str]]) -> None:
+        """Draw the Material menu of these kinds and the named materials, and the value's field."""
         session = self._session
 
-        def draw_value() -> None:
-            change = session.setter(medium, "text")
-            with place.clear():
-                if medium.kind == TABLE:
-                    files = [("", "Drop it here"), *((x, x) for x in session.uploads.files)]
-                    widgets.menu("File", files, medium.text, change)
-                elif medium.kind in _FIELDS:
-                    label, blank = _FIELDS[medium.kind]
-                    made = widgets.field(label, medium.text, change, blank)
-                    if medium.kind == UNKNOWN:
-                        made.props["title"] = "What the reference holds here: an index or a name"
-
         def choose(kind: str) -> None:
-            redraws = {SHEET, MODEL, GRADED} & {kind, medium.kind} or session.form.samples[1:]
-            medium.text, medium.terms = "", []
-            self._free_blanks(medium)
-            session.setter(medium, "kind", self.build if redraws else draw_value)(kind)
+            """Change the material, and draw no more anew than must be, to keep the cursor."""
+            changes_rows = not {SHEET, MODEL, GRADED}.isdisjoint((kind, medium.kind))
+            session.form.set_material(medium, kind)
+            if changes_rows or session.form.has_several_samples:
+                self._rebuild()
+            else:
+                self._draw_value(medium, value_box)
+                session.edited.set()
 
         named = [(name, name) for name in (AIR, *material_names())]
         widgets.menu("Material", [*kinds, *named], medium.kind, choose).classes("material")
-        place = widgets.box("value")
-        draw_value()
+        value_box = widgets.box("value")
+        self._draw_value(medium, value_box)
 
-    def _details(self, entries: list[LayerEntry], entry: LayerEntry) -> None:
-        setter = self._session.setter
+    def _draw_value(self, medium: MediumEntry, box: ui.element) -> None:
+        """Draw into a box the one field that a medium of this kind has, if it has any."""
+        change = self._session.setter(medium, "text")
+        with box.clear():
+            if medium.kind == TABLE:
+                files = [(name, name) for name in self._session.uploads.files]
+                widgets.menu("File", [("", "Drop it here"), *files], medium.text, change)
+            elif medium.kind in _VALUE_FIELDS:
+                label, placeholder = _VALUE_FIELDS[medium.kind]
+                field = widgets.field(label, medium.text, change, placeholder)
+                if medium.kind == UNKNOWN:
+                    field.props["title"] = "What the reference holds here: an index or a name"
+
+    def _draw_profile_and_terms(self, medium: MediumEntry) -> None:
+        """Draw the fields of a graded medium, and the terms of a model."""
+        form, setter, profile = self._session.form, self._session.setter, medium.profile
+        if medium.kind == GRADED:
+            with widgets.box("line details"):
+                for key, (label, placeholder) in _PROFILE_FIELDS.items():
+                    if key != "surface" or not medium.terms:
+                        widgets.field(label, profile[key], setter(profile, key), placeholder)
+                faces = [("", "Front"), ("back", "Back")]
+                widgets.menu("Excited face", faces, profile["face"], setter(profile, "face"))
+        if medium.kind in (MODEL, GRADED):
+            terms = list(medium.terms)
+            with widgets.box("line details terms"):
+                ui.label("Terms" if medium.kind == MODEL else "Surface's terms").classes("aside")
+                widgets.term_chips(
+                    [term.model for term in terms],
+                    self._editing(form.add_term, medium),
+                    self._editing(lambda index: form.remove_term(medium, terms[index])),
+                )
+
+    def _draw_details(self, layer: LayerEntry) -> None:
+        """Draw what a layer's arrow unfolds: its uncertainties, its echoes, and how to move it."""
+        form, setter = self._session.form, self._session.setter
         with widgets.box("line details"):
-            if entry.medium.kind != SHEET:
-                for key in ("thickness_std", "mismatch_std"):
-                    label = f"{key.replace('_', ' ').capitalize()} (µm)"
-                    widgets.field(label, getattr(entry, key), setter(entry, key), "0")
-                widgets.menu("Echoes", _ECHOES, entry.echoes, setter(entry, "echoes"))
-            for way, by in ("up", -1), ("down", 1):
-                move = functools.partial(self._move, entries, entry, by)
+            if not layer.is_sheet:
+                if not layer.is_per_sample:
+                    change = setter(layer.thickness, "std")
+                    widgets.field("Thickness std (µm)", layer.thickness.std, change, "0")
+                change = setter(layer, "mismatch_std")
+                widgets.field("Mismatch std (µm)", layer.mismatch_std, change, "0")
+                widgets.menu("Echoes", _ECHOES, layer.echoes, setter(layer, "echoes"))
+            for way, steps in ("up", -1), ("down", 1):
+                move = self._editing(form.move_layer, layer, steps)
                 widgets.icon_button(f"Move {way}", f"arrow_{way}ward", move)
+        if form.has_several_samples and layer in form.slabs:
+            change = self._editing(form.set_per_sample, layer)
+            label = "Each sample has its own thickness"
+            widgets.tick(label, layer.is_per_sample, change).classes("details")
 
-    def _add(self, entries: list[LayerEntry]) -> None:
-        entries.append(LayerEntry(f"layer {len(entries) + 1}"))
+    def _add(self, stack: list[LayerEntry]) -> None:
+        """Add a layer at the back, under a name of its own, since namesakes are fitted as one."""
+        taken = [named.name for named in self._session.form.named_media]
+        stack.append(LayerEntry(unused_label(f"layer {len(stack) + 1}", taken)))
         self._rebuild()
 
-    def _move(self, entries: list[LayerEntry], entry: LayerEntry, by: int | None) -> None:
-        """Move it by so many places; with None, remove it."""
-        place = entries.index(entry)
-        form = self._session.form
-        name = form.name_of(entries[place])
-        del entries[place]
-        if by is None and name not in dict(form.named_media):
-            form.fix(name)
-        if by is not None:
-            entries.insert(max(place + by, 0), entry)
-        self._rebuild()
-
-    def _remove_rest(self, entry: LayerEntry) -> None:
-        entry.rest.clear()
-        self._rebuild()
-
-    def _fold(self, entry: LayerEntry) -> None:
-        self._unfolded ^= {entry}
+    def _unfold(self, layer: LayerEntry, is_unfolded: bool) -> None:
+        self._is_unfolded[layer.identity] = is_unfolded
         self.build()
 
     def _unfold_surroundings(self) -> None:
-        self._has_surroundings = True
+        self._shows_surroundings = True
         self.build()
-
-    def _own_reference(self, wanted: Any) -> None:
-        form = self._session.form
-        sought = (UNKNOWN, MODEL, GRADED)
-        known = [copy.deepcopy(entry) for entry in form.layer if entry.medium.kind not in sought]
-        form.reference_layer = known if wanted else None
-        self._rebuild()
-
-    def _rebuild(self) -> None:
-        self.build()
-        self._session.edited.set()

@@ -1,17 +1,17 @@
 """One tab: it lays out the panels, takes the drops, and keeps the preview up to date."""
 
 import asyncio
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from nicegui import background_tasks, events, ui
+from nicegui import Client, background_tasks, events, ui
 
 from thzstack.app.demo import demo_files
-from thzstack.app.form import Form
-from thzstack.app.intake import Intake
+from thzstack.app.dropped import read_drop
 from thzstack.app.limits import UPLOAD_LIMIT
-from thzstack.app.session import Session, Sessions
+from thzstack.app.session import News, Session, Sessions
 from thzstack.app.view import widgets
 from thzstack.app.view.layers import LayersPanel
 from thzstack.app.view.parameters import ParametersPanel
@@ -30,6 +30,8 @@ _STEPS = (
 )
 # The preview waits this long after a key, so that a number is not judged digit by digit.
 _PAUSE_SECONDS = 0.15
+# A browser that has not answered in this time has lost its connection once more.
+_ANSWER_SECONDS = 30
 # Without this, a file that misses the drop zone would open in the page's place.
 _DROP_ANYWHERE = """
 for (const kind of ["dragover", "dragleave", "drop"]) {
@@ -45,66 +47,111 @@ window.takesDrops = true;
 
 
 def open_page(sessions: Sessions) -> None:
-    """Only the socket tells which tab this is, so the page is laid out once that is there."""
-    client, pages = ui.context.client, list[Page]()
+    """Answer a browser's request with a page that is laid out once its socket has connected.
+
+    Only the socket tells which tab this is, and so which session to show.
+    """
+    client = ui.context.client
+    page: Page | None = None
     ui.colors(primary=BLUE)
     ui.add_css(Path(__file__).with_name("page.css").read_text(encoding="utf-8"))
 
-    def connected() -> None:
-        if pages:
+    async def on_connect() -> None:
+        """Lay out the page the first time, and send it again after a lost connection."""
+        nonlocal page
+        if page is not None:
+            await _send_again(client)
             return
         tab = str(client.tab_id)
         session = sessions.enter(tab)
-        pages.append(Page(session))
-        client.on_delete(lambda: sessions.leave(tab) if session.page is pages[0] else None)
+        page = Page(session)
+        client.on_delete(lambda: sessions.leave(tab) if session.page is page else None)
 
-    client.on_connect(connected)
+    client.on_connect(on_connect)
+
+
+async def _send_again(client: Client) -> None:
+    """Send every element anew to a browser that has reconnected, once it has caught up.
+
+    NiceGUI replays the updates that the browser missed, but after those that were still waiting to
+    be sent. The older ones then overwrite the newer, and the page would stay in the past.
+    """
+    with contextlib.suppress(TimeoutError):
+        await client.run_javascript("true", timeout=_ANSWER_SECONDS)
+    for element in list(client.elements.values()):
+        element.update()
 
 
 class Page:
+    """The whole page of one tab: the entries on the left, and the sketch and results on the right.
+
+    Each panel of entries has ``build``, which draws its fields anew from the form, and ``show``,
+    which updates what follows from them and leaves the fields and the cursor alone.
+    """
+
     def __init__(self, session: Session) -> None:
-        self._session, self._taking = session, asyncio.Lock()
+        """Lay out the page, and take the session over from any page that showed it before."""
+        self._session = session
+        self._taking = asyncio.Lock()
         if session.page is not None:
             session.page.close()
-        self._upload = widgets.uploader(self._uploaded, self._refused)
+        self._upload = widgets.uploader(self._on_upload, self._on_refusal)
         with widgets.box("page"):
             self._lay_out_entries()
             with widgets.box("right"):
                 self._sketch = widgets.box("sketch")
-                self._results = ResultsPanel(session, self._welcome, self._build, self._refresh)
+                self._results = ResultsPanel(
+                    session, self._draw_welcome, self._build, self._refresh
+                )
         session.page, session.redraw = self, self._results.show
         self._build()
         self._show()
         self._follower = background_tasks.create(self._follow_edits())
         ui.run_javascript(_DROP_ANYWHERE % self._upload.id)
-        ui.on_exception(lambda error: self._traces.report([str(unexpected(error))]))
+        ui.on_exception(lambda error: self._report(str(unexpected(error))))
         ui.context.client.on_delete(self.close)
 
     def _lay_out_entries(self) -> None:
+        """Draw the left column: the four numbered panels, and the buttons that start a fit."""
+        session = self._session
         with widgets.box("left"):
             with widgets.box("line masthead"):
                 ui.label("thzstack").classes("brand")
                 ui.label(__version__).classes("aside")
-                widgets.button("Load the demo", self._demo, "science").classes("last")
+                with widgets.box("line last"):
+                    self._undo = widgets.button("Undo", self._then_build(session.undo), "undo")
+                    self._undo.props["title"] = "Go back to just before the last drop"
+                    self._redo = widgets.button("Redo", self._then_build(session.redo), "redo")
+                    widgets.button("Load the demo", self._load_demo, "science")
             with widgets.box("scroll column-of entries"):
-                _heading("1", "Traces")
-                self._traces = TracesPanel(self._session, self._upload, self._build)
-                _heading("2", "Layers", "in the order in which the pulse meets them")
-                self._layers = LayersPanel(self._session)
-                _heading("3", "Settings", "grey values are the defaults")
-                self._settings = SettingsPanel(self._session)
-                _heading("4", "Parameters", "tick a number to fit it")
-                self._parameters = ParametersPanel(self._session)
+                _draw_heading("1", "Traces")
+                self._traces = TracesPanel(session, self._upload, self._build)
+                _draw_heading("2", "Layers", "in the order in which the pulse meets them")
+                self._layers = LayersPanel(session, self._build)
+                _draw_heading("3", "Settings", "grey values are the defaults")
+                self._settings = SettingsPanel(session, self._build)
+                _draw_heading("4", "Parameters", "tick a number to fit it")
+                self._parameters = ParametersPanel(session)
             with widgets.box("line foot"):
                 for label, study in ("Find n and k", "extract"), ("Fit parameters", "parameters"):
-                    go = ui.button(label, on_click=functools.partial(self._open, study))
-                    go.props("unelevated no-caps icon=play_arrow").classes("go")
+                    start = ui.button(label, on_click=functools.partial(self._open_tab, study))
+                    start.props("unelevated no-caps icon=play_arrow").classes("go")
                 widgets.button("Save the job", lambda: self._results.save_entries(), "download")
 
-    async def _open(self, study: str) -> None:
+    def _then_build(self, change: Callable[[], None]) -> Callable[[], None]:
+        """Return a button's callback, which makes this change and draws the fields anew."""
+
+        def on_click() -> None:
+            change()
+            self._build()
+
+        return on_click
+
+    async def _open_tab(self, study: str) -> None:
         await self._results.open(study)
 
-    def _welcome(self) -> None:
+    def _draw_welcome(self) -> None:
+        """Draw the first steps, in the place of the charts."""
         with widgets.box("welcome"):
             ui.label("From two traces to n and k").classes("title")
             for number, step in enumerate(_STEPS, start=1):
@@ -115,21 +162,25 @@ class Page:
                 "It reads text, CSV, dotTHz, TeraView, MATLAB, HDF5, Excel and numpy files. "
                 "They stay on this computer."
             ).classes("aside")
-            widgets.button("Try a simulated cuvette of water", self._demo, "science")
+            widgets.button("Try a simulated cuvette of water", self._load_demo, "science")
 
     def _build(self) -> None:
-        """Lay out the fields anew, for a form that was changed by other means than typing."""
+        """Draw all fields anew, for a form that was changed by other means than typing."""
         for panel in (self._traces, self._layers, self._settings, self._parameters):
             panel.build()
+        self._undo.visible = bool(self._session.undos)
+        self._redo.visible = bool(self._session.redos)
         self._session.edited.set()
 
     def _show(self) -> None:
+        """Update all that follows from the entries: the sketch, the messages and the results."""
         with self._sketch.clear():
             draw_sketch(self._session)
         for panel in (self._traces, self._layers, self._settings, self._parameters, self._results):
             panel.show()
 
     async def _follow_edits(self) -> None:
+        """Refresh the page shortly after each edit, until the page is closed."""
         session = self._session
         while await session.edited.wait():
             await asyncio.sleep(_PAUSE_SECONDS)
@@ -137,66 +188,53 @@ class Page:
             try:
                 await self._refresh()
             except Exception as error:  # the next edit may well mend it
-                self._traces.report([str(unexpected(error))])
+                self._report(str(unexpected(error)))
 
     async def _refresh(self) -> None:
-        if await self._session.refresh():
+        """Read what has changed in the entries, and show what follows."""
+        has_new_thickness = await self._session.refresh()
+        if has_new_thickness:
             self._build()
-            self._traces.report(
-                [], ["The thickness is the one that the file records, if it has one."]
-            )
         self._show()
 
-    async def _uploaded(self, event: events.MultiUploadEventArguments) -> None:
+    def _report(self, problem: str) -> None:
+        """Show a problem below the drop zone."""
+        self._session.news = News(problems=(problem,))
+        self._traces.show_news()
+
+    async def _on_upload(self, event: events.MultiUploadEventArguments) -> None:
         await self._take([(file.name, await file.read()) for file in event.files])
 
-    def _refused(self) -> None:
-        self._traces.report(
-            [
-                f"Some files did not arrive. The page takes up to {UPLOAD_LIMIT}, and no folders. "
-                "Drop fewer, or use thzstack extract for a larger file."
-            ]
+    def _on_refusal(self) -> None:
+        """Say that the browser would not send some files."""
+        self._report(
+            f"Some files did not arrive. The page takes up to {UPLOAD_LIMIT}, and no folders. "
+            "Drop fewer, or use thzstack extract for a larger file."
         )
 
-    async def _demo(self) -> None:
+    async def _load_demo(self) -> None:
         await self._take(await asyncio.to_thread(demo_files))
 
-    async def _take(self, dropped: Sequence[tuple[str, bytes]]) -> None:
+    async def _take(self, contents: Sequence[tuple[str, bytes]]) -> None:
+        """Take in dropped files, given by name and content.
+
+        They are read in a thread. The form then changes in one step, between two keys of the user.
+        """
         session = self._session
         async with self._taking:
-            intake, files = Intake(session.form, session.uploads), dict(session.uploads.files)
-            await asyncio.to_thread(intake.take, dropped)
-            news = self._traces.report(intake.problems, intake.notes)
-            if intake.form is not session.form:
-                if session.form.has_layers:
-                    undo = functools.partial(self._undo, session.form, files)
-                    with news, widgets.box("line stale spread"):
-                        ui.label("The job has taken the place of your entries.")
-                        widgets.button("Undo", undo, "undo")
-                self._replace(intake.form)
-            elif session.uploads.files != files:
-                self._results.reset()
+            drop = await asyncio.to_thread(read_drop, contents, session.uploads)
+            session.take(drop)
             self._build()
             if session.uploads.files:
                 session.worker.start()
 
-    def _replace(self, form: Form) -> None:
-        self._session.form = form
-        self._session.stop()
-        self._session.outcomes.clear()
-        self._results.reset()
-
-    def _undo(self, form: Form, files: dict[str, Path]) -> None:
-        self._session.uploads.files = files
-        self._replace(form)
-        self._traces.report([])
-        self._build()
-
     def close(self) -> None:
+        """Stop following the edits, since the page is gone or another shows the session."""
         self._follower.cancel()
 
 
-def _heading(number: str, title: str, aside: str = "") -> None:
+def _draw_heading(number: str, title: str, aside: str = "") -> None:
+    """Draw a panel's numbered heading, with a remark in grey."""
     with widgets.box("line heading"):
         ui.label(number).classes("number")
         ui.label(title).classes("strong").props("role=heading aria-level=2")

@@ -2,113 +2,149 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 from nicegui import ui
 
+from thzstack.app.entries import AIR, TermEntry
+from thzstack.app.parameters import TIE, ParameterKey, key_in
+from thzstack.app.preview import ListedParameter
 from thzstack.app.session import Session
 from thzstack.app.view import widgets
 
-_BOUNDS = {"min": "Min", "max": "Max", "expr": "Tied to"}
+_LIMIT_LABELS = {"min": "Min", "max": "Max", TIE: "Tied to"}
 
 
 class ParametersPanel:
+    """A row for each parameter. A row acts on its parameter's key, whatever its name is by then."""
+
     def __init__(self, session: Session) -> None:
+        """Make its box, which :meth:`show` fills."""
         self._session = session
         self._body = widgets.box("column-of parameters")
-        self._stated: dict[str, ui.label] = {}
-        self._drawn: object = None
+        self._listed: dict[ParameterKey, ListedParameter] = {}
+        self._value_labels: dict[ParameterKey, ui.label] = {}
+        self._drawn_state: object = None
 
     def build(self) -> None:
-        self._drawn = None
+        """Have the rows drawn anew by the next :meth:`show`."""
+        self._drawn_state = None
 
     def show(self) -> None:
-        """The rows are drawn only when they change, so that typing in them keeps the cursor."""
-        form, known = self._session.form, self._session.preview.parameters
-        self._spell_out()
-        values = {
-            f"{prefix}.{name}": place
-            for prefix, medium in reversed(form.named_media)
-            for name, place in medium.model_values().items()
+        """Draw the rows if they have changed. Typing in them must not, to keep the cursor."""
+        form, preview = self._session.form, self._session.preview
+        # A slip in any field empties the library's list, but the rows must stay for editing.
+        if preview.parameters or self._drawn_state is None or preview.traces.scan is None:
+            self._listed = preview.parameters
+        rows = self._rows()
+        free = form.free.by_name(form.parameter_names)
+        units = [parameter.unit for parameter in self._listed.values()]
+        state = list(rows.items()), list(free), units, form.sample.is_series
+        if state != self._drawn_state:
+            self._drawn_state, self._value_labels = state, {}
+            with self._body.clear():
+                self._draw_rows(rows, free)
+        for key, label in self._value_labels.items():
+            label.text = self._start_of(key)
+
+    def _rows(self) -> dict[str, ParameterKey]:
+        """Return each row's key by its present name: layer by layer, and the set-up last."""
+        form = self._session.form
+        names = form.parameter_names
+        prefixes = [named.name for named in form.named_media]
+        outer_air = [medium.identity for medium in form.sides.values() if medium.kind == AIR]
+        keys = [key for key in self._listed if key.owner not in outer_air]
+        rows: dict[str, ParameterKey] = {}
+        for key in (*keys, *self._model_values(), *form.free.limits):
+            if (name := names.name_of(key)) is not None:
+                rows.setdefault(name, key)
+
+        def rank(name: str) -> int:
+            prefix = name.rpartition(".")[0].removesuffix(".bulk")
+            return prefixes.index(prefix) if prefix in prefixes else len(prefixes)
+
+        return {name: rows[name] for name in sorted(rows, key=rank)}
+
+    def _model_values(self) -> dict[ParameterKey, tuple[TermEntry, str]]:
+        """Return the term and its key that hold the value of each parameter of a model."""
+        return {
+            key_in(medium, name): holder
+            for medium in self._session.form.media
+            for name, holder in medium.model_values().items()
         }
-        # A mistake in one of these fields empties the list, but the field must stay for editing.
-        if known or self._drawn is None or not self._session.preview.traces.scan:
-            airs = tuple(f"{side}." for side, x in form.sides.items() if x.kind == "air")
-            listed = sorted((x for x in known if not x.startswith(airs)), key=self._rank)
-            names = list(dict.fromkeys([*listed, *values, *form.free]))
-            # The fields write into these very tables, so an equal one in its place is a change.
-            tables = [*form.free.values(), *(term for term, _ in values.values())]
-            state = names, list(form.free), form.sample.is_series, list(map(id, tables))
-            if self._drawn != state:
-                self._drawn, self._stated = state, {}
-                with self._body.clear():
-                    self._draw(names, values)
-        for name, label in self._stated.items():
-            value = known[name].origin if name in known else math.nan
-            label.text = form.free.get(name, {}).get("value") or f"{value:.6g}".replace("nan", "")
 
-    def _rank(self, name: str) -> int:
-        """Layer by layer, and the set-up last."""
-        media = [prefix for prefix, _ in self._session.form.named_media]
-        prefix = name.rpartition(".")[0].removesuffix(".bulk")
-        return media.index(prefix) if prefix in media else len(media)
+    def _start_of(self, key: ParameterKey) -> str:
+        """Return, as text, the value from which a parameter starts: a job's, or the stated one."""
+        limits = self._session.form.free.limits.get(key)
+        if limits is not None and limits.texts.get("value"):
+            return limits.texts["value"]
+        value = self._listed[key].value if key in self._listed else math.nan
+        return "" if math.isnan(value) else f"{value:.6g}"
 
-    def _spell_out(self) -> None:
-        """A job's "film.*" becomes a tick beside each of its numbers."""
-        form, known = self._session.form, self._session.preview.parameters
-
-        def named(name: str) -> list[str]:
-            own = [x for x in known if f"{x.rpartition('.')[0]}.*" == name]
-            return [x for x in own if not x.endswith((".thickness", ".axis", ".depth"))] or [name]
-
-        if any(named(name) != [name] for name in (*form.free, *form.shared)):
-            free = form.free
-            form.free = {x: free.get(x, dict(free[name])) for name in free for x in named(name)}
-            form.shared = [x for name in form.shared for x in named(name)]
-
-    def _draw(self, names: list[str], values: dict[str, tuple[dict[str, str], str]]) -> None:
-        session, form = self._session, self._session.form
-        if not names:
-            ui.label("They are listed once the traces and the layers are complete.").classes(
-                "aside"
-            )
-        if form.free:
+    def _draw_rows(self, rows: dict[str, ParameterKey], free: dict[str, ParameterKey]) -> None:
+        """Draw the headings and the rows. ``free`` has the key that holds each name's limits."""
+        is_series = self._session.form.sample.is_series
+        if not rows:
+            hint = "They are listed once the traces and the layers are complete."
+            ui.label(hint).classes("aside")
+        if free:
             with widgets.box("parameter aside"):
-                for text in ("", "Start", "", *_BOUNDS.values(), "Shared" * form.sample.is_series):
+                for text in ("", "Start", "", *_LIMIT_LABELS.values(), "Shared" * is_series):
                     ui.label(text)
-        for name in names:
-            with widgets.box("parameter"):
-                widgets.tick(name, name in form.free, functools.partial(self._free, name))
-                if name in values:
-                    self._cell(f"Value of {name}", *values[name], "find")
+        model_values = self._model_values()
+        for name, key in rows.items():
+            with widgets.box("parameter") as row:
+                widgets.tick(name, name in free, functools.partial(self._set_free, key))
+                if key in model_values:
+                    term, value_key = model_values[key]
+                    change = self._session.setter(term.values, value_key)
+                    _draw_cell(f"Value of {name}", term.values.get(value_key, ""), change, "find")
                 else:
-                    self._stated[name] = ui.label()
-                unit = getattr(session.preview.parameters.get(name), "unit", "")
+                    self._value_labels[key] = ui.label()
+                unit = self._listed[key].unit if key in self._listed else ""
                 ui.label(unit.replace("um", "µm").replace("degrees", "°")).classes("aside")
-                if name in form.free:
-                    for key, label in _BOUNDS.items():
-                        self._cell(f"{label} of {name}", form.free[name], key)
-                    if form.sample.is_series:
-                        share = functools.partial(self._share, name)
-                        made = widgets.tick("", name in form.shared, share)
-                        made.props["aria-label"] = f"Share {name}"
-            if others := {k: x for k, x in form.free.get(name, {}).items() if k not in _BOUNDS}:
-                words = ", ".join(f"{key} = {text}" for key, text in others.items())
-                ui.label(f"From the job: {words}").classes("aside details")
+            if name in free:
+                self._draw_limits(row, name, free[name])
 
-    def _cell(self, label: str, texts: dict[str, str], key: str, blank: str = "") -> None:
-        made = ui.input(value=texts.get(key, ""), placeholder=blank)
-        made.props("dense outlined hide-bottom-space spellcheck=false").props["aria-label"] = label
-        made.on_value_change(lambda event: self._session.setter(texts, key)(event.value or ""))
-
-    def _free(self, name: str, is_free: bool) -> None:
+    def _draw_limits(self, row: ui.element, name: str, key: ParameterKey) -> None:
+        """Add a free parameter's bounds, tie and Shared to its row, and a job's keys below."""
         form = self._session.form
-        if is_free:
-            form.free[name] = {}
-        else:
-            form.free.pop(name, None)
-        self._share(name, False)
+        names = form.parameter_names
+        texts = form.free.limits[key].as_typed(names)
+        with row:
+            for limit, label in _LIMIT_LABELS.items():
+                change = functools.partial(self._set_limit, key, limit)
+                _draw_cell(f"{label} of {name}", texts.pop(limit, ""), change)
+            if form.sample.is_series:
+                is_shared = name in form.free.shared_names(names)
+                tick = widgets.tick("", is_shared, functools.partial(self._set_shared, key))
+                tick.props["aria-label"] = f"Share {name}"
+        if texts:
+            others = ", ".join(f"{limit} = {text}" for limit, text in texts.items())
+            ui.label(f"From the job: {others}").classes("aside details")
 
-    def _share(self, name: str, is_shared: bool) -> None:
+    def _set_free(self, key: ParameterKey, is_free: bool) -> None:
+        """Free or fix a parameter, and have its row drawn anew, with or without its limits."""
         form = self._session.form
-        form.shared = [x for x in form.shared if x != name] + [name] * is_shared
+        form.free.set_free(key, is_free, form.parameter_names)
+        self._drawn_state = ()  # even if it is ticked again at once, its bounds are gone
         self._session.edited.set()
+
+    def _set_limit(self, key: ParameterKey, limit: str, text: str) -> None:
+        form = self._session.form
+        form.free.set_limit(key, limit, text, form.parameter_names)
+        self._session.edited.set()
+
+    def _set_shared(self, key: ParameterKey, is_shared: bool) -> None:
+        form = self._session.form
+        form.free.set_shared(key, is_shared, form.parameter_names)
+        self._session.edited.set()
+
+
+def _draw_cell(
+    label: str, text: str, on_change: Callable[[str], object], placeholder: str = ""
+) -> None:
+    """Draw a small field of text, whose label is only spoken."""
+    cell = ui.input(value=text, placeholder=placeholder)
+    cell.props("dense outlined hide-bottom-space spellcheck=false").props["aria-label"] = label
+    cell.on_value_change(lambda event: on_change(event.value or ""))

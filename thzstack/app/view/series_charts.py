@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from thzstack.app.view.charts import (
+from thzstack.app.series_kinds import is_image, is_pump_map
+from thzstack.app.view.plotly_parts import (
     LABELS,
+    NOT_VALID_GREY,
     Chart,
     chart_of,
+    colour_scale,
     escaped,
-    frame,
+    json_numbers,
     line,
-    numbers,
-    scale_of,
+    set_title,
+    set_y_range,
 )
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots.figures import BLUE, FREQUENCY, TIME
@@ -24,139 +27,246 @@ from thzstack.results.base import part_of
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.quantities import parts_of
 from thzstack.results.series import SeriesResult
-from thzstack.traces.series import Series, place_name
+from thzstack.traces.series import Series, place_name, references_for
+from thzstack.traces.trace import Trace, resampled
 
+#: A series' axes: the values along each, by its name.
 Axes = Mapping[str, Floats]
 
 # Along each axis of a map, which is about as many as can be clicked apart.
-_MOST_CELLS = 200
-_FLAGGED = "#5c6670"
+_MAX_CELLS = 200
+# So many numbers fit beside a colour bar.
+_MAX_BAR_TICKS = 8
+_FLAGGED_GREY = "#5c6670"
 
 
-def raw_charts(series: Series) -> list[Chart]:
-    """A waterfall, or for an image a map of the peak-to-peak field."""
+def raw_charts(series: Series, references: Trace | Series) -> list[Chart]:
+    """Return the chart of a series as it was read.
+
+    That is a map of the peak-to-peak field for two axes, a map of the pump-induced change for
+    pump delays, and else a waterfall of the traces.
+    """
     if len(series.shape) == 2:
-        rows, columns = _cells(series.shape)
-        heights = np.array([np.ptp(series.fields[int(at)][columns], axis=-1) for at in rows])
-        return [_map(series.coordinates, heights, "Peak-to-peak field")]
+        rows, columns = _cells_shown(series.shape)
+        heights = np.array([np.ptp(series.fields[int(row)][columns], axis=-1) for row in rows])
+        return [_map_of_two_axes(series.coordinates, heights, "Peak-to-peak field")]
+    if is_pump_map(series.coordinates, differential=series.differential):
+        return [_map_of_changes(series, references_for(references, series))]
     rows = spread_rows(math.prod(series.shape), MOST_CURVES)
     shifted, _ = waterfall(series.fields[np.unravel_index(rows, series.shape)])
-    name, along = _along(series.coordinates)
-    chart = chart_of(_curves(series.coordinates, rows, series.time, shifted), TIME, name)
-    ticks = spread_rows(rows.size, MOST_CURVES // 2)
-    chart["layout"]["yaxis"] |= {
-        "tickvals": ticks.tolist(),
-        "ticktext": [f"{x:g}" for x in along[rows[ticks]]],
-    }
+    axis_name, axis_values = _one_axis(series.coordinates)
+    chart = chart_of(_curves(series.coordinates, rows, series.time, shifted), TIME, axis_name)
+    chart["layout"]["yaxis"] |= _ticks(axis_values[rows], MOST_CURVES // 2)
     return [chart]
 
 
-def result_charts(result: SeriesResult, quantity: str, frequency: object) -> list[Chart]:
-    """Curves, or for an image maps at the nearest frequency. What is not valid is left out."""
+def _map_of_changes(series: Series, references: Trace | Series) -> Chart:
+    """Return the map of each pumped trace minus its reference, against time and pump delay."""
+    (rows,) = _cells_shown(series.shape)
+    unpumped = references.field if isinstance(references, Trace) else references.fields[rows]
+    changes = series.fields[rows] - resampled(references.time, np.asarray(unpumped), series.time)
+    chart = _map_along_delay(series.coordinates, series.time, TIME, changes, "Change of the field")
+    chart["data"][0] |= {"colorscale": "RdBu", "zmid": 0}
+    return chart
+
+
+def result_charts(result: SeriesResult, quantity: str, frequency: float | None) -> list[Chart]:
+    """Return a chart for each of a quantity's two parts, without the points that are not valid.
+
+    Two axes give maps at ``frequency`` in THz, or with None in the middle of the band. Pump delays
+    give maps against frequency and delay, and any other series gives curves.
+    """
     if len(result.shape) == 2:
-        at = result.frequency.size // 2
-        if isinstance(frequency, int | float):
-            at = int(np.abs(result.frequency - frequency).argmin())
-        part = part_of(result, np.ix_(*_cells(result.shape)), slice(at, at + 1))
-        return [
-            _map(
-                result.coordinates,
-                np.where(part.valid, x.values, np.nan)[..., 0],
-                f"{LABELS[x.name]} at {result.frequency[at]:.4g} THz",
-            )
-            for x in parts_of(part, quantity)
-        ]
-    rows = spread_rows(math.prod(result.shape), MOST_CURVES)
-    part, charts = part_of(result, np.unravel_index(rows, result.shape)), []
-    for x in parts_of(part, quantity):
-        shown = np.where(part.valid, x.values, np.nan)
-        lines = _curves(result.coordinates, rows, result.frequency, x.values, "dot")
-        lines += _curves(result.coordinates, rows, result.frequency, shown)
-        charts.append(chart_of(lines, FREQUENCY, LABELS[x.name]))
-        frame(charts[-1], shown.ravel())
-    name, along = _along(result.coordinates)
-    ticks, colours = spread_rows(rows.size, 8), scale_of(max(rows.size, 2))
-    bar = {"tickvals": ticks.tolist(), "ticktext": [f"{x:g}" for x in along[rows[ticks]]]}
-    scale = {
-        "colorscale": [[at / (len(colours) - 1), x] for at, x in enumerate(colours)],
-        "color": [0, len(colours) - 1],
-        "colorbar": bar | {"title": {"text": name, "side": "right"}, "thickness": 10},
-    }
-    key = {"x": [None] * 2, "y": [None] * 2, "mode": "markers", "showlegend": False}
-    charts[-1]["data"].append(key | {"marker": scale})
+        return _maps_at_frequency(result, quantity, frequency)
+    if not is_pump_map(result.coordinates, differential=result.differential):
+        return _curve_charts(result, quantity)
+    shown = part_of(result, tuple(_cells_shown(result.shape)))
+    return [
+        _map_along_delay(
+            result.coordinates,
+            result.frequency,
+            FREQUENCY,
+            np.where(shown.valid, part.values, np.nan),
+            LABELS[part.name],
+        )
+        for part in parts_of(shown, quantity)
+    ]
+
+
+def _maps_at_frequency(result: SeriesResult, quantity: str, frequency: float | None) -> list[Chart]:
+    """Return the maps of a quantity's two parts over two axes, at the nearest fitted frequency."""
+    wanted = result.frequency[[0, -1]].mean() if frequency is None else frequency
+    nearest = int(np.abs(result.frequency - wanted).argmin())
+    shown = part_of(result, np.ix_(*_cells_shown(result.shape)), slice(nearest, nearest + 1))
+    charts = []
+    for part in parts_of(shown, quantity):
+        values = np.where(shown.valid, part.values, np.nan)[..., 0]
+        title = f"{LABELS[part.name]} at {result.frequency[nearest]:.4g} THz"
+        charts.append(_map_of_two_axes(result.coordinates, values, title))
     return charts
 
 
+def _curve_charts(result: SeriesResult, quantity: str) -> list[Chart]:
+    """Return the charts of a quantity's two parts, with a curve for each of up to 40 traces."""
+    rows = spread_rows(math.prod(result.shape), MOST_CURVES)
+    shown = part_of(result, np.unravel_index(rows, result.shape))
+    charts = []
+    for part in parts_of(shown, quantity):
+        valid_values = np.where(shown.valid, part.values, np.nan)
+        lines = _curves(result.coordinates, rows, result.frequency, part.values, "dot")
+        lines += _curves(result.coordinates, rows, result.frequency, valid_values)
+        chart = chart_of(lines, FREQUENCY, LABELS[part.name])
+        set_y_range(chart, valid_values.ravel())
+        charts.append(chart)
+    axis_name, axis_values = _one_axis(result.coordinates)
+    charts[-1]["data"].append(_colour_bar(axis_name, axis_values[rows]))
+    return charts
+
+
+def _colour_bar(title: str, values: Floats) -> Chart:
+    """Return an empty line that only shows the bar of the curves' colours, with their values."""
+    colours = colour_scale(max(values.size, 2))
+    last = len(colours) - 1
+    bar = {"title": {"text": title, "side": "right"}, "thickness": 10}
+    marker = {
+        "colorscale": [[index / last, colour] for index, colour in enumerate(colours)],
+        "color": [0, last],
+        "colorbar": bar | _ticks(values, _MAX_BAR_TICKS),
+    }
+    nowhere = [None, None]
+    return {"x": nowhere, "y": nowhere, "mode": "markers", "showlegend": False, "marker": marker}
+
+
+def _ticks(values: Floats, count: int) -> Chart:
+    """Return up to so many ticks at positions 0, 1, 2 and so on, labelled with these values."""
+    positions = spread_rows(values.size, count)
+    labels = [f"{value:g}" for value in values[positions]]
+    return {"tickvals": positions.tolist(), "ticktext": labels}
+
+
 def parameter_charts(fit: ModelFit) -> list[Chart]:
-    """Each value that is not shared, with its total error. A flagged trace is grey."""
+    """Return a chart for each parameter that is not shared: a map, or points with total errors."""
     charts = []
     for name, values in fit.values.items():
         if not np.ndim(values):
             continue
         unit = fit.units[name].replace("um", "µm")
-        title = escaped(name + f" ({unit})" * bool(unit))
-        if len(fit.shape) == 2:
-            shown = np.where(fit.valid | ~fit.valid.any(), values, np.nan)
-            title += "" if fit.valid.any() else ", all flagged"
-            charts.append(_map(fit.coordinates, shown[np.ix_(*_cells(fit.shape))], title))
+        title = escaped(f"{name} ({unit})" if unit else name)
+        if len(fit.shape) != 2:
+            charts.append(_parameter_points(fit, name, title))
             continue
-        (label, along), lines = _along(fit.coordinates), []
-        for is_valid, colour, word in (True, BLUE, ""), (False, _FLAGGED, "Flagged"):
-            rows = np.flatnonzero(fit.valid == is_valid)
-            errors = numbers(fit.total_errors[name].ravel()[rows])
-            lines.append(
-                line(along[rows], values.ravel()[rows], colour, word, key=False, thin=False)
-                | {"mode": "markers", "customdata": rows.tolist()}
-                | {"marker": {"color": colour, "symbol": "circle" if is_valid else "x"}}
-                | {"error_y": {"array": errors, "thickness": 1, "width": 0, "color": colour}}
-            )
-        charts.append(_titled(chart_of(lines, label, ""), title))
-        charts[-1]["layout"]["margin"] |= {"l": 36, "b": 36}
+        if fit.valid.any():
+            values = np.where(fit.valid, values, np.nan)
+        else:
+            title += ", all flagged"
+        shown = values[np.ix_(*_cells_shown(fit.shape))]
+        charts.append(_map_of_two_axes(fit.coordinates, shown, title))
     return charts
 
 
-def _along(axes: Axes) -> tuple[str, Floats]:
-    """The only axis, or else a count."""
+def _parameter_points(fit: ModelFit, name: str, title: str) -> Chart:
+    """Return the chart of one parameter along the series. A flagged trace is a grey cross."""
+    axis_name, axis_values = _one_axis(fit.coordinates)
+    styles = (True, BLUE, "circle", ""), (False, _FLAGGED_GREY, "x", "Flagged")
+    lines = []
+    for is_valid, colour, symbol, label in styles:
+        rows = np.flatnonzero(fit.valid == is_valid)
+        values = fit.values[name].ravel()[rows]
+        errors = json_numbers(fit.total_errors[name].ravel()[rows])
+        lines.append(
+            line(axis_values[rows], values, colour, label, in_legend=False, may_thin=False)
+            | {"mode": "markers", "customdata": rows.tolist()}
+            | {"marker": {"color": colour, "symbol": symbol}}
+            | {"error_y": {"array": errors, "thickness": 1, "width": 0, "color": colour}}
+        )
+    chart = chart_of(lines, axis_name, "")
+    set_title(chart, title)
+    chart["layout"]["margin"] |= {"l": 36, "b": 36}
+    return chart
+
+
+def _one_axis(axes: Axes) -> tuple[str, Floats]:
+    """Return a title, and a number for each trace: those of the only axis, or else a count."""
     if len(axes) > 1:
-        return "Trace", np.arange(math.prod(x.size for x in axes.values()), dtype=float)
+        count = math.prod(values.size for values in axes.values())
+        return "Trace", np.arange(count, dtype=float)
     ((name, values),) = axes.items()
     return escaped(name), values
 
 
 def _curves(axes: Axes, rows: Any, x: Floats, curves: Floats, dash: str = "solid") -> list[Chart]:
-    shape, lines = tuple(values.size for values in axes.values()), []
-    for row, curve, colour in zip(rows.tolist(), curves, scale_of(len(rows)), strict=True):
-        name = escaped(place_name(axes, tuple(map(int, np.unravel_index(row, shape)))))
-        made = line(x, curve, colour, name, dash, key=False)
+    """Return a line for each row of ``curves``, whose traces have the flat indices ``rows``."""
+    shape = tuple(values.size for values in axes.values())
+    lines = []
+    for row, curve, colour in zip(rows.tolist(), curves, colour_scale(len(rows)), strict=True):
+        index = tuple(map(int, np.unravel_index(row, shape)))
+        name = escaped(place_name(axes, index))
+        plain = line(x, curve, colour, name, dash, in_legend=False)
         hover = f"{name}<extra></extra>"
-        lines.append(made | {"customdata": [row] * len(made["x"]), "hovertemplate": hover})
+        lines.append(plain | {"customdata": [row] * len(plain["x"]), "hovertemplate": hover})
     return lines
 
 
-def _cells(shape: tuple[int, ...]) -> list[Any]:
-    return [spread_rows(size, _MOST_CELLS) for size in shape]
+def _cells_shown(shape: tuple[int, ...]) -> list[Any]:
+    """Return, for each axis of a series, the evenly spread indices that a map shows."""
+    return [spread_rows(size, _MAX_CELLS) for size in shape]
 
 
-def _map(axes: Axes, values: Floats, title: str) -> Chart:
-    """``values`` are those of :func:`_cells`. Where there is none, it is grey."""
-    shape = tuple(x.size for x in axes.values())
-    (x, x_name), (y, y_name) = (axis_scale(*item) for item in axes.items())
-    rows, columns = _cells(shape)
+def _map_of_two_axes(axes: Axes, values: Floats, title: str) -> Chart:
+    """Return a map of values at the cells that are shown. An image is drawn to scale."""
+    (x, x_title), (y, y_title) = (axis_scale(*axis) for axis in axes.items())
+    rows, columns = _cells_shown((x.size, y.size))
+    flat_indices = rows * y.size + columns[:, None]
+    chart = _map((x[rows], x_title), (y[columns], y_title), values.T, flat_indices, title)
+    if is_image(axes):
+        chart["layout"]["xaxis"]["constrain"] = "domain"
+        chart["layout"]["yaxis"] |= {"scaleanchor": "x", "constrain": "domain"}
+    return chart
+
+
+def _map_along_delay(axes: Axes, x: Floats, x_title: str, values: Floats, title: str) -> Chart:
+    """Return a map with a row of ``values`` against x for each pump delay that is shown.
+
+    The rows are equally high, since delays often thin out from picoseconds to nanoseconds.
+    """
+    ((name, delays),) = axes.items()
+    (rows,) = _cells_shown((delays.size,))
+    flat_indices = np.broadcast_to(rows[:, None], values.shape)
+    positions = np.arange(rows.size, dtype=float)
+    chart = _map((x, x_title), (positions, name), values, flat_indices, title)
+    chart["layout"]["yaxis"] |= _ticks(delays[rows], _MAX_BAR_TICKS)
+    labels = [[f"{delay:g}"] * x.size for delay in delays[rows]]
+    chart["data"][0] |= {
+        "text": labels,
+        "hovertemplate": "%{z:.5g} at %{x}, %{text}<extra></extra>",
+    }
+    return chart
+
+
+def _map(
+    x_axis: tuple[Floats, str],
+    y_axis: tuple[Floats, str],
+    values: Floats,
+    flat_indices: Any,
+    title: str,
+) -> Chart:
+    """Return a heat map, grey where a value is NaN.
+
+    Each axis is its values and its title. ``values`` and the traces' ``flat_indices`` have a row
+    for each y.
+    """
+    (x, x_title), (y, y_title) = x_axis, y_axis
     cells = {
         "type": "heatmap",
-        "x": numbers(x[rows]),
-        "y": numbers(y[columns]),
-        "z": [numbers(row) for row in values.T],
-        "customdata": (rows * shape[1] + columns[:, None]).tolist(),
+        "x": json_numbers(x),
+        "y": json_numbers(y),
+        "z": [json_numbers(row) for row in values],
+        "customdata": flat_indices.tolist(),
         "colorscale": "Viridis",
         "colorbar": {"thickness": 10, "exponentformat": "power"},
         "hovertemplate": "%{z:.5g} at %{x}, %{y}<extra></extra>",
     }
-    chart = _titled(chart_of([cells], escaped(x_name), escaped(y_name)), title)
-    chart["layout"]["plot_bgcolor"] = "#e9e9e9"
-    return chart
-
-
-def _titled(chart: Chart, title: str) -> Chart:
-    chart["layout"]["title"] = {"text": title, "font": {"size": 12}, "x": 0, "xref": "paper"}
+    chart = chart_of([cells], escaped(x_title), escaped(y_title))
+    set_title(chart, title)
+    chart["layout"]["plot_bgcolor"] = NOT_VALID_GREY
     return chart

@@ -6,21 +6,35 @@ from typing import Any
 
 from nicegui import ui
 
+from thzstack.app.remedies import Remedy, mirror_remedies
 from thzstack.app.session import Session
 from thzstack.app.view import widgets
 
-_MODELS = [(None, "Those recorded (gated)"), ("mtmm", "All or none (mtmm)")]
-_MODELS += [("tmm", "All (tmm)"), ("spm", "None (spm)")]
+_GEOMETRIES = [
+    (None, "Transmission"),
+    ("reflection", "Reflection"),
+    ("ellipsometry", "Ellipsometry"),
+]
+_ECHO_MODELS = [
+    (None, "Those recorded (gated)"),
+    ("mtmm", "All or none (mtmm)"),
+    ("tmm", "All (tmm)"),
+    ("spm", "None (spm)"),
+]
+_POLARISATIONS = [(None, "s"), ("p", "p")]
 _MIRRORS = [(None, "The bare stack"), (True, "A mirror")]
 _FITTERS = [(None, "The default"), ("population", "Population"), ("newton", "Newton")]
 _SIGNS = [(None, "Found from the traces"), (1, "+1: upside down"), (-1, "−1: alike")]
-#: For these keys, the value in a job that a menu's default stands for.
+#: For these settings, the value in a job that a menu's default stands for.
 _DEFAULTS = {
     "geometry.kind": "transmission",
     "geometry.polarization": "s",
     "geometry.mirror": False,
     "fit.model": "gated",
 }
+#: The settings whose blank fields show a number in grey, and its significant digits.
+_AUTOMATIC_DIGITS = {"fit.band": 3, "fit.step": 3, "measurement.window": 6}
+_AUTOMATIC = "automatic"
 # Only the browser knows in time whether the user has gone on to type the other end.
 _IF_PASSED_OVER = """() => {
   const other = getHtmlElement(%d);
@@ -29,135 +43,152 @@ _IF_PASSED_OVER = """() => {
 
 
 class SettingsPanel:
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    """The fields and menus for the job's keys that concern no file and no layer."""
+
+    def __init__(self, session: Session, rebuild: Callable[[], None]) -> None:
+        """Make its boxes. ``rebuild`` draws all the page's fields anew."""
+        self._session, self._rebuild = session, rebuild
         self._body = widgets.box("column-of")
         self._problems = widgets.box("column-of")
         self._fields: dict[str, list[ui.input]] = {}
 
     def build(self) -> None:
+        """Draw the fields anew from the form. A fold is open if something in it was typed."""
         form = self._session.form
+        instrument = [text for key, text in form.texts.items() if key.startswith("instrument.")]
         with self._body.clear():
             with widgets.box("line"):
-                self._range("fit.band", "Band (THz)")
-                self._text("fit.step", "Step (THz)")
-                self._range("measurement.window", "Window (ps)")
+                self._draw_range("fit.band", "Band (THz)")
+                self._draw_text("fit.step", "Step (THz)")
+                self._draw_range("measurement.window", "Window (ps)")
             with widgets.box("line"):
-                kinds = [(None, "Transmission"), ("reflection", "Reflection")]
-                kinds.append(("ellipsometry", "Ellipsometry"))
-                self._menu("geometry.kind", "Geometry", kinds, self._draw_reflection)
-                self._text("geometry.angle", "Angle (°)", "0")
+                self._draw_menu("geometry.kind", "Geometry", _GEOMETRIES, self._draw_geometry)
+                self._draw_text("geometry.angle", "Angle (°)", "0")
                 self._polarisation = widgets.box("line grow")
             self._reflection = widgets.box("line")
-            self._draw_reflection()
-            is_stated = any(x for key, x in form.texts.items() if key.startswith("instrument."))
-            with _fold("Instrument", is_open=is_stated or bool(form.choices["instrument.file"])):
-                self._instrument()
-            with _fold(
-                "Echoes, fitter and branch", is_open=bool(form.rest or form.texts["fit.branch"])
-            ):
-                self._fit()
+            self._draw_geometry()
+            is_stated = any(instrument) or bool(form.choices["instrument.file"])
+            with widgets.fold("Instrument", is_open=is_stated):
+                self._draw_instrument()
+            is_stated = bool(form.other_keys or form.sample.branch)
+            with widgets.fold("Echoes, fitter and branch", is_open=is_stated):
+                self._draw_fit()
 
-    def _draw_reflection(self) -> None:
+    def _draw_geometry(self) -> None:
+        """Draw the controls that only the chosen geometry has."""
         kind = self._session.form.geometry
         with self._polarisation.clear():
             if kind == "ellipsometry":
-                self._menu("geometry.sign", "A mirror's p against s", _SIGNS)
+                self._draw_menu("geometry.sign", "A mirror's p against s", _SIGNS)
             else:
-                self._menu("geometry.polarization", "Polarisation", [(None, "s"), ("p", "p")])
+                self._draw_menu("geometry.polarization", "Polarisation", _POLARISATIONS)
         with self._reflection.clear():
             if kind == "ellipsometry":
                 ui.label("The reference is the s trace, and the sample the p.").classes("aside")
             if kind == "reflection":
-                self._menu("geometry.mirror", "The reference is", _MIRRORS)
-                self._text("geometry.offset", "Mirror offset (µm)", "automatic")
-                self._text("geometry.offset_std", "Offset std (µm)", "0")
+                self._draw_menu("geometry.mirror", "The reference is", _MIRRORS)
+                self._draw_text("geometry.offset", "Mirror offset (µm)")
+                self._draw_text("geometry.offset_std", "Offset std (µm)", "0")
 
-    def _instrument(self) -> None:
+    def _draw_instrument(self) -> None:
+        """Draw the fields for the drift and the beam."""
         with widgets.box("line"):
-            self._text("instrument.delay_std", "Delay std (ps)", "assumed")
-            self._text("instrument.gain_std", "Gain std (share)", "assumed")
-            self._text("instrument.convergence", "Convergence (°)", "assumed")
-            self._text("instrument.convergence_std", "and its std (°)", "0")
+            self._draw_text("instrument.delay_std", "Delay std (ps)", "assumed")
+            self._draw_text("instrument.gain_std", "Gain std (fraction)", "assumed")
+            self._draw_text("instrument.convergence", "Convergence (°)", "assumed")
+            self._draw_text("instrument.convergence_std", "and its std (°)", "0")
         if self._session.form.choices["instrument.file"] is not None:
-            self._menu("instrument.file", "Blank values come from", [(None, "No file")])
+            self._draw_menu("instrument.file", "Blank values come from", [(None, "No file")])
         ui.label(
             "What is blank is assumed, and widens the total error; 0 says that there is none. "
             "A file from thzstack calibrate fills these in when you drop it."
         ).classes("aside")
 
-    def _fit(self) -> None:
-        session, form = self._session, self._session.form
+    def _draw_fit(self) -> None:
+        """Draw the controls for the echoes, the fitter and the branch, and the Other keys."""
+        form, setter = self._session.form, self._session.setter
         with widgets.box("line"):
-            self._menu("fit.model", "Model of echoes", _MODELS).classes("wide")
-            self._menu("fit.fitter", "Fitter", _FITTERS)
-            self._text("fit.branch", "Branch", "0, physical")
-        match = session.setter(form.choices, "fit.match_echoes")
+            self._draw_menu("fit.model", "Model of echoes", _ECHO_MODELS).classes("wide")
+            self._draw_menu("fit.fitter", "Fitter", _FITTERS)
+            label = "This sample's branch" if form.has_several_samples else "Branch"
+            widgets.field(label, form.sample.branch, setter(form.sample, "branch"), "0, physical")
+        set_matching = setter(form.choices, "fit.match_echoes")
         widgets.tick(
             "Match echoes to the scan",
             form.choices["fit.match_echoes"] is not False,
-            lambda ticked: match(None if ticked else False),
+            lambda ticked: set_matching(None if ticked else False),
         )
-        rest = ui.textarea("Other keys, as in a job file", value=form.rest)
-        rest.on_value_change(lambda event: session.setter(form, "rest")(event.value or ""))
-        rest.props("dense outlined stack-label autogrow spellcheck=false").classes("toml")
+        other_keys = ui.textarea("Other keys, as in a job file", value=form.other_keys)
+        other_keys.on_value_change(lambda event: setter(form, "other_keys")(event.value or ""))
+        other_keys.props("dense outlined stack-label autogrow spellcheck=false").classes("toml")
 
-    def _text(self, key: str, label: str, blank: str = "automatic") -> None:
+    def _draw_text(self, setting: str, label: str, placeholder: str = _AUTOMATIC) -> None:
+        """Draw the field for a setting such as "fit.step"."""
         texts = self._session.form.texts
-        made = widgets.field(label, texts[key], self._session.setter(texts, key), blank)
-        self._fields[key] = [made]
+        change = self._session.setter(texts, setting)
+        self._fields[setting] = [widgets.field(label, texts[setting], change, placeholder)]
 
-    def _range(self, key: str, label: str) -> None:
-        ends = self._session.form.ranges[key]
-        self._fields[key] = fields = [
-            widgets.field(name, ends[at], self._session.setter(ends, at), "automatic")
-            for at, name in enumerate((label, "to"))
-        ]
-        fields[1].props["aria-label"] = f"End of {label}"
+    def _draw_range(self, setting: str, label: str) -> None:
+        """Draw the fields for the two ends of a setting such as "fit.band"."""
+        ends, setter = self._session.form.ranges[setting], self._session.setter
+        start = widgets.field(label, ends[0], setter(ends, 0), _AUTOMATIC)
+        stop = widgets.field("to", ends[1], setter(ends, 1), _AUTOMATIC)
+        stop.props["aria-label"] = f"End of {label}"
+        self._fields[setting] = [start, stop]
+        for left, other in (start, stop), (stop, start):
+            fill = functools.partial(_fill_other_end, left, other)
+            left.on("blur", fill, js_handler=_IF_PASSED_OVER % other.id)
 
-        def fill_other(own: ui.input, other: ui.input) -> None:
-            """One end alone means that the other stays where it is."""
-            if own.value and not other.value and other.props["placeholder"] != "automatic":
-                other.value = other.props["placeholder"]
-
-        for own, other in (fields, fields[::-1]):
-            fill = functools.partial(fill_other, own, other)
-            own.on("blur", fill, js_handler=_IF_PASSED_OVER % other.id)
-
-    def _menu(
+    def _draw_menu(
         self,
-        key: str,
+        setting: str,
         label: str,
         entries: Sequence[tuple[Any, str]],
         then: Callable[[], None] | None = None,
     ) -> ui.select:
+        """Draw the menu for a setting such as "fit.fitter". ``then`` is called after a choice."""
         choices = self._session.form.choices
-        value = None if choices[key] == _DEFAULTS.get(key) else choices[key]
-        return widgets.menu(label, entries, value, self._session.setter(choices, key, then))
+        value = None if choices[setting] == _DEFAULTS.get(setting) else choices[setting]
+        return widgets.menu(label, entries, value, self._session.setter(choices, setting, then))
 
     def show(self) -> None:
-        """Blank fields show the values that they stand for."""
-        preview, blanks = self._session.preview, dict[str, Sequence[float]]()
-        is_half_typed = any(
-            sum(bool(end.strip()) for end in ends) == 1
-            for ends in self._session.form.ranges.values()
-        )
+        """Show what is wrong with the settings, and in blank fields the values they stand for."""
+        session, form = self._session, self._session.form
+        ranges = [ends for setting, ends in form.ranges.items() if setting in self._fields]
+        is_half_typed = any(bool(start.strip()) != bool(stop.strip()) for start, stop in ranges)
         with self._problems.clear():
-            widgets.tell(
-                self._session, preview.setting_problems, "hint" if is_half_typed else "problem"
-            )
+            kind = "hint" if is_half_typed else "problem"
+            for words in widgets.library_messages(session, session.preview.setting_problems, kind):
+                with words, widgets.box("line remedies"):
+                    for remedy in mirror_remedies(form):
+                        widgets.button(remedy.label, functools.partial(self._apply, remedy))
         if is_half_typed:
             return  # the other end still needs its grey value
-        if (automatic := preview.automatic) and automatic.band and automatic.step:
-            blanks |= {"fit.band": automatic.band, "fit.step": [automatic.step]}
-        if traces := preview.traces.by_role.values():
-            ends = [end for trace in traces for end in trace.time[[0, -1]]]
-            blanks["measurement.window"] = [min(ends), max(ends)]
-        for key, digits in ("fit.band", 3), ("fit.step", 3), ("measurement.window", 6):
-            for at, made in enumerate(self._fields[key]):
-                blank = f"{blanks[key][at]:.{digits}g}" if key in blanks else "automatic"
-                made.props["placeholder"] = blank
+        values = self._automatic_values()
+        for setting, digits in _AUTOMATIC_DIGITS.items():
+            for index, field in enumerate(self._fields[setting]):
+                is_known = setting in values
+                text = f"{values[setting][index]:.{digits}g}" if is_known else _AUTOMATIC
+                field.props["placeholder"] = text
+
+    def _apply(self, remedy: Remedy) -> None:
+        remedy.change(self._session.form)
+        self._rebuild()
+
+    def _automatic_values(self) -> dict[str, Sequence[float]]:
+        """Return the band and step in THz, and the window in ps, that blank fields stand for."""
+        preview = self._session.preview
+        values: dict[str, Sequence[float]] = {}
+        automatic = preview.automatic
+        if automatic and automatic.band and automatic.step:
+            values |= {"fit.band": automatic.band, "fit.step": [automatic.step]}
+        ends = [end for trace in preview.traces.by_role.values() for end in trace.time[[0, -1]]]
+        if ends:
+            values["measurement.window"] = [min(ends), max(ends)]
+        return values
 
 
-def _fold(title: str, *, is_open: bool) -> ui.expansion:
-    return ui.expansion(title, value=is_open).props("dense switch-toggle-side").classes("fold")
+def _fill_other_end(typed: ui.input, other: ui.input) -> None:
+    """If only one end of a range was typed, fill the other with the grey value that it shows."""
+    if typed.value and not other.value and other.props["placeholder"] != _AUTOMATIC:
+        other.value = other.props["placeholder"]

@@ -1,9 +1,8 @@
-"""A sketch of the stack, with its chain."""
+"""A sketch of the stack, with its chain of transfer matrices."""
 
 import contextlib
 import math
 
-import attrs
 from nicegui import ui
 
 from thzstack.app.entries import (
@@ -15,74 +14,85 @@ from thzstack.app.entries import (
     UNKNOWN,
     LayerEntry,
     MediumEntry,
+    ThicknessEntry,
     split_length,
 )
 from thzstack.app.session import Session
 from thzstack.app.view import widgets
+from thzstack.echoes.explanation import Verdict
 from thzstack.errors import InputError
 from thzstack.units import length
 
 
 def draw_sketch(session: Session) -> None:
-    """It is drawn from what was typed, so that it stays while a layer is incomplete."""
+    """Draw the stack from what was typed, so that it stays while a layer is incomplete."""
     form, preview = session.form, session.preview
-    slabs = [entry for entry in form.layer if entry.medium.kind != SHEET]
-    verdicts = dict(zip(slabs, preview.verdicts, strict=False))
+    identities = [layer.identity for layer in form.slabs]
+    verdicts = dict(zip(identities, preview.verdicts, strict=False))
     reflects = form.geometry != "transmission"
     with widgets.box("stack"):
-        _half_space(form.sides["front"], "sync_alt" if reflects else "east")
-        for layer in form.layer:
-            slab = form.slab(layer)
-            entry = attrs.evolve(layer, thickness=slab.thickness, unit=slab.unit)
-            with widgets.box(f"slab {_look(entry.medium)}").style(f"flex-grow: {_width(entry)}"):
-                ui.label(entry.name).classes("strong")
-                ui.label(", ".join(filter(None, [_thickness(entry), _material(entry.medium)])))
-                if verdict := verdicts.get(layer):
-                    ui.label(verdict.verdict).classes("verdict").props["title"] = (
-                        f"{verdict.verdict}. A round trip takes {verdict.round_trip:.3g} ps."
-                    )
-        _half_space(form.sides["back"], None if reflects else "east")
+        _draw_half_space(form.sides["front"], "sync_alt" if reflects else "east")
+        for layer in form.layers:
+            _draw_layer(layer, form.thickness_of(layer), verdicts.get(layer.identity))
+        _draw_half_space(form.sides["back"], None if reflects else "east")
     with widgets.box("chain-line"):
         ui.label("Chain").classes("aside")
-        ui.label(preview.chain or "follows once the entries are complete").classes(
-            "chain" if preview.chain else "aside"
-        )
+        if preview.chain:
+            ui.label(preview.chain).classes("chain")
+        else:
+            ui.label("follows once the entries are complete").classes("aside")
 
 
-def _half_space(medium: MediumEntry, icon: str | None) -> None:
-    with widgets.box(f"half-space {_look(medium)}"):
+def _draw_layer(layer: LayerEntry, thickness: ThicknessEntry, verdict: Verdict | None) -> None:
+    """Draw one layer with its name, thickness and material, and whether its echo is recorded."""
+    width = 1 if layer.is_sheet else _relative_width(thickness)
+    size = "sheet" if layer.is_sheet else _thickness_words(thickness)
+    with widgets.box(f"slab {_css_classes(layer.medium)}").style(f"flex-grow: {width}"):
+        ui.label(layer.name).classes("strong")
+        ui.label(", ".join(filter(None, [size, _material_words(layer.medium)])))
+        if verdict:
+            label = ui.label(verdict.verdict).classes("verdict")
+            round_trip = f"A round trip takes {verdict.round_trip:.3g} ps."
+            label.props["title"] = f"{verdict.verdict}. {round_trip}"
+
+
+def _draw_half_space(medium: MediumEntry, icon: str | None) -> None:
+    """Draw the medium in front or behind, with an arrow for any beam in it."""
+    with widgets.box(f"half-space {_css_classes(medium)}"):
         if icon:
             ui.icon(icon)
-        ui.label(_material(medium))
+        ui.label(_material_words(medium))
 
 
-def _look(medium: MediumEntry) -> str:
+def _css_classes(medium: MediumEntry) -> str:
+    """Return the classes of page.css that colour a medium as unknown, known or air."""
     if medium.kind == SHEET:
         return "sheet" if medium.text.strip() else "sheet unknown"
     return {UNKNOWN: "unknown", AIR: "air"}.get(medium.kind, "known")
 
 
-def _width(entry: LayerEntry) -> float:
-    """By the logarithm, so that a film still shows beside its substrate."""
+def _relative_width(thickness: ThicknessEntry) -> float:
+    """Return how wide to draw a layer: by the logarithm, so a film shows beside its substrate."""
     with contextlib.suppress(InputError):
-        if entry.medium.kind != SHEET:
-            return round(1 + math.log10(1 + abs(length(entry.length))), 2)
+        return round(1 + math.log10(1 + abs(length(thickness.length))), 2)
     return 1
 
 
-def _thickness(entry: LayerEntry) -> str:
-    if entry.medium.kind == SHEET:
-        return "sheet"
-    number, unit = split_length(entry.length)
-    return f"{number} {unit or 'um'}".replace(" um", " µm") if entry.thickness.strip() else ""
+def _thickness_words(thickness: ThicknessEntry) -> str:
+    """Return a typed thickness with its unit, such as "100 µm", or nothing if it is blank."""
+    if not thickness.number.strip():
+        return ""
+    number, unit = split_length(thickness.length)
+    return f"{number} {unit or 'um'}".replace(" um", " µm")
 
 
-def _material(medium: MediumEntry) -> str:
+def _material_words(medium: MediumEntry) -> str:
+    """Return a medium in a few words, such as "n = 1.95" or "Drude + Lorentz"."""
     text = medium.text.strip()
     if medium.kind == SHEET:
         return f"{text} S" if text else UNKNOWN
     if medium.kind == NUMBER:
         return "a model or table" if text.startswith(("{", "[")) else f"n = {text or '?'}"
     if medium.kind == MODEL:
-        return " + ".join(term["model"].title() for term in medium.terms) or MODEL
+        return " + ".join(term.model.title() for term in medium.terms) or MODEL
     return text if medium.kind == TABLE else medium.kind

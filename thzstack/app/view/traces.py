@@ -2,170 +2,208 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from nicegui import ui
 
 from thzstack.app.entries import ROLES
-from thzstack.app.intake import in_order
+from thzstack.app.file_names import in_order
 from thzstack.app.limits import UPLOAD_LIMIT
 from thzstack.app.preview import Traces
-from thzstack.app.remedies import worded
-from thzstack.app.session import Session
+from thzstack.app.session import News, Session
 from thzstack.app.view import widgets
-from thzstack.app.view.samples import SamplesPanel
+from thzstack.app.view.grouping import GroupingPanel
+from thzstack.app.view.samples import SampleList
+from thzstack.app.wording import in_page_words
 from thzstack.units import MICROMETRES_IN, PICOSECONDS_IN
 
-_MENUS = {"name": "Name", "column": "Column", "time_column": "Time column"}
-_ASKED = r"(?:[Ss]et|with|and a) (name|column|time_column|time_unit)\b"
+_MENU_LABELS = {"name": "Name", "column": "Column", "time_column": "Time column"}
+# A reader's error has no code, but it names the option that settles what it cannot tell.
+_ASKED_OPTION = re.compile(r"(?:[Ss]et|with|and a) (name|column|time_column|time_unit)\b")
 _STAGE_UNITS = {unit: f"{unit.replace('u', 'µ')} of a delay stage" for unit in MICROMETRES_IN}
 
 
 class TracesPanel:
+    """The drop zone, what the last drop did, the samples, and the chosen sample's files."""
+
     def __init__(self, session: Session, upload: ui.upload, rebuild: Callable[[], None]) -> None:
-        self._session = session
+        """Draw the drop zone, which feeds ``upload``. ``rebuild`` draws all the page's fields."""
+        self._session, self._rebuild = session, rebuild
         with ui.element("button").classes("drop") as zone:
             ui.icon("upload_file")
             with widgets.box("words"):
                 ui.label("Drop a reference and a sample here, or click to choose").classes("strong")
                 ui.label(f"Or a series, or a job. Up to {UPLOAD_LIMIT}.")
-        widgets.opens(zone, upload)
+        widgets.open_file_dialog_on_click(zone, upload)
         self._news = widgets.box("column-of news")
         self._body = widgets.box("column-of")
-        self._samples = SamplesPanel(session, rebuild)
         self._problems = widgets.box("column-of")
-        self._menus: dict[str, ui.element] = {}
-        self._unit: ui.select | None = None
-        self._shown: Traces | None = None
+        self._samples = SampleList(session, rebuild)
+        self._grouping: GroupingPanel | None = None
+        self._choice_boxes: dict[str, ui.element] = {}
+        self._time_unit: ui.select | None = None
+        self._shown_traces: Traces | None = None
+        self._shown_news: News | None = None
 
-    def report(self, problems: Sequence[str], notes: Sequence[str] = ()) -> ui.element:
-        """Show what became of the last drop. Returns the element, for more to be added."""
+    def show_news(self) -> None:
+        """Show what became of the last drop, and scroll up to any problem."""
+        news = self._session.news
+        if news is self._shown_news:
+            return
+        self._shown_news = news
         with self._news.clear():
-            widgets.tell(self._session, problems, "problem")
-            widgets.tell(self._session, notes, "note")
-            if problems or notes:
-                widgets.icon_button("Hide these messages", "close", self._news.clear).classes(
-                    "hide"
-                )
-        if problems:
-            script = f"getHtmlElement({self._news.id}).parentElement.scrollTo(0, 0)"
+            widgets.library_messages(self._session, news.problems, "problem")
+            if news.notes:
+                widgets.library_messages(self._session, [" ".join(news.notes)], "note")
+            if news.problems or news.notes:
+                widgets.icon_button("Hide these messages", "close", self._hide_news).classes("hide")
+        if news.problems:
+            script = f"getHtmlElement({self._news.id})?.parentElement.scrollTo(0, 0)"
             self._news.client.run_javascript(script)
-        return self._news
+
+    def _hide_news(self) -> None:
+        self._session.news = News()
+        self.show_news()
 
     def build(self) -> None:
-        session, self._menus, self._shown = self._session, {}, None
-        form, self._unit = session.form, None
+        """Draw the fields anew from the form. There are none until a file is dropped or named."""
+        session, form = self._session, self._session.form
+        self._choice_boxes = {}
+        self._grouping = self._time_unit = self._shown_traces = None
+        self.show_news()
         self._body.clear()
         if not session.uploads.files and not any(entry.files for entry in form.traces.values()):
             return
         with self._body:
-            self._samples.draw_list()
+            self._samples.draw()
             with widgets.box("pair"):
                 for role in ROLES:
                     with widgets.box(f"column-of {role}"):
-                        self._draw_files(role, widgets.box("column-of"))
-                        self._menus[role] = widgets.box("column-of")
+                        self._draw_file_menu(role, widgets.box("column-of"))
+                        self._choice_boxes[role] = widgets.box("column-of")
                 widgets.icon_button("Swap reference and sample", "swap_horiz", self._swap)
-            self._samples.draw_grouping()
-            with widgets.box("line"):
-                units = [(None, "From the file")]
-                key = "measurement.time_unit"
-                self._unit = widgets.menu(
-                    "Time unit",
-                    [*units, *((unit, _STAGE_UNITS.get(unit, unit)) for unit in PICOSECONDS_IN)],
-                    form.choices[key],
-                    session.setter(form.choices, key),
+            self._grouping = GroupingPanel(session, self._rebuild)
+            with widgets.box("line reading"):
+                self._draw_time_unit()
+                self._draw_tick("measurement.reverse_time", "Reverse time", "Time runs backwards")
+                self._draw_tick(
+                    "measurement.differential", "Differential", "Sample minus reference"
                 )
-                self._tick("measurement.reverse_time", "Reverse time", "Time runs backwards")
-                self._tick("measurement.differential", "Differential", "Sample minus reference")
                 widgets.button("Add sample", self._samples.add, "add").classes("fixed-size")
 
-    def _tick(self, key: str, label: str, meaning: str) -> None:
+    def _draw_time_unit(self) -> None:
+        """Draw the menu for the unit of the files' first column."""
+        choices, setting = self._session.form.choices, "measurement.time_unit"
+        units = [(unit, _STAGE_UNITS.get(unit, unit)) for unit in PICOSECONDS_IN]
+        change = self._session.setter(choices, setting)
+        entries = [(None, "From the file"), *units]
+        self._time_unit = widgets.menu("Time unit", entries, choices[setting], change)
+
+    def _draw_tick(self, setting: str, label: str, meaning: str) -> None:
+        """Draw the tick for a setting that is true or left out, with its meaning as a tooltip."""
         choices = self._session.form.choices
-        change = self._session.setter(choices, key)
-        made = widgets.tick(label, choices[key] is True, lambda ticked: change(ticked or None))
-        made.tooltip(f"{meaning} in the files")
+        change = self._session.setter(choices, setting)
+        box = widgets.tick(label, choices[setting] is True, lambda ticked: change(ticked or None))
+        box.tooltip(f"{meaning} in the files")
 
-    def _swap(self) -> None:
-        entries = self._session.form.traces
-        entries.update(zip(ROLES, [entries[role] for role in reversed(ROLES)], strict=True))
-        self._session.form.sample.axes = []
-        self.build()
-        self._session.edited.set()
+    async def _swap(self) -> None:
+        """Exchange the chosen sample's reference and sample."""
+        await self._session.refresh()  # the columns must be those of the files as they are now
+        self._session.form.sample.swap(self._session.preview.traces.pair_columns)
+        self._rebuild()
 
-    def _draw_files(self, role: str, place: ui.element, *, repeats: bool = False) -> None:
-        """A menu of one file, so that choosing another never averages the two by accident."""
-        session = self._session
-        entry = session.form.traces[role]
+    def _draw_file_menu(self, role: str, box: ui.element, *, several: bool = False) -> None:
+        """Draw the menu of a role's files into a box.
 
-        def change(files: list[str]) -> None:
-            entry.files = in_order(files)
-            session.form.sample.choose(role, entry)
-            session.edited.set()
+        It takes several only if it has them or is asked to, so that choosing another file never
+        averages the two by accident.
+        """
+        names = self._session.uploads.files
+        files = self._session.form.traces[role].files
 
-        def choose(file: str | None) -> None:
+        def choose_one(file: str | None) -> None:
+            """Use this file, or with None turn into a menu of several."""
             if file is None:
-                self._draw_files(role, place, repeats=True)
+                self._draw_file_menu(role, box, several=True)
             else:
-                change([file] if file else [])
+                self._use_files(role, [file] if file else [])
 
-        with place.clear():
-            if repeats or len(entry.files) > 1:
-                label = f"{role.title()}s"
-                widgets.several(label, session.uploads.files, entry.files, change)
+        with box.clear():
+            if several or len(files) > 1:
+                choose_several = functools.partial(self._use_files, role)
+                widgets.files_menu(f"{role.title()}s", names, files, choose_several)
                 return
-            entries: list[tuple[str | None, str]] = [(x, x) for x in session.uploads.files]
-            entries += [(None, "Several files…")] * (len(entries) > len(ROLES))
-            entries += [("", "Drop its file")] * (not entry.files)
-            widgets.menu(role.title(), entries, entry.files[0] if entry.files else "", choose)
+            entries: list[tuple[str | None, str]] = [(name, name) for name in names]
+            if len(names) > len(ROLES):
+                entries.append((None, "Several files…"))
+            if not files:
+                entries.append(("", "Drop its file"))
+            widgets.menu(role.title(), entries, files[0] if files else "", choose_one)
+
+    def _use_files(self, role: str, files: list[str]) -> None:
+        """Make these files a role's. Another sample's file resets what was chosen for the last."""
+        session, sample = self._session, self._session.form.sample
+        entry = sample.traces[role]
+        is_another_scan = role == "sample" and entry.files and set(files).isdisjoint(entry.files)
+        sample.choose(role, entry.with_files(files if sample.keeps_order else in_order(files)))
+        session.edited.set()
+        if is_another_scan and (notes := session.form.forget_last_scan()):
+            session.news = News(notes=tuple(notes))
+            self._rebuild()
 
     def show(self) -> None:
+        """Show the menus for what the files leave open, and why they cannot be read."""
         traces = self._session.preview.traces
-        if traces is self._shown:
+        self.show_news()
+        self._samples.show()
+        if self._grouping is not None:
+            self._grouping.show(traces)
+        if traces is self._shown_traces:
             return
-        self._shown = traces
-        self._samples.show(traces)
-        # The readers name the option that settles what they cannot tell.
-        asked = set(re.findall(_ASKED, " ".join(traces.problems)))
+        self._shown_traces = traces
+        asked = set(_ASKED_OPTION.findall(" ".join(traces.problems)))
         is_asking = "time_unit" in asked
-        if self._unit is not None:
-            self._unit.classes(**{"add" if is_asking else "remove": "asking"})
-        for role, place in self._menus.items():
-            with place.clear():
-                is_asking |= self._draw_menus(role, traces, asked)
+        if self._time_unit is not None:
+            widgets.set_class(self._time_unit, "asking", is_asking)
+        for role, box in self._choice_boxes.items():
+            with box.clear():
+                is_asking |= self._draw_choices(role, traces, asked)
+        kind, heading = ("hint", "Choose in the marked menus.") if is_asking else ("problem", "")
         with self._problems.clear():
-            heading = "Choose in the marked menus." if is_asking else ""
             for problem in map(self._session.uploads.without_folders, traces.problems):
-                widgets.message(worded(problem), "hint" if is_asking else "problem", heading)
+                widgets.message(in_page_words(problem), kind, heading)
 
-    def _draw_menus(self, role: str, traces: Traces, asked: set[str]) -> bool:
-        """Returns whether any of the menus waits for a choice."""
+    def _draw_choices(self, role: str, traces: Traces, asked: set[str]) -> bool:
+        """Draw a role's menus for its measurement and columns. True if one waits for a choice.
+
+        ``asked`` holds the options that the reader's error names.
+        """
         entry, menus = self._session.form.traces[role], traces.menus.get(role, {})
         is_asking = False
-        for key, label in _MENUS.items():
-            if (value := getattr(entry, key)) is None and key not in menus:
-                continue
-            if key == "column" and value is None and self._is_whole(role):
+        for key, label in _MENU_LABELS.items():
+            value = getattr(entry, key)
+            is_needless = key not in menus or (key == "column" and self._uses_all_columns(role))
+            if value is None and is_needless:
                 continue
             waits = value is None and key in asked and role not in traces.by_role
             entries = [(None, "Choose…" if waits else "Automatic"), *menus.get(key, [])]
-            change = functools.partial(self._choose, role, key)
-            widgets.menu(label, entries, value, change).classes("asking" * waits)
+            element = widgets.menu(label, entries, value, functools.partial(self._set, role, key))
+            widgets.set_class(element, "asking", waits)
             is_asking |= waits
         return is_asking
 
-    def _is_whole(self, role: str) -> bool:
-        """Whether each column of its one file is a trace of the series."""
+    def _uses_all_columns(self, role: str) -> bool:
+        """True if a role has one file, and each of its columns is a trace of the series."""
         sample = self._session.form.sample
-        is_many = sample.is_series and (role == "sample" or sample.paired)
-        is_matrix = len(sample.traces[role].files) == 1
-        return is_many and is_matrix and not self._session.preview.traces.has_raster
+        is_many = sample.is_series and (role == "sample" or sample.is_paired)
+        is_one_file = len(sample.traces[role].files) == 1
+        return is_many and is_one_file and not self._session.preview.traces.has_raster
 
-    def _choose(self, role: str, key: str, value: Any) -> None:
+    def _set(self, role: str, key: str, value: Any) -> None:
+        """Set a role's measurement or column. A measurement with both traces is set for both."""
         entries = self._session.form.traces
-        # A measurement that holds both traces is chosen for both at once.
-        is_pair = key == "name" and value in self._session.preview.traces.pairs
-        is_shared = is_pair and entries["reference"] == entries["sample"]
-        for each in ROLES if is_shared else [role]:
+        holds_both = key == "name" and value in self._session.preview.traces.pair_names
+        is_for_both = holds_both and entries["reference"] == entries["sample"]
+        for each in ROLES if is_for_both else [role]:
             self._session.setter(entries[each], key)(value)

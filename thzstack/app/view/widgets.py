@@ -6,137 +6,177 @@ from typing import Any
 
 from nicegui import ui
 
-from thzstack.app.entries import TERMS, Slab, split_length, text_of
+from thzstack.app.entries import TERMS, ThicknessEntry, split_length, text_of
 from thzstack.app.limits import MAX_FILES, MAX_UPLOAD_BYTES
-from thzstack.app.remedies import worded
 from thzstack.app.session import Session
+from thzstack.app.wording import in_page_words
 from thzstack.warning import UNKNOWN_CODE, code_of
 
 _UNITS = {"nm": "nm", "um": "µm", "mm": "mm", "cm": "cm"}
-_FIELD = "dense outlined stack-label hide-bottom-space"
+_FIELD_STYLE = "dense outlined stack-label hide-bottom-space"
+_MESSAGE_ICONS = {"problem": "error", "warning": "warning", "note": "info", "hint": "edit"}
 
 
 def box(classes: str) -> ui.element:
+    """Draw a plain container with these classes of page.css."""
     return ui.element("div").classes(classes)
 
 
 def field(
-    label: str, value: str, change: Callable[[str], object], placeholder: str = ""
+    label: str, value: str, on_change: Callable[[str], object], placeholder: str = ""
 ) -> ui.input:
-    made = ui.input(label, value=value, placeholder=placeholder)
-    return made.props(f"{_FIELD} spellcheck=false").on_value_change(lambda x: change(x.value or ""))
+    """Draw a field of text, which shows the placeholder in grey while it is blank."""
+    element = ui.input(label, value=value, placeholder=placeholder)
+    element.props(f"{_FIELD_STYLE} spellcheck=false")
+    return element.on_value_change(lambda event: on_change(event.value or ""))
 
 
 def menu(
-    label: str, entries: Sequence[tuple[Any, str]], value: Any, change: Callable[[Any], object]
+    label: str, entries: Sequence[tuple[Any, str]], value: Any, on_change: Callable[[Any], object]
 ) -> ui.select:
-    """``entries`` are values with their labels. A job's value that is none of them joins in."""
+    """Draw a menu of values with their labels. A job's ``value`` that is none of them is added."""
+    values = [each for each, _ in entries]
+    labels = [text for _, text in entries]
+    position = _position_of(value, values)
+    if position is None:
+        position = len(values)
+        values.append(value)
+        labels.append(text_of(value))
+    element = ui.select(dict(enumerate(labels)), label=label, value=position)
+    element.props(f"{_FIELD_STYLE} options-dense")
+    return element.on_value_change(lambda event: on_change(values[event.value]))
 
-    def spelled(each: Any) -> str:
+
+def _position_of(value: Any, values: Sequence[Any]) -> int | None:
+    """Return where a value stands in a list, or else the same text in another case, or None.
+
+    Values are compared by their repr, since True and 1 are different choices.
+    """
+
+    def folded(each: Any) -> str:
         return each.strip().casefold() if isinstance(each, str) else repr(each)
 
-    values, labels = [x for x, _ in entries], [label for _, label in entries]
-    exact = [place for place, x in enumerate(values) if repr(x) == repr(value)]
-    places = exact or [place for place, x in enumerate(values) if spelled(x) == spelled(value)]
-    if not places:
-        places = [len(values)]
-        values, labels = [*values, value], [*labels, text_of(value)]
-    made = ui.select(dict(enumerate(labels)), label=label, value=places[0])
-    return made.props(f"{_FIELD} options-dense").on_value_change(lambda x: change(values[x.value]))
+    for spelling in (repr, folded):
+        spelled = [spelling(each) for each in values]
+        if spelling(value) in spelled:
+            return spelled.index(spelling(value))
+    return None
 
 
-def several(
-    label: str, names: Iterable[str], chosen: list[str], change: Callable[[list[str]], object]
+def files_menu(
+    label: str, names: Iterable[str], chosen: list[str], on_change: Callable[[list[str]], object]
 ) -> ui.select:
+    """Draw a menu in which any number of files can be chosen, and which shows their count."""
     options = list(dict.fromkeys([*names, *chosen]))
-    made = ui.select(options, label=label, value=list(chosen), multiple=True)
+    element = ui.select(options, label=label, value=list(chosen), multiple=True)
 
-    def count() -> None:
-        made.props["display-value"] = f"{len(made.value)} files: {', '.join(made.value)}"
+    def show_count() -> None:
+        element.props["display-value"] = f"{len(element.value)} files: {', '.join(element.value)}"
 
-    count()
-    made.on_value_change(count)
-    return made.props(f"{_FIELD} options-dense").on_value_change(lambda x: change(list(x.value)))
-
-
-def tick(label: str, value: bool, change: Callable[[bool], object]) -> ui.checkbox:
-    made = ui.checkbox(label, value=value).props("dense size=sm")
-    return made.on_value_change(lambda x: change(bool(x.value)))
+    show_count()
+    element.props(f"{_FIELD_STYLE} options-dense").on_value_change(show_count)
+    return element.on_value_change(lambda event: on_change(list(event.value)))
 
 
-def button(label: str, click: Callable[[], object] | None, icon: str | None = None) -> ui.button:
-    return ui.button(label, on_click=click, icon=icon).props("flat dense no-caps")
+def tick(label: str, value: bool, on_change: Callable[[bool], object]) -> ui.checkbox:
+    """Draw a box to tick."""
+    element = ui.checkbox(label, value=value).props("dense size=sm")
+    return element.on_value_change(lambda event: on_change(bool(event.value)))
 
 
-def icon_button(label: str, icon: str, click: Callable[[], object]) -> ui.button:
-    made = ui.button(icon=icon, on_click=click, color="grey-7").props("flat dense round size=sm")
-    made.props.update({"aria-label": label, "title": label})
-    return made
+def button(label: str, on_click: Callable[[], object] | None, icon: str | None = None) -> ui.button:
+    """Draw a flat button, with one of the Material icons before its label."""
+    return ui.button(label, on_click=on_click, icon=icon).props("flat dense no-caps")
 
 
-def uploader(take: Callable[[Any], object], refuse: Callable[[], object]) -> ui.upload:
-    """A hidden uploader. A drop, or a click on the element given to :func:`opens`, feeds it."""
-    made = ui.upload(
+def icon_button(label: str, icon: str, on_click: Callable[[], object]) -> ui.button:
+    """Draw a button that shows only an icon. The label is its tooltip and its spoken name."""
+    element = ui.button(icon=icon, on_click=on_click, color="grey-7")
+    element.props("flat dense round size=sm").props.update({"aria-label": label, "title": label})
+    return element
+
+
+def fold(title: str, *, is_open: bool) -> ui.expansion:
+    """Draw a heading that folds its content away."""
+    return ui.expansion(title, value=is_open).props("dense switch-toggle-side").classes("fold")
+
+
+def uploader(on_files: Callable[[Any], object], on_refusal: Callable[[], object]) -> ui.upload:
+    """Make the hidden element that receives dropped files, and those chosen in the file dialog."""
+    element = ui.upload(
         multiple=True,
         auto_upload=True,
         max_total_size=MAX_UPLOAD_BYTES,
         max_files=MAX_FILES,
-        on_multi_upload=take,
-        on_rejected=refuse,
+        on_multi_upload=on_files,
+        on_rejected=on_refusal,
     )
     # Without a reset it would skip the same files next time. An earlier one would abort the upload.
-    made.on("finish", js_handler=f"() => getElement({made.id}).$refs.qRef.reset()")
-    return made.on("failed", refuse, args=[]).style("display: none")
+    element.on("finish", js_handler=f"() => getElement({element.id}).$refs.qRef.reset()")
+    return element.on("failed", on_refusal, args=[]).style("display: none")
 
 
-def opens(element: ui.element, upload: ui.upload) -> None:
-    """A browser opens its file dialog only within a click, so this cannot wait for the server."""
+def open_file_dialog_on_click(element: ui.element, upload: ui.upload) -> None:
+    """Let a click on an element open the browser's file dialog for this uploader.
+
+    A browser opens it only within the click, so this cannot wait for the server.
+    """
     element.on("click", js_handler=f"() => getElement({upload.id}).$refs.qRef.pickFiles()")
 
 
-def tell(session: Session, texts: Iterable[str], kind: str) -> list[ui.element]:
-    """The library's messages, each under its code."""
-    places = []
-    for text in texts:
-        code = "" if code_of(text) == UNKNOWN_CODE else code_of(text)
-        places.append(message(worded(session.uploads.without_folders(text)), kind, code))
-    return places
-
-
-def terms(
-    names: Sequence[str], add: Callable[[str], object], drop: Callable[[int], object]
+def term_chips(
+    models: Sequence[str], on_add: Callable[[str], object], on_remove: Callable[[int], object]
 ) -> None:
-    """The terms of a model, with a way to remove each and to add more."""
-    for at, name in enumerate(names):
+    """Draw a model's terms, each with a button that removes it by index, and a menu to add one."""
+    for index, model in enumerate(models):
         with box("line term"):
-            ui.label(f"{at + 1}. " * (len(names) > 1) + name.title())
-            icon_button(f"Remove term {at + 1}", "close", functools.partial(drop, at))
+            ui.label(f"{index + 1}. {model.title()}" if len(models) > 1 else model.title())
+            icon_button(f"Remove term {index + 1}", "close", functools.partial(on_remove, index))
     with button("Add term", None, "add"), ui.menu():
-        for name in TERMS:
-            ui.menu_item(name.title(), functools.partial(add, name)).props("dense")
+        for model in TERMS:
+            ui.menu_item(model.title(), functools.partial(on_add, model)).props("dense")
 
 
-def thickness(session: Session, entry: Slab) -> None:
-    def retyped() -> None:
+def thickness_fields(session: Session, entry: ThicknessEntry) -> None:
+    """Draw the field for a thickness and the menu for its unit."""
+
+    def on_retyped() -> None:
+        """Make the number the user's own, whose unit the library checks again."""
+        entry.stated = None
         if entry.unit == "um":  # it was stated for another number, and looks like the default
             entry.unit = ""
 
-    typed = field("Thickness", entry.thickness, session.setter(entry, "thickness", retyped))
-    unit = menu("Unit", list(_UNITS.items()), entry.unit or "um", session.setter(entry, "unit"))
+    number_field = field("Thickness", entry.number, session.setter(entry, "number", on_retyped))
+    set_unit = session.setter(entry, "unit")
+    unit_menu = menu("Unit", list(_UNITS.items()), entry.unit or "um", set_unit)
 
     def move_unit_to_menu() -> None:
-        number, name = split_length(entry.thickness)
-        if name in _UNITS:
-            typed.value, unit.value, entry.unit = number, list(_UNITS).index(name), name
+        """Take a unit that was typed after the number out of the field, and choose it."""
+        number, unit = split_length(entry.number)
+        if unit in _UNITS:
+            number_field.value = number
+            unit_menu.value = list(_UNITS).index(unit)
+            entry.unit = unit
 
-    typed.on("blur", move_unit_to_menu, args=[])
+    number_field.on("blur", move_unit_to_menu, args=[])
+
+
+def library_messages(session: Session, texts: Iterable[str], kind: str) -> list[ui.element]:
+    """Draw the library's messages in the page's words, each under any code that it has.
+
+    ``kind`` and the elements that are returned are as for :func:`message`.
+    """
+    elements = []
+    for text in texts:
+        code = "" if code_of(text) == UNKNOWN_CODE else code_of(text)
+        elements.append(message(in_page_words(session.uploads.without_folders(text)), kind, code))
+    return elements
 
 
 def message(text: str, kind: str, heading: str = "") -> ui.element:
-    """``kind`` is problem, warning, note or hint. Returns the element, for controls to be added."""
-    icons = {"problem": "error", "warning": "warning", "note": "info", "hint": "edit"}
+    """Draw a "problem", "warning", "note" or "hint", and return the element for any buttons."""
     with box(f"message {kind}").props("role=alert" if kind == "problem" else ""):
-        ui.icon(icons[kind])
+        ui.icon(_MESSAGE_ICONS[kind])
         with box("words") as words:
             if heading:
                 ui.label(heading).classes("code")
@@ -145,9 +185,18 @@ def message(text: str, kind: str, heading: str = "") -> ui.element:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Draw a table of texts."""
     with ui.element("table").classes("facts"):
-        for cell, row in [("th", headings), *(("td", row) for row in rows)]:
+        for tag, row in [("th", headings), *(("td", row) for row in rows)]:
             with ui.element("tr"):
                 for text in row:
-                    with ui.element(cell):
+                    with ui.element(tag):
                         ui.label(text)
+
+
+def set_class(element: ui.element, name: str, is_set: bool) -> None:
+    """Give an element a class of page.css, or take it away."""
+    if is_set:
+        element.classes(add=name)
+    else:
+        element.classes(remove=name)

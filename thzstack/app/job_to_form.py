@@ -1,0 +1,143 @@
+"""The form that stands for a job, or for the jobs that the page saved of several samples."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from thzstack.app.entries import ROLES, LayerChoice, LayerEntry, MediumEntry, TraceEntry, text_of
+from thzstack.app.form import CHOICES, LAYER_CHOICES, RANGES, TEXTS, Form
+from thzstack.app.form_to_job import check_shape, job_tables
+from thzstack.app.parameters import Limits
+from thzstack.app.samples import AxisEntry, SampleEntry
+from thzstack.app.toml_text import job_text
+from thzstack.errors import InputError
+from thzstack.jobs.modelled import parameters_task
+
+
+def form_of(tables: Mapping[str, Any]) -> Form:
+    """Return the form for a job's tables. What has no field goes under Other keys."""
+    remaining = copy.deepcopy(dict(tables))
+    check_shape(remaining)
+    form = Form(layers=[LayerEntry.from_table(table) for table in remaining.pop("layer", [])])
+    if "reference_layer" in remaining:
+        form.reference_layers = list(map(LayerEntry.from_table, remaining.pop("reference_layer")))
+    for side in form.sides.keys() & remaining.keys():
+        if "index" in remaining[side] and "conductance" not in remaining[side]:
+            form.sides[side] = MediumEntry.taken_from(remaining[side])
+    _take_traces(form.sample, remaining.get("measurement", {}))
+    if "series" in remaining:
+        _take_series(form.sample, remaining["series"])
+    if "parameters" in remaining:
+        _take_parameters(form, parameters_task(remaining, {}))
+        del remaining["parameters"]
+    _take_settings(form, remaining)
+    form.other_keys = job_text(remaining)
+    return form
+
+
+def joined_as_samples(singles: Sequence[Form]) -> Form | None:
+    """Return one form with the sample of each of these forms.
+
+    Returns None if they differ in more than a sample has for itself: its traces, its branch and
+    the thicknesses of layers.
+    """
+    # Only a series' job says which parameters are shared, and whether to regrid.
+    form = copy.deepcopy(max(singles, key=lambda single: single.sample.is_series))
+    if any(len(single.layers) != len(form.layers) for single in singles):
+        return None
+    form.set_samples([copy.deepcopy(single.sample) for single in singles], 0)
+    for position, layer in enumerate(form.layers):
+        thicknesses = [single.layers[position].thickness for single in singles]
+        if layer.is_per_sample or any(each != thicknesses[0] for each in thicknesses):
+            form.set_per_sample(layer, True)
+            for sample, thickness in zip(form.samples, thicknesses, strict=True):
+                sample.thicknesses[layer.identity] = copy.copy(thickness)
+    try:
+        is_faithful = list(map(job_tables, form.views())) == list(map(job_tables, singles))
+    except InputError:
+        return None
+    return form if is_faithful else None
+
+
+def _take_traces(sample: SampleEntry, measurement: dict[str, Any]) -> None:
+    """Move the traces that the menus can show from a job's ``[measurement]`` to the sample."""
+    file_keys = (*ROLES, "file")
+    for key in file_keys:
+        entry = TraceEntry.from_source(measurement[key]) if key in measurement else None
+        if entry is None:
+            continue
+        del measurement[key]
+        if entry.name is None:
+            entry.name = measurement.get("name")
+        for role in ROLES if key == "file" else [key]:
+            sample.traces[role] = copy.deepcopy(entry)
+    if measurement.keys().isdisjoint(file_keys):
+        measurement.pop("name", None)
+
+
+def _take_series(sample: SampleEntry, series: dict[str, Any]) -> None:
+    """Move the traces and the axes from a job's ``[series]`` to the sample."""
+    sample.is_series, sample.wants_pairs = True, "reference" in series
+    for role in ROLES:
+        entry = TraceEntry.from_source(series[role]) if role in series else None
+        if entry is not None:
+            sample.traces[role] = entry
+            del series[role]
+    references, samples = (sample.traces[role].files for role in ROLES)
+    pairs_by_value = list(sample.partners), list(sample.partners.values())
+    sample.keeps_order = len(references) > 1 and pairs_by_value != (samples, references)
+    axes = series.get("coordinates")
+    if isinstance(axes, Mapping) and all(isinstance(values, list) for values in axes.values()):
+        for name, values in series.pop("coordinates").items():
+            sample.axes.append(AxisEntry(name, name, ", ".join(map(text_of, values))))
+    elif isinstance(axes, list) and all(isinstance(name, str) for name in axes):
+        sample.axes = [AxisEntry(name, name) for name in series.pop("coordinates")]
+
+
+def _take_parameters(form: Form, task: Mapping[str, Any]) -> None:
+    """Free and share the parameters that a job's ``[parameters]`` names, with their limits."""
+    free, shared = task["free"], _as_names(task.get("shared"))
+    tables = free if isinstance(free, Mapping) else {name: {} for name in _as_names(free)}
+    names = form.parameter_names
+    for name, table in tables.items():
+        if not isinstance(table, Mapping):
+            raise InputError("free and shared list names; free may give each a table.")
+        limits = Limits()
+        for key, value in table.items():
+            limits = limits.with_text(key, text_of(value), names)
+        form.free.limits |= dict.fromkeys(names.keys_of(name), limits)
+    form.free.shared = [key for name in shared for key in names.keys_of(name)]
+
+
+def _as_names(value: Any) -> list[str]:
+    """Return a job's one name, list of names, or None as a list of names."""
+    names = [value] if isinstance(value, str) else value or []
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InputError("free and shared list names; free may give each a table.")
+    return names
+
+
+def _take_settings(form: Form, tables: dict[str, Any]) -> None:
+    """Move each key that has a field, a menu or a tick from a job's tables to the form."""
+    form.sample.branch = text_of(tables.get("fit", {}).pop("branch", ""))
+    for setting in (*TEXTS, *RANGES, *CHOICES):
+        table_name, key = setting.split(".")
+        table = tables.get(table_name, {})
+        if key not in table:
+            continue
+        if setting in TEXTS:
+            form.texts[setting] = text_of(table.pop(key))
+        elif setting in LAYER_CHOICES:
+            form.choices[setting] = _with_layer_choices(form, table.pop(key))
+        elif setting in CHOICES:
+            form.choices[setting] = table.pop(key)
+        elif isinstance(table[key], list) and len(table[key]) == 2:
+            form.ranges[setting] = [text_of(end) for end in table.pop(key)]
+
+
+def _with_layer_choices(form: Form, value: Any) -> Any:
+    """Return a job's name or list of names with a LayerChoice for each that names a layer."""
+    if isinstance(value, list):
+        return [_with_layer_choices(form, item) for item in value]
+    named = (layer for layer in form.layers if form.name_of(layer) == value)
+    return next((LayerChoice(layer.identity) for layer in named), value)

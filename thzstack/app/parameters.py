@@ -1,0 +1,238 @@
+"""Which parameters are free, with their bounds and ties, whatever they are called at the moment.
+
+The library calls a parameter by its layer's name and its term's position, as in "film.centre_2".
+Both change as the user edits. So the form knows a parameter by the identity of what it belongs to,
+and spells out the names only for the job and for the screen.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import attrs
+
+from thzstack.app.entries import LayerEntry, MediumEntry, parameter_value_of
+from thzstack.errors import InputError
+
+#: The library's key for a tie.
+TIE = "expr"
+#: Stands in a tie for the layer or the term that a parameter belonged to.
+_REMOVED = "(removed)"
+
+
+class ParameterKey(NamedTuple):
+    """One parameter: the identity of its layer, medium or term, and its name within that.
+
+    ``owner`` is None for a parameter of the set-up, such as "delay".
+    """
+
+    owner: int | None
+    name: str
+
+
+class NamedMedium(NamedTuple):
+    """A medium under the name that the library gives it. A half-space has no ``layer``."""
+
+    name: str
+    medium: MediumEntry
+    layer: LayerEntry | None = None
+
+
+#: A formula, as its plain pieces of text and the parameters between them.
+Tie = tuple[str | ParameterKey, ...]
+
+
+@attrs.frozen
+class ParameterNames:
+    """Translates between the library's names of parameters and their keys, for these media."""
+
+    media: list[NamedMedium]
+
+    def keys_of(self, name: str) -> list[ParameterKey]:
+        """Return the keys that a name such as "glass.thickness" stands for.
+
+        There are several if layers share a name. As in the library, they then share their
+        thickness' parameter, and their material's as far as that is stated alike.
+        """
+        prefixes = [named.name for named in self.media if name.startswith(f"{named.name}.")]
+        if not prefixes:
+            return [ParameterKey(None, name)]
+        prefix = max(prefixes, key=len)
+        parameter = name.removeprefix(f"{prefix}.")
+        namesakes = [named for named in self.media if named.name == prefix]
+        slabs = [named.layer for named in namesakes if named.layer and not named.layer.is_sheet]
+        if parameter == "thickness" and slabs:
+            return [ParameterKey(layer.identity, parameter) for layer in slabs]
+        alike = [named.medium for named in namesakes if named.medium == namesakes[0].medium]
+        return [key_in(medium, parameter) for medium in alike]
+
+    def name_of(self, key: ParameterKey) -> str | None:
+        """Return the library's name for a parameter, or None if what it belonged to is gone."""
+        if key.owner is None:
+            return key.name
+        for prefix, medium, layer in self.media:
+            is_layers = layer is not None and layer.identity == key.owner and not layer.is_sheet
+            if is_layers or medium.identity == key.owner:
+                return f"{prefix}.{key.name}"
+            if any(term.identity == key.owner for term in medium.terms):
+                for name in medium.model_values():
+                    if key_in(medium, name) == key:
+                        return f"{prefix}.{name}"
+        return None
+
+    def tie_from(self, formula: str) -> Tie:
+        """Return a typed formula with a key in place of each name of a medium's parameter."""
+        prefixes = sorted((named.name for named in self.media), key=len, reverse=True)
+        any_prefix = "|".join(map(re.escape, prefixes))
+        pieces = re.split(rf"(?<![\w.])((?:{any_prefix})\.[\w.]+)", formula)
+        # With one group in the pattern, every second piece is a name.
+        return tuple(
+            self.keys_of(piece)[0] if index % 2 else piece for index, piece in enumerate(pieces)
+        )
+
+    def formula_of(self, tie: Tie) -> str:
+        """Return a tie as text, with each parameter under its present name."""
+        texts = []
+        for piece in tie:
+            if isinstance(piece, ParameterKey):
+                texts.append(self.name_of(piece) or f"{_REMOVED}.{piece.name}")
+            else:
+                texts.append(piece)
+        return "".join(texts)
+
+
+def key_in(medium: MediumEntry, parameter: str) -> ParameterKey:
+    """Return the key of a medium's parameter, such as "n" or "centre_2".
+
+    A term owns its parameters, but the background belongs to the medium, and outlasts any term.
+    """
+    holders = medium.model_values()
+    if parameter in holders and parameter != "background":
+        term, name = holders[parameter]
+        return ParameterKey(term.identity, name)
+    return ParameterKey(medium.identity, parameter)
+
+
+@attrs.frozen
+class Limits:
+    """What was typed for one free parameter: ``texts`` by keys such as "min", and its tie."""
+
+    texts: dict[str, str] = attrs.Factory(dict)
+    tie: Tie = ()
+
+    def with_text(self, key: str, text: str, names: ParameterNames) -> "Limits":
+        """Return a copy with a new text for one key, which is "expr" for the tie."""
+        if key == TIE:
+            return Limits(self.texts, names.tie_from(text))
+        return Limits(self.texts | {key: text}, self.tie)
+
+    def as_typed(self, names: ParameterNames) -> dict[str, str]:
+        """Return the texts that are not blank, with the tie as a formula under "expr"."""
+        texts = self.texts | {TIE: names.formula_of(self.tie)}
+        return {key: text for key, text in texts.items() if text.strip()}
+
+
+@attrs.define
+class FreeParameters:
+    """The parameters to fit, in the order in which they were ticked.
+
+    ``shared`` lists those that have one value for a whole series. Each change applies to all the
+    parameters that bear one name at that moment, since the library fits those as one.
+    """
+
+    limits: dict[ParameterKey, Limits] = attrs.Factory(dict)
+    shared: list[ParameterKey] = attrs.Factory(list)
+
+    def by_name(self, names: ParameterNames) -> dict[str, ParameterKey]:
+        """Return the first key of each free parameter that still exists, by its present name."""
+        keys: dict[str, ParameterKey] = {}
+        for key in self.limits:
+            if (name := names.name_of(key)) is not None:
+                keys.setdefault(name, key)
+        return keys
+
+    def shared_names(self, names: ParameterNames) -> list[str]:
+        """Return the present names of the shared parameters that still exist."""
+        return list(dict.fromkeys(filter(None, map(names.name_of, self.shared))))
+
+    def add(self, keys: Iterable[ParameterKey]) -> None:
+        """Free these very keys, with no bounds."""
+        self.limits |= dict.fromkeys(keys, Limits())
+
+    def set_free(self, key: ParameterKey, is_free: bool, names: ParameterNames) -> None:
+        """Free a parameter with no bounds, or fix it. Either way it is not shared."""
+        for namesake in self._namesakes(key, names):
+            self.forget(namesake)
+            if is_free:
+                self.limits[namesake] = Limits()
+
+    def set_limit(self, key: ParameterKey, limit: str, text: str, names: ParameterNames) -> None:
+        """Set one of a free parameter's limits, such as "min", "max" or "expr", to a typed text."""
+        limits = self.limits.get(key, Limits()).with_text(limit, text, names)
+        self.limits |= dict.fromkeys(self._namesakes(key, names), limits)
+
+    def set_shared(self, key: ParameterKey, is_shared: bool, names: ParameterNames) -> None:
+        """Say whether a free parameter has one value for a whole series."""
+        namesakes = self._namesakes(key, names)
+        self.shared = [other for other in self.shared if other not in namesakes]
+        if is_shared:
+            self.shared += [namesake for namesake in namesakes if namesake in self.limits]
+
+    def forget(self, key: ParameterKey) -> None:
+        """Drop all that was set for this very key."""
+        self.limits.pop(key, None)
+        self.shared = [other for other in self.shared if other != key]
+
+    def _namesakes(self, key: ParameterKey, names: ParameterNames) -> list[ParameterKey]:
+        """Return this key, and the others that have its name at the moment."""
+        name = names.name_of(key)
+        if name is None:
+            return []
+        in_use = [other for other in (*self.limits, *self.shared) if names.name_of(other) == name]
+        return list(dict.fromkeys([key, *names.keys_of(name), *in_use]))
+
+    def spell_out(self, known: Iterable[str], names: ParameterNames) -> None:
+        """Replace a job's "film.*" by each parameter of that material, among the known names."""
+        of_materials = [
+            name for name in known if not name.endswith((".thickness", ".axis", ".depth"))
+        ]
+
+        def meant_by(key: ParameterKey) -> list[ParameterKey]:
+            """Return the keys that a wildcard covers, or any other key alone."""
+            pattern = names.name_of(key)
+            covered = [name for name in of_materials if f"{name.rpartition('.')[0]}.*" == pattern]
+            return [each for name in covered for each in names.keys_of(name)] or [key]
+
+        self.limits = {
+            key: self.limits.get(key, limits)
+            for pattern, limits in self.limits.items()
+            for key in meant_by(pattern)
+        }
+        self.shared = [key for pattern in self.shared for key in meant_by(pattern)]
+
+    def table(self, names: ParameterNames, *, is_series: bool) -> dict[str, Any]:
+        """Return the job's ``[parameters]``, which is empty if nothing is free."""
+        free: dict[str, dict[str, Any]] = {}
+        for key, limits in self.limits.items():
+            if (name := names.name_of(key)) is None:
+                continue
+            table = _limits_table(name, key, limits.as_typed(names))
+            if free.setdefault(name, table) != table:
+                raise InputError(
+                    f"Layers of one name are fitted as one, but these have different bounds or "
+                    f"ties for {name}. Rename one, or retype a bound to set it for both."
+                )
+        if not free:
+            return {}
+        shared = self.shared_names(names) if is_series else []
+        return {"free": free} | ({"shared": shared} if shared else {})
+
+
+def _limits_table(name: str, key: ParameterKey, texts: dict[str, str]) -> dict[str, Any]:
+    """Return one free parameter's table in a job, from the texts that were typed for it."""
+    if _REMOVED in texts.get(TIE, ""):
+        raise InputError(f"{name} is tied to a number that was removed. Change its Tied to.")
+    return {
+        limit: text.strip() if limit == TIE else parameter_value_of(text, key.name)
+        for limit, text in texts.items()
+    }

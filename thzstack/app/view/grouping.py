@@ -1,0 +1,138 @@
+"""What a sample's many traces are: a series with its axes and references, repeats, or samples."""
+
+import functools
+from collections.abc import Callable
+
+from nicegui import ui
+
+from thzstack.app.preview import Traces
+from thzstack.app.samples import AxisEntry, SampleEntry
+from thzstack.app.session import Session
+from thzstack.app.view import widgets
+from thzstack.plots.series_axes import MOST_CURVES
+
+_GATE = "series.gate_scanned"
+_GATE_CHOICES = [(None, "Not stated"), (True, "Stood still: regrid"), (False, "Moved with it")]
+
+
+class GroupingPanel:
+    """The controls for the chosen sample's many traces. It stays empty if there is only one."""
+
+    def __init__(self, session: Session, rebuild: Callable[[], None]) -> None:
+        """Make its box. ``rebuild`` draws all the page's fields anew."""
+        self._session, self._rebuild = session, rebuild
+        self._body = widgets.box("column-of grouping")
+        self._axes: list[AxisEntry] = []
+        self._drawn_state: object = None
+        self._drawn_axes: dict[str, str] = {}
+
+    def show(self, traces: Traces) -> None:
+        """Draw the controls if they have changed. Typing in them must not, to keep the cursor."""
+        sample, choices = self._session.form.sample, self._session.form.choices
+        is_shown = sample.is_series or _has_many_traces(sample, traces)
+        is_pumped = bool(choices["measurement.differential"]) or choices[_GATE] is not None
+        files = [list(entry.files) for entry in sample.traces.values()]
+        state = files, is_shown, sample.is_series, sample.is_paired, is_pumped
+        recorded = {
+            name: ", ".join(f"{value:.12g}" for value in values)
+            for name, values in traces.recorded_axes.items()
+        }
+        is_being_edited = sample.axes is self._axes and any(self._drawn_axes.values())
+        if state == self._drawn_state and (is_being_edited or recorded == self._drawn_axes):
+            return
+        self._drawn_state, self._drawn_axes = state, recorded
+        with self._body.clear():
+            if is_shown:
+                self._draw_kinds(sample, traces)
+            if sample.is_series:
+                self._draw_axes(sample, recorded)
+                if is_pumped:
+                    label = "Regridding: while the gate scanned, the pump"
+                    change = self._session.setter(choices, _GATE)
+                    widgets.menu(label, _GATE_CHOICES, choices[_GATE], change)
+                _draw_pairing(sample)
+
+    def _draw_kinds(self, sample: SampleEntry, traces: Traces) -> None:
+        """Draw the choice between a series, repeats and separate samples."""
+        entry, columns = sample.traces["sample"], _matrix_columns(traces)
+        has_repeats = len(entry.files) > 1 or columns
+        kinds = {"series": "A series", "repeats": "Repeats" if has_repeats else "One trace"}
+        if 1 < len(entry.files) <= MOST_CURVES:
+            kinds["samples"] = "Separate samples"
+        is_undecided = len(entry.files) == 1 and columns and not isinstance(entry.column, list)
+        kind = None if is_undecided else "repeats"
+        with widgets.box("line"):
+            radio = ui.radio(kinds, value="series" if sample.is_series else kind)
+            radio.props("dense inline size=sm")
+            radio.on_value_change(lambda event: self._regroup(event.value))
+            if sample.is_series:
+                tick = widgets.tick("One reference each", sample.is_paired, self._set_paired)
+                tick.classes("last")
+
+    def _set_paired(self, is_paired: bool) -> None:
+        self._session.form.sample.set_paired(is_paired)
+        self._session.edited.set()
+
+    def _regroup(self, kind: str) -> None:
+        """Take the chosen sample's traces as a "series", as "repeats" or as "samples"."""
+        form = self._session.form
+        entry, columns = form.traces["sample"], _matrix_columns(self._session.preview.traces)
+        if kind == "samples":
+            form.split_sample()
+        else:
+            form.sample.is_series = kind == "series"
+            if len(entry.files) == 1 and columns:
+                entry.column = None if kind == "series" else columns
+        self._session.opened_trace = None
+        self._rebuild()
+
+    def _draw_axes(self, sample: SampleEntry, recorded: dict[str, str]) -> None:
+        """Draw the fields for each axis. ``recorded`` has the files' own values, by their name."""
+        self._axes = sample.axes or [AxisEntry(name, name) for name in recorded]
+        recorded_values = list(recorded.values())
+        for index, axis in enumerate(self._axes):
+            read = recorded_values[index] if index < len(recorded_values) else ""
+            with widgets.box("line"):
+                rename = functools.partial(self._rename_axis, axis)
+                widgets.field("Axis", axis.name, rename, axis.read_name)
+                retype = functools.partial(self._retype_values, axis)
+                values = read if axis.values is None else axis.values
+                widgets.field("Its values", values, retype).classes("values")
+
+    def _rename_axis(self, axis: AxisEntry, name: str) -> None:
+        self._session.form.sample.axes = self._axes
+        self._session.setter(axis, "name")(name)
+
+    def _retype_values(self, axis: AxisEntry, values: str) -> None:
+        """Store an axis' typed values. A job gives values for all axes or none, so all get some."""
+        self._session.form.sample.axes = self._axes
+        for other, read in zip(self._axes, self._drawn_axes.values(), strict=False):
+            other.values = read if other.values is None else other.values
+        self._session.setter(axis, "values")(values)
+
+
+def _matrix_columns(traces: Traces) -> list[int]:
+    """Return the numbers of the columns in the sample's file, if it has several plain traces."""
+    menu = [] if traces.has_raster else traces.menus.get("sample", {}).get("column", [])
+    return [number for number, _ in menu]
+
+
+def _has_many_traces(sample: SampleEntry, traces: Traces) -> bool:
+    """True if the sample's files hold more than one trace for it."""
+    files = sample.traces["sample"].files
+    holds_reference = files == sample.traces["reference"].files
+    has_columns = len(_matrix_columns(traces)) > (2 if holds_reference else 0)
+    has_measurements = "name" in traces.menus.get("sample", {})
+    return len(files) > 1 or traces.has_raster or has_measurements or has_columns
+
+
+def _draw_pairing(sample: SampleEntry) -> None:
+    """Say how a series' several references are used, and name each file that has no partner."""
+    if len(sample.traces["reference"].files) < 2:
+        return
+    if not sample.is_paired:
+        ui.label("The references are averaged.").classes("aside")
+    elif not sample.partners:
+        ui.label("References and samples are paired in their order.").classes("aside")
+    elif unpaired := sample.unpaired_files:
+        widgets.message(f"Left out for want of a partner: {', '.join(unpaired)}.", "warning")
