@@ -13,6 +13,7 @@ import thzstack as ts
 from tests import figures
 from tests.conftest import ROOT
 from tests.helpers import CUVETTE, write_scan
+from thzstack.checks.registry import CHECKS
 from thzstack.cli import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -64,11 +65,11 @@ def test_the_page_on_warnings_lists_every_code():
         node.args[1].value
         for node in nodes
         if isinstance(node, ast.Call)
-        and getattr(node.func, "id", "") in ("WarningText", "warn_rows")
+        and getattr(node.func, "id", "") in ("WarningText",)
         and len(node.args) > 1
         and isinstance(node.args[1], ast.Constant)
     }
-    assert made <= listed
+    assert made | {check.code for check in CHECKS} <= listed
     assert listed <= {node.value for node in nodes if isinstance(node, ast.Constant)}
 
 

@@ -5,11 +5,10 @@ from typing import Any
 
 from thzstack.arrays import Integers
 from thzstack.batch.mapping import Findings, Mapped, Tally
-from thzstack.checks.unit_checks import SLIP_CODES
+from thzstack.checks.units import SLIP_CODES
 from thzstack.errors import PathLike
 from thzstack.experiment.settings import Settings, frequencies_of
-from thzstack.inversion.series import blank_findings
-from thzstack.results.series import SeriesResult, saved_as, saving_rows
+from thzstack.results.series import SeriesResult, blank_arrays, saved_as, saving_rows
 from thzstack.sample.stack import Stack
 from thzstack.warning import WarningText, passed_on
 
@@ -50,7 +49,7 @@ def gathered(
                 put(rows, part.arrays, tally.add(rows, part.flags))
             rest["warnings"] = _warnings(tally, mapped, typical)
         return saved_as(output, rest)
-    whole = blank_findings(mapped.count, rest["frequency"].size)
+    whole = Findings(blank_arrays(stack, mapped.count, rest["frequency"].size))
     found: dict[int, WarningText] = {}
     for rows, part in chunks:
         whole.put(rows, Findings(part.arrays))

@@ -1,410 +1,436 @@
-"""Reasons to distrust a fit. Every study asks the same of its input and of its estimate."""
+"""Checks of fitted parameters, which every fit runs: of a model, of thicknesses or of a drift."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Flags, Floats, squared_magnitude
-from thzstack.checks.crystal_checks import unstated_cuts
-from thzstack.checks.rows import RowWarnings, warn_rows
-from thzstack.checks.trace_checks import cut_off_pulses, misread_files
-from thzstack.echoes.stack_pair import StackPair
-from thzstack.experiment.changes import address_of, quantity_of, varies
+from thzstack.arrays import Flags, Floats
+from thzstack.checks.check import EVERY_CODE, Finding, check, failing_rows, findings_where
+from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
-from thzstack.geometry.reflection import OFFSET, Reflection, is_offset_stated, stated_offset
-from thzstack.instrument.instrument import ASSUMED_DELAY_STD
-from thzstack.preparation.echo_readings import LEAST_LAG_STD
-from thzstack.preparation.offset import contradiction, offset_note
-from thzstack.regression.specification import FitSpecification
-from thzstack.regression.trace_objective import TraceObjective, passes_through
-from thzstack.sample.crystal import Uniaxial
+from thzstack.geometry import traits
+from thzstack.preparation.offset import contradiction
 from thzstack.sample.dispersion import is_line_centre, line_width_name
-from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS, Layer
-from thzstack.sample.materials import Tabulated, Unknown
+from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS
+from thzstack.significance import STRONG
 from thzstack.solvers.declarations import Component
-from thzstack.solvers.parameters import Parameter, Role, Source
-from thzstack.traces.measurement import warnings_of
-from thzstack.traces.pair import TracePair
-from thzstack.traces.phase import unwrap
+from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.uncertainty.catalogue import round_trips
+from thzstack.uncertainty.echo_lags import MIN_LAG_STD, FittedLag
 from thzstack.uncertainty.estimate import Estimate
-from thzstack.units import LIGHT_SPEED
-from thzstack.warning import WarningText, passed_on
+from thzstack.warning import Details
 
-# Standard deviations by which a fit may leave a prior, or press on a bound, by chance.
-_CHANCE = 4.0
-# Drift, wedge and focus leave about this much of a real sample's effect unexplained by any model.
-_TOLERATED_MISFIT = 0.03
-# A smaller misfit still gets a warning if it alone takes this much of a parameter's tolerance.
-_MISFIT_MATTERS = 0.1, 0.2  # of the share, and of the floor
-# A trace holds a pulse if its χ² against nothing at all is this many times that of noise.
-_PULSE_OVER_NOISE = 2.0
+#: Drift, wedge and focus leave about this fraction of a real sample's effect unexplained.
+TOLERATED_MISFIT = 0.03
+# A smaller misfit still matters if its error alone takes these fractions of a parameter's relative
+# and absolute tolerance.
+_MISFIT_OF_RELATIVE_TOLERANCE = 0.1
+_MISFIT_OF_ABSOLUTE_TOLERANCE = 0.2
 # A sample that reflects may return less than it should, but not this many times less.
-_MOST_GAIN = 1.5
-# A line is cut off if its ringing keeps over this share of its amplitude at the scan's end.
+_MAX_REFLECTION_LOSS = 1.5
+# A line is cut off if its ringing keeps over this fraction of its amplitude at the scan's end.
 _STILL_RINGING = 0.05
-_ON_BOUND = 0.05  # of its error: a value so near a bound has ended on it
-_ACT_ALIKE = 0.99  # the correlation from which two parameters are named together
-_EXPLAINED_LAG = 2.0  # standard deviations of an echo's lag that the counted errors cover
+# A value within this fraction of its error of a bound has ended on it.
+_ON_BOUND = 0.05
+# The correlation from which two parameters are said to act alike.
+_ACT_ALIKE = 0.99
 
 
-class Judged(NamedTuple):
-    """``misfit`` is each row's rms residual in the band, as a share of its trace."""
+@attrs.frozen(eq=False)
+class FitResidual:
+    """What a fit leaves of each row's trace, beyond the noise.
 
-    estimate: Estimate  # with the tied parameters
-    misfit: Floats
-    warnings: dict[int, list[WarningText]]
+    ``of_trace`` is the rms residual over the trace, and ``of_effect`` over what the sample changes
+    in it. ``is_noise`` marks the rows that hold no pulse at all. ``lags`` are the echoes' lags that
+    the fit took up.
+    """
+
+    estimate: Estimate
+    of_trace: Floats
+    of_effect: Floats
+    is_noise: Flags
+    lags: Sequence[FittedLag] = ()
 
 
-def of_inputs(experiments: Sequence[Experiment]) -> list[WarningText]:
-    """The readers' warnings about the traces and the materials."""
-    found: list[WarningText] = []
-    for experiment in experiments:
-        tables = [x for x in experiment.stacks.materials if isinstance(x, Tabulated)]
-        found += [
-            *warnings_of(experiment.observation.scan),
-            *(text for x in tables for text in x.warnings),
+@attrs.frozen(eq=False)
+class FittedValues:
+    """The values of a fit, with the tied ones, and what was asked of it.
+
+    Attributes
+    ----------
+    experiments, asked, band
+        The measurements as stated, the free parameters, and the band in THz if there is one.
+    passes_through
+        A function that tells whether an experiment's pulse crosses its layers.
+    resting_on_start
+        The errors, by name, of values that only a prior which the user did not give holds in place.
+    """
+
+    estimate: Estimate
+    experiments: Sequence[Experiment]
+    asked: Parameters
+    band: tuple[float, float] | None
+    passes_through: Callable[[Experiment], bool]
+    resting_on_start: Sequence[tuple[str, float, str]] = ()
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return self.estimate.parameters.items
+
+    @functools.cached_property
+    def is_free(self) -> Flags:
+        """Marks the parameters that are fitted and reported."""
+        return np.array([parameter.role is Role.FREE for parameter in self.parameters], bool)
+
+    @functools.cached_property
+    def is_undetermined(self) -> Flags:
+        """Marks the values, as (rows, parameters), whose error exceeds their tolerance."""
+        too_wide = ~(self.estimate.fitted_std <= _tolerances(self.estimate))
+        return np.asarray(too_wide | (self.estimate.collinear & self.is_free))
+
+    def experiment_of(self, parameter: Parameter) -> Experiment:
+        """Return the first measurement that a parameter moves."""
+        return self.experiments[address_of(parameter).position.observation]
+
+    def listed(self, numbers: Floats, chosen: Flags) -> list[tuple[str, float, str]]:
+        """Return the name, the number and the unit of each chosen parameter."""
+        return [
+            (self.parameters[index].name, numbers[index], self.parameters[index].unit)
+            for index in np.flatnonzero(chosen).tolist()
         ]
-        found += unstated_cuts(*experiment.stacks.both)
-    return found
 
 
-def of_traces(experiment: Experiment, pair: TracePair) -> Iterator[RowWarnings]:
-    """Swapped, reversed, inverted and cut-off files, whatever the sample's own layers are."""
-    same: dict[str, Any] = {x.name: x.index for at, x in experiment.layers() if at.in_reference}
-    parts = [
-        attrs.evolve(x, index=Unknown(same.get(x.name, experiment.stack.front)))
-        if isinstance(x, Layer)
-        and same.get(x.name) != x.index
-        and not isinstance(x.index, Uniaxial)
-        else x
-        for x in experiment.stack
-    ]
-    band = (experiment.middle,) * 2
-    stacks = StackPair.of(
-        attrs.evolve(experiment.stack, layers=parts),
-        experiment.stacks.geometry,
-        experiment.reference,
-        band,
+def _tolerances(estimate: Estimate, relative: float = 1.0, absolute: float = 1.0) -> Floats:
+    """Return the error within which each free value is determined, scaled by the two factors."""
+    fractions, floors = np.transpose(
+        [one.tolerance if one.role is Role.FREE else (0, np.inf) for one in estimate.parameters]
     )
-    intercept = functools.cache(lambda: unwrap(pair, experiment.middle, None).intercept)
-    yield misread_files(pair, stacks, intercept, one_way=passes_through(experiment))
-    yield from cut_off_pulses(pair)
+    return np.asarray(np.maximum(relative * fractions * np.abs(estimate.values), absolute * floors))
 
 
-def judged(
-    specification: FitSpecification,
-    objectives: Sequence[TraceObjective],
-    estimate: Estimate,
-    pair: TracePair | None = None,
-) -> Judged:
-    """The residual starts with those of ``objectives``; ``pair`` has the rows of a series."""
-    estimate, of_echoes = _with_echo_lags(estimate)
-    ends = np.cumsum([2 * x.spectrum.shape[1] for x in objectives], dtype=int)
-    parts = zip(objectives, np.split(estimate.residual, ends, axis=1), strict=False)
-    shares = np.array([_shares(*part) for part in parts]).reshape(-1, 3, len(estimate.values))
-    misfit, of_effect, blank = shares.max(axis=0, initial=0)
-    missed = _missed(estimate, *(x * beyond_noise(estimate.chi2) for x in (of_effect, misfit)))
-    of_estimate = [
-        missed,
-        *of_echoes,
-        *of_values(specification, estimate.with_tied(), quiet=missed),
-    ]
-    findings: list[RowWarnings] = []
-    # Reading the traces again is costly in an image, and a row that fits cannot be misread.
-    if pair is None or (estimate.inflation > 1).any() or any(of_estimate):
-        for experiment in (x.model.experiment for x in objectives):
-            prefix = f"{experiment.observation.name}: " * (len(specification.experiments) > 1)
-            for found in of_traces(experiment, pair or experiment.pair):
-                suspect = [
-                    x
-                    for x in found
-                    if not pair or estimate.inflation[x] > 1 or any(x in y for y in of_estimate)
-                ]
-                findings.append({row: passed_on(prefix, found[row]) for row in suspect})
-    warnings: dict[int, list[WarningText]] = {}
-    for finding in [*findings, *of_estimate]:
-        for row, text in finding.items():
-            warnings.setdefault(row, []).append(text)
-    silence = (
-        "Nothing of the sample's trace is above the noise, so the fitted values mean nothing. "
-        "Check the file and the window, or average more scans."
-    )
-    warnings |= {row: [x] for row, x in warn_rows(blank > 0, "no-signal", silence).items()}
-    return Judged(estimate.with_tied(), misfit, warnings)
+def _list_phrase(values: Sequence[tuple[str, float, str]], sign: str) -> str:
+    """Return names, numbers and units in words, such as "a.n = 2.1, a.thickness = 50 um"."""
+    return ", ".join(f"{name} {sign} {number:.4g} {unit}".strip() for name, number, unit in values)
 
 
-def beyond_noise(chi2: Floats) -> Floats:
-    """The share of an rms residual that noise does not explain, given the reduced χ²."""
-    return np.asarray(np.sqrt(1 - 1 / np.maximum(chi2, 1)))
+@check(
+    "no-signal",
+    FitResidual,
+    explains=EVERY_CODE,
+    text="Nothing of the sample's trace is above the noise, so the fitted values mean nothing. "
+    "Check the file and the window, or average more scans.",
+)
+def trace_is_all_noise(residual: FitResidual) -> Iterator[Finding]:
+    """Find the rows whose sample trace holds no pulse."""
+    return findings_where(residual.is_noise)
 
 
-def _shares(objective: TraceObjective, residual: Floats) -> tuple[Floats, Floats, Flags]:
-    """The residual over the trace and over the sample's effect, and whether there is no trace."""
-    frame, spectrum = objective.model.frame, objective.spectrum
-    left = squared_magnitude(np.ascontiguousarray(residual).view(complex) / objective.weight).sum(
-        axis=1
-    )
-    power = squared_magnitude(spectrum)
-    # A thin film's effect is what it changes; a slab's is all that comes through.
-    change = squared_magnitude(spectrum - frame.cut(objective.model.pulse * objective.passed))
-    whole, effect = power.sum(axis=1) + 1e-300, change.sum(axis=1) + 1e-300
-    blank = (power * objective.weight**2).sum(axis=1) < _PULSE_OVER_NOISE * objective.noise_limit
-    return np.sqrt(left / whole), np.sqrt(left / np.minimum(whole, effect)), blank
-
-
-def _allowed(estimate: Estimate, factors: tuple[float, float] = (1.0, 1.0)) -> Floats:
-    """The error within which each free value counts as determined."""
-    shares, floors = (
-        np.transpose(
-            [x.tolerance if x.role is Role.FREE else (0, np.inf) for x in estimate.parameters]
-        )
-        * np.array(factors)[:, None]
-    )
-    return np.asarray(np.maximum(shares * np.abs(estimate.values), floors))
-
-
-def _missed(estimate: Estimate, of_effect: Floats, of_trace: Floats) -> RowWarnings:
-    from_misfit = estimate.std(lambda source: source.name == "model")
-    # A value that noise alone leaves loose is not the misfit's doing.
-    matters = from_misfit > np.maximum(
-        _allowed(estimate, _MISFIT_MATTERS), estimate.std(lambda x: x.name == "noise")
-    )
-    large = (estimate.inflation > 1) & (of_effect > _TOLERATED_MISFIT)
-
-    def text(row: int) -> str:
-        by = f"by {of_trace[row]:.1%} of the trace, beyond its noise"
-        by = by if round(of_trace[row], 3) else "as a wrong index would"
-        return (
-            f"The model misses the measurement {by}. The total errors allow for that, unless the "
-            "stack is wrong. Look at the plot; check the layers, their indices and ranges, the "
-            "geometry and the traces' signs, or add a term."
-        )
-
-    return warn_rows(large | matters.any(axis=1), "model-misses", text)
-
-
-def of_values(
-    specification: FitSpecification, estimate: Estimate, quiet: RowWarnings
-) -> Iterator[RowWarnings]:
-    """A poor fit determines nothing well, so the ``quiet`` rows get no such warning."""
-    items, values, std = estimate.parameters.items, estimate.values, estimate.fitted_std
-    is_free, rows = np.array([x.role is Role.FREE for x in items]), np.arange(len(values))
-    what = "thicknesses" if all(varies(x, THICKNESS) for x in specification.asked) else "values"
-    yield warn_rows(
-        np.isin(rows, list(estimate.rivals)),
-        "rival-minima",
-        lambda row: (
-            f"Other {what} fit about as well: "
-            f"{_listed(items, estimate.rivals[row][0], is_free, '= ')}. Rule them out with bounds, "
-            "or fix a value that you know."
-        ),
-    )
-    loose = ~(std <= _allowed(estimate)) | estimate.collinear & is_free
-    loose[list(quiet)] = False
-    yield warn_rows(
-        loose.any(axis=1),
-        "parameter-undetermined",
-        lambda row: _undetermined(estimate, row, loose[row]),
-    )
-    low, high = (estimate.parameters.column(x) for x in ("low", "high"))
-    # No layer or no loss at all is an answer like any other, unless the data ask for less still.
-    nothing = np.array([_MISFIT_MATTERS[1] * x.tolerance[1] * (x.unit == "um") for x in items])
-    less = np.where(low <= nothing, np.maximum(_CHANCE * std, nothing), 0)
-    stopped = (values - low <= _ON_BOUND * std) & (values + estimate.beyond < low - less)
-    stopped |= (high - values <= _ON_BOUND * std) & (values + estimate.beyond > high)
-    stopped &= is_free & ~loose
-    yield warn_rows(
-        np.asarray(stopped.any(axis=1)),
-        "parameter-on-bound",
-        lambda row: (
-            f"The fit ended on a bound, at {_listed(items, values[row], stopped[row], '= ')}, and "
-            "would go on, so the errors do not hold. Widen the bound, fix the value there, or "
-            "check the model."
-        ),
-    )
-    text = "The fit did not converge. Give closer starting values, or fix a parameter."
-    yield warn_rows(~estimate.settled, "not-converged", text)
-    yield from _contradicted_priors(specification, estimate)
-    yield from _of_lines_and_echoes(specification, estimate)
-
-
-def _listed(items: Sequence[Parameter], numbers: Floats, chosen: Flags, sign: str) -> str:
-    return ", ".join(
-        f"{items[x].name} {sign}{numbers[x]:.4g} {items[x].unit}".strip()
-        for x in np.flatnonzero(chosen).tolist()
-    )
-
-
-def _undetermined(estimate: Estimate, row: int, loose: Flags) -> str:
-    items = estimate.parameters.items
-    fitted = np.array([x.role in (Role.FREE, Role.NUISANCE) for x in items])
-    alike = fitted & (np.abs(estimate.correlation()[row, loose]) > _ACT_ALIKE).any(axis=0)
-    names = np.array(estimate.parameters.names)
-    why = f" They cannot separate {' and '.join(names[alike])}." if alike.sum() > 1 else ""
+def _misses_text(details: Details) -> str:
+    """Word the warning that a model misses its trace."""
+    amount = f"by {details['fraction']:.1%} of the trace, beyond its noise"
+    if not round(details["fraction"], 3):
+        amount = "as a wrong index would"
     return (
-        f"The data do not determine {', '.join(names[loose])}: the errors are "
-        f"{_listed(items, estimate.fitted_std[row], loose, '± ')}.{why} Fix a value or give it a "
-        "prior, drop a term, merge like layers, or record a wider band or a longer scan."
+        f"The model misses the measurement {amount}. The total errors allow for that, unless the "
+        "stack is wrong. Look at the plot; check the layers, their indices and ranges, the "
+        "geometry and the traces' signs, or add a term."
     )
 
 
-def offset_of(experiment: Experiment, estimate: Estimate) -> tuple[Floats, Floats]:
-    """Of a reflection whose delay was fitted as a drift: each row's offset in um, and its error."""
+@check(
+    "model-misses",
+    FitResidual,
+    level=TOLERATED_MISFIT,
+    explains={"parameter-undetermined"},  # a poor fit determines nothing well
+    text=_misses_text,
+)
+def model_misses_trace(residual: FitResidual, level: float) -> Iterator[Finding]:
+    """Find fits that miss over ``level`` of the sample's effect, or whose misfit spoils a value."""
+    estimate = residual.estimate
+    is_large = (estimate.inflation > 1) & (residual.of_effect > level)
+    tolerated = _tolerances(estimate, _MISFIT_OF_RELATIVE_TOLERANCE, _MISFIT_OF_ABSOLUTE_TOLERANCE)
+    # A value that noise alone leaves loose is not the misfit's doing.
+    tolerated = np.maximum(tolerated, estimate.budget.only("noise").std())
+    spoils_value = (estimate.budget.only("model").std() > tolerated).any(axis=1)
+    return findings_where(is_large | spoils_value, fraction=residual.of_trace)
+
+
+def _lag_text(details: Details) -> str:
+    """Word the warning of an echo that a fit had to move."""
+    lag = details["lag"]
+    return (
+        f"The echo of layer {details['layer']!r} is {1e3 * abs(lag):.0f} fs "
+        f"{'late' if lag > 0 else 'early'}, as if that were {details['thickness_error']:+.3g} um "
+        "off. The echo was matched, and the total errors allow for it. Check the thickness, or let "
+        "it vary."
+    )
+
+
+@check("echo-mismatch", FitResidual, level=STRONG, text=_lag_text)
+def lagging_echo(residual: FitResidual, level: float) -> Iterator[Finding]:
+    """Find fitted lags of an echo that exceed ``level`` standard deviations."""
+    for echo in residual.lags:
+        fails = np.abs(echo.lag) > level * np.hypot(echo.std, MIN_LAG_STD)
+        error = echo.lag / echo.per_um
+        yield from findings_where(fails, layer=echo.layer, lag=echo.lag, thickness_error=error)
+
+
+def _rivals_text(details: Details) -> str:
+    return (
+        f"Other {details['kind']} fit about as well: {_list_phrase(details['rival'], '=')}. Rule "
+        "them out with bounds, or fix a value that you know."
+    )
+
+
+@check("rival-minima", FittedValues, text=_rivals_text)
+def rival_minima(fit: FittedValues) -> Iterator[Finding]:
+    """Find fits with another minimum that cannot be ruled out."""
+    kind = "thicknesses" if all(varies(one, THICKNESS) for one in fit.asked) else "values"
+    for row, rivals in sorted(fit.estimate.rivals.items()):
+        yield Finding(row, {"kind": kind, "rival": fit.listed(rivals[0], fit.is_free)})
+
+
+def _undetermined_text(details: Details) -> str:
+    """Word the warning of values that the data do not determine."""
+    errors, alike = details["errors"], details["alike"]
+    names = ", ".join(name for name, _, _ in errors)
+    if details["rests_on_start"]:
+        return (
+            f"The data cannot fix {names}, so each rests largely on what was stated: the errors "
+            f"are {_list_phrase(errors, '±')}. That takes more measurements than unknowns, which "
+            "differ from one another. Add one, fix a value, or for one layer try find_thickness."
+        )
+    cause = f" They cannot separate {' and '.join(alike)}." if len(alike) > 1 else ""
+    return (
+        f"The data do not determine {names}: the errors are {_list_phrase(errors, '±')}.{cause} "
+        "Fix a value or give it a prior, drop a term, merge like layers, or record a wider band or "
+        "a longer scan."
+    )
+
+
+@check("parameter-undetermined", FittedValues, text=_undetermined_text)
+def undetermined_values(fit: FittedValues) -> Iterator[Finding]:
+    """Find values whose error exceeds their tolerance, and name the others that act like them."""
+    if fit.resting_on_start:
+        yield Finding(0, {"errors": fit.resting_on_start, "alike": (), "rests_on_start": True})
+        return
+    rows = failing_rows(fit.is_undetermined.any(axis=1))
+    if not rows:
+        return
+    estimate, correlation = fit.estimate, np.abs(fit.estimate.budget.correlation())
+    fitted, names = estimate.parameters.fitted, np.array(estimate.parameters.names)
+    for row in rows:
+        loose = fit.is_undetermined[row]
+        alike = names[fitted][(correlation[row, loose][:, fitted] > _ACT_ALIKE).any(axis=0)]
+        errors = fit.listed(estimate.fitted_std[row], loose)
+        yield Finding(row, {"errors": errors, "alike": alike, "rests_on_start": False})
+
+
+def _bound_text(details: Details) -> str:
+    return (
+        f"The fit ended on a bound, at {_list_phrase(details['values'], '=')}, and would go on, so "
+        "the errors do not hold. Widen the bound, fix the value there, or check the model."
+    )
+
+
+@check("parameter-on-bound", FittedValues, level=STRONG, text=_bound_text)
+def values_on_bounds(fit: FittedValues, level: float) -> Iterator[Finding]:
+    """Find free values that a bound has stopped.
+
+    No layer or no loss at all is an answer like any other, unless the data ask for less still by
+    ``level`` standard deviations.
+    """
+    estimate = fit.estimate
+    values, std = estimate.values, estimate.fitted_std
+    low, high = estimate.parameters.column("low"), estimate.parameters.column("high")
+    wanted = values + estimate.step_past_bounds
+    no_length = _MISFIT_OF_ABSOLUTE_TOLERANCE * np.array(
+        [one.tolerance[1] if one.unit == "um" else 0.0 for one in fit.parameters]
+    )
+    allowed_below = np.where(low <= no_length, np.maximum(level * std, no_length), 0)
+    on_low = (values - low <= _ON_BOUND * std) & (wanted < low - allowed_below)
+    on_high = (high - values <= _ON_BOUND * std) & (wanted > high)
+    stopped = (on_low | on_high) & fit.is_free & ~fit.is_undetermined
+    for row in failing_rows(stopped.any(axis=1)):
+        yield Finding(row, {"values": fit.listed(values[row], stopped[row])})
+
+
+@check(
+    "not-converged",
+    FittedValues,
+    text="The fit did not converge. Give closer starting values, or fix a parameter.",
+)
+def not_converged(fit: FittedValues) -> Iterator[Finding]:
+    """Find fits whose steps had not come to rest when their number ran out."""
+    return findings_where(~fit.estimate.converged)
+
+
+def _far_from_prior(fit: FittedValues, level: float) -> Iterator[tuple[Parameter, int, Flags]]:
+    """Yield each parameter whose pull exceeds ``level``, with its index and the rows where."""
+    is_far = np.abs(fit.estimate.pulls) > level
+    for index in np.flatnonzero(is_far.any(axis=0)).tolist():
+        yield fit.parameters[index], index, is_far[:, index]
+
+
+def _prior_findings(fit: FittedValues, index: int, rows: Flags, **more: Any) -> Iterator[Finding]:
+    """Yield, for the marked rows, how far the parameter of that index lies from its prior."""
+    parameter, values = fit.parameters[index], fit.estimate.values[:, index]
+    return findings_where(
+        rows,
+        parameter=parameter.name,
+        value=values,
+        difference=values - parameter.value,
+        prior_std=parameter.std,
+        unit=parameter.unit,
+        **more,
+    )
+
+
+def _prior_text(details: Details) -> str:
+    """Word the warning of a fitted value that contradicts its prior."""
+    difference = f"{details['difference']:.3g} {details['unit']}".strip()
+    std = f"{details['prior_std']:.3g} {details['unit']}".strip()
+    return (
+        f"The fit needs {details['parameter']} to be {difference} off what is stated or assumed, "
+        f"far beyond its uncertainty of {std}. A wrong index or a missing layer does that too, and "
+        "moves the other values. Check the stack, or state a larger uncertainty."
+    )
+
+
+def _is_drift_in_reflection(fit: FittedValues, parameter: Parameter) -> bool:
+    """True for a reflection's drift, which also takes up where the sample lies and how it tilts."""
+    is_drift = parameter.role is Role.NUISANCE and varies(parameter, DELAY, GAIN)
+    return is_drift and not fit.passes_through(fit.experiment_of(parameter))
+
+
+@check("stated-thickness-off", FittedValues, level=STRONG, text=_prior_text)
+def contradicted_thickness(fit: FittedValues, level: float) -> Iterator[Finding]:
+    """Find thicknesses that lie over ``level`` standard deviations from their gauge's reading."""
+    for parameter, index, rows in _far_from_prior(fit, level):
+        if varies(parameter, THICKNESS):
+            layer = dict(fit.experiment_of(parameter).layers())[address_of(parameter).position]
+            yield from _prior_findings(
+                fit,
+                index,
+                rows,
+                layer=layer.name,
+                thickness=fit.estimate.values[:, index],
+                thickness_std=fit.estimate.total_std[:, index],
+                stated=parameter.value,
+            )
+
+
+def offset_from_delay(experiment: Experiment, estimate: Estimate) -> tuple[Floats, Floats]:
+    """Return each row's offset in um and its error, for a reflection whose delay was fitted."""
     geometry, delay = experiment.observation.geometry, experiment.address(DELAY)
-    assert isinstance(geometry, Reflection)
-    shares = (
-        np.array([x.moves.get(delay, 0.0) for x in estimate.parameters]) / experiment.delay_per_um
-    )
-    variance = np.abs(estimate.covariance() @ shares @ shares)
-    return stated_offset(geometry) + estimate.values @ shares, np.sqrt(variance)
+    delays = np.array([parameter.moves.get(delay, 0.0) for parameter in estimate.parameters])
+    per_unit = delays / experiment.delay_per_um
+    std = estimate.budget.transformed(per_unit[None, None]).std()[:, 0]
+    return traits.offset_um(geometry) + estimate.values @ per_unit, std
 
 
-def found_offsets(specification: FitSpecification, estimate: Estimate) -> Iterator[str]:
-    """A note for each reflection that states no offset, and plainly shows one."""
-    for experiment in specification.experiments:
-        geometry, name = experiment.observation.geometry, experiment.observation.name
-        is_asked = {experiment.address(OFFSET), experiment.address(DELAY)} & specification.targets
-        if isinstance(geometry, Reflection) and not (is_offset_stated(geometry) or is_asked):
-            (offset,), (std,) = offset_of(experiment, estimate)
-            if abs(offset) > _CHANCE * np.hypot(std, ASSUMED_DELAY_STD / experiment.delay_per_um):
-                yield f"{name}: ".lstrip(": ") + offset_note(offset, std)
+@check(
+    "offset-contradicted",
+    FittedValues,
+    level=STRONG,
+    text=lambda details: contradiction(details["offset"], details["offset_std"]),
+)
+def contradicted_offset(fit: FittedValues, level: float) -> Iterator[Finding]:
+    """Find reflections whose delay lies ``level`` standard deviations from their stated offset."""
+    for parameter, _, rows in _far_from_prior(fit, level):
+        experiment = fit.experiment_of(parameter)
+        is_stated = traits.states_offset(experiment.observation.geometry)
+        if is_stated and varies(parameter, DELAY) and _is_drift_in_reflection(fit, parameter):
+            offset, std = offset_from_delay(experiment, fit.estimate)
+            yield from findings_where(rows, offset=offset, offset_std=std)
 
 
-def _contradicted_priors(
-    specification: FitSpecification, estimate: Estimate
-) -> Iterator[RowWarnings]:
-    far = np.abs(estimate.pulls) > _CHANCE
-    for place in np.flatnonzero(far.any(axis=0)).tolist():
-        item, found, rows = (
-            estimate.parameters.items[place],
-            estimate.values[:, place],
-            far[:, place],
-        )
-        kind, experiment = (
-            quantity_of(item),
-            specification.experiments[address_of(item).position.observation],
-        )
-        # A sample that reflects need not lie in the reference's plane, nor quite along it.
-        geometry, is_drift = experiment.observation.geometry, item.role is Role.NUISANCE
-        if is_drift and kind == GAIN and not passes_through(experiment):
-            rows = rows & (np.abs(np.log(np.abs(1 + found) + 1e-9)) > np.log(_MOST_GAIN))
-        elif is_drift and kind == DELAY and not passes_through(experiment):
-            if isinstance(geometry, Reflection) and is_offset_stated(geometry):
-                offset, std = offset_of(experiment, estimate)
-                yield {x: contradiction(offset[x], std[x]) for x in np.flatnonzero(rows).tolist()}
+@check("drift-needed", FittedValues, level=STRONG, text=_prior_text)
+def contradicted_drift(fit: FittedValues, level: float) -> Iterator[Finding]:
+    """Find delays and gains of over ``level`` standard deviations, beyond what a reflection has."""
+    for parameter, index, rows in _far_from_prior(fit, level):
+        if not _is_drift_in_reflection(fit, parameter):
+            if varies(parameter, DELAY, GAIN):
+                yield from _prior_findings(fit, index, rows)
+        elif varies(parameter, GAIN):
+            factor = np.abs(1 + fit.estimate.values[:, index]) + 1e-9
+            is_beyond_tilt = np.abs(np.log(factor)) > np.log(_MAX_REFLECTION_LOSS)
+            yield from _prior_findings(fit, index, rows & is_beyond_tilt)
+
+
+@check("prior-contradicted", FittedValues, level=STRONG, text=_prior_text)
+def contradicted_prior(fit: FittedValues, level: float) -> Iterator[Finding]:
+    """Find any other value that lies over ``level`` standard deviations from its prior."""
+    for parameter, index, rows in _far_from_prior(fit, level):
+        if not varies(parameter, THICKNESS, DELAY, GAIN, ECHO_SIZE, ECHO_LAG):
+            yield from _prior_findings(fit, index, rows)
+
+
+def _fitted_lines(fit: FittedValues) -> Iterator[tuple[Parameter, Floats, Flags]]:
+    """Yield each free centre of a line, its value in each row, and where that is out of band."""
+    for index, parameter in enumerate(fit.parameters):
+        is_asked = parameter.role is Role.FREE and parameter.name in fit.asked.names
+        if is_asked and fit.band and is_line_centre(address_of(parameter).quantity):
+            centre = fit.estimate.values[:, index]
+            yield parameter, centre, (centre < fit.band[0]) | (centre > fit.band[1])
+
+
+@check(
+    "line-outside-band",
+    FittedValues,
+    text="{parameter} = {centre:.4g} THz lies outside the band, where only the line's tail is "
+    "seen. Do not take it for a measured line; widen the band to measure it.",
+)
+def line_outside_band(fit: FittedValues) -> Iterator[Finding]:
+    """Find fitted lines whose centre lies outside the band."""
+    for parameter, centre, is_outside in _fitted_lines(fit):
+        yield from findings_where(is_outside, parameter=parameter.name, centre=centre)
+
+
+@check(
+    "line-still-rings",
+    FittedValues,
+    level=_STILL_RINGING,
+    text="The line at {centre:.4g} THz still rings when the scan ends, so {parameter} may be off, "
+    "and its strength too. Record more than the {duration:.3g} ps that follow the pulse.",
+)
+def line_outlasts_scan(fit: FittedValues, level: float) -> Iterator[Finding]:
+    """Find lines of free width that keep over ``level`` of their amplitude at the scan's end."""
+    for parameter, centre, is_outside in _fitted_lines(fit):
+        quantity = address_of(parameter).quantity
+        name = parameter.name.replace(quantity.name, line_width_name(quantity))
+        if name in fit.asked.names and name in fit.estimate.parameters.names:
+            width = fit.estimate.values[:, fit.estimate.parameters.names.index(name)]
+            duration = fit.experiment_of(parameter).time_for_echoes
+            rings = ~is_outside & (np.exp(-np.pi * width * duration) > level)
+            yield from findings_where(rings, parameter=name, centre=centre, duration=duration)
+
+
+@check(
+    "thickness-without-echo",
+    FittedValues,
+    text="The scan holds no echo of layer {layer!r}, so its thickness rests on the pulse's size "
+    "alone. Record a longer scan, or measure it with a gauge.",
+)
+def thickness_without_echo(fit: FittedValues) -> Iterator[Finding]:
+    """Find free thicknesses of layers whose index is free too, and whose echo no scan holds."""
+    free_media = {one.whole_medium for one in positions_varied(fit.asked, Component.MATERIAL)}
+    for parameter in fit.parameters:
+        is_asked = parameter.role is Role.FREE and parameter.name in fit.asked.names
+        if not (is_asked and varies(parameter, THICKNESS) and parameter.std == np.inf):
             continue
-        code = {
-            THICKNESS: "stated-thickness-off",
-            DELAY: "drift-needed",
-            GAIN: "drift-needed",
-        }
-
-        def text(row: int, item: Parameter = item, found: Floats = found) -> str:
-            off, std = (f"{x:.3g} {item.unit}".strip() for x in (found[row] - item.value, item.std))
-            return (
-                f"The fit needs {item.name} to be {off} off what is stated or assumed, far beyond "
-                f"its uncertainty of {std}. A wrong index or a missing layer does that too, and "
-                "moves the other values. Check the stack, or state a larger uncertainty."
-            )
-
-        yield warn_rows(
-            rows & (kind not in (ECHO_SIZE, ECHO_LAG)), code.get(kind, "prior-contradicted"), text
-        )
-
-
-def _of_lines_and_echoes(
-    specification: FitSpecification, estimate: Estimate
-) -> Iterator[RowWarnings]:
-    named = dict(zip(estimate.parameters.names, estimate.values.T, strict=True))
-    free, band = specification.asked.names, specification.settings.band
-    materials = {
-        t.position.whole_medium
-        for x in specification.asked
-        for t in x.moves
-        if t.quantity.component is Component.MATERIAL
-    }
-    for item in (x for x in estimate.parameters if x.role is Role.FREE and x.name in free):
-        target = next(iter(item.moves))
-        experiment = specification.experiments[target.position.observation]
-        recorded = experiment.time_for_echoes
-        if is_line_centre(target.quantity) and band:
-            centre, width = (
-                named[item.name],
-                item.name.replace(target.quantity.name, line_width_name(target.quantity)),
-            )
-            outside = (centre < band[0]) | (centre > band[1])
-            yield warn_rows(outside, "line-outside-band", _worded(_OUTSIDE, item.name, centre))
-            rings = (
-                ~outside
-                & (width in free)
-                & (np.exp(-np.pi * named.get(width, 0) * recorded) > _STILL_RINGING)
-            )
-            yield warn_rows(rings, "line-still-rings", _worded(_RINGS, width, centre, recorded))
-        elif target.quantity == THICKNESS and target.position in materials and item.std == np.inf:
-            experiments = specification.at(estimate.parameters, estimate.values[0])
-            echoes = [
-                round_trips(x)[t.position] < x.time_for_echoes or not passes_through(x)
-                for t in item.moves
-                if not t.position.in_reference
-                for x in [experiments[t.position.observation]]
-            ]
-            yield warn_rows(
-                np.full(len(estimate.values), not any(echoes)),
-                "thickness-without-echo",
-                _NO_ECHO.format(item.name.rpartition(".")[0]),
-            )
-
-
-_OUTSIDE = (
-    "{0} = {1:.4g} THz lies outside the band, where only the line's tail is seen. Do not take it "
-    "for a measured line; widen the band to measure it."
-)
-_RINGS = (
-    "The line at {1:.4g} THz still rings when the scan ends, so {0} may be off, and its strength "
-    "too. Record more than the {2:.3g} ps that follow the pulse."
-)
-_NO_ECHO = (
-    "The scan holds no echo of layer {0!r}, so its thickness rests on the pulse's size alone. "
-    "Record a longer scan, or measure it with a gauge."
-)
-
-
-def _worded(text: str, name: str, values: Floats, *rest: float) -> Callable[[int], str]:
-    return lambda row: text.format(name, values[row], *rest)
-
-
-def _with_echo_lags(estimate: Estimate) -> tuple[Estimate, list[RowWarnings]]:
-    """A matched echo's lag beyond the counted errors may be due to a wrong thickness."""
-    items, found = estimate.parameters.items, []
-    for lag in (i for i, x in enumerate(items) if varies(x, ECHO_LAG)):
-        layer, value, std = items[lag + 1], estimate.values[:, lag], estimate.std()[:, lag]
-        per_um = np.maximum(-estimate.response[:, lag, lag + 1], 1 / LIGHT_SPEED)
-        extra = np.sqrt(np.maximum(value**2 - (_EXPLAINED_LAG * std) ** 2, 0)) / per_um
-        estimate = estimate.adding(
-            Source("echo", False), estimate.response[..., lag + 1] * extra[:, None]
-        )
-
-        def text(
-            row: int, layer: Parameter = layer, value: Floats = value, per_um: Floats = per_um
-        ) -> str:
-            return (
-                f"The echo of {layer.name} is {1e3 * abs(value[row]):.0f} fs "
-                f"{'late' if value[row] > 0 else 'early'}, as if that were "
-                f"{value[row] / per_um[row]:+.3g} um off. The echo was matched, and the total "
-                "errors allow for it. Check the thickness, or let it vary."
-            )
-
-        found.append(
-            warn_rows(np.abs(value) > _CHANCE * np.hypot(std, LEAST_LAG_STD), "echo-mismatch", text)
-        )
-    return estimate, found
-
-
-def recoded(warnings: Sequence[WarningText], codes: Mapping[str, str]) -> list[WarningText]:
-    """With the codes under which a study has always given them."""
-    return [WarningText(text, codes.get(text.code, text.code), text.details) for text in warnings]
+        if address_of(parameter).position not in free_media:
+            continue
+        changes = fit.estimate.parameters.changes(fit.estimate.values[:1])
+        has_echo = False
+        for position in positions_varied([parameter], THICKNESS):
+            if not position.in_reference:
+                fitted = fit.experiments[position.observation].at(changes)
+                is_recorded = round_trips(fitted)[position] < fitted.time_for_echoes
+                has_echo |= is_recorded or not fit.passes_through(fitted)
+        fails = np.full(len(fit.estimate.values), not has_echo)
+        yield from findings_where(fails, layer=parameter.name.rpartition(".")[0])

@@ -1,61 +1,57 @@
-"""How far to trust each root: error bars, validity, and the largest measurable absorption."""
+"""From roots to how far they can be trusted: their budget, the valid points and the warnings."""
 
-import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
-from thzstack.checks.material import acausal, is_passive
-from thzstack.checks.raggedness import amid_jumps, jumps_of, ripple_variance
-from thzstack.checks.rows import RowWarnings
-from thzstack.checks.stray_pulses import StrayPulses, stray_pulses
-from thzstack.checks.trace_checks import misreadings
+from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
+from thzstack.checks.check import Findings
+from thzstack.checks.registry import run_checks, void_points, warnings_by_row
+from thzstack.checks.subjects import Assessment, StatedStacks, Traces
+from thzstack.checks.traces import MORE_THAN_AIR
+from thzstack.checks.units import IMPOSSIBLE_CODES, InputScale
+from thzstack.echoes.stack_pair import StackPair
 from thzstack.optics.fresnel import wavenumber
-from thzstack.preparation.echo_readings import readings_of
+from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
-from thzstack.results.budget import budget_name
-from thzstack.roots.problem import Problem, least_real, phase_tells_branch
+from thzstack.preparation.trial_model import TrialModel
+from thzstack.roots.problem import Problem, phase_tells_branch
 from thzstack.roots.quality import RootQuality
+from thzstack.sample.materials import Tabulated
+from thzstack.sample.multilayer import filled, has_unknown_sheet
+from thzstack.sample.unknowns import unnamed_unknowns
+from thzstack.significance import SIGNIFICANT
+from thzstack.solvers.parameters import Parameters
+from thzstack.traces.measurement import Measurement, warnings_of
 from thzstack.traces.noise import NOISE_MARGIN
-from thzstack.uncertainty.scan_end import lost_tail
-from thzstack.uncertainty.systematics import first_pass_model, systematics_of
+from thzstack.uncertainty.budget import Budget, Scatter, Variance
+from thzstack.uncertainty.catalogue import Inputs, uncertain_inputs, unexplained_echoes
+from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.propagation import (
+    Observed,
+    SolvedEquations,
+    arrival_std,
+    budget_of_roots,
+)
+from thzstack.uncertainty.scatter import (
+    MIN_RIPPLE_POINTS,
+    LostTail,
+    lost_tail,
+    noise_of,
+    scatter_beyond_noise,
+    unmatched_ripple,
+)
+from thzstack.warning import WarningText, as_warning
 
-# These leave no ripple once the unknown's own echo is matched, so they excuse none.
-_MATCHED = ("delay", "gain", "beam", "thickness", "substrate", "echo")
-
-
-@attrs.frozen(eq=False)
-class Assessment:
-    """Roots (rows, frequencies) with what is known of their worth."""
-
-    prepared: PreparedScan
-    root: Complexes
-    quality: RootQuality
-    noise_std: Floats  # of the complex root, from noise alone
-    real_std: Floats
-    imag_std: Floats
-    real_total: Floats
-    imag_total: Floats
-    budget: dict[str, tuple[Floats, Floats]]  # the total's two standard deviations, by source
-    assumed: dict[str, Floats]  # the variance of the complex root from each assumed uncertainty
-    trusted: Flags  # above the noise, on a known branch, and a root; whether passive or not
-    valid: Flags
-    jumps: Flags  # to another branch, between each root and the next
-    absorption_limit: Floats
-    misread: RowWarnings  # the rows whose traces are not what they were taken for
-    cut_change: Floats | None = None  # of ln TF by a sooner end, if that was tried
-
-    @functools.cached_property
-    def stray_pulses(self) -> StrayPulses:
-        error = np.hypot(self.real_total, self.imag_total)
-        if own := [x.mismatch for x in readings_of(self.prepared) if x.layer.is_unknown]:
-            parts = [np.square(x).sum(0) for name, x in self.budget.items() if name not in _MATCHED]
-            is_matched = np.any([x.found for x in own], axis=0)[:, None]
-            error = np.where(is_matched, np.sqrt(sum(parts)), error)
-        return stray_pulses(self.prepared, self.root, self.quality, self.trusted, error)
+# Drift or a slightly wrong stack may take n or k below zero by this fraction of the root.
+_PASSIVITY_SLACK = 0.05
+# Near zero, n is set by the drift, as in a superconductor. It may not go further below than this.
+_MAX_NEGATIVE_N = 1.0
 
 
+@np.errstate(all="ignore")  # a point without a root is NaN, and fails every test
 def assess(
     prepared: PreparedScan,
     problem: Problem,
@@ -63,65 +59,54 @@ def assess(
     quality: RootQuality | None = None,
     *,
     order: int = 0,
+    fitted: Estimate | None = None,
 ) -> Assessment:
-    """``problem`` is the inversion's own, or that of the branch ``order``."""
-    quality = _faint_by_noise(prepared, quality or RootQuality.of(problem, root))
-    with np.errstate(all="ignore"):
-        variance, real_excess = noise_variance(prepared, root, quality.sure_along_curve())
-        noise = np.array([variance + real_excess, variance - real_excess]) / 2
-        stated, budget, assumed = _variances(prepared, problem, root, quality.slope, noise)
-        tail, cut_change = lost_tail(prepared, root)
-        if np.any(tail):
-            share = np.where(tail > 0, tail / squared_magnitude(quality.sure_slope) / 2, 0)
-            budget["tail"] = np.array([share, share])
-            stated = stated + share
-        if (erased := _erased(prepared, root, quality.slope)) is not None:
-            budget["echo"], stated = budget.get("echo", 0) + erased, stated + erased
-        if (ripple := ripple_variance(prepared, root, noise)) is not None and ripple.any():
-            budget["echo"] = budget.get("echo", 0) + ripple
-        real, imag = stated
-        noise_std = np.sqrt(variance)
-        trusted = problem.clear & quality.found & (real + imag < (1 + np.abs(root)) ** 2)
-        trusted &= prepared.branch_known(prepared.frequency)
-        limit = _absorption_limit(prepared, root)
-        total = np.sqrt(sum(budget.values()))
-        # Other branches are unphysical by nature, so gain counts against the physical one alone.
-        plausible = (
-            root.real > 0
-            if order
-            else quality.passive & is_passive(root, least_real(problem), np.sqrt(real), total[1])
-        )
-        stds = noise_std, np.sqrt(real), np.sqrt(imag), total[0], total[1]
-        parts = {source: (np.sqrt(own[0]), np.sqrt(own[1])) for source, own in budget.items()}
-    valid, misread = trusted & plausible, misreadings(prepared)
-    valid &= prepared.frequency >= prepared.inspection.lowest_good[:, None]
-    valid &= ~(prepared.phase.undecided & phase_tells_branch(problem))[:, None]
-    valid &= ~((prepared.bypass.share > 0) & ~prepared.bypass.removed)[:, None]
-    jumps = jumps_of(prepared, root, noise_std, trusted)
-    valid &= ~amid_jumps(prepared, jumps, noise_std, trusted)
-    valid[list(misread)] = False
-    if not order:
-        with np.errstate(all="ignore"):
-            misread |= acausal(prepared, root, noise_std, valid)
-        valid[list(misread)] = False
-    return Assessment(
-        prepared,
+    """Return the roots of one measurement with their errors, and mark those that are valid.
+
+    ``problem`` is the prepared one, or that of the branch ``order``. ``fitted`` has any parameters
+    that were fitted to this same measurement, whose errors the roots then follow.
+    """
+    quality = _with_echoes_hidden_by_noise(prepared, quality or RootQuality.of(problem, root))
+    tail = lost_tail(prepared, root)
+    equations = _single_equation(prepared, problem, root, quality, tail)
+    if fitted is None:
+        uncertain = [
+            *uncertain_inputs([Inputs.of_prepared(prepared)]),
+            *unexplained_echoes(prepared),
+        ]
+        budget = budget_of_roots(equations, Parameters(uncertain))
+    else:
+        budget = budget_of_roots(equations, fitted.parameters, fitted.values[0], fitted.budget)
+    fields = curve_fields(
+        [prepared],
         root,
-        quality,
-        *stds,
-        parts,
-        assumed,
-        trusted,
-        valid,
-        jumps,
-        limit,
-        misread,
-        cut_change,
+        budget,
+        equations.noise,
+        steepness=np.abs(quality.slope),
+        above_noise=problem.clear,
+        solved=quality.found,
+        branch_unsure=~np.asarray(prepared.branch_known(prepared.frequency)),
+        # Other branches are unphysical by nature, so gain counts against the physical one alone.
+        passive=None if order else quality.passive,
     )
+    fields["valid"] &= prepared.frequency >= prepared.inspection.lowest_good[:, None]
+    assessment = Assessment(
+        **fields,
+        prepared=prepared,
+        traces=traces_of(prepared),
+        quality=quality,
+        is_physical=not order,
+        tail=tail,
+    )
+    assessment.screening.update(void_points(assessment.valid, assessment.traces, assessment))
+    return assessment
 
 
-def _faint_by_noise(prepared: PreparedScan, quality: RootQuality) -> RootQuality:
-    """Ripple from a change of humidity distorts an echo, but does not hide it as noise does."""
+def _with_echoes_hidden_by_noise(prepared: PreparedScan, quality: RootQuality) -> RootQuality:
+    """Return the quality with echoes marked as faint only where true noise hides them.
+
+    Ripple from a change of humidity distorts an echo, but does not hide it.
+    """
     spectra = prepared.spectra
     if spectra.humidity is None or not quality.faint.any():
         return quality
@@ -129,61 +114,201 @@ def _faint_by_noise(prepared: PreparedScan, quality: RootQuality) -> RootQuality
     return attrs.evolve(quality, faint=quality.faint & mostly_noise)
 
 
-def _erased(prepared: PreparedScan, root: Complexes, slope: Complexes) -> Floats | None:
-    """The variance of both parts from lines that the matching of echoes may have removed."""
-    shares = [x.ambiguous for x in prepared.inspection.mismatches]
-    if not np.any(shares):
-        return None
-    transfer = prepared.model.transfer
-    plain = transfer.with_factors(dict.fromkeys(transfer.tags, np.ones(1, complex)))
-    removed = complex_log(plain.transfer(root) / transfer.transfer(root)) / slope
-    variance = squared_magnitude(np.max(shares, axis=0)[:, None] * removed) / 2
-    return np.array([variance, variance])
+def _single_equation(
+    prepared: PreparedScan,
+    problem: Problem,
+    root: Complexes,
+    quality: RootQuality,
+    tail: LostTail | None,
+) -> SolvedEquations:
+    """Return one measurement as the simplest set of equations: one observation, one unknown."""
+
+    def sensitivity_with(transfers: Sequence[TransferFunction]) -> Complexes:
+        return 1 / attrs.evolve(problem, equation=transfers[0]).slope(root)[None]
+
+    stack, stacks = prepared.stack, prepared.stacks
+    reference = prepared.settings.reference or filled(stack)
+    model = TrialModel(attrs.evolve(stacks, sample=stack, reference=reference), prepared.model)
+    observed = Observed(
+        prepared, model, scatter_beyond_noise(prepared, root, tail), is_rematched=True
+    )
+    sensitivity, sure_slope = 1 / quality.slope, quality.sure_along_curve()
+    for_noise = sensitivity if sure_slope is quality.slope else 1 / sure_slope
+    variance, pseudo_variance = noise_of(prepared, root)
+    noise = Variance.from_moments(
+        variance * squared_magnitude(for_noise),
+        None if pseudo_variance is None else pseudo_variance * for_noise**2,
+    )
+    return SolvedEquations(
+        [observed], root, noise, sensitivity[None], for_noise[None], sensitivity_with
+    )
 
 
-def noise_variance(
-    prepared: PreparedScan, root: Complexes, slope: Complexes
-) -> tuple[Floats, Floats | float]:
-    """The variance of the root, and by how much its real part's exceeds its imaginary part's."""
-    model, pair, frequency = prepared.model, prepared.pair, prepared.frequency
-    terms, transfer, spectra = model.terms, model.transfer, model.spectra
-    values, group_index = transfer.symbol_values(root), prepared.window.group_index
-    on_reference = terms.on_reference, transfer.numerator
-    on_sample = terms.on_sample, transfer.denominator
-    reference, sample = spectra.contributions
-    reference = reference * spectra.reference.noise_gain(terms, *on_reference, values, group_index)
-    sample = sample * spectra.sample.noise_gain(terms, *on_sample, values, group_index)
-    real_excess: Floats | float = 0.0
-    if any(noise.pseudo_variance is not None for noise in pair.noises):
-        square = reference * pair.noises[0].pseudo_variance_at(frequency)
-        square = square + sample * pair.noises[1].pseudo_variance_at(frequency)
-        real_excess = (square / slope**2).real
-    return (reference + sample) / squared_magnitude(slope), real_excess
+def traces_of(prepared: PreparedScan) -> Traces:
+    """Return a prepared measurement's traces as the checks take them."""
+    return Traces(
+        prepared.pair,
+        prepared.stacks,
+        prepared.model.terms.one_way,
+        phase_intercept=lambda: prepared.phase.intercept,
+        arrival_std=lambda: arrival_std(Inputs.of_prepared(prepared)),
+    )
 
 
-def _variances(
-    prepared: PreparedScan, problem: Problem, root: Complexes, slope: Complexes, noise: Floats
-) -> tuple[Floats, dict[str, Floats], dict[str, Floats]]:
-    """Variances of n and k: the stated part, and all by source. Then the assumed part."""
-    if model := first_pass_model(prepared):
-        slope = attrs.evolve(problem, equation=model.transfer).slope(root)
-    stated, budget = noise, {"noise": noise}
-    assumed: dict[str, Floats] = {}
-    for name, change, is_stated in systematics_of(prepared, root, model):
-        source, shift = budget_name(name), change / slope
-        own = np.square([shift.real, shift.imag])
-        budget[source] = budget.get(source, 0) + own
-        if is_stated:
-            stated = stated + own
-        elif source != "echo":
-            assumed[source] = assumed.get(source, 0) + own[0] + own[1]
-    return stated, budget, assumed
+def rests_on_echo(prepared: PreparedScan) -> bool:
+    """True if the unknown has branches that only its echo tells apart, as a layer in reflection."""
+    return bool(prepared.model.branch_distance) and not phase_tells_branch(prepared.problem)
 
 
-def _absorption_limit(prepared: PreparedScan, root: Complexes) -> Floats:
-    """The absorption in 1/cm that would sink the sample's spectrum into the noise."""
+def curve_fields(
+    scans: Sequence[PreparedScan],
+    root: Complexes,
+    budget: Budget,
+    noise: Variance,
+    *,
+    steepness: Floats,
+    above_noise: Flags,
+    solved: Flags,
+    branch_unsure: Flags,
+    passive: Flags | None,
+    is_sheet: Flags | None = None,
+) -> dict[str, Any]:
+    """Return the fields of :class:`Curves`, with the points that are trusted and valid marked.
+
+    ``scans`` has the measurement behind all rows, or the one that tells most of each row.
+    ``passive`` marks the roots without plain gain; it is None on a branch where gain is expected.
+    """
+    first = scans[0]
+    budget = _with_unmatched_ripple(budget, scans, root, noise)
+    stated = budget.stated.variance()
+    total = stated + budget.assumed.variance()
+    if is_sheet is None:
+        is_sheet = np.array([has_unknown_sheet(first.stack)])
+    trusted = above_noise & solved & ~branch_unsure & (stated.rms < 1 + np.abs(root))
+    if passive is None:
+        is_plausible = root.real > 0
+    else:
+        # An echo that does not fit the stack is a sign of a wrong one, and excuses no negative n.
+        from_echoes = budget.stated.only("echo")
+        excusing = stated - from_echoes.variance() if from_echoes.parts else stated
+        is_plausible = passive & _has_no_gain(root, is_sheet, excusing, total)
+    spacings = [scan.problem.spacing if rests_on_echo(scan) else np.inf for scan in scans]
+    return {
+        "frequency": first.frequency,
+        "root": root,
+        "is_sheet": is_sheet,
+        "budget": budget,
+        "stated": stated,
+        "total": total,
+        "noise_std": noise.rms,
+        "steepness": steepness,
+        "above_noise": above_noise,
+        "solved": solved,
+        "branch_unsure": branch_unsure,
+        "trusted": trusted,
+        "valid": trusted & is_plausible,
+        "echo_spacing": np.array([np.broadcast_to(one, first.frequency.shape) for one in spacings]),
+        "ripple_points": np.concatenate([_ripple_points(scan) for scan in scans]),
+        "resolved_points": first.pair.resolution / (first.settings.step or np.inf),
+        "may_be_pumped": any(scan.stacks.replaced_group_index > MORE_THAN_AIR for scan in scans),
+    }
+
+
+def _with_unmatched_ripple(
+    budget: Budget, scans: Sequence[PreparedScan], root: Complexes, noise: Variance
+) -> Budget:
+    """Return the budget with the ripple of each curve that only echoes in reflection measure."""
+    for number, scan in enumerate(scans):
+        if not rests_on_echo(scan) or scan.model.terms.one_way:
+            continue
+        rows = slice(None) if len(scans) == 1 else slice(number, number + 1)
+        ripple = unmatched_ripple(scan, root[rows], Variance(noise.real[rows], noise.imag[rows]))
+        if ripple is not None:
+            real, imag = np.zeros((2, *root.shape))
+            real[rows], imag[rows] = ripple.real, ripple.imag
+            budget = budget.adding(Scatter("echo", False, Variance(real, imag)))
+    return budget
+
+
+def _has_no_gain(root: Complexes, is_sheet: Flags, stated: Variance, total: Variance) -> Flags:
+    """Mark the roots that are passive within their errors.
+
+    Im ε = 2nk must not be negative, so a negative n is gain as much as a negative k is. The real
+    part of a sheet's root is a reactance, which may have either sign.
+    """
+    slack = _PASSIVITY_SLACK * np.abs(root)
+    least_n = -SIGNIFICANT * stated.real_std - np.minimum(slack, _MAX_NEGATIVE_N)
+    least_k = -SIGNIFICANT * total.imag_std - slack
+    return np.asarray((is_sheet[:, None] | (root.real > least_n)) & (root.imag > least_k))
+
+
+def _ripple_points(prepared: PreparedScan) -> Integers:
+    """Return each row's number of frequencies in the longest period of an echo's ripple.
+
+    A period that is over a third of the band is left out, since it passes for dispersion.
+    """
+    step = prepared.settings.step or np.inf
+    longest = max(MIN_RIPPLE_POINTS, prepared.frequency.size // 3)
+    points = np.full(len(prepared.pair), MIN_RIPPLE_POINTS)
+    for round_trip in prepared.model.echoes.round_trips(prepared.stacks, prepared.window):
+        period = np.ceil(1 / np.maximum(round_trip * step, 1e-9)).astype(int)
+        points = np.maximum(points, np.where(period <= longest, period, 0))
+    return points
+
+
+def absorption_limit(prepared: PreparedScan, root: Complexes) -> Floats:
+    """Return the absorption in 1/cm that would sink the sample's spectrum into the noise.
+
+    It is NaN where the pulse does not pass through the unknown.
+    """
     if not prepared.stacks.through_unknown:
         return np.full(root.shape, np.nan)
-    headroom = -0.5 * np.log(prepared.spectra.variances[1] * NOISE_MARGIN**2)
-    per_um = wavenumber(prepared.frequency) * root.imag + headroom / prepared.stacks.path.distance
-    return np.asarray(2e4 * per_um)
+    with np.errstate(all="ignore"):
+        nepers_left = -0.5 * np.log(prepared.spectra.variances[1] * NOISE_MARGIN**2)
+        present = wavenumber(prepared.frequency) * root.imag
+        return np.asarray(2e4 * (present + nepers_left / prepared.stacks.path.distance))
+
+
+def _findings(assessment: Assessment) -> Findings:
+    """Run every check that applies to the rows of one measurement."""
+    prepared = assessment.prepared
+    stacks = StatedStacks(prepared.stack, prepared.settings.reference, len(assessment.root))
+    return run_checks(assessment.traces, assessment, stacks, done=assessment.screening)
+
+
+def row_warnings(assessment: Assessment) -> dict[int, list[WarningText]]:
+    """Return the warnings of each row of traces that has any, the root cause first."""
+    return _with_preparation_warnings(warnings_by_row(_findings(assessment)), assessment)
+
+
+def scan_warnings(scan: Measurement, assessment: Assessment) -> list[WarningText]:
+    """Return the first row's warnings, with those of its files and of any slip in the units."""
+    findings = {
+        check: [finding for finding in failures if finding.row == 0]
+        for check, failures in _findings(assessment).items()
+    }
+    codes = {warning.code for warning in warnings_by_row(findings).get(0, [])}
+    scale = InputScale(assessment, is_impossible=not codes.isdisjoint(IMPOSSIBLE_CODES))
+    warnings = warnings_by_row(run_checks(scale, done=findings))
+    of_row = _with_preparation_warnings(warnings, assessment).get(0, [])
+    return [*reader_warnings(scan, assessment.prepared.stacks), *of_row]
+
+
+def _with_preparation_warnings(
+    warnings: Mapping[int, list[WarningText]], assessment: Assessment
+) -> dict[int, list[WarningText]]:
+    """Return each row's warnings, with those of its correction and of unnamed unknowns."""
+    prepared, combined = assessment.prepared, dict(warnings)
+    for row, correction in enumerate(prepared.drift.corrections):
+        if correction.warning:
+            combined[row] = [as_warning(correction.warning), *combined.get(row, [])]
+    for warning in unnamed_unknowns(prepared.stack):
+        for row in range(len(assessment.root)):
+            combined[row] = [*combined.get(row, []), warning]
+    return combined
+
+
+def reader_warnings(scan: Measurement, stacks: StackPair) -> list[WarningText]:
+    """Return the warnings that came with a measurement's files and its tables of materials."""
+    tables = [material for material in stacks.materials if isinstance(material, Tabulated)]
+    return [*warnings_of(scan), *(warning for table in tables for warning in table.warnings)]

@@ -27,8 +27,9 @@ from thzstack.arrays import (
     pick_rows,
     squared_magnitude,
 )
+from thzstack.checks.subjects import Assessment
 from thzstack.echoes.gates import Gate
-from thzstack.inversion.assessment import Assessment
+from thzstack.inversion.assessment import absorption_limit
 from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
@@ -37,6 +38,8 @@ from thzstack.roots.quality import CLEAR_GAIN
 from thzstack.sample.multilayer import slabs_of
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.scans import Scans
+from thzstack.uncertainty.condensed import STD_NAMES, condense
+from thzstack.uncertainty.scatter import trace_noise_variances
 
 _DEGREE = 4  # of the smooth curves: enough for a delay, a gain and a relaxation together
 _LINEAR = 0.1  # of ln TF and of the scale; more noise no longer moves a root in proportion
@@ -79,22 +82,32 @@ class Lenders:
     sample_variance: Floats  # of the root, from the sample's noise
     weight: Floats  # w, or zero where the roots are not compared
     allowed: Flags  # where the pilot is valid, or would be with more signal
+    errors: dict[str, Any]  # the arrays of the condensed budget
+    absorption_limit: Floats
 
     @classmethod
     def of(cls, prepared: PreparedScan, found: Assessment, fields: Floats) -> Self:
-        model, problem, terms = prepared.model, prepared.problem, prepared.model.terms
+        problem = prepared.problem
         with np.errstate(all="ignore"):
-            values = model.transfer.symbol_values(found.root)
-            variance = model.spectra.contributions[1] * model.spectra.sample.noise_gain(
-                terms, terms.on_sample, model.transfer.denominator, values, model.window.group_index
-            )
+            variance = trace_noise_variances(prepared, found.root)[1]
             variance = variance / squared_magnitude(found.quality.sure_along_curve())
             linear = (found.noise_std < _LINEAR * problem.scale) & (problem.noise < _LINEAR)
             weight = np.where(found.valid & linear, (2 * variance) ** -0.5, 0)
         allowed = prepared.frequency >= prepared.inspection.lowest_good[:, None]
         allowed = allowed & prepared.branch_known(prepared.frequency) & ~problem.clear
         allowed |= found.valid
-        return cls(prepared, found, fields, _floors(fields), variance, weight, allowed)
+        errors = condense(found.budget, found.stated, found.total, prepared.stack)
+        return cls(
+            prepared,
+            found,
+            fields,
+            _floors(fields),
+            variance,
+            weight,
+            allowed,
+            errors,
+            absorption_limit(prepared, found.root),
+        )
 
     def smooth_curves(self, pilot: int, witnesses: Sequence[int]) -> Curves:
         """How the ``witnesses`` differ, which may be by a line's strength, and then polynomials."""
@@ -205,10 +218,11 @@ class Lenders:
 
     def _errors(self, own: Integers, noisier: Floats, flatter: Floats) -> dict[str, Any]:
         """The sample's noise is scaled to the row. The rest may grow, but never shrinks."""
-        noise, errors = self.sample_variance / 2, {}
+        noise = self.sample_variance / 2
+        errors = {name: array[own] for name, array in self.errors.items() if name not in STD_NAMES}
         scaled, growth = noise[own] * noisier * flatter, np.maximum(flatter, 1)
-        for name in ("real_std", "imag_std", "real_total", "imag_total"):
-            rest = np.maximum(getattr(self.found, name) ** 2 - noise, 0)
+        for name in STD_NAMES:
+            rest = np.maximum(self.errors[name] ** 2 - noise, 0)
             errors[name] = np.sqrt(scaled + rest[own] * growth)
         return errors
 
@@ -239,7 +253,7 @@ class Lenders:
         return valid, sound & ((valid & (gain > _MOST_GAIN)).sum(axis=1) < _GAIN_SHARE * count)
 
     def _absorption_limit(self, own: Integers, root: Complexes, noisier: Floats) -> Floats:
-        limit, stacks = self.found.absorption_limit[own], self.prepared.stacks
+        limit, stacks = self.absorption_limit[own], self.prepared.stacks
         if not stacks.through_unknown:
             return limit
         more = wavenumber(self.prepared.frequency) * (root.imag - self.found.root.imag[own])

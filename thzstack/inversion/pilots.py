@@ -12,15 +12,16 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, pair_of_rows
-from thzstack.checks.report import with_input_warnings
 from thzstack.checks.stray_pulses import NEARLY_RESOLVED
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.geometry.base import Correction
 from thzstack.geometry.reflection import Reflection, stated_offset
+from thzstack.inversion.assessment import scan_warnings
 from thzstack.inversion.borrowing import Curves, Lenders
-from thzstack.inversion.series import blank_findings, solve_chunk, solved
+from thzstack.inversion.series import solve_chunk, solve_prepared
 from thzstack.preparation.stages import PreparedScan, prepare
+from thzstack.results.series import blank_arrays
 from thzstack.roots.newton import NewtonFitter
 from thzstack.sample.stack import Stack
 from thzstack.traces.trace import Trace
@@ -60,7 +61,7 @@ class FastChunks:
 
     def __call__(self, reference: Rows, sample: Rows) -> Findings:
         count, width = len(sample.fields), frequencies_of(self.settings).size
-        whole, left = blank_findings(count, width), np.ones(count, bool)
+        whole, left = Findings(blank_arrays(self.stack, count, width)), np.ones(count, bool)
         distance = _distances(sample.fields, self.lenders.fields[[x.row for x in self.pilots]])
         nearest = distance.argmin(axis=1)
         near = distance.min(axis=1) < np.array([x.reach for x in self.pilots])[nearest]
@@ -117,7 +118,7 @@ def fast_chunks(
         alike = prepared.model.echoes.rows_like_first(prepared.stacks, prepared.window)
         if prepared.model.transfer.waves or not alike.all():
             return None
-        full, found = solved(prepared)
+        full, found = solve_prepared(prepared)
     except InputError:
         return None  # the full path names the cause, trace by trace
     lenders = Lenders.of(prepared, found, sample.fields)
@@ -125,8 +126,8 @@ def fast_chunks(
     own = [group for group in own if _can_lend(prepared, lenders, group[0])]
     if not (own and (pilots := _witnessed(lenders, full, own))):
         return None
-    asked = attrs.evolve(prepared, settings=settings)
-    warnings = with_input_warnings(full.flags, mapped.scan(typical), asked, found)
+    as_asked = attrs.evolve(found, prepared=attrs.evolve(prepared, settings=settings))
+    warnings = scan_warnings(mapped.scan(typical), as_asked)
     return FastChunks(stack, settings, lenders, pilots, finer, warnings)
 
 
@@ -177,7 +178,9 @@ def _witnessed(lenders: Lenders, full: Findings, groups: list[list[int]]) -> lis
     own, rows = np.array([(group[0], row) for group in groups for row in group[1:]]).T
     arrays, sound = lenders.lend(lenders.fields[rows], own)
     with np.errstate(invalid="ignore"):
-        close = arrays["valid"] & (np.abs(arrays["root"] - found.root[rows]) < found.real_std[rows])
+        close = arrays["valid"] & (
+            np.abs(arrays["root"] - found.root[rows]) < found.stated.real_std[rows]
+        )
     valid, sharp = found.valid[rows], found.valid[rows] & (lenders.weight[own] > 0)
     agrees = (close & sharp).sum(axis=1) >= _AGREEING * sharp.sum(axis=1)
     agrees &= (valid != arrays["valid"]).mean(axis=1) < _FLICKER

@@ -1,58 +1,53 @@
 """One chunk of a series: many traces through the same steps as a single one, all at once."""
 
-from typing import Any
-
 import numpy as np
 
 from thzstack.arrays import Integers
 from thzstack.batch.mapping import Findings, Rows, pair_of_rows, row_by_row_on_error
-from thzstack.checks.report import row_warnings
+from thzstack.checks.subjects import Assessment
 from thzstack.experiment.settings import Settings, frequencies_of
-from thzstack.inversion.assessment import Assessment, assess
+from thzstack.inversion.assessment import absorption_limit, assess, row_warnings
 from thzstack.preparation.stages import PreparedScan, prepare
+from thzstack.results.series import blank_arrays
 from thzstack.roots.newton import solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.stack import Stack
-
-#: The arrays of a chunk's findings, each (rows, frequencies), and what they hold for a bad trace.
-BLANKS: dict[str, Any] = {
-    "root": complex(np.nan, np.nan),
-    "real_std": np.nan,
-    "imag_std": np.nan,
-    "real_total": np.nan,
-    "imag_total": np.nan,
-    "cost": np.nan,
-    "absorption_limit": np.nan,
-    "valid": False,
-}
-
-
-def blank_findings(rows: int, frequencies: int) -> Findings:
-    return Findings({name: np.full((rows, frequencies), x) for name, x in BLANKS.items()})
+from thzstack.uncertainty.condensed import condense
 
 
 def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows) -> Findings:
-    """``settings`` has its band and step."""
+    """Return the arrays and the flags of some traces. ``settings`` has its band and step chosen."""
 
     def solve(rows: Integers) -> Findings | list[Integers]:
+        """Solve these rows together, or split them if they need different chains."""
         prepared = prepare(pair_of_rows(reference.take(rows), sample.take(rows)), stack, settings)
         alike = prepared.model.echoes.rows_like_first(prepared.stacks, prepared.window)
-        return solved(prepared)[0] if alike.all() else [rows[alike], rows[~alike]]
+        return solve_prepared(prepared)[0] if alike.all() else [rows[alike], rows[~alike]]
 
-    blank = blank_findings(len(sample.fields), frequencies_of(settings).size)
+    blank = Findings(blank_arrays(stack, len(sample.fields), frequencies_of(settings).size))
     return row_by_row_on_error(solve, blank, reference, sample)
 
 
-def solved(prepared: PreparedScan) -> tuple[Findings, Assessment]:
-    fitter, order = prepared.settings.fitter, prepared.settings.branch
-    problem = prepared.problem
-    found = assess(prepared, problem, *solve_rows(fitter, problem))
-    flags = row_warnings(prepared, found)
+def solve_prepared(prepared: PreparedScan) -> tuple[Findings, Assessment]:
+    """Solve, assess and check prepared rows, and return their arrays with the assessment.
+
+    The flags are those of the physical branch, whichever branch the settings ask for.
+    """
+    fitter, order, problem = prepared.settings.fitter, prepared.settings.branch, prepared.problem
+    assessment = assess(prepared, problem, *solve_rows(fitter, problem))
+    flags = row_warnings(assessment)
     if order:
-        problem = on_branch(problem, order, found.root)
-        found = assess(prepared, problem, *solve_rows(fitter, problem), order=order)
-    arrays = {name: getattr(found, name) for name in BLANKS if name != "cost"}
+        problem = on_branch(problem, order, assessment.root)
+        assessment = assess(prepared, problem, *solve_rows(fitter, problem), order=order)
     # At a root, Eq. 10 is |TF_exp| times the residual of the logarithm, which spares a pass.
-    cost, missed = np.abs(problem.transfer) * found.quality.residual_size, ~found.quality.found
-    cost[missed] = problem.select(missed).cost(found.root[missed])
-    return Findings(arrays | {"cost": cost}, flags), found
+    cost = np.abs(problem.transfer) * assessment.quality.residual_size
+    unsolved = ~assessment.solved
+    cost[unsolved] = problem.select(unsolved).cost(assessment.root[unsolved])
+    arrays = {
+        "root": assessment.root,
+        "valid": assessment.valid,
+        "cost": cost,
+        "absorption_limit": absorption_limit(prepared, assessment.root),
+        **condense(assessment.budget, assessment.stated, assessment.total, prepared.stack),
+    }
+    return Findings(arrays, flags), assessment

@@ -1,69 +1,77 @@
-"""From a seeded problem to its result: the roots, their errors and the checks."""
+"""From one measurement to its result: the roots, their errors and the checks."""
 
 from typing import Any
 
 import attrs
 import numpy as np
 
-from thzstack.checks.report import diagnose
+from thzstack.checks.notes import notes_of
+from thzstack.checks.subjects import Assessment, Curves
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
-from thzstack.inversion.assessment import Assessment, assess
+from thzstack.inversion.assessment import absorption_limit, assess, scan_warnings
 from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.results.base import root_of
-from thzstack.results.budget import BudgetPart
 from thzstack.results.result import Result
 from thzstack.roots.problem import Fitter, Problem, Solution, on_branch
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
+from thzstack.uncertainty.condensed import standard_deviations
+from thzstack.uncertainty.estimate import Estimate
 
 
-def run(scan: Measurement, stack: Stack, settings: Settings) -> Result:
-    """The result of one measurement, with no search for what is wrong with the stack."""
+def invert(scan: Measurement, stack: Stack, settings: Settings) -> Result:
+    """Return the result of one measurement, with no search for what is wrong with the stack."""
     return result_of(scan, prepare_scan(scan, stack, settings))
 
 
-def result_of(scan: Measurement, prepared: PreparedScan) -> Result:
-    """The result on the branch that the settings ask for."""
+def result_of(scan: Measurement, prepared: PreparedScan, fitted: Estimate | None = None) -> Result:
+    """Solve a prepared measurement, and return its result on the branch that the settings ask for.
+
+    ``fitted`` has any parameters that were fitted to this scan, whose errors the result then has.
+    """
     if prepared.settings.branch:
         check_has_branches(prepared)
-    physical, _ = physical_result(scan, prepared)
-    return result_on_branch(physical, prepared, prepared.settings.branch)
+    physical, _ = physical_result(scan, prepared, fitted)
+    return result_on_branch(physical, prepared, prepared.settings.branch, fitted)
 
 
-def physical_result(scan: Measurement, prepared: PreparedScan) -> tuple[Result, Assessment]:
-    """The stages after the seed, on branch 0. Its warnings hold for every branch."""
-    solution = solve(prepared.settings.fitter, prepared.problem)
-    found = assess(prepared, prepared.problem, solution.index[np.newaxis])
-    warnings, notes = diagnose(scan, prepared, found)
-
+def physical_result(
+    scan: Measurement, prepared: PreparedScan, fitted: Estimate | None = None
+) -> tuple[Result, Assessment]:
+    """Solve, assess and check a prepared measurement on branch 0, whose warnings hold for all."""
+    solution = _solve(prepared.settings.fitter, prepared.problem)
+    assessment = assess(prepared, prepared.problem, solution.index[np.newaxis], fitted=fitted)
     result = Result(
-        **_branch_fields(prepared, solution, found, 0),
+        **_branch_fields(solution, assessment, order=0),
         frequency=prepared.frequency,
         measured_transfer=prepared.problem.transfer[0],
-        warnings=warnings,
-        notes=notes,
+        warnings=scan_warnings(scan, assessment),
+        notes=notes_of(scan, assessment),
         correction=next(iter(prepared.drift.corrections), None),
         chain=prepared.model.chains[0],
         scan=scan,
         stack=prepared.stack,
     )
-    return result, found
+    return result, assessment
 
 
-def result_on_branch(physical: Result, prepared: PreparedScan, order: int) -> Result:
-    """The result ``order`` branches from the physical one."""
+def result_on_branch(
+    physical: Result, prepared: PreparedScan, order: int, fitted: Estimate | None = None
+) -> Result:
+    """Return the result whose phase lies ``order`` multiples of 2π from the ``physical`` one's."""
     if not order:
         return physical
     problem = on_branch(prepared.problem, order, root_of(physical)[np.newaxis])
-    solution = solve(prepared.settings.fitter, problem)
-    found = assess(prepared, problem, solution.index[np.newaxis], order=order)
+    solution = _solve(prepared.settings.fitter, problem)
+    assessment = assess(prepared, problem, solution.index[np.newaxis], order=order, fitted=fitted)
     note = f"Branch {order:+d} was asked for; the physical branch is 0."
-    fields = _branch_fields(prepared, solution, found, order)
+    fields = _branch_fields(solution, assessment, order)
     return attrs.evolve(physical, **fields, notes=(*physical.notes, note))
 
 
 def check_has_branches(prepared: PreparedScan) -> None:
+    """Refuse to look for other branches of an unknown that has only one."""
     if not prepared.model.branch_distance:
         raise InputError(
             "The pulse does not cross the unknown, so there is no branch but 0. "
@@ -71,8 +79,8 @@ def check_has_branches(prepared: PreparedScan) -> None:
         )
 
 
-def solve(fitter: Fitter, problem: Problem) -> Solution:
-    """The fitter's answer for a problem of one row."""
+def _solve(fitter: Fitter, problem: Problem) -> Solution:
+    """Return the fitter's answer for a problem of one row, and refuse a malformed one."""
     solution = fitter.solve(problem.select(0))
     if not isinstance(solution, Solution) or solution.index.shape != problem.frequency.shape:
         raise InputError(
@@ -82,22 +90,23 @@ def solve(fitter: Fitter, problem: Problem) -> Solution:
     return solution
 
 
-def _branch_fields(
-    prepared: PreparedScan, solution: Solution, found: Assessment, order: int
-) -> dict[str, Any]:
-    """The fields of a result that differ from branch to branch."""
+def root_fields(curves: Curves, row: int) -> dict[str, Any]:
+    """Return the fields of a :class:`Result` that hold one curve's roots and their errors."""
+    stds = standard_deviations(curves.stated, curves.total)
     return {
-        "root": solution.index,
-        "real_std": found.real_std[0],
-        "imag_std": found.imag_std[0],
-        "real_total": found.real_total[0],
-        "imag_total": found.imag_total[0],
-        "parts": [
-            BudgetPart(name, real[0], imag[0]) for name, (real, imag) in found.budget.items()
-        ],
-        "valid": found.valid[0],
-        "modelled_transfer": prepared.problem.model(found.root)[0],
-        "absorption_limit": found.absorption_limit[0],
+        "root": curves.root[row].copy(),
+        "valid": curves.valid[row],
+        "signed_budget": curves.budget.row(row),
+        **{name: std[row] for name, std in stds.items()},
+    }
+
+
+def _branch_fields(solution: Solution, assessment: Assessment, order: int) -> dict[str, Any]:
+    """Return the fields of a :class:`Result` that differ from branch to branch."""
+    prepared = assessment.prepared
+    return root_fields(assessment, 0) | {
+        "modelled_transfer": prepared.problem.model(assessment.root)[0],
+        "absorption_limit": absorption_limit(prepared, assessment.root)[0],
         "history": solution.history,
         "settings": attrs.evolve(prepared.settings, branch=order),
     }

@@ -28,11 +28,11 @@ from thzstack.optics.transfer import TransferFunction
 from thzstack.roots.constant_index import constant_index, table_frequencies, trial_table
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of, unknown_slabs
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt, vectors_of
+from thzstack.solvers.linear_step import fitted_std
 from thzstack.solvers.objective import FINE_STEP, OwnJacobian
 from thzstack.solvers.parameters import Parameter, Parameters
 from thzstack.traces.fourier import fast_size
 from thzstack.traces.pair import TracePair
-from thzstack.uncertainty.estimate import estimate_at
 from thzstack.warning import WarningText
 
 # An offset is sought if the stated plane leaves this share of the trace's energy, beyond noise.
@@ -282,7 +282,7 @@ def _refined(
     std = np.zeros(len(pair))
     if np.isinf(leeway) and np.isfinite(best.cost).all():
         vectors = vectors_of(objective, best.values, rows, parameters.fitted)
-        std = estimate_at(objective, best, vectors).std()[:, 0]
+        std = fitted_std(objective, best.values, vectors)[:, 0]
     return _Found(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
 
 

@@ -1,19 +1,29 @@
 """Whether the measurements agree within their uncertainties, and if not, which is at fault."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.checks.observations import Disagreement, Reconciliation, difference_phrase
+from thzstack.checks.registry import warnings_about
 from thzstack.experiment.changes import varies
+from thzstack.instrument.drift import drift_stds
+from thzstack.inversion.joint.assessment import is_cross_checked
+from thzstack.inversion.joint.link import Link
+from thzstack.inversion.joint.plan import Plan
 from thzstack.inversion.joint.seeds import State
 from thzstack.regression.joint_trial import JointTrial, echo_sizes, loose_thickness
 from thzstack.regression.projection import reduced_chi2
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS
+from thzstack.significance import SIGNIFICANT
 from thzstack.solvers.parameters import Parameter, Role
-from thzstack.uncertainty.catalogue import pieces_of, thickness_prior
+from thzstack.uncertainty.catalogue import Inputs, pieces_of, thickness_prior
+from thzstack.uncertainty.echo_lags import explain_echoes
+from thzstack.warning import WarningText
 
 #: Up to this reduced χ², a residual is put down to noise, whose estimate is itself only so good.
 MOST_MISFIT = 3.0
@@ -31,6 +41,8 @@ _AS_GOOD = 6.0
 _PROMISING, _MOST_TRIED = 1.5, 4
 # Once one explains it, those that score this much worse in the linear model are passed over.
 _FAR_WORSE = 5 * _AS_GOOD
+# A residual under this fraction of the samples' effect is the model's own, and gets no note.
+_MIN_NOTED_RESIDUAL = 1e-4
 
 
 class Agreement(NamedTuple):
@@ -61,7 +73,7 @@ def judge(found: JointTrial) -> Agreement:
     if not found.parameters.fitted.size:
         # A matched echo has taken up a lag that a drift or a thickness must now explain.
         more += echo_sizes(state.links)
-        found = found.with_state(state.with_links([x.with_factors(1) for x in state.links]))
+        found = found.with_state(state.with_links([x.unmatched() for x in state.links]))
     start = found.all_fitted(more)
     fit = start.fitted()
     pulled = _pulled(fit)
@@ -143,7 +155,9 @@ def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[Jo
         for t in x.moves
         if t.quantity == THICKNESS
     }
-    for layer, places in pieces_of(fit.projection.experiments[: len(fit.state.links)]):
+    experiments = fit.projection.experiments[: len(fit.state.links)]
+    with_unknowns = [Inputs.of_experiment(experiment) for experiment in experiments]
+    for layer, places in pieces_of(with_unknowns):
         if not free.isdisjoint(places):
             continue
         numbers = list(dict.fromkeys(x.observation for x in places))
@@ -177,3 +191,67 @@ def _explains(fit: JointTrial, trial: JointTrial) -> bool:
     before, after = fit.misfit, max(trial.misfit, 1)
     relieved = fit.pulls @ fit.pulls - trial.pulls @ trial.pulls > _EXPLAINS
     return bool(before > _EXPLAINS * after or (relieved and after < max(before, MOST_MISFIT)))
+
+
+def agreement_remarks(plan: Plan, agreement: Agreement) -> tuple[list[WarningText], list[str]]:
+    """Return a warning if the observations disagree, or a note if they differ but tolerably."""
+    if not (agreement.disagree or agreement.misfit > MOST_MISFIT):
+        return [], []
+    state = agreement.fit.state
+    fraction = residual_share(state, state.residual)
+    if not agreement.disagree:
+        difference = difference_phrase(fraction, agreement.misfit)
+        note = f"The measurements differ by {difference}; the total errors allow for it."
+        return [], [note] if fraction >= _MIN_NOTED_RESIDUAL else []
+    names = [observation.name for observation in plan.observations]
+    reconciliations = []
+    for fit in agreement.mended:
+        thickness = fit.parameters.items[-1]
+        observations = [names[number] for number in observations_of(thickness)]
+        reconciliations.append(
+            Reconciliation(thickness.name, observations, fit.values[-1], thickness.value)
+        )
+    suspects = [names[number] for number in agreement.suspects]
+    pulled = (agreement.pulled[0].name, agreement.pulled[1]) if agreement.pulled else None
+    subject = Disagreement(suspects, fraction, agreement.misfit, reconciliations, pulled)
+    return warnings_about(subject), []
+
+
+def excused_echoes(fit: JointTrial) -> Flags:
+    """Mark the observations whose single fit may find an echo off, although nothing is wrong.
+
+    Such a fit takes the other unknowns for exact, so their errors look to it like a wrong
+    thickness. A spare measurement tests that directly. Without one, the uncertainties must account
+    for the lags and the ripple that are seen.
+    """
+    state = fit.state
+    excused = np.array([len(link.names) > 1 for link in state.links])
+    is_checked = is_cross_checked(state)
+    if not (excused & ~is_checked).any() or len(state.roots) <= 2:
+        return excused
+    unmatched = state.with_links([link.unmatched() for link in state.links])
+    held = fit.parameters.having(Role.HELD)
+    shifts = unmatched.sensitivity @ fit.projection.changes(unmatched, fit.values, held)
+    shifts *= fit.parameters.column("std")[held]
+    # Ripple shows in the second differences, which hold six times the variance of noise.
+    seen = squared_magnitude(np.diff(unmatched.roots, 2, axis=0))
+    expected = squared_magnitude(np.diff(shifts, 2, axis=0)).sum(axis=-1)
+    expected += 6 * unmatched.linear.std[1:-1] ** 2
+    leads = [state.plan.names.index(link.single.lead) for link in state.links]
+    ripple_is_explained = np.median(seen / expected, axis=0)[leads] < SIGNIFICANT**2
+    lags_are_explained = np.array([_lags_are_drift(link) for link in state.links])
+    return np.asarray(excused & (is_checked | (ripple_is_explained & lags_are_explained)))
+
+
+def _lags_are_drift(link: Link) -> bool:
+    """True if timing drift explains every matched echo's lag within three standard deviations.
+
+    An unknown that is held fixed has taken up another scan's drift, and an echo crosses it twice.
+    """
+    prepared = link.prepared
+    delay_std = drift_stds(prepared.pair, prepared.drift, prepared.settings.instrument)[0].total[0]
+    return all(
+        abs(echo.mismatch.lag[0])
+        < SIGNIFICANT * math.hypot(echo.lag_std[0], echo.beam_lag[0], 2 * math.sqrt(2) * delay_std)
+        for echo in explain_echoes(prepared)
+    )

@@ -15,10 +15,10 @@ from thzstack.regression.search import solve
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.sample.layer import ECHO_SIZE, THICKNESS, Layer
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
+from thzstack.solvers.linear_step import linear_step
 from thzstack.solvers.objective import Objective, total
 from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.uncertainty.catalogue import echo_prior
-from thzstack.uncertainty.estimate import left_by
 
 # The band is opened in these shares: a misplaced echo is less than half a period out at low
 # frequencies, and would trap the fit at high ones.
@@ -117,7 +117,7 @@ class JointTrial:
     def _solved(self) -> "JointTrial":
         found = solve(self.objective, (_ONE_ROW, self.values[None]))
         projection = attrs.evolve(self.projection, parameters=found.parameters)
-        return JointTrial(projection, found.values[0], self.others, bool(found.settled[0]))
+        return JointTrial(projection, found.values[0], self.others, bool(found.converged[0]))
 
     def stepped(self) -> tuple["JointTrial", Complexes]:
         """The least χ² of the linear model, and the residual that it leaves."""
@@ -125,7 +125,7 @@ class JointTrial:
         vectors = projection.linearised(values, _ONE_ROW, np.arange(values.size))
         variance = np.ones(1)
         for _ in range(2):  # the weight of the data follows from what the step leaves
-            left, step, _ = left_by(self.parameters, values, vectors, variance, fitted)
+            left, step, _ = linear_step(self.parameters, values, vectors, variance, fitted)
             variance = projection.inflation(left)
         moved = self.values.copy()
         moved[fitted] += step[0]

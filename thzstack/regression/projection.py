@@ -11,13 +11,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude, wrapped
+from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.inversion.joint.link import Link
 from thzstack.inversion.joint.seeds import State
+from thzstack.preparation.trial_model import ModelAtRoots
 from thzstack.sample.layer import THICKNESS
-from thzstack.solvers.objective import COARSE_STEP, OwnJacobian, nudged
+from thzstack.solvers.objective import OwnJacobian
+from thzstack.uncertainty.propagation import directions_of
 from thzstack.uncertainty.signal_noise import riding_covariance, riding_variances
 
 # In repeats of simulated plates, a thickness seems to leave 0.2 to 0.5 of its effect times the
@@ -64,21 +66,18 @@ class Projection(OwnJacobian):
         links = self._turned(state.links, values)
         return state if links == state.links else state.with_links(links, start)
 
-    def changes(
-        self, state: State, values: Floats, columns: Integers, links: Sequence[Link] = ()
-    ) -> Complexes:
-        """The Jacobian of ln TF_mod at fixed roots: (frequencies, observations, columns)."""
-        roots, links = state.equations.by_name(state.roots), links or state.links
-        trials, steps = nudged(self.parameters, values[None], columns, COARSE_STEP)
-        changes = np.zeros((*state.equations.used.shape, columns.size), complex)
-        with np.errstate(all="ignore"):
-            logs = [link.transfer.log(roots) for link in links]
-            for column, trial in enumerate(trials[1:, 0]):
-                for number, link in enumerate(self._turned(links, trial)):
-                    if link is not links[number]:
-                        changes[:, number, column] = link.transfer.log(roots) - logs[number]
-            changes.imag = wrapped(changes.imag)
-        return np.where(state.equations.used[..., None] & np.isfinite(changes), changes / steps, 0)
+    def changes(self, state: State, values: Floats, columns: Integers) -> Complexes:
+        """Return the Jacobian of ln TF_mod at fixed roots: (frequencies, observations, columns)."""
+        roots, used = state.equations.by_name(state.roots), state.equations.used
+        directions = directions_of(self.parameters, values)
+        jacobian = np.zeros((*used.shape, columns.size), complex)
+        for link in state.links:
+            at_roots = ModelAtRoots(link.model, roots)
+            for column, index in enumerate(columns):
+                if rates := directions[index].within(link.number):
+                    derivative = at_roots.derivative(rates, directions[index].step)
+                    jacobian[:, link.number, column] = np.ravel(derivative)
+        return np.where(used[..., None] & np.isfinite(jacobian), jacobian, 0)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         found = []
@@ -148,7 +147,7 @@ class Projection(OwnJacobian):
     def _turned(self, links: Sequence[Link], values: Floats) -> tuple[Link, ...]:
         changes = {key: float(x[0]) for key, x in self.parameters.changes(values[None]).items()}
         return tuple(
-            x.turned(experiment, experiment.select(changes))
+            x.with_changes(experiment.select(changes))
             for x, experiment in zip(links, self.experiments, strict=False)
         )
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from thzstack.arrays import Floats, Integers
 from thzstack.batch.mapping import Findings, Rows, pair_of_rows, row_by_row_on_error
-from thzstack.checks.parameters import Judged, judged, recoded
+from thzstack.checks.registry import recoded
 from thzstack.experiment.experiment import Experiment
+from thzstack.regression.review import ReviewedFit, review_fit
 from thzstack.regression.shared_parameters import reduced_products
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
@@ -18,7 +19,7 @@ from thzstack.solvers.parameters import NOISE
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace
-from thzstack.uncertainty.estimate import Budget
+from thzstack.uncertainty.budget import Budget
 
 _BY_PARAMETER = ("values", "noise", "errors", "total_errors")
 
@@ -29,9 +30,9 @@ def blank_findings(rows: int, parameters: int, outer: int = 0) -> Findings:
     return Findings({name: np.full((rows, *shape), np.nan) for name, shape in shapes.items()})
 
 
-def findings_of(found: Judged, codes: Mapping[str, str], count: int | None = None) -> Findings:
+def findings_of(found: ReviewedFit, codes: Mapping[str, str], count: int | None = None) -> Findings:
     estimate = found.estimate
-    errors = estimate.std(lambda x: x == NOISE), estimate.std(lambda x: x.stated), estimate.std()
+    errors = estimate.budget.only(NOISE.name).std(), estimate.stated_std, estimate.total_std
     arrays = {
         x: y[:, :count] for x, y in zip(_BY_PARAMETER, (estimate.values, *errors), strict=True)
     }
@@ -100,7 +101,7 @@ class TraceRows:
         else:
             estimate = study.solve([objective], pair=pair, starts=starts, held=self.held)
             found = findings_of(
-                judged(study.specification, [objective], estimate, pair), self.codes
+                review_fit(study.specification, [objective], estimate, pair), self.codes
             )
             values, variance = estimate.values, estimate.inflation
         if self.outer.size:

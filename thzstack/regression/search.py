@@ -16,9 +16,11 @@ from thzstack.solvers.levenberg_marquardt import (
     levenberg_marquardt,
     vectors_of,
 )
+from thzstack.solvers.linear_step import unexplained_residual
 from thzstack.solvers.objective import Objective
 from thzstack.solvers.parameters import CONTRADICTED, Role, prior_weight
-from thzstack.uncertainty.estimate import Budget, Estimate, estimate_at, rivals_of, unexplained
+from thzstack.uncertainty.budget import Budget
+from thzstack.uncertainty.estimate import Estimate, estimate_at, held_sources, rival_minima
 
 #: The row of each start, and its values. Rows are numbered from 0, and each has a start.
 Starts = tuple[Integers, Floats]
@@ -80,8 +82,8 @@ def solve(
     # parameter that acts like it, so those are then fitted too.
     parameters = objective.parameters
     free, std = parameters.having(Role.FREE), parameters.column("std")
-    sources = {x.source for x in parameters if x.role is Role.HELD}
-    from_held = estimate.std(lambda source: source in sources)
+    sources = held_sources(parameters)
+    from_held = estimate.budget.where(lambda part: (part.source, part.stated) in sources).std()
     if (
         held is None
         and len(best.rows) == 1
@@ -90,7 +92,10 @@ def solve(
         promoted = parameters.changed(parameters.having(Role.HELD), role=Role.NUISANCE)
         objective = objective.with_parameters(promoted)
         return _weighed(
-            objective, levenberg_marquardt(objective, best.rows, estimate.values), {}, polish=False
+            objective,
+            levenberg_marquardt(objective, best.rows, estimate.values),
+            None,
+            polish=False,
         )
     return estimate
 
@@ -102,7 +107,7 @@ def _weighed(
     parameters, best = objective.parameters, minima.best()
     columns = np.arange(len(parameters))
     vectors = np.nan_to_num(vectors_of(objective, best.values, best.rows, columns), copy=False)
-    variance = objective.inflation(unexplained(parameters, best.values, vectors))
+    variance = objective.inflation(unexplained_residual(parameters, best.values, vectors))
     again = (variance > 1)[minima.rows]
     again &= minima.chi2 < _WORTH_WEIGHING * best.chi2[minima.rows] + RIVAL_COST
     # Starts that met in one minimum need go on only once.
@@ -124,7 +129,7 @@ def _weighed(
         anew = vectors_of(objective, best.values[moved], best.rows[moved], columns)
         vectors[moved] = np.nan_to_num(anew)
     estimate = estimate_at(objective, best, vectors, held)
-    return attrs.evolve(estimate, rivals=rivals_of(minima, estimate))
+    return attrs.evolve(estimate, rivals=rival_minima(minima, estimate))
 
 
 def _best_member(objective: Objective, start: Floats, fitter: Population) -> Floats:

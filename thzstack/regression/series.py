@@ -11,11 +11,12 @@ import numpy as np
 
 from thzstack.arrays import Floats, Integers, spread_rows
 from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, Tally
-from thzstack.checks.parameters import of_inputs, of_values
+from thzstack.checks.registry import warnings_about
 from thzstack.errors import InputError
 from thzstack.experiment.changes import varies
 from thzstack.files.checkpoint import Checkpoint
 from thzstack.geometry.ellipsometry import Ellipsometry
+from thzstack.regression.review import fitted_values, input_warnings
 from thzstack.regression.rows import TraceRows, UnknownRows, blank_findings, experiment_of_row
 from thzstack.regression.search import solve
 from thzstack.regression.shared_parameters import SharedObjective
@@ -27,6 +28,7 @@ from thzstack.results import saving
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import NOISE, Parameters, Role
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.budget import Budget, Shifts
 from thzstack.uncertainty.estimate import MISFIT, Estimate, held_budget
 from thzstack.warning import WarningText
 
@@ -96,7 +98,7 @@ def fit_series(
     size = CHUNK_VALUES // mapped.series.time.size if study and one_reference else _ROWS_ALONE
     # A user's own class may not be safe to call from several threads.
     passes = _Passes(mapped, store, size, not experiment.stacks.has_users_classes)
-    warnings = [*mapped.warnings, *of_inputs([experiment])]
+    warnings = [*mapped.warnings, *input_warnings([experiment])]
     if study is None:
         parameters = Parameters(specification.asked.with_tied)
         found = _of_unknowns(specification, passes, shared)
@@ -107,7 +109,7 @@ def fit_series(
             found, estimate = _with_shared(
                 work, passes, [parameters.names.index(x) for x in shared]
             )
-            warnings += [x[0] for x in of_values(specification, estimate, {}) if x]
+            warnings += warnings_about(fitted_values(specification, estimate))
         else:
             found = passes.run(work, blank_findings(mapped.count, len(parameters)))
     tally = Tally()
@@ -179,7 +181,7 @@ def _with_shared(work: TraceRows, passes: _Passes, shared: list[int]) -> tuple[F
         work,
         study=attrs.evolve(study, parameters=own.changed(shared, role=Role.HELD)),
         outer=outer,
-        held={},
+        held=Budget((1, len(own))),
     )
     found = passes.run(work, blank_findings(count, width, outer.size))
     values = np.r_[study.bases[0, shared], common.column("value")[len(shared) :]]
@@ -190,9 +192,7 @@ def _with_shared(work: TraceRows, passes: _Passes, shared: list[int]) -> tuple[F
         # A row's own nuisances are its own, so only the rest carries the common errors to it.
         kept = np.array([own.items[x].role is not Role.NUISANCE for x in outer])
         into = np.eye(size)[:, outer] * kept
-        work = attrs.evolve(
-            work, held={x: into @ part[0] @ into.T for x, part in estimate.budget.items()}
-        )
+        work = attrs.evolve(work, held=estimate.budget.transformed(into[None]))
         bases = work.study.bases.copy()
         bases[:, shared] = values[: len(shared)]
         work = attrs.evolve(work, study=attrs.evolve(work.study, bases=bases))
@@ -233,11 +233,11 @@ def _shared_step(
     estimate = solve(objective, (np.zeros(1, int), values[None]), held=held_budget(common))
     # A misfit is much the same in every trace, so its share of the error does not average out.
     share = float(np.mean(1 - 1 / variance[sound]))
-    budget = {
-        NOISE: estimate.budget[NOISE] * (1 - share),
-        MISFIT: estimate.budget[NOISE] * share * sound.sum(),
-    }
-    estimate = attrs.evolve(estimate, budget={**estimate.budget, **budget})
+    budget = estimate.budget.without(NOISE.name)
+    for source, factor in ((NOISE, 1 - share), (MISFIT, share * sound.sum())):
+        for noise in estimate.budget.only(NOISE.name).shifts:
+            budget = budget.adding(Shifts(source.name, source.stated, noise.values * factor**0.5))
+    estimate = attrs.evolve(estimate, budget=budget)
     return estimate, starts_at(estimate.values[0], visited[estimate.values[0].tobytes()][1])
 
 

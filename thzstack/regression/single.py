@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from thzstack.checks.parameters import Judged, found_offsets, judged, of_inputs
 from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED, Ellipsometry
 from thzstack.geometry.reflection import OFFSET
-from thzstack.inversion.joint.assembly import result_of
 from thzstack.preparation.stages import prepare_scan
+from thzstack.regression.joint_fit import fit_unknowns
+from thzstack.regression.joint_result import joint_result
+from thzstack.regression.review import ReviewedFit, input_warnings, offset_notes, review_fit
 from thzstack.regression.specification import FitSpecification
+from thzstack.regression.thickness_result import result_at_thickness
 from thzstack.regression.thickness_search import search
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.results.result import Result
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import has_unknown, unknown_names
-from thzstack.studies.joint import fit_unknowns
-from thzstack.studies.thickness import result_at
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText
 
@@ -32,7 +32,7 @@ class Fitted(NamedTuple):
     """``objectives`` are those of the scenes without an unknown, and ``results`` the unknowns."""
 
     specification: FitSpecification  # with its band chosen
-    judged: Judged
+    judged: ReviewedFit
     objectives: Sequence[TraceObjective]
     results: dict[str, Result]
     warnings: list[WarningText]
@@ -106,13 +106,13 @@ def _with_better_sign(
 
 def fit_study(study: TraceFit) -> Fitted:
     specification, objectives = study.specification, study.objectives()
-    found = judged(
+    found = review_fit(
         specification, objectives, study.solve(objectives, specification.settings.fitter)
     )
-    warnings = [*of_inputs(specification.experiments), *found.warnings.get(0, [])]
+    warnings = [*input_warnings(specification.experiments), *found.warnings.get(0, [])]
     coarse = "The ranges are too wide to search finely. If the fit is poor, narrow them."
     notes = [coarse] if any(table.coarse for table in study.tables) else []
-    notes += found_offsets(specification, found.estimate)
+    notes += offset_notes(specification, found.estimate)
     return Fitted(specification, found, objectives, {}, warnings, notes)
 
 
@@ -125,10 +125,10 @@ def _with_unknowns(specification: FitSpecification) -> Fitted:
     # One measurement leaves nothing over, unless its unknown is taken to be smooth.
     if alone and any(varies(x, THICKNESS) for x in specification.asked):
         curve = search(specification)
-        if estimate := curve.estimate:
-            result = result_at(specification, estimate)[0]
+        if curve.estimate:
+            result, estimate = result_at_thickness(specification, curve.estimate)
             specification = attrs.evolve(specification, settings=result.settings)
-            found = judged(specification, (), estimate)._replace(misfit=np.full(1, curve.share))
+            found = review_fit(specification, (), estimate)._replace(misfit=np.full(1, curve.share))
             note = "The unknown was taken to be too smooth to ripple as an echo does."
             warnings = [*result.warnings, *found.warnings.get(0, [])]
             return Fitted(
@@ -136,12 +136,12 @@ def _with_unknowns(specification: FitSpecification) -> Fitted:
             )
         notes.append(curve.reason)
     solved, trial = fit_unknowns(specification)
-    joint, estimate = result_of(specification, solved, trial, ())
+    joint, estimate = joint_result(specification, solved, trial, ())
     objectives = [x.with_parameters(estimate.parameters) for x in trial.others]
     specification = attrs.evolve(specification, settings=joint.settings)
-    found = judged(specification, objectives, estimate)
+    found = review_fit(specification, objectives, estimate)
     found = found._replace(misfit=np.maximum(found.misfit, trial.share))
     known = [x for x in specification.experiments if not x.has_unknown]
-    warnings = [*of_inputs(known), *joint.warnings, *found.warnings.get(0, [])]
+    warnings = [*input_warnings(known), *joint.warnings, *found.warnings.get(0, [])]
     results = {name: joint[name] for name in joint}
     return Fitted(specification, found, objectives, results, warnings, [*notes, *joint.notes])

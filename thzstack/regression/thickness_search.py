@@ -7,11 +7,13 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
-from thzstack.checks.trace_checks import misreadings
+from thzstack.checks.registry import warnings_about
+from thzstack.checks.subjects import MISREAD_CODES
 from thzstack.echoes.models import GatedEchoes
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
 from thzstack.experiment.changes import varies
+from thzstack.inversion.assessment import traces_of
 from thzstack.optics.fresnel import wavenumber
 from thzstack.preparation.stages import PreparedScan, prepare
 from thzstack.regression.search import solve
@@ -142,8 +144,9 @@ def _unusable(prepared: PreparedScan) -> str:
             "Nothing in the band is above the noise. Check the files, and choose a band in which "
             "both spectra are strong."
         )
-    if misread := misreadings(prepared).get(0):
-        return misread
+    for warning in warnings_about(traces_of(prepared)):
+        if warning.code in MISREAD_CODES:
+            return warning
     if (count := _used(prepared).sum() / prepared.oversampling) < _LEAST_POINTS:
         return (
             f"The band has too few independent frequencies above the noise ({count:.0f}) to tell "
@@ -232,7 +235,7 @@ def _objections(
 ) -> Iterator[str]:
     assert curve.estimate
     trials, fit, name = curve.thicknesses, fair.near, f"layer {layer!r}"
-    found, std = curve.estimate.values[0, place], curve.estimate.std(lambda x: x.stated)[0, place]
+    found, std = curve.estimate.values[0, place], curve.estimate.stated_std[0, place]
     prepared, sample = fair.prepared, fair.prepared.pair.sample.scans
     left = prepared.window.sample_cut[0] - sample.time[sample.peak_points[0]]
     # In reflection, the highest peak may be an echo itself.

@@ -25,7 +25,8 @@ from thzstack.solvers.objective import total
 from thzstack.solvers.parameters import Parameters
 from thzstack.traces.pair import TracePair
 from thzstack.uncertainty import catalogue as priors
-from thzstack.uncertainty.estimate import Budget, Estimate
+from thzstack.uncertainty.budget import Budget
+from thzstack.uncertainty.estimate import Estimate
 
 # The search has a first round of starts, and a second for a row that noise does not explain.
 _FIRST_STARTS = 8  # at most

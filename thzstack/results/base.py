@@ -18,6 +18,8 @@ from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices
 from thzstack.sample.stack import Stack
 from thzstack.traces.series import SAME_AXES
+from thzstack.uncertainty.budget import Budget
+from thzstack.uncertainty.condensed import ARRAY_NAMES, expand
 from thzstack.units import VACUUM_IMPEDANCE
 from thzstack.version import __version__
 from thzstack.warning import WarningText, announce, warning_texts
@@ -29,6 +31,11 @@ _SAME_FREQUENCY = 1e-9
 def conductance_of(root: Complexes) -> Complexes:
     """A sheet's conductance in siemens, from its root i Z0 σ."""
     return np.asarray(-1j * root / VACUUM_IMPEDANCE)
+
+
+def _optional(values: Any) -> Any:
+    """Return a read-only view of an array, or None for one that a result lacks."""
+    return None if values is None else read_only(values)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -52,6 +59,21 @@ class ResultBase:
         converter=read_only,
         eq=BY_VALUE,
         hash=False,
+    )
+    # A single result keeps its whole budget, and a series the condensed arrays of that. Both are
+    # None in a file from before the signs of errors were kept.
+    _signed_budget: Budget | None = attrs.field(default=None, hash=False)
+    _correlation: Floats | None = attrs.field(
+        default=None, converter=_optional, eq=BY_VALUE, hash=False
+    )
+    _total_correlation: Floats | None = attrs.field(
+        default=None, converter=_optional, eq=BY_VALUE, hash=False
+    )
+    _thickness_shift: Complexes | None = attrs.field(
+        default=None, converter=_optional, eq=BY_VALUE, hash=False
+    )
+    _thickness_fraction: Floats | None = attrs.field(
+        default=None, converter=_optional, eq=BY_VALUE, hash=False
     )
     valid: Flags = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     absorption_limit: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
@@ -144,12 +166,12 @@ class ResultBase:
     @property
     def sheet_conductance_std(self) -> Floats:
         """The standard deviation of either part of the sheet conductance, as their rms."""
-        return self._conductance_std(self._real_std, self._imag_std)
+        return self._conductance_std(total=False)
 
     @property
     def sheet_conductance_total_std(self) -> Floats:
         """The same, with the assumed uncertainties and the echoes' mismatch."""
-        return self._conductance_std(self._real_total, self._imag_total)
+        return self._conductance_std(total=True)
 
     def at(self, frequency: float | str | Sequence[float | str] | Floats) -> Point:
         """The quantities at a frequency in the band, interpolated between the fitted ones.
@@ -184,11 +206,19 @@ class ResultBase:
             announce([WarningText(text, "point-not-valid")])
         return Point(**{name: x if x.ndim else x.item() for name, x in values.items()})
 
-    def _conductance_std(self, real: Floats, imag: Floats) -> Floats:
-        size = np.hypot(real, imag) / np.sqrt(2)
+    def _conductance_std(self, *, total: bool) -> Floats:
+        """Return the rms of the errors of the sheet conductance's two parts, in siemens."""
         if self._is_sheet:
-            return np.asarray(size / VACUUM_IMPEDANCE)
-        return np.abs(conductivity_of(2 * self.index * size, self.frequency)) * self._metres
+            per_root = conductance_of(np.ones(1, complex))
+        else:
+            per_root = conductivity_of(2 * self.index, self.frequency) * self._metres
+        if self._signed_budget is None and self._thickness_shift is None:
+            # Nothing can cancel then, which spares a large image the work of a budget.
+            stds = (self._real_total, self._imag_total) if total else root_stds(self)
+            return np.asarray(np.abs(per_root) * np.hypot(*stds) / np.sqrt(2))
+        budget = budget_of(self) if total else budget_of(self).stated
+        # The conductance is in proportion to the thickness, so d ∂G/∂d is G itself.
+        return np.asarray(budget.derived(per_root, self.sheet_conductance).variance().rms / 2**0.5)
 
     @property
     def _metres(self) -> float:
@@ -240,21 +270,37 @@ def inside_band(result: ResultBase, frequency: object) -> float:
 
 
 def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
-    """Linear between the fitted points, and valid only between two valid ones."""
+    """Return the result at other frequencies, interpolated and valid only between valid points."""
     known = result.frequency
     left = np.maximum(known.searchsorted(frequency + _SAME_FREQUENCY) - 1, 0)
     right = np.minimum(known.searchsorted(frequency - _SAME_FREQUENCY), known.size - 1)
-    share = np.interp(frequency, known, np.arange(known.size)) - left
+    fraction = np.interp(frequency, known, np.arange(known.size)) - left
+
+    def interpolate(values: Any) -> Any:
+        below, above = values[..., left], values[..., right]
+        with np.errstate(invalid="ignore"):  # an error may be infinite
+            return np.where(left == right, below, below * (1 - fraction) + above * fraction)
+
     fields: dict[str, Any] = {
-        str(x.alias): getattr(result, x.name) for x in attrs.fields(ResultBase)
+        str(field.alias): getattr(result, field.name) for field in attrs.fields(ResultBase)
     }
     for name, values in fields.items():
         if isinstance(values, np.ndarray) and values.dtype != bool:
-            below, above = values[..., left], values[..., right]
-            with np.errstate(invalid="ignore"):  # an error may be infinite
-                fields[name] = np.where(left == right, below, below * (1 - share) + above * share)
+            fields[name] = interpolate(values)
+        elif isinstance(values, Budget):
+            fields[name] = values.mapped(interpolate)
     fields.update(frequency=frequency, valid=result.valid[..., left] & result.valid[..., right])
     return ResultBase(**fields)
+
+
+def error_arrays(result: ResultBase) -> dict[str, Any]:
+    """Return the arrays of a result's condensed budget by name; None for those that it lacks."""
+    return {name: getattr(result, f"_{name}") for name in ARRAY_NAMES}
+
+
+def budget_of(result: ResultBase) -> Budget:
+    """Return the errors of a result's root, from which any derived quantity gets its own."""
+    return result._signed_budget or expand(error_arrays(result))
 
 
 def root_of(result: ResultBase) -> Complexes:

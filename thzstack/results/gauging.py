@@ -9,12 +9,12 @@ import numpy as np
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
 from thzstack.experiment.settings import Settings
-from thzstack.results.budget import largest_part
 from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.sources import largest_source_phrase
 from thzstack.version import __version__
 from thzstack.warning import WarningText, counted_warnings, warning_texts
 
@@ -249,7 +249,7 @@ def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
     """A table of the thicknesses as text, with its headings first."""
     rows: list[tuple[str, ...]] = [("layer", "thickness", "from noise", "its error is")]
     for name in fit.layers:
-        largest = largest_part({source: own[name] for source, own in fit.budget.items()})
+        largest = largest_source_phrase({source: own[name] for source, own in fit.budget.items()})
         rows.append((name, _with_error(fit, name), f"{fit.errors[name]:.2g} um", largest))
     return rows
 

@@ -15,13 +15,14 @@ from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.optics.nodes import Chain
 from thzstack.results import saving
 from thzstack.results.base import ResultBase, root_stds
-from thzstack.results.budget import BudgetPart, largest_part
 from thzstack.results.columns import columns_of, headline
 from thzstack.results.saveable import Tabular
+from thzstack.results.saving import BudgetPart
 from thzstack.results.series_places import as_tuple
 from thzstack.sample.materials import Tabulated
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.traces.measurement import Measurement
+from thzstack.uncertainty.sources import largest_source_phrase
 from thzstack.units import VACUUM_IMPEDANCE
 from thzstack.warning import counted_warnings, distinct, passed_on
 
@@ -87,6 +88,7 @@ class Result(ResultBase, Tabular):
     correction: Correction | None
     chain: Chain | None
     _scan: Measurement | None
+    # The sizes of the errors by source, for a result that has no signed budget.
     _parts: tuple[BudgetPart, ...] = attrs.field(default=(), converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
@@ -95,6 +97,8 @@ class Result(ResultBase, Tabular):
             is_column = isinstance(value, np.ndarray) and field.name != "history"
             if is_column and value.shape != (self.frequency.size,):
                 raise InputError(f"A result's {field.alias} needs one value for each frequency.")
+        if self._signed_budget and self._signed_budget.variance().real.shape != self.valid.shape:
+            raise InputError("A result's budget needs one value for each frequency.")
 
     def __repr__(self) -> str:
         return f"<Result: {result_summary(self)}>"
@@ -155,7 +159,10 @@ class Result(ResultBase, Tabular):
 
         For a sheet they are the errors in siemens of its conductance's real and imaginary parts.
         """
-        parts = self._parts or [BudgetPart("saved error", *root_stds(self))]
+        parts = self._parts or (BudgetPart("saved error", *root_stds(self)),)
+        if budget := self._signed_budget:
+            variances = {name: budget.only(name).variance() for name in budget.sources}
+            parts = tuple(BudgetPart(name, x.real_std, x.imag_std) for name, x in variances.items())
         if has_unknown_sheet(self.stack):
             return {
                 x.source: (x.imag_std / VACUUM_IMPEDANCE, x.real_std / VACUUM_IMPEDANCE)
@@ -270,7 +277,7 @@ def shown_rows(result: Result) -> list[int]:
 def largest_source(result: Result) -> str:
     """A phrase that names the largest source of error over the valid points."""
     sizes = {name: np.median(np.hypot(*own)[result.valid]) for name, own in result.budget.items()}
-    return largest_part(sizes)
+    return largest_source_phrase(sizes)
 
 
 def result_summary(result: Result) -> str:

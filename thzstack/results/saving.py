@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 import attrs
 import numpy as np
 
+from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.errors import InputError, PathLike
 from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.files.formats import saved_json
@@ -22,7 +23,6 @@ from thzstack.optics.nodes import (
     Propagation,
     SheetCurrent,
 )
-from thzstack.results.budget import BudgetPart
 from thzstack.roots.newton import NewtonFitter
 from thzstack.roots.population import PopulationFitter
 from thzstack.roots.problem import Fitter
@@ -37,6 +37,7 @@ from thzstack.sample.named import CrystalOfUnstatedCut, NamedMaterial
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.budget import Budget, Scatter, Shifts, Variance
 
 Saved = TypeVar("Saved")
 
@@ -55,6 +56,15 @@ class SavedDescription(Geometry, Fitter):
     solve = responses
 
 
+@attrs.frozen
+class BudgetPart:
+    """One source's standard deviations of the root's two parts: all that format version 2 kept."""
+
+    source: str
+    real_std: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
+    imag_std: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
+
+
 # These names, and their fields' names, are the file format.
 _CLASSES: tuple[type, ...] = (
     *(Trace, Measurement, Settings, SavedDescription),
@@ -64,6 +74,7 @@ _CLASSES: tuple[type, ...] = (
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
     *(Transmission, Reflection, Ellipsometry),
     *(Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),
+    *(Budget, Shifts, Scatter, Variance),
 )
 
 

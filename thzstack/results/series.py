@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,33 +18,55 @@ from thzstack.files.formats.saved_flags import SavedFlags
 from thzstack.files.formats.saved_hdf5 import read_hdf5, writing_hdf5
 from thzstack.files.formats.saved_json import refusing_damage
 from thzstack.results import saving
-from thzstack.results.base import SeriesBase, part_of
+from thzstack.results.base import SeriesBase, error_arrays, part_of
 from thzstack.results.columns import columns_of, data_frame, headline, readers_of
 from thzstack.results.result import Result, result_in_series
 from thzstack.sample.multilayer import has_unknown_sheet
+from thzstack.sample.stack import Stack
 from thzstack.traces.series import axes_summary, checked_place
+from thzstack.uncertainty.condensed import ARRAY_NAMES, array_types
 from thzstack.version import __version__
-from thzstack.warning import WarningText, code_of
+from thzstack.warning import WarningText, as_warning, code_of, details_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The arrays with a row for each trace. Format version 1 has no totals.
-_KINDS: dict[str, type] = {"root": complex, "valid": bool} | dict.fromkeys(
-    ("real_std", "imag_std", "real_total", "imag_total", "cost", "absorption_limit"), float
-)
+# The arrays with a row for each trace, beside those of the errors.
+_KINDS: dict[str, type] = {"root": complex, "valid": bool, "cost": float, "absorption_limit": float}
 _DESCRIBED = ("warnings", "stack", "settings", "names", "differential")
 _SAVED_VALUES = 1 << 14  # at a time; as the cells of a table they take some 15 MB
 _SHOWN_TRACES = 12
-# How a warning starts that is about particular traces, each of which has its own flag.
-_ABOUT_SOME_TRACES = re.compile(r"\d+ of \d+ traces|Trace \d+ of the series")
+# Before format version 4 warnings had no details, and only these first words showed that one is
+# about particular traces.
+_OLD_START_ABOUT_TRACES = re.compile(r"\d+ of \d+ traces|Trace \d+ of the series")
+
+
+def blank_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
+    """Return each array of a series' result as (rows, frequencies), as for traces not fitted."""
+    blanks: dict[type, Any] = {bool: False, complex: complex(np.nan, np.nan)}
+    return {
+        name: np.full((rows, frequencies), blanks.get(kind, np.nan), kind)
+        for name, kind in (_KINDS | array_types(stack)).items()
+    }
+
+
+def _migrated(warning: str) -> str:
+    """Return a saved warning with ``traces`` among its details if it is about particular traces."""
+    if details_of(warning) or not _OLD_START_ABOUT_TRACES.match(warning):
+        return warning
+    return WarningText(warning, code_of(warning), {"traces": None})
+
+
+def _is_about_some_traces(warning: WarningText) -> bool:
+    """True if a warning concerns particular traces, each of which has a flag of its own."""
+    return "traces" in warning.details or warning.code == "unreadable-trace"
 
 
 def _coded(flags: Mapping[tuple[int, ...], str]) -> Mapping[tuple[int, ...], WarningText]:
     if isinstance(flags, SavedFlags):
         return flags
-    return {place: WarningText(text, code_of(text)) for place, text in flags.items()}
+    return {place: as_warning(text) for place, text in flags.items()}
 
 
 def is_hdf5_name(path: PathLike) -> bool:
@@ -118,7 +140,7 @@ class SeriesResult(SeriesBase):
         row = part_of(self, place)
         place = tuple(at % size for at, size in zip(place, self.shape, strict=True))
         flag = [self.flags[place]] if place in self.flags else []
-        shared = [text for text in self.warnings if not _ABOUT_SOME_TRACES.match(text)]
+        shared = [text for text in self.warnings if not _is_about_some_traces(text)]
         return result_in_series(row, row.cost, [*shared, *flag])
 
     def _repr_html_(self) -> str:
@@ -242,7 +264,8 @@ class SeriesResult(SeriesBase):
             return
         rest = {x: getattr(self, x) for x in ("frequency", "coordinates", "version", *_DESCRIBED)}
         whole = {x: getattr(self, x if hasattr(self, x) else f"_{x}") for x in _KINDS}
-        with saving_rows(path, self.shape, rest) as put:
+        whole |= {name: array for name, array in error_arrays(self).items() if array is not None}
+        with saving_rows(path, self.shape, rest, whole.keys()) as put:
             for rows in self._blocks():
                 index = np.unravel_index(rows, self.shape)
                 places = zip(*(axis.tolist() for axis in index), strict=True)
@@ -270,7 +293,8 @@ class SeriesResult(SeriesBase):
             axes = {name: arrays[f"axis_{number}"] for number, name in enumerate(rest.pop("axes"))}
             if flags is None:
                 flags = {tuple(place): message for place, message in rest.pop("flags")}
-            rest |= {name: arrays[name] for name in ("frequency", *_KINDS) if name in arrays}
+            rest |= _known_arrays(arrays) | {"frequency": arrays["frequency"]}
+            rest["warnings"] = map(_migrated, rest["warnings"])
             return cls(coordinates=axes, flags=flags, **rest)
 
     def _blocks(self) -> Iterator[Integers]:
@@ -297,14 +321,20 @@ class SeriesResult(SeriesBase):
 
 @contextlib.contextmanager
 def saving_rows(
-    path: PathLike, shape: tuple[int, ...], rest: Mapping[str, Any]
+    path: PathLike,
+    shape: tuple[int, ...],
+    rest: Mapping[str, Any],
+    names: Container[str] | None = None,
 ) -> Iterator[Callable[..., None]]:
     """A function that saves some rows, given their numbers, their arrays and their flags.
 
-    ``rest`` holds the result's other fields. Its warnings are read only at the end.
+    ``rest`` holds the result's other fields. Its warnings are read only at the end. ``names`` are
+    the arrays that the result has, if it may lack some, as one from an old file does.
     """
     is_sheet = has_unknown_sheet(rest["stack"])
-    kinds = _KINDS | {"n": float, "k": float}
+    kinds = _KINDS | array_types(rest["stack"])
+    kinds = {name: kind for name, kind in kinds.items() if names is None or name in names}
+    kinds |= {"n": float, "k": float}
     with writing_hdf5(path, (*shape, rest["frequency"].size), kinds) as writer:
 
         def put(rows: Integers, arrays: dict[str, Any], flags: Mapping[int, WarningText]) -> None:
@@ -323,7 +353,12 @@ def saving_rows(
 def saved_as(path: PathLike, rest: Mapping[str, Any]) -> SeriesResult:
     """What :func:`saving_rows` wrote. Unlike a loaded result, it keeps a user's own classes."""
     arrays, flags, _ = read_hdf5(path, verify=False)
-    return SeriesResult(**{name: arrays[name] for name in _KINDS}, flags=flags or {}, **rest)
+    return SeriesResult(**_known_arrays(arrays), flags=flags or {}, **rest)
+
+
+def _known_arrays(datasets: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the datasets that have a row for each trace. Older versions lack some of them."""
+    return {name: datasets[name] for name in (*_KINDS, *ARRAY_NAMES) if name in datasets}
 
 
 def series_summary(result: SeriesResult) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 from thzstack.arrays import Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
 from thzstack.experiment.settings import Settings
-from thzstack.results.budget import largest_part
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
+from thzstack.uncertainty.sources import largest_source_phrase
 from thzstack.warning import WarningText, counted_warnings, warning_texts
 
 if TYPE_CHECKING:
@@ -111,5 +111,5 @@ def thickness_summary(found: ThicknessScan) -> str:
     verdict = _verdict(found, found.thickness_std)
     if not found._assumed or found.thickness_std is None:
         return verdict
-    largest = largest_part({"noise": found.thickness_std, **found._assumed})
+    largest = largest_source_phrase({"noise": found.thickness_std, **found._assumed})
     return f"{verdict}, total error {found.thickness_total_std:.2g} um, {largest}"

@@ -223,7 +223,7 @@ def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) ->
     squared_part = 2 * whole * np.log(none * whole / half**2)
     by_profile = _PROFILE_STD * estimate.influence[0, place] @ squared_part.view(float)
     # The coupling is paraxial, so it leaves out terms in the spread's square.
-    std = math.hypot(estimate.std()[0, place], by_profile, spread**2)
+    std = math.hypot(estimate.total_std[0, place], by_profile, spread**2)
     changes = estimate.parameters.changes(estimate.values)
     delays, gains = (
         np.ravel([changes.get(x.address(kind), np.zeros(1)) for x in experiments])

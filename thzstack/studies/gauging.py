@@ -9,7 +9,7 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.batch.mapping import Mapped, Running
-from thzstack.checks.parameters import beyond_noise, recoded
+from thzstack.checks.registry import recoded
 from thzstack.errors import InputError, PathLike, expect, located, suggestion
 from thzstack.experiment.changes import total_change
 from thzstack.experiment.experiment import experiments_of, observation_of
@@ -18,6 +18,7 @@ from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
 from thzstack.regression.naming import Tables
+from thzstack.regression.review import beyond_noise
 from thzstack.regression.series import fit_series
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
@@ -210,7 +211,7 @@ def _drift(parameters: Parameters, values: Floats) -> tuple[Floats, Floats]:
 def _fit(specification: FitSpecification) -> ThicknessFit:
     fitted, count = fit_once(specification), len(specification.asked)
     estimate = fitted.judged.estimate
-    budget = {x: estimate.std(lambda source, x=x: source.name == x)[0, :count] for x in _SOURCES}  # type: ignore[misc]
+    budget = {source: estimate.budget.only(source).std()[0, :count] for source in _SOURCES}
     budget = {source: own for source, own in budget.items() if own.any() or source == NOISE.name}
     (experiment,), (delay, gain) = (
         specification.at(estimate.parameters, estimate.values[0]),
@@ -221,7 +222,7 @@ def _fit(specification: FitSpecification) -> ThicknessFit:
         values=estimate.values[0, :count],
         sources=budget,
         budget=list(budget.values()),
-        correlation=estimate.correlation()[0, :count, :count],
+        correlation=estimate.budget.correlation()[0, :count, :count],
         rivals=estimate.rivals[0][:, :count] if estimate.rivals else np.zeros(0),
         delay=float(delay[0]),
         gain=float(gain[0]),

@@ -211,11 +211,11 @@ def _of_once(fitted: Fitted, warnings: list[WarningText]) -> ModelFit:
 
     return ModelFit(
         values=named(estimate.values[0]),
-        errors=named(estimate.std(lambda source: source.stated)[0]),
-        total_errors=named(estimate.std()[0]),
+        errors=named(estimate.stated_std[0]),
+        total_errors=named(estimate.total_std[0]),
         units={name: estimate.parameters.items[x].unit for name, x in places.items()},
         correlations={
-            name: named(estimate.correlation()[0, x])
+            name: named(estimate.budget.correlation()[0, x])
             for name, x in places.items()
             if estimate.parameters.items[x].role is Role.FREE
         },

@@ -17,7 +17,7 @@ from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
 from thzstack.inversion.pilots import fast_chunks
 from thzstack.inversion.series import solve_chunk
-from thzstack.inversion.single import run
+from thzstack.inversion.single import invert
 from thzstack.limits import MAX_SERIES_VALUES
 from thzstack.optics.nodes import Chain
 from thzstack.preparation.planning import check_solvable, stacks_of, with_band_and_step
@@ -147,7 +147,7 @@ def extract_series(
             roots, warnings = found.root[0, found.valid[0]], borrowing.warnings
         else:
             work = functools.partial(solve_chunk, stack, settings)
-            typical = run(scan, stack, settings)
+            typical = invert(scan, stack, settings)
             roots, warnings = root_of(typical)[typical.valid], list(typical.warnings)
         described = checkpoint and json.dumps(saving.encode([stack, settings], settings))
         store = mapped.store(f"{described}{'fast' * fast}", roots)

@@ -6,7 +6,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
-from thzstack.checks.crystal_checks import unstated_cuts
+from thzstack.checks.registry import warnings_about
+from thzstack.checks.subjects import StatedStacks
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError, expect
 from thzstack.geometry.base import Geometry, responses_of
@@ -141,7 +142,7 @@ def simulate(
         is_changed = has_unknown(stack) or graded_media(stack)
         reference = filled(stack) if is_changed else Stack([], stack.front, stack.front)
     stacks = StackPair(_with_truth(stack, index), reference, geometry or Transmission())
-    announce(unstated_cuts(*stacks.both))
+    announce(warnings_about(StatedStacks(*stacks.both)))
     size = _axis_size(stack, pulse, step)
     spectrum = grid_spectrum(pulse.field, size)
     sample, bare = (

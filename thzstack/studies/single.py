@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import attrs
+
 from thzstack.errors import enough_memory
 from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
@@ -10,10 +12,10 @@ from thzstack.inversion.single import physical_result, result_of
 from thzstack.optics.nodes import Chain
 from thzstack.preparation.planning import check_scan
 from thzstack.preparation.stages import prepare_scan
+from thzstack.regression.diagnosis import diagnose_stack
 from thzstack.results.result import Result
 from thzstack.roots.problem import Fitter
 from thzstack.sample.stack import Stack
-from thzstack.studies.diagnosis import diagnosed
 from thzstack.traces.measurement import Measurement
 from thzstack.warning import announce
 
@@ -113,4 +115,6 @@ def run_and_diagnose(scan: Measurement, stack: Stack, settings: Settings) -> Res
     prepared = prepare_scan(scan, stack, settings)
     if settings.branch:
         return result_of(scan, prepared)
-    return diagnosed(*physical_result(scan, prepared))
+    result, assessment = physical_result(scan, prepared)
+    causes = diagnose_stack(scan, assessment, result.warnings)
+    return attrs.evolve(result, warnings=[*causes, *result.warnings]) if causes else result

@@ -1,32 +1,24 @@
 """The thickness of one layer, from its echoes."""
 
-import math
 from collections.abc import Sequence
 from typing import Unpack
 
 import attrs
-import numpy as np
 
-from thzstack.arrays import squared_magnitude
 from thzstack.errors import InputError, expect
-from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment, observation_of
 from thzstack.experiment.settings import Keywords, Settings
-from thzstack.inversion.single import result_of, run
-from thzstack.preparation.echo_readings import readings_of
+from thzstack.inversion.single import invert
 from thzstack.preparation.planning import check_solvable
-from thzstack.preparation.stages import PreparedScan, ThicknessTie, prepare_scan
 from thzstack.regression.specification import FitSpecification
+from thzstack.regression.thickness_result import result_at_thickness
 from thzstack.regression.thickness_search import search
-from thzstack.results.result import Result
 from thzstack.results.thickness import ThicknessScan
 from thzstack.roots.newton import NewtonFitter
-from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement, warnings_of
-from thzstack.uncertainty.estimate import Estimate
 from thzstack.warning import WarningText, announce
 
 #: How far from the stated thickness to look, as a share of it, unless the user says.
@@ -95,15 +87,16 @@ def find_thickness(
     experiment = Experiment.of(0, observation_of(scan, stack, settings))
     free = {f"{name}.thickness": {"min": ends[0], "max": ends[1]}}
     curve = search(specification := FitSpecification.of([experiment], free, settings))
-    stated = run(scan, stack, attrs.evolve(settings, match_echoes=False))
+    stated = invert(scan, stack, attrs.evolve(settings, match_echoes=False))
     result, thickness, std, total, assumed = None, None, None, None, dict[str, float]()
     if curve.estimate is None:
         warnings = [WarningText(curve.reason, "no-thickness"), *warnings_of(scan)]
     else:
-        thickness = float(curve.estimate.values[0, 0])
-        std = float(curve.estimate.std(lambda source: source.stated)[0, 0])
-        result, assumed = result_at(specification, curve.estimate)
-        total = math.hypot(std, *assumed.values())
+        result, estimate = result_at_thickness(specification, curve.estimate)
+        thickness = float(estimate.values[0, 0])
+        std, total = float(estimate.stated_std[0, 0]), float(estimate.total_std[0, 0])
+        budget = estimate.budget.assumed
+        assumed = {source: float(budget.only(source).std()[0, 0]) for source in budget.sources}
         warnings = list(result.warnings)
         if (share := std / thickness) > _LARGE_ERROR:
             text = (
@@ -117,55 +110,13 @@ def find_thickness(
         thickness=thickness,
         thickness_std=std,
         thickness_total_std=total,
-        assumed={source: abs(shift) for source, shift in assumed.items()},
+        assumed=assumed,
         thicknesses=curve.thicknesses,
         misfit=curve.misfit,
         result=result,
         warnings=tuple(warnings),
         stated=stated,
     )
-
-
-def result_at(
-    specification: FitSpecification, estimate: Estimate
-) -> tuple[Result, dict[str, float]]:
-    """The unknown, with the errors of the first free thickness; and that one's assumed errors."""
-    place = next(i for i, x in enumerate(specification.asked) if varies(x, THICKNESS))
-    name = specification.asked.names[place].rpartition(".")[0]
-    (experiment,) = specification.at(
-        specification.asked, estimate.values[0, : len(specification.asked)]
-    )
-    std = float(estimate.std(lambda source: source.stated)[0, place])
-    scan, stack = experiment.observation.scan, experiment.stack.replace(name, thickness_std=std)
-    prepared = prepare_scan(scan, stack, experiment.settings(specification.settings))
-    assumed = _assumed_shifts(estimate, place) | _unexplained(prepared, name)
-    tie = ThicknessTie(name, assumed)
-    return result_of(scan, attrs.evolve(prepared, fits_echoes=True, thickness_tie=tie)), assumed
-
-
-def _assumed_shifts(estimate: Estimate, thickness: int) -> dict[str, float]:
-    """The um by which one standard deviation of each assumed uncertainty moves the thickness."""
-    shifts = {}
-    for place, item in enumerate(estimate.parameters):
-        if not item.source.stated and (own := estimate.budget[item.source][0])[place, place]:
-            name = item.name if item.source.name == "material" else item.source.name
-            shifts[name] = float(own[thickness, place] / math.sqrt(own[place, place]))
-    return shifts
-
-
-def _unexplained(prepared: PreparedScan, layer: str) -> dict[str, float]:
-    """The uncertainty in um from what no thickness explains of the echo, such as its size.
-
-    Whatever changes the echo by that much may have moved its phase as much.
-    """
-    frequency, weight = prepared.frequency, squared_magnitude(prepared.spectra.sample.spectrum[0])
-    shifts = []
-    for reading in readings_of(prepared):
-        if reading.layer.name == layer:
-            a, b = reading.mismatch.coefficients[0]
-            lags = np.abs(a + b * frequency) / (2 * np.pi * frequency)
-            shifts.append(np.sqrt(np.average(lags**2, weights=weight)) / reading.lag_per_um[0])
-    return {"echo": math.hypot(*shifts)} if shifts else {}
 
 
 def _only_candidate(stack: Stack) -> str:

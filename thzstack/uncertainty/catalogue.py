@@ -1,87 +1,179 @@
-"""The uncertainties that the user states or that are assumed, each as a parameter with a prior."""
+"""The catalogue: every input that is uncertain, as a parameter with a Gaussian prior.
+
+Each entry says what it moves, how uncertain it is, under which source of the budget it counts, and
+whether the user stated that or it is assumed. ``extract`` carries the entries to its roots. A fit
+of parameters treats each as its ``Role`` says: it fits a nuisance under its prior, and carries the
+rest to its values.
+"""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol, Self
 
 import attrs
+import numpy as np
 
+from thzstack.arrays import Floats
+from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH
-from thzstack.experiment.changes import Address, Position
+from thzstack.experiment.changes import Address, Position, layers_in, media_in, positions_varied
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import CONVERGENCE, DELAY, GAIN, SPREAD
-from thzstack.experiment.observation import Observation
-from thzstack.geometry.reflection import OFFSET, Reflection
-from thzstack.instrument.drift import Drift, drift_stds
+from thzstack.geometry import traits
+from thzstack.geometry.base import angle_of
+from thzstack.geometry.reflection import OFFSET
+from thzstack.instrument.drift import Drift, DriftStd, drift_stds
 from thzstack.instrument.instrument import (
     ASSUMED_AZIMUTH_STD,
     ASSUMED_SPREAD_STD,
     Instrument,
     spread_std,
 )
-from thzstack.regression.specification import FitSpecification
+from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.crystal import AXIS, rays_of, splits_pulse
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS, THINNEST, Layer
 from thzstack.sample.material_errors import PUBLISHED_K, PUBLISHED_N, named_in
 from thzstack.sample.materials import INDEX_ERROR, Material
 from thzstack.sample.resizing import LayerKey, slab_keys
+from thzstack.significance import PLAUSIBLE
 from thzstack.solvers.declarations import Component, Quantity
 from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
+from thzstack.traces.measurement import Measurement
+from thzstack.traces.pair import TracePair
+from thzstack.uncertainty.echo_lags import explain_echoes
 
-_SEARCHED_STDS = 2.5  # of a stated thickness, either side
-# A geometry that corrects the drift asks for it to be found. These are the ps, and the share, that
-# then leave it as good as free.
-_FREE_DELAY, _FREE_GAIN = 1.0, 0.3
+# Other minima are sought within this many standard deviations of a stated thickness.
+_SEARCHED_STDS = 2.5
+# A geometry that corrects the drift asks for it to be found. These priors, in ps and as a fraction,
+# leave it as good as free.
+_FREE_DELAY_STD = 1.0
+_FREE_GAIN_STD = 0.3
 # Focus and wedge leave real echoes 0.84 to 1.1 times their modelled size, and up to 0.5 ps off.
 _ECHO_STDS = {ECHO_SIZE: 0.1, ECHO_LAG: 0.2}
-_MOST_ECHOES = 4  # of the thickest layers
-# A residual is put down to wrong indices as far as they explain it, if they are within about this
-# share of the stated ones. Each costs a pass over every row, so only the thickest layers count.
-_INDEX_STD, _MOST_INDICES = 0.05, 8
+# Only the thickest layers' echoes get a factor, since each doubles the model's terms.
+_MAX_ECHOES = 4
+# A residual is put down to wrong indices that lie within about this fraction of the stated ones.
+_INDEX_STD = 0.05
+# Each such index costs a pass over every row, so only the thickest layers count.
+_MAX_SUSPECT_INDICES = 8
 
 
-class Use(NamedTuple):
-    """A trace's place in an observation."""
+@attrs.frozen(eq=False)
+class Uncertainty(Parameter):
+    """An entry whose standard deviation differs between rows of traces, by ``row_factor``."""
 
-    observation: int
-    is_sample: bool
+    row_factor: Floats = attrs.field(factory=lambda: np.ones(1))
+
+
+class Inputs(NamedTuple):
+    """What the catalogue needs to know of one measurement, the ``number``-th of an analysis.
+
+    ``drift`` is what the geometry has taken out of the traces, or None if a fit is to find that.
+    ``scan`` is needed only to tell which traces several measurements share.
+    """
+
+    number: int
+    stacks: StackPair
+    pair: TracePair
+    instrument: Instrument
+    drift: Drift | None
+    scan: Measurement | None = None
+
+    @classmethod
+    def of_prepared(cls, prepared: PreparedScan) -> Self:
+        """Return the inputs of a measurement that is inverted by itself."""
+        return cls(0, prepared.stacks, prepared.pair, prepared.settings.instrument, prepared.drift)
+
+    @classmethod
+    def of_experiment(cls, experiment: Experiment, drift: Drift | None = None) -> Self:
+        """Return the inputs of one measurement of a fit."""
+        stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
+        instrument, scan = experiment.observation.instrument, experiment.observation.scan
+        return cls(experiment.number, stacks, experiment.pair, instrument, drift, scan)
+
+    def address(self, quantity: Quantity) -> Address:
+        """Return the address of a quantity of this whole measurement, such as its delay."""
+        return Address(Position(self.number), quantity)
+
+
+def uncertain_inputs(
+    measurements: Sequence[Inputs], asked: Collection[Address] = ()
+) -> list[Parameter]:
+    """Return every uncertain input of some measurements, but for those that a fit is ``asked``."""
+    return [
+        *_thicknesses(measurements, asked),
+        *_drifts(measurements, asked),
+        *beams(measurements, asked),
+        *_azimuths(measurements, asked),
+        *_named_materials(measurements),
+    ]
+
+
+class Specification(Protocol):
+    """A fit as the user asked for it: its measurements, its free parameters, and what they move."""
 
     @property
-    def sign(self) -> int:
-        """With which the trace's logarithm enters ln TF_exp."""
-        return 1 if self.is_sample else -1
+    def experiments(self) -> Sequence[Experiment]: ...
+    @property
+    def asked(self) -> Parameters: ...
+    @property
+    def targets(self) -> Collection[Address]: ...
 
 
-def shared_traces(observations: Sequence[Observation]) -> list[list[Use]]:
-    """The uses of each trace that has more than one."""
-    uses: dict[bytes, list[Use]] = {}
-    for number, x in enumerate(observations):
-        for is_sample, trace in ((False, x.scan.reference), (True, x.scan.sample)):
-            uses.setdefault(trace.field.tobytes(), []).append(Use(number, is_sample))
-    return [own for own in uses.values() if len({use.observation for use in own}) > 1]
+def with_uncertainties(
+    specification: Specification,
+    corrected: Mapping[int, Drift] | None = None,
+    *,
+    suspects: bool = True,
+) -> Parameters:
+    """Return the parameters of a fit: those that were asked for, and then all that is uncertain.
+
+    ``corrected`` has, by the measurement's number, the drift that its model already holds. With
+    ``suspects``, the indices that were stated as exact are listed too.
+    """
+    experiments, asked = specification.experiments, specification.targets
+    inputs = [Inputs.of_experiment(one, (corrected or {}).get(one.number)) for one in experiments]
+    left_out = {one.address(CONVERGENCE) for one in experiments if has_slow_beam(one)}
+    uncertain = uncertain_inputs(inputs, {*asked, *left_out})
+    if suspects:
+        uncertain += _suspect_indices([one for one in experiments if not one.has_unknown], asked)
+    return specification.asked.extended(uncertain)
 
 
-def pieces_of(experiments: Sequence[Experiment]) -> list[tuple[Layer, list[Position]]]:
-    """Layers with one key are one piece: in both scans, and across observations if as thick."""
+def has_slow_beam(experiment: Experiment) -> bool:
+    """True if the beam is a sum of plane waves beside an unknown, which is too slow to fit.
+
+    Its uncertainty is left out of the search, and carried only to the final errors.
+    """
+    return experiment.has_unknown and experiment.stacks.sums_plane_waves
+
+
+def pieces_of(measurements: Sequence[Inputs]) -> list[tuple[Layer, list[Position]]]:
+    """Return each physical piece of material, with every position at which it was measured.
+
+    Layers of one name are one piece in both scans, and across measurements if they are as thick.
+    """
     pieces: dict[tuple[LayerKey, float], tuple[Layer, list[Position]]] = {}
-    for experiment in experiments:
-        keys = [*slab_keys(experiment.stack), *slab_keys(experiment.reference)]
-        first: dict[LayerKey, Layer] = {}
-        for key, (place, layer) in zip(keys, experiment.layers(), strict=True):
-            layer = first.setdefault(key, layer)
-            known, places = pieces.get((key, layer.thickness), (layer, []))
-            best = layer if layer.thickness_std and not known.thickness_std else known
-            pieces[key, layer.thickness] = best, [*places, place]
+    for inputs in measurements:
+        keys = [*slab_keys(inputs.stacks.sample), *slab_keys(inputs.stacks.reference)]
+        layers = layers_in(inputs.stacks, inputs.number)
+        in_sample: dict[LayerKey, Layer] = {}
+        for key, (position, layer) in zip(keys, layers, strict=True):
+            layer = in_sample.setdefault(key, layer)
+            earlier, positions = pieces.get((key, layer.thickness), (layer, []))
+            gauged = layer if layer.thickness_std and not earlier.thickness_std else earlier
+            pieces[key, layer.thickness] = gauged, [*positions, position]
     return list(pieces.values())
 
 
 def thickness_prior(
-    layer: Layer, places: Sequence[Position], std: float, source: str = "thickness"
+    layer: Layer, positions: Iterable[Position], std: float, source: str = "thickness"
 ) -> Parameter:
+    """Return a layer's thickness at some positions as one nuisance, with a prior of ``std`` um."""
     reach = _SEARCHED_STDS * std
     return Parameter(
         f"layer {layer.name!r}",
-        {Address(place, THICKNESS): 1.0 for place in places},
+        {Address(position, THICKNESS): 1.0 for position in positions},
         layer.thickness,
         unit="um",
         low=THINNEST,
@@ -93,206 +185,283 @@ def thickness_prior(
     )
 
 
-def thickness_priors(
-    experiments: Sequence[Experiment], asked: Collection[Address]
-) -> Iterator[Parameter]:
-    for layer, places in pieces_of(experiments):
-        is_asked = Address(places[0], THICKNESS) in asked
-        if layer.thickness_std and not is_asked:
-            yield thickness_prior(layer, places, layer.thickness_std)
-        for number in dict.fromkeys(x.observation for x in places):
-            own = [x for x in places if x.observation == number]
-            stated = dict(experiments[number].layers())[own[0]]
+def _thicknesses(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
+    """Yield each piece's ``thickness_std``, and its ``mismatch_std`` in each measurement."""
+    layers = {
+        position: layer
+        for inputs in measurements
+        for position, layer in layers_in(inputs.stacks, inputs.number)
+    }
+    for piece, positions in pieces_of(measurements):
+        is_asked = Address(positions[0], THICKNESS) in asked
+        if piece.thickness_std and not is_asked:
+            yield thickness_prior(piece, positions, piece.thickness_std)
+        for number in dict.fromkeys(position.observation for position in positions):
+            copies = [position for position in positions if position.observation == number]
+            layer = layers[copies[0]]
             # If the sample's thickness is sought, the difference falls on the reference's copy.
-            own = [x for x in own if x.in_reference == is_asked]
-            if stated.mismatch_std and own:
-                yield thickness_prior(stated, own, stated.mismatch_std, "substrate")
+            differing = [position for position in copies if position.in_reference == is_asked]
+            if layer.mismatch_std and differing:
+                yield thickness_prior(layer, differing, layer.mismatch_std, "substrate")
 
 
-def drift_priors(
-    experiments: Sequence[Experiment], asked: Collection[Address], corrected: dict[int, Drift]
-) -> Iterator[Parameter]:
-    """Half of a pair's variance is each trace's, and goes wherever that trace is used.
+class TraceUse(NamedTuple):
+    """One use of a trace: in which observation, and whether as its sample or its reference."""
 
-    ``corrected`` has what the geometry took out, for the scenes whose model holds that.
+    observation: int
+    is_sample: bool
+
+    @property
+    def sign(self) -> int:
+        """The sign with which the trace's logarithm enters ln TF_exp."""
+        return 1 if self.is_sample else -1
+
+
+def shared_traces(scans: Sequence[Measurement | None]) -> list[list[TraceUse]]:
+    """Return the uses of each trace that more than one of the scans holds."""
+    uses: dict[bytes, list[TraceUse]] = {}
+    for number, scan in enumerate(scans):
+        for is_sample, trace in enumerate((scan.reference, scan.sample) if scan else ()):
+            uses.setdefault(trace.field.tobytes(), []).append(TraceUse(number, bool(is_sample)))
+    return [group for group in uses.values() if len({use.observation for use in group}) > 1]
+
+
+def _drifts(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
+    """Yield the delays and gains between the scans, the stated apart from the assumed.
+
+    Half of a pair's variance belongs to each trace, and goes wherever that trace is used.
     """
-    shared = shared_traces([experiment.observation for experiment in experiments])
-    groups = [[(x.observation, x.sign * math.sqrt(0.5)) for x in uses] for uses in shared]
-    for number in range(len(experiments)):
-        taken = sum(use.observation == number for uses in shared for use in uses)
-        groups.append([(number, math.sqrt(1 - taken / 2))])
-    stds = [_drift_stds(x, asked, corrected.get(x.number)) for x in experiments]
-    for kind, stated in stds[0]:
-        for group in groups:
-            moves = {
-                experiments[x].address(kind): share * stds[x][kind, stated] for x, share in group
-            }
-            if std := max(map(abs, moves.values())):
-                yield Parameter(
-                    f"the {kind.name}",
-                    {target: move / std for target, move in moves.items() if move},
-                    unit=kind.unit,
-                    low=-0.999 if kind == GAIN else -math.inf,
-                    std=std,
-                    role=Role.NUISANCE,
-                    source=Source(kind.source, stated),
+    shared = shared_traces([inputs.scan for inputs in measurements])
+    # Each group is one independent drift: the measurements that it moves, and by what fraction.
+    groups = [[(use.observation, use.sign * math.sqrt(0.5)) for use in uses] for uses in shared]
+    for number in range(len(measurements)):
+        shared_count = sum(use.observation == number for uses in shared for use in uses)
+        groups.append([(number, math.sqrt(1 - shared_count / 2))])
+    stds = [_drift_stds(inputs, asked) for inputs in measurements]
+    for quantity in (DELAY, GAIN):
+        for stated in (True, False):
+            by_row = [std[quantity].stated if stated else std[quantity].assumed for std in stds]
+            for group in groups:
+                sizes = {
+                    measurements[number].address(quantity): fraction * by_row[number].max()
+                    for number, fraction in group
+                }
+                std = float(max(map(abs, sizes.values())))
+                if std:
+                    # Only a measurement by itself has several rows.
+                    rows = by_row[0] / std if len(measurements) == 1 else np.ones(1)
+                    yield Uncertainty(
+                        f"the {quantity.name}",
+                        {address: float(size / std) for address, size in sizes.items() if size},
+                        unit=quantity.unit,
+                        low=-0.999 if quantity == GAIN else -math.inf,
+                        std=std,
+                        role=Role.NUISANCE,
+                        source=Source(quantity.source, stated),
+                        row_factor=rows,
+                    )
+
+
+def _drift_stds(inputs: Inputs, asked: Collection[Address]) -> dict[Quantity, DriftStd]:
+    """Return the standard deviations of one measurement's delay and gain; zero if ``asked``."""
+    geometry, nothing = inputs.stacks.geometry, np.zeros(1)
+    delay, gain = drift_stds(inputs.pair, inputs.drift or Drift(), inputs.instrument)
+    position_is_asked = inputs.address(OFFSET) in asked or inputs.address(DELAY) in asked
+    if inputs.drift is None and geometry.corrects and not position_is_asked:
+        # The fit has to find what the geometry would have corrected.
+        if offset_std := traits.offset_std_um(geometry):
+            by_offset = offset_std * inputs.stacks.delay_per_offset
+            delay = DriftStd(np.hypot(delay.stated, by_offset), delay.assumed)
+        else:
+            delay = DriftStd(np.full(1, _FREE_DELAY_STD), nothing)
+            if traits.may_correct_gain(geometry):
+                gain = DriftStd(np.full(1, _FREE_GAIN_STD), nothing)
+    return {
+        quantity: DriftStd(nothing, nothing) if inputs.address(quantity) in asked else std
+        for quantity, std in ((DELAY, delay), (GAIN, gain))
+    }
+
+
+def corrects_beam(stacks: StackPair) -> bool:
+    """True if the model holds a converging beam, which it cannot for every crystal and geometry."""
+    return stacks.sums_plane_waves or not angle_of(stacks.geometry)
+
+
+def beams(measurements: Sequence[Inputs], asked: Collection[Address] = ()) -> Iterator[Parameter]:
+    """Yield the mean sin² of each beam. Measurements with one instrument share one beam."""
+    addresses: dict[tuple[Instrument, float], list[Address]] = {}
+    for inputs in measurements:
+        instrument = inputs.instrument
+        if instrument.convergence is None:
+            std = ASSUMED_SPREAD_STD
+        else:
+            # Where the beam is not corrected for, all of its convergence stays uncertain.
+            std = spread_std(instrument) if corrects_beam(inputs.stacks) else inputs.stacks.spread
+        if std and inputs.address(CONVERGENCE) not in asked:
+            addresses.setdefault((instrument, std), []).append(inputs.address(SPREAD))
+    for (instrument, std), moved in addresses.items():
+        source = Source("beam", stated=instrument.convergence is not None)
+        moves = dict.fromkeys(moved, 1.0)
+        yield Parameter("the beam", moves, std=std, role=Role.HELD, source=source, scale=10.0)
+
+
+def _azimuths(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
+    """Yield the azimuth of each crystal that splits the pulse. Those of one name turn together."""
+    addresses: dict[str, list[Address]] = {}
+    for inputs in measurements:
+        for name, position, medium in media_in(inputs.stacks, inputs.number):
+            if splits_pulse(medium) and Address(position, AXIS) not in asked:
+                addresses.setdefault(name, []).append(Address(position, AXIS))
+    for name, moved in addresses.items():
+        yield Parameter(
+            f"the axis of {name!r}",
+            dict.fromkeys(moved, 1.0),
+            std=ASSUMED_AZIMUTH_STD,
+            role=Role.HELD,
+            source=Source("azimuth", stated=False),
+            scale=1e3,
+        )
+
+
+def _named_materials(measurements: Sequence[Inputs]) -> Iterator[Parameter]:
+    """Yield the errors of each published n and k, in units of their standard deviations.
+
+    A material's error is the same wherever it stands, so it may cancel between the scans.
+    """
+    materials = {inputs.number: named_in(*inputs.stacks.materials) for inputs in measurements}
+    for material in dict.fromkeys(one for held in materials.values() for one in held):
+        users = [number for number, held in materials.items() if material in held]
+        for part in (PUBLISHED_N, PUBLISHED_K):
+            yield Parameter(
+                f"material: {part.name} of {material.name}",
+                {Address(Position(number), part, material): 1.0 for number in users},
+                std=1.0,
+                role=Role.HELD,
+                source=Source("material", stated=False),
+                scale=1e3,
+            )
+
+
+def unexplained_echoes(prepared: PreparedScan, number: int = 0) -> Iterator[Parameter]:
+    """Yield what each matched echo shows beyond the other entries, as the error that it would mean.
+
+    A lag counts as an error of that layer's thickness, and the unknown's echo size as a gain.
+    """
+    for echo in explain_echoes(prepared):
+        mismatch, mode = echo.mismatch, echo.mismatch.mode
+        lag = _excess(mismatch.lag, PLAUSIBLE * echo.lag_std)
+        # As far as a usual beam could give it, a wrong thickness is only half as likely.
+        lag -= np.minimum(lag, PLAUSIBLE * echo.beam_lag) / 2
+        thickness = {
+            Address(position, THICKNESS): 1.0
+            for position, layer in layers_in(prepared.stacks, number)
+            if layer.name == mode.layer and not (mode.relative and position.in_reference)
+        }
+        causes = [(thickness, lag / echo.lag_per_um, echo.layer.thickness)]
+        if echo.per_drift:
+            gain = _excess(np.log(mismatch.size), PLAUSIBLE * echo.size_std) / echo.per_drift
+            causes.append(({Address(Position(number), GAIN): 1.0}, gain, 1.0))
+        for moves, stds, scale in causes:
+            if stds.any():
+                yield Uncertainty(
+                    f"the echo of {mode.layer!r}",
+                    moves,
+                    std=float(stds.max()),
+                    role=Role.HELD,
+                    source=Source("echo", stated=False),
+                    scale=scale,
+                    row_factor=stds / stds.max(),
                 )
 
 
-def _drift_stds(
-    experiment: Experiment, asked: Collection[Address], drift: Drift | None
-) -> dict[tuple[Quantity, bool], float]:
-    """By kind, and by whether it is stated."""
-    geometry = experiment.observation.geometry
-    found = drift_stds(experiment.pair, drift or Drift(), experiment.observation.instrument)
-    stds = {
-        (kind, stated): float(std[not stated][0]) * (experiment.address(kind) not in asked)
-        for kind, std in zip((DELAY, GAIN), found, strict=True)
-        for stated in (True, False)
-    }
-    settled = {experiment.address(OFFSET), experiment.address(DELAY)} & set(asked)
-    if drift is not None or not geometry.corrects or settled:
-        return stds
-    if isinstance(geometry, Reflection) and geometry.offset_std:
-        offset = geometry.offset_std * experiment.delay_per_um
-        return stds | {(DELAY, True): math.hypot(stds[DELAY, True], offset)}
-    stds |= {(DELAY, True): _FREE_DELAY, (DELAY, False): 0.0}
-    if getattr(geometry, "align", True) and experiment.address(GAIN) not in asked:
-        stds |= {(GAIN, True): _FREE_GAIN, (GAIN, False): 0.0}
-    return stds
+def _excess(value: Floats, allowed: Floats) -> Floats:
+    """Return what is left of a value once ``allowed`` is taken off in quadrature."""
+    return np.sqrt(np.maximum(value**2 - allowed**2, 0))
 
 
-def held_priors(
-    experiments: Sequence[Experiment], asked: Collection[Address]
-) -> Iterator[Parameter]:
-    """Observations with one instrument have one beam, and a named material is one everywhere."""
-    beams: dict[Instrument, list[Address]] = {}
-    crystals: dict[str, list[Address]] = {}
-    for experiment in experiments:
-        # Beside an unknown, a sum of plane waves is too slow to vary. Single fits give its effect.
-        is_slow = experiment.has_unknown and experiment.stacks.sums_plane_waves
-        if experiment.address(CONVERGENCE) not in asked and not is_slow:
-            beams.setdefault(experiment.observation.instrument, []).append(
-                experiment.address(SPREAD)
-            )
-    for instrument, targets in beams.items():
-        stated = instrument.convergence is not None
-        if std := spread_std(instrument) if stated else ASSUMED_SPREAD_STD:
-            moves, source = dict.fromkeys(targets, 1.0), Source("beam", stated)
-            yield Parameter("the beam", moves, std=std, role=Role.HELD, source=source, scale=10.0)
-    for experiment in experiments:
-        for name, place, index in experiment.media():
-            if splits_pulse(index) and (target := Address(place, AXIS)) not in asked:
-                crystals.setdefault(name, []).append(target)
-    for name, targets in crystals.items():
-        moves, source = dict.fromkeys(targets, 1.0), Source("azimuth", False)
-        std = ASSUMED_AZIMUTH_STD
-        yield Parameter(
-            f"the axis of {name!r}", moves, std=std, role=Role.HELD, source=source, scale=1e3
-        )
-    named = [named_in(*experiment.stacks.materials) for experiment in experiments]
-    for material in dict.fromkeys(x for own in named for x in own):
-        for part in (PUBLISHED_N, PUBLISHED_K):
-            moves = {
-                Address(Position(number), part, material): 1.0
-                for number, own in enumerate(named)
-                if material in own
-            }
-            name = f"material: {part.name} of {material.name}"
-            source = Source("material", False)
-            yield Parameter(name, moves, std=1.0, role=Role.HELD, source=source, scale=1e3)
-
-
-def with_uncertainties(
-    specification: FitSpecification,
-    corrected: dict[int, Drift] | None = None,
-    *,
-    suspects: bool = True,
-) -> Parameters:
-    """The asked parameters, and after them all that is uncertain."""
-    experiments, asked = specification.experiments, specification.targets
-    return specification.asked.extended(
-        [
-            *thickness_priors(experiments, asked),
-            *drift_priors(experiments, asked, corrected or {}),
-            *held_priors(experiments, asked),
-            *suspect_indices([x for x in experiments if suspects and not x.has_unknown], asked),
-        ]
+def echo_prior(name: str, moves: Iterable[Address], quantity: Quantity = ECHO_SIZE) -> Parameter:
+    """Return the size or the lag of the echo of the layer ``name``, as a nuisance parameter."""
+    return Parameter(
+        f"the {quantity.name} of the echo of {name!r}",
+        dict.fromkeys(moves, 1.0),
+        std=_ECHO_STDS[quantity],
+        role=Role.NUISANCE,
+        source=Source("echo", stated=False),
     )
 
 
-def echo_prior(name: str, moves: Iterable[Address], key: Quantity = ECHO_SIZE) -> Parameter:
-    source, std = Source("echo", False), _ECHO_STDS[key]
-    name = f"the {key.name} of the echo of {name!r}"
-    return Parameter(name, dict.fromkeys(moves, 1.0), std=std, role=Role.NUISANCE, source=source)
-
-
 def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> Iterator[Parameter]:
-    """For each echo that comes apart from a transmitted pulse: a factor that matches it.
+    """Yield a size and a lag that match each echo which comes apart from a transmitted pulse.
 
-    The echo of a layer whose thickness is free measures that, and is left as it is. A factor has a
-    lag only if the thickness is taken as exact. That thickness then follows the
-    lag as a suspect, whose derivative tells what else the lag could mean.
+    The echo of a layer whose thickness is free measures that, and is left as it is. An echo gets a
+    lag only if its thickness is taken as exact. That thickness then follows the lag in the list, as
+    a suspect whose derivative tells what else the lag could mean.
     """
-    varied = {t.position for x in parameters.with_tied for t in x.moves if t.quantity == THICKNESS}
-    free = {
-        t.position
-        for x in parameters.with_tied
-        if x.role is Role.FREE
-        for t in x.moves
-        if t.quantity == THICKNESS
-    }
+    varied = set(positions_varied(parameters.with_tied, THICKNESS))
+    free = positions_varied(
+        (one for one in parameters.with_tied if one.role is Role.FREE), THICKNESS
+    )
     for experiment in experiments:
-        layers = dict(experiment.layers())
-        own = {
-            at: x
-            for at, x in round_trips(experiment).items()
-            if PULSE_LENGTH < x < experiment.time_for_echoes and at not in free
-        }
-        names = dict.fromkeys(layers[at].name for at in sorted(own, key=lambda at: -own[at]))
-        for name in list(names)[:_MOST_ECHOES]:
-            places = [at for at in own if layers[at].name == name]
-            for key in (ECHO_SIZE, ECHO_LAG)[: 1 + varied.isdisjoint(places)]:
-                yield echo_prior(name, (Address(at, key) for at in places), key)
-            if varied.isdisjoint(places):
-                moves = {Address(at, THICKNESS): 1.0 for at in places}
+        layers, delays = dict(experiment.layers()), round_trips(experiment)
+        resolved = [
+            position
+            for position, delay in delays.items()
+            if PULSE_LENGTH < delay < experiment.time_for_echoes and position not in free
+        ]
+        latest_first = sorted(resolved, key=lambda position: -delays[position])
+        for name in list(dict.fromkeys(layers[one].name for one in latest_first))[:_MAX_ECHOES]:
+            positions = [position for position in resolved if layers[position].name == name]
+            yield echo_prior(name, (Address(position, ECHO_SIZE) for position in positions))
+            if varied.isdisjoint(positions):
+                yield echo_prior(name, (Address(one, ECHO_LAG) for one in positions), ECHO_LAG)
+                moves = {Address(position, THICKNESS): 1.0 for position in positions}
                 yield Parameter(
                     f"layer {name!r}", moves, std=THINNEST, role=Role.SUSPECT, scale=100.0
                 )
 
 
-def suspect_indices(
+def _suspect_indices(
     experiments: Sequence[Experiment], asked: Collection[Address]
 ) -> list[Parameter]:
-    """The known materials, of which no parameter is free. A gap of the front medium is none."""
-    free = {target.position for target in asked if target.quantity.component is Component.MATERIAL}
-    found: list[tuple[Material, str, list[Position]]] = []
+    """Return a relative error for each known material with no free parameter, the thickest first.
+
+    A gap that is filled with the front medium has none.
+    """
+    free = {one.position for one in asked if one.quantity.component is Component.MATERIAL}
+    # A user's material need not be hashable, so these three lists run side by side.
+    materials: list[Material] = []
+    names: list[str] = []
+    positions: list[list[Position]] = []
     for experiment in experiments:
-        depth = {place: layer.thickness for place, layer in experiment.layers()}
-        for name, place, index in sorted(experiment.media(), key=lambda x: -depth.get(x[1], 0)):
-            for ray, material in enumerate(rays_of(index)):
-                own = place._replace(ray=ray)
-                if isinstance(material, Material) and material != experiment.stack.front:
-                    if all(material != x[0] for x in found):
-                        found.append((material, name, []))
-                    next(x[2] for x in found if x[0] == material).extend({own} - free)
-    return [
+        thicknesses = {position: layer.thickness for position, layer in experiment.layers()}
+        media = sorted(experiment.media(), key=lambda medium: -thicknesses.get(medium[1], 0))
+        for name, position, medium in media:
+            for ray, material in enumerate(rays_of(medium)):
+                if not isinstance(material, Material) or material == experiment.stack.front:
+                    continue
+                if material not in materials:
+                    materials.append(material)
+                    names.append(name)
+                    positions.append([])
+                positions[materials.index(material)].extend({position._replace(ray=ray)} - free)
+    suspects = [
         Parameter(
             f"the index of {name!r}",
-            {Address(place, INDEX_ERROR): 1.0 for place in places},
+            {Address(position, INDEX_ERROR): 1.0 for position in of_material},
             std=_INDEX_STD,
             role=Role.SUSPECT,
         )
-        for _, name, places in found
-        if places
-    ][:_MOST_INDICES]
+        for name, of_material in zip(names, positions, strict=True)
+        if of_material
+    ]
+    return suspects[:_MAX_SUSPECT_INDICES]
 
 
 def round_trips(experiment: Experiment) -> dict[Position, float]:
-    """Each layer's round-trip time, in ps."""
+    """Return each layer's round-trip time in ps, by its position."""
     stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
-    indices = [x for own in stacks.group_indices for x in own[1:-1]]
+    group_indices = [index for of_stack in stacks.group_indices for index in of_stack[1:-1]]
     return {
-        place: float(stacks.transit(2 * layer.thickness, index)[0])
-        for (place, layer), index in zip(experiment.layers(), indices, strict=True)
+        position: float(stacks.transit(2 * layer.thickness, index)[0])
+        for (position, layer), index in zip(experiment.layers(), group_indices, strict=True)
     }

@@ -1,223 +1,272 @@
-"""The errors of a minimum, by their sources.
+"""The errors of fitted parameters, by their sources.
 
-With A = JᵀJ / v + the priors' precisions, a change δr of the residual moves the fitted values by
-−A⁻¹ Jᵀ δr / v. Noise, the misfit and each held parameter are carried through that; each prior
-moves them by its own column of A⁻¹.
+Let J be the Jacobian of the whitened residual r, v the factor by which a misfit inflates the
+noise's variance, and A = JᵀJ / v plus the priors' precisions. A change δr then moves the fitted
+values by −A⁻¹ Jᵀ δr / v. Noise, the misfit and each held parameter are carried through that, and
+each prior moves the values by its own column of A⁻¹.
+
+Throughout, ``vectors`` is (rows, 1 + parameters, points): the residual, then each derivative.
 """
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import Flags, Floats, Integers
+from thzstack.arrays import Flags, Floats
+from thzstack.significance import SIGNIFICANT, STRONG
 from thzstack.solvers.levenberg_marquardt import (
     RIVAL_COST,
     Minima,
-    curvature_of,
     gram,
     inverse,
     ridge_of,
 )
+from thzstack.solvers.linear_step import linear_step, unexplained_residual
 from thzstack.solvers.objective import Objective, nudged
-from thzstack.solvers.parameters import NOISE, Parameters, Role, Source, prior_weight
+from thzstack.solvers.parameters import NOISE, Parameter, Parameters, Role, Source, prior_weight
+from thzstack.uncertainty.budget import Budget, Shifts
 
-MISFIT, SUSPECTS = Source("model"), Source("model", stated=False)
-#: The suspects, where the residual only hints at them. That widens errors, and is no misfit.
-HINTED = Source("material", stated=False)
-#: Covariances between all parameters, by their source.
-Budget = Mapping[Source, Floats]
+#: What the model misses of the data, beyond the noise.
+MISFIT = Source("model")
+# Stated values that are taken as exact, where the residual shows that they are wrong.
+_SHOWN_SUSPECTS = Source("model", stated=False)
+# The same where the residual only hints at them. That widens the errors, and is no misfit.
+_HINTED_SUSPECTS = Source("material", stated=False)
 
-# Two minima are apart if a free value differs by this many standard deviations.
-_APART = 4.0
-_MOST_RIVALS = 5
+# Bounds the number of rival minima that are reported.
+_MAX_RIVALS = 5
 # Differences give a column to about a millionth, so no error grows more than this through others.
-_COLLINEAR = 1e5
+_MAX_ERROR_GROWTH = 1e5
 # The Bayes factor from which the suspects count as wrong: "strong" on the usual scale.
 _STRONG_EVIDENCE = 20.0
 # Or χ² must be this many times the most that noise leaves, which no poor estimate of it explains.
-_CLEAR_MISFIT = 2.0
-_HINT_STDS = 3.0  # by which the suspects' χ² must exceed its mean for a hint
+_PLAIN_MISFIT = 2.0
 
 
 @attrs.frozen(eq=False)
 class Estimate:
-    """Arrays start with (rows, parameters)."""
+    """The best values of the parameters for each row of data, with their errors.
+
+    Attributes
+    ----------
+    parameters, values, budget
+        The values and their errors are (rows, parameters), and include those not fitted.
+    response
+        How each value follows a unit change of a held one, as (rows, values, held).
+    influence
+        Minus how each value follows the residual, as (rows, parameters, points).
+    posterior
+        A⁻¹, as (rows, fitted, fitted): the covariance from the data and the priors together.
+    step_past_bounds
+        The step that each value would still take if it had no bounds.
+    collinear
+        Whether other parameters act so like it that its error is only the Jacobian's rounding.
+    residual
+        The whitened residual, as (rows, points).
+    chi2
+        Each row's reduced χ², less what the held parameters could explain.
+    inflation
+        The factor on the noise's variance that stands for each row's misfit.
+    converged
+        Whether each row's search came to rest.
+    rivals
+        By row, the values at other minima that fit about as well.
+    """
 
     parameters: Parameters
     values: Floats
     budget: Budget
-    response: Floats  # (rows, parameters, parameters): how all follow a change of a held one
-    influence: Floats  # (rows, parameters, points): minus how they follow the residual
-    beyond: Floats  # the step that the bounds keep each value from taking
-    collinear: Flags  # whether others act so like it that its error is only the Jacobian's own
-    residual: Floats  # (rows, points)
-    chi2: Floats  # reduced, and less what the held parameters explain
+    response: Floats
+    influence: Floats
+    posterior: Floats
+    step_past_bounds: Floats
+    collinear: Flags
+    residual: Floats
+    chi2: Floats
     inflation: Floats
-    settled: Flags
+    converged: Flags
     rivals: Mapping[int, Floats] = attrs.field(factory=dict)
 
-    def covariance(self, chosen: Callable[[Source], bool] = lambda _: True) -> Floats:
-        parts = (part for source, part in self.budget.items() if chosen(source))
-        return sum(parts, 0 * self.response)
+    @functools.cached_property
+    def stated_std(self) -> Floats:
+        """The standard deviation of each value from noise, misfit and what the user stated."""
+        return self.budget.stated.std()
 
-    def std(self, chosen: Callable[[Source], bool] = lambda _: True) -> Floats:
-        return np.sqrt(np.abs(self.covariance(chosen).diagonal(0, 1, 2)))
+    @functools.cached_property
+    def total_std(self) -> Floats:
+        """The standard deviation of each value from all sources."""
+        return self.budget.std()
 
-    def correlation(self, chosen: Callable[[Source], bool] = lambda _: True) -> Floats:
-        own, std = self.covariance(chosen), np.maximum(self.std(chosen), 1e-150)
-        ratio: Floats = (own + own.swapaxes(1, 2)) / (2 * (std[..., None] * std[:, None]))
-        return np.clip(ratio, -1, 1)
-
-    @property
+    @functools.cached_property
     def fitted_std(self) -> Floats:
-        """Without the held parameters, which shift every minimum alike."""
-        held = {x.source for x in self.parameters if x.role is Role.HELD} | {HINTED}
-        return self.std(lambda source: source not in held)
+        """The standard deviations without the held parameters, which shift every minimum alike."""
+        held = held_sources(self.parameters) | {_HINTED_SUSPECTS}
+        return self.budget.where(lambda part: (part.source, part.stated) not in held).std()
 
     @property
     def pulls(self) -> Floats:
-        """Deviation from each prior, in units of its std widened by the held parameters."""
-        added = np.maximum(self.std() ** 2 - self.fitted_std**2, 0)
-        leeway = np.sqrt(self.parameters.column("std") ** 2 + added)
-        return np.asarray((self.values - self.parameters.column("value")) / leeway)
+        """Each value's distance from its prior's mean, in a std widened by the held parameters."""
+        from_held = np.maximum(self.total_std**2 - self.fitted_std**2, 0)
+        std = np.sqrt(self.parameters.column("std") ** 2 + from_held)
+        return np.asarray((self.values - self.parameters.column("value")) / std)
 
-    def adding(self, source: Source, shifts: Floats) -> "Estimate":
-        """With one more error, which moves the values by ``shifts`` (rows, parameters)."""
-        part = self.budget.get(source, 0.0) + gram(shifts[..., None])
-        return attrs.evolve(self, budget={**self.budget, source: part})
+    def adding(self, source: Source, shift: Floats) -> "Estimate":
+        """Return the estimate with one more error, which moves the values by ``shift``."""
+        return attrs.evolve(self, budget=self.budget.adding(Shifts.of(source, shift)))
 
-    def with_tied(self) -> "Estimate":
-        """With the tied parameters listed after the others."""
-        own = self.parameters
-        if not own.ties:
-            return self
-        trials, steps = nudged(own, self.values, np.arange(len(own)))
-        full = np.array([own.completed(x) for x in trials])
-        slopes = np.moveaxis((full[1:] - full[0]) / steps.T[..., None], 0, 2)
-        wider = (0, 0), (0, len(own.ties))
+    def with_held(self, more: Sequence[Parameter]) -> "Estimate":
+        """Return the values and the budget with further held parameters, which move no others."""
+        count, parameters = len(self.parameters), self.parameters.extended(more)
+        added = held_budget(parameters.changed(range(count), role=Role.FREE))
         return attrs.evolve(
             self,
-            parameters=Parameters(own.with_tied),
-            values=full[0],
-            budget={key: slopes @ x @ slopes.swapaxes(1, 2) for key, x in self.budget.items()},
-            response=np.pad(slopes @ self.response, ((0, 0), *wider)),
-            beyond=np.pad(self.beyond, wider),
-            collinear=np.pad(self.collinear, wider),
-            rivals={row: own.completed(x) for row, x in self.rivals.items()},
+            parameters=parameters,
+            values=np.c_[self.values, parameters.column("value")[None, count:]],
+            budget=self.budget.transformed(np.eye(len(parameters), count)[None]).adding(
+                *added.parts
+            ),
+        )
+
+    def with_tied(self) -> "Estimate":
+        """Return the estimate with the tied parameters listed after the others, with errors."""
+        parameters = self.parameters
+        if not parameters.ties:
+            return self
+        trials, steps = nudged(parameters, self.values, np.arange(len(parameters)))
+        completed = np.array([parameters.completed(trial) for trial in trials])
+        jacobian = np.moveaxis((completed[1:] - completed[0]) / steps.T[..., None], 0, 2)
+        for_ties = (0, 0), (0, len(parameters.ties))
+        return attrs.evolve(
+            self,
+            parameters=Parameters(parameters.with_tied),
+            values=completed[0],
+            budget=self.budget.transformed(jacobian),
+            response=np.pad(jacobian @ self.response, ((0, 0), *for_ties)),
+            step_past_bounds=np.pad(self.step_past_bounds, for_ties),
+            collinear=np.pad(self.collinear, for_ties),
+            rivals={row: parameters.completed(values) for row, values in self.rivals.items()},
         )
 
 
+def held_sources(parameters: Parameters) -> set[Source]:
+    """Return the sources of the parameters that are held, and only enter the errors."""
+    return {parameter.source for parameter in parameters if parameter.role is Role.HELD}
+
+
 def held_budget(parameters: Parameters) -> Budget:
-    """The held parameters' own variances."""
-    budget: dict[Source, Floats] = {}
-    for place in parameters.having(Role.HELD):
-        item = parameters.items[place]
-        budget.setdefault(item.source, np.zeros((len(parameters),) * 2))[place, place] = item.std**2
-    return budget
-
-
-def left_by(
-    parameters: Parameters, values: Floats, vectors: Floats, variance: Floats, columns: Integers
-) -> tuple[Floats, Floats, Floats]:
-    """One linear step in ``columns``, past any bound: the residual left, the step, and A⁻¹."""
-    slopes, pulls = vectors[:, 1 + columns], parameters.pulls(values)[:, columns]
-    weight, variance = prior_weight(pulls), variance[:, None, None]
-    covariance = inverse(curvature_of(parameters, columns, gram(slopes) / variance, weight))
-    prior = weight * pulls / parameters.column("std")[columns]
-    step = -covariance @ (slopes @ vectors[:, 0, :, None] / variance + prior[..., None])
-    return vectors[:, 0] + (step.swapaxes(1, 2) @ slopes)[:, 0], step[..., 0], covariance
-
-
-def unexplained(parameters: Parameters, values: Floats, vectors: Floats) -> Floats:
-    """The residual, less the part that the held parameters' uncertainties could explain."""
-    uncertain = parameters.having(Role.FREE, Role.NUISANCE, Role.HELD)
-    return left_by(parameters, values, vectors, np.ones(len(values)), uncertain)[0]
+    """Return the held parameters' own errors: each moves itself alone, by its prior's std."""
+    shifts = np.diag(parameters.column("std"))
+    parts = [
+        Shifts.of(parameters.items[index].source, shifts[index][None])
+        for index in parameters.having(Role.HELD)
+    ]
+    return Budget((1, len(parameters)), parts)
 
 
 def estimate_at(
     objective: Objective, best: Minima, vectors: Floats, held: Budget | None = None
 ) -> Estimate:
-    """``vectors`` has the residual and every column. ``held`` replaces the held priors."""
+    """Return the estimate at each row's ``best`` minimum, with the errors from every source.
+
+    ``held`` has the errors of the held parameters, where those are not simply their priors.
+    """
     parameters, values = objective.parameters, best.values
     fitted, count = parameters.fitted, len(parameters)
-    left = unexplained(parameters, values, vectors)
-    variance = objective.inflation(left)
-    _, step, covariance = left_by(parameters, values, vectors, variance, fitted)
-    spread, beyond = np.zeros((len(values), count, fitted.size)), np.zeros_like(values)
-    spread[:, fitted], beyond[:, fitted] = covariance, step
-    influence = spread @ vectors[:, 1 + fitted] / variance[:, None, None]
-    white, extra = gram(influence), objective.extra_noise(values, best.rows, influence)
+    unexplained = unexplained_residual(parameters, values, vectors)
+    inflation = objective.inflation(unexplained)
+    linear = linear_step(parameters, values, vectors, inflation, fitted)
+    # The columns of A⁻¹, with a row of zeros for each parameter that is not fitted.
+    covariance = np.zeros((len(values), count, fitted.size))
+    step_past_bounds = np.zeros_like(values)
+    covariance[:, fitted], step_past_bounds[:, fitted] = linear.covariance, linear.step
+    influence = covariance @ vectors[:, 1 + fitted] / inflation[:, None, None]
     response = np.eye(count) - influence @ vectors[:, 1:].swapaxes(1, 2)
 
     weight = prior_weight(parameters.pulls(values))
-    ridge = np.sqrt(ridge_of(parameters, fitted, weight[:, fitted]))
-    budget = {NOISE: white + extra + gram(spread * ridge[:, None])}
-    root_precision = np.sqrt(weight) / parameters.column("std")
-    for column, place in enumerate(fitted):
-        source = parameters.items[place].source
-        shift = spread[..., column, None] * root_precision[:, place, None, None]
-        budget[source] = budget.get(source, 0.0) + gram(shift)
-    for source, own in (held_budget(parameters) if held is None else held).items():
-        budget[source] = budget.get(source, 0.0) + response @ own @ response.swapaxes(1, 2)
-    budget[MISFIT] = budget.get(MISFIT, 0.0) + (variance - 1)[:, None, None] * white
-    if parameters.having(Role.SUSPECT).size:
-        for source, own in _suspected(objective, best, vectors, left, variance).items():
-            budget[source] = budget.get(source, 0.0) + response @ own @ response.swapaxes(1, 2)
-    collinear = np.einsum("rii->ri", white) * np.square(vectors[:, 1:]).sum(axis=2) > _COLLINEAR**2
-    chi2 = np.square(left).sum(axis=1) / max(objective.count - fitted.size, objective.count / 2)
+    white = gram(influence)
+    ridge = gram(covariance * np.sqrt(ridge_of(parameters, fitted, weight[:, fitted]))[:, None])
+    noise = white + objective.extra_noise(values, best.rows, influence) + ridge
+    parts = [Shifts.from_covariance(NOISE, noise)]
+    prior_strength = np.sqrt(weight) / parameters.column("std")
+    for column, index in enumerate(fitted):
+        shift = covariance[..., column] * prior_strength[:, index, None]
+        parts.append(Shifts.of(parameters.items[index].source, shift))
+    if (inflation > 1).any():
+        parts.append(Shifts.from_covariance(MISFIT, (inflation - 1)[:, None, None] * white))
+    not_fitted = held_budget(parameters) if held is None else held
+    not_fitted = not_fitted.adding(
+        *_suspect_errors(objective, best, vectors, unexplained, inflation)
+    )
+    parts += not_fitted.transformed(response).shifts
+
+    error_growth = np.einsum("rii->ri", white) * np.square(vectors[:, 1:]).sum(axis=2)
+    degrees_of_freedom = max(objective.count - fitted.size, objective.count / 2)
     return Estimate(
         parameters,
         values,
-        budget,
+        Budget(values.shape, [part for part in parts if part.values.any()]),
         response,
         influence,
-        beyond,
-        collinear,
-        vectors[:, 0],
-        chi2,
-        variance,
-        best.settled,
+        linear.covariance,
+        step_past_bounds,
+        collinear=error_growth > _MAX_ERROR_GROWTH**2,
+        residual=vectors[:, 0],
+        chi2=np.square(unexplained).sum(axis=1) / degrees_of_freedom,
+        inflation=inflation,
+        converged=best.settled,
     )
 
 
-def _suspected(
-    objective: Objective, best: Minima, vectors: Floats, left: Floats, variance: Floats
-) -> Budget:
-    """The second moments of the suspects' errors, in the rows whose residual points to them.
+def _suspect_errors(
+    objective: Objective, best: Minima, vectors: Floats, unexplained: Floats, inflation: Floats
+) -> list[Shifts]:
+    """Return the errors of values that were stated as exact, where the residual points to them.
 
     Fitted values hide most of a wrong statement, so a small residual can go with a large error.
     The evidence is Savage and Dickey's ratio: the prior's density at zero over the posterior's.
     """
     parameters, values = objective.parameters, best.values
     suspects = parameters.having(Role.SUSPECT)
-    columns, std = np.r_[suspects, parameters.fitted], parameters.column("std")[suspects]
-    vectors = np.concatenate([left[:, None], vectors[:, 1:]], axis=1)
-    _, step, covariance = left_by(parameters, values, vectors, variance, columns)
-    step, covariance = step[:, : suspects.size], covariance[:, : suspects.size]
-    influence = covariance @ vectors[:, 1 + columns] / variance[:, None, None]
-    own = covariance[..., : suspects.size] + objective.extra_noise(values, best.rows, influence)
-    distance = np.einsum("ri,rij,rj->r", step, inverse(own), step)
-    narrowing = np.linalg.slogdet(own / np.outer(std, std))[1]
-    shown = (distance + np.minimum(narrowing, 0)) / 2 > np.log(_STRONG_EVIDENCE)
-    shown |= np.square(left).sum(axis=1) > _CLEAR_MISFIT * objective.noise_limit
-    own += gram(step[..., None])
-    moments = np.zeros((len(values), len(parameters), len(parameters)))
-    moments[:, suspects[:, None], suspects] = own
-    hinted = ~shown & (distance > suspects.size + _HINT_STDS * np.sqrt(2 * suspects.size))
-    return {SUSPECTS: moments * shown[:, None, None], HINTED: moments * hinted[:, None, None]}
+    count = suspects.size
+    if not count:
+        return []
+    columns, prior_std = np.r_[suspects, parameters.fitted], parameters.column("std")[suspects]
+    vectors = np.concatenate([unexplained[:, None], vectors[:, 1:]], axis=1)
+    linear = linear_step(parameters, values, vectors, inflation, columns)
+    step, rows_of_inverse = linear.step[:, :count], linear.covariance[:, :count]
+    influence = rows_of_inverse @ vectors[:, 1 + columns] / inflation[:, None, None]
+    posterior = rows_of_inverse[..., :count] + objective.extra_noise(values, best.rows, influence)
+
+    chi2 = np.einsum("ri,rij,rj->r", step, inverse(posterior), step)
+    narrowing = np.linalg.slogdet(posterior / np.outer(prior_std, prior_std))[1]
+    is_shown = (chi2 + np.minimum(narrowing, 0)) / 2 > np.log(_STRONG_EVIDENCE)
+    is_shown |= np.square(unexplained).sum(axis=1) > _PLAIN_MISFIT * objective.noise_limit
+    is_hinted = ~is_shown & (chi2 > count + SIGNIFICANT * np.sqrt(2 * count))
+    second_moments = np.zeros((len(values), len(parameters), len(parameters)))
+    second_moments[:, suspects[:, None], suspects] = posterior + gram(step[..., None])
+    return [
+        Shifts.from_covariance(source, second_moments * rows[:, None, None])
+        for source, rows in ((_SHOWN_SUSPECTS, is_shown), (_HINTED_SUSPECTS, is_hinted))
+        if rows.any()
+    ]
 
 
-def rivals_of(minima: Minima, estimate: Estimate) -> dict[int, Floats]:
-    """For the rows that have any: the values at the other minima, the likeliest first."""
+def rival_minima(minima: Minima, estimate: Estimate) -> dict[int, Floats]:
+    """Return, by row, the values at the other minima that fit about as well, the likeliest first.
+
+    Two minima are distinct if a free value differs between them by several standard deviations.
+    """
     free, rows = estimate.parameters.having(Role.FREE), minima.rows
-    least = _APART * estimate.fitted_std[:, free]
-    apart = (np.abs(minima.values - estimate.values[rows])[:, free] > least[rows]).any(axis=1)
-    close = np.flatnonzero(apart & (minima.cost < minima.best().cost[rows] + RIVAL_COST))
-    found: dict[int, list[Floats]] = {}
-    for entry in close[np.argsort(minima.cost[close], kind="stable")]:
-        row, own = int(rows[entry]), minima.values[entry]
-        others = found.setdefault(row, [])
-        if all((np.abs(own - other)[free] > least[row]).any() for other in others):
-            others.append(own)
-    return {row: np.array(others[:_MOST_RIVALS]) for row, others in found.items()}
+    least_distance = STRONG * estimate.fitted_std[:, free]
+    distance = np.abs(minima.values - estimate.values[rows])[:, free]
+    is_distinct = (distance > least_distance[rows]).any(axis=1)
+    contenders = np.flatnonzero(is_distinct & (minima.cost < minima.best().cost[rows] + RIVAL_COST))
+    rivals: dict[int, list[Floats]] = {}
+    for entry in contenders[np.argsort(minima.cost[contenders], kind="stable")]:
+        row, values = int(rows[entry]), minima.values[entry]
+        better = rivals.setdefault(row, [])
+        if all((np.abs(values - other)[free] > least_distance[row]).any() for other in better):
+            better.append(values)
+    return {row: np.array(values[:_MAX_RIVALS]) for row, values in rivals.items()}

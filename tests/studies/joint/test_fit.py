@@ -151,7 +151,9 @@ def test_a_thin_sample_settles_the_turns_that_a_thick_one_loses():
     assert fit.misfit < 1.5
     # The thick one then gives the high frequencies, which the thin one could not give so well.
     thin = extract_ideal(both[1].scan, both[1].stack, **keywords)
-    assert np.median((fit["base"].n_std / thin.n_std)[-20:]) < 0.5
+    assert np.median((fit["base"].budget["noise"][0] / thin.budget["noise"][0])[-20:]) < 0.5
+    # Its matched echo may have taken some of a line away, which counts here as it does alone.
+    assert "echo" in fit["base"].budget.keys() & alone.budget.keys()
     assert codes(fit) == ["branch-in-doubt"]
     assert fit.warnings[0].startswith("thick: its phase was moved")
 

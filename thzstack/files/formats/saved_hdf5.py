@@ -26,7 +26,7 @@ from thzstack.files.formats.saved_json import check_version
 from thzstack.warning import WarningText
 
 FORMAT = "thzstack series result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ALIGNMENT = 16  # bytes in a complex number, so that numpy can use a mapped dataset as it lies
 _INDEX_BYTES = 1 << 16  # ample for what HDF5 itself records of some twenty datasets
 

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
-from thzstack.inversion.joint.equations import Equations
 from thzstack.inversion.joint.link import Link
+from thzstack.roots.simultaneous import Equations
 
 _ORDERS = (0, -1, 1, -2, 2)
 # In ln TF. Drift and a gauge's error leave this much between real measurements on one branch.
@@ -36,7 +36,9 @@ class Branches(NamedTuple):
 def settle(equations: Equations, links: Sequence[Link], seed: Complexes) -> Branches:
     """Unwrapping can slip by 2π only in a gap, so each unbroken stretch is decided whole."""
     base = equations.descend(seed)
-    unsure = equations.used & equations.counted & ~np.transpose([link.sure for link in links])
+    # A doubt about the whole phase can be settled only by another observation.
+    sure = [link.sure if len(links) > 1 else link.phase_is_followed for link in links]
+    unsure = equations.used & equations.counted & ~np.transpose(sure)
     found = Branches(base.copy(), np.zeros(unsure.shape), np.zeros(base.shape, bool))
     state = np.hstack([equations.used, unsure])
     edges = [0, *(np.flatnonzero((state[1:] != state[:-1]).any(axis=1)) + 1).tolist(), len(state)]

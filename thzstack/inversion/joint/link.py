@@ -10,91 +10,76 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.forward import ForwardModel, build_model
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.echoes.window import PULSE_LENGTH
-from thzstack.experiment.changes import Changes, drift_factor_log
-from thzstack.experiment.experiment import Experiment
-from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.experiment.changes import Changes
 from thzstack.inversion.joint.plan import Plan
 from thzstack.inversion.joint.singles import Estimates, Single
-from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
+from thzstack.preparation.trial_model import TrialModel
 from thzstack.roots.problem import measured_phase, phase_tells_branch
-from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE
 from thzstack.sample.materials import group_index
-from thzstack.sample.resizing import slab_keys
 from thzstack.sample.unknowns import thickness_of
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
+from thzstack.uncertainty.scatter import scatter_beyond_noise
 
-# The quantities whose change takes no new multiplying out of the chain.
-_BESIDE_CHAIN = (DELAY, GAIN, ECHO_SIZE, ECHO_LAG)
-# A root whose k exceeds this share of its n is a conductor's, whose echoes have no delay.
-_CONDUCTOR = 0.5
+# A root whose k exceeds this fraction of its n is a conductor's, whose echoes have no delay.
+_CONDUCTOR_LOSS = 0.5
 
 
 @attrs.frozen(eq=False)
 class Link:
-    """Arrays run over frequency."""
+    """The equation that the ``number``-th observation gives a joint fit.
+
+    Attributes
+    ----------
+    names
+        The unknowns that its pulse meets.
+    single
+        Its fit by itself, which gave it its cuts, its noise and its matched echoes.
+    model
+        TF_mod as a function of those unknowns.
+    target, used
+        ln TF_exp at each frequency, and where that counts.
+    is_matched
+        Whether the model keeps the factors that matched its echoes.
+    """
 
     number: int
     names: tuple[str, ...]
     single: Single
-    stacks: StackPair
-    groups: Mapping[str, Floats]  # each unknown's group index, which times its echoes
-    factors: Mapping[EchoTag, Complexes]  # on the round trips
-    target: Complexes  # ln TF_exp
+    model: TrialModel
+    target: Complexes
     used: Flags
-    changes: Changes = attrs.field(factory=dict)
-    _built: ForwardModel | None = None  # a model that is known to have these stacks and gates
+    is_matched: bool = True
 
     @classmethod
     def of(cls, plan: Plan, number: int, single: Single, estimates: Estimates) -> "Link":
-        prepared, problem = single.prepared, single.prepared.problem
+        """Return an observation's equation, with its gates timed by ``estimates`` of the roots."""
+        prepared, names = single.prepared, plan.holds[number]
         with np.errstate(all="ignore"):
-            target = (np.log(np.abs(problem.transfer)) + 1j * measured_phase(problem))[0]
-        used = problem.clear[0] & np.isfinite(target)
-        used &= prepared.frequency >= prepared.inspection.lowest_good[0]
-        if phase_tells_branch(problem):
-            used &= ~prepared.phase.blind_at(prepared.frequency)[0]
-        misread = single.found.misread.get(0) if single.sound else None
-        # With other unknowns held at estimates, a pulse may seem too early through their fault.
-        if misread and (len(plan.holds[number]) == 1 or misread.code != "time-reversed"):
-            used[:] = False
-        if prepared.bypass.share[0] and not prepared.bypass.removed[0]:
-            used[:] = False
-        names, stacks = plan.holds[number], plan.stacks(number)
-        groups = dict.fromkeys(names, np.ones(1))
-        factors = prepared.model.distortion.round_trips
-        link = cls(number, names, single, stacks, groups, factors, np.where(used, target, 0), used)
-        groups = {**link.timed(estimates, used).groups, single.lead: prepared.window.group_index}
-        return attrs.evolve(link, groups=groups)
+            log_size = np.log(np.abs(prepared.problem.transfer))
+            target = (log_size + 1j * measured_phase(prepared.problem))[0]
+        used = _usable_points(single, len(names)) & np.isfinite(target)
+        group_indices = dict.fromkeys(names, np.ones(1))
+        group_indices |= _group_indices(prepared, {name: estimates[name] for name in names}, used)
+        group_indices[single.lead] = prepared.window.group_index
+        stacks = plan.stacks(number)
+        model = TrialModel(stacks, _timed_model(prepared.model, stacks, group_indices))
+        return cls(number, names, single, model, np.where(used, target, 0), used)
 
     @property
     def prepared(self) -> PreparedScan:
         return self.single.prepared
 
-    @functools.cached_property
-    def model(self) -> ForwardModel:
-        if self._built:
-            return self._built
-        own = self.prepared.model
-        window = attrs.evolve(own.window, group_index=cast(Floats, self.groups))
-        distortion = attrs.evolve(own.distortion, round_trips=self.factors)
-        return build_model(self.stacks, own.echoes, window, own.spectra, distortion, own.chains)
+    @property
+    def stacks(self) -> StackPair:
+        return self.model.forward.stacks
 
     @functools.cached_property
     def transfer(self) -> TransferFunction:
-        """With every change, and without the axis of rows."""
-        frequency, factors = self.prepared.frequency, dict(self.factors)
-        for (_, quantity, key), size in self.changes.items():
-            if quantity == ECHO_SIZE:  # by its tags, and a power of the frequency
-                factors |= {
-                    tag: factors[tag] * np.exp(size * frequency ** key[1]) for tag in key[0]
-                }
-        transfer = self.model.transfer.with_factors(factors)
-        drift = drift_factor_log(frequency, self.changes)
-        transfer = attrs.evolve(transfer, known_log=transfer.known_log + drift)
-        return transfer.mapped(lambda x: np.broadcast_to(x, (1, frequency.size))[0])
+        """TF_mod with every change, as arrays over frequency alone."""
+        shape = (1, self.prepared.frequency.size)
+        return self.model.transfer.mapped(lambda array: np.broadcast_to(array, shape)[0])
 
     @property
     def tells_branch(self) -> bool:
@@ -102,60 +87,84 @@ class Link:
         return phase_tells_branch(self.prepared.problem) and not self.stacks.splits_pulse
 
     @property
+    def phase_is_followed(self) -> Flags:
+        """Marks the frequencies up to which the phase was unwrapped without a gap."""
+        return np.asarray(self.prepared.phase.known_at(self.prepared.frequency)[0])
+
+    @property
     def sure(self) -> Flags:
-        """Where this measurement alone is sure of that branch."""
+        """Marks the frequencies at which this measurement alone is sure of its branch."""
         phase = self.prepared.phase
-        ambiguous = phase.undecided[0] or abs(phase.intercept[0]) > AMBIGUOUS_INTERCEPT
-        return np.asarray(phase.known_at(self.prepared.frequency)[0] & (not ambiguous))
+        is_ambiguous = phase.undecided[0] or abs(phase.intercept[0]) > AMBIGUOUS_INTERCEPT
+        return self.phase_is_followed & (not is_ambiguous)
+
+    @functools.cached_property
+    def scatter(self) -> dict[str, Floats]:
+        """The variances of ln TF beyond the noise, such as from a lost tail, by their sources."""
+        root, tail = self.single.root[None], self.single.assessment.tail
+        with np.errstate(all="ignore"):
+            return scatter_beyond_noise(self.prepared, root, tail, is_matched=self.is_matched)
 
     def distance(self, name: str) -> float:
-        """The path through an unknown whose phase sets its branches apart, in um."""
-        passes = 1 if self.model.passes_through else 2
+        """Return the path in um through an unknown, whose phase sets its branches apart."""
+        passes = 1 if self.model.forward.passes_through else 2
         return passes * max(thickness_of(stack, name) for stack in self.stacks.both)
 
-    def turned(self, experiment: Experiment, changes: Changes) -> "Link":
-        """With these changes to the scene as it was stated."""
-        if changes == self.changes:
-            return self
-        if all(
-            target.quantity in _BESIDE_CHAIN for target, _ in changes.items() ^ self.changes.items()
-        ):
-            return self.holding(changes)
-        stacks = experiment.stacks_at(changes, self.stacks.band)
-        return attrs.evolve(self, stacks=stacks, changes=changes, built=None)
+    def with_changes(self, changes: Changes) -> "Link":
+        """Return the equation with these changes to the observation as it was stated."""
+        model = self.model.with_changes(changes)
+        return self if model is self.model else attrs.evolve(self, model=model)
 
-    def holding(self, changes: Changes) -> "Link":
-        """The same chain, which already holds what these changes do to it."""
-        return attrs.evolve(self, changes=changes, built=self.model)
+    def counted_from(self, stated: StackPair, changes: Changes) -> "Link":
+        """Return the same equation, described as these ``changes`` to the ``stated`` stacks."""
+        return attrs.evolve(self, model=TrialModel(stated, self.model.forward, changes))
 
     def timed(self, roots: Estimates, good: Flags) -> "Link":
-        """With the gates timed by these roots."""
-        weight = np.abs(self.prepared.spectra.sample.spectrum[0]) * (good & self.used)
-        groups = dict(self.groups)
-        for name in self.names:
-            root = np.nan_to_num(roots[name])
-            index = group_index(self.prepared.frequency, root.real[None], weight)
-            if index[0] > 0 and weight @ (root.imag > _CONDUCTOR * root.real) < weight.sum() / 2:
-                groups[name] = index
-        return attrs.evolve(self, groups=groups, built=None)
+        """Return the equation with its gates timed by the group indices of the ``good`` roots."""
+        forward = self.model.forward
+        group_indices = dict(cast(Mapping[str, Floats], forward.window.group_index))
+        of_link = {name: roots[name] for name in self.names}
+        group_indices |= _group_indices(self.prepared, of_link, good & self.used)
+        forward = _timed_model(forward, forward.stacks, group_indices)
+        return attrs.evolve(self, model=attrs.evolve(self.model, forward=forward))
 
-    def with_factors(self, value: complex) -> "Link":
-        """With this on each matched round trip: 1 undoes the matching, and 0 the echo."""
-        if not self.factors:
-            return self
-        factors = dict.fromkeys(self.factors, np.full(self.target.shape, value, complex))
-        return attrs.evolve(self, factors=factors, built=self.model)
+    def unmatched(self) -> "Link":
+        """Return the equation with its echoes as the stack gives them, and not as matched."""
+        tags = self.model.forward.distortion.round_trips
+        factors = dict.fromkeys(tags, np.ones(self.target.shape, complex))
+        model = self.model.with_echo_factors(factors) if factors else self.model
+        return attrs.evolve(self, model=model, is_matched=False)
 
-    def without_late_echoes(self) -> "Link":
-        """Less the echoes that come apart from a transmitted pulse, and so could be matched."""
-        prepared = self.prepared
-        if not self.model.terms.one_way:
-            return self
-        factors = dict(self.factors)
-        for side, stack in enumerate(self.stacks.both):
-            echoes, window = prepared.model.echoes, prepared.window
-            trips = echoes.round_trips(prepared.stacks, window, of_reference=bool(side))
-            for (name, copy), trip in zip(slab_keys(stack), trips, strict=True):
-                if trip[0] > PULSE_LENGTH:
-                    factors[EchoTag(name, (copy,), bool(side))] = np.zeros(1, complex)
-        return attrs.evolve(self, factors=factors, built=None)
+
+def _usable_points(single: Single, unknown_count: int) -> Flags:
+    """Mark the frequencies at which an observation may count: none if it cannot be believed."""
+    prepared = single.prepared
+    usable = prepared.problem.clear[0] & (prepared.frequency >= prepared.inspection.lowest_good[0])
+    if phase_tells_branch(prepared.problem):
+        usable &= ~prepared.phase.blind_at(prepared.frequency)[0]
+    misreading = single.assessment.misreading() if single.sound else None
+    # With other unknowns held at estimates, a pulse may seem too early through their fault.
+    is_misread = misreading and (unknown_count == 1 or misreading.code != "time-reversed")
+    keeps_stray_beam = prepared.bypass.share[0] and not prepared.bypass.removed[0]
+    return np.asarray(usable & (not (is_misread or keeps_stray_beam)))
+
+
+def _group_indices(prepared: PreparedScan, roots: Estimates, good: Flags) -> dict[str, Floats]:
+    """Return the group index of each unknown whose ``good`` roots give one: not a conductor."""
+    weight = np.abs(prepared.spectra.sample.spectrum[0]) * good
+    indices = {}
+    for name, root in roots.items():
+        root = np.nan_to_num(root)
+        index = group_index(prepared.frequency, root.real[None], weight)
+        conducting_weight = weight @ (root.imag > _CONDUCTOR_LOSS * root.real)
+        if index[0] > 0 and conducting_weight < weight.sum() / 2:
+            indices[name] = index
+    return indices
+
+
+def _timed_model(
+    like: ForwardModel, stacks: StackPair, group_indices: Mapping[str, Floats]
+) -> ForwardModel:
+    """Return a model of these stacks with another's cuts, and a group index for each unknown."""
+    window = attrs.evolve(like.window, group_index=cast(Floats, group_indices))
+    return build_model(stacks, like.echoes, window, like.spectra, like.distortion, like.chains)

@@ -6,69 +6,92 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.experiment.observation import Observation
-from thzstack.inversion.assessment import noise_variance
 from thzstack.inversion.joint.link import Link
-from thzstack.uncertainty.catalogue import Use, shared_traces
+from thzstack.uncertainty.catalogue import TraceUse, shared_traces
+from thzstack.uncertainty.scatter import noise_of
 
-# Two uses of one trace differ in their gates, so at most this share of its noise is common. It
+# Two uses of one trace differ in their gates, so at most this fraction of its noise is common. It
 # also keeps a measurement that is listed twice from making the covariance singular.
-_MOST_SHARED = 0.98
+_MAX_SHARED_FRACTION = 0.98
 # In ln TF. A simulated trace may have no noise at all, but no model is exact beyond rounding.
-_LEAST_STD = 1e-9
+_MIN_STD = 1e-9
 
 
 @attrs.frozen(eq=False)
 class JointNoise:
-    """The noise of ln TF_exp. Arrays start with (frequencies, observations)."""
+    """The noise δ of each observation's ln TF_exp. Arrays start with (frequencies, observations).
+
+    ``covariance`` is the mean of δ δᴴ, and ``pseudo_variance`` that of δ². ``oversampling`` is the
+    number of neighbouring frequencies that share one independent value. ``lost_tail`` is the
+    variance from ringing that a scan cut off. It is part of ``covariance``, since it must lower an
+    observation's weight just as noise does.
+    """
 
     covariance: Floats
-    square: Complexes  # the mean of its square, which is not zero where it is not circular
-    oversampling: float  # how many neighbouring frequencies share one independent value
+    pseudo_variance: Complexes
+    oversampling: float
+    lost_tail: Floats
 
     @classmethod
     def of(cls, links: Sequence[Link], observations: Sequence[Observation]) -> "JointNoise":
-        variance, square = (np.transpose(x) for x in zip(*map(_moments, links), strict=True))
+        """Return the noise of these observations, correlated where they hold the same trace."""
+        moments = [_moments(link) for link in links]
+        variance = np.transpose([first for first, _ in moments])
         covariance = variance[..., None] * np.eye(len(links))
-        for uses in shared_traces(observations):
-            parts = {use: _part(links[use.observation], use, variance) for use in uses}
+        for uses in shared_traces([observation.scan for observation in observations]):
+            parts = {use: _part_of_trace(links[use.observation], use, variance) for use in uses}
             for first, second in itertools.permutations(uses, 2):
-                (own, length), (other, other_length) = parts[first], parts[second]
-                overlap = np.sqrt(min(length, other_length) / max(length, other_length))
                 if first.observation != second.observation:
-                    common = _MOST_SHARED * overlap * own * other
+                    (std, length), (other_std, other_length) = parts[first], parts[second]
+                    overlap = np.sqrt(min(length, other_length) / max(length, other_length))
+                    common = _MAX_SHARED_FRACTION * overlap * std * other_std
                     covariance[:, first.observation, second.observation] += common
-        return cls(covariance, square, max(link.prepared.oversampling for link in links))
+        oversampling = max(link.prepared.oversampling for link in links)
+        pseudo_variance = np.transpose([second for _, second in moments])
+        lost_tail = np.transpose([_lost_tail(link) for link in links])
+        covariance += lost_tail[..., None] * np.eye(len(links))
+        return cls(covariance, pseudo_variance, oversampling, lost_tail)
 
     @property
     def variance(self) -> Floats:
         return np.diagonal(self.covariance, axis1=1, axis2=2)
 
     def whitening(self, used: Flags) -> Floats:
-        """W = L⁻¹, where L Lᵀ is the covariance of the used points, so that W r is white."""
-        both = used[:, :, None] & used[:, None, :]
-        covariance = np.where(both, self.covariance, np.eye(used.shape[1]))
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)) * both)
+        """Return W = L⁻¹, where L Lᵀ is the covariance of the used points, so that W δ is white."""
+        both_used = used[:, :, None] & used[:, None, :]
+        covariance = np.where(both_used, self.covariance, np.eye(used.shape[1]))
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)) * both_used)
 
 
+@np.errstate(all="ignore")
 def _moments(link: Link) -> tuple[Floats, Complexes]:
-    # With these slopes, the excess of the real part is the mean square's real and imaginary part.
-    slopes = np.array([[1], [np.sqrt(1j)]])
-    with np.errstate(all="ignore"):
-        variance, excess = noise_variance(link.prepared, link.single.estimate[None], slopes)
-    excess = np.broadcast_to(excess, variance.shape)
-    good = link.used & np.isfinite(variance[0])
-    return (
-        np.where(good, np.maximum(variance[0], _LEAST_STD**2), 1.0),
-        np.where(good, np.nan_to_num(excess[0] + 1j * excess[1]), 0),
+    """Return the variance and the pseudo-variance of one observation's ln TF at each frequency."""
+    single = link.single
+    variance, pseudo_variance = noise_of(link.prepared, single.estimate[None])
+    # An echo that is lost in the noise makes the model steep, but tells nothing of the root.
+    quality = single.assessment.quality
+    seeming = (
+        quality.slope / quality.sure_along_curve() if single.sound else np.ones((1, 1), complex)
     )
+    seeming = np.where(np.isfinite(seeming), seeming, 1)
+    variance = (variance * squared_magnitude(seeming))[0]
+    pseudo = 0.0 if pseudo_variance is None else np.nan_to_num(pseudo_variance * seeming**2)[0]
+    good = link.used & np.isfinite(variance)
+    return np.where(good, np.maximum(variance, _MIN_STD**2), 1.0), np.where(good, pseudo, 0j)
 
 
-def _part(link: Link, use: Use, variance: Floats) -> tuple[Floats, float]:
-    """The signed standard deviation that one trace gives, and the ps of it that are used."""
+def _lost_tail(link: Link) -> Floats:
+    """Return the variance of one observation's ln TF from ringing that its scan cut off."""
+    variance = link.scatter.get("tail", np.zeros((1, link.used.size)))[0]
+    return np.where(link.used & np.isfinite(variance), variance, 0)
+
+
+def _part_of_trace(link: Link, use: TraceUse, variance: Floats) -> tuple[Floats, float]:
+    """Return the signed standard deviation that one trace gives ln TF, and the ps of it in use."""
     spectra = link.prepared.spectra
     with np.errstate(all="ignore"):
-        share = np.nan_to_num(spectra.contributions[use.is_sample] / spectra.noise**2)[0]
+        fraction = np.nan_to_num(spectra.contributions[use.is_sample] / spectra.noise**2)[0]
     gate = spectra.sample if use.is_sample else spectra.reference
-    return use.sign * np.sqrt(share * variance[:, use.observation]), float(gate.length[0, 0])
+    return use.sign * np.sqrt(fraction * variance[:, use.observation]), float(gate.length[0, 0])

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.checks.check import quoted
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError, located
 from thzstack.experiment.observation import Observation
@@ -61,12 +62,6 @@ def plan_of(named: Sequence[Observation], settings: Settings) -> Plan:
 
 def all_stacks(observations: Iterable[Observation]) -> list[Stack]:
     return [stack for x in observations for stack in (x.stack, x.reference) if stack is not None]
-
-
-def quoted(names: Iterable[str]) -> str:
-    """The names as a phrase, such as "'a', 'b' and 'c'"."""
-    *first, last = map(repr, names)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _stack_pair(observation: Observation, band: tuple[float, float] | None) -> StackPair:

@@ -8,11 +8,9 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.inversion.joint.branches import Branches, settle
-from thzstack.inversion.joint.equations import Equations, Linear
 from thzstack.inversion.joint.link import Link
 from thzstack.inversion.joint.noise import JointNoise
 from thzstack.inversion.joint.plan import Plan
-from thzstack.inversion.joint.search import solve
 from thzstack.inversion.joint.singles import (
     Estimates,
     Single,
@@ -21,6 +19,8 @@ from thzstack.inversion.joint.singles import (
     in_sequence,
     single_fit,
 )
+from thzstack.optics.fresnel import wavenumber
+from thzstack.roots.simultaneous import Equations, Linear, solve
 from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.unknowns import thickness_of
 from thzstack.solvers.evolution import Evolution
@@ -108,10 +108,31 @@ def solve_plan(plan: Plan, *, matched: bool) -> Solved:
 
 def _state(plan: Plan, singles: dict[int, Single], estimates: Estimates, matched: bool) -> State:
     links = [Link.of(plan, number, singles[number], estimates) for number in sorted(singles)]
-    links = links if matched else [link.with_factors(1) for link in links]
+    links = links if matched else [link.unmatched() for link in links]
     noise = JointNoise.of(links, plan.observations)
     seed = np.transpose([estimates[name] for name in plan.names])
-    return State(plan, tuple(links), noise, Equations.of(plan, links, noise), seed)
+    return State(plan, tuple(links), noise, _equations_of(plan, links, noise), seed)
+
+
+def _equations_of(plan: Plan, links: Sequence[Link], noise: JointNoise) -> Equations:
+    """Return the observations as simultaneous equations in the unknowns, at each frequency."""
+    used = np.transpose([link.used for link in links])
+    distance = [max(link.distance(name) for link in links) for name in plan.names]
+    with np.errstate(divide="ignore"):
+        spacing = 2 * np.pi / np.outer(wavenumber(plan.frequency), distance)
+    return Equations(
+        plan.frequency,
+        plan.names,
+        tuple(tuple(map(plan.names.index, link.names)) for link in links),
+        tuple(link.transfer for link in links),
+        np.transpose([link.target for link in links]),
+        used,
+        np.array([link.tells_branch for link in links]),
+        noise.variance,
+        noise.whitening(used),
+        spacing,
+        np.array([name in plan.sheets for name in plan.names]),
+    )
 
 
 def _solved(state: State) -> Solved:

@@ -11,8 +11,9 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.checks.subjects import Assessment
 from thzstack.errors import InputError, located
-from thzstack.inversion.assessment import Assessment, assess
+from thzstack.inversion.assessment import assess
 from thzstack.inversion.joint.plan import Plan
 from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.results.base import conductance_of
@@ -41,12 +42,12 @@ class Single:
     sound: bool
 
     @functools.cached_property
-    def found(self) -> Assessment:
+    def assessment(self) -> Assessment:
         return assess(self.prepared, self.prepared.problem, self.root[None])
 
     @property
     def estimate(self) -> Complexes:
-        return bridged(self.prepared.frequency, self.root, self.found.valid[0])
+        return bridged(self.prepared.frequency, self.root, self.assessment.valid[0])
 
 
 def bridged(frequency: Floats, root: Complexes, good: Flags) -> Complexes:
@@ -122,7 +123,7 @@ def in_sequence(plan: Plan) -> tuple[dict[int, Single], dict[str, Complexes]]:
         for name in dict.fromkeys(x.lead for x in new.values() if x.lead not in estimates):
             best = min((x for x in new.values() if x.lead == name), key=_rank)
             # From a scan that holds nothing, the other observations must find it among them.
-            if best.found.valid.any():
+            if best.assessment.valid.any():
                 estimates[name] = best.estimate
     if len(singles) == len(plan.holds):
         estimates = {x.lead: x.estimate for x in singles.values()} | estimates
@@ -167,6 +168,6 @@ def _is_ready(plan: Plan, number: int, known: Collection[str]) -> bool:
 
 def _rank(single: Single) -> tuple[float, float]:
     """The most valid points first, and then the least total error."""
-    found = single.found
-    error = np.hypot(found.real_total, found.imag_total)[found.valid]
-    return -float(found.valid.sum()), float(np.median(error)) if error.size else np.inf
+    assessment = single.assessment
+    error = assessment.total.rms[assessment.valid]
+    return -float(assessment.valid.sum()), float(np.median(error)) if error.size else np.inf

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
+from thzstack.checks.subjects import Assessment
 from thzstack.echoes.cuts import cut_alike
 from thzstack.geometry.base import angle_of
-from thzstack.inversion.assessment import Assessment
 from thzstack.optics.fresnel import normal_index
 from thzstack.preparation.branch_choice import LEAST_CURVE_POINTS, compare_branches, row_problem
 from thzstack.preparation.stages import PreparedScan
@@ -40,7 +40,7 @@ def weigh_evidence(prepared: PreparedScan, found: Assessment) -> Evidence:
     of_phase, passivity = _phase_findings(prepared, found), _passivity(prepared, found)
     whole_curve, misfits = _whole_curve(prepared)
     findings = (*of_phase, passivity, whole_curve)
-    if caveat := str(found.misread.get(0, "")):
+    if caveat := str(found.misreading() or ""):
         return Evidence(None, findings, caveat, misfits)
     # The model uses all that the tests of the phase do, so where it decides, it alone is heard.
     votes = Counter(order for finding in of_phase for order in finding.allows or ())

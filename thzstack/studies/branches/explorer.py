@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from thzstack.arrays import Complexes, Floats, Integers, frozen_complexes
 from thzstack.batch.parallel import progress_bar, run_tasks
+from thzstack.checks.subjects import Assessment
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Keywords, Settings
-from thzstack.inversion.assessment import Assessment
 from thzstack.inversion.single import check_has_branches, physical_result, result_on_branch
 from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.results.base import root_of

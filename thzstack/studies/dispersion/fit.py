@@ -1,6 +1,5 @@
 """A dispersion model in the unknown's place: :func:`fit_model`, with the result beside it."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
@@ -8,16 +7,18 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
-from thzstack.checks.parameters import judged
+from thzstack.checks.check import quoted
 from thzstack.errors import InputError, expect, suggestion
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Keywords, Settings
-from thzstack.inversion.joint.assembly import result_of as joint_result_of
-from thzstack.inversion.joint.plan import plan_of, quoted, with_named_unknowns
+from thzstack.inversion.joint.plan import plan_of, with_named_unknowns
 from thzstack.inversion.single import result_of
 from thzstack.preparation.planning import check_solvable, with_thicknesses
 from thzstack.preparation.stages import prepare_scan
+from thzstack.regression.joint_fit import fit_unknowns, with_nuisances_held
+from thzstack.regression.joint_result import joint_result
+from thzstack.regression.review import review_fit
 from thzstack.regression.search import solve
 from thzstack.regression.single import Fitted, fit_once
 from thzstack.regression.specification import FitSpecification
@@ -36,7 +37,6 @@ from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
 from thzstack.solvers.objective import Objective
 from thzstack.studies.dispersion.substitution import Substitution, substituted
-from thzstack.studies.joint import as_asked, fit_unknowns
 from thzstack.studies.model_fit import shared_settings
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.warning import announce
@@ -170,7 +170,7 @@ def _fit_scan(
     if own.layers:
         sizes = {x: stated_thickness(stack, x) + by for x, by in own.extras(estimate).items()}
         found = with_thicknesses(stack, prepared.settings, sizes)
-        prepared = attrs.evolve(prepare_scan(scan, *found), fits_echoes=True)
+        prepared = prepare_scan(scan, *found)
         result = result_of(scan, prepared)
     if prepared.phase.undecided[0] and not estimate.rivals:
         # Where the phase leaves the branch open, the model has chosen it.
@@ -205,10 +205,8 @@ def _fit_observations(
         for x in named
     ]
     specification = FitSpecification.of(experiments_of(moved), None, plan.settings)
-    solved, found = fit_unknowns(
-        specification, functools.partial(as_asked, drift=False), varies=False
-    )
-    joint, _ = joint_result_of(specification, solved, found, warnings)
+    solved, found = fit_unknowns(specification, with_nuisances_held, fits_parameters=False)
+    joint, _ = joint_result(specification, solved, found, warnings)
     return _finished(own, fitted, joint[name])
 
 
@@ -237,7 +235,7 @@ def _fit_result(
     spectra = spectrum_of(result.frequency, index, std, result.valid)
     starts = placed(specification, specification.asked, stated, lambda *_: iter(spectra))
     estimate = solve(objective, (np.zeros(len(starts), int), starts), fitter=settings.fitter)
-    found = judged(specification, (), estimate)
+    found = review_fit(specification, (), estimate)
     note = "The geometry was saved without its code, so the result's n and k were fitted."
     return _finished(
         own, Fitted(specification, found, (), {}, found.warnings.get(0, []), [note]), result
@@ -289,13 +287,13 @@ def _check_enough(result: Result, own: Substitution) -> None:
 def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFit:
     estimate, misfit = fitted.judged.estimate, float(fitted.judged.estimate.chi2[0])
     values = own.named(estimate, estimate.values[0])
-    errors = own.named(estimate, estimate.std(lambda source: source.stated)[0])
+    errors = own.named(estimate, estimate.stated_std[0])
     free = {
         name: place
         for name, place in own.places(estimate).items()
         if place in estimate.parameters.fitted and errors[name]
     }
-    correlation = estimate.correlation(lambda source: source.stated)[0]
+    correlation = estimate.budget.stated.correlation()[0]
     correlations = {
         a: {b: float(correlation[i, j]) for b, j in free.items()} for a, i in free.items()
     }
@@ -322,7 +320,7 @@ def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFi
     return DispersionFit(
         values=values,
         errors=errors,
-        total_errors=own.named(estimate, estimate.std()[0]),
+        total_errors=own.named(estimate, estimate.total_std[0]),
         units=own.units(estimate),
         correlations=correlations,
         material=own.material(estimate),

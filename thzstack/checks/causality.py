@@ -1,0 +1,109 @@
+"""Checks of whether a curve of roots can be any material's index.
+
+A wrong stack fits as well as a right one, since n and k are free at each frequency. Causality asks
+of the whole curve what no single frequency can.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from thzstack.arrays import Floats, squared_magnitude
+from thzstack.checks.check import Finding, check, failing_rows, findings_where
+from thzstack.checks.subjects import ROOT_CODES, Assessment
+from thzstack.echoes.window import PULSE_LENGTH
+from thzstack.significance import SIGNIFICANT
+from thzstack.traces.fourier import fast_size
+
+# The ratio of two frequencies between which the slope of n is taken.
+_FREQUENCY_RATIO = 1.3
+# The k / n up to which a medium is nearly transparent.
+_MAX_TRANSPARENT_LOSS = 0.2
+# The steepest d ln n / d ln f that is believed there. Bode's relation gives −0.13 at that loss.
+_STEEPEST_FALL = -0.6
+# The group delay is at least this fraction of the least phase delay, even in a polar liquid.
+_MIN_GROUP_FRACTION = 0.6
+# The fraction of the band's energy that may come too soon. An instrument's pre-pulse holds less.
+_MAX_EARLY_FRACTION = 0.05
+# Added to the reference's power, as a fraction of its peak, so that a water line stays finite.
+_POWER_FLOOR = 1e-3
+# Fewer valid points say nothing of a curve's shape.
+_MIN_POINTS = 8
+
+
+@check(
+    "not-a-material",
+    Assessment,
+    level=_STEEPEST_FALL,
+    voids=True,
+    explains=ROOT_CODES,
+    text="n falls steeply with frequency where there is no loss, which no material does. It is a "
+    "false root, at which the layer is half a wave thick, so no point is valid. Check the sign of "
+    "the change or of the sample's trace, the stack, and any mirror's offset.",
+)
+def index_falls_without_loss(assessment: Assessment, level: float) -> Iterator[Finding]:
+    """Find transparent curves in reflection whose d ln n / d ln f is mostly under ``level``.
+
+    Bode's relation gives d ln|ñ| / d ln f ≈ −(2/π) arg ñ, while a layer's false root falls as 1/f.
+    """
+    is_index = assessment.is_physical and not assessment.is_sheet.any()
+    if not is_index or assessment.prepared.stacks.through_unknown:
+        return
+    frequency, root, std = assessment.frequency, assessment.root, assessment.noise_std
+    higher = frequency.searchsorted(_FREQUENCY_RATIO * frequency)
+    lower = np.flatnonzero(higher < frequency.size)
+    higher = higher[lower]
+    both_valid = assessment.valid[:, lower] & assessment.valid[:, higher]
+    transparent = np.abs(root.imag) < _MAX_TRANSPARENT_LOSS * root.real
+    lowest_n = root.real[:, lower] * (frequency[higher] / frequency[lower]) ** level
+    falls = root.real[:, higher] + SIGNIFICANT * (std[:, lower] + std[:, higher]) < lowest_n
+    falls &= both_valid & transparent[:, lower] & transparent[:, higher]
+    yield from findings_where(
+        falls.sum(axis=1) > np.maximum(both_valid.sum(axis=1), _MIN_POINTS) / 2
+    )
+
+
+@check(
+    "not-a-material",
+    Assessment,
+    level=_MAX_EARLY_FRACTION,
+    voids=True,
+    explains=ROOT_CODES,
+    text="The signal starts {onset:.2g} ps after the reference's, and {fraction:.0%} of it comes "
+    "long before the {expected_delay:.2g} ps that the index would take. It has not all crossed the "
+    "sample, so no point is valid. If the sample is nearly opaque, this is stray light: mask the "
+    "holder, or use a thinner sample.",
+)
+def signal_comes_too_soon(assessment: Assessment, level: float) -> Iterator[Finding]:
+    """Find transmitted signals of which over the fraction ``level`` outruns the index found."""
+    pair, stacks = assessment.prepared.pair, assessment.prepared.stacks
+    is_index = assessment.is_physical and not assessment.is_sheet.any()
+    if not is_index or not stacks.through_unknown or stacks.splits_pulse:
+        return
+    valid = assessment.valid
+    least_n = np.where(valid, assessment.root.real, np.inf).min(axis=1)
+    least_n = np.where((valid.sum(axis=1) >= _MIN_POINTS) & (least_n > 1), least_n, 1)
+    in_vacuum, expected = stacks.path.arrival(np.ones(1)), stacks.path.arrival(least_n)
+    soonest = stacks.path.arrival(1 + _MIN_GROUP_FRACTION * (least_n - 1))
+    onset = pair.sample.scans.onset - pair.reference.scans.onset
+    for row in failing_rows((onset < soonest) & (soonest - in_vacuum > PULSE_LENGTH)):
+        fraction = _energy_fraction_between(assessment, row, in_vacuum, soonest[row])
+        if fraction > level:
+            details = {"onset": onset[row], "fraction": fraction, "expected_delay": expected[row]}
+            yield Finding(row, details)
+
+
+def _energy_fraction_between(assessment: Assessment, row: int, start: Floats, stop: float) -> float:
+    """Return the fraction of a row's impulse response, in its valid band, between two delays."""
+    pair = assessment.prepared.pair
+    low, high = assessment.frequency[assessment.valid[row]][[0, -1]]
+    inside = (low <= pair.frequency) & (pair.frequency <= high)
+    # Dividing by the reference's power keeps its own echoes from passing for an early signal.
+    power = pair.reference.power[row % len(pair.reference.power), inside]
+    transfer = pair.cross_spectrum[row, inside] / (power + _POWER_FLOOR * power.max(initial=0))
+    size = fast_size(4 * transfer.size + 1)
+    energy = squared_magnitude(np.fft.fft(transfer * np.hanning(transfer.size), size))
+    delays = pair.start_lag + np.fft.fftfreq(size, pair.frequency[1])
+    blur = 2 / (high - low)
+    between = (start - blur < delays) & (delays < stop - blur)
+    return float(energy[between].sum() / (energy.sum() + 1e-300))

@@ -1,0 +1,215 @@
+"""Checks of n and k over frequency, whether they come from one scan, a series or a joint fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from thzstack.arrays import Flags, Floats
+from thzstack.checks.check import Finding, check, failing_rows, findings_where, frequency_details
+from thzstack.checks.subjects import Curves
+from thzstack.significance import SIGNIFICANT
+from thzstack.warning import Details
+
+#: The noise in ln TF beyond which a point flickers at the noise's edge, and is not counted.
+_MAX_LOG_NOISE = 0.1
+# So small a fraction of the points above the noise lies where any spectrum ends.
+_FRINGE_FRACTION = 0.05
+#: Fewer resolved frequencies on an unsure branch are marked as not valid, and that is enough.
+MIN_UNSURE_POINTS = 3
+# The fraction of the points above the noise that may lack a root without a warning.
+_MAX_UNSOLVED_FRACTION = 0.05
+#: The gain, in ln TF or as a fraction of the root, that drift between two scans can explain.
+DRIFT_GAIN = 0.05
+#: The fraction of the trusted points that may show gain without a warning.
+MAX_GAIN_FRACTION = 0.2
+# The most that assumed uncertainties may move the result without a warning, as a fraction of it.
+_MAX_ASSUMED_FRACTION = 0.05
+# Neighbouring roots further apart than this fraction of the branch spacing have jumped.
+_JUMP_FRACTION = 0.4
+# A jump must exceed that by this many standard deviations: a curve has hundreds of steps, and its
+# noise is far from Gaussian near a second root.
+_JUMP_STDS = 6
+# Within a resolved line, neighbouring roots differ by less than this many times the lesser k.
+_STEP_WITHIN_LINE = 2.0
+# From this many jumps on, a curve is ragged. One sharp line may give a jump on either side.
+_MANY_JUMPS = 3
+# Between such jumps, a stretch longer than this fraction of the roots is taken for the answer.
+_SHORT_STRETCH = 0.25
+
+_REPEAT_SCANS = "Record repeats that alternate between reference and sample"
+_GIVE_DIFFERENCE = (
+    "If these are scans with the pump on and off that were recorded together, they do not drift: "
+    "give their difference, with differential = true"
+)
+# Each assumed source but a material: what is uncertain, and what to do about it.
+_ASSUMED_SOURCES = {
+    "delay": ("delay between the two scans", _REPEAT_SCANS),
+    "gain": ("strength of the two scans", _REPEAT_SCANS),
+    "beam": ("beam's convergence", "Calibrate the beam"),
+    "azimuth": ("crystal's azimuth", "Free the crystal's axis in fit_model"),
+}
+
+
+@check(
+    "turns-undecided",
+    Curves,
+    level=MIN_UNSURE_POINTS,
+    text="The phase is lost in the noise on the way to {frequencies}, so its multiple of 2π is not "
+    "decided there, and those points cannot be trusted. Use a thinner sample or more averaging, or "
+    "compare branches with PhaseBranchExplorer.",
+)
+def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
+    """Find curves with ``level`` resolved frequencies that are strong but on an unsure branch."""
+    unsure = curves.above_noise & curves.branch_unsure
+    if not unsure.any():
+        return
+    unsure_count, count = unsure.sum(axis=1), curves.above_noise.sum(axis=1)
+    strong = unsure & (curves.noise_std * curves.steepness < _MAX_LOG_NOISE)
+    is_wide = strong.sum(axis=1) >= level * curves.resolved_points
+    is_wide &= unsure_count > _FRINGE_FRACTION * count
+    for row in failing_rows(is_wide | (unsure_count >= np.maximum(count, 1))):
+        yield Finding(row, frequency_details(curves.frequency, unsure[row]))
+
+
+@check(
+    "no-root",
+    Curves,
+    level=_MAX_UNSOLVED_FRACTION,
+    text="No index reproduces the measurement at {frequencies}; those points are not valid. Check "
+    "the stack, its thicknesses and the model.",
+)
+def missing_roots(curves: Curves, level: float) -> Iterator[Finding]:
+    """Find curves that lack a root at over the fraction ``level`` of the points above the noise."""
+    unsolved = curves.above_noise & ~curves.solved
+    for row in failing_rows(unsolved.sum(axis=1) > level * curves.above_noise.sum(axis=1)):
+        yield Finding(row, frequency_details(curves.frequency, unsolved[row]))
+
+
+@check(
+    "branch-jump",
+    Curves,
+    level=_JUMP_FRACTION,
+    voids=True,
+    text="n jumps between branches at {frequencies}. Check the thicknesses, the angle and the "
+    "mirror's offset; for a sharp line, use a smaller step; and compare the branches with "
+    "PhaseBranchExplorer.",
+)
+def jumps_between_branches(curves: Curves, level: float) -> Iterator[Finding]:
+    """Find steps of over ``level`` times the branch spacing, where only an echo counts branches.
+
+    A jump shows that no one branch fits. In a curve that jumps again and again, the short stretches
+    are voided, since nothing tells their branch.
+    """
+    if np.isinf(curves.echo_spacing).all():
+        return
+    root, std, trusted = curves.root, curves.noise_std, curves.trusted
+    spacing = np.broadcast_to(curves.echo_spacing, root.shape)
+    by_noise = _JUMP_STDS * (std[:, 1:] + std[:, :-1])
+    by_line = _STEP_WITHIN_LINE * np.maximum(np.minimum(root.imag[:, 1:], root.imag[:, :-1]), 0)
+    jumps = np.abs(np.diff(root)) > np.maximum(level * spacing[:, 1:], by_line) + by_noise
+    jumps &= trusted[:, 1:] & trusted[:, :-1]
+    for row in failing_rows(jumps.any(axis=1)):
+        sharp = trusted[row] & (_JUMP_STDS * std[row] < spacing[row])
+        voided = _short_stretches(jumps[row], sharp) if jumps[row].sum() >= _MANY_JUMPS else False
+        yield Finding(row, frequency_details(curves.frequency[1:], jumps[row]), voided)
+
+
+def _short_stretches(jumps: Flags, sharp: Flags) -> Flags:
+    """Mark the points of one curve that lie in a short stretch between jumps.
+
+    A stretch's length counts only the roots that are ``sharp`` enough to have shown a jump.
+    """
+    stretch = np.r_[0, jumps.cumsum()]
+    return np.asarray(np.bincount(stretch, sharp)[stretch] <= _SHORT_STRETCH * sharp.sum())
+
+
+@check(
+    "gain",
+    Curves,
+    level=SIGNIFICANT,
+    text="{quantity} is clearly negative at {frequencies}, which would be gain. Check the stack, "
+    "the order of the files, and that the source did not drift between the scans; in reflection, "
+    "check the mirror's offset and the polarization.",
+)
+def negative_loss(curves: Curves, level: float) -> Iterator[Finding]:
+    """Find curves whose k is widely below zero, by ``level`` total errors and more than drift."""
+    allowed_count = MAX_GAIN_FRACTION * curves.trusted.sum(axis=1)
+    negative = curves.trusted & (-curves.root.imag > level * curves.total.imag_std)
+    if not (negative.sum(axis=1) > allowed_count).any():
+        return
+    # Ripple takes k below zero in every period, and gain does so on the whole.
+    k = np.maximum(curves.root.imag, _k_without_ripple(curves))
+    excess = -k - level * curves.stated.imag_std
+    negative &= -k > level * curves.total.imag_std
+    negative &= excess > DRIFT_GAIN * np.minimum(1 / curves.steepness, np.abs(curves.root))
+    for row in failing_rows(negative.sum(axis=1) > allowed_count):
+        is_sheet = curves.is_sheet[row % len(curves.is_sheet)]
+        quantity = "The sheet's conductance" if is_sheet else "k"
+        details = frequency_details(curves.frequency, negative[row])
+        yield Finding(row, {"quantity": quantity, **details})
+
+
+def _k_without_ripple(curves: Curves) -> Floats:
+    """Return the running mean of k over one period of the echoes' ripple."""
+    count = curves.frequency.size
+    width = np.broadcast_to(curves.ripple_points, len(curves.root))[:, None]
+    starts = np.clip(np.arange(count) - width // 2, 0, np.maximum(count - width, 0))
+    stops = np.minimum(starts + width, count)
+
+    def window_sums(values: Floats) -> Floats:
+        sums = np.pad(np.where(curves.trusted, values, 0).cumsum(axis=1), ((0, 0), (1, 0)))
+        at_stop, at_start = (np.take_along_axis(sums, end, axis=1) for end in (stops, starts))
+        return np.asarray(at_stop - at_start)
+
+    # Under the weight of the slope, the ripple averages to nothing.
+    weight = curves.steepness
+    return window_sums(weight * curves.root.imag) / np.maximum(window_sums(weight), 1e-300)
+
+
+def _assumed_text(details: Details) -> str:
+    """Word the warning of a large assumed error, with the remedy for its largest source."""
+    source = details["source"]
+    effect = f"would move the result by {details['fraction']:.0%}. That is in the total error"
+    if source == "material":
+        return (
+            f"The uncertainty in a named material {effect}, and not in n_std. Measure that "
+            "material itself and give its index, or have the same piece in both scans."
+        )
+    uncertain, remedy = _ASSUMED_SOURCES[source]
+    if details["may_be_pumped"] and remedy == _REPEAT_SCANS:
+        remedy = _GIVE_DIFFERENCE
+    return (
+        f"The usual uncertainty in the {uncertain} {effect}, and not in n_std. {remedy}, or state "
+        "what your Instrument does."
+    )
+
+
+@check("assumed-doubt", Curves, level=_MAX_ASSUMED_FRACTION, text=_assumed_text)
+def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
+    """Find curves that the assumed uncertainties would move by over the fraction ``level``."""
+    assumed = curves.budget.assumed.only(*_ASSUMED_SOURCES, "material")
+    if not assumed.parts:
+        return
+    fraction = curves.median_relative_error(assumed)
+    if not (fraction > level).any():
+        return
+    sizes = [curves.median_relative_error(assumed.only(source)) for source in assumed.sources]
+    yield from findings_where(
+        fraction > level,
+        fraction=fraction,
+        source=np.array(assumed.sources)[np.argmax(sizes, axis=0)],
+        may_be_pumped=curves.may_be_pumped,
+    )
+
+
+@check(
+    "nothing-valid",
+    Curves,
+    last_resort=True,
+    text="No point is valid: the traces say too little of the unknown in this band. Check the "
+    "stack and the band, or average more scans. Several unknowns need measurements that differ in "
+    "thickness, angle or polarization.",
+)
+def no_valid_point(curves: Curves) -> Iterator[Finding]:
+    """Find curves without any valid point, which must never go without a warning."""
+    return findings_where(~np.asarray(curves.valid.any(axis=1)))

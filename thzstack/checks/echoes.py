@@ -1,0 +1,211 @@
+"""Checks of the Fabry-Perot echoes, which show a wrong stack where a single frequency cannot."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from thzstack.checks.check import Finding, check, failing_rows
+from thzstack.checks.stray_pulses import DISTINCT_PULSE
+from thzstack.checks.subjects import Assessment
+from thzstack.instrument.drift import drift_stds
+from thzstack.preparation.stages import PreparedScan
+from thzstack.sample.layer import Layer
+from thzstack.sample.multilayer import slabs_of, unknown_slabs
+from thzstack.significance import PLAUSIBLE, SIGNIFICANT, STRONG
+from thzstack.uncertainty.echo_lags import ExplainedEcho, explain_echoes
+from thzstack.warning import Details
+
+# Real echoes have 0.84 to 1.1 times their modelled size. This range allows twice the worst of that.
+_ECHO_SIZES = 0.7, 1.4
+# A lag is worth a warning if it would move the result by this fraction.
+_MIN_EFFECT_ON_RESULT = 0.002
+# It is also worth one if it stands for this fraction of the layer's thickness.
+_MIN_EFFECT_ON_THICKNESS = 0.02
+# A ripple under this many times the total error is what the known uncertainties would give.
+_RIPPLE_OVER_ERROR = 0.5
+# Where echoes measure the unknown, all of a drift's error is ripple, so there this limit holds.
+_RIPPLE_OVER_ERROR_BY_ECHO = 2.5
+# A pulse within this fraction of a layer's round trip is taken for that layer's echo.
+_SAME_DELAY = 0.25
+#: A freed parameter explains the ripple if it divides the misfit by this.
+EXPLAINING_FACTOR = 2.0
+# A thickness is named only if it is out by this fraction, which is more than a drift mimics.
+_MIN_THICKNESS_ERROR = 0.05
+# In um. A narrower gap cannot be told from a thickness that is a little out.
+_MIN_GAP = 5.0
+
+
+def echo_details(echo: ExplainedEcho, row: int) -> dict[str, Any]:
+    """Return what was observed of a matched echo in one row: its layer, its lag and its size."""
+    return {
+        "layer": echo.layer.name,
+        "lag": echo.mismatch.lag[row],
+        "size": echo.mismatch.size[row],
+        "against_reference": echo.mismatch.mode.relative,
+    }
+
+
+def echo_phrase(details: Details) -> str:
+    """Return :func:`echo_details` in words that follow "Each echo"."""
+    lag = details["lag"]
+    against = "the reference's" if details["against_reference"] else "the model's"
+    return (
+        f"comes {1e3 * abs(lag):.0f} fs {'earlier' if lag < 0 else 'later'} than {against}, and is "
+        f"{details['size']:.2f} times as strong"
+    )
+
+
+def _mismatch_text(details: Details) -> str:
+    """Word the warning of an echo that is further out than the uncertainties allow."""
+    if details["against_reference"]:
+        remedy = "If the two scans used different pieces, give it a mismatch_std."
+    elif details["thickness_suspected"]:
+        remedy = "Its thickness is probably wrong: check it or run find_thickness."
+        remedy += " If it is right, calibrate the beam." * details["beam_suspected"]
+    else:
+        remedy = "It may be wedged, tilted or rough, or the stack may lack a layer."
+        remedy += " Or the laser's power changed between the scans." * details["drift_suspected"]
+    return (
+        f"Unless it is matched, n ripples with the echo in layer {details['layer']!r}. {remedy} "
+        f"Each echo {echo_phrase(details)}, which is more than the uncertainties allow. The ripple "
+        "was taken out, but the result may be off as a whole."
+    )
+
+
+@check("echo-mismatch", Assessment, level=SIGNIFICANT, text=_mismatch_text)
+def mismatched_echo(assessment: Assessment, level: float) -> Iterator[Finding]:
+    """Find matched echoes that lag by over ``level`` standard deviations, or have an odd size."""
+    prepared = assessment.prepared
+    echoes = explain_echoes(prepared)
+    if not echoes:
+        return
+    effect = assessment.median_relative_error(assessment.budget.only("echo"))
+    delay_std = drift_stds(prepared.pair, prepared.drift, prepared.settings.instrument)[0].total
+    unknown_has_gauge = any(layer.thickness_std for layer in unknown_slabs(prepared.stack))
+    for echo in echoes:
+        mismatch, layer, lag = echo.mismatch, echo.layer, np.abs(echo.mismatch.lag)
+        # A beam wider than is plausible is rarer than a wrong thickness.
+        is_late = lag > np.hypot(level * echo.lag_std, PLAUSIBLE * echo.beam_lag)
+        is_large = lag > _MIN_EFFECT_ON_THICKNESS * echo.lag_per_um * layer.thickness
+        is_late &= (effect > _MIN_EFFECT_ON_RESULT) | is_large
+        has_odd_size = (mismatch.size < _ECHO_SIZES[0]) | (mismatch.size > _ECHO_SIZES[1])
+        # A spacer's error moves the liquid's index, and so the faint echo from a window beside it.
+        has_odd_size &= layer.is_unknown or not unknown_has_gauge
+        # A thin film takes up a drift, which may change its neighbour's echo out of proportion.
+        is_beyond_drift = (mismatch.as_delay > level * delay_std) | layer.is_unknown
+        for row in failing_rows(mismatch.found & is_beyond_drift & (is_late | has_odd_size)):
+            suspects = {
+                "thickness_suspected": is_late[row] and not mismatch.mode.relative,
+                "beam_suspected": is_late[row] and echo.beam_lag[row] != 0,
+                "drift_suspected": not is_late[row] and echo.per_drift != 0,
+            }
+            suspects = {name: bool(value) for name, value in suspects.items()}
+            yield Finding(row, echo_details(echo, row) | suspects)
+
+
+def ripple_details(prepared: PreparedScan, delay: float, row: int) -> dict[str, Any]:
+    """Return the period of a pulse's ripple, and the ``layer`` whose echo has that delay if any."""
+    details: dict[str, Any] = {"delay": delay, "period": 1 / abs(delay)}
+    round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
+    differences = [abs(trip[row % trip.size] / abs(delay) - 1) for trip in round_trips]
+    if min(differences, default=np.inf) < _SAME_DELAY:
+        details["layer"] = slabs_of(prepared.stack)[int(np.argmin(differences))].name
+    return details
+
+
+def ripple_phrase(details: Details) -> str:
+    """Return :func:`ripple_details` in words that begin a sentence."""
+    ripple = f"n ripples with a period of {details['period']:.3g} THz"
+    if "layer" in details:
+        return f"{ripple}, that of the echo in layer {details['layer']!r}"
+    return f"{ripple}: the trace holds a pulse at {details['delay']:+.3g} ps that the stack lacks"
+
+
+def _ripple_text(details: Details) -> str:
+    """Word the warning of a ripple, which blames a thickness if it has an echo's period."""
+    if details["thickness_suspected"]:
+        model = "" if details["gated"] else ', and use the model "gated"'
+        return (
+            f"{ripple_phrase(details)}. Its thickness is probably wrong: check it or run "
+            f"find_thickness{model}."
+        )
+    return (
+        f"{ripple_phrase(details)}, so the result may be off as a whole. Check the thicknesses, "
+        "and look for a missing layer or gap, for birefringence, or for scans that do not share "
+        "one time axis."
+    )
+
+
+@check("ripple", Assessment, level=DISTINCT_PULSE, text=_ripple_text)
+def unexplained_pulse(assessment: Assessment, level: float) -> Iterator[Finding]:
+    """Find roots that ripple by over ``level`` in ln TF, and by more than their errors excuse."""
+    prepared, pulses = assessment.prepared, assessment.stray_pulses
+    excused = _RIPPLE_OVER_ERROR if prepared.model.passes_through else _RIPPLE_OVER_ERROR_BY_ECHO
+    for row in failing_rows((pulses.size > level) & (pulses.over_error > excused)):
+        details = ripple_details(prepared, pulses.delay[row], row)
+        advice = {"thickness_suspected": "layer" in details, "gated": prepared.model.echoes.gated}
+        yield Finding(row, details | advice)
+
+
+@attrs.frozen
+class FreedThickness:
+    """The best thickness of a ``layer``, in um, once it is free beside a smooth index.
+
+    ``misfit_ratio`` is the misfit there over that at the stated thickness. ``spread`` is the mean
+    sin² of a stated beam, which that search leaves out.
+    """
+
+    layer: Layer
+    thickness: float
+    thickness_std: float
+    misfit_ratio: float
+    spread: float
+
+
+@check(
+    "stated-thickness-off",
+    FreedThickness,
+    level=STRONG,
+    text="Layer {layer!r} is {thickness:.4g} ± {thickness_std:.2g} um, not {stated:.4g}: its echo "
+    "says so, and that explains the ripple in n. With the stated thickness the result is off as a "
+    "whole. Use that value, or measure the layer again.",
+)
+def wrong_thickness(freed: FreedThickness, level: float) -> Iterator[Finding]:
+    """Find a thickness that explains a ripple, ``level`` standard deviations from the stated."""
+    stated = freed.layer.thickness
+    allowed = max(
+        (_MIN_THICKNESS_ERROR + freed.spread) * stated,
+        level * np.hypot(freed.thickness_std, freed.layer.thickness_std),
+    )
+    if freed.misfit_ratio < 1 / EXPLAINING_FACTOR and abs(freed.thickness - stated) > allowed:
+        best = {"thickness": freed.thickness, "thickness_std": freed.thickness_std}
+        yield Finding(0, {"layer": freed.layer.name, **best, "stated": stated})
+
+
+@attrs.frozen
+class FreedGap:
+    """The best width in um of a gap that is tried between two layers.
+
+    ``misfit_ratio`` is the misfit there over that without a gap.
+    """
+
+    before: str
+    after: str
+    thickness: float
+    misfit_ratio: float
+
+
+@check(
+    "layer-missing",
+    FreedGap,
+    level=EXPLAINING_FACTOR,
+    text="A gap of about {thickness:.0f} um between {before!r} and {after!r} explains the echoes, "
+    "and the stack without it does not. The result is then off as a whole. Add that layer, or "
+    "press the two together.",
+)
+def missing_gap(gap: FreedGap, level: float) -> Iterator[Finding]:
+    """Find a gap that divides the misfit by over ``level``."""
+    if gap.misfit_ratio < 1 / level and gap.thickness > _MIN_GAP:
+        yield Finding(0, {"thickness": gap.thickness, "before": gap.before, "after": gap.after})

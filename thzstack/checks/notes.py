@@ -1,0 +1,134 @@
+"""The notes of a result: what was corrected or noticed, and is no reason for distrust."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from thzstack.checks.echoes import (
+    echo_details,
+    echo_phrase,
+    ripple_details,
+    ripple_phrase,
+    unexplained_pulse,
+)
+from thzstack.checks.subjects import Assessment
+from thzstack.geometry.base import angle_of
+from thzstack.instrument.instrument import convergence_of
+from thzstack.preparation.stages import PreparedScan
+from thzstack.sample.multilayer import slabs_of
+from thzstack.traces.measurement import Measurement
+from thzstack.uncertainty.echo_lags import ExplainedEcho, explain_echoes
+
+# A file's thickness within this fraction of a layer's, or of the stack's, counts as used.
+_SAME_THICKNESS = 0.01
+# The mean sin² of a beam that converges by 30 degrees. None is wider.
+_WIDEST_BEAM = 0.25
+# A smaller change of the pulse's tail is not worth a note.
+_NOTABLE_HUMIDITY = 0.01
+
+
+def notes_of(scan: Measurement, assessment: Assessment) -> list[str]:
+    """Return the notes on a single measurement; none if it was misread or is all noise."""
+    if assessment.misreading() or not assessment.above_noise.any():
+        return []
+    prepared = assessment.prepared
+    return [
+        *_phase_notes(prepared),
+        *(correction.note for correction in prepared.drift.corrections if correction.note),
+        *_echo_notes(prepared),
+        *_instrument_notes(prepared),
+        *_recorded_thickness_notes(scan, prepared),
+        *_slight_ripple_notes(assessment),
+    ]
+
+
+def _phase_notes(prepared: PreparedScan) -> Iterator[str]:
+    """Say where causality corrected the unwrapped phase, or chose its branch."""
+    for slip in prepared.phase.slips.get(0, []):
+        yield (
+            f"Plain unwrapping {'gains' if slip.cycles > 0 else 'loses'} {abs(slip.cycles)} × 2π "
+            f"between {slip.low:.3g} and {slip.high:.3g} THz; causality shows this, and it was "
+            "corrected."
+        )
+    cycles = prepared.phase.settled_cycles.get(0)
+    if cycles is not None and cycles % 1 == 0:
+        yield "The phase alone did not settle the branch; a causal model of the whole curve did."
+
+
+def _echo_notes(prepared: PreparedScan) -> Iterator[str]:
+    """Say which echoes were matched and what could cause their lags, or why one was not."""
+    for echo in explain_echoes(prepared):
+        whose = " of the reference" if echo.mismatch.mode.tags[0].in_reference else ""
+        yield (
+            f"Each echo in layer {echo.layer.name!r}{whose} {echo_phrase(echo_details(echo, 0))}; "
+            f"this was matched. {_causes_of_lag(prepared, echo)}"
+        )
+    if prepared.inspection.has_ladder[0]:
+        yield (
+            "n ripples with about the period of an echo, but its shape is that of evenly spaced "
+            "absorption lines. That echo was not matched, so the lines are kept."
+        )
+
+
+def _causes_of_lag(prepared: PreparedScan, echo: ExplainedEcho) -> str:
+    """Return a sentence with the thickness, the drift and the beam that would each give a lag."""
+    lag = float(echo.mismatch.lag[0])
+    extra = lag / float(echo.lag_per_um[0])
+    thickness = echo.layer.thickness + extra
+    if echo.mismatch.mode.relative:
+        causes = [f"a piece {abs(extra):.1f} um {'thinner' if lag < 0 else 'thicker'}", "a drift"]
+    else:
+        causes = [f"a thickness of {thickness:.1f} um" if thickness > 0 else "a missing layer"]
+    if echo.per_drift:
+        drift = 1e3 * abs(lag) / echo.per_drift
+        causes.append(f"a sample scan that drifted {drift:.0f} fs {'late' if lag < 0 else 'early'}")
+    if echo.lag_per_spread[0]:
+        spread = prepared.stacks.spread + lag / float(echo.lag_per_spread[0])
+        if not 0 < spread < _WIDEST_BEAM:
+            return f"That lag could be due to {', or '.join(causes)}; no beam would give it."
+        causes.append(f"a beam that converges by {convergence_of(spread):.0f} degrees")
+    return f"That lag could be due to {', or '.join(causes)}."
+
+
+def _instrument_notes(prepared: PreparedScan) -> Iterator[str]:
+    """Tell of drift among repeats, a change of humidity, a ragged low end and the beam."""
+    sides = {"reference": prepared.pair.reference, "sample": prepared.pair.sample}
+    for name, side in sides.items():
+        drift = side.scans.drift
+        if drift and drift.delay_std:
+            yield (
+                f"The {name}'s {drift.scans} repeats drift by {1e3 * drift.delay_std:.1f} fs and "
+                f"{drift.gain_std:.2%}, rms; this was taken out before averaging."
+            )
+    tail_change = prepared.inspection.humidity_change[0]
+    if tail_change > _NOTABLE_HUMIDITY:
+        yield (
+            f"The pulse's tail differs by {tail_change:.0%} between the scans, as when the "
+            "humidity changes. The error bars hold the ripple that this leaves."
+        )
+    lowest = prepared.inspection.lowest_good[0]
+    if lowest > prepared.frequency[0]:
+        yield f"Below {lowest:.2g} THz the result is far more ragged than noise, and is not valid."
+    stacks = prepared.stacks
+    is_head_on = prepared.model.terms.one_way and not angle_of(stacks.geometry)
+    if stacks.spread and not (is_head_on or stacks.sums_plane_waves):
+        yield "The beam's convergence is not corrected for with this crystal or this geometry."
+
+
+def _recorded_thickness_notes(scan: Measurement, prepared: PreparedScan) -> Iterator[str]:
+    """Say so if the file records a thickness that neither a layer nor the whole stack has."""
+    stated = [prepared.stack.thickness, *(layer.thickness for layer in slabs_of(prepared.stack))]
+    if scan.thickness and not np.isclose(stated, scan.thickness, rtol=_SAME_THICKNESS).any():
+        yield f"The file records a thickness of {scan.thickness:g} um; the stack does not use it."
+
+
+def _slight_ripple_notes(assessment: Assessment) -> Iterator[str]:
+    """Tell of a ripple with an echo's period that is too slight for a warning."""
+    pulses = assessment.stray_pulses
+    if pulses.size[0] > 0 and not unexplained_pulse.findings(assessment):
+        details = ripple_details(assessment.prepared, pulses.delay[0], 0)
+        if "layer" in details:
+            yield (
+                f"{ripple_phrase(details)}, though slightly. A thickness that is a little out, a "
+                "tilt or a tight focus can cause that."
+            )

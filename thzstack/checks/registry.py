@@ -1,0 +1,135 @@
+"""The registry: every check, in the order in which warnings are reported, the root cause first.
+
+A route builds the subjects that it has and calls :func:`run_checks`, which runs each entry that
+applies to one of them. :func:`warnings_by_row` then words what was found.
+"""
+
+from collections.abc import Iterable, Mapping
+
+from thzstack.arrays import Flags
+from thzstack.checks import (
+    causality,
+    curves,
+    echoes,
+    observations,
+    parameters,
+    scan,
+    stacks,
+    traces,
+    units,
+)
+from thzstack.checks.check import Check, Findings
+from thzstack.warning import WarningText
+
+CHECKS: tuple[Check, ...] = (
+    # One thing that is wrong with the input, and explains much of the rest.
+    echoes.wrong_thickness,
+    echoes.missing_gap,
+    units.trace_taken_for_change,
+    units.unknown_too_thin,
+    units.unknown_too_thick,
+    units.wall_too_thin,
+    units.step_wider_than_band,
+    scan.band_is_all_noise,
+    parameters.trace_is_all_noise,
+    # Files that do not hold what they were taken for.
+    traces.change_taken_for_trace,
+    traces.ringing_before_pulse,
+    traces.known_layers_too_slow,
+    traces.stronger_pulse_comes_first,
+    traces.weaker_pulse_comes_first,
+    traces.inverted_pulse,
+    # Scans that are too short.
+    traces.pulse_at_end_of_scan,
+    scan.echo_at_end_of_scan,
+    scan.ray_at_end_of_scan,
+    # n and k.
+    scan.beam_beside_sample,
+    curves.unsure_branch,
+    scan.doubtful_branch,
+    curves.missing_roots,
+    curves.jumps_between_branches,
+    causality.index_falls_without_loss,
+    causality.signal_comes_too_soon,
+    curves.negative_loss,
+    echoes.mismatched_echo,
+    scan.response_outlasts_scan,
+    scan.hidden_surface,
+    scan.second_passive_root,
+    echoes.unexplained_pulse,
+    curves.large_assumed_error,
+    curves.no_valid_point,
+    # Several observations.
+    observations.disagreement,
+    observations.sure_phase_was_moved,
+    # Fitted parameters.
+    parameters.model_misses_trace,
+    parameters.lagging_echo,
+    parameters.rival_minima,
+    parameters.undetermined_values,
+    parameters.values_on_bounds,
+    parameters.not_converged,
+    parameters.contradicted_thickness,
+    parameters.contradicted_offset,
+    parameters.contradicted_drift,
+    parameters.contradicted_prior,
+    parameters.line_outside_band,
+    parameters.line_outlasts_scan,
+    parameters.thickness_without_echo,
+    # The stacks as they were stated.
+    stacks.unstated_cut,
+    stacks.weak_ray,
+)
+
+
+def void_points(valid: Flags, *subjects: object) -> Findings:
+    """Run the checks that void points, and clear those points in ``valid`` (rows, frequencies).
+
+    Each check sees what those before it have left valid.
+    """
+    findings: Findings = {}
+    for check in CHECKS:
+        for subject in subjects:
+            if check.voids and isinstance(subject, check.subject):
+                findings[check] = check.findings(subject)
+                for finding in findings[check]:
+                    valid[finding.row, finding.points] = False
+    return findings
+
+
+def run_checks(*subjects: object, done: Findings | None = None) -> Findings:
+    """Run each check that applies to a subject, and return its findings with those ``done``."""
+    done = done or {}
+    findings = dict(done)
+    for check in CHECKS:
+        for subject in subjects:
+            if check not in done and isinstance(subject, check.subject):
+                findings[check] = [*findings.get(check, []), *check.findings(subject)]
+    return findings
+
+
+def warnings_by_row(findings: Findings) -> dict[int, list[WarningText]]:
+    """Word the findings of each row in the registry's order, less those that another explains."""
+    warnings: dict[int, list[WarningText]] = {}
+    reported: dict[int, list[Check]] = {}
+    for check in CHECKS:
+        for finding in findings.get(check, []):
+            earlier = [other for other in reported.get(finding.row, []) if other is not check]
+            is_explained = any(check.code in other.explains for other in earlier)
+            if not (is_explained or (check.last_resort and earlier)):
+                warnings.setdefault(finding.row, []).append(check.warning(finding.details))
+                reported.setdefault(finding.row, []).append(check)
+    return warnings
+
+
+def warnings_about(*subjects: object) -> list[WarningText]:
+    """Check subjects that have a single row, and return their warnings."""
+    return warnings_by_row(run_checks(*subjects)).get(0, [])
+
+
+def recoded(warnings: Iterable[WarningText], codes: Mapping[str, str]) -> list[WarningText]:
+    """Return the warnings with other codes, under which an analysis has always given them."""
+    return [
+        WarningText(warning, codes.get(warning.code, warning.code), warning.details)
+        for warning in warnings
+    ]

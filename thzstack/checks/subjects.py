@@ -1,0 +1,179 @@
+"""What the checks look at. A route builds the subjects that it has, and runs the registry on them.
+
+The subjects of a fit of parameters are in ``parameters.py``, beside their checks.
+"""
+
+import functools
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats, Integers
+from thzstack.checks.check import Findings
+from thzstack.checks.stray_pulses import StrayPulses, find_stray_pulses
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.preparation.stages import PreparedScan
+from thzstack.roots.quality import RootQuality
+from thzstack.sample.multilayer import Multilayer
+from thzstack.traces.pair import TracePair
+from thzstack.uncertainty.budget import Budget, Variance
+from thzstack.uncertainty.echo_lags import explain_echoes
+from thzstack.uncertainty.scatter import LostTail
+from thzstack.warning import WarningText
+
+#: The codes which say that a row's traces are not what they were taken for.
+MISREAD_CODES = frozenset(
+    {
+        "looks-differential",
+        "time-reversed",
+        "layers-too-slow",
+        "files-swapped",
+        "upside-down",
+        "not-a-material",
+    }
+)
+#: The codes which judge a row's roots. They mean nothing if its traces were misread or are noise.
+ROOT_CODES = frozenset(
+    {
+        "beam-misses-sample",
+        "turns-undecided",
+        "branch-in-doubt",
+        "no-root",
+        "branch-jump",
+        "gain",
+        "echo-mismatch",
+        "response-cut-off",
+        "second-solution",
+        "ripple",
+        "assumed-doubt",
+    }
+)
+# These sources leave no ripple once the unknown's own echo is matched, so they excuse none.
+_TAKEN_UP_BY_MATCHING = ("delay", "gain", "beam", "thickness", "substrate", "echo")
+
+
+@attrs.frozen(eq=False)
+class StatedStacks:
+    """The stacks as the user wrote them. A finding holds for each of the ``rows`` of traces."""
+
+    sample: Multilayer
+    reference: Multilayer | None = None
+    rows: int = 1
+
+
+@attrs.frozen(eq=False)
+class Traces:
+    """Rows of traces, with the stacks that they are said to have passed.
+
+    ``one_way`` says whether both pulses cross their stacks once, as in transmission. The two
+    functions give each row's phase at zero frequency, in turns, and the standard deviation in ps of
+    its pulse's expected delay. They take time, so they are called only if a check is about to fail.
+    """
+
+    pair: TracePair
+    stacks: StackPair
+    one_way: bool
+    phase_intercept: Callable[[], Floats]
+    arrival_std: Callable[[], Floats]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Curves:
+    """Roots over frequency with their errors. A row is a trace of a series, or a joint's unknown.
+
+    Attributes
+    ----------
+    frequency
+        In THz. The other arrays are (rows, frequencies), or broadcast to that.
+    root
+        The index n + ik, or i Z0 σ in the rows where ``is_sheet``.
+    budget, stated, total
+        The roots' errors, and the variances from what is stated and from everything.
+    noise_std
+        The rms error of the complex root from noise alone.
+    steepness
+        The magnitude of d ln TF / dñ, which turns an error of the root into one of the data.
+    above_noise
+        Where the data say anything about the root.
+    solved
+        Where the root reproduces the data, on the branch that was asked for.
+    branch_unsure
+        Where the multiple of 2π in the measured phase is not known.
+    trusted
+        Where a root is above the noise, solved, on a sure branch and better than a guess.
+    valid
+        Where it is also passive, and no check has voided it. The checks change it in place.
+    echo_spacing
+        How far apart in n the branches lie if only an echo counts them, or else infinity.
+    ripple_points
+        For each row, the number of frequencies in one period of its slowest echo's ripple.
+    resolved_points
+        The number of frequencies that make up one that the scan resolves.
+    may_be_pumped
+        Whether the unknown replaces more than air, as a photoexcited material does.
+    """
+
+    frequency: Floats
+    root: Complexes
+    is_sheet: Flags
+    budget: Budget
+    stated: Variance
+    total: Variance
+    noise_std: Floats
+    steepness: Floats
+    above_noise: Flags
+    solved: Flags
+    branch_unsure: Flags
+    trusted: Flags
+    valid: Flags
+    echo_spacing: Floats
+    ripple_points: Integers
+    resolved_points: float
+    may_be_pumped: bool
+
+    def median_relative_error(self, budget: Budget) -> Floats:
+        """Return each row's median, over its valid points, of a budget's rms error over |root|."""
+        fractions = budget.variance().rms / np.abs(self.root)
+        ranked = np.sort(np.where(self.valid & np.isfinite(fractions), fractions, np.inf), axis=1)
+        middle = np.isfinite(ranked).sum(axis=1) // 2
+        median = np.take_along_axis(ranked, middle[:, None], axis=1)[:, 0]
+        return np.asarray(np.nan_to_num(median, posinf=0))
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Assessment(Curves):
+    """The curves of one measurement, with all that went into them.
+
+    ``traces`` and ``prepared`` are the inputs, and ``quality`` the tests of each root.
+    ``is_physical`` is False on a branch other than 0. ``tail`` is the ringing that the end of the
+    scan took, if any. ``screening`` has the findings of the checks
+    that void points.
+    """
+
+    prepared: PreparedScan
+    traces: Traces
+    quality: RootQuality
+    is_physical: bool
+    tail: LostTail | None
+    screening: Findings = attrs.field(factory=dict)
+
+    def misreading(self, row: int = 0) -> WarningText | None:
+        """Return the warning that a row's traces are not what they were taken for, if any."""
+        for check, findings in self.screening.items():
+            for finding in findings:
+                if check.code in MISREAD_CODES and finding.row == row:
+                    return check.warning(finding.details)
+        return None
+
+    @functools.cached_property
+    def stray_pulses(self) -> StrayPulses:
+        """The strongest pulse in each row that the model leaves unexplained."""
+        error = self.total.rms
+        matched = [
+            echo.mismatch.found for echo in explain_echoes(self.prepared) if echo.layer.is_unknown
+        ]
+        if matched:
+            unmatched_error = self.budget.without(*_TAKEN_UP_BY_MATCHING).variance().rms
+            error = np.where(np.any(matched, axis=0)[:, None], unmatched_error, error)
+        return find_stray_pulses(self.prepared, self.root, self.quality, self.trusted, error)

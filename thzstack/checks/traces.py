@@ -1,0 +1,251 @@
+"""Checks of the traces themselves: files that were misread, and pulses that a scan cuts off.
+
+The misreadings exclude one another, so a row is told only the likeliest, which comes first.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from thzstack.arrays import Flags, Floats
+from thzstack.checks.check import Finding, check, findings_where
+from thzstack.checks.subjects import MISREAD_CODES, ROOT_CODES, Traces
+from thzstack.sample.multilayer import has_unknown_sheet, slabs_of
+from thzstack.significance import SIGNIFICANT
+from thzstack.traces.pair import TracePair
+from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
+from thzstack.traces.scans import Scans
+from thzstack.traces.side import Side
+from thzstack.units import LIGHT_SPEED
+from thzstack.warning import Details
+
+#: An index above this is more than air's, so an unknown that replaces it may be a pumped material.
+MORE_THAN_AIR = 1.01
+# In ps. A pump-induced change arrives within this of the reference.
+_PROMPT = 0.5
+# A change is under this fraction of the reference if it is upside down.
+_MAX_INVERTED_CHANGE = 0.5
+# An upright one is told from a weak whole trace only if it is under this fraction.
+_MAX_UPRIGHT_CHANGE = 0.05
+# In ps. A pulse's delay is not read better than this from a trace, however steady the stage.
+_TIMING_RESOLUTION = 0.02
+# In ps. A conductor advances the pulse's peak by up to this much.
+_MAX_ADVANCE_BY_CONDUCTOR = 0.3
+# In doing so it weakens the pulse to under this fraction.
+_CONDUCTOR_TRANSMISSION = 0.9
+# A wrong thickness excuses this fraction of the time in which light would cross the unknown.
+_MAX_THICKNESS_ERROR = 0.1
+# In ps. The main pulse is taken to last at most this long after its peak.
+_MAX_PULSE_TAIL = 1.0
+# In ps. Only a peak within this of the scan's start can be cut off by it.
+_NEAR_START = 1.5
+# A scan starts on its pulse if its first points all exceed this fraction of the peak.
+_CUT_START_LEVEL = 0.05
+# Ringing is what lies over this many periods of the strongest frequency from the peak.
+_RINGING_PERIODS = 1.4
+# The least and greatest such distance in ps, for spectra that peak very high or very low.
+_RINGING_GAP = 1.0, 3.0
+# This many times the noise's energy is taken off, so that noise does not pass for ringing.
+_NOISE_ALLOWANCE = 2
+# Added to the fraction of energy before the peak, so that with no ringing the ratio is above 1.
+_ENERGY_FLOOR_BEFORE = 1e-5
+# Added to the fraction after the peak, to keep the ratio of the two finite.
+_ENERGY_FLOOR_AFTER = 1e-6
+# A trace rings before its pulse if over this fraction of its energy comes early.
+_MIN_EARLY_ENERGY = 2e-4
+# That energy must also be this many times what comes late, as a causal pulse's is not.
+_EARLY_OVER_LATE = 8
+
+_MISREAD: dict[str, Any] = {"voids": True, "explains": MISREAD_CODES | ROOT_CODES}
+_REVERSE_TIME = "Set reverse_time = true, or remove it if it is set."
+CUT_OFF_TEXT = (
+    "The {pulse} is cut off by the {end} of the scan, so its spectrum is distorted. "
+    "Record a longer scan, or widen window."
+)
+
+
+def amplitude_ratio(pair: TracePair) -> Floats:
+    """Return the rms amplitude of each row's sample trace over that of its reference."""
+    return np.asarray(np.sqrt(pair.sample.power.sum(axis=1) / pair.reference.power.sum(axis=1)))
+
+
+def _misread_rows(traces: Traces, fails: Flags, **details: Any) -> Iterator[Finding]:
+    """Yield a finding for each marked row, unless one of its traces holds no pulse to misread."""
+    has_pulses = traces.pair.sample.has_pulse & traces.pair.reference.has_pulse
+    return findings_where(fails & has_pulses, **details)
+
+
+def _is_inverted(traces: Traces) -> Flags:
+    """Mark the rows whose pulse is upside down in a geometry that cannot invert it."""
+    through_sheet = has_unknown_sheet(traces.stacks.sample) and traces.one_way
+    return np.asarray(traces.pair.inverted & (traces.stacks.through_unknown or through_sheet))
+
+
+def _differential_text(details: Details) -> str:
+    inverted = " and upside down" if details["inverted"] else ""
+    return (
+        f"The sample looks like a pump-induced change: it is {details['fraction']:.1%} of the "
+        f"reference{inverted}, with no delay to match. "
+        "If the file holds the sample minus the reference, set differential = true."
+    )
+
+
+@check("looks-differential", Traces, text=_differential_text, **_MISREAD)
+def change_taken_for_trace(traces: Traces) -> Iterator[Finding]:
+    """Find sample traces that are weak and undelayed, as a pump-induced change is."""
+    pair, stacks = traces.pair, traces.stacks
+    fraction, replaced = amplitude_ratio(pair), stacks.replaced_group_index
+    is_prompt = np.abs(pair.delay - stacks.path.arrival(np.array([replaced]))) < _PROMPT
+    inverted = _is_inverted(traces) & (fraction < _MAX_INVERTED_CHANGE)
+    upright = (replaced > MORE_THAN_AIR) & (fraction < _MAX_UPRIGHT_CHANGE)
+    fails = is_prompt & (inverted | upright)
+    return _misread_rows(traces, fails, fraction=fraction, inverted=inverted)
+
+
+@check(
+    "time-reversed",
+    Traces,
+    level=_EARLY_OVER_LATE,
+    text="Time seems to run backwards: the traces ring before their pulses, not after. "
+    + _REVERSE_TIME,
+    **_MISREAD,
+)
+def ringing_before_pulse(traces: Traces, level: float) -> Iterator[Finding]:
+    """Find traces that hold ``level`` times as much energy well before their peak as well after."""
+    pair, stacks = traces.pair, traces.stacks
+    first_pulse_is_strongest = (
+        stacks.through_unknown or has_unknown_sheet(stacks.sample) or not slabs_of(stacks.sample)
+    )
+    # A crystal's faster ray, or the pulse before a stronger echo, would pass for ringing.
+    if stacks.splits_pulse or not first_pulse_is_strongest:
+        return
+    before, after = _energy_around_peak(pair.sample)
+    fails = (before > _MIN_EARLY_ENERGY) & (before > level * after)
+    before, after = _energy_around_peak(pair.reference)
+    fails &= before + _ENERGY_FLOOR_BEFORE > after + _ENERGY_FLOOR_AFTER
+    if stacks.through_unknown:
+        # A weaker pulse that comes later shows that time runs forwards; then these are pre-pulses.
+        is_late = -_advance(traces) > _TIMING_RESOLUTION
+        fails &= ~(is_late & (amplitude_ratio(pair) < 1))
+    yield from _misread_rows(traces, fails)
+
+
+def _energy_around_peak(side: Side) -> tuple[Floats, Floats]:
+    """Return the fractions of each trace's energy that come well before and well after its peak."""
+    scans = side.scans
+    period = 1 / side.frequency[np.maximum(side.power.argmax(axis=1), 2)]
+    peak, gap = scans.time[scans.peak_points], np.clip(_RINGING_PERIODS * period, *_RINGING_GAP)
+    edges = scans.time.searchsorted(np.column_stack([peak - gap, peak + gap]))
+    edges = np.minimum(edges, scans.time.size - 1)
+    whole = scans.energy[:, -1]
+    before, until_after = np.take_along_axis(scans.energy, edges, axis=1).T / whole
+    noise_per_point = _NOISE_ALLOWANCE * (side.noise_level * scans.peak) ** 2 / whole
+    return np.maximum(before - noise_per_point * edges[:, 0], 0), 1 - until_after
+
+
+def _advance(traces: Traces) -> Floats:
+    """Return the ps by which each pulse comes sooner than if the unknown were vacuum."""
+    return np.asarray(traces.stacks.path.arrival(np.ones(1)) - traces.pair.delay)
+
+
+def _is_faster_than_light(traces: Traces, level: float) -> Flags:
+    """Mark the rows whose pulse crossed the unknown too soon, by ``level`` standard deviations."""
+    pair, stacks = traces.pair, traces.stacks
+    if stacks.splits_pulse or not stacks.through_unknown:  # a crystal's faster ray does come early
+        return np.zeros(len(pair), bool)
+    may_conduct = amplitude_ratio(pair) <= _CONDUCTOR_TRANSMISSION
+    allowed = np.maximum(
+        np.where(may_conduct, _MAX_ADVANCE_BY_CONDUCTOR, _TIMING_RESOLUTION),
+        _MAX_THICKNESS_ERROR * stacks.path.distance / LIGHT_SPEED,
+    )
+    advance = _advance(traces)
+    if (advance > allowed).any():
+        allowed = np.maximum(allowed, level * traces.arrival_std())
+    return np.asarray(advance > allowed)
+
+
+@check(
+    "layers-too-slow",
+    Traces,
+    level=SIGNIFICANT,
+    text="The pulse is delayed by {delay:.3g} ps, but the known layers alone would take "
+    "{expected_delay:.3g} ps. One of them is thinner than stated, or has a lower index. Check each "
+    "layer, and what the reference's stack holds.",
+    **_MISREAD,
+)
+def known_layers_too_slow(traces: Traces, level: float) -> Iterator[Finding]:
+    """Find pulses that are plainly delayed, but by less than the known layers would delay them."""
+    delay = traces.pair.delay
+    fails = _is_faster_than_light(traces, level) & (delay > _MAX_ADVANCE_BY_CONDUCTOR)
+    return _misread_rows(traces, fails, delay=delay, expected_delay=delay + _advance(traces))
+
+
+@check(
+    "files-swapped",
+    Traces,
+    level=SIGNIFICANT,
+    text="The sample's pulse arrives before the reference's, {advance:.3g} ps sooner than light "
+    "could. The files may be swapped: exchange reference and sample. If they are not, time may run "
+    "backwards (reverse_time = true), or the scans may not share one time axis.",
+    **_MISREAD,
+)
+def stronger_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
+    """Find sample pulses that come too soon and are stronger than the reference's."""
+    fails = _is_faster_than_light(traces, level) & (amplitude_ratio(traces.pair) > 1)
+    return _misread_rows(traces, fails, advance=_advance(traces))
+
+
+@check(
+    "time-reversed",
+    Traces,
+    level=SIGNIFICANT,
+    text="Time seems to run backwards: the sample's pulse is the weaker, yet arrives before the "
+    f"reference's. {_REVERSE_TIME} If time is right, the files may be swapped.",
+    **_MISREAD,
+)
+def weaker_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
+    """Find sample pulses that come too soon, where no likelier misreading explains it."""
+    return _misread_rows(traces, _is_faster_than_light(traces, level), advance=_advance(traces))
+
+
+@check(
+    "upside-down",
+    Traces,
+    level=AMBIGUOUS_INTERCEPT,
+    text="The sample's pulse is upside down against the reference's, which transmission cannot do. "
+    "Check the lock-in's phase, and negate one trace.",
+    **_MISREAD,
+)
+def inverted_pulse(traces: Traces, level: float) -> Iterator[Finding]:
+    """Find transmitted pulses that are inverted, and ``level`` turns out at zero frequency."""
+    inverted = _is_inverted(traces)
+    if traces.stacks.through_unknown and not traces.stacks.splits_pulse and inverted.any():
+        yield from _misread_rows(traces, inverted & (np.abs(traces.phase_intercept()) > level))
+
+
+@check("pulse-cut-off", Traces, text=CUT_OFF_TEXT)
+def pulse_at_end_of_scan(traces: Traces) -> Iterator[Finding]:
+    """Find the main pulses that the start or the end of their scan cuts into."""
+    pair = traces.pair
+    for name, side in (("reference", pair.reference), ("sample", pair.sample)):
+        for end, is_cut in (("start", _starts_on_pulse), ("end", _ends_on_pulse)):
+            fails = np.broadcast_to(is_cut(side.scans) & side.has_pulse, len(pair))
+            yield from findings_where(fails, pulse=f"{name}'s pulse", end=end)
+
+
+def _ends_on_pulse(scans: Scans) -> Flags:
+    """Mark the scans whose pulse, as long after its peak as before, runs into the final taper."""
+    peak = scans.time[scans.peak_points]
+    pulse_end = peak + np.minimum(peak - scans.onset, _MAX_PULSE_TAIL)
+    return np.asarray(pulse_end > scans.end - scans.taper / 2)
+
+
+def _starts_on_pulse(scans: Scans) -> Flags:
+    """Mark the scans whose first points are already on the rising pulse."""
+    is_near = np.asarray(scans.time[scans.peak_points] - scans.time[0] < _NEAR_START)
+    if not is_near.any():
+        return is_near
+    baseline = np.median(scans.fields[:, ::8], axis=1, keepdims=True)
+    first_level = np.abs(scans.fields[:, :3] - baseline).min(axis=1)
+    return np.asarray(is_near & (first_level > _CUT_START_LEVEL * np.abs(scans.peak)))

@@ -1,0 +1,109 @@
+"""The gated model of one measurement with some of its inputs changed, and its derivatives.
+
+Every fit of parameters beside an unknown, and every error bar of an unknown, goes through this.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, wrapped
+from thzstack.echoes.forward import ForwardModel
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.experiment.changes import (
+    Address,
+    Changes,
+    drift_factor_log,
+    gated_stacks,
+    total_change,
+)
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.optics.drift import drift_log
+from thzstack.optics.terms import EchoTag, Unknowns
+from thzstack.optics.transfer import TransferFunction
+from thzstack.sample.layer import ECHO_SIZE
+
+# These multiply the trace or a round trip, so the chain need not be multiplied out again for them.
+_OUTSIDE_CHAIN = (DELAY, GAIN, ECHO_SIZE)
+
+
+@attrs.frozen(eq=False)
+class TrialModel:
+    """A forward model, and the ``changes`` to the ``stated`` stacks that it stands for.
+
+    ``forward`` already holds what the changes do to the chain. ``transfer`` adds what they do
+    outside it. The cuts and the gates' spectra stay as they were prepared.
+    """
+
+    stated: StackPair
+    forward: ForwardModel
+    changes: Changes = attrs.field(factory=dict)
+
+    @functools.cached_property
+    def transfer(self) -> TransferFunction:
+        """TF_mod as a function of the unknowns, with every change."""
+        transfer, frequency = self.forward.transfer, self.forward.spectra.frequency
+        if not self.changes:
+            return transfer
+        factors = dict(self.forward.distortion.round_trips)
+        for address, size in self.changes.items():
+            if address.quantity == ECHO_SIZE:
+                tags, power_of_frequency = address.key
+                for tag in tags:
+                    factors[tag] = factors[tag] * np.exp(size * frequency**power_of_frequency)
+        known_log = transfer.known_log + drift_factor_log(frequency, self.changes)
+        return attrs.evolve(transfer.with_factors(factors), known_log=known_log)
+
+    def with_changes(self, changes: Changes) -> "TrialModel":
+        """Return the model with these changes to the stated stacks, in place of its own."""
+        differences = changes.items() ^ self.changes.items()
+        if not differences:
+            return self
+        if all(address.quantity in _OUTSIDE_CHAIN for address, _ in differences):
+            return attrs.evolve(self, changes=changes)
+        stacks = gated_stacks(attrs.evolve(self.stated, band=self.forward.stacks.band), changes)
+        return TrialModel(self.stated, self.forward.with_stacks(stacks), changes)
+
+    def with_echo_factors(self, factors: Mapping[EchoTag, Complexes]) -> "TrialModel":
+        """Return the model with other factors on the round trips that were matched."""
+        forward = attrs.evolve(
+            self.forward,
+            distortion=attrs.evolve(self.forward.distortion, round_trips=factors),
+            transfer=self.forward.transfer.with_factors(factors),
+        )
+        return attrs.evolve(self, forward=forward)
+
+    def changes_after(self, rates: Mapping[Address, float], step: float) -> Changes:
+        """Return the changes after a ``step`` of a parameter that moves addresses at ``rates``."""
+        moved = {
+            address: self.changes.get(address, 0.0) + rate * step for address, rate in rates.items()
+        }
+        return {**self.changes, **moved}
+
+
+@attrs.frozen(eq=False)
+class ModelAtRoots:
+    """A trial model at fixed values of its unknowns, from which derivatives are taken."""
+
+    model: TrialModel
+    unknowns: Unknowns
+
+    @functools.cached_property
+    def _log(self) -> Complexes:
+        return self.model.transfer.log(self.unknowns)
+
+    @np.errstate(all="ignore")
+    def derivative(self, rates: Mapping[Address, float], step: float) -> Complexes:
+        """Return d ln TF_mod / dθ for a parameter θ that moves each address at its rate.
+
+        A drift has a closed form. All else is a forward difference over ``step``.
+        """
+        if all(address.quantity in (DELAY, GAIN) for address in rates):
+            by_delay = drift_log(self.model.forward.spectra.frequency, total_change(rates, DELAY))
+            by_gain = total_change(rates, GAIN) / (1 + total_change(self.model.changes, GAIN))
+            return np.asarray(by_delay + by_gain)
+        moved = self.model.with_changes(self.model.changes_after(rates, step))
+        difference = moved.transfer.log(self.unknowns) - self._log
+        return np.asarray((difference.real + 1j * wrapped(difference.imag)) / step)

@@ -1,0 +1,153 @@
+"""Diagnosis of a wrong stack: one parameter is freed at a time, beside a smooth index.
+
+A material's response starts with the first arrival and decays. A separate pulse is the stack's, and
+shows as a ripple in the roots, or as an echo that had to be matched.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from thzstack.checks.echoes import FreedGap, FreedThickness, unexplained_pulse
+from thzstack.checks.registry import warnings_about
+from thzstack.checks.subjects import Assessment
+from thzstack.errors import InputError
+from thzstack.experiment.experiment import Experiment, observation_of
+from thzstack.preparation.stages import PreparedScan
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.thickness_search import Curve, search
+from thzstack.sample.layer import Layer
+from thzstack.sample.multilayer import slabs_of
+from thzstack.sample.stack import Stack
+from thzstack.significance import STRONG
+from thzstack.traces.measurement import Measurement
+from thzstack.uncertainty.echo_lags import explain_echoes
+from thzstack.warning import WarningText, code_of
+
+# In ln TF: half the echo of a plastic plate, and more than real plates leave once matched.
+_MIN_PULSE = 0.02
+# A thickness is sought between these multiples of the stated one.
+_SEARCHED_MULTIPLES = 0.5, 1.7
+# In um. It is sought no further than this from the stated one, which bounds the work.
+_MAX_THICKNESS_CHANGE = 400.0
+# In ps. A sooner echo passes for dispersion.
+_MIN_ROUND_TRIP = 1.0
+# In um. A gap is sought between these widths; a wider one would show at a glance.
+_GAP_WIDTHS = 0.1, 80.0
+_GAP_NAME = "a gap"
+# In um. Beside more of the unknown, a gap hardly moves n.
+_MAX_THICKNESS_BESIDE_GAP = 3000.0
+# The periods of an echo's ripple that are fitted: four times what tells it from dispersion.
+_FITTED_PERIODS = 12.0
+# Only so many layers are tried, the thickest first.
+_MAX_LAYERS = 2
+
+
+def diagnose_stack(
+    scan: Measurement, assessment: Assessment, warnings: Sequence[str]
+) -> list[WarningText]:
+    """Return a warning that names a wrong thickness or a missing gap, if one explains a ripple.
+
+    ``warnings`` are those that the measurement has already.
+    """
+    prepared = assessment.prepared
+    has_wrong_unit = any(code_of(warning) == "thickness-unit" for warning in warnings)
+    if has_wrong_unit or not (prepared.model.echoes.gated and assessment.valid.any()):
+        return []
+    has_stray_pulse = assessment.stray_pulses.size[0] > _MIN_PULSE
+    # A matched echo has told its own layer's thickness already, but not what else could delay it.
+    # A crystal's two echoes cannot be matched as one, so a mere drift leaves a pulse there.
+    if has_stray_pulse and (prepared.inspection.mismatches or prepared.stacks.splits_pulse):
+        has_stray_pulse = bool(unexplained_pulse.findings(assessment))
+    has_late_echo = any(
+        echo.mismatch.lag[0] > STRONG * echo.lag_std[0] for echo in explain_echoes(prepared)
+    )
+    explanations: list[FreedThickness | FreedGap] = []
+    if has_stray_pulse:
+        explanations += _freed_thicknesses(scan, prepared)
+    if prepared.model.terms.one_way and (has_stray_pulse or has_late_echo):
+        explanations += _freed_gaps(scan, prepared)
+    if not explanations:
+        return []
+    return warnings_about(min(explanations, key=lambda explanation: explanation.misfit_ratio))
+
+
+def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedThickness]:
+    """Yield the best thickness of each of the thickest layers whose echo the scan may hold."""
+    round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
+    latest = prepared.window.reach[0] / _SEARCHED_MULTIPLES[0]
+    echoing = {
+        layer.name: (layer, float(round_trip[0]))
+        for layer, round_trip in zip(slabs_of(prepared.stack), round_trips, strict=True)
+        if _MIN_ROUND_TRIP < round_trip[0] < latest
+    }
+    thickest_first = sorted(echoing.values(), key=lambda entry: -entry[0].thickness)
+    for layer, round_trip in thickest_first[:_MAX_LAYERS]:
+        stated = layer.thickness
+        low = max(_SEARCHED_MULTIPLES[0] * stated, stated - _MAX_THICKNESS_CHANGE)
+        high = min(_SEARCHED_MULTIPLES[1] * stated, stated + _MAX_THICKNESS_CHANGE)
+        band = _low_band(prepared, round_trip)
+        curve = _scan_thickness(scan, prepared, prepared.stack, layer.name, (low, high), band)
+        if curve and curve.estimate:
+            best, std = curve.estimate.values[0, 0], curve.estimate.total_std[0, 0]
+            ratio = _misfit_ratio(curve, stated)
+            yield FreedThickness(layer, best, std, ratio, prepared.stacks.spread)
+
+
+def _low_band(prepared: PreparedScan, round_trip: float) -> tuple[float, float]:
+    """Return a strong, low part of the band that holds enough periods of an echo's ripple.
+
+    The work grows with the echo's phase at the band's top, and a few periods tell enough.
+    """
+    (low, high), width = prepared.stacks.band, _FITTED_PERIODS / round_trip
+    peak = prepared.pair.frequency[prepared.pair.reference.power[0].argmax()]
+    low = max(low, min(float(peak) / 2, high - width))
+    return low, min(high, low + width)
+
+
+def _freed_gaps(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedGap]:
+    """Yield the best width of a gap between the unknown and each layer beside it."""
+    stack, settings = prepared.stack, prepared.settings
+    parts = list(stack)
+    for position, (before, after) in enumerate(itertools.pairwise(parts), start=1):
+        if settings.reference or not (isinstance(before, Layer) and isinstance(after, Layer)):
+            continue
+        unknown = before if before.is_unknown else after
+        if before.is_unknown == after.is_unknown or unknown.thickness > _MAX_THICKNESS_BESIDE_GAP:
+            continue
+        gap = Layer(_GAP_NAME, _GAP_WIDTHS[0], stack.front)
+        with_gap = attrs.evolve(stack, layers=[*parts[:position], gap, *parts[position:]])
+        curve = _scan_thickness(scan, prepared, with_gap, _GAP_NAME, _GAP_WIDTHS, settings.band)
+        if curve:
+            width = curve.thicknesses[curve.misfit.argmin()]
+            if width < _GAP_WIDTHS[1]:
+                yield FreedGap(before.name, after.name, width, _misfit_ratio(curve, _GAP_WIDTHS[0]))
+
+
+def _scan_thickness(
+    scan: Measurement,
+    prepared: PreparedScan,
+    stack: Stack,
+    layer: str,
+    span: tuple[float, float],
+    band: tuple[float, float] | None,
+) -> Curve | None:
+    """Return the misfit over a span of one layer's thickness; None if it cannot be scanned."""
+    # A prior would hold back what is to be tested, and a converging beam is slow to model.
+    stack = stack.replace(layer, thickness_std=0.0)
+    plane_wave = attrs.evolve(prepared.settings.instrument, convergence=None, convergence_std=0.0)
+    settings = attrs.evolve(prepared.settings, instrument=plane_wave, band=band, step=None)
+    free = {f"{layer}.thickness": {"min": span[0], "max": span[1]}}
+    with contextlib.suppress(InputError):
+        experiment = Experiment.of(0, observation_of(scan, stack, settings))
+        curve = search(FitSpecification.of([experiment], free, settings))
+        return curve if np.isfinite(curve.misfit).any() else None
+    return None
+
+
+def _misfit_ratio(curve: Curve, stated: float) -> float:
+    """Return the least misfit of a scan over thickness, divided by that at the stated one."""
+    return float(np.nanmin(curve.misfit) / np.interp(stated, curve.thicknesses, curve.misfit))

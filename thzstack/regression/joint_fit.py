@@ -1,0 +1,155 @@
+"""The fit of measurements with unknowns: roots at each frequency, and parameters beside them."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Floats
+from thzstack.errors import InputError
+from thzstack.experiment.changes import described_changes, positions_varied, quantity_of, varies
+from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.experiment.settings import Settings
+from thzstack.inversion.joint.plan import plan_of
+from thzstack.inversion.joint.seeds import Solved, solve_plan
+from thzstack.regression.agreement import MOST_MISFIT
+from thzstack.regression.joint_trial import JointTrial, echo_sizes
+from thzstack.regression.projection import Projection
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.starts import placed, spectrum_of
+from thzstack.regression.term_placement import Spectrum
+from thzstack.regression.thickness_search import search
+from thzstack.regression.trace_fit import TraceFit
+from thzstack.regression.trace_objective import TraceObjective
+from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.population import PopulationFitter
+from thzstack.sample.layer import THICKNESS
+from thzstack.sample.multilayer import has_unknown
+from thzstack.solvers.parameters import Parameters, Role, Source
+from thzstack.uncertainty.catalogue import with_uncertainties
+
+
+def with_nuisances_held(parameters: Parameters, *, fit_drift: bool = False) -> Parameters:
+    """Return the parameters with every nuisance held: it enters the errors but is not fitted.
+
+    With ``fit_drift``, delays and gains are still fitted, and their errors then count as stated.
+    """
+    drifts = [
+        index for index, one in enumerate(parameters) if fit_drift and varies(one, DELAY, GAIN)
+    ]
+    for index in drifts:
+        source = Source(quantity_of(parameters.items[index]).source)
+        parameters = parameters.changed([index], source=source)
+    held = np.setdiff1d(parameters.having(Role.NUISANCE), drifts)
+    return parameters.changed(held, role=Role.HELD)
+
+
+def fit_unknowns(
+    specification: FitSpecification,
+    assign_roles: Callable[[Parameters], Parameters] = lambda parameters: parameters,
+    *,
+    fits_parameters: bool = True,
+) -> tuple[Solved, JointTrial]:
+    """Find the roots and the parameters together, and return the branches and the final fit.
+
+    The experiments with unknowns must come first. If it ``fits_parameters``, echoes stay as the
+    stack gives them and are not matched, since they are what tells thicknesses and drift.
+    """
+    fitter = specification.settings.fitter
+    if not isinstance(fitter, PopulationFitter | NewtonFitter):
+        raise InputError(
+            f"{type(fitter).__name__} solves for one unknown in one measurement. "
+            "A joint fit takes PopulationFitter or NewtonFitter."
+        )
+    asked = specification.asked
+
+    def roots_at(values: Floats) -> Solved:
+        return _solve_roots(specification, values[: len(asked)], fits_parameters)
+
+    start = asked.clipped(asked.column("value"))
+    start = next(iter(placed(specification, asked, start, _joint_permittivity)), start)
+    solved = roots_at(start)
+    corrected = {link.number: link.prepared.drift for link in solved.state.links}
+    parameters = assign_roles(with_uncertainties(specification, corrected))
+    start = np.r_[start, parameters.column("value")[start.size :]]
+    without_unknowns: tuple[TraceObjective, ...] = ()
+    if len(solved.state.links) < len(specification.experiments):
+        trace_fit = TraceFit.of(specification, parameters)
+        parameters, without_unknowns = trace_fit.parameters, tuple(trace_fit.objectives())
+        start = trace_fit.solve(without_unknowns).values[0]
+        solved = roots_at(start)
+
+    def trial_at(solved: Solved, values: Floats) -> JointTrial:
+        """Return the fit that starts from these roots and values."""
+        projection = Projection(parameters, specification.experiments, solved.state)
+        sizes = echo_sizes(solved.state.links) if fits_parameters else ()
+        trial = JointTrial(projection, values, without_unknowns)
+        return trial.with_parameters(parameters.extended(sizes))
+
+    best = trial_at(solved, start).fitted(from_far=True)
+    if not (len(asked) and (best.state.spare.any() or without_unknowns)):
+        return solved, best
+    if best.misfit > MOST_MISFIT:
+        other_start = _start_from_echoes(specification, best, start)
+        if (other_start != start).any():
+            rival = trial_at(roots_at(other_start), other_start).fitted()
+            best = min(best, rival, key=lambda fit: fit.misfit)
+    # The cuts, the branches and the choice of roots all belong to the values found.
+    solved = roots_at(best.values)
+    return solved, trial_at(solved, best.values[: len(parameters)]).fitted()
+
+
+def _solve_roots(specification: FitSpecification, values: Floats, fits_parameters: bool) -> Solved:
+    """Return the roots with the asked parameters at ``values``, and every drift at zero."""
+    changes = described_changes(specification.asked.changes(values[None]))
+    experiments = [experiment for experiment in specification.experiments if experiment.has_unknown]
+    observations = [experiment.at(changes).described for experiment in experiments]
+    plan = plan_of(observations, specification.settings)
+    if fits_parameters and len(plan.observations) == len(plan.names):
+        # Nothing could fit the size of an echo that a single fit finds to be off.
+        plan = attrs.evolve(plan, settings=attrs.evolve(plan.settings, match_echoes=False))
+    solved = solve_plan(plan, matched=not fits_parameters)
+    links = tuple(
+        link.counted_from(experiment.stacks, experiment.select(changes))
+        for link, experiment in zip(solved.state.links, experiments, strict=True)
+    )
+    return attrs.evolve(solved, state=attrs.evolve(solved.state, links=links))
+
+
+def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: Floats) -> Floats:
+    """Return another start, with each thickness as a single measurement's echoes give it."""
+    start = start.copy()
+    with_one_unknown = {link.number for link in fit.state.links if len(link.names) == 1}
+    for index, parameter in enumerate(specification.asked):
+        numbers = [
+            position.observation
+            for position in positions_varied([parameter], THICKNESS)
+            if not position.in_reference and position.observation in with_one_unknown
+        ]
+        if not numbers or has_unknown(specification.experiments[numbers[0]].reference):
+            continue
+        experiment = specification.experiments[numbers[0]]
+        searched = parameter.searched if parameter.std == np.inf else None
+        low, high = searched or (parameter.low, parameter.high)
+        alone = FitSpecification.of(
+            [attrs.evolve(experiment, number=0)],
+            {parameter.name: {"min": low, "max": high}},
+            experiment.settings(fit.state.plan.settings),
+        )
+        if estimate := search(alone).estimate:
+            start[index] = estimate.values[0, 0]
+    return start
+
+
+def _joint_permittivity(
+    experiments: Sequence[Experiment], name: str, settings: Settings
+) -> Iterator[Spectrum]:
+    """Yield the permittivity of one unknown as a joint fit gives it, to start a model from."""
+    settings = attrs.evolve(settings, fitter=NewtonFitter(), step=None)
+    with contextlib.suppress(InputError):  # too few measurements give no start
+        plan = plan_of([one.described for one in experiments if one.has_unknown], settings)
+        state, column = solve_plan(plan, matched=True).state, plan.names.index(name)
+        index, std = state.roots[:, column], state.linear.std[:, column]
+        yield from spectrum_of(plan.frequency, index, std, state.seen[:, column])

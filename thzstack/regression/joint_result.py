@@ -1,0 +1,249 @@
+"""From a finished joint fit to its result, with its warnings and notes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats
+from thzstack.checks.notes import notes_of
+from thzstack.checks.registry import CHECKS, recoded, warnings_about
+from thzstack.checks.subjects import Curves
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.inversion.assessment import absorption_limit, scan_warnings
+from thzstack.inversion.joint.assessment import (
+    assess_jointly,
+    is_cross_checked,
+    main_link,
+    moved_phase_remarks,
+)
+from thzstack.inversion.joint.plan import Plan
+from thzstack.inversion.joint.seeds import Solved, State
+from thzstack.inversion.joint.singles import held_stacks
+from thzstack.inversion.single import root_fields
+from thzstack.regression.agreement import agreement_remarks, excused_echoes, judge
+from thzstack.regression.diagnosis import diagnose_stack
+from thzstack.regression.joint_errors import correlations, errors_of
+from thzstack.regression.joint_trial import JointTrial
+from thzstack.regression.review import fitted_values
+from thzstack.regression.specification import FitSpecification
+from thzstack.results.joint import CommonValue, JointResult
+from thzstack.results.result import Result
+from thzstack.traces.measurement import warnings_of
+from thzstack.uncertainty.estimate import Estimate
+from thzstack.warning import WarningText, code_of, passed_on
+
+# What a single fit says of its curve, the joint fit says of its own. A weak ray may be strong in
+# another observation.
+_CHECKED_JOINTLY = {check.code for check in CHECKS if check.subject is Curves} | {"weak-ray"}
+# A single fit's doubts about which root is right, which other observations settle.
+_SETTLED_BY_OTHERS = {"second-solution", "branch-in-doubt"}
+_ABOUT_ECHOES = {"echo-mismatch", "ripple"}
+# The code under which extract_joint has always reported a thickness that contradicts its gauge.
+_RELEASED_CODES = {"stated-thickness-off": "gauge-differs"}
+# A layer under this fraction of its stated thickness has vanished, as a gap may.
+_VANISHED_FRACTION = 0.05
+# The data have fixed a value if they leave under this fraction of its prior's standard deviation.
+_FIXED_FRACTION = 0.1
+
+
+class _Reported(NamedTuple):
+    """A value that the user sees, with what a unit of each parameter adds to the ``stated`` one."""
+
+    name: str
+    unit: str
+    stated: float
+    rates: list[float]
+
+
+def joint_result(
+    specification: FitSpecification,
+    solved: Solved,
+    fit: JointTrial,
+    input_warnings: Sequence[WarningText],
+    *,
+    drift: bool | None = None,
+) -> tuple[JointResult, Estimate]:
+    """Return the result of a joint fit, and the estimate of its parameters.
+
+    ``drift`` says whether delays and gains were fitted. With None, the fitted values are left for
+    the caller to report and to check.
+    """
+    state, agreement, excused = fit.state, judge(fit), excused_echoes(fit)
+    errors = errors_of(fit, agreement, excused)
+    estimate = errors.estimate
+    curves, of_unknowns = assess_jointly(solved, state, errors.roots, errors.noise)
+    reported = [] if drift is None else _reported_values(specification, estimate, drift)
+    rates = np.reshape(
+        [value.rates for value in reported], (len(reported), len(estimate.parameters))
+    )
+    value_budget = errors.parameters.transformed(rates[None])
+    changes = rates @ (estimate.values[0] - estimate.parameters.column("value"))
+    numbers = zip(
+        reported, changes, value_budget.stated.std()[0], value_budget.std()[0], strict=True
+    )
+    values = [
+        CommonValue(value.name, float(value.stated + change), float(std), float(total), value.unit)
+        for value, change, std, total in numbers
+    ]
+
+    remarks = [
+        _observation_remarks(fit, agreement.disagree, excused),
+        agreement_remarks(state.plan, agreement),
+        _value_remarks(specification, estimate, values, rates),
+        moved_phase_remarks(solved, state),
+    ]
+    warnings = [*input_warnings, *(warning for some, _ in remarks for warning in some)]
+    for row, name in enumerate(state.plan.names):
+        prefix = f"Unknown {name!r}: "
+        warnings += [passed_on(prefix, one, unknown=name) for one in of_unknowns.get(row, [])]
+    notes = [note for _, some in remarks for note in some]
+
+    experiments = specification.at(specification.asked, fit.values[: len(specification.asked)])
+    observations = tuple(one.described for one in experiments if one.has_unknown)
+    plan = attrs.evolve(state.plan, observations=observations)
+    matrix, parts = correlations(state, errors, curves.total, value_budget), 2 * len(plan.names)
+    closest = agreement.fit.state
+    result = JointResult(
+        names=plan.names,
+        results=[
+            _result_of_unknown(plan, state, curves, row, solved.history, warnings, notes)
+            for row in range(len(plan.names))
+        ],
+        chi_square=agreement.chi_square,
+        misfit=agreement.misfit,
+        disagreeing=[observations[one].name for one in agreement.suspects if agreement.disagree],
+        common=values,
+        part_correlations=matrix[:, :parts],
+        value_correlations=matrix[0, parts:, parts:].tolist(),
+        misses=np.where(closest.equations.used, closest.equations.log_ratio(closest.roots), np.nan),
+        warnings=warnings,
+        notes=notes,
+        observations=observations,
+        settings=attrs.evolve(plan.settings, match_echoes=specification.settings.match_echoes),
+    )
+    return result, estimate
+
+
+def _reported_values(
+    specification: FitSpecification, estimate: Estimate, drift: bool
+) -> list[_Reported]:
+    """Return the free thicknesses, and each observation's delay and gain if those were fitted."""
+    parameters, reported = estimate.parameters, []
+    for asked in specification.asked:
+        rates = [float(name == asked.name) for name in parameters.names]
+        reported.append(_Reported(asked.name.rpartition(".")[0], "um", asked.value, rates))
+    for experiment in specification.experiments if drift else ():
+        for quantity, stated in ((DELAY, 0.0), (GAIN, 1.0)):
+            rates = [one.moves.get(experiment.address(quantity), 0.0) for one in parameters]
+            if any(rates):
+                name = f"{experiment.observation.name} {quantity.name}"
+                reported.append(_Reported(name, quantity.unit, stated, rates))
+    return reported
+
+
+def _observation_remarks(
+    fit: JointTrial, disagree: bool, excused: Flags
+) -> tuple[list[WarningText], list[str]]:
+    """Return the warnings and the notes of each observation's single fit that still hold."""
+    state, has_fitted = fit.state, bool(fit.parameters.fitted.size)
+    warnings: list[WarningText] = []
+    notes: list[str] = []
+    observations = zip(state.links, state.plan.observations, is_cross_checked(state), strict=True)
+    for link, observation, is_checked in observations:
+        single, name, scan = link.single, observation.name, observation.scan
+        dropped = _CHECKED_JOINTLY | (_SETTLED_BY_OTHERS if is_checked else set())
+        if excused[link.number] or (is_checked and (has_fitted or disagree)):
+            dropped |= _ABOUT_ECHOES
+        of_scan: Sequence[str] = warnings_of(scan)
+        # A fault elsewhere reaches a single fit through the unknowns that it holds fixed.
+        stands_alone = len(link.names) == 1 or not link.used.any()
+        if single.sound and (stands_alone or not disagree):
+            of_scan = scan_warnings(scan, single.assessment)
+            if len(link.names) == 1 and not (is_checked or has_fitted):
+                of_scan = [*diagnose_stack(scan, single.assessment, of_scan), *of_scan]
+            if not has_fitted:
+                notes += [f"{name}: {note}" for note in notes_of(scan, single.assessment)]
+        warnings += [
+            passed_on(f"{name}: ", warning, observation=name)
+            for warning in of_scan
+            if code_of(warning) not in dropped
+        ]
+    return warnings, notes
+
+
+def _value_remarks(
+    specification: FitSpecification,
+    estimate: Estimate,
+    values: Sequence[CommonValue],
+    rates: Floats,
+) -> tuple[list[WarningText], list[str]]:
+    """Return the warnings and the notes on the thicknesses and drifts that are reported."""
+    if not values:
+        return [], []
+    layers = [layer for one in specification.experiments for _, layer in one.layers()]
+    # A thickness that rests on its gauge is as well known as the user said.
+    gauged = {layer.name for layer in layers if layer.thickness_std}
+    resting = [
+        (value.name, value.error, value.unit)
+        for value, rests in zip(values, _rests_on_prior(estimate, rates), strict=True)
+        if rests and value.name not in gauged
+    ]
+    subject = attrs.evolve(fitted_values(specification, estimate), resting_on_start=resting)
+    notes = [
+        f"Layer {value.name!r} came out with no thickness to speak of."
+        for asked, value in zip(specification.asked, values, strict=False)
+        if value.value < _VANISHED_FRACTION * asked.value
+    ]
+    return recoded(warnings_about(subject), _RELEASED_CODES), notes
+
+
+def _rests_on_prior(estimate: Estimate, rates: Floats) -> Flags:
+    """Mark the reported values whose error comes more from the priors than from the data."""
+    fitted = estimate.parameters.fitted
+    rates, prior_std = rates[:, fitted], estimate.parameters.column("std")[fitted]
+    covariance = estimate.posterior[0]
+    before = np.square(rates * np.minimum(prior_std, 1e30)).sum(axis=1)
+    from_priors = np.square(rates @ covariance / prior_std).sum(axis=1)
+    from_data = np.diag(rates @ covariance @ rates.T) - from_priors
+    return np.asarray(from_priors > np.maximum(from_data, _FIXED_FRACTION**2 * before))
+
+
+def _result_of_unknown(
+    plan: Plan,
+    state: State,
+    curves: Curves,
+    row: int,
+    history: Floats,
+    warnings: Sequence[WarningText],
+    notes: Sequence[str],
+) -> Result:
+    """Return one unknown's result, with the scan and the stack of its plainest observation."""
+    name = plan.names[row]
+    link = main_link(state, name)
+    prepared = link.prepared
+    stack, reference = held_stacks(plan, link.number, [name], state.estimates)
+    settings = attrs.evolve(prepared.settings, reference=prepared.settings.reference and reference)
+    limits = [
+        absorption_limit(one.prepared, one.single.root[None])[0]
+        for one in state.links
+        if one.single.lead == name
+    ]
+    with np.errstate(all="ignore"):
+        modelled = link.transfer.transfer(state.equations.by_name(state.roots))
+    return Result(
+        **root_fields(curves, row),
+        frequency=plan.frequency,
+        absorption_limit=np.fmax.reduce([np.full(plan.frequency.size, np.nan), *limits]),
+        measured_transfer=prepared.problem.transfer[0],
+        modelled_transfer=modelled,
+        history=history,
+        warnings=warnings,
+        notes=notes,
+        correction=next(iter(prepared.drift.corrections), None),
+        chain=link.model.forward.chains[0],
+        scan=plan.observations[link.number].scan,
+        stack=stack,
+        settings=settings,
+    )

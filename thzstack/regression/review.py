@@ -1,0 +1,173 @@
+"""Hands a finished fit to the registry of checks, and measures what it leaves of each trace."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats, squared_magnitude
+from thzstack.checks.parameters import FitResidual, FittedValues, offset_from_delay
+from thzstack.checks.registry import run_checks, warnings_about, warnings_by_row
+from thzstack.checks.subjects import StatedStacks, Traces
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.instrument_parameters import DELAY
+from thzstack.geometry import traits
+from thzstack.geometry.reflection import OFFSET
+from thzstack.instrument.drift import Drift
+from thzstack.instrument.instrument import ASSUMED_DELAY_STD
+from thzstack.inversion.assessment import reader_warnings
+from thzstack.preparation.offset import offset_note
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.trace_objective import TraceObjective, passes_through
+from thzstack.sample.crystal import Uniaxial
+from thzstack.sample.layer import Layer
+from thzstack.sample.materials import Unknown
+from thzstack.significance import STRONG
+from thzstack.traces.pair import TracePair
+from thzstack.traces.phase import unwrap
+from thzstack.uncertainty.catalogue import Inputs
+from thzstack.uncertainty.echo_lags import with_lag_errors
+from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.propagation import arrival_std
+from thzstack.warning import WarningText, passed_on
+
+# A trace holds a pulse if its χ² against nothing at all is this many times that of noise.
+_PULSE_OVER_NOISE = 2.0
+
+
+class ReviewedFit(NamedTuple):
+    """An estimate with its tied parameters, and each row's warnings.
+
+    ``misfit`` is each row's rms residual in the band, as a fraction of its trace.
+    """
+
+    estimate: Estimate
+    misfit: Floats
+    warnings: dict[int, list[WarningText]]
+
+
+class _ResidualSize(NamedTuple):
+    """Each row's rms residual over its trace and over its sample's effect, and if it is noise."""
+
+    of_trace: Floats
+    of_effect: Floats
+    is_noise: Flags
+
+
+def review_fit(
+    specification: FitSpecification,
+    objectives: Sequence[TraceObjective],
+    estimate: Estimate,
+    pair: TracePair | None = None,
+) -> ReviewedFit:
+    """Run every check of fitted parameters, and those of the traces that were fitted.
+
+    The estimate's residual starts with those of ``objectives``. ``pair`` has the rows of a series.
+    """
+    estimate, lags = with_lag_errors(estimate, specification.experiments)
+    sizes = _residual_sizes(objectives, estimate)
+    excess = beyond_noise(estimate.chi2)
+    residual = FitResidual(
+        estimate, sizes.of_trace * excess, sizes.of_effect * excess, sizes.is_noise, lags
+    )
+    values = fitted_values(specification, estimate.with_tied())
+    warnings = warnings_by_row(run_checks(residual, values))
+
+    # Reading the traces again is costly in an image, and a row that fits cannot be misread.
+    is_doubtful = (estimate.inflation > 1) | (pair is None)
+    is_doubtful[list(warnings)] = True
+    is_doubtful &= ~sizes.is_noise
+    for objective in reversed(objectives) if is_doubtful.any() else ():
+        experiment = objective.model.experiment
+        of_traces = warnings_by_row(run_checks(_traces_of(experiment, pair or experiment.pair)))
+        for row, causes in of_traces.items():
+            if is_doubtful[row]:
+                if len(specification.experiments) > 1:
+                    name = experiment.observation.name
+                    causes = [passed_on(f"{name}: ", one, observation=name) for one in causes]
+                warnings[row] = [*causes, *warnings.get(row, [])]
+    return ReviewedFit(values.estimate, sizes.of_trace, warnings)
+
+
+def fitted_values(specification: FitSpecification, estimate: Estimate) -> FittedValues:
+    """Return an estimate as the checks of fitted values take it."""
+    experiments, band = specification.experiments, specification.settings.band
+    return FittedValues(estimate, experiments, specification.asked, band, passes_through)
+
+
+def beyond_noise(chi2: Floats) -> Floats:
+    """Return the fraction of an rms residual that noise does not explain, given the reduced χ²."""
+    return np.asarray(np.sqrt(1 - 1 / np.maximum(chi2, 1)))
+
+
+def _residual_sizes(objectives: Sequence[TraceObjective], estimate: Estimate) -> _ResidualSize:
+    """Return the size of each row's residual, for the measurement that is fitted worst."""
+    of_trace, of_effect = np.zeros((2, len(estimate.values)))
+    is_noise = np.zeros(len(estimate.values), bool)
+    ends = np.cumsum([2 * objective.spectrum.shape[1] for objective in objectives], dtype=int)
+    residuals = np.split(estimate.residual, ends, axis=1)
+    for objective, whitened in zip(objectives, residuals, strict=False):
+        model, spectrum = objective.model, objective.spectrum
+        residual = np.ascontiguousarray(whitened).view(complex) / objective.weight
+        # A thin film's effect is what it changes; a slab's is all that comes through.
+        change = spectrum - model.frame.cut(model.pulse * objective.passed)
+        left, whole, changed = (
+            squared_magnitude(part).sum(axis=1) + 1e-300 for part in (residual, spectrum, change)
+        )
+        of_trace = np.maximum(of_trace, np.sqrt(left / whole))
+        of_effect = np.maximum(of_effect, np.sqrt(left / np.minimum(whole, changed)))
+        chi2_against_nothing = squared_magnitude(spectrum * objective.weight).sum(axis=1)
+        is_noise |= chi2_against_nothing < _PULSE_OVER_NOISE * objective.noise_limit
+    return _ResidualSize(of_trace, of_effect, is_noise)
+
+
+def _traces_of(experiment: Experiment, pair: TracePair) -> Traces:
+    """Return a fit's traces as the checks take them, with the sample's own layers as unknown.
+
+    A file that was swapped, reversed or inverted is so whatever those layers are made of.
+    """
+    stack, middle = experiment.stack, experiment.middle
+    in_reference = {
+        layer.name: layer.index for position, layer in experiment.layers() if position.in_reference
+    }
+    parts = [
+        attrs.evolve(part, index=Unknown(in_reference.get(part.name, stack.front)))  # type: ignore[arg-type]
+        if isinstance(part, Layer)
+        and in_reference.get(part.name) != part.index
+        and not isinstance(part.index, Uniaxial)
+        else part
+        for part in stack
+    ]
+    sample, geometry = attrs.evolve(stack, layers=parts), experiment.stacks.geometry
+    stacks = StackPair.of(sample, geometry, experiment.reference, (middle, middle))
+    inputs = Inputs(0, stacks, pair, experiment.observation.instrument, Drift())
+    return Traces(
+        pair,
+        stacks,
+        passes_through(experiment),
+        phase_intercept=lambda: unwrap(pair, middle, None).intercept,
+        arrival_std=functools.partial(arrival_std, inputs),
+    )
+
+
+def input_warnings(experiments: Sequence[Experiment]) -> list[WarningText]:
+    """Return the warnings about the files and the stacks of some measurements, before any fit."""
+    warnings: list[WarningText] = []
+    for experiment in experiments:
+        warnings += reader_warnings(experiment.observation.scan, experiment.stacks)
+        warnings += warnings_about(StatedStacks(*experiment.stacks.both))
+    return warnings
+
+
+def offset_notes(specification: FitSpecification, estimate: Estimate) -> Iterator[str]:
+    """Yield a note for each reflection that states no offset, and whose delay plainly shows one."""
+    for experiment in specification.experiments:
+        geometry, name = experiment.observation.geometry, experiment.observation.name
+        is_asked = {experiment.address(OFFSET), experiment.address(DELAY)} & specification.targets
+        if traits.leaves_offset_open(geometry) and not is_asked:
+            (offset,), (std,) = offset_from_delay(experiment, estimate)
+            if abs(offset) > STRONG * np.hypot(std, ASSUMED_DELAY_STD / experiment.delay_per_um):
+                yield (f"{name}: " if name else "") + offset_note(offset, std)

@@ -1,0 +1,51 @@
+"""One undamped Gauss-Newton step, which says what the residual and the errors would be after it.
+
+With the whitened residual r, its Jacobian J and a factor v on the noise's variance, the step is
+−A⁻¹ (Jᵀ r / v + the priors' gradient), where A = JᵀJ / v + the priors' precisions.
+
+``vectors`` is (rows, 1 + parameters, points): the residual, and then each derivative.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from thzstack.arrays import Floats, Integers
+from thzstack.solvers.levenberg_marquardt import curvature_of, gram, inverse
+from thzstack.solvers.objective import Objective
+from thzstack.solvers.parameters import Parameters, Role, prior_weight
+
+
+class LinearStep(NamedTuple):
+    """A Gauss-Newton step for each row: the residual that it leaves, the step itself, and A⁻¹."""
+
+    residual: Floats
+    step: Floats
+    covariance: Floats
+
+
+def linear_step(
+    parameters: Parameters, values: Floats, vectors: Floats, inflation: Floats, columns: Integers
+) -> LinearStep:
+    """Take one Gauss-Newton step in the parameters ``columns``, with priors but without bounds."""
+    slopes, pulls = vectors[:, 1 + columns], parameters.pulls(values)[:, columns]
+    weight, inflation = prior_weight(pulls), inflation[:, None, None]
+    covariance = inverse(curvature_of(parameters, columns, gram(slopes) / inflation, weight))
+    prior_gradient = weight * pulls / parameters.column("std")[columns]
+    step = -covariance @ (slopes @ vectors[:, 0, :, None] / inflation + prior_gradient[..., None])
+    residual = vectors[:, 0] + (step.swapaxes(1, 2) @ slopes)[:, 0]
+    return LinearStep(residual, step[..., 0], covariance)
+
+
+def unexplained_residual(parameters: Parameters, values: Floats, vectors: Floats) -> Floats:
+    """Return the residual, less the part that the held parameters' uncertainties could explain."""
+    uncertain = parameters.having(Role.FREE, Role.NUISANCE, Role.HELD)
+    return linear_step(parameters, values, vectors, np.ones(len(values)), uncertain).residual
+
+
+def fitted_std(objective: Objective, values: Floats, vectors: Floats) -> Floats:
+    """Return the fitted values' standard deviations from white noise, misfit and priors."""
+    parameters = objective.parameters
+    inflation = objective.inflation(unexplained_residual(parameters, values, vectors))
+    covariance = linear_step(parameters, values, vectors, inflation, parameters.fitted).covariance
+    return np.asarray(np.sqrt(np.abs(np.einsum("rii->ri", covariance))))

@@ -1,0 +1,80 @@
+"""A budget condensed into a few arrays, as a series or an image keeps it.
+
+An image has no room for every source's shift at every pixel. The covariance of n and k, and their
+shift with the unknown's thickness, are all that a derived quantity needs at one frequency.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thzstack.sample.multilayer import Multilayer, unknown_slabs
+from thzstack.uncertainty.budget import Budget, Part, Scatter, Shifts, Variance
+
+#: The standard deviations of the root's two parts: from what is stated, and in total.
+STD_NAMES = ("real_std", "imag_std", "real_total", "imag_total")
+_CORRELATION_TYPES = {"correlation": np.float32, "total_correlation": np.float32}
+# One standard deviation of the unknown's thickness: the root's shift, and the fraction itself.
+_THICKNESS_TYPES = {"thickness_shift": complex, "thickness_fraction": float}
+#: Every array that a condensed budget may have.
+ARRAY_NAMES = (*STD_NAMES, *_CORRELATION_TYPES, *_THICKNESS_TYPES)
+
+
+def array_types(stack: Multilayer) -> dict[str, type]:
+    """Return the name and type of each array of a condensed budget for this stack."""
+    types: dict[str, type] = {**dict.fromkeys(STD_NAMES, float), **_CORRELATION_TYPES}
+    if any(layer.thickness_std for layer in unknown_slabs(stack)):
+        types |= _THICKNESS_TYPES
+    return types
+
+
+def standard_deviations(stated: Variance, total: Variance) -> dict[str, NDArray[Any]]:
+    """Return the arrays of ``STD_NAMES`` by name."""
+    stds = stated.real_std, stated.imag_std, total.real_std, total.imag_std
+    return dict(zip(STD_NAMES, stds, strict=True))
+
+
+def condense(
+    budget: Budget, stated: Variance, total: Variance, stack: Multilayer
+) -> dict[str, NDArray[Any]]:
+    """Return the arrays of :func:`array_types`, given a budget and its two summed variances."""
+    arrays = standard_deviations(stated, total)
+    arrays["correlation"] = stated.correlation.astype(np.float32)
+    arrays["total_correlation"] = total.correlation.astype(np.float32)
+    if "thickness_shift" not in array_types(stack):
+        return arrays
+    # Several layers of the unknown act as one whose thickness is their sum.
+    covariance, variance = np.zeros(budget.shape, complex), np.zeros(budget.shape)
+    for part in budget.stated.shifts:
+        if part.thickness is not None:
+            covariance += (part.values * part.thickness).sum(axis=0)
+            variance += np.square(part.thickness).sum(axis=0)
+    fraction = np.sqrt(variance)
+    arrays["thickness_shift"] = covariance / np.where(fraction > 0, fraction, np.inf)
+    arrays["thickness_fraction"] = fraction
+    return arrays
+
+
+@np.errstate(invalid="ignore")  # an error may be infinite
+def expand(arrays: Mapping[str, Any]) -> Budget:
+    """Return a budget with the errors that the arrays describe; those that are None count as zero.
+
+    A file from before the correlations were kept has only the standard deviations.
+    """
+    stated = _variance(arrays["real_std"], arrays["imag_std"], arrays["correlation"])
+    total = _variance(arrays["real_total"], arrays["imag_total"], arrays["total_correlation"])
+    parts: list[Part] = [Scatter("what is assumed", False, total - stated)]
+    if arrays["thickness_shift"] is not None:
+        shifts = Shifts(
+            "thickness", True, arrays["thickness_shift"][None], arrays["thickness_fraction"][None]
+        )
+        parts.append(shifts)
+        stated = stated - shifts.variance
+    return Budget(stated.real.shape, [Scatter("noise and stated", True, stated), *parts])
+
+
+def _variance(real_std: Any, imag_std: Any, correlation: Any) -> Variance:
+    cross = np.zeros(()) if correlation is None else correlation * real_std * imag_std
+    return Variance(real_std**2, imag_std**2, cross)

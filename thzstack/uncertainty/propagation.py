@@ -1,0 +1,338 @@
+"""From the catalogue to the errors of the roots, for one measurement or several.
+
+At each frequency the roots ñ solve ln TF_mod(ñ, θ) = ln TF_exp, for each observation m. A change
+δ_m of that equation's left side moves root u by −Σ_m S_um δ_m, where the sensitivity S is the
+weighted pseudo-inverse of ∂ ln TF_mod / ∂ñ. With one observation and one unknown it is one over the
+slope. So an uncertain input θ with the standard deviation σ shifts the roots by
+
+    δñ_u = −Σ_m S_um (∂ ln TF_mod,m / ∂θ) σ.
+
+Arrays are (rows, frequencies). A row is a trace of a series, or one unknown of a joint fit.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.echoes.forward import ForwardModel
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.echoes.window import PULSE_LENGTH
+from thzstack.experiment.changes import Address, gated_stacks, total_change, varies
+from thzstack.experiment.instrument_parameters import DELAY, SPREAD
+from thzstack.geometry import traits
+from thzstack.optics.beam import defocus_rate
+from thzstack.optics.media import focus_shift, leading_ray
+from thzstack.optics.terms import EchoTag, Unknowns, named
+from thzstack.optics.transfer import TransferFunction
+from thzstack.preparation.stages import PreparedScan
+from thzstack.preparation.trial_model import ModelAtRoots, TrialModel
+from thzstack.sample.graded import DEPTH
+from thzstack.sample.layer import THICKNESS
+from thzstack.sample.multilayer import excited_thickness, slabs_of
+from thzstack.sample.resizing import slab_keys
+from thzstack.solvers.objective import COARSE_STEP, nudged
+from thzstack.solvers.parameters import NOISE, Parameter, Parameters
+from thzstack.uncertainty.budget import Budget, Part, Scatter, Shifts, Variance
+from thzstack.uncertainty.catalogue import Inputs, Uncertainty, corrects_beam, uncertain_inputs
+
+
+class Observed(NamedTuple):
+    """One observation's equation.
+
+    ``scatter`` has the variances of its ln TF beyond the noise, by their sources. ``is_rematched``
+    says whether a change of an input would be taken up by the factors that match its echoes, and so
+    reach the root through the first arrival alone. ``used`` marks the frequencies that count.
+    """
+
+    prepared: PreparedScan
+    model: TrialModel
+    scatter: Mapping[str, Floats]
+    is_rematched: bool
+    used: Flags | bool = True
+
+
+@attrs.frozen(eq=False)
+class SolvedEquations:
+    """Roots, with what it takes to carry an error to them.
+
+    Attributes
+    ----------
+    observed, unknowns
+        The equations, and the roots as their transfer functions take them.
+    noise
+        The roots' variance from the traces' noise.
+    sensitivity
+        S, as (observations, rows, frequencies).
+    noise_sensitivity
+        S for random errors, which leaves out the help of an echo that is lost in them.
+    sensitivity_with
+        A function that gives S at the same roots for other transfer functions.
+    holders
+        For each row or for all, the observation whose stack gives its thickness, and its name.
+    """
+
+    observed: Sequence[Observed]
+    unknowns: Unknowns
+    noise: Variance
+    sensitivity: Complexes
+    noise_sensitivity: Complexes
+    sensitivity_with: Callable[[Sequence[TransferFunction]], Complexes]
+    holders: Sequence[tuple[int, str | None]] = ((0, None),)
+
+
+class Direction(NamedTuple):
+    """How one parameter moves the model: a rate for each address, and a finite-difference step."""
+
+    rates: Mapping[Address, float]
+    step: float
+
+    def within(self, observation: int) -> dict[Address, float]:
+        """Return the rates of the addresses that belong to one observation."""
+        return {
+            address: rate
+            for address, rate in self.rates.items()
+            if address.position.observation == observation
+        }
+
+
+def directions_of(parameters: Parameters, values: Floats) -> list[Direction]:
+    """Return how each parameter moves the model at these values, itself and through any tie."""
+    trials, steps = nudged(parameters, values[None], np.arange(len(parameters)), COARSE_STEP)
+    if not parameters.ties:
+        return [Direction(one.moves, step) for one, step in zip(parameters, steps[0], strict=True)]
+    changes = parameters.changes(trials[:, 0])
+    return [
+        Direction(
+            {
+                address: float((sizes[trial] - sizes[0]) / step)
+                for address, sizes in changes.items()
+                if sizes[trial] != sizes[0]
+            },
+            step,
+        )
+        for trial, step in enumerate(steps[0], start=1)
+    ]
+
+
+@np.errstate(all="ignore")  # a point without a root has no finite error
+def budget_of_roots(
+    equations: SolvedEquations,
+    parameters: Parameters,
+    values: Floats | None = None,
+    fitted: Budget | None = None,
+) -> Budget:
+    """Return the errors of the roots, from noise and from each of the uncertain ``parameters``.
+
+    By default these lie at their priors' means and are independent. If a fit has moved them to
+    other ``values``, ``fitted`` has their errors, and the budget's shifts are in their order.
+    """
+    values = parameters.column("value") if values is None else values
+    directions = directions_of(parameters, values)
+    responses = _root_responses(equations, directions, echoes_are_fitted=fitted is not None)
+    stretches = [
+        _thickness_response(equations, parameter, direction)
+        for parameter, direction in zip(parameters, directions, strict=True)
+    ]
+    if fitted is None:
+        shifts = list(_independent_shifts(parameters, responses, stretches))
+    else:
+        shifts = list(_correlated_shifts(fitted, responses, stretches, equations.noise.real.shape))
+    noise = Scatter(*NOISE, equations.noise)
+    return Budget(equations.noise.real.shape, [noise, *shifts, *_other_scatter(equations)])
+
+
+def _independent_shifts(
+    parameters: Parameters,
+    responses: Sequence[Complexes | None],
+    stretches: Sequence[Floats | None],
+) -> Iterator[Shifts]:
+    """Yield the roots' shift for one standard deviation of each parameter that moves them."""
+    for parameter, response, stretch in zip(parameters, responses, stretches, strict=True):
+        if response is not None:
+            row_factor = parameter.row_factor if isinstance(parameter, Uncertainty) else np.ones(1)
+            std = parameter.std * row_factor[None, :, None]
+            yield Shifts(
+                *parameter.source, response * std, None if stretch is None else stretch * std
+            )
+
+
+def _correlated_shifts(
+    fitted: Budget,
+    responses: Sequence[Complexes | None],
+    stretches: Sequence[Floats | None],
+    shape: tuple[int, ...],
+) -> Iterator[Shifts]:
+    """Yield the roots' shifts that go with each part of the fitted parameters' budget."""
+
+    def stacked(arrays: Sequence[Complexes | Floats | None]) -> NDArray[Any]:
+        return np.array([np.broadcast_to(0.0 if one is None else one, shape) for one in arrays])
+
+    by_root, by_thickness = stacked(responses), stacked(stretches)
+    for part in fitted.shifts:
+        thickness = np.tensordot(part.values[:, 0], by_thickness, axes=1)
+        values = np.tensordot(part.values[:, 0], by_root, axes=1)
+        yield Shifts(part.source, part.stated, values, thickness if thickness.any() else None)
+
+
+def _root_responses(
+    equations: SolvedEquations, directions: Sequence[Direction], *, echoes_are_fitted: bool
+) -> list[Complexes | None]:
+    """Return dñ/dθ for each parameter θ; None for one that does not move the roots."""
+    models = [_first_arrival_model(observed) for observed in equations.observed]
+    sensitivity = equations.sensitivity
+    if any(model is not one.model for model, one in zip(models, equations.observed, strict=True)):
+        sensitivity = equations.sensitivity_with([model.transfer for model in models])
+    beam_sensitivity = sensitivity
+    if len(models) > 1 and not echoes_are_fitted and any(map(_moves_beam, directions)):
+        # Between observations the beam largely cancels, which the late echoes' ripple would spoil.
+        transfers = [_without_late_echoes(observed).transfer for observed in equations.observed]
+        beam_sensitivity = equations.sensitivity_with(transfers)
+
+    responses: list[Complexes | None] = [None] * len(directions)
+    for number, (observed, model) in enumerate(zip(equations.observed, models, strict=True)):
+        at_roots = ModelAtRoots(model, equations.unknowns)
+        matches_echoes = observed.prepared.settings.match_echoes and not echoes_are_fitted
+        for index, direction in enumerate(directions):
+            rates = direction.within(number)
+            if not rates:
+                continue
+            if _moves_beam(direction):
+                derivative = _beam_derivative(at_roots, rates, direction.step, matches_echoes)
+                to_roots = beam_sensitivity[number]
+            else:
+                derivative, to_roots = (
+                    at_roots.derivative(rates, direction.step),
+                    sensitivity[number],
+                )
+            if derivative is not None:
+                response, earlier = -_where_used(observed, derivative) * to_roots, responses[index]
+                responses[index] = response if earlier is None else earlier + response
+    return responses
+
+
+def _moves_beam(direction: Direction) -> bool:
+    """True if a parameter is the mean sin² of a beam."""
+    return {address.quantity for address in direction.rates} == {SPREAD}
+
+
+def _without_late_echoes(observed: Observed) -> ForwardModel:
+    """Return the model without the echoes that come apart from the pulse, and could be matched."""
+    prepared, forward = observed.prepared, observed.model.forward
+    if not (prepared.settings.match_echoes and forward.terms.one_way):
+        return forward
+    factors = dict(forward.distortion.round_trips)
+    for in_reference, stack in zip((False, True), forward.stacks.both, strict=True):
+        delays = forward.echoes.round_trips(
+            prepared.stacks, prepared.window, of_reference=in_reference
+        )
+        for (name, copy), delay in zip(slab_keys(stack), delays, strict=True):
+            if delay[0] > PULSE_LENGTH:
+                factors[EchoTag(name, (copy,), in_reference)] = np.zeros(1, complex)
+    distortion = attrs.evolve(forward.distortion, round_trips=factors)
+    return attrs.evolve(forward, distortion=distortion).with_stacks(forward.stacks)
+
+
+def _where_used(observed: Observed, values: Complexes | Floats) -> Complexes | Floats:
+    """Return the values with zeros where a joint fit leaves the observation out."""
+    if observed.used is True:
+        return values
+    return np.where(observed.used & np.isfinite(values), values, 0)
+
+
+def _first_arrival_model(observed: Observed) -> TrialModel:
+    """Return the observation's model without the echoes that would be matched anew."""
+    model, mismatches = observed.model, observed.prepared.inspection.mismatches
+    if not (observed.is_rematched and mismatches and model.forward.terms.one_way):
+        return model
+    factors = dict(model.forward.distortion.round_trips)
+    for mismatch in mismatches:
+        for tag in factors:
+            if tag.layer == mismatch.mode.layer:
+                factors[tag] = factors[tag] * ~mismatch.found[:, None]
+    return model.with_echo_factors(factors)
+
+
+def _beam_derivative(
+    at_roots: ModelAtRoots, rates: Mapping[Address, float], step: float, matches_echoes: bool
+) -> Complexes | None:
+    """Return the derivative of ln TF_mod by the beam's mean sin²; None where it does not matter.
+
+    The beam matters where the pulse crosses layers that the reference's pulse does not. What it
+    does to a late echo would be matched, so in transmission only the first arrival counts.
+    """
+    forward = at_roots.model.forward
+    stacks = forward.stacks
+    has_layers = any(map(slabs_of, stacks.both))
+    reflects = stacks.sums_plane_waves and not traits.is_transmission(stacks.geometry)
+    if reflects:
+        matters = stacks.spread or (
+            has_layers and not traits.reflects_from_reference_stack(stacks.geometry)
+        )
+    else:
+        matters = has_layers and forward.passes_through
+    if not matters:
+        return None
+    if corrects_beam(stacks) and (reflects or stacks.splits_pulse or not matches_echoes):
+        return at_roots.derivative(rates, step)
+    (sample_shift, distance), (reference_shift, reference_distance) = (
+        focus_shift(optics.media) for optics in forward.optics
+    )
+    shift = sample_shift - reference_shift
+    for sign, optics in zip((1, -1), forward.optics, strict=True):
+        for medium in optics.media:
+            if medium.index is None and medium.thickness:
+                index = named(at_roots.unknowns, leading_ray(medium).name)
+                shift = shift + sign * medium.thickness / index
+    # A user's geometry may cross the stack more than once.
+    passes = stacks.path.distance / distance if distance and not reference_distance else 1.0
+    rate = passes * total_change(rates, SPREAD)
+    return np.asarray(-rate * defocus_rate(forward.spectra.frequency, 1.0) * shift)
+
+
+def _thickness_response(
+    equations: SolvedEquations, parameter: Parameter, direction: Direction
+) -> Floats | None:
+    """Return d ln d / dθ for each row's unknown of thickness d, as a column; None if it is zero.
+
+    An echo's lag may have other causes than the thickness that stands for it, so nothing is let
+    cancel there.
+    """
+    if parameter.source.name == "echo" or not varies(parameter, THICKNESS, DEPTH):
+        return None
+    rates = []
+    for number, name in equations.holders:
+        model = equations.observed[number].model
+        changes = model.changes_after(direction.within(number), direction.step)
+        before = excited_thickness(model.forward.stacks.sample, name)
+        after = excited_thickness(gated_stacks(model.stated, changes).sample, name)
+        rates.append((after / before - 1) / direction.step if before else 0.0)
+    return np.array(rates)[:, None] if any(rates) else None
+
+
+def _other_scatter(equations: SolvedEquations) -> Iterator[Part]:
+    """Yield what each scan's lost tail and erased lines add to the roots, beside the noise."""
+    for observed, sensitivity in zip(equations.observed, equations.noise_sensitivity, strict=True):
+        for source, variance in observed.scatter.items():
+            variance = _where_used(observed, variance).real
+            of_roots = np.where(variance > 0, variance * squared_magnitude(sensitivity), 0)
+            yield Scatter(source, True, Variance.circular(of_roots))
+
+
+def arrival_std(inputs: Inputs) -> Floats:
+    """Return each row's standard deviation, in ps, of the delay that its stacks predict."""
+    stacks, vacuum = inputs.stacks, np.ones(1)
+    parameters = Parameters(uncertain_inputs([inputs._replace(number=0)]))
+    variance = np.zeros(len(inputs.pair))
+    for parameter in parameters:
+        changes = {address: rate * parameter.std for address, rate in parameter.moves.items()}
+        if varies(parameter, DELAY):
+            row_factor = parameter.row_factor if isinstance(parameter, Uncertainty) else 1.0
+            variance += (total_change(changes, DELAY) * row_factor) ** 2
+        elif varies(parameter, THICKNESS):
+            moved: StackPair = gated_stacks(stacks, changes)
+            variance += (moved.path.arrival(vacuum) - stacks.path.arrival(vacuum)) ** 2
+    return np.sqrt(variance)

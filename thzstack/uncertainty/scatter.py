@@ -1,0 +1,152 @@
+"""The errors of one measurement that are independent from one frequency to the next.
+
+They are its noise, the ringing that the end of the scan took, and what the matching of echoes may
+have erased or could not remove. All but the last are variances of ln TF, as (rows, frequencies).
+"""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
+from thzstack.preparation.stages import PreparedScan
+from thzstack.uncertainty.budget import Variance
+
+#: By how many tapers a trial cut comes sooner than the scan's end.
+FIRST_CUT = 2.0
+#: The same for a second trial, since the first may fall on an echo and prove nothing.
+SECOND_CUT = 3.5
+# The scan must go on for this many times a cut after the unknown's first effect, or the cut takes
+# the pulse itself.
+_MIN_ROOM_FOR_CUT = 2.5
+# A trace still rings if it ends at this many times its noise, which noise alone stays well under.
+_RINGING_OVER_NOISE = 2.0
+#: A ripple's period counts as at least this many points, for a step that skips through it.
+MIN_RIPPLE_POINTS = 5
+# A ripple's size is taken over this many periods, so that one real line does not count.
+_RIPPLE_PERIODS = 3
+# A normal distribution's standard deviation over the median of its absolute values.
+_STD_OVER_MEDIAN = 1.48
+
+
+class NoiseMoments(NamedTuple):
+    """The means of |δ|² and of δ² for the noise δ in ln TF. The second is None if it is zero."""
+
+    variance: Floats
+    pseudo_variance: Complexes | None
+
+
+def noise_of(prepared: PreparedScan, root: Complexes) -> NoiseMoments:
+    """Return the noise in ln(TF_mod / TF_exp) at a root, from both traces together."""
+    reference, sample = trace_noise_variances(prepared, root)
+    noises, frequency = prepared.pair.noises, prepared.frequency
+    if all(noise.pseudo_variance is None for noise in noises):
+        return NoiseMoments(reference + sample, None)
+    pseudo_variance = reference * noises[0].pseudo_variance_at(frequency)
+    pseudo_variance = pseudo_variance + sample * noises[1].pseudo_variance_at(frequency)
+    return NoiseMoments(reference + sample, np.asarray(pseudo_variance))
+
+
+def trace_noise_variances(prepared: PreparedScan, root: Complexes) -> tuple[Floats, Floats]:
+    """Return the variances of ln(TF_mod / TF_exp) from the reference's noise and the sample's.
+
+    The gates are cut from the same noisy traces, so they change how much noise gets through.
+    """
+    terms, transfer, spectra = prepared.model.terms, prepared.model.transfer, prepared.spectra
+    values, group_index = transfer.symbol_values(root), prepared.window.group_index
+    reference_gain = spectra.reference.noise_gain(
+        terms, terms.on_reference, transfer.numerator, values, group_index
+    )
+    sample_gain = spectra.sample.noise_gain(
+        terms, terms.on_sample, transfer.denominator, values, group_index
+    )
+    reference, sample = spectra.contributions
+    return reference * reference_gain, sample * sample_gain
+
+
+def has_room_to_end_sooner(prepared: PreparedScan, sooner: float) -> Flags:
+    """Mark the rows whose gated scan could end ``sooner`` ps sooner and still hold its pulse."""
+    time_left = prepared.window.reach - prepared.model.terms.first_touch
+    has_room = (time_left >= _MIN_ROOM_FOR_CUT * sooner) & prepared.model.echoes.gated
+    return np.asarray(has_room)
+
+
+def change_by_sooner_end(prepared: PreparedScan, root: Complexes, sooner: float) -> Floats:
+    """Return |ln(TF_mod / TF_exp)| at the root, once both scans end ``sooner`` ps sooner."""
+    window = prepared.window
+    shorter = attrs.evolve(window.cut_sooner(sooner), reach=window.reach - sooner)
+    model = prepared.model_at(prepared.frequency, shorter)
+    with np.errstate(all="ignore"):
+        return np.abs(complex_log(model.transfer.transfer(root) / model.spectra.transfer))
+
+
+class LostTail(NamedTuple):
+    """The variance of ln TF that lost ringing stands for, and the change by a cut that shows it."""
+
+    variance: Floats
+    cut_change: Floats
+
+
+def lost_tail(prepared: PreparedScan, root: Complexes) -> LostTail | None:
+    """Estimate what the scan's end takes from a sample that still rings; None if no row does.
+
+    What follows the end of a decaying line is about as large as what came just before it.
+    """
+    sample = prepared.pair.sample
+    sooner, cut = FIRST_CUT * sample.scans.taper, prepared.window.sample_cut[:, None]
+    rings = sample.scans.level(cut - sooner, cut)[:, 0] > _RINGING_OVER_NOISE * sample.noise_level
+    rings &= has_room_to_end_sooner(prepared, sooner)
+    if not rings.any():
+        return None
+    change = change_by_sooner_end(prepared, root, sooner)
+    beyond_noise = np.nan_to_num(np.minimum(change, 1) ** 2 - prepared.problem.noise**2)
+    return LostTail(np.maximum(beyond_noise, 0) * rings[:, None], change)
+
+
+def scatter_beyond_noise(
+    prepared: PreparedScan, root: Complexes, tail: LostTail | None, *, is_matched: bool = True
+) -> dict[str, Floats]:
+    """Return the variances of ln TF from the lost tail and from erased lines, by their sources."""
+    variances = {
+        "tail": tail.variance if tail else None,
+        "echo": _erased_lines(prepared, root) if is_matched else None,
+    }
+    return {name: one for name, one in variances.items() if one is not None and one.any()}
+
+
+def _erased_lines(prepared: PreparedScan, root: Complexes) -> Floats | None:
+    """Return the variance of ln TF from real lines that matching an echo may have taken out."""
+    fractions = [mismatch.ambiguous for mismatch in prepared.inspection.mismatches]
+    if not np.any(fractions):
+        return None
+    matched = prepared.model.transfer
+    unmatched = matched.with_factors(dict.fromkeys(matched.tags, np.ones(1, complex)))
+    removed = complex_log(unmatched.transfer(root) / matched.transfer(root))
+    return squared_magnitude(np.max(fractions, axis=0)[:, None] * removed)
+
+
+def unmatched_ripple(prepared: PreparedScan, root: Complexes, noise: Variance) -> Variance | None:
+    """Return the variance of n and k about their mean over the echo's period, beyond ``noise``.
+
+    In reflection an echo cannot be matched, since it measures the unknown. What the model misses of
+    it stays in the roots as a ripple. The result is None where there is no such ripple.
+    """
+    # Only now, since scipy's own BLAS takes memory that a streamed image cannot spare.
+    from scipy.ndimage import median_filter, uniform_filter1d
+
+    distance, step = prepared.model.branch_distance, prepared.settings.step or np.inf
+    round_trips = prepared.stacks.transit(distance, prepared.window.group_index)
+    periods = np.rint(1 / np.maximum(round_trips * step, 1e-9))
+    periods = np.broadcast_to(np.maximum(periods, MIN_RIPPLE_POINTS).astype(int), len(root))
+    is_resolved = _RIPPLE_PERIODS * periods <= root.shape[1]
+    parts = np.nan_to_num([root.real, root.imag])
+    variance = np.zeros(parts.shape)
+    for period in np.unique(periods[is_resolved]):
+        rows = periods == period
+        deviation = np.abs(parts[:, rows] - uniform_filter1d(parts[:, rows], period))
+        typical = median_filter(deviation, (1, 1, _RIPPLE_PERIODS * period))
+        variance[:, rows] = (_STD_OVER_MEDIAN * typical) ** 2
+    # Noise alone gives such an estimate up to about twice its own variance.
+    real, imag = np.fmax(variance[0] - 2 * noise.real, 0), np.fmax(variance[1] - 2 * noise.imag, 0)
+    return Variance(real, imag) if real.any() or imag.any() else None
