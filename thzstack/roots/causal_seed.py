@@ -62,6 +62,7 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
         return (permittivity - index[rows] ** 2) * root_weight[rows]
 
     def against_transfer(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
+        """Return TF_mod / TF_exp − 1 over its noise, for this permittivity in those rows."""
         modelled = transfer_function(thinned).rows(rows).transfer(forward_root(permittivity))
         deviation = modelled / thinned.transfer[rows] - 1
         return np.where(weight[rows] > 0, deviation * weight[rows], 0)

@@ -39,8 +39,6 @@ _COARSE_K_OVER_N = np.array([0.0, 0.15, 0.5, 1.0, 2.5])
 _TRIALS_PER_BRANCH = 8
 # The fine scan's largest step in n, for thin layers whose branches lie far apart.
 _LONGEST_STEP = 0.25
-# Multiplies the cost of an index under 1, where the second root in p polarization mostly lies.
-_BELOW_ONE_FACTOR = 4
 # The band is widened to this factor either side of its centre, to tell the branches apart.
 _WIDENING = 1.7
 # Frequencies in each ripple of the latest recorded echo, so that no two delays look alike.
@@ -190,8 +188,8 @@ def _model_costs(
 
 
 def _cheapest(trials: Complexes, costs: Floats) -> Complexes:
-    """Return the trial index (rows, 1) of least cost; one under 1 must win by a margin."""
-    costs = np.fmin(costs, np.inf) * np.where(np.abs(trials) < 1, _BELOW_ONE_FACTOR, 1)
+    """Return the trial index (rows, 1) of least cost, from ``costs`` (rows, trials)."""
+    costs = np.fmin(costs, np.inf)
     return np.asarray(trials[costs.argmin(axis=1), None])
 
 

@@ -28,6 +28,7 @@ class ProblemEquation(ScalarEquation):
     any_branch: bool = False
 
     def residual(self, unknowns: Complexes) -> Complexes:
+        """Return ln(TF_mod / TF_exp) at these indices."""
         if self.any_branch:
             return self.problem.residual(unknowns)
         return self.problem.branch_residual(unknowns)
