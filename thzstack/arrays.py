@@ -16,6 +16,7 @@ Number = TypeVar("Number", np.float64, np.complex128)
 
 
 def _frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+    """Return a read-only copy of that type, and refuse values that are not such numbers."""
     try:
         if dtype is np.float64 and np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -27,23 +28,24 @@ def _frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
 
 
 def frozen_floats(values: ArrayLike) -> Floats:
-    """A read-only copy."""
+    """Return a read-only copy as an array of floats."""
     return _frozen(values, np.float64)
 
 
 def frozen_complexes(values: ArrayLike) -> Complexes:
-    """A read-only copy."""
+    """Return a read-only copy as an array of complex numbers."""
     return _frozen(values, np.complex128)
 
 
 def read_only(values: ArrayLike) -> NDArray[Any]:
-    """A view that cannot be changed. It is no copy, since an image's arrays are large."""
+    """Return a view that cannot be changed. It is no copy, since an image's arrays are large."""
     view = np.asarray(values).view()
     view.flags.writeable = False
     return view
 
 
 def _same(first: Any, second: Any) -> bool:
+    """True if both are None, or are equal arrays; NaN equals NaN."""
     if first is None or second is None:
         return first is second
     return bool(np.array_equal(first, second, equal_nan=True))
@@ -54,12 +56,12 @@ BY_VALUE = attrs.cmp_using(eq=_same, require_same_type=False)
 
 
 def squared_magnitude(values: Complexes) -> Floats:
-    """``abs(values) ** 2`` without the square root."""
+    """Return ``abs(values) ** 2``, without taking the square root."""
     return np.square(values.real) + np.square(values.imag)
 
 
 def complex_log(values: Complexes) -> Complexes:
-    """``numpy.log``, from real operations, which numpy runs several times as fast."""
+    """Return ``numpy.log(values)`` by real operations, which numpy runs several times as fast."""
     result = np.empty(np.shape(values), np.complex128)
     result.real = np.log(np.abs(values))
     result.imag = np.angle(values)
@@ -67,7 +69,7 @@ def complex_log(values: Complexes) -> Complexes:
 
 
 def complex_exp(values: Complexes) -> Complexes:
-    """``numpy.exp``, through the tangent of half the angle, which numpy runs faster."""
+    """Return ``numpy.exp(values)`` by the tangent of half the angle, which numpy runs faster."""
     tangent = np.tan(0.5 * values.imag)
     square = np.square(tangent)
     size = np.exp(values.real) / (1 + square)
@@ -77,41 +79,45 @@ def complex_exp(values: Complexes) -> Complexes:
 
 
 def true_runs(flags: Flags) -> Integers:
-    """The (start, stop) of each run of true values."""
+    """Return the (start, stop) indices of each run of true values, as (runs, 2)."""
     padded = np.zeros(flags.size + 2, bool)
     padded[1:-1] = flags
     return np.asarray((padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2))
 
 
 def bridged(values: Floats, known: Flags) -> Floats:
-    """Each row interpolated linearly where it is not ``known``, and held flat beyond its ends."""
+    """Return each row interpolated linearly where it is not ``known``, and flat beyond its ends."""
     count = values.shape[1]
     bins = np.arange(count)
     left = np.maximum.accumulate(np.where(known, bins, -1), axis=1)
     right = np.minimum.accumulate(np.where(known, bins, count)[:, ::-1], axis=1)[:, ::-1]
     left, right = np.where(left < 0, right, left), np.where(right == count, left, right)
-    low, high = (np.take_along_axis(values, x % count, axis=1) for x in (left, right))
+    low, high = (
+        np.take_along_axis(values, neighbour % count, axis=1) for neighbour in (left, right)
+    )
     return np.asarray(low + (high - low) * (bins - left) / np.maximum(right - left, 1))
 
 
 def wrapped(phase: Floats) -> Floats:
-    """The phase wrapped to the range from -π to π."""
+    """Return the phase wrapped to the range from -π to π."""
     return np.asarray(phase - 2 * np.pi * np.rint(phase / (2 * np.pi)))
 
 
 def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> NDArray[Number]:
-    """``numpy.interp`` along the last axis of every row at once."""
-    place = np.interp(wanted, known, np.arange(known.size))
-    left = place.astype(int)
-    right, share = np.minimum(left + 1, known.size - 1), place - left
-    return np.asarray(rows[..., left] * (1 - share) + rows[..., right] * share)
+    """Return every row interpolated linearly from the points ``known`` to the points ``wanted``."""
+    position = np.interp(wanted, known, np.arange(known.size))
+    left = position.astype(int)
+    right, fraction = np.minimum(left + 1, known.size - 1), position - left
+    return np.asarray(rows[..., left] * (1 - fraction) + rows[..., right] * fraction)
 
 
 def pick_rows(values: Any, rows: Integers) -> Any:
-    """Those rows of (rows, frequencies). A value that all rows share stays as it is."""
+    """Return those rows of (rows, frequencies). A value that all rows share stays as it is."""
     return values[rows] if np.ndim(values) == 2 and len(values) > 1 else values
 
 
 def spread_rows(count: int, most: int) -> Integers:
-    """The indices of at most ``most`` rows, evenly spread from the first to the last."""
+    """Return the indices of at most ``most`` of ``count`` rows, evenly spread from
+    first to last.
+    """
     return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))

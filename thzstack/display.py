@@ -10,7 +10,10 @@ def html_table(
     rows: Iterable[Sequence[str]],
     remarks: Iterable[str] = (),
 ) -> str:
-    """A table between a line of text and a list of remarks. All of the text is escaped."""
+    """Return the HTML of a table, under a caption and over a list of remarks.
+
+    All text is escaped.
+    """
 
     def tagged(tag: str, texts: Iterable[str]) -> str:
         return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
@@ -26,4 +29,5 @@ def html_table(
 
 
 def remarks_of(warnings: Iterable[str], notes: Iterable[str] = ()) -> list[str]:
+    """Return the warnings and the notes as lines of text, each marked as what it is."""
     return [*(f"Warning: {text}" for text in warnings), *(f"Note: {text}" for text in notes)]

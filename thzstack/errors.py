@@ -24,7 +24,7 @@ class OutOfMemoryError(InputError, MemoryError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
+    """Return a sentence that offers the known word nearest to ``word``, or else all of them."""
     by_folded = {name.casefold(): name for name in known}
     nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     if nearest:
@@ -33,7 +33,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def choice(value: object, known: Iterable[str], what: str) -> str:
-    """The known word that ``value`` spells, in any letter case."""
+    """Return the known word that ``value`` spells in any letter case, or refuse it as a
+    ``what``.
+    """
     by_folded = {name.casefold(): name for name in known}
     word = str(value).strip().casefold()
     if word not in by_folded:
@@ -42,6 +44,7 @@ def choice(value: object, known: Iterable[str], what: str) -> str:
 
 
 def expect(value: object, kind: type, name: str) -> None:
+    """Refuse a value that is not of that type; ``name`` is what the message calls it."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not {value!r}.")
 
@@ -49,7 +52,9 @@ def expect(value: object, kind: type, name: str) -> None:
 def checked_table(
     table: object, known: Iterable[str], required: Iterable[str] = ()
 ) -> dict[str, Any]:
-    """A copy of the table, refused if a key is unknown or missing."""
+    """Return the table as a dict, and refuse it if a key is unknown or a required one
+    is missing.
+    """
     known = list(known)
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table with keys such as {known[0]}, not {table!r}.")
@@ -84,7 +89,7 @@ def located(place: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def enough_memory(remedy: str) -> Iterator[None]:
-    """Add ``remedy`` to a ``MemoryError`` within, unless an inner step has given its own."""
+    """Add ``remedy`` to a ``MemoryError`` raised within, unless an inner step has given its own."""
     try:
         yield
     except OutOfMemoryError:

@@ -9,11 +9,14 @@ _PER_TERAHERTZ = {"THz": 1.0, "GHz": 1e3, "MHz": 1e6, "Hz": 1e12}
 _PER_TERAHERTZ |= dict.fromkeys(("1/cm", "cm-1"), 1e4 / LIGHT_SPEED)
 _FREQUENCY = re.compile(r"\s*(.*?)\s*(1/cm|cm-1|[a-z]*)\s*", re.IGNORECASE)
 # No time-domain spectrometer starts its band this high in THz, and many do in GHz.
-_LEAST_GIGAHERTZ = 50
+_MIN_GIGAHERTZ = 50
 
 
 def terahertz(value: object, what: str) -> float:
-    """THz, from a number of them or from text with a unit."""
+    """Return a frequency in THz, from a number of THz or from text with a unit.
+
+    ``what`` is what an error's message calls the value.
+    """
     if not isinstance(value, str):
         return real_number(value, what)
     match = _FREQUENCY.fullmatch(value)
@@ -29,8 +32,8 @@ def terahertz(value: object, what: str) -> float:
 
 
 def gigahertz_remedy(low: float, high: float) -> str | None:
-    """The remedy for a band that cannot be used, if it looks like one in GHz."""
-    if low < _LEAST_GIGAHERTZ and high < 10 * _LEAST_GIGAHERTZ:
+    """Return advice on units if an unusable band looks as if it were in GHz, or else None."""
+    if low < _MIN_GIGAHERTZ and high < 10 * _MIN_GIGAHERTZ:
         return None
     return (
         f"Plain numbers are THz. For GHz, write {low / 1e3:g} and {high / 1e3:g}, or "

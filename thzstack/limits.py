@@ -1,10 +1,10 @@
 """Sizes past which thzstack refuses at once, or leaves the numbers on disk."""
 
-MAX_LAYERS = 1_000
-MAX_POINTS = 5_000_000
-MAX_FREQUENCIES = 100_000
-MAX_FILE_BYTES = 1 << 30
-MAX_TERM_KINDS = 2_000
+MAX_LAYERS = 1_000  # of a stack, each of which is multiplied into its chain
+MAX_POINTS = 5_000_000  # of a trace, whose padded spectra must fit in memory
+MAX_FREQUENCIES = 100_000  # of a result, each of which is a fit
+MAX_FILE_BYTES = 1 << 30  # of a file that is read into memory whole
+MAX_TERM_KINDS = 2_000  # products of unknown factors in a chain, all evaluated at each step
 MAX_SERIES_VALUES = 200_000_000  # traces times frequencies, of a result in memory
 MAX_TRACES = 100_000_000  # of a series on disk, whose coordinates still take memory
 

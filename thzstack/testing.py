@@ -34,15 +34,18 @@ __all__ = ["FitterContract", "GeometryContract", "MaterialContract"]
 
 
 def _require(condition: object, message: str) -> None:
+    """Fail the test with the message unless the condition holds, even under ``python -O``."""
     if not condition:
         raise AssertionError(message)
 
 
 def _scan(stack: Stack, index: Material | complex, **keywords: Any) -> Measurement:
+    """Return a simulated measurement of 60 ps, in which the unknown has this index."""
     return simulate(stack, index, gaussian_pulse((0, 60)), **keywords)
 
 
 def _check_recovered(result: Result, index: Material | complex) -> None:
+    """Fail unless the result is valid throughout, and within 0.5 % of the true index."""
     truth = as_material(index).index(result.frequency)
     assert_allclose(result.index, truth, rtol=5e-3, err_msg="The simulated index was not found.")
     _require(result.valid.all(), "Some frequencies are not valid, although the data are clean.")
@@ -125,6 +128,9 @@ class GeometryContract:
         return None
 
     def _extract(self, noise: float = 0.0, **keywords: Any) -> Result:
+        """Simulate the stack in the geometry with this much noise, and return the fit
+        of that scan.
+        """
         scan = _scan(self.stack, self.index, geometry=self.geometry, noise=noise)
         return extract(
             scan, self.stack, self.band, 0.02, geometry=self.geometry, instrument=IDEAL, **keywords
@@ -187,6 +193,9 @@ class FitterContract:
     fitter: Fitter
 
     def _extract(self, stack: Stack, index: complex, **keywords: Any) -> Result:
+        """Simulate the stack with this index, and return the fitter's result, with no warning
+        raised.
+        """
         with collecting():
             scan = _scan(stack, index, **keywords)
             return extract(scan, stack, (0.4, 1.8), 0.05, fitter=self.fitter, **keywords)

@@ -34,18 +34,18 @@ _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*([^\W\d]
 
 
 def plain_unit(unit: str) -> str:
-    """A unit in lower case, with either micro sign, or the word micron, written with u."""
+    """Return the unit in lower case, with either micro sign, or the word micron, written with u."""
     folded = unicodedata.normalize("NFKC", unit).strip().casefold().replace("μ", "u")
     return "um" if folded in ("micron", "microns") else folded
 
 
 def comma_is_ambiguous(number: str) -> bool:
-    """Whether its comma could mark decimals or thousands, as in 1,250."""
+    """True if the number's comma could mark either decimals or thousands, as in 1,250."""
     return re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", number) is not None
 
 
 def real_number(value: object, what: str) -> float:
-    """A finite float, or an error that names ``what``."""
+    """Return the value as a finite float, or raise an error that calls it ``what``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{what} must be a number, not {value!r}.")
     if not math.isfinite(value):
@@ -54,7 +54,9 @@ def real_number(value: object, what: str) -> float:
 
 
 def whole_number(value: object, what: str, least: int | None = None) -> int:
-    """An int of at least ``least``, or an error that names ``what``."""
+    """Return the value as an int of at least ``least``, or raise an error that calls it
+    ``what``.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{what} must be a whole number, not {value!r}.")
     if least is not None and int(value) < least:
@@ -63,7 +65,7 @@ def whole_number(value: object, what: str, least: int | None = None) -> int:
 
 
 def length(value: float | str) -> float:
-    """Micrometres, from a number of them or from text such as ``"1.25 mm"`` or ``"1,25mm"``."""
+    """Return a length in um, from a number of um or from text such as "1.25 mm" or "1,25mm"."""
     if not isinstance(value, str):
         return real_number(value, "A length")
     match = _QUANTITY.fullmatch(plain_unit(value))
@@ -80,7 +82,10 @@ def length(value: float | str) -> float:
 
 
 def number_range(ends: object, what: str, example: str) -> tuple[float, float]:
-    """Two numbers, the lower first."""
+    """Return ``ends`` as (low, high), and refuse anything but two numbers in that order.
+
+    ``what`` names the range in the message, and ``example`` gives its unit and an example.
+    """
     values = list(ends) if isinstance(ends, Iterable) and not isinstance(ends, str) else []
     if len(values) != 2:
         raise InputError(f"The {what} is two numbers in {example}, not {ends!r}.")

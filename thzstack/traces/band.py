@@ -6,36 +6,46 @@ from thzstack.traces.pair import TracePair
 
 # Signal-to-noise ratios, in amplitude. The band takes the first that some stretch reaches.
 _MARGINS = (10.0, 4.0)
-_RUN = 5  # bins in a row, so that a spike of noise does not count
-# Shares of the reference's peak amplitude, below and above it. Beyond them, traces without noise
-# would run on into the leakage of their own cut ends.
-_LOW_END_SHARE, _HIGH_END_SHARE = 0.03, 1e-3
-_PAST_BAND_END = 1.25  # times the frequency at which the pulse has fallen to a hundredth
-_LEAST_PERIODS = 2  # in the scan; a slower wave cannot be told from the baseline
+# So many bins in a row must be above the noise, so that a spike of noise does not count.
+_MIN_RUN = 5
+# Below its peak, the reference must keep this fraction of its peak amplitude. A trace without
+# noise would otherwise run on into the leakage of its own cut ends.
+_LOW_END_FRACTION = 0.03
+# The same above the peak, where that leakage is weaker.
+_HIGH_END_FRACTION = 1e-3
+# The band ends by this many times the frequency at which the pulse has fallen to a hundredth.
+_PAST_BAND_END = 1.25
+# The scan must hold this many periods, since a slower wave cannot be told from the baseline.
+_MIN_PERIODS = 2
 # In THz. Longer waves cannot be focused through a usual sample holder, so the two beams differ.
 # A pulse that peaks under twice this is taken to have optics to match.
-_DIFFRACTION = 0.15
+_DIFFRACTION_LIMIT = 0.15
 
 
 def clear_band(
-    pair: TracePair, within: tuple[float, float] = (0.0, np.inf), lowest: float = _DIFFRACTION
+    pair: TracePair, within: tuple[float, float] = (0.0, np.inf), lowest: float = _DIFFRACTION_LIMIT
 ) -> tuple[float, float] | None:
-    """The band where both spectra of the first row exceed the noise. It may hold opaque lines."""
+    """Return the (low, high) THz between which both spectra exceed the noise, or None.
+
+    The pair's first row decides. The band may hold opaque lines, and is cut to ``within``. It
+    starts under ``lowest`` THz only if the pulse peaks that low, or if the sample passes nothing
+    else.
+    """
     reference, frequency = pair.reference, pair.frequency
     sides = zip((reference, pair.sample), pair.variances(), strict=True)
-    ratio = np.minimum(*(side.power[0] / noise[0] for side, noise in sides))
-    share = reference.power[0] / reference.power[0].max()
-    below_peak = np.arange(share.size) < share.argmax()
-    usable = share > np.where(below_peak, _LOW_END_SHARE, _HIGH_END_SHARE) ** 2
-    usable &= (frequency >= _LEAST_PERIODS * pair.resolution) & (frequency < pair.nyquist)
-    usable &= frequency >= min(lowest, frequency[share.argmax()] / 2)
+    power_over_noise = np.minimum(*(side.power[0] / noise[0] for side, noise in sides))
+    relative_power = reference.power[0] / reference.power[0].max()
+    below_peak = np.arange(relative_power.size) < relative_power.argmax()
+    usable = relative_power > np.where(below_peak, _LOW_END_FRACTION, _HIGH_END_FRACTION) ** 2
+    usable &= (frequency >= _MIN_PERIODS * pair.resolution) & (frequency < pair.nyquist)
+    usable &= frequency >= min(lowest, frequency[relative_power.argmax()] / 2)
     usable &= frequency <= _PAST_BAND_END * reference.band_end[0]
     for margin in _MARGINS:
-        clear = usable & (ratio > margin**2)
-        starts = np.flatnonzero(np.convolve(clear, np.ones(_RUN), "valid") == _RUN)
+        above_noise = usable & (power_over_noise > margin**2)
+        starts = np.flatnonzero(np.convolve(above_noise, np.ones(_MIN_RUN), "valid") == _MIN_RUN)
         if starts.size:
             low = max(float(frequency[starts[0]]), within[0])
-            high = min(float(frequency[starts[-1] + _RUN - 1]), within[1])
+            high = min(float(frequency[starts[-1] + _MIN_RUN - 1]), within[1])
             return (low, high) if low < high else None
     # A sample that passes the longest waves alone leaves no choice.
     return clear_band(pair, within, 0.0) if lowest else None

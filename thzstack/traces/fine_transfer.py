@@ -9,9 +9,13 @@ from thzstack.arrays import Flags, Floats, Integers, wrapped
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.pair import TracePair
 
-# Phase steps between bins, in radians, that hint at a slip of 2π: anywhere, in a notch, in a dip.
-_AMBIGUOUS_STEP, _STEEP, _STEEP_IN_A_DIP = 2.4, 1.6, 0.3
-# A dip is where the transmission falls under this share of its usual value.
+# In radians. A step between bins this near to π could have had either sign.
+_AMBIGUOUS_STEP = 2.4
+# In a notch of either spectrum, a step of this many radians is ambiguous already.
+_STEEP_IN_A_NOTCH = 1.6
+# In a dip, ringing that was cut off can turn a step of this many radians into a slip of 2π.
+_STEEP_IN_A_DIP = 0.3
+# A dip is where the transmission falls under this fraction of its usual value.
 _DIP = 0.25
 _LEAKAGE = 1e-10  # of the peak power: what the cut ends leave in a trace without noise
 # Beyond this many times the end of the pulse's band, no phase is trusted.
@@ -24,7 +28,10 @@ _NOTCH_REACH = 4
 
 @attrs.frozen(eq=False)
 class FineTransfer:
-    """TF_exp as phase and log magnitude, with flags for unwrapping. Arrays are (rows, bins)."""
+    """The measured transfer function as phase and log magnitude, with flags for unwrapping.
+
+    Its arrays are (rows, bins), on the pair's zero-padded grid of frequencies.
+    """
 
     frequency: Floats
     angle: Floats  # less the pulse delay; unwrapped, but up to a multiple of 2π
@@ -36,59 +43,62 @@ class FineTransfer:
     reference_clear: Flags  # the reference is above its noise
 
     def take(self, rows: Integers, count: int | None = None) -> Self:
-        """Some of the rows, up to ``count`` bins."""
+        """Return these rows alone, cut to their first ``count`` bins."""
         frequency, *arrays = attrs.astuple(self, recurse=False)
-        return type(self)(frequency[:count], *(x[rows, :count] for x in arrays))
+        return type(self)(frequency[:count], *(array[rows, :count] for array in arrays))
 
     @classmethod
     def whole(cls, pair: TracePair, least: int) -> Self:
-        """All the bins in which a phase could be trusted, and at least ``least`` of them."""
+        """Return the transfer function wherever a phase could be trusted, in ``least`` bins or
+        more.
+        """
         top = pair.frequency.searchsorted(_PAST_BAND_END * pair.reference.band_end.max())
         return cls.of(pair, max(int(top) + 2 * _NOTCH_REACH, least))
 
     @classmethod
     def of(cls, pair: TracePair, count: int | None = None) -> Self:
-        """The first ``count`` bins."""
+        """Return the pair's transfer function in its first ``count`` bins; by default in all."""
         frequency, sides = pair.frequency[:count], (pair.reference, pair.sample)
         lag = (pair.delay - pair.start_lag)[:, None]
         angle = np.angle(pair.cross_spectrum[:, :count]) - 2 * np.pi * lag * frequency
         steps = wrapped(np.diff(angle, prepend=0))
-        powers, shares, clear = [], [], []
+        powers, relative_powers, above_noise = [], [], []
         for side, variance in zip(sides, pair.variances(count), strict=True):
             peak = side.peak_power
             powers.append(np.maximum(side.power[:, :count], variance))
-            shares.append(powers[-1] / peak)
-            clear.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))
+            relative_powers.append(powers[-1] / peak)
+            above_noise.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))
         steepness = np.abs(steps)
         # A sharp resonance makes the phase steep too, but only a notch can hide the step's sign.
         ambiguous = (steepness > _AMBIGUOUS_STEP) | _in_notch(powers, steepness)
-        weak = ~(clear[0] & clear[1])
+        weak = ~(above_noise[0] & above_noise[1])
         highest = np.minimum(_PAST_BAND_END * pair.reference.band_end, pair.nyquist)
         weak |= frequency > highest[:, None]
         weak[:, :2] = True  # these bins hold less than one period of the scan
         lost = weak | _both_ends(ambiguous)
+        in_dip = relative_powers[1] < _DIP**2 * relative_powers[0]
         return cls(
-            frequency,
-            steps.cumsum(axis=1),
-            0.5 * np.log(powers[1] / powers[0]),
-            np.broadcast_to(shares[0], lost.shape),
-            weak,
-            lost,
-            lost | (_both_ends(steepness > _STEEP_IN_A_DIP) & (shares[1] < _DIP**2 * shares[0])),
-            np.broadcast_to(clear[0], lost.shape),
+            frequency=frequency,
+            angle=steps.cumsum(axis=1),
+            log_magnitude=0.5 * np.log(powers[1] / powers[0]),
+            strength=np.broadcast_to(relative_powers[0], lost.shape),
+            weak=weak,
+            lost=lost,
+            suspect=lost | (_both_ends(steepness > _STEEP_IN_A_DIP) & in_dip),
+            reference_clear=np.broadcast_to(above_noise[0], lost.shape),
         )
 
 
 def _both_ends(steps: Flags) -> Flags:
-    """The bins on either side of the marked steps."""
+    """Flag the bins on either side of the marked steps. Step i leads from bin i − 1 to bin i."""
     bins = steps.copy()
     bins[:, :-1] |= steps[:, 1:]
     return bins
 
 
 def _in_notch(powers: list[Floats], steepness: Floats) -> Flags:
-    """The steep steps at which either spectrum is under half of its height a few bins away."""
-    rows, bins = np.nonzero(steepness > _STEEP)
+    """Flag the steep phase steps at which either spectrum is under half its nearby amplitude."""
+    rows, bins = np.nonzero(steepness > _STEEP_IN_A_NOTCH)
     around = np.clip(
         bins[:, None] + np.arange(-_NOTCH_REACH, _NOTCH_REACH), 0, steepness.shape[1] - 1
     )

@@ -11,94 +11,119 @@ from thzstack.arrays import Complexes, Floats, complex_exp
 # Bounds the memory that one block of the kernel takes.
 _BLOCK_ELEMENTS = 1 << 19
 _FEW_ROWS = 6  # for more, it pays to build the kernel
-_KEPT_KERNELS = 6  # the grids on which the stages of one fit work
+_CACHED_KERNELS = 6  # the grids on which the stages of one fit work
 _UNEVEN = 1e-9  # THz from an even grid; far more than the rounding of one
 # The cepstrum is this many times as long as the spectrum, so that it hardly wraps round.
 _CEPSTRUM_PADDING = 8
 
 
 def fast_size(least: int) -> int:
-    """The first of 4, 5 or 6 times a power of two that reaches ``least``."""
+    """Return a quick FFT length of at least ``least``: 4, 5 or 6 times a power of two."""
     unit = 1 << max(0, (least - 1).bit_length() - 3)
     return next(factor * unit for factor in (4, 5, 6, 8) if factor * unit >= least)
 
 
 def grid_frequencies(size: int, step: float) -> Floats:
+    """Return the frequencies in THz of the real FFT of ``size`` points, ``step`` ps apart."""
     return np.arange(size // 2 + 1) / (size * step)
 
 
 def grid_spectrum(fields: Floats, size: int) -> Complexes:
-    """Σ E exp(iωt) on the bins of ``size`` even steps, with t counted from the first point."""
+    """Return Σ E exp(iωt) of each row by an FFT of ``size`` points, with t = 0 at the first."""
     spectrum = np.fft.rfft(fields, size)
     return np.conjugate(spectrum, out=spectrum)
 
 
 def grid_field(spectrum: Complexes | NDArray[np.complex64], size: int) -> Floats:
-    """The inverse of :func:`grid_spectrum`."""
+    """Return the ``size`` points in time that have this spectrum; :func:`grid_spectrum`
+    reversed.
+    """
     return np.fft.irfft(np.conjugate(spectrum), size)
 
 
 def exact_spectrum(
     values: Floats, time: Floats, frequency: Floats, points: slice = slice(None)
 ) -> Complexes:
-    """Σ values · exp(iωt) for each row, at any frequencies. ``values`` are at ``time[points]``."""
+    """Return Σ values · exp(iωt) at any frequencies in THz, as (rows, frequencies).
+
+    ``values`` is (rows, times), at the times ``time[points]`` in ps. The sum is direct, with no
+    FFT.
+    """
     if len(values) > _FEW_ROWS and time.size * frequency.size <= _BLOCK_ELEMENTS:
-        kernel = _kept_kernel(time.tobytes(), frequency.tobytes())[points]
+        kernel = _cached_kernel(time.tobytes(), frequency.tobytes())[points]
         return np.asarray((values @ kernel.view(float)).view(complex))
-    time, total = time[points], np.zeros((len(values), frequency.size), complex)
+    time = time[points]
+    total = np.zeros((len(values), frequency.size), complex)
     # For a few rows, the kernel's two tables are applied in turn, and it is never built.
-    is_factored = len(values) <= _FEW_ROWS and _is_even(frequency)
+    is_factored = len(values) <= _FEW_ROWS and _is_evenly_spaced(frequency)
     width = _FEW_ROWS * math.isqrt(frequency.size) if is_factored else frequency.size
     block = max(64, _BLOCK_ELEMENTS // width)
     for start in range(0, time.size, block):
-        part, own = values[:, start : start + block], time[start : start + block]
+        part, block_time = values[:, start : start + block], time[start : start + block]
         if is_factored:
-            coarse, fine = _tables(own, frequency)
+            coarse, fine = _kernel_factors(block_time, frequency)
             sums = (part[:, None] * coarse.T) @ fine
             total += sums.reshape(len(values), -1)[:, : frequency.size]
         else:
-            total += (part @ _kernel(own, frequency).view(float)).view(complex)
+            total += (part @ _kernel(block_time, frequency).view(float)).view(complex)
     return total
 
 
-@functools.lru_cache(maxsize=_KEPT_KERNELS)
-def _kept_kernel(time: bytes, frequency: bytes) -> Complexes:
-    """Every chunk of a series, and every cut of it, sums over a part of the same kernel."""
+@functools.lru_cache(maxsize=_CACHED_KERNELS)
+def _cached_kernel(time: bytes, frequency: bytes) -> Complexes:
+    """Return the matrix exp(iωt) for the axes with these bytes, and keep it for the next call.
+
+    Every chunk of a series, and every cut of it, sums over a part of the same kernel.
+    """
     return _kernel(np.frombuffer(time), np.frombuffer(frequency))
 
 
 def _kernel(time: Floats, frequency: Floats) -> Complexes:
-    if not _is_even(frequency):
+    """Return the matrix exp(iωt), as (times, frequencies)."""
+    if not _is_evenly_spaced(frequency):
         return complex_exp(np.asarray(2j * np.pi * np.outer(time, frequency)))
-    coarse, fine = _tables(time, frequency)
+    coarse, fine = _kernel_factors(time, frequency)
     return (coarse[:, :, None] * fine[:, None]).reshape(time.size, -1)[:, : frequency.size]
 
 
-def _is_even(frequency: Floats) -> bool:
+def _is_evenly_spaced(frequency: Floats) -> bool:
+    """True if the frequencies are evenly spaced, apart from rounding."""
     step = (frequency[-1] - frequency[0]) / max(frequency.size - 1, 1)
     return bool(np.abs(frequency - frequency[0] - step * np.arange(frequency.size)).max() < _UNEVEN)
 
 
-def _tables(time: Floats, frequency: Floats) -> tuple[Complexes, Complexes]:
-    """On an even grid, the kernel is their outer product, which spares most of the exponentials."""
-    count, angle = frequency.size, 2j * np.pi * time
-    step, inner = (frequency[-1] - frequency[0]) / max(count - 1, 1), math.isqrt(count - 1) + 1
-    coarse = _powers(np.exp(angle * frequency[0]), np.exp(angle * step * inner), -(-count // inner))
-    return coarse, _powers(np.ones_like(angle), np.exp(angle * step), inner)
+def _kernel_factors(time: Floats, frequency: Floats) -> tuple[Complexes, Complexes]:
+    """Return exp(iωt) at coarse and at fine steps of an even grid of frequencies.
+
+    At each time, the outer product of the two is the whole kernel, which spares most of the
+    exponentials. Each is (times, about the square root of the number of frequencies).
+    """
+    count = frequency.size
+    angle = 2j * np.pi * time
+    step = (frequency[-1] - frequency[0]) / max(count - 1, 1)
+    fine_count = math.isqrt(count - 1) + 1
+    coarse_count = math.ceil(count / fine_count)
+    coarse = _geometric_series(
+        np.exp(angle * frequency[0]), np.exp(angle * step * fine_count), coarse_count
+    )
+    fine = _geometric_series(np.ones_like(angle), np.exp(angle * step), fine_count)
+    return coarse, fine
 
 
-def _powers(first: Complexes, ratio: Complexes, count: int) -> Complexes:
+def _geometric_series(first: Complexes, ratio: Complexes, count: int) -> Complexes:
+    """Return first · ratio^j for j from 0 to ``count`` − 1, with a row for each element."""
     table = np.empty((first.size, count), complex)
     table[:, 0], table[:, 1:] = first, ratio[:, None]
     return np.cumprod(table, axis=1, out=table)
 
 
 def cepstrum_size(count: int) -> int:
+    """Return the FFT length with which :func:`minimum_phase` treats ``count`` bins."""
     return fast_size(_CEPSTRUM_PADDING * count)
 
 
 def minimum_phase(log_magnitude: Floats) -> Floats:
-    """The Kramers-Kronig phase of ln|TF|, which is given on even bins from zero frequency.
+    """Return the Kramers-Kronig phase of a log magnitude that is given on even bins from 0 THz.
 
     It is found by the cepstrum. The magnitude is held flat above its last bin.
     """

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def _is_trace(_: object, field: "attrs.Attribute[Trace]", value: object) -> None:
+    """Refuse a reference or a sample that is not a :class:`Trace`."""
     if not isinstance(value, Trace):
         raise InputError(
             f"The {field.name} must be a Trace, not {type(value).__name__}. "
@@ -138,14 +139,14 @@ class Measurement:
 
 
 def pair_of(scan: Measurement) -> TracePair:
-    """The measurement's spectra and noise, which are worked out once and kept."""
+    """Return the measurement's spectra and noise, which are worked out once and kept."""
     return scan._pair
 
 
 def warnings_of(scan: Measurement) -> tuple[WarningText, ...]:
-    """The readers' warnings about either trace and the pair, and those from the repeats."""
-    found = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
+    """Return the readers' warnings about either trace and the pair, and those from the repeats."""
+    warnings = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
     for name in ("reference", "sample"):
         if getattr(scan, name).repeats is not None:
-            found += unlike_repeats(getattr(pair_of(scan), name).scans, name)
-    return tuple(found)
+            warnings += unlike_repeats(getattr(pair_of(scan), name).scans, name)
+    return tuple(warnings)

@@ -1,11 +1,80 @@
-"""How much noise a trace carries at each frequency."""
+"""How much noise a trace carries at each frequency, judged from the trace alone.
+
+    variance(f) = floor · c(f) · scan length + signal-dependent noise
+
+The white floor shows in the spectrum above the pulse's band. So does signal-dependent noise
+(jitter and laser noise), as a shelf at which the spectrum stops falling.
+
+The colour c shows before the pulse. A lock-in's filter or a wandering baseline puts far more noise
+into the pulse's band than above it. The stretch before the pulse is short, so the traces are
+pooled, and c may only fall with frequency. It counts if it beats white noise in log-likelihood,
+Σ N [P (1 − 1/c) − ln c], where P is a band's measured power over the floor and N its number of
+independent values.
+"""
+
+from collections.abc import Sequence
 
 import attrs
+import numpy as np
 
-from thzstack.arrays import Complexes, Floats, interpolate_rows
+from thzstack.arrays import Complexes, Flags, Floats, Integers, interpolate_rows, squared_magnitude
+from thzstack.significance import SIGNIFICANT
+from thzstack.traces.fourier import fast_size, grid_field, grid_frequencies, grid_spectrum
+from thzstack.traces.scans import Scans, ramp
 
 #: A spectrum is above the noise where it exceeds this many standard deviations.
-NOISE_MARGIN = 3.0
+NOISE_MARGIN = SIGNIFICANT
+
+# The white floor is sought in this many equal bands, so that some lie above the pulse's.
+_FLOOR_BANDS = 8
+# The squared mean of the magnitude over its mean square: π/4 for noise, 1 for a smooth spectrum.
+_RAGGED = 0.9
+# Each band is this much wider than the last. A pulse's tail falls severalfold from one to the next.
+_BAND_RATIO = 1.15
+# No band has fewer bins, or chance would decide its mean.
+_MIN_BAND_BINS = 6
+# A band is on a shelf if it is under this many times the mean of the next few.
+_LEVEL_RATIO = 1.5
+# The number of those next bands, over which a pulse's tail would fall far.
+_NEXT_BANDS = 3
+# Jitter that is smooth in time gives no level shelf, but a knee: a fall in power by this factor
+# from one band to the next.
+_FALL_BEFORE_KNEE = 8.0
+# After a knee, the power falls by under this factor over two bands.
+_FALL_AFTER_KNEE = 4.0
+# A knee lies under this fraction of the peak amplitude; a higher one is the pulse's own shape.
+_HIGHEST_KNEE = 0.01
+_SHELF_BANDS = 5  # an octave, over which the shelf's height is taken
+# Signal-dependent noise stays under this fraction of the peak amplitude.
+_HIGHEST_SHELF = 0.03
+# The ghosts that a stage's errors make of a pulse commonly reach this fraction of its peak
+# amplitude, so a hump under it is no signal.
+_GHOST = 3e-3
+# A sample's shelf, over its own peak, is at most this many times as high as the reference's.
+_SAMPLE_OVER_REFERENCE = 3.0
+
+#: The edges in THz of the half-octaves in which the colour is found.
+EDGES = np.r_[0.0, 2.0 ** np.arange(-6, 8.1, 0.5)]
+#: The centres in THz of those bands.
+KNOTS = np.r_[EDGES[1] / 2**0.25, np.sqrt(EDGES[1:-1] * EDGES[2:])]
+
+_MIN_LEAD_POINTS = 12  # before the pulse; fewer give no usable spectrum
+_FADE = 0.2  # the fraction of that stretch that is tapered, at either end
+# The later half holds the pulse's leading edge if it has this many times the earlier one's power.
+_RISING = 5.0
+# The stretch is then halved, but only so often, or too little of it would be left.
+_MAX_HALVINGS = 2
+_MIN_PERIODS = 0.7  # in the stretch; slower noise looks like its baseline
+# The gain in log-likelihood over white noise. Chance gives it to a few white scans in a thousand.
+_MIN_COLOUR_EVIDENCE = 7.0
+# Pre-pulses are shared if subtracting their prediction leaves under this fraction of the power.
+_MAX_UNSHARED_POWER = 0.4
+_WHITE_KNOTS = 4  # the highest two octaves, where the colour has died away
+_WIENER_FLOOR = 1e-6  # of the peak power: keeps the filter finite where the reference has none
+# In ps before the peak: the main pulse starts here, and what comes sooner is a pre-pulse.
+_PULSE_BEFORE = 2.0
+# In ps after the peak: it ends here, later than it starts since a sample draws out its tail.
+_PULSE_AFTER = 3.0
 
 
 @attrs.frozen(eq=False)
@@ -31,10 +100,265 @@ class Noise:
     pseudo_variance: Complexes | None = None
 
     def variance_at(self, frequency: Floats, length: Floats | float) -> Floats:
-        """For a spectrum that is taken over ``length`` ps of the scan."""
+        """Return the variance (rows, frequencies) of a spectrum over ``length`` ps of the scan."""
         return interpolate_rows(frequency, self.frequency, self.density) * length + self.riding
 
     def pseudo_variance_at(self, frequency: Floats) -> Complexes | float:
+        """Return how the noise is split between amplitude (+1) and phase (−1); 0 if it is even."""
         if self.pseudo_variance is None:
             return 0.0
         return interpolate_rows(frequency, self.frequency, self.pseudo_variance)
+
+
+def white_floor(density: Floats) -> tuple[Floats, Flags]:
+    """Return the mean power of a spectrum's quietest bands, and whether it looks like noise.
+
+    Noise is level and ragged, where a pulse's tail is smooth. ``density`` is the power as (rows,
+    bins), and both results are columns.
+    """
+    width = density.shape[1] // _FLOOR_BANDS
+    bands = density[:, -width * _FLOOR_BANDS :].reshape(len(density), _FLOOR_BANDS, width)
+    means = bands.mean(axis=2)
+    # Chance moves the mean of a narrow band further.
+    quiet = means <= (2 + 8 / np.sqrt(width)) * means.min(axis=1, keepdims=True)
+    count = quiet.sum(axis=1, keepdims=True)
+    floor = (means * quiet).sum(axis=1, keepdims=True) / count
+    steady = (np.sqrt(bands).mean(axis=2) ** 2 * quiet).sum(axis=1, keepdims=True) / count
+    return floor, (count > 1) & (steady < _RAGGED * floor)
+
+
+def band_means(power: Floats) -> Floats:
+    """Return the mean power in bands that widen with frequency, as (rows, bands)."""
+    edges = [0]
+    while True:
+        edge = max(round(_BAND_RATIO * edges[-1]), edges[-1] + _MIN_BAND_BINS)
+        if edge >= power.shape[1]:
+            break
+        edges.append(edge)
+    return np.asarray(np.add.reduceat(power, edges, axis=1) / np.diff([*edges, power.shape[1]]))
+
+
+def reference_shelf(bands: Floats) -> Floats:
+    """Return the power at which the reference's spectrum stops falling; zero if it never does.
+
+    ``bands`` comes from :func:`band_means`, and the result is a column. Jitter and laser noise
+    scale with the signal, so their spectrum is smooth and the stretch before the pulse does not
+    show them. They show as a shelf, where the pulse's own spectrum has sunk beneath them.
+    """
+    return _shelf_height(bands, _beyond_pulse(bands), _knees(bands))
+
+
+def sample_shelf(bands: Floats, reference: Floats) -> Floats:
+    """Return the power at which the sample's spectrum levels off into signal-dependent noise.
+
+    It is a column, and zero where there is no such shelf. Both arguments come from
+    :func:`band_means`. The sample's spectrum may sink long before that of the ``reference``.
+    """
+    peak, beyond = bands.max(axis=1, keepdims=True), _beyond_pulse(reference)
+    signal = (bands > _GHOST**2 * peak) & ~beyond
+    after_signal = np.cumsum(signal[:, ::-1], axis=1)[:, ::-1] == 0
+    reference_height = reference_shelf(reference) / reference.max(axis=1, keepdims=True)
+    # Jitter belongs to the stage, so a knee far above the reference's is the sample's own.
+    highest = _SAMPLE_OVER_REFERENCE**2 * reference_height * peak
+    shelf = _shelf_height(bands, after_signal, _knees(bands) & (bands < highest))
+    return np.asarray(np.minimum(shelf, np.maximum(highest, _GHOST**2 * peak)))
+
+
+def _beyond_pulse(bands: Floats) -> Flags:
+    """Flag the bands from the first one past the peak that is weak enough to be noise."""
+    past_peak = np.arange(bands.shape[1]) > bands.argmax(axis=1)[:, None]
+    weak = bands < _HIGHEST_SHELF**2 * bands.max(axis=1, keepdims=True)
+    return np.asarray(np.cumsum(past_peak & weak, axis=1) > 0)
+
+
+def _knees(bands: Floats) -> Flags:
+    """Flag the weak bands at which a steep fall of the spectrum turns into a slow one."""
+    falls = np.pad(bands[:, :-1] / (bands[:, 1:] + 1e-300), ((0, 0), (1, 1)), constant_values=1)
+    strong = bands > _HIGHEST_KNEE**2 * bands.max(axis=1, keepdims=True)
+    stays_weak = np.cumsum(strong[:, ::-1], axis=1)[:, ::-1] == 0
+    later = falls[:, 1:] * np.pad(falls[:, 2:], ((0, 0), (0, 1)), constant_values=1)
+    steep_before = falls[:, :-1] > _FALL_BEFORE_KNEE
+    slow_after = np.maximum(falls[:, 1:], later) < _FALL_AFTER_KNEE
+    knees = stays_weak & steep_before & slow_after
+    knees[:, -_SHELF_BANDS - 1 :] = False
+    return np.asarray(knees)
+
+
+def _shelf_height(bands: Floats, allowed: Flags, knees: Flags) -> Floats:
+    """Return the mean power over the octave from each row's first shelf; zero if it has none.
+
+    A shelf starts at one of the ``knees``, or at an ``allowed`` band after which the power is
+    level.
+    """
+    count = bands.shape[1]
+    # Summed from the weak end, so that rounding does not lose the weak bands.
+    rest = np.pad(np.cumsum(bands[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, _SHELF_BANDS + 1)))
+
+    def mean(skipped: int, width: int) -> Floats:
+        """Return, for each band, the mean of ``width`` bands that start ``skipped``
+        bands above it.
+        """
+        present = np.clip(count - np.arange(count) - skipped, 1, width)
+        return np.asarray(
+            (rest[:, skipped:][:, :count] - rest[:, skipped + width :][:, :count]) / present
+        )
+
+    level = allowed & (bands < _LEVEL_RATIO * mean(1, _NEXT_BANDS))
+    # Sampling flattens any tail in the last octave, but only noise rises again.
+    rises = bands[:, :-1] < bands[:, 1:]
+    level[:, -_SHELF_BANDS - 1 :] &= rises[:, -_SHELF_BANDS:].any(axis=1, keepdims=True)
+    level |= knees
+    height = np.take_along_axis(mean(0, _SHELF_BANDS), level.argmax(axis=1)[:, None], axis=1)
+    # One that lies so high on the whole is a second lobe of the pulse's spectrum.
+    plausible = height < (_HIGHEST_SHELF / 2) ** 2 * bands.max(axis=1, keepdims=True)
+    return np.asarray(height * (level.any(axis=1, keepdims=True) & plausible))
+
+
+@attrs.frozen(eq=False)
+class LeadNoise:
+    """The noise in the lead, the stretch of a scan before the pulse, in half-octave bands.
+
+    ``density`` is its power density, and ``count`` the number of independent values behind that.
+    Both are (rows, knots).
+    """
+
+    density: Floats
+    count: Floats
+
+    @classmethod
+    def of(cls, fields: Floats, step: float, stops: Integers) -> "LeadNoise":
+        """Measure the noise of each row from its start to its point ``stops``; ``step``
+        is in ps.
+        """
+        size = fast_size(max(fields.shape[1] // 2, _MIN_LEAD_POINTS))
+        lengths = np.minimum(stops, size)[:, None]
+        part = fields[:, : max(int(lengths.max()), 2)]
+        for _ in range(_MAX_HALVINGS):
+            early = _variance_between(part, 0 * lengths, lengths // 2)
+            late = _variance_between(part, lengths // 2, lengths)
+            lengths = np.where(late > _RISING * early, lengths // 2, lengths)
+        position = (np.arange(part.shape[1]) + 0.5) / np.maximum(lengths, 1)
+        window = ramp(position / _FADE) * ramp((1 - position) / _FADE)
+        weight = np.maximum(window.sum(axis=1, keepdims=True), 1e-9)
+        energy = np.maximum((window**2).sum(axis=1, keepdims=True), 1e-9)
+        part = (part - (part * window).sum(axis=1, keepdims=True) / weight) * window
+        power = squared_magnitude(grid_spectrum(part, size)) * (step / energy)
+        knots = np.digitize(grid_frequencies(size, step), EDGES)
+        member = knots[:, None] == np.arange(1, EDGES.size)
+        member[0] = False
+        bins = member.sum(axis=0)
+        resolved = (KNOTS * lengths * step > _MIN_PERIODS) & (lengths >= _MIN_LEAD_POINTS)
+        return cls(power @ member / np.maximum(bins, 1), bins * weight / size * resolved)
+
+    def white(self) -> tuple[Floats, Floats]:
+        """Return the density in the highest two octaves, and the factor by which chance may move
+        it.
+        """
+        present = self.count > 0
+        top = self.count * (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] <= _WHITE_KNOTS)
+        count = np.maximum(top.sum(axis=1, keepdims=True), 1e-100)
+        density = (top * self.density).sum(axis=1, keepdims=True) / count
+        # Three standard deviations of a mean of so many exponential values, with a margin.
+        return density, 1.3 + 3 / np.sqrt(count) + 3 / count
+
+    def over(self, floor: Floats) -> "LeadNoise":
+        """Return this noise in units of the white floor's density."""
+        return LeadNoise(self.density / floor, self.count)
+
+
+def _variance_between(part: Floats, starts: Integers, stops: Integers) -> Floats:
+    """Return the variance of each row between its points ``starts`` and ``stops``, as a column."""
+    points = np.arange(part.shape[1])
+    inside, count = (starts <= points) & (points < stops), np.maximum(stops - starts, 1)
+    level = part - (part * inside).sum(axis=1, keepdims=True) / count
+    return np.asarray((level**2 * inside).sum(axis=1, keepdims=True) / count)
+
+
+def colour_of(leads: Sequence[LeadNoise]) -> Floats:
+    """Return the noise's density over its white floor, as (rows, knots), from the pooled leads.
+
+    It is 1 unless the leads show a colour beyond chance. Each lead is given over its own floor.
+    """
+    count = sum((lead.count for lead in leads), np.zeros(1))
+    total = sum((lead.density * lead.count for lead in leads), np.zeros(1))
+
+    def evidence_for(colour: Floats) -> Floats:
+        """Return the gain in log-likelihood of this colour over white noise, as a column."""
+        return np.asarray((total * (1 - 1 / colour) - count * np.log(colour)).sum(1, keepdims=True))
+
+    # No falling colour fits better than a free one, and that rules out most white noise.
+    colour = np.maximum(total / np.maximum(count, 1e-300), 1)
+    rows = evidence_for(colour)[:, 0] > _MIN_COLOUR_EVIDENCE
+    if not rows.any():
+        return np.ones(colour.shape)
+    colour[rows] = np.maximum(_falling_means(total[rows], count[rows]), 1)
+    evidence = evidence_for(colour)
+    # Below what the stretch resolves, a baseline wanders more the slower it is.
+    colour *= np.maximum(KNOTS[(count > 0).argmax(axis=1)][:, None] / KNOTS, 1)
+    return np.where(evidence > _MIN_COLOUR_EVIDENCE, colour, 1.0)
+
+
+def _falling_means(total: Floats, count: Floats) -> Floats:
+    """Return the likeliest means that never rise from knot to knot: an isotonic regression.
+
+    Each knot has ``count`` values whose sum is ``total``. All are (rows, knots).
+    """
+    fitted = np.full(total.shape, np.inf)
+    used = np.flatnonzero((count > 0).any(axis=0))
+    for first in used:
+        # The min-max formula: the minimum over starts of the maximum over ends of the mean.
+        weight = np.cumsum(count[:, first:], axis=1)
+        means = np.cumsum(total[:, first:], axis=1) / np.maximum(weight, 1e-300)
+        largest_mean = np.maximum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
+        usable = count[:, first, None] > 0
+        fitted[:, first:] = np.minimum(fitted[:, first:], np.where(usable, largest_mean, np.inf))
+    highest = np.where(np.isfinite(fitted), fitted, 0).max(axis=1, keepdims=True)
+    return np.asarray(np.minimum(fitted, highest))
+
+
+def unshared_lead(
+    reference: Scans, sample: Scans, delay: float, floors: tuple[Floats, Floats]
+) -> LeadNoise | None:
+    """Return the noise before one sample's pulse, less the pre-pulses that the reference has too.
+
+    It is None if they share none. The noise is given over ``floors``, the white densities of the
+    reference and the sample. ``delay`` is that of the sample's pulse, in ps.
+
+    Pre-pulses are signal. The filter that turns the reference's pulse into the sample's does the
+    same to them, so it predicts the sample's lead, and the residual of that prediction is noise.
+    """
+    step = sample.step
+    size = fast_size(2 * round(max(reference.duration, sample.duration) / step) + 2)
+    peak = float(reference.time[reference.peak_points[0]])
+
+    def pulse(scans: Scans, centre: float) -> Complexes:
+        """Return the spectrum of the main pulse alone, whose peak is at ``centre`` ps."""
+        rise, fall = scans.time - centre + _PULSE_BEFORE, centre + _PULSE_AFTER - scans.time
+        window = ramp(rise) * ramp(fall)
+        return grid_spectrum(scans.on_grid(scans.fields * window, step), size)
+
+    before, after = pulse(reference, peak), pulse(sample, peak + delay)
+    power = squared_magnitude(before)
+    wiener_filter = after * before.conj() / (power + _WIENER_FLOOR * power.max() + 1e-300)
+    whole = grid_spectrum(reference.on_grid(reference.faded_in, step), size)
+    predicted = grid_field(wiener_filter * whole, size)
+    # The sample's first ps have no counterpart if the reference began too late.
+    skipped = max(reference.time[0] + reference.taper + delay - sample.time[0], 0)
+    first, fields = round(skipped / step), sample.on_grid(sample.fields, step)
+    # A strong pre-pulse may have been taken for the onset.
+    end = np.maximum(sample.onset, peak + delay - _PULSE_BEFORE - sample.taper)
+    stops = np.rint((end - sample.time[0]) / step).astype(np.int64) - first
+    if stops[0] < _MIN_LEAD_POINTS:
+        return None
+    fields, predicted = fields[:, first:], predicted[:, first : fields.shape[1]]
+    residual = LeadNoise.of(fields - predicted, step, stops)
+    recorded = LeadNoise.of(fields, step, stops)
+    prediction = LeadNoise.of(predicted, step, stops)
+    # Knot by knot, so that the few slowest values do not decide.
+    expected = recorded.density + prediction.density + 1e-300
+    weight = residual.count * (1 - np.minimum(2 * floors[1] / expected, 1))
+    if not (weight * residual.density / expected).sum() < _MAX_UNSHARED_POWER * weight.sum():
+        return None
+    transmittance = np.minimum(squared_magnitude(wiener_filter[0]), 1)
+    passed = np.interp(KNOTS, grid_frequencies(size, step), transmittance)
+    return residual.over(floors[1] + passed * floors[0])

@@ -9,8 +9,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.errors import InputError
 from thzstack.traces.fourier import fast_size, grid_field
-from thzstack.traces.noise import Noise
-from thzstack.traces.noise_colour import colour_of, unshared_lead
+from thzstack.traces.noise import Noise, colour_of, unshared_lead
 from thzstack.traces.repeats import aligned
 from thzstack.traces.scans import Scans
 from thzstack.traces.side import Side
@@ -23,33 +22,36 @@ _SHORTEST_TAPER = 0.3
 # In ps: a softer cut wastes scan and blurs which echoes were recorded.
 _LONGEST_TAPER = 1.0
 # Even a very short scan is this many tapers long, so that most of it stays whole.
-_LEAST_TAPERS_PER_SCAN = 5
+_MIN_TAPERS_PER_SCAN = 5
 # Grid points for each recorded one: a few crowded times must not blow up the grid.
-_MOST_GRID_GROWTH = 4
+_MAX_GRID_GROWTH = 4
 # A reshaped pulse has side lobes as large as its peak; only this much larger means inversion.
 _INVERTED_LOBE = 1.4
 # The fewest leading points on which the noise of two traces is compared.
-_LEAST_HEAD_POINTS = 12
+_MIN_HEAD_POINTS = 12
 # That comparison takes the first of this many parts of the scan, to stay before the pulse.
 _HEADS_PER_SCAN = 16
-# Two traces share their noise if their difference keeps under this share of its variance.
+# Two traces share their noise if their difference keeps under this fraction of its variance.
 _SHARED_NOISE = 0.1
 # Traces whose floors differ by more than this factor of power need not share a colour.
 _UNLIKE_FLOORS = 100
 
 
 def taper_for(*times: Floats) -> float:
-    """The length in ps of the taper with which scans on these axes are cut."""
+    """Return the length in ps of the taper with which scans on these time axes are cut."""
     shortest = min(float(time[-1] - time[0]) for time in times)
     return min(
         float(np.clip(shortest / _TAPERS_PER_SCAN, _SHORTEST_TAPER, _LONGEST_TAPER)),
-        shortest / _LEAST_TAPERS_PER_SCAN,
+        shortest / _MIN_TAPERS_PER_SCAN,
     )
 
 
 @attrs.frozen(eq=False)
 class TracePair:
-    """Rows of samples, with one reference for all or one for each."""
+    """Reference and sample traces with their spectra on one fine grid, their delay and their noise.
+
+    There may be many rows of samples, with one reference for all or one for each.
+    """
 
     reference: Side
     sample: Side
@@ -58,9 +60,14 @@ class TracePair:
 
     @classmethod
     def of(cls, reference: Scans, sample: Scans, *, differential: bool = False) -> Self:
+        """Pair the scans, align their repeats, and take their spectra on one zero-padded grid.
+
+        ``differential`` says that the sample was recorded as a change to the reference. A flat
+        trace is refused.
+        """
         longest = max(reference.duration, sample.duration)
-        most = _MOST_GRID_GROWTH * max(reference.time.size, sample.time.size)
-        step = max(min(reference.step, sample.step), longest / most)
+        max_points = _MAX_GRID_GROWTH * max(reference.time.size, sample.time.size)
+        step = max(min(reference.step, sample.step), longest / max_points)
         size = fast_size(2 * round(longest / step) + 2)
         shared = _shares_noise(reference, sample)
         # A change was added to the plain mean, and cancels only against that.
@@ -83,6 +90,9 @@ class TracePair:
 
     @classmethod
     def of_traces(cls, reference: Trace, sample: Trace, *, differential: bool = False) -> Self:
+        """Return the pair of two single traces, with time counted from the reference's
+        first point.
+        """
         origin, taper = float(reference.time[0]), taper_for(reference.time, sample.time)
         return cls.of(
             Scans.of_trace(reference, origin, taper),
@@ -112,6 +122,7 @@ class TracePair:
 
     @property
     def nyquist(self) -> float:
+        """The Nyquist frequency in THz of the more coarsely sampled trace."""
         return 0.5 / max(self.reference.scans.step, self.sample.scans.step)
 
     @property
@@ -121,11 +132,12 @@ class TracePair:
 
     @property
     def start_lag(self) -> float:
-        """How much later the sample's scan starts than the reference's."""
+        """How many ps later the sample's scan starts than the reference's."""
         return float(self.sample.scans.time[0] - self.reference.scans.time[0])
 
     @functools.cached_property
     def cross_spectrum(self) -> Complexes:
+        """The sample's spectrum times the conjugate of the reference's, as (rows, bins)."""
         return np.asarray(self.sample.spectrum * self.reference.spectrum.conj())
 
     @property
@@ -140,6 +152,9 @@ class TracePair:
 
     @functools.cached_property
     def _correlation_peak(self) -> tuple[Floats, Flags]:
+        """Each row's delay in ps at the cross-correlation's peak, and whether that peak is
+        negative.
+        """
         size, rows = 2 * (self.frequency.size - 1), np.arange(len(self))
         # Single precision places the peak to a millionth of a step, in half the time.
         scale = np.sqrt(self.reference.peak_power * self.sample.peak_power)
@@ -174,26 +189,35 @@ class TracePair:
 
     @functools.cached_property
     def noises(self) -> tuple[Noise, Noise]:
-        """The reference's noise and the sample's."""
+        """The reference's noise and the sample's.
+
+        They share one colour, unless their white floors are too unlike. Pre-pulses that both traces
+        hold are not counted as noise.
+        """
         reference, sample = self.reference, self.sample
         leads = [side.lead.over(side.floor) for side in (reference, sample)]
         colour = colour_of(leads)
         for row in np.flatnonzero((colour > 1).any(axis=1) & ~self.shares_noise).tolist():
-            own = row if len(reference.scans) > 1 else 0
-            scans = reference.scans.row(own), sample.scans.row(row)
-            floors = reference.floor[own], sample.floor[row]
-            if lead := unshared_lead(*scans, float(self.delay[row]), floors):
+            reference_row = row if len(reference.scans) > 1 else 0
+            scans = reference.scans.row(reference_row), sample.scans.row(row)
+            floors = reference.floor[reference_row], sample.floor[row]
+            lead = unshared_lead(*scans, float(self.delay[row]), floors)
+            if lead:
                 colour[row] = np.minimum(colour[row], colour_of([lead])[0])
         ratio = sample.floor / reference.floor
-        if not (unlike := np.maximum(ratio, 1 / ratio) > _UNLIKE_FLOORS).any():
+        unlike = np.maximum(ratio, 1 / ratio) > _UNLIKE_FLOORS
+        if not unlike.any():
             return reference.noise(colour), sample.noise(colour)
-        first, second = (
-            np.where(unlike, np.minimum(colour_of([x]), colour), colour) for x in leads
+        reference_colour, sample_colour = (
+            np.where(unlike, np.minimum(colour_of([one_lead]), colour), colour)
+            for one_lead in leads
         )
-        return reference.noise(first), sample.noise(second)
+        return reference.noise(reference_colour), sample.noise(sample_colour)
 
     def variances(self, count: int | None = None) -> list[Floats]:
-        """The noise power in the first ``count`` bins, of the reference and of the sample."""
+        """Return the noise power in the first ``count`` bins, of the reference and of
+        the sample.
+        """
         return [
             noise.variance_at(self.frequency[:count], side.scans.duration)
             for noise, side in zip(self.noises, (self.reference, self.sample), strict=True)
@@ -201,9 +225,22 @@ class TracePair:
 
 
 def _shares_noise(reference: Scans, sample: Scans) -> Flags:
+    """True for each sample that holds the reference's very noise, as a reference plus a change
+    does.
+
+    Second differences before the pulse are compared, since they hold noise and little else.
+    """
     if not np.array_equal(reference.time, sample.time):
         return np.zeros(len(sample), bool)
-    head = max(_LEAST_HEAD_POINTS, reference.time.size // _HEADS_PER_SCAN)
-    own, other = (np.diff(scans.fields[:, :head], 2) for scans in (reference, sample))
+    head = max(_MIN_HEAD_POINTS, reference.time.size // _HEADS_PER_SCAN)
+    reference_noise, sample_noise = (
+        np.diff(scans.fields[:, :head], 2) for scans in (reference, sample)
+    )
     close = np.abs(sample.onset - reference.onset) < reference.taper / 2
-    return np.asarray(close & ((other - own).var(axis=1) < _SHARED_NOISE * own.var(axis=1)))
+    return np.asarray(
+        close
+        & (
+            (sample_noise - reference_noise).var(axis=1)
+            < _SHARED_NOISE * reference_noise.var(axis=1)
+        )
+    )

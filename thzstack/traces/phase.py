@@ -1,4 +1,4 @@
-"""The unwrapped phase of TF_exp, on the pair's fine grid.
+"""The unwrapped phase of the measured transfer function, on the pair's fine grid.
 
 A real response has φ(0) = 0. So a line φ = φ0 + 2πfτ is fitted at the lowest strong frequencies
 (the anchor), and 2π round(φ0 / 2π) is subtracted. That chooses the branch.
@@ -20,23 +20,25 @@ from thzstack.traces.pair import TracePair
 AMBIGUOUS_INTERCEPT = 0.35
 # An intercept (in units of 2π) this near to an integer settles the branch.
 NEAR_WHOLE = 0.2
-# A gap is wide, like a reststrahlen band, from this share of its frequency and so many bins.
-_WIDE_GAP, _WIDE_GAP_BINS = 0.15, 25
-# The low end is hidden if the sample is opaque over this share of the way down to zero frequency.
-_HIDDEN_SHARE = 0.25
+# A gap is wide, like a reststrahlen band, if it spans this fraction of its upper frequency.
+_WIDE_GAP = 0.15
+# It must also span this many bins, or any line at a low frequency would count as wide.
+_WIDE_GAP_BINS = 25
+# The low end is hidden if the sample is opaque over this fraction of the way down to 0 THz.
+_HIDDEN_FRACTION = 0.25
 # Frequencies with fewer periods than this after the pulse's onset do not anchor the phase.
-_LEAST_PERIODS = 3.0
-# Nor do those at which the reference is under this share of its strongest amplitude.
-_LEAST_STRENGTH = 0.1
-# The rule on periods is dropped if it would leave under this share of the weight.
-_LEAST_SETTLED = 0.1
-# The anchor is the stretch in which the summed weight reaches this share, which skips short ones.
-_ANCHOR_SHARE = 0.03
-# The anchor's low part, which gives the intercept, runs until this share of the weight.
-_LOW_SHARE = 0.1
+_MIN_PERIODS = 3.0
+# Nor do those at which the reference is under this fraction of its strongest amplitude.
+_MIN_STRENGTH = 0.1
+# The rule on periods is dropped if it would leave under this fraction of the weight.
+_MIN_KEPT_WEIGHT = 0.1
+# The anchor is the stretch in which the summed weight reaches this fraction; short ones do not.
+_ANCHOR_FRACTION = 0.03
+# The anchor's low part, which gives the intercept, runs until this fraction of the weight.
+_LOW_FRACTION = 0.1
 # It runs at least to this many times its lowest frequency, so that it has a slope.
 _LOW_FACTOR = 3
-# A stretch whose rms width is under this share of its centre is too narrow to give a slope.
+# A stretch whose rms width is under this fraction of its centre is too narrow to give a slope.
 _NARROW_STRETCH = 0.03
 
 
@@ -47,31 +49,42 @@ Cutter = Callable[[TracePair, Integers], Iterable[tuple[Integers, TracePair]]]
 
 @attrs.frozen(eq=False)
 class Phase:
-    """The unwrapped phase of each row, less its pulse delay."""
+    """The unwrapped phase of each row, as 2π f ``delay`` + ``remainder``, and how far it is sure.
+
+    Frequencies are in THz and delays in ps. Arrays are (rows, bins), or have one value for each
+    row.
+    """
 
     frequency: Floats
     delay: Floats
     remainder: Floats
     blind: Flags  # inside an opaque line, where the spectrum is noise or leakage
-    strong: Flags  # clear of the noise
+    strong: Flags  # above the noise
     sure_below: Floats  # above this frequency the multiple of 2π is not known
     intercept: Floats  # at zero frequency, in units of 2π, less the nearest integer
     slips: dict[int, list[Slip]]
     first: Integers  # the bin from which the phase is unwrapped
     unsettled: Flags  # the phase alone does not tell the branch
     undecided: Flags  # and no other evidence does, unless a causal model decides it later
-    settled_cycles: dict[int, float] = attrs.field(
-        factory=dict
-    )  # the multiples of 2π that it added
+    # By row, the multiples of 2π that a causal model added.
+    settled_cycles: dict[int, float] = attrs.field(factory=dict)
 
     def row(self, number: int) -> "Phase":
-        arrays = attrs.asdict(self, recurse=False, filter=lambda _, x: isinstance(x, np.ndarray))
+        """Return the phase with its arrays cut to that one row."""
+        arrays = attrs.asdict(
+            self, recurse=False, filter=lambda _, value: isinstance(value, np.ndarray)
+        )
         return attrs.evolve(
-            self, **{name: x[number, None] for name, x in arrays.items() if name != "frequency"}
+            self,
+            **{name: value[number, None] for name, value in arrays.items() if name != "frequency"},
         )
 
     def turned(self, row: int, cycles: float) -> "Phase":
-        """With 2π × ``cycles`` added to a row. A half means that the pulse is upside down."""
+        """Return a copy with 2π × ``cycles`` added to a row, which decides its branch.
+
+        A half means that the pulse is upside down. Then nothing is added, and the row stays
+        undecided.
+        """
         whole = cycles % 1 == 0
         return attrs.evolve(
             self,
@@ -84,12 +97,15 @@ class Phase:
         )
 
     def bridged(self, row: int, low: float, cycles: int, highest: float) -> "Phase":
-        """With 2π × ``cycles`` added above a row's gap at ``low`` THz, sure up to ``highest``."""
+        """Return a copy with 2π × ``cycles`` added above a row's opaque gap at ``low`` THz.
+
+        That row's phase then counts as sure up to ``highest`` THz.
+        """
         beyond = self.frequency > low
         remainder = self.remainder[row] + 2 * np.pi * cycles * beyond
         end = float(self.frequency[np.argmax(beyond & ~self.blind[row])])
         others = [slip for slip in self.slips.get(row, []) if slip.high <= low or slip.low > end]
-        gained = sum(x.cycles for x in self.slips.get(row, []) if x not in others) - cycles
+        gained = sum(slip.cycles for slip in self.slips.get(row, []) if slip not in others) - cycles
         return attrs.evolve(
             self,
             remainder=_with_row(self.remainder, row, remainder),
@@ -98,21 +114,23 @@ class Phase:
         )
 
     def at(self, frequency: Floats, transfer: Complexes) -> Floats:
-        """The angle of ``transfer``, on the branch of the fine grid's unwrapped phase."""
+        """Return the angle of ``transfer`` (rows, frequencies), on the unwrapped phase's branch."""
         rough = interpolate_rows(frequency, self.frequency, self.remainder)
         rough += 2 * np.pi * self.delay[:, None] * frequency
         return rough + wrapped(np.angle(transfer) - rough)
 
     def causal_intercept(self, pair: TracePair, cut: Cutter) -> float:
-        """The first row's intercept in units of 2π, once the minimum phase is taken out."""
+        """Return the first row's phase at 0 THz in cycles, once the minimum phase is taken out."""
         return _mend_rows(pair, np.arange(1), self.first, self.remainder, cut)[0].intercept()
 
     def known_at(self, frequency: Floats) -> Flags:
-        """Where the unwrapped phase can be trusted."""
+        """True where the unwrapped phase can be trusted, as (rows, frequencies)."""
         return np.asarray((frequency <= self.sure_below[:, None]) & ~self.blind_at(frequency))
 
     def unsure_above(self, row: int) -> float:
-        """The start of a row's first gap that is undecided, or so wide as to hide anything."""
+        """Return the THz at which a row's first gap starts that is undecided, or too
+        wide to trust.
+        """
         for start, stop in true_runs(self.blind[row, :-1]).tolist():
             wide = stop - start > max(_WIDE_GAP * stop, _WIDE_GAP_BINS)
             if wide and start > self.first[row] and self.frequency[stop] < self.sure_below[row]:
@@ -120,35 +138,47 @@ class Phase:
         return float(self.sure_below[row])
 
     def blind_at(self, frequency: Floats) -> Flags:
+        """True where a frequency lies inside an opaque line, as (rows, frequencies)."""
         nearest = np.rint(frequency / self.frequency[1]).astype(int)
         return self.blind[:, np.minimum(nearest, self.frequency.size - 1)]
 
 
 def _with_row(values: NDArray[Any], row: int, new: Any) -> NDArray[Any]:
+    """Return a copy of the array with one row replaced."""
     changed = values.copy()
     changed[row] = new
     return changed
 
 
 def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
-    """Unwrap the phase up to ``highest`` THz; given a ``cut``, also across opaque lines."""
+    """Return the unwrapped phase of the pair's transfer function, up to ``highest`` THz.
+
+    The branch is the one whose phase extrapolates to zero at 0 THz. Given a ``cut``, which crops
+    both traces alike, causality also corrects slips of 2π across opaque lines and checks a doubtful
+    branch.
+    """
     top = max(highest, float(pair.reference.band_end.max()))
     fine = FineTransfer.of(pair, int(pair.frequency.searchsorted(top)) + 3)
     frequency, count = fine.frequency, fine.frequency.size
-    low_weight = _anchor(fine, pair)
-    intercept, slope = _line(frequency, fine.angle, low_weight)
-    first, anchored = (low_weight > 0).argmax(axis=1), low_weight.any(axis=1)
+    low_weight = _anchor_weights(fine, pair)
+    intercept, slope = _fit_line(frequency, fine.angle, low_weight)
+    first = (low_weight > 0).argmax(axis=1)
+    anchored = low_weight.any(axis=1)
     below = np.arange(count) < first[:, None]
     # Below the anchor the spectra are weak, and the line is a better guide than a neighbour.
     line = intercept[:, None] + slope[:, None] * frequency
     phase = np.where(below, line + wrapped(fine.angle - line), fine.angle)
     gaps = ~below & (frequency <= highest + frequency[1])
-    sure_below, blind, slips = np.where(anchored, np.inf, 0.0), fine.lost & gaps, {}
-    cycles, (unsettled, undecided) = intercept / (2 * np.pi), np.zeros((2, len(pair)), bool)
+    sure_below = np.where(anchored, np.inf, 0.0)
+    blind = fine.lost & gaps
+    slips = {}
+    cycles = intercept / (2 * np.pi)
+    unsettled = np.zeros(len(pair), bool)
+    undecided = np.zeros(len(pair), bool)
     if cut:
         hidden = _hides_low_end(fine, pair, first)
         # Absorption bends the phase, and a line through a bent phase may be off by 2π.
-        unsure = anchored & (hidden | (_from_integer(cycles) > NEAR_WHOLE))
+        unsure = anchored & (hidden | (_distance_to_integer(cycles) > NEAR_WHOLE))
         suspect = fine.suspect & (gaps | (low_weight > 0))
         rows = np.flatnonzero(unsure | (anchored & suspect.any(axis=1)))
         for row, mended in _mend_rows(pair, rows, first, phase, cut).items():
@@ -158,8 +188,8 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
             if mended.slips and low_weight[row, frequency > mended.slips[0].low].any():
                 # The line was fitted across a slip, so it is fitted again.
                 seen = _normalised(low_weight[row, None] * ~blind[row])
-                cycles[row] = _line(frequency, phase[row, None], seen)[0][0] / (2 * np.pi)
-                unsure[row] |= _from_integer(cycles[row]) > NEAR_WHOLE
+                cycles[row] = _fit_line(frequency, phase[row, None], seen)[0][0] / (2 * np.pi)
+                unsure[row] |= _distance_to_integer(cycles[row]) > NEAR_WHOLE
             if unsure[row]:
                 strength = (fine.strength[row] * np.exp(fine.log_magnitude[row])) * ~fine.lost[row]
                 by_delay = float(strength @ phase[row] / (strength.sum() + 1e-300)) / (2 * np.pi)
@@ -182,91 +212,117 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
     )
 
 
-def _from_integer(cycles: Floats | float) -> Floats:
+def _distance_to_integer(cycles: Floats | float) -> Floats:
     return np.asarray(np.abs(cycles - np.rint(cycles)))
 
 
 def _likeliest_intercept(
     plain: float, causal: float, by_delay: float, *, hidden: bool
 ) -> tuple[float, bool, bool]:
-    """From the line, the minimum phase and the pulse delay; with ``unsettled``, ``undecided``."""
+    """Choose the phase's intercept at 0 THz from three estimates, all in units of 2π.
+
+    ``plain`` comes from a straight line, ``causal`` from the minimum phase, and ``by_delay`` from
+    the pulse's delay. ``hidden`` says that the sample is opaque at low frequencies. Returns the
+    intercept, whether the phase alone leaves the branch unsettled, and whether no other evidence
+    decides it.
+    """
     if hidden:
         return causal, True, True
     agree = abs(causal - plain) < 0.5
-    if agree and _from_integer(causal) < NEAR_WHOLE:
+    if agree and _distance_to_integer(causal) < NEAR_WHOLE:
         return causal, False, False
-    if _from_integer(causal) < NEAR_WHOLE and abs(causal - by_delay) < AMBIGUOUS_INTERCEPT:
+    if _distance_to_integer(causal) < NEAR_WHOLE and abs(causal - by_delay) < AMBIGUOUS_INTERCEPT:
         return causal, True, False
     # Jitter, or a loss that carries no phase, can shift the causal intercept by any amount.
-    likelier = min((plain, causal), key=lambda x: float(_from_integer(x))) if agree else plain
+    likelier = (
+        min((plain, causal), key=lambda estimate: float(_distance_to_integer(estimate)))
+        if agree
+        else plain
+    )
     alone = not agree and abs(np.rint(plain) - by_delay) > 1 - AMBIGUOUS_INTERCEPT
-    return likelier, True, bool(alone or _from_integer(likelier) > AMBIGUOUS_INTERCEPT)
+    return likelier, True, bool(alone or _distance_to_integer(likelier) > AMBIGUOUS_INTERCEPT)
 
 
 def _has_enough_periods(fine: FineTransfer, pair: TracePair) -> Flags:
-    """Slow tails that the scan cuts off spoil the frequencies of which it holds few periods."""
+    """True at the frequencies of which the sample's scan holds a few periods after the onset.
+
+    Slow tails that the scan cuts off spoil the frequencies of which it holds few periods.
+    """
     sample = pair.sample.scans
-    return np.asarray(fine.frequency * (sample.end - sample.onset)[:, None] >= _LEAST_PERIODS)
+    return np.asarray(fine.frequency * (sample.end - sample.onset)[:, None] >= _MIN_PERIODS)
 
 
 def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flags:
-    """Whether the sample is opaque at low frequencies, where its phase may bend unseen."""
-    strong = fine.strength > _LEAST_STRENGTH**2
-    settled = _has_enough_periods(fine, pair)
+    """True for each row that is opaque at low frequencies, where its phase may bend unseen."""
+    strong = fine.strength > _MIN_STRENGTH**2
+    resolved = _has_enough_periods(fine, pair)
     below = np.arange(fine.frequency.size) < first[:, None]
-    return np.asarray((strong & settled & below & fine.weak).sum(axis=1) > _HIDDEN_SHARE * first)
+    return np.asarray(
+        (strong & resolved & below & fine.weak).sum(axis=1) > _HIDDEN_FRACTION * first
+    )
 
 
 def _mend_rows(
     pair: TracePair, rows: Integers, first: Integers, phase: Floats, cut: Cutter
 ) -> dict[int, Mended]:
-    """Those rows with their slips corrected, on the branch that ``phase`` has at its bin ``first``.
+    """Return those rows' phases with their slips corrected by causality, by row number.
+
+    Each stays on the branch that ``phase`` has at its bin ``first``.
 
     The pulse's whole band is used, so that the branch does not depend on the band asked for. The
     cuts are matched, or the lines of humid air would differ between traces and look like slips.
     """
     count, groups = phase.shape[1], []
-    for own, matched in cut(pair, rows) if rows.size else ():
+    for group, matched in cut(pair, rows) if rows.size else ():
         fine = FineTransfer.whole(matched, count)
-        later = (matched.delay - pair.delay[own])[:, None]
+        later = (matched.delay - pair.delay[group])[:, None]
         groups.append(
-            (own, attrs.evolve(fine, angle=fine.angle + 2 * np.pi * later * fine.frequency))
+            (group, attrs.evolve(fine, angle=fine.angle + 2 * np.pi * later * fine.frequency))
         )
-        rows = np.setdiff1d(rows, own)
+        rows = np.setdiff1d(rows, group)
     if rows.size:
         groups.append((rows, FineTransfer.whole(pair, count).take(rows)))
     mended: dict[int, Mended] = {}
-    for own, fine in groups:
-        apart = (phase[own, first[own]] - fine.angle[np.arange(own.size), first[own]])[:, None]
-        found = mend(attrs.evolve(fine, angle=fine.angle + apart - wrapped(apart)), first[own])
-        mended.update(zip(own.tolist(), found, strict=True))
+    for group, fine in groups:
+        apart = (phase[group, first[group]] - fine.angle[np.arange(group.size), first[group]])[
+            :, None
+        ]
+        corrected = mend(
+            attrs.evolve(fine, angle=fine.angle + apart - wrapped(apart)), first[group]
+        )
+        mended.update(zip(group.tolist(), corrected, strict=True))
     return mended
 
 
-def _anchor(fine: FineTransfer, pair: TracePair) -> Floats:
-    """The weights for the line: the lower part of each row's lowest strong, unbroken stretch.
+def _anchor_weights(fine: FineTransfer, pair: TracePair) -> Floats:
+    """Return the weights (rows, bins) for the line that extrapolates the phase to 0 THz.
+
+    They cover the lower part of each row's lowest strong, unbroken stretch.
 
     The reference's strength counts, not the sample's, which absorption may put at high frequency.
     """
     weight = fine.strength * ((fine.frequency <= pair.reference.band_end[:, None]) & ~fine.lost)
-    settled = weight * _has_enough_periods(fine, pair)
-    is_enough = settled.sum(axis=1) > _LEAST_SETTLED * weight.sum(axis=1)
-    weight = np.where(is_enough[:, None], settled, weight)
-    weight *= weight > _LEAST_STRENGTH**2 * weight.max(axis=1, keepdims=True)
-    stretch, share = fine.lost.cumsum(axis=1), _normalised(weight).cumsum(axis=1)
-    chosen = np.take_along_axis(stretch, (share >= _ANCHOR_SHARE).argmax(axis=1)[:, None], axis=1)
+    resolved = weight * _has_enough_periods(fine, pair)
+    is_enough = resolved.sum(axis=1) > _MIN_KEPT_WEIGHT * weight.sum(axis=1)
+    weight = np.where(is_enough[:, None], resolved, weight)
+    weight *= weight > _MIN_STRENGTH**2 * weight.max(axis=1, keepdims=True)
+    stretch, cumulative = fine.lost.cumsum(axis=1), _normalised(weight).cumsum(axis=1)
+    chosen = np.take_along_axis(
+        stretch, (cumulative >= _ANCHOR_FRACTION).argmax(axis=1)[:, None], axis=1
+    )
     whole = np.sqrt(weight) * (stretch == chosen)
     lowest = fine.frequency[(whole > 0).argmax(axis=1)][:, None]
-    lower = (share <= _LOW_SHARE) | (fine.frequency <= _LOW_FACTOR * lowest)
+    lower = (cumulative <= _LOW_FRACTION) | (fine.frequency <= _LOW_FACTOR * lowest)
     return _normalised(whole * lower)
 
 
 def _normalised(weight: Floats) -> Floats:
+    """Return each row over its sum; a row of zeros stays as it is."""
     return np.asarray(weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300))
 
 
-def _line(frequency: Floats, values: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """Each row's intercept and slope, by weighted least squares."""
+def _fit_line(frequency: Floats, values: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Return each row's intercept and slope by least squares. Each row's weights sum to 1."""
     centre, mean = weight @ frequency, (weight * values).sum(axis=1)
     offset = frequency - centre[:, None]
     # For a narrow stretch the slope tends to zero, which leaves that of the pulse delay.

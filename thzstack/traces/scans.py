@@ -11,22 +11,22 @@ from thzstack.arrays import Complexes, Floats, Integers
 from thzstack.traces.fourier import exact_spectrum
 from thzstack.traces.trace import Trace
 
-# A pulse begins where the field passes this share of its peak, unless noise asks for more.
+# A pulse begins where the field passes this fraction of its peak, unless noise asks for more.
 _ONSET_LEVEL = 0.02
 # Bounds the memory that the tapered ends of the cuts take.
 _CUTS_AT_ONCE = 24
 _FEW_ROWS = 16  # up to this many, a few long sums are faster than many short ones
-# Times within this share of a step of an even axis are taken to be rounded from it.
+# Times within this fraction of a step of an even axis are taken to be rounded from it.
 _TIME_ROUNDING = 0.02
 # The fewest leading points from which the scatter before the pulse is taken.
-_LEAST_HEAD_POINTS = 8
+_MIN_HEAD_POINTS = 8
 # That scatter comes from the first of this many parts of the scan, to stay before the pulse.
 _HEADS_PER_SCAN = 32
 # The onset's level is this many times that scatter, so that noise does not pass for a pulse.
 _ONSET_STDS = 6
-# The level never exceeds this share of the peak, even in a scan that starts on the pulse.
+# The level never exceeds this fraction of the peak, even in a scan that starts on the pulse.
 _HIGHEST_ONSET_LEVEL = 0.2
-# Times within this share of a step of the grid are used without interpolation.
+# Times within this fraction of a step of the grid are used without interpolation.
 _ON_GRID = 0.05
 
 _STRIDE = 128  # points between the partial sums of many rows: a few tapers
@@ -36,7 +36,7 @@ Head = Mapping[int, Complexes]
 
 
 def ramp(fraction: Floats) -> Floats:
-    """Rises smoothly from 0 to 1 as ``fraction`` does."""
+    """Return the smooth step 3x² − 2x³, where x is ``fraction`` clipped to the range 0 to 1."""
     x = np.clip(fraction, 0.0, 1.0)
     rise = -2.0 * x
     rise += 3
@@ -45,8 +45,11 @@ def ramp(fraction: Floats) -> Floats:
     return np.asarray(rise)
 
 
-def _near_cuts(cuts: Floats, taper: float, rows: int) -> Iterator[slice]:
-    """Groups of cuts to sum together. A group costs its whole span, so many rows need it narrow."""
+def _cut_groups(cuts: Floats, taper: float, rows: int) -> Iterator[slice]:
+    """Yield slices of the columns of ``cuts`` (rows, cuts; in ps) that are best summed together.
+
+    A group costs its whole span of time, so many rows need it narrow.
+    """
     lows, highs, start = cuts.min(axis=0).tolist(), cuts.max(axis=0).tolist(), 0
     for column in range(1, len(lows)):
         apart = max(abs(lows[column] - lows[start]), abs(highs[column] - highs[start]))
@@ -56,34 +59,37 @@ def _near_cuts(cuts: Floats, taper: float, rows: int) -> Iterator[slice]:
     yield slice(start, len(lows))
 
 
-def _evened(time: Floats) -> Floats:
-    """The even axis that the times were rounded from, if there is one."""
+def _even_axis(time: Floats) -> Floats:
+    """Return the even axis that the times were rounded from, or else the times as they are."""
     even = np.linspace(time[0], time[-1], time.size)
     return even if np.abs(time - even).max() < _TIME_ROUNDING * (even[1] - even[0]) else time
 
 
 def _onsets(fields: Floats) -> Integers:
-    """The last point of each row before its pulse begins."""
+    """Return the index of each row's last point before its pulse begins."""
     count = fields.shape[1]
     size = np.abs(fields - np.median(fields[:, :: max(1, count // 64)], axis=1, keepdims=True))
     peak = size.max(axis=1)
-    scatter = fields[:, : max(_LEAST_HEAD_POINTS, count // _HEADS_PER_SCAN)].std(axis=1)
+    scatter = fields[:, : max(_MIN_HEAD_POINTS, count // _HEADS_PER_SCAN)].std(axis=1)
     level = np.clip(_ONSET_STDS * scatter, _ONSET_LEVEL * peak, _HIGHEST_ONSET_LEVEL * peak)
     return np.asarray(np.maximum((size > level[:, None]).argmax(axis=1) - 1, 0))
 
 
 def _baselines(fields: Floats, onsets: Integers) -> Floats:
-    """The mean before the pulse, short of its leading edge; the median if the scan starts on it."""
+    """Return each row's mean well before its pulse, or its median if it starts on the pulse."""
     counts = np.maximum(onsets // 2, 1)
     head = fields[:, : counts.max()]
     baseline = np.where(np.arange(head.shape[1]) < counts[:, None], head, 0).sum(axis=1) / counts
-    if (none_before := onsets < 2).any():
+    none_before = onsets < 2
+    if none_before.any():
         baseline[none_before] = np.median(fields[none_before], axis=1)
     return np.asarray(baseline)
 
 
 class RepeatDrift(NamedTuple):
-    """How much the single scans behind a mean differ: standard deviations in ps, and as a share."""
+    """The scatter among the scans behind a mean: of their delays in ps, and of their relative
+    gains.
+    """
 
     scans: int
     delay_std: float
@@ -103,19 +109,26 @@ class Scans:
 
     @classmethod
     def of(cls, time: Floats, fields: Floats, taper: float, repeats: Floats | None = None) -> Self:
+        """Return the fields (rows, times) with their onsets found and their baselines removed.
+
+        ``taper`` is the length of a cut's fade in ps. ``repeats`` are the scans behind a single
+        row.
+        """
         onsets = _onsets(fields)
         deviations = None
         if repeats is not None:
             deviations = repeats - fields
             deviations -= _baselines(deviations, np.repeat(onsets, len(repeats)))[:, None]
         level = fields - _baselines(fields, onsets)[:, None]
-        return cls(_evened(time), level, onsets, taper, deviations)
+        return cls(_even_axis(time), level, onsets, taper, deviations)
 
     @classmethod
     def of_trace(cls, trace: Trace, origin: float, taper: float) -> Self:
+        """Return one trace as a single row, with its time counted from ``origin`` ps."""
         return cls.of(trace.time - origin, trace.field[None], taper, trace.repeats)
 
     def with_onsets(self, onsets: Integers) -> "Scans":
+        """Return a copy with these onset points, and with the baselines taken before them."""
         level = self.fields - _baselines(self.fields, onsets)[:, None]
         return attrs.evolve(self, fields=level, onset_points=onsets)
 
@@ -154,9 +167,11 @@ class Scans:
 
     @functools.cached_property
     def _areas(self) -> Floats:
+        """The faded-in fields times their time steps, whose sum is a Fourier integral."""
         return self._fade_in(self.fields * np.gradient(self.time))
 
     def _fade_in(self, fields: Floats) -> Floats:
+        """Taper the start of each row in place, no further than its onset, and return the rows."""
         lengths = np.clip(self.onset - self.time[0], self.step / 2, self.taper)
         head = self.time.searchsorted(self.time[0] + self.taper) + 1
         fields[:, :head] *= ramp((self.time[:head] - self.time[0]) / lengths[:, None])
@@ -168,8 +183,14 @@ class Scans:
         return np.cumsum(np.square(self.fields), axis=1)
 
     def level(self, starts: Floats, stops: Floats) -> Floats:
-        """The rms field between times (rows, stretches), over each row's peak."""
-        ends = [np.minimum(self.time.searchsorted(x), self.time.size - 1) for x in (starts, stops)]
+        """Return the rms field between ``starts`` and ``stops`` ps, over each row's peak.
+
+        The arguments and the result are (rows, stretches).
+        """
+        ends = [
+            np.minimum(self.time.searchsorted(times), self.time.size - 1)
+            for times in (starts, stops)
+        ]
         before, after = (np.take_along_axis(self.energy, points, axis=1) for points in ends)
         square = (after - before) / np.maximum(ends[1] - ends[0], 1)
         return np.asarray(np.sqrt(square) / np.abs(self.peak)[:, None])
@@ -177,19 +198,22 @@ class Scans:
     def spectra(
         self, frequency: Floats, cuts: Floats, head: Head | None = None
     ) -> tuple[Complexes, Head]:
-        """Ê[T]: the spectra (rows, cuts, frequencies) of the rows cut off at ``cuts`` (rows, cuts).
+        """Return the spectra of the rows when they are cut off at ``cuts`` ps, and partial sums.
 
-        What lies before a taper is summed only once: each cut goes on from the nearest partial sum.
-        Those are returned, as the next call's ``head``.
+        ``cuts`` is (rows, cuts), and the spectra are (rows, cuts, frequencies). Each cut fades out
+        over one taper. What lies before a taper is summed only once: each cut goes on from the
+        nearest partial sum. Pass those sums as the next call's ``head``, at the same frequencies,
+        to use them again.
         """
         rows, count = max(len(self), len(cuts)), cuts.shape[1]
-        result = np.empty((rows, count, frequency.size), complex)
+        spectra = np.empty((rows, count, frequency.size), complex)
         sums = dict(head or {0: np.zeros((len(self), frequency.size), complex)})
         stride = _STRIDE if len(self) > _FEW_ROWS else self.time.size
-        for columns in _near_cuts(cuts, self.taper, rows):
+        for columns in _cut_groups(cuts, self.taper, rows):
             group = cuts[:, columns]
             first, last = self.time.searchsorted([group.min() - self.taper, group.max()])
-            done, rest = min(sums, key=lambda x: abs(x - first)), slice(first, last)
+            done = min(sums, key=lambda point: abs(point - first))
+            rest = slice(first, last)
             whole = sums[done]
             for end in [*range(done + stride, first, stride), first] if first != done else []:
                 between = slice(min(done, end), max(done, end))
@@ -199,11 +223,11 @@ class Scans:
             fading = ramp((group[..., None] - self.time[rest]) / self.taper)
             edges = (self._areas[:, None, rest] * fading).reshape(rows * group.shape[1], -1)
             tails = exact_spectrum(edges, self.time, frequency, rest)
-            np.add(whole[:, None], tails.reshape(rows, -1, frequency.size), out=result[:, columns])
-        return result, sums
+            np.add(whole[:, None], tails.reshape(rows, -1, frequency.size), out=spectra[:, columns])
+        return spectra, sums
 
     def on_grid(self, values: Floats, step: float) -> Floats:
-        """Rows over this axis, faded out at its end and put on even steps from its start."""
+        """Return rows on this time axis faded out at its end, at even steps of ``step`` ps."""
         values = values * ramp((self.end - self.time) / self.taper)
         even = self.time[0] + step * np.arange(round(self.duration / step) + 1)
         if even.size == self.time.size and np.abs(even - self.time).max() < _ON_GRID * step:
@@ -213,7 +237,7 @@ class Scans:
         return np.asarray(CubicSpline(self.time, values, axis=1)(np.minimum(even, self.end)))
 
     def row(self, number: int) -> "Scans":
-        """One row alone; a single row stands for any."""
+        """Return that row alone. If there is only one row, it stands for any number."""
         if len(self) == 1:
             return self
         rows = slice(number, number + 1)

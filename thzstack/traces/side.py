@@ -8,13 +8,19 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.traces.fourier import grid_frequencies, grid_spectrum
-from thzstack.traces.noise import Noise
-from thzstack.traces.noise_colour import KNOTS, LeadNoise
-from thzstack.traces.noise_floor import band_means, reference_shelf, sample_shelf, white_floor
+from thzstack.traces.noise import (
+    KNOTS,
+    LeadNoise,
+    Noise,
+    band_means,
+    reference_shelf,
+    sample_shelf,
+    white_floor,
+)
 from thzstack.traces.repeats import noise_of_repeats
 from thzstack.traces.scans import Scans
 
-# The pulse's band ends at this share of its peak power: a hundredth in amplitude.
+# The pulse's band ends at this fraction of its peak power: a hundredth in amplitude.
 _BAND_END_POWER = 1e-4
 # The spectrum must stay weak up to this many times that frequency, so that no line ends it.
 _BAND_END_FACTOR = 1.2
@@ -40,12 +46,16 @@ class Side:
 
     @classmethod
     def of(cls, scans: Scans, step: float, size: int, pulse: "Side | None" = None) -> Self:
+        """Return the scans with their spectra, from an FFT of ``size`` points ``step`` ps apart.
+
+        For a sample, ``pulse`` is the reference's side.
+        """
         spectrum = grid_spectrum(scans.on_grid(scans.faded_in, step), size)
         spectrum *= step
         return cls(scans, grid_frequencies(size, step), spectrum, pulse)
 
     def row(self, number: int, pulse: "Side | None" = None) -> "Side":
-        """One row alone; a single row stands for any."""
+        """Return that row alone, with ``pulse`` as its reference. A single row stands for any."""
         if len(self.scans) == 1:
             return self
         return Side(self.scans.row(number), self.frequency, self.spectrum[number, None], pulse)
@@ -60,18 +70,21 @@ class Side:
 
     @functools.cached_property
     def band_end(self) -> Floats:
-        """Where the spectrum first falls to a hundredth of its peak, and stays there a while."""
+        """Each row's THz at which the amplitude falls to a hundredth of its peak, and
+        stays there.
+        """
         strong = self.power > _BAND_END_POWER * self.peak_power
         bins = np.arange(self.frequency.size)
         last_strong = np.maximum.accumulate(np.where(strong, bins, 0), axis=1)
-        over = (bins > _BAND_END_FACTOR * last_strong + _BAND_END_BINS) & (
-            last_strong >= self.power.argmax(axis=1)[:, None]
-        )
+        stays_weak = bins > _BAND_END_FACTOR * last_strong + _BAND_END_BINS
+        past_peak = last_strong >= self.power.argmax(axis=1)[:, None]
+        over = stays_weak & past_peak
         over[:, -1] = True
         return np.asarray(self.frequency[last_strong[np.arange(len(over)), over.argmax(axis=1)]])
 
     @functools.cached_property
     def lead(self) -> LeadNoise:
+        """The noise in the stretch before the pulse."""
         return LeadNoise.of(self.scans.fields, self.scans.step, self.scans.onset_points)
 
     @functools.cached_property
@@ -85,7 +98,10 @@ class Side:
         return np.asarray(np.maximum(floor, self._rounding))
 
     def noise(self, colour: Floats) -> Noise:
-        """From the repeats if there are any, or else from the trace and the ``colour`` at KNOTS."""
+        """Return this side's noise: from its repeats if it has any, or else from the trace itself.
+
+        ``colour`` is the additive noise over its white floor, at the frequencies ``KNOTS``.
+        """
         scans = self.scans
         if scans.deviations is not None and scans.deviations.any():
             return noise_of_repeats(scans, self.frequency, self.spectrum, self._rounding)
@@ -94,12 +110,12 @@ class Side:
         else:
             shelf = sample_shelf(self._bands, self._pulse._bands)
         added = self.floor * scans.duration
-        riding = np.where(shelf > _SHELF_OVER_FLOOR * added, shelf - added, 0)
-        return Noise(KNOTS, self.floor * colour, riding)
+        signal_dependent = np.where(shelf > _SHELF_OVER_FLOOR * added, shelf - added, 0)
+        return Noise(KNOTS, self.floor * colour, signal_dependent)
 
     @property
     def _recorded_power(self) -> Floats:
-        """Up to this side's own Nyquist frequency."""
+        """The power spectrum up to this side's own Nyquist frequency."""
         return self.power[:, : self.frequency.searchsorted(0.5001 / self.scans.step)]
 
     @functools.cached_property
@@ -108,6 +124,7 @@ class Side:
 
     @property
     def _rounding(self) -> Floats:
+        """The density of rounding error, which is the least noise that a trace is taken to have."""
         return (_ROUNDING * self.scans.peak[:, None]) ** 2 * self.scans.step + 1e-300
 
     @functools.cached_property
@@ -117,7 +134,10 @@ class Side:
 
     @functools.cached_property
     def has_pulse(self) -> Flags:
-        """Judged in frequency or in time, since a pulse that is cut off looks like white noise."""
+        """True for each row that holds a pulse above its noise.
+
+        It may show in frequency or in time, since a pulse that is cut off looks like white noise.
+        """
         scans = self.scans
         noise = (self.noise_level * scans.peak) ** 2 * scans.step * scans.duration
         usual = np.median(np.abs(scans.fields[:, :: max(1, scans.time.size // 64)]), axis=1)

@@ -39,6 +39,10 @@ def check_time_axis(time: Floats, label: str) -> None:
 
 
 def _check_finite(values: Floats, what: str, label: str) -> None:
+    """Refuse values with a NaN or an infinity.
+
+    The message names the trace, ``what`` and the point.
+    """
     if not np.isfinite(values).all():
         point = np.argwhere(~np.isfinite(values))[0, -1] + 1
         raise InputError(
@@ -88,6 +92,7 @@ class Trace:
     )
 
     def __attrs_post_init__(self) -> None:
+        """Put a falling time axis in rising order, and refuse arrays that make no trace."""
         label = self.source or "Trace"
         if self.time.shape != self.field.shape:
             raise InputError(
@@ -111,6 +116,7 @@ class Trace:
             )
 
     def __repr__(self) -> str:
+        """Return the number of points, the span of time and the number of repeats."""
         repeats = "" if self.repeats is None else f", {len(self.repeats)} repeats"
         return (
             f"<Trace: {self.time.size} points, {self.time[0]:g} to {self.time[-1]:g} ps{repeats}>"
@@ -233,13 +239,13 @@ class Trace:
 
 
 def scans_at(trace: Trace, time: Floats) -> Floats:
-    """The repeats, or else the one field, as rows on another axis."""
+    """Return the trace's repeats, or else its one field, as rows resampled at these times."""
     scans = trace.field[None] if trace.repeats is None else trace.repeats
     return resampled(trace.time, scans, time)
 
 
 def resampled(time: Floats, fields: NDArray[Any], new_time: Floats) -> NDArray[Any]:
-    """The traces at other times, by a spline. A trace with a NaN comes out as all NaN."""
+    """Return the fields at ``new_time``, by a spline. A trace with a NaN comes out as all NaN."""
     if np.array_equal(time, new_time):
         return fields
     # Straight lines between points would damp the high frequencies.
@@ -251,7 +257,10 @@ def resampled(time: Floats, fields: NDArray[Any], new_time: Floats) -> NDArray[A
 
 
 def shared_times(traces: Sequence[Trace], label: str) -> Floats:
-    """The first trace's times that lie within all the others."""
+    """Return the first trace's times that all the others cover, and refuse too few of them.
+
+    ``label`` names the traces in the message.
+    """
     time, slack = traces[0].time, traces[0].step / 4
     start = max(trace.time[0] for trace in traces) - slack
     stop = min(trace.time[-1] for trace in traces) + slack

@@ -26,6 +26,7 @@ class TimeWindow:
     stop: float = attrs.field(converter=_time)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse a window that does not end after it starts."""
         if self.stop <= self.start:
             raise InputError(
                 f"The window from {self.start:g} to {self.stop:g} ps is empty. "
@@ -56,6 +57,7 @@ class TimeWindow:
 
 
 def as_window(window: TimeWindow | Sequence[float]) -> TimeWindow:
+    """Return a :class:`TimeWindow` as it is, or make one from (start, stop) in ps."""
     if isinstance(window, TimeWindow):
         return window
     if isinstance(window, Sequence) and len(window) == 2:
