@@ -261,7 +261,7 @@ def test_the_legend_of_a_map_costs_no_memory_for_each_cell(usual, tmp_path):
 
 
 def test_a_map_of_many_pixels_is_thinned_evenly(usual, monkeypatch):
-    monkeypatch.setattr("thzstack.plots.series._MOST_CELLS", 4)
+    monkeypatch.setattr("thzstack.plots.series._MAX_CELLS", 4)
     drawn = usual.plot_map("n", 1.0).axes[0].collections[0].get_array()
     expected = np.where(usual.valid, usual.n, np.nan)[:, ::2, 6].T
     np.testing.assert_array_equal(drawn.filled(np.nan), expected)

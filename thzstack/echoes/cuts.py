@@ -11,15 +11,19 @@ from thzstack.traces.scans import Scans, ramp
 
 # The sooner cuts that are tried, in tapers. The last one clears an echo with a slow tail.
 _RETREATS = np.r_[np.arange(0, 4.5, 0.25), np.arange(4.5, 16.1, 0.5)]
-_PULSE_LENGTH = 3.0  # tapers after its peak, by which a pulse is over
+_PULSE_TAPERS = 3.0  # tapers after its peak, by which a pulse is over
 _CYCLE = 1.25  # tapers; a level is taken over this, so that it is no zero crossing
-_DIED_AWAY = 1e-3  # of the peak
-# A sample rings of its own if it does so this many times as strongly as the reference, and longer
-# than an echo lasts.
-_OWN_RINGING, _RINGING_STRETCHES = 4.0, 3
-# A sooner cut must be this many times quieter, and the end must hold over this share of the peak.
-_QUIETER, _AUDIBLE = 3.0, 1e-4
-_FACE = 0.5  # the most that a window's face reflects
+# A pulse has died away where its rms field is under this fraction of its peak.
+_DIED_AWAY = 1e-3
+# A sample rings by itself if it does so this many times as strongly as the reference.
+_SAMPLE_RINGING = 4.0
+# It must do so for this many cycles in a row, which is longer than an echo lasts.
+_RINGING_STRETCHES = 3
+# A sooner cut must be this many times quieter, to be worth the scan that it loses.
+_QUIETER = 3.0
+# The scan's end must hold over this fraction of the peak; less does no harm where it is cut.
+_MIN_END_LEVEL = 1e-4
+_MAX_FACE_REFLECTION = 0.5  # the most that a window's face reflects
 _AS_QUIET = 1.5  # times the quietest level; the latest such cut is taken
 _NO_ECHO = 5e-3  # of the peak, rms: one echo of a twentieth in 30 ps
 _LONG_STRETCH = 8.0  # tapers, over which chance hardly moves the level of noise
@@ -27,25 +31,33 @@ _ONLY_NOISE = 1.2  # times the noise, which a stretch of noise alone stays under
 
 
 def matched_cuts(pair: TracePair, lag: Floats, *, may_ring: bool) -> tuple[Floats, Floats]:
-    """The reference's cut and the sample's: equally long after pulses that lie ``lag`` apart.
+    """Return the ps at which to cut the reference and the sample, equally long after their pulses.
 
-    That cancels the ripple of humid air and of the instrument's own ringing. With ``may_ring``, a
-    sample that outlasts a reference which has died away is left whole.
+    ``lag`` is the delay of each row's sample pulse. Matching the cuts cancels the ripple of humid
+    air and of the instrument's own ringing. With ``may_ring``, a sample that outlasts a reference
+    which has died away is left whole.
     """
     reference, sample = pair.reference.scans, pair.sample.scans
     sample_cut = np.minimum(sample.end, reference.end + lag)
     reference_cut = sample_cut - lag
-    spare = sample_cut < sample.end - sample.taper
-    if may_ring and spare.any():
-        whole = spare & _outlasts(pair, reference_cut[:, None], sample_cut[:, None])
+    has_excess = sample_cut < sample.end - sample.taper
+    if may_ring and has_excess.any():
+        whole = has_excess & _sample_outlasts_reference(
+            pair, reference_cut[:, None], sample_cut[:, None]
+        )
         sample_cut = np.where(whole, sample.end, sample_cut)
     return reference_cut, sample_cut
 
 
-def _outlasts(pair: TracePair, reference_cut: Floats, sample_cut: Floats) -> Flags:
-    """Whether a matched cut would take more from the sample than the reference is missing."""
-    reference, sample, taper = pair.reference.scans, pair.sample.scans, pair.sample.scans.taper
-    stretch = _PULSE_LENGTH * taper
+def _sample_outlasts_reference(pair: TracePair, reference_cut: Floats, sample_cut: Floats) -> Flags:
+    """True for each row whose matched cut takes more from the sample than the reference is missing.
+
+    That is so if the reference has died away and the sample has not, or if the sample rings by
+    itself. The cuts are columns, in ps.
+    """
+    reference, sample = pair.reference.scans, pair.sample.scans
+    taper = sample.taper
+    stretch = _PULSE_TAPERS * taper
     tail = reference.level(reference_cut - stretch, reference_cut)[:, 0]
     is_over = tail < np.maximum(_DIED_AWAY, 2 * pair.reference.noise_level)
     rest = sample.level(sample_cut - stretch, np.full(sample_cut.shape, sample.end))[:, 0]
@@ -54,46 +66,49 @@ def _outlasts(pair: TracePair, reference_cut: Floats, sample_cut: Floats) -> Fla
     last = reference.level(reference_cut - cycle, reference_cut)[:, 0]
     starts = sample_cut + cycle * (np.arange(_RINGING_STRETCHES) - _RINGING_STRETCHES / 2)
     ringing = sample.level(starts, starts + cycle).min(axis=1)
-    rings = ringing > _OWN_RINGING * np.maximum(last, pair.sample.noise_level)
+    rings = ringing > _SAMPLE_RINGING * np.maximum(last, pair.sample.noise_level)
     return np.asarray((is_over & (rest > 2 * tail)) | rings)
 
 
 def ends_in_noise(pair: TracePair, sample_cut: Floats, stretch: Floats) -> Flags:
-    """Whether the sample holds nothing but noise for ``stretch`` ps before its cut."""
+    """True for each row whose sample holds only noise for ``stretch`` ps before its cut."""
     sample, cut = pair.sample, sample_cut[:, None]
     level = sample.scans.level(cut - stretch[:, None] - sample.scans.taper, cut)[:, 0]
     return np.asarray(level < _ONLY_NOISE * sample.noise_level)
 
 
 def ends_quietly(pair: TracePair, sample_cut: Floats, stretch: Floats) -> Flags:
-    """Whether the sample holds no echo of note for ``stretch`` ps before its cut."""
+    """True for each row whose sample holds no echo of note for ``stretch`` ps before its cut."""
     cut = sample_cut[:, None]
     level = pair.sample.scans.level(cut - stretch[:, None], cut)[:, 0]
     return np.asarray(level < np.maximum(_ONLY_NOISE * pair.sample.noise_level, _NO_ECHO))
 
 
 def cut_alike(pair: TracePair, rows: Integers) -> Iterator[tuple[Integers, TracePair]]:
-    """Rows in transmission, with each trace faded out at its matched cut.
+    """Yield (rows, their pair) with both traces faded out equally long after their pulses.
 
-    Those from which that would take nothing but noise are left out.
+    This is for transmission. Rows from which the cuts would take nothing but noise are left out.
     """
     cuts = np.array(matched_cuts(pair, pair.delay, may_ring=True))
     cuts -= retreat_from_echo(pair, *cuts)
-    sides, loud = (pair.reference, pair.sample), np.zeros(len(pair), bool)
+    sides, loses_signal = (pair.reference, pair.sample), np.zeros(len(pair), bool)
     for side, cut in zip(sides, cuts[..., None], strict=True):
         scans = side.scans
         starts = np.minimum(cut - scans.taper, scans.end - _LONG_STRETCH * scans.taper)
         level = scans.level(starts, np.full(cut.shape, scans.end))[:, 0]
-        loud |= level > _ONLY_NOISE * side.noise_level
-    rows = rows[loud[rows]]
+        loses_signal |= level > _ONLY_NOISE * side.noise_level
+    rows = rows[loses_signal[rows]]
     # Repeats belong to a single row.
-    for own in [rows] if pair.reference.scans.deviations is None else rows[:, None]:
-        if own.size:
-            faded = (_faded(x.scans, own, cut[own]) for x, cut in zip(sides, cuts, strict=True))
-            yield own, TracePair.of(*faded)
+    for group in [rows] if pair.reference.scans.deviations is None else rows[:, None]:
+        if group.size:
+            faded = (
+                _faded(side.scans, group, cut[group]) for side, cut in zip(sides, cuts, strict=True)
+            )
+            yield group, TracePair.of(*faded)
 
 
 def _faded(scans: Scans, rows: Integers, cuts: Floats) -> Scans:
+    """Return those rows of the scans, each faded out over one taper that ends at its cut in ps."""
     rows = rows % len(scans)
     # A cut that would take the pulse itself comes of a delay that means nothing.
     cuts = np.where(scans.time[scans.peak_points[rows]] + scans.taper < cuts, cuts, scans.end)
@@ -108,7 +123,9 @@ def _faded(scans: Scans, rows: Integers, cuts: Floats) -> Scans:
 def retreat_from_echo(
     pair: TracePair, reference_cut: Floats, sample_cut: Floats, needed: Floats | float = 0.0
 ) -> Floats:
-    """How many ps sooner to cut, where the scan ends on an echo and is far quieter just before it.
+    """Return how many ps sooner to cut each row, so that the cut does not fall on an echo.
+
+    It is zero unless the scan is far quieter shortly before its end.
 
     A gate takes an echo for a pure delay. That is exact for a whole echo or none, but only
     approximate for half of one, and a thin dispersive film magnifies the difference.
@@ -118,19 +135,23 @@ def retreat_from_echo(
     level = np.zeros((len(pair), _RETREATS.size))
     for side, cut in ((pair.reference, reference_cut), (pair.sample, sample_cut)):
         ends = cut[:, None] - taper * _RETREATS
-        own = np.maximum(
+        side_level = np.maximum(
             side.scans.level(ends - _CYCLE * taper, ends), 2 * side.noise_level[:, None]
         )
         if np.any(needed):
             # The gates cut that much sooner too, and a tail there returns as an echo.
             inner = ends - np.reshape(needed, (-1, 1))
-            own = np.maximum(own, _FACE * side.scans.level(inner - _CYCLE * taper, inner))
+            side_level = np.maximum(
+                side_level, _MAX_FACE_REFLECTION * side.scans.level(inner - _CYCLE * taper, inner)
+            )
         last_needed = np.maximum(side.scans.time[side.scans.peak_points], side.scans.onset + needed)
-        pulse_over = last_needed[:, None] + _PULSE_LENGTH * taper
-        level = np.maximum(level, np.where((ends > pulse_over) | (_RETREATS == 0), own, np.inf))
+        pulse_over = last_needed[:, None] + _PULSE_TAPERS * taper
+        level = np.maximum(
+            level, np.where((ends > pulse_over) | (_RETREATS == 0), side_level, np.inf)
+        )
     quiet = level <= _AS_QUIET * level.min(axis=1, keepdims=True)
     first_quiet = quiet.argmax(axis=1)
     worthwhile = level[:, 0] > np.maximum(
-        _QUIETER * level[np.arange(len(pair)), first_quiet], _AUDIBLE
+        _QUIETER * level[np.arange(len(pair)), first_quiet], _MIN_END_LEVEL
     )
     return np.where(worthwhile, taper * _RETREATS[first_quiet], 0.0)

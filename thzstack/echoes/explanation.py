@@ -1,4 +1,4 @@
-"""Why each layer is entered through T_ij or M_ij."""
+"""The table that tells a user whose Fabry-Perot echoes are modelled (T_ij) or left out (M_ij)."""
 
 import html
 import math
@@ -17,7 +17,7 @@ from thzstack.traces.band import clear_band
 from thzstack.traces.measurement import Measurement, pair_of
 
 _HEADINGS = ("layer", "thickness/um", "threshold/um", "round trip/ps", "verdict")
-_MOST_COUNTED = 20  # echoes; a scan that holds more is said to hold them all
+_MAX_COUNTED_ECHOES = 20  # echoes; a scan that holds more is said to hold them all
 
 
 @attrs.frozen
@@ -48,6 +48,7 @@ class Verdict:
     verdict: str
 
     def _cells(self) -> list[str]:
+        """Return the row's cells as text, in the order of the headings."""
         numbers = f"{self.thickness:.6g}", f"{self.threshold:.0f}", f"{self.round_trip:.3g}"
         return [self.name, *numbers, self.verdict]
 
@@ -74,12 +75,15 @@ class Explanation:
     window: float
 
     def __repr__(self) -> str:
+        """Return the table as aligned text, with the model and the chain below it."""
         rows = [list(_HEADINGS), *(layer._cells() for layer in self.layers)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, "<>>><", widths, strict=True)).rstrip()
-            for row in rows
-        ]
+        lines = []
+        for row in rows:
+            cells = zip(row, "<>>><", widths, strict=True)
+            lines.append(
+                "  ".join(f"{cell:{align}{width}}" for cell, align, width in cells).rstrip()
+            )
         return "\n".join([*(lines if self.layers else []), f"{self._caption}: {self.chain}"])
 
     @property
@@ -87,6 +91,7 @@ class Explanation:
         return f"{self.model} model, with {self.window:.3g} ps for echoes"
 
     def _repr_html_(self) -> str:
+        """Return the table as HTML, for a notebook."""
         head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
         body = "".join(
             "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in layer._cells()) + "</tr>"
@@ -100,6 +105,7 @@ class Explanation:
 def chain_for(
     stack: Multilayer, scan: Measurement | None, model: str, geometry: Geometry | None
 ) -> Chain:
+    """Return the stack's chain under that echo model; with a scan, for the echoes that it holds."""
     if scan is None:
         return echo_model(model, stack).chain_without_scan(stack)
     return explain(stack, scan, model, geometry).chain
@@ -108,14 +114,19 @@ def chain_for(
 def explain(
     stack: Multilayer, scan: Measurement, model: str, geometry: Geometry | None
 ) -> Explanation:
-    """The verdicts before any fit, with the unknown's group index taken from the pulse delay."""
-    echoes, stacks = echo_model(model, stack), StackPair.of(stack, geometry or Transmission())
+    """Return, for each layer, whether the echo model keeps its echoes in this scan, and why.
+
+    No fit is made: the unknown's group index is taken from the pulse delay.
+    """
+    echoes = echo_model(model, stack)
+    stacks = StackPair.of(stack, geometry or Transmission())
     if not isinstance(scan, Measurement):
         raise InputError(f"Expected a Measurement, not {type(scan).__name__}.")
     centre = float(np.clip(1.0, *stacks.span))
     stacks = attrs.evolve(stacks, band=clear_band(pair_of(scan), stacks.span) or (centre, centre))
     window = echoes.window(pair_of(scan), stacks)
-    chain, time = echoes.chains(stacks, window)[0], float(echoes.time_for_echoes(window)[0])
+    chain = echoes.chains(stacks, window)[0]
+    echo_time = float(echoes.time_for_echoes(window)[0])
     rows = []
     for layer, trips, node in zip(
         slabs_of(stack), echoes.round_trips(stacks, window), entries(chain), strict=True
@@ -124,14 +135,14 @@ def explain(
         if layer.echoes is not None:
             reason = "forced"
         elif not kept:
-            reason = "echoes left out" if trip <= time else "first echo after the scan"
-        elif echoes.gated and trip > 0 and time / trip < _MOST_COUNTED:
-            count = int(time / trip)
+            reason = "echoes left out" if trip <= echo_time else "first echo after the scan"
+        elif echoes.gated and trip > 0 and echo_time / trip < _MAX_COUNTED_ECHOES:
+            count = int(echo_time / trip)
             reason = f"{count} echo{'es' * (count != 1)} in the scan"
         else:
             reason = "all echoes kept"
-        threshold = layer.thickness * time / trip if trip else math.inf
+        threshold = layer.thickness * echo_time / trip if trip else math.inf
         rows.append(
             Verdict(layer.name, layer.thickness, threshold, trip, kept, f"{node}: {reason}")
         )
-    return Explanation(tuple(rows), chain, echoes.name, time)
+    return Explanation(tuple(rows), chain, echoes.name, echo_time)

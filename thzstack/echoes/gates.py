@@ -1,4 +1,10 @@
-"""The g_S of the gated model: how much of each echo a scan recorded."""
+"""The gates of the gated model: how much of each echo a scan recorded.
+
+Let Ê[T] be the spectrum of a trace that is cut off at the time T. A copy of that trace which is
+delayed by τ is recorded only up to T − τ, so its term in the model is weighted by
+
+    g(τ) = Ê[T − τ] / Ê[T].
+"""
 
 import attrs
 import numpy as np
@@ -16,7 +22,11 @@ _TAPER_LOSS = 1.2
 
 @attrs.frozen(eq=False)
 class Gate:
-    """One side's rows, cut off at ``cut``, and their spectrum Ê[T]."""
+    """The reference's or the sample's traces, cut off at ``cut`` ps, with their ``spectrum``.
+
+    ``cut`` and ``reach`` have a value for each row. ``reach`` is the longest delay in ps after
+    which an echo still starts before the cut.
+    """
 
     scans: Scans
     frequency: Floats
@@ -27,6 +37,7 @@ class Gate:
 
     @classmethod
     def of(cls, scans: Scans, frequency: Floats, cut: Floats, reach: Floats) -> "Gate":
+        """Return the gate of these scans, with their spectrum at ``frequency`` THz."""
         spectra, head = scans.spectra(frequency, cut[:, None])
         return cls(scans, frequency, cut, np.maximum(reach, 0), spectra[:, 0], head)
 
@@ -37,22 +48,29 @@ class Gate:
         return np.asarray(np.maximum(length, self.scans.taper)[:, None])
 
     def weigh(self, terms: Terms, group_index: GroupIndices) -> dict[Monomial, Complexes]:
-        return terms.weighted(self._shares, group_index)
+        """Return each monomial's coefficient, with every echo weighted by how much of it was
+        recorded.
+        """
+        return terms.weighted(self._recorded_fractions, group_index)
 
-    def _shares(self, delays: Floats) -> Complexes:
-        """g = Ê[T − τ] / Ê[T], which is zero for an echo that starts after the cut."""
+    def _recorded_fractions(self, delays: Floats) -> Complexes:
+        """Return the recorded fraction g = Ê[T − τ] / Ê[T] of an echo at each delay τ in ps.
+
+        ``delays`` is (rows, terms), and the result is (rows, terms, frequencies). It is zero for an
+        echo that starts after the cut.
+        """
         if not delays.any():
             return np.ones((1, delays.shape[1], 1), complex)
         recorded = delays <= self.reach[:, None]
         count = int(recorded.sum(axis=1).max())
-        shares = np.zeros((*recorded.shape, self.frequency.size), complex)
+        fractions = np.zeros((*recorded.shape, self.frequency.size), complex)
         if count:
             cuts = self.cut[:, None] - np.minimum(delays[:, :count], self.reach[:, None])
             spectra, _ = self.scans.spectra(self.frequency, cuts, self._head)
             with np.errstate(all="ignore"):
-                shares[:, :count] = spectra / self.spectrum[:, None]
-            shares[~recorded] = 0
-        return shares
+                fractions[:, :count] = spectra / self.spectrum[:, None]
+            fractions[~recorded] = 0
+        return fractions
 
     def noise_gain(
         self,
@@ -62,9 +80,12 @@ class Gate:
         values: list[Complexes],
         group_index: GroupIndices,
     ) -> Floats | float:
-        """The factor by which taking out the echoes scales the variance of ln Ê[T].
+        """Return the factor by which taking out the echoes scales the variance of this log
+        spectrum.
 
-        Noise late in the scan meets fewer of the delayed terms than noise early in it.
+        Noise late in the scan meets fewer of the delayed terms than noise early in it. ``terms`` is
+        the side of ``both`` that acts on this trace, ``gated`` is the same after gating, and
+        ``values`` are those of the symbols at the solution.
         """
         if not terms.delayed:
             return 1.0
@@ -72,11 +93,11 @@ class Gate:
         total = np.zeros(())
         for end in range(1, _NOISE_SLICES + 1):
 
-            def met(delays: Floats, end: int = end) -> Floats:
-                return np.asarray(np.clip(end - delays / width, 0, 1) * (delays <= reach))[
-                    ..., None
-                ]
+            def slice_fraction(delays: Floats, end: int = end) -> Floats:
+                """Return how much of this slice is still within the scan after each delay."""
+                fraction = np.clip(end - delays / width, 0, 1) * (delays <= reach)
+                return np.asarray(fraction)[..., None]
 
-            polynomial = both.polynomial(terms.weighted(met, group_index))
+            polynomial = both.polynomial(terms.weighted(slice_fraction, group_index))
             total = total + squared_magnitude(evaluate(polynomial, values))
         return np.asarray(total / (_NOISE_SLICES * squared_magnitude(evaluate(gated, values))))

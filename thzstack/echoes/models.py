@@ -23,15 +23,18 @@ from thzstack.traces.pair import TracePair
 
 
 class EchoModel(abc.ABC):
-    """A rule that decides, layer by layer, between T_ij and M_ij."""
+    """A rule that decides for each layer whether its Fabry-Perot echoes are modelled.
+
+    The chain enters a layer through T_ij if they are, and through M_ij if they are not.
+    """
 
     name: ClassVar[str]
-    #: Whether each echo counts by the share of it that was recorded, and not all or nothing.
+    #: Whether each echo counts by the fraction of it that was recorded, and not all or nothing.
     gated: ClassVar[bool] = False
 
     @abc.abstractmethod
     def keeps(self, round_trip: Floats, window: EchoWindow) -> Flags:
-        """For each row, whether a layer with that round trip in ps keeps its echoes."""
+        """True for each row in which a layer with that round trip in ps keeps its echoes."""
 
     def window(
         self,
@@ -40,38 +43,51 @@ class EchoModel(abc.ABC):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
-        """Where to cut the traces; see :func:`whole_window`."""
+        """Return where to cut the traces, and the time that this leaves for echoes.
+
+        ``drift`` is a delay in ps of the sample's trace that the stack does not cause.
+        ``group_index`` is the unknown's; by default it comes from the pulse delay.
+        """
         return whole_window(pair, stacks, drift, group_index)
 
     def time_for_echoes(self, window: EchoWindow) -> Floats:
-        """The time in ps with which a round trip is compared."""
+        """Return the time in ps with which a round trip is compared."""
         return window.reach
 
     def round_trips(
         self, stacks: StackPair, window: EchoWindow, *, of_reference: bool = False
     ) -> list[Floats]:
-        """Each slab's round trip in ps, for every row."""
+        """Return each slab's round trip in ps for every row, in the sample or else in the
+        reference.
+        """
         layers, groups = slabs_of(stacks.both[of_reference]), stacks.group_indices[of_reference]
         return [
-            stacks.transit(2 * layer.thickness, self._index(layer, group, stacks, window))
+            stacks.transit(2 * layer.thickness, self._timing_index(layer, group, stacks, window))
             for layer, group in zip(layers, groups[1:], strict=False)
         ]
 
-    def _index(
+    def _timing_index(
         self, layer: Layer, group_index: float, stacks: StackPair, window: EchoWindow
     ) -> Floats | float:
-        """The index that times a layer's echoes."""
+        """Return the group index that times a layer's echoes.
+
+        ``group_index`` is the layer's own if it is known. An unknown's is taken from the window.
+        """
         if isinstance(layer.index, Uniaxial):
             return stacks.crystal_index(layer.index, window.group_index)
         if isinstance(layer.index, Graded) and layer.is_unknown:
-            share = excited_thickness(Multilayer([layer])) / layer.thickness
-            return group_index + share * (window.group_index - group_index)
+            excited = excited_thickness(Multilayer([layer])) / layer.thickness
+            return group_index + excited * (window.group_index - group_index)
         return window.group_index if layer.is_unknown else group_index
 
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
-        """A layer's echoes are in the chain if any row keeps them."""
+        """Return the sample's chain and the reference's.
+
+        A layer has echoes if any row keeps them.
+        """
 
         def chain(of_reference: bool) -> Chain:
+            """Return the chain of the reference's stack, or else of the sample's."""
             trips = self.round_trips(stacks, window, of_reference=of_reference)
             kept = [bool(self.keeps(trip, window).any()) for trip in trips]
             return chain_of(stacks.both[of_reference], kept)
@@ -79,10 +95,11 @@ class EchoModel(abc.ABC):
         return chain(of_reference=False), chain(of_reference=True)
 
     def chain_without_scan(self, stack: Multilayer) -> Chain:
+        """Return the stack's chain when there is no scan with which to compare its echoes."""
         return chain_of(stack)
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
-        """The rows of a series that can share the first row's chain."""
+        """True for each row of a series that keeps the same layers' echoes as the first."""
         alike = np.ones(window.reach.size, bool)
         for trip in self.round_trips(stacks, window):
             kept = self.keeps(trip, window)
@@ -129,6 +146,7 @@ class ThresholdEchoes(EchoModel):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
+        """Return the matched cuts, with the unknown's index from the peak-to-peak delay (Eq. 2)."""
         window = whole_window(pair, stacks, drift, group_index)
         if not stacks.through_unknown:
             return window
@@ -138,11 +156,14 @@ class ThresholdEchoes(EchoModel):
     def time_for_echoes(self, window: EchoWindow) -> Floats:
         return np.array([window.duration])
 
-    def _index(
+    def _timing_index(
         self, layer: Layer, group_index: float, stacks: StackPair, window: EchoWindow
     ) -> Floats | float:
+        """Return the index that times a layer's echoes in the paper: its mean n, or
+        else Eq. 2's.
+        """
         if isinstance(layer.index, Uniaxial | Graded):
-            return super()._index(layer, group_index, stacks, window)
+            return super()._timing_index(layer, group_index, stacks, window)
         if isinstance(layer.index, Unknown):
             return np.maximum(window.effective_index, 0)
         return float(checked_index(layer.index, band_grid(stacks.band)).real.mean())
@@ -153,7 +174,7 @@ class ThresholdEchoes(EchoModel):
 
 @attrs.frozen
 class GatedEchoes(EchoModel):
-    """Each echo counts by the share of it that the scan recorded; ``gates.py`` finds the shares.
+    """Each echo counts by the fraction of it that the scan recorded, which ``gates.py`` finds.
 
     With ``stop_short``, a scan that ends on an echo is cut just before it. A thickness search turns
     that off, because there the echo is what is being measured.
@@ -174,21 +195,24 @@ class GatedEchoes(EchoModel):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
+        """Return the matched cuts; with ``stop_short``, moved sooner if they would fall
+        on an echo.
+        """
         window = whole_window(pair, stacks, drift, group_index)
         if not self.stop_short:
             return window
         cuts = window.reference_cut, window.sample_cut
-        return window.cut_sooner(retreat_from_echo(pair, *cuts, self._needed(stacks, window)))
+        return window.cut_sooner(retreat_from_echo(pair, *cuts, self._needed_delay(stacks, window)))
 
-    def _needed(self, stacks: StackPair, window: EchoWindow) -> Floats | float:
-        """The delay of the last echo without which the unknown cannot be found."""
+    def _needed_delay(self, stacks: StackPair, window: EchoWindow) -> Floats | float:
+        """Return the delay in ps of the last echo without which the unknown cannot be found."""
         if stacks.first_arrival_suffices:
             return 0.0
         # In reflection, that is the echo from the back of the stack.
         return sum(self.round_trips(stacks, window), np.zeros(1))
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
-        """All of them: the gate of a row that holds no echo is simply zero."""
+        """True for every row: the gate of a row that holds no echo is simply zero."""
         return np.ones(window.reach.size, bool)
 
 
@@ -204,6 +228,11 @@ class ComposedEchoes(EchoModel):
         return round_trip <= window.reach
 
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
+        """Return the user's chain, and the reference's.
+
+        A reference with as many layers keeps the same echoes. Any other keeps those within the
+        scan.
+        """
         if len(slabs_of(stacks.reference)) != len(slabs_of(stacks.sample)):
             return self.chain, super().chains(stacks, window)[1]
         return self.chain, chain_of(stacks.reference, kept_echoes(self.chain))
@@ -218,12 +247,14 @@ MODELS: dict[str, EchoModel] = {
 
 
 def model_choice(model: str | Chain) -> str | Chain:
-    """A chain, or the name of one of the ``MODELS``."""
+    """Return a chain as it is, or the proper name of one of the ``MODELS``; refuse
+    anything else.
+    """
     return model if isinstance(model, Chain) else choice(model, MODELS, "model")
 
 
 def echo_model(model: str | Chain, stack: Multilayer) -> EchoModel:
-    """The rule that ``extract``'s ``model`` stands for."""
+    """Return the rule that ``extract``'s ``model`` stands for. A chain must fit the stack."""
     chosen = model_choice(model)
     if isinstance(chosen, str):
         return MODELS[chosen]

@@ -25,6 +25,9 @@ class GatedSpectra:
     def of(
         cls, pair: TracePair, window: EchoWindow, frequency: Floats, humidity: Noise | None = None
     ) -> "GatedSpectra":
+        """Return the pair's spectra at ``frequency`` THz, with the traces cut as the
+        window says.
+        """
         return cls(
             pair,
             Gate.of(pair.reference.scans, frequency, window.reference_cut, window.reach),
@@ -38,6 +41,7 @@ class GatedSpectra:
 
     @functools.cached_property
     def transfer(self) -> Complexes:
+        """The measured transfer function, sample over reference, as (rows, frequencies)."""
         with np.errstate(all="ignore"):
             return np.asarray(self.sample.spectrum / self.reference.spectrum)
 
@@ -45,11 +49,16 @@ class GatedSpectra:
     def variances(self) -> tuple[Floats, Floats]:
         """The relative variances of the reference's spectrum and of the sample's."""
         reference, sample = self.pair.noises
-        return self._relative(self.reference, reference), self._relative(self.sample, sample)
+        return self._relative_variance(self.reference, reference), self._relative_variance(
+            self.sample, sample
+        )
 
     @functools.cached_property
     def contributions(self) -> tuple[Floats, Floats]:
-        """The contribution of each trace's noise to the variance of ln TF_exp."""
+        """What the reference's noise and the sample's add to the variance of ln ``transfer``.
+
+        Noise that both traces share cancels, except in so far as the sample changes the pulse.
+        """
         reference, sample = self.variances
         if self.humidity:
             added = self.humidity.variance_at(self.frequency, 1.0)
@@ -57,17 +66,16 @@ class GatedSpectra:
                 reference = reference + added / squared_magnitude(self.reference.spectrum)
         if self.pair.shares_noise.any():
             shared = self.pair.shares_noise[:, None]
-            change = self._relative(self.sample, self.pair.change_noise)
+            change = self._relative_variance(self.sample, self.pair.change_noise)
             with np.errstate(all="ignore"):
                 uncancelled = squared_magnitude(1 - 1 / self.transfer)
-            return np.where(shared, reference * uncancelled, reference), np.where(
-                shared, change, sample
-            )
+            reference = np.where(shared, reference * uncancelled, reference)
+            sample = np.where(shared, change, sample)
         return reference, sample
 
     @functools.cached_property
     def noise(self) -> Floats:
-        """The standard deviation of ln TF_exp."""
+        """The standard deviation of ln ``transfer``, as (rows, frequencies)."""
         return np.sqrt(np.add(*self.contributions))
 
     @functools.cached_property
@@ -76,7 +84,8 @@ class GatedSpectra:
         return np.maximum(*self.variances) < NOISE_MARGIN**-2
 
     @staticmethod
-    def _relative(gate: Gate, noise: Noise) -> Floats:
+    def _relative_variance(gate: Gate, noise: Noise) -> Floats:
+        """Return the noise's variance over the power of the gate's spectrum."""
         with np.errstate(all="ignore"):
             return np.asarray(
                 noise.variance_at(gate.frequency, gate.length) / squared_magnitude(gate.spectrum)

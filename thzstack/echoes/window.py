@@ -14,7 +14,10 @@ PULSE_LENGTH = 1.5
 
 @attrs.frozen(eq=False)
 class EchoWindow:
-    """One value for each row of traces. Times are in ps, on the pair's axis."""
+    """Where both traces are cut, and how much time that leaves for echoes.
+
+    Each array has one value for each row of traces. Times are in ps, on the pair's axis.
+    """
 
     group_index: Floats  # the unknown's, which times its echoes
     effective_index: Floats  # the same by Eq. 2, for the published rule
@@ -25,10 +28,16 @@ class EchoWindow:
     horizon: float  # beyond any row's reach, wherever its pulse lies
 
     def row(self, number: int) -> "EchoWindow":
-        arrays = attrs.asdict(self, recurse=False, filter=lambda _, x: isinstance(x, np.ndarray))
-        return attrs.evolve(self, **{name: x[number % x.size, None] for name, x in arrays.items()})
+        """Return the window of that row alone."""
+        arrays = attrs.asdict(
+            self, recurse=False, filter=lambda _, array: isinstance(array, np.ndarray)
+        )
+        return attrs.evolve(
+            self, **{name: array[number % array.size, None] for name, array in arrays.items()}
+        )
 
     def cut_sooner(self, time: Floats | float) -> "EchoWindow":
+        """Return the window with both cuts ``time`` ps sooner. Its ``reach`` stays as it is."""
         return attrs.evolve(
             self, reference_cut=self.reference_cut - time, sample_cut=self.sample_cut - time
         )
@@ -37,7 +46,7 @@ class EchoWindow:
 def whole_window(
     pair: TracePair, stacks: StackPair, drift: Floats | float, group_index: Floats | None
 ) -> EchoWindow:
-    """As much of both scans as matched cuts allow.
+    """Return the window that keeps as much of both scans as cuts of matched length allow.
 
     ``drift`` is a delay of the sample trace that the stack does not cause. Unless it is given, the
     unknown's group index comes from the pulse delay.

@@ -25,7 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _finish(grid: "Sequence[Axes]", physical: int | None, *, bands: bool = False) -> None:
+def _label_panels(grid: "Sequence[Axes]", physical: int | None, *, bands: bool = False) -> None:
+    """Give the panels of n and k their labels, a legend, and a title that names the physical
+    branch.
+    """
     for axes, label in zip(grid, (N_LABEL, K_LABEL), strict=True):
         axes.set(xlabel=FREQUENCY, ylabel=label)
     title = "The evidence does not decide" if physical is None else f"Physical: m = {physical}"
@@ -37,6 +40,7 @@ def _finish(grid: "Sequence[Axes]", physical: int | None, *, bands: bool = False
 def plot_branches(
     results: Mapping[int, Result], physical: int | None, axes: "Sequence[Axes] | None"
 ) -> "Figure":
+    """Draw n and k of each branch, with the physical one in colour and the others grey."""
     figure, grid = panels(axes, 1, 2, height=3.2)
     for order, result in results.items():
         for panel, part, colour in zip(grid, headline(result), (BLUE, VERMILION), strict=True):
@@ -52,11 +56,14 @@ def plot_branches(
             grid[0].annotate(
                 label, end, (3, 0), textcoords="offset points", va="center", size="x-small"
             )
-    _finish(grid, physical, bands=physical in results)
+    _label_panels(grid, physical, bands=physical in results)
     grid[0].margins(x=0.08)
     # Branches diverge towards zero frequency, so the upper part of the band sets the scale.
     n = np.concatenate(
-        [r.n[r.valid & (r.frequency >= np.quantile(r.frequency, 0.2))] for r in results.values()]
+        [
+            result.n[result.valid & (result.frequency >= np.quantile(result.frequency, 0.2))]
+            for result in results.values()
+        ]
     )
     if physical is not None and physical in results:
         n = np.r_[n, results[physical].n[results[physical].valid]]
@@ -72,6 +79,7 @@ def plot_roots(
     physical: int | None,
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
+    """Draw n and k of the roots that a search found, with the ``chosen`` ones in colour."""
     figure, grid = panels(axes, 1, 2, height=3.2)
     size = float(np.clip(60 / np.sqrt(max(index.size, 1)), 0.8, 4))
     for panel, values, colour in zip(
@@ -79,13 +87,16 @@ def plot_roots(
     ):
         panel.plot(frequency[~chosen], values[~chosen], ".", color=GREY, markersize=size)
         panel.plot(frequency[chosen], values[chosen], ".", color=colour, markersize=size + 1.5)
-    _finish(grid, physical)
+    _label_panels(grid, physical)
     return figure
 
 
 def plot_cost_map(
     n: Floats, k: Floats, cost: Floats, root: complex, frequency: float, axes: "Axes | None"
 ) -> "Figure":
+    """Draw the cost over the plane of n and k at one frequency, with a ring round
+    branch 0's root.
+    """
     from matplotlib.colors import LogNorm
 
     figure, (panel,) = panels(axes, 1, 1, height=3.4)

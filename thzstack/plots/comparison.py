@@ -98,11 +98,13 @@ def compare(
 
 
 def labelled(results: Iterable[Result] | SeriesResult) -> tuple[list[Result], list[str]]:
-    """The single results, and what to call them if the user does not say."""
+    """Return the single results of a list or a series, and a default label for each."""
     if isinstance(results, SeriesResult):
         _check_count(math.prod(results.shape))
-        places = list(np.ndindex(results.shape))
-        return [results[x] for x in places], [place_name(results.coordinates, x) for x in places]
+        positions = list(np.ndindex(results.shape))
+        return [results[position] for position in positions], [
+            place_name(results.coordinates, position) for position in positions
+        ]
     members = list(results) if isinstance(results, Iterable) else []
     if not members or not all(isinstance(result, Result) for result in members):
         raise InputError(
@@ -117,6 +119,7 @@ def labelled(results: Iterable[Result] | SeriesResult) -> tuple[list[Result], li
 
 
 def _check_count(count: int) -> None:
+    """Refuse more results than one figure can tell apart."""
     if count > MOST_CURVES:
         raise InputError(
             f"{count:,} results are too many to tell apart. Compare up to {MOST_CURVES}, or draw a "

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MODEL = "0.1"
+_MODEL_COLOUR = "0.1"
 
 
 def plot_dispersion(
@@ -31,7 +31,11 @@ def plot_dispersion(
     quantity: str | None,
     lattice: Material | None,
 ) -> "Figure":
-    """``lattice`` is the model without its carriers, if it has any."""
+    """Draw a dispersion model over the values at each frequency, with its residuals below.
+
+    The residuals are shown in time and in frequency. ``lattice`` is the model without its carriers,
+    if it has any; the conductivity is then that of the carriers alone.
+    """
     scan, usual = result.scan, "index"
     pumped = is_pump_probe(scan, result.stack)
     if axes is None and (lattice or pumped):
@@ -42,7 +46,9 @@ def plot_dispersion(
     if lattice and name == "conductivity":  # as the change against the lattice
         stack = with_indices(
             result.stack,
-            lambda x: attrs.evolve(x, replaces=lattice) if isinstance(x, Unknown) else x,
+            lambda index: (
+                attrs.evolve(index, replaces=lattice) if isinstance(index, Unknown) else index
+            ),
         )
         shown = attrs.evolve(result, stack=stack)
         drawn = "photoconductivity"
@@ -50,7 +56,7 @@ def plot_dispersion(
     model = attrs.evolve(interpolated(shown, curves.frequency), root=curves.root)
     for panel, part in zip((real, imaginary), parts_of(model, drawn), strict=True):
         panel.lines[-1].set_label("At each frequency")
-        panel.plot(curves.frequency, part.values, "--", color=_MODEL, lw=0.9, label="Model")
+        panel.plot(curves.frequency, part.values, "--", color=_MODEL_COLOUR, lw=0.9, label="Model")
     label_estimate(real, result)
     if name == "conductivity":
         real.set_ylabel(LABELS["conductivity_real"])

@@ -44,12 +44,15 @@ LABELS = {
     "Re/mS": r"Sheet conductance, Re $\sigma_s$ (mS)",
     "Im/mS": r"Sheet conductance, Im $\sigma_s$ (mS)",
 }
-_INNER_BAND, _OUTER_BAND = 0.3, 0.12  # opacities
+# The opacity of the band of noise and stated errors.
+_INNER_BAND = 0.3
+# That of the total error's band, which is fainter and lies over the other.
+_OUTER_BAND = 0.12
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 def literal(text: object) -> str:
-    """A user's text, kept from being read as mathtext or hidden from a legend."""
+    """Return a user's text escaped, so that it is not read as mathtext or hidden from a legend."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -57,21 +60,28 @@ def literal(text: object) -> str:
 def panels(
     axes: "Axes | Sequence[Axes] | None", rows: int, columns: int, height: float = 2.6
 ) -> "tuple[Figure, list[Axes]]":
-    """The given axes, or a new figure as wide as a journal's page."""
+    """Return a figure and a flat list of its ``rows`` × ``columns`` axes.
+
+    They are the given ``axes``, or else those of a new figure as wide as a journal's page, with
+    ``height`` inches for each row.
+    """
     if axes is None:
         from matplotlib import pyplot
 
         size = (3.6 * columns if columns > 1 else 5.4, height * rows)
         figure, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained")
-        return _shown_once(figure), list(np.ravel(grid))
+        return _close_when_shown(figure), list(np.ravel(grid))
     given: list[Any] = list(np.ravel(np.array(axes, dtype=object)))
     if len(given) != rows * columns:
         raise InputError(f"This plot takes {rows * columns} axes, not {len(given)}.")
-    return _shown_once(given[0].figure), given
+    return _close_when_shown(given[0].figure), given
 
 
-def _shown_once(figure: "Figure") -> "Figure":
-    """A notebook shows a cell's value, and then each open figure. So showing this one closes it."""
+def _close_when_shown(figure: "Figure") -> "Figure":
+    """Return the figure, set to close itself when a notebook shows it.
+
+    A notebook shows a cell's value and then each open figure, so it would otherwise appear twice.
+    """
     import matplotlib
 
     if "ipykernel" in sys.modules and "inline" in matplotlib.get_backend():
@@ -80,7 +90,7 @@ def _shown_once(figure: "Figure") -> "Figure":
 
 
 def _close(figure: "Figure", **_: object) -> dict[str, Any]:
-    """Returns no picture of its own, so that the notebook draws its usual one."""
+    """Close the figure, and return no picture, so that the notebook draws its usual one."""
     from matplotlib import pyplot
 
     pyplot.close(figure.figure)
@@ -97,7 +107,7 @@ def draw_estimate(
     *,
     alone: bool = True,
 ) -> None:
-    """A curve with the bands of its error and its total error, greyed out where it is not valid.
+    """Draw a curve with the bands of its error and its total error, grey where it is not valid.
 
     Unless it is ``alone``, it is dotted there, since a shade would not say which curve is meant.
     """
@@ -120,7 +130,8 @@ def draw_estimate(
     marker = "o" if frequency.size <= 30 else ""
     axes.plot(frequency, shown, color=colour, linewidth=1.2, marker=marker, markersize=2.5)
     axes.set_xlabel(FREQUENCY)
-    if isinstance(formatter := axes.yaxis.get_major_formatter(), ScalarFormatter):
+    formatter = axes.yaxis.get_major_formatter()
+    if isinstance(formatter, ScalarFormatter):
         formatter.set_useOffset(False)
     if axes.get_xscale() == "log":
         # A band spans about a decade, over which the usual labels of a log axis run together.
@@ -132,11 +143,13 @@ def draw_estimate(
 def draw_bands(
     axes: "Axes", frequency: Floats, values: Floats, stds: tuple[Floats, Floats], colour: Any
 ) -> None:
+    """Shade the bands of ± the error and ± the total error around a curve."""
     for std, opacity in zip(stds, (_INNER_BAND, _OUTER_BAND), strict=True):
         axes.fill_between(frequency, values - std, values + std, color=colour, alpha=opacity, lw=0)
 
 
 def add_legend(axes: "Axes", **entries: Any) -> None:
+    """Add a legend if there is anything to list; ``entries`` go to :func:`legend_handles`."""
     if handles := legend_handles(axes, **entries):
         axes.legend(handles=handles, fontsize="x-small", edgecolor="none", framealpha=0.7)
 
@@ -148,21 +161,28 @@ def legend_handles(
     bands: Any = None,
     shade: str | None = None,
 ) -> list[Any]:
-    """The labelled curves; and, given by colour, other lines, error bands and what is not valid."""
+    """Return the legend's entries: the labelled curves, and any others that are given by colour.
+
+    ``lines`` maps labels to colours. ``bands`` is the colour of the error bands, and ``shade`` that
+    of what is not valid.
+    """
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
     handles = axes.get_legend_handles_labels()[0]
-    handles += [Line2D([], [], color=x, label=name) for name, x in (lines or {}).items()]
+    handles += [Line2D([], [], color=style, label=name) for name, style in (lines or {}).items()]
     if bands:
         opacities = {"Noise and stated": _INNER_BAND + _OUTER_BAND, "Total error": _OUTER_BAND}
-        handles += [Patch(color=bands, alpha=x, lw=0, label=name) for name, x in opacities.items()]
+        handles += [
+            Patch(color=bands, alpha=style, lw=0, label=name) for name, style in opacities.items()
+        ]
     if shade:
         handles.append(Patch(facecolor=shade, edgecolor=GREY, lw=0.5, label="Not valid"))
     return handles
 
 
 def check_figure_name(path: PathLike) -> None:
+    """Refuse a file name whose suffix is not that of a figure's format."""
     if Path(path).suffix.lower() not in _FIGURE_SUFFIXES:
         raise InputError(f"Cannot tell the format of {path}. End the name in .png, .pdf or .svg.")
 

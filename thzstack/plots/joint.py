@@ -24,15 +24,20 @@ def plot_joint(
     residuals: Mapping[str, Complexes],
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
-    has_spare = bool(np.isfinite(chi_square).any())
-    figure, drawn = panels(axes, len(results) + has_spare, 2)
+    """Draw each unknown of a joint fit in a row of two panels.
+
+    If there are more observations than unknowns, a last row shows the reduced χ² and each
+    observation's residual against frequency.
+    """
+    overdetermined = bool(np.isfinite(chi_square).any())
+    figure, drawn = panels(axes, len(results) + overdetermined, 2)
     for row, (name, result) in enumerate(results.items()):
         pair = drawn[2 * row : 2 * row + 2]
         draw_quantity(result, chosen_quantity(None, result.stack), *pair)
         for panel in pair:
             panel.set_title(literal(name), loc="right", fontsize="medium")
     label_estimate(drawn[0], *results.values())
-    if not has_spare:
+    if not overdetermined:
         return figure
     total, each = drawn[-2:]
     total.semilogy(result.frequency, chi_square, ".-", color=BLUE, linewidth=0.7, markersize=3)

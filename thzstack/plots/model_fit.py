@@ -28,11 +28,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The traces are shown where either exceeds this share of the peak, and so many ps around that.
-_SHOWN_LEVEL, _SHOWN_MARGIN = 0.02, 2.0
-_NAME_LENGTH = 24
-_MOST_COLUMNS = 3
-_MOST_LINES = 14  # of values beside a panel
+# The traces are shown where either exceeds this fraction of the peak.
+_SHOWN_LEVEL = 0.02
+# And for so many ps around that, to show the baseline.
+_SHOWN_MARGIN = 2.0
+_NAME_LENGTH = 24  # letters that fit in a panel's title
+_MAX_COLUMNS = 3  # of panels, which then still fit a page
+_MAX_LINES = 14  # of values beside a panel
 _TEXT_INCHES = 0.06  # for each of their characters
 
 
@@ -42,7 +44,10 @@ def plot_models(
     results: Mapping[str, Result],
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
-    """Two panels for each measured and modelled trace, and for each unknown."""
+    """Draw each measured trace with its model and residual, and two panels for each unknown.
+
+    ``traces`` holds (measured, modelled) by name. ``lines`` is the text of the fitted values.
+    """
     count = len(traces) + len(results)
     if count > 1:
         figure, grid = panels(axes, count, 2, height=2.3)
@@ -60,7 +65,7 @@ def plot_models(
         draw_quantity(result, chosen_quantity(None, result.stack, "index"), real, imaginary)
     add_legend(grid[0])
     if lines:
-        text = "\n".join(lines[:_MOST_LINES]).replace(" um", " µm")
+        text = "\n".join(lines[:_MAX_LINES]).replace(" um", " µm")
         where: dict[str, Any] = {"ha": "left", "va": "top", "x": 1.02, "y": 1.0}
         panel = grid[1 if count > 1 else 0]
         if axes is None:
@@ -72,11 +77,12 @@ def plot_models(
 
 
 def _draw_traces(measured: Trace, modelled: Trace, top: "Axes", bottom: "Axes") -> None:
+    """Draw the measured and the modelled trace on ``top``, and their difference on ``bottom``."""
     field = np.interp(modelled.time, measured.time, measured.field)
     top.plot(measured.time, measured.field, color=GREY, linewidth=2.2, label="Measured")
     top.plot(modelled.time, modelled.field, color=BLUE, linewidth=0.9, label="Modelled")
     bottom.plot(modelled.time, field - modelled.field, color=VERMILION, linewidth=0.7)
-    size = np.maximum(*(np.abs(x - np.median(x)) for x in (field, modelled.field)))
+    size = np.maximum(*(np.abs(values - np.median(values)) for values in (field, modelled.field)))
     strong = modelled.time[size >= _SHOWN_LEVEL * size.max()]
     first, last = measured.time[[0, -1]]
     for panel in (top, bottom):
@@ -93,23 +99,29 @@ def plot_maps(
     axes: "Sequence[Axes] | None",
     units: Mapping[str, str] | None = None,
 ) -> "Figure":
-    """Without ``units``, the values are thicknesses."""
+    """Draw each fitted parameter of a series: as a curve along one axis, or a map over two.
+
+    ``errors`` holds the errors and then the total errors, by name. Without ``units``, the values
+    are thicknesses in um.
+    """
     if valid.ndim > 2:
         raise InputError(
             f"A map shows one or two axes, and this series has {valid.ndim}. Draw a "
             "slice of its values yourself."
         )
-    columns = len(values) if axes is not None else min(len(values), _MOST_COLUMNS)
+    columns = len(values) if axes is not None else min(len(values), _MAX_COLUMNS)
     figure, grid = panels(axes, math.ceil(len(values) / columns), columns, height=3.0)
     for panel in grid[len(values) :]:
         panel.set_axis_off()
-    for panel, (name, own) in zip(grid, values.items(), strict=False):
+    for panel, (name, parameter_values) in zip(grid, values.items(), strict=False):
         panel.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
         unit = "Thickness (µm)" if units is None else units[name].replace("um", "µm")
         if valid.ndim == 2:
-            _draw_map(panel, coordinates, own, valid, unit)
+            _draw_map(panel, coordinates, parameter_values, valid, unit)
         else:
-            _draw_curve(panel, coordinates, own, (errors[0][name], errors[1][name]), valid)
+            _draw_curve(
+                panel, coordinates, parameter_values, (errors[0][name], errors[1][name]), valid
+            )
             panel.set_ylabel(unit)
     if valid.ndim == 1:
         add_legend(grid[0], bands=BLUE)
@@ -119,7 +131,10 @@ def plot_maps(
 def _draw_map(
     panel: "Axes", coordinates: Mapping[str, Floats], values: Floats, valid: Flags, unit: str
 ) -> None:
-    """Flagged traces are grey. If all are flagged, their values show, and the title says so."""
+    """Draw one parameter over a series' two axes, with a colour bar.
+
+    Flagged traces are grey. If all are flagged, their values show, and the title says so.
+    """
     from matplotlib import colormaps
 
     (x, x_label), (y, y_label) = (axis_scale(*item) for item in coordinates.items())
@@ -145,6 +160,9 @@ def _draw_curve(
     stds: tuple[Floats, Floats],
     valid: Flags,
 ) -> None:
+    """Draw one parameter along a series' only axis, with error bands and crosses where
+    not valid.
+    """
     ((x, label),) = (axis_scale(*item) for item in coordinates.items())
     shown = np.where(valid | ~valid.any(), values, np.nan)
     draw_bands(panel, x, shown, stds, BLUE)

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Along each axis of a map. Each cell costs a whole trace, which may have to come from disk.
-_MOST_CELLS = 256
-# Neighbouring curves lie this share of the median peak-to-peak field apart.
+_MAX_CELLS = 256
+# Neighbouring curves lie this fraction of the median peak-to-peak field apart.
 _SPACING = 0.6
 # A map's colours span these percentiles, so that a few blank pixels do not set the scale.
 _COLOUR_RANGE = (1, 99)
@@ -29,6 +29,10 @@ def plot_raw_series(
     names: Sequence[str],
     axes: "Sequence[Axes] | Axes | None",
 ) -> "Figure":
+    """Draw a series' traces as a waterfall, or an image's as two maps and a cross-section.
+
+    ``names`` are those of the traces' files, if they have any.
+    """
     if len(coordinates) == 2 and min(fields.shape) > 1:
         figure, grid = panels(axes, 1, 3, height=3.0)
         _draw_image(grid, time, fields, coordinates)
@@ -52,7 +56,9 @@ def plot_raw_series(
 
 
 def waterfall(fields: Any) -> tuple[Floats, float]:
-    """The rows scaled and stacked one unit apart, and the field that this unit stands for."""
+    """Return the rows scaled and stacked one unit apart, and the field that this unit
+    stands for.
+    """
     curves = _without_baseline(fields)
     heights = np.ptp(curves, axis=1)
     spacing = _SPACING * float(np.median(heights[heights > 0])) if (heights > 0).any() else 1.0
@@ -66,7 +72,10 @@ def plot_changes(
     coordinates: Mapping[str, Floats],
     axes: "Sequence[Axes] | Axes | None",
 ) -> "Figure":
-    """The change over the reference's peak field: as a map, and at that peak against delay."""
+    """Draw a pump-induced change over the reference's peak field: as a map, and at that peak.
+
+    ``sums`` holds the reference plus the change, as (delays, times).
+    """
     pulses = np.broadcast_to(_without_baseline(np.atleast_2d(references)), sums.shape)
     peak = np.arange(len(sums)), np.nan_to_num(np.abs(pulses)).argmax(axis=1)
     with np.errstate(all="ignore"):
@@ -88,15 +97,17 @@ def plot_changes(
 def _draw_image(
     grid: "Sequence[Axes]", time: Floats, fields: Any, coordinates: Mapping[str, Floats]
 ) -> None:
+    """Draw maps of an image's peak field and arrival time, and the traces along its middle line."""
     (x, x_label), (y, y_label) = (series_axes.axis_scale(*item) for item in coordinates.items())
-    x_step, y_step = (-(-axis.size // _MOST_CELLS) for axis in (x, y))
+    x_step, y_step = (-(-axis.size // _MAX_CELLS) for axis in (x, y))
     x, y = x[::x_step], y[::y_step]
     middle = y.size // 2
     peak, arrival = np.empty((2, y.size, x.size))
     section = np.empty((time.size, x.size))
-    for at in range(x.size):
-        line = _without_baseline(fields[at * x_step, ::y_step])
-        (peak[:, at], arrival[:, at]), section[:, at] = _peaks(time, line), line[middle]
+    for column in range(x.size):
+        line = _without_baseline(fields[column * x_step, ::y_step])
+        peak[:, column], arrival[:, column] = _peaks(time, line)
+        section[:, column] = line[middle]
     maps = {"Peak field": peak, "Arrival time (ps)": arrival}
     for panel, (label, values) in zip(grid, maps.items(), strict=False):
         finite = values[np.isfinite(values)]
@@ -113,14 +124,14 @@ def _draw_image(
 
 
 def _without_baseline(fields: Any) -> Floats:
-    """Each row less its median; all NaN if any of it is not finite."""
+    """Return each row less its median; all NaN if any of it is not finite."""
     rows = np.asarray(fields, float)
     rows = np.where(np.isfinite(rows), rows, np.nan)
     return np.asarray(rows - np.median(rows, axis=1, keepdims=True))
 
 
 def _peaks(time: Floats, rows: Floats) -> tuple[Floats, Floats]:
-    """Each row's largest |field|, and its envelope's peak time, by a parabola through 3 points.
+    """Return each row's largest |field|, and the time of its envelope's peak by a parabola.
 
     The field's own peak would jump between the two lobes of a bipolar pulse.
     """
@@ -128,7 +139,7 @@ def _peaks(time: Floats, rows: Floats) -> tuple[Floats, Floats]:
 
     envelope, peak = np.abs(hilbert(rows)), np.abs(rows).max(axis=1)
     top = np.clip(envelope.argmax(axis=1), 1, time.size - 2)
-    before, centre, after = (envelope[np.arange(len(rows)), top + x] for x in (-1, 0, 1))
+    before, centre, after = (envelope[np.arange(len(rows)), top + step] for step in (-1, 0, 1))
     with np.errstate(all="ignore"):  # A flat trace has no arrival time.
         shift = np.clip((before - after) / (2 * (before - 2 * centre + after)), -1, 1)
     return peak, np.interp(top + shift, np.arange(time.size), time)

@@ -33,6 +33,10 @@ def plot_result(
     axes: "Sequence[Axes] | None",
     quantity: str | None,
 ) -> "Figure":
+    """Draw the two parts of a result's quantity, below the scan's traces and spectra.
+
+    Without a scan, or on two given axes, only the quantity is drawn.
+    """
     pumped = axes is None and scan is not None and is_pump_probe(scan, result.stack)
     name = chosen_quantity(quantity, result.stack, "photoconductivity" if pumped else "index")
     parts_of(result, name)  # A refusal must leave no empty figure behind.
@@ -52,7 +56,7 @@ def plot_result(
 
 
 def is_pump_probe(scan: Measurement, stack: Stack) -> bool:
-    """Recorded as a change, or a small change to a material that the reference holds too."""
+    """True if the scan was recorded as a change, or is a small one to the reference's material."""
     if scan.differential:
         return True
     change = change_of(scan.reference, scan.sample, pair_of(scan))
@@ -60,18 +64,20 @@ def is_pump_probe(scan: Measurement, stack: Stack) -> bool:
 
 
 def unknown_name(stack: Stack) -> str:
-    """The names of the unknown layers, cut to fit a title."""
+    """Return the names of the unknown layers, cut to fit a title."""
     names = ", ".join(dict.fromkeys(part.name for part in stack if part.is_unknown))
     return names if len(names) <= 32 else f"{names[:31]}…"
 
 
 def draw_quantity(result: ResultBase, name: str, first: "Axes", second: "Axes") -> None:
+    """Draw the two parts of the named quantity, such as n and k, on the two axes."""
     parts = parts_of(result, name)
     for axes, part, colour in zip((first, second), parts, (BLUE, VERMILION), strict=True):
         draw_part(axes, result, part, colour)
 
 
 def draw_part(axes: "Axes", result: ResultBase, part: Headline, colour: str) -> None:
+    """Draw one part of a quantity against frequency, with its error bands and its label."""
     draw_estimate(
         axes, result.frequency, part.values, (part.std, part.total_std), result.valid, colour
     )
@@ -79,5 +85,6 @@ def draw_part(axes: "Axes", result: ResultBase, part: Headline, colour: str) -> 
 
 
 def label_estimate(axes: "Axes", *results: ResultBase, bands: bool = True) -> None:
-    shade = None if all(x.valid.all() for x in results) else SHADE
+    """Add the legend of the error bands, and of the shade if any result is not valid somewhere."""
+    shade = None if all(result.valid.all() for result in results) else SHADE
     add_legend(axes, bands=bands and BLUE, shade=shade)

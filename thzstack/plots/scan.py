@@ -15,14 +15,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_REFERENCE = "0.25"
-# Traces that differ by under this share of the pulse are hard to tell apart in a figure.
+_REFERENCE_COLOUR = "0.25"
+# Traces that differ by under this fraction of the pulse are hard to tell apart in a figure.
 _SMALL_CHANGE = 0.25
 
 
 def plot_scan(
     reference: Trace, sample: Trace, pair: TracePair, axes: "Sequence[Axes] | None"
 ) -> "Figure":
+    """Draw both traces on the left, and their spectra over the noise on the right."""
     figure, (left, right) = panels(axes, 1, 2)
     draw_traces(left, reference, sample, pair)
     draw_spectra(right, pair)
@@ -30,7 +31,7 @@ def plot_scan(
 
 
 def change_of(reference: Trace, sample: Trace, pair: TracePair) -> tuple[Floats, Floats] | None:
-    """The sample minus the reference against time, if it was recorded so or is small."""
+    """Return (time, sample minus reference) if it was recorded so or is small, and else None."""
     shared = (sample.time >= reference.time[0]) & (sample.time <= reference.time[-1])
     if not shared[np.abs(sample.field).argmax()]:
         return None
@@ -41,7 +42,9 @@ def change_of(reference: Trace, sample: Trace, pair: TracePair) -> tuple[Floats,
 
 
 def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name: str) -> None:
-    """A small signal, times the largest power of ten that keeps it below the pulse's peak."""
+    """Draw a small (time, field) curve, times the largest power of ten that keeps it below
+    ``peak``.
+    """
     time, field = curve
     zoom = 10 ** int(np.clip(np.log10(peak / (np.abs(field).max() or peak)), 0, 9))
     label = f"{name} × {zoom}" if zoom > 1 else name
@@ -49,8 +52,11 @@ def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name:
 
 
 def draw_traces(axes: "Axes", reference: Trace, sample: Trace, pair: TracePair) -> None:
+    """Draw both traces over the reference's peak, and their difference enlarged if it is small."""
     peak = np.abs(reference.field).max()
-    axes.plot(reference.time, reference.field / peak, color=_REFERENCE, lw=0.9, label="Reference")
+    axes.plot(
+        reference.time, reference.field / peak, color=_REFERENCE_COLOUR, lw=0.9, label="Reference"
+    )
     change = change_of(reference, sample, pair)
     if not pair.differential[0] or change is None:
         axes.plot(sample.time, sample.field / peak, color=BLUE, lw=0.9, label="Sample")
@@ -60,22 +66,26 @@ def draw_traces(axes: "Axes", reference: Trace, sample: Trace, pair: TracePair) 
 
 
 def finish_traces(axes: "Axes") -> None:
+    """Give a panel of traces its labels, ticks and legend."""
     axes.set(xlabel=TIME, ylabel="Field (relative)")
     axes.locator_params(axis="x", nbins=4)
     axes.legend(frameon=False, fontsize="small")
 
 
 def draw_spectra(axes: "Axes", pair: TracePair, band: tuple[float, float] | None = None) -> None:
-    """Up to a little past ``band``, or past where both spectra are clear of the noise."""
+    """Draw both amplitude spectra and their noise on a log scale, with ``band`` (THz) shaded.
+
+    They run to a little past that band, or past where both spectra are above the noise.
+    """
     high = band[1] if band else 1.5 * (clear_band(pair) or (0, pair.nyquist))[1]
     count = int(pair.frequency.searchsorted(max(1.3 * high, high + 4 * pair.resolution))) + 1
     frequency, peak = pair.frequency[:count], pair.reference.power.max()
     floors = []
     sides = zip(
-        (pair.reference, pair.sample), pair.variances(count), (_REFERENCE, BLUE), strict=True
+        (pair.reference, pair.sample), pair.variances(count), (_REFERENCE_COLOUR, BLUE), strict=True
     )
     for side, variance, colour in sides:
-        level, noise = (np.sqrt(x[0, :count] / peak) for x in (side.power, variance))
+        level, noise = (np.sqrt(power[0, :count] / peak) for power in (side.power, variance))
         axes.semilogy(frequency[1:], level[1:], color=colour, linewidth=0.9)
         label = "Noise" if side is pair.reference else None
         axes.semilogy(frequency, noise, color=colour, linewidth=0.8, linestyle=":", label=label)

@@ -42,18 +42,18 @@ if TYPE_CHECKING:
 # larger than the memory.
 _Pick = Callable[[SeriesBase], Headline]
 
-_MOST_CELLS = 640  # along each axis of a map: about the pixels of a saved panel
+_MAX_CELLS = 640  # along each axis of a map: about the pixels of a saved panel
 # The error bands of more curves would hide the curves.
-_MOST_BANDS = 8
+_MAX_BANDS = 8
 # The columns of the table that are a part of a quantity: its name, and which part.
 _PARTS = {"n": ("index", 0), "k": ("index", 1), "absorption_per_cm": ("absorption", 1)} | {
-    f"{name}_{part}{unit}": (name, place)
+    f"{name}_{part}{unit}": (name, position)
     for name, unit in (
         ("permittivity", ""),
         ("conductivity", "_s_per_m"),
         ("photoconductivity", "_s_per_m"),
     )
-    for place, part in enumerate(("real", "imag"))
+    for position, part in enumerate(("real", "imag"))
 }
 _LABELS = LABELS | {
     "sheet_conductance_real_s": LABELS["Re/mS"].replace("mS", "S"),
@@ -61,8 +61,8 @@ _LABELS = LABELS | {
 }
 
 
-def _part(result: SeriesBase, quantity: str) -> Headline:
-    """A column of the table, or the main part of a quantity."""
+def _named_part(result: SeriesBase, quantity: str) -> Headline:
+    """Return the values and errors of a named column of the table, or of a quantity's main part."""
     readers = readers_of(result)
     name = choice(quantity, [*readers, *QUANTITIES, *POWER_RATIOS], "quantity")
     if name not in readers:
@@ -76,27 +76,34 @@ def _part(result: SeriesBase, quantity: str) -> Headline:
     return Headline(name, readers[name](), none, none)
 
 
-def _values(result: SeriesBase, part: Headline) -> tuple[Floats, str]:
-    """The values with NaN where they are not valid, and their label."""
+def _shown_values(result: SeriesBase, part: Headline) -> tuple[Floats, str]:
+    """Return the part's values with NaN where they are not valid, and their label."""
     values = np.where(result.valid | (part.name == "valid"), part.values, np.nan)
     return values, _LABELS.get(part.name, part.name)
 
 
 def _axis(result: SeriesBase, number: int) -> tuple[Floats, str]:
+    """Return the values and the label of the series' axis of that number."""
     return axis_scale(*list(result.coordinates.items())[number])
 
 
 def plot_overview(
     result: SeriesBase, axes: "Sequence[Axes] | None", quantity: str | None
 ) -> "Figure":
+    """Draw both parts of a quantity: as maps for an image or many pump delays, or else
+    as curves.
+    """
     usual = "photoconductivity" if result.differential and axes is None else "index"
     name = chosen_quantity(quantity, result.stack, usual)
-    picks: list[_Pick] = [lambda x: parts_of(x, name)[0], lambda x: parts_of(x, name)[1]]
+    picks: list[_Pick] = [
+        lambda shown: parts_of(shown, name)[0],
+        lambda shown: parts_of(shown, name)[1],
+    ]
     figure, grid = panels(axes, 1, 2, height=3.0)
     is_pump_map = (
         result.differential
         and len(result.shape) == 1
-        and result.shape[0] > _MOST_BANDS
+        and result.shape[0] > _MAX_BANDS
         and delay_axis(result.coordinates)
     )
     for panel, pick in zip(grid, picks, strict=True):
@@ -110,12 +117,18 @@ def plot_overview(
 def plot_map(
     result: SeriesBase, quantity: str, frequency: float | str | None, axes: "Axes | None"
 ) -> "Figure":
-    return _draw_map(result, lambda shown: _part(shown, quantity), frequency, axes)
+    """Draw a map of a quantity, over two axes at one frequency or over one axis and frequency."""
+    return _draw_map(result, lambda shown: _named_part(shown, quantity), frequency, axes)
 
 
 def _draw_map(
     result: SeriesBase, pick: _Pick, frequency: float | str | None, axes: "Axes | None"
 ) -> "Figure":
+    """Draw a map of what ``pick`` takes from the result, thinned to about the panel's pixels.
+
+    A series with two axes is shown at ``frequency``, by default the middle of the band. One with a
+    single axis is shown against frequency.
+    """
     if len(result.shape) > 2 or (len(result.shape) == 1 and frequency is not None):
         raise InputError(
             "A map shows two axes at one frequency, or one axis against all frequencies. "
@@ -124,9 +137,9 @@ def _draw_map(
     middle = result.frequency[[0, -1]].mean()
     wanted = middle if frequency is None else inside_band(result, frequency)
     column = int(np.abs(result.frequency - wanted).argmin())
-    cells = tuple(slice(None, None, -(-size // _MOST_CELLS)) for size in result.shape)
+    cells = tuple(slice(None, None, -(-size // _MAX_CELLS)) for size in result.shape)
     shown = part_of(result, cells, slice(column, column + 1) if cells[1:] else slice(None))
-    values, label = _values(shown, pick(shown))
+    values, label = _shown_values(shown, pick(shown))
     figure, (panel,) = panels(axes, 1, 1, height=3.8)
     if len(result.shape) == 1:
         (x, x_label), (y, y_label) = (result.frequency, FREQUENCY), _axis(result, 0)
@@ -155,7 +168,8 @@ def _draw_map(
 def plot_waterfall(
     result: SeriesBase, quantity: str, offset: float | None, axes: "Axes | None"
 ) -> "Figure":
-    return _draw_waterfall(result, lambda shown: _part(shown, quantity), offset, axes)
+    """Draw a quantity against frequency for the series' traces, each ``offset`` above the last."""
+    return _draw_waterfall(result, lambda shown: _named_part(shown, quantity), offset, axes)
 
 
 def _draw_waterfall(
@@ -166,20 +180,29 @@ def _draw_waterfall(
     *,
     scale: bool = True,
 ) -> "Figure":
+    """Draw what ``pick`` takes from the result as a curve for each of an even selection of traces.
+
+    Each lies ``offset`` above the last; None chooses half a typical curve's height. ``scale`` adds
+    the colour bar that tells the traces apart.
+    """
     count = math.prod(result.shape)
     chosen = spread_rows(count, MOST_CURVES)
     shown = part_of(result, np.unravel_index(chosen, result.shape))
     part = pick(shown)
-    curves, label = _values(shown, part)
+    curves, label = _shown_values(shown, part)
     along, along_label = trace_scale(result.coordinates)
     if offset is None:
-        heights = [np.nanmax(x) - np.nanmin(x) for x in curves if np.isfinite(x).any()]
+        heights = [
+            np.nanmax(row_values) - np.nanmin(row_values)
+            for row_values in curves
+            if np.isfinite(row_values).any()
+        ]
         offset = float(f"{np.median(heights or [0]) / 2:.1g}")
     if real_number(offset, "The offset"):
         label += f",\noffset by {offset:g} each"
     figure, (panel,) = panels(axes, 1, 1, height=3.8)
     colours = trace_colours(count)
-    banded = count <= _MOST_BANDS and np.isfinite(part.std).any()
+    banded = count <= _MAX_BANDS and np.isfinite(part.std).any()
     for rank, row in enumerate(chosen):
         curve, colour = curves[rank] + rank * offset, colours.to_rgba(row)
         panel.plot(result.frequency, curve, color=colour, linewidth=1)

@@ -15,16 +15,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
+#: More curves than this cannot be told apart in one panel.
 MOST_CURVES = 40
+#: The grey of a map's cells that are not valid.
 NOT_VALID = "0.85"
 # Where the last delay is this many times the median, a linear scale hides half of them.
 _LATE = 10
 # So many file names, of so many letters, fit beside a panel.
-_MOST_NAMES, _NAME_LENGTH = 12, 22
+_MAX_NAMES = 12  # file names that fit beside a panel
+_NAME_LENGTH = 22  # letters of each that leave room for the panel
 
 
 def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
-    """An axis' values and label; its positions if the values cannot serve as a scale."""
+    """Return an axis' values and label; or its positions, if the values do not rise or fall."""
     steps = np.diff(values)
     if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
         return values, literal(name)
@@ -32,11 +35,12 @@ def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
 
 
 def spread_late_delays(panel: "Axes", coordinates: Mapping[str, Floats], along: str = "x") -> None:
-    """Pump delays that thin out, as from 1 ps to 1 ns, go on a symmetric logarithmic scale."""
+    """Put pump delays that thin out, as from 1 ps to 1 ns, on a symmetric logarithmic scale."""
     if len(coordinates) != 1 or not delay_axis(coordinates):
         return
     delays = axis_scale(*next(iter(coordinates.items())))[0]
-    if np.abs(delays).max() > _LATE * (usual := float(np.median(np.abs(delays)))) > 0:
+    usual = float(np.median(np.abs(delays)))
+    if usual > 0 and np.abs(delays).max() > _LATE * usual:
         linear = 10 ** math.floor(math.log10(usual))
         getattr(panel, f"set_{along}scale")("symlog", linthresh=linear)
         getattr(panel, f"set_{along}lim")(delays.min(), delays.max())
@@ -44,7 +48,7 @@ def spread_late_delays(panel: "Axes", coordinates: Mapping[str, Floats], along: 
 
 
 def set_picture_aspect(panel: "Axes", coordinates: Mapping[str, Floats]) -> None:
-    """Two axes in the same unit, or counted in pixels, are drawn to the same scale."""
+    """Draw two axes to the same scale if they are in the same unit, or are counted in pixels."""
     kinds = {re.sub(r"^[xyz](?=$|[ _(\[/])|_\d$", "", name.lower()) for name in coordinates}
     width, height = (np.ptp(axis_scale(*item)[0]) + 1e-300 for item in coordinates.items())
     panel.set_aspect("equal" if len(kinds) == 1 and 0.2 < width / height < 5 else "auto")
@@ -53,7 +57,7 @@ def set_picture_aspect(panel: "Axes", coordinates: Mapping[str, Floats]) -> None
 def draw_cells(
     panel: "Axes", x: Floats, y: Floats, values: Floats, label: str, **style: Any
 ) -> None:
-    """A map and its colour bar, grey where the values are NaN."""
+    """Draw a map and its colour bar, grey where the values are NaN."""
     from matplotlib import colormaps
 
     colours = colormaps[style.pop("cmap", "viridis")].with_extremes(bad=NOT_VALID)
@@ -64,7 +68,10 @@ def draw_cells(
 
 
 def trace_colours(count: int) -> "ScalarMappable":
-    """By position, since coordinates such as pump delays are often far from evenly spaced."""
+    """Return the colour scale that maps the positions of ``count`` traces to colours.
+
+    It goes by position, since coordinates such as pump delays are often far from evenly spaced.
+    """
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize
@@ -75,15 +82,17 @@ def trace_colours(count: int) -> "ScalarMappable":
 
 
 def trace_scale(coordinates: Mapping[str, Floats]) -> tuple[Floats, str]:
-    """A number for each trace in flat order, and its label: the only axis, or else a count."""
+    """Return a number for each trace in flat order, and its label: the only axis, or
+    else a count.
+    """
     if len(coordinates) == 1:
         return axis_scale(*next(iter(coordinates.items())))
-    return np.arange(math.prod(x.size for x in coordinates.values()), dtype=float), "Trace"
+    return np.arange(math.prod(axis.size for axis in coordinates.values()), dtype=float), "Trace"
 
 
 def trace_ticks(along: Floats, names: Sequence[str]) -> tuple[list[int], list[str]]:
-    """A few traces' places, each labelled by its coordinate and its file."""
-    rows = spread_rows(along.size, _MOST_NAMES if names else 6).tolist()
+    """Return the positions of a few traces, and their labels by coordinate and file."""
+    rows = spread_rows(along.size, _MAX_NAMES if names else 6).tolist()
     if not names:
         return rows, [f"{along[row]:g}" for row in rows]
     short = _short_names(names)
@@ -91,7 +100,10 @@ def trace_ticks(along: Floats, names: Sequence[str]) -> tuple[list[int], list[st
 
 
 def _short_names(names: Sequence[str]) -> list[str]:
-    """The files' names without their folders if those do not tell them apart, cut to fit."""
+    """Return the files' names cut to fit, without their folders unless those tell them apart."""
     bare = [re.split(r"[/\\]", name)[-1] for name in names]
     names = bare if len(set(bare)) == len(set(names)) else names
-    return [literal(x if len(x) <= _NAME_LENGTH else f"…{x[1 - _NAME_LENGTH :]}") for x in names]
+    return [
+        literal(name if len(name) <= _NAME_LENGTH else f"…{name[1 - _NAME_LENGTH :]}")
+        for name in names
+    ]

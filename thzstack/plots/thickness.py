@@ -25,7 +25,10 @@ def plot_thickness(
     axes: "Sequence[Axes] | None",
     quantity: str | None,
 ) -> "Figure":
-    """The misfit against thickness, and the results at the stated and the found thickness."""
+    """Draw the misfit against thickness, and the results at the stated and the fitted thickness.
+
+    ``curve`` is (thicknesses in um, misfits). The second result is None if no thickness was found.
+    """
     name = chosen_quantity(quantity, results[0].stack)
     figure, (left, right) = panels(axes, 1, 2, height=3.0)
     thicknesses, misfit = curve

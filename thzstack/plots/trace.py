@@ -12,15 +12,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The spectrum is shown down to this share of its peak; only a simulation's noise lies lower.
+# The spectrum is shown down to this fraction of its peak; only a simulation's noise lies lower.
 _DEPTH = 1e-7
-# It is shown out to so many times the last frequency that is this strong, to take in the noise.
-_REACH, _STRONG = 3, 0.03
+# It is strong where it exceeds this fraction of its peak.
+_STRONG = 0.03
+# It is shown out to so many times its last strong frequency, to take in the noise.
+_REACH = 3
 
 
 def plot_trace(
     time: Floats, field: Floats, spectrum: tuple[Floats, Complexes], axes: "Sequence[Axes] | None"
 ) -> "Figure":
+    """Draw a trace against time, and its (frequency, amplitude) ``spectrum`` on a log scale."""
     figure, (left, right) = panels(axes, 1, 2)
     left.plot(time, field, color=BLUE, linewidth=0.9)
     left.set(xlabel=TIME, ylabel="Field")

@@ -1,1 +1,1 @@
-"""The stages from a pair of traces to the equation TF_mod = TF_exp at each frequency."""
+"""The stages from a pair of traces to the equation at each frequency: modelled = measured."""

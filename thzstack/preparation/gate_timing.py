@@ -21,10 +21,13 @@ from thzstack.sample.numeric import band_grid
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 
-# The first solution only has to give a group index, so it may be rough.
-_ROUGH_TOLERANCE, _ROUGH_RESIDUAL = 1e-5, 1e-3
-_LEAST_SOLVED = 0.25  # of the band; with fewer roots, the pulse delay is the better guide
-# A root whose k exceeds this share of its n is that of a conductor.
+# The first solution only has to give a group index, so its iteration may stop this early.
+_ROUGH_TOLERANCE = 1e-5
+# Its roots then count as solved with a residual under this.
+_ROUGH_RESIDUAL = 1e-3
+# With roots in under this fraction of the band, the pulse delay is the better guide.
+_MIN_SOLVED = 0.25
+# A root whose k exceeds this fraction of its n is that of a conductor.
 _CONDUCTOR = 0.5
 
 
@@ -36,13 +39,20 @@ def place_gates(
     drift: Drift,
     constant: Complexes | None,
 ) -> EchoWindow:
-    """The window, with the group index from the pulse delay and then from a rough solution."""
+    """Return where to cut the traces, with the group index that times the unknown's echoes.
+
+    That index comes from the pulse delay. Where the gates matter, it is refined by a rough
+    solution. ``constant`` is the constant index that fits each row best, if one was sought.
+    """
     if not unknown_slabs(stacks.sample):
         return echoes.window(pair, stacks, drift.delay)
     # The delay says nothing of a layer that the first arrival does not cross.
     first = None if stacks.through_unknown or constant is None else constant.real[:, 0]
     window = echoes.window(pair, stacks, drift.delay, first)
-    if not echoes.gated or (died := _echoes_have_died(pair, stacks, echoes, window)).all():
+    if not echoes.gated:
+        return window
+    died = _echoes_have_died(pair, stacks, echoes, window)
+    if died.all():
         return window
     frequency = band_grid(stacks.band)
     spectra = GatedSpectra.of(pair, window, frequency)
@@ -58,14 +68,16 @@ def place_gates(
 def _echoes_have_died(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, window: EchoWindow
 ) -> Flags:
-    """The rows that end in noise, where no gate matters even if echoes come twice as late."""
+    """True for each row that ends in noise, where no gate matters even if echoes come twice as
+    late.
+    """
     trips = zip(slabs_of(stacks.sample), echoes.round_trips(stacks, window), strict=True)
     stretch = 2 * sum((trip for layer, trip in trips if layer.is_unknown), np.zeros(1))
     return ends_in_noise(pair, window.sample_cut, stretch) & stacks.delay_gives_group_index
 
 
 def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, Flags]:
-    """Each row's group index, and whether to believe it."""
+    """Solve the problem roughly, and return each row's group index and whether to believe it."""
     roots = descend(problem, problem.seed, tolerance=_ROUGH_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
     good = (
@@ -74,10 +86,11 @@ def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, F
         & (quality.cycles == 0)
         & quality.passive
     )
-    weight, roots = np.abs(model.spectra.sample.spectrum) * good, np.where(good, roots, 0)
+    weight = np.abs(model.spectra.sample.spectrum) * good
+    roots = np.where(good, roots, 0)
     index = group_index(problem.frequency, roots.real, weight)
     # A thin conductor acts at once, whatever its n: its echoes have no delay to speak of.
     is_thin = wavenumber(problem.frequency) * model.branch_distance * np.abs(roots) < 1
     conducts = (weight * ((roots.imag > _CONDUCTOR * roots.real) & is_thin)).sum(axis=1)
-    solved = good.mean(axis=1) >= _LEAST_SOLVED
+    solved = good.mean(axis=1) >= _MIN_SOLVED
     return index, solved & (index > 0) & (conducts < weight.sum(axis=1) / 2)

@@ -19,14 +19,16 @@ from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.errors import InputError
+from thzstack.geometry import traits
 from thzstack.geometry.base import Correction
-from thzstack.geometry.reflection import Reflection, is_bare, is_offset_stated, stated_offset
+from thzstack.geometry.reflection import is_bare, stated_offset
 from thzstack.instrument.drift import Drift, correction_of
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD, Instrument
 from thzstack.optics.drift import drift_log
 from thzstack.optics.transfer import TransferFunction
 from thzstack.roots.constant_index import constant_index, table_frequencies, trial_table
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of, unknown_slabs
+from thzstack.significance import SIGNIFICANT, STRONG
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt, vectors_of
 from thzstack.solvers.linear_step import fitted_std
 from thzstack.solvers.objective import FINE_STEP, OwnJacobian
@@ -35,11 +37,10 @@ from thzstack.traces.fourier import fast_size
 from thzstack.traces.pair import TracePair
 from thzstack.warning import WarningText
 
-# An offset is sought if the stated plane leaves this share of the trace's energy, beyond noise.
+# An offset is sought if the stated plane misses this fraction of the trace's energy, beyond noise.
 _WORTH_SEARCHING = 3e-3
-# The traces plainly show one that takes away this share of what was left, and that lies so many
-# standard deviations from the stated plane. To contradict the user takes more.
-_PLAIN_SHARE, _PLAIN_STDS, _CONTRARY_STDS = 0.5, 3.0, 4.0
+# The traces plainly show an offset only if it takes away this fraction of what was missed.
+_MIN_IMPROVEMENT = 0.5
 _SUSPECT_DELAY = 0.5  # of a plain one; the quick fit's prior and dispersion hide part of a delay
 _ANY_HALF_SPACE = 2 + 0.5j  # a start for the index: without echoes there is one minimum
 _PINNED = 1e-6  # in ps: a range of delays that is as good as none
@@ -48,16 +49,17 @@ _USEFUL_STD = 5.0
 _FEW_FREQUENCIES = 24  # enough to see a misfit, though not to tell one delay from another
 _STARTS = 6  # at lags over a period apart, since any echo may pass for the front face's
 _LAGS_PER_PERIOD = 8  # of the top frequency
-_RATES = np.array([0.1, 0.4, 1.5])  # the f_j, as shares of the top frequency
+_RELAXATION_FREQUENCIES = np.array([0.1, 0.4, 1.5])  # the f_j, as fractions of the top frequency
 _DISPERSION_STD = 0.5  # of each a_j: about what water shows
 _WATER_LIKE = 3.0  # an index above this, such as a metal's, disperses more in proportion
 _GAIN_STD = 0.1  # a face out of focus couples less
-_GAINS = 0.3, 1.3  # the range that the search allows
-_LEAST_NOISE = 3e-4  # of the spectrum's peak; no instrument repeats better
+_MIN_GAIN = 0.3  # in the search; a fainter model would fit anything about equally
+_MAX_GAIN = 1.3  # in the search; a face couples little better than the mirror does
+_MIN_NOISE = 3e-4  # of the spectrum's peak; no instrument repeats better
 
 
-class _Found(NamedTuple):
-    """For each row: τ in ps with its standard deviation, and the share of energy that is missed."""
+class _DelayFit(NamedTuple):
+    """Each row's fitted delay in ps, its standard deviation, and the fraction of energy missed."""
 
     delay: Floats
     delay_std: Floats
@@ -65,15 +67,16 @@ class _Found(NamedTuple):
 
 
 def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
-    """Whether it is asked for, or the reference is a mirror that took the sample's place."""
+    """True if the offset between the sample's face and the reference's plane should be sought.
+
+    That is so in reflection if an estimate is asked for. It is also so if the reference is a mirror
+    or an offset is stated, unless the scan was recorded as a change.
+    """
     geometry = stacks.geometry
-    if (
-        not isinstance(geometry, Reflection)
-        or type(geometry).correction is not Reflection.correction
-    ):
+    if not traits.corrects_as_reflection(geometry):
         return False
-    is_replaced = geometry.mirror is not False or is_offset_stated(geometry)
-    return geometry.offset == "estimate" or (is_replaced and not pair.differential.any())
+    is_replaced = traits.has_mirror(geometry) or traits.states_offset(geometry)
+    return traits.estimates_offset(geometry) or (is_replaced and not pair.differential.any())
 
 
 @np.errstate(all="ignore")
@@ -85,38 +88,46 @@ def with_offsets(
     constant: Complexes | None,
     instrument: Instrument,
 ) -> Drift:
-    """The same object if no row shows an offset. ``constant`` fits best at the stated plane."""
+    """Return the drift, corrected in each row whose traces show an offset of the mirror.
+
+    An offset that the user stated is kept, and gets a warning if the traces contradict it. If no
+    row shows an offset, the very same object is returned. ``constant`` is the constant index that
+    fits best at the stated plane.
+    """
     geometry = stacks.geometry
-    assert isinstance(geometry, Reflection)
-    is_asked, per_um = geometry.offset == "estimate", stacks.delay_per_offset
-    usual = max(instrument.delay_std or 0.0, ASSUMED_DELAY_STD)
-    leeway = np.hypot(usual / per_um, geometry.offset_std)
-    stds = _CONTRARY_STDS if is_offset_stated(geometry) else _PLAIN_STDS
-    plain = abs(stds * leeway * per_um)
+    is_asked = traits.estimates_offset(geometry)
+    is_stated = traits.states_offset(geometry)
+    per_um = stacks.delay_per_offset
+    usual_drift = max(instrument.delay_std or 0.0, ASSUMED_DELAY_STD)
+    leeway = np.hypot(usual_drift / per_um, traits.offset_std_um(geometry))
+    # To contradict the user takes more standard deviations.
+    level = STRONG if is_stated else SIGNIFICANT
+    plain_delay = abs(level * leeway * per_um)
     if is_bare(stacks.first_optics[0]):
-        found = {} if is_asked else _of_half_spaces(pair, stacks, echoes, plain)
+        estimates = {} if is_asked else _half_space_offsets(pair, stacks, echoes, plain_delay)
     else:
-        found = _of_layers(pair, stacks, echoes, constant, plain)
+        estimates = _layered_offsets(pair, stacks, echoes, constant, plain_delay)
     corrections = list(drift.corrections or [Correction()] * len(pair))
-    for row, own in found.items():
-        beyond = abs(own.offset - stated_offset(geometry))
-        if not is_asked and beyond < stds * np.hypot(own.offset_std, leeway):
+    for row, estimate in estimates.items():
+        beyond = abs(estimate.offset - traits.offset_um(geometry))
+        if not is_asked and beyond < level * np.hypot(estimate.offset_std, leeway):
             continue
-        if is_offset_stated(geometry):
-            own = attrs.evolve(corrections[row], warning=contradiction(own.offset, own.offset_std))
-        corrections[row] = own
-    return (
-        Drift(tuple(corrections))
-        if set(corrections) - {*drift.corrections, Correction()}
-        else drift
-    )
+        if is_stated:
+            warning = contradiction(estimate.offset, estimate.offset_std)
+            corrections[row] = attrs.evolve(corrections[row], warning=warning)
+        else:
+            corrections[row] = estimate
+    is_changed = set(corrections) - {*drift.corrections, Correction()}
+    return Drift(tuple(corrections)) if is_changed else drift
 
 
 def offset_note(offset: float, std: float) -> str:
+    """Return the note that an offset of the mirror, in um, was found from the traces and used."""
     return f"The traces put the mirror's offset at {offset:+.1f} ± {std:.1f} um, and that was used."
 
 
 def contradiction(offset: float, std: float) -> WarningText:
+    """Return the warning that the traces show this offset in um, and not the stated one."""
     return WarningText(
         f"The traces show an offset of {offset:+.1f} ± {std:.1f} um, and not the stated one. It is "
         'positive if the mirror lay behind the sample\'s face. Mend it, or set it to "estimate".',
@@ -125,99 +136,145 @@ def contradiction(offset: float, std: float) -> WarningText:
     )
 
 
-def _suspects(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain: float
+def _may_have_offset(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain_delay: float
 ) -> Flags:
-    """The rows that a quick fit misses, or for which it needs much of a delay of ``plain`` ps."""
+    """True for each row that a quick fit misses, or for which it needs a suspiciously large delay.
+
+    ``start`` is each row's first guess of the index. ``plain_delay`` is the delay in ps that would
+    plainly show an offset.
+    """
     low, high = table_frequencies(stacks, pair)[[0, -1]]
     # On an even grid, an echo whose delay is one over the step would pass for the first pulse.
     few = np.geomspace(low + high, 2 * high, _FEW_FREQUENCIES) - high
-    quick = _refined(
+    quick = _fit_delay(
         pair, attrs.evolve(stacks, spread=0.0), echoes, few, start, np.zeros(len(pair))
     )
-    return (quick.missed > _WORTH_SEARCHING) | (np.abs(quick.delay) > _SUSPECT_DELAY * plain)
+    return (quick.missed > _WORTH_SEARCHING) | (np.abs(quick.delay) > _SUSPECT_DELAY * plain_delay)
 
 
-def _face_is_in_place(pair: TracePair, stacks: StackPair, unknown: Floats, plain: float) -> Flags:
-    """The rows whose first and strongest pulse stands apart from any echo, and comes on time.
+def _face_is_in_place(
+    pair: TracePair, stacks: StackPair, unknown: Floats, plain_delay: float
+) -> Flags:
+    """True for each row whose front-face pulse is the strongest, stands apart, and comes on time.
 
-    It then tells the offset by itself, however badly a smooth index fits the echoes.
+    That pulse then tells the offset by itself, however badly a smooth index fits the echoes.
+    ``unknown`` is each row's n of the unknown. ``plain_delay`` is the delay in ps that would
+    plainly show an offset.
     """
-    if not (slabs := slabs_of(stacks.sample)):
+    slabs = slabs_of(stacks.sample)
+    if not slabs:
         return np.zeros(len(pair), bool)
     index = unknown if slabs[0].is_unknown else stacks.group_indices[0][1]
     is_apart = stacks.transit(2 * slabs[0].thickness, index) > PULSE_LENGTH
     reference, sample, due = pair.reference.scans, pair.sample.scans, stacks.path.delay
     is_first = sample.onset > reference.onset + due - reference.taper
-    return np.asarray(is_apart & is_first & (np.abs(pair.delay - due) < _SUSPECT_DELAY * plain))
+    return np.asarray(
+        is_apart & is_first & (np.abs(pair.delay - due) < _SUSPECT_DELAY * plain_delay)
+    )
 
 
-def _of_half_spaces(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, plain: float
+def _half_space_offsets(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, plain_delay: float
 ) -> dict[int, Correction]:
-    """Causality's estimate, which is slow, for the rows that may need it."""
+    """Return a bare half-space's offset corrections by row, estimated from causality.
+
+    That is slow, so only rows that hint at a delay near ``plain_delay`` ps are treated.
+    """
     geometry: Any = stacks.geometry
     start = np.full(len(pair), _ANY_HALF_SPACE)
-    moved = _suspects(pair, stacks, echoes, start, plain)
-    moved |= np.abs(pair.delay - stacks.path.delay) > plain  # that fit may take a lag for loss
+    moved = _may_have_offset(pair, stacks, echoes, start, plain_delay)
+    moved |= (
+        np.abs(pair.delay - stacks.path.delay) > plain_delay
+    )  # that fit may take a lag for loss
     estimating = attrs.evolve(
         stacks, geometry=attrs.evolve(geometry, offset="estimate", offset_std=0.0)
     )
-    found = {}
+    estimates = {}
     for row in np.flatnonzero(moved).tolist():
         with contextlib.suppress(InputError):  # too noisy for an estimate that nobody asked for
-            found[row] = correction_of(pair.rows[row], estimating, echoes)
-    return found
+            estimates[row] = correction_of(pair.rows[row], estimating, echoes)
+    return estimates
 
 
-def _of_layers(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, constant: Complexes | None, plain: float
+def _layered_offsets(
+    pair: TracePair,
+    stacks: StackPair,
+    echoes: EchoModel,
+    constant: Complexes | None,
+    plain_delay: float,
 ) -> dict[int, Correction]:
+    """Return a layered sample's offset corrections by row, from fits of a delay and a smooth index.
+
+    Unless an estimate was asked for, a row gets one only if its delay exceeds ``plain_delay`` ps
+    and fits far better than the stated plane, at which ``constant`` is the best index.
+    """
     geometry: Any = stacks.geometry
-    frequency, suspect = table_frequencies(stacks, pair, fine=True), np.ones(len(pair), bool)
+    frequency = table_frequencies(stacks, pair, fine=True)
+    suspect = np.ones(len(pair), bool)
     stated = None if geometry.offset == "estimate" else constant
     if stated is not None:
-        suspect = ~_face_is_in_place(pair, stacks, stated[:, 0].real, plain)
-        suspect &= suspect.any() and _suspects(pair, stacks, echoes, stated[:, 0], plain)
-    found, plane = {}, attrs.evolve(stacks, spread=0.0)  # a beam is too slow for the search
+        suspect = ~_face_is_in_place(pair, stacks, stated[:, 0].real, plain_delay)
+        suspect &= suspect.any() and _may_have_offset(
+            pair, stacks, echoes, stated[:, 0], plain_delay
+        )
+    estimates = {}
+    plane = attrs.evolve(stacks, spread=0.0)  # a beam is too slow for the search
     for row in np.flatnonzero(suspect).tolist():
-        own = pair.rows[row]
-        starts = _starts(own, plane, echoes, frequency)
-        fits = [_refined(own, plane, echoes, frequency, x[:1], x[1:], np.inf) for x in starts]
-        best = fits[at := int(np.argmin([x.missed[0] for x in fits]))]
+        row_pair = pair.rows[row]
+        starts = _starts(row_pair, plane, echoes, frequency)
+        fits = [
+            _fit_delay(row_pair, plane, echoes, frequency, start[:1], start[1:], np.inf)
+            for start in starts
+        ]
+        best_start = int(np.argmin([fit.missed[0] for fit in fits]))
+        best = fits[best_start]
         if stacks.spread:
             lead = stated_offset(geometry) * stacks.delay_per_offset
             axial = (best.delay + lead) / stacks.mean_obliquity - lead
-            best = _refined(own, stacks, echoes, frequency, starts[at, :1], axial, np.inf)
+            best = _fit_delay(
+                row_pair, stacks, echoes, frequency, starts[best_start, :1], axial, np.inf
+            )
         delay, std, missed = (float(x[0]) for x in best)
         if not np.isfinite([delay, std]).all():
             continue
         if stated is not None:
-            if abs(delay) < plain:
+            if abs(delay) < plain_delay:
                 continue
-            pinned = _refined(own, stacks, echoes, frequency, stated[row], np.zeros(1), _PINNED)
-            if missed >= (1 - _PLAIN_SHARE) * pinned.missed[0]:
+            pinned = _fit_delay(
+                row_pair, stacks, echoes, frequency, stated[row], np.zeros(1), _PINNED
+            )
+            if missed >= (1 - _MIN_IMPROVEMENT) * pinned.missed[0]:
                 continue
-        found[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
-    return found
+        estimates[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
+    return estimates
 
 
 def _correction(delay: float, delay_std: float, stated: float, per_um: float) -> Correction:
+    """Return the correction for a fitted delay in ps, with a note, or a warning if it is too rough.
+
+    ``stated`` is the stated offset in um, and ``per_um`` the delay in ps for each um more.
+    """
     offset, std = stated + delay / per_um, abs(delay_std / per_um)
-    own = Correction(delay=delay, delay_std=delay_std, offset=offset, offset_std=std)
+    correction = Correction(delay=delay, delay_std=delay_std, offset=offset, offset_std=std)
     if std <= _USEFUL_STD:
-        return attrs.evolve(own, note=offset_note(offset, std))
+        return attrs.evolve(correction, note=offset_note(offset, std))
     warning = WarningText(
         f"The data cannot fix the mirror's offset: they give {offset:+.1f} ± {std:.1f} um, which "
         "was used, and the error bars carry that. Check the stack, or measure the offset and state "
         "it.",
         "offset-undetermined",
+        {"offset": offset, "offset_std": std},
     )
-    return attrs.evolve(own, warning=warning)
+    return attrs.evolve(correction, warning=warning)
 
 
 def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Floats) -> Complexes:
-    """Pairs of a constant index and a delay, the likeliest first."""
+    """Return starts for one row's fit, as rows of (constant index, delay in ps), the likeliest
+    first.
+
+    Each index of a table is cross-correlated with the measurement, to try all delays at once.
+    """
     from scipy.fft import fft
 
     window = echoes.window(pair, stacks)
@@ -228,24 +285,27 @@ def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Fl
     step = frequency[1] - frequency[0]
     size = fast_size(round(_LAGS_PER_PERIOD * frequency[-1] / step))
     # Lags repeat with 1 / step. The true one is within an echo's delay of the strongest pulse's.
-    lags, centre = np.arange(size) / (size * step), pair.delay[0] - stacks.path.delay
+    lags = np.arange(size) / (size * step)
+    centre = pair.delay[0] - stacks.path.delay
     lags -= np.rint((lags - centre) * step) / step
     cross = (
         table.conj() * (weight * np.nan_to_num(spectra.transfer[0], posinf=0, neginf=0))
     ).astype(np.complex64)
     overlap = (fft(cross, size) * np.exp(drift_log(frequency[:1], -lags))).real
     power = squared_magnitude(table) @ weight[:, None] + 1e-300
-    gain = np.clip(overlap / power, *_GAINS)
+    gain = np.clip(overlap / power, _MIN_GAIN, _MAX_GAIN)
     costs = gain * (gain * power - 2 * overlap)
-    best, least, starts = costs.argmin(axis=0), costs.min(axis=0), []
+    best = costs.argmin(axis=0)
+    least = costs.min(axis=0)
+    starts = []
     for _ in range(_STARTS):
-        at = least.argmin()
-        starts.append((trials[best[at]], lags[at]))
-        least[np.abs(lags - lags[at]) < 1 / frequency[-1]] = np.inf
+        position = least.argmin()
+        starts.append((trials[best[position]], lags[position]))
+        least[np.abs(lags - lags[position]) < 1 / frequency[-1]] = np.inf
     return np.array(starts)
 
 
-def _refined(
+def _fit_delay(
     pair: TracePair,
     stacks: StackPair,
     echoes: EchoModel,
@@ -254,8 +314,13 @@ def _refined(
     delay: Any,
     leeway: float = ASSUMED_DELAY_STD,
     passive: bool = False,
-) -> _Found:
-    """From one start for each row. ``leeway`` is the prior on the delay's change, in ps."""
+) -> _DelayFit:
+    """Fit a delay, a gain and a smooth index to each row, and return the delay and the misfit.
+
+    ``index`` and ``delay`` (ps) are each row's start. ``leeway`` is the prior's standard deviation
+    for the delay's change, in ps; the delay's error is worked out only if that is infinite.
+    ``passive`` keeps the index physical.
+    """
     delay, rows = delay.real, np.arange(len(pair))
     group_index = np.abs(index.real) if unknown_slabs(stacks.sample) else None
     window = echoes.window(pair, stacks, delay, group_index)
@@ -264,13 +329,13 @@ def _refined(
     model = build_model(stacks, echoes, window, spectra, defocus).transfer
     pulse = np.abs(spectra.reference.spectrum)
     noise = np.nan_to_num(spectra.noise * np.abs(spectra.sample.spectrum), nan=np.inf)
-    weight = pulse / np.hypot(noise, _LEAST_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
+    weight = pulse / np.hypot(noise, _MIN_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
     measured = np.nan_to_num(spectra.transfer, posinf=0, neginf=0) * complex_exp(
         drift_log(frequency, -delay[:, None])
     )
     parameters = _parameters(leeway, has_unknown_sheet(stacks.sample), passive)
     scale = np.maximum(np.abs(index) / _WATER_LIKE, 1)
-    objective = _Moved(parameters, model, frequency, measured, weight, scale)
+    objective = _OffsetObjective(parameters, model, frequency, measured, weight, scale)
     starts = np.tile(parameters.column("value"), (len(pair), 1))
     starts[:, 2], starts[:, 3] = np.maximum(index.real, parameters.items[2].low), index.imag
     energy = squared_magnitude(measured * weight).sum(axis=1) + 1e-300
@@ -283,11 +348,11 @@ def _refined(
     if np.isinf(leeway) and np.isfinite(best.cost).all():
         vectors = vectors_of(objective, best.values, rows, parameters.fitted)
         std = fitted_std(objective, best.values, vectors)[:, 0]
-    return _Found(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
+    return _DelayFit(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
 
 
 def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
-    """τ, g − 1, n, k and the a_j.
+    """Return the fit's parameters: the delay, the gain less 1, n, k and the relaxations' strengths.
 
     A ``passive`` layer has no gain, and no index near zero, which could mimic anything in p.
     """
@@ -296,16 +361,21 @@ def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
     return Parameters(
         [
             Parameter("delay", std=leeway, low=-reach, high=reach, span=1.0),
-            Parameter("gain", std=_GAIN_STD, low=_GAINS[0] - 1),
+            Parameter("gain", std=_GAIN_STD, low=_MIN_GAIN - 1),
             Parameter("n", low=-np.inf if is_sheet else float(passive)),
             Parameter("k", low=0.0),
-            *(Parameter(f"a_{j}", std=_DISPERSION_STD, low=least) for j in range(_RATES.size)),
+            *(
+                Parameter(f"a_{j}", std=_DISPERSION_STD, low=least)
+                for j in range(_RELAXATION_FREQUENCIES.size)
+            ),
         ]
     )
 
 
 @attrs.frozen(eq=False)
-class _Moved(OwnJacobian):
+class _OffsetObjective(OwnJacobian):
+    """The weighted misfit between the measured transfer function and a delayed, scaled model."""
+
     model: TransferFunction
     frequency: Floats
     measured: Complexes
@@ -321,33 +391,42 @@ class _Moved(OwnJacobian):
         return 1 << 12
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
+        """Return the residuals, and their derivatives by the parameters ``columns``.
+
+        ``values`` holds a set of parameters for each of ``rows``. The result is (sets, 1 + columns,
+        2 × frequencies), with real and imaginary parts side by side.
+        """
         frequency, model, weight = self.frequency, self.model.rows(rows), self.weight[rows]
-        relaxations = 1 / (1 - 1j * frequency / (_RATES[:, None] * frequency[-1]))
+        relaxations = 1 / (1 - 1j * frequency / (_RELAXATION_FREQUENCIES[:, None] * frequency[-1]))
         shapes = np.vstack([np.ones((2, frequency.size)) * [[1], [1j]], relaxations])
         shapes = np.repeat(shapes[None], len(rows), axis=0)
         shapes[:, 2:] *= self.scale[rows, None, None]
         index = (values[:, 2:, None] * shapes).sum(axis=1)
         trials = np.array([index, index + FINE_STEP])
-        own, nudged = np.broadcast_to(model.transfer(trials), trials.shape)
+        modelled, stepped = np.broadcast_to(model.transfer(trials), trials.shape)
         factor = weight * complex_exp(drift_log(frequency, values[:, :1]))
-        gain, own_weighted = 1 + values[:, 1:2], own * factor
+        gain, weighted = 1 + values[:, 1:2], modelled * factor
         vectors = np.empty((len(values), 1 + values.shape[1], frequency.size), complex)
-        vectors[:, 0] = gain * own_weighted - weight * self.measured[rows]
-        vectors[:, 1], vectors[:, 2] = gain * own_weighted * drift_log(frequency, 1.0), own_weighted
-        vectors[:, 3:] = (gain * factor * (nudged - own) / FINE_STEP)[:, None] * shapes
+        vectors[:, 0] = gain * weighted - weight * self.measured[rows]
+        vectors[:, 1], vectors[:, 2] = gain * weighted * drift_log(frequency, 1.0), weighted
+        vectors[:, 3:] = (gain * factor * (stepped - modelled) / FINE_STEP)[:, None] * shapes
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 
 
 def misfits_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
-    """The best smooth index's misfit in each row, as recorded and inverted: (2, rows)."""
-    found = []
+    """Return the fraction of energy that the best smooth index misses, for either sign of the
+    trace.
+
+    The result is (2, rows): as recorded, and then inverted.
+    """
+    misfits = []
     for sign in (1, -1):
         geometry: Any = stacks.geometry
-        own = attrs.evolve(stacks, geometry=attrs.evolve(geometry, sign=sign), spread=0.0)
-        start = constant_index(pair, own, echoes, Drift())
+        signed = attrs.evolve(stacks, geometry=attrs.evolve(geometry, sign=sign), spread=0.0)
+        start = constant_index(pair, signed, echoes, Drift())
         assert start is not None
-        frequency, stays = table_frequencies(own, pair), np.zeros(len(pair))
-        found.append(
-            _refined(pair, own, echoes, frequency, start[:, 0], stays, passive=True).missed
+        frequency, no_delay = table_frequencies(signed, pair), np.zeros(len(pair))
+        misfits.append(
+            _fit_delay(pair, signed, echoes, frequency, start[:, 0], no_delay, passive=True).missed
         )
-    return np.array(found)
+    return np.array(misfits)

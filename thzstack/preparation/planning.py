@@ -27,7 +27,7 @@ _SHORTEST_IN_NANOSECONDS = 1e-6
 
 
 def check_scan(scan: object) -> None:
-    """Name the right call for what is often passed in a measurement's place."""
+    """Refuse what is often passed in place of a measurement, and name the right call for it."""
     remedies = {
         Trace: "Join the two traces: extract(Measurement(reference, sample), stack).",
         Series: "For a series, call extract_series(reference, series, stack).",
@@ -42,6 +42,7 @@ def check_scan(scan: object) -> None:
 
 
 def check_solvable(stack: Stack) -> None:
+    """Refuse a stack that does not have exactly one unknown."""
     expect(stack, Stack, "stack")
     if not has_unknown(stack):
         raise InputError(
@@ -50,7 +51,8 @@ def check_solvable(stack: Stack) -> None:
             "fit_thicknesses, or `thzstack gauge`; for any parameters, use fit_model, or "
             "`thzstack fit` with --free."
         )
-    if len(names := unknown_names(stack)) > 1:
+    names = unknown_names(stack)
+    if len(names) > 1:
         listed = ", ".join(repr(name) if name else "one without a name" for name in names)
         raise InputError(
             f"The stack has {len(names)} unknowns ({listed}), and one measurement can find only "
@@ -60,6 +62,10 @@ def check_solvable(stack: Stack) -> None:
 
 
 def stacks_of(stack: Stack, settings: Settings) -> StackPair:
+    """Return the sample's and the reference's stacks, in the settings' geometry and beam.
+
+    A stack is refused unless the pulse meets exactly one unknown in it.
+    """
     check_solvable(stack)
     stacks = StackPair.of(stack, settings.geometry, settings.reference, settings.band)
     if not has_unknown(stacks.sample):
@@ -72,7 +78,10 @@ def stacks_of(stack: Stack, settings: Settings) -> StackPair:
 
 
 def with_band_and_step(settings: Settings, stacks: StackPair, pair: TracePair) -> Settings:
-    """Where the user gave none, they are chosen from the first row of traces."""
+    """Return the settings with a band and a step, chosen from the first row where none was given.
+
+    A band past the Nyquist frequency is refused.
+    """
     _check_duration(1 / pair.resolution)
     step = settings.step or pair.resolution
     band = settings.band or _automatic_band(stacks, pair, step)
@@ -87,6 +96,7 @@ def with_band_and_step(settings: Settings, stacks: StackPair, pair: TracePair) -
 
 
 def _check_duration(duration: float) -> None:
+    """Refuse a scan of so few ps that its times must be in another unit."""
     if duration < _SHORTEST_SCAN:
         unit, factor = ("seconds", "1e12") if duration < _SHORTEST_IN_NANOSECONDS else ("ns", "1e3")
         raise InputError(
@@ -96,6 +106,7 @@ def _check_duration(duration: float) -> None:
 
 
 def _automatic_band(stacks: StackPair, pair: TracePair, step: float) -> tuple[float, float]:
+    """Return the band in THz where both spectra are above the noise, cut to whole steps."""
     band = clear_band(pair, stacks.span)
     if band is None:
         raise InputError(
@@ -103,14 +114,18 @@ def _automatic_band(stacks: StackPair, pair: TracePair, step: float) -> tuple[fl
             "the materials' tables. Check the files and their columns, or give band."
         )
     # Whole steps give round frequencies, the same for every scan.
-    low, high = math.ceil(band[0] / step - _ROUNDING) * step, math.floor(band[1] / step) * step
+    low = math.ceil(band[0] / step - _ROUNDING) * step
+    high = math.floor(band[1] / step) * step
     return (round(low, 12), round(high, 12)) if low <= high else band
 
 
 def with_thicknesses(
     stack: Stack, settings: Settings, thicknesses: Mapping[str, float]
 ) -> tuple[Stack, Settings]:
-    """With other thicknesses, by the layers' names. An explicit reference changes by as much."""
+    """Return the stack and the settings with these thicknesses in um, by the layers' names.
+
+    An explicit reference stack changes by as much.
+    """
     extras = extras_for(stack, thicknesses)
     reference = settings.reference and thickened(settings.reference, extras)
     return thickened(stack, extras), attrs.evolve(settings, reference=reference)

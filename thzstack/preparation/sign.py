@@ -21,16 +21,21 @@ from thzstack.traces.pair import TracePair
 _PLAIN_LOSS = 0.03
 # No flat, clear solid that reflects enough to be measured has a lower index.
 _LOWEST_INDEX = 1.3
-# One sign wins if the other's misfit is this many times larger. Each is first raised by the share
-# of the energy that the smooth index may miss of a true sample, such as a metal film.
-_BETTER_BY, _PLAIN_RESIDUAL = 3.0, 1e-3
+# One sign wins if the other's misfit is this many times larger.
+_BETTER_BY = 3.0
+# Each misfit is first raised by the fraction of the energy that a smooth index may miss of a true
+# sample, such as a metal film.
+_PLAIN_RESIDUAL = 1e-3
 
 
 @np.errstate(all="ignore")
 def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
-    """A gain of −1 for each row that is upside down."""
+    """Return the corrections that give an ellipsometer's p traces their right sign.
+
+    A row that is upside down gets a gain of −1. One whose sign the data cannot tell gets a warning.
+    """
     if is_bare(stacks.first_optics[0]):
-        votes = _of_half_space(pair, stacks, echoes)
+        votes = _half_space_signs(pair, stacks, echoes)
     else:
         kept, turned = misfits_by_sign(pair, stacks, echoes) + _PLAIN_RESIDUAL
         votes = np.select([turned > _BETTER_BY * kept, kept > _BETTER_BY * turned], [1, -1], 0)
@@ -42,14 +47,21 @@ def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
     return Drift(tuple(by_vote[int(np.nan_to_num(vote))] for vote in votes))
 
 
-def _of_half_space(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
-    """+1 or −1, or 0 where both signs give a possible sample. A passive one has Im ρ ≤ 0."""
-    frequency, window = table_frequencies(stacks, pair), echoes.window(pair, stacks)
+def _half_space_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
+    """Return the sign, +1 or −1, that makes each row's ρ = r_p / r_s that of a real half-space.
+
+    A passive one has Im ρ ≤ 0. Where no loss shows, the sign must give a plausible index. The
+    result is 0 where that does not decide either.
+    """
+    frequency = table_frequencies(stacks, pair)
+    window = echoes.window(pair, stacks)
     spectra = GatedSpectra.of(pair, window, frequency)
-    weight, ratio = squared_magnitude(spectra.reference.spectrum), np.nan_to_num(spectra.transfer)
+    weight = squared_magnitude(spectra.reference.spectrum)
+    ratio = np.nan_to_num(spectra.transfer)
     loss = -np.sin(np.angle(ratio))
 
     def mean(values: Floats) -> Floats:
+        """Return each row's mean over frequency, weighted by the reference's power."""
         return np.asarray((weight * values).sum(axis=1) / weight.sum(axis=1))
 
     # A delay adds a phase in proportion to frequency, which leaves a straight line's intercept.

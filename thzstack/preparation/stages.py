@@ -14,7 +14,7 @@ from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import EchoWindow
 from thzstack.errors import expect
 from thzstack.experiment.settings import Settings, frequencies_of
-from thzstack.geometry.ellipsometry import Ellipsometry
+from thzstack.geometry import traits
 from thzstack.instrument.bypass import Bypass, without_bypass
 from thzstack.instrument.drift import Drift, find_drift
 from thzstack.instrument.mismatch import factors_of
@@ -82,17 +82,17 @@ class PreparedScan:
         return max(1.0, 1 / float(length * (self.settings.step or float("inf"))))
 
     def branch_known(self, frequency: Floats) -> Flags | bool:
-        """Where the phase's multiple of 2π is known, or does not matter."""
+        """True where the phase's multiple of 2π is known, or does not matter."""
         return self.phase.known_at(frequency) if phase_tells_branch(self.problem) else True
 
     def model_at(self, frequency: Floats, window: EchoWindow) -> ForwardModel:
-        """The model again, at other frequencies or with other cuts."""
+        """Return the forward model built again, at other frequencies or with other cuts."""
         spectra = GatedSpectra.of(self.pair, window, frequency, self.inspection.humidity)
         distortion = distortion_at(frequency, self.drift, self.inspection)
         return build_model(self.stacks, self.model.echoes, window, spectra, distortion)
 
     def at(self, frequency: Floats) -> "PreparedScan":
-        """The model and the problem again, at other frequencies."""
+        """Return a copy whose model and problem are built again at these frequencies in THz."""
         model = self.model_at(frequency, self.window)
         problem = seed_problem(model, self.phase, self.constant_index)
         return attrs.evolve(self, model=model, problem=problem)
@@ -101,9 +101,15 @@ class PreparedScan:
 def prepare(
     pair: TracePair, stack: Stack, settings: Settings, echoes: EchoModel | None = None
 ) -> PreparedScan:
-    """All that comes before the fitter. ``echoes`` takes the place of the settings' model."""
+    """Take a pair of traces through every stage before the fitter, to the seeded problem.
+
+    In turn: choose the band, remove any light that bypassed the sample, unwrap the phase, find the
+    drift, time the gates, choose the branch, inspect the echoes, and build the model. ``echoes``
+    takes the place of the settings' model.
+    """
     settings = with_band_and_step(settings, stacks_of(stack, settings), pair)
-    stacks, echoes = stacks_of(stack, settings), echoes or echo_model(settings.model, stack)
+    stacks = stacks_of(stack, settings)
+    echoes = echoes or echo_model(settings.model, stack)
     frequency = frequencies_of(settings)
 
     pair, bypass = without_bypass(pair, stacks)
@@ -129,17 +135,27 @@ def prepare(
 def _drift_and_constant(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, settings: Settings
 ) -> tuple[Drift, Complexes | None]:
-    """The drift to remove from the sample's trace, and the constant index that then fits best."""
-    is_unsigned = isinstance(stacks.geometry, Ellipsometry) and stacks.geometry.sign is None
-    drift = (find_signs if is_unsigned else find_drift)(pair, stacks, echoes)
+    """Return the drift to remove from the sample's trace, and the constant index that then fits
+    best.
+
+    The drift includes an ellipsometer's sign and a mirror's offset, where the traces must tell
+    those.
+    """
+    if traits.leaves_sign_open(stacks.geometry):
+        drift = find_signs(pair, stacks, echoes)
+    else:
+        drift = find_drift(pair, stacks, echoes)
     constant = constant_index(pair, stacks, echoes, drift)
     if not may_be_misplaced(pair, stacks):
         return drift, constant
     moved = with_offsets(drift, pair, stacks, echoes, constant, settings.instrument)
-    return moved, constant if moved is drift else constant_index(pair, stacks, echoes, moved)
+    if moved is drift:
+        return drift, constant
+    return moved, constant_index(pair, stacks, echoes, moved)
 
 
 def prepare_scan(scan: Measurement, stack: Stack, settings: Settings) -> PreparedScan:
+    """Take one measurement through every stage before the fitter; see :func:`prepare`."""
     expect(scan, Measurement, "The scan")
     return prepare(pair_of(scan), stack, settings)
 
@@ -152,20 +168,31 @@ def row_problems(
     drift: Drift,
     constant: Complexes | None,
 ) -> ProblemAt:
+    """Return a function that builds one row's seeded problem, given its frequencies and phase."""
+
     def problem_at(row: int, frequency: Floats, phase: Phase) -> Problem:
-        own, distortion = window.row(row), Distortion(drift.row(row).log(frequency))
-        spectra = GatedSpectra.of(pair.rows[row], own, frequency)
-        model = build_model(stacks, echoes, own, spectra, distortion)
+        """Return that row's seeded problem at these frequencies, on the branch of this phase."""
+        row_window = window.row(row)
+        distortion = Distortion(drift.row(row).log(frequency))
+        spectra = GatedSpectra.of(pair.rows[row], row_window, frequency)
+        model = build_model(stacks, echoes, row_window, spectra, distortion)
         return seed_problem(model, phase, None if constant is None else constant[row, None])
 
     return problem_at
 
 
 def distortion_at(frequency: Floats, drift: Drift, inspection: Inspection) -> Distortion:
+    """Return the drift and the echoes' mismatch factors, as the model takes them at
+    ``frequency``.
+    """
     return drift.distortion(frequency, factors_of(inspection.mismatches, frequency))
 
 
 def unwrap_phase(pair: TracePair, stacks: StackPair, *, causal: bool) -> Phase:
+    """Return the unwrapped phase of the transfer function; for a split pulse, of the unknown's ray.
+
+    With ``causal``, slips of 2π across opaque lines are corrected by the Kramers-Kronig relation.
+    """
     if stacks.split_distance:
         return unwrap(
             unknown_ray_alone(pair, stacks), stacks.band[1], cut_alike if causal else None

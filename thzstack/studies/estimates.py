@@ -57,7 +57,10 @@ class SinglePass:
 def single_pass(
     scan: Measurement, stack: Stack, band: Sequence[float] | None = None, step: float | None = None
 ) -> SinglePass:
-    """Eqs. 2, 11, 12 and 14 for transmission at normal incidence: the seed of :func:`extract`.
+    """Estimate n + ik in closed form, from one pass through the sample with no echoes.
+
+    These are the paper's Eqs. 2, 11, 12 and 14, for transmission at normal incidence. They give the
+    seed of :func:`extract`.
 
     Parameters
     ----------
@@ -96,7 +99,7 @@ def single_pass(
 def tinkham(
     scan: Measurement, stack: Stack, band: Sequence[float] | None = None, step: float | None = None
 ) -> tuple[Floats, Complexes]:
-    """The sheet conductance by the thin-film formula.
+    """Return the sheet conductance of a thin film by Tinkham's formula.
 
     It is (n₁ + n₂)(1/TF − 1)/Z0, with the indices of the nearest thick media on either side of the
     unknown. It ignores thin layers and every echo, so it is for comparison with :func:`extract`.
@@ -129,6 +132,7 @@ def tinkham(
 
 
 def _check_one_pulse(prepared: PreparedScan) -> None:
+    """Refuse a sample whose crystal splits the pulse or has an unknown ray."""
     crystals = crystals_of(prepared.stacks.sample)
     if prepared.stacks.split_distance or any(map(unknown_rays, crystals)):
         raise InputError(

@@ -1,6 +1,7 @@
 """The forward problem: the traces that a scan of a stack would record."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,8 +11,8 @@ from thzstack.checks.registry import warnings_about
 from thzstack.checks.subjects import StatedStacks
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError, expect
+from thzstack.geometry import traits
 from thzstack.geometry.base import Geometry, responses_of
-from thzstack.geometry.reflection import Reflection
 from thzstack.geometry.transmission import Transmission
 from thzstack.limits import MAX_POINTS
 from thzstack.optics.response import fraction_of
@@ -37,15 +38,15 @@ from thzstack.warning import announce
 # Echoes later than the time axis wrap round to its start, so it is this many round trips long.
 _ROUND_TRIPS = 24
 # In ps: leaves time for a thin sample's resonances to die away.
-_LEAST_AXIS = 1000.0
+_MIN_AXIS_LENGTH = 1000.0
 # Bounds the memory for very thick stacks.
-_MOST_AXIS_POINTS = 1 << 21
+_MAX_AXIS_POINTS = 1 << 21
 # A generous index, at which a round trip is timed for the length of that axis.
 _ASSUMED_INDEX = 4
-# A pulse's steps count as even if its times lie within this share of a step of an even axis.
+# A pulse's steps count as even if its times lie within this fraction of a step of an even axis.
 _EVEN_STEPS = 0.05
 # The axis is at least this many times as long as the pulse's scan.
-_LEAST_PADDING = 4
+_MIN_PADDING = 4
 # Conductors have no index at zero frequency, so that bin takes the next one's over this.
 _ZERO_BIN_DIVISOR = 1000
 
@@ -57,7 +58,7 @@ def gaussian_pulse(
     centre: float = 5.0,
     width: float = 0.2,
 ) -> Trace:
-    """A single-cycle pulse: the derivative of a Gaussian.
+    """Return a single-cycle pulse: the derivative of a Gaussian.
 
     Parameters
     ----------
@@ -81,8 +82,8 @@ def gaussian_pulse(
     if window.duration / step >= MAX_POINTS:
         raise InputError(f"That is over the limit of {MAX_POINTS:,} points. Use a larger step.")
     time = window.start + step * np.arange(int(window.duration / step + 1e-9) + 1)
-    x = (time - real_number(centre, "The centre")) / width
-    return Trace(time, -x * np.exp((1 - x**2) / 2), source="simulated pulse")
+    scaled_time = (time - real_number(centre, "The centre")) / width
+    return Trace(time, -scaled_time * np.exp((1 - scaled_time**2) / 2), source="simulated pulse")
 
 
 def simulate(
@@ -95,7 +96,7 @@ def simulate(
     noise: float = 0.0,
     seed: int = 0,
 ) -> Measurement:
-    """The reference and sample traces of a stack, with every echo that falls within the scan.
+    """Simulate the reference and sample traces of a stack, with every echo within the scan.
 
     Parameters
     ----------
@@ -110,7 +111,7 @@ def simulate(
     geometry, reference
         As for :func:`extract`.
     noise
-        The standard deviation of white noise in each trace, as a share of the reference's peak.
+        The standard deviation of white noise in each trace, relative to the reference's peak.
     seed
         The seed of that noise.
 
@@ -133,10 +134,8 @@ def simulate(
     if real_number(noise, "The noise") < 0:
         raise InputError(f"The noise is a standard deviation, so it cannot be {noise:g}.")
     step = pulse.window.duration / (pulse.time.size - 1)
-    if (
-        np.abs(pulse.time - pulse.time[0] - step * np.arange(pulse.time.size)).max()
-        > _EVEN_STEPS * step
-    ):
+    unevenness = np.abs(pulse.time - pulse.time[0] - step * np.arange(pulse.time.size)).max()
+    if unevenness > _EVEN_STEPS * step:
         raise InputError("The pulse's time steps are uneven. Resample it onto even ones.")
     if reference is None:
         is_changed = has_unknown(stack) or graded_media(stack)
@@ -158,6 +157,7 @@ def simulate(
 
 
 def _with_truth(stack: Stack, index: Material | complex | None) -> Stack:
+    """Return the stack with its unknown set to the true index, or to a sheet's true conductance."""
     if (index is None) == has_unknown(stack):
         raise InputError("Give index, the unknown's true value, if and only if the stack has one.")
     if index is None:
@@ -171,24 +171,30 @@ def _with_truth(stack: Stack, index: Material | complex | None) -> Stack:
 
 
 def _axis_size(stack: Stack, pulse: Trace, step: float) -> int:
+    """Return the number of points of an FFT that is long enough for no echo to wrap round."""
     round_trip = 2 * _ASSUMED_INDEX * stack.thickness / LIGHT_SPEED
-    length = max(_LEAST_AXIS, _ROUND_TRIPS * round_trip)
-    return fast_size(
-        max(_LEAST_PADDING * pulse.time.size, min(int(length / step), _MOST_AXIS_POINTS))
-    )
+    length = max(_MIN_AXIS_LENGTH, _ROUND_TRIPS * round_trip)
+    return fast_size(max(_MIN_PADDING * pulse.time.size, min(int(length / step), _MAX_AXIS_POINTS)))
+
+
+def _held(index: Any) -> Any:
+    """Return a material with its end values held beyond its table, and anything else as it is."""
+    return Held(index) if isinstance(index, Material) else index
 
 
 def _responses(stacks: StackPair, frequency: Floats) -> list[Complexes]:
+    """Return the sample's and the reference's complex response at each frequency, with all echoes.
+
+    Both are shifted in time so that the reference's first arrival is not delayed.
+    """
     frequency = np.maximum(frequency, frequency[1] / _ZERO_BIN_DIVISOR)
     optics = []
     for stack in stacks.both:
-        held = with_indices(stack, lambda x: Held(x) if isinstance(x, Material) else x)
-        groups = [float(m.index(np.ones(1)).real.mean()) for m in materials_of(held)]
+        held = with_indices(stack, _held)
+        groups = [float(material.index(np.ones(1)).real.mean()) for material in materials_of(held)]
         chain = chain_of(held)
         optics.append(optics_of(held, frequency, chain, groups, band=(1.0, 1.0)))
-    geometry = stacks.geometry
-    if isinstance(geometry, Reflection) and isinstance(geometry.mirror, Material):
-        geometry = attrs.evolve(geometry, mirror=Held(geometry.mirror))
+    geometry = traits.with_mirror_changed(stacks.geometry, _held)
     sample, reference = responses_of(geometry, *optics)
     lead = -fraction_of(reference).path.delay
     return [sample.delayed(lead).values(), reference.delayed(lead).values()]

@@ -134,8 +134,9 @@ def regridded(
             "covered. Record more delays, or cut echoes and ringing off with a window."
         )
     text = (
-        f"At pump delays of {_range_text(delays[rough])} the change varies faster than the delays are "
-        "spaced, so the regridded traces there are uncertain. Record finer steps of the delay."
+        f"At pump delays of {_range_text(delays[rough])} the change varies faster than the "
+        "delays are spaced, so the regridded traces there are uncertain. Record finer steps of the "
+        "delay."
     )
     warnings = []
     if rough.any():
@@ -193,10 +194,10 @@ def fast_transient(lag: Floats, changes: Any, axis: DelayAxis) -> list[WarningTe
             delays = axis.delays[order][finite]
             fast.extend(delays[_varies_within_pulse(lag, delays, rows[finite])])
     text = (
-        f"At pump delays of {_range_text(np.array(fast))} the change varies while the pulse passes, "
-        "which distorts its spectrum if the gate was scanned at a fixed delay from pump to pulse. "
-        "If it was, set gate_scanned to true (--gate-scanned); if the pump moved with the gate, "
-        "set it to false."
+        f"At pump delays of {_range_text(np.array(fast))} the change varies while the pulse "
+        "passes, which distorts its spectrum if the gate was scanned at a fixed delay from pump to "
+        "pulse. If it was, set gate_scanned to true (--gate-scanned); if the pump moved with the "
+        "gate, set it to false."
     )
     return [WarningText(text, "fast-transient", {"delays": np.unique(fast)})] if fast else []
 

@@ -18,36 +18,46 @@ from thzstack.roots.quality import RootQuality
 # A test names a branch only if its phase over 2π comes this near to an integer.
 _NEAR_WHOLE = 0.3
 # The orders m that are weighed against one another.
-_TESTED = range(-3, 4)
+_TESTED_ORDERS = range(-3, 4)
 # So many tests of the phase must decide, since any one alone can mislead.
-_LEAST_SUPPORT = 2
+_MIN_SUPPORT = 2
 # A root counts as passive with less gain than this, in the problem's scale.
-_MOST_GAIN = 0.05
-# A branch counts as passive if over this share of its roots are.
-_PASSIVE_SHARE = 0.8
+_MAX_GAIN = 0.05
+# A branch counts as passive if over this fraction of its roots are.
+_PASSIVE_FRACTION = 0.8
 # Softens the weights of the line through the phase, so that the spectrum's ends count too.
 _WEIGHT_POWER = 0.25
 # Halfway between two branches: the intercept that stands for too few points to fit.
 _UNDECIDED_CYCLES = 0.5
 
 
-def weigh_evidence(prepared: PreparedScan, found: Assessment) -> Evidence:
-    """``found`` is the solution on branch 0."""
+def weigh_evidence(prepared: PreparedScan, solution: Assessment) -> Evidence:
+    """Return which 2π branch is physical, with the finding of each test that bears on it.
+
+    The tests are the pulse delay, the phase's intercept, causality, passivity and a causal model of
+    the whole curve. ``solution`` is the one on branch 0.
+    """
     if not prepared.model.branch_distance:
         return Evidence(0, (), "The pulse does not cross the unknown, so there is no other.")
-    if not found.trusted.any():
+    if not solution.trusted.any():
         return Evidence(None, (), "No frequency in the band has a root above the noise.")
-    of_phase, passivity = _phase_findings(prepared, found), _passivity(prepared, found)
-    whole_curve, misfits = _whole_curve(prepared)
+    of_phase, passivity = (
+        _phase_findings(prepared, solution),
+        _passivity_finding(prepared, solution),
+    )
+    whole_curve, misfits = _causal_model_finding(prepared)
     findings = (*of_phase, passivity, whole_curve)
-    if caveat := str(found.misreading() or ""):
+    caveat = str(solution.misreading() or "")
+    if caveat:
         return Evidence(None, findings, caveat, misfits)
     # The model uses all that the tests of the phase do, so where it decides, it alone is heard.
     votes = Counter(order for finding in of_phase for order in finding.allows or ())
-    ranked = [order for order, count in votes.items() if count >= _LEAST_SUPPORT]
+    ranked = [order for order, count in votes.items() if count >= _MIN_SUPPORT]
     hidden = prepared.stacks.through_unknown and prepared.phase.undecided[0]
     allowed = whole_curve.allows or (() if hidden else tuple(ranked))
-    physical = next((m for m in allowed if m in (passivity.allows or _TESTED)), None)
+    physical = next(
+        (order for order in allowed if order in (passivity.allows or _TESTED_ORDERS)), None
+    )
     limit = prepared.phase.sure_below[0]
     unsure = prepared.problem.clear[0] & (prepared.frequency > limit)
     if prepared.stacks.through_unknown and unsure.any() and physical is not None:
@@ -55,7 +65,10 @@ def weigh_evidence(prepared: PreparedScan, found: Assessment) -> Evidence:
     return Evidence(physical, findings, caveat, misfits)
 
 
-def _whole_curve(prepared: PreparedScan) -> tuple[Finding, dict[int, float]]:
+def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, float]]:
+    """Return the branch that a causal model of the whole curve favours, and each one's
+    reduced χ².
+    """
     test, stacks = "causal model", prepared.stacks
     if not stacks.through_unknown:
         detail = "the phase of a reflection, or of a split pulse, does not give the branch"
@@ -67,36 +80,46 @@ def _whole_curve(prepared: PreparedScan) -> tuple[Finding, dict[int, float]]:
         prepared.phase,
         0,
     )
-    if (
-        problem is None
-        or (sure := problem.frequency <= prepared.phase.sure_below[0]).sum() < LEAST_CURVE_POINTS
-    ):
-        return Finding(test, None, "too little of the spectrum is clear of the noise"), {}
-    found = compare_branches(problem.select(sure), np.array(_TESTED, float))
-    misfits = {int(order): misfit for order, misfit in found.misfits.items()}
-    listed = ", ".join(f"{x:.3g} at {m}" for m, x in misfits.items() if np.isfinite(x))
-    allows = None if found.best is None else (int(found.best),)
+    too_little = Finding(test, None, "too little of the spectrum is clear of the noise")
+    if problem is None:
+        return too_little, {}
+    sure = problem.frequency <= prepared.phase.sure_below[0]
+    if sure.sum() < LEAST_CURVE_POINTS:
+        return too_little, {}
+    comparison = compare_branches(problem.select(sure), np.array(_TESTED_ORDERS, float))
+    misfits = {int(order): misfit for order, misfit in comparison.misfits.items()}
+    listed = ", ".join(
+        f"{misfit:.3g} at {order}" for order, misfit in misfits.items() if np.isfinite(misfit)
+    )
+    allows = None if comparison.best is None else (int(comparison.best),)
     return Finding(test, allows, f"its reduced χ² by m is {listed or 'infinite'}"), misfits
 
 
-def _from_cycles(test: str, cycles: float, subject: str) -> Finding:
-    """Branch 0 leaves a phase of 2π ``cycles``, so the test favours the branch that cancels it."""
+def _finding_from_cycles(test: str, cycles: float, subject: str) -> Finding:
+    """Return the finding of a test in which branch 0 leaves a phase of 2π × ``cycles``.
+
+    It favours the branch that cancels that phase, or none if ``cycles`` is far from a whole number.
+    ``subject`` starts the sentence that reports the number.
+    """
     order = -round(cycles)
     allows = (order,) if abs(cycles + order) < _NEAR_WHOLE else None
     return Finding(test, allows, f"on m = 0, {subject} {cycles:+.2f} × 2π")
 
 
-def _phase_findings(prepared: PreparedScan, found: Assessment) -> list[Finding]:
-    good, model = found.trusted[0], prepared.model
+def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Finding]:
+    """Return the findings of three tests of branch 0's phase: delay, intercept and causality."""
+    good, model = solution.trusted[0], prepared.model
     frequency, spacing = prepared.frequency[good], prepared.problem.spacing[good]
     transverse = model.optics[0].transverse(angle_of(prepared.stacks.geometry))[good]
-    cycles = normal_index(found.root[0, good], transverse).real / spacing
+    cycles = normal_index(solution.root[0, good], transverse).real / spacing
     weight = np.abs(model.spectra.sample.spectrum[0, good]) ** 2
     if prepared.stacks.through_unknown:
         delay_index = prepared.stacks.path.group_index(prepared.pair.delay)
         intercept = float(prepared.phase.intercept[0])
         excess = prepared.phase.causal_intercept(prepared.pair, cut_alike)
-        causal = _from_cycles("causality", excess, "the phase beyond the minimum phase starts at")
+        causal = _finding_from_cycles(
+            "causality", excess, "the phase beyond the minimum phase starts at"
+        )
     else:
         assert prepared.constant_index is not None
         delay_index = prepared.constant_index.real[0]
@@ -109,21 +132,26 @@ def _phase_findings(prepared: PreparedScan, found: Assessment) -> list[Finding]:
     delay_cycles = normal_index(delay_index.astype(complex), transverse).real / spacing
     lag = float(np.average(cycles - delay_cycles, weights=weight))
     return [
-        _from_cycles("delay", lag, f"n differs from the pulse delay's {delay_index[0]:.4g} by"),
-        _from_cycles("phase intercept", intercept, "the phase extrapolates to"),
+        _finding_from_cycles(
+            "delay", lag, f"n differs from the pulse delay's {delay_index[0]:.4g} by"
+        ),
+        _finding_from_cycles("phase intercept", intercept, "the phase extrapolates to"),
         causal,
     ]
 
 
-def _passivity(prepared: PreparedScan, found: Assessment) -> Finding:
-    allowed, good = [], found.trusted[0]
-    for order in _TESTED:
-        problem = on_branch(prepared.problem, order, found.root).select(0).select(good)
+def _passivity_finding(prepared: PreparedScan, solution: Assessment) -> Finding:
+    """Return the finding of which nearby branches need neither gain nor a negative n."""
+    allowed, good = [], solution.trusted[0]
+    for order in _TESTED_ORDERS:
+        problem = on_branch(prepared.problem, order, solution.root).select(0).select(good)
         quality = RootQuality.of(problem, descend(problem, problem.seed))
-        if np.mean(quality.found & (quality.gain < _MOST_GAIN)) > _PASSIVE_SHARE:
+        if np.mean(quality.found & (quality.gain < _MAX_GAIN)) > _PASSIVE_FRACTION:
             allowed.append(order)
-    if len(allowed) in (0, len(_TESTED)):
+    if len(allowed) in (0, len(_TESTED_ORDERS)):
         state = "are passive" if allowed else "show gain"
         return Finding("passivity", None, f"all of the nearest branches {state}")
-    detail = f"the others from {_TESTED[0]} to {_TESTED[-1]} need gain or a negative n"
+    detail = (
+        f"the others from {_TESTED_ORDERS[0]} to {_TESTED_ORDERS[-1]} need gain or a negative n"
+    )
     return Finding("passivity", tuple(allowed), detail)

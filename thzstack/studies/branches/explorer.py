@@ -34,8 +34,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Far above real use; a larger request is refused at once.
-_MOST_BRANCHES = _MOST_RUNS = 1000
+# Far above real use; a larger request for branches is refused at once.
+_MAX_BRANCHES = 1000
+# The same for the runs of a search, of which ten are usual.
+_MAX_RUNS = 1000
 # By default the search starts at this n or lower, to show the branches below the physical one.
 _LOWEST_N = 0.5
 # By default it ends this many branch spacings above the highest physical n.
@@ -80,7 +82,7 @@ class PhaseBranchExplorer:
 
     scan: Measurement
     stack: Stack
-    _inversion: PreparedScan = attrs.field(repr=False)
+    _prepared: PreparedScan = attrs.field(repr=False)
 
     def __init__(
         self,
@@ -90,13 +92,14 @@ class PhaseBranchExplorer:
         step: float | None = None,
         **keywords: Unpack[Keywords],
     ) -> None:
+        """Prepare the measurement for fitting; the branches are solved when they are asked for."""
         settings = attrs.evolve(Settings(band=band, step=step, **keywords), branch=0)
         self.__attrs_init__(scan, stack, prepare_scan(scan, stack, settings))
 
     @functools.cached_property
     def evidence(self) -> Evidence:
         """Which branch is physical, by delay, phase intercept, causality and passivity."""
-        return weigh_evidence(self._inversion, self._physical[1])
+        return weigh_evidence(self._prepared, self._physical[1])
 
     def branches(self, orders: Iterable[int] = range(-2, 3), *, progress: bool = True) -> Branches:
         """Solve the full model on each branch.
@@ -114,16 +117,16 @@ class PhaseBranchExplorer:
             ``{m: Result}``, with the ``evidence`` on which is physical.
         """
         given = orders if isinstance(orders, Iterable) else ()
-        listed = list(itertools.islice(given, _MOST_BRANCHES + 1))
-        if not 0 < len(listed) <= _MOST_BRANCHES:
-            raise InputError(f"Give 1 to {_MOST_BRANCHES} orders, such as range(-2, 3).")
+        listed = list(itertools.islice(given, _MAX_BRANCHES + 1))
+        if not 0 < len(listed) <= _MAX_BRANCHES:
+            raise InputError(f"Give 1 to {_MAX_BRANCHES} orders, such as range(-2, 3).")
         wanted = sorted({whole_number(order, "An order") for order in listed})
-        if not self._inversion.model.branch_distance:
+        if not self._prepared.model.branch_distance:
             wanted = [0]
         results = {}
         with progress_bar(len(wanted), "branch", shown=progress) as bar:
             for order in wanted:
-                results[order] = result_on_branch(self._result, self._inversion, order)
+                results[order] = result_on_branch(self._result, self._prepared, order)
                 bar.update()
         announce(self._result.warnings)
         return Branches(results, self.evidence)
@@ -155,24 +158,26 @@ class PhaseBranchExplorer:
         Exploration
             The distinct polished roots, and how many runs found each.
         """
-        if whole_number(runs, "runs", 1) > _MOST_RUNS:
-            raise InputError(f"{runs} runs are over the limit of {_MOST_RUNS}. Ten are usual.")
+        if whole_number(runs, "runs", 1) > _MAX_RUNS:
+            raise InputError(f"{runs} runs are over the limit of {_MAX_RUNS}. Ten are usual.")
         if has_unknown_sheet(self.stack):
-            check_has_branches(self._inversion)
-        problem = self._inversion.problem.select(0)
-        ends = self._default_range(problem) if n_range is None else _range(n_range, "n_range")
+            check_has_branches(self._prepared)
+        problem = self._prepared.problem.select(0)
+        ends = (
+            self._default_range(problem) if n_range is None else _checked_range(n_range, "n_range")
+        )
         seeds = np.random.SeedSequence(whole_number(seed, "seed", 0)).spawn(runs)
-        tasks = ((run, (problem, ends, own)) for run, own in enumerate(seeds))
-        found = {}
+        tasks = ((run, (problem, ends, run_seed)) for run, run_seed in enumerate(seeds))
+        roots_by_run = {}
         with progress_bar(runs, "run", shown=progress) as bar:
             for run, roots in run_tasks(survey, tasks, executor):
-                found[run] = roots
+                roots_by_run[run] = roots
                 bar.update()
         announce(self._result.warnings)
-        return self._exploration(problem, [found[run] for run in range(runs)], ends)
+        return self._exploration(problem, [roots_by_run[run] for run in range(runs)], ends)
 
     def cost(self, frequency: float, index: ArrayLike) -> Floats:
-        """The cost of Eq. 10 at one frequency.
+        """Return the misfit of trial indices at one frequency: the cost of the paper's Eq. 10.
 
         Parameters
         ----------
@@ -187,7 +192,7 @@ class PhaseBranchExplorer:
             The magnitude of TF_exp − TF_mod, in the shape of ``index``.
         """
         trials = frozen_complexes(index)
-        return self._at(frequency).cost(trials[..., np.newaxis])[..., 0]
+        return self._problem_at(frequency).cost(trials[..., np.newaxis])[..., 0]
 
     def plot_cost(
         self,
@@ -196,7 +201,7 @@ class PhaseBranchExplorer:
         k_range: Sequence[float] | None = None,
         axes: "Axes | None" = None,
     ) -> "Figure":
-        """A map of the cost over (n, k) at one frequency.
+        """Draw a map of the cost over (n, k) at one frequency.
 
         Parameters
         ----------
@@ -212,16 +217,16 @@ class PhaseBranchExplorer:
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        problem = self._at(frequency)
-        root = complex(self._inversion.settings.fitter.solve(problem).index[0])
+        problem = self._problem_at(frequency)
+        root = complex(self._prepared.settings.fitter.solve(problem).index[0])
         scale = float(problem.scale[0])
         half = scale
-        if self._inversion.model.branch_distance:
+        if self._prepared.model.branch_distance:
             half = min(2.5 * float(problem.spacing[0]), 16 * scale)
         n_ends = (max(root.real - half, 0), root.real + half) if n_range is None else n_range
         k_ends = (root.imag - 1.5 * scale, root.imag + 1.5 * scale) if k_range is None else k_range
-        n = np.linspace(*_range(n_ends, "n_range"), 400)
-        k = np.linspace(*_range(k_ends, "k_range"), 200)
+        n = np.linspace(*_checked_range(n_ends, "n_range"), 400)
+        k = np.linspace(*_checked_range(k_ends, "k_range"), 200)
         cost = problem.cost((n + 1j * k[:, None])[..., np.newaxis])[..., 0]
         from thzstack.plots.branches import plot_cost_map
 
@@ -229,19 +234,23 @@ class PhaseBranchExplorer:
 
     @functools.cached_property
     def _physical(self) -> tuple[Result, Assessment]:
-        return physical_result(self.scan, self._inversion)
+        """The result on branch 0, and the assessment of its roots."""
+        return physical_result(self.scan, self._prepared)
 
     @property
     def _result(self) -> Result:
         return self._physical[0]
 
-    def _at(self, frequency: float) -> Problem:
-        prepared, (low, high) = self._inversion, self._inversion.stacks.band
+    def _problem_at(self, frequency: float) -> Problem:
+        """Return the equation to solve at one frequency in THz, which must lie within the band."""
+        prepared = self._prepared
+        low, high = prepared.stacks.band
         if not low <= real_number(frequency, "The frequency") <= high:
             raise InputError(f"{frequency:g} THz is outside the band, {low:g} to {high:g} THz.")
         return prepared.at(np.array([float(frequency)])).problem.select(0)
 
     def _default_range(self, problem: Problem) -> tuple[float, float]:
+        """Return the range of n to search: from below branch 0 to a few branches above it."""
         valid = self._result.valid
         n = root_of(self._result).real[valid] if valid.any() else np.ones(1)
         spacing = float(np.median(problem.spacing))
@@ -251,23 +260,28 @@ class PhaseBranchExplorer:
     def _exploration(
         self, problem: Problem, runs: list[tuple[Integers, Complexes]], ends: tuple[float, float]
     ) -> Exploration:
-        places, roots, count = _merged(problem, runs)
-        own = on_branch(problem, 0, root_of(self._result)).select(places)
-        quality = RootQuality.of(own, roots)
+        """Merge the runs' roots, assign each to its branch, and return them in order.
+
+        Each run is (the numbers of the frequencies, the roots there). ``ends`` is the range of n
+        searched.
+        """
+        columns, roots, count = _distinct_roots(problem, runs)
+        at_roots = on_branch(problem, 0, root_of(self._result)).select(columns)
+        quality = RootQuality.of(at_roots, roots)
         order = quality.cycles.astype(np.int64)
         # Of the roots on one branch, the principal one is the most passive, then the nearest.
         with np.errstate(invalid="ignore"):
-            residual = np.abs(roots - own.seed - np.where(order, order * own.spacing, 0))
-        ranked = np.lexsort((residual, quality.gain.round(_GAIN_DECIMALS), order, places))
-        places, order = places[ranked], order[ranked]
+            residual = np.abs(roots - at_roots.seed - np.where(order, order * at_roots.spacing, 0))
+        ranked = np.lexsort((residual, quality.gain.round(_GAIN_DECIMALS), order, columns))
+        columns, order = columns[ranked], order[ranked]
         return Exploration(
-            problem.frequency[places],
+            problem.frequency[columns],
             roots[ranked],
-            own.cost(roots)[ranked],
+            at_roots.cost(roots)[ranked],
             order,
             count[ranked],
-            (np.diff(places, prepend=-1) != 0) | (np.diff(order, prepend=0) != 0),
-            self._result.valid[places],
+            (np.diff(columns, prepend=-1) != 0) | (np.diff(order, prepend=0) != 0),
+            self._result.valid[columns],
             len(runs),
             ends,
             self.evidence,
@@ -275,26 +289,29 @@ class PhaseBranchExplorer:
 
 
 def notes_of(explorer: PhaseBranchExplorer) -> tuple[str, ...]:
-    """The notes of the physical branch's result."""
+    """Return the notes of the physical branch's result."""
     return explorer._result.notes
 
 
-def _range(ends: Sequence[float], name: str) -> tuple[float, float]:
+def _checked_range(ends: Sequence[float], name: str) -> tuple[float, float]:
+    """Return ``ends`` as (low, high), and refuse a range that is empty or is not two numbers."""
     low, high = number_range(ends, name, "rising order, such as (1, 4)")
     if low == high:
         raise InputError(f"The {name} is empty. Give two different numbers.")
     return low, high
 
 
-def _merged(
+def _distinct_roots(
     problem: Problem, runs: list[tuple[Integers, Complexes]]
 ) -> tuple[Integers, Complexes, Integers]:
-    """Each distinct root with the number of its frequency, and how many runs found it."""
-    places, roots = (np.concatenate(column) for column in zip(*runs, strict=True))
+    """Return the distinct roots of all runs: their frequencies' numbers, values, and counts of
+    runs.
+    """
+    columns, roots = (np.concatenate(column) for column in zip(*runs, strict=True))
     finder = np.repeat(np.arange(len(runs)), [run[0].size for run in runs])
-    ranked = np.lexsort((roots.real, places))
-    places, roots, finder = places[ranked], roots[ranked], finder[ranked]
-    apart = np.abs(np.diff(roots, prepend=0)) > _SAME_ROOT * problem.scale[places]
-    first = apart | (np.diff(places, prepend=-1) != 0)
+    ranked = np.lexsort((roots.real, columns))
+    columns, roots, finder = columns[ranked], roots[ranked], finder[ranked]
+    apart = np.abs(np.diff(roots, prepend=0)) > _SAME_ROOT * problem.scale[columns]
+    first = apart | (np.diff(columns, prepend=-1) != 0)
     sightings = np.unique((first.cumsum() - 1) * len(runs) + finder) // len(runs)
-    return places[first], roots[first], np.bincount(sightings)
+    return columns[first], roots[first], np.bincount(sightings)
