@@ -79,12 +79,12 @@ def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
 
 
 @contextlib.contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put ``place`` in front of any input error raised within."""
+def located(origin: object) -> Iterator[None]:
+    """Put ``origin``, such as a file's name, in front of any input error raised within."""
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}") from error.__cause__
+        raise type(error)(f"{origin}: {error}") from error.__cause__
 
 
 @contextlib.contextmanager

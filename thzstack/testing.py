@@ -69,20 +69,20 @@ class MaterialContract:
         return frozen_floats(np.linspace(*self.band, 200))
 
     def test_gives_one_finite_index_for_each_frequency(self) -> None:
-        """The index has the shape of the frequencies, and holds no NaN or infinity."""
+        """Check that the index has the shape of the frequencies, and holds no NaN or infinity."""
         _require(isinstance(self.material, Material), "material must be a thzstack.Material.")
         index = self.material.index(self._frequency())
         _require(np.shape(index) == (200,), "index must return the shape that it was given.")
         _require(np.isfinite(index).all(), "index must be finite throughout the band.")
 
     def test_is_passive(self) -> None:
-        """Neither n nor k is negative."""
+        """Check that neither n nor k is negative."""
         index = np.asarray(self.material.index(self._frequency()), complex)
         _require((index.real >= 0).all(), "n is negative: take the other square root.")
         _require((index.imag >= -1e-12).all(), "k is negative, which is gain: loss is n + ik.")
 
     def test_takes_each_frequency_by_itself(self) -> None:
-        """The index at one frequency does not depend on which others are asked for."""
+        """Check that the index at one frequency does not depend on which others are asked for."""
         frequency = self._frequency()
         whole = self.material.index(frequency)
         for part in (slice(None), slice(7, 8), slice(None, None, -3)):
@@ -113,7 +113,7 @@ class GeometryContract:
     band: tuple[float, float] = (0.4, 1.8)
 
     def expected_transfer(self, frequency: Floats) -> Complexes | None:
-        """The transfer function by a formula that does not use the geometry.
+        """Return the transfer function by a formula that does not use the geometry.
 
         Parameters
         ----------
@@ -137,7 +137,9 @@ class GeometryContract:
         )
 
     def test_recovers_a_simulated_index(self) -> None:
-        """A fit finds the true index, and the simulation meets :meth:`expected_transfer`."""
+        """Check that a fit finds the true index, and the simulation meets
+        :meth:`expected_transfer`.
+        """
         result = self._extract()
         _check_recovered(result, self.index)
         if (expected := self.expected_transfer(result.frequency)) is not None:
@@ -145,19 +147,21 @@ class GeometryContract:
             assert_allclose(result.measured_transfer, expected, rtol=2e-3, err_msg=message)
 
     def test_both_fitters_agree(self) -> None:
-        """Newton's steps and the population search find the same index."""
+        """Check that Newton's steps and the population search find the same index."""
         assert_allclose(
             self._extract(fitter=NewtonFitter()).index, self._extract().index, atol=1e-8
         )
 
     def test_error_bars_cover_the_noise(self) -> None:
-        """Noise moves n by less than two standard deviations, as an rms over the band."""
+        """Check that noise moves n by less than two standard deviations, as an rms over
+        the band.
+        """
         clean, noisy = self._extract(), self._extract(noise=1e-4)
         score = np.sqrt(np.mean(((noisy.n - clean.n) / noisy.n_std) ** 2))
         _require(score < 2, f"Noise moves n by {score:.2g} standard deviations, not by about 1.")
 
     def test_explorer_starts_from_the_same_answer(self) -> None:
-        """The explorer's branch 0 is the answer of :func:`extract`."""
+        """Check that the explorer's branch 0 is the answer of :func:`extract`."""
         result = self._extract()
         explorer = PhaseBranchExplorer(
             result.scan, self.stack, self.band, 0.02, geometry=self.geometry, instrument=IDEAL
@@ -165,7 +169,7 @@ class GeometryContract:
         assert_array_equal(explorer.branches([0, 1], progress=False)[0].index, result.index)
 
     def test_treats_each_trace_of_a_series_alone(self) -> None:
-        """A trace gives the same index in a series as by itself."""
+        """Check that a trace gives the same index in a series as by itself."""
         result = self._extract(noise=1e-4, fitter=NewtonFitter())
         sample, other = result.scan.sample, self._extract().scan.sample
         series = Series(sample.time, np.array([other.field, sample.field]))
@@ -201,20 +205,20 @@ class FitterContract:
             return extract(scan, stack, (0.4, 1.8), 0.05, fitter=self.fitter, **keywords)
 
     def test_takes_the_passive_root_in_a_wafer_with_echoes(self) -> None:
-        """The fitter avoids a wafer's second exact root, which has gain."""
+        """Check that the fitter avoids a wafer's second exact root, which has gain."""
         _check_recovered(self._extract(Stack([Layer("wafer", 400, Unknown())]), 3.42), 3.42)
 
     def test_finds_a_thin_metal_film(self) -> None:
-        """The fitter reaches a metal's very large index."""
+        """Check that the fitter reaches a metal's very large index."""
         stack = Stack([Layer("metal", "20 nm", Unknown()), Layer("substrate", "10 mm", 2.0)])
         _check_recovered(self._extract(stack, 150 + 150j), 150 + 150j)
 
     def test_solves_a_reflection(self) -> None:
-        """The fitter solves a half-space, which has no branches."""
+        """Check that the fitter solves a half-space, which has no branches."""
         mirror = Reflection(angle=30, mirror=True)
         _check_recovered(self._extract(Stack(back=Unknown()), 2 + 0.1j, geometry=mirror), 2 + 0.1j)
 
     def test_gives_the_same_numbers_again(self) -> None:
-        """Two fits of the same data agree exactly."""
+        """Check that two fits of the same data agree exactly."""
         stack = Stack([Layer("slab", 200, Unknown())])
         assert_array_equal(self._extract(stack, 1.6).index, self._extract(stack, 1.6).index)

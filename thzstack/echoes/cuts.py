@@ -27,6 +27,7 @@ _MAX_FACE_REFLECTION = 0.5  # the most that a window's face reflects
 _AS_QUIET = 1.5  # times the quietest level; the latest such cut is taken
 _NO_ECHO = 5e-3  # of the peak, rms: one echo of a twentieth in 30 ps
 _LONG_STRETCH = 8.0  # tapers, over which chance hardly moves the level of noise
+_NOISE_CEILING = 2  # times the noise: a lower level is as quiet as this scan can show
 _ONLY_NOISE = 1.2  # times the noise, which a stretch of noise alone stays under
 
 
@@ -59,7 +60,7 @@ def _sample_outlasts_reference(pair: TracePair, reference_cut: Floats, sample_cu
     taper = sample.taper
     stretch = _PULSE_TAPERS * taper
     tail = reference.level(reference_cut - stretch, reference_cut)[:, 0]
-    is_over = tail < np.maximum(_DIED_AWAY, 2 * pair.reference.noise_level)
+    is_over = tail < np.maximum(_DIED_AWAY, _NOISE_CEILING * pair.reference.noise_level)
     rest = sample.level(sample_cut - stretch, np.full(sample_cut.shape, sample.end))[:, 0]
     # A reference that was stopped soon after its pulse is judged by its very end.
     cycle = _CYCLE * taper
@@ -136,7 +137,8 @@ def retreat_from_echo(
     for side, cut in ((pair.reference, reference_cut), (pair.sample, sample_cut)):
         ends = cut[:, None] - taper * _RETREATS
         side_level = np.maximum(
-            side.scans.level(ends - _CYCLE * taper, ends), 2 * side.noise_level[:, None]
+            side.scans.level(ends - _CYCLE * taper, ends),
+            _NOISE_CEILING * side.noise_level[:, None],
         )
         if np.any(needed):
             # The gates cut that much sooner too, and a tail there returns as an echo.

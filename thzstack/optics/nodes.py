@@ -75,7 +75,7 @@ class Node(abc.ABC):
         return Chain([self]) @ other
 
     def latex(self) -> str:
-        """The node's name in LaTeX.
+        """Return the node's name in LaTeX.
 
         Returns
         -------
@@ -318,7 +318,7 @@ class Chain:
         return f"<Chain {self}>"
 
     def latex(self) -> str:
-        """The product in LaTeX.
+        """Return the product in LaTeX.
 
         Returns
         -------
@@ -331,7 +331,7 @@ class Chain:
         return f"${self.latex()}$"
 
     def to_sympy(self) -> Any:
-        """The product at normal incidence, in symbols ``n_i`` and ``Phi_i`` = n_i ω d_i / c.
+        """Return the product at normal incidence, in symbols ``n_i`` and ``Phi_i`` = n_i ω d_i / c.
 
         A graded medium's four elements are symbols of their own, such as ``G_1^11``.
 

@@ -123,7 +123,7 @@ class Response:
     __array_ufunc__ = None  # makes array * response call __rmul__
 
     def delayed(self, time: float) -> "Response":
-        """The same pulse, later.
+        """Return the same pulse, later.
 
         Parameters
         ----------
@@ -139,7 +139,7 @@ class Response:
         return attrs.evolve(self, path=self._path + shift)
 
     def values(self) -> Complexes:
-        """The amplitude at each frequency, for a response that holds no unknown.
+        """Return the amplitude at each frequency, for a response that holds no unknown.
 
         Returns
         -------

@@ -106,7 +106,7 @@ class Optics:
         return index
 
     def transverse(self, angle: float) -> Floats:
-        """Snell's invariant, n sin θ.
+        """Return Snell's invariant, n sin θ.
 
         Parameters
         ----------
@@ -123,7 +123,7 @@ class Optics:
     def transmission(
         self, angle: float = 0.0, polarization: str = "s", *, span: float | None = None
     ) -> Response:
-        """The amplitude t, from the front face to the back face.
+        """Return the amplitude transmission coefficient t, from the front face to the back face.
 
         Parameters
         ----------
@@ -160,7 +160,7 @@ class Optics:
         return Response(self.frequency, path, passing, waves.forward, first_touch)
 
     def reflection(self, angle: float = 0.0, polarization: str = "s") -> Response:
-        """The amplitude r at the front face.
+        """Return the amplitude reflection coefficient r at the front face.
 
         Parameters
         ----------
@@ -185,7 +185,7 @@ class Optics:
         )
 
     def bare(self, back: Complexes) -> "Optics":
-        """The same front medium on a bare half-space, such as a mirror.
+        """Return the same front medium on a bare half-space, such as a mirror.
 
         Parameters
         ----------

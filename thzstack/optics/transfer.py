@@ -70,8 +70,12 @@ class TransferTerms:
     def symbols(self) -> list[Symbol]:
         """All the symbols in use and those that they are built on, each after its base."""
         used = {*self.on_reference.symbols, *self.on_sample.symbols, *self._excess.symbols}
-        while bases := {symbol.base for symbol in used if symbol.base} - used:
-            used |= bases
+        pending = list(used)
+        while pending:
+            base = pending.pop().base
+            if base and base not in used:
+                used.add(base)
+                pending.append(base)
         return sorted(used)
 
     @property

@@ -35,6 +35,10 @@ _MAX_POINTS = 80
 _MAX_NOISE = 0.2
 # This error in that log is added to the noise, since the gates are no better.
 _SYSTEMATIC = 0.002
+# The roots are only compared with a model, so their iteration may stop this early.
+_ROOT_TOLERANCE = 1e-7
+# A root counts as solved with a residual under this, which is far below any noise.
+_MAX_RESIDUAL = 1e-4
 # A point counts for this many standard deviations on a branch that has no root there.
 _NO_ROOT_STDS = 30.0
 # The best branch must beat the next by this much in score.
@@ -177,10 +181,12 @@ def compare_branches(
     shape = (orders.size, problem.frequency.size)
     rivals = problem.select(np.broadcast_to(np.arange(shape[1]), shape))
     rivals = with_cycles(rivals, orders[:, None] * where)
-    roots = descend(rivals, rivals.seed, tolerance=1e-7)
+    roots = descend(rivals, rivals.seed, tolerance=_ROOT_TOLERANCE)
     quality = RootQuality.of(rivals, roots)
     solved = (
-        (quality.residual_size < 1e-4) & (quality.cycles == 0) & (roots.real > -np.abs(roots.imag))
+        (quality.residual_size < _MAX_RESIDUAL)
+        & (quality.cycles == 0)
+        & (roots.real > -np.abs(roots.imag))
     )
     std = np.hypot(problem.noise, _SYSTEMATIC)
     with np.errstate(all="ignore"):
@@ -188,11 +194,14 @@ def compare_branches(
     usable = (weight > 0).mean(axis=1) > 0.5
     if not usable.any():
         return BranchComparison(dict.fromkeys(orders.tolist(), np.inf), None)
-    fits = _causal_fits(problem.frequency, np.where(solved, roots**2, 1)[usable], weight[usable])
+    permittivity = np.where(solved, roots**2, 1)
+    fitted_misfit, fitted_score = _causal_fits(
+        problem.frequency, permittivity[usable], weight[usable]
+    )
     misfit, score = np.full((2, orders.size), np.inf)
-    lost = (~solved[usable]).mean(axis=1)
-    misfit[usable] = fits[0] + _NO_ROOT_STDS**2 * lost
-    score[usable] = fits[1] + _MIN_SCORE_LEAD * np.log1p(_NO_ROOT_STDS**2 * lost)
+    no_root_misfit = _NO_ROOT_STDS**2 * (~solved[usable]).mean(axis=1)
+    misfit[usable] = fitted_misfit + no_root_misfit
+    score[usable] = fitted_score + _MIN_SCORE_LEAD * np.log1p(no_root_misfit)
     first, second = np.argsort(score)[:2]
     allowed = max(_FITS_NOISE**2, _FITS_WITHIN**2 * float(np.mean(std**-2)))
     if misfit[second] > _FAR_WORSE * misfit[first]:

@@ -396,19 +396,25 @@ class _OffsetObjective(OwnJacobian):
         ``values`` holds a set of parameters for each of ``rows``. The result is (sets, 1 + columns,
         2 × frequencies), with real and imaginary parts side by side.
         """
-        frequency, model, weight = self.frequency, self.model.rows(rows), self.weight[rows]
+        frequency = self.frequency
+        model = self.model.rows(rows)
+        weight = self.weight[rows]
+        # The index is linear in n, k and the a_j, with these shapes: (sets, shapes, frequencies).
         relaxations = 1 / (1 - 1j * frequency / (_RELAXATION_FREQUENCIES[:, None] * frequency[-1]))
         shapes = np.vstack([np.ones((2, frequency.size)) * [[1], [1j]], relaxations])
         shapes = np.repeat(shapes[None], len(rows), axis=0)
         shapes[:, 2:] *= self.scale[rows, None, None]
         index = (values[:, 2:, None] * shapes).sum(axis=1)
+        # The model is analytic in the index, so one finite difference serves all the shapes.
         trials = np.array([index, index + FINE_STEP])
         modelled, stepped = np.broadcast_to(model.transfer(trials), trials.shape)
         factor = weight * complex_exp(drift_log(frequency, values[:, :1]))
-        gain, weighted = 1 + values[:, 1:2], modelled * factor
+        gain = 1 + values[:, 1:2]
+        weighted = modelled * factor
         vectors = np.empty((len(values), 1 + values.shape[1], frequency.size), complex)
         vectors[:, 0] = gain * weighted - weight * self.measured[rows]
-        vectors[:, 1], vectors[:, 2] = gain * weighted * drift_log(frequency, 1.0), weighted
+        vectors[:, 1] = gain * weighted * drift_log(frequency, 1.0)  # by the delay
+        vectors[:, 2] = weighted  # by the gain
         vectors[:, 3:] = (gain * factor * (stepped - modelled) / FINE_STEP)[:, None] * shapes
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 

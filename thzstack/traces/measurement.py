@@ -63,7 +63,7 @@ class Measurement:
 
     @classmethod
     def from_change(cls, reference: Trace, change: Trace) -> Self:
-        """A pump-probe pair, from the reference and the change that the pump induces.
+        """Return a pump-probe pair, from the reference and the change that the pump induces.
 
         Parameters
         ----------
@@ -121,7 +121,7 @@ class Measurement:
         return plot_scan(self.reference, self.sample, self._pair, axes)
 
     def cropped(self, window: TimeWindow | Sequence[float]) -> Self:
-        """The measurement with both traces cut to a window.
+        """Return the measurement with both traces cut to a window.
 
         Parameters
         ----------

@@ -183,14 +183,17 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
         rows = np.flatnonzero(unsure | (anchored & suspect.any(axis=1)))
         for row, mended in _mend_rows(pair, rows, first, phase, cut).items():
             phase[row, first[row] :] = mended.phase[first[row] : count]
-            blind[row], sure_below[row] = mended.blind[:count], mended.sure_below
+            blind[row] = mended.blind[:count]
+            sure_below[row] = mended.sure_below
             slips[row] = [slip for slip in mended.slips if slip.low <= highest]
             if mended.slips and low_weight[row, frequency > mended.slips[0].low].any():
                 # The line was fitted across a slip, so it is fitted again.
                 seen = _normalised(low_weight[row, None] * ~blind[row])
-                cycles[row] = _fit_line(frequency, phase[row, None], seen)[0][0] / (2 * np.pi)
+                refitted, _ = _fit_line(frequency, phase[row, None], seen)
+                cycles[row] = refitted[0] / (2 * np.pi)
                 unsure[row] |= _distance_to_integer(cycles[row]) > NEAR_WHOLE
             if unsure[row]:
+                # The pulse delay is already taken out, so its branch has a mean phase near 0.
                 strength = (fine.strength[row] * np.exp(fine.log_magnitude[row])) * ~fine.lost[row]
                 by_delay = float(strength @ phase[row] / (strength.sum() + 1e-300)) / (2 * np.pi)
                 cycles[row], unsettled[row], undecided[row] = _likeliest_intercept(

@@ -19,6 +19,7 @@ from thzstack.errors import InputError
 from thzstack.units import TIME_UNITS
 from thzstack.warning import WarningText
 
+# Names such as "pump delay", "t pump" or "tau", with an optional unit of time.
 _DELAY_NAME = re.compile(
     r"(?:(?:\w+ )*delays?(?: time)?|(?:t ?)?pump(?: time)?|tau)(?: ([fpnum]s))?"
 )
@@ -34,6 +35,8 @@ _FAINT = 0.1
 _MANY_DELAYS = 10
 # With so few, at most this fraction of the largest change counts as laser noise.
 _LASER_NOISE = 0.02
+# The median size of a second difference of unit Gaussian noise: 0.6745 √6.
+_MEDIAN_SECOND_DIFFERENCE = 1.65
 # Where cubic and linear interpolation differ by this fraction of the largest change, both may err.
 _ROUGH = 0.03
 # In ps. The detector blurs the onset by about this much, so finer delays would gain nothing.
@@ -216,8 +219,8 @@ def _varies_within_pulse(lag: Floats, delays: Floats, rows: Floats) -> Flags:
     size = np.linalg.norm(parts, axis=1)
     # Filtered noise adds up over the pulse, to a few times that of one point.
     scatter = 3 * noise + _LASER_NOISE * size.max()
-    if len(rows) > 2:  # 1.65 is the median of a second difference of unit noise
-        seen = np.median(np.abs(np.diff(parts, 2, axis=0)), axis=0) / 1.65
+    if len(rows) > 2:
+        seen = np.median(np.abs(np.diff(parts, 2, axis=0)), axis=0) / _MEDIAN_SECOND_DIFFERENCE
         scatter = np.minimum(scatter, seen) if len(rows) < _MANY_DELAYS else seen
     scatter = np.maximum(scatter, noise)
     gap = np.maximum(np.abs(parts - parts[:, None]) - np.sqrt(2) * _ABOVE_NOISE * scatter, 0)

@@ -124,7 +124,7 @@ class Trace:
 
     @classmethod
     def mean(cls, traces: Iterable["Trace"]) -> Self:
-        """The mean of repeated scans.
+        """Return the mean of repeated scans.
 
         Parameters
         ----------
@@ -161,7 +161,7 @@ class Trace:
         return float(np.median(np.diff(self.time)))
 
     def spectrum(self) -> tuple[Floats, Complexes]:
-        """The Fourier transform ∫ E(t) exp(iωt) dt of the trace as it is, with no taper.
+        """Return the Fourier transform ∫ E(t) exp(iωt) dt of the trace as it is, with no taper.
 
         The time is absolute, so the ratio of two spectra holds the delay between their pulses.
         Uneven steps are first made even by a spline.
@@ -204,7 +204,7 @@ class Trace:
         return plot_trace(self.time, self.field, self.spectrum(), axes)
 
     def reversed(self) -> Self:
-        """The trace with time negated, for a delay stage that counts the other way.
+        """Return the trace with time negated, for a delay stage that counts the other way.
 
         Returns
         -------
@@ -214,7 +214,7 @@ class Trace:
         return attrs.evolve(self, time=-self.time)
 
     def cropped(self, window: TimeWindow | Sequence[float]) -> Self:
-        """The part of the trace inside a window.
+        """Return the part of the trace inside a window.
 
         Parameters
         ----------

@@ -39,7 +39,8 @@ class TimeWindow:
         return self.stop - self.start
 
     def threshold_thickness(self, index: complex) -> float:
-        """The thickness whose round trip takes the whole window (Eq. 1).
+        """Return the thickness of a layer whose round trip takes the whole window (the paper's Eq.
+        1).
 
         Parameters
         ----------
