@@ -107,7 +107,8 @@ def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> ND
     """Return every row interpolated linearly from the points ``known`` to the points ``wanted``."""
     position = np.interp(wanted, known, np.arange(known.size))
     left = position.astype(int)
-    right, fraction = np.minimum(left + 1, known.size - 1), position - left
+    right = np.minimum(left + 1, known.size - 1)
+    fraction = position - left
     return np.asarray(rows[..., left] * (1 - fraction) + rows[..., right] * fraction)
 
 

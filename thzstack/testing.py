@@ -156,7 +156,8 @@ class GeometryContract:
         """Check that noise moves n by less than two standard deviations, as an rms over
         the band.
         """
-        clean, noisy = self._extract(), self._extract(noise=1e-4)
+        clean = self._extract()
+        noisy = self._extract(noise=1e-4)
         score = np.sqrt(np.mean(((noisy.n - clean.n) / noisy.n_std) ** 2))
         _require(score < 2, f"Noise moves n by {score:.2g} standard deviations, not by about 1.")
 
@@ -171,7 +172,8 @@ class GeometryContract:
     def test_treats_each_trace_of_a_series_alone(self) -> None:
         """Check that a trace gives the same index in a series as by itself."""
         result = self._extract(noise=1e-4, fitter=NewtonFitter())
-        sample, other = result.scan.sample, self._extract().scan.sample
+        sample = result.scan.sample
+        other = self._extract().scan.sample
         series = Series(sample.time, np.array([other.field, sample.field]))
         # A copy, as another process would get.
         keywords: dict[str, Any] = {

@@ -92,7 +92,8 @@ def cut_alike(pair: TracePair, rows: Integers) -> Iterator[tuple[Integers, Trace
     """
     cuts = np.array(matched_cuts(pair, pair.delay, may_ring=True))
     cuts -= retreat_from_echo(pair, *cuts)
-    sides, loses_signal = (pair.reference, pair.sample), np.zeros(len(pair), bool)
+    sides = (pair.reference, pair.sample)
+    loses_signal = np.zeros(len(pair), bool)
     for side, cut in zip(sides, cuts[..., None], strict=True):
         scans = side.scans
         starts = np.minimum(cut - scans.taper, scans.end - _LONG_STRETCH * scans.taper)

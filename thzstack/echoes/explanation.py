@@ -131,7 +131,8 @@ def explain(
     for layer, trips, node in zip(
         slabs_of(stack), echoes.round_trips(stacks, window), entries(chain), strict=True
     ):
-        trip, kept = float(trips[0]), isinstance(node, Interface)
+        trip = float(trips[0])
+        kept = isinstance(node, Interface)
         if layer.echoes is not None:
             reason = "forced"
         elif not kept:

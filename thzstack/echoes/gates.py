@@ -89,7 +89,8 @@ class Gate:
         """
         if not terms.delayed:
             return 1.0
-        width, reach = self.length / _NOISE_SLICES, self.reach[:, None]
+        width = self.length / _NOISE_SLICES
+        reach = self.reach[:, None]
         total = np.zeros(())
         for end in range(1, _NOISE_SLICES + 1):
 

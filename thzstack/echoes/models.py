@@ -60,7 +60,8 @@ class EchoModel(abc.ABC):
         """Return each slab's round trip in ps for every row, in the sample or else in the
         reference.
         """
-        layers, groups = slabs_of(stacks.both[of_reference]), stacks.group_indices[of_reference]
+        layers = slabs_of(stacks.both[of_reference])
+        groups = stacks.group_indices[of_reference]
         return [
             stacks.transit(2 * layer.thickness, self._timing_index(layer, group, stacks, window))
             for layer, group in zip(layers, groups[1:], strict=False)

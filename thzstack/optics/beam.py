@@ -85,13 +85,15 @@ def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bo
     same_count, crossed_count = count, count
     if spread <= SLIGHT_SPREAD:
         # To first order, sin²θ has a variance only in the beam's polarization, and at an angle.
-        same_count, crossed_count = (2 if angle else 1), 1
+        same_count = 2 if angle else 1
+        crossed_count = 1
 
     # The direction sines of a fine grid of waves, along the plane of incidence and across it.
     nodes, weights = np.polynomial.hermite.hermgauss(_GRID_POINTS)
     along, across = np.sqrt(spread) * np.reshape(np.meshgrid(nodes, nodes), (2, -1))
     grid_weights = np.outer(weights, weights).ravel() / np.pi
-    sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
+    sine = math.sin(math.radians(angle))
+    cosine = math.cos(math.radians(angle))
     along = along * cosine + sine * np.sqrt(np.maximum(1 - along**2 - across**2, 0))
     sines_squared = np.minimum(along**2 + across**2, _MAX_SINE_SQUARED)
     crossed_fraction = (across * cosine) ** 2 / (along**2 + (across * cosine) ** 2)

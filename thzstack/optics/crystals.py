@@ -77,7 +77,8 @@ def recorded_sum(leading: Response, other: Response, horizon: float) -> Response
 
     The sum's first arrival is that of ``leading``. The other's becomes a term, and may come sooner.
     """
-    first, second = fraction_of(leading), fraction_of(other)
+    first = fraction_of(leading)
+    second = fraction_of(other)
     lag = second.path + -first.path
     wavenumber = fresnel.wavenumber(first.frequency)
     crossings = [
@@ -166,7 +167,8 @@ def _formula_of_unknowns(*arguments: Any) -> Complexes:
     """
     *values, transverse, formula, pattern = arguments
     count = pattern.count("?")
-    unknown, known = iter(values[:count]), iter(values[count:])
+    unknown = iter(values[:count])
+    known = iter(values[count:])
     indices = [next(unknown if mark == "?" else known) for mark in pattern]
     return _FORMULAS[formula](transverse, *indices)
 

@@ -291,7 +291,8 @@ class Media:
         if medium.thickness:
             trip, single = self._layer_with_echo_factor(i, extent)
         else:
-            trip, single = Terms(), self.through(medium, 0.0, -extent)
+            trip = Terms()
+            single = self.through(medium, 0.0, -extent)
         data = medium.index, wavenumber, self.transverse, depth, extent, self.p_polarized
         if surface.value is not None:
             log, *known = graded.scattering(surface.value, *data)
@@ -312,8 +313,11 @@ class Media:
             )
 
         echo_distance = 2 * equivalent * medium._timed
-        first, step, m21 = element(0), element(1), element(2)
-        m12, m22 = element(3, echo_distance), element(4, echo_distance)
+        first = element(0)
+        step = element(1)
+        m21 = element(2)
+        m12 = element(3, echo_distance)
+        m22 = element(4, echo_distance)
         trip *= Terms.single(
             np.ones(1, complex), delay=-self.round_trips[i] * equivalent / thickness
         )

@@ -49,14 +49,16 @@ class TransferTerms:
 
         Terms that are delayed by more than ``horizon`` ps are dropped.
         """
-        sample, reference = fraction_of(above), fraction_of(below)
+        sample = fraction_of(above)
+        reference = fraction_of(below)
         on_reference = sample.numerator.times(reference.denominator, horizon)
         on_sample = reference.numerator.times(sample.denominator, horizon)
         # A crystal's faster ray may precede the first arrival, and the scan's future is unknown.
         advance = -on_sample.earliest
         if advance > 0:
             wait = Terms.single(np.ones(sample.frequency.size, complex), delay=advance)
-            on_reference, on_sample = on_reference * wait, on_sample * wait
+            on_reference = on_reference * wait
+            on_sample = on_sample * wait
         return cls(
             sample.frequency,
             sample.path + -reference.path,

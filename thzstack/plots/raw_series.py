@@ -47,7 +47,8 @@ def plot_raw_series(
     along, label = series_axes.trace_scale(coordinates)
     if len(coordinates) == 1:  # The curves lie evenly, so their values need not be in order.
         ((name, along),) = coordinates.items()
-        label, names = literal(name), names if name == "index" else ()
+        label = literal(name)
+        names = names if name == "index" else ()
     ticks = series_axes.trace_ticks(along[rows], [names[row] for row in rows] if names else ())
     panel.set_yticks(*ticks, fontsize="x-small" if names else "medium")
     panel.set(xlabel=TIME, ylabel=label)
@@ -137,7 +138,8 @@ def _peaks(time: Floats, rows: Floats) -> tuple[Floats, Floats]:
     """
     from scipy.signal import hilbert
 
-    envelope, peak = np.abs(hilbert(rows)), np.abs(rows).max(axis=1)
+    envelope = np.abs(hilbert(rows))
+    peak = np.abs(rows).max(axis=1)
     top = np.clip(envelope.argmax(axis=1), 1, time.size - 2)
     before, centre, after = (envelope[np.arange(len(rows)), top + step] for step in (-1, 0, 1))
     with np.errstate(all="ignore"):  # A flat trace has no arrival time.

@@ -79,7 +79,8 @@ def draw_spectra(axes: "Axes", pair: TracePair, band: tuple[float, float] | None
     """
     high = band[1] if band else 1.5 * (clear_band(pair) or (0, pair.nyquist))[1]
     count = int(pair.frequency.searchsorted(max(1.3 * high, high + 4 * pair.resolution))) + 1
-    frequency, peak = pair.frequency[:count], pair.reference.power.max()
+    frequency = pair.frequency[:count]
+    peak = pair.reference.power.max()
     floors = []
     sides = zip(
         (pair.reference, pair.sample), pair.variances(count), (_REFERENCE_COLOUR, BLUE), strict=True

@@ -204,7 +204,8 @@ def _draw_waterfall(
     colours = trace_colours(count)
     banded = count <= _MAX_BANDS and np.isfinite(part.std).any()
     for rank, row in enumerate(chosen):
-        curve, colour = curves[rank] + rank * offset, colours.to_rgba(row)
+        curve = curves[rank] + rank * offset
+        colour = colours.to_rgba(row)
         panel.plot(result.frequency, curve, color=colour, linewidth=1)
         if banded:
             stds = part.std[rank], part.total_std[rank]

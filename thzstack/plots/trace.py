@@ -28,7 +28,8 @@ def plot_trace(
     left.plot(time, field, color=BLUE, linewidth=0.9)
     left.set(xlabel=TIME, ylabel="Field")
     left.locator_params(axis="x", nbins=4)
-    frequency, level = spectrum[0][1:], np.abs(spectrum[1][1:])
+    frequency = spectrum[0][1:]
+    level = np.abs(spectrum[1][1:])
     level /= level.max()
     shown = frequency <= _REACH * frequency[level > _STRONG][-1]
     frequency, level = frequency[shown], level[shown]

@@ -116,7 +116,8 @@ def row_problem(
     band = clear_band(pair, stacks.span, lowest=0.0) if stacks.is_built_in else stacks.band
     if band is None:
         return None
-    low, high = band[0], min(band[1], float(phase.frequency[-1]))
+    low = band[0]
+    high = min(band[1], float(phase.frequency[-1]))
     count = int(min((high - low) / pair.resolution + 1, _MAX_POINTS))
     if count < LEAST_CURVE_POINTS:
         return None

@@ -255,7 +255,8 @@ def _correction(delay: float, delay_std: float, stated: float, per_um: float) ->
 
     ``stated`` is the stated offset in um, and ``per_um`` the delay in ps for each um more.
     """
-    offset, std = stated + delay / per_um, abs(delay_std / per_um)
+    offset = stated + delay / per_um
+    std = abs(delay_std / per_um)
     correction = Correction(delay=delay, delay_std=delay_std, offset=offset, offset_std=std)
     if std <= _USEFUL_STD:
         return attrs.evolve(correction, note=offset_note(offset, std))
@@ -281,7 +282,8 @@ def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Fl
     spectra = GatedSpectra.of(pair, window, frequency)
     trials, table = trial_table(stacks, echoes, window, spectra)
     weight = squared_magnitude(spectra.reference.spectrum[0])
-    weight, table = weight / weight.max(), np.nan_to_num(table, posinf=0, neginf=0)
+    weight = weight / weight.max()
+    table = np.nan_to_num(table, posinf=0, neginf=0)
     step = frequency[1] - frequency[0]
     size = fast_size(round(_LAGS_PER_PERIOD * frequency[-1] / step))
     # Lags repeat with 1 / step. The true one is within an echo's delay of the strongest pulse's.
@@ -321,7 +323,8 @@ def _fit_delay(
     for the delay's change, in ps; the delay's error is worked out only if that is infinite.
     ``passive`` keeps the index physical.
     """
-    delay, rows = delay.real, np.arange(len(pair))
+    delay = delay.real
+    rows = np.arange(len(pair))
     group_index = np.abs(index.real) if unknown_slabs(stacks.sample) else None
     window = echoes.window(pair, stacks, delay, group_index)
     spectra = GatedSpectra.of(pair, window, frequency)
@@ -431,7 +434,8 @@ def misfits_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Fl
         signed = attrs.evolve(stacks, geometry=attrs.evolve(geometry, sign=sign), spread=0.0)
         start = constant_index(pair, signed, echoes, Drift())
         assert start is not None
-        frequency, no_delay = table_frequencies(signed, pair), np.zeros(len(pair))
+        frequency = table_frequencies(signed, pair)
+        no_delay = np.zeros(len(pair))
         misfits.append(
             _fit_delay(pair, signed, echoes, frequency, start[:, 0], no_delay, passive=True).missed
         )

@@ -106,7 +106,7 @@ def _mend_batch(fine: FineTransfer, first: Integers, stretches: Integers) -> lis
     count = bins.size
     reliable = np.asarray(_inside_runs(bins, stretches).any(axis=1))
     # The magnitude is interpolated where the reference is noise, and held flat outside the band.
-    known = (reliable | fine.reference_clear[:, :count]) & (bins >= first) & (bins < ends)
+    known = (reliable | fine.reference_above_noise[:, :count]) & (bins >= first) & (bins < ends)
     excess = fine.angle[:, :count] - minimum_phase(bridged(fine.log_magnitude[:, :count], known))
     gaps = np.stack([stretches[:, :-1, 1], stretches[:, 1:, 0]], axis=-1)
     gained, sure = _whole_steps(excess, reliable, gaps, ends)

@@ -40,7 +40,7 @@ class FineTransfer:
     weak: Flags  # under the noise
     lost: Flags  # weak, or with a phase step too large for unwrapping to be sure of its sign
     suspect: Flags  # lost, or steep in a dip, where ringing that was cut off can add or lose 2π
-    reference_clear: Flags  # the reference is above its noise
+    reference_above_noise: Flags  # the reference is above its noise
 
     def take(self, rows: Integers, count: int | None = None) -> Self:
         """Return these rows alone, cut to their first ``count`` bins."""
@@ -85,7 +85,7 @@ class FineTransfer:
             weak=weak,
             lost=lost,
             suspect=lost | (_both_ends(steepness > _STEEP_IN_A_DIP) & in_dip),
-            reference_clear=np.broadcast_to(above_noise[0], lost.shape),
+            reference_above_noise=np.broadcast_to(above_noise[0], lost.shape),
         )
 
 

@@ -59,7 +59,8 @@ def exact_spectrum(
     width = _FEW_ROWS * math.isqrt(frequency.size) if is_factored else frequency.size
     block = max(64, _BLOCK_ELEMENTS // width)
     for start in range(0, time.size, block):
-        part, block_time = values[:, start : start + block], time[start : start + block]
+        part = values[:, start : start + block]
+        block_time = time[start : start + block]
         if is_factored:
             coarse, fine = _kernel_factors(block_time, frequency)
             sums = (part[:, None] * coarse.T) @ fine

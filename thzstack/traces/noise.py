@@ -85,7 +85,7 @@ class Noise:
     ----------
     frequency, density
         Additive noise: the variance for each ps of scan.
-    riding
+    ``riding``
         The variance from jitter and laser noise. They scale with the pulse, so a longer scan adds
         no more of them, and they are the same at every frequency.
     pseudo_variance
@@ -154,7 +154,8 @@ def sample_shelf(bands: Floats, reference: Floats) -> Floats:
     It is a column, and zero where there is no such shelf. Both arguments come from
     :func:`band_means`. The sample's spectrum may sink long before that of the ``reference``.
     """
-    peak, beyond = bands.max(axis=1, keepdims=True), _beyond_pulse(reference)
+    peak = bands.max(axis=1, keepdims=True)
+    beyond = _beyond_pulse(reference)
     signal = (bands > _GHOST**2 * peak) & ~beyond
     after_signal = np.cumsum(signal[:, ::-1], axis=1)[:, ::-1] == 0
     reference_height = reference_shelf(reference) / reference.max(axis=1, keepdims=True)
@@ -269,7 +270,8 @@ class LeadNoise:
 def _variance_between(part: Floats, starts: Integers, stops: Integers) -> Floats:
     """Return the variance of each row between its points ``starts`` and ``stops``, as a column."""
     points = np.arange(part.shape[1])
-    inside, count = (starts <= points) & (points < stops), np.maximum(stops - starts, 1)
+    inside = (starts <= points) & (points < stops)
+    count = np.maximum(stops - starts, 1)
     level = part - (part * inside).sum(axis=1, keepdims=True) / count
     return np.asarray((level**2 * inside).sum(axis=1, keepdims=True) / count)
 
@@ -333,18 +335,21 @@ def unshared_lead(
 
     def pulse(scans: Scans, centre: float) -> Complexes:
         """Return the spectrum of the main pulse alone, whose peak is at ``centre`` ps."""
-        rise, fall = scans.time - centre + _PULSE_BEFORE, centre + _PULSE_AFTER - scans.time
+        rise = scans.time - centre + _PULSE_BEFORE
+        fall = centre + _PULSE_AFTER - scans.time
         window = ramp(rise) * ramp(fall)
         return grid_spectrum(scans.on_grid(scans.fields * window, step), size)
 
-    before, after = pulse(reference, peak), pulse(sample, peak + delay)
+    before = pulse(reference, peak)
+    after = pulse(sample, peak + delay)
     power = squared_magnitude(before)
     wiener_filter = after * before.conj() / (power + _WIENER_FLOOR * power.max() + 1e-300)
     whole = grid_spectrum(reference.on_grid(reference.faded_in, step), size)
     predicted = grid_field(wiener_filter * whole, size)
     # The sample's first ps have no counterpart if the reference began too late.
     skipped = max(reference.time[0] + reference.taper + delay - sample.time[0], 0)
-    first, fields = round(skipped / step), sample.on_grid(sample.fields, step)
+    first = round(skipped / step)
+    fields = sample.on_grid(sample.fields, step)
     # A strong pre-pulse may have been taken for the onset.
     end = np.maximum(sample.onset, peak + delay - _PULSE_BEFORE - sample.taper)
     stops = np.rint((end - sample.time[0]) / step).astype(np.int64) - first

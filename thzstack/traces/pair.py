@@ -72,7 +72,8 @@ class TracePair:
         shared = _shares_noise(reference, sample)
         # A change was added to the plain mean, and cancels only against that.
         if not (differential or shared.all()):
-            reference, sample = aligned(reference), aligned(sample)
+            reference = aligned(reference)
+            sample = aligned(sample)
         pulse = Side.of(reference, step, size)
         if shared.any():
             # It cancels only if both baselines and tapers are taken over the same points.
@@ -93,7 +94,8 @@ class TracePair:
         """Return the pair of two single traces, with time counted from the reference's
         first point.
         """
-        origin, taper = float(reference.time[0]), taper_for(reference.time, sample.time)
+        origin = float(reference.time[0])
+        taper = taper_for(reference.time, sample.time)
         return cls.of(
             Scans.of_trace(reference, origin, taper),
             Scans.of_trace(sample, origin, taper),
@@ -155,11 +157,13 @@ class TracePair:
         """Each row's delay in ps at the cross-correlation's peak, and whether that peak is
         negative.
         """
-        size, rows = 2 * (self.frequency.size - 1), np.arange(len(self))
+        size = 2 * (self.frequency.size - 1)
+        rows = np.arange(len(self))
         # Single precision places the peak to a millionth of a step, in half the time.
         scale = np.sqrt(self.reference.peak_power * self.sample.peak_power)
         correlation = grid_field((self.cross_spectrum * (1 / scale)).astype(np.complex64), size)
-        best, lowest = correlation.argmax(axis=1), correlation.argmin(axis=1)
+        best = correlation.argmax(axis=1)
+        lowest = correlation.argmin(axis=1)
         inverted = -correlation[rows, lowest] > _INVERTED_LOBE * correlation[rows, best]
         best = np.where(inverted, lowest, best)
         left, top, right = (

@@ -309,7 +309,8 @@ def _anchor_weights(fine: FineTransfer, pair: TracePair) -> Floats:
     is_enough = resolved.sum(axis=1) > _MIN_KEPT_WEIGHT * weight.sum(axis=1)
     weight = np.where(is_enough[:, None], resolved, weight)
     weight *= weight > _MIN_STRENGTH**2 * weight.max(axis=1, keepdims=True)
-    stretch, cumulative = fine.lost.cumsum(axis=1), _normalised(weight).cumsum(axis=1)
+    stretch = fine.lost.cumsum(axis=1)
+    cumulative = _normalised(weight).cumsum(axis=1)
     chosen = np.take_along_axis(
         stretch, (cumulative >= _ANCHOR_FRACTION).argmax(axis=1)[:, None], axis=1
     )
@@ -326,7 +327,8 @@ def _normalised(weight: Floats) -> Floats:
 
 def _fit_line(frequency: Floats, values: Floats, weight: Floats) -> tuple[Floats, Floats]:
     """Return each row's intercept and slope by least squares. Each row's weights sum to 1."""
-    centre, mean = weight @ frequency, (weight * values).sum(axis=1)
+    centre = weight @ frequency
+    mean = (weight * values).sum(axis=1)
     offset = frequency - centre[:, None]
     # For a narrow stretch the slope tends to zero, which leaves that of the pulse delay.
     spread = (weight * offset**2).sum(axis=1) + (_NARROW_STRETCH * centre) ** 2 + 1e-300

@@ -118,7 +118,8 @@ def regridded(
         finite = order[np.isfinite(maps[index][order]).all(axis=1)]
         if finite.size < 2:
             continue
-        known, rows = delays[finite], maps[index][finite].astype(float)
+        known = delays[finite]
+        rows = maps[index][finite].astype(float)
         strong, noise = _signal_and_noise(rows)
         lasts_here = lasts | (strong if rows.any() else False)
         wanted = delays[:, None] - lag

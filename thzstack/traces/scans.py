@@ -50,7 +50,9 @@ def _cut_groups(cuts: Floats, taper: float, rows: int) -> Iterator[slice]:
 
     A group costs its whole span of time, so many rows need it narrow.
     """
-    lows, highs, start = cuts.min(axis=0).tolist(), cuts.max(axis=0).tolist(), 0
+    lows = cuts.min(axis=0).tolist()
+    highs = cuts.max(axis=0).tolist()
+    start = 0
     for column in range(1, len(lows)):
         apart = max(abs(lows[column] - lows[start]), abs(highs[column] - highs[start]))
         if column - start == _CUTS_AT_ONCE or (rows > _FEW_ROWS and apart > taper):
@@ -205,7 +207,8 @@ class Scans:
         nearest partial sum. Pass those sums as the next call's ``head``, at the same frequencies,
         to use them again.
         """
-        rows, count = max(len(self), len(cuts)), cuts.shape[1]
+        rows = max(len(self), len(cuts))
+        count = cuts.shape[1]
         spectra = np.empty((rows, count, frequency.size), complex)
         sums = dict(head or {0: np.zeros((len(self), frequency.size), complex)})
         stride = _STRIDE if len(self) > _FEW_ROWS else self.time.size

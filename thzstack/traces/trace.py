@@ -261,7 +261,8 @@ def shared_times(traces: Sequence[Trace], label: str) -> Floats:
 
     ``label`` names the traces in the message.
     """
-    time, slack = traces[0].time, traces[0].step / 4
+    time = traces[0].time
+    slack = traces[0].step / 4
     start = max(trace.time[0] for trace in traces) - slack
     stop = min(trace.time[-1] for trace in traces) + slack
     shared: Floats = time[(time >= start) & (time <= stop)]

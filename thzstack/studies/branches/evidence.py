@@ -41,10 +41,8 @@ def weigh_evidence(prepared: PreparedScan, solution: Assessment) -> Evidence:
         return Evidence(0, (), "The pulse does not cross the unknown, so there is no other.")
     if not solution.trusted.any():
         return Evidence(None, (), "No frequency in the band has a root above the noise.")
-    of_phase, passivity = (
-        _phase_findings(prepared, solution),
-        _passivity_finding(prepared, solution),
-    )
+    of_phase = _phase_findings(prepared, solution)
+    passivity = _passivity_finding(prepared, solution)
     whole_curve, misfits = _causal_model_finding(prepared)
     findings = (*of_phase, passivity, whole_curve)
     caveat = str(solution.misreading() or "")
