@@ -1,9 +1,13 @@
 """A saved series that was damaged, or whose writer was killed."""
 
+import errno
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import attrs
 import h5py
 import numpy as np
 import pytest
@@ -12,6 +16,7 @@ import thzstack as ts
 from tests.conftest import ROOT
 from tests.helpers import BAND, SLAB, quietly
 from thzstack.files.atomic import replacing
+from thzstack.files.formats.saved_checksums import add_checksums
 
 STORED = ROOT / "tests/stored"
 # In a process of its own, since a loop inside the HDF5 library cannot be interrupted.
@@ -60,7 +65,7 @@ def test_an_old_file_neither_hangs_nor_gives_a_wrong_index(name, tmp_path):
     assert outcomes - {"harmless"} == {"whole", "refused"}
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 @pytest.mark.parametrize("name", ["root", "k", "real_std", "imag_total", "frequency"])
 def test_one_zeroed_number_is_found_in_a_mapped_file(result, tmp_path, monkeypatch, name, version):
     monkeypatch.setattr("thzstack.limits.LARGE_RESULT_BYTES", 0)
@@ -68,11 +73,54 @@ def test_one_zeroed_number_is_found_in_a_mapped_file(result, tmp_path, monkeypat
     result.save(path := tmp_path / "a.h5")
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = version
+        add_checksums(file, version)
     assert ts.SeriesResult.load(path) == result
     with h5py.File(path, "r+") as file:
         file[name][(-1,) * file[name].ndim] = 0
     with pytest.raises(ts.InputError, match=r"a\.h5 is damaged"):
         ts.SeriesResult.load(path)
+
+
+@pytest.mark.parametrize("name", ["series-3.h5", None])
+def test_one_flipped_bit_in_a_data_type_is_found(result, tmp_path, name):
+    """It turns the byte order of a dataset, and leaves the bytes of its values as they were."""
+    result.save(path := tmp_path / "a.h5")
+    content = (STORED / name if name else path).read_bytes()
+    # HDF5's description of a little-endian double.
+    double = re.escape(b"\x11\x20\x3f\x00\x08\0\0\0")
+    starts = [match.start() for match in re.finditer(double, content)]
+    assert len(starts) > 8
+    for start in starts:
+        path.write_bytes(content[: start + 1] + b"\x21" + content[start + 2 :])
+        with pytest.raises(ts.InputError, match=r"a\.h5 is damaged"):
+            ts.SeriesResult.load(path)
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="lists no mappings")  # noqa: PTH110
+@pytest.mark.parametrize("maps_a_copy", [True, False])
+def test_a_result_replaces_a_file_that_an_earlier_one_maps(
+    result, tmp_path, monkeypatch, maps_a_copy
+):
+    """As on Windows, which replaces no mapped file. Without the copy, the new result is kept."""
+    replace = Path.replace
+
+    def replace_unless_mapped(draft, target):
+        if f"{target}\n" in Path("/proc/self/maps").read_text():
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", replace_unless_mapped)
+    monkeypatch.setattr("thzstack.limits.LARGE_RESULT_BYTES", 0)
+    monkeypatch.setattr("thzstack.files.formats.saved_hdf5._MAPPING_LOCKS_FILE", maps_a_copy)
+    result.save(path := tmp_path / "a.h5")
+    earlier, later = ts.SeriesResult.load(path), attrs.evolve(result, cost=2 * result.cost)
+    if maps_a_copy:
+        later.save(path)
+    else:
+        with pytest.raises(ts.InputError, match="finished file is kept as"):
+            later.save(path)
+        (path,) = tmp_path.glob("a-unsaved-*.h5")
+    assert (earlier, ts.SeriesResult.load(path)) == (result, later)
 
 
 def test_a_file_that_another_program_compressed_still_opens(result, tmp_path):

@@ -13,7 +13,8 @@ from thzstack.sample.stack import Stack
 from thzstack.warning import WarningText, passed_on
 
 
-def _warnings(tally: Tally, mapped: Mapped, typical: Sequence[WarningText]) -> list[str]:
+def _series_warnings(tally: Tally, mapped: Mapped, typical: Sequence[WarningText]) -> list[str]:
+    """Return a series' warnings: its readers', one for each kind of flag, and a typical trace's."""
     of_typical = [
         passed_on("In a typical trace: ", text)
         for text in typical
@@ -32,9 +33,13 @@ def gathered(
     typical: Sequence[WarningText],
     output: PathLike | None,
 ) -> SeriesResult:
-    """The result of the chunks, in whatever order they come, and a ``typical`` trace's warnings."""
+    """Return the result that the chunks make up, in whatever order they come.
+
+    With an ``output``, each chunk is written there as it comes. ``typical`` holds the warnings of
+    one typical trace.
+    """
     series = mapped.series
-    rest: dict[str, Any] = {
+    other_fields: dict[str, Any] = {
         "frequency": frequencies_of(settings),
         "coordinates": series.coordinates,
         "names": series.names,
@@ -44,19 +49,21 @@ def gathered(
     }
     tally = Tally()
     if output is not None:
-        with saving_rows(output, series.shape, rest) as put:
+        with saving_rows(output, series.shape, other_fields) as put:
             for rows, part in chunks:
                 put(rows, part.arrays, tally.add(rows, part.flags))
-            rest["warnings"] = _warnings(tally, mapped, typical)
-        return saved_as(output, rest)
-    whole = Findings(blank_arrays(stack, mapped.count, rest["frequency"].size))
-    found: dict[int, WarningText] = {}
+            other_fields["warnings"] = _series_warnings(tally, mapped, typical)
+        return saved_as(output, other_fields)
+    whole = Findings(blank_arrays(stack, mapped.count, other_fields["frequency"].size))
+    flag_of_row: dict[int, WarningText] = {}
     for rows, part in chunks:
         whole.put(rows, Findings(part.arrays))
-        found |= {int(rows[at]): flag for at, flag in tally.add(rows, part.flags).items()}
+        flag_of_row |= {
+            int(rows[position]): flag for position, flag in tally.add(rows, part.flags).items()
+        }
     return SeriesResult(
         **{name: values.reshape(*series.shape, -1) for name, values in whole.arrays.items()},
-        flags={mapped.place_of(row): found[row] for row in sorted(found)},
-        warnings=_warnings(tally, mapped, typical),
-        **rest,
+        flags={mapped.place_of(row): flag_of_row[row] for row in sorted(flag_of_row)},
+        warnings=_series_warnings(tally, mapped, typical),
+        **other_fields,
     )

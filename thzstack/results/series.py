@@ -33,9 +33,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The arrays with a row for each trace, beside those of the errors.
-_KINDS: dict[str, type] = {"root": complex, "valid": bool, "cost": float, "absorption_limit": float}
-_DESCRIBED = ("warnings", "stack", "settings", "names", "differential")
-_SAVED_VALUES = 1 << 14  # at a time; as the cells of a table they take some 15 MB
+_ARRAY_TYPES: dict[str, type] = {
+    "root": complex,
+    "valid": bool,
+    "cost": float,
+    "absorption_limit": float,
+}
+# The fields that an HDF5 file holds as JSON.
+_DESCRIBED_FIELDS = ("warnings", "stack", "settings", "names", "differential")
+# So many values are saved at a time. As the cells of a table they take some 15 MB.
+_SAVED_VALUES = 1 << 14
+# A summary lists this many traces, which fit on a screen.
 _SHOWN_TRACES = 12
 # Before format version 4 warnings had no details, and only these first words showed that one is
 # about particular traces.
@@ -47,11 +55,11 @@ def blank_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
     blanks: dict[type, Any] = {bool: False, complex: complex(np.nan, np.nan)}
     return {
         name: np.full((rows, frequencies), blanks.get(kind, np.nan), kind)
-        for name, kind in (_KINDS | array_types(stack)).items()
+        for name, kind in (_ARRAY_TYPES | array_types(stack)).items()
     }
 
 
-def _migrated(warning: str) -> str:
+def _with_details_of_old_warning(warning: str) -> str:
     """Return a saved warning with ``traces`` among its details if it is about particular traces."""
     if details_of(warning) or not _OLD_START_ABOUT_TRACES.match(warning):
         return warning
@@ -63,10 +71,11 @@ def _is_about_some_traces(warning: WarningText) -> bool:
     return "traces" in warning.details or warning.code == "unreadable-trace"
 
 
-def _coded(flags: Mapping[tuple[int, ...], str]) -> Mapping[tuple[int, ...], WarningText]:
+def _as_warnings(flags: Mapping[tuple[int, ...], str]) -> Mapping[tuple[int, ...], WarningText]:
+    """Return the flags with plain text turned into warnings. Those on disk stay there."""
     if isinstance(flags, SavedFlags):
         return flags
-    return {place: as_warning(text) for place, text in flags.items()}
+    return {index: as_warning(text) for index, text in flags.items()}
 
 
 def is_hdf5_name(path: PathLike) -> bool:
@@ -74,6 +83,7 @@ def is_hdf5_name(path: PathLike) -> bool:
 
 
 def series_suffix(path: PathLike) -> str:
+    """Return the suffix of a file for a series' result, and refuse one that is no CSV or HDF5."""
     suffix = Path(path).suffix.lower()
     if not is_hdf5_name(path) and suffix != ".csv":
         raise InputError(
@@ -121,7 +131,7 @@ class SeriesResult(SeriesBase):
     differential
         Whether the traces were recorded as changes to their references.
     flags
-        What is wrong with a trace, by its place. One that could not be fitted holds NaN.
+        What is wrong with a trace, by its index. One that could not be fitted holds NaN.
     warnings
         One for each kind of flag, and those of the reader and of a typical trace.
     stack, settings, version
@@ -129,21 +139,22 @@ class SeriesResult(SeriesBase):
     """
 
     cost: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
-    flags: Mapping[tuple[int, ...], WarningText] = attrs.field(converter=_coded, hash=False)
+    flags: Mapping[tuple[int, ...], WarningText] = attrs.field(converter=_as_warnings, hash=False)
 
     def __repr__(self) -> str:
         return f"<SeriesResult: {series_summary(self)}>"
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
-        """One trace's result, with its own flag and the warnings that concern all traces."""
-        place = checked_place(index, self.shape, "arrays, such as n")
-        row = part_of(self, place)
-        place = tuple(at % size for at, size in zip(place, self.shape, strict=True))
-        flag = [self.flags[place]] if place in self.flags else []
-        shared = [text for text in self.warnings if not _is_about_some_traces(text)]
-        return result_in_series(row, row.cost, [*shared, *flag])
+        """Return one trace's result, with its own flag and the warnings that concern all traces."""
+        position = checked_place(index, self.shape, "arrays, such as n")
+        row = part_of(self, position)
+        position = tuple(part % size for part, size in zip(position, self.shape, strict=True))
+        flag = [self.flags[position]] if position in self.flags else []
+        general = [text for text in self.warnings if not _is_about_some_traces(text)]
+        return result_in_series(row, row.cost, [*general, *flag])
 
     def _repr_html_(self) -> str:
+        """Return the summary, some traces and the warnings as a table for a notebook."""
         caption = f"SeriesResult: {series_summary(self)}"
         headings, *rows = trace_rows(self)
         return html_table(caption, headings, rows, remarks_of(self.warnings))
@@ -151,7 +162,7 @@ class SeriesResult(SeriesBase):
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
     ) -> "Figure":
-        """A quantity's two parts: as curves, or for an image as maps at the middle of the band.
+        """Draw a quantity's two parts: as curves, or for an image as maps at mid-band.
 
         Changes at more than eight pump delays show as maps against frequency and delay.
 
@@ -176,7 +187,7 @@ class SeriesResult(SeriesBase):
     def plot_map(
         self, quantity: str = "n", frequency: float | str | None = None, axes: "Axes | None" = None
     ) -> "Figure":
-        """A map of one quantity over two axes, or over one axis and frequency.
+        """Draw a map of one quantity over two axes, or over one axis and frequency.
 
         Parameters
         ----------
@@ -201,7 +212,7 @@ class SeriesResult(SeriesBase):
     def plot_waterfall(
         self, quantity: str = "n", offset: float | None = None, axes: "Axes | None" = None
     ) -> "Figure":
-        """One curve for each trace, stacked; at most 40, evenly chosen.
+        """Draw one curve for each trace, stacked; at most 40, evenly chosen.
 
         Parameters
         ----------
@@ -224,7 +235,7 @@ class SeriesResult(SeriesBase):
         return plot_waterfall(self, quantity, offset, axes)
 
     def to_dataframe(self) -> Any:
-        """The CSV table in memory. This needs the extra ``pandas``.
+        """Return the CSV table in memory. This needs the extra ``pandas``.
 
         Returns
         -------
@@ -234,7 +245,7 @@ class SeriesResult(SeriesBase):
         return data_frame(self._columns(np.arange(math.prod(self.shape))))
 
     def to_xarray(self) -> Any:
-        """The result as labelled arrays. This needs the extra ``xarray``.
+        """Return the result as labelled arrays. This needs the extra ``xarray``.
 
         Returns
         -------
@@ -242,7 +253,7 @@ class SeriesResult(SeriesBase):
             Its variables are the columns of the CSV table, and its frequency is in THz.
         """
         xarray = optional_module("xarray", "xarray", "SeriesResult.to_xarray")
-        coordinates = self._axes("frequency")
+        coordinates = self._axes_with_frequency("frequency")
         variables = {name: (list(coordinates), read()) for name, read in readers_of(self).items()}
         dataset = xarray.Dataset(variables, coordinates, {"thzstack_version": self.version})
         if self.names:
@@ -257,20 +268,30 @@ class SeriesResult(SeriesBase):
         ----------
         path
             The file to write: ``.csv`` for a table, or ``.h5`` for :meth:`load` to read. It
-            replaces any file of that name.
+            replaces any file of that name, unless traces were read from it.
         """
         if series_suffix(path) == ".csv":
-            write_csv_in_parts(path, map(self._columns, self._blocks()))
+            write_csv_in_parts(path, map(self._columns, self._row_blocks()))
             return
-        rest = {x: getattr(self, x) for x in ("frequency", "coordinates", "version", *_DESCRIBED)}
-        whole = {x: getattr(self, x if hasattr(self, x) else f"_{x}") for x in _KINDS}
-        whole |= {name: array for name, array in error_arrays(self).items() if array is not None}
-        with saving_rows(path, self.shape, rest, whole.keys()) as put:
-            for rows in self._blocks():
+        other_fields = {
+            name: getattr(self, name)
+            for name in ("frequency", "coordinates", "version", *_DESCRIBED_FIELDS)
+        }
+        arrays = {
+            name: getattr(self, name if hasattr(self, name) else f"_{name}")
+            for name in _ARRAY_TYPES
+        }
+        arrays |= {name: array for name, array in error_arrays(self).items() if array is not None}
+        with saving_rows(path, self.shape, other_fields, arrays.keys()) as put:
+            for rows in self._row_blocks():
                 index = np.unravel_index(rows, self.shape)
-                places = zip(*(axis.tolist() for axis in index), strict=True)
-                flags = {at: self.flags[x] for at, x in enumerate(places) if x in self.flags}
-                put(rows, {name: values[index] for name, values in whole.items()}, flags)
+                traces = zip(*(axis.tolist() for axis in index), strict=True)
+                flags = {
+                    position: self.flags[trace]
+                    for position, trace in enumerate(traces)
+                    if trace in self.flags
+                }
+                put(rows, {name: values[index] for name, values in arrays.items()}, flags)
 
     @classmethod
     def load(cls, path: PathLike) -> "SeriesResult":
@@ -289,32 +310,38 @@ class SeriesResult(SeriesBase):
         """
         arrays, flags, description = read_hdf5(path)
         with refusing_damage(path):
-            rest = {name: saving.decode(value, path) for name, value in description.items()}
-            axes = {name: arrays[f"axis_{number}"] for number, name in enumerate(rest.pop("axes"))}
+            other_fields = {name: saving.decode(value, path) for name, value in description.items()}
+            axes = {
+                name: arrays[f"axis_{number}"]
+                for number, name in enumerate(other_fields.pop("axes"))
+            }
             if flags is None:
-                flags = {tuple(place): message for place, message in rest.pop("flags")}
-            rest |= _known_arrays(arrays) | {"frequency": arrays["frequency"]}
-            rest["warnings"] = map(_migrated, rest["warnings"])
-            return cls(coordinates=axes, flags=flags, **rest)
+                flags = {tuple(index): message for index, message in other_fields.pop("flags")}
+            other_fields |= _known_arrays(arrays) | {"frequency": arrays["frequency"]}
+            other_fields["warnings"] = map(_with_details_of_old_warning, other_fields["warnings"])
+            return cls(coordinates=axes, flags=flags, **other_fields)
 
-    def _blocks(self) -> Iterator[Integers]:
+    def _row_blocks(self) -> Iterator[Integers]:
+        """Return the flat indices of all traces, in blocks small enough to save at once."""
         count, size = math.prod(self.shape), max(1, _SAVED_VALUES // self.frequency.size)
         return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
 
     def _columns(self, rows: Integers) -> dict[str, Any]:
+        """Return the CSV table's columns for the traces with these flat indices."""
         index, width = np.unravel_index(rows, self.shape), self.frequency.size
-        axes = zip(self._axes("frequency_thz").items(), index, strict=False)
-        labels = {name: values[at].repeat(width) for (name, values), at in axes}
+        axes = zip(self._axes_with_frequency("frequency_thz").items(), index, strict=False)
+        labels = {name: values[positions].repeat(width) for (name, values), positions in axes}
         columns = columns_of(part_of(self, index), labels)
         if self.names:
             columns["file"] = np.array([self.names[row] for row in rows], object).repeat(width)
         return columns
 
-    def _axes(self, frequency_name: str) -> dict[str, Floats]:
-        """Every axis. One that shares its name with a quantity, such as ``n``, gets a suffix."""
+    def _axes_with_frequency(self, frequency_name: str) -> dict[str, Floats]:
+        """Return every axis by name. One named like a quantity, such as n, gets a suffix."""
         taken = {frequency_name, *readers_of(self), *(["file"] if self.names else [])}
         axes = {
-            f"{name}_axis" if name in taken else name: x for name, x in self.coordinates.items()
+            f"{name}_axis" if name in taken else name: values
+            for name, values in self.coordinates.items()
         }
         return axes | {frequency_name: self.frequency}
 
@@ -323,45 +350,52 @@ class SeriesResult(SeriesBase):
 def saving_rows(
     path: PathLike,
     shape: tuple[int, ...],
-    rest: Mapping[str, Any],
+    other_fields: Mapping[str, Any],
     names: Container[str] | None = None,
 ) -> Iterator[Callable[..., None]]:
-    """A function that saves some rows, given their numbers, their arrays and their flags.
+    """Yield a function that saves some rows to HDF5, given their indices, arrays and flags.
 
-    ``rest`` holds the result's other fields. Its warnings are read only at the end. ``names`` are
-    the arrays that the result has, if it may lack some, as one from an old file does.
+    ``other_fields`` holds the rest of the result. Its warnings are read only at the end. ``names``
+    are the arrays that the result has, if it may lack some, as one from an old file does.
     """
-    is_sheet = has_unknown_sheet(rest["stack"])
-    kinds = _KINDS | array_types(rest["stack"])
+    is_sheet = has_unknown_sheet(other_fields["stack"])
+    kinds = _ARRAY_TYPES | array_types(other_fields["stack"])
     kinds = {name: kind for name, kind in kinds.items() if names is None or name in names}
     kinds |= {"n": float, "k": float}
-    with writing_hdf5(path, (*shape, rest["frequency"].size), kinds) as writer:
+    with writing_hdf5(path, (*shape, other_fields["frequency"].size), kinds) as writer:
 
         def put(rows: Integers, arrays: dict[str, Any], flags: Mapping[int, WarningText]) -> None:
+            """Write some rows, with n and k beside the root for other programs to read."""
             index = arrays["root"] * np.nan if is_sheet else arrays["root"]
             writer.put(rows, arrays | {"n": index.real, "k": index.imag}, flags)
 
         yield put
-        axes = rest["coordinates"]
-        writer.datasets = {f"axis_{number}": x for number, x in enumerate(axes.values())}
-        writer.datasets["frequency"] = rest["frequency"]
-        described = saving.encode([rest[name] for name in _DESCRIBED], rest["settings"])
-        writer.description = dict(zip(_DESCRIBED, described, strict=True))
-        writer.description |= {"axes": list(axes), "version": rest.get("version", __version__)}
+        axes = other_fields["coordinates"]
+        writer.datasets = {f"axis_{number}": values for number, values in enumerate(axes.values())}
+        writer.datasets["frequency"] = other_fields["frequency"]
+        described = saving.encode(
+            [other_fields[name] for name in _DESCRIBED_FIELDS], other_fields["settings"]
+        )
+        writer.description = dict(zip(_DESCRIBED_FIELDS, described, strict=True))
+        writer.description |= {
+            "axes": list(axes),
+            "version": other_fields.get("version", __version__),
+        }
 
 
-def saved_as(path: PathLike, rest: Mapping[str, Any]) -> SeriesResult:
-    """What :func:`saving_rows` wrote. Unlike a loaded result, it keeps a user's own classes."""
+def saved_as(path: PathLike, other_fields: Mapping[str, Any]) -> SeriesResult:
+    """Return the result that :func:`saving_rows` wrote, with a user's own classes kept."""
     arrays, flags, _ = read_hdf5(path, verify=False)
-    return SeriesResult(**_known_arrays(arrays), flags=flags or {}, **rest)
+    return SeriesResult(**_known_arrays(arrays), flags=flags or {}, **other_fields)
 
 
 def _known_arrays(datasets: Mapping[str, Any]) -> dict[str, Any]:
     """Return the datasets that have a row for each trace. Older versions lack some of them."""
-    return {name: datasets[name] for name in (*_KINDS, *ARRAY_NAMES) if name in datasets}
+    return {name: datasets[name] for name in (*_ARRAY_TYPES, *ARRAY_NAMES) if name in datasets}
 
 
 def series_summary(result: SeriesResult) -> str:
+    """Return a series' result in one line: its axes, its band, and how much is valid."""
     band = f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz"
     return (
         f"{axes_summary(result.coordinates)}, {band}, "
@@ -370,18 +404,19 @@ def series_summary(result: SeriesResult) -> str:
 
 
 def trace_rows(result: SeriesResult) -> list[list[str]]:
-    """Headings, and then a few traces: where each lies, its file, its medians and its flag."""
+    """Return a table of some traces under its headings: coordinates, file, medians and flag."""
     shown = spread_rows(math.prod(result.shape), _SHOWN_TRACES)
     parts = headline(part_of(result, np.unravel_index(shown, result.shape)))
     file = ["file"] if result.names else []
-    rows = [[*result.coordinates, *file, *(f"median {x.name}" for x in parts), "valid", "flag"]]
-    for at, row in enumerate(shown):
-        place = tuple(map(int, np.unravel_index(row, result.shape)))
-        valid, flag = result.valid[place], result.flags.get(place)
-        rows.append(
-            [f"{axis[i]:g}" for axis, i in zip(result.coordinates.values(), place, strict=True)]
-            + list(result.names[row : row + 1])
-            + [f"{np.median(x.values[at][valid]):.5g}" if valid.any() else "" for x in parts]
-            + [f"{valid.mean():.0%}", flag.code if flag else ""]
-        )
-    return rows
+    medians = [f"median {part.name}" for part in parts]
+    table = [[*result.coordinates, *file, *medians, "valid", "flag"]]
+    for position, row in enumerate(shown):
+        index = tuple(map(int, np.unravel_index(row, result.shape)))
+        valid, flag = result.valid[index], result.flags.get(index)
+        axes = zip(result.coordinates.values(), index, strict=True)
+        cells = [f"{values[along]:g}" for values, along in axes]
+        cells += result.names[row : row + 1]
+        for part in parts:
+            cells.append(f"{np.median(part.values[position][valid]):.5g}" if valid.any() else "")
+        table.append([*cells, f"{valid.mean():.0%}", flag.code if flag else ""])
+    return table

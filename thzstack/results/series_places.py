@@ -15,33 +15,36 @@ def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
     return tuple(items)
 
 
-def _places(flags: Iterable[Any]) -> tuple[tuple[tuple[int, ...], WarningText], ...]:
-    return tuple((tuple(place), as_warning(text)) for place, text in flags)
+def _frozen_flags(flags: Iterable[Any]) -> tuple[tuple[tuple[int, ...], WarningText], ...]:
+    return tuple((tuple(index), as_warning(text)) for index, text in flags)
 
 
-def _axes(axes: Iterable[Any]) -> tuple[tuple[str, tuple[float, ...]], ...]:
+def _frozen_axes(axes: Iterable[Any]) -> tuple[tuple[str, tuple[float, ...]], ...]:
     return tuple((name, tuple(map(float, values))) for name, values in axes)
 
 
 @attrs.frozen(kw_only=True, repr=False)
 class SeriesPlaces:
-    """For a single fit there are no axes, and the shape is ()."""
+    """The axes, names and flags of the traces, as a base for fits of a scan or a series.
 
-    _flags: tuple[tuple[tuple[int, ...], WarningText], ...] = attrs.field(converter=_places)
-    _axes: tuple[tuple[str, tuple[float, ...]], ...] = attrs.field(converter=_axes)
+    For a single scan there are no axes, and the shape is ().
+    """
+
+    _flags: tuple[tuple[tuple[int, ...], WarningText], ...] = attrs.field(converter=_frozen_flags)
+    _axes: tuple[tuple[str, tuple[float, ...]], ...] = attrs.field(converter=_frozen_axes)
     names: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
 
     @property
     def flags(self) -> dict[tuple[int, ...], WarningText]:
-        """What is wrong with a trace, by its place."""
+        """What is wrong with a trace, by its index."""
         return dict(self._flags)
 
     @property
     def valid(self) -> Flags:
         """False where a trace has a flag. Its numbers are still given."""
         valid = np.ones(self.shape, bool)
-        for place, _ in self._flags:
-            valid[place] = False
+        for index, _ in self._flags:
+            valid[index] = False
         return valid
 
     @property
@@ -55,13 +58,14 @@ class SeriesPlaces:
         return tuple(len(values) for _, values in self._axes)
 
 
-def with_axes(places: SeriesPlaces, columns: Mapping[str, Any]) -> dict[str, Any]:
-    """A table with one row for each trace, which starts with its coordinates."""
-    grids = np.meshgrid(*places.coordinates.values(), indexing="ij")
-    names = [f"{name}_axis" if name in columns else name for name in places.coordinates]
+def with_axes(fit: SeriesPlaces, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the columns with one row for each trace, after a column for each coordinate."""
+    grids = np.meshgrid(*fit.coordinates.values(), indexing="ij")
+    names = [f"{name}_axis" if name in columns else name for name in fit.coordinates]
     both = dict(zip(names, grids, strict=True)) | dict(columns)
-    return {name: np.broadcast_to(x, places.shape).ravel() for name, x in both.items()}
+    return {name: np.broadcast_to(values, fit.shape).ravel() for name, values in both.items()}
 
 
-def places_summary(places: SeriesPlaces) -> str:
-    return f"{axes_summary(places.coordinates)}, {len(places.flags)} flagged"
+def places_summary(fit: SeriesPlaces) -> str:
+    """Return a series' axes and its count of flagged traces, as in "20 x × 30 y, 2 flagged"."""
+    return f"{axes_summary(fit.coordinates)}, {len(fit.flags)} flagged"

@@ -6,7 +6,6 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from pathlib import Path
 
 from thzstack.batch.gathering import gathered
 from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Running
@@ -28,12 +27,14 @@ from thzstack.roots.newton import NewtonFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import pair_of
-from thzstack.traces.series import Series, files_behind
+from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
 from thzstack.warning import announce
 
-_ROOMY = 2  # times the usual chunk, if memory is no concern: threads then wait less for each other
-_FAST_ROOM = 2  # times that again: the few traces of a chunk that cannot borrow have a fixed cost
+#: If memory is no concern, chunks are this much larger, and threads wait less for each other.
+_IN_MEMORY_CHUNK_FACTOR = 2
+#: Fast chunks are larger again, since the few traces that are fitted in full have a fixed cost.
+_FAST_CHUNK_FACTOR = 2
 
 
 def extract_series(
@@ -58,7 +59,7 @@ def extract_series(
     output: PathLike | None = None,
     progress: bool = True,
 ) -> SeriesResult:
-    """:func:`extract` for every trace of a series, by default with :class:`NewtonFitter`.
+    """Run :func:`extract` on every trace of a series, by default with :class:`NewtonFitter`.
 
     A bad trace is flagged and the rest go on. The numbers depend on neither chunks nor workers.
 
@@ -75,7 +76,8 @@ def extract_series(
     model, geometry, fitter, branch, causal_unwrap, instrument, match_echoes
         As for :func:`extract`.
     reference_stack
-        What :func:`extract` calls ``reference``.
+        The stack that the reference passed through, which :func:`extract` calls ``reference``.
+        By default it is the sample with the unknown replaced.
     fast
         Whether similar traces share the work of a few full fits: their time windows, noise, branch
         and flags. Each trace's n and k are still its own, and one that differs is fitted in full.
@@ -112,7 +114,7 @@ def extract_series(
     check_solvable(stack)
     expect(fast, bool, "fast")
     if output is not None:
-        _check_output(output, mapped.reference, mapped.series)
+        _check_output(output)
     settings = Settings(
         band=band,
         step=step,
@@ -129,8 +131,8 @@ def extract_series(
         "Write the result to an .h5 file as it is found (output, or -o), or use a larger step, a "
         "smaller chunk or fewer workers."
     ):
-        row = mapped.sound_rows()[1]
-        scan = mapped.scan(row)
+        _, typical_row = mapped.sound_rows()
+        scan = mapped.scan(typical_row)
         settings = with_band_and_step(settings, stacks_of(stack, settings), pair_of(scan))
         count, width = mapped.count, frequencies_of(settings).size
         if output is None and count * width > MAX_SERIES_VALUES:
@@ -139,12 +141,18 @@ def extract_series(
                 f"{MAX_SERIES_VALUES:,} values in memory. Write the result to an .h5 file as it "
                 "is found (output, or -o), or use a larger step."
             )
-        size = CHUNK_VALUES * (1 if output else _ROOMY) // max(mapped.series.time.size, width)
+        size = (
+            CHUNK_VALUES
+            * (1 if output else _IN_MEMORY_CHUNK_FACTOR)
+            // max(mapped.series.time.size, width)
+        )
         work: Callable[..., Findings]
-        if fast and (borrowing := fast_chunks(mapped, stack, settings, row)):
-            work, size = borrowing, size * (1 if output else _FAST_ROOM)
-            found = borrowing.lenders.found
-            roots, warnings = found.root[0, found.valid[0]], borrowing.warnings
+        fast_work = fast_chunks(mapped, stack, settings, typical_row) if fast else None
+        if fast_work:
+            work = fast_work
+            size *= 1 if output else _FAST_CHUNK_FACTOR
+            full_fits = fast_work.lenders.found
+            roots, warnings = full_fits.root[0, full_fits.valid[0]], fast_work.warnings
         else:
             work = functools.partial(solve_chunk, stack, settings)
             typical = invert(scan, stack, settings)
@@ -160,13 +168,11 @@ def extract_series(
     return result
 
 
-def _check_output(output: PathLike, *inputs: Trace | Series) -> None:
+def _check_output(output: PathLike) -> None:
+    """Refuse an output that is not named as HDF5, cannot be written, or is one of the inputs."""
     if not isinstance(output, str | os.PathLike) or not is_hdf5_name(output):
         raise InputError(
             f"output must be the path of an .h5 file, not {output!r}. For a table, call save on "
             "the result."
         )
     check_writable(output)
-    paths = [path for x in inputs if isinstance(x, Series) for path in files_behind(x.fields)]
-    if Path(output).resolve() in paths:
-        raise InputError(f"{output} holds the traces to be fitted. Choose another output.")

@@ -392,7 +392,7 @@ class _LazySums:
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        return (*files_behind(self.base), *files_behind(self.changes))
+        return (*_files_behind(self.base), *_files_behind(self.changes))
 
     def read(self, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
         """Yield the sum of reference and change in each box of the series."""
@@ -418,7 +418,7 @@ def checked_place(index: Any, shape: tuple[int, ...], arrays: str) -> tuple[int,
     return tuple(map(int, position))
 
 
-def files_behind(fields: NDArray[Any] | DiskArray) -> tuple[Path, ...]:
+def _files_behind(fields: NDArray[Any] | DiskArray) -> tuple[Path, ...]:
     """Return the files that the fields are read from; none if they are in memory."""
     return fields.store.paths if isinstance(fields, DiskArray) else ()
 

@@ -10,35 +10,60 @@ import numpy as np
 from numpy.typing import NDArray
 
 _ATTRIBUTE = "checksums"
-_FIRST_VERSION = 3  # of the format, to have checksums
-_BLOCK_VALUES = 1 << 15  # half a megabyte at a time, since a result may exceed the memory
+#: The first version of the format that has checksums.
+_VERSION_WITH_CHECKSUMS = 3
+#: From this version on they cover the data type too.
+_VERSION_WITH_TYPES = 4
+#: Half a megabyte is read at a time, since a result may exceed the memory.
+_BLOCK_VALUES = 1 << 15
 
 
-def add_checksums(file: Any) -> None:
-    """They cover the values and not the file's bytes, so they survive ``h5repack``."""
-    file.attrs[_ATTRIBUTE] = json.dumps({name: _checksum(item) for name, item in file.items()})
+def add_checksums(file: Any, version: int) -> None:
+    """Store each dataset's checksum in an attribute, as that version of the format defines it.
+
+    They cover the values and not the file's bytes, so they survive ``h5repack``.
+    """
+    checksums = {name: _checksum(dataset, version) for name, dataset in file.items()}
+    file.attrs[_ATTRIBUTE] = json.dumps(checksums)
 
 
 def check_datasets(file: Any, version: int) -> None:
     """Raise a ``ValueError`` or a ``KeyError`` if a dataset has changed or is missing."""
-    if version < _FIRST_VERSION:
+    if version < _VERSION_WITH_TYPES:
+        _check_plain_types(file)
+    if version < _VERSION_WITH_CHECKSUMS:
         _check_redundancy(file, version)
         return
     for name, written in json.loads(file.attrs[_ATTRIBUTE]).items():
-        if _checksum(file[name]) != written:
+        if _checksum(file[name], version) != written:
             raise ValueError(f"{name!r} does not match its checksum")
 
 
-def _checksum(dataset: Any) -> int:
-    """CRC-32 of the shape and the values."""
-    checksum = zlib.crc32(str(dataset.shape).encode())
+def _checksum(dataset: Any, version: int) -> int:
+    """Return the CRC-32 of a dataset's shape, its data type from version 4 on, and its values."""
+    data_type = dataset.dtype.str if version >= _VERSION_WITH_TYPES else ""
+    checksum = zlib.crc32(f"{dataset.shape}{data_type}".encode())
     for block in _blocks(dataset) if dataset.shape else [np.asarray(dataset[()])]:
         checksum = zlib.crc32(block.tobytes(), checksum)
     return checksum
 
 
+def _check_plain_types(file: Any) -> None:
+    """Raise a ``ValueError`` for a dataset in another byte order, as one flipped bit makes it.
+
+    The checksums of older files do not cover that, but they were all written little-endian.
+    """
+    for name, dataset in file.items():
+        if dataset.dtype.str.startswith(">") or dataset.dtype.names:
+            raise ValueError(f"{name!r} has the wrong data type")
+
+
 def _check_redundancy(file: Any, version: int) -> None:
-    """Older files hold the index twice, and its two parts' errors are zero only together."""
+    """Raise a ``ValueError`` if a file without checksums contradicts itself.
+
+    It holds the index twice, the errors of its two parts are zero only together, and its
+    frequencies rise.
+    """
 
     def together(*names: str) -> Iterator[tuple[NDArray[Any], ...]]:
         return zip(*(_blocks(file[name]) for name in names), strict=True)
@@ -48,18 +73,21 @@ def _check_redundancy(file: Any, version: int) -> None:
         if ((root.real != n) & ~np.isnan(n)).any() or ((root.imag != k) & ~np.isnan(k)).any():
             raise ValueError("its two copies of the index differ")
     for kind in ("std", "total")[:version]:
-        if any(((x == 0) != (y == 0)).any() for x, y in together(f"real_{kind}", f"imag_{kind}")):
+        if any(
+            ((real == 0) != (imag == 0)).any()
+            for real, imag in together(f"real_{kind}", f"imag_{kind}")
+        ):
             raise ValueError("some of its errors are zeroed")
     if not (np.diff(file["frequency"], prepend=0) > 0).all():
         raise ValueError("its frequencies do not rise")
 
 
-def _blocks(dataset: Any, place: tuple[int, ...] = ()) -> Iterator[NDArray[Any]]:
-    """All values in flat order."""
-    length, *inner = dataset.shape[len(place) :]
+def _blocks(dataset: Any, index: tuple[int, ...] = ()) -> Iterator[NDArray[Any]]:
+    """Yield a dataset's values in flat order, in blocks; with ``index``, only those below it."""
+    length, *inner = dataset.shape[len(index) :]
     step = _BLOCK_VALUES // max(1, math.prod(inner))
     for first in range(0, length, step or 1):
         if step:
-            yield dataset[(*place, slice(first, first + step))]
+            yield dataset[(*index, slice(first, first + step))]
         else:
-            yield from _blocks(dataset, (*place, first))
+            yield from _blocks(dataset, (*index, first))

@@ -1,8 +1,8 @@
 """The flags of a saved series, as two arrays, so that millions of them need no memory.
 
 The text holds one line of JSON, ``[code, text, details]``, for each flag; before format version 4
-there are no details. The spans have the series' axes
-and give the start and the stop of each trace's line; both are zero where there is no flag.
+there are no details. The spans have the series' axes, and give the start and the stop of each
+trace's line. Both are zero where there is no flag.
 """
 
 import functools
@@ -18,7 +18,8 @@ from thzstack.files.formats.saved_json import refusing_damage
 from thzstack.warning import WarningText
 
 SPANS, TEXT = "flag_spans", "flag_text"
-_BLOCK_ROWS = 1 << 16  # half a megabyte of row numbers at a time
+#: Half a megabyte of row numbers is searched at a time, since a result may exceed the memory.
+_BLOCK_ROWS = 1 << 16
 
 
 def flag_line(flag: WarningText) -> bytes:
@@ -26,7 +27,7 @@ def flag_line(flag: WarningText) -> bytes:
 
 
 class SavedFlags(Mapping[tuple[int, ...], WarningText]):
-    """Each flag by its place, decoded only when it is asked for."""
+    """The flags of a saved series by their trace's index, each decoded only when asked for."""
 
     def __init__(self, spans: NDArray[Any], text: NDArray[Any], path: PathLike) -> None:
         self._spans, self._text, self._path = np.asarray(spans), np.asarray(text), path
@@ -39,16 +40,20 @@ class SavedFlags(Mapping[tuple[int, ...], WarningText]):
         return self._count
 
     def __iter__(self) -> Iterator[tuple[int, ...]]:
+        """Yield the index of each trace that has a flag, in flat order."""
         for rows in self._flagged_rows():
-            yield from zip(*(x.tolist() for x in np.unravel_index(rows, self._shape)), strict=True)
+            yield from zip(
+                *(axis.tolist() for axis in np.unravel_index(rows, self._shape)), strict=True
+            )
 
-    def __getitem__(self, place: tuple[int, ...]) -> WarningText:
+    def __getitem__(self, index: tuple[int, ...]) -> WarningText:
+        """Return the flag of the trace at an index, or raise ``KeyError`` if it has none."""
         try:
-            start, stop = self._spans.reshape(-1, 2)[int(np.ravel_multi_index(place, self._shape))]
+            start, stop = self._spans.reshape(-1, 2)[int(np.ravel_multi_index(index, self._shape))]
         except (TypeError, ValueError):
-            raise KeyError(place) from None
+            raise KeyError(index) from None
         if not stop:
-            raise KeyError(place)
+            raise KeyError(index)
         with refusing_damage(self._path):
             code, text, *details = json.loads(self._text[start:stop].tobytes())
             return WarningText(text, code, *details)
@@ -58,6 +63,7 @@ class SavedFlags(Mapping[tuple[int, ...], WarningText]):
         return sum(rows.size for rows in self._flagged_rows())
 
     def _flagged_rows(self) -> Iterator[NDArray[np.intp]]:
+        """Yield the flat indices of the traces that have a flag, a block at a time."""
         stops = self._spans.reshape(-1, 2)[:, 1]
         for first in range(0, stops.size, _BLOCK_ROWS):
             yield first + np.flatnonzero(stops[first : first + _BLOCK_ROWS])

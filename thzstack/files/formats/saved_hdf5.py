@@ -18,17 +18,21 @@ from thzstack import limits
 from thzstack.arrays import Integers
 from thzstack.disk_array import runs_in
 from thzstack.errors import InputError, MissingFileError, PathLike
-from thzstack.files.atomic import drafting, refusing_failure, remove_abandoned_drafts
+from thzstack.files.atomic import DRAFT_PREFIX, drafting, refusing_failure, remove_abandoned_drafts
 from thzstack.files.formats.hdf5 import check_heaps
 from thzstack.files.formats.saved_checksums import add_checksums, check_datasets
 from thzstack.files.formats.saved_flags import SPANS, TEXT, SavedFlags, flag_line
 from thzstack.files.formats.saved_json import check_version
+from thzstack.files.own_results import HDF5_FORMAT
 from thzstack.warning import WarningText
 
-FORMAT = "thzstack series result"
 FORMAT_VERSION = 4
-_ALIGNMENT = 16  # bytes in a complex number, so that numpy can use a mapped dataset as it lies
-_INDEX_BYTES = 1 << 16  # ample for what HDF5 itself records of some twenty datasets
+#: The bytes in a complex number, so that numpy can use a mapped dataset as it lies.
+_ALIGNMENT = 16
+#: Ample room for what HDF5 itself records of some twenty datasets.
+_INDEX_BYTES = 1 << 16
+#: Windows lets nobody replace a file while any program maps it.
+_MAPPING_LOCKS_FILE = os.name == "nt"
 
 
 @attrs.define
@@ -42,7 +46,7 @@ class RowWriter:
     _path: PathLike
     _file: IO[bytes]
     #: Where each dataset starts in the file, and its type.
-    _places: Mapping[str, tuple[int, DTypeLike]]
+    _layout: Mapping[str, tuple[int, DTypeLike]]
     _flag_text: IO[bytes]
     #: What the file gets last: its small datasets, and all that is no array.
     datasets: dict[str, Any] = attrs.Factory(dict)
@@ -51,21 +55,24 @@ class RowWriter:
     def put(
         self, rows: Integers, arrays: Mapping[str, NDArray[Any]], flags: Mapping[int, WarningText]
     ) -> None:
-        """The keys of ``flags`` count along ``rows``."""
+        """Write some flat ``rows`` of each array, and their flags, whose keys count along them."""
         with refusing_failure(self._path):
             self._put(rows, arrays, flags)
 
     def _put(
         self, rows: Integers, arrays: Mapping[str, NDArray[Any]], flags: Mapping[int, WarningText]
     ) -> None:
-        spans, written = np.zeros((rows.size, 2), np.int64), dict[bytes, tuple[int, int]]()
-        for at, flag in flags.items():
-            if (line := flag_line(flag)) not in written:
+        """Append each distinct flag to the flags' text, and write the rows at their offsets."""
+        spans = np.zeros((rows.size, 2), np.int64)
+        span_of_line: dict[bytes, tuple[int, int]] = {}
+        for position, flag in flags.items():
+            line = flag_line(flag)
+            if line not in span_of_line:
                 start = self._flag_text.tell()
-                written[line] = start, start + self._flag_text.write(line)
-            spans[at] = written[line]
+                span_of_line[line] = start, start + self._flag_text.write(line)
+            spans[position] = span_of_line[line]
         runs = runs_in(rows)
-        for name, (offset, kind) in self._places.items():
+        for name, (offset, kind) in self._layout.items():
             values = np.ascontiguousarray(spans if name == SPANS else arrays[name], kind)
             for run in runs:
                 self._file.seek(offset + run.start * values[0].nbytes)
@@ -77,39 +84,63 @@ class RowWriter:
 def writing_hdf5(
     path: PathLike, shape: tuple[int, ...], kinds: Mapping[str, DTypeLike]
 ) -> Iterator[RowWriter]:
-    """A writer for datasets of that shape. The file appears once the block ends without error."""
-    import h5py
+    """Yield a writer for datasets of one shape, whose names and types ``kinds`` gives.
 
-    layout = {name: (shape, kind) for name, kind in kinds.items()}
-    layout[SPANS] = (*shape[:-1], 2), np.int64
+    The file appears once the block ends without error.
+    """
+    datasets = {name: (shape, kind) for name, kind in kinds.items()}
+    datasets[SPANS] = (*shape[:-1], 2), np.int64
     remove_abandoned_drafts(path)
     with drafting(path) as draft, contextlib.ExitStack() as files:
         with refusing_failure(path):
-            size = sum(math.prod(own) * np.dtype(kind).itemsize for own, kind in layout.values())
-            _check_room(path, draft, size)
-            os.truncate(draft, size + _INDEX_BYTES)  # meets a limit on size before HDF5 does
-            with h5py.File(
-                draft, "w", alignment_threshold=1, alignment_interval=_ALIGNMENT
-            ) as file:
-                file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
-                places = {name: (_reserve(file, name, *x), x[1]) for name, x in layout.items()}
-            files.callback(_abandon, stream := draft.open("rb+"))
-            files.callback(_abandon, flag_text := tempfile.TemporaryFile(dir=draft.parent))  # noqa: SIM115
-        yield (writer := RowWriter(path, stream, places, flag_text))
+            layout = _lay_out(path, draft, datasets)
+            stream = draft.open("rb+")
+            files.callback(_close_quietly, stream)
+            flag_text = tempfile.TemporaryFile(dir=draft.parent)  # noqa: SIM115
+            files.callback(_close_quietly, flag_text)
+        writer = RowWriter(path, stream, layout, flag_text)
+        yield writer
         with refusing_failure(path):
             description = json.dumps(writer.description, allow_nan=False)
-            small = sum(np.asarray(values).nbytes for values in writer.datasets.values())
-            _claim_room(stream, small + len(description) + flag_text.tell() + _INDEX_BYTES)
+            small_bytes = sum(np.asarray(values).nbytes for values in writer.datasets.values())
+            _claim_room(stream, small_bytes + len(description) + flag_text.tell() + _INDEX_BYTES)
             stream.close()
-            # On Windows, HDF5's lock would keep out the second handle.
-            with h5py.File(draft, "r+", locking=False) as file:
-                file.update(writer.datasets | {"description": description})
-                offset = _reserve(file, TEXT, (flag_text.tell(),), np.uint8)
-                with draft.open("rb+") as stream:
-                    stream.seek(offset)
-                    flag_text.seek(0)
-                    shutil.copyfileobj(flag_text, stream)
-                add_checksums(file)
+            _complete(draft, writer.datasets | {"description": description}, flag_text)
+
+
+def _lay_out(
+    path: PathLike, draft: Path, datasets: Mapping[str, tuple[tuple[int, ...], DTypeLike]]
+) -> dict[str, tuple[int, DTypeLike]]:
+    """Make the draft an HDF5 file with room for datasets of these shapes and types.
+
+    Returns the offset in bytes at which each dataset starts, and its type.
+    """
+    import h5py
+
+    size = sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in datasets.values())
+    _check_room(path, draft, size)
+    os.truncate(draft, size + _INDEX_BYTES)  # meets a limit on size before HDF5 does
+    with h5py.File(draft, "w", alignment_threshold=1, alignment_interval=_ALIGNMENT) as file:
+        file.attrs.update(format=HDF5_FORMAT, format_version=FORMAT_VERSION)
+        return {
+            name: (_reserve_dataset(file, name, shape, kind), kind)
+            for name, (shape, kind) in datasets.items()
+        }
+
+
+def _complete(draft: Path, datasets: Mapping[str, Any], flag_text: IO[bytes]) -> None:
+    """Add the small datasets, the flags' text and the checksums to a draft that has its rows."""
+    import h5py
+
+    # On Windows, HDF5's lock would keep out the second handle.
+    with h5py.File(draft, "r+", locking=False) as file:
+        file.update(datasets)
+        offset = _reserve_dataset(file, TEXT, (flag_text.tell(),), np.uint8)
+        with draft.open("rb+") as stream:
+            stream.seek(offset)
+            flag_text.seek(0)
+            shutil.copyfileobj(flag_text, stream)
+        add_checksums(file, FORMAT_VERSION)
 
 
 def _claim_room(stream: IO[bytes], size: int) -> None:
@@ -119,14 +150,17 @@ def _claim_room(stream: IO[bytes], size: int) -> None:
         stream.write(bytes(_INDEX_BYTES))
 
 
-def _abandon(stream: IO[bytes]) -> None:
-    """Closing a file whose write has failed fails again, which would hide the first error."""
+def _close_quietly(stream: IO[bytes]) -> None:
+    """Close a file. If a write has failed, closing fails again, and must not hide that error."""
     with contextlib.suppress(OSError):
         stream.close()
 
 
 def _check_room(path: PathLike, draft: Path, size: int) -> None:
-    """Before the work, which may take hours. Some network disks give no size."""
+    """Refuse, before work that may take hours, a disk with under ``size`` bytes free.
+
+    Some network disks give no size, and are let pass.
+    """
     disk = shutil.disk_usage(draft.parent)
     if disk.total and size > disk.free:
         raise InputError(
@@ -136,8 +170,8 @@ def _check_room(path: PathLike, draft: Path, size: int) -> None:
         )
 
 
-def _reserve(file: Any, name: str, shape: tuple[int, ...], kind: DTypeLike) -> int:
-    """Add a contiguous dataset without writing it, and say where it starts."""
+def _reserve_dataset(file: Any, name: str, shape: tuple[int, ...], kind: DTypeLike) -> int:
+    """Add a contiguous dataset without writing it, and return the offset at which it starts."""
     import h5py
 
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -146,20 +180,22 @@ def _reserve(file: Any, name: str, shape: tuple[int, ...], kind: DTypeLike) -> i
 
 
 def is_saved_series(path: PathLike) -> bool:
+    """True if a file is a series' result that was saved as HDF5."""
     import h5py
 
     with contextlib.suppress(OSError, KeyError, RuntimeError), h5py.File(path) as file:
-        return str(file.attrs.get("format")) == FORMAT
+        return str(file.attrs.get("format")) == HDF5_FORMAT
     return False
 
 
 def read_hdf5(
     path: PathLike, *, verify: bool = True
 ) -> tuple[dict[str, Any], Mapping[Any, WarningText] | None, Any]:
-    """The datasets, the flags and the description. Version 1 has its flags in the description.
+    """Return a saved series' datasets, flags and description.
 
-    The datasets of a large file are mapped read-only, so they take no memory of their own. To
-    ``verify`` a file, all of it is read.
+    The flags are None for version 1, which has them in the description. The datasets of a large
+    file are mapped read-only, so they take no memory of their own. To ``verify`` a file, all of it
+    is read.
     """
     import h5py
 
@@ -171,14 +207,17 @@ def read_hdf5(
             with Path(path).open("rb") as stream:
                 check_heaps(stream)
         with h5py.File(path, "r") as file:
-            if str(file.attrs.get("format")) != FORMAT:
+            if str(file.attrs.get("format")) != HDF5_FORMAT:
                 raise InputError(f"{path} is not a series' result. Give a file that one has saved.")
-            check_version(version := file.attrs.get("format_version"), path, FORMAT_VERSION)
+            version = file.attrs.get("format_version")
+            check_version(version, path, FORMAT_VERSION)
             if verify:
                 check_datasets(file, int(version))
-            datasets = {
-                name: _mapped(item, path) if is_large else item[()] for name, item in file.items()
-            }
+            if is_large:
+                with _file_to_map(Path(path)) as mapped:
+                    datasets = {name: _mapped_values(item, mapped) for name, item in file.items()}
+            else:
+                datasets = {name: item[()] for name, item in file.items()}
         flags: Mapping[Any, WarningText] | None = None
         if SPANS in datasets:
             flags = SavedFlags(datasets.pop(SPANS), datasets.pop(TEXT), path)
@@ -190,9 +229,32 @@ def read_hdf5(
         raise InputError(f"{path} is damaged or is not HDF5 ({error}). Save it again.") from error
 
 
-def _mapped(dataset: Any, path: PathLike) -> Any:
-    """A dataset that another program has compressed has no one place, and is read whole."""
+@contextlib.contextmanager
+def _file_to_map(path: Path) -> Iterator[IO[bytes]]:
+    """Yield the open file, or where a mapping would lock it, a temporary copy of it.
+
+    So a later result can replace the file. The copy lies beside it, since that disk is likely
+    to be the large one, and goes with the last array that maps it. If there is no room for a
+    copy, the file itself has to do.
+    """
+    with contextlib.ExitStack() as files:
+        mapped: IO[bytes] = files.enter_context(path.open("rb"))
+        if _MAPPING_LOCKS_FILE:
+            with contextlib.suppress(OSError):
+                copy = tempfile.TemporaryFile(prefix=DRAFT_PREFIX, dir=path.parent)  # noqa: SIM115
+                files.callback(_close_quietly, copy)
+                shutil.copyfileobj(mapped, copy)
+                copy.flush()
+                mapped = copy
+        yield mapped
+
+
+def _mapped_values(dataset: Any, file: IO[bytes]) -> Any:
+    """Return a dataset's values as a read-only mapping of its file.
+
+    A dataset that another program has compressed lies in many pieces, and is read whole.
+    """
     offset = dataset.id.get_offset()
     if offset is None or not dataset.shape or dataset.dtype.kind not in "biufc":
         return dataset[()]
-    return np.asarray(np.memmap(path, dataset.dtype, "r", offset, dataset.shape))
+    return np.asarray(np.memmap(file, dataset.dtype, "r", offset, dataset.shape))

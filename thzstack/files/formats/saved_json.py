@@ -11,24 +11,30 @@ import numpy as np
 
 from thzstack.errors import InputError, PathLike
 from thzstack.files.atomic import replacing
+from thzstack.files.own_results import JSON_FORMAT
 from thzstack.files.text.decoding import decoded, head, opened
 from thzstack.warning import WarningText
 
-FORMAT = "thzstack result"
 FORMAT_VERSION = 3
 #: What a file may hold in place of a ``Result``.
 FITS = ("JointResult", "ThicknessFit", "ThicknessMap", "ModelFit", "DispersionFit", "ThicknessScan")
 
+_DAMAGE_ERRORS = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
+
 
 def stored_name(kind: type) -> str:
-    """The name of a class in a file, which stays when the class is renamed."""
+    """Return the name of a class in a file, which stays when the class is renamed."""
     return getattr(kind, "STORED_AS", kind.__name__)
 
 
 def encode(value: Any, classes: Iterable[type], stand_in: Callable[[Any], Any]) -> Any:
-    """Plain JSON values. ``stand_in`` gives a listed object in place of any other."""
+    """Return a value as plain JSON, with each object tagged by its class.
+
+    Only the listed ``classes`` are stored. For any other object, ``stand_in`` gives a listed one.
+    """
 
     def plain(item: Any) -> Any:
+        """Return one item, and all that it holds, as plain JSON."""
         if isinstance(item, np.ndarray | np.generic) and not np.iscomplexobj(item):
             listed = item.tolist()
             return listed if np.isfinite(item).all() else plain(listed)
@@ -48,16 +54,18 @@ def encode(value: Any, classes: Iterable[type], stand_in: Callable[[Any], Any]) 
         if type(item) not in classes:
             return plain(stand_in(item))
         fields = [field for field in attrs.fields(type(item)) if field.init]
-        fields = [f for f in fields if getattr(getattr(item, f.name), "IS_STORED", True)]
+        fields = [
+            field for field in fields if getattr(getattr(item, field.name), "IS_STORED", True)
+        ]
         return {"type": stored_name(type(item))} | {
-            f.alias: plain(getattr(item, f.name)) for f in fields
+            field.alias: plain(getattr(item, field.name)) for field in fields
         }
 
     return plain(value)
 
 
 def decode(value: Any, classes: Mapping[str, type]) -> Any:
-    """The inverse of :func:`encode`."""
+    """Return the value that :func:`encode` stored, rebuilding ``classes`` by their stored names."""
     if isinstance(value, list):
         return [decode(item, classes) if isinstance(item, dict | list) else item for item in value]
     if not isinstance(value, dict):
@@ -77,12 +85,14 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
 
 
 def write_document(path: PathLike, content: Any) -> None:
-    document = {"format": FORMAT, "format_version": FORMAT_VERSION, "content": content}
+    """Write a result's encoded content as a JSON file, under the format's name and version."""
+    document = {"format": JSON_FORMAT, "format_version": FORMAT_VERSION, "content": content}
     with replacing(path) as draft:
         draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def check_version(version: object, path: PathLike, newest: int) -> None:
+    """Refuse a file whose format version is no number from 1, or is past the ``newest`` known."""
     if not isinstance(version, int | float | np.integer) or not version >= 1:
         raise InputError(f"{path} is damaged: its format version is {version!r}. Save it again.")
     if version > newest:
@@ -94,22 +104,22 @@ def check_version(version: object, path: PathLike, newest: int) -> None:
 
 @contextlib.contextmanager
 def refusing_damage(path: PathLike) -> Iterator[None]:
-    """A document that was edited or cut can fail in any of these ways."""
+    """Turn any error that an edited or cut document can cause into an ``InputError``."""
     try:
         yield
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+    except _DAMAGE_ERRORS as error:
         raise InputError(f"{path} is damaged ({error!r}). Save the result again.") from error
 
 
 def is_saved_result(path: PathLike) -> bool:
-    """By its mark, wherever a tool that sorts keys has put it."""
+    """True if a file is JSON with the mark of a saved result, wherever a tool has moved that."""
     with opened(path) as stream:
         is_object = head(stream).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
-        return is_object and f'"{FORMAT}"'.encode() in stream.read().replace(b"\0", b"")
+        return is_object and f'"{JSON_FORMAT}"'.encode() in stream.read().replace(b"\0", b"")
 
 
 def read_document(path: PathLike) -> Any:
-    """The content of a saved result, still as plain JSON values."""
+    """Return the content of a saved result, still as plain JSON values."""
     with opened(path) as stream:
         text, _ = decoded(stream, str(path))
     try:
@@ -118,7 +128,7 @@ def read_document(path: PathLike) -> Any:
         raise InputError(
             f"{path} is damaged, or is not a result saved as .json ({error}). Save it again."
         ) from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(document, dict) or document.get("format") != JSON_FORMAT:
         raise InputError(f"{path} is not a saved result. Give a file written by Result.save.")
     check_version(document.get("format_version"), path, FORMAT_VERSION)
     return document.get("content")
