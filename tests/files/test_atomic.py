@@ -60,6 +60,11 @@ def test_the_cure_fits_the_failure(old, failure, cure):
         raise failure
 
 
+def test_a_name_that_is_too_long(old):
+    with pytest.raises(InputError, match="Cannot write"), replacing(old.with_name("x" * 300)):
+        pass
+
+
 def test_a_fault_of_the_program_is_not_blamed_on_the_disk(old):
     with pytest.raises(RuntimeError, match="fault"), replacing(old):
         raise RuntimeError("fault")

@@ -31,7 +31,9 @@ _STARTED = time.time()
 def check_writable(path: PathLike) -> None:
     """Refuse, before any work is done, a path that cannot take a file or that holds an input."""
     path = Path(path)
-    if path.is_dir():
+    with refusing_failure(path):  # Even a look fails if the name is too long for the system.
+        is_folder = path.is_dir()
+    if is_folder:
         raise InputError(f"{path} is a folder. Give a file name.")
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
