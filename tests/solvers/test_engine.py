@@ -61,7 +61,7 @@ def test_a_linear_fit_with_priors_is_the_gaussian_posterior(stds, seed, rows):
     found = solved(items, design, data)
     covariance = np.linalg.inv(design.T @ design + np.diag(stds**-2))
     assert found.values == pytest.approx((data @ design + means / stds**2) @ covariance, abs=3e-3)
-    for own in found.covariance():
+    for own in found.budget.covariance():
         assert own == pytest.approx(covariance, abs=0.01 * covariance.diagonal().min())
 
 
@@ -72,8 +72,10 @@ def test_a_held_parameter_moves_nothing_and_widens_the_error_by_its_effect():
     found, (first, second) = solved([Parameter("a"), held], design, data), design.T
     assert found.values[0] == pytest.approx([first @ data[0] / (first @ first), 0], abs=1e-3)
     effect = 0.5 * first @ second / (first @ first)
-    assert found.std(lambda x: x.name == "held")[0, 0] == pytest.approx(effect, rel=1e-3)
-    assert found.std()[0, 0] == pytest.approx(np.hypot(effect, (first @ first) ** -0.5), rel=1e-3)
+    assert found.budget.only("held").std()[0, 0] == pytest.approx(effect, rel=1e-3)
+    assert found.total_std[0, 0] == pytest.approx(
+        np.hypot(effect, (first @ first) ** -0.5), rel=1e-3
+    )
 
 
 def test_the_rest_make_up_for_a_value_on_its_bound():

@@ -77,6 +77,7 @@ def assess(
         budget = budget_of_roots(equations, Parameters(uncertain))
     else:
         budget = budget_of_roots(equations, fitted.parameters, fitted.values[0], fitted.budget)
+    beyond_gap = prepared.frequency > prepared.phase.sure_below[:, None]
     fields = curve_fields(
         [prepared],
         root,
@@ -85,10 +86,13 @@ def assess(
         steepness=np.abs(quality.slope),
         above_noise=problem.clear,
         solved=quality.found,
-        branch_unsure=~np.asarray(prepared.branch_known(prepared.frequency)),
+        branch_unsure=beyond_gap & phase_tells_branch(prepared.problem),
         # Other branches are unphysical by nature, so gain counts against the physical one alone.
         passive=None if order else quality.passive,
     )
+    # Within a gap that was bridged, the phase itself is noise.
+    fields["trusted"] &= prepared.branch_known(prepared.frequency)
+    fields["valid"] &= fields["trusted"]
     fields["valid"] &= prepared.frequency >= prepared.inspection.lowest_good[:, None]
     assessment = Assessment(
         **fields,

@@ -187,8 +187,9 @@ def _root_responses(
     if any(model is not one.model for model, one in zip(models, equations.observed, strict=True)):
         sensitivity = equations.sensitivity_with([model.transfer for model in models])
     beam_sensitivity = sensitivity
-    if len(models) > 1 and not echoes_are_fitted and any(map(_moves_beam, directions)):
-        # Between observations the beam largely cancels, which the late echoes' ripple would spoil.
+    all_rematched = all(observed.is_rematched for observed in equations.observed)
+    if not (all_rematched or echoes_are_fitted) and any(map(_moves_beam, directions)):
+        # Between several unknowns the beam largely cancels, which the late echoes would spoil.
         transfers = [_without_late_echoes(observed).transfer for observed in equations.observed]
         beam_sensitivity = equations.sensitivity_with(transfers)
 

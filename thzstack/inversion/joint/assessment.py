@@ -68,10 +68,14 @@ def solved_equations(state: State) -> SolvedEquations:
     equations = state.equations
 
     def sensitivity_with(transfers: Sequence[TransferFunction]) -> Complexes:
+        """Return the sensitivity under other models, with the true one for what is left."""
         shape = (1, len(state.roots))
         flat = [one.mapped(lambda array: np.broadcast_to(array, shape)[0]) for one in transfers]
-        linear = attrs.evolve(equations, transfers=tuple(flat)).linear(state.roots)
-        return np.asarray((linear.gain @ equations.whitening).T)
+        other = attrs.evolve(equations, transfers=tuple(flat))
+        sensitivity = other.linear(state.roots).gain @ equations.whitening
+        # What the observations then disagree by is still fitted with all their echoes.
+        disagreement = np.eye(len(transfers)) - other.slopes(state.roots) @ sensitivity
+        return np.asarray((sensitivity + state.sensitivity @ disagreement).T)
 
     observed = []
     for link in state.links:
