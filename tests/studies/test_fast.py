@@ -1,4 +1,4 @@
-"""With fast, like traces borrow from a few full fits, and the rest keep their own flags."""
+"""With fast, similar traces start from a few full fits, and the rest keep their own flags."""
 
 import concurrent.futures
 import pickle
@@ -10,7 +10,7 @@ import pytest
 import thzstack as ts
 from tests.studies.images import IMAGES, PULSE, SLAB
 from thzstack.cli import main
-from thzstack.inversion import pilots
+from thzstack.inversion import fast as fast_path
 
 BAND, STEP = (0.3, 2.0), 0.02
 NUMBERS = ("index", "n_std", "k_total_std", "absorption_limit")
@@ -18,14 +18,14 @@ NUMBERS = ("index", "n_std", "k_total_std", "absorption_limit")
 
 @pytest.fixture
 def in_full(monkeypatch):
-    """The traces that could not borrow."""
-    fields, solve = [], pilots.solve_chunk
+    """The traces that could use no warm start."""
+    fields, solve = [], fast_path.solve_chunk
 
     def counted(stack, settings, reference, sample):
         fields.extend(sample.fields)
         return solve(stack, settings, reference, sample)
 
-    monkeypatch.setattr(pilots, "solve_chunk", counted)
+    monkeypatch.setattr(fast_path, "solve_chunk", counted)
     return fields
 
 

@@ -1,5 +1,6 @@
 """From roots to how far they can be trusted: their budget, the valid points and the warnings."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -150,13 +151,22 @@ def _single_equation(
 
 def traces_of(prepared: PreparedScan) -> Traces:
     """Return a prepared measurement's traces as the checks take them."""
+    # Partial functions can be pickled for another process, which lambdas cannot.
     return Traces(
         prepared.pair,
         prepared.stacks,
         prepared.model.terms.one_way,
-        phase_intercept=lambda: prepared.phase.intercept,
-        arrival_std=lambda: arrival_std(Inputs.of_prepared(prepared)),
+        phase_intercept=functools.partial(_phase_intercept, prepared),
+        arrival_std=functools.partial(_arrival_std, prepared),
     )
+
+
+def _phase_intercept(prepared: PreparedScan) -> Floats:
+    return prepared.phase.intercept
+
+
+def _arrival_std(prepared: PreparedScan) -> Floats:
+    return arrival_std(Inputs.of_prepared(prepared))
 
 
 def rests_on_echo(prepared: PreparedScan) -> bool:

@@ -14,7 +14,7 @@ from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.files.atomic import check_writable
 from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
-from thzstack.inversion.pilots import fast_chunks
+from thzstack.inversion.fast import fast_chunk_solver
 from thzstack.inversion.series import solve_chunk
 from thzstack.inversion.single import invert
 from thzstack.limits import MAX_SERIES_VALUES
@@ -147,11 +147,11 @@ def extract_series(
             // max(mapped.series.time.size, width)
         )
         work: Callable[..., Findings]
-        fast_work = fast_chunks(mapped, stack, settings, typical_row) if fast else None
+        fast_work = fast_chunk_solver(mapped, stack, settings, typical_row) if fast else None
         if fast_work:
             work = fast_work
             size *= 1 if output else _FAST_CHUNK_FACTOR
-            full_fits = fast_work.lenders.found
+            full_fits = fast_work.full_fits.assessment
             roots, warnings = full_fits.root[0, full_fits.valid[0]], fast_work.warnings
         else:
             work = functools.partial(solve_chunk, stack, settings)

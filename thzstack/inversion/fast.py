@@ -1,0 +1,284 @@
+"""The fast path of a series: which traces are fitted in full, and which start from those fits.
+
+A few traces, spread over the whole series, are probed before any chunk, so that no row depends on
+its chunk. Those that many others resemble become warm starts. Each has two validation traces: the
+least similar of the probes near it, which are fitted both ways to test that the answers agree.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats, Integers
+from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, pair_of_rows
+from thzstack.checks.stray_pulses import NEARLY_RESOLVED
+from thzstack.errors import InputError
+from thzstack.experiment.settings import Settings, frequencies_of
+from thzstack.geometry import traits
+from thzstack.geometry.base import Correction, Geometry
+from thzstack.inversion.assessment import scan_warnings
+from thzstack.inversion.series import solve_chunk, solve_prepared
+from thzstack.inversion.warm_start import FullFits, SmoothChanges
+from thzstack.preparation.stages import prepare
+from thzstack.results.series import blank_arrays
+from thzstack.roots.newton import NewtonFitter
+from thzstack.sample.stack import Stack
+from thzstack.traces.trace import Trace
+from thzstack.warning import WarningText, passed_on
+
+# Enough probes to meet a region of 2 % of an image three times.
+_MAX_PROBES = 256
+# Long traces get fewer probes, down to this, so that they take no more memory than a chunk.
+_MIN_PROBES = 64
+# More warm starts would cost a mid-sized image as much as they save.
+_MAX_WARM_STARTS = 32
+# A warm start needs this many probes near it: itself and its two validation traces.
+_MIN_NEAR_PROBES = 3
+# It must serve this many traces of the series, to repay those three full fits.
+_MIN_NEAR_TRACES = 12
+# The rms difference of two similar traces, over their size: 0.4 rad at twice the pulse's frequency.
+_NEAR_DISTANCE = 0.2
+# Probes leave gaps, so a warm start reaches this many times as far as its validation traces.
+_REACH_FACTOR = 1.5
+# This fraction of a validation trace's precise roots must be within one error of its full fit's.
+_MIN_AGREEING_FRACTION = 0.98
+# This fraction of its points may be valid in one fit alone, as at the edge of the noise.
+_MAX_VALIDITY_MISMATCH = 0.05
+# With fewer precise roots, a defect cannot be told from another index.
+_MIN_PRECISE_POINTS = 24
+# Steps by this fraction of a series fall in line with no raster.
+_GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
+# So many values, rows times points, are fitted together and stay in the processor's cache.
+_BLOCK_VALUES = 1 << 19
+
+
+class _WarmStart(NamedTuple):
+    """A validated full fit, in ``row`` of the :class:`FullFits`, that similar traces start from.
+
+    It serves traces up to the distance ``reach`` whose roots differ by the ``allowed`` changes.
+    They inherit its ``flags``.
+    """
+
+    row: int
+    reach: float
+    allowed: SmoothChanges
+    flags: list[WarningText]
+
+
+@attrs.frozen(eq=False)
+class FastChunkSolver:
+    """Solves a chunk of traces from warm starts, and leaves the rest to :func:`solve_chunk`.
+
+    The full fits have ``refinement`` frequencies for each one that was asked for. Their first row
+    is the series' typical trace, whose warnings are ``warnings``.
+    """
+
+    stack: Stack
+    settings: Settings
+    full_fits: FullFits
+    warm_starts: list[_WarmStart]
+    refinement: int
+    warnings: list[WarningText]
+
+    def __call__(self, reference: Rows, sample: Rows) -> Findings:
+        """Return the arrays and the flags of some traces, as :func:`solve_chunk` does."""
+        row_count, frequency_count = len(sample.fields), frequencies_of(self.settings).size
+        findings = Findings(blank_arrays(self.stack, row_count, frequency_count))
+        start_fields = self.full_fits.fields[[start.row for start in self.warm_starts]]
+        distance = _relative_distances(sample.fields, start_fields)
+        nearest = distance.argmin(axis=1)
+        reaches = np.array([start.reach for start in self.warm_starts])
+        in_reach = np.flatnonzero(distance.min(axis=1) < reaches[nearest])
+        # The rows of one warm start share their cuts, which makes the sums of a block short.
+        in_reach = in_reach[np.argsort(nearest[in_reach], kind="stable")]
+        row_length = max(sample.time.size, self.full_fits.prepared.frequency.size)
+        block_size = max(_BLOCK_VALUES // row_length, 1)
+
+        needs_full_fit = np.ones(row_count, bool)
+        for rows in _blocks(in_reach, block_size):
+            arrays, accepted = self._fit_block(sample.fields[rows], nearest[rows])
+            as_asked = {
+                name: array[accepted, :: self.refinement][:, :frequency_count]
+                for name, array in arrays.items()
+            }
+            done = rows[accepted]
+            inherited = (self.warm_starts[number].flags for number in nearest[done].tolist())
+            flags = {row: warnings for row, warnings in enumerate(inherited) if warnings}
+            findings.put(done, Findings(as_asked, flags))
+            needs_full_fit[done] = False
+        for rows in _blocks(np.flatnonzero(needs_full_fit), block_size):
+            findings.put(rows, solve_chunk(self.stack, self.settings, reference, sample.take(rows)))
+        return findings
+
+    def _fit_block(self, fields: Floats, nearest: Integers) -> tuple[dict[str, Any], Flags]:
+        """Fit traces from their ``nearest`` warm starts; return the arrays and the rows to keep."""
+        start_rows = np.array([start.row for start in self.warm_starts])[nearest]
+        arrays, accepted = self.full_fits.fit_similar(fields, start_rows)
+        for number in np.unique(nearest).tolist():
+            rows, start = nearest == number, self.warm_starts[number]
+            root = arrays["root"][rows]
+            accepted[rows] &= self.full_fits.differs_smoothly(start.row, start.allowed, root)
+        return arrays, accepted
+
+
+def fast_chunk_solver(
+    run: Mapped, stack: Stack, settings: Settings, typical_row: int
+) -> FastChunkSolver | None:
+    """Choose, fit and validate a series' warm starts; return None if no trace could use one.
+
+    ``settings`` has its band and step chosen. The trace ``typical_row`` is fitted with the warm
+    starts, and gives the warnings of the series as a whole.
+    """
+    if (
+        not isinstance(run.reference, Trace)
+        or type(settings.fitter) is not NewtonFitter
+        or settings.branch
+        or not _correction_can_be_shared(settings.geometry)
+    ):
+        return None
+    probe_rows = _probe_rows(run)
+    min_near = max(_MIN_NEAR_PROBES, _MIN_NEAR_TRACES * probe_rows.size / run.count)
+    probe_groups = _choose_groups(Rows.of(run.series, probe_rows).fields, min_near)
+    if not probe_groups:
+        return None
+    chosen = np.unique(np.concatenate(probe_groups))
+    sample = Rows.of(run.series, np.r_[typical_row, probe_rows[chosen]])
+    assert settings.step
+    try:
+        pair = pair_of_rows(Rows.of(run.reference, probe_rows), sample)
+        refinement = math.ceil(settings.step / pair.resolution / NEARLY_RESOLVED)
+        prepared = prepare(pair, stack, attrs.evolve(settings, step=settings.step / refinement))
+        alike = prepared.model.echoes.rows_like_first(prepared.stacks, prepared.window)
+        if prepared.model.transfer.waves or not alike.all():
+            return None
+        findings, assessment = solve_prepared(prepared)
+    except InputError:
+        return None  # the full path names the cause, trace by trace
+    full_fits = FullFits.of(assessment, sample.fields)
+    groups = [(1 + chosen.searchsorted(group)).tolist() for group in probe_groups]
+    groups = [group for group in groups if _can_be_warm_start(full_fits, group[0])]
+    warm_starts = _validated_warm_starts(full_fits, findings, groups) if groups else []
+    if not warm_starts:
+        return None
+    as_asked = attrs.evolve(assessment, prepared=attrs.evolve(prepared, settings=settings))
+    warnings = scan_warnings(run.scan(typical_row), as_asked)
+    return FastChunkSolver(stack, settings, full_fits, warm_starts, refinement, warnings)
+
+
+def _probe_rows(run: Mapped) -> Integers:
+    """Return the rows, spread evenly over a series, from which warm starts are chosen."""
+    count = min(max(CHUNK_VALUES // run.series.time.size, _MIN_PROBES), _MAX_PROBES)
+    fractions = np.arange(count) * _GOLDEN_FRACTION % 1
+    return np.unique((fractions * run.count).astype(np.int64))
+
+
+def _correction_can_be_shared(geometry: Geometry) -> bool:
+    """True unless the geometry needs a correction from each trace that only a full fit can find.
+
+    The fast fit finds a window's alignment by itself, but no other correction.
+    """
+    if traits.is_plain_reflection(geometry):
+        return not traits.estimates_offset(geometry)
+    return not geometry.corrects
+
+
+def _can_be_warm_start(full_fits: FullFits, row: int) -> bool:
+    """True if a full fit has enough precise roots, and needed no correction that is its alone.
+
+    A stray beam or an offset that was taken out of this trace would differ in the next.
+    """
+    prepared = full_fits.prepared
+    (correction,) = prepared.drift.row(row).corrections or [Correction()]
+    precise_points = np.count_nonzero(full_fits.weight[row]) / prepared.oversampling
+    return not (
+        precise_points < _MIN_PRECISE_POINTS
+        or correction.warning
+        or correction.offset not in (0, traits.offset_um(prepared.stacks.geometry))
+        or np.broadcast_to(prepared.bypass.share, len(prepared.pair))[row]
+    )
+
+
+def _choose_groups(probes: Floats, min_near: float) -> list[Integers]:
+    """Return groups of three rows of ``probes``: a warm start, then its two validation traces.
+
+    Each warm start is the probe that is nearest to most of those that have none yet, and has at
+    least ``min_near`` probes near it.
+    """
+    distance = _relative_distances(probes, probes)
+    near = distance < _NEAR_DISTANCE
+    closeness = np.where(near, 1 - (distance / _NEAR_DISTANCE) ** 2 / 2, 0)
+    is_common = near.sum(axis=1) >= min_near
+    unserved = np.ones(len(probes), bool)
+    groups: list[Integers] = []
+    while (unserved & is_common).any() and len(groups) < _MAX_WARM_STARTS:
+        start = int((closeness @ unserved * (unserved & is_common)).argmax())
+        unserved &= ~near[start]
+        neighbours = np.setdiff1d(np.flatnonzero(near[start]), start)
+        furthest = neighbours[distance[start, neighbours].argmax()]
+        neighbours = neighbours[neighbours != furthest]
+        opposite = neighbours[distance[furthest, neighbours].argmax()]
+        groups.append(np.array([start, furthest, opposite]))
+    return groups
+
+
+def _validated_warm_starts(
+    full_fits: FullFits, findings: Findings, groups: list[list[int]]
+) -> list[_WarmStart]:
+    """Return the warm starts whose fast fits match the full fits of their validation traces.
+
+    Each group holds the rows of a warm start and then of its validation traces; ``findings`` has
+    their flags. One trace must match. Another may fail to, if the fast fit would itself reject it.
+    """
+    starts, rows = np.array([(group[0], row) for group in groups for row in group[1:]]).T
+    arrays, accepted = full_fits.fit_similar(full_fits.fields[rows], starts)
+    matches = _matches_full_fit(full_fits, arrays, starts, rows)
+    for number, pair in enumerate(zip(starts, rows, strict=True)):
+        start_codes, codes = ([flag.code for flag in findings.flags.get(row, [])] for row in pair)
+        matches[number] &= codes == start_codes
+
+    distance = _relative_distances(full_fits.fields, full_fits.fields)
+    warm_starts = []
+    for start, *_ in groups:
+        right = (starts == start) & matches
+        wrong = (starts == start) & ~matches & accepted
+        allowed = full_fits.smooth_changes(start, rows[right].tolist())
+        accepts_wrong = full_fits.differs_smoothly(start, allowed, arrays["root"][wrong]).any()
+        if right.any() and not accepts_wrong:
+            flags = [passed_on("In a like trace: ", flag) for flag in findings.flags.get(start, [])]
+            reach = _REACH_FACTOR * float(distance[start, rows[right]].max())
+            warm_starts.append(_WarmStart(start, reach, allowed, flags))
+    return warm_starts
+
+
+def _matches_full_fit(
+    full_fits: FullFits, fast: dict[str, Any], starts: Integers, rows: Integers
+) -> Flags:
+    """Mark the validation ``rows`` whose ``fast`` roots and valid points match their full fits'."""
+    full = full_fits.assessment
+    with np.errstate(invalid="ignore"):
+        within_error = np.abs(fast["root"] - full.root[rows]) < full.stated.real_std[rows]
+    precise = full.valid[rows] & (full_fits.weight[starts] > 0)
+    agreeing = (within_error & fast["valid"] & precise).sum(axis=1)
+    roots_agree = agreeing >= _MIN_AGREEING_FRACTION * precise.sum(axis=1)
+    validity_agrees = (full.valid[rows] != fast["valid"]).mean(axis=1) < _MAX_VALIDITY_MISMATCH
+    return np.asarray(roots_agree & validity_agrees)
+
+
+@np.errstate(all="ignore")
+def _relative_distances(fields: Floats, others: Floats) -> Floats:
+    """Return the rms difference of each trace from each of ``others``, over the rms of the latter.
+
+    The result is (fields, others). Means are taken out first. A trace that is not finite is
+    infinitely far away.
+    """
+    others = others - others.mean(axis=1, keepdims=True)
+    power = np.einsum("rp,rp->r", fields, fields) - fields.sum(axis=1) ** 2 / fields.shape[1]
+    square = 1 + (power[:, None] - fields @ (2 * others.T)) / np.square(others).sum(axis=1)
+    return np.where(np.isfinite(square), np.sqrt(np.abs(square)), np.inf)
+
+
+def _blocks(rows: Integers, max_size: int) -> list[Integers]:
+    """Split rows into the fewest blocks of nearly equal size, none over ``max_size``."""
+    return np.array_split(rows, math.ceil(rows.size / max_size)) if rows.size else []

@@ -1,0 +1,410 @@
+"""Fits that take their cuts, noise, branch and first guess from the full fit of a similar trace.
+
+That full fit is the trace's warm start. The equation is the usual TF_mod(ñ) = TF_exp, with the
+trace's own spectrum, gates and drift. Its roots are accepted if they differ from the warm start's,
+ñ₀, by a smooth curve and noise alone:
+
+    |(I − Q Qᴴ) w (ñ − ñ₀)|² ≈ the number of points,    w = 1 / (√2 σ),
+
+where σ is what the sample's noise does to a root, and Q spans the smooth curves.
+
+Throughout, ``starts`` holds the row of each trace's warm start among the :class:`FullFits`.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import (
+    Complexes,
+    Flags,
+    Floats,
+    Integers,
+    complex_exp,
+    complex_log,
+    pick_rows,
+    squared_magnitude,
+)
+from thzstack.checks.subjects import Assessment
+from thzstack.echoes.gates import Gate
+from thzstack.geometry import traits
+from thzstack.inversion.assessment import absorption_limit
+from thzstack.optics.fresnel import wavenumber
+from thzstack.optics.transfer import TransferFunction
+from thzstack.preparation.stages import PreparedScan
+from thzstack.roots.problem import ROOT_TOLERANCE, least_real, phase_tells_branch
+from thzstack.roots.quality import CLEAR_GAIN
+from thzstack.sample.multilayer import slabs_of
+from thzstack.significance import DECISIVE
+from thzstack.traces.noise import NOISE_MARGIN
+from thzstack.traces.scans import Scans
+from thzstack.uncertainty.condensed import STD_NAMES, condense
+from thzstack.uncertainty.scatter import trace_noise_variances
+
+# The degree of the smooth curves: enough for a delay, a gain and a relaxation together.
+_SMOOTH_DEGREE = 4
+# Beyond this change of ln TF, or this fraction of its scale, a root no longer moves in proportion.
+_LINEAR_RANGE = 0.1
+# A change may be of a kind that no validation trace shows, up to this fraction of their χ² from the
+# warm start. More is no gradient but something else, such as an edge, which is smooth too behind a
+# window.
+_UNVALIDATED_FRACTION = 0.1
+# A root may move by this fraction of the branch spacing: half of what leaves the branch uncertain.
+_MAX_MOVE = 0.25
+# Gain, in ln TF or as a fraction of the root: half of what the check for gain allows.
+_MAX_GAIN = 0.025
+# The fraction of the points that may show more gain: half of that check's too.
+_MAX_GAIN_FRACTION = 0.1
+# The fraction of the points that may have no root: half of what the check for missing roots allows.
+_MAX_LOST_FRACTION = 0.025
+# A residual under this fraction of the noise counts as a root.
+_TOLERANCE_OVER_NOISE = 0.01
+# A start this near takes three steps, unless the root is mostly noise.
+_MAX_STEPS = 14
+# The longest step, as a fraction of the root. One that is mostly noise may else run to infinity.
+_MAX_STEP_FRACTION = 0.3
+# Under this fraction of unfinished points, picking them out costs less than a step of all.
+_REPACK_FRACTION = 0.3
+# Across a smaller residual than this, a secant's slope is mostly rounding.
+_MIN_SECANT_RESIDUAL = 1e-6
+# The echo of a window's front face is over by this fraction of the window's round trip.
+_FRONT_ECHO_FRACTION = 0.75
+
+
+class SmoothChanges(NamedTuple):
+    """The ways in which a trace's roots may differ from those of its warm start.
+
+    ``basis`` is Q, with the polynomials in its last columns. ``max_polynomial_chi2`` is the most
+    that those may explain.
+    """
+
+    basis: Complexes
+    max_polynomial_chi2: float
+
+
+class _Roots(NamedTuple):
+    """Roots, with the residual TF_mod / TF_exp − 1 and its slope at each."""
+
+    root: Complexes
+    residual: Complexes
+    slope: Complexes
+
+
+@attrs.frozen(eq=False)
+class FullFits:
+    """The full fits of a few traces, from which similar traces are fitted quickly.
+
+    Arrays are (those traces, frequencies), unless another shape is given.
+
+    Attributes
+    ----------
+    fields
+        The traces themselves, as (traces, points in time).
+    noise_floors
+        Each trace's power at high frequencies, as one number.
+    sample_variance
+        The variance of the root from the sample trace's noise.
+    weight
+        w, or zero where roots are too noisy to be compared.
+    may_be_valid
+        Where the full fit is valid, or would be with more signal.
+    errors
+        The arrays of the condensed budget.
+    """
+
+    prepared: PreparedScan
+    assessment: Assessment
+    fields: Floats
+    noise_floors: Floats
+    sample_variance: Floats
+    weight: Floats
+    may_be_valid: Flags
+    errors: dict[str, Any]
+    absorption_limit: Floats
+
+    @classmethod
+    def of(cls, assessment: Assessment, fields: Floats) -> Self:
+        """Return what a fast fit needs of the assessed roots of these sample traces."""
+        prepared, problem = assessment.prepared, assessment.prepared.problem
+        with np.errstate(all="ignore"):
+            variance = trace_noise_variances(prepared, assessment.root)[1]
+            variance = variance / squared_magnitude(assessment.quality.sure_along_curve())
+            is_linear = assessment.noise_std < _LINEAR_RANGE * problem.scale
+            is_linear &= problem.noise < _LINEAR_RANGE
+            weight = np.where(assessment.valid & is_linear, (2 * variance) ** -0.5, 0)
+        is_usable = prepared.frequency >= prepared.inspection.lowest_good[:, None]
+        lacks_only_signal = is_usable & prepared.branch_known(prepared.frequency) & ~problem.clear
+        return cls(
+            prepared,
+            # The checks are done with, and could not be pickled for another process.
+            attrs.evolve(assessment, screening={}),
+            fields,
+            _noise_floors(fields),
+            variance,
+            weight,
+            assessment.valid | lacks_only_signal,
+            condense(assessment.budget, assessment.stated, assessment.total, prepared.stack),
+            absorption_limit(prepared, assessment.root),
+        )
+
+    def smooth_changes(self, start: int, validation_rows: Sequence[int]) -> SmoothChanges:
+        """Return the changes of the roots that are allowed to traces near the warm start ``start``.
+
+        They are those that its validation traces show, such as in a line's strength, and a little
+        of any low polynomial.
+        """
+        weight, root = self.weight[start], self.assessment.root
+        changes = np.where(weight > 0, root[list(validation_rows)] - root[start], 0) * weight
+        band = np.linspace(-1, 1, weight.size)
+        polynomials = np.polynomial.legendre.legvander(band, _SMOOTH_DEGREE)
+        basis = np.linalg.qr(np.hstack([changes.T, polynomials * weight[:, None]]))[0]
+        largest_chi2 = float(squared_magnitude(changes).sum(axis=1).max(initial=0))
+        chi2_by_chance = DECISIVE**2 * self.prepared.oversampling
+        return SmoothChanges(basis, _UNVALIDATED_FRACTION * largest_chi2 + chi2_by_chance)
+
+    def differs_smoothly(self, start: int, allowed: SmoothChanges, root: Complexes) -> Flags:
+        """Mark the rows of ``root`` that differ from a warm start by allowed changes and noise."""
+        weight = self.weight[start]
+        change = np.where(weight > 0, root - self.assessment.root[start], 0) * weight
+        coefficients = change @ allowed.basis.conj()
+        squares = squared_magnitude(change - coefficients @ allowed.basis.T)
+        degrees_of_freedom = np.count_nonzero(weight) - coefficients.shape[1]
+        chi2_std = np.sqrt(degrees_of_freedom * self.prepared.oversampling)
+        polynomial_chi2 = squared_magnitude(coefficients[:, -_SMOOTH_DEGREE - 1 :]).sum(axis=1)
+        return np.asarray(
+            (polynomial_chi2 < allowed.max_polynomial_chi2)
+            & (squares.sum(axis=1) < degrees_of_freedom + DECISIVE * chi2_std)
+            & (squares.max(axis=1) < DECISIVE**2)
+        )
+
+    @np.errstate(all="ignore")
+    def fit_similar(self, fields: Floats, starts: Integers) -> tuple[dict[str, Any], Flags]:
+        """Fit sample traces (rows, points), each from the warm start in its row of ``starts``.
+
+        Returns the arrays of a series' result by name, and marks the rows whose roots and noise
+        show nothing amiss. Those must still pass :meth:`differs_smoothly`.
+        """
+        spectra = self.prepared.spectra
+        gate, equation, drift_correction = self._equation(fields, starts)
+        transfer = gate.spectrum * pick_rows(1 / spectra.reference.spectrum, starts)
+        spectrum_ratio = gate.spectrum * (1 / spectra.sample.spectrum)[starts]
+        roots = self._find_roots(equation, transfer, spectrum_ratio * drift_correction, starts)
+        steepness, residual_size = np.abs(roots.slope), np.abs(roots.residual)
+
+        floor_ratio = _noise_floors(fields) / self.noise_floors[starts]
+        noise_ratio = floor_ratio[:, None] / squared_magnitude(spectrum_ratio)
+        sensitivity_ratio = (np.abs(self.assessment.quality.slope)[starts] / steepness) ** 2
+        errors = self._scaled_errors(starts, noise_ratio, sensitivity_ratio)
+
+        reference_variance = pick_rows(spectra.variances[0], starts)
+        variance = np.maximum(reference_variance, spectra.variances[1][starts] * noise_ratio)
+        expected = self.may_be_valid[starts] & (variance < NOISE_MARGIN**-2)
+        valid = expected & (residual_size <= self._tolerance[starts])
+        valid &= self._is_plausible(starts, roots.root, errors)
+
+        accepted = self._loses_few_points(starts, expected, valid)
+        gain = -(roots.root.imag + NOISE_MARGIN * errors["imag_std"]) * steepness
+        gain_count = (valid & (gain > _MAX_GAIN)).sum(axis=1)
+        accepted &= gain_count < _MAX_GAIN_FRACTION * expected.sum(axis=1)
+        # Each of the two floors is a mean of a quarter as many powers as there are points.
+        log_ratio_std = math.sqrt(2 * 4 / fields.shape[1])
+        accepted &= np.abs(np.log(floor_ratio)) < DECISIVE * log_ratio_std
+        arrays = {
+            **errors,
+            "root": roots.root,
+            "valid": valid,
+            "cost": np.abs(transfer) * residual_size,
+            "absorption_limit": self._shifted_absorption_limit(starts, roots.root, noise_ratio),
+        }
+        return arrays, accepted
+
+    def _equation(
+        self, fields: Floats, starts: Integers
+    ) -> tuple[Gate, TransferFunction, Complexes | float]:
+        """Return the traces' gated spectra, their TF_mod, and the factor that undoes their drift.
+
+        The model and the cuts are the warm starts'. The gates' weights, and any drift against the
+        warm start, are each trace's own.
+        """
+        model, start_scans = self.prepared.model, self.prepared.pair.sample.scans
+        onsets = start_scans.onset_points[starts]
+        scans = Scans(start_scans.time, fields, onsets, start_scans.taper).with_onsets(onsets)
+        window = model.window
+        cut, reach, group_index = (
+            values[starts % values.size]  # one value may stand for all rows
+            for values in (window.sample_cut, window.reach, window.group_index)
+        )
+        gate = Gate.of(scans, self.prepared.frequency, cut, reach)
+        echoes = model.terms.polynomial(gate.weigh(model.terms.on_sample, group_index))
+        without_echoes = attrs.evolve(model.transfer, denominator=()).rows(starts)
+        equation = attrs.evolve(without_echoes, denominator=echoes)
+        if not traits.aligns_on_window(model.stacks.geometry):
+            return gate, equation, 1.0
+        drift = self._log_drift(scans, starts)
+        equation = attrs.evolve(equation, known_log=equation.known_log + drift)
+        return gate, equation, complex_exp(-drift)
+
+    def _log_drift(self, scans: Scans, starts: Integers) -> Complexes:
+        """Return ln of the gain and delay that lay a warm start's front echo on each trace's."""
+        cuts, frequency, start_spectra = self._front_echoes
+        spectra = scans.spectra(frequency, cuts[starts])[0][:, 0]
+        change = complex_log(spectra / start_spectra[starts])
+        power = squared_magnitude(start_spectra)[starts]
+        log_gain = (power * change.real).sum(axis=1) / power.sum(axis=1)
+        phase_slope = (power * change.imag) @ frequency / (power @ frequency**2)
+        return np.asarray(log_gain[:, None] + 1j * phase_slope[:, None] * self.prepared.frequency)
+
+    @functools.cached_property
+    def _front_echoes(self) -> tuple[Floats, Floats, Complexes]:
+        """The echoes of a window's front face: their ends in ps, frequencies, and their spectra."""
+        prepared, pair = self.prepared, self.prepared.pair
+        window = itertools.takewhile(lambda layer: not layer.is_unknown, slabs_of(prepared.stack))
+        round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
+        window_round_trip = sum(trip for _, trip in zip(window, round_trips, strict=False))
+        arrival = pair.reference.scans.onset + prepared.drift.delay
+        cuts = (arrival + _FRONT_ECHO_FRACTION * window_round_trip)[:, None]
+        step = 1 / (cuts.max() - pair.sample.scans.time[0])
+        frequency = np.arange(step, max(pair.reference.band_end[0], 2 * step), step)
+        return cuts, frequency, pair.sample.scans.spectra(frequency, cuts)[0][:, 0]
+
+    def _find_roots(
+        self, equation: TransferFunction, transfer: Complexes, ratio: Complexes, starts: Integers
+    ) -> _Roots:
+        """Return the roots of ``equation`` = ``transfer`` that lie next to the warm starts' roots.
+
+        ``ratio`` is each TF_exp over its warm start's, which gives the first step for nothing.
+        """
+        slope = self.assessment.quality.slope[starts]
+        if phase_tells_branch(self.prepared.problem):
+            step = complex_log(ratio) / slope
+        else:
+            # A reflection passes through zero, where its logarithm is far from linear.
+            step = (ratio - 1) / slope
+            slope = slope / ratio
+        root = self.assessment.root[starts] + step
+        inverse_transfer = 1 / transfer
+        guess = _Roots(root, _residual(equation, inverse_transfer, root), slope)
+        return _secant_method(equation, inverse_transfer, self._tolerance[starts], guess)
+
+    @functools.cached_property
+    def _tolerance(self) -> Floats:
+        """The largest residual that counts as a root, at each point of each warm start."""
+        noise = np.fmin(self.prepared.problem.noise, _LINEAR_RANGE)
+        return np.asarray(np.maximum(_TOLERANCE_OVER_NOISE * noise, ROOT_TOLERANCE))
+
+    def _scaled_errors(
+        self, starts: Integers, noise_ratio: Floats, sensitivity_ratio: Floats
+    ) -> dict[str, Any]:
+        """Return the warm starts' condensed budgets, scaled to each trace's noise and slope.
+
+        The ratios are the trace's over its warm start's: of the variance that the sample's noise
+        gives ln TF, and of |dñ / d ln TF|². Errors other than that noise may grow but never shrink.
+        """
+        errors = {
+            name: array[starts] for name, array in self.errors.items() if name not in STD_NAMES
+        }
+        start_noise = self.sample_variance / 2  # of each of the root's two parts
+        noise = start_noise[starts] * noise_ratio * sensitivity_ratio
+        growth = np.maximum(sensitivity_ratio, 1)
+        for name in STD_NAMES:
+            other_errors = np.maximum(self.errors[name] ** 2 - start_noise, 0)
+            errors[name] = np.sqrt(noise + other_errors[starts] * growth)
+        return errors
+
+    def _is_plausible(self, starts: Integers, root: Complexes, errors: dict[str, Floats]) -> Flags:
+        """Mark the roots that are on their warm start's branch, passive, and not mere noise."""
+        problem, size = self.prepared.problem, np.abs(root)
+        move = np.abs(root.real - self.assessment.root.real[starts])
+        plausible = move < _MAX_MOVE * pick_rows(problem.spacing, starts)
+        plausible &= root.real > least_real(problem)
+        plausible &= root.imag > -CLEAR_GAIN * problem.scale[starts]
+        plausible &= root.imag + NOISE_MARGIN * errors["imag_total"] > -_MAX_GAIN * size
+        plausible &= errors["real_std"] ** 2 + errors["imag_std"] ** 2 < (1 + size) ** 2
+        return np.asarray(plausible)
+
+    def _loses_few_points(self, starts: Integers, expected: Flags, valid: Flags) -> Flags:
+        """Mark the rows in which nearly all the points that are ``expected`` to be valid are so.
+
+        Noise may take the root from a point, but not from one where the warm start's is precise.
+        """
+        lost = expected & ~valid
+        lost_precise = (lost & (self.weight > 0)[starts]).any(axis=1)
+        lost_many = lost.sum(axis=1) > _MAX_LOST_FRACTION * expected.sum(axis=1)
+        return np.asarray(~(lost_precise | lost_many))
+
+    def _shifted_absorption_limit(
+        self, starts: Integers, root: Complexes, noise_ratio: Floats
+    ) -> Floats:
+        """Return the largest measurable absorption in 1/cm, for each trace's own k and noise."""
+        limit, stacks = self.absorption_limit[starts], self.prepared.stacks
+        if not stacks.through_unknown:
+            return limit
+        extra_k = root.imag - self.assessment.root.imag[starts]
+        extra_loss = wavenumber(self.prepared.frequency) * extra_k
+        lost_range = np.log(noise_ratio) / 2 / stacks.path.distance
+        return np.asarray(limit + 2e4 * (extra_loss - lost_range))
+
+
+def _residual(
+    equation: TransferFunction, inverse_transfer: Complexes, index: Complexes
+) -> Complexes:
+    """Return TF_mod / TF_exp − 1 at ``index``, given TF_mod as ``equation`` and 1 / TF_exp."""
+    exponent, factor = equation.parts(index)
+    return np.asarray(complex_exp(exponent) * inverse_transfer * factor - 1)
+
+
+def _secant_method(
+    equation: TransferFunction,
+    inverse_transfer: Complexes,
+    tolerance: Floats,
+    guess: _Roots,
+    max_steps: int = _MAX_STEPS,
+) -> _Roots:
+    """Return the roots of TF_mod / TF_exp − 1 that the secant method reaches from a close guess.
+
+    A point that has not come within ``tolerance`` after ``max_steps`` is returned as it stands.
+    """
+    # This is not solvers.newton.damped_newton, which makes a whole image 15 to 40 % slower. From
+    # so close a guess no step needs its test for success, and the last residual and slope, which
+    # give the errors, come for nothing here but would cost two more evaluations there.
+    root, residual, slope = guess
+    for steps_left in range(max_steps, 0, -1):
+        residual_size = np.abs(residual)
+        # A point that has arrived stays, so that none depends on how long the others take.
+        active = residual_size > tolerance
+        if np.count_nonzero(active) < _REPACK_FRACTION * active.size:
+            if active.any():
+                root[active], residual[active], slope[active] = _secant_method(
+                    equation.mapped(functools.partial(_pick_points, active)),
+                    inverse_transfer[active],
+                    tolerance[active],
+                    _Roots(root[active], residual[active], slope[active]),
+                    steps_left,
+                )
+            break
+        step = residual / slope * active
+        far = residual_size > _LINEAR_RANGE
+        if far.any():
+            step[far] *= np.minimum(1, _MAX_STEP_FRACTION * np.abs(root[far] / step[far]))
+        root = root - step
+        previous_residual = residual
+        residual = _residual(equation, inverse_transfer, root)
+        has_secant = active & (residual_size > _MIN_SECANT_RESIDUAL)
+        slope = np.where(has_secant, (previous_residual - residual) / step, slope)
+    return _Roots(root, residual, slope)
+
+
+def _pick_points(chosen: Flags, values: Any) -> Any:
+    """Return the ``chosen`` entries of an array that broadcasts to that mask's shape."""
+    return np.broadcast_to(values, chosen.shape)[chosen]
+
+
+def _noise_floors(fields: Floats) -> Floats:
+    """Return the power in the upper half of each spectrum: noise, and any spike, step or clip."""
+    upper = np.fft.rfft(fields)[:, fields.shape[1] // 4 :].view(float)
+    return np.asarray(np.einsum("rp,rp->r", upper, upper))
