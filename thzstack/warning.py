@@ -40,6 +40,7 @@ class WarningText(str):
     _details: dict[str, Any]
 
     def __new__(cls, text: str, code: str = UNKNOWN_CODE, details: Details | None = None) -> Self:
+        """Make the text, and attach its code and a plain copy of its details."""
         warning = super().__new__(cls, text)
         warning.code = code
         warning._details = {name: _plain(value) for name, value in (details or {}).items()}

@@ -180,6 +180,7 @@ def lagging_echo(residual: FitResidual, level: float) -> Iterator[Finding]:
 
 
 def _rivals_text(details: Details) -> str:
+    """Word the warning of another minimum, with its values."""
     return (
         f"Other {details['kind']} fit about as well: {_list_phrase(details['rival'], '=')}. Rule "
         "them out with bounds, or fix a value that you know."
@@ -231,6 +232,7 @@ def undetermined_values(fit: FittedValues) -> Iterator[Finding]:
 
 
 def _bound_text(details: Details) -> str:
+    """Word the warning of values that ended on a bound."""
     return (
         f"The fit ended on a bound, at {_list_phrase(details['values'], '=')}, and would go on, so "
         "the errors do not hold. Widen the bound, fix the value there, or check the model."

@@ -83,6 +83,7 @@ def _is_inverted(traces: Traces) -> Flags:
 
 
 def _differential_text(details: Details) -> str:
+    """Word the warning of a pump-induced change that was read as a whole trace."""
     inverted = " and upside down" if details["inverted"] else ""
     return (
         f"The sample looks like a pump-induced change: it is {details['fraction']:.1%} of the "

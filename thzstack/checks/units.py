@@ -236,6 +236,7 @@ def _unsupported_walls(prepared: PreparedScan) -> list[Layer]:
     stack = prepared.stack
 
     def may_be_wall(layer: Layer) -> bool:
+        """True for a known, transparent layer whose plain number would be a usual wall in mm."""
         thinnest, thickest = _WALL_THICKNESSES
         if has_unit(layer) or layer.is_unknown or not thinnest <= layer.thickness <= thickest:
             return False

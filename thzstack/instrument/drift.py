@@ -13,52 +13,56 @@ from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
+from thzstack.geometry import traits
 from thzstack.geometry.alignment import front_echo_drifts
 from thzstack.geometry.base import Correction, Recording
-from thzstack.geometry.reflection import Reflection
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD, ASSUMED_GAIN_STD, Instrument
 from thzstack.optics.drift import drift_log
 from thzstack.optics.terms import EchoTag
 from thzstack.sample.numeric import band_grid
 from thzstack.traces.band import clear_band
 from thzstack.traces.pair import TracePair
-from thzstack.traces.scans import RepeatDrift
 
-# A correction sees one frequency for each resolved one, within these counts.
-_LEAST_FREQUENCIES, _MOST_FREQUENCIES = 16, 120
+# A correction sees one frequency for each that the scan resolves, but enough for a fit.
+_MIN_FREQUENCIES = 16
+# More would only cost time.
+_MAX_FREQUENCIES = 120
 
 
 @attrs.frozen(eq=False)
 class Drift:
-    """A correction for each row of traces, or none if the geometry makes none."""
+    """The delay and gain that the geometry takes out of each row's sample trace, if it does."""
 
     corrections: tuple[Correction, ...] = ()
 
     def row(self, number: int) -> "Drift":
+        """Return the drift of one row alone."""
         return Drift(self.corrections[number : number + 1])
 
     @property
     def delay(self) -> Floats:
+        """Each row's delay, in ps."""
         return np.array([item.delay for item in self.corrections or [Correction()]])
 
     def log(self, frequency: Floats) -> Complexes | float:
-        """The logarithm of the factor on the sample's spectrum, as (rows, frequencies)."""
+        """Return the logarithm of the factor on the sample's spectrum, as (rows, frequencies)."""
         if not self.corrections:
             return 0.0
         gain = np.array([[item.gain] for item in self.corrections])
         return drift_log(frequency, self.delay[:, None], gain.astype(complex))
 
     def distortion(self, frequency: Floats, round_trips: Mapping[EchoTag, Complexes]) -> Distortion:
+        """Return what the instrument does to the model: this drift, and factors on round trips."""
         offsets = np.array([[item.offset] for item in self.corrections or [Correction()]])
         return Distortion(self.log(frequency), round_trips, offsets)
 
 
 def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
-    """Ask the geometry for each row's correction."""
+    """Return the delay and gain that the geometry finds in each row of traces."""
     if not stacks.geometry.corrects:
         return Drift()
     geometry, (reference, sample) = stacks.geometry, (pair.reference.scans, pair.sample.scans)
-    if type(geometry) is Reflection and geometry.align and len(reference) == 1:
+    if traits.is_plain_reflection(geometry) and geometry.align and len(reference) == 1:
         # This one needs no spectra, and takes all rows at once.
         chains = echoes.chains(stacks, echoes.window(pair, stacks))
         optics, _ = stacks.optics(band_grid(stacks.band), chains)
@@ -68,6 +72,7 @@ def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
 
 
 def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Correction:
+    """Return the geometry's correction for one row of traces, from all that is above the noise."""
     window = echoes.window(pair, stacks)
     # The longest waves say the most of a slow relaxation, which could pass for a delay.
     low, high = clear_band(pair, stacks.span, lowest=0.0) or stacks.band
@@ -76,7 +81,7 @@ def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Corr
             "Too little of the spectrum is clear of the noise to correct the sample trace. "
             "Average more scans, or leave the correction out of the geometry."
         )
-    count = int(np.clip((high - low) / pair.resolution, _LEAST_FREQUENCIES, _MOST_FREQUENCIES))
+    count = int(np.clip((high - low) / pair.resolution, _MIN_FREQUENCIES, _MAX_FREQUENCIES))
     spectra = GatedSpectra.of(pair, window, np.linspace(low, high, count))
     recording = Recording(
         (pair.reference.scans.time, pair.reference.scans.fields[0]),
@@ -87,13 +92,16 @@ def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Corr
     if not np.isfinite([recording.transfer, recording.noise]).all():
         raise InputError("The two scans do not overlap in time. Check the files and the window.")
     optics = stacks.optics(spectra.frequency, echoes.chains(stacks, window))
-    found = stacks.geometry.correction(*optics, recording)
-    if not found.offset or (share := stacks.mean_obliquity) == 1:
-        return found
+    correction = stacks.geometry.correction(*optics, recording)
+    obliquity = stacks.mean_obliquity if correction.offset else 1
+    if obliquity == 1:
+        return correction
     # That is a plane wave's offset. The model delays the beam's axis, and each wave by its angle.
-    offset = found.offset / share
-    note = found.note and f"{found.note} For the converging beam, that is {offset:+.2f} um."
-    return attrs.evolve(found, delay=found.delay / share, offset=offset, note=note)
+    delay, offset = correction.delay / obliquity, correction.offset / obliquity
+    note = correction.note
+    if note:
+        note += f" For the converging beam, that is {offset:+.2f} um."
+    return attrs.evolve(correction, delay=delay, offset=offset, note=note)
 
 
 class DriftStd(NamedTuple):
@@ -108,29 +116,37 @@ class DriftStd(NamedTuple):
 
 
 def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[DriftStd, DriftStd]:
-    """Standard deviations of delay and gain, once the geometry's corrections have been made."""
+    """Return the uncertainties of the delay and the gain that the geometry's corrections leave.
+
+    They are what the instrument states, or else what the repeats show, or else the usual values. A
+    pump-induced change has no drift, nor has a row from which it was taken out.
+    """
     corrections = drift.corrections or (Correction(),)
-    left = np.array([item.delay_std for item in corrections])
-    delay_free = np.array([item.delay == 0 for item in corrections]) & ~pair.differential
-    gain_free = np.array([abs(item.gain) == 1 for item in corrections]) & ~pair.differential
-    repeats = repeat_drifts(pair)
-
-    def std(stated: float | None, assumed: float, scatter: list[float], rows: Flags) -> DriftStd:
-        free = rows.astype(np.float64)
-        if stated is not None:
-            return DriftStd(stated * free, 0.0 * free)
-        if not repeats:
-            return DriftStd(0.0 * free, assumed * free)
-        # Drift is slow, so two means may differ as much as two single scans do.
-        of_means = sum(x**2 / own.scans for x, own in zip(scatter, repeats, strict=True))
-        of_scans = 2 * float(np.mean(np.square(scatter)))
-        return DriftStd(math.sqrt(of_means) * free, math.sqrt(of_scans - of_means) * free)
-
-    delay = std(instrument.delay_std, ASSUMED_DELAY_STD, [x.delay_std for x in repeats], delay_free)
-    gain = std(instrument.gain_std, ASSUMED_GAIN_STD, [x.gain_std for x in repeats], gain_free)
-    return DriftStd(np.hypot(delay.stated, left), delay.assumed), gain
+    delay_drifts = np.array([one.delay == 0 for one in corrections]) & ~pair.differential
+    gain_drifts = np.array([abs(one.gain) == 1 for one in corrections]) & ~pair.differential
+    repeats = [side.scans.drift for side in (pair.reference, pair.sample) if side.scans.drift]
+    delay_scatter = [(one.delay_std, one.scans) for one in repeats]
+    gain_scatter = [(one.gain_std, one.scans) for one in repeats]
+    delay = _drift_std(instrument.delay_std, ASSUMED_DELAY_STD, delay_scatter, delay_drifts)
+    gain = _drift_std(instrument.gain_std, ASSUMED_GAIN_STD, gain_scatter, gain_drifts)
+    of_correction = np.array([one.delay_std for one in corrections])
+    return DriftStd(np.hypot(delay.stated, of_correction), delay.assumed), gain
 
 
-def repeat_drifts(pair: TracePair) -> list[RepeatDrift]:
-    """The drift among the repeats, for each of the two traces that has any."""
-    return [side.scans.drift for side in (pair.reference, pair.sample) if side.scans.drift]
+def _drift_std(
+    stated: float | None, usual: float, scatter: list[tuple[float, int]], drifts: Flags
+) -> DriftStd:
+    """Return the uncertainty of one kind of drift, which is zero in the rows that have none.
+
+    ``scatter`` has, for each trace with repeats, their standard deviation and their number.
+    """
+    rows = drifts.astype(np.float64)
+    if stated is not None:
+        return DriftStd(stated * rows, 0.0 * rows)
+    if not scatter:
+        return DriftStd(0.0 * rows, usual * rows)
+    # Drift is slow, so two means may differ as much as two single scans do.
+    between_means = sum(std**2 / count for std, count in scatter)
+    between_scans = 2 * float(np.mean([std**2 for std, _ in scatter]))
+    rest = math.sqrt(between_scans - between_means)
+    return DriftStd(math.sqrt(between_means) * rows, rest * rows)
