@@ -1,4 +1,9 @@
-"""Whether the measurements agree within their uncertainties, and if not, which is at fault."""
+"""Whether the observations agree within their uncertainties, and if not, which is at fault.
+
+Every nuisance parameter is fitted under its prior. The observations disagree if a residual remains
+or a nuisance is pulled too far. The cause is then sought by leaving out each observation in turn,
+and by freeing each thickness in turn.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,205 +14,267 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.checks.observations import Disagreement, Reconciliation, difference_phrase
+from thzstack.checks.parameters import TOLERATED_MISFIT
 from thzstack.checks.registry import warnings_about
-from thzstack.experiment.changes import varies
+from thzstack.experiment.changes import positions_varied, varies
 from thzstack.instrument.drift import drift_stds
 from thzstack.inversion.joint.assessment import is_cross_checked
-from thzstack.inversion.joint.link import Link
-from thzstack.inversion.joint.plan import Plan
-from thzstack.inversion.joint.seeds import State
-from thzstack.regression.joint_trial import JointTrial, echo_sizes, loose_thickness
+from thzstack.inversion.joint.equation import ObservationEquation
+from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.solution import JointSolution
+from thzstack.regression.joint_trial import JointTrial, echo_size_parameters, rough_thickness_prior
 from thzstack.regression.projection import reduced_chi2
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS
-from thzstack.significance import SIGNIFICANT
+from thzstack.significance import SIGNIFICANT, STRONG
 from thzstack.solvers.parameters import Parameter, Role
 from thzstack.uncertainty.catalogue import Inputs, pieces_of, thickness_prior
 from thzstack.uncertainty.echo_lags import explain_echoes
 from thzstack.warning import WarningText
 
 #: Up to this reduced χ², a residual is put down to noise, whose estimate is itself only so good.
-MOST_MISFIT = 3.0
-# The share of a sample's effect that the gates' own approximation may leave unexplained.
+MAX_NOISE_CHI2 = 3.0
+# The fraction of a sample's effect that the gates' own approximation may leave unexplained.
 _GATE_ERROR = 1e-3
-#: Wedge, focus and humidity leave about this share unexplained in real measurements.
-TOLERATED_RESIDUAL = 0.03
-_MOST_PULL = 4.0  # standard deviations of any one prior
-# A wrong thickness is the cause if it divides the reduced χ² by this, or takes that much off the
-# priors' own χ².
-_EXPLAINS = 9.0
 # An explanation is as good as the best if its score is within this: odds of 20 to 1.
-_AS_GOOD = 6.0
-# Of the thicknesses that divide it by this in the linear model, so many of the likeliest are tried.
-_PROMISING, _MOST_TRIED = 1.5, 4
-# Once one explains it, those that score this much worse in the linear model are passed over.
-_FAR_WORSE = 5 * _AS_GOOD
+_EQUAL_SCORE_MARGIN = 6.0
+# Once one has succeeded, those that score this much worse in the linear model are passed over.
+_HOPELESS_SCORE_MARGIN = 5 * _EQUAL_SCORE_MARGIN
+# For a mild misfit, a thickness is tried only if it divides χ² by this in the linear model.
+_PROMISING_FACTOR = 1.5
+# Each thickness that is tried costs a whole fit, so only this many of the likeliest are.
+_MAX_THICKNESSES_TRIED = 4
 # A residual under this fraction of the samples' effect is the model's own, and gets no note.
 _MIN_NOTED_RESIDUAL = 1e-4
 
 
 class Agreement(NamedTuple):
-    fit: JointTrial  # with every nuisance parameter at its best value
+    """The verdict on whether a joint fit's observations agree.
+
+    Attributes
+    ----------
+    fit
+        The fit with every nuisance parameter at its best value.
+    disagree
+        Whether the observations differ by more than real measurements do.
+    suspects
+        The numbers of the observations of which each alone would explain that.
+    reconciled
+        Fits in which one more thickness, the last parameter, explains it; the best first.
+    pulled
+        A nuisance parameter that would explain it, and at how many of its standard deviations.
+    """
+
+    fit: JointTrial
     disagree: bool = False
-    suspects: tuple[int, ...] = ()  # each of these observations would explain it alone
-    #: Fits in which one more thickness, the last parameter, explains it; the best first.
-    mended: Sequence[JointTrial] = ()
-    pulled: tuple[Parameter, float] | None = None  # a nuisance that would, at so many of its errors
+    suspects: tuple[int, ...] = ()
+    reconciled: Sequence[JointTrial] = ()
+    pulled: tuple[Parameter, float] | None = None
 
     @property
     def misfit(self) -> float:
-        return self.fit.misfit if self.fit.state.spare.any() else np.nan
+        """The reduced χ² over the whole band; NaN if there is no degree of freedom."""
+        return self.fit.reduced_chi2 if self.fit.solution.degrees_of_freedom.any() else np.nan
 
     @property
     def chi_square(self) -> Floats:
-        state = self.fit.state
-        spare = np.where(state.spare > 0, state.spare, np.nan)
-        return np.asarray(squared_magnitude(state.residual).sum(axis=1) / spare)
+        """The reduced χ² at each frequency; NaN where there is no degree of freedom."""
+        solution = self.fit.solution
+        count = np.where(solution.degrees_of_freedom > 0, solution.degrees_of_freedom, np.nan)
+        return np.asarray(squared_magnitude(solution.residual).sum(axis=1) / count)
 
 
-def judge(found: JointTrial) -> Agreement:
-    """``found`` has the free values fitted."""
-    state, more = found.state, list[Parameter]()
-    count = found.projection.count
-    if not state.spare.any() or found.misfit < 1 + np.sqrt(2 / count):
-        return Agreement(found)
-    if not found.parameters.fitted.size:
-        # A matched echo has taken up a lag that a drift or a thickness must now explain.
-        more += echo_sizes(state.links)
-        found = found.with_state(state.with_links([x.unmatched() for x in state.links]))
-    start = found.all_fitted(more)
-    fit = start.fitted()
-    pulled = _pulled(fit)
-    if not (pulled or _misses(fit.state, fit.state.residual, _GATE_ERROR)):
+def assess_agreement(fit: JointTrial) -> Agreement:
+    """Return whether the observations of a finished fit agree, and if not, the likely cause."""
+    solution = fit.solution
+    chi2_std = np.sqrt(2 / fit.projection.count)
+    if not solution.degrees_of_freedom.any() or fit.reduced_chi2 < 1 + chi2_std:
         return Agreement(fit)
-    plain = pulled or _misses(fit.state, fit.state.residual, TOLERATED_RESIDUAL)
-    suspects = tuple(_suspects(start)) if plain else ()
-    if mended := _mended(fit, suspects, plain=bool(plain)):
-        alone = [observations_of(x.parameters.items[-1]) for x in mended]
-        blamed = [own[0] for own in alone] if max(map(len, alone)) == 1 else []
-        return Agreement(fit, True, tuple(dict.fromkeys(blamed)), mended)
-    if pulled and len(suspects) != 1 and not _misses(fit.state, fit.state.residual, _GATE_ERROR):
-        suspects = tuple(observations_of(pulled[0]))
-    return Agreement(fit, bool(plain), suspects, pulled=pulled)
+    echo_sizes: list[Parameter] = []
+    if not fit.parameters.fitted.size:
+        # A matched echo has taken up a lag that a drift or a thickness must now explain.
+        echo_sizes = echo_size_parameters(solution.equations)
+        fit = fit.with_solution(solution.with_echoes_unmatched())
+    start = fit.with_nuisances_freed(echo_sizes)
+    best = start.fitted()
+    pulled = _most_pulled_nuisance(best)
+    has_residual = _residual_exceeds(best.solution, _GATE_ERROR)
+    if not (pulled or has_residual):
+        return Agreement(best)
+
+    is_serious = bool(pulled) or _residual_exceeds(best.solution, TOLERATED_MISFIT)
+    suspects = tuple(_suspect_observations(start)) if is_serious else ()
+    reconciled = _fits_reconciled_by_thickness(best, suspects, is_serious=is_serious)
+    if reconciled:
+        affected = [_observations_moved_by(one.parameters.items[-1]) for one in reconciled]
+        each_blames_one = all(len(numbers) == 1 for numbers in affected)
+        blamed = [numbers[0] for numbers in affected] if each_blames_one else []
+        return Agreement(best, True, tuple(dict.fromkeys(blamed)), reconciled)
+    if pulled and len(suspects) != 1 and not has_residual:
+        suspects = tuple(_observations_moved_by(pulled[0]))
+    return Agreement(best, is_serious, suspects, pulled=pulled)
 
 
-def observations_of(parameter: Parameter) -> list[int]:
-    return list(dict.fromkeys(target.position.observation for target in parameter.moves))
+def _observations_moved_by(parameter: Parameter) -> list[int]:
+    """Return the numbers of the observations whose models a parameter changes."""
+    return list(dict.fromkeys(address.position.observation for address in parameter.moves))
 
 
-def residual_share(state: State, residual: Complexes) -> float:
-    """The largest rms residual of any observation, over the effect of its sample."""
-    equations = state.equations
-    unused = np.eye(len(state.links)) * ~equations.used[..., None]
-    deviation = np.asarray(
-        np.linalg.solve(equations.whitening + unused, residual[..., None])[..., 0]
-    )
+def _residual_fraction(solution: JointSolution, residual: Complexes) -> float:
+    """Return the largest rms residual of any observation, as a fraction of its sample's effect.
+
+    ``residual`` is whitened, as (frequencies, observations). What noise gives it is taken out.
+    """
+    system = solution.system
+    unused = np.eye(len(solution.equations)) * ~system.used[..., None]
+    unwhitened = np.asarray(np.linalg.solve(system.whitening + unused, residual[..., None])[..., 0])
     # A thin film's effect is what it changes; a slab's is all that comes through.
-    effect = np.minimum(np.abs(1 - np.exp(-equations.target)), 1)
-    weight = np.where(equations.used, 1 / (equations.variance + _GATE_ERROR**2), 0)
-    excess = (weight * (squared_magnitude(deviation) - equations.variance)).sum(axis=0)
+    effect = np.minimum(np.abs(1 - np.exp(-system.target)), 1)
+    weight = np.where(system.used, 1 / (system.variance + _GATE_ERROR**2), 0)
+    excess = (weight * (squared_magnitude(unwhitened) - system.variance)).sum(axis=0)
     power = (weight * effect**2).sum(axis=0) + 1e-300
     return float(np.sqrt(np.max(np.maximum(excess, 0) / power)))
 
 
-def _misses(state: State, residual: Complexes, share: float) -> bool:
-    return reduced_chi2(state, residual) > MOST_MISFIT and residual_share(state, residual) > share
+def _residual_exceeds(
+    solution: JointSolution, fraction: float, residual: Complexes | None = None
+) -> bool:
+    """True if a whitened residual exceeds both the noise and a fraction of the samples' effect.
+
+    The ``residual`` is by default the solution's own.
+    """
+    if residual is None:
+        residual = solution.residual
+    exceeds_noise = reduced_chi2(solution, residual) > MAX_NOISE_CHI2
+    return exceeds_noise and _residual_fraction(solution, residual) > fraction
 
 
-def _pulled(fit: JointTrial) -> tuple[Parameter, float] | None:
-    """The nuisance parameter with the largest pull, (value − mean) / std, if that is too large."""
-    pulls = [
-        (item, float(pull))
-        for item, pull in zip(fit.parameters, fit.pulls, strict=True)
-        if abs(pull) > _MOST_PULL
-        and item.role is Role.NUISANCE
-        and not varies(item, ECHO_SIZE, ECHO_LAG)
+def _most_pulled_nuisance(fit: JointTrial) -> tuple[Parameter, float] | None:
+    """Return the nuisance with the largest pull, (value − mean) / std, and that pull.
+
+    Returns None if every pull is within chance. The sizes and lags of echoes do not count.
+    """
+    too_far = [
+        (parameter, float(pull))
+        for parameter, pull in zip(fit.parameters, fit.pulls, strict=True)
+        if abs(pull) > STRONG
+        and parameter.role is Role.NUISANCE
+        and not varies(parameter, ECHO_SIZE, ECHO_LAG)
     ]
-    return max(pulls, key=lambda pull: abs(pull[1]), default=None)
+    return max(too_far, key=lambda pair: abs(pair[1]), default=None)
 
 
-def _suspects(found: JointTrial) -> Iterator[int]:
-    """The observations without which the rest agree."""
-    state = found.state
-    for link in state.links:
-        used = state.equations.used.copy()
-        used[:, link.number] = False
-        equations = attrs.evolve(state.equations, used=used, whitening=state.noise.whitening(used))
-        rest = attrs.evolve(state, equations=equations, roots=equations.descend(state.roots))
-        if rest.spare.sum() == state.spare.sum():
+def _suspect_observations(fit: JointTrial) -> Iterator[int]:
+    """Yield the number of each observation without which the rest agree."""
+    solution = fit.solution
+    for equation in solution.equations:
+        used = solution.system.used.copy()
+        used[:, equation.number] = False
+        system = attrs.evolve(solution.system, used=used, whitening=solution.noise.whitening(used))
+        rest = attrs.evolve(solution, system=system, roots=system.descend(solution.roots))
+        if rest.degrees_of_freedom.sum() == solution.degrees_of_freedom.sum():
             continue  # nothing checks it, so it cannot be what disagrees
-        fit, left = found.with_state(rest).stepped()
-        if not (rest.spare.any() and (_pulled(fit) or _misses(rest, left, TOLERATED_RESIDUAL))):
-            yield link.number
+        stepped, residual = fit.with_solution(rest).after_linear_step()
+        rest_disagree = rest.degrees_of_freedom.any() and (
+            _most_pulled_nuisance(stepped) or _residual_exceeds(rest, TOLERATED_MISFIT, residual)
+        )
+        if not rest_disagree:
+            yield equation.number
 
 
-def _score(fit: JointTrial, misfit: float) -> float:
-    """Twice the negative log-likelihood, for a misfit whose size is not known beforehand."""
-    return float(fit.projection.count * np.log(max(misfit, 1)) + fit.pulls @ fit.pulls)
+def _score(fit: JointTrial, chi2: float) -> float:
+    """Return twice the negative log-posterior of a fit whose reduced χ² is ``chi2``.
+
+    The size of the misfit is not known beforehand, so χ² enters by its logarithm.
+    """
+    return float(fit.projection.count * np.log(max(chi2, 1)) + fit.prior_chi2)
 
 
-def _mended(fit: JointTrial, suspects: Sequence[int], *, plain: bool) -> list[JointTrial]:
-    """The fits in which one more free thickness, in one observation or all, brings agreement."""
-    trials, parameters = [], fit.parameters
-    free = {
-        t.position
-        for x in parameters
-        if x.role is Role.FREE
-        for t in x.moves
-        if t.quantity == THICKNESS
-    }
-    experiments = fit.projection.experiments[: len(fit.state.links)]
-    with_unknowns = [Inputs.of_experiment(experiment) for experiment in experiments]
-    for layer, places in pieces_of(with_unknowns):
-        if not free.isdisjoint(places):
-            continue
-        numbers = list(dict.fromkeys(x.observation for x in places))
-        groups = [[x] for x in numbers if not suspects or x in suspects]
-        if len(numbers) > 1:
-            groups.append(numbers)
-        for where in groups:
-            std, low, high = loose_thickness(layer)
-            item = thickness_prior(layer, [x for x in places if x.observation in where], std)
-            item = attrs.evolve(item, low=low, high=high, role=Role.FREE)
-            trial = fit.with_parameters(parameters.extended([item]))
-            stepped, left = trial.stepped()
-            if plain or fit.misfit > _PROMISING * reduced_chi2(fit.state, left):
-                trials.append((_score(stepped, reduced_chi2(fit.state, left)), trial))
-    trials, fits = sorted(trials, key=lambda x: x[0])[:_MOST_TRIED], list[JointTrial]()
-    for score, trial in trials:
-        if fits and score > trials[0][0] + _FAR_WORSE:
+def _fits_reconciled_by_thickness(
+    fit: JointTrial, suspects: Sequence[int], *, is_serious: bool
+) -> list[JointTrial]:
+    """Return the fits in which one more free thickness makes the observations agree, best first.
+
+    Only those that are about as good as the best are returned. Unless the disagreement
+    ``is_serious``, a thickness must show promise in the linear model to be tried at all.
+    """
+    candidates = []
+    for thickness in _thicknesses_to_free(fit, suspects):
+        trial = fit.with_parameters(fit.parameters.extended([thickness]))
+        stepped, residual = trial.after_linear_step()
+        predicted_chi2 = reduced_chi2(fit.solution, residual)
+        if is_serious or fit.reduced_chi2 > _PROMISING_FACTOR * predicted_chi2:
+            candidates.append((_score(stepped, predicted_chi2), trial))
+    candidates.sort(key=lambda candidate: candidate[0])
+
+    reconciled: list[JointTrial] = []
+    for predicted_score, trial in candidates[:_MAX_THICKNESSES_TRIED]:
+        if reconciled and predicted_score > candidates[0][0] + _HOPELESS_SCORE_MARGIN:
             break
         # From the priors' means, since the nuisances may have been pulled far to make up for it.
-        is_free = [x.role is Role.FREE for x in trial.parameters]
+        is_free = [parameter.role is Role.FREE for parameter in trial.parameters]
         start = np.where(is_free, trial.values, trial.parameters.column("value"))
-        own = attrs.evolve(trial, values=start).fitted(from_far=True)
-        explains = _explains(fit, own) and not _pulled(own)
-        if explains and not _misses(own.state, own.state.residual, TOLERATED_RESIDUAL):
-            fits.append(own)
-    scores = [_score(x, x.misfit) for x in fits]
-    return [fits[place] for place in np.argsort(scores) if scores[place] < min(scores) + _AS_GOOD]
+        refit = attrs.evolve(trial, values=start).fitted(from_far=True)
+        if _resolves_disagreement(fit, refit):
+            reconciled.append(refit)
+    scores = [_score(refit, refit.reduced_chi2) for refit in reconciled]
+    limit = min(scores, default=0) + _EQUAL_SCORE_MARGIN
+    return [reconciled[index] for index in np.argsort(scores) if scores[index] < limit]
 
 
-def _explains(fit: JointTrial, trial: JointTrial) -> bool:
-    before, after = fit.misfit, max(trial.misfit, 1)
-    relieved = fit.pulls @ fit.pulls - trial.pulls @ trial.pulls > _EXPLAINS
-    return bool(before > _EXPLAINS * after or (relieved and after < max(before, MOST_MISFIT)))
+def _thicknesses_to_free(fit: JointTrial, suspects: Sequence[int]) -> Iterator[Parameter]:
+    """Yield a free parameter for each layer's thickness that might be the cause of a disagreement.
+
+    Each layer that is not free yet is offered in all the observations that hold it, and in each of
+    them alone. If there are ``suspects``, it is offered alone only in those.
+    """
+    free = [parameter for parameter in fit.parameters if parameter.role is Role.FREE]
+    already_free = set(positions_varied(free, THICKNESS))
+    experiments = fit.projection.experiments[: len(fit.solution.equations)]
+    for layer, positions in pieces_of([Inputs.of_experiment(one) for one in experiments]):
+        if not already_free.isdisjoint(positions):
+            continue
+        numbers = list(dict.fromkeys(position.observation for position in positions))
+        groups = [[number] for number in numbers if not suspects or number in suspects]
+        if len(numbers) > 1:
+            groups.append(numbers)
+        std, low, high = rough_thickness_prior(layer)
+        for group in groups:
+            in_group = [position for position in positions if position.observation in group]
+            thickness = thickness_prior(layer, in_group, std)
+            yield attrs.evolve(thickness, low=low, high=high, role=Role.FREE)
 
 
-def agreement_remarks(plan: Plan, agreement: Agreement) -> tuple[list[WarningText], list[str]]:
+def _resolves_disagreement(before: JointTrial, after: JointTrial) -> bool:
+    """True if a fit is significantly better than the one ``before``, and leaves no disagreement.
+
+    It is better if it cuts the residual to a third, or relieves the priors at no cost to the data.
+    """
+    chi2_before, chi2_after = before.reduced_chi2, max(after.reduced_chi2, 1)
+    fits_better = chi2_before > SIGNIFICANT**2 * chi2_after
+    fits_as_well = chi2_after < max(chi2_before, MAX_NOISE_CHI2)
+    relieves_priors = before.prior_chi2 - after.prior_chi2 > SIGNIFICANT**2
+    if not (fits_better or (relieves_priors and fits_as_well)):
+        return False
+    return not (_most_pulled_nuisance(after) or _residual_exceeds(after.solution, TOLERATED_MISFIT))
+
+
+def agreement_remarks(
+    problem: JointProblem, agreement: Agreement
+) -> tuple[list[WarningText], list[str]]:
     """Return a warning if the observations disagree, or a note if they differ but tolerably."""
-    if not (agreement.disagree or agreement.misfit > MOST_MISFIT):
+    if not (agreement.disagree or agreement.misfit > MAX_NOISE_CHI2):
         return [], []
-    state = agreement.fit.state
-    fraction = residual_share(state, state.residual)
+    solution = agreement.fit.solution
+    fraction = _residual_fraction(solution, solution.residual)
     if not agreement.disagree:
         difference = difference_phrase(fraction, agreement.misfit)
         note = f"The measurements differ by {difference}; the total errors allow for it."
         return [], [note] if fraction >= _MIN_NOTED_RESIDUAL else []
-    names = [observation.name for observation in plan.observations]
+    names = [observation.name for observation in problem.observations]
     reconciliations = []
-    for fit in agreement.mended:
+    for fit in agreement.reconciled:
         thickness = fit.parameters.items[-1]
-        observations = [names[number] for number in observations_of(thickness)]
+        observations = [names[number] for number in _observations_moved_by(thickness)]
         reconciliations.append(
             Reconciliation(thickness.name, observations, fit.values[-1], thickness.value)
         )
@@ -221,37 +288,43 @@ def excused_echoes(fit: JointTrial) -> Flags:
     """Mark the observations whose single fit may find an echo off, although nothing is wrong.
 
     Such a fit takes the other unknowns for exact, so their errors look to it like a wrong
-    thickness. A spare measurement tests that directly. Without one, the uncertainties must account
-    for the lags and the ripple that are seen.
+    thickness. A redundant measurement tests that directly. Without one, the uncertainties must
+    account for the lags and the ripple that are seen.
     """
-    state = fit.state
-    excused = np.array([len(link.names) > 1 for link in state.links])
-    is_checked = is_cross_checked(state)
-    if not (excused & ~is_checked).any() or len(state.roots) <= 2:
+    solution = fit.solution
+    excused = np.array([len(equation.names) > 1 for equation in solution.equations])
+    is_checked = is_cross_checked(solution)
+    if not (excused & ~is_checked).any() or len(solution.roots) <= 2:
         return excused
-    unmatched = state.with_links([link.unmatched() for link in state.links])
+    lags_are_explained = np.array([_lags_are_drift(equation) for equation in solution.equations])
+    return np.asarray(excused & (is_checked | (_ripple_is_explained(fit) & lags_are_explained)))
+
+
+def _ripple_is_explained(fit: JointTrial) -> Flags:
+    """Mark the observations whose unknown ripples no more than noise and held parameters allow."""
+    solution = fit.solution.with_echoes_unmatched()
     held = fit.parameters.having(Role.HELD)
-    shifts = unmatched.sensitivity @ fit.projection.changes(unmatched, fit.values, held)
+    shifts = solution.sensitivity @ fit.projection.model_jacobian(solution, fit.values, held)
     shifts *= fit.parameters.column("std")[held]
     # Ripple shows in the second differences, which hold six times the variance of noise.
-    seen = squared_magnitude(np.diff(unmatched.roots, 2, axis=0))
+    seen = squared_magnitude(np.diff(solution.roots, 2, axis=0))
     expected = squared_magnitude(np.diff(shifts, 2, axis=0)).sum(axis=-1)
-    expected += 6 * unmatched.linear.std[1:-1] ** 2
-    leads = [state.plan.names.index(link.single.lead) for link in state.links]
-    ripple_is_explained = np.median(seen / expected, axis=0)[leads] < SIGNIFICANT**2
-    lags_are_explained = np.array([_lags_are_drift(link) for link in state.links])
-    return np.asarray(excused & (is_checked | (ripple_is_explained & lags_are_explained)))
+    expected += 6 * solution.linear.std[1:-1] ** 2
+    names = solution.problem.names
+    columns = [names.index(equation.single_fit.unknown) for equation in solution.equations]
+    return np.asarray(np.median(seen / expected, axis=0)[columns] < SIGNIFICANT**2)
 
 
-def _lags_are_drift(link: Link) -> bool:
+def _lags_are_drift(equation: ObservationEquation) -> bool:
     """True if timing drift explains every matched echo's lag within three standard deviations.
 
     An unknown that is held fixed has taken up another scan's drift, and an echo crosses it twice.
     """
-    prepared = link.prepared
+    prepared = equation.prepared
     delay_std = drift_stds(prepared.pair, prepared.drift, prepared.settings.instrument)[0].total[0]
+    drift_lag_std = 2 * math.sqrt(2) * delay_std
     return all(
         abs(echo.mismatch.lag[0])
-        < SIGNIFICANT * math.hypot(echo.lag_std[0], echo.beam_lag[0], 2 * math.sqrt(2) * delay_std)
+        < SIGNIFICANT * math.hypot(echo.lag_std[0], echo.beam_lag[0], drift_lag_std)
         for echo in explain_echoes(prepared)
     )

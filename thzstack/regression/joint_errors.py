@@ -7,7 +7,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.inversion.joint.assessment import noise_moments, solved_equations
-from thzstack.inversion.joint.seeds import State
+from thzstack.inversion.joint.solution import JointSolution
 from thzstack.regression.agreement import Agreement
 from thzstack.regression.joint_trial import JointTrial
 from thzstack.significance import SIGNIFICANT
@@ -48,21 +48,23 @@ def errors_of(fit: JointTrial, agreement: Agreement, excused: Flags) -> JointErr
     full = fit.with_parameters(fit.parameters.extended(_not_searched(fit, excused)))
     estimate = _estimate(full, full.values.size if has_fitted else 0)
     parameters = Budget(estimate.budget.shape, map(_as_disagreement, estimate.budget.shifts))
-    equations = solved_equations(fit.state)
+    linearised = solved_equations(fit.solution)
     roots = budget_of_roots(
-        equations, full.parameters, full.values, parameters if has_fitted else None
+        linearised, full.parameters, full.values, parameters if has_fitted else None
     )
-    excess, noise = _excess_chi2(agreement), equations.noise
+    excess, noise = _excess_chi2(agreement), linearised.noise
     if excess.any():
         widened = Variance(excess * noise.real, excess * noise.imag, excess * noise.cross)
         roots = roots.adding(Scatter(*_DISAGREEMENT, widened))
     if agreement.disagree:
         # The truth may as well lie where the best explanation of the disagreement puts it.
-        better = agreement.mended[0] if agreement.mended else agreement.fit
+        better = agreement.reconciled[0] if agreement.reconciled else agreement.fit
         fitted, moved = fit.parameters.fitted, np.zeros((1, full.values.size))
         moved[0, fitted] = better.values[fitted] - fit.values[fitted]
         parameters = parameters.adding(Shifts.of(_DISAGREEMENT, moved))
-        roots = roots.adding(Shifts.of(_DISAGREEMENT, (better.state.roots - fit.state.roots).T))
+        roots = roots.adding(
+            Shifts.of(_DISAGREEMENT, (better.solution.roots - fit.solution.roots).T)
+        )
     return JointErrors(estimate, parameters, roots, noise, excess)
 
 
@@ -72,9 +74,9 @@ def _not_searched(fit: JointTrial, excused: Flags) -> list[Parameter]:
     moved = {address for parameter in fit.parameters.with_tied for address in parameter.moves}
     slow = [Inputs.of_experiment(one) for one in experiments if has_slow_beam(one)]
     entries = list(beams(slow, moved))
-    for link in fit.state.links:
-        if link.is_matched and not excused[link.number]:
-            entries += unexplained_echoes(link.prepared, link.number)
+    for equation in fit.solution.equations:
+        if equation.is_matched and not excused[equation.number]:
+            entries += unexplained_echoes(equation.prepared, equation.number)
     return entries
 
 
@@ -83,7 +85,7 @@ def _estimate(fit: JointTrial, count: int) -> Estimate:
     rows, values = np.zeros(1, int), fit.values[None]
     vectors = fit.objective.linearised(values, rows, np.arange(count))
     vectors = np.pad(vectors, ((0, 0), (0, fit.values.size - count), (0, 0)))
-    minimum = Minima(rows, values, np.zeros(1), np.zeros(1), np.array([fit.settled]))
+    minimum = Minima(rows, values, np.zeros(1), np.zeros(1), np.array([fit.converged]))
     return estimate_at(fit.objective, minimum, vectors)
 
 
@@ -96,8 +98,8 @@ def _as_disagreement(part: Shifts) -> Shifts:
 
 def _excess_chi2(agreement: Agreement) -> Floats:
     """Return by how much the reduced χ² around each frequency exceeds 1, beyond chance."""
-    state = agreement.fit.state
-    oversampling, count = state.noise.oversampling, state.spare.size
+    solution = agreement.fit.solution
+    oversampling, count = solution.noise.oversampling, solution.degrees_of_freedom.size
     half_width = round(_AVERAGED_FREQUENCIES * oversampling / 2)
     starts = np.maximum(np.arange(count) - half_width, 0)
     stops = np.minimum(np.arange(count) + half_width + 1, count)
@@ -106,22 +108,27 @@ def _excess_chi2(agreement: Agreement) -> Floats:
         sums = np.r_[0, np.cumsum(values)]
         return np.asarray(sums[stops] - sums[starts])
 
-    degrees_of_freedom = np.maximum(window_sums(state.spare), 1)
-    mean = window_sums(np.nan_to_num(agreement.chi_square) * state.spare) / degrees_of_freedom
+    degrees_of_freedom = np.maximum(window_sums(solution.degrees_of_freedom), 1)
+    mean = (
+        window_sums(np.nan_to_num(agreement.chi_square) * solution.degrees_of_freedom)
+        / degrees_of_freedom
+    )
     by_chance = 1 + SIGNIFICANT * np.sqrt(oversampling / degrees_of_freedom)
     return np.where(mean > by_chance, mean - 1, 0)
 
 
-def correlations(state: State, errors: JointErrors, total: Variance, values: Budget) -> Floats:
+def correlations(
+    solution: JointSolution, errors: JointErrors, total: Variance, values: Budget
+) -> Floats:
     """Return the correlations between each root's two parts and the reported ``values``.
 
     The result is (frequencies, numbers, numbers). ``total`` is the roots' whole variance. A sheet's
     parts are given as those of its conductance.
     """
-    frequencies, root_count = state.roots.shape
+    frequencies, root_count = solution.roots.shape
     parts, value_count = 2 * root_count, values.shape[-1]
     covariance = np.zeros((frequencies, parts + value_count, parts + value_count))
-    covariance[:, :parts, :parts] = (1 + errors.excess[:, None, None]) * _noise_covariance(state)
+    covariance[:, :parts, :parts] = (1 + errors.excess[:, None, None]) * _noise_covariance(solution)
     for number, part in enumerate(errors.roots.shifts):
         shifts = np.zeros((len(part.values), frequencies, parts + value_count))
         of_roots: Complexes = np.broadcast_to(part.values, (len(shifts), root_count, frequencies))
@@ -136,16 +143,16 @@ def correlations(state: State, errors: JointErrors, total: Variance, values: Bud
 
     # A sheet's root is i Z0 σ, whose parts are σ's in the other order, one of them negated.
     order, sign = np.arange(parts + value_count), np.ones(parts + value_count)
-    for real in 2 * np.flatnonzero(state.equations.is_sheet):
+    for real in 2 * np.flatnonzero(solution.system.is_sheet):
         order[real : real + 2], sign[real + 1] = (real + 1, real), -1
     covariance = covariance[:, order][:, :, order]
     std = sign * np.sqrt(np.maximum(np.einsum("fii->fi", covariance), 1e-300))
     return np.asarray(np.clip(covariance / std[:, :, None] / std[:, None, :], -1, 1))
 
 
-def _noise_covariance(state: State) -> Floats:
+def _noise_covariance(solution: JointSolution) -> Floats:
     """Return the covariance from noise between the real and imaginary parts of all roots."""
-    hermitian, pseudo = noise_moments(state)
+    hermitian, pseudo = noise_moments(solution)
     blocks = [
         [(hermitian + pseudo).real, (pseudo - hermitian).imag],
         [(hermitian + pseudo).imag, (hermitian - pseudo).real],

@@ -13,10 +13,10 @@ from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
 from thzstack.inversion.joint.plan import plan_of
-from thzstack.inversion.joint.seeds import Solved, solve_plan
-from thzstack.regression.agreement import MOST_MISFIT
-from thzstack.regression.joint_trial import JointTrial, echo_sizes
-from thzstack.regression.projection import Projection
+from thzstack.inversion.joint.root_search import RootSearch, find_joint_roots
+from thzstack.regression.agreement import MAX_NOISE_CHI2
+from thzstack.regression.joint_trial import JointTrial, echo_size_parameters
+from thzstack.regression.projection import ProjectedObjective
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import placed, spectrum_of
 from thzstack.regression.term_placement import Spectrum
@@ -51,7 +51,7 @@ def fit_unknowns(
     assign_roles: Callable[[Parameters], Parameters] = lambda parameters: parameters,
     *,
     fits_parameters: bool = True,
-) -> tuple[Solved, JointTrial]:
+) -> tuple[RootSearch, JointTrial]:
     """Find the roots and the parameters together, and return the branches and the final fit.
 
     The experiments with unknowns must come first. If it ``fits_parameters``, echoes stay as the
@@ -65,63 +65,70 @@ def fit_unknowns(
         )
     asked = specification.asked
 
-    def roots_at(values: Floats) -> Solved:
+    def roots_at(values: Floats) -> RootSearch:
         return _solve_roots(specification, values[: len(asked)], fits_parameters)
 
     start = asked.clipped(asked.column("value"))
     start = next(iter(placed(specification, asked, start, _joint_permittivity)), start)
-    solved = roots_at(start)
-    corrected = {link.number: link.prepared.drift for link in solved.state.links}
+    root_search = roots_at(start)
+    corrected = {
+        equation.number: equation.prepared.drift for equation in root_search.solution.equations
+    }
     parameters = assign_roles(with_uncertainties(specification, corrected))
     start = np.r_[start, parameters.column("value")[start.size :]]
     without_unknowns: tuple[TraceObjective, ...] = ()
-    if len(solved.state.links) < len(specification.experiments):
+    if len(root_search.solution.equations) < len(specification.experiments):
         trace_fit = TraceFit.of(specification, parameters)
         parameters, without_unknowns = trace_fit.parameters, tuple(trace_fit.objectives())
         start = trace_fit.solve(without_unknowns).values[0]
-        solved = roots_at(start)
+        root_search = roots_at(start)
 
-    def trial_at(solved: Solved, values: Floats) -> JointTrial:
+    def trial_at(root_search: RootSearch, values: Floats) -> JointTrial:
         """Return the fit that starts from these roots and values."""
-        projection = Projection(parameters, specification.experiments, solved.state)
-        sizes = echo_sizes(solved.state.links) if fits_parameters else ()
+        projection = ProjectedObjective(parameters, specification.experiments, root_search.solution)
+        sizes = echo_size_parameters(root_search.solution.equations) if fits_parameters else ()
         trial = JointTrial(projection, values, without_unknowns)
         return trial.with_parameters(parameters.extended(sizes))
 
-    best = trial_at(solved, start).fitted(from_far=True)
-    if not (len(asked) and (best.state.spare.any() or without_unknowns)):
-        return solved, best
-    if best.misfit > MOST_MISFIT:
+    best = trial_at(root_search, start).fitted(from_far=True)
+    if not (len(asked) and (best.solution.degrees_of_freedom.any() or without_unknowns)):
+        return root_search, best
+    if best.reduced_chi2 > MAX_NOISE_CHI2:
         other_start = _start_from_echoes(specification, best, start)
         if (other_start != start).any():
             rival = trial_at(roots_at(other_start), other_start).fitted()
-            best = min(best, rival, key=lambda fit: fit.misfit)
+            best = min(best, rival, key=lambda fit: fit.reduced_chi2)
     # The cuts, the branches and the choice of roots all belong to the values found.
-    solved = roots_at(best.values)
-    return solved, trial_at(solved, best.values[: len(parameters)]).fitted()
+    root_search = roots_at(best.values)
+    return root_search, trial_at(root_search, best.values[: len(parameters)]).fitted()
 
 
-def _solve_roots(specification: FitSpecification, values: Floats, fits_parameters: bool) -> Solved:
+def _solve_roots(
+    specification: FitSpecification, values: Floats, fits_parameters: bool
+) -> RootSearch:
     """Return the roots with the asked parameters at ``values``, and every drift at zero."""
     changes = described_changes(specification.asked.changes(values[None]))
     experiments = [experiment for experiment in specification.experiments if experiment.has_unknown]
     observations = [experiment.at(changes).described for experiment in experiments]
-    plan = plan_of(observations, specification.settings)
-    if fits_parameters and len(plan.observations) == len(plan.names):
+    problem = plan_of(observations, specification.settings)
+    if fits_parameters and len(problem.observations) == len(problem.names):
         # Nothing could fit the size of an echo that a single fit finds to be off.
-        plan = attrs.evolve(plan, settings=attrs.evolve(plan.settings, match_echoes=False))
-    solved = solve_plan(plan, matched=not fits_parameters)
-    links = tuple(
-        link.counted_from(experiment.stacks, experiment.select(changes))
-        for link, experiment in zip(solved.state.links, experiments, strict=True)
+        problem = attrs.evolve(problem, settings=attrs.evolve(problem.settings, match_echoes=False))
+    root_search = find_joint_roots(problem, matched=not fits_parameters)
+    equations = tuple(
+        equation.counted_from(experiment.stacks, experiment.select(changes))
+        for equation, experiment in zip(root_search.solution.equations, experiments, strict=True)
     )
-    return attrs.evolve(solved, state=attrs.evolve(solved.state, links=links))
+    solution = attrs.evolve(root_search.solution, equations=equations)
+    return attrs.evolve(root_search, solution=solution)
 
 
 def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: Floats) -> Floats:
     """Return another start, with each thickness as a single measurement's echoes give it."""
     start = start.copy()
-    with_one_unknown = {link.number for link in fit.state.links if len(link.names) == 1}
+    with_one_unknown = {
+        equation.number for equation in fit.solution.equations if len(equation.names) == 1
+    }
     for index, parameter in enumerate(specification.asked):
         numbers = [
             position.observation
@@ -136,7 +143,7 @@ def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: 
         alone = FitSpecification.of(
             [attrs.evolve(experiment, number=0)],
             {parameter.name: {"min": low, "max": high}},
-            experiment.settings(fit.state.plan.settings),
+            experiment.settings(fit.solution.problem.settings),
         )
         if estimate := search(alone).estimate:
             start[index] = estimate.values[0, 0]
@@ -149,7 +156,8 @@ def _joint_permittivity(
     """Yield the permittivity of one unknown as a joint fit gives it, to start a model from."""
     settings = attrs.evolve(settings, fitter=NewtonFitter(), step=None)
     with contextlib.suppress(InputError):  # too few measurements give no start
-        plan = plan_of([one.described for one in experiments if one.has_unknown], settings)
-        state, column = solve_plan(plan, matched=True).state, plan.names.index(name)
-        index, std = state.roots[:, column], state.linear.std[:, column]
-        yield from spectrum_of(plan.frequency, index, std, state.seen[:, column])
+        problem = plan_of([one.described for one in experiments if one.has_unknown], settings)
+        solution = find_joint_roots(problem, matched=True).solution
+        column = problem.names.index(name)
+        index, std = solution.roots[:, column], solution.linear.std[:, column]
+        yield from spectrum_of(problem.frequency, index, std, solution.above_noise[:, column])

@@ -15,14 +15,15 @@ from thzstack.inversion.assessment import absorption_limit, scan_warnings
 from thzstack.inversion.joint.assessment import (
     assess_jointly,
     is_cross_checked,
-    main_link,
+    main_equation,
     moved_phase_remarks,
 )
-from thzstack.inversion.joint.plan import Plan
-from thzstack.inversion.joint.seeds import Solved, State
-from thzstack.inversion.joint.singles import held_stacks
+from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.root_search import RootSearch
+from thzstack.inversion.joint.single_fits import stacks_with_one_unknown
+from thzstack.inversion.joint.solution import JointSolution
 from thzstack.inversion.single import root_fields
-from thzstack.regression.agreement import agreement_remarks, excused_echoes, judge
+from thzstack.regression.agreement import agreement_remarks, assess_agreement, excused_echoes
 from thzstack.regression.diagnosis import diagnose_stack
 from thzstack.regression.joint_errors import correlations, errors_of
 from thzstack.regression.joint_trial import JointTrial
@@ -59,7 +60,7 @@ class _Reported(NamedTuple):
 
 def joint_result(
     specification: FitSpecification,
-    solved: Solved,
+    root_search: RootSearch,
     fit: JointTrial,
     input_warnings: Sequence[WarningText],
     *,
@@ -70,10 +71,12 @@ def joint_result(
     ``drift`` says whether delays and gains were fitted. With None, the fitted values are left for
     the caller to report and to check.
     """
-    state, agreement, excused = fit.state, judge(fit), excused_echoes(fit)
+    solution = fit.solution
+    agreement = assess_agreement(fit)
+    excused = excused_echoes(fit)
     errors = errors_of(fit, agreement, excused)
     estimate = errors.estimate
-    curves, of_unknowns = assess_jointly(solved, state, errors.roots, errors.noise)
+    curves, of_unknowns = assess_jointly(root_search, solution, errors.roots, errors.noise)
     reported = [] if drift is None else _reported_values(specification, estimate, drift)
     rates = np.reshape(
         [value.rates for value in reported], (len(reported), len(estimate.parameters))
@@ -90,26 +93,27 @@ def joint_result(
 
     remarks = [
         _observation_remarks(fit, agreement.disagree, excused),
-        agreement_remarks(state.plan, agreement),
+        agreement_remarks(solution.problem, agreement),
         _value_remarks(specification, estimate, values, rates),
-        moved_phase_remarks(solved, state),
+        moved_phase_remarks(root_search, solution),
     ]
     warnings = [*input_warnings, *(warning for some, _ in remarks for warning in some)]
-    for row, name in enumerate(state.plan.names):
+    for row, name in enumerate(solution.problem.names):
         prefix = f"Unknown {name!r}: "
         warnings += [passed_on(prefix, one, unknown=name) for one in of_unknowns.get(row, [])]
     notes = [note for _, some in remarks for note in some]
 
     experiments = specification.at(specification.asked, fit.values[: len(specification.asked)])
     observations = tuple(one.described for one in experiments if one.has_unknown)
-    plan = attrs.evolve(state.plan, observations=observations)
-    matrix, parts = correlations(state, errors, curves.total, value_budget), 2 * len(plan.names)
-    closest = agreement.fit.state
+    problem = attrs.evolve(solution.problem, observations=observations)
+    matrix = correlations(solution, errors, curves.total, value_budget)
+    parts = 2 * len(problem.names)  # the real and the imaginary one of each root
+    closest = agreement.fit.solution
     result = JointResult(
-        names=plan.names,
+        names=problem.names,
         results=[
-            _result_of_unknown(plan, state, curves, row, solved.history, warnings, notes)
-            for row in range(len(plan.names))
+            _result_of_unknown(problem, solution, curves, row, root_search.history, warnings, notes)
+            for row in range(len(problem.names))
         ],
         chi_square=agreement.chi_square,
         misfit=agreement.misfit,
@@ -117,11 +121,11 @@ def joint_result(
         common=values,
         part_correlations=matrix[:, :parts],
         value_correlations=matrix[0, parts:, parts:].tolist(),
-        misses=np.where(closest.equations.used, closest.equations.log_ratio(closest.roots), np.nan),
+        misses=np.where(closest.system.used, closest.system.log_ratio(closest.roots), np.nan),
         warnings=warnings,
         notes=notes,
         observations=observations,
-        settings=attrs.evolve(plan.settings, match_echoes=specification.settings.match_echoes),
+        settings=attrs.evolve(problem.settings, match_echoes=specification.settings.match_echoes),
     )
     return result, estimate
 
@@ -147,24 +151,26 @@ def _observation_remarks(
     fit: JointTrial, disagree: bool, excused: Flags
 ) -> tuple[list[WarningText], list[str]]:
     """Return the warnings and the notes of each observation's single fit that still hold."""
-    state, has_fitted = fit.state, bool(fit.parameters.fitted.size)
+    solution, has_fitted = fit.solution, bool(fit.parameters.fitted.size)
     warnings: list[WarningText] = []
     notes: list[str] = []
-    observations = zip(state.links, state.plan.observations, is_cross_checked(state), strict=True)
-    for link, observation, is_checked in observations:
-        single, name, scan = link.single, observation.name, observation.scan
+    observations = zip(
+        solution.equations, solution.problem.observations, is_cross_checked(solution), strict=True
+    )
+    for equation, observation, is_checked in observations:
+        single_fit, name, scan = equation.single_fit, observation.name, observation.scan
         dropped = _CHECKED_JOINTLY | (_SETTLED_BY_OTHERS if is_checked else set())
-        if excused[link.number] or (is_checked and (has_fitted or disagree)):
+        if excused[equation.number] or (is_checked and (has_fitted or disagree)):
             dropped |= _ABOUT_ECHOES
         of_scan: Sequence[str] = warnings_of(scan)
         # A fault elsewhere reaches a single fit through the unknowns that it holds fixed.
-        stands_alone = len(link.names) == 1 or not link.used.any()
-        if single.sound and (stands_alone or not disagree):
-            of_scan = scan_warnings(scan, single.assessment)
-            if len(link.names) == 1 and not (is_checked or has_fitted):
-                of_scan = [*diagnose_stack(scan, single.assessment, of_scan), *of_scan]
+        stands_alone = len(equation.names) == 1 or not equation.used.any()
+        if single_fit.is_reliable and (stands_alone or not disagree):
+            of_scan = scan_warnings(scan, single_fit.assessment)
+            if len(equation.names) == 1 and not (is_checked or has_fitted):
+                of_scan = [*diagnose_stack(scan, single_fit.assessment, of_scan), *of_scan]
             if not has_fitted:
-                notes += [f"{name}: {note}" for note in notes_of(scan, single.assessment)]
+                notes += [f"{name}: {note}" for note in notes_of(scan, single_fit.assessment)]
         warnings += [
             passed_on(f"{name}: ", warning, observation=name)
             for warning in of_scan
@@ -211,8 +217,8 @@ def _rests_on_prior(estimate: Estimate, rates: Floats) -> Flags:
 
 
 def _result_of_unknown(
-    plan: Plan,
-    state: State,
+    problem: JointProblem,
+    solution: JointSolution,
     curves: Curves,
     row: int,
     history: Floats,
@@ -220,30 +226,30 @@ def _result_of_unknown(
     notes: Sequence[str],
 ) -> Result:
     """Return one unknown's result, with the scan and the stack of its plainest observation."""
-    name = plan.names[row]
-    link = main_link(state, name)
-    prepared = link.prepared
-    stack, reference = held_stacks(plan, link.number, [name], state.estimates)
+    name = problem.names[row]
+    equation = main_equation(solution, name)
+    prepared = equation.prepared
+    stack, reference = stacks_with_one_unknown(problem, equation.number, [name], solution.estimates)
     settings = attrs.evolve(prepared.settings, reference=prepared.settings.reference and reference)
     limits = [
-        absorption_limit(one.prepared, one.single.root[None])[0]
-        for one in state.links
-        if one.single.lead == name
+        absorption_limit(one.prepared, one.single_fit.root[None])[0]
+        for one in solution.equations
+        if one.single_fit.unknown == name
     ]
     with np.errstate(all="ignore"):
-        modelled = link.transfer.transfer(state.equations.by_name(state.roots))
+        modelled = equation.transfer.transfer(solution.system.by_name(solution.roots))
     return Result(
         **root_fields(curves, row),
-        frequency=plan.frequency,
-        absorption_limit=np.fmax.reduce([np.full(plan.frequency.size, np.nan), *limits]),
+        frequency=problem.frequency,
+        absorption_limit=np.fmax.reduce([np.full(problem.frequency.size, np.nan), *limits]),
         measured_transfer=prepared.problem.transfer[0],
         modelled_transfer=modelled,
         history=history,
         warnings=warnings,
         notes=notes,
         correction=next(iter(prepared.drift.corrections), None),
-        chain=link.model.forward.chains[0],
-        scan=plan.observations[link.number].scan,
+        chain=equation.model.forward.chains[0],
+        scan=problem.observations[equation.number].scan,
         stack=stack,
         settings=settings,
     )

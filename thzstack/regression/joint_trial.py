@@ -8,55 +8,70 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.experiment.changes import Address, Position, varies
-from thzstack.inversion.joint.link import Link
-from thzstack.inversion.joint.seeds import State
-from thzstack.regression.projection import Projection, reduced_chi2
+from thzstack.inversion.joint.equation import ObservationEquation
+from thzstack.inversion.joint.solution import JointSolution
+from thzstack.regression.projection import ProjectedObjective, reduced_chi2
 from thzstack.regression.search import solve
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.sample.layer import ECHO_SIZE, THICKNESS, Layer
+from thzstack.significance import SIGNIFICANT
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
 from thzstack.solvers.linear_step import linear_step
 from thzstack.solvers.objective import Objective, total
 from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.uncertainty.catalogue import echo_prior
 
-# The band is opened in these shares: a misplaced echo is less than half a period out at low
-# frequencies, and would trap the fit at high ones.
-_OPENINGS = (0.3, 0.6)
-# A free thickness that has no gauge's error is taken to be good to this share, or to so many um if
-# that is more, as for a gap. It may move by so many times that.
-_LOOSE_SHARE, _LOOSE_THICKNESS, _LOOSE_REACH = 0.1, 15.0, 3.0
-_THINNEST = 1e-3  # of the stated thickness, since a layer must keep some
+# A fit from far away takes in these fractions of the band first. A misplaced echo is less than half
+# a period out at low frequencies, and would trap the fit at high ones.
+_BAND_FRACTIONS = (0.3, 0.6)
+# A free thickness that has no gauge's error is taken to be good to this fraction.
+_ROUGH_THICKNESS_FRACTION = 0.1
+# It is never taken to be better than this many um, since a gap may be stated as next to nothing.
+_MIN_ROUGH_THICKNESS_STD = 15.0
+# A layer must keep this fraction of its stated thickness, since it cannot have none.
+_MIN_THICKNESS_FRACTION = 1e-3
+# The solvers take many rows of data at once, and a joint fit is one.
 _ONE_ROW = np.zeros(1, int)
 
 
-def loose_thickness(layer: Layer, std: float = 0.0) -> tuple[float, float, float]:
-    """The prior's standard deviation and the bounds of a thickness that is roughly known."""
-    loose = max(_LOOSE_SHARE * layer.thickness, _LOOSE_THICKNESS)
-    reach = _LOOSE_REACH * max(loose, std)
-    least = max(_THINNEST * layer.thickness, 2 * layer.mismatch_std)
-    low = min(max(layer.thickness - reach, least), layer.thickness)
-    return std or loose, low, layer.thickness + reach
+def rough_thickness_prior(layer: Layer, gauge_std: float = 0.0) -> tuple[float, float, float]:
+    """Return the standard deviation and the two bounds, in um, of a thickness that is to be fitted.
+
+    ``gauge_std`` is the stated error. Without one, the thickness counts as roughly known.
+    """
+    rough_std = max(_ROUGH_THICKNESS_FRACTION * layer.thickness, _MIN_ROUGH_THICKNESS_STD)
+    reach = SIGNIFICANT * max(rough_std, gauge_std)
+    thinnest = max(_MIN_THICKNESS_FRACTION * layer.thickness, 2 * layer.mismatch_std)
+    low = min(max(layer.thickness - reach, thinnest), layer.thickness)
+    return gauge_std or rough_std, low, layer.thickness + reach
 
 
-def echo_sizes(links: Sequence[Link]) -> Iterable[Parameter]:
-    """Where a single fit found an echo to be off, its size and how that changes with frequency."""
-    return [
-        echo_prior(x.mode.layer, [Address(Position(link.number), ECHO_SIZE, (x.mode.tags, power))])
-        for link in links
-        for x in link.prepared.inspection.mismatches
-        for power in (0, 1)
-    ]
+def echo_size_parameters(equations: Sequence[ObservationEquation]) -> list[Parameter]:
+    """Return two nuisance parameters for each echo that a single fit found to be off.
+
+    They are its size, and how that changes with frequency.
+    """
+    parameters = []
+    for equation in equations:
+        for mismatch in equation.prepared.inspection.mismatches:
+            for power in (0, 1):
+                address = Address(Position(equation.number), ECHO_SIZE, (mismatch.mode.tags, power))
+                parameters.append(echo_prior(mismatch.mode.layer, [address]))
+    return parameters
 
 
 @attrs.frozen(eq=False)
 class JointTrial:
-    """``others`` are the objectives of any measurements that hold no unknown."""
+    """A joint fit with its parameters at ``values``, and the roots solved for there.
 
-    projection: Projection
+    ``projection`` is the objective of the measurements with unknowns, and ``others`` those of any
+    that hold none. ``converged`` is False if the search that led here ran out of steps.
+    """
+
+    projection: ProjectedObjective
     values: Floats
     others: tuple[TraceObjective, ...] = ()
-    settled: bool = True
+    converged: bool = True
 
     @property
     def parameters(self) -> Parameters:
@@ -64,69 +79,90 @@ class JointTrial:
 
     @property
     def objective(self) -> Objective:
-        return total([*(x.with_parameters(self.parameters) for x in self.others), self.projection])
+        """The objective of all the measurements together."""
+        others = [objective.with_parameters(self.parameters) for objective in self.others]
+        return total([*others, self.projection])
 
     @functools.cached_property
-    def state(self) -> State:
-        return self.projection.state_at(self.values)
+    def solution(self) -> JointSolution:
+        """The equations and their roots at these values."""
+        return self.projection.solution_at(self.values)
 
     @property
     def pulls(self) -> Floats:
+        """Each value's distance from its prior's mean, in that prior's standard deviations."""
         return self.parameters.pulls(self.values)
 
     @property
-    def misfit(self) -> float:
-        return reduced_chi2(self.state, self.state.residual)
+    def prior_chi2(self) -> float:
+        """The χ² of the values against their priors."""
+        return float(self.pulls @ self.pulls)
+
+    @property
+    def reduced_chi2(self) -> float:
+        """The χ² of the measurements with unknowns, for each degree of freedom."""
+        return reduced_chi2(self.solution, self.solution.residual)
 
     @property
     def share(self) -> float:
-        """The largest rms residual of any observation, as a share of its trace."""
-        state = self.state
-        power = [squared_magnitude(x.prepared.spectra.sample.spectrum[0]) for x in state.links]
-        left = squared_magnitude(state.equations.log_ratio(state.roots)).T
-        return float(np.sqrt(np.average(left, axis=1, weights=power).max()))
+        """The largest rms residual of any observation, as a fraction of its sample trace."""
+        solution = self.solution
+        spectra = [equation.prepared.spectra.sample.spectrum[0] for equation in solution.equations]
+        power = [squared_magnitude(spectrum) for spectrum in spectra]
+        squares = squared_magnitude(solution.system.log_ratio(solution.roots)).T
+        return float(np.sqrt(np.average(squares, axis=1, weights=power).max()))
 
-    def with_state(self, state: State) -> "JointTrial":
-        return attrs.evolve(self, projection=self.projection.restarted(state))
+    def with_solution(self, solution: JointSolution) -> "JointTrial":
+        """Return the trial at the same values, with its equations and roots from ``solution``."""
+        return attrs.evolve(self, projection=self.projection.restarted(solution))
 
     def with_parameters(self, parameters: Parameters) -> "JointTrial":
-        """Any new ones start at their priors' means."""
+        """Return the trial with other parameters; any added ones start at their priors' means."""
         values = np.r_[self.values, parameters.column("value")[self.values.size :]]
-        projection = attrs.evolve(self.projection.restarted(self.state), parameters=parameters)
+        projection = attrs.evolve(self.projection.restarted(self.solution), parameters=parameters)
         return attrs.evolve(self, projection=projection, values=values)
 
-    def all_fitted(self, more: Iterable[Parameter] = ()) -> "JointTrial":
-        own = self.parameters.changed(self.parameters.having(Role.HELD), role=Role.NUISANCE)
-        return self.with_parameters(own.extended(more))
+    def with_nuisances_freed(self, further: Iterable[Parameter] = ()) -> "JointTrial":
+        """Return the trial with its held parameters to be fitted too, and any ``further`` ones."""
+        freed = self.parameters.changed(self.parameters.having(Role.HELD), role=Role.NUISANCE)
+        return self.with_parameters(freed.extended(further))
 
     def fitted(self, *, from_far: bool = False) -> "JointTrial":
-        count, fit = len(self.state.roots), self
-        if not (self.parameters.fitted.size and (self.state.spare.any() or self.others)):
-            return fit
-        for share in _OPENINGS if from_far else ():
-            low = attrs.evolve(fit.projection, inside=np.arange(count) < share * count)
-            found = levenberg_marquardt(
-                attrs.evolve(fit, projection=low).objective, _ONE_ROW, fit.values[None]
-            )
-            fit = attrs.evolve(fit, values=found.values[0])
-        fit = fit._solved()
-        if any(varies(self.parameters.items[x], THICKNESS) for x in self.parameters.fitted):
-            fit = fit.with_state(fit.state.retimed())._solved()
+        """Return the trial at the least χ², or this one if the data can tell no parameter.
+
+        With ``from_far``, the lowest frequencies are fitted first, which copes with a poor start.
+        """
+        has_evidence = self.solution.degrees_of_freedom.any() or self.others
+        if not (self.parameters.fitted.size and has_evidence):
+            return self
+        fit, frequency_count = self, len(self.solution.roots)
+        for fraction in _BAND_FRACTIONS if from_far else ():
+            is_low = np.arange(frequency_count) < fraction * frequency_count
+            low_band = attrs.evolve(fit, projection=attrs.evolve(fit.projection, included=is_low))
+            minimum = levenberg_marquardt(low_band.objective, _ONE_ROW, fit.values[None])
+            fit = attrs.evolve(fit, values=minimum.values[0])
+        fit = fit._minimised()
+        if any(varies(self.parameters.items[index], THICKNESS) for index in self.parameters.fitted):
+            fit = fit.with_solution(fit.solution.with_gates_retimed())._minimised()
         return fit
 
-    def _solved(self) -> "JointTrial":
-        found = solve(self.objective, (_ONE_ROW, self.values[None]))
-        projection = attrs.evolve(self.projection, parameters=found.parameters)
-        return JointTrial(projection, found.values[0], self.others, bool(found.converged[0]))
+    def _minimised(self) -> "JointTrial":
+        """Return the trial at the minimum of χ² that a search from these values reaches."""
+        minimum = solve(self.objective, (_ONE_ROW, self.values[None]))
+        projection = attrs.evolve(self.projection, parameters=minimum.parameters)
+        return JointTrial(projection, minimum.values[0], self.others, bool(minimum.converged[0]))
 
-    def stepped(self) -> tuple["JointTrial", Complexes]:
-        """The least χ² of the linear model, and the residual that it leaves."""
-        projection, values, fitted = self.projection, self.values[None], self.parameters.fitted
-        vectors = projection.linearised(values, _ONE_ROW, np.arange(values.size))
+    def after_linear_step(self) -> tuple["JointTrial", Complexes]:
+        """Return the trial after one Gauss-Newton step, and the residual that the step predicts.
+
+        That residual is whitened, as (frequencies, observations).
+        """
+        values, fitted = self.values[None], self.parameters.fitted
+        vectors = self.projection.linearised(values, _ONE_ROW, np.arange(values.size))
         variance = np.ones(1)
         for _ in range(2):  # the weight of the data follows from what the step leaves
-            left, step, _ = linear_step(self.parameters, values, vectors, variance, fitted)
-            variance = projection.inflation(left)
+            residual, step, _ = linear_step(self.parameters, values, vectors, variance, fitted)
+            variance = self.projection.inflation(residual)
         moved = self.values.copy()
         moved[fitted] += step[0]
-        return attrs.evolve(self, values=moved), projection.as_spectra(left[0])
+        return attrs.evolve(self, values=moved), self.projection.as_spectra(residual[0])

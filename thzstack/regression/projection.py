@@ -6,7 +6,7 @@ beyond those that the unknowns take can tell θ.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,8 +14,8 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
-from thzstack.inversion.joint.link import Link
-from thzstack.inversion.joint.seeds import State
+from thzstack.inversion.joint.equation import ObservationEquation
+from thzstack.inversion.joint.solution import JointSolution
 from thzstack.preparation.trial_model import ModelAtRoots
 from thzstack.sample.layer import THICKNESS
 from thzstack.solvers.objective import OwnJacobian
@@ -25,135 +25,178 @@ from thzstack.uncertainty.signal_noise import riding_covariance, riding_variance
 # In repeats of simulated plates, a thickness seems to leave 0.2 to 0.5 of its effect times the
 # noise unexplained, whatever that noise is. A real direction of J⊥ must exceed that.
 _GATE_NOISE = 0.7
-_NO_EVIDENCE = 0.01  # in χ², for a whole standard deviation of a parameter
-_WIDEST = 10.0  # times its size, which stands for the standard deviation of one without a prior
+# A direction tells nothing if a whole standard deviation along it changes χ² by less than this.
+_NEGLIGIBLE_CHI2 = 0.01
+# A parameter without a prior is given a standard deviation of this many times its size.
+_WIDEST_PRIOR = 10.0
 
 
-def reduced_chi2(state: State, residual: Complexes) -> float:
-    rows = state.spare[residual.any(axis=1)].sum()
-    return float(squared_magnitude(residual).sum() / max(rows, 0.5))
+def reduced_chi2(solution: JointSolution, residual: Complexes) -> float:
+    """Return χ² for each degree of freedom, of a whitened residual (frequencies, observations)."""
+    degrees_of_freedom = solution.degrees_of_freedom[residual.any(axis=1)].sum()
+    return float(squared_magnitude(residual).sum() / max(degrees_of_freedom, 0.5))
+
+
+class _EarlierTrial(NamedTuple):
+    """Parameter values that were tried, with their solution and the roots' derivatives by them."""
+
+    values: Floats
+    solution: JointSolution
+    root_jacobian: Complexes  # (frequencies, unknowns, parameters)
 
 
 @attrs.frozen(eq=False)
-class Projection(OwnJacobian):
-    """``start`` has the roots at or near the first trial. Only ``inside`` frequencies count."""
+class ProjectedObjective(OwnJacobian):
+    """The residual of a joint fit as a function of its parameters, with the roots solved for.
+
+    ``start`` has the roots at or near the first trial. Only the ``included`` frequencies count.
+    """
 
     experiments: Sequence[Experiment]
-    start: State
-    inside: Flags | bool = True
-    # Each earlier trial's values, its roots, and how those follow each parameter.
-    _visited: list[tuple[Floats, State, Complexes]] = attrs.field(factory=list)
+    start: JointSolution
+    included: Flags | bool = True
+    _earlier: list[_EarlierTrial] = attrs.field(factory=list)
 
     @property
     def count(self) -> float:
-        spare = (self.start.spare * self.inside).sum()
-        return max(2 * float(spare) / self.start.noise.oversampling, 1.0)
+        """The number of independent real values that the roots leave in the residual."""
+        complex_count = float((self.start.degrees_of_freedom * self.included).sum())
+        return max(2 * complex_count / self.start.noise.oversampling, 1.0)
 
-    def restarted(self, start: State) -> "Projection":
-        return attrs.evolve(self, start=start, visited=[])
+    def restarted(self, start: JointSolution) -> "ProjectedObjective":
+        """Return the objective with its roots starting from another solution, and no others."""
+        return attrs.evolve(self, start=start, earlier=[])
 
-    def state_at(self, values: Floats) -> State:
-        """The roots start from the nearest trial and follow at once, so they keep their branch."""
-        state, start, least = self.start, self.start.roots, np.inf
-        for before, visited, follow in self._visited:
-            if before.size != values.size:
+    def solution_at(self, values: Floats) -> JointSolution:
+        """Return the equations and their roots with the parameters at ``values``.
+
+        The roots are extrapolated from the nearest earlier trial, so that they keep their branch.
+        """
+        nearest, guess, shortest = self.start, self.start.roots, np.inf
+        for trial in self._earlier:
+            if trial.values.size != values.size:
                 continue
-            if (before == values).all():
-                return visited
-            move = follow @ (values - before) * visited.seen
-            if (size := np.abs(move / visited.equations.scale(visited.roots)).sum()) <= least:
-                state, start, least = visited, visited.roots + move, size
-        links = self._turned(state.links, values)
-        return state if links == state.links else state.with_links(links, start)
+            solution = trial.solution
+            if (trial.values == values).all():
+                return solution
+            move = trial.root_jacobian @ (values - trial.values) * solution.above_noise
+            distance = np.abs(move / solution.system.scale(solution.roots)).sum()
+            if distance <= shortest:
+                nearest, guess, shortest = solution, solution.roots + move, distance
+        equations = self._equations_at(nearest.equations, values)
+        if equations == nearest.equations:
+            return nearest
+        return nearest.with_equations(equations, guess)
 
-    def changes(self, state: State, values: Floats, columns: Integers) -> Complexes:
-        """Return the Jacobian of ln TF_mod at fixed roots: (frequencies, observations, columns)."""
-        roots, used = state.equations.by_name(state.roots), state.equations.used
+    def model_jacobian(
+        self, solution: JointSolution, values: Floats, columns: Integers
+    ) -> Complexes:
+        """Return the derivatives of ln TF_mod by the parameters ``columns``, at fixed roots.
+
+        The result is (frequencies, observations, columns), and zero where a point is not used.
+        """
+        roots, used = solution.system.by_name(solution.roots), solution.system.used
         directions = directions_of(self.parameters, values)
         jacobian = np.zeros((*used.shape, columns.size), complex)
-        for link in state.links:
-            at_roots = ModelAtRoots(link.model, roots)
+        for equation in solution.equations:
+            at_roots = ModelAtRoots(equation.model, roots)
             for column, index in enumerate(columns):
-                if rates := directions[index].within(link.number):
+                if rates := directions[index].within(equation.number):
                     derivative = at_roots.derivative(rates, directions[index].step)
-                    jacobian[:, link.number, column] = np.ravel(derivative)
+                    jacobian[:, equation.number, column] = np.ravel(derivative)
         return np.where(used[..., None] & np.isfinite(jacobian), jacobian, 0)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        found = []
-        for own in values:
-            state = self.state_at(own)
-            found.append(self.vectors(state, own, columns, self.changes(state, own, columns)))
-        return np.array(found)
+        """Return each set's residual and then J⊥, as (sets, 1 + columns, points)."""
+        return np.array([self._residual_and_jacobian(one_set, columns) for one_set in values])
 
-    def vectors(
-        self, state: State, values: Floats, columns: Integers, changes: Complexes
-    ) -> Floats:
-        """The residual and J⊥ as real rows, given :meth:`changes`."""
-        whitened = state.equations.whitening @ changes
-        follow = np.zeros((*state.roots.shape, values.size), complex)
-        follow[..., columns] = -state.linear.gain @ whitened
-        self._visited.append((values.copy(), state, follow))
-        both = state.linear.unexplained(np.dstack([state.residual, whitened]))
-        vectors = _as_rows(both * np.reshape(self.inside, (-1, 1, 1)))
-        fitted = np.isin(columns, self.parameters.fitted)
-        own = 1 + np.flatnonzero(fitted)
-        vectors[own] = self._evidence(vectors[own], values, columns[fitted], changes[..., fitted])
-        return np.asarray(vectors / np.sqrt(state.noise.oversampling))
+    def _residual_and_jacobian(self, values: Floats, columns: Integers) -> Floats:
+        """Return the residual and J⊥ at one set of values as real rows, and remember the trial."""
+        solution = self.solution_at(values)
+        jacobian = self.model_jacobian(solution, values, columns)
+        whitened = solution.system.whitening @ jacobian
+        root_jacobian = np.zeros((*solution.roots.shape, values.size), complex)
+        root_jacobian[..., columns] = -solution.linear.gain @ whitened
+        self._earlier.append(_EarlierTrial(values.copy(), solution, root_jacobian))
+
+        projected = solution.linear.unexplained(np.dstack([solution.residual, whitened]))
+        vectors = _as_real_rows(projected * np.reshape(self.included, (-1, 1, 1)))
+        is_fitted = np.isin(columns, self.parameters.fitted)
+        fitted_rows = 1 + np.flatnonzero(is_fitted)
+        vectors[fitted_rows] = self._without_noise_directions(
+            vectors[fitted_rows], values, columns[is_fitted], jacobian[..., is_fitted]
+        )
+        return np.asarray(vectors / np.sqrt(solution.noise.oversampling))
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        state, covariance = self.start, np.zeros(1)
+        """Return the parameters' covariance from the signal-dependent noise of all the traces.
+
+        A change δr of the residual moves the parameters by ``influence`` · δr.
+        """
+        solution = self.start
         whitened = np.ascontiguousarray(influence[0]).view(complex)
-        whitened = whitened.reshape(len(whitened), len(state.links), len(state.roots))
-        follows = np.einsum("fij,pif->jpf", state.equations.whitening, whitened)
-        follows *= np.sqrt(2 / state.noise.oversampling)
-        for link, own in zip(state.links, follows, strict=True):
-            spectra, variances = link.prepared.spectra, riding_variances(link.prepared.pair)
-            for gate, variance in zip(
-                (spectra.reference, spectra.sample), variances.T, strict=True
-            ):
-                per_field = own / np.where(link.used, gate.spectrum.conj(), 1)
-                covariance = covariance + riding_covariance(
-                    per_field[None], gate.spectrum, variance
-                )
+        whitened = whitened.reshape(len(whitened), len(solution.equations), len(solution.roots))
+        # How the parameters follow each ln TF_exp, as (observations, parameters, frequencies).
+        responses = np.einsum("fij,pif->jpf", solution.system.whitening, whitened)
+        responses *= np.sqrt(2 / solution.noise.oversampling)
+        covariance = np.zeros(1)
+        for equation, response in zip(solution.equations, responses, strict=True):
+            prepared = equation.prepared
+            gates = prepared.spectra.reference, prepared.spectra.sample
+            for gate, variance in zip(gates, riding_variances(prepared.pair).T, strict=True):
+                per_field = response / np.where(equation.used, gate.spectrum.conj(), 1)
+                of_trace = riding_covariance(per_field[None], gate.spectrum, variance)
+                covariance = covariance + of_trace
         return covariance
 
     def as_spectra(self, residual: Floats) -> Complexes:
-        """The inverse of :meth:`vectors`, for one residual: (frequencies, observations)."""
-        spectra = np.ascontiguousarray(residual).view(complex).reshape(len(self.start.links), -1)
+        """Return one real row of :meth:`linearised` as whitened (frequencies, observations)."""
+        spectra = np.ascontiguousarray(residual).view(complex)
+        spectra = spectra.reshape(len(self.start.equations), -1)
         return np.asarray(spectra.T * np.sqrt(self.start.noise.oversampling / 2))
 
-    def _evidence(
-        self, slopes: Floats, values: Floats, columns: Integers, plain: Complexes
+    def _without_noise_directions(
+        self, projected: Floats, values: Floats, columns: Integers, jacobian: Complexes
     ) -> Floats:
-        """J⊥ without the directions that only noise gives it.
+        """Return J⊥ without the directions that only noise gives it.
 
-        The gates are made from the noisy traces, so a thickness moves each model in a way that
-        holds some of its noise. Two repeats of one sample would seem to tell it by that alone.
+        ``projected`` has J⊥ as one row for each of the parameters ``columns``, and ``jacobian`` is
+        their :meth:`model_jacobian`. The gates are made from the noisy traces, so a thickness moves
+        each model in a way that holds some of its noise. Two repeats of one sample would seem to
+        tell it by that alone.
         """
-        items = [self.parameters.items[x] for x in columns]
-        if not any(is_thickness := [varies(x, THICKNESS) for x in items]):
-            return slopes
-        limits = np.array([min(x.std, x.span) for x in items])
-        scales = np.maximum(np.abs(values[columns]), [x.scale for x in items])
-        sizes = np.minimum(limits, _WIDEST * scales)[:, None]
-        seeming = _GATE_NOISE * _as_rows(plain * is_thickness) * sizes
-        unit = np.linalg.cholesky(seeming @ seeming.T + _NO_EVIDENCE * np.eye(columns.size))
-        scaled = np.linalg.solve(unit, slopes * sizes)
-        directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
-        real = directions[:, strengths > 1]
-        return np.asarray(unit @ real @ (real.T @ scaled) / sizes)
+        parameters = [self.parameters.items[index] for index in columns]
+        is_thickness = [varies(parameter, THICKNESS) for parameter in parameters]
+        if not any(is_thickness):
+            return projected
+        widths = np.array([min(parameter.std, parameter.span) for parameter in parameters])
+        sizes = np.maximum(np.abs(values[columns]), [parameter.scale for parameter in parameters])
+        prior_std = np.minimum(widths, _WIDEST_PRIOR * sizes)[:, None]
+        spurious = _GATE_NOISE * _as_real_rows(jacobian * is_thickness) * prior_std
+        floor = spurious @ spurious.T + _NEGLIGIBLE_CHI2 * np.eye(columns.size)
+        # In units of that floor, a real direction has a singular value above 1.
+        unit = np.linalg.cholesky(floor)
+        scaled = np.linalg.solve(unit, projected * prior_std)
+        directions, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+        kept = directions[:, singular_values > 1]
+        return np.asarray(unit @ kept @ (kept.T @ scaled) / prior_std)
 
-    def _turned(self, links: Sequence[Link], values: Floats) -> tuple[Link, ...]:
-        changes = {key: float(x[0]) for key, x in self.parameters.changes(values[None]).items()}
-        return tuple(
-            x.with_changes(experiment.select(changes))
-            for x, experiment in zip(links, self.experiments, strict=False)
-        )
+    def _equations_at(
+        self, equations: Sequence[ObservationEquation], values: Floats
+    ) -> tuple[ObservationEquation, ...]:
+        """Return the equations with the parameters at ``values``; the same objects if unchanged."""
+        of_sets = self.parameters.changes(values[None])
+        changes = {address: float(change[0]) for address, change in of_sets.items()}
+        # The experiments without an unknown come last, and have no equation.
+        pairs = zip(equations, self.experiments, strict=False)
+        return tuple(equation.with_changes(one.select(changes)) for equation, one in pairs)
 
 
-def _as_rows(values: Complexes) -> Floats:
-    """(frequencies, observations, vectors) as real rows; whitened noise has variance 1."""
+def _as_real_rows(values: Complexes) -> Floats:
+    """Return complex (frequencies, observations, vectors) as one real row for each vector.
+
+    The rows are scaled so that whitened noise has a variance of 1 in each entry.
+    """
     frequencies, observations, vectors = values.shape
     rows = np.ascontiguousarray(values.T).reshape(vectors, frequencies * observations)
     return np.asarray(np.sqrt(2) * rows.view(float))

@@ -10,7 +10,7 @@ from thzstack.experiment.settings import Settings
 from thzstack.inversion.joint.plan import joint_settings, with_named_unknowns
 from thzstack.regression.joint_fit import fit_unknowns, with_nuisances_held
 from thzstack.regression.joint_result import joint_result
-from thzstack.regression.joint_trial import loose_thickness
+from thzstack.regression.joint_trial import rough_thickness_prior
 from thzstack.regression.naming import Tables
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.joint import JointResult
@@ -88,27 +88,38 @@ def extract_joint(
     )
     named, warnings = with_named_unknowns(named_observations(observations))
     expect(drift, bool, "drift")
-    settings, experiments = joint_settings(named, settings), experiments_of(named)
+    settings = joint_settings(named, settings)
+    experiments = experiments_of(named)
     free = _free_thicknesses(experiments, thicknesses)
     specification = FitSpecification.of(experiments, free, settings)
 
     assign_roles = functools.partial(with_nuisances_held, fit_drift=drift)
-    solved, trial = fit_unknowns(specification, assign_roles, fits_parameters=bool(free or drift))
-    fit, _ = joint_result(specification, solved, trial, warnings, drift=drift)
+    root_search, trial = fit_unknowns(
+        specification, assign_roles, fits_parameters=bool(free or drift)
+    )
+    fit, _ = joint_result(specification, root_search, trial, warnings, drift=drift)
     announce(fit.warnings)
     return fit
 
 
 def _free_thicknesses(experiments: Sequence[Experiment], names: object) -> Tables | None:
+    """Return the prior and the bounds of each named layer's thickness; None if there is none.
+
+    ``names`` is the user's argument ``thicknesses``, and is checked here.
+    """
     if not isinstance(names, str | Sequence):
         raise InputError(f"thicknesses is a list of layers' names, not {names!r}.")
-    layers, free = [layer for experiment in experiments for _, layer in experiment.layers()], {}
+    layers = [layer for experiment in experiments for _, layer in experiment.layers()]
+    free = {}
     for name in [names] if isinstance(names, str) else map(str, names):
-        if not (own := [x for x in layers if x.name == name]):
-            hint = suggestion(name, [x.name for x in layers]) if layers else "They have no layers."
+        named = [layer for layer in layers if layer.name == name]
+        if not named:
+            known = [layer.name for layer in layers]
+            hint = suggestion(name, known) if known else "They have no layers."
             raise InputError(
                 f"No stack has a layer called {name!r} whose thickness can vary. {hint}"
             )
-        limits = loose_thickness(own[0], max(x.thickness_std for x in own))
-        free[f"{name}.thickness"] = dict(zip(("std", "min", "max"), limits, strict=True))
+        gauge_std = max(layer.thickness_std for layer in named)
+        std, low, high = rough_thickness_prior(named[0], gauge_std)
+        free[f"{name}.thickness"] = {"std": std, "min": low, "max": high}
     return free or None

@@ -111,7 +111,10 @@ def extract(
 
 
 def run_and_diagnose(scan: Measurement, stack: Stack, settings: Settings) -> Result:
-    """:func:`extract`, with its warnings in the result alone."""
+    """Return the result of :func:`extract`, whose warnings are kept in it and not announced.
+
+    On the physical branch, any warning that names a fault of the stack comes first.
+    """
     prepared = prepare_scan(scan, stack, settings)
     if settings.branch:
         return result_of(scan, prepared)

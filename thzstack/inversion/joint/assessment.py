@@ -14,8 +14,9 @@ from thzstack.checks.observations import MOVED_PHASE_TEXT, MovedPhase
 from thzstack.checks.registry import run_checks, void_points, warnings_about, warnings_by_row
 from thzstack.checks.subjects import Assessment, Curves
 from thzstack.inversion.assessment import curve_fields
-from thzstack.inversion.joint.link import Link
-from thzstack.inversion.joint.seeds import Solved, State
+from thzstack.inversion.joint.equation import ObservationEquation
+from thzstack.inversion.joint.root_search import RootSearch
+from thzstack.inversion.joint.solution import JointSolution
 from thzstack.optics.transfer import TransferFunction
 from thzstack.roots.quality import CLEAR_GAIN
 from thzstack.roots.simultaneous import gain_of
@@ -25,104 +26,110 @@ from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.propagation import Observed, SolvedEquations
 from thzstack.warning import WarningText
 
-# With no measurement to spare, a root's residual is under this fraction of the noise.
+# With no measurement beyond the unknowns, a root's residual is under this fraction of the noise.
 _EXACT_RESIDUAL = 0.1
 # Others check an observation if they carry this fraction of its weight. Less is only rounding.
 _MIN_CHECKED_FRACTION = 1e-3
 
 
-def is_cross_checked(state: State) -> Flags:
+def is_cross_checked(solution: JointSolution) -> Flags:
     """Mark the observations that others could stand in for, so that a fault in them would show."""
-    leverage = np.where(state.equations.used, state.linear.leverage, 1)
+    leverage = np.where(solution.system.used, solution.linear.leverage, 1)
     return np.asarray(leverage.mean(axis=0) < 1 - _MIN_CHECKED_FRACTION)
 
 
-def main_link(state: State, name: str) -> Link:
+def main_equation(solution: JointSolution, name: str) -> ObservationEquation:
     """Return the observation that tells most plainly of an unknown: with the fewest beside it."""
     return min(
-        (link for link in state.links if name in link.names),
-        key=lambda link: (
-            name not in unknown_names(link.stacks.sample),
-            not link.used.any(),
-            len(link.names),
-            -thickness_of(link.stacks.sample, name),
+        (equation for equation in solution.equations if name in equation.names),
+        key=lambda equation: (
+            name not in unknown_names(equation.stacks.sample),
+            not equation.used.any(),
+            len(equation.names),
+            -thickness_of(equation.stacks.sample, name),
         ),
     )
 
 
-def noise_moments(state: State) -> tuple[Complexes, Complexes]:
+def noise_moments(solution: JointSolution) -> tuple[Complexes, Complexes]:
     """Return the means of δ δᴴ and δ δᵀ for the roots' noise, as (frequencies, roots, roots)."""
-    sensitivity = state.sensitivity
-    pseudo = (sensitivity * state.noise.pseudo_variance[:, None]) @ sensitivity.swapaxes(1, 2)
+    sensitivity = solution.sensitivity
+    pseudo = (sensitivity * solution.noise.pseudo_variance[:, None]) @ sensitivity.swapaxes(1, 2)
     # A lost tail weighs in the fit as noise does, but has its own place in the budget.
-    weighted = sensitivity * state.noise.lost_tail[:, None]
-    covariance = state.linear.covariance - weighted @ sensitivity.conj().swapaxes(1, 2)
+    weighted = sensitivity * solution.noise.lost_tail[:, None]
+    covariance = solution.linear.covariance - weighted @ sensitivity.conj().swapaxes(1, 2)
     # Where shared noise cancels, so does its square.
     std = np.sqrt(np.abs(np.einsum("fuu->fu", covariance))) + 1e-150
     excess = np.abs(pseudo) / (std[:, :, None] * std[:, None, :])
     return covariance, pseudo / np.maximum(excess, 1).max(axis=(1, 2), keepdims=True)
 
 
-def solved_equations(state: State) -> SolvedEquations:
+def solved_equations(solution: JointSolution) -> SolvedEquations:
     """Return a joint fit's roots with what it takes to carry an error to them."""
-    equations = state.equations
+    system = solution.system
 
     def sensitivity_with(transfers: Sequence[TransferFunction]) -> Complexes:
-        """Return the sensitivity under other models, with the true one for what is left."""
-        shape = (1, len(state.roots))
+        """Return how the roots would follow each ln TF if the models were these ``transfers``."""
+        shape = (1, len(solution.roots))
         flat = [one.mapped(lambda array: np.broadcast_to(array, shape)[0]) for one in transfers]
-        other = attrs.evolve(equations, transfers=tuple(flat))
-        sensitivity = other.linear(state.roots).gain @ equations.whitening
+        other = attrs.evolve(system, transfers=tuple(flat))
+        sensitivity = other.linear(solution.roots).gain @ system.whitening
         # What the observations then disagree by is still fitted with all their echoes.
-        disagreement = np.eye(len(transfers)) - other.slopes(state.roots) @ sensitivity
-        return np.asarray((sensitivity + state.sensitivity @ disagreement).T)
+        disagreement = np.eye(len(transfers)) - other.slopes(solution.roots) @ sensitivity
+        return np.asarray((sensitivity + solution.sensitivity @ disagreement).T)
 
     observed = []
-    for link in state.links:
+    for equation in solution.equations:
         # Beside a second unknown, a drift also changes an echo in ways that no factor follows.
-        is_rematched = link.is_matched and len(link.names) == 1
-        observed.append(Observed(link.prepared, link.model, link.scatter, is_rematched, link.used))
-    covariance, pseudo = (np.einsum("fuu->uf", moment) for moment in noise_moments(state))
+        is_rematched = equation.is_matched and len(equation.names) == 1
+        observed.append(
+            Observed(
+                equation.prepared, equation.model, equation.scatter, is_rematched, equation.used
+            )
+        )
+    covariance, pseudo = (np.einsum("fuu->uf", moment) for moment in noise_moments(solution))
     return SolvedEquations(
         observed,
-        equations.by_name(state.roots),
+        system.by_name(solution.roots),
         Variance.from_moments(np.abs(covariance), pseudo),
-        state.sensitivity.T,
-        state.sensitivity.T,
+        solution.sensitivity.T,
+        solution.sensitivity.T,
         sensitivity_with,
-        holders=[(main_link(state, name).number, name) for name in state.plan.names],
+        holders=[(main_equation(solution, name).number, name) for name in solution.problem.names],
     )
 
 
 @np.errstate(all="ignore")
 def assess_jointly(
-    solved: Solved, state: State, budget: Budget, noise: Variance
+    root_search: RootSearch, solution: JointSolution, budget: Budget, noise: Variance
 ) -> tuple[Curves, dict[int, list[WarningText]]]:
     """Return the unknowns' curves with their valid points marked, and each one's warnings.
 
-    ``solved`` has the branches that were chosen, and ``state`` the final roots on them.
+    ``root_search`` has the branches that were chosen, and ``solution`` the final roots on them.
     """
-    equations, roots = state.equations, state.roots
-    sees = np.array([[name in link.names for name in state.plan.names] for link in state.links])
-    missed = (np.abs(state.residual) > _EXACT_RESIDUAL) & (state.spare == 0)[:, None]
+    system, roots = solution.system, solution.roots
+    names, equations = solution.problem.names, solution.equations
+    sees = np.array([[name in equation.names for name in names] for equation in equations])
+    must_be_exact = solution.degrees_of_freedom == 0
+    missed = (np.abs(solution.residual) > _EXACT_RESIDUAL) & must_be_exact[:, None]
     fields = curve_fields(
-        [main_link(state, name).prepared for name in state.plan.names],
+        [main_equation(solution, name).prepared for name in names],
         np.ascontiguousarray(roots.T),
         budget,
         noise,
-        steepness=1 / np.abs(state.sensitivity).sum(axis=2).T,
-        above_noise=state.seen.T,
+        steepness=1 / np.abs(solution.sensitivity).sum(axis=2).T,
+        above_noise=solution.above_noise.T,
         solved=~(missed @ sees).T,
-        branch_unsure=solved.branches.undecided.T,
-        passive=(gain_of(equations, roots, state.linear.std) < CLEAR_GAIN).T,
-        is_sheet=equations.is_sheet,
+        branch_unsure=root_search.branches.undecided.T,
+        passive=(gain_of(system, roots, solution.linear.std) < CLEAR_GAIN).T,
+        is_sheet=system.is_sheet,
     )
-    phase_counts_branches = np.array([link.tells_branch for link in state.links]) @ sees
-    fields["echo_spacing"] = np.where(phase_counts_branches[:, None], np.inf, equations.spacing.T)
+    phase_counts_branches = np.array([equation.tells_branch for equation in equations]) @ sees
+    fields["echo_spacing"] = np.where(phase_counts_branches[:, None], np.inf, system.spacing.T)
     curves = Curves(**fields)
-    for link, is_checked in zip(state.links, is_cross_checked(state), strict=True):
-        if link.single.sound and link.used.any() and not is_checked:
-            curves.valid[sees[link.number]] &= ~_voided_by_scan(link.single.assessment)
+    for equation, is_checked in zip(solution.equations, is_cross_checked(solution), strict=True):
+        if equation.single_fit.is_reliable and equation.used.any() and not is_checked:
+            curves.valid[sees[equation.number]] &= ~_voided_by_scan(equation.single_fit.assessment)
     screening = void_points(curves.valid, curves)
     return curves, warnings_by_row(run_checks(curves, done=screening))
 
@@ -136,15 +143,20 @@ def _voided_by_scan(assessment: Assessment) -> Flags:
     return voided
 
 
-def moved_phase_remarks(solved: Solved, state: State) -> tuple[list[WarningText], list[str]]:
+def moved_phase_remarks(
+    root_search: RootSearch, solution: JointSolution
+) -> tuple[list[WarningText], list[str]]:
     """Return the warnings and the notes on phases that were moved by 2πm to agree with the rest."""
-    frequency, branches = state.plan.frequency, solved.branches
+    frequency, branches = solution.problem.frequency, root_search.branches
     warnings, notes = [], []
-    for link, observation in zip(state.links, state.plan.observations, strict=True):
-        moved = (branches.added[:, link.number] != 0) & link.used & ~branches.undecided.all(axis=1)
-        of_link = warnings_about(MovedPhase(observation.name, frequency, moved, link.sure))
-        warnings += of_link
-        if moved.any() and not of_link:
+    is_decided = ~branches.undecided.all(axis=1)
+    observations = solution.problem.observations
+    for equation, observation in zip(solution.equations, observations, strict=True):
+        moved = (branches.added_cycles[:, equation.number] != 0) & equation.used & is_decided
+        subject = MovedPhase(observation.name, frequency, moved, equation.sure_of_branch)
+        of_equation = warnings_about(subject)
+        warnings += of_equation
+        if moved.any() and not of_equation:
             where = frequency_phrase(frequency_details(frequency, moved))
             notes.append(MOVED_PHASE_TEXT.format(observation=observation.name, frequencies=where))
     return warnings, notes

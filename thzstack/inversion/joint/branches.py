@@ -1,4 +1,9 @@
-"""The multiples of 2π in each phase, chosen so that the observations agree on a branch."""
+"""The multiples of 2π in each measured phase, chosen so that the observations agree on a branch.
+
+Unwrapping can slip by 2π only in a gap, so each unbroken stretch of frequencies is decided whole.
+The candidates are the roots that lie near each single fit and its neighbouring branches. A
+candidate's score is ln(1 + χ²), plus penalties for the phases that it has to move.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -8,87 +13,124 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
-from thzstack.inversion.joint.link import Link
+from thzstack.inversion.joint.equation import ObservationEquation
 from thzstack.roots.simultaneous import Equations
+from thzstack.significance import PLAUSIBLE
 
+#: In ln TF: what drift, a gauge's error or dispersion leave of a rough fit on the right branch.
+LOG_TRANSFER_FLOOR = 0.05
+# The branches that are tried, counted from each single fit's.
 _ORDERS = (0, -1, 1, -2, 2)
-# In ln TF. Drift and a gauge's error leave this much between real measurements on one branch.
-_FLOOR = 0.05
-# Within this many such floors, squared, for each observation, a branch fits.
-_FITS = 4.0
-# The penalties below are logarithms of a cost. A wrong thickness leaves a residual that grows with
-# frequency, of which a shift of 2π takes out no more than nine tenths over two octaves.
-_MOVING_SURE = np.log(25)
-# Only break ties, in favour of what each measurement found alone.
-_MOVING_UNSURE, _EACH_CYCLE = 0.3, 0.02
-# The best choice is decided if no other comes within this.
-_LEAD = np.log(4)
+# Up to this χ² for each observation, in units of the floor, a branch fits.
+_MAX_FITTING_CHI2 = PLAUSIBLE**2
+# For moving a phase of which its measurement is sure. A wrong thickness leaves a residual that
+# grows with frequency, of which a shift of 2π takes out no more than nine tenths over two octaves.
+_SURE_PHASE_PENALTY = np.log(25)
+# For moving an unsure phase. It only breaks ties, in favour of what the measurement found alone.
+_UNSURE_PHASE_PENALTY = 0.3
+# For each multiple of 2π. It only breaks ties, in favour of the smaller move.
+_CYCLE_PENALTY = 0.02
+# The best candidate is decided if no other's score comes within this.
+_DECISIVE_LEAD = np.log(4)
 # Fewer frequencies than this may agree by chance, and count for less.
-_FULL_EVIDENCE = 5
+_FULL_EVIDENCE_POINTS = 5
 
 
-class Branches(NamedTuple):
-    seed: Complexes  # (frequencies, unknowns)
-    added: Floats  # to each measured phase, (frequencies, observations)
-    undecided: Flags  # (frequencies, unknowns)
+class BranchChoice(NamedTuple):
+    """The branches on which the observations agree best.
+
+    ``seed`` has roots on them, and ``undecided`` marks those for which another branch is about as
+    good; both are (frequencies, unknowns). ``added_cycles`` is the multiple of 2π to add to each
+    measured phase, as (frequencies, observations).
+    """
+
+    seed: Complexes
+    added_cycles: Floats
+    undecided: Flags
 
 
-def settle(equations: Equations, links: Sequence[Link], seed: Complexes) -> Branches:
-    """Unwrapping can slip by 2π only in a gap, so each unbroken stretch is decided whole."""
-    base = equations.descend(seed)
+def choose_branches(
+    system: Equations, equations: Sequence[ObservationEquation], seed: Complexes
+) -> BranchChoice:
+    """Return the multiples of 2π that make the observations agree, and the roots that go with them.
+
+    ``system`` holds the ``equations`` as arrays. Phases stay as they were unwrapped wherever they
+    are sure and the roots nearest to ``seed`` fit.
+    """
+    nearest = system.descend(seed)
     # A doubt about the whole phase can be settled only by another observation.
-    sure = [link.sure if len(links) > 1 else link.phase_is_followed for link in links]
-    unsure = equations.used & equations.counted & ~np.transpose(sure)
-    found = Branches(base.copy(), np.zeros(unsure.shape), np.zeros(base.shape, bool))
-    state = np.hstack([equations.used, unsure])
-    edges = [0, *(np.flatnonzero((state[1:] != state[:-1]).any(axis=1)) + 1).tolist(), len(state)]
-    cost = equations.rough_cost(equations.log_ratio(base), _FLOOR)
-    stretches = [
-        own
-        for own in itertools.starmap(slice, itertools.pairwise(edges))
-        if unsure[own].any() or cost[own].mean() > _FITS * len(links)
+    has_others = len(equations) > 1
+    sure = [one.sure_of_branch if has_others else one.phase_is_followed for one in equations]
+    unsure = system.used & system.counted & ~np.transpose(sure)
+    choice = BranchChoice(nearest.copy(), np.zeros(unsure.shape), np.zeros(nearest.shape, bool))
+    chi2 = system.rough_cost(system.log_ratio(nearest), LOG_TRANSFER_FLOOR)
+    doubtful = [
+        stretch
+        for stretch in _unchanging_stretches(np.hstack([system.used, unsure]))
+        if unsure[stretch].any() or chi2[stretch].mean() > _MAX_FITTING_CHI2 * len(equations)
     ]
-    if not stretches:
-        return found
-    rivals = np.concatenate(
-        [base[None], equations.with_wrapped_phase.descend(_starts(links, equations, seed))]
-    )
-    misses = equations.log_ratio(rivals)
-    for own in stretches:
-        added = np.rint(np.median(misses[:, own].imag, axis=1) / (2 * np.pi)) * equations.counted
-        added[0] = 0
-        left = misses[:, own] - 2j * np.pi * added[:, None]
-        costs = attrs.evolve(equations, variance=equations.variance[own]).rough_cost(left, _FLOOR)
-        scores = _scores(costs, added, unsure[own.start])
-        is_negative = (np.median(rivals[:, own].real, axis=1) <= 0) & ~equations.is_sheet
-        scores[1:][is_negative[1:].any(axis=1)] = np.inf
+    if not doubtful:
+        return choice
+
+    others = system.with_wrapped_phase.descend(_starts_on_branches(system, equations, seed))
+    candidates = np.concatenate([nearest[None], others])
+    residuals = system.log_ratio(candidates)
+    for stretch in doubtful:
+        roots, residual = candidates[:, stretch], residuals[:, stretch]
+        cycles = np.rint(np.median(residual.imag, axis=1) / (2 * np.pi)) * system.counted
+        cycles[0] = 0  # the first candidate keeps the phases as they were unwrapped
+        remaining = residual - 2j * np.pi * cycles[:, None]
+        in_stretch = attrs.evolve(system, variance=system.variance[stretch])
+        chi2 = in_stretch.rough_cost(remaining, LOG_TRANSFER_FLOOR)
+        scores = _candidate_scores(chi2, cycles, unsure[stretch.start])
+        has_negative_n = (np.median(roots.real, axis=1) <= 0) & ~system.is_sheet
+        scores[1:][has_negative_n[1:].any(axis=1)] = np.inf
         best = int(scores.argmin())
-        found.seed[own], found.added[own] = rivals[best, own], added[best]
-        close = (scores < scores[best] + _LEAD) & (added != added[best]).any(axis=1)
-        apart = np.abs(rivals[close, own] - rivals[best, own]) > equations.scale(rivals[best])[own]
-        found.undecided[own] = (apart.mean(axis=1) > 0.5).any(axis=0)
-    return found
+        choice.seed[stretch] = roots[best]
+        choice.added_cycles[stretch] = cycles[best]
+
+        is_rival = (scores < scores[best] + _DECISIVE_LEAD) & (cycles != cycles[best]).any(axis=1)
+        differs = np.abs(roots[is_rival] - roots[best]) > system.scale(candidates[best])[stretch]
+        choice.undecided[stretch] = (differs.mean(axis=1) > 0.5).any(axis=0)
+    return choice
 
 
-def _starts(links: Sequence[Link], equations: Equations, seed: Complexes) -> Complexes:
-    """Each single fit, and the branches beside it."""
+def _unchanging_stretches(flags: Flags) -> list[slice]:
+    """Split the rows of ``flags`` into runs within which no column changes."""
+    changes = np.flatnonzero((flags[1:] != flags[:-1]).any(axis=1)) + 1
+    edges = [0, *changes.tolist(), len(flags)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def _starts_on_branches(
+    system: Equations, equations: Sequence[ObservationEquation], seed: Complexes
+) -> Complexes:
+    """Return copies of ``seed``, each with one unknown on or beside a single fit's branch."""
     starts = []
-    for link in links:
-        place, spacing = equations.names.index(link.single.lead), link.prepared.problem.spacing
-        for order in _ORDERS if np.isfinite(spacing).all() else _ORDERS[:1]:
-            starts.append(seed.copy())
-            root = np.where(
-                link.used & np.isfinite(link.single.root), link.single.root, seed[:, place]
-            )
-            starts[-1][:, place] = root + (order * spacing if order else 0)
+    for equation in equations:
+        fit, spacing = equation.single_fit, equation.prepared.problem.spacing
+        column = system.names.index(fit.unknown)
+        root = np.where(equation.used & np.isfinite(fit.root), fit.root, seed[:, column])
+        has_branches = np.isfinite(spacing).all()
+        for order in _ORDERS if has_branches else (0,):
+            start = seed.copy()
+            start[:, column] = root + order * spacing if order else root
+            starts.append(start)
     return np.array(starts)
 
 
-def _scores(costs: Floats, added: Floats, unsure: Flags) -> Floats:
-    """Each rival's score, from its costs on one stretch and the multiples of 2π that it adds."""
-    cost, moved = costs.mean(axis=1), added != 0
-    overruled = (moved & ~unsure).sum(axis=1)
-    scores = np.log1p(cost) * min(1, costs.shape[1] / _FULL_EVIDENCE)
-    scores += _MOVING_SURE * overruled + _MOVING_UNSURE * (moved & unsure).any(axis=1)
-    scores += _EACH_CYCLE * np.abs(added).max(axis=1)
-    return np.where((overruled > 0) & (cost > _FITS * unsure.size), np.inf, scores)
+def _candidate_scores(chi2: Floats, cycles: Floats, unsure: Flags) -> Floats:
+    """Return each candidate's score on one stretch of frequencies; the lowest is the best.
+
+    ``chi2`` is (candidates, frequencies). ``cycles`` (candidates, observations) has the multiples
+    of 2π that each adds, and ``unsure`` marks the observations that are unsure of their own. A
+    candidate that moves a sure phase and still does not fit is ruled out.
+    """
+    mean_chi2, moved = chi2.mean(axis=1), cycles != 0
+    overruled_count = (moved & ~unsure).sum(axis=1)
+    scores = np.log1p(mean_chi2) * min(1, chi2.shape[1] / _FULL_EVIDENCE_POINTS)
+    scores += _SURE_PHASE_PENALTY * overruled_count
+    scores += _UNSURE_PHASE_PENALTY * (moved & unsure).any(axis=1)
+    scores += _CYCLE_PENALTY * np.abs(cycles).max(axis=1)
+    misses = mean_chi2 > _MAX_FITTING_CHI2 * unsure.size
+    return np.where((overruled_count > 0) & misses, np.inf, scores)

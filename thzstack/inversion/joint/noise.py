@@ -8,7 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.experiment.observation import Observation
-from thzstack.inversion.joint.link import Link
+from thzstack.inversion.joint.equation import ObservationEquation
 from thzstack.uncertainty.catalogue import TraceUse, shared_traces
 from thzstack.uncertainty.scatter import noise_of
 
@@ -35,23 +35,25 @@ class JointNoise:
     lost_tail: Floats
 
     @classmethod
-    def of(cls, links: Sequence[Link], observations: Sequence[Observation]) -> "JointNoise":
+    def of(
+        cls, equations: Sequence[ObservationEquation], observations: Sequence[Observation]
+    ) -> "JointNoise":
         """Return the noise of these observations, correlated where they hold the same trace."""
-        moments = [_moments(link) for link in links]
+        moments = [_moments(equation) for equation in equations]
         variance = np.transpose([first for first, _ in moments])
-        covariance = variance[..., None] * np.eye(len(links))
+        covariance = variance[..., None] * np.eye(len(equations))
         for uses in shared_traces([observation.scan for observation in observations]):
-            parts = {use: _part_of_trace(links[use.observation], use, variance) for use in uses}
+            parts = {use: _part_of_trace(equations[use.observation], use, variance) for use in uses}
             for first, second in itertools.permutations(uses, 2):
                 if first.observation != second.observation:
                     (std, length), (other_std, other_length) = parts[first], parts[second]
                     overlap = np.sqrt(min(length, other_length) / max(length, other_length))
                     common = _MAX_SHARED_FRACTION * overlap * std * other_std
                     covariance[:, first.observation, second.observation] += common
-        oversampling = max(link.prepared.oversampling for link in links)
+        oversampling = max(equation.prepared.oversampling for equation in equations)
         pseudo_variance = np.transpose([second for _, second in moments])
-        lost_tail = np.transpose([_lost_tail(link) for link in links])
-        covariance += lost_tail[..., None] * np.eye(len(links))
+        lost_tail = np.transpose([_lost_tail(equation) for equation in equations])
+        covariance += lost_tail[..., None] * np.eye(len(equations))
         return cls(covariance, pseudo_variance, oversampling, lost_tail)
 
     @property
@@ -66,31 +68,35 @@ class JointNoise:
 
 
 @np.errstate(all="ignore")
-def _moments(link: Link) -> tuple[Floats, Complexes]:
+def _moments(equation: ObservationEquation) -> tuple[Floats, Complexes]:
     """Return the variance and the pseudo-variance of one observation's ln TF at each frequency."""
-    single = link.single
-    variance, pseudo_variance = noise_of(link.prepared, single.estimate[None])
+    single_fit = equation.single_fit
+    variance, pseudo_variance = noise_of(equation.prepared, single_fit.estimate[None])
     # An echo that is lost in the noise makes the model steep, but tells nothing of the root.
-    quality = single.assessment.quality
+    quality = single_fit.assessment.quality
     seeming = (
-        quality.slope / quality.sure_along_curve() if single.sound else np.ones((1, 1), complex)
+        quality.slope / quality.sure_along_curve()
+        if single_fit.is_reliable
+        else np.ones((1, 1), complex)
     )
     seeming = np.where(np.isfinite(seeming), seeming, 1)
     variance = (variance * squared_magnitude(seeming))[0]
     pseudo = 0.0 if pseudo_variance is None else np.nan_to_num(pseudo_variance * seeming**2)[0]
-    good = link.used & np.isfinite(variance)
+    good = equation.used & np.isfinite(variance)
     return np.where(good, np.maximum(variance, _MIN_STD**2), 1.0), np.where(good, pseudo, 0j)
 
 
-def _lost_tail(link: Link) -> Floats:
+def _lost_tail(equation: ObservationEquation) -> Floats:
     """Return the variance of one observation's ln TF from ringing that its scan cut off."""
-    variance = link.scatter.get("tail", np.zeros((1, link.used.size)))[0]
-    return np.where(link.used & np.isfinite(variance), variance, 0)
+    variance = equation.scatter.get("tail", np.zeros((1, equation.used.size)))[0]
+    return np.where(equation.used & np.isfinite(variance), variance, 0)
 
 
-def _part_of_trace(link: Link, use: TraceUse, variance: Floats) -> tuple[Floats, float]:
+def _part_of_trace(
+    equation: ObservationEquation, use: TraceUse, variance: Floats
+) -> tuple[Floats, float]:
     """Return the signed standard deviation that one trace gives ln TF, and the ps of it in use."""
-    spectra = link.prepared.spectra
+    spectra = equation.prepared.spectra
     with np.errstate(all="ignore"):
         fraction = np.nan_to_num(spectra.contributions[use.is_sample] / spectra.noise**2)[0]
     gate = spectra.sample if use.is_sample else spectra.reference

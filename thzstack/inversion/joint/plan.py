@@ -1,4 +1,4 @@
-"""From the user's observations to the unknowns and frequencies of a fit."""
+"""From the user's observations to the unknowns and the frequencies of a joint fit."""
 
 import functools
 import math
@@ -24,47 +24,68 @@ from thzstack.warning import WarningText, passed_on
 
 #: What the result calls the unknown if none has a name.
 UNNAMED = "unknown"
+# A number of order one is exact to this, but for rounding.
 _ROUNDING = 1e-9
 
 
 @attrs.frozen(eq=False)
-class Plan:
-    """Every observation and every unknown has a name, and the settings have a band and a step."""
+class JointProblem:
+    """Observations that are to be solved together, and are enough for their unknowns.
+
+    Every observation and every unknown has a name, and the settings have a band and a step.
+    ``unknowns_seen`` has, for each observation, the names of the unknowns that its pulse meets.
+    """
 
     observations: tuple[Observation, ...]
     settings: Settings
-    holds: tuple[tuple[str, ...], ...]  # the unknowns on which each observation depends
+    unknowns_seen: tuple[tuple[str, ...], ...]
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for own in self.holds for name in own))
+        """The names of all unknowns, in the order of the roots' columns."""
+        return tuple(dict.fromkeys(name for names in self.unknowns_seen for name in names))
 
     @functools.cached_property
     def sheets(self) -> frozenset[str]:
-        """The unknowns that are sheets."""
-        return frozenset(x.name for s in all_stacks(self.observations) for x in unknown_sheets(s))
+        """The names of the unknowns that are sheets."""
+        return _sheet_names(_all_stacks(self.observations))
 
     @functools.cached_property
     def frequency(self) -> Floats:
+        """The frequencies to solve at, in THz."""
         return frequencies_of(self.settings)
 
     def stacks(self, number: int) -> StackPair:
+        """Return the sample and reference stacks of the ``number``-th observation."""
         return _stack_pair(self.observations[number], self.settings.band)
 
 
-def plan_of(named: Sequence[Observation], settings: Settings) -> Plan:
-    """Rejects an ill-posed problem before any fitting."""
-    settings = joint_settings(named, settings)
-    holds = tuple(_unknowns_seen(x, settings.band) for x in named)
-    _check_enough(named, holds)
-    return Plan(tuple(named), settings, holds)
+def plan_of(observations: Sequence[Observation], settings: Settings) -> JointProblem:
+    """Return the joint problem of named observations, and refuse one that is ill posed."""
+    settings = joint_settings(observations, settings)
+    seen = tuple(_unknowns_seen(observation, settings.band) for observation in observations)
+    _check_enough_measurements(observations, seen)
+    return JointProblem(tuple(observations), settings, seen)
 
 
-def all_stacks(observations: Iterable[Observation]) -> list[Stack]:
-    return [stack for x in observations for stack in (x.stack, x.reference) if stack is not None]
+def _all_stacks(observations: Iterable[Observation]) -> list[Stack]:
+    """Return the observations' sample stacks, and the reference stacks that they state."""
+    stacks = (stack for one in observations for stack in (one.stack, one.reference))
+    return [stack for stack in stacks if stack is not None]
+
+
+def _names_in(stacks: Iterable[Stack]) -> list[str]:
+    """Return the names of the unknowns in some stacks, each once."""
+    return list(dict.fromkeys(name for stack in stacks for name in unknown_names(stack)))
+
+
+def _sheet_names(stacks: Iterable[Stack]) -> frozenset[str]:
+    """Return the names of the unknown sheets in some stacks."""
+    return frozenset(sheet.name for stack in stacks for sheet in unknown_sheets(stack))
 
 
 def _stack_pair(observation: Observation, band: tuple[float, float] | None) -> StackPair:
+    """Return an observation's two stacks, in its geometry and with its beam's spread."""
     stacks = StackPair.of(observation.stack, observation.geometry, observation.reference, band)
     return attrs.evolve(stacks, spread=spread_of(observation.instrument.convergence))
 
@@ -72,17 +93,24 @@ def _stack_pair(observation: Observation, band: tuple[float, float] | None) -> S
 def with_named_unknowns(
     observations: tuple[Observation, ...],
 ) -> tuple[tuple[Observation, ...], list[WarningText]]:
+    """Return the observations with a name for their unknown if it has none, and any warnings.
+
+    The warnings are of stacks with several unnamed unknowns, which count as one material. An
+    unnamed unknown beside named ones is refused, as is one name for both a sheet and an index.
+    """
     warnings = [
-        passed_on(f"{x.name}: ", y) for x in observations for y in unnamed_unknowns(x.stack)
+        passed_on(f"{observation.name}: ", warning)
+        for observation in observations
+        for warning in unnamed_unknowns(observation.stack)
     ]
-    stacks = all_stacks(observations)
-    names = dict.fromkeys(name for stack in stacks for name in unknown_names(stack))
-    sheets = {x.name for stack in stacks for x in unknown_sheets(stack)}
+    stacks = _all_stacks(observations)
+    names, sheets = _names_in(stacks), _sheet_names(stacks)
     for stack in stacks:
-        for name in sheets & set(unknown_names(stack)) - {x.name for x in unknown_sheets(stack)}:
+        indices = set(unknown_names(stack)) - _sheet_names([stack])
+        if both := sheets & indices:
             raise InputError(
-                f"The unknown {name!r} is a sheet in one stack and an index in another. Make it "
-                "the same in both, or name them apart."
+                f"The unknown {min(both)!r} is a sheet in one stack and an index in another. Make "
+                "it the same in both, or name them apart."
             )
     if "" not in names:
         return observations, warnings
@@ -92,39 +120,47 @@ def with_named_unknowns(
             "in Unknown(name='film'), so that it is clear which are the same material."
         )
 
-    def named(stack: Stack) -> Stack:
+    def with_name(stack: Stack) -> Stack:
         return with_unknowns(stack, lambda unknown: attrs.evolve(unknown, name=UNNAMED))
 
-    return tuple(
-        attrs.evolve(x, stack=named(x.stack), reference=x.reference and named(x.reference))
-        for x in observations
-    ), warnings
+    named = []
+    for observation in observations:
+        reference = observation.reference and with_name(observation.reference)
+        stack = with_name(observation.stack)
+        named.append(attrs.evolve(observation, stack=stack, reference=reference))
+    return tuple(named), warnings
 
 
 def joint_settings(observations: Sequence[Observation], settings: Settings) -> Settings:
-    """By default, the coarsest resolution, and wherever each unknown has a clear measurement."""
+    """Return the settings with a step and a band that suit all the observations.
+
+    The default step is the coarsest resolution of the scans. The default band is where as many
+    measurements are above the noise as there are unknowns, and every model is defined.
+    """
     if not isinstance(settings.model, str):
         raise InputError("A chain belongs to one stack. Give model a name, such as 'gated'.")
-    step = settings.step or max(pair_of(x.scan).resolution for x in observations)
-    settings, bands, limits = attrs.evolve(settings, step=step), [], []
-    for x in observations:
-        with located(x.name):
-            stacks, pair = _stack_pair(x, settings.band), pair_of(x.scan)
-            if not unknown_names(x.stack):
+    step = settings.step or max(pair_of(one.scan).resolution for one in observations)
+    settings = attrs.evolve(settings, step=step)
+    bands = []
+    lowest_defined, highest_defined = -math.inf, math.inf
+    for observation in observations:
+        with located(observation.name):
+            stacks, pair = _stack_pair(observation, settings.band), pair_of(observation.scan)
+            if not unknown_names(observation.stack):
                 raise InputError(
                     "its stack has no unknown. Give a layer the index Unknown(name=...), or leave "
                     "this observation out."
                 )
             bands.append(with_band_and_step(settings, stacks, pair).band or (0.0, 0.0))
-            limits.append((stacks.span[0], min(stacks.span[1], pair.nyquist)))
+            lowest_defined = max(lowest_defined, stacks.span[0])
+            highest_defined = min(highest_defined, stacks.span[1], pair.nyquist)
     if settings.band:
         return settings
-    count = len({name for x in observations for name in unknown_names(x.stack)})
+    unknown_count = len(_names_in(observation.stack for observation in observations))
+    needed = min(unknown_count, len(bands))
     lows, highs = np.sort(bands, axis=0).T
-    needed = min(count, len(bands))
-    low = max(lows[needed - 1], *(x for x, _ in limits))
-    high = min(highs[-needed], *(x for _, x in limits))
-    first, last = math.ceil(low / step - _ROUNDING), math.floor(high / step + _ROUNDING)
+    first = math.ceil(max(lows[needed - 1], lowest_defined) / step - _ROUNDING)
+    last = math.floor(min(highs[-needed], highest_defined) / step + _ROUNDING)
     if first > last:
         raise InputError(
             "No band can be chosen: the measurements are clear of the noise at different "
@@ -134,31 +170,43 @@ def joint_settings(observations: Sequence[Observation], settings: Settings) -> S
 
 
 def _unknowns_seen(observation: Observation, band: tuple[float, float] | None) -> tuple[str, ...]:
-    """A stack may hold an unknown that this beam does not feel."""
+    """Return the names of the unknowns that an observation's transfer function depends on.
+
+    A stack may hold others, which this beam does not feel.
+    """
     with located(observation.name):
         stacks = _stack_pair(observation, band)
-        sample, reference = (chain_of(x) for x in stacks.both)
+        sample, reference = (chain_of(stack) for stack in stacks.both)
         terms = stacks.terms(stacks.optics(np.array(stacks.band[:1]), (sample, reference)))
         seen = {name for symbol in terms.symbols for name in symbol.names}
-        names = [name for stack in stacks.both for name in unknown_names(stack) if name in seen]
         if not seen & set(unknown_names(observation.stack)):
             raise InputError("its pulse meets no unknown. Check the stack and the geometry.")
-    return tuple(dict.fromkeys(names))
+    names = (name for stack in stacks.both for name in unknown_names(stack))
+    return tuple(dict.fromkeys(name for name in names if name in seen))
 
 
-def _check_enough(observations: Sequence[Observation], holds: Sequence[Sequence[str]]) -> None:
-    names = list(dict.fromkeys(n for s in all_stacks(observations) for n in unknown_names(s)))
-    kinds = [(x.stack, x.geometry, x.reference) for x in observations]
-    rows = [own for number, own in enumerate(holds) if kinds.index(kinds[number]) == number]
+def _check_enough_measurements(
+    observations: Sequence[Observation], unknowns_seen: Sequence[Sequence[str]]
+) -> None:
+    """Refuse observations that leave an unknown undetermined, whatever their data are.
+
+    Repeats of one stack in one geometry count once.
+    """
+    names = _names_in(_all_stacks(observations))
+    setups = [(one.stack, one.geometry, one.reference) for one in observations]
+    distinct = [
+        seen for number, seen in enumerate(unknowns_seen) if setups.index(setups[number]) == number
+    ]
     # With arbitrary slopes, only the pattern of who sees what can leave a direction unseen.
-    slopes = np.random.default_rng(0).uniform(1, 2, (len(rows), len(names)))
-    slopes *= [[name in own for name in names] for own in rows]
-    unseen = 1 - np.diag(np.linalg.pinv(slopes) @ slopes)
-    if lacking := [name for name, x in zip(names, unseen, strict=True) if x > _ROUNDING]:
-        count = sum(bool(set(own) & set(lacking)) for own in rows)
+    slopes = np.random.default_rng(0).uniform(1, 2, (len(distinct), len(names)))
+    slopes *= [[name in seen for name in names] for seen in distinct]
+    unseen_fractions = 1 - np.diag(np.linalg.pinv(slopes) @ slopes)
+    undetermined = [names[column] for column in np.flatnonzero(unseen_fractions > _ROUNDING)]
+    if undetermined:
+        count = sum(not set(seen).isdisjoint(undetermined) for seen in distinct)
         raise InputError(
-            f"Too few measurements: {quoted(lacking)} would take {len(lacking)} that differ in "
-            f"stack or geometry, and there {'is' if count == 1 else 'are'} {count}. Add one, "
-            "such as the bare substrate, another thickness or the other polarization; or give an "
-            "unknown its index."
+            f"Too few measurements: {quoted(undetermined)} would take {len(undetermined)} that "
+            f"differ in stack or geometry, and there {'is' if count == 1 else 'are'} {count}. Add "
+            "one, such as the bare substrate, another thickness or the other polarization; or give "
+            "an unknown its index."
         )

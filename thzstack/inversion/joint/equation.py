@@ -11,8 +11,8 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.forward import ForwardModel, build_model
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.experiment.changes import Changes
-from thzstack.inversion.joint.plan import Plan
-from thzstack.inversion.joint.singles import Estimates, Single
+from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.single_fits import Estimates, SingleFit
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
 from thzstack.preparation.trial_model import TrialModel
@@ -27,14 +27,14 @@ _CONDUCTOR_LOSS = 0.5
 
 
 @attrs.frozen(eq=False)
-class Link:
+class ObservationEquation:
     """The equation that the ``number``-th observation gives a joint fit.
 
     Attributes
     ----------
     names
         The unknowns that its pulse meets.
-    single
+    single_fit
         Its fit by itself, which gave it its cuts, its noise and its matched echoes.
     model
         TF_mod as a function of those unknowns.
@@ -46,33 +46,37 @@ class Link:
 
     number: int
     names: tuple[str, ...]
-    single: Single
+    single_fit: SingleFit
     model: TrialModel
     target: Complexes
     used: Flags
     is_matched: bool = True
 
     @classmethod
-    def of(cls, plan: Plan, number: int, single: Single, estimates: Estimates) -> "Link":
+    def of(
+        cls, problem: JointProblem, number: int, single_fit: SingleFit, estimates: Estimates
+    ) -> "ObservationEquation":
         """Return an observation's equation, with its gates timed by ``estimates`` of the roots."""
-        prepared, names = single.prepared, plan.holds[number]
+        prepared, names = single_fit.prepared, problem.unknowns_seen[number]
         with np.errstate(all="ignore"):
             log_size = np.log(np.abs(prepared.problem.transfer))
             target = (log_size + 1j * measured_phase(prepared.problem))[0]
-        used = _usable_points(single, len(names)) & np.isfinite(target)
+        used = _usable_points(single_fit, len(names)) & np.isfinite(target)
         group_indices = dict.fromkeys(names, np.ones(1))
         group_indices |= _group_indices(prepared, {name: estimates[name] for name in names}, used)
-        group_indices[single.lead] = prepared.window.group_index
-        stacks = plan.stacks(number)
+        group_indices[single_fit.unknown] = prepared.window.group_index
+        stacks = problem.stacks(number)
         model = TrialModel(stacks, _timed_model(prepared.model, stacks, group_indices))
-        return cls(number, names, single, model, np.where(used, target, 0), used)
+        return cls(number, names, single_fit, model, np.where(used, target, 0), used)
 
     @property
     def prepared(self) -> PreparedScan:
-        return self.single.prepared
+        """The measurement as its single fit prepared it."""
+        return self.single_fit.prepared
 
     @property
     def stacks(self) -> StackPair:
+        """The sample and reference stacks that the model was built from."""
         return self.model.forward.stacks
 
     @functools.cached_property
@@ -92,7 +96,7 @@ class Link:
         return np.asarray(self.prepared.phase.known_at(self.prepared.frequency)[0])
 
     @property
-    def sure(self) -> Flags:
+    def sure_of_branch(self) -> Flags:
         """Marks the frequencies at which this measurement alone is sure of its branch."""
         phase = self.prepared.phase
         is_ambiguous = phase.undecided[0] or abs(phase.intercept[0]) > AMBIGUOUS_INTERCEPT
@@ -101,7 +105,7 @@ class Link:
     @functools.cached_property
     def scatter(self) -> dict[str, Floats]:
         """The variances of ln TF beyond the noise, such as from a lost tail, by their sources."""
-        root, tail = self.single.root[None], self.single.assessment.tail
+        root, tail = self.single_fit.root[None], self.single_fit.assessment.tail
         with np.errstate(all="ignore"):
             return scatter_beyond_noise(self.prepared, root, tail, is_matched=self.is_matched)
 
@@ -110,25 +114,25 @@ class Link:
         passes = 1 if self.model.forward.passes_through else 2
         return passes * max(thickness_of(stack, name) for stack in self.stacks.both)
 
-    def with_changes(self, changes: Changes) -> "Link":
+    def with_changes(self, changes: Changes) -> "ObservationEquation":
         """Return the equation with these changes to the observation as it was stated."""
         model = self.model.with_changes(changes)
         return self if model is self.model else attrs.evolve(self, model=model)
 
-    def counted_from(self, stated: StackPair, changes: Changes) -> "Link":
+    def counted_from(self, stated: StackPair, changes: Changes) -> "ObservationEquation":
         """Return the same equation, described as these ``changes`` to the ``stated`` stacks."""
         return attrs.evolve(self, model=TrialModel(stated, self.model.forward, changes))
 
-    def timed(self, roots: Estimates, good: Flags) -> "Link":
+    def timed(self, roots: Estimates, good: Flags) -> "ObservationEquation":
         """Return the equation with its gates timed by the group indices of the ``good`` roots."""
         forward = self.model.forward
         group_indices = dict(cast(Mapping[str, Floats], forward.window.group_index))
-        of_link = {name: roots[name] for name in self.names}
-        group_indices |= _group_indices(self.prepared, of_link, good & self.used)
+        of_equation = {name: roots[name] for name in self.names}
+        group_indices |= _group_indices(self.prepared, of_equation, good & self.used)
         forward = _timed_model(forward, forward.stacks, group_indices)
         return attrs.evolve(self, model=attrs.evolve(self.model, forward=forward))
 
-    def unmatched(self) -> "Link":
+    def unmatched(self) -> "ObservationEquation":
         """Return the equation with its echoes as the stack gives them, and not as matched."""
         tags = self.model.forward.distortion.round_trips
         factors = dict.fromkeys(tags, np.ones(self.target.shape, complex))
@@ -136,13 +140,13 @@ class Link:
         return attrs.evolve(self, model=model, is_matched=False)
 
 
-def _usable_points(single: Single, unknown_count: int) -> Flags:
+def _usable_points(single_fit: SingleFit, unknown_count: int) -> Flags:
     """Mark the frequencies at which an observation may count: none if it cannot be believed."""
-    prepared = single.prepared
+    prepared = single_fit.prepared
     usable = prepared.problem.clear[0] & (prepared.frequency >= prepared.inspection.lowest_good[0])
     if phase_tells_branch(prepared.problem):
         usable &= ~prepared.phase.blind_at(prepared.frequency)[0]
-    misreading = single.assessment.misreading() if single.sound else None
+    misreading = single_fit.assessment.misreading() if single_fit.is_reliable else None
     # With other unknowns held at estimates, a pulse may seem too early through their fault.
     is_misread = misreading and (unknown_count == 1 or misreading.code != "time-reversed")
     keeps_stray_beam = prepared.bypass.share[0] and not prepared.bypass.removed[0]

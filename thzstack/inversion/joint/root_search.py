@@ -1,0 +1,140 @@
+"""From a joint problem to its roots, with every thickness and drift as stated.
+
+Single fits seed the unknowns that some observation holds alone, and a search for constants seeds
+the rest. Then the branches are chosen, and the equations are solved together.
+"""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.inversion.joint.branches import LOG_TRANSFER_FLOOR, BranchChoice, choose_branches
+from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.single_fits import (
+    Estimates,
+    SingleFit,
+    fit_as_one_material,
+    fit_in_sequence,
+    fit_near_estimates,
+)
+from thzstack.inversion.joint.solution import JointSolution
+from thzstack.roots.simultaneous import solve
+from thzstack.sample.unknowns import thickness_of
+from thzstack.solvers.evolution import Evolution
+
+# The search for constants has this many members for each unknown.
+_MEMBERS_PER_UNKNOWN = 60
+# It only has to come near enough for Gauss-Newton steps, which takes this many generations.
+_GENERATIONS = 60
+# So many frequencies fix a constant well enough, and more would only take time.
+_MAX_FREQUENCIES = 40
+# It takes n up to this, which covers the dielectrics and semiconductors.
+_MAX_N = 12.0
+# In a film that is thin enough to let light through a metal, n may be up to this.
+_MAX_METAL_N = 500.0
+# A film is that thin if n times its thickness is under this many um.
+_MAX_METAL_PATH = 300.0
+# A metal's k is about its n, and this leaves room above that.
+_MAX_K_OVER_N = 2.5
+# Z0 σ of a sheet that lets a few percent through.
+_MAX_ADMITTANCE = 100.0
+
+
+@attrs.frozen(eq=False)
+class RootSearch:
+    """The ``solution`` of a joint problem, the ``branches`` chosen for it, and the search's cost.
+
+    ``history`` has the best cost in each generation, and is empty if no population searched.
+    """
+
+    solution: JointSolution
+    branches: BranchChoice
+    history: Floats
+
+
+def find_joint_roots(problem: JointProblem, *, matched: bool) -> RootSearch:
+    """Find the roots of a joint problem at each frequency, from no guess but the stacks.
+
+    Without ``matched``, echoes stay as the stacks give them, so that they can tell thicknesses.
+    """
+    fits, estimates = fit_in_sequence(problem)
+    unfitted = [number for number in range(len(problem.observations)) if number not in fits]
+    if unfitted:
+        rough = {number: fit_as_one_material(problem, number, estimates) for number in unfitted}
+        estimates = {**estimates, **_best_constants(problem, fits | rough, estimates)}
+        fits |= {number: fit_near_estimates(problem, number, estimates) for number in unfitted}
+        # The cuts and gates of those single fits rest on constants, so they are made once more.
+        seeded = JointSolution.seeded(problem, fits, estimates, matched=matched)
+        estimates = _solve_from_seeds(seeded).solution.estimates
+        fits |= {number: fit_near_estimates(problem, number, estimates) for number in unfitted}
+    return _solve_from_seeds(JointSolution.seeded(problem, fits, estimates, matched=matched))
+
+
+def _solve_from_seeds(seeded: JointSolution) -> RootSearch:
+    """Choose each phase's multiple of 2π, and solve the equations on those branches."""
+    branches = choose_branches(seeded.system, seeded.equations, seeded.roots)
+    target = seeded.system.target + 2j * np.pi * branches.added_cycles
+    system = attrs.evolve(seeded.system, target=target)
+    roots, history = solve(system, branches.seed, seeded.problem.settings.fitter)
+    solution = attrs.evolve(seeded, system=system, roots=roots)
+    if branches.added_cycles.any():
+        # A single fit on the wrong branch has timed its gates wrongly too.
+        solution = solution.with_gates_retimed()
+    return RootSearch(solution, branches, history)
+
+
+def _best_constants(
+    problem: JointProblem, fits: Mapping[int, SingleFit], known: Estimates
+) -> dict[str, Complexes]:
+    """Return the constant roots that fit the whole band best, for the unknowns not yet ``known``.
+
+    An evolutionary search finds them. ``fits`` has at least a rough fit of each observation.
+    """
+    names = [name for name in problem.names if name not in known]
+    rough = {
+        name: next(
+            fits[number].estimate for number in fits if name in problem.unknowns_seen[number]
+        )
+        for name in names
+    }
+    seeded = JointSolution.seeded(problem, fits, {**known, **rough}, matched=True)
+    sparse = slice(None, None, math.ceil(problem.frequency.size / _MAX_FREQUENCIES))
+    system = seeded.system.select(sparse)
+    columns = [problem.names.index(name) for name in names]
+    max_n = np.array([_highest_plausible_n(problem, name) for name in names])
+
+    def constants_of(genes: Floats) -> Complexes:
+        """Return each unknown's root from its two genes, 0 to 1; small losses are the likeliest."""
+        size, loss = genes[..., ::2], genes[..., 1::2]
+        index = max_n**size * (1 + 1j * _MAX_K_OVER_N * loss**4)
+        sheet = 1j * ((1 + _MAX_ADMITTANCE) ** size - 1)
+        return np.where(system.is_sheet[columns], sheet, index)
+
+    def cost(genes: Floats) -> Floats:
+        """Return a robust misfit over the band for each member, as (members, 1)."""
+        roots = np.repeat(seeded.roots[None, sparse], len(genes), axis=0)
+        roots[..., columns] = constants_of(genes)
+        chi2 = system.rough_cost(system.log_ratio(roots), LOG_TRANSFER_FLOOR)
+        # The logarithm keeps a line, which no constant can follow, from deciding.
+        return np.asarray(np.log1p(chi2).sum(axis=1)[:, None])
+
+    random = np.random.default_rng(getattr(problem.settings.fitter, "seed", 0))
+    members = random.random((_MEMBERS_PER_UNKNOWN * len(names), 1, 2 * len(names)))
+    # The first member is the rough fits' median n, without loss.
+    rough_n = np.clip(np.median(seeded.roots[:, columns].real, axis=0), 1, max_n)
+    members[0, 0, ::2] = np.log(rough_n) / np.log(max_n)
+    members[0, 0, 1::2] = 0
+    best = Evolution(cost, members, np.zeros(1), np.ones(1), random).run(_GENERATIONS)
+    constants = zip(names, constants_of(best)[0], strict=True)
+    return {name: np.full(problem.frequency.size, constant) for name, constant in constants}
+
+
+def _highest_plausible_n(problem: JointProblem, name: str) -> float:
+    """Return the highest n to search for an unknown: a dielectric's, or more in a thin film."""
+    thickness = max(thickness_of(observation.stack, name) for observation in problem.observations)
+    if thickness <= 0:
+        return _MAX_N
+    return float(np.clip(_MAX_METAL_PATH / thickness, _MAX_N, _MAX_METAL_N))
