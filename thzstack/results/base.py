@@ -11,7 +11,6 @@ from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
 from thzstack.frequencies import terahertz
 from thzstack.optics.fresnel import wavenumber
-from thzstack.results.point import Point
 from thzstack.results.series_places import as_tuple
 from thzstack.sample.materials import checked_index
 from thzstack.sample.models import conductivity_of
@@ -29,7 +28,7 @@ _SAME_FREQUENCY = 1e-9
 
 
 def conductance_of(root: Complexes) -> Complexes:
-    """A sheet's conductance in siemens, from its root i Z0 σ."""
+    """Return a sheet's conductance in siemens, from its root i Z0 σ."""
     return np.asarray(-1j * root / VACUUM_IMPEDANCE)
 
 
@@ -38,9 +37,47 @@ def _optional(values: Any) -> Any:
     return None if values is None else read_only(values)
 
 
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Point:
+    """A result's quantities at one frequency: numbers, or for a series arrays of its shape."""
+
+    frequency: Any
+    index: Any
+    n: Any
+    k: Any
+    n_std: Any
+    k_std: Any
+    n_total_std: Any
+    k_total_std: Any
+    valid: Any
+    permittivity: Any
+    loss_tangent: Any
+    absorption: Any
+    conductivity: Any
+    photoconductivity: Any
+    sheet_conductance: Any
+    sheet_conductance_std: Any
+    sheet_conductance_total_std: Any
+
+    def __repr__(self) -> str:
+        """Return the frequency and the main values with their total errors, or else the shape."""
+        if np.ndim(self.n):
+            return f"<Point: {self.frequency} THz, arrays of shape {self.n.shape}>"
+        if np.isnan(self.n):  # a sheet has no index
+            text = f"{self.sheet_conductance:.4g} ± {self.sheet_conductance_total_std:.2g} S"
+        else:
+            text = f"n = {self.n:.5g} ± {self.n_total_std:.2g}, "
+            text += f"k = {self.k:.3g} ± {self.k_total_std:.2g}"
+        return f"<Point: {self.frequency:g} THz, {text}{'' if self.valid else ', not valid'}>"
+
+
 @attrs.frozen(kw_only=True, repr=False)
 class ResultBase:
-    """Arrays whose last axis is frequency. An unknown sheet has only its conductance."""
+    """An unknown's root with its errors, and the optical quantities that follow from it.
+
+    The last axis of every array is frequency. An unknown sheet has only its conductance, and NaN
+    for n, k and all that rests on them.
+    """
 
     frequency: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     # The index, or i Z0 σ for a sheet.
@@ -93,7 +130,7 @@ class ResultBase:
 
     @property
     def index(self) -> Complexes:
-        """n + ik, with k above zero for loss."""
+        """The complex index n + ik, with k above zero for loss."""
         if self._is_sheet:
             return np.full(self._root.shape, complex(np.nan, np.nan))
         return self._root
@@ -115,7 +152,7 @@ class ResultBase:
 
     @property
     def k_std(self) -> Floats:
-        """One standard deviation of k."""
+        """One standard deviation of k, from noise and the inputs' stated uncertainties."""
         return self.k if self._is_sheet else self._imag_std
 
     @property
@@ -125,12 +162,12 @@ class ResultBase:
 
     @property
     def k_total_std(self) -> Floats:
-        """The same for k."""
+        """``k_std``, with the assumed uncertainties and the echoes' mismatch."""
         return self.k if self._is_sheet else self._imag_total
 
     @property
     def permittivity(self) -> Complexes:
-        """(n + ik)²."""
+        """The complex permittivity ε = (n + ik)², relative to vacuum."""
         return self.index**2
 
     @property
@@ -146,22 +183,25 @@ class ResultBase:
 
     @property
     def conductivity(self) -> Complexes:
-        """-iωε0 (ε − 1) in S/m. Its imaginary part includes the lattice's."""
+        """The conductivity -iωε0 (ε − 1) in S/m. Its imaginary part includes the lattice's."""
         return conductivity_of(self.permittivity - 1, self.frequency)
 
     @property
     def photoconductivity(self) -> Complexes:
-        """-iωε0 (ε − ε_replaced) in S/m: the change against what the unknown replaces."""
+        """The change of conductivity against what the unknown replaces, in S/m.
+
+        It is -iωε0 (ε − ε_replaced).
+        """
         unknowns = unknown_indices(self.stack)
         replaced = checked_index(unknowns[0].replaces, self.frequency) if unknowns else 1.0
         return conductivity_of(self.permittivity - replaced**2, self.frequency)
 
     @property
     def sheet_conductance(self) -> Complexes:
-        """In siemens: a sheet's own, or the photoconductivity integrated over depth."""
+        """The conductance in siemens: a sheet's, or the photoconductivity summed over depth."""
         if self._is_sheet:
             return conductance_of(self._root)
-        return self.photoconductivity * self._metres
+        return self.photoconductivity * self._thickness_in_metres
 
     @property
     def sheet_conductance_std(self) -> Floats:
@@ -170,11 +210,11 @@ class ResultBase:
 
     @property
     def sheet_conductance_total_std(self) -> Floats:
-        """The same, with the assumed uncertainties and the echoes' mismatch."""
+        """``sheet_conductance_std``, with the assumed uncertainties and the echoes' mismatch."""
         return self._conductance_std(total=True)
 
     def at(self, frequency: float | str | Sequence[float | str] | Floats) -> Point:
-        """The quantities at a frequency in the band, interpolated between the fitted ones.
+        """Return the quantities at a frequency in the band, interpolated between the fitted ones.
 
         Parameters
         ----------
@@ -193,37 +233,48 @@ class ResultBase:
             If a value is not valid.
         """
         asked = np.array(frequency, dtype=object)
-        there = interpolated(self, np.array([inside_band(self, x) for x in asked.flat]))
-        values = {name: getattr(there, name) for name in attrs.fields_dict(Point)}
-        values = {name: x.reshape(x.shape[:-1] + asked.shape) for name, x in values.items()}
-        if (bad := ~there.valid).any():
-            first = there.frequency[np.nonzero(bad)[-1][0]]
-            count = f" ({bad.sum()} of {bad.size} values)" * (bad.size > 1)
-            text = (
-                f"The result is not valid at {first:g} THz{count}, so its numbers there cannot be "
-                "trusted. Use only those marked valid, or choose another frequency."
-            )
-            announce([WarningText(text, "point-not-valid")])
-        return Point(**{name: x if x.ndim else x.item() for name, x in values.items()})
+        at_asked = interpolated(self, np.array([inside_band(self, one) for one in asked.flat]))
+        if not at_asked.valid.all():
+            announce([_invalid_point_warning(at_asked)])
+        quantities = {}
+        for name in attrs.fields_dict(Point):
+            values = getattr(at_asked, name)
+            values = values.reshape(values.shape[:-1] + asked.shape)
+            quantities[name] = values if values.ndim else values.item()
+        return Point(**quantities)
 
     def _conductance_std(self, *, total: bool) -> Floats:
         """Return the rms of the errors of the sheet conductance's two parts, in siemens."""
         if self._is_sheet:
             per_root = conductance_of(np.ones(1, complex))
         else:
-            per_root = conductivity_of(2 * self.index, self.frequency) * self._metres
+            per_root = conductivity_of(2 * self.index, self.frequency) * self._thickness_in_metres
         if self._signed_budget is None and self._thickness_shift is None:
             # Nothing can cancel then, which spares a large image the work of a budget.
             stds = (self._real_total, self._imag_total) if total else root_stds(self)
             return np.asarray(np.abs(per_root) * np.hypot(*stds) / np.sqrt(2))
         budget = budget_of(self) if total else budget_of(self).stated
         # The conductance is in proportion to the thickness, so d ∂G/∂d is G itself.
-        return np.asarray(budget.derived(per_root, self.sheet_conductance).variance().rms / 2**0.5)
+        variance = budget.derived(per_root, self.sheet_conductance).variance()
+        return np.asarray(variance.rms / np.sqrt(2))
 
     @property
-    def _metres(self) -> float:
+    def _thickness_in_metres(self) -> float:
         """The unknown's thickness; NaN for a uniform half-space."""
         return 1e-6 * excited_thickness(self.stack) or np.nan
+
+
+def _invalid_point_warning(result: ResultBase) -> WarningText:
+    """Return the warning for a result that was read at frequencies where it is not valid."""
+    invalid = ~result.valid
+    first = float(result.frequency[np.nonzero(invalid)[-1][0]])
+    details = {"frequency": first, "points": int(invalid.sum()), "asked": invalid.size}
+    how_many = f" ({invalid.sum()} of {invalid.size} values)" if invalid.size > 1 else ""
+    text = (
+        f"The result is not valid at {first:g} THz{how_many}, so its numbers there cannot be "
+        "trusted. Use only those marked valid, or choose another frequency."
+    )
+    return WarningText(text, "point-not-valid", details)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -240,13 +291,14 @@ class SeriesBase(ResultBase):
         return self.valid.shape[:-1]
 
 
-Whole = TypeVar("Whole", bound=SeriesBase)
+AnySeries = TypeVar("AnySeries", bound=SeriesBase)
 
 
-def part_of(result: Whole, traces: tuple[Any, ...], band: slice = slice(None)) -> Whole:
-    """The arrays at an index of the leading axes, so that what follows from them stays small.
+def part_of(result: AnySeries, traces: tuple[Any, ...], band: slice = slice(None)) -> AnySeries:
+    """Return a series' result cut down to some ``traces`` and a ``band`` of frequencies.
 
-    The coordinates and names remain those of the whole, and the flags are left out.
+    ``traces`` is a numpy index into the leading axes. Quantities that are derived from the part
+    then stay small. The coordinates and names remain those of the whole, and the flags are dropped.
     """
     changes: dict[str, Any] = {"frequency": result.frequency[band]}
     for field in attrs.fields(type(result)):
@@ -259,8 +311,9 @@ def part_of(result: Whole, traces: tuple[Any, ...], band: slice = slice(None)) -
 
 
 def inside_band(result: ResultBase, frequency: object) -> float:
-    """The frequency in THz, refused if it lies outside those that were fitted."""
-    wanted, (low, high) = terahertz(frequency, "The frequency"), result.frequency[[0, -1]]
+    """Return a user's frequency in THz, and refuse one that lies outside the result's band."""
+    wanted = terahertz(frequency, "The frequency")
+    low, high = result.frequency[[0, -1]]
     if not low - _SAME_FREQUENCY <= wanted <= high + _SAME_FREQUENCY:
         raise InputError(
             f"{wanted:g} THz is outside the band, {low:g} to {high:g} THz. Choose a frequency "
@@ -277,6 +330,7 @@ def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
     fraction = np.interp(frequency, known, np.arange(known.size)) - left
 
     def interpolate(values: Any) -> Any:
+        """Return an array interpolated linearly along its last axis."""
         below, above = values[..., left], values[..., right]
         with np.errstate(invalid="ignore"):  # an error may be infinite
             return np.where(left == right, below, below * (1 - fraction) + above * fraction)
@@ -304,14 +358,15 @@ def budget_of(result: ResultBase) -> Budget:
 
 
 def root_of(result: ResultBase) -> Complexes:
-    """The unknown as the optics take it: the index, or i Z0 σ for a sheet."""
+    """Return the unknown as the optics take it: the index, or i Z0 σ for a sheet."""
     return result._root
 
 
 def measured_transfer_of(result: ResultBase) -> Complexes | None:
+    """Return TF_exp, or None for a result that keeps no traces."""
     return result._transfer
 
 
 def root_stds(result: ResultBase) -> tuple[Floats, Floats]:
-    """The standard deviations of the root's real and imaginary parts."""
+    """Return the stated standard deviations of the root's real and imaginary parts."""
     return result._real_std, result._imag_std

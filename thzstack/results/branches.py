@@ -9,7 +9,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, Integers
 from thzstack.errors import PathLike
 from thzstack.files.formats.saved_csv import write_csv
-from thzstack.results.columns import columns_of
+from thzstack.results.columns import columns_of, joined_tables
 from thzstack.results.result import Result
 from thzstack.results.saving import check_csv_name
 
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_SHOWN_BRANCHES = 11  # in a summary: m = 0 and five on either side
+# A summary lists m = 0 and five branches on either side.
+_SHOWN_BRANCHES = 11
 
 
 @attrs.frozen
@@ -40,6 +41,7 @@ class Finding:
     detail: str
 
     def __str__(self) -> str:
+        """Return the test's name, the orders that it allows, and what it measured."""
         if self.allows is None:
             return f"{self.test}: does not decide ({self.detail})"
         orders = ", ".join(map(str, self.allows)) or "none"
@@ -69,6 +71,7 @@ class Evidence:
     misfits: dict[int, float] = attrs.field(factory=dict, hash=False)
 
     def __repr__(self) -> str:
+        """Return the verdict and its caveat, and then a line for each finding."""
         verdict = (
             "The evidence does not decide which branch is physical."
             if self.physical is None
@@ -97,7 +100,7 @@ class Branches(dict[int, Result]):
         return "\n".join([*lines, str(self.evidence)])
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
-        """n and k, with the physical branch in colour among the grey others.
+        """Draw n and k, with the physical branch in colour among the grey others.
 
         Parameters
         ----------
@@ -114,7 +117,7 @@ class Branches(dict[int, Result]):
         return plot_branches(self, self.evidence.physical, axes)
 
     def save(self, path: PathLike) -> None:
-        """One CSV table: a result's columns and then ``order``, one branch after another.
+        """Write one CSV table: a result's columns and then ``order``, one branch after another.
 
         Parameters
         ----------
@@ -126,7 +129,7 @@ class Branches(dict[int, Result]):
             columns_of(result, {"order": np.full(result.frequency.size, order)})
             for order, result in self.items()
         ]
-        write_csv(path, {name: np.concatenate([t[name] for t in tables]) for name in tables[0]})
+        write_csv(path, joined_tables(tables))
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -163,6 +166,7 @@ class Exploration:
     evidence: Evidence
 
     def __repr__(self) -> str:
+        """Return a table with a line for each branch near m = 0, and then the evidence."""
         lines = [
             f"{self.runs} runs found {self.order.size} roots with n from "
             f"{self.n_range[0]:.3g} to {self.n_range[1]:.3g}.",
@@ -170,15 +174,16 @@ class Exploration:
         ]
         orders = sorted(np.unique(self.order), key=abs)
         for order in sorted(orders[:_SHOWN_BRANCHES]):
-            own = (self.order == order) & self.principal
-            times = f"{self.count[own].mean():.1f} of {self.runs}"
-            lines.append(f"{order:4d}  {own.sum():11d}  {times:>11}  {self.cost[own].max():12.1e}")
+            on_branch = (self.order == order) & self.principal
+            times_found = f"{self.count[on_branch].mean():.1f} of {self.runs}"
+            cost = self.cost[on_branch].max()
+            lines.append(f"{order:4d}  {on_branch.sum():11d}  {times_found:>11}  {cost:12.1e}")
         if len(orders) > _SHOWN_BRANCHES:
             lines.append(f"and {len(orders) - _SHOWN_BRANCHES} branches further out")
         return "\n".join([*lines, str(self.evidence)])
 
     def branch(self, order: int) -> tuple[Floats, Complexes]:
-        """The principal roots of one branch.
+        """Return the principal roots of one branch.
 
         Parameters
         ----------
@@ -192,11 +197,11 @@ class Exploration:
         index
             numpy.ndarray: Its n + ik there.
         """
-        own = (self.order == order) & self.principal
-        return self.frequency[own], self.index[own]
+        on_branch = (self.order == order) & self.principal
+        return self.frequency[on_branch], self.index[on_branch]
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
-        """Every root's n and k, with the physical branch in colour.
+        """Draw every root's n and k, with the physical branch in colour.
 
         Parameters
         ----------
@@ -214,7 +219,7 @@ class Exploration:
         return plot_roots(self.frequency, self.index, physical, self.evidence.physical, axes)
 
     def save(self, path: PathLike) -> None:
-        """A CSV table with one row for each root.
+        """Write a CSV table with one row for each root.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,16 @@ from thzstack.errors import optional_module
 from thzstack.results.base import ResultBase
 from thzstack.sample.multilayer import has_unknown_sheet
 
+# Each complex quantity has two columns, whose names end in this unit.
 _COMPLEX_COLUMNS = {
     "permittivity": "",
     "conductivity": "_s_per_m",
     "photoconductivity": "_s_per_m",
     "sheet_conductance": "_s",
 }
-# Columns are only ever added at the end of a table.
-_TOTALS = {
+# The attribute behind each column of total errors. These come last, since columns are only ever
+# added at the end of a table.
+_TOTAL_ERROR_COLUMNS = {
     "n_total_std": "n_total_std",
     "k_total_std": "k_total_std",
     "sheet_conductance_total_std_s": "sheet_conductance_total_std",
@@ -27,31 +29,46 @@ _TOTALS = {
 
 
 def readers_of(result: ResultBase) -> dict[str, Callable[[], Any]]:
-    """The columns of a saved table, each as a function that computes it."""
-    sources = {name: name for name in ("n", "k", "n_std", "k_std", "valid", "cost")}
-    sources |= {f"{name}_per_cm": name for name in ("absorption", "absorption_limit")}
+    """Return, by the name of each column of a saved table, a function that computes it.
+
+    The names can then be had without the work of computing a large series' columns.
+    """
+    attributes = {name: name for name in ("n", "k", "n_std", "k_std", "valid", "cost")}
+    attributes |= {f"{name}_per_cm": name for name in ("absorption", "absorption_limit")}
     for name, unit in _COMPLEX_COLUMNS.items():
-        sources |= {f"{name}_{part}{unit}": f"{name}.{part}" for part in ("real", "imag")}
-    sources["sheet_conductance_std_s"] = "sheet_conductance_std"
-    sources |= _TOTALS
-    return {name: functools.partial(operator.attrgetter(x), result) for name, x in sources.items()}
+        attributes |= {f"{name}_{part}{unit}": f"{name}.{part}" for part in ("real", "imag")}
+    attributes["sheet_conductance_std_s"] = "sheet_conductance_std"
+    attributes |= _TOTAL_ERROR_COLUMNS
+    return {
+        column: functools.partial(operator.attrgetter(attribute), result)
+        for column, attribute in attributes.items()
+    }
 
 
 def columns_of(result: ResultBase, labels: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """A table's columns. ``labels`` tell its rows apart, and stand before the total errors."""
+    """Return the columns of a result's table by name.
+
+    ``labels`` are further columns that tell its rows apart. They stand before the total errors.
+    """
     columns = {name: read() for name, read in readers_of(result).items()}
-    totals = {name: columns.pop(name) for name in _TOTALS}
+    totals = {name: columns.pop(name) for name in _TOTAL_ERROR_COLUMNS}
     frequency = np.broadcast_to(result.frequency, result.valid.shape)
     return {"frequency_thz": frequency, **columns, **(labels or {}), **totals}
 
 
+def joined_tables(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Return tables with the same columns as one, in which their rows follow one another."""
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
 def data_frame(columns: Mapping[str, Any]) -> Any:
+    """Return named columns as a pandas DataFrame, with each array flattened."""
     pandas = optional_module("pandas", "pandas", "to_dataframe")
     return pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
 
 
 class Headline(NamedTuple):
-    """One real quantity, such as n or k, with its two errors."""
+    """One real quantity, such as n or k, with its stated and its total standard deviation."""
 
     name: str
     values: Floats
@@ -60,14 +77,14 @@ class Headline(NamedTuple):
 
 
 def conductance_parts(result: ResultBase) -> tuple[Headline, Headline]:
-    """The two parts of the sheet conductance, in mS."""
+    """Return the real and the imaginary part of the sheet conductance, in mS."""
     values = 1e3 * result.sheet_conductance
     stds = 1e3 * result.sheet_conductance_std, 1e3 * result.sheet_conductance_total_std
     return Headline("Re/mS", values.real, *stds), Headline("Im/mS", values.imag, *stds)
 
 
 def headline(result: ResultBase) -> tuple[Headline, Headline]:
-    """n and k, or the two parts of a sheet's conductance in mS."""
+    """Return a result's main curves: n and k, or the two parts of a sheet's conductance in mS."""
     if has_unknown_sheet(result.stack):
         return conductance_parts(result)
     return (

@@ -1,4 +1,4 @@
-"""What a joint fit found."""
+"""The result of a joint fit: a curve for each unknown, and the values common to all of them."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ from thzstack.arrays import BY_VALUE, Complexes, Floats, read_only
 from thzstack.errors import InputError, suggestion
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
-from thzstack.results.columns import columns_of, headline
+from thzstack.results.columns import columns_of, headline, joined_tables
 from thzstack.results.parameter_tables import parameter_lines
 from thzstack.results.result import Result, largest_source
 from thzstack.results.saveable import Saveable
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class CommonValue:
-    """A fitted value that holds at all frequencies."""
+    """A fitted value that holds at all frequencies, with its stated and its total error."""
 
     name: str
     value: float
@@ -49,7 +49,7 @@ class JointResult(Saveable):
         In THz.
     chi_square
         The reduced χ² at each frequency, once drift and the other nuisance parameters are
-        fitted. It is near 1 where the measurements agree, and NaN where none is to spare.
+        fitted. It is near 1 where the measurements agree, and NaN where none is redundant.
     misfit
         The same over the whole band.
     disagreeing
@@ -90,6 +90,7 @@ class JointResult(Saveable):
         return f"JointResult: {joint_summary(self)}"
 
     def __getitem__(self, name: str) -> Result:
+        """Return the result of the unknown with this name."""
         if name not in self.names:
             raise InputError(f"No unknown is called {name!r}. {suggestion(str(name), self.names)}")
         return self._results[self.names.index(name)]
@@ -99,31 +100,31 @@ class JointResult(Saveable):
 
     @property
     def frequency(self) -> Floats:
-        """In THz."""
+        """The frequencies in THz."""
         return self._results[0].frequency
 
     @property
     def values(self) -> dict[str, float]:
         """The thicknesses and drifts that varied."""
-        return {x.name: x.value for x in self._common}
+        return {common.name: common.value for common in self._common}
 
     @property
     def errors(self) -> dict[str, float]:
         """One standard deviation of each value, from noise and from the stated uncertainties."""
-        return {x.name: x.error for x in self._common}
+        return {common.name: common.error for common in self._common}
 
     @property
     def total_errors(self) -> dict[str, float]:
-        """The same, with the uncertainties that are assumed and any misfit beyond the noise."""
-        return {x.name: x.total_error for x in self._common}
+        """``errors``, with the uncertainties that are assumed and any misfit beyond the noise."""
+        return {common.name: common.total_error for common in self._common}
 
     @property
     def units(self) -> dict[str, str]:
         """Each value's unit: "um", "ps", or "" for a gain, which is a factor."""
-        return {x.name: x.unit for x in self._common}
+        return {common.name: common.unit for common in self._common}
 
     def correlation(self, first: str, second: str) -> Floats | float:
-        """How the total errors of two fitted numbers go together.
+        """Return the correlation coefficient between the total errors of two fitted numbers.
 
         Parameters
         ----------
@@ -142,20 +143,22 @@ class JointResult(Saveable):
             for part in (("real", "imag") if has_unknown_sheet(result.stack) else "nk")
         ]
         known = [*parts, *self.values]
-        for name in {first, second} - set(known):
-            raise InputError(f"Nothing called {name!r} was fitted. {suggestion(str(name), known)}")
+        for name in (first, second):
+            if name not in known:
+                hint = suggestion(str(name), known)
+                raise InputError(f"Nothing called {name!r} was fitted. {hint}")
         row, column = sorted((known.index(first), known.index(second)))
         if row < len(parts):
             return self._part_correlations[:, row, column]
         return float(self._value_correlations[row - len(parts), column - len(parts)])
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
-        """Draw each unknown's n and k, and with spare measurements χ² and their residuals.
+        """Draw each unknown's n and k, and with redundant measurements χ² and their residuals.
 
         Parameters
         ----------
         axes
-            Two matplotlib axes for each unknown, and two more if a measurement is to spare; by
+            Two matplotlib axes for each unknown, and two more if a measurement is redundant; by
             default those of a new figure.
 
         Returns
@@ -165,39 +168,44 @@ class JointResult(Saveable):
         """
         from thzstack.plots.joint import plot_joint
 
-        residuals = {x.name: self._misses[:, i] for i, x in enumerate(self.observations)}
-        return plot_joint({x: self[x] for x in self}, self.chi_square, residuals, axes)
+        names = [observation.name for observation in self.observations]
+        residuals = {name: self._misses[:, column] for column, name in enumerate(names)}
+        return plot_joint({name: self[name] for name in self}, self.chi_square, residuals, axes)
 
     def _columns(self) -> dict[str, Any]:
+        """Return the columns of the table, in which the unknowns follow one another."""
         tables = [
             {"unknown": [name] * self.frequency.size}
             | columns_of(self[name])
             | {"chi_square": self.chi_square}
             for name in self
         ]
-        return {key: np.concatenate([x[key] for x in tables]) for key in tables[0]}
+        return joined_tables(tables)
 
 
 def joint_summary(fit: JointResult) -> str:
+    """Return a heading for a joint fit, and then a line for each unknown and each fitted value."""
     count, frequency = len(fit.observations), fit.frequency
-    head = [
-        f"{count} observation{'s' * (count > 1)}",
+    heading = [
+        f"{count} observations" if count > 1 else f"{count} observation",
         f"{frequency[0]:.4g} to {frequency[-1]:.4g} THz",
         "none to spare" if np.isnan(fit.misfit) else f"misfit {fit.misfit:.3g}",
         *counted_warnings(fit.warnings),
     ]
-    lines = [", ".join(head), *(f"  {name}: {_medians(fit[name])}" for name in fit)]
+    lines = [", ".join(heading)]
+    lines += [f"  {name}: {_unknown_summary(fit[name])}" for name in fit]
     lines += [f"  {line}" for line in parameter_lines(fit)]
     return "\n".join(lines)
 
 
-def _medians(result: Result) -> str:
+def _unknown_summary(result: Result) -> str:
+    """Return one unknown's count of valid points, its medians, and its largest source of error."""
     valid = result.valid
     count = f"{valid.sum()} of {valid.size} valid"
     if not valid.any():
         return count
-    parts = [
-        f"{x.name} = {np.median(x.values[valid]):.5g} ± {np.median(x.total_std[valid]):.2g}"
-        for x in headline(result)
-    ]
-    return f"{count}, median {' and '.join(parts)}, {largest_source(result)}"
+    medians = []
+    for curve in headline(result):
+        value, std = np.median(curve.values[valid]), np.median(curve.total_std[valid])
+        medians.append(f"{curve.name} = {value:.5g} ± {std:.2g}")
+    return f"{count}, median {' and '.join(medians)}, {largest_source(result)}"

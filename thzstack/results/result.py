@@ -10,8 +10,8 @@ from thzstack.arrays import BY_VALUE, Complexes, Floats, read_only, spread_rows
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, PathLike
 from thzstack.files.material_files import material_of_rows
+from thzstack.geometry import traits
 from thzstack.geometry.base import Correction
-from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.optics.nodes import Chain
 from thzstack.results import saving
 from thzstack.results.base import ResultBase, root_stds
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHOWN_ROWS = 8  # in a summary
+# A summary lists this many frequencies, which fit on a screen with the warnings.
+_SHOWN_ROWS = 8
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -92,6 +93,7 @@ class Result(ResultBase, Tabular):
     _parts: tuple[BudgetPart, ...] = attrs.field(default=(), converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse arrays that do not match the frequencies, as those of a damaged file may not."""
         for field in attrs.fields(Result):
             value = getattr(self, field.name)
             is_column = isinstance(value, np.ndarray) and field.name != "history"
@@ -104,10 +106,12 @@ class Result(ResultBase, Tabular):
         return f"<Result: {result_summary(self)}>"
 
     def _repr_html_(self) -> str:
-        headings = ["THz", *(part.name for part in headline(self)), ""]
+        """Return the table that a notebook shows: a few frequencies, the warnings and the notes."""
+        curves = headline(self)
+        headings = ["THz", *(curve.name for curve in curves), ""]
         rows = [
             [f"{self.frequency[row]:.4g}"]
-            + [f"{x.values[row]:.5g} ± {x.total_std[row]:.2g}" for x in headline(self)]
+            + [f"{curve.values[row]:.5g} ± {curve.total_std[row]:.2g}" for curve in curves]
             + ["" if self.valid[row] else "not valid"]
             for row in shown_rows(self)
         ]
@@ -130,48 +134,55 @@ class Result(ResultBase, Tabular):
 
     @property
     def psi(self) -> Floats:
-        """Of an :class:`Ellipsometry`: ψ in degrees, with tan ψ = ``|r_p / r_s|`` as measured."""
-        return np.degrees(np.arctan(np.abs(self._ratio)))
+        """The measured angle ψ of an :class:`Ellipsometry` in degrees: tan ψ = ``|r_p / r_s|``."""
+        return np.degrees(np.arctan(np.abs(self._p_over_s)))
 
     @property
     def delta(self) -> Floats:
-        """Of an :class:`Ellipsometry`: Δ in degrees, from −90 to 270.
+        """The measured angle Δ of an :class:`Ellipsometry` in degrees, from −90 to 270.
 
         It is 180 for a clear half-space below Brewster's angle, and loss lowers it.
         """
-        return np.asarray(90 - np.angle(1j * self._ratio, deg=True))
+        return np.asarray(90 - np.angle(1j * self._p_over_s, deg=True))
 
     @property
-    def _ratio(self) -> Complexes:
-        if not isinstance(geometry := self.settings.geometry, Ellipsometry):
+    def _p_over_s(self) -> Complexes:
+        """The measured r_p / r_s with its sign put right; NaN unless this is ellipsometry."""
+        geometry = self.settings.geometry
+        if not traits.is_ellipsometry(geometry):
             return np.full(self.frequency.shape, np.nan + 0j)
-        found = self.correction.gain if self.correction else 1.0
-        return self.measured_transfer * (geometry.sign or found)
+        estimated_sign = self.correction.gain if self.correction else 1.0
+        return self.measured_transfer * (geometry.sign or estimated_sign)
 
     @property
     def cost(self) -> Floats:
-        """``|TF_exp − TF_mod|`` (Eq. 10)."""
+        """The size of the residual at each frequency, ``|TF_exp − TF_mod|`` (Eq. 10)."""
         return np.abs(self.measured_transfer - self.modelled_transfer)
 
     @property
     def budget(self) -> dict[str, tuple[Floats, Floats]]:
-        """``{source: (n_std, k_std)}``, whose squares sum to those of the total.
+        """The errors by source, as ``{source: (n_std, k_std)}``. Their squares sum to the total's.
 
         For a sheet they are the errors in siemens of its conductance's real and imaginary parts.
         """
-        parts = self._parts or (BudgetPart("saved error", *root_stds(self)),)
-        if budget := self._signed_budget:
-            variances = {name: budget.only(name).variance() for name in budget.sources}
-            parts = tuple(BudgetPart(name, x.real_std, x.imag_std) for name, x in variances.items())
-        if has_unknown_sheet(self.stack):
-            return {
-                x.source: (x.imag_std / VACUUM_IMPEDANCE, x.real_std / VACUUM_IMPEDANCE)
-                for x in parts
-            }
-        return {x.source: (x.real_std, x.imag_std) for x in parts}
+        if self._signed_budget:
+            errors = {}
+            for source in self._signed_budget.sources:
+                variance = self._signed_budget.only(source).variance()
+                errors[source] = variance.real_std, variance.imag_std
+        else:
+            parts = self._parts or (BudgetPart("saved error", *root_stds(self)),)
+            errors = {part.source: (part.real_std, part.imag_std) for part in parts}
+        if not has_unknown_sheet(self.stack):
+            return errors
+        # A sheet's root is i Z0 σ, whose parts are those of σ in the other order.
+        return {
+            source: (imag_std / VACUUM_IMPEDANCE, real_std / VACUUM_IMPEDANCE)
+            for source, (real_std, imag_std) in errors.items()
+        }
 
     def material(self) -> Tabulated:
-        """The valid points as a material: measure a substrate, then use it under a film.
+        """Return the valid points as a material: measure a substrate, then use it under a film.
 
         Returns
         -------
@@ -232,7 +243,7 @@ class Result(ResultBase, Tabular):
 
 @attrs.frozen(kw_only=True, repr=False)
 class ResultInSeries(Result):
-    """One trace's share of a series' result, which keeps the cost but no transfer function."""
+    """One trace's part of a series' result, which keeps the cost but no transfer function."""
 
     _cost: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
 
@@ -242,18 +253,23 @@ class ResultInSeries(Result):
 
 
 def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> Result:
-    """From one trace's arrays. They are copied, so that the series' memory can be freed."""
-    own = {str(x.alias): getattr(row, x.name) for x in attrs.fields(ResultBase)}
-    own = {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in own.items()}
-    own["warnings"] = warnings
+    """Return the :class:`Result` of one trace of a series, from that trace's ``row`` of the arrays.
+
+    The arrays are copied, so that the series' memory can be freed.
+    """
+    fields: dict[str, Any] = {}
+    for field in attrs.fields(ResultBase):
+        value = getattr(row, field.name)
+        fields[str(field.alias)] = value.copy() if isinstance(value, np.ndarray) else value
+    fields["warnings"] = warnings
     with np.errstate(invalid="ignore"):  # an error may be infinite
         assumed = [
-            np.sqrt(np.fmax(own[f"{part}_total"] ** 2 - own[f"{part}_std"] ** 2, 0))
+            np.sqrt(np.fmax(fields[f"{part}_total"] ** 2 - fields[f"{part}_std"] ** 2, 0))
             for part in ("real", "imag")
         ]
     missing = np.full(cost.shape, complex(np.nan, np.nan))
     return ResultInSeries(
-        **own,
+        **fields,
         parts=[
             BudgetPart("noise and stated", *root_stds(row)),
             BudgetPart("what is assumed", *assumed),
@@ -270,27 +286,33 @@ def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> 
 
 
 def shown_rows(result: Result) -> list[int]:
-    """The places of the few frequencies that a summary lists."""
+    """Return the indices of the few frequencies that a summary lists."""
     return [int(row) for row in spread_rows(result.frequency.size, _SHOWN_ROWS)]
 
 
 def largest_source(result: Result) -> str:
-    """A phrase that names the largest source of error over the valid points."""
-    sizes = {name: np.median(np.hypot(*own)[result.valid]) for name, own in result.budget.items()}
+    """Return a phrase that names the largest source of error over the valid points."""
+    sizes = {
+        source: np.median(np.hypot(*stds)[result.valid]) for source, stds in result.budget.items()
+    }
     return largest_source_phrase(sizes)
 
 
 def result_summary(result: Result) -> str:
+    """Return one line with a result's band, its medians and their errors, and its warning count."""
     valid = result.valid
-    parts = [
+    phrases = [
         f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz",
         f"{valid.sum()} of {valid.size} frequencies valid",
     ]
     if valid.any():
-        real, imag = (np.median(part.values[valid]) for part in headline(result))
-        sheet = has_unknown_sheet(result.stack)
-        parts.append(f"median {real:.4g} mS" if sheet else f"median n = {real:.5g}, k = {imag:.3g}")
-        totals = [f"{np.median(part.total_std[valid]):.2g}" for part in headline(result)]
-        total = f"{totals[0]} mS" if sheet else " and ".join(totals)
-        parts.append(f"total error {total}, {largest_source(result)}")
-    return ", ".join([*parts, *counted_warnings(result.warnings)])
+        curves = headline(result)
+        real, imag = (np.median(curve.values[valid]) for curve in curves)
+        real_std, imag_std = (np.median(curve.total_std[valid]) for curve in curves)
+        if has_unknown_sheet(result.stack):
+            phrases += [f"median {real:.4g} mS", f"total error {real_std:.2g} mS"]
+        else:
+            phrases.append(f"median n = {real:.5g}, k = {imag:.3g}")
+            phrases.append(f"total error {real_std:.2g} and {imag_std:.2g}")
+        phrases.append(largest_source(result))
+    return ", ".join([*phrases, *counted_warnings(result.warnings)])

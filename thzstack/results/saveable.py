@@ -58,20 +58,21 @@ class Saveable:
         return saving.read(path, cls, *cls._PARTS)
 
     def _columns(self) -> Mapping[str, Any]:
+        """Return the columns of the result's table by name."""
         raise NotImplementedError
 
     def _inner_settings(self) -> Settings | None:
-        """For a class with no ``settings`` of its own, those of the result that it holds."""
+        """Return the settings of the result that this one holds, if it has none itself."""
         return None
 
 
 class Tabular(Saveable):
-    """Its table is a data frame too."""
+    """A result whose table can also be had as a pandas DataFrame."""
 
     __slots__ = ()
 
     def to_dataframe(self) -> Any:
-        """The CSV table in memory. This needs the extra ``pandas``.
+        """Return the CSV table in memory. This needs the extra ``pandas``.
 
         Returns
         -------

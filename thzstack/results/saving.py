@@ -40,6 +40,8 @@ from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget, Scatter, Shifts, Variance
 
 Saved = TypeVar("Saved")
+# A user's material is saved at this many points across the band, besides the fitted frequencies.
+_TABLE_POINTS = 200
 
 
 @attrs.frozen
@@ -51,6 +53,7 @@ class SavedDescription(Geometry, Fitter):
     description: str
 
     def responses(self, *_: object, **__: object) -> NoReturn:
+        """Refuse to compute anything, since the code was not saved."""
         raise InputError(f"{self.description} was saved without its code. Pass your own object.")
 
     solve = responses
@@ -79,6 +82,7 @@ _CLASSES: tuple[type, ...] = (
 
 
 def result_suffix(path: PathLike) -> str:
+    """Return ".csv" or ".json", whichever a path ends in, and refuse any other."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json"):
         raise InputError(
@@ -89,29 +93,45 @@ def result_suffix(path: PathLike) -> str:
 
 
 def check_csv_name(path: PathLike) -> None:
+    """Refuse a path that does not end in .csv, for a result that is saved only as a table."""
     if Path(path).suffix.lower() != ".csv":
         raise InputError(f"Cannot write {path}: this is saved as a table. End the name in .csv.")
 
 
 def encode(value: Any, settings: Settings, *extra: type) -> Any:
-    """``value`` as plain JSON. A user's material becomes a table over the settings' band."""
+    """Return ``value`` as plain JSON data. ``extra`` are further classes that it may hold.
 
-    def stand_in(item: Any) -> Any:
-        if not isinstance(item, Material):
-            return SavedDescription(repr(item))
-        assert settings.band
-        own = frequencies_of(settings) if settings.step else settings.band
-        frequency = np.union1d(own, np.linspace(*settings.band, 200))
-        index = checked_index(item, frequency)
-        if frequency.size == 1:
-            frequency, index = frequency * [1 - 1e-12, 1 + 1e-12], index.repeat(2)
-        return Tabulated(frequency, np.maximum(index.real, 1e-300), index.imag, source=repr(item))
+    A user's material becomes a table over the band of the ``settings``, and any other object of a
+    user's class becomes its description.
+    """
 
-    own = () if isinstance(value, list | tuple) else (type(value),)
-    return saved_json.encode(value, (*_CLASSES, *own, *extra), stand_in)
+    def stand_in(item: Any) -> Tabulated | SavedDescription:
+        """Return what is saved in place of an object of a user's class."""
+        if isinstance(item, Material):
+            return _as_table(item, settings)
+        return SavedDescription(repr(item))
+
+    outermost = () if isinstance(value, list | tuple) else (type(value),)
+    return saved_json.encode(value, (*_CLASSES, *outermost, *extra), stand_in)
+
+
+def _as_table(material: Material, settings: Settings) -> Tabulated:
+    """Return a material as a table over the settings' band, exact at the fitted frequencies."""
+    assert settings.band
+    fitted = frequencies_of(settings) if settings.step else settings.band
+    frequency = np.union1d(fitted, np.linspace(*settings.band, _TABLE_POINTS))
+    index = checked_index(material, frequency)
+    if frequency.size == 1:  # a table needs two rows
+        frequency = frequency * [1 - 1e-12, 1 + 1e-12]
+        index = index.repeat(2)
+    return Tabulated(frequency, np.maximum(index.real, 1e-300), index.imag, source=repr(material))
 
 
 def decode(content: Any, path: PathLike, *extra: type) -> Any:
+    """Return the object that :func:`encode` turned into ``content``, and refuse a damaged one.
+
+    ``path`` names the file in the error. ``extra`` are further classes that it may hold.
+    """
     with saved_json.refusing_damage(path):
         return saved_json.decode(
             content, {saved_json.stored_name(kind): kind for kind in (*_CLASSES, *extra)}
@@ -119,10 +139,18 @@ def decode(content: Any, path: PathLike, *extra: type) -> Any:
 
 
 def write(path: PathLike, result: Any, *parts: type, settings: Settings | None = None) -> None:
+    """Write a result to a JSON file. ``parts`` are further classes that it holds.
+
+    ``settings`` give the band for a user's materials, and are by default the result's.
+    """
     saved_json.write_document(path, encode(result, settings or result.settings, *parts))
 
 
 def read(path: PathLike, kind: type[Saved], *parts: type) -> Saved:
+    """Return the result of class ``kind`` in a JSON file, and refuse a file that holds another.
+
+    ``parts`` are further classes that it may hold.
+    """
     if Path(path).suffix.lower() == ".csv":
         raise InputError(
             f"{path} is a table, which holds only part of a result. Save the result as .json, and "

@@ -58,6 +58,7 @@ class JointNoise:
 
     @property
     def variance(self) -> Floats:
+        """The diagonal of the covariance, as (frequencies, observations)."""
         return np.diagonal(self.covariance, axis1=1, axis2=2)
 
     def whitening(self, used: Flags) -> Floats:
@@ -74,14 +75,12 @@ def _moments(equation: ObservationEquation) -> tuple[Floats, Complexes]:
     variance, pseudo_variance = noise_of(equation.prepared, single_fit.estimate[None])
     # An echo that is lost in the noise makes the model steep, but tells nothing of the root.
     quality = single_fit.assessment.quality
-    seeming = (
-        quality.slope / quality.sure_along_curve()
-        if single_fit.is_reliable
-        else np.ones((1, 1), complex)
-    )
-    seeming = np.where(np.isfinite(seeming), seeming, 1)
-    variance = (variance * squared_magnitude(seeming))[0]
-    pseudo = 0.0 if pseudo_variance is None else np.nan_to_num(pseudo_variance * seeming**2)[0]
+    slope_ratio = np.ones((1, 1), complex)
+    if single_fit.is_reliable:
+        slope_ratio = quality.slope / quality.sure_along_curve()
+        slope_ratio = np.where(np.isfinite(slope_ratio), slope_ratio, 1)
+    variance = (variance * squared_magnitude(slope_ratio))[0]
+    pseudo = 0.0 if pseudo_variance is None else np.nan_to_num(pseudo_variance * slope_ratio**2)[0]
     good = equation.used & np.isfinite(variance)
     return np.where(good, np.maximum(variance, _MIN_STD**2), 1.0), np.where(good, pseudo, 0j)
 
