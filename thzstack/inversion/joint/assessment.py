@@ -79,13 +79,17 @@ def solved_equations(solution: JointSolution) -> SolvedEquations:
         return np.asarray((sensitivity + solution.sensitivity @ disagreement).T)
 
     observed = []
-    for equation in solution.equations:
+    for equation, is_checked in zip(solution.equations, is_cross_checked(solution), strict=True):
+        has_one_unknown = len(equation.names) == 1
         # Beside a second unknown, a drift also changes an echo in ways that no factor follows.
-        is_rematched = equation.is_matched and len(equation.names) == 1
+        is_rematched = equation.is_matched and has_one_unknown
+        scatter = dict(equation.scatter)
+        if is_checked and not has_one_unknown:
+            # Matching took up the errors of the unknowns that its single fit held fixed, which look
+            # like lines. Had it erased a real line, the other observations would disagree.
+            scatter.pop("echo", None)
         observed.append(
-            Observed(
-                equation.prepared, equation.model, equation.scatter, is_rematched, equation.used
-            )
+            Observed(equation.prepared, equation.model, scatter, is_rematched, equation.used)
         )
     covariance, pseudo = (np.einsum("fuu->uf", moment) for moment in noise_moments(solution))
     return SolvedEquations(
