@@ -256,7 +256,9 @@ def values_on_bounds(fit: FittedValues, level: float) -> Iterator[Finding]:
     allowed_below = np.where(low <= no_length, np.maximum(level * std, no_length), 0)
     on_low = (values - low <= _ON_BOUND * std) & (wanted < low - allowed_below)
     on_high = (high - values <= _ON_BOUND * std) & (wanted > high)
-    stopped = (on_low | on_high) & fit.is_free & ~fit.is_undetermined
+    # A bound that holds a value back causes a misfit, and the wide error from that excuses nothing.
+    is_loose = fit.is_undetermined & (estimate.inflation == 1)[:, None]
+    stopped = (on_low | on_high) & fit.is_free & ~is_loose
     for row in failing_rows(stopped.any(axis=1)):
         yield Finding(row, {"values": fit.listed(values[row], stopped[row])})
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 
 from thzstack.arrays import Flags
 from thzstack.checks import (
+    calibration,
     causality,
     curves,
     echoes,
@@ -15,6 +16,7 @@ from thzstack.checks import (
     parameters,
     scan,
     stacks,
+    thickness,
     traces,
     units,
 )
@@ -76,6 +78,20 @@ CHECKS: tuple[Check, ...] = (
     parameters.line_outside_band,
     parameters.line_outlasts_scan,
     parameters.thickness_without_echo,
+    # A thickness from a layer's echo. The first ground on which to decline it is reported.
+    thickness.no_signal,
+    thickness.misread_traces,
+    thickness.too_few_frequencies,
+    thickness.echo_after_scan,
+    thickness.echo_too_soon,
+    thickness.best_at_end_of_span,
+    thickness.echo_not_seen,
+    thickness.error_too_large,
+    thickness.rival_thickness,
+    thickness.uncertain_thickness,
+    # A calibration.
+    calibration.sample_contradicts_description,
+    calibration.vague_beam,
     # The stacks as they were stated.
     stacks.unstated_cut,
     stacks.weak_ray,

@@ -124,8 +124,8 @@ class UnknownRows:
                 self.specification.experiments[0], reference.take(rows), sample.take(rows)
             )
             fitted = fit_once(attrs.evolve(self.specification, experiments=(experiment,)))
-            places = [fitted.judged.estimate.parameters.names.index(x) for x in self.names]
-            arrays = findings_of(fitted.judged, {}).arrays
+            places = [fitted.review.estimate.parameters.names.index(x) for x in self.names]
+            arrays = findings_of(fitted.review, {}).arrays
             arrays |= {name: arrays[name][:, places] for name in _BY_PARAMETER}
             return Findings(arrays, {0: fitted.warnings} if fitted.warnings else {})
 

@@ -27,13 +27,17 @@ Starts = tuple[Integers, Floats]
 
 # The population has at least this many members for each parameter.
 _MEMBERS_PER_PARAMETER = 6
-# Its members start from this share of the searched range away from the start to all of it.
+# Its members lie from this fraction of the searched range away from the start, up to all of it.
 _NEAREST_START = 1e-3
-_SEARCH_FACTOR = 3.0  # either way, for a parameter that has no range of its own
-_MOST_EVALUATIONS = 100  # of a polish
-# A minimum is weighed again if its χ² is within this factor of the best.
-_WORTH_WEIGHING = 4.0
-_BEYOND_RECALL = 50.0  # standard deviations from a prior, which no misfit explains
+# A parameter that has no range of its own is searched within this factor of its start.
+_SEARCH_FACTOR = 3.0
+# Ends a polish that does not converge.
+_MAX_EVALUATIONS = 100
+# A minimum may win once a misfit has lowered the data's weight, if its χ² is within this factor of
+# the best.
+_CONTENDER_FACTOR = 4.0
+# No misfit explains a value that lies more standard deviations than this from its prior.
+_MAX_RECOVERABLE_PULL = 50.0
 # An error this many times its prior is more than rounding and a partly contradicted prior give.
 _WORSE_THAN_PRIOR = 1.1
 
@@ -55,103 +59,128 @@ def solve(
     fitter: object = None,
     held: Budget | None = None,
 ) -> Estimate:
-    """The best minimum of each row, with its errors and its rivals.
+    """Return the best minimum of each row that the starts lead to, with its errors and rivals.
 
     Each of ``more`` gives further starts for the rows whose best minimum noise does not explain. A
     ``fitter`` that is a :class:`Population`, for a single row, adds its search and lmfit's polish.
+    ``held`` has the errors of the held parameters, where those are not simply their priors.
     """
     population = fitter if isinstance(fitter, Population) and objective.sets_at_once > 1 else None
-    minima = levenberg_marquardt(objective, *starts)
+    rows, values = starts
+    minima = levenberg_marquardt(objective, rows, values)
     if population:
-        member = _best_member(objective, starts[1][0], population)
+        member = _best_member(objective, values[0], population)
         minima = minima.joined(levenberg_marquardt(objective, np.zeros(1, int), member[None]))
-    for further in more:
+    for further_starts in more:
         best = minima.best()
-        if (missing := ~(best.chi2 <= objective.noise_limit)).any():
-            rows, values = further(best.take(missing))
-            minima = (
-                minima.joined(levenberg_marquardt(objective, rows, values)) if rows.size else minima
-            )
-    if not np.isfinite((best := minima.best()).cost).all():
+        misses = ~(best.chi2 <= objective.noise_limit)
+        if misses.any():
+            rows, values = further_starts(best.take(misses))
+            if rows.size:
+                minima = minima.joined(levenberg_marquardt(objective, rows, values))
+    best = minima.best()
+    if not np.isfinite(best.cost).all():
         raise InputError(
             "The model gives no finite trace. Check the indices, thicknesses and formulas, and "
             "that the reference is not opaque."
         )
-    estimate = _weighed(objective, minima, held, polish=bool(population))
-    # A fitted value is never less certain than its prior. It can be only through a held
-    # parameter that acts like it, so those are then fitted too.
-    parameters = objective.parameters
-    free, std = parameters.having(Role.FREE), parameters.column("std")
-    sources = held_sources(parameters)
-    from_held = estimate.budget.where(lambda part: (part.source, part.stated) in sources).std()
-    if (
-        held is None
-        and len(best.rows) == 1
-        and (from_held > _WORSE_THAN_PRIOR * std)[0, free].any()
-    ):
-        promoted = parameters.changed(parameters.having(Role.HELD), role=Role.NUISANCE)
-        objective = objective.with_parameters(promoted)
-        return _weighed(
-            objective,
-            levenberg_marquardt(objective, best.rows, estimate.values),
-            None,
-            polish=False,
-        )
+    estimate = _final_estimate(objective, minima, held, polish=bool(population))
+    if held is None and len(best.rows) == 1 and _is_worse_than_prior(estimate):
+        parameters = objective.parameters
+        all_fitted = parameters.changed(parameters.having(Role.HELD), role=Role.NUISANCE)
+        objective = objective.with_parameters(all_fitted)
+        minima = levenberg_marquardt(objective, best.rows, estimate.values)
+        return _final_estimate(objective, minima, None, polish=False)
     return estimate
 
 
-def _weighed(
+def _is_worse_than_prior(estimate: Estimate) -> bool:
+    """True if the held parameters make a free value of the first row less certain than its prior.
+
+    A fit cannot lose what was known. This happens only if a held parameter acts like the free one,
+    and so must be fitted too.
+    """
+    parameters = estimate.parameters
+    sources = held_sources(parameters)
+    from_held = estimate.budget.where(lambda part: (part.source, part.stated) in sources).std()
+    is_worse = from_held[0] > _WORSE_THAN_PRIOR * parameters.column("std")
+    return bool(is_worse[parameters.having(Role.FREE)].any())
+
+
+def _final_estimate(
     objective: Objective, minima: Minima, held: Budget | None, *, polish: bool
 ) -> Estimate:
-    """A misfit lowers the weight of the data against the priors, so such rows descend again."""
-    parameters, best = objective.parameters, minima.best()
+    """Return the estimate at each row's best minimum, once a misfit has lowered the data's weight.
+
+    With ``polish``, lmfit refines the minimum of a single row. ``held`` is as for :func:`solve`.
+    """
+    parameters, before = objective.parameters, minima.best()
     columns = np.arange(len(parameters))
-    vectors = np.nan_to_num(vectors_of(objective, best.values, best.rows, columns), copy=False)
-    variance = objective.inflation(unexplained_residual(parameters, best.values, vectors))
-    again = (variance > 1)[minima.rows]
-    again &= minima.chi2 < _WORTH_WEIGHING * best.chi2[minima.rows] + RIVAL_COST
-    # Starts that met in one minimum need go on only once.
-    again[np.setdiff1d(np.arange(again.size), minima.distinct())] = False
-    if again.any():
-        # A prior that the data overruled at their full weight may hold after all.
-        pulls = np.abs(parameters.pulls(best.values))
-        overruled = (pulls > CONTRADICTED) & (pulls < _BEYOND_RECALL)
-        kept = np.where(overruled, parameters.column("value"), best.values)
-        own = overruled.any(axis=1) & (variance > 1)
-        rows, starts = np.r_[minima.rows[again], best.rows[own]], [minima.values[again], kept[own]]
-        weighed = levenberg_marquardt(objective, rows, np.vstack(starts), variance[rows])
-        minima = minima.take((variance == 1)[minima.rows]).joined(weighed)
+    vectors = np.nan_to_num(vectors_of(objective, before.values, before.rows, columns), copy=False)
+    inflation = objective.inflation(unexplained_residual(parameters, before.values, vectors))
+    minima = _minima_under_misfit(objective, minima, inflation)
     if polish:
-        polished = _polished(objective, minima.best().values[0], float(variance[0]))
-        minima = minima.joined(levenberg_marquardt(objective, best.rows, polished[None], variance))
-    before, best = best, minima.best()
-    if (moved := (best.values != before.values).any(axis=1)).any():
-        anew = vectors_of(objective, best.values[moved], best.rows[moved], columns)
-        vectors[moved] = np.nan_to_num(anew)
+        polished = _polished(objective, minima.best().values[0], float(inflation[0]))
+        descent = levenberg_marquardt(objective, before.rows, polished[None], inflation)
+        minima = minima.joined(descent)
+    best = minima.best()
+    has_moved = (best.values != before.values).any(axis=1)
+    if has_moved.any():
+        fresh = vectors_of(objective, best.values[has_moved], best.rows[has_moved], columns)
+        vectors[has_moved] = np.nan_to_num(fresh)
     estimate = estimate_at(objective, best, vectors, held)
     return attrs.evolve(estimate, rivals=rival_minima(minima, estimate))
 
 
+def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats) -> Minima:
+    """Return the minima with each row's χ² divided by its ``inflation``, which stands for a misfit.
+
+    That lowers the weight of the data against the priors, so such a row's contenders descend again.
+    """
+    parameters, best = objective.parameters, minima.best()
+    has_misfit = inflation > 1
+    is_contender = minima.chi2 < _CONTENDER_FACTOR * best.chi2[minima.rows] + RIVAL_COST
+    # Starts that met in one minimum need go on only once.
+    is_distinct = np.isin(np.arange(minima.rows.size), minima.distinct())
+    descends = has_misfit[minima.rows] & is_contender & is_distinct
+    if not descends.any():
+        return minima
+    # A prior that the data overruled at their full weight may hold after all.
+    pulls = np.abs(parameters.pulls(best.values))
+    is_overruled = (pulls > CONTRADICTED) & (pulls < _MAX_RECOVERABLE_PULL)
+    back_at_priors = np.where(is_overruled, parameters.column("value"), best.values)
+    retries = is_overruled.any(axis=1) & has_misfit
+    rows = np.r_[minima.rows[descends], best.rows[retries]]
+    starts = np.vstack([minima.values[descends], back_at_priors[retries]])
+    reweighted = levenberg_marquardt(objective, rows, starts, inflation[rows])
+    return minima.take((inflation == 1)[minima.rows]).joined(reweighted)
+
+
 def _best_member(objective: Objective, start: Floats, fitter: Population) -> Floats:
-    """The best of a population around the start, in which only the free parameters differ."""
+    """Return the best values that pygad's search finds around a start, for a single row.
+
+    Only the free parameters differ between the members of the population.
+    """
     parameters = objective.parameters
     free = parameters.having(Role.FREE)
     if not free.size:
         return start
-    near = np.sort(np.outer(start, [1 / _SEARCH_FACTOR, _SEARCH_FACTOR]))
-    ends = np.transpose([x.searched or own for x, own in zip(parameters, near, strict=True)])
-    lower, upper = parameters.clipped(ends)[:, free]
+    around_start = np.sort(np.outer(start, [1 / _SEARCH_FACTOR, _SEARCH_FACTOR]))
+    ranges = [item.searched or usual for item, usual in zip(parameters, around_start, strict=True)]
+    lower, upper = parameters.clipped(np.transpose(ranges))[:, free]
     random = np.random.default_rng(fitter.seed)
     count = max(fitter.members, _MEMBERS_PER_PARAMETER * free.size)
     spread = np.geomspace(_NEAREST_START, 1, count)[:, None, None] * (upper - lower)
     members = np.clip(start[free] + spread * random.uniform(-1, 1, spread.shape), lower, upper)
 
     def values_of(genes: Floats) -> Floats:
+        """Return each member's values of all parameters, given those of the free ones."""
         values = np.tile(start, (len(genes), 1))
         values[:, free] = genes.reshape(len(genes), -1)
         return values
 
     def cost(genes: Floats) -> Floats:
+        """Return each member's χ² plus the cost of its priors, as a column."""
         values = values_of(genes)
         residual = vectors_of(objective, values, np.zeros(len(values), int), free[:0])[:, 0]
         with np.errstate(all="ignore"):
@@ -161,35 +190,40 @@ def _best_member(objective: Objective, start: Floats, fitter: Population) -> Flo
     return np.asarray(values_of(evolution.run(fitter.generations))[0])
 
 
-def _polished(objective: Objective, start: Floats, variance: float) -> Floats:
-    """lmfit's trust region follows a curved valley, or a bound, further than damping does."""
+def _polished(objective: Objective, start: Floats, inflation: float) -> Floats:
+    """Return the values of a single row after lmfit has refined them, with χ² over ``inflation``.
+
+    lmfit's trust region follows a curved valley, or a bound, further than damping does.
+    """
     import lmfit
 
     parameters, fitted = objective.parameters, objective.parameters.fitted
-    precision = np.sqrt(prior_weight(parameters.pulls(start))) / parameters.column("std")
-    trial = lmfit.Parameters()
-    for place in fitted:
-        item = parameters.items[place]
-        trial.add(f"x{place}", start[place], min=item.low, max=item.high)
+    prior_strength = np.sqrt(prior_weight(parameters.pulls(start))) / parameters.column("std")
+    first_trial = lmfit.Parameters()
+    for column in fitted:
+        item = parameters.items[column]
+        first_trial.add(f"x{column}", start[column], min=item.low, max=item.high)
 
     def values_of(trial: Any) -> Floats:
+        """Return the values of all parameters, given lmfit's trial of the fitted ones."""
         values = start.copy()
-        values[fitted] = [x.value for x in trial.values()]
+        values[fitted] = [parameter.value for parameter in trial.values()]
         return values
 
-    def data(trial: Any, columns: Integers) -> Floats:
+    def data_vectors(trial: Any, columns: Integers) -> Floats:
+        """Return the data's residual and then its derivatives; huge where they are undefined."""
         vectors = vectors_of(objective, values_of(trial)[None], np.zeros(1, int), columns)[0]
-        return np.asarray(np.nan_to_num(vectors, nan=1e30) / np.sqrt(variance))
+        return np.asarray(np.nan_to_num(vectors, nan=1e30) / np.sqrt(inflation))
 
     def residual(trial: Any) -> Floats:
-        priors = (values_of(trial) - parameters.column("value")) * precision
-        return np.concatenate([data(trial, fitted[:0])[0], priors[fitted]])
+        of_priors = (values_of(trial) - parameters.column("value")) * prior_strength
+        return np.concatenate([data_vectors(trial, fitted[:0])[0], of_priors[fitted]])
 
     def jacobian(trial: Any, *_: Any, **__: Any) -> Floats:
-        return np.vstack([data(trial, fitted)[1:].T, np.diag(precision[fitted])])
+        return np.vstack([data_vectors(trial, fitted)[1:].T, np.diag(prior_strength[fitted])])
 
     # lmfit works out errors of its own, with roots of negative numbers.
     with np.errstate(all="ignore"):
-        minimizer = lmfit.Minimizer(residual, trial, calc_covar=False)
-        found = minimizer.least_squares(jac=jacobian, x_scale="jac", max_nfev=_MOST_EVALUATIONS)
-    return values_of(found.params)
+        minimizer = lmfit.Minimizer(residual, first_trial, calc_covar=False)
+        minimum = minimizer.least_squares(jac=jacobian, x_scale="jac", max_nfev=_MAX_EVALUATIONS)
+    return values_of(minimum.params)

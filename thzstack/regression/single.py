@@ -1,147 +1,195 @@
-"""One set of values, fitted to one measurement or to several observations."""
+"""One set of values, fitted to one measurement or to several observations.
 
-from collections.abc import Iterator, Sequence
+There are three cases. Stacks without an unknown are fitted as whole traces. One measurement with
+one unknown gives a thickness by its echo. Any other fit with unknowns is a joint fit.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
+from thzstack.checks.registry import warnings_about
+from thzstack.checks.thickness import ReportedThickness
 from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
-from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED, Ellipsometry
+from thzstack.geometry import traits
+from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED
 from thzstack.geometry.reflection import OFFSET
 from thzstack.preparation.stages import prepare_scan
 from thzstack.regression.joint_fit import fit_unknowns
 from thzstack.regression.joint_result import joint_result
 from thzstack.regression.review import ReviewedFit, input_warnings, offset_notes, review_fit
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.thickness_result import result_at_thickness
-from thzstack.regression.thickness_search import search
+from thzstack.regression.thickness_search import (
+    Curve,
+    result_at_thickness,
+    search,
+    sought_thickness,
+)
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.results.result import Result
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import has_unknown, unknown_names
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.estimate import Estimate
 from thzstack.warning import WarningText
 
-_BETTER_SIGN = 1.5  # the factor in χ² by which one sign of an ellipsometer's p trace must win
+# The factor in χ² by which one sign of an ellipsometer's p trace must beat the other.
+_BETTER_SIGN = 1.5
+_COARSE_NOTE = "The ranges are too wide to search finely. If the fit is poor, narrow them."
+_SMOOTH_NOTE = "The unknown was taken to be too smooth to ripple as an echo does."
 
 
-class Fitted(NamedTuple):
-    """``objectives`` are those of the scenes without an unknown, and ``results`` the unknowns."""
+class FinishedFit(NamedTuple):
+    """One set of fitted values with all that is reported beside them.
 
-    specification: FitSpecification  # with its band chosen
-    judged: ReviewedFit
+    The ``specification`` has its band chosen. ``objectives`` are those of the experiments without
+    an unknown, and ``results`` holds each unknown by its name.
+    """
+
+    specification: FitSpecification
+    review: ReviewedFit
     objectives: Sequence[TraceObjective]
     results: dict[str, Result]
     warnings: list[WarningText]
     notes: list[str]
 
     @property
+    def estimate(self) -> Estimate:
+        """The values and their errors, with the tied parameters after the others."""
+        return self.review.estimate
+
+    @property
     def modelled(self) -> list[Trace]:
+        """The model's trace for each of the ``objectives``."""
+        values = self.estimate.values[0]
         return [
-            x.modelled(
-                self.judged.estimate.values[0, : len(x.parameters)],
-                x.model.experiment.observation.scan.sample,
+            objective.modelled(
+                values[: len(objective.parameters)],
+                objective.model.experiment.observation.scan.sample,
             )
-            for x in self.objectives
+            for objective in self.objectives
         ]
 
 
-def fit_once(specification: FitSpecification) -> Fitted:
-    if any(experiment.has_unknown for experiment in specification.experiments):
-        return _with_unknowns(
-            attrs.evolve(specification, experiments=tuple(_placed(specification)))
-        )
-    fitted = fit_study(TraceFit.of(specification))
-    for number, experiment in enumerate(specification.experiments):
-        if isinstance(own := experiment.observation.geometry, Ellipsometry) and own.sign is None:
-            specification, fitted = _with_better_sign(specification, fitted, number)
-    return fitted
+def fit_once(specification: FitSpecification) -> FinishedFit:
+    """Fit one set of values to all the experiments, of which those with an unknown come first."""
+    experiments = specification.experiments
+    if any(experiment.has_unknown for experiment in experiments):
+        started = tuple(_with_starting_offset(specification, each) for each in experiments)
+        return _fit_with_unknowns(attrs.evolve(specification, experiments=started))
+    fit = fit_traces(TraceFit.of(specification))
+    for number, experiment in enumerate(experiments):
+        if traits.leaves_sign_open(experiment.observation.geometry):
+            specification, fit = _with_better_sign(specification, fit, number)
+    return fit
 
 
-def _placed(specification: FitSpecification) -> Iterator[Experiment]:
-    """A free offset starts from what the traces show, which the stages would otherwise remove."""
-    for experiment in specification.experiments:
-        own: Any = experiment.observation.geometry
-        if (
-            experiment.has_unknown
-            and experiment.address(OFFSET) in specification.targets
-            and not own.offset_std
-        ):
-            estimating = attrs.evolve(own, offset="estimate", align=False)
-            settings = attrs.evolve(
-                experiment.settings(specification.settings), geometry=estimating
-            )
-            (found,) = prepare_scan(
-                experiment.observation.scan, experiment.stack, settings
-            ).drift.corrections
-            yield _with_geometry(experiment, offset=found.offset, align=False)
-        else:
-            yield experiment
+def _with_starting_offset(specification: FitSpecification, experiment: Experiment) -> Experiment:
+    """Return the experiment with a mirror's free offset at the value that its traces show.
+
+    Beside an unknown, the preparation of the scan would otherwise remove that offset. Any other
+    experiment is returned as it is.
+    """
+    geometry: Any = experiment.observation.geometry
+    is_free = experiment.address(OFFSET) in specification.targets
+    if not (experiment.has_unknown and is_free) or traits.offset_std_um(geometry):
+        return experiment
+    estimating = attrs.evolve(geometry, offset="estimate", align=False)
+    settings = attrs.evolve(experiment.settings(specification.settings), geometry=estimating)
+    prepared = prepare_scan(experiment.observation.scan, experiment.stack, settings)
+    (correction,) = prepared.drift.corrections
+    return _with_geometry(experiment, offset=correction.offset, align=False)
 
 
 def _with_geometry(experiment: Experiment, **changes: Any) -> Experiment:
+    """Return the experiment with these fields of its geometry changed."""
     geometry: Any = experiment.observation.geometry
     observation = attrs.evolve(experiment.observation, geometry=attrs.evolve(geometry, **changes))
     return attrs.evolve(experiment, observation=observation)
 
 
 def _with_better_sign(
-    specification: FitSpecification, fitted: Fitted, number: int
-) -> tuple[FitSpecification, Fitted]:
-    """The fit with that scene's p trace inverted, if that is clearly better."""
+    specification: FitSpecification, fit: FinishedFit, number: int
+) -> tuple[FitSpecification, FinishedFit]:
+    """Try the ellipsometer's p trace of experiment ``number`` inverted, and return the better fit.
+
+    The sign stays as it is, with a warning, if neither is clearly better.
+    """
     experiments = list(specification.experiments)
     experiments[number] = _with_geometry(experiments[number], sign=-1)
-    turned = attrs.evolve(specification, experiments=tuple(experiments))
-    other = fit_study(TraceFit.of(turned))
-    kept, tried = (max(x.judged.estimate.chi2[0], 1.0) for x in (fitted, other))
-    if kept > _BETTER_SIGN * tried:
-        return turned, other._replace(notes=[*other.notes, SIGN_TURNED])
-    if tried < _BETTER_SIGN * kept:
-        fitted = fitted._replace(warnings=[*fitted.warnings, SIGN_UNDETERMINED])
-    return specification, fitted
+    inverted = attrs.evolve(specification, experiments=tuple(experiments))
+    inverted_fit = fit_traces(TraceFit.of(inverted))
+    chi2 = max(fit.estimate.chi2[0], 1.0)
+    inverted_chi2 = max(inverted_fit.estimate.chi2[0], 1.0)
+    if chi2 > _BETTER_SIGN * inverted_chi2:
+        return inverted, inverted_fit._replace(notes=[*inverted_fit.notes, SIGN_TURNED])
+    if inverted_chi2 < _BETTER_SIGN * chi2:
+        fit = fit._replace(warnings=[*fit.warnings, SIGN_UNDETERMINED])
+    return specification, fit
 
 
-def fit_study(study: TraceFit) -> Fitted:
-    specification, objectives = study.specification, study.objectives()
-    found = review_fit(
-        specification, objectives, study.solve(objectives, specification.settings.fitter)
-    )
-    warnings = [*input_warnings(specification.experiments), *found.warnings.get(0, [])]
-    coarse = "The ranges are too wide to search finely. If the fit is poor, narrow them."
-    notes = [coarse] if any(table.coarse for table in study.tables) else []
-    notes += offset_notes(specification, found.estimate)
-    return Fitted(specification, found, objectives, {}, warnings, notes)
+def fit_traces(trace_fit: TraceFit) -> FinishedFit:
+    """Solve and check a fit of whole traces, whose stacks hold no unknown."""
+    specification, objectives = trace_fit.specification, trace_fit.objectives()
+    estimate = trace_fit.solve(objectives, specification.settings.fitter)
+    review = review_fit(specification, objectives, estimate)
+    warnings = [*input_warnings(specification.experiments), *review.warnings.get(0, [])]
+    notes = [_COARSE_NOTE] if any(table.coarse for table in trace_fit.tables) else []
+    notes += offset_notes(specification, review.estimate)
+    return FinishedFit(specification, review, objectives, {}, warnings, notes)
 
 
-def _with_unknowns(specification: FitSpecification) -> Fitted:
-    experiment, notes = specification.experiments[0], []
-    names = unknown_names(experiment.stack)
-    alone = len(specification.experiments) == len(names) == 1 and not has_unknown(
-        experiment.reference
-    )
-    # One measurement leaves nothing over, unless its unknown is taken to be smooth.
-    if alone and any(varies(x, THICKNESS) for x in specification.asked):
-        curve = search(specification)
-        if curve.estimate:
-            result, estimate = result_at_thickness(specification, curve.estimate)
-            specification = attrs.evolve(specification, settings=result.settings)
-            found = review_fit(specification, (), estimate)._replace(misfit=np.full(1, curve.share))
-            note = "The unknown was taken to be too smooth to ripple as an echo does."
-            warnings = [*result.warnings, *found.warnings.get(0, [])]
-            return Fitted(
-                specification, found, (), {names[0]: result}, warnings, [note, *result.notes]
-            )
-        notes.append(curve.reason)
+def fit_thickness_by_echo(specification: FitSpecification) -> tuple[Curve, FinishedFit | None]:
+    """Fit a thickness beside the one unknown of one measurement, which is taken to be smooth.
+
+    Return the misfit against thickness, and the fit. If the scan does not tell the thickness, the
+    fit is None and the curve's ``refusal`` says why.
+    """
+    curve = search(specification)
+    if curve.estimate is None:
+        return curve, None
+    result, estimate = result_at_thickness(specification, curve.estimate)
+    column, layer = sought_thickness(specification)
+    reported = ReportedThickness(layer, estimate.values[0, column], estimate.stated_std[0, column])
+    specification = attrs.evolve(specification, settings=result.settings)
+    review = review_fit(specification, (), estimate)
+    review = review._replace(misfit=np.full(1, curve.residual_fraction))
+    warnings = [*result.warnings, *warnings_about(reported), *review.warnings.get(0, [])]
+    results = {unknown_names(specification.experiments[0].stack)[0]: result}
+    notes = [_SMOOTH_NOTE, *result.notes]
+    return curve, FinishedFit(specification, review, (), results, warnings, notes)
+
+
+def _fit_with_unknowns(specification: FitSpecification) -> FinishedFit:
+    """Fit the parameters of experiments of which some hold unknowns, and find those as well."""
+    first = specification.experiments[0]
+    is_single = len(specification.experiments) == len(unknown_names(first.stack)) == 1
+    seeks_thickness = any(varies(parameter, THICKNESS) for parameter in specification.asked)
+    if not (is_single and seeks_thickness) or has_unknown(first.reference):
+        return _fit_jointly(specification)
+    # One measurement leaves no degrees of freedom, unless its unknown is taken to be smooth.
+    curve, fit = fit_thickness_by_echo(specification)
+    if fit:
+        return fit
+    # The values then stay as they were stated, with the errors of their priors.
+    assert curve.refusal
+    fit = _fit_jointly(specification)
+    return fit._replace(warnings=[*fit.warnings, curve.refusal])
+
+
+def _fit_jointly(specification: FitSpecification) -> FinishedFit:
+    """Fit the parameters with each unknown free at every frequency."""
     solved, trial = fit_unknowns(specification)
     joint, estimate = joint_result(specification, solved, trial, ())
-    objectives = [x.with_parameters(estimate.parameters) for x in trial.others]
+    objectives = [objective.with_parameters(estimate.parameters) for objective in trial.others]
     specification = attrs.evolve(specification, settings=joint.settings)
-    found = review_fit(specification, objectives, estimate)
-    found = found._replace(misfit=np.maximum(found.misfit, trial.share))
-    known = [x for x in specification.experiments if not x.has_unknown]
-    warnings = [*input_warnings(known), *joint.warnings, *found.warnings.get(0, [])]
+    review = review_fit(specification, objectives, estimate)
+    review = review._replace(misfit=np.maximum(review.misfit, trial.share))
+    known = [experiment for experiment in specification.experiments if not experiment.has_unknown]
+    warnings = [*input_warnings(known), *joint.warnings, *review.warnings.get(0, [])]
     results = {name: joint[name] for name in joint}
-    return Fitted(specification, found, objectives, results, warnings, [*notes, *joint.notes])
+    return FinishedFit(specification, review, objectives, results, warnings, list(joint.notes))

@@ -2,12 +2,13 @@
 
     r(θ) = min over ñ of  w(f) ln(TF_mod(ñ(f), θ) / TF_exp)
 
-A wrong thickness misplaces the layer's echo, and only an index that ripples can make up for that.
-The polynomial is eliminated by variable projection, in complex steps since the model is analytic.
+A wrong thickness misplaces the layer's Fabry-Perot echo, and only an index that ripples can make up
+for that. The polynomial is eliminated by variable projection: at each θ, Gauss-Newton steps find
+its coefficients, which are complex since the model is analytic in ñ.
 """
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -21,26 +22,28 @@ from thzstack.experiment.experiment import Experiment
 from thzstack.preparation.stages import PreparedScan
 from thzstack.roots.problem import Problem, transfer_function
 from thzstack.sample.layer import Layer
+from thzstack.sample.multilayer import excited_thickness
 from thzstack.solvers.levenberg_marquardt import gram
+from thzstack.solvers.newton import Iterate, LeastSquares, Values, damped_newton
 from thzstack.solvers.objective import COARSE_STEP, OwnJacobian, nudged
 
-# Ends a fit of the polynomial that does not settle.
-_MOST_STEPS = 12
-# Bounds its degree, however many cycles the echo has.
-_MOST_DEGREE = 30
+# Ends a fit of the polynomial that does not converge, as at a thickness far from the right one.
+_MAX_STEPS = 16
+# Bounds the polynomial's degree, however many cycles the echo's ripple has.
+_MAX_DEGREE = 30
 # Each degree needs this many frequencies, or the polynomial would follow the noise.
 _POINTS_PER_DEGREE = 4
-# Of the normal equations, so that a stretch with no weight leaves them regular.
-_RIDGE = 1e-14
-# The shares of a Gauss-Newton step that are tried in turn, until one lowers the cost.
-_STEP_SHARES = (1, 0.3, 0.1)
-# The steps end once the cost falls by less than this share.
-_LEAST_PROGRESS = 1e-3
-# The change of index over which the first arrival's derivative is taken.
-_INDEX_NUDGE = 1e-3
-# The local misfit is averaged over a half-width of at least this many periods of the ripple, and
-# of so many resolved frequencies.
-_LOCAL_PERIODS, _LOCAL_RESOLUTIONS = 0.5, 3
+# This fraction of their trace keeps the normal equations regular where a stretch has no weight.
+_RELATIVE_RIDGE = 1e-14
+# The fit of the polynomial ends once a step promises to lower the cost by less than this fraction.
+_MIN_PREDICTED_FALL = 1e-3
+# The finite-difference step in the index, for the derivative of the first arrival.
+_INDEX_STEP = 1e-3
+# The local misfit is averaged over a half-width of at least this many periods of the ripple, since
+# over less it would follow the ripple itself.
+_LOCAL_PERIODS = 0.5
+# That half-width also holds at least this many resolved frequencies, for a steady mean.
+_LOCAL_RESOLUTIONS = 3
 # How many times the weights and the smooth index are found from each other.
 _WEIGHT_PASSES = 3
 # The residual's level is averaged over this many resolved delays either side of the echo's.
@@ -48,8 +51,8 @@ _NEARBY_DELAYS = 3
 
 
 @attrs.frozen(eq=False)
-class Smooth:
-    """The best smooth index at some values, and the weighted ln(TF_mod / TF_exp) it leaves."""
+class SmoothFit:
+    """The best smooth index at one set of ``values``, and the weighted residual that it leaves."""
 
     values: Floats
     index: Complexes
@@ -57,171 +60,284 @@ class Smooth:
 
     @property
     def cost(self) -> float:
+        """The sum of the squared residuals; infinite if any is undefined."""
         return float(np.fmin(squared_magnitude(self.residual).sum(), np.inf))
 
 
 @attrs.frozen(eq=False)
-class SmoothIndex(OwnJacobian):
-    """``used`` marks the frequencies that count, and ``echo`` is the layer's round trip in ps."""
+class _PolynomialEquations(LeastSquares):
+    """The weighted residual as a function of the coefficients of a polynomial added to ``start``.
+
+    To the Newton solver this is one point, with an equation for each frequency. ``basis`` is
+    (frequencies, coefficients).
+    """
+
+    problem: Problem
+    weight: Floats
+    basis: Floats
+    start: Complexes
+
+    def index(self, coefficients: Values) -> Complexes:
+        """Return the index at each frequency, given the coefficients as (1, coefficients)."""
+        return np.asarray(self.start + self.basis @ coefficients[0])
+
+    def residual(self, unknowns: Values) -> Values:
+        return np.asarray(self.weight * self.problem.branch_residual(self.index(unknowns)))[None]
+
+    def slope(self, unknowns: Values, residual: Values | None = None) -> Values:
+        """Return the Jacobian; all zero, which ends the steps, if any part of it is undefined."""
+        unweighted = None if residual is None else residual[0] / self.weight
+        per_index = self.weight * self.problem.slope(self.index(unknowns), unweighted)
+        if not np.isfinite(per_index).all():
+            per_index = np.zeros_like(per_index)
+        return np.asarray(per_index[:, None] * self.basis)[None]
+
+    def select(self, where: Any) -> Self:
+        return self
+
+    def longest_step(self, unknowns: Values) -> float:
+        return np.inf
+
+    def tolerance(self, unknowns: Values) -> float:
+        return 0.0
+
+    def has_converged(self, state: Iterate) -> Flags:
+        """True if a further step promises little. A scan makes hundreds of these fits."""
+        removed = state.slope[0] @ self.full_step(state)[0]
+        return ~(squared_magnitude(removed).sum() > _MIN_PREDICTED_FALL * state.norm**2)
+
+
+@attrs.frozen(eq=False)
+class SmoothIndexObjective(OwnJacobian):
+    """The residual of one measurement, with its unknown fitted as a polynomial in frequency.
+
+    Attributes
+    ----------
+    experiment, prepared
+        The measurement as stated, and its spectra and gates.
+    base_problem
+        The inversion's equation, on the branch that was asked for.
+    used
+        Marks the frequencies that count. All other arrays hold only those.
+    round_trip
+        The delay in ps of the echo of the layer whose thickness is sought.
+    weight
+        The factor on the residual at each frequency.
+    current
+        The fit from whose index the polynomial starts at other values.
+    stacks_cache
+        The stacks at each set of values, which all objectives of one search share.
+    extra_degree
+        By how much the polynomial's degree exceeds the usual one.
+    """
 
     experiment: Experiment
     prepared: PreparedScan
-    base: Problem  # the inversion's, on the branch that was asked for
+    base_problem: Problem
     used: Flags
-    echo: float
+    round_trip: float
     weight: Floats
-    near: Smooth  # from which each trial's polynomial starts
-    stacks: dict[bytes, StackPair]  # by the values, for all objectives of one search
+    current: SmoothFit
+    stacks_cache: dict[bytes, StackPair]
     extra_degree: int = 0
-    _problems: dict[bytes, Problem] = attrs.field(factory=dict)
+    _problems_cache: dict[tuple[bytes, str | None], Problem] = attrs.field(factory=dict)
 
     @property
     def frequency(self) -> Floats:
+        """The frequencies that count, in THz."""
         return self.prepared.frequency[self.used]
 
     @property
     def noise(self) -> Floats:
+        """The standard deviation of ln TF_exp at those frequencies."""
         return self.prepared.problem.noise[0, self.used]
 
     @property
     def cycles(self) -> float:
         """The number of periods of the echo's ripple across the band."""
-        return self.echo * float(np.ptp(self.frequency))
+        return self.round_trip * float(np.ptp(self.frequency))
 
     @property
     def count(self) -> float:
+        """The number of independent real values that the polynomial leaves in the residual."""
         return 2 * max(self.used.sum() / self.prepared.oversampling - self._basis.shape[1], 1)
 
     @functools.cached_property
     def _basis(self) -> Floats:
+        """Legendre polynomials over the band, as (frequencies, coefficients)."""
         # To follow the ripple would take a degree of π times its cycles.
-        most = min(_MOST_DEGREE, self.frequency.size // _POINTS_PER_DEGREE)
-        degree = min(round(1 + self.cycles), most) + self.extra_degree
-        place = np.interp(self.frequency, self.frequency[[0, -1]], [-1, 1])
-        return np.asarray(np.polynomial.legendre.legvander(place, degree), float)
+        max_degree = min(_MAX_DEGREE, self.frequency.size // _POINTS_PER_DEGREE)
+        degree = min(round(1 + self.cycles), max_degree) + self.extra_degree
+        position = np.interp(self.frequency, self.frequency[[0, -1]], [-1, 1])
+        return np.asarray(np.polynomial.legendre.legvander(position, degree), float)
 
-    def problem(self, values: Floats, silent: str | None = None) -> Problem:
-        """The same spectra, modelled anew. The layers called ``silent`` send back no echo."""
-        if (key := values.tobytes() + str(silent).encode()) in self._problems:
-            return self._problems[key]
-        model, changes = self.prepared.model, self.parameters.changes(values[None])
-        changes = {target: x[0].item() for target, x in changes.items()}
-        if (stacks := self.stacks.get(values.tobytes())) is None:
-            stacks = self.experiment.stacks_at(changes, model.stacks.band)
-            self.stacks[values.tobytes()] = stacks
-        window, echoes = model.window, model.echoes
+    def problem_at(self, values: Floats, without_echo: str | None = None) -> Problem:
+        """Return the inversion's equation for the same spectra, with the parameters at ``values``.
+
+        ``without_echo`` names layers that are modelled as sending back no echo.
+        """
+        key = values.tobytes(), without_echo
+        if key not in self._problems_cache:
+            transfer = self._transfer_at(values, without_echo)
+            problem = attrs.evolve(self.base_problem, equation=transfer)
+            self._problems_cache[key] = problem.select(0).select(self.used)
+        return self._problems_cache[key]
+
+    def _transfer_at(self, values: Floats, without_echo: str | None) -> Any:
+        """Return the modelled transfer function for the arguments of :meth:`problem_at`."""
+        model = self.prepared.model
+        changes = {
+            address: sizes[0].item()
+            for address, sizes in self.parameters.changes(values[None]).items()
+        }
+        key = values.tobytes()
+        if key not in self.stacks_cache:
+            self.stacks_cache[key] = self.experiment.stacks_at(changes, model.stacks.band)
+        stacks, window, echoes = self.stacks_cache[key], model.window, model.echoes
         if stacks.delay_gives_group_index and model.stacks.delay_gives_group_index:
             # The pulse's delay was measured, so the unknown's group index changes to keep it.
             arrival = model.stacks.path.arrival(window.group_index)
             window = attrs.evolve(window, group_index=stacks.path.group_index(arrival))
-        if silent is not None:
-            sample, reference = (_silenced(stack, silent) for stack in stacks.both)
+        if without_echo is not None:
+            sample, reference = (_without_echoes(stack, without_echo) for stack in stacks.both)
             stacks = attrs.evolve(stacks, sample=sample, reference=reference)
             echoes = AllEchoes() if isinstance(echoes, ComposedEchoes) else echoes
         drift = model.distortion.drift + drift_factor_log(self.prepared.frequency, changes)
         distortion = Distortion(drift, offset=model.distortion.offset)
-        transfer = build_model(stacks, echoes, window, model.spectra, distortion).transfer
-        self._problems[key] = attrs.evolve(self.base, equation=transfer).select(0).select(self.used)
-        return self._problems[key]
+        return build_model(stacks, echoes, window, model.spectra, distortion).transfer
 
-    def smoothed(self, values: Complexes, weight: Floats | Complexes) -> Complexes:
+    def nearest_polynomial(self, curve: Complexes, weight: Floats | Complexes) -> Complexes:
+        """Return the polynomial that fits a curve over frequency best, by weighted least squares."""
         weighted = self._basis.T * np.abs(weight) ** 2
         matrix = weighted @ self._basis
-        matrix += (_RIDGE * matrix.trace() + 1e-300) * np.eye(len(matrix))
-        return np.asarray(self._basis @ np.linalg.solve(matrix, weighted @ values))
+        matrix += (_RELATIVE_RIDGE * matrix.trace() + 1e-300) * np.eye(len(matrix))
+        return np.asarray(self._basis @ np.linalg.solve(matrix, weighted @ curve))
 
-    def at(self, values: Floats, start: Complexes, silent: str | None = None) -> Smooth:
-        """Gauss-Newton steps from a smooth ``start``."""
-        problem = self.problem(values, silent)
+    def fit_index(
+        self, values: Floats, start: Complexes, without_echo: str | None = None
+    ) -> SmoothFit:
+        """Return the best smooth index at ``values``, by Gauss-Newton steps from a smooth start.
+
+        ``without_echo`` is as for :meth:`problem_at`.
+        """
+        problem = self.problem_at(values, without_echo)
+        equations = _PolynomialEquations(problem, self.weight, self._basis, start)
+        no_change = np.zeros((1, self._basis.shape[1]), complex)
+        coefficients = damped_newton(equations, no_change, _MAX_STEPS)
         with np.errstate(all="ignore"):
-            best = Smooth(values, start, self.weight * problem.branch_residual(start))
-            for _ in range(_MOST_STEPS):
-                slope = self.weight * problem.slope(best.index, best.residual / self.weight)
-                if not np.isfinite(step := best.residual / slope).all():
-                    break
-                step, before = self.smoothed(step, slope), best.cost
-                for index in (best.index - share * step for share in _STEP_SHARES):
-                    trial = Smooth(values, index, self.weight * problem.branch_residual(index))
-                    if trial.cost < before:
-                        best = trial
-                        break
-                if not best.cost < (1 - _LEAST_PROGRESS) * before:
-                    break
-        return best
+            residual = equations.residual(coefficients)[0]
+        return SmoothFit(values, equations.index(coefficients), residual)
 
-    def beside(self, fit: Smooth, values: Floats) -> Smooth:
-        """The fit at other values, begun at the index that keeps the pulse where it was."""
-        old, new = (transfer_function(self.problem(x)) for x in (fit.values, values))
+    def continued(self, fit: SmoothFit, values: Floats) -> SmoothFit:
+        """Return the best smooth index at ``values``, found from a fit at neighbouring ones.
+
+        If the first pulse crosses the unknown, it starts from the index that keeps that pulse as it
+        was in the other fit.
+        """
+        old = transfer_function(self.problem_at(fit.values))
+        new = transfer_function(self.problem_at(values))
         if not new.crossings:
-            return self.at(values, fit.index)
+            return self._continued_in_reflection(fit, values)
         with np.errstate(all="ignore"):
-            arrival, further = (new.parts(fit.index + x)[0] for x in (0, _INDEX_NUDGE))
-            shift = _INDEX_NUDGE * (old.parts(fit.index)[0] - arrival) / (further - arrival)
-        return self.at(values, fit.index + self.smoothed(np.nan_to_num(shift), self.weight))
+            arrival = new.parts(fit.index)[0]
+            per_index = (new.parts(fit.index + _INDEX_STEP)[0] - arrival) / _INDEX_STEP
+            shift = np.nan_to_num((old.parts(fit.index)[0] - arrival) / per_index)
+        return self.fit_index(values, fit.index + self.nearest_polynomial(shift, self.weight))
+
+    def _continued_in_reflection(self, fit: SmoothFit, values: Floats) -> SmoothFit:
+        """Return the better of two fits at ``values``: from another fit's n, and from its n d.
+
+        The first reflection measures n, and the echo's delay measures n d. A new thickness cannot
+        keep both, and the steps from one start do not reliably reach the other's minimum.
+        """
+        old, new = (
+            excited_thickness(self.stacks_cache[one_set.tobytes()].sample)
+            for one_set in (fit.values, values)
+        )
+        same_index = self.fit_index(values, fit.index)
+        if new == old:
+            return same_index
+        same_echo = self.fit_index(values, fit.index * old / new)
+        return min(same_index, same_echo, key=lambda candidate: candidate.cost)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        found = []
-        for own in values:
-            fit = self.beside(self.near, own.copy())
-            trials, steps = nudged(self.parameters, own[None], columns, COARSE_STEP)
-            logs = np.array([self.problem(x).branch_residual(fit.index) for x in trials[:, 0]])
-            slopes = (logs[1:] - logs[0]).real + 1j * wrapped((logs[1:] - logs[0]).imag)
-            vectors = np.nan_to_num(self.weight * np.vstack([logs[:1], slopes / steps.T]))
-            slope = np.nan_to_num(self.weight * self.problem(own).slope(fit.index))
-            span = np.linalg.qr(self._basis * slope[:, None])[0]
-            found.append((vectors - vectors @ span.conj() @ span.T).view(float))
-        return np.asarray(np.array(found) * np.sqrt(2 / self.prepared.oversampling))
+        """Return each set's residual and its derivatives, as (sets, 1 + columns, points)."""
+        vectors = np.array([self._projected_vectors(one_set, columns) for one_set in values])
+        return np.asarray(vectors * np.sqrt(2 / self.prepared.oversampling))
+
+    def _projected_vectors(self, values: Floats, columns: Integers) -> Floats:
+        """Return the residual and its derivatives, less what the polynomial could take up."""
+        index = self.continued(self.current, values.copy()).index
+        trials, steps = nudged(self.parameters, values[None], columns, COARSE_STEP)
+        logs = np.array([self.problem_at(trial).branch_residual(index) for trial in trials[:, 0]])
+        differences = logs[1:] - logs[0]
+        derivatives = (differences.real + 1j * wrapped(differences.imag)) / steps.T
+        vectors = np.nan_to_num(self.weight * np.vstack([logs[:1], derivatives]))
+        per_index = np.nan_to_num(self.weight * self.problem_at(values).slope(index))
+        reachable = np.linalg.qr(self._basis * per_index[:, None])[0]
+        return np.asarray(vectors - vectors @ reachable.conj() @ reachable.T).view(float)
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """The residual at delays around the echo's, where that exceeds the noise."""
+        """Return the covariance from any residual beyond the noise, at delays around the echo's."""
         pattern = np.ascontiguousarray(influence[0, self.parameters.fitted[0]]).view(complex)
-        level = self.level_near(self.beside(self.near, values[0]), pattern)
+        level = self.residual_level(self.continued(self.current, values[0]), pattern)
         return max(np.nan_to_num(level / self.prepared.oversampling) - 1, 0) * gram(influence)
 
-    def level_near(self, fit: Smooth, pattern: Complexes) -> float:
-        """The residual's mean square along ``pattern``, and at the delays around its own."""
-        if not 0 < (power := squared_magnitude(pattern)).sum() < np.inf:
+    def residual_level(self, fit: SmoothFit, pattern: Complexes) -> float:
+        """Return the mean square of a fit's residual along a ripple, and at the delays around it.
+
+        ``pattern`` is that ripple over frequency, in any scale.
+        """
+        power = squared_magnitude(pattern)
+        if not 0 < power.sum() < np.inf:
             return 0.0
+        # The width of a flat band with the same variance, whose inverse is one resolved delay.
         width = float(np.sqrt(12 * np.cov(self.frequency, aweights=power, ddof=0)))
         width = max(width, self.prepared.pair.resolution)
         delays = np.arange(-_NEARBY_DELAYS, _NEARBY_DELAYS + 1) / width
         shifted = pattern * np.exp(2j * np.pi * np.outer(delays, self.frequency))
         return float(squared_magnitude(shifted.conj() @ fit.residual).mean() / power.sum())
 
-    def reweighted(self, fit: Smooth, fair_to: str | None = None) -> "SmoothIndex":
-        """Weighted by the misfit nearby where that exceeds the noise, as it does around a line.
+    def reweighted(self, fit: SmoothFit, impartial_to: str | None = None) -> Self:
+        """Return the objective at a fit, weighted by the local misfit where that exceeds the noise.
 
-        The fit's own misfit would stress the frequencies at which its echo happens to be in phase,
-        and so favour it. Weights that are fair to a layer rest on the sizes of its measured and
-        modelled echoes.
+        That lowers the weight around an absorption line. But a fit's misfit is least where its echo
+        happens to be in phase, so such weights favour that fit. Weights that are ``impartial_to``
+        the thickness of a named layer rest on the sizes of its measured and modelled echoes.
         """
-        own, least = self, np.ones(1)
-        if fair_to is not None:
-            whole, without = (self.problem(fit.values, x).model(fit.index) for x in (None, fair_to))
+        min_excess = np.ones(1)
+        if impartial_to is not None:
+            with_echo = self.problem_at(fit.values).model(fit.index)
+            without_echo = self.problem_at(fit.values, impartial_to).model(fit.index)
             with np.errstate(all="ignore"):
-                least = self._nearby(np.log(whole / without))
+                min_excess = self._local_excess(np.log(with_echo / without_echo))
+        objective = self
         for _ in range(_WEIGHT_PASSES):
-            residual = own.at(fit.values, fit.index, fair_to).residual / own.weight
-            excess = np.maximum(self._nearby(residual), least)
-            own = attrs.evolve(own, weight=1 / (self.noise * np.sqrt(excess)))
-        return attrs.evolve(own, near=own.at(fit.values, fit.index))
+            refitted = objective.fit_index(fit.values, fit.index, impartial_to)
+            excess = self._local_excess(refitted.residual / objective.weight)
+            weight = 1 / (self.noise * np.sqrt(np.maximum(excess, min_excess)))
+            objective = attrs.evolve(objective, weight=weight)
+        return attrs.evolve(objective, current=objective.fit_index(fit.values, fit.index))
 
-    def _nearby(self, residual: Complexes | Floats) -> Floats:
-        """Its mean square around each frequency, over the noise's; at least 1."""
-        # Over less than a period, the mean would follow the ripple itself.
-        width = max(_LOCAL_PERIODS / self.echo, _LOCAL_RESOLUTIONS * self.prepared.pair.resolution)
-        step, places = self.prepared.settings.step or width, np.flatnonzero(self.used)
-        half = min(int(2 * width / step), places[-1]) + 1
-        rows = np.zeros((2, self.used.size))
-        rows[0, places] = np.nan_to_num(np.abs(residual / self.noise) ** 2, posinf=0)
-        rows[1, places] = 1
-        total, cover = (np.convolve(row, np.hanning(2 * half + 1))[half + places] for row in rows)
-        return np.asarray(np.maximum(total / cover, 1))
+    def _local_excess(self, residual: Complexes | Floats) -> Floats:
+        """Return a residual's mean square around each frequency, over the noise's; at least 1."""
+        resolution = self.prepared.pair.resolution
+        width = max(_LOCAL_PERIODS / self.round_trip, _LOCAL_RESOLUTIONS * resolution)
+        step = self.prepared.settings.step or width
+        indices = np.flatnonzero(self.used)
+        half = min(int(2 * width / step), indices[-1]) + 1
+        window = np.hanning(2 * half + 1)
+        squares = np.zeros(self.used.size)
+        squares[indices] = np.nan_to_num(np.abs(residual / self.noise) ** 2, posinf=0)
+        total = np.convolve(squares, window)[half + indices]
+        coverage = np.convolve(self.used, window)[half + indices]
+        return np.asarray(np.maximum(total / coverage, 1))
 
 
-def _silenced(stack: Any, name: str) -> Any:
+def _without_echoes(stack: Any, name: str) -> Any:
+    """Return the stack with the echoes of the layers of that name switched off."""
     parts = [
-        attrs.evolve(x, echoes=False) if isinstance(x, Layer) and x.name == name else x
-        for x in stack.layers
+        attrs.evolve(part, echoes=False) if isinstance(part, Layer) and part.name == name else part
+        for part in stack.layers
     ]
     return attrs.evolve(stack, layers=parts)

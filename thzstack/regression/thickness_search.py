@@ -1,103 +1,126 @@
-"""The scan over one layer's thickness, and the grounds on which to decline its best value."""
+"""The search for one layer's thickness beside an unknown index, from that layer's echo.
 
-from collections.abc import Iterator
+At each trial thickness the unknown is fitted as a smooth curve, and the least misfit wins. The
+checks in ``checks/thickness.py`` then say whether that thickness can be believed.
+"""
+
+import functools
+import math
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
-from thzstack.checks.registry import warnings_about
+from thzstack.checks.registry import CHECKS, warnings_about
 from thzstack.checks.subjects import MISREAD_CODES
+from thzstack.checks.thickness import BestThickness, RivalThickness, SearchedScan
 from thzstack.echoes.models import GatedEchoes
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
 from thzstack.experiment.changes import varies
 from thzstack.inversion.assessment import traces_of
+from thzstack.inversion.single import result_of
 from thzstack.optics.fresnel import wavenumber
-from thzstack.preparation.stages import PreparedScan, prepare
+from thzstack.preparation.stages import PreparedScan, prepare, prepare_scan
 from thzstack.regression.search import solve
-from thzstack.regression.smooth_index import Smooth, SmoothIndex
+from thzstack.regression.smooth_index import SmoothFit, SmoothIndexObjective
 from thzstack.regression.specification import FitSpecification
+from thzstack.results.result import Result
 from thzstack.roots.newton import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import slabs_of
+from thzstack.significance import SIGNIFICANT
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
-from thzstack.solvers.parameters import Parameters, Role
-from thzstack.uncertainty.catalogue import with_uncertainties
+from thzstack.solvers.parameters import NOISE, Parameters, Role, Source
+from thzstack.uncertainty.catalogue import Inputs, beams, has_slow_beam, with_uncertainties
+from thzstack.uncertainty.echo_lags import explain_echoes
 from thzstack.uncertainty.estimate import MISFIT, Estimate
+from thzstack.warning import WarningText
 
-# Enough trials for a smooth curve, and a bound on the work.
-_LEAST_TRIALS, _MOST_TRIALS = 41, 2000
-_LONGEST_STRIDE = 4  # trials, between dips; it leaves enough of them to draw the curve
-# With fewer independent frequencies, or fewer cycles of ripple across the band, an echo cannot be
-# told from dispersion.
-_LEAST_POINTS, _LEAST_CYCLES = 8, 1.0
-# An echo counts as seen if it stands out by this many standard deviations.
-_SIGNIFICANT = 5.0
-# A thickness is declined if its standard deviation exceeds this share of it.
-_MOST_ERROR = 0.05
+# Enough trials for a smooth curve.
+_MIN_TRIALS = 41
+# Bounds the work.
+_MAX_TRIALS = 2000
+# Away from any dip, at least one in so many trials is fitted, which is enough to draw the curve.
+_MAX_STRIDE = 4
 # The degrees added to the smooth index, to see how far its stiffness sets the thickness.
 _EXTRA_DEGREE = 2
-# A thickness within this share of a trial step of the span's end lies at that end.
-_END_MARGIN = 0.25
-# By this many standard deviations a rival must lie apart to count, and the best must beat it.
-_RIVAL_STDS = 3
 _ONE_ROW = np.zeros(1, int)
 
 
 class Curve(NamedTuple):
-    """The misfit at each trial, and either the estimate or the ``reason`` for none."""
+    """The misfit at each trial thickness, and either the estimate or the ``refusal`` to give one.
+
+    ``residual_fraction`` is the rms residual at the best thickness, as a fraction of the trace.
+    """
 
     thicknesses: Floats
     misfit: Floats
     estimate: Estimate | None = None
-    reason: str = ""
-    share: float = np.nan  # the rms residual, as a share of the trace
+    refusal: WarningText | None = None
+    residual_fraction: float = np.nan
+
+
+class SoughtThickness(NamedTuple):
+    """The thickness that a search scans: its ``column`` among the parameters, and its ``layer``."""
+
+    column: int
+    layer: str
+
+
+def sought_thickness(specification: FitSpecification) -> SoughtThickness:
+    """Return the first of a fit's free thicknesses, which is the one that is scanned."""
+    asked = specification.asked
+    column = next(column for column, item in enumerate(asked) if varies(item, THICKNESS))
+    return SoughtThickness(column, asked.names[column].rpartition(".")[0])
 
 
 def search(specification: FitSpecification) -> Curve:
-    """Over the first free thickness of one scene with one unknown."""
+    """Scan the first free thickness of one measurement with one unknown, and return its misfit.
+
+    The curve holds the estimate of all parameters at the best thickness, or else says why not.
+    """
     asked = specification.asked
-    place = next(i for i, x in enumerate(asked) if varies(x, THICKNESS))
-    item, start = asked.items[place], asked.clipped(asked.column("value"))
-    layer, span = item.name.rpartition(".")[0], item.searched or (item.low, item.high)
-    prepared = _prepared(specification, start)
-    thicknesses, stride = _trials(prepared, layer, span)
-    if reason := _unusable(prepared):
-        return Curve(thicknesses, np.full(thicknesses.size, np.nan), reason=reason)
+    sought = sought_thickness(specification)
+    column, layer = sought
+    item = asked.items[column]
+    start = asked.clipped(asked.column("value"))
+    prepared = _prepared_at(specification, start)
+    trials, stride = _trial_thicknesses(prepared, layer, item.searched or (item.low, item.high))
+    refusal = _refusal_of_scan(prepared, layer)
+    if refusal:
+        return Curve(trials, np.full(trials.size, np.nan), refusal=refusal)
+
     parameters = with_uncertainties(specification, {0: prepared.drift})
     parameters = parameters.changed(parameters.having(Role.NUISANCE), role=Role.HELD)
     start = np.r_[start, parameters.column("value")[start.size :]]
-    fair = _begun(specification, parameters, prepared, layer, start)
-    fits, step = _scan(fair, place, thicknesses, stride), thicknesses[1] - thicknesses[0]
-    rough = min(fits, key=lambda fit: fit.cost).values
+    impartial = _impartial_objective(specification, parameters, prepared, start, {})
+    fits = _fit_trials(impartial, column, trials, stride)
+    trial_step = trials[1] - trials[0]
     # The gates and weights hold only near the thickness for which they were made.
-    is_far = abs(rough[place] - start[place]) > stride * step
-    if is_far and not _unusable(nearer := _prepared(specification, rough)):
-        fair = _begun(specification, parameters, nearer, layer, rough, fair.stacks)
-        fits = _scan(fair, place, thicknesses, stride)
-    thicknesses = np.array([fit.values[place] for fit in fits])
-    costs = np.array([fit.cost for fit in fits])
-    fair = _refined(fair, fits[int(costs.argmin())])
-    # The fair weights judge a thickness against its rivals. Its own residual's give its value.
-    own = _refined(fair.reweighted(fair.near))
-    own = fair.reweighted(own.near)
-    estimate = solve(own, (_ONE_ROW, own.near.values[None]))
-    # Dispersion can pass for part of an echo, so add the shift under a less stiff index.
-    flexible = _refined(attrs.evolve(own, extra_degree=_EXTRA_DEGREE))
-    estimate = estimate.adding(MISFIT, flexible.near.values - estimate.values)
-    power = squared_magnitude(own.prepared.spectra.sample.spectrum[0, own.used])
-    share = np.sqrt(np.average(squared_magnitude(own.near.residual / own.weight), weights=power))
-    curve = Curve(thicknesses, costs / fair.frequency.size, estimate, share=float(share))
-    if reason := next(_objections(fair, layer, place, curve, fits, step), ""):
-        return curve._replace(estimate=None, reason=reason)
-    return curve
+    rough = min(fits, key=lambda fit: fit.cost).values
+    if abs(rough[column] - start[column]) > stride * trial_step:
+        nearer = _prepared_at(specification, rough)
+        if not _refusal_of_scan(nearer, layer):
+            cache = impartial.stacks_cache
+            impartial = _impartial_objective(specification, parameters, nearer, rough, cache)
+            fits = _fit_trials(impartial, column, trials, stride)
+
+    impartial = _at_nearest_minimum(impartial, min(fits, key=lambda fit: fit.cost))
+    estimate, residual_fraction = _estimate_near(impartial)
+    thicknesses = np.array([fit.values[column] for fit in fits])
+    misfit = np.array([fit.cost for fit in fits]) / impartial.frequency.size
+    refusal = _first_failure(_best_thickness(impartial, sought, estimate, fits, trial_step))
+    return Curve(thicknesses, misfit, None if refusal else estimate, refusal, residual_fraction)
 
 
-def _prepared(specification: FitSpecification, values: Floats) -> PreparedScan:
-    """With no echo matched, since that would take out the very ripple that tells the thickness."""
+def _prepared_at(specification: FitSpecification, values: Floats) -> PreparedScan:
+    """Return the scan prepared for the stack at ``values``, at least as finely as it resolves.
+
+    No echo is matched, since that would take out the very ripple that tells the thickness.
+    """
     (experiment,) = specification.at(specification.asked, values[: len(specification.asked)])
     step = min(specification.settings.step or np.inf, experiment.pair.resolution)
     settings = attrs.evolve(
@@ -108,197 +131,290 @@ def _prepared(specification: FitSpecification, values: Floats) -> PreparedScan:
 
 
 def _round_trip(prepared: PreparedScan, layer: str) -> float:
-    """In ps, at the layer's group index."""
+    """Return the delay in ps of the echo of the named layer, at that layer's group index."""
     trips = GatedEchoes().round_trips(prepared.stacks, prepared.window)
     names = [slab.name for slab in slabs_of(prepared.stack)]
     return max(float(trips[names.index(layer)][0]), 1e-9)
 
 
-def _trials(prepared: PreparedScan, layer: str, span: tuple[float, float]) -> tuple[Floats, int]:
-    """A grid, and a stride over it within which the echo's phase moves by π/2 at most."""
+def _trial_thicknesses(
+    prepared: PreparedScan, layer: str, span: tuple[float, float]
+) -> tuple[Floats, int]:
+    """Return a grid of thicknesses over ``span`` in um, and the stride in which to cross it.
+
+    Within one stride, the echo's phase at the highest frequency moves by π/2 at most.
+    """
     slab = next(slab for slab in slabs_of(prepared.stack) if slab.name == layer)
-    radians_per_um = (
-        2 * np.pi * prepared.frequency[-1] * _round_trip(prepared, layer) / slab.thickness
-    )
     if slab.is_unknown and prepared.stacks.through_unknown:
         # The measured delay fixes (n − 1) d, so the echo moves at the replaced medium's index.
         index = prepared.stacks.replaced_group_index
         radians_per_um = 2 * index * wavenumber(prepared.frequency)[-1]
-    count = int((span[1] - span[0]) * radians_per_um / (np.pi / 2)) + 2
-    if count > _MOST_TRIALS:
+    else:
+        echo_phase = 2 * np.pi * prepared.frequency[-1] * _round_trip(prepared, layer)
+        radians_per_um = echo_phase / slab.thickness
+    needed = int((span[1] - span[0]) * radians_per_um / (np.pi / 2)) + 2
+    if needed > _MAX_TRIALS:
         raise InputError(
-            f"A span of {span[0]:g} to {span[1]:g} um takes {count} trials, over the limit of "
-            f"{_MOST_TRIALS}. Narrow the span, or lower the band's upper end."
+            f"A span of {span[0]:g} to {span[1]:g} um takes {needed} trials, over the limit of "
+            f"{_MAX_TRIALS}. Narrow the span, or lower the band's upper end."
         )
-    size = max(count, _LEAST_TRIALS)
-    return np.linspace(*span, size), min((size - 1) // (count - 1), _LONGEST_STRIDE)
+    count = max(needed, _MIN_TRIALS)
+    return np.linspace(*span, count), min((count - 1) // (needed - 1), _MAX_STRIDE)
 
 
-def _used(prepared: PreparedScan) -> Flags:
+def _usable_frequencies(prepared: PreparedScan) -> Flags:
+    """True at the frequencies that are above the noise, and whose branch of the phase is known."""
     return np.asarray((prepared.problem.clear & prepared.branch_known(prepared.frequency))[0])
 
 
-def _unusable(prepared: PreparedScan) -> str:
-    if not prepared.problem.clear.any():
-        return (
-            "Nothing in the band is above the noise. Check the files, and choose a band in which "
-            "both spectra are strong."
-        )
-    for warning in warnings_about(traces_of(prepared)):
-        if warning.code in MISREAD_CODES:
-            return warning
-    if (count := _used(prepared).sum() / prepared.oversampling) < _LEAST_POINTS:
-        return (
-            f"The band has too few independent frequencies above the noise ({count:.0f}) to tell "
-            "an echo from dispersion. Widen the band, or record a longer scan."
-        )
-    return ""
+def _first_failure(subject: SearchedScan | BestThickness) -> WarningText | None:
+    """Return the warning of the first check that a subject fails, without running the others."""
+    for check in CHECKS:
+        if isinstance(subject, check.subject):
+            for finding in check.findings(subject):
+                return check.warning(finding.details)
+    return None
 
 
-def _begun(
+def _refusal_of_scan(prepared: PreparedScan, layer: str) -> WarningText | None:
+    """Return the warning that no thickness can be sought in this scan; None if one can."""
+    has_signal = bool(prepared.problem.clear.any())
+    warnings = warnings_about(traces_of(prepared)) if has_signal else []
+    misreading = next((warning for warning in warnings if warning.code in MISREAD_CODES), None)
+    frequencies = _usable_frequencies(prepared).sum() / prepared.oversampling
+    return _first_failure(SearchedScan(layer, has_signal, misreading, frequencies))
+
+
+def _impartial_objective(
     specification: FitSpecification,
     parameters: Parameters,
     prepared: PreparedScan,
-    layer: str,
     values: Floats,
-    stacks: dict[bytes, StackPair] | None = None,
-) -> SmoothIndex:
-    """With fair weights, and the smooth index at the inversion's own ``values``."""
-    used, problem = _used(prepared), prepared.problem
+    stacks_cache: dict[bytes, StackPair],
+) -> SmoothIndexObjective:
+    """Return the objective with weights that favour no thickness, fitted at ``values``.
+
+    The scan was ``prepared`` for those values, and the smooth index starts from its inversion.
+    """
+    layer = sought_thickness(specification).layer
+    used, problem = _usable_frequencies(prepared), prepared.problem
     roots = solve_rows(NewtonFitter(), problem)[0]
-    if order := prepared.settings.branch:
-        problem = on_branch(problem, order, roots)
+    if prepared.settings.branch:
+        problem = on_branch(problem, prepared.settings.branch, roots)
         roots = problem.seed
-    rough, weight = np.nan_to_num(roots[0, used]), 1 / problem.noise[0, used]
-    echo, near = _round_trip(prepared, layer), Smooth(values, rough, rough)
-    own = SmoothIndex(
+    rippling_index = np.nan_to_num(roots[0, used])
+    weight = 1 / problem.noise[0, used]
+    objective = SmoothIndexObjective(
         parameters,
-        specification.experiments[0],
-        prepared,
-        problem,
-        used,
-        echo,
-        weight,
-        near,
-        stacks or {},
+        experiment=specification.experiments[0],
+        prepared=prepared,
+        base_problem=problem,
+        used=used,
+        round_trip=_round_trip(prepared, layer),
+        weight=weight,
+        current=SmoothFit(values, rippling_index, np.zeros_like(rippling_index)),
+        stacks_cache=stacks_cache,
     )
-    return own.reweighted(
-        own.at(values, own.smoothed(rough, weight / problem.scale[0, used])), layer
-    )
+    start = objective.nearest_polynomial(rippling_index, weight / problem.scale[0, used])
+    return objective.reweighted(objective.fit_index(values, start), impartial_to=layer)
 
 
-def _scan(objective: SmoothIndex, place: int, thicknesses: Floats, stride: int) -> list[Smooth]:
-    """In strides outwards from the objective's own fit, and then ever closer around each dip."""
-    fits: dict[int, Smooth] = {}
+def _fit_trials(
+    objective: SmoothIndexObjective, column: int, thicknesses: Floats, stride: int
+) -> list[SmoothFit]:
+    """Return the fits at those of the trial thicknesses that matter, from thinnest to thickest.
 
-    def visit(trial: int, neighbour: Smooth) -> Smooth:
+    They go in strides outwards from the objective's current fit, and then ever closer around each
+    dip of the cost. ``column`` is the thickness's index among the parameters.
+    """
+    fits: dict[int, SmoothFit] = {}
+
+    def fit_trial(trial: int, neighbour: SmoothFit) -> SmoothFit:
+        """Fit the trial of that number from a neighbour's fit, and keep the fit."""
         values = neighbour.values.copy()
-        values[place] = thicknesses[trial]
-        fits[trial] = objective.beside(neighbour, values)
+        values[column] = thicknesses[trial]
+        fits[trial] = objective.continued(neighbour, values)
         return fits[trial]
 
     coarse = np.unique(np.r_[0 : thicknesses.size : stride, thicknesses.size - 1])
-    first = int(np.abs(thicknesses[coarse] - objective.near.values[place]).argmin())
-    for way in (coarse[first:], coarse[:first][::-1]):
-        last = objective.near
-        for trial in way.tolist():
-            last = visit(trial, last)
+    nearest = int(np.abs(thicknesses[coarse] - objective.current.values[column]).argmin())
+    for outwards in (coarse[nearest:], coarse[:nearest][::-1]):
+        previous = objective.current
+        for trial in outwards.tolist():
+            previous = fit_trial(trial, previous)
     while True:
-        trials = sorted(fits)
-        dips = np.flatnonzero(_dips(np.array([fits[trial].cost for trial in trials]))).tolist()
-        halves = {
-            (trials[dip] + other) // 2: trials[dip]
+        done = sorted(fits)
+        dips = np.flatnonzero(_is_dip(np.array([fits[trial].cost for trial in done]))).tolist()
+        dip_by_midpoint = {
+            (done[dip] + neighbour) // 2: done[dip]
             for dip in dips
-            for other in trials[max(dip - 1, 0) : dip + 2]
-            if abs(other - trials[dip]) > 1
+            for neighbour in done[max(dip - 1, 0) : dip + 2]
+            if abs(neighbour - done[dip]) > 1
         }
-        if not halves:
-            return [fits[trial] for trial in trials]
-        for trial, dip in halves.items():
-            visit(trial, fits[dip])
+        if not dip_by_midpoint:
+            return [fits[trial] for trial in done]
+        for midpoint, dip in dip_by_midpoint.items():
+            fit_trial(midpoint, fits[dip])
 
 
-def _dips(costs: Floats) -> Flags:
+def _is_dip(costs: Floats) -> Flags:
+    """True at each local minimum of the costs, which may lie at either end."""
     padded = np.r_[np.inf, costs, np.inf]
     return np.asarray((costs < padded[:-2]) & (costs <= padded[2:]))
 
 
-def _refined(objective: SmoothIndex, start: Smooth | None = None) -> SmoothIndex:
-    """The objective, with the nearest minimum as its own fit."""
-    own = attrs.evolve(objective, near=start or objective.near)
-    values = levenberg_marquardt(own, _ONE_ROW, own.near.values[None]).values[0]
-    return attrs.evolve(own, near=own.beside(own.near, values))
+def _at_nearest_minimum(
+    objective: SmoothIndexObjective, start: SmoothFit | None = None
+) -> SmoothIndexObjective:
+    """Return the objective with its current fit at the minimum nearest to it, or to ``start``."""
+    start = start or objective.current
+    objective = attrs.evolve(objective, current=start)
+    values = levenberg_marquardt(objective, _ONE_ROW, start.values[None]).values[0]
+    return attrs.evolve(objective, current=objective.continued(start, values))
 
 
-def _objections(
-    fair: SmoothIndex, layer: str, place: int, curve: Curve, fits: list[Smooth], step: float
-) -> Iterator[str]:
-    assert curve.estimate
-    trials, fit, name = curve.thicknesses, fair.near, f"layer {layer!r}"
-    found, std = curve.estimate.values[0, place], curve.estimate.stated_std[0, place]
-    prepared, sample = fair.prepared, fair.prepared.pair.sample.scans
-    left = prepared.window.sample_cut[0] - sample.time[sample.peak_points[0]]
-    # In reflection, the highest peak may be an echo itself.
-    left = (left if prepared.model.terms.one_way else prepared.window.reach[0]) - sample.taper / 2
-    if (echo := _round_trip(prepared, layer)) >= left:
-        yield (
-            f"The scan holds no echo of {name}: it would come about {echo:.3g} ps after the "
-            f"pulse, and only {max(left, 0):.3g} ps can be used. Record both scans for at least "
-            f"{echo + 3:.0f} ps after their pulses, or measure the thickness with a gauge."
-        )
-    if fair.cycles < _LEAST_CYCLES:
-        yield (
-            f"The echo of {name} comes {fair.echo:.2g} ps after the pulse, too soon to tell from "
-            f"dispersion: that takes a band of {_LEAST_CYCLES / fair.echo:.2g} THz or more. Widen "
-            "the band, or fit the thickness with a model in fit_dispersion."
-        )
-    if not trials[0] + _END_MARGIN * step < found < trials[-1] - _END_MARGIN * step:
-        yield (
-            f"The best thickness of {name} lies at the end of the span, "
-            f"{trials[0] if found < trials.mean() else trials[-1]:g} um, so the true one may lie "
-            "beyond. Widen or move the span; if the best value stays at its end, the scan holds "
-            "no clear echo of this layer."
-        )
-    without = fair.at(fit.values, fit.index, layer)
-    if not (without.cost > fit.cost and _scatter(fair, without.residual) < 1 / _SIGNIFICANT):
-        yield (
-            f"No echo of {name} stands out, at any thickness in the span. The layer may absorb or "
-            "scatter it, or be wedged, or the echo may cancel against the reference's. Check the "
-            "span, average more scans, or measure the thickness with a gauge."
-        )
-    if not std < _MOST_ERROR * found:
-        yield (
-            f"The echo of {name} does not fix its thickness to within {_MOST_ERROR:.0%}. Widen the "
-            "band, average more scans, or fit the thickness with a model in fit_dispersion."
-        )
-    # Over a narrow band, an echo that is a whole period late fits nearly as well.
-    dips = _dips(curve.misfit) & (np.abs(trials - found) > _RIVAL_STDS * std + step)
-    dips[curve.misfit.argmin()] = False
-    if not dips.any():
-        return
-    other = int(np.where(dips, curve.misfit, np.inf).argmin())
-    rival = _refined(fair, fits[other]).near
-    # The lead is 1/2 if the data are all the best fit's, and 0 halfway to the rival's.
-    distance = squared_magnitude(rival.residual - fit.residual).sum()
-    lead = (rival.cost - fit.cost) / max(2 * distance, 1e-300)
-    if not lead > _RIVAL_STDS * _scatter(fair, rival.residual):
-        yield (
-            f"Thicknesses of {found:.4g} and {rival.values[place]:.4g} um fit the echo of {name} "
-            "about equally well. Widen the band, narrow the span to one of them, or fit the "
-            "thickness with a model in fit_dispersion."
-        )
+def _estimate_near(impartial: SmoothIndexObjective) -> tuple[Estimate, float]:
+    """Return the estimate near the current fit, and its rms residual as a fraction of the trace.
 
-
-def _scatter(objective: SmoothIndex, other: Complexes) -> float:
-    """The standard deviation of how far the fit's residual lies towards another.
-
-    It is that of the noise, or of the residual itself at like delays, whichever is larger.
+    Impartial weights choose among thicknesses. The value and its errors come from weights that
+    follow the chosen fit's residual.
     """
-    pattern = other - objective.near.residual
-    if not 0 < (power := squared_magnitude(pattern)).sum() < np.inf:
+    closer = _at_nearest_minimum(impartial.reweighted(impartial.current))
+    objective = impartial.reweighted(closer.current)
+    estimate = solve(objective, (_ONE_ROW, objective.current.values[None]))
+    # Dispersion can pass for part of an echo, so add the shift under a less stiff index.
+    flexible = _at_nearest_minimum(attrs.evolve(objective, extra_degree=_EXTRA_DEGREE))
+    estimate = estimate.adding(MISFIT, flexible.current.values - estimate.values)
+    power = squared_magnitude(objective.prepared.spectra.sample.spectrum[0, objective.used])
+    squares = squared_magnitude(objective.current.residual / objective.weight)
+    return estimate, float(np.sqrt(np.average(squares, weights=power)))
+
+
+def _best_thickness(
+    impartial: SmoothIndexObjective,
+    sought: SoughtThickness,
+    estimate: Estimate,
+    fits: list[SmoothFit],
+    trial_step: float,
+) -> BestThickness:
+    """Return the outcome of a search as its checks take it. ``fits`` are those of the trials."""
+    column, layer = sought
+    thickness, std = estimate.values[0, column], estimate.stated_std[0, column]
+    trials = np.array([fit.values[column] for fit in fits])
+    is_distinct = np.abs(trials - thickness) > SIGNIFICANT * std + trial_step
+    return BestThickness(
+        layer=layer,
+        thickness=thickness,
+        std=std,
+        span=(trials[0], trials[-1]),
+        trial_step=trial_step,
+        round_trip=impartial.round_trip,
+        time_after_pulse=_time_after_pulse(impartial.prepared),
+        cycles=impartial.cycles,
+        echo_significance=functools.partial(_echo_significance, impartial, layer),
+        rival=functools.partial(_best_rival, impartial, column, fits, is_distinct),
+    )
+
+
+def _time_after_pulse(prepared: PreparedScan) -> float:
+    """Return the time in ps from the sample's pulse to the middle of the taper at the scan's end."""
+    sample = prepared.pair.sample.scans
+    if prepared.model.terms.one_way:
+        until_cut = prepared.window.sample_cut[0] - sample.time[sample.peak_points[0]]
+    else:  # in reflection, the highest peak may be an echo itself
+        until_cut = prepared.window.reach[0]
+    return float(until_cut - sample.taper / 2)
+
+
+def _echo_significance(objective: SmoothIndexObjective, layer: str) -> float:
+    """Return the modelled size of a layer's echo, in standard deviations of its measured size.
+
+    It is zero if the model without that echo fits at least as well as the current fit.
+    """
+    fit = objective.current
+    without_echo = objective.fit_index(fit.values, fit.index, without_echo=layer)
+    if not without_echo.cost > fit.cost:
+        return 0.0
+    return 1 / _std_towards(objective, without_echo.residual)
+
+
+def _best_rival(
+    objective: SmoothIndexObjective, column: int, fits: list[SmoothFit], is_distinct: Flags
+) -> RivalThickness | None:
+    """Return the second deepest dip among the trials' ``fits``; None if there is none.
+
+    ``is_distinct`` marks the trials that are far enough from the best thickness to count.
+    """
+    costs = np.array([fit.cost for fit in fits])
+    is_rival = _is_dip(costs) & is_distinct
+    is_rival[costs.argmin()] = False
+    if not is_rival.any():
+        return None
+    deepest = int(np.where(is_rival, costs, np.inf).argmin())
+    best, rival = objective.current, _at_nearest_minimum(objective, fits[deepest]).current
+    # The lead is 1/2 if the data are all the best fit's, and 0 halfway to the rival's.
+    squared_distance = squared_magnitude(rival.residual - best.residual).sum()
+    lead = (rival.cost - best.cost) / max(2 * squared_distance, 1e-300)
+    return RivalThickness(rival.values[column], lead / _std_towards(objective, rival.residual))
+
+
+def _std_towards(objective: SmoothIndexObjective, other_residual: Complexes) -> float:
+    """Return the standard deviation of where the data lie, between the current fit and another.
+
+    It is a fraction of the distance between the two. It comes from the noise, or from the residual
+    itself at like delays, whichever is larger.
+    """
+    pattern = other_residual - objective.current.residual
+    power = squared_magnitude(pattern)
+    if not 0 < power.sum() < np.inf:
         return np.inf
-    noise = np.average((objective.weight * objective.noise) ** 2, weights=power)
+    noise_level = np.average((objective.weight * objective.noise) ** 2, weights=power)
     level = max(
-        objective.prepared.oversampling * noise, objective.level_near(objective.near, pattern)
+        objective.prepared.oversampling * noise_level,
+        objective.residual_level(objective.current, pattern),
     )
     return float(np.sqrt(level / 2 / power.sum()))
+
+
+def result_at_thickness(
+    specification: FitSpecification, estimate: Estimate
+) -> tuple[Result, Estimate]:
+    """Return the unknown at the thickness that a search found, and the estimate with one more error.
+
+    That error comes from what the thickness leaves unexplained of the layer's echo. The unknown's
+    errors follow those of the thickness.
+    """
+    asked = specification.asked
+    column, layer = sought_thickness(specification)
+    (experiment,) = specification.at(asked, estimate.values[0, : len(asked)])
+    stack = experiment.stack.replace(layer, thickness_std=float(estimate.stated_std[0, column]))
+    scan = experiment.observation.scan
+    prepared = prepare_scan(scan, stack, experiment.settings(specification.settings))
+    unexplained = _unexplained_thickness(prepared, layer)
+    if unexplained:
+        shift = unexplained * np.eye(len(estimate.parameters))[[column]]
+        estimate = estimate.adding(Source("echo", stated=False), shift)
+    slow_beams = beams([Inputs.of_experiment(experiment)], specification.targets)
+    of_roots = estimate.with_held(list(slow_beams) if has_slow_beam(experiment) else [])
+    # To the unknown, the noise and the misfit of that search are an error of its thickness.
+    parts = [
+        attrs.evolve(part, source="thickness") if part.source in (NOISE.name, MISFIT.name) else part
+        for part in of_roots.budget.parts
+    ]
+    of_roots = attrs.evolve(of_roots, budget=attrs.evolve(of_roots.budget, parts=parts))
+    return result_of(scan, prepared, of_roots), estimate
+
+
+def _unexplained_thickness(prepared: PreparedScan, layer: str) -> float:
+    """Return the uncertainty in um from what no thickness explains of an echo, such as its size.
+
+    Whatever changes the echo by that much may have moved its phase as much.
+    """
+    frequency, power = prepared.frequency, squared_magnitude(prepared.spectra.sample.spectrum[0])
+    errors = []
+    for echo in explain_echoes(prepared):
+        if echo.layer.name == layer:
+            constant, slope = echo.mismatch.coefficients[0]
+            lags = np.abs(constant + slope * frequency) / (2 * np.pi * frequency)
+            errors.append(np.sqrt(np.average(lags**2, weights=power)) / echo.lag_per_um[0])
+    return math.hypot(*errors)

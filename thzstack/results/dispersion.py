@@ -15,6 +15,7 @@ from thzstack.results.saveable import Tabular
 from thzstack.sample.dispersion import Drude
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Model, with_values
+from thzstack.uncertainty.budget import Budget
 from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
 
 if TYPE_CHECKING:
@@ -58,6 +59,8 @@ class DispersionFit(Tabular):
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     notes: tuple[str, ...] = attrs.field(converter=distinct)
     _curves: ModelCurves
+    # The signed errors of the values, in their order. None in a file from before they were kept.
+    _signed_budget: Budget | None = None
 
     _PARTS = Result, ModelCurves
 
@@ -70,7 +73,7 @@ class DispersionFit(Tabular):
         return html_table(f"DispersionFit: misfit {self.misfit:.3g}", headings, rows, remarks)
 
     def carriers(self, effective_mass: float) -> dict[str, tuple[float, float]]:
-        """The density N = σ0 m* / (e² τ) and the mobility μ = e τ / m* of each conducting term.
+        """Return the density N = σ0 m* / (e² τ) and mobility μ = e τ / m* of each conducting term.
 
         Parameters
         ----------
@@ -83,26 +86,29 @@ class DispersionFit(Tabular):
             ``"density"`` in 1/cm³ and ``"mobility"`` in cm²/(V s), each as (value, error). Several
             terms are numbered as their parameters are.
         """
-        found = {}
-        for name in (x for x, unit in self.units.items() if unit == "S/m"):
+        carriers = {}
+        conductivities = [name for name, unit in self.units.items() if unit == "S/m"]
+        for name in conductivities:
             time = name.replace("conductivity", "scattering_time")
             term = Drude(self.values[name], self.values[time])
-            first, second = (self.errors[x] / (self.values[x] or 1) for x in (name, time))
-            shared = 2 * self.correlations.get(name, {}).get(time, 0.0) * first * second
             density, mobility = term.density(effective_mass), term.mobility(effective_mass)
-            error = density * abs(first**2 + second**2 - shared) ** 0.5
-            found[name.replace("conductivity", "density")] = density, error
-            found[name.replace("conductivity", "mobility")] = mobility, mobility * second
-        if not found:
+            # These two errors are relative ones, and N is in proportion to σ0 / τ.
+            of_conductivity = self.errors[name] / (self.values[name] or 1)
+            of_time = self.errors[time] / (self.values[time] or 1)
+            covariance = self.correlations.get(name, {}).get(time, 0.0) * of_conductivity * of_time
+            density_error = density * abs(of_conductivity**2 + of_time**2 - 2 * covariance) ** 0.5
+            carriers[name.replace("conductivity", "density")] = density, density_error
+            carriers[name.replace("conductivity", "mobility")] = mobility, mobility * of_time
+        if not carriers:
             raise InputError(
                 "Density and mobility need a Drude or Drude-Smith term of a layer or a half-space."
             )
-        return found
+        return carriers
 
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
     ) -> "Figure":
-        """The model over the measured quantity, and the residual in time and in frequency.
+        """Draw the model over the measured quantity, and the residual in time and in frequency.
 
         Parameters
         ----------
@@ -123,8 +129,11 @@ class DispersionFit(Tabular):
 
         lattice = None
         if isinstance(self.material, Model) and "S/m" in self.units.values():
-            values = {x: 0.0 if self.units[x] == "S/m" else y for x, y in self.values.items()}
-            lattice = with_values(self.material, values)
+            without_carriers = {
+                name: 0.0 if self.units[name] == "S/m" else value
+                for name, value in self.values.items()
+            }
+            lattice = with_values(self.material, without_carriers)
         return plot_dispersion(self.result, self._curves, axes, quantity, lattice)
 
     def _columns(self) -> dict[str, Any]:
@@ -135,9 +144,11 @@ class DispersionFit(Tabular):
 
 
 def curves_of(fit: DispersionFit) -> ModelCurves:
+    """Return the model's curves that a fit keeps for its figure."""
     return fit._curves
 
 
 def dispersion_summary(fit: DispersionFit) -> str:
+    """Return a fit as text: how well it fits, and then a line for each parameter."""
     headline = ", ".join([f"misfit {fit.misfit:.3g}", *counted_warnings(fit.warnings)])
     return "\n  ".join([headline, *parameter_lines(fit)])

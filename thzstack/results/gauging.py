@@ -14,6 +14,7 @@ from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summar
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.sources import largest_source_phrase
 from thzstack.version import __version__
 from thzstack.warning import WarningText, counted_warnings, warning_texts
@@ -43,7 +44,7 @@ class ThicknessFit(Saveable):
     delay, gain
         How many ps late the sample's trace was found to be, and by what factor too strong.
     misfit
-        The rms residual beyond the noise, as a share of the sample's trace.
+        The rms residual beyond the noise, as a fraction of the sample's trace.
     modelled
         The model's trace, on the part of the sample's scan that was fitted.
     warnings
@@ -59,7 +60,7 @@ class ThicknessFit(Saveable):
     layers: tuple[str, ...] = attrs.field(converter=as_tuple)
     _values: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     _sources: tuple[str, ...] = attrs.field(converter=as_tuple)
-    # (sources, layers); the first source is the noise.
+    # Standard deviations as (sources, layers); the first source is the noise.
     _budget: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     correlation: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
     _rivals: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
@@ -73,8 +74,11 @@ class ThicknessFit(Saveable):
     settings: Settings
     version: str = __version__
     notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
+    # The signed errors of the thicknesses. None in a file from before they were kept.
+    _signed_budget: Budget | None = attrs.field(default=None, hash=False)
 
     def __attrs_post_init__(self) -> None:
+        """Refuse arrays that do not have one entry for each layer, as in a damaged file."""
         count = len(self.layers)
         shapes = self._values.shape, self._budget.shape, self.correlation.shape
         if shapes != ((count,), (len(self._sources), count), (count, count)):
@@ -91,26 +95,26 @@ class ThicknessFit(Saveable):
 
     @property
     def values(self) -> dict[str, float]:
-        return self._named(self._values)
+        return self._by_layer(self._values)
 
     @property
     def errors(self) -> dict[str, float]:
-        return self._named(self._budget[0])
+        return self._by_layer(self._budget[0])
 
     @property
     def total_errors(self) -> dict[str, float]:
-        return self._named(np.linalg.norm(self._budget, axis=0))
+        return self._by_layer(np.linalg.norm(self._budget, axis=0))
 
     @property
     def budget(self) -> dict[str, dict[str, float]]:
-        return dict(zip(self._sources, map(self._named, self._budget), strict=True))
+        return dict(zip(self._sources, map(self._by_layer, self._budget), strict=True))
 
     @property
     def rivals(self) -> list[dict[str, float]]:
-        return [self._named(rival) for rival in self._rivals]
+        return [self._by_layer(rival) for rival in self._rivals]
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
-        """The measured and the modelled trace, and below them their difference.
+        """Draw the measured and the modelled trace, and below them their difference.
 
         Parameters
         ----------
@@ -128,6 +132,7 @@ class ThicknessFit(Saveable):
         return plot_models({"": (self.scan.sample, self.modelled)}, lines, {}, axes)
 
     def _columns(self) -> dict[str, Any]:
+        """Return the table's columns, with a row for each layer."""
         columns = {
             "layer": self.layers,
             "thickness_um": self._values,
@@ -137,7 +142,7 @@ class ThicknessFit(Saveable):
         rows = zip(self.layers, self.correlation, strict=True)
         return columns | {f"correlation_{name}": row for name, row in rows}
 
-    def _named(self, values: Floats) -> dict[str, float]:
+    def _by_layer(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.layers, values.tolist(), strict=True))
 
 
@@ -182,8 +187,9 @@ class ThicknessMap(SeriesPlaces, Saveable):
     version: str = __version__
 
     def __attrs_post_init__(self) -> None:
-        layered = {x.shape for x in (self._values, self._errors, self._total_errors)}
-        plain = {x.shape for x in (self.delay, self.gain, self.misfit)}
+        """Refuse arrays that do not match the layers and the axes, as in a damaged file."""
+        layered = {array.shape for array in (self._values, self._errors, self._total_errors)}
+        plain = {array.shape for array in (self.delay, self.gain, self.misfit)}
         if layered != {(len(self.layers), *self.shape)} or plain != {self.shape}:
             raise ValueError("the numbers do not match the layers and the axes")
 
@@ -208,7 +214,7 @@ class ThicknessMap(SeriesPlaces, Saveable):
         return dict(zip(self.layers, self._total_errors, strict=True))
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
-        """Each layer's thickness: as a map over two axes, or as a curve along one.
+        """Draw each layer's thickness: as a map over two axes, or as a curve along one.
 
         Parameters
         ----------
@@ -226,35 +232,42 @@ class ThicknessMap(SeriesPlaces, Saveable):
         return plot_maps(self.coordinates, self.values, errors, self.valid, axes)
 
     def _columns(self) -> dict[str, Any]:
+        """Return the table's columns, with a row for each trace."""
         kinds = {"thickness": self.values, "std": self.errors, "total_std": self.total_errors}
         columns: dict[str, Any] = {
-            f"{kind}_um_{name}": own[name] for name in self.layers for kind, own in kinds.items()
+            f"{kind}_um_{name}": table[name]
+            for name in self.layers
+            for kind, table in kinds.items()
         }
         columns |= {"delay_ps": self.delay, "gain": self.gain}
         columns |= {"misfit": self.misfit, "valid": self.valid}
         return with_axes(self, columns)
 
 
-def _digits(std: float) -> int:
+def _decimals(std: float) -> int:
+    """Return the number of decimals that shows two digits of an error in um; at most four."""
     return int(np.clip(1 - np.floor(np.log10(max(std, 1e-9))), 0, 4))
 
 
 def _with_error(fit: ThicknessFit, name: str) -> str:
-    """The thickness with its total error."""
-    digits = _digits(std := fit.total_errors[name])
+    """Return a layer's thickness with its total error as text, such as "42.00 ± 0.12 um"."""
+    std = fit.total_errors[name]
+    digits = _decimals(std)
     return f"{fit.values[name]:.{digits}f} ± {std:.{digits}f} um"
 
 
 def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
-    """A table of the thicknesses as text, with its headings first."""
+    """Return a table of the thicknesses as text, with its headings first."""
     rows: list[tuple[str, ...]] = [("layer", "thickness", "from noise", "its error is")]
     for name in fit.layers:
-        largest = largest_source_phrase({source: own[name] for source, own in fit.budget.items()})
+        by_source = {source: errors[name] for source, errors in fit.budget.items()}
+        largest = largest_source_phrase(by_source)
         rows.append((name, _with_error(fit, name), f"{fit.errors[name]:.2g} um", largest))
     return rows
 
 
 def fit_summary(fit: ThicknessFit) -> str:
+    """Return one line with a fit's band, its misfit, and the delay and gain that it found."""
     assert fit.settings.band is not None
     low, high = fit.settings.band
     return (
@@ -263,12 +276,15 @@ def fit_summary(fit: ThicknessFit) -> str:
     )
 
 
-def map_rows(found: ThicknessMap) -> list[tuple[str, ...]]:
-    """The same for a map, over its valid traces; or over the fitted ones, if none is valid."""
+def map_rows(fit: ThicknessMap) -> list[tuple[str, ...]]:
+    """Return a table of each layer's median and range over a map as text, with its headings first.
+
+    It covers the valid traces; or all that were fitted, if none is valid.
+    """
     rows: list[tuple[str, ...]] = [("layer", "median", "least", "greatest", "median total error")]
-    shown = found.valid if found.valid.any() else np.isfinite(found.misfit)
-    for name, values in found.values.items():
-        std = float(np.median(found.total_errors[name][shown]))
+    shown = fit.valid if fit.valid.any() else np.isfinite(fit.misfit)
+    for name, values in fit.values.items():
+        std = float(np.median(fit.total_errors[name][shown]))
         sizes = *np.quantile(values[shown], [0.5, 0, 1]), std
-        rows.append((name, *(f"{size:.{_digits(std)}f} um" for size in sizes)))
+        rows.append((name, *(f"{size:.{_decimals(std)}f} um" for size in sizes)))
     return rows

@@ -7,7 +7,12 @@ from thzstack.arrays import Complexes, Floats, frozen_floats
 
 @attrs.frozen(eq=False)
 class ModelCurves:
-    """The model's ``root`` on a fine grid, and its residual: in frequency, and as a ``trace``."""
+    """A fitted dispersion model on a fine grid, and what it leaves of the measurement.
+
+    ``root`` is the index, or i Z0 σ for a sheet, at each ``frequency`` in THz. ``residual`` is in
+    standard deviations, at each ``residual_frequency``. ``trace`` has two rows, the time in ps and
+    the measured field minus the model's; it is None unless a single trace was fitted.
+    """
 
     frequency: Floats = attrs.field(converter=frozen_floats)
     root: Complexes

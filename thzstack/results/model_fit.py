@@ -17,6 +17,7 @@ from thzstack.results.saveable import Tabular
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.sample.stack import Stack
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.budget import Budget
 from thzstack.version import __version__
 from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
 
@@ -33,9 +34,14 @@ def _by_name(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: _number_or_array(value) for name, value in values.items()}
 
 
-_SAME = attrs.cmp_using(
-    eq=lambda a, b: list(a) == list(b) and all(np.array_equal(a[x], b[x], True) for x in a)
-)
+def _are_equal(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """True if two tables have the same names in the same order, and the same numbers or arrays."""
+    return list(first) == list(second) and all(
+        np.array_equal(first[name], second[name], equal_nan=True) for name in first
+    )
+
+
+_SAME = attrs.cmp_using(eq=_are_equal)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -51,7 +57,7 @@ class ModelFit(SeriesPlaces, Tabular):
         is one standard deviation from noise, the misfit and the stated uncertainties. The total
         adds those that are assumed, and those that the residual points to.
     misfit
-        The rms residual in the band, as a share of the trace; of several observations, the largest.
+        The rms residual in the band, as a fraction of the trace; of several observations, the largest.
     chi_square
         The reduced χ²: near 1 where the model meets the data within their noise.
     correlations, rivals
@@ -60,7 +66,8 @@ class ModelFit(SeriesPlaces, Tabular):
     stack
         The sample with the fitted values: the first observation's, or a series' medians.
     observations
-        Each measurement with its fitted stack, geometry and instrument; none for a series.
+        Each measurement with its fitted stack, geometry and instrument, in the order in which they
+        were given; none for a series.
     valid, flags, coordinates, shape, names
         Of a series: its traces without a flag, the flags by place, its axes, and its traces' names.
     warnings, notes
@@ -81,17 +88,20 @@ class ModelFit(SeriesPlaces, Tabular):
     notes: tuple[str, ...] = attrs.field(default=(), converter=distinct)
     stack: Stack
     observations: tuple[Observation, ...] = attrs.field(default=(), converter=as_tuple)
-    # For each observation; None for one that holds an unknown.
+    # The model's trace for each observation; None for one that holds an unknown.
     _modelled: tuple[Trace | None, ...] = attrs.field(default=(), converter=as_tuple)
     _results: dict[str, Result] = attrs.Factory(dict)
+    # The signed errors of the values, in their order. None for a series, and in an older file.
+    _signed_budget: Budget | None = attrs.field(default=None, hash=False)
     settings: Settings
     version: str = __version__
 
     _PARTS = Result, Observation
 
     def __attrs_post_init__(self) -> None:
+        """Refuse arrays that do not have the shape of the series, as in a damaged file."""
         tables = self.values, self.errors, self.total_errors
-        shapes = {np.shape(own[name]) for own in tables for name in self.units}
+        shapes = {np.shape(table[name]) for table in tables for name in self.units}
         if shapes - {(), self.shape} or np.shape(self.misfit) != self.shape:
             raise ValueError("the numbers do not match the axes")
 
@@ -104,6 +114,7 @@ class ModelFit(SeriesPlaces, Tabular):
         return html_table(f"ModelFit: {_headline(self)}", headings, rows, remarks)
 
     def __getitem__(self, name: str) -> Result:
+        """Return the result of the unknown of that name."""
         if name not in self._results:
             hint = suggestion(str(name), self._results) if self._results else "It holds none."
             raise InputError(
@@ -131,29 +142,37 @@ class ModelFit(SeriesPlaces, Tabular):
 
         if not self.shape:
             pairs = zip(self.observations, self._modelled, strict=True)
-            traces = {x.name: (x.scan.sample, model) for x, model in pairs if model}
+            traces = {each.name: (each.scan.sample, model) for each, model in pairs if model}
             return plot_models(traces, parameter_lines(self, total=True), self._results, axes)
-        own = {name: x for name, x in self.values.items() if np.ndim(x)} or {"misfit": self.misfit}
-        units = {name: self.units.get(name, "") for name in own}
-        errors = [{x: y.get(x, 0 * own[x]) for x in own} for y in (self.errors, self.total_errors)]
-        return plot_maps(self.coordinates, own, errors, self.valid, axes, units)
+        maps = {name: value for name, value in self.values.items() if np.ndim(value)}
+        maps = maps or {"misfit": self.misfit}
+        units = {name: self.units.get(name, "") for name in maps}
+        errors = [
+            {name: table.get(name, 0 * maps[name]) for name in maps}
+            for table in (self.errors, self.total_errors)
+        ]
+        return plot_maps(self.coordinates, maps, errors, self.valid, axes, units)
 
     def _columns(self) -> dict[str, Any]:
+        """Return the table's columns, with a row for each parameter or for each trace."""
         if not self.shape:
             return parameter_columns(self, self.correlations)
-        kinds = {"": self.values, "_std": self.errors, "_total_std": self.total_errors}
-        columns = {name + end: own[name] for name in self.values for end, own in kinds.items()}
+        tables = {"": self.values, "_std": self.errors, "_total_std": self.total_errors}
+        columns = {
+            name + suffix: table[name] for name in self.values for suffix, table in tables.items()
+        }
         columns |= {"misfit": self.misfit, "chi_square": self.chi_square, "valid": self.valid}
         return with_axes(self, columns) | ({"name": self.names} if self.names else {})
 
 
 def _headline(fit: ModelFit) -> str:
-    misfit, chi_square = (np.nanmedian(x) for x in (fit.misfit, fit.chi_square))
-    text = f"misfit {misfit:.2%}, reduced χ² {chi_square:.3g}"
+    """Return one line on how well a model fits, with the number of warnings."""
+    text = f"misfit {np.nanmedian(fit.misfit):.2%}, reduced χ² {np.nanmedian(fit.chi_square):.3g}"
     if fit.shape:
         text = f"{places_summary(fit)}, median {text}"
     return ", ".join([text, *counted_warnings(fit.warnings)])
 
 
 def model_summary(fit: ModelFit) -> str:
+    """Return a fit as text: how well it fits, and then a line for each parameter."""
     return "\n  ".join([_headline(fit), *parameter_lines(fit)])

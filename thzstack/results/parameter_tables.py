@@ -1,12 +1,20 @@
-"""Fitted parameters as lines of text, rows of a table, and columns of a file."""
+"""Fitted parameters as a result keeps them: their budget, lines of text, and tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from thzstack.arrays import Floats
+from thzstack.uncertainty.budget import Budget
+
+# What stands in place of the errors of a value that was not fitted.
+_FIXED = "fixed"
+
 
 class HasParameters(Protocol):
+    """A fit that has each parameter's value, errors and unit, by its name."""
+
     @property
     def values(self) -> Mapping[str, Any]: ...
     @property
@@ -17,8 +25,21 @@ class HasParameters(Protocol):
     def units(self) -> Mapping[str, str]: ...
 
 
+def budget_of_values(budget: Budget, columns: Sequence[int], scale: Floats | float = 1.0) -> Budget:
+    """Return the signed errors of the values that a fit reports, as a budget of shape (values,).
+
+    ``budget`` is that of one row of all the fit's parameters, and ``columns`` picks the reported
+    ones, which are multiplied by ``scale``. A source that moves none of them is left out.
+    """
+    chosen = budget.mapped(lambda shifts: shifts[..., 0, list(columns)] * scale)
+    return Budget(chosen.shape, [part for part in chosen.shifts if part.values.any()])
+
+
 def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
-    """With the headings first. An array gives its range, and its median errors."""
+    """Return a table of the parameters as text, with its headings first.
+
+    A parameter that varies over a series is given as its range, with its median errors.
+    """
     rows: list[tuple[str, ...]] = [("parameter", "value", "error", "total error", "unit")]
     for name, value in fit.values.items():
         if np.ndim(value):
@@ -26,29 +47,42 @@ def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
         else:
             text = f"{value:.6g}"
         error, total = np.nanmedian(fit.errors[name]), np.nanmedian(fit.total_errors[name])
-        errors = (f"{error:.2g}", f"{total:.2g}") if total else ("fixed", "fixed")
+        errors = (f"{error:.2g}", f"{total:.2g}") if total else (_FIXED, _FIXED)
         rows.append((name, text, *errors, fit.units[name]))
     return rows
 
 
 def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
-    """With ``total``, in short and with the total error alone."""
+    """Return a line for each parameter, such as "centre = 1.0021 ± 0.0012 THz (total ± 0.002)".
+
+    With ``total``, the lines are short enough for a figure, and give the total error alone.
+    """
     _, *rows = parameter_rows(fit)
     width = 0 if total else max((len(row[0]) for row in rows), default=0)
     lines = []
-    for name, value, error, whole, unit in rows:
-        rest = f"{unit} (fixed)" if error == "fixed" else f"± {whole if total else error} {unit}"
-        more = "" if total or whole == error else f" (total ± {whole})"
-        if total and error != "fixed":  # to the error's last digit
-            digits = np.log10(abs(float(value)) / float(whole) + 1)
-            value = f"{float(value):#.{int(np.clip(digits + 2, 2, 6))}g}".rstrip(".")
-        lines.append(f"{name:{width}} = {value} {rest.strip()}{more}")
+    for name, value, error, total_error, unit in rows:
+        if error == _FIXED:
+            text = f"{value} " + f"{unit} (fixed)".strip()
+        elif total:
+            text = f"{_rounded_to_error(value, total_error)} ± {total_error} {unit}".strip()
+        else:
+            text = f"{value} ± {error} {unit}".strip()
+            if total_error != error:
+                text += f" (total ± {total_error})"
+        lines.append(f"{name:{width}} = {text}")
     return lines
+
+
+def _rounded_to_error(value: str, error: str) -> str:
+    """Return a number with about as many digits as reach the second digit of its error."""
+    digits = np.log10(abs(float(value)) / float(error) + 1)
+    return f"{float(value):#.{int(np.clip(digits + 2, 2, 6))}g}".rstrip(".")
 
 
 def parameter_columns(
     fit: HasParameters, correlations: Mapping[str, Mapping[str, float]]
 ) -> dict[str, Any]:
+    """Return the columns of a file with one row for each parameter, by their headings."""
     names = list(fit.values)
     return {
         "parameter": names,
@@ -57,8 +91,8 @@ def parameter_columns(
         "unit": [fit.units[name] for name in names],
         "fixed": [not fit.total_errors[name] for name in names],
         **{
-            f"correlation_{x}": [row.get(y, np.nan) for y in names]
-            for x, row in correlations.items()
+            f"correlation_{first}": [row.get(second, np.nan) for second in names]
+            for first, row in correlations.items()
         },
         "total_error": [fit.total_errors[name] for name in names],
     }

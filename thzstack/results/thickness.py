@@ -11,6 +11,7 @@ from thzstack.display import html_table, remarks_of
 from thzstack.experiment.settings import Settings
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
+from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.sources import largest_source_phrase
 from thzstack.warning import WarningText, counted_warnings, warning_texts
 
@@ -43,12 +44,16 @@ class ThicknessScan(Tabular):
     thickness: float | None
     thickness_std: float | None
     thickness_total_std: float | None
+    # The standard deviation in um from each source that is assumed.
     _assumed: dict[str, float]
     thicknesses: Floats = attrs.field(converter=frozen_floats)
     misfit: Floats = attrs.field(converter=frozen_floats)
     result: Result | None
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
+    # The extraction at the stated thickness, for the figure.
     _stated: Result
+    # The signed errors of the thickness. None without one, and in a file from before they were kept.
+    _signed_budget: Budget | None = None
 
     _PARTS = (Result,)
 
@@ -66,7 +71,7 @@ class ThicknessScan(Tabular):
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
     ) -> "Figure":
-        """The misfit against thickness, and n at the stated and at the found thickness.
+        """Draw the misfit against thickness, and n at the stated and at the found thickness.
 
         Parameters
         ----------
@@ -82,34 +87,38 @@ class ThicknessScan(Tabular):
         """
         from thzstack.plots.thickness import plot_thickness
 
+        title = _with_error(self.thickness, self.thickness_total_std)
         curve, results = (self.thicknesses, self.misfit), (self._stated, self.result)
-        return plot_thickness(
-            self.layer, _verdict(self, self.thickness_total_std), curve, results, axes, quantity
-        )
+        return plot_thickness(self.layer, title, curve, results, axes, quantity)
 
     def _inner_settings(self) -> Settings:
         return self._stated.settings
 
     def _columns(self) -> dict[str, Floats]:
-        found = {
+        """Return the curve's columns, and the thickness with its errors repeated in each row."""
+        numbers = {
             "found_um": self.thickness,
             "found_std_um": self.thickness_std,
             "found_total_std_um": self.thickness_total_std,
         }
-        columns = {name: np.full(self.misfit.size, x or np.nan) for name, x in found.items()}
+        columns = {
+            name: np.full(self.misfit.size, number or np.nan) for name, number in numbers.items()
+        }
         return {"thickness_um": self.thicknesses, "misfit": self.misfit} | columns
 
 
-def _verdict(found: ThicknessScan, std: float | None) -> str:
-    if found.thickness is None or not std:
+def _with_error(thickness: float | None, std: float | None) -> str:
+    """Return a thickness as text, such as "452.10 ± 0.12 um", or say that none was found."""
+    if thickness is None or not std:
         return "no thickness found"
     digits = int(np.clip(1 - np.floor(np.log10(std)), 0, 6))
-    return f"{found.thickness:.{digits}f} ± {std:.{digits}f} um"
+    return f"{thickness:.{digits}f} ± {std:.{digits}f} um"
 
 
-def thickness_summary(found: ThicknessScan) -> str:
-    verdict = _verdict(found, found.thickness_std)
-    if not found._assumed or found.thickness_std is None:
-        return verdict
-    largest = largest_source_phrase({"noise": found.thickness_std, **found._assumed})
-    return f"{verdict}, total error {found.thickness_total_std:.2g} um, {largest}"
+def thickness_summary(scan: ThicknessScan) -> str:
+    """Return the thickness with its error as text, and any total error with its largest source."""
+    text = _with_error(scan.thickness, scan.thickness_std)
+    if not scan._assumed or scan.thickness_std is None:
+        return text
+    largest = largest_source_phrase({"noise": scan.thickness_std, **scan._assumed})
+    return f"{text}, total error {scan.thickness_total_std:.2g} um, {largest}"

@@ -12,13 +12,20 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.checks.calibration import FittedBeam
+from thzstack.checks.registry import warnings_about
 from thzstack.errors import InputError, expect, located
 from thzstack.experiment.changes import varies
-from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
+from thzstack.experiment.experiment import (
+    Experiment,
+    experiments_of,
+    named_observations,
+    observation_of,
+)
 from thzstack.experiment.instrument_parameters import DELAY, GAIN, SPREAD
 from thzstack.experiment.settings import Settings
+from thzstack.geometry import traits
 from thzstack.geometry.base import Geometry
-from thzstack.geometry.reflection import Reflection, is_offset_stated
 from thzstack.instrument.instrument import (
     ASSUMED_DELAY_STD,
     ASSUMED_GAIN_STD,
@@ -26,7 +33,7 @@ from thzstack.instrument.instrument import (
     Instrument,
     convergence_of,
 )
-from thzstack.regression.single import fit_study
+from thzstack.regression.single import FinishedFit, fit_traces
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.sample.layer import THICKNESS, Layer
@@ -41,16 +48,22 @@ from thzstack.traces.trace import Trace
 from thzstack.uncertainty.catalogue import with_uncertainties
 from thzstack.warning import WarningText, announce, distinct
 
-_LEAST_PAIRS = 3  # from which their own scatter is the drift
-_NO_BEAM = 1e-3  # a mean sin² of 2 degrees, which is as good as none
-_WIDEST_BEAM = 0.24  # a mean sin² of nearly 30 degrees
-_LARGEST_PULL = 3.0  # standard deviations by which the fit may need a drift or another thickness
-# In um, and as a share of a thin layer: a micrometer's uncertainty, for a layer that states none.
-# Were the thickness taken as exact, half a um would pass for five degrees.
-_GAUGE_STD, _GAUGE_SHARE = 2.0, 0.05
-_PROFILE_STD = 2 / 3  # of the part in the spread's square, which an evenly filled aperture lacks
-# The calibration has its own words for these.
-_SAID_OTHERWISE = (
+# From this many measurements on, the scatter of their fitted delays and gains is the drift.
+_MIN_PAIRS = 3
+# The largest mean sin² that a fit may reach, which is that of nearly 30 degrees.
+_MAX_SPREAD = 0.24
+# In degrees. An instrument takes no larger uncertainty of its convergence.
+_MAX_CONVERGENCE_STD = 30
+# In um: a micrometer's uncertainty, for a layer that states none. Were the thickness taken as
+# exact, half a um would pass for five degrees.
+_GAUGE_STD = 2.0
+# For a thin layer, that uncertainty is at most this fraction of the thickness.
+_GAUGE_FRACTION = 0.05
+# The relative uncertainty of the part in the spread's square, which an evenly filled aperture lacks.
+_PROFILE_STD = 2 / 3
+_BEAM_NAME = "the beam"
+# The warnings of a fit that "calibration-misfit" and "calibration-vague" stand in for.
+_REPLACED_CODES = (
     "stated-thickness-off",
     "drift-needed",
     "prior-contradicted",
@@ -60,14 +73,13 @@ _SAID_OTHERWISE = (
 )
 
 
-class _Beam(NamedTuple):
-    spread: float  # the mean sin²
-    spread_std: float
-    delays: Floats  # of each sample scan, in ps
+class _BeamFit(NamedTuple):
+    """The fitted beam, each sample scan's delay in ps and its gain, and the fit's warnings."""
+
+    beam: FittedBeam
+    delays: Floats
     gains: Floats
-    pull: float  # the standard deviations by which the mean delay, a thickness or an index is off
     warnings: list[WarningText]
-    is_moved: bool  # whether each scan has an offset of its own, which hides its drift
 
 
 def calibrate(
@@ -90,7 +102,7 @@ def calibrate(
         ``thickness_std``, or 2 um is assumed, and record its echo. Without a stack, only the drift
         is found.
     band
-        The lowest and highest frequency in THz; by default, where both spectra are clear of noise.
+        The lowest and highest frequency in THz; by default, where both spectra are above the noise.
     references
         More scans of the empty beam, as far apart in time as a reference and its sample are.
     geometry
@@ -114,9 +126,10 @@ def calibrate(
     >>> round(ts.calibrate(ts.simulate(wafer, noise=1e-5), wafer).convergence)
     0
     """
-    scans, empty = _sorted_out(scan, references)
-    groups = [[*(x.reference for x in scans), *empty], *([x.sample] for x in scans)]
-    delay_std, gain_std = _drift(groups)
+    scans, empty_beam = _measurements_and_traces(scan, references)
+    all_references = [*(measurement.reference for measurement in scans), *empty_beam]
+    samples = [[measurement.sample] for measurement in scans]
+    delay_std, gain_std = _drift_from_repeats([all_references, *samples])
     if stack is None:
         if delay_std is None:
             raise InputError(
@@ -126,35 +139,43 @@ def calibrate(
         return Instrument(delay_std=delay_std, gain_std=gain_std)
     _check_known(stack, scans)
     # Slow drift may exceed what repeats show, so the fit allows at least the usual.
-    priors = max(delay_std or 0, ASSUMED_DELAY_STD), max(gain_std or 0, ASSUMED_GAIN_STD)
-    allowed = Instrument(delay_std=priors[0], gain_std=priors[1])
-    beam = _fit_beam(scans, stack, Settings(band=band, geometry=geometry, instrument=allowed))
-    if len(scans) >= _LEAST_PAIRS and not beam.is_moved:
-        delay_std, gain_std = (float(x.std(ddof=1)) for x in (beam.delays, beam.gains))
-    announce(distinct([*beam.warnings, *_warnings(beam)]))
+    allowed_drift = Instrument(
+        delay_std=max(delay_std or 0, ASSUMED_DELAY_STD),
+        gain_std=max(gain_std or 0, ASSUMED_GAIN_STD),
+    )
+    settings = Settings(band=band, geometry=geometry, instrument=allowed_drift)
+    beam, delays, gains, warnings = _fit_beam(scans, stack, settings)
+    if len(scans) >= _MIN_PAIRS and not _fits_offsets(settings.geometry):
+        delay_std, gain_std = float(delays.std(ddof=1)), float(gains.std(ddof=1))
+    announce(distinct([*warnings, *warnings_about(beam)]))
     angle = convergence_of(beam.spread)
-    upper = convergence_of(max(beam.spread, 0) + beam.spread_std)
-    cause = next(iter(beam.warnings), "Check the sample's thickness and index.")
+    upper_angle = convergence_of(max(beam.spread, 0) + beam.spread_std)
+    cause = warnings[0] if warnings else "Check the sample's thickness and index."
     with located(f"{cause} The calibration is out of range"):
         return Instrument(
             delay_std=delay_std,
             gain_std=gain_std,
             convergence=angle,
-            convergence_std=min(upper - angle, 30),
+            convergence_std=min(upper_angle - angle, _MAX_CONVERGENCE_STD),
         )
 
 
-def _sorted_out(scan: object, references: object) -> tuple[list[Measurement], list[Trace]]:
-    items, more = (list(x) if isinstance(x, Iterable) else [x] for x in (scan, references))
+def _measurements_and_traces(
+    scan: object, references: object
+) -> tuple[list[Measurement], list[Trace]]:
+    """Sort the user's two arguments into measurements, and lone traces of the empty beam."""
+    items = list(scan) if isinstance(scan, Iterable) else [scan]
+    traces = list(references) if isinstance(references, Iterable) else [references]
     for item in items:
         expect(item, Trace if isinstance(item, Trace) else Measurement, "The scan")
-    for item in more:
-        expect(item, Trace, "Each of the references")
-    scans = [item for item in items if isinstance(item, Measurement)]
-    return scans, [item for item in (*items, *more) if isinstance(item, Trace)]
+    for trace in traces:
+        expect(trace, Trace, "Each of the references")
+    measurements = [item for item in items if isinstance(item, Measurement)]
+    return measurements, [item for item in (*items, *traces) if isinstance(item, Trace)]
 
 
 def _check_known(stack: Stack, scans: Sequence[Measurement]) -> None:
+    """Refuse a sample that is not wholly known, or of which there is no measurement."""
     expect(stack, Stack, "stack")
     if has_unknown(stack) or not slabs_of(stack):
         raise InputError(
@@ -165,86 +186,106 @@ def _check_known(stack: Stack, scans: Sequence[Measurement]) -> None:
         raise InputError("The beam is found from a sample. Give a Measurement, or no stack.")
 
 
-def _drift(groups: Sequence[Sequence[Trace]]) -> tuple[float | None, float | None]:
-    """Between two single scans, from the scatter within each group of scans of the same thing."""
-    squares, freedom = np.zeros(2), 0
+def _drift_from_repeats(groups: Sequence[Sequence[Trace]]) -> tuple[float | None, float | None]:
+    """Return the standard deviations of the delay in ps and of the gain, between two single scans.
+
+    They are pooled from the scatter within each group of scans of the same thing, and are None if
+    nothing was scanned twice.
+    """
+    sums_of_squares, degrees_of_freedom = np.zeros(2), 0
     for group in groups:
         # One reference may serve several samples.
-        traces = [x for place, x in enumerate(group) if x not in group[:place]]
-        if len(traces) == 0 or (repeats := Trace.mean(traces)).repeats is None:
+        traces = [trace for number, trace in enumerate(group) if trace not in group[:number]]
+        if not traces:
             continue
-        level = repeats.repeats - np.median(repeats.repeats, axis=1, keepdims=True)
-        delays, gains, _ = delays_and_gains(repeats.time, level)
-        squares += len(level) * np.var([delays, gains], axis=1)
-        freedom += len(level) - 1
-    if not freedom:
+        mean = Trace.mean(traces)
+        if mean.repeats is None:
+            continue
+        fields = mean.repeats - np.median(mean.repeats, axis=1, keepdims=True)
+        delays, gains, _ = delays_and_gains(mean.time, fields)
+        sums_of_squares += len(fields) * np.var([delays, gains], axis=1)
+        degrees_of_freedom += len(fields) - 1
+    if not degrees_of_freedom:
         return None, None
-    delay_std, gain_std = np.sqrt(2 * squares / freedom)
+    delay_std, gain_std = np.sqrt(2 * sums_of_squares / degrees_of_freedom)
     with located("These scans differ too much to be of one pulse"):
         Instrument(delay_std=delay_std, gain_std=gain_std)
     return float(delay_std), float(gain_std)
 
 
-def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) -> _Beam:
-    drift, geometry = settings.instrument, settings.geometry
+def _fits_offsets(geometry: Geometry) -> bool:
+    """True if each scan gets a mirror's offset of its own, which then hides that scan's drift."""
+    return traits.is_reflection(geometry) and not traits.states_offset(geometry)
+
+
+def _with_gauge_errors(stack: Stack) -> Stack:
+    """Return the stack with a micrometer's uncertainty for each thickness that states none."""
     parts = [
-        attrs.evolve(
-            x, thickness_std=x.thickness_std or min(_GAUGE_STD, _GAUGE_SHARE * x.thickness)
-        )
-        if isinstance(x, Layer)
-        else x
-        for x in stack
+        attrs.evolve(part, thickness_std=min(_GAUGE_STD, _GAUGE_FRACTION * part.thickness))
+        if isinstance(part, Layer) and not part.thickness_std
+        else part
+        for part in stack
     ]
-    gauged = attrs.evolve(stack, layers=parts)
-    experiments = experiments_of(
-        named_observations(observation_of(x, gauged, settings) for x in scans)
-    )
-    is_moved = isinstance(geometry, Reflection) and not is_offset_stated(geometry)
-    free = [f"{x.observation.name}.offset" for x in experiments] if is_moved else None
+    return attrs.evolve(stack, layers=parts)
+
+
+def _beam_parameter(experiments: Sequence[Experiment]) -> Parameter:
+    """Return the mean sin² of the beam, as one free parameter of all the experiments.
+
+    Noise may take it below zero, where an angle could not follow it. Only a sum of plane waves
+    keeps it within bounds.
+    """
+    moves = {experiment.address(SPREAD): 1.0 for experiment in experiments}
+    beam = Parameter(_BEAM_NAME, moves, span=1.0, tolerance=(0, 1))
+    if experiments[0].stacks.sums_plane_waves:
+        return attrs.evolve(beam, value=ASSUMED_SPREAD_STD, low=0.0, high=_MAX_SPREAD)
+    return beam
+
+
+def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) -> _BeamFit:
+    """Fit one beam to all the scans of a known stack, with all else that is uncertain beside it."""
+    gauged = _with_gauge_errors(stack)
+    observations = named_observations(observation_of(scan, gauged, settings) for scan in scans)
+    experiments = experiments_of(observations)
+    offsets = [f"{observation.name}.offset" for observation in observations]
     specification = FitSpecification.of(
-        experiments, free, Settings(band=settings.band, fitter="newton")
+        experiments,
+        offsets if _fits_offsets(settings.geometry) else None,
+        Settings(band=settings.band, fitter="newton"),
     )
-    known = [x for x in with_uncertainties(specification, suspects=False) if not varies(x, SPREAD)]
-    # Noise may take the mean sin² below zero, where an angle could not follow it.
-    beam = Parameter(
-        "the beam", {x.address(SPREAD): 1.0 for x in experiments}, span=1.0, tolerance=(0, 1)
-    )
-    if experiments[0].stacks.sums_plane_waves:  # of which no mean sin² lies below zero
-        beam = attrs.evolve(beam, value=ASSUMED_SPREAD_STD, low=0.0, high=_WIDEST_BEAM)
-    parameters = Parameters([*(attrs.evolve(x, role=Role.NUISANCE) for x in known), beam])
-    fitted = fit_study(TraceFit.of(specification, parameters))
-    estimate, objective = fitted.judged.estimate, total([*fitted.objectives])
-    place = parameters.names.index(beam.name)
-    values, spread = estimate.values.repeat(3, axis=0), float(estimate.values[0, place])
-    # The part in the spread's square tells a beam from a thickness, but depends on its profile.
-    values[:, place] *= 0, 0.5, 1
-    data = np.hstack([x.spectrum * x.weight for x in fitted.objectives])
-    none, half, whole = objective.residuals(values, np.zeros(3, int)).view(complex) + data
-    squared_part = 2 * whole * np.log(none * whole / half**2)
-    by_profile = _PROFILE_STD * estimate.influence[0, place] @ squared_part.view(float)
+    nuisances = [
+        attrs.evolve(parameter, role=Role.NUISANCE)
+        for parameter in with_uncertainties(specification, suspects=False)
+        if not varies(parameter, SPREAD)
+    ]
+    parameters = Parameters([*nuisances, _beam_parameter(experiments)])
+    fit = fit_traces(TraceFit.of(specification, parameters))
+
+    estimate, column = fit.estimate, parameters.names.index(_BEAM_NAME)
+    spread = float(estimate.values[0, column])
     # The coupling is paraxial, so it leaves out terms in the spread's square.
-    std = math.hypot(estimate.total_std[0, place], by_profile, spread**2)
-    changes = estimate.parameters.changes(estimate.values)
-    delays, gains = (
-        np.ravel([changes.get(x.address(kind), np.zeros(1)) for x in experiments])
-        for kind in (DELAY, GAIN)
-    )
-    stated = [varies(x, THICKNESS, Component.NAMED_MATERIAL) for x in estimate.parameters]
-    pull = np.abs([*estimate.pulls[0, stated], delays.mean() / (drift.delay_std or 1)]).max()
-    warnings = [text for text in fitted.warnings if text.code not in _SAID_OTHERWISE]
-    return _Beam(spread, std, delays, gains, float(pull), warnings, is_moved)
+    spread_std = math.hypot(estimate.total_std[0, column], _profile_error(fit, column), spread**2)
+    changes, unchanged = estimate.parameters.changes(estimate.values), np.zeros(1)
+    delays = np.ravel([changes.get(each.address(DELAY), unchanged) for each in experiments])
+    gains = np.ravel([changes.get(each.address(GAIN), unchanged) for each in experiments])
+    is_stated = [varies(each, THICKNESS, Component.NAMED_MATERIAL) for each in estimate.parameters]
+    delay_pull = delays.mean() / (settings.instrument.delay_std or 1)
+    largest_pull = float(np.abs([*estimate.pulls[0, is_stated], delay_pull]).max())
+    warnings = [warning for warning in fit.warnings if warning.code not in _REPLACED_CODES]
+    return _BeamFit(FittedBeam(spread, spread_std, largest_pull), delays, gains, warnings)
 
 
-def _warnings(beam: _Beam) -> Iterable[WarningText]:
-    if beam.pull > _LARGEST_PULL or beam.spread < -_LARGEST_PULL * beam.spread_std - _NO_BEAM:
-        yield WarningText(
-            "No beam makes the sample fit its description, so the convergence may be wrong. Check "
-            "its thickness and index, and give thickness_std.",
-            "calibration-misfit",
-        )
-    if beam.spread_std > max(ASSUMED_SPREAD_STD, beam.spread) / 2:
-        yield WarningText(
-            "The sample says little more of the beam than is assumed anyway. Use a thicker one, "
-            "record its echo, or measure its thickness better.",
-            "calibration-vague",
-        )
+def _profile_error(fit: FinishedFit, column: int) -> float:
+    """Return the error of the fitted mean sin² that comes from not knowing the beam's profile.
+
+    The part of the response in the spread's square tells a beam from a thickness, but depends on
+    that profile. ``column`` is the beam's index among the parameters.
+    """
+    estimate = fit.estimate
+    values = estimate.values.repeat(3, axis=0)
+    values[:, column] *= 0, 0.5, 1
+    data = np.hstack([objective.spectrum * objective.weight for objective in fit.objectives])
+    residuals = total([*fit.objectives]).residuals(values, np.zeros(3, int))
+    no_beam, half_beam, whole_beam = residuals.view(complex) + data
+    squared_part = 2 * whole_beam * np.log(no_beam * whole_beam / half_beam**2)
+    return float(_PROFILE_STD * estimate.influence[0, column] @ squared_part.view(float))

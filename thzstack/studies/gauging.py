@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, overload
 
-import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
@@ -23,6 +22,7 @@ from thzstack.regression.series import fit_series
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.gauging import ThicknessFit, ThicknessMap
+from thzstack.results.parameter_tables import budget_of_values
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
@@ -31,11 +31,13 @@ from thzstack.studies.model_fit import check_no_series, check_reference, mapped_
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.sources import REMEDIES
 from thzstack.warning import announce
 
 Spans = Mapping[str, Sequence[float | str]]
-_MOST_LAYERS = 8  # each further one multiplies the search
-_SOURCES = ("noise", "delay", "gain", "thickness", "substrate", "material", "beam", "model")
+# Each further layer multiplies the search.
+_MAX_LAYERS = 8
+# The codes under which fit_thicknesses has always given these warnings of a fit.
 _CODES = {
     "model-misses": "stack-misfit",
     "rival-minima": "rival-thicknesses",
@@ -109,7 +111,7 @@ def fit_thicknesses(
         By a layer's name, the least and greatest thickness that it may have, in um or as text with
         a unit. By default the search covers 0.6 to 1.5 times the guess, and 25 um either way.
     band
-        In THz, or as text with a unit; by default, where the reference is clear of noise.
+        In THz, or as text with a unit; by default, where the reference is above the noise.
     geometry, instrument
         As for :func:`extract`.
     reference
@@ -141,30 +143,40 @@ def fit_thicknesses(
     [42.0, 63.0]
     """
     check_reference(reference)
-    free, running = _free(stack, layers, spans), Running(executor, chunk, checkpoint, progress)
-    settings = Settings(band=band, geometry=geometry, reference=reference, instrument=instrument)
+    free = _free_thicknesses(stack, layers, spans)
+    running = Running(executor, chunk, checkpoint, progress)
+    settings = Settings(
+        band=band,
+        geometry=geometry,
+        reference=reference,
+        instrument=instrument,
+        fitter="newton",
+        match_echoes=False,
+    )
 
-    def specification(typical: Measurement) -> FitSpecification:
-        own = attrs.evolve(settings, fitter="newton", match_echoes=False)
-        return FitSpecification.of(experiments_of([observation_of(typical, stack, own)]), free, own)
+    def specification_for(measurement: Measurement) -> FitSpecification:
+        experiments = experiments_of([observation_of(measurement, stack, settings)])
+        return FitSpecification.of(experiments, free, settings)
 
-    found: ThicknessFit | ThicknessMap
+    fit: ThicknessFit | ThicknessMap
     if isinstance(scan, Series):
         mapped = mapped_series(reference_trace, scan, running)
-        found = _map(specification(mapped.scan(mapped.sound_rows()[1])), mapped)
+        typical_scan = mapped.scan(mapped.sound_rows()[1])
+        fit = _thickness_map(specification_for(typical_scan), mapped)
     elif isinstance(scan, Measurement):
         check_no_series(reference_trace, running)
-        found = _fit(specification(scan))
+        fit = _thickness_fit(specification_for(scan))
     else:
         raise InputError(
             f"The scan must be a Measurement or a Series, not a {type(scan).__name__}. Join two "
             "traces with Measurement(reference, sample), or read them with read_measurement."
         )
-    announce(found.warnings)
-    return found
+    announce(fit.warnings)
+    return fit
 
 
-def _free(stack: Stack, layers: object, spans: object) -> Tables:
+def _free_thicknesses(stack: Stack, layers: object, spans: object) -> Tables:
+    """Check the user's stack, layers and spans, and return them as ``fit_model``'s ``free``."""
     expect(stack, Stack, "stack")
     if has_unknown(stack):
         raise InputError(
@@ -172,92 +184,118 @@ def _free(stack: Stack, layers: object, spans: object) -> Tables:
             "every material is known. Give each an index, or use find_thickness for one "
             "thickness together with an unknown index."
         )
-    listed = isinstance(layers, Iterable) and not isinstance(layers, str)
-    names: list[Any] = list(layers) if listed else [layers]  # type: ignore[call-overload]
+    names = _checked_names(layers)
+    span_of = _checked_spans(spans, names)
+    free: dict[str, dict[str, Any]] = {}
+    for name in names:
+        stated_thickness(stack, name)  # which refuses a name that no layer has
+        bounds = {}
+        if span_of.get(name) is not None:
+            with located(f"Layer {name!r}"):
+                bounds["min"], bounds["max"] = thickness_span(span_of[name])
+        free[f"{name}.thickness"] = bounds
+    return free
+
+
+def _checked_names(layers: Any) -> list[str]:
+    """Return the user's ``layers`` as a list of names; refuse none, a repeated one or too many."""
+    is_several = isinstance(layers, Iterable) and not isinstance(layers, str)
+    names = list(layers) if is_several else [layers]
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError(
             f"layers is {layers!r}. Name the layers whose thicknesses to find, such as "
             "['primer', 'paint']."
         )
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"layers names {name!r} twice. Name each layer once.")
-    if len(names) > _MOST_LAYERS:
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"layers names {name!r} twice. Name each layer once.")
+    if len(names) > _MAX_LAYERS:
         raise InputError(
-            f"{len(names)} thicknesses are over the limit of {_MOST_LAYERS}. State some of them, "
+            f"{len(names)} thicknesses are over the limit of {_MAX_LAYERS}. State some of them, "
             "or give layers that are alike one name."
         )
-    if not isinstance(spans := {} if spans is None else spans, Mapping):
+    return names
+
+
+def _checked_spans(spans: object, names: Sequence[str]) -> Spans:
+    """Return the user's ``spans`` as a mapping; refuse one for a layer that is not in ``names``."""
+    if spans is None:
+        return {}
+    if not isinstance(spans, Mapping):
         raise InputError(
             f"spans is {spans!r}. Give the ends for each layer by its name, such as "
             f"{{{names[0]!r}: [0, 50]}}."
         )
-    for name in (name for name in spans if name not in names):
-        hint = suggestion(str(name), names)
-        raise InputError(f"spans names {name!r}, which is not among the layers to find. {hint}")
-    free = {}
-    for name in names:
-        stated_thickness(stack, name)
-        with located(f"Layer {name!r}"):
-            ends = () if spans.get(name) is None else thickness_span(spans[name])
-        free[f"{name}.thickness"] = dict(zip(("min", "max"), ends, strict=False))
-    return free
+    for name in spans:
+        if name not in names:
+            hint = suggestion(str(name), names)
+            raise InputError(f"spans names {name!r}, which is not among the layers to find. {hint}")
+    return spans
 
 
-def _drift(parameters: Parameters, values: Floats) -> tuple[Floats, Floats]:
-    changes, nothing = parameters.changes(values), np.zeros(len(values))
-    return nothing + total_change(changes, DELAY), nothing + 1 + total_change(changes, GAIN)
+def _layer_names(specification: FitSpecification) -> list[str]:
+    """Return the names of the layers whose thicknesses are free, in the user's order."""
+    return [name.removesuffix(".thickness") for name in specification.tables]
 
 
-def _fit(specification: FitSpecification) -> ThicknessFit:
-    fitted, count = fit_once(specification), len(specification.asked)
-    estimate = fitted.judged.estimate
-    budget = {source: estimate.budget.only(source).std()[0, :count] for source in _SOURCES}
-    budget = {source: own for source, own in budget.items() if own.any() or source == NOISE.name}
-    (experiment,), (delay, gain) = (
-        specification.at(estimate.parameters, estimate.values[0]),
-        _drift(estimate.parameters, estimate.values),
-    )
+def _delay_and_gain(parameters: Parameters, values: Floats) -> tuple[Floats, Floats]:
+    """Return the fitted delay in ps and the gain, for each row of ``values`` (rows, parameters)."""
+    changes = parameters.changes(values)
+    delay = np.zeros(len(values)) + total_change(changes, DELAY)
+    gain = np.ones(len(values)) + total_change(changes, GAIN)
+    return delay, gain
+
+
+def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
+    """Fit the thicknesses to one scan, and return the result with every source of its errors."""
+    fit = fit_once(specification)
+    estimate, count = fit.estimate, len(specification.asked)
+    budget = budget_of_values(estimate.budget, range(count))
+    in_usual_order = [source for source in REMEDIES if source in budget.sources]
+    sources = list(dict.fromkeys([NOISE.name, *in_usual_order, *budget.sources]))
+    (experiment,) = specification.at(estimate.parameters, estimate.values[0])
+    delay, gain = _delay_and_gain(estimate.parameters, estimate.values)
     return ThicknessFit(
-        layers=[name.rpartition(".")[0] for name in specification.tables],
+        layers=_layer_names(specification),
         values=estimate.values[0, :count],
-        sources=budget,
-        budget=list(budget.values()),
-        correlation=estimate.budget.correlation()[0, :count, :count],
+        sources=sources,
+        budget=[budget.only(source).std() for source in sources],
+        signed_budget=budget,
+        correlation=budget.correlation(),
         rivals=estimate.rivals[0][:, :count] if estimate.rivals else np.zeros(0),
         delay=float(delay[0]),
         gain=float(gain[0]),
-        misfit=float((fitted.judged.misfit * beyond_noise(estimate.chi2))[0]),
-        modelled=fitted.modelled[0],
-        warnings=recoded(fitted.warnings, _CODES),
-        notes=fitted.notes,
+        misfit=float((fit.review.misfit * beyond_noise(estimate.chi2))[0]),
+        modelled=fit.modelled[0],
+        warnings=recoded(fit.warnings, _CODES),
+        notes=fit.notes,
         stack=experiment.stack,
         scan=experiment.observation.scan,
-        settings=experiment.settings(fitted.specification.settings),
+        settings=experiment.settings(fit.specification.settings),
     )
 
 
-def _map(specification: FitSpecification, mapped: Mapped) -> ThicknessMap:
-    found, count, shape = (
-        fit_series(specification, mapped, codes=_CODES),
-        len(specification.asked),
-        mapped.series.shape,
-    )
-    arrays, (delay, gain) = found.arrays, _drift(found.parameters, found.arrays["values"])
-    values, errors, totals = (
-        arrays[x][:, :count].T.reshape(count, *shape) for x in ("values", "noise", "total_errors")
-    )
+def _thickness_map(specification: FitSpecification, mapped: Mapped) -> ThicknessMap:
+    """Fit the thicknesses to each trace of a series, and return them as arrays in its shape."""
+    fit = fit_series(specification, mapped, codes=_CODES)
+    arrays, count, shape = fit.arrays, len(specification.asked), mapped.series.shape
+    delay, gain = _delay_and_gain(fit.parameters, arrays["values"])
+
+    def by_layer(table: Floats) -> Floats:
+        return table[:, :count].T.reshape(count, *shape)
+
     return ThicknessMap(
-        layers=[name.rpartition(".")[0] for name in specification.tables],
-        values=values,
-        errors=errors,
-        total_errors=totals,
+        layers=_layer_names(specification),
+        values=by_layer(arrays["values"]),
+        errors=by_layer(arrays["noise"]),
+        total_errors=by_layer(arrays["total_errors"]),
         delay=delay.reshape(shape),
         gain=gain.reshape(shape),
         misfit=(arrays["misfit"] * beyond_noise(arrays["chi_square"])).reshape(shape),
-        flags=found.flags.items(),
+        flags=fit.flags.items(),
         axes=mapped.series.coordinates.items(),
         names=mapped.series.names,
-        warnings=found.warnings,
+        warnings=fit.warnings,
         stack=specification.experiments[0].stack,
-        settings=found.specification.settings,
+        settings=fit.specification.settings,
     )

@@ -1,24 +1,29 @@
-"""The public function, and its result from what the fits found."""
+"""``fit_model``: any parameters of the sample and the set-up, for one scan, several or a series."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, Unpack
+from typing import Any, TypeGuard, Unpack
 
 import attrs
 import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.batch.mapping import Mapped, Running
 from thzstack.errors import InputError, PathLike, enough_memory, expect
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Keywords, Settings
-from thzstack.geometry.reflection import OFFSET, Reflection
+from thzstack.geometry import traits
+from thzstack.geometry.reflection import OFFSET
 from thzstack.inversion.joint.plan import with_named_unknowns
 from thzstack.regression.naming import spelled_out
-from thzstack.regression.series import SeriesFit, fit_series
-from thzstack.regression.single import Fitted, fit_once
+from thzstack.regression.series import fit_series
+from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.model_fit import ModelFit
+from thzstack.results.parameter_tables import budget_of_values
+from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.population import PopulationFitter
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.stack import Stack
 from thzstack.solvers.parameters import Role
@@ -69,7 +74,8 @@ def fit_model(
         For a series, as for :func:`extract_series`.
     **keywords
         The other keywords of :func:`extract`, such as ``geometry`` and ``instrument``. For a stack
-        with no unknown, the ``reference`` is by default the empty beam or the mirror.
+        with no unknown, the ``reference`` is by default the empty beam or the mirror, and a
+        ``fitter`` of your own has nothing to solve, so ``settings`` names a built-in one.
 
     Returns
     -------
@@ -93,36 +99,41 @@ def fit_model(
     if "reference_stack" in keywords:  # as extract_series calls it
         keywords["reference"] = keywords.pop("reference_stack")  # type: ignore[typeddict-item]
     check_reference(keywords.get("reference"))
-    is_list = isinstance(scan, Sequence) and not isinstance(scan, str)
     running = Running(executor, chunk, checkpoint, progress)
     with enough_memory("Use a narrower band, a shorter window or a smaller chunk."):
-        if isinstance(scan, Series) or (is_list and any(isinstance(x, Trace) for x in scan)):  # type: ignore[union-attr]
+        if _is_series(scan):
             settings = Settings(band=band, step=step, **keywords)
             mapped = mapped_series(reference_trace, scan, running)
-            specification = specification_of(
-                mapped.scan(mapped.sound_rows()[1]), stack, free, settings
-            )[0]
-            fit = _of_series(
-                fit_series(specification, mapped, _shared_names(specification, shared)), mapped
-            )
+            fit = _fit_of_series(mapped, stack, free, shared, settings)
         else:
             check_no_series(reference_trace, running, shared)
-            if is_list and stack is not None:
+            if not is_list(scan):
+                settings = Settings(band=band, step=step, **keywords)
+            elif stack is None:
+                settings = shared_settings(band, step, keywords)
+            else:
                 raise InputError(
                     "Observations hold their stacks. Call fit_model(observations, free=...)."
                 )
-            settings = (
-                shared_settings(band, step, keywords)
-                if is_list
-                else Settings(band=band, step=step, **keywords)
-            )
-            specification, warnings = specification_of(scan, stack, free, settings)
-            fit = _of_once(fit_once(specification), warnings)
+            fit = _fit_of_observations(_observations_of(scan, stack, settings), free, settings)
     announce(fit.warnings)
     return fit
 
 
+def is_list(value: object) -> TypeGuard[Sequence[Any]]:
+    """True for a list, a tuple or any other sequence that is not text."""
+    return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def _is_series(scan: object) -> bool:
+    """True for a ``Series``, or a list of traces that is to become one."""
+    if is_list(scan):
+        return any(isinstance(item, Trace) for item in scan)
+    return isinstance(scan, Series)
+
+
 def check_reference(reference: object) -> None:
+    """Refuse traces that were given for the keyword ``reference``, which takes a stack."""
     if isinstance(reference, Trace | Series):
         raise InputError(
             "reference is the stack of the reference scan. Give a series' reference as "
@@ -130,63 +141,91 @@ def check_reference(reference: object) -> None:
         )
 
 
-def check_no_series(reference: object, running: Running, shared: object = ()) -> None:
-    if reference is not None or shared or any(x is not None for x in running[:3]):
+def check_no_series(reference_trace: object, running: Running, shared: object = ()) -> None:
+    """Refuse the keywords that only a series takes, in a fit that is not of a series."""
+    options = reference_trace, running.executor, running.chunk, running.checkpoint
+    if shared or any(option is not None for option in options):
         raise InputError(
             "reference_trace, shared, executor, chunk and checkpoint go only with a Series. Leave "
             "them out for a Measurement."
         )
 
 
-def mapped_series(reference: object, series: object, running: Running) -> Mapped:
-    if reference is None:
+def mapped_series(reference_trace: object, series: object, running: Running) -> Mapped:
+    """Return a series and its reference ready to be run in chunks; refuse it without a reference."""
+    if reference_trace is None:
         raise InputError(
             "A series needs its reference. Give reference_trace: one Trace for all, or a Series "
             "with one for each."
         )
-    return Mapped.of(reference, series, running)
+    return Mapped.of(reference_trace, series, running)
 
 
 def shared_settings(band: Any, step: Any, keywords: Keywords) -> Settings:
-    """For several observations, which have their own geometries, references and instruments."""
+    """Return the settings for several observations, refusing the keywords that each has itself."""
     for key in keywords.keys() & {"geometry", "reference", "instrument", "branch"}:
         remedy = "Remove it." if key == "branch" else "Give it to each Observation."
         raise InputError(f"{key} cannot hold for several observations at once. {remedy}")
     return Settings(band=band, step=step, **keywords)
 
 
-def specification_of(
-    scan: object, stack: Any, free: object, settings: Settings
-) -> tuple[FitSpecification, list[WarningText]]:
+def _observations_of(scan: object, stack: Any, settings: Settings) -> tuple[Observation, ...]:
+    """Return the one observation of a measurement, or the user's list with a name for each."""
     if isinstance(scan, Measurement):
         expect(stack, Stack, "stack")
-        observations: tuple[Observation, ...] = (observation_of(scan, stack, settings),)
-    elif isinstance(scan, Sequence) and not isinstance(scan, str):
-        observations = named_observations(scan)
-    else:
-        raise InputError(
-            f"The scan must be a Measurement or a Series, or a list of Observation, not a "
-            f"{type(scan).__name__}. Join two traces with Measurement(reference, sample), or read "
-            "them with read_measurement. Of a result, fit the traces that it came from."
-        )
+        return (observation_of(scan, stack, settings),)
+    if is_list(scan):
+        return named_observations(scan)
+    raise InputError(
+        f"The scan must be a Measurement or a Series, or a list of Observation, not a "
+        f"{type(scan).__name__}. Join two traces with Measurement(reference, sample), or read "
+        "them with read_measurement. Of a result, fit the traces that it came from."
+    )
+
+
+def _specification_of(
+    observations: tuple[Observation, ...], free: object, settings: Settings
+) -> tuple[FitSpecification, list[WarningText]]:
+    """Return what is to be fitted, and any warnings about the unknowns' names.
+
+    The experiments with an unknown come first in it. An offset that is to be estimated is one more
+    free parameter.
+    """
     named, warnings = with_named_unknowns(observations)
-    experiments = experiments_of(sorted(named, key=lambda x: not has_unknown(x.stack)))
+    experiments = experiments_of(sorted(named, key=lambda each: not has_unknown(each.stack)))
+    if not any(experiment.has_unknown for experiment in experiments):
+        settings = attrs.evolve(settings, fitter=_built_in_fitter(settings.fitter))
     specification = FitSpecification.of(experiments, () if free is None else free, settings)
-    # An offset that is to be estimated is one more parameter.
     for experiment in experiments:
-        geometry, name = experiment.observation.geometry, experiment.observation.name
+        observation = experiment.observation
         is_asked = experiment.address(OFFSET) in specification.targets
-        if isinstance(geometry, Reflection) and geometry.offset == "estimate" and not is_asked:
-            specification = FitSpecification.of(
-                experiments, specification.tables | {f"{name}.offset".lstrip("."): {}}, settings
-            )
+        if traits.estimates_offset(observation.geometry) and not is_asked:
+            name = f"{observation.name}.offset" if observation.name else "offset"
+            tables = specification.tables | {name: {}}
+            specification = FitSpecification.of(experiments, tables, settings)
     return specification, warnings
 
 
+def _built_in_fitter(fitter: object) -> PopulationFitter | NewtonFitter:
+    """Return the built-in fitter that a fit without unknowns uses in place of the one given.
+
+    Such a fit has no root to solve for, so it never calls a user's ``solve``. It takes only the
+    settings of a population search; any other fitter means that there is no such search.
+    """
+    for kind in (PopulationFitter, NewtonFitter):
+        if isinstance(fitter, kind):
+            return kind(
+                **{field.alias: getattr(fitter, field.name) for field in attrs.fields(kind)}
+            )
+    return NewtonFitter()
+
+
 def _shared_names(specification: FitSpecification, shared: str | Iterable[str]) -> list[str]:
-    asked, names = {x.name: x for x in specification.asked}, []
+    """Return the full names of the free parameters that the user's ``shared`` means, each once."""
     if not isinstance(shared, Iterable):
         raise InputError(f"shared is a list of the names of free parameters, not {shared!r}.")
+    asked = {parameter.name: parameter for parameter in specification.asked}
+    names = []
     for name in [shared] if isinstance(shared, str) else shared:
         try:
             names += spelled_out(name, asked)
@@ -198,68 +237,94 @@ def _shared_names(specification: FitSpecification, shared: str | Iterable[str]) 
     return list(dict.fromkeys(names))
 
 
-def _of_once(fitted: Fitted, warnings: list[WarningText]) -> ModelFit:
-    specification, estimate = fitted.specification, fitted.judged.estimate
-    places = {name: estimate.parameters.names.index(name) for name in specification.tables}
-    own = list(places.values())
-    experiments = specification.at(
-        specification.asked, estimate.values[0, : len(specification.asked)]
-    )
+def _fit_of_observations(
+    observations: tuple[Observation, ...], free: object, settings: Settings
+) -> ModelFit:
+    """Fit one set of values to the observations, and return the result with them in their order."""
+    specification, warnings = _specification_of(observations, free, settings)
+    fit = fit_once(specification)
+    specification, estimate = fit.specification, fit.estimate
+    parameters, asked = estimate.parameters, specification.asked
+    columns = {name: parameters.names.index(name) for name in specification.tables}
 
-    def named(numbers: Any) -> dict[str, float]:
-        return dict(zip(places, numbers[own].tolist(), strict=True))
+    def by_name(numbers: Floats) -> dict[str, float]:
+        return {name: float(numbers[column]) for name, column in columns.items()}
 
+    # The fit has put the experiments with an unknown first, and models the traces of the others.
+    fitted = specification.at(asked, estimate.values[0, : len(asked)])
+    traces = [*[None] * (len(fitted) - len(fit.objectives)), *fit.modelled]
+    fitted_names = [experiment.observation.name for experiment in fitted]
+    users_order = [fitted_names.index(observation.name) for observation in observations]
+    first = fitted[users_order[0]]
+    correlation = estimate.budget.correlation()[0]
     return ModelFit(
-        values=named(estimate.values[0]),
-        errors=named(estimate.stated_std[0]),
-        total_errors=named(estimate.total_std[0]),
-        units={name: estimate.parameters.items[x].unit for name, x in places.items()},
+        values=by_name(estimate.values[0]),
+        errors=by_name(estimate.stated_std[0]),
+        total_errors=by_name(estimate.total_std[0]),
+        signed_budget=budget_of_values(estimate.budget, list(columns.values())),
+        units={name: parameters.items[column].unit for name, column in columns.items()},
         correlations={
-            name: named(estimate.budget.correlation()[0, x])
-            for name, x in places.items()
-            if estimate.parameters.items[x].role is Role.FREE
+            name: by_name(correlation[column])
+            for name, column in columns.items()
+            if parameters.items[column].role is Role.FREE
         },
-        rivals=[named(x) for x in estimate.rivals.get(0, ())],
-        misfit=float(fitted.judged.misfit[0]),
+        rivals=[by_name(rival) for rival in estimate.rivals.get(0, ())],
+        misfit=float(fit.review.misfit[0]),
         chi_square=float(estimate.chi2[0]),
-        warnings=[*warnings, *fitted.warnings],
-        notes=fitted.notes,
+        warnings=[*warnings, *fit.warnings],
+        notes=fit.notes,
         flags=(),
         axes=(),
-        stack=experiments[0].stack,
-        observations=[x.described for x in experiments],
-        modelled=[None] * (len(experiments) - len(fitted.objectives)) + list(fitted.modelled),
-        results=fitted.results,
-        settings=experiments[0].settings(specification.settings),
+        stack=first.stack,
+        observations=[fitted[number].described for number in users_order],
+        modelled=[traces[number] for number in users_order],
+        results=fit.results,
+        settings=first.settings(specification.settings),
     )
 
 
-def _of_series(found: SeriesFit, mapped: Mapped) -> ModelFit:
-    specification, arrays, shape = found.specification, found.arrays, mapped.series.shape
-    places = {name: found.parameters.names.index(name) for name in specification.tables}
-    common = set(found.shared)
-    for tie in specification.asked.ties:
-        common |= {tie.parameter.name} if common.issuperset(tie.formula.names) else set()
-    typical = np.nanmedian(arrays["values"], axis=0)[: len(specification.asked)]
-    (experiment,) = specification.at(specification.asked, typical)
+def _fit_of_series(
+    mapped: Mapped,
+    stack: Stack | None,
+    free: object,
+    shared: str | Iterable[str],
+    settings: Settings,
+) -> ModelFit:
+    """Fit each trace of a series, and return arrays of values, or a number for a shared one."""
+    typical_scan = mapped.scan(mapped.sound_rows()[1])
+    observations = _observations_of(typical_scan, stack, settings)
+    specification, _ = _specification_of(observations, free, settings)
+    fit = fit_series(specification, mapped, _shared_names(specification, shared))
+    specification, arrays, shape = fit.specification, fit.arrays, mapped.series.shape
+    asked = specification.asked
+    columns = {name: fit.parameters.names.index(name) for name in specification.tables}
+    same_for_all = set(fit.shared)
+    for tie in asked.ties:
+        if same_for_all.issuperset(tie.formula.names):
+            same_for_all.add(tie.parameter.name)
 
-    def named(key: str) -> dict[str, Any]:
-        own = {name: arrays[key][:, place] for name, place in places.items()}
+    def by_name(table: Floats) -> dict[str, Any]:
+        """Return the columns of a table (traces, parameters), each as an array or as one number."""
         return {
-            x: float(np.nanmedian(y)) if x in common else y.reshape(shape) for x, y in own.items()
+            name: float(np.nanmedian(table[:, column]))
+            if name in same_for_all
+            else table[:, column].reshape(shape)
+            for name, column in columns.items()
         }
 
+    medians = np.nanmedian(arrays["values"], axis=0)
+    (experiment,) = specification.at(asked, medians[: len(asked)])
     return ModelFit(
-        values=named("values"),
-        errors=named("errors"),
-        total_errors=named("total_errors"),
-        units={name: found.parameters.items[x].unit for name, x in places.items()},
+        values=by_name(arrays["values"]),
+        errors=by_name(arrays["errors"]),
+        total_errors=by_name(arrays["total_errors"]),
+        units={name: fit.parameters.items[column].unit for name, column in columns.items()},
         misfit=arrays["misfit"].reshape(shape),
         chi_square=arrays["chi_square"].reshape(shape),
-        flags=found.flags.items(),
+        flags=fit.flags.items(),
         axes=mapped.series.coordinates.items(),
         names=mapped.series.names,
-        warnings=found.warnings,
+        warnings=fit.warnings,
         stack=experiment.stack,
-        settings=attrs.evolve(experiment.settings(specification.settings)),
+        settings=experiment.settings(specification.settings),
     )

@@ -10,21 +10,19 @@ from thzstack.experiment.experiment import Experiment, observation_of
 from thzstack.experiment.settings import Keywords, Settings
 from thzstack.inversion.single import invert
 from thzstack.preparation.planning import check_solvable
+from thzstack.regression.single import FinishedFit, fit_thickness_by_echo
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.thickness_result import result_at_thickness
-from thzstack.regression.thickness_search import search
+from thzstack.results.parameter_tables import budget_of_values
 from thzstack.results.thickness import ThicknessScan
 from thzstack.roots.newton import NewtonFitter
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement, warnings_of
-from thzstack.warning import WarningText, announce
+from thzstack.warning import announce
 
-#: How far from the stated thickness to look, as a share of it, unless the user says.
+#: How far from the stated thickness to look, as a fraction of it, unless the user says.
 DEFAULT_REACH = 0.2
-# A standard deviation above this share of the thickness gets a warning.
-_LARGE_ERROR = 0.01
 
 
 def find_thickness(
@@ -76,50 +74,50 @@ def find_thickness(
     check_solvable(stack)
     keywords["fitter"] = keywords.get("fitter") or NewtonFitter()
     settings = Settings(band=band, step=step, **keywords)
-    name = _only_candidate(stack) if layer is None else layer
-    ends = _span(span, stated_thickness(stack, name))
-    if settings.model == "spm" or any(x.echoes is False for x in slabs_of(stack) if x.name == name):
-        raise InputError(
-            f"The thickness is found from the echoes of layer {name!r}, which the model leaves "
-            'out. Use the model "gated", and do not set echoes to false on that layer.'
-        )
+    name = _default_layer(stack) if layer is None else layer
+    thinnest, thickest = _span_to_search(span, stated_thickness(stack, name))
+    _check_echoes_are_modelled(stack, name, settings)
     expect(scan, Measurement, "The scan")
     experiment = Experiment.of(0, observation_of(scan, stack, settings))
-    free = {f"{name}.thickness": {"min": ends[0], "max": ends[1]}}
-    curve = search(specification := FitSpecification.of([experiment], free, settings))
-    stated = invert(scan, stack, attrs.evolve(settings, match_echoes=False))
-    result, thickness, std, total, assumed = None, None, None, None, dict[str, float]()
-    if curve.estimate is None:
-        warnings = [WarningText(curve.reason, "no-thickness"), *warnings_of(scan)]
-    else:
-        result, estimate = result_at_thickness(specification, curve.estimate)
-        thickness = float(estimate.values[0, 0])
-        std, total = float(estimate.stated_std[0, 0]), float(estimate.total_std[0, 0])
-        budget = estimate.budget.assumed
-        assumed = {source: float(budget.only(source).std()[0, 0]) for source in budget.sources}
-        warnings = list(result.warnings)
-        if (share := std / thickness) > _LARGE_ERROR:
-            text = (
-                f"The thickness of layer {name!r} is uncertain by {share:.1%}, because its echo is "
-                "weak or fits the model badly. Widen the band, or check the value with a gauge."
-            )
-            warnings.append(WarningText(text, "thickness-uncertain"))
-    announce(warnings)
-    return ThicknessScan(
+    free = {f"{name}.thickness": {"min": thinnest, "max": thickest}}
+    curve, fit = fit_thickness_by_echo(FitSpecification.of([experiment], free, settings))
+    without_thickness = ThicknessScan(
         layer=name,
-        thickness=thickness,
-        thickness_std=std,
-        thickness_total_std=total,
-        assumed=assumed,
+        thickness=None,
+        thickness_std=None,
+        thickness_total_std=None,
+        assumed={},
         thicknesses=curve.thicknesses,
         misfit=curve.misfit,
+        result=None,
+        warnings=[curve.refusal, *warnings_of(scan)] if curve.refusal else [],
+        stated=invert(scan, stack, attrs.evolve(settings, match_echoes=False)),
+    )
+    outcome = _with_thickness(without_thickness, fit) if fit else without_thickness
+    announce(outcome.warnings)
+    return outcome
+
+
+def _with_thickness(scanned: ThicknessScan, fit: FinishedFit) -> ThicknessScan:
+    """Return a scan's outcome with the fitted thickness, its errors and the unknown filled in."""
+    estimate = fit.estimate
+    budget = budget_of_values(estimate.budget, [0])
+    assumed = budget.assumed
+    (result,) = fit.results.values()
+    return attrs.evolve(
+        scanned,
+        thickness=float(estimate.values[0, 0]),
+        thickness_std=float(estimate.stated_std[0, 0]),
+        thickness_total_std=float(estimate.total_std[0, 0]),
+        assumed={source: float(assumed.only(source).std()[0]) for source in assumed.sources},
+        signed_budget=budget,
         result=result,
-        warnings=tuple(warnings),
-        stated=stated,
+        warnings=fit.warnings,
     )
 
 
-def _only_candidate(stack: Stack) -> str:
+def _default_layer(stack: Stack) -> str:
+    """Return the name of the one unknown layer, or else of the only layer; refuse any other stack."""
     slabs = [slab for slab in slabs_of(stack) if slab.is_unknown] or slabs_of(stack)
     names = list(dict.fromkeys(slab.name for slab in slabs))
     if not names:
@@ -129,9 +127,21 @@ def _only_candidate(stack: Stack) -> str:
     return names[0]
 
 
-def _span(span: Sequence[float | str] | None, stated: float) -> tuple[float, float]:
+def _span_to_search(span: Sequence[float | str] | None, stated: float) -> tuple[float, float]:
+    """Return the least and greatest thickness in um: the user's, or those around the stated one."""
     if span is None:
         return (1 - DEFAULT_REACH) * stated, (1 + DEFAULT_REACH) * stated
-    if not (ends := thickness_span(span))[0]:
+    thinnest, thickest = thickness_span(span)
+    if not thinnest:
         raise InputError("The span starts at zero. Give two different positive thicknesses.")
-    return ends
+    return thinnest, thickest
+
+
+def _check_echoes_are_modelled(stack: Stack, name: str, settings: Settings) -> None:
+    """Refuse a model or a stack that leaves out the echoes of the named layer."""
+    is_silenced = any(slab.echoes is False for slab in slabs_of(stack) if slab.name == name)
+    if settings.model == "spm" or is_silenced:
+        raise InputError(
+            f"The thickness is found from the echoes of layer {name!r}, which the model leaves "
+            'out. Use the model "gated", and do not set echoes to false on that layer.'
+        )

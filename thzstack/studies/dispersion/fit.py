@@ -20,7 +20,7 @@ from thzstack.regression.joint_fit import fit_unknowns, with_nuisances_held
 from thzstack.regression.joint_result import joint_result
 from thzstack.regression.review import review_fit
 from thzstack.regression.search import solve
-from thzstack.regression.single import Fitted, fit_once
+from thzstack.regression.single import FinishedFit, fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import on_likely_branches, placed, spectrum_of
 from thzstack.results.base import root_of, root_stds
@@ -36,18 +36,22 @@ from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
 from thzstack.solvers.objective import Objective
-from thzstack.studies.dispersion.substitution import Substitution, substituted
-from thzstack.studies.model_fit import shared_settings
+from thzstack.studies.dispersion.substitution import FitRequest, Substitution, substituted
+from thzstack.studies.model_fit import is_list, shared_settings
 from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.uncertainty.estimate import Estimate
 from thzstack.warning import announce
 
+# Enough points for the figure to draw a narrow line smoothly.
 _CURVE_POINTS = 600
 # A fit needs this many more real values than parameters, so that its misfit means something.
-_SPARE_VALUES = 2
+_MIN_DEGREES_OF_FREEDOM = 2
 # It needs this many real values in any case: n and k at three frequencies.
-_LEAST_VALUES = 6
+_MIN_VALUES = 6
 # A reduced χ² above this is more than noise, and gets a note.
 _NOTED_MISFIT = 2
+# In THz. A frequency this near to the end of a band lies within it, but for rounding.
+_SAME_FREQUENCY = 1e-9
 
 
 def fit_dispersion(
@@ -122,135 +126,157 @@ def fit_dispersion(
             "A series' result keeps no traces. Put the model in the unknown's place, and fit the "
             'series itself: fit_model(series, stack, ["LAYER.*"], reference_trace=reference).'
         )
-    asked = thicknesses, parameters
-    if isinstance(scan, Sequence) and not isinstance(scan, str):
+    # Observations and a result hold their stacks, so there the second argument is the model.
+    model = stack if is_list(scan) or isinstance(scan, Result) else material
+    request = FitRequest(model, thicknesses, parameters)
+    if is_list(scan):
         if isinstance(stack, Stack):
             raise InputError(
                 "Observations hold their stacks. Call fit_dispersion(observations, model)."
             )
-        fit = _fit_observations(scan, stack, asked, unknown, shared_settings(band, step, keywords))
+        fit = _fit_observations(scan, request, unknown, shared_settings(band, step, keywords))
     elif unknown is not None:
         raise InputError("unknown chooses among the unknowns of several observations. Remove it.")
     elif isinstance(scan, Result):
         if isinstance(stack, Stack):
             raise InputError("A result holds its own stack. Call fit_dispersion(result, model).")
-        changes = {key: x for key, x in (("band", band), ("step", step)) if x is not None}
-        fit = _fit_result(scan, stack, asked, changes | keywords)
+        grid = {"band": band, "step": step}
+        changes = {key: value for key, value in grid.items() if value is not None}
+        fit = _fit_result(scan, request, changes | keywords)
     else:
         check_solvable(stack)  # type: ignore[arg-type]
         expect(scan, Measurement, "The scan")
         assert isinstance(stack, Stack)
-        fit = _fit_scan(scan, stack, material, asked, Settings(band=band, step=step, **keywords))
+        assert isinstance(scan, Measurement)
+        fit = _fit_scan(scan, stack, request, Settings(band=band, step=step, **keywords))
     announce(fit.warnings)
     return fit
 
 
-def _resolving(settings: Settings, scans: Sequence[Measurement]) -> Settings:
-    """With frequencies no further apart than the resolution, so that no line is stepped over."""
+def _with_fine_step(settings: Settings, scans: Sequence[Measurement]) -> Settings:
+    """Return the settings with a step of at most the scans' resolution, which misses no line."""
     step = min(settings.step or np.inf, *(pair_of(scan).resolution for scan in scans))
     return attrs.evolve(settings, step=step)
 
 
 def _fit_scan(
-    scan: Measurement, stack: Stack, model: object, asked: Any, settings: Settings
+    scan: Measurement, stack: Stack, request: FitRequest, settings: Settings
 ) -> DispersionFit:
-    settings, observation = _resolving(settings, [scan]), observation_of(scan, stack, settings)
-    own = substituted([observation], unknown_names(stack)[0], model, settings, *asked)
-    prepared = prepare_scan(
-        scan, stack, attrs.evolve(settings, match_echoes=settings.match_echoes and not own.layers)
-    )
+    """Fit a model to one measurement, and extract the unknown at each frequency beside it."""
+    settings = _with_fine_step(settings, [scan])
+    observation = observation_of(scan, stack, settings)
+    substitution = substituted([observation], unknown_names(stack)[0], request, settings)
+    match_echoes = settings.match_echoes and not substitution.layers
+    prepared = prepare_scan(scan, stack, attrs.evolve(settings, match_echoes=match_echoes))
     result = result_of(scan, prepared)
     if not prepared.phase.undecided[0]:
-        _check_enough(result, own)
+        _check_enough_points(result, substitution)
+
     # The extraction has chosen the band, and taken out any beam that misses the sample.
-    experiments = (attrs.evolve(own.specification.experiments[0], pair=prepared.pair),)
+    specification = substitution.specification
+    experiment = attrs.evolve(specification.experiments[0], pair=prepared.pair)
     settings = attrs.evolve(settings, band=prepared.settings.band)
-    fitted = fit_once(attrs.evolve(own.specification, experiments=experiments, settings=settings))
-    estimate = fitted.judged.estimate
-    if own.layers:
-        sizes = {x: stated_thickness(stack, x) + by for x, by in own.extras(estimate).items()}
-        found = with_thicknesses(stack, prepared.settings, sizes)
-        prepared = prepare_scan(scan, *found)
+    fit = fit_once(attrs.evolve(specification, experiments=(experiment,), settings=settings))
+    if substitution.layers:
+        thicknesses = {
+            layer: stated_thickness(stack, layer) + change
+            for layer, change in substitution.thickness_changes(fit.estimate).items()
+        }
+        prepared = prepare_scan(scan, *with_thicknesses(stack, prepared.settings, thicknesses))
         result = result_of(scan, prepared)
-    if prepared.phase.undecided[0] and not estimate.rivals:
+    if prepared.phase.undecided[0] and not fit.estimate.rivals:
         # Where the phase leaves the branch open, the model has chosen it.
-        root = own.root(estimate, result.frequency)
-        results = (result_of(scan, x) for x in on_likely_branches(prepared))
-        result = min(results, key=lambda x: np.nanmedian(np.abs(root_of(x) - root)))
-    return _finished(own, fitted, result)
+        root = substitution.root(fit.estimate, result.frequency)
+        branches = (result_of(scan, on_branch) for on_branch in on_likely_branches(prepared))
+        result = min(branches, key=lambda branch: np.nanmedian(np.abs(root_of(branch) - root)))
+    return _dispersion_fit(substitution, fit, result)
 
 
 def _fit_observations(
-    observations: object, model: object, asked: Any, name: str | None, settings: Settings
+    observations: object, request: FitRequest, unknown: str | None, settings: Settings
 ) -> DispersionFit:
+    """Fit a model of one unknown to several observations, and extract it jointly beside that."""
     named, warnings = with_named_unknowns(named_observations(observations))
-    plan = plan_of(named, _resolving(settings, [x.scan for x in named]))
-    if name is None and len(plan.names) > 1:
-        raise InputError(
-            f"The observations hold the unknowns {quoted(plan.names)}. Say which one the model "
-            f'describes, as in unknown="{plan.names[0]}"; the others stay free at each frequency.'
-        )
-    if name is not None and name not in plan.names:
-        raise InputError(f"No unknown is called {name!r}. {suggestion(str(name), plan.names)}")
-    name = name or plan.names[0]
-    own = substituted(named, name, model, plan.settings, *asked)
-    fitted = fit_once(own.specification)
-    extras = own.extras(fitted.judged.estimate)
-    moved = [
+    plan = plan_of(named, _with_fine_step(settings, [observation.scan for observation in named]))
+    name = _unknown_to_model(unknown, plan.names)
+    substitution = substituted(named, name, request, plan.settings)
+    fit = fit_once(substitution.specification)
+    changes = substitution.thickness_changes(fit.estimate)
+    resized = [
         attrs.evolve(
-            x,
-            stack=thickened(x.stack, extras),
-            reference=x.reference and thickened(x.reference, extras),
+            observation,
+            stack=thickened(observation.stack, changes),
+            reference=observation.reference and thickened(observation.reference, changes),
         )
-        for x in named
+        for observation in named
     ]
-    specification = FitSpecification.of(experiments_of(moved), None, plan.settings)
-    solved, found = fit_unknowns(specification, with_nuisances_held, fits_parameters=False)
-    joint, _ = joint_result(specification, solved, found, warnings)
-    return _finished(own, fitted, joint[name])
+    specification = FitSpecification.of(experiments_of(resized), None, plan.settings)
+    solved, trial = fit_unknowns(specification, with_nuisances_held, fits_parameters=False)
+    joint, _ = joint_result(specification, solved, trial, warnings)
+    return _dispersion_fit(substitution, fit, joint[name])
 
 
-def _fit_result(
-    result: Result, model: object, asked: Any, changes: Mapping[str, Any]
-) -> DispersionFit:
+def _unknown_to_model(unknown: str | None, names: Sequence[str]) -> str:
+    """Return the user's choice among the ``names`` of the unknowns; by default the only one."""
+    if unknown is None and len(names) > 1:
+        raise InputError(
+            f"The observations hold the unknowns {quoted(names)}. Say which one the model "
+            f'describes, as in unknown="{names[0]}"; the others stay free at each frequency.'
+        )
+    if unknown is not None and unknown not in names:
+        raise InputError(f"No unknown is called {unknown!r}. {suggestion(str(unknown), names)}")
+    return unknown or names[0]
+
+
+def _fit_result(result: Result, request: FitRequest, changes: Mapping[str, Any]) -> DispersionFit:
+    """Fit a model to the measurement that a result holds, with ``changes`` to its settings."""
     settings = attrs.evolve(result.settings, **changes)
     if isinstance(settings.fitter, SavedDescription):
         settings = attrs.evolve(settings, fitter=None)
     if not isinstance(settings.geometry, SavedDescription):
-        return _fit_scan(result.scan, result.stack, model, asked, settings)
-    if asked[0] or changes.keys() - {"band", "step", "fitter"}:
+        return _fit_scan(result.scan, result.stack, request, settings)
+    if request.thicknesses or changes.keys() - {"band", "step", "fitter"}:
         raise InputError(
             f"{settings.geometry.description} was saved without its code, so only the result's n "
             "and k can be fitted, with no thickness or other settings. Pass geometry again."
         )
+    return _fit_points(result, request, settings)
+
+
+def _fit_points(result: Result, request: FitRequest, settings: Settings) -> DispersionFit:
+    """Fit a model to a result's n and k, where its geometry was saved without its code."""
     low, high = settings.band or (0, np.inf)
-    inside = (low - 1e-9 <= result.frequency) & (result.frequency <= high + 1e-9)
-    result = attrs.evolve(result, valid=result.valid & inside & (np.hypot(*root_stds(result)) > 0))
+    frequency = result.frequency
+    in_band = (low - _SAME_FREQUENCY <= frequency) & (frequency <= high + _SAME_FREQUENCY)
+    has_error = np.hypot(*root_stds(result)) > 0
+    result = attrs.evolve(result, valid=result.valid & in_band & has_error)
     observation = Observation(result.scan, result.stack)
-    own = substituted([observation], unknown_names(result.stack)[0], model, settings, *asked)
-    _check_enough(result, own)
-    objective, specification = _Indices(own.specification.asked, own, result), own.specification
-    index, std = own.as_index(result)
-    stated = objective.parameters.column("value")
-    spectra = spectrum_of(result.frequency, index, std, result.valid)
-    starts = placed(specification, specification.asked, stated, lambda *_: iter(spectra))
+    substitution = substituted([observation], unknown_names(result.stack)[0], request, settings)
+    _check_enough_points(result, substitution)
+
+    specification = substitution.specification
+    asked = specification.asked
+    index, std = substitution.as_index(result)
+    spectra = spectrum_of(frequency, index, std, result.valid)
+    starts = placed(specification, asked, asked.column("value"), lambda *_: iter(spectra))
+    objective = _PointsObjective(asked, substitution, result)
     estimate = solve(objective, (np.zeros(len(starts), int), starts), fitter=settings.fitter)
-    found = review_fit(specification, (), estimate)
+    review = review_fit(specification, (), estimate)
     note = "The geometry was saved without its code, so the result's n and k were fitted."
-    return _finished(
-        own, Fitted(specification, found, (), {}, found.warnings.get(0, []), [note]), result
-    )
+    fit = FinishedFit(specification, review, (), {}, review.warnings.get(0, []), [note])
+    return _dispersion_fit(substitution, fit, result)
 
 
 @attrs.frozen(eq=False)
-class _Indices(Objective):
-    """r = (model − result) / its error, for a result whose geometry was saved without its code."""
+class _PointsObjective(Objective):
+    """The residual of a model against a result's valid points: (model − result) / its error."""
 
-    own: Substitution
+    substitution: Substitution
     result: Result
 
     @property
     def _oversampling(self) -> float:
+        """The number of the result's points that count as one independent point."""
         result = self.result
         if any(isinstance(part, Layer) and part.thickness_std for part in result.stack):
             return float(result.valid.sum())  # that part of the error bars is common to all
@@ -261,86 +287,110 @@ class _Indices(Objective):
         return float(2 * self.result.valid.sum() / self._oversampling)
 
     def residuals(self, values: Floats, rows: Integers) -> Floats:
+        """Return the residuals of each set of values, as (sets, twice the valid points)."""
         frequency = self.result.frequency[self.result.valid]
-        roots = np.array([self.own.root_at(self.parameters, x, frequency) for x in values])
-        return np.asarray(_deviations(self.result, roots).view(float) / np.sqrt(self._oversampling))
+        roots = [self.substitution.root_at(self.parameters, each, frequency) for each in values]
+        deviations = _deviations(self.result, np.array(roots))
+        return np.asarray(deviations.view(float) / np.sqrt(self._oversampling))
 
 
 def _deviations(result: Result, root: Complexes) -> Complexes:
-    """A model's residuals from the result at valid frequencies, in standard deviations."""
-    difference, (real, imag) = root - root_of(result)[result.valid], root_stds(result)
+    """Return a model's root minus the result's at its valid points, each part over its error."""
+    difference = root - root_of(result)[result.valid]
+    real_std, imag_std = (std[result.valid] for std in root_stds(result))
     with np.errstate(all="ignore"):
-        return np.asarray(
-            difference.real / real[result.valid] + 1j * difference.imag / imag[result.valid]
-        )
+        return np.asarray(difference.real / real_std + 1j * difference.imag / imag_std)
 
 
-def _check_enough(result: Result, own: Substitution) -> None:
-    count = len(own.specification.asked)
-    if 2 * result.valid.sum() < max(count + _SPARE_VALUES, _LEAST_VALUES):
+def _check_enough_points(result: Result, substitution: Substitution) -> None:
+    """Refuse a result that has too few valid frequencies for the number of free parameters."""
+    count = len(substitution.specification.asked)
+    if 2 * result.valid.sum() < max(count + _MIN_DEGREES_OF_FREEDOM, _MIN_VALUES):
         raise InputError(
             f"Only {result.valid.sum()} frequencies are valid, too few for {count} "
             f"parameters. Widen the band, or fix some. {' '.join(result.warnings)}".strip()
         )
 
 
-def _finished(own: Substitution, fitted: Fitted, result: Result) -> DispersionFit:
-    estimate, misfit = fitted.judged.estimate, float(fitted.judged.estimate.chi2[0])
-    values = own.named(estimate, estimate.values[0])
-    errors = own.named(estimate, estimate.stated_std[0])
-    free = {
-        name: place
-        for name, place in own.places(estimate).items()
-        if place in estimate.parameters.fitted and errors[name]
-    }
-    correlation = estimate.budget.stated.correlation()[0]
-    correlations = {
-        a: {b: float(correlation[i, j]) for b, j in free.items()} for a, i in free.items()
-    }
-    codes = {text.code for text in result.warnings}
-    further = [own.reworded(text) for text in fitted.warnings if text.code not in codes]
-    warnings = [*result.warnings, *further]
-    notes = [*own.notes, *fitted.notes, *result.notes]
-    if misfit > _NOTED_MISFIT and all(text.code != "model-misses" for text in warnings):
-        notes.append(
-            f"The misfit is {np.sqrt(misfit):.3g} times the noise; the errors allow for it."
-        )
-    frequency, trace = result.frequency[result.valid], None
-    residual = _deviations(result, own.root(estimate, frequency))
-    if len(fitted.objectives) == len(own.specification.experiments) == 1:
-        frame = fitted.objectives[0].model.frame
-        frequency = frame.frequency
-        whitened = np.ascontiguousarray(estimate.residual[0]).view(complex)
-        residual = whitened * np.sqrt(frame.length / frame.duration)
-        model, sample = fitted.modelled[0], result.scan.sample
-        trace = np.array([model.time, sample.field[: model.time.size] - model.field])
-    fine = np.union1d(
-        result.frequency, np.linspace(result.frequency[0], result.frequency[-1], _CURVE_POINTS)
-    )
+def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result) -> DispersionFit:
+    """Return what the user gets, from the fit of the model and the result at each frequency."""
+    estimate = fit.estimate
+    chi2 = float(estimate.chi2[0])
+    values = substitution.reported(estimate, estimate.values[0])
+    errors = substitution.reported(estimate, estimate.stated_std[0])
+    correlations = _correlations(substitution, estimate)
+    codes_of_result = {warning.code for warning in result.warnings}
+    of_fit = [warning for warning in fit.warnings if warning.code not in codes_of_result]
+    warnings = [*result.warnings, *map(substitution.with_reported_names, of_fit)]
+    notes = [*substitution.notes, *fit.notes, *result.notes]
+    if chi2 > _NOTED_MISFIT and all(warning.code != "model-misses" for warning in warnings):
+        notes.append(f"The misfit is {np.sqrt(chi2):.3g} times the noise; the errors allow for it.")
     return DispersionFit(
         values=values,
         errors=errors,
-        total_errors=own.named(estimate, estimate.total_std[0]),
-        units=own.units(estimate),
+        total_errors=substitution.reported(estimate, estimate.total_std[0]),
+        signed_budget=substitution.budget(estimate),
+        units=substitution.units(estimate),
         correlations=correlations,
-        material=own.material(estimate),
-        misfit=misfit,
-        report=_report(values, errors, correlations, misfit),
+        material=substitution.material(estimate),
+        misfit=chi2,
+        report=_lmfit_report(values, errors, correlations, chi2),
         result=result,
         warnings=warnings,
         notes=notes,
-        curves=ModelCurves(fine, own.root(estimate, fine), frequency, residual, trace),
+        curves=_model_curves(substitution, fit, result),
     )
 
 
-def _report(
-    values: dict[str, float], errors: dict[str, float], correlations: Any, misfit: float
+def _correlations(substitution: Substitution, estimate: Estimate) -> dict[str, dict[str, float]]:
+    """Return the correlations between the stated errors of the parameters that varied, by name."""
+    varied = {
+        name: column
+        for name, column in substitution.columns(estimate).items()
+        if column in estimate.parameters.fitted and estimate.stated_std[0, column]
+    }
+    matrix = estimate.budget.stated.correlation()[0]
+    return {
+        first: {second: float(matrix[row, column]) for second, column in varied.items()}
+        for first, row in varied.items()
+    }
+
+
+def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) -> ModelCurves:
+    """Return the model on a fine grid with its residual, for the figure.
+
+    The residual is that of the trace if a single one was fitted, and else that of the result.
+    """
+    estimate = fit.estimate
+    if len(fit.objectives) == len(substitution.specification.experiments) == 1:
+        frame = fit.objectives[0].model.frame
+        frequency = frame.frequency
+        whitened = np.ascontiguousarray(estimate.residual[0]).view(complex)
+        residual = whitened * np.sqrt(frame.length / frame.duration)
+        model, sample = fit.modelled[0], result.scan.sample
+        trace = np.array([model.time, sample.field[: model.time.size] - model.field])
+    else:
+        frequency, trace = result.frequency[result.valid], None
+        residual = _deviations(result, substitution.root(estimate, frequency))
+    evenly_spaced = np.linspace(result.frequency[0], result.frequency[-1], _CURVE_POINTS)
+    fine = np.union1d(result.frequency, evenly_spaced)
+    return ModelCurves(fine, substitution.root(estimate, fine), frequency, residual, trace)
+
+
+def _lmfit_report(
+    values: Mapping[str, float],
+    errors: Mapping[str, float],
+    correlations: Mapping[str, Mapping[str, float]],
+    chi2: float,
 ) -> str:
+    """Return lmfit's text report of these values, errors and correlations, and the reduced χ²."""
     import lmfit
 
     listed = lmfit.Parameters()
     for name, value in values.items():
         listed.add(name, value, vary=name in correlations)
-        listed[name].init_value, listed[name].stderr = None, errors[name]
-        listed[name].correl = {x: c for x, c in correlations.get(name, {}).items() if x != name}
-    return f"[[Fit Statistics]]\n    reduced chi-square = {misfit:.6g}\n{lmfit.fit_report(listed)}"
+        listed[name].init_value = None
+        listed[name].stderr = errors[name]
+        with_others = correlations.get(name, {}).items()
+        listed[name].correl = {other: number for other, number in with_others if other != name}
+    return f"[[Fit Statistics]]\n    reduced chi-square = {chi2:.6g}\n{lmfit.fit_report(listed)}"

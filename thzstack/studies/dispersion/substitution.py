@@ -1,13 +1,16 @@
 """A model put in an unknown's place, and its parameters under ``fit_dispersion``'s names."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
+from thzstack.checks.parameters import FittedValues
+from thzstack.checks.registry import CHECKS
 from thzstack.errors import InputError, located, suggestion
+from thzstack.experiment.changes import Position
 from thzstack.experiment.experiment import Experiment, experiments_of
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
@@ -15,6 +18,7 @@ from thzstack.optics.fresnel import forward_root, wavenumber
 from thzstack.regression.naming import as_table
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.base import root_of, root_stds
+from thzstack.results.parameter_tables import budget_of_values
 from thzstack.results.result import Result
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.layer import Layer, Sheet
@@ -26,18 +30,33 @@ from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import with_unknowns
 from thzstack.solvers.parameters import Parameters
 from thzstack.studies.thickness import DEFAULT_REACH
+from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.units import length, real_number
 from thzstack.warning import WarningText
 
 # In um. A sheet is fitted as a layer of air with its carriers, too thin for its thickness to show.
-_SHEET = 1e-3
-_PER_SIEMENS = 1e6 / _SHEET
+_SHEET_THICKNESS = 1e-3
+# That layer's conductivity in S/m, for each siemens of the sheet's conductance.
+_CONDUCTIVITY_PER_SIEMENS = 1e6 / _SHEET_THICKNESS
+
+
+class FitRequest(NamedTuple):
+    """The user's ``model``, ``thicknesses`` and ``parameters`` of ``fit_dispersion``, unchecked."""
+
+    model: object
+    thicknesses: object
+    parameters: object
 
 
 @attrs.frozen(eq=False)
 class Substitution:
-    """``layers`` maps each thickness's name to its layer's."""
+    """A fit with a model in an unknown's place, and the way back to what the user sees of it.
+
+    ``names`` are the reported parameters, as ``fit_dispersion`` calls them. ``layers`` maps each
+    of those that is a thickness, such as "thickness_2", to its layer's name. ``is_sheet`` says
+    that the unknown is a sheet, whose conductances are reported in siemens.
+    """
 
     specification: FitSpecification
     names: list[str]
@@ -45,160 +64,223 @@ class Substitution:
     is_sheet: bool
     notes: list[str]
 
-    def places(self, estimate: Estimate) -> dict[str, int]:
-        return {x: estimate.parameters.names.index(_long(x, self.layers)) for x in self.names}
+    def columns(self, estimate: Estimate) -> dict[str, int]:
+        """Return each reported parameter's index among the estimate's, by its name."""
+        fitted_names = estimate.parameters.names
+        return {name: fitted_names.index(_full_name(name, self.layers)) for name in self.names}
 
     def units(self, estimate: Estimate) -> dict[str, str]:
-        items = estimate.parameters.items
-        units = {name: items[x].unit for name, x in self.places(estimate).items()}
-        return {name: x.removesuffix("/m") if self.is_sheet else x for name, x in units.items()}
+        """Return each reported parameter's unit, by its name."""
+        units = {}
+        for name, column in self.columns(estimate).items():
+            unit = estimate.parameters.items[column].unit
+            units[name] = unit.removesuffix("/m") if self.is_sheet else unit
+        return units
 
-    def named(self, estimate: Estimate, numbers: Floats) -> dict[str, float]:
+    def reported(self, estimate: Estimate, numbers: Floats) -> dict[str, float]:
+        """Return values or errors by name and in the user's units, given one for each parameter."""
         return {
-            name: float(numbers[x] / _scale(name, self.is_sheet))
-            for name, x in self.places(estimate).items()
+            name: float(numbers[column] / _fitted_per_reported(name, self.is_sheet))
+            for name, column in self.columns(estimate).items()
         }
 
-    def extras(self, estimate: Estimate) -> dict[Any, float]:
-        """The um by which each fitted layer is thicker than stated."""
-        places, items = self.places(estimate), estimate.parameters.items
-        return {
-            x: float(estimate.values[0, places[name]] - items[places[name]].origin)
-            for name, x in self.layers.items()
-        }
+    def budget(self, estimate: Estimate) -> Budget:
+        """Return the signed errors of the reported parameters, in the user's units."""
+        scale = np.array([1 / _fitted_per_reported(name, self.is_sheet) for name in self.names])
+        return budget_of_values(estimate.budget, list(self.columns(estimate).values()), scale)
+
+    def thickness_changes(self, estimate: Estimate) -> dict[Any, float]:
+        """Return the um by which each fitted layer is thicker than stated, by the layer's name."""
+        columns, changes = self.columns(estimate), {}
+        for name, layer in self.layers.items():
+            stated = estimate.parameters.items[columns[name]].origin
+            changes[layer] = float(estimate.values[0, columns[name]] - stated)
+        return changes
 
     def material(self, estimate: Estimate) -> Material | None:
-        return None if self.is_sheet else self._model(estimate.parameters, estimate.values[0])
+        """Return the model with its fitted values; None for a sheet, which is no material."""
+        return None if self.is_sheet else self._model_at(estimate.parameters, estimate.values[0])
 
     def root(self, estimate: Estimate, frequency: Floats) -> Complexes:
+        """Return :meth:`root_at` for the fitted values."""
         return self.root_at(estimate.parameters, estimate.values[0], frequency)
 
     def root_at(self, parameters: Parameters, values: Floats, frequency: Floats) -> Complexes:
-        """The unknown as a result holds it: the index, or i Z0 σ for a sheet."""
-        index = self._model(parameters, values).index(frequency)
-        return (index**2 - 1) * wavenumber(frequency) * _SHEET if self.is_sheet else index
+        """Return the model at one set of values as a result holds it: n + ik, or a sheet's i Z0 σ."""
+        index = self._model_at(parameters, values).index(frequency)
+        if self.is_sheet:
+            return (index**2 - 1) * wavenumber(frequency) * _SHEET_THICKNESS
+        return index
 
     def as_index(self, result: Result) -> tuple[Complexes, Floats]:
-        """The inverse of :meth:`root`, with its error."""
+        """Return a result's index with its rms error; for a sheet, that of the layer in its place."""
         root, std = root_of(result), np.hypot(*root_stds(result))
         if not self.is_sheet:
             return root, std
-        depth = wavenumber(result.frequency) * _SHEET
-        index = forward_root(1 + root / depth)
-        return index, std / np.abs(2 * index * depth)
+        phase_depth = wavenumber(result.frequency) * _SHEET_THICKNESS
+        index = forward_root(1 + root / phase_depth)
+        return index, std / np.abs(2 * index * phase_depth)
 
-    def reworded(self, warning: WarningText) -> WarningText:
-        text = str(warning)
-        for name in self.layers:
-            text = text.replace(_long(name, self.layers), name)
-        return WarningText(text, warning.code)
+    def with_reported_names(self, warning: WarningText) -> WarningText:
+        """Return a warning about fitted values with each thickness under its reported name.
 
-    def _model(self, parameters: Parameters, values: Floats) -> Material:
-        place = self.specification.owners[""][0]
-        model = self.specification.at(parameters, values)[place.observation].material(place)
+        The names are changed in its details, from which its check then words it anew. Any other
+        warning is returned as it is.
+        """
+        new_names = {_full_name(name, self.layers): name for name in self.layers}
+        details = {key: _renamed(value, new_names) for key, value in warning.details.items()}
+        if details != warning.details:
+            for check in CHECKS:
+                if check.subject is FittedValues and check.code == warning.code:
+                    return check.warning(details)
+        return warning
+
+    def _model_at(self, parameters: Parameters, values: Floats) -> Material:
+        """Return the model with one set of values of the parameters written into it."""
+        position = self.specification.owners[""][0]
+        experiment = self.specification.at(parameters, values)[position.observation]
+        model = experiment.material(position)
         assert isinstance(model, Material)
         return model
 
 
-def _long(name: str, layers: Mapping[str, str]) -> str:
+def _renamed(detail: Any, new_names: Mapping[str, str]) -> Any:
+    """Return one of a warning's details with these names replaced, inside any tuples too."""
+    if isinstance(detail, tuple):
+        return tuple(_renamed(item, new_names) for item in detail)
+    return new_names.get(detail, detail) if isinstance(detail, str) else detail
+
+
+def _full_name(name: str, layers: Mapping[str, str]) -> str:
+    """Return the name that ``fit_model`` has for one of ``fit_dispersion``'s parameters."""
     return f"{layers[name]}.thickness" if name in layers else name
 
 
-def _scale(name: str, is_sheet: bool) -> float:
-    return _PER_SIEMENS if is_sheet and name.startswith("conductivity") else 1.0
+def _fitted_per_reported(name: str, is_sheet: bool) -> float:
+    """Return a parameter's fitted value over its reported one; 1 but for a sheet's conductance."""
+    return _CONDUCTIVITY_PER_SIEMENS if is_sheet and name.startswith("conductivity") else 1.0
 
 
 def substituted(
-    observations: Sequence[Observation],
-    name: str,
-    model: object,
-    settings: Settings,
-    thicknesses: object,
-    limits: object,
+    observations: Sequence[Observation], name: str, request: FitRequest, settings: Settings
 ) -> Substitution:
-    """With ``model`` for the unknown of that name. Every reference stays as it was."""
-    if not isinstance(model, Model):
+    """Return the fit in which the user's model stands for the unknown of that name.
+
+    Each reference stays what it was with the unknown in the stack.
+    """
+    if not isinstance(request.model, Model):
         raise InputError(
-            f"The model to fit is a material such as Drude() or 2 * Lorentz(), not {model!r}. "
-            "Give it after the stack, without a keyword: the keyword model chooses the echoes."
+            "The model to fit is a material such as Drude() or 2 * Lorentz(), not "
+            f"{request.model!r}. Give it after the stack, without a keyword: the keyword model "
+            "chooses the echoes."
         )
-    before = experiments_of(observations)
-    stacks = [stack for experiment in before for stack in experiment.stacks.both]
-    is_sheet = any(x.name == name for stack in stacks for x in unknown_sheets(stack))
-    replaced = [x.replaces for stack in stacks for x in unknown_indices(stack) if x.name == name]
-    model, held, notes = _with_background(model, None if is_sheet else replaced[0])
-    layers = _thickness_names(thicknesses)
-    names = [*(x for x in parameters_of(model) if not (is_sheet and x in held)), *layers]
-    free: dict[str, dict[str, Any]] = {x: {"vary": x not in held} for x in parameters_of(model)}
-    for short, layer in layers.items():
-        own = next((x for x in stacks if any(part.name == layer for part in x.layers)), stacks[0])
-        free[short] = {"value": stated_thickness(own, layer)}
-    _add_limits(free, {} if limits is None else limits, names, layers)
-    for key, x in parameters_of(model).items() if is_sheet else ():
-        own_limits = {"value": x.value} | free[key]
-        free[key] |= {
-            k: real_number(v, k) * _scale(key, True)
-            for k, v in own_limits.items()
-            if k in ("value", "min", "max", "std") and v is not None and v not in (np.inf, -np.inf)
-        }
+    stated = experiments_of(observations)
+    stacks = [stack for experiment in stated for stack in experiment.stacks.both]
+    is_sheet = any(sheet.name == name for stack in stacks for sheet in unknown_sheets(stack))
+    if is_sheet:
+        model, fixed, notes = _sheet_model(request.model)
+    else:
+        unknowns = (unknown for stack in stacks for unknown in unknown_indices(stack))
+        replaced = next(unknown.replaces for unknown in unknowns if unknown.name == name)
+        model, fixed, notes = _layer_model(request.model, replaced)
+
+    layers = _thickness_names(request.thicknesses)
+    of_model = [key for key in parameters_of(model) if not (is_sheet and key in fixed)]
+    names = [*of_model, *layers]
+    tables: dict[str, dict[str, Any]] = {
+        key: {"vary": key not in fixed} for key in parameters_of(model)
+    }
+    tables |= {key: {"value": _thickness_in(stacks, layer)} for key, layer in layers.items()}
+    _add_users_tables(tables, request.parameters, names)
+    for key in layers:
+        _add_default_bounds(tables[key])
+    if is_sheet:
+        _convert_to_conductivities(tables, model)
+
+    with_model = [
+        attrs.evolve(
+            experiment.observation,
+            stack=_with_model(experiment.stack, name, model),
+            reference=_with_model(experiment.reference, name, model),
+        )
+        for experiment in stated
+    ]
+    # A fit takes the experiments that still hold an unknown first.
+    with_model.sort(key=lambda observation: not Experiment.of(0, observation).has_unknown)
+    experiments = experiments_of(with_model)
+    free = {_full_name(key, layers): table for key, table in tables.items()}
+    owners = {"": _positions_of(model, experiments)}
+    specification = FitSpecification.of(experiments, free, settings, owners)
+    return Substitution(specification, names, layers, is_sheet, notes)
+
+
+def _with_model(stack: Stack, name: str, model: Model) -> Stack:
+    """Return the stack with a model for the unknown of that name. A sheet becomes a thin layer."""
 
     def as_layer(part: Layer | Sheet) -> Layer | Sheet:
+        """Return a thin layer for a sheet of that unknown, and any other part as it is."""
         unknown = part.conductance if isinstance(part, Sheet) else None
         if isinstance(unknown, Unknown) and unknown.name == name:
-            return Layer(part.name, _SHEET, unknown)
+            return Layer(part.name, _SHEET_THICKNESS, unknown)
         return part
 
-    def put(stack: Stack) -> Stack:
-        stack = attrs.evolve(stack, layers=[as_layer(part) for part in stack])
-        return with_unknowns(stack, lambda x: model if x.name == name else x)
+    stack = attrs.evolve(stack, layers=[as_layer(part) for part in stack])
+    return with_unknowns(stack, lambda unknown: model if unknown.name == name else unknown)
 
-    after = [
-        attrs.evolve(x.observation, stack=put(x.stack), reference=put(x.reference)) for x in before
-    ]
-    experiments = experiments_of(sorted(after, key=lambda x: not Experiment.of(0, x).has_unknown))
-    places = [
-        place._replace(ray=ray)
+
+def _positions_of(model: Model, experiments: Sequence[Experiment]) -> list[Position]:
+    """Return every position in the experiments that holds this very object."""
+    return [
+        position._replace(ray=ray)
         for experiment in experiments
-        for _, place, index in experiment.media()
+        for _, position, index in experiment.media()
         for ray, material in enumerate(rays_of(index))
         if material is model
     ]
-    tables = {_long(key, layers): table for key, table in free.items()}
-    return Substitution(
-        FitSpecification.of(experiments, tables, settings, {"": places}),
-        names,
-        layers,
-        is_sheet,
-        notes,
-    )
 
 
-def _with_background(model: Model, replaced: Material | None) -> tuple[Model, set[str], list[str]]:
-    """The model as it is fitted, its fixed parameters, and any note. A sheet replaces nothing."""
+class _ModelToFit(NamedTuple):
+    """A copy of the user's model as it is fitted, the names that stay fixed in it, and any note."""
+
+    model: Model
+    fixed: set[str]
+    notes: list[str]
+
+
+def _conducting_terms(model: Model) -> list[bool]:
+    """Return for each term of a sum whether it describes carriers; no terms for any other model."""
     terms = terms_of(model) if isinstance(model, Additive) else ()
-    conducts = [x.amplitude == "conductivity" for x in terms]
-    if replaced is None:
-        if not (isinstance(model, Additive) and all(conducts)) or model.background:
-            raise InputError(
-                "A sheet has a conductance and no permittivity, so it takes only Drude and "
-                "DrudeSmith terms, with no background. For other models, make it a layer with a "
-                "thickness."
-            )
-        return attrs.evolve(model, background=1.0), {"background"}, []
-    # A pump or a dopant adds carriers to a material; they do not stand in for it.
-    if (
-        isinstance(model, Additive)
-        and any(conducts)
-        and model.background is None
-        and replaced != Constant(1.0)
-    ):
+    return [term.amplitude == "conductivity" for term in terms]
+
+
+def _sheet_model(model: Model) -> _ModelToFit:
+    """Return a sheet's model as carriers in air, and refuse one that has any other term."""
+    if not (isinstance(model, Additive) and all(_conducting_terms(model))) or model.background:
+        raise InputError(
+            "A sheet has a conductance and no permittivity, so it takes only Drude and "
+            "DrudeSmith terms, with no background. For other models, make it a layer with a "
+            "thickness."
+        )
+    return _ModelToFit(attrs.evolve(model, background=1.0), {"background"}, [])
+
+
+def _layer_model(model: Model, replaced: Material) -> _ModelToFit:
+    """Return the model of a layer or a half-space, whose unknown stands in for ``replaced``.
+
+    A pump or a dopant adds carriers to a material. So carriers with no stated background get that
+    material as a fixed one, unless it is air.
+    """
+    adds_carriers = any(_conducting_terms(model)) and replaced != Constant(1.0)
+    if isinstance(model, Additive) and adds_carriers and model.background is None:
         note = "The background is what the unknown replaces. To fit one, give it a value."
-        held = set(prefixed("background", replaced))
-        return attrs.evolve(model, background=replaced), held, [note]
-    return attrs.evolve(model), set(), []  # type: ignore[misc]  # a copy, so that no known layer is it
+        fixed = set(prefixed("background", replaced))
+        return _ModelToFit(attrs.evolve(model, background=replaced), fixed, [note])
+    # A copy, so that a known layer which holds the same object is not fitted with it.
+    return _ModelToFit(attrs.evolve(model), set(), [])  # type: ignore[misc]
 
 
 def _thickness_names(layers: object) -> dict[str, str]:
+    """Return the user's layers by their parameters' names: "thickness", or "thickness_1" and on."""
     if not isinstance(layers, str | Sequence):
         raise InputError(f"thicknesses is a list of layers' names, not {layers!r}.")
     names = [layers] if isinstance(layers, str) else list(dict.fromkeys(map(str, layers)))
@@ -207,20 +289,42 @@ def _thickness_names(layers: object) -> dict[str, str]:
     return {f"thickness_{number}": name for number, name in enumerate(names, start=1)}
 
 
-def _add_limits(
-    free: dict[str, dict[str, Any]], limits: object, names: Sequence[str], layers: Mapping[str, str]
+def _thickness_in(stacks: Sequence[Stack], layer: str) -> float:
+    """Return the named layer's thickness in um from the first stack that has it, or refuse it."""
+    holders = (stack for stack in stacks if any(part.name == layer for part in stack.layers))
+    return stated_thickness(next(holders, stacks[0]), layer)
+
+
+def _add_users_tables(
+    tables: dict[str, dict[str, Any]], parameters: object, names: Sequence[str]
 ) -> None:
-    if not isinstance(limits, Mapping):
+    """Write the user's starts, bounds and ties into ``tables``; ``names`` are those to suggest."""
+    if parameters is None:
+        return
+    if not isinstance(parameters, Mapping):
         raise InputError(
             "parameters is an lmfit.Parameters, or a dict such as {'centre': {'min': 0.5}}, "
-            f"not {limits!r}."
+            f"not {parameters!r}."
         )
-    for name, limit in limits.items():
-        if name not in free:
+    for name, entry in parameters.items():
+        if name not in tables:
             raise InputError(f"The model has no parameter {name!r}. {suggestion(name, names)}")
         with located(f"Parameter {name!r}"):
-            free[name] |= as_table(limit)
-    for name in layers:
-        for key, sign in (("min", -1), ("max", 1)):
-            if free[name].get(key, 0) in (0, np.inf, -np.inf):
-                free[name][key] = length(free[name]["value"]) * (1 + sign * DEFAULT_REACH)
+            tables[name] |= as_table(entry)
+
+
+def _add_default_bounds(table: dict[str, Any]) -> None:
+    """Write the default bounds into a thickness's table, where the user has given none."""
+    for key, factor in (("min", 1 - DEFAULT_REACH), ("max", 1 + DEFAULT_REACH)):
+        if table.get(key, 0) in (0, np.inf, -np.inf):
+            table[key] = length(table["value"]) * factor
+
+
+def _convert_to_conductivities(tables: dict[str, dict[str, Any]], model: Model) -> None:
+    """Turn the siemens in the tables of a sheet's model into the S/m of the layer in its place."""
+    for name, stated in parameters_of(model).items():
+        numbers = {"value": stated.value} | tables[name]
+        for key in ("value", "min", "max", "std"):
+            number = numbers.get(key)
+            if number is not None and number not in (np.inf, -np.inf):
+                tables[name][key] = real_number(number, key) * _fitted_per_reported(name, True)

@@ -1,0 +1,54 @@
+"""Checks of the beam that a calibration has fitted to a known sample."""
+
+from collections.abc import Iterator
+
+import attrs
+
+from thzstack.checks.check import Finding, check
+from thzstack.instrument.instrument import ASSUMED_SPREAD_STD
+from thzstack.significance import SIGNIFICANT
+
+# The mean sin² of a beam of 2 degrees, which is as good as none.
+_NEGLIGIBLE_SPREAD = 1e-3
+# A calibration is of use if it leaves under this fraction of the beam, or of what is assumed of it.
+_USEFUL_FRACTION = 0.5
+
+
+@attrs.frozen
+class FittedBeam:
+    """A beam's fitted mean sin², or ``spread``, with its standard deviation.
+
+    ``largest_pull`` is the number of standard deviations by which the fit had to move the mean
+    delay, a thickness or an index, whichever is largest.
+    """
+
+    spread: float
+    spread_std: float
+    largest_pull: float
+
+
+@check(
+    "calibration-misfit",
+    FittedBeam,
+    level=SIGNIFICANT,
+    text="No beam makes the sample fit its description, so the convergence may be wrong. Check its "
+    "thickness and index, and give thickness_std.",
+)
+def sample_contradicts_description(beam: FittedBeam, level: float) -> Iterator[Finding]:
+    """Find a fit that needs a stated value to be off, or a negative mean sin², beyond ``level``."""
+    is_negative = beam.spread < -level * beam.spread_std - _NEGLIGIBLE_SPREAD
+    if beam.largest_pull > level or is_negative:
+        yield Finding(0, attrs.asdict(beam))
+
+
+@check(
+    "calibration-vague",
+    FittedBeam,
+    level=_USEFUL_FRACTION,
+    text="The sample says little more of the beam than is assumed anyway. Use a thicker one, "
+    "record its echo, or measure its thickness better.",
+)
+def vague_beam(beam: FittedBeam, level: float) -> Iterator[Finding]:
+    """Find a beam whose error is over the fraction ``level`` of itself and of the assumed one."""
+    if beam.spread_std > level * max(ASSUMED_SPREAD_STD, beam.spread):
+        yield Finding(0, {"spread": beam.spread, "spread_std": beam.spread_std})
