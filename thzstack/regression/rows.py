@@ -1,134 +1,248 @@
-"""The work on one chunk of a series: each trace's own parameters, at given shared values."""
+"""The fit of each trace of a series by itself: the work on one chunk, and passes over them all."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, Integers
-from thzstack.batch.mapping import Findings, Rows, pair_of_rows, row_by_row_on_error
+from thzstack.batch.mapping import Findings, Mapped, Rows, pair_of_rows, row_by_row_on_error
 from thzstack.checks.registry import recoded
+from thzstack.errors import InputError
 from thzstack.experiment.experiment import Experiment
+from thzstack.files.checkpoint import Checkpoint
 from thzstack.regression.review import ReviewedFit, review_fit
-from thzstack.regression.shared_parameters import reduced_products
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_fit import TraceFit
-from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
-from thzstack.solvers.parameters import NOISE
+from thzstack.solvers.levenberg_marquardt import (
+    cost_of,
+    curvature_of,
+    gram,
+    inverse,
+    levenberg_marquardt,
+    vectors_of,
+)
+from thzstack.solvers.objective import Objective
+from thzstack.solvers.parameters import NOISE, prior_weight
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget
 
-_BY_PARAMETER = ("values", "noise", "errors", "total_errors")
+#: The names of the arrays that are (rows, parameters): the values, and their standard deviations
+#: from noise, from all that is stated, and from everything.
+BY_PARAMETER = ("values", "noise", "errors", "total_errors")
 
 
-def blank_findings(rows: int, parameters: int, outer: int = 0) -> Findings:
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_BY_PARAMETER, (parameters,))
-    shapes |= {"misfit": (), "chi_square": (), "variance": (), "products": (outer + 1,) * 2}
+@attrs.define
+class SeriesPasses:
+    """Runs passes over one series in chunks, and numbers them for the checkpoint."""
+
+    mapped: Mapped
+    checkpoint: Checkpoint | None
+    chunk_size: int
+    threaded: bool
+    passes_done: int = 0
+
+    def run(self, work: Callable[..., Findings], blank: Findings, *extra: Floats) -> Findings:
+        """Fill ``blank`` with what ``work`` finds in each chunk, and return it.
+
+        Each of ``extra`` has one entry for each trace, of which ``work`` gets its chunk's. A series
+        in which no trace can be fitted is refused.
+        """
+        chunks = self.mapped.chunks(
+            work,
+            self.chunk_size,
+            self.checkpoint,
+            threaded=self.threaded,
+            extra=extra,
+            stage=self.passes_done,
+        )
+        self.passes_done += 1
+        with contextlib.closing(chunks):
+            for rows, part in chunks:
+                blank.put(rows, part)
+        if np.isnan(blank.arrays["values"]).all():
+            source = self.mapped.series.source or "The series"
+            raise InputError(f"{source} has no trace to fit. {blank.flags[0][0]}")
+        return blank
+
+
+def blank_findings(rows: int, parameters: int, common: int = 0) -> Findings:
+    """Return arrays of NaN for the fits of so many rows, with so many parameters.
+
+    Besides those ``BY_PARAMETER``, each row has its "misfit", its reduced "chi_square", the factor
+    on its noise's "variance", and its :func:`reduced_products` for so many ``common`` parameters.
+    """
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(BY_PARAMETER, (parameters,))
+    shapes |= {"misfit": (), "chi_square": (), "variance": (), "products": (common + 1,) * 2}
     return Findings({name: np.full((rows, *shape), np.nan) for name, shape in shapes.items()})
 
 
-def findings_of(found: ReviewedFit, codes: Mapping[str, str], count: int | None = None) -> Findings:
-    estimate = found.estimate
-    errors = estimate.budget.only(NOISE.name).std(), estimate.stated_std, estimate.total_std
-    arrays = {
-        x: y[:, :count] for x, y in zip(_BY_PARAMETER, (estimate.values, *errors), strict=True)
+def _arrays_of(review: ReviewedFit) -> dict[str, Floats]:
+    """Return a fit's numbers under the names that :func:`blank_findings` gives them."""
+    estimate = review.estimate
+    return {
+        "values": estimate.values,
+        "noise": estimate.budget.only(NOISE.name).std(),
+        "errors": estimate.stated_std,
+        "total_errors": estimate.total_std,
+        "misfit": review.misfit,
+        "chi_square": estimate.chi2,
+        "variance": estimate.inflation,
     }
-    arrays |= {"misfit": found.misfit, "chi_square": estimate.chi2, "variance": estimate.inflation}
-    return Findings(arrays, {row: recoded(texts, codes) for row, texts in found.warnings.items()})
 
 
 def experiment_of_row(experiment: Experiment, reference: Rows, sample: Rows) -> Experiment:
-    first = Trace(reference.time, reference.fields[0], repeats=reference.repeats)
+    """Return the experiment with the first of these rows of traces as its scan."""
     scan = Measurement(
-        first, Trace(sample.time, sample.fields[0]), differential=sample.differential
+        Trace(reference.time, reference.fields[0], repeats=reference.repeats),
+        Trace(sample.time, sample.fields[0]),
+        differential=sample.differential,
     )
-    return attrs.evolve(
-        experiment, observation=attrs.evolve(experiment.observation, scan=scan), pair=pair_of(scan)
-    )
+    observation = attrs.evolve(experiment.observation, scan=scan)
+    return attrs.evolve(experiment, observation=observation, pair=pair_of(scan))
+
+
+def reduced_products(
+    objective: Objective, values: Floats, inflation: Floats, common: Integers
+) -> Floats:
+    """Return how each row's least cost depends on the parameters that all rows have in ``common``.
+
+    The result is (rows, 1 + common, 1 + common). With the Gram matrix G of the residual and its
+    derivatives, it is the Schur complement G_cc − G_cf G_ff⁻¹ G_fc, where f are the row's fitted
+    parameters, and c the residual and the common ones. Each row's ``values`` are at its minimum,
+    and its χ² is divided by ``inflation``. A common parameter that the rows fit too stands for a
+    shift of its prior.
+    """
+    parameters, fitted = objective.parameters, objective.parameters.fitted
+    columns = np.union1d(fitted, common)
+    vectors = np.nan_to_num(vectors_of(objective, values, np.arange(len(values)), columns))
+    vectors /= np.sqrt(inflation)[:, None, None]
+    # A value on a bound cannot follow the common ones.
+    is_inside = (parameters.column("low") < values) & (values < parameters.column("high"))
+    is_inside = is_inside[:, fitted]
+    of_fitted = vectors[:, 1 + columns.searchsorted(fitted)] * is_inside[..., None]
+    of_common = vectors[:, np.r_[0, 1 + columns.searchsorted(common)]]
+    pulls = parameters.pulls(values)[:, fitted]
+    weight = prior_weight(pulls)
+
+    products = gram(of_common)
+    products[:, 0, 0] = cost_of(parameters, values, products[:, 0, 0])
+    cross = of_common @ of_fitted.swapaxes(1, 2)
+    cross[:, 0] += weight * pulls / parameters.column("std")[fitted] * is_inside
+    covariance = inverse(curvature_of(parameters, fitted, gram(of_fitted), weight))
+    return np.asarray(products - cross @ covariance @ cross.swapaxes(1, 2))
 
 
 @attrs.frozen(eq=False)
-class TraceRows:
-    """``outer`` are the columns that the rows have in common, and ``held`` their covariances."""
+class TraceRowsFitter:
+    """Fits each row of a chunk as a whole trace, for a stack that holds no unknown.
 
-    study: TraceFit
+    Attributes
+    ----------
+    trace_fit
+        The fit as it was set up for a typical trace.
+    one_reference
+        Whether all rows have that trace's reference, so that they can be fitted together.
+    codes
+        The codes under which to report warnings, where they differ from the registry's.
+    common, held
+        The indices of the parameters that the rows have in common, and the errors of those.
+    """
+
+    trace_fit: TraceFit
     one_reference: bool
     codes: Mapping[str, str]
-    outer: Integers = attrs.field(factory=lambda: np.zeros(0, int))
+    common: Integers = attrs.field(factory=lambda: np.zeros(0, int))
     held: Budget | None = None
+
+    def blank(self, rows: int) -> Findings:
+        """Return the empty arrays that this work fills for so many rows."""
+        return blank_findings(rows, len(self.trace_fit.parameters.with_tied), self.common.size)
 
     def __call__(
         self,
         reference: Rows,
         sample: Rows,
         starts: Floats | None = None,
-        variance: Floats | None = None,
+        inflation: Floats | None = None,
     ) -> Findings:
-        """With each row's ``variance``, it only descends from ``starts``, for the products."""
+        """Return the findings of a chunk, from a search or from one of ``starts`` for each row.
 
-        def solve(rows: Integers) -> Findings | list[Integers]:
-            own, study = (reference.take(rows), sample.take(rows)), self.study
-            if not self.one_reference:
-                if rows.size > 1:
-                    return list(rows[:, None])
-                study = study.for_experiments(
-                    [experiment_of_row(study.specification.experiments[0], *own)]
-                )
-            pair = (
-                pair_of_rows(*own)
-                if self.one_reference
-                else study.specification.experiments[0].pair
+        Given each row's ``inflation`` of the noise's variance too, it only descends from those
+        starts, and fills in only the values and their reduced products.
+        """
+
+        def fit_rows(rows: Integers) -> Findings | list[Integers]:
+            """Return the findings of these rows, or else the groups in which they can be fitted."""
+            if rows.size > 1 and not self.one_reference:
+                return list(rows[:, None])
+            trace_fit, traces = self.trace_fit, (reference.take(rows), sample.take(rows))
+            if self.one_reference:
+                pair = pair_of_rows(*traces)
+            else:
+                experiment = experiment_of_row(trace_fit.specification.experiments[0], *traces)
+                trace_fit, pair = trace_fit.for_experiments([experiment]), experiment.pair
+            return self._fit_pair(
+                trace_fit,
+                pair,
+                None if starts is None else starts[rows],
+                None if inflation is None else inflation[rows],
             )
-            return self._solve(
-                study, pair, *(None if x is None else x[rows] for x in (starts, variance))
-            )
 
-        blank = blank_findings(
-            len(sample.fields), len(self.study.parameters.with_tied), self.outer.size
-        )
-        return row_by_row_on_error(solve, blank, reference, sample)
+        return row_by_row_on_error(fit_rows, self.blank(len(sample.fields)), reference, sample)
 
-    def _solve(
-        self, study: TraceFit, pair: TracePair, starts: Floats | None, variance: Floats | None
+    def _fit_pair(
+        self, trace_fit: TraceFit, pair: TracePair, starts: Floats | None, inflation: Floats | None
     ) -> Findings:
-        (objective,), parameters = study.objectives(pair), study.parameters
-        if starts is not None and variance is not None:
-            values = levenberg_marquardt(objective, np.arange(len(pair)), starts, variance).values
-            found = Findings({"values": parameters.completed(values)})
+        """Return the findings of rows that have one reference; the rest is as for a whole chunk."""
+        (objective,) = trace_fit.objectives(pair)
+        if starts is not None and inflation is not None:
+            values = levenberg_marquardt(objective, np.arange(len(pair)), starts, inflation).values
+            findings = Findings({"values": trace_fit.parameters.completed(values)})
         else:
-            estimate = study.solve([objective], pair=pair, starts=starts, held=self.held)
-            found = findings_of(
-                review_fit(study.specification, [objective], estimate, pair), self.codes
-            )
-            values, variance = estimate.values, estimate.inflation
-        if self.outer.size:
-            found.arrays["products"] = reduced_products(objective, values, variance, self.outer)
-        return found
+            estimate = trace_fit.solve([objective], pair=pair, starts=starts, held=self.held)
+            review = review_fit(trace_fit.specification, [objective], estimate, pair)
+            flags = {row: recoded(texts, self.codes) for row, texts in review.warnings.items()}
+            findings = Findings(_arrays_of(review), flags)
+            values, inflation = estimate.values, estimate.inflation
+        if self.common.size:
+            products = reduced_products(objective, values, inflation, self.common)
+            findings.arrays["products"] = products
+        return findings
 
 
 @attrs.frozen(eq=False)
-class UnknownRows:
-    """A stack with an unknown goes trace by trace. Its arrays hold the parameters in ``names``."""
+class UnknownRowsFitter:
+    """Fits the rows of a chunk one at a time, for a stack that holds an unknown.
+
+    The columns of its arrays are the parameters with these ``names``.
+    """
 
     specification: FitSpecification
     names: list[str]
 
+    def blank(self, rows: int) -> Findings:
+        """Return the empty arrays that this work fills for so many rows."""
+        return blank_findings(rows, len(self.names))
+
     def __call__(self, reference: Rows, sample: Rows) -> Findings:
-        def solve(rows: Integers) -> Findings | list[Integers]:
+        """Return the findings of a chunk."""
+
+        def fit_rows(rows: Integers) -> Findings | list[Integers]:
+            """Return the findings of a single row; of several, ask for each by itself."""
             if rows.size > 1:
                 return list(rows[:, None])
             experiment = experiment_of_row(
                 self.specification.experiments[0], reference.take(rows), sample.take(rows)
             )
-            fitted = fit_once(attrs.evolve(self.specification, experiments=(experiment,)))
-            places = [fitted.review.estimate.parameters.names.index(x) for x in self.names]
-            arrays = findings_of(fitted.review, {}).arrays
-            arrays |= {name: arrays[name][:, places] for name in _BY_PARAMETER}
-            return Findings(arrays, {0: fitted.warnings} if fitted.warnings else {})
+            fit = fit_once(attrs.evolve(self.specification, experiments=(experiment,)))
+            columns = [fit.estimate.parameters.names.index(name) for name in self.names]
+            arrays = _arrays_of(fit.review)
+            arrays |= {name: arrays[name][:, columns] for name in BY_PARAMETER}
+            return Findings(arrays, {0: fit.warnings} if fit.warnings else {})
 
-        return row_by_row_on_error(
-            solve, blank_findings(len(sample.fields), len(self.names)), reference, sample
-        )
+        return row_by_row_on_error(fit_rows, self.blank(len(sample.fields)), reference, sample)

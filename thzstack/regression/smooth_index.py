@@ -104,7 +104,8 @@ class _PolynomialEquations(LeastSquares):
     def has_converged(self, state: Iterate) -> Flags:
         """True if a further step promises little. A scan makes hundreds of these fits."""
         removed = state.slope[0] @ self.full_step(state)[0]
-        return ~(squared_magnitude(removed).sum() > _MIN_PREDICTED_FALL * state.norm**2)
+        predicted_fall = squared_magnitude(removed).sum()
+        return np.asarray(~(predicted_fall > _MIN_PREDICTED_FALL * state.norm**2))
 
 
 @attrs.frozen(eq=False)
@@ -207,7 +208,7 @@ class SmoothIndexObjective(OwnJacobian):
         return build_model(stacks, echoes, window, model.spectra, distortion).transfer
 
     def nearest_polynomial(self, curve: Complexes, weight: Floats | Complexes) -> Complexes:
-        """Return the polynomial that fits a curve over frequency best, by weighted least squares."""
+        """Return the polynomial nearest to a curve over frequency, by weighted least squares."""
         weighted = self._basis.T * np.abs(weight) ** 2
         matrix = weighted @ self._basis
         matrix += (_RELATIVE_RIDGE * matrix.trace() + 1e-300) * np.eye(len(matrix))

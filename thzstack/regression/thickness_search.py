@@ -317,7 +317,7 @@ def _best_thickness(
 
 
 def _time_after_pulse(prepared: PreparedScan) -> float:
-    """Return the time in ps from the sample's pulse to the middle of the taper at the scan's end."""
+    """Return the time in ps from the sample's pulse to the middle of the scan's final taper."""
     sample = prepared.pair.sample.scans
     if prepared.model.terms.one_way:
         until_cut = prepared.window.sample_cut[0] - sample.time[sample.peak_points[0]]
@@ -379,7 +379,7 @@ def _std_towards(objective: SmoothIndexObjective, other_residual: Complexes) -> 
 def result_at_thickness(
     specification: FitSpecification, estimate: Estimate
 ) -> tuple[Result, Estimate]:
-    """Return the unknown at the thickness that a search found, and the estimate with one more error.
+    """Return the unknown at a search's best thickness, and the estimate with one more error.
 
     That error comes from what the thickness leaves unexplained of the layer's echo. The unknown's
     errors follow those of the thickness.

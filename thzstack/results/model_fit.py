@@ -57,7 +57,8 @@ class ModelFit(SeriesPlaces, Tabular):
         is one standard deviation from noise, the misfit and the stated uncertainties. The total
         adds those that are assumed, and those that the residual points to.
     misfit
-        The rms residual in the band, as a fraction of the trace; of several observations, the largest.
+        The rms residual in the band, as a fraction of the trace; of several observations, the
+        largest.
     chi_square
         The reduced χ²: near 1 where the model meets the data within their noise.
     correlations, rivals
@@ -66,8 +67,8 @@ class ModelFit(SeriesPlaces, Tabular):
     stack
         The sample with the fitted values: the first observation's, or a series' medians.
     observations
-        Each measurement with its fitted stack, geometry and instrument, in the order in which they
-        were given; none for a series.
+        Each measurement with its fitted stack, geometry and instrument, in the order given; none
+        for a series.
     valid, flags, coordinates, shape, names
         Of a series: its traces without a flag, the flags by place, its axes, and its traces' names.
     warnings, notes

@@ -52,7 +52,7 @@ class ThicknessScan(Tabular):
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     # The extraction at the stated thickness, for the figure.
     _stated: Result
-    # The signed errors of the thickness. None without one, and in a file from before they were kept.
+    # The signed errors of the thickness. None without one, and in an older file.
     _signed_budget: Budget | None = None
 
     _PARTS = (Result,)

@@ -59,7 +59,7 @@ _MAX_CONVERGENCE_STD = 30
 _GAUGE_STD = 2.0
 # For a thin layer, that uncertainty is at most this fraction of the thickness.
 _GAUGE_FRACTION = 0.05
-# The relative uncertainty of the part in the spread's square, which an evenly filled aperture lacks.
+# The relative error of the part in the spread's square, which an evenly filled aperture lacks.
 _PROFILE_STD = 2 / 3
 _BEAM_NAME = "the beam"
 # The warnings of a fit that "calibration-misfit" and "calibration-vague" stand in for.

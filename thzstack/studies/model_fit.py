@@ -16,7 +16,7 @@ from thzstack.experiment.settings import Keywords, Settings
 from thzstack.geometry import traits
 from thzstack.geometry.reflection import OFFSET
 from thzstack.inversion.joint.plan import with_named_unknowns
-from thzstack.regression.naming import spelled_out
+from thzstack.regression.naming import Tables, spelled_out
 from thzstack.regression.series import fit_series
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
@@ -152,7 +152,7 @@ def check_no_series(reference_trace: object, running: Running, shared: object = 
 
 
 def mapped_series(reference_trace: object, series: object, running: Running) -> Mapped:
-    """Return a series and its reference ready to be run in chunks; refuse it without a reference."""
+    """Return a series and its reference ready to run in chunks; refuse it without a reference."""
     if reference_trace is None:
         raise InputError(
             "A series needs its reference. Give reference_trace: one Trace for all, or a Series "
@@ -201,8 +201,8 @@ def _specification_of(
         is_asked = experiment.address(OFFSET) in specification.targets
         if traits.estimates_offset(observation.geometry) and not is_asked:
             name = f"{observation.name}.offset" if observation.name else "offset"
-            tables = specification.tables | {name: {}}
-            specification = FitSpecification.of(experiments, tables, settings)
+            with_offset: Tables = {**specification.tables, name: {}}
+            specification = FitSpecification.of(experiments, with_offset, settings)
     return specification, warnings
 
 

@@ -117,7 +117,7 @@ def _with_thickness(scanned: ThicknessScan, fit: FinishedFit) -> ThicknessScan:
 
 
 def _default_layer(stack: Stack) -> str:
-    """Return the name of the one unknown layer, or else of the only layer; refuse any other stack."""
+    """Return the name of the one unknown layer, or else of the only layer, or refuse."""
     slabs = [slab for slab in slabs_of(stack) if slab.is_unknown] or slabs_of(stack)
     names = list(dict.fromkeys(slab.name for slab in slabs))
     if not names:

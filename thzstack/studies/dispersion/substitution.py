@@ -24,7 +24,7 @@ from thzstack.sample.crystal import rays_of
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Constant, Material, Unknown, parameters_of
 from thzstack.sample.models import Additive, Model, prefixed, terms_of
-from thzstack.sample.multilayer import unknown_indices, unknown_sheets
+from thzstack.sample.multilayer import Multilayer, unknown_indices, unknown_sheets
 from thzstack.sample.resizing import stated_thickness
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import with_unknowns
@@ -106,14 +106,14 @@ class Substitution:
         return self.root_at(estimate.parameters, estimate.values[0], frequency)
 
     def root_at(self, parameters: Parameters, values: Floats, frequency: Floats) -> Complexes:
-        """Return the model at one set of values as a result holds it: n + ik, or a sheet's i Z0 σ."""
+        """Return the model's root at one set of values: n + ik, or i Z0 σ for a sheet."""
         index = self._model_at(parameters, values).index(frequency)
         if self.is_sheet:
             return (index**2 - 1) * wavenumber(frequency) * _SHEET_THICKNESS
         return index
 
     def as_index(self, result: Result) -> tuple[Complexes, Floats]:
-        """Return a result's index with its rms error; for a sheet, that of the layer in its place."""
+        """Return a result's index with its rms error; for a sheet, its thin layer's."""
         root, std = root_of(result), np.hypot(*root_stds(result))
         if not self.is_sheet:
             return root, std
@@ -289,7 +289,7 @@ def _thickness_names(layers: object) -> dict[str, str]:
     return {f"thickness_{number}": name for number, name in enumerate(names, start=1)}
 
 
-def _thickness_in(stacks: Sequence[Stack], layer: str) -> float:
+def _thickness_in(stacks: Sequence[Multilayer], layer: str) -> float:
     """Return the named layer's thickness in um from the first stack that has it, or refuse it."""
     holders = (stack for stack in stacks if any(part.name == layer for part in stack.layers))
     return stated_thickness(next(holders, stacks[0]), layer)
