@@ -158,7 +158,10 @@ def fit_thickness_by_echo(specification: FitSpecification) -> tuple[Curve, Finis
     specification = attrs.evolve(specification, settings=result.settings)
     review = review_fit(specification, (), estimate)
     review = review._replace(misfit=np.full(1, curve.residual_fraction))
-    warnings = [*result.warnings, *warnings_about(reported), *review.warnings.get(0, [])]
+    of_thickness, of_values = warnings_about(reported), review.warnings.get(0, [])
+    if of_thickness:  # which already says that the echo may fit the model badly
+        of_values = [warning for warning in of_values if warning.code != "model-misses"]
+    warnings = [*result.warnings, *of_thickness, *of_values]
     results = {unknown_names(specification.experiments[0].stack)[0]: result}
     notes = [_SMOOTH_NOTE, *result.notes]
     return curve, FinishedFit(specification, review, (), results, warnings, notes)
