@@ -20,6 +20,7 @@ from thzstack.app.entries import (
     new_identity,
     text_of,
 )
+from thzstack.app.file_names import role_in
 from thzstack.app.parameters import (
     FreeParameters,
     NamedMedium,
@@ -140,7 +141,8 @@ class Form:
     def add_sample(self, files: Iterable[str]) -> None:
         """Add and choose a sample with the chosen one's reference, and the first unused file."""
         views = self.views()
-        unused = [name for name in files if not any(view.names_file(name) for view in views)]
+        candidates = [name for name in files if role_in(name) != "reference"]
+        unused = [name for name in candidates if not any(view.names_file(name) for view in views)]
         traces = copy.deepcopy(self.traces)
         if traces["reference"].files == traces["sample"].files:  # each such file holds its own
             traces["reference"].files = unused[:1]

@@ -204,6 +204,7 @@ class Session:
         if intake.form is not self.form:
             self.stop()
             self.form, self.findings = intake.form, {}
+            self.quantity = self.frequency = ""
         if (self.form, self.uploads.files) != (before.form, before.files):
             self.undos = [*self.undos, before][-_MAX_UNDOS:]
             self.redos = []

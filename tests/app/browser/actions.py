@@ -1,5 +1,11 @@
 """What a person does on the page."""
 
+import csv
+import io
+import re
+import tomllib
+import zipfile
+
 from playwright.sync_api import expect
 
 from tests.app.tools import PATIENCE
@@ -82,6 +88,25 @@ def download(page, folder, *clicks):
             page.get_by_text(text, exact=True).click()
     pending.value.save_as(path := folder / pending.value.suggested_filename)
     return path
+
+
+def rows_of(path):
+    return list(csv.DictReader(io.StringIO(path.read_text("utf-8"))))
+
+
+def saved_jobs(page, folder):
+    """The tables of each job that Save the job gives."""
+    with zipfile.ZipFile(download(page, folder, "Save the job")) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".toml")]
+        return [tomllib.loads(archive.read(name).decode()) for name in names]
+
+
+def expect_n(page, pattern):
+    expect(page.locator(".found:not(.faded) .summary")).to_contain_text(re.compile(pattern))
+
+
+def open_tab(page, name):
+    page.get_by_role("tab", name=name).click()
 
 
 def table_of_command(job, folder, command="extract"):

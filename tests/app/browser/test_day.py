@@ -1,7 +1,5 @@
 """A day's work in chromium: several samples, series, fits, reloads and slips."""
 
-import csv
-import io
 import re
 import zipfile
 from pathlib import Path
@@ -18,13 +16,16 @@ from tests.app.browser.actions import (
     click_chart,
     download,
     drop,
+    expect_n,
     fill,
     layer,
     press,
+    rows_of,
     table_of_command,
     tick,
     until,
 )
+from tests.app.scans import files_of, plate, sample_file
 from tests.app.tools import SLAB_JOB, TRACES, text_file
 
 PBTE_JOB = """
@@ -47,28 +48,6 @@ shared = ["base.thickness"]
 "film.width" = {}
 "base.thickness" = {}
 """
-
-
-def rows_of(path):
-    return list(csv.DictReader(io.StringIO(path.read_text("utf-8"))))
-
-
-def plate(index, thickness=500):
-    stack = ts.Stack([ts.Layer("plate", thickness, ts.Unknown())])
-    return ts.simulate(stack, index, noise=1e-4)
-
-
-def sample_file(scan):
-    return text_file(scan.sample.time, scan.sample.field)
-
-
-def files_of(scan):
-    reference = text_file(scan.reference.time, scan.reference.field)
-    return ("reference.txt", reference), ("sample.txt", sample_file(scan))
-
-
-def expect_n(page, pattern):
-    expect(page.locator(".found:not(.faded) .summary")).to_contain_text(re.compile(pattern))
 
 
 def test_a_folder_of_temperatures_gives_the_commands_table(page, shared, tmp_path):

@@ -114,7 +114,8 @@ class ParametersPanel:
         with row:
             for limit, label in _LIMIT_LABELS.items():
                 change = functools.partial(self._set_limit, key, limit)
-                _draw_cell(f"{label} of {name}", texts.pop(limit, ""), change)
+                cell = _draw_cell(f"{label} of {name}", texts.pop(limit, ""), change)
+                widgets.set_class(cell, "tie", limit == TIE)
             if form.sample.is_series:
                 is_shared = name in form.free.shared_names(names)
                 tick = widgets.tick("", is_shared, functools.partial(self._set_shared, key))
@@ -143,8 +144,8 @@ class ParametersPanel:
 
 def _draw_cell(
     label: str, text: str, on_change: Callable[[str], object], placeholder: str = ""
-) -> None:
+) -> ui.input:
     """Draw a small field of text, whose label is only spoken."""
     cell = ui.input(value=text, placeholder=placeholder)
     cell.props("dense outlined hide-bottom-space spellcheck=false").props["aria-label"] = label
-    cell.on_value_change(lambda event: on_change(event.value or ""))
+    return cell.on_value_change(lambda event: on_change(event.value or ""))

@@ -51,8 +51,8 @@ def chart_of(
     return {
         "data": list(lines),
         "layout": {
-            "xaxis": axis | {"title": {"text": x_title, "standoff": 6}},
-            "yaxis": axis | {"title": {"text": y_title, "standoff": 8}},
+            "xaxis": axis | {"title": {"text": x_title, "standoff": 6, "font": {"size": 13}}},
+            "yaxis": axis | {"title": {"text": y_title, "standoff": 8, "font": {"size": 13}}},
             "shapes": list(shapes),
             "margin": {"l": 56, "r": 10, "t": 28, "b": 42},
             "font": {"family": "Roboto, sans-serif", "size": 12, "color": "#27313b"},

@@ -46,6 +46,7 @@ class ResultsPanel:
         self._rebuild, self._refresh = rebuild, refresh
         self._findings = FindingsView(session, self._open_trace, self._apply)
         self._drawn_state: object = None
+        self._drawn_notices: object = None
         with widgets.box("tab-bar"):
             with ui.tabs().props("dense no-caps align=left") as self._tabs:
                 for name, label in _TAB_LABELS.items():
@@ -169,20 +170,30 @@ class ResultsPanel:
         with_finding = {finding.sample for finding in findings}
         is_outdated = any(view.sample.identity in with_finding for view in pending)
         widgets.set_class(self._body, "faded", is_outdated)
-        with self._state.clear():
-            for words in widgets.library_messages(session, session.problems, "problem"):
-                with words, widgets.box("line remedies"):
-                    for remedy in mirror_remedies(session.form):
-                        sample = session.form.sample.identity
-                        apply = functools.partial(self._apply, remedy, sample)
-                        widgets.button(remedy.label, apply)
-            if not pending or session.progress is not None:
-                return
-            if is_outdated:
-                self._draw_offer("The entries have changed since this was found.", "Run again")
-            elif not session.problems:
-                labels = ", ".join(view.labels[view.current] for view in pending)
-                self._draw_offer(f"Nothing is found yet for {labels}.", "Run")
+        is_idle = session.progress is None
+        offer = None
+        if is_idle and is_outdated:
+            offer = "The entries have changed since this was found.", "Run again"
+        elif is_idle and pending and not session.problems:
+            labels = ", ".join(view.labels[view.current] for view in pending)
+            offer = f"Nothing is found yet for {labels}.", "Run"
+        # A button that is drawn anew while it is being pressed would lose the click.
+        notices = list(session.problems), offer
+        if notices != self._drawn_notices:
+            self._drawn_notices = notices
+            with self._state.clear():
+                self._draw_problems()
+                if offer is not None:
+                    self._draw_offer(*offer)
+
+    def _draw_problems(self) -> None:
+        """Draw why the open tab's study failed, with the button for a mirror if one is lacking."""
+        session = self._session
+        for words in widgets.library_messages(session, session.problems, "problem"):
+            with words, widgets.box("line remedies"):
+                for remedy in mirror_remedies(session.form):
+                    apply = functools.partial(self._apply, remedy, session.form.sample.identity)
+                    widgets.button(remedy.label, apply)
 
     def _draw_offer(self, reason: str, label: str) -> None:
         """Draw a sentence beside a button that runs the open tab's study."""
