@@ -162,6 +162,7 @@ def _gap_before(identity: int, thickness: float) -> Remedy:
     number = f"{float(f'{thickness:.3g}'):g}"
 
     def add(form: Form) -> None:
+        """Insert the gap wherever that layer stands by now."""
         position = [layer.identity for layer in form.layers].index(identity)
         form.layers.insert(
             position, LayerEntry("gap", ThicknessEntry(number, "um"), MediumEntry(AIR))
@@ -174,6 +175,7 @@ def _stated_thickness(layer: str, number: float, unit: str) -> Remedy:
     """Return the button that corrects what was stated for a layer's thickness."""
 
     def use(form: Form) -> None:
+        """Enter the number and unit as if typed, in place of any thickness that was found."""
         for entry in form.thicknesses_named(layer):
             entry.restore_stated()
             entry.number, entry.unit = f"{number:g}", unit

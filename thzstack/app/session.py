@@ -271,6 +271,7 @@ class Session:
         """True if a study has a result that the chosen sample's present entries and files made."""
 
         def inputs_of(order: Order) -> object:
+            """Return an order's tables, and those of its files that the sample's job names."""
             files = order.files.items()
             named = {name: path for name, path in files if view.names_file(last_name(name))}
             return order.tables, named
@@ -320,6 +321,7 @@ class Session:
         """Return the callback that shows the worker's progress, after this prefix."""
 
         def report(doing: str, fraction: float | None) -> None:
+            """Show what the worker is doing, and the fraction that is finished if known."""
             if self.progress is not None:
                 self.progress = Progress(prefix + doing, fraction, self.progress.started)
             self.redraw()

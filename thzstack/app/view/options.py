@@ -141,6 +141,7 @@ class OptionsBar:
         shown = ["the job's"] if model and not terms else terms
 
         async def use(new_terms: list[str]) -> None:
+            """Make the model the sum of these terms, and fit it."""
             # With no term it is blank and not None, for which the tab would choose one again.
             choices["dispersion.model"] = "+".join(new_terms)
             await self._run_again()

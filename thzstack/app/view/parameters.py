@@ -132,11 +132,13 @@ class ParametersPanel:
         self._session.edited.set()
 
     def _set_limit(self, key: ParameterKey, limit: str, text: str) -> None:
+        """Store the text typed for a free parameter's "min", "max" or "expr"."""
         form = self._session.form
         form.free.set_limit(key, limit, text, form.parameter_names)
         self._session.edited.set()
 
     def _set_shared(self, key: ParameterKey, is_shared: bool) -> None:
+        """Store whether a free parameter has one value for the whole series."""
         form = self._session.form
         form.free.set_shared(key, is_shared, form.parameter_names)
         self._session.edited.set()

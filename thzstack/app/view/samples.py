@@ -16,6 +16,7 @@ class SampleList:
     """A row for each sample, if there are several. ``rebuild`` draws all the page's fields anew."""
 
     def __init__(self, session: Session, rebuild: Callable[[], None]) -> None:
+        """Keep the session. Nothing shows until :meth:`draw` is called."""
         self._session, self._rebuild = session, rebuild
         self._name_fields: list[ui.input] = []
         self._layer_labels: list[tuple[ui.label, LayerEntry]] = []
