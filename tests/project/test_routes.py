@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import warnings
 
 import attrs
 import numpy as np
@@ -54,7 +55,8 @@ def observations(draw, unknown="sample"):
         delay = sum(size for size, _ in layers) / oracle.C
         return oracle.amplitudes(layers)[1] * oracle.drift(-delay)
 
-    drift = oracle.drift(draw(st.sampled_from([0.0, 0.01])))
+    # One scan in five is upside down, as from a lock-in's wrong phase.
+    drift = oracle.drift(draw(st.sampled_from([0.0, 0.01])), draw(st.sampled_from([1] * 4 + [-1])))
     responses = against_air(reference), against_air(layers) * drift
     scan = oracle.record(responses, 25, noise=1e-4, seed=draw(st.integers(0, 99)))
     instrument = draw(st.sampled_from([None, ts.Instrument(delay_std=0.01, convergence=0)]))
@@ -75,7 +77,7 @@ def assert_same(result, expected, error_tolerance):
     assert np.array_equal(result.valid, valid)
     noise = np.hypot(expected.n_std, expected.k_std)
     assert (np.abs(result.index - expected.index) < 0.1 * noise)[valid].all()
-    for name in ERRORS:
+    for name in ERRORS if valid.any() else ():
         ratio = (getattr(result, name) / getattr(expected, name))[valid]
         assert np.median(ratio) == pytest.approx(1, abs=error_tolerance), name
 
@@ -163,7 +165,9 @@ def test_a_known_layers_thickness_is_one_by_both_routes(thickness, misstated, se
 
 @pytest.fixture(scope="module")
 def shared_tasks(shared):
-    return runpy.run_path(str(shared / "check-work"))["TASKS"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of how it loads check-tasks
+        return runpy.run_path(str(shared / "check-work"))["TASKS"]
 
 
 def test_the_shared_tasks_are_there(shared_tasks):

@@ -7,7 +7,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats
 from thzstack.checks.check import Finding, check, failing_rows, findings_where, frequency_details
 from thzstack.checks.subjects import Curves
-from thzstack.significance import SIGNIFICANT
+from thzstack.significance import DECISIVE, SIGNIFICANT
 from thzstack.warning import Details
 
 #: The noise in ln TF beyond which a point flickers at the noise's edge, and is not counted.
@@ -26,9 +26,6 @@ MAX_GAIN_FRACTION = 0.2
 _MAX_ASSUMED_FRACTION = 0.05
 # Neighbouring roots further apart than this fraction of the branch spacing have jumped.
 _JUMP_FRACTION = 0.4
-# A jump must exceed that by this many standard deviations: a curve has hundreds of steps, and its
-# noise is far from Gaussian near a second root.
-_JUMP_STDS = 6
 # Within a resolved line, neighbouring roots differ by less than this many times the lesser k.
 _STEP_WITHIN_LINE = 2.0
 # From this many jumps on, a curve is ragged. One sharp line may give a jump on either side.
@@ -104,12 +101,12 @@ def jumps_between_branches(curves: Curves, level: float) -> Iterator[Finding]:
         return
     root, std, trusted = curves.root, curves.noise_std, curves.trusted
     spacing = np.broadcast_to(curves.echo_spacing, root.shape)
-    by_noise = _JUMP_STDS * (std[:, 1:] + std[:, :-1])
+    by_noise = DECISIVE * (std[:, 1:] + std[:, :-1])
     by_line = _STEP_WITHIN_LINE * np.maximum(np.minimum(root.imag[:, 1:], root.imag[:, :-1]), 0)
     jumps = np.abs(np.diff(root)) > np.maximum(level * spacing[:, 1:], by_line) + by_noise
     jumps &= trusted[:, 1:] & trusted[:, :-1]
     for row in failing_rows(jumps.any(axis=1)):
-        sharp = trusted[row] & (_JUMP_STDS * std[row] < spacing[row])
+        sharp = trusted[row] & (DECISIVE * std[row] < spacing[row])
         voided = _short_stretches(jumps[row], sharp) if jumps[row].sum() >= _MANY_JUMPS else False
         yield Finding(row, frequency_details(curves.frequency[1:], jumps[row]), voided)
 

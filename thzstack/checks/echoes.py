@@ -19,10 +19,6 @@ from thzstack.warning import Details
 
 # Real echoes have 0.84 to 1.1 times their modelled size. This range allows twice the worst of that.
 _ECHO_SIZES = 0.7, 1.4
-# A lag is worth a warning if it would move the result by this fraction.
-_MIN_EFFECT_ON_RESULT = 0.002
-# It is also worth one if it stands for this fraction of the layer's thickness.
-_MIN_EFFECT_ON_THICKNESS = 0.02
 # A ripple under this many times the total error is what the known uncertainties would give.
 _RIPPLE_OVER_ERROR = 0.5
 # Where echoes measure the unknown, all of a drift's error is ripple, so there this limit holds.
@@ -33,8 +29,6 @@ _SAME_DELAY = 0.25
 EXPLAINING_FACTOR = 2.0
 # A thickness is named only if it is out by this fraction, which is more than a drift mimics.
 _MIN_THICKNESS_ERROR = 0.05
-# In um. A narrower gap cannot be told from a thickness that is a little out.
-_MIN_GAP = 5.0
 
 
 def echo_details(echo: ExplainedEcho, row: int) -> dict[str, Any]:
@@ -81,15 +75,12 @@ def mismatched_echo(assessment: Assessment, level: float) -> Iterator[Finding]:
     echoes = explain_echoes(prepared)
     if not echoes:
         return
-    effect = assessment.median_relative_error(assessment.budget.only("echo"))
     delay_std = drift_stds(prepared.pair, prepared.drift, prepared.settings.instrument)[0].total
     unknown_has_gauge = any(layer.thickness_std for layer in unknown_slabs(prepared.stack))
     for echo in echoes:
         mismatch, layer, lag = echo.mismatch, echo.layer, np.abs(echo.mismatch.lag)
         # A beam wider than is plausible is rarer than a wrong thickness.
         is_late = lag > np.hypot(level * echo.lag_std, PLAUSIBLE * echo.beam_lag)
-        is_large = lag > _MIN_EFFECT_ON_THICKNESS * echo.lag_per_um * layer.thickness
-        is_late &= (effect > _MIN_EFFECT_ON_RESULT) | is_large
         has_odd_size = (mismatch.size < _ECHO_SIZES[0]) | (mismatch.size > _ECHO_SIZES[1])
         # A spacer's error moves the liquid's index, and so the faint echo from a window beside it.
         has_odd_size &= layer.is_unknown or not unknown_has_gauge
@@ -207,5 +198,5 @@ class FreedGap:
 )
 def missing_gap(gap: FreedGap, level: float) -> Iterator[Finding]:
     """Find a gap that divides the misfit by over ``level``."""
-    if gap.misfit_ratio < 1 / level and gap.thickness > _MIN_GAP:
+    if gap.misfit_ratio < 1 / level:
         yield Finding(0, {"thickness": gap.thickness, "before": gap.before, "after": gap.after})

@@ -12,7 +12,6 @@ from thzstack.echoes.gates import Gate
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.geometry import traits
 from thzstack.optics.fresnel import wavenumber
-from thzstack.optics.rays import extraordinary_share
 from thzstack.preparation.stages import PreparedScan
 from thzstack.roots.descent import descend
 from thzstack.roots.problem import phase_tells_branch
@@ -20,7 +19,6 @@ from thzstack.roots.quality import RootQuality
 from thzstack.sample.crystal import (
     Uniaxial,
     axis_is_near_field,
-    azimuth_of,
     splits_pulse,
     unknown_rays,
 )
@@ -48,10 +46,6 @@ from thzstack.warning import Details
 _ROOM_BEFORE_PULSE = 2.5
 # In ps. A sure baseline needs this long before the trace stirs, and a pulse as long after its peak.
 _QUIET_TIME = 1.5
-# In ps. Two pulses that lie closer are one, which the check of the main pulse watches.
-_MIN_SPLIT = 0.5
-# A ray with this fraction of the field makes the peak, whatever its faces reflect.
-_DOMINANT_RAY = 0.6
 # The change of the transfer function by a sooner end, beyond which the response is cut off.
 _MAX_CHANGE_BY_CUT = 0.05
 # Taking less than this fraction of a trace's energy from its end cannot change it so much.
@@ -117,7 +111,7 @@ def ray_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
         return
     sides = {"sample": pair.sample.scans, "reference": pair.reference.scans}
     for (name, scans), stack in zip(sides.items(), stacks.both, strict=True):
-        lag, stronger_fraction = _weaker_ray(prepared, stack)
+        lag = _weaker_ray_lag(prepared, stack)
         peak, start = scans.time[scans.peak_points], scans.time[0]
         # Whichever ray made the peak, the trace must not stir at its very start.
         stirs_at_start = peak - np.abs(lag) < start + _ROOM_BEFORE_PULSE
@@ -126,24 +120,20 @@ def ray_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
         lacks_room = np.where(
             lag < 0, centre - start < _ROOM_BEFORE_PULSE, scans.end - centre < _QUIET_TIME
         )
-        is_cut = stirs_at_start | (lacks_room & (stronger_fraction > _DOMINANT_RAY))
-        fails = np.broadcast_to((np.abs(lag) > _MIN_SPLIT) & is_cut, len(pair))
+        fails = np.broadcast_to((lag != 0) & (stirs_at_start | lacks_room), len(pair))
         yield from findings_where(fails, trace=name, split=np.abs(lag))
 
 
-def _weaker_ray(prepared: PreparedScan, stack: Multilayer) -> tuple[Floats, float]:
-    """Return the ps by which a split's weaker pulse is late, and the stronger's field fraction."""
-    stacks = prepared.stacks
-    lag, stronger_fraction = np.zeros(1), 1.0
+def _weaker_ray_lag(prepared: PreparedScan, stack: Multilayer) -> Floats:
+    """Return the ps by which the weaker of a split's two pulses comes after the stronger."""
+    stacks, lag = prepared.stacks, np.zeros(1)
     for layer in slabs_of(stack):
         crystal = layer.index
         if isinstance(crystal, Uniaxial) and splits_pulse(crystal):
             indices = stacks.ray_indices(crystal, prepared.window.group_index)
             ordinary, extraordinary = (stacks.transit(layer.thickness, n) for n in indices)
             lag = lag + (ordinary - extraordinary) * (1 if axis_is_near_field(crystal) else -1)
-            fraction = extraordinary_share(azimuth_of(crystal))
-            stronger_fraction = max(fraction, 1 - fraction)
-    return lag, stronger_fraction
+    return lag
 
 
 def _bypass_text(details: Details) -> str:

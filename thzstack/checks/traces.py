@@ -48,10 +48,8 @@ _RINGING_PERIODS = 1.4
 _RINGING_GAP = 1.0, 3.0
 # This many times the noise's energy is taken off, so that noise does not pass for ringing.
 _NOISE_ALLOWANCE = 2
-# Added to the fraction of energy before the peak, so that with no ringing the ratio is above 1.
+# Added to the fraction of energy before the peak, so that a reference without ringing passes.
 _ENERGY_FLOOR_BEFORE = 1e-5
-# Added to the fraction after the peak, to keep the ratio of the two finite.
-_ENERGY_FLOOR_AFTER = 1e-6
 # A trace rings before its pulse if over this fraction of its energy comes early.
 _MIN_EARLY_ENERGY = 2e-4
 # That energy must also be this many times what comes late, as a causal pulse's is not.
@@ -124,7 +122,7 @@ def ringing_before_pulse(traces: Traces, level: float) -> Iterator[Finding]:
     before, after = _energy_around_peak(pair.sample)
     fails = (before > _MIN_EARLY_ENERGY) & (before > level * after)
     before, after = _energy_around_peak(pair.reference)
-    fails &= before + _ENERGY_FLOOR_BEFORE > after + _ENERGY_FLOOR_AFTER
+    fails &= before + _ENERGY_FLOOR_BEFORE > after
     if stacks.through_unknown:
         # A weaker pulse that comes later shows that time runs forwards; then these are pre-pulses.
         is_late = -_advance(traces) > _TIMING_RESOLUTION

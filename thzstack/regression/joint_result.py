@@ -1,6 +1,6 @@
 """From a finished joint fit to its result, with its warnings and notes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -98,9 +98,7 @@ def joint_result(
         moved_phase_remarks(root_search, solution),
     ]
     warnings = [*input_warnings, *(warning for some, _ in remarks for warning in some)]
-    for row, name in enumerate(solution.problem.names):
-        prefix = f"Unknown {name!r}: "
-        warnings += [passed_on(prefix, one, unknown=name) for one in of_unknowns.get(row, [])]
+    warnings += _unknown_warnings(solution, of_unknowns, warnings)
     notes = [note for _, some in remarks for note in some]
 
     experiments = specification.at(specification.asked, fit.values[: len(specification.asked)])
@@ -160,6 +158,8 @@ def _observation_remarks(
     for equation, observation, is_checked in observations:
         single_fit, name, scan = equation.single_fit, observation.name, observation.scan
         dropped = _CHECKED_JOINTLY | (_SETTLED_BY_OTHERS if is_checked else set())
+        if len(equation.names) > 1:
+            dropped |= {"branch-in-doubt"}
         if excused[equation.number] or (is_checked and (has_fitted or disagree)):
             dropped |= _ABOUT_ECHOES
         of_scan: Sequence[str] = warnings_of(scan)
@@ -177,6 +177,26 @@ def _observation_remarks(
             if code_of(warning) not in dropped
         ]
     return warnings, notes
+
+
+def _unknown_warnings(
+    solution: JointSolution,
+    of_unknowns: Mapping[int, Sequence[WarningText]],
+    earlier: Sequence[WarningText],
+) -> list[WarningText]:
+    """Return the warnings of each unknown's curve, given by its row, with that unknown's name.
+
+    That no point is valid need not be said where ``earlier`` warnings name a cause for every
+    observation of the unknown.
+    """
+    with_cause = {warning.details.get("observation") for warning in earlier}
+    observations, warnings = solution.problem.observations, []
+    for row, name in enumerate(solution.problem.names):
+        seen_by = {observations[one.number].name for one in solution.equations if name in one.names}
+        for warning in of_unknowns.get(row, []):
+            if warning.code != "nothing-valid" or not seen_by <= with_cause:
+                warnings.append(passed_on(f"Unknown {name!r}: ", warning, unknown=name))
+    return warnings
 
 
 def _value_remarks(

@@ -12,7 +12,7 @@ from thzstack.arrays import Complexes, Flags
 from thzstack.checks.check import frequency_details, frequency_phrase
 from thzstack.checks.observations import MOVED_PHASE_TEXT, MovedPhase
 from thzstack.checks.registry import run_checks, void_points, warnings_about, warnings_by_row
-from thzstack.checks.subjects import Assessment, Curves
+from thzstack.checks.subjects import Curves
 from thzstack.inversion.assessment import curve_fields
 from thzstack.inversion.joint.equation import ObservationEquation
 from thzstack.inversion.joint.root_search import RootSearch
@@ -133,16 +133,20 @@ def assess_jointly(
     curves = Curves(**fields)
     for equation, is_checked in zip(solution.equations, is_cross_checked(solution), strict=True):
         if equation.single_fit.is_reliable and equation.used.any() and not is_checked:
-            curves.valid[sees[equation.number]] &= ~_voided_by_scan(equation.single_fit.assessment)
+            curves.valid[sees[equation.number]] &= ~_voided_by_scan(equation)
     screening = void_points(curves.valid, curves)
     return curves, warnings_by_row(run_checks(curves, done=screening))
 
 
-def _voided_by_scan(assessment: Assessment) -> Flags:
-    """Mark the points voided by the checks of a measurement itself, and not of its curve."""
-    voided = np.zeros(assessment.frequency.size, bool)
-    for check, findings in assessment.screening.items():
-        for finding in findings if check.subject is not Curves else ():
+def _voided_by_scan(equation: ObservationEquation) -> Flags:
+    """Mark the points voided by the checks of a measurement itself, and not of its curve.
+
+    With several unknowns, its single fit's branch rests on what that held fixed, and says little.
+    """
+    voided = np.zeros(equation.used.size, bool)
+    for check, findings in equation.single_fit.assessment.screening.items():
+        is_moot = check.code == "branch-in-doubt" and len(equation.names) > 1
+        for finding in () if is_moot or check.subject is Curves else findings:
             voided[finding.points] = True
     return voided
 
