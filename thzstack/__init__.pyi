@@ -29,8 +29,8 @@ from .results.model_fit import ModelFit
 from .results.result import Result
 from .results.series import SeriesResult
 from .results.thickness import ThicknessScan
-from .roots.newton import NewtonFitter
-from .roots.population import PopulationFitter
+from .roots.newton_fitter import NewtonFitter
+from .roots.population_fitter import PopulationFitter
 from .roots.problem import Fitter, Problem, Solution
 from .sample.crystal import Uniaxial
 from .sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz

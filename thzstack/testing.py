@@ -17,7 +17,7 @@ from thzstack.geometry.base import Geometry
 from thzstack.geometry.reflection import Reflection
 from thzstack.instrument.instrument import IDEAL
 from thzstack.results.result import Result
-from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.layer import Layer
 from thzstack.sample.materials import Material, Unknown, as_material

@@ -17,7 +17,7 @@ def pulses_in(change, noise=1e-3, seed=0):
     root = 2 + (change + real + 1j * imag)[None] / (1j * PER_INDEX)
     blank = np.ones(root.shape)
     found = strongest_pulses(STEP, root, 1j * PER_INDEX * blank, noise * blank, blank > 0)
-    return found.delay[0], found.size[0], found.is_ladder[0]
+    return found.delay[0], found.size[0], found.is_comb[0]
 
 
 def wave(delay, phase=0.0):
@@ -35,8 +35,8 @@ def test_a_lone_pulse_is_measured_and_is_no_ladder(delay, size, phase):
 @given(st.floats(4, 20), st.floats(0.25, 0.6), st.floats(0.03, 0.15), st.floats(0, 6.28))
 def test_evenly_spaced_lines_are_a_ladder(delay, rho, absorption, phase):
     z = rho * wave(delay, phase)
-    found, _, is_ladder = pulses_in(-absorption * (1 + z) / (1 - z))
-    assert is_ladder
+    found, _, is_comb = pulses_in(-absorption * (1 + z) / (1 - z))
+    assert is_comb
     assert found == pytest.approx(delay, abs=0.2)
 
 

@@ -18,7 +18,9 @@ TERMS = {
 
 def reduced_chi2(permittivity, oscillators):
     fit = CausalFit(FREQUENCY, lambda own, *_: (own - permittivity) / ERROR)
-    _, best = next(itertools.islice(fit.ever_richer(np.array([[0.0, 1.0]])), oscillators, None))
+    _, best = next(
+        itertools.islice(fit.fits_with_more_oscillators(np.array([[0.0, 1.0]])), oscillators, None)
+    )
     return best.chi2[0] / fit.count
 
 

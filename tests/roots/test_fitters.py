@@ -8,7 +8,7 @@ from tests.helpers import BAND, NEWTON, SLAB, extract_ideal, quietly
 from tests.oracle import FREQUENCY, C, Sample, amplitudes, relative_error
 from thzstack.roots.choice import choose
 from thzstack.roots.descent import ProblemEquation, descend
-from thzstack.roots.population import population_search
+from thzstack.roots.population_fitter import population_search
 from thzstack.solvers import polish as lmfit_polish
 from thzstack.testing import FitterContract
 
@@ -169,7 +169,7 @@ def test_bad_settings_are_refused(setting):
 
 
 def test_newton_mends_a_lone_failure_without_a_search(problem, badly_seeded, monkeypatch):
-    monkeypatch.delattr("thzstack.roots.newton.population_search")
+    monkeypatch.delattr("thzstack.roots.newton_fitter.population_search")
     seed = problem.seed.copy()
     seed[4] = badly_seeded.seed[4]
     spoilt = attrs.evolve(problem, seed=seed)

@@ -65,7 +65,7 @@ def test_a_gap_is_named_with_its_width():
 
 
 def test_a_clean_scan_is_not_searched(monkeypatch):
-    monkeypatch.setattr("thzstack.regression.diagnosis.search", None)
+    monkeypatch.setattr("thzstack.regression.diagnosis.scan_thickness", None)
     assert not extracted(slab_scan(), slab(400, ts.Unknown())).warnings
 
 

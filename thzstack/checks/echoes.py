@@ -86,7 +86,7 @@ def mismatched_echo(assessment: Assessment, level: float) -> Iterator[Finding]:
         has_odd_size &= layer.is_unknown or not unknown_has_gauge
         # A thin film takes up a drift, which may change its neighbour's echo out of proportion.
         is_beyond_drift = (mismatch.as_delay > level * delay_std) | layer.is_unknown
-        for row in failing_rows(mismatch.found & is_beyond_drift & (is_late | has_odd_size)):
+        for row in failing_rows(mismatch.is_matched & is_beyond_drift & (is_late | has_odd_size)):
             suspects = {
                 "thickness_suspected": is_late[row] and not mismatch.mode.relative,
                 "beam_suspected": is_late[row] and echo.beam_lag[row] != 0,

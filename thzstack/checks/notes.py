@@ -63,7 +63,7 @@ def _echo_notes(prepared: PreparedScan) -> Iterator[str]:
             f"Each echo in layer {echo.layer.name!r}{whose} {echo_phrase(echo_details(echo, 0))}; "
             f"this was matched. {_causes_of_lag(prepared, echo)}"
         )
-    if prepared.inspection.has_ladder[0]:
+    if prepared.inspection.has_comb[0]:
         yield (
             "n ripples with about the period of an echo, but its shape is that of evenly spaced "
             "absorption lines. That echo was not matched, so the lines are kept."

@@ -154,7 +154,9 @@ def _bypass_text(details: Details) -> str:
 def beam_beside_sample(assessment: Assessment) -> Iterator[Finding]:
     """Find traces that hold an undelayed pulse, and void those from which it was not removed."""
     bypass = assessment.prepared.bypass
-    for finding in findings_where(bypass.share > 0, fraction=bypass.share, removed=bypass.removed):
+    for finding in findings_where(
+        bypass.fraction > 0, fraction=bypass.fraction, removed=bypass.removed
+    ):
         yield finding._replace(points=not finding.details["removed"])
 
 
@@ -286,7 +288,7 @@ def second_passive_root(assessment: Assessment, level: float) -> Iterator[Findin
     for start in (*problem.guesses, *constants):
         other = descend(problem, start)
         quality = RootQuality.of(problem, other)
-        is_rival = valid & quality.found & (quality.gain < _MAX_RIVAL_GAIN) & (other.real >= 1)
+        is_rival = valid & quality.is_root & (quality.gain < _MAX_RIVAL_GAIN) & (other.real >= 1)
         distance = np.abs(other - assessment.root)
         is_rival &= distance > _MIN_RIVAL_DISTANCE + SIGNIFICANT * assessment.noise_std
         fails = is_rival.sum(axis=1) > level * valid.sum(axis=1)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from thzstack.checks.check import Finding, check
 from thzstack.checks.subjects import StatedStacks
-from thzstack.optics.rays import extraordinary_share
+from thzstack.optics.rays import extraordinary_fraction
 from thzstack.sample.crystal import azimuth_of, extraordinary_leads, splits_pulse, unknown_rays
 from thzstack.sample.multilayer import crystals_of
 from thzstack.sample.named import CrystalOfUnstatedCut
@@ -44,7 +44,7 @@ def weak_ray(stacks: StatedStacks, level: float) -> Iterator[Finding]:
     for crystal in crystals_of(stacks.sample):
         if not splits_pulse(crystal) or len(unknown_rays(crystal)) != 1:
             continue
-        fraction, best_azimuth = extraordinary_share(azimuth_of(crystal)), 0
+        fraction, best_azimuth = extraordinary_fraction(azimuth_of(crystal)), 0
         if extraordinary_leads(crystal):  # then the ordinary ray is the unknown one
             fraction, best_azimuth = 1 - fraction, 90
         if fraction < level:

@@ -50,7 +50,7 @@ def find_stray_pulses(
         problem = prepared.problem
         root = descend(problem, problem.seed)
         quality = RootQuality.of(problem, root)
-        trusted = problem.clear & quality.found & prepared.branch_known(prepared.frequency)
+        trusted = problem.clear & quality.is_root & prepared.branch_known(prepared.frequency)
         error = interpolate_rows(prepared.frequency, asked, np.fmin(error, 1e30))
 
     stride = max(int(resolution / (prepared.settings.step or np.inf) + 1e-6), 1)
@@ -63,7 +63,7 @@ def find_stray_pulses(
     usable = (trusted & (quality.sure_slope == quality.slope))[resolved]
     noise = prepared.problem.noise[resolved]
     pulses = strongest_pulses(step, root[resolved], quality.slope[resolved], noise, usable)
-    size = pulses.size * ~(pulses.is_ladder & prepared.stacks.through_unknown)
+    size = pulses.size * ~(pulses.is_comb & prepared.stacks.through_unknown)
 
     over_error = np.zeros(len(root))
     for row in np.flatnonzero(size > 0):

@@ -171,7 +171,9 @@ class Assessment(Curves):
         """The strongest pulse in each row that the model leaves unexplained."""
         error = self.total.rms
         matched = [
-            echo.mismatch.found for echo in explain_echoes(self.prepared) if echo.layer.is_unknown
+            echo.mismatch.is_matched
+            for echo in explain_echoes(self.prepared)
+            if echo.layer.is_unknown
         ]
         if matched:
             unmatched_error = self.budget.without(*_TAKEN_UP_BY_MATCHING).variance().rms

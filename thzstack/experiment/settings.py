@@ -15,8 +15,8 @@ from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
 from thzstack.limits import MAX_FREQUENCIES
 from thzstack.optics.nodes import Chain
-from thzstack.roots.newton import NewtonFitter
-from thzstack.roots.population import PopulationFitter
+from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.stack import Stack

@@ -64,7 +64,7 @@ def _fit_with_enough_oscillators(simplest: CausalFit, starts: Floats) -> tuple[C
     """Return the fit and its best minimum, with oscillators added while each lowers χ² clearly."""
     fits = (
         (fit, minima.take(minima.cost.argsort()[:1]))
-        for fit, minima in simplest.ever_richer(starts)
+        for fit, minima in simplest.fits_with_more_oscillators(starts)
     )
     fit, best = next(fits)
     for richer, its_best in itertools.islice(fits, _MAX_OSCILLATORS):

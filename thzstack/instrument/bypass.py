@@ -37,7 +37,7 @@ _OVER_PRE_PULSE = 2.0
 class Bypass:
     """The part of the beam that missed the sample, in each row."""
 
-    share: Floats = attrs.field(factory=lambda: np.zeros(1))  # as a fraction of the field
+    fraction: Floats = attrs.field(factory=lambda: np.zeros(1))  # as a fraction of the field
     removed: Flags = attrs.field(factory=lambda: np.zeros(1, bool))  # from the sample's trace
 
 

@@ -134,7 +134,7 @@ def _hidden_by_comb(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
     pulses = strongest_pulses(
         trial.step, trial.root, trial.root_slope, trial.noise, trial.good, matched
     )
-    revival = np.where(pulses.is_ladder, pulses.delay, np.nan)[:, None]
+    revival = np.where(pulses.is_comb, pulses.delay, np.nan)[:, None]
     nearest = revival * np.maximum(np.rint(delays / revival), 1)
     return np.asarray(np.abs(delays - nearest) < PULSE_LENGTH)
 

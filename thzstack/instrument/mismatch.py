@@ -33,7 +33,7 @@ class Mismatch:
     """
 
     mode: EchoMode
-    found: Flags  # the rows whose echoes differ
+    is_matched: Flags  # the rows whose echoes differ
     coefficients: Complexes  # a and b, which are zero where nothing was found
     lag: Floats  # ps by which each echo is late
     lag_std: Floats

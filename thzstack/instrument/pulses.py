@@ -43,7 +43,7 @@ class Pulses(NamedTuple):
 
     delay: Floats  # in ps
     size: Floats  # of its ripple, in ln TF
-    is_ladder: Flags  # whether it is the revival of a comb of evenly spaced lines
+    is_comb: Flags  # whether it is the revival of a comb of evenly spaced lines
     per_index: Floats  # (rows, frequencies): the smooth size of d ln TF / dñ
 
 
@@ -101,7 +101,7 @@ def strongest_pulses(
     pulses.delay[rows] = delays[peak]
     pulses.size[rows] = _weighted_median(in_phase, votes[rows]) * is_separate
     rows = rows[is_separate]
-    pulses.is_ladder[rows] = _is_comb_revival(
+    pulses.is_comb[rows] = _is_comb_revival(
         ripples[:, rows], absorption[is_separate], weight[rows], peak[is_separate], delay_count
     )
     return pulses

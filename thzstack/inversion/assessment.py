@@ -86,7 +86,7 @@ def assess(
         equations.noise,
         steepness=np.abs(quality.slope),
         above_noise=problem.clear,
-        solved=quality.found,
+        solved=quality.is_root,
         branch_unsure=beyond_gap & phase_tells_branch(prepared.problem),
         # Other branches are unphysical by nature, so gain counts against the physical one alone.
         passive=None if order else quality.passive,

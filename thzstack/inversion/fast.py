@@ -23,7 +23,7 @@ from thzstack.inversion.series import solve_chunk, solve_prepared
 from thzstack.inversion.warm_start import FullFits, SmoothChanges
 from thzstack.preparation.stages import prepare
 from thzstack.results.series import blank_arrays
-from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.sample.stack import Stack
 from thzstack.traces.trace import Trace
 from thzstack.warning import WarningText, passed_on
@@ -196,7 +196,7 @@ def _can_be_warm_start(full_fits: FullFits, row: int) -> bool:
         precise_points < _MIN_PRECISE_POINTS
         or correction.warning
         or correction.offset not in (0, traits.offset_um(prepared.stacks.geometry))
-        or np.broadcast_to(prepared.bypass.share, len(prepared.pair))[row]
+        or np.broadcast_to(prepared.bypass.fraction, len(prepared.pair))[row]
     )
 
 

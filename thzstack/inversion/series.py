@@ -9,7 +9,7 @@ from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.inversion.assessment import absorption_limit, assess, row_warnings
 from thzstack.preparation.stages import PreparedScan, prepare
 from thzstack.results.series import blank_arrays
-from thzstack.roots.newton import solve_rows
+from thzstack.roots.newton_fitter import solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.stack import Stack
 from thzstack.uncertainty.condensed import condense

@@ -18,7 +18,7 @@ from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.dispersion import is_model, model_from
 from thzstack.jobs.paths import job_path
-from thzstack.roots.population import PopulationFitter
+from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays
 from thzstack.sample.graded import Graded

@@ -19,9 +19,9 @@ from thzstack.solvers.levenberg_marquardt import (
     gram,
     inverse,
     levenberg_marquardt,
-    vectors_of,
+    residual_and_jacobian,
 )
-from thzstack.solvers.objective import COARSE_STEP, OwnJacobian
+from thzstack.solvers.objective import COARSE_STEP, AnalyticObjective
 from thzstack.solvers.parameters import Parameter, Parameters
 
 #: The residuals over their errors, for permittivities, a column of delays in ps, and rows of data.
@@ -45,7 +45,7 @@ _FAR_FROM_BAND = 1e5
 
 
 @attrs.frozen(eq=False)
-class CausalFit(OwnJacobian):
+class CausalFit(AnalyticObjective):
     """The fit of a sum of oscillators, at ``frequency`` in THz, to whatever ``compare`` holds.
 
     The values are a delay in ps, ln ε∞, and then (ln A, ln f, ln γ) for each oscillator.
@@ -87,7 +87,7 @@ class CausalFit(OwnJacobian):
         vectors = np.concatenate([leading, slope[:, None] * by_terms], axis=1)
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 
-    def ever_richer(self, starts: Floats) -> Iterator[tuple["CausalFit", Minima]]:
+    def fits_with_more_oscillators(self, starts: Floats) -> Iterator[tuple["CausalFit", Minima]]:
         """Yield a fit and each row's best minimum without end, with one more oscillator each time.
 
         The first has the present oscillators, and begins at ``starts`` (rows, parameters).
@@ -108,7 +108,7 @@ class CausalFit(OwnJacobian):
         ``shapes`` has one row (f, γ) in THz for each of those. The results are (rows, 1 +
         parameters, points), and the slope by each strength A as (rows, shapes, points).
         """
-        vectors = vectors_of(self, best.values, best.rows, self.parameters.fitted)
+        vectors = residual_and_jacobian(self, best.values, best.rows, self.parameters.fitted)
         vectors = np.ascontiguousarray(np.nan_to_num(vectors, posinf=0, neginf=0))
         slope = vectors[:, 2:3].view(complex) / np.exp(best.values[:, 1, None, None])
         further = slope * oscillator(self.frequency, shapes[:, :1], shapes[:, 1:], 1.0)

@@ -31,7 +31,7 @@ from thzstack.optics.rays import (
     Ray,
     check_axes,
     check_incidence,
-    extraordinary_share,
+    extraordinary_fraction,
     p_admittance,
     p_normal_index,
     p_slant,
@@ -64,11 +64,11 @@ def parts_of(media: Sequence[Medium], angle: float) -> list[Part]:
     for along in (guide.extraordinary_leads, not guide.extraordinary_leads):
         met = list(media)
         for position, (rays, other) in in_plane.items():
-            on_axis = along == bool(extraordinary_share(other - azimuth))
+            on_axis = along == bool(extraordinary_fraction(other - azimuth))
             met[position] = with_ray(
                 media[position], rays.extraordinary if on_axis else rays.ordinary
             )
-        parts.append((extraordinary_share(azimuth if along else azimuth + 90), tuple(met)))
+        parts.append((extraordinary_fraction(azimuth if along else azimuth + 90), tuple(met)))
     return [part for part in parts if part[0]]
 
 

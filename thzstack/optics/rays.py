@@ -36,7 +36,7 @@ class Rays(NamedTuple):
         return (self.ordinary.value is None) + (self.extraordinary.value is None)
 
 
-def extraordinary_share(azimuth: float | None) -> float:
+def extraordinary_fraction(azimuth: float | None) -> float:
     """Return the extraordinary ray's fraction of the recorded field at normal incidence.
 
     That is cos² of ``azimuth``, the degrees between the axis and the field. It is 0 for None, which
@@ -58,7 +58,7 @@ def check_incidence(azimuth: float | None, angle: float) -> None:
 def check_axes(azimuths: Sequence[float]) -> None:
     """Refuse crystals whose in-plane axes, in degrees, are neither parallel nor at right angles."""
     for other in azimuths:
-        if 0 < extraordinary_share(other - azimuths[0]) < 1:
+        if 0 < extraordinary_fraction(other - azimuths[0]) < 1:
             raise InputError(
                 f"Two crystals have their axes at {azimuths[0]:g} and {other:g} degrees. Only axes "
                 "that are parallel or at right angles can be modelled. Align them, or measure the "

@@ -26,7 +26,7 @@ from thzstack.results.quantities import (
     POWER_RATIOS,
     QUANTITIES,
     chosen_quantity,
-    main_part,
+    main_curve,
     parts_of,
     quantity_name,
 )
@@ -66,7 +66,7 @@ def _named_part(result: SeriesBase, quantity: str) -> Headline:
     readers = readers_of(result)
     name = choice(quantity, [*readers, *QUANTITIES, *POWER_RATIOS], "quantity")
     if name not in readers:
-        return main_part(result, quantity_name(name, result.stack))
+        return main_curve(result, quantity_name(name, result.stack))
     if name in _PARTS and not has_unknown_sheet(result.stack):
         return parts_of(result, _PARTS[name][0])[_PARTS[name][1]]
     if name in ("sheet_conductance_real_s", "sheet_conductance_imag_s"):

@@ -8,7 +8,7 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.plots.figures import BLUE, GREY, VERMILION, literal, panels
 from thzstack.plots.result import draw_part, label_estimate
-from thzstack.results.quantities import chosen_quantity, main_part
+from thzstack.results.quantities import chosen_quantity, main_curve
 from thzstack.results.result import Result
 from thzstack.sample.resizing import stated_thickness
 
@@ -41,7 +41,7 @@ def plot_thickness(
     left.set_title(literal(f"{layer[:24]}: {verdict.replace(' um', ' µm')}"), fontsize="medium")
     for result, colour in zip(results, (GREY, BLUE), strict=True):
         if result is not None:
-            draw_part(right, result, main_part(result, name), colour)
+            draw_part(right, result, main_curve(result, name), colour)
             right.lines[-1].set_label(f"{stated_thickness(result.stack, layer):.5g} µm")
     label_estimate(right, *filter(None, results))
     return figure

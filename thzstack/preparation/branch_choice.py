@@ -28,7 +28,7 @@ _ORDERS = np.arange(-3.0, 4.0)
 # If the best lies at an end of those tried, they are moved along, up to this many times.
 _MAX_MOVES = 4
 #: Fewer frequencies than this say nothing of a curve's shape.
-LEAST_CURVE_POINTS = 8
+MIN_CURVE_POINTS = 8
 # More frequencies than this would only add work.
 _MAX_POINTS = 80
 # In the log of the transfer function. Beyond this, noise is no longer linear in the root.
@@ -81,7 +81,7 @@ class BranchComparison:
     best: float | None
 
 
-def settle_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase) -> Phase:
+def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase) -> Phase:
     """Return the phase with each ambiguous row's multiple of 2π decided by a causal model.
 
     A row is ambiguous if its branch is unsettled, or if its phase is lost in an opaque gap. One
@@ -94,7 +94,7 @@ def settle_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, pha
         # The phase is always lost in the end. That matters only if it is clear again further up.
         gap = phase.unsure_above(row)
         beyond = np.count_nonzero(phase.strong[row, phase.frequency.searchsorted(gap, "right") :])
-        if not phase.unsettled[row] and (beyond < LEAST_CURVE_POINTS or gap > stacks.band[1]):
+        if not phase.unsettled[row] and (beyond < MIN_CURVE_POINTS or gap > stacks.band[1]):
             continue
         problem = row_problem(problem_at, pair.rows[row], stacks, phase.row(row), row)
         if problem:
@@ -119,11 +119,11 @@ def row_problem(
     low = band[0]
     high = min(band[1], float(phase.frequency[-1]))
     count = int(min((high - low) / pair.resolution + 1, _MAX_POINTS))
-    if count < LEAST_CURVE_POINTS:
+    if count < MIN_CURVE_POINTS:
         return None
     problem = problem_at(row, np.linspace(low, high, count), phase).select(0)
     used = problem.clear & (problem.noise < _MAX_NOISE) & ~phase.blind_at(problem.frequency)[0]
-    return problem.select(used) if used.sum() >= LEAST_CURVE_POINTS else None
+    return problem.select(used) if used.sum() >= MIN_CURVE_POINTS else None
 
 
 def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> Phase:
@@ -137,7 +137,7 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
     if phase.unsettled[row]:
         # A pulse that looks upside down may be so, or may only be reshaped.
         orders = np.arange(-2, 2.1, 0.5) if inverted else _ORDERS
-        below_gap = problem.select(sure) if sure.sum() >= LEAST_CURVE_POINTS else problem
+        below_gap = problem.select(sure) if sure.sum() >= MIN_CURVE_POINTS else problem
         best = _best_order(below_gap, orders)
         if best is None:
             return phase
@@ -145,7 +145,7 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
         if best % 1:
             return phase
         problem = with_cycles(problem, best)
-    if (~sure).sum() < LEAST_CURVE_POINTS / 2:
+    if (~sure).sum() < MIN_CURVE_POINTS / 2:
         return phase
     best = _best_order(problem, _ORDERS, ~sure)
     if best is None:
@@ -231,7 +231,7 @@ def _causal_fits(frequency: Floats, permittivity: Complexes, weight: Floats) -> 
         frequency, lambda modelled, _, rows: (modelled - permittivity[rows]) * weight[rows]
     )
     best = np.full((2, len(weight)), np.inf)
-    for count, (_, fitted) in enumerate(fit.ever_richer(starts)):
+    for count, (_, fitted) in enumerate(fit.fits_with_more_oscillators(starts)):
         misfit = np.fmin(fitted.chi2 / frequency.size, np.inf)
         penalty = _OSCILLATOR_COST * count
         score = _MISFIT_VALUES * np.log(np.maximum(misfit / _CHANCE_MISFIT, 1)) + penalty

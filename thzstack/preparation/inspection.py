@@ -27,7 +27,7 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.terms import EchoTag
 from thzstack.optics.transfer import evaluate
 from thzstack.roots.descent import descend
-from thzstack.roots.newton import NewtonFitter, solve_rows
+from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import Problem, phase_tells_branch, seen_by_echo, with_model
 from thzstack.roots.quality import CLEAR_GAIN, RootQuality
 from thzstack.roots.seeds import seed_problem
@@ -62,7 +62,7 @@ class Inspection:
 
     mismatches: Sequence[Mismatch] = ()
     #: Whether evenly spaced lines ripple as an echo does, which is then left as modelled.
-    has_ladder: Flags = attrs.field(factory=lambda: np.zeros(1, bool))
+    has_comb: Flags = attrs.field(factory=lambda: np.zeros(1, bool))
     #: In THz: below this, the roots are ragged far beyond the noise.
     lowest_good: Floats = attrs.field(factory=lambda: np.zeros(1))
     #: The fraction by which the ringing of water vapour differs between the scans.
@@ -110,7 +110,7 @@ def inspect(
     if modes:
         inspection = Inspection(*match_echoes(trial, modes, passes_through=stacks.through_unknown))
     # The ripple of a comb of lines would pass for a change of the tail.
-    has_tail = has_tail & ~inspection.has_ladder
+    has_tail = has_tail & ~inspection.has_comb
     if not (has_low_end.any() or has_tail.any()):
         return inspection
 
@@ -251,7 +251,7 @@ def _matched_ripple(problem: Problem, trial: Trial, mismatches: Sequence[Mismatc
     slope = trial.root_slope.copy()
     if mismatches:
         model = trial.transfer.with_factors(factors_of(mismatches, trial.frequency))
-        rows = np.any([mismatch.found for mismatch in mismatches], axis=0)
+        rows = np.any([mismatch.is_matched for mismatch in mismatches], axis=0)
         points = trial.good & rows[:, None]
         matched = with_model(problem, model).select(points)
         root[points] = descend(matched, root[points], tolerance=_TRIAL_TOLERANCE)

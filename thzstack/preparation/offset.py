@@ -29,9 +29,9 @@ from thzstack.optics.transfer import TransferFunction
 from thzstack.roots.constant_index import constant_index, table_frequencies, trial_table
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of, unknown_slabs
 from thzstack.significance import SIGNIFICANT, STRONG
-from thzstack.solvers.levenberg_marquardt import levenberg_marquardt, vectors_of
+from thzstack.solvers.levenberg_marquardt import levenberg_marquardt, residual_and_jacobian
 from thzstack.solvers.linear_step import fitted_std
-from thzstack.solvers.objective import FINE_STEP, OwnJacobian
+from thzstack.solvers.objective import FINE_STEP, AnalyticObjective
 from thzstack.solvers.parameters import Parameter, Parameters
 from thzstack.traces.fourier import fast_size
 from thzstack.traces.pair import TracePair
@@ -349,7 +349,7 @@ def _fit_delay(
     missed = np.maximum(best.chi2 - objective.noise_limit, 0) / energy
     std = np.zeros(len(pair))
     if np.isinf(leeway) and np.isfinite(best.cost).all():
-        vectors = vectors_of(objective, best.values, rows, parameters.fitted)
+        vectors = residual_and_jacobian(objective, best.values, rows, parameters.fitted)
         std = fitted_std(objective, best.values, vectors)[:, 0]
     return _DelayFit(delay + best.values[:, 0], std, np.nan_to_num(missed, nan=1.0))
 
@@ -376,7 +376,7 @@ def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
 
 
 @attrs.frozen(eq=False)
-class _OffsetObjective(OwnJacobian):
+class _OffsetObjective(AnalyticObjective):
     """The weighted misfit between the measured transfer function and a delayed, scaled model."""
 
     model: TransferFunction

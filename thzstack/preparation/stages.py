@@ -18,7 +18,7 @@ from thzstack.geometry import traits
 from thzstack.instrument.bypass import Bypass, without_bypass
 from thzstack.instrument.drift import Drift, find_drift
 from thzstack.instrument.mismatch import factors_of
-from thzstack.preparation.branch_choice import ProblemAt, settle_branch
+from thzstack.preparation.branch_choice import ProblemAt, choose_branch
 from thzstack.preparation.gate_timing import place_gates
 from thzstack.preparation.inspection import Inspection, inspect
 from thzstack.preparation.offset import may_be_misplaced, with_offsets
@@ -118,7 +118,7 @@ def prepare(
     window = place_gates(pair, stacks, echoes, phase, drift, constant)
     if settings.causal_unwrap:
         problem_at = row_problems(pair, stacks, echoes, window, drift, constant)
-        phase = settle_branch(problem_at, pair, stacks, phase)
+        phase = choose_branch(problem_at, pair, stacks, phase)
     inspection = inspect(
         pair, stacks, echoes, window, phase, drift, constant, matching=settings.match_echoes
     )

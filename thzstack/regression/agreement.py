@@ -20,7 +20,7 @@ from thzstack.experiment.changes import positions_varied, varies
 from thzstack.instrument.drift import drift_stds
 from thzstack.inversion.joint.assessment import is_cross_checked
 from thzstack.inversion.joint.equation import ObservationEquation
-from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.problem import JointProblem
 from thzstack.inversion.joint.solution import JointSolution
 from thzstack.regression.joint_trial import JointTrial, echo_size_parameters, rough_thickness_prior
 from thzstack.regression.projection import reduced_chi2

@@ -18,7 +18,7 @@ from thzstack.errors import InputError
 from thzstack.experiment.experiment import Experiment, observation_of
 from thzstack.preparation.stages import PreparedScan
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.thickness_search import Curve, search
+from thzstack.regression.thickness_search import ThicknessCurve, scan_thickness
 from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.stack import Stack
@@ -90,7 +90,9 @@ def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[Fr
         low = max(_SEARCHED_MULTIPLES[0] * stated, stated - _MAX_THICKNESS_CHANGE)
         high = min(_SEARCHED_MULTIPLES[1] * stated, stated + _MAX_THICKNESS_CHANGE)
         band = _low_band(prepared, round_trip)
-        curve = _scan_thickness(scan, prepared, prepared.stack, layer.name, (low, high), band)
+        curve = _misfit_over_thickness(
+            scan, prepared, prepared.stack, layer.name, (low, high), band
+        )
         if curve and curve.estimate:
             best, std = curve.estimate.values[0, 0], curve.estimate.total_std[0, 0]
             ratio = _misfit_ratio(curve, stated)
@@ -120,21 +122,23 @@ def _freed_gaps(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedGap]
             continue
         gap = Layer(_GAP_NAME, _GAP_WIDTHS[0], stack.front)
         with_gap = attrs.evolve(stack, layers=[*parts[:position], gap, *parts[position:]])
-        curve = _scan_thickness(scan, prepared, with_gap, _GAP_NAME, _GAP_WIDTHS, settings.band)
+        curve = _misfit_over_thickness(
+            scan, prepared, with_gap, _GAP_NAME, _GAP_WIDTHS, settings.band
+        )
         if curve:
             width = curve.thicknesses[curve.misfit.argmin()]
             if width < _GAP_WIDTHS[1]:
                 yield FreedGap(before.name, after.name, width, _misfit_ratio(curve, _GAP_WIDTHS[0]))
 
 
-def _scan_thickness(
+def _misfit_over_thickness(
     scan: Measurement,
     prepared: PreparedScan,
     stack: Stack,
     layer: str,
     span: tuple[float, float],
     band: tuple[float, float] | None,
-) -> Curve | None:
+) -> ThicknessCurve | None:
     """Return the misfit over a span of one layer's thickness; None if it cannot be scanned."""
     # A prior would hold back what is to be tested, and a converging beam is slow to model.
     stack = stack.replace(layer, thickness_std=0.0)
@@ -143,11 +147,11 @@ def _scan_thickness(
     free = {f"{layer}.thickness": {"min": span[0], "max": span[1]}}
     with contextlib.suppress(InputError):
         experiment = Experiment.of(0, observation_of(scan, stack, settings))
-        curve = search(FitSpecification.of([experiment], free, settings))
+        curve = scan_thickness(FitSpecification.of([experiment], free, settings))
         return curve if np.isfinite(curve.misfit).any() else None
     return None
 
 
-def _misfit_ratio(curve: Curve, stated: float) -> float:
+def _misfit_ratio(curve: ThicknessCurve, stated: float) -> float:
     """Return the least misfit of a scan over thickness, divided by that at the stated one."""
     return float(np.nanmin(curve.misfit) / np.interp(stated, curve.thicknesses, curve.misfit))

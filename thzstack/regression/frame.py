@@ -34,7 +34,7 @@ _ZERO_BIN_DIVISOR = 1000
 
 
 @attrs.frozen(eq=False)
-class Frame:
+class ComparisonFrame:
     """The window in time, and the frequency bins, on which a model is compared with a trace.
 
     Times are in ps on the pair's axis, and spectra count time from ``start``.

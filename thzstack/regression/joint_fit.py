@@ -12,19 +12,19 @@ from thzstack.experiment.changes import described_changes, positions_varied, qua
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
-from thzstack.inversion.joint.plan import plan_of
+from thzstack.inversion.joint.problem import joint_problem_of
 from thzstack.inversion.joint.root_search import RootSearch, find_joint_roots
 from thzstack.regression.agreement import MAX_NOISE_CHI2
 from thzstack.regression.joint_trial import JointTrial, echo_size_parameters
 from thzstack.regression.projection import ProjectedObjective
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.starts import placed, spectrum_of
+from thzstack.regression.starts import dispersion_starts, spectrum_of
 from thzstack.regression.term_placement import Spectrum
-from thzstack.regression.thickness_search import search
+from thzstack.regression.thickness_search import scan_thickness
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.trace_objective import TraceObjective
-from thzstack.roots.newton import NewtonFitter
-from thzstack.roots.population import PopulationFitter
+from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import has_unknown
 from thzstack.solvers.parameters import Parameters, Role, Source
@@ -69,7 +69,7 @@ def fit_unknowns(
         return _solve_roots(specification, values[: len(asked)], fits_parameters)
 
     start = asked.clipped(asked.column("value"))
-    start = next(iter(placed(specification, asked, start, _joint_permittivity)), start)
+    start = next(iter(dispersion_starts(specification, asked, start, _joint_permittivity)), start)
     root_search = roots_at(start)
     corrected = {
         equation.number: equation.prepared.drift for equation in root_search.solution.equations
@@ -110,7 +110,7 @@ def _solve_roots(
     changes = described_changes(specification.asked.changes(values[None]))
     experiments = [experiment for experiment in specification.experiments if experiment.has_unknown]
     observations = [experiment.at(changes).described for experiment in experiments]
-    problem = plan_of(observations, specification.settings)
+    problem = joint_problem_of(observations, specification.settings)
     if fits_parameters and len(problem.observations) == len(problem.names):
         # Nothing could fit the size of an echo that a single fit finds to be off.
         problem = attrs.evolve(problem, settings=attrs.evolve(problem.settings, match_echoes=False))
@@ -145,7 +145,7 @@ def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: 
             {parameter.name: {"min": low, "max": high}},
             experiment.settings(fit.solution.problem.settings),
         )
-        if estimate := search(alone).estimate:
+        if estimate := scan_thickness(alone).estimate:
             start[index] = estimate.values[0, 0]
     return start
 
@@ -156,7 +156,9 @@ def _joint_permittivity(
     """Yield the permittivity of one unknown as a joint fit gives it, to start a model from."""
     settings = attrs.evolve(settings, fitter=NewtonFitter(), step=None)
     with contextlib.suppress(InputError):  # too few measurements give no start
-        problem = plan_of([one.described for one in experiments if one.has_unknown], settings)
+        problem = joint_problem_of(
+            [one.described for one in experiments if one.has_unknown], settings
+        )
         solution = find_joint_roots(problem, matched=True).solution
         column = problem.names.index(name)
         index, std = solution.roots[:, column], solution.linear.std[:, column]

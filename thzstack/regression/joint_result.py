@@ -18,7 +18,7 @@ from thzstack.inversion.joint.assessment import (
     main_equation,
     moved_phase_remarks,
 )
-from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.problem import JointProblem
 from thzstack.inversion.joint.root_search import RootSearch
 from thzstack.inversion.joint.single_fits import stacks_with_one_unknown
 from thzstack.inversion.joint.solution import JointSolution

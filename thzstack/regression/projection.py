@@ -18,9 +18,9 @@ from thzstack.inversion.joint.equation import ObservationEquation
 from thzstack.inversion.joint.solution import JointSolution
 from thzstack.preparation.trial_model import ModelAtRoots
 from thzstack.sample.layer import THICKNESS
-from thzstack.solvers.objective import OwnJacobian
+from thzstack.solvers.objective import AnalyticObjective
 from thzstack.uncertainty.propagation import directions_of
-from thzstack.uncertainty.signal_noise import riding_covariance, riding_variances
+from thzstack.uncertainty.signal_noise import signal_noise_covariance, signal_noise_variances
 
 # In repeats of simulated plates, a thickness seems to leave 0.2 to 0.5 of its effect times the
 # noise unexplained, whatever that noise is. A real direction of J⊥ must exceed that.
@@ -46,7 +46,7 @@ class _EarlierTrial(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class ProjectedObjective(OwnJacobian):
+class ProjectedObjective(AnalyticObjective):
     """The residual of a joint fit as a function of its parameters, with the roots solved for.
 
     ``start`` has the roots at or near the first trial. Only the ``included`` frequencies count.
@@ -143,9 +143,9 @@ class ProjectedObjective(OwnJacobian):
         for equation, response in zip(solution.equations, responses, strict=True):
             prepared = equation.prepared
             gates = prepared.spectra.reference, prepared.spectra.sample
-            for gate, variance in zip(gates, riding_variances(prepared.pair).T, strict=True):
+            for gate, variance in zip(gates, signal_noise_variances(prepared.pair).T, strict=True):
                 per_field = response / np.where(equation.used, gate.spectrum.conj(), 1)
-                of_trace = riding_covariance(per_field[None], gate.spectrum, variance)
+                of_trace = signal_noise_covariance(per_field[None], gate.spectrum, variance)
                 covariance = covariance + of_trace
         return covariance
 

@@ -22,7 +22,7 @@ from thzstack.solvers.levenberg_marquardt import (
     gram,
     inverse,
     levenberg_marquardt,
-    vectors_of,
+    residual_and_jacobian,
 )
 from thzstack.solvers.objective import Objective
 from thzstack.solvers.parameters import NOISE, prior_weight
@@ -119,7 +119,9 @@ def reduced_products(
     """
     parameters, fitted = objective.parameters, objective.parameters.fitted
     columns = np.union1d(fitted, common)
-    vectors = np.nan_to_num(vectors_of(objective, values, np.arange(len(values)), columns))
+    vectors = np.nan_to_num(
+        residual_and_jacobian(objective, values, np.arange(len(values)), columns)
+    )
     vectors /= np.sqrt(inflation)[:, None, None]
     # A value on a bound cannot follow the common ones.
     is_inside = (parameters.column("low") < values) & (values < parameters.column("high"))

@@ -14,7 +14,7 @@ from thzstack.solvers.levenberg_marquardt import (
     Minima,
     cost_of,
     levenberg_marquardt,
-    vectors_of,
+    residual_and_jacobian,
 )
 from thzstack.solvers.linear_step import unexplained_residual
 from thzstack.solvers.objective import Objective
@@ -116,7 +116,9 @@ def _final_estimate(
     """
     parameters, before = objective.parameters, minima.best()
     columns = np.arange(len(parameters))
-    vectors = np.nan_to_num(vectors_of(objective, before.values, before.rows, columns), copy=False)
+    vectors = np.nan_to_num(
+        residual_and_jacobian(objective, before.values, before.rows, columns), copy=False
+    )
     inflation = objective.inflation(unexplained_residual(parameters, before.values, vectors))
     minima = _minima_under_misfit(objective, minima, inflation)
     if polish:
@@ -126,7 +128,9 @@ def _final_estimate(
     best = minima.best()
     has_moved = (best.values != before.values).any(axis=1)
     if has_moved.any():
-        fresh = vectors_of(objective, best.values[has_moved], best.rows[has_moved], columns)
+        fresh = residual_and_jacobian(
+            objective, best.values[has_moved], best.rows[has_moved], columns
+        )
         vectors[has_moved] = np.nan_to_num(fresh)
     estimate = estimate_at(objective, best, vectors, held)
     return attrs.evolve(estimate, rivals=rival_minima(minima, estimate))
@@ -182,7 +186,9 @@ def _best_member(objective: Objective, start: Floats, fitter: Population) -> Flo
     def cost(genes: Floats) -> Floats:
         """Return each member's χ² plus the cost of its priors, as a column."""
         values = values_of(genes)
-        residual = vectors_of(objective, values, np.zeros(len(values), int), free[:0])[:, 0]
+        residual = residual_and_jacobian(objective, values, np.zeros(len(values), int), free[:0])[
+            :, 0
+        ]
         with np.errstate(all="ignore"):
             return cost_of(parameters, values, np.square(residual).sum(axis=1))[:, None]
 
@@ -212,7 +218,9 @@ def _polished(objective: Objective, start: Floats, inflation: float) -> Floats:
 
     def data_vectors(trial: Any, columns: Integers) -> Floats:
         """Return the data's residual and then its derivatives; huge where they are undefined."""
-        vectors = vectors_of(objective, values_of(trial)[None], np.zeros(1, int), columns)[0]
+        vectors = residual_and_jacobian(
+            objective, values_of(trial)[None], np.zeros(1, int), columns
+        )[0]
         return np.asarray(np.nan_to_num(vectors, nan=1e30) / np.sqrt(inflation))
 
     def residual(trial: Any) -> Floats:

@@ -23,7 +23,7 @@ from thzstack.regression.rows import (
 from thzstack.regression.shared_parameters import average_shared, fit_with_shared
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.starts import each_alone, placed
+from thzstack.regression.starts import dispersion_starts, spectra_from_each_experiment
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.results import saving
 from thzstack.solvers.parameters import Parameters
@@ -164,6 +164,8 @@ def _fit_one_trace(trace_fit: TraceFit, mapped: Mapped, row: int) -> Estimate:
     sample = Rows.of(mapped.series, np.array([row]))
     experiment = experiment_of_row(trace_fit.specification.experiments[0], reference, sample)
     of_row, stated = trace_fit.for_experiments([experiment]), trace_fit.bases[-1]
-    starts = placed(of_row.specification, trace_fit.parameters, stated, each_alone)
+    starts = dispersion_starts(
+        of_row.specification, trace_fit.parameters, stated, spectra_from_each_experiment
+    )
     of_row = attrs.evolve(of_row, bases=np.vstack([starts, stated]))
     return of_row.solve(of_row.objectives())

@@ -19,7 +19,7 @@ from thzstack.experiment.changes import varies
 from thzstack.regression.rows import SeriesPasses, TraceRowsFitter, UnknownRowsFitter
 from thzstack.regression.search import solve
 from thzstack.solvers.declarations import Component
-from thzstack.solvers.objective import OwnJacobian
+from thzstack.solvers.objective import AnalyticObjective
 from thzstack.solvers.parameters import NOISE, Parameters, Role
 from thzstack.uncertainty.budget import Budget, Shifts
 from thzstack.uncertainty.estimate import MISFIT, Estimate, held_budget
@@ -33,7 +33,7 @@ _MIN_STD = 1e-30
 
 
 @attrs.frozen(eq=False)
-class _SummedObjective(OwnJacobian):
+class _SummedObjective(AnalyticObjective):
     """The cost of a whole series as a function of the common parameters, as if it were one row.
 
     ``products`` gives the sum of the traces' reduced products at one set of values.

@@ -23,9 +23,9 @@ from thzstack.regression.joint_result import joint_result
 from thzstack.regression.review import ReviewedFit, input_warnings, offset_notes, review_fit
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.thickness_search import (
-    Curve,
+    ThicknessCurve,
     result_at_thickness,
-    search,
+    scan_thickness,
     sought_thickness,
 )
 from thzstack.regression.trace_fit import TraceFit
@@ -143,13 +143,15 @@ def fit_traces(trace_fit: TraceFit) -> FinishedFit:
     return FinishedFit(specification, review, objectives, {}, warnings, notes)
 
 
-def fit_thickness_by_echo(specification: FitSpecification) -> tuple[Curve, FinishedFit | None]:
+def fit_thickness_by_echo(
+    specification: FitSpecification,
+) -> tuple[ThicknessCurve, FinishedFit | None]:
     """Fit a thickness beside the one unknown of one measurement, which is taken to be smooth.
 
     Return the misfit against thickness, and the fit. If the scan does not tell the thickness, the
     fit is None and the curve's ``refusal`` says why.
     """
-    curve = search(specification)
+    curve = scan_thickness(specification)
     if curve.estimate is None:
         return curve, None
     result, estimate = result_at_thickness(specification, curve.estimate)

@@ -25,7 +25,7 @@ from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import excited_thickness
 from thzstack.solvers.levenberg_marquardt import gram
 from thzstack.solvers.newton import Iterate, LeastSquares, Values, damped_newton
-from thzstack.solvers.objective import COARSE_STEP, OwnJacobian, nudged
+from thzstack.solvers.objective import COARSE_STEP, AnalyticObjective, finite_difference_trials
 
 # Ends a fit of the polynomial that does not converge, as at a thickness far from the right one.
 _MAX_STEPS = 16
@@ -109,7 +109,7 @@ class _PolynomialEquations(LeastSquares):
 
 
 @attrs.frozen(eq=False)
-class SmoothIndexObjective(OwnJacobian):
+class SmoothIndexObjective(AnalyticObjective):
     """The residual of one measurement, with its unknown fitted as a polynomial in frequency.
 
     Attributes
@@ -269,7 +269,9 @@ class SmoothIndexObjective(OwnJacobian):
     def _projected_vectors(self, values: Floats, columns: Integers) -> Floats:
         """Return the residual and its derivatives, less what the polynomial could take up."""
         index = self.continued(self.current, values.copy()).index
-        trials, steps = nudged(self.parameters, values[None], columns, COARSE_STEP)
+        trials, steps = finite_difference_trials(
+            self.parameters, values[None], columns, COARSE_STEP
+        )
         logs = np.array([self.problem_at(trial).branch_residual(index) for trial in trials[:, 0]])
         differences = logs[1:] - logs[0]
         derivatives = (differences.real + 1j * wrapped(differences.imag)) / steps.T

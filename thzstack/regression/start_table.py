@@ -19,7 +19,7 @@ from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
 from thzstack.regression.search import Starts
 from thzstack.regression.trace_objective import TraceObjective
-from thzstack.solvers.levenberg_marquardt import gram, vectors_of
+from thzstack.solvers.levenberg_marquardt import gram, residual_and_jacobian
 from thzstack.traces.fourier import fast_size
 
 _PHASE_STEP = 1.0  # radians, rms, by which a parameter shifts the phase between two candidates
@@ -225,7 +225,7 @@ def _spectra_and_slopes(model_only: TraceObjective, values: Floats, columns: Int
 
     Where the model is not finite, they are zero.
     """
-    vectors = vectors_of(model_only, values, np.zeros(len(values), int), columns)
+    vectors = residual_and_jacobian(model_only, values, np.zeros(len(values), int), columns)
     return np.asarray(np.nan_to_num(vectors, posinf=0, neginf=0).view(complex))
 
 

@@ -15,7 +15,7 @@ from thzstack.inversion.assessment import assess
 from thzstack.preparation.stages import PreparedScan, prepare
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.term_placement import Spectrum, Variable, starting_values
-from thzstack.roots.newton import NewtonFitter, solve_rows
+from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.materials import Unknown, parameters_of
 from thzstack.sample.models import Model
@@ -29,7 +29,7 @@ _RIVAL_BRANCHES = (-1, 1, -2, 2, -3, 3)  # in cycles of phase, the nearest first
 _MIN_POINTS = 3  # a term has up to so many parameters
 
 
-def placed(
+def dispersion_starts(
     specification: FitSpecification,
     parameters: Parameters,
     values: Floats,
@@ -103,7 +103,7 @@ def _variables_of(
     return variables, columns
 
 
-def each_alone(
+def spectra_from_each_experiment(
     experiments: Sequence[Experiment], name: str, settings: Settings
 ) -> Iterator[Spectrum]:
     """Yield the unknown's permittivity from each experiment that holds it, extracted on its own.

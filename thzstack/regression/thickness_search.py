@@ -27,7 +27,7 @@ from thzstack.regression.search import solve
 from thzstack.regression.smooth_index import SmoothFit, SmoothIndexObjective
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.result import Result
-from thzstack.roots.newton import NewtonFitter, solve_rows
+from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import slabs_of
@@ -50,7 +50,7 @@ _EXTRA_DEGREE = 2
 _ONE_ROW = np.zeros(1, int)
 
 
-class Curve(NamedTuple):
+class ThicknessCurve(NamedTuple):
     """The misfit at each trial thickness, and either the estimate or the ``refusal`` to give one.
 
     ``residual_fraction`` is the rms residual at the best thickness, as a fraction of the trace.
@@ -77,7 +77,7 @@ def sought_thickness(specification: FitSpecification) -> SoughtThickness:
     return SoughtThickness(column, asked.names[column].rpartition(".")[0])
 
 
-def search(specification: FitSpecification) -> Curve:
+def scan_thickness(specification: FitSpecification) -> ThicknessCurve:
     """Scan the first free thickness of one measurement with one unknown, and return its misfit.
 
     The curve holds the estimate of all parameters at the best thickness, or else says why not.
@@ -91,7 +91,7 @@ def search(specification: FitSpecification) -> Curve:
     trials, stride = _trial_thicknesses(prepared, layer, item.searched or (item.low, item.high))
     refusal = _refusal_of_scan(prepared, layer)
     if refusal:
-        return Curve(trials, np.full(trials.size, np.nan), refusal=refusal)
+        return ThicknessCurve(trials, np.full(trials.size, np.nan), refusal=refusal)
 
     parameters = with_uncertainties(specification, {0: prepared.drift})
     parameters = parameters.changed(parameters.having(Role.NUISANCE), role=Role.HELD)
@@ -113,7 +113,9 @@ def search(specification: FitSpecification) -> Curve:
     thicknesses = np.array([fit.values[column] for fit in fits])
     misfit = np.array([fit.cost for fit in fits]) / impartial.frequency.size
     refusal = _first_failure(_best_thickness(impartial, sought, estimate, fits, trial_step))
-    return Curve(thicknesses, misfit, None if refusal else estimate, refusal, residual_fraction)
+    return ThicknessCurve(
+        thicknesses, misfit, None if refusal else estimate, refusal, residual_fraction
+    )
 
 
 def _prepared_at(specification: FitSpecification, values: Floats) -> PreparedScan:

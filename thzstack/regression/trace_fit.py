@@ -14,7 +14,7 @@ from thzstack.experiment.experiment import Experiment
 from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.start_table import StartTable
-from thzstack.regression.starts import each_alone, placed
+from thzstack.regression.starts import dispersion_starts, spectra_from_each_experiment
 from thzstack.regression.trace_objective import TraceModel, TraceObjective, passes_through
 from thzstack.roots.problem import Fitter
 from thzstack.sample.layer import SEARCHED_MULTIPLES, THICKNESS
@@ -59,7 +59,12 @@ class TraceFit:
         if parameters is None:
             parameters = priors.with_uncertainties(specification)
         stated = parameters.clipped(parameters.column("value"))
-        bases = np.vstack([placed(specification, parameters, stated, each_alone), stated])
+        bases = np.vstack(
+            [
+                dispersion_starts(specification, parameters, stated, spectra_from_each_experiment),
+                stated,
+            ]
+        )
         at_start = specification.at(parameters, bases[0])
         parameters = _with_index_ranges(specification, parameters, bases[0])
         if specification.settings.match_echoes and specification.settings.model == "gated":
@@ -157,7 +162,9 @@ class TraceFit:
             if pair:
                 of_row = attrs.evolve(specification.experiments[0], pair=pair.rows[row])
                 specification = attrs.evolve(specification, experiments=(of_row,))
-            fresh = placed(specification, self.parameters, values, each_alone, afresh=True)
+            fresh = dispersion_starts(
+                specification, self.parameters, values, spectra_from_each_experiment, afresh=True
+            )
             starts.append((np.full(len(fresh), row), fresh))
         return _concatenated(starts)
 

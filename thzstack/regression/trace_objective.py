@@ -27,19 +27,19 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.response import fraction_of
 from thzstack.preparation.planning import with_band_and_step
 from thzstack.regression.forward import Forward
-from thzstack.regression.frame import MAX_MODELLED_BINS, Frame, model_frequencies
+from thzstack.regression.frame import MAX_MODELLED_BINS, ComparisonFrame, model_frequencies
 from thzstack.sample.materials import checked_index
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.numeric import chain_of
 from thzstack.solvers.declarations import Component
-from thzstack.solvers.objective import Objective, nudged
+from thzstack.solvers.objective import Objective, finite_difference_trials
 from thzstack.solvers.parameters import Parameters
 from thzstack.traces.band import clear_band
 from thzstack.traces.fourier import fast_size, grid_field
 from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.catalogue import round_trips
-from thzstack.uncertainty.signal_noise import riding_covariance, riding_variances
+from thzstack.uncertainty.signal_noise import signal_noise_covariance, signal_noise_variances
 
 # The model runs on to this many times the end of the clear band, where the pulse has died away.
 _PAST_BAND = 1.3
@@ -92,7 +92,7 @@ class TraceModel:
     experiment: Experiment
     band: tuple[float, float]
     forward: Forward
-    frame: Frame
+    frame: ComparisonFrame
     pulse: Complexes  # the reference trace, on the modelled bins
     one_way: bool  # whether the pulse passes through the stack
     cuts_sample: bool  # whether the sample's trace goes through the frame as the reference's does
@@ -127,7 +127,7 @@ class TraceModel:
 
         cuts_sample = crossed or bool(pair.differential[0])
         ends = soonest.min() + search_delay, latest.max() + search_delay
-        frame = Frame.of(alone.reference, time, band, top, ends, cuts_sample=cuts_sample)
+        frame = ComparisonFrame.of(alone.reference, time, band, top, ends, cuts_sample=cuts_sample)
         frame = attrs.evolve(frame, cuts=settings.model == "gated")
         forward = attrs.evolve(forward, frequency=frame.model_frequency)
         pulse = frame.uncut(reference)[0]
@@ -252,7 +252,7 @@ class TraceObjective(Objective):
         spectrum = frame.recorded(scans) if uncut is None else frame.cut(uncut * passed)
         shares_noise = bool(model.cuts_sample and not crossed and pair.shares_noise.all())
         weight = _residual_weight(model, pair, spectrum, passed, shares_noise)
-        signal_noise = riding_variances(pair)
+        signal_noise = signal_noise_variances(pair)
         if shares_noise:
             signal_noise[:, 0] = 0  # the reference's cancels
         uncut = uncut if crossed else None
@@ -299,7 +299,7 @@ class TraceObjective(Objective):
         needs_chain = self.parameters.reach(in_chain)[columns]
         if self.uncut_spectrum is not None or needs_chain.all():
             return super().linearised(values, rows, columns)
-        trials, steps = nudged(self.parameters, values, columns)
+        trials, steps = finite_difference_trials(self.parameters, values, columns)
         chain_trials = trials[np.r_[True, needs_chain]].reshape(-1, values.shape[1])
         changes = model.changes(self.parameters, chain_trials)
         changes = {address: sizes for address, sizes in changes.items() if address in in_chain}
@@ -347,8 +347,10 @@ class TraceObjective(Objective):
         by_sample = by_spectrum * self.passed[bins].conj()
         reference_variance, sample_variance = self.signal_noise[rows].T
         pulse = self.model.pulse[None, bins]
-        from_reference = riding_covariance(by_reference, pulse, reference_variance)
-        return from_reference + riding_covariance(by_sample, self.spectrum[rows], sample_variance)
+        from_reference = signal_noise_covariance(by_reference, pulse, reference_variance)
+        return from_reference + signal_noise_covariance(
+            by_sample, self.spectrum[rows], sample_variance
+        )
 
     def modelled(self, values: Floats, sample: Trace) -> Trace:
         """Return the modelled trace of the first row at ``values``, as far as it was fitted.

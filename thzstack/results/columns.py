@@ -76,7 +76,7 @@ class Headline(NamedTuple):
     total_std: Floats
 
 
-def conductance_parts(result: ResultBase) -> tuple[Headline, Headline]:
+def conductance_curves(result: ResultBase) -> tuple[Headline, Headline]:
     """Return the real and the imaginary part of the sheet conductance, in mS."""
     values = 1e3 * result.sheet_conductance
     stds = 1e3 * result.sheet_conductance_std, 1e3 * result.sheet_conductance_total_std
@@ -86,7 +86,7 @@ def conductance_parts(result: ResultBase) -> tuple[Headline, Headline]:
 def headline(result: ResultBase) -> tuple[Headline, Headline]:
     """Return a result's main curves: n and k, or the two parts of a sheet's conductance in mS."""
     if has_unknown_sheet(result.stack):
-        return conductance_parts(result)
+        return conductance_curves(result)
     return (
         Headline("n", result.n, result.n_std, result.n_total_std),
         Headline("k", result.k, result.k_std, result.k_total_std),

@@ -7,7 +7,7 @@ from thzstack.errors import InputError, choice
 from thzstack.geometry import traits
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.base import ResultBase, measured_transfer_of
-from thzstack.results.columns import Headline, conductance_parts, headline
+from thzstack.results.columns import Headline, conductance_curves, headline
 from thzstack.sample.materials import Constant
 from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import (
@@ -80,7 +80,7 @@ def parts_of(result: ResultBase, name: str) -> tuple[Headline, Headline]:
     if name == "loss_tangent":
         return _complex_curves(result, "permittivity")[0], _loss_tangent_curve(result)
     if name == "sheet_conductance":
-        return conductance_parts(result)
+        return conductance_curves(result)
     return _complex_curves(result, name)
 
 
@@ -120,7 +120,7 @@ def _complex_curves(result: ResultBase, name: str) -> tuple[Headline, Headline]:
     )
 
 
-def main_part(result: ResultBase, name: str) -> Headline:
+def main_curve(result: ResultBase, name: str) -> Headline:
     """Return the one curve that stands for a quantity: itself if real, or else its real part."""
     first, second = parts_of(result, name)
     return second if second.name == name else first

@@ -23,8 +23,8 @@ from thzstack.optics.nodes import (
     Propagation,
     SheetCurrent,
 )
-from thzstack.roots.newton import NewtonFitter
-from thzstack.roots.population import PopulationFitter
+from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz

@@ -82,4 +82,4 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
 
 def _with_more_oscillators(fit: CausalFit, start: Floats, count: int) -> tuple[CausalFit, Minima]:
     """Return the fit and each row's best minimum, once ``count`` oscillators have been added."""
-    return next(itertools.islice(fit.ever_richer(start), count, None))
+    return next(itertools.islice(fit.fits_with_more_oscillators(start), count, None))

@@ -231,7 +231,7 @@ def _with_causal_roots(problem: Problem, curve: Complexes) -> Complexes:
         steep = problem.select(rows)
         roots = descend(steep, causal_seed(steep, curve[rows]), steps=STEPS_FROM_NEAR)
         quality = RootQuality.of(steep, roots)
-        curve[rows] = np.where(quality.found & quality.passive, roots, curve[rows])
+        curve[rows] = np.where(quality.is_root & quality.passive, roots, curve[rows])
     return curve
 
 

@@ -88,7 +88,7 @@ class RootQuality:
         return np.where(near, self.face_slope, self.slope)
 
     @property
-    def found(self) -> Flags:
+    def is_root(self) -> Flags:
         """True where the trial is a root, and lies on the wanted branch."""
         return np.asarray((self.residual_size < ROOT_TOLERANCE) & (self.cycles == 0))
 

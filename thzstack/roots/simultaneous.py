@@ -16,7 +16,7 @@ from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitud
 from thzstack.optics.transfer import TransferFunction
 from thzstack.roots.choice import Merits, choose_curve
 from thzstack.roots.descent import longest_step
-from thzstack.roots.population import PopulationFitter
+from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import MODEL_ERROR, ROOT_TOLERANCE, SLOPE_STEP, Fitter, Problem
 from thzstack.roots.quality import gain_beyond_noise
 from thzstack.roots.seeds import with_seed

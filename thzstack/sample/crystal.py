@@ -10,7 +10,7 @@ import attrs
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.media import Medium, crystal_of
-from thzstack.optics.rays import check_incidence, extraordinary_share
+from thzstack.optics.rays import check_incidence, extraordinary_fraction
 from thzstack.sample.graded import Graded
 from thzstack.sample.materials import (
     Constant,
@@ -220,7 +220,7 @@ def azimuth_of(crystal: Uniaxial) -> float | None:
 
 def splits_pulse(index: Material | Unknown) -> bool:
     """True if the medium is a crystal that the pulse crosses as two, one on each ray."""
-    return isinstance(index, Uniaxial) and 0 < extraordinary_share(azimuth_of(index)) < 1
+    return isinstance(index, Uniaxial) and 0 < extraordinary_fraction(azimuth_of(index)) < 1
 
 
 def lone_ray(crystal: Uniaxial, angle: float, polarization: str) -> Material | Unknown | None:
@@ -232,7 +232,7 @@ def lone_ray(crystal: Uniaxial, angle: float, polarization: str) -> Material | U
     check_incidence(azimuth_of(crystal), angle)
     if splits_pulse(crystal) or (angle and polarization == "p"):
         return None
-    return rays_of(crystal)[round(extraordinary_share(azimuth_of(crystal)))]
+    return rays_of(crystal)[round(extraordinary_fraction(azimuth_of(crystal)))]
 
 
 def axis_is_near_field(crystal: Uniaxial) -> bool:

@@ -78,7 +78,9 @@ def cost_of(parameters: Parameters, values: Floats, chi2: Floats) -> Floats:
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
-def vectors_of(objective: Objective, values: Floats, rows: Integers, columns: Integers) -> Floats:
+def residual_and_jacobian(
+    objective: Objective, values: Floats, rows: Integers, columns: Integers
+) -> Floats:
     """Return each set's residual and its derivatives by ``columns``: (sets, 1 + columns, points).
 
     This is :meth:`Objective.linearised`, in blocks that stay in the processor's cache.
@@ -141,7 +143,7 @@ def levenberg_marquardt(
 
     def evaluate(values: Floats, entries: Integers) -> tuple[Floats, Floats]:
         """Return the Gram matrix of the residual and its derivatives, and the cost."""
-        products = gram(vectors_of(objective, values, rows[entries], parameters.fitted))
+        products = gram(residual_and_jacobian(objective, values, rows[entries], parameters.fitted))
         products /= variance[entries, None, None]
         chi2 = np.where(np.isfinite(products).all(axis=(1, 2)), products[:, 0, 0], np.inf)
         return products, cost_of(parameters, values, chi2)

@@ -57,7 +57,7 @@ class Objective(abc.ABC):
 
         ``columns`` are the indices of the parameters. The derivatives are forward differences.
         """
-        trials, steps = nudged(self.parameters, values, columns)
+        trials, steps = finite_difference_trials(self.parameters, values, columns)
         residuals = self.residuals(trials.reshape(-1, values.shape[1]), np.tile(rows, len(trials)))
         vectors = residuals.reshape(len(trials), len(values), -1).swapaxes(0, 1).copy()
         vectors[:, 1:] = (vectors[:, 1:] - vectors[:, :1]) / steps[..., None]
@@ -96,7 +96,7 @@ class Objective(abc.ABC):
 
 
 @attrs.frozen(eq=False)
-class OwnJacobian(Objective):
+class AnalyticObjective(Objective):
     """An objective whose residuals come with their derivatives, and not from differences."""
 
     @abc.abstractmethod
@@ -106,7 +106,7 @@ class OwnJacobian(Objective):
         return self.linearised(values, rows, rows[:0])[:, 0]
 
 
-def nudged(
+def finite_difference_trials(
     parameters: Parameters, values: Floats, columns: Integers, step: float = FINE_STEP
 ) -> tuple[Floats, Floats]:
     """Return the trial values for forward differences by the parameters ``columns``, and the steps.

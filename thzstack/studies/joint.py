@@ -7,15 +7,15 @@ from thzstack.errors import InputError, expect, suggestion
 from thzstack.experiment.experiment import Experiment, experiments_of, named_observations
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
-from thzstack.inversion.joint.plan import joint_settings, with_named_unknowns
+from thzstack.inversion.joint.problem import joint_settings, with_named_unknowns
 from thzstack.regression.joint_fit import fit_unknowns, with_nuisances_held
 from thzstack.regression.joint_result import joint_result
 from thzstack.regression.joint_trial import rough_thickness_prior
 from thzstack.regression.naming import Tables
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.joint import JointResult
-from thzstack.roots.newton import NewtonFitter
-from thzstack.roots.population import PopulationFitter
+from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.warning import announce
 
 

@@ -15,15 +15,15 @@ from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Keywords, Settings
 from thzstack.geometry import traits
 from thzstack.geometry.reflection import OFFSET
-from thzstack.inversion.joint.plan import with_named_unknowns
+from thzstack.inversion.joint.problem import with_named_unknowns
 from thzstack.regression.naming import Tables, spelled_out
 from thzstack.regression.series import fit_series
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.parameter_tables import budget_of_values
-from thzstack.roots.newton import NewtonFitter
-from thzstack.roots.population import PopulationFitter
+from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.stack import Stack
 from thzstack.solvers.parameters import Role

@@ -23,7 +23,7 @@ from thzstack.preparation.planning import check_solvable, stacks_of, with_band_a
 from thzstack.results import saving
 from thzstack.results.base import root_of
 from thzstack.results.series import SeriesResult, is_hdf5_name
-from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import pair_of

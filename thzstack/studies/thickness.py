@@ -14,7 +14,7 @@ from thzstack.regression.single import FinishedFit, fit_thickness_by_echo
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.parameter_tables import budget_of_values
 from thzstack.results.thickness import ThicknessScan
-from thzstack.roots.newton import NewtonFitter
+from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack

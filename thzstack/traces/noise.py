@@ -85,7 +85,7 @@ class Noise:
     ----------
     frequency, density
         Additive noise: the variance for each ps of scan.
-    ``riding``
+    ``signal_dependent``
         The variance from jitter and laser noise. They scale with the pulse, so a longer scan adds
         no more of them, and they are the same at every frequency.
     pseudo_variance
@@ -96,12 +96,15 @@ class Noise:
 
     frequency: Floats
     density: Floats
-    riding: Floats | float = 0.0
+    signal_dependent: Floats | float = 0.0
     pseudo_variance: Complexes | None = None
 
     def variance_at(self, frequency: Floats, length: Floats | float) -> Floats:
         """Return the variance (rows, frequencies) of a spectrum over ``length`` ps of the scan."""
-        return interpolate_rows(frequency, self.frequency, self.density) * length + self.riding
+        return (
+            interpolate_rows(frequency, self.frequency, self.density) * length
+            + self.signal_dependent
+        )
 
     def pseudo_variance_at(self, frequency: Floats) -> Complexes | float:
         """Return how the noise is split between amplitude (+1) and phase (−1); 0 if it is even."""

@@ -24,7 +24,7 @@ from thzstack.solvers.levenberg_marquardt import (
     ridge_of,
 )
 from thzstack.solvers.linear_step import linear_step, unexplained_residual
-from thzstack.solvers.objective import Objective, nudged
+from thzstack.solvers.objective import Objective, finite_difference_trials
 from thzstack.solvers.parameters import NOISE, Parameter, Parameters, Role, Source, prior_weight
 from thzstack.uncertainty.budget import Budget, Shifts
 
@@ -134,7 +134,9 @@ class Estimate:
         parameters = self.parameters
         if not parameters.ties:
             return self
-        trials, steps = nudged(parameters, self.values, np.arange(len(parameters)))
+        trials, steps = finite_difference_trials(
+            parameters, self.values, np.arange(len(parameters))
+        )
         completed = np.array([parameters.completed(trial) for trial in trials])
         jacobian = np.moveaxis((completed[1:] - completed[0]) / steps.T[..., None], 0, 2)
         for_ties = (0, 0), (0, len(parameters.ties))

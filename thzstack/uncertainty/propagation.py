@@ -34,7 +34,7 @@ from thzstack.sample.graded import DEPTH
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import excited_thickness, slabs_of
 from thzstack.sample.resizing import slab_keys
-from thzstack.solvers.objective import COARSE_STEP, nudged
+from thzstack.solvers.objective import COARSE_STEP, finite_difference_trials
 from thzstack.solvers.parameters import NOISE, Parameter, Parameters
 from thzstack.uncertainty.budget import Budget, Part, Scatter, Shifts, Variance
 from thzstack.uncertainty.catalogue import Inputs, Uncertainty, corrects_beam, uncertain_inputs
@@ -101,7 +101,9 @@ class Direction(NamedTuple):
 
 def directions_of(parameters: Parameters, values: Floats) -> list[Direction]:
     """Return how each parameter moves the model at these values, itself and through any tie."""
-    trials, steps = nudged(parameters, values[None], np.arange(len(parameters)), COARSE_STEP)
+    trials, steps = finite_difference_trials(
+        parameters, values[None], np.arange(len(parameters)), COARSE_STEP
+    )
     if not parameters.ties:
         return [Direction(one.moves, step) for one, step in zip(parameters, steps[0], strict=True)]
     changes = parameters.changes(trials[:, 0])
@@ -253,7 +255,7 @@ def _first_arrival_model(observed: Observed) -> TrialModel:
     for mismatch in mismatches:
         for tag in factors:
             if tag.layer == mismatch.mode.layer:
-                factors[tag] = factors[tag] * ~mismatch.found[:, None]
+                factors[tag] = factors[tag] * ~mismatch.is_matched[:, None]
     return model.with_echo_factors(factors)
 
 

@@ -26,7 +26,7 @@ _WIDEST_BAND = 1 / 3
 _MIN_SLOPE = 0.15
 
 
-def riding_variances(pair: TracePair) -> Floats:
+def signal_noise_variances(pair: TracePair) -> Floats:
     """Return the variance that jitter and laser noise give each trace's spectrum, as (rows, 2).
 
     The reference comes first. One trace shows its jitter with few degrees of freedom, and may hide
@@ -34,7 +34,9 @@ def riding_variances(pair: TracePair) -> Floats:
     """
     variance, squared_slope = np.empty((2, len(pair), 2))
     for column, side in enumerate((pair.reference, pair.sample)):
-        from_spectrum = np.maximum(np.ravel(pair.noises[column].riding), _variance_in_floor(side))
+        from_spectrum = np.maximum(
+            np.ravel(pair.noises[column].signal_dependent), _variance_in_floor(side)
+        )
         variance[:, column] = from_spectrum + _variance_in_repeats(side.scans)
         strong = side.power > _PULSE_LEVEL**2 * side.peak_power
         squared_slope[:, column] = (side.power * strong) @ side.frequency**2
@@ -44,7 +46,7 @@ def riding_variances(pair: TracePair) -> Floats:
     return np.asarray(np.maximum(variance, jitter * squared_slope * ~pair.shares_noise[:, None]))
 
 
-def riding_covariance(influence: Complexes, spectrum: Complexes, variance: Floats) -> Floats:
+def signal_noise_covariance(influence: Complexes, spectrum: Complexes, variance: Floats) -> Floats:
     """Return the covariance of fitted values from noise that scales with a pulse's field.
 
     The values move by δθ = Re Σ_f conj(``influence``) δE(f), where ``influence`` is (rows,

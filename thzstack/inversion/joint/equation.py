@@ -11,7 +11,7 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.forward import ForwardModel, build_model
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.experiment.changes import Changes
-from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.problem import JointProblem
 from thzstack.inversion.joint.single_fits import Estimates, SingleFit
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
@@ -149,7 +149,7 @@ def _usable_points(single_fit: SingleFit, unknown_count: int) -> Flags:
     misreading = single_fit.assessment.misreading() if single_fit.is_reliable else None
     # With other unknowns held at estimates, a pulse may seem too early through their fault.
     is_misread = misreading and (unknown_count == 1 or misreading.code != "time-reversed")
-    keeps_stray_beam = prepared.bypass.share[0] and not prepared.bypass.removed[0]
+    keeps_stray_beam = prepared.bypass.fraction[0] and not prepared.bypass.removed[0]
     return np.asarray(usable & (not (is_misread or keeps_stray_beam)))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.inversion.joint.branches import LOG_TRANSFER_FLOOR, BranchChoice, choose_branches
-from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.problem import JointProblem
 from thzstack.inversion.joint.single_fits import (
     Estimates,
     SingleFit,

@@ -14,11 +14,11 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.checks.subjects import Assessment
 from thzstack.errors import InputError, located
 from thzstack.inversion.assessment import assess
-from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.problem import JointProblem
 from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.results.base import conductance_of
 from thzstack.roots.descent import descend
-from thzstack.roots.newton import NewtonFitter, solve_rows
+from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.sample.materials import Constant, Material, Tabulated, Unknown
 from thzstack.sample.multilayer import filled, unknown_names
 from thzstack.sample.stack import Stack

@@ -10,7 +10,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.inversion.joint.equation import ObservationEquation
 from thzstack.inversion.joint.noise import JointNoise
-from thzstack.inversion.joint.plan import JointProblem
+from thzstack.inversion.joint.problem import JointProblem
 from thzstack.inversion.joint.single_fits import Estimates, SingleFit, with_gaps_filled
 from thzstack.optics.fresnel import wavenumber
 from thzstack.roots.simultaneous import Equations, Linear

@@ -8,7 +8,7 @@ from thzstack.checks.subjects import Assessment
 from thzstack.echoes.cuts import cut_alike
 from thzstack.geometry.base import angle_of
 from thzstack.optics.fresnel import normal_index
-from thzstack.preparation.branch_choice import LEAST_CURVE_POINTS, compare_branches, row_problem
+from thzstack.preparation.branch_choice import MIN_CURVE_POINTS, compare_branches, row_problem
 from thzstack.preparation.stages import PreparedScan
 from thzstack.results.branches import Evidence, Finding
 from thzstack.roots.descent import descend
@@ -82,7 +82,7 @@ def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, fl
     if problem is None:
         return too_little, {}
     sure = problem.frequency <= prepared.phase.sure_below[0]
-    if sure.sum() < LEAST_CURVE_POINTS:
+    if sure.sum() < MIN_CURVE_POINTS:
         return too_little, {}
     comparison = compare_branches(problem.select(sure), np.array(_TESTED_ORDERS, float))
     misfits = {int(order): misfit for order, misfit in comparison.misfits.items()}
@@ -144,7 +144,7 @@ def _passivity_finding(prepared: PreparedScan, solution: Assessment) -> Finding:
     for order in _TESTED_ORDERS:
         problem = on_branch(prepared.problem, order, solution.root).select(0).select(good)
         quality = RootQuality.of(problem, descend(problem, problem.seed))
-        if np.mean(quality.found & (quality.gain < _MAX_GAIN)) > _PASSIVE_FRACTION:
+        if np.mean(quality.is_root & (quality.gain < _MAX_GAIN)) > _PASSIVE_FRACTION:
             allowed.append(order)
     if len(allowed) in (0, len(_TESTED_ORDERS)):
         state = "are passive" if allowed else "show gain"

@@ -12,7 +12,7 @@ from thzstack.errors import InputError, expect, suggestion
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Keywords, Settings
-from thzstack.inversion.joint.plan import plan_of, with_named_unknowns
+from thzstack.inversion.joint.problem import joint_problem_of, with_named_unknowns
 from thzstack.inversion.single import result_of
 from thzstack.preparation.planning import check_solvable, with_thicknesses
 from thzstack.preparation.stages import prepare_scan
@@ -22,7 +22,7 @@ from thzstack.regression.review import review_fit
 from thzstack.regression.search import solve
 from thzstack.regression.single import FinishedFit, fit_once
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.starts import on_likely_branches, placed, spectrum_of
+from thzstack.regression.starts import dispersion_starts, on_likely_branches, spectrum_of
 from thzstack.results.base import root_of, root_stds
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.joint import JointResult
@@ -197,7 +197,9 @@ def _fit_observations(
 ) -> DispersionFit:
     """Fit a model of one unknown to several observations, and extract it jointly beside that."""
     named, warnings = with_named_unknowns(named_observations(observations))
-    plan = plan_of(named, _with_fine_step(settings, [observation.scan for observation in named]))
+    plan = joint_problem_of(
+        named, _with_fine_step(settings, [observation.scan for observation in named])
+    )
     name = _unknown_to_model(unknown, plan.names)
     substitution = substituted(named, name, request, plan.settings)
     fit = fit_once(substitution.specification)
@@ -258,7 +260,9 @@ def _fit_points(result: Result, request: FitRequest, settings: Settings) -> Disp
     asked = specification.asked
     index, std = substitution.as_index(result)
     spectra = spectrum_of(frequency, index, std, result.valid)
-    starts = placed(specification, asked, asked.column("value"), lambda *_: iter(spectra))
+    starts = dispersion_starts(
+        specification, asked, asked.column("value"), lambda *_: iter(spectra)
+    )
     objective = _PointsObjective(asked, substitution, result)
     estimate = solve(objective, (np.zeros(len(starts), int), starts), fitter=settings.fitter)
     review = review_fit(specification, (), estimate)

@@ -6,7 +6,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.roots.choice import STEPS_FROM_NEAR, choose
 from thzstack.roots.descent import descend
-from thzstack.roots.population import PopulationFitter, population_search
+from thzstack.roots.population_fitter import PopulationFitter, population_search
 from thzstack.roots.problem import MAX_RELIABLE_NOISE, Fitter, Problem, Solution, seen_by_echo
 from thzstack.roots.quality import RootQuality
 from thzstack.significance import DECISIVE
@@ -88,7 +88,7 @@ def _newton_rows(problem: Problem, random_seed: int) -> tuple[Complexes, RootQua
 
 def _has_failed(problem: Problem, quality: RootQuality) -> Flags:
     """True at the points above the noise that have no passive root on the wanted branch."""
-    return problem.clear & ~(quality.found & quality.passive)
+    return problem.clear & ~(quality.is_root & quality.passive)
 
 
 def _mend_from_neighbours(problem: Problem, roots: Complexes, failed: Flags) -> None:
@@ -101,7 +101,7 @@ def _mend_from_neighbours(problem: Problem, roots: Complexes, failed: Flags) -> 
     unsolved = problem.select(failed)
     retried = descend(unsolved, between, steps=STEPS_FROM_NEAR)
     quality = RootQuality.of(unsolved, retried)
-    roots[failed] = np.where(quality.found & quality.passive, retried, roots[failed])
+    roots[failed] = np.where(quality.is_root & quality.passive, retried, roots[failed])
 
 
 def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flags:

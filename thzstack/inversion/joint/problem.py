@@ -60,7 +60,7 @@ class JointProblem:
         return _stack_pair(self.observations[number], self.settings.band)
 
 
-def plan_of(observations: Sequence[Observation], settings: Settings) -> JointProblem:
+def joint_problem_of(observations: Sequence[Observation], settings: Settings) -> JointProblem:
     """Return the joint problem of named observations, and refuse one that is ill posed."""
     settings = joint_settings(observations, settings)
     seen = tuple(_unknowns_seen(observation, settings.band) for observation in observations)
