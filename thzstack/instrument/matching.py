@@ -114,7 +114,7 @@ def _mismatches(
     return [
         Mismatch(
             mode=fit.modes[mode],
-            found=differs[:, mode],
+            is_matched=differs[:, mode],
             coefficients=in_all_rows(fit.coefficients[:, mode], mode),
             lag=in_all_rows(lag[:, mode], mode),
             lag_std=in_all_rows(lag_std[:, mode], mode),
