@@ -1,7 +1,27 @@
-"""Tables for notebooks."""
+"""Tables for notebooks, and text that any console can print."""
 
 import html
+import sys
+import unicodedata
 from collections.abc import Iterable, Sequence
+
+
+def printable(text: str) -> str:
+    """Return the text with each character that standard output cannot encode spelt out.
+
+    Redirected output on Windows is in a code page such as cp1252. There χ² becomes chi², and a
+    character that is no Greek letter becomes a question mark.
+    """
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelt(character: str) -> str:
+        """Return the character if it can be encoded, or else what stands for it."""
+        if character.encode(encoding, "ignore"):
+            return character
+        name = unicodedata.name(character, "")
+        return name.split()[-1].lower() if name.startswith("GREEK") else "?"
+
+    return "".join(map(spelt, text))
 
 
 def html_table(

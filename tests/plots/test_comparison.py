@@ -66,3 +66,10 @@ def test_mistakes_are_refused(pair):
         with pytest.raises(ts.InputError, match=cause):
             ts.compare(results, **options)
     assert not pyplot.get_fignums()
+
+
+def test_labels_must_be_a_list():
+    stack = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
+    result = ts.extract(ts.simulate(stack, 2.0), stack, (0.5, 1.5), 0.5, fitter="newton")
+    with pytest.raises(ts.InputError, match="labels must be a list with one for each result"):
+        ts.compare([result], labels=5)

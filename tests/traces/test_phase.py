@@ -47,7 +47,7 @@ def test_a_causal_model_bridges_a_gap_of_many_turns():
 def test_a_gap_that_no_causal_model_bridges_is_flagged():
     result = across_a_wide_gap(lambda f: 0.02 * np.sin(8 * f) * (f > 2))
     assert not result.valid[-1]
-    assert any("multiple of 2π is not decided" in warning for warning in result.warnings)
+    assert any("multiple of 2 pi is not decided" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("index", [1.5, 3.42, 6.0, 10.0])
@@ -66,7 +66,10 @@ def test_clean_data_is_left_alone_strong_echoes_included(index):
 
 @pytest.mark.parametrize(
     ("name", "note"),
-    [("lactose-opaque-line", "gains 1 × 2π between 1.3"), ("pa6-slab", "gains 2 × 2π between 8.")],
+    [
+        ("lactose-opaque-line", "gains 1 × 2 pi between 1.3"),
+        ("pa6-slab", "gains 2 × 2 pi between 8."),
+    ],
 )
 def test_real_slips_are_reported(shared, name, note):
     reported = load_case(shared, name).run(fitter=NEWTON).notes[0]

@@ -51,9 +51,9 @@ _ASSUMED_SOURCES = {
     "turns-undecided",
     Curves,
     level=MIN_UNSURE_POINTS,
-    text="The phase is lost in the noise on the way to {frequencies}, so its multiple of 2π is not "
-    "decided there, and those points cannot be trusted. Use a thinner sample or more averaging, or "
-    "compare branches with PhaseBranchExplorer.",
+    text="The phase is lost in the noise on the way to {frequencies}, so its multiple of 2 pi is "
+    "not decided there, and those points cannot be trusted. Use a thinner sample or more "
+    "averaging, or compare branches with PhaseBranchExplorer.",
 )
 def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
     """Find curves with ``level`` resolved frequencies that are strong but on an unsure branch."""

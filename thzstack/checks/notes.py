@@ -46,7 +46,7 @@ def _phase_notes(prepared: PreparedScan) -> Iterator[str]:
     """Say where causality corrected the unwrapped phase, or chose its branch."""
     for slip in prepared.phase.slips.get(0, []):
         yield (
-            f"Plain unwrapping {'gains' if slip.cycles > 0 else 'loses'} {abs(slip.cycles)} × 2π "
+            f"Plain unwrapping {'gains' if slip.cycles > 0 else 'loses'} {abs(slip.cycles)} × 2 pi "
             f"between {slip.low:.3g} and {slip.high:.3g} THz; causality shows this, and it was "
             "corrected."
         )

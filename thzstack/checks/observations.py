@@ -99,7 +99,7 @@ class MovedPhase:
 
 
 MOVED_PHASE_TEXT = (
-    "{observation}: its phase was moved by 2πm at {frequencies}, to agree with the rest."
+    "{observation}: its phase was moved by 2 pi m at {frequencies}, to agree with the rest."
 )
 
 

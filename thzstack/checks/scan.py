@@ -165,8 +165,8 @@ def _doubtful_branch_text(details: Details) -> str:
     cause = "The phase is not seen at low frequencies, and no causal model settles it"
     if abs(details["intercept"]) > AMBIGUOUS_INTERCEPT:
         cause = (
-            f"The phase extrapolates to {details['intercept']:+.2f} × 2π at zero frequency, not to "
-            "zero"
+            f"The phase extrapolates to {details['intercept']:+.2f} × 2 pi at zero frequency, not "
+            "to zero"
         )
     return (
         f"{cause}, so the branch is ambiguous. Compare the branches with PhaseBranchExplorer, or "

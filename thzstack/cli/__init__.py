@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0, or 2 for a mistake in the input."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a console may lack "·" or a layer's name
+            stream.reconfigure(errors="replace")  # a console may lack "χ" or a layer's name
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     # Not every command looks into its files for a job, so the file's name decides at first.
     options = argparse.Namespace(has_job=any(word.endswith(".toml") for word in words))

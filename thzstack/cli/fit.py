@@ -8,6 +8,7 @@ from typing import Any
 from thzstack.cli import common, workers
 from thzstack.cli.gauge import load_modelled_job
 from thzstack.cli.joint import load_joint_job
+from thzstack.display import printable
 from thzstack.errors import InputError, located
 from thzstack.files.formats.saved_hdf5 import is_saved_series
 from thzstack.files.formats.saved_json import is_saved_result
@@ -125,7 +126,7 @@ def _fit_parameters(options: argparse.Namespace) -> None:
             if task.get("shared") and not running:
                 raise InputError("shared values belong to a series. Add --series, or remove them.")
             fit = fit_model(scan, stack, **task, **running, **keywords)
-        print(model_summary(fit))
+        print(printable(model_summary(fit)))
         common.print_notes(fit.notes)
         common.write_outputs(options, fit.save, fit.plot)
 

@@ -61,6 +61,8 @@ def compare(
     """
     members, names = labelled(results)
     if labels is not None:
+        if not isinstance(labels, Iterable):
+            raise InputError(f"labels must be a list with one for each result, not {labels!r}.")
         names = [labels] if isinstance(labels, str) else list(map(str, labels))
     if len(names) != len(members):
         raise InputError(

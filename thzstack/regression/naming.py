@@ -120,7 +120,7 @@ def _in_order_of_evaluation(ties: Mapping[str, Tie]) -> tuple[Tie, ...]:
     try:
         return tuple(ties[name] for name in graph.static_order() if name in ties)
     except graphlib.CycleError as error:
-        circle = " → ".join(map(repr, reversed(error.args[1])))
+        circle = " -> ".join(map(repr, reversed(error.args[1])))
         raise InputError(f"The ties go in a circle: {circle}. Leave one of them free.") from None
 
 

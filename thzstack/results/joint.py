@@ -84,7 +84,7 @@ class JointResult(Saveable):
 
     def __attrs_post_init__(self) -> None:
         if len(self.names) != len(self._results) or self.chi_square.shape != self.frequency.shape:
-            raise InputError("A joint result needs a result for each name, and a χ² a frequency.")
+            raise InputError("A joint result needs a result for each name, and a chi² a frequency.")
 
     def __repr__(self) -> str:
         return f"JointResult: {joint_summary(self)}"

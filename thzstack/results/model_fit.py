@@ -103,7 +103,8 @@ class ModelFit(SeriesPlaces, Tabular):
         """Refuse arrays that do not have the shape of the series, as in a damaged file."""
         tables = self.values, self.errors, self.total_errors
         shapes = {np.shape(table[name]) for table in tables for name in self.units}
-        if shapes - {(), self.shape} or np.shape(self.misfit) != self.shape:
+        of_traces = {np.shape(self.misfit), np.shape(self.chi_square)}
+        if shapes - {(), self.shape} or of_traces != {self.shape}:
             raise ValueError("the numbers do not match the axes")
 
     def __repr__(self) -> str:

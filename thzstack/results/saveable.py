@@ -1,11 +1,16 @@
 """The one way in which results are saved, loaded and tabulated."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from thzstack.errors import PathLike
+import numpy as np
+
+from thzstack.display import printable
+from thzstack.errors import InputError, PathLike
 from thzstack.experiment.settings import Settings
 from thzstack.files.formats.saved_csv import write_csv
+from thzstack.files.formats.saved_json import refusing_damage
 from thzstack.results import saving
 from thzstack.results.columns import data_frame
 
@@ -18,6 +23,9 @@ class Saveable:
     # fields' names, are part of the file format.
     _PARTS: ClassVar[tuple[type, ...]] = ()
 
+    def __str__(self) -> str:
+        return printable(repr(self))
+
     def save(self, path: PathLike) -> None:
         """Write the result whole, or as a table.
 
@@ -25,7 +33,8 @@ class Saveable:
         ----------
         path
             The file to write: ``.json`` for everything, in a form that :meth:`load` reads, or
-            ``.csv`` for the table that the class describes. It replaces any file of that name.
+            ``.csv`` for the table that the class describes. It replaces any file of that name,
+            unless traces were read from it.
 
         Examples
         --------
@@ -55,7 +64,13 @@ class Saveable:
         Self
             With its stack and settings, and with its traces unless they were a series.
         """
-        return saving.read(path, cls, *cls._PARTS)
+        result = saving.read(path, cls, *cls._PARTS)
+        # Fields that contradict each other would otherwise fail later, and far from their file.
+        with refusing_damage(path), contextlib.suppress(InputError), np.errstate(all="ignore"):
+            repr(result)
+            if len({np.size(column) for column in result._columns().values()}) > 1:
+                raise ValueError("its columns differ in length")
+        return result
 
     def _columns(self) -> Mapping[str, Any]:
         """Return the columns of the result's table by name."""

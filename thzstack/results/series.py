@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Floats, Integers, read_only, spread_rows
-from thzstack.display import html_table, remarks_of
+from thzstack.display import html_table, printable, remarks_of
 from thzstack.errors import InputError, PathLike, optional_module
 from thzstack.files.formats.saved_csv import write_csv_in_parts
 from thzstack.files.formats.saved_flags import SavedFlags
@@ -143,6 +143,9 @@ class SeriesResult(SeriesBase):
 
     def __repr__(self) -> str:
         return f"<SeriesResult: {series_summary(self)}>"
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
         """Return one trace's result, with its own flag and the warnings that concern all traces."""

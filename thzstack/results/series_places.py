@@ -20,7 +20,7 @@ def _frozen_flags(flags: Iterable[Any]) -> tuple[tuple[tuple[int, ...], WarningT
 
 
 def _frozen_axes(axes: Iterable[Any]) -> tuple[tuple[str, tuple[float, ...]], ...]:
-    return tuple((name, tuple(map(float, values))) for name, values in axes)
+    return tuple((str(name), tuple(map(float, values))) for name, values in axes)
 
 
 @attrs.frozen(kw_only=True, repr=False)

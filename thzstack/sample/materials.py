@@ -27,6 +27,9 @@ from thzstack.warning import WarningText, warning_texts
 # Regularises the slope towards a line through zero, so that a narrow band still has one.
 _ORIGIN_PULL = 1e-3
 SPAN_ROUNDING = 1e-9  # THz, so that a band which ends exactly on a limit counts as inside it
+# A table's last value holds for one more of its steps, but for no more than this fraction of its
+# span.
+_MAX_HELD_FRACTION = 0.1
 _INDEX_REACH = 0.25  # the fraction by which a stated n may be out
 _MIN_N = 1e-3  # an index must not be zero
 
@@ -210,6 +213,9 @@ class Constant(Material):
 class Tabulated(Material):
     """An index interpolated linearly in a table, and never extrapolated.
 
+    A result's frequencies stop up to a step short of its band's upper end. So that it can serve
+    as a material over that same band, the last value holds for less than one further step.
+
     Parameters
     ----------
     frequency
@@ -261,7 +267,7 @@ class Tabulated(Material):
         Parameters
         ----------
         frequency
-            In THz. Any outside the table is refused.
+            In THz. Any below the table, or a step or more above it, is refused.
 
         Returns
         -------
@@ -269,7 +275,10 @@ class Tabulated(Material):
             n + ik, in the shape of ``frequency``.
         """
         low, high = self._span
-        if np.min(frequency) < low - SPAN_ROUNDING or np.max(frequency) > high + SPAN_ROUNDING:
+        last_step = high - self.frequency[-2]
+        held = min(last_step - SPAN_ROUNDING, _MAX_HELD_FRACTION * (high - low))
+        highest = high + max(held, SPAN_ROUNDING)
+        if np.min(frequency) < low - SPAN_ROUNDING or np.max(frequency) > highest:
             raise InputError(
                 f"{self.source or 'A material table'} covers {low:g} to {high:g} THz, but the band "
                 f"runs from {np.min(frequency):g} to {np.max(frequency):g} THz. "

@@ -14,6 +14,8 @@ from thzstack.solvers.ties import Formula
 
 #: Standard deviations beyond which a prior is taken to be wrong, and stops pulling.
 CONTRADICTED = 5.0
+#: A prior narrower than this fraction of its value or scale would take rounding for a misfit.
+_MIN_RELATIVE_STD = 1e-12
 
 
 class Role(enum.Enum):
@@ -58,6 +60,12 @@ class Parameter:
     searched: tuple[float, float] | None = None  # where other minima may lie
     # It counts as determined while its error is under this fraction of it, or under this much.
     tolerance: tuple[float, float] = (1 / 3, 0.0)
+
+    def __attrs_post_init__(self) -> None:
+        """Widen a prior that is too narrow for double precision, such as one of 1e-200."""
+        narrowest = _MIN_RELATIVE_STD * float(np.fmax(abs(self.value), self.scale))
+        if 0 < self.std < narrowest:
+            object.__setattr__(self, "std", narrowest)
 
 
 class Tie(NamedTuple):

@@ -212,7 +212,7 @@ def test_the_errors_cover():
         ({"slab.n": {}, "slab.k": {"expr": "slab.m"}}, "expr names 'slab.m'"),
         (
             {"gain": {}, "slab.n": {"expr": "slab.k"}, "slab.k": {"expr": "slab.n"}},
-            "circle: 'slab.[nk]' → 'slab.[nk]'",
+            "circle: 'slab.[nk]' -> 'slab.[nk]'",
         ),
     ],
 )

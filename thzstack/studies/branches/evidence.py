@@ -90,7 +90,7 @@ def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, fl
         f"{misfit:.3g} at {order}" for order, misfit in misfits.items() if np.isfinite(misfit)
     )
     allows = None if comparison.best is None else (int(comparison.best),)
-    return Finding(test, allows, f"its reduced χ² by m is {listed or 'infinite'}"), misfits
+    return Finding(test, allows, f"its reduced chi² by m is {listed or 'infinite'}"), misfits
 
 
 def _finding_from_cycles(test: str, cycles: float, subject: str) -> Finding:
@@ -101,7 +101,7 @@ def _finding_from_cycles(test: str, cycles: float, subject: str) -> Finding:
     """
     order = -round(cycles)
     allows = (order,) if abs(cycles + order) < _NEAR_WHOLE else None
-    return Finding(test, allows, f"on m = 0, {subject} {cycles:+.2f} × 2π")
+    return Finding(test, allows, f"on m = 0, {subject} {cycles:+.2f} × 2 pi")
 
 
 def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Finding]:
