@@ -139,6 +139,19 @@ def test_a_file_of_format_3_opens():
     np.testing.assert_allclose(series.n[0], 2.5, atol=0.05)
 
 
+def test_a_file_of_format_4_opens():
+    """Simulated. Its flags and warnings have details."""
+    with h5py.File(STORED / "series-4.h5") as file:
+        assert file.attrs["format_version"] == 4
+    series = ts.SeriesResult.load(STORED / "series-4.h5")
+    assert (series.names, series.flags[1,].code) == (("cold.txt", "warm.txt"), "flat-trace")
+    assert series.flags[1,].details == {"side": "trace"}
+    assert series.warnings[0].details["first_trace"] == (1,)
+    assert series.valid.tolist() == [[True] * 5, [False] * 5]
+    np.testing.assert_allclose(series.index[0], 2.5 + 0.01j, atol=0.002)
+    assert (series.n_std[0] < series.n_total_std[0]).all()
+
+
 @pytest.mark.parametrize("name", ["out.h5", "out.csv"])
 def test_only_the_abandoned_draft_of_the_same_file_is_removed(result, tmp_path, name):
     python(KILLED_WHILE_WRITING, "other.h5", tmp_path)
