@@ -26,8 +26,8 @@ COARSE_JOB = SLAB_JOB + "[fit]\nband = [0.4, 1.6]\nstep = 0.1\n"
 # connection closes, and stays closed while the server goes on to the others.
 LOSE_CONNECTION = """() => {
   const manager = window.socket.io;
-  manager.reconnection(false);
-  window.socket.once("disconnect", () => setTimeout(() => window.socket.connect(), 4000));
+  manager.reconnectionDelay(4000);
+  manager.randomizationFactor(0);
   manager.engine.transport.ws.onmessage = (event) => {
     if (event.data.includes("7 of 7")) manager.engine.close();
   };
