@@ -8,6 +8,7 @@ import grimp
 from tests.conftest import ROOT
 
 MAX_PRIVATE_USES = 40
+A_FEW_LINES = 3
 SOURCES = {
     path.relative_to(ROOT): path.read_text(encoding="utf-8")
     for path in sorted(ROOT.glob("thzstack/**/*.py"))
@@ -64,6 +65,18 @@ class Own:
         return self._inherited, twin._field, twin.__class__, stranger._secret
 """
     assert [text for _, text in private_uses(source)] == ["import _hidden", "stranger._secret"]
+
+
+def test_each_function_of_more_than_a_few_lines_has_a_docstring():
+    undocumented = [
+        f"{path}:{node.lineno}: {node.name}"
+        for path, source in SOURCES.items()
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.FunctionDef | ast.ClassDef)
+        and node.end_lineno - node.body[0].lineno >= A_FEW_LINES
+        and not ast.get_docstring(node)
+    ]
+    assert undocumented == []
 
 
 def test_the_warning_filters_are_left_alone():

@@ -62,6 +62,7 @@ class ThicknessScan(Tabular):
         return f"<ThicknessScan: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
+        """Return the layer, its thickness and the range that was tried, as a notebook's table."""
         tried = f"{self.thicknesses[0]:.6g} to {self.thicknesses[-1]:.6g} um"
         rows = [(self.layer, thickness_summary(self), tried)]
         return html_table(
