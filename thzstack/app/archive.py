@@ -41,7 +41,11 @@ class PackedJob(NamedTuple):
 
 
 def packed(jobs: Mapping[str, PackedJob]) -> bytes:
-    """Return a .zip of these jobs, by their file names, with all their files beside them."""
+    """Return the bytes of a .zip that holds these jobs and every file that they name.
+
+    ``jobs`` is keyed by each job file's name. All files lie in one folder, and the paths in the
+    jobs are rewritten to match.
+    """
     member_names: dict[Path, str] = {}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -72,7 +76,10 @@ def sample_name_in(job: Path) -> str | None:
 
 
 def _with_new_paths(value: Any, new_names: Mapping[str, str]) -> Any:
-    """Return a job's value with each path in it, however deep, replaced by its new name."""
+    """Return a value from a job file with its paths renamed, in nested lists and tables too.
+
+    ``new_names`` gives the new name for each path as the job has it.
+    """
     if isinstance(value, Mapping):
         return {
             key: item if key in _KEYS_WITHOUT_PATHS else _with_new_paths(item, new_names)
@@ -84,9 +91,10 @@ def _with_new_paths(value: Any, new_names: Mapping[str, str]) -> Any:
 
 
 def unpacked(name: str, content: bytes) -> list[tuple[str, bytes]]:
-    """Return the path and the content of each file in a .zip, which ``name`` names in messages.
+    """Return the path and the content of each file in the .zip whose bytes are ``content``.
 
-    The paths start from the job's folder. They are only keys: nothing is written under them.
+    ``name`` is the archive's name, for error messages. The paths are relative to the folder of the
+    job file in the archive, if there is one. They only label the files: nothing is written there.
     """
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -119,7 +127,10 @@ def _is_users_file(member: zipfile.ZipInfo) -> bool:
 
 
 def _content_of(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
-    """Return a member's bytes, but no more than the size that it states and that was counted."""
+    """Return the bytes of one file in a .zip, cut off at the size that the archive states.
+
+    The stated sizes are what was checked against the limit on uploads.
+    """
     if member.compress_type not in _SAFE_METHODS:
         raise zipfile.BadZipFile("its method of compression is not Deflate")
     with archive.open(member) as stream:

@@ -27,7 +27,7 @@ dispersion = { model = "debye+debye" }
 
 
 def demo_scan() -> Measurement:
-    """Return the simulated scan of the cuvette, with noise."""
+    """Return the demo's measurement: a simulated, noisy scan of water in a glass cuvette."""
     return simulate(CUVETTE, WATER, gaussian_pulse((0, 16), centre=4), noise=3e-4)
 
 

@@ -40,7 +40,10 @@ _COLUMNS = {
 
 
 def table_of(results: Mapping[str, AnyResult]) -> bytes:
-    """Return the CSV of results by label. Several get one table, with a column of labels."""
+    """Return the bytes of a CSV file of these results, which are keyed by sample label.
+
+    Several results are joined into one table, whose last column holds the labels.
+    """
     tables = {label: _written_bytes(result.save, ".csv") for label, result in results.items()}
     if len(tables) == 1:
         return next(iter(tables.values()))
@@ -58,7 +61,10 @@ def table_of(results: Mapping[str, AnyResult]) -> bytes:
 
 
 def comparable(results: Mapping[str, AnyResult]) -> dict[str, Result]:
-    """Return the results if they are the n and k of several single scans, or else none."""
+    """Return the results if they can be drawn on one chart, and otherwise an empty dict.
+
+    They can if there are several, and each is the n and k of a single scan.
+    """
     singles = {label: result for label, result in results.items() if isinstance(result, Result)}
     return singles if 1 < len(results) == len(singles) else {}
 
@@ -66,9 +72,11 @@ def comparable(results: Mapping[str, AnyResult]) -> dict[str, Result]:
 def figure_of(
     results: Mapping[str, AnyResult], quantity: str | None, frequency: float | None, suffix: str
 ) -> bytes:
-    """Return the file of a figure with all these results, in the format of a suffix such as ".png".
+    """Return the bytes of an image file that plots these results, keyed by sample label.
 
-    A series with two axes is shown at ``frequency`` in THz, or with None in the middle of its band.
+    ``suffix``, such as ".png", sets the format, and ``quantity``, such as "permittivity", what is
+    plotted. A series with two axes is mapped at ``frequency`` in THz, or in the middle of its band
+    if that is None.
     """
     with _DRAWING:
         figure = _draw_figure(results, quantity, frequency)
@@ -78,7 +86,10 @@ def figure_of(
 def _draw_figure(
     results: Mapping[str, AnyResult], quantity: str | None, frequency: float | None
 ) -> "Figure":
-    """Draw results on shared panels if they can be compared, or else in a row for each."""
+    """Return a matplotlib figure of these results, which are keyed by sample label.
+
+    The n and k of several single scans share their panels. Otherwise each result has its own row.
+    """
     from matplotlib import pyplot
 
     if singles := comparable(results):
@@ -105,7 +116,10 @@ def _draw_figure(
 
 
 def _is_drawn_as_maps(result: AnyResult) -> bool:
-    """True for the n and k of a series with two axes, or of a pump-probe map."""
+    """True if a result is drawn as colour maps, not curves.
+
+    That holds for the n and k of a series with two axes, or of one along the pump's delay.
+    """
     if not isinstance(result, SeriesResult):
         return False
     is_pumped = is_pump_map(result.coordinates, differential=result.differential)
@@ -113,7 +127,10 @@ def _is_drawn_as_maps(result: AnyResult) -> bool:
 
 
 def _panel_count(result: AnyResult) -> int:
-    """Return how many panels a result's plot takes: two, or one for each value along a series."""
+    """Return how many panels a result's plot takes.
+
+    That is two, except that a model's fit to a series has one for each parameter that varies.
+    """
     if isinstance(result, ModelFit) and result.shape:
         return max(sum(np.ndim(values) > 0 for values in result.values.values()), 1)
     return 2
@@ -127,7 +144,7 @@ def _plot(result: AnyResult, panels: list[Any] | None, quantity: str | None) -> 
 
 
 def _written_bytes(save: Callable[[Path], None], suffix: str) -> bytes:
-    """Return what a function writes to a path with this suffix."""
+    """Call ``save`` with a temporary path of this suffix, and return the bytes it wrote."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"download{suffix}")
         save(path)

@@ -9,9 +9,11 @@ from thzstack.app.samples import SampleEntry
 
 
 def sample_notes(before: Form, after: Form, is_held: Callable[[str], bool]) -> list[str]:
-    """Return a sentence on each file that was placed or replaced, and on each new sample.
+    """Return sentences that tell the user what newly dropped files did to the samples.
 
-    ``is_held`` tells whether a file was ever dropped. One that was not is a job's.
+    The page's entries ``before`` and ``after`` the drop are compared for files that were placed or
+    replaced, and for new samples. ``is_held`` tells whether a file was ever dropped. One that was
+    not is described as the job's, since only an opened job file named it.
     """
     earlier = {sample.identity: sample for sample in before.samples}
     labels_by_change: dict[str, list[str]] = {}
@@ -36,7 +38,11 @@ def sample_notes(before: Form, after: Form, is_held: Callable[[str], bool]) -> l
 def _change_of_role(
     before: SampleEntry, after: SampleEntry, role: str, is_held: Callable[[str], bool]
 ) -> str:
-    """Return a sentence on the files that one role has gained and lost; empty if it gained none."""
+    """Return a sentence on the files that a sample has gained and lost in one role.
+
+    ``role`` is "reference" or "sample". The sentence is empty if no file was gained. ``is_held``
+    tells whether a file was ever dropped on the page, and not just named by a job file.
+    """
     old_files, files = before.traces[role].files, after.traces[role].files
     gained = [file for file in files if file not in old_files]
     lost = [file for file in old_files if file not in files]

@@ -53,7 +53,11 @@ class Drop:
 
 
 def read_drop(contents: Sequence[tuple[str, bytes]], uploads: Uploads) -> Drop:
-    """Store files, given by name and content, and read each. No job can name them yet."""
+    """Store the files dropped on the page, and return what each holds and any problems.
+
+    ``contents`` has each file's name and bytes, and a .zip is unpacked. The files are not yet
+    entered in ``uploads.files``, so no job can refer to them.
+    """
     paths: dict[str, Path] = {}
     problems = []
     for given_name, content in contents:
@@ -97,7 +101,10 @@ def _is_archive(content: bytes) -> bool:
 
 
 def _is_instrument(path: Path) -> bool:
-    """True for a calibration's file. A job may have its table too, but then has others."""
+    """True if a file holds an instrument's calibration, and is not a job.
+
+    A job file may have an ``[instrument]`` table too, but it has other tables beside it.
+    """
     if not is_job_file(path):
         return False
     try:
@@ -120,9 +127,10 @@ def _is_against_frequency(document: Document) -> bool:
 
 
 def pair_columns(table: Table) -> dict[str, int | list[int]]:
-    """Return the numbers of the columns that a table's labels give as "reference" and "sample".
+    """Return the column numbers of the "reference" and the "sample", as their labels tell.
 
-    Repeats give a list. It is empty if the labels do not tell both.
+    A trace that is repeated in several columns gets a list of numbers. The dict is empty unless the
+    labels identify both traces.
     """
     try:
         reference, sample = ColumnChooser.of(table).pair()
@@ -136,7 +144,7 @@ def pair_columns(table: Table) -> dict[str, int | list[int]]:
 
 
 def holds_pair(document: Document) -> bool:
-    """True if the labels in any of a file's tables tell a reference and a sample."""
+    """True if the column labels in one of a file's tables identify a reference and a sample."""
     return any(map(pair_columns, document.tables.values()))
 
 
@@ -156,7 +164,10 @@ def holds_raster(document: Document) -> bool:
 
 
 def holds_series(document: Document) -> bool:
-    """True for a raster, and for a matrix whose traces do not say that they are repeats."""
+    """True if a file holds a series of traces in its only table.
+
+    That is a raster scan, or three or more columns of field that are not marked as repeats.
+    """
     if len(document.tables) != 1:
         return False
     if holds_raster(document):

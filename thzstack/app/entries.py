@@ -37,14 +37,18 @@ _identities = itertools.count(1)
 
 
 def new_identity() -> int:
-    """Return a number that no other entry in this process has."""
+    """Return a fresh number, by which a sample, layer, medium or dispersion term is known.
+
+    It is unique in this process, and stays with its owner when that is renamed or moved.
+    """
     return next(_identities)
 
 
 def value_of(text: str) -> Any:
-    """Return a field's text as a job's value: a number, a flag, a list, a table, or the text.
+    """Return the value that text typed into a field stands for in a job file.
 
-    Text that is none of the first four is left for the library to judge.
+    That is a number, a boolean, a TOML list or a TOML table. Any other text is returned as text,
+    for the library to judge.
     """
     text = text.strip()
     if text.startswith(("{", "[")) or text in ("true", "false"):
@@ -57,7 +61,10 @@ def value_of(text: str) -> Any:
 
 
 def parameter_value_of(text: str, parameter: str) -> Any:
-    """Return the text typed for a parameter as a job's value, with "500 GHz" as 0.5 for a line."""
+    """Return the value in a job file for the text that was typed for a model's parameter.
+
+    A resonance's "centre" or "width" may have a unit, and is converted to THz: "500 GHz" gives 0.5.
+    """
     value = value_of(text)
     if parameter in _FREQUENCY_PARAMETERS and isinstance(value, str):
         return terahertz(value, f"The {parameter}")
@@ -91,9 +98,10 @@ class TraceEntry:
 
     @classmethod
     def from_source(cls, source: Any) -> Self | None:
-        """Return the entry for a job's trace, or None if the page's menus cannot show it.
+        """Return the entry for a trace as a job file gives it: a path, a table or a list.
 
-        They cannot when repeats differ in their columns, for example.
+        It is None if the page's menus cannot show that trace, as when repeats are read from
+        different columns.
         """
         items = source if isinstance(source, list) else [source]
         tables = [dict(item) if isinstance(item, Mapping) else {"file": item} for item in items]
@@ -105,14 +113,17 @@ class TraceEntry:
         return cls(files, **tables[0])
 
     def source(self) -> Any:
-        """Return the trace as a job has it: a path, a table with the choices, or a list of them."""
+        """Return the trace as a job file gives it: a path, a table, or a list of either.
+
+        A table holds the path with the chosen measurement's name and columns.
+        """
         choices = {key: getattr(self, key) for key in _TRACE_CHOICES}
         choices = {key: value for key, value in choices.items() if value is not None}
         sources = [{"file": file, **choices} if choices else file for file in self.files]
         return sources[0] if len(sources) == 1 else sources
 
     def with_files(self, files: list[str]) -> Self:
-        """Return an entry that makes the same choices in other files."""
+        """Return a copy that reads the same measurement and columns from other files."""
         return attrs.evolve(self, files=list(files))
 
 
@@ -131,7 +142,7 @@ class ThicknessEntry:
 
     @property
     def length(self) -> str:
-        """The thickness with any unit. One that was typed goes before the menu's."""
+        """The thickness and any unit, as text. A unit typed in the field overrides the menu."""
         number, unit = split_length(self.number)
         return f"{number} {unit or self.unit}".strip()
 
@@ -166,11 +177,14 @@ class TermEntry:
 
     @property
     def parameters(self) -> list[str]:
-        """The names of its parameters, without the background that all terms share."""
+        """The names of this dispersion term's parameters, other than "background".
+
+        All the terms of a model share one background permittivity.
+        """
         return [name for name in attrs.fields_dict(MODELS[self.model]) if name != "background"]
 
     def table(self) -> dict[str, Any]:
-        """Return the term as a job has it, without the values that are blank."""
+        """Return this dispersion term as a job file's table, without values left blank."""
         typed = {key: text for key, text in self.values.items() if text.strip()}
         values = {key: parameter_value_of(text, key) for key, text in typed.items()}
         return {"model": self.model} | values
@@ -193,7 +207,10 @@ class MediumEntry:
 
     @classmethod
     def taken_from(cls, keys: dict[str, Any]) -> Self:
-        """Return the medium of a job's layer or half-space, and remove the keys that said it."""
+        """Return the medium that a job file's table for a layer or a half-space describes.
+
+        The keys that describe it, such as ``index``, are removed from ``keys``.
+        """
         if "conductance" in keys:
             text = text_of(keys.pop("conductance"))
             return cls(SHEET, "" if text.casefold() == UNKNOWN else text)
@@ -219,7 +236,10 @@ class MediumEntry:
         return cls(TABLE if is_file_name else NUMBER, text)
 
     def job_keys(self) -> dict[str, Any]:
-        """Return the keys that describe this medium in a job, or say which field is still blank."""
+        """Return the keys, such as ``index``, that describe this medium in a job file.
+
+        If a field that they need is still blank, an InputError says which.
+        """
         text = self.text.strip()
         if self.kind == UNKNOWN:
             replaces_air = text.casefold() in ("", AIR)
@@ -229,7 +249,10 @@ class MediumEntry:
         return {"index": self._index()}
 
     def _index(self) -> Any:
-        """Return the job's value of ``index`` for a medium that is no sheet and no unknown."""
+        """Return the value of a job file's key ``index`` that describes this medium.
+
+        It is not for a conducting sheet or an unknown. A blank field raises an InputError.
+        """
         text = self.text.strip()
         terms = [term.table() for term in self.terms]
         if self.kind == GRADED:
@@ -253,9 +276,10 @@ class MediumEntry:
         return text if self.kind == TABLE else value_of(text)
 
     def model_values(self) -> dict[str, tuple[TermEntry, str]]:
-        """Return the term and the key that hold each value of the model, by the library's name.
+        """Return where the text for each parameter of the dispersion model is kept.
 
-        The library numbers the names, as in ``centre_2``, if there are several terms.
+        Each name that the library uses maps to a term of the model, and to a key in that term's
+        ``values``. The library numbers the names, as in ``centre_2``, if there are several terms.
         """
         holders = {}
         for number, term in enumerate(self.terms, start=1):
@@ -274,14 +298,17 @@ class MediumEntry:
 
 
 def _is_graded(index: Any) -> bool:
-    """True if a job's index is the table of a graded medium, with no key that has no field."""
+    """True if a job file's ``index`` is a graded medium that the page's fields can show."""
     if not isinstance(index, Mapping):
         return False
     return set(_REQUIRED_PROFILE_KEYS) <= index.keys() <= set(_PROFILE_KEYS)
 
 
 def _terms_in(index: Any) -> list[TermEntry]:
-    """Return the terms of a job's index if it is a plain sum of terms, or else an empty list."""
+    """Return an entry for each dispersion term, such as a Lorentzian, in a job's ``index``.
+
+    The list is empty unless that index is a plain sum of such terms.
+    """
     tables = index if isinstance(index, list) else [index]
     if not all(isinstance(table, Mapping) and table.get("model") in TERMS for table in tables):
         return []

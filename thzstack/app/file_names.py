@@ -20,9 +20,10 @@ def role_in(name: str) -> str | None:
 
 
 def axis_of(files: Sequence[str]) -> tuple[str, dict[str, float]]:
-    """Return the name of the axis that the files' names give, and each file's value on it.
+    """Return the series' axis that numbers in file names give, and each file's value on it.
 
-    Both are empty if the names do not differ in a number that can serve as an axis.
+    For "T_10K.txt" and "T_20K.txt", the axis is named "temperature". The name and the dict are
+    empty if the files' names do not differ in a number that can serve as an axis.
     """
     for axis, values in numbered_axis(files, among_others=True).items():
         return axis, dict(zip(files, values.tolist(), strict=True))
@@ -30,17 +31,17 @@ def axis_of(files: Sequence[str]) -> tuple[str, dict[str, float]]:
 
 
 def in_order(files: Iterable[str]) -> list[str]:
-    """Return the files sorted by their value on the axis, or by name if they give no axis."""
+    """Return files sorted by the number that varies in their names, or by name if none does."""
     names = sorted(files, key=natural_key)
     _, values = axis_of(names)
     return sorted(names, key=values.__getitem__) if values else names
 
 
 def partners_by_value(references: Sequence[str], samples: Sequence[str]) -> dict[str, str]:
-    """Return, for each sample's file, the reference's file that has the same value in its name.
+    """Return, for each sample file, the reference file with the same number in its name.
 
-    A sample without such a reference is left out, and several of one value pair in their order.
-    A temperature never matches a mere count.
+    A sample without such a reference is left out. Several files with one number pair in their
+    order. A number with a unit, such as a temperature, never matches a mere count.
     """
     reference_axis, reference_values = axis_of(references)
     sample_axis, sample_values = axis_of(samples)
@@ -58,7 +59,10 @@ def partners_by_value(references: Sequence[str], samples: Sequence[str]) -> dict
 
 
 def belongs_with(file: str, members: Sequence[str]) -> bool:
-    """True if a file is one of two or more files of a series, or is named as they are."""
+    """True if a file is among the files ``members`` of a series, or is named as they are.
+
+    It is always False if there are fewer than two members.
+    """
     if len(members) < 2:
         return False
     alike = _named_alike(file, members)
@@ -70,9 +74,10 @@ def belongs_with(file: str, members: Sequence[str]) -> bool:
 
 
 def joined(members: Sequence[str], new_files: Sequence[str]) -> list[str]:
-    """Return a series' files and then the new ones.
+    """Return a series' files, ``members``, followed by the new ones.
 
-    A new file replaces one that is named alike and has the same value, as one measured again does.
+    A new file replaces a member that is named alike and has the same value on the series' axis, as
+    when one temperature is measured again.
     """
     new_files = [file for file in new_files if file not in members]
     replaced = set()
@@ -90,10 +95,11 @@ def _named_alike(file: str, members: Sequence[str]) -> list[str]:
 
 
 def _value_among(file: str, members: Sequence[str]) -> float | None:
-    """Return a further file's value on the axis of a series' files, or None if it has none.
+    """Return the value, such as a temperature, that a new file's name gives on a series' axis.
 
-    No axis is read from names of which two have one value. The file may well repeat a member's
-    value, but that member lies in only one half of the series, so each half is tried.
+    ``members`` are the series' files. It is None if the name gives no value on their axis. No axis
+    can be read from names of which two have the same value, and the new file may well repeat a
+    member's. That member lies in only one half of the series, so each half is tried.
     """
     axis, _ = axis_of(members)
     middle = len(members) // 2
@@ -109,7 +115,7 @@ def _without_numbers(name: str) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    """Return names as English, such as "a, b and c". Of many, only the first few are spelled."""
+    """Return names as a phrase such as "a, b and c", or of over six as "a, b and 5 more"."""
     if len(names) > _MAX_LISTED:
         return f"{', '.join(names[:2])} and {len(names) - 2} more"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

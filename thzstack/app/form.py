@@ -104,7 +104,7 @@ class Form:
 
     @property
     def traces(self) -> dict[str, TraceEntry]:
-        """The chosen sample's "reference" and "sample"."""
+        """The files and columns of the chosen sample, under "reference" and "sample"."""
         return self.sample.traces
 
     @property
@@ -120,14 +120,17 @@ class Form:
         return labels
 
     def views(self) -> list[Self]:
-        """Return this form once for each sample, with that one chosen. The entries are shared."""
+        """Return a shallow copy of this form for each sample, in which that one is chosen.
+
+        The copies share their samples, layers and settings with this form.
+        """
         return [attrs.evolve(self, current=index) for index in range(len(self.samples))]
 
     def set_samples(self, samples: list[SampleEntry], current: int) -> None:
-        """Replace the list of samples, and choose the one at this index.
+        """Replace the list of samples, and choose the one at the index ``current``.
 
-        From the second sample on, each has the measured layer's thickness for itself, which is
-        blank for a new one. A last sample hands its thicknesses back to the layers.
+        Once there are several samples, each holds its own thickness of the measured layer, which is
+        blank for a new sample. If only one sample is left, its thicknesses move back to the layers.
         """
         if len(samples) > 1 and not self.has_several_samples and self.measured_layer:
             self.set_per_sample(self.measured_layer, True)
@@ -139,7 +142,10 @@ class Form:
                 self.set_per_sample(layer, False)
 
     def add_sample(self, files: Iterable[str]) -> None:
-        """Add and choose a sample with the chosen one's reference, and the first unused file."""
+        """Add a sample for the first of these files that is not in use, and choose it.
+
+        It takes the reference of the sample chosen before, unless each file holds its own.
+        """
         views = self.views()
         candidates = [name for name in files if role_in(name) != "reference"]
         unused = [name for name in candidates if not any(view.names_file(name) for view in views)]
@@ -155,7 +161,7 @@ class Form:
         self.set_samples(others, others.index(self.sample) if self.sample in others else 0)
 
     def split_sample(self) -> None:
-        """Make a sample of each of the chosen sample's files. Each keeps the thicknesses."""
+        """Replace the chosen sample by a sample for each of its files, with its thicknesses."""
         thicknesses = {layer.identity: self.thickness_of(layer) for layer in self.layers}
         singles = self.sample.split()
         before, after = self.samples[: self.current], self.samples[self.current + 1 :]
@@ -164,9 +170,10 @@ class Form:
             single.thicknesses = {key: copy.copy(thicknesses[key]) for key in single.thicknesses}
 
     def forget_last_scan(self) -> list[str]:
-        """Reset what was chosen for the chosen sample's earlier files, and return a note on each.
+        """Reset the entries that belonged to the chosen sample's previous files.
 
-        That is its phase branch, and any thickness that was found from those files.
+        They are its phase branch, and any thickness that was found from those files. Returns a
+        sentence for the user on each.
         """
         notes = []
         if self.sample.branch.strip():
@@ -199,7 +206,11 @@ class Form:
 
     @property
     def measured_layer(self) -> LayerEntry | None:
-        """The first layer whose material is sought, or else the first that has a thickness."""
+        """The layer that the measurement is about, or None if no layer has a thickness.
+
+        It is the first whose material is unknown, a model or graded. If there is no such layer, it
+        is the first that has a thickness.
+        """
         sought = [layer for layer in self.slabs if layer.medium.kind in SOUGHT]
         return next(iter(sought or self.slabs), None)
 
@@ -242,7 +253,10 @@ class Form:
         self._follow_measured_layer(measured_before)
 
     def set_reference_layers(self, is_separate: bool) -> None:
-        """Give the reference a stack of its own, which starts as the known layers, or remove it."""
+        """Give the reference scan its own list of layers, or remove that list.
+
+        If ``is_separate``, the list starts as copies of the sample's layers of known material.
+        """
         copies = []
         for layer in self.layers:
             if layer.medium.kind not in SOUGHT:
@@ -259,7 +273,10 @@ class Form:
         return self.sample.thicknesses[layer.identity] if layer.is_per_sample else layer.thickness
 
     def set_per_sample(self, layer: LayerEntry, is_per_sample: bool) -> None:
-        """Give each sample its own copy of a layer's thickness, or give all the chosen sample's."""
+        """Set whether a layer has its own thickness in each sample, or one in all.
+
+        Either way, every sample starts from the thickness that the chosen sample has.
+        """
         if is_per_sample == layer.is_per_sample:
             return
         layer.thickness = self.thickness_of(layer)
@@ -271,9 +288,10 @@ class Form:
                 del sample.thicknesses[layer.identity]
 
     def _follow_measured_layer(self, measured_before: LayerEntry | None) -> None:
-        """If another layer is now the measured one, let each sample have its thickness.
+        """If an edit has changed which layer is measured, make its thickness per sample.
 
-        No thickness changes: the earlier layer stays each sample's own unless they all agree.
+        No thickness changes its value. The layer that was measured before goes back to one
+        thickness for all samples only if they all agree on it.
         """
         measured = self.measured_layer
         if not self.has_several_samples or measured is measured_before:
@@ -286,15 +304,18 @@ class Form:
             self.set_per_sample(measured, True)
 
     def thicknesses_named(self, name: str) -> list[ThicknessEntry]:
-        """Return the thickness of the first layer of this name, and of namesakes stated alike."""
+        """Return the chosen sample's thickness entries for the layers of this name.
+
+        A layer whose thickness differs from that of the first such layer is left out.
+        """
         layers = [layer for layer in self.all_layers if self.name_of(layer) == name]
         thicknesses = [self.thickness_of(layer) for layer in layers]
         return [each for each in thicknesses if each.length == thicknesses[0].length]
 
     def follow_recorded(self, recorded: float | None) -> bool:
-        """Fill in the thickness in um that the chosen sample's file records, unless one was typed.
+        """Give the measured layer the thickness in um that the chosen sample's file records.
 
-        Returns whether a thickness has changed.
+        A thickness that the user typed is kept. Returns whether a thickness has changed.
         """
         layer, text = self.measured_layer, f"{recorded:g}" if recorded else ""
         text_before = self.sample.recorded
@@ -326,18 +347,24 @@ class Form:
 
     @property
     def parameter_names(self) -> ParameterNames:
-        """The names that the parameters have at the moment."""
+        """The translator between parameters' keys and their names, for the present layers."""
         return ParameterNames(self.named_media)
 
     def set_material(self, medium: MediumEntry, kind: str) -> None:
-        """Make a medium of another kind. It is a new one, so none of its parameters is free."""
+        """Change a medium's kind, such as "unknown" or "model", and clear what was typed.
+
+        It counts as a new medium, so none of its parameters is free in a fit.
+        """
         measured_before = self.measured_layer
         medium.kind, medium.text, medium.terms = kind, "", []
         medium.identity = new_identity()
         self._follow_measured_layer(measured_before)
 
     def add_term(self, medium: MediumEntry, model: str) -> None:
-        """Add a term to a medium's model, and free the new parameters, which have no values yet."""
+        """Add a dispersion term, such as "lorentz", to a medium's model.
+
+        The new parameters have no values yet, so they are made free in the fit.
+        """
         keys_before = {key_in(medium, name) for name in medium.model_values()}
         medium.terms.append(TermEntry(model))
         for constant in ("n", "k"):  # of a graded medium's surface, which the terms now describe
@@ -346,7 +373,10 @@ class Form:
         self.free.add([key for key in keys if key not in keys_before])
 
     def remove_term(self, medium: MediumEntry, term: TermEntry) -> None:
-        """Remove a term from a medium's model. The background stays while any term does."""
+        """Remove a dispersion term from a medium's model.
+
+        The model's background permittivity is kept as long as any term remains.
+        """
         medium.terms = [other for other in medium.terms if other is not term]
         if not medium.terms:
             self.free.forget(ParameterKey(medium.identity, "background"))
@@ -362,7 +392,10 @@ class Form:
         return str(self.choices["geometry.kind"] or "transmission").strip().casefold()
 
     def names_file(self, name: str) -> bool:
-        """True if any path in the chosen sample's job ends in this name, inside a model too."""
+        """True if the chosen sample's entries refer to a file of this name, in any folder.
+
+        The traces, the media with their models, and the settings are searched.
+        """
         texts = [file for entry in self.traces.values() for file in entry.files]
         texts += [text for medium in self.media for text in medium.texts()]
         texts += [self.other_keys, *map(text_of, self.choices.values())]

@@ -23,9 +23,11 @@ _GEOMETRIES_OF_KEY = {
 
 
 def job_tables(form: Form, studies: Collection[str] = STUDY_TABLES) -> dict[str, Any]:
-    """Return the job's tables, or raise an InputError for an entry that is incomplete.
+    """Return the tables of the job file that the form stands for, for its chosen sample.
 
-    Only these ``studies`` get their own tables, so a slip in one tab does not block the others.
+    An incomplete entry raises an InputError. Of ``[thickness]``, ``[dispersion]`` and
+    ``[parameters]``, only those named in ``studies`` are included, so that a mistake in one tab
+    does not block the others.
     """
     left_out = {"series", *STUDY_TABLES} - set(studies)
     tables = trace_tables(form) | stack_tables(form)
@@ -45,7 +47,7 @@ def job_tables(form: Form, studies: Collection[str] = STUDY_TABLES) -> dict[str,
 
 
 def trace_tables(form: Form) -> dict[str, Any]:
-    """Return ``[measurement]`` and any ``[series]``, which need no complete layers."""
+    """Return the job's ``[measurement]`` and any ``[series]``, even if a layer is incomplete."""
     reference, sample = (form.traces[role] for role in ROLES)
     series = {}
     if form.sample.is_series:
@@ -85,7 +87,10 @@ def stack_tables(form: Form) -> dict[str, Any]:
 
 
 def check_shape(tables: Mapping[str, Any]) -> None:
-    """Refuse a job whose top level holds anything but tables and lists of not too many layers."""
+    """Raise an InputError unless a job's top level holds only tables and lists of layers.
+
+    A list of more than ``MAX_LAYERS`` layers is refused too.
+    """
     for name, value in tables.items():
         if name not in _STACK_TABLES:
             if not isinstance(value, Mapping):
@@ -97,7 +102,7 @@ def check_shape(tables: Mapping[str, Any]) -> None:
 
 
 def _other_tables(form: Form) -> dict[str, Any]:
-    """Return the tables that were typed as TOML under Other keys."""
+    """Return the job's tables that were typed as TOML into the page's "Other keys" field."""
     tables = parsed(form.other_keys, "The text under Other keys")
     with located("Other keys"):
         check_shape(tables)
@@ -105,7 +110,10 @@ def _other_tables(form: Form) -> dict[str, Any]:
 
 
 def _settings_table(form: Form, table_name: str) -> dict[str, Any]:
-    """Return one table's keys from the fields that are shown, and then from Other keys."""
+    """Return one table of the job, such as ``[fit]``, from the fields that the page shows.
+
+    Keys that those fields do not set are added from the TOML typed under "Other keys".
+    """
     keys = {}
     for setting in (*CHOICES, *RANGES, *TEXTS):
         setting_table, key = setting.split(".")
@@ -133,7 +141,7 @@ def _setting_value(form: Form, setting: str) -> Any:
 
 
 def _with_layer_names(form: Form, choice: Any) -> Any:
-    """Return a menu's choice with each chosen layer's present name in that layer's place."""
+    """Return a menu's choice with each LayerChoice replaced by that layer's present name."""
     if isinstance(choice, list):
         return [_with_layer_names(form, item) for item in choice]
     if isinstance(choice, LayerChoice):

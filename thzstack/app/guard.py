@@ -28,7 +28,11 @@ _POLICY = (
 
 
 def refusal(scope: Scope) -> tuple[HTTPStatus, str] | None:
-    """Return the status and the reason if a request or a websocket is refused, or else None."""
+    """Return the HTTP status and the reason for refusing a request, or None to let it in.
+
+    A request or a websocket is refused if its host is not this computer, if another site sent it,
+    or if its size is unstated or too large.
+    """
     headers = Headers(scope=scope)
     hosts, origins = headers.getlist("host"), headers.getlist("origin")
     if len(hosts) != 1 or not _OWN_HOST.fullmatch(hosts[0]):

@@ -40,7 +40,7 @@ class Intake:
     notes: list[str] = attrs.Factory(list)
 
     def take(self, drop: Drop) -> None:
-        """Open any job in the drop, and then give each other file its place."""
+        """Take dropped files into the form: open any job file, and then assign the others."""
         self.problems += drop.problems
         # A job may take its instrument from another job, which is then only a file.
         awaited = [
@@ -68,7 +68,11 @@ class Intake:
             self._take_files(unnamed)
 
     def _open_jobs(self, jobs: Sequence[DroppedFile]) -> None:
-        """Replace the form by the first job's, or by all as samples if they differ so little."""
+        """Replace the form by one filled from the dropped job files.
+
+        Several jobs become its samples if they differ only in traces, phase branch and thicknesses.
+        Otherwise one job is opened: "job.toml" if it is there, and the first if not.
+        """
         first = min(jobs, key=lambda job: job.name != JOB_NAME)
         form = self._read_job(first)
         opened = f"{first.name} was opened"
@@ -82,7 +86,10 @@ class Intake:
         self.form = form
 
     def _read_job(self, job: DroppedFile) -> Form:
-        """Return a job's form. One that names no traces keeps the chosen sample's."""
+        """Return the form filled from a job file.
+
+        If the job names no traces, it gets those of the sample now chosen, read in the same way.
+        """
         tables, notes = read_tables(job.path)
         with located(job.path):
             form = form_of(tables)
@@ -123,16 +130,17 @@ class Intake:
                     self.uploads.put_side_by_side(entry.files)
 
     def _note_unused(self, names: Sequence[str]) -> None:
-        """Note that these files, if there are any, were kept but have no place."""
+        """Add a note for the user that these files, if any, were stored but are not in use."""
         if names:
             self.notes.append(
                 f"Not in use: {listed(names)}. Choose files in the menus, or press Add sample."
             )
 
     def _keep(self, file: DroppedFile) -> tuple[str, str]:
-        """Let jobs name a file. Return its name there, and a few words on what it is used for.
+        """Make a dropped file available to jobs, and return its name there and a remark.
 
-        The words are empty for traces that still need a place.
+        The remark tells the user what the file is used for. It is empty for traces that are yet to
+        be assigned to a sample. A file that cannot be used raises an InputError.
         """
         if self._is_instrument_file(file.name):
             Instrument.load(file.path)
@@ -164,9 +172,10 @@ class Intake:
         return name, ""
 
     def _needs_another_name(self, file: DroppedFile, *, is_unchanged: bool) -> bool:
-        """True if a file is a further trace that only happens to be called like one in use.
+        """True if a dropped file must be renamed, so as not to replace a namesake in use.
 
         Two folders often hold a scan.txt each: the reference and the sample, or two samples.
+        ``is_unchanged`` says whether the two files have the same content.
         """
         if file.name not in self.uploads.files or not self._is_named(file.name):
             return False
@@ -179,7 +188,10 @@ class Intake:
         return lacks_a_role and has_one_file
 
     def _forget_replaced_scans(self, form_before: Form, paths_before: Mapping[str, Path]) -> None:
-        """Reset the branch and the found thicknesses of each sample whose files are all new."""
+        """Reset the phase branch and found thicknesses of each sample whose files are all new.
+
+        The arguments are the form and the stored files as they were before the drop.
+        """
 
         def paths_of(sample: SampleEntry, paths: Mapping[str, Path]) -> set[Path]:
             names = [last_name(name) for name in sample.traces["sample"].files]
@@ -201,7 +213,10 @@ class Intake:
                 entry.files = in_order(matches) or entry.files
 
     def _has_all_traces(self) -> bool:
-        """True if no role waits for a file. One that the menus cannot show counts as there."""
+        """True if all files of the chosen sample and of its reference have been dropped.
+
+        A trace that the menus cannot show, and that stands under "Other keys", counts as present.
+        """
         is_under_other_keys = "[measurement]" in self.form.other_keys
         return all(
             all(map(self.uploads.holds, entry.files)) if entry.files else is_under_other_keys
@@ -218,9 +233,10 @@ class Intake:
         return isinstance(file, str) and last_name(file) == last_name(name)
 
     def _fill_waiting_table(self, name: str, path: Path) -> bool:
-        """Give a file of n and k to a medium that waits for a table. True if one took it.
+        """Give a file of n and k to the first medium that is set to Table but has no file.
 
-        A table with no headings looks like a trace, so only such a medium tells them apart.
+        Returns whether one took it. A table of n and k with no headings looks like a trace, so only
+        such a waiting medium tells them apart.
         """
         waiting = [medium for medium in self.form.media if medium.kind == TABLE and not medium.text]
         if not waiting:
@@ -249,7 +265,10 @@ class Intake:
 
 
 def _form_of_sample(job: DroppedFile) -> Form:
-    """Return the form of one of several jobs, with its sample named as saved or as the file is."""
+    """Return the form filled from one of several job files, with a name for its sample.
+
+    That is the name which the page saved in the job, or the file's own if there is none.
+    """
     tables, _ = read_tables(job.path)
     form = form_of(tables)
     saved_name = sample_name_in(job.path)

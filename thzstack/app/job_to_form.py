@@ -15,7 +15,10 @@ from thzstack.jobs.modelled import parameters_task
 
 
 def form_of(tables: Mapping[str, Any]) -> Form:
-    """Return the form for a job's tables. What has no field goes under Other keys."""
+    """Return the page's form, filled from a job file's tables.
+
+    Keys for which the page has no field are kept as TOML in its "Other keys" field.
+    """
     remaining = copy.deepcopy(dict(tables))
     check_shape(remaining)
     form = Form(layers=[LayerEntry.from_table(table) for table in remaining.pop("layer", [])])
@@ -36,10 +39,10 @@ def form_of(tables: Mapping[str, Any]) -> Form:
 
 
 def joined_as_samples(singles: Sequence[Form]) -> Form | None:
-    """Return one form with the sample of each of these forms.
+    """Merge forms of one sample each into one form with all those samples, and return it.
 
-    Returns None if they differ in more than a sample has for itself: its traces, its branch and
-    the thicknesses of layers.
+    Returns None if they differ in anything but what each sample may have of its own: its traces,
+    its phase branch and the thicknesses of layers.
     """
     # Only a series' job says which parameters are shared, and whether to regrid.
     form = copy.deepcopy(max(singles, key=lambda single: single.sample.is_series))
@@ -60,7 +63,10 @@ def joined_as_samples(singles: Sequence[Form]) -> Form | None:
 
 
 def _take_traces(sample: SampleEntry, measurement: dict[str, Any]) -> None:
-    """Move the traces that the menus can show from a job's ``[measurement]`` to the sample."""
+    """Move the files and columns of the traces from a job's ``[measurement]`` to the sample.
+
+    A trace that the page's menus cannot show stays in ``measurement``.
+    """
     file_keys = (*ROLES, "file")
     for key in file_keys:
         entry = TraceEntry.from_source(measurement[key]) if key in measurement else None
@@ -95,7 +101,10 @@ def _take_series(sample: SampleEntry, series: dict[str, Any]) -> None:
 
 
 def _take_parameters(form: Form, task: Mapping[str, Any]) -> None:
-    """Free and share the parameters that a job's ``[parameters]`` names, with their limits."""
+    """Enter a job's ``[parameters]``, given as ``task``, into the form.
+
+    It says which parameters are free, with what bounds, and which have one value along a series.
+    """
     free, shared = task["free"], _as_names(task.get("shared"))
     tables = free if isinstance(free, Mapping) else {name: {} for name in _as_names(free)}
     names = form.parameter_names

@@ -29,9 +29,10 @@ _MAX_STEM_LENGTH = 48
 
 @contextlib.contextmanager
 def reading(files: Mapping[str, Path]) -> Iterator[Finder]:
-    """Within the block, let a job's paths lead to these files alone, and raise no warnings.
+    """Within the block, resolve a job's paths to these files alone, and issue no warnings.
 
-    The objects that are read keep their own warnings.
+    The traces and materials that are read still keep their own warnings. It yields the Finder,
+    which records the files that were asked for.
     """
     finder = Finder(files)
     with only_from(finder), collecting():
@@ -51,7 +52,7 @@ class Order:
     sample_name: str = ""
 
     def job(self) -> Job:
-        """Return the job of one scan with an unknown."""
+        """Read the files, and return the Job that finds an unknown's n and k from one scan."""
         if "series" in self.tables:
             raise InputError("This takes one scan, and not a series. Choose one sample's file.")
         with reading(self.files):
@@ -67,7 +68,10 @@ class Order:
         return references, series, stack, settings
 
     def fit_arguments(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
-        """Return the scan, the stack and the keywords for ``fit_model``. No unknown is needed."""
+        """Read the files, and return the scan, the stack and the keywords for ``fit_model``.
+
+        The stack need not have an unknown material.
+        """
         with reading(self.files):
             return self._read_fit_arguments()
 
@@ -79,7 +83,10 @@ class Order:
         return finder.asked
 
     def _read_fit_arguments(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
-        """Return what :meth:`fit_arguments` does, within a block of :func:`reading`."""
+        """Return the scan, the stack and the keywords for ``fit_model``.
+
+        It must be called within a block of :func:`reading`, which resolves the job's paths.
+        """
         keywords: dict[str, Any] = {}
         scan: Measurement | Series
         if "series" in self.tables:
@@ -104,12 +111,15 @@ class Order:
 
 
 def file_stem(label: str) -> str:
-    """Return a sample's label as the start of a file's name."""
+    """Return a sample's label, made safe and short enough to start a file's name."""
     return safe_name(label.replace("/", "_").replace("\\", "_"))[:_MAX_STEM_LENGTH]
 
 
 def archive_of(orders: list[Order]) -> bytes:
-    """Return a .zip with a job file for each order, beside every file that they name."""
+    """Return the bytes of a .zip with each sample's job file, and every file that they name.
+
+    An order is one sample's job tables, with its dropped files.
+    """
     jobs: dict[str, PackedJob] = {}
     for order in orders:
         name = f"{file_stem(order.label)}.toml" if len(orders) > 1 else JOB_NAME

@@ -49,10 +49,11 @@ class ParameterNames:
     media: list[NamedMedium]
 
     def keys_of(self, name: str) -> list[ParameterKey]:
-        """Return the keys that a name such as "glass.thickness" stands for.
+        """Return the keys of the parameters that a name such as "glass.thickness" stands for.
 
-        There are several if layers share a name. As in the library, they then share their
-        thickness' parameter, and their material's as far as that is stated alike.
+        A key identifies a parameter however its layer is renamed. There are several keys if layers
+        share a name. As in the library, such layers share their thickness as a parameter, and share
+        their material's parameters if their materials are stated alike.
         """
         prefixes = [named.name for named in self.media if name.startswith(f"{named.name}.")]
         if not prefixes:
@@ -81,7 +82,10 @@ class ParameterNames:
         return None
 
     def tie_from(self, formula: str) -> Tie:
-        """Return a typed formula with a key in place of each name of a medium's parameter."""
+        """Split a formula that ties one parameter to others into text and parameters' keys.
+
+        Each name such as "film.n" becomes a key, so that the tie survives a layer's renaming.
+        """
         prefixes = sorted((named.name for named in self.media), key=len, reverse=True)
         any_prefix = "|".join(map(re.escape, prefixes))
         pieces = re.split(rf"(?<![\w.])((?:{any_prefix})\.[\w.]+)", formula)
@@ -91,7 +95,7 @@ class ParameterNames:
         )
 
     def formula_of(self, tie: Tie) -> str:
-        """Return a tie as text, with each parameter under its present name."""
+        """Return the formula that ties a parameter to others, with their present names."""
         texts = []
         for piece in tie:
             if isinstance(piece, ParameterKey):
@@ -102,9 +106,10 @@ class ParameterNames:
 
 
 def key_in(medium: MediumEntry, parameter: str) -> ParameterKey:
-    """Return the key of a medium's parameter, such as "n" or "centre_2".
+    """Return the key that identifies a medium's parameter, such as "n" or "centre_2".
 
-    A term owns its parameters, but the background belongs to the medium, and outlasts any term.
+    The key names the parameter's owner. A dispersion term owns its parameters, but the background
+    permittivity belongs to the medium, so that it outlasts the removal of any term.
     """
     holders = medium.model_values()
     if parameter in holders and parameter != "background":
@@ -121,13 +126,19 @@ class Limits:
     tie: Tie = ()
 
     def with_text(self, key: str, text: str, names: ParameterNames) -> "Limits":
-        """Return a copy with a new text for one key, which is "expr" for the tie."""
+        """Return a copy with new text for one key, such as "min" or "max".
+
+        The key "expr" sets the formula that ties this parameter to others.
+        """
         if key == TIE:
             return Limits(self.texts, names.tie_from(text))
         return Limits(self.texts | {key: text}, self.tie)
 
     def as_typed(self, names: ParameterNames) -> dict[str, str]:
-        """Return the texts that are not blank, with the tie as a formula under "expr"."""
+        """Return the parameter's texts that are not blank, by keys such as "min" and "max".
+
+        Any formula that ties it to other parameters stands under "expr".
+        """
         texts = self.texts | {TIE: names.formula_of(self.tie)}
         return {key: text for key, text in texts.items() if text.strip()}
 
@@ -144,7 +155,10 @@ class FreeParameters:
     shared: list[ParameterKey] = attrs.Factory(list)
 
     def by_name(self, names: ParameterNames) -> dict[str, ParameterKey]:
-        """Return the first key of each free parameter that still exists, by its present name."""
+        """Return the key of each free parameter that still exists, by its present name.
+
+        Where several keys have one name, the one that was freed first is given.
+        """
         keys: dict[str, ParameterKey] = {}
         for key in self.limits:
             if (name := names.name_of(key)) is not None:
@@ -152,15 +166,21 @@ class FreeParameters:
         return keys
 
     def shared_names(self, names: ParameterNames) -> list[str]:
-        """Return the present names of the shared parameters that still exist."""
+        """Return the present names of the parameters that have one value for a whole series.
+
+        Those whose layer or dispersion term was removed are left out.
+        """
         return list(dict.fromkeys(filter(None, map(names.name_of, self.shared))))
 
     def add(self, keys: Iterable[ParameterKey]) -> None:
-        """Free these very keys, with no bounds."""
+        """Make these parameters free in the fit, with no bounds, but not their namesakes."""
         self.limits |= dict.fromkeys(keys, Limits())
 
     def set_free(self, key: ParameterKey, is_free: bool, names: ParameterNames) -> None:
-        """Free a parameter with no bounds, or fix it. Either way it is not shared."""
+        """Make a parameter and its namesakes free in the fit, with no bounds, or fix them.
+
+        Either way, they lose any mark as shared along a series.
+        """
         for namesake in self._namesakes(key, names):
             self.forget(namesake)
             if is_free:
@@ -179,12 +199,15 @@ class FreeParameters:
             self.shared += [namesake for namesake in namesakes if namesake in self.limits]
 
     def forget(self, key: ParameterKey) -> None:
-        """Drop all that was set for this very key."""
+        """Fix one parameter, but not its namesakes, and drop its bounds, tie and sharing."""
         self.limits.pop(key, None)
         self.shared = [other for other in self.shared if other != key]
 
     def _namesakes(self, key: ParameterKey, names: ParameterNames) -> list[ParameterKey]:
-        """Return this key, and the others that have its name at the moment."""
+        """Return this key and all others whose parameter has the same name at the moment.
+
+        The list is empty if the parameter's layer or dispersion term was removed.
+        """
         name = names.name_of(key)
         if name is None:
             return []
@@ -192,7 +215,10 @@ class FreeParameters:
         return list(dict.fromkeys([key, *names.keys_of(name), *in_use]))
 
     def spell_out(self, known: Iterable[str], names: ParameterNames) -> None:
-        """Replace a job's "film.*" by each parameter of that material, among the known names."""
+        """Replace each wildcard from a job, such as "film.*", by that material's parameters.
+
+        ``known`` has the names of all the parameters that could be fitted.
+        """
         of_materials = [
             name for name in known if not name.endswith((".thickness", ".axis", ".depth"))
         ]

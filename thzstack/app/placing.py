@@ -37,7 +37,14 @@ class Placement:
     is_held: Callable[[str], bool]
 
     def place(self) -> None:
-        """Change the form by the first rule that applies. Some files may stay unused."""
+        """Enter the dropped traces in the form, by the first of these rules that applies.
+
+        Files named like those of the chosen series join it. If the form has several samples, the
+        files are added as samples. If three or more are samples, or are references, all are used:
+        as a series, or as separate samples if each holds its own reference. One file with both
+        traces serves as both. Otherwise up to two files become the reference and the sample. Some
+        files may stay unused.
+        """
         if not self.new or self._join_series():
             return
         whole_drop = _by_role([*self.again, *self.new])
@@ -71,7 +78,11 @@ class Placement:
         return True
 
     def _add_to_samples(self) -> None:
-        """Among several samples, add one for each new trace, or change a shared reference."""
+        """Add a sample for each new trace, to a form that has several samples already.
+
+        If only references were dropped, they replace the chosen sample's reference in every sample
+        that shares it.
+        """
         form = self.form
         with_both = [name for name in in_order(self.new) if holds_pair(self.new[name])]
         names = _by_role(name for name in self.new if name not in with_both)
@@ -91,7 +102,10 @@ class Placement:
         form.set_samples([*form.samples, *added], current)
 
     def _new_samples(self, names: Mapping[str, list[str]]) -> list[SampleEntry]:
-        """Return samples for these files by role. With no reference they have the chosen one's."""
+        """Return new samples for the files listed under "reference" and "sample" in ``names``.
+
+        If no reference is listed, they take the chosen sample's. Many files become one series.
+        """
         whole = SampleEntry(is_series=True)
         for role, chosen in self.form.traces.items():
             files = names[role]
@@ -120,7 +134,11 @@ class Placement:
                 sample.choose(role, self._entry(files, sample.traces[role]))
 
     def _is_one_file_with_both(self) -> bool:
-        """True if one file came, and its labels tell a pair or it is the first and has several."""
+        """True if just one file was dropped, and it should serve as reference and as sample.
+
+        It should if its column labels identify both traces, or if it holds several traces and the
+        chosen sample has no files yet.
+        """
         if len(self.new) != 1:
             return False
         (document,) = self.new.values()
@@ -139,7 +157,10 @@ class Placement:
         return sample
 
     def _place_few(self) -> None:
-        """Give up to two files their roles: by their names, or else in the order of the drop."""
+        """Make up to two of the dropped files the chosen sample's reference and sample.
+
+        Their names decide which is which. If the names do not tell, the order of the drop does.
+        """
         sample, names = self.form.sample, list(self.new)
         chosen: dict[str, str] = {}
         for name in names:
@@ -161,12 +182,18 @@ class Placement:
             sample.is_series = takes_all_columns and holds_series(self.new[chosen["sample"]])
 
     def _vacant_roles(self) -> list[str]:
-        """Return the roles for which the chosen sample has no dropped file."""
+        """Return those of "reference" and "sample" for which the chosen sample lacks a file.
+
+        A file that a job names counts only once it has been dropped.
+        """
         entries = self.form.traces.items()
         return [role for role, entry in entries if not any(map(self.is_held, entry.files))]
 
     def _entry(self, files: list[str], before: TraceEntry) -> TraceEntry:
-        """Return an entry for these files, with the earlier one's choices if they fit the first."""
+        """Return the entry for a trace that is read from these files.
+
+        It keeps the measurement and the columns chosen in ``before``, if the first file has them.
+        """
         with contextlib.suppress(InputError):
             table = self._document(files[0]).table(before.name)
             chooser = ColumnChooser.of(table, before.time_column)
@@ -180,6 +207,9 @@ class Placement:
 
 
 def _by_role(names: Iterable[str]) -> dict[str, list[str]]:
-    """Return the files of each role in order. One whose name gives no role is a sample."""
+    """Sort files by their names into a "reference" list and a "sample" list, each in order.
+
+    A file whose name says neither counts as a sample.
+    """
     roles = {name: role_in(name) or "sample" for name in names}
     return {role: in_order(name for name in roles if roles[name] == role) for role in ROLES}

@@ -142,7 +142,11 @@ class Preview:
 
 
 def preview_of(form: Form, files: Mapping[str, Path], earlier: Traces) -> Preview:
-    """Return the preview of the form's chosen sample, with the ``earlier`` traces if they hold."""
+    """Return what the page shows before any fit, for the form's chosen sample.
+
+    That is its traces, band, parameters and product of transfer matrices, and any problems with the
+    entries. The ``earlier`` traces are reused if their files and settings have not changed.
+    """
     preview = Preview(traces_of(form, files, earlier))
     has_free_parameters = bool(form.free.by_name(form.parameter_names))
     with reading(files):
@@ -178,7 +182,11 @@ def traces_of(form: Form, files: Mapping[str, Path], earlier: Traces) -> Traces:
 
 
 def _add_plan(preview: Preview, form: Form, *, has_free_parameters: bool) -> None:
-    """Check the settings, and add the parameters, the chain and the band to the preview."""
+    """Check the form's settings, and add to the preview what a fit would work with.
+
+    That is the parameters that could be fitted, the product of transfer matrices as text, which
+    echoes the scan holds, and the band. A wrong setting raises an InputError.
+    """
     tables = job_tables(form, studies=())
     stack, reference = stacks_from(tables, NO_FOLDER)
     keywords = keywords_from(tables, NO_FOLDER, {})
@@ -214,7 +222,10 @@ def _parameters_of(observation: Observation) -> list[ListedParameter]:
 
 
 def _read_scan(traces: Traces) -> None:
-    """Read the one measurement of the tables into ``traces``, if both its files are chosen."""
+    """Read the measurement that ``traces.tables`` names, and store it in ``traces``.
+
+    Nothing is read until both the reference and the sample have a file.
+    """
     table = traces.tables["measurement"]
     if "file" in table or table.keys() >= set(ROLES):
         traces.scan = measurement_from(table, NO_FOLDER, (), {})
@@ -222,7 +233,10 @@ def _read_scan(traces: Traces) -> None:
 
 
 def _read_series(traces: Traces) -> None:
-    """Read the series of the tables into ``traces``, with one of its traces as the scan."""
+    """Read the series that ``traces.tables`` names, and store it in ``traces``.
+
+    One typical trace with its reference is stored as ``traces.scan``.
+    """
     measurement, table = traces.tables["measurement"], traces.tables["series"]
     if not {*measurement, *table} >= set(ROLES):
         raise InputError("Drop or choose both the reference and the samples of the series.")
@@ -239,9 +253,10 @@ def _read_series(traces: Traces) -> None:
 
 
 def _recorded_axes(tables: Mapping[str, Any]) -> Mapping[str, Floats]:
-    """Return a series' axes as its files give them, or none if those cannot be read.
+    """Return a series' axes as its files give them, or an empty dict if they are unreadable.
 
-    Regridding drops the first and last delays, but typed values must cover every recorded trace.
+    Regridding a pump-probe map drops its first and last delays, but values that the user types for
+    an axis must cover every recorded trace.
     """
     left_out = ("differential", "gate_scanned", "coordinates")
     plain_tables = {
@@ -264,7 +279,11 @@ def _typical_scan(traces: Traces, shape: tuple[int, ...]) -> Measurement:
 
 
 def _describe_file(traces: Traces, role: str, entry: TraceEntry) -> None:
-    """Add to ``traces`` what one role's first file holds, and its trace if the other is lacking."""
+    """Add to ``traces`` a description of an entry's first file, and the choices it leaves.
+
+    ``role`` says whether the entry is the "reference" or the "sample". If the two could not be read
+    as a pair, this trace is read alone, so that it can still be shown.
+    """
     table = traces.tables["measurement"]
     time_keys = {key: table[key] for key in TIME_KEYS if key in table}
     if traces.scan is None and "file" not in table and "series" not in traces.tables:
@@ -285,7 +304,10 @@ def _describe_file(traces: Traces, role: str, entry: TraceEntry) -> None:
 
 
 def _add_choices(traces: Traces, role: str, entry: TraceEntry, document: Document) -> None:
-    """Add to ``traces`` the measurements and columns that one role's file leaves to choose from."""
+    """Add to ``traces`` the menus of the measurements and columns that a file offers.
+
+    ``role`` says whether the file is that of the "reference" or of the "sample".
+    """
     menus = traces.menus[role]
     if len(document.tables) > 1:
         menus["name"] = [(name, name) for name in document.tables][:_MAX_MENU_ENTRIES]

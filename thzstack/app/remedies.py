@@ -51,9 +51,10 @@ class Remedy(NamedTuple):
 
 
 def remedies_of(warning: str, form: Form, traces: Traces) -> Iterator[Remedy]:
-    """Yield the buttons for a warning about the form's chosen sample, whose traces are given.
+    """Yield the buttons that offer to mend the cause of a warning about the chosen sample.
 
-    A warning from an old file has no details, and then gets no button that needs them.
+    ``traces`` is what was read for that sample. A warning from an old file has no details, and then
+    gets no button that needs them.
     """
     code, details = code_of(warning), details_of(warning)
     yield from _value_remedies(code, details, form)
@@ -66,9 +67,9 @@ def remedies_of(warning: str, form: Form, traces: Traces) -> Iterator[Remedy]:
 
 
 def mirror_remedies(form: Form) -> Iterator[Remedy]:
-    """Yield the button for a mirror, if in reflection nothing else could have been the reference.
+    """Yield the button "The reference is a mirror", if a reflection has no other reference.
 
-    The library then refuses the job, so there is no warning to go by.
+    The library refuses such a job outright, so there is no warning to attach the button to.
     """
     if form.geometry != "reflection" or form.choices["geometry.mirror"] or form.reference_layers:
         return
@@ -82,9 +83,10 @@ def mirror_remedies(form: Form) -> Iterator[Remedy]:
 
 
 def measured_thickness(layer: str, thickness: float, std: float | None) -> Remedy:
-    """Return the button that gives a layer a thickness found from the scan, with its error, in um.
+    """Return the button that gives the named layer a thickness found from the scan.
 
-    Both are rounded to the error's second digit.
+    The thickness and its standard deviation ``std`` are in um. They are rounded to the second
+    significant digit of ``std``.
     """
     number, error = f"{thickness:.6g}", ""
     if std and math.isfinite(std):
@@ -99,7 +101,10 @@ def measured_thickness(layer: str, thickness: float, std: float | None) -> Remed
 
 
 def _value_remedies(code: str, details: Details, form: Form) -> Iterator[Remedy]:
-    """Yield the buttons that enter a number from a warning's details: a thickness or an offset."""
+    """Yield the buttons that enter a thickness, air gap or offset that a warning suggests.
+
+    ``code`` is the kind of warning, and its ``details`` hold the numbers.
+    """
     if code == "offset-contradicted" and "offset" in details:
         offset = f"{details['offset']:.1f}"
         label = f"Use an offset of {offset.replace('-', '−')} µm"
@@ -119,7 +124,10 @@ def _value_remedies(code: str, details: Details, form: Form) -> Iterator[Remedy]
 
 
 def _reading_remedies(code: str, form: Form, traces: Traces) -> Iterator[Remedy]:
-    """Yield the buttons that change which traces are read, or how."""
+    """Yield the buttons that answer a warning of this code by changing how traces are read.
+
+    They swap the traces, reverse time, choose another reference, or regroup the files.
+    """
     if code in ("files-swapped", "time-reversed"):
         is_reversed = form.choices["measurement.reverse_time"] is True
         label = "Untick Reverse time" if is_reversed else "Tick Reverse time"
@@ -137,18 +145,19 @@ def _reading_remedies(code: str, form: Form, traces: Traces) -> Iterator[Remedy]
 
 
 def _choice(label: str, setting: str, value: object) -> Remedy:
-    """Return a button that sets one of the form's menus or ticks."""
+    """Return a button that gives a setting, such as "geometry.mirror", this value."""
     return Remedy(label, lambda form: form.choices.update({setting: value}))
 
 
 def _reference_column(number: int, label: str, sample_column: object) -> Remedy:
-    """Return the button that makes the column of this number and label the reference.
+    """Return the button that makes the file's column of this number and label the reference.
 
-    If that file holds the sample too, in ``sample_column``, the job must then name that as well.
+    If the same file holds the sample too, the job must then name both columns. So the button also
+    sets the sample's to ``sample_column``.
     """
 
     def use(form: Form) -> None:
-        """Set the reference's column, and the sample's if it was left to the labels."""
+        """Set the reference's column, and the sample's if that is in the same file and unset."""
         reference, sample = form.traces["reference"], form.traces["sample"]
         if sample.files == reference.files and sample.column is None:
             sample.column = sample_column
@@ -158,7 +167,10 @@ def _reference_column(number: int, label: str, sample_column: object) -> Remedy:
 
 
 def _gap_before(identity: int, thickness: float) -> Remedy:
-    """Return the button that puts so many um of air before the layer with this identity."""
+    """Return the button that inserts an air gap, ``thickness`` um wide, in front of a layer.
+
+    ``identity`` is the number by which the form knows that layer.
+    """
     number = f"{float(f'{thickness:.3g}'):g}"
 
     def add(form: Form) -> None:

@@ -29,14 +29,15 @@ class AxisEntry:
     values: str | None = None
 
     def numbers(self) -> list[Any]:
-        """Return the typed values. Any that is no number stays text."""
+        """Return the values typed for this axis as a list. Any that is no number stays text."""
         return [value_of(text) for text in re.split(r"[\s,;]+", self.values or "") if text]
 
     def job_name(self, *, is_regridded: bool) -> str:
-        """Return the axis' name for the job.
+        """Return the name of this axis of a series for the job file, usually the typed one.
 
-        The library knows the pump's delay and its unit by the axis' name. So a map that is
-        regridded keeps the name that was read, after a typed one that does not say as much.
+        The library recognises the pump's delay and its unit by the axis' name, and needs them to
+        regrid a pump-probe map. So if the map ``is_regridded`` and the typed name does not tell
+        them, the name that was read from the files is appended to it, or replaces it.
         """
         name = self.name.strip() or self.read_name
         if not is_regridded:
@@ -86,16 +87,20 @@ class SampleEntry:
 
     @property
     def partners(self) -> dict[str, str]:
-        """For each sample's file, the reference's of the same value; empty if order decides."""
+        """For each sample file, the reference file with the same number in its name.
+
+        It is empty if the files are paired by their order instead.
+        """
         if self.keeps_order:
             return {}
         return partners_by_value(self.traces["reference"].files, self.traces["sample"].files)
 
     @property
     def is_paired(self) -> bool:
-        """Whether each trace has its own reference.
+        """Whether each trace of the series has its own reference.
 
-        Unless the user has said, it has if the files are as many, or most samples have a partner.
+        Unless the user has decided, it is True if there are several reference files, and either
+        they are as many as the sample files or most of those match one by the number in its name.
         """
         if self.wants_pairs is not None:
             return self.wants_pairs
@@ -103,7 +108,10 @@ class SampleEntry:
         return references > 1 and (references == samples or 2 * len(self.partners) > samples)
 
     def used_files(self, role: str) -> list[str]:
-        """Return the files of a role that go into the job: of pairs, only those with a partner."""
+        """Return the "reference" or the "sample" files that go into the job.
+
+        If a series is paired by the numbers in its files' names, unmatched files are left out.
+        """
         partners = self.partners if self.is_series and self.is_paired else {}
         if not partners:
             return list(self.traces[role].files)
@@ -111,12 +119,15 @@ class SampleEntry:
 
     @property
     def unpaired_files(self) -> list[str]:
-        """The files that are left out, since no file of the other role has their value."""
+        """The files left out of a paired series, since no partner has their name's number."""
         used = {file for role in ROLES for file in self.used_files(role)}
         return [file for role in ROLES for file in self.traces[role].files if file not in used]
 
     def choose(self, role: str, entry: TraceEntry) -> None:
-        """Make an entry the reference or the sample. Wholly new files are paired afresh."""
+        """Make an entry this sample's "reference" or "sample", as ``role`` says.
+
+        If all its files are new, any earlier choice of how to pair the files is forgotten.
+        """
         files_before = self.used_files("sample")
         if set(entry.files).isdisjoint(self.traces[role].files):
             self.wants_pairs, self.keeps_order = None, False
@@ -130,7 +141,11 @@ class SampleEntry:
         self._keep_values_with_files(files_before)
 
     def _keep_values_with_files(self, files_before: list[str]) -> None:
-        """Rewrite the typed values of the axis so that each file keeps the one that it had."""
+        """After a series' files have changed, rewrite the values typed for its axis to match.
+
+        Each of ``files_before`` keeps the value that it had, and a new file gets "?". Values that
+        only repeat the numbers in the files' names are read from the names again.
+        """
         files = self.used_files("sample")
         if files == files_before:
             return
@@ -148,8 +163,9 @@ class SampleEntry:
     def swap(self, columns: dict[str, Any]) -> None:
         """Exchange the reference and the sample.
 
-        ``columns`` has each role's column in a file that holds both. Its labels would otherwise
-        give each trace its old role again.
+        If one file holds both, ``columns`` gives their column numbers, under "reference" and
+        "sample". These are then stated in the entries, since the columns' labels would otherwise
+        undo the exchange.
         """
         reference, sample = (self.traces[role] for role in ROLES)
         if reference.files == sample.files:

@@ -63,14 +63,14 @@ class Finding:
 
     @property
     def shown(self) -> AnyResult:
-        """The result on the screen: the opened trace's, or else the whole."""
+        """The result on the screen: that of one trace of a series if opened, else the whole."""
         result = self.outcome.result
         if self.opened is not None and isinstance(result, SeriesResult):
             return result[self.opened]
         return self.trace_fit if isinstance(self.trace_fit, ModelFit) else result
 
     def open(self, index: tuple[int, ...] | None) -> None:
-        """Show the trace at this index of the series, or with None the whole."""
+        """Show the trace at this index of the series, or the whole series if it is None."""
         self.opened, self.trace_fit = index, None
 
     async def fit_opened_trace(self) -> None:
@@ -196,7 +196,7 @@ class Session:
     # Drops
 
     def take(self, drop: Drop) -> None:
-        """Take a drop into the form, tell what it did in ``news``, and let it be undone."""
+        """Take dropped files into the form, report the changes in ``news``, and allow Undo."""
         before = self._snapshot()
         intake = Intake(self.form, self.uploads)
         intake.take(drop)
@@ -239,19 +239,26 @@ class Session:
     # Studies
 
     def views(self, study: str) -> list[Form]:
-        """Return the form of each sample that a study runs for."""
+        """Return a form for each sample that a study runs for, with that sample chosen.
+
+        "extract" and "parameters" run for all samples, and other studies for the chosen one.
+        """
         return self.form.views() if study in _STUDIES_OF_ALL_SAMPLES else [self.form]
 
     def order(self, view: Form, study: str | None = None) -> Order:
-        """Return the chosen sample's entries as they stand, for one study or with None for all."""
+        """Return a snapshot of the job's tables and files, for the sample chosen in ``view``.
+
+        It includes the table of this ``study`` alone, or those of all studies if that is None.
+        """
         tables = job_tables(view, STUDY_TABLES if study is None else [study])
         label = view.labels[view.current]
         return Order(copy.deepcopy(tables), dict(self.uploads.files), label, view.sample.name)
 
     def findings_of(self, study: str) -> dict[str, Finding]:
-        """Return what a study has found for its samples, each under the label of what made it.
+        """Return the results that a study has found, keyed by their samples' labels.
 
-        A result takes over a new name of its sample only while the entries are still its own.
+        If a sample is renamed, its result takes the new label only if it is still up to date. An
+        outdated result keeps the label under which it was found.
         """
         labelled: dict[str, Finding] = {}
         for view in self.views(study):
@@ -264,14 +271,17 @@ class Session:
         return labelled
 
     def pending(self, study: str) -> list[Form]:
-        """Return the form of each sample for whose present entries a study has no result."""
+        """Return a form for each sample whose result in this study is missing or outdated."""
         return [view for view in self.views(study) if not self.is_up_to_date(view, study)]
 
     def is_up_to_date(self, view: Form, study: str) -> bool:
-        """True if a study has a result that the chosen sample's present entries and files made."""
+        """True if a study's result for the sample chosen in ``view`` exists and is current.
+
+        It is current if the entries and the files that made it have not changed since.
+        """
 
         def inputs_of(order: Order) -> object:
-            """Return an order's tables, and those of its files that the sample's job names."""
+            """Return what a result depends on: the job's tables, and the files they name."""
             files = order.files.items()
             named = {name: path for name, path in files if view.names_file(last_name(name))}
             return order.tables, named

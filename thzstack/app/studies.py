@@ -49,7 +49,11 @@ class Outcome:
 
 
 def run_study(name: str, order: Order, report: Report) -> Outcome:
-    """Run the study of this name on an order, and report its progress on the way."""
+    """Run a study, such as "extract", on one sample, and return its result and warnings.
+
+    ``order`` holds that sample's job and files. ``report`` is called with each step's description,
+    and with the fraction that is finished if that is known.
+    """
     report("Reading the traces", None)
     with collecting() as warnings:
         result = STUDIES[name](order, report)
@@ -72,7 +76,10 @@ def _extract(order: Order, report: Report) -> Result | SeriesResult:
 
 
 def _recorded_thickness_warnings(stack: Stack, recorded: float | None) -> list[str]:
-    """Warn if a lone layer's typed thickness is far from the one in um that its file records."""
+    """Return a warning if the stated thickness is over 5 % off the one that the file records.
+
+    ``recorded`` is in um. The list is empty unless the stack has just one layer with a thickness.
+    """
     slabs = slabs_of(stack)
     if not recorded or len(slabs) != 1:
         return []
@@ -135,10 +142,11 @@ STUDIES: dict[str, Callable[[Order, Report], AnyResult]] = {
 
 
 def fit_of_trace(order: Order, fit: ModelFit, index: tuple[int, ...]) -> ModelFit:
-    """Return the fit of one trace of the series that an order made, with its modelled trace.
+    """Return the fit of one trace of a series, with the modelled trace for plotting.
 
-    A series' fit keeps no traces. So that trace is fitted again, with every parameter pinned to
-    the series' value. The values and errors that are returned are the series' own.
+    ``fit`` is the whole series' fit, and ``order`` holds the job and the files that made it. That
+    fit keeps no traces. So the trace at ``index`` is fitted again, with every parameter pinned to
+    its value in ``fit``. The values and errors that are returned are those of ``fit``.
     """
     values = values_at(fit.values, index)
     series, stack, keywords = order.fit_arguments()
@@ -162,7 +170,10 @@ def fit_of_trace(order: Order, fit: ModelFit, index: tuple[int, ...]) -> ModelFi
 
 
 def values_at(by_name: Mapping[str, Any], index: tuple[int, ...]) -> dict[str, float]:
-    """Return each parameter's number at one trace of a series. A shared one has only one."""
+    """Return each parameter's number for the trace at this index of a series.
+
+    ``by_name`` holds an array along the series for each, or one number if all traces share it.
+    """
     return {
         name: float(numbers[index] if np.ndim(numbers) else numbers)
         for name, numbers in by_name.items()

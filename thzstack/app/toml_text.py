@@ -11,7 +11,7 @@ from thzstack.errors import InputError
 
 
 def job_text(tables: Mapping[str, Any]) -> str:
-    """Return tables as TOML. Empty tables are left out, and loose keys come first."""
+    """Return a job's tables as TOML. Keys outside tables go first, and empty tables are cut."""
     loose, blocks = {}, []
     for name, value in tables.items():
         if isinstance(value, Mapping):

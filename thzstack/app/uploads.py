@@ -20,7 +20,10 @@ _WINDOWS_DEVICE = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
 
 
 def plain_path(text: str) -> str:
-    """Return a path as typed on any system in one spelling. It is a key, and is never opened."""
+    """Return a Windows or POSIX path normalised, with forward slashes.
+
+    It serves only to look up a dropped file, and is never opened.
+    """
     return posixpath.normpath(text.replace("\\", "/"))
 
 
@@ -30,7 +33,10 @@ def last_name(text: str) -> str:
 
 
 def safe_name(text: str) -> str:
-    """Return a path's last part as a name that any system can store and that leads nowhere else."""
+    """Return a path's last part as a file name that is valid on any operating system.
+
+    The name cannot lead out of the folder that it is stored in.
+    """
     name = re.sub(r'[\x00-\x1f<>:"|?*\ud800-\udfff]|^~', "_", last_name(text))
     name = name[-_MAX_NAME_LENGTH:].strip(". ") or "file"
     return f"_{name}" if _WINDOWS_DEVICE.match(name) else name
@@ -67,9 +73,9 @@ class Uploads:
         return plain_path(typed) in self.files or last_name(typed) in self.files
 
     def store(self, name: str, content: bytes) -> Path:
-        """Write a file into the first folder in which its name is free, and return its path.
+        """Write a dropped file into a temporary folder that has none of its name yet.
 
-        A job can name it only once it is put into ``files``.
+        Returns its path. A job can refer to the file only once that is entered in ``files``.
         """
         free_folders = (each for each in self._folders if not (each / safe_name(name)).exists())
         return self._write(next(free_folders, None), name, content)

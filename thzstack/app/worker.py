@@ -24,7 +24,7 @@ class StoppedError(Exception):
 
 
 def unexpected(error: Exception) -> InputError:
-    """Print the traceback of a fault of ours, and return a sentence on it for the page."""
+    """Print the traceback of a bug in thzstack, and return an InputError for the page to show."""
     traceback.print_exception(error)
     return InputError(
         f"That failed in an unforeseen way ({error!r:.200}). The terminal has the details; "

@@ -47,9 +47,10 @@ _USUAL_REACH = 10.0
 def scan_charts(
     traces: Mapping[str, Trace], scan: Measurement | None, band: Sequence[float] | None
 ) -> list[Chart]:
-    """Return the charts of the traces by role, against time and against frequency.
+    """Return the charts of the "reference" and "sample" traces, and of their spectra.
 
-    If both make a ``scan``, the spectra also show the noise, and any band in THz.
+    If ``scan``, the measurement made of the two, is given, the spectra also show their noise, and
+    any ``band`` in THz is shaded.
     """
     pulses = [
         line(trace.time, trace.field, _ROLE_COLOURS[role], role.title())
@@ -60,7 +61,7 @@ def scan_charts(
 
 
 def _bare_spectra(traces: Mapping[str, Trace]) -> Chart:
-    """Return the chart of each trace's amplitude spectrum, by role."""
+    """Return the chart of the "reference" and "sample" amplitude spectra, without noise."""
     lines = []
     for role, trace in traces.items():
         frequency, amplitude = trace.spectrum()
@@ -111,15 +112,16 @@ def candidate_chart(traces: Mapping[str, Trace]) -> Chart:
 
 
 def result_charts(result: Result, quantity: str) -> list[Chart]:
-    """Return a chart for each of a quantity's two parts, such as n and k."""
+    """Return the two charts of a quantity against frequency, such as n and k for "index"."""
     parts = zip(parts_of(result, quantity), _PART_COLOURS, strict=True)
     return [_chart_with_errors(result, part, colour) for part, colour in parts]
 
 
 def comparison_charts(results: Mapping[str, Result], quantity: str) -> list[Chart]:
-    """Return the two charts of a quantity with each result, by label, in a colour of its own.
+    """Return the two charts of a quantity, such as n and k, that compare several results.
 
-    A curve has the band of its total error, and is dotted where it is not valid.
+    Each result has its own colour, and is named by its key. Its curve has the band of its total
+    error, and is dotted where it is not valid.
     """
     count = len(results)
     colours = _DISTINCT_COLOURS[:count] if count <= len(_DISTINCT_COLOURS) else colour_scale(count)
@@ -147,9 +149,10 @@ def comparison_charts(results: Mapping[str, Result], quantity: str) -> list[Char
 
 
 def model_charts(fit: ModelFit) -> list[Chart]:
-    """Return the charts of the model over the measured trace, and of the residual.
+    """Return the charts of the modelled trace over the measured one, and of the residual.
 
-    A stack that still holds an unknown has no modelled trace, and gives that unknown's charts.
+    A stack that still holds an unknown material has no modelled trace. The charts then show that
+    material's extracted spectrum instead.
     """
     sample, model = fit.observations[0].scan.sample, fit._modelled[0]
     if model is None:
@@ -192,7 +195,7 @@ def branch_charts(branches: Branches) -> list[Chart]:
 
 
 def thickness_charts(scan: ThicknessScan) -> list[Chart]:
-    """Return the chart of the misfit against thickness, and that of n at any thickness found."""
+    """Return the chart of the misfit against thickness, and, if one was found, that of n."""
     curve = line(scan.thicknesses, scan.misfit, BLUE, "Misfit", in_legend=False)
     misfit = chart_of([curve], "Thickness (µm)", "Misfit of a smooth index")
     misfit["layout"]["yaxis"] |= {
@@ -219,7 +222,11 @@ def dispersion_charts(fit: DispersionFit, quantity: str) -> list[Chart]:
 
 
 def _chart_with_errors(result: Result, part: Headline, colour: str) -> Chart:
-    """Return the chart of one part of a quantity with both error bands, grey where not valid."""
+    """Return the chart of one curve, such as n or k, against frequency, with error bands.
+
+    The inner band is the error from noise and stated uncertainties, and the outer one the total
+    error. Frequencies at which the result is not valid are grey.
+    """
     frequency, valid = result.frequency, result.valid
     values = np.where(valid, part.values, np.nan)
     lines = []

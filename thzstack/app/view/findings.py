@@ -104,7 +104,10 @@ class FindingsView:
             ui.label(f"The sample's pulse comes {abs(scan.delay):.3g} ps {when} the reference's.")
 
     def draw_findings(self, findings: Mapping[str, Finding]) -> None:
-        """Draw findings by label: on one chart where they can be, and else below each other."""
+        """Draw the samples' results, which are keyed by label, with their warnings.
+
+        The n and k of several single scans share their charts. Others stand below each other.
+        """
         session = self.session
         results = comparable({label: each.outcome.result for label, each in findings.items()})
         try:
@@ -117,7 +120,10 @@ class FindingsView:
             widgets.library_messages(session, [str(error)], "problem")
 
     def _draw_finding(self, finding: Finding, prefix: str, *, has_charts: bool) -> None:
-        """Draw one sample's finding, with a prefix to its summary, and its warnings and notes."""
+        """Draw one sample's result, with its one-line summary, its warnings and its notes.
+
+        ``prefix`` starts the summary. ``has_charts`` is False if a shared chart shows it already.
+        """
         whole, shown = finding.outcome.result, finding.shown
         warnings = finding.outcome.warnings
         if isinstance(whole, SeriesResult | ModelFit) and finding.opened is not None:
@@ -157,7 +163,11 @@ class FindingsView:
             self._draw_charts(charts.thickness_charts(shown))
 
     def _draw_model_fit(self, finding: Finding, fit: ModelFit) -> None:
-        """Draw one trace's values, model and residual, or each value along a series."""
+        """Draw a model's fit to one trace or to a series.
+
+        One trace gets its table of parameters, its modelled trace and its residual. A series gets a
+        table of the shared parameters, and a chart of each other parameter along it.
+        """
         if not fit.shape:
             _draw_values(fit)
             self._draw_charts(charts.model_charts(fit))
@@ -170,7 +180,7 @@ class FindingsView:
         ui.label("Bars are total errors, and × is flagged. Click one to open it.").classes("aside")
 
     def _draw_missing_model(self, finding: Finding) -> None:
-        """Say why the opened trace of a series' fit has no model, or that it is on its way."""
+        """Say that the opened trace's model is still being computed, or why there is none."""
         if isinstance(finding.trace_fit, str):
             widgets.library_messages(self.session, [finding.trace_fit], "problem")
         else:
@@ -186,7 +196,10 @@ class FindingsView:
             widgets.button("Back to the series", back, "arrow_back")
 
     def _draw_warnings(self, warnings: Iterable[str], sample: int) -> None:
-        """Draw warnings about the sample with this identity, each with its buttons."""
+        """Draw warnings about one sample, each with the buttons that would mend its cause.
+
+        ``sample`` is the number by which the form knows that sample.
+        """
         session = self.session
         (view,) = (view for view in session.form.views() if view.sample.identity == sample)
         traces = session.traces.get(sample, Traces())
@@ -218,9 +231,10 @@ class FindingsView:
 
 
 def chosen_frequency(typed: str, results: Iterable[AnyResult]) -> float | None:
-    """Return the frequency in THz that was typed for the maps among these results.
+    """Return the typed frequency, in THz, at which results with two axes are mapped.
 
-    It is None if the field is blank or there is no map, and an error if it is outside a band.
+    It is None if the text is blank or no result has two axes. A frequency outside the band of such
+    a result raises an InputError.
     """
     frequency = None
     for result in results:
@@ -267,7 +281,7 @@ class _SharedValues:
 
     @classmethod
     def of(cls, fit: ModelFit, names: list[str]) -> "_SharedValues":
-        """Return these shared parameters of a fit."""
+        """Return the values, errors and units of the named parameters of a series' fit."""
         return cls(
             values={name: fit.values[name] for name in names},
             errors={name: fit.errors[name] for name in names},
@@ -277,7 +291,10 @@ class _SharedValues:
 
 
 def _draw_values(fit: HasParameters) -> None:
-    """Draw the table of a fit's parameters, with their two errors and their units."""
+    """Draw the table of a fit's parameters, with their values, errors and units.
+
+    Each has its error from noise and stated uncertainties, and its total error.
+    """
     rows = []
     for name, value, *errors, unit in parameter_rows(fit)[1:]:
         signed = [error if error == "fixed" else f"± {error}" for error in errors]

@@ -19,7 +19,7 @@ class GroupingPanel:
     """The controls for the chosen sample's many traces. It stays empty if there is only one."""
 
     def __init__(self, session: Session, rebuild: Callable[[], None]) -> None:
-        """Make its box. ``rebuild`` draws all the page's fields anew."""
+        """Make the panel's empty container. ``rebuild`` redraws all the page's fields."""
         self._session, self._rebuild = session, rebuild
         self._body = widgets.box("column-of grouping")
         self._axes: list[AxisEntry] = []
@@ -27,7 +27,10 @@ class GroupingPanel:
         self._drawn_axes: dict[str, str] = {}
 
     def show(self, traces: Traces) -> None:
-        """Draw the controls if they have changed. Typing in them must not, to keep the cursor."""
+        """Redraw the controls that group a sample's many traces, if they are out of date.
+
+        Typing in them causes no redrawing, since that would lose the cursor.
+        """
         sample, choices = self._session.form.sample, self._session.form.choices
         is_shown = sample.is_series or _has_many_traces(sample, traces)
         is_pumped = bool(choices["measurement.differential"]) or choices[_GATE] is not None
@@ -87,7 +90,10 @@ class GroupingPanel:
         self._rebuild()
 
     def _draw_axes(self, sample: SampleEntry, recorded: dict[str, str]) -> None:
-        """Draw the fields for each axis. ``recorded`` has the files' own values, by their name."""
+        """Draw the fields for the name and the values of each axis of a series.
+
+        ``recorded`` has, as text and by the axis' name, the values that the files give.
+        """
         self._axes = sample.axes or [AxisEntry(name, name) for name in recorded]
         recorded_values = list(recorded.values())
         for index, axis in enumerate(self._axes):
@@ -104,7 +110,10 @@ class GroupingPanel:
         self._session.setter(axis, "name")(name)
 
     def _retype_values(self, axis: AxisEntry, values: str) -> None:
-        """Store an axis' typed values. A job gives values for all axes or none, so all get some."""
+        """Store the values that were typed for one axis of a series.
+
+        A job gives values for all axes or for none, so the other axes get those of the files.
+        """
         self._session.form.sample.axes = self._axes
         for other, read in zip(self._axes, self._drawn_axes.values(), strict=False):
             other.values = read if other.values is None else other.values
@@ -112,7 +121,10 @@ class GroupingPanel:
 
 
 def _matrix_columns(traces: Traces) -> list[int]:
-    """Return the numbers of the columns in the sample's file, if it has several plain traces."""
+    """Return the numbers of the sample file's columns of field, if it has several.
+
+    The list is empty for a raster scan, in which one column holds many traces.
+    """
     menu = [] if traces.has_raster else traces.menus.get("sample", {}).get("column", [])
     return [number for number, _ in menu]
 

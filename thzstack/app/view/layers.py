@@ -52,7 +52,7 @@ class LayersPanel:
     """A row for each layer, for the media in front and behind, and for the reference's layers."""
 
     def __init__(self, session: Session, rebuild_page: Callable[[], None]) -> None:
-        """Make its boxes. ``rebuild_page`` draws the fields of all panels anew."""
+        """Make the panel's empty containers. ``rebuild_page`` redraws every panel's fields."""
         self._session, self._rebuild_page = session, rebuild_page
         self._body = widgets.box("column-of")
         self._problems = widgets.box("column-of")
@@ -60,7 +60,7 @@ class LayersPanel:
         self._shows_surroundings = False
 
     def build(self) -> None:
-        """Draw the rows anew from the form."""
+        """Redraw the table of layers from the form."""
         form = self._session.form
         is_in_air = all(medium.kind == AIR for medium in form.sides.values())
         has_reference = form.reference_layers is not None
@@ -112,7 +112,7 @@ class LayersPanel:
         return on_change
 
     def _rebuild(self) -> None:
-        """Draw the rows anew after an edit, and those of the samples, which hold thicknesses."""
+        """Redraw the layers after an edit, and any list of samples, which shows thicknesses."""
         if self._session.form.has_several_samples:
             self._rebuild_page()
         else:
@@ -128,7 +128,11 @@ class LayersPanel:
         self._draw_profile_and_terms(medium)
 
     def _draw_layer(self, layer: LayerEntry, css_class: str) -> None:
-        """Draw a layer's row, and below it any terms, keys from a job, and unfolded details."""
+        """Draw a layer's row in the table, with its name, thickness and material.
+
+        Below it come any dispersion terms, any keys of an opened job that have no field, and the
+        layer's details if they are unfolded.
+        """
         session = self._session
         has_uncertainty = (
             bool(layer.mismatch_std or layer.thickness.std) and not layer.is_per_sample
@@ -156,11 +160,14 @@ class LayersPanel:
             self._draw_details(layer)
 
     def _draw_material(self, medium: MediumEntry, kinds: list[tuple[str, str]]) -> None:
-        """Draw the Material menu of these kinds and the named materials, and the value's field."""
+        """Draw a medium's Material menu, and beside it the field for its index or other value.
+
+        The menu offers ``kinds``, each a value and its label, and then the named materials.
+        """
         session = self._session
 
         def choose(kind: str) -> None:
-            """Change the material, and draw no more anew than must be, to keep the cursor."""
+            """Change the material, and redraw as little as possible, to keep the cursor."""
             changes_rows = not {SHEET, MODEL, GRADED}.isdisjoint((kind, medium.kind))
             session.form.set_material(medium, kind)
             if changes_rows or session.form.has_several_samples:
@@ -175,7 +182,7 @@ class LayersPanel:
         self._draw_value(medium, value_box)
 
     def _draw_value(self, medium: MediumEntry, box: ui.element) -> None:
-        """Draw into a box the one field that a medium of this kind has, if it has any."""
+        """Draw into ``box`` a medium's one field, such as its index or file, if it has one."""
         change = self._session.setter(medium, "text")
         with box.clear():
             if medium.kind == TABLE:
@@ -188,7 +195,7 @@ class LayersPanel:
                     field.props["title"] = "What the reference holds here: an index or a name"
 
     def _draw_profile_and_terms(self, medium: MediumEntry) -> None:
-        """Draw the fields of a graded medium, and the terms of a model."""
+        """Draw a graded medium's fields, and the dispersion terms of a medium with a model."""
         form, setter, profile = self._session.form, self._session.setter, medium.profile
         if medium.kind == GRADED:
             with widgets.box("line details"):
@@ -227,7 +234,10 @@ class LayersPanel:
             widgets.tick(label, layer.is_per_sample, change).classes("details")
 
     def _add(self, stack: list[LayerEntry]) -> None:
-        """Add a layer at the back, under a name of its own, since namesakes are fitted as one."""
+        """Add a layer at the back of a stack, under a name that no other layer has.
+
+        Layers of the same name would share their parameters in a fit.
+        """
         taken = [named.name for named in self._session.form.named_media]
         stack.append(LayerEntry(unused_label(f"layer {len(stack) + 1}", taken)))
         self._rebuild()

@@ -33,10 +33,10 @@ class OptionsBar:
         apply: Callable[[Remedy, int], Awaitable[None]],
         show: Callable[[], None],
     ) -> None:
-        """Make its box.
+        """Make the empty container for the options above a study's results.
 
-        The callbacks run the open tab's study, apply a remedy to the sample with an identity, and
-        redraw the findings.
+        ``run_again`` runs the open tab's study, and ``show`` redraws its results. ``apply`` makes a
+        remedy's change to the form, for the sample whose identifying number it is given.
         """
         self._session = session
         self._run_again, self._apply, self._show = run_again, apply, show
@@ -49,7 +49,10 @@ class OptionsBar:
         self._drawn_state = None
 
     def show(self, findings: Mapping[str, Finding]) -> None:
-        """Draw the options if they have changed. Typing in them must not, to keep the cursor."""
+        """Redraw the open tab's options, if they are out of date for these results.
+
+        Typing in them causes no redrawing, since that would lose the cursor.
+        """
         session, form = self._session, self._session.form
         layers = self._layer_choices()
         state = session.tab, list(findings.values()), form.sample.identity, layers
@@ -81,7 +84,10 @@ class OptionsBar:
             ui.label("Drag to zoom, double-click to go back").classes("aside last")
 
     def _draw_quantity_menu(self, result: Result | SeriesResult) -> None:
-        """Draw the menu of a result's quantities, and choose the usual one if none is chosen."""
+        """Draw the menu of what to plot, such as n and k or the conductivity.
+
+        If no quantity that suits this result is chosen, the usual one for it is.
+        """
         session = self._session
         names = []
         for name in QUANTITIES:
@@ -102,7 +108,7 @@ class OptionsBar:
         widgets.menu("Quantity", entries, session.quantity, change)
 
     def _draw_branch_menu(self, branches: Branches) -> None:
-        """Draw the menu that gives the chosen sample a branch, and shows its result on that."""
+        """Draw the menu of phase branches. Choosing one shows the sample's result on it."""
         sample = self._session.form.sample
         typed = sample.branch.strip() or "0"
 
@@ -118,7 +124,10 @@ class OptionsBar:
         widgets.menu("Branch for the result", entries, typed, choose)
 
     def _draw_thickness_options(self, scan: ThicknessScan | None) -> None:
-        """Draw the layer and the span to search, and the button that uses a found thickness."""
+        """Draw the controls for the layer and the range in which a thickness is sought.
+
+        If ``scan`` has found one, a button offers to use it.
+        """
         session = self._session
         self._draw_choice(
             "thickness.layer", "Layer", [(None, "The unknown"), *self._layer_choices()]

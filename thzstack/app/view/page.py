@@ -151,7 +151,7 @@ class Page:
         await self._results.open(study)
 
     def _draw_welcome(self) -> None:
-        """Draw the first steps, in the place of the charts."""
+        """Draw the instructions for a new user, where the charts will be."""
         with widgets.box("welcome"):
             ui.label("From two traces to n and k").classes("title")
             for number, step in enumerate(_STEPS, start=1):

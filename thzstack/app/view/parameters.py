@@ -19,7 +19,7 @@ class ParametersPanel:
     """A row for each parameter. A row acts on its parameter's key, whatever its name is by then."""
 
     def __init__(self, session: Session) -> None:
-        """Make its box, which :meth:`show` fills."""
+        """Make the empty container for the table of parameters, which :meth:`show` fills."""
         self._session = session
         self._body = widgets.box("column-of parameters")
         self._listed: dict[ParameterKey, ListedParameter] = {}
@@ -27,11 +27,14 @@ class ParametersPanel:
         self._drawn_state: object = None
 
     def build(self) -> None:
-        """Have the rows drawn anew by the next :meth:`show`."""
+        """Have the table of parameters redrawn by the next :meth:`show`."""
         self._drawn_state = None
 
     def show(self) -> None:
-        """Draw the rows if they have changed. Typing in them must not, to keep the cursor."""
+        """Redraw the table of parameters if it is out of date, and update its start values.
+
+        Typing in it causes no redrawing, since that would lose the cursor.
+        """
         form, preview = self._session.form, self._session.preview
         # A slip in any field empties the library's list, but the rows must stay for editing.
         if preview.parameters or self._drawn_state is None or preview.traces.scan is None:
@@ -48,7 +51,10 @@ class ParametersPanel:
             label.text = self._start_of(key)
 
     def _rows(self) -> dict[str, ParameterKey]:
-        """Return each row's key by its present name: layer by layer, and the set-up last."""
+        """Return the key of each parameter that the table lists, by its present name.
+
+        They are ordered layer by layer, and those of the set-up, such as "delay", come last.
+        """
         form = self._session.form
         names = form.parameter_names
         prefixes = [named.name for named in form.named_media]
@@ -66,7 +72,10 @@ class ParametersPanel:
         return {name: rows[name] for name in sorted(rows, key=rank)}
 
     def _model_values(self) -> dict[ParameterKey, tuple[TermEntry, str]]:
-        """Return the term and its key that hold the value of each parameter of a model."""
+        """Return where the text for each parameter of any medium's dispersion model is kept.
+
+        That is a term of the model, and a key in that term's ``values``.
+        """
         return {
             key_in(medium, name): holder
             for medium in self._session.form.media
@@ -74,7 +83,11 @@ class ParametersPanel:
         }
 
     def _start_of(self, key: ParameterKey) -> str:
-        """Return, as text, the value from which a parameter starts: a job's, or the stated one."""
+        """Return, as text, the value from which a parameter's fit starts.
+
+        It is the one in an opened job's ``[parameters]`` if there is one, and otherwise the one
+        stated for the layer or the set-up.
+        """
         limits = self._session.form.free.limits.get(key)
         if limits is not None and limits.texts.get("value"):
             return limits.texts["value"]
@@ -82,7 +95,10 @@ class ParametersPanel:
         return "" if math.isnan(value) else f"{value:.6g}"
 
     def _draw_rows(self, rows: dict[str, ParameterKey], free: dict[str, ParameterKey]) -> None:
-        """Draw the headings and the rows. ``free`` has the key that holds each name's limits."""
+        """Draw the table of parameters: its headings, and a row for each name in ``rows``.
+
+        ``free`` lists the free parameters by name, each with the key that its bounds are under.
+        """
         is_series = self._session.form.sample.is_series
         if not rows:
             hint = "They are listed once the traces and the layers are complete."
@@ -107,7 +123,10 @@ class ParametersPanel:
                 self._draw_limits(row, name, free[name])
 
     def _draw_limits(self, row: ui.element, name: str, key: ParameterKey) -> None:
-        """Add a free parameter's bounds, tie and Shared to its row, and a job's keys below."""
+        """Add the fields Min, Max and Tied to, and for a series Shared, to a parameter's row.
+
+        Any further keys that an opened job gave this free parameter are listed below the row.
+        """
         form = self._session.form
         names = form.parameter_names
         texts = form.free.limits[key].as_typed(names)
@@ -147,7 +166,7 @@ class ParametersPanel:
 def _draw_cell(
     label: str, text: str, on_change: Callable[[str], object], placeholder: str = ""
 ) -> ui.input:
-    """Draw a small field of text, whose label is only spoken."""
+    """Draw and return a small text field, whose label only a screen reader gives."""
     cell = ui.input(value=text, placeholder=placeholder)
     cell.props("dense outlined hide-bottom-space spellcheck=false").props["aria-label"] = label
     return cell.on_value_change(lambda event: on_change(event.value or ""))

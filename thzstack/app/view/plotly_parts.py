@@ -101,7 +101,7 @@ def line(
     in_legend: bool = True,
     may_thin: bool = True,
 ) -> Chart:
-    """Return a chart's line. If it is very long and ``may_thin``, only some points are kept."""
+    """Return one curve for a plotly chart. If ``may_thin``, a very long one loses points."""
     kept = _points_to_keep(y) if may_thin else slice(None)
     return {
         "x": json_numbers(x[kept]),
@@ -114,9 +114,10 @@ def line(
 
 
 def _points_to_keep(values: Floats) -> Any:
-    """Return the index of the points that show a long curve, or of all points of a short one.
+    """Return an index that thins a long curve for plotting, and keeps a short one whole.
 
-    They are the first points, which hold a spectrum's signal, and each stretch's two extremes.
+    It keeps the first points, which hold a spectrum's signal, and the minimum and the maximum of
+    each short stretch, so that no peak is lost.
     """
     if values.size <= _MAX_POINTS:
         return slice(None)
@@ -166,7 +167,7 @@ def colour_scale(count: int) -> list[str]:
 
 
 def escaped(text: str) -> str:
-    """Return text in which plotly finds no tags."""
+    """Return text with its HTML characters escaped, so that plotly reads no tags in it."""
     return html.escape(text, quote=False)
 
 

@@ -41,7 +41,11 @@ class ResultsPanel:
         rebuild: Callable[[], None],
         refresh: Callable[[], Awaitable[None]],
     ) -> None:
-        """Lay it out. The callbacks fill an empty page, draw all fields anew, and read the form."""
+        """Lay out the tabs for the traces and the results, with their downloads and progress.
+
+        ``draw_welcome`` fills a page that has no traces yet, and ``rebuild`` redraws all fields.
+        ``refresh`` brings the traces and the preview up to date with the form.
+        """
         self._session, self._draw_welcome = session, draw_welcome
         self._rebuild, self._refresh = rebuild, refresh
         self._findings = FindingsView(session, self._open_trace, self._apply)
@@ -187,7 +191,10 @@ class ResultsPanel:
                     self._draw_offer(*offer)
 
     def _draw_problems(self) -> None:
-        """Draw why the open tab's study failed, with the button for a mirror if one is lacking."""
+        """Draw why the open tab's study failed.
+
+        If a reflection lacks a reference, a button offers to make that a mirror.
+        """
         session = self._session
         for words in widgets.library_messages(session, session.problems, "problem"):
             with words, widgets.box("line remedies"):

@@ -22,7 +22,7 @@ class SampleList:
         self._layer_labels: list[tuple[ui.label, LayerEntry]] = []
 
     def draw(self) -> None:
-        """Draw the rows into the present container."""
+        """Draw a row for each sample into the present container, if there are several."""
         form = self._session.form
         self._name_fields, self._layer_labels = [], []
         if form.has_several_samples:
@@ -31,7 +31,7 @@ class SampleList:
             self.show()
 
     def _draw_row(self, view: Form) -> None:
-        """Draw the row of the sample that is chosen in this view of the form."""
+        """Draw the row of the sample chosen in ``view``: its name, thicknesses and buttons."""
         session, sample = self._session, view.sample
         is_chosen = view.current == session.form.current
         with widgets.box("sample-row"):

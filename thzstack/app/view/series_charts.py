@@ -41,10 +41,10 @@ _FLAGGED_GREY = "#5c6670"
 
 
 def raw_charts(series: Series, references: Trace | Series) -> list[Chart]:
-    """Return the chart of a series as it was read.
+    """Return a list that holds the one chart of a series' traces, before any fit.
 
-    That is a map of the peak-to-peak field for two axes, a map of the pump-induced change for
-    pump delays, and else a waterfall of the traces.
+    A series with two axes gives a map of the peak-to-peak field, and one along the pump's delay a
+    map of the pump-induced change. Any other gives a waterfall plot of its traces.
     """
     if len(series.shape) == 2:
         rows, columns = _cells_shown(series.shape)
@@ -71,10 +71,11 @@ def _map_of_changes(series: Series, references: Trace | Series) -> Chart:
 
 
 def result_charts(result: SeriesResult, quantity: str, frequency: float | None) -> list[Chart]:
-    """Return a chart for each of a quantity's two parts, without the points that are not valid.
+    """Return the two charts of a series' quantity, such as n and k for "index".
 
-    Two axes give maps at ``frequency`` in THz, or with None in the middle of the band. Pump delays
-    give maps against frequency and delay, and any other series gives curves.
+    A series with two axes gives maps at ``frequency`` in THz, or in the middle of the band if that
+    is None. One along the pump's delay gives maps against frequency and delay, and any other gives
+    curves. Points that are not valid are grey in a map, and dotted in a curve.
     """
     if len(result.shape) == 2:
         return _maps_at_frequency(result, quantity, frequency)
@@ -94,7 +95,10 @@ def result_charts(result: SeriesResult, quantity: str, frequency: float | None) 
 
 
 def _maps_at_frequency(result: SeriesResult, quantity: str, frequency: float | None) -> list[Chart]:
-    """Return the maps of a quantity's two parts over two axes, at the nearest fitted frequency."""
+    """Return the two maps of a quantity, such as n and k, over a series' two axes.
+
+    They are at the fitted frequency nearest to ``frequency`` in THz, or to mid-band if it is None.
+    """
     wanted = result.frequency[[0, -1]].mean() if frequency is None else frequency
     nearest = int(np.abs(result.frequency - wanted).argmin())
     shown = part_of(result, np.ix_(*_cells_shown(result.shape)), slice(nearest, nearest + 1))
@@ -107,7 +111,7 @@ def _maps_at_frequency(result: SeriesResult, quantity: str, frequency: float | N
 
 
 def _curve_charts(result: SeriesResult, quantity: str) -> list[Chart]:
-    """Return the charts of a quantity's two parts, with a curve for each of up to 40 traces."""
+    """Return a quantity's two charts, such as n and k, with a curve for each of up to 40 traces."""
     rows = spread_rows(math.prod(result.shape), MOST_CURVES)
     shown = part_of(result, np.unravel_index(rows, result.shape))
     charts = []
@@ -124,7 +128,10 @@ def _curve_charts(result: SeriesResult, quantity: str) -> list[Chart]:
 
 
 def _colour_bar(title: str, values: Floats) -> Chart:
-    """Return an empty line that only shows the bar of the curves' colours, with their values."""
+    """Return a plotly line with no points, which adds a colour bar to a chart of curves.
+
+    The bar is labelled with ``values``, each curve's value on the series' axis.
+    """
     colours = colour_scale(max(values.size, 2))
     last = len(colours) - 1
     bar = {"title": {"text": title, "side": "right"}, "thickness": 10}
@@ -138,14 +145,17 @@ def _colour_bar(title: str, values: Floats) -> Chart:
 
 
 def _ticks(values: Floats, count: int) -> Chart:
-    """Return up to so many ticks at positions 0, 1, 2 and so on, labelled with these values."""
+    """Return plotly's settings for up to ``count`` ticks, where i is labelled ``values[i]``."""
     positions = spread_rows(values.size, count)
     labels = [f"{value:g}" for value in values[positions]]
     return {"tickvals": positions.tolist(), "ticktext": labels}
 
 
 def parameter_charts(fit: ModelFit) -> list[Chart]:
-    """Return a chart for each parameter that is not shared: a map, or points with total errors."""
+    """Return a chart for each fitted parameter that varies along a series.
+
+    It is a map if the series has two axes, and otherwise points with their total errors.
+    """
     charts = []
     for name, values in fit.values.items():
         if not np.ndim(values):
@@ -186,7 +196,10 @@ def _parameter_points(fit: ModelFit, name: str, title: str) -> Chart:
 
 
 def _one_axis(axes: Axes) -> tuple[str, Floats]:
-    """Return a title, and a number for each trace: those of the only axis, or else a count."""
+    """Return the title and the values of one axis along which to plot a series' traces.
+
+    It is the series' own axis if it has only one. With several, the traces are just numbered.
+    """
     if len(axes) > 1:
         count = math.prod(values.size for values in axes.values())
         return "Trace", np.arange(count, dtype=float)
@@ -195,7 +208,11 @@ def _one_axis(axes: Axes) -> tuple[str, Floats]:
 
 
 def _curves(axes: Axes, rows: Any, x: Floats, curves: Floats, dash: str = "solid") -> list[Chart]:
-    """Return a line for each row of ``curves``, whose traces have the flat indices ``rows``."""
+    """Return a plotly line against ``x`` for each row of ``curves``, in graded colours.
+
+    ``rows`` gives each curve's trace, as an index into the flattened series with these ``axes``. It
+    names the line, and tells which trace a click opens.
+    """
     shape = tuple(values.size for values in axes.values())
     lines = []
     for row, curve, colour in zip(rows.tolist(), curves, colour_scale(len(rows)), strict=True):
@@ -213,7 +230,10 @@ def _cells_shown(shape: tuple[int, ...]) -> list[Any]:
 
 
 def _map_of_two_axes(axes: Axes, values: Floats, title: str) -> Chart:
-    """Return a map of values at the cells that are shown. An image is drawn to scale."""
+    """Return a heat map of ``values`` over a series' two axes. An image is drawn to scale.
+
+    ``values`` must be thinned already, to the indices that :func:`_cells_shown` gives.
+    """
     (x, x_title), (y, y_title) = (axis_scale(*axis) for axis in axes.items())
     rows, columns = _cells_shown((x.size, y.size))
     flat_indices = rows * y.size + columns[:, None]
@@ -252,8 +272,8 @@ def _map(
 ) -> Chart:
     """Return a heat map, grey where a value is NaN.
 
-    Each axis is its values and its title. ``values`` and the traces' ``flat_indices`` have a row
-    for each y.
+    Each axis is given as its values and its title. ``flat_indices`` has each cell's index in the
+    flattened series, so that a click can open that trace. It and ``values`` have a row for each y.
     """
     (x, x_title), (y, y_title) = x_axis, y_axis
     cells = {

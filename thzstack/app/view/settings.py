@@ -46,14 +46,14 @@ class SettingsPanel:
     """The fields and menus for the job's keys that concern no file and no layer."""
 
     def __init__(self, session: Session, rebuild: Callable[[], None]) -> None:
-        """Make its boxes. ``rebuild`` draws all the page's fields anew."""
+        """Make the panel's empty containers. ``rebuild`` redraws all the page's fields."""
         self._session, self._rebuild = session, rebuild
         self._body = widgets.box("column-of")
         self._problems = widgets.box("column-of")
         self._fields: dict[str, list[ui.input]] = {}
 
     def build(self) -> None:
-        """Draw the fields anew from the form. A fold is open if something in it was typed."""
+        """Redraw the settings from the form. A folding section is open if it has an entry."""
         form = self._session.form
         instrument = [text for key, text in form.texts.items() if key.startswith("instrument.")]
         with self._body.clear():
@@ -91,7 +91,7 @@ class SettingsPanel:
                 self._draw_text("geometry.offset_std", "Offset std (µm)", "0")
 
     def _draw_instrument(self) -> None:
-        """Draw the fields for the drift and the beam."""
+        """Draw the fields for the drift in delay and gain, and for the beam's convergence."""
         with widgets.box("line"):
             self._draw_text("instrument.delay_std", "Delay std (ps)", "assumed")
             self._draw_text("instrument.gain_std", "Gain std (fraction)", "assumed")

@@ -25,7 +25,10 @@ from thzstack.units import length
 
 
 def draw_sketch(session: Session) -> None:
-    """Draw the stack from what was typed, so that it stays while a layer is incomplete."""
+    """Draw a sketch of the stack of layers, and below it its product of transfer matrices.
+
+    The sketch is made from what was typed, so that it stays while a layer is incomplete.
+    """
     form, preview = session.form, session.preview
     identities = [layer.identity for layer in form.slabs]
     verdicts = dict(zip(identities, preview.verdicts, strict=False))

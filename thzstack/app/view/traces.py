@@ -114,16 +114,16 @@ class TracesPanel:
         self._rebuild()
 
     def _draw_file_menu(self, role: str, box: ui.element, *, several: bool = False) -> None:
-        """Draw the menu of a role's files into a box.
+        """Draw into ``box`` the menu that chooses the "reference" or the "sample" file.
 
-        It takes several only if it has them or is asked to, so that choosing another file never
-        averages the two by accident.
+        It allows several files only if several are chosen already, or if ``several`` is True. So
+        choosing another file never averages the two by accident.
         """
         names = self._session.uploads.files
         files = self._session.form.traces[role].files
 
         def choose_one(file: str | None) -> None:
-            """Use this file, or with None turn into a menu of several."""
+            """Use this file, or, if it is None, redraw the menu to allow several files."""
             if file is None:
                 self._draw_file_menu(role, box, several=True)
             else:
@@ -142,7 +142,10 @@ class TracesPanel:
             widgets.menu(role.title(), entries, files[0] if files else "", choose_one)
 
     def _use_files(self, role: str, files: list[str]) -> None:
-        """Make these files a role's. Another sample's file resets what was chosen for the last."""
+        """Use these files as the chosen sample's "reference" or "sample", as ``role`` says.
+
+        If the sample's files are all replaced, its phase branch and found thicknesses are reset.
+        """
         session, sample = self._session, self._session.form.sample
         entry = sample.traces[role]
         is_another_scan = role == "sample" and entry.files and set(files).isdisjoint(entry.files)
@@ -153,7 +156,7 @@ class TracesPanel:
             self._rebuild()
 
     def show(self) -> None:
-        """Show the menus for what the files leave open, and why they cannot be read."""
+        """Show the menus of measurements and columns, and any error in reading the files."""
         traces = self._session.preview.traces
         self.show_news()
         self._samples.show()
@@ -175,9 +178,10 @@ class TracesPanel:
                 widgets.message(in_page_words(problem), kind, heading)
 
     def _draw_choices(self, role: str, traces: Traces, asked: set[str]) -> bool:
-        """Draw a role's menus for its measurement and columns. True if one waits for a choice.
+        """Draw the menus of measurements and columns in the "reference" or "sample" file.
 
-        ``asked`` holds the options that the reader's error names.
+        ``asked`` holds the options that the error from reading the file names. Returns True if the
+        user has yet to choose in one of these menus.
         """
         entry, menus = self._session.form.traces[role], traces.menus.get(role, {})
         is_asking = False
@@ -194,14 +198,18 @@ class TracesPanel:
         return is_asking
 
     def _uses_all_columns(self, role: str) -> bool:
-        """True if a role has one file, and each of its columns is a trace of the series."""
+        """True if the "reference" or "sample" is one file whose columns make up the series."""
         sample = self._session.form.sample
         is_many = sample.is_series and (role == "sample" or sample.is_paired)
         is_one_file = len(sample.traces[role].files) == 1
         return is_many and is_one_file and not self._session.preview.traces.has_raster
 
     def _set(self, role: str, key: str, value: Any) -> None:
-        """Set a role's measurement or column. A measurement with both traces is set for both."""
+        """Store a choice of measurement or column for the "reference" or the "sample".
+
+        ``key`` is "name", "column" or "time_column". If both are read from the same file, a named
+        measurement that holds both traces is chosen for both.
+        """
         entries = self._session.form.traces
         holds_both = key == "name" and value in self._session.preview.traces.pair_names
         is_for_both = holds_both and entries["reference"] == entries["sample"]

@@ -34,7 +34,10 @@ def field(
 def menu(
     label: str, entries: Sequence[tuple[Any, str]], value: Any, on_change: Callable[[Any], object]
 ) -> ui.select:
-    """Draw a menu of values with their labels. A job's ``value`` that is none of them is added."""
+    """Draw and return a drop-down menu of ``entries``, each a value and its label.
+
+    ``value`` is selected. If it is not among them, as may happen with an opened job, it is added.
+    """
     values = [each for each, _ in entries]
     labels = [text for _, text in entries]
     position = _position_of(value, values)
@@ -48,9 +51,10 @@ def menu(
 
 
 def _position_of(value: Any, values: Sequence[Any]) -> int | None:
-    """Return where a value stands in a list, or else the same text in another case, or None.
+    """Return the index of a value in a list, or None if it is not there.
 
-    Values are compared by their repr, since True and 1 are different choices.
+    If no item matches exactly, text may match in another case. Values are compared by their repr,
+    since True and 1 are different choices.
     """
 
     def folded(each: Any) -> str:
@@ -127,7 +131,11 @@ def open_file_dialog_on_click(element: ui.element, upload: ui.upload) -> None:
 def term_chips(
     models: Sequence[str], on_add: Callable[[str], object], on_remove: Callable[[int], object]
 ) -> None:
-    """Draw a model's terms, each with a button that removes it by index, and a menu to add one."""
+    """Draw a label for each term of a dispersion model, and a menu that adds a term.
+
+    ``on_add`` gets the new term's name, such as "lorentz". Each label has a button that calls
+    ``on_remove`` with its index.
+    """
     for index, model in enumerate(models):
         with box("line term"):
             ui.label(f"{index + 1}. {model.title()}" if len(models) > 1 else model.title())
@@ -141,7 +149,7 @@ def thickness_fields(session: Session, entry: ThicknessEntry) -> None:
     """Draw the field for a thickness and the menu for its unit."""
 
     def on_retyped() -> None:
-        """Make the number the user's own, whose unit the library checks again."""
+        """Treat a retyped thickness as stated, not found, and have its unit checked again."""
         entry.stated = None
         if entry.unit == "um":  # it was stated for another number, and looks like the default
             entry.unit = ""
@@ -162,9 +170,10 @@ def thickness_fields(session: Session, entry: ThicknessEntry) -> None:
 
 
 def library_messages(session: Session, texts: Iterable[str], kind: str) -> list[ui.element]:
-    """Draw the library's messages in the page's words, each under any code that it has.
+    """Draw errors, warnings or notes from the library, reworded to name the page's controls.
 
-    ``kind`` and the elements that are returned are as for :func:`message`.
+    A warning's code is its heading. ``kind`` is "problem", "warning", "note" or "hint". Returns
+    each message's element, into which buttons can be drawn.
     """
     elements = []
     for text in texts:
