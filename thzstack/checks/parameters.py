@@ -36,6 +36,8 @@ _MAX_REFLECTION_LOSS = 1.5
 _STILL_RINGING = 0.05
 # A value within this fraction of its error of a bound has ended on it.
 _ON_BOUND = 0.05
+# A tie that misses its formula by under this fraction of the parameter's scale is only rounded.
+_ROUNDING = 1e-9
 # The correlation from which two parameters are said to act alike.
 _ACT_ALIKE = 0.99
 
@@ -261,6 +263,31 @@ def values_on_bounds(fit: FittedValues, level: float) -> Iterator[Finding]:
     stopped = (on_low | on_high) & fit.is_free & ~is_loose
     for row in failing_rows(stopped.any(axis=1)):
         yield Finding(row, {"values": fit.listed(values[row], stopped[row])})
+
+
+@check(
+    "parameter-on-bound",
+    FittedValues,
+    text=lambda details: (
+        f"The expr gives {_list_phrase(details['wanted'], '=')}, which is out of bounds, so the "
+        f"fit used {_list_phrase(details['values'], '=')} and the tie does not hold. Check the "
+        "formula, or widen the bound."
+    ),
+)
+def ties_beyond_bounds(fit: FittedValues) -> Iterator[Finding]:
+    """Find tied values that a bound keeps from following their formula."""
+    values, names = fit.estimate.values, fit.estimate.parameters.names
+    by_name = dict(zip(names, values.T, strict=True))
+    wanted, is_clipped = values.copy(), np.zeros(values.shape, bool)
+    for parameter, formula in fit.asked.ties:
+        if by_name.keys() >= {parameter.name, *formula.names}:
+            column = names.index(parameter.name)
+            wanted[:, column] = formula(by_name)
+            beyond = np.abs(wanted[:, column] - values[:, column])
+            is_clipped[:, column] = beyond > _ROUNDING * parameter.scale
+    for row in failing_rows(is_clipped.any(axis=1)):
+        used = fit.listed(values[row], is_clipped[row])
+        yield Finding(row, {"values": used, "wanted": fit.listed(wanted[row], is_clipped[row])})
 
 
 @check(

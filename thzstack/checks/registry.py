@@ -70,6 +70,7 @@ CHECKS: tuple[Check, ...] = (
     parameters.rival_minima,
     parameters.undetermined_values,
     parameters.values_on_bounds,
+    parameters.ties_beyond_bounds,
     parameters.not_converged,
     parameters.contradicted_thickness,
     parameters.contradicted_offset,

@@ -20,13 +20,30 @@ Owners = Mapping[str, Sequence[Position]]
 _Entry = tuple[str, Position, Declaration]
 
 
+def _named_media(
+    experiments: Sequence[Experiment],
+) -> Iterator[tuple[str, Position, Material | Unknown]]:
+    """Yield the name, position and index of every medium of the experiments.
+
+    A layer that is called "front" or "back" keeps that name to itself, and the half-space is then
+    "outer front" or "outer back".
+    """
+    layers = dict(item for experiment in experiments for item in experiment.layers())
+    layer_names = {layer.name for layer in layers.values()}
+    for experiment in experiments:
+        for name, position, index in experiment.media():
+            while position not in layers and name in layer_names:
+                name = f"outer {name}"
+            yield name, position, index
+
+
 def owners_of(experiments: Sequence[Experiment]) -> dict[str, list[Position]]:
     """Return the positions of each material, by the prefix of its parameters' names.
 
     Media of one name are one material, as far as they are stated alike.
     """
     owners: dict[str, list[Position]] = {}
-    media = [medium for experiment in experiments for medium in experiment.media()]
+    media = list(_named_media(experiments))
     graded_names = {name for name, _, index in media if isinstance(index, Graded)}
     # The sample's come first, so that a name means the reference's only if no sample has it.
     for name, position, index in sorted(media, key=lambda medium: medium[1].in_reference):
@@ -112,11 +129,10 @@ def _layer_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
 
 def _medium_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
     """Yield the parameters of whole media: a crystal's axis, and a graded medium's depth."""
-    for experiment in experiments:
-        for medium_name, position, index in experiment.media():
-            for name, declaration in parameters_of(index).items():
-                if declaration.quantity.component is Component.MEDIUM:
-                    yield f"{medium_name}.{name}", position, declaration
+    for medium_name, position, index in _named_media(experiments):
+        for name, declaration in parameters_of(index).items():
+            if declaration.quantity.component is Component.MEDIUM:
+                yield f"{medium_name}.{name}", position, declaration
 
 
 def _material_entries(experiments: Sequence[Experiment], owners: Owners) -> Iterator[_Entry]:

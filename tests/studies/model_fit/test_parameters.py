@@ -224,3 +224,29 @@ def test_a_mistake_is_named(free, message):
 def test_a_value_that_is_left_out_must_be_free():
     with pytest.raises(ts.InputError, match="has no value and is not free"):
         fitted(SCAN, slab(400, ts.Drude()), "slab.conductivity")
+
+
+@pytest.mark.parametrize("name", ["front", "back", "offset", "delay", "gain", "angle", "pi", "exp"])
+def test_a_layer_keeps_a_name_that_means_something_else(name):
+    stack = ts.Stack([ts.Layer(name, 400, 3.4)])
+    fit = ideal(SCAN, stack, {f"{name}.n": {}, f"{name}.k": {"expr": f"0 * {name}.n"}})
+    assert fit.values[f"{name}.n"] == pytest.approx(3.42, abs=1e-3)
+    assert fit.stack.front == fit.stack.back == stack.front
+
+
+def test_the_outer_medium_can_still_be_named_beside_such_a_layer():
+    stack = ts.Stack([ts.Layer("back", 400, 3.4)], back=1.2)
+    fit = ideal(SCAN, stack, {"back.n": {}, "outer back.n": {"value": 1.0, "vary": False}})
+    assert fit.values["back.n"] == pytest.approx(3.42, abs=1e-3)
+
+
+def test_a_tie_beyond_its_bounds_is_warned_of_until_they_are_widened():
+    def tied(most):
+        free = {"slab.thickness": {}, "slab.n": {"expr": "slab.thickness * 0.00855", "max": most}}
+        return quietly(ideal, SCAN, slab(400, 3.4), free)
+
+    clipped = tied(3.415)
+    warning = clipped.warnings[codes(clipped).index("parameter-on-bound")]
+    assert warning.details["values"] == (("slab.n", 3.415, ""),)
+    assert warning.details["wanted"][0][1] > 3.42
+    assert not tied(3.5).warnings
