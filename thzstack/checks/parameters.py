@@ -1,7 +1,7 @@
 """Checks of fitted parameters, which every fit runs: of a model, of thicknesses or of a drift."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -36,6 +36,10 @@ _MAX_REFLECTION_LOSS = 1.5
 _STILL_RINGING = 0.05
 # A value within this fraction of its error of a bound has ended on it.
 _ON_BOUND = 0.05
+# In ps. A smaller lack of delay may be a drift, or the phase of a conducting film.
+_MIN_MISSING_DELAY = 0.2
+# A delay matches another reference if that explains it to this fraction of the layers it holds.
+_DELAY_MATCH = 0.25
 # A tie that misses its formula by under this fraction of the parameter's scale is only rounded.
 _ROUNDING = 1e-9
 # The correlation from which two parameters are said to act alike.
@@ -129,6 +133,48 @@ def _list_phrase(values: Sequence[tuple[str, float, str]], sign: str) -> str:
 def trace_is_all_noise(residual: FitResidual) -> Iterator[Finding]:
     """Find the rows whose sample trace holds no pulse."""
     return findings_where(residual.is_noise)
+
+
+@attrs.frozen(eq=False)
+class EmptyBeamTaken:
+    """A transmission whose reference was not stated, and so was taken as the empty beam.
+
+    Attributes
+    ----------
+    delay
+        The ps by which each row's pulse follows the reference's.
+    layer_delays
+        By the layer's name, the ps that it adds to that delay as it was stated.
+    is_contradicted
+        Marks the rows that the fit misses, or meets only far from what was stated.
+    """
+
+    delay: Floats
+    layer_delays: Mapping[str, float]
+    is_contradicted: Flags
+
+
+@check(
+    "layers-too-slow",
+    EmptyBeamTaken,
+    level=_MIN_MISSING_DELAY,
+    explains={"drift-needed", "stated-thickness-off", "echo-mismatch", "rival-minima"},
+    text="No reference was stated, so it was taken as the empty beam, against which the stack "
+    "delays the pulse by {expected_delay:.3g} ps. The traces show {delay:.3g} ps. If the reference "
+    "scan went through a bare substrate or an empty cell, give that as reference=Stack([...]), or "
+    "in a job as [[reference_layer]]. If not, check that the beam met the sample.",
+)
+def reference_holds_layers(taken: EmptyBeamTaken, level: float) -> Iterator[Finding]:
+    """Find contradicted fits whose delay is that of one layer or none, and not of the whole stack.
+
+    The other layers, which must take over ``level`` ps, then seem to be in the reference too.
+    """
+    expected = sum(taken.layer_delays.values())
+    alone = np.array([0.0, *taken.layer_delays.values()])
+    missing = expected - alone
+    matches = np.abs(taken.delay[:, None] - alone) < _DELAY_MATCH * missing
+    fails = taken.is_contradicted & (matches & (missing > level)).any(axis=1)
+    return findings_where(fails, delay=taken.delay, expected_delay=expected)
 
 
 def _misses_text(details: Details) -> str:

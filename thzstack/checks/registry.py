@@ -65,6 +65,7 @@ CHECKS: tuple[Check, ...] = (
     observations.disagreement,
     observations.sure_phase_was_moved,
     # Fitted parameters.
+    parameters.reference_holds_layers,
     parameters.model_misses_trace,
     parameters.lagging_echo,
     parameters.rival_minima,

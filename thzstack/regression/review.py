@@ -8,10 +8,17 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, squared_magnitude
-from thzstack.checks.parameters import FitResidual, FittedValues, offset_from_delay
+from thzstack.checks.parameters import (
+    TOLERATED_MISFIT,
+    EmptyBeamTaken,
+    FitResidual,
+    FittedValues,
+    offset_from_delay,
+)
 from thzstack.checks.registry import run_checks, warnings_about, warnings_by_row
 from thzstack.checks.subjects import StatedStacks, Traces
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY
 from thzstack.geometry import traits
@@ -23,8 +30,9 @@ from thzstack.preparation.offset import offset_note
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_objective import TraceObjective, passes_through
 from thzstack.sample.crystal import Uniaxial
-from thzstack.sample.layer import Layer
+from thzstack.sample.layer import THICKNESS, Layer
 from thzstack.sample.materials import Unknown
+from thzstack.sample.multilayer import slabs_of
 from thzstack.significance import STRONG
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import unwrap
@@ -74,7 +82,8 @@ def review_fit(
         estimate, sizes.of_trace * excess, sizes.of_effect * excess, sizes.is_noise, lags
     )
     values = fitted_values(specification, estimate.with_tied())
-    warnings = warnings_by_row(run_checks(residual, values))
+    empty_beams = _empty_beams_taken(objectives, residual, pair)
+    warnings = warnings_by_row(run_checks(residual, values, *empty_beams))
 
     # Reading the traces again is costly in an image, and a row that fits cannot be misread.
     is_doubtful = (estimate.inflation > 1) | (pair is None)
@@ -90,6 +99,39 @@ def review_fit(
                     causes = [passed_on(f"{name}: ", one, observation=name) for one in causes]
                 warnings[row] = [*causes, *warnings.get(row, [])]
     return ReviewedFit(values.estimate, sizes.of_trace, warnings)
+
+
+def _empty_beams_taken(
+    objectives: Sequence[TraceObjective], residual: FitResidual, pair: TracePair | None
+) -> Iterator[EmptyBeamTaken]:
+    """Yield each transmission with the default reference, if the fit contradicts any of its rows.
+
+    It does so if it misses the trace, or pulls a value far from its prior. It also does if it all
+    but removes one of several layers, as it would a substrate that is in both scans.
+    """
+    estimate = residual.estimate
+    is_pulled = (np.abs(estimate.pulls) > STRONG).any(axis=1)
+    is_poor = (estimate.inflation > 1) & (residual.of_effect > TOLERATED_MISFIT)
+    thinnest = [
+        item.searched[0] if item.searched and varies(item, THICKNESS) else -np.inf
+        for item in estimate.parameters
+    ]
+    has_lost_layer = (estimate.values < thinnest).any(axis=1)
+    for objective in objectives:
+        experiment, layers = objective.model.experiment, slabs_of(objective.model.experiment.stack)
+        is_default = experiment.observation.reference is None and not slabs_of(experiment.reference)
+        is_contradicted = is_pulled | is_poor | (has_lost_layer & (len(layers) > 1))
+        if not (is_default and objective.model.one_way and is_contradicted.any()):
+            continue
+        stacks = attrs.evolve(experiment.stacks, band=objective.model.band)
+        of_front, *of_layers, _ = stacks.group_indices[0]
+        delays: dict[str, float] = {}
+        for layer, index in zip(layers, of_layers, strict=True):
+            delay = stacks.transit(layer.thickness, index) - stacks.transit(
+                layer.thickness, of_front
+            )
+            delays[layer.name] = delays.get(layer.name, 0.0) + float(delay[0])
+        yield EmptyBeamTaken((pair or experiment.pair).delay, delays, is_contradicted)
 
 
 def fitted_values(specification: FitSpecification, estimate: Estimate) -> FittedValues:

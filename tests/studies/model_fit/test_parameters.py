@@ -250,3 +250,24 @@ def test_a_tie_beyond_its_bounds_is_warned_of_until_they_are_widened():
     assert warning.details["values"] == (("slab.n", 3.415, ""),)
     assert warning.details["wanted"][0][1] > 3.42
     assert not tied(3.5).warnings
+
+
+@pytest.mark.parametrize("free", [["film.n"], ["film.n", "slab.thickness"]])
+@pytest.mark.parametrize("film", [2, 150])
+def test_a_reference_through_the_substrate_is_named_until_it_is_stated(film, free):
+    coated = transmitted([(film, 2.0), (400, 3.42)], noise=1e-4)
+    bare = transmitted([(film, 1.0), (400, 3.42)], noise=1e-4, seed=1)
+    against_bare = ts.Measurement(bare.sample, coated.sample)
+    stack = ts.Stack([ts.Layer("film", film, 1.9), *slab()])
+    unsaid = quietly(ideal, against_bare, stack, free)
+    (warning,) = [text for text in unsaid.warnings if "empty beam" in text]
+    assert warning.code == "layers-too-slow"
+    assert warning.details["delay"] == pytest.approx(film / oracle.C, abs=0.05)
+    for fit in (ideal(against_bare, stack, free, reference=slab()), ideal(coated, stack, free)):
+        assert_found(fit, {"film.n": 2.0}, 0.05)
+
+
+def test_a_poor_fit_with_the_right_delay_does_not_blame_the_reference():
+    fit = quietly(ideal, slab_scan(index=3.42 + 0.05j), slab(), "slab.thickness")
+    assert fit.warnings
+    assert "layers-too-slow" not in codes(fit)
