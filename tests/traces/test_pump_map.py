@@ -67,6 +67,24 @@ def test_the_order_the_unit_and_other_axes_do_not_matter():
     assert codes(ts.Series.from_change(REFERENCE, both)) == ["fast-transient"]
 
 
+@pytest.mark.parametrize("rows", [[20], [19, 20]])
+@pytest.mark.parametrize("left", ["nothing", "a baseline", "noise"])
+def test_a_dead_trace_is_named_and_does_not_spread(rows, left):
+    noise = np.random.default_rng(1).normal(0, 2e-6, (UNEVEN.size, TIME.size))
+    changes = fields(UNEVEN) + noise
+    whole = pumped(UNEVEN, changes, gate_scanned=True)
+    changes[rows] = {"nothing": 0.0, "a baseline": 1e-3, "noise": noise[rows]}[left]
+    holed = pumped(UNEVEN, changes, gate_scanned=True)
+    assert holed.fields == pytest.approx(whole.fields, abs=2e-5)
+    assert (codes(whole), codes(holed)) == ([], ["flat-trace"])
+    assert holed.warnings[0].details["delays"] == pytest.approx(UNEVEN[rows])
+
+
+def test_a_change_that_passes_through_zero_is_not_dead():
+    changes = fields(UNEVEN, life=50) * (UNEVEN - UNEVEN[20] + 1e-3).clip(-1, 1)[:, None]
+    assert "flat-trace" not in codes(pumped(UNEVEN, changes, gate_scanned=True))
+
+
 def test_a_lost_trace_does_not_spread():
     changes = fields(UNEVEN)
     changes[20, 5] = np.nan

@@ -41,6 +41,8 @@ _MEDIAN_SECOND_DIFFERENCE = 1.65
 _ROUGH = 0.03
 # In ps. The detector blurs the onset by about this much, so finer delays would gain nothing.
 _DETECTOR_BLUR = 0.3
+# A trace has lost its signal if the traces on both sides are over this many times as strong.
+_DROPOUT = 5.0
 # At most this many maps of a large series are searched for a fast transient, to bound the work.
 _MAX_MAPS = 8
 # And at most this many delays of each, since every pair of them is compared.
@@ -101,7 +103,8 @@ def regridded(
     Returns the new map, flags for the delays that it covers, and any warning.
 
     ``lag`` is t − t_peak. A delay is covered if the map holds it for as long as the pulse and the
-    change last. Before and after that, the nearest recorded delay stands in.
+    change last. Before and after that, the nearest recorded delay stands in. A trace that is dead
+    or not finite is left out, and interpolated from its neighbours.
     """
     delays = axis.delays
     if not np.isfinite(delays).all() or np.unique(delays).size < max(delays.size, 2):
@@ -113,13 +116,16 @@ def regridded(
     maps = np.moveaxis(changes, axis.number, -2)
     new_maps = np.full(maps.shape, np.nan)
     rough = np.zeros(delays.size, bool)
+    dead = np.zeros(delays.size, bool)
     lasts = _signal_and_noise(pulse[None])[0]
     for index in np.ndindex(maps.shape[:-2]):
         finite = order[np.isfinite(maps[index][order]).all(axis=1)]
         if finite.size < 2:
             continue
-        known = delays[finite]
-        rows = maps[index][finite].astype(float)
+        is_dead = _dead_traces(maps[index][finite].astype(float))
+        dead[finite[is_dead]] = True
+        known = delays[finite[~is_dead]]
+        rows = maps[index][finite[~is_dead]].astype(float)
         strong, noise = _signal_and_noise(rows)
         lasts_here = lasts | (strong if rows.any() else False)
         wanted = delays[:, None] - lag
@@ -142,11 +148,50 @@ def regridded(
         "delays are spaced, so the regridded traces there are uncertain. Record finer steps of the "
         "delay."
     )
-    warnings = []
+    warnings = [_dead_warning(np.sort(delays[dead]))] if dead.any() else []
     if rough.any():
         details = {"delays": np.sort(delays[rough])}
         warnings.append(WarningText(text, "delays-too-coarse", details))
     return np.moveaxis(new_maps[..., kept, :], -2, axis.number), kept, warnings
+
+
+def _dead_traces(rows: Floats) -> Flags:
+    """Flag the traces that have lost the change, in a map as (rising delays, times).
+
+    Those are each run of weak traces between two that are far stronger and of one sign, and any
+    flat traces that abruptly end the map. Before the pump, a flat or weak trace is as it should be.
+    """
+    strong, noise = _signal_and_noise(rows)
+    signals = (rows - np.median(rows, axis=1, keepdims=True))[:, strong]
+    size = np.sqrt(np.mean(signals**2, axis=1))
+    is_flat = np.ptp(rows, axis=1) == 0
+    is_dead = np.zeros(len(rows), bool)
+    # Noise alone is as large in one trace as in the next, so it never falls this steeply.
+    falls = (size[:-1] > _DROPOUT * size[1:]) & (size[:-1] > noise)
+    for before in np.flatnonzero(falls).tolist():
+        after = before + 1
+        while after < len(rows) and size[before] > _DROPOUT * size[after]:
+            after += 1
+        if after == len(rows):
+            is_dead[before + 1 :] |= is_flat[before + 1 :].all() and before > 0
+        elif size[after] > _DROPOUT * size[before + 1 : after].max():
+            is_dead[before + 1 : after] |= signals[before] @ signals[after] > 0
+    # A flat trace between live ones is dead however much those differ.
+    live = np.flatnonzero(~is_flat)
+    if live.size:
+        is_dead[live[0] : live[-1]] |= is_flat[live[0] : live[-1]]
+    return is_dead
+
+
+def _dead_warning(delays: Floats) -> WarningText:
+    """Return the warning that the traces at these pump delays, in ps, were left out as dead."""
+    return WarningText(
+        f"At pump delays of {_range_text(delays)}, {delays.size} of the traces hold next to none "
+        "of their neighbours' change. They were left out of the regridding, and the map there "
+        "rests on the other delays. Record them again.",
+        "flat-trace",
+        {"delays": delays, "traces": delays.size},
+    )
 
 
 def regridding_note(axis: DelayAxis, kept: Flags) -> str:
