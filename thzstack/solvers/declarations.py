@@ -94,8 +94,9 @@ def with_fields_increased(holder: Holder, increments: Increments) -> Holder:
 
 
 def as_row(values: Any) -> Any:
-    """Return an array over frequency with an axis for the trials before it, as (1, frequencies).
+    """Return a 1-D array over frequency reshaped to (1, frequencies).
 
-    A constant array becomes one number, as (1, 1), which spares much work.
+    The new first axis broadcasts against the many sets of parameter values that a fit tries at
+    once. A constant array becomes one number, as (1, 1), which spares much work.
     """
     return values[None, :1] if (values == values[0]).all() else values[None]

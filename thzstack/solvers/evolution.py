@@ -50,7 +50,11 @@ class Evolution:
     _trials: tuple[Floats, Floats] = attrs.field(init=False)
 
     def run(self, generations: int) -> Floats:
-        """Evolve for at most so many generations, and return the best (problems, genes)."""
+        """Run differential evolution, and return each problem's best candidate solution.
+
+        The search takes at most ``generations`` generations. The result is (problems, genes), where
+        a gene is one real number of a solution.
+        """
         import pygad
 
         count = len(self.members)
@@ -74,11 +78,15 @@ class Evolution:
         return self._best()
 
     def _best(self) -> Floats:
-        """Return the surviving member of least cost for each problem."""
+        """Return the population's member of least cost for each problem, as (problems, genes)."""
         return np.asarray(self.members[self._costs.argmin(axis=0), np.arange(self._costs.shape[1])])
 
     def _fitness(self, _ga: Any, genomes: Floats, _rows: Any) -> Floats:
-        """Evaluate and remember a generation's trials, and return minus each one's summed cost."""
+        """Return pygad's fitness of each new candidate: minus its cost, summed over problems.
+
+        The candidates and their costs are kept for :meth:`_select`, and the best cost so far,
+        summed over the problems, is appended to ``history``.
+        """
         trials = np.array(genomes, float).reshape(self.members.shape)
         costs = np.fmin(self.cost(trials), _MAX_COST)
         self._trials = trials, costs
@@ -86,7 +94,11 @@ class Evolution:
         return np.asarray(-costs.sum(axis=1))
 
     def _select(self, _fitness: Any, count: int, _ga: Any) -> tuple[Floats, Any]:
-        """Let each trial replace its parent in the problems where it is no worse; return all."""
+        """Choose the survivors of a generation, and return them all as pygad's next parents.
+
+        Each new candidate replaces its parent in those problems where its cost is no higher. The
+        result is the whole population, as (members, problems × genes), and the members' indices.
+        """
         trials, costs = self._trials
         self.members = np.where((costs <= self._costs)[..., None], trials, self.members)
         self._costs = np.minimum(costs, self._costs)
@@ -104,9 +116,11 @@ class Evolution:
         return np.asarray(children.reshape(size))
 
     def _mutate(self, children: Floats, _ga: Any) -> Floats:
-        """Return the children with a few genes redrawn anywhere, and the rest within bounds.
+        """Return the new candidates, mutated at random and brought within their bounds.
 
-        pygad does not keep the bounds itself.
+        With the probability ``mutation_rate``, a gene (one real number of a candidate) is redrawn
+        anywhere between its bounds. Any other gene that is out of bounds is put halfway between its
+        parent and the bound, since pygad does not keep the bounds itself.
         """
         genes = children.reshape(self.members.shape)
         genes = np.where(genes < self.lower, (self.lower + self.members) / 2, genes)

@@ -53,9 +53,11 @@ class Minima(NamedTuple):
         return Minima._make(map(np.concatenate, zip(self, other, strict=True)))
 
     def distinct(self) -> Integers:
-        """Return the index of one entry for each different minimum, by row and then by cost.
+        """Return the index of one entry for each different minimum that the fits reached.
 
-        Entries count as one if they agree to the precision with which a descent ends.
+        The indices are sorted by the measurement that was fitted (``rows``), and then by cost.
+        Entries count as one if their costs and parameters agree to the precision with which a fit
+        ends.
         """
         order = np.lexsort((self.cost, self.rows))
         rows, values, cost, *_ = self.take(order)
@@ -66,14 +68,18 @@ class Minima(NamedTuple):
         return np.asarray(order[np.r_[True, is_new]])
 
     def best(self) -> "Minima":
-        """Return the entry of least cost for each row, in the order of the rows."""
+        """Return the minimum of least cost for each measurement, in order of their numbers."""
         order = np.lexsort((self.cost, self.rows))
         first_of_each_row = np.unique(self.rows[order], return_index=True)[1]
         return self.take(order[first_of_each_row])
 
 
 def cost_of(parameters: Parameters, values: Floats, chi2: Floats) -> Floats:
-    """Return χ² plus the priors' cost for each set of values; infinite where it is undefined."""
+    """Return the cost that a fit minimises: χ² plus −2 ln p of the fitted parameters' priors.
+
+    ``values`` is (sets, parameters), and ``chi2`` and the result have one entry for each set of
+    parameter values. A cost that is undefined comes out infinite.
+    """
     cost = chi2 + prior_cost(parameters.pulls(values)[:, parameters.fitted]).sum(axis=1)
     return np.where(np.isfinite(cost), cost, np.inf)
 
@@ -81,9 +87,11 @@ def cost_of(parameters: Parameters, values: Floats, chi2: Floats) -> Floats:
 def residual_and_jacobian(
     objective: Objective, values: Floats, rows: Integers, columns: Integers
 ) -> Floats:
-    """Return each set's residual and its derivatives by ``columns``: (sets, 1 + columns, points).
+    """Return the residual at each set of parameter values, followed by its derivatives.
 
-    This is :meth:`Objective.linearised`, in blocks that stay in the processor's cache.
+    Set i of ``values`` is compared with measurement number ``rows[i]``. The derivatives are by the
+    parameters whose indices are ``columns``, and the result is (sets, 1 + columns, points). This is
+    :meth:`Objective.linearised`, in blocks that stay in the processor's cache.
     """
     size = max(objective.sets_at_once // (1 + columns.size), 1)
     blocks = (slice(first, first + size) for first in range(0, rows.size, size))
@@ -99,19 +107,22 @@ def gram(vectors: Floats) -> Floats:
 
 
 def ridge_of(parameters: Parameters, columns: Integers, weight: Floats) -> Floats:
-    """Return the precision 1 / span² that bounds the error of each value which no prior holds.
+    """Return the weak inverse variance that keeps an unconstrained parameter's error finite.
 
-    ``columns`` are the parameters' indices, and ``weight`` is that of their priors, from 0 to 1.
+    It is 1 / span² for a parameter without a prior, where the span is the error to report if the
+    data say nothing. For a parameter with a prior it is (1 − ``weight``) / span², where ``weight``
+    is the probability that the prior holds. ``columns`` are the parameters' indices.
     """
     std, span = (parameters.column(field)[columns] for field in ("std", "span"))
     return np.asarray((1 - weight * (std < np.inf)) / span**2)
 
 
 def curvature_of(parameters: Parameters, columns: Integers, data: Floats, weight: Floats) -> Floats:
-    """Return the inverse covariance of the parameters ``columns``, from the data and the priors.
+    """Return the inverse covariance of some parameters, from the data and the priors.
 
-    ``data`` is JᵀJ / v, and ``weight`` is that of each prior, from 0 to 1. A ridge keeps the result
-    invertible.
+    ``columns`` are the parameters' indices. ``data`` is JᵀJ / v, with J the Jacobian of the
+    whitened residual and v a factor on the noise's variance. ``weight`` is the probability that
+    each prior holds. A small addition to the diagonal keeps the result invertible.
     """
     matrix = data.copy()
     diagonal = np.einsum("...ii->...i", matrix)
@@ -133,10 +144,12 @@ def inverse(matrix: Floats) -> Floats:
 def levenberg_marquardt(
     objective: Objective, rows: Integers, starts: Floats, variance: Floats | float = 1.0
 ) -> Minima:
-    """Return the minimum of the cost that each of ``starts`` (sets, parameters) leads to.
+    """Minimise χ² plus the priors' cost from many starts at once, and return each minimum.
 
-    Start i is fitted to row ``rows[i]`` of the data, whose χ² is divided by ``variance``. Values
-    stay within their bounds. A start that cannot come near its row's best is abandoned early.
+    ``starts`` is (sets, parameters). Start i is fitted to measurement number ``rows[i]`` of the
+    objective's data, and its χ² is divided by ``variance``. The parameters stay within their
+    bounds. A start is abandoned early if it cannot come near the best cost found for the same
+    measurement.
     """
     parameters = objective.parameters
     variance = np.broadcast_to(variance, rows.shape)
@@ -180,7 +193,11 @@ def levenberg_marquardt(
 
 
 def _least_of_each_row(cost: Floats, rows: Integers) -> Floats:
-    """Return the least cost among the starts of each row, indexed by the row's number."""
+    """Return the least cost that any start has reached for each measurement.
+
+    ``rows`` holds the number of the measurement to which each ``cost`` belongs, and the result is
+    indexed by that number.
+    """
     least = np.full(rows.max() + 1, np.inf)
     np.minimum.at(least, rows, cost)
     return least
@@ -189,10 +206,11 @@ def _least_of_each_row(cost: Floats, rows: Integers) -> Floats:
 def _is_worth_a_step(
     predicted_fall: Floats, last_fall: Floats, excess_chi2: Floats, above_best: Floats
 ) -> Flags:
-    """True for the descents that have not converged, stalled or fallen hopelessly behind.
+    """True for each running fit that has not converged, stalled or fallen hopelessly behind.
 
-    The falls are of the cost, in the next step and in the last. ``excess_chi2`` is the χ² beyond
-    what noise explains, and ``above_best`` the cost over that of the row's best start.
+    ``predicted_fall`` is by how much the next step should lower the cost, and ``last_fall`` by how
+    much the last successful one did. ``excess_chi2`` is the χ² beyond what noise explains.
+    ``above_best`` is by how much the cost exceeds that of the best fit to the same measurement.
     """
     added_variance = excess_chi2 / MIN_MISFIT_VALUES
     has_converged = ~(predicted_fall > _MIN_PREDICTED_FALL * (1 + added_variance))
@@ -202,10 +220,11 @@ def _is_worth_a_step(
 
 
 def _restrained(parameters: Parameters, old: Floats, new: Floats) -> Floats:
-    """Return the values after the step from ``old`` towards ``new``, cut to each parameter's span.
+    """Return the parameters after a step of limited length from ``old`` towards ``new``.
 
-    Beyond its span, a parameter's slope says nothing. A short step of a positive parameter is taken
-    in its logarithm, where valleys such as that of a constant n d are straight.
+    No parameter moves by more than its ``span``, since its slope says nothing that far away. A
+    short step of a positive parameter is taken in its logarithm, where valleys of the cost, such as
+    that of a constant index times thickness, are straight.
     """
     span = parameters.column("span")
     new = old + np.clip(new - old, -span, span)
@@ -217,10 +236,12 @@ def _restrained(parameters: Parameters, old: Floats, new: Floats) -> Floats:
 def step_from(
     parameters: Parameters, values: Floats, products: Floats, damping: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Return the values to which a damped Gauss-Newton step leads, and the cost that it predicts.
+    """Return the parameters after one damped Gauss-Newton step, and the predicted cost there.
 
-    ``products`` is the Gram matrix of the residual and the fitted columns. A prior that has let
-    go is tried at full weight too, since the data may not mind where its value lies.
+    ``values`` is (sets, parameters). ``products`` holds the dot products among the residual and its
+    derivatives by the fitted parameters. A prior counts for little once its parameter lies far from
+    the mean. The step is then also tried with all priors at full weight, since the data may not
+    mind where that parameter lies, and the step with the lower predicted cost is returned.
     """
     weight = prior_weight(parameters.pulls(values)[:, parameters.fitted])
     new, predicted = _weighted_step(parameters, values, products, damping, weight)
@@ -239,9 +260,11 @@ def _weighted_step(
     damping: Floats | float,
     weight: Floats,
 ) -> tuple[Floats, Floats]:
-    """Return the values after one step with this ``weight`` on each prior, and the predicted cost.
+    """Return the parameters after one damped Gauss-Newton step, and the predicted cost there.
 
-    A parameter that the step would push through the bound on which it lies is held there.
+    Each prior counts with its ``weight``, from 0 to 1. ``products`` holds the dot products among
+    the residual and its derivatives. A parameter that lies on a bound is held there if the step
+    would push it through.
     """
     columns = parameters.fitted
     low, high, std = (parameters.column(field)[columns] for field in ("low", "high", "std"))

@@ -27,7 +27,13 @@ class LinearStep(NamedTuple):
 def linear_step(
     parameters: Parameters, values: Floats, vectors: Floats, inflation: Floats, columns: Integers
 ) -> LinearStep:
-    """Take one Gauss-Newton step in the parameters ``columns``, with priors but without bounds."""
+    """Return one Gauss-Newton step, the residual after it, and the parameters' covariance.
+
+    The step starts from the parameter values ``values``, and moves the parameters whose indices are
+    ``columns``. It heeds their priors, but not their bounds. ``vectors`` is (measurements, 1 +
+    parameters, points): the whitened residual, and then its derivative by each parameter.
+    ``inflation`` is each measurement's factor on the variance of the noise.
+    """
     slopes, pulls = vectors[:, 1 + columns], parameters.pulls(values)[:, columns]
     weight, inflation = prior_weight(pulls), inflation[:, None, None]
     covariance = inverse(curvature_of(parameters, columns, gram(slopes) / inflation, weight))
@@ -38,13 +44,23 @@ def linear_step(
 
 
 def unexplained_residual(parameters: Parameters, values: Floats, vectors: Floats) -> Floats:
-    """Return the residual, less the part that the held parameters' uncertainties could explain."""
+    """Return the residual that is left if the fixed but uncertain parameters may move too.
+
+    One linear step is taken from ``values``, in the fitted parameters and in those that are held
+    fixed with a stated uncertainty, each under its prior. ``vectors`` is (measurements, 1 +
+    parameters, points): the whitened residual, and then its derivative by each parameter.
+    """
     uncertain = parameters.having(Role.FREE, Role.NUISANCE, Role.HELD)
     return linear_step(parameters, values, vectors, np.ones(len(values)), uncertain).residual
 
 
 def fitted_std(objective: Objective, values: Floats, vectors: Floats) -> Floats:
-    """Return the fitted values' standard deviations from white noise, misfit and priors."""
+    """Return the standard deviation of each fitted parameter, as (measurements, fitted).
+
+    It allows for white noise, for any misfit beyond that noise, and for the priors. ``values`` are
+    the parameters at the minimum. ``vectors`` is (measurements, 1 + parameters, points): the
+    whitened residual there, and then its derivative by each parameter.
+    """
     parameters = objective.parameters
     inflation = objective.inflation(unexplained_residual(parameters, values, vectors))
     covariance = linear_step(parameters, values, vectors, inflation, parameters.fitted).covariance

@@ -64,7 +64,7 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def residual(self, unknowns: Values) -> Values:
-        """Return the residual r, as a new array."""
+        """Return the residual r at these unknowns, as a new array. The solver drives it to 0."""
 
     @abc.abstractmethod
     def slope(self, unknowns: Values, residual: Values | None = None) -> Values:
@@ -72,7 +72,11 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def select(self, where: Any) -> Self:
-        """Return the equations at the points that a mask or an array of indices picks."""
+        """Return a copy that holds only some of the independent problems that are solved.
+
+        ``where`` is a mask or an array of indices over the problems, such as one for each
+        frequency.
+        """
 
     @abc.abstractmethod
     def longest_step(self, unknowns: Values) -> Floats | float:
@@ -88,7 +92,7 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def full_step(self, state: Iterate) -> Values:
-        """Return the undamped step, which is to be subtracted from the unknowns."""
+        """Return the undamped Newton step, which is to be subtracted from the unknowns."""
 
     @abc.abstractmethod
     def has_converged(self, state: Iterate) -> Flags:
@@ -98,7 +102,11 @@ class System(abc.ABC):
     def reused_slope(
         self, state: Iterate, step: Values, new_residual: Values, new_norm: Floats
     ) -> tuple[Values, Flags]:
-        """Return a slope for after a trial step, and where it must be computed afresh instead."""
+        """Return a cheap estimate of the residual's derivative after ``step`` has been tried.
+
+        The second result is true where that estimate will not do, so that the derivative must be
+        computed afresh. ``new_residual`` and its norm ``new_norm`` are those after the step.
+        """
 
 
 class ScalarEquation(System):
@@ -163,10 +171,11 @@ def adjoint(matrices: Complexes) -> Complexes:
 
 
 def normal_matrix(slopes: Complexes, unknowns: Complexes) -> Complexes:
-    """Return JᴴJ (..., U, U) for the whitened ``slopes`` J, with a ridge that keeps it invertible.
+    """Return the matrix JᴴJ of the normal equations, as (..., unknowns, unknowns).
 
-    Its inverse is the covariance of the unknowns. That of an unknown which no equation holds comes
-    out far larger than the unknown itself.
+    ``slopes`` is J, the Jacobian of the residuals over their noise. The inverse of the result is
+    the covariance of the unknowns. A small addition to the diagonal keeps it invertible: an unknown
+    on which no residual depends gets an error far larger than the unknown itself.
     """
     matrix = adjoint(slopes) @ slopes
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1).real
@@ -175,10 +184,12 @@ def normal_matrix(slopes: Complexes, unknowns: Complexes) -> Complexes:
 
 
 def damped_newton(system: System, start: Values, max_steps: int = MAX_STEPS) -> Values:
-    """Return the root, or the least-squares minimum, that each point reaches from ``start``.
+    """Solve many independent problems by damped Newton steps, and return their solutions.
 
-    A point that does not converge in ``max_steps`` steps keeps the best value that it has found,
-    so the caller must test the residual. Points that finish drop out, and none affects another.
+    Each solution is a zero of the system's residual, or its least-squares minimum, reached from
+    ``start``. A problem that does not converge in ``max_steps`` steps keeps the best value that it
+    has found, so the caller must test the residual. Problems that finish drop out, and none affects
+    another.
     """
     solution = np.array(start)
     with np.errstate(all="ignore"):
@@ -213,7 +224,10 @@ def _damped_step(system: System, state: Iterate) -> Values:
 
 
 def _after_step(system: System, state: Iterate, step: Values, active: Flags) -> Iterate:
-    """Return the state after trying ``step``, which ``active`` points keep if it lowers |r|."""
+    """Try a Newton step, and return the new unknowns, residual, derivative and damping.
+
+    Only the ``active`` problems take the step, and only if it lowers the norm of their residual.
+    """
     unknowns = state.unknowns - step
     residual = system.residual(unknowns)
     norm = system.norm(residual)

@@ -32,16 +32,20 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def residuals(self, values: Floats, rows: Integers) -> Floats:
-        """Return the residuals of each set of values, as (sets, points)."""
+        """Return model minus data, over the noise, for each set of parameter values.
+
+        Set i of ``values`` (sets, parameters) is compared with measurement number ``rows[i]``. The
+        result is (sets, points).
+        """
 
     @property
     @abc.abstractmethod
     def count(self) -> float:
-        """The number of independent values in a row, and so the χ² that noise gives."""
+        """The number of independent data in one measurement, and so the χ² that noise gives."""
 
     @property
     def sets_at_once(self) -> int:
-        """How many sets are best evaluated together; 1 where more would save nothing."""
+        """How many sets of parameter values to evaluate together; 1 if more save no time."""
         return 1
 
     @property
@@ -53,9 +57,11 @@ class Objective(abc.ABC):
         return attrs.evolve(self, parameters=parameters)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return each set's residual and then its derivatives, as (sets, 1 + columns, points).
+        """Return the residual at each set of parameter values, followed by its derivatives.
 
-        ``columns`` are the indices of the parameters. The derivatives are forward differences.
+        Set i of ``values`` is compared with measurement number ``rows[i]``. The derivatives are
+        forward differences by the parameters whose indices are ``columns``. The result is (sets, 1
+        + columns, points).
         """
         trials, steps = finite_difference_trials(self.parameters, values, columns)
         residuals = self.residuals(trials.reshape(-1, values.shape[1]), np.tile(rows, len(trials)))
@@ -76,9 +82,10 @@ class Objective(abc.ABC):
         return float(_NOISE_SLACK * self.count + STRONG * np.sqrt(2 * self.count))
 
     def inflation(self, residual: Floats) -> Floats:
-        """Return the factor on the noise's variance that stands for a misfit: 1 + excess χ² / K.
+        """Return the factor that widens the noise's variance where the model does not fit.
 
-        ``residual`` is (rows, points). K counts the misfit's independent values. It is the
+        It is 1 + (χ² beyond what noise explains) / K for each measurement of ``residual``, which is
+        (measurements, points). K counts the independent values in the misfit. It is the
         participation ratio of the residual's power, in time or in frequency, less what white noise
         of that power would show.
         """
@@ -109,10 +116,12 @@ class AnalyticObjective(Objective):
 def finite_difference_trials(
     parameters: Parameters, values: Floats, columns: Integers, step: float = FINE_STEP
 ) -> tuple[Floats, Floats]:
-    """Return the trial values for forward differences by the parameters ``columns``, and the steps.
+    """Return the parameter values at which to take forward differences, and the step sizes.
 
-    The trials are (1 + columns, sets, parameters): first ``values`` itself, and then with each
-    column moved in turn. The steps are (sets, columns), and go backwards at an upper bound.
+    ``values`` is (sets, parameters), and ``columns`` are the indices of the parameters to vary. The
+    first result is (1 + columns, sets, parameters): ``values`` itself, and then a copy with each of
+    those parameters moved in turn. The steps are (sets, columns), and go backwards at an upper
+    bound. ``step`` is their relative size.
     """
     varied = values[:, columns]
     steps = step * np.maximum(np.abs(varied), parameters.column("scale")[columns])
@@ -144,7 +153,12 @@ class SumObjective(Objective):
         return attrs.evolve(self, parameters=parameters, parts=parts)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return the parts' residuals and derivatives side by side, skipping known zeros."""
+        """Return the residuals and derivatives of all the summed objectives, end to end.
+
+        The result is (sets, 1 + columns, points), as for :meth:`Objective.linearised`. An
+        objective's derivative by a parameter on which it does not depend is set to zero, and not
+        computed.
+        """
         blocks = []
         for part in self.parts:
             matters = part.depends_on[columns]
@@ -155,7 +169,10 @@ class SumObjective(Objective):
         return np.concatenate(blocks, axis=2)
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """Return the sum of the covariances that each part's noise adds by not being white."""
+        """Return the parameters' covariance from non-white noise, summed over the objectives.
+
+        A change δr of the joined residuals moves the parameters by ``influence`` · δr.
+        """
         ends = np.cumsum([part.residuals(values, rows).shape[1] for part in self.parts])
         blocks = zip(self.parts, np.split(influence, ends[:-1], axis=2), strict=True)
         return sum(part.extra_noise(values, rows, block) for part, block in blocks)

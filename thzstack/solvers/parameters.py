@@ -103,7 +103,10 @@ class Parameters:
         return {name: np.array([getattr(item, name) for item in self], float) for name in fields}
 
     def column(self, field: str) -> Floats:
-        """Return one field of every parameter: value, low, high, std, scale or span."""
+        """Return one attribute of every parameter, as an array.
+
+        ``field`` is "value", "low", "high", "std", "scale" or "span".
+        """
         return self._table[field]
 
     def having(self, *roles: Role) -> Integers:
@@ -129,7 +132,11 @@ class Parameters:
         return np.clip(values, self.column("low"), self.column("high"))
 
     def ordered(self, values: Floats) -> Floats:
-        """Return the values with like terms in rising order, so that a minimum has one form."""
+        """Return the parameter values with interchangeable groups sorted into rising order.
+
+        Two Lorentz lines, say, can swap all their parameters and give the same model. Sorting them
+        by their first parameter gives each minimum one form. ``values`` is (sets, parameters).
+        """
         values = values.copy()
         for group in self.exchangeable:
             order = values[:, group[:, 0]].argsort(axis=1, kind="stable")
@@ -138,11 +145,14 @@ class Parameters:
 
     @property
     def with_tied(self) -> list[Parameter]:
-        """The parameters, followed by those that ties compute from them."""
+        """The parameters, followed by the tied ones, which formulas compute from the others."""
         return [*self.items, *(tie.parameter for tie in self.ties)]
 
     def completed(self, values: Floats) -> Floats:
-        """Return the values with a further column for each tied parameter, within its bounds."""
+        """Return ``values`` (sets, parameters) with a further column for each tied parameter.
+
+        A tied parameter is computed from the others by a formula, and is clipped to its bounds.
+        """
         if not self.ties:
             return values
         named = dict(zip(self.names, values.T, strict=True))
@@ -154,7 +164,11 @@ class Parameters:
         return np.column_stack([values, *tied])
 
     def changes(self, values: Floats) -> dict[Any, Floats]:
-        """Return the change (sets,) in each part of the model; unchanged parts are left out."""
+        """Return what these parameter values add to each number of the model that they move.
+
+        ``values`` is (sets, parameters). The keys are those of ``Parameter.moves``, such as the
+        address of a layer's thickness, and each change is (sets,). Unchanged numbers are left out.
+        """
         changes: dict[Hashable, Floats] = {}
         for item, column in zip(self.with_tied, self.completed(values).T, strict=True):
             shift = column - item.origin
@@ -164,7 +178,11 @@ class Parameters:
         return changes
 
     def reach(self, targets: Iterable[Any]) -> Flags:
-        """True for each parameter that moves any of these parts of the model, if only by a tie."""
+        """True for each parameter that changes any of the model's numbers in ``targets``.
+
+        The targets are keys of ``Parameter.moves``. A parameter also counts if it enters the
+        formula of a tied parameter that changes one of them.
+        """
         wanted = set(targets)
         names = {item.name for item in self.with_tied if wanted & item.moves.keys()}
         for parameter, formula in reversed(self.ties):
@@ -187,9 +205,10 @@ def prior_cost(pulls: Floats) -> Floats:
 
 
 def prior_weight(pulls: Floats) -> Floats:
-    """Return the probability that each prior holds, given its pull in standard deviations.
+    """Return the probability that each Gaussian prior holds, and is not simply wrong.
 
-    It is 1 near the mean and 0 beyond ``CONTRADICTED``, and weights the prior in a Gauss-Newton
+    ``pulls`` is how many standard deviations each parameter lies from its prior's mean. The result
+    is 1 near the mean and 0 well beyond ``CONTRADICTED``, and weights the prior in a Gauss-Newton
     step.
     """
     return np.asarray(0.5 * (1 + np.tanh((CONTRADICTED**2 - pulls**2) / 4)))

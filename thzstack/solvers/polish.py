@@ -18,10 +18,12 @@ _ROUNDING = 1e-12
 
 
 def polish(system: System, start: Complexes, where: Flags | bool = True) -> Complexes:
-    """Return the root or minimum nearest to each start, or the start where lmfit does no better.
+    """Refine approximate solutions by lmfit's Levenberg-Marquardt method, and return them.
 
-    ``start`` is (points,) or (points, unknowns). Only the points ``where`` are polished, and each
-    of those needs at least as many equations as unknowns.
+    Each becomes the nearest zero or least-squares minimum of the system's residual, or stays as it
+    is if lmfit does no better. ``start`` is (points,) or (points, unknowns), where each point is an
+    independent problem. Only the points at which ``where`` is true are refined, and each of those
+    needs at least as many equations as unknowns.
     """
     import lmfit
 

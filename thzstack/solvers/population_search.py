@@ -44,11 +44,13 @@ def search_and_polish(
     good_enough: Floats,
     where: Flags | bool = True,
 ) -> tuple[Complexes, Floats]:
-    """Return the polished best member at each point, and the history of the summed best cost.
+    """Solve many independent problems by differential evolution, and refine the answers.
 
-    The search lowers ``cost``, which maps trial unknowns (members, points[, unknowns]) to
-    (members, points). It stops early once each point's cost is at most ``good_enough``. The polish
-    then lowers the residual of ``system`` at the points ``where``.
+    Returns the best unknowns at each point (one problem), and the best cost after each generation,
+    summed over the points. The search lowers ``cost``, which maps candidate unknowns (members,
+    points[, unknowns]) to (members, points). It stops early once each point's cost is at most
+    ``good_enough``. Levenberg-Marquardt steps then lower the residual of ``system`` at the points
+    at which ``where`` is true.
     """
 
     def unknowns_of(genes: Floats) -> Complexes:
@@ -70,15 +72,20 @@ def search_and_polish(
 
 
 def _genes_of(unknowns: Complexes) -> Floats:
-    """Return (points, genes), with the real and the imaginary part of each unknown in turn."""
+    """Return complex unknowns as the real numbers that the search varies: (points, genes).
+
+    The last axis holds the real and the imaginary part of each unknown in turn.
+    """
     return np.ascontiguousarray(unknowns, complex).view(float).reshape(len(unknowns), -1)
 
 
 def _first_members(region: SearchRegion, count: int, random: np.random.Generator) -> Floats:
-    """Return the first generation, as genes (members, points, genes).
+    """Return the ``count`` candidate solutions with which an evolutionary search starts.
 
-    The first member is the seed. Half start around it, from a hundredth of the scale away to all
-    of it, and the rest anywhere in the box.
+    They are (members, points, genes), where the genes are the unknowns' real and imaginary parts.
+    The first member is ``region.seed``, the best estimate so far. Half start around it, from a
+    hundredth of ``region.scale`` away to all of it, and the rest anywhere within the region's
+    bounds.
     """
     seed, lower, upper = _genes_of(region.seed), _genes_of(region.lower), _genes_of(region.upper)
     members = random.uniform(lower, upper, (count, *seed.shape))

@@ -36,7 +36,7 @@ class Formula:
 
     @classmethod
     def of(cls, text: object, known: Collection[str]) -> Self:
-        """Return the formula that ``text`` spells in the ``known`` names, or raise InputError."""
+        """Parse ``text`` as arithmetic on the parameter names ``known``, or raise InputError."""
         if not isinstance(text, str) or len(text) > _MAX_LENGTH:
             raise InputError(f"expr is a short formula as text, such as 'top.n', not {text!r:.60}.")
         choices = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
