@@ -26,7 +26,12 @@ _MAX_SINE_SQUARED = 0.98
 
 
 def defocus_rate(frequency: Floats, spread: float) -> Complexes:
-    """Return the r, in 1/um, for which a focus that has moved by z um couples by 1 / (1 + r z)."""
+    """Return the rate r, in 1/um, at which a moved focus changes the detected field.
+
+    A focus that has moved by z um multiplies the field by 1 / (1 + r z), with r = i · ``spread`` ·
+    ω / 2c. ``spread`` is the mean sin²θ of the beam's plane waves in air, and the frequency is in
+    THz.
+    """
     return np.asarray(0.5j * spread * wavenumber(frequency))
 
 
@@ -43,10 +48,11 @@ def coupling(
 
 
 def mixed_coupling(*arguments: Complexes) -> Complexes:
-    """Return the defocusing factor of a first arrival that crosses several unknown materials.
+    """Return the factor that defocusing puts on a pulse that crosses several unknown media.
 
-    The arguments are each unknown's index, the ``rate`` and ``known_shift`` of :func:`coupling`,
-    and then the um that each unknown fills. A symbol passes them in that order.
+    It is 1 / (1 + rate · (known_shift + Σ d/n)). The arguments are each unknown's index n, the
+    ``rate`` and ``known_shift`` of :func:`coupling`, and then the um d that each unknown fills.
+    That is the order in which a ``Symbol`` passes them when it is evaluated.
     """
     count = len(arguments) // 2 - 1
     indices = arguments[:count]

@@ -65,9 +65,11 @@ class CausalFit(AnalyticObjective):
         return 1 << 12
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return each set's residual and its derivatives, as (sets, 1 + columns, points).
+        """Return the residual at each set of parameter values, followed by its derivatives.
 
-        The comparison's slopes by ε and by the delay are differences, and the rest is analytic.
+        The result is (sets, 1 + columns, points), where ``columns`` are the parameters' indices.
+        The derivatives of ``compare`` by the permittivity and by the delay are finite differences,
+        and those of the permittivity by the oscillators' parameters are analytic.
         """
         background, strength, centre, width = _unpacked(values)
         terms = oscillator(self.frequency, centre, width, strength)
@@ -88,9 +90,11 @@ class CausalFit(AnalyticObjective):
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 
     def fits_with_more_oscillators(self, starts: Floats) -> Iterator[tuple["CausalFit", Minima]]:
-        """Yield a fit and each row's best minimum without end, with one more oscillator each time.
+        """Yield ever richer fits of the permittivity, each with one more Lorentz oscillator.
 
-        The first has the present oscillators, and begins at ``starts`` (rows, parameters).
+        Each item is the objective, and its best minimum for each spectrum. The first has the
+        present oscillators, and begins at ``starts`` (spectra, parameters). The caller must stop
+        the iteration.
         """
         fit, rows = self, np.arange(len(starts))
         width = attrs.evolve(_LOGARITHM, low=np.log(self.narrowest))
@@ -103,10 +107,11 @@ class CausalFit(AnalyticObjective):
             fit = fit.with_parameters(fit.parameters.extended([_LOGARITHM, _LOGARITHM, width]))
 
     def vectors_with(self, best: Minima, shapes: Floats) -> tuple[Floats, Floats]:
-        """Return the residual with its Jacobian at ``best``, and its slope by further oscillators.
+        """Return the residual and its Jacobian at ``best``, and its slopes for new oscillators.
 
-        ``shapes`` has one row (f, γ) in THz for each of those. The results are (rows, 1 +
-        parameters, points), and the slope by each strength A as (rows, shapes, points).
+        The first result is (spectra, 1 + parameters, points). ``shapes`` has the centre and width
+        (f, γ) in THz of each oscillator that might be added. The second result is the residual's
+        derivative by the strength A of each, as (spectra, shapes, points).
         """
         vectors = residual_and_jacobian(self, best.values, best.rows, self.parameters.fitted)
         vectors = np.ascontiguousarray(np.nan_to_num(vectors, posinf=0, neginf=0))
@@ -115,9 +120,10 @@ class CausalFit(AnalyticObjective):
         return vectors, further.view(float)
 
     def _with_likeliest(self, best: Minima, shapes: Floats) -> Floats:
-        """Return ``best.values`` extended by the one oscillator of ``shapes`` that lowers χ² most.
+        """Return ``best.values`` extended by the one new oscillator that lowers χ² most.
 
-        What the present parameters can take up is projected out first.
+        ``shapes`` holds the candidates' centres and widths (f, γ) in THz. Any effect of a candidate
+        that the present parameters could produce as well is projected out first.
         """
         vectors, further = self.vectors_with(best, shapes)
         slopes, fitted = vectors[:, 1:], self.parameters.fitted
@@ -133,19 +139,31 @@ class CausalFit(AnalyticObjective):
 
 
 def permittivity_of(values: Floats, frequency: Floats) -> Complexes:
-    """Return ε (sets, frequencies) for sets of a :class:`CausalFit`'s values, at f in THz."""
+    """Return ε = ε∞ + Σ A / (f0² − f² − iγf), as (sets, frequencies), at f in THz.
+
+    Each set of ``values`` holds a :class:`CausalFit`'s parameters: a delay, which is not used, ln
+    ε∞, and then (ln A, ln f0, ln γ) for each oscillator.
+    """
     background, strength, centre, width = _unpacked(values)
     return np.asarray(background + oscillator(frequency, centre, width, strength).sum(axis=1))
 
 
 def _unpacked(values: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return ε∞ as (sets, 1), and the oscillators' A, f and γ as (sets, oscillators, 1)."""
+    """Return ε∞ and each oscillator's strength, centre and width, from a fit's logarithms.
+
+    ``values`` holds sets of a :class:`CausalFit`'s parameters. ε∞ is (sets, 1), and the others are
+    (sets, oscillators, 1).
+    """
     sizes = np.exp(values[:, 1:, None])
     return sizes[:, 0], sizes[:, 1::3], sizes[:, 2::3], sizes[:, 3::3]
 
 
 def _trial_shapes(frequency: Floats) -> list[Floats]:
-    """Return trial rows of (f, γ) in THz: for lines, for relaxations, and for free carriers."""
+    """Return the candidates for a further oscillator, as its centre and width (f, γ) in THz.
+
+    There are three arrays of shape (candidates, 2), suited to the band of ``frequency``: for
+    resonance lines, for relaxations, and for free carriers.
+    """
     low, high = frequency[[0, -1]]
     centres = np.r_[
         low * _CENTRES_BELOW_BAND, np.linspace(low, high, _CENTRE_COUNT), high * _CENTRES_ABOVE_BAND

@@ -44,10 +44,12 @@ Part = tuple[float, tuple[Medium, ...]]
 
 
 def parts_of(media: Sequence[Medium], angle: float) -> list[Part]:
-    """Split the pulse into its parts along and across the crystals' in-plane axes.
+    """Split the pulse into its components along and across the crystals' in-plane optic axes.
 
-    The part that is the first arrival comes first, and one with no field is left out. Without such
-    a crystal there is one part. Crystals whose axis lies along the normal stay as they are.
+    Returns, for each component, its fraction of the recorded field and the media with the index
+    that it meets. The component that sets the pulse's timing comes first, and one with no field is
+    left out. Without such a crystal there is one component. Crystals whose axis lies along the
+    normal stay as they are.
     """
     in_plane = {
         position: (rays, rays.azimuth)
@@ -73,9 +75,11 @@ def parts_of(media: Sequence[Medium], angle: float) -> list[Part]:
 
 
 def recorded_sum(leading: Response, other: Response, horizon: float) -> Response:
-    """Return the sum of the responses of a split pulse's two parts, up to ``horizon`` ps.
+    """Return the summed response of the two components into which a crystal splits a pulse.
 
-    The sum's first arrival is that of ``leading``. The other's becomes a term, and may come sooner.
+    The sum is timed from the first arrival of ``leading``. That of ``other`` is kept like an echo,
+    as a delayed copy of the pulse, though it may come sooner. Echoes later than ``horizon`` ps are
+    dropped.
     """
     first = fraction_of(leading)
     second = fraction_of(other)
@@ -123,7 +127,11 @@ def _passing(transverse: Floats, *indices: Complexes) -> Complexes:
 
 
 def _sheet_coupling(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) -> Complexes:
-    """Return the strength a of a conducting sheet in the crystal, for each unit of i Z0 σ."""
+    """Return a / (i Z0 σ) for a p wave at a sheet of conductance σ in a uniaxial crystal.
+
+    The strength a sets the sheet's transfer matrix. The crystal's axis lies along the normal, and
+    ``transverse`` is Snell's n sin θ.
+    """
     return np.asarray(-0.5j * p_admittance(ordinary, extraordinary, transverse))
 
 
@@ -160,10 +168,11 @@ _FORMULAS: dict[str, Callable[..., Complexes]] = {
 
 
 def _formula_of_unknowns(*arguments: Any) -> Complexes:
-    """Evaluate one of the crystal's formulas, with known and unknown indices in their order.
+    """Return the value of a formula for a crystal, some of whose indices are being fitted.
 
-    A symbol passes its unknowns first. Then come the known indices, n sin θ, the formula's name,
-    and a pattern with "?" for each unknown and "=" for each known index that the formula takes.
+    The arguments come as a ``Symbol`` passes them: the unknown indices, the known indices, n sin θ,
+    the formula's name in ``_FORMULAS``, and a pattern. The pattern gives the order in which the
+    formula takes the indices, with "?" for each unknown and "=" for each known one.
     """
     *values, transverse, formula, pattern = arguments
     count = pattern.count("?")
@@ -210,8 +219,10 @@ class ObliqueCrystals(Media):
         return cls(frequency, tuple(timed), transverse, True, horizon)
 
     def interface(self, i: int, j: int) -> tuple[Terms, Terms, Path]:
-        """Return r_ij and the two factors of 1 + r_ij, with a crystal's admittance where there is
-        one.
+        """Return Fresnel's r_ij for a p wave, and the transmission 1 + r_ij as two factors.
+
+        The factors are as for :meth:`Media.interface`. Either medium may be a crystal whose axis
+        lies along the normal.
         """
         if not (crystal_of(self.media[i]) or crystal_of(self.media[j])):
             return super().interface(i, j)
@@ -223,7 +234,10 @@ class ObliqueCrystals(Media):
         return reflection, self.one, Path(np.log(passing.known_sum()))
 
     def layer(self, i: int) -> tuple[Terms, Path]:
-        """Return layer ``i``'s round trip and single pass, corrected for a crystal's anisotropy."""
+        """Return the factors for a round trip and for one pass of a p wave through layer ``i``.
+
+        They are as for :meth:`Media.layer`, but a crystal's phase depends on both its indices.
+        """
         medium = self.media[i]
         if not crystal_of(medium):
             return super().layer(i)
@@ -250,21 +264,30 @@ class ObliqueCrystals(Media):
         return trip * self._symbolic(twice), single + excess
 
     def _sheet_coupling(self, i: int) -> Terms:
-        """Return the strength a of a sheet in medium ``i``, for each unit of i Z0 σ."""
+        """Return a / (i Z0 σ) for a sheet of conductance σ in medium ``i``, even a crystal.
+
+        The strength a sets the sheet's transfer matrix.
+        """
         if not crystal_of(self.media[i]):
             return super()._sheet_coupling(i)
         return self._term(_sheet_coupling, _both_rays(self.media[i]))
 
     def field_ratio(self, first: int, last: int) -> Terms:
-        """Return the factor that turns the ratio of magnetic fields into that of
-        electric fields.
+        """Return the factor that turns a p wave's transmission of H into that of E.
+
+        The wave passes from the medium numbered ``first`` to that numbered ``last``, which may be a
+        crystal.
         """
         if not crystal_of(self.media[last]):
             return super().field_ratio(first, last)
         return Terms.single(self._front) * self._term(_field, _both_rays(self.media[last]))
 
     def _term(self, formula: Callable[..., Complexes], rays: Sequence[Ray]) -> Terms:
-        """Return the formula of these rays' indices: numbers if all are known, or else a symbol."""
+        """Return ``formula(n sin θ, *indices)`` for the indices in ``rays``, as ``Terms``.
+
+        If all the indices are known, it is evaluated now. Otherwise it is kept as a ``Symbol``,
+        which is evaluated during the fit.
+        """
         known = [ray.value for ray in rays if ray.value is not None]
         if len(known) == len(rays):
             return Terms.single(formula(self.transverse, *known))

@@ -26,7 +26,8 @@ def wavenumber(frequency: Floats) -> Floats:
 def forward_root(square: Complexes) -> Complexes:
     """Return the square root that belongs to the wave that travels or decays forwards.
 
-    The cut lies along pure gain, so the root is smooth around lossless and evanescent media alike.
+    The branch cut lies along the negative imaginary axis of ``square``, which is a permittivity of
+    pure gain. So the result is smooth around lossless and evanescent media alike.
     """
     square = np.asarray(square, complex)
     if square.size < _LARGE_ARRAY:
@@ -47,9 +48,9 @@ def normal_index(index: Complexes, transverse: Floats) -> Complexes:
 
 
 def _is_oblique(transverse: Floats) -> bool:
-    """True unless the incidence is normal.
+    """True unless the incidence is normal, where Snell's n sin θ (``transverse``) is zero.
 
-    The front's index is nowhere zero, so one value tells.
+    The front medium's index is nowhere zero, so the value at one frequency tells.
     """
     return bool(np.size(transverse) and np.asarray(transverse).flat[0])
 
@@ -90,9 +91,10 @@ def passage(normal: Complexes, depth: Floats) -> Complexes:
 
 
 def sheet_coupling(index: Complexes, transverse: Floats, p_polarized: bool) -> Complexes:
-    """Return the strength a in a conducting sheet's transfer matrix, for each unit of i Z0 σ.
+    """Return a / (i Z0 σ), where a sets the transfer matrix of a sheet of conductance σ.
 
-    The sheet lies in a medium of this index. At normal incidence, a = Z0 σ / 2n.
+    For s polarization that matrix is [[1 + a, a], [−a, 1 − a]], and at normal incidence a = Z0 σ /
+    2n. The sheet lies in a medium of this ``index``, and ``transverse`` is Snell's n sin θ.
     """
     host = admittance(index, transverse, p_polarized)
     return np.asarray(-0.5j * (host if p_polarized else 1 / host))

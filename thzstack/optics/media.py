@@ -56,14 +56,15 @@ class Medium:
 
 
 def extra_thickness_of(medium: Medium) -> Floats | float:
-    """Return the um that are added to a layer's thickness: 0, or a column with a row for each
-    trial.
+    """Return the um that a fit has added to a layer's stated thickness.
+
+    That is 0, or an array (trials, 1) if many thicknesses are tried at once.
     """
     return medium._extra
 
 
 def crystal_of(medium: Medium) -> Rays | None:
-    """Return the two rays of a birefringent medium, or None if it is isotropic."""
+    """Return a crystal's ordinary and extraordinary index and axis; None if it is isotropic."""
     return medium._rays
 
 
@@ -73,7 +74,10 @@ def grade_of(medium: Medium) -> graded.Grade | None:
 
 
 def leading_ray(medium: Medium) -> Ray:
-    """Return the medium's index as a ray. For a crystal, that is the ray of the first arrival."""
+    """Return the medium's index as a ``Ray``, with its group index and any unknown's name.
+
+    Of a crystal's two indices, it is the one by which the pulse is timed.
+    """
     return Ray(medium.index, medium._name, medium._group_index)
 
 
@@ -109,9 +113,10 @@ def focus_shift(media: Sequence[Medium]) -> tuple[Complexes, float]:
 
 
 def normal_symbol(name: str, transverse: Floats) -> Symbol:
-    """Return the symbol for n cos θ of the unknown of that name.
+    """Return a placeholder for n cos θ in the unknown material of that name.
 
-    The factors of its faces and of its passage are functions of this, and so share one square root.
+    It is evaluated during the fit. The material's Fresnel and propagation factors are all functions
+    of it, and so share one square root. ``transverse`` is Snell's n sin θ.
     """
     return Symbol.of(fresnel.normal_index, transverse, names=(name,))
 
@@ -153,7 +158,7 @@ class Media:
 
     @functools.cached_property
     def one(self) -> Terms:
-        """The number 1 as a sum of terms."""
+        """The number 1 as ``Terms``, the type in which transfer matrices are multiplied out."""
         return self._symbolic()
 
     @functools.cached_property
@@ -168,11 +173,11 @@ class Media:
 
     @functools.cached_property
     def round_trips(self) -> Floats:
-        """The delay in ps of one round trip in each medium; 0 if it is unknown or its echoes are
-        not gated.
+        """The delay in ps of one round trip in each medium, which times its echoes.
 
-        If there are too many layers to keep all their echoes apart, the delays are rounded to a
-        grid.
+        It is 0 for a medium of unknown index, and for one whose echoes are kept or dropped whatever
+        their delay. If there are too many layers to keep all their echoes apart, the delays are
+        rounded to a grid.
         """
         exact = np.zeros(len(self.media))
         for i, medium in enumerate(self.media):
@@ -185,10 +190,11 @@ class Media:
         return np.asarray(np.diff(np.rint(exact.cumsum() / step), prepend=0) * step)
 
     def interface(self, i: int, j: int) -> tuple[Terms, Terms, Path]:
-        """Return Fresnel's r_ij, and the transmission 1 + r_ij as two factors.
+        """Return Fresnel's r_ij from medium ``i`` into ``j``, and 1 + r_ij as two factors.
 
-        The first factor is a sum of terms, which is 1 if both media are known. The second is a
-        path, which is empty unless both are known.
+        One factor is the whole transmission 1 + r_ij, and the other is 1. If either index is
+        unknown, the first holds it, as ``Terms`` to be evaluated during the fit. If both are known,
+        the second holds it, as a ``Path``, which keeps its logarithm.
         """
         before, after = self._admittances[i], self._admittances[j]
         no_path = Path.none(self.frequency)
@@ -218,14 +224,18 @@ class Media:
         return -self._symbolic(inward), self._symbolic(Symbol.of(_one_minus, base=inward)), no_path
 
     def layer(self, i: int) -> tuple[Terms, Path]:
-        """Return the factor exp(2iΦ) of one round trip in layer ``i``, and the path of one pass."""
+        """Return layer ``i``'s round-trip factor exp(2iΦ), and its one-pass factor exp(iΦ).
+
+        Φ = n cos θ · ω d / c. The second is a ``Path``, which keeps the logarithm.
+        """
         return self._layer_with_echo_factor(i, 0.0)
 
     def _layer_with_echo_factor(self, i: int, graded_part: Floats | float) -> tuple[Terms, Path]:
-        """Return layer ``i``'s round trip, times any extra factor on its echoes, and its single
-        pass.
+        """Return layer ``i``'s factors for a round trip and for one pass.
 
-        ``graded_part`` um of the layer are left out, since a graded matrix covers them.
+        The round trip is multiplied by any correction that a fit makes to the size and delay of the
+        layer's echoes. ``graded_part`` um of the layer are left out, since the transfer matrix of
+        its graded region covers them.
         """
         trip, single = self._plain_layer(i, graded_part)
         factor = self.media[i]._echo_factor
@@ -234,9 +244,11 @@ class Media:
         return trip, single
 
     def _plain_layer(self, i: int, graded_part: Floats | float) -> tuple[Terms, Path]:
-        """Return the round trip and the single pass of a uniform layer, less ``graded_part`` um.
+        """Return the factors for a round trip and for one pass through uniform layer ``i``.
 
-        The round trip includes the defocusing of a converging beam, and the layer's echo tag.
+        ``graded_part`` um of the layer are left out. The round trip includes the defocusing of a
+        converging beam and, if the layer has an ``EchoTag``, a placeholder for a factor on its
+        echoes that is set later.
         """
         medium = self.media[i]
         thickness = medium.thickness or 0.0
@@ -274,12 +286,11 @@ class Media:
         return self._symbolic(echo, *factors), single
 
     def graded_layer(self, i: int) -> tuple[list[Terms], Path]:
-        """Return the matrix elements of graded medium ``i``, and the path of one pass through it.
+        """Return graded medium ``i``'s transfer-matrix elements, and its factor for one pass.
 
         The elements are ``step``, ``m21``, ``m12`` and ``m22`` of :class:`graded.Scattering`. The
-        last two are echoes, and carry the round trip through the rest of the layer.
-
-        In a half-space, the pass is what the gradient adds to one through the bulk.
+        last two are echoes, and carry the round trip through the rest of the layer. For a
+        half-space, the factor is only what the gradient adds to a pass through the unexcited bulk.
         """
         medium = self.media[i]
         wavenumber = fresnel.wavenumber(self.frequency)
@@ -305,7 +316,10 @@ class Media:
         transverse = float(self.transverse.mean())
 
         def element(position: int, distance: float = 0.0) -> Terms:
-            """Return one field of the scattering, delayed by ``distance`` um of the unknown."""
+            """Return a placeholder for field number ``position`` of ``graded.Scattering``.
+
+            It delays the pulse as ``distance`` um of the unknown material do.
+            """
             return self._symbolic(
                 Symbol.of(
                     _entry, position, distance=distance, transverse=transverse, base=scattering
@@ -337,7 +351,11 @@ class Media:
 
     @functools.cached_property
     def _defocus(self) -> tuple[Complexes, Complexes, float]:
-        """The beam's defocusing rate, the known shift of its focus, and the um of the unknown."""
+        """The three numbers that give the defocusing of a converging beam by this stack.
+
+        They are :func:`beam.defocus_rate` in 1/um, the shift of the focus in um that does not
+        depend on an unknown index, and the thickness in um of the unknown layers.
+        """
         return beam.defocus_rate(self.frequency, self.spread), *focus_shift(self.media)
 
     @functools.cached_property
@@ -363,10 +381,10 @@ class Media:
         return Terms.single(beam.coupling(self._front, *self._defocus))
 
     def through(self, medium: Medium, distance: float, extra: Floats | float = 0.0) -> Path:
-        """Return the path of one pass through ``distance`` um of a known medium.
+        """Return the factor exp(iΦ) and the delay of ``distance`` um of a known medium.
 
-        ``extra`` um more count in the phase and the loss, but not in the delay by which echoes are
-        gated.
+        ``extra`` um more count in the phase and the loss, but not in the delay, which decides
+        whether an echo falls within the scan.
         """
         assert medium.index is not None
         normal = fresnel.normal_index(medium.index, self.transverse)
@@ -376,8 +394,9 @@ class Media:
         )
 
     def sheet(self, i: int) -> Terms:
-        """Return the strength a in the matrix of the sheet behind medium ``i``; zero if it has
-        none.
+        """Return the strength a of the conducting sheet behind medium ``i``; 0 if it has none.
+
+        It sets the sheet's transfer matrix. At normal incidence, a = Z0 σ / 2n.
         """
         medium = self.media[i]
         if not medium.has_sheet:
@@ -389,7 +408,10 @@ class Media:
         return sheet * self._sheet_coupling(i)
 
     def _sheet_coupling(self, i: int) -> Terms:
-        """Return the strength a of a sheet in medium ``i``, for each unit of i Z0 σ."""
+        """Return a / (i Z0 σ) for a sheet of conductance σ in medium ``i``.
+
+        The strength a sets the sheet's transfer matrix.
+        """
         medium = self.media[i]
         wave = self.transverse, self.p_polarized
         if medium.index is None:
@@ -414,5 +436,8 @@ class Media:
         return float(travel_time(distance, group_index, float(self.transverse.mean())))
 
     def _symbolic(self, *symbols: Symbol) -> Terms:
-        """Return the product of the symbols as one term, with a coefficient of 1 and no delay."""
+        """Return the product of these placeholders for factors that depend on an unknown.
+
+        It is one term, with a coefficient of 1 and no delay.
+        """
         return Terms.single(np.ones(self.frequency.shape, complex), *symbols)

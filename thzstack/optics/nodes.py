@@ -54,11 +54,14 @@ class Node(abc.ABC):
     @property
     @abc.abstractmethod
     def _media(self) -> tuple[int, ...]:
-        """The numbers of the one or two media that the node concerns."""
+        """The numbers of the one or two media that this transfer matrix concerns."""
 
     @abc.abstractmethod
     def _apply(self, waves: Waves, media: Media) -> Waves:
-        """Multiply the waves behind the node by its matrix, and return those in front of it."""
+        """Return the forward and backward waves in front, given the ``waves`` behind.
+
+        That is, multiply them by this transfer matrix, whose elements ``media`` supplies.
+        """
 
     @abc.abstractmethod
     def _sympy(self, sympy: ModuleType) -> Any:
@@ -105,9 +108,9 @@ class _Boundary(Node):
         return self.i, self.j
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
-        """Return the waves in front of the interface.
+        """Return the forward and backward waves in front of the interface, from those behind.
 
-        M_ij first drops the echoes from behind it.
+        A modified interface, M_ij, first drops the echoes that return from the medium behind it.
         """
         reflection, passing, path = media.interface(self.i, self.j)
         forward, returning = waves.forward, waves.backward
@@ -208,7 +211,11 @@ class GradedPropagation(_Within):
     _letter = "G"
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
-        """Return the waves at the graded layer's front face, with their prompt part kept apart."""
+        """Return the waves at a graded layer's front face, from those at its back face.
+
+        The result also holds, as ``prompt``, the same waves without the echoes from the layer's far
+        face. A modified interface M_ij in front of the layer keeps only those.
+        """
         (step, m21, m12, m22), single_pass = media.graded_layer(self.i)
         grade = grade_of(media.media[self.i])
         forward, backward = waves.forward, waves.backward
@@ -245,7 +252,7 @@ class SheetCurrent(_Within):
     _letter = "S"
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
-        """Return the waves in front of the sheet, to which its current adds."""
+        """Return the waves in front of a conducting sheet: those behind, plus what it radiates."""
         forward, backward = waves.forward, waves.backward
         coupling = media.sheet(self.i)
         # The two waves' tangential fields add for s, and subtract for p.
@@ -287,7 +294,7 @@ class Chain:
     nodes: tuple[Node, ...] = attrs.field(converter=_nodes)
 
     def __attrs_post_init__(self) -> None:
-        """Refuse an empty chain, and one whose neighbouring nodes share no medium."""
+        """Refuse an empty product of transfer matrices, or neighbours that share no medium."""
         if not self.nodes or not all(isinstance(node, Node) for node in self.nodes):
             raise InputError(
                 "A chain is one or more nodes, such as Interface(0, 1) @ Propagation(1)."
@@ -300,7 +307,7 @@ class Chain:
                 )
 
     def __matmul__(self, other: "Node | Chain") -> "Chain":
-        """Return this chain followed by a node or by another chain."""
+        """Return this product of transfer matrices followed by one more, or by several."""
         if isinstance(other, Node):
             return Chain((*self.nodes, other))
         return Chain(self.nodes + other.nodes) if isinstance(other, Chain) else NotImplemented
@@ -345,25 +352,32 @@ class Chain:
 
 
 def media_of(node: Node) -> tuple[int, ...]:
-    """Return the numbers of the one or two media that the node concerns."""
+    """Return the numbers of the one or two media that a transfer matrix concerns.
+
+    The front medium is 0.
+    """
     return node._media
 
 
 def entries(chain: Chain) -> list[Node]:
-    """Return the interface, T_ij or M_ij, through which each layer is entered."""
+    """Return, from a stack's transfer matrices, that of the interface in front of each layer.
+
+    It is a T_ij if the layer's echoes are kept, and an M_ij if they are dropped.
+    """
     boundaries: list[Node] = [node for node in chain if isinstance(node, _Boundary)]
     return boundaries[:-1]
 
 
 def kept_echoes(chain: Chain) -> list[bool]:
-    """Return, for each layer, whether the chain keeps its Fabry-Perot echoes."""
+    """Return, for each layer, whether these transfer matrices keep its Fabry-Perot echoes."""
     return [isinstance(node, Interface) for node in entries(chain)]
 
 
 def expand(chain: Chain, media: Media) -> Waves:
-    """Multiply out the chain, and return the waves in front of the stack.
+    """Multiply out a stack's transfer matrices, and return the waves in front of the stack.
 
     It starts from the one wave that leaves the stack, and works from the back to the front.
+    ``media`` supplies the matrices' elements.
     """
     passing = media.field_ratio(chain.nodes[0]._media[0], chain.nodes[-1]._media[-1])
     waves = Waves(media.one, Terms(), passing, Path.none(media.frequency))

@@ -54,12 +54,14 @@ class Path:
 
     @classmethod
     def none(cls, frequency: Floats) -> Self:
-        """Return the empty path, whose factor is 1."""
+        """Return the path that does nothing to a pulse: a factor of 1, and no delay."""
         return cls(np.zeros(frequency.shape, complex))
 
     def __add__(self, other: "Path") -> "Path":
-        """Return the two paths in turn. Like crossings are merged, and those that cancel are
-        dropped.
+        """Return the path of a pulse that takes both in turn: factors multiply and delays add.
+
+        Stretches of the same unknown material at the same angle are merged, and are dropped if
+        their lengths cancel.
         """
         distances: dict[tuple[str, bytes], Crossing] = {}
         for crossing in self.crossings + other.crossings:
@@ -98,9 +100,10 @@ class Path:
         return self.delay + travel_time(self.distance, group_index, self.transverse)
 
     def group_index(self, arrival: Floats) -> Floats:
-        """Return the unknown's group index at which the first arrival is delayed by ``arrival`` ps.
+        """Return the unknown's group index at which the pulse is delayed by ``arrival`` ps.
 
-        This inverts :meth:`arrival`. It is the paper's Eq. 2, for any reference and angle.
+        This inverts :meth:`arrival`. It extends n = 1 + c Δt / d (the paper's Eq. 2) to any
+        reference and angle.
         """
         along = np.maximum(effective_index(arrival - self.delay, self.distance, 0.0), 0)
         return np.asarray(np.hypot(along, self.transverse))
@@ -227,5 +230,8 @@ class Fraction(NamedTuple):
 
 
 def fraction_of(response: Response) -> Fraction:
-    """Return the parts of a response, which its public class keeps private."""
+    """Return a response taken apart, as exp(path) · numerator / denominator.
+
+    The public class :class:`Response` keeps these fields private.
+    """
     return Fraction(*attrs.astuple(response, recurse=False))

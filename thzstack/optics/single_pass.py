@@ -17,8 +17,12 @@ def single_pass_index(
 ) -> Complexes:
     """Return a slab's n + ik from the magnitude and unwrapped phase of its transmission.
 
-    These are the paper's Eqs. 11 and 12. They assume no echoes, n far above k, and a medium of
-    index ``replaced`` on both sides and in the reference. The thickness is in um.
+    With n0 = ``replaced`` and the thickness d in um (the paper's Eqs. 11 and 12),
+
+        n = n0 + c · phase / (ω d),    k = c / (ω d) · ln(4 n n0 / (magnitude · (n + n0)²)).
+
+    This assumes no echoes, n far above k, and a medium of index n0 on both sides and in the
+    reference.
     """
     depth = wavenumber(frequency) * thickness
     n = replaced + phase / depth
@@ -28,9 +32,10 @@ def single_pass_index(
 
 
 def effective_index(delay: Floats, distance: float, replaced: float = 1.0) -> Floats:
-    """Return the index at which ``distance`` um take ``delay`` ps longer than at ``replaced``.
+    """Return the index n = n0 + c Δt / d of a slab that delays the pulse by ``delay`` ps.
 
-    This is the paper's Eq. 2.
+    The slab is ``distance`` um thick, and takes the place of a medium whose index n0 is
+    ``replaced``. This is the paper's Eq. 2.
     """
     return np.asarray(replaced + LIGHT_SPEED * delay / distance)
 
@@ -38,7 +43,8 @@ def effective_index(delay: Floats, distance: float, replaced: float = 1.0) -> Fl
 def branch_spacing(frequency: Floats, distance: float) -> Floats:
     """Return c / (f d), the change in n that adds 2π to the phase across ``distance`` um.
 
-    The solutions of the paper's Eq. 13 lie this far apart, and it is the width of its Eq. 14.
+    A measured phase is known only up to 2πm, so the indices that fit it lie this far apart (the
+    paper's Eq. 13). It is also the width of the range in which n is sought (its Eq. 14).
     """
     return np.asarray(2 * np.pi / (wavenumber(frequency) * distance))
 

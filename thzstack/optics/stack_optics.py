@@ -54,7 +54,7 @@ def polarization_name(value: str) -> str:
 def build_chain(
     echoes: Sequence[bool], sheets: Sequence[bool], graded: Collection[int] = ()
 ) -> Chain:
-    """Return the chain of matrices for a stack.
+    """Return the product of transfer matrices that describes a stack.
 
     ``echoes`` says for each layer whether its Fabry-Perot echoes are kept. ``sheets`` says for the
     front and for each layer whether a conducting sheet lies behind it. ``graded`` holds the numbers
@@ -204,9 +204,10 @@ class Optics:
     def _recorded(
         self, angle: float, polarization: str, response_of: Callable[[Media], Response]
     ) -> Response:
-        """Return the response to the whole pulse, which a crystal may split into two parts.
+        """Return the stack's response to the whole pulse, summed over its polarizations.
 
-        ``response_of`` gives the transmission or the reflection of the media that one part meets.
+        A birefringent crystal may split the pulse into two components. ``response_of`` gives the
+        transmission or the reflection of the media as one component meets them.
         """
         p_polarized = polarization_name(polarization) == "p"
         transverse = self.transverse(angle)
@@ -231,9 +232,9 @@ class Optics:
         return recorded_sum(parts[0], parts[1], self._horizon)
 
     def _delay_to_unknown(self, media: Media) -> float:
-        """Return the round trip in ps from the front face to the unknown.
+        """Return the time in ps from the front face to the first unknown medium and back.
 
-        It is infinite if the chain keeps no echo that has met the unknown.
+        It is infinite if the model keeps no echo that has met the unknown.
         """
         delay = 0.0
         for node in self.chain:

@@ -68,11 +68,12 @@ class Symbol(bytes):
         transverse: float = 0.0,
         base: "Symbol | None" = None,
     ) -> Self:
-        """Return the symbol that stands for ``function`` of the named unknowns, and then ``data``.
+        """Return a placeholder for ``function(*unknowns, *data)``, to be evaluated in the fit.
 
-        With a ``base``, the function takes that symbol's value in place of the unknowns. The new
-        symbol then sorts after its base, so that the base's value is there to be used. ``distance``
-        is the um of the unknown that the factor crosses, at Snell's invariant ``transverse``.
+        ``names`` says which unknowns the function takes. With a ``base``, it takes that symbol's
+        value in their place. The new symbol then sorts after its base, so that the base's value is
+        there to be used. ``distance`` is the um of the unknown that the factor crosses, at Snell's
+        invariant ``transverse``.
         """
         values = (np.asarray(item).tobytes() for item in (distance, *data))
         label = f"{function.__name__}{names}".encode()
@@ -84,8 +85,9 @@ class Symbol(bytes):
 
     @classmethod
     def tagged(cls, tag: "EchoTag") -> Self:
-        """Return the symbol for the extra factor on the round trips with that tag. It is 1 until
-        set.
+        """Return a placeholder for an extra factor on each round trip in some layers.
+
+        ``tag`` says which layers. The factor is 1 until ``TransferFunction.with_factors`` sets it.
         """
         symbol = cls.of(tagged_factor, 1.0, repr(tag))
         symbol.tag = tag
@@ -101,9 +103,10 @@ class EchoTag(NamedTuple):
 
 
 def tagged_factor(value: Complexes, _: str) -> Complexes:
-    """Return the value as it is. A tagged symbol uses this, so that its value can be set later.
+    """Return ``value`` as it is: the function of a placeholder for a factor on a layer's echoes.
 
-    The chain then need not be multiplied out again. The second argument only tells tags apart.
+    The factor can thus be set later, without multiplying out the transfer matrices again. The
+    second argument only tells the placeholders of different layers apart.
     """
     return value
 
@@ -123,7 +126,7 @@ class Terms:
     groups: dict[Monomial, Group] = attrs.field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
-        """Refuse a sum with so many different monomials that it would take too long to evaluate."""
+        """Refuse a sum with too many different products of unknown factors to evaluate in time."""
         if len(self.groups) > MAX_TERM_KINDS:
             raise InputError(
                 "The unknown fills too many layers of different thickness or neighbours: the chain "
@@ -133,9 +136,11 @@ class Terms:
 
     @classmethod
     def single(cls, coefficient: Complexes, *symbols: Symbol, delay: float = 0.0) -> Self:
-        """Return the one term ``coefficient`` · ``symbols``, delayed by ``delay`` ps.
+        """Return a sum that holds one copy of the pulse, delayed by ``delay`` ps.
 
-        The sum is empty if the coefficient is zero everywhere.
+        Its amplitude is ``coefficient``, an array over frequency, times the ``symbols``, which
+        stand for factors that depend on an unknown. The sum is empty if the coefficient is zero
+        everywhere.
         """
         if not coefficient.any():
             return cls()
@@ -143,7 +148,10 @@ class Terms:
         return cls({tuple(sorted(symbols)): (ticks, coefficient[None])})
 
     def __add__(self, other: "Terms") -> "Terms":
-        """Return the sum, in which terms of equal symbols and delay are merged."""
+        """Return the sum of two sums of delayed pulses.
+
+        Pulses with the same delay and the same unknown factors are merged.
+        """
         groups = dict(self.groups)
         for monomial, group in other.groups.items():
             _accumulate(groups, monomial, group)
@@ -159,7 +167,10 @@ class Terms:
         return self.times(other, math.inf)
 
     def times(self, other: "Terms", horizon: float) -> "Terms":
-        """Return the product, without the terms that are delayed by more than ``horizon`` ps."""
+        """Return the product of two sums of delayed pulses, up to a delay of ``horizon`` ps.
+
+        Amplitudes multiply and delays add.
+        """
         groups: dict[Monomial, Group] = {}
         for first_symbols, first in self.groups.items():
             for second_symbols, second in other.groups.items():
@@ -170,28 +181,29 @@ class Terms:
 
     @property
     def symbols(self) -> list[Symbol]:
-        """The distinct symbols of all the terms, in order."""
+        """The distinct placeholders in the sum, sorted. Each is a factor evaluated in the fit."""
         return sorted({symbol for monomial in self.groups for symbol in monomial})
 
     @property
     def earliest(self) -> float:
-        """The least delay in ps of any term, without what the unknown adds to it."""
+        """The least delay in ps of any pulse in the sum, less the time spent in the unknown."""
         return TICK * float(min((ticks[0] for ticks, _ in self.groups.values()), default=0))
 
     @property
     def delayed(self) -> bool:
-        """True if any term is an echo with a delay to be gated."""
+        """True if the sum holds an echo with a delay, which may put it beyond the scan's end."""
         late = any(ticks[-1] > 0 for ticks, _ in self.groups.values())
         return late or any(symbol.distance for symbol in self.symbols)
 
     def weighted(
         self, gate: Callable[[Floats], Complexes | Floats], group_index: GroupIndices
     ) -> dict[Monomial, Complexes]:
-        """Return each monomial's coefficient: the sum of its terms, weighted by the gate at their
-        delays.
+        """Sum the delayed pulses, each weighted by how much of it the scan has recorded.
 
-        ``group_index`` is the unknown's, one for each row. The gate takes delays (rows, terms) and
-        returns weights (rows, terms, frequencies).
+        Returns one coefficient (measurements, frequencies) for each product of unknown factors (a
+        monomial). ``gate`` takes delays in ps, as (measurements, pulses), and returns their
+        weights, as (measurements, pulses, frequencies). ``group_index`` is the unknown's, one for
+        each measurement, and gives the time that a pulse spends in it.
         """
         # Monomials that cross the unknown alike share their delays, so they share one gate.
         families: dict[Monomial, list[Monomial]] = {}
@@ -215,17 +227,27 @@ class Terms:
         return coefficients
 
     def known_sum(self) -> Complexes | float:
-        """Return the sum's value with no echo gated out. The terms must not hold an unknown."""
+        """Return the sum's value at each frequency, with every echo kept however late it is.
+
+        The sum must not depend on an unknown.
+        """
         return sum((values.sum(axis=0) for _, values in self.groups.values()), 0.0)
 
     @property
     def holds_unknown(self) -> bool:
-        """True if any term depends on an unknown. An echo's tag does not count as one."""
+        """True if the sum depends on an unknown index or conductance.
+
+        A placeholder for a factor on a layer's echoes does not count.
+        """
         return any(symbol.tag is None for symbol in self.symbols)
 
 
 def _accumulate(groups: dict[Monomial, Group], monomial: Monomial, group: Group) -> None:
-    """Add a group of terms to ``groups[monomial]`` in place, merging those of equal delay."""
+    """Add delayed pulses to ``groups[monomial]`` in place, merging those of equal delay.
+
+    ``group`` holds the pulses' delays and coefficients. ``monomial`` is the product of unknown
+    factors that multiplies them all.
+    """
     if monomial not in groups:
         groups[monomial] = group
         return
@@ -242,9 +264,10 @@ def _accumulate(groups: dict[Monomial, Group], monomial: Monomial, group: Group)
 
 
 def _convolve(first: Group, second: Group, last_tick: float) -> Group:
-    """Return the product of two groups of terms, without those delayed beyond ``last_tick``.
+    """Return the product of two sums of delayed pulses, each as (delays, coefficients).
 
-    Delays add and coefficients multiply.
+    Delays add and coefficients multiply. Delays are in whole ticks of ``TICK`` ps, and pulses later
+    than ``last_tick`` are dropped.
     """
     if first[0].size > second[0].size:
         first, second = second, first

@@ -45,9 +45,11 @@ class TransferTerms:
 
     @classmethod
     def of(cls, above: Response, below: Response, horizon: float = math.inf) -> Self:
-        """Cross-multiply the sample's response ``above`` and the reference's ``below``.
+        """Return the ratio of the sample's response ``above`` to the reference's ``below``.
 
-        Terms that are delayed by more than ``horizon`` ps are dropped.
+        Each response is a fraction of sums of delayed pulses, so the two are cross-multiplied into
+        one numerator and one denominator. Pulses that are delayed by more than ``horizon`` ps are
+        dropped.
         """
         sample = fraction_of(above)
         reference = fraction_of(below)
@@ -70,7 +72,10 @@ class TransferTerms:
 
     @functools.cached_property
     def symbols(self) -> list[Symbol]:
-        """All the symbols in use and those that they are built on, each after its base."""
+        """The placeholders for all factors that depend on an unknown, in order of evaluation.
+
+        One that is computed from another comes after it, and that other is listed too.
+        """
         used = {*self.on_reference.symbols, *self.on_sample.symbols, *self._excess.symbols}
         pending = list(used)
         while pending:
@@ -94,7 +99,11 @@ class TransferTerms:
         return float(max(trips, default=0) / fresnel.wavenumber(self.frequency)[0])
 
     def polynomial(self, coefficients: Mapping[Monomial, Complexes]) -> Polynomial:
-        """Return the monomials' coefficients as a polynomial in the values of :attr:`symbols`."""
+        """Return a sum of products of unknown factors, in the form that :func:`evaluate` takes.
+
+        ``coefficients`` maps each product to its coefficient. In the result, each factor is given
+        by its position in :attr:`symbols` and its power.
+        """
         positions = {symbol: position for position, symbol in enumerate(self.symbols)}
         polynomial = []
         for monomial, coefficient in coefficients.items():
@@ -105,7 +114,12 @@ class TransferTerms:
     def summed(
         self, on_reference: Mapping[Monomial, Complexes], on_sample: Mapping[Monomial, Complexes]
     ) -> "TransferFunction":
-        """Return the transfer function, given each side's coefficients after gating and summing."""
+        """Return the modelled E_sample / E_reference, ready to evaluate at any unknown.
+
+        ``on_reference`` is its numerator and ``on_sample`` its denominator. Each maps a product of
+        unknown factors to its coefficient, in which the recorded echoes are already summed, as by
+        :meth:`Terms.weighted`.
+        """
         wavenumber = fresnel.wavenumber(self.frequency)
         crossings = tuple(
             (1j * wavenumber * crossing.distance, crossing.transverse, crossing.name)
@@ -149,7 +163,10 @@ class TransferFunction:
     waves: tuple[tuple[Complexes, "TransferFunction"], ...] = ()
 
     def with_factors(self, factors: Mapping[EchoTag, Complexes]) -> "TransferFunction":
-        """Return a copy in which the tagged round trips are multiplied by these factors."""
+        """Return a copy in which each round trip in some layers is multiplied by a factor.
+
+        ``factors`` maps the tag that labels such layers to their factor.
+        """
         symbols = list(self.symbols)
         for tag in factors.keys() & self.tags.keys():
             symbols[self.tags[tag]] = tagged_factor, (factors[tag], ""), ()
@@ -157,7 +174,10 @@ class TransferFunction:
         return attrs.evolve(self, symbols=tuple(symbols), waves=waves)
 
     def symbol_values(self, unknown: Unknowns) -> list[Complexes]:
-        """Return the value of each symbol at these values of the unknowns."""
+        """Return each factor that depends on the unknowns, such as a Fresnel coefficient.
+
+        They are evaluated at ``unknown``, and listed in the order of ``symbols``.
+        """
         values: list[Complexes] = []
         for function, data, takes in self.symbols:
             if isinstance(takes, int):
@@ -206,8 +226,9 @@ class TransferFunction:
         return grazing
 
     def mapped(self, pick: Callable[[Any], Any]) -> "TransferFunction":
-        """Return a copy with ``pick`` applied to each of its arrays, as to select rows or
-        frequencies.
+        """Return a copy with ``pick`` applied to each of its arrays.
+
+        That serves to select some of the measurements or of the frequencies.
         """
 
         def pick_coefficients(polynomial: Polynomial) -> Polynomial:
@@ -230,12 +251,15 @@ class TransferFunction:
         )
 
     def rows(self, rows: Integers) -> "TransferFunction":
-        """Return the transfer function of these rows alone."""
+        """Return the transfer function of only those measurements whose indices are ``rows``."""
         return self.mapped(lambda array: pick_rows(array, rows))
 
 
 def evaluate(polynomial: Polynomial, values: Sequence[Complexes]) -> Complexes:
-    """Return the polynomial's value, given the value of each symbol."""
+    """Return the value of a polynomial in several variables, given their ``values``.
+
+    Each of its terms is a coefficient with the (position in ``values``, power) of each factor.
+    """
     # Each power is computed once, however many monomials hold it.
     factors = {factor for _, powers in polynomial for factor in powers}
     raised = {
