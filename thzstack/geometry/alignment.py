@@ -51,11 +51,13 @@ _ECHOES_DIFFER = Correction(
 def front_echo_drifts(
     sample: Optics, angle: float, reference: tuple[Floats, Floats], traces: tuple[Floats, Floats]
 ) -> list[Correction]:
-    """Return the delay and gain that match the reference's first echo to that of each trace.
+    """Return each sample trace's drift in delay and gain, from a window's front-face echo.
 
-    ``reference`` and ``traces`` are each (times in ps, fields), where the traces' fields have one
-    row for each. ``angle`` is that of incidence. A row whose echo has another shape gets a warning
-    instead. Raises InputError if the window is too thin for its two echoes to be told apart.
+    That echo has not met the sample, so the reference's is fitted to it. ``reference`` is (times in
+    ps, field), and ``traces`` is (times in ps, fields), with fields of shape (traces, times).
+    ``angle`` is that of incidence, in degrees. A trace whose echo has another shape gets a warning
+    in place of a drift. Raises InputError if the window is too thin for the echoes of its two faces
+    to be told apart.
     """
     from scipy.interpolate import make_interp_spline
 
@@ -104,14 +106,19 @@ class _EchoMatch(ScalarEquation):
     inside: Flags  # the points that both scans hold
 
     def delayed(self, delays: Floats, derivative: int = 0) -> Floats:
-        """Return the delayed reference, or its derivative by time, at each row's points."""
+        """Return the reference's field, delayed by ``delays`` ps, at the times of each echo.
+
+        With ``derivative`` = 1 it is the field's derivative by time. The result is (traces,
+        points), and is zero where the two scans do not overlap.
+        """
         times = np.clip(self.times - delays[:, None], self.reference.t[0], self.reference.t[-1])
         return np.asarray(self.reference(times, derivative) * self.inside)
 
     def best_whole_lag(self, delays: Floats) -> Floats:
-        """Return the delays, moved by the whole number of time steps that correlates best.
+        """Return the delays in ps, moved by the whole time steps that correlate best.
 
-        The two peaks from which they came may be different lobes of the echo.
+        The correlation is between the delayed reference and each trace's echo. The given delays
+        come from the peaks of the two, which may be different lobes of the echo.
         """
         count = self.echoes.shape[1]
         longest = max(min(round(_DELAY_SEARCH / self.time_step), count // 2 - 1), 0)
@@ -121,9 +128,10 @@ class _EchoMatch(ScalarEquation):
         return np.asarray(delays + self.time_step * lags)
 
     def linearised(self, delays: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return each row's best gain, the reference fitted with it, and that fit's slope.
+        """Fit the reference, delayed by ``delays`` ps, to each trace's echo by a gain alone.
 
-        The slope is by the delay, and leaves out what a change of gain can take up.
+        Returns the gains, the fitted fields, and their derivatives by the delay. The derivatives
+        leave out what a change of gain can take up.
         """
         model = self.delayed(delays)
         gains = _factor(self.echoes, model)
@@ -132,7 +140,10 @@ class _EchoMatch(ScalarEquation):
         return gains[:, 0], gains * model, gains * slope
 
     def residual(self, unknowns: Floats) -> Floats:
-        """Return the ps by which the delayed reference is late: the Gauss-Newton step."""
+        """Return the ps by which the reference, delayed by ``unknowns`` ps, lags each echo.
+
+        That is the Gauss-Newton step in the delay, and is zero at the best fit.
+        """
         _, fitted, slope = self.linearised(unknowns)
         return _factor(fitted - self.echoes, slope)[:, 0]
 
@@ -152,7 +163,10 @@ class _EchoMatch(ScalarEquation):
 
     @np.errstate(all="ignore")
     def corrections(self, delays: Floats) -> list[Correction]:
-        """Return each row's drift at its fitted delay, or a warning if the echoes differ."""
+        """Return each trace's delay and gain against the reference, given its fitted delay.
+
+        A trace whose echo differs in shape from the reference's gets only a warning.
+        """
         gains, fitted, slope = self.linearised(delays)
         squares = np.square(fitted - self.echoes).sum(axis=1)
         count = self.inside.sum(axis=1)

@@ -169,7 +169,7 @@ class Geometry(abc.ABC):
         return by_name(angle)
 
     def _changed(self, increments: Increments) -> "Geometry":
-        """Return a copy with one trial's increments added to the parameters of those names."""
+        """Return a copy with each increment added to the parameter of its name, such as angle."""
         declared = self._parameters
         known = {name: amount for name, amount in increments.items() if name in declared}
         return with_fields_increased(self, known)
@@ -181,7 +181,10 @@ def geometry_parameters(geometry: Geometry) -> dict[str, Declaration]:
 
 
 def changed_geometry(geometry: Geometry, increments: Increments) -> Geometry:
-    """Return the geometry with one trial's increments to its parameters; itself if all are zero."""
+    """Return the geometry with each increment added to the parameter of its name.
+
+    Each increment is one number. If all are zero, the geometry itself is returned.
+    """
     nonzero = {name: amount for name, amount in increments.items() if amount}
     return geometry._changed(nonzero) if nonzero else geometry
 
@@ -189,9 +192,9 @@ def changed_geometry(geometry: Geometry, increments: Increments) -> Geometry:
 def responses_of(
     geometry: Geometry, sample: Optics, reference: Optics
 ) -> tuple[Response, Response]:
-    """Return the geometry's responses of the sample's and of the reference's trace.
+    """Return the modelled fields of the sample's and the reference's trace, over the incident.
 
-    They are refused if a user's subclass gave anything but two.
+    InputError is raised if a user's geometry does not return exactly two responses.
     """
     both = geometry.responses(sample, reference)
     if not isinstance(both, tuple | list) or len(both) != 2:

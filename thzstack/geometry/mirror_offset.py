@@ -61,7 +61,11 @@ def causal_delay(
 
 
 def _fit_with_enough_oscillators(simplest: CausalFit, starts: Floats) -> tuple[CausalFit, Minima]:
-    """Return the fit and its best minimum, with oscillators added while each lowers χ² clearly."""
+    """Fit a permittivity, and add Lorentz oscillators for as long as each lowers χ² clearly.
+
+    Returns the last objective that was accepted, and its best minimum. ``simplest`` is fitted
+    first, from each of ``starts`` (sets, parameters).
+    """
     fits = (
         (fit, minima.take(minima.cost.argsort()[:1]))
         for fit, minima in simplest.fits_with_more_oscillators(starts)

@@ -65,7 +65,10 @@ class _Unstated(float):
 
 
 def _offset(value: float | str) -> float | Literal["estimate"]:
-    """Return an offset in um, or "estimate". The unstated default keeps its type."""
+    """Return a mirror's offset in um, or "estimate" if it is to be found from the traces.
+
+    The default of zero keeps its own type, which tells it from a zero that the user stated.
+    """
     if isinstance(value, _Unstated):
         return value
     estimate = isinstance(value, str) and value.strip().casefold() == "estimate"
@@ -73,7 +76,10 @@ def _offset(value: float | str) -> float | Literal["estimate"]:
 
 
 def _offset_text(offset: float | str) -> str:
-    """Return the offset as the repr that attrs writes for a user's subclass shows it."""
+    """Return the repr of a mirror's offset, or "<not stated>" if the user left it out.
+
+    It serves the repr that attrs writes for a user's subclass of :class:`Reflection`.
+    """
     return "<not stated>" if isinstance(offset, _Unstated) else repr(offset)
 
 
@@ -139,7 +145,10 @@ class Reflection(Geometry):
             )
 
     def __repr__(self) -> str:
-        """Return the call that makes it. An offset of 0 would be a stated one, so none is shown."""
+        """Return the call that makes this geometry, without an offset that was left out.
+
+        Showing ``offset=0`` would state an offset, which means something else.
+        """
         fields = attrs.asdict(self, recurse=False)
         shown = [
             f"{name}={value!r}"
@@ -258,7 +267,7 @@ class Reflection(Geometry):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        """The declarations of the angle and the offset, by name."""
+        """The numbers that a fit may change, by name: the angle and the mirror's offset."""
         offset = Declaration(
             OFFSET,
             stated_offset(self),
@@ -270,7 +279,10 @@ class Reflection(Geometry):
         return super()._parameters | by_name(offset)
 
     def _changed(self, increments: Increments) -> Geometry:
-        """Return a copy with the increments added. A changed offset counts as stated."""
+        """Return a copy with the increments, by name, added to the angle and the offset.
+
+        A changed offset counts as one that the user stated, and turns ``align`` off.
+        """
         others = dict(increments)
         moved = self
         if OFFSET.name in others:

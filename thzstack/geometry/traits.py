@@ -57,7 +57,11 @@ def crosses_layers(geometry: Geometry) -> bool | None:
 
 
 def single_incidence(geometry: Geometry) -> tuple[float, str] | None:
-    """Return the angle and polarization, if the geometry is known to send just one such pulse."""
+    """Return the angle in degrees and the polarization of a built-in one-beam geometry.
+
+    Those are :class:`Transmission` and :class:`Reflection` themselves. The result is None for
+    ellipsometry, which uses both polarizations, and for a user's class, which may use any.
+    """
     if is_plain_transmission(geometry) or is_plain_reflection(geometry):
         return geometry.angle, geometry.polarization
     return None
@@ -126,9 +130,10 @@ def corrects_as_reflection(geometry: Geometry) -> TypeGuard[Reflection]:
 
 
 def split_off_offset(geometry: Geometry) -> tuple[Geometry, float]:
-    """Return a plain reflection without its offset, and that offset in um.
+    """Return a reflection with its mirror's offset set to zero, and that offset in um.
 
-    The caller then applies the offset as a factor. Any other geometry comes back with zero.
+    The caller then applies the offset as a phase factor. Any geometry that is not exactly a
+    :class:`Reflection` comes back unchanged, with zero.
     """
     if not is_plain_reflection(geometry):
         return geometry, 0.0
@@ -141,7 +146,10 @@ def aligns_on_window(geometry: Geometry) -> bool:
 
 
 def may_correct_gain(geometry: Geometry) -> bool:
-    """True unless it is known that the geometry's correction finds a delay alone."""
+    """True if the geometry's ``correction`` might rescale the trace, and not only delay it.
+
+    It is false only for a geometry that has ``align`` turned off.
+    """
     return bool(getattr(geometry, "align", True))
 
 
@@ -153,18 +161,20 @@ def leaves_sign_open(geometry: Geometry) -> TypeGuard[Ellipsometry]:
 def needs_plane_waves(geometry: Geometry) -> bool:
     """True if a converging beam in this geometry is modelled as a sum of plane waves.
 
-    The chain itself holds a beam that passes through at normal incidence, and a user's geometry
-    cannot be turned to other angles.
+    That holds for the built-in geometries, except transmission at normal incidence, where one
+    defocusing factor describes the beam. It never holds for a user's geometry, which cannot be
+    turned to other angles.
     """
     return is_plain(geometry) and (is_plain_reflection(geometry) or angle_of(geometry) > 0)
 
 
 def as_plane_waves(geometry: Any, spread: float, count: int) -> list[tuple[Geometry, float]]:
-    """Return a converging beam in a plain geometry as plane waves: each one's geometry and weight.
+    """Return the plane waves that make up a converging beam, each as (geometry, weight).
 
-    ``spread`` is the beam's mean sin² in the front medium, and there are up to ``count`` waves for
-    each polarization. A weight is negative for the polarization that is not the beam's own, since
-    r_p = −r_s at normal incidence. In a ratio to the same wave's reference, that sign cancels.
+    ``geometry`` must be of a built-in class. ``spread`` is the beam's mean sin² in the front
+    medium, and there are up to ``count`` waves for each polarization. A weight is negative for the
+    polarization that is not the beam's own, since r_p = −r_s at normal incidence. In a ratio to the
+    same wave's reference, that sign cancels.
     """
     waves: list[tuple[Geometry, float]] = []
     for angle, is_beams_polarization, weight in plane_waves(geometry.angle, spread, count):

@@ -121,7 +121,10 @@ def surroundings(sample: Optics) -> Complexes:
 
 
 def _first_thick_index(media: Iterable[Medium]) -> Complexes:
-    """Return the index of the first known medium that is as good as a half-space to a film."""
+    """Return the index of the first known medium that is a half-space or a thick layer.
+
+    To a thin film beside it, a layer of ``_HALF_SPACE_THICKNESS`` um acts as a half-space.
+    """
     return next(
         medium.index
         for medium in media
