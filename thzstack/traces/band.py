@@ -27,9 +27,9 @@ def clear_band(
 ) -> tuple[float, float] | None:
     """Return the (low, high) THz between which both spectra exceed the noise, or None.
 
-    The pair's first row decides. The band may hold opaque lines, and is cut to ``within``. It
-    starts under ``lowest`` THz only if the pulse peaks that low, or if the sample passes nothing
-    else.
+    The spectra are the reference's and the sample's. If the pair holds many measurements, the first
+    decides. The band may hold opaque lines, and is cut to ``within``. It starts under ``lowest``
+    THz only if the pulse's spectrum peaks that low, or if the sample passes nothing else.
     """
     reference, frequency = pair.reference, pair.frequency
     sides = zip((reference, pair.sample), pair.variances(), strict=True)

@@ -73,9 +73,11 @@ class Mended:
 
 
 def mend(fine: FineTransfer, first: Integers) -> list[Mended]:
-    """Return each row's unwrapped phase with its slips of 2π corrected by causality.
+    """Return each measurement's unwrapped phase, with its wrong jumps of 2π corrected.
 
-    ``first`` holds the bin of each row from which its phase counts.
+    Unwrapping can slip by 2π where the sample is opaque. The slips are found by comparing the phase
+    with that which causality (Kramers-Kronig) derives from the magnitude. ``first`` holds each
+    measurement's lowest frequency bin whose phase is used.
     """
     stretches = [
         _reliable_stretches(suspect, start)
@@ -96,9 +98,11 @@ def mend(fine: FineTransfer, first: Integers) -> list[Mended]:
 
 
 def _mend_batch(fine: FineTransfer, first: Integers, stretches: Integers) -> list[Mended]:
-    """Correct the phase slips of rows that have equally many reliable stretches.
+    """Return the phases of several measurements with their slips of 2π corrected by causality.
 
-    ``stretches`` holds their (start, stop) bins as (rows, stretches, 2). ``first`` is a column.
+    All have equally many stretches of reliable phase, between which the slips lie. ``stretches``
+    holds their (start, stop) frequency bins, as (measurements, stretches, 2). ``first`` is each
+    measurement's lowest bin whose phase is used, as (measurements, 1).
     """
     ends = stretches[:, -1, 1:]
     everywhere = np.arange(fine.frequency.size)
@@ -154,7 +158,8 @@ def _inside_runs(bins: Integers, runs: Integers) -> Flags:
 def _intercept(excess: Floats, usable: Flags) -> float:
     """Return the excess phase extrapolated to zero frequency, in radians, from the usable bins.
 
-    Absorption outside the band adds odd powers of frequency, and no constant. The fit is by least
+    The excess is the measured phase less the minimum phase that Kramers-Kronig gives. Absorption
+    outside the band adds odd powers of frequency to it, and no constant. The fit is by least
     absolute deviations, so that neither end of the band can tilt it.
     """
     bins = np.flatnonzero(usable)
@@ -171,9 +176,10 @@ def _intercept(excess: Floats, usable: Flags) -> float:
 
 
 def _reliable_stretches(suspect: Flags, first: int) -> Integers:
-    """Return the (start, stop) bins of the unsuspected runs that are long enough to trust.
+    """Return the (start, stop) frequency bins of each stretch whose phase can be trusted.
 
-    The first run starts at bin ``first``, and is kept however short it is.
+    Those are the long enough runs of bins that are not flagged as ``suspect``. The first run starts
+    at bin ``first``, and is kept however short it is.
     """
     usable = ~suspect
     usable[:first], usable[first] = False, True
@@ -186,10 +192,13 @@ def _reliable_stretches(suspect: Flags, first: int) -> Integers:
 def _whole_steps(
     excess: Floats, reliable: Flags, gaps: Integers, ends: Integers
 ) -> tuple[Integers, Flags]:
-    """Return the excess phase's step across each gap, in whole cycles, and whether it is sure.
+    """Return the whole cycles by which the phase slips across each gap, and whether that is sure.
 
-    One linear fit holds a smooth background, the steps, and the phase of the absorption that each
-    gap hides.
+    ``excess`` is the measured phase less the minimum (Kramers-Kronig) phase, and is used in the
+    ``reliable`` bins. ``gaps`` holds the (start, stop) bins between the reliable stretches, and
+    ``ends`` the bin at which the last stretch stops. One linear fit holds a smooth background, the
+    steps, and the phase of the absorption that each gap hides. Both results are (measurements,
+    gaps).
     """
     rows, count = gaps.shape[:2]
     if not count:
@@ -224,10 +233,11 @@ def _whole_steps(
 
 
 def _design_matrix(reliable: Flags, gaps: Integers, ends: Integers) -> Floats:
-    """Return the shapes that are fitted to the excess phase, as (rows, shapes, bins).
+    """Return the basis functions that are fitted to the measured phase less the minimum phase.
 
-    They are a step of 2π at each gap, the Kramers-Kronig phases of an even and an odd bump of loss
-    in each gap, a 1/f term, and the background's Legendre polynomials.
+    They are a step of 2π at each gap between the reliable frequency bins, the Kramers-Kronig phases
+    of an even and an odd bump of loss in each gap, a 1/f term, and the Legendre polynomials of a
+    smooth background. The result is (measurements, functions, bins).
     """
     bins = np.arange(reliable.shape[1])
     starts, stops = gaps[..., :1], gaps[..., 1:]
@@ -241,9 +251,10 @@ def _design_matrix(reliable: Flags, gaps: Integers, ends: Integers) -> Floats:
 
 
 def _round_steps(steps: Floats, covariance: Floats) -> tuple[Integers, Flags]:
-    """Return the fitted steps rounded to whole cycles, and whether each rounding is sure.
+    """Return fitted phase steps rounded to whole cycles, and whether each rounding is sure.
 
-    They are rounded one by one, the surest first, and the others are conditioned on each sure one.
+    ``steps`` is (measurements, gaps), in cycles. They are rounded one by one, the surest first.
+    After each sure rounding, the other steps are updated through their ``covariance`` with it.
     """
     orders = np.zeros(steps.shape, np.int64)
     sure = np.zeros(steps.shape, bool)

@@ -43,21 +43,27 @@ class FineTransfer:
     reference_above_noise: Flags  # the reference is above its noise
 
     def take(self, rows: Integers, count: int | None = None) -> Self:
-        """Return these rows alone, cut to their first ``count`` bins."""
+        """Return only the measurements at the indices ``rows``, in their first ``count`` bins."""
         frequency, *arrays = attrs.astuple(self, recurse=False)
         return type(self)(frequency[:count], *(array[rows, :count] for array in arrays))
 
     @classmethod
     def whole(cls, pair: TracePair, least: int) -> Self:
-        """Return the transfer function wherever a phase could be trusted, in ``least`` bins or
-        more.
+        """Return the measured transfer function over all frequencies with a usable phase.
+
+        It reaches well past the end of the reference pulse's band, and to at least ``least``
+        frequency bins.
         """
         top = pair.frequency.searchsorted(_PAST_BAND_END * pair.reference.band_end.max())
         return cls.of(pair, max(int(top) + 2 * _NOTCH_REACH, least))
 
     @classmethod
     def of(cls, pair: TracePair, count: int | None = None) -> Self:
-        """Return the pair's transfer function in its first ``count`` bins; by default in all."""
+        """Return the measured E_sample / E_reference as phase and log magnitude.
+
+        Flags mark where unwrapping the phase is unreliable. It covers the first ``count`` frequency
+        bins of the pair's spectra; by default all.
+        """
         frequency, sides = pair.frequency[:count], (pair.reference, pair.sample)
         lag = (pair.delay - pair.start_lag)[:, None]
         angle = np.angle(pair.cross_spectrum[:, :count]) - 2 * np.pi * lag * frequency
@@ -97,7 +103,12 @@ def _both_ends(steps: Flags) -> Flags:
 
 
 def _in_notch(powers: list[Floats], steepness: Floats) -> Flags:
-    """Flag the steep phase steps at which either spectrum is under half its nearby amplitude."""
+    """Flag the steep phase steps that lie in a notch, which can hide their sign.
+
+    In a notch, either spectrum is under half its nearby amplitude. ``powers`` holds the reference's
+    and the sample's power, and ``steepness`` the size in radians of the step into each frequency
+    bin.
+    """
     rows, bins = np.nonzero(steepness > _STEEP_IN_A_NOTCH)
     around = np.clip(
         bins[:, None] + np.arange(-_NOTCH_REACH, _NOTCH_REACH), 0, steepness.shape[1] - 1

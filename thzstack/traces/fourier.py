@@ -29,7 +29,10 @@ def grid_frequencies(size: int, step: float) -> Floats:
 
 
 def grid_spectrum(fields: Floats, size: int) -> Complexes:
-    """Return Σ E exp(iωt) of each row by an FFT of ``size`` points, with t = 0 at the first."""
+    """Return Σ E exp(iωt) along the last axis, by an FFT of ``size`` points.
+
+    The first point is at t = 0.
+    """
     spectrum = np.fft.rfft(fields, size)
     return np.conjugate(spectrum, out=spectrum)
 
@@ -72,9 +75,10 @@ def exact_spectrum(
 
 @functools.lru_cache(maxsize=_CACHED_KERNELS)
 def _cached_kernel(time: bytes, frequency: bytes) -> Complexes:
-    """Return the matrix exp(iωt) for the axes with these bytes, and keep it for the next call.
+    """Return the Fourier matrix exp(iωt), and keep it for the next call.
 
-    Every chunk of a series, and every cut of it, sums over a part of the same kernel.
+    The times in ps and the frequencies in THz come as the bytes of their arrays, which can be
+    hashed. All traces of a series, wherever they are cut off, sum over a part of the same matrix.
     """
     return _kernel(np.frombuffer(time), np.frombuffer(frequency))
 

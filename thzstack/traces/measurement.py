@@ -91,7 +91,7 @@ class Measurement:
 
     @property
     def window(self) -> TimeWindow:
-        """The sample's scan."""
+        """The span of time of the sample's trace, in ps."""
         return self.sample.window
 
     @property
@@ -144,7 +144,7 @@ def pair_of(scan: Measurement) -> TracePair:
 
 
 def warnings_of(scan: Measurement) -> tuple[WarningText, ...]:
-    """Return the readers' warnings about either trace and the pair, and those from the repeats."""
+    """Return the warnings from reading a measurement's files, and any that its repeats differ."""
     warnings = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
     for name in ("reference", "sample"):
         if getattr(scan, name).repeats is not None:

@@ -116,8 +116,8 @@ class Noise:
 def white_floor(density: Floats) -> tuple[Floats, Flags]:
     """Return the mean power of a spectrum's quietest bands, and whether it looks like noise.
 
-    Noise is level and ragged, where a pulse's tail is smooth. ``density`` is the power as (rows,
-    bins), and both results are columns.
+    Noise is level and ragged, whereas the tail of a pulse's spectrum is smooth. ``density`` is the
+    power as (traces, bins), and both results are (traces, 1).
     """
     width = density.shape[1] // _FLOOR_BANDS
     bands = density[:, -width * _FLOOR_BANDS :].reshape(len(density), _FLOOR_BANDS, width)
@@ -131,7 +131,7 @@ def white_floor(density: Floats) -> tuple[Floats, Flags]:
 
 
 def band_means(power: Floats) -> Floats:
-    """Return the mean power in bands that widen with frequency, as (rows, bands)."""
+    """Return each spectrum's mean power in bands that widen with frequency: (traces, bands)."""
     edges = [0]
     while True:
         edge = max(round(_BAND_RATIO * edges[-1]), edges[-1] + _MIN_BAND_BINS)
@@ -176,7 +176,11 @@ def _beyond_pulse(bands: Floats) -> Flags:
 
 
 def _knees(bands: Floats) -> Flags:
-    """Flag the weak bands at which a steep fall of the spectrum turns into a slow one."""
+    """Flag the weak frequency bands at which a spectrum's steep fall turns into a slow one.
+
+    Such a knee marks where noise from timing jitter takes over from the pulse. ``bands`` is the
+    mean power, as (traces, bands).
+    """
     falls = np.pad(bands[:, :-1] / (bands[:, 1:] + 1e-300), ((0, 0), (1, 1)), constant_values=1)
     strong = bands > _HIGHEST_KNEE**2 * bands.max(axis=1, keepdims=True)
     stays_weak = np.cumsum(strong[:, ::-1], axis=1)[:, ::-1] == 0
@@ -189,10 +193,11 @@ def _knees(bands: Floats) -> Flags:
 
 
 def _shelf_height(bands: Floats, allowed: Flags, knees: Flags) -> Floats:
-    """Return the mean power over the octave from each row's first shelf; zero if it has none.
+    """Return the power at which each spectrum levels off into noise; zero if it never does.
 
-    A shelf starts at one of the ``knees``, or at an ``allowed`` band after which the power is
-    level.
+    ``bands`` is the mean power, as (traces, bands). The level part starts at the first band that is
+    flagged in ``knees``, or that is ``allowed`` and is followed by level power. The result is the
+    mean over the octave from there, as (traces, 1).
     """
     count = bands.shape[1]
     # Summed from the weak end, so that rounding does not lose the weak bands.
@@ -231,8 +236,10 @@ class LeadNoise:
 
     @classmethod
     def of(cls, fields: Floats, step: float, stops: Integers) -> "LeadNoise":
-        """Measure the noise of each row from its start to its point ``stops``; ``step``
-        is in ps.
+        """Return the noise spectrum of each trace before its pulse, in half-octave bands.
+
+        ``fields`` is (traces, times), with points ``step`` ps apart. Each trace is used from its
+        start up to its index in ``stops``.
         """
         size = fast_size(max(fields.shape[1] // 2, _MIN_LEAD_POINTS))
         lengths = np.minimum(stops, size)[:, None]
@@ -255,8 +262,10 @@ class LeadNoise:
         return cls(power @ member / np.maximum(bins, 1), bins * weight / size * resolved)
 
     def white(self) -> tuple[Floats, Floats]:
-        """Return the density in the highest two octaves, and the factor by which chance may move
-        it.
+        """Return the white noise's density before the pulse, and how uncertain that is.
+
+        The density is the mean over the highest two octaves. The second result is the factor by
+        which chance may move it. Both are (traces, 1).
         """
         present = self.count > 0
         top = self.count * (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] <= _WHITE_KNOTS)
@@ -266,7 +275,7 @@ class LeadNoise:
         return density, 1.3 + 3 / np.sqrt(count) + 3 / count
 
     def over(self, floor: Floats) -> "LeadNoise":
-        """Return this noise in units of the white floor's density."""
+        """Return a copy with the density divided by ``floor``, the density of the white noise."""
         return LeadNoise(self.density / floor, self.count)
 
 
@@ -280,9 +289,11 @@ def _variance_between(part: Floats, starts: Integers, stops: Integers) -> Floats
 
 
 def colour_of(leads: Sequence[LeadNoise]) -> Floats:
-    """Return the noise's density over its white floor, as (rows, knots), from the pooled leads.
+    """Return the factor by which the noise's density exceeds white noise, against frequency.
 
-    It is 1 unless the leads show a colour beyond chance. Each lead is given over its own floor.
+    The result is (traces, bands), for the half-octave bands centred on ``KNOTS``. It is found by
+    pooling the ``leads``: the noise spectra before the pulses, each already divided by its own
+    white density. It is 1 unless they differ from white noise by more than chance.
     """
     count = sum((lead.count for lead in leads), np.zeros(1))
     total = sum((lead.density * lead.count for lead in leads), np.zeros(1))
@@ -304,9 +315,9 @@ def colour_of(leads: Sequence[LeadNoise]) -> Floats:
 
 
 def _falling_means(total: Floats, count: Floats) -> Floats:
-    """Return the likeliest means that never rise from knot to knot: an isotonic regression.
+    """Return the likeliest means that never rise from band to band: an isotonic regression.
 
-    Each knot has ``count`` values whose sum is ``total``. All are (rows, knots).
+    Each frequency band has ``count`` values whose sum is ``total``. All are (traces, bands).
     """
     fitted = np.full(total.shape, np.inf)
     used = np.flatnonzero((count > 0).any(axis=0))
@@ -326,11 +337,13 @@ def unshared_lead(
 ) -> LeadNoise | None:
     """Return the noise before one sample's pulse, less the pre-pulses that the reference has too.
 
-    It is None if they share none. The noise is given over ``floors``, the white densities of the
-    reference and the sample. ``delay`` is that of the sample's pulse, in ps.
-
     Pre-pulses are signal. The filter that turns the reference's pulse into the sample's does the
-    same to them, so it predicts the sample's lead, and the residual of that prediction is noise.
+    same to them, so it predicts the sample's field before its pulse, and the residual of that
+    prediction is noise. The result is None if the traces share no pre-pulses.
+
+    The noise is given in units of the white noise that the residual should hold, which follows from
+    ``floors``, the white densities of the reference and the sample. ``delay`` is that of the
+    sample's pulse, in ps.
     """
     step = sample.step
     size = fast_size(2 * round(max(reference.duration, sample.duration) / step) + 2)

@@ -38,7 +38,7 @@ _UNLIKE_FLOORS = 100
 
 
 def taper_for(*times: Floats) -> float:
-    """Return the length in ps of the taper with which scans on these time axes are cut."""
+    """Return the ps over which scans on these time axes are faded out where they are cut off."""
     shortest = min(float(time[-1] - time[0]) for time in times)
     return min(
         float(np.clip(shortest / _TAPERS_PER_SCAN, _SHORTEST_TAPER, _LONGEST_TAPER)),
@@ -107,7 +107,7 @@ class TracePair:
 
     @functools.cached_property
     def rows(self) -> "list[TracePair]":
-        """Each row as a pair of its own, for the steps that cannot take all rows at once."""
+        """Each measurement as a pair of its own, for code that cannot take a batch at once."""
         if len(self) == 1:
             return [self]
         pairs = []
@@ -144,7 +144,10 @@ class TracePair:
 
     @property
     def delay(self) -> Floats:
-        """The lag of greatest cross-correlation, in ps, refined between the time steps."""
+        """How many ps later each sample pulse arrives than its reference.
+
+        It is the lag of greatest cross-correlation, refined between the time steps.
+        """
         return self._correlation_peak[0]
 
     @property
@@ -154,9 +157,7 @@ class TracePair:
 
     @functools.cached_property
     def _correlation_peak(self) -> tuple[Floats, Flags]:
-        """Each row's delay in ps at the cross-correlation's peak, and whether that peak is
-        negative.
-        """
+        """Each sample's delay in ps by cross-correlation, and whether its pulse is inverted."""
         size = 2 * (self.frequency.size - 1)
         rows = np.arange(len(self))
         # Single precision places the peak to a millionth of a step, in half the time.
@@ -177,14 +178,17 @@ class TracePair:
 
     @functools.cached_property
     def peak_delay(self) -> Floats:
-        """The paper's Δt: from the reference's highest point to the sample's of the same sign."""
+        """The ps from the reference's largest field to each sample's peak of the same sign.
+
+        This is the paper's Δt.
+        """
         reference, sample = self.reference.scans, self.sample.scans
         arrival = (sample.fields * np.sign(reference.peak)[:, None]).argmax(axis=1)
         return np.asarray(sample.time[arrival] - reference.time[reference.peak_points])
 
     @functools.cached_property
     def change_noise(self) -> Noise:
-        """The noise of the sample minus the reference."""
+        """The noise in the difference trace, E_sample − E_reference."""
         sample = self.sample.scans
         change = attrs.evolve(sample, fields=sample.fields - self.reference.scans.fields)
         size = 2 * (self.frequency.size - 1)
@@ -193,10 +197,10 @@ class TracePair:
 
     @functools.cached_property
     def noises(self) -> tuple[Noise, Noise]:
-        """The reference's noise and the sample's.
+        """The noise spectra of the reference and of the sample.
 
-        They share one colour, unless their white floors are too unlike. Pre-pulses that both traces
-        hold are not counted as noise.
+        Both get the same dependence on frequency, unless the levels of their white noise are too
+        unlike. Pre-pulses that both traces hold are not counted as noise.
         """
         reference, sample = self.reference, self.sample
         leads = [side.lead.over(side.floor) for side in (reference, sample)]
@@ -229,10 +233,10 @@ class TracePair:
 
 
 def _shares_noise(reference: Scans, sample: Scans) -> Flags:
-    """True for each sample that holds the reference's very noise, as a reference plus a change
-    does.
+    """True for each sample trace that holds the very same noise as its reference.
 
-    Second differences before the pulse are compared, since they hold noise and little else.
+    That happens if it was made by adding a recorded change to the reference. Second differences
+    before the pulse are compared, since they hold noise and little else.
     """
     if not np.array_equal(reference.time, sample.time):
         return np.zeros(len(sample), bool)

@@ -70,7 +70,7 @@ class Phase:
     settled_cycles: dict[int, float] = attrs.field(factory=dict)
 
     def row(self, number: int) -> "Phase":
-        """Return the phase with its arrays cut to that one row."""
+        """Return a copy whose arrays hold only the measurement with this index."""
         arrays = attrs.asdict(
             self, recurse=False, filter=lambda _, value: isinstance(value, np.ndarray)
         )
@@ -80,10 +80,10 @@ class Phase:
         )
 
     def turned(self, row: int, cycles: float) -> "Phase":
-        """Return a copy with 2π × ``cycles`` added to a row, which decides its branch.
+        """Return a copy with 2π × ``cycles`` added to the phase of measurement number ``row``.
 
-        A half means that the pulse is upside down. Then nothing is added, and the row stays
-        undecided.
+        Its multiple of 2π then counts as decided. A half-integer ``cycles`` means that the pulse is
+        upside down. Then nothing is added, and the multiple counts as undecided.
         """
         whole = cycles % 1 == 0
         return attrs.evolve(
@@ -97,9 +97,10 @@ class Phase:
         )
 
     def bridged(self, row: int, low: float, cycles: int, highest: float) -> "Phase":
-        """Return a copy with 2π × ``cycles`` added above a row's opaque gap at ``low`` THz.
+        """Return a copy with 2π × ``cycles`` added to one phase above an opaque band.
 
-        That row's phase then counts as sure up to ``highest`` THz.
+        The band starts at ``low`` THz, in measurement number ``row``. That measurement's phase then
+        counts as sure up to ``highest`` THz.
         """
         beyond = self.frequency > low
         remainder = self.remainder[row] + 2 * np.pi * cycles * beyond
@@ -114,22 +115,32 @@ class Phase:
         )
 
     def at(self, frequency: Floats, transfer: Complexes) -> Floats:
-        """Return the angle of ``transfer`` (rows, frequencies), on the unwrapped phase's branch."""
+        """Return the angle of ``transfer``, with the multiple of 2π nearest to this phase.
+
+        ``transfer`` and the result, in radians, are (measurements, frequencies), at ``frequency``
+        in THz.
+        """
         rough = interpolate_rows(frequency, self.frequency, self.remainder)
         rough += 2 * np.pi * self.delay[:, None] * frequency
         return rough + wrapped(np.angle(transfer) - rough)
 
     def causal_intercept(self, pair: TracePair, cut: Cutter) -> float:
-        """Return the first row's phase at 0 THz in cycles, once the minimum phase is taken out."""
+        """Return the first measurement's phase extrapolated to 0 THz, in units of 2π.
+
+        The minimum phase, which Kramers-Kronig gives from the magnitude, is taken out first.
+        ``cut`` crops both traces to equal lengths after their pulses.
+        """
         return _mend_rows(pair, np.arange(1), self.first, self.remainder, cut)[0].intercept()
 
     def known_at(self, frequency: Floats) -> Flags:
-        """True where the unwrapped phase can be trusted, as (rows, frequencies)."""
+        """True where the unwrapped phase can be trusted, as (measurements, frequencies)."""
         return np.asarray((frequency <= self.sure_below[:, None]) & ~self.blind_at(frequency))
 
     def unsure_above(self, row: int) -> float:
-        """Return the THz at which a row's first gap starts that is undecided, or too
-        wide to trust.
+        """Return the THz above which measurement ``row``'s phase may be off by multiples of 2π.
+
+        That is the start of the first opaque band that is too wide to trust, or across which the
+        multiple could not be decided.
         """
         for start, stop in true_runs(self.blind[row, :-1]).tolist():
             wide = stop - start > max(_WIDE_GAP * stop, _WIDE_GAP_BINS)
@@ -138,7 +149,7 @@ class Phase:
         return float(self.sure_below[row])
 
     def blind_at(self, frequency: Floats) -> Flags:
-        """True where a frequency lies inside an opaque line, as (rows, frequencies)."""
+        """True where a frequency lies inside an opaque line, as (measurements, frequencies)."""
         nearest = np.rint(frequency / self.frequency[1]).astype(int)
         return self.blind[:, np.minimum(nearest, self.frequency.size - 1)]
 
@@ -153,9 +164,9 @@ def _with_row(values: NDArray[Any], row: int, new: Any) -> NDArray[Any]:
 def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
     """Return the unwrapped phase of the pair's transfer function, up to ``highest`` THz.
 
-    The branch is the one whose phase extrapolates to zero at 0 THz. Given a ``cut``, which crops
-    both traces alike, causality also corrects slips of 2π across opaque lines and checks a doubtful
-    branch.
+    The multiple of 2π is chosen so that the phase extrapolates to zero at 0 THz. ``cut`` is a
+    function that crops both traces to equal lengths after their pulses. If it is given, causality
+    (Kramers-Kronig) also corrects slips of 2π across opaque lines, and checks a doubtful multiple.
     """
     top = max(highest, float(pair.reference.band_end.max()))
     fine = FineTransfer.of(pair, int(pair.frequency.searchsorted(top)) + 3)
@@ -226,8 +237,8 @@ def _likeliest_intercept(
 
     ``plain`` comes from a straight line, ``causal`` from the minimum phase, and ``by_delay`` from
     the pulse's delay. ``hidden`` says that the sample is opaque at low frequencies. Returns the
-    intercept, whether the phase alone leaves the branch unsettled, and whether no other evidence
-    decides it.
+    intercept and two flags. The first is true if the phase alone leaves the multiple of 2π in
+    doubt, and the second if no other evidence decides it either.
     """
     if hidden:
         return causal, True, True
@@ -256,7 +267,11 @@ def _has_enough_periods(fine: FineTransfer, pair: TracePair) -> Flags:
 
 
 def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flags:
-    """True for each row that is opaque at low frequencies, where its phase may bend unseen."""
+    """True for each sample that is opaque at low frequencies, where its phase may bend unseen.
+
+    ``first`` holds the frequency bin from which each phase is unwrapped. Below it, the sample
+    counts as opaque if it is lost in noise over many bins in which the reference is strong.
+    """
     strong = fine.strength > _MIN_STRENGTH**2
     resolved = _has_enough_periods(fine, pair)
     below = np.arange(fine.frequency.size) < first[:, None]
@@ -268,12 +283,12 @@ def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flag
 def _mend_rows(
     pair: TracePair, rows: Integers, first: Integers, phase: Floats, cut: Cutter
 ) -> dict[int, Mended]:
-    """Return those rows' phases with their slips corrected by causality, by row number.
+    """Correct the phase's slips of 2π by causality, for the measurements numbered ``rows``.
 
-    Each stays on the branch that ``phase`` has at its bin ``first``.
-
-    The pulse's whole band is used, so that the branch does not depend on the band asked for. The
-    cuts are matched, or the lines of humid air would differ between traces and look like slips.
+    Returns the corrected phases by those numbers. Each keeps the multiple of 2π that ``phase`` has
+    at its frequency bin ``first``. The pulse's whole band is used, so that the multiple does not
+    depend on the band asked for. ``cut`` first crops both traces to equal lengths after their
+    pulses, since otherwise the lines of humid air would differ between them and look like slips.
     """
     count, groups = phase.shape[1], []
     for group, matched in cut(pair, rows) if rows.size else ():
@@ -298,11 +313,11 @@ def _mend_rows(
 
 
 def _anchor_weights(fine: FineTransfer, pair: TracePair) -> Floats:
-    """Return the weights (rows, bins) for the line that extrapolates the phase to 0 THz.
+    """Return the weights for fitting the line that extrapolates the phase to 0 THz.
 
-    They cover the lower part of each row's lowest strong, unbroken stretch.
-
-    The reference's strength counts, not the sample's, which absorption may put at high frequency.
+    They are (measurements, bins), and cover the lower part of the lowest stretch of frequencies
+    where the signal is strong and the phase unbroken. The reference's strength counts, not the
+    sample's, which absorption may put at high frequency.
     """
     weight = fine.strength * ((fine.frequency <= pair.reference.band_end[:, None]) & ~fine.lost)
     resolved = weight * _has_enough_periods(fine, pair)

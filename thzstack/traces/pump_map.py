@@ -70,7 +70,11 @@ def delay_axis(coordinates: Mapping[str, Floats]) -> DelayAxis | None:
 
 
 def mean_pulse(references: Any) -> Floats:
-    """Return the mean of an even selection of the references, without its baseline."""
+    """Return the mean reference pulse, with its baseline removed.
+
+    ``references`` is one trace, or many with time on the last axis. Of very many, an evenly spread
+    selection is averaged. Traces that hold a NaN are left out.
+    """
     rows = (
         np.atleast_2d(references)
         if references.ndim == 1
@@ -88,7 +92,10 @@ def _spread_traces(fields: Any, count: int) -> Floats:
 
 
 def _signal_and_noise(rows: Floats) -> tuple[Flags, float]:
-    """Return flags for the times at which the rows hold a signal, and the noise of one point."""
+    """Return flags for the times at which traces hold a signal, and the noise of one point.
+
+    ``rows`` is (traces, times). The noise is a standard deviation, in the field's unit.
+    """
     level = np.sqrt(np.mean((rows - np.median(rows, axis=1, keepdims=True)) ** 2, axis=0))
     # The lower quartile of a single row's noise is 0.32 standard deviations, and of many rows' 1.
     noise = float(np.quantile(level, 0.25)) / (1 - 0.68 / np.sqrt(len(rows)))
@@ -98,13 +105,15 @@ def _signal_and_noise(rows: Floats) -> tuple[Flags, float]:
 def regridded(
     lag: Floats, pulse: Floats, changes: Floats, axis: DelayAxis
 ) -> tuple[Floats, Flags, list[WarningText]]:
-    """Regrid a pump-probe map of changes to fixed delays from pump to gate.
+    """Regrid a pump-probe map so that each trace has one fixed delay from pump to detection.
 
-    Returns the new map, flags for the delays that it covers, and any warning.
+    ``changes`` holds the pump-induced ΔE, recorded at fixed delays from the pump to the THz pulse,
+    with time on its last axis. ``lag`` is that time in ps from the peak of the reference ``pulse``.
 
-    ``lag`` is t − t_peak. A delay is covered if the map holds it for as long as the pulse and the
-    change last. Before and after that, the nearest recorded delay stands in. A trace that is dead
-    or not finite is left out, and interpolated from its neighbours.
+    Returns the new map, flags for the delays that it covers, and any warning. A delay is covered if
+    the recorded map holds it for as long as the pulse and the change last. At earlier and later
+    times, the nearest recorded delay stands in. A trace that is dead or not finite is left out, and
+    interpolated from its neighbours.
     """
     delays = axis.delays
     if not np.isfinite(delays).all() or np.unique(delays).size < max(delays.size, 2):
@@ -224,9 +233,11 @@ def _interpolated(known: Floats, rows: Floats, wanted: Floats) -> tuple[Floats, 
 
 
 def fast_transient(lag: Floats, changes: Any, axis: DelayAxis) -> list[WarningText]:
-    """Warn if the pump-induced change varies with the pump delay within the length of the pulse.
+    """Return a warning if the pump-induced change varies with pump delay within one pulse length.
 
-    ``lag`` is the gate's time from the pulse's peak, in ps.
+    That distorts the spectrum of a trace taken at a fixed delay from the pump to the THz pulse.
+    ``changes`` has time on its last axis, and ``lag`` is that time from the pulse's peak, in ps.
+    The list is empty if the change is slow.
     """
     order = np.argsort(axis.delays)[: np.isfinite(axis.delays).sum()]
     if order.size < 2:

@@ -92,10 +92,11 @@ class _Alignment(LeastSquares):
 
 
 def aligned(scans: Scans) -> Scans:
-    """Return the mean of a trace's repeats, with their delays and gains taken out and recorded.
+    """Return the mean of a trace's repeated scans, with the drift between them taken out.
 
-    Scans without repeats, or that are aligned already, are returned as they are. Delays and gains
-    that explain no more than chance are left in, and recorded as zero.
+    The scatter of their delays and gains is recorded in the result's ``drift``. Scans without
+    repeats, or that are aligned already, are returned as they are. Delays and gains that explain no
+    more than chance are left in, and recorded as zero.
     """
     if scans.deviations is None or not scans.deviations.any() or scans.drift is not None:
         return scans
@@ -144,11 +145,11 @@ def unlike_repeats(scans: Scans, name: str) -> list[WarningText]:
 
 
 def noise_of_repeats(scans: Scans, frequency: Floats, spectrum: Complexes, least: Floats) -> Noise:
-    """Return the noise spectrum of the mean of a trace's repeats, from their scatter.
+    """Return the noise spectrum of the mean of a trace's repeated scans, from their scatter.
 
-    ``frequency`` runs evenly from zero to the Nyquist frequency in THz, and ``spectrum`` is the
-    mean's, against whose phase the noise is split. The density is smoothed, and is at least
-    ``least``.
+    ``frequency`` runs evenly from zero to the Nyquist frequency in THz. ``spectrum`` is that of the
+    mean, whose phase serves to split the noise into amplitude noise and phase noise. The density is
+    smoothed, and is at least ``least``.
     """
     assert scans.deviations is not None
     count = len(scans.deviations)

@@ -46,9 +46,11 @@ def ramp(fraction: Floats) -> Floats:
 
 
 def _cut_groups(cuts: Floats, taper: float, rows: int) -> Iterator[slice]:
-    """Yield slices of the columns of ``cuts`` (rows, cuts; in ps) that are best summed together.
+    """Yield groups of nearby cut-off times, whose spectra are best computed together.
 
-    A group costs its whole span of time, so many rows need it narrow.
+    ``cuts`` is (traces, cuts), in ps, and each group is a slice of its second axis. The work for a
+    group grows with its whole span of time. So if the number of traces, ``rows``, is large, a group
+    spans at most one ``taper``, the ps over which a cut fades out.
     """
     lows = cuts.min(axis=0).tolist()
     highs = cuts.max(axis=0).tolist()
@@ -62,13 +64,13 @@ def _cut_groups(cuts: Floats, taper: float, rows: int) -> Iterator[slice]:
 
 
 def _even_axis(time: Floats) -> Floats:
-    """Return the even axis that the times were rounded from, or else the times as they are."""
+    """Return the times made exactly even if they are so but for rounding; otherwise as they are."""
     even = np.linspace(time[0], time[-1], time.size)
     return even if np.abs(time - even).max() < _TIME_ROUNDING * (even[1] - even[0]) else time
 
 
 def _onsets(fields: Floats) -> Integers:
-    """Return the index of each row's last point before its pulse begins."""
+    """Return the index of the last point before the pulse, for ``fields`` (traces, times)."""
     count = fields.shape[1]
     size = np.abs(fields - np.median(fields[:, :: max(1, count // 64)], axis=1, keepdims=True))
     peak = size.max(axis=1)
@@ -78,7 +80,10 @@ def _onsets(fields: Floats) -> Integers:
 
 
 def _baselines(fields: Floats, onsets: Integers) -> Floats:
-    """Return each row's mean well before its pulse, or its median if it starts on the pulse."""
+    """Return each trace's mean well before its pulse, or its median if it starts on the pulse.
+
+    ``fields`` is (traces, times), and ``onsets`` the index at which each pulse begins.
+    """
     counts = np.maximum(onsets // 2, 1)
     head = fields[:, : counts.max()]
     baseline = np.where(np.arange(head.shape[1]) < counts[:, None], head, 0).sum(axis=1) / counts
@@ -111,10 +116,10 @@ class Scans:
 
     @classmethod
     def of(cls, time: Floats, fields: Floats, taper: float, repeats: Floats | None = None) -> Self:
-        """Return the fields (rows, times) with their onsets found and their baselines removed.
+        """Return ``fields`` (traces, times) with each pulse's start found and baseline removed.
 
-        ``taper`` is the length of a cut's fade in ps. ``repeats`` are the scans behind a single
-        row.
+        ``taper`` is the ps over which a trace fades out where it is cut off. If there is one trace,
+        ``repeats`` may hold the single scans whose mean it is.
         """
         onsets = _onsets(fields)
         deviations = None
@@ -126,11 +131,14 @@ class Scans:
 
     @classmethod
     def of_trace(cls, trace: Trace, origin: float, taper: float) -> Self:
-        """Return one trace as a single row, with its time counted from ``origin`` ps."""
+        """Return one trace as a batch of one, with its time counted from ``origin`` ps.
+
+        ``taper`` is the ps over which it fades out where it is cut off.
+        """
         return cls.of(trace.time - origin, trace.field[None], taper, trace.repeats)
 
     def with_onsets(self, onsets: Integers) -> "Scans":
-        """Return a copy with these onset points, and with the baselines taken before them."""
+        """Return a copy whose pulses begin at these indices, with baselines taken before them."""
         level = self.fields - _baselines(self.fields, onsets)[:, None]
         return attrs.evolve(self, fields=level, onset_points=onsets)
 
@@ -159,7 +167,7 @@ class Scans:
 
     @functools.cached_property
     def peak(self) -> Floats:
-        """Each row's largest field, with its sign."""
+        """Each trace's field of largest magnitude, with its sign."""
         return self.fields[np.arange(len(self)), self.peak_points]
 
     @functools.cached_property
@@ -169,11 +177,11 @@ class Scans:
 
     @functools.cached_property
     def _areas(self) -> Floats:
-        """The faded-in fields times their time steps, whose sum is a Fourier integral."""
+        """E(t) dt at each point, with the start tapered: the summand of a Fourier integral."""
         return self._fade_in(self.fields * np.gradient(self.time))
 
     def _fade_in(self, fields: Floats) -> Floats:
-        """Taper the start of each row in place, no further than its onset, and return the rows."""
+        """Taper the start of each trace in place, no further than its pulse, and return them."""
         lengths = np.clip(self.onset - self.time[0], self.step / 2, self.taper)
         head = self.time.searchsorted(self.time[0] + self.taper) + 1
         fields[:, :head] *= ramp((self.time[:head] - self.time[0]) / lengths[:, None])
@@ -185,9 +193,9 @@ class Scans:
         return np.cumsum(np.square(self.fields), axis=1)
 
     def level(self, starts: Floats, stops: Floats) -> Floats:
-        """Return the rms field between ``starts`` and ``stops`` ps, over each row's peak.
+        """Return the rms field between ``starts`` and ``stops`` ps, over each trace's peak.
 
-        The arguments and the result are (rows, stretches).
+        The arguments and the result are (traces, stretches).
         """
         ends = [
             np.minimum(self.time.searchsorted(times), self.time.size - 1)
@@ -200,12 +208,14 @@ class Scans:
     def spectra(
         self, frequency: Floats, cuts: Floats, head: Head | None = None
     ) -> tuple[Complexes, Head]:
-        """Return the spectra of the rows when they are cut off at ``cuts`` ps, and partial sums.
+        """Return the spectra of the traces when they are cut off at each of the times ``cuts``.
 
-        ``cuts`` is (rows, cuts), and the spectra are (rows, cuts, frequencies). Each cut fades out
-        over one taper. What lies before a taper is summed only once: each cut goes on from the
-        nearest partial sum. Pass those sums as the next call's ``head``, at the same frequencies,
-        to use them again.
+        ``cuts`` is (traces, cuts), in ps, and the spectra are (traces, cuts, frequencies). Each cut
+        fades out over ``taper`` ps.
+
+        The second result holds partial Fourier sums over the leading points, by their number. Each
+        cut goes on from the nearest of them, so that what lies before a fade is summed only once.
+        Pass them as the next call's ``head``, at the same frequencies, to use them again.
         """
         rows = max(len(self), len(cuts))
         count = cuts.shape[1]
@@ -230,7 +240,10 @@ class Scans:
         return spectra, sums
 
     def on_grid(self, values: Floats, step: float) -> Floats:
-        """Return rows on this time axis faded out at its end, at even steps of ``step`` ps."""
+        """Return ``values`` faded out at the scan's end, and resampled every ``step`` ps.
+
+        ``values`` is (traces, times), on this object's time axis.
+        """
         values = values * ramp((self.end - self.time) / self.taper)
         even = self.time[0] + step * np.arange(round(self.duration / step) + 1)
         if even.size == self.time.size and np.abs(even - self.time).max() < _ON_GRID * step:
@@ -240,7 +253,7 @@ class Scans:
         return np.asarray(CubicSpline(self.time, values, axis=1)(np.minimum(even, self.end)))
 
     def row(self, number: int) -> "Scans":
-        """Return that row alone. If there is only one row, it stands for any number."""
+        """Return only the trace with this index. A lone trace is returned for any index."""
         if len(self) == 1:
             return self
         rows = slice(number, number + 1)

@@ -224,7 +224,7 @@ class Series:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The lengths of the leading axes."""
+        """The shape of the array of traces: the lengths of all axes but time."""
         return self.fields.shape[:-1]
 
     def plot(self, axes: "Sequence[Axes] | Axes | None" = None) -> "Figure":
@@ -358,9 +358,11 @@ def _fields_of(traces: Trace | Series) -> NDArray[Any] | DiskArray:
 
 
 def references_for(reference: Trace | Series, series: Series) -> Trace | Series:
-    """Return the references without those of the delays that ``from_change`` dropped.
+    """Return the references that match a pump-probe series from which delays were dropped.
 
-    A single trace, or references of another shape than the original ones, are returned as they are.
+    :meth:`Series.from_change` drops the pump delays that regridding cannot cover, and the
+    references at those delays are dropped here. A single trace, or references of another shape than
+    those that the series was made from, are returned as they are.
     """
     whole, kept = series._origin or (None, ())
     if not (kept and isinstance(reference, Series) and isinstance(whole, Series)):
@@ -395,7 +397,7 @@ class _LazySums:
         return (*_files_behind(self.base), *_files_behind(self.changes))
 
     def read(self, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
-        """Yield the sum of reference and change in each box of the series."""
+        """Yield reference plus pump-induced change for each box: a slice along every axis."""
         for box in boxes:
             base = np.asarray(self.base[box[:-1]] if self.base.ndim > 1 else self.base)
             changes = np.asarray(self.changes[box])
@@ -405,7 +407,8 @@ class _LazySums:
 def checked_place(index: Any, shape: tuple[int, ...], arrays: str) -> tuple[int, ...]:
     """Return the index of one trace as a whole number for each axis, and refuse any other.
 
-    ``arrays`` names, for the error, what to slice in place of the series.
+    ``shape`` is that of the series without its time axis. ``arrays`` ends the error's advice, "For
+    a part of the series, slice its ...".
     """
     position = index if isinstance(index, tuple) else (index,)
     if len(position) != len(shape) or not all(
@@ -429,10 +432,11 @@ def _only_counts(name: str, values: Floats) -> bool:
 
 
 def _coordinates_of_sums(reference: Series, change: Series, label: str) -> dict[str, Floats]:
-    """Return the coordinates of references plus changes, and refuse series that do not match.
+    """Return the coordinates of the pumped traces, which are ``reference`` plus ``change``.
 
-    Each axis is the change's, unless that only counts traces or files and the reference's says
-    more. ``label`` names the change in errors.
+    Each axis is taken from ``change``, unless that axis only counts traces or files and the
+    reference's says more. Series that do not match are refused, and ``label`` names the change in
+    the error.
     """
     if reference.shape != change.shape:
         raise InputError(

@@ -48,14 +48,18 @@ class Side:
     def of(cls, scans: Scans, step: float, size: int, pulse: "Side | None" = None) -> Self:
         """Return the scans with their spectra, from an FFT of ``size`` points ``step`` ps apart.
 
-        For a sample, ``pulse`` is the reference's side.
+        For sample scans, ``pulse`` is the same object for the reference, whose spectrum shows the
+        band of the incident pulse.
         """
         spectrum = grid_spectrum(scans.on_grid(scans.faded_in, step), size)
         spectrum *= step
         return cls(scans, grid_frequencies(size, step), spectrum, pulse)
 
     def row(self, number: int, pulse: "Side | None" = None) -> "Side":
-        """Return that row alone, with ``pulse`` as its reference. A single row stands for any."""
+        """Return only the trace with this index and its spectrum; ``pulse`` is its reference.
+
+        If there is only one trace, this object is returned for any index.
+        """
         if len(self.scans) == 1:
             return self
         return Side(self.scans.row(number), self.frequency, self.spectrum[number, None], pulse)
@@ -70,9 +74,7 @@ class Side:
 
     @functools.cached_property
     def band_end(self) -> Floats:
-        """Each row's THz at which the amplitude falls to a hundredth of its peak, and
-        stays there.
-        """
+        """The THz beyond which each trace's amplitude stays under a hundredth of its peak."""
         strong = self.power > _BAND_END_POWER * self.peak_power
         bins = np.arange(self.frequency.size)
         last_strong = np.maximum.accumulate(np.where(strong, bins, 0), axis=1)
@@ -89,7 +91,7 @@ class Side:
 
     @functools.cached_property
     def floor(self) -> Floats:
-        """The density of the additive noise above the pulse's band, as a column."""
+        """The power density of the white noise above the pulse's band, as (traces, 1)."""
         floor, is_noise = white_floor(self._recorded_power)
         floor /= self.scans.duration - self.scans.taper
         # If the spectrum never sinks into noise, only the points before the pulse show the noise.
@@ -98,9 +100,10 @@ class Side:
         return np.asarray(np.maximum(floor, self._rounding))
 
     def noise(self, colour: Floats) -> Noise:
-        """Return this side's noise: from its repeats if it has any, or else from the trace itself.
+        """Return the traces' noise spectrum, from the scatter of repeated scans if there are any.
 
-        ``colour`` is the additive noise over its white floor, at the frequencies ``KNOTS``.
+        Without repeats it is judged from each trace itself. ``colour`` is then the factor by which
+        the additive noise exceeds white noise, at the frequencies ``KNOTS``.
         """
         scans = self.scans
         if scans.deviations is not None and scans.deviations.any():
@@ -115,7 +118,7 @@ class Side:
 
     @property
     def _recorded_power(self) -> Floats:
-        """The power spectrum up to this side's own Nyquist frequency."""
+        """The power spectrum, up to the Nyquist frequency at which these traces were recorded."""
         return self.power[:, : self.frequency.searchsorted(0.5001 / self.scans.step)]
 
     @functools.cached_property
@@ -129,14 +132,15 @@ class Side:
 
     @functools.cached_property
     def noise_level(self) -> Floats:
-        """The additive noise in the field, over its peak."""
+        """The rms white noise of one point of each trace, as a fraction of its peak field."""
         return np.asarray(np.sqrt(self.floor[:, 0] / self.scans.step) / np.abs(self.scans.peak))
 
     @functools.cached_property
     def has_pulse(self) -> Flags:
-        """True for each row that holds a pulse above its noise.
+        """True for each trace that holds a pulse above its noise.
 
-        It may show in frequency or in time, since a pulse that is cut off looks like white noise.
+        The pulse may stand out in the spectrum or in time. Both are tested, since the spectrum of a
+        pulse that is cut off looks like white noise.
         """
         scans = self.scans
         noise = (self.noise_level * scans.peak) ** 2 * scans.step * scans.duration

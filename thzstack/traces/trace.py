@@ -23,7 +23,10 @@ MIN_POINTS = 16
 
 
 def check_time_axis(time: Floats, label: str) -> None:
-    """Refuse an axis that is not a finite, rising row of sensible length."""
+    """Refuse times that are not a finite, rising 1-D array of sensible length.
+
+    ``label`` names the trace in the error's message.
+    """
     if time.ndim != 1 or not MIN_POINTS <= time.size <= MAX_POINTS:
         raise InputError(
             f"{label}: time has shape {time.shape}, but a trace is one row of {MIN_POINTS} to "
@@ -152,7 +155,7 @@ class Trace:
 
     @property
     def window(self) -> TimeWindow:
-        """From the first point to the last."""
+        """The span of time from the trace's first point to its last, in ps."""
         return TimeWindow(self.time[0], self.time[-1])
 
     @property
@@ -239,7 +242,10 @@ class Trace:
 
 
 def scans_at(trace: Trace, time: Floats) -> Floats:
-    """Return the trace's repeats, or else its one field, as rows resampled at these times."""
+    """Return a trace's repeated scans resampled at these times in ps, as (scans, times).
+
+    A trace without repeats gives its own field as the one scan.
+    """
     scans = trace.field[None] if trace.repeats is None else trace.repeats
     return resampled(trace.time, scans, time)
 
