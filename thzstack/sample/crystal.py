@@ -27,10 +27,11 @@ _AXIS_TOLERANCE = 10.0  # degrees within which a fitted azimuth counts as determ
 
 
 def _axis_declaration(azimuths: Sequence[float]) -> Declaration:
-    """Declare the first azimuth, in degrees, of crystals that turn together.
+    """Return the fit parameter for the azimuth of the optic axes of crystals that turn together.
 
-    One scan cannot tell an azimuth from its mirror image, so the range is the stated quadrant. Two
-    different azimuths do tell the sign, and the range then lies around the stated value.
+    Its value is the first of the ``azimuths``, in degrees. One scan cannot tell an azimuth from its
+    mirror image, so the range is the stated quadrant. Two different azimuths do tell the sign, and
+    the range then lies around the stated value.
     """
     stated = azimuths[0]
     if len({azimuth % 90 for azimuth in azimuths}) > 1:
@@ -52,7 +53,7 @@ def _axis_declaration(azimuths: Sequence[float]) -> Declaration:
 
 
 def _merged_axes(copies: Sequence[Declaration]) -> Declaration:
-    """Declare the one azimuth of several crystals that turn together."""
+    """Return one fit parameter for the azimuth of crystals that turn together, from each one's."""
     return _axis_declaration([copy.value or 0.0 for copy in copies])
 
 
@@ -63,7 +64,10 @@ AXIS = Quantity(
 
 
 def _ray(index: Material | Unknown | complex | str) -> Material | Unknown:
-    """Return one ray's index as a material or an unknown; refuse a crystal or a graded medium."""
+    """Return a crystal's ordinary or extraordinary index as a material or an unknown.
+
+    It is refused if it is itself a crystal or a graded medium.
+    """
     if isinstance(index, Uniaxial):
         raise InputError(
             "A crystal's ray has one index, and cannot be a crystal itself. Give one of its rays, "
@@ -118,7 +122,10 @@ class Uniaxial(Material):
     axis: float | Literal["normal"] = attrs.field(default="normal", converter=_axis)
 
     def __attrs_post_init__(self) -> None:
-        """Name two nameless unknown rays apart, and refuse two unknown rays of one name."""
+        """Call two nameless unknown indices "ordinary" and "extraordinary".
+
+        Two unknown indices that were given the same name are refused.
+        """
         unknowns = unknown_rays(self)
         if len(unknowns) < 2 or unknowns[0].name != unknowns[1].name:
             return
@@ -144,13 +151,20 @@ class Uniaxial(Material):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        """The azimuth, if the axis lies in the plane. The two rays declare their own."""
+        """The numbers that a fit may change: the azimuth, if the axis lies in the plane.
+
+        The materials of the two indices list their own parameters.
+        """
         return {} if self.axis == "normal" else by_name(_axis_declaration([self.axis]))
 
     def _varied_medium(
         self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
     ) -> Medium:
-        """Return its arrays with the increment to the azimuth, and new indices of its rays."""
+        """Return ``medium``, this crystal as arrays, with a changed azimuth and new indices.
+
+        ``increments`` may hold the degrees to add to the azimuth. ``ray_indices`` may hold a new
+        ordinary index under 0, and a new extraordinary index under 1.
+        """
         rays = crystal_of(medium)
         assert rays is not None
         if rays.azimuth is not None:
@@ -200,7 +214,10 @@ def ray_names(index: Material | Unknown) -> tuple[str, ...]:
 
 
 def with_rays(index: Any, rays: Iterable[Any]) -> Any:
-    """Return the medium with these indices in the place of those that :func:`rays_of` gives."""
+    """Return a medium with its indices replaced by ``rays``, in the order of :func:`rays_of`.
+
+    A crystal or a graded medium takes two. For any other medium, the one new index is returned.
+    """
     if names := ray_names(index):
         return attrs.evolve(index, **dict(zip(names, rays, strict=True)))
     return next(iter(rays))
@@ -219,15 +236,18 @@ def azimuth_of(crystal: Uniaxial) -> float | None:
 
 
 def splits_pulse(index: Material | Unknown) -> bool:
-    """True if the medium is a crystal that the pulse crosses as two, one on each ray."""
+    """True for a crystal that splits the pulse into an ordinary and an extraordinary one.
+
+    That is one whose optic axis lies in the plane, neither along the field nor across it.
+    """
     return isinstance(index, Uniaxial) and 0 < extraordinary_fraction(azimuth_of(index)) < 1
 
 
 def lone_ray(crystal: Uniaxial, angle: float, polarization: str) -> Material | Unknown | None:
-    """Return the index of the only ray that the pulse meets, or None if it meets both.
+    """Return the crystal's ordinary or extraordinary index, if the pulse meets only that one.
 
-    ``angle`` is that of incidence, in degrees. One that the crystal's axis does not allow is
-    refused.
+    The result is None if the pulse meets both. ``angle`` is that of incidence, in degrees. Oblique
+    incidence on a crystal whose axis lies in its plane is refused.
     """
     check_incidence(azimuth_of(crystal), angle)
     if splits_pulse(crystal) or (angle and polarization == "p"):
@@ -244,9 +264,10 @@ def axis_is_near_field(crystal: Uniaxial) -> bool:
 
 
 def extraordinary_leads(crystal: Uniaxial) -> bool:
-    """True if a crystal's extraordinary ray sets the timing and the branch.
+    """True if a pulse in this crystal is timed by the extraordinary index, not the ordinary.
 
-    Of a split pulse with one unknown ray, the known ray leads. Otherwise the stronger one does.
+    That index also sets the phase's multiple of 2π. If the pulse splits and only one index is
+    unknown, the known one is taken. Otherwise it is the one that carries more of the field.
     """
     if splits_pulse(crystal) and len(unknown_rays(crystal)) == 1:
         return isinstance(crystal.ordinary, Unknown)
@@ -254,9 +275,10 @@ def extraordinary_leads(crystal: Uniaxial) -> bool:
 
 
 def leading_ray(index: Material | Unknown) -> Material | Unknown:
-    """Return the index that times a pulse in a medium.
+    """Return the index by which a pulse's passage through a medium is timed.
 
-    That is a crystal's leading ray, a graded medium's bulk, or else the medium's one index.
+    Of a crystal's two, that is the one that :func:`extraordinary_leads` picks. It is the bulk of a
+    graded medium, and the only index of any other.
     """
     if isinstance(index, Graded):
         return index.bulk

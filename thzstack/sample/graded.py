@@ -108,7 +108,10 @@ class Graded(Material):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        """The declaration of the depth, by name. The surface and the bulk declare their own."""
+        """The numbers that a fit may change, by name: the pump's penetration depth.
+
+        The materials of the surface and the bulk list their own parameters.
+        """
         depth = Declaration(
             DEPTH,
             self.depth,
@@ -122,7 +125,11 @@ class Graded(Material):
     def _varied_medium(
         self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
     ) -> Medium:
-        """Return its arrays with the increment to the depth, and a new surface (0) or bulk (1)."""
+        """Return ``medium``, this material as arrays, with a changed depth and new indices.
+
+        ``increments`` may hold the um to add to the penetration depth. ``ray_indices`` may hold a
+        new index of the surface under 0, and of the bulk under 1.
+        """
         grade = grade_of(medium)
         assert grade is not None
         grade = grade._replace(depth=grade.depth + increments.get(DEPTH.name, 0.0))

@@ -104,7 +104,10 @@ class Layer:
 
 
 def _thickness_declaration(stated: float, std: float, lowest: float = THINNEST) -> Declaration:
-    """Declare a thickness of ``stated`` ± ``std`` um that a fit may take down to ``lowest``."""
+    """Return the fit parameter for a thickness of ``stated`` ± ``std`` um, with its range.
+
+    A fit may take it down to ``lowest`` um.
+    """
     first = max(min(SEARCHED_MULTIPLES[0] * stated, stated - _MIN_REACH), lowest)
     last = max(SEARCHED_MULTIPLES[1] * stated, stated + _MIN_REACH)
     return Declaration(
@@ -121,7 +124,11 @@ def _thickness_declaration(stated: float, std: float, lowest: float = THINNEST) 
 
 
 def _merged_thicknesses(copies: Sequence[Declaration]) -> Declaration:
-    """Declare the first thickness of layers that change by one amount, so that none can vanish."""
+    """Return one fit parameter for the thicknesses of layers that all change by one amount.
+
+    ``copies`` holds each layer's own. The value is the first layer's thickness, and the lower bound
+    keeps even the thinnest layer above zero.
+    """
     stated = [copy.value or 0.0 for copy in copies]
     lowest = stated[0] - min(stated) + THINNEST
     return _thickness_declaration(stated[0], max(copy.std for copy in copies), lowest)
@@ -140,9 +147,10 @@ def layer_parameters(layer: Layer) -> dict[str, Declaration]:
 
 
 def changed_layer(layer: Layer, increments: Increments) -> Layer:
-    """Return the layer with one trial's increment to its thickness, which stays above zero.
+    """Return the layer with ``increments["thickness"]`` um added to its thickness, if given.
 
-    It loses its ``thickness_std``, which was the uncertainty of another thickness.
+    The thickness stays above zero. The layer loses its ``thickness_std``, which was the uncertainty
+    of another thickness.
     """
     if THICKNESS.name not in increments:
         return layer
@@ -152,9 +160,11 @@ def changed_layer(layer: Layer, increments: Increments) -> Layer:
 
 
 def varied_layer(medium: Medium, increments: Increments, frequency: Floats) -> Medium:
-    """Return a layer's arrays with the increments to its thickness and to its echoes.
+    """Return ``medium``, a layer as arrays, with changes to its thickness and its echoes.
 
-    Each increment is a number, or a column with one row for each trial.
+    ``increments`` may hold "thickness" in um, and for each round trip "lag", a delay in ps, and
+    "size", the logarithm of a factor. Each is a number, or an array (trials, 1) if a fit tries many
+    values at once.
     """
     fields: dict[str, Any] = {}
     extra = increments.get(THICKNESS.name, 0.0)

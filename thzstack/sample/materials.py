@@ -67,7 +67,10 @@ class Material(abc.ABC):
 
     @property
     def _not_one_index(self) -> str:
-        """Why it cannot stand where a single index is needed; empty if it can."""
+        """The error message if this material holds two indices where one is needed.
+
+        It is empty for a material with a single index.
+        """
         return ""
 
     @property
@@ -76,13 +79,15 @@ class Material(abc.ABC):
         return {}
 
     def _changed(self, increments: Increments) -> "Material":
-        """Return a copy with one trial's increments added to the parameters of those names."""
+        """Return a copy with each increment added to the parameter of its name."""
         return with_fields_increased(self, increments)
 
     def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
-        """Return the index with increments to its parameters, which may be columns of trials.
+        """Return n + ik with each increment added to the parameter of its name.
 
-        ``frequency`` is (frequencies,), or (1, frequencies) if there is an axis for the trials.
+        An increment is a number, or an array (trials, 1) if a fit tries many values at once.
+        ``frequency`` is in THz, as (frequencies,), or as (1, frequencies) if there is an axis for
+        the trials. This base class has no parameters.
         """
         index = checked_index(self, frequency.ravel())
         return as_row(index) if frequency.ndim > 1 else index
@@ -90,7 +95,11 @@ class Material(abc.ABC):
     def _varied_medium(
         self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
     ) -> Medium:
-        """Return its arrays, ``medium``, with these increments and new indices of its rays."""
+        """Return ``medium``, this material as arrays, with the changes that a fit is trying.
+
+        ``ray_indices`` may hold a new n + ik under 0. ``increments`` is for subclasses with
+        parameters of the medium as a whole, such as a crystal's axis.
+        """
         return attrs.evolve(medium, index=ray_indices[0]) if ray_indices else medium
 
 
@@ -100,23 +109,30 @@ def parameters_of(material: "Material | Unknown") -> dict[str, Declaration]:
 
 
 def ray_prefixes(index: "Material | Unknown") -> tuple[str, ...]:
-    """Return, for each index that a medium holds, what comes before its parameters' names."""
+    """Return the prefix on the parameters' names for each of a medium's one or two indices.
+
+    A crystal has "ordinary_" and "extraordinary_". A medium with one index has the empty prefix.
+    """
     return index._RAY_PREFIXES if isinstance(index, Material) else ("",)
 
 
 def changed_material(
     material: "Material | Unknown", increments: Increments
 ) -> "Material | Unknown":
-    """Return the material with one trial's increments added to the parameters of those names."""
+    """Return the material with each increment added to the parameter of its name.
+
+    An unknown is returned as it is.
+    """
     if increments and isinstance(material, Material):
         return material._changed(increments)
     return material
 
 
 def index_with(material: Material, frequency: Floats, increments: Increments) -> Complexes:
-    """Return a material's index with increments to its parameters, with a row for each trial.
+    """Return a material's n + ik with each increment added to the parameter of its name.
 
-    A pulse reaches beyond any table, so a table's end values hold there.
+    Increments of shape (trials, 1), for many values at once, give (trials, frequencies). A pulse's
+    spectrum reaches beyond any table, so a table's end values hold outside its range.
     """
     index = material._index_with(np.clip(frequency, *span_of(material)), increments)
     return np.asarray(index * (1 + increments.get(INDEX_ERROR.name, 0.0)))
@@ -125,10 +141,12 @@ def index_with(material: Material, frequency: Floats, increments: Increments) ->
 def varied_medium(
     material: Material, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
 ) -> Medium:
-    """Return ``medium``, which is the material as arrays, with the changes of many trials.
+    """Return ``medium``, which is the material as arrays, with the changes that a fit is trying.
 
-    ``increments`` are to the medium as a whole, such as to a crystal's axis. ``ray_indices`` has
-    the new index of each ray that has changed, by the ray's number.
+    ``increments`` are added to parameters of the medium as a whole, such as a crystal's axis.
+    ``ray_indices`` has each n + ik that has changed: under 1 a crystal's extraordinary index or a
+    graded medium's bulk, and under 0 any other. A change may have a first axis for many values at
+    once.
     """
     return material._varied_medium(medium, increments, ray_indices)
 
@@ -189,7 +207,7 @@ class Constant(Material):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        """The declarations of n and k, by name."""
+        """The numbers that a fit may change, n and k, by name and with their ranges."""
         n, k = self.value.real, self.value.imag
         near_n = n * (1 - _INDEX_REACH), n * (1 + _INDEX_REACH)
         return by_name(
@@ -204,7 +222,10 @@ class Constant(Material):
         return Constant(complex(n, max(k, 0.0)))
 
     def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
-        """Return the index with the increments to n and k, with a row for each trial."""
+        """Return the index with the increments "n" and "k" added.
+
+        Each is a number, or an array (trials, 1) if a fit tries many values at once.
+        """
         stated = super()._index_with(frequency, increments)
         return np.asarray(stated + increments.get(N.name, 0.0) + 1j * increments.get(K.name, 0.0))
 

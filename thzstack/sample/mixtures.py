@@ -48,7 +48,10 @@ class Mixture(Model):
 
     @abc.abstractmethod
     def _mixed(self, host: Complexes, inclusion: Complexes, fraction: Floats | float) -> Complexes:
-        """Return the mixture's permittivity, from its parts' and the inclusions' fraction."""
+        """Return the mixture's permittivity, from those of the host and the inclusions.
+
+        ``fraction`` is the inclusions' fraction of the volume.
+        """
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
@@ -69,7 +72,7 @@ class Mixture(Model):
         )
 
     def _with(self, values: Values) -> Self:
-        """Return a copy with these values for its fraction and in its parts."""
+        """Return a copy with new parameters, by name, for the fraction, host and inclusion."""
         return attrs.evolve(
             self,
             host=part_with("host", self.host, values),

@@ -35,7 +35,7 @@ class Parameter:
     value: float | None = None
 
     def declared(self, name: str, value: float | None) -> Declaration:
-        """Return its declaration to a fit, under this name and with this stated value."""
+        """Return this parameter as a fit takes it: with a name, a stated value and a range."""
         scale, span = _SCALE_AND_SPAN[self.unit]
         quantity = Quantity(name, Component.MATERIAL, self.unit)
         declaration = Declaration(quantity, value, self.low, self.high, scale=scale, span=span)
@@ -68,7 +68,11 @@ BACKGROUND = _BACKGROUND.declared("background", None).quantity
 
 
 def prefixed(prefix: str, part: object) -> dict[str, Declaration]:
-    """Return the parameters of a part of a model, such as its host, as the whole names them."""
+    """Return the parameters of a material within a model, each renamed to ``prefix_name``.
+
+    A mixture's host with a "width" gives "host_width". A material that is not a :class:`Model`
+    gives none.
+    """
     declarations = part._parameters if isinstance(part, Model) else {}
     return {
         f"{prefix}_{name}": declaration.renamed(f"{prefix}_{name}")
@@ -77,15 +81,19 @@ def prefixed(prefix: str, part: object) -> dict[str, Declaration]:
 
 
 def unprefixed(prefix: str, values: Values) -> dict[str, Any]:
-    """Return those values that belong to the part called ``prefix``, under the part's own names."""
+    """Return the parameter values whose names start with ``prefix_``, with that removed.
+
+    This picks out those of one material within a model, such as a mixture's host.
+    """
     start = f"{prefix}_"
     return {name.removeprefix(start): values[name] for name in values if name.startswith(start)}
 
 
 def part_permittivity(prefix: str, part: Material, frequency: Floats, values: Values) -> Complexes:
-    """Return the permittivity of the part of a model that is called ``prefix``, such as "host".
+    """Return the permittivity of ``part``, a material within a model, at frequencies in THz.
 
-    ``values`` are the whole model's. A part that is no model itself has its stated permittivity.
+    ``values`` holds the whole model's parameters by name, and those of ``part`` start with
+    ``prefix``, such as "host". A material that is not a :class:`Model` has its stated permittivity.
     """
     if isinstance(part, Model):
         return part._permittivity(frequency, unprefixed(prefix, values))
@@ -93,7 +101,11 @@ def part_permittivity(prefix: str, part: Material, frequency: Floats, values: Va
 
 
 def part_with(prefix: str, part: Material, values: Values) -> Material:
-    """Return the part called ``prefix`` with its values from those of the whole model."""
+    """Return ``part``, a material within a model, with new values of its parameters.
+
+    ``values`` holds the whole model's parameters by name, and those of ``part`` start with
+    ``prefix``, such as "host". A material that is not a :class:`Model` is returned as it is.
+    """
     return part._with(unprefixed(prefix, values)) if isinstance(part, Model) else part
 
 
@@ -113,7 +125,7 @@ class Model(Material):
     @property
     @abc.abstractmethod
     def _parameters(self) -> dict[str, Declaration]:
-        """Every parameter by name, those of its parts included."""
+        """Every number that a fit may change, by name, with those of any materials within."""
 
     @abc.abstractmethod
     def _permittivity(self, frequency: Floats, values: Values) -> Complexes:
@@ -121,7 +133,7 @@ class Model(Material):
 
     @abc.abstractmethod
     def _with(self, values: Values) -> Self:
-        """Return a copy with these values, which must hold one for every parameter."""
+        """Return a copy with its parameters set to ``values``, which must name every one."""
 
     def index(self, frequency: Floats) -> Complexes:
         """Return the index by the model's formula, which needs a value for every parameter.
@@ -142,7 +154,10 @@ class Model(Material):
             return forward_root(self._permittivity(np.asarray(frequency, float), values))
 
     def _changed(self, increments: Increments) -> Self:
-        """Return a copy with the increments added, and each value kept in its physical range."""
+        """Return a copy with each increment added to the parameter of its name.
+
+        Each parameter is kept in its physical range.
+        """
         values = {}
         for name, stated in self._parameters.items():
             value = (stated.value or 0.0) + increments.get(name, 0.0)
@@ -150,7 +165,10 @@ class Model(Material):
         return self._with(values)
 
     def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
-        """Return the index with increments to its parameters, with a row for each trial."""
+        """Return n + ik with each increment added to the parameter of its name.
+
+        Increments of shape (trials, 1), for many values at once, give (trials, frequencies).
+        """
         values = {
             name: stated.value + increments.get(name, 0.0)
             for name, stated in self._parameters.items()
@@ -191,11 +209,14 @@ class Additive(Model):
     @property
     @abc.abstractmethod
     def _terms(self) -> "tuple[Term, ...]":
-        """The terms of the sum, each without a background."""
+        """The dispersion terms that are summed, such as Drude's, each without a background."""
 
     @property
     def _names(self) -> list[dict[str, str]]:
-        """For each term, the model's names for its parameters: numbered, if there are several."""
+        """For each dispersion term, a map from its parameters' names to those in the sum.
+
+        If there are several terms, the names are numbered: the second term's "width" is "width_2".
+        """
         terms = self._terms
         return [
             {key: f"{key}_{number}" if len(terms) > 1 else key for key in term._PARAMETERS}
@@ -204,7 +225,7 @@ class Additive(Model):
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
-        """The parameters of every term by name, and then those of the background."""
+        """The parameters of every dispersion term by name, and then those of the background."""
         parameters = {
             names[key]: parameter.declared(names[key], getattr(term, key))
             for term, names in zip(self._terms, self._names, strict=True)
@@ -219,7 +240,10 @@ class Additive(Model):
         return span_of(self.background) if isinstance(self.background, Material) else (0.0, np.inf)
 
     def _permittivity(self, frequency: Floats, values: Values) -> Complexes:
-        """Return the background's permittivity plus the terms', for these values."""
+        """Return ε: the background plus each dispersion term, at frequencies in THz.
+
+        ``values`` holds every parameter by name.
+        """
         if isinstance(self.background, Material):
             background = part_permittivity("background", self.background, frequency, values)
         else:
@@ -227,7 +251,7 @@ class Additive(Model):
         return background + susceptibility_with(self, frequency, values)
 
     def _with(self, values: Values) -> Self:
-        """Return a copy with these values in its terms and its background."""
+        """Return a copy with new parameters, by name, in its dispersion terms and background."""
         terms = [
             attrs.evolve(term, **{key: values[name] for key, name in names.items()})
             for term, names in zip(self._terms, self._names, strict=True)
@@ -240,7 +264,10 @@ class Additive(Model):
         return _sum_of_terms(terms, background)  # type: ignore[return-value]
 
     def __add__(self, other: Material) -> "Additive":
-        """Return the sum of the terms of both. Any other material becomes the background."""
+        """Return the model that holds the dispersion terms of this one and of ``other``.
+
+        If ``other`` is a material without such terms, it becomes the background permittivity.
+        """
         if not isinstance(other, Material):
             raise InputError(
                 f"Cannot add {other!r} to a material. Give a permittivity as background=..., or "
@@ -267,7 +294,10 @@ class Additive(Model):
 
 
 def _sum_of_terms(terms: "list[Term]", background: Material | float | None) -> Additive:
-    """Return the model that is these terms on this background. One term alone stays a term."""
+    """Return the model whose permittivity is ``background`` plus these dispersion terms.
+
+    A single term keeps its own class, such as ``Drude``.
+    """
     if len(terms) == 1:
         return attrs.evolve(terms[0], background=background)
     return TermSum(tuple(terms), background=background)
@@ -296,11 +326,14 @@ class Term(Additive):
     @staticmethod
     @abc.abstractmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        """Return the term's susceptibility at these frequencies in THz, for these values."""
+        """Return this dispersion term's susceptibility at frequencies in THz.
+
+        ``values`` holds its parameters by name.
+        """
 
 
 def _as_terms(terms: "tuple[Term, ...] | list[Term]") -> tuple[Term, ...]:
-    """Return the terms of a sum as a tuple, and refuse too many."""
+    """Return the dispersion terms of a permittivity as a tuple, and refuse too many."""
     if len(terms) > _MAX_TERMS:
         raise InputError(f"A sum holds at most {_MAX_TERMS} terms. Use fewer, or a table.")
     return tuple(terms)
@@ -327,7 +360,7 @@ def permittivity_with(model: Model, frequency: Floats, values: Values) -> Comple
 
 
 def with_values(model: Model, values: Values) -> Model:
-    """Return a copy of a model with these values, which must hold one for every parameter."""
+    """Return a copy of a model with its parameters set to ``values``, which must name every one."""
     return model._with(values)
 
 
@@ -342,7 +375,10 @@ def check_complete(model: Model) -> None:
 
 
 def susceptibility_with(model: Additive, frequency: Floats, values: Values) -> Complexes:
-    """Return the susceptibility that a model's terms add to its background, for these values."""
+    """Return the summed susceptibility of a model's dispersion terms, without its background.
+
+    The frequencies are in THz, and ``values`` holds the parameters by name.
+    """
     parts = (
         term.formula(frequency, {key: values[name] for key, name in term.names.items()})
         for term in terms_of(model)
@@ -359,7 +395,7 @@ class NamedTerm(NamedTuple):
 
 
 def terms_of(model: Additive) -> list[NamedTerm]:
-    """Return the terms of a model, each with its formula and the names of its parameters."""
+    """Return a model's dispersion terms, each with its formula and its parameters' names."""
     return [
         NamedTerm(names, term._AMPLITUDE, term._formula)
         for term, names in zip(model._terms, model._names, strict=True)

@@ -110,20 +110,24 @@ def indices_of(stack: Multilayer) -> list[Material | Unknown]:
 
 
 def _stand_in(index: Material | Unknown) -> Material:
-    """Return a material as it is, and for an unknown the material that it replaces."""
+    """Return a material as it is, and for an unknown what takes its place in the reference."""
     return index.replaces if isinstance(index, Unknown) else index
 
 
 def materials_of(stack: Multilayer) -> list[Material]:
     """Return one known material for each medium, from front to back.
 
-    An unknown gives what it replaces, and a crystal or a graded medium its leading ray.
+    A crystal gives the one of its two indices by which the pulse is timed, and a graded medium
+    gives its bulk. An unknown gives the material that takes its place in the reference.
     """
     return [_stand_in(leading_ray(index)) for index in indices_of(stack)]
 
 
 def all_materials_of(stack: Multilayer) -> list[Material]:
-    """Return the material of every ray of every medium. An unknown gives what it replaces."""
+    """Return the materials of all media, with both of a crystal's or a graded medium's two.
+
+    An unknown gives the material that takes its place in the reference.
+    """
     return [_stand_in(ray) for index in indices_of(stack) for ray in rays_of(index)]
 
 
@@ -142,7 +146,10 @@ def unknown_indices(stack: Multilayer) -> list[Unknown]:
 
 
 def unknown_slabs(stack: Multilayer) -> list[Layer]:
-    """Return the layers that an unknown fills. A graded layer is none: only its surface is."""
+    """Return the layers whose index is unknown, apart from graded ones.
+
+    In a graded layer only the surface's index is unknown, and it does not fill the layer.
+    """
     return [
         slab for slab in slabs_of(stack) if slab.is_unknown and not isinstance(slab.index, Graded)
     ]
@@ -232,7 +239,10 @@ def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
 def with_indices(
     stack: AnyStack, change: Callable[[Material | Unknown], Material | Unknown]
 ) -> AnyStack:
-    """Return the stack with ``change`` applied to each medium's index, or to each of its two."""
+    """Return the stack with each medium's index replaced by ``change(index)``.
+
+    The two indices of a crystal or of a graded medium are changed one by one.
+    """
     return _with_media(stack, lambda index: with_rays(index, map(change, rays_of(index))))
 
 
@@ -260,7 +270,7 @@ def with_medium(
 
 
 def as_seen(stack: AnyStack, angle: float, polarization: str) -> AnyStack:
-    """Return the stack with each crystal of which the pulse meets only one ray replaced by it.
+    """Return the stack with each crystal made isotropic if the pulse meets only one index of it.
 
     ``angle`` is that of incidence, in degrees. Crystals whose axes cannot be modelled together are
     refused.
@@ -286,7 +296,10 @@ def crystals_of(stack: Multilayer) -> list[Uniaxial]:
 def _with_media(
     stack: AnyStack, change: Callable[[Material | Unknown], Material | Unknown]
 ) -> AnyStack:
-    """Return the stack with ``change`` applied to the whole index of each medium."""
+    """Return the stack with each medium's material replaced by ``change(material)``.
+
+    A crystal or a graded medium is passed to ``change`` as a whole.
+    """
     parts = [
         attrs.evolve(part, index=change(part.index)) if isinstance(part, Layer) else part
         for part in stack.layers

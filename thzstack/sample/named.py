@@ -36,7 +36,10 @@ def is_material_name(text: str) -> bool:
 
 
 def nearest_name(text: str) -> str:
-    """Return a sentence that offers the material's name nearest to the text, or else all names."""
+    """Return a sentence that suggests the material whose name is nearest to a misspelt one.
+
+    If none is near, the sentence lists all the names.
+    """
     if nearest := difflib.get_close_matches(_simplified(text), _SPELLINGS, n=1):
         return f"Did you mean {_SPELLINGS[nearest[0]]!r}?"
     return f"The named materials are {', '.join(material_names())}."
@@ -65,7 +68,7 @@ class NamedMaterial(Material):
 
     @property
     def range(self) -> tuple[float, float]:
-        """The lowest and the highest frequency, in THz."""
+        """The lowest and the highest frequency at which the published index holds, in THz."""
         return ENTRIES[self.name].span
 
     @property

@@ -33,7 +33,10 @@ _BAND_POINTS = 12  # enough for a group index, which is a mean slope
 
 
 def band_grid(band: tuple[float, float]) -> Floats:
-    """Return a few frequencies across the band, whatever step the user asked for."""
+    """Return a few even frequencies across a band in THz, enough to find a group index.
+
+    They do not depend on the frequency step that the user asked for.
+    """
     return np.linspace(*band, _BAND_POINTS)
 
 
@@ -44,10 +47,10 @@ def band_group_index(material: Material, band: tuple[float, float]) -> float:
 
 
 def chain_of(stack: Multilayer, echoes: list[bool] | None = None) -> Chain:
-    """Return the stack's chain, with the echoes of those layers that ``echoes`` marks.
+    """Return the stack's product of transfer matrices, with or without each layer's echoes.
 
-    There is one flag for each slab, and by default all echoes are kept. A layer's own ``echoes``
-    overrules its flag.
+    ``echoes`` has one flag for each layer that is not a sheet, which is true to keep its
+    Fabry-Perot echoes. By default all are kept. A layer's own ``echoes`` overrules its flag.
     """
     layers = slabs_of(stack)
     marked = zip(layers, [True] * len(layers) if echoes is None else echoes, strict=True)
@@ -57,7 +60,7 @@ def chain_of(stack: Multilayer, echoes: list[bool] | None = None) -> Chain:
 
 
 def check_fits(chain: Chain, stack: Multilayer) -> None:
-    """Refuse a chain composed by hand that is not one for this stack."""
+    """Refuse a user's own product of transfer matrices if it does not describe this stack."""
     expected = chain_of(stack)
 
     def outline(nodes: Chain) -> list[str]:
@@ -81,12 +84,13 @@ def optics_of(
     tags: Collection[EchoTag] = (),
     band: tuple[float, float] | None = None,
 ) -> Optics:
-    """Return the stack as the arrays that the optics take, at these frequencies in THz.
+    """Return the stack as arrays at these frequencies in THz, ready to give its t and r.
 
-    With a finite ``horizon``, in ps, echoes carry their delays so that they can be gated;
+    ``chain`` is its product of transfer matrices. With a finite ``horizon``, the longest delay to
+    keep in ps, echoes carry their delays, so that those beyond the scan's end can be left out.
     ``group_indices`` has one for each medium, to time them. ``spread`` is the mean sin² of the
-    beam, and ``tags`` mark round trips that carry a factor. The group indices of a crystal's rays
-    are taken over ``band``.
+    beam's angles. ``tags`` mark the layers whose round trips get an extra factor later. A crystal's
+    two group indices are taken over ``band``, in THz.
     """
     tag_by_key = {(tag.layer, copy): tag for tag in tags for copy in tag.copies}
     layers = slabs_of(stack)
@@ -122,7 +126,10 @@ def optics_of(
 def _numeric_ray(
     index: Material | Unknown, frequency: Floats, band: tuple[float, float] | None
 ) -> Ray:
-    """Return one index as an array, with its group index over ``band``; an unknown by its name."""
+    """Return a material's n + ik at these frequencies, with its group index over ``band``.
+
+    An unknown has no values, and gives only its name. Without a band, the group index is 1.
+    """
     if isinstance(index, Unknown):
         return Ray(None, index.name, 1.0)
     return Ray(checked_index(index, frequency), "", band_group_index(index, band) if band else 1.0)
@@ -140,9 +147,11 @@ def _numeric_rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float
 
 
 def coherent_optics(stack: Multilayer, frequency: ArrayLike, chain: Chain | None) -> Optics:
-    """Return a wholly known stack as arrays, at a user's frequencies and with no gate.
+    """Return a wholly known stack as arrays, with no echo left out for coming too late.
 
-    Frequencies that are not positive, an unknown, and a chain that is not this stack's are refused.
+    The frequencies are a user's, in THz. ``chain`` is the product of transfer matrices; by default
+    the stack's own. Frequencies that are not positive, an unknown, and a chain that does not
+    describe this stack are refused.
     """
     row = frozen_floats(frequency).ravel()
     if not row.size or not (np.isfinite(row) & (row > 0)).all():

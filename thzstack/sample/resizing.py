@@ -72,5 +72,8 @@ def thickened(stack: AnyStack, extras: Mapping[LayerKey | str, float]) -> AnySta
 
 
 def extras_for(stack: Multilayer, thicknesses: Mapping[str, float]) -> dict[LayerKey | str, float]:
-    """Return the um that :func:`thickened` must add to each named layer for these thicknesses."""
+    """Return, by layer name, the um to add to the stated thickness to reach ``thicknesses``.
+
+    The result is what :func:`thickened` takes.
+    """
     return {name: new - stated_thickness(stack, name) for name, new in thicknesses.items()}

@@ -65,7 +65,10 @@ class Stack(Multilayer):
         return self.layers[positions_of(self, key)[0] if isinstance(key, str) else key]
 
     def __add__(self, other: "Stack | Part") -> "Stack":
-        """Return the layers of both, with this stack's front and the other's back."""
+        """Return this stack followed by a layer, a sheet, or the layers of another stack.
+
+        The front medium is this stack's. If ``other`` is a stack, it supplies the back medium.
+        """
         if isinstance(other, Stack):
             return Stack(self.layers + other.layers, self.front, other.back)
         return attrs.evolve(self, layers=(*self.layers, other))
@@ -81,7 +84,7 @@ class Stack(Multilayer):
 
     @property
     def thickness(self) -> float:
-        """The sum over all layers, in um."""
+        """The total thickness of all layers, in um."""
         return sum(layer.thickness for layer in slabs_of(self))
 
     def replace(self, name: str, layer: Part | None = None, /, **changes: Any) -> "Stack":
