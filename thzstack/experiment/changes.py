@@ -44,7 +44,7 @@ class Position(NamedTuple):
 
     @property
     def whole_medium(self) -> "Position":
-        """The position of the medium that this ray is a part of."""
+        """The position of the medium as a whole, and not of one of its two indices."""
         return self._replace(ray=0)
 
 
@@ -64,7 +64,11 @@ Changes = Mapping[Address, Any]
 
 
 def address_of(parameter: Parameter) -> Address:
-    """Return the first address that a fitted parameter moves. All of them have one quantity."""
+    """Return which number of the model a fitted parameter changes: what it is, and where.
+
+    A parameter may change several, such as one layer's thickness in both stacks. They are all the
+    same kind of quantity, and the first is returned.
+    """
     address: Address = next(iter(parameter.moves))
     return address
 
@@ -75,12 +79,18 @@ def quantity_of(parameter: Parameter) -> Quantity:
 
 
 def varies(parameter: Parameter, *kinds: Quantity | Component) -> bool:
-    """True if a fitted parameter changes one of these quantities, or one of these components."""
+    """True if a fitted parameter changes any of ``kinds``.
+
+    Each is a quantity, such as a thickness, or a kind of component, such as the geometry.
+    """
     return any(_is_of(address, kinds) for address in parameter.moves)
 
 
 def positions_varied(parameters: Iterable[Parameter], kind: Quantity | Component) -> list[Position]:
-    """Return every position at which the parameters change that quantity or component."""
+    """Return each place (measurement, stack and medium) at which the parameters change ``kind``.
+
+    ``kind`` is a quantity, such as a thickness, or a kind of component, such as a layer.
+    """
     addresses = (address for parameter in parameters for address in parameter.moves)
     return [address.position for address in addresses if _is_of(address, (kind,))]
 
@@ -95,7 +105,7 @@ def total_change(changes: Changes, quantity: Quantity) -> Any:
 
 
 def increments_of(changes: Changes, component: Component) -> dict[str, Any]:
-    """Return, by the quantity's name, the changes that belong to that kind of component."""
+    """Return the summed changes to one kind of component, such as the beam, by quantity's name."""
     increments: dict[str, Any] = {}
     for address, size in changes.items():
         if address.quantity.component is component:
@@ -132,7 +142,10 @@ def media_in(
 
 
 def described_changes(changes: Changes) -> dict[Address, float]:
-    """Return, as plain numbers, those changes of one trial that the user's objects can hold."""
+    """Return, as floats, the changes for which a stack, geometry or instrument has a field.
+
+    A thickness has one, and a drift has none. Each change must hold a single value.
+    """
     return {
         address: float(np.ravel(size)[0])
         for address, size in changes.items()
@@ -141,10 +154,11 @@ def described_changes(changes: Changes) -> dict[Address, float]:
 
 
 def changed_stacks(stacks: StackPair, changes: Changes) -> StackPair:
-    """Return the stacks and the geometry with the changes of one trial written into them.
+    """Return the sample's and the reference's stack and the geometry, with ``changes`` added.
 
-    The beam, the drift and all else that they have no field for are left out. The changes must all
-    belong to this measurement, since their observation's number is not looked at.
+    Each change is a single value. Changes to the beam, the drift and all else that these objects
+    have no field for are left out. The changes must all belong to this measurement, since their
+    observation's number is not looked at.
     """
     described = described_changes(changes)
     both = list(stacks.both)
@@ -155,11 +169,12 @@ def changed_stacks(stacks: StackPair, changes: Changes) -> StackPair:
 
 
 def gated_stacks(stacks: StackPair, changes: Changes) -> StackPair:
-    """Return the stacks as the gated model takes them, with one trial's changes to the chain.
+    """Return the stacks with ``changes`` added, ready for the model that keeps recorded echoes.
 
-    That is :func:`changed_stacks`, with the changes to the beam and the named materials too, and
-    with each crystal reduced to the ray that the pulse meets. A drift or an echo's factor is no
-    part of the chain, and is left to the caller. The positions are those of ``stacks``.
+    That is :func:`changed_stacks`, with the changes to the beam and the published materials too,
+    and with each crystal made isotropic if the pulse meets only one of its indices. Each change is
+    a single value, and its position refers to ``stacks``. A drift, or a factor on a layer's echoes,
+    is no part of the transfer matrices, and is left to the caller.
     """
     changed = changed_stacks(stacks, changes)
     seen = StackPair.of(changed.sample, changed.geometry, changed.reference, stacks.band)
@@ -181,9 +196,10 @@ def with_unbatched_changes(stacks: StackPair, changes: Changes) -> StackPair:
 def varied_optics(
     stacks: StackPair, changes: Changes, optics: tuple[Optics, Optics]
 ) -> tuple[Optics, Optics]:
-    """Return ``optics``, which are ``stacks`` as arrays, with the changes to their media.
+    """Return the sample's and the reference's ``optics`` with the changes to their media.
 
-    A change may be a column, as (trials, 1), and the arrays then gain a row for each trial.
+    ``optics`` is ``stacks`` as arrays. A change may be (trials, 1), for many values at once, and
+    the arrays then gain a first axis of that length.
     """
     media = [list(side.media) for side in optics]
     indices = [indices_of(stack) for stack in stacks.both]
@@ -206,7 +222,10 @@ def _by_medium(changes: Changes) -> dict[tuple[bool, int], dict[Address, Any]]:
 
 
 def _increments_by_ray(changes: Changes) -> dict[int, dict[str, Any]]:
-    """Return the changes to one medium's materials, by the ray and then by the quantity's name."""
+    """Return the changes to one medium's materials, by the index's number and quantity's name.
+
+    The number is 1 for a crystal's extraordinary index or a graded medium's bulk, and otherwise 0.
+    """
     by_ray: dict[int, dict[str, Any]] = {}
     for address, size in changes.items():
         if address.quantity.component is Component.MATERIAL:
@@ -215,7 +234,10 @@ def _increments_by_ray(changes: Changes) -> dict[int, dict[str, Any]]:
 
 
 def _with_changed_medium(stack: AnyStack, medium: int, changes: Changes) -> AnyStack:
-    """Return the stack with one trial's changes to the medium of that number."""
+    """Return the stack with ``changes``, each a single value, added to one medium.
+
+    Media are numbered from 0 at the front. The changes may be to its thickness or its materials.
+    """
     index = indices_of(stack)[medium]
     if by_ray := _increments_by_ray(changes):
         rays = rays_of(index)
@@ -230,7 +252,11 @@ def _with_changed_medium(stack: AnyStack, medium: int, changes: Changes) -> AnyS
 def _varied_medium(
     medium: Medium, stated: Material | Unknown, changes: Changes, frequency: Floats
 ) -> Medium:
-    """Return the arrays of one medium, whose index is ``stated``, with the changes to it."""
+    """Return ``medium``, one medium as arrays, with the changes to its layer and materials.
+
+    ``stated`` is the material from which the arrays were made, at ``frequency`` in THz. A change
+    may be (trials, 1), for many values at once.
+    """
     medium = varied_layer(medium, increments_of(changes, Component.LAYER), frequency)
     if isinstance(stated, Unknown):
         return medium

@@ -60,10 +60,12 @@ class Experiment:
 
     @classmethod
     def of(cls, number: int, observation: Observation) -> Self:
-        """Return the experiment of an observation, with the reference's stack worked out.
+        """Return an observation ready for a fit, with the stack of its reference worked out.
 
-        By default that is the stack with what each unknown replaces, or without the pump. If the
-        stack has no unknown, it is the empty beam.
+        Unless the user gave one, that is the sample's stack with each unknown swapped for the
+        material that it replaces, and each graded medium unpumped. If the stack has neither, or has
+        no unknown and is measured against a mirror, the reference is the empty beam. ``number`` is
+        the observation's place among those of the fit.
         """
         stack, reference = observation.stack, observation.reference
         mirror = traits.mirror_of(observation.geometry)
@@ -82,7 +84,7 @@ class Experiment:
 
     @functools.cached_property
     def stacks(self) -> StackPair:
-        """Both stacks, with the geometry and the beam's stated spread."""
+        """The sample's and the reference's stack, with the geometry and the beam's mean sin²."""
         spread = spread_of(self.observation.instrument.convergence)
         return StackPair(self.stack, self.reference, self.observation.geometry, spread=spread)
 
@@ -93,12 +95,15 @@ class Experiment:
 
     @property
     def delay_per_um(self) -> float:
-        """The ps by which a reflection is delayed for each um of its offset."""
+        """The ps by which the sample's reflection is delayed for each um of the mirror's offset.
+
+        It is negative, since a positive offset puts the sample's face ahead of the reference's.
+        """
         return attrs.evolve(self.stacks, band=(self.middle,) * 2).delay_per_offset
 
     @property
     def time_for_echoes(self) -> float:
-        """The ps that the first row's scan holds after its peak."""
+        """The ps from the peak of the first sample trace to the end of its scan."""
         scans = self.pair.sample.scans
         return scans.end - float(scans.time[scans.peak_points[0]])
 
@@ -109,7 +114,10 @@ class Experiment:
 
     @property
     def described(self) -> Observation:
-        """The observation with the present stacks, and a reference only if the user gave one."""
+        """The user's observation, updated with any changes that a fit has made to its stacks.
+
+        It has a reference stack only if the user gave one.
+        """
         reference = self.observation.reference and self.reference
         return attrs.evolve(self.observation, stack=self.stack, reference=reference)
 
@@ -130,7 +138,10 @@ class Experiment:
         )
 
     def address(self, quantity: Quantity) -> Address:
-        """Return the address of a quantity of this whole measurement, such as its delay."""
+        """Return the key under which a fit changes a quantity of this whole measurement.
+
+        Its delay is such a quantity.
+        """
         return Address(Position(self.number), quantity)
 
     def select(self, changes: Changes) -> dict[Address, Any]:
@@ -144,7 +155,8 @@ class Experiment:
     def with_delay_as_offset(self, changes: Changes) -> Changes:
         """Return this measurement's changes, with a reflection's delay added to its offset.
 
-        A reflection that comes late may as well lie further back, and a geometry can hold that.
+        A delay of the reflected pulse looks the same as a displacement of the sample against the
+        mirror. The geometry has a field for that offset in um, and none for a delay.
         """
         selected, offset = self.select(changes), self.address(OFFSET)
         delay = total_change(selected, DELAY)
@@ -181,9 +193,10 @@ class Experiment:
         return attrs.evolve(self, stack=both[0], reference=both[1])
 
     def at(self, changes: Changes) -> "Experiment":
-        """Return a copy with one trial's changes in its stacks, geometry and instrument.
+        """Return a copy with ``changes`` added to its stacks, geometry and instrument.
 
-        A change that none of those has a field for, such as a drift, is left out.
+        Each change is a single value. One that none of those has a field for, such as a drift, is
+        left out, and so is one that belongs to another measurement.
         """
         described = described_changes(self.select(changes))
         stacks: Any = changed_stacks(self.stacks, described)
@@ -197,8 +210,9 @@ class Experiment:
         )
 
     def stacks_at(self, changes: Changes, band: tuple[float, float]) -> StackPair:
-        """Return the stacks as the gated model takes them, with one trial's changes to the chain.
+        """Return both stacks with this measurement's ``changes``, as :func:`gated_stacks` does.
 
+        They are ready for the model that keeps the recorded echoes. Each change is a single value.
         Group indices are taken over ``band``, in THz.
         """
         return gated_stacks(attrs.evolve(self.stacks, band=band), self.select(changes))
@@ -236,5 +250,5 @@ def observation_of(scan: Measurement, stack: Stack, settings: Settings) -> Obser
 
 
 def experiments_of(observations: Sequence[Observation]) -> tuple[Experiment, ...]:
-    """Return an experiment for each observation, numbered from 0."""
+    """Return each observation ready for a fit: with its reference stack, and a number from 0."""
     return tuple(Experiment.of(number, each) for number, each in enumerate(observations))

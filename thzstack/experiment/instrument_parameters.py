@@ -20,7 +20,11 @@ _MIN_GAIN = 1e-6  # the model holds its logarithm
 
 
 def instrument_parameters(instrument: Instrument) -> dict[str, Declaration]:
-    """Return the delay, the gain and the convergence by name, with their stated uncertainties."""
+    """Return the instrument's numbers that a fit may change, by name and with their uncertainty.
+
+    They are the delay in ps and the gain by which the two scans drift apart, and the beam's
+    convergence in degrees.
+    """
     return by_name(
         Declaration(DELAY, 0.0, std=instrument.delay_std or 0.0, span=10.0, tolerance=(0.1, 0.1)),
         Declaration(
@@ -46,7 +50,11 @@ def instrument_parameters(instrument: Instrument) -> dict[str, Declaration]:
 
 
 def changed_spread(spread: float, increments: Increments) -> float:
-    """Return the beam's mean sin² after the increments to its convergence and to its spread."""
+    """Return ``spread``, the mean sin² of the beam's angles to its axis, after a fit's changes.
+
+    ``increments`` may hold "convergence", in degrees added to the beam's rms angle, and "spread",
+    which is added to the result.
+    """
     wider, more = increments.get(CONVERGENCE.name, 0.0), increments.get(SPREAD.name, 0.0)
     if not (wider or more):
         return spread
