@@ -86,7 +86,11 @@ def true_runs(flags: Flags) -> Integers:
 
 
 def bridged(values: Floats, known: Flags) -> Floats:
-    """Return each row interpolated linearly where it is not ``known``, and flat beyond its ends."""
+    """Return a 2-D array with its entries that are not ``known`` filled in along each row.
+
+    They are interpolated linearly between the known ones. Before the first and after the last of
+    those, the nearest known value holds.
+    """
     count = values.shape[1]
     bins = np.arange(count)
     left = np.maximum.accumulate(np.where(known, bins, -1), axis=1)
@@ -113,7 +117,11 @@ def interpolate_rows(wanted: Floats, known: Floats, rows: NDArray[Number]) -> ND
 
 
 def pick_rows(values: Any, rows: Integers) -> Any:
-    """Return those rows of (rows, frequencies). A value that all rows share stays as it is."""
+    """Return ``values[rows]`` for an array of shape (measurements, frequencies).
+
+    A value that all measurements share, with no such first axis or one of length 1, is returned as
+    it is.
+    """
     return values[rows] if np.ndim(values) == 2 and len(values) > 1 else values
 
 

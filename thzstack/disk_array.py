@@ -54,7 +54,7 @@ class DiskArray:
 
     @classmethod
     def of(cls, store: Store) -> Self:
-        """Return a view of the whole store."""
+        """Return an array that shows all the data of ``store``, and reads them only on demand."""
         shape = store.shape
         return cls(store, tuple(map(range, shape)), tuple(range(len(shape))), shape)
 
@@ -71,7 +71,7 @@ class DiskArray:
         return np.asarray(whole.reshape(self.shape), dtype)
 
     def __getitem__(self, key: Any) -> Any:
-        """Return another view if the key holds only slices, or else read the chosen values."""
+        """Return another view on disk if the key holds only slices; otherwise read the values."""
         *leading, last = _index_for_each_axis(key, self.ndim)
         if isinstance(last, numbers.Integral):
             point = range(self.shape[-1])[int(last)]
@@ -121,21 +121,24 @@ class DiskArray:
         )
 
     def reshape(self, *shape: int) -> Self:
-        """Return a view of the same rows along other leading axes."""
+        """Return a view of the same data in another shape, which must keep the last axis."""
         shape = np.broadcast_to(0, self.shape).reshape(*shape).shape
         if shape[-1:] != self.shape[-1:]:
             raise InputError("Traces on disk keep their last axis, the time. Reshape the others.")
         return attrs.evolve(self, shape=shape)
 
     def rows(self, wanted: NDArray[np.integer[Any]]) -> NDArray[Any]:
-        """Read the rows with these flat indices, which count in C order."""
+        """Read the traces at these flat indices, which count over all axes but the last.
+
+        They count in C order. The result has the shape of ``wanted``, and then the time axis.
+        """
         runs = runs_in(wanted.ravel())
         is_sequence = len(runs) == 1 and wanted.size > 1
         values = self._read_with_lookahead(runs[0]) if is_sequence else self._read_runs(runs)
         return values.reshape(*wanted.shape, self.shape[-1])
 
     def blocks(self) -> Iterator[NDArray[Any]]:
-        """Yield all rows in order, as arrays (rows, points) that fit in memory."""
+        """Yield all traces in order, as arrays (traces, points) that fit in memory."""
         count, size = math.prod(self.shape[:-1]), self._rows_ahead
         for first in range(0, count, size):
             yield self._read_runs([range(first, min(first + size, count))])
@@ -147,7 +150,7 @@ class DiskArray:
 
     @property
     def _rows_ahead(self) -> int:
-        """How many rows are read at a time."""
+        """How many traces are read from disk at a time."""
         return max(1, _READ_AHEAD_BYTES // (self.dtype.itemsize * max(1, self.shape[-1])))
 
     def _sliced_view(self, slices: dict[int, slice]) -> Self:
@@ -159,7 +162,10 @@ class DiskArray:
         return attrs.evolve(self, ranges=ranges, shape=shape)
 
     def _read_with_lookahead(self, run: range) -> NDArray[Any]:
-        """Return consecutive rows, and keep those that follow in memory for the next call."""
+        """Return the traces at a range of flat indices, and keep the next ones in memory.
+
+        A later call for those then need not read the disk.
+        """
         for first, values in self._read_ahead[:]:
             if first <= run.start and run.stop <= first + len(values):
                 return values[run.start - first : run.stop - first].copy()
@@ -171,7 +177,7 @@ class DiskArray:
         return values[: len(run)].copy()
 
     def _read_runs(self, runs: Sequence[range]) -> NDArray[Any]:
-        """Read runs of consecutive rows from the store, as one array (rows, points)."""
+        """Read the traces at these ranges of flat indices, as one array (traces, points)."""
         values = np.empty((sum(map(len, runs)), self.shape[-1]), self.dtype)
         if not values.size:
             return values
@@ -221,7 +227,10 @@ def _index_for_each_axis(key: Any, axes: int) -> list[Any]:
 
 
 def _boxes_covering(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
-    """Yield, in order, the few boxes that cover a range of flat indices in an array of a shape."""
+    """Yield, in order, the few rectangular blocks that cover the flat indices ``start:stop``.
+
+    Each block is a tuple of slices into an array of this ``shape``.
+    """
     if not shape:
         yield ()
         return

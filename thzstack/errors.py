@@ -24,7 +24,10 @@ class OutOfMemoryError(InputError, MemoryError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Return a sentence that offers the known word nearest to ``word``, or else all of them."""
+    """Return a sentence that suggests the known word nearest to a misspelt ``word``.
+
+    If none is near, the sentence lists all the known words.
+    """
     by_folded = {name.casefold(): name for name in known}
     nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     if nearest:
@@ -33,8 +36,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def choice(value: object, known: Iterable[str], what: str) -> str:
-    """Return the known word that ``value`` spells in any letter case, or refuse it as a
-    ``what``.
+    """Return the known word that ``value`` spells in any letter case, or raise InputError.
+
+    ``what`` names the kind of word in the message, such as "polarization".
     """
     by_folded = {name.casefold(): name for name in known}
     word = str(value).strip().casefold()

@@ -32,7 +32,10 @@ def terahertz(value: object, what: str) -> float:
 
 
 def gigahertz_remedy(low: float, high: float) -> str | None:
-    """Return advice on units if an unusable band looks as if it were in GHz, or else None."""
+    """Return advice on units if an unusable band in THz looks as if it were meant in GHz.
+
+    The result is None if it does not.
+    """
     if low < _MIN_GIGAHERTZ and high < 10 * _MIN_GIGAHERTZ:
         return None
     return (

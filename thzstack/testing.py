@@ -162,7 +162,7 @@ class GeometryContract:
         _require(score < 2, f"Noise moves n by {score:.2g} standard deviations, not by about 1.")
 
     def test_explorer_starts_from_the_same_answer(self) -> None:
-        """Check that the explorer's branch 0 is the answer of :func:`extract`."""
+        """Check that the branch explorer's solution with no 2π added is that of ``extract``."""
         result = self._extract()
         explorer = PhaseBranchExplorer(
             result.scan, self.stack, self.band, 0.02, geometry=self.geometry, instrument=IDEAL
@@ -207,7 +207,7 @@ class FitterContract:
             return extract(scan, stack, (0.4, 1.8), 0.05, fitter=self.fitter, **keywords)
 
     def test_takes_the_passive_root_in_a_wafer_with_echoes(self) -> None:
-        """Check that the fitter avoids a wafer's second exact root, which has gain."""
+        """Check that the fitter finds a wafer's true index, not a second exact fit with k < 0."""
         _check_recovered(self._extract(Stack([Layer("wafer", 400, Unknown())]), 3.42), 3.42)
 
     def test_finds_a_thin_metal_film(self) -> None:
@@ -216,7 +216,7 @@ class FitterContract:
         _check_recovered(self._extract(stack, 150 + 150j), 150 + 150j)
 
     def test_solves_a_reflection(self) -> None:
-        """Check that the fitter solves a half-space, which has no branches."""
+        """Check that the fitter finds a half-space's index, where no 2π ambiguity arises."""
         mirror = Reflection(angle=30, mirror=True)
         _check_recovered(self._extract(Stack(back=Unknown()), 2 + 0.1j, geometry=mirror), 2 + 0.1j)
 

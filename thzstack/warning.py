@@ -73,12 +73,12 @@ class ThzstackWarning(UserWarning):
 
 
 def code_of(text: str) -> str:
-    """Return the code of a warning, which may be a user's own plain text."""
+    """Return the code that names a warning's kind; ``UNKNOWN_CODE`` for a user's plain text."""
     return text.code if isinstance(text, WarningText) else UNKNOWN_CODE
 
 
 def details_of(text: str) -> Details:
-    """Return the details of a warning; a user's own plain text has none."""
+    """Return the numbers and names in a warning's text; a user's plain text has none."""
     return text.details if isinstance(text, WarningText) else {}
 
 
@@ -88,7 +88,10 @@ def as_warning(text: str) -> WarningText:
 
 
 def passed_on(prefix: str, warning: str, **origin: Any) -> WarningText:
-    """Return the warning after a few words on where it came from, with ``origin`` as details."""
+    """Return a warning with ``prefix``, a few words on where it came from, put before its text.
+
+    It keeps its code, and the keywords ``origin`` are added to its details.
+    """
     return WarningText(prefix + warning, code_of(warning), {**details_of(warning), **origin})
 
 
@@ -115,7 +118,10 @@ _collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
 
 
 def announce(messages: Iterable[str]) -> None:
-    """Raise each message as a warning at the line that called the public function."""
+    """Issue each message as a ``ThzstackWarning``, at the line that called the public function.
+
+    Within :func:`collecting`, the messages are added to its list instead.
+    """
     if (collected := _collected.get()) is not None:
         collected.extend(messages)
         return
@@ -125,7 +131,7 @@ def announce(messages: Iterable[str]) -> None:
 
 @contextlib.contextmanager
 def collecting() -> Iterator[list[str]]:
-    """Gather what this thread announces in a list, and raise none of it."""
+    """Yield a list that gathers this thread's warnings from :func:`announce`, and issue none."""
     collected: list[str] = []
     token = _collected.set(collected)
     try:
