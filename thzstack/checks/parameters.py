@@ -204,7 +204,9 @@ def model_misses_trace(residual: FitResidual, level: float) -> Iterator[Finding]
     # A value that noise alone leaves loose is not the misfit's doing.
     tolerated = np.maximum(tolerated, estimate.budget.only("noise").std())
     spoils_value = (estimate.budget.only("model").std() > tolerated).any(axis=1)
-    return findings_where(is_large | spoils_value, fraction=residual.of_trace)
+    return findings_where(
+        is_large | spoils_value, fraction=residual.of_trace, fraction_of_effect=residual.of_effect
+    )
 
 
 def _lag_text(details: Details) -> str:
@@ -511,3 +513,58 @@ def thickness_without_echo(fit: FittedValues) -> Iterator[Finding]:
                 has_echo |= is_recorded or not fit.passes_through(fitted)
         fails = np.full(len(fit.estimate.values), not has_echo)
         yield from findings_where(fails, layer=parameter.name.rpartition(".")[0])
+
+
+@attrs.frozen(eq=False)
+class SharedValue:
+    """A parameter that a series shares, beside the values that some of its traces give alone.
+
+    ``std`` is the shared ``value``'s error, and ``separate_stds`` those of the ``separate`` values.
+    They leave out what shifts all traces alike.
+    """
+
+    parameter: Parameter
+    value: float
+    std: float
+    separate: Floats
+    separate_stds: Floats
+
+    def scatter(self, level: float) -> float:
+        """Return the rms by which the traces differ from the shared value, beyond their errors.
+
+        A trace within ``level`` standard deviations counts as agreeing, so this is zero if all do.
+        It is zero too if it is under a trace's usual error, as for a chance outlier among many.
+        """
+        squared = (self.separate - self.value) ** 2
+        variance = self.separate_stds**2 + self.std**2
+        excess = (squared - variance)[squared > level**2 * variance]
+        if not excess.size:
+            return 0.0
+        scatter = float(np.sqrt(excess.sum() / self.separate.size))
+        return scatter if scatter > np.median(self.separate_stds) else 0.0
+
+
+def _shared_text(details: Details) -> str:
+    """Word the warning of traces that do not share what they were said to."""
+    unit = f" {details['unit']}".rstrip()
+    return (
+        f"The traces disagree about the shared {details['parameter']}: fitted alone, "
+        f"{details['traces']} of them give {details['lowest']:.4g} to {details['highest']:.4g}"
+        f"{unit}. Their scatter of {details['scatter']:.2g}{unit} was added to its error. Take it "
+        "out of shared, or check the model."
+    )
+
+
+@check("observations-disagree", SharedValue, level=STRONG, text=_shared_text)
+def traces_disagree(shared: SharedValue, level: float) -> Iterator[Finding]:
+    """Find a shared value from which a trace's own lies over ``level`` standard deviations."""
+    if scatter := shared.scatter(level):
+        details = {
+            "parameter": shared.parameter.name,
+            "unit": shared.parameter.unit,
+            "traces": shared.separate.size,
+            "lowest": shared.separate.min(),
+            "highest": shared.separate.max(),
+            "scatter": scatter,
+        }
+        yield Finding(0, details)

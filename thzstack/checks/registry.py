@@ -67,6 +67,7 @@ CHECKS: tuple[Check, ...] = (
     # Fitted parameters.
     parameters.reference_holds_layers,
     parameters.model_misses_trace,
+    parameters.traces_disagree,
     parameters.lagging_echo,
     parameters.rival_minima,
     parameters.undetermined_values,

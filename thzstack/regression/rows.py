@@ -30,10 +30,11 @@ from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget
+from thzstack.uncertainty.estimate import Estimate
 
 #: The names of the arrays that are (rows, parameters): the values, and their standard deviations
-#: from noise, from all that is stated, and from everything.
-BY_PARAMETER = ("values", "noise", "errors", "total_errors")
+#: from noise, from all that differs between traces, from all that is stated, and from everything.
+BY_PARAMETER = ("values", "noise", "varying_errors", "errors", "total_errors")
 
 
 @attrs.define
@@ -81,12 +82,21 @@ def blank_findings(rows: int, parameters: int, common: int = 0) -> Findings:
     return Findings({name: np.full((rows, *shape), np.nan) for name, shape in shapes.items()})
 
 
+def varying_std(estimate: Estimate) -> Floats:
+    """Return the values' errors from the sources that differ from one trace to the next.
+
+    Any other source, such as the beam, shifts the values of all traces alike.
+    """
+    return estimate.budget.only(NOISE.name, "model", "delay", "gain", "echo").std()
+
+
 def _arrays_of(review: ReviewedFit) -> dict[str, Floats]:
     """Return a fit's numbers under the names that :func:`blank_findings` gives them."""
     estimate = review.estimate
     return {
         "values": estimate.values,
         "noise": estimate.budget.only(NOISE.name).std(),
+        "varying_errors": varying_std(estimate),
         "errors": estimate.stated_std,
         "total_errors": estimate.total_std,
         "misfit": review.misfit,

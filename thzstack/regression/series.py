@@ -8,12 +8,12 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from thzstack.arrays import Floats, spread_rows
-from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, Tally
+from thzstack.arrays import Flags, Floats, Integers, spread_rows
+from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, Tally, pair_of_rows
 from thzstack.checks.registry import warnings_about
 from thzstack.errors import InputError
 from thzstack.geometry import traits
-from thzstack.regression.review import fitted_values, input_warnings
+from thzstack.regression.review import ReviewedFit, fitted_values, input_warnings, review_fit
 from thzstack.regression.rows import (
     SeriesPasses,
     TraceRowsFitter,
@@ -25,6 +25,7 @@ from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import dispersion_starts, spectra_from_each_experiment
 from thzstack.regression.trace_fit import TraceFit
+from thzstack.regression.usable_rows import errors_hold, informative_rows
 from thzstack.results import saving
 from thzstack.solvers.parameters import Parameters
 from thzstack.traces.trace import Trace
@@ -33,6 +34,12 @@ from thzstack.warning import WarningText
 
 # So many traces across the series are fitted first, and the rest start from the nearest of them.
 _WARM_STARTS = 5
+# A pulse is plainly not the reference's if it is delayed by so many ps, ten times a usual drift.
+_PLAIN_DELAY = 0.05
+# Or if its size differs by this fraction, which is ten times a usual drift too.
+_PLAIN_GAIN = 0.1
+# A trace with over this many times the typical misfit, as at an edge, checks no shared value.
+_TYPICAL_MISFITS = 3.0
 # The rows in a chunk if they are fitted one at a time, which is slow enough to want small chunks.
 _SMALL_CHUNK = 8
 
@@ -42,7 +49,7 @@ class SeriesFit(NamedTuple):
 
     ``arrays`` are named as in ``blank_findings``. Their columns are the ``parameters``, of which
     the ``shared`` are the same in every row. ``flags`` has the warning of each doubtful trace, by
-    its index in the series.
+    its index in the series. ``usable`` marks the rows whose values can be used, flagged or not.
     """
 
     specification: FitSpecification
@@ -51,6 +58,7 @@ class SeriesFit(NamedTuple):
     arrays: dict[str, Floats]
     flags: dict[tuple[int, ...], WarningText]
     warnings: list[WarningText]
+    usable: Flags
 
 
 def fit_series(
@@ -72,26 +80,43 @@ def fit_series(
         passes = _passes_over(mapped, specification, shared, 0.0, _SMALL_CHUNK)
         unknown_fitter = UnknownRowsFitter(specification, parameters.names)
         if shared:
-            findings = average_shared(unknown_fitter, passes, shared)
+            findings, compared = average_shared(unknown_fitter, passes, shared)
+            warnings += warnings_about(*compared)
         else:
             findings = passes.run(unknown_fitter, unknown_fitter.blank(mapped.count))
     else:
-        trace_fit = _with_warm_starts(TraceFit.of(specification), mapped, shared)
+        trace_fit, separate = _with_warm_starts(TraceFit.of(specification), mapped, shared)
         specification = trace_fit.specification
         parameters = Parameters(trace_fit.parameters.with_tied)
-        findings, of_shared = _fit_known_stack(trace_fit, mapped, shared, codes or {})
+        findings, of_shared = _fit_known_stack(trace_fit, mapped, shared, separate, codes or {})
         warnings += of_shared
     tally = Tally()
     by_row = tally.add(np.arange(mapped.count), findings.flags)
     flags = {mapped.place_of(row): by_row[row] for row in sorted(by_row)}
     warnings += tally.warnings(mapped)
-    return SeriesFit(specification, parameters, list(shared), findings.arrays, flags, warnings)
+    unshared = [parameter for parameter in specification.asked if parameter.name not in shared]
+    columns = [parameters.names.index(parameter.name) for parameter in unshared]
+    values, errors = (findings.arrays[name][:, columns] for name in ("values", "errors"))
+    is_informative = informative_rows(unshared, values, errors)
+    usable = np.ones(mapped.count, bool)
+    for row, of_row in findings.flags.items():
+        usable[row] = is_informative[row] and errors_hold(of_row)
+    return SeriesFit(
+        specification, parameters, list(shared), findings.arrays, flags, warnings, usable
+    )
 
 
 def _fit_known_stack(
-    trace_fit: TraceFit, mapped: Mapped, shared: Sequence[str], codes: Mapping[str, str]
+    trace_fit: TraceFit,
+    mapped: Mapped,
+    shared: Sequence[str],
+    separate: Sequence[Estimate],
+    codes: Mapping[str, str],
 ) -> tuple[Findings, list[WarningText]]:
-    """Fit a series without an unknown; return its findings, and any warnings of shared values."""
+    """Fit a series without an unknown; return its findings, and any warnings of shared values.
+
+    ``separate`` are fits of some traces alone, against which the shared values are checked.
+    """
     one_reference = isinstance(mapped.reference, Trace)
     chunk_size = CHUNK_VALUES // mapped.series.time.size if one_reference else _SMALL_CHUNK
     passes = _passes_over(mapped, trace_fit.specification, shared, trace_fit.bases, chunk_size)
@@ -99,8 +124,8 @@ def _fit_known_stack(
     if not shared:
         return passes.run(fitter, fitter.blank(mapped.count)), []
     columns = [trace_fit.parameters.names.index(name) for name in shared]
-    findings, estimate = fit_with_shared(fitter, passes, columns)
-    return findings, warnings_about(fitted_values(trace_fit.specification, estimate))
+    findings, estimate, compared = fit_with_shared(fitter, passes, columns, separate)
+    return findings, warnings_about(fitted_values(trace_fit.specification, estimate), *compared)
 
 
 def _passes_over(
@@ -134,32 +159,66 @@ def _with_ellipsometers_sign(specification: FitSpecification) -> FitSpecificatio
     return attrs.evolve(specification, experiments=signed)
 
 
-def _with_warm_starts(trace_fit: TraceFit, mapped: Mapped, shared: Sequence[str]) -> TraceFit:
+def _with_warm_starts(
+    trace_fit: TraceFit, mapped: Mapped, shared: Sequence[str]
+) -> tuple[TraceFit, list[Estimate]]:
     """Return the fit with the values of a few scattered traces as its bases, the best first.
 
     That is done only for a dispersion model, whose terms are slow to place, or for shared values.
+    Also return those of the traces' own fits that are sound enough to check a shared value by.
     """
     if not (shared or any(trace_fit.specification.models())):
-        return trace_fit
+        return trace_fit, []
     usable = mapped.sound_rows()[0]
-    estimates = []
-    for row in usable[spread_rows(usable.size, _WARM_STARTS)]:
-        with contextlib.suppress(InputError):  # such a trace is flagged later
-            estimates.append(_fit_one_trace(trace_fit, mapped, row))
-    if not estimates:
-        return trace_fit
-    estimates.sort(key=lambda estimate: estimate.chi2[0])
-    bases = np.vstack([estimate.values for estimate in estimates])
+    scattered = usable[spread_rows(usable.size, _WARM_STARTS)]
+    # The corners of a raster may all miss the sample, and then say nothing of what it shares.
+    showing = usable[_plainly_shows_sample(mapped, usable)] if shared else usable[:0]
+    if showing.size:
+        showing = showing[spread_rows(showing.size, _WARM_STARTS)]
+    fits = _fits_of_traces(trace_fit, mapped, showing)
+    if not any(errors_hold(fit.warnings.get(0, [])) for fit in fits.values()):
+        others = _fits_of_traces(trace_fit, mapped, np.setdiff1d(scattered, showing))
+        # If the other traces fit no better, it is those that show the sample which count.
+        if not fits or any(not fit.warnings for fit in others.values()):
+            fits = others
+    if not fits:
+        return trace_fit, []
+    ranked = sorted(fits.values(), key=lambda fit: fit.estimate.chi2[0])
+    bases = np.vstack([fit.estimate.values[:, : len(trace_fit.parameters)] for fit in ranked])
     # The shared values start from one trace's, the most central of the better half.
     columns = [trace_fit.parameters.names.index(name) for name in shared]
     better_half = bases[: len(bases) // 2 + 1, columns]
     distances = np.abs(better_half[:, None] - better_half) / (np.ptp(better_half, axis=0) + 1e-300)
     bases[:, columns] = better_half[distances.sum(axis=(1, 2)).argmin()]
-    return attrs.evolve(trace_fit, bases=bases)
+    worst_misfit = _TYPICAL_MISFITS * np.median([fit.misfit[0] for fit in ranked])
+    sound = [
+        fit.estimate
+        for fit in ranked
+        if errors_hold(fit.warnings.get(0, [])) and fit.misfit[0] <= worst_misfit
+    ]
+    return attrs.evolve(trace_fit, bases=bases), sound
 
 
-def _fit_one_trace(trace_fit: TraceFit, mapped: Mapped, row: int) -> Estimate:
-    """Return the estimate for one row of a series, with any model's terms placed on that trace."""
+def _plainly_shows_sample(mapped: Mapped, rows: Integers) -> Flags:
+    """Mark those of these traces that hold a pulse, and one that is plainly not the reference's."""
+    reference, sample = Rows.of(mapped.reference, rows), Rows.of(mapped.series, rows)
+    pair = pair_of_rows(reference, sample)
+    is_moved = np.abs(pair.delay) > _PLAIN_DELAY
+    ratio = np.ptp(sample.fields, axis=1) / np.ptp(reference.fields, axis=1)
+    return np.asarray(pair.sample.has_pulse & (is_moved | (np.abs(ratio - 1) > _PLAIN_GAIN)))
+
+
+def _fits_of_traces(trace_fit: TraceFit, mapped: Mapped, rows: Integers) -> dict[int, ReviewedFit]:
+    """Return the fits of these rows of a series, each alone, less any that cannot be fitted."""
+    fits = {}
+    for row in rows.tolist():
+        with contextlib.suppress(InputError):  # such a trace is flagged later
+            fits[row] = _fit_one_trace(trace_fit, mapped, row)
+    return fits
+
+
+def _fit_one_trace(trace_fit: TraceFit, mapped: Mapped, row: int) -> ReviewedFit:
+    """Return the fit of one row of a series, with any model's terms placed on that trace."""
     reference = Rows.of(mapped.reference, np.array([row]))
     sample = Rows.of(mapped.series, np.array([row]))
     experiment = experiment_of_row(trace_fit.specification.experiments[0], reference, sample)
@@ -168,4 +227,5 @@ def _fit_one_trace(trace_fit: TraceFit, mapped: Mapped, row: int) -> Estimate:
         of_row.specification, trace_fit.parameters, stated, spectra_from_each_experiment
     )
     of_row = attrs.evolve(of_row, bases=np.vstack([starts, stated]))
-    return of_row.solve(of_row.objectives())
+    objectives = of_row.objectives()
+    return review_fit(of_row.specification, objectives, of_row.solve(objectives))

@@ -13,11 +13,20 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
-from thzstack.arrays import Floats, Integers
+from thzstack.arrays import Flags, Floats, Integers
 from thzstack.batch.mapping import Findings
+from thzstack.checks.parameters import SharedValue, traces_disagree
+from thzstack.checks.subjects import MISREAD_CODES
 from thzstack.experiment.changes import varies
-from thzstack.regression.rows import SeriesPasses, TraceRowsFitter, UnknownRowsFitter
+from thzstack.regression.rows import (
+    BY_PARAMETER,
+    SeriesPasses,
+    TraceRowsFitter,
+    UnknownRowsFitter,
+    varying_std,
+)
 from thzstack.regression.search import solve
+from thzstack.regression.usable_rows import errors_hold
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.objective import AnalyticObjective
 from thzstack.solvers.parameters import NOISE, Parameters, Role
@@ -30,6 +39,8 @@ _MAX_ROUNDS = 3
 _SAME_WEIGHT = 1.5
 # Stands for a standard deviation of zero, which a prior cannot have.
 _MIN_STD = 1e-30
+# A trace with one of these warnings says nothing about a shared value.
+_NO_SAMPLE_CODES = MISREAD_CODES | {"no-signal"}
 
 
 @attrs.frozen(eq=False)
@@ -60,11 +71,16 @@ class _SummedObjective(AnalyticObjective):
 
 
 def fit_with_shared(
-    fitter: TraceRowsFitter, passes: SeriesPasses, shared: Sequence[int]
-) -> tuple[Findings, Estimate]:
+    fitter: TraceRowsFitter,
+    passes: SeriesPasses,
+    shared: Sequence[int],
+    separate: Sequence[Estimate],
+) -> tuple[Findings, Estimate, list[SharedValue]]:
     """Fit a series without unknowns, in which the parameters at the indices ``shared`` are one.
 
-    Return each trace's findings, and the estimate of the common parameters.
+    ``separate`` are sound fits of some traces alone. If they disagree with a shared value, their
+    scatter is added to its error. Return each trace's findings, the estimate of the common
+    parameters without that scatter, and each shared value beside the separate ones.
     """
     parameters, rows = fitter.trace_fit.parameters, passes.mapped.count
     uncertain = parameters.having(Role.HELD, Role.NUISANCE)
@@ -86,18 +102,66 @@ def fit_with_shared(
         old_inflation = findings.arrays["variance"]
         estimate, starts = _fit_common_values(fitter, passes, common, values, findings)
         values = estimate.values[0]
+        compared = _beside_separate_values(estimate, shared, separate)
+        budget = _with_scatter(estimate.budget, compared)
         bases = fitter.trace_fit.bases.copy()
         bases[:, shared] = values[: len(shared)]
+        # A trace's residual is excused only as far as the shared values are uncertain.
+        known = with_shared_held
+        for column, value, std in zip(shared, values, estimate.total_std[0], strict=False):
+            known = known.changed([column], value=value, std=max(std, _MIN_STD))
         fitter = attrs.evolve(
             fitter,
-            trace_fit=attrs.evolve(fitter.trace_fit, bases=bases),
-            held=estimate.budget.transformed(common_to_trace[None]),
+            trace_fit=attrs.evolve(fitter.trace_fit, bases=bases, parameters=known),
+            held=budget.transformed(common_to_trace[None]),
         )
         findings = passes.run(fitter, fitter.blank(rows), starts)
         weight_change = np.abs(np.log(findings.arrays["variance"] / old_inflation))
         if not (weight_change > np.log(_SAME_WEIGHT)).any():
             break
-    return findings, estimate
+    return findings, estimate, compared
+
+
+def _beside_separate_values(
+    estimate: Estimate, shared: Sequence[int], separate: Sequence[Estimate]
+) -> list[SharedValue]:
+    """Return each shared value of the common ``estimate``, with those of the ``separate`` fits.
+
+    ``shared`` are those values' indices in the separate fits.
+    """
+    return [
+        SharedValue(
+            estimate.parameters.items[index],
+            estimate.values[0, index],
+            varying_std(estimate)[0, index],
+            np.array([alone.values[0, column] for alone in separate]),
+            np.array([varying_std(alone)[0, column] for alone in separate]),
+        )
+        for index, column in enumerate(shared)
+    ]
+
+
+def _scatter_of(shared: SharedValue) -> float:
+    """Return the scatter that the traces are warned of for a shared value, or else zero."""
+    return sum(finding.details["scatter"] for finding in traces_disagree.findings(shared))
+
+
+def _with_scatter(budget: Budget, compared: Sequence[SharedValue]) -> Budget:
+    """Return the budget of the common values, with any scatter of the shared ones, its first.
+
+    Traces that differ have no one value, so that scatter does not fall with their number.
+    """
+    shifts = np.eye(len(compared), budget.shape[1]) * [[_scatter_of(one)] for one in compared]
+    return budget.adding(*(Shifts.of(MISFIT, shift[None]) for shift in shifts if shift.any()))
+
+
+def _rows_that_count(findings: Findings) -> Flags:
+    """Mark the fitted traces, less those that hold no pulse or were misread, unless all are so."""
+    is_fitted = np.isfinite(findings.arrays["variance"])
+    counts = is_fitted.copy()
+    for row, warnings in findings.flags.items():
+        counts[row] &= all(warning.code not in _NO_SAMPLE_CODES for warning in warnings)
+    return np.asarray(counts if counts.any() else is_fitted)
 
 
 def _common_parameters(
@@ -132,8 +196,10 @@ def _fit_common_values(
     trace_fit, shared = fitter.trace_fit, fitter.common[: common.fitted.size]
     is_usable = np.isfinite(findings.arrays["variance"])
     inflation = np.where(is_usable, findings.arrays["variance"], 1.0)
+    counts = _rows_that_count(findings)
+    products = findings.arrays["products"][counts]
     # By each trial's bytes: the sum of the traces' products, and the traces' values.
-    summed = {start.tobytes(): np.nansum(findings.arrays["products"], axis=0)}
+    summed = {start.tobytes(): np.nansum(products, axis=0)}
     trace_values = {start.tobytes(): findings.arrays["values"]}
 
     def starts_at(trial: Floats, earlier_trial: bytes) -> Floats:
@@ -150,26 +216,33 @@ def _fit_common_values(
             best_so_far = min(summed, key=lambda earlier: summed[earlier][0, 0])
             blank = fitter.blank(is_usable.size)
             arrays = passes.run(fitter, blank, starts_at(trial, best_so_far), inflation).arrays
-            summed[key] = np.nansum(arrays["products"][is_usable], axis=0)
+            summed[key] = np.nansum(arrays["products"][counts], axis=0)
             trace_values[key] = arrays["values"]
         return np.asarray(summed[key])
 
-    independent_values = is_usable.sum() * trace_fit.objectives()[0].count
+    independent_values = counts.sum() * trace_fit.objectives()[0].count
     objective = _SummedObjective(common, products_at, independent_values)
     estimate = solve(objective, (np.zeros(1, int), start[None]), held=held_budget(common))
-    budget = _with_common_misfit(estimate.budget, inflation[is_usable])
+    # Each trace's fraction of what is known, as a mean over the shared values.
+    precision = np.abs(np.einsum("rii->ri", products)[:, 1 : 1 + shared.size]) + 1e-300
+    weight = (precision / precision.sum(axis=0)).mean(axis=1)
+    budget = _with_common_misfit(estimate.budget, inflation[counts], weight)
     best = estimate.values[0]
     return attrs.evolve(estimate, budget=budget), starts_at(best, best.tobytes())
 
 
-def _with_common_misfit(budget: Budget, inflation: Floats) -> Budget:
+def _with_common_misfit(budget: Budget, inflation: Floats, weight: Floats) -> Budget:
     """Return the budget of shared values, with what passed for noise split into noise and misfit.
 
-    ``inflation`` is each trace's factor on the noise's variance. A misfit is much the same in every
-    trace, so its fraction of the error does not average out.
+    ``inflation`` is each trace's factor on the noise's variance, and ``weight`` its fraction of
+    what is known of those values. A misfit is much the same in every trace, so its fraction of the
+    error does not average out.
     """
-    misfit_fraction = float(np.mean(1 - 1 / inflation))
-    variance_factors = {NOISE: 1 - misfit_fraction, MISFIT: misfit_fraction * inflation.size}
+    misfit_fraction = 1 - 1 / inflation
+    variance_factors = {
+        NOISE: np.sum(weight * (1 - misfit_fraction)),
+        MISFIT: np.sum(np.sqrt(weight * misfit_fraction)) ** 2,
+    }
     parts = [
         Shifts(source.name, source.stated, noise.values * factor**0.5)
         for source, factor in variance_factors.items()
@@ -180,19 +253,23 @@ def _with_common_misfit(budget: Budget, inflation: Floats) -> Budget:
 
 def average_shared(
     fitter: UnknownRowsFitter, passes: SeriesPasses, shared: Sequence[str]
-) -> Findings:
+) -> tuple[Findings, list[SharedValue]]:
     """Fit a series with an unknown, in which the parameters named in ``shared`` are one.
 
     Such a value is the mean of those that the traces give, weighted by their noise. Any other
-    parameters are then fitted again beside it, and keep their first errors.
+    parameters are then fitted again beside it, and keep their first errors. Return each trace's
+    findings, and each shared value beside the traces' own, whose scatter is added to its error.
     """
     specification, rows = fitter.specification, passes.mapped.count
     findings = separate = passes.run(fitter, fitter.blank(rows))
     columns = [fitter.names.index(name) for name in shared]
-    noise = separate.arrays["noise"][:, columns]
+    is_sound = np.array([errors_hold(separate.flags.get(row, [])) for row in range(rows)])
+    counts = is_sound if is_sound.any() else _rows_that_count(separate)
+    alone = {name: separate.arrays[name][counts][:, columns] for name in BY_PARAMETER}
+    noise = alone["noise"]
     weight = np.nan_to_num(noise**-2.0)
     weight /= weight.sum(axis=0)
-    means = np.nansum(weight * separate.arrays["values"][:, columns], axis=0)
+    means = np.nansum(weight * alone["values"], axis=0)
     if len(shared) < len(specification.asked):
         fixed = {
             name: {"value": mean, "vary": False} for name, mean in zip(shared, means, strict=True)
@@ -202,9 +279,22 @@ def average_shared(
     findings.arrays["values"][:, columns] = means
     # Only the noise averages out.
     noise_variance = np.nansum((weight * noise) ** 2, axis=0)
+    variances = {}
     for name in ("errors", "total_errors"):
-        errors = findings.arrays[name] = separate.arrays[name]
-        beyond_noise = np.sqrt(np.maximum(errors[:, columns] ** 2 - noise**2, 0))
-        systematic = np.nansum(weight * beyond_noise, axis=0)
-        errors[:, columns] = np.sqrt(noise_variance + systematic**2)
-    return findings
+        beyond_noise = np.sqrt(np.maximum(alone[name] ** 2 - noise**2, 0))
+        variances[name] = noise_variance + np.nansum(weight * beyond_noise, axis=0) ** 2
+    compared = [
+        SharedValue(
+            specification.asked.items[specification.asked.names.index(name)],
+            means[index],
+            float(np.linalg.norm(weight[:, index] * alone["varying_errors"][:, index])),
+            alone["values"][:, index],
+            alone["varying_errors"][:, index],
+        )
+        for index, name in enumerate(shared)
+    ]
+    scatter = np.array([_scatter_of(one) for one in compared])
+    for name, variance in variances.items():
+        findings.arrays[name] = separate.arrays[name]
+        findings.arrays[name][:, columns] = np.sqrt(variance + scatter**2)
+    return findings, compared

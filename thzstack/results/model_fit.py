@@ -70,7 +70,8 @@ class ModelFit(SeriesPlaces, Tabular):
         Each measurement with its fitted stack, geometry and instrument, in the order given; none
         for a series.
     valid, flags, coordinates, shape, names
-        Of a series: its traces without a flag, the flags by place, its axes, and its traces' names.
+        Of a series: the traces whose values can be used, the flags by place, its axes, and its
+        traces' names. A flagged trace is valid if its errors allow for what was flagged.
     warnings, notes
         Reasons for distrust, each with its remedy, and what was assumed on the way.
     settings, version

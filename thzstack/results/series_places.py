@@ -41,10 +41,13 @@ class SeriesPlaces:
 
     @property
     def valid(self) -> Flags:
-        """False where a trace has a flag. Its numbers are still given."""
+        """True where a trace's values can be used. The others' numbers are still given.
+
+        A trace with a flag is valid only if the flag's details say that it is ``"usable"``.
+        """
         valid = np.ones(self.shape, bool)
-        for index, _ in self._flags:
-            valid[index] = False
+        for index, flag in self._flags:
+            valid[index] = flag.details.get("usable", False)
         return valid
 
     @property
@@ -56,6 +59,11 @@ class SeriesPlaces:
     def shape(self) -> tuple[int, ...]:
         """The lengths of the axes."""
         return tuple(len(values) for _, values in self._axes)
+
+
+def marked_usable(flag: WarningText) -> WarningText:
+    """Return a trace's flag with the detail that its values can be used in spite of it."""
+    return WarningText(flag, flag.code, {**flag.details, "usable": True})
 
 
 def with_axes(fit: SeriesPlaces, columns: Mapping[str, Any]) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.parameter_tables import budget_of_values
+from thzstack.results.series_places import marked_usable
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.sample.multilayer import has_unknown
@@ -321,7 +322,10 @@ def _fit_of_series(
         units={name: fit.parameters.items[column].unit for name, column in columns.items()},
         misfit=arrays["misfit"].reshape(shape),
         chi_square=arrays["chi_square"].reshape(shape),
-        flags=fit.flags.items(),
+        flags=[
+            (place, marked_usable(flag) if fit.usable.reshape(shape)[place] else flag)
+            for place, flag in fit.flags.items()
+        ],
         axes=mapped.series.coordinates.items(),
         names=mapped.series.names,
         warnings=fit.warnings,

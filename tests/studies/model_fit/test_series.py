@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import thzstack as ts
+from tests import oracle
 from tests.helpers import quietly
-from tests.studies.gauging.samples import codes
+from tests.studies.gauging.samples import codes, transmitted
 from tests.studies.gauging.test_mapping import Pickling
 from tests.studies.model_fit.samples import (
     BAND,
@@ -93,6 +94,66 @@ def test_bad_traces_are_flagged_and_the_rest_go_on(study):
     assert flags == {(1,): "flat-trace", (2,): "trace-not-finite", (3,): "upside-down"}
     assert fit.values["slab.n"][fit.valid] == pytest.approx(INDICES[[0, 3]], abs=1e-3)
     assert np.isnan(fit.values["slab.n"][1:3]).all()
+
+
+def plates(layers):
+    """A series of plates of (thickness, index), all in one gap of 450 um."""
+    scans = [
+        transmitted([(thickness, index), (450 - thickness, 1.0)], noise=1e-4, seed=seed)
+        for seed, (thickness, index) in enumerate(layers)
+    ]
+    return ts.Series(IN_GAP.time, [scan.cropped((16, 40)).sample.field for scan in scans])
+
+
+IN_GAP = transmitted([(450, 1.0)], noise=1e-4, seed=99).cropped((16, 40)).reference
+in_gap = functools.partial(modelled, reference_trace=IN_GAP, shared="slab.thickness")
+
+
+@pytest.mark.parametrize("beside", ["air", "a holder"])
+def test_a_shared_value_survives_traces_that_miss_the_sample(beside):
+    is_on = np.isin(np.arange(9), [1, 3, 5])
+    fields = np.array(plates([(400, 1.5 if on else 1.0) for on in is_on]).fields)
+    if beside == "a holder":
+        fields[~is_on] = np.random.default_rng(0).normal(0, 1e-4, fields[~is_on].shape)
+    fit = in_gap(ts.Series(IN_GAP.time, fields), slab(410, 1.5), free=list(FREE))
+    assert_found(fit, {"slab.thickness": 400}, 2e-3)
+    assert fit.valid[is_on].all()
+    assert "observations-disagree" not in codes(fit)
+
+
+@pytest.mark.parametrize("index", [3.42, ts.Unknown()], ids=["known", "unknown"])
+def test_traces_that_disagree_about_a_shared_value_widen_its_error(index):
+    series = plates([(380, 3.42), (400, 3.42), (420, 3.42)])
+    fit = in_gap(series, slab(400, index), free="slab.thickness")
+    details = fit.warnings[codes(fit).index("observations-disagree")].details
+    assert (details["lowest"], details["highest"]) == pytest.approx((380, 420), abs=0.2)
+    assert 15 < fit.errors["slab.thickness"] < 30
+    assert not in_gap(series, slab(400, index), free="slab.thickness", shared=()).warnings
+
+
+def test_one_odd_trace_is_flagged_and_does_not_pull_a_shared_value():
+    series = plates([(405 if row == 3 else 400, 3.42) for row in range(9)])
+    fit = in_gap(series, slab(400, 3.42), free="slab.thickness")
+    assert fit.values["slab.thickness"] == pytest.approx(400, abs=0.02)
+    assert list(fit.flags) == [(3,)]
+
+
+def test_a_small_misfit_is_flagged_but_only_a_large_one_voids_a_trace(tmp_path):
+    series = plates([(400, 3.42 + 1j * k) for k in (0, 0.007, 0.07)])
+    fit = in_gap(series, slab(400, 3.4), free="slab.n", shared=())
+    assert [flag.code for flag in fit.flags.values()] == ["model-misses"] * 2
+    assert fit.valid.tolist() == [True, True, False]
+    assert fit.values["slab.n"][1] == pytest.approx(3.42, abs=3 * fit.total_errors["slab.n"][1])
+    fit.save(tmp_path / "fit.json")
+    assert ts.ModelFit.load(tmp_path / "fit.json").valid.tolist() == [True, True, False]
+
+
+def test_a_value_near_zero_is_valid_but_not_one_that_means_nothing():
+    series = plates([(400, oracle.drude(11.7, sigma, 0.2)) for sigma in (0, 40, 80)])
+    stack = slab(400, ts.Drude(30, 0.2, background=11.7))
+    assert in_gap(series, stack, free="slab.conductivity", shared=()).valid.all()
+    both = in_gap(series, stack, free=["slab.conductivity", "slab.scattering_time"], shared=())
+    assert both.valid.tolist() == [False, True, True]
 
 
 @every_study
