@@ -34,6 +34,9 @@ _TIMING_RESOLUTION = 0.02
 _MAX_ADVANCE_BY_CONDUCTOR = 0.3
 # In doing so it weakens the pulse to under this fraction.
 _CONDUCTOR_TRANSMISSION = 0.9
+# A pulse has a polarity only if this fraction of its spectrum is in phase at the peak. Behind a
+# lossy plate or a wafer with its echoes, over 0.95 is.
+_MIN_IN_PHASE = 0.75
 # A wrong thickness excuses this fraction of the time in which light would cross the unknown.
 _MAX_THICKNESS_ERROR = 0.1
 # In ps. The main pulse is taken to last at most this long after its peak.
@@ -78,6 +81,17 @@ def _is_inverted(traces: Traces) -> Flags:
     """Mark the rows whose pulse is upside down in a geometry that cannot invert it."""
     through_sheet = has_unknown_sheet(traces.stacks.sample) and traces.one_way
     return np.asarray(traces.pair.inverted & (traces.stacks.through_unknown or through_sheet))
+
+
+def _fraction_in_phase(pair: TracePair) -> Floats:
+    """Return the height of each row's correlation peak, over what it would be without dispersion.
+
+    It is 1 for a pulse that is only delayed and weakened. A chirped pulse has many low peaks, and
+    the sign of the highest is chance.
+    """
+    lag = (pair.delay - pair.start_lag)[:, None]
+    aligned = pair.cross_spectrum * np.exp(-2j * np.pi * pair.frequency * lag)
+    return np.asarray(np.abs(aligned.real.sum(axis=1)) / np.abs(aligned).sum(axis=1))
 
 
 def _differential_text(details: Details) -> str:
@@ -160,8 +174,20 @@ def _is_faster_than_light(traces: Traces, level: float) -> Flags:
     )
     advance = _advance(traces)
     if (advance > allowed).any():
-        allowed = np.maximum(allowed, level * traces.arrival_std())
+        allowed = np.maximum(allowed, _greatest_lead_by_sheet(pair) + level * traces.arrival_std())
     return np.asarray(advance > allowed)
+
+
+def _greatest_lead_by_sheet(pair: TracePair) -> Floats:
+    """Return the most ps by which a passive sheet that weakens each pulse so much could advance it.
+
+    A sheet passes t = 1 / (1 + x) with Re x ≥ 0, so its phase is at most arccos |t|. An inductive
+    grid reaches that, which is a quarter of the pulse's period if it passes little.
+    """
+    weight = np.abs(pair.cross_spectrum)
+    mean_frequency = weight @ pair.frequency / weight.sum(axis=1)
+    phase = np.arccos(np.minimum(amplitude_ratio(pair), 1))
+    return np.asarray(phase / (2 * np.pi * mean_frequency))
 
 
 @check(
@@ -220,6 +246,7 @@ def inverted_pulse(traces: Traces, level: float) -> Iterator[Finding]:
     """Find transmitted pulses that are inverted, and ``level`` turns out at zero frequency."""
     inverted = _is_inverted(traces)
     if traces.stacks.through_unknown and not traces.stacks.splits_pulse and inverted.any():
+        inverted &= _fraction_in_phase(traces.pair) > _MIN_IN_PHASE
         yield from _misread_rows(traces, inverted & (np.abs(traces.phase_intercept()) > level))
 
 

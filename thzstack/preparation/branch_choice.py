@@ -54,6 +54,9 @@ _FAR_WORSE = 50.0
 _LENIENCE = 3.0
 # Where the best fit misses by more than noise, the next branch's χ² must be this many times larger.
 _CLEARLY_WORSE = 3.0
+# A branch that the pulse delay and causality both name is settled if every other's χ² is this many
+# times larger. Its own may then be far from the noise, as when a cryostat's window takes light.
+_WORSE_THAN_AGREED = 10.0
 # Where it fits to the noise, this lead in log-likelihood decides. It is far beyond chance, since no
 # model is exact.
 _LEAD_IN_NOISE = 25.0
@@ -138,7 +141,7 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
         # A pulse that looks upside down may be so, or may only be reshaped.
         orders = np.arange(-2, 2.1, 0.5) if inverted else _ORDERS
         below_gap = problem.select(sure) if sure.sum() >= MIN_CURVE_POINTS else problem
-        best = _best_order(below_gap, orders)
+        best = _best_order(below_gap, orders, agreed=float(phase.agreed_cycles[row]))
         if best is None:
             return phase
         phase = phase.turned(row, best)
@@ -153,11 +156,14 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
     return phase.bridged(row, gap, int(best), float(problem.frequency[-1]))
 
 
-def _best_order(problem: Problem, orders: Floats, where: Flags | bool = True) -> float | None:
+def _best_order(
+    problem: Problem, orders: Floats, where: Flags | bool = True, agreed: float = np.nan
+) -> float | None:
     """Return the multiple of 2π that a causal model decides for, or None if it cannot decide.
 
     It is added at the frequencies ``where``. If the likeliest lies at an end of ``orders``, the
-    search moves on in that direction.
+    search moves on in that direction. ``agreed`` is the multiple that the other tests name, if they
+    do. It is enough that the model prefers that one by far.
     """
     for _ in range(_MAX_MOVES):
         comparison = compare_branches(problem, orders, where)
@@ -167,9 +173,16 @@ def _best_order(problem: Problem, orders: Floats, where: Flags | bool = True) ->
             else comparison.best
         )
         if likeliest not in orders[[0, -1]] or np.isinf(comparison.misfits[likeliest]):
-            return comparison.best
+            is_confirmed = likeliest == agreed and _fits_far_better(agreed, comparison.misfits)
+            return agreed if is_confirmed else comparison.best
         orders = orders + 1.5 * (likeliest - orders.mean()) // 1
     return None
+
+
+def _fits_far_better(order: float, misfits: dict[float, float]) -> bool:
+    """True if the branch ``order`` has a far smaller χ² than any other among ``misfits``."""
+    next_best = min(misfit for other, misfit in misfits.items() if other != order)
+    return next_best > _WORSE_THAN_AGREED * misfits[order]
 
 
 def compare_branches(

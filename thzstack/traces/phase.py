@@ -66,6 +66,8 @@ class Phase:
     first: Integers  # the bin from which the phase is unwrapped
     unsettled: Flags  # the phase alone does not tell the branch
     undecided: Flags  # and no other evidence does, unless a causal model decides it later
+    # The multiple of 2π to add by both the pulse delay and causality; NaN unless they agree.
+    agreed_cycles: Floats
     # By row, the multiples of 2π that a causal model added.
     settled_cycles: dict[int, float] = attrs.field(factory=dict)
 
@@ -186,6 +188,7 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
     cycles = intercept / (2 * np.pi)
     unsettled = np.zeros(len(pair), bool)
     undecided = np.zeros(len(pair), bool)
+    agreed_intercept = np.full(len(pair), np.nan)
     if cut:
         hidden = _hides_low_end(fine, pair, first)
         # Absorption bends the phase, and a line through a bent phase may be off by 2π.
@@ -207,9 +210,13 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
                 # The pulse delay is already taken out, so its branch has a mean phase near 0.
                 strength = (fine.strength[row] * np.exp(fine.log_magnitude[row])) * ~fine.lost[row]
                 by_delay = float(strength @ phase[row] / (strength.sum() + 1e-300)) / (2 * np.pi)
+                causal = mended.intercept()
                 cycles[row], unsettled[row], undecided[row] = _likeliest_intercept(
-                    cycles[row], mended.intercept(), by_delay, hidden=hidden[row]
+                    cycles[row], causal, by_delay, hidden=hidden[row]
                 )
+                nearest = np.rint(causal)
+                if max(abs(causal - nearest), abs(by_delay - nearest)) < AMBIGUOUS_INTERCEPT:
+                    agreed_intercept[row] = nearest
     phase -= 2 * np.pi * np.rint(cycles)[:, None]
     return Phase(
         frequency,
@@ -223,6 +230,7 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
         first,
         unsettled,
         undecided,
+        np.rint(cycles) - agreed_intercept,
     )
 
 
