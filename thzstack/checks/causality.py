@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from thzstack.arrays import Floats, squared_magnitude
-from thzstack.checks.check import Finding, check, failing_rows, findings_where
+from thzstack.checks.check import Finding, check, failing_rows, findings_where, frequency_details
 from thzstack.checks.subjects import ROOT_CODES, Assessment
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.significance import SIGNIFICANT
@@ -21,6 +21,10 @@ _FREQUENCY_RATIO = 1.3
 _MAX_TRANSPARENT_LOSS = 0.2
 # The steepest d ln n / d ln f that is believed there. Bode's relation gives −0.13 at that loss.
 _STEEPEST_FALL = -0.6
+# An n above this may be that of air or of a foam, with a slight error in the stack.
+_CLEARLY_BELOW_ONE = 0.9
+# Without loss, 1 − ε falls at least as 1/f². This exponent lies halfway from that to a constant.
+_SLOWEST_RECOVERY = -1.0
 # The group delay is at least this fraction of the least phase delay, even in a polar liquid.
 _MIN_GROUP_FRACTION = 0.6
 # The fraction of the band's energy that may come too soon. An instrument's pre-pulse holds less.
@@ -61,6 +65,44 @@ def index_falls_without_loss(assessment: Assessment, level: float) -> Iterator[F
     yield from findings_where(
         falls.sum(axis=1) > np.maximum(both_valid.sum(axis=1), _MIN_POINTS) / 2
     )
+
+
+@check(
+    "index-below-one",
+    Assessment,
+    level=_SLOWEST_RECOVERY,
+    voids=True,
+    text="n is about {n:.2g} at {frequencies}, with no loss or plasma edge to explain that. A "
+    "pulse would outrun light, so those points are not valid. Check the stack. In reflection, a "
+    'misplaced mirror gives such a false root: state the offset, or set it to "estimate".',
+)
+def lossless_index_below_one(assessment: Assessment, level: float) -> Iterator[Finding]:
+    """Find transparent stretches with n < 1 that are not the upper side of an absorption band.
+
+    By the Kramers-Kronig relations, only absorption at lower frequencies takes ε under 1. Either
+    the curve shows that absorption, or d ln(1 − ε) / d ln f is under ``level`` as it recovers.
+    """
+    if not assessment.is_physical or assessment.is_sheet.any():
+        return
+    frequency, n, k = assessment.frequency, assessment.root.real, assessment.root.imag
+    highest_n = n + SIGNIFICANT * assessment.total.real_std
+    is_low = assessment.valid & (highest_n < _CLEARLY_BELOW_ONE)
+    is_transparent = np.abs(k) < _MAX_TRANSPARENT_LOSS * n
+    is_metallic = assessment.trusted & (k > np.abs(n))
+    is_unexplained = is_low & is_transparent & ~np.logical_or.accumulate(is_metallic, axis=1)
+    for row in failing_rows(is_unexplained.any(axis=1)):
+        points = is_unexplained[row]
+        if _power_law_exponent(frequency[points], 1 - n[row, points] ** 2) > level:
+            details = {"n": np.median(n[row, points]), **frequency_details(frequency, points)}
+            # The same false root goes on where it is less clear-cut.
+            yield Finding(row, details, n[row] < _CLEARLY_BELOW_ONE)
+
+
+def _power_law_exponent(frequency: Floats, values: Floats) -> float:
+    """Return the least-squares slope of ln(values) over ln(frequency); zero for a single point."""
+    if frequency.size < 2:
+        return 0.0
+    return float(np.polyfit(np.log(frequency), np.log(values), 1)[0])
 
 
 @check(

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from thzstack.arrays import Flags, Floats
-from thzstack.checks.check import Finding, check, failing_rows, findings_where, frequency_details
+from thzstack.checks.check import (
+    Finding,
+    check,
+    failing_rows,
+    findings_where,
+    frequency_details,
+    frequency_phrase,
+)
 from thzstack.checks.subjects import Curves
 from thzstack.significance import DECISIVE, SIGNIFICANT
 from thzstack.warning import Details
@@ -33,6 +40,26 @@ _MANY_JUMPS = 3
 # Between such jumps, a stretch longer than this fraction of the roots is taken for the answer.
 _SHORT_STRETCH = 0.25
 
+# A result with a smaller fraction of valid points must say why.
+_MIN_VALID_FRACTION = 0.5
+
+# Each reason for which a point is not valid: what holds there, and what to do about it.
+_REASONS_NOT_VALID = {
+    "noise": ("the signal is lost in the noise", "Narrow the band, or average more scans"),
+    "no root": ("no index reproduces the measurement", "Check the stack and its thicknesses"),
+    "branch": (
+        "the phase's multiple of 2π is not known",
+        "Use a thinner sample, or average more scans",
+    ),
+    "error": (
+        "the error is larger than the value",
+        "The error budget shows which uncertainty to reduce",
+    ),
+    "unphysical": (
+        "the result is not that of a passive material",
+        "Check the stack, above all the thicknesses of the known layers, and the reference",
+    ),
+}
 _REPEAT_SCANS = "Record repeats that alternate between reference and sample"
 _GIVE_DIFFERENCE = (
     "If these are scans with the pump on and off that were recorded together, they do not drift: "
@@ -197,6 +224,42 @@ def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
         source=np.array(assumed.sources)[np.argmax(sizes, axis=0)],
         may_be_pumped=curves.may_be_pumped,
     )
+
+
+def _few_valid_text(details: Details) -> str:
+    """Word the warning that most points are not valid, with the commonest reason and its remedy."""
+    cause, remedy = _REASONS_NOT_VALID[details["reason"]]
+    return (
+        f"Only {details['fraction']:.0%} of the points are valid. At {frequency_phrase(details)}, "
+        f"{cause}. {remedy}."
+    )
+
+
+@check(
+    "mostly-not-valid", Curves, level=_MIN_VALID_FRACTION, text=_few_valid_text, last_resort=True
+)
+def few_valid_points(curves: Curves, level: float) -> Iterator[Finding]:
+    """Find curves with some valid points, but under the fraction ``level``, and tell why."""
+    fraction = curves.valid.mean(axis=1)
+    fails = (fraction > 0) & (fraction < level)
+    if not fails.any():
+        return
+    # A point counts under the first of these that holds.
+    failures = {
+        "noise": ~curves.above_noise,
+        "no root": ~curves.solved,
+        "branch": curves.branch_unsure,
+        "error": ~(curves.stated.rms < 1 + np.abs(curves.root)),
+        "unphysical": curves.trusted,
+    }
+    # What is left lies within an opaque line, where the phase itself is noise.
+    reasons = np.select(list(failures.values()), list(failures), "noise")
+    for row in failing_rows(fails):
+        not_valid = ~curves.valid[row]
+        names, counts = np.unique(reasons[row, not_valid], return_counts=True)
+        reason = str(names[counts.argmax()])
+        details = frequency_details(curves.frequency, not_valid & (reasons[row] == reason))
+        yield Finding(row, {"fraction": fraction[row], "reason": reason, **details})
 
 
 @check(

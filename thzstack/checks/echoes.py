@@ -6,11 +6,17 @@ from typing import Any
 import attrs
 import numpy as np
 
+from thzstack.arrays import Complexes
 from thzstack.checks.check import Finding, check, failing_rows
 from thzstack.checks.stray_pulses import DISTINCT_PULSE
 from thzstack.checks.subjects import Assessment
+from thzstack.echoes.forward import build_model
+from thzstack.echoes.models import GatedEchoes
 from thzstack.instrument.drift import drift_stds
-from thzstack.preparation.stages import PreparedScan
+from thzstack.preparation.stages import PreparedScan, distortion_at
+from thzstack.roots.descent import descend
+from thzstack.roots.problem import with_model
+from thzstack.roots.quality import RootQuality
 from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import slabs_of, unknown_slabs
 from thzstack.significance import PLAUSIBLE, SIGNIFICANT, STRONG
@@ -23,6 +29,8 @@ _ECHO_SIZES = 0.7, 1.4
 _RIPPLE_OVER_ERROR = 0.5
 # Where echoes measure the unknown, all of a drift's error is ripple, so there this limit holds.
 _RIPPLE_OVER_ERROR_BY_ECHO = 2.5
+# A ripple reaches its size at this fraction of the points at least. A few lines do not.
+_RIPPLING_FRACTION = 0.25
 # A pulse within this fraction of a layer's round trip is taken for that layer's echo.
 _SAME_DELAY = 0.25
 #: A freed parameter explains the ripple if it divides the misfit by this.
@@ -138,6 +146,49 @@ def unexplained_pulse(assessment: Assessment, level: float) -> Iterator[Finding]
         details = ripple_details(prepared, pulses.delay[row], row)
         advice = {"thickness_suspected": "layer" in details, "gated": prepared.model.echoes.gated}
         yield Finding(row, details | advice)
+
+
+@check(
+    "ripple",
+    Assessment,
+    level=DISTINCT_PULSE,
+    explains={"ripple"},
+    text="The echoes of the model {model!r} are not those that the scan holds, which leaves a "
+    'ripple of {ripple:.2g} in the result. Use the model "gated", which takes it out.',
+)
+def echoes_of_another_model(assessment: Assessment, level: float) -> Iterator[Finding]:
+    """Find roots of a model that is not gated, with a ripple that the gated model would remove.
+
+    The two models' roots must differ by over ``level`` in ln TF, and the gated ones be far
+    smoother. The ``ripple`` in the details is the difference that a quarter of the points exceed.
+    """
+    prepared, root = assessment.prepared, assessment.root
+    if prepared.model.echoes.gated or not assessment.is_physical:
+        return
+    gated_root = _roots_with_gated_echoes(prepared, root)
+    difference = np.abs(root - gated_root)
+    usable = assessment.trusted & np.isfinite(difference)
+    is_distinct = usable & (difference * assessment.steepness > level)
+    is_distinct &= difference > SIGNIFICANT * assessment.noise_std
+    neighbours = usable[:, 1:] & usable[:, :-1]
+    is_widespread = is_distinct.sum(axis=1) > _RIPPLING_FRACTION * usable.sum(axis=1)
+    for row in failing_rows(is_widespread & neighbours.any(axis=1)):
+        usual_step, gated_step = (
+            np.median(np.abs(np.diff(curve[row]))[neighbours[row]]) for curve in (root, gated_root)
+        )
+        if usual_step > EXPLAINING_FACTOR * gated_step:
+            ripple = np.quantile(difference[row, usable[row]], 1 - _RIPPLING_FRACTION)
+            yield Finding(row, {"model": prepared.model.echoes.name, "ripple": ripple})
+
+
+def _roots_with_gated_echoes(prepared: PreparedScan, start: Complexes) -> Complexes:
+    """Return the roots near ``start`` if each echo counts as far as it was recorded; else NaN."""
+    distortion = distortion_at(prepared.frequency, prepared.drift, prepared.inspection)
+    echoes = GatedEchoes(stop_short=False)
+    model = build_model(prepared.stacks, echoes, prepared.window, prepared.spectra, distortion)
+    problem = with_model(prepared.problem, model.transfer)
+    root = descend(problem, start)
+    return np.where(RootQuality.of(problem, root, rough=True).is_root, root, np.nan)
 
 
 @attrs.frozen

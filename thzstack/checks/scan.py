@@ -31,7 +31,7 @@ from thzstack.sample.multilayer import (
     slabs_of,
     unknown_slabs,
 )
-from thzstack.significance import SIGNIFICANT
+from thzstack.significance import PLAUSIBLE, SIGNIFICANT
 from thzstack.traces.band import clear_band
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 from thzstack.uncertainty.scatter import (
@@ -42,6 +42,8 @@ from thzstack.uncertainty.scatter import (
 )
 from thzstack.warning import Details
 
+# Of the transfer function. Traces that differ by less are copies, but for rounding.
+_ROUNDING = 1e-6
 # A pulse needs this many ps of scan before its centre, for its rise, the baseline and the taper.
 _ROOM_BEFORE_PULSE = 2.5
 # In ps. A sure baseline needs this long before the trace stirs, and a pulse as long after its peak.
@@ -82,6 +84,27 @@ def band_is_all_noise(assessment: Assessment) -> Iterator[Finding]:
     is_silent = ~np.asarray(assessment.above_noise.any(axis=1))
     better_band = clear_band(assessment.prepared.pair) if is_silent.tolist() == [True] else None
     return findings_where(is_silent, **({"band": better_band} if better_band else {}))
+
+
+@check(
+    "same-trace",
+    Assessment,
+    level=PLAUSIBLE,
+    voids=True,
+    explains=MISREAD_CODES | ROOT_CODES,
+    text="The sample's trace is the mirror's, to within the noise. Any large enough index would "
+    "fit, so no point is valid. Check each trace's file and column. A good metal is better "
+    "measured as a thin film, in transmission.",
+)
+def sample_is_the_mirror(assessment: Assessment, level: float) -> Iterator[Finding]:
+    """Find reflections whose rms difference from a perfect mirror is under ``level`` noises."""
+    prepared, used = assessment.prepared, assessment.above_noise
+    if traits.mirror_of(prepared.stacks.geometry) is not True:
+        return
+    transfer = prepared.problem.transfer * np.exp(-prepared.drift.log(prepared.frequency))
+    in_noises = np.abs(transfer - 1) / np.hypot(prepared.problem.noise, _ROUNDING)
+    chi2 = np.where(used, in_noises**2, 0).sum(axis=1)
+    yield from findings_where(chi2 < level**2 * used.sum(axis=1))
 
 
 @check("pulse-cut-off", Assessment, text=CUT_OFF_TEXT)

@@ -41,6 +41,7 @@ ROOT_CODES = frozenset(
         "branch-in-doubt",
         "no-root",
         "branch-jump",
+        "index-below-one",
         "gain",
         "echo-mismatch",
         "response-cut-off",

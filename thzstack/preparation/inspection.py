@@ -11,9 +11,11 @@ from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH, EchoWindow
+from thzstack.geometry import traits
 from thzstack.instrument.drift import Drift
 from thzstack.instrument.matching import match_echoes
 from thzstack.instrument.mismatch import EchoMode, Mismatch, factors_of
+from thzstack.instrument.pulses import strongest_pulses
 from thzstack.instrument.scatter import (
     TAIL,
     humidity_change,
@@ -111,6 +113,10 @@ def inspect(
         inspection = Inspection(*match_echoes(trial, modes, passes_through=stacks.through_unknown))
     # The ripple of a comb of lines would pass for a change of the tail.
     has_tail = has_tail & ~inspection.has_comb
+    if traits.is_ellipsometry(stacks.geometry) and not modes:
+        # Both traces come from the sample, so an echo that the stack lacks is in both tails.
+        pulses = strongest_pulses(trial.step, trial.root, trial.root_slope, trial.noise, trial.good)
+        has_tail = has_tail & (pulses.size == 0)
     if not (has_low_end.any() or has_tail.any()):
         return inspection
 

@@ -90,9 +90,10 @@ def with_offsets(
 ) -> Drift:
     """Return the drift, corrected in each row whose traces show an offset of the mirror.
 
-    An offset that the user stated is kept, and gets a warning if the traces contradict it. If no
-    row shows an offset, the very same object is returned. ``constant`` is the constant index that
-    fits best at the stated plane.
+    An offset that the user stated is kept, and gets a warning if the traces contradict it. An
+    estimate that is not significant is not used, but widens the errors. If no row is changed, the
+    very same object is returned. ``constant`` is the constant index that fits best at the stated
+    plane.
     """
     geometry = stacks.geometry
     is_asked = traits.estimates_offset(geometry)
@@ -111,14 +112,33 @@ def with_offsets(
     for row, estimate in estimates.items():
         beyond = abs(estimate.offset - traits.offset_um(geometry))
         if not is_asked and beyond < level * np.hypot(estimate.offset_std, leeway):
-            continue
-        if is_stated:
+            if not is_stated:
+                corrections[row] = _uncertainty_alone(estimate, leeway, per_um)
+        elif is_stated:
             warning = contradiction(estimate.offset, estimate.offset_std)
             corrections[row] = attrs.evolve(corrections[row], warning=warning)
         else:
             corrections[row] = estimate
     is_changed = set(corrections) - {*drift.corrections, Correction()}
     return Drift(tuple(corrections)) if is_changed else drift
+
+
+def _uncertainty_alone(estimate: Correction, leeway: float, per_um: float) -> Correction:
+    """Return a correction that moves nothing, but has the error of ignoring an estimated offset.
+
+    That error is the rms of the estimate, less the ``leeway`` in um that the errors hold already.
+    ``per_um`` is the delay in ps for each um.
+    """
+    excess_variance = estimate.offset**2 + estimate.offset_std**2 - leeway**2
+    if not excess_variance > 0:
+        return Correction()
+    std = float(np.sqrt(excess_variance))
+    note = (
+        f"The traces hint at a mirror's offset of {estimate.offset:+.1f} ± "
+        f"{estimate.offset_std:.1f} um. That is too unsure to be used, but the error bars carry "
+        'it. State the offset, or set it to "estimate".'
+    )
+    return Correction(delay_std=abs(std * per_um), offset_std=std, note=note)
 
 
 def offset_note(offset: float, std: float) -> str:

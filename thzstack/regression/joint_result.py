@@ -186,7 +186,7 @@ def _unknown_warnings(
 ) -> list[WarningText]:
     """Return the warnings of each unknown's curve, given by its row, with that unknown's name.
 
-    That no point is valid need not be said where ``earlier`` warnings name a cause for every
+    That few points are valid need not be said where ``earlier`` warnings name a cause for every
     observation of the unknown.
     """
     with_cause = {warning.details.get("observation") for warning in earlier}
@@ -194,7 +194,10 @@ def _unknown_warnings(
     for row, name in enumerate(solution.problem.names):
         seen_by = {observations[one.number].name for one in solution.equations if name in one.names}
         for warning in of_unknowns.get(row, []):
-            if warning.code != "nothing-valid" or not seen_by <= with_cause:
+            if (
+                warning.code not in ("nothing-valid", "mostly-not-valid")
+                or not seen_by <= with_cause
+            ):
                 warnings.append(passed_on(f"Unknown {name!r}: ", warning, unknown=name))
     return warnings
 
