@@ -49,7 +49,7 @@ def check_writable(path: PathLike) -> None:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield the path of a draft, which replaces ``path`` only if the block ends without error.
+    """Yield a temporary file to write, which replaces ``path`` if the block ends without error.
 
     A failed write inside the block becomes an ``InputError`` that names ``path``.
     """
@@ -59,10 +59,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def drafting(path: PathLike) -> Iterator[Path]:
-    """Yield the path of a draft, which replaces ``path`` only if the block ends without error.
+    """Yield a temporary file to write, which replaces ``path`` if the block ends without error.
 
-    Unlike :func:`replacing`, it lets the block's errors pass as they are, so the block may do other
-    work than writing.
+    That file is called the draft. Unlike :func:`replacing`, this lets the block's errors pass as
+    they are, so the block may do other work than writing.
     """
     check_writable(path)
     target = Path(path).resolve()
@@ -106,7 +106,7 @@ def _put_in_place(draft: Path, target: Path, path: PathLike) -> None:
 
 
 def remove_abandoned_drafts(path: PathLike) -> None:
-    """Remove what killed processes had written towards ``path``."""
+    """Delete the unfinished temporary files that killed processes left while writing ``path``."""
     target = Path(path).resolve()
     for draft in target.parent.glob(f"{_draft_prefix(target)}*"):
         with contextlib.suppress(OSError, ValueError):
@@ -115,7 +115,7 @@ def remove_abandoned_drafts(path: PathLike) -> None:
 
 
 def _draft_prefix(target: Path) -> str:
-    """Return how the names of the drafts for ``target`` begin.
+    """Return the prefix in the names of the temporary files that are to become ``target``.
 
     It holds a hash of the target's name, which may itself be as long as the system allows.
     """

@@ -30,9 +30,11 @@ class Checkpoint:
     fingerprint: str
 
     def finished(self) -> Iterator[tuple[Integers, dict[str, Any], dict[int, list[WarningText]]]]:
-        """Yield each saved chunk as its row numbers, its arrays and the warnings of its rows.
+        """Yield each chunk of a series' traces whose results an earlier run has saved.
 
-        The folder is made if it is missing, and a damaged chunk is skipped.
+        A chunk comes as its traces' indices, its arrays with a row for each trace, and the warnings
+        by position in the chunk. The folder is made if it is missing, and a damaged chunk is
+        skipped. One from a run with other inputs raises an ``InputError``.
         """
         try:
             self.folder.mkdir(exist_ok=True)
@@ -65,7 +67,11 @@ class Checkpoint:
     def keep(
         self, rows: Integers, arrays: Mapping[str, Any], flags: Mapping[int, list[WarningText]]
     ) -> None:
-        """Save one finished chunk: its row numbers, its arrays and the warnings of its rows."""
+        """Save the results for one chunk of a series' traces, so that a run can resume.
+
+        ``rows`` are the traces' indices, and each of the ``arrays`` has a row for each trace.
+        ``flags`` has their warnings, by position in the chunk.
+        """
         plain_flags = {
             row: [(text, text.code, dict(text.details)) for text in warnings]
             for row, warnings in flags.items()
@@ -81,7 +87,7 @@ class Checkpoint:
 
 
 def discard(folder: Path) -> None:
-    """Remove the chunks and a killed run's drafts, and the folder if nothing else is in it."""
+    """Delete a checkpoint's saved and half-written chunks, and its folder if then empty."""
     for path in (*folder.glob(_CHUNK_FILES), *folder.glob(f"{DRAFT_PREFIX}*")):
         path.unlink()
     with contextlib.suppress(OSError):

@@ -113,7 +113,10 @@ class _TableReport:
         return [*dict.fromkeys(lines), *_metadata_lines(table)]
 
     def _trace_lines(self, chosen: list[Column] | None) -> Iterator[str]:
-        """Yield a line for each chosen field, or for all, and one for each error met."""
+        """Yield a line of the report for each chosen column of field, and for each error.
+
+        If ``chosen`` is None, every column that may hold a pulse is taken.
+        """
         fields = chosen or self.chooser.fields
         problems: dict[Column, InputError] = {}
         for field in fields[:_MAX_TRACES]:
@@ -155,7 +158,7 @@ class _TableReport:
         )
 
     def _default_reading(self) -> str:
-        """Return, in words, what the readers make of several fields when no column is chosen."""
+        """Return, in words, how a table of several traces is read if no column is chosen."""
         try:
             reference, sample = self.chooser.pair()
         except InputError:

@@ -38,7 +38,10 @@ _record = contextvars.ContextVar("record", default=_PROCESS_RECORD)
 
 @contextlib.contextmanager
 def separate_record() -> Iterator[None]:
-    """Within the block, protect just the files that it reads, saved results among them."""
+    """Within the block, keep a fresh record of the files that are read, and so not overwritten.
+
+    Saved results count as inputs too. The earlier record comes back when the block ends.
+    """
     token = _record.set(_InputRecord(protects_results=True))
     try:
         yield
@@ -47,7 +50,10 @@ def separate_record() -> Iterator[None]:
 
 
 def record_input(path: PathLike) -> None:
-    """Note that a file is an input. A path that leads nowhere is left for its reader to refuse."""
+    """Record a file as an input, so that no output may overwrite it.
+
+    A path that leads nowhere is left for its reader to refuse.
+    """
     with contextlib.suppress(OSError, ValueError):
         record = _record.get()
         record.identities.add(_identity(path))
@@ -63,7 +69,7 @@ def record_output(path: PathLike) -> None:
 
 
 def release_own_output(path: PathLike) -> None:
-    """Let a file be replaced although it was read, if it is still as it was written here.
+    """Allow an input to be overwritten, if thzstack wrote it and it has not changed since.
 
     So a notebook can run its cells again, in which it converts a file and reads it back.
     """
@@ -88,7 +94,7 @@ def refuse_input(path: PathLike) -> None:
 
 
 def _identity(path: PathLike) -> tuple[int, ...]:
-    """Return what all names of one file have in common.
+    """Return a file's device, inode, size and time, which are the same under any of its names.
 
     The size and the time tell it from a later file that was given the same inode.
     """

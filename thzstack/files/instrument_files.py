@@ -21,7 +21,7 @@ def instrument_suffix(path: PathLike) -> str:
 
 
 def write_instrument(path: PathLike, values: Mapping[str, float]) -> None:
-    """Write the values as an ``[instrument]`` table, in the format that the name ends in."""
+    """Write an instrument's values as an ``[instrument]`` table, in TOML or JSON by suffix."""
     if instrument_suffix(path) == ".json":
         text = json.dumps({"instrument": values}, indent=2)
     else:

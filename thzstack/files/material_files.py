@@ -163,7 +163,10 @@ def _columns_chosen_by_user(table: Table, columns: Sequence[ColumnKey]) -> list[
 
 
 def _columns_by_heading(table: Table) -> list[Column]:
-    """Return the columns of frequency, n and perhaps a loss: by name, or else by their order."""
+    """Return a material table's columns of frequency, n, and k or absorption if it has one.
+
+    They are told by their headings, or by their order if those say nothing.
+    """
     filled = [
         column
         for column in table.columns
@@ -215,7 +218,10 @@ def _quantity_in_heading(column: Column) -> str:
 
 
 def _valid_rows(table: Table, axis: Column, rows: slice) -> Flags:
-    """Return which of the rows a column named "valid" marks so; all, if there is no such column."""
+    """Return a mask of the ``rows`` in which the table's column "valid" is not zero.
+
+    It is all True if there is no such column.
+    """
     for column in table.columns:
         if labels.words(column.label) == ["valid"] and column.values.shape == axis.values.shape:
             check_numbers(table, column, rows)

@@ -24,7 +24,7 @@ def is_own_result(path: PathLike) -> bool:
 def own_result_format(path: PathLike) -> str | None:
     """Return "JSON", "HDF5" or "CSV" for a result that thzstack saved, and None for another file.
 
-    The look does not count as reading the file, so a later run may replace it.
+    This does not record the file as an input, so a later run may still overwrite it.
     """
     try:
         if not Path(path).is_file():

@@ -44,10 +44,11 @@ def matching_files(pattern: Path) -> list[Path]:
 
 
 def matching_traces(pattern: Path, *, keep_order: bool = False) -> tuple[list[Path], list[str]]:
-    """Return the files of traces that match a pattern, and a note on any results that do.
+    """Return the files of traces that match a pattern, and a note on any that were skipped.
 
-    They are sorted by the number in which they differ, which may have a sign or an exponent.
-    With ``keep_order``, they stay in the natural order of their names.
+    Saved results and figures are skipped. The files are sorted by the number in which they differ,
+    which may have a sign or an exponent. With ``keep_order``, they stay in the natural order of
+    their names.
     """
     paths, notes = without_results(matching_files(pattern))
     if not paths:

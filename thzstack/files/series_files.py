@@ -36,9 +36,10 @@ from thzstack.warning import WarningText
 def load_series(
     source: Any, coordinates: Any, time: Any, options: TimeOptions, **choices: Any
 ) -> Series:
-    """Return the series that ``read_series`` describes, without raising its warnings.
+    """Read a series from an array, a file, a list or a pattern, without issuing its warnings.
 
-    ``choices`` holds ``column``, ``time_column`` and ``name``.
+    The arguments are those of ``read_series``. ``options`` holds the time's unit, direction and
+    window, and ``choices`` holds ``column``, ``time_column`` and ``name``.
     """
     keep_order = isinstance(coordinates, Mapping)
     if isinstance(source, np.ndarray) and source.dtype.kind in "fiu":
@@ -142,9 +143,10 @@ def _trace_names(entries: Sequence[Sequence[TraceLocation]]) -> list[str]:
 
 
 def _is_in_shell_order(names: Sequence[str], numbers: Floats) -> bool:
-    """True if the names are alphabetical while their numbers neither rise nor fall throughout.
+    """True if files seem to be in the order of a shell's wildcard, as in T_10, T_100, T_20.
 
-    Any other order is taken to be the user's choice.
+    That is so if the names are alphabetical while their ``numbers`` neither rise nor fall
+    throughout. Any other order is taken to be the user's choice.
     """
     steps = np.diff(numbers)
     return bool(steps.min() < 0 < steps.max()) and is_alphabetical(names)

@@ -84,7 +84,7 @@ class TimeOptions:
 
     @property
     def file_window(self) -> TimeWindow | None:
-        """The window in the file's own direction of time."""
+        """The time window before any reversal of time, as it applies to the file's numbers."""
         if self.window is None or not self.reverse:
             return self.window
         return TimeWindow(-self.window.stop, -self.window.start)

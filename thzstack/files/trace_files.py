@@ -32,7 +32,7 @@ class LoadedTrace:
 
 
 def load_trace(repeats: Sequence[TraceLocation], options: TimeOptions) -> LoadedTrace:
-    """Return the trace at one location, or the mean of the repeats at several."""
+    """Read one trace, or the mean of repeated scans, each given by its file and columns."""
     tables = (read_document(location.file).table(location.name) for location in repeats)
     return _mean_of_repeats(
         [

@@ -28,7 +28,11 @@ Outcome = TypeVar("Outcome")
 
 
 def with_large_arrays(path: PathLike, use: Callable[[Document], Outcome]) -> Outcome:
-    """Return what ``use`` makes of a file, leaving its arrays on disk only if need be."""
+    """Read a file's tables, and return what ``use`` returns for them.
+
+    The file is loaded whole if it can be. If it or one of its arrays is too large, ``use`` gets
+    tables whose large arrays stay on disk, and so may be called a second time.
+    """
     if not _is_over_limit(path):
         with contextlib.suppress(LargeArrayError):
             return use(read_document(path))

@@ -99,7 +99,10 @@ def write_dotthz(path: PathLike, measurement: Measurement, *, name: str = "Measu
 
 
 def dotthz_tables(groups: Mapping[str, Any], reader: hdf5.Reader) -> dict[str, Table]:
-    """Return a table for each group with ``ds1``, ``ds2``, ...; none if the file is not dotTHz."""
+    """Return a table for each measurement in a dotTHz file, and none for other HDF5.
+
+    A measurement is one of the ``groups`` that has datasets ``ds1``, ``ds2``, and so on.
+    """
     attributes = {
         path: {str(key): hdf5.attribute(group, key) for key in group.attrs}
         for path, group in groups.items()
@@ -124,9 +127,10 @@ def dotthz_tables(groups: Mapping[str, Any], reader: hdf5.Reader) -> dict[str, T
 
 
 def _shared_attributes(attributes: list[dict[str, str]]) -> dict[str, str]:
-    """Return the attributes that hold for all measurements, given those of each in order.
+    """Return the dotTHz attributes that apply to all measurements, given each one's own.
 
-    CaTx's "Only First" export writes them on the first measurement alone. Other files have none.
+    The converter CaTx, in its "Only First" export, writes them on the first measurement alone. For
+    any other file the dict is empty.
     """
     described = [index for index, of_group in enumerate(attributes) if "dsDescription" in of_group]
     return attributes[0] if described == [0] else {}
@@ -180,9 +184,10 @@ def _dataset_columns(
 
 
 def _matching_repeats(field: NDArray[Any], repeats: object) -> NDArray[Any] | None:
-    """Return the repeats that ``write_dotthz`` added, or None if their mean is not the field.
+    """Return the single scans that were saved beside a field, if it is still their mean.
 
-    Another program may have changed the field since.
+    ``write_dotthz`` saves them, but another program may have changed the field since. The result is
+    then None, as it is if there are no such scans.
     """
     if not isinstance(repeats, np.ndarray) or repeats.shape[1:] != field.shape or len(repeats) < 2:
         return None

@@ -61,9 +61,10 @@ def _check_heap_entries(heap: bytes, size: int) -> None:
 
 @functools.lru_cache(maxsize=8)
 def check_heaps_once(path: Path, stamp: Stamp) -> None:
-    """Check the heaps of a large file, unless that was done while it had the same ``stamp``.
+    """Raise ``ValueError`` if a large HDF5 file has a damaged heap of strings.
 
-    The search reads all of the file, which may be opened again and again.
+    The search reads all of the file, which may be opened again and again. So it is done only once
+    for each ``stamp``, which is the file's inode, size and time of change.
     """
     with path.open("rb") as stream:
         check_heaps(stream)
@@ -106,7 +107,10 @@ class Reader:
     _arrays: dict[Any, NDArray[Any] | Unread] = attrs.Factory(dict)
 
     def member(self, group: Any, name: str) -> NDArray[Any] | Unread | None:
-        """Return the values of a group's dataset, why they are unreadable, or None if missing."""
+        """Return the numbers in a group's dataset, or an Unread that says why they are unreadable.
+
+        It is None if the group has no dataset of numbers by that name.
+        """
         import h5py
 
         item = child(group, name)
@@ -121,7 +125,7 @@ class Reader:
         return self._arrays[dataset.id]
 
     def external_link(self, path: str) -> Unread:
-        """Return the reason not to read a link that does not end in this file."""
+        """Return an Unread which says that the link at ``path`` is broken or leaves the file."""
         return Unread(
             None,
             f"{self.source}: {path.lstrip('/')!r} points to values that are missing or lie in "
@@ -170,7 +174,11 @@ class Reader:
         return values
 
     def _left_on_disk(self, dataset: Any, where: str) -> NDArray[Any] | Unread:
-        """Return a large dataset as a ``DiskArray`` if the caller can use one, or else why not."""
+        """Return a dataset that is too large to load as a ``DiskArray``, which reads on demand.
+
+        If the caller cannot use one, or a plugin is missing, an Unread says so instead. ``where``
+        names the dataset in that message.
+        """
         if not self.on_disk or self.file is None:
             reason = f"{where} is too large to load. Read it as a series (read_series)."
             return Unread(dataset.shape, reason, is_large=True)
@@ -200,7 +208,11 @@ def _needs_plugin(dataset: Any, where: str) -> Unread:
 def named_variables(
     groups: Mapping[str, Any], datasets: Mapping[str, Any], reader: Reader, *, is_matlab: bool
 ) -> tuple[dict[str, NDArray[Any]], Annotations]:
-    """Return the arrays of a plain HDF5 or MATLAB file by name, and what else is known of them."""
+    """Return the arrays of a plain HDF5 or MATLAB file by name, and annotations on them.
+
+    The annotations hold their units, their other names, which of them are duplicates, and why any
+    could not be read.
+    """
     wanted = {
         path: item
         for path, item in datasets.items()
@@ -255,7 +267,10 @@ def _link_names(
 
 
 def unit(dataset: Any) -> str:
-    """Return the unit that a dataset's attributes state; several have commas between."""
+    """Return the text of a dataset's attribute "unit" or "units", or "" if it has none.
+
+    Several units are separated by commas.
+    """
     names = (name for name in dataset.attrs if str(name).casefold() in ("units", "unit"))
     return next(filter(None, (attribute(dataset, name) for name in names)), "")
 

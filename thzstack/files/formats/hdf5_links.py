@@ -15,7 +15,10 @@ _MAX_NESTING = 2
 
 
 def child(group: Any, *names: str) -> Any:
-    """Return the group or dataset at the end of a path of names, or None if outside this file."""
+    """Return the HDF5 group or dataset that a path of names leads to from ``group``.
+
+    It is None if nothing is there, or if a link on the way leads to another file.
+    """
     import h5py
 
     ahead, links = list(reversed(names)), 0
@@ -68,9 +71,10 @@ def is_inside(dataset: Any, nesting: int = 0) -> bool:
 
 
 def unmapped_cells(dataset: Any, box: tuple[slice, ...] | None = None) -> Any:
-    """Return a mask of the cells of a virtual dataset, or of a box of it, that have no source.
+    """Return a mask of the cells of an HDF5 virtual dataset that no source dataset fills.
 
-    They hold only the fill value. The result is None if there are none, or if they cannot be told.
+    They hold only the fill value. ``box``, a slice for each axis, limits the mask to that region.
+    The result is None if there are no such cells, or if they cannot be told.
     """
     import h5py
 

@@ -41,7 +41,10 @@ class Hdf5Store:
         return (self.path,)
 
     def read(self, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
-        """Yield the values in each box, and refuse a file that is gone, changed or damaged."""
+        """Yield the dataset's values in each box, which is a tuple of slices.
+
+        A file that is gone, changed or damaged is refused.
+        """
         try:
             with self.path.open("rb", buffering=0) as stream:
                 self._check_unchanged(stream)
@@ -63,7 +66,10 @@ class Hdf5Store:
             ) from error
 
     def _read_boxes(self, stream: BinaryIO, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
-        """Yield the values in each box from the open file, with NaN where it has none."""
+        """Yield the dataset's values in each box, a tuple of slices, from the open file.
+
+        Cells of a virtual dataset that have no source are NaN.
+        """
         import h5py
 
         with h5py.File(stream, "r") as file:

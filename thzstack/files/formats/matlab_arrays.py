@@ -47,13 +47,19 @@ def read_mat(stream: BinaryIO, source: str) -> dict[str, Any]:
 
 
 def _variable_name(body: memoryview, order: str) -> bytes:
-    """Return a matrix's name, which follows its flags and its shape."""
+    """Return a variable's name from the bytes of its matrix in a .mat file.
+
+    The name follows the flags and the shape. ``order`` is the byte order, < or >.
+    """
     parts = _data_elements(body, order)
     return bytes(parts[2][1]) if parts else b""
 
 
 def _data_elements(data: memoryview, order: str) -> list[tuple[int, memoryview]]:
-    """Return the type and the bytes of each data element; ``order`` is the byte order, < or >."""
+    """Split bytes of a .mat file into data elements, and return each one's type and bytes.
+
+    ``order`` is the byte order, < or >.
+    """
     elements, offset = [], 0
     while offset < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, offset)
@@ -74,9 +80,10 @@ def _encoded_element(kind: int, body: bytes | memoryview, order: str) -> bytes:
 
 
 def _checked_matrix(body: memoryview, order: str) -> bytes:
-    """Return a matrix as a data element, and raise ``ValueError`` if its parts do not fit.
+    """Check the bytes of a matrix in a .mat file, and return them as a data element for scipy.
 
-    scipy crashes the process on a wrong tag. An object or a sparse matrix becomes a placeholder.
+    Parts that do not fit together raise ``ValueError``, since scipy crashes the process on a wrong
+    tag. An object or a sparse matrix becomes a placeholder. ``order`` is the byte order, < or >.
     """
     parts = _data_elements(body, order)
     if not parts:

@@ -57,7 +57,11 @@ class _Stack:
 
 
 def read_matlab_job(path: PathLike) -> tuple[dict[str, Any], list[str]]:
-    """Return a tool's input as a job's tables, except ``measurement``, and notes on the rest."""
+    """Return a job's tables for the JSON input file of the MATLAB program Nelly or MTMM.
+
+    There is no ``measurement`` among them. With them come notes on whatever in the file was not
+    used.
+    """
     text = read_text(path)
     with located(path):
         return _job_tables(_checked_object(_parse_lenient_json(text), "the file"))
@@ -67,7 +71,10 @@ def _parse_lenient_json(text: str) -> Any:
     """Return the value of JSON that may have comments, single quotes and trailing commas."""
 
     def mended(match: re.Match[str]) -> str:
-        """Return a string in double quotes, or only the line ends of a comment or a comma."""
+        """Return strict JSON for a matched string, comment or trailing comma.
+
+        A string gets double quotes. The others vanish, but for their line ends.
+        """
         token = match[0]
         if token[0] == "'":
             return json.dumps(token[1:-1])
@@ -90,7 +97,10 @@ def _parse_lenient_json(text: str) -> Any:
 
 
 def _with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return a JSON object with its keys in lower case, in which the tools differ, each once."""
+    """Return a JSON object's pairs as a dict with lower-case keys, and refuse a repeated key.
+
+    The MATLAB programs differ in the case of their keys.
+    """
     content: dict[str, Any] = {}
     for key, value in pairs:
         if content.setdefault(key.strip().casefold(), value) is not value:
@@ -127,7 +137,10 @@ def _job_tables(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 
 def _stack_tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[str, Any]:
-    """Return a job's tables of layers and media, in which the unknown ``replaces`` that index."""
+    """Return a job's tables for the layers and the media of a sample and any reference.
+
+    ``replaces`` is the index that the reference has where the sample has its unknown material.
+    """
     tables: dict[str, Any] = {"layer": [attrs.asdict(layer) for layer in sample.layers]}
     tables |= {"front": {"index": sample.front}, "back": {"index": sample.back}}
     unknowns = [table for table in (*tables["layer"], tables["back"]) if table["index"] == _UNKNOWN]
@@ -144,9 +157,10 @@ def _stack_tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> 
 
 
 def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
-    """Return the two stacks, with the thinner padded by the back medium as Nelly does it.
+    """Return both stacks, with the thinner padded by the back medium, as the program Nelly does.
 
-    A job would pad with the front medium, so nothing is added where the two media are the same.
+    thzstack itself would pad with the front medium. So nothing is added if the front and the back
+    medium are the same.
     """
     if sample.front == sample.back or math.isclose(
         sample.thickness, reference.thickness, rel_tol=_THICKNESS_TOLERANCE
@@ -164,7 +178,11 @@ def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
 
 
 def _replaced_index_and_reference(sample: _Stack, reference: _Stack) -> tuple[Index, _Stack | None]:
-    """Return the index that the unknown replaces, and the reference if it differs in more."""
+    """Return the index that the reference has in place of the sample's unknown, and a stack.
+
+    The stack is None if the two differ in nothing else. Otherwise it is the reference, which the
+    job must then spell out.
+    """
     if reference.front != sample.front or (sample.back not in (reference.back, _UNKNOWN)):
         raise InputError(
             "the sample and the reference lie between different media, which a job cannot "
@@ -195,7 +213,8 @@ def _replaced_index_and_reference(sample: _Stack, reference: _Stack) -> tuple[In
 def _merged_layers(layers: Iterable[_Layer], around: _Stack) -> list[_Layer]:
     """Return the layers with neighbours of equal index joined into one.
 
-    Outer layers that match the medium on both sides of the stack ``around`` are dropped.
+    If the stack ``around`` has the same medium in front and behind, a first or last layer of that
+    medium is dropped.
     """
     merged: list[_Layer] = []
     for layer in layers:
@@ -214,10 +233,10 @@ def _merged_layers(layers: Iterable[_Layer], around: _Stack) -> list[_Layer]:
 
 
 def _read_stack(entries: Any, what: str, thickness_key: str, notes: list[str]) -> _Stack:
-    """Return the stack in a tool's list of layers, and add remarks on it to ``notes``.
+    """Return the stack in Nelly's or MTMM's list of layers, and add remarks to ``notes``.
 
-    Both tools write the surrounding media as a first and a last layer of thickness 0. ``what``
-    names the list in messages.
+    Both programs write the surrounding media as a first and a last layer of thickness 0.
+    ``thickness_key`` is the key of each layer's thickness, and ``what`` names the list in messages.
     """
     entries = [entries] if isinstance(entries, dict) else entries
     if not isinstance(entries, list) or not 0 < len(entries) <= MAX_LAYERS:
@@ -240,7 +259,10 @@ def _read_stack(entries: Any, what: str, thickness_key: str, notes: list[str]) -
 
 
 def _read_index(value: Any, what: str) -> Index:
-    """Return a tool's index as a job writes it: a number, complex text, "unknown" or a path."""
+    """Return a refractive index from Nelly's or MTMM's input in the form that a job file has.
+
+    That is a number, a complex number as text, "unknown" or a path. ``what`` names it in errors.
+    """
     # MATLAB's own encoder writes NaN as null.
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return _UNKNOWN

@@ -35,9 +35,10 @@ class Annotations:
 
 
 def units_of_columns(stated: str, count: int) -> list[str]:
-    """Return a unit for each of a matrix's ``count`` columns, from its attribute of units.
+    """Return a unit, or "", for each of a matrix's ``count`` columns.
 
-    A single unit belongs to the first column, unless it suits a field.
+    ``stated`` is the matrix's attribute of units, with commas or semicolons between them. A single
+    unit goes to the first column, which is the axis, unless it is no unit of an axis.
     """
     units = [unit.strip() for unit in re.split("[,;]", stated)]
     if len(units) == 1 and labels.stated_unit(stated) in (None, *labels.UNCONVERTIBLE_UNITS):
@@ -140,7 +141,7 @@ def _holds_time(matrix: NDArray[Any]) -> bool:
 
 
 def _first_column_and_row(matrix: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return a matrix's first column and its first row, as far as a trace can be long."""
+    """Return a matrix's first column and first row, each cut to a trace's greatest length."""
     return np.asarray(matrix[:MAX_POINTS, 0]), np.asarray(matrix[0, :MAX_POINTS])
 
 
@@ -162,9 +163,10 @@ def _columns_of(matrix: NDArray[Any], unit: str, *, is_duplicate: bool) -> list[
 
 
 def _leading_axes(columns: list[Column]) -> dict[str, NDArray[Any]]:
-    """Return the coordinates of an array of traces: the vectors as long as its leading axes.
+    """Return, by name, the coordinates of an array of traces, such as an image's x and y.
 
-    There are none unless as many vectors as axes have each length.
+    They are the vectors among the ``columns`` that are as long as the array's axes other than time.
+    The dict is empty unless, for each length, there are just as many vectors as axes.
     """
     blocks = [column.values for column in columns if column.values.ndim > 1]
     if len({block.shape for block in blocks}) != 1:

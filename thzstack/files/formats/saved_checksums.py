@@ -49,9 +49,10 @@ def _checksum(dataset: Any, version: int) -> int:
 
 
 def _check_plain_types(file: Any) -> None:
-    """Raise a ``ValueError`` for a dataset in another byte order, as one flipped bit makes it.
+    """Raise a ``ValueError`` if a saved series has a big-endian or a compound dataset.
 
-    The checksums of older files do not cover that, but they were all written little-endian.
+    One flipped bit can change the byte order. The checksums of older files do not cover that, but
+    those files were all written little-endian.
     """
     for name, dataset in file.items():
         if dataset.dtype.str.startswith(">") or dataset.dtype.names:
@@ -59,10 +60,10 @@ def _check_plain_types(file: Any) -> None:
 
 
 def _check_redundancy(file: Any, version: int) -> None:
-    """Raise a ``ValueError`` if a file without checksums contradicts itself.
+    """Raise a ``ValueError`` if a saved series without checksums contradicts itself.
 
-    It holds the index twice, the errors of its two parts are zero only together, and its
-    frequencies rise.
+    Its complex index must equal its n and k, the errors of the real and the imaginary part must be
+    zero only together, and its frequencies must rise.
     """
 
     def together(*names: str) -> Iterator[tuple[NDArray[Any], ...]]:
@@ -83,7 +84,7 @@ def _check_redundancy(file: Any, version: int) -> None:
 
 
 def _blocks(dataset: Any, index: tuple[int, ...] = ()) -> Iterator[NDArray[Any]]:
-    """Yield a dataset's values in flat order, in blocks; with ``index``, only those below it."""
+    """Yield the values of ``dataset[index]`` in row-major order, in blocks of limited size."""
     length, *inner = dataset.shape[len(index) :]
     step = _BLOCK_VALUES // max(1, math.prod(inner))
     for first in range(0, length, step or 1):

@@ -40,14 +40,14 @@ class SavedFlags(Mapping[tuple[int, ...], WarningText]):
         return self._count
 
     def __iter__(self) -> Iterator[tuple[int, ...]]:
-        """Yield the index of each trace that has a flag, in flat order."""
+        """Yield the index of each trace that has a warning, in row-major order."""
         for rows in self._flagged_rows():
             yield from zip(
                 *(axis.tolist() for axis in np.unravel_index(rows, self._shape)), strict=True
             )
 
     def __getitem__(self, index: tuple[int, ...]) -> WarningText:
-        """Return the flag of the trace at an index, or raise ``KeyError`` if it has none."""
+        """Return the warning on the trace at an index, or raise ``KeyError`` if it has none."""
         try:
             start, stop = self._spans.reshape(-1, 2)[int(np.ravel_multi_index(index, self._shape))]
         except (TypeError, ValueError):
@@ -63,7 +63,7 @@ class SavedFlags(Mapping[tuple[int, ...], WarningText]):
         return sum(rows.size for rows in self._flagged_rows())
 
     def _flagged_rows(self) -> Iterator[NDArray[np.intp]]:
-        """Yield the flat indices of the traces that have a flag, a block at a time."""
+        """Yield the flat indices of the traces that have a warning, a block at a time."""
         stops = self._spans.reshape(-1, 2)[:, 1]
         for first in range(0, stops.size, _BLOCK_ROWS):
             yield first + np.flatnonzero(stops[first : first + _BLOCK_ROWS])

@@ -55,14 +55,22 @@ class RowWriter:
     def put(
         self, rows: Integers, arrays: Mapping[str, NDArray[Any]], flags: Mapping[int, WarningText]
     ) -> None:
-        """Write some flat ``rows`` of each array, and their flags, whose keys count along them."""
+        """Write the results and the warnings of some of a series' traces into the file.
+
+        ``rows`` are the traces' flat indices, and each of the ``arrays`` has a row for each.
+        ``flags`` has the warnings, by position in ``rows``.
+        """
         with refusing_failure(self._path):
             self._put(rows, arrays, flags)
 
     def _put(
         self, rows: Integers, arrays: Mapping[str, NDArray[Any]], flags: Mapping[int, WarningText]
     ) -> None:
-        """Append each distinct flag to the flags' text, and write the rows at their offsets."""
+        """Write the results of the traces with the flat indices ``rows``, as plain bytes.
+
+        Each distinct warning among ``flags`` is appended once to the text of all warnings, and a
+        trace stores where its own starts and stops there.
+        """
         spans = np.zeros((rows.size, 2), np.int64)
         span_of_line: dict[bytes, tuple[int, int]] = {}
         for position, flag in flags.items():
@@ -84,9 +92,10 @@ class RowWriter:
 def writing_hdf5(
     path: PathLike, shape: tuple[int, ...], kinds: Mapping[str, DTypeLike]
 ) -> Iterator[RowWriter]:
-    """Yield a writer for datasets of one shape, whose names and types ``kinds`` gives.
+    """Yield a writer that fills an HDF5 file with a series' results, some traces at a time.
 
-    The file appears once the block ends without error.
+    All datasets have this ``shape``, and ``kinds`` gives their names and data types. The file
+    appears once the block ends without error.
     """
     datasets = {name: (shape, kind) for name, kind in kinds.items()}
     datasets[SPANS] = (*shape[:-1], 2), np.int64
@@ -129,7 +138,10 @@ def _lay_out(
 
 
 def _complete(draft: Path, datasets: Mapping[str, Any], flag_text: IO[bytes]) -> None:
-    """Add the small datasets, the flags' text and the checksums to a draft that has its rows."""
+    """Finish the temporary HDF5 file of a series, once every trace's results are in it.
+
+    This adds the small ``datasets``, the text of the traces' warnings, and the checksums.
+    """
     import h5py
 
     # On Windows, HDF5's lock would keep out the second handle.
@@ -144,7 +156,10 @@ def _complete(draft: Path, datasets: Mapping[str, Any], flag_text: IO[bytes]) ->
 
 
 def _claim_room(stream: IO[bytes], size: int) -> None:
-    """Append zeros, so that a full disk fails here and not in HDF5, which overwrites them."""
+    """Append at least ``size`` zero bytes to a file, as room that HDF5 will then overwrite.
+
+    A full disk thus fails here, and not in the HDF5 library, which does not recover from that.
+    """
     stream.seek(0, os.SEEK_END)
     for _ in range(0, size, _INDEX_BYTES):
         stream.write(bytes(_INDEX_BYTES))
@@ -191,11 +206,11 @@ def is_saved_series(path: PathLike) -> bool:
 def read_hdf5(
     path: PathLike, *, verify: bool = True
 ) -> tuple[dict[str, Any], Mapping[Any, WarningText] | None, Any]:
-    """Return a saved series' datasets, flags and description.
+    """Return a saved series' datasets, its warnings by trace, and its JSON description.
 
-    The flags are None for version 1, which has them in the description. The datasets of a large
-    file are mapped read-only, so they take no memory of their own. To ``verify`` a file, all of it
-    is read.
+    The warnings are None for version 1 of the format, which has them in the description. The
+    datasets of a large file are memory-mapped read-only, so they take no memory of their own. With
+    ``verify``, all of the file is read and checked for damage.
     """
     import h5py
 
@@ -231,11 +246,12 @@ def read_hdf5(
 
 @contextlib.contextmanager
 def _file_to_map(path: Path) -> Iterator[IO[bytes]]:
-    """Yield the open file, or where a mapping would lock it, a temporary copy of it.
+    """Yield an open file from which to memory-map a saved result: itself, or a temporary copy.
 
-    So a later result can replace the file. The copy lies beside it, since that disk is likely
-    to be the large one, and goes with the last array that maps it. If there is no room for a
-    copy, the file itself has to do.
+    The copy is made on systems where a mapping locks its file, so that a later result can still
+    replace the original. It lies beside the original, since that disk is likely to be the large
+    one, and vanishes with the last array that maps it. If there is no room for a copy, the original
+    is used.
     """
     with contextlib.ExitStack() as files:
         mapped: IO[bytes] = files.enter_context(path.open("rb"))

@@ -112,7 +112,10 @@ def refusing_damage(path: PathLike) -> Iterator[None]:
 
 
 def is_saved_result(path: PathLike) -> bool:
-    """True if a file is JSON with the mark of a saved result, wherever a tool has moved that."""
+    """True if a file is a JSON object that holds the name of thzstack's format for results.
+
+    The name may stand anywhere, since another program may have reordered the keys.
+    """
     with opened(path) as stream:
         is_object = head(stream).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
         return is_object and f'"{JSON_FORMAT}"'.encode() in stream.read().replace(b"\0", b"")

@@ -106,10 +106,10 @@ class ColumnChooser:
 
     @functools.cached_property
     def fields(self) -> list[Column]:
-        """The columns that may hold a pulse; an error if there is none.
+        """The columns that may hold a pulse. If there is none, an ``InputError`` is raised.
 
-        Duplicates, flat columns and those named as something else count only if nothing better is
-        left.
+        Duplicates, constant columns and those labelled as another quantity count only if nothing
+        better is left.
         """
         sizes = {axis.values.size for axis in (*self.axes, self.time) if axis is not None}
         candidates = [
@@ -160,9 +160,10 @@ class ColumnChooser:
         return time_axis.best_axis(self.table, axes, self.time_unit)
 
     def one_trace(self, among: Sequence[Column] | None = None) -> list[Column]:
-        """Return the columns of one trace, ``among`` those given or of all: a field or its repeats.
+        """Return the columns that make up a single trace: one field, or its repeated scans.
 
-        Several different traces are an error.
+        They are sought ``among`` the given columns, or among all fields if that is None. Several
+        different traces are an error.
         """
         fields = list(self.fields if among is None else among)
         if len(fields) == 1 or (among is None and _only_first_is_used(fields)):
@@ -218,7 +219,11 @@ class ColumnChooser:
                 raise array.error(other)
 
     def _follows_frequency(self, column: Column) -> bool:
-        """True if the axis to a column's left, or each variable of its length, is a frequency."""
+        """True if a column is a spectrum, since the axis that it belongs to is a frequency.
+
+        That axis is the nearest to its left. In a file of named variables, which have no order,
+        every axis of the column's length must be a frequency.
+        """
         axes = [axis for axis in self.axes if axis.values.size == column.values.shape[-1]]
         if self.table.ordered:
             axes = [axis for axis in axes if axis.number < column.number][-1:]
@@ -227,9 +232,10 @@ class ColumnChooser:
         )
 
     def _axes_beside(self, field: Column, axes: list[Column]) -> list[Column]:
-        """Return the ``axes`` just left of a field, in a table of several traces side by side.
+        """Return those ``axes`` that a field may belong to, judged by the order of the columns.
 
-        All are returned if the order of the columns does not tell.
+        In a table of several traces side by side, they are the axes just left of the field, unless
+        a likelier time follows the last field. All are returned if the order does not tell.
         """
         left = {axis.number: axis for axis in axes if axis.number < field.number}
         first = next(column for column in self.table.columns if not column.empty)
@@ -270,7 +276,8 @@ def _varies(column: Column) -> bool:
 def _only_first_is_used(fields: Sequence[Column]) -> bool:
     """True if only the first field holds a pulse, and the others are unused channels.
 
-    A reference beside a flat sample does not count.
+    It is False if the labels name the first as the reference, or another as the sample, since a
+    flat sample is no unused channel.
     """
     first, *rest = fields
     if _role(first) == "reference" or any(_role(column) == "sample" for column in rest):
@@ -343,7 +350,11 @@ def _columns_to_average(fields: list[Column]) -> list[Column]:
 
 
 def _split_scans_and_mean(fields: list[Column]) -> tuple[list[Column], list[Column]]:
-    """Split unnamed columns into the scans and their mean. Drop a normalised copy of the mean."""
+    """Return the columns that are single scans, and a list of the one that is their mean.
+
+    The mean is told by its values, and must follow the scans. A normalised copy after it is
+    dropped. If there is no mean, all the columns are scans and the list is empty.
+    """
     for count in (len(fields) - 1, len(fields) - 2):
         if count >= 2 and _is_mean(fields[count], fields[:count]):
             rows = _complete_rows(fields[count:])
@@ -380,7 +391,7 @@ def _is_mean(mean: Column, scans: Sequence[Column]) -> bool:
 
 
 def look_alike(rows: Floats) -> bool:
-    """True if each of the rows (traces, points) is the same pulse, in time and in height."""
+    """True if all traces in an array (traces, points) have about the same shape and height."""
     if rows.shape[1] < 2:
         return False
     with np.errstate(all="ignore"):

@@ -68,9 +68,11 @@ def _is_matrix(table: Table) -> bool:
 
 
 def _rows_are_traces(columns: Floats, points: int) -> bool:
-    """True if the traces, of so many ``points``, are the rows of a matrix given by its columns.
+    """True if a matrix has a trace in each row, and False if it has one in each column.
 
-    In a square matrix, the mean over the traces is the one that keeps the pulse.
+    ``columns`` holds the matrix column by column, and a trace has ``points`` values. A square
+    matrix is judged by its two means: averaging over the traces keeps the pulse, and averaging over
+    time does not.
     """
     if columns.shape != (points, points):
         return len(columns) == points

@@ -16,10 +16,11 @@ _CLOCK_WORDS = frozenset({"time", "date", "timestamp"})
 
 
 def order_and_coordinates(tables: Mapping[str, Table]) -> tuple[list[str], dict[str, Floats]]:
-    """Return the measurements' names in order, and the coordinates that their metadata gives.
+    """Return the names of a file's measurements in order, and the series' axes among them.
 
-    One value that differs throughout makes a line, and two that fill a grid make an image.
-    Otherwise there are no coordinates.
+    The axes come from the metadata. One quantity that differs in every measurement, such as a
+    temperature, gives one axis. Two that fill a grid, such as x and y, give an image. Otherwise the
+    dict of axes is empty.
     """
     names = sorted(tables, key=natural_key)
     for numbers in numbered_axis(names).values():
@@ -51,7 +52,7 @@ def _numeric_metadata(metadata: Mapping[str, str]) -> dict[str, float]:
 
 
 def _varying_entries(records: Sequence[Mapping[str, float]]) -> dict[str, Floats]:
-    """Return the values, record by record, of each key that all have and not all agree on."""
+    """Return each key that all records have but do not agree on, with its value in each."""
     shared = [key for key in sorted(records[0]) if all(key in record for record in records)]
     columns = {key: np.array([record[key] for record in records]) for key in shared}
     return {key: values for key, values in columns.items() if values.min() < values.max()}

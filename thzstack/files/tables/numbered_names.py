@@ -70,7 +70,10 @@ def _grouped_by_unit(numbers: Sequence[Sequence[_Number]]) -> list[tuple[_Number
 
 
 def _values_of(numbers: Sequence[_Number]) -> Floats | None:
-    """Return the values of one number in several names, or None if they are not plain."""
+    """Return, as floats, a number that was found at the same place in several files' names.
+
+    It is None if a comma could mark either decimals or thousands, or if a value is not finite.
+    """
     texts = [number.text for number in numbers]
     if any(re.search(r",\d{3}$", text) for text in texts):
         return None  # The comma could mark decimals or thousands.
@@ -108,7 +111,11 @@ def _word_before(number: _Number) -> str:
 
 
 def _axis_name(numbers: Sequence[_Number]) -> str:
-    """Return a coordinate's name: what its unit measures, or the word before it and the unit."""
+    """Return the name for a series' axis, from the number that varies among its files' names.
+
+    A known unit gives its quantity, as K gives "temperature". Otherwise the name is the word before
+    the number, with any unit in brackets.
+    """
     unit = numbers[0].unit
     if unit.casefold() in AXIS_OF_UNIT:
         return AXIS_OF_UNIT[unit.casefold()]

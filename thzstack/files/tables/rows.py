@@ -20,7 +20,10 @@ _NEXT_ROW_STEPS = 1.5
 
 
 def sweeps_in(axis: Floats) -> list[slice]:
-    """Return the rows of each scan if the same times follow one under another, or else all rows."""
+    """Return a slice of rows for each scan in a time column that holds several, end to end.
+
+    Each scan must cover the same times. For any other column, one slice covers all rows.
+    """
     whole, step = [slice(0, axis.size)], step_of(axis)
     timed = np.flatnonzero(np.isfinite(axis))
     if not step:
@@ -64,9 +67,11 @@ def without_padding(table: Table, axis: Floats, values: NDArray[Any], rows: slic
 
 
 def _stand_in_for_padding(axis: Floats, values: DiskArray) -> Floats:
-    """Return one made-up trace that is blank or repeats itself only where all on disk do.
+    """Return one made-up trace that has the same padding as an array of traces on disk.
 
-    The search ends as soon as neither end can be padding.
+    It is NaN at the points where all traces are, and repeats its last value where all of them and
+    the time do. So the padding can be found without loading the array. The search ends as soon as
+    neither end can be padding.
     """
     blank, copied = np.ones(axis.size, bool), axis[1:] == axis[:-1]
     for block in values.blocks():
@@ -79,7 +84,10 @@ def _stand_in_for_padding(axis: Floats, values: DiskArray) -> Floats:
 
 
 def in_window(time: Floats, rows: slice, window: TimeWindow) -> slice:
-    """Return those rows whose time, in ps, is in the window; all, if too few are for a trace."""
+    """Return the slice of a table's ``rows`` whose time, in ps, lies in the window.
+
+    If those are too few for a trace, ``rows`` is returned whole.
+    """
     row_times = time[rows]
     inside = np.flatnonzero((row_times >= window.start) & (row_times <= window.stop))
     if inside.size < MIN_POINTS:

@@ -157,7 +157,10 @@ class Table:
         return {"source": self.source, "line": int(self.lines.line_of_row[row]) + 1}
 
     def _columns_named(self, name: str) -> list[Column]:
-        """Return the columns with that label: exactly, or else in any case, or else with a unit."""
+        """Return the columns whose label is ``name``.
+
+        If none matches exactly, case is ignored, and if none matches then, so is a label's unit.
+        """
         exact = [column for column in self.columns if column.label and column.label == name]
         wanted = name.strip().casefold()
         folded = [(column, column.label.casefold()) for column in self.columns if column.label]

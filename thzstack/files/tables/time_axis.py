@@ -145,7 +145,11 @@ def best_axis(table: Table, candidates: Sequence[Column], time_unit: str | None)
 
 
 def time_rank(column: Column, time_unit: str | None) -> TimeRank:
-    """Return how surely an axis is the delay, and not a frequency or the laboratory's clock."""
+    """Return a rank of how surely a column is the THz delay, with higher for surer.
+
+    A frequency or a count of rows ranks lowest. A step that no THz scan could have, as of the
+    laboratory's clock, ranks low too. ``time_unit`` is the unit that the user gave.
+    """
     unit = labels.unit_in(column.heading)
     if labels.is_frequency(column.heading) or counts_rows(column):
         return TimeRank.NOT_TIME
@@ -213,7 +217,10 @@ def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
 
 
 def _sampled_steps(values: Floats) -> Floats:
-    """Return the finite steps between the values; of a long axis, only those of two stretches."""
+    """Return the finite differences between successive values of an axis.
+
+    Of a long axis, only a stretch at the start and one in the middle are taken, for speed.
+    """
     if values.size > 4 * _SAMPLED_POINTS:
         middle = values.size // 2
         return np.concatenate(

@@ -166,7 +166,10 @@ def _unreadable_trace_warning(index: int, error: InputError) -> WarningText:
 
 
 def _trace_columns(chooser: ColumnChooser) -> list[Column]:
-    """Return the columns of a series. Flat or blank traces stay; spacers and summaries do not."""
+    """Return the columns of a table that are the traces of a series.
+
+    Flat or blank traces are kept. Empty spacer columns and summaries, such as a mean, are not.
+    """
     likely = chooser.fields
     if blocks := [column for column in likely if column.values.ndim > 1]:
         return blocks
@@ -233,9 +236,10 @@ def _has_heading(top: Floats) -> bool:
 
 
 def _with_heading_on_disk(table: Table, column: object) -> Table:
-    """Return a matrix on disk with any heading of numbers moved into its coordinates.
+    """Return the table of a matrix on disk, with any heading row of numbers as its coordinate.
 
-    The user's option ``column`` is refused, since the traces stay together as one block.
+    Such a row holds a value for each trace, such as its pump delay. The user's option ``column`` is
+    refused, since the traces stay together as one array.
     """
     time, block = table.columns
     if column is not None:
@@ -255,9 +259,10 @@ def _with_heading_on_disk(table: Table, column: object) -> Table:
 def _heading_axis(
     table: Table, time: Column, fields: Sequence[Column]
 ) -> tuple[Mapping[str, Floats], list[WarningText]]:
-    """Return the coordinate in headings such as 0.2, 300 K or delay=5, and warnings about it.
+    """Return a series' axis, as {name: values}, from its columns' headings, and any warnings.
 
-    There is none unless all headings have one form.
+    Headings such as 0.2, 300 K or delay=5 give one. The mapping is empty unless all headings have
+    the same form.
     """
     matches = [_HEADING.fullmatch(field.label) for field in fields if field.label]
     forms = {(match[1], match[3]) if match else None for match in matches}

@@ -33,7 +33,10 @@ _GAP_RATIO = 4.5
 def trace_of(
     chooser: ColumnChooser, fields: Sequence[Column], window: TimeWindow | None = None
 ) -> Trace:
-    """Return the trace in one column, or the mean of repeats. Rows past the window may be bad."""
+    """Return the trace in one column of a table, or the mean of several columns of repeats.
+
+    Damage in the table's rows outside the time ``window`` is no error.
+    """
     traces = [_trace_of_column(chooser, field, window) for field in fields]
     if len(traces) == 1:
         return traces[0]
@@ -57,7 +60,11 @@ def wanted_rows(
     rows: slice,
     window: TimeWindow | None,
 ) -> slice:
-    """Return those of a scan's rows that are no padding and lie in the window."""
+    """Return the slice of a table's ``rows`` that a trace should be read from.
+
+    It leaves out blank or duplicated rows at either end, and rows whose time on ``axis`` is outside
+    the ``window``. ``values`` holds the field or fields.
+    """
     rows = without_padding(chooser.table, axis.values, values, rows)
     if window is None or not time_axis.step_of(axis.values):
         return rows
@@ -75,9 +82,10 @@ def in_picoseconds(chooser: ColumnChooser, axis: Column) -> Floats:
 def checked_time(
     table: Table, axis: Column, rows: slice, time_unit: str | None
 ) -> tuple[Floats, time_axis.TimeUnit]:
-    """Return an axis's rows in ps, and its unit, which carries the warnings about the axis.
+    """Return the times in these rows of a column, in ps, and the unit that they were read in.
 
-    An axis that is a frequency, too short, incomplete or out of order is refused.
+    The unit carries the warnings about the axis. An axis that is a frequency, too short, incomplete
+    or out of order is refused.
     """
     time_axis.refuse_spectrum(table, axis)
     check_numbers(table, axis, rows)

@@ -127,10 +127,11 @@ def _read_rows(
 def _candidate_rows(
     lines: Sequence[str], line_range: range, layout: Layout, heading: set[str]
 ) -> Iterator[tuple[Integers, str]]:
-    """Yield guesses at which lines are rows, each as offsets into the range and the joined text.
+    """Yield successive guesses at which lines in a range are a table's rows of numbers.
 
-    The quickest guess comes first: all lines, then those that are not blank, and then those that
-    are also neither a comment nor a repeated heading.
+    Each guess is those lines' offsets into the range, and their joined text. The quickest comes
+    first: all lines, then those that are not blank, and then those that are also neither a comment
+    nor a repeat of the ``heading``.
     """
     start, stop = line_range.start, line_range.stop
     text_first = layout.pattern.startswith("t")  # numpy would pass over a comment's mark there.

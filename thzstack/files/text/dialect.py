@@ -89,7 +89,11 @@ class Dialect:
 
 
 def detect_dialect(sample: Sequence[str], known_separator: str | None = None) -> Dialect | None:
-    """Return the dialect that makes numbers of most of the sampled lines, if any does."""
+    """Return the separator and the number marks under which these lines best read as numbers.
+
+    The marks are those for decimals and thousands. It is None if no separator gives rows of
+    numbers.
+    """
     scores = {
         separator: _dialect_score(Dialect(separator), sample)
         for separator in ([known_separator] if known_separator else _SEPARATORS)
@@ -118,15 +122,19 @@ def detect_dialect(sample: Sequence[str], known_separator: str | None = None) ->
 
 
 def row_score(pattern: str) -> float:
-    """Return the fraction of numbers in a line's pattern of cells; zero unless it has two."""
+    """Return the fraction of a line's filled cells that are numbers, or 0 if under two are.
+
+    ``pattern`` has a letter for each cell: n for a number, t for text and _ for a blank.
+    """
     numbers = pattern.count("n")
     return numbers / (numbers + pattern.count("t")) if numbers >= 2 else 0.0
 
 
 def _dialect_score(dialect: Dialect, sample: Sequence[str]) -> float:
-    """Return how well a dialect parses the lines, as the sum of their ``row_score``.
+    """Return a score for how well a separator and number marks turn these lines into numbers.
 
-    Lines with an unusual count of text cells do not count.
+    It sums each line's fraction of numeric cells. The lines are grouped by their count of text
+    cells, and only the best group counts, since a table's rows agree in that.
     """
     scores: dict[int, float] = collections.defaultdict(float)
     for pattern in map(dialect.pattern, sample):
@@ -143,9 +151,10 @@ def commas_may_group(cells: Iterable[str]) -> bool:
 def _groups_whole_numbers(
     mark: str, rows: Sequence[Sequence[str]], headings: Sequence[Sequence[str]]
 ) -> bool:
-    """True if the mark stands only in columns of whole numbers, such as 500, 1,000, 1,500.
+    """True if a comma or a point, ``mark``, separates thousands in columns of whole numbers.
 
-    If every cell has it, it could be a decimal mark, unless the heading is in GHz or MHz.
+    An example is 500, 1,000, 1,500. If every cell of a column has the mark, it could be a decimal
+    mark, and so counts only under a heading in GHz or MHz.
     """
     whole = re.compile(rf"[-+]?\d+(?:[{mark}]\d{{3}})*|\D*")
     marked = False

@@ -134,9 +134,10 @@ def _non_blank_lines(layout: Layout, lines: Sequence[str], line_range: range) ->
 
 
 def _first_run(layout: Layout, lines: Sequence[str], line_range: range, length: int) -> list[int]:
-    """Return the line indices of the first ``length`` or more consecutive rows of one pattern.
+    """Return the line indices of the first ``length`` or more consecutive rows that are alike.
 
-    If no run is that long, the longest is returned.
+    Rows are alike if they have numbers, text and blanks in the same cells. If no run is that long,
+    the longest is returned.
     """
     longest: list[int] = []
     for pattern, group in itertools.groupby(
@@ -184,10 +185,11 @@ def _numbers_in_line(layout: Layout, line: str) -> list[float]:
 
 
 def _axis_trends(rows: list[list[float]]) -> dict[int, tuple[float, float, float]]:
-    """Return the trend of each column that rises or falls steadily, by the column's index.
+    """Return, for each column that rises or falls steadily, how it would go on past a table.
 
-    ``rows`` run from the table's edge inwards. A trend is the outermost value, the step outwards,
-    and how many such steps the next line may advance.
+    This tells whether a further line continues the table. ``rows`` run from the table's edge
+    inwards. Under each column's index stand its outermost value, its step outwards, and how many
+    such steps the next line may advance.
     """
     if len(rows) < 2:
         return {}
@@ -218,7 +220,11 @@ def _is_damaged_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
 
 
 def _may_be_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
-    """True if a line has a word beside numbers with the size and the precision of the ``rows``."""
+    """True if a line beside a table could be a lost row, in which one cell has become a word.
+
+    Its other cells must be numbers of about the size of those in ``rows``, and the last must have
+    at least three decimals. A comment, or a summary such as a mean, does not count.
+    """
     cell = _odd_cell(layout, line)
     if cell is None or is_comment(line) or labels.has_word(cell, _SUMMARIES):
         return False
@@ -240,7 +246,10 @@ def _odd_cell(layout: Layout, line: str) -> str | None:
 
 
 def _is_in_range(layout: Layout, line: str, rows: Sequence[str]) -> bool:
-    """True if each number in a line lies near the first row's, judged by the range of the rows."""
+    """True if each number in a line is near that in the first of a table's ``rows``.
+
+    Near means within a fixed multiple of the range that its column spans over those rows.
+    """
     values = np.array(_numbers_in_line(layout, line))
     usual = np.array([_numbers_in_line(layout, row) for row in rows])
     with np.errstate(all="ignore"):

@@ -13,9 +13,10 @@ from thzstack.files.text.dialect import Dialect
 def read_regular(
     text: str, count: int, dialect: Dialect, pattern: str, width: int
 ) -> Floats | None:
-    """Return ``count`` lines of text as values (count, width), or None if numpy cannot read all.
+    """Return ``count`` lines of text as an array (count, width), or None if numpy fails on any.
 
-    ``pattern`` is the usual row's, as ``Dialect.pattern`` gives it. Its text cells become NaN.
+    ``pattern`` has a letter for each cell of a usual row: n for a number, t for text and _ for a
+    blank. The columns of text become NaN.
     """
     skipped = [column for column, kind in enumerate(pattern) if kind == "t"]
     for rows, separator in _spellings_to_try(text, dialect):
