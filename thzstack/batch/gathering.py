@@ -14,7 +14,11 @@ from thzstack.warning import WarningText, passed_on
 
 
 def _series_warnings(tally: Tally, mapped: Mapped, typical: Sequence[WarningText]) -> list[str]:
-    """Return a series' warnings: its readers', one for each kind of flag, and a typical trace's."""
+    """Return the warnings for the result of a whole series.
+
+    They are those from reading its files, one for each kind that ``tally`` has counted among the
+    traces, and any others that a ``typical`` trace gave when it was fitted alone.
+    """
     of_typical = [
         passed_on("In a typical trace: ", text)
         for text in typical
@@ -33,10 +37,10 @@ def gathered(
     typical: Sequence[WarningText],
     output: PathLike | None,
 ) -> SeriesResult:
-    """Return the result that the chunks make up, in whatever order they come.
+    """Return a series' result, assembled from chunks of traces that come in any order.
 
-    With an ``output``, each chunk is written there as it comes. ``typical`` holds the warnings of
-    one typical trace.
+    Each chunk is its traces' flat indices and their results. With an ``output`` file, each is
+    written there as it comes. ``typical`` holds the warnings of one typical trace.
     """
     series = mapped.series
     other_fields: dict[str, Any] = {

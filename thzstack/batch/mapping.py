@@ -59,18 +59,21 @@ class Rows:
         return cls(traces.time, fields, differential=traces.differential)
 
     def take(self, rows: Integers) -> "Rows":
-        """Return the rows with these indices. A single row serves for all, and stays as it is."""
+        """Return the traces at these positions. A lone trace serves for all, and is kept."""
         whole = len(self.fields) in (1, rows.size)
         return self if whole else attrs.evolve(self, fields=self.fields[rows])
 
     def defects(self) -> tuple[Flags, Flags]:
-        """Return two masks: of the rows that hold a NaN or an infinity, and of the flat ones."""
+        """Return two masks over the traces: those with a NaN or an infinity, and the flat ones."""
         low, high = self.fields.min(axis=1), self.fields.max(axis=1)
         return ~(np.isfinite(low) & np.isfinite(high)), low == high
 
 
 def pair_of_rows(reference: Rows, sample: Rows) -> TracePair:
-    """Return the rows as a pair to fit, tapered alike and timed from the reference's start."""
+    """Return a batch of sample traces and their references as one pair, ready to be fitted.
+
+    Both get the same taper, and their time counts from the reference's start.
+    """
     origin, taper = reference.time[0], taper_for(reference.time, sample.time)
     sides = (
         Scans.of(side.time - origin, side.fields, taper, side.repeats)
@@ -87,7 +90,7 @@ class Findings:
     flags: dict[int, list[WarningText]] = attrs.field(factory=dict)
 
     def put(self, rows: Integers, part: "Findings") -> None:
-        """Copy the findings of a part of the series into these ``rows``."""
+        """Copy the arrays and warnings of some traces, ``part``, to the indices ``rows`` here."""
         for name, values in part.arrays.items():
             self.arrays[name][rows] = values
         self.flags.update({int(rows[row]): texts for row, texts in part.flags.items()})
@@ -99,10 +102,12 @@ def row_by_row_on_error(
     reference: Rows,
     sample: Rows,
 ) -> Findings:
-    """Fill ``blank`` with the findings of one chunk, and flag each row that cannot be fitted.
+    """Fit a chunk of traces so that a bad one spoils no other, and return ``blank`` filled in.
 
-    ``solve`` gives the findings of some rows, or else the groups in which it can take them. If it
-    raises an ``InputError``, the rows are halved until the bad one is alone.
+    ``solve`` takes the positions of some traces in the chunk. It returns their results, or smaller
+    groups of them to be called with instead. If it raises an ``InputError``, the group is halved
+    until the bad trace is alone. That trace gets a warning in place of a result, as does any that
+    is flat or not finite, or whose reference is.
     """
     count = len(sample.fields)
     for name, rows in (("reference", reference), ("trace", sample)):
@@ -151,7 +156,10 @@ class Mapped:
 
     @classmethod
     def of(cls, reference: object, series: object, running: Running) -> Self:
-        """Check the user's arguments, of which each may be a list of traces, and join them."""
+        """Check the user's reference and series, and return them with the options for the run.
+
+        Either may be given as a list of traces.
+        """
         if not isinstance(running.checkpoint, str | os.PathLike | None):
             raise InputError(
                 f"checkpoint must be the path of a folder, not {running.checkpoint!r}. Give one "
@@ -193,7 +201,7 @@ class Mapped:
         """Return the flat indices of some usable traces across the series, and of a typical one.
 
         A trace is usable if neither it nor its reference is flat or holds NaN. The typical one is
-        on the strong side of the middle.
+        at the upper quartile of their peak-to-peak fields, so that it is no blank pixel.
         """
         stride = math.ceil(self.count / _SAMPLED_TRACES)
         for first in range(stride):
@@ -212,10 +220,11 @@ class Mapped:
         )
 
     def store(self, described: str, typical: Any) -> Checkpoint | None:
-        """Return the run's checkpoint, or None if the user asked for none.
+        """Return the checkpoint that saves this run's chunks, or None if the user wants none.
 
-        Its fingerprint covers all that the numbers depend on: the version, the traces, the settings
-        as ``described``, and a ``typical`` answer, which stands in for a user's code.
+        Its fingerprint keeps a run with other inputs from using those chunks. It covers thzstack's
+        version, the traces, and the settings as the text ``described``. It also covers ``typical``,
+        the numbers found for one trace, which reveal a change in a user's own code.
         """
         if self.running.checkpoint is None:
             return None
@@ -238,12 +247,13 @@ class Mapped:
         extra: Sequence[Floats] = (),
         stage: int = 0,
     ) -> Generator[tuple[Integers, Findings], None, None]:
-        """Yield the rows and the findings of each chunk: first the checkpoint's, then the rest.
+        """Run ``work`` over the series in chunks, and yield each one's flat indices and results.
 
-        ``work`` takes the reference's and the sample's ``Rows``, and their part of each ``extra``.
-        A chunk has at most ``size`` rows, unless the user sets another. If ``threaded``, the work
-        runs on all cores when the user gives no executor. A study that passes over the series
-        several times numbers each ``stage``.
+        Chunks that the checkpoint ``store`` holds come first, and new ones are saved there.
+        ``work`` takes a chunk's references and samples as ``Rows``, and then its part of each array
+        in ``extra``, which has an entry for each trace. A chunk has at most ``size`` traces, unless
+        the user sets another size. If ``threaded``, the work runs on all cores when the user gives
+        no executor. A study that passes over the series several times numbers each ``stage``.
         """
         executor, chunk, _, progress = self.running
         if chunk is None:
@@ -262,7 +272,7 @@ class Mapped:
                 yield rows - offset, Findings(arrays, flags)
 
         def arguments(rows: Integers) -> tuple[Any, ...]:
-            """Return what ``work`` takes for these rows."""
+            """Return the arguments of ``work`` for the traces with these flat indices."""
             parts = (values[rows] for values in extra)
             return Rows.of(self.reference, rows), Rows.of(self.series, rows), *parts
 
@@ -314,9 +324,10 @@ class Tally:
     _firsts: dict[str, tuple[int, int, WarningText]] = attrs.Factory(dict)
 
     def add(self, rows: Integers, flags: Mapping[int, list[WarningText]]) -> dict[int, WarningText]:
-        """Count a chunk's warnings, and return those of each trace joined into one flag.
+        """Count the warnings of a chunk of traces, and return each trace's joined into one.
 
-        The keys of ``flags``, and of what is returned, count along ``rows``.
+        ``rows`` are the traces' flat indices in the series. ``flags``, which has their warnings,
+        and the returned dict are keyed by position in ``rows``.
         """
         for position, texts in flags.items():
             for code in {text.code for text in texts}:

@@ -26,7 +26,10 @@ _POLL_SECONDS = 1.0
 
 
 def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> Any:
-    """Return a bar that appears if the work takes over a second and someone is there to watch."""
+    """Return a tqdm progress bar, which appears only after the work has taken a second.
+
+    It never appears unless ``shown`` is set and the output is a terminal or a notebook.
+    """
     from tqdm import tqdm
 
     shown = shown and (bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules)
@@ -50,9 +53,10 @@ def on_all_cores(
 
 @functools.lru_cache(maxsize=1)
 def _thread_pool_controller(_modules: int) -> Any:
-    """Return the controller of the BLAS and OpenMP libraries, cached by the count of modules.
+    """Return threadpoolctl's controller of the loaded BLAS and OpenMP libraries.
 
-    Finding the libraries takes as long as a small chunk, and only an import can add one.
+    Finding them takes as long as fitting a few traces, so the controller is cached. Only an import
+    can add a library, so ``_modules``, the count of imported modules, is the cache's key.
     """
     from threadpoolctl import ThreadpoolController
 
@@ -96,9 +100,10 @@ _ONE_BLAS_THREAD = _BlasLimit()
 
 
 def _in_worker(function: Callable[..., Answer], *arguments: Any) -> Answer:
-    """Call the function with BLAS and OpenMP limited to one thread.
+    """Return the function's result, computed with BLAS and OpenMP limited to one thread.
 
-    More would only fight the other workers for the cores. OpenMP's limit is each thread's own.
+    More threads would only fight the other workers for the cores. OpenMP keeps a limit for each
+    thread, so it is set again in every call.
     """
     with _ONE_BLAS_THREAD, _limit_to_one_thread():
         return function(*arguments)

@@ -11,7 +11,10 @@ from thzstack.studies.branches.explorer import PhaseBranchExplorer, notes_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the arguments of ``thzstack branches``: a job, the orders or runs, and the outputs."""
+    """Add the arguments of ``thzstack branches``: a job, which branches, and the outputs.
+
+    ``--orders`` gives a range of phase branches, and ``--runs`` a number of unbounded searches.
+    """
     common.add_job_arguments(parser)
     group = parser.add_argument_group("the branches")
     which = group.add_mutually_exclusive_group()
@@ -40,7 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Solve a job on several phase branches, or search for its roots, and print and save them."""
+    """Solve a job on several phase branches, and print and save the solutions.
+
+    With ``--runs``, it instead searches that often, without bounds, for every complex index that
+    fits the measurement.
+    """
     if options.runs is None and common.given(options, ("n_range", "workers", "scheduler")):
         raise InputError("--n-range, --workers and --scheduler go with --runs. Add --runs 10.")
     if options.cost_map is not None and not options.plot:

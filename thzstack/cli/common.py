@@ -226,9 +226,10 @@ def _trace_files(paths: Sequence[Path]) -> list[Path | list[Path]]:
 
 
 def _with_columns(files: list[Path | list[Path]], options: argparse.Namespace) -> list[Any]:
-    """Return the traces' files as sources, with ``--column`` and ``--time-column`` if given.
+    """Return the traces' files, each with any ``--column`` and ``--time-column`` attached.
 
-    Of two columns, the first is the reference's and the second is that of every sample.
+    If ``--column`` is given twice, the first is the reference's and the second is that of every
+    sample.
     """
     if not given(options, ("column", "time_column")):
         return files
@@ -270,7 +271,10 @@ def load_job(options: argparse.Namespace) -> Job:
 
 
 def accept_stack(options: argparse.Namespace, stack: Stack) -> None:
-    """Before the work, print the layers as they were understood, and check what is to be drawn."""
+    """Print the layers as they were understood, before the work starts.
+
+    A ``--quantity`` is refused if this stack cannot give it, or if there is no ``--plot``.
+    """
     if getattr(options, "quantity", None) is not None:
         quantity_name(options.quantity, stack)
         if not options.plot:

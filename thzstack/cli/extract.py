@@ -24,7 +24,10 @@ def run(options: argparse.Namespace) -> None:
 
 
 def report(result: Result) -> None:
-    """Print a result's chain of echoes, its summary, a few of its rows, and its notes."""
+    """Print a result's product of transfer matrices, summary, sample values and notes.
+
+    The values, such as n and k with their total errors, are those at a few frequencies.
+    """
     print(f"Chain: {result.chain}")
     print(result_summary(result))
     parts = headline(result)

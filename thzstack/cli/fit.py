@@ -187,7 +187,10 @@ def _load_saved_result(options: argparse.Namespace) -> Result:
 
 
 def _chosen_model(options: argparse.Namespace, table: dict[str, Any]) -> Material:
-    """Return the model of ``--dispersion``, or else the table's. The table loses its "model"."""
+    """Return the dispersion model that ``--dispersion`` names, or the job's if it is not given.
+
+    ``table`` is the job's ``[dispersion]``. Its key "model" is removed in either case.
+    """
     model: Material | None = table.pop("model", None)
     if options.dispersion is not None:
         return model_from(options.dispersion, functools.partial(material_from, folder=Path()))

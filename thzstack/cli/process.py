@@ -21,7 +21,10 @@ class Terminated(BaseException):
 
 @contextlib.contextmanager
 def stopping_on_sigterm() -> Iterator[None]:
-    """Turn the first SIGTERM into an exception, so that workers stop and drafts are removed."""
+    """Within the block, turn the first SIGTERM into an exception.
+
+    Workers then stop, and half-written files are removed.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield  # only the main thread may handle signals
         return
@@ -76,7 +79,10 @@ def piping(options: argparse.Namespace) -> Iterator[None]:
 
 
 def _copy_to_standard_output(path: Path) -> None:
-    """Write a UTF-8 file's very bytes, where Python would use Windows' code page and line ends."""
+    """Copy a UTF-8 file to standard output byte for byte.
+
+    Printing it as text would change its encoding and its line ends on Windows.
+    """
     if hasattr(sys.stdout, "buffer"):
         sys.stdout.flush()
         with path.open("rb") as file:

@@ -28,10 +28,12 @@ def expanded(paths: Sequence[Path]) -> list[Path]:
 
 @contextlib.contextmanager
 def runs_of(options: argparse.Namespace) -> Iterator[list[argparse.Namespace]]:
-    """Yield the options of each run that a command line asks for, while its archives are unpacked.
+    """Yield a list with the options of each run that one command line asks for.
 
-    ``options.runs_for`` is "each job" for a command that runs once for each job with which its
-    files begin, with the traces that follow. It is "each file" or "all files" for the others.
+    Archives among its files stay unpacked until the block ends. ``options.runs_for`` says how the
+    files are split. With "each job", every job at the start of the list gets a run, with the traces
+    that follow the jobs. With "each file", every file gets one, and with "all files" there is a
+    single run.
     """
     if hasattr(options, "first_file"):
         options.files = [options.first_file, *options.more_files]
@@ -64,13 +66,16 @@ def _leading_jobs(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
 
 
 def _is_job(path: Path) -> bool:
-    """True if a file is a job. Looking into one that is not leaves it free to be replaced."""
+    """True if a file is a job. The check does not record it as an input to be protected."""
     with separate_record():
         return is_job_file(path)
 
 
 def _jobs_in(path: Path, folders: contextlib.ExitStack) -> list[Path]:
-    """Return the jobs in an archive, unpacked until ``folders`` closes; any other file as it is."""
+    """Return the job files in an archive, or just the path itself if it is no archive.
+
+    The archive is unpacked into a temporary folder, which lasts until ``folders`` closes.
+    """
     if not is_job_archive(path):
         return [path]
     with refusing_failure(f"a temporary copy of {path}"):
@@ -88,7 +93,7 @@ def _holds_only_an_instrument(path: Path) -> bool:
 
 
 def _protect_inputs(paths: Sequence[Path]) -> None:
-    """Record the files, and all that the jobs among them name, before any run can write."""
+    """Record these files, and any that jobs among them name, so that no run overwrites one."""
     for path in paths:
         record_input(path)
         with contextlib.suppress(InputError):  # The job's own run reports it.
@@ -114,7 +119,11 @@ def _name_outputs_after_subjects(runs: Sequence[argparse.Namespace]) -> None:
 
 
 def _distinct_names(paths: Sequence[Path]) -> list[str]:
-    """Return a short name for each file: its own, or else its folder's, or else its number."""
+    """Return a different short name for each file, to tell their outputs apart.
+
+    These are the files' stems if those differ, or their folders' names if those do. Otherwise each
+    stem gets a running number in front.
+    """
     for names in ([path.stem for path in paths], [path.resolve().parent.stem for path in paths]):
         # Windows tells no names apart by their case.
         if len({name.casefold() for name in names}) == len(paths):

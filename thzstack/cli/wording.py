@@ -53,7 +53,10 @@ def reworded(message: str, *, has_job: bool) -> str:
 
 
 def without_scratch(message: str) -> str:
-    """Return a message with the files of an unpacked archive named as in job.zip/sample.txt."""
+    """Return a message without the temporary folder in which an archive was unpacked.
+
+    A file in the archive is then named as in job.zip/sample.txt.
+    """
     if SCRATCH_PREFIX not in message:
         return message
     scratch = re.escape(str(Path(tempfile.gettempdir(), SCRATCH_PREFIX)))

@@ -33,10 +33,10 @@ def is_model(value: object) -> bool:
 
 
 def model_from(value: Any, read_plain: PlainReader) -> Model:
-    """Return the dispersion model that a job's value describes.
+    """Return the dispersion model that a value in a job file describes.
 
-    That is a table, a model's name, names joined by +, or a list of these to add up. ``read_plain``
-    reads any part that is not a model.
+    The value is a table, a model's name, names joined by +, or a list of these to add up.
+    ``read_plain`` reads a background or a mixture's component that is no model, such as a file.
     """
     if isinstance(value, str):
         value = [{"model": name} for name in value.split("+")]
@@ -49,7 +49,10 @@ def model_from(value: Any, read_plain: PlainReader) -> Model:
 
 
 def _single_model(table: Any, read_plain: PlainReader) -> Model:
-    """Return the one term or mixture that a table with the key "model" describes."""
+    """Return the model, such as one Drude term or a mixture, in a table with the key "model".
+
+    ``read_plain`` reads a background or a mixture's component that is no model, such as a file.
+    """
     if not is_model(table):
         raise InputError(f'expected a model, such as {{ model = "drude" }}, not {table!r}.')
     spelled = str(table["model"]).strip().replace("_", "-").replace(" ", "-")

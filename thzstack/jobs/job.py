@@ -54,9 +54,10 @@ def is_job_file(path: Path) -> bool:
 
 
 def read_tables(path: Path, *, joint: bool = False) -> tuple[dict[str, Any], list[str]]:
-    """Return a job's tables and the notes on them, from our TOML or a MATLAB tool's JSON.
+    """Return a job file's tables, and notes for the user on how it was read.
 
-    A joint fit's job is refused unless ``joint`` is set.
+    The file is thzstack's TOML, or the JSON input of the MATLAB program Nelly or MTMM. A joint
+    fit's job is refused unless ``joint`` is set.
     """
     if is_saved_result(path):
         raise InputError(f"{path} is a saved result, not a job. Open it with Result.load.")
@@ -76,10 +77,10 @@ def sample_from(
     recorded_thickness: float | None = None,
     default_fitter: str = "population",
 ) -> tuple[Stack, Settings]:
-    """Return a job's stack and its settings, with ``changes`` to its ``[fit]`` table.
+    """Return the stack and the settings in a job's tables. ``changes`` override ``[fit]``.
 
-    Paths count from ``folder``. A ``recorded_thickness``, in um, is offered in the error if a layer
-    lacks its own.
+    Paths are relative to ``folder``. If a layer lacks its thickness, the error suggests
+    ``recorded_thickness``, the one in um that the measurement's file records.
     """
     stack, reference = job_tables.stacks_from(tables, folder, recorded_thickness)
     check_solvable(stack)
@@ -171,7 +172,10 @@ class Job:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """To pass on, as in ``PhaseBranchExplorer(job.scan, job.stack, **job.keywords)``."""
+        """The settings as a dict of keywords, to pass on to another study.
+
+        An example is ``PhaseBranchExplorer(job.scan, job.stack, **job.keywords)``.
+        """
         return attrs.asdict(self.settings, recurse=False)
 
     def run(self, **changes: Any) -> Result:

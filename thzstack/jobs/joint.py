@@ -67,7 +67,10 @@ def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
 
 
 def _observation_from(table: object, shared: Mapping[str, Any], folder: Path) -> Observation:
-    """Return the observation in a table, which takes what it lacks from the ``shared`` tables."""
+    """Return one measurement of a joint fit, with its stack, from an ``[[observation]]``.
+
+    What that table lacks is taken from ``shared``, the tables at the top of the job file.
+    """
     tables = checked_table(table, ("name", *_MERGED, *_INHERITED))
     tables = {key: shared[key] for key in _INHERITED if key in shared} | tables
     for key in _MERGED:

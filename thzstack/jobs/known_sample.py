@@ -27,9 +27,11 @@ class KnownSample(NamedTuple):
 def known_sample(
     path: Path | None, traces: Sequence[Source], reading: Mapping[str, Any], slab: Mapping[str, Any]
 ) -> KnownSample:
-    """Return the known sample of a job file, or of a slab if ``path`` is None.
+    """Return the measurement, stack, geometry and band of a known sample, for a calibration.
 
-    ``slab`` holds the keys of its one layer, and ``reading`` those of ``[measurement]``.
+    They come from the job file at ``path``. If that is None, the sample is one layer in air, whose
+    keys ``slab`` holds. ``traces`` replace the job's files, and ``reading`` overrides keys of
+    ``[measurement]``.
     """
     if len(traces) > 2:
         raise InputError(

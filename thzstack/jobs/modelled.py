@@ -34,10 +34,12 @@ def modelled_job(
     series: bool = False,
     many_references: bool = False,
 ) -> ModelledJob:
-    """Return the job in a file, with ``changes`` to its ``[fit]`` table.
+    """Read a job file for a fit of parameters or thicknesses, to one scan or to a series.
 
-    It holds a series if ``series`` or ``many_references`` is set, if there are more than two
-    ``traces``, or if the job has a ``[series]`` table and no traces replace it.
+    ``traces`` replace the job's files, ``reading`` overrides keys of ``[measurement]``, and
+    ``changes`` those of ``[fit]``. The job holds a series if ``series`` or ``many_references`` is
+    set, if there are more than two ``traces``, or if it has a ``[series]`` table and no traces
+    replace it.
     """
     tables, notes = read_tables(path)
     folder = path.parent
@@ -60,9 +62,10 @@ def modelled_job(
 
 
 def parameters_task(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return ``free`` and ``shared`` from a job's ``[parameters]`` table, with any ``changes``.
+    """Return the arguments ``free`` and ``shared`` of ``fit_model``, from ``[parameters]``.
 
-    A name that the changes free keeps the limits that the table gives it.
+    ``changes`` override that table of the job. A parameter that they list as free keeps any bounds
+    that the table gives it.
     """
     with located("[parameters]"):
         task = checked_table(tables.get("parameters", {}), ("free", "shared"))
@@ -94,7 +97,10 @@ def _with_dotted_names(table: Mapping[str, Any], prefix: str = "") -> dict[str, 
 
 
 def gauge_task(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return ``layers`` and ``spans`` from a job's ``[gauge]`` table, with any ``changes``."""
+    """Return which layers' thicknesses to find, and in what ranges, from a job's ``[gauge]``.
+
+    They stand under "layers" and "spans". ``changes`` override the table.
+    """
     with located("[gauge]"):
         task = checked_table(tables.get("gauge", {}), ("layers", "spans"))
         spans = task.get("spans", {})

@@ -30,9 +30,10 @@ _MANY_REFERENCES_REMEDY = (
 
 
 def _series_source(value: Any, folder: Path, *, keep_order: bool) -> tuple[Any, list[str]]:
-    """Return a job's source of traces with full paths, and a note on any files that were skipped.
+    """Return a job's entry for a series' files with full paths, and a note on skipped files.
 
-    A pattern becomes the list of its files, which ``keep_order`` leaves unsorted by their numbers.
+    A pattern such as "T_*.txt" becomes the list of its files, without saved results and figures.
+    They are sorted by the number in which they differ, unless ``keep_order`` is set.
     """
     source = source_from(value, folder)
     path = source["file"] if isinstance(source, Mapping) else source
@@ -58,9 +59,10 @@ def _read_samples(
 
 
 def _one_reference(source: Any, series: Series, reading: Mapping[str, Any]) -> Trace:
-    """Return the one reference for all of a series.
+    """Read and return the single reference trace that serves a whole series.
 
-    If its file seems to hold one for each trace, the error or a warning says how to use them.
+    If its file seems to hold a reference for each trace, an error or a warning says how to use
+    them.
     """
     count = math.prod(series.shape)
     try:
@@ -90,7 +92,7 @@ def _trace_count(source: Any, reading: Mapping[str, Any]) -> int:
 
 
 def is_fast(tables: Mapping[str, Any]) -> bool:
-    """True if a job's ``[series]`` table asks for the fast fit."""
+    """True if a job's ``[series]`` sets ``fast``, by which similar traces share a fit's work."""
     with located("[series]"):
         return checked_boolean(tables.get("series", {}).get("fast", False), "fast")
 
@@ -103,10 +105,10 @@ def series_from(
     *,
     many_references: bool = False,
 ) -> tuple[Trace | Series, Series, list[Any]]:
-    """Return a job's reference or references, its samples, and the sources of both.
+    """Read a series' job, and return its reference or references, its samples, and their files.
 
-    ``traces``, a reference and then the samples, and ``changes`` to ``[measurement]`` overrule the
-    tables.
+    ``traces``, a reference and then the samples, replace the job's files, and ``changes`` override
+    keys of ``[measurement]``. With ``many_references``, each trace has its own reference.
     """
     with located("[measurement]"):
         # gate_scanned may stand here, beside differential, or in [series].

@@ -43,7 +43,10 @@ _GRADED_KEYS = ("surface", "bulk", "depth")
 
 
 def source_from(value: Any, folder: Path) -> Any:
-    """Return a trace's path, table or list of repeats, with its paths counted from ``folder``."""
+    """Return a job's entry for a trace, with its relative paths resolved against ``folder``.
+
+    The entry is a path, a table with the key "file", or a list of those for repeated scans.
+    """
     if isinstance(value, list):
         return [source_from(item, folder) for item in value]
     if isinstance(value, Mapping):
@@ -106,9 +109,10 @@ def _has_any_key(value: object, keys: Sequence[str]) -> bool:
 def _keys_with_two_indices(
     table: object, needed: Sequence[str], optional: str, folder: Path
 ) -> dict[str, Any]:
-    """Return the checked keys of a crystal or a graded medium, with its two indices as materials.
+    """Return a job's table of a crystal or a graded medium, with its two indices as materials.
 
-    Those are the first two of the keys that are ``needed``.
+    The table must have the keys ``needed``, and may have the key ``optional``. The first two needed
+    keys are the indices: ordinary and extraordinary, or surface and bulk.
     """
     keys = checked_table(table, (*needed, optional), needed)
     for key in needed[:2]:
@@ -118,7 +122,10 @@ def _keys_with_two_indices(
 
 
 def _pop_medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
-    """Remove ``index``, ``replaces`` and ``unknown`` from the keys, and return their medium."""
+    """Return the material, known or not, that a job's table of a layer or half-space gives.
+
+    The keys that describe it, ``index``, ``replaces`` and ``unknown``, are removed from ``keys``.
+    """
     if (name := keys.pop("unknown", None)) is not None:
         keys.setdefault("index", "unknown")
         named: Material | Unknown = _with_unknown_named(_pop_medium(keys, folder), name)
@@ -143,9 +150,10 @@ def _pop_medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
 
 
 def _with_unknown_named(value: Any, name: Any) -> Any:
-    """Return a medium whose unknown has the ``name``; with None, the medium as it is.
+    """Return a medium with its unknown index named ``name``, or unchanged if that is None.
 
-    In a crystal with two unknown rays, each gets the name followed by its own.
+    If a medium has two unknown indices, as a uniaxial crystal may, each is named ``name`` followed
+    by its own word, such as "ordinary".
     """
     if name is None:
         return value
@@ -256,7 +264,10 @@ def keywords_from(
     changes: Mapping[str, Any],
     default_fitter: str = "population",
 ) -> dict[str, Any]:
-    """Return the keywords of ``extract`` but ``reference``, with ``changes`` to ``[fit]``."""
+    """Return the keywords for ``extract`` in ``[geometry]``, ``[instrument]`` and ``[fit]``.
+
+    ``changes`` override the job's ``[fit]``. The keyword ``reference`` is not among them.
+    """
     with located("[geometry]"):
         geometry = geometry_from(tables.get("geometry", {}), folder)
     with located("[instrument]"):
