@@ -97,13 +97,13 @@ def test_an_image_draws_a_map():
 
 def test_carriers_and_their_errors_follow_from_the_fit(drude):
     names, mass = ("conductivity", "scattering_time"), 0.26 * MASS
-    mean, std = (np.array([own[x] for x in names]) for own in (drude.values, drude.errors))
+    mean, std = (np.array([own[x] for x in names]) for own in (drude.values, drude.total_errors))
     for correlation in (-0.8, 0.8):
         matrix = np.array([[1, correlation], [correlation, 1]])
         table = {
             a: dict(zip(names, row, strict=True)) for a, row in zip(names, matrix, strict=True)
         }
-        found = attrs.evolve(drude, correlations=table).carriers(0.26)
+        found = attrs.evolve(drude, correlations=table, signed_budget=None).carriers(0.26)
         draws = np.random.default_rng(0).multivariate_normal(np.zeros(2), matrix, 20_000)
         sigma, tau = (mean + std * draws).T * [[1], [1e-12]]
         own = 1e-6 * sigma * mass / (CHARGE**2 * tau), 1e4 * CHARGE * tau / mass

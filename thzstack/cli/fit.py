@@ -152,8 +152,9 @@ def _fit_dispersion(options: argparse.Namespace) -> None:
     common.print_notes(fit.notes)
     common.write_outputs(options, fit.save, fit.plot)
     if options.effective_mass is not None:
+        density_unit = "1/cm²" if "S" in fit.units.values() else "1/cm³"
         for name, (value, error) in fit.carriers(options.effective_mass).items():
-            unit = "1/cm³" if "density" in name else "cm²/(V s)"
+            unit = density_unit if "density" in name else "cm²/(V s)"
             print(f"  {name} = {value:.4g} ± {error:.2g} {unit}")
 
 

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats, read_only
-from thzstack.errors import InputError
+from thzstack.errors import InputError, choice
 from thzstack.experiment.settings import Settings
 from thzstack.frequencies import terahertz
 from thzstack.optics.fresnel import wavenumber
@@ -17,7 +17,7 @@ from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices
 from thzstack.sample.stack import Stack
 from thzstack.traces.series import SAME_AXES
-from thzstack.uncertainty.budget import Budget
+from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.condensed import ARRAY_NAMES, expand
 from thzstack.units import VACUUM_IMPEDANCE
 from thzstack.version import __version__
@@ -25,6 +25,18 @@ from thzstack.warning import WarningText, announce, warning_texts
 
 # In THz. A frequency this near to a fitted one is that one, but for rounding.
 _SAME_FREQUENCY = 1e-9
+# Each quantity that has an error, and which parts of a complex function of the root it is.
+_PARTS_OF_QUANTITY = {
+    "index": "both",
+    "n": "real",
+    "k": "imag",
+    "permittivity": "both",
+    "loss_tangent": "imag",
+    "absorption": "imag",
+    "conductivity": "both",
+    "photoconductivity": "both",
+    "sheet_conductance": "both",
+}
 
 
 def conductance_of(root: Complexes) -> Complexes:
@@ -35,6 +47,11 @@ def conductance_of(root: Complexes) -> Complexes:
 def _optional(values: Any) -> Any:
     """Return a read-only view of an array, or None for one that a result lacks."""
     return None if values is None else read_only(values)
+
+
+def _in_shape(values: Any, shape: tuple[int, ...]) -> Any:
+    """Return an array in another shape, or as a plain number if that shape has no axes."""
+    return values.reshape(shape) if shape else values.item()
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -58,6 +75,28 @@ class Point:
     sheet_conductance: Any
     sheet_conductance_std: Any
     sheet_conductance_total_std: Any
+    # The result at these frequencies alone, which holds the errors' signs.
+    _result: Any = None
+
+    def uncertainty(self, quantity: str, total: bool = True) -> Any:
+        """Return one standard deviation of a quantity, as :meth:`Result.uncertainty` does.
+
+        Parameters
+        ----------
+        quantity
+            The name of an attribute, such as ``"absorption"``.
+        total
+            Whether the assumed uncertainties count, beside noise and the stated ones.
+
+        Returns
+        -------
+        float, array or pair of these
+            In the quantity's unit and shape. A complex quantity has one for each of its two parts.
+        """
+        stds = self._result.uncertainty(quantity, total)
+        if isinstance(stds, tuple):
+            return tuple(_in_shape(std, np.shape(self.n)) for std in stds)
+        return _in_shape(stds, np.shape(self.n))
 
     def __repr__(self) -> str:
         """Return the frequency and the main values with their total errors, or else the shape."""
@@ -237,26 +276,73 @@ class ResultBase:
         if not at_asked.valid.all():
             announce([_invalid_point_warning(at_asked)])
         quantities = {}
-        for name in attrs.fields_dict(Point):
+        for name in attrs.fields_dict(Point).keys() - {"_result"}:
             values = getattr(at_asked, name)
-            values = values.reshape(values.shape[:-1] + asked.shape)
-            quantities[name] = values if values.ndim else values.item()
-        return Point(**quantities)
+            quantities[name] = _in_shape(values, values.shape[:-1] + asked.shape)
+        return Point(**quantities, result=at_asked)
+
+    def uncertainty(self, quantity: str, total: bool = True) -> Any:
+        """Return one standard deviation of a quantity, at each frequency.
+
+        Each source of error is carried by the chain rule with its sign, so a drift that moves n
+        and k together may leave one part of the conductivity alone.
+
+        Parameters
+        ----------
+        quantity
+            ``"n"``, ``"k"``, ``"absorption"`` or ``"loss_tangent"``; or one of the complex
+            ``"index"``, ``"permittivity"``, ``"conductivity"``, ``"photoconductivity"`` and
+            ``"sheet_conductance"``.
+        total
+            Whether the assumed uncertainties count, beside noise and the stated ones.
+
+        Returns
+        -------
+        array, or pair of arrays
+            In the quantity's unit and shape. For a complex quantity, the errors of its real and
+            its imaginary part.
+        """
+        name = choice(quantity, tuple(_PARTS_OF_QUANTITY), "quantity")
+        variance = self._variance_of(name, total=total)
+        stds = {"real": variance.real_std, "imag": variance.imag_std}
+        return stds.get(_PARTS_OF_QUANTITY[name], (stds["real"], stds["imag"]))
+
+    def _variance_of(self, quantity: str, *, total: bool) -> Variance:
+        """Return the variance of the complex function of the root that a quantity is part of."""
+        budget = budget_of(self) if total else budget_of(self).stated
+        # The conductance G is in proportion to the thickness d, so d ∂G/∂d is G itself.
+        per_thickness = self.sheet_conductance if quantity == "sheet_conductance" else 0.0
+        return budget.derived(self._per_root(quantity), per_thickness).variance()
+
+    @np.errstate(all="ignore")  # a point without a root has no slope
+    def _per_root(self, quantity: str) -> Complexes:
+        """Return ∂g/∂ñ, for the complex function g(ñ) of the root that a quantity is part of."""
+        if self._is_sheet:
+            is_defined = quantity == "sheet_conductance"
+            return conductance_of(np.full(1, 1.0 if is_defined else np.nan, complex))
+        match quantity:
+            case "permittivity":
+                return 2 * self.index
+            case "loss_tangent":
+                # δ is Im(2 ln ñ), and d tan δ = (1 + tan² δ) dδ.
+                return np.asarray(2 * (1 + self.loss_tangent**2) / self.index)
+            case "absorption":
+                return np.asarray(2e4 * wavenumber(self.frequency), complex)
+            case "conductivity" | "photoconductivity":
+                return conductivity_of(2 * self.index, self.frequency)
+            case "sheet_conductance":
+                return self._per_root("conductivity") * self._thickness_in_metres
+        return np.ones(1, complex)
 
     def _conductance_std(self, *, total: bool) -> Floats:
         """Return the rms of the errors of the sheet conductance's two parts, in siemens."""
-        if self._is_sheet:
-            per_root = conductance_of(np.ones(1, complex))
-        else:
-            per_root = conductivity_of(2 * self.index, self.frequency) * self._thickness_in_metres
         if self._signed_budget is None and self._thickness_shift is None:
             # Nothing can cancel then, which spares a large image the work of a budget.
             stds = (self._real_total, self._imag_total) if total else root_stds(self)
-            return np.asarray(np.abs(per_root) * np.hypot(*stds) / np.sqrt(2))
-        budget = budget_of(self) if total else budget_of(self).stated
-        # The conductance is in proportion to the thickness, so d ∂G/∂d is G itself.
-        variance = budget.derived(per_root, self.sheet_conductance).variance()
-        return np.asarray(variance.rms / np.sqrt(2))
+            rms = np.abs(self._per_root("sheet_conductance")) * np.hypot(*stds)
+        else:
+            rms = self._variance_of("sheet_conductance", total=total).rms
+        return np.asarray(rms / np.sqrt(2))
 
     @property
     def _thickness_in_metres(self) -> float:

@@ -76,11 +76,31 @@ class Headline(NamedTuple):
     total_std: Floats
 
 
+def real_curve(result: ResultBase, quantity: str) -> Headline:
+    """Return a real quantity of a result, such as the absorption, with its two errors."""
+    stated, total = result.uncertainty(quantity, total=False), result.uncertainty(quantity)
+    return Headline(quantity, getattr(result, quantity), stated, total)
+
+
+def complex_curves(
+    result: ResultBase, quantity: str, names: tuple[str, str], scale: float = 1.0
+) -> tuple[Headline, Headline]:
+    """Return a complex quantity's real and imaginary part under two names, each with its errors.
+
+    The values and errors are multiplied by ``scale``, to change their unit.
+    """
+    values = scale * getattr(result, quantity)
+    real_stated, imag_stated = result.uncertainty(quantity, total=False)
+    real_total, imag_total = result.uncertainty(quantity)
+    return (
+        Headline(names[0], values.real, scale * real_stated, scale * real_total),
+        Headline(names[1], values.imag, scale * imag_stated, scale * imag_total),
+    )
+
+
 def conductance_curves(result: ResultBase) -> tuple[Headline, Headline]:
     """Return the real and the imaginary part of the sheet conductance, in mS."""
-    values = 1e3 * result.sheet_conductance
-    stds = 1e3 * result.sheet_conductance_std, 1e3 * result.sheet_conductance_total_std
-    return Headline("Re/mS", values.real, *stds), Headline("Im/mS", values.imag, *stds)
+    return complex_curves(result, "sheet_conductance", ("Re/mS", "Im/mS"), scale=1e3)
 
 
 def headline(result: ResultBase) -> tuple[Headline, Headline]:

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from thzstack.display import html_table, remarks_of
-from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
+from thzstack.results.fit_errors import FitErrors
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
-from thzstack.sample.dispersion import Drude
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Model, with_values
 from thzstack.uncertainty.budget import Budget
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
-class DispersionFit(Tabular):
+class DispersionFit(FitErrors, Tabular):
     """What :func:`fit_dispersion` found. Its table has a row for each parameter.
 
     Attributes
@@ -71,39 +70,6 @@ class DispersionFit(Tabular):
         headings, *rows = parameter_rows(self)
         remarks = remarks_of(self.warnings, self.notes)
         return html_table(f"DispersionFit: misfit {self.misfit:.3g}", headings, rows, remarks)
-
-    def carriers(self, effective_mass: float) -> dict[str, tuple[float, float]]:
-        """Return the density N = σ0 m* / (e² τ) and mobility μ = e τ / m* of each conducting term.
-
-        Parameters
-        ----------
-        effective_mass
-            m* in free-electron masses, such as 0.26 for electrons in silicon. It is taken as exact.
-
-        Returns
-        -------
-        dict
-            ``"density"`` in 1/cm³ and ``"mobility"`` in cm²/(V s), each as (value, error). Several
-            terms are numbered as their parameters are.
-        """
-        carriers = {}
-        conductivities = [name for name, unit in self.units.items() if unit == "S/m"]
-        for name in conductivities:
-            time = name.replace("conductivity", "scattering_time")
-            term = Drude(self.values[name], self.values[time])
-            density, mobility = term.density(effective_mass), term.mobility(effective_mass)
-            # These two errors are relative ones, and N is in proportion to σ0 / τ.
-            of_conductivity = self.errors[name] / (self.values[name] or 1)
-            of_time = self.errors[time] / (self.values[time] or 1)
-            covariance = self.correlations.get(name, {}).get(time, 0.0) * of_conductivity * of_time
-            density_error = density * abs(of_conductivity**2 + of_time**2 - 2 * covariance) ** 0.5
-            carriers[name.replace("conductivity", "density")] = density, density_error
-            carriers[name.replace("conductivity", "mobility")] = mobility, mobility * of_time
-        if not carriers:
-            raise InputError(
-                "Density and mobility need a Drude or Drude-Smith term of a layer or a half-space."
-            )
-        return carriers
 
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None

@@ -11,6 +11,7 @@ from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, suggestion
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
+from thzstack.results.fit_errors import FitErrors
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
@@ -45,7 +46,7 @@ _SAME = attrs.cmp_using(eq=_are_equal)
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ModelFit(SeriesPlaces, Tabular):
+class ModelFit(FitErrors, SeriesPlaces, Tabular):
     """What :func:`fit_model` found. ``fit["film"]`` is the :class:`Result` of that unknown.
 
     Its table has a row for each parameter, or for each trace of a series.

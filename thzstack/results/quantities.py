@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Floats
 from thzstack.errors import InputError, choice
 from thzstack.geometry import traits
-from thzstack.optics.fresnel import wavenumber
 from thzstack.results.base import ResultBase, measured_transfer_of
-from thzstack.results.columns import Headline, conductance_curves, headline
+from thzstack.results.columns import (
+    Headline,
+    complex_curves,
+    conductance_curves,
+    headline,
+    real_curve,
+)
 from thzstack.sample.materials import Constant
-from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import (
     Multilayer,
     excited_thickness,
@@ -74,50 +78,12 @@ def parts_of(result: ResultBase, name: str) -> tuple[Headline, Headline]:
     if name == "index":
         return headline(result)
     if name == "absorption":
-        per_k = 2e4 * wavenumber(result.frequency)
-        stds = per_k * result.k_std, per_k * result.k_total_std
-        return headline(result)[0], Headline(name, result.absorption, *stds)
+        return headline(result)[0], real_curve(result, name)
     if name == "loss_tangent":
-        return _complex_curves(result, "permittivity")[0], _loss_tangent_curve(result)
+        return parts_of(result, "permittivity")[0], real_curve(result, name)
     if name == "sheet_conductance":
         return conductance_curves(result)
-    return _complex_curves(result, name)
-
-
-def _index_errors(result: ResultBase) -> list[tuple[Floats, Floats]]:
-    """Return the standard deviations of n and k: first the stated ones, then the totals."""
-    return [(result.n_std, result.k_std), (result.n_total_std, result.k_total_std)]
-
-
-def _loss_tangent_curve(result: ResultBase) -> Headline:
-    """Return tan δ with its errors, for which those of n and k are taken as independent."""
-    # δ is twice the argument of n + ik, and d tan δ = (1 + tan² δ) dδ.
-    tangent = result.loss_tangent
-    factor = 2 * (1 + tangent**2) / np.abs(result.permittivity)
-    stds = [
-        factor * np.hypot(result.k * n_std, result.n * k_std)
-        for n_std, k_std in _index_errors(result)
-    ]
-    return Headline("loss_tangent", tangent, *stds)
-
-
-def _complex_curves(result: ResultBase, name: str) -> tuple[Headline, Headline]:
-    """Return the two parts of the permittivity, the conductivity or the photoconductivity.
-
-    Their errors are to first order, with those of n and k taken as independent.
-    """
-    values = getattr(result, name)
-    slope: Complexes = 2 * result.index
-    if name != "permittivity":
-        slope = conductivity_of(slope, result.frequency)
-    real_stds, imag_stds = [], []
-    for n_std, k_std in _index_errors(result):
-        real_stds.append(np.hypot(slope.real * n_std, slope.imag * k_std))
-        imag_stds.append(np.hypot(slope.imag * n_std, slope.real * k_std))
-    return (
-        Headline(f"{name}_real", values.real, *real_stds),
-        Headline(f"{name}_imag", values.imag, *imag_stds),
-    )
+    return complex_curves(result, name, (f"{name}_real", f"{name}_imag"))
 
 
 def main_curve(result: ResultBase, name: str) -> Headline:
