@@ -12,9 +12,22 @@ from tests.studies.model_fit.samples import ideal, series_of, slab, slab_scan
 BAND = (0.5, 1.5)
 FILM, BASE = oracle.drude(1, 5e4, 0.08), (1000, 1.95)
 STACK = ts.Stack([ts.Layer("film", 0.1, ts.Unknown()), ts.Layer("base", *BASE)])
-QUANTITIES = ["n", "k", "index", "permittivity", "loss_tangent", "absorption", "conductivity", "photoconductivity", "sheet_conductance"]
+QUANTITIES = [
+    "n",
+    "k",
+    "index",
+    "permittivity",
+    "loss_tangent",
+    "absorption",
+    "conductivity",
+    "photoconductivity",
+    "sheet_conductance",
+]
 CHARGE, MASS = 1.602176634e-19, 9.1093837e-31
 DELAY_STD = 0.002
+
+# A film so thin is rightly told that the assumed drift matters.
+pytestmark = pytest.mark.filterwarnings("ignore:.*The usual uncertainty")
 
 
 def film_scan(delay=0.0, noise=1e-7):

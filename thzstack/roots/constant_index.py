@@ -73,7 +73,7 @@ def constant_index(
         by_batch = [_model_costs(model, batch, measured, weight) for batch in batches]
         return _cheapest(trials, np.vstack(by_batch).T)
     costs = np.empty((len(pair), trials.size))
-    # The table is the same for every row that does not need gates of its trial_window.
+    # The table is the same for every row that does not need gates of its own.
     shared = ends_quietly(pair, window.sample_cut, window.reach / 2) & echoes.gated
     if shared.any() and len(pair.reference.scans) == 1:
         table = _transfer_table(stacks, echoes, *_reference_gates(pair, window, frequency), grids)
@@ -158,7 +158,7 @@ def _transfer_table(
     """Return TF_mod (trials, frequencies) for every constant index in the ``grids``."""
     parts = []
     for grid in grids:
-        # Each trial's echoes are gated by its trial_window delay, as if it were a row.
+        # Each trial's echoes are gated by its own delay, as if it were a row.
         trial_window = attrs.evolve(window, group_index=grid[0].real)
         model = build_model(stacks, echoes, trial_window, spectra, Distortion()).transfer
         with np.errstate(all="ignore"):
