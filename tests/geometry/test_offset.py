@@ -233,3 +233,27 @@ def test_a_reflection_prints_an_offset_only_if_it_was_stated():
     assert "offset='estimate'" in repr(ts.Reflection(offset="estimate"))
     assert "offset=0" not in repr(Tilted())
     assert "offset=0.0" in repr(Tilted(offset=0))
+
+
+def test_a_rough_offset_that_hardly_moves_the_index_is_a_note_unless_it_was_asked_for():
+    glass = oracle.lorentz(3.4, [(5, 2.8, 2.5)])
+    scan = against_mirror([], glass, 30, "s", offset=60, noise=4.5e-3, after=22)
+    unasked, asked = (
+        quietly(ts.extract, scan, stack_of("plastic"), BAND, STEP, geometry=geometry, fitter=NEWTON)
+        for geometry in (mirror(), mirror(offset="estimate"))
+    )
+    assert "offset-undetermined" in [warning.code for warning in asked.warnings]
+    assert "offset-undetermined" not in [warning.code for warning in unasked.warnings]
+    assert any("cannot fix the mirror's offset" in note for note in unasked.notes)
+
+
+def test_a_rough_offset_is_warned_of_where_it_leaves_the_index_loose():
+    conductor = oracle.drude(11.7, 5000, 0.1)
+    scan = against_mirror([], conductor, 30, "s", offset=60, noise=1e-2, after=22)
+    stack = stack_of("doped")
+    rough, stated = (
+        quietly(ts.extract, scan, stack, BAND, STEP, geometry=geometry, fitter=NEWTON)
+        for geometry in (mirror(), mirror(offset=60))
+    )
+    assert "offset-undetermined" in [warning.code for warning in rough.warnings]
+    assert "offset-undetermined" not in [warning.code for warning in stated.warnings]

@@ -13,11 +13,13 @@ from thzstack.checks.echoes import (
 )
 from thzstack.checks.subjects import Assessment
 from thzstack.geometry.base import angle_of
+from thzstack.geometry.traits import estimates_offset
 from thzstack.instrument.instrument import convergence_of
 from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.multilayer import slabs_of
 from thzstack.traces.measurement import Measurement
 from thzstack.uncertainty.echo_lags import ExplainedEcho, explain_echoes
+from thzstack.warning import code_of
 
 # A file's thickness within this fraction of a layer's, or of the stack's, counts as used.
 _SAME_THICKNESS = 0.01
@@ -25,6 +27,8 @@ _SAME_THICKNESS = 0.01
 _WIDEST_BEAM = 0.25
 # A smaller change of the pulse's tail is not worth a note.
 _NOTABLE_HUMIDITY = 0.01
+# An index counts as determined while its error is under this fraction of it, as in a fit.
+_MAX_OFFSET_EFFECT = 0.1
 
 
 def notes_of(scan: Measurement, assessment: Assessment) -> list[str]:
@@ -35,11 +39,30 @@ def notes_of(scan: Measurement, assessment: Assessment) -> list[str]:
     return [
         *_phase_notes(prepared),
         *(correction.note for correction in prepared.drift.corrections if correction.note),
+        *(str(warning) for warning in harmless_rough_offsets(assessment).values()),
         *_echo_notes(prepared),
         *_instrument_notes(prepared),
         *_recorded_thickness_notes(scan, prepared),
         *_slight_ripple_notes(assessment),
     ]
+
+
+def harmless_rough_offsets(assessment: Assessment) -> dict[int, str]:
+    """Return, by row, the warnings of a rough offset of the mirror that are only worth a note.
+
+    That is so if the user did not ask for the offset, and its error leaves the index determined.
+    """
+    prepared = assessment.prepared
+    rough = {
+        row: correction.warning
+        for row, correction in enumerate(prepared.drift.corrections)
+        if correction.warning and code_of(correction.warning) == "offset-undetermined"
+    }
+    if not rough or estimates_offset(prepared.stacks.geometry):
+        return {}
+    effect = assessment.median_relative_error(assessment.budget.only("delay"))
+    is_harmless = assessment.valid.any(axis=1) & (effect < _MAX_OFFSET_EFFECT)
+    return {row: warning for row, warning in rough.items() if is_harmless[row]}
 
 
 def _phase_notes(prepared: PreparedScan) -> Iterator[str]:

@@ -22,6 +22,7 @@ from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.uncertainty.catalogue import round_trips
 from thzstack.uncertainty.echo_lags import MIN_LAG_STD, FittedLag
 from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import Details
 
 #: Drift, wedge and focus leave about this fraction of a real sample's effect unexplained.
@@ -34,6 +35,8 @@ _MISFIT_OF_ABSOLUTE_TOLERANCE = 0.2
 _MAX_REFLECTION_LOSS = 1.5
 # A line is cut off if its ringing keeps over this fraction of its amplitude at the scan's end.
 _STILL_RINGING = 0.05
+# The model is cut off alike, so that matters only if the width's error is over this fraction of it.
+_ROUGH_WIDTH = 0.1
 # A value within this fraction of its error of a bound has ended on it.
 _ON_BOUND = 0.05
 # In ps. A smaller lack of delay may be a drift, or the phase of a conducting film.
@@ -274,10 +277,11 @@ def undetermined_values(fit: FittedValues) -> Iterator[Finding]:
         return
     estimate, correlation = fit.estimate, np.abs(fit.estimate.budget.correlation())
     fitted, names = estimate.parameters.fitted, np.array(estimate.parameters.names)
+    std = reported_std(estimate, estimate.fitted_std)
     for row in rows:
         loose = fit.is_undetermined[row]
         alike = names[fitted][(correlation[row, loose][:, fitted] > _ACT_ALIKE).any(axis=0)]
-        errors = fit.listed(estimate.fitted_std[row], loose)
+        errors = fit.listed(std[row], loose)
         yield Finding(row, {"errors": errors, "alike": alike, "rests_on_start": False})
 
 
@@ -478,14 +482,20 @@ def line_outside_band(fit: FittedValues) -> Iterator[Finding]:
     "and its strength too. Record more than the {duration:.3g} ps that follow the pulse.",
 )
 def line_outlasts_scan(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find lines of free width that keep over ``level`` of their amplitude at the scan's end."""
+    """Find lines of free width that keep over ``level`` of their amplitude at the scan's end.
+
+    A line counts only if its width is poorly known, or rests on less than one decay time.
+    """
     for parameter, centre, is_outside in _fitted_lines(fit):
         quantity = address_of(parameter).quantity
         name = parameter.name.replace(quantity.name, line_width_name(quantity))
         if name in fit.asked.names and name in fit.estimate.parameters.names:
-            width = fit.estimate.values[:, fit.estimate.parameters.names.index(name)]
+            column = fit.estimate.parameters.names.index(name)
+            width, width_std = fit.estimate.values[:, column], fit.estimate.fitted_std[:, column]
             duration = fit.experiment_of(parameter).time_for_echoes
-            rings = ~is_outside & (np.exp(-np.pi * width * duration) > level)
+            decay_times = np.pi * width * duration
+            matters = (decay_times < 1) | (width_std > _ROUGH_WIDTH * width)
+            rings = ~is_outside & (np.exp(-decay_times) > level) & matters
             yield from findings_where(rings, parameter=name, centre=centre, duration=duration)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.checks.check import Findings
+from thzstack.checks.notes import harmless_rough_offsets
 from thzstack.checks.registry import run_checks, void_points, warnings_by_row
 from thzstack.checks.subjects import Assessment, StatedStacks, Traces
 from thzstack.checks.traces import MORE_THAN_AIR
@@ -313,8 +314,9 @@ def _with_preparation_warnings(
 ) -> dict[int, list[WarningText]]:
     """Return each row's warnings, with those of its correction and of unnamed unknowns."""
     prepared, combined = assessment.prepared, dict(warnings)
+    only_noted = harmless_rough_offsets(assessment)
     for row, correction in enumerate(prepared.drift.corrections):
-        if correction.warning:
+        if correction.warning and row not in only_noted:
             combined[row] = [as_warning(correction.warning), *combined.get(row, [])]
     for warning in unnamed_unknowns(prepared.stack):
         for row in range(len(assessment.root)):

@@ -31,6 +31,7 @@ from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.unbounded import reported_std
 
 #: The names of the arrays that are (rows, parameters): the values, and their standard deviations
 #: from noise, from all that differs between traces, from all that is stated, and from everything.
@@ -97,8 +98,8 @@ def _arrays_of(review: ReviewedFit) -> dict[str, Floats]:
         "values": estimate.values,
         "noise": estimate.budget.only(NOISE.name).std(),
         "varying_errors": varying_std(estimate),
-        "errors": estimate.stated_std,
-        "total_errors": estimate.total_std,
+        "errors": reported_std(estimate, estimate.stated_std),
+        "total_errors": reported_std(estimate, estimate.total_std),
         "misfit": review.misfit,
         "chi_square": estimate.chi2,
         "variance": estimate.inflation,

@@ -264,6 +264,7 @@ def average_shared(
     findings = separate = passes.run(fitter, fitter.blank(rows))
     columns = [fitter.names.index(name) for name in shared]
     is_sound = np.array([errors_hold(separate.flags.get(row, [])) for row in range(rows)])
+    is_sound &= np.isfinite(separate.arrays["errors"][:, columns]).all(axis=1)
     counts = is_sound if is_sound.any() else _rows_that_count(separate)
     alone = {name: separate.arrays[name][counts][:, columns] for name in BY_PARAMETER}
     noise = alone["noise"]

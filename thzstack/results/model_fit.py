@@ -56,7 +56,8 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
     values, errors, total_errors, units
         By the parameter's name: numbers, or arrays over a series unless they are shared. An error
         is one standard deviation from noise, the misfit and the stated uncertainties. The total
-        adds those that are assumed, and those that the residual points to.
+        adds those that are assumed, and those that the residual points to. Both are infinite for a
+        value that neither the data nor a prior hold.
     misfit
         The rms residual in the band, as a fraction of the trace; of several observations, the
         largest.

@@ -63,6 +63,8 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
     for name, value, error, total_error, unit in rows:
         if error == _FIXED:
             text = f"{value} " + f"{unit} (fixed)".strip()
+        elif error == "inf":
+            text = f"{value} " + f"{unit} (not determined)".strip()
         elif total:
             text = f"{_rounded_to_error(value, total_error)} ± {total_error} {unit}".strip()
         else:

@@ -31,6 +31,7 @@ from thzstack.solvers.parameters import Role
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import WarningText, announce
 
 
@@ -260,8 +261,8 @@ def _fit_of_observations(
     correlation = estimate.budget.correlation()[0]
     return ModelFit(
         values=by_name(estimate.values[0]),
-        errors=by_name(estimate.stated_std[0]),
-        total_errors=by_name(estimate.total_std[0]),
+        errors=by_name(reported_std(estimate, estimate.stated_std)[0]),
+        total_errors=by_name(reported_std(estimate, estimate.total_std)[0]),
         signed_budget=budget_of_values(estimate.budget, list(columns.values())),
         units={name: parameters.items[column].unit for name, column in columns.items()},
         correlations={

@@ -271,3 +271,31 @@ def test_a_poor_fit_with_the_right_delay_does_not_blame_the_reference():
     fit = quietly(ideal, slab_scan(index=3.42 + 0.05j), slab(), "slab.thickness")
     assert fit.warnings
     assert "layers-too-slow" not in codes(fit)
+
+
+def test_a_value_that_nothing_holds_has_no_error(tmp_path):
+    stack = slab(400, ts.Drude(0, 0.2, background=11.7) + ts.Debye(0, 1))
+    free = {
+        "slab.background": {},
+        "slab.scattering_time_1": {},
+        "slab.relaxation_time_2": {"expr": "2 * slab.scattering_time_1"},
+    }
+    fit = quietly(ideal, SCAN, stack, free)
+    assert_found(fit, {"slab.background": 3.42**2}, 1e-3)
+    assert list(fit.errors.values())[1:] == list(fit.total_errors.values())[1:] == [np.inf] * 2
+    assert repr(fit).count("ps (not determined)") == 2
+    fit.plot()
+    fit.save(tmp_path / "fit.csv")
+    fit.save(tmp_path / "fit.json")
+    assert ts.ModelFit.load(tmp_path / "fit.json") == fit
+
+
+@pytest.mark.parametrize(
+    ("width", "after", "warned"), [(0.04, 15, False), (0.012, 15, True), (0.012, 60, False)]
+)
+def test_a_ringing_line_is_warned_of_only_if_the_scan_is_too_short_for_it(width, after, warned):
+    scan = slab_scan(index=oracle.lorentz(2.6, [(1.0, width, 0.002)]), after=after)
+    stack = slab(400, ts.Lorentz(1.0, 0.02, 0.002, background=2.6))
+    fit = quietly(ideal, scan, stack, ["slab.centre", "slab.width", "slab.strength"])
+    assert_found(fit, {"slab.width": width}, 0.1)
+    assert codes(fit) == ["line-still-rings"] * warned

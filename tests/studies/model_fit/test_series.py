@@ -225,3 +225,13 @@ def test_a_dispersion_fit_of_a_series_result_points_to_fit_model():
     for given in (result, result[1]):
         with pytest.raises(ts.InputError, match=r"keeps no traces.*fit_model"):
             ts.fit_dispersion(given, ts.Drude())
+
+
+def test_a_series_with_errors_that_nothing_bounds_is_drawn_and_saved(tmp_path):
+    stack = slab(400, ts.Drude(0, 0.2, background=11))
+    fit = modelled(stack=stack, free=["slab.background", "slab.scattering_time"])
+    assert np.isinf(fit.errors["slab.scattering_time"]).all()
+    assert not fit.valid.any()
+    fit.plot()
+    fit.save(tmp_path / "fit.json")
+    assert ts.ModelFit.load(tmp_path / "fit.json") == fit

@@ -40,6 +40,7 @@ from thzstack.studies.dispersion.substitution import FitRequest, Substitution, s
 from thzstack.studies.model_fit import is_list, shared_settings
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import announce
 
 # Enough points for the figure to draw a narrow line smoothly.
@@ -321,7 +322,7 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
     estimate = fit.estimate
     chi2 = float(estimate.chi2[0])
     values = substitution.reported(estimate, estimate.values[0])
-    errors = substitution.reported(estimate, estimate.stated_std[0])
+    errors = substitution.reported(estimate, reported_std(estimate, estimate.stated_std)[0])
     correlations = _correlations(substitution, estimate)
     codes_of_result = {warning.code for warning in result.warnings}
     of_fit = [warning for warning in fit.warnings if warning.code not in codes_of_result]
@@ -332,7 +333,7 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
     return DispersionFit(
         values=values,
         errors=errors,
-        total_errors=substitution.reported(estimate, estimate.total_std[0]),
+        total_errors=substitution.reported(estimate, reported_std(estimate, estimate.total_std)[0]),
         signed_budget=substitution.budget(estimate),
         units=substitution.units(estimate),
         correlations=correlations,

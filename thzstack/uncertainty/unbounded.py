@@ -1,0 +1,32 @@
+"""Values that neither the data nor a prior hold, and which so have no error to report.
+
+A fit adds a ridge 1 / span² to the precision of every value without a prior, to keep its matrix
+invertible. An error that comes from that ridge only repeats the span.
+"""
+
+import numpy as np
+
+from thzstack.arrays import Floats
+from thzstack.uncertainty.estimate import Estimate
+
+# An error is the ridge's if that gives over this fraction of its variance.
+_FROM_RIDGE = 0.5
+
+
+def reported_std(estimate: Estimate, std: Floats) -> Floats:
+    """Return the errors ``std`` (rows, parameters), with infinity where only a ridge bounds them.
+
+    That includes a value which trades off against an unbounded one.
+    """
+    parameters, posterior = estimate.parameters, estimate.posterior
+    fitted = parameters.fitted[: posterior.shape[-1]]  # any tied parameters follow these
+    has_no_prior = np.isinf(parameters.column("std")[fitted])
+    from_ridge = posterior**2 @ (has_no_prior / parameters.column("span")[fitted] ** 2)
+    is_unbounded = np.zeros(std.shape, bool)
+    is_unbounded[:, fitted] = from_ridge > _FROM_RIDGE * np.einsum("rii->ri", posterior)
+    # A tied value is unbounded if it follows one that is.
+    tied = parameters.fitted[fitted.size :]
+    if tied.size and is_unbounded.any():
+        follows = estimate.budget.correlation()[:, tied] ** 2 > _FROM_RIDGE
+        is_unbounded[:, tied] = (follows & is_unbounded[:, None]).any(axis=2)
+    return np.where(is_unbounded, np.inf, std)
