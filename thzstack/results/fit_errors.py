@@ -49,7 +49,7 @@ class FitErrors:
         """Each value's errors, as ``budget[name][source]``. Their squares sum to the total's.
 
         The largest source comes first. The fit of a series, and one from a file of format version
-        2, have only ``"total"``.
+        2, have only ``"total"``, and so has a value whose error is infinite.
         """
         if self._signed_budget is None:
             return {name: {"total": error} for name, error in self.total_errors.items()}
@@ -58,6 +58,8 @@ class FitErrors:
         budget = {}
         for column, name in enumerate(self.values):
             errors = {source: float(std[column]) for source, std in stds.items() if std[column]}
+            if np.isinf(self.total_errors[name]):
+                errors = {"total": np.inf}
             budget[name] = dict(sorted(errors.items(), key=lambda item: -item[1]))
         return budget
 
@@ -145,6 +147,8 @@ class FitErrors:
             for first, second in itertools.product(names, repeat=2)
         )
         value, error = function(values), np.sqrt(np.maximum(variance, 0))
+        for name in names:  # an infinite step gives no slope
+            error = np.where(np.isinf(self.total_errors[name]), np.inf, error)
         return (value, error) if np.ndim(value) else (float(value), float(error))
 
     def _correlation(self, first: str, second: str) -> float:

@@ -284,6 +284,8 @@ def test_a_value_that_nothing_holds_has_no_error(tmp_path):
     assert_found(fit, {"slab.background": 3.42**2}, 1e-3)
     assert list(fit.errors.values())[1:] == list(fit.total_errors.values())[1:] == [np.inf] * 2
     assert repr(fit).count("ps (not determined)") == 2
+    assert fit.derive("1 / slab.scattering_time_1")[1] == np.inf
+    assert fit.budget["slab.scattering_time_1"] == {"total": np.inf}
     fit.plot()
     fit.save(tmp_path / "fit.csv")
     fit.save(tmp_path / "fit.json")
