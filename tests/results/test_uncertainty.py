@@ -141,3 +141,14 @@ def test_a_series_derives_from_one_parameter_and_refuses_two():
     assert error == pytest.approx(2 * fit.values["slab.n"] * fit.total_errors["slab.n"], rel=1e-3)
     with pytest.raises(ts.InputError, match="correlation"):
         fit.derive("slab.n * slab.thickness")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [(ts.ModelFit, "model-fit"), (ts.DispersionFit, "dispersion-fit")]
+)
+def test_a_stored_fit_has_its_budget_from_version_3(kind, name):
+    old, new = (kind.load(ROOT / f"tests/stored/{name}-{version}.json") for version in (2, 3))
+    for parameter, error in new.total_errors.items():
+        assert old.budget[parameter] == {"total": old.total_errors[parameter]}
+        assert "noise" in new.budget[parameter]
+        assert np.linalg.norm(list(new.budget[parameter].values())) == pytest.approx(error)
