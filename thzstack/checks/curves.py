@@ -48,7 +48,7 @@ _REASONS_NOT_VALID = {
     "noise": ("the signal is lost in the noise", "Narrow the band, or average more scans"),
     "no root": ("no index reproduces the measurement", "Check the stack and its thicknesses"),
     "branch": (
-        "the phase's multiple of 2π is not known",
+        "the phase's multiple of 2 pi is not known",
         "Use a thinner sample, or average more scans",
     ),
     "error": (

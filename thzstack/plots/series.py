@@ -21,7 +21,7 @@ from thzstack.plots.series_axes import (
     trace_ticks,
 )
 from thzstack.results.base import SeriesBase, inside_band, part_of
-from thzstack.results.columns import Headline, readers_of
+from thzstack.results.columns import Headline, complex_curves, readers_of
 from thzstack.results.quantities import (
     POWER_RATIOS,
     QUANTITIES,
@@ -69,11 +69,10 @@ def _named_part(result: SeriesBase, quantity: str) -> Headline:
         return main_curve(result, quantity_name(name, result.stack))
     if name in _PARTS and not has_unknown_sheet(result.stack):
         return parts_of(result, _PARTS[name][0])[_PARTS[name][1]]
-    if name in ("sheet_conductance_real_s", "sheet_conductance_imag_s"):
-        stds = result.sheet_conductance_std, result.sheet_conductance_total_std
-        return Headline(name, readers[name](), *stds)
-    none = np.broadcast_to(np.nan, result.valid.shape)
-    return Headline(name, readers[name](), none, none)
+    names = "sheet_conductance_real_s", "sheet_conductance_imag_s"
+    if name in names:
+        return complex_curves(result, "sheet_conductance", names)[names.index(name)]
+    return Headline(name, readers[name]())
 
 
 def _shown_values(result: SeriesBase, part: Headline) -> tuple[Floats, str]:

@@ -3,8 +3,9 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
@@ -67,19 +68,33 @@ def data_frame(columns: Mapping[str, Any]) -> Any:
     return pandas.DataFrame({name: np.ravel(values) for name, values in columns.items()})
 
 
-class Headline(NamedTuple):
-    """One real quantity, such as n or k, with its stated and its total standard deviation."""
+@attrs.frozen(eq=False)
+class Headline:
+    """One real quantity, such as n or k, with its stated and its total standard deviation.
+
+    ``errors(total)`` computes either of those. It is called only when one is needed, since the
+    errors of a large map take much memory and are not drawn. Without it they are NaN.
+    """
 
     name: str
     values: Floats
-    std: Floats
-    total_std: Floats
+    errors: Callable[[bool], Floats] | None = None
+
+    @functools.cached_property
+    def std(self) -> Floats:
+        """The standard deviation from noise and the stated uncertainties."""
+        return self.errors(False) if self.errors else np.broadcast_to(np.nan, self.values.shape)
+
+    @functools.cached_property
+    def total_std(self) -> Floats:
+        """The standard deviation from all sources."""
+        return self.errors(True) if self.errors else self.std
 
 
 def real_curve(result: ResultBase, quantity: str) -> Headline:
     """Return a real quantity of a result, such as the absorption, with its two errors."""
-    stated, total = result.uncertainty(quantity, total=False), result.uncertainty(quantity)
-    return Headline(quantity, getattr(result, quantity), stated, total)
+    errors = functools.partial(result.uncertainty, quantity)
+    return Headline(quantity, getattr(result, quantity), errors)
 
 
 def complex_curves(
@@ -90,11 +105,13 @@ def complex_curves(
     The values and errors are multiplied by ``scale``, to change their unit.
     """
     values = scale * getattr(result, quantity)
-    real_stated, imag_stated = result.uncertainty(quantity, total=False)
-    real_total, imag_total = result.uncertainty(quantity)
     return (
-        Headline(names[0], values.real, scale * real_stated, scale * real_total),
-        Headline(names[1], values.imag, scale * imag_stated, scale * imag_total),
+        Headline(
+            names[0], values.real, lambda total: scale * result.uncertainty(quantity, total)[0]
+        ),
+        Headline(
+            names[1], values.imag, lambda total: scale * result.uncertainty(quantity, total)[1]
+        ),
     )
 
 
@@ -108,6 +125,6 @@ def headline(result: ResultBase) -> tuple[Headline, Headline]:
     if has_unknown_sheet(result.stack):
         return conductance_curves(result)
     return (
-        Headline("n", result.n, result.n_std, result.n_total_std),
-        Headline("k", result.k, result.k_std, result.k_total_std),
+        Headline("n", result.n, lambda total: result.n_total_std if total else result.n_std),
+        Headline("k", result.k, lambda total: result.k_total_std if total else result.k_std),
     )

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from thzstack.arrays import Floats
 from thzstack.errors import InputError, choice
 from thzstack.geometry import traits
 from thzstack.results.base import ResultBase, measured_transfer_of
@@ -111,16 +110,12 @@ def _measured_curves(result: ResultBase, name: str) -> tuple[Headline, Headline]
     if name != available:
         raise InputError(f"This measurement's geometry gives no {name}. Ask for {available!r}.")
 
-    def without_errors(label: str, values: Floats) -> Headline:
-        no_error = np.full(values.shape, np.nan)
-        return Headline(label, values, no_error, no_error)
-
     if name == "psi":
-        psi, delta = (without_errors(angle, getattr(result, angle)) for angle in ("psi", "delta"))
+        psi, delta = (Headline(angle, getattr(result, angle)) for angle in ("psi", "delta"))
         return psi, delta
     ratio = np.abs(transfer) ** 2
     if name == "transmittance":
-        return without_errors(name, ratio), without_errors("absorbance", -np.log10(ratio))
+        return Headline(name, ratio), Headline("absorbance", -np.log10(ratio))
     phase = np.angle(transfer)
     phase[result.valid] = np.unwrap(phase[result.valid])  # noise elsewhere would add 2π at random
-    return without_errors(name, ratio), without_errors("phase", phase)
+    return Headline(name, ratio), Headline("phase", phase)

@@ -177,7 +177,9 @@ class FindingsView:
             _draw_values(_SharedValues.of(fit, shared))
         figures = series_charts.parameter_charts(fit)
         widgets.set_class(self._draw_charts(figures, finding, fit.shape), "small", len(figures) > 2)
-        ui.label("Bars are total errors, and × is not valid. Click one to open it.").classes("aside")
+        ui.label("Bars are total errors, and × is not valid. Click one to open it.").classes(
+            "aside"
+        )
 
     def _draw_missing_model(self, finding: Finding) -> None:
         """Say that the opened trace's model is still being computed, or why there is none."""
