@@ -13,6 +13,7 @@ from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.geometry import traits
+from thzstack.instrument.instrument import largest_value
 from thzstack.preparation.offset import contradiction
 from thzstack.sample.dispersion import is_line_centre, line_width_name
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS
@@ -33,6 +34,8 @@ _MISFIT_OF_RELATIVE_TOLERANCE = 0.1
 _MISFIT_OF_ABSOLUTE_TOLERANCE = 0.2
 # A sample that reflects may return less than it should, but not this many times less.
 _MAX_REFLECTION_LOSS = 1.5
+# A freed drift explains a residual if it leaves under this fraction of it.
+_RESIDUAL_LEFT = 0.5
 # A line is cut off if its ringing keeps over this fraction of its amplitude at the scan's end.
 _STILL_RINGING = 0.05
 # The model is cut off alike, so that matters only if the width's error is over this fraction of it.
@@ -63,6 +66,19 @@ class FitResidual:
     of_effect: Floats
     is_noise: Flags
     lags: Sequence[FittedLag] = ()
+
+
+@attrs.frozen(eq=False)
+class FreedDrift:
+    """What a fit would become if its drift had no prior.
+
+    ``values`` are (rows, parameters). ``residual_left`` is each row's rms residual then, as a
+    fraction of that in the ``estimate``.
+    """
+
+    estimate: Estimate
+    values: Floats
+    residual_left: Floats
 
 
 @attrs.frozen(eq=False)
@@ -375,12 +391,17 @@ def _prior_findings(fit: FittedValues, index: int, rows: Flags, **more: Any) -> 
 
 def _prior_text(details: Details) -> str:
     """Word the warning of a fitted value that contradicts its prior."""
+    return f"{_contradiction(details)} Check the stack, or state a larger uncertainty."
+
+
+def _contradiction(details: Details) -> str:
+    """Say how far a fitted value lies from its prior, and what else can cause that."""
     difference = f"{details['difference']:.3g} {details['unit']}".strip()
     std = f"{details['prior_std']:.3g} {details['unit']}".strip()
     return (
         f"The fit needs {details['parameter']} to be {difference} off what is stated or assumed, "
         f"far beyond its uncertainty of {std}. A wrong index or a missing layer does that too, and "
-        "moves the other values. Check the stack, or state a larger uncertainty."
+        "moves the other values."
     )
 
 
@@ -432,17 +453,61 @@ def contradicted_offset(fit: FittedValues, level: float) -> Iterator[Finding]:
             yield from findings_where(rows, offset=offset, offset_std=std)
 
 
-@check("drift-needed", FittedValues, level=STRONG, text=_prior_text)
+def _how_to_free(quantity: str, size: float) -> str:
+    """Word the advice that lets a fit find a "delay" or a "gain" that is off by ``size``."""
+    std = min(abs(size), largest_value(f"{quantity}_std"))
+    return f"state Instrument({quantity}_std={std:.2g}), or name {quantity!r} in fit_model's free"
+
+
+def _freed_drift_text(details: Details) -> str:
+    """Word the warning that a drift beyond its prior would explain a fit's residual."""
+    difference = f"{details['difference']:+.3g} {details['unit']}".strip()
+    std = f"{details['prior_std']:.3g} {details['unit']}".strip()
+    return (
+        f"With {details['parameter']} {difference} off, far beyond its uncertainty of {std}, only "
+        f"{details['residual_left']:.0%} of the residual would be left. It was not let go so far, "
+        "since it would also hide a wrong model. If the scans can have drifted so much, "
+        f"{_how_to_free(details['quantity'], details['difference'])}."
+    )
+
+
+@check("drift-needed", FreedDrift, level=STRONG, explains={"drift-needed"}, text=_freed_drift_text)
+def drift_would_explain_residual(freed: FreedDrift, level: float) -> Iterator[Finding]:
+    """Find delays and gains of over ``level`` standard deviations that would halve the residual."""
+    parameters = freed.estimate.parameters
+    is_far = np.abs(parameters.pulls(freed.values)) > level
+    for index, parameter in enumerate(parameters):
+        if parameter.has_firm_prior and varies(parameter, DELAY, GAIN):
+            yield from findings_where(
+                is_far[:, index] & (freed.residual_left < _RESIDUAL_LEFT),
+                parameter=parameter.name,
+                quantity=address_of(parameter).quantity.name,
+                value=freed.values[:, index],
+                difference=freed.values[:, index] - parameter.value,
+                prior_std=parameter.std,
+                unit=parameter.unit,
+                residual_left=freed.residual_left,
+            )
+
+
+def _fitted_drift_text(details: Details) -> str:
+    """Word the warning of a fitted delay or gain that contradicts its prior."""
+    advice = _how_to_free(details["quantity"], details["difference"])
+    return f"{_contradiction(details)} Check the stack. If the drift is real, {advice}."
+
+
+@check("drift-needed", FittedValues, level=STRONG, text=_fitted_drift_text)
 def contradicted_drift(fit: FittedValues, level: float) -> Iterator[Finding]:
     """Find delays and gains of over ``level`` standard deviations, beyond what a reflection has."""
     for parameter, index, rows in _far_from_prior(fit, level):
+        quantity = address_of(parameter).quantity.name
         if not _is_drift_in_reflection(fit, parameter):
             if varies(parameter, DELAY, GAIN):
-                yield from _prior_findings(fit, index, rows)
+                yield from _prior_findings(fit, index, rows, quantity=quantity)
         elif varies(parameter, GAIN):
             factor = np.abs(1 + fit.estimate.values[:, index]) + 1e-9
             is_beyond_tilt = np.abs(np.log(factor)) > np.log(_MAX_REFLECTION_LOSS)
-            yield from _prior_findings(fit, index, rows & is_beyond_tilt)
+            yield from _prior_findings(fit, index, rows & is_beyond_tilt, quantity=quantity)
 
 
 @check("prior-contradicted", FittedValues, level=STRONG, text=_prior_text)

@@ -80,6 +80,7 @@ CHECKS: tuple[Check, ...] = (
     parameters.not_converged,
     parameters.contradicted_thickness,
     parameters.contradicted_offset,
+    parameters.drift_would_explain_residual,
     parameters.contradicted_drift,
     parameters.contradicted_prior,
     parameters.line_outside_band,

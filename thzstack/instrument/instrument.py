@@ -128,6 +128,11 @@ def _values_in(path: Path, seen: frozenset[Path]) -> dict[str, Any]:
 IDEAL = Instrument(delay_std=0, gain_std=0, convergence=0)
 
 
+def largest_value(field: str) -> float:
+    """Return the largest value that an instrument takes for a field, such as "delay_std"."""
+    return _LIMITS[field][0]
+
+
 def stated_values(instrument: Instrument) -> dict[str, float]:
     """Return the fields that differ from their defaults, by name."""
     return attrs.asdict(instrument, filter=lambda field, value: value != field.default)

@@ -25,7 +25,7 @@ SLIGHT_SPREAD = 2e-4
 _MAX_SINE_SQUARED = 0.98
 
 
-def defocus_rate(frequency: Floats, spread: float) -> Complexes:
+def defocus_rate(frequency: Floats, spread: Floats | float) -> Complexes:
     """Return the rate r, in 1/um, at which a moved focus changes the detected field.
 
     A focus that has moved by z um multiplies the field by 1 / (1 + r z), with r = i · ``spread`` ·

@@ -154,7 +154,7 @@ class Media:
     transverse: Floats
     p_polarized: bool
     horizon: float = math.inf
-    spread: float = 0.0  # the mean sin² of a converging beam
+    spread: Floats | float = 0.0  # the mean sin² of a converging beam; a column for many trials
 
     @functools.cached_property
     def one(self) -> Terms:
@@ -256,7 +256,7 @@ class Media:
         if medium.index is not None:
             single = self.through(medium, thickness, medium._extra - graded_part)
             trip = complex_exp(2 * single.log)
-            if self.spread:
+            if np.any(self.spread):
                 # The unknown moves the focus too, but that matters here only to second order.
                 rate, known_shift, unknown_thickness = self._defocus
                 known_shift = known_shift + unknown_thickness / self._front
@@ -271,7 +271,7 @@ class Media:
             distance=2 * thickness * medium._timed,
             transverse=float(self.transverse.mean()),
         )
-        if self.spread:
+        if np.any(self.spread):
             rate, known_shift, unknown_thickness = self._defocus
             filled = self._unknown_distances[medium._name]
             shift = (
@@ -371,7 +371,7 @@ class Media:
         """Return the factor by which a converging beam's defocusing multiplies the
         first arrival.
         """
-        if not self.spread:
+        if not np.any(self.spread):
             return self.one
         distances = self._unknown_distances
         if distances:

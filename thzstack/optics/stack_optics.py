@@ -91,7 +91,7 @@ class Optics:
     media: tuple[Medium, ...]
     chain: Chain
     _horizon: float = math.inf
-    _spread: float = 0.0
+    _spread: Floats | float = 0.0
 
     @property
     def thickness(self) -> float:
@@ -144,7 +144,7 @@ class Optics:
 
     def _transmitted(self, media: Media, span: float | None) -> Response:
         """Return the transmission of these media between two planes ``span`` um apart."""
-        if self._spread and not media.transverse.any():
+        if np.any(self._spread) and not media.transverse.any():
             media = attrs.evolve(media, spread=self._spread)
         waves = expand(self.chain, media)
         path = waves.path

@@ -22,6 +22,7 @@ from thzstack.experiment.changes import (
     varied_optics,
     with_unbatched_changes,
 )
+from thzstack.experiment.instrument_parameters import SPREAD
 from thzstack.geometry import traits
 from thzstack.geometry.base import responses_of
 from thzstack.geometry.reflection import OFFSET
@@ -87,6 +88,8 @@ class Forward:
     def _takes_column(self, address: Address) -> bool:
         """True if one evaluation can take many trial values of the number at this address."""
         quantity = address.quantity
+        if quantity == SPREAD:  # which the chain itself holds, unless it sets each wave's angle
+            return self.is_batched and not self.stacks.sums_plane_waves
         return quantity.is_batched and (self.is_batched or quantity.multiplies_trace)
 
     def _sum_over_beam(self, changes: Changes) -> list[Complexes]:
@@ -109,9 +112,18 @@ class Forward:
 
     def _wave_responses(self, changes: Changes) -> Iterator[tuple[PlaneWave, Response, Response]]:
         """Yield each plane wave of the beam, with the sample's and the reference's response."""
+        spreads = {
+            address: size
+            for address, size in changes.items()
+            if address.quantity == SPREAD and self._takes_column(address)
+        }
+        changes = {address: size for address, size in changes.items() if address not in spreads}
         stacks = with_unbatched_changes(self.stacks, changes)
         optics = self._stated_optics if stacks is self.stacks else self._optics(stacks)
         sample, reference = varied_optics(stacks, changes, optics)
+        if spreads:
+            spread = stacks.spread + total_change(spreads, SPREAD)
+            sample, reference = (attrs.evolve(side, spread=spread) for side in (sample, reference))
         geometry, stated_offset = traits.split_off_offset(stacks.geometry)
         if self.is_batched:
             geometry = traits.with_mirror_changed(geometry, _held_beyond_range)

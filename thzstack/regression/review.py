@@ -27,6 +27,7 @@ from thzstack.instrument.drift import Drift
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD
 from thzstack.inversion.assessment import reader_warnings
 from thzstack.preparation.offset import offset_note
+from thzstack.regression.freed_drift import with_drift_freed
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_objective import TraceObjective, passes_through
 from thzstack.sample.crystal import Uniaxial
@@ -83,7 +84,8 @@ def review_fit(
     )
     values = fitted_values(specification, estimate.with_tied())
     empty_beams = _empty_beams_taken(objectives, residual, pair)
-    warnings = warnings_by_row(run_checks(residual, values, *empty_beams))
+    freed_drift = with_drift_freed(objectives, estimate)
+    warnings = warnings_by_row(run_checks(residual, values, freed_drift, *empty_beams))
 
     # Reading the traces again is costly in an image, and a row that fits cannot be misread.
     is_doubtful = (estimate.inflation > 1) | (pair is None)

@@ -25,7 +25,7 @@ from thzstack.solvers.levenberg_marquardt import (
     residual_and_jacobian,
 )
 from thzstack.solvers.objective import Objective
-from thzstack.solvers.parameters import NOISE, prior_weight
+from thzstack.solvers.parameters import NOISE
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace
@@ -140,7 +140,7 @@ def reduced_products(
     of_fitted = vectors[:, 1 + columns.searchsorted(fitted)] * is_inside[..., None]
     of_common = vectors[:, np.r_[0, 1 + columns.searchsorted(common)]]
     pulls = parameters.pulls(values)[:, fitted]
-    weight = prior_weight(pulls)
+    weight = parameters.prior_weights(values)[:, fitted]
 
     products = gram(of_common)
     products[:, 0, 0] = cost_of(parameters, values, products[:, 0, 0])

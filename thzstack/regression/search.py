@@ -18,7 +18,7 @@ from thzstack.solvers.levenberg_marquardt import (
 )
 from thzstack.solvers.linear_step import unexplained_residual
 from thzstack.solvers.objective import Objective
-from thzstack.solvers.parameters import CONTRADICTED, Role, prior_weight
+from thzstack.solvers.parameters import CONTRADICTED, Role
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate, estimate_at, held_sources, rival_minima
 
@@ -58,12 +58,15 @@ def solve(
     more: Sequence[Callable[[Minima], Starts]] = (),
     fitter: object = None,
     held: Budget | None = None,
+    twins: Callable[[Minima], Starts] | None = None,
 ) -> Estimate:
     """Return the best minimum of each row that the starts lead to, with its errors and rivals.
 
     Each of ``more`` gives further starts for the rows whose best minimum noise does not explain. A
     ``fitter`` that is a :class:`Population`, for a single row, adds its search and lmfit's polish.
     ``held`` has the errors of the held parameters, where those are not simply their priors.
+    ``twins`` gives the starts that a symmetry makes about as good as a row's best minimum. They are
+    tried however well that fits, since they may be its rivals.
     """
     population = fitter if isinstance(fitter, Population) and objective.sets_at_once > 1 else None
     rows, values = starts
@@ -78,6 +81,10 @@ def solve(
             rows, values = further_starts(best.take(misses))
             if rows.size:
                 minima = minima.joined(levenberg_marquardt(objective, rows, values))
+    if twins:
+        rows, values = twins(minima.best())
+        if rows.size:
+            minima = minima.joined(levenberg_marquardt(objective, rows, values))
     best = minima.best()
     if not np.isfinite(best.cost).all():
         raise InputError(
@@ -204,7 +211,7 @@ def _polished(objective: Objective, start: Floats, inflation: float) -> Floats:
     import lmfit
 
     parameters, fitted = objective.parameters, objective.parameters.fitted
-    prior_strength = np.sqrt(prior_weight(parameters.pulls(start))) / parameters.column("std")
+    prior_strength = np.sqrt(parameters.prior_weights(start)) / parameters.column("std")
     first_trial = lmfit.Parameters()
     for column in fitted:
         item = parameters.items[column]

@@ -128,16 +128,33 @@ class StartTable:
             misfits[is_near & (bases == bases[rows, best, None])] = np.inf
         return np.concatenate(start_rows), np.concatenate(start_values)
 
-    def _scored_candidates(self, spectra: Complexes) -> tuple[Floats, Integers, Floats]:
+    def spread_starts(self, spectra: Complexes, max_count: int) -> Starts:
+        """Return for each measured spectrum the best start in each of up to ``max_count`` regions.
+
+        The regions divide every searched range into equal parts.
+        """
+        values, _, misfits = self._scored_candidates(spectra, len(self.values))
+        parts = int(max_count ** (1 / self.columns.size)) if self.columns.size else 1
+        searched = self.values[:, self.columns]
+        fractions = (searched - searched.min(axis=0)) / (np.ptp(searched, axis=0) + self.cell[:-2])
+        regions = (fractions * parts).astype(int) @ parts ** np.arange(self.columns.size)
+        rows, labels = np.arange(len(spectra)), np.unique(regions)
+        best = [np.where(regions == label, misfits, np.inf).argmin(axis=1) for label in labels]
+        return np.tile(rows, labels.size), np.concatenate([values[rows, one] for one in best])
+
+    def _scored_candidates(
+        self, spectra: Complexes, count: int = _SHORTLIST
+    ) -> tuple[Floats, Integers, Floats]:
         """Return each row's likeliest candidates: their values after one step, bases and misfits.
 
-        All have (rows, candidates) as their first axes.
+        All have (rows, candidates) as their first axes, with up to ``count`` in the table's order.
         """
         bins = self._frequency.size
         filtered = spectra[:, :bins] * self.model_only.weight[:, :bins]
         size = max(1, _VALUES_AT_ONCE // (self.spectra.size * _LAGS_PER_BIN))
         blocks = [
-            self._shortlist(filtered[row : row + size]) for row in range(0, len(spectra), size)
+            self._shortlist(filtered[row : row + size], count)
+            for row in range(0, len(spectra), size)
         ]
         chosen, lags = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
         misfits, steps = self._misfits_after_step(filtered, chosen, lags)
@@ -163,8 +180,8 @@ class StartTable:
             peaks = [np.abs(np.fft.fft(spectrum, lag_count)).argmax() for spectrum in normalised]
         return normalised, first_bin, lag_count, np.array(peaks)
 
-    def _shortlist(self, spectra: Complexes) -> tuple[Integers, Floats]:
-        """Return for each row the candidates that correlate best, and at which lag in ps."""
+    def _shortlist(self, spectra: Complexes, count: int) -> tuple[Integers, Floats]:
+        """Return for each row the ``count`` candidates that correlate best, with lags in ps."""
         from scipy.fft import irfft
 
         candidates, first_bin, lag_count, peaks = self._correlator
@@ -181,7 +198,7 @@ class StartTable:
             # Lags repeat with the frame's length. The true one keeps the pulse within the scan.
             lag_points = (best + peaks) % lag_count - peaks
             lags = lag_points * self.model_only.model.frame.length / lag_count
-        count = min(_SHORTLIST, len(candidates))
+        count = min(count, len(candidates))
         chosen = np.sort(np.argpartition(-scores, count - 1, axis=1)[:, :count], axis=1)
         return chosen, np.take_along_axis(lags, chosen, axis=1)
 

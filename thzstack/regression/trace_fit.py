@@ -11,18 +11,21 @@ import numpy as np
 from thzstack.arrays import Floats, Integers, squared_magnitude
 from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
+from thzstack.geometry.reflection import OFFSET
 from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.start_table import StartTable
 from thzstack.regression.starts import dispersion_starts, spectra_from_each_experiment
 from thzstack.regression.trace_objective import TraceModel, TraceObjective, passes_through
 from thzstack.roots.problem import Fitter
-from thzstack.sample.layer import SEARCHED_MULTIPLES, THICKNESS
+from thzstack.sample.graded import Graded
+from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, SEARCHED_MULTIPLES, THICKNESS
 from thzstack.sample.materials import N
 from thzstack.sample.models import BACKGROUND
-from thzstack.solvers.levenberg_marquardt import Minima
+from thzstack.solvers.declarations import Component
+from thzstack.solvers.levenberg_marquardt import Minima, levenberg_marquardt
 from thzstack.solvers.objective import total
-from thzstack.solvers.parameters import Parameters
+from thzstack.solvers.parameters import Parameters, Role
 from thzstack.traces.pair import TracePair
 from thzstack.uncertainty import catalogue as priors
 from thzstack.uncertainty.budget import Budget
@@ -37,7 +40,12 @@ _FIRST_APART = 1.0  # cells of the table between starts: a right model's minima 
 _MORE_STARTS = 8  # for each searched parameter
 _SLACK_OVER_MISFIT = 10.0  # their slack grows by so many times the fraction that is still missed
 _MORE_APART = 0.5  # a wrong model's minima may lie closer
+_SPREAD_STARTS = 25  # regions of the user's bounds, each of which gets a start
+# The fraction of the trace's energy, a tenth of its amplitude, beyond which a fit may lie in the
+# wrong minimum altogether, and gets the costliest searches.
+_LARGE_MISS = 0.01
 _ANY_PERMITTIVITY = 1.2, 16.0  # of a dielectric, where no delay measures it
+_PUMP_PARAMETERS = "conductivity", "scattering_time", "depth"
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +65,8 @@ class TraceFit:
     def of(cls, specification: FitSpecification, parameters: Parameters | None = None) -> Self:
         """Return the fit of ``parameters``; by default the user's, and all that is uncertain."""
         if parameters is None:
-            parameters = priors.with_uncertainties(specification)
+            uncertain = priors.with_uncertainties(specification)
+            parameters = priors.for_whole_traces(uncertain, specification.experiments)
         stated = parameters.clipped(parameters.column("value"))
         bases = np.vstack(
             [
@@ -110,6 +119,22 @@ class TraceFit:
                 bases = np.where(table.searches, best[0], bases)
         return tables
 
+    @functools.cached_property
+    def _over_stated_bounds(self) -> "TraceFit | None":
+        """The same fit with tables that span all the user's bounds; None if they do already."""
+        parameters = self.parameters
+        for column in parameters.having(Role.FREE):
+            item = parameters.items[column]
+            table = self.specification.tables.get(item.name, {})
+            is_bounded = {"min", "max"} <= table.keys() and np.isfinite(item.high - item.low)
+            is_searched = item.searched == (item.low, item.high)
+            # A table finds the trace's position and strength wherever they lie.
+            if is_bounded and not (is_searched or varies(item, Component.DRIFT, OFFSET)):
+                parameters = parameters.changed([column], searched=(item.low, item.high))
+        if parameters is self.parameters:
+            return None
+        return attrs.evolve(self, parameters=parameters, bases=self.bases[:1])
+
     def solve(
         self,
         objectives: Sequence[TraceObjective],
@@ -133,23 +158,65 @@ class TraceFit:
         else:
             first = rows, starts
         retries = [functools.partial(self._wider_starts, objectives)]
+        if self._over_stated_bounds:
+            retries.append(functools.partial(self._over_stated_bounds._spread_starts, objectives))
+        retries.append(functools.partial(self._starts_without_matched_echoes, objectives))
         holds_no_unknown = len(self.models) == len(self.specification.experiments)
         if holds_no_unknown and any(self.specification.models()):
             retries.append(functools.partial(self._fresh_model_starts, pair))
-        return solve(total([*objectives]), first, retries, fitter, held)
+        twins = functools.partial(_exchanged_time_constants, self.specification, self.parameters)
+        return solve(total([*objectives]), first, retries, fitter, held, twins)
 
     def _wider_starts(self, objectives: Sequence[TraceObjective], best: Minima) -> Starts:
         """Return more starts for the rows of ``best``: the worse a row fits, the wider the net."""
-        power = [squared_magnitude(part.spectrum * part.weight) for part in objectives]
-        energy = np.hstack(power).sum(axis=1)
-        missed = np.minimum(np.nan_to_num(best.chi2 / energy[best.rows], nan=1), 1)
-        slack = _FIRST_SLACK + _SLACK_OVER_MISFIT * missed
+        slack = _FIRST_SLACK + _SLACK_OVER_MISFIT * _missed_fraction(objectives, best)
         max_count = _MORE_STARTS * max(1, *(table.columns.size for table in self.tables))
         from_tables = self._table_starts(
             objectives, best.rows, max_count, slack, _MORE_APART, one_base=False
         )
         exchanged = _exchanged_round_trips(self.specification, self.parameters, best)
         return _concatenated([from_tables, *exchanged])
+
+    def _spread_starts(self, objectives: Sequence[TraceObjective], best: Minima) -> Starts:
+        """Return, for the badly fitted rows, the best start in each region of the searched ranges.
+
+        A table holds what it does not search at the stated value, such as a loss that is far off.
+        It may then rank the right region low, so every region is tried.
+        """
+        best = best.take(_missed_fraction(objectives, best) > _LARGE_MISS)
+        if not best.rows.size:
+            return best.rows, best.values
+        starts = []
+        for table, objective in zip(self.tables, objectives, strict=True):
+            indices, values = table.spread_starts(objective.spectrum[best.rows], _SPREAD_STARTS)
+            if len(self.tables) > 1:  # what only the other tables search stays as it was found
+                values = np.where(table.searches, values, best.values[indices])
+            starts.append((best.rows[indices], values))
+        return _concatenated(starts)
+
+    def _starts_without_matched_echoes(
+        self, objectives: Sequence[TraceObjective], best: Minima
+    ) -> Starts:
+        """Return the minima that badly fitted rows reach while their echoes stay as modelled.
+
+        A fitted size can silence an echo that lies in the wrong place, and a lag can hold it there.
+        """
+        echoes = [
+            column
+            for column, item in enumerate(self.parameters)
+            if varies(item, ECHO_SIZE, ECHO_LAG)
+        ]
+        lost = best.take(_missed_fraction(objectives, best) > _LARGE_MISS)
+        if not (echoes and lost.rows.size):
+            return best.rows[:0], best.values[:0]
+        rows, values = _concatenated(
+            [(lost.rows, lost.values), self._wider_starts(objectives, lost)]
+        )
+        values[:, echoes] = 0
+        unmatched = self.parameters.changed(echoes, role=Role.HELD)
+        objective = total([*objectives]).with_parameters(unmatched)
+        minima = levenberg_marquardt(objective, rows, values).best()
+        return minima.rows, minima.values
 
     def _fresh_model_starts(self, pair: TracePair | None, best: Minima) -> Starts:
         """Return starts for the rows of ``best``, with each dispersion model's terms found anew.
@@ -213,6 +280,13 @@ def _concatenated(starts: Sequence[Starts]) -> Starts:
     return np.concatenate(rows), np.concatenate(values)
 
 
+def _missed_fraction(objectives: Sequence[TraceObjective], best: Minima) -> Floats:
+    """Return the fraction of its trace's energy that each minimum misses, weighted by the noise."""
+    power = [squared_magnitude(part.spectrum * part.weight) for part in objectives]
+    energy = np.hstack(power).sum(axis=1)
+    return np.asarray(np.minimum(np.nan_to_num(best.chi2 / energy[best.rows], nan=1), 1))
+
+
 def _known_transmissions(experiments: Sequence[Experiment]) -> list[Experiment]:
     """Return the experiments that hold no unknown, and whose pulse passes through the stack."""
     return [each for each in experiments if not each.has_unknown and passes_through(each)]
@@ -268,6 +342,33 @@ def _exchanged_round_trips(
         low, high = np.array([parameters.items[column].searched for column in columns]).T
         is_near = (np.abs(twins[:, columns] - (low + high) / 2) < high - low).all(axis=1)
         yield best.rows[is_near], twins[is_near]
+
+
+def _exchanged_time_constants(
+    specification: FitSpecification, parameters: Parameters, best: Minima
+) -> Starts:
+    """Return starts like ``best``, with a pump's depth and its carriers' scattering time exchanged.
+
+    A weak change in reflection goes as σ d / ((1 − iωτ)(1 − iωT)), where T is the round trip
+    through the depth d. So it stays the same if τ and T trade places, while σ d is kept.
+    """
+    starts: list[Starts] = [(best.rows[:0], best.values[:0])]
+    free = {parameters.names[column]: column for column in parameters.having(Role.FREE)}
+    for experiment in specification.experiments:
+        stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
+        for name, position, medium in experiment.media():
+            columns = [free.get(f"{name}.{key}", -1) for key in _PUMP_PARAMETERS]
+            if not isinstance(medium, Graded) or -1 in columns or passes_through(experiment):
+                continue
+            group_index = stacks.group_indices[position.in_reference][position.medium]
+            ps_per_um = float(stacks.transit(2.0, group_index)[0])
+            conductivity, time, depth = best.values[:, columns].T
+            new_depth = np.maximum(time / ps_per_um, parameters.items[columns[2]].low)
+            twins = best.values.copy()
+            new_conductivity, new_time = conductivity * depth / new_depth, depth * ps_per_um
+            twins[:, columns] = np.c_[new_conductivity, new_time, new_depth]
+            starts.append((best.rows, twins))
+    return _concatenated(starts)
 
 
 def _round_trip_rates(specification: FitSpecification, parameters: Parameters) -> dict[int, float]:

@@ -138,8 +138,26 @@ class TraceModel:
         return self.experiment.select(parameters.changes(values))
 
     def sides(self, parameters: Parameters, values: Floats) -> Complexes:
-        """Return the factors on the two traces for each set of values, as :meth:`Forward.sides`."""
-        return self.forward.sides(self.changes(parameters, values), len(values))
+        """Return the factors on the two traces for each set of values, as :meth:`Forward.sides`.
+
+        If the model is crossed, both are scaled so that the second passes as much of the pulse as
+        it does at the stated values. Otherwise the residual would vanish with both responses, as
+        for an ellipsometer's sample that reflects nothing.
+        """
+        sides = self.forward.sides(self.changes(parameters, values), len(values))
+        if self.forward.crossed:
+            with np.errstate(all="ignore"):  # no response at all is undefined, and so no minimum
+                sides *= np.sqrt(self._stated_energy / self._passed_energy(sides[1]))[:, None]
+        return sides
+
+    def _passed_energy(self, responses: Complexes) -> Floats:
+        """Return the pulse's energy in the band after each of ``responses`` (sets, bins)."""
+        return np.asarray(squared_magnitude((responses * self.pulse)[:, self.frame.bins]).sum(1))
+
+    @functools.cached_property
+    def _stated_energy(self) -> Floats:
+        """The pulse's energy after the reference's stated response, in a crossed model."""
+        return self._passed_energy(self.forward.sides({}, 1)[1])
 
 
 def _fitted_band(
@@ -251,7 +269,13 @@ class TraceObjective(Objective):
         uncut = frame.uncut(scans) if model.cuts_sample else None
         spectrum = frame.recorded(scans) if uncut is None else frame.cut(uncut * passed)
         shares_noise = bool(model.cuts_sample and not crossed and pair.shares_noise.all())
-        weight = _residual_weight(model, pair, spectrum, passed, shares_noise)
+        if uncut is not None and traits.is_ellipsometry(model.forward.stacks.geometry):
+            # The zeros of the s response move with the fit, so those of the start get no weight of
+            # their own.
+            level = np.full_like(passed, np.sqrt(squared_magnitude(passed[frame.bins]).mean()))
+            weight = _residual_weight(model, pair, frame.cut(uncut * level), level, shares_noise)
+        else:
+            weight = _residual_weight(model, pair, spectrum, passed, shares_noise)
         signal_noise = signal_noise_variances(pair)
         if shares_noise:
             signal_noise[:, 0] = 0  # the reference's cancels

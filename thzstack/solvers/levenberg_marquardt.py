@@ -9,7 +9,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.solvers.objective import MIN_MISFIT_VALUES, Objective
-from thzstack.solvers.parameters import Parameters, prior_cost, prior_weight
+from thzstack.solvers.parameters import Parameters
 
 #: Another minimum whose cost is within this of the best cannot be ruled out.
 RIVAL_COST = 11.0
@@ -80,7 +80,7 @@ def cost_of(parameters: Parameters, values: Floats, chi2: Floats) -> Floats:
     ``values`` is (sets, parameters), and ``chi2`` and the result have one entry for each set of
     parameter values. A cost that is undefined comes out infinite.
     """
-    cost = chi2 + prior_cost(parameters.pulls(values)[:, parameters.fitted]).sum(axis=1)
+    cost = chi2 + parameters.prior_costs(values)[:, parameters.fitted].sum(axis=1)
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
@@ -243,7 +243,7 @@ def step_from(
     the mean. The step is then also tried with all priors at full weight, since the data may not
     mind where that parameter lies, and the step with the lower predicted cost is returned.
     """
-    weight = prior_weight(parameters.pulls(values)[:, parameters.fitted])
+    weight = parameters.prior_weights(values)[:, parameters.fitted]
     new, predicted = _weighted_step(parameters, values, products, damping, weight)
     has_let_go = (weight < 0.5).any(axis=1)
     if not has_let_go.any():

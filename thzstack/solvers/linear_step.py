@@ -13,7 +13,7 @@ import numpy as np
 from thzstack.arrays import Floats, Integers
 from thzstack.solvers.levenberg_marquardt import curvature_of, gram, inverse
 from thzstack.solvers.objective import Objective
-from thzstack.solvers.parameters import Parameters, Role, prior_weight
+from thzstack.solvers.parameters import Parameters, Role
 
 
 class LinearStep(NamedTuple):
@@ -35,7 +35,7 @@ def linear_step(
     ``inflation`` is each measurement's factor on the variance of the noise.
     """
     slopes, pulls = vectors[:, 1 + columns], parameters.pulls(values)[:, columns]
-    weight, inflation = prior_weight(pulls), inflation[:, None, None]
+    weight, inflation = parameters.prior_weights(values)[:, columns], inflation[:, None, None]
     covariance = inverse(curvature_of(parameters, columns, gram(slopes) / inflation, weight))
     prior_gradient = weight * pulls / parameters.column("std")[columns]
     step = -covariance @ (slopes @ vectors[:, 0, :, None] / inflation + prior_gradient[..., None])

@@ -12,7 +12,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.solvers.ties import Formula
 
-#: Standard deviations beyond which a prior is taken to be wrong, and stops pulling.
+#: Standard deviations beyond which a prior that is not firm is taken as wrong, and stops pulling.
 CONTRADICTED = 5.0
 #: A prior narrower than this fraction of its value or scale would take rounding for a misfit.
 _MIN_RELATIVE_STD = 1e-12
@@ -60,6 +60,8 @@ class Parameter:
     searched: tuple[float, float] | None = None  # where other minima may lie
     # It counts as determined while its error is under this fraction of it, or under this much.
     tolerance: tuple[float, float] = (1 / 3, 0.0)
+    # A firm prior stays Gaussian however far the data pull. Any other lets go at CONTRADICTED.
+    has_firm_prior: bool = False
 
     def __attrs_post_init__(self) -> None:
         """Widen a prior that is too narrow for double precision, such as one of 1e-200."""
@@ -193,6 +195,20 @@ class Parameters:
     def pulls(self, values: Floats) -> Floats:
         """Return by how many standard deviations each value lies from its prior's mean."""
         return np.asarray((values - self.column("value")) / self.column("std"))
+
+    @functools.cached_property
+    def has_firm_prior(self) -> Flags:
+        """Marks the parameters whose prior never lets go."""
+        return np.array([item.has_firm_prior for item in self], bool)
+
+    def prior_costs(self, values: Floats) -> Floats:
+        """Return −2 ln p of each value's prior, as (sets, parameters)."""
+        pulls = self.pulls(values)
+        return np.where(self.has_firm_prior, pulls**2, prior_cost(pulls))
+
+    def prior_weights(self, values: Floats) -> Floats:
+        """Return the probability that each value's prior holds, as (sets, parameters)."""
+        return np.where(self.has_firm_prior, 1.0, prior_weight(self.pulls(values)))
 
 
 def prior_cost(pulls: Floats) -> Floats:

@@ -16,7 +16,14 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH
-from thzstack.experiment.changes import Address, Position, layers_in, media_in, positions_varied
+from thzstack.experiment.changes import (
+    Address,
+    Position,
+    layers_in,
+    media_in,
+    positions_varied,
+    varies,
+)
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import CONVERGENCE, DELAY, GAIN, SPREAD
 from thzstack.geometry import traits
@@ -56,6 +63,9 @@ _MAX_ECHOES = 4
 _INDEX_STD = 0.05
 # Each such index costs a pass over every row, so only the thickest layers count.
 _MAX_SUSPECT_INDICES = 8
+# This scale makes the finite-difference step in a beam's mean sin² 1.5e-4, which is still slight. A
+# graded medium is integrated more finely for oblique waves, and that change swamps a finer step.
+_PLANE_WAVES_SCALE = 1.5e4
 
 
 @attrs.frozen(eq=False)
@@ -138,6 +148,30 @@ def with_uncertainties(
     if suspects:
         uncertain += _suspect_indices([one for one in experiments if not one.has_unknown], asked)
     return specification.asked.extended(uncertain)
+
+
+def for_whole_traces(parameters: Parameters, experiments: Sequence[Experiment]) -> Parameters:
+    """Return the parameters as a fit of whole traces takes them: a firm drift, and a fitted beam.
+
+    No model meets a measurement to its noise. A drift whose prior could let go would then soak up
+    whatever the model lacks, and a beam that was held would leave its effect to the free values.
+
+    There are two exceptions. A reflection's delay stands for the mirror's offset, which may be of
+    any size, so its prior does let go. A beam that is a sum of plane waves stays held, since it is
+    slow to model and has no meaning below zero.
+    """
+    for column, item in enumerate(parameters):
+        if item.role is Role.FREE:
+            continue
+        moved = [experiments[address.position.observation].stacks for address in item.moves]
+        is_reflected = any(traits.is_reflection(stacks.geometry) for stacks in moved)
+        if varies(item, GAIN) or (varies(item, DELAY) and not is_reflected):
+            parameters = parameters.changed([column], has_firm_prior=True)
+        elif varies(item, SPREAD) and any(stacks.sums_plane_waves for stacks in moved):
+            parameters = parameters.changed([column], scale=_PLANE_WAVES_SCALE)
+        elif varies(item, SPREAD):
+            parameters = parameters.changed([column], role=Role.NUISANCE, has_firm_prior=True)
+    return parameters
 
 
 def has_slow_beam(experiment: Experiment) -> bool:
@@ -393,20 +427,17 @@ def echo_prior(name: str, moves: Iterable[Address], quantity: Quantity = ECHO_SI
 def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> Iterator[Parameter]:
     """Yield a size and a lag that match each echo which comes apart from a transmitted pulse.
 
-    The echo of a layer whose thickness is free measures that, and is left as it is. An echo gets a
-    lag only if its thickness is taken as exact. That thickness then follows the lag in the list, as
-    a suspect whose derivative tells what else the lag could mean.
+    Every such echo gets a size. Its lag measures the layer's thickness, so it gets one only if that
+    is taken as exact. The thickness then follows the lag in the list, as a suspect whose derivative
+    tells what else the lag could mean.
     """
     varied = set(positions_varied(parameters.with_tied, THICKNESS))
-    free = positions_varied(
-        (one for one in parameters.with_tied if one.role is Role.FREE), THICKNESS
-    )
     for experiment in experiments:
         layers, delays = dict(experiment.layers()), round_trips(experiment)
         resolved = [
             position
             for position, delay in delays.items()
-            if PULSE_LENGTH < delay < experiment.time_for_echoes and position not in free
+            if PULSE_LENGTH < delay < experiment.time_for_echoes
         ]
         latest_first = sorted(resolved, key=lambda position: -delays[position])
         for name in list(dict.fromkeys(layers[one].name for one in latest_first))[:_MAX_ECHOES]:

@@ -25,7 +25,7 @@ from thzstack.solvers.levenberg_marquardt import (
 )
 from thzstack.solvers.linear_step import linear_step, unexplained_residual
 from thzstack.solvers.objective import Objective, finite_difference_trials
-from thzstack.solvers.parameters import NOISE, Parameter, Parameters, Role, Source, prior_weight
+from thzstack.solvers.parameters import NOISE, Parameter, Parameters, Role, Source
 from thzstack.uncertainty.budget import Budget, Shifts
 
 #: What the model misses of the data, beyond the noise.
@@ -186,7 +186,7 @@ def estimate_at(
     influence = covariance @ vectors[:, 1 + fitted] / inflation[:, None, None]
     response = np.eye(count) - influence @ vectors[:, 1:].swapaxes(1, 2)
 
-    weight = prior_weight(parameters.pulls(values))
+    weight = parameters.prior_weights(values)
     white = gram(influence)
     ridge = gram(covariance * np.sqrt(ridge_of(parameters, fitted, weight[:, fitted]))[:, None])
     noise = white + objective.extra_noise(values, best.rows, influence) + ridge

@@ -109,12 +109,13 @@ def test_layers_of_one_name_change_together():
     assert_found(gauged(scan, stack, ["coat1", "coat2"], **THROUGH), [52, 31])
 
 
-def test_a_stated_beam_is_corrected_and_an_assumed_one_is_in_the_total():
+def test_a_stated_beam_is_corrected_and_an_assumed_one_is_fitted():
     scan, stack = oracle.converging_scan([(500, 3.42)], 11, 20, noise=1e-3), coats([480], [3.42], 1)
     stated = ts.Instrument(convergence=11)
     assert_found(gauged(scan, stack, geometry=None, instrument=stated), [500], 0.1)
     assumed = quietly(gauged, scan, stack, geometry=None)
-    assert 0.3 < abs(assumed.values["coat1"] - 500) < 2 * assumed.budget["beam"]["coat1"]
+    assert abs(assumed.values["coat1"] - 500) < 2 * assumed.total_errors["coat1"] < 0.3
+    assert assumed.budget["beam"]["coat1"] > 0
 
 
 def test_the_beams_doubt_in_reflection_is_what_slanted_rays_do():

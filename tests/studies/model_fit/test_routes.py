@@ -31,7 +31,8 @@ def test_a_crystals_thickness_has_one_error_which_holds_its_azimuth():
     scan = ts.simulate(crystal(30), noise=1e-4)
     gauged = ts.fit_thicknesses(scan, crystal(30), "slab", band=BAND, instrument=IDEAL)
     total = gauged.total_errors["slab"]
-    assert ideal(scan, crystal(30), THICKNESS).total_errors[THICKNESS] == pytest.approx(total)
+    unmatched = ideal(scan, crystal(30), THICKNESS, match_echoes=False)
+    assert unmatched.total_errors[THICKNESS] == pytest.approx(total)
     # The assumed 2 degrees move the thickness by what the budget says.
     turned = quietly(ts.fit_thicknesses, scan, crystal(32), "slab", band=BAND, instrument=IDEAL)
     shift = abs(turned.values["slab"] - gauged.values["slab"])

@@ -1,0 +1,86 @@
+"""Fits of data that no model meets to the noise: the nuisance parameters, and the wider search."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+import thzstack as ts
+from tests import oracle
+from tests.helpers import IDEAL, quietly
+from tests.studies.gauging.samples import codes
+from tests.studies.model_fit.samples import assert_found, fitted, ideal, slab, slab_scan
+
+
+def drifted(scan, delay=0.0, gain=1.0):
+    sample = ts.Trace(scan.sample.time + delay, scan.sample.field * gain)
+    return ts.Measurement(scan.reference, sample)
+
+
+def drift_warnings(fit):
+    return [warning for warning in fit.warnings if warning.code == "drift-needed"]
+
+
+@pytest.mark.filterwarnings("ignore:.*load_module:DeprecationWarning")
+@pytest.mark.parametrize(
+    "task", ["water_by_debye", "a_metal_film_on_another_piece", "a_coat_within_its_bounds"]
+)
+def test_shared_task_holds(shared, task):
+    function = runpy.run_path(str(shared / "check-work"))[task]
+    figure, holds = quietly(function, np.random.default_rng(0))
+    assert holds, figure
+
+
+def test_the_beam_cancels_in_a_measured_pump_induced_change(shared):
+    folder = shared / "field/data/pumped-cdte"
+    scan = ts.read_measurement(folder / "reference.txt", folder / "change.txt", differential=True)
+    stack = ts.Stack(back=ts.Graded(ts.Unknown(), ts.Lorentz(4.2, 0.2, 3.1, background=7.1), 1.3))
+    fit = quietly(ts.fit_dispersion, scan, stack, ts.Drude(), geometry=ts.Reflection(0))
+    assert fit.total_errors["conductivity"] < 1.1 * fit.errors["conductivity"]
+
+
+def test_a_gain_that_would_explain_the_residual_is_given_and_can_be_freed():
+    """The model lacks a weak line, so the data cannot force the gain from its prior."""
+    index = oracle.lorentz(4.0, [(1.0, 0.1, 0.003)])
+    scan, stack = drifted(slab_scan(index=index), gain=0.75), slab(400, 2.0 + 0.001j)
+    free = ["slab.n", "slab.k"]
+    held = quietly(fitted, scan, stack, free)
+    (warning,) = drift_warnings(held)
+    assert warning.details["quantity"] == "gain"
+    assert warning.details["difference"] == pytest.approx(-0.25, abs=0.03)
+    assert warning.details["residual_left"] < 0.5
+    assert "Instrument(gain_std=0.2" in warning
+
+    stated = quietly(fitted, scan, stack, free, instrument=ts.Instrument(gain_std=0.25))
+    freed = quietly(fitted, scan, stack, [*free, "gain"])
+    for fit in (stated, freed):
+        assert not drift_warnings(fit)
+        assert fit.misfit < held.misfit / 2
+    assert freed.values["gain"] == pytest.approx(0.75, abs=0.03)
+
+
+def test_a_misfit_that_no_drift_explains_is_not_put_down_to_one():
+    scan = slab_scan(index=oracle.lorentz(4.0, [(1.0, 0.1, 0.02)]))
+    fit = quietly(fitted, scan, slab(400, 2.0 + 0.001j), ["slab.n", "slab.k"])
+    assert "model-misses" in codes(fit)
+    assert not drift_warnings(fit)
+
+
+@pytest.mark.parametrize("thickness", [350, 380, 420])
+def test_an_ellipsometers_sample_does_not_vanish(thickness):
+    geometry = ts.Ellipsometry(60)
+    scan = ts.simulate(slab(380, 3.42), geometry=geometry, noise=3e-3)
+    fit = ideal(scan, slab(thickness, 3.3), ["slab.n", "slab.thickness"], geometry=geometry)
+    assert_found(fit, {"slab.n": 3.42, "slab.thickness": 380}, 0.03)
+
+
+def test_a_pumps_depth_does_not_trade_places_with_its_scattering_time():
+    def pumped(conductivity, time, depth):
+        carriers = ts.Drude(conductivity, time, background=3.42**2)
+        return ts.Stack(back=ts.Graded(carriers, 3.42, depth))
+
+    setup = {"geometry": ts.Reflection(0), "reference": ts.Stack(back=3.42)}
+    scan = ts.simulate(pumped(300, 0.1, 20), noise=1e-5, **setup)
+    truth = {"back.conductivity": 300, "back.scattering_time": 0.1, "back.depth": 20}
+    fit = fitted(scan, pumped(1400, 0.45, 4.4), list(truth), instrument=IDEAL, **setup)
+    assert_found(fit, truth, 0.05)
