@@ -9,7 +9,7 @@ import numpy as np
 from thzstack.plots.figures import BLUE, FREQUENCY, LABELS, SHADE, VERMILION, panels
 from thzstack.plots.result import draw_quantity, is_pump_probe, label_estimate
 from thzstack.plots.scan import change_of, draw_enlarged, finish_traces
-from thzstack.results.base import interpolated
+from thzstack.results.base import ResultBase, interpolated
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.quantities import chosen_quantity, parts_of, replaces_material
 from thzstack.results.result import Result
@@ -42,7 +42,8 @@ def plot_dispersion(
         usual = "photoconductivity" if replaces_material(result.stack) else "conductivity"
     name = chosen_quantity(quantity, result.stack, usual)
     figure, (real, imaginary, trace, spectrum) = panels(axes, 2, 2, height=2.9)
-    shown, drawn = result, name
+    shown: ResultBase = result
+    drawn = name
     if lattice and name == "conductivity":  # as the change against the lattice
         stack = with_indices(
             result.stack,
@@ -52,12 +53,16 @@ def plot_dispersion(
         )
         shown = attrs.evolve(result, stack=stack)
         drawn = "photoconductivity"
+    if curves.points is not None:
+        shown = attrs.evolve(interpolated(shown, shown.frequency), root=curves.points)
     draw_quantity(shown, drawn, real, imaginary)
     model = attrs.evolve(interpolated(shown, curves.frequency), root=curves.root)
     for panel, part in zip((real, imaginary), parts_of(model, drawn), strict=True):
         panel.lines[-1].set_label("At each frequency")
         panel.plot(curves.frequency, part.values, "--", color=_MODEL_COLOUR, lw=0.9, label="Model")
     label_estimate(real, result)
+    if curves.points is not None:
+        real.set_title("Less the fitted drift", loc="right", fontsize="small")
     if name == "conductivity":
         real.set_ylabel(LABELS["conductivity_real"])
         imaginary.set_ylabel(LABELS["conductivity_imag"])

@@ -84,3 +84,19 @@ def test_a_pumps_depth_does_not_trade_places_with_its_scattering_time():
     truth = {"back.conductivity": 300, "back.scattering_time": 0.1, "back.depth": 20}
     fit = fitted(scan, pumped(1400, 0.45, 4.4), list(truth), instrument=IDEAL, **setup)
     assert_found(fit, truth, 0.05)
+
+
+@pytest.mark.parametrize("geometry", [ts.Transmission(), ts.Reflection(20, mirror=True)])
+def test_a_fitted_curve_goes_through_the_plotted_points(geometry, tmp_path):
+    stack = slab(30, ts.Unknown())
+    scan = ts.simulate(
+        stack, ts.Lorentz(1.2, 0.3, 0.2, background=4), geometry=geometry, noise=1e-5
+    )
+    scan = drifted(scan, delay=0.02, gain=1.02)
+    fit = quietly(ts.fit_dispersion, scan, stack, ts.Lorentz(), (0.3, 2), geometry=geometry)
+    fit.save(tmp_path / "fit.json")
+    figure = ts.DispersionFit.load(tmp_path / "fit.json").plot()
+    lines = {line.get_label(): line.get_xydata().T for line in figure.axes[0].lines}
+    frequency, n = lines["At each frequency"]
+    assert n == pytest.approx(fit.material.index(frequency).real, abs=0.01)
+    assert np.median(np.abs(fit.result.n - n)) > 0.02

@@ -36,6 +36,7 @@ from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
 from thzstack.solvers.objective import Objective
+from thzstack.studies.dispersion.points import roots_without_nuisances
 from thzstack.studies.dispersion.substitution import FitRequest, Substitution, substituted
 from thzstack.studies.model_fit import is_list, shared_settings
 from thzstack.traces.measurement import Measurement, pair_of
@@ -374,12 +375,13 @@ def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) 
         residual = whitened * np.sqrt(frame.length / frame.duration)
         model, sample = fit.modelled[0], result.scan.sample
         trace = np.array([model.time, sample.field[: model.time.size] - model.field])
+        points = roots_without_nuisances(fit, result, substitution.root(estimate, result.frequency))
     else:
-        frequency, trace = result.frequency[result.valid], None
+        frequency, trace, points = result.frequency[result.valid], None, None
         residual = _deviations(result, substitution.root(estimate, frequency))
     evenly_spaced = np.linspace(result.frequency[0], result.frequency[-1], _CURVE_POINTS)
     fine = np.union1d(result.frequency, evenly_spaced)
-    return ModelCurves(fine, substitution.root(estimate, fine), frequency, residual, trace)
+    return ModelCurves(fine, substitution.root(estimate, fine), frequency, residual, trace, points)
 
 
 def _lmfit_report(

@@ -1,0 +1,69 @@
+"""The points of a dispersion fit's figure: the answer at each frequency, less the fit's nuisances.
+
+A fit puts part of a trace down to drift, the beam and other layers' thicknesses. An extraction puts
+all that down to the unknown. For a thin film, the fitted curve would then lie beside the points.
+"""
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes
+from thzstack.errors import InputError
+from thzstack.experiment.changes import total_change, varies
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.geometry import traits
+from thzstack.inversion.single import result_of
+from thzstack.preparation.stages import prepare_scan
+from thzstack.regression.single import FinishedFit
+from thzstack.regression.starts import on_likely_branches
+from thzstack.results.base import root_of
+from thzstack.results.result import Result
+from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.solvers.declarations import Component
+from thzstack.solvers.parameters import Role
+from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.trace import Trace
+
+
+def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) -> Complexes | None:
+    """Return the result's roots, extracted again from a trace that is rid of the fit's nuisances.
+
+    ``model`` is the fitted model's root at the result's frequencies, which chooses the branch where
+    the phase does not. None means that the result's own roots stand: nothing was taken out, or the
+    trace is a pump-induced change, which has no drift.
+    """
+    (objective,) = fit.objectives
+    nuisances = objective.parameters.having(Role.NUISANCE)
+    if not nuisances.size or pair_of(result.scan).differential.any():
+        return None
+    geometry = result.settings.geometry
+    if traits.is_reflection(geometry):  # the fit has found the offset, so it is not sought again
+        geometry = attrs.evolve(geometry, offset=traits.offset_um(geometry), align=False)
+    settings = attrs.evolve(result.settings, geometry=geometry, fitter=NewtonFitter())
+    try:
+        scan = Measurement(result.scan.reference, _trace_without_nuisances(fit, result.scan.sample))
+        prepared = prepare_scan(scan, result.stack, settings)
+        branches = [root_of(result_of(scan, each)) for each in on_likely_branches(prepared)]
+    except InputError:  # the fit itself stands, and only its figure is the poorer
+        return None
+    return min(branches, key=lambda root: np.median(np.nan_to_num(abs(root - model), nan=np.inf)))
+
+
+def _trace_without_nuisances(fit: FinishedFit, sample: Trace) -> Trace:
+    """Return the sample's trace as it would be with every nuisance parameter at its stated value.
+
+    The delay and the gain are undone exactly. What the others add to the modelled trace is
+    subtracted, so the trace ends where the model does.
+    """
+    (objective,) = fit.objectives
+    parameters = objective.parameters
+    fitted = fit.estimate.values[0, : len(parameters)]
+    is_reset = [
+        item.role is Role.NUISANCE and not varies(item, Component.DRIFT) for item in parameters
+    ]
+    stated = np.where(is_reset, parameters.column("value"), fitted)
+    with_nuisances, without = (objective.modelled(values, sample) for values in (fitted, stated))
+    field = sample.field[: without.time.size] - (with_nuisances.field - without.field)
+    changes = parameters.changes(fitted[None])
+    delay, gain = total_change(changes, DELAY), 1 + total_change(changes, GAIN)
+    return Trace(without.time - delay, field / gain)
