@@ -155,9 +155,11 @@ def test_a_known_layers_thickness_is_one_by_both_routes(thickness, misstated, se
     stack = ts.Stack([ts.Layer("slab", thickness * misstated, 3.42)])
     gauged, fit = (
         ts.fit_thicknesses(scan, stack, ["slab"]),
-        ts.fit_model(scan, stack, "slab.thickness"),
+        ts.fit_model(scan, stack, "slab.thickness", match_echoes=False),  # as gauging has it
     )
     error = gauged.total_errors["slab"]
+    matched = ts.fit_model(scan, stack, "slab.thickness")
+    assert matched.values["slab.thickness"] == pytest.approx(gauged.values["slab"], abs=error)
     assert fit.values["slab.thickness"] == pytest.approx(gauged.values["slab"], abs=0.1 * error)
     assert fit.total_errors["slab.thickness"] == pytest.approx(error, rel=0.05)
     assert codes(fit.warnings) == codes(gauged.warnings)

@@ -40,7 +40,7 @@ from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.crystal import AXIS, rays_of, splits_pulse
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS, THINNEST, Layer
 from thzstack.sample.material_errors import PUBLISHED_K, PUBLISHED_N, named_in
-from thzstack.sample.materials import INDEX_ERROR, Material
+from thzstack.sample.materials import INDEX_ERROR, Material, N
 from thzstack.sample.resizing import LayerKey, slab_keys
 from thzstack.significance import PLAUSIBLE
 from thzstack.solvers.declarations import Component, Quantity
@@ -427,17 +427,20 @@ def echo_prior(name: str, moves: Iterable[Address], quantity: Quantity = ECHO_SI
 def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> Iterator[Parameter]:
     """Yield a size and a lag that match each echo which comes apart from a transmitted pulse.
 
-    Every such echo gets a size. Its lag measures the layer's thickness, so it gets one only if that
-    is taken as exact. The thickness then follows the lag in the list, as a suspect whose derivative
-    tells what else the lag could mean.
+    The lag measures the layer's thickness, so an echo gets one only if that is taken as exact. The
+    thickness then follows the lag in the list, as a suspect whose derivative tells what else the
+    lag could mean. The size tells n from d, so an echo is left as it is if both are sought.
     """
     varied = set(positions_varied(parameters.with_tied, THICKNESS))
+    sought = [one for one in parameters.with_tied if one.role is Role.FREE]
+    free_media = {one.whole_medium for one in positions_varied(sought, N)}
+    both_sought = free_media.intersection(positions_varied(sought, THICKNESS))
     for experiment in experiments:
         layers, delays = dict(experiment.layers()), round_trips(experiment)
         resolved = [
             position
             for position, delay in delays.items()
-            if PULSE_LENGTH < delay < experiment.time_for_echoes
+            if PULSE_LENGTH < delay < experiment.time_for_echoes and position not in both_sought
         ]
         latest_first = sorted(resolved, key=lambda position: -delays[position])
         for name in list(dict.fromkeys(layers[one].name for one in latest_first))[:_MAX_ECHOES]:
