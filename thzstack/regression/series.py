@@ -85,7 +85,9 @@ def fit_series(
         else:
             findings = passes.run(unknown_fitter, unknown_fitter.blank(mapped.count))
     else:
-        trace_fit, separate = _with_warm_starts(TraceFit.of(specification), mapped, shared)
+        trace_fit, separate = _with_warm_starts(
+            TraceFit.of(specification).with_unseen_beam_held(), mapped, shared
+        )
         specification = trace_fit.specification
         parameters = Parameters(trace_fit.parameters.with_tied)
         findings, of_shared = _fit_known_stack(trace_fit, mapped, shared, separate, codes or {})

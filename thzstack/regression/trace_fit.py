@@ -11,6 +11,7 @@ import numpy as np
 from thzstack.arrays import Floats, Integers, squared_magnitude
 from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.instrument_parameters import SPREAD
 from thzstack.geometry.reflection import OFFSET
 from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
@@ -22,6 +23,7 @@ from thzstack.sample.graded import Graded
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, SEARCHED_MULTIPLES, THICKNESS
 from thzstack.sample.materials import N
 from thzstack.sample.models import BACKGROUND
+from thzstack.significance import PLAUSIBLE
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import Minima, levenberg_marquardt
 from thzstack.solvers.objective import total
@@ -100,6 +102,26 @@ class TraceFit:
         )
         return attrs.evolve(self, specification=specification, models=models)
 
+    @property
+    def _fitted_beams(self) -> list[int]:
+        """The indices of the beams that are fitted as nuisance parameters."""
+        nuisances = self.parameters.having(Role.NUISANCE)
+        return [column for column in nuisances if varies(self.parameters.items[column], SPREAD)]
+
+    def with_unseen_beam_held(self) -> Self:
+        """Return the fit with its beam held, unless the experiment's own trace shows a beam.
+
+        This is for a series, whose rows share one beam. Fitting that in each doubles the time, and
+        a beam that the typical trace does not show is carried to the errors well enough.
+        """
+        beams = self._fitted_beams
+        if not beams:
+            return self
+        estimate = self.solve(self.objectives())
+        if (np.abs(estimate.values[0, beams]) > PLAUSIBLE * estimate.total_std[0, beams]).any():
+            return self
+        return attrs.evolve(self, parameters=self.parameters.changed(beams, role=Role.HELD))
+
     def objectives(self, pair: TracePair | None = None) -> list[TraceObjective]:
         """Return an objective for each model. ``pair`` gives other traces to a fit of just one."""
         return [
@@ -155,6 +177,7 @@ class TraceFit:
             first = self._table_starts(
                 objectives, rows, _FIRST_STARTS, slack, _FIRST_APART, one_base=is_series
             )
+            first = self._descended_without_beam(objectives, first)
         else:
             first = rows, starts
         retries = [functools.partial(self._wider_starts, objectives)]
@@ -166,6 +189,22 @@ class TraceFit:
             retries.append(functools.partial(self._fresh_model_starts, pair))
         twins = functools.partial(_exchanged_time_constants, self.specification, self.parameters)
         return solve(total([*objectives]), first, retries, fitter, held, twins)
+
+    def _descended_without_beam(
+        self, objectives: Sequence[TraceObjective], starts: Starts
+    ) -> Starts:
+        """Return the starts after a descent in which a fitted beam stays at its stated value.
+
+        The beam, the delay and an index lie along a curved valley. A first step from afar would
+        throw them far along it, and the way back is slow.
+        """
+        beams = self._fitted_beams
+        if not beams:
+            return starts
+        rows, values = starts
+        values[:, beams] = 0
+        held = self.parameters.changed(beams, role=Role.HELD)
+        return rows, levenberg_marquardt(total([*objectives]).with_parameters(held), *starts).values
 
     def _wider_starts(self, objectives: Sequence[TraceObjective], best: Minima) -> Starts:
         """Return more starts for the rows of ``best``: the worse a row fits, the wider the net."""
