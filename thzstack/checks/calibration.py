@@ -35,7 +35,11 @@ class FittedBeam:
     "thickness and index, and give thickness_std.",
 )
 def sample_contradicts_description(beam: FittedBeam, level: float) -> Iterator[Finding]:
-    """Find a fit that needs a stated value to be off, or a negative mean sin², beyond ``level``."""
+    """Find a beam calibration that cannot make the sample fit its stated description.
+
+    Either the fit had to move the delay, a thickness or an index by over ``level`` standard
+    deviations, or it gave the beam's angle a mean sin² that is negative by as many.
+    """
     is_negative = beam.spread < -level * beam.spread_std - _NEGLIGIBLE_SPREAD
     if beam.largest_pull > level or is_negative:
         yield Finding(0, attrs.asdict(beam))
@@ -49,6 +53,10 @@ def sample_contradicts_description(beam: FittedBeam, level: float) -> Iterator[F
     "record its echo, or measure its thickness better.",
 )
 def vague_beam(beam: FittedBeam, level: float) -> Iterator[Finding]:
-    """Find a beam whose error is over the fraction ``level`` of itself and of the assumed one."""
+    """Find a beam calibration that is too uncertain to be of use.
+
+    The standard deviation of the beam's mean sin² is then over the fraction ``level`` both of its
+    value and of the uncertainty that is assumed without a calibration.
+    """
     if beam.spread_std > level * max(ASSUMED_SPREAD_STD, beam.spread):
         yield Finding(0, {"spread": beam.spread, "spread_std": beam.spread_std})

@@ -46,9 +46,11 @@ _MIN_POINTS = 8
     "the change or of the sample's trace, the stack, and any mirror's offset.",
 )
 def index_falls_without_loss(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find transparent curves in reflection whose d ln n / d ln f is mostly under ``level``.
+    """Find indices from reflection that fall with frequency where there is no loss.
 
-    Bode's relation gives d ln|ñ| / d ln f ≈ −(2/π) arg ñ, while a layer's false root falls as 1/f.
+    No material does that: Bode's relation gives d ln|ñ| / d ln f ≈ −(2/π) arg ñ, while a layer's
+    false solution falls as 1/f. A curve fails if it is transparent with d ln n / d ln f under
+    ``level`` at most of its valid points.
     """
     is_index = assessment.is_physical and not assessment.is_sheet.any()
     if not is_index or assessment.prepared.stacks.through_unknown:
@@ -117,7 +119,10 @@ def _power_law_exponent(frequency: Floats, values: Floats) -> float:
     "holder, or use a thinner sample.",
 )
 def signal_comes_too_soon(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find transmitted signals of which over the fraction ``level`` outruns the index found."""
+    """Find transmitted signals that arrive sooner than the extracted index allows.
+
+    A signal fails if over the fraction ``level`` of its energy does so, as with stray light.
+    """
     pair, stacks = assessment.prepared.pair, assessment.prepared.stacks
     is_index = assessment.is_physical and not assessment.is_sheet.any()
     if not is_index or not stacks.through_unknown or stacks.splits_pulse:
@@ -136,7 +141,10 @@ def signal_comes_too_soon(assessment: Assessment, level: float) -> Iterator[Find
 
 
 def _energy_fraction_between(assessment: Assessment, row: int, start: Floats, stop: float) -> float:
-    """Return the fraction of a row's impulse response, in its valid band, between two delays."""
+    """Return the fraction of the impulse response's energy between two delays in ps.
+
+    The response is that of the measurement numbered ``row``, within its band of valid points.
+    """
     pair = assessment.prepared.pair
     low, high = assessment.frequency[assessment.valid[row]][[0, -1]]
     inside = (low <= pair.frequency) & (pair.frequency <= high)

@@ -80,19 +80,25 @@ def check(
     explains: Container[str] = (),
     last_resort: bool = False,
 ) -> Callable[[Statistic], Check]:
-    """Return a decorator that turns a statistic into a :class:`Check` with these attributes."""
+    """Return a decorator that makes a :class:`Check` of a function that yields failures.
+
+    The arguments become that check's attributes.
+    """
     return lambda statistic: Check(
         code, subject, statistic, level, text, voids, explains, last_resort
     )
 
 
 def failing_rows(fails: Flags | np.bool_) -> list[int]:
-    """Return the numbers of the rows that are marked."""
+    """Return the positions at which ``fails`` is True, as plain integers."""
     return [int(row) for row in np.flatnonzero(fails)]
 
 
 def findings_where(fails: Flags, **details: Any) -> Iterator[Finding]:
-    """Yield a finding for each marked row. A detail that is an array has one value for each row."""
+    """Yield a finding, with these details, for each trace or curve that ``fails`` marks.
+
+    A detail that is an array has one value for each of them.
+    """
     for row in failing_rows(fails):
         details_of_row = {
             name: value[row % value.size] if isinstance(value, np.ndarray) else value
@@ -108,7 +114,11 @@ def frequency_details(frequency: Floats, marked: Flags) -> dict[str, Any]:
 
 
 def frequency_phrase(details: Details) -> str:
-    """Return :func:`frequency_details` in words. A template writes ``{frequencies}`` for it."""
+    """Return some frequencies in words, such as "5 frequencies from 0.2 to 1 THz".
+
+    ``details`` comes from :func:`frequency_details`. A warning's template writes ``{frequencies}``
+    for this phrase.
+    """
     if details["points"] == 1:
         return f"{details['low']:.3g} THz"
     return f"{details['points']} frequencies from {details['low']:.3g} to {details['high']:.3g} THz"

@@ -83,7 +83,11 @@ _ASSUMED_SOURCES = {
     "averaging, or compare branches with PhaseBranchExplorer.",
 )
 def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find curves with ``level`` resolved frequencies that are strong but on an unsure branch."""
+    """Find index curves with a strong signal where the phase's multiple of 2π is unsure.
+
+    A curve fails if that is so at ``level`` or more independent frequencies, or at every frequency
+    above the noise.
+    """
     unsure = curves.above_noise & curves.branch_unsure
     if not unsure.any():
         return
@@ -103,7 +107,10 @@ def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
     "the stack, its thicknesses and the model.",
 )
 def missing_roots(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find curves that lack a root at over the fraction ``level`` of the points above the noise."""
+    """Find index curves with many points at which no index reproduces the measurement.
+
+    Many is over the fraction ``level`` of the points above the noise.
+    """
     unsolved = curves.above_noise & ~curves.solved
     for row in failing_rows(unsolved.sum(axis=1) > level * curves.above_noise.sum(axis=1)):
         yield Finding(row, frequency_details(curves.frequency, unsolved[row]))
@@ -119,10 +126,11 @@ def missing_roots(curves: Curves, level: float) -> Iterator[Finding]:
     "PhaseBranchExplorer.",
 )
 def jumps_between_branches(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find steps of over ``level`` times the branch spacing, where only an echo counts branches.
+    """Find jumps of the index between 2π branches, where only an echo tells those apart.
 
-    A jump shows that no one branch fits. In a curve that jumps again and again, the short stretches
-    are voided, since nothing tells their branch.
+    A jump is a step of over ``level`` times the branch spacing, and shows that no one branch fits.
+    In a curve that jumps again and again, the short stretches are marked as not valid, since
+    nothing tells their branch.
     """
     if np.isinf(curves.echo_spacing).all():
         return
@@ -139,9 +147,10 @@ def jumps_between_branches(curves: Curves, level: float) -> Iterator[Finding]:
 
 
 def _short_stretches(jumps: Flags, sharp: Flags) -> Flags:
-    """Mark the points of one curve that lie in a short stretch between jumps.
+    """Mark the points of one index curve that lie in a short stretch between ``jumps``.
 
-    A stretch's length counts only the roots that are ``sharp`` enough to have shown a jump.
+    A stretch's length counts only the points marked ``sharp``, which are precise enough to have
+    shown a jump.
     """
     stretch = np.r_[0, jumps.cumsum()]
     return np.asarray(np.bincount(stretch, sharp)[stretch] <= _SHORT_STRETCH * sharp.sum())
@@ -156,7 +165,11 @@ def _short_stretches(jumps: Flags, sharp: Flags) -> Flags:
     "check the mirror's offset and the polarization.",
 )
 def negative_loss(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find curves whose k is widely below zero, by ``level`` total errors and more than drift."""
+    """Find index curves whose k is clearly negative at many points, which would be gain.
+
+    There k must lie below zero by over ``level`` total standard deviations, and by more than a
+    drift between the scans explains.
+    """
     allowed_count = MAX_GAIN_FRACTION * curves.trusted.sum(axis=1)
     negative = curves.trusted & (-curves.root.imag > level * curves.total.imag_std)
     if not (negative.sum(axis=1) > allowed_count).any():
@@ -210,7 +223,11 @@ def _assumed_text(details: Details) -> str:
 
 @check("assumed-doubt", Curves, level=_MAX_ASSUMED_FRACTION, text=_assumed_text)
 def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find curves that the assumed uncertainties would move by over the fraction ``level``."""
+    """Find index curves whose error from assumed uncertainties is large.
+
+    Those are the ones that the user did not state, such as the usual drift. A curve fails if they
+    would typically move it by over the fraction ``level``.
+    """
     assumed = curves.budget.assumed.only(*_ASSUMED_SOURCES, "material")
     if not assumed.parts:
         return

@@ -40,7 +40,10 @@ _MIN_THICKNESS_ERROR = 0.05
 
 
 def echo_details(echo: ExplainedEcho, row: int) -> dict[str, Any]:
-    """Return what was observed of a matched echo in one row: its layer, its lag and its size."""
+    """Return an echo's layer, and its fitted lag in ps and size relative to the model.
+
+    They are those of the measurement numbered ``row``, as the details of a warning or a note.
+    """
     return {
         "layer": echo.layer.name,
         "lag": echo.mismatch.lag[row],
@@ -50,7 +53,10 @@ def echo_details(echo: ExplainedEcho, row: int) -> dict[str, Any]:
 
 
 def echo_phrase(details: Details) -> str:
-    """Return :func:`echo_details` in words that follow "Each echo"."""
+    """Return an echo's lag and size in words that follow "Each echo".
+
+    ``details`` comes from :func:`echo_details`.
+    """
     lag = details["lag"]
     against = "the reference's" if details["against_reference"] else "the model's"
     return (
@@ -78,7 +84,10 @@ def _mismatch_text(details: Details) -> str:
 
 @check("echo-mismatch", Assessment, level=SIGNIFICANT, text=_mismatch_text)
 def mismatched_echo(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find matched echoes that lag by over ``level`` standard deviations, or have an odd size."""
+    """Find echoes whose fitted delay or size differs implausibly from the model's.
+
+    A delay is implausible if it is out by over ``level`` standard deviations.
+    """
     prepared = assessment.prepared
     echoes = explain_echoes(prepared)
     if not echoes:
@@ -105,7 +114,11 @@ def mismatched_echo(assessment: Assessment, level: float) -> Iterator[Finding]:
 
 
 def ripple_details(prepared: PreparedScan, delay: float, row: int) -> dict[str, Any]:
-    """Return the period of a pulse's ripple, and the ``layer`` whose echo has that delay if any."""
+    """Return the period in THz of the ripple that a pulse at ``delay`` ps gives the index.
+
+    The result is a warning's details. It also has the delay, and names under "layer" any layer
+    whose echo has about that delay in the measurement numbered ``row``.
+    """
     details: dict[str, Any] = {"delay": delay, "period": 1 / abs(delay)}
     round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
     differences = [abs(trip[row % trip.size] / abs(delay) - 1) for trip in round_trips]
@@ -115,7 +128,10 @@ def ripple_details(prepared: PreparedScan, delay: float, row: int) -> dict[str, 
 
 
 def ripple_phrase(details: Details) -> str:
-    """Return :func:`ripple_details` in words that begin a sentence."""
+    """Return a ripple's period and likely source in words that begin a sentence.
+
+    ``details`` comes from :func:`ripple_details`.
+    """
     ripple = f"n ripples with a period of {details['period']:.3g} THz"
     if "layer" in details:
         return f"{ripple}, that of the echo in layer {details['layer']!r}"
@@ -139,7 +155,10 @@ def _ripple_text(details: Details) -> str:
 
 @check("ripple", Assessment, level=DISTINCT_PULSE, text=_ripple_text)
 def unexplained_pulse(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find roots that ripple by over ``level`` in ln TF, and by more than their errors excuse."""
+    """Find indices whose regular ripple shows a pulse that the model lacks or misplaces.
+
+    The ripple must exceed ``level`` in ln TF, and be more than the index's errors excuse.
+    """
     prepared, pulses = assessment.prepared, assessment.stray_pulses
     excused = _RIPPLE_OVER_ERROR if prepared.model.passes_through else _RIPPLE_OVER_ERROR_BY_ECHO
     for row in failing_rows((pulses.size > level) & (pulses.over_error > excused)):
@@ -215,7 +234,10 @@ class FreedThickness:
     "whole. Use that value, or measure the layer again.",
 )
 def wrong_thickness(freed: FreedThickness, level: float) -> Iterator[Finding]:
-    """Find a thickness that explains a ripple, ``level`` standard deviations from the stated."""
+    """Find a stated thickness that is wrong, since another explains the index's ripple.
+
+    The fitted one must lie over ``level`` standard deviations from it.
+    """
     stated = freed.layer.thickness
     allowed = max(
         (_MIN_THICKNESS_ERROR + freed.spread) * stated,
@@ -248,6 +270,9 @@ class FreedGap:
     "press the two together.",
 )
 def missing_gap(gap: FreedGap, level: float) -> Iterator[Finding]:
-    """Find a gap that divides the misfit by over ``level``."""
+    """Find a gap between two layers that the stack lacks.
+
+    Adding it must divide the misfit by over ``level``.
+    """
     if gap.misfit_ratio < 1 / level:
         yield Finding(0, {"thickness": gap.thickness, "before": gap.before, "after": gap.after})

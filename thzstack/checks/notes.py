@@ -79,7 +79,11 @@ def _phase_notes(prepared: PreparedScan) -> Iterator[str]:
 
 
 def _echo_notes(prepared: PreparedScan) -> Iterator[str]:
-    """Say which echoes were matched and what could cause their lags, or why one was not."""
+    """Yield a note on each echo whose delay and size were fitted, with likely causes.
+
+    Another note says if an echo was left as modelled, because its ripple looks like absorption
+    lines.
+    """
     for echo in explain_echoes(prepared):
         whose = " of the reference" if echo.mismatch.mode.tags[0].in_reference else ""
         yield (
@@ -94,7 +98,10 @@ def _echo_notes(prepared: PreparedScan) -> Iterator[str]:
 
 
 def _causes_of_lag(prepared: PreparedScan, echo: ExplainedEcho) -> str:
-    """Return a sentence with the thickness, the drift and the beam that would each give a lag."""
+    """Return a sentence that lists what could make an echo as late or early as it is.
+
+    It gives the thickness, the drift and the beam's convergence that would each do so alone.
+    """
     lag = float(echo.mismatch.lag[0])
     extra = lag / float(echo.lag_per_um[0])
     thickness = echo.layer.thickness + extra
@@ -114,7 +121,11 @@ def _causes_of_lag(prepared: PreparedScan, echo: ExplainedEcho) -> str:
 
 
 def _instrument_notes(prepared: PreparedScan) -> Iterator[str]:
-    """Tell of drift among repeats, a change of humidity, a ragged low end and the beam."""
+    """Yield notes on the instrument's effects that were seen or left uncorrected.
+
+    They are drift among repeated scans, a change of humidity, ragged low frequencies, and a
+    converging beam that the model cannot correct for.
+    """
     sides = {"reference": prepared.pair.reference, "sample": prepared.pair.sample}
     for name, side in sides.items():
         drift = side.scans.drift

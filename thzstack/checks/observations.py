@@ -45,7 +45,10 @@ class Disagreement:
 
 
 def difference_phrase(fraction: float, chi_square: float) -> str:
-    """Return in words by how much observations differ: in percent, and in units of their noise."""
+    """Return in words by how much measurements differ: in percent, and over their noise.
+
+    ``fraction`` is their relative difference, and ``chi_square`` its reduced χ².
+    """
     percent = float(f"{100 * fraction:.2g}")
     return f"{percent:g} %, which is {np.sqrt(chi_square):.1f} times their noise"
 
@@ -84,7 +87,11 @@ def _disagreement_text(details: Details) -> str:
 
 @check("observations-disagree", Disagreement, text=_disagreement_text)
 def disagreement(subject: Disagreement) -> Iterator[Finding]:
-    """Report a disagreement. Its test takes refits, and is in ``regression/agreement.py``."""
+    """Yield the finding that the measurements of a joint fit disagree.
+
+    It always does: the test that decides this needs further fits, and has been made by
+    ``regression/agreement.py``.
+    """
     yield Finding(0, attrs.asdict(subject, recurse=False))
 
 
@@ -110,7 +117,10 @@ MOVED_PHASE_TEXT = (
     text=MOVED_PHASE_TEXT + " Alone it seemed sure of another branch, so check the thicknesses.",
 )
 def sure_phase_was_moved(phase: MovedPhase, level: float) -> Iterator[Finding]:
-    """Find a run of ``level`` frequencies at which the others overruled a phase that was sure."""
+    """Find a phase that a joint fit moved by a multiple of 2π, although it seemed sure.
+
+    The other measurements must have overruled it at ``level`` or more frequencies in a row.
+    """
     if (np.diff(true_runs(phase.moved & phase.sure)) >= level).any():
         details = frequency_details(phase.frequency, phase.moved)
         yield Finding(0, {"observation": phase.observation, **details})

@@ -113,16 +113,22 @@ class FittedValues:
 
     @functools.cached_property
     def is_undetermined(self) -> Flags:
-        """Marks the values, as (rows, parameters), whose error exceeds their tolerance."""
+        """Marks the fitted values that the data do not determine, as (traces, parameters).
+
+        Their error exceeds their tolerance, or they cannot be told from other parameters.
+        """
         too_wide = ~(self.estimate.fitted_std <= _tolerances(self.estimate))
         return np.asarray(too_wide | (self.estimate.collinear & self.is_free))
 
     def experiment_of(self, parameter: Parameter) -> Experiment:
-        """Return the first measurement that a parameter moves."""
+        """Return the first measurement whose model depends on a parameter."""
         return self.experiments[address_of(parameter).position.observation]
 
     def listed(self, numbers: Floats, chosen: Flags) -> list[tuple[str, float, str]]:
-        """Return the name, the number and the unit of each chosen parameter."""
+        """Return (name, number, unit) for each parameter that ``chosen`` marks.
+
+        ``numbers`` has one for every parameter, such as its value or its error.
+        """
         return [
             (self.parameters[index].name, numbers[index], self.parameters[index].unit)
             for index in np.flatnonzero(chosen).tolist()
@@ -130,7 +136,11 @@ class FittedValues:
 
 
 def _tolerances(estimate: Estimate, relative: float = 1.0, absolute: float = 1.0) -> Floats:
-    """Return the error within which each free value is determined, scaled by the two factors."""
+    """Return the largest error at which each fitted value still counts as determined.
+
+    It is the larger of the parameter's relative tolerance times ``relative`` and its absolute one
+    times ``absolute``, and is infinite for a parameter that is not free.
+    """
     fractions, floors = np.transpose(
         [one.tolerance if one.role is Role.FREE else (0, np.inf) for one in estimate.parameters]
     )
@@ -150,7 +160,7 @@ def _list_phrase(values: Sequence[tuple[str, float, str]], sign: str) -> str:
     "Check the file and the window, or average more scans.",
 )
 def trace_is_all_noise(residual: FitResidual) -> Iterator[Finding]:
-    """Find the rows whose sample trace holds no pulse."""
+    """Find the measurements whose sample trace holds no pulse."""
     return findings_where(residual.is_noise)
 
 
@@ -241,7 +251,7 @@ def _lag_text(details: Details) -> str:
 
 @check("echo-mismatch", FitResidual, level=STRONG, text=_lag_text)
 def lagging_echo(residual: FitResidual, level: float) -> Iterator[Finding]:
-    """Find fitted lags of an echo that exceed ``level`` standard deviations."""
+    """Find echoes that a fit had to shift in time by over ``level`` standard deviations."""
     for echo in residual.lags:
         fails = np.abs(echo.lag) > level * np.hypot(echo.std, MIN_LAG_STD)
         error = echo.lag / echo.per_um
@@ -311,10 +321,10 @@ def _bound_text(details: Details) -> str:
 
 @check("parameter-on-bound", FittedValues, level=STRONG, text=_bound_text)
 def values_on_bounds(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find free values that a bound has stopped.
+    """Find fitted values that ended on a bound, and would have gone past it.
 
-    No layer or no loss at all is an answer like any other, unless the data ask for less still by
-    ``level`` standard deviations.
+    A value of zero, such as no thickness or no loss at all, is an answer like any other, unless the
+    data ask for less still by ``level`` standard deviations.
     """
     estimate = fit.estimate
     values, std = estimate.values, estimate.fitted_std
@@ -364,19 +374,26 @@ def ties_beyond_bounds(fit: FittedValues) -> Iterator[Finding]:
     text="The fit did not converge. Give closer starting values, or fix a parameter.",
 )
 def not_converged(fit: FittedValues) -> Iterator[Finding]:
-    """Find fits whose steps had not come to rest when their number ran out."""
+    """Find fits that reached their limit of iterations before converging."""
     return findings_where(~fit.estimate.converged)
 
 
 def _far_from_prior(fit: FittedValues, level: float) -> Iterator[tuple[Parameter, int, Flags]]:
-    """Yield each parameter whose pull exceeds ``level``, with its index and the rows where."""
+    """Yield each parameter fitted over ``level`` standard deviations from its prior.
+
+    With it come its position among the parameters, and a mask of the traces in which that is so.
+    """
     is_far = np.abs(fit.estimate.pulls) > level
     for index in np.flatnonzero(is_far.any(axis=0)).tolist():
         yield fit.parameters[index], index, is_far[:, index]
 
 
 def _prior_findings(fit: FittedValues, index: int, rows: Flags, **more: Any) -> Iterator[Finding]:
-    """Yield, for the marked rows, how far the parameter of that index lies from its prior."""
+    """Yield findings that say how far a fitted parameter lies from its prior.
+
+    ``index`` is its position among the parameters. There is a finding for each trace that ``rows``
+    marks, with ``more`` as further details.
+    """
     parameter, values = fit.parameters[index], fit.estimate.values[:, index]
     return findings_where(
         rows,
@@ -406,14 +423,17 @@ def _contradiction(details: Details) -> str:
 
 
 def _is_drift_in_reflection(fit: FittedValues, parameter: Parameter) -> bool:
-    """True for a reflection's drift, which also takes up where the sample lies and how it tilts."""
+    """True if a parameter is the delay or gain between the two scans of a reflection.
+
+    Such a drift also takes up where the sample lies and how it tilts.
+    """
     is_drift = parameter.role is Role.NUISANCE and varies(parameter, DELAY, GAIN)
     return is_drift and not fit.passes_through(fit.experiment_of(parameter))
 
 
 @check("stated-thickness-off", FittedValues, level=STRONG, text=_prior_text)
 def contradicted_thickness(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find thicknesses that lie over ``level`` standard deviations from their gauge's reading."""
+    """Find fitted thicknesses over ``level`` standard deviations from the stated ones."""
     for parameter, index, rows in _far_from_prior(fit, level):
         if varies(parameter, THICKNESS):
             layer = dict(fit.experiment_of(parameter).layers())[address_of(parameter).position]
@@ -429,7 +449,10 @@ def contradicted_thickness(fit: FittedValues, level: float) -> Iterator[Finding]
 
 
 def offset_from_delay(experiment: Experiment, estimate: Estimate) -> tuple[Floats, Floats]:
-    """Return each row's offset in um and its error, for a reflection whose delay was fitted."""
+    """Return the offset of sample from mirror that a reflection's fitted delay implies.
+
+    The offset and its standard deviation are in um, with one value for each trace.
+    """
     geometry, delay = experiment.observation.geometry, experiment.address(DELAY)
     delays = np.array([parameter.moves.get(delay, 0.0) for parameter in estimate.parameters])
     per_unit = delays / experiment.delay_per_um
@@ -444,7 +467,10 @@ def offset_from_delay(experiment: Experiment, estimate: Estimate) -> tuple[Float
     text=lambda details: contradiction(details["offset"], details["offset_std"]),
 )
 def contradicted_offset(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find reflections whose delay lies ``level`` standard deviations from their stated offset."""
+    """Find reflections whose fitted delay contradicts the stated offset of the mirror.
+
+    It must differ by over ``level`` standard deviations.
+    """
     for parameter, _, rows in _far_from_prior(fit, level):
         experiment = fit.experiment_of(parameter)
         is_stated = traits.states_offset(experiment.observation.geometry)
@@ -512,14 +538,20 @@ def contradicted_drift(fit: FittedValues, level: float) -> Iterator[Finding]:
 
 @check("prior-contradicted", FittedValues, level=STRONG, text=_prior_text)
 def contradicted_prior(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find any other value that lies over ``level`` standard deviations from its prior."""
+    """Find fitted values that lie over ``level`` standard deviations from their priors.
+
+    Thicknesses, drifts and corrections of echoes are left to other checks.
+    """
     for parameter, index, rows in _far_from_prior(fit, level):
         if not varies(parameter, THICKNESS, DELAY, GAIN, ECHO_SIZE, ECHO_LAG):
             yield from _prior_findings(fit, index, rows)
 
 
 def _fitted_lines(fit: FittedValues) -> Iterator[tuple[Parameter, Floats, Flags]]:
-    """Yield each free centre of a line, its value in each row, and where that is out of band."""
+    """Yield the parameter for the centre of each absorption line that was fitted.
+
+    With it come its value in THz for each trace, and a mask of those outside the band.
+    """
     for index, parameter in enumerate(fit.parameters):
         is_asked = parameter.role is Role.FREE and parameter.name in fit.asked.names
         if is_asked and fit.band and is_line_centre(address_of(parameter).quantity):

@@ -107,9 +107,10 @@ CHECKS: tuple[Check, ...] = (
 
 
 def void_points(valid: Flags, *subjects: object) -> Findings:
-    """Run the checks that void points, and clear those points in ``valid`` (rows, frequencies).
+    """Run the checks that can make points invalid, and return their findings.
 
-    Each check sees what those before it have left valid.
+    Those points are set to False in ``valid``, which is (curves, frequencies). Each check sees what
+    those before it have left valid.
     """
     findings: Findings = {}
     for check in CHECKS:
@@ -122,7 +123,11 @@ def void_points(valid: Flags, *subjects: object) -> Findings:
 
 
 def run_checks(*subjects: object, done: Findings | None = None) -> Findings:
-    """Run each check that applies to a subject, and return its findings with those ``done``."""
+    """Run every check that applies to one of the ``subjects``, and return the findings.
+
+    ``done`` has the findings of checks that were run before. They are included, and those checks
+    are not run again.
+    """
     done = done or {}
     findings = dict(done)
     for check in CHECKS:
@@ -133,7 +138,10 @@ def run_checks(*subjects: object, done: Findings | None = None) -> Findings:
 
 
 def warnings_by_row(findings: Findings) -> dict[int, list[WarningText]]:
-    """Word the findings of each row in the registry's order, less those that another explains."""
+    """Turn findings into warnings, listed under the number of each trace or curve.
+
+    They are in the registry's order. A finding that an earlier one explains is left out.
+    """
     warnings: dict[int, list[WarningText]] = {}
     reported: dict[int, list[Check]] = {}
     for check in CHECKS:
@@ -147,12 +155,15 @@ def warnings_by_row(findings: Findings) -> dict[int, list[WarningText]]:
 
 
 def warnings_about(*subjects: object) -> list[WarningText]:
-    """Check subjects that have a single row, and return their warnings."""
+    """Check ``subjects`` that describe a single trace or curve, and return the warnings."""
     return warnings_by_row(run_checks(*subjects)).get(0, [])
 
 
 def recoded(warnings: Iterable[WarningText], codes: Mapping[str, str]) -> list[WarningText]:
-    """Return the warnings with other codes, under which an analysis has always given them."""
+    """Return the warnings with their codes replaced as ``codes`` says, old to new.
+
+    This lets an analysis report a shared check under a code of its own.
+    """
     return [
         WarningText(warning, codes.get(warning.code, warning.code), warning.details)
         for warning in warnings

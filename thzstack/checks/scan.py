@@ -80,7 +80,7 @@ def _no_signal_text(details: Details) -> str:
 
 @check("no-signal", Assessment, text=_no_signal_text, explains=MISREAD_CODES | ROOT_CODES)
 def band_is_all_noise(assessment: Assessment) -> Iterator[Finding]:
-    """Find the rows in which no frequency of the band stands above the noise."""
+    """Find the measurements in which no frequency of the band stands above the noise."""
     is_silent = ~np.asarray(assessment.above_noise.any(axis=1))
     better_band = clear_band(assessment.prepared.pair) if is_silent.tolist() == [True] else None
     return findings_where(is_silent, **({"band": better_band} if better_band else {}))
@@ -109,7 +109,7 @@ def sample_is_the_mirror(assessment: Assessment, level: float) -> Iterator[Findi
 
 @check("pulse-cut-off", Assessment, text=CUT_OFF_TEXT)
 def echo_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
-    """Find scans that end just after the first echo to have touched a buried unknown."""
+    """Find scans whose end cuts into the first echo that has met a buried unknown."""
     prepared = assessment.prepared
     first_touch = prepared.model.terms.first_touch
     if first_touch > 0:
@@ -148,7 +148,10 @@ def ray_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
 
 
 def _weaker_ray_lag(prepared: PreparedScan, stack: Multilayer) -> Floats:
-    """Return the ps by which the weaker of a split's two pulses comes after the stronger."""
+    """Return the ps by which a birefringent crystal's weaker pulse follows its stronger.
+
+    It is negative if the weaker comes first, and is summed over the stack's crystals.
+    """
     stacks, lag = prepared.stacks, np.zeros(1)
     for layer in slabs_of(stack):
         crystal = layer.index
@@ -175,7 +178,10 @@ def _bypass_text(details: Details) -> str:
 
 @check("beam-misses-sample", Assessment, text=_bypass_text, voids=True)
 def beam_beside_sample(assessment: Assessment) -> Iterator[Finding]:
-    """Find traces that hold an undelayed pulse, and void those from which it was not removed."""
+    """Find sample traces with an undelayed pulse, from light that bypassed the sample.
+
+    If that pulse could not be removed, all of the trace's points are marked as not valid.
+    """
     bypass = assessment.prepared.bypass
     for finding in findings_where(
         bypass.fraction > 0, fraction=bypass.fraction, removed=bypass.removed
@@ -201,7 +207,11 @@ def _doubtful_branch_text(details: Details) -> str:
     "branch-in-doubt", Assessment, level=AMBIGUOUS_INTERCEPT, text=_doubtful_branch_text, voids=True
 )
 def doubtful_branch(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find phases over ``level`` turns from zero at zero frequency, and void the undecided ones."""
+    """Find measurements whose phase has an ambiguous multiple of 2π over the whole band.
+
+    Either the phase extrapolates to over ``level`` × 2π at zero frequency, or the multiple was left
+    undecided. In the second case all points are marked as not valid.
+    """
     phase = assessment.prepared.phase
     if phase_tells_branch(assessment.prepared.problem):
         fails = (np.abs(phase.intercept) > level) | phase.undecided
@@ -239,7 +249,10 @@ def response_outlasts_scan(assessment: Assessment, level: float) -> Iterator[Fin
 
 
 def _ends_loudly(prepared: PreparedScan, duration: float) -> Flags:
-    """Mark the rows in which either trace holds any real energy in its last ``duration`` ps."""
+    """Mark the measurements with signal left in either trace's last ``duration`` ps.
+
+    It must be more than a negligible fraction of that trace's energy.
+    """
     is_loud = np.zeros(len(prepared.pair), bool)
     for gate in (prepared.spectra.reference, prepared.spectra.sample):
         scans, cut = gate.scans, gate.cut[:, None]
@@ -249,9 +262,11 @@ def _ends_loudly(prepared: PreparedScan, duration: float) -> Flags:
 
 
 def _rms_beyond_noise(assessment: Assessment, change: Floats) -> Floats:
-    """Return each row's rms of a change of ln TF beyond the noise, weighted by the pulse's power.
+    """Return the rms over frequency of the part of ``change`` that exceeds the noise.
 
-    Only the strong part of the spectrum counts: narrow lines, as of humid air, always ring on.
+    ``change`` is one of ln TF, and the result has one value per measurement. The mean is weighted
+    by the pulse's power, so only the strong part of the spectrum counts: narrow lines, as of humid
+    air, always ring on.
     """
     prepared = assessment.prepared
     used = assessment.valid & np.isfinite(change)
@@ -276,9 +291,11 @@ def _rms_beyond_noise(assessment: Assessment, change: Floats) -> Floats:
     "fit a model with fit_model.",
 )
 def hidden_surface(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find graded media, seen from their dark side, whose conductance exceeds ``level``.
+    """Find pumped media that reflect the pulse before it reaches their excited face.
 
-    From there a strong gradient is a mirror, whose position moves only with ln σ.
+    This concerns a graded medium probed in reflection from its unpumped side. It fails if its
+    conductance, as Z0 |σ| over the bulk's index, exceeds ``level``. From that side a strong
+    gradient is a mirror, whose position moves only with ln σ.
     """
     prepared = assessment.prepared
     stack, frequency = prepared.stack, prepared.frequency
@@ -302,7 +319,10 @@ def hidden_surface(assessment: Assessment, level: float) -> Iterator[Finding]:
     "and the data cannot tell them apart. Measure again in s polarization, or at another angle.",
 )
 def second_passive_root(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find half-spaces with another passive root at over the fraction ``level`` of valid points."""
+    """Find half-spaces whose measurement a second passive index fits equally well.
+
+    It must do so at over the fraction ``level`` of the valid points.
+    """
     if not _may_have_two_roots(assessment.prepared):
         return
     problem, valid = assessment.prepared.problem, assessment.valid

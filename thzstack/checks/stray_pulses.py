@@ -34,9 +34,11 @@ class StrayPulses(NamedTuple):
 def find_stray_pulses(
     prepared: PreparedScan, root: Complexes, quality: RootQuality, trusted: Flags, error: Floats
 ) -> StrayPulses:
-    """Find the pulse behind the strongest ripple in each row of roots, whose rms error is given.
+    """Return the unmodelled pulse behind the strongest ripple in each extracted index.
 
-    The search uses a grid as fine as the scan resolves, whatever step was asked for.
+    ``root`` is that index and ``error`` its rms error, as (measurements, frequencies). Only
+    ``trusted`` points count. The search uses a grid as fine as the scan resolves, whatever step was
+    asked for.
     """
     low, high = prepared.stacks.band
     resolution, asked = prepared.pair.resolution, prepared.frequency
@@ -75,7 +77,10 @@ def find_stray_pulses(
 
 
 def _is_rough(root: Complexes, slope: Complexes, trusted: Flags) -> bool:
-    """True if the roots of some row bend from point to point as a stray pulse would make them."""
+    """True if any extracted index bends from point to point as if from a stray pulse.
+
+    ``root`` is that index, and ``slope`` is d ln TF / dñ. Only ``trusted`` points count.
+    """
     inner = trusted[:, :-2] & trusted[:, 1:-1] & trusted[:, 2:]
     with np.errstate(all="ignore"):
         bends = inner & (np.abs(np.diff(root, 2) * slope[:, 1:-1]) > DISTINCT_PULSE / 2)

@@ -134,7 +134,7 @@ class Curves:
     may_be_pumped: bool
 
     def median_relative_error(self, budget: Budget) -> Floats:
-        """Return each row's median, over its valid points, of a budget's rms error over |root|."""
+        """Return each curve's median of a budget's rms error over |ñ|, at its valid points."""
         fractions = budget.variance().rms / np.abs(self.root)
         ranked = np.sort(np.where(self.valid & np.isfinite(fractions), fractions, np.inf), axis=1)
         middle = np.isfinite(ranked).sum(axis=1) // 2
@@ -160,7 +160,11 @@ class Assessment(Curves):
     screening: Findings = attrs.field(factory=dict)
 
     def misreading(self, row: int = 0) -> WarningText | None:
-        """Return the warning that a row's traces are not what they were taken for, if any."""
+        """Return any warning that a measurement's traces are not what they were taken for.
+
+        ``row`` is its number. Examples are swapped files and a reversed time axis. Return None if
+        there is no such warning.
+        """
         for check, findings in self.screening.items():
             for finding in findings:
                 if check.code in MISREAD_CODES and finding.row == row:
@@ -169,7 +173,7 @@ class Assessment(Curves):
 
     @functools.cached_property
     def stray_pulses(self) -> StrayPulses:
-        """The strongest pulse in each row that the model leaves unexplained."""
+        """The strongest pulse in each measurement that the model leaves unexplained."""
         error = self.total.rms
         matched = [
             echo.mismatch.is_matched

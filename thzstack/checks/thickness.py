@@ -88,7 +88,10 @@ class ReportedThickness:
 
 
 def _declined(layer: str, reason: str, **numbers: object) -> Finding:
-    """Return the finding that a layer's thickness is declined, for a reason with these numbers."""
+    """Return the finding that no thickness can be given for a layer, and the ``reason``.
+
+    ``numbers`` are the further details that its warning quotes.
+    """
     return Finding(0, {"layer": layer, "reason": reason, **numbers})
 
 
@@ -106,7 +109,10 @@ def no_signal(scan: SearchedScan) -> Iterator[Finding]:
 
 @check("no-thickness", SearchedScan, text="{explanation}")
 def misread_traces(scan: SearchedScan) -> Iterator[Finding]:
-    """Find traces that are not what they were taken for. The reason is that warning's code."""
+    """Decline a thickness if the traces are not what they were taken for, as if swapped.
+
+    The finding's reason is the code of the warning that says so.
+    """
     if scan.misreading:
         declined = _declined(scan.layer, scan.misreading.code, explanation=str(scan.misreading))
         yield Finding(0, {**scan.misreading.details, **declined.details})
@@ -170,7 +176,10 @@ def echo_too_soon(best: BestThickness, level: float) -> Iterator[Finding]:
     "holds no clear echo of this layer.",
 )
 def best_at_end_of_span(best: BestThickness, level: float) -> Iterator[Finding]:
-    """Find a best thickness within ``level`` trial steps of the first or the last trial."""
+    """Find a best thickness that lies at an end of the range that was searched.
+
+    That is within ``level`` steps of the first or the last thickness tried.
+    """
     first, last = best.span
     margin = level * best.trial_step
     if not first + margin < best.thickness < last - margin:

@@ -67,18 +67,21 @@ CUT_OFF_TEXT = (
 
 
 def amplitude_ratio(pair: TracePair) -> Floats:
-    """Return the rms amplitude of each row's sample trace over that of its reference."""
+    """Return the rms amplitude of each sample trace over that of its reference."""
     return np.asarray(np.sqrt(pair.sample.power.sum(axis=1) / pair.reference.power.sum(axis=1)))
 
 
 def _misread_rows(traces: Traces, fails: Flags, **details: Any) -> Iterator[Finding]:
-    """Yield a finding for each marked row, unless one of its traces holds no pulse to misread."""
+    """Yield a finding for each measurement that ``fails``, if both traces have a pulse.
+
+    A trace without one cannot show that a file was taken for something that it is not.
+    """
     has_pulses = traces.pair.sample.has_pulse & traces.pair.reference.has_pulse
     return findings_where(fails & has_pulses, **details)
 
 
 def _is_inverted(traces: Traces) -> Flags:
-    """Mark the rows whose pulse is upside down in a geometry that cannot invert it."""
+    """Mark the sample pulses that are upside down in a geometry that cannot invert them."""
     through_sheet = has_unknown_sheet(traces.stacks.sample) and traces.one_way
     return np.asarray(traces.pair.inverted & (traces.stacks.through_unknown or through_sheet))
 
@@ -125,7 +128,10 @@ def change_taken_for_trace(traces: Traces) -> Iterator[Finding]:
     **_MISREAD,
 )
 def ringing_before_pulse(traces: Traces, level: float) -> Iterator[Finding]:
-    """Find traces that hold ``level`` times as much energy well before their peak as well after."""
+    """Find traces that ring before their pulse, as they do if time runs backwards.
+
+    Their energy well before the peak is over ``level`` times that well after it.
+    """
     pair, stacks = traces.pair, traces.stacks
     first_pulse_is_strongest = (
         stacks.through_unknown or has_unknown_sheet(stacks.sample) or not slabs_of(stacks.sample)
@@ -216,7 +222,10 @@ def known_layers_too_slow(traces: Traces, level: float) -> Iterator[Finding]:
     **_MISREAD,
 )
 def stronger_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
-    """Find sample pulses that come too soon and are stronger than the reference's."""
+    """Find sample pulses that outrun light and exceed the reference's: swapped files.
+
+    They must be early by over ``level`` standard deviations.
+    """
     fails = _is_faster_than_light(traces, level) & (amplitude_ratio(traces.pair) > 1)
     return _misread_rows(traces, fails, advance=_advance(traces))
 
@@ -230,7 +239,11 @@ def stronger_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding
     **_MISREAD,
 )
 def weaker_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
-    """Find sample pulses that come too soon, where no likelier misreading explains it."""
+    """Find sample pulses that outrun light, as they do if time runs backwards.
+
+    They must be early by over ``level`` standard deviations. The finding is reported only if no
+    earlier check, such as that for swapped files, explains it.
+    """
     return _misread_rows(traces, _is_faster_than_light(traces, level), advance=_advance(traces))
 
 
@@ -261,7 +274,10 @@ def pulse_at_end_of_scan(traces: Traces) -> Iterator[Finding]:
 
 
 def _ends_on_pulse(scans: Scans) -> Flags:
-    """Mark the scans whose pulse, as long after its peak as before, runs into the final taper."""
+    """Mark the scans whose main pulse runs into the taper at their end.
+
+    The pulse is taken to last as long after its peak as before it, up to a limit.
+    """
     peak = scans.time[scans.peak_points]
     pulse_end = peak + np.minimum(peak - scans.onset, _MAX_PULSE_TAIL)
     return np.asarray(pulse_end > scans.end - scans.taper / 2)

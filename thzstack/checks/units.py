@@ -72,7 +72,10 @@ class InputScale:
 
     @property
     def has_sound_traces(self) -> bool:
-        """Whether the first row has a signal and was not misread, so that its delay means much."""
+        """Whether the first measurement's pulse delay can be believed.
+
+        It must have a signal, and its traces must be what they were taken for.
+        """
         return bool(self.assessment.above_noise[0].any()) and not self.assessment.misreading()
 
 
@@ -94,7 +97,11 @@ class _TimedLayer(NamedTuple):
     "out differential, or use Measurement in place of from_change.",
 )
 def trace_taken_for_change(scale: InputScale, level: float) -> Iterator[Finding]:
-    """Find a stated change that is impossible, and over the fraction ``level`` of the reference."""
+    """Find a whole sample trace that was declared to be a change to the reference.
+
+    The signs are that no passive sample gives the sum of the two, and that the change is over the
+    fraction ``level`` of the reference.
+    """
     pair = scale.prepared.pair
     if not (scale.is_impossible and pair.differential[0] and not pair.shares_noise[0]):
         return
@@ -106,7 +113,10 @@ def trace_taken_for_change(scale: InputScale, level: float) -> Iterator[Finding]
 
 
 def _timed_layer(scale: InputScale) -> _TimedLayer | None:
-    """Return the unknown layer with its delay, or None if the pulse's delay does not measure it."""
+    """Return the thickest unknown layer, with the pulse's delay and the n − 1 it implies.
+
+    Return None if the pulse's delay does not measure the unknown.
+    """
     prepared = scale.prepared
     layers, stacks = unknown_slabs(prepared.stack), prepared.stacks
     if not (layers and stacks.through_unknown and scale.has_sound_traces):
@@ -133,7 +143,11 @@ def _too_thin_text(details: Details) -> str:
 
 @check("thickness-unit", InputScale, level=_TOO_STRONG, explains=_CONSEQUENCES, text=_too_thin_text)
 def unknown_too_thin(scale: InputScale, level: float) -> Iterator[Finding]:
-    """Find an unknown so thin that its delay needs an index whose faces would block the pulse."""
+    """Find an unknown layer whose thickness was probably meant in a larger unit than um.
+
+    So thin a layer needs a huge index to give the measured delay. It fails if the pulse is
+    ``level`` times stronger than the faces of that index would pass, or if no passive sample fits.
+    """
     timed = _timed_layer(scale)
     if timed is None or timed.layer.thickness > _MAX_MILLIMETRES:
         return
@@ -168,7 +182,10 @@ def _too_thick_text(details: Details) -> str:
 
 @check("thickness-unit", InputScale, explains=_CONSEQUENCES, text=_too_thick_text)
 def unknown_too_thick(scale: InputScale) -> Iterator[Finding]:
-    """Find an unknown so thick that it has a gas's index, although it reflects as a plate does."""
+    """Find an unknown layer whose thickness in mm was probably meant in um.
+
+    So thick a layer has a gas's index, although it weakens the pulse as a plate's faces do.
+    """
     timed = _timed_layer(scale)
     if timed is None:
         return
@@ -201,7 +218,10 @@ def _reflectance(index: float) -> float:
     "thin, write '{thickness:g} um'.",
 )
 def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
-    """Find a known layer of a few um, given without a unit, where the sample needs a support."""
+    """Find a window or substrate whose thickness, given with no unit, was meant in mm.
+
+    Read as um, it is a known layer of a few um where the sample needs a support.
+    """
     prepared, assessment = scale.prepared, scale.assessment
     walls = _unsupported_walls(prepared)
     if not (walls and scale.has_sound_traces):
@@ -232,7 +252,11 @@ def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
 
 
 def _unsupported_walls(prepared: PreparedScan) -> list[Layer]:
-    """Return the transparent known layers of a few um with no unit, if nothing thicker is there."""
+    """Return the layers that may be windows or substrates whose thickness was meant in mm.
+
+    They are transparent known layers of a few um, given with no unit. None is returned if a thick
+    layer or a half-space of a known material could hold the sample.
+    """
     stack = prepared.stack
 
     def may_be_wall(layer: Layer) -> bool:
@@ -258,9 +282,10 @@ def _middle_index(prepared: PreparedScan, medium: Material | Unknown) -> complex
 
 
 def _plate_echo_size(scans: Scans, millimetres: float, index: float) -> float | None:
-    """Return the trace's swing, over its peak, where such a plate would put its echo.
+    """Return the signal at the delay of a plate's echo, as a fraction of the main peak.
 
-    None means that the echo would come after the end of the scan.
+    The plate has this thickness and index, and the signal is the first trace's peak-to-peak swing
+    there. None means that the echo would come after the end of the scan.
     """
     round_trip = 2 * index * millimetres * MICROMETRES_IN["mm"] / LIGHT_SPEED
     from_peak = np.abs(scans.time - scans.time[scans.peak_points[0]])
@@ -277,7 +302,7 @@ def _plate_echo_size(scans: Scans, millimetres: float, index: float) -> float | 
     "one frequency was fitted. Give a smaller step, or for GHz write '{step:g} GHz'.",
 )
 def step_wider_than_band(scale: InputScale) -> Iterator[Finding]:
-    """Find a step that the user gave and that leaves one frequency in a band of some width."""
+    """Find a frequency step from the user that is so wide that only one frequency is left."""
     prepared = scale.prepared
     (low, high), step = prepared.stacks.band, prepared.settings.step
     is_single = frequencies_of(prepared.settings).size == 1

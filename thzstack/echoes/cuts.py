@@ -32,11 +32,12 @@ _ONLY_NOISE = 1.2  # times the noise, which a stretch of noise alone stays under
 
 
 def matched_cuts(pair: TracePair, lag: Floats, *, may_ring: bool) -> tuple[Floats, Floats]:
-    """Return the ps at which to cut the reference and the sample, equally long after their pulses.
+    """Return the times in ps at which to end the reference trace and the sample trace.
 
-    ``lag`` is the delay of each row's sample pulse. Matching the cuts cancels the ripple of humid
-    air and of the instrument's own ringing. With ``may_ring``, a sample that outlasts a reference
-    which has died away is left whole.
+    Each has one value per measurement (row), chosen so that both traces run equally long after
+    their pulses. ``lag`` is the delay in ps of each sample pulse. Matching the cuts cancels the
+    ripple of humid air and of the instrument's own ringing. With ``may_ring``, a sample trace is
+    left whole if it still has signal after the reference has died away.
     """
     reference, sample = pair.reference.scans, pair.sample.scans
     sample_cut = np.minimum(sample.end, reference.end + lag)
@@ -51,10 +52,11 @@ def matched_cuts(pair: TracePair, lag: Floats, *, may_ring: bool) -> tuple[Float
 
 
 def _sample_outlasts_reference(pair: TracePair, reference_cut: Floats, sample_cut: Floats) -> Flags:
-    """True for each row whose matched cut takes more from the sample than the reference is missing.
+    """Mark the measurements whose sample trace is better left whole than cut short.
 
-    That is so if the reference has died away and the sample has not, or if the sample rings by
-    itself. The cuts are columns, in ps.
+    The cuts end both traces equally long after their pulses, and are (measurements, 1), in ps. Such
+    a cut takes more from the sample than the reference is missing if the reference has died away
+    and the sample has not, or if the sample rings by itself.
     """
     reference, sample = pair.reference.scans, pair.sample.scans
     taper = sample.taper
@@ -72,23 +74,31 @@ def _sample_outlasts_reference(pair: TracePair, reference_cut: Floats, sample_cu
 
 
 def ends_in_noise(pair: TracePair, sample_cut: Floats, stretch: Floats) -> Flags:
-    """True for each row whose sample holds only noise for ``stretch`` ps before its cut."""
+    """Mark the sample traces that hold only noise in their last ``stretch`` ps.
+
+    Each trace (row) ends at its ``sample_cut``, in ps.
+    """
     sample, cut = pair.sample, sample_cut[:, None]
     level = sample.scans.level(cut - stretch[:, None] - sample.scans.taper, cut)[:, 0]
     return np.asarray(level < _ONLY_NOISE * sample.noise_level)
 
 
 def ends_quietly(pair: TracePair, sample_cut: Floats, stretch: Floats) -> Flags:
-    """True for each row whose sample holds no echo of note for ``stretch`` ps before its cut."""
+    """Mark the sample traces that hold no echo of note in their last ``stretch`` ps.
+
+    Each trace (row) ends at its ``sample_cut``, in ps.
+    """
     cut = sample_cut[:, None]
     level = pair.sample.scans.level(cut - stretch[:, None], cut)[:, 0]
     return np.asarray(level < np.maximum(_ONLY_NOISE * pair.sample.noise_level, _NO_ECHO))
 
 
 def cut_alike(pair: TracePair, rows: Integers) -> Iterator[tuple[Integers, TracePair]]:
-    """Yield (rows, their pair) with both traces faded out equally long after their pulses.
+    """Yield measurements with both traces faded out equally long after their pulses.
 
-    This is for transmission. Rows from which the cuts would take nothing but noise are left out.
+    ``rows`` has the numbers of the measurements of ``pair`` to treat, which are in transmission.
+    Each item is a group of those numbers and its faded traces. Measurements from which the fading
+    would take nothing but noise are left out.
     """
     cuts = np.array(matched_cuts(pair, pair.delay, may_ring=True))
     cuts -= retreat_from_echo(pair, *cuts)
@@ -110,7 +120,10 @@ def cut_alike(pair: TracePair, rows: Integers) -> Iterator[tuple[Integers, Trace
 
 
 def _faded(scans: Scans, rows: Integers, cuts: Floats) -> Scans:
-    """Return those rows of the scans, each faded out over one taper that ends at its cut in ps."""
+    """Return the traces numbered ``rows``, each faded out to zero at its cut in ps.
+
+    The fade lasts as long as the taper at the end of a scan.
+    """
     rows = rows % len(scans)
     # A cut that would take the pulse itself comes of a delay that means nothing.
     cuts = np.where(scans.time[scans.peak_points[rows]] + scans.taper < cuts, cuts, scans.end)
@@ -125,13 +138,12 @@ def _faded(scans: Scans, rows: Integers, cuts: Floats) -> Scans:
 def retreat_from_echo(
     pair: TracePair, reference_cut: Floats, sample_cut: Floats, needed: Floats | float = 0.0
 ) -> Floats:
-    """Return how many ps sooner to cut each row, so that the cut does not fall on an echo.
+    """Return how many ps sooner to end each pair of traces, so as not to cut an echo.
 
-    It is zero unless the scan is far quieter shortly before its end.
-
-    A gate takes an echo for a pure delay. That is exact for a whole echo or none, but only
-    approximate for half of one, and a thin dispersive film magnifies the difference.
-    ``needed`` is the delay of an echo that must stay whole, because it measures the unknown.
+    It is zero unless the scan is far quieter shortly before its end. The model finds the recorded
+    fraction of an echo by taking it for a purely delayed pulse. That is exact for a whole echo or
+    none, but only approximate for half of one, and a thin dispersive film magnifies the difference.
+    ``needed`` is the delay in ps of an echo that must stay whole, because it measures the unknown.
     """
     taper = pair.sample.scans.taper
     level = np.zeros((len(pair), _RETREATS.size))

@@ -48,7 +48,7 @@ class Verdict:
     verdict: str
 
     def _cells(self) -> list[str]:
-        """Return the row's cells as text, in the order of the headings."""
+        """Return this layer's line of the table as text cells, in the order of the headings."""
         numbers = f"{self.thickness:.6g}", f"{self.threshold:.0f}", f"{self.round_trip:.3g}"
         return [self.name, *numbers, self.verdict]
 
@@ -75,7 +75,7 @@ class Explanation:
     window: float
 
     def __repr__(self) -> str:
-        """Return the table as aligned text, with the model and the chain below it."""
+        """Return the table as aligned text, above the echo model and the matrix product."""
         rows = [list(_HEADINGS), *(layer._cells() for layer in self.layers)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = []
@@ -105,7 +105,10 @@ class Explanation:
 def chain_for(
     stack: Multilayer, scan: Measurement | None, model: str, geometry: Geometry | None
 ) -> Chain:
-    """Return the stack's chain under that echo model; with a scan, for the echoes that it holds."""
+    """Return the stack's product of transfer matrices under the named echo ``model``.
+
+    With a ``scan``, the model chooses each layer's echoes by what that scan is long enough to hold.
+    """
     if scan is None:
         return echo_model(model, stack).chain_without_scan(stack)
     return explain(stack, scan, model, geometry).chain

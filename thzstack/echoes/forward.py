@@ -55,7 +55,10 @@ class ForwardModel:
 
     @property
     def branch_distance(self) -> float:
-        """The um of the unknown whose phase sets the branches apart; zero if none does."""
+        """The path in um through the unknown that sets the spacing of the 2π branches in n.
+
+        It is zero if the unknown has no such branches.
+        """
         if self.stacks.through_unknown:
             return self.stacks.path.distance
         return self.stacks.split_distance or self.terms.longest_round_trip
@@ -67,7 +70,10 @@ class ForwardModel:
         return split or self.terms.one_way
 
     def with_stacks(self, stacks: StackPair) -> "ForwardModel":
-        """Return the model with the same chains and gates, on slightly different stacks."""
+        """Return the model rebuilt for slightly different stacks.
+
+        The same layers keep their echoes, and the traces are cut at the same times.
+        """
         return build_model(
             stacks, self.echoes, self.window, self.spectra, self.distortion, self.chains
         )
@@ -81,16 +87,19 @@ def build_model(
     distortion: Distortion,
     chains: Chains | None = None,
 ) -> ForwardModel:
-    """Return the forward model: both chains multiplied out, and each term weighted by its gate.
+    """Return the modelled transfer function, with each echo counted as far as recorded.
 
-    ``chains`` are by default those that ``echoes`` chooses for these stacks and this window.
+    Each stack's product of transfer matrices (its chain) is multiplied out into delayed pulses, and
+    each pulse is weighted by the fraction of it that lies within the scan. ``chains`` has the
+    sample's and the reference's. By default they are those that ``echoes`` chooses for these stacks
+    and this window.
     """
     chains = chains or echoes.chains(stacks, window)
     horizon = window.horizon if echoes.gated else math.inf
     optics = stacks.optics(spectra.frequency, chains, horizon, distortion.round_trips)
 
     def gated(terms: TransferTerms, drift: Complexes | float) -> TransferFunction:
-        """Return the sum of the terms, each weighted by its gate, times exp(``drift``)."""
+        """Sum the delayed pulses by their recorded fractions, and apply exp(``drift``)."""
         summed = terms.summed(
             spectra.reference.weigh(terms.on_reference, window.group_index),
             spectra.sample.weigh(terms.on_sample, window.group_index),
@@ -117,11 +126,13 @@ def build_model(
 
 
 def _with_echoes_written_out(terms: TransferTerms, horizon: float) -> TransferTerms:
-    """Return the same ratio with its first Fabry-Perot echoes moved into the numerator.
+    """Return the same transfer function with its first echoes moved to the numerator.
 
-    Each pass doubles their number, by N / (c − x) = N (c + x) / (c² − x²). A denominator is gated
-    by the sample's trace, which is the whole beam's and not one wave's. That would misjudge the
-    first echo beyond the scan's end. Terms later than ``horizon``, in ps, are dropped.
+    This serves one plane wave of a converging beam. Each pass doubles the number of Fabry-Perot
+    echoes written out, by N / (c − x) = N (c + x) / (c² − x²), where c is the denominator's
+    undelayed part. The recorded fraction of an echo in the denominator is found from the sample's
+    trace, which is the whole beam's and not one wave's. That would misjudge the first echo beyond
+    the scan's end. Pulses delayed by over ``horizon`` ps are dropped.
     """
     for _ in range(_DOUBLINGS if horizon < math.inf else 0):
         groups = terms.on_sample.groups
@@ -152,7 +163,7 @@ def _reference_fractions(beam: Sequence[PlaneWave], optics: tuple[Optics, Optics
 
 
 def check_reach(model: ForwardModel) -> None:
-    """Refuse a model in which the traces can say nothing of the unknown."""
+    """Raise InputError if no modelled pulse that meets the unknown is within the scan."""
     reach = max(model.window.reach.max(), 0)
     if model.terms.first_touch > (reach if model.echoes.gated else np.finfo(float).max):
         raise InputError(

@@ -37,7 +37,10 @@ class Gate:
 
     @classmethod
     def of(cls, scans: Scans, frequency: Floats, cut: Floats, reach: Floats) -> "Gate":
-        """Return the gate of these scans, with their spectrum at ``frequency`` THz."""
+        """Return the traces cut off at ``cut`` ps, with their spectra at ``frequency`` THz.
+
+        ``reach`` is the longest delay in ps after which an echo still starts before the cut.
+        """
         spectra, head = scans.spectra(frequency, cut[:, None])
         return cls(scans, frequency, cut, np.maximum(reach, 0), spectra[:, 0], head)
 
@@ -48,16 +51,19 @@ class Gate:
         return np.asarray(np.maximum(length, self.scans.taper)[:, None])
 
     def weigh(self, terms: Terms, group_index: GroupIndices) -> dict[Monomial, Complexes]:
-        """Return each monomial's coefficient, with every echo weighted by how much of it was
-        recorded.
+        """Sum the delayed pulses ``terms``, each weighted by the fraction that was recorded.
+
+        The result is a polynomial in the quantities that depend on the unknown index, given as the
+        coefficient of each monomial. ``group_index`` is the unknown's, which times its echoes.
         """
         return terms.weighted(self._recorded_fractions, group_index)
 
     def _recorded_fractions(self, delays: Floats) -> Complexes:
         """Return the recorded fraction g = Ê[T − τ] / Ê[T] of an echo at each delay τ in ps.
 
-        ``delays`` is (rows, terms), and the result is (rows, terms, frequencies). It is zero for an
-        echo that starts after the cut.
+        Ê[T] is the spectrum of the trace when it is cut off at the time T. ``delays`` is (traces,
+        echoes), and the result is (traces, echoes, frequencies). It is zero for an echo that starts
+        after the cut.
         """
         if not delays.any():
             return np.ones((1, delays.shape[1], 1), complex)
@@ -80,12 +86,13 @@ class Gate:
         values: list[Complexes],
         group_index: GroupIndices,
     ) -> Floats | float:
-        """Return the factor by which taking out the echoes scales the variance of this log
-        spectrum.
+        """Return the factor by which removing echoes scales this log spectrum's variance.
 
-        Noise late in the scan meets fewer of the delayed terms than noise early in it. ``terms`` is
-        the side of ``both`` that acts on this trace, ``gated`` is the same after gating, and
-        ``values`` are those of the symbols at the solution.
+        Noise late in the scan has fewer of its delayed copies within the scan than noise early in
+        it. ``both`` is the modelled transfer function as a ratio of two sums of delayed pulses, and
+        ``terms`` is the sum that acts on this trace. ``gated`` is that sum with each pulse weighted
+        by its recorded fraction. It is a polynomial in quantities that depend on the unknown index,
+        and ``values`` has those at the solution.
         """
         if not terms.delayed:
             return 1.0
@@ -95,7 +102,7 @@ class Gate:
         for end in range(1, _NOISE_SLICES + 1):
 
             def slice_fraction(delays: Floats, end: int = end) -> Floats:
-                """Return how much of this slice is still within the scan after each delay."""
+                """Return the fraction of one time slice that each delay leaves in the scan."""
                 fraction = np.clip(end - delays / width, 0, 1) * (delays <= reach)
                 return np.asarray(fraction)[..., None]
 

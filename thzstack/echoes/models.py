@@ -34,7 +34,7 @@ class EchoModel(abc.ABC):
 
     @abc.abstractmethod
     def keeps(self, round_trip: Floats, window: EchoWindow) -> Flags:
-        """True for each row in which a layer with that round trip in ps keeps its echoes."""
+        """Mark the measurements in which a layer of this round trip in ps keeps its echoes."""
 
     def window(
         self,
@@ -51,14 +51,16 @@ class EchoModel(abc.ABC):
         return whole_window(pair, stacks, drift, group_index)
 
     def time_for_echoes(self, window: EchoWindow) -> Floats:
-        """Return the time in ps with which a round trip is compared."""
+        """Return the time in ps within which a layer's first echo counts as recorded."""
         return window.reach
 
     def round_trips(
         self, stacks: StackPair, window: EchoWindow, *, of_reference: bool = False
     ) -> list[Floats]:
-        """Return each slab's round trip in ps for every row, in the sample or else in the
-        reference.
+        """Return the round-trip time in ps of each layer that has a thickness.
+
+        Each has one value per measurement (row). The layers are the sample's, or with
+        ``of_reference`` the reference's.
         """
         layers = slabs_of(stacks.both[of_reference])
         groups = stacks.group_indices[of_reference]
@@ -82,13 +84,13 @@ class EchoModel(abc.ABC):
         return window.group_index if layer.is_unknown else group_index
 
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
-        """Return the sample's chain and the reference's.
+        """Return the products of transfer matrices of the sample and of the reference.
 
-        A layer has echoes if any row keeps them.
+        A layer's echoes are included if any of the measurements (rows) keeps them.
         """
 
         def chain(of_reference: bool) -> Chain:
-            """Return the chain of the reference's stack, or else of the sample's."""
+            """Return the sample's matrix product, or the reference's if ``of_reference``."""
             trips = self.round_trips(stacks, window, of_reference=of_reference)
             kept = [bool(self.keeps(trip, window).any()) for trip in trips]
             return chain_of(stacks.both[of_reference], kept)
@@ -96,11 +98,11 @@ class EchoModel(abc.ABC):
         return chain(of_reference=False), chain(of_reference=True)
 
     def chain_without_scan(self, stack: Multilayer) -> Chain:
-        """Return the stack's chain when there is no scan with which to compare its echoes."""
+        """Return the stack's product of transfer matrices when no scan limits its echoes."""
         return chain_of(stack)
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
-        """True for each row of a series that keeps the same layers' echoes as the first."""
+        """Mark the measurements of a series that keep the same layers' echoes as the first."""
         alike = np.ones(window.reach.size, bool)
         for trip in self.round_trips(stacks, window):
             kept = self.keeps(trip, window)
@@ -147,7 +149,11 @@ class ThresholdEchoes(EchoModel):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
-        """Return the matched cuts, with the unknown's index from the peak-to-peak delay (Eq. 2)."""
+        """Return where to cut the traces, with the paper's estimate of the unknown's index.
+
+        Both traces end equally long after their pulses. The estimate is the effective index that
+        the delay between the two peaks gives (Eq. 2), if the pulse crosses the unknown.
+        """
         window = whole_window(pair, stacks, drift, group_index)
         if not stacks.through_unknown:
             return window
@@ -160,8 +166,10 @@ class ThresholdEchoes(EchoModel):
     def _timing_index(
         self, layer: Layer, group_index: float, stacks: StackPair, window: EchoWindow
     ) -> Floats | float:
-        """Return the index that times a layer's echoes in the paper: its mean n, or
-        else Eq. 2's.
+        """Return the index that times a layer's echoes under the paper's all-or-none rule.
+
+        A known layer has its mean n over the band. The unknown has the effective index that the
+        delay between the two peaks gives (Eq. 2). A crystal or a graded layer has its group index.
         """
         if isinstance(layer.index, Uniaxial | Graded):
             return super()._timing_index(layer, group_index, stacks, window)
@@ -196,8 +204,9 @@ class GatedEchoes(EchoModel):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
-        """Return the matched cuts; with ``stop_short``, moved sooner if they would fall
-        on an echo.
+        """Return where to cut the traces, so that both run equally long after their pulses.
+
+        With ``stop_short``, cuts that would fall on an echo are moved sooner.
         """
         window = whole_window(pair, stacks, drift, group_index)
         if not self.stop_short:
@@ -213,7 +222,7 @@ class GatedEchoes(EchoModel):
         return sum(self.round_trips(stacks, window), np.zeros(1))
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
-        """True for every row: the gate of a row that holds no echo is simply zero."""
+        """Mark every measurement, since one model serves all: unrecorded echoes weigh zero."""
         return np.ones(window.reach.size, bool)
 
 
@@ -229,10 +238,10 @@ class ComposedEchoes(EchoModel):
         return round_trip <= window.reach
 
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
-        """Return the user's chain, and the reference's.
+        """Return the user's product of transfer matrices, and one for the reference.
 
-        A reference with as many layers keeps the same echoes. Any other keeps those within the
-        scan.
+        A reference with as many layers as the sample keeps the same layers' echoes. Any other keeps
+        those within the scan.
         """
         if len(slabs_of(stacks.reference)) != len(slabs_of(stacks.sample)):
             return self.chain, super().chains(stacks, window)[1]
@@ -248,14 +257,19 @@ MODELS: dict[str, EchoModel] = {
 
 
 def model_choice(model: str | Chain) -> str | Chain:
-    """Return a chain as it is, or the proper name of one of the ``MODELS``; refuse
-    anything else.
+    """Check a choice of echo model, and return it with a name spelled as in ``MODELS``.
+
+    A product of transfer matrices that the user wrote is returned as it is. Anything else that is
+    not such a name is refused.
     """
     return model if isinstance(model, Chain) else choice(model, MODELS, "model")
 
 
 def echo_model(model: str | Chain, stack: Multilayer) -> EchoModel:
-    """Return the rule that ``extract``'s ``model`` stands for. A chain must fit the stack."""
+    """Return the rule for keeping echoes that ``extract``'s argument ``model`` selects.
+
+    A product of transfer matrices that the user wrote is refused unless it fits the stack.
+    """
     chosen = model_choice(model)
     if isinstance(chosen, str):
         return MODELS[chosen]

@@ -33,11 +33,12 @@ def drifted_waves(
     offset: Floats | float,
     axis: Geometry | None = None,
 ) -> list[PlaneWave]:
-    """Return the plane waves of the stacks' beam, up to ``count`` for each polarization.
+    """Return the beam as plane waves, each with its weight and its log drift factor.
 
-    ``drift`` is ln of the factor that all waves share, and ``offset`` is a reflection's, in um.
-    ``axis`` is the geometry of the beam's axis; by default that of ``stacks``. A collimated beam is
-    one wave of weight 1.
+    There are up to ``count`` for each polarization, and a collimated beam is one wave of weight 1.
+    ``drift`` is ln of the factor on the sample's spectrum that all waves share. ``offset`` is the
+    um by which a reflecting sample lies before the reference's plane, which delays each wave by its
+    own angle. ``axis`` is the geometry of the beam's axis; by default that of ``stacks``.
     """
     has_offset = np.any(offset)
     return [

@@ -80,12 +80,12 @@ class GatedSpectra:
 
     @functools.cached_property
     def clear(self) -> Flags:
-        """Where both spectra are above the noise."""
+        """Marks the (measurements, frequencies) at which both spectra are above the noise."""
         return np.maximum(*self.variances) < NOISE_MARGIN**-2
 
     @staticmethod
     def _relative_variance(gate: Gate, noise: Noise) -> Floats:
-        """Return the noise's variance over the power of the gate's spectrum."""
+        """Return the variance of a cut trace's spectrum, divided by that spectrum's power."""
         with np.errstate(all="ignore"):
             return np.asarray(
                 noise.variance_at(gate.frequency, gate.length) / squared_magnitude(gate.spectrum)

@@ -67,9 +67,11 @@ class StackPair:
         reference: Multilayer | None = None,
         band: tuple[float, float] | None = None,
     ) -> "StackPair":
-        """Return the pair, with each crystal reduced to the ray that the pulse meets, if only one.
+        """Return the sample's and the reference's stack as a pulse in this geometry sees them.
 
-        Unless it is given, the reference is the sample with what the unknown replaces.
+        A birefringent crystal in which the pulse meets only one ray becomes a plain layer. Unless
+        it is given, the reference is the sample with the unknown swapped for the material that it
+        replaces.
         """
         reference = filled(sample) if reference is None else reference
         if incidence := traits.single_incidence(geometry):  # most crystals are then a plain layer
@@ -90,9 +92,10 @@ class StackPair:
 
     @functools.cached_property
     def is_built_in(self) -> bool:
-        """True for plain transmission through built-in materials alone.
+        """True for plain transmission through materials of thzstack's own classes alone.
 
-        Such a model may be taken beyond the user's band, where their own classes may not hold.
+        Such a model may be evaluated beyond the user's band, whereas a class that the user wrote
+        may not hold there.
         """
         return traits.is_plain_transmission(self.geometry) and not self.has_users_classes
 
@@ -140,7 +143,7 @@ class StackPair:
 
     @functools.cached_property
     def first_optics(self) -> tuple[Optics, Optics]:
-        """Both stacks as arrays at the middle of the band, with chains that keep no echo."""
+        """Both stacks' optical properties as arrays, at mid-band and with echoes left out."""
         sample, reference = (chain_of(stack, [False] * len(slabs_of(stack))) for stack in self.both)
         return self.optics(np.array([np.mean(self.band)]), (sample, reference))
 
@@ -151,7 +154,10 @@ class StackPair:
 
     @property
     def mean_obliquity(self) -> float:
-        """The delay that an offset gives a converging beam, over that which it gives its axis."""
+        """The mean delay of a converging beam over that of its axis, for a displaced face.
+
+        It is 1 unless the beam is modelled as a sum of plane waves.
+        """
         return 1 - self.spread / self._front_index**2 / 2 if self.sums_plane_waves else 1.0
 
     @property
@@ -194,10 +200,10 @@ class StackPair:
 
     @functools.cached_property
     def split_distance(self) -> float:
-        """The um of the unknown whose phase is hidden by a crystal that splits the pulse.
+        """The unknown's thickness in um if a split pulse hides its phase, and otherwise zero.
 
-        It is zero unless the pulse is transmitted, and split otherwise in the sample than in the
-        reference.
+        That happens in transmission, when birefringent crystals split the pulse in two, and do so
+        differently in the sample and in the reference.
         """
         if not (self.splits_pulse and traits.is_plain_transmission(self.geometry)):
             return 0.0
@@ -231,7 +237,10 @@ class StackPair:
         ]
 
     def crystal_index(self, crystal: Uniaxial, unknown: Floats) -> Floats:
-        """Return the group index that times a crystal's first echo, given the ``unknown``'s."""
+        """Return the group index that times a birefringent crystal's first echo.
+
+        ``unknown`` is the group index to use for a ray whose index is unknown.
+        """
         ordinary, extraordinary = self.ray_indices(crystal, unknown)
         if splits_pulse(crystal):
             return np.minimum(ordinary, extraordinary)
@@ -263,10 +272,12 @@ class StackPair:
         horizon: float = math.inf,
         tags: Collection[EchoTag] = (),
     ) -> tuple[Optics, Optics]:
-        """Return the sample's and the reference's stack as arrays, at these frequencies in THz.
+        """Return the sample's and the reference's optical properties at ``frequency`` THz.
 
-        With a finite ``horizon``, in ps, echoes carry their delays so that they can be gated.
-        ``tags`` mark the round trips that carry a factor.
+        ``chains`` has their products of transfer matrices, which say whose echoes are kept. With a
+        finite ``horizon``, in ps, echoes carry their delays, so that each can be weighted by how
+        much of it was recorded. ``tags`` name the layers whose round trips will carry a correction
+        factor.
         """
         sample, reference = (
             optics_of(
@@ -284,11 +295,14 @@ class StackPair:
         return sample, reference
 
     def terms(self, optics: tuple[Optics, Optics], horizon: float = math.inf) -> TransferTerms:
-        """Return the transfer function of these optics as delayed terms, up to ``horizon`` ps."""
+        """Return the transfer function, sample over reference, as sums of delayed pulses.
+
+        ``optics`` has the two stacks' optical properties. Delays go up to ``horizon`` ps.
+        """
         return TransferTerms.of(*responses_of(self.geometry, *optics), horizon)
 
     def thickened(self, extras: Mapping[LayerKey | str, float]) -> "StackPair":
-        """Return the pair with so many um added to the same layers of both stacks."""
+        """Return the pair with ``extras`` um added to the named layers in both stacks."""
         sample, reference = (thickened(stack, extras) for stack in self.both)
         return attrs.evolve(self, sample=sample, reference=reference)
 

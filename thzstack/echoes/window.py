@@ -28,7 +28,7 @@ class EchoWindow:
     horizon: float  # beyond any row's reach, wherever its pulse lies
 
     def row(self, number: int) -> "EchoWindow":
-        """Return the window of that row alone."""
+        """Return the cuts and the echo timing of the measurement with that number alone."""
         arrays = attrs.asdict(
             self, recurse=False, filter=lambda _, array: isinstance(array, np.ndarray)
         )
@@ -37,7 +37,10 @@ class EchoWindow:
         )
 
     def cut_sooner(self, time: Floats | float) -> "EchoWindow":
-        """Return the window with both cuts ``time`` ps sooner. Its ``reach`` stays as it is."""
+        """Return the window with both traces ending ``time`` ps sooner.
+
+        Its ``reach``, the longest delay of an echo that counts as recorded, stays as it is.
+        """
         return attrs.evolve(
             self, reference_cut=self.reference_cut - time, sample_cut=self.sample_cut - time
         )
@@ -46,10 +49,11 @@ class EchoWindow:
 def whole_window(
     pair: TracePair, stacks: StackPair, drift: Floats | float, group_index: Floats | None
 ) -> EchoWindow:
-    """Return the window that keeps as much of both scans as cuts of matched length allow.
+    """Return the latest cuts that end both traces equally long after their pulses.
 
-    ``drift`` is a delay of the sample trace that the stack does not cause. Unless it is given, the
-    unknown's group index comes from the pulse delay.
+    The window also holds the time that they leave for echoes. ``drift`` is a delay in ps of the
+    sample trace that the stack does not cause. Unless it is given, the unknown's group index comes
+    from the pulse delay.
     """
     replaced = np.full(len(pair), stacks.replaced_group_index)
     timed = stacks.delay_gives_group_index

@@ -80,9 +80,10 @@ def without_bypass(pair: TracePair, stacks: StackPair) -> tuple[TracePair, Bypas
 
 
 def _copy_within(fields: Floats, pulse: Floats, window: Flags) -> tuple[Floats, Floats]:
-    """Return the multiple of ``pulse`` that best fits each row of ``fields`` within ``window``.
+    """Return the multiple of ``pulse`` that best fits each trace within ``window``.
 
-    The second result is the fraction of the row's energy there that this copy explains.
+    The traces are the rows of ``fields``. The second result is the fraction of each trace's energy
+    in the window that this copy explains.
     """
     columns = window.any(axis=0)
     fields = fields[:, columns] * window[:, columns]
@@ -103,9 +104,10 @@ def _on_axis(scans: Scans, time: Floats) -> Floats:
 
 
 def _is_delayed_pulse(reference: Scans, rest: Scans, fraction: float) -> bool:
-    """True if ``rest`` is a later pulse like the reference's, as the sample's own would be.
+    """True if ``rest`` holds a delayed pulse like the reference's, as a sample gives.
 
-    ``rest`` is one sample trace without a copy of this ``fraction`` of the reference.
+    ``rest`` is one sample trace from which ``fraction`` times the reference has been subtracted, on
+    the suspicion that so much of the beam passed beside the sample.
     """
     size = abs(rest.peak[0] / reference.peak[0]) * (1 - fraction)
     if size < _MIN_FRACTION:

@@ -36,29 +36,40 @@ class Drift:
     corrections: tuple[Correction, ...] = ()
 
     def row(self, number: int) -> "Drift":
-        """Return the drift of one row alone."""
+        """Return the drift of the measurement with that number alone."""
         return Drift(self.corrections[number : number + 1])
 
     @property
     def delay(self) -> Floats:
-        """Each row's delay, in ps."""
+        """The delay in ps that is taken out of each measurement's sample trace."""
         return np.array([item.delay for item in self.corrections or [Correction()]])
 
     def log(self, frequency: Floats) -> Complexes | float:
-        """Return the logarithm of the factor on the sample's spectrum, as (rows, frequencies)."""
+        """Return ln of the factor that the drift in delay and gain puts on the sample.
+
+        The factor acts on its spectrum, and is (measurements, frequencies). Without any correction
+        the result is 0.0.
+        """
         if not self.corrections:
             return 0.0
         gain = np.array([[item.gain] for item in self.corrections])
         return drift_log(frequency, self.delay[:, None], gain.astype(complex))
 
     def distortion(self, frequency: Floats, round_trips: Mapping[EchoTag, Complexes]) -> Distortion:
-        """Return what the instrument does to the model: this drift, and factors on round trips."""
+        """Return the instrument's effects on the model: this drift, and factors on echoes.
+
+        ``round_trips`` has the complex factor on each round trip within a layer, by the layer's
+        tag.
+        """
         offsets = np.array([[item.offset] for item in self.corrections or [Correction()]])
         return Distortion(self.log(frequency), round_trips, offsets)
 
 
 def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
-    """Return the delay and gain that the geometry finds in each row of traces."""
+    """Return the delay and gain to take out of each sample trace, as the geometry finds.
+
+    The drift is empty for a geometry that makes no such correction.
+    """
     if not stacks.geometry.corrects:
         return Drift()
     geometry, (reference, sample) = stacks.geometry, (pair.reference.scans, pair.sample.scans)
@@ -72,7 +83,10 @@ def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
 
 
 def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Correction:
-    """Return the geometry's correction for one row of traces, from all that is above the noise."""
+    """Return the delay and gain that the geometry finds between one pair of traces.
+
+    It uses every frequency that is above the noise, whatever the user's band.
+    """
     window = echoes.window(pair, stacks)
     # The longest waves say the most of a slow relaxation, which could pass for a delay.
     low, high = clear_band(pair, stacks.span, lowest=0.0) or stacks.band
@@ -116,10 +130,11 @@ class DriftStd(NamedTuple):
 
 
 def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[DriftStd, DriftStd]:
-    """Return the uncertainties of the delay and the gain that the geometry's corrections leave.
+    """Return the uncertainties of the delay (ps) and the gain between the two scans.
 
-    They are what the instrument states, or else what the repeats show, or else the usual values. A
-    pump-induced change has no drift, nor has a row from which it was taken out.
+    They are what the instrument states, or failing that what repeated scans show, or failing that
+    the usual values. A pump-induced change has no drift. Where ``drift`` corrects a measurement's
+    delay or gain, only the uncertainty of that correction is left.
     """
     corrections = drift.corrections or (Correction(),)
     delay_drifts = np.array([one.delay == 0 for one in corrections]) & ~pair.differential
@@ -136,9 +151,11 @@ def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[D
 def _drift_std(
     stated: float | None, usual: float, scatter: list[tuple[float, int]], drifts: Flags
 ) -> DriftStd:
-    """Return the uncertainty of one kind of drift, which is zero in the rows that have none.
+    """Return the stated and the assumed uncertainty of a drift in delay or in gain.
 
-    ``scatter`` has, for each trace with repeats, their standard deviation and their number.
+    It is ``stated`` if that is given, and otherwise comes from ``scatter``, which has the standard
+    deviation and the number of the repeats of each trace that has any. Without repeats, ``usual``
+    is assumed. It is zero for the measurements that ``drifts`` does not mark.
     """
     rows = drifts.astype(np.float64)
     if stated is not None:

@@ -106,9 +106,11 @@ class Instrument:
 
 
 def _values_in(path: Path, seen: frozenset[Path]) -> dict[str, Any]:
-    """Return the values in a file's instrument table, over those of any ``file`` that it names.
+    """Return the instrument's settings that a file gives, by name.
 
-    ``seen`` holds the files that led here, so that files which name each other do not loop.
+    Its table may name another file under the key ``file``, whose settings are then read too and
+    serve as defaults. ``seen`` holds the files that led here, so that files which name each other
+    do not loop.
     """
     from thzstack.files.instrument_files import read_instrument
 

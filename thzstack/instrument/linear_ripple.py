@@ -37,18 +37,25 @@ class LinearRipple:
     ripple_fraction: Floats  # (rows, modes): of the power of each mode's effect
 
     def logs(self, coefficients: Complexes) -> Complexes:
-        """Return each mode's ln q, as (rows, modes, frequencies)."""
+        """Return ln q = a + b f for each echo's correction factor q.
+
+        ``coefficients`` holds a and b. The result is (measurements, factors, frequencies).
+        """
         return coefficients[..., :1] + coefficients[..., 1:] * self.frequency
 
     def predicted_fall_in_chi2(self) -> Floats:
-        """Return by how much the best factors would lower each row's χ², to first order."""
+        """Return how far the best corrections of the echoes would lower the ripple's χ².
+
+        This is to first order, with one value for each measurement.
+        """
         matrix, gradient = self._normal_equations(FULL_PRIOR)
         return np.asarray((gradient * _solve_each(matrix, gradient)).sum(axis=1))
 
     def step(self, coefficients: Complexes, prior: Floats) -> Complexes:
-        """Return the Gauss-Newton step of the coefficients, cut so that it stays nearly linear.
+        """Return the Gauss-Newton step of a and b in the echoes' factors exp(a + b f).
 
-        ``prior`` has the standard deviations of Re a, Im a, Re b and Im b about zero.
+        The step is shortened so that it stays nearly linear. ``prior`` has the standard deviations
+        of Re a, Im a, Re b and Im b about zero.
         """
         matrix, gradient = self._normal_equations(prior)
         gradient -= np.tile(prior**-2, self.active.shape[1]) * _as_reals(coefficients)
@@ -57,10 +64,11 @@ class LinearRipple:
         return np.asarray(step / np.maximum(size / _LONGEST_STEP, 1)[:, None, None])
 
     def significant(self, coefficients: Complexes) -> Flags:
-        """True for the (rows, modes) whose factors the data call for.
+        """Mark the echoes' correction factors that the data call for.
 
-        A mode is needed if it is significant whatever the others do. Of two that explain the same
-        ripple, neither is; both are then kept, if each shows alone and they matter together.
+        The result is (measurements, factors). A factor is needed if it is significant whatever the
+        others do. Of two that explain the same ripple, neither is; both are then kept, if each is
+        significant alone and they matter together.
         """
         matrix = self._normal_equations(FULL_PRIOR)[0]
         covariance = np.asarray(np.linalg.inv(matrix), np.float64)
@@ -80,7 +88,8 @@ class LinearRipple:
     def lag_and_size(self, coefficients: Complexes) -> tuple[Floats, Floats, Floats]:
         """Return each echo's lag in ps, the lag's standard deviation, and the echo's size.
 
-        Each is (rows, modes), and the size is over that of the modelled echo.
+        Lag and size are relative to the modelled echo, and follow from the ``coefficients`` a and b
+        of its correction factor exp(a + b f). Each result is (measurements, factors).
         """
         logs = self.logs(coefficients)
         angular = 2 * np.pi * self.frequency
@@ -91,18 +100,22 @@ class LinearRipple:
 
     @functools.cached_property
     def _power(self) -> Floats:
-        """The weight of each frequency in the fit of each mode."""
+        """The weight of each frequency in the fit of each echo's correction factor."""
         return self.weight[:, None] * squared_magnitude(self.shapes)
 
     def _weighted_mean(self, values: Floats) -> Floats:
-        """Return the mean over frequency for each row and mode, weighted as in that mode's fit."""
+        """Return the mean over frequency, weighted as in the fit of each echo's factor.
+
+        The result is (measurements, factors).
+        """
         total = np.maximum(self._power.sum(axis=-1), 1e-300)
         return np.asarray((self._power * values).sum(axis=-1) / total)
 
     def _normal_equations(self, prior: Floats) -> tuple[Floats, Floats]:
-        """Return the matrix JᵀJ, with the prior's precision, and the vector Jᵀr for each row.
+        """Return JᵀJ and Jᵀr of the least-squares fit of echo factors to the ripple r.
 
-        The unknowns are Re a, Im a, Re b and Im b of each mode in turn.
+        There is one of each per measurement, and the matrix includes the precision of the
+        ``prior``. The unknowns are Re a, Im a, Re b and Im b of each factor exp(a + b f) in turn.
         """
         ones = np.ones(self.frequency.size)
         basis = np.array([ones, 1j * ones, self.frequency, 1j * self.frequency])
@@ -115,15 +128,18 @@ class LinearRipple:
 
 
 def _as_reals(coefficients: Complexes) -> Floats:
-    """Return (rows, 4 × modes), with Re a, Im a, Re b and Im b of each mode in turn."""
+    """Return the complex a and b of the echoes' factors exp(a + b f) as real numbers.
+
+    The result is (measurements, 4 × factors), with Re a, Im a, Re b and Im b of each in turn.
+    """
     return np.ascontiguousarray(coefficients).view(float).reshape(len(coefficients), -1)
 
 
 def _solve_each(matrix: Floats, values: Floats) -> Floats:
-    """Return M⁻¹ v for the matrix M and the vector v of each row."""
+    """Return M⁻¹ v for each matrix M and vector v along the first axis."""
     return np.asarray(np.linalg.solve(matrix, values[..., None])[..., 0])
 
 
 def _quadratic_form(values: Floats, matrix: Floats) -> Floats:
-    """Return vᵀ M v for the vector v and the matrix M of each row."""
+    """Return vᵀ M v for each vector v and matrix M along the first axis."""
     return np.asarray(np.einsum("ri,rij,rj->r", values, matrix, values))

@@ -53,11 +53,13 @@ _FACTOR_STEP = 1e-5
 def match_echoes(
     trial: Trial, round_trips: Mapping[EchoMode, Floats], *, passes_through: bool
 ) -> tuple[list[Mismatch], Flags]:
-    """Return how the echoes differ from the model, and the rows where a comb of lines hides one.
+    """Fit how the measured echoes differ from the modelled ones, in size and in delay.
 
-    Only significant differences are returned. ``round_trips`` has each echo's delay in ps for each
-    row, and NaN in rows that do not resolve it. ``passes_through`` says that the pulse crosses the
-    unknown, whose evenly spaced lines may then ripple just as an echo does.
+    Each echo gets the factor that best removes the ripple from the rough index in ``trial``.
+    Returns the significant differences, and marks the measurements in which the material's own
+    evenly spaced lines hide an echo. Those are sought only with ``passes_through``, which says that
+    the pulse crosses the unknown. ``round_trips`` has each echo's delay in ps for each measurement,
+    and NaN in those that do not resolve it.
     """
     delays = np.transpose(list(round_trips.values()))
     resolved = np.isfinite(delays)
@@ -97,16 +99,21 @@ def match_echoes(
 def _mismatches(
     fit: "_FactorFit", before: Complexes, after: LinearRipple, differs: Flags, rows: Integers
 ) -> list[Mismatch]:
-    """Return a :class:`Mismatch` over all rows for each mode that ``differs`` (rows, modes) in any.
+    """Return a :class:`Mismatch` for each echo that differs from the model anywhere.
 
-    The fit, its ripple ``before`` matching and its state ``after`` cover only the ``rows`` given.
+    ``differs`` marks where, as (measurements, echoes), and each result spans all those
+    measurements. The ``fit`` of the echoes' factors, and the index's ripple ``before`` and
+    ``after`` it, cover only the measurements numbered ``rows``.
     """
     lag, lag_std, size = after.lag_and_size(fit.coefficients)
     ambiguous = _fraction_that_may_be_lines(fit.trial, before, after)
     as_delay = _equivalent_drift(fit, before - after.ripple)
 
     def in_all_rows(values: NDArray[Any], mode: int, elsewhere: float = 0.0) -> NDArray[Any]:
-        """Return the fitted ``values`` where the mode differs, and a default in other rows."""
+        """Spread fitted ``values`` over all measurements, for the echo numbered ``mode``.
+
+        Those in which that echo agrees with the model get the value ``elsewhere``.
+        """
         whole = np.full((len(differs), *values.shape[1:]), elsewhere, values.dtype)
         whole[differs[:, mode]] = values[differs[rows, mode]]
         return whole
@@ -127,9 +134,11 @@ def _mismatches(
 
 
 def _hidden_by_comb(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
-    """True for the echoes (rows, modes) that arrive just when evenly spaced lines revive.
+    """Mark the echoes that coincide with a pulse from evenly spaced absorption lines.
 
-    ``delays`` are the echoes' in ps, and ``matched`` the roots once the echoes are matched.
+    Such lines ring in phase again at each multiple of one over their spacing. ``delays`` has the
+    echoes' in ps, and it and the result are (measurements, echoes). ``matched`` is the extracted
+    index once the echoes' sizes and delays are fitted.
     """
     pulses = strongest_pulses(
         trial.step, trial.root, trial.root_slope, trial.noise, trial.good, matched
@@ -140,9 +149,11 @@ def _hidden_by_comb(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
 
 
 def _equivalent_drift(fit: "_FactorFit", removed: Complexes) -> Floats:
-    """Return the ps of drift between the scans that would give each row the ``removed`` ripple.
+    """Return the delay in ps between the scans that would cause the ``removed`` ripple.
 
-    A drift moves the root by itself over the slope, and so ripples as the slope does.
+    That is the ripple which fitting the echoes took out of each measurement's index, in units of ln
+    TF. A drift shifts the index by its change of ln TF over the slope d ln TF / dñ, and so ripples
+    as that slope does.
     """
     trial = fit.trial
     slope = np.where(trial.good, trial.root_slope, 1)
@@ -153,10 +164,12 @@ def _equivalent_drift(fit: "_FactorFit", removed: Complexes) -> Floats:
 
 
 def _fraction_that_may_be_lines(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:
-    """Return the largest fraction of each row's removed ripple that may be the material's own.
+    """Return the largest fraction of the removed ripple that may be the material's own.
 
-    Evenly spaced lines ripple as an echo does. But they absorb on the whole, and being no pure
-    wave, they leave a ripple that no factor removes. Each of these bounds their part.
+    The ripple is that of each measurement's index, ``before`` and ``after`` its echoes were fitted.
+    Evenly spaced absorption lines ripple as an echo does. But they absorb on average, and being no
+    pure sinusoid, they leave a ripple that no factor on an echo removes. Each of these bounds their
+    share.
     """
 
     def typical(values: Floats) -> Floats:
@@ -169,7 +182,10 @@ def _fraction_that_may_be_lines(trial: Trial, before: Complexes, after: LinearRi
 
 
 def _has_ripple(fit: "_FactorFit") -> Flags:
-    """True for the rows with so much more ripple than noise that a factor may be worth having."""
+    """Mark the measurements whose index ripples enough for fitting its echoes to pay.
+
+    The ripple must be well above the noise.
+    """
     trial = fit.trial
     floor = trial.noise**2 + _GATE_ERROR**2
     power = squared_magnitude((trial.root - fit.index) * trial.root_slope)
@@ -179,7 +195,7 @@ def _has_ripple(fit: "_FactorFit") -> Flags:
 
 
 def _with_significant_modes(start: "_FactorFit") -> "_FactorFit":
-    """Return the best fit from this start, with only those modes that the data call for."""
+    """Refine a fit of the echoes' correction factors, keeping only significant ones."""
     fit = start.refined(_STEPS)
     kept = fit.linearised().significant(fit.coefficients)
     changed = np.flatnonzero((kept != fit.active).any(axis=1) & kept.any(axis=1))
@@ -192,7 +208,11 @@ def _with_significant_modes(start: "_FactorFit") -> "_FactorFit":
 
 
 def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
-    """Return the fit with each factor just a size and a lag, where that does nearly as well."""
+    """Return the fit with each echo only scaled and delayed, where that is good enough.
+
+    A measurement keeps its ``full`` factors exp(a + b f), with complex a and b, only if they leave
+    clearly less ripple in the index.
+    """
     linear = full.linearised()
     lag, _, size = linear.lag_and_size(full.coefficients)
     start = np.stack([np.log(size), 2j * np.pi * lag], axis=-1) * full.active[..., None]
@@ -206,7 +226,11 @@ def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
 
 
 def _improves(trial: Trial, before: Complexes, after: Complexes) -> Flags:
-    """True, as (rows, 1), where the ripple fell significantly and by a worthwhile fraction."""
+    """Mark the measurements whose ripple is clearly smaller ``after`` than ``before``.
+
+    The fall must be both significant and a worthwhile fraction. The ripple is that of the index, in
+    units of ln TF, and the result is (measurements, 1).
+    """
     floor = trial.noise**2 + _GATE_ERROR**2
     ratio = (floor + squared_magnitude(before)) / (floor + squared_magnitude(after))
     # The gain in log-likelihood, for ripple whose size at each point is not known.
@@ -230,14 +254,18 @@ class _FactorFit:
     def without_factors(
         cls, trial: Trial, modes: Sequence[EchoMode], active: Flags, delay: Floats
     ) -> "_FactorFit":
-        """Return the fit with every factor 1. Ripple is what comes from ``delay`` ps on."""
+        """Return the start of a fit of the echoes' correction factors, with each one 1.
+
+        ``active`` marks those to be fitted. Structure in the index counts as ripple if it stands
+        for a delay of ``delay`` ps or more.
+        """
         smoother = trial.smoother(delay)
         root = np.where(trial.good, trial.root, 1)
         index = np.where(trial.good, root - smoother.ripple(root), 1)
         return cls(trial, modes, active, smoother, index, np.zeros((*active.shape, 2), complex))
 
     def rows(self, rows: Integers) -> "_FactorFit":
-        """Return the fit for those rows alone."""
+        """Return the fit for the measurements numbered ``rows`` alone."""
         return _FactorFit(
             self.trial.rows(rows),
             self.modes,
@@ -252,9 +280,10 @@ class _FactorFit:
         return round_trip_factors(self.modes, by_mode, self.trial.frequency)
 
     def at_best_lags(self) -> "_FactorFit":
-        """Return the fit with each echo's lag set to the best on a grid, one mode after another.
+        """Return the fit with each echo's extra delay set in turn to the best on a grid.
 
-        A lag may be several periods, which no local step would find.
+        The best leaves the least ripple. A lag may be several periods, which no local step would
+        find.
         """
         trial = self.trial
         # Closer for a pulse of higher frequencies, and then not so far.
@@ -263,7 +292,7 @@ class _FactorFit:
         count = round(LONGEST_LAG / _LAG_STEP)
 
         def cost(coefficients: Complexes) -> Floats:
-            """Return a logarithmic measure of each row's ripple, which no single line decides."""
+            """Return each measurement's ripple on a log scale, so that no line dominates."""
             ripple = self.smoother.ripple(trial.residual(self.index, self._factors(coefficients)))
             return np.asarray(np.log1p(trial.weight * squared_magnitude(ripple)).sum(axis=1))
 
@@ -282,9 +311,10 @@ class _FactorFit:
         return attrs.evolve(self, coefficients=best)
 
     def refined(self, steps: int, prior: Floats = FULL_PRIOR) -> "_FactorFit":
-        """Return the fit after so many steps of iteratively reweighted least squares.
+        """Return the fit of the echoes' factors exp(a + b f) after ``steps`` more steps.
 
-        ``prior`` has the standard deviations of Re a, Im a, Re b and Im b about zero.
+        They are steps of iteratively reweighted least squares. ``prior`` has the standard
+        deviations of Re a, Im a, Re b and Im b about zero.
         """
         # This is not left to solvers/newton.py, which needs a fixed cost: here the weights and the
         # smooth index change with every step. Holding them fixed within rounds of that solver makes
@@ -299,10 +329,10 @@ class _FactorFit:
         return fit
 
     def linearised(self, *, robust: bool = True) -> LinearRipple:
-        """Return the ripple that is left, and how a small change of each factor would alter it.
+        """Return the ripple left in the index, and its response to each echo's factor.
 
-        With ``robust``, points whose ripple stands out lose their weight: a line is ripple that no
-        factor explains.
+        With ``robust``, frequencies whose ripple stands out lose their weight: an absorption line
+        is ripple that no factor on an echo explains.
         """
         trial = self.trial
         factors = self._factors(self.coefficients)

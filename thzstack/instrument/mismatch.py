@@ -45,9 +45,11 @@ class Mismatch:
 def round_trip_factors(
     modes: Sequence[EchoMode], coefficients: Sequence[Complexes], frequency: Floats
 ) -> dict[EchoTag, Complexes]:
-    """Return the factor q = exp(a + b f) on each tagged round trip, as (rows, frequencies).
+    """Return the correction factor q = exp(a + b f) on each layer's round trip.
 
-    ``coefficients`` holds (a, b) as (rows, 2) for each mode. A tag in two modes gets both factors.
+    Each factor is (measurements, frequencies), under the tag that names its layer and stack. A mode
+    is a group of tags that share one factor, and ``coefficients`` holds (a, b) as (measurements, 2)
+    for each mode. A tag in two modes gets both factors.
     """
     logs: dict[EchoTag, Complexes] = {}
     for mode, pair in zip(modes, coefficients, strict=True):
@@ -59,7 +61,10 @@ def round_trip_factors(
 
 
 def factors_of(mismatches: Sequence[Mismatch], frequency: Floats) -> dict[EchoTag, Complexes]:
-    """Return the factors (rows, frequencies) that these mismatches put on each round trip."""
+    """Return the factors on layers' round trips that make the echoes match the measured.
+
+    Each factor is (measurements, frequencies), under the tag that names its layer and stack.
+    """
     modes = [mismatch.mode for mismatch in mismatches]
     coefficients = [mismatch.coefficients for mismatch in mismatches]
     return round_trip_factors(modes, coefficients, frequency)

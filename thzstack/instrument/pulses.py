@@ -56,11 +56,13 @@ def strongest_pulses(
     good: Flags,
     matched: Complexes | None = None,
 ) -> Pulses:
-    """Return the strongest delayed pulse that shows as a regular ripple in each curve of roots.
+    """Return the strongest delayed pulse that shows as a regular ripple in each index.
 
-    Arrays are (rows, frequencies), ``step`` THz apart. ``slope`` is d ln TF / dñ, ``noise`` is that
-    of ln TF, and only ``good`` points count. If the roots with ``matched`` echoes are given, a
-    comb's second pulse must be left in those too.
+    ``root`` is the extracted complex index. Arrays are (measurements, frequencies), ``step`` THz
+    apart. ``slope`` is d ln TF / dñ, ``noise`` is that of ln TF, and only ``good`` points count.
+    The result also says whether the pulse comes from evenly spaced absorption lines, which give a
+    second one at twice the delay. If ``matched``, the index after fitting the echoes, is given,
+    that second pulse must be left in it too.
     """
     good = good & np.isfinite(root * slope)
     root = np.where(good, root, 0)
@@ -130,12 +132,12 @@ def _weighted_median(values: Floats, weight: Floats) -> Floats:
 def _is_comb_revival(
     ripples: Complexes, absorption: Floats, weight: Floats, peak: Integers, delay_count: int
 ) -> Flags:
-    """True for the rows whose pulse comes from a comb of evenly spaced lines, and not an echo.
+    """Mark the measurements whose pulse comes from evenly spaced lines, not an echo.
 
-    A comb has a second pulse at twice the delay, locked in phase to the first, and it absorbs.
-    ``ripples`` is (curves, rows, frequencies): that of the roots, and then perhaps that left after
-    echo matching. It and ``absorption`` are in ln TF. ``peak`` is the index of the pulse's delay
-    among ``delay_count`` delays.
+    Such a comb of lines has a second pulse at twice the delay, locked in phase to the first, and it
+    absorbs. ``ripples`` is (curves, measurements, frequencies): the ripple of the extracted index,
+    and then perhaps what is left of it after fitting the echoes. It and ``absorption`` are in ln
+    TF. ``peak`` is the position of the pulse's delay among ``delay_count`` delays.
     """
     # Tapered towards both ends of the band, so that one pulse does not leak onto the other.
     weight = weight / weight.sum(axis=1, keepdims=True)

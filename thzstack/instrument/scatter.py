@@ -28,10 +28,12 @@ def tail_of(incident: Complexes, smoother: Smoother) -> Complexes:
 
 
 def humidity_change(trial: Trial, ripple: Complexes, tail: Complexes) -> Floats:
-    """Return the fraction by which each row's tail differs between the scans; 0 if it does not.
+    """Return the fraction by which water vapour's ringing differs between the two scans.
 
-    Humid air gives the pulse a long tail. It cancels if it is alike in both scans. If it is not,
-    the transfer function's ``ripple`` follows the ``tail`` of :func:`tail_of`, line for line.
+    There is one value per measurement, which is 0 if no difference shows. Humid air gives the pulse
+    a long tail, which cancels if it is alike in both scans. If it is not, the transfer function's
+    ``ripple`` follows ``tail``, line for line. That is the tail's fraction of the spectrum, from
+    :func:`tail_of`.
     """
     tail = np.where(trial.good & np.isfinite(tail), tail, 0)
     power = squared_magnitude(tail)
@@ -55,9 +57,11 @@ def in_low_end(frequency: Floats, peak_frequency: Floats) -> Flags:
 
 
 def lowest_good_frequency(trial: Trial, ripple: Complexes, peak_frequency: Floats) -> Floats:
-    """Return the frequency in THz below which each row's roots are ragged far beyond the noise.
+    """Return the frequency in THz below which each index is ragged far beyond the noise.
 
-    It is zero if they never are. ``ripple`` is that of the roots, in units of ln TF.
+    It is zero for a measurement whose index never is. Only the low end, where diffraction may be
+    the cause, is searched. ``ripple`` is that of the extracted index, in units of ln TF, and
+    ``peak_frequency`` is where each spectrum peaks, in THz.
     """
     ragged = np.abs(ripple) > np.maximum(_RAGGED, NOISE_MARGIN * trial.noise)
     ragged &= trial.good & in_low_end(trial.frequency, peak_frequency)

@@ -39,7 +39,7 @@ class Smoother:
         return cls(weight, window, total_weight)
 
     def rows(self, rows: Integers) -> "Smoother":
-        """Return the smoother for those rows alone."""
+        """Return the smoother for the spectra numbered ``rows`` alone."""
         window = self.window if len(self.window) == 1 else self.window[rows]
         return Smoother(self.weight[rows], window, self.total_weight[rows])
 

@@ -55,7 +55,7 @@ class Trial:
         return weight_of(self.noise, self.good)
 
     def smoother(self, delay: Floats) -> Smoother:
-        """Return a smoother for curves of roots, each weighted by how well it is measured.
+        """Return a smoother for the extracted index, weighting each point by its precision.
 
         It counts as ripple what comes ``delay`` ps or more after the pulse.
         """
@@ -66,14 +66,17 @@ class Trial:
         )
 
     def rows(self, rows: Integers) -> "Trial":
-        """Return the trial for those rows alone."""
+        """Return the rough solution for the measurements numbered ``rows`` alone."""
         arrays = (self.target, self.noise, self.scale, self.root, self.root_slope, self.good)
         return Trial(
             self.frequency, self.transfer.rows(rows), *(pick_rows(array, rows) for array in arrays)
         )
 
     def residual(self, index: Complexes, factors: Mapping[EchoTag, Complexes]) -> Complexes:
-        """Return ln(TF_mod / TF_exp) with these factors on the round trips; 0 at bad points."""
+        """Return ln(TF_mod / TF_exp) at ``index``, with ``factors`` on layers' round trips.
+
+        The phase is wrapped, and the result is 0 at points that are not ``good``.
+        """
         deviation = self.transfer.with_factors(factors).log(index) - self.target
         deviation.imag = wrapped(deviation.imag)
         return np.where(self.good & np.isfinite(deviation), deviation, 0)
@@ -81,7 +84,11 @@ class Trial:
     def slope(
         self, index: Complexes, factors: Mapping[EchoTag, Complexes], residual: Complexes
     ) -> Complexes:
-        """Return the derivative by the index of the given ``residual``; 1 at bad points."""
+        """Return d ln TF_mod / dñ at ``index``, with ``factors`` on layers' round trips.
+
+        ``residual`` is :meth:`residual` for the same arguments. The result is 1 at points that are
+        not ``good``.
+        """
         step = _SLOPE_STEP * self.scale
         slope = (self.residual(index + step, factors) - residual) / step
         return np.where(slope == 0, 1, slope)

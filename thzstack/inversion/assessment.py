@@ -63,10 +63,11 @@ def assess(
     order: int = 0,
     fitted: Estimate | None = None,
 ) -> Assessment:
-    """Return the roots of one measurement with their errors, and mark those that are valid.
+    """Return the extracted index ``root`` with its errors, and mark its valid points.
 
-    ``problem`` is the prepared one, or that of the branch ``order``. ``fitted`` has any parameters
-    that were fitted to this same measurement, whose errors the roots then follow.
+    ``problem`` is the equation that it solves: the prepared one, or that of the 2π branch
+    ``order``. ``fitted`` has any parameters that were fitted to this same measurement, whose errors
+    then carry over to the index.
     """
     quality = _with_echoes_hidden_by_noise(prepared, quality or RootQuality.of(problem, root))
     tail = lost_tail(prepared, root)
@@ -127,7 +128,11 @@ def _single_equation(
     quality: RootQuality,
     tail: LostTail | None,
 ) -> SolvedEquations:
-    """Return one measurement as the simplest set of equations: one observation, one unknown."""
+    """Return one measurement's solution with what it takes to carry errors to its index.
+
+    It has the form of a joint fit with one observation and one unknown, so that both share one
+    error budget. ``root`` is the extracted index, and ``tail`` any ringing that the scan cut off.
+    """
 
     def sensitivity_with(transfers: Sequence[TransferFunction]) -> Complexes:
         return 1 / attrs.evolve(problem, equation=transfers[0]).slope(root)[None]
@@ -188,10 +193,11 @@ def curve_fields(
     passive: Flags | None,
     is_sheet: Flags | None = None,
 ) -> dict[str, Any]:
-    """Return the fields of :class:`Curves`, with the points that are trusted and valid marked.
+    """Return the arguments for :class:`Curves`: the indices, errors and valid points.
 
-    ``scans`` has the measurement behind all rows, or the one that tells most of each row.
-    ``passive`` marks the roots without plain gain; it is None on a branch where gain is expected.
+    ``root`` has the extracted indices, as (curves, frequencies). ``scans`` has the one measurement
+    behind all curves, or for each curve the one that tells most of it. ``passive`` marks the points
+    without plain gain; it is None on a 2π branch where gain is expected.
     """
     first = scans[0]
     budget = _with_unmatched_ripple(budget, scans, root, noise)
@@ -232,7 +238,11 @@ def curve_fields(
 def _with_unmatched_ripple(
     budget: Budget, scans: Sequence[PreparedScan], root: Complexes, noise: Variance
 ) -> Budget:
-    """Return the budget with the ripple of each curve that only echoes in reflection measure."""
+    """Return the error budget with the leftover ripple of the index ``root`` as an error.
+
+    This is added only for curves that echoes in reflection alone measure, since there the unknown's
+    echo cannot be fitted to take the ripple out.
+    """
     for number, scan in enumerate(scans):
         if not rests_on_echo(scan) or scan.model.terms.one_way:
             continue
@@ -246,10 +256,10 @@ def _with_unmatched_ripple(
 
 
 def _has_no_gain(root: Complexes, is_sheet: Flags, stated: Variance, total: Variance) -> Flags:
-    """Mark the roots that are passive within their errors.
+    """Mark the points at which the extracted index ``root`` is passive within its errors.
 
-    Im ε = 2nk must not be negative, so a negative n is gain as much as a negative k is. The real
-    part of a sheet's root is a reactance, which may have either sign.
+    Im ε = 2nk must not be negative, so a negative n is gain as much as a negative k is. For a
+    sheet, ``root`` is i Z0 σ, whose real part is a reactance and may have either sign.
     """
     slack = _PASSIVITY_SLACK * np.abs(root)
     least_n = -SIGNIFICANT * stated.real_std - np.minimum(slack, _MAX_NEGATIVE_N)
@@ -258,7 +268,7 @@ def _has_no_gain(root: Complexes, is_sheet: Flags, stated: Variance, total: Vari
 
 
 def _ripple_points(prepared: PreparedScan) -> Integers:
-    """Return each row's number of frequencies in the longest period of an echo's ripple.
+    """Return how many frequencies one period of the slowest echo ripple spans, per trace.
 
     A period that is over a third of the band is left out, since it passes for dispersion.
     """
@@ -285,19 +295,22 @@ def absorption_limit(prepared: PreparedScan, root: Complexes) -> Floats:
 
 
 def _findings(assessment: Assessment) -> Findings:
-    """Run every check that applies to the rows of one measurement."""
+    """Run every check that applies to the assessed traces, and return the failures."""
     prepared = assessment.prepared
     stacks = StatedStacks(prepared.stack, prepared.settings.reference, len(assessment.root))
     return run_checks(assessment.traces, assessment, stacks, done=assessment.screening)
 
 
 def row_warnings(assessment: Assessment) -> dict[int, list[WarningText]]:
-    """Return the warnings of each row of traces that has any, the root cause first."""
+    """Return the warnings by the number of each trace that has any, the cause first."""
     return _with_preparation_warnings(warnings_by_row(_findings(assessment)), assessment)
 
 
 def scan_warnings(scan: Measurement, assessment: Assessment) -> list[WarningText]:
-    """Return the first row's warnings, with those of its files and of any slip in the units."""
+    """Return all the warnings for one measurement, which is the first that was assessed.
+
+    They include those from reading its files, and those of a likely mistake in the units.
+    """
     findings = {
         check: [finding for finding in failures if finding.row == 0]
         for check, failures in _findings(assessment).items()

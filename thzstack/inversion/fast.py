@@ -83,7 +83,11 @@ class FastChunkSolver:
     warnings: list[WarningText]
 
     def __call__(self, reference: Rows, sample: Rows) -> Findings:
-        """Return the arrays and the flags of some traces, as :func:`solve_chunk` does."""
+        """Extract the index of some traces of a series, as :func:`solve_chunk` does.
+
+        Returns the result's arrays, and each trace's warnings. A trace starts from the full fit of
+        a similar one if it can, and is otherwise fitted in full.
+        """
         row_count, frequency_count = len(sample.fields), frequencies_of(self.settings).size
         findings = Findings(blank_arrays(self.stack, row_count, frequency_count))
         start_fields = self.full_fits.fields[[start.row for start in self.warm_starts]]
@@ -113,7 +117,11 @@ class FastChunkSolver:
         return findings
 
     def _fit_block(self, fields: Floats, nearest: Integers) -> tuple[dict[str, Any], Flags]:
-        """Fit traces from their ``nearest`` warm starts; return the arrays and the rows to keep."""
+        """Fit sample traces quickly, each starting from the full fit of a similar trace.
+
+        ``nearest`` has the number of each one's warm start, which is that full fit. Returns the
+        result's arrays by name, and marks the traces whose quick fit can be kept.
+        """
         start_rows = np.array([start.row for start in self.warm_starts])[nearest]
         arrays, accepted = self.full_fits.fit_similar(fields, start_rows)
         for number in np.unique(nearest).tolist():
@@ -126,10 +134,11 @@ class FastChunkSolver:
 def fast_chunk_solver(
     run: Mapped, stack: Stack, settings: Settings, typical_row: int
 ) -> FastChunkSolver | None:
-    """Choose, fit and validate a series' warm starts; return None if no trace could use one.
+    """Return a solver that fits a series' traces quickly, from full fits of a few of them.
 
-    ``settings`` has its band and step chosen. The trace ``typical_row`` is fitted with the warm
-    starts, and gives the warnings of the series as a whole.
+    Those few, the warm starts, are chosen, fitted and validated here. Return None if no trace could
+    use one. ``settings`` has its band and step chosen. The trace ``typical_row`` is fitted with the
+    warm starts, and gives the warnings of the series as a whole.
     """
     if (
         not isinstance(run.reference, Trace)
@@ -168,7 +177,10 @@ def fast_chunk_solver(
 
 
 def _probe_rows(run: Mapped) -> Integers:
-    """Return the rows, spread evenly over a series, from which warm starts are chosen."""
+    """Return the numbers of some traces spread evenly over a series.
+
+    Those that are fitted in full, for similar traces to start from, are chosen among these.
+    """
     count = min(max(CHUNK_VALUES // run.series.time.size, _MIN_PROBES), _MAX_PROBES)
     fractions = np.arange(count) * _GOLDEN_FRACTION % 1
     return np.unique((fractions * run.count).astype(np.int64))
@@ -185,9 +197,10 @@ def _correction_can_be_shared(geometry: Geometry) -> bool:
 
 
 def _can_be_warm_start(full_fits: FullFits, row: int) -> bool:
-    """True if a full fit has enough precise roots, and needed no correction that is its alone.
+    """True if the full fit numbered ``row`` can serve as a start for similar traces.
 
-    A stray beam or an offset that was taken out of this trace would differ in the next.
+    Its index must be precise at enough frequencies, and it must have needed no correction that is
+    its alone. A stray beam or an offset that was taken out of this trace would differ in the next.
     """
     prepared = full_fits.prepared
     (correction,) = prepared.drift.row(row).corrections or [Correction()]
@@ -201,9 +214,10 @@ def _can_be_warm_start(full_fits: FullFits, row: int) -> bool:
 
 
 def _choose_groups(probes: Floats, min_near: float) -> list[Integers]:
-    """Return groups of three rows of ``probes``: a warm start, then its two validation traces.
+    """Choose the traces to fit in full as starts for similar ones, with two to test each.
 
-    Each warm start is the probe that is nearest to most of those that have none yet, and has at
+    Each group holds three positions in ``probes``: the start, then two of the least similar traces
+    near it. Each start is the probe that is nearest to most of those that have none yet, and has at
     least ``min_near`` probes near it.
     """
     distance = _relative_distances(probes, probes)
@@ -226,10 +240,11 @@ def _choose_groups(probes: Floats, min_near: float) -> list[Integers]:
 def _validated_warm_starts(
     full_fits: FullFits, findings: Findings, groups: list[list[int]]
 ) -> list[_WarmStart]:
-    """Return the warm starts whose fast fits match the full fits of their validation traces.
+    """Return the full fits that prove to be safe starts for quick fits of similar traces.
 
-    Each group holds the rows of a warm start and then of its validation traces; ``findings`` has
-    their flags. One trace must match. Another may fail to, if the fast fit would itself reject it.
+    Each group holds the number of such a start and then those of its validation traces, which are
+    fitted both quickly and in full; ``findings`` has their warnings. The two fits of one validation
+    trace must match. Those of another may differ, if the quick fit would itself be rejected.
     """
     starts, rows = np.array([(group[0], row) for group in groups for row in group[1:]]).T
     arrays, accepted = full_fits.fit_similar(full_fits.fields[rows], starts)
@@ -255,7 +270,11 @@ def _validated_warm_starts(
 def _matches_full_fit(
     full_fits: FullFits, fast: dict[str, Any], starts: Integers, rows: Integers
 ) -> Flags:
-    """Mark the validation ``rows`` whose ``fast`` roots and valid points match their full fits'."""
+    """Mark the traces numbered ``rows`` whose quick fit agrees with their full fit.
+
+    Both the index and the valid points must agree. ``fast`` has the quick fits' arrays, and
+    ``starts`` the number of the full fit that each started from.
+    """
     full = full_fits.assessment
     with np.errstate(invalid="ignore"):
         within_error = np.abs(fast["root"] - full.root[rows]) < full.stated.real_std[rows]
@@ -280,5 +299,5 @@ def _relative_distances(fields: Floats, others: Floats) -> Floats:
 
 
 def _blocks(rows: Integers, max_size: int) -> list[Integers]:
-    """Split rows into the fewest blocks of nearly equal size, none over ``max_size``."""
+    """Split trace numbers into the fewest nearly equal blocks, none over ``max_size``."""
     return np.array_split(rows, math.ceil(rows.size / max_size)) if rows.size else []

@@ -16,10 +16,16 @@ from thzstack.uncertainty.condensed import condense
 
 
 def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows) -> Findings:
-    """Return the arrays and the flags of some traces. ``settings`` has its band and step chosen."""
+    """Extract the index of some traces of a series, and return the arrays and warnings.
+
+    ``settings`` has its band and step chosen.
+    """
 
     def solve(rows: Integers) -> Findings | list[Integers]:
-        """Solve these rows together, or split them if they need different chains."""
+        """Solve the traces numbered ``rows`` together, if they keep the same echoes.
+
+        If they do not, return their numbers in two groups, to be solved apart.
+        """
         prepared = prepare(pair_of_rows(reference.take(rows), sample.take(rows)), stack, settings)
         alike = prepared.model.echoes.rows_like_first(prepared.stacks, prepared.window)
         return solve_prepared(prepared)[0] if alike.all() else [rows[alike], rows[~alike]]
@@ -29,9 +35,10 @@ def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows)
 
 
 def solve_prepared(prepared: PreparedScan) -> tuple[Findings, Assessment]:
-    """Solve, assess and check prepared rows, and return their arrays with the assessment.
+    """Extract and check the index of prepared traces.
 
-    The flags are those of the physical branch, whichever branch the settings ask for.
+    Returns the result's arrays with each trace's warnings, and the assessment behind them. The
+    warnings are those of the physical 2π branch, whichever branch the settings ask for.
     """
     fitter, order, problem = prepared.settings.fitter, prepared.settings.branch, prepared.problem
     assessment = assess(prepared, problem, *solve_rows(fitter, problem))

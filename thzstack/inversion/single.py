@@ -21,7 +21,10 @@ from thzstack.uncertainty.estimate import Estimate
 
 
 def invert(scan: Measurement, stack: Stack, settings: Settings) -> Result:
-    """Return the result of one measurement, with no search for what is wrong with the stack."""
+    """Extract n and k from one measurement, and return them with errors and warnings.
+
+    No further fits are made to find what may be wrong with the stack.
+    """
     return result_of(scan, prepare_scan(scan, stack, settings))
 
 
@@ -39,7 +42,11 @@ def result_of(scan: Measurement, prepared: PreparedScan, fitted: Estimate | None
 def physical_result(
     scan: Measurement, prepared: PreparedScan, fitted: Estimate | None = None
 ) -> tuple[Result, Assessment]:
-    """Solve, assess and check a prepared measurement on branch 0, whose warnings hold for all."""
+    """Solve a prepared measurement on the physical 2π branch, which is branch 0.
+
+    Returns the result and the assessment behind it. Its warnings hold for every other branch too.
+    ``fitted`` has any parameters that were fitted to this scan, whose errors the result then has.
+    """
     solution = _solve(prepared.settings.fitter, prepared.problem)
     assessment = assess(prepared, prepared.problem, solution.index[np.newaxis], fitted=fitted)
     result = Result(
@@ -80,7 +87,7 @@ def check_has_branches(prepared: PreparedScan) -> None:
 
 
 def _solve(fitter: Fitter, problem: Problem) -> Solution:
-    """Return the fitter's answer for a problem of one row, and refuse a malformed one."""
+    """Return the fitter's solution for a single trace, and refuse a malformed one."""
     solution = fitter.solve(problem.select(0))
     if not isinstance(solution, Solution) or solution.index.shape != problem.frequency.shape:
         raise InputError(
@@ -91,7 +98,7 @@ def _solve(fitter: Fitter, problem: Problem) -> Solution:
 
 
 def root_fields(curves: Curves, row: int) -> dict[str, Any]:
-    """Return the fields of a :class:`Result` that hold one curve's roots and their errors."""
+    """Return the fields of a :class:`Result` that hold curve ``row``'s index and errors."""
     stds = standard_deviations(curves.stated, curves.total)
     return {
         "root": curves.root[row].copy(),

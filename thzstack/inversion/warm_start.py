@@ -129,7 +129,10 @@ class FullFits:
 
     @classmethod
     def of(cls, assessment: Assessment, fields: Floats) -> Self:
-        """Return what a fast fit needs of the assessed roots of these sample traces."""
+        """Return the full fits of the sample traces ``fields``, as starts for similar traces.
+
+        ``assessment`` has their extracted indices and errors.
+        """
         prepared, problem = assessment.prepared, assessment.prepared.problem
         with np.errstate(all="ignore"):
             variance = trace_noise_variances(prepared, assessment.root)[1]
@@ -153,10 +156,10 @@ class FullFits:
         )
 
     def smooth_changes(self, start: int, validation_rows: Sequence[int]) -> SmoothChanges:
-        """Return the changes of the roots that are allowed to traces near the warm start ``start``.
+        """Return how the index of a similar trace may differ from that of full fit ``start``.
 
-        They are those that its validation traces show, such as in a line's strength, and a little
-        of any low polynomial.
+        The allowed changes are those that the fully fitted traces ``validation_rows`` show, such as
+        in a line's strength, and a little of any low polynomial in frequency.
         """
         weight, root = self.weight[start], self.assessment.root
         changes = np.where(weight > 0, root[list(validation_rows)] - root[start], 0) * weight
@@ -168,7 +171,11 @@ class FullFits:
         return SmoothChanges(basis, _UNVALIDATED_FRACTION * largest_chi2 + chi2_by_chance)
 
     def differs_smoothly(self, start: int, allowed: SmoothChanges, root: Complexes) -> Flags:
-        """Mark the rows of ``root`` that differ from a warm start by allowed changes and noise."""
+        """Mark the indices that differ from full fit ``start`` only as allowed, or by noise.
+
+        ``root`` has the extracted indices, as (traces, frequencies), and the result is one flag per
+        trace.
+        """
         weight = self.weight[start]
         change = np.where(weight > 0, root - self.assessment.root[start], 0) * weight
         coefficients = change @ allowed.basis.conj()
@@ -184,10 +191,11 @@ class FullFits:
 
     @np.errstate(all="ignore")
     def fit_similar(self, fields: Floats, starts: Integers) -> tuple[dict[str, Any], Flags]:
-        """Fit sample traces (rows, points), each from the warm start in its row of ``starts``.
+        """Fit sample traces quickly, each starting from the full fit of a similar trace.
 
-        Returns the arrays of a series' result by name, and marks the rows whose roots and noise
-        show nothing amiss. Those must still pass :meth:`differs_smoothly`.
+        ``fields`` is (traces, points in time), and ``starts`` has the number of each one's full
+        fit. Returns the arrays of a series' result by name, and marks the traces whose index and
+        noise show nothing amiss. Those must still pass :meth:`differs_smoothly`.
         """
         spectra = self.prepared.spectra
         gate, equation, drift_correction = self._equation(fields, starts)
@@ -226,10 +234,11 @@ class FullFits:
     def _equation(
         self, fields: Floats, starts: Integers
     ) -> tuple[Gate, TransferFunction, Complexes | float]:
-        """Return the traces' gated spectra, their TF_mod, and the factor that undoes their drift.
+        """Return the sample traces' spectra, their TF_mod, and the factor that undoes drift.
 
-        The model and the cuts are the warm starts'. The gates' weights, and any drift against the
-        warm start, are each trace's own.
+        The model and the times at which the traces are cut come from the full fits numbered
+        ``starts``. The recorded fraction of each echo, and any drift against that full fit, are
+        each trace's own.
         """
         model, start_scans = self.prepared.model, self.prepared.pair.sample.scans
         onsets = start_scans.onset_points[starts]
@@ -250,7 +259,11 @@ class FullFits:
         return gate, equation, complex_exp(-drift)
 
     def _log_drift(self, scans: Scans, starts: Integers) -> Complexes:
-        """Return ln of the gain and delay that lay a warm start's front echo on each trace's."""
+        """Return ln of each trace's drift factor against its full fit, numbered in ``starts``.
+
+        The drift is the gain and delay that lay the full fit's reflection from the window's front
+        face on the trace's. The result is (traces, frequencies).
+        """
         cuts, frequency, start_spectra = self._front_echoes
         spectra = scans.spectra(frequency, cuts[starts])[0][:, 0]
         change = complex_log(spectra / start_spectra[starts])
@@ -261,7 +274,11 @@ class FullFits:
 
     @functools.cached_property
     def _front_echoes(self) -> tuple[Floats, Floats, Complexes]:
-        """The echoes of a window's front face: their ends in ps, frequencies, and their spectra."""
+        """The reflection from the window's front face in each fully fitted trace.
+
+        It is given as the time in ps by which each is over, some frequencies in THz, and each one's
+        spectrum at those.
+        """
         prepared, pair = self.prepared, self.prepared.pair
         window = itertools.takewhile(lambda layer: not layer.is_unknown, slabs_of(prepared.stack))
         round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
@@ -275,9 +292,11 @@ class FullFits:
     def _find_roots(
         self, equation: TransferFunction, transfer: Complexes, ratio: Complexes, starts: Integers
     ) -> _Roots:
-        """Return the roots of ``equation`` = ``transfer`` that lie next to the warm starts' roots.
+        """Solve TF_mod = TF_exp for the index nearest that of the full fits ``starts``.
 
-        ``ratio`` is each TF_exp over its warm start's, which gives the first step for nothing.
+        ``equation`` is TF_mod and ``transfer`` is TF_exp. ``ratio`` is each TF_exp over its full
+        fit's, which gives the first step without evaluating the model. The result also holds the
+        residual and its slope.
         """
         slope = self.assessment.quality.slope[starts]
         if phase_tells_branch(self.prepared.problem):
@@ -293,16 +312,16 @@ class FullFits:
 
     @functools.cached_property
     def _tolerance(self) -> Floats:
-        """The largest residual that counts as a root, at each point of each warm start."""
+        """The largest residual that counts as solved, at each frequency of each full fit."""
         noise = np.fmin(self.prepared.problem.noise, _LINEAR_RANGE)
         return np.asarray(np.maximum(_TOLERANCE_OVER_NOISE * noise, ROOT_TOLERANCE))
 
     def _scaled_errors(
         self, starts: Integers, noise_ratio: Floats, sensitivity_ratio: Floats
     ) -> dict[str, Any]:
-        """Return the warm starts' condensed budgets, scaled to each trace's noise and slope.
+        """Return each trace's errors by name, scaled from those of its full fit in ``starts``.
 
-        The ratios are the trace's over its warm start's: of the variance that the sample's noise
+        The ratios are the trace's over that full fit's: of the variance that the sample's noise
         gives ln TF, and of |dñ / d ln TF|². Errors other than that noise may grow but never shrink.
         """
         errors = {
@@ -317,7 +336,11 @@ class FullFits:
         return errors
 
     def _is_plausible(self, starts: Integers, root: Complexes, errors: dict[str, Floats]) -> Flags:
-        """Mark the roots that are on their warm start's branch, passive, and not mere noise."""
+        """Mark the points where a quickly fitted index ``root`` is passive and not mere noise.
+
+        It must also lie on the same 2π branch as the full fit, numbered in ``starts``, that it
+        began from.
+        """
         problem, size = self.prepared.problem, np.abs(root)
         move = np.abs(root.real - self.assessment.root.real[starts])
         plausible = move < _MAX_MOVE * pick_rows(problem.spacing, starts)
@@ -328,9 +351,10 @@ class FullFits:
         return np.asarray(plausible)
 
     def _loses_few_points(self, starts: Integers, expected: Flags, valid: Flags) -> Flags:
-        """Mark the rows in which nearly all the points that are ``expected`` to be valid are so.
+        """Mark the traces in which nearly all points ``expected`` to be valid are ``valid``.
 
-        Noise may take the root from a point, but not from one where the warm start's is precise.
+        Noise may spoil a point, but not one at which the trace's full fit, numbered in ``starts``,
+        is precise.
         """
         lost = expected & ~valid
         lost_precise = (lost & (self.weight > 0)[starts]).any(axis=1)
@@ -340,7 +364,12 @@ class FullFits:
     def _shifted_absorption_limit(
         self, starts: Integers, root: Complexes, noise_ratio: Floats
     ) -> Floats:
-        """Return the largest measurable absorption in 1/cm, for each trace's own k and noise."""
+        """Return the largest measurable absorption in 1/cm, for each trace's own k and noise.
+
+        It is adjusted from that of the full fits numbered ``starts``. ``root`` is the traces'
+        index, and ``noise_ratio`` the variance that their noise gives ln TF, over that in the full
+        fits.
+        """
         limit, stacks = self.absorption_limit[starts], self.prepared.stacks
         if not stacks.through_unknown:
             return limit
@@ -365,9 +394,11 @@ def _secant_method(
     guess: _Roots,
     max_steps: int = _MAX_STEPS,
 ) -> _Roots:
-    """Return the roots of TF_mod / TF_exp − 1 that the secant method reaches from a close guess.
+    """Solve TF_mod / TF_exp − 1 = 0 for the index by secant steps from a close ``guess``.
 
-    A point that has not come within ``tolerance`` after ``max_steps`` is returned as it stands.
+    ``equation`` is TF_mod, and ``inverse_transfer`` is 1 / TF_exp. The result also holds the
+    residual and its slope. A point that has not come within ``tolerance`` after ``max_steps`` is
+    returned as it stands.
     """
     # This is not solvers.newton.damped_newton, which makes a whole image 15 to 40 % slower. From
     # so close a guess no step needs its test for success, and the last residual and slope, which

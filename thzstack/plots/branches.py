@@ -79,7 +79,10 @@ def plot_roots(
     physical: int | None,
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
-    """Draw n and k of the roots that a search found, with the ``chosen`` ones in colour."""
+    """Draw n and k of every solution that a search found, with the ``chosen`` in colour.
+
+    ``physical`` is the order of the physical 2π branch for the title, or None if that is undecided.
+    """
     figure, grid = panels(axes, 1, 2, height=3.2)
     size = float(np.clip(60 / np.sqrt(max(index.size, 1)), 0.8, 4))
     for panel, values, colour in zip(
@@ -94,8 +97,9 @@ def plot_roots(
 def plot_cost_map(
     n: Floats, k: Floats, cost: Floats, root: complex, frequency: float, axes: "Axes | None"
 ) -> "Figure":
-    """Draw the cost over the plane of n and k at one frequency, with a ring round
-    branch 0's root.
+    """Draw the model's misfit over the plane of n and k, at one frequency in THz.
+
+    A ring marks ``root``, the index that solves the equation on branch 0.
     """
     from matplotlib.colors import LogNorm
 

@@ -107,9 +107,10 @@ def draw_estimate(
     *,
     alone: bool = True,
 ) -> None:
-    """Draw a curve with the bands of its error and its total error, grey where it is not valid.
+    """Draw a curve against frequency, with bands for its error and for its total error.
 
-    Unless it is ``alone``, it is dotted there, since a shade would not say which curve is meant.
+    Where it is not valid, a curve that is ``alone`` in its panel is grey on a shaded ground. One of
+    several is dotted there instead, since a shade would not say which curve is meant.
     """
     from matplotlib.lines import Line2D
     from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter

@@ -57,9 +57,7 @@ def plot_raw_series(
 
 
 def waterfall(fields: Any) -> tuple[Floats, float]:
-    """Return the rows scaled and stacked one unit apart, and the field that this unit
-    stands for.
-    """
+    """Return traces scaled and offset by 1 each, and the field that this 1 stands for."""
     curves = _without_baseline(fields)
     heights = np.ptp(curves, axis=1)
     spacing = _SPACING * float(np.median(heights[heights > 0])) if (heights > 0).any() else 1.0
@@ -73,9 +71,10 @@ def plot_changes(
     coordinates: Mapping[str, Floats],
     axes: "Sequence[Axes] | Axes | None",
 ) -> "Figure":
-    """Draw a pump-induced change over the reference's peak field: as a map, and at that peak.
+    """Draw a pump-induced change of the field, in percent of the reference's peak.
 
-    ``sums`` holds the reference plus the change, as (delays, times).
+    One panel maps it over time and pump delay. The other shows it against pump delay, at the time
+    of that peak. ``sums`` holds the reference plus the change, as (delays, times).
     """
     pulses = np.broadcast_to(_without_baseline(np.atleast_2d(references)), sums.shape)
     peak = np.arange(len(sums)), np.nan_to_num(np.abs(pulses)).argmax(axis=1)
@@ -125,16 +124,17 @@ def _draw_image(
 
 
 def _without_baseline(fields: Any) -> Floats:
-    """Return each row less its median; all NaN if any of it is not finite."""
+    """Return each trace less its median; a trace with any non-finite point is all NaN."""
     rows = np.asarray(fields, float)
     rows = np.where(np.isfinite(rows), rows, np.nan)
     return np.asarray(rows - np.median(rows, axis=1, keepdims=True))
 
 
 def _peaks(time: Floats, rows: Floats) -> tuple[Floats, Floats]:
-    """Return each row's largest |field|, and the time of its envelope's peak by a parabola.
+    """Return each trace's largest |field|, and the time at which its envelope peaks.
 
-    The field's own peak would jump between the two lobes of a bipolar pulse.
+    That time is interpolated by a parabola. The field's own peak would jump between the two lobes
+    of a bipolar pulse.
     """
     from scipy.signal import hilbert
 

@@ -56,7 +56,11 @@ def plot_result(
 
 
 def is_pump_probe(scan: Measurement, stack: Stack) -> bool:
-    """True if the scan was recorded as a change, or is a small one to the reference's material."""
+    """True if a measurement looks like a pump-probe one.
+
+    Either it was recorded as a change of the field, or its traces differ little and the reference
+    holds a material other than air in the unknown's place.
+    """
     if scan.differential:
         return True
     change = change_of(scan.reference, scan.sample, pair_of(scan))

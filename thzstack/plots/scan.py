@@ -31,7 +31,11 @@ def plot_scan(
 
 
 def change_of(reference: Trace, sample: Trace, pair: TracePair) -> tuple[Floats, Floats] | None:
-    """Return (time, sample minus reference) if it was recorded so or is small, and else None."""
+    """Return (time, sample minus reference) if that difference is worth drawing, or None.
+
+    It is worth drawing if it is small against the pulse, or if the scan was recorded as a
+    difference.
+    """
     shared = (sample.time >= reference.time[0]) & (sample.time <= reference.time[-1])
     if not shared[np.abs(sample.field).argmax()]:
         return None
@@ -42,8 +46,10 @@ def change_of(reference: Trace, sample: Trace, pair: TracePair) -> tuple[Floats,
 
 
 def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name: str) -> None:
-    """Draw a small (time, field) curve, times the largest power of ten that keeps it below
-    ``peak``.
+    """Draw a small (time, field) curve in units of ``peak``, enlarged by a power of ten.
+
+    The power is the largest that keeps the curve below 1, and is shown after ``name`` in the
+    legend.
     """
     time, field = curve
     zoom = 10 ** int(np.clip(np.log10(peak / (np.abs(field).max() or peak)), 0, 9))
@@ -52,7 +58,11 @@ def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name:
 
 
 def draw_traces(axes: "Axes", reference: Trace, sample: Trace, pair: TracePair) -> None:
-    """Draw both traces over the reference's peak, and their difference enlarged if it is small."""
+    """Draw the reference and sample traces, divided by the reference's peak field.
+
+    A small difference between them is drawn too, enlarged. For a scan that was recorded as a
+    difference, it takes the sample's place.
+    """
     peak = np.abs(reference.field).max()
     axes.plot(
         reference.time, reference.field / peak, color=_REFERENCE_COLOUR, lw=0.9, label="Reference"

@@ -76,7 +76,7 @@ def _named_part(result: SeriesBase, quantity: str) -> Headline:
 
 
 def _shown_values(result: SeriesBase, part: Headline) -> tuple[Floats, str]:
-    """Return the part's values with NaN where they are not valid, and their label."""
+    """Return a quantity's values with NaN where the result is not valid, and their label."""
     values = np.where(result.valid | (part.name == "valid"), part.values, np.nan)
     return values, _LABELS.get(part.name, part.name)
 
@@ -89,8 +89,9 @@ def _axis(result: SeriesBase, number: int) -> tuple[Floats, str]:
 def plot_overview(
     result: SeriesBase, axes: "Sequence[Axes] | None", quantity: str | None
 ) -> "Figure":
-    """Draw both parts of a quantity: as maps for an image or many pump delays, or else
-    as curves.
+    """Draw the two parts of a quantity, such as n and k, for a whole series.
+
+    An image, or a series of many pump delays, gives two maps. Any other series gives curves.
     """
     usual = "photoconductivity" if result.differential and axes is None else "index"
     name = chosen_quantity(quantity, result.stack, usual)

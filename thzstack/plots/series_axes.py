@@ -27,7 +27,10 @@ _NAME_LENGTH = 22  # letters of each that leave room for the panel
 
 
 def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
-    """Return an axis' values and label; or its positions, if the values do not rise or fall."""
+    """Return the values and the label with which to draw one axis of a series.
+
+    Values that neither rise nor fall throughout are replaced by 0, 1, 2 and so on.
+    """
     steps = np.diff(values)
     if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
         return values, literal(name)
@@ -35,7 +38,11 @@ def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
 
 
 def spread_late_delays(panel: "Axes", coordinates: Mapping[str, Floats], along: str = "x") -> None:
-    """Put pump delays that thin out, as from 1 ps to 1 ns, on a symmetric logarithmic scale."""
+    """Put an axis of pump delays on a symmetric log scale, if they span a wide range.
+
+    An example is 1 ps to 1 ns in growing steps. ``along`` is "x" or "y". Any other series' axis is
+    left as it is.
+    """
     if len(coordinates) != 1 or not delay_axis(coordinates):
         return
     delays = axis_scale(*next(iter(coordinates.items())))[0]
@@ -82,8 +89,9 @@ def trace_colours(count: int) -> "ScalarMappable":
 
 
 def trace_scale(coordinates: Mapping[str, Floats]) -> tuple[Floats, str]:
-    """Return a number for each trace in flat order, and its label: the only axis, or
-    else a count.
+    """Return a number by which to label each trace of a series, and that scale's name.
+
+    A series with one axis uses that axis. With several, the traces are counted in flat order.
     """
     if len(coordinates) == 1:
         return axis_scale(*next(iter(coordinates.items())))

@@ -85,10 +85,11 @@ class BranchComparison:
 
 
 def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase) -> Phase:
-    """Return the phase with each ambiguous row's multiple of 2π decided by a causal model.
+    """Return the phase with any ambiguous multiple of 2π decided by a causal model.
 
-    A row is ambiguous if its branch is unsettled, or if its phase is lost in an opaque gap. One
-    that the model cannot decide stays marked.
+    A measurement is ambiguous if its multiple over the whole band is unsettled, or if its phase is
+    lost in an opaque gap. One that the model cannot decide stays marked. ``problem_at`` builds one
+    measurement's equation from its number, some frequencies and its phase.
     """
     if (stacks.path.distance or stacks.split_distance) < _MIN_DISTANCE:
         ambiguous = phase.undecided & (np.abs(phase.intercept) > AMBIGUOUS_INTERCEPT)
@@ -111,10 +112,11 @@ def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, pha
 def row_problem(
     problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase, row: int
 ) -> Problem | None:
-    """Return one row's equation at frequencies that span all its signal, whatever the band.
+    """Return one measurement's equation TF_mod = TF_exp over all its usable frequencies.
 
-    Noisy and opaque frequencies are left out, and it is None if too few remain. ``pair`` and
-    ``phase`` hold that row alone, and ``row`` is its number in the series.
+    They span all its signal, beyond the user's band if the model holds there. Noisy and opaque
+    frequencies are left out, and the result is None if too few remain. ``pair`` and ``phase`` hold
+    that measurement alone, and ``row`` is its number in the series.
     """
     band = clear_band(pair, stacks.span, lowest=0.0) if stacks.is_built_in else stacks.band
     if band is None:
@@ -188,9 +190,10 @@ def _fits_far_better(order: float, misfits: dict[float, float]) -> bool:
 def compare_branches(
     problem: Problem, orders: Floats, where: Flags | bool = True
 ) -> BranchComparison:
-    """Fit a causal model to one row's roots on each branch, and return the misfits and the winner.
+    """Fit oscillators to one measurement's index on each 2π branch, and compare them.
 
-    Each branch has one of ``orders`` times 2π added to the phase, at the frequencies ``where``.
+    Returns each branch's reduced χ², and the winner if there is a clear one. Each branch has one of
+    ``orders`` times 2π added to the phase, at the frequencies ``where``.
     """
     shape = (orders.size, problem.frequency.size)
     rivals = problem.select(np.broadcast_to(np.arange(shape[1]), shape))
@@ -233,10 +236,11 @@ def compare_branches(
 
 
 def _causal_fits(frequency: Floats, permittivity: Complexes, weight: Floats) -> Floats:
-    """Fit ever more oscillators to each permittivity curve, and return its best (reduced χ²,
-    score).
+    """Fit ever more oscillators to each permittivity curve, and rate the best fit.
 
-    The curves and their weights are (curves, frequencies), and the result is (2, curves).
+    Returns its reduced χ² and its score, as (2, curves). The score grows with the misfit and with
+    the number of oscillators, and the lowest is best. The curves and their weights are (curves,
+    frequencies).
     """
     background = (weight**2 * permittivity.real).sum(axis=1) / (weight**2).sum(axis=1)
     starts = np.column_stack([0 * background, np.log(np.maximum(background, 1))])

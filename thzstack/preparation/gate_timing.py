@@ -39,10 +39,11 @@ def place_gates(
     drift: Drift,
     constant: Complexes | None,
 ) -> EchoWindow:
-    """Return where to cut the traces, with the group index that times the unknown's echoes.
+    """Return where to cut the traces, and the group index that times the unknown's echoes.
 
-    That index comes from the pulse delay. Where the gates matter, it is refined by a rough
-    solution. ``constant`` is the constant index that fits each row best, if one was sought.
+    That index comes from the pulse delay. Where it matters how much of each echo the scan recorded,
+    it is refined by a rough solution. ``constant`` is the constant index that fits each measurement
+    best, if one was sought.
     """
     if not unknown_slabs(stacks.sample):
         return echoes.window(pair, stacks, drift.delay)
@@ -68,8 +69,10 @@ def place_gates(
 def _echoes_have_died(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, window: EchoWindow
 ) -> Flags:
-    """True for each row that ends in noise, where no gate matters even if echoes come twice as
-    late.
+    """Mark the measurements whose echoes have sunk into the noise before the scan ends.
+
+    The scan's end then cuts off nothing, even if the echoes come twice as late as expected, so
+    their timing need not be refined.
     """
     trips = zip(slabs_of(stacks.sample), echoes.round_trips(stacks, window), strict=True)
     stretch = 2 * sum((trip for layer, trip in trips if layer.is_unknown), np.zeros(1))
@@ -77,7 +80,10 @@ def _echoes_have_died(
 
 
 def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, Flags]:
-    """Solve the problem roughly, and return each row's group index and whether to believe it."""
+    """Solve roughly for the index, and return each measurement's group index.
+
+    The second result marks those that can be believed.
+    """
     roots = descend(problem, problem.seed, tolerance=_ROUGH_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
     good = (

@@ -134,9 +134,10 @@ def inspect(
 
 
 def _trial_band(pair: TracePair, stacks: StackPair) -> tuple[Floats, Floats]:
-    """Return the lowest and the highest frequency of each row's trial fit, in THz.
+    """Return the lowest and highest frequency in THz for each measurement's rough fit.
 
-    They span the user's band and all of the pulse's strong part, which shows the most.
+    They span the user's band and the strong part of the pulse's spectrum, which shows the
+    instrument's flaws best.
     """
     low, high = np.array(stacks.band)[:, None]
     if not stacks.is_built_in:
@@ -153,7 +154,7 @@ def _trial_band(pair: TracePair, stacks: StackPair) -> tuple[Floats, Floats]:
 
 
 def _trial_fit(problem: Problem, model: ForwardModel, phase: Phase, in_band: Flags) -> Trial:
-    """Return the rough roots of the problem, and which of those ``in_band`` can be trusted."""
+    """Solve roughly for the index, and mark the points ``in_band`` that can be trusted."""
     if seen_by_echo(problem) and model.transfer.tags:
         # A stretch of false roots would pass for the ripple of an echo that is to be matched.
         roots = solve_rows(NewtonFitter(), problem)[0]
@@ -184,9 +185,10 @@ def _trial_fit(problem: Problem, model: ForwardModel, phase: Phase, in_band: Fla
 def _resolved_round_trips(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, frequency: Floats
 ) -> dict[EchoTag, Floats]:
-    """Return the round trip in ps of each layer whose echo can be matched in some row.
+    """Return the round trip in ps of each layer whose echo is distinct enough to fit.
 
-    The echo must stand apart from the pulse, and lie within the scan. Other rows have NaN.
+    The echo must stand apart from the pulse, and lie within the scan, in at least one measurement.
+    The other measurements have NaN.
     """
     shortest = max(PULSE_LENGTH, _MIN_CYCLES / float(np.ptp(frequency)))
     layers = [layer for stack in stacks.both for layer in slabs_of(stack)]
@@ -214,10 +216,11 @@ def _resolved_round_trips(
 def _echo_modes(
     trips: Mapping[EchoTag, Floats], present: Collection[EchoTag], trial: Trial
 ) -> dict[EchoMode, Floats]:
-    """Return the round trip in ps for each factor to be fitted; NaN in rows with too few roots.
+    """Return the echo correction factors to be fitted, each with its round trip in ps.
 
-    Only the tags that are ``present`` in the model count. A layer that echoes in both scans has one
-    factor for both, and one for the difference.
+    ``trips`` has each layer's round trip by its tag, and only the tags that are ``present`` in the
+    model count. A layer that echoes in both scans has one factor for both, and one for the
+    difference. A measurement with too few good frequencies in its rough solution ``trial`` has NaN.
     """
     frequencies = np.where(trial.good, trial.frequency, np.nan)
     width = np.fmax.reduce(frequencies, axis=1) - np.fmin.reduce(frequencies, axis=1)
@@ -238,9 +241,9 @@ def _echo_modes(
 
 
 def _has_tail(pair: TracePair, window: EchoWindow) -> Flags:
-    """True for the rows whose reference still rings above the noise well after its pulse.
+    """Mark the measurements whose reference rings above the noise well after its pulse.
 
-    It is never true of a differential measurement, which records only a change to the pulse.
+    A differential measurement, which records only a change to the pulse, is never marked.
     """
     scans = pair.reference.scans
     start = scans.time[scans.peak_points] + TAIL / 2
@@ -249,9 +252,10 @@ def _has_tail(pair: TracePair, window: EchoWindow) -> Flags:
 
 
 def _matched_ripple(problem: Problem, trial: Trial, mismatches: Sequence[Mismatch]) -> Complexes:
-    """Return the ripple that is left in the roots once the echoes are matched, in units of ln TF.
+    """Return the ripple left in the index once echoes are corrected, in units of ln TF.
 
-    It is what comes from the pulse's tail on, and zero at the points that are not good.
+    Only structure that stands for delays as long as the pulse's tail counts as ripple. It is zero
+    at the points that are not good in the rough solution ``trial``.
     """
     root = np.where(trial.good, trial.root, 1)
     slope = trial.root_slope.copy()
@@ -284,10 +288,11 @@ def _incident_spectrum(model: ForwardModel, trial: Trial) -> Complexes:
 def _humidity_noise(
     spectra: GatedSpectra, trial: Trial, tail: Complexes, change: Floats
 ) -> Noise | None:
-    """Return the noise that a change of humidity adds to the reference's spectrum, or None.
+    """Return the noise that a change of humidity adds to the reference's spectrum.
 
-    ``tail`` is the fraction of that spectrum that rings, and ``change`` the fraction of it by which
-    the scans differ in each row.
+    ``tail`` is the fraction of that spectrum that comes from ringing after the pulse, and
+    ``change`` the fraction of it by which each measurement's two scans differ. Return None if none
+    differ.
     """
     if not change.any():
         return None

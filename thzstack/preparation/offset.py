@@ -159,9 +159,10 @@ def contradiction(offset: float, std: float) -> WarningText:
 def _may_have_offset(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain_delay: float
 ) -> Flags:
-    """True for each row that a quick fit misses, or for which it needs a suspiciously large delay.
+    """Mark the measurements whose sample may lie off the plane of the reference mirror.
 
-    ``start`` is each row's first guess of the index. ``plain_delay`` is the delay in ps that would
+    They are those that a quick fit misses, or for which it needs a suspiciously large delay.
+    ``start`` is each one's first guess of the index. ``plain_delay`` is the delay in ps that would
     plainly show an offset.
     """
     low, high = table_frequencies(stacks, pair)[[0, -1]]
@@ -176,11 +177,12 @@ def _may_have_offset(
 def _face_is_in_place(
     pair: TracePair, stacks: StackPair, unknown: Floats, plain_delay: float
 ) -> Flags:
-    """True for each row whose front-face pulse is the strongest, stands apart, and comes on time.
+    """Mark the measurements whose front-face pulse shows that the sample is in place.
 
-    That pulse then tells the offset by itself, however badly a smooth index fits the echoes.
-    ``unknown`` is each row's n of the unknown. ``plain_delay`` is the delay in ps that would
-    plainly show an offset.
+    That pulse must be the strongest, stand apart, and come on time. It then tells the offset from
+    the mirror's plane by itself, however badly a smooth index fits the echoes. ``unknown`` is each
+    measurement's n of the unknown. ``plain_delay`` is the delay in ps that would plainly show an
+    offset.
     """
     slabs = slabs_of(stacks.sample)
     if not slabs:
@@ -197,9 +199,10 @@ def _face_is_in_place(
 def _half_space_offsets(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, plain_delay: float
 ) -> dict[int, Correction]:
-    """Return a bare half-space's offset corrections by row, estimated from causality.
+    """Estimate from causality how far a bare half-space lies from the mirror's plane.
 
-    That is slow, so only rows that hint at a delay near ``plain_delay`` ps are treated.
+    Returns the corrections by the measurements' numbers. The estimate is slow, so only measurements
+    that hint at a delay near ``plain_delay`` ps or more are treated.
     """
     geometry: Any = stacks.geometry
     start = np.full(len(pair), _ANY_HALF_SPACE)
@@ -224,9 +227,10 @@ def _layered_offsets(
     constant: Complexes | None,
     plain_delay: float,
 ) -> dict[int, Correction]:
-    """Return a layered sample's offset corrections by row, from fits of a delay and a smooth index.
+    """Estimate how far a layered sample lies from the mirror's plane, by fitting a delay.
 
-    Unless an estimate was asked for, a row gets one only if its delay exceeds ``plain_delay`` ps
+    A smooth index is fitted with it. Returns the corrections by the measurements' numbers. Unless
+    an estimate was asked for, a measurement gets one only if its delay exceeds ``plain_delay`` ps
     and fits far better than the stated plane, at which ``constant`` is the best index.
     """
     geometry: Any = stacks.geometry
@@ -271,9 +275,10 @@ def _layered_offsets(
 
 
 def _correction(delay: float, delay_std: float, stated: float, per_um: float) -> Correction:
-    """Return the correction for a fitted delay in ps, with a note, or a warning if it is too rough.
+    """Return the correction for the mirror's offset that a fitted delay in ps implies.
 
-    ``stated`` is the stated offset in um, and ``per_um`` the delay in ps for each um more.
+    It carries a note for the user, or a warning if the offset is too uncertain. ``stated`` is the
+    stated offset in um, and ``per_um`` the delay in ps for each um more.
     """
     offset = stated + delay / per_um
     std = abs(delay_std / per_um)
@@ -291,10 +296,10 @@ def _correction(delay: float, delay_std: float, stated: float, per_um: float) ->
 
 
 def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Floats) -> Complexes:
-    """Return starts for one row's fit, as rows of (constant index, delay in ps), the likeliest
-    first.
+    """Return starting values for a fit of one measurement's delay and index.
 
-    Each index of a table is cross-correlated with the measurement, to try all delays at once.
+    Each line of the result is (constant index, delay in ps), the likeliest first. The model for
+    each index of a grid is cross-correlated with the measurement, to try all delays at once.
     """
     from scipy.fft import fft
 
@@ -337,11 +342,12 @@ def _fit_delay(
     leeway: float = ASSUMED_DELAY_STD,
     passive: bool = False,
 ) -> _DelayFit:
-    """Fit a delay, a gain and a smooth index to each row, and return the delay and the misfit.
+    """Fit a delay, a gain and a smooth index to each measurement.
 
-    ``index`` and ``delay`` (ps) are each row's start. ``leeway`` is the prior's standard deviation
-    for the delay's change, in ps; the delay's error is worked out only if that is infinite.
-    ``passive`` keeps the index physical.
+    Returns the delay, its standard deviation, and the fraction of the energy that the fit misses.
+    ``index`` and ``delay`` (ps) are the starting values. ``leeway`` is the prior's standard
+    deviation for the delay's change, in ps; the delay's error is worked out only if that is
+    infinite. ``passive`` keeps the index physical.
     """
     delay = delay.real
     rows = np.arange(len(pair))
@@ -375,9 +381,11 @@ def _fit_delay(
 
 
 def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
-    """Return the fit's parameters: the delay, the gain less 1, n, k and the relaxations' strengths.
+    """Return the parameters for a fit of a reflection's delay beside a smooth index.
 
-    A ``passive`` layer has no gain, and no index near zero, which could mimic anything in p.
+    They are the delay, whose prior's standard deviation is ``leeway`` ps, the gain less 1, n, k,
+    and the strengths of the relaxations that let the index disperse. A ``passive`` layer does not
+    amplify, and has no index near zero, which could mimic anything in p polarization.
     """
     least = 0.0 if passive and not is_sheet else -np.inf
     reach = _PINNED if leeway <= _PINNED else np.inf  # a prior's heavy tail would let it go
@@ -416,8 +424,9 @@ class _OffsetObjective(AnalyticObjective):
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return the residuals, and their derivatives by the parameters ``columns``.
 
-        ``values`` holds a set of parameters for each of ``rows``. The result is (sets, 1 + columns,
-        2 × frequencies), with real and imaginary parts side by side.
+        ``values`` holds sets of parameters, and ``rows`` the number of the measurement that each is
+        for. The result is (sets, 1 + columns, 2 × frequencies), with real and imaginary parts side
+        by side.
         """
         frequency = self.frequency
         model = self.model.rows(rows)
@@ -443,10 +452,10 @@ class _OffsetObjective(AnalyticObjective):
 
 
 def misfits_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
-    """Return the fraction of energy that the best smooth index misses, for either sign of the
-    trace.
+    """Return the misfit of the best smooth index for either sign of the sample trace.
 
-    The result is (2, rows): as recorded, and then inverted.
+    It is the fraction of the energy that is missed, and tells whether an ellipsometer's trace is
+    upside down. The result is (2, measurements): as recorded, and then inverted.
     """
     misfits = []
     for sign in (1, -1):

@@ -78,9 +78,10 @@ def stacks_of(stack: Stack, settings: Settings) -> StackPair:
 
 
 def with_band_and_step(settings: Settings, stacks: StackPair, pair: TracePair) -> Settings:
-    """Return the settings with a band and a step, chosen from the first row where none was given.
+    """Return the settings with the band and the frequency step filled in if not given.
 
-    A band past the Nyquist frequency is refused.
+    They are chosen from the first measurement in ``pair``. A band past the Nyquist frequency is
+    refused.
     """
     _check_duration(1 / pair.resolution)
     step = settings.step or pair.resolution
@@ -122,9 +123,9 @@ def _automatic_band(stacks: StackPair, pair: TracePair, step: float) -> tuple[fl
 def with_thicknesses(
     stack: Stack, settings: Settings, thicknesses: Mapping[str, float]
 ) -> tuple[Stack, Settings]:
-    """Return the stack and the settings with these thicknesses in um, by the layers' names.
+    """Return the stack and the settings with these thicknesses in um, by layer name.
 
-    An explicit reference stack changes by as much.
+    If the settings hold a reference stack, its layers of those names change by as many um.
     """
     extras = extras_for(stack, thicknesses)
     reference = settings.reference and thickened(settings.reference, extras)

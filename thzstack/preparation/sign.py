@@ -32,7 +32,8 @@ _PLAIN_RESIDUAL = 1e-3
 def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
     """Return the corrections that give an ellipsometer's p traces their right sign.
 
-    A row that is upside down gets a gain of −1. One whose sign the data cannot tell gets a warning.
+    A trace that is upside down gets a gain of −1. One whose sign the data cannot tell gets a
+    warning.
     """
     if is_bare(stacks.first_optics[0]):
         votes = _half_space_signs(pair, stacks, echoes)
@@ -48,7 +49,7 @@ def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
 
 
 def _half_space_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
-    """Return the sign, +1 or −1, that makes each row's ρ = r_p / r_s that of a real half-space.
+    """Return the sign, ±1, that makes each measured ρ = r_p / r_s a physical half-space's.
 
     A passive one has Im ρ ≤ 0. Where no loss shows, the sign must give a plausible index. The
     result is 0 where that does not decide either.

@@ -92,7 +92,7 @@ class PreparedScan:
         return build_model(self.stacks, self.model.echoes, window, spectra, distortion)
 
     def at(self, frequency: Floats) -> "PreparedScan":
-        """Return a copy whose model and problem are built again at these frequencies in THz."""
+        """Return a copy with the model and its equation rebuilt at these frequencies in THz."""
         model = self.model_at(frequency, self.window)
         problem = seed_problem(model, self.phase, self.constant_index)
         return attrs.evolve(self, model=model, problem=problem)
@@ -101,11 +101,12 @@ class PreparedScan:
 def prepare(
     pair: TracePair, stack: Stack, settings: Settings, echoes: EchoModel | None = None
 ) -> PreparedScan:
-    """Take a pair of traces through every stage before the fitter, to the seeded problem.
+    """Turn a pair of traces into the equation TF_mod = TF_exp, ready for a fitter.
 
     In turn: choose the band, remove any light that bypassed the sample, unwrap the phase, find the
-    drift, time the gates, choose the branch, inspect the echoes, and build the model. ``echoes``
-    takes the place of the settings' model.
+    drift, cut the traces and time the echoes, choose the 2π branch, compare the echoes with the
+    model's, and build the model with a starting index. ``echoes`` takes the place of the settings'
+    echo model.
     """
     settings = with_band_and_step(settings, stacks_of(stack, settings), pair)
     stacks = stacks_of(stack, settings)
@@ -135,11 +136,10 @@ def prepare(
 def _drift_and_constant(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, settings: Settings
 ) -> tuple[Drift, Complexes | None]:
-    """Return the drift to remove from the sample's trace, and the constant index that then fits
-    best.
+    """Return the drift to take out of the sample trace, and the best constant index.
 
-    The drift includes an ellipsometer's sign and a mirror's offset, where the traces must tell
-    those.
+    That index is fitted with the drift taken out, and is None if it is not needed. The drift
+    includes an ellipsometer's sign and a mirror's offset, where the traces must tell those.
     """
     if traits.leaves_sign_open(stacks.geometry):
         drift = find_signs(pair, stacks, echoes)
@@ -168,10 +168,13 @@ def row_problems(
     drift: Drift,
     constant: Complexes | None,
 ) -> ProblemAt:
-    """Return a function that builds one row's seeded problem, given its frequencies and phase."""
+    """Return a function that builds the equation TF_mod = TF_exp of one measurement.
+
+    It takes the measurement's number in the series, the frequencies in THz, and its phase.
+    """
 
     def problem_at(row: int, frequency: Floats, phase: Phase) -> Problem:
-        """Return that row's seeded problem at these frequencies, on the branch of this phase."""
+        """Return measurement ``row``'s equation and starting index, on this phase's branch."""
         row_window = window.row(row)
         distortion = Distortion(drift.row(row).log(frequency))
         spectra = GatedSpectra.of(pair.rows[row], row_window, frequency)
@@ -182,15 +185,18 @@ def row_problems(
 
 
 def distortion_at(frequency: Floats, drift: Drift, inspection: Inspection) -> Distortion:
-    """Return the drift and the echoes' mismatch factors, as the model takes them at
-    ``frequency``.
+    """Return the instrument's effects on the model at ``frequency`` THz.
+
+    They are the drift between the scans, and the factors that match the echoes to the measured
+    ones.
     """
     return drift.distortion(frequency, factors_of(inspection.mismatches, frequency))
 
 
 def unwrap_phase(pair: TracePair, stacks: StackPair, *, causal: bool) -> Phase:
-    """Return the unwrapped phase of the transfer function; for a split pulse, of the unknown's ray.
+    """Return the unwrapped phase of the measured transfer function.
 
+    If a birefringent crystal splits the pulse, it is the phase of the ray that crosses the unknown.
     With ``causal``, slips of 2π across opaque lines are corrected by the Kramers-Kronig relation.
     """
     if stacks.split_distance:

@@ -43,7 +43,7 @@ class TrialModel:
 
     @functools.cached_property
     def transfer(self) -> TransferFunction:
-        """TF_mod as a function of the unknowns, with every change."""
+        """TF_mod as a function of the unknowns, with all of ``changes`` applied."""
         transfer, frequency = self.forward.transfer, self.forward.spectra.frequency
         if not self.changes:
             return transfer
@@ -57,7 +57,10 @@ class TrialModel:
         return attrs.evolve(transfer.with_factors(factors), known_log=known_log)
 
     def with_changes(self, changes: Changes) -> "TrialModel":
-        """Return the model with these changes to the stated stacks, in place of its own."""
+        """Return the model with these changes to its stated inputs, such as a thickness.
+
+        They take the place of the changes that it had, and are not added to those.
+        """
         differences = changes.items() ^ self.changes.items()
         if not differences:
             return self
@@ -67,7 +70,7 @@ class TrialModel:
         return TrialModel(self.stated, self.forward.with_stacks(stacks), changes)
 
     def with_echo_factors(self, factors: Mapping[EchoTag, Complexes]) -> "TrialModel":
-        """Return the model with other factors on the round trips that were matched."""
+        """Return the model with other correction factors on its fitted echoes' round trips."""
         forward = attrs.evolve(
             self.forward,
             distortion=attrs.evolve(self.forward.distortion, round_trips=factors),
@@ -76,7 +79,11 @@ class TrialModel:
         return attrs.evolve(self, forward=forward)
 
     def changes_after(self, rates: Mapping[Address, float], step: float) -> Changes:
-        """Return the changes after a ``step`` of a parameter that moves addresses at ``rates``."""
+        """Return the changes to the model's inputs once a parameter has moved by ``step``.
+
+        ``rates`` has, for each input that the parameter moves (such as a thickness), the input's
+        change per unit of the parameter.
+        """
         moved = {
             address: self.changes.get(address, 0.0) + rate * step for address, rate in rates.items()
         }
@@ -96,9 +103,11 @@ class ModelAtRoots:
 
     @np.errstate(all="ignore")
     def derivative(self, rates: Mapping[Address, float], step: float) -> Complexes:
-        """Return d ln TF_mod / dθ for a parameter θ that moves each address at its rate.
+        """Return d ln TF_mod / dθ for a parameter θ, with the unknowns held fixed.
 
-        A drift has a closed form. All else is a forward difference over ``step``.
+        ``rates`` has, for each input of the model that θ moves (such as a thickness), the input's
+        change per unit of θ. A drift in delay or gain has a closed form. All else is a forward
+        difference over ``step``.
         """
         if all(address.quantity in (DELAY, GAIN) for address in rates):
             by_delay = drift_log(self.model.forward.spectra.frequency, total_change(rates, DELAY))

@@ -84,7 +84,12 @@ class Agreement(NamedTuple):
 
 
 def assess_agreement(fit: JointTrial) -> Agreement:
-    """Return whether the observations of a finished fit agree, and if not, the likely cause."""
+    """Return whether a joint fit's observations agree, and if not, the likely cause.
+
+    They disagree if, once every nuisance parameter is fitted too, a serious residual remains or one
+    of those parameters lies too far from its prior's mean. They also disagree if freeing one
+    thickness removes a milder residual.
+    """
     solution = fit.solution
     chi2_std = np.sqrt(2 / fit.projection.count)
     if not solution.degrees_of_freedom.any() or fit.reduced_chi2 < 1 + chi2_std:
@@ -120,9 +125,11 @@ def _observations_moved_by(parameter: Parameter) -> list[int]:
 
 
 def _residual_fraction(solution: JointSolution, residual: Complexes) -> float:
-    """Return the largest rms residual of any observation, as a fraction of its sample's effect.
+    """Return the largest rms residual of any observation, over its sample's effect.
 
-    ``residual`` is whitened, as (frequencies, observations). What noise gives it is taken out.
+    A sample's effect is the relative change that it makes to the spectrum, up to 1. ``residual`` is
+    in units of the noise, as (frequencies, observations). The share that noise alone would give it
+    is subtracted.
     """
     system = solution.system
     unused = np.eye(len(solution.equations)) * ~system.used[..., None]
@@ -138,9 +145,10 @@ def _residual_fraction(solution: JointSolution, residual: Complexes) -> float:
 def _residual_exceeds(
     solution: JointSolution, fraction: float, residual: Complexes | None = None
 ) -> bool:
-    """True if a whitened residual exceeds both the noise and a fraction of the samples' effect.
+    """True if a residual exceeds both the noise and a ``fraction`` of a sample's effect.
 
-    The ``residual`` is by default the solution's own.
+    A sample's effect is the relative change that it makes to the spectrum. ``residual`` is in units
+    of the noise, as (frequencies, observations), and is by default the solution's own.
     """
     if residual is None:
         residual = solution.residual
@@ -149,9 +157,10 @@ def _residual_exceeds(
 
 
 def _most_pulled_nuisance(fit: JointTrial) -> tuple[Parameter, float] | None:
-    """Return the nuisance with the largest pull, (value − mean) / std, and that pull.
+    """Return the nuisance parameter that lies furthest from its prior, and its pull.
 
-    Returns None if every pull is within chance. The sizes and lags of echoes do not count.
+    The pull is (value − mean) / std of that prior. Returns None if every pull is within chance. The
+    sizes and lags of echoes do not count.
     """
     too_far = [
         (parameter, float(pull))
@@ -192,10 +201,11 @@ def _score(fit: JointTrial, chi2: float) -> float:
 def _fits_reconciled_by_thickness(
     fit: JointTrial, suspects: Sequence[int], *, is_serious: bool
 ) -> list[JointTrial]:
-    """Return the fits in which one more free thickness makes the observations agree, best first.
+    """Return the fits in which freeing one more thickness makes the observations agree.
 
-    Only those that are about as good as the best are returned. Unless the disagreement
-    ``is_serious``, a thickness must show promise in the linear model to be tried at all.
+    The best comes first, and only those that are about as good as it are returned. ``suspects`` are
+    the numbers of the observations that may be at fault. Unless the disagreement ``is_serious``, a
+    thickness is tried only if one Gauss-Newton step predicts a clearly lower χ².
     """
     candidates = []
     for thickness in _thicknesses_to_free(fit, suspects):
@@ -222,10 +232,11 @@ def _fits_reconciled_by_thickness(
 
 
 def _thicknesses_to_free(fit: JointTrial, suspects: Sequence[int]) -> Iterator[Parameter]:
-    """Yield a free parameter for each layer's thickness that might be the cause of a disagreement.
+    """Yield a free parameter for each thickness that may make the observations disagree.
 
-    Each layer that is not free yet is offered in all the observations that hold it, and in each of
-    them alone. If there are ``suspects``, it is offered alone only in those.
+    A layer that is not free yet gives one parameter for all the observations that hold it, and one
+    for each of them alone. If there are ``suspects``, which are numbers of observations, only those
+    get one of their own.
     """
     free = [parameter for parameter in fit.parameters if parameter.role is Role.FREE]
     already_free = set(positions_varied(free, THICKNESS))
@@ -245,9 +256,10 @@ def _thicknesses_to_free(fit: JointTrial, suspects: Sequence[int]) -> Iterator[P
 
 
 def _resolves_disagreement(before: JointTrial, after: JointTrial) -> bool:
-    """True if a fit is significantly better than the one ``before``, and leaves no disagreement.
+    """True if ``after`` is a clearly better fit than ``before``, and leaves no conflict.
 
-    It is better if it cuts the residual to a third, or relieves the priors at no cost to the data.
+    It is better if it cuts the rms residual to a third, or if its parameters lie much nearer to
+    their priors and it fits the data as well. It leaves no conflict if the observations then agree.
     """
     chi2_before, chi2_after = before.reduced_chi2, max(after.reduced_chi2, 1)
     fits_better = chi2_before > SIGNIFICANT**2 * chi2_after
@@ -285,11 +297,12 @@ def agreement_remarks(
 
 
 def excused_echoes(fit: JointTrial) -> Flags:
-    """Mark the observations whose single fit may find an echo off, although nothing is wrong.
+    """Mark the observations whose echoes may seem wrong only because of other unknowns.
 
-    Such a fit takes the other unknowns for exact, so their errors look to it like a wrong
-    thickness. A redundant measurement tests that directly. Without one, the uncertainties must
-    account for the lags and the ripple that are seen.
+    An observation with several unknowns is first fitted alone for one of them. That fit takes the
+    others for exact, so their errors look to it like a wrong thickness. Such an observation is
+    marked if a redundant measurement tests it directly. Without one, it is marked only if the
+    uncertainties account for its echoes' lags and for the ripple in its unknown.
     """
     solution = fit.solution
     excused = np.array([len(equation.names) > 1 for equation in solution.equations])
@@ -301,7 +314,10 @@ def excused_echoes(fit: JointTrial) -> Flags:
 
 
 def _ripple_is_explained(fit: JointTrial) -> Flags:
-    """Mark the observations whose unknown ripples no more than noise and held parameters allow."""
+    """Mark the observations whose unknown's ripple over frequency is within its errors.
+
+    Those errors come from noise, and from the uncertain parameters that were not fitted.
+    """
     solution = fit.solution.with_echoes_unmatched()
     held = fit.parameters.having(Role.HELD)
     shifts = solution.sensitivity @ fit.projection.model_jacobian(solution, fit.values, held)
@@ -316,9 +332,10 @@ def _ripple_is_explained(fit: JointTrial) -> Flags:
 
 
 def _lags_are_drift(equation: ObservationEquation) -> bool:
-    """True if timing drift explains every matched echo's lag within three standard deviations.
+    """True if timing drift between the scans explains why each echo is early or late.
 
-    An unknown that is held fixed has taken up another scan's drift, and an echo crosses it twice.
+    Every lag that was measured against the model must lie within three standard deviations. An
+    unknown that is held fixed has absorbed another scan's drift, and an echo crosses it twice.
     """
     prepared = equation.prepared
     delay_std = drift_stds(prepared.pair, prepared.drift, prepared.settings.instrument)[0].total[0]

@@ -49,9 +49,11 @@ _MAX_LAYERS = 2
 def diagnose_stack(
     scan: Measurement, assessment: Assessment, warnings: Sequence[str]
 ) -> list[WarningText]:
-    """Return a warning that names a wrong thickness or a missing gap, if one explains a ripple.
+    """Return a warning if a wrong thickness or a missing gap explains a stray echo.
 
-    ``warnings`` are those that the measurement has already.
+    Such an echo shows as a ripple in the extracted index, or arrives later than modelled. The list
+    holds one warning that names the best explanation, or is empty. ``warnings`` are those that the
+    measurement has already.
     """
     prepared = assessment.prepared
     has_wrong_unit = any(code_of(warning) == "thickness-unit" for warning in warnings)
@@ -76,7 +78,10 @@ def diagnose_stack(
 
 
 def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedThickness]:
-    """Yield the best thickness of each of the thickest layers whose echo the scan may hold."""
+    """Fit the thickest layers' thicknesses one at a time, and yield each outcome.
+
+    Only layers whose echo may lie within the scan are tried.
+    """
     round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
     latest = prepared.window.reach[0] / _SEARCHED_MULTIPLES[0]
     echoing = {
@@ -100,9 +105,10 @@ def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[Fr
 
 
 def _low_band(prepared: PreparedScan, round_trip: float) -> tuple[float, float]:
-    """Return a strong, low part of the band that holds enough periods of an echo's ripple.
+    """Return a strong, low part of the band in THz, in which to fit an echo's ripple.
 
-    The work grows with the echo's phase at the band's top, and a few periods tell enough.
+    It holds enough periods of the ripple of an echo that is ``round_trip`` ps late. The work grows
+    with the echo's phase at the band's top, and a few periods tell enough.
     """
     (low, high), width = prepared.stacks.band, _FITTED_PERIODS / round_trip
     peak = prepared.pair.frequency[prepared.pair.reference.power[0].argmax()]
@@ -111,7 +117,7 @@ def _low_band(prepared: PreparedScan, round_trip: float) -> tuple[float, float]:
 
 
 def _freed_gaps(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedGap]:
-    """Yield the best width of a gap between the unknown and each layer beside it."""
+    """Fit a gap between the unknown layer and each neighbour in turn, and yield its width."""
     stack, settings = prepared.stack, prepared.settings
     parts = list(stack)
     for position, (before, after) in enumerate(itertools.pairwise(parts), start=1):
@@ -153,5 +159,5 @@ def _misfit_over_thickness(
 
 
 def _misfit_ratio(curve: ThicknessCurve, stated: float) -> float:
-    """Return the least misfit of a scan over thickness, divided by that at the stated one."""
+    """Return the least misfit over all trial thicknesses, over that at the ``stated`` one."""
     return float(np.nanmin(curve.misfit) / np.interp(stated, curve.thicknesses, curve.misfit))

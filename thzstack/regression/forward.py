@@ -51,14 +51,21 @@ class Forward:
 
     @property
     def is_batched(self) -> bool:
-        """True if arrays may have an axis for trials. A user's geometry is promised none."""
+        """True if the geometry can evaluate many sets of parameter values in one call.
+
+        Its arrays then have a leading axis for the sets. A user's geometry is never given such
+        arrays.
+        """
         return traits.is_plain(self.stacks.geometry)
 
     def sides(self, changes: Changes, sets: int) -> Complexes:
-        """Return the factors on the two traces' spectra, as (sides, sets, frequencies).
+        """Return the modelled factors that multiply the reference's and the sample's spectra.
 
-        The first side multiplies the reference's trace. A second, for the sample's trace, is there
-        only if the model is ``crossed``. Each change has one value for each of the ``sets`` trials.
+        The result is (factors, sets, frequencies). As a rule there is one factor, the transfer
+        function, which multiplies the reference's spectrum. If the model is ``crossed`` there are
+        two: the sample stack's response for the reference's spectrum, and the reference stack's for
+        the sample's. ``changes`` are added to the stacks' stated numbers, and each has one value
+        for each of the ``sets``.
         """
         unbatched = [address for address in changes if not self._takes_column(address)]
         # Trials that agree in all the unbatched changes go through the chain together.
@@ -78,7 +85,10 @@ class Forward:
         return sides
 
     def first_arrivals(self, changes: Changes) -> tuple[Complexes, Complexes]:
-        """Return ln of the sample's and of the reference's first arrival, for one trial."""
+        """Return ln of the sample's and of the reference's response, without any echoes.
+
+        ``changes`` are added to the stacks' stated numbers, and hold one value each.
+        """
         trial = {address: float(sizes[0]) for address, sizes in changes.items()}
         wave, sample, reference = next(self._wave_responses(trial))
         sample_log = fraction_of(sample).path.log + wave.drift
@@ -93,7 +103,10 @@ class Forward:
         return quantity.is_batched and (self.is_batched or quantity.multiplies_trace)
 
     def _sum_over_beam(self, changes: Changes) -> list[Complexes]:
-        """Return each of :meth:`sides`, summed over the plane waves, for one group of trials."""
+        """Return the factors of :meth:`sides`, each summed over the beam's plane waves.
+
+        ``changes`` hold the sets of values that can be evaluated in one call.
+        """
         sums: list[Any] = [0] * (1 + self.crossed)
         for wave, sample, reference in self._wave_responses(changes):
             if self.crossed:  # a delay that both share would move them out of the window
@@ -137,7 +150,10 @@ class Forward:
         return self._optics(self.stacks)
 
     def _optics(self, stacks: StackPair) -> tuple[Optics, Optics]:
-        """Return both stacks as arrays, with each table's end values held beyond its range."""
+        """Return the sample's and the reference's stack as arrays over frequency.
+
+        A tabulated material keeps its end values beyond its range.
+        """
         sample, reference = (with_indices(stack, _held_beyond_range) for stack in stacks.both)
         held = attrs.evolve(stacks, sample=sample, reference=reference)
         optics = held.optics(self.frequency, self.chains)
@@ -147,7 +163,7 @@ class Forward:
 
 
 def _column(values: Floats) -> Floats:
-    """Return the trials' values as (trials, 1), or as (1, 1) if they are all the same.
+    """Return a parameter's trial values as (trials, 1), or as (1, 1) if all are equal.
 
     A value that all trials share then stays one number, and so does all that follows from it alone.
     """
@@ -155,13 +171,16 @@ def _column(values: Floats) -> Floats:
 
 
 def _held_beyond_range(material: Any) -> Any:
-    """Return a material of limited range with its end values held, and anything else as it is."""
+    """Return a tabulated material so that it keeps its end values beyond its range.
+
+    Anything that is not a material of limited range is returned as it is.
+    """
     is_table = isinstance(material, Material) and span_of(material) != (0, np.inf)
     return Held(material) if is_table else material
 
 
 def _with_trial_axis(optics: Optics) -> Optics:
-    """Return the optics with an axis for the trials before that of frequency, in every array."""
+    """Return a stack's arrays with a leading axis added, for sets of parameter values."""
 
     def row(values: Any) -> Any:
         return None if values is None else as_row(values)

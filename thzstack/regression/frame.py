@@ -59,11 +59,12 @@ class ComparisonFrame:
         *,
         cuts_sample: bool,
     ) -> Self:
-        """Return the frame for a sample that was scanned at ``time``, compared over ``band``.
+        """Return the time window and the frequencies on which a model meets a sample's trace.
 
-        ``top`` is the highest frequency of the pulse in THz. ``lags`` are the ps by which the
-        soonest arrival and the last echo follow the reference's pulse. With ``cuts_sample``, the
-        sample's trace is cut off here too, so the frame stops short of that trace's own taper.
+        The sample was scanned at ``time`` in ps, and is compared over ``band`` in THz. ``top`` is
+        the highest frequency of the pulse in THz. ``lags`` are the ps by which the soonest arrival
+        and the last echo follow the reference's pulse. With ``cuts_sample``, this window is applied
+        to the sample's trace too, so it stops short of that trace's own taper.
         """
         scans = reference.scans
         soonest, latest = lags
@@ -94,7 +95,7 @@ class ComparisonFrame:
 
     @functools.cached_property
     def grid(self) -> Floats:
-        """The frequencies of the modelled bins."""
+        """The evenly spaced frequencies in THz, from zero, on which the trace is modelled."""
         return np.arange(self.count) / self.period
 
     @functools.cached_property
@@ -104,12 +105,12 @@ class ComparisonFrame:
 
     @functools.cached_property
     def frequency(self) -> Floats:
-        """The frequencies of the compared bins."""
+        """The frequencies in THz at which the model is compared with the measured spectrum."""
         return self.grid[self.bins]
 
     @property
     def length(self) -> float:
-        """One over the step between the compared bins, in ps."""
+        """One over the step between the compared frequencies, in ps."""
         return float(self.period / self.bins.step)
 
     @functools.cached_property
@@ -120,7 +121,7 @@ class ComparisonFrame:
 
     @functools.cached_property
     def duration(self) -> float:
-        """The ps of noise that the window lets in."""
+        """The window's effective length for noise, in ps: the integral of its square."""
         return float(np.mean(self._window**2) * self.period)
 
     def window_at(self, time: Floats) -> Floats:
@@ -128,10 +129,10 @@ class ComparisonFrame:
         return ramp((time - self.start) / self.taper) * ramp((self.stop - time) / self.taper)
 
     def cut(self, spectra: Complexes, *, whole: bool = False) -> Complexes:
-        """Return the spectra of what a scan would record of these modelled spectra.
+        """Return modelled spectra as a scan would record them, cut off by the time window.
 
-        They come on the modelled bins, and are returned on the compared bins, or if ``whole`` on
-        all the modelled ones.
+        ``spectra`` are given at the frequencies of ``grid``. They are returned at the compared
+        frequencies, or if ``whole`` at all those of ``grid``.
         """
         kept = slice(self.count) if whole else self.bins
         if not self.cuts:
@@ -141,18 +142,21 @@ class ComparisonFrame:
         return grid_spectrum(fields, self._window.size)[..., kept]
 
     def uncut(self, scans: Scans) -> Complexes:
-        """Return the spectrum of each whole scan, with its ends tapered, on the modelled bins."""
+        """Return the spectrum of each whole scan, with its ends tapered, on ``grid``."""
         fields = scans.faded_in * ramp((scans.end - scans.time) / self.taper)
         return exact_spectrum(fields * np.gradient(scans.time), scans.time - self.start, self.grid)
 
     def recorded(self, scans: Scans) -> Complexes:
-        """Return the spectrum of each scan's part within the window, on the compared bins."""
+        """Return the spectrum of each scan's windowed part, at the compared frequencies."""
         areas = scans.fields * (self.window_at(scans.time) * np.gradient(scans.time))
         return exact_spectrum(areas, scans.time - self.start, self.frequency)
 
 
 def model_frequencies(grid: Floats) -> Floats:
-    """Return an even grid of frequencies with its zero moved up a little, as conductors need."""
+    """Return an even grid of frequencies with its zero moved up a little.
+
+    A conductor has no index at zero frequency.
+    """
     return np.asarray(np.maximum(grid, grid[1] / _ZERO_BIN_DIVISOR))
 
 

@@ -76,10 +76,11 @@ def catalogue(experiments: Sequence[Experiment], owners: Owners) -> dict[str, Pa
 
 
 def fit_parameter(name: str, copies: Mapping[Position, Declaration]) -> Parameter:
-    """Return the one parameter of a fit that moves a declared number at all these positions.
+    """Return one fitted parameter that varies a number stated in several places together.
 
-    Its value is that at the first position. The others change by the same amount, so that a stated
-    difference stays, or by the same factor if their quantity says so.
+    ``copies`` has that number's declaration at each position in the stacks. The parameter's value
+    is that at the first position. The others change by the same amount, so that a stated difference
+    stays, or by the same factor if their quantity ``changes_in_proportion``.
     """
     declarations = list(copies.values())
     quantity = declarations[0].quantity
@@ -114,14 +115,20 @@ def material_at(experiments: Sequence[Experiment], position: Position) -> Materi
 def _entries(
     prefix: str, positions: Iterable[Position], declarations: Mapping[str, Declaration]
 ) -> Iterator[_Entry]:
-    """Yield an entry for each of a component's declarations at each of its positions."""
+    """Yield (full name, position, declaration) for each parameter at each position.
+
+    The full name is ``prefix`` followed by the parameter's key in ``declarations``.
+    """
     for position in positions:
         for name, declaration in declarations.items():
             yield prefix + name, position, declaration
 
 
 def _layer_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
-    """Yield each layer's thickness: the samples' first, so that theirs is the stated value."""
+    """Yield (full name, position, declaration) for each layer's thickness.
+
+    The samples' layers come before the references', so that theirs is the stated value.
+    """
     layers = [item for experiment in experiments for item in experiment.layers()]
     for position, layer in sorted(layers, key=lambda item: item[0].in_reference):
         yield from _entries(f"{layer.name}.", [position], layer_parameters(layer))
@@ -144,10 +151,10 @@ def _material_entries(experiments: Sequence[Experiment], owners: Owners) -> Iter
 
 
 def _set_up_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
-    """Yield the parameters of each instrument and geometry.
+    """Yield (full name, position, declaration) for instrument and geometry parameters.
 
-    With an observation's name before it, such a parameter is that observation's alone. Without, it
-    is one value for all of them.
+    Each is yielded under two names. With an observation's name before it, it is that observation's
+    alone. Without, it is one value for all of them.
     """
     for_all: list[_Entry] = []
     for experiment in experiments:

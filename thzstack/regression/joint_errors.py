@@ -42,7 +42,8 @@ class JointErrors(NamedTuple):
 def errors_of(fit: JointTrial, agreement: Agreement, excused: Flags) -> JointErrors:
     """Return the errors of a joint fit, widened as far as its observations disagree.
 
-    The echoes of the ``excused`` observations may lag without adding to the errors.
+    An echo that arrives earlier or later than modelled adds to the errors, except in the
+    observations that ``excused`` marks.
     """
     has_fitted = bool(fit.parameters.fitted.size)
     full = fit.with_parameters(fit.parameters.extended(_not_searched(fit, excused)))
@@ -69,7 +70,11 @@ def errors_of(fit: JointTrial, agreement: Agreement, excused: Flags) -> JointErr
 
 
 def _not_searched(fit: JointTrial, excused: Flags) -> list[Parameter]:
-    """Return the uncertainties that were no part of the search: slow beams, matched echoes."""
+    """Return the uncertain inputs that were left out of a fit but must enter its errors.
+
+    They are each converging beam that is too slow to fit, and what stays unexplained of each echo's
+    measured lag and size. The echoes of the ``excused`` observations are skipped.
+    """
     experiments = fit.projection.experiments
     moved = {address for parameter in fit.parameters.with_tied for address in parameter.moves}
     slow = [Inputs.of_experiment(one) for one in experiments if has_slow_beam(one)]
@@ -81,7 +86,10 @@ def _not_searched(fit: JointTrial, excused: Flags) -> list[Parameter]:
 
 
 def _estimate(fit: JointTrial, count: int) -> Estimate:
-    """Return the estimate at a fit's values, from the derivatives by its first ``count`` ones."""
+    """Return a fit's parameter values with their errors, from the Jacobian there.
+
+    Only the derivatives by the first ``count`` parameters are computed; the others count as zero.
+    """
     rows, values = np.zeros(1, int), fit.values[None]
     vectors = fit.objective.linearised(values, rows, np.arange(count))
     vectors = np.pad(vectors, ((0, 0), (0, fit.values.size - count), (0, 0)))
@@ -90,7 +98,7 @@ def _estimate(fit: JointTrial, count: int) -> Estimate:
 
 
 def _as_disagreement(part: Shifts) -> Shifts:
-    """Return a part of a budget, with a misfit counted as the observations' disagreement."""
+    """Return an error term, relabelled as the observations' disagreement if a misfit."""
     if (part.source, part.stated) != MISFIT:
         return part
     return attrs.evolve(part, source=_DISAGREEMENT.name, stated=_DISAGREEMENT.stated)
@@ -120,10 +128,11 @@ def _excess_chi2(agreement: Agreement) -> Floats:
 def correlations(
     solution: JointSolution, errors: JointErrors, total: Variance, values: Budget
 ) -> Floats:
-    """Return the correlations between each root's two parts and the reported ``values``.
+    """Return the correlation matrix of the unknowns and the reported parameters.
 
-    The result is (frequencies, numbers, numbers). ``total`` is the roots' whole variance. A sheet's
-    parts are given as those of its conductance.
+    The result is (frequencies, numbers, numbers). The numbers are n and k of each unknown, and then
+    the parameters whose errors are ``values``. A sheet has the real and imaginary parts of its
+    conductance in place of n and k. ``total`` is the unknowns' whole variance.
     """
     frequencies, root_count = solution.roots.shape
     parts, value_count = 2 * root_count, values.shape[-1]
@@ -151,7 +160,10 @@ def correlations(
 
 
 def _noise_covariance(solution: JointSolution) -> Floats:
-    """Return the covariance from noise between the real and imaginary parts of all roots."""
+    """Return the covariance from noise between the unknowns' real and imaginary parts.
+
+    It is (frequencies, parts, parts), with each unknown's real part followed by its imaginary part.
+    """
     hermitian, pseudo = noise_moments(solution)
     blocks = [
         [(hermitian + pseudo).real, (pseudo - hermitian).imag],

@@ -32,9 +32,10 @@ from thzstack.uncertainty.catalogue import with_uncertainties
 
 
 def with_nuisances_held(parameters: Parameters, *, fit_drift: bool = False) -> Parameters:
-    """Return the parameters with every nuisance held: it enters the errors but is not fitted.
+    """Return the parameters with the nuisance ones fixed, so that they only add errors.
 
-    With ``fit_drift``, delays and gains are still fitted, and their errors then count as stated.
+    With ``fit_drift``, delays and gains are still fitted, and their errors then count as stated by
+    the user.
     """
     drifts = [
         index for index, one in enumerate(parameters) if fit_drift and varies(one, DELAY, GAIN)
@@ -52,10 +53,12 @@ def fit_unknowns(
     *,
     fits_parameters: bool = True,
 ) -> tuple[RootSearch, JointTrial]:
-    """Find the roots and the parameters together, and return the branches and the final fit.
+    """Fit each unknown at every frequency, together with the parameters common to all.
 
-    The experiments with unknowns must come first. If it ``fits_parameters``, echoes stay as the
-    stack gives them and are not matched, since they are what tells thicknesses and drift.
+    Return the search that chose the unknowns' 2π branches, and the final fit. The experiments with
+    unknowns must come first. ``assign_roles`` may change which uncertain parameters are fitted.
+    With ``fits_parameters``, the modelled echoes are not adjusted to the measured ones, since their
+    difference is what tells thicknesses and drift.
     """
     fitter = specification.settings.fitter
     if not isinstance(fitter, PopulationFitter | NewtonFitter):
@@ -84,7 +87,7 @@ def fit_unknowns(
         root_search = roots_at(start)
 
     def trial_at(root_search: RootSearch, values: Floats) -> JointTrial:
-        """Return the fit that starts from these roots and values."""
+        """Return the joint fit, not yet minimised, at these unknowns and parameter values."""
         projection = ProjectedObjective(parameters, specification.experiments, root_search.solution)
         sizes = echo_size_parameters(root_search.solution.equations) if fits_parameters else ()
         trial = JointTrial(projection, values, without_unknowns)
@@ -106,7 +109,11 @@ def fit_unknowns(
 def _solve_roots(
     specification: FitSpecification, values: Floats, fits_parameters: bool
 ) -> RootSearch:
-    """Return the roots with the asked parameters at ``values``, and every drift at zero."""
+    """Solve for the unknowns at each frequency, with the user's parameters at ``values``.
+
+    Every drift between the scans is taken as zero. ``fits_parameters`` is as for
+    :func:`fit_unknowns`.
+    """
     changes = described_changes(specification.asked.changes(values[None]))
     experiments = [experiment for experiment in specification.experiments if experiment.has_unknown]
     observations = [experiment.at(changes).described for experiment in experiments]
@@ -124,7 +131,10 @@ def _solve_roots(
 
 
 def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: Floats) -> Floats:
-    """Return another start, with each thickness as a single measurement's echoes give it."""
+    """Return ``start`` with each free thickness as one measurement's echoes give it.
+
+    A thickness that no measurement with a single unknown can tell keeps its starting value.
+    """
     start = start.copy()
     with_one_unknown = {
         equation.number for equation in fit.solution.equations if len(equation.names) == 1

@@ -148,7 +148,11 @@ def _reported_values(
 def _observation_remarks(
     fit: JointTrial, disagree: bool, excused: Flags
 ) -> tuple[list[WarningText], list[str]]:
-    """Return the warnings and the notes of each observation's single fit that still hold."""
+    """Return the warnings and notes from fitting each observation alone that still hold.
+
+    Those that the joint fit settles or checks itself are dropped. ``disagree`` says whether the
+    observations contradict each other. Those marked ``excused`` get no warning about their echoes.
+    """
     solution, has_fitted = fit.solution, bool(fit.parameters.fitted.size)
     warnings: list[WarningText] = []
     notes: list[str] = []
@@ -208,7 +212,10 @@ def _value_remarks(
     values: Sequence[CommonValue],
     rates: Floats,
 ) -> tuple[list[WarningText], list[str]]:
-    """Return the warnings and the notes on the thicknesses and drifts that are reported."""
+    """Return the warnings and the notes on the reported thicknesses, delays and gains.
+
+    ``rates`` is the derivative of each of these ``values`` by each parameter of the ``estimate``.
+    """
     if not values:
         return [], []
     layers = [layer for one in specification.experiments for _, layer in one.layers()]
@@ -229,7 +236,10 @@ def _value_remarks(
 
 
 def _rests_on_prior(estimate: Estimate, rates: Floats) -> Flags:
-    """Mark the reported values whose error comes more from the priors than from the data."""
+    """Mark the reported values whose error comes more from the priors than from the data.
+
+    ``rates`` is the derivative of each reported value by each parameter of the ``estimate``.
+    """
     fitted = estimate.parameters.fitted
     rates, prior_std = rates[:, fitted], estimate.parameters.column("std")[fitted]
     covariance = estimate.posterior[0]
@@ -248,7 +258,11 @@ def _result_of_unknown(
     warnings: Sequence[WarningText],
     notes: Sequence[str],
 ) -> Result:
-    """Return one unknown's result, with the scan and the stack of its plainest observation."""
+    """Return the :class:`Result` of a joint fit's unknown number ``row``.
+
+    Its scan and its stack are those of the observation that has the fewest other unknowns beside
+    it.
+    """
     name = problem.names[row]
     equation = main_equation(solution, name)
     prepared = equation.prepared

@@ -47,9 +47,10 @@ def rough_thickness_prior(layer: Layer, gauge_std: float = 0.0) -> tuple[float, 
 
 
 def echo_size_parameters(equations: Sequence[ObservationEquation]) -> list[Parameter]:
-    """Return two nuisance parameters for each echo that a single fit found to be off.
+    """Return two nuisance parameters for each echo that differs from the modelled one.
 
-    They are its size, and how that changes with frequency.
+    They are its size, and how that changes with frequency. The echoes are those that were found to
+    differ when each observation was fitted alone.
     """
     parameters = []
     for equation in equations:
@@ -85,7 +86,7 @@ class JointTrial:
 
     @functools.cached_property
     def solution(self) -> JointSolution:
-        """The equations and their roots at these values."""
+        """Each observation's equation and the solved unknowns, at the present parameters."""
         return self.projection.solution_at(self.values)
 
     @property
@@ -95,7 +96,7 @@ class JointTrial:
 
     @property
     def prior_chi2(self) -> float:
-        """The χ² of the values against their priors."""
+        """The χ² of the parameters' values against their Gaussian priors."""
         return float(self.pulls @ self.pulls)
 
     @property
@@ -113,22 +114,25 @@ class JointTrial:
         return float(np.sqrt(np.average(squares, axis=1, weights=power).max()))
 
     def with_solution(self, solution: JointSolution) -> "JointTrial":
-        """Return the trial at the same values, with its equations and roots from ``solution``."""
+        """Return the fit at the same parameter values, with the unknowns from ``solution``."""
         return attrs.evolve(self, projection=self.projection.restarted(solution))
 
     def with_parameters(self, parameters: Parameters) -> "JointTrial":
-        """Return the trial with other parameters; any added ones start at their priors' means."""
+        """Return the fit with other parameters; any added ones start at their priors' means."""
         values = np.r_[self.values, parameters.column("value")[self.values.size :]]
         projection = attrs.evolve(self.projection.restarted(self.solution), parameters=parameters)
         return attrs.evolve(self, projection=projection, values=values)
 
     def with_nuisances_freed(self, further: Iterable[Parameter] = ()) -> "JointTrial":
-        """Return the trial with its held parameters to be fitted too, and any ``further`` ones."""
+        """Return the fit with its fixed uncertain inputs set to be fitted under their priors.
+
+        Any ``further`` parameters are added to it.
+        """
         freed = self.parameters.changed(self.parameters.having(Role.HELD), role=Role.NUISANCE)
         return self.with_parameters(freed.extended(further))
 
     def fitted(self, *, from_far: bool = False) -> "JointTrial":
-        """Return the trial at the least χ², or this one if the data can tell no parameter.
+        """Return the fit moved to the least χ², or unchanged if the data tell no parameter.
 
         With ``from_far``, the lowest frequencies are fitted first, which copes with a poor start.
         """
@@ -147,15 +151,15 @@ class JointTrial:
         return fit
 
     def _minimised(self) -> "JointTrial":
-        """Return the trial at the minimum of χ² that a search from these values reaches."""
+        """Return the fit at the minimum of χ² that a search from its present values reaches."""
         minimum = solve(self.objective, (_ONE_ROW, self.values[None]))
         projection = attrs.evolve(self.projection, parameters=minimum.parameters)
         return JointTrial(projection, minimum.values[0], self.others, bool(minimum.converged[0]))
 
     def after_linear_step(self) -> tuple["JointTrial", Complexes]:
-        """Return the trial after one Gauss-Newton step, and the residual that the step predicts.
+        """Return the fit after one Gauss-Newton step, and the residual that the step predicts.
 
-        That residual is whitened, as (frequencies, observations).
+        That residual is in units of the noise, as (frequencies, observations).
         """
         values, fitted = self.values[None], self.parameters.fitted
         vectors = self.projection.linearised(values, _ONE_ROW, np.arange(values.size))

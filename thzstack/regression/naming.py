@@ -22,10 +22,11 @@ _LMFIT_KEYS = ("value", "min", "max", "vary", "expr")
 
 
 def tables_of(free: object, known: Mapping[str, Parameter]) -> Tables:
-    """Return what the user's ``free`` says of each parameter, with every ``LAYER.*`` spelled out.
+    """Return, by each parameter's name, a dict of what the user's ``free`` sets for it.
 
-    ``free`` is a name, a list of names, or a mapping from names to values or tables. What it says
-    under a parameter's full name overrules what it says under a ``*``.
+    Such a dict has keys like "value", "min" and "max". ``free`` is a name, a list of names, or a
+    mapping from names to values or dicts. ``LAYER.*`` stands for every ``known`` parameter of that
+    layer's material, and what is set under a full name overrules what is set under a ``*``.
     """
     items = [free] if isinstance(free, str) else free
     patterns = list(items) if isinstance(items, Iterable) else []
@@ -44,9 +45,10 @@ def tables_of(free: object, known: Mapping[str, Parameter]) -> Tables:
 
 
 def spelled_out(name: object, known: Mapping[str, Parameter]) -> list[str]:
-    """Return the known parameters that a name means: itself, or a material's for ``LAYER.*``.
+    """Return the names of the ``known`` parameters that a user's ``name`` stands for.
 
-    A name that means none is refused, with a hint at what was meant.
+    That is the name itself, or for ``LAYER.*`` every parameter of that layer's material. A name
+    that stands for none is refused, with a hint at what was meant.
     """
     if isinstance(name, str) and name in known:
         return [name]
@@ -68,7 +70,10 @@ def spelled_out(name: object, known: Mapping[str, Parameter]) -> list[str]:
 
 
 def as_table(entry: Any) -> dict[str, Any]:
-    """Return a table of lmfit's keys from a dict, a plain start, an ``lmfit.Parameter`` or None."""
+    """Return what the user set for one parameter, as a dict with lmfit's keys.
+
+    ``entry`` is such a dict, a plain starting value, an ``lmfit.Parameter`` or None.
+    """
     if entry is None:
         return {}
     if isinstance(entry, int | float | str | np.number):
@@ -85,9 +90,10 @@ def as_table(entry: Any) -> dict[str, Any]:
 
 
 def parameters_from(tables: Tables, known: Mapping[str, Parameter]) -> Parameters:
-    """Return the free parameters and the ties that the user's tables ask for.
+    """Return the parameters that the user has freed, and those tied to them by formulas.
 
-    A fixed value is a tie to a constant, and so is any parameter that only a tie's formula names.
+    ``tables`` has the user's settings for each parameter. A fixed value becomes a tie to a
+    constant, and so does any parameter that appears only in a tie's formula.
     """
     free: list[Parameter] = []
     ties: dict[str, Tie] = {}
@@ -115,7 +121,10 @@ def parameters_from(tables: Tables, known: Mapping[str, Parameter]) -> Parameter
 
 
 def _in_order_of_evaluation(ties: Mapping[str, Tie]) -> tuple[Tie, ...]:
-    """Return the ties, each after those that its formula names. Ties in a circle are refused."""
+    """Return the tied parameters, each after those that its formula names.
+
+    Formulas that depend on each other in a circle are refused.
+    """
     graph = graphlib.TopologicalSorter({name: ties[name].formula.names for name in sorted(ties)})
     try:
         return tuple(ties[name] for name in graph.static_order() if name in ties)
@@ -125,7 +134,7 @@ def _in_order_of_evaluation(ties: Mapping[str, Tie]) -> tuple[Tie, ...]:
 
 
 def _tie_to_constant(parameter: Parameter) -> Tie:
-    """Return the tie that fixes a parameter at its value, which it must have."""
+    """Return a constant formula that fixes a parameter at its value, which it must have."""
     if math.isnan(parameter.value):
         raise InputError("it is fixed but has no value. Give it one.")
     return Tie(parameter, Formula.constant(parameter.value))
@@ -185,9 +194,10 @@ def _bounds(parameter: Parameter, table: Mapping[str, Any], value: float) -> tup
 def _searched_range(
     parameter: Parameter, table: Mapping[str, Any], value: float, bounds: tuple[float, float]
 ) -> tuple[float, float] | None:
-    """Return where to search for minima: up to the user's bounds, or else around ``value``.
+    """Return the range in which to seek a parameter's minima; None if it needs no search.
 
-    It is None for a parameter that needs no search.
+    Each end is the user's bound in ``table`` if there is one, and otherwise the end of the usual
+    range around ``value``. The range stays within ``bounds``.
     """
     if not parameter.searched:
         return None

@@ -32,7 +32,10 @@ _WIDEST_PRIOR = 10.0
 
 
 def reduced_chi2(solution: JointSolution, residual: Complexes) -> float:
-    """Return χ² for each degree of freedom, of a whitened residual (frequencies, observations)."""
+    """Return χ² per degree of freedom of a joint fit's residual.
+
+    ``residual`` is in units of the noise, as (frequencies, observations).
+    """
     degrees_of_freedom = solution.degrees_of_freedom[residual.any(axis=1)].sum()
     return float(squared_magnitude(residual).sum() / max(degrees_of_freedom, 0.5))
 
@@ -59,18 +62,19 @@ class ProjectedObjective(AnalyticObjective):
 
     @property
     def count(self) -> float:
-        """The number of independent real values that the roots leave in the residual."""
+        """The residual's independent real values that remain once the unknowns are solved for."""
         complex_count = float((self.start.degrees_of_freedom * self.included).sum())
         return max(2 * complex_count / self.start.noise.oversampling, 1.0)
 
     def restarted(self, start: JointSolution) -> "ProjectedObjective":
-        """Return the objective with its roots starting from another solution, and no others."""
+        """Return the objective with its unknowns starting at ``start``, and no earlier trials."""
         return attrs.evolve(self, start=start, earlier=[])
 
     def solution_at(self, values: Floats) -> JointSolution:
-        """Return the equations and their roots with the parameters at ``values``.
+        """Solve for the unknowns with the parameters at ``values``, and return the solution.
 
-        The roots are extrapolated from the nearest earlier trial, so that they keep their branch.
+        The unknowns are extrapolated from the nearest values tried so far, so that they stay on
+        their 2π branch.
         """
         nearest, guess, shortest = self.start, self.start.roots, np.inf
         for trial in self._earlier:
@@ -91,9 +95,10 @@ class ProjectedObjective(AnalyticObjective):
     def model_jacobian(
         self, solution: JointSolution, values: Floats, columns: Integers
     ) -> Complexes:
-        """Return the derivatives of ln TF_mod by the parameters ``columns``, at fixed roots.
+        """Return the derivatives of ln of the modelled transfer function, at fixed unknowns.
 
-        The result is (frequencies, observations, columns), and zero where a point is not used.
+        They are by the parameters with the indices ``columns``, at ``values``. The result is
+        (frequencies, observations, columns), and zero where a point is not used.
         """
         roots, used = solution.system.by_name(solution.roots), solution.system.used
         directions = directions_of(self.parameters, values)
@@ -107,11 +112,19 @@ class ProjectedObjective(AnalyticObjective):
         return np.where(used[..., None] & np.isfinite(jacobian), jacobian, 0)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return each set's residual and then J⊥, as (sets, 1 + columns, points)."""
+        """Return the residual and its derivatives for each set of parameter ``values``.
+
+        The result is (sets, 1 + columns, points). The derivatives are by the parameters with the
+        indices ``columns``, less what a change of the unknowns could absorb.
+        """
         return np.array([self._residual_and_jacobian(one_set, columns) for one_set in values])
 
     def _residual_and_jacobian(self, values: Floats, columns: Integers) -> Floats:
-        """Return the residual and J⊥ at one set of values as real rows, and remember the trial."""
+        """Return the residual and its derivatives at one set of values, as real rows.
+
+        The derivatives are by the parameters ``columns``, less what a change of the unknowns could
+        absorb. The solution is kept, as a start for solving at nearby values.
+        """
         solution = self.solution_at(values)
         jacobian = self.model_jacobian(solution, values, columns)
         whitened = solution.system.whitening @ jacobian
@@ -150,7 +163,10 @@ class ProjectedObjective(AnalyticObjective):
         return covariance
 
     def as_spectra(self, residual: Floats) -> Complexes:
-        """Return one real row of :meth:`linearised` as whitened (frequencies, observations)."""
+        """Return a real vector from :meth:`linearised` as complex (frequencies, observations).
+
+        It is in units of the noise.
+        """
         spectra = np.ascontiguousarray(residual).view(complex)
         spectra = spectra.reshape(len(self.start.equations), -1)
         return np.asarray(spectra.T * np.sqrt(self.start.noise.oversampling / 2))
@@ -158,12 +174,13 @@ class ProjectedObjective(AnalyticObjective):
     def _without_noise_directions(
         self, projected: Floats, values: Floats, columns: Integers, jacobian: Complexes
     ) -> Floats:
-        """Return J⊥ without the directions that only noise gives it.
+        """Return the Jacobian without the combinations of parameters that only noise tells.
 
-        ``projected`` has J⊥ as one row for each of the parameters ``columns``, and ``jacobian`` is
-        their :meth:`model_jacobian`. The gates are made from the noisy traces, so a thickness moves
-        each model in a way that holds some of its noise. Two repeats of one sample would seem to
-        tell it by that alone.
+        ``projected`` is the Jacobian less what the unknowns can absorb, with one row for each of
+        the parameters ``columns``, and ``jacobian`` is their :meth:`model_jacobian`. Each echo's
+        weight in the model (its gate) is computed from the noisy traces, so a thickness moves the
+        model in a way that holds some of that noise. Two repeats of one sample would seem to tell
+        the thickness by that alone.
         """
         parameters = [self.parameters.items[index] for index in columns]
         is_thickness = [varies(parameter, THICKNESS) for parameter in parameters]
@@ -184,7 +201,10 @@ class ProjectedObjective(AnalyticObjective):
     def _equations_at(
         self, equations: Sequence[ObservationEquation], values: Floats
     ) -> tuple[ObservationEquation, ...]:
-        """Return the equations with the parameters at ``values``; the same objects if unchanged."""
+        """Return each observation's model equation with the parameters at ``values``.
+
+        An equation that does not change is returned as the same object.
+        """
         of_sets = self.parameters.changes(values[None])
         changes = {address: float(change[0]) for address, change in of_sets.items()}
         # The experiments without an unknown come last, and have no equation.

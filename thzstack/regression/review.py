@@ -137,7 +137,7 @@ def _empty_beams_taken(
 
 
 def fitted_values(specification: FitSpecification, estimate: Estimate) -> FittedValues:
-    """Return an estimate as the checks of fitted values take it."""
+    """Return an estimate bundled with its experiments and band, as input for the checks."""
     experiments, band = specification.experiments, specification.settings.band
     return FittedValues(estimate, experiments, specification.asked, band, passes_through)
 
@@ -148,7 +148,11 @@ def beyond_noise(chi2: Floats) -> Floats:
 
 
 def _residual_sizes(objectives: Sequence[TraceObjective], estimate: Estimate) -> _ResidualSize:
-    """Return the size of each row's residual, for the measurement that is fitted worst."""
+    """Return each trace's rms residual, relative to the trace and to the sample's effect.
+
+    Of several measurements, the one that is fitted worst counts. The result also marks the traces
+    that hold only noise.
+    """
     of_trace, of_effect = np.zeros((2, len(estimate.values)))
     is_noise = np.zeros(len(estimate.values), bool)
     ends = np.cumsum([2 * objective.spectrum.shape[1] for objective in objectives], dtype=int)
@@ -169,9 +173,10 @@ def _residual_sizes(objectives: Sequence[TraceObjective], estimate: Estimate) ->
 
 
 def _traces_of(experiment: Experiment, pair: TracePair) -> Traces:
-    """Return a fit's traces as the checks take them, with the sample's own layers as unknown.
+    """Return a fit's traces as input for the checks that detect a misread file.
 
-    A file that was swapped, reversed or inverted is so whatever those layers are made of.
+    The layers that only the sample holds are marked as unknown, since a file that was swapped,
+    reversed or inverted is so whatever those layers are made of.
     """
     stack, middle = experiment.stack, experiment.middle
     in_reference = {
@@ -207,7 +212,11 @@ def input_warnings(experiments: Sequence[Experiment]) -> list[WarningText]:
 
 
 def offset_notes(specification: FitSpecification, estimate: Estimate) -> Iterator[str]:
-    """Yield a note for each reflection that states no offset, and whose delay plainly shows one."""
+    """Yield a note for each reflection whose sample plainly lies off the mirror's plane.
+
+    The fitted delay shows such an offset. A measurement whose offset the user has stated or freed
+    gets no note.
+    """
     for experiment in specification.experiments:
         geometry, name = experiment.observation.geometry, experiment.observation.name
         is_asked = {experiment.address(OFFSET), experiment.address(DELAY)} & specification.targets

@@ -49,10 +49,10 @@ class SeriesPasses:
     passes_done: int = 0
 
     def run(self, work: Callable[..., Findings], blank: Findings, *extra: Floats) -> Findings:
-        """Fill ``blank`` with what ``work`` finds in each chunk, and return it.
+        """Apply ``work`` to the series chunk by chunk, and return ``blank`` filled with that.
 
-        Each of ``extra`` has one entry for each trace, of which ``work`` gets its chunk's. A series
-        in which no trace can be fitted is refused.
+        Each array in ``extra`` has one entry for each trace, and ``work`` is also given the entries
+        of its chunk. A series in which no trace can be fitted is refused.
         """
         chunks = self.mapped.chunks(
             work,
@@ -73,10 +73,11 @@ class SeriesPasses:
 
 
 def blank_findings(rows: int, parameters: int, common: int = 0) -> Findings:
-    """Return arrays of NaN for the fits of so many rows, with so many parameters.
+    """Return arrays of NaN to hold the fits of ``rows`` traces.
 
-    Besides those ``BY_PARAMETER``, each row has its "misfit", its reduced "chi_square", the factor
-    on its noise's "variance", and its :func:`reduced_products` for so many ``common`` parameters.
+    The values and their errors, named in ``BY_PARAMETER``, are (rows, parameters). Each trace also
+    has its "misfit", its reduced "chi_square", the factor on its noise's "variance", and its
+    "products", which are the :func:`reduced_products` for so many ``common`` parameters.
     """
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(BY_PARAMETER, (parameters,))
     shapes |= {"misfit": (), "chi_square": (), "variance": (), "products": (common + 1,) * 2}
@@ -107,7 +108,7 @@ def _arrays_of(review: ReviewedFit) -> dict[str, Floats]:
 
 
 def experiment_of_row(experiment: Experiment, reference: Rows, sample: Rows) -> Experiment:
-    """Return the experiment with the first of these rows of traces as its scan."""
+    """Return the experiment with the first reference and sample trace given as its scan."""
     scan = Measurement(
         Trace(reference.time, reference.fields[0], repeats=reference.repeats),
         Trace(sample.time, sample.fields[0]),
@@ -173,7 +174,7 @@ class TraceRowsFitter:
     held: Budget | None = None
 
     def blank(self, rows: int) -> Findings:
-        """Return the empty arrays that this work fills for so many rows."""
+        """Return arrays of NaN to hold the fits of ``rows`` traces."""
         return blank_findings(rows, len(self.trace_fit.parameters.with_tied), self.common.size)
 
     def __call__(
@@ -183,14 +184,19 @@ class TraceRowsFitter:
         starts: Floats | None = None,
         inflation: Floats | None = None,
     ) -> Findings:
-        """Return the findings of a chunk, from a search or from one of ``starts`` for each row.
+        """Fit each trace of a chunk of a series, and return the values, errors and warnings.
 
-        Given each row's ``inflation`` of the noise's variance too, it only descends from those
-        starts, and fills in only the values and their reduced products.
+        ``starts`` has one set of starting values for each trace; without it, starts are searched
+        for. If each trace's factor ``inflation`` on its noise's variance is given too, the fit only
+        descends from those starts, and fills in only the values and their :func:`reduced_products`.
         """
 
         def fit_rows(rows: Integers) -> Findings | list[Integers]:
-            """Return the findings of these rows, or else the groups in which they can be fitted."""
+            """Fit the traces with these indices together, and return their findings.
+
+            If each has a reference of its own, return their indices singly, to be fitted one at a
+            time.
+            """
             if rows.size > 1 and not self.one_reference:
                 return list(rows[:, None])
             trace_fit, traces = self.trace_fit, (reference.take(rows), sample.take(rows))
@@ -211,7 +217,10 @@ class TraceRowsFitter:
     def _fit_pair(
         self, trace_fit: TraceFit, pair: TracePair, starts: Floats | None, inflation: Floats | None
     ) -> Findings:
-        """Return the findings of rows that have one reference; the rest is as for a whole chunk."""
+        """Fit sample traces that share one reference, and return values, errors and warnings.
+
+        ``starts`` and ``inflation`` are as for :meth:`__call__`.
+        """
         (objective,) = trace_fit.objectives(pair)
         if starts is not None and inflation is not None:
             values = levenberg_marquardt(objective, np.arange(len(pair)), starts, inflation).values
@@ -239,14 +248,17 @@ class UnknownRowsFitter:
     names: list[str]
 
     def blank(self, rows: int) -> Findings:
-        """Return the empty arrays that this work fills for so many rows."""
+        """Return arrays of NaN to hold the fits of ``rows`` traces."""
         return blank_findings(rows, len(self.names))
 
     def __call__(self, reference: Rows, sample: Rows) -> Findings:
-        """Return the findings of a chunk."""
+        """Fit each trace of a chunk of a series, and return the values, errors and warnings."""
 
         def fit_rows(rows: Integers) -> Findings | list[Integers]:
-            """Return the findings of a single row; of several, ask for each by itself."""
+            """Fit the one trace with this index, and return its findings.
+
+            Given several indices, return them singly, to be fitted one at a time.
+            """
             if rows.size > 1:
                 return list(rows[:, None])
             experiment = experiment_of_row(

@@ -102,10 +102,10 @@ def solve(
 
 
 def _is_worse_than_prior(estimate: Estimate) -> bool:
-    """True if the held parameters make a free value of the first row less certain than its prior.
+    """True if the unfitted parameters give a free one a larger error than its own prior.
 
-    A fit cannot lose what was known. This happens only if a held parameter acts like the free one,
-    and so must be fitted too.
+    Only the first trace is looked at. A fit cannot lose what was known, so this happens only if an
+    unfitted parameter acts like the free one, and must be fitted too.
     """
     parameters = estimate.parameters
     sources = held_sources(parameters)
@@ -117,9 +117,10 @@ def _is_worse_than_prior(estimate: Estimate) -> bool:
 def _final_estimate(
     objective: Objective, minima: Minima, held: Budget | None, *, polish: bool
 ) -> Estimate:
-    """Return the estimate at each row's best minimum, once a misfit has lowered the data's weight.
+    """Return the values at each trace's best minimum, with their errors and rival minima.
 
-    With ``polish``, lmfit refines the minimum of a single row. ``held`` is as for :func:`solve`.
+    Where the model misses the data by more than the noise, the data's weight is lowered first. With
+    ``polish``, lmfit refines the minimum of a single trace. ``held`` is as for :func:`solve`.
     """
     parameters, before = objective.parameters, minima.best()
     columns = np.arange(len(parameters))
@@ -144,9 +145,11 @@ def _final_estimate(
 
 
 def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats) -> Minima:
-    """Return the minima with each row's χ² divided by its ``inflation``, which stands for a misfit.
+    """Return the minima found again, with each trace's χ² divided by its ``inflation``.
 
-    That lowers the weight of the data against the priors, so such a row's contenders descend again.
+    That factor on the noise's variance allows for a misfit of the model. It lowers the data's
+    weight against the priors, so where it exceeds 1, the fit descends again from each minimum near
+    the best.
     """
     parameters, best = objective.parameters, minima.best()
     has_misfit = inflation > 1
@@ -168,9 +171,9 @@ def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats
 
 
 def _best_member(objective: Objective, start: Floats, fitter: Population) -> Floats:
-    """Return the best values that pygad's search finds around a start, for a single row.
+    """Return the best parameter values that a genetic search (pygad) finds near ``start``.
 
-    Only the free parameters differ between the members of the population.
+    It fits a single trace. Only the free parameters differ between the members of the population.
     """
     parameters = objective.parameters
     free = parameters.having(Role.FREE)

@@ -137,9 +137,10 @@ def _passes_over(
     typical_values: Floats | float,
     chunk_size: int,
 ) -> SeriesPasses:
-    """Return the runner of a series' passes, with a checkpoint that fits no other request.
+    """Return the object that runs a fit over a series in chunks, with its checkpoint.
 
-    In the checkpoint's fingerprint, ``typical_values`` of the parameters stand for a user's code.
+    The checkpoint has a fingerprint of the request, so that no other fit resumes from it. A user's
+    own code cannot be fingerprinted, so ``typical_values`` of the parameters stand for it.
     """
     experiment = specification.experiments[0]
     settings = experiment.settings(specification.settings)
@@ -153,7 +154,11 @@ def _passes_over(
 
 
 def _with_ellipsometers_sign(specification: FitSpecification) -> FitSpecification:
-    """Return the specification with the sign that the typical p trace shows, if that was open."""
+    """Return the specification with the sign of an ellipsometer's p trace settled.
+
+    If the user left that sign open and the stack holds no unknown, a fit of the typical trace
+    chooses it. Otherwise nothing changes.
+    """
     experiment = specification.experiments[0]
     if experiment.has_unknown or not traits.leaves_sign_open(experiment.observation.geometry):
         return specification

@@ -58,11 +58,15 @@ class _SummedObjective(AnalyticObjective):
         return self.independent_values
 
     def inflation(self, residual: Floats) -> Floats:
-        """Return ones, since each trace's inflation is in its products already."""
+        """Return 1 as the factor on the noise's variance; each trace has applied its own."""
         return np.ones(len(residual))
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return a residual and derivatives whose Gram matrix is the sum; any such will do."""
+        """Return a stand-in residual and its derivatives for the whole series.
+
+        Their Gram matrix is the sum of the traces' :func:`reduced_products`, which is all that a
+        least-squares step needs. The result is (sets, 1 + columns, points).
+        """
         products = np.array([self.products(one_set) for one_set in values])
         size = np.sqrt(np.abs(np.einsum("nii->ni", products)))[..., None] + 1e-150
         eigenvalues, axes = np.linalg.eigh(products / size / size.swapaxes(1, 2))
@@ -167,10 +171,12 @@ def _rows_that_count(findings: Findings) -> Flags:
 def _common_parameters(
     parameters: Parameters, shared: Sequence[int], uncertain: Integers, one_reference: bool
 ) -> Parameters:
-    """Return the ``shared`` parameters, and then what is common to all traces of the ``uncertain``.
+    """Return the parameters that affect all traces of a series alike.
 
-    Both are indices. One reference gives every trace the same half of the drift's variance, and a
-    reference for each trace gives them none in common.
+    ``shared`` and ``uncertain`` are indices into ``parameters``. The shared ones come first, and
+    are fitted. The uncertain inputs follow, and only enter the errors. Of a drift, only the
+    reference's part is common: half its variance with ``one_reference``, and none with a reference
+    for each trace.
     """
     drift_fraction = math.sqrt(0.5) if one_reference else 0.0
     items = [parameters.items[column] for column in shared]
@@ -203,7 +209,10 @@ def _fit_common_values(
     trace_values = {start.tobytes(): findings.arrays["values"]}
 
     def starts_at(trial: Floats, earlier_trial: bytes) -> Floats:
-        """Return the traces' values at an earlier trial, with the shared ones of this trial."""
+        """Return each trace's starting values for the common parameters' values ``trial``.
+
+        They are its fitted values at ``earlier_trial``, with the shared ones replaced.
+        """
         without_tied = trace_values[earlier_trial][:, : len(trace_fit.parameters)]
         starts = np.where(is_usable[:, None], without_tied, trace_fit.bases[0])
         starts[:, shared] = trial[: shared.size]

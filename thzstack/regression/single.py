@@ -89,10 +89,11 @@ def fit_once(specification: FitSpecification) -> FinishedFit:
 
 
 def _with_starting_offset(specification: FitSpecification, experiment: Experiment) -> Experiment:
-    """Return the experiment with a mirror's free offset at the value that its traces show.
+    """Return the experiment with a free offset of the mirror set to what its traces show.
 
-    Beside an unknown, the preparation of the scan would otherwise remove that offset. Any other
-    experiment is returned as it is.
+    The offset is the distance between the mirror's plane and the sample's. This applies only to an
+    experiment with an unknown, where preparing the scan would otherwise remove that offset. Any
+    other experiment is returned as it is.
     """
     geometry: Any = experiment.observation.geometry
     is_free = experiment.address(OFFSET) in specification.targets

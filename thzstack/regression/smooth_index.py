@@ -102,7 +102,10 @@ class _PolynomialEquations(LeastSquares):
         return 0.0
 
     def has_converged(self, state: Iterate) -> Flags:
-        """True if a further step promises little. A scan makes hundreds of these fits."""
+        """True if one more Gauss-Newton step would lower the cost by only a small fraction.
+
+        The test is loose, since a search for a thickness makes hundreds of these fits.
+        """
         removed = state.slope[0] @ self.full_step(state)[0]
         predicted_fall = squared_magnitude(removed).sum()
         return np.asarray(~(predicted_fall > _MIN_PREDICTED_FALL * state.norm**2))
@@ -150,7 +153,7 @@ class SmoothIndexObjective(AnalyticObjective):
 
     @property
     def noise(self) -> Floats:
-        """The standard deviation of ln TF_exp at those frequencies."""
+        """The standard deviation of the measured ln(transfer function) at the used points."""
         return self.prepared.problem.noise[0, self.used]
 
     @property
@@ -160,7 +163,7 @@ class SmoothIndexObjective(AnalyticObjective):
 
     @property
     def count(self) -> float:
-        """The number of independent real values that the polynomial leaves in the residual."""
+        """The residual's independent real values, less those that the polynomial index takes."""
         return 2 * max(self.used.sum() / self.prepared.oversampling - self._basis.shape[1], 1)
 
     @functools.cached_property
@@ -173,8 +176,9 @@ class SmoothIndexObjective(AnalyticObjective):
         return np.asarray(np.polynomial.legendre.legvander(position, degree), float)
 
     def problem_at(self, values: Floats, without_echo: str | None = None) -> Problem:
-        """Return the inversion's equation for the same spectra, with the parameters at ``values``.
+        """Return the equation for the unknown index, with the parameters at ``values``.
 
+        It equates the modelled and the measured transfer function at the used frequencies.
         ``without_echo`` names layers that are modelled as sending back no echo.
         """
         key = values.tobytes(), without_echo
@@ -230,10 +234,10 @@ class SmoothIndexObjective(AnalyticObjective):
         return SmoothFit(values, equations.index(coefficients), residual)
 
     def continued(self, fit: SmoothFit, values: Floats) -> SmoothFit:
-        """Return the best smooth index at ``values``, found from a fit at neighbouring ones.
+        """Return the best polynomial index at ``values``, starting from a ``fit`` near them.
 
-        If the first pulse crosses the unknown, it starts from the index that keeps that pulse as it
-        was in the other fit.
+        If the first pulse crosses the unknown, the start is the index that keeps that pulse as it
+        was in ``fit``.
         """
         old = transfer_function(self.problem_at(fit.values))
         new = transfer_function(self.problem_at(values))
@@ -246,8 +250,9 @@ class SmoothIndexObjective(AnalyticObjective):
         return self.fit_index(values, fit.index + self.nearest_polynomial(shift, self.weight))
 
     def _continued_in_reflection(self, fit: SmoothFit, values: Floats) -> SmoothFit:
-        """Return the better of two fits at ``values``: from another fit's n, and from its n d.
+        """Return the best polynomial index at ``values`` in reflection, from a nearby ``fit``.
 
+        Two starts are tried: one keeps that fit's index n, and one its n d, for the thickness d.
         The first reflection measures n, and the echo's delay measures n d. A new thickness cannot
         keep both, and the steps from one start do not reliably reach the other's minimum.
         """
@@ -267,7 +272,11 @@ class SmoothIndexObjective(AnalyticObjective):
         return np.asarray(vectors * np.sqrt(2 / self.prepared.oversampling))
 
     def _projected_vectors(self, values: Floats, columns: Integers) -> Floats:
-        """Return the residual and its derivatives, less what the polynomial could take up."""
+        """Return the residual and its derivatives, less what the polynomial index can absorb.
+
+        They are real rows, at one set of ``values``, with a derivative for each parameter in
+        ``columns``.
+        """
         index = self.continued(self.current, values.copy()).index
         trials, steps = finite_difference_trials(
             self.parameters, values[None], columns, COARSE_STEP
@@ -281,15 +290,20 @@ class SmoothIndexObjective(AnalyticObjective):
         return np.asarray(vectors - vectors @ reachable.conj() @ reachable.T).view(float)
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """Return the covariance from any residual beyond the noise, at delays around the echo's."""
+        """Return the parameters' extra covariance from a residual that resembles the echo.
+
+        It counts the residual beyond the noise at delays around the echo's. A change δr of the
+        residual moves the parameters by ``influence`` · δr.
+        """
         pattern = np.ascontiguousarray(influence[0, self.parameters.fitted[0]]).view(complex)
         level = self.residual_level(self.continued(self.current, values[0]), pattern)
         return max(np.nan_to_num(level / self.prepared.oversampling) - 1, 0) * gram(influence)
 
     def residual_level(self, fit: SmoothFit, pattern: Complexes) -> float:
-        """Return the mean square of a fit's residual along a ripple, and at the delays around it.
+        """Return the mean square of a fit's residual, projected onto ripples like ``pattern``.
 
-        ``pattern`` is that ripple over frequency, in any scale.
+        ``pattern`` is an echo's ripple over frequency, in any scale. The mean is over that ripple
+        and its copies at a few delays on either side.
         """
         power = squared_magnitude(pattern)
         if not 0 < power.sum() < np.inf:
@@ -302,11 +316,12 @@ class SmoothIndexObjective(AnalyticObjective):
         return float(squared_magnitude(shifted.conj() @ fit.residual).mean() / power.sum())
 
     def reweighted(self, fit: SmoothFit, impartial_to: str | None = None) -> Self:
-        """Return the objective at a fit, weighted by the local misfit where that exceeds the noise.
+        """Return the objective at ``fit``, with less weight where its residual exceeds noise.
 
-        That lowers the weight around an absorption line. But a fit's misfit is least where its echo
-        happens to be in phase, so such weights favour that fit. Weights that are ``impartial_to``
-        the thickness of a named layer rest on the sizes of its measured and modelled echoes.
+        That lowers the weight around an absorption line. But a fit's residual is least where its
+        echo happens to be in phase, so such weights favour that fit's thickness. If
+        ``impartial_to`` names a layer, the weights rest on the sizes of that layer's measured and
+        modelled echoes instead, and so favour no thickness of it.
         """
         min_excess = np.ones(1)
         if impartial_to is not None:

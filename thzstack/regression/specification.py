@@ -48,9 +48,11 @@ class FitSpecification:
         settings: Settings,
         more: Owners | None = None,
     ) -> Self:
-        """Return the specification for the user's ``free``, which may be None for nothing.
+        """Return the checked description of a fit, given the parameters named in ``free``.
 
-        ``more`` gives further prefixes, for materials that are not named by their layers.
+        ``free`` is the user's argument, or None if nothing is free. ``more`` maps further prefixes
+        of parameter names to positions in the stacks, for materials that are not named by their
+        layers.
         """
         owners = {**owners_of(experiments), **(more or {})}
         known = catalogue(experiments, owners)
@@ -64,18 +66,21 @@ class FitSpecification:
 
     @functools.cached_property
     def asked(self) -> Parameters:
-        """The free parameters and the ties."""
+        """The parameters that the user has freed, with those tied to them or fixed."""
         parameters = parameters_from(self.tables, catalogue(self.experiments, self.owners))
         return attrs.evolve(parameters, exchangeable=tuple(self._exchangeable_terms(parameters)))
 
     @functools.cached_property
     def targets(self) -> set[Address]:
-        """The addresses of all that the user has freed, tied or fixed."""
+        """The addresses of the model's numbers that the user has freed, tied or fixed."""
         named = [item for item in self.asked.with_tied if item.name in self.tables]
         return {address for item in named for address in item.moves}
 
     def models(self) -> Iterator[tuple[str, Sequence[Position], Model]]:
-        """Yield each dispersion model that has a free parameter, after its prefix and positions."""
+        """Yield (prefix, positions, model) for each dispersion model with a free parameter.
+
+        The prefix starts its parameters' names, and the positions say where in the stacks it lies.
+        """
         free_names = {
             name
             for name, table in self.tables.items()
@@ -94,10 +99,10 @@ class FitSpecification:
         return [experiment.at(changes) for experiment in self.experiments]
 
     def _exchangeable_terms(self, asked: Parameters) -> Iterator[Integers]:
-        """Yield each group of a model's terms that nothing tells apart, such as two free lines.
+        """Yield each group of interchangeable dispersion terms, such as two free lines.
 
-        A group holds indices into ``asked``, as (terms, parameters), with each term's centre or
-        time first. The fit numbers such terms by rising frequency.
+        A group holds indices into ``asked``, as (terms, parameters), with each term's centre
+        frequency or time constant first. The fit numbers such terms by rising frequency.
         """
         untied = set(asked.names) - {name for tie in asked.ties for name in tie.formula.names}
         for prefix, _, model in self.models():
@@ -116,7 +121,10 @@ class FitSpecification:
 
 
 def _constraints(parameter: Parameter) -> tuple[float, float, str]:
-    """Return what tells a parameter from its likes: its bounds, and its name if it has a prior."""
+    """Return a parameter's bounds, and its name if it has a prior, as a key to compare.
+
+    Like parameters of two dispersion terms can be interchanged only if their keys are equal.
+    """
     return parameter.low, parameter.high, parameter.name if parameter.std < math.inf else ""
 
 

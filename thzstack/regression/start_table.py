@@ -69,9 +69,11 @@ class StartTable:
 
     @classmethod
     def of(cls, objective: TraceObjective, bases: Floats, columns: Integers) -> Self:
-        """Return the table over the searched ranges of the parameters ``columns``.
+        """Return a table of modelled spectra on a grid of values, from which to pick starts.
 
-        ``bases``, as (sets, parameters), give the other parameters their values: one grid for each.
+        The grid spans the searched ranges of the parameters with the indices ``columns``.
+        ``bases``, as (sets, parameters), give the other parameters their values, and each set gets
+        a grid.
         """
         parameters, bins = objective.parameters, objective.model.frame.frequency.size
         model_only = attrs.evolve(
@@ -102,11 +104,12 @@ class StartTable:
     def starts(
         self, spectra: Complexes, max_count: int, slack: Floats, apart: float, *, one_base: bool
     ) -> Starts:
-        """Return the best starts for each measured spectrum, as their rows and their values.
+        """Return the starting values whose modelled spectra best match each measured spectrum.
 
-        A row gets up to ``max_count``, at least ``apart`` cells from each other. None misses by
-        more than ``slack`` over the best, as a fraction of the row's energy. With ``one_base``, all
-        lie around the same base values as the best.
+        The result is (the index of each start's spectrum, its values). A spectrum gets up to
+        ``max_count`` starts, at least ``apart`` grid cells from each other. None has a squared
+        residual more than ``slack`` above the best, as a fraction of that spectrum's energy. With
+        ``one_base``, all come from the same grid as the best.
         """
         rows = np.arange(len(spectra))
         values, bases, misfits = self._scored_candidates(spectra)
@@ -166,12 +169,16 @@ class StartTable:
 
     @property
     def _frequency(self) -> Floats:
-        """The frequencies of the bins that the filter passes."""
+        """The frequencies in THz that the table's low-pass filter lets through."""
         return self.model_only.model.frame.frequency[: self.spectra.shape[1]]
 
     @functools.cached_property
     def _correlator(self) -> tuple[Complexes, int, int, Integers]:
-        """The normalised candidates, their first bin, the number of lags, and each peak's lag."""
+        """What it takes to cross-correlate the table's spectra with measured ones by FFT.
+
+        That is the normalised spectra, the number of their first frequency bin, the FFT's length,
+        and the time index of each one's peak. The peaks are left out if no delay is searched for.
+        """
         normalised = self.spectra / (np.linalg.norm(self.spectra, axis=1, keepdims=True) + 1e-300)
         first_bin = round(self._frequency[0] * self.model_only.model.frame.length)
         lag_count = fast_size(_LAGS_PER_BIN * (first_bin + normalised.shape[1]))
@@ -205,10 +212,11 @@ class StartTable:
     def _misfits_after_step(
         self, spectra: Complexes, chosen: Integers, lags: Floats
     ) -> tuple[Floats, Floats]:
-        """Return each chosen candidate's misfit after one damped Gauss-Newton step, and that step.
+        """Return each chosen entry's misfit after one damped Gauss-Newton step, and that step.
 
-        ``chosen`` and ``lags`` are (rows, candidates). A misfit is a fraction of the row's energy.
-        A step is in the searched parameters, the delay and the gain, and at most one cell long.
+        ``chosen`` indexes the table and ``lags`` are in ps, both as (spectra, candidates). A misfit
+        is a fraction of the measured spectrum's energy. A step is in the searched parameters, the
+        delay and the gain, and is at most one grid cell long in each.
         """
         frequency = self._frequency
         needed, which_candidate = np.unique(chosen, return_inverse=True)
@@ -247,9 +255,10 @@ def _spectra_and_slopes(model_only: TraceObjective, values: Floats, columns: Int
 
 
 def _grid_values(bases: Floats, columns: Integers, ranges: Floats, counts: Integers) -> Floats:
-    """Return each set of ``bases`` at the middle of every cell, as (candidates, parameters).
+    """Return the parameter values at each grid cell's middle, as (points, parameters).
 
     The parameters ``columns`` have their ``ranges``, (columns, 2), divided into ``counts`` cells.
+    The others take their values from ``bases``, and each set of those gets a whole grid.
     """
     cells = np.indices(tuple(counts)).reshape(counts.size, counts.prod()).T
     middles = ranges[:, 0] + (cells + 0.5) * (ranges[:, 1] - ranges[:, 0]) / counts
@@ -260,10 +269,11 @@ def _grid_values(bases: Floats, columns: Integers, ranges: Floats, counts: Integ
 
 
 def _delay_parameter(objective: TraceObjective, delay_cell: float) -> _DelayParameter | None:
-    """Return the fitted delay or offset with the widest prior, if the trace's position is in doubt.
+    """Return the parameter by which to search for the pulse's arrival; None if none is.
 
-    A sample that reflects may lie anywhere. For one that transmits, the position is in doubt only
-    if that prior is wider than half of ``delay_cell``, in ps.
+    It is the fitted delay or mirror offset with the widest prior. A sample that reflects may lie
+    anywhere. One that transmits needs the search only if that prior is wider than half of
+    ``delay_cell``, in ps.
     """
     parameters, experiment = objective.parameters, objective.model.experiment
     candidates = []
@@ -284,10 +294,11 @@ def _delay_parameter(objective: TraceObjective, delay_cell: float) -> _DelayPara
 def _layout(
     model_only: TraceObjective, bases: Floats, columns: Integers, ranges: Floats
 ) -> _Layout:
-    """Return how many candidates each searched parameter needs, and a filter that keeps them few.
+    """Return the number of grid points for each searched parameter, and a low-pass filter.
 
-    A parameter that rotates the phase of a part S of the spectrum at some rate has |S''| / |S'|
-    equal to that rate, however weak the part is. ``ranges`` is (columns, 2).
+    The filter keeps the grid small, since the phase changes more slowly at low frequencies. A
+    parameter that rotates the phase of a part S of the spectrum at some rate has |S''| / |S'| equal
+    to that rate, however weak the part is. ``ranges`` is (columns, 2).
     """
     frame = model_only.model.frame
     frequency = frame.frequency

@@ -37,11 +37,12 @@ def dispersion_starts(
     *,
     afresh: bool = False,
 ) -> Floats:
-    """Return starts, as (sets, parameters), with each free model fitted to its permittivity.
+    """Return starting values for the free dispersion models, as (sets, parameters).
 
-    Each model in turn is made an unknown, which ``extractor`` finds at each frequency while all
-    else stays at ``values``. Every spectrum that it yields gives one set. Values that the user gave
-    are refined, or if ``afresh`` are found anew like those left out.
+    Each model in turn is replaced by an unknown, whose permittivity ``extractor`` finds at each
+    frequency while all else stays at ``values``. The model is fitted to every spectrum that it
+    yields, and each gives one set. Values that the user gave are refined; with ``afresh`` they are
+    found anew, like those left out.
     """
     starts: list[Floats] = []
     models = list(specification.models())
@@ -72,7 +73,10 @@ def _with_model_unknown(
     values: Floats,
     positions: Sequence[Position],
 ) -> list[Experiment]:
-    """Return the experiments at ``values``, with the unknown ``MODELLED`` at these positions."""
+    """Return the experiments at ``values``, with an unknown put at these ``positions``.
+
+    The unknown has the name ``MODELLED``.
+    """
     changes = parameters.changes(values[None])
     changed = [each.at(each.with_delay_as_offset(changes)) for each in specification.experiments]
     return [each.with_material(positions, Unknown(name=MODELLED)) for each in changed]
@@ -81,10 +85,11 @@ def _with_model_unknown(
 def _variables_of(
     model: Model, prefix: str, parameters: Parameters, values: Floats, sought: frozenset[str]
 ) -> tuple[dict[str, Variable], dict[str, int]]:
-    """Return a model's parameters as term placement takes them, and each fitted one's index.
+    """Return a dispersion model's parameters as :func:`starting_values` takes them.
 
-    Both are by the model's names for them. Those whose full names are in ``sought`` get no start,
-    and those that are not fitted are held at their present values.
+    The second dict has each fitted one's index among ``parameters``. Both use the model's own
+    names, without ``prefix``. Those whose full names are in ``sought`` get no start, and those that
+    are not fitted are held at their present values.
     """
     names = [item.name for item in parameters.with_tied]
     present = dict(zip(names, parameters.completed(values[None])[0], strict=True))
@@ -136,7 +141,10 @@ def _extracted_spectrum(prepared: PreparedScan, branch: int) -> list[Spectrum]:
 
 
 def on_likely_branches(prepared: PreparedScan) -> Iterator[PreparedScan]:
-    """Yield the scan as it is; or, if its phase leaves the branch open, on each nearby branch."""
+    """Yield the scan once for each multiple of 2π that its unwrapped phase may be off by.
+
+    If the phase is not in doubt, only the scan as it is is yielded. It comes first in any case.
+    """
     if not (prepared.phase.undecided[0] and prepared.stacks.through_unknown):
         yield prepared
         return

@@ -76,7 +76,10 @@ class Spectrum:
     weight: Floats
 
     def whitened(self, values: Complexes) -> Floats:
-        """Return ``values`` over the standard deviation, with real and imaginary parts in turn."""
+        """Return a permittivity over this spectrum's standard deviation, as real numbers.
+
+        The real and the imaginary part of each frequency follow one another.
+        """
         return np.ascontiguousarray(values * self.weight + 0j).view(float)
 
     def less(self, part: Complexes) -> "Spectrum":
@@ -104,9 +107,10 @@ def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -
 
 
 def _trial_values(name: str, variable: Variable, frequency: Floats) -> Floats:
-    """Return the values worth trying for a parameter that sets a term's shape.
+    """Return the values to try for a dispersion term's centre, width, time or the like.
 
-    ``name`` is its name within the term, such as "centre", and ``frequency`` is the band in THz.
+    ``name`` is the parameter's name within the term, such as "centre", and ``frequency`` is the
+    band in THz.
     """
     low, high, step = frequency[0], frequency[-1], np.diff(frequency).min()
     if name == "centre":
@@ -124,7 +128,10 @@ def _trial_values(name: str, variable: Variable, frequency: Floats) -> Floats:
 
 
 def _sum_start(model: Additive, variables: Variables, spectrum: Spectrum) -> Start:
-    """Return starting values for a sum of terms, whose background may be a material too."""
+    """Return starting values for a sum of dispersion terms, fitted to a permittivity.
+
+    The sum's background may be a material with parameters of its own.
+    """
     background, frequency = model.background, spectrum.frequency
     if not isinstance(background, Material):
         return _TermSearch(model, variables, spectrum).start()
@@ -146,7 +153,11 @@ def _sum_start(model: Additive, variables: Variables, spectrum: Spectrum) -> Sta
 
 
 def _part_start(prefix: str, part: Material, variables: Variables, spectrum: Spectrum) -> Start:
-    """Return starting values for one part of a model, named ``prefix_name``."""
+    """Return starting values for a material within a model, such as a mixture's host.
+
+    Each is returned under its name with ``prefix`` and an underscore before it. They are fitted to
+    ``spectrum``, unless ``variables`` give them all.
+    """
     if all(variable.value is not None for variable in variables.values()):
         values = {name: variable.value or 0.0 for name, variable in variables.items()}
     else:
@@ -171,7 +182,7 @@ class _TermSearch:
         return terms_of(self.model)
 
     def start(self) -> Start:
-        """Return a starting value for every shape, every amplitude and the background."""
+        """Return a starting value for each parameter of each term, and for the background."""
         given = {
             name: value
             for number in range(len(self.terms))
@@ -199,16 +210,22 @@ class _TermSearch:
         return float(np.square(self._best_amplitudes(shapes)[1]).sum())
 
     def _shape_names(self, number: int) -> dict[str, str]:
-        """Return the model's name for each shape parameter of a term, under the term's own name."""
+        """Return the names of the parameters of dispersion term ``number``, but its amplitude.
+
+        The term's own name for each, such as "centre", maps to the whole model's name for it.
+        """
         term = self.terms[number]
         return {kind: name for kind, name in term.names.items() if kind != term.amplitude}
 
     def _has_shape(self, number: int, shapes: Start) -> bool:
-        """True if ``shapes`` holds all the shape parameters of that term."""
+        """True if ``shapes`` has all but the amplitude of dispersion term ``number``."""
         return all(name in shapes for name in self._shape_names(number).values())
 
     def _constraint_count(self, number: int) -> int:
-        """Return how many of a term's shape parameters the user has given or bounded."""
+        """Return how many parameters of dispersion term ``number`` the user gave or bounded.
+
+        Its amplitude is not counted.
+        """
         variables = [self.variables[name] for name in self._shape_names(number).values()]
         return sum(
             variable.value is not None or (variable.unit != "" and variable.high < np.inf)
@@ -216,17 +233,22 @@ class _TermSearch:
         )
 
     def _unit_term(self, number: int, shape: Mapping[str, Floats | float]) -> Floats:
-        """Return the whitened susceptibility of one term, with this shape and amplitude 1."""
+        """Return the susceptibility of dispersion term ``number`` at an amplitude of 1.
+
+        ``shape`` has its other parameters, such as its centre and width. The result is divided by
+        the data's standard deviation, with real and imaginary parts in turn.
+        """
         term = self.terms[number]
         values = {kind: shape[name] for kind, name in self._shape_names(number).items()}
         unit_term = term.formula(self.spectrum.frequency, values | {term.amplitude: 1.0})
         return np.nan_to_num(self.spectrum.whitened(unit_term), posinf=0, neginf=0)
 
     def _best_amplitudes(self, shapes: Start) -> tuple[Start, Floats, Floats]:
-        """Return the best amplitudes for these shapes, the residual, and the design matrix.
+        """Return the dispersion terms' best amplitudes, the residual, and the design matrix.
 
-        Amplitudes, among which is the background, are found by non-negative least squares. The
-        residual is whitened, and the matrix has a column for each amplitude that may vary.
+        ``shapes`` fixes the terms' centres, widths and times. The amplitudes, among which is the
+        background, are found by non-negative least squares. The residual is in standard deviations,
+        and the matrix has a column for each amplitude that may vary.
         """
         from scipy.optimize import nnls
 
@@ -254,7 +276,10 @@ class _TermSearch:
         return values, left, design
 
     def _best_shape(self, number: int, shapes: Start) -> Start:
-        """Return the shape on a grid with which a term explains most of what the others leave."""
+        """Return the best centre, width or time for dispersion term ``number``, from a grid.
+
+        With those, it explains most of the residual that the terms already in ``shapes`` leave.
+        """
         names = self._shape_names(number)
         grids = [
             [shapes[name]]
@@ -275,7 +300,10 @@ class _TermSearch:
         return dict(zip(names.values(), best.tolist(), strict=True))
 
     def _refined(self, shapes: Start) -> Start:
-        """Return the shapes at the nearest least χ², with the best amplitudes for each trial."""
+        """Return the terms' centres, widths and times, moved to the nearest minimum of χ².
+
+        The amplitudes take their best values at every step.
+        """
         free = {name: self.variables[name] for name in shapes if self.variables[name].vary}
         if not free:
             return shapes

@@ -119,9 +119,11 @@ def scan_thickness(specification: FitSpecification) -> ThicknessCurve:
 
 
 def _prepared_at(specification: FitSpecification, values: Floats) -> PreparedScan:
-    """Return the scan prepared for the stack at ``values``, at least as finely as it resolves.
+    """Return the scan prepared for extraction, with the parameters at ``values``.
 
-    No echo is matched, since that would take out the very ripple that tells the thickness.
+    Its frequency step is no coarser than the scan's resolution. The modelled echoes are not
+    adjusted to the measured ones, since that would take out the very ripple that tells the
+    thickness.
     """
     (experiment,) = specification.at(specification.asked, values[: len(specification.asked)])
     step = min(specification.settings.step or np.inf, experiment.pair.resolution)
@@ -142,9 +144,10 @@ def _round_trip(prepared: PreparedScan, layer: str) -> float:
 def _trial_thicknesses(
     prepared: PreparedScan, layer: str, span: tuple[float, float]
 ) -> tuple[Floats, int]:
-    """Return a grid of thicknesses over ``span`` in um, and the stride in which to cross it.
+    """Return a grid of thicknesses over ``span`` in um, and a stride for a coarse pass.
 
-    Within one stride, the echo's phase at the highest frequency moves by π/2 at most.
+    The stride is a number of grid points. Within one stride, the echo's phase at the highest
+    frequency moves by π/2 at most.
     """
     slab = next(slab for slab in slabs_of(prepared.stack) if slab.name == layer)
     if slab.is_unknown and prepared.stacks.through_unknown:
@@ -170,7 +173,10 @@ def _usable_frequencies(prepared: PreparedScan) -> Flags:
 
 
 def _first_failure(subject: SearchedScan | BestThickness) -> WarningText | None:
-    """Return the warning of the first check that a subject fails, without running the others."""
+    """Return the warning of the first check that a thickness search fails; None if none.
+
+    The later checks are not run.
+    """
     for check in CHECKS:
         if isinstance(subject, check.subject):
             for finding in check.findings(subject):
@@ -194,9 +200,11 @@ def _impartial_objective(
     values: Floats,
     stacks_cache: dict[bytes, StackPair],
 ) -> SmoothIndexObjective:
-    """Return the objective with weights that favour no thickness, fitted at ``values``.
+    """Return the objective of a thickness search, with weights that favour no thickness.
 
-    The scan was ``prepared`` for those values, and the smooth index starts from its inversion.
+    The unknown index is a polynomial in frequency, and is already fitted with the parameters at
+    ``values``. The scan must have been ``prepared`` for those values. The polynomial starts from
+    the index that the scan gives at each frequency.
     """
     layer = sought_thickness(specification).layer
     used, problem = _usable_frequencies(prepared), prepared.problem
@@ -224,15 +232,16 @@ def _impartial_objective(
 def _fit_trials(
     objective: SmoothIndexObjective, column: int, thicknesses: Floats, stride: int
 ) -> list[SmoothFit]:
-    """Return the fits at those of the trial thicknesses that matter, from thinnest to thickest.
+    """Fit a smooth index at trial thicknesses, and return the fits from thinnest on.
 
-    They go in strides outwards from the objective's current fit, and then ever closer around each
-    dip of the cost. ``column`` is the thickness's index among the parameters.
+    Every ``stride``-th of the ``thicknesses`` is fitted first, outwards from the objective's
+    current fit. The gaps around each local minimum of the cost are then halved until none is left.
+    ``column`` is the thickness's index among the parameters.
     """
     fits: dict[int, SmoothFit] = {}
 
     def fit_trial(trial: int, neighbour: SmoothFit) -> SmoothFit:
-        """Fit the trial of that number from a neighbour's fit, and keep the fit."""
+        """Fit thickness number ``trial`` from ``neighbour``, and keep and return the fit."""
         values = neighbour.values.copy()
         values[column] = thicknesses[trial]
         fits[trial] = objective.continued(neighbour, values)
@@ -276,10 +285,11 @@ def _at_nearest_minimum(
 
 
 def _estimate_near(impartial: SmoothIndexObjective) -> tuple[Estimate, float]:
-    """Return the estimate near the current fit, and its rms residual as a fraction of the trace.
+    """Return the values and errors at the minimum near the objective's current fit.
 
-    Impartial weights choose among thicknesses. The value and its errors come from weights that
-    follow the chosen fit's residual.
+    The second number is the rms residual there, as a fraction of the trace. The weights of
+    ``impartial`` favour no thickness, and serve only to choose among minima. The values and errors
+    come from weights that follow the chosen fit's residual.
     """
     closer = _at_nearest_minimum(impartial.reweighted(impartial.current))
     objective = impartial.reweighted(closer.current)
@@ -299,7 +309,10 @@ def _best_thickness(
     fits: list[SmoothFit],
     trial_step: float,
 ) -> BestThickness:
-    """Return the outcome of a search as its checks take it. ``fits`` are those of the trials."""
+    """Return the best thickness of a search, with all that the checks need to judge it.
+
+    ``fits`` are those at the trial thicknesses, whose grid has a step of ``trial_step`` um.
+    """
     column, layer = sought
     thickness, std = estimate.values[0, column], estimate.stated_std[0, column]
     trials = np.array([fit.values[column] for fit in fits])
@@ -343,9 +356,11 @@ def _echo_significance(objective: SmoothIndexObjective, layer: str) -> float:
 def _best_rival(
     objective: SmoothIndexObjective, column: int, fits: list[SmoothFit], is_distinct: Flags
 ) -> RivalThickness | None:
-    """Return the second deepest dip among the trials' ``fits``; None if there is none.
+    """Return the thickness at the cost's second deepest minimum; None if there is none.
 
-    ``is_distinct`` marks the trials that are far enough from the best thickness to count.
+    It comes with the best fit's lead over it, in standard deviations. ``fits`` are those at the
+    trial thicknesses, and ``is_distinct`` marks the ones far enough from the best thickness to
+    count. ``column`` is the thickness's index among the parameters.
     """
     costs = np.array([fit.cost for fit in fits])
     is_rival = _is_dip(costs) & is_distinct
@@ -361,10 +376,11 @@ def _best_rival(
 
 
 def _std_towards(objective: SmoothIndexObjective, other_residual: Complexes) -> float:
-    """Return the standard deviation of where the data lie, between the current fit and another.
+    """Return how uncertain the data's place is on the line from this fit to another one.
 
-    It is a fraction of the distance between the two. It comes from the noise, or from the residual
-    itself at like delays, whichever is larger.
+    This fit is the objective's current one, and the other leaves ``other_residual``. The result is
+    a standard deviation, as a fraction of the distance between the two fits. It comes from the
+    noise, or from the residual itself at delays like that of their difference, whichever is larger.
     """
     pattern = other_residual - objective.current.residual
     power = squared_magnitude(pattern)
@@ -381,10 +397,10 @@ def _std_towards(objective: SmoothIndexObjective, other_residual: Complexes) -> 
 def result_at_thickness(
     specification: FitSpecification, estimate: Estimate
 ) -> tuple[Result, Estimate]:
-    """Return the unknown at a search's best thickness, and the estimate with one more error.
+    """Extract the unknown at the fitted thickness, and return it and the estimate.
 
-    That error comes from what the thickness leaves unexplained of the layer's echo. The unknown's
-    errors follow those of the thickness.
+    The estimate gains one more error, from what the thickness leaves unexplained of the layer's
+    echo. The unknown's errors include those that the thickness's errors cause.
     """
     asked = specification.asked
     column, layer = sought_thickness(specification)
@@ -408,9 +424,10 @@ def result_at_thickness(
 
 
 def _unexplained_thickness(prepared: PreparedScan, layer: str) -> float:
-    """Return the uncertainty in um from what no thickness explains of an echo, such as its size.
+    """Return the error in um of a thickness whose echo still differs from the model.
 
-    Whatever changes the echo by that much may have moved its phase as much.
+    The echo may differ in a way that no thickness explains, such as its size. Whatever changes it
+    by that much may have moved its phase as much.
     """
     frequency, power = prepared.frequency, squared_magnitude(prepared.spectra.sample.spectrum[0])
     errors = []

@@ -123,7 +123,10 @@ class TraceFit:
         return attrs.evolve(self, parameters=self.parameters.changed(beams, role=Role.HELD))
 
     def objectives(self, pair: TracePair | None = None) -> list[TraceObjective]:
-        """Return an objective for each model. ``pair`` gives other traces to a fit of just one."""
+        """Return a least-squares objective for each measurement that holds no unknown.
+
+        If there is only one, ``pair`` may give it other traces to fit, such as those of a series.
+        """
         return [
             TraceObjective.of(self.parameters, model, pair or model.experiment.pair)
             for model in self.models
@@ -131,7 +134,10 @@ class TraceFit:
 
     @functools.cached_property
     def tables(self) -> list[StartTable]:
-        """A table of starts for each model, laid around the best values from those before it."""
+        """For each measurement, a grid of modelled spectra from which to pick starting values.
+
+        Each grid is laid around the best values from the measurements before it.
+        """
         tables, bases = [], self.bases
         for objective in self.objectives():
             table = StartTable.of(objective, bases, self._searched_columns(objective))
@@ -258,9 +264,9 @@ class TraceFit:
         return minima.rows, minima.values
 
     def _fresh_model_starts(self, pair: TracePair | None, best: Minima) -> Starts:
-        """Return starts for the rows of ``best``, with each dispersion model's terms found anew.
+        """Return starts for the traces in ``best``, with each dispersion model estimated anew.
 
-        The other parameters stay at that row's best values. ``pair`` is as for :meth:`solve`.
+        The other parameters stay at that trace's best values. ``pair`` is as for :meth:`solve`.
         """
         starts: list[Starts] = [(best.rows[:0], best.values[:0])]
         for row, values in zip(best.rows, best.values, strict=True):
@@ -284,7 +290,7 @@ class TraceFit:
         *,
         one_base: bool,
     ) -> Starts:
-        """Return the starts that all the tables give for these rows.
+        """Return starting values for the traces ``rows``, from each grid of modelled spectra.
 
         The other arguments are those of :meth:`StartTable.starts`.
         """
@@ -303,7 +309,11 @@ class TraceFit:
         return _concatenated(by_table)
 
     def _searched_columns(self, objective: TraceObjective) -> Integers:
-        """Return the indices of the fitted parameters that this objective's table must search."""
+        """Return the indices of the fitted parameters that need a grid search.
+
+        They are those that have a searched range and change this ``objective``. If its model is
+        crossed, those of the reference's stack are left out.
+        """
         parameters = self.parameters
         has_range = np.array([item.searched is not None for item in parameters])
         is_searched = has_range & objective.depends_on
@@ -367,10 +377,11 @@ def _with_index_ranges(
 def _exchanged_round_trips(
     specification: FitSpecification, parameters: Parameters, best: Minima
 ) -> Iterator[Starts]:
-    """Yield starts like ``best``, at which two searched layers have exchanged their round trips.
+    """Yield starts like ``best``, but with two layers' echo delays exchanged.
 
-    A pulse that passes through hardly shows which layer an echo came from, and such a twin may lie
-    in the same cell of the table. Twins far outside the searched ranges are left out.
+    Each pair of layers whose thicknesses are searched is taken in turn. A transmitted pulse hardly
+    shows which layer an echo came from, and the exchanged values may lie in the same cell of the
+    search's grid. Those far outside the searched ranges are left out.
     """
     ps_per_um = _round_trip_rates(specification, parameters)
     for first, second in itertools.combinations(ps_per_um, 2):
@@ -411,9 +422,10 @@ def _exchanged_time_constants(
 
 
 def _round_trip_rates(specification: FitSpecification, parameters: Parameters) -> dict[int, float]:
-    """Return the ps of round trip for each um of each searched layer that a pulse passes through.
+    """Return the echo's delay in ps per um of thickness, for each layer that is searched.
 
-    The keys are the indices of the thicknesses among the parameters.
+    Only layers measured in transmission count. The keys are the indices of their thicknesses among
+    the parameters.
     """
     ps_per_um = {}
     for experiment in _known_transmissions(specification.experiments):

@@ -100,9 +100,10 @@ class TraceModel:
 
     @classmethod
     def of(cls, experiment: Experiment, settings: Settings, extremes: Sequence[Changes]) -> Self:
-        """Return the model of an experiment, with a frame long enough for the whole search.
+        """Return what predicts an experiment's sample trace from its reference trace.
 
-        ``extremes`` are the trials with the soonest arrivals and with the latest echoes.
+        Its time axis is long enough for the whole search. ``extremes`` are the changes to the stack
+        that give the soonest arrivals and the latest echoes.
         """
         pair = experiment.pair
         reference, time = pair.reference.scans, pair.sample.scans.time
@@ -134,7 +135,10 @@ class TraceModel:
         return cls(experiment, band, forward, frame, pulse, one_way, cuts_sample, search_delay)
 
     def changes(self, parameters: Parameters, values: Floats) -> Changes:
-        """Return the changes that sets of values, as (sets, parameters), make to its experiment."""
+        """Return what the parameters add to each stated number of this experiment's model.
+
+        ``values`` is (sets, parameters), and each change has one entry for each set.
+        """
         return self.experiment.select(parameters.changes(values))
 
     def sides(self, parameters: Parameters, values: Floats) -> Complexes:
@@ -183,7 +187,11 @@ def _fitted_band(
 
 
 def _chains(experiment: Experiment, stacks: StackPair, settings: Settings) -> Chains:
-    """Return the chains of the user's echo model. The gated one keeps all, and cuts the trace."""
+    """Return the sample's and the reference's products of transfer matrices.
+
+    They hold the echoes that the user's echo model keeps. The model "gated" keeps all echoes, since
+    its modelled trace is cut off in time instead.
+    """
     if settings.model == "gated":
         return _chains_with_all_echoes(stacks)
     echoes = echo_model(settings.model, experiment.stack)
@@ -193,10 +201,10 @@ def _chains(experiment: Experiment, stacks: StackPair, settings: Settings) -> Ch
 def _first_and_last_lag(
     experiment: Experiment, forward: Forward, changes: Changes, top: float, level: float
 ) -> tuple[float, float]:
-    """Return the ps by which one trial's first arrival and last echo follow the reference's pulse.
+    """Return the ps by which the first arrival and the last echo follow the reference.
 
-    A short pulse that reaches up to ``top`` THz is sent through the model. An echo counts while it
-    is above ``level`` times the strongest arrival.
+    A short pulse that reaches up to ``top`` THz is sent through the model, with one set of
+    ``changes`` made to it. An echo counts while it is above ``level`` times the strongest arrival.
     """
     changes = experiment.select(changes)
     band_ends = np.array(forward.stacks.band)
@@ -284,7 +292,7 @@ class TraceObjective(Objective):
 
     @property
     def count(self) -> float:
-        """The number of independent real values in a row, and so the χ² that noise gives."""
+        """The number of independent real values in one trace, and so the χ² that noise gives."""
         frame = self.model.frame
         return 2 * frame.frequency.size * frame.duration / frame.length
 
@@ -294,7 +302,7 @@ class TraceObjective(Objective):
 
     @functools.cached_property
     def addresses(self) -> list[Address]:
-        """The numbers of this measurement that any parameter moves."""
+        """The addresses of the numbers in this measurement's model that any parameter changes."""
         moved = {address: 0 for item in self.parameters.with_tied for address in item.moves}
         return list(self.model.experiment.select(moved))
 
@@ -303,7 +311,11 @@ class TraceObjective(Objective):
         return self.parameters.reach(self.addresses)
 
     def residuals(self, values: Floats, rows: Integers) -> Floats:
-        """Return model minus data over the noise, as (sets, 2 × compared bins) real numbers."""
+        """Return (model − data) / noise for each set of parameter ``values``.
+
+        ``rows`` says which measured trace each set is compared with. The result is (sets, 2 ×
+        compared frequencies), with real and imaginary parts in turn.
+        """
         sides = self.model.sides(self.parameters, values)
         modelled = sides[0]
         modelled *= self.model.pulse
@@ -315,8 +327,9 @@ class TraceObjective(Objective):
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return each set's residual and then its derivatives, as (sets, 1 + columns, points).
 
-        A delay and a gain only multiply the chain, so their derivatives are exact and need no pass
-        through it. The others are forward differences.
+        The derivatives are by the parameters with the indices ``columns``. A delay and a gain only
+        multiply the stack's response, so theirs are exact and need no new transfer matrices. The
+        others are forward differences.
         """
         model = self.model
         in_chain = {key for key in self.addresses if key.quantity.component is not Component.DRIFT}
@@ -349,7 +362,10 @@ class TraceObjective(Objective):
         return np.asarray(vectors)
 
     def _drifts(self, trials: Floats) -> tuple[Floats, Floats]:
-        """Return the changes in delay and in gain as (sets, trials), for (trials, sets, values)."""
+        """Return the changes in delay (ps) and in gain that parameter values give.
+
+        ``trials`` is (trials, sets, parameters), and each of the two results is (sets, trials).
+        """
         flat = trials.reshape(-1, trials.shape[2])
         changes, zeros = self.model.changes(self.parameters, flat), np.zeros(len(flat))
         delay = zeros + total_change(changes, DELAY)
@@ -377,9 +393,9 @@ class TraceObjective(Objective):
         )
 
     def modelled(self, values: Floats, sample: Trace) -> Trace:
-        """Return the modelled trace of the first row at ``values``, as far as it was fitted.
+        """Return the model's trace at ``values``, up to the last time that was fitted.
 
-        ``sample`` is the measured trace, whose times and baseline it takes.
+        ``sample`` is the first measured trace, whose times and baseline it takes.
         """
         from scipy.interpolate import CubicSpline
 

@@ -40,7 +40,10 @@ _PARTS_OF_QUANTITY = {
 
 
 def conductance_of(root: Complexes) -> Complexes:
-    """Return a sheet's conductance in siemens, from its root i Z0 σ."""
+    """Return a sheet's conductance σ in siemens, from the solver's variable i Z0 σ.
+
+    Z0 is the impedance of vacuum.
+    """
     return np.asarray(-1j * root / VACUUM_IMPEDANCE)
 
 
@@ -99,7 +102,10 @@ class Point:
         return _in_shape(stds, np.shape(self.n))
 
     def __repr__(self) -> str:
-        """Return the frequency and the main values with their total errors, or else the shape."""
+        """Return the frequency and the main values with their total errors, as text.
+
+        If the values are arrays, only their shape is given.
+        """
         if np.ndim(self.n):
             return f"<Point: {self.frequency} THz, arrays of shape {self.n.shape}>"
         if np.isnan(self.n):  # a sheet has no index
@@ -164,7 +170,7 @@ class ResultBase:
 
     @property
     def _transfer(self) -> Complexes | None:
-        """TF_exp, where the result keeps it."""
+        """The measured transfer function, sample over reference; None if it is not kept."""
         return None
 
     @property
@@ -196,12 +202,18 @@ class ResultBase:
 
     @property
     def n_total_std(self) -> Floats:
-        """``n_std``, with the assumed uncertainties and the echoes' mismatch."""
+        """The total error of n: ``n_std`` plus assumed uncertainties and unexplained echoes.
+
+        They are added in quadrature.
+        """
         return self.n if self._is_sheet else self._real_total
 
     @property
     def k_total_std(self) -> Floats:
-        """``k_std``, with the assumed uncertainties and the echoes' mismatch."""
+        """The total error of k: ``k_std`` plus assumed uncertainties and unexplained echoes.
+
+        They are added in quadrature.
+        """
         return self.k if self._is_sheet else self._imag_total
 
     @property
@@ -249,7 +261,10 @@ class ResultBase:
 
     @property
     def sheet_conductance_total_std(self) -> Floats:
-        """``sheet_conductance_std``, with the assumed uncertainties and the echoes' mismatch."""
+        """The total error of the sheet conductance, in siemens.
+
+        It adds the assumed uncertainties and unexplained echoes to ``sheet_conductance_std``.
+        """
         return self._conductance_std(total=True)
 
     def at(self, frequency: float | str | Sequence[float | str] | Floats) -> Point:
@@ -434,12 +449,19 @@ def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
 
 
 def error_arrays(result: ResultBase) -> dict[str, Any]:
-    """Return the arrays of a result's condensed budget by name; None for those that it lacks."""
+    """Return the arrays that hold a result's errors, by name; None for those it lacks.
+
+    They are the standard deviations of n and k, their correlations, and their shift with the
+    thickness.
+    """
     return {name: getattr(result, f"_{name}") for name in ARRAY_NAMES}
 
 
 def budget_of(result: ResultBase) -> Budget:
-    """Return the errors of a result's root, from which any derived quantity gets its own."""
+    """Return the error budget of a result's complex index, or of i Z0 σ for a sheet.
+
+    Any derived quantity gets its errors from this.
+    """
     return result._signed_budget or expand(error_arrays(result))
 
 
@@ -449,10 +471,13 @@ def root_of(result: ResultBase) -> Complexes:
 
 
 def measured_transfer_of(result: ResultBase) -> Complexes | None:
-    """Return TF_exp, or None for a result that keeps no traces."""
+    """Return the measured transfer function, or None for a result that keeps no traces."""
     return result._transfer
 
 
 def root_stds(result: ResultBase) -> tuple[Floats, Floats]:
-    """Return the stated standard deviations of the root's real and imaginary parts."""
+    """Return the standard deviations of n and k, from noise and stated uncertainties.
+
+    For a sheet they are those of the real and the imaginary part of i Z0 σ.
+    """
     return result._real_std, result._imag_std

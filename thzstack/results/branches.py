@@ -41,7 +41,7 @@ class Finding:
     detail: str
 
     def __str__(self) -> str:
-        """Return the test's name, the orders that it allows, and what it measured."""
+        """Return the test's name, the 2π branches that it allows, and what it measured."""
         if self.allows is None:
             return f"{self.test}: does not decide ({self.detail})"
         orders = ", ".join(map(str, self.allows)) or "none"

@@ -26,10 +26,11 @@ class HasParameters(Protocol):
 
 
 def budget_of_values(budget: Budget, columns: Sequence[int], scale: Floats | float = 1.0) -> Budget:
-    """Return the signed errors of the values that a fit reports, as a budget of shape (values,).
+    """Return the signed errors of the values that a fit reports, with the shape (values,).
 
-    ``budget`` is that of one row of all the fit's parameters, and ``columns`` picks the reported
-    ones, which are multiplied by ``scale``. A source that moves none of them is left out.
+    ``budget`` covers all the parameters of a fit of one trace. ``columns`` are the indices of the
+    reported ones, whose errors are multiplied by ``scale``. A source that moves none of them is
+    left out.
     """
     chosen = budget.mapped(lambda shifts: shifts[..., 0, list(columns)] * scale)
     return Budget(chosen.shape, [part for part in chosen.shifts if part.values.any()])
@@ -76,7 +77,7 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
 
 
 def _rounded_to_error(value: str, error: str) -> str:
-    """Return a number with about as many digits as reach the second digit of its error."""
+    """Return the text of a number, rounded at about the second digit of its error."""
     digits = np.log10(abs(float(value)) / float(error) + 1)
     return f"{float(value):#.{int(np.clip(digits + 2, 2, 6))}g}".rstrip(".")
 

@@ -156,7 +156,10 @@ class Result(ResultBase, Tabular):
 
     @property
     def cost(self) -> Floats:
-        """The size of the residual at each frequency, ``|TF_exp − TF_mod|`` (Eq. 10)."""
+        """The size of the measured minus the modelled transfer function, at each frequency.
+
+        This is ``|TF_exp − TF_mod|``, the cost of the paper's Eq. 10.
+        """
         return np.abs(self.measured_transfer - self.modelled_transfer)
 
     @property
@@ -253,9 +256,10 @@ class ResultInSeries(Result):
 
 
 def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> Result:
-    """Return the :class:`Result` of one trace of a series, from that trace's ``row`` of the arrays.
+    """Return the :class:`Result` of one trace of a series.
 
-    The arrays are copied, so that the series' memory can be freed.
+    ``row`` is the series' result cut down to that trace. The arrays are copied, so that the series'
+    memory can be freed.
     """
     fields: dict[str, Any] = {}
     for field in attrs.fields(ResultBase):

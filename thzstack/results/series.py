@@ -51,7 +51,10 @@ _OLD_START_ABOUT_TRACES = re.compile(r"\d+ of \d+ traces|Trace \d+ of the series
 
 
 def blank_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
-    """Return each array of a series' result as (rows, frequencies), as for traces not fitted."""
+    """Return a series' result arrays for ``rows`` traces, filled with NaN or False.
+
+    They are by name, and each is (rows, frequencies).
+    """
     blanks: dict[type, Any] = {bool: False, complex: complex(np.nan, np.nan)}
     return {
         name: np.full((rows, frequencies), blanks.get(kind, np.nan), kind)
@@ -60,7 +63,11 @@ def blank_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
 
 
 def _with_details_of_old_warning(warning: str) -> str:
-    """Return a saved warning with ``traces`` among its details if it is about particular traces."""
+    """Return a warning from an older file, marked if it is about particular traces.
+
+    Such a file keeps no details, so the warning's first words decide. The mark is the key
+    ``traces`` among its details.
+    """
     if details_of(warning) or not _OLD_START_ABOUT_TRACES.match(warning):
         return warning
     return WarningText(warning, code_of(warning), {"traces": None})
@@ -72,7 +79,10 @@ def _is_about_some_traces(warning: WarningText) -> bool:
 
 
 def _as_warnings(flags: Mapping[tuple[int, ...], str]) -> Mapping[tuple[int, ...], WarningText]:
-    """Return the flags with plain text turned into warnings. Those on disk stay there."""
+    """Return each flagged trace's text as a warning object, by the trace's index.
+
+    Flags that are read from a file on demand are returned as they are.
+    """
     if isinstance(flags, SavedFlags):
         return flags
     return {index: as_warning(text) for index, text in flags.items()}
@@ -356,10 +366,11 @@ def saving_rows(
     other_fields: Mapping[str, Any],
     names: Container[str] | None = None,
 ) -> Iterator[Callable[..., None]]:
-    """Yield a function that saves some rows to HDF5, given their indices, arrays and flags.
+    """Open an HDF5 file for a series' result, and yield a function that saves some traces.
 
-    ``other_fields`` holds the rest of the result. Its warnings are read only at the end. ``names``
-    are the arrays that the result has, if it may lack some, as one from an old file does.
+    That function takes the traces' flat indices, their arrays and their warnings. ``other_fields``
+    holds the rest of the result, whose own warnings are read only at the end. ``names`` are the
+    arrays that the result has, if it may lack some, as one from an old file does.
     """
     is_sheet = has_unknown_sheet(other_fields["stack"])
     kinds = _ARRAY_TYPES | array_types(other_fields["stack"])
@@ -368,7 +379,7 @@ def saving_rows(
     with writing_hdf5(path, (*shape, other_fields["frequency"].size), kinds) as writer:
 
         def put(rows: Integers, arrays: dict[str, Any], flags: Mapping[int, WarningText]) -> None:
-            """Write some rows, with n and k beside the root for other programs to read."""
+            """Write some traces' arrays, adding plain n and k for other programs to read."""
             index = arrays["root"] * np.nan if is_sheet else arrays["root"]
             writer.put(rows, arrays | {"n": index.real, "k": index.imag}, flags)
 
@@ -387,7 +398,11 @@ def saving_rows(
 
 
 def saved_as(path: PathLike, other_fields: Mapping[str, Any]) -> SeriesResult:
-    """Return the result that :func:`saving_rows` wrote, with a user's own classes kept."""
+    """Return the result that :func:`saving_rows` has just written to ``path``.
+
+    Its arrays and flags come from the file, and the rest from ``other_fields``. So objects of a
+    user's own classes are kept, which the file holds only as descriptions.
+    """
     arrays, flags, _ = read_hdf5(path, verify=False)
     return SeriesResult(**_known_arrays(arrays), flags=flags or {}, **other_fields)
 

@@ -67,7 +67,10 @@ def marked_usable(flag: WarningText) -> WarningText:
 
 
 def with_axes(fit: SeriesPlaces, columns: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the columns with one row for each trace, after a column for each coordinate."""
+    """Return a series' table with one row for each trace, and its coordinates put first.
+
+    Each of ``columns`` is broadcast to the series' shape and flattened.
+    """
     grids = np.meshgrid(*fit.coordinates.values(), indexing="ij")
     names = [f"{name}_axis" if name in columns else name for name in fit.coordinates]
     both = dict(zip(names, grids, strict=True)) | dict(columns)

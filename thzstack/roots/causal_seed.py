@@ -32,7 +32,11 @@ _MAX_CHI2_PER_POINT = 4.0
 
 
 def is_too_steep(problem: Problem, roots: Complexes) -> Flags:
-    """True for the rows whose ``roots`` move too fast, somewhere, for a branch to be followed."""
+    """Mark the measurements whose index changes too fast to be followed by continuity.
+
+    ``roots`` is the extracted index, as (measurements, frequencies). One steep step between
+    reliable neighbouring frequencies is enough, since it may have crossed to another 2π branch.
+    """
     if roots.shape[1] < _MIN_POINTS:
         return np.zeros(len(roots), bool)
     with np.errstate(all="ignore"):
@@ -45,10 +49,11 @@ def is_too_steep(problem: Problem, roots: Complexes) -> Flags:
 
 @np.errstate(all="ignore")
 def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
-    """Return the index (rows, frequencies) of a sum of oscillators that fits the measurement.
+    """Return the complex index of a sum of oscillators that fits each measurement.
 
-    The fit starts from ``roots``, which may be false in parts. They are returned unchanged for the
-    rows that no such sum fits.
+    The result is (measurements, frequencies). The fit starts from the extracted index ``roots``,
+    which may be a false solution in parts. That is returned unchanged for a measurement that no
+    such sum fits.
     """
     columns = spread_rows(roots.shape[1], _MAX_POINTS)
     thinned = problem.select((slice(None), columns))
@@ -62,7 +67,7 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
         return (permittivity - index[rows] ** 2) * root_weight[rows]
 
     def against_transfer(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
-        """Return TF_mod / TF_exp − 1 over its noise, for this permittivity in those rows."""
+        """Return TF_mod / TF_exp − 1 over its noise, for the measurements numbered ``rows``."""
         modelled = transfer_function(thinned).rows(rows).transfer(forward_root(permittivity))
         deviation = modelled / thinned.transfer[rows] - 1
         return np.where(weight[rows] > 0, deviation * weight[rows], 0)
@@ -81,5 +86,5 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
 
 
 def _with_more_oscillators(fit: CausalFit, start: Floats, count: int) -> tuple[CausalFit, Minima]:
-    """Return the fit and each row's best minimum, once ``count`` oscillators have been added."""
+    """Add ``count`` oscillators to a fit, and return it with each curve's best minimum."""
     return next(itertools.islice(fit.fits_with_more_oscillators(start), count, None))

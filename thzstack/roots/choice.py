@@ -67,7 +67,7 @@ class RootSource(Protocol):
 
     @property
     def seed(self) -> Complexes:
-        """The curve that is expected before any search."""
+        """The unknowns' expected values at each frequency, before any search."""
 
     @property
     def scale(self) -> Floats:
@@ -75,26 +75,30 @@ class RootSource(Protocol):
 
     @property
     def above_noise(self) -> Flags:
-        """The (rows, frequencies) at which a root means something."""
+        """Marks the (measurements, frequencies) with enough signal to be worth solving."""
 
     def select_rows(self, rows: Flags) -> Self:
-        """Return the source for those rows alone."""
+        """Return the same equations for the measurements that ``rows`` marks alone."""
 
     def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
-        """Return the candidates that Newton's method reaches from each of these curves."""
+        """Return the solutions that Newton's method reaches from each curve in ``starts``.
+
+        The result is (starts, measurements, frequencies, unknowns).
+        """
 
     def merits(self, candidates: Complexes) -> Merits:
-        """Return what speaks for and against each candidate."""
+        """Return each candidate solution's misfit, 2π branch, unphysical gain and noise."""
 
     def trend(self, curve: Complexes) -> Complexes | None:
         """Return a smooth version of ``curve`` to replace a poor seed, or None to keep the seed."""
 
 
 def choose_curve(source: RootSource, starts: Sequence[Complexes]) -> Complexes:
-    """Return the most physical curve (rows, frequencies, unknowns) through the source's roots.
+    """Return the most physical solution of the source's equations at each frequency.
 
-    The candidates are the roots reached from the curves ``starts``, and then those reached from the
-    choices at neighbouring frequencies, which corrects a stray point and lets a good stretch grow.
+    The result is (measurements, frequencies, unknowns). The candidates are the solutions reached
+    from the curves ``starts``, and then those reached from the choices at neighbouring frequencies,
+    which corrects a stray point and lets a good stretch grow.
     """
     curve = _cheapest_curve(source, source.roots_from(starts, MAX_STEPS), source.seed)
     if curve.shape[1] == 1:
@@ -113,7 +117,10 @@ def choose_curve(source: RootSource, starts: Sequence[Complexes]) -> Complexes:
 
 
 def _grown_from_neighbours(source: RootSource, curve: Complexes) -> Complexes:
-    """Return the best curve through this one and the roots reached from each point's neighbours."""
+    """Return ``curve`` improved by solving each frequency from its neighbours' values.
+
+    The most physical curve through the present solutions and the new ones is chosen.
+    """
     from_below = np.concatenate([curve[:, 1:2], curve[:, :-1]], axis=1)
     from_above = np.concatenate([curve[:, 1:], curve[:, -2:-1]], axis=1)
     starts = [from_below, from_above]
@@ -127,12 +134,16 @@ def _grown_from_neighbours(source: RootSource, curve: Complexes) -> Complexes:
 
 
 def _distance(first: Complexes, second: Complexes, scale: Floats) -> Floats:
-    """Return the distance in units of ``scale``, capped for each unknown and summed over them."""
+    """Return |first − second| / scale, capped for each unknown and summed over them."""
     return np.asarray(np.fmin(np.abs(first - second) / scale, _MAX_COUNTED_DISTANCE).sum(axis=-1))
 
 
 def _cheapest_curve(source: RootSource, candidates: Complexes, expected: Complexes) -> Complexes:
-    """Return the curve of least penalty through the candidates; ties go to the ``expected`` one."""
+    """Choose one candidate solution at each frequency, for the least total penalty.
+
+    The penalty counts misfit, unphysical values and jumps between frequencies. Ties go to the
+    candidate nearest ``expected``. The result is (measurements, frequencies, unknowns).
+    """
     merits = source.merits(candidates)
     penalty = _penalty(merits) + _FROM_SEED * _distance(candidates, expected, source.scale)
     # Of candidates that are one root, the first stands for all.
@@ -154,7 +165,10 @@ def _cheapest_curve(source: RootSource, candidates: Complexes, expected: Complex
 
 
 def _penalty(merits: Merits) -> Floats:
-    """Return each candidate's penalty for its fit, its branch, its gain and an index under 1."""
+    """Return each candidate solution's penalty, which is lowest for a physical one.
+
+    It counts misfit, a wrong 2π branch, optical gain, and an index of magnitude under 1.
+    """
     no_root = _NO_ROOT + np.minimum(merits.missed_by, _MAX_COUNTED_RESIDUAL)
     penalty = (
         np.where(merits.missed_by == 0, 0, no_root)
@@ -168,9 +182,11 @@ def _penalty(merits: Merits) -> Floats:
 
 
 def _jump_penalty(candidates: Complexes, std: Floats, large_step: Floats) -> Floats:
-    """Return the penalty [to, from, row, f] for going from a candidate at f − 1 to one at f.
+    """Return the penalty for the jump between candidate solutions at adjacent frequencies.
 
-    A root may jump by its own noise for free, or a false one that noise hardly moves would win.
+    It is indexed [to, from, measurement, f], for going from f − 1 to f, and grows with the jump in
+    units of ``large_step``. A solution may jump by its own noise ``std`` for free; otherwise a
+    false one that noise hardly moves would win.
     """
 
     def previous(values: Floats | Complexes) -> Floats | Complexes:
@@ -206,11 +222,12 @@ def cheapest_path(penalty: Floats, jumps: Floats) -> Integers:
 
 
 def choose(problem: Problem, roots: Sequence[Complexes]) -> Complexes:
-    """Return the most physical curve through the problem's roots, in the shape of its seed.
+    """Return the most physical of the indices that solve the problem at each frequency.
 
-    The candidates come from the curves ``roots``, from the problem's seed and guesses, and from
-    neighbouring frequencies. Where the index of a layer that is seen by its echo changes too fast
-    for continuity to follow, a causal model decides.
+    The result has the shape of the problem's seed. The candidates are reached from the curves
+    ``roots``, from the problem's seed and guesses, and from neighbouring frequencies. Where the
+    index of a layer that only its echo measures changes too fast for continuity to follow, a causal
+    model decides.
     """
     if problem.seed.ndim == 1:
         return np.asarray(choose(problem.select(np.newaxis), [curve[None] for curve in roots])[0])
@@ -223,7 +240,11 @@ def choose(problem: Problem, roots: Sequence[Complexes]) -> Complexes:
 
 
 def _with_causal_roots(problem: Problem, curve: Complexes) -> Complexes:
-    """Return the curve, with its steep rows moved to the passive roots nearest a causal model."""
+    """Return the index ``curve``, solved again from an oscillator fit where it is steep.
+
+    This is done for each measurement whose index changes too fast to be followed by continuity. A
+    point is replaced only by a passive solution.
+    """
     curve = curve.copy()
     steep_rows = np.flatnonzero(is_too_steep(problem, curve))
     for first in range(0, steep_rows.size, _ROWS_AT_ONCE):
@@ -257,14 +278,14 @@ class _ProblemSource:
         return _ProblemSource(self.problem.select(rows))
 
     def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
-        """Return the candidates that Newton's method reaches from each of these curves."""
+        """Return the indices that Newton's method reaches from each curve in ``starts``."""
         row_count = len(self.problem.seed)
         repeated = self.problem.select(np.tile(np.arange(row_count), len(starts)))
         roots = descend(repeated, np.concatenate(starts)[..., 0], steps=max_steps)
         return roots.reshape(len(starts), *self.seed.shape)
 
     def merits(self, candidates: Complexes) -> Merits:
-        """Return what speaks for and against each candidate."""
+        """Return each candidate index's misfit, 2π branch, unphysical gain and noise."""
         index = candidates[..., 0]
         quality = RootQuality.of(self.problem, index)
         with np.errstate(all="ignore"):
@@ -280,7 +301,10 @@ class _ProblemSource:
         )
 
     def trend(self, curve: Complexes) -> Complexes | None:
-        """Return the curve's running median if only an echo measures the unknown, or else None."""
+        """Return the index's running median, to replace the seed of a layer in reflection.
+
+        Return None unless only an echo measures the unknown.
+        """
         if not seen_by_echo(self.problem):
             return None
         index = curve[..., 0]
@@ -289,7 +313,10 @@ class _ProblemSource:
 
 
 def _running_median(roots: Complexes) -> Complexes:
-    """Return each row's running median over half the band, which false roots hardly move."""
+    """Return the running median of each index curve, over a window of half the band.
+
+    False solutions here and there hardly move it.
+    """
     columns = np.arange(roots.shape[1], dtype=float)
     knots = columns[spread_rows(columns.size, _TREND_KNOTS)]
     medians = []
@@ -300,10 +327,11 @@ def _running_median(roots: Complexes) -> Complexes:
 
 
 def _large_step(problem: Problem, quality: RootQuality) -> Floats:
-    """Return, for each root, the change between neighbouring frequencies that counts as large.
+    """Return the change of index between adjacent frequencies that counts as a jump.
 
-    The spacing of the branches sets that only as far as the echo outweighs the front face's
-    reflection. Within an opaque line it does not, and the index moves by many branches.
+    There is one for each candidate index. The spacing of the 2π branches sets it only as far as the
+    layer's echo outweighs the front face's reflection. Within an opaque line it does not, and the
+    index moves by many branches.
     """
     scale = np.broadcast_to(problem.scale, quality.slope.shape)
     if not seen_by_echo(problem):

@@ -50,9 +50,9 @@ _MIN_FREQUENCIES = 24
 def constant_index(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, drift: Drift
 ) -> Complexes | None:
-    """Return the constant complex index that best fits each row's measurement, as (rows, 1).
+    """Return the constant complex index that best fits each measurement, as a column.
 
-    Return None if it is not needed, either as a seed or to time the gates of the unknown's echoes.
+    Return None if it is needed neither as a starting value nor to time the unknown's echoes.
     """
     times_gates = bool(unknown_slabs(stacks.sample)) and not stacks.through_unknown
     if not times_gates and (has_unknown_surface(stacks.sample) or _has_guesses(stacks)):
@@ -92,14 +92,20 @@ def constant_index(
 def trial_table(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, spectra: GatedSpectra
 ) -> tuple[Complexes, Complexes]:
-    """Return the trial constant indices for one row, and TF_mod (trials, frequencies) for them."""
+    """Return a grid of constant indices, and the modelled transfer function for each.
+
+    The second result is (indices, frequencies), for a single measurement.
+    """
     grids = _trial_grids(stacks, spectra.frequency)
     trials = np.concatenate([grid.ravel() for grid in grids])
     return trials, _transfer_table(stacks, echoes, window, spectra, grids)
 
 
 def _has_guesses(stacks: StackPair) -> bool:
-    """True if the geometry has a closed form for this stack. Any data will do to ask it."""
+    """True if the geometry can estimate this stack's unknown in closed form.
+
+    The answer does not depend on the data, so a made-up transfer function is used to ask.
+    """
     frequency = band_grid(stacks.band)
     sample, reference = map(chain_of, stacks.both)
     transfer = np.full((1, frequency.size), 0.5 + 0j)
@@ -109,10 +115,10 @@ def _has_guesses(stacks: StackPair) -> bool:
 
 
 def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
-    """Return the trial indices, in batches of the shape (losses, values of n).
+    """Return the constant indices to be tried, in batches of shape (losses, values of n).
 
     A coarse grid covers every kind of material. Where the unknown has a thickness, a fine one
-    resolves its branches.
+    resolves its 2π branches.
     """
     distance = stacks.path.distance or 2 * max(
         (layer.thickness for layer in unknown_slabs(stacks.sample)), default=0.0
@@ -136,9 +142,10 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
 def _reference_gates(
     pair: TracePair, window: EchoWindow, frequency: Floats
 ) -> tuple[EchoWindow, GatedSpectra]:
-    """Return an echo window and gated spectra that depend on the reference alone.
+    """Return cuts and spectra for weighting echoes that depend on the reference alone.
 
-    They serve any sample whose echoes all lie well within its scan.
+    The reference trace stands in for the sample's too. One model built from them then serves any
+    sample whose echoes all lie well within its scan.
     """
     reference = pair.reference.scans
     cut = np.full(1, min(reference.end, pair.sample.scans.end))
@@ -168,7 +175,10 @@ def _transfer_table(
 
 
 def _table_costs(table: Complexes, measured: Complexes, weight: Floats) -> Floats:
-    """Return Σ weight |TF_mod − TF_exp|² as (rows, trials), from a table of TF_mod."""
+    """Return the misfit Σ weight |TF_mod − TF_exp|² as (measurements, trial indices).
+
+    ``table`` has TF_mod as (trial indices, frequencies), and the sum is over frequency.
+    """
     with np.errstate(all="ignore"):
         overlap = np.nan_to_num(weight * measured).view(float) @ table.view(float).T
         return np.asarray(
@@ -181,14 +191,20 @@ def _table_costs(table: Complexes, measured: Complexes, weight: Floats) -> Float
 def _model_costs(
     model: TransferFunction, trials: Complexes, measured: Complexes, weight: Floats
 ) -> Floats:
-    """Return Σ weight |TF_mod − TF_exp|² as (trials, rows), for ``trials`` (trials, 1, 1)."""
+    """Return the misfit Σ weight |TF_mod − TF_exp|² as (trial indices, measurements).
+
+    ``trials`` has the constant indices as (trial indices, 1, 1), and the sum is over frequency.
+    """
     with np.errstate(all="ignore"):
         squares = squared_magnitude(model.transfer(trials) - measured)
         return np.broadcast_to((squares * weight).sum(axis=-1), (len(trials), len(measured)))
 
 
 def _cheapest(trials: Complexes, costs: Floats) -> Complexes:
-    """Return the trial index (rows, 1) of least cost, from ``costs`` (rows, trials)."""
+    """Return the trial index of least cost for each measurement, as (measurements, 1).
+
+    ``costs`` is (measurements, trial indices).
+    """
     costs = np.fmin(costs, np.inf)
     return np.asarray(trials[costs.argmin(axis=1), None])
 

@@ -53,7 +53,10 @@ class ProblemEquation(ScalarEquation):
 
 
 def longest_step(index: Complexes, spacing: Floats) -> Floats:
-    """Return the longest Newton step: it may double the index, or move it by half a branch."""
+    """Return the longest Newton step allowed: the lesser of 1 + |index| and half a branch.
+
+    ``spacing`` is the distance in n between neighbouring 2π branches.
+    """
     return np.asarray(np.minimum(1 + np.abs(index), spacing / 2))
 
 
@@ -64,9 +67,10 @@ def descend(
     tolerance: float = _RELATIVE_TOLERANCE,
     steps: int = MAX_STEPS,
 ) -> Complexes:
-    """Return the root that damped Newton steps reach from each ``start``, or else the best try.
+    """Solve TF_mod = TF_exp for the index, by damped Newton steps from ``start``.
 
-    It lies on the measured branch, if the phase tells which that is. ``start`` has the problem's
-    shape. ``tolerance`` is the residual that is accepted, for each radian of measured phase.
+    Where they do not converge, the best try is returned. The index lies on the measured 2π branch,
+    if the phase tells which that is. ``start`` has the problem's shape. ``tolerance`` is the
+    residual that is accepted, for each radian of measured phase.
     """
     return damped_newton(ProblemEquation(problem, tolerance), np.asarray(start, complex), steps)

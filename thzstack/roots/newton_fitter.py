@@ -46,9 +46,10 @@ class NewtonFitter(Fitter):
 
 
 def solve_rows(fitter: Fitter, problem: Problem) -> tuple[Complexes, RootQuality]:
-    """Return the roots of a problem of the shape (traces, frequencies), and their quality.
+    """Return the index that solves a problem of many traces, and its quality.
 
-    A :class:`NewtonFitter` takes all rows at once, and any other fitter one at a time.
+    The problem is (traces, frequencies). A :class:`NewtonFitter` takes all traces at once, and any
+    other fitter one at a time.
     """
     if type(fitter) is NewtonFitter:
         return _newton_rows(problem, fitter.seed)
@@ -58,10 +59,10 @@ def solve_rows(fitter: Fitter, problem: Problem) -> tuple[Complexes, RootQuality
 
 
 def _newton_rows(problem: Problem, random_seed: int) -> tuple[Complexes, RootQuality]:
-    """Return the physical roots (rows, frequencies) by Newton's method, and their quality.
+    """Return the physical index (traces, frequencies) by Newton's method, and its quality.
 
-    Only the rows in which it fails, or may have strayed to a false root, pay for a population
-    search and for the choice among roots.
+    Only the traces in which that fails, or may have strayed to a false solution, pay for a
+    population search and for the choice among solutions.
     """
     roots = descend(problem, problem.seed)
     quality = RootQuality.of(problem, roots)
@@ -87,14 +88,15 @@ def _newton_rows(problem: Problem, random_seed: int) -> tuple[Complexes, RootQua
 
 
 def _has_failed(problem: Problem, quality: RootQuality) -> Flags:
-    """True at the points above the noise that have no passive root on the wanted branch."""
+    """Mark the points above the noise that lack a passive solution on the right 2π branch."""
     return problem.clear & ~(quality.is_root & quality.passive)
 
 
 def _mend_from_neighbours(problem: Problem, roots: Complexes, failed: Flags) -> None:
-    """Retry each ``failed`` point from the mean of its two neighbours, changing ``roots`` in place.
+    """Solve each ``failed`` frequency again, from the mean index of its two neighbours.
 
-    If that gives no passive root either, none is near, and the point stays as it is.
+    The extracted index ``roots`` is changed in place. If the retry gives no passive solution
+    either, none is near, and the point stays as it is.
     """
     rows, columns = np.nonzero(failed)
     between = (roots[rows, columns - 1] + roots[rows, columns + 1]) / 2
@@ -105,9 +107,10 @@ def _mend_from_neighbours(problem: Problem, roots: Complexes, failed: Flags) -> 
 
 
 def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flags:
-    """True for the rows in which a point may have gone to a second passive root.
+    """Mark the traces whose index ``roots`` may have gone to a false, passive solution.
 
-    The signs are a jump, or a dip in the slope, where two roots draw close.
+    The signs are a jump between frequencies, or a dip in |d ln TF / dñ|, where two solutions draw
+    close.
     """
     steepness = np.where(problem.clear, np.abs(quality.slope), 0)
     with np.errstate(all="ignore"):
@@ -126,11 +129,12 @@ def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flag
 def _rival_is_near(
     problem: Problem, roots: Complexes, quality: RootQuality, steps: Floats
 ) -> Flags:
-    """True for the rows of a layer seen by its echo in which another root could be the true one.
+    """Mark the traces in which another solution than ``roots`` could be the true index.
 
-    Only continuity tells its branches apart. A curve is accepted if it keeps near its seed, has an
-    echo above the noise, and takes ``steps`` between frequencies that are small against the
-    distance to the next root. That is |r' / (r''/2)|, from the residual's second-order expansion.
+    This is for a layer that only its echo measures, whose 2π branches only continuity tells apart.
+    A curve is accepted if it keeps near its seed, has an echo above the noise, and takes ``steps``
+    between frequencies that are small against the distance to the next solution. That is |r' /
+    (r''/2)|, from the second-order expansion of the residual r.
     """
     step = _CURVATURE_STEP * problem.scale
     half_curvature = (problem.residual(roots + step) - quality.slope * step) / step**2

@@ -52,7 +52,10 @@ class PopulationFitter(Fitter):
 
 
 def population_search(fitter: PopulationFitter, problem: Problem) -> Solution:
-    """Return the search's polished best member at each frequency, before any choice of root."""
+    """Return the best index that a genetic search finds at each frequency, polished.
+
+    It may lie on any 2π branch: the choice of the physical solution is left to the caller.
+    """
     if fitter.members * problem.seed.size > _MAX_POINTS:
         raise InputError(
             f"{fitter.members} members at {problem.seed.size} frequencies are over the limit of "

@@ -210,19 +210,20 @@ def seen_by_echo(problem: Problem) -> bool:
 
 
 def least_real(problem: Problem) -> float:
-    """Return the lowest real part of a passive root: 0 for an index, −∞ for a sheet."""
+    """Return the lowest real part that a passive unknown has: 0, or −∞ for a sheet."""
     return problem._least_real
 
 
 def below_one(problem: Problem, index: Complexes) -> Flags:
-    """True where a root is an index, and not a sheet, and its magnitude is under 1."""
+    """Mark where the unknown has a magnitude under 1, if it is an index and not a sheet."""
     return (np.abs(index) < 1) & (problem._least_real == 0)
 
 
 def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Floats:
-    """Return by how many branches ``index`` misses the wanted one; zero if nothing labels them.
+    """Return by how many 2π branches ``index`` misses the wanted one.
 
-    ``residual`` is its :func:`mismatch`.
+    It is zero if nothing tells which branch is wanted. ``residual`` is ln TF_mod − ln TF_exp at
+    ``index``, with the phase unwrapped, as :func:`mismatch` gives it.
     """
     if problem._labels == "phase":
         return np.asarray(np.rint(residual.imag / (2 * np.pi)))
@@ -247,7 +248,10 @@ def with_model(problem: Problem, model: TransferFunction) -> Problem:
 
 
 def on_branch(problem: Problem, order: int, physical: Complexes) -> Problem:
-    """Return the problem whose answer lies ``order`` branches from ``physical`` (Eq. 13)."""
+    """Return the problem whose answer lies ``order`` 2π branches from index ``physical``.
+
+    Its phase gains 2π × ``order``, and its seed moves in n by as many branch spacings (Eq. 13).
+    """
     centre = physical.real + (order * problem.spacing if order else 0.0)
     return attrs.evolve(
         problem,

@@ -27,10 +27,11 @@ _FAINT_REACH = 3
 def gain_beyond_noise(
     roots: Complexes, std: Floats, scale: Floats, lowest_real: Floats | float
 ) -> Floats:
-    """Return how far each root lies outside the passive region, beyond what its noise explains.
+    """Return how far each index lies outside the passive region, beyond its noise.
 
-    A passive root has k ≥ 0 and n ≥ ``lowest_real``. ``std`` is the root's standard deviation, and
-    the result is in units of ``scale``. No noise excuses more than ``CLEAR_GAIN``.
+    A passive index has k ≥ 0 and n ≥ ``lowest_real``. ``std`` is the standard deviation of the
+    indices ``roots``, and the result is in units of ``scale``. No noise excuses more than
+    ``CLEAR_GAIN``.
     """
     outside = np.maximum(-roots.imag, lowest_real - roots.real) / scale
     excused = np.minimum(SIGNIFICANT * std / scale, CLEAR_GAIN)
@@ -50,7 +51,7 @@ class RootQuality:
 
     @classmethod
     def of(cls, problem: Problem, index: Complexes, *, rough: bool = False) -> "RootQuality":
-        """Return the quality of the trial roots ``index``.
+        """Return how well ``index`` solves the problem, and whether it is physical.
 
         With ``rough``, time is saved by not looking for echoes that are too faint to be measured.
         """
@@ -71,13 +72,14 @@ class RootQuality:
 
     @property
     def sure_slope(self) -> Complexes:
-        """The slope, without the part from an echo that lies under the noise."""
+        """The derivative d ln TF_mod / dñ, less the part from an echo under the noise."""
         return np.where(self.faint, self.face_slope, self.slope)
 
     def sure_along_curve(self) -> Complexes:
-        """Return ``sure_slope`` for whole curves, with the echo also left out near a faint one.
+        """Return d ln TF_mod / dñ, less the echo's part at and near where the echo is faint.
 
-        A strong echo among faint ones marks a false root, whose steep slope must not be trusted.
+        It is ``sure_slope`` for whole curves over frequency. A strong echo among faint ones marks a
+        false solution, whose steep slope must not be trusted.
         """
         if not self.faint.any():
             return self.slope
@@ -89,23 +91,23 @@ class RootQuality:
 
     @property
     def is_root(self) -> Flags:
-        """True where the trial is a root, and lies on the wanted branch."""
+        """Marks where the index solves TF_mod = TF_exp, and lies on the wanted 2π branch."""
         return np.asarray((self.residual_size < ROOT_TOLERANCE) & (self.cycles == 0))
 
     @property
     def passive(self) -> Flags:
-        """True where the trial has no clear gain."""
+        """Marks where the index shows no clear optical gain, such as k well below zero."""
         return self.gain < CLEAR_GAIN
 
 
 def _without_echo(
     problem: Problem, index: Complexes, residual: Complexes, slope: Complexes
 ) -> tuple[Complexes, Flags]:
-    """Return the slope from the front face alone, and where the echo is under the noise.
+    """Return d ln TF_mod / dñ from the front face alone, and where the echo is faint.
 
-    In reflection, an echo makes the slope steep even where it is far too weak to be measured.
-    There, the front face alone says how well the index is known. Where ``slope`` is the gentler of
-    the two, it is returned instead.
+    In reflection, a layer's echo makes that slope steep even where the echo is under the noise.
+    There, the front face alone says how well the index is known. Where the full ``slope`` is the
+    gentler of the two, it is returned instead.
     """
     darker = 1j * _OPAQUE_LOSS * problem.scale
     without = mismatch(problem, index + darker)

@@ -49,10 +49,10 @@ _MEDIAN_REACH = 2
 
 
 def seed_problem(model: ForwardModel, phase: Phase, constant: Complexes | None) -> Problem:
-    """Return the problem TF_mod = TF_exp for this model, with a seed and a box to search.
+    """Return the equation TF_mod = TF_exp, with a starting index and bounds to search.
 
-    The seed comes from closed-form guesses, or where there are none from each row's best
-    ``constant`` index, which is (rows, 1).
+    The start (seed) comes from closed-form guesses. Where there are none it is ``constant``, the
+    constant index that best fits each measurement, as (measurements, 1).
     """
     check_reach(model)
     spectra = model.spectra
@@ -75,7 +75,10 @@ def seed_problem(model: ForwardModel, phase: Phase, constant: Complexes | None) 
 
 
 def _unseeded_problem(model: ForwardModel, phase: Floats) -> Problem:
-    """Return the problem for this unwrapped ``phase``, with 1 as its seed and as its bounds."""
+    """Return the equation TF_mod = TF_exp for this unwrapped ``phase``, without a start.
+
+    Its seed and its bounds hold 1 as a placeholder.
+    """
     spectra, distance = model.spectra, model.branch_distance
     spacing = branch_spacing(spectra.frequency, distance) if distance else np.array(np.inf)
     blank = np.ones_like(spectra.transfer)
@@ -98,7 +101,10 @@ def _unseeded_problem(model: ForwardModel, phase: Floats) -> Problem:
 
 
 def with_seed(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
-    """Return the problem with the best of the ``guesses`` as its seed, and a box to search."""
+    """Return the problem set to start from the best of the ``guesses`` of the index.
+
+    It also gets the bounds in n and k within which to search.
+    """
     shape = problem.transfer.shape
     guesses = [np.broadcast_to(np.where(np.isfinite(guess), guess, 1), shape) for guess in guesses]
     seed = _best_guess(problem, guesses)
@@ -133,10 +139,11 @@ def _best_guess(problem: Problem, guesses: Sequence[Complexes]) -> Complexes:
 
 
 def _surface_seed(problem: Problem, guesses: Complexes) -> Complexes:
-    """Return the running median of the best of ``guesses`` (guesses, rows, frequencies).
+    """Return a starting index for a graded medium's surface, from several ``guesses``.
 
-    Here and there the best lies near another root. The median takes those out, and leaves a curve
-    that rises or falls as it is.
+    They are (guesses, measurements, frequencies), and the start is the running median of those that
+    fit best. Here and there the best lies near a false solution. The median takes those out, and
+    leaves a curve that rises or falls as it is.
     """
     residuals = np.nan_to_num(np.abs(problem.branch_residual(guesses)), nan=np.inf)
     best = np.take_along_axis(guesses, residuals.argmin(axis=0)[None], axis=0)[0]
@@ -146,14 +153,20 @@ def _surface_seed(problem: Problem, guesses: Complexes) -> Complexes:
 
 
 def _surface_guesses(model: ForwardModel, problem: Problem) -> Complexes:
-    """Return closed-form estimates (guesses, rows, frequencies) of a graded medium's surface."""
+    """Return closed-form estimates of the complex index at a graded medium's surface.
+
+    The result is (guesses, measurements, frequencies).
+    """
     stack, frequency = model.stacks.sample, problem.frequency
     bulk = checked_index(unknown_indices(stack)[0].replaces, frequency)
     # The Im ε that changes the transfer function by about its own size.
     unit_loss = np.abs(bulk) / (wavenumber(frequency) * excited_thickness(stack))
 
     def probed(fractions: Floats, loss: Floats) -> tuple[Complexes, Complexes]:
-        """Return the bulk's index with each fraction of ``loss`` in Im ε, and the residuals."""
+        """Return the bulk's index with each fraction of ``loss`` added to its Im ε.
+
+        The second result is ln(TF_mod / TF_exp) with each of those as the surface's index.
+        """
         indices = forward_root(bulk**2 + 1j * fractions[:, None, None] * loss)
         return indices, mismatch(problem, indices)
 

@@ -39,16 +39,16 @@ class Linear(NamedTuple):
     gain: Complexes  # the pseudoinverse (JᴴJ)⁻¹ Jᴴ, (..., frequencies, unknowns, observations)
 
     def unexplained(self, changes: Complexes) -> Complexes:
-        """Return what no change of the roots can take up of whitened ``changes`` of the residual.
+        """Return the part of each change of the residual that the unknowns cannot absorb.
 
-        This is the variable projection (I − P), where P projects onto the span of the slopes.
-        ``changes`` is (frequencies, observations, columns).
+        This is the variable projection (I − P), where P projects onto the span of the Jacobian.
+        ``changes`` is whitened, and is (frequencies, observations, columns).
         """
         return changes - self.slopes @ (self.gain @ changes)
 
     @property
     def std(self) -> Floats:
-        """The standard deviation of the complex roots, from noise."""
+        """The standard deviation that noise gives each complex unknown."""
         return np.sqrt(np.abs(np.diagonal(self.covariance, axis1=-2, axis2=-1)))
 
     @property
@@ -95,7 +95,10 @@ class Equations:
         return {name: roots[..., column] for column, name in enumerate(self.names)}
 
     def scale(self, roots: Complexes) -> Floats:
-        """Return a change of each root that changes a transfer function by about its own size."""
+        """Return a change of each unknown that changes TF_mod by about its own size.
+
+        ``roots`` has the unknowns' present values.
+        """
         return np.asarray(np.minimum(self.spacing / (2 * np.pi), 1 + np.abs(roots)))
 
     def log_ratio(self, roots: Complexes) -> Complexes:
@@ -109,7 +112,10 @@ class Equations:
         return np.where(self.used, deviation, 0)
 
     def whitened(self, deviation: Complexes) -> Complexes:
-        """Return W times a ``deviation`` of ln TF, which is (..., frequencies, observations)."""
+        """Return a ``deviation`` of ln TF in units of the noise, with correlations removed.
+
+        That is the whitening matrix W times it. It is (..., frequencies, observations).
+        """
         return np.asarray((self.whitening @ deviation[..., None])[..., 0])
 
     def residual(self, roots: Complexes) -> Complexes:
@@ -146,28 +152,36 @@ class Equations:
         return np.where(self.used[..., None] & np.isfinite(slopes), slopes, 0)
 
     def linear(self, roots: Complexes) -> Linear:
-        """Return the equations linearised at ``roots``, with the covariance of those roots."""
+        """Return the equations linearised at the unknowns' values ``roots``.
+
+        The result also holds the covariance that noise gives those values.
+        """
         slopes = self.whitening @ self.slopes(roots)
         covariance = np.asarray(np.linalg.inv(normal_matrix(slopes, roots)), complex)
         return Linear(slopes, covariance, covariance @ adjoint(slopes))
 
     def descend(self, start: Complexes, max_steps: int = MAX_STEPS) -> Complexes:
-        """Return the least-χ² roots that damped Gauss-Newton steps reach from ``start``."""
+        """Return the unknowns of least χ², by damped Gauss-Newton steps from ``start``."""
         start = np.asarray(start, complex)
         return damped_newton(_WhitenedSystem.for_roots(self, start), start, max_steps)
 
 
 def gain_of(equations: Equations, roots: Complexes, std: Floats) -> Floats:
-    """Return how far beyond its noise ``std`` each k or n lies below zero, in units of scale."""
+    """Return how unphysical each unknown is: how far its k or n lies below zero.
+
+    What its noise ``std`` explains is not counted. The result is in units of
+    :meth:`Equations.scale`.
+    """
     return gain_beyond_noise(roots, std, equations.scale(roots), equations.least_real)
 
 
 def solve(equations: Equations, seed: Complexes, fitter: Fitter) -> tuple[Complexes, Floats]:
-    """Return the physical roots (frequencies, unknowns), and the history of the search's cost.
+    """Return the physical solution (frequencies, unknowns), and the search's cost history.
 
     One equation in one unknown is a :class:`Problem`, which goes to ``fitter`` as in ``extract``.
-    With more, a :class:`PopulationFitter` searches about the ``seed``, and any other fitter stands
-    for plain Gauss-Newton steps. Where no observation is used, the seed is returned.
+    With more, a :class:`PopulationFitter` searches about the starting values ``seed``, and any
+    other fitter stands for plain Gauss-Newton steps. Where no observation is used, the seed is
+    returned.
     """
     if len(equations.transfers) == len(equations.names) == 1:
         solution = fitter.solve(_as_problem(equations, seed[:, 0]))
@@ -206,7 +220,10 @@ def _as_problem(equations: Equations, seed: Complexes) -> Problem:
 def _population_search(
     equations: Equations, seed: Complexes, fitter: PopulationFitter
 ) -> tuple[Complexes, Floats]:
-    """Return the polished best member of a search about the seed, and the history of its χ²."""
+    """Return the polished best unknowns of a genetic search about ``seed``.
+
+    The second result is the history of its χ².
+    """
     scale = equations.scale(seed)
     to_corner = _SEARCH_REACH * scale * (1 + 1j)
     region = SearchRegion(seed, scale, seed - to_corner, seed + to_corner)
@@ -228,7 +245,10 @@ class _WhitenedSystem(LeastSquares):
 
     @classmethod
     def for_roots(cls, equations: Equations, roots: Complexes) -> "_WhitenedSystem":
-        """Return the system for roots of this shape, which is (..., frequencies, unknowns)."""
+        """Return the equations in the solvers' form, for unknowns shaped like ``roots``.
+
+        That shape is (..., frequencies, unknowns).
+        """
         return cls(equations, np.broadcast_to(np.arange(roots.shape[-2]), roots.shape[:-1]))
 
     def residual(self, unknowns: Complexes) -> Complexes:
@@ -267,12 +287,15 @@ class _EquationsSource:
         return self
 
     def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
-        """Return the roots reached from each curve, and the seed where nothing is measured."""
+        """Return the solutions that Gauss-Newton steps reach from each curve in ``starts``.
+
+        At frequencies where nothing is measured, the seed is returned.
+        """
         roots = self.equations.descend(np.array(starts), max_steps)
         return np.where(self.above_noise[..., None], roots, self.seed)
 
     def merits(self, candidates: Complexes) -> Merits:
-        """Return what speaks for and against each candidate.
+        """Return each candidate solution's misfit, unphysical gain and noise.
 
         A wrong branch needs no count of its own, since it leaves a residual of 2π.
         """

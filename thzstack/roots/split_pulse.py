@@ -39,8 +39,10 @@ _MAX_FILM_THICKNESS = 15.0
 def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:
     """Return traces whose transfer function is that of the ray through the unknown alone.
 
-    The field that passes beside the unknown, in a crystal's other ray, is modelled and taken out of
-    both. What is left is exp(i (ω/c) d (n − n₀)), whose phase can be unwrapped.
+    A birefringent crystal splits the pulse into two rays. The field of the ray that does not meet
+    the unknown is modelled, and taken out of both the reference and the sample. What is left is
+    exp(i (ω/c) d (n − n₀)), whose phase can be unwrapped. Here n₀ is the index that the unknown
+    replaces.
     """
     reference, sample = pair.reference.scans, pair.sample.scans
     step = min(reference.step, sample.step)

@@ -24,10 +24,12 @@ _SEARCHED_GAIN = 2.0
 def survey(
     problem: Problem, n_range: tuple[float, float], seed: np.random.SeedSequence
 ) -> tuple[Integers, Complexes]:
-    """Return the frequency's index and the value of each root that one pygad run finds.
+    """Find the indices that solve the problem on every 2π branch with n in ``n_range``.
 
-    It looks on all branches with n within ``n_range``. One population would collapse onto one root,
-    so the range is cut into islands at random positions, and each island evolves by itself.
+    Returns two arrays with an entry for each solution that one genetic search (pygad) finds: the
+    position of its frequency, and its complex index. One population would collapse onto one
+    solution, so the range is cut into islands at random positions, and each island evolves by
+    itself.
     """
     random = np.random.default_rng(seed)
     low, high = n_range

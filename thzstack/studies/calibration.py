@@ -214,7 +214,11 @@ def _drift_from_repeats(groups: Sequence[Sequence[Trace]]) -> tuple[float | None
 
 
 def _fits_offsets(geometry: Geometry) -> bool:
-    """True if each scan gets a mirror's offset of its own, which then hides that scan's drift."""
+    """True if the sample's distance from the mirror's plane is fitted for each scan.
+
+    That is so in a reflection that states no offset. The fitted offset then hides that scan's
+    drift.
+    """
     return traits.is_reflection(geometry) and not traits.states_offset(geometry)
 
 
@@ -230,10 +234,10 @@ def _with_gauge_errors(stack: Stack) -> Stack:
 
 
 def _beam_parameter(experiments: Sequence[Experiment]) -> Parameter:
-    """Return the mean sin² of the beam, as one free parameter of all the experiments.
+    """Return the mean sin² of the beam's ray angles, as one free parameter for all scans.
 
-    Noise may take it below zero, where an angle could not follow it. Only a sum of plane waves
-    keeps it within bounds.
+    It is fitted in place of an angle because noise may take it below zero. It has bounds only if
+    the model sums the beam's plane waves.
     """
     moves = {experiment.address(SPREAD): 1.0 for experiment in experiments}
     beam = Parameter(_BEAM_NAME, moves, span=1.0, tolerance=(0, 1))
@@ -276,10 +280,10 @@ def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) ->
 
 
 def _profile_error(fit: FinishedFit, column: int) -> float:
-    """Return the error of the fitted mean sin² that comes from not knowing the beam's profile.
+    """Return the error of the beam's fitted mean sin² from not knowing the beam's profile.
 
-    The part of the response in the spread's square tells a beam from a thickness, but depends on
-    that profile. ``column`` is the beam's index among the parameters.
+    The part of the response that is quadratic in the mean sin² is what tells a beam from a
+    thickness, but it depends on that profile. ``column`` is the beam's index among the parameters.
     """
     estimate = fit.estimate
     values = estimate.values.repeat(3, axis=0)

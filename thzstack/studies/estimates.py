@@ -45,12 +45,12 @@ class SinglePass:
 
     @property
     def n(self) -> Floats:
-        """The refractive index, by Eq. 11."""
+        """The refractive index, from the phase of one pass through the sample (Eq. 11)."""
         return self.index.real
 
     @property
     def k(self) -> Floats:
-        """The extinction coefficient, by Eq. 12."""
+        """The extinction coefficient, from the loss in one pass through the sample (Eq. 12)."""
         return self.index.imag
 
 
@@ -132,7 +132,7 @@ def tinkham(
 
 
 def _check_one_pulse(prepared: PreparedScan) -> None:
-    """Refuse a sample whose crystal splits the pulse or has an unknown ray."""
+    """Refuse a crystal that splits the pulse, or has an unknown principal index."""
     crystals = crystals_of(prepared.stacks.sample)
     if prepared.stacks.split_distance or any(map(unknown_rays, crystals)):
         raise InputError(

@@ -164,7 +164,11 @@ def mapped_series(reference_trace: object, series: object, running: Running) -> 
 
 
 def shared_settings(band: Any, step: Any, keywords: Keywords) -> Settings:
-    """Return the settings for several observations, refusing the keywords that each has itself."""
+    """Return the settings that hold for all of several observations.
+
+    The keywords geometry, reference and instrument are refused, since each observation has its own.
+    So is branch.
+    """
     for key in keywords.keys() & {"geometry", "reference", "instrument", "branch"}:
         remedy = "Remove it." if key == "branch" else "Give it to each Observation."
         raise InputError(f"{key} cannot hold for several observations at once. {remedy}")
@@ -209,10 +213,11 @@ def _specification_of(
 
 
 def _built_in_fitter(fitter: object) -> PopulationFitter | NewtonFitter:
-    """Return the built-in fitter that a fit without unknowns uses in place of the one given.
+    """Return the built-in fitter that a fit without unknowns uses in place of ``fitter``.
 
-    Such a fit has no root to solve for, so it never calls a user's ``solve``. It takes only the
-    settings of a population search; any other fitter means that there is no such search.
+    Such a fit has no index to solve for at each frequency, so it never calls a user's ``solve``. A
+    ``PopulationFitter``, or a subclass, passes on its settings for a genetic search. Any other
+    fitter gives a ``NewtonFitter``, which means that there is no such search.
     """
     for kind in (PopulationFitter, NewtonFitter):
         if isinstance(fitter, kind):
@@ -306,7 +311,10 @@ def _fit_of_series(
             same_for_all.add(tie.parameter.name)
 
     def by_name(table: Floats) -> dict[str, Any]:
-        """Return the columns of a table (traces, parameters), each as an array or as one number."""
+        """Return the columns of a table (traces, parameters) by the parameters' names.
+
+        Each is an array in the series' shape, or one number if all traces share that parameter.
+        """
         return {
             name: float(np.nanmedian(table[:, column]))
             if name in same_for_all

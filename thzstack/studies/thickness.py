@@ -99,7 +99,10 @@ def find_thickness(
 
 
 def _with_thickness(scanned: ThicknessScan, fit: FinishedFit) -> ThicknessScan:
-    """Return a scan's outcome with the fitted thickness, its errors and the unknown filled in."""
+    """Return a thickness search's outcome with the final ``fit``'s findings filled in.
+
+    They are the thickness, its errors, the unknown extracted at that thickness, and the warnings.
+    """
     estimate = fit.estimate
     budget = budget_of_values(estimate.budget, [0])
     assumed = budget.assumed
@@ -117,7 +120,11 @@ def _with_thickness(scanned: ThicknessScan, fit: FinishedFit) -> ThicknessScan:
 
 
 def _default_layer(stack: Stack) -> str:
-    """Return the name of the one unknown layer, or else of the only layer, or refuse."""
+    """Return the name of the layer whose thickness to find, if the user names none.
+
+    It is the unknown layer, or the only layer if none is unknown. No layer, or a choice of several,
+    is refused.
+    """
     slabs = [slab for slab in slabs_of(stack) if slab.is_unknown] or slabs_of(stack)
     names = list(dict.fromkeys(slab.name for slab in slabs))
     if not names:

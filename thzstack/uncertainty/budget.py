@@ -66,7 +66,10 @@ class Variance:
         return Variance(self.real + other.real, self.imag + other.imag, self.cross + other.cross)
 
     def __sub__(self, other: "Variance") -> "Variance":
-        """Return what is left without ``other``, kept from going below zero by rounding."""
+        """Return the difference of two variances, with each part's kept at zero or above.
+
+        Rounding could otherwise make it negative.
+        """
         real = np.maximum(self.real - other.real, 0)
         imag = np.maximum(self.imag - other.imag, 0)
         return Variance(real, imag, self.cross - other.cross)
@@ -117,12 +120,16 @@ class Shifts:
 
     @classmethod
     def of(cls, source: Source, shift: NDArray[Any]) -> Self:
-        """Return the one shift that a single cause gives."""
+        """Return the error term of one cause, whose standard deviation gives this ``shift``."""
         return cls(source.name, source.stated, shift[None])
 
     @classmethod
     def from_covariance(cls, source: Source, covariance: Floats) -> Self:
-        """Return shifts along the principal axes of a covariance (rows, parameters, parameters)."""
+        """Return independent shifts of the parameters that add up to a given covariance.
+
+        ``covariance`` is (traces, parameters, parameters). The shifts lie along the principal axes
+        of its correlation matrix.
+        """
         # The parameters' units differ by many orders, so it is the correlation that is factored.
         std = np.sqrt(np.abs(np.einsum("rii->ri", covariance)))
         unit = np.where(std > 0, std, 1.0)
@@ -141,7 +148,10 @@ class Shifts:
         return Variance((real**2).sum(axis=0), (imag**2).sum(axis=0), (real * imag).sum(axis=0))
 
     def mapped(self, function: ArrayMap, shape: tuple[int, ...]) -> "Shifts":
-        """Return the shifts with ``function`` applied, for an answer that has ``shape`` now."""
+        """Return the shifts with ``function`` applied, which picks or interpolates points.
+
+        ``shape`` is that of the quantity that they belong to, before the function is applied.
+        """
         full_shape = (len(self.values), *shape)
         values = function(np.broadcast_to(self.values, full_shape))
         if self.thickness is None:
@@ -166,7 +176,10 @@ class Scatter:
     variance: Variance
 
     def mapped(self, function: ArrayMap, shape: tuple[int, ...]) -> "Scatter":
-        """Return the scatter with ``function`` applied, for an answer that has ``shape`` now."""
+        """Return the variances with ``function`` applied, which picks or interpolates points.
+
+        ``shape`` is that of the quantity that they belong to, before the function is applied.
+        """
         arrays = attrs.astuple(self.variance, recurse=False)
         variance = Variance(*(function(np.broadcast_to(array, shape)) for array in arrays))
         return attrs.evolve(self, variance=variance)
@@ -196,22 +209,28 @@ class Budget:
 
     @property
     def sources(self) -> list[str]:
-        """The names of the sources, each once, in the order of the parts."""
+        """The names of the sources of error, each once, in the order in which they appear."""
         return list(dict.fromkeys(part.source for part in self.parts))
 
     @property
     def shifts(self) -> list[Shifts]:
-        """The parts that are signed shifts. A budget of fitted parameters has no others."""
+        """The error terms that move all points together, each as a signed shift.
+
+        A budget of fitted parameters has no others.
+        """
         return [part for part in self.parts if isinstance(part, Shifts)]
 
     @property
     def stated(self) -> "Budget":
-        """The noise and what the user stated, which make up ``n_std`` and a fit's ``errors``."""
+        """The budget of the noise and of the uncertainties that the user stated.
+
+        These make up ``n_std`` and a fit's ``errors``.
+        """
         return self.where(lambda part: part.stated)
 
     @property
     def assumed(self) -> "Budget":
-        """The rest, which enters only the total error."""
+        """The budget of the uncertainties that are only assumed, which enter the total alone."""
         return self.where(lambda part: not part.stated)
 
     def only(self, *sources: str) -> "Budget":
@@ -223,15 +242,15 @@ class Budget:
         return self.where(lambda part: part.source not in sources)
 
     def where(self, is_kept: Callable[[Part], bool]) -> "Budget":
-        """Return the budget of the parts that pass a test."""
+        """Return the budget of the error terms for which ``is_kept`` is true."""
         return Budget(self.shape, filter(is_kept, self.parts))
 
     def adding(self, *parts: Part) -> "Budget":
-        """Return the budget with further parts."""
+        """Return the budget with further independent error terms."""
         return Budget(self.shape, (*self.parts, *parts))
 
     def variance(self) -> Variance:
-        """Return the sum of all parts' variances, at each point of the answer."""
+        """Return the sum of all error terms' variances, at each point of the budget's shape."""
         total = Variance(*np.zeros((3, *self.shape)))
         with np.errstate(all="ignore"):  # a point without a root has no finite error
             for part in self.parts:
@@ -242,7 +261,10 @@ class Budget:
         return total
 
     def std(self) -> Floats:
-        """Return the standard deviation of each value of a real answer, such as parameters."""
+        """Return the standard deviation of each entry of a real quantity, such as parameters.
+
+        Only the signed shifts count.
+        """
         squares = (np.square(part.values).sum(axis=0) for part in self.shifts)
         return np.sqrt(sum(squares, np.zeros(self.shape)))
 
@@ -257,16 +279,22 @@ class Budget:
         return np.asarray(np.clip(self.covariance() / (std[..., None] * std[..., None, :]), -1, 1))
 
     def mapped(self, function: ArrayMap) -> "Budget":
-        """Return the budget of ``function(answer)``, for a function that picks or interpolates."""
+        """Return the budget of ``function(x)``, where this is the budget of the array x.
+
+        The function must only pick, reshape or interpolate along the last axes.
+        """
         shape = function(np.broadcast_to(0.0, self.shape)).shape
         return Budget(shape, (part.mapped(function, self.shape) for part in self.parts))
 
     def row(self, row: int) -> "Budget":
-        """Return the budget of one row of an answer (rows, points), with arrays of its own."""
+        """Return the budget of one trace or unknown, out of that of an array (rows, points).
+
+        Its arrays are copies.
+        """
         return self.mapped(lambda array: array[..., row, :].copy())
 
     def derived(self, per_root: Complexes, per_thickness: Complexes | float = 0.0) -> "Budget":
-        """Return the budget of a quantity g that is an analytic function of the root ñ.
+        """Return the budget of a quantity g that is analytic in the extracted complex index ñ.
 
         ``per_root`` is ∂g/∂ñ, and ``per_thickness`` is d ∂g/∂d for the unknown's thickness d.
         """
@@ -275,7 +303,10 @@ class Budget:
         return Budget(self.shape, parts)
 
     def transformed(self, jacobian: Floats) -> "Budget":
-        """Return the budget of other parameters, whose Jacobian is (rows, others, parameters)."""
+        """Return the budget of new parameters that are functions of this budget's parameters.
+
+        ``jacobian`` holds their derivatives, as (traces, new parameters, present parameters).
+        """
         parts = [
             attrs.evolve(part, values=(jacobian @ part.values[..., None])[..., 0])
             for part in self.shifts

@@ -91,12 +91,16 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of_prepared(cls, prepared: PreparedScan) -> Self:
-        """Return the inputs of a measurement that is inverted by itself."""
+        """Return what sets the uncertainties of a measurement that is inverted by itself."""
         return cls(0, prepared.stacks, prepared.pair, prepared.settings.instrument, prepared.drift)
 
     @classmethod
     def of_experiment(cls, experiment: Experiment, drift: Drift | None = None) -> Self:
-        """Return the inputs of one measurement of a fit."""
+        """Return what sets the uncertainties of one measurement of a fit.
+
+        ``drift`` is what has been taken out of its traces already, or None if the fit is to find
+        that.
+        """
         stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
         instrument, scan = experiment.observation.instrument, experiment.observation.scan
         return cls(experiment.number, stacks, experiment.pair, instrument, drift, scan)
@@ -109,7 +113,11 @@ class Inputs(NamedTuple):
 def uncertain_inputs(
     measurements: Sequence[Inputs], asked: Collection[Address] = ()
 ) -> list[Parameter]:
-    """Return every uncertain input of some measurements, but for those that a fit is ``asked``."""
+    """Return each uncertain input of some measurements, as a parameter with a prior.
+
+    They are thicknesses, drifts, beams, crystal axes and published indices. Those whose addresses
+    are in ``asked`` are left out, since the user has freed, tied or fixed them.
+    """
     return [
         *_thicknesses(measurements, asked),
         *_drifts(measurements, asked),
@@ -136,10 +144,11 @@ def with_uncertainties(
     *,
     suspects: bool = True,
 ) -> Parameters:
-    """Return the parameters of a fit: those that were asked for, and then all that is uncertain.
+    """Return a fit's parameters: those that the user freed, and then all uncertain inputs.
 
     ``corrected`` has, by the measurement's number, the drift that its model already holds. With
-    ``suspects``, the indices that were stated as exact are listed too.
+    ``suspects``, the indices that were stated as exact are listed too; they enter the errors only
+    if the residual points to them.
     """
     experiments, asked = specification.experiments, specification.targets
     inputs = [Inputs.of_experiment(one, (corrected or {}).get(one.number)) for one in experiments]
@@ -220,7 +229,12 @@ def thickness_prior(
 
 
 def _thicknesses(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
-    """Yield each piece's ``thickness_std``, and its ``mismatch_std`` in each measurement."""
+    """Yield a parameter with a prior for each thickness that is stated as uncertain.
+
+    A piece of material gets one for its ``thickness_std``, unless that thickness is in ``asked``.
+    It gets another in each measurement for its ``mismatch_std``, by which its copies in the sample
+    and the reference may differ.
+    """
     layers = {
         position: layer
         for inputs in measurements
@@ -247,12 +261,12 @@ class TraceUse(NamedTuple):
 
     @property
     def sign(self) -> int:
-        """The sign with which the trace's logarithm enters ln TF_exp."""
+        """The sign of the trace's logarithm in ln(sample / reference): +1 for the sample."""
         return 1 if self.is_sample else -1
 
 
 def shared_traces(scans: Sequence[Measurement | None]) -> list[list[TraceUse]]:
-    """Return the uses of each trace that more than one of the scans holds."""
+    """Return, for each trace that several scans hold, where and in which role it is used."""
     uses: dict[bytes, list[TraceUse]] = {}
     for number, scan in enumerate(scans):
         for is_sample, trace in enumerate((scan.reference, scan.sample) if scan else ()):
@@ -261,9 +275,11 @@ def shared_traces(scans: Sequence[Measurement | None]) -> list[list[TraceUse]]:
 
 
 def _drifts(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
-    """Yield the delays and gains between the scans, the stated apart from the assumed.
+    """Yield a parameter with a prior for each independent drift in delay and in gain.
 
-    Half of a pair's variance belongs to each trace, and goes wherever that trace is used.
+    The drift that the user stated and the drift that is assumed get separate parameters. Half of a
+    measurement's variance belongs to each of its two traces, so a trace that several measurements
+    share moves them all together.
     """
     shared = shared_traces([inputs.scan for inputs in measurements])
     # Each group is one independent drift: the measurements that it moves, and by what fraction.
@@ -317,12 +333,19 @@ def _drift_stds(inputs: Inputs, asked: Collection[Address]) -> dict[Quantity, Dr
 
 
 def corrects_beam(stacks: StackPair) -> bool:
-    """True if the model holds a converging beam, which it cannot for every crystal and geometry."""
+    """True if the model can allow for a converging beam in this stack and geometry.
+
+    That takes normal incidence, or a model that sums the beam's plane waves.
+    """
     return stacks.sums_plane_waves or not angle_of(stacks.geometry)
 
 
 def beams(measurements: Sequence[Inputs], asked: Collection[Address] = ()) -> Iterator[Parameter]:
-    """Yield the mean sin² of each beam. Measurements with one instrument share one beam."""
+    """Yield a parameter with a prior for each beam's mean sin² of its rays' angles.
+
+    Measurements with one instrument share one beam. A beam whose convergence is in ``asked`` is
+    left out.
+    """
     addresses: dict[tuple[Instrument, float], list[Address]] = {}
     for inputs in measurements:
         instrument = inputs.instrument
@@ -358,9 +381,10 @@ def _azimuths(measurements: Sequence[Inputs], asked: Collection[Address]) -> Ite
 
 
 def _named_materials(measurements: Sequence[Inputs]) -> Iterator[Parameter]:
-    """Yield the errors of each published n and k, in units of their standard deviations.
+    """Yield a parameter for the error of each published material's n, and one for its k.
 
-    A material's error is the same wherever it stands, so it may cancel between the scans.
+    Each is in units of its standard deviation. A material's error is the same wherever it stands,
+    so it may cancel between the scans.
     """
     materials = {inputs.number: named_in(*inputs.stacks.materials) for inputs in measurements}
     for material in dict.fromkeys(one for held in materials.values() for one in held):
@@ -377,9 +401,11 @@ def _named_materials(measurements: Sequence[Inputs]) -> Iterator[Parameter]:
 
 
 def unexplained_echoes(prepared: PreparedScan, number: int = 0) -> Iterator[Parameter]:
-    """Yield what each matched echo shows beyond the other entries, as the error that it would mean.
+    """Yield an extra uncertainty for each echo that differs too much from the model.
 
-    A lag counts as an error of that layer's thickness, and the unknown's echo size as a gain.
+    Only what the other uncertainties cannot explain counts. Such a lag becomes an error of that
+    layer's thickness, and such a size of the unknown's echo an error of the gain. ``number`` is the
+    measurement's place in a joint fit.
     """
     for echo in explain_echoes(prepared):
         mismatch, mode = echo.mismatch, echo.mismatch.mode
@@ -457,9 +483,10 @@ def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> It
 def _suspect_indices(
     experiments: Sequence[Experiment], asked: Collection[Address]
 ) -> list[Parameter]:
-    """Return a relative error for each known material with no free parameter, the thickest first.
+    """Return a parameter for a possible relative error in each index stated as exact.
 
-    A gap that is filled with the front medium has none.
+    These enter a fit's errors only if its residual points to them. The thickest layers come first.
+    A material with a free parameter gets none, and nor does a gap filled with the front medium.
     """
     free = {one.position for one in asked if one.quantity.component is Component.MATERIAL}
     # A user's material need not be hashable, so these three lists run side by side.

@@ -23,7 +23,10 @@ ARRAY_NAMES = (*STD_NAMES, *_CORRELATION_TYPES, *_THICKNESS_TYPES)
 
 
 def array_types(stack: Multilayer) -> dict[str, type]:
-    """Return the name and type of each array of a condensed budget for this stack."""
+    """Return the name and type of each array in which a series' result keeps its errors.
+
+    There are two more if the stack's unknown layer has an uncertain thickness.
+    """
     types: dict[str, type] = {**dict.fromkeys(STD_NAMES, float), **_CORRELATION_TYPES}
     if any(layer.thickness_std for layer in unknown_slabs(stack)):
         types |= _THICKNESS_TYPES
@@ -31,7 +34,10 @@ def array_types(stack: Multilayer) -> dict[str, type]:
 
 
 def standard_deviations(stated: Variance, total: Variance) -> dict[str, NDArray[Any]]:
-    """Return the arrays of ``STD_NAMES`` by name."""
+    """Return the stated and total standard deviations of a real and an imaginary part.
+
+    The keys are those of ``STD_NAMES``.
+    """
     stds = stated.real_std, stated.imag_std, total.real_std, total.imag_std
     return dict(zip(STD_NAMES, stds, strict=True))
 
@@ -39,7 +45,11 @@ def standard_deviations(stated: Variance, total: Variance) -> dict[str, NDArray[
 def condense(
     budget: Budget, stated: Variance, total: Variance, stack: Multilayer
 ) -> dict[str, NDArray[Any]]:
-    """Return the arrays of :func:`array_types`, given a budget and its two summed variances."""
+    """Return an error budget reduced to the few arrays that a series' result keeps.
+
+    They are named by :func:`array_types`. ``stated`` is the budget's variance from noise and stated
+    uncertainties, and ``total`` that from all sources.
+    """
     arrays = standard_deviations(stated, total)
     arrays["correlation"] = stated.correlation.astype(np.float32)
     arrays["total_correlation"] = total.correlation.astype(np.float32)
@@ -59,9 +69,9 @@ def condense(
 
 @np.errstate(invalid="ignore")  # an error may be infinite
 def expand(arrays: Mapping[str, Any]) -> Budget:
-    """Return a budget with the errors that the arrays describe; those that are None count as zero.
+    """Return an error budget rebuilt from the arrays that :func:`condense` gives.
 
-    A file from before the correlations were kept has only the standard deviations.
+    An array that is None counts as zero, since an older file has only the standard deviations.
     """
     stated = _variance(arrays["real_std"], arrays["imag_std"], arrays["correlation"])
     total = _variance(arrays["real_total"], arrays["imag_total"], arrays["total_correlation"])

@@ -60,12 +60,16 @@ class ExplainedEcho:
 
 
 def explain_echoes(prepared: PreparedScan) -> list[ExplainedEcho]:
-    """Return each echo that was matched in a measurement, with what could cause its lag."""
+    """Return each echo that was found to differ from the model, with its possible causes.
+
+    Each says how far a thickness, a drift or the beam would move it, and how large a lag the
+    uncertainties allow.
+    """
     return [_explain_echo(prepared, mismatch) for mismatch in prepared.inspection.mismatches]
 
 
 def _explain_echo(prepared: PreparedScan, mismatch: Mismatch) -> ExplainedEcho:
-    """Work out how each uncertain input moves one echo, and add up the variance of its lag."""
+    """Return how far each uncertain input moves one echo, and the error of its lag."""
     stacks, mode, instrument = prepared.stacks, mismatch.mode, prepared.settings.instrument
     tag = mode.tags[0]
     stack = stacks.both[tag.in_reference]
@@ -114,7 +118,10 @@ def _explain_echo(prepared: PreparedScan, mismatch: Mismatch) -> ExplainedEcho:
 
 
 def _variance_from_other_layers(prepared: PreparedScan, layer: Layer) -> Floats | float:
-    """Return the variance of a known layer's lag from other thicknesses, which its echoes cross."""
+    """Return the variance in ps² that other layers' thicknesses give a layer's echo delay.
+
+    Its echoes cross those layers too. The result is zero for the unknown layer.
+    """
     stacks = prepared.stacks
     variance: Floats | float = 0.0
     if layer.is_unknown:
@@ -147,9 +154,10 @@ class FittedLag(NamedTuple):
 def with_lag_errors(
     estimate: Estimate, experiments: Sequence[Experiment]
 ) -> tuple[Estimate, list[FittedLag]]:
-    """Return the estimate with the error that each fitted lag implies, and those lags.
+    """Return the estimate with an extra error for each echo's fitted lag, and those lags.
 
-    A lag beyond the errors that are already counted may be due to a wrong thickness.
+    A lag is how much later than modelled an echo arrives. What exceeds the errors that are already
+    counted may be due to a wrong thickness, and is carried to the parameters as such.
     """
     lags = []
     for index, parameter in enumerate(estimate.parameters):

@@ -101,13 +101,19 @@ class Estimate:
 
     @functools.cached_property
     def fitted_std(self) -> Floats:
-        """The standard deviations without the held parameters, which shift every minimum alike."""
+        """Each value's standard deviation, without the uncertain inputs that are not fitted.
+
+        Those shift every minimum alike, so they do not help to tell two minima apart.
+        """
         held = held_sources(self.parameters) | {_HINTED_SUSPECTS}
         return self.budget.where(lambda part: (part.source, part.stated) not in held).std()
 
     @property
     def pulls(self) -> Floats:
-        """Each value's distance from its prior's mean, in a std widened by the held parameters."""
+        """Each value's distance from its prior's mean, in standard deviations.
+
+        The prior's variance is increased by that from the uncertain inputs that are not fitted.
+        """
         from_held = np.maximum(self.total_std**2 - self.fitted_std**2, 0)
         std = np.sqrt(self.parameters.column("std") ** 2 + from_held)
         return np.asarray((self.values - self.parameters.column("value")) / std)
@@ -117,7 +123,10 @@ class Estimate:
         return attrs.evolve(self, budget=self.budget.adding(Shifts.of(source, shift)))
 
     def with_held(self, more: Sequence[Parameter]) -> "Estimate":
-        """Return the values and the budget with further held parameters, which move no others."""
+        """Return the estimate with ``more`` parameters that are uncertain but were not fitted.
+
+        They are appended to the values and to the budget, and move no other parameter.
+        """
         count, parameters = len(self.parameters), self.parameters.extended(more)
         added = held_budget(parameters.changed(range(count), role=Role.FREE))
         return attrs.evolve(
@@ -158,7 +167,10 @@ def held_sources(parameters: Parameters) -> set[Source]:
 
 
 def held_budget(parameters: Parameters) -> Budget:
-    """Return the held parameters' own errors: each moves itself alone, by its prior's std."""
+    """Return the errors of the parameters that are uncertain but not fitted.
+
+    Each shifts only itself, by its prior's standard deviation.
+    """
     shifts = np.diag(parameters.column("std"))
     parts = [
         Shifts.of(parameters.items[index].source, shifts[index][None])
@@ -224,10 +236,13 @@ def estimate_at(
 def _suspect_errors(
     objective: Objective, best: Minima, vectors: Floats, unexplained: Floats, inflation: Floats
 ) -> list[Shifts]:
-    """Return the errors of values that were stated as exact, where the residual points to them.
+    """Return the errors of inputs stated as exact, where the residual casts doubt on them.
 
-    Fitted values hide most of a wrong statement, so a small residual can go with a large error.
-    The evidence is Savage and Dickey's ratio: the prior's density at zero over the posterior's.
+    Fitted values hide most of a wrong statement, so a small residual can go with a large error. The
+    evidence is Savage and Dickey's ratio: the prior's density at zero over the posterior's.
+    ``vectors`` and ``best`` are as for :func:`estimate_at`. ``unexplained`` is the residual that no
+    uncertain parameter could explain, and ``inflation`` each trace's factor on its noise's
+    variance.
     """
     parameters, values = objective.parameters, best.values
     suspects = parameters.having(Role.SUSPECT)
@@ -256,9 +271,10 @@ def _suspect_errors(
 
 
 def rival_minima(minima: Minima, estimate: Estimate) -> dict[int, Floats]:
-    """Return, by row, the values at the other minima that fit about as well, the likeliest first.
+    """Return, by trace, the parameter values at other minima that fit about as well.
 
-    Two minima are distinct if a free value differs between them by several standard deviations.
+    The likeliest come first. Two minima are distinct if a free value differs between them by
+    several standard deviations.
     """
     free, rows = estimate.parameters.having(Role.FREE), minima.rows
     least_distance = STRONG * estimate.fitted_std[:, free]

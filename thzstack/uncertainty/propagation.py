@@ -91,7 +91,7 @@ class Direction(NamedTuple):
     step: float
 
     def within(self, observation: int) -> dict[Address, float]:
-        """Return the rates of the addresses that belong to one observation."""
+        """Return how fast this parameter changes each number of one observation's model."""
         return {
             address: rate
             for address, rate in self.rates.items()
@@ -100,7 +100,11 @@ class Direction(NamedTuple):
 
 
 def directions_of(parameters: Parameters, values: Floats) -> list[Direction]:
-    """Return how each parameter moves the model at these values, itself and through any tie."""
+    """Return how fast each parameter changes each of the model's numbers, at ``values``.
+
+    That includes its effect through any parameter tied to it. Each comes with a step for finite
+    differences.
+    """
     trials, steps = finite_difference_trials(
         parameters, values[None], np.arange(len(parameters)), COARSE_STEP
     )
@@ -127,10 +131,11 @@ def budget_of_roots(
     values: Floats | None = None,
     fitted: Budget | None = None,
 ) -> Budget:
-    """Return the errors of the roots, from noise and from each of the uncertain ``parameters``.
+    """Return the errors of the extracted indices, from noise and uncertain ``parameters``.
 
-    By default these lie at their priors' means and are independent. If a fit has moved them to
-    other ``values``, ``fitted`` has their errors, and the budget's shifts are in their order.
+    By default the parameters lie at their priors' means and are independent. If a fit has moved
+    them to other ``values``, ``fitted`` has their errors, and the result has one shift for each of
+    its shifts, in the same order.
     """
     values = parameters.column("value") if values is None else values
     directions = directions_of(parameters, values)
@@ -152,7 +157,11 @@ def _independent_shifts(
     responses: Sequence[Complexes | None],
     stretches: Sequence[Floats | None],
 ) -> Iterator[Shifts]:
-    """Yield the roots' shift for one standard deviation of each parameter that moves them."""
+    """Yield the extracted index's shift for one standard deviation of each parameter θ.
+
+    ``responses`` holds dñ/dθ for the index ñ, and ``stretches`` d ln d / dθ for the unknown's
+    thickness d. None stands for zero, and a parameter that does not move the index is skipped.
+    """
     for parameter, response, stretch in zip(parameters, responses, stretches, strict=True):
         if response is not None:
             row_factor = parameter.row_factor if isinstance(parameter, Uncertainty) else np.ones(1)
@@ -168,7 +177,11 @@ def _correlated_shifts(
     stretches: Sequence[Floats | None],
     shape: tuple[int, ...],
 ) -> Iterator[Shifts]:
-    """Yield the roots' shifts that go with each part of the fitted parameters' budget."""
+    """Yield the extracted index's shift for each error term of the ``fitted`` parameters.
+
+    ``responses`` holds dñ/dθ for the index ñ and each parameter θ, and ``stretches`` d ln d / dθ
+    for the unknown's thickness d; None stands for zero. ``shape`` is that of the index.
+    """
 
     def stacked(arrays: Sequence[Complexes | Floats | None]) -> NDArray[Any]:
         return np.array([np.broadcast_to(0.0 if one is None else one, shape) for one in arrays])
@@ -183,7 +196,12 @@ def _correlated_shifts(
 def _root_responses(
     equations: SolvedEquations, directions: Sequence[Direction], *, echoes_are_fitted: bool
 ) -> list[Complexes | None]:
-    """Return dñ/dθ for each parameter θ; None for one that does not move the roots."""
+    """Return the derivative of the extracted index ñ by each parameter θ, dñ/dθ.
+
+    It is None for a parameter that does not move the index. ``directions`` say how each parameter
+    changes the model. ``echoes_are_fitted`` says that a fit of parameters has accounted for the
+    echoes, so that they are not adjusted to the measured ones.
+    """
     models = [_first_arrival_model(observed) for observed in equations.observed]
     sensitivity = equations.sensitivity
     if any(model is not one.model for model, one in zip(models, equations.observed, strict=True)):
@@ -218,12 +236,16 @@ def _root_responses(
 
 
 def _moves_beam(direction: Direction) -> bool:
-    """True if a parameter is the mean sin² of a beam."""
+    """True if a parameter changes only a beam's convergence, as the mean sin² of its rays."""
     return {address.quantity for address in direction.rates} == {SPREAD}
 
 
 def _without_late_echoes(observed: Observed) -> ForwardModel:
-    """Return the model without the echoes that come apart from the pulse, and could be matched."""
+    """Return an observation's model without the echoes that arrive apart from the pulse.
+
+    That applies only in transmission, and if such echoes may be adjusted to the measured ones.
+    Otherwise the model is returned as it is.
+    """
     prepared, forward = observed.prepared, observed.model.forward
     if not (prepared.settings.match_echoes and forward.terms.one_way):
         return forward
@@ -240,14 +262,21 @@ def _without_late_echoes(observed: Observed) -> ForwardModel:
 
 
 def _where_used(observed: Observed, values: Complexes | Floats) -> Complexes | Floats:
-    """Return the values with zeros where a joint fit leaves the observation out."""
+    """Return ``values`` with zeros at the frequencies where the observation is not used.
+
+    Only a joint fit leaves any out. It also gets zeros for values that are not finite.
+    """
     if observed.used is True:
         return values
     return np.where(observed.used & np.isfinite(values), values, 0)
 
 
 def _first_arrival_model(observed: Observed) -> TrialModel:
-    """Return the observation's model without the echoes that would be matched anew."""
+    """Return an observation's model without the echoes that were adjusted to the data.
+
+    If an input changed, those echoes would be adjusted again, so the change reaches the extracted
+    index only through the rest of the model.
+    """
     model, mismatches = observed.model, observed.prepared.inspection.mismatches
     if not (observed.is_rematched and mismatches and model.forward.terms.one_way):
         return model
@@ -262,10 +291,11 @@ def _first_arrival_model(observed: Observed) -> TrialModel:
 def _beam_derivative(
     at_roots: ModelAtRoots, rates: Mapping[Address, float], step: float, matches_echoes: bool
 ) -> Complexes | None:
-    """Return the derivative of ln TF_mod by the beam's mean sin²; None where it does not matter.
+    """Return the derivative of the modelled ln(transfer function) by the beam's mean sin².
 
-    The beam matters where the pulse crosses layers that the reference's pulse does not. What it
-    does to a late echo would be matched, so in transmission only the first arrival counts.
+    It is None where the beam does not matter. It matters where the pulse crosses layers that the
+    reference's pulse does not. With ``matches_echoes``, a late echo is adjusted to the measured one
+    whatever the beam does to it, so in transmission only the first arrival counts.
     """
     forward = at_roots.model.forward
     stacks = forward.stacks
@@ -299,10 +329,11 @@ def _beam_derivative(
 def _thickness_response(
     equations: SolvedEquations, parameter: Parameter, direction: Direction
 ) -> Floats | None:
-    """Return d ln d / dθ for each row's unknown of thickness d, as a column; None if it is zero.
+    """Return d ln d / dθ, how fast a parameter θ stretches each unknown's thickness d.
 
-    An echo's lag may have other causes than the thickness that stands for it, so nothing is let
-    cancel there.
+    The result is a column, or None if it is zero. It is also None for a thickness that only stands
+    for an echo's lag: that lag may have other causes, so its error must not cancel in a derived
+    quantity.
     """
     if parameter.source.name == "echo" or not varies(parameter, THICKNESS, DEPTH):
         return None
@@ -317,7 +348,11 @@ def _thickness_response(
 
 
 def _other_scatter(equations: SolvedEquations) -> Iterator[Part]:
-    """Yield what each scan's lost tail and erased lines add to the roots, beside the noise."""
+    """Yield the extracted index's errors, other than noise, that vary with each frequency.
+
+    They come from ringing that the scan's end cut off, and from real lines that adjusting an echo
+    may have erased.
+    """
     for observed, sensitivity in zip(equations.observed, equations.noise_sensitivity, strict=True):
         for source, variance in observed.scatter.items():
             variance = _where_used(observed, variance).real
@@ -326,7 +361,10 @@ def _other_scatter(equations: SolvedEquations) -> Iterator[Part]:
 
 
 def arrival_std(inputs: Inputs) -> Floats:
-    """Return each row's standard deviation, in ps, of the delay that its stacks predict."""
+    """Return the standard deviation in ps of the pulse delay that the stacks predict.
+
+    It has one entry for each sample trace, and counts the drift and the uncertain thicknesses.
+    """
     stacks, vacuum = inputs.stacks, np.ones(1)
     parameters = Parameters(uncertain_inputs([inputs._replace(number=0)]))
     variance = np.zeros(len(inputs.pair))

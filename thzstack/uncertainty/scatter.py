@@ -38,7 +38,11 @@ class NoiseMoments(NamedTuple):
 
 
 def noise_of(prepared: PreparedScan, root: Complexes) -> NoiseMoments:
-    """Return the noise in ln(TF_mod / TF_exp) at a root, from both traces together."""
+    """Return the variance and pseudo-variance of the noise in ln(TF_mod / TF_exp).
+
+    That is the log ratio of the modelled to the measured transfer function, at the extracted index
+    ``root``. The noise of both traces counts.
+    """
     reference, sample = trace_noise_variances(prepared, root)
     noises, frequency = prepared.pair.noises, prepared.frequency
     if all(noise.pseudo_variance is None for noise in noises):
@@ -49,9 +53,11 @@ def noise_of(prepared: PreparedScan, root: Complexes) -> NoiseMoments:
 
 
 def trace_noise_variances(prepared: PreparedScan, root: Complexes) -> tuple[Floats, Floats]:
-    """Return the variances of ln(TF_mod / TF_exp) from the reference's noise and the sample's.
+    """Return the variances of ln(TF_mod / TF_exp) from the reference's and sample's noise.
 
-    The gates are cut from the same noisy traces, so they change how much noise gets through.
+    That is the log ratio of the modelled to the measured transfer function, at the extracted index
+    ``root``. Each echo's weight in the model (its gate) is computed from the same noisy traces,
+    which changes how much noise gets through.
     """
     terms, transfer, spectra = prepared.model.terms, prepared.model.transfer, prepared.spectra
     values, group_index = transfer.symbol_values(root), prepared.window.group_index
@@ -66,14 +72,21 @@ def trace_noise_variances(prepared: PreparedScan, root: Complexes) -> tuple[Floa
 
 
 def has_room_to_end_sooner(prepared: PreparedScan, sooner: float) -> Flags:
-    """Mark the rows whose gated scan could end ``sooner`` ps sooner and still hold its pulse."""
+    """Mark the traces that would still hold their pulse if cut ``sooner`` ps shorter.
+
+    None is marked unless the model follows where the scan ends, as the model "gated" does.
+    """
     time_left = prepared.window.reach - prepared.model.terms.first_touch
     has_room = (time_left >= _MIN_ROOM_FOR_CUT * sooner) & prepared.model.echoes.gated
     return np.asarray(has_room)
 
 
 def change_by_sooner_end(prepared: PreparedScan, root: Complexes, sooner: float) -> Floats:
-    """Return |ln(TF_mod / TF_exp)| at the root, once both scans end ``sooner`` ps sooner."""
+    """Return how far the model misses the data once both scans end ``sooner`` ps sooner.
+
+    That is |ln(TF_mod / TF_exp)|, for the modelled and the measured transfer function. The unknown
+    stays at ``root``, the index that the whole scans gave.
+    """
     window = prepared.window
     shorter = attrs.evolve(window.cut_sooner(sooner), reach=window.reach - sooner)
     model = prepared.model_at(prepared.frequency, shorter)
@@ -89,9 +102,11 @@ class LostTail(NamedTuple):
 
 
 def lost_tail(prepared: PreparedScan, root: Complexes) -> LostTail | None:
-    """Estimate what the scan's end takes from a sample that still rings; None if no row does.
+    """Return the error from ringing that the scan's end cut off; None if no trace rings.
 
-    What follows the end of a decaying line is about as large as what came just before it.
+    It is a variance of ln(transfer function), found by ending the scan a little sooner at the
+    extracted index ``root``. What follows the end of a decaying line is about as large as what came
+    just before it.
     """
     sample = prepared.pair.sample
     sooner, cut = FIRST_CUT * sample.scans.taper, prepared.window.sample_cut[:, None]
@@ -107,7 +122,11 @@ def lost_tail(prepared: PreparedScan, root: Complexes) -> LostTail | None:
 def scatter_beyond_noise(
     prepared: PreparedScan, root: Complexes, tail: LostTail | None, *, is_matched: bool = True
 ) -> dict[str, Floats]:
-    """Return the variances of ln TF from the lost tail and from erased lines, by their sources."""
+    """Return the variances of ln(transfer function) from sources besides noise, by name.
+
+    "tail" is the ringing that the scan's end cut off. "echo" is from real lines that adjusting an
+    echo may have erased, and counts only if ``is_matched``. A source that is zero is left out.
+    """
     variances = {
         "tail": tail.variance if tail else None,
         "echo": _erased_lines(prepared, root) if is_matched else None,
@@ -116,7 +135,11 @@ def scatter_beyond_noise(
 
 
 def _erased_lines(prepared: PreparedScan, root: Complexes) -> Floats | None:
-    """Return the variance of ln TF from real lines that matching an echo may have taken out."""
+    """Return the variance of ln(transfer function) from lines mistaken for an echo.
+
+    Adjusting a modelled echo to the measured one may have taken out real absorption lines. The
+    result is None if nothing that was taken out is in doubt.
+    """
     fractions = [mismatch.ambiguous for mismatch in prepared.inspection.mismatches]
     if not np.any(fractions):
         return None
@@ -127,10 +150,12 @@ def _erased_lines(prepared: PreparedScan, root: Complexes) -> Floats | None:
 
 
 def unmatched_ripple(prepared: PreparedScan, root: Complexes, noise: Variance) -> Variance | None:
-    """Return the variance of n and k about their mean over the echo's period, beyond ``noise``.
+    """Return the variance of n and k about their mean over an echo's ripple period.
 
-    In reflection an echo cannot be matched, since it measures the unknown. What the model misses of
-    it stays in the roots as a ripple. The result is None where there is no such ripple.
+    ``root`` is the extracted n + ik. What its variance from ``noise`` explains is subtracted. In
+    reflection a modelled echo cannot be adjusted to the measured one, since that echo measures the
+    unknown. What the model misses of it stays in the index as a ripple. The result is None where
+    there is no such ripple.
     """
     # Only now, since scipy's own BLAS takes memory that a streamed image cannot spare.
     from scipy.ndimage import median_filter, uniform_filter1d

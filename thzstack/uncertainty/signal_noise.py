@@ -27,10 +27,11 @@ _MIN_SLOPE = 0.15
 
 
 def signal_noise_variances(pair: TracePair) -> Floats:
-    """Return the variance that jitter and laser noise give each trace's spectrum, as (rows, 2).
+    """Return the variance that jitter and laser noise give each trace's spectrum.
 
-    The reference comes first. One trace shows its jitter with few degrees of freedom, and may hide
-    it by chance. Jitter belongs to the stage, so neither is taken to have less than both show.
+    The result is (measurements, 2), with the reference first. One trace shows its jitter with few
+    degrees of freedom, and may hide it by chance. Jitter belongs to the delay stage, so each trace
+    is given at least the jitter that the two show together.
     """
     variance, squared_slope = np.empty((2, len(pair), 2))
     for column, side in enumerate((pair.reference, pair.sample)):
@@ -61,9 +62,10 @@ def signal_noise_covariance(influence: Complexes, spectrum: Complexes, variance:
 
 
 def _variance_in_floor(side: Side) -> Floats:
-    """Return the part of each spectrum's noise floor that lies on the pulse in time.
+    """Return the variance in each spectrum from noise that coincides with the pulse.
 
-    It is read above the pulse's band, and is zero unless it stands out from white noise.
+    It is read from the noise floor above the pulse's band, and is zero unless it stands out from
+    white noise.
     """
     scans, frequency = side.scans, side.frequency
     size, step = 2 * (frequency.size - 1), 0.5 / frequency[-1]
@@ -87,7 +89,11 @@ def _variance_in_floor(side: Side) -> Floats:
 
 
 def _variance_in_repeats(scans: Scans) -> float:
-    """Return the variance of the mean's spectrum by which repeats scatter more on the pulse."""
+    """Return the mean spectrum's variance from the repeats' extra scatter on the pulse.
+
+    That is how much more the repeated scans differ during the pulse than outside it. It is zero
+    without repeats.
+    """
     if scans.deviations is None or len(scans.deviations) < 2:
         return 0.0
     variance = scans.deviations.var(axis=0, ddof=1) / len(scans.deviations)

@@ -39,7 +39,11 @@ def is_cross_checked(solution: JointSolution) -> Flags:
 
 
 def main_equation(solution: JointSolution, name: str) -> ObservationEquation:
-    """Return the observation that tells most plainly of an unknown: with the fewest beside it."""
+    """Return the equation of the observation that measures an unknown most directly.
+
+    The choice prefers one that has the unknown in its sample and has usable points, then the fewest
+    other unknowns, and then the thickest layer of it.
+    """
     return min(
         (equation for equation in solution.equations if name in equation.names),
         key=lambda equation: (
@@ -52,7 +56,10 @@ def main_equation(solution: JointSolution, name: str) -> ObservationEquation:
 
 
 def noise_moments(solution: JointSolution) -> tuple[Complexes, Complexes]:
-    """Return the means of δ δᴴ and δ δᵀ for the roots' noise, as (frequencies, roots, roots)."""
+    """Return the covariance ⟨δ δᴴ⟩ and pseudo-covariance ⟨δ δᵀ⟩ of the unknowns' noise δ.
+
+    Each is (frequencies, unknowns, unknowns).
+    """
     sensitivity = solution.sensitivity
     pseudo = (sensitivity * solution.noise.pseudo_variance[:, None]) @ sensitivity.swapaxes(1, 2)
     # A lost tail weighs in the fit as noise does, but has its own place in the budget.
@@ -65,11 +72,14 @@ def noise_moments(solution: JointSolution) -> tuple[Complexes, Complexes]:
 
 
 def solved_equations(solution: JointSolution) -> SolvedEquations:
-    """Return a joint fit's roots with what it takes to carry an error to them."""
+    """Return a joint fit's solution with what it takes to carry errors to its unknowns.
+
+    That is each observation's model, the unknowns' noise, and their derivatives by each ln TF.
+    """
     system = solution.system
 
     def sensitivity_with(transfers: Sequence[TransferFunction]) -> Complexes:
-        """Return how the roots would follow each ln TF if the models were these ``transfers``."""
+        """Return the unknowns' derivatives by each ln TF, with ``transfers`` as the models."""
         shape = (1, len(solution.roots))
         flat = [one.mapped(lambda array: np.broadcast_to(array, shape)[0]) for one in transfers]
         other = attrs.evolve(system, transfers=tuple(flat))
@@ -109,7 +119,8 @@ def assess_jointly(
 ) -> tuple[Curves, dict[int, list[WarningText]]]:
     """Return the unknowns' curves with their valid points marked, and each one's warnings.
 
-    ``root_search`` has the branches that were chosen, and ``solution`` the final roots on them.
+    ``root_search`` has the 2π branches that were chosen, and ``solution`` the unknowns' final
+    values on them. The warnings are listed under each unknown's number.
     """
     system, roots = solution.system, solution.roots
     names, equations = solution.problem.names, solution.equations
@@ -139,9 +150,10 @@ def assess_jointly(
 
 
 def _voided_by_scan(equation: ObservationEquation) -> Flags:
-    """Mark the points voided by the checks of a measurement itself, and not of its curve.
+    """Mark the frequencies that the checks of one measurement by itself made invalid.
 
-    With several unknowns, its single fit's branch rests on what that held fixed, and says little.
+    Checks of the index curve that it gave alone are left out. So is doubt about its 2π branch if it
+    has several unknowns, since that branch rests on the values at which the others were held.
     """
     voided = np.zeros(equation.used.size, bool)
     for check, findings in equation.single_fit.assessment.screening.items():

@@ -52,10 +52,11 @@ class BranchChoice(NamedTuple):
 def choose_branches(
     system: Equations, equations: Sequence[ObservationEquation], seed: Complexes
 ) -> BranchChoice:
-    """Return the multiples of 2π that make the observations agree, and the roots that go with them.
+    """Return the multiples of 2π to add to each phase so that the observations agree.
 
-    ``system`` holds the ``equations`` as arrays. Phases stay as they were unwrapped wherever they
-    are sure and the roots nearest to ``seed`` fit.
+    The result also holds the unknowns' values on those branches. ``system`` holds the ``equations``
+    as arrays. Phases stay as they were unwrapped wherever they are sure and the solution nearest to
+    ``seed`` fits.
     """
     nearest = system.descend(seed)
     # A doubt about the whole phase can be settled only by another observation.
@@ -105,7 +106,11 @@ def _unchanging_stretches(flags: Flags) -> list[slice]:
 def _starts_on_branches(
     system: Equations, equations: Sequence[ObservationEquation], seed: Complexes
 ) -> Complexes:
-    """Return copies of ``seed``, each with one unknown on or beside a single fit's branch."""
+    """Return starting values of the unknowns that try each observation's 2π branches.
+
+    Each is a copy of ``seed`` in which one unknown has the value that one observation alone gave
+    it, or lies a few branches from that. The result is (starts, frequencies, unknowns).
+    """
     starts = []
     for equation in equations:
         fit, spacing = equation.single_fit, equation.prepared.problem.spacing
@@ -120,11 +125,11 @@ def _starts_on_branches(
 
 
 def _candidate_scores(chi2: Floats, cycles: Floats, unsure: Flags) -> Floats:
-    """Return each candidate's score on one stretch of frequencies; the lowest is the best.
+    """Score each choice of 2π branches on one stretch of frequencies; the lowest is best.
 
     ``chi2`` is (candidates, frequencies). ``cycles`` (candidates, observations) has the multiples
-    of 2π that each adds, and ``unsure`` marks the observations that are unsure of their own. A
-    candidate that moves a sure phase and still does not fit is ruled out.
+    of 2π that each adds to the phases, and ``unsure`` marks the observations that are unsure of
+    their own. A candidate that moves a sure phase and still does not fit is ruled out.
     """
     mean_chi2, moved = chi2.mean(axis=1), cycles != 0
     overruled_count = (moved & ~unsure).sum(axis=1)

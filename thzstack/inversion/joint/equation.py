@@ -56,7 +56,11 @@ class ObservationEquation:
     def of(
         cls, problem: JointProblem, number: int, single_fit: SingleFit, estimates: Estimates
     ) -> "ObservationEquation":
-        """Return an observation's equation, with its gates timed by ``estimates`` of the roots."""
+        """Return the equation TF_mod = TF_exp of the ``number``-th observation of a joint fit.
+
+        ``single_fit`` is that observation's fit by itself. ``estimates`` has the unknowns' indices
+        by name, which time their echoes.
+        """
         prepared, names = single_fit.prepared, problem.unknowns_seen[number]
         with np.errstate(all="ignore"):
             log_size = np.log(np.abs(prepared.problem.transfer))
@@ -71,7 +75,7 @@ class ObservationEquation:
 
     @property
     def prepared(self) -> PreparedScan:
-        """The measurement as its single fit prepared it."""
+        """The measurement's cuts, phase and noise, as prepared for its fit by itself."""
         return self.single_fit.prepared
 
     @property
@@ -81,7 +85,7 @@ class ObservationEquation:
 
     @functools.cached_property
     def transfer(self) -> TransferFunction:
-        """TF_mod with every change, as arrays over frequency alone."""
+        """TF_mod, with all changes to its stated inputs, as arrays over frequency alone."""
         shape = (1, self.prepared.frequency.size)
         return self.model.transfer.mapped(lambda array: np.broadcast_to(array, shape)[0])
 
@@ -115,16 +119,24 @@ class ObservationEquation:
         return passes * max(thickness_of(stack, name) for stack in self.stacks.both)
 
     def with_changes(self, changes: Changes) -> "ObservationEquation":
-        """Return the equation with these changes to the observation as it was stated."""
+        """Return the equation with these changes to its stated inputs, such as a thickness."""
         model = self.model.with_changes(changes)
         return self if model is self.model else attrs.evolve(self, model=model)
 
     def counted_from(self, stated: StackPair, changes: Changes) -> "ObservationEquation":
-        """Return the same equation, described as these ``changes`` to the ``stated`` stacks."""
+        """Return the same equation, with its inputs counted from other ``stated`` stacks.
+
+        ``changes`` must lead from those stacks to the ones that the model has. It is not built
+        again.
+        """
         return attrs.evolve(self, model=TrialModel(stated, self.model.forward, changes))
 
     def timed(self, roots: Estimates, good: Flags) -> "ObservationEquation":
-        """Return the equation with its gates timed by the group indices of the ``good`` roots."""
+        """Return the equation with its echoes timed by the group indices of ``roots``.
+
+        ``roots`` has each unknown's complex index by name, and only ``good`` frequencies count. The
+        timing decides how much of each echo the scan recorded.
+        """
         forward = self.model.forward
         group_indices = dict(cast(Mapping[str, Floats], forward.window.group_index))
         of_equation = {name: roots[name] for name in self.names}
@@ -133,7 +145,7 @@ class ObservationEquation:
         return attrs.evolve(self, model=attrs.evolve(self.model, forward=forward))
 
     def unmatched(self) -> "ObservationEquation":
-        """Return the equation with its echoes as the stack gives them, and not as matched."""
+        """Return the equation without the fitted corrections to its echoes' size and delay."""
         tags = self.model.forward.distortion.round_trips
         factors = dict.fromkeys(tags, np.ones(self.target.shape, complex))
         model = self.model.with_echo_factors(factors) if factors else self.model
@@ -154,7 +166,11 @@ def _usable_points(single_fit: SingleFit, unknown_count: int) -> Flags:
 
 
 def _group_indices(prepared: PreparedScan, roots: Estimates, good: Flags) -> dict[str, Floats]:
-    """Return the group index of each unknown whose ``good`` roots give one: not a conductor."""
+    """Return the unknowns' group indices by name, from their complex indices ``roots``.
+
+    Only ``good`` frequencies count. A conductor is left out, as is any group index that is not
+    positive.
+    """
     weight = np.abs(prepared.spectra.sample.spectrum[0]) * good
     indices = {}
     for name, root in roots.items():
@@ -169,6 +185,9 @@ def _group_indices(prepared: PreparedScan, roots: Estimates, good: Flags) -> dic
 def _timed_model(
     like: ForwardModel, stacks: StackPair, group_indices: Mapping[str, Floats]
 ) -> ForwardModel:
-    """Return a model of these stacks with another's cuts, and a group index for each unknown."""
+    """Return a model like ``like``, but of these stacks and with its echoes timed anew.
+
+    ``group_indices`` has each unknown's by name. The traces are cut at the same times.
+    """
     window = attrs.evolve(like.window, group_index=cast(Floats, group_indices))
     return build_model(stacks, like.echoes, window, like.spectra, like.distortion, like.chains)

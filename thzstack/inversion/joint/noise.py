@@ -94,7 +94,12 @@ def _lost_tail(equation: ObservationEquation) -> Floats:
 def _part_of_trace(
     equation: ObservationEquation, use: TraceUse, variance: Floats
 ) -> tuple[Floats, float]:
-    """Return the signed standard deviation that one trace gives ln TF, and the ps of it in use."""
+    """Return the noise that one trace adds to an observation's ln TF, and its length.
+
+    The noise is a standard deviation at each frequency, with the sign by which the trace enters.
+    The length is the ps of the trace that are used. ``variance`` is that of every observation's ln
+    TF, as (frequencies, observations).
+    """
     spectra = equation.prepared.spectra
     with np.errstate(all="ignore"):
         fraction = np.nan_to_num(spectra.contributions[use.is_sample] / spectra.noise**2)[0]

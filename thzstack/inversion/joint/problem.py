@@ -42,7 +42,7 @@ class JointProblem:
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        """The names of all unknowns, in the order of the roots' columns."""
+        """The names of all unknowns, in their order along the last axis of a solution."""
         return tuple(dict.fromkeys(name for names in self.unknowns_seen for name in names))
 
     @functools.cached_property

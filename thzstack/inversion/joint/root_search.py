@@ -56,9 +56,10 @@ class RootSearch:
 
 
 def find_joint_roots(problem: JointProblem, *, matched: bool) -> RootSearch:
-    """Find the roots of a joint problem at each frequency, from no guess but the stacks.
+    """Solve a joint problem for its unknowns at each frequency, with no starting values.
 
-    Without ``matched``, echoes stay as the stacks give them, so that they can tell thicknesses.
+    With ``matched``, each echo's size and delay are corrected to fit the data. Without it, echoes
+    stay as the stacks give them, so that they can tell thicknesses.
     """
     fits, estimates = fit_in_sequence(problem)
     unfitted = [number for number in range(len(problem.observations)) if number not in fits]
@@ -74,7 +75,10 @@ def find_joint_roots(problem: JointProblem, *, matched: bool) -> RootSearch:
 
 
 def _solve_from_seeds(seeded: JointSolution) -> RootSearch:
-    """Choose each phase's multiple of 2π, and solve the equations on those branches."""
+    """Choose each phase's multiple of 2π, and solve a joint fit on those branches.
+
+    ``seeded`` has the equations and the unknowns' starting values.
+    """
     branches = choose_branches(seeded.system, seeded.equations, seeded.roots)
     target = seeded.system.target + 2j * np.pi * branches.added_cycles
     system = attrs.evolve(seeded.system, target=target)
@@ -89,9 +93,10 @@ def _solve_from_seeds(seeded: JointSolution) -> RootSearch:
 def _best_constants(
     problem: JointProblem, fits: Mapping[int, SingleFit], known: Estimates
 ) -> dict[str, Complexes]:
-    """Return the constant roots that fit the whole band best, for the unknowns not yet ``known``.
+    """Return the constant value that fits the band best for each unknown not ``known``.
 
-    An evolutionary search finds them. ``fits`` has at least a rough fit of each observation.
+    An evolutionary search finds them, and each is repeated over the frequencies. ``fits`` has at
+    least a rough fit of each observation by itself.
     """
     names = [name for name in problem.names if name not in known]
     rough = {
@@ -107,14 +112,17 @@ def _best_constants(
     max_n = np.array([_highest_plausible_n(problem, name) for name in names])
 
     def constants_of(genes: Floats) -> Complexes:
-        """Return each unknown's root from its two genes, 0 to 1; small losses are the likeliest."""
+        """Return each unknown's complex value from its two genes, which run from 0 to 1.
+
+        The genes set its size and its loss, and small losses are the likeliest.
+        """
         size, loss = genes[..., ::2], genes[..., 1::2]
         index = max_n**size * (1 + 1j * _MAX_K_OVER_N * loss**4)
         sheet = 1j * ((1 + _MAX_ADMITTANCE) ** size - 1)
         return np.where(system.is_sheet[columns], sheet, index)
 
     def cost(genes: Floats) -> Floats:
-        """Return a robust misfit over the band for each member, as (members, 1)."""
+        """Return a robust misfit for each member of the population, as (members, 1)."""
         roots = np.repeat(seeded.roots[None, sparse], len(genes), axis=0)
         roots[..., columns] = constants_of(genes)
         chi2 = system.rough_cost(system.log_ratio(roots), LOG_TRANSFER_FLOOR)

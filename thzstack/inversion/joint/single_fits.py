@@ -47,17 +47,17 @@ class SingleFit:
 
     @functools.cached_property
     def assessment(self) -> Assessment:
-        """The errors and the valid points of the root."""
+        """The errors and the valid points of the extracted index."""
         return assess(self.prepared, self.prepared.problem, self.root[None])
 
     @property
     def estimate(self) -> Complexes:
-        """The root, interpolated across the points that are not valid."""
+        """The extracted index, interpolated across the points that are not valid."""
         return with_gaps_filled(self.prepared.frequency, self.root, self.assessment.valid[0])
 
 
 def with_gaps_filled(frequency: Floats, root: Complexes, good: Flags) -> Complexes:
-    """Return a root with straight lines across the points that are not ``good``.
+    """Return the index ``root``, interpolated linearly wherever it is not ``good``.
 
     If none is good, all finite points are used; failing those, a typical index is returned.
     """
@@ -157,9 +157,10 @@ def fit_in_sequence(problem: JointProblem) -> tuple[dict[int, SingleFit], dict[s
 
 
 def _next_round(problem: JointProblem, done: Collection[int], known: Collection[str]) -> list[int]:
-    """Return the numbers of the simplest observations that are not ``done`` and can be fitted now.
+    """Return the numbers of the observations to fit next, each for a single unknown.
 
-    One can if at most one of its unknowns is not ``known``, and that one is not in its reference.
+    One can be fitted if it is not ``done``, at most one of its unknowns is not ``known``, and that
+    one is not in its reference. Of those, the ones with the fewest unknowns are returned.
     """
     unknown_counts = {}
     for number, names in enumerate(problem.unknowns_seen):
@@ -174,9 +175,10 @@ def _next_round(problem: JointProblem, done: Collection[int], known: Collection[
 def _fit_alone(
     problem: JointProblem, number: int, estimates: Estimates, *, match_echoes: bool = True
 ) -> SingleFit:
-    """Fit one observation for its unknown that has no estimate, or else for the best suited one.
+    """Fit one observation for one of its unknowns, with the others held at ``estimates``.
 
-    That is one outside the reference, a sheet before an index, and then the last to be estimated.
+    The one fitted is that without an estimate. If all have one, it is preferably one outside the
+    reference, then a sheet before an index, and then the last to have been estimated.
     """
     estimated, in_reference = list(estimates), _unknowns_in_reference(problem, number)
     in_sample = unknown_names(problem.observations[number].stack)
@@ -196,16 +198,17 @@ def _fit_alone(
 
 
 def fit_near_estimates(problem: JointProblem, number: int, estimates: Estimates) -> SingleFit:
-    """Return an observation's single fit that lies nearest to estimates which were found jointly.
+    """Fit one observation by itself, and return the solution nearest to ``estimates``.
 
-    Those have taken up any ripple between them, so the echoes are not matched.
+    Those were found by a joint fit, and have taken up any ripple between them. So the echoes' sizes
+    and delays are not corrected.
     """
     fit = _fit_alone(problem, number, estimates, match_echoes=False)
     return attrs.evolve(fit, root=descend(fit.prepared.problem, estimates[fit.unknown][None])[0])
 
 
 def fit_as_one_material(problem: JointProblem, number: int, estimates: Estimates) -> SingleFit:
-    """Return a rough single fit, in which all the indices that have no estimate are the same.
+    """Fit one observation roughly, taking unknowns without an estimate as one material.
 
     Sheets that have no estimate are left out, unless there is nothing else to fit.
     """

@@ -38,9 +38,10 @@ class JointSolution:
         *,
         matched: bool,
     ) -> Self:
-        """Return the equations that the single fits prepared, with ``estimates`` for their roots.
+        """Return a joint fit's equations, not yet solved, with ``estimates`` as the start.
 
-        With ``matched``, the equations keep the factors that matched their echoes.
+        ``fits`` has each observation's fit by itself, from which its equation is built. With
+        ``matched``, the equations keep the fitted corrections to their echoes' size and delay.
         """
         equations = [
             ObservationEquation.of(problem, number, fits[number], estimates)
@@ -54,7 +55,7 @@ class JointSolution:
 
     @functools.cached_property
     def linear(self) -> Linear:
-        """The system linearised at the roots."""
+        """The observations' equations, linearised at the unknowns' present values."""
         return self.system.linear(self.roots)
 
     @functools.cached_property
@@ -69,17 +70,17 @@ class JointSolution:
 
     @functools.cached_property
     def sensitivity(self) -> Complexes:
-        """The matrices S by which a change δ of ln TF_mod moves the roots by −S δ."""
+        """The matrices S by which a change δ of ln TF_mod moves the unknowns by −S δ."""
         return self.linear.gain @ self.system.whitening
 
     @property
     def above_noise(self) -> Flags:
-        """Marks the roots whose signal is far enough above the noise for them to mean anything."""
+        """Marks the (frequencies, unknowns) whose value is more than mere noise."""
         return np.asarray(self.linear.std < 1 + np.abs(self.roots))
 
     @property
     def estimates(self) -> dict[str, Complexes]:
-        """Each unknown's root by its name, interpolated across the points that are noise."""
+        """Each unknown's values by its name, interpolated across the points that are noise."""
         columns = zip(self.problem.names, self.roots.T, self.above_noise.T, strict=True)
         frequency = self.problem.frequency
         return {name: with_gaps_filled(frequency, root, good) for name, root, good in columns}
@@ -87,9 +88,9 @@ class JointSolution:
     def with_equations(
         self, equations: Sequence[ObservationEquation], start: Complexes | None = None
     ) -> "JointSolution":
-        """Return the solution of other models of the same measurements.
+        """Solve again with other models of the same measurements, given as ``equations``.
 
-        Its roots are the nearest to ``start``, which is by default the present roots.
+        The solution is the nearest to ``start``, which is by default the unknowns' present values.
         """
         transfers = tuple(equation.transfer for equation in equations)
         system = attrs.evolve(self.system, transfers=transfers)
@@ -97,12 +98,12 @@ class JointSolution:
         return JointSolution(self.problem, tuple(equations), self.noise, system, roots)
 
     def with_gates_retimed(self) -> "JointSolution":
-        """Return the solution once the echoes' gates are timed by the present roots."""
+        """Solve again, with the echoes timed by the group indices of the present solution."""
         estimates, good = self.estimates, np.asarray(self.above_noise.all(axis=1))
         return self.with_equations([equation.timed(estimates, good) for equation in self.equations])
 
     def with_echoes_unmatched(self) -> "JointSolution":
-        """Return the solution with every echo as the stack gives it, and not as it was matched."""
+        """Solve again, without the fitted corrections to the echoes' size and delay."""
         return self.with_equations([equation.unmatched() for equation in self.equations])
 
 

@@ -64,8 +64,9 @@ def weigh_evidence(prepared: PreparedScan, solution: Assessment) -> Evidence:
 
 
 def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, float]]:
-    """Return the branch that a causal model of the whole curve favours, and each one's
-    reduced χ².
+    """Test which 2π branch a causal dispersion model of the whole spectrum fits best.
+
+    Return the finding, and the model's reduced χ² on each branch, by its order.
     """
     test, stacks = "causal model", prepared.stacks
     if not stacks.through_unknown:
@@ -105,7 +106,11 @@ def _finding_from_cycles(test: str, cycles: float, subject: str) -> Finding:
 
 
 def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Finding]:
-    """Return the findings of three tests of branch 0's phase: delay, intercept and causality."""
+    """Return the findings of three tests of which 2π branch is physical.
+
+    They compare the phase on branch 0 with the pulse's delay, with zero at zero frequency, and with
+    the minimum phase that causality gives.
+    """
     good, model = solution.trusted[0], prepared.model
     frequency, spacing = prepared.frequency[good], prepared.problem.spacing[good]
     transverse = model.optics[0].transverse(angle_of(prepared.stacks.geometry))[good]

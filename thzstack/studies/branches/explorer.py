@@ -98,7 +98,11 @@ class PhaseBranchExplorer:
 
     @functools.cached_property
     def evidence(self) -> Evidence:
-        """Which branch is physical, by delay, phase intercept, causality and passivity."""
+        """Which 2π branch is physical, with the finding of each test.
+
+        The tests are the pulse delay, the phase's intercept, causality, passivity and a causal
+        model.
+        """
         return weigh_evidence(self._prepared, self._physical[1])
 
     def branches(self, orders: Iterable[int] = range(-2, 3), *, progress: bool = True) -> Branches:
@@ -234,7 +238,7 @@ class PhaseBranchExplorer:
 
     @functools.cached_property
     def _physical(self) -> tuple[Result, Assessment]:
-        """The result on branch 0, and the assessment of its roots."""
+        """The result on branch 0, and the assessment of how far to trust its indices."""
         return physical_result(self.scan, self._prepared)
 
     @property
@@ -242,7 +246,7 @@ class PhaseBranchExplorer:
         return self._physical[0]
 
     def _problem_at(self, frequency: float) -> Problem:
-        """Return the equation to solve at one frequency in THz, which must lie within the band."""
+        """Return the equation for the unknown index at one frequency in THz, within the band."""
         prepared = self._prepared
         low, high = prepared.stacks.band
         if not low <= real_number(frequency, "The frequency") <= high:
@@ -260,10 +264,10 @@ class PhaseBranchExplorer:
     def _exploration(
         self, problem: Problem, runs: list[tuple[Integers, Complexes]], ends: tuple[float, float]
     ) -> Exploration:
-        """Merge the runs' roots, assign each to its branch, and return them in order.
+        """Merge the indices that several searches found, in order of frequency and branch.
 
-        Each run is (the numbers of the frequencies, the roots there). ``ends`` is the range of n
-        searched.
+        Each of ``runs`` is (the numbers of the frequencies, the complex indices found there).
+        ``ends`` is the range of n that was searched.
         """
         columns, roots, count = _distinct_roots(problem, runs)
         at_roots = on_branch(problem, 0, root_of(self._result)).select(columns)
@@ -304,8 +308,10 @@ def _checked_range(ends: Sequence[float], name: str) -> tuple[float, float]:
 def _distinct_roots(
     problem: Problem, runs: list[tuple[Integers, Complexes]]
 ) -> tuple[Integers, Complexes, Integers]:
-    """Return the distinct roots of all runs: their frequencies' numbers, values, and counts of
-    runs.
+    """Return the distinct complex indices that several searches found, with their counts.
+
+    Each of ``runs`` is (the numbers of the frequencies, the indices found there). The three arrays
+    returned are each solution's frequency number, its index, and how many runs found it.
     """
     columns, roots = (np.concatenate(column) for column in zip(*runs, strict=True))
     finder = np.repeat(np.arange(len(runs)), [run[0].size for run in runs])

@@ -293,7 +293,11 @@ class _PointsObjective(Objective):
         return float(2 * self.result.valid.sum() / self._oversampling)
 
     def residuals(self, values: Floats, rows: Integers) -> Floats:
-        """Return the residuals of each set of values, as (sets, twice the valid points)."""
+        """Return (model − result) / error at the valid points, for each set of ``values``.
+
+        The array is (sets, twice the valid points), with real and imaginary parts in turn. It is
+        scaled down for points that are not independent.
+        """
         frequency = self.result.frequency[self.result.valid]
         roots = [self.substitution.root_at(self.parameters, each, frequency) for each in values]
         deviations = _deviations(self.result, np.array(roots))
@@ -301,7 +305,11 @@ class _PointsObjective(Objective):
 
 
 def _deviations(result: Result, root: Complexes) -> Complexes:
-    """Return a model's root minus the result's at its valid points, each part over its error."""
+    """Return a model's complex index minus the result's, in standard deviations.
+
+    ``root`` is the model's index, or i Z0 σ for a sheet, at the result's valid frequencies. The
+    real and the imaginary part are each divided by their own error.
+    """
     difference = root - root_of(result)[result.valid]
     real_std, imag_std = (std[result.valid] for std in root_stds(result))
     with np.errstate(all="ignore"):

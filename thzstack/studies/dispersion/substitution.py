@@ -78,7 +78,10 @@ class Substitution:
         return units
 
     def reported(self, estimate: Estimate, numbers: Floats) -> dict[str, float]:
-        """Return values or errors by name and in the user's units, given one for each parameter."""
+        """Return the reported parameters' ``numbers`` by name, in the user's units.
+
+        ``numbers`` has a value or an error for each parameter of the ``estimate``.
+        """
         return {
             name: float(numbers[column] / _fitted_per_reported(name, self.is_sheet))
             for name, column in self.columns(estimate).items()
@@ -102,18 +105,21 @@ class Substitution:
         return None if self.is_sheet else self._model_at(estimate.parameters, estimate.values[0])
 
     def root(self, estimate: Estimate, frequency: Floats) -> Complexes:
-        """Return :meth:`root_at` for the fitted values."""
+        """Return the fitted model's index n + ik at each frequency, or i Z0 σ for a sheet."""
         return self.root_at(estimate.parameters, estimate.values[0], frequency)
 
     def root_at(self, parameters: Parameters, values: Floats, frequency: Floats) -> Complexes:
-        """Return the model's root at one set of values: n + ik, or i Z0 σ for a sheet."""
+        """Return the model's index n + ik at one set of ``values``, or i Z0 σ for a sheet."""
         index = self._model_at(parameters, values).index(frequency)
         if self.is_sheet:
             return (index**2 - 1) * wavenumber(frequency) * _SHEET_THICKNESS
         return index
 
     def as_index(self, result: Result) -> tuple[Complexes, Floats]:
-        """Return a result's index with its rms error; for a sheet, its thin layer's."""
+        """Return a result's complex index at each frequency, and its rms error.
+
+        A sheet has no index, so it gets that of the very thin layer as which it is fitted.
+        """
         root, std = root_of(result), np.hypot(*root_stds(result))
         if not self.is_sheet:
             return root, std
@@ -122,10 +128,11 @@ class Substitution:
         return index, std / np.abs(2 * index * phase_depth)
 
     def with_reported_names(self, warning: WarningText) -> WarningText:
-        """Return a warning about fitted values with each thickness under its reported name.
+        """Return a warning reworded to call each thickness as ``fit_dispersion`` does.
 
-        The names are changed in its details, from which its check then words it anew. Any other
-        warning is returned as it is.
+        So "film.thickness" becomes "thickness". The names are changed in the warning's details,
+        from which its text is made anew. A warning that is not about fitted values is returned as
+        it is.
         """
         new_names = {_full_name(name, self.layers): name for name in self.layers}
         details = {key: _renamed(value, new_names) for key, value in warning.details.items()}
@@ -157,7 +164,10 @@ def _full_name(name: str, layers: Mapping[str, str]) -> str:
 
 
 def _fitted_per_reported(name: str, is_sheet: bool) -> float:
-    """Return a parameter's fitted value over its reported one; 1 but for a sheet's conductance."""
+    """Return the factor from a parameter's reported value to the one that is fitted.
+
+    It is 1, except for a sheet's conductance in siemens, which is fitted as a thin layer's S/m.
+    """
     return _CONDUCTIVITY_PER_SIEMENS if is_sheet and name.startswith("conductivity") else 1.0
 
 
@@ -248,7 +258,10 @@ class _ModelToFit(NamedTuple):
 
 
 def _conducting_terms(model: Model) -> list[bool]:
-    """Return for each term of a sum whether it describes carriers; no terms for any other model."""
+    """Return whether each dispersion term of a model describes free carriers.
+
+    The list is empty for a model that is not a sum of terms.
+    """
     terms = terms_of(model) if isinstance(model, Additive) else ()
     return [term.amplitude == "conductivity" for term in terms]
 
@@ -265,10 +278,12 @@ def _sheet_model(model: Model) -> _ModelToFit:
 
 
 def _layer_model(model: Model, replaced: Material) -> _ModelToFit:
-    """Return the model of a layer or a half-space, whose unknown stands in for ``replaced``.
+    """Return the dispersion model to fit for an unknown layer or half-space.
 
-    A pump or a dopant adds carriers to a material. So carriers with no stated background get that
-    material as a fixed one, unless it is air.
+    It comes with the names of its parameters that stay fixed, and any note. ``replaced`` is the
+    material that the reference has in the unknown's place. A pump or a dopant adds carriers to a
+    material, so carriers with no stated background get that material as a fixed one, unless it is
+    air.
     """
     adds_carriers = any(_conducting_terms(model)) and replaced != Constant(1.0)
     if isinstance(model, Additive) and adds_carriers and model.background is None:
@@ -280,7 +295,10 @@ def _layer_model(model: Model, replaced: Material) -> _ModelToFit:
 
 
 def _thickness_names(layers: object) -> dict[str, str]:
-    """Return the user's layers by their parameters' names: "thickness", or "thickness_1" and on."""
+    """Return the layers whose thicknesses are fitted, by the names of those parameters.
+
+    A single one is "thickness", and several are "thickness_1", "thickness_2" and so on.
+    """
     if not isinstance(layers, str | Sequence):
         raise InputError(f"thicknesses is a list of layers' names, not {layers!r}.")
     names = [layers] if isinstance(layers, str) else list(dict.fromkeys(map(str, layers)))
@@ -298,7 +316,11 @@ def _thickness_in(stacks: Sequence[Multilayer], layer: str) -> float:
 def _add_users_tables(
     tables: dict[str, dict[str, Any]], parameters: object, names: Sequence[str]
 ) -> None:
-    """Write the user's starts, bounds and ties into ``tables``; ``names`` are those to suggest."""
+    """Write the starts, bounds and ties of the user's ``parameters`` into ``tables``.
+
+    ``tables`` has a dict of settings for each parameter. A name that it lacks is refused, with the
+    nearest of ``names`` as a hint.
+    """
     if parameters is None:
         return
     if not isinstance(parameters, Mapping):
@@ -321,7 +343,11 @@ def _add_default_bounds(table: dict[str, Any]) -> None:
 
 
 def _convert_to_conductivities(tables: dict[str, dict[str, Any]], model: Model) -> None:
-    """Turn the siemens in the tables of a sheet's model into the S/m of the layer in its place."""
+    """Convert a sheet's conductances in ``tables`` from siemens to S/m, in place.
+
+    ``tables`` has each parameter's start, bounds and prior. The sheet is fitted as a very thin
+    layer, and these become that layer's conductivities.
+    """
     for name, stated in parameters_of(model).items():
         numbers = {"value": stated.value} | tables[name]
         for key in ("value", "min", "max", "std"):
