@@ -20,7 +20,7 @@ from thzstack.app.samples import SampleEntry
 from thzstack.errors import InputError
 from thzstack.files.tables.columns import ColumnChooser
 from thzstack.files.tables.table import Document
-from thzstack.plots.series_axes import MOST_CURVES
+from thzstack.plots.series_axes import MAX_CURVES
 
 
 @attrs.frozen
@@ -111,7 +111,7 @@ class Placement:
             files = names[role]
             whole.choose(role, self._entry(files, chosen) if files else attrs.evolve(chosen))
         count = len(names["sample"])
-        if count > MOST_CURVES or (count >= MIN_SERIES and self.form.sample.is_series):
+        if count > MAX_CURVES or (count >= MIN_SERIES and self.form.sample.is_series):
             return [whole]
         singles = whole.split()
         for single in singles:

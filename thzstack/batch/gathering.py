@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from thzstack.arrays import Integers
-from thzstack.batch.mapping import Findings, Mapped, Tally
+from thzstack.batch.mapping import Findings, SeriesRun, WarningTally
 from thzstack.checks.units import SLIP_CODES
 from thzstack.errors import PathLike
 from thzstack.experiment.settings import Settings, frequencies_of
@@ -13,7 +13,9 @@ from thzstack.sample.stack import Stack
 from thzstack.warning import WarningText, passed_on
 
 
-def _series_warnings(tally: Tally, mapped: Mapped, typical: Sequence[WarningText]) -> list[str]:
+def _series_warnings(
+    tally: WarningTally, mapped: SeriesRun, typical: Sequence[WarningText]
+) -> list[str]:
     """Return the warnings for the result of a whole series.
 
     They are those from reading its files, one for each kind that ``tally`` has counted among the
@@ -31,7 +33,7 @@ def _series_warnings(tally: Tally, mapped: Mapped, typical: Sequence[WarningText
 
 def gathered(
     chunks: Iterator[tuple[Integers, Findings]],
-    mapped: Mapped,
+    mapped: SeriesRun,
     stack: Stack,
     settings: Settings,
     typical: Sequence[WarningText],
@@ -51,7 +53,7 @@ def gathered(
         "stack": stack,
         "settings": settings,
     }
-    tally = Tally()
+    tally = WarningTally()
     if output is not None:
         with saving_rows(output, series.shape, other_fields) as put:
             for rows, part in chunks:
@@ -67,7 +69,7 @@ def gathered(
         }
     return SeriesResult(
         **{name: values.reshape(*series.shape, -1) for name, values in whole.arrays.items()},
-        flags={mapped.place_of(row): flag_of_row[row] for row in sorted(flag_of_row)},
+        flags={mapped.index_of_row(row): flag_of_row[row] for row in sorted(flag_of_row)},
         warnings=_series_warnings(tally, mapped, typical),
         **other_fields,
     )

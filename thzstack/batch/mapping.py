@@ -96,7 +96,7 @@ class Findings:
         self.flags.update({int(rows[row]): texts for row, texts in part.flags.items()})
 
 
-def row_by_row_on_error(
+def solve_isolating_bad_rows(
     solve: Callable[[Integers], Findings | list[Integers]],
     blank: Findings,
     reference: Rows,
@@ -137,7 +137,7 @@ def row_by_row_on_error(
     return blank
 
 
-class Running(NamedTuple):
+class RunOptions(NamedTuple):
     """The user's keywords on where and how a series runs."""
 
     executor: Executor | None = None
@@ -147,15 +147,15 @@ class Running(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Mapped:
+class SeriesRun:
     """A series with its references, and the settings by which a study runs over it."""
 
     reference: Trace | Series
     series: Series
-    running: Running
+    running: RunOptions
 
     @classmethod
-    def of(cls, reference: object, series: object, running: Running) -> Self:
+    def of(cls, reference: object, series: object, running: RunOptions) -> Self:
         """Check the user's reference and series, and return them with the options for the run.
 
         Either may be given as a list of traces.
@@ -187,17 +187,17 @@ class Mapped:
         """The warnings from reading the references and the series."""
         return [*self.reference.warnings, *self.series.warnings]
 
-    def place_of(self, row: int) -> tuple[int, ...]:
+    def index_of_row(self, row: int) -> tuple[int, ...]:
         """Return a trace's index along each of the series' axes, from its flat index."""
         return tuple(map(int, np.unravel_index(row, self.series.shape)))
 
     def scan(self, row: int) -> Measurement:
         """Return the trace with this flat index, and its reference, as one measurement."""
-        index = self.place_of(row)
+        index = self.index_of_row(row)
         reference = self.reference if isinstance(self.reference, Trace) else self.reference[index]
         return Measurement(reference, self.series[index], differential=self.series.differential)
 
-    def sound_rows(self) -> tuple[Integers, int]:
+    def usable_rows(self) -> tuple[Integers, int]:
         """Return the flat indices of some usable traces across the series, and of a typical one.
 
         A trace is usable if neither it nor its reference is flat or holds NaN. The typical one is
@@ -316,7 +316,7 @@ def _as_series(traces: object, name: str) -> Series:
 
 
 @attrs.define
-class Tally:
+class WarningTally:
     """A count of the traces that have each warning code, and the first warning of each code."""
 
     counts: dict[str, int] = attrs.Factory(dict)
@@ -340,12 +340,12 @@ class Tally:
             for position, texts in flags.items()
         }
 
-    def warnings(self, mapped: Mapped) -> Iterator[WarningText]:
+    def warnings(self, mapped: SeriesRun) -> Iterator[WarningText]:
         """Yield a warning for each code, with how many traces have it and the first of them."""
         for row, _, text in sorted(self._firsts.values()):
             how_many = f"{self.counts[text.code]} of {mapped.count} traces"
             name = f" ({mapped.series.names[row]})" if mapped.series.names else ""
-            index = mapped.place_of(row)
+            index = mapped.index_of_row(row)
             yield passed_on(
                 f"{how_many}, the first at {list(index)}{name}: ",
                 text,

@@ -32,7 +32,7 @@ from thzstack.sample.multilayer import (
     unknown_slabs,
 )
 from thzstack.significance import PLAUSIBLE, SIGNIFICANT
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 from thzstack.uncertainty.scatter import (
     FIRST_CUT,
@@ -82,7 +82,9 @@ def _no_signal_text(details: Details) -> str:
 def band_is_all_noise(assessment: Assessment) -> Iterator[Finding]:
     """Find the measurements in which no frequency of the band stands above the noise."""
     is_silent = ~np.asarray(assessment.above_noise.any(axis=1))
-    better_band = clear_band(assessment.prepared.pair) if is_silent.tolist() == [True] else None
+    better_band = (
+        band_above_noise(assessment.prepared.pair) if is_silent.tolist() == [True] else None
+    )
     return findings_where(is_silent, **({"band": better_band} if better_band else {}))
 
 

@@ -13,7 +13,7 @@ from thzstack.geometry.base import Geometry
 from thzstack.geometry.transmission import Transmission
 from thzstack.optics.nodes import Chain, Interface, entries
 from thzstack.sample.multilayer import Multilayer, slabs_of
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.measurement import Measurement, pair_of
 
 _HEADINGS = ("layer", "thickness/um", "threshold/um", "round trip/ps", "verdict")
@@ -126,7 +126,9 @@ def explain(
     if not isinstance(scan, Measurement):
         raise InputError(f"Expected a Measurement, not {type(scan).__name__}.")
     centre = float(np.clip(1.0, *stacks.span))
-    stacks = attrs.evolve(stacks, band=clear_band(pair_of(scan), stacks.span) or (centre, centre))
+    stacks = attrs.evolve(
+        stacks, band=band_above_noise(pair_of(scan), stacks.span) or (centre, centre)
+    )
     window = echoes.window(pair_of(scan), stacks)
     chain = echoes.chains(stacks, window)[0]
     echo_time = float(echoes.time_for_echoes(window)[0])

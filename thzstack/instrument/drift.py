@@ -20,7 +20,7 @@ from thzstack.instrument.instrument import ASSUMED_DELAY_STD, ASSUMED_GAIN_STD, 
 from thzstack.optics.drift import drift_log
 from thzstack.optics.terms import EchoTag
 from thzstack.sample.numeric import band_grid
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.pair import TracePair
 
 # A correction sees one frequency for each that the scan resolves, but enough for a fit.
@@ -89,7 +89,7 @@ def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Corr
     """
     window = echoes.window(pair, stacks)
     # The longest waves say the most of a slow relaxation, which could pass for a delay.
-    low, high = clear_band(pair, stacks.span, lowest=0.0) or stacks.band
+    low, high = band_above_noise(pair, stacks.span, lowest=0.0) or stacks.band
     if high - low < pair.resolution:
         raise InputError(
             "Too little of the spectrum is clear of the noise to correct the sample trace. "

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
-from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, pair_of_rows
+from thzstack.batch.mapping import CHUNK_VALUES, Findings, Rows, SeriesRun, pair_of_rows
 from thzstack.checks.stray_pulses import NEARLY_RESOLVED
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings, frequencies_of
@@ -132,7 +132,7 @@ class FastChunkSolver:
 
 
 def fast_chunk_solver(
-    run: Mapped, stack: Stack, settings: Settings, typical_row: int
+    run: SeriesRun, stack: Stack, settings: Settings, typical_row: int
 ) -> FastChunkSolver | None:
     """Return a solver that fits a series' traces quickly, from full fits of a few of them.
 
@@ -176,7 +176,7 @@ def fast_chunk_solver(
     return FastChunkSolver(stack, settings, full_fits, warm_starts, refinement, warnings)
 
 
-def _probe_rows(run: Mapped) -> Integers:
+def _probe_rows(run: SeriesRun) -> Integers:
     """Return the numbers of some traces spread evenly over a series.
 
     Those that are fitted in full, for similar traces to start from, are chosen among these.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from thzstack.arrays import Integers
-from thzstack.batch.mapping import Findings, Rows, pair_of_rows, row_by_row_on_error
+from thzstack.batch.mapping import Findings, Rows, pair_of_rows, solve_isolating_bad_rows
 from thzstack.checks.subjects import Assessment
 from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.inversion.assessment import absorption_limit, assess, row_warnings
@@ -31,7 +31,7 @@ def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows)
         return solve_prepared(prepared)[0] if alike.all() else [rows[alike], rows[~alike]]
 
     blank = Findings(blank_arrays(stack, len(sample.fields), frequencies_of(settings).size))
-    return row_by_row_on_error(solve, blank, reference, sample)
+    return solve_isolating_bad_rows(solve, blank, reference, sample)
 
 
 def solve_prepared(prepared: PreparedScan) -> tuple[Findings, Assessment]:

@@ -10,12 +10,12 @@ import numpy as np
 from thzstack.errors import InputError, located
 from thzstack.plots.figures import LABELS, PALETTE, draw_estimate, legend_handles, literal, panels
 from thzstack.plots.result import unknown_name
-from thzstack.plots.series_axes import MOST_CURVES, trace_colours
+from thzstack.plots.series_axes import MAX_CURVES, trace_colours
 from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of, quantity_name
 from thzstack.results.result import Result
 from thzstack.results.series import SeriesResult
 from thzstack.sample.multilayer import has_unknown_sheet
-from thzstack.traces.series import place_name
+from thzstack.traces.series import describe_coordinates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ def labelled(results: Iterable[Result] | SeriesResult) -> tuple[list[Result], li
         _check_count(math.prod(results.shape))
         positions = list(np.ndindex(results.shape))
         return [results[position] for position in positions], [
-            place_name(results.coordinates, position) for position in positions
+            describe_coordinates(results.coordinates, position) for position in positions
         ]
     members = list(results) if isinstance(results, Iterable) else []
     if not members or not all(isinstance(result, Result) for result in members):
@@ -122,8 +122,8 @@ def labelled(results: Iterable[Result] | SeriesResult) -> tuple[list[Result], li
 
 def _check_count(count: int) -> None:
     """Refuse more results than one figure can tell apart."""
-    if count > MOST_CURVES:
+    if count > MAX_CURVES:
         raise InputError(
-            f"{count:,} results are too many to tell apart. Compare up to {MOST_CURVES}, or draw a "
+            f"{count:,} results are too many to tell apart. Compare up to {MAX_CURVES}, or draw a "
             "series' own figure."
         )

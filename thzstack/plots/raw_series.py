@@ -39,7 +39,7 @@ def plot_raw_series(
         return figure
     figure, (panel,) = panels(axes, 1, 1, height=4.4)
     count = math.prod(fields.shape[:-1])
-    rows = spread_rows(count, series_axes.MOST_CURVES)
+    rows = spread_rows(count, series_axes.MAX_CURVES)
     curves, spacing = waterfall(fields[np.unravel_index(rows, fields.shape[:-1])])
     colours = series_axes.trace_colours(count)
     for curve, row in zip(curves, rows, strict=True):

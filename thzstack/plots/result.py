@@ -17,7 +17,7 @@ from thzstack.plots.figures import (
 )
 from thzstack.plots.scan import change_of, draw_spectra, draw_traces
 from thzstack.results.base import ResultBase
-from thzstack.results.columns import Headline
+from thzstack.results.columns import CurveWithErrors
 from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of, replaces_material
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement, pair_of
@@ -80,7 +80,7 @@ def draw_quantity(result: ResultBase, name: str, first: "Axes", second: "Axes") 
         draw_part(axes, result, part, colour)
 
 
-def draw_part(axes: "Axes", result: ResultBase, part: Headline, colour: str) -> None:
+def draw_part(axes: "Axes", result: ResultBase, part: CurveWithErrors, colour: str) -> None:
     """Draw one part of a quantity against frequency, with its error bands and its label."""
     draw_estimate(
         axes, result.frequency, part.values, (part.std, part.total_std), result.valid, colour

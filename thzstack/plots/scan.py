@@ -7,7 +7,7 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.plots.figures import BLUE, FREQUENCY, TIME, VERMILION, panels
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace, resampled
 
@@ -87,7 +87,7 @@ def draw_spectra(axes: "Axes", pair: TracePair, band: tuple[float, float] | None
 
     They run to a little past that band, or past where both spectra are above the noise.
     """
-    high = band[1] if band else 1.5 * (clear_band(pair) or (0, pair.nyquist))[1]
+    high = band[1] if band else 1.5 * (band_above_noise(pair) or (0, pair.nyquist))[1]
     count = int(pair.frequency.searchsorted(max(1.3 * high, high + 4 * pair.resolution))) + 1
     frequency = pair.frequency[:count]
     peak = pair.reference.power.max()

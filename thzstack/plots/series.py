@@ -10,7 +10,7 @@ from thzstack.arrays import Floats, spread_rows
 from thzstack.errors import InputError, choice
 from thzstack.plots.figures import FREQUENCY, LABELS, add_legend, draw_bands, panels
 from thzstack.plots.series_axes import (
-    MOST_CURVES,
+    MAX_CURVES,
     NOT_VALID,
     axis_scale,
     draw_cells,
@@ -20,8 +20,8 @@ from thzstack.plots.series_axes import (
     trace_scale,
     trace_ticks,
 )
-from thzstack.results.base import SeriesBase, inside_band, part_of
-from thzstack.results.columns import Headline, complex_curves, readers_of
+from thzstack.results.base import SeriesBase, frequency_in_band, part_of_series
+from thzstack.results.columns import CurveWithErrors, column_readers, complex_curves
 from thzstack.results.quantities import (
     POWER_RATIOS,
     QUANTITIES,
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 # What to draw. It is worked out only for the traces and frequencies shown, since a result may be
 # larger than the memory.
-_Pick = Callable[[SeriesBase], Headline]
+_Pick = Callable[[SeriesBase], CurveWithErrors]
 
 _MAX_CELLS = 640  # along each axis of a map: about the pixels of a saved panel
 # The error bands of more curves would hide the curves.
@@ -61,9 +61,9 @@ _LABELS = LABELS | {
 }
 
 
-def _named_part(result: SeriesBase, quantity: str) -> Headline:
+def _named_part(result: SeriesBase, quantity: str) -> CurveWithErrors:
     """Return the values and errors of a named column of the table, or of a quantity's main part."""
-    readers = readers_of(result)
+    readers = column_readers(result)
     name = choice(quantity, [*readers, *QUANTITIES, *POWER_RATIOS], "quantity")
     if name not in readers:
         return main_curve(result, quantity_name(name, result.stack))
@@ -72,10 +72,10 @@ def _named_part(result: SeriesBase, quantity: str) -> Headline:
     names = "sheet_conductance_real_s", "sheet_conductance_imag_s"
     if name in names:
         return complex_curves(result, "sheet_conductance", names)[names.index(name)]
-    return Headline(name, readers[name]())
+    return CurveWithErrors(name, readers[name]())
 
 
-def _shown_values(result: SeriesBase, part: Headline) -> tuple[Floats, str]:
+def _shown_values(result: SeriesBase, part: CurveWithErrors) -> tuple[Floats, str]:
     """Return a quantity's values with NaN where the result is not valid, and their label."""
     values = np.where(result.valid | (part.name == "valid"), part.values, np.nan)
     return values, _LABELS.get(part.name, part.name)
@@ -135,10 +135,10 @@ def _draw_map(
             "For other views use plot_waterfall, or to_xarray."
         )
     middle = result.frequency[[0, -1]].mean()
-    wanted = middle if frequency is None else inside_band(result, frequency)
+    wanted = middle if frequency is None else frequency_in_band(result, frequency)
     column = int(np.abs(result.frequency - wanted).argmin())
     cells = tuple(slice(None, None, -(-size // _MAX_CELLS)) for size in result.shape)
-    shown = part_of(result, cells, slice(column, column + 1) if cells[1:] else slice(None))
+    shown = part_of_series(result, cells, slice(column, column + 1) if cells[1:] else slice(None))
     values, label = _shown_values(shown, pick(shown))
     figure, (panel,) = panels(axes, 1, 1, height=3.8)
     if len(result.shape) == 1:
@@ -186,8 +186,8 @@ def _draw_waterfall(
     the colour bar that tells the traces apart.
     """
     count = math.prod(result.shape)
-    chosen = spread_rows(count, MOST_CURVES)
-    shown = part_of(result, np.unravel_index(chosen, result.shape))
+    chosen = spread_rows(count, MAX_CURVES)
+    shown = part_of_series(result, np.unravel_index(chosen, result.shape))
     part = pick(shown)
     curves, label = _shown_values(shown, part)
     along, along_label = trace_scale(result.coordinates)

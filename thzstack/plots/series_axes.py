@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
 
 #: More curves than this cannot be told apart in one panel.
-MOST_CURVES = 40
+MAX_CURVES = 40
 #: The grey of a map's cells that are not valid.
 NOT_VALID = "0.85"
 # Where the last delay is this many times the median, a linear scale hides half of them.

@@ -19,7 +19,7 @@ from thzstack.roots.descent import descend
 from thzstack.roots.problem import Problem, with_cycles
 from thzstack.roots.quality import RootQuality
 from thzstack.significance import PLAUSIBLE
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT, NEAR_WHOLE, Phase
 
@@ -118,7 +118,7 @@ def row_problem(
     frequencies are left out, and the result is None if too few remain. ``pair`` and ``phase`` hold
     that measurement alone, and ``row`` is its number in the series.
     """
-    band = clear_band(pair, stacks.span, lowest=0.0) if stacks.is_built_in else stacks.band
+    band = band_above_noise(pair, stacks.span, lowest=0.0) if stacks.is_built_in else stacks.band
     if band is None:
         return None
     low = band[0]

@@ -14,7 +14,7 @@ from thzstack.instrument.instrument import spread_of
 from thzstack.sample.multilayer import has_unknown, unknown_names
 from thzstack.sample.resizing import extras_for, thickened
 from thzstack.sample.stack import Stack
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.pair import TracePair
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
@@ -108,7 +108,7 @@ def _check_duration(duration: float) -> None:
 
 def _automatic_band(stacks: StackPair, pair: TracePair, step: float) -> tuple[float, float]:
     """Return the band in THz where both spectra are above the noise, cut to whole steps."""
-    band = clear_band(pair, stacks.span)
+    band = band_above_noise(pair, stacks.span)
     if band is None:
         raise InputError(
             "No band can be chosen: nowhere do both spectra stand clear of the noise within "

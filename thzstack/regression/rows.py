@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, Integers
-from thzstack.batch.mapping import Findings, Mapped, Rows, pair_of_rows, row_by_row_on_error
+from thzstack.batch.mapping import Findings, Rows, SeriesRun, pair_of_rows, solve_isolating_bad_rows
 from thzstack.checks.registry import recoded
 from thzstack.errors import InputError
 from thzstack.experiment.experiment import Experiment
@@ -42,7 +42,7 @@ BY_PARAMETER = ("values", "noise", "varying_errors", "errors", "total_errors")
 class SeriesPasses:
     """Runs passes over one series in chunks, and numbers them for the checkpoint."""
 
-    mapped: Mapped
+    mapped: SeriesRun
     checkpoint: Checkpoint | None
     chunk_size: int
     threaded: bool
@@ -212,7 +212,7 @@ class TraceRowsFitter:
                 None if inflation is None else inflation[rows],
             )
 
-        return row_by_row_on_error(fit_rows, self.blank(len(sample.fields)), reference, sample)
+        return solve_isolating_bad_rows(fit_rows, self.blank(len(sample.fields)), reference, sample)
 
     def _fit_pair(
         self, trace_fit: TraceFit, pair: TracePair, starts: Floats | None, inflation: Floats | None
@@ -270,4 +270,4 @@ class UnknownRowsFitter:
             arrays |= {name: arrays[name][:, columns] for name in BY_PARAMETER}
             return Findings(arrays, {0: fit.warnings} if fit.warnings else {})
 
-        return row_by_row_on_error(fit_rows, self.blank(len(sample.fields)), reference, sample)
+        return solve_isolating_bad_rows(fit_rows, self.blank(len(sample.fields)), reference, sample)

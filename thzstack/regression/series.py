@@ -9,7 +9,14 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers, spread_rows
-from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Rows, Tally, pair_of_rows
+from thzstack.batch.mapping import (
+    CHUNK_VALUES,
+    Findings,
+    Rows,
+    SeriesRun,
+    WarningTally,
+    pair_of_rows,
+)
 from thzstack.checks.registry import warnings_about
 from thzstack.errors import InputError
 from thzstack.geometry import traits
@@ -63,7 +70,7 @@ class SeriesFit(NamedTuple):
 
 def fit_series(
     specification: FitSpecification,
-    mapped: Mapped,
+    mapped: SeriesRun,
     shared: Sequence[str] = (),
     codes: Mapping[str, str] | None = None,
 ) -> SeriesFit:
@@ -92,9 +99,9 @@ def fit_series(
         parameters = Parameters(trace_fit.parameters.with_tied)
         findings, of_shared = _fit_known_stack(trace_fit, mapped, shared, separate, codes or {})
         warnings += of_shared
-    tally = Tally()
+    tally = WarningTally()
     by_row = tally.add(np.arange(mapped.count), findings.flags)
-    flags = {mapped.place_of(row): by_row[row] for row in sorted(by_row)}
+    flags = {mapped.index_of_row(row): by_row[row] for row in sorted(by_row)}
     warnings += tally.warnings(mapped)
     unshared = [parameter for parameter in specification.asked if parameter.name not in shared]
     columns = [parameters.names.index(parameter.name) for parameter in unshared]
@@ -110,7 +117,7 @@ def fit_series(
 
 def _fit_known_stack(
     trace_fit: TraceFit,
-    mapped: Mapped,
+    mapped: SeriesRun,
     shared: Sequence[str],
     separate: Sequence[Estimate],
     codes: Mapping[str, str],
@@ -131,7 +138,7 @@ def _fit_known_stack(
 
 
 def _passes_over(
-    mapped: Mapped,
+    mapped: SeriesRun,
     specification: FitSpecification,
     shared: Sequence[str],
     typical_values: Floats | float,
@@ -167,7 +174,7 @@ def _with_ellipsometers_sign(specification: FitSpecification) -> FitSpecificatio
 
 
 def _with_warm_starts(
-    trace_fit: TraceFit, mapped: Mapped, shared: Sequence[str]
+    trace_fit: TraceFit, mapped: SeriesRun, shared: Sequence[str]
 ) -> tuple[TraceFit, list[Estimate]]:
     """Return the fit with the values of a few scattered traces as its bases, the best first.
 
@@ -176,7 +183,7 @@ def _with_warm_starts(
     """
     if not (shared or any(trace_fit.specification.models())):
         return trace_fit, []
-    usable = mapped.sound_rows()[0]
+    usable = mapped.usable_rows()[0]
     scattered = usable[spread_rows(usable.size, _WARM_STARTS)]
     # The corners of a raster may all miss the sample, and then say nothing of what it shares.
     showing = usable[_plainly_shows_sample(mapped, usable)] if shared else usable[:0]
@@ -206,7 +213,7 @@ def _with_warm_starts(
     return attrs.evolve(trace_fit, bases=bases), sound
 
 
-def _plainly_shows_sample(mapped: Mapped, rows: Integers) -> Flags:
+def _plainly_shows_sample(mapped: SeriesRun, rows: Integers) -> Flags:
     """Mark those of these traces that hold a pulse, and one that is plainly not the reference's."""
     reference, sample = Rows.of(mapped.reference, rows), Rows.of(mapped.series, rows)
     pair = pair_of_rows(reference, sample)
@@ -215,7 +222,9 @@ def _plainly_shows_sample(mapped: Mapped, rows: Integers) -> Flags:
     return np.asarray(pair.sample.has_pulse & (is_moved | (np.abs(ratio - 1) > _PLAIN_GAIN)))
 
 
-def _fits_of_traces(trace_fit: TraceFit, mapped: Mapped, rows: Integers) -> dict[int, ReviewedFit]:
+def _fits_of_traces(
+    trace_fit: TraceFit, mapped: SeriesRun, rows: Integers
+) -> dict[int, ReviewedFit]:
     """Return the fits of these rows of a series, each alone, less any that cannot be fitted."""
     fits = {}
     for row in rows.tolist():
@@ -224,7 +233,7 @@ def _fits_of_traces(trace_fit: TraceFit, mapped: Mapped, rows: Integers) -> dict
     return fits
 
 
-def _fit_one_trace(trace_fit: TraceFit, mapped: Mapped, row: int) -> ReviewedFit:
+def _fit_one_trace(trace_fit: TraceFit, mapped: SeriesRun, row: int) -> ReviewedFit:
     """Return the fit of one row of a series, with any model's terms placed on that trace."""
     reference = Rows.of(mapped.reference, np.array([row]))
     sample = Rows.of(mapped.series, np.array([row]))

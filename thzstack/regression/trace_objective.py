@@ -34,7 +34,7 @@ from thzstack.sample.numeric import chain_of
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.objective import Objective, finite_difference_trials
 from thzstack.solvers.parameters import Parameters
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.fourier import fast_size, grid_field
 from thzstack.traces.pair import TracePair
 from thzstack.traces.trace import Trace
@@ -110,7 +110,7 @@ class TraceModel:
         # The reference against itself: what comes before its pulse is in both, and so is no noise.
         alone = attrs.evolve(TracePair.of(reference, reference), shares_noise=np.zeros(1, bool))
         band = _fitted_band(experiment, settings, alone)
-        pulse_end = max((clear_band(alone) or band)[1], band[1])
+        pulse_end = max((band_above_noise(alone) or band)[1], band[1])
         top = min(_PAST_BAND * pulse_end, pair.nyquist)
 
         stacks = attrs.evolve(experiment.stacks, band=band)

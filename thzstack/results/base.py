@@ -287,7 +287,9 @@ class ResultBase:
             If a value is not valid.
         """
         asked = np.array(frequency, dtype=object)
-        at_asked = interpolated(self, np.array([inside_band(self, one) for one in asked.flat]))
+        at_asked = interpolated(
+            self, np.array([frequency_in_band(self, one) for one in asked.flat])
+        )
         if not at_asked.valid.all():
             announce([_invalid_point_warning(at_asked)])
         quantities = {}
@@ -395,7 +397,9 @@ class SeriesBase(ResultBase):
 AnySeries = TypeVar("AnySeries", bound=SeriesBase)
 
 
-def part_of(result: AnySeries, traces: tuple[Any, ...], band: slice = slice(None)) -> AnySeries:
+def part_of_series(
+    result: AnySeries, traces: tuple[Any, ...], band: slice = slice(None)
+) -> AnySeries:
     """Return a series' result cut down to some ``traces`` and a ``band`` of frequencies.
 
     ``traces`` is a numpy index into the leading axes. Quantities that are derived from the part
@@ -411,7 +415,7 @@ def part_of(result: AnySeries, traces: tuple[Any, ...], band: slice = slice(None
     return attrs.evolve(result, **changes)
 
 
-def inside_band(result: ResultBase, frequency: object) -> float:
+def frequency_in_band(result: ResultBase, frequency: object) -> float:
     """Return a user's frequency in THz, and refuse one that lies outside the result's band."""
     wanted = terahertz(frequency, "The frequency")
     low, high = result.frequency[[0, -1]]

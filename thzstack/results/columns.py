@@ -29,7 +29,7 @@ _TOTAL_ERROR_COLUMNS = {
 }
 
 
-def readers_of(result: ResultBase) -> dict[str, Callable[[], Any]]:
+def column_readers(result: ResultBase) -> dict[str, Callable[[], Any]]:
     """Return, by the name of each column of a saved table, a function that computes it.
 
     The names can then be had without the work of computing a large series' columns.
@@ -51,7 +51,7 @@ def columns_of(result: ResultBase, labels: Mapping[str, Any] | None = None) -> d
 
     ``labels`` are further columns that tell its rows apart. They stand before the total errors.
     """
-    columns = {name: read() for name, read in readers_of(result).items()}
+    columns = {name: read() for name, read in column_readers(result).items()}
     totals = {name: columns.pop(name) for name in _TOTAL_ERROR_COLUMNS}
     frequency = np.broadcast_to(result.frequency, result.valid.shape)
     return {"frequency_thz": frequency, **columns, **(labels or {}), **totals}
@@ -69,7 +69,7 @@ def data_frame(columns: Mapping[str, Any]) -> Any:
 
 
 @attrs.frozen(eq=False)
-class Headline:
+class CurveWithErrors:
     """One real quantity, such as n or k, with its stated and its total standard deviation.
 
     ``errors(total)`` computes either of those. It is called only when one is needed, since the
@@ -91,40 +91,40 @@ class Headline:
         return self.errors(True) if self.errors else self.std
 
 
-def real_curve(result: ResultBase, quantity: str) -> Headline:
+def real_curve(result: ResultBase, quantity: str) -> CurveWithErrors:
     """Return a real quantity of a result, such as the absorption, with its two errors."""
     errors = functools.partial(result.uncertainty, quantity)
-    return Headline(quantity, getattr(result, quantity), errors)
+    return CurveWithErrors(quantity, getattr(result, quantity), errors)
 
 
 def complex_curves(
     result: ResultBase, quantity: str, names: tuple[str, str], scale: float = 1.0
-) -> tuple[Headline, Headline]:
+) -> tuple[CurveWithErrors, CurveWithErrors]:
     """Return a complex quantity's real and imaginary part under two names, each with its errors.
 
     The values and errors are multiplied by ``scale``, to change their unit.
     """
     values = scale * getattr(result, quantity)
     return (
-        Headline(
+        CurveWithErrors(
             names[0], values.real, lambda total: scale * result.uncertainty(quantity, total)[0]
         ),
-        Headline(
+        CurveWithErrors(
             names[1], values.imag, lambda total: scale * result.uncertainty(quantity, total)[1]
         ),
     )
 
 
-def conductance_curves(result: ResultBase) -> tuple[Headline, Headline]:
+def conductance_curves(result: ResultBase) -> tuple[CurveWithErrors, CurveWithErrors]:
     """Return the real and the imaginary part of the sheet conductance, in mS."""
     return complex_curves(result, "sheet_conductance", ("Re/mS", "Im/mS"), scale=1e3)
 
 
-def headline(result: ResultBase) -> tuple[Headline, Headline]:
+def headline(result: ResultBase) -> tuple[CurveWithErrors, CurveWithErrors]:
     """Return a result's main curves: n and k, or the two parts of a sheet's conductance in mS."""
     if has_unknown_sheet(result.stack):
         return conductance_curves(result)
     return (
-        Headline("n", result.n, lambda total: result.n_total_std if total else result.n_std),
-        Headline("k", result.k, lambda total: result.k_total_std if total else result.k_std),
+        CurveWithErrors("n", result.n, lambda total: result.n_total_std if total else result.n_std),
+        CurveWithErrors("k", result.k, lambda total: result.k_total_std if total else result.k_std),
     )

@@ -6,7 +6,7 @@ from thzstack.errors import InputError, choice
 from thzstack.geometry import traits
 from thzstack.results.base import ResultBase, measured_transfer_of
 from thzstack.results.columns import (
-    Headline,
+    CurveWithErrors,
     complex_curves,
     conductance_curves,
     headline,
@@ -66,7 +66,7 @@ def chosen_quantity(quantity: str | None, stack: Multilayer, usual: str = "index
     return "sheet_conductance" if has_unknown_sheet(stack) else usual
 
 
-def parts_of(result: ResultBase, name: str) -> tuple[Headline, Headline]:
+def parts_of(result: ResultBase, name: str) -> tuple[CurveWithErrors, CurveWithErrors]:
     """Return the two curves that show the quantity ``name``, each with its errors.
 
     They are the two parts of a complex quantity. The absorption comes after n, and the loss tangent
@@ -85,13 +85,13 @@ def parts_of(result: ResultBase, name: str) -> tuple[Headline, Headline]:
     return complex_curves(result, name, (f"{name}_real", f"{name}_imag"))
 
 
-def main_curve(result: ResultBase, name: str) -> Headline:
+def main_curve(result: ResultBase, name: str) -> CurveWithErrors:
     """Return the one curve that stands for a quantity: itself if real, or else its real part."""
     first, second = parts_of(result, name)
     return second if second.name == name else first
 
 
-def _measured_curves(result: ResultBase, name: str) -> tuple[Headline, Headline]:
+def _measured_curves(result: ResultBase, name: str) -> tuple[CurveWithErrors, CurveWithErrors]:
     """Return the two curves of one of the ``POWER_RATIOS``, with NaN for their errors.
 
     They are the transmittance and the absorbance, the reflectance and the phase, or ψ and Δ. A name
@@ -111,11 +111,11 @@ def _measured_curves(result: ResultBase, name: str) -> tuple[Headline, Headline]
         raise InputError(f"This measurement's geometry gives no {name}. Ask for {available!r}.")
 
     if name == "psi":
-        psi, delta = (Headline(angle, getattr(result, angle)) for angle in ("psi", "delta"))
+        psi, delta = (CurveWithErrors(angle, getattr(result, angle)) for angle in ("psi", "delta"))
         return psi, delta
     ratio = np.abs(transfer) ** 2
     if name == "transmittance":
-        return Headline(name, ratio), Headline("absorbance", -np.log10(ratio))
+        return CurveWithErrors(name, ratio), CurveWithErrors("absorbance", -np.log10(ratio))
     phase = np.angle(transfer)
     phase[result.valid] = np.unwrap(phase[result.valid])  # noise elsewhere would add 2π at random
-    return Headline(name, ratio), Headline("phase", phase)
+    return CurveWithErrors(name, ratio), CurveWithErrors("phase", phase)

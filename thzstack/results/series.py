@@ -18,12 +18,12 @@ from thzstack.files.formats.saved_flags import SavedFlags
 from thzstack.files.formats.saved_hdf5 import read_hdf5, writing_hdf5
 from thzstack.files.formats.saved_json import refusing_damage
 from thzstack.results import saving
-from thzstack.results.base import SeriesBase, error_arrays, part_of
-from thzstack.results.columns import columns_of, data_frame, headline, readers_of
+from thzstack.results.base import SeriesBase, error_arrays, part_of_series
+from thzstack.results.columns import column_readers, columns_of, data_frame, headline
 from thzstack.results.result import Result, result_in_series
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.sample.stack import Stack
-from thzstack.traces.series import axes_summary, checked_place
+from thzstack.traces.series import axes_summary, checked_trace_index
 from thzstack.uncertainty.condensed import ARRAY_NAMES, array_types
 from thzstack.version import __version__
 from thzstack.warning import WarningText, as_warning, code_of, details_of
@@ -159,8 +159,8 @@ class SeriesResult(SeriesBase):
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
         """Return one trace's result, with its own flag and the warnings that concern all traces."""
-        position = checked_place(index, self.shape, "arrays, such as n")
-        row = part_of(self, position)
+        position = checked_trace_index(index, self.shape, "arrays, such as n")
+        row = part_of_series(self, position)
         position = tuple(part % size for part, size in zip(position, self.shape, strict=True))
         flag = [self.flags[position]] if position in self.flags else []
         general = [text for text in self.warnings if not _is_about_some_traces(text)]
@@ -267,7 +267,9 @@ class SeriesResult(SeriesBase):
         """
         xarray = optional_module("xarray", "xarray", "SeriesResult.to_xarray")
         coordinates = self._axes_with_frequency("frequency")
-        variables = {name: (list(coordinates), read()) for name, read in readers_of(self).items()}
+        variables = {
+            name: (list(coordinates), read()) for name, read in column_readers(self).items()
+        }
         dataset = xarray.Dataset(variables, coordinates, {"thzstack_version": self.version})
         if self.names:
             dataset.coords["file"] = (list(coordinates)[:-1], np.reshape(self.names, self.shape))
@@ -344,14 +346,14 @@ class SeriesResult(SeriesBase):
         index, width = np.unravel_index(rows, self.shape), self.frequency.size
         axes = zip(self._axes_with_frequency("frequency_thz").items(), index, strict=False)
         labels = {name: values[positions].repeat(width) for (name, values), positions in axes}
-        columns = columns_of(part_of(self, index), labels)
+        columns = columns_of(part_of_series(self, index), labels)
         if self.names:
             columns["file"] = np.array([self.names[row] for row in rows], object).repeat(width)
         return columns
 
     def _axes_with_frequency(self, frequency_name: str) -> dict[str, Floats]:
         """Return every axis by name. One named like a quantity, such as n, gets a suffix."""
-        taken = {frequency_name, *readers_of(self), *(["file"] if self.names else [])}
+        taken = {frequency_name, *column_readers(self), *(["file"] if self.names else [])}
         axes = {
             f"{name}_axis" if name in taken else name: values
             for name, values in self.coordinates.items()
@@ -424,7 +426,7 @@ def series_summary(result: SeriesResult) -> str:
 def trace_rows(result: SeriesResult) -> list[list[str]]:
     """Return a table of some traces under its headings: coordinates, file, medians and flag."""
     shown = spread_rows(math.prod(result.shape), _SHOWN_TRACES)
-    parts = headline(part_of(result, np.unravel_index(shown, result.shape)))
+    parts = headline(part_of_series(result, np.unravel_index(shown, result.shape)))
     file = ["file"] if result.names else []
     medians = [f"median {part.name}" for part in parts]
     table = [[*result.coordinates, *file, *medians, "valid", "flag"]]

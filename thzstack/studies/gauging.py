@@ -7,7 +7,7 @@ from typing import Any, overload
 import numpy as np
 
 from thzstack.arrays import Floats
-from thzstack.batch.mapping import Mapped, Running
+from thzstack.batch.mapping import RunOptions, SeriesRun
 from thzstack.checks.registry import recoded
 from thzstack.errors import InputError, PathLike, expect, located, suggestion
 from thzstack.experiment.changes import total_change
@@ -144,7 +144,7 @@ def fit_thicknesses(
     """
     check_reference(reference)
     free = _free_thicknesses(stack, layers, spans)
-    running = Running(executor, chunk, checkpoint, progress)
+    running = RunOptions(executor, chunk, checkpoint, progress)
     settings = Settings(
         band=band,
         geometry=geometry,
@@ -161,7 +161,7 @@ def fit_thicknesses(
     fit: ThicknessFit | ThicknessMap
     if isinstance(scan, Series):
         mapped = mapped_series(reference_trace, scan, running)
-        typical_scan = mapped.scan(mapped.sound_rows()[1])
+        typical_scan = mapped.scan(mapped.usable_rows()[1])
         fit = _thickness_map(specification_for(typical_scan), mapped)
     elif isinstance(scan, Measurement):
         check_no_series(reference_trace, running)
@@ -275,7 +275,7 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
     )
 
 
-def _thickness_map(specification: FitSpecification, mapped: Mapped) -> ThicknessMap:
+def _thickness_map(specification: FitSpecification, mapped: SeriesRun) -> ThicknessMap:
     """Fit the thicknesses to each trace of a series, and return them as arrays in its shape."""
     fit = fit_series(specification, mapped, codes=_CODES)
     arrays, count, shape = fit.arrays, len(specification.asked), mapped.series.shape

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
-from thzstack.batch.mapping import Mapped, Running
+from thzstack.batch.mapping import RunOptions, SeriesRun
 from thzstack.errors import InputError, PathLike, enough_memory, expect
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
 from thzstack.experiment.observation import Observation
@@ -101,7 +101,7 @@ def fit_model(
     if "reference_stack" in keywords:  # as extract_series calls it
         keywords["reference"] = keywords.pop("reference_stack")  # type: ignore[typeddict-item]
     check_reference(keywords.get("reference"))
-    running = Running(executor, chunk, checkpoint, progress)
+    running = RunOptions(executor, chunk, checkpoint, progress)
     with enough_memory("Use a narrower band, a shorter window or a smaller chunk."):
         if _is_series(scan):
             settings = Settings(band=band, step=step, **keywords)
@@ -143,7 +143,7 @@ def check_reference(reference: object) -> None:
         )
 
 
-def check_no_series(reference_trace: object, running: Running, shared: object = ()) -> None:
+def check_no_series(reference_trace: object, running: RunOptions, shared: object = ()) -> None:
     """Refuse the keywords that only a series takes, in a fit that is not of a series."""
     options = reference_trace, running.executor, running.chunk, running.checkpoint
     if shared or any(option is not None for option in options):
@@ -153,14 +153,14 @@ def check_no_series(reference_trace: object, running: Running, shared: object = 
         )
 
 
-def mapped_series(reference_trace: object, series: object, running: Running) -> Mapped:
+def mapped_series(reference_trace: object, series: object, running: RunOptions) -> SeriesRun:
     """Return a series and its reference ready to run in chunks; refuse it without a reference."""
     if reference_trace is None:
         raise InputError(
             "A series needs its reference. Give reference_trace: one Trace for all, or a Series "
             "with one for each."
         )
-    return Mapped.of(reference_trace, series, running)
+    return SeriesRun.of(reference_trace, series, running)
 
 
 def shared_settings(band: Any, step: Any, keywords: Keywords) -> Settings:
@@ -291,14 +291,14 @@ def _fit_of_observations(
 
 
 def _fit_of_series(
-    mapped: Mapped,
+    mapped: SeriesRun,
     stack: Stack | None,
     free: object,
     shared: str | Iterable[str],
     settings: Settings,
 ) -> ModelFit:
     """Fit each trace of a series, and return arrays of values, or a number for a shared one."""
-    typical_scan = mapped.scan(mapped.sound_rows()[1])
+    typical_scan = mapped.scan(mapped.usable_rows()[1])
     observations = _observations_of(typical_scan, stack, settings)
     specification, _ = _specification_of(observations, free, settings)
     fit = fit_series(specification, mapped, _shared_names(specification, shared))

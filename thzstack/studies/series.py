@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 
 from thzstack.batch.gathering import gathered
-from thzstack.batch.mapping import CHUNK_VALUES, Findings, Mapped, Running
+from thzstack.batch.mapping import CHUNK_VALUES, Findings, RunOptions, SeriesRun
 from thzstack.errors import InputError, PathLike, enough_memory, expect
 from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.files.atomic import check_writable
@@ -110,7 +110,7 @@ def extract_series(
     >>> result.n.round(2).tolist()
     [[1.5, 1.5, 1.5], [1.6, 1.6, 1.6]]
     """
-    mapped = Mapped.of(reference, series, Running(executor, chunk, checkpoint, progress))
+    mapped = SeriesRun.of(reference, series, RunOptions(executor, chunk, checkpoint, progress))
     check_solvable(stack)
     expect(fast, bool, "fast")
     if output is not None:
@@ -131,7 +131,7 @@ def extract_series(
         "Write the result to an .h5 file as it is found (output, or -o), or use a larger step, a "
         "smaller chunk or fewer workers."
     ):
-        _, typical_row = mapped.sound_rows()
+        _, typical_row = mapped.usable_rows()
         scan = mapped.scan(typical_row)
         settings = with_band_and_step(settings, stacks_of(stack, settings), pair_of(scan))
         count, width = mapped.count, frequencies_of(settings).size

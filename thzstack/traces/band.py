@@ -22,7 +22,7 @@ _MIN_PERIODS = 2
 _DIFFRACTION_LIMIT = 0.15
 
 
-def clear_band(
+def band_above_noise(
     pair: TracePair, within: tuple[float, float] = (0.0, np.inf), lowest: float = _DIFFRACTION_LIMIT
 ) -> tuple[float, float] | None:
     """Return the (low, high) THz between which both spectra exceed the noise, or None.
@@ -48,4 +48,4 @@ def clear_band(
             high = min(float(frequency[starts[-1] + _MIN_RUN - 1]), within[1])
             return (low, high) if low < high else None
     # A sample that passes the longest waves alone leaves no choice.
-    return clear_band(pair, within, 0.0) if lowest else None
+    return band_above_noise(pair, within, 0.0) if lowest else None

@@ -77,7 +77,7 @@ def axes_summary(coordinates: Mapping[str, Floats]) -> str:
     return " × ".join(f"{values.size} {name}" for name, values in coordinates.items())
 
 
-def place_name(coordinates: Mapping[str, Floats], index: tuple[int, ...]) -> str:
+def describe_coordinates(coordinates: Mapping[str, Floats], index: tuple[int, ...]) -> str:
     """Return the coordinates of the trace at an index as text, such as "x = 1.5, y = 2"."""
     axes = zip(coordinates.items(), index, strict=True)
     return ", ".join(f"{name} = {values[position]:g}" for (name, values), position in axes)
@@ -196,7 +196,7 @@ class Series:
         parts = index if isinstance(index, tuple) else (index,)
         if any(isinstance(part, slice) for part in parts):
             return self._sliced(parts)
-        position = checked_place(index, self.shape, "axes, as in series[::3] or image[2, :]")
+        position = checked_trace_index(index, self.shape, "axes, as in series[::3] or image[2, :]")
         source = f"{self.source or 'Series'}[{', '.join(map(str, position))}]"
         field = self.fields[position]
         if self.names:
@@ -404,7 +404,7 @@ class _LazySums:
             yield resampled(self.base_time, base, self.time)[..., box[-1]] + changes
 
 
-def checked_place(index: Any, shape: tuple[int, ...], arrays: str) -> tuple[int, ...]:
+def checked_trace_index(index: Any, shape: tuple[int, ...], arrays: str) -> tuple[int, ...]:
     """Return the index of one trace as a whole number for each axis, and refuse any other.
 
     ``shape`` is that of the series without its time axis. ``arrays`` ends the error's advice, "For

@@ -23,13 +23,13 @@ from thzstack.arrays import true_runs
 from thzstack.plots.figures import BLUE, FREQUENCY, GREY, TIME, VERMILION
 from thzstack.results.base import interpolated
 from thzstack.results.branches import Branches
-from thzstack.results.columns import Headline, headline
+from thzstack.results.columns import CurveWithErrors, headline
 from thzstack.results.dispersion import DispersionFit, curves_of
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.quantities import chosen_quantity, parts_of
 from thzstack.results.result import Result
 from thzstack.results.thickness import ThicknessScan
-from thzstack.traces.band import clear_band
+from thzstack.traces.band import band_above_noise
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.trace import Trace
 
@@ -80,7 +80,7 @@ def _spectra_with_noise(scan: Measurement, band: Sequence[float] | None) -> Char
         colour = _ROLE_COLOURS[role]
         lines.append(line(frequency[1:], amplitude[1:], colour, role.title(), in_legend=False))
         lines.append(line(frequency, noise, colour, "Noise", "dot", in_legend=role == "reference"))
-    band_ends = [each[1] for each in (band, clear_band(pair)) if each]
+    band_ends = [each[1] for each in (band, band_above_noise(pair)) if each]
     reach = _PAST_THE_BAND * max(band_ends) if band_ends else _USUAL_REACH
     shapes = [shade(band[0], band[1], translucent(BLUE, 0.08), "Band")] if band else []
     return _spectrum_chart(lines, min(frequency[-1], reach), shapes)
@@ -221,7 +221,7 @@ def dispersion_charts(fit: DispersionFit, quantity: str) -> list[Chart]:
     return charts
 
 
-def _chart_with_errors(result: Result, part: Headline, colour: str) -> Chart:
+def _chart_with_errors(result: Result, part: CurveWithErrors, colour: str) -> Chart:
     """Return the chart of one curve, such as n or k, against frequency, with error bands.
 
     The inner band is the error from noise and stated uncertainties, and the outer one the total

@@ -18,7 +18,7 @@ from thzstack.app.view import charts, series_charts, widgets
 from thzstack.app.view.plotly_parts import Chart
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
-from thzstack.results.base import inside_band
+from thzstack.results.base import frequency_in_band
 from thzstack.results.branches import Branches
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.model_fit import ModelFit
@@ -27,7 +27,7 @@ from thzstack.results.result import Result, result_summary
 from thzstack.results.series import SeriesResult
 from thzstack.results.thickness import ThicknessScan, thickness_summary
 from thzstack.traces.measurement import Measurement
-from thzstack.traces.series import Series, place_name
+from thzstack.traces.series import Series, describe_coordinates
 from thzstack.traces.trace import Trace
 
 _EMIT_CLICKED_TRACE = "(event) => emit(event.points[0].customdata)"
@@ -193,7 +193,7 @@ class FindingsView:
     ) -> None:
         """Name the opened trace of a series, beside the button that leads back to the whole."""
         with widgets.box("line stale spread"):
-            ui.label(place_name(axes, index)).classes("strong place")
+            ui.label(describe_coordinates(axes, index)).classes("strong place")
             back = functools.partial(self.open_trace, finding, None)
             widgets.button("Back to the series", back, "arrow_back")
 
@@ -241,7 +241,7 @@ def chosen_frequency(typed: str, results: Iterable[AnyResult]) -> float | None:
     frequency = None
     for result in results:
         if isinstance(result, SeriesResult) and len(result.shape) == 2 and typed.strip():
-            frequency = inside_band(result, value_of(typed))
+            frequency = frequency_in_band(result, value_of(typed))
     return frequency
 
 

@@ -9,7 +9,7 @@ from thzstack.app.preview import Traces
 from thzstack.app.samples import AxisEntry, SampleEntry
 from thzstack.app.session import Session
 from thzstack.app.view import widgets
-from thzstack.plots.series_axes import MOST_CURVES
+from thzstack.plots.series_axes import MAX_CURVES
 
 _GATE = "series.gate_scanned"
 _GATE_CHOICES = [(None, "Not stated"), (True, "Stood still: regrid"), (False, "Moved with it")]
@@ -60,7 +60,7 @@ class GroupingPanel:
         entry, columns = sample.traces["sample"], _matrix_columns(traces)
         has_repeats = len(entry.files) > 1 or columns
         kinds = {"series": "A series", "repeats": "Repeats" if has_repeats else "One trace"}
-        if 1 < len(entry.files) <= MOST_CURVES:
+        if 1 < len(entry.files) <= MAX_CURVES:
             kinds["samples"] = "Separate samples"
         is_undecided = len(entry.files) == 1 and columns and not isinstance(entry.column, list)
         kind = None if is_undecided else "repeats"

@@ -22,12 +22,12 @@ from thzstack.app.view.plotly_parts import (
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots.figures import BLUE, FREQUENCY, TIME
 from thzstack.plots.raw_series import waterfall
-from thzstack.plots.series_axes import MOST_CURVES, axis_scale
-from thzstack.results.base import part_of
+from thzstack.plots.series_axes import MAX_CURVES, axis_scale
+from thzstack.results.base import part_of_series
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.quantities import parts_of
 from thzstack.results.series import SeriesResult
-from thzstack.traces.series import Series, place_name, references_for
+from thzstack.traces.series import Series, describe_coordinates, references_for
 from thzstack.traces.trace import Trace, resampled
 
 #: A series' axes: the values along each, by its name.
@@ -52,11 +52,11 @@ def raw_charts(series: Series, references: Trace | Series) -> list[Chart]:
         return [_map_of_two_axes(series.coordinates, heights, "Peak-to-peak field")]
     if is_pump_map(series.coordinates, differential=series.differential):
         return [_map_of_changes(series, references_for(references, series))]
-    rows = spread_rows(math.prod(series.shape), MOST_CURVES)
+    rows = spread_rows(math.prod(series.shape), MAX_CURVES)
     shifted, _ = waterfall(series.fields[np.unravel_index(rows, series.shape)])
     axis_name, axis_values = _one_axis(series.coordinates)
     chart = chart_of(_curves(series.coordinates, rows, series.time, shifted), TIME, axis_name)
-    chart["layout"]["yaxis"] |= _ticks(axis_values[rows], MOST_CURVES // 2)
+    chart["layout"]["yaxis"] |= _ticks(axis_values[rows], MAX_CURVES // 2)
     return [chart]
 
 
@@ -81,7 +81,7 @@ def result_charts(result: SeriesResult, quantity: str, frequency: float | None) 
         return _maps_at_frequency(result, quantity, frequency)
     if not is_pump_map(result.coordinates, differential=result.differential):
         return _curve_charts(result, quantity)
-    shown = part_of(result, tuple(_cells_shown(result.shape)))
+    shown = part_of_series(result, tuple(_cells_shown(result.shape)))
     return [
         _map_along_delay(
             result.coordinates,
@@ -101,7 +101,7 @@ def _maps_at_frequency(result: SeriesResult, quantity: str, frequency: float | N
     """
     wanted = result.frequency[[0, -1]].mean() if frequency is None else frequency
     nearest = int(np.abs(result.frequency - wanted).argmin())
-    shown = part_of(result, np.ix_(*_cells_shown(result.shape)), slice(nearest, nearest + 1))
+    shown = part_of_series(result, np.ix_(*_cells_shown(result.shape)), slice(nearest, nearest + 1))
     charts = []
     for part in parts_of(shown, quantity):
         values = np.where(shown.valid, part.values, np.nan)[..., 0]
@@ -112,8 +112,8 @@ def _maps_at_frequency(result: SeriesResult, quantity: str, frequency: float | N
 
 def _curve_charts(result: SeriesResult, quantity: str) -> list[Chart]:
     """Return a quantity's two charts, such as n and k, with a curve for each of up to 40 traces."""
-    rows = spread_rows(math.prod(result.shape), MOST_CURVES)
-    shown = part_of(result, np.unravel_index(rows, result.shape))
+    rows = spread_rows(math.prod(result.shape), MAX_CURVES)
+    shown = part_of_series(result, np.unravel_index(rows, result.shape))
     charts = []
     for part in parts_of(shown, quantity):
         valid_values = np.where(shown.valid, part.values, np.nan)
@@ -217,7 +217,7 @@ def _curves(axes: Axes, rows: Any, x: Floats, curves: Floats, dash: str = "solid
     lines = []
     for row, curve, colour in zip(rows.tolist(), curves, colour_scale(len(rows)), strict=True):
         index = tuple(map(int, np.unravel_index(row, shape)))
-        name = escaped(place_name(axes, index))
+        name = escaped(describe_coordinates(axes, index))
         plain = line(x, curve, colour, name, dash, in_legend=False)
         hover = f"{name}<extra></extra>"
         lines.append(plain | {"customdata": [row] * len(plain["x"]), "hovertemplate": hover})
