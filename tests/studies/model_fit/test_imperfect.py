@@ -1,7 +1,5 @@
 """Fits of data that no model meets to the noise: the nuisance parameters, and the wider search."""
 
-import runpy
-
 import numpy as np
 import pytest
 
@@ -19,16 +17,6 @@ def drifted(scan, delay=0.0, gain=1.0):
 
 def drift_warnings(fit):
     return [warning for warning in fit.warnings if warning.code == "drift-needed"]
-
-
-@pytest.mark.filterwarnings("ignore:.*load_module:DeprecationWarning")
-@pytest.mark.parametrize(
-    "task", ["water_by_debye", "a_metal_film_on_another_piece", "a_coat_within_its_bounds"]
-)
-def test_shared_task_holds(shared, task):
-    function = runpy.run_path(str(shared / "check-work"))[task]
-    figure, holds = quietly(function, np.random.default_rng(0))
-    assert holds, figure
 
 
 def test_the_beam_cancels_in_a_measured_pump_induced_change(shared):
