@@ -145,7 +145,7 @@ class DiskArray:
 
     @property
     def _lengths(self) -> tuple[int, ...]:
-        """The lengths of the axes in view, before any reshaping."""
+        """The shape of this view after slicing and transposing, but before any reshaping."""
         return tuple(len(self._ranges[axis]) for axis in self._order)
 
     @property
@@ -154,7 +154,11 @@ class DiskArray:
         return max(1, _READ_AHEAD_BYTES // (self.dtype.itemsize * max(1, self.shape[-1])))
 
     def _sliced_view(self, slices: dict[int, slice]) -> Self:
-        """Return the view cut by a slice for some of the store's axes, given by their numbers."""
+        """Return a sliced view of this array, without reading any data from disk.
+
+        ``slices`` maps the number of an axis, as it is ordered on disk, to the slice to apply.
+        Other axes stay as they are.
+        """
         ranges = tuple(
             span[slices.get(axis, slice(None))] for axis, span in enumerate(self._ranges)
         )

@@ -56,8 +56,10 @@ def expect(value: object, kind: type, name: str) -> None:
 def checked_table(
     table: object, known: Iterable[str], required: Iterable[str] = ()
 ) -> dict[str, Any]:
-    """Return the table as a dict, and refuse it if a key is unknown or a required one
-    is missing.
+    """Return a mapping of the user's settings as a dict, after checking its keys.
+
+    InputError is raised if ``table`` is not a mapping, has a key that is not in ``known``, or lacks
+    one of the ``required`` keys.
     """
     known = list(known)
     if not isinstance(table, Mapping):
@@ -72,7 +74,11 @@ def checked_table(
 
 
 def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
-    """Import a module that an optional extra provides, or say how to install it."""
+    """Import the module ``name``, or raise an InputError that says how to install it.
+
+    ``extra`` is the pip extra of thzstack that provides the module. ``purpose`` names the feature
+    that needs it, and starts the message.
+    """
     try:
         return importlib.import_module(name)
     except ImportError as error:

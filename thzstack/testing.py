@@ -128,8 +128,9 @@ class GeometryContract:
         return None
 
     def _extract(self, noise: float = 0.0, **keywords: Any) -> Result:
-        """Simulate the stack in the geometry with this much noise, and return the fit
-        of that scan.
+        """Simulate a scan in the geometry under test, and return the index fitted to it.
+
+        ``noise`` is the level of the simulated noise, and ``keywords`` are passed to ``extract``.
         """
         scan = _scan(self.stack, self.index, geometry=self.geometry, noise=noise)
         return extract(
@@ -137,8 +138,10 @@ class GeometryContract:
         )
 
     def test_recovers_a_simulated_index(self) -> None:
-        """Check that a fit finds the true index, and the simulation meets
-        :meth:`expected_transfer`.
+        """Check that a fit to a simulated scan returns the index that was simulated.
+
+        If the test class gives an analytic transfer function in :meth:`expected_transfer`, the
+        simulated one must match that too.
         """
         result = self._extract()
         _check_recovered(result, self.index)

@@ -34,7 +34,7 @@ _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*([^\W\d]
 
 
 def plain_unit(unit: str) -> str:
-    """Return the unit in lower case, with either micro sign, or the word micron, written with u."""
+    """Return a unit's name in lower case, with µ written as "u" and "micron" as "um"."""
     folded = unicodedata.normalize("NFKC", unit).strip().casefold().replace("μ", "u")
     return "um" if folded in ("micron", "microns") else folded
 
@@ -82,9 +82,10 @@ def length(value: float | str) -> float:
 
 
 def number_range(ends: object, what: str, example: str) -> tuple[float, float]:
-    """Return ``ends`` as (low, high), and refuse anything but two numbers in that order.
+    """Return ``ends`` as (low, high), and refuse anything but two numbers in order.
 
-    ``what`` names the range in the message, and ``example`` gives its unit and an example.
+    ``what`` names the range in the error's message. ``example`` completes the phrase "is two
+    numbers in ..." there, usually with a unit and an example.
     """
     values = list(ends) if isinstance(ends, Iterable) and not isinstance(ends, str) else []
     if len(values) != 2:

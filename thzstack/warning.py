@@ -96,7 +96,7 @@ def passed_on(prefix: str, warning: str, **origin: Any) -> WarningText:
 
 
 def counted_warnings(warnings: Sequence[str]) -> list[str]:
-    """Return a phrase for a summary, such as "2 warnings", or nothing if there are none."""
+    """Return a list of one phrase, such as "2 warnings", or [] if there are none."""
     return [f"{len(warnings)} warning{'s' * (len(warnings) > 1)}"] if warnings else []
 
 

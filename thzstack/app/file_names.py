@@ -95,11 +95,13 @@ def _named_alike(file: str, members: Sequence[str]) -> list[str]:
 
 
 def _value_among(file: str, members: Sequence[str]) -> float | None:
-    """Return the value, such as a temperature, that a new file's name gives on a series' axis.
+    """Return the value, such as a temperature, that a file's name has in a series.
 
-    ``members`` are the series' files. It is None if the name gives no value on their axis. No axis
-    can be read from names of which two have the same value, and the new file may well repeat a
-    member's. That member lies in only one half of the series, so each half is tried.
+    ``members`` are the series' files, whose names define its axis. The result is None if the name
+    ``file`` gives no value on that axis.
+
+    An axis cannot be read from names that repeat a value, and ``file`` may repeat a member's. So it
+    is compared with each half of the members in turn.
     """
     axis, _ = axis_of(members)
     middle = len(members) // 2

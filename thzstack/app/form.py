@@ -172,8 +172,9 @@ class Form:
     def forget_last_scan(self) -> list[str]:
         """Reset the entries that belonged to the chosen sample's previous files.
 
-        They are its phase branch, and any thickness that was found from those files. Returns a
-        sentence for the user on each.
+        The 2 pi branch of the phase returns to 0, and a thickness that was fitted to those files
+        returns to the one that the user gave. Returns a sentence for the user on each such change.
+        If there is only one sample, its name is cleared too.
         """
         notes = []
         if self.sample.branch.strip():
@@ -335,7 +336,7 @@ class Form:
 
     @property
     def named_media(self) -> list[NamedMedium]:
-        """The medium of each layer, and then those in front and behind."""
+        """Each layer's medium with its name, followed by the front and back half-spaces."""
         layers = [
             NamedMedium(self.name_of(layer), layer.medium, layer) for layer in self.all_layers
         ]

@@ -104,7 +104,12 @@ class Intake:
         return form
 
     def _take_files(self, files: Sequence[DroppedFile]) -> None:
-        """Take in files that are no jobs, and note what became of the samples."""
+        """Store dropped files other than job files, and assign their traces to samples.
+
+        Notes tell the user what became of each sample and file, and unusable files are listed as
+        problems. A sample whose files were all replaced loses its earlier phase branch and fitted
+        thicknesses.
+        """
         self._match_patterns([file.name for file in files])
         form_before, paths_before = copy.deepcopy(self.form), dict(self.uploads.files)
         chosen_files = [name for entry in self.form.traces.values() for name in entry.files]

@@ -63,9 +63,10 @@ def joined_as_samples(singles: Sequence[Form]) -> Form | None:
 
 
 def _take_traces(sample: SampleEntry, measurement: dict[str, Any]) -> None:
-    """Move the files and columns of the traces from a job's ``[measurement]`` to the sample.
+    """Move the traces' files and columns from a job's table to a form's sample entry.
 
-    A trace that the page's menus cannot show stays in ``measurement``.
+    ``measurement`` is the job's ``[measurement]`` table, and the keys that are moved are deleted
+    from it. A trace that the web form's menus cannot show stays there.
     """
     file_keys = (*ROLES, "file")
     for key in file_keys:
@@ -127,7 +128,10 @@ def _as_names(value: Any) -> list[str]:
 
 
 def _take_settings(form: Form, tables: dict[str, Any]) -> None:
-    """Move each key that has a field, a menu or a tick from a job's tables to the form."""
+    """Move each setting for which the web form has a control from ``tables`` to it.
+
+    ``tables`` holds a job file's tables, and the keys that are moved are deleted from them.
+    """
     form.sample.branch = text_of(tables.get("fit", {}).pop("branch", ""))
     for setting in (*TEXTS, *RANGES, *CHOICES):
         table_name, key = setting.split(".")
@@ -145,7 +149,11 @@ def _take_settings(form: Form, tables: dict[str, Any]) -> None:
 
 
 def _with_layer_choices(form: Form, value: Any) -> Any:
-    """Return a job's name or list of names with a LayerChoice for each that names a layer."""
+    """Replace each layer's name in ``value`` by a reference to that layer of the form.
+
+    ``value`` is one name or a list of them, from a job file. Each reference is a ``LayerChoice``.
+    Anything that names no layer is returned as it is.
+    """
     if isinstance(value, list):
         return [_with_layer_choices(form, item) for item in value]
     named = (layer for layer in form.layers if form.name_of(layer) == value)

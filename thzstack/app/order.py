@@ -76,7 +76,10 @@ class Order:
             return self._read_fit_arguments()
 
     def named_files(self) -> dict[str, Path]:
-        """Return the dropped file for each path in the tables."""
+        """Return the uploaded file that each path in the job's tables refers to.
+
+        The files are read in order to find out which ones the job uses.
+        """
         with reading(self.files) as finder:
             self._read_fit_arguments()
             tasks_from(self.tables, NO_FOLDER)
@@ -97,7 +100,10 @@ class Order:
         return scan, stack, keywords | keywords_from(self.tables, NO_FOLDER, {})
 
     def _read_scan(self) -> Measurement:
-        """Return the one measurement that the tables name."""
+        """Read the traces that the job's ``[measurement]`` names, as one Measurement.
+
+        Raises InputError if it names no file.
+        """
         table = checked_table(self.tables, table_names())["measurement"]
         if table.keys().isdisjoint(("reference", "sample", "file")):
             raise InputError("Drop the reference's and the sample's files first.")

@@ -173,13 +173,17 @@ class FreeParameters:
         return list(dict.fromkeys(filter(None, map(names.name_of, self.shared))))
 
     def add(self, keys: Iterable[ParameterKey]) -> None:
-        """Make these parameters free in the fit, with no bounds, but not their namesakes."""
+        """Make the parameters with these keys free in the fit, with no bounds.
+
+        Other parameters that have the same names are not changed.
+        """
         self.limits |= dict.fromkeys(keys, Limits())
 
     def set_free(self, key: ParameterKey, is_free: bool, names: ParameterNames) -> None:
-        """Make a parameter and its namesakes free in the fit, with no bounds, or fix them.
+        """Free or fix a parameter in the fit, together with all others of the same name.
 
-        Either way, they lose any mark as shared along a series.
+        Either way, they lose any bounds or formula, and are no longer shared along a series.
+        ``names`` translates between parameters' keys and their names.
         """
         for namesake in self._namesakes(key, names):
             self.forget(namesake)
@@ -199,7 +203,11 @@ class FreeParameters:
             self.shared += [namesake for namesake in namesakes if namesake in self.limits]
 
     def forget(self, key: ParameterKey) -> None:
-        """Fix one parameter, but not its namesakes, and drop its bounds, tie and sharing."""
+        """Stop fitting one parameter, and drop its bounds and any formula that ties it.
+
+        It is also no longer shared along a series. Other parameters of the same name are not
+        changed.
+        """
         self.limits.pop(key, None)
         self.shared = [other for other in self.shared if other != key]
 
@@ -215,16 +223,21 @@ class FreeParameters:
         return list(dict.fromkeys([key, *names.keys_of(name), *in_use]))
 
     def spell_out(self, known: Iterable[str], names: ParameterNames) -> None:
-        """Replace each wildcard from a job, such as "film.*", by that material's parameters.
+        """Replace each wildcard, such as "film.*", by all that material's parameters.
 
-        ``known`` has the names of all the parameters that could be fitted.
+        This is done among the free parameters and among those shared along a series. ``known`` has
+        the names of all the parameters that could be fitted. ``names`` translates between
+        parameters' names and their keys.
         """
         of_materials = [
             name for name in known if not name.endswith((".thickness", ".axis", ".depth"))
         ]
 
         def meant_by(key: ParameterKey) -> list[ParameterKey]:
-            """Return the keys that a wildcard covers, or any other key alone."""
+            """Return the keys of the parameters that a wildcard such as "film.*" stands for.
+
+            If ``key`` is no wildcard or matches nothing, the list holds just ``key``.
+            """
             pattern = names.name_of(key)
             covered = [name for name in of_materials if f"{name.rpartition('.')[0]}.*" == pattern]
             return [each for name in covered for each in names.keys_of(name)] or [key]
@@ -237,7 +250,12 @@ class FreeParameters:
         self.shared = [key for pattern in self.shared for key in meant_by(pattern)]
 
     def table(self, names: ParameterNames, *, is_series: bool) -> dict[str, Any]:
-        """Return the job's ``[parameters]``, which is empty if nothing is free."""
+        """Return the job file's ``[parameters]`` table, which is empty if nothing is free.
+
+        It lists each free parameter with its bounds or formula, under the name that ``names`` gives
+        it. If ``is_series``, it also lists those that have one value for the whole series. Raises
+        InputError if parameters of the same name have different bounds or formulas.
+        """
         free: dict[str, dict[str, Any]] = {}
         for key, limits in self.limits.items():
             if (name := names.name_of(key)) is None:
@@ -255,7 +273,12 @@ class FreeParameters:
 
 
 def _limits_table(name: str, key: ParameterKey, texts: dict[str, str]) -> dict[str, Any]:
-    """Return one free parameter's table in a job, from the texts that were typed for it."""
+    """Return the job file's table of bounds or formula for the parameter ``name``.
+
+    ``texts`` holds what the user typed, under keys such as "min", "max" and "expr". ``key``
+    identifies the parameter, whose kind decides how a number is read. Raises InputError if the
+    formula refers to a parameter that was removed.
+    """
     if _REMOVED in texts.get(TIE, ""):
         raise InputError(f"{name} is tied to a number that was removed. Change its Tied to.")
     return {

@@ -120,7 +120,12 @@ class Placement:
         return singles
 
     def _place_many(self, names: Mapping[str, list[str]]) -> None:
-        """Make many files a series, or separate samples if each holds its own reference."""
+        """Enter many uploaded files in the form, as a series or as separate samples.
+
+        ``names`` lists the files under "reference" and "sample". If the first sample file holds its
+        own reference, each sample file becomes a separate sample. Otherwise the files become the
+        selected sample's reference and sample, and several sample files make a series.
+        """
         sample, sample_files = self.form.sample, names["sample"]
         if sample_files and holds_pair(self._document(sample_files[0])):
             first, *others = sample_files
@@ -146,7 +151,11 @@ class Placement:
         return holds_pair(document) or (is_first and not holds_one_trace(document))
 
     def _use_for_both(self, sample: SampleEntry, name: str) -> SampleEntry:
-        """Make one file a sample's reference and its sample, and return that sample."""
+        """Make the file ``name`` the source of both the reference and the sample trace.
+
+        The form's entry ``sample`` is changed in place and returned. It becomes a series if the
+        file holds a raster image together with its reference.
+        """
         document = self._document(name)
         # A series takes each role by its column, so an image with its reference needs them named.
         is_image = len(document.tables) == 1 and holds_raster(document)
@@ -182,17 +191,18 @@ class Placement:
             sample.is_series = takes_all_columns and holds_series(self.new[chosen["sample"]])
 
     def _vacant_roles(self) -> list[str]:
-        """Return those of "reference" and "sample" for which the chosen sample lacks a file.
+        """Return which of "reference" and "sample" the selected sample has no file for.
 
-        A file that a job names counts only once it has been dropped.
+        A file that is only named in a job, and has not been uploaded, does not count.
         """
         entries = self.form.traces.items()
         return [role for role, entry in entries if not any(map(self.is_held, entry.files))]
 
     def _entry(self, files: list[str], before: TraceEntry) -> TraceEntry:
-        """Return the entry for a trace that is read from these files.
+        """Return the form's entry for a trace that is to be read from these files.
 
-        It keeps the measurement and the columns chosen in ``before``, if the first file has them.
+        ``before`` is the entry that it replaces. The measurement and the columns chosen there are
+        kept if the first file has them.
         """
         with contextlib.suppress(InputError):
             table = self._document(files[0]).table(before.name)

@@ -271,7 +271,11 @@ def _recorded_axes(tables: Mapping[str, Any]) -> Mapping[str, Floats]:
 
 
 def _typical_scan(traces: Traces, shape: tuple[int, ...]) -> Measurement:
-    """Return the middle trace of the series with its reference, or another if that is blank."""
+    """Return the middle trace of a series of this ``shape``, with its reference.
+
+    If that trace is unusable, as when it is blank, those a third and a fifth of the way along are
+    tried, and then the first.
+    """
     for divisor in (2, 3, 5):
         with contextlib.suppress(InputError):
             return traces.scan_at(tuple(size // divisor for size in shape))

@@ -150,10 +150,11 @@ def _choice(label: str, setting: str, value: object) -> Remedy:
 
 
 def _reference_column(number: int, label: str, sample_column: object) -> Remedy:
-    """Return the button that makes the file's column of this number and label the reference.
+    """Return a button that makes column ``number`` of its file the reference trace.
 
-    If the same file holds the sample too, the job must then name both columns. So the button also
-    sets the sample's to ``sample_column``.
+    ``label`` names that column on the button. If the same file holds the sample too, the job must
+    then name both columns. So the button also sets the sample's column to ``sample_column``, unless
+    one is already chosen.
     """
 
     def use(form: Form) -> None:
@@ -174,7 +175,10 @@ def _gap_before(identity: int, thickness: float) -> Remedy:
     number = f"{float(f'{thickness:.3g}'):g}"
 
     def add(form: Form) -> None:
-        """Insert the gap wherever that layer stands by now."""
+        """Insert an air gap into the form's layers, in front of the layer it is meant for.
+
+        That layer is looked up anew, since the user may have reordered the layers.
+        """
         position = [layer.identity for layer in form.layers].index(identity)
         form.layers.insert(
             position, LayerEntry("gap", ThicknessEntry(number, "um"), MediumEntry(AIR))
@@ -184,10 +188,13 @@ def _gap_before(identity: int, thickness: float) -> Remedy:
 
 
 def _stated_thickness(layer: str, number: float, unit: str) -> Remedy:
-    """Return the button that corrects what was stated for a layer's thickness."""
+    """Return a button that sets the named layer's thickness to ``number`` in ``unit``."""
 
     def use(form: Form) -> None:
-        """Enter the number and unit as if typed, in place of any thickness that was found."""
+        """Enter the suggested thickness and its unit in the form, as if typed by the user.
+
+        It replaces any thickness of that layer that was fitted from a scan.
+        """
         for entry in form.thicknesses_named(layer):
             entry.restore_stated()
             entry.number, entry.unit = f"{number:g}", unit

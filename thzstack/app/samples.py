@@ -81,7 +81,7 @@ class SampleEntry:
 
     @property
     def label(self) -> str:
-        """Its typed name, or else that of its first file."""
+        """The name typed for the sample, or else its first file's stem, or else "sample"."""
         files = self.traces["sample"].files
         return self.name.strip() or (PurePosixPath(files[0]).stem if files else "sample")
 
@@ -175,7 +175,10 @@ class SampleEntry:
         self.axes = []
 
     def split(self) -> list["SampleEntry"]:
-        """Return a sample for each of this one's sample files, with its reference or references."""
+        """Split this entry into separate samples, one for each of its sample files.
+
+        If the files are paired, each gets its own reference file. Otherwise each gets all of them.
+        """
         references, samples = (self.used_files(role) for role in ROLES)
         is_in_pairs = self.is_paired and len(references) == len(samples)
         singles = []
@@ -189,7 +192,12 @@ class SampleEntry:
         return singles
 
     def series_table(self, *, is_regridded: bool) -> dict[str, Any]:
-        """Return the job's ``[series]``: the samples, any references of their own, and the axes."""
+        """Return the job file's ``[series]`` table: the sample files and the series' axes.
+
+        The reference files are included if each trace has its own. ``is_regridded`` says that the
+        series is a pump-probe map to be regridded, whose axis must be named as the pump's delay.
+        Raises InputError if a value typed for an axis is not a number.
+        """
         table: dict[str, Any] = {}
         for role in ROLES if self.is_paired else ["sample"]:
             if files := self.used_files(role):

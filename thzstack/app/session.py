@@ -178,9 +178,11 @@ class Session:
             return files == self.uploads.files and self._follow_recorded_thicknesses(entries)
 
     def _follow_recorded_thicknesses(self, read_from: Form) -> bool:
-        """Fill in the thicknesses that the samples' files record. True if any has changed.
+        """Enter in the form the thicknesses that the samples' files record.
 
-        ``read_from`` is the form as it was when they were read, since the user types on meanwhile.
+        ``read_from`` is the form as it was when the files were read. A sample whose files the user
+        has changed since then is skipped. If any thickness changes, the user gets a note and True
+        is returned.
         """
         entries_read = {sample.identity: sample.traces for sample in read_from.samples}
         has_changed = False
@@ -196,7 +198,11 @@ class Session:
     # Drops
 
     def take(self, drop: Drop) -> None:
-        """Take dropped files into the form, report the changes in ``news``, and allow Undo."""
+        """Enter in the form the files that the user has dropped onto the page.
+
+        Any problems and changes are reported to the user, and the earlier state is kept for Undo.
+        If the files replace the whole form, any calculation is stopped and the results are cleared.
+        """
         before = self._snapshot()
         intake = Intake(self.form, self.uploads)
         intake.take(drop)
@@ -211,7 +217,10 @@ class Session:
             self._show_traces()
 
     def undo(self) -> None:
-        """Go back to the entries, files and results from just before the last drop."""
+        """Restore the entries, files and results from before files were last dropped in.
+
+        The present state is kept for Redo.
+        """
         if self.undos:
             self.redos.append(self._snapshot())
             self._restore(self.undos.pop())
@@ -339,7 +348,7 @@ class Session:
         return report
 
     def stop(self) -> None:
-        """End any work under way. What has been found stays."""
+        """Stop any calculation that is running, and keep the results obtained so far."""
         if self.worker.busy:
             self.worker.stop()
         self._current_run = self.progress = None
@@ -348,7 +357,11 @@ class Session:
 def _traces_of_all(
     form: Form, files: Mapping[str, Path], earlier: Mapping[int, Traces]
 ) -> dict[int, Traces]:
-    """Return each sample's traces by its identity, and read only those that have changed."""
+    """Return the traces of every sample in the form, by the sample's identity number.
+
+    ``files`` has the paths of the uploaded files by name. ``earlier`` is the previous result, whose
+    traces are reused unless they have changed.
+    """
     traces = {}
     for view in form.views():
         identity = view.sample.identity

@@ -95,7 +95,10 @@ def _recorded_thickness_warnings(stack: Stack, recorded: float | None) -> list[s
 
 
 def _fit_parameters(order: Order, report: Report) -> ModelFit:
-    """Return the fit of the ticked parameters, to one scan or to a series."""
+    """Fit the parameters that the user ticked on the page, to one scan or a series.
+
+    ``order`` holds the job and its files, and ``report`` is called to show progress.
+    """
     if "parameters" not in order.tables:
         raise InputError("Tick the numbers to fit, under Parameters.")
     scan, stack, keywords = order.fit_arguments()

@@ -73,17 +73,20 @@ class Uploads:
         return plain_path(typed) in self.files or last_name(typed) in self.files
 
     def store(self, name: str, content: bytes) -> Path:
-        """Write a dropped file into a temporary folder that has none of its name yet.
+        """Write an uploaded file to a temporary folder, and return its path.
 
-        Returns its path. A job can refer to the file only once that is entered in ``files``.
+        The folder is one that holds no file of that name yet. A job can refer to the file only
+        after the caller has entered the path in ``self.files``.
         """
         free_folders = (each for each in self._folders if not (each / safe_name(name)).exists())
         return self._write(next(free_folders, None), name, content)
 
     def put_side_by_side(self, names: Sequence[str]) -> None:
-        """Copy these files into one folder, if they lie in several and their names differ.
+        """Copy the uploaded files with these names into one folder, and use the copies.
 
-        A series takes its axis from what differs in the paths, which must not be the folder.
+        Nothing is done if they already share a folder, or if two have the same file name. A series
+        reads its coordinates from the part of the paths that differs, so the temporary folders must
+        not differ.
         """
         paths = {name: self.files[name] for name in names if name in self.files}
         is_scattered = len({path.parent for path in paths.values()}) > 1
@@ -95,7 +98,11 @@ class Uploads:
                 folder = self.files[name].parent
 
     def _write(self, folder: Path | None, name: str, content: bytes) -> Path:
-        """Write a file into this folder, or with None into a new one, and return its path."""
+        """Write an uploaded file into ``folder``, and return its path.
+
+        With None, a new temporary folder is made. The file is refused if it would exceed the
+        storage allowed for one browser tab.
+        """
         if self._stored_bytes + len(content) > MAX_TAB_BYTES:
             raise InputError(
                 f"{last_name(name)} does not fit: a tab holds {MAX_TAB_BYTES // MEGABYTE} MB in "
@@ -133,7 +140,12 @@ class Finder:
     asked: dict[str, Path] = attrs.Factory(dict)
 
     def __call__(self, typed: str) -> Path:
-        """Return the dropped file for a path as the job has it, or say that it is missing."""
+        """Return the uploaded file that the path ``typed`` in a job refers to.
+
+        The whole path is matched first, and then the file's name alone. A built-in material's name
+        that matches no upload gives a path at which no file exists. Any other missing file raises
+        an error, and so do two different paths that lead to the same upload.
+        """
         key, name = plain_path(typed), last_name(typed)
         # A browser does not tell the folder of a dropped file, so the last name has to do.
         path = self.files.get(key) or self.files.get(name)

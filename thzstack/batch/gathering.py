@@ -18,8 +18,9 @@ def _series_warnings(
 ) -> list[str]:
     """Return the warnings for the result of a whole series.
 
-    They are those from reading its files, one for each kind that ``tally`` has counted among the
-    traces, and any others that a ``typical`` trace gave when it was fitted alone.
+    They are those from reading the files of the series ``mapped``, one for each kind of warning
+    that ``tally`` has counted among the traces, and any others in ``typical``, which one typical
+    trace gave when it was fitted alone.
     """
     of_typical = [
         passed_on("In a typical trace: ", text)
@@ -41,8 +42,9 @@ def gathered(
 ) -> SeriesResult:
     """Return a series' result, assembled from chunks of traces that come in any order.
 
-    Each chunk is its traces' flat indices and their results. With an ``output`` file, each is
-    written there as it comes. ``typical`` holds the warnings of one typical trace.
+    Each chunk is its traces' flat indices and their results. ``mapped`` holds the series that was
+    fitted and its reference. ``typical`` holds the warnings of one typical trace. Each chunk is
+    written to the file ``output`` as it comes, or is kept in memory if that is None.
     """
     series = mapped.series
     other_fields: dict[str, Any] = {

@@ -198,10 +198,11 @@ class SeriesRun:
         return Measurement(reference, self.series[index], differential=self.series.differential)
 
     def usable_rows(self) -> tuple[Integers, int]:
-        """Return the flat indices of some usable traces across the series, and of a typical one.
+        """Return the flat indices of some usable traces of the series, and a typical one.
 
-        A trace is usable if neither it nor its reference is flat or holds NaN. The typical one is
-        at the upper quartile of their peak-to-peak fields, so that it is no blank pixel.
+        The traces are spread evenly over the series. One is usable if neither it nor its reference
+        is flat or holds NaN, and an ``InputError`` is raised if none is. The typical one is at the
+        upper quartile of their peak-to-peak fields, so that it is not a pixel without signal.
         """
         stride = math.ceil(self.count / _SAMPLED_TRACES)
         for first in range(stride):

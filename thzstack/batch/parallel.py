@@ -80,7 +80,7 @@ class _BlasLimit:
     _lifting: contextlib.ExitStack = attrs.Factory(contextlib.ExitStack)
 
     def __enter__(self) -> None:
-        """Count a task as running, and set the limit if it is the first."""
+        """Count a task as running, and for the first one limit BLAS to one thread."""
         with self._lock:
             if not self._running:
                 keeper = self._lifting.enter_context(concurrent.futures.ThreadPoolExecutor(1))
@@ -89,7 +89,7 @@ class _BlasLimit:
             self._running += 1
 
     def __exit__(self, *_: object) -> None:
-        """Count a task as ended, and lift the limit if it was the last."""
+        """Count a task as ended, and after the last one lift BLAS's one-thread limit."""
         with self._lock:
             self._running -= 1
             if not self._running:

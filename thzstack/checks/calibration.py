@@ -53,10 +53,11 @@ def sample_contradicts_description(beam: FittedBeam, level: float) -> Iterator[F
     "record its echo, or measure its thickness better.",
 )
 def vague_beam(beam: FittedBeam, level: float) -> Iterator[Finding]:
-    """Find a beam calibration that is too uncertain to be of use.
+    """Report a calibration of the beam's convergence that is too uncertain to use.
 
-    The standard deviation of the beam's mean sin² is then over the fraction ``level`` both of its
-    value and of the uncertainty that is assumed without a calibration.
+    The calibration gives the mean sin² of the angles within the beam. It is reported if that mean's
+    standard deviation exceeds ``level`` times the larger of the mean itself and the uncertainty
+    that is assumed without a calibration.
     """
     if beam.spread_std > level * max(ASSUMED_SPREAD_STD, beam.spread):
         yield Finding(0, {"spread": beam.spread, "spread_std": beam.spread_std})

@@ -57,13 +57,13 @@ class Check:
     last_resort: bool
 
     def findings(self, subject: object) -> list[Finding]:
-        """Return the failures of this check in the subject; none if all is well."""
+        """Run this check on ``subject``, and return its failures, if there are any."""
         levels = () if self.level is None else (self.level,)
         with np.errstate(all="ignore"):  # a point without a root is NaN, and fails no comparison
             return list(self.statistic(subject, *levels))
 
     def warning(self, details: Details) -> WarningText:
-        """Return the warning for one finding, with its text made from these details alone."""
+        """Return this check's warning, with one failure's ``details`` put into its text."""
         if callable(self.text):
             return WarningText(self.text(details), self.code, details)
         phrases = {"frequencies": frequency_phrase(details)} if "points" in details else {}
@@ -80,9 +80,15 @@ def check(
     explains: Container[str] = (),
     last_resort: bool = False,
 ) -> Callable[[Statistic], Check]:
-    """Return a decorator that makes a :class:`Check` of a function that yields failures.
+    """Return a decorator that makes a :class:`Check` of a function yielding failures.
 
-    The arguments become that check's attributes.
+    - ``code`` identifies the check's warnings.
+    - ``subject`` is the class of the object that the function examines.
+    - ``text`` is the warning: a format template, or a function of a failure's details.
+    - ``level`` is a threshold, passed to the function as a second argument unless it is None.
+    - ``voids`` says that the failing points are marked as not valid.
+    - ``explains`` has the codes of later checks that fail as a consequence, and go unreported.
+    - ``last_resort`` reports it only for a trace for which no earlier check has named a cause.
     """
     return lambda statistic: Check(
         code, subject, statistic, level, text, voids, explains, last_resort

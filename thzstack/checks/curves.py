@@ -109,7 +109,7 @@ def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
 def missing_roots(curves: Curves, level: float) -> Iterator[Finding]:
     """Find index curves with many points at which no index reproduces the measurement.
 
-    Many is over the fraction ``level`` of the points above the noise.
+    A curve is reported if such points exceed the fraction ``level`` of its points above the noise.
     """
     unsolved = curves.above_noise & ~curves.solved
     for row in failing_rows(unsolved.sum(axis=1) > level * curves.above_noise.sum(axis=1)):
@@ -147,10 +147,11 @@ def jumps_between_branches(curves: Curves, level: float) -> Iterator[Finding]:
 
 
 def _short_stretches(jumps: Flags, sharp: Flags) -> Flags:
-    """Mark the points of one index curve that lie in a short stretch between ``jumps``.
+    """Mark the points of an index curve that lie in a short stretch between two jumps.
 
-    A stretch's length counts only the points marked ``sharp``, which are precise enough to have
-    shown a jump.
+    ``jumps`` marks each step between neighbouring points that is a jump. A stretch's length counts
+    only the points marked ``sharp``, which are precise enough to have shown a jump. It is short if
+    it holds at most a quarter of all such points.
     """
     stretch = np.r_[0, jumps.cumsum()]
     return np.asarray(np.bincount(stretch, sharp)[stretch] <= _SHORT_STRETCH * sharp.sum())
@@ -223,10 +224,11 @@ def _assumed_text(details: Details) -> str:
 
 @check("assumed-doubt", Curves, level=_MAX_ASSUMED_FRACTION, text=_assumed_text)
 def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find index curves whose error from assumed uncertainties is large.
+    """Find index curves with a large error from uncertainties that thzstack assumed.
 
-    Those are the ones that the user did not state, such as the usual drift. A curve fails if they
-    would typically move it by over the fraction ``level``.
+    Those are uncertainties that the user did not give, such as the usual drift between scans. A
+    curve is reported, with the largest such source, if its median relative error from them exceeds
+    ``level``.
     """
     assumed = curves.budget.assumed.only(*_ASSUMED_SOURCES, "material")
     if not assumed.parts:

@@ -139,7 +139,11 @@ def ripple_phrase(details: Details) -> str:
 
 
 def _ripple_text(details: Details) -> str:
-    """Word the warning of a ripple, which blames a thickness if it has an echo's period."""
+    """Return the text of the warning that the extracted n ripples with frequency.
+
+    If ``details`` say that the ripple has the period of a layer's echo, the text blames that
+    layer's thickness. Otherwise it lists the likely causes.
+    """
     if details["thickness_suspected"]:
         model = "" if details["gated"] else ', and use the model "gated"'
         return (
@@ -155,9 +159,11 @@ def _ripple_text(details: Details) -> str:
 
 @check("ripple", Assessment, level=DISTINCT_PULSE, text=_ripple_text)
 def unexplained_pulse(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find indices whose regular ripple shows a pulse that the model lacks or misplaces.
+    """Yield a finding for each measurement whose index ripples with a regular period.
 
-    The ripple must exceed ``level`` in ln TF, and be more than the index's errors excuse.
+    Such a ripple shows a pulse that the model lacks or puts at the wrong time. Its amplitude in
+    ln(transfer function) must exceed ``level``, and be more than the index's uncertainty explains.
+    The finding gives the ripple's period, and any layer whose echo has that period.
     """
     prepared, pulses = assessment.prepared, assessment.stray_pulses
     excused = _RIPPLE_OVER_ERROR if prepared.model.passes_through else _RIPPLE_OVER_ERROR_BY_ECHO
@@ -176,10 +182,15 @@ def unexplained_pulse(assessment: Assessment, level: float) -> Iterator[Finding]
     'ripple of {ripple:.2g} in the result. Use the model "gated", which takes it out.',
 )
 def echoes_of_another_model(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find roots of a model that is not gated, with a ripple that the gated model would remove.
+    """Yield a finding for each index curve that ripples because of its echo model.
 
-    The two models' roots must differ by over ``level`` in ln TF, and the gated ones be far
-    smoother. The ``ripple`` in the details is the difference that a quarter of the points exceed.
+    The index is solved again with the model "gated", which weights each echo by how much of it the
+    scan recorded. A curve is reported if the new one is far smoother, and if at over a quarter of
+    the points they differ significantly and by more than ``level`` in ln(transfer function). The
+    finding's ``ripple`` is the difference in index that a quarter of the points exceed.
+
+    Nothing is yielded if that model was used already, or if the index is not on the physical 2π
+    branch.
     """
     prepared, root = assessment.prepared, assessment.root
     if prepared.model.echoes.gated or not assessment.is_physical:
@@ -201,7 +212,11 @@ def echoes_of_another_model(assessment: Assessment, level: float) -> Iterator[Fi
 
 
 def _roots_with_gated_echoes(prepared: PreparedScan, start: Complexes) -> Complexes:
-    """Return the roots near ``start`` if each echo counts as far as it was recorded; else NaN."""
+    """Return n + ik solved again with each echo weighted by how much was recorded.
+
+    The iteration begins at the indices ``start``. The result is NaN wherever it finds no solution
+    on the wanted 2π branch.
+    """
     distortion = distortion_at(prepared.frequency, prepared.drift, prepared.inspection)
     echoes = GatedEchoes(stop_short=False)
     model = build_model(prepared.stacks, echoes, prepared.window, prepared.spectra, distortion)
@@ -234,9 +249,11 @@ class FreedThickness:
     "whole. Use that value, or measure the layer again.",
 )
 def wrong_thickness(freed: FreedThickness, level: float) -> Iterator[Finding]:
-    """Find a stated thickness that is wrong, since another explains the index's ripple.
+    """Yield a finding if the data contradict the thickness given for a layer.
 
-    The fitted one must lie over ``level`` standard deviations from it.
+    ``freed`` is the outcome of a fit in which that thickness was varied. It is reported if it
+    clearly reduces the misfit, and if it differs from the user's value by more than ``level``
+    standard deviations and by more than a drift or the beam's convergence could mimic.
     """
     stated = freed.layer.thickness
     allowed = max(
@@ -270,9 +287,10 @@ class FreedGap:
     "press the two together.",
 )
 def missing_gap(gap: FreedGap, level: float) -> Iterator[Finding]:
-    """Find a gap between two layers that the stack lacks.
+    """Yield a finding if the data show a gap between two layers that the stack lacks.
 
-    Adding it must divide the misfit by over ``level``.
+    ``gap`` is the outcome of a fit with such a gap added. It is reported, with its width and its
+    two neighbours, if it reduces the misfit by more than the factor ``level``.
     """
     if gap.misfit_ratio < 1 / level:
         yield Finding(0, {"thickness": gap.thickness, "before": gap.before, "after": gap.after})

@@ -32,7 +32,11 @@ _MAX_OFFSET_EFFECT = 0.1
 
 
 def notes_of(scan: Measurement, assessment: Assessment) -> list[str]:
-    """Return the notes on a single measurement; none if it was misread or is all noise."""
+    """Return the notes on one measurement: remarks for the user that are not warnings.
+
+    They concern the phase, drifts, echoes, the instrument, the thickness in the file, and slight
+    ripple. There are none if the traces are all noise or were misread, as swapped files are.
+    """
     if assessment.misreading() or not assessment.above_noise.any():
         return []
     prepared = assessment.prepared
@@ -48,9 +52,11 @@ def notes_of(scan: Measurement, assessment: Assessment) -> list[str]:
 
 
 def harmless_rough_offsets(assessment: Assessment) -> dict[int, str]:
-    """Return, by row, the warnings of a rough offset of the mirror that are only worth a note.
+    """Return the harmless warnings that the mirror's offset is poorly determined.
 
-    That is so if the user did not ask for the offset, and its error leaves the index determined.
+    The offset is the distance between the planes of the sample and the reference mirror. A warning
+    is harmless, and only worth a note, if the user did not ask to estimate the offset and its error
+    has little effect on the index. The keys are the measurements' numbers.
     """
     prepared = assessment.prepared
     rough = {
@@ -66,7 +72,10 @@ def harmless_rough_offsets(assessment: Assessment) -> dict[int, str]:
 
 
 def _phase_notes(prepared: PreparedScan) -> Iterator[str]:
-    """Say where causality corrected the unwrapped phase, or chose its branch."""
+    """Yield a note for each 2 pi error of phase unwrapping that causality corrected.
+
+    Another note says if a causal model was needed to choose the 2 pi branch of the whole curve.
+    """
     for slip in prepared.phase.slips.get(0, []):
         yield (
             f"Plain unwrapping {'gains' if slip.cycles > 0 else 'loses'} {abs(slip.cycles)} × 2 pi "
@@ -121,10 +130,10 @@ def _causes_of_lag(prepared: PreparedScan, echo: ExplainedEcho) -> str:
 
 
 def _instrument_notes(prepared: PreparedScan) -> Iterator[str]:
-    """Yield notes on the instrument's effects that were seen or left uncorrected.
+    """Yield notes for the user on instrumental effects in a measurement.
 
-    They are drift among repeated scans, a change of humidity, ragged low frequencies, and a
-    converging beam that the model cannot correct for.
+    The effects are drift among repeated scans, a change of humidity, scatter far above the noise at
+    low frequencies, and a converging beam that the model cannot correct for.
     """
     sides = {"reference": prepared.pair.reference, "sample": prepared.pair.sample}
     for name, side in sides.items():
@@ -157,7 +166,10 @@ def _recorded_thickness_notes(scan: Measurement, prepared: PreparedScan) -> Iter
 
 
 def _slight_ripple_notes(assessment: Assessment) -> Iterator[str]:
-    """Tell of a ripple with an echo's period that is too slight for a warning."""
+    """Yield a note if the index shows a slight ripple with the period of an echo.
+
+    There is none if the ripple is strong enough to get a warning.
+    """
     pulses = assessment.stray_pulses
     if pulses.size[0] > 0 and not unexplained_pulse.findings(assessment):
         details = ripple_details(assessment.prepared, pulses.delay[0], 0)

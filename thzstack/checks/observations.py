@@ -54,7 +54,10 @@ def difference_phrase(fraction: float, chi_square: float) -> str:
 
 
 def _disagreement_text(details: Details) -> str:
-    """Word the warning that observations disagree, with the likeliest culprit and cause."""
+    """Return the text of the warning that a joint fit's measurements disagree.
+
+    It names the measurements most likely at fault, and the likeliest cause.
+    """
     suspects = details["suspects"]
     if len(suspects) == 1:
         who = f"{suspects[0]} disagrees with the other measurements"
@@ -117,9 +120,10 @@ MOVED_PHASE_TEXT = (
     text=MOVED_PHASE_TEXT + " Alone it seemed sure of another branch, so check the thicknesses.",
 )
 def sure_phase_was_moved(phase: MovedPhase, level: float) -> Iterator[Finding]:
-    """Find a phase that a joint fit moved by a multiple of 2π, although it seemed sure.
+    """Find a phase that seemed reliably unwrapped, but that a joint fit moved by 2πm.
 
-    The other measurements must have overruled it at ``level`` or more frequencies in a row.
+    It is reported if the other measurements overruled it at ``level`` or more consecutive
+    frequencies.
     """
     if (np.diff(true_runs(phase.moved & phase.sure)) >= level).any():
         details = frequency_details(phase.frequency, phase.moved)

@@ -148,7 +148,10 @@ def _tolerances(estimate: Estimate, relative: float = 1.0, absolute: float = 1.0
 
 
 def _list_phrase(values: Sequence[tuple[str, float, str]], sign: str) -> str:
-    """Return names, numbers and units in words, such as "a.n = 2.1, a.thickness = 50 um"."""
+    """Join (name, number, unit) triples into text such as "a.n = 2.1, a.d = 50 um".
+
+    ``sign`` is the symbol between each name and its number, which is "=" in this example.
+    """
     return ", ".join(f"{name} {sign} {number:.4g} {unit}".strip() for name, number, unit in values)
 
 
@@ -194,9 +197,11 @@ class EmptyBeamTaken:
     "in a job as [[reference_layer]]. If not, check that the beam met the sample.",
 )
 def reference_holds_layers(taken: EmptyBeamTaken, level: float) -> Iterator[Finding]:
-    """Find contradicted fits whose delay is that of one layer or none, and not of the whole stack.
+    """Find transmission fits whose reference seems to hold layers, and is not empty.
 
-    The other layers, which must take over ``level`` ps, then seem to be in the reference too.
+    ``taken`` describes a measurement for which the empty beam was assumed as the reference. A trace
+    is reported if its fit is poor or implausible, and its measured delay matches one layer or none
+    instead of the whole stack. The other layers must account for over ``level`` ps of delay.
     """
     expected = sum(taken.layer_delays.values())
     alone = np.array([0.0, *taken.layer_delays.values()])
@@ -226,7 +231,12 @@ def _misses_text(details: Details) -> str:
     text=_misses_text,
 )
 def model_misses_trace(residual: FitResidual, level: float) -> Iterator[Finding]:
-    """Find fits that miss over ``level`` of the sample's effect, or whose misfit spoils a value."""
+    """Find traces that the fitted model fails to reproduce.
+
+    A trace is reported if its residual exceeds the noise, and is over the fraction ``level`` of the
+    change that the sample makes to the pulse. It is also reported if the misfit gives a parameter a
+    larger error than both its tolerance and its error from noise.
+    """
     estimate = residual.estimate
     is_large = (estimate.inflation > 1) & (residual.of_effect > level)
     tolerated = _tolerances(estimate, _MISFIT_OF_RELATIVE_TOLERANCE, _MISFIT_OF_ABSOLUTE_TOLERANCE)
@@ -268,7 +278,10 @@ def _rivals_text(details: Details) -> str:
 
 @check("rival-minima", FittedValues, text=_rivals_text)
 def rival_minima(fit: FittedValues) -> Iterator[Finding]:
-    """Find fits with another minimum that cannot be ruled out."""
+    """Find traces for which a second set of parameter values fits about as well.
+
+    Each finding lists the free parameters' values at that other minimum of χ².
+    """
     kind = "thicknesses" if all(varies(one, THICKNESS) for one in fit.asked) else "values"
     for row, rivals in sorted(fit.estimate.rivals.items()):
         yield Finding(row, {"kind": kind, "rival": fit.listed(rivals[0], fit.is_free)})
@@ -323,8 +336,8 @@ def _bound_text(details: Details) -> str:
 def values_on_bounds(fit: FittedValues, level: float) -> Iterator[Finding]:
     """Find fitted values that ended on a bound, and would have gone past it.
 
-    A value of zero, such as no thickness or no loss at all, is an answer like any other, unless the
-    data ask for less still by ``level`` standard deviations.
+    A lower bound of zero, such as no thickness or no loss, is a legitimate result. It is reported
+    only if the unbounded fit would go over ``level`` standard deviations below it.
     """
     estimate = fit.estimate
     values, std = estimate.values, estimate.fitted_std
@@ -353,7 +366,11 @@ def values_on_bounds(fit: FittedValues, level: float) -> Iterator[Finding]:
     ),
 )
 def ties_beyond_bounds(fit: FittedValues) -> Iterator[Finding]:
-    """Find tied values that a bound keeps from following their formula."""
+    """Find parameters whose formula gives a value outside their bounds.
+
+    Such a parameter is tied to others by a formula that the user gave, and was clipped to its
+    bound. Each finding has the clipped values and those of the formula.
+    """
     values, names = fit.estimate.values, fit.estimate.parameters.names
     by_name = dict(zip(names, values.T, strict=True))
     wanted, is_clipped = values.copy(), np.zeros(values.shape, bool)
@@ -425,7 +442,8 @@ def _contradiction(details: Details) -> str:
 def _is_drift_in_reflection(fit: FittedValues, parameter: Parameter) -> bool:
     """True if a parameter is the delay or gain between the two scans of a reflection.
 
-    Such a drift also takes up where the sample lies and how it tilts.
+    Only a nuisance parameter counts, and not one that the user set free. In reflection such a
+    parameter also absorbs any displacement or tilt of the sample.
     """
     is_drift = parameter.role is Role.NUISANCE and varies(parameter, DELAY, GAIN)
     return is_drift and not fit.passes_through(fit.experiment_of(parameter))
@@ -433,7 +451,10 @@ def _is_drift_in_reflection(fit: FittedValues, parameter: Parameter) -> bool:
 
 @check("stated-thickness-off", FittedValues, level=STRONG, text=_prior_text)
 def contradicted_thickness(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find fitted thicknesses over ``level`` standard deviations from the stated ones."""
+    """Find fitted thicknesses that contradict the thicknesses which the user gave.
+
+    They must differ by over ``level`` standard deviations.
+    """
     for parameter, index, rows in _far_from_prior(fit, level):
         if varies(parameter, THICKNESS):
             layer = dict(fit.experiment_of(parameter).layers())[address_of(parameter).position]
@@ -467,9 +488,11 @@ def offset_from_delay(experiment: Experiment, estimate: Estimate) -> tuple[Float
     text=lambda details: contradiction(details["offset"], details["offset_std"]),
 )
 def contradicted_offset(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find reflections whose fitted delay contradicts the stated offset of the mirror.
+    """Find reflections whose fitted delay contradicts the given sample-mirror offset.
 
-    It must differ by over ``level`` standard deviations.
+    The offset is the displacement between the sample's face and the reference mirror. A fit is
+    reported if the user gave one, and the delay differs by over ``level`` standard deviations. Each
+    finding has the offset that the delay implies, and its error.
     """
     for parameter, _, rows in _far_from_prior(fit, level):
         experiment = fit.experiment_of(parameter)
@@ -480,7 +503,11 @@ def contradicted_offset(fit: FittedValues, level: float) -> Iterator[Finding]:
 
 
 def _how_to_free(quantity: str, size: float) -> str:
-    """Word the advice that lets a fit find a "delay" or a "gain" that is off by ``size``."""
+    """Return advice on how to let a fit vary the delay or gain between two scans.
+
+    ``quantity`` is "delay" or "gain". ``size`` is how far it is off, and sets the standard
+    deviation that the advice suggests.
+    """
     std = min(abs(size), largest_value(f"{quantity}_std"))
     return f"state Instrument({quantity}_std={std:.2g}), or name {quantity!r} in fit_model's free"
 
@@ -499,7 +526,12 @@ def _freed_drift_text(details: Details) -> str:
 
 @check("drift-needed", FreedDrift, level=STRONG, explains={"drift-needed"}, text=_freed_drift_text)
 def drift_would_explain_residual(freed: FreedDrift, level: float) -> Iterator[Finding]:
-    """Find delays and gains of over ``level`` standard deviations that would halve the residual."""
+    """Find fits whose residual a large drift in delay or gain would explain.
+
+    ``freed`` is the fit with no prior on the drift between the two scans. A delay or gain is
+    reported if it then lies over ``level`` standard deviations from its prior, and the rms residual
+    falls below half.
+    """
     parameters = freed.estimate.parameters
     is_far = np.abs(parameters.pulls(freed.values)) > level
     for index, parameter in enumerate(parameters):
@@ -524,7 +556,12 @@ def _fitted_drift_text(details: Details) -> str:
 
 @check("drift-needed", FittedValues, level=STRONG, text=_fitted_drift_text)
 def contradicted_drift(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find delays and gains of over ``level`` standard deviations, beyond what a reflection has."""
+    """Find fitted drifts in delay or gain between two scans that are improbably large.
+
+    A drift is reported if it lies over ``level`` standard deviations from its prior. In reflection,
+    the delay is not reported, since a displaced sample explains it, and the gain only if it is more
+    than a tilt could cause.
+    """
     for parameter, index, rows in _far_from_prior(fit, level):
         quantity = address_of(parameter).quantity.name
         if not _is_drift_in_reflection(fit, parameter):
@@ -579,9 +616,11 @@ def line_outside_band(fit: FittedValues) -> Iterator[Finding]:
     "and its strength too. Record more than the {duration:.3g} ps that follow the pulse.",
 )
 def line_outlasts_scan(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find lines of free width that keep over ``level`` of their amplitude at the scan's end.
+    """Find absorption lines of fitted width that are still ringing when the scan ends.
 
-    A line counts only if its width is poorly known, or rests on less than one decay time.
+    A line is reported if its oscillation then keeps over the fraction ``level`` of its amplitude,
+    and either its width is poorly determined or the scan covers less than one decay time. Lines
+    outside the fitted band are skipped.
     """
     for parameter, centre, is_outside in _fitted_lines(fit):
         quantity = address_of(parameter).quantity
@@ -603,7 +642,12 @@ def line_outlasts_scan(fit: FittedValues, level: float) -> Iterator[Finding]:
     "alone. Record a longer scan, or measure it with a gauge.",
 )
 def thickness_without_echo(fit: FittedValues) -> Iterator[Finding]:
-    """Find free thicknesses of layers whose index is free too, and whose echo no scan holds."""
+    """Find layers whose thickness and index are both fitted, with no recorded echo.
+
+    In transmission, the two can hardly be told apart unless a scan is long enough to hold the
+    layer's echo. Thicknesses that have a prior, and layers that are measured in reflection, are not
+    reported.
+    """
     free_media = {one.whole_medium for one in positions_varied(fit.asked, Component.MATERIAL)}
     for parameter in fit.parameters:
         is_asked = parameter.role is Role.FREE and parameter.name in fit.asked.names
@@ -637,10 +681,12 @@ class SharedValue:
     separate_stds: Floats
 
     def scatter(self, level: float) -> float:
-        """Return the rms by which the traces differ from the shared value, beyond their errors.
+        """Return the excess rms scatter of a parameter's per-trace values about one value.
 
-        A trace within ``level`` standard deviations counts as agreeing, so this is zero if all do.
-        It is zero too if it is under a trace's usual error, as for a chance outlier among many.
+        That one value is shared by the whole series, and the excess is the part that the errors do
+        not explain. Only traces that lie over ``level`` standard deviations from it contribute. The
+        result is zero if none does, or if the scatter is below the traces' median error, as it is
+        for a chance outlier among many.
         """
         squared = (self.separate - self.value) ** 2
         variance = self.separate_stds**2 + self.std**2
@@ -652,7 +698,7 @@ class SharedValue:
 
 
 def _shared_text(details: Details) -> str:
-    """Word the warning of traces that do not share what they were said to."""
+    """Return the warning that a series' traces disagree about a shared parameter."""
     unit = f" {details['unit']}".rstrip()
     return (
         f"The traces disagree about the shared {details['parameter']}: fitted alone, "
@@ -664,7 +710,11 @@ def _shared_text(details: Details) -> str:
 
 @check("observations-disagree", SharedValue, level=STRONG, text=_shared_text)
 def traces_disagree(shared: SharedValue, level: float) -> Iterator[Finding]:
-    """Find a shared value from which a trace's own lies over ``level`` standard deviations."""
+    """Yield a finding if a series' traces disagree about a parameter that they share.
+
+    They do if some trace, fitted alone, lies over ``level`` standard deviations from the shared
+    value, and the excess scatter is larger than a trace's median error.
+    """
     if scatter := shared.scatter(level):
         details = {
             "parameter": shared.parameter.name,

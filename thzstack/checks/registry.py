@@ -109,8 +109,9 @@ CHECKS: tuple[Check, ...] = (
 def void_points(valid: Flags, *subjects: object) -> Findings:
     """Run the checks that can make points invalid, and return their findings.
 
-    Those points are set to False in ``valid``, which is (curves, frequencies). Each check sees what
-    those before it have left valid.
+    ``subjects`` are the objects to examine, and each check runs on those of the type that it
+    accepts. The points that fail are set to False in the mask ``valid``, of shape (curves,
+    frequencies). This happens after each check, so later checks see the updated mask.
     """
     findings: Findings = {}
     for check in CHECKS:

@@ -99,7 +99,11 @@ def band_is_all_noise(assessment: Assessment) -> Iterator[Finding]:
     "measured as a thin film, in transmission.",
 )
 def sample_is_the_mirror(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find reflections whose rms difference from a perfect mirror is under ``level`` noises."""
+    """Find reflection measurements whose sample looks the same as a perfect mirror.
+
+    That is so if the rms of |transfer function − 1| over frequency is under ``level`` standard
+    deviations of the noise. The check applies only if the reference is a perfect mirror.
+    """
     prepared, used = assessment.prepared, assessment.above_noise
     if traits.mirror_of(prepared.stacks.geometry) is not True:
         return
@@ -111,7 +115,11 @@ def sample_is_the_mirror(assessment: Assessment, level: float) -> Iterator[Findi
 
 @check("pulse-cut-off", Assessment, text=CUT_OFF_TEXT)
 def echo_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
-    """Find scans whose end cuts into the first echo that has met a buried unknown."""
+    """Find scans that end during the first echo that probes the unknown material.
+
+    This applies only if the main pulse itself does not reach that material, as for a buried layer
+    in reflection.
+    """
     prepared = assessment.prepared
     first_touch = prepared.model.terms.first_touch
     if first_touch > 0:
@@ -230,7 +238,12 @@ def doubtful_branch(assessment: Assessment, level: float) -> Iterator[Finding]:
     "window; if an echo falls there, check the thicknesses.",
 )
 def response_outlasts_scan(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find scans whose transfer function changes by over ``level`` if they end a little sooner."""
+    """Find scans that end before the sample's response has died away.
+
+    The test cuts the scan a little shorter. It fails if ln(transfer function) then changes by over
+    ``level``, as an rms over frequency of the part beyond the noise. If there is room, a second and
+    earlier cut must confirm that.
+    """
     prepared = assessment.prepared
     taper = prepared.pair.sample.scans.taper
     first, second = FIRST_CUT * taper, SECOND_CUT * taper
@@ -266,9 +279,11 @@ def _ends_loudly(prepared: PreparedScan, duration: float) -> Flags:
 def _rms_beyond_noise(assessment: Assessment, change: Floats) -> Floats:
     """Return the rms over frequency of the part of ``change`` that exceeds the noise.
 
-    ``change`` is one of ln TF, and the result has one value per measurement. The mean is weighted
-    by the pulse's power, so only the strong part of the spectrum counts: narrow lines, as of humid
-    air, always ring on.
+    ``change`` is the size of a change in ln(transfer function), as (measurements, frequencies). The
+    result has one value per measurement. The mean is weighted by the pulse's power, so that only
+    the strong part of the spectrum counts, since narrow lines, as of humid air, always outlast the
+    scan. It is taken with the sample's power and, scaled by a constant, with the reference's, and
+    the larger is returned.
     """
     prepared = assessment.prepared
     used = assessment.valid & np.isfinite(change)
@@ -321,9 +336,10 @@ def hidden_surface(assessment: Assessment, level: float) -> Iterator[Finding]:
     "and the data cannot tell them apart. Measure again in s polarization, or at another angle.",
 )
 def second_passive_root(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find half-spaces whose measurement a second passive index fits equally well.
+    """Find measurements of a half-space that a second passive index fits equally well.
 
-    It must do so at over the fraction ``level`` of the valid points.
+    It must do so at over the fraction ``level`` of the valid frequencies. Each finding gives the
+    median n of that second index.
     """
     if not _may_have_two_roots(assessment.prepared):
         return
@@ -343,7 +359,11 @@ def second_passive_root(assessment: Assessment, level: float) -> Iterator[Findin
 
 
 def _may_have_two_roots(prepared: PreparedScan) -> bool:
-    """True if two passive media could give the same data, as half-spaces in p polarization can."""
+    """True if two different passive indices might fit this measurement equally well.
+
+    That can happen for an unknown half-space that reflects p-polarized light. The result is False
+    for a layer that the pulse crosses, a sheet, a crystal, s-polarized reflection and ellipsometry.
+    """
     if prepared.model.branch_distance or has_unknown_sheet(prepared.stack):
         return False
     # A crystal's extraordinary index has its other roots on other branches.

@@ -40,7 +40,12 @@ def unstated_cut(stacks: StatedStacks) -> Iterator[Finding]:
     "{best_azimuth} degrees.",
 )
 def weak_ray(stacks: StatedStacks, level: float) -> Iterator[Finding]:
-    """Find crystals whose one unknown ray carries less than the fraction ``level`` of the field."""
+    """Report a birefringent crystal whose unknown index is barely probed by the pulse.
+
+    Only crystals that split the pulse, and have one known and one unknown index, are checked. One
+    is reported if the ray with the unknown index carries less than the fraction ``level`` of the
+    field.
+    """
     for crystal in crystals_of(stacks.sample):
         if not splits_pulse(crystal) or len(unknown_rays(crystal)) != 1:
             continue

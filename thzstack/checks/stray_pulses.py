@@ -34,11 +34,16 @@ class StrayPulses(NamedTuple):
 def find_stray_pulses(
     prepared: PreparedScan, root: Complexes, quality: RootQuality, trusted: Flags, error: Floats
 ) -> StrayPulses:
-    """Return the unmodelled pulse behind the strongest ripple in each extracted index.
+    """Return the unmodelled pulse that causes the strongest ripple in each index.
 
-    ``root`` is that index and ``error`` its rms error, as (measurements, frequencies). Only
-    ``trusted`` points count. The search uses a grid as fine as the scan resolves, whatever step was
-    asked for.
+    ``root`` is the extracted index and ``error`` its rms error, as (measurements, frequencies).
+    ``quality`` gives the transfer function's sensitivity to the index. Only the points that
+    ``trusted`` marks are used. The search uses a grid as fine as the scan resolves, whatever step
+    was asked for.
+
+    For each measurement, the result has the pulse's delay in ps, the size of its ripple in
+    ln(transfer function), and that ripple relative to the error. The size is zero if there is no
+    such pulse.
     """
     low, high = prepared.stacks.band
     resolution, asked = prepared.pair.resolution, prepared.frequency
@@ -77,9 +82,11 @@ def find_stray_pulses(
 
 
 def _is_rough(root: Complexes, slope: Complexes, trusted: Flags) -> bool:
-    """True if any extracted index bends from point to point as if from a stray pulse.
+    """True if any extracted index is jagged enough to suggest an unmodelled pulse.
 
-    ``root`` is that index, and ``slope`` is d ln TF / dñ. Only ``trusted`` points count.
+    ``root`` is the complex index ñ as (measurements, frequencies), and ``slope`` is d ln(transfer
+    function) / dñ. The test is on the index's second differences times ``slope``, at the points
+    that ``trusted`` marks.
     """
     inner = trusted[:, :-2] & trusted[:, 1:-1] & trusted[:, 2:]
     with np.errstate(all="ignore"):

@@ -134,7 +134,11 @@ class Curves:
     may_be_pumped: bool
 
     def median_relative_error(self, budget: Budget) -> Floats:
-        """Return each curve's median of a budget's rms error over |ñ|, at its valid points."""
+        """Return each index curve's median relative error over its valid points.
+
+        The relative error is the rms error in ``budget`` divided by |n + ik|. A curve without a
+        valid point gets zero.
+        """
         fractions = budget.variance().rms / np.abs(self.root)
         ranked = np.sort(np.where(self.valid & np.isfinite(fractions), fractions, np.inf), axis=1)
         middle = np.isfinite(ranked).sum(axis=1) // 2

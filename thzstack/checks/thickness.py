@@ -102,16 +102,17 @@ def _declined(layer: str, reason: str, **numbers: object) -> Finding:
     "both spectra are strong.",
 )
 def no_signal(scan: SearchedScan) -> Iterator[Finding]:
-    """Find a scan of which no frequency is above the noise."""
+    """Reject a search for a thickness if no frequency of the scan is above the noise."""
     if not scan.has_signal:
         yield _declined(scan.layer, "no-signal")
 
 
 @check("no-thickness", SearchedScan, text="{explanation}")
 def misread_traces(scan: SearchedScan) -> Iterator[Finding]:
-    """Decline a thickness if the traces are not what they were taken for, as if swapped.
+    """Reject a search for a thickness if the traces seem misread, such as swapped.
 
-    The finding's reason is the code of the warning that says so.
+    A finding is yielded if the scan already carries such a warning. It has that warning's code as
+    its reason, and repeats its text and details.
     """
     if scan.misreading:
         declined = _declined(scan.layer, scan.misreading.code, explanation=str(scan.misreading))
@@ -126,7 +127,11 @@ def misread_traces(scan: SearchedScan) -> Iterator[Finding]:
     "echo from dispersion. Widen the band, or record a longer scan.",
 )
 def too_few_frequencies(scan: SearchedScan, level: float) -> Iterator[Finding]:
-    """Find a band with under ``level`` independent frequencies above the noise."""
+    """Reject a search for a thickness if the scan has too few usable frequencies.
+
+    A finding is yielded if fewer than ``level`` independent frequencies of the band are above the
+    noise.
+    """
     if scan.frequencies < level:
         yield _declined(scan.layer, "few-frequencies", count=scan.frequencies)
 
@@ -139,7 +144,11 @@ def too_few_frequencies(scan: SearchedScan, level: float) -> Iterator[Finding]:
     "ps after their pulses, or measure the thickness with a gauge.",
 )
 def echo_after_scan(best: BestThickness) -> Iterator[Finding]:
-    """Find an echo that comes after the scan has ended."""
+    """Reject a fitted thickness if the layer's echo would come after the scan's end.
+
+    ``best`` describes the best-fitting thickness. The finding that is yielded says how long the
+    scan would have to be.
+    """
     if best.round_trip >= best.time_after_pulse:
         yield _declined(
             best.layer,
@@ -159,7 +168,11 @@ def echo_after_scan(best: BestThickness) -> Iterator[Finding]:
     "thickness with a model in fit_dispersion.",
 )
 def echo_too_soon(best: BestThickness, level: float) -> Iterator[Finding]:
-    """Find an echo whose ripple has under ``level`` periods across the band."""
+    """Reject a fitted thickness if its echo follows the main pulse too closely.
+
+    A finding is yielded if the echo's ripple in the spectrum has fewer than ``level`` periods
+    across the band. ``best`` describes the best-fitting thickness.
+    """
     if best.cycles < level:
         bandwidth = level / best.round_trip
         yield _declined(
@@ -196,7 +209,11 @@ def best_at_end_of_span(best: BestThickness, level: float) -> Iterator[Finding]:
     "span, average more scans, or measure the thickness with a gauge.",
 )
 def echo_not_seen(best: BestThickness, level: float) -> Iterator[Finding]:
-    """Find an echo that does not stand out by ``level`` standard deviations."""
+    """Reject a fitted thickness if the layer's echo is not significant in the data.
+
+    A finding is yielded unless the echo stands out by over ``level`` standard deviations. ``best``
+    describes the best-fitting thickness.
+    """
     significance = best.echo_significance()
     if not significance > level:
         yield _declined(best.layer, "echo-not-seen", significance=significance)
@@ -210,7 +227,11 @@ def echo_not_seen(best: BestThickness, level: float) -> Iterator[Finding]:
     "band, average more scans, or fit the thickness with a model in fit_dispersion.",
 )
 def error_too_large(best: BestThickness, level: float) -> Iterator[Finding]:
-    """Find a thickness whose standard deviation is over the fraction ``level`` of it."""
+    """Reject a fitted thickness if its relative error is not under ``level``.
+
+    ``best`` has the best-fitting thickness and its standard deviation. The rejection is yielded as
+    a finding.
+    """
     if not best.std < level * best.thickness:
         yield _declined(
             best.layer, "large-error", limit=level, thickness=best.thickness, thickness_std=best.std
@@ -226,9 +247,11 @@ def error_too_large(best: BestThickness, level: float) -> Iterator[Finding]:
     "model in fit_dispersion.",
 )
 def rival_thickness(best: BestThickness, level: float) -> Iterator[Finding]:
-    """Find another thickness that the best does not beat by ``level`` standard deviations.
+    """Reject a fitted thickness if a different one fits nearly as well.
 
-    Over a narrow band, an echo that is a whole period late fits nearly as well.
+    A finding is yielded unless ``best``, the best-fitting thickness, beats the other by over
+    ``level`` standard deviations. Over a narrow band, an echo that is a whole period late fits
+    nearly as well.
     """
     rival = best.rival()
     if rival and not rival.lead > level:

@@ -72,9 +72,10 @@ def amplitude_ratio(pair: TracePair) -> Floats:
 
 
 def _misread_rows(traces: Traces, fails: Flags, **details: Any) -> Iterator[Finding]:
-    """Yield a finding for each measurement that ``fails``, if both traces have a pulse.
+    """Yield a finding of a misread file for each measurement that ``fails`` marks.
 
-    A trace without one cannot show that a file was taken for something that it is not.
+    ``details`` are the numbers that the warning quotes. A measurement is skipped if its sample or
+    reference trace has no pulse, since it then cannot show a mistake such as swapped files.
     """
     has_pulses = traces.pair.sample.has_pulse & traces.pair.reference.has_pulse
     return findings_where(fails & has_pulses, **details)
@@ -87,10 +88,11 @@ def _is_inverted(traces: Traces) -> Flags:
 
 
 def _fraction_in_phase(pair: TracePair) -> Floats:
-    """Return the height of each row's correlation peak, over what it would be without dispersion.
+    """Return how well each sample pulse keeps its reference's shape, from 0 to 1.
 
+    That is the height of their cross-correlation's peak, over what it would be without dispersion.
     It is 1 for a pulse that is only delayed and weakened. A chirped pulse has many low peaks, and
-    the sign of the highest is chance.
+    the sign of the highest is a matter of chance.
     """
     lag = (pair.delay - pair.start_lag)[:, None]
     aligned = pair.cross_spectrum * np.exp(-2j * np.pi * pair.frequency * lag)
@@ -164,12 +166,20 @@ def _energy_around_peak(side: Side) -> tuple[Floats, Floats]:
 
 
 def _advance(traces: Traces) -> Floats:
-    """Return the ps by which each pulse comes sooner than if the unknown were vacuum."""
+    """Return how much sooner, in ps, each sample pulse arrives than light could.
+
+    The comparison is with the same stack of layers, with vacuum in place of the unknown material.
+    """
     return np.asarray(traces.stacks.path.arrival(np.ones(1)) - traces.pair.delay)
 
 
 def _is_faster_than_light(traces: Traces, level: float) -> Flags:
-    """Mark the rows whose pulse crossed the unknown too soon, by ``level`` standard deviations."""
+    """Mark the measurements whose pulse crossed the unknown layer faster than light.
+
+    The pulse must be early by ``level`` standard deviations more than a conducting sheet could
+    explain, and by more than the timing resolution or a wrong thickness could. Nothing is marked if
+    the pulse does not cross that layer, or if a birefringent crystal splits it.
+    """
     pair, stacks = traces.pair, traces.stacks
     if stacks.splits_pulse or not stacks.through_unknown:  # a crystal's faster ray does come early
         return np.zeros(len(pair), bool)
@@ -185,10 +195,12 @@ def _is_faster_than_light(traces: Traces, level: float) -> Flags:
 
 
 def _greatest_lead_by_sheet(pair: TracePair) -> Floats:
-    """Return the most ps by which a passive sheet that weakens each pulse so much could advance it.
+    """Return the longest time in ps by which a passive sheet could advance each pulse.
 
-    A sheet passes t = 1 / (1 + x) with Re x ≥ 0, so its phase is at most arccos |t|. An inductive
-    grid reaches that, which is a quarter of the pulse's period if it passes little.
+    A thin conducting sheet transmits t = 1 / (1 + x) with Re x ≥ 0, so its phase is at most arccos
+    |t|. Here |t| is the measured amplitude ratio of sample to reference, and the phase is converted
+    to a time at the pulse's mean frequency. An inductive grid reaches that limit, which is a
+    quarter of a period if it transmits little.
     """
     weight = np.abs(pair.cross_spectrum)
     mean_frequency = weight @ pair.frequency / weight.sum(axis=1)
@@ -206,7 +218,11 @@ def _greatest_lead_by_sheet(pair: TracePair) -> Floats:
     **_MISREAD,
 )
 def known_layers_too_slow(traces: Traces, level: float) -> Iterator[Finding]:
-    """Find pulses that are plainly delayed, but by less than the known layers would delay them."""
+    """Find sample pulses that are delayed, but by less than the known layers imply.
+
+    The delay must exceed 0.3 ps. It must also fall short, by over ``level`` standard deviations, of
+    the delay with vacuum in place of the unknown material.
+    """
     delay = traces.pair.delay
     fails = _is_faster_than_light(traces, level) & (delay > _MAX_ADVANCE_BY_CONDUCTOR)
     return _misread_rows(traces, fails, delay=delay, expected_delay=delay + _advance(traces))
@@ -222,9 +238,10 @@ def known_layers_too_slow(traces: Traces, level: float) -> Iterator[Finding]:
     **_MISREAD,
 )
 def stronger_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
-    """Find sample pulses that outrun light and exceed the reference's: swapped files.
+    """Find sample pulses that arrive sooner than light and exceed the reference pulse.
 
-    They must be early by over ``level`` standard deviations.
+    That suggests that the two files are swapped. The pulses must be early by over ``level``
+    standard deviations of the arrival time.
     """
     fails = _is_faster_than_light(traces, level) & (amplitude_ratio(traces.pair) > 1)
     return _misread_rows(traces, fails, advance=_advance(traces))
@@ -256,7 +273,11 @@ def weaker_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
     **_MISREAD,
 )
 def inverted_pulse(traces: Traces, level: float) -> Iterator[Finding]:
-    """Find transmitted pulses that are inverted, and ``level`` turns out at zero frequency."""
+    """Find transmitted sample pulses whose sign is opposite to the reference's.
+
+    The phase difference, extrapolated to zero frequency, must also be more than ``level`` times 2π
+    from zero. A strongly chirped pulse, or one that a birefringent crystal splits, is not reported.
+    """
     inverted = _is_inverted(traces)
     if traces.stacks.through_unknown and not traces.stacks.splits_pulse and inverted.any():
         inverted &= _fraction_in_phase(traces.pair) > _MIN_IN_PHASE

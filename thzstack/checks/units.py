@@ -72,9 +72,10 @@ class InputScale:
 
     @property
     def has_sound_traces(self) -> bool:
-        """Whether the first measurement's pulse delay can be believed.
+        """Whether the pulse delay of the first measurement is reliable.
 
-        It must have a signal, and its traces must be what they were taken for.
+        Its signal must exceed the noise, and there must be no sign that its traces were misread, as
+        with swapped files or a reversed time axis.
         """
         return bool(self.assessment.above_noise[0].any()) and not self.assessment.misreading()
 
@@ -97,10 +98,11 @@ class _TimedLayer(NamedTuple):
     "out differential, or use Measurement in place of from_change.",
 )
 def trace_taken_for_change(scale: InputScale, level: float) -> Iterator[Finding]:
-    """Find a whole sample trace that was declared to be a change to the reference.
+    """Yield a finding if a whole sample trace was wrongly declared as differential.
 
-    The signs are that no passive sample gives the sum of the two, and that the change is over the
-    fraction ``level`` of the reference.
+    A differential trace holds only the change from the reference. The mistake is reported if no
+    passive sample gives the sum of the two traces, and the supposed change exceeds the fraction
+    ``level`` of the reference, peak to peak. ``scale`` holds the solved measurement.
     """
     pair = scale.prepared.pair
     if not (scale.is_impossible and pair.differential[0] and not pair.shares_noise[0]):
@@ -113,9 +115,11 @@ def trace_taken_for_change(scale: InputScale, level: float) -> Iterator[Finding]
 
 
 def _timed_layer(scale: InputScale) -> _TimedLayer | None:
-    """Return the thickest unknown layer, with the pulse's delay and the n − 1 it implies.
+    """Return the thickest unknown layer, the pulse's delay, and the n − 1 it implies.
 
-    Return None if the pulse's delay does not measure the unknown.
+    ``scale`` holds the solved measurement, and the delay is in ps. Return None if the delay does
+    not measure the unknown index, as when the pulse does not cross that layer or the traces were
+    misread.
     """
     prepared = scale.prepared
     layers, stacks = unknown_slabs(prepared.stack), prepared.stacks
@@ -143,10 +147,12 @@ def _too_thin_text(details: Details) -> str:
 
 @check("thickness-unit", InputScale, level=_TOO_STRONG, explains=_CONSEQUENCES, text=_too_thin_text)
 def unknown_too_thin(scale: InputScale, level: float) -> Iterator[Finding]:
-    """Find an unknown layer whose thickness was probably meant in a larger unit than um.
+    """Yield a finding if an unknown layer's thickness seems meant in mm, cm or m.
 
-    So thin a layer needs a huge index to give the measured delay. It fails if the pulse is
-    ``level`` times stronger than the faces of that index would pass, or if no passive sample fits.
+    Read in um, the layer is so thin that the measured delay requires a huge index, while a larger
+    unit gives a usual one. That is reported if no passive sample fits the data, or if the pulse is
+    over ``level`` times stronger than the Fresnel losses at that huge index allow. ``scale`` holds
+    the solved measurement.
     """
     timed = _timed_layer(scale)
     if timed is None or timed.layer.thickness > _MAX_MILLIMETRES:
@@ -252,15 +258,20 @@ def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
 
 
 def _unsupported_walls(prepared: PreparedScan) -> list[Layer]:
-    """Return the layers that may be windows or substrates whose thickness was meant in mm.
+    """Return the likely windows or substrates whose thickness was meant in mm.
 
-    They are transparent known layers of a few um, given with no unit. None is returned if a thick
-    layer or a half-space of a known material could hold the sample.
+    They are transparent layers of a known material, a few um thick, and given with no unit. The
+    list is empty if a thick layer or a half-space of a known material could support the sample
+    instead.
     """
     stack = prepared.stack
 
     def may_be_wall(layer: Layer) -> bool:
-        """True for a known, transparent layer whose plain number would be a usual wall in mm."""
+        """True if a layer may be a window or substrate whose thickness was meant in mm.
+
+        It must be of a known, transparent material, with a thickness from 0.1 to 10 given with no
+        unit.
+        """
         thinnest, thickest = _WALL_THICKNESSES
         if has_unit(layer) or layer.is_unknown or not thinnest <= layer.thickness <= thickest:
             return False

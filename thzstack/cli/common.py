@@ -70,9 +70,10 @@ def add_time_options(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_trace_arguments(parser: argparse.ArgumentParser, files: str, *, slab: bool = True) -> None:
-    """Add the input files, with ``files`` as their help, and the options for reading traces.
+    """Add the arguments for the input files, and the options for reading traces.
 
-    With ``slab``, a thickness may stand in for a job file.
+    ``files`` is the help text of the file arguments. With ``slab``, the option ``--thickness`` is
+    added too, which describes a slab in air without a job file.
     """
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=files)
     if slab:
@@ -166,9 +167,10 @@ def add_outputs(
     *,
     quantity: bool = True,
 ) -> None:
-    """Add ``--output``, with ``what`` as its help, and the options for a figure.
+    """Add the options ``--output`` and ``--plot``, and ``--quantity`` if ``quantity``.
 
-    ``check_name`` refuses an output whose format cannot be told from its name.
+    ``what`` is the help text of ``--output``. ``check_name`` is stored with the parsed options, to
+    refuse later an output file whose format cannot be told from its name.
     """
     text = f"{what}; - for the table on standard output"
     parser.add_argument("-o", "--output", type=Path, metavar="PATH", help=text)
@@ -179,7 +181,11 @@ def add_outputs(
 def add_figure_options(
     parser: argparse.ArgumentParser, *, quantity: bool = True, required: bool = False
 ) -> None:
-    """Add ``--plot``, and ``--quantity`` too if the figure can show several."""
+    """Add the option ``--plot``, which names a file for the figure.
+
+    With ``required``, the user must give it. With ``quantity``, the option ``--quantity`` is added
+    too, which chooses what the figure shows.
+    """
     parser.add_argument(
         "--plot", type=Path, metavar="PATH", required=required, help="a figure: .png, .pdf or .svg"
     )

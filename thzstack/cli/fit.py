@@ -78,7 +78,10 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _is_saved(first: Path) -> bool:
-    """True if the first file is a saved result, and no job, trace or pattern of traces."""
+    """True if ``first``, the command's first file, is a saved result.
+
+    It is False for a job file, a trace or a wildcard pattern.
+    """
     return not is_pattern(first) and is_saved_result(first)
 
 

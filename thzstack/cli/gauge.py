@@ -67,7 +67,11 @@ def run(options: argparse.Namespace) -> None:
 
 
 def load_modelled_job(options: argparse.Namespace) -> ModelledJob:
-    """Return a job of known materials or models, after checking its outputs and printing it."""
+    """Read the job file named on the command line, with its options applied.
+
+    The job describes its layers by known materials or dispersion models. The output paths are
+    checked and the stack is printed before the job is returned.
+    """
     path, traces = common.split_files(options)
     if path is None:
         raise InputError(

@@ -43,7 +43,11 @@ def stopping_on_sigterm() -> Iterator[None]:
 
 @contextlib.contextmanager
 def flushing_output() -> Iterator[None]:
-    """Flush standard output at the end, and make it an ``InputError`` if there is no room."""
+    """Flush standard output when the block ends, and report a full disk clearly.
+
+    Lack of room for standard output raises an ``InputError``. After that or a broken pipe, further
+    output is discarded, so that Python does not report the failure again on exit.
+    """
     try:
         try:
             yield

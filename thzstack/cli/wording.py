@@ -37,10 +37,12 @@ _WHOLE_WORDS = r"(?<![/\\'.-])(?:(?<!\w)|(?= )){}(?:(?<==)|(?![\w/\\-]|\.\w))"
 
 
 def reworded(message: str, *, has_job: bool) -> str:
-    """Return a message with Python's functions and keywords as commands, flags or job keys.
+    """Return a message of the Python library, reworded for a user of the command line.
 
-    Keywords become flags only if the user has no job file. A function keeps its name where the
-    message gives its command too.
+    Functions become commands, and keywords become job keys or flags. They become flags only if
+    ``has_job`` is False, which means that the user gave no job file. A function keeps its name
+    where the message gives its command too. The temporary folder of an unpacked archive is removed
+    from paths.
     """
     commands = {
         function: f"`thzstack {command}`"

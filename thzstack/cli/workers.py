@@ -79,9 +79,11 @@ def _usable_workers(requested: int) -> int:
 def add_series_arguments(
     parser: argparse.ArgumentParser, title: str, *, optional: bool = True
 ) -> None:
-    """Add the options for a series under a title: its references, its regridding and workers.
+    """Add the command-line options for a series, under the heading ``title``.
 
-    If a series is ``optional``, the command takes a single scan too, and gets ``--series``.
+    They say that each trace has its own reference, that a pump-probe map must be regridded, and
+    which workers to use. If ``optional`` is true, the command also takes a single scan, and gets
+    the flag ``--series``.
     """
     group = parser.add_argument_group(title)
     if optional:
@@ -108,9 +110,11 @@ def add_arguments(parser: "argparse._ActionsContainer") -> None:
 
 @contextlib.contextmanager
 def running(options: argparse.Namespace, scan: object) -> Iterator[dict[str, Any]]:
-    """Yield the keywords ``executor`` and ``checkpoint`` for a series, and none for one scan.
+    """Yield the keyword arguments with which a command processes a series.
 
-    The checkpoint lies beside the output, and is removed if the block ends without error.
+    They are ``executor``, the workers that the options ask for, and ``checkpoint``, where finished
+    parts are saved. The checkpoint lies beside the output file, and is removed if the block ends
+    without error. If ``scan`` is no series, the dict is empty and options for workers are refused.
     """
     if not isinstance(scan, Series):
         if options.workers is not None or options.scheduler:

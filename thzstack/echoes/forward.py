@@ -99,7 +99,11 @@ def build_model(
     optics = stacks.optics(spectra.frequency, chains, horizon, distortion.round_trips)
 
     def gated(terms: TransferTerms, drift: Complexes | float) -> TransferFunction:
-        """Sum the delayed pulses by their recorded fractions, and apply exp(``drift``)."""
+        """Return the transfer function as a sum of the delayed pulses in ``terms``.
+
+        Each pulse is weighted by the fraction of it that lies within the scan. The sum is
+        multiplied by exp(``drift``), the factor from the instrument's drift in delay and gain.
+        """
         summed = terms.summed(
             spectra.reference.weigh(terms.on_reference, window.group_index),
             spectra.sample.weigh(terms.on_sample, window.group_index),
@@ -153,7 +157,13 @@ def _with_echoes_written_out(terms: TransferTerms, horizon: float) -> TransferTe
 
 
 def _reference_fractions(beam: Sequence[PlaneWave], optics: tuple[Optics, Optics]) -> Complexes:
-    """Return each plane wave's fraction of the reference's trace, as (waves, frequencies)."""
+    """Return each plane wave's fraction of the reference's field.
+
+    ``beam`` has the plane waves that make up the beam, and ``optics`` has the sample's and the
+    reference's stack. The fractions follow the waves' weights, times their reflection coefficients
+    if the reference reflects from a known stack. The result is (waves, frequencies), and sums to 1
+    over the waves.
+    """
     is_known = all(medium.index is not None and not medium.has_sheet for medium in optics[1].media)
     if traits.reflects_from_reference_stack(beam[0].geometry) and is_known:
         fields = [wave.weight * responses_of(wave.geometry, *optics)[1].values() for wave in beam]

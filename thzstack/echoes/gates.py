@@ -46,7 +46,10 @@ class Gate:
 
     @property
     def length(self) -> Floats:
-        """The ps of scan whose noise enters the spectrum, with its two tapers counted in part."""
+        """The effective duration in ps of each cut trace, over which noise is collected.
+
+        The tapers at its two ends count only in part.
+        """
         length = self.cut - self.scans.time[0] - _TAPER_LOSS * self.scans.taper
         return np.asarray(np.maximum(length, self.scans.taper)[:, None])
 
@@ -86,13 +89,16 @@ class Gate:
         values: list[Complexes],
         group_index: GroupIndices,
     ) -> Floats | float:
-        """Return the factor by which removing echoes scales this log spectrum's variance.
+        """Return the factor by which removing echoes scales a log spectrum's variance.
 
-        Noise late in the scan has fewer of its delayed copies within the scan than noise early in
-        it. ``both`` is the modelled transfer function as a ratio of two sums of delayed pulses, and
+        Removing echoes adds delayed copies of the noise, and noise late in the scan has fewer
+        copies within the scan than noise early in it.
+
+        ``both`` is the modelled transfer function as a ratio of two sums of delayed pulses, and
         ``terms`` is the sum that acts on this trace. ``gated`` is that sum with each pulse weighted
         by its recorded fraction. It is a polynomial in quantities that depend on the unknown index,
-        and ``values`` has those at the solution.
+        and ``values`` has those at the solution. ``group_index`` is the unknown material's, which
+        sets its echoes' delays.
         """
         if not terms.delayed:
             return 1.0
@@ -102,7 +108,11 @@ class Gate:
         for end in range(1, _NOISE_SLICES + 1):
 
             def slice_fraction(delays: Floats, end: int = end) -> Floats:
-                """Return the fraction of one time slice that each delay leaves in the scan."""
+                """Return the fraction of a time slice that stays in the scan after each delay.
+
+                The scan is divided into equal slices, and this one begins ``end`` slices before the
+                scan's end. ``delays`` are in ps.
+                """
                 fraction = np.clip(end - delays / width, 0, 1) * (delays <= reach)
                 return np.asarray(fraction)[..., None]
 

@@ -34,7 +34,11 @@ class EchoModel(abc.ABC):
 
     @abc.abstractmethod
     def keeps(self, round_trip: Floats, window: EchoWindow) -> Flags:
-        """Mark the measurements in which a layer of this round trip in ps keeps its echoes."""
+        """Mark the measurements for which the model includes a layer's Fabry-Perot echoes.
+
+        ``round_trip`` is the layer's round-trip time in ps, and ``window`` says where each
+        measurement's traces are cut off.
+        """
 
     def window(
         self,
@@ -43,15 +47,19 @@ class EchoModel(abc.ABC):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
-        """Return where to cut the traces, and the time that this leaves for echoes.
+        """Return where to cut off the two traces, and the time left in them for echoes.
 
         ``drift`` is a delay in ps of the sample's trace that the stack does not cause.
-        ``group_index`` is the unknown's; by default it comes from the pulse delay.
+        ``group_index`` is that of the unknown material; with None it is estimated from the pulse
+        delay.
         """
         return whole_window(pair, stacks, drift, group_index)
 
     def time_for_echoes(self, window: EchoWindow) -> Floats:
-        """Return the time in ps within which a layer's first echo counts as recorded."""
+        """Return the longest delay in ps at which a layer's first echo counts as recorded.
+
+        The delay is counted from the main pulse. ``window`` says where the traces are cut off.
+        """
         return window.reach
 
     def round_trips(
@@ -72,9 +80,11 @@ class EchoModel(abc.ABC):
     def _timing_index(
         self, layer: Layer, group_index: float, stacks: StackPair, window: EchoWindow
     ) -> Floats | float:
-        """Return the group index that times a layer's echoes.
+        """Return the group index from which the delays of a layer's echoes are computed.
 
-        ``group_index`` is the layer's own if it is known. An unknown's is taken from the window.
+        For a known material it is ``group_index``, the layer's own. For an unknown one it is the
+        estimate in ``window``. A graded unknown layer mixes the two by the fraction of it that is
+        excited, and a uniaxial crystal's is worked out from its principal indices.
         """
         if isinstance(layer.index, Uniaxial):
             return stacks.crystal_index(layer.index, window.group_index)
@@ -86,7 +96,8 @@ class EchoModel(abc.ABC):
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
         """Return the products of transfer matrices of the sample and of the reference.
 
-        A layer's echoes are included if any of the measurements (rows) keeps them.
+        A layer's Fabry-Perot echoes are included if they count as recorded in any of the
+        measurements. ``window`` says where each measurement's traces are cut off.
         """
 
         def chain(of_reference: bool) -> Chain:
@@ -149,10 +160,12 @@ class ThresholdEchoes(EchoModel):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
-        """Return where to cut the traces, with the paper's estimate of the unknown's index.
+        """Return where to cut the traces so that both end equally long after their pulses.
 
-        Both traces end equally long after their pulses. The estimate is the effective index that
-        the delay between the two peaks gives (Eq. 2), if the pulse crosses the unknown.
+        If the pulse crosses the unknown layer, the result also holds its effective index n = 1 + c
+        Δt / d, where Δt is the delay between the two peaks (the paper's Eq. 2). ``drift`` is a
+        delay in ps of the sample's trace that the stack does not cause. ``group_index`` is the
+        unknown material's; with None it is estimated from the pulse delay.
         """
         window = whole_window(pair, stacks, drift, group_index)
         if not stacks.through_unknown:
@@ -166,10 +179,12 @@ class ThresholdEchoes(EchoModel):
     def _timing_index(
         self, layer: Layer, group_index: float, stacks: StackPair, window: EchoWindow
     ) -> Floats | float:
-        """Return the index that times a layer's echoes under the paper's all-or-none rule.
+        """Return the index that decides whether all of a layer's echoes are kept or none.
 
-        A known layer has its mean n over the band. The unknown has the effective index that the
-        delay between the two peaks gives (Eq. 2). A crystal or a graded layer has its group index.
+        It sets the layer's round-trip time. For a known layer it is the mean n over the band. For
+        the unknown it is the effective index n = 1 + c Δt / d in ``window``, where Δt is the delay
+        between the sample's and the reference's peaks. For a crystal or a graded layer it is the
+        group index, for which ``group_index`` gives the known material's value.
         """
         if isinstance(layer.index, Uniaxial | Graded):
             return super()._timing_index(layer, group_index, stacks, window)
@@ -204,9 +219,12 @@ class GatedEchoes(EchoModel):
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
     ) -> EchoWindow:
-        """Return where to cut the traces, so that both run equally long after their pulses.
+        """Return where to cut the traces so that both end equally long after their pulses.
 
-        With ``stop_short``, cuts that would fall on an echo are moved sooner.
+        If this model's ``stop_short`` is set, cuts that would fall within an echo are moved
+        earlier. ``drift`` is a delay in ps of the sample's trace that the stack does not cause.
+        ``group_index`` is that of the unknown material; with None it is estimated from the pulse
+        delay.
         """
         window = whole_window(pair, stacks, drift, group_index)
         if not self.stop_short:
@@ -215,14 +233,21 @@ class GatedEchoes(EchoModel):
         return window.cut_sooner(retreat_from_echo(pair, *cuts, self._needed_delay(stacks, window)))
 
     def _needed_delay(self, stacks: StackPair, window: EchoWindow) -> Floats | float:
-        """Return the delay in ps of the last echo without which the unknown cannot be found."""
+        """Return the delay in ps of the last echo needed to determine the unknown index.
+
+        It is zero if the first pulse suffices, and otherwise the round-trip time of the whole
+        stack.
+        """
         if stacks.first_arrival_suffices:
             return 0.0
         # In reflection, that is the echo from the back of the stack.
         return sum(self.round_trips(stacks, window), np.zeros(1))
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
-        """Mark every measurement, since one model serves all: unrecorded echoes weigh zero."""
+        """Mark the measurements that can use the first one's echo model, which is all.
+
+        This model gives zero weight to any echo that a measurement has not recorded.
+        """
         return np.ones(window.reach.size, bool)
 
 

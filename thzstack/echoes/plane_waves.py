@@ -33,12 +33,14 @@ def drifted_waves(
     offset: Floats | float,
     axis: Geometry | None = None,
 ) -> list[PlaneWave]:
-    """Return the beam as plane waves, each with its weight and its log drift factor.
+    """Return the beam as plane waves, each with its weight and ln of its drift factor.
 
     There are up to ``count`` for each polarization, and a collimated beam is one wave of weight 1.
-    ``drift`` is ln of the factor on the sample's spectrum that all waves share. ``offset`` is the
-    um by which a reflecting sample lies before the reference's plane, which delays each wave by its
-    own angle. ``axis`` is the geometry of the beam's axis; by default that of ``stacks``.
+    ``drift`` is ln of the factor, shared by all waves, by which a drift in delay and gain
+    multiplies the sample's spectrum. ``offset`` is the distance in um by which a reflecting sample
+    lies in front of the reference's surface. It adds a phase that depends on each wave's angle, in
+    the front medium of ``sample``. ``axis`` is the geometry of the beam's central ray; None means
+    that of ``stacks``.
     """
     has_offset = np.any(offset)
     return [
@@ -48,7 +50,12 @@ def drifted_waves(
 
 
 def offset_log(sample: Optics, geometry: Geometry, offset: Floats | float) -> Complexes:
-    """Return ln of the factor on a reflection that lies ``offset`` um before the reference's."""
+    """Return ln of the phase factor that displacing a sample puts on its reflection.
+
+    That is −2i (ω/c) n cos θ · ``offset``, where ``offset`` is the distance in um by which the
+    sample lies in front of the reference's surface. n is the real index of the front medium of
+    ``sample``, and θ is the angle of incidence in ``geometry``.
+    """
     front = sample.front.real.astype(complex)
     normal = normal_index(front, sample.transverse(angle_of(geometry)))
     return np.asarray(-2j * wavenumber(sample.frequency) * normal * offset)

@@ -25,8 +25,10 @@ class GatedSpectra:
     def of(
         cls, pair: TracePair, window: EchoWindow, frequency: Floats, humidity: Noise | None = None
     ) -> "GatedSpectra":
-        """Return the pair's spectra at ``frequency`` THz, with the traces cut as the
-        window says.
+        """Return the spectra of a reference and a sample trace, at ``frequency`` in THz.
+
+        Each trace is first cut at the time that ``window`` gives. ``humidity`` is extra noise from
+        a change of water vapour between the scans, or None for none.
         """
         return cls(
             pair,
@@ -41,7 +43,10 @@ class GatedSpectra:
 
     @functools.cached_property
     def transfer(self) -> Complexes:
-        """The measured transfer function, sample over reference, as (rows, frequencies)."""
+        """The measured transfer function: the sample's spectrum over the reference's.
+
+        It is (measurements, frequencies).
+        """
         with np.errstate(all="ignore"):
             return np.asarray(self.sample.spectrum / self.reference.spectrum)
 
@@ -75,7 +80,10 @@ class GatedSpectra:
 
     @functools.cached_property
     def noise(self) -> Floats:
-        """The standard deviation of ln ``transfer``, as (rows, frequencies)."""
+        """The standard deviation of the logarithm of the measured transfer function.
+
+        It is (measurements, frequencies).
+        """
         return np.sqrt(np.add(*self.contributions))
 
     @functools.cached_property
@@ -85,7 +93,11 @@ class GatedSpectra:
 
     @staticmethod
     def _relative_variance(gate: Gate, noise: Noise) -> Floats:
-        """Return the variance of a cut trace's spectrum, divided by that spectrum's power."""
+        """Return the noise variance of a spectrum, divided by that spectrum's power.
+
+        ``gate`` holds the spectrum of a trace that was cut in time, and the length that was kept.
+        ``noise`` is that trace's noise spectrum.
+        """
         with np.errstate(all="ignore"):
             return np.asarray(
                 noise.variance_at(gate.frequency, gate.length) / squared_magnitude(gate.spectrum)

@@ -67,11 +67,12 @@ class StackPair:
         reference: Multilayer | None = None,
         band: tuple[float, float] | None = None,
     ) -> "StackPair":
-        """Return the sample's and the reference's stack as a pulse in this geometry sees them.
+        """Return the sample and reference stacks as a pulse in this geometry sees them.
 
-        A birefringent crystal in which the pulse meets only one ray becomes a plain layer. Unless
-        it is given, the reference is the sample with the unknown swapped for the material that it
-        replaces.
+        A birefringent crystal in which only one ray is excited becomes an isotropic layer. If
+        ``reference`` is None, it is the sample with the unknown material swapped for the one that
+        it replaces. ``band`` is the range in THz over which group indices are taken, and None means
+        at 1 THz.
         """
         reference = filled(sample) if reference is None else reference
         if incidence := traits.single_incidence(geometry):  # most crystals are then a plain layer
@@ -120,16 +121,21 @@ class StackPair:
 
     @functools.cached_property
     def replaced_group_index(self) -> float:
-        """The group index of what the sample's unknown replaces; 1 if it has none."""
+        """The group index of the material that the sample's unknown material replaces.
+
+        That is what fills the same place in the reference. It is 1 if the sample has no unknown
+        material.
+        """
         unknowns = unknown_indices(self.sample)
         return band_group_index(unknowns[0].replaces, self.band) if unknowns else 1.0
 
     @functools.cached_property
     def first_group_index(self) -> float:
-        """A first guess at the unknown's group index, for where no delay measures it.
+        """A first guess at the unknown material's group index, made without the data.
 
-        A crystal's unknown ray is taken to be like its known one, and any other unknown like what
-        it replaces.
+        It serves when the pulse's delay cannot measure that index. For a birefringent crystal with
+        one known ray, it is that ray's group index. Otherwise it is that of the material which
+        fills the same place in the reference.
         """
         for crystal in filter(unknown_rays, crystals_of(self.sample)):
             if isinstance(known := leading_ray(crystal), Material):
@@ -138,34 +144,42 @@ class StackPair:
 
     @functools.cached_property
     def first_arrivals(self) -> TransferTerms:
-        """The model without any echo, at the middle of the band."""
+        """The modelled E_sample / E_reference without echoes, at the band's mid frequency."""
         return self.terms(self.first_optics)
 
     @functools.cached_property
     def first_optics(self) -> tuple[Optics, Optics]:
-        """Both stacks' optical properties as arrays, at mid-band and with echoes left out."""
+        """The optical properties of the sample and reference stacks, without echoes.
+
+        They are evaluated at a single frequency, the middle of the band.
+        """
         sample, reference = (chain_of(stack, [False] * len(slabs_of(stack))) for stack in self.both)
         return self.optics(np.array([np.mean(self.band)]), (sample, reference))
 
     @property
     def delay_per_offset(self) -> float:
-        """The ps by which a reflection is delayed, for each um by which its face lies forward."""
+        """The change in a reflection's delay, in ps per um that the reflecting face moves.
+
+        The move is towards the incoming beam, so the value is negative: −2 n cos θ / c in the front
+        medium.
+        """
         return -float(self.transit(2.0, self._front_index)[0])
 
     @property
     def mean_obliquity(self) -> float:
-        """The mean delay of a converging beam over that of its axis, for a displaced face.
+        """The mean cos θ over a converging beam, where θ is a ray's angle to its axis.
 
-        It is 1 unless the beam is modelled as a sum of plane waves.
+        Displacing a reflecting face delays the beam by this factor times the delay of the axial
+        ray. It is 1 unless the beam is modelled as a sum of plane waves.
         """
         return 1 - self.spread / self._front_index**2 / 2 if self.sums_plane_waves else 1.0
 
     @property
     def sums_plane_waves(self) -> bool:
-        """True if a converging beam is modelled here as a sum of plane waves.
+        """True if a converging beam is to be modelled as a sum of plane waves.
 
-        A crystal with its axis in the plane is known at normal incidence alone, so it rules that
-        out.
+        The geometry must call for that. It is False if either stack has a crystal whose optic axis
+        lies in the plane of its faces, since such a crystal is modelled only at normal incidence.
         """
         has_axis_in_plane = any(crystal.axis != "normal" for crystal in self._crystals)
         return traits.needs_plane_waves(self.geometry) and not has_axis_in_plane
@@ -173,10 +187,11 @@ class StackPair:
     def plane_waves(
         self, count: int, geometry: Geometry | None = None
     ) -> list[tuple[Geometry, float]]:
-        """Return the beam as plane waves, each a geometry and its weight; one if it is collimated.
+        """Return the beam as a weighted sum of plane waves, in (geometry, weight) pairs.
 
-        There are up to ``count`` for each polarization, around ``geometry``, which is by default
-        the pair's. A weight is negative for the polarization that is not the beam's own.
+        A collimated beam gives one wave. A converging beam gives up to ``count`` for each
+        polarization, at angles around that of ``geometry``. None stands for the measurement's own
+        geometry. Waves polarised across the beam's own polarization have negative weights.
         """
         geometry = geometry or self.geometry
         if self.spread <= 0 or not self.sums_plane_waves:
@@ -185,25 +200,35 @@ class StackPair:
 
     @property
     def path(self) -> Path:
-        """The path of the sample's first arrival, against that of the reference's."""
+        """The propagation factor of the sample's first pulse over that of the reference's.
+
+        It holds the logarithm and the delay that come from the known media, and the distance
+        travelled in the unknown material.
+        """
         return self.first_arrivals.path
 
     @property
     def through_unknown(self) -> bool:
-        """Whether the first arrival crosses the unknown, so that delay and phase measure it."""
+        """True if the first pulse to arrive passes through the unknown material.
+
+        Its delay and phase then measure that material's index.
+        """
         return self.path.distance > 0
 
     @functools.cached_property
     def splits_pulse(self) -> bool:
-        """Whether a crystal in either stack passes two pulses, one on each ray."""
+        """True if a birefringent crystal in the sample or the reference splits the pulse.
+
+        The pulse then travels both as an ordinary and as an extraordinary ray.
+        """
         return any(map(splits_pulse, self._crystals))
 
     @functools.cached_property
     def split_distance(self) -> float:
-        """The unknown's thickness in um if a split pulse hides its phase, and otherwise zero.
+        """The unknown layers' total thickness in um if birefringence hides their phase.
 
-        That happens in transmission, when birefringent crystals split the pulse in two, and do so
-        differently in the sample and in the reference.
+        That happens in transmission, when crystals split the pulse in two, and do so differently in
+        the sample and in the reference. In all other cases the value is zero.
         """
         if not (self.splits_pulse and traits.is_plain_transmission(self.geometry)):
             return 0.0
@@ -216,30 +241,46 @@ class StackPair:
 
     @property
     def delay_gives_group_index(self) -> bool:
-        """True if the pulse crosses enough of the unknown for its delay to give the group index."""
+        """True if the pulse's delay can measure the unknown material's group index.
+
+        The pulse must cross enough of that material, and its phase must not be hidden by a
+        birefringent crystal that splits it in two.
+        """
         return self.path.distance > _MIN_TIMED_DISTANCE and not self.split_distance
 
     @property
     def first_arrival_suffices(self) -> bool:
-        """Whether the unknown can be found without any echo."""
+        """True if the first pulse alone, without echoes, measures the unknown material.
+
+        That is so if the pulse crosses the material, or if the material is not a layer of finite
+        thickness and affects that pulse directly, as a reflecting half-space does.
+        """
         seen_at_once = self.first_arrivals.first_touch == 0 and not unknown_slabs(self.sample)
         return self.through_unknown or seen_at_once
 
     def transit(self, distance: float, index: Floats | float) -> Floats:
-        """Return the delay in ps across ``distance`` um of that index, at the geometry's angle."""
+        """Return a pulse's delay in ps across a layer that is ``distance`` um thick.
+
+        ``index`` is the layer's group index. The angle of incidence is that of the measurement.
+        """
         return np.atleast_1d(travel_time(distance, index, self._transverse_index))
 
     def ray_indices(self, crystal: Uniaxial, unknown: Floats) -> list[Floats]:
-        """Return the group indices of a crystal's two rays, given that of the ``unknown``."""
+        """Return the group indices of a crystal's ordinary and extraordinary ray.
+
+        ``unknown`` is the group index to use for a ray whose refractive index is still to be
+        fitted.
+        """
         return [
             unknown if isinstance(ray, Unknown) else np.array([band_group_index(ray, self.band)])
             for ray in rays_of(crystal)
         ]
 
     def crystal_index(self, crystal: Uniaxial, unknown: Floats) -> Floats:
-        """Return the group index that times a birefringent crystal's first echo.
+        """Return the group index that sets the delay of a uniaxial crystal's first echo.
 
-        ``unknown`` is the group index to use for a ray whose index is unknown.
+        If the crystal splits the pulse, it is that of the faster ray. ``unknown`` is the group
+        index to use for a ray whose refractive index is still to be fitted.
         """
         ordinary, extraordinary = self.ray_indices(crystal, unknown)
         if splits_pulse(crystal):
@@ -257,7 +298,7 @@ class StackPair:
 
     @functools.cached_property
     def _front_index(self) -> float:
-        """The front medium's mean n over the band."""
+        """The real index of the medium in front of the sample, averaged over the band."""
         return float(checked_index(self.sample.front, band_grid(self.band)).real.mean())
 
     @property
@@ -274,10 +315,10 @@ class StackPair:
     ) -> tuple[Optics, Optics]:
         """Return the sample's and the reference's optical properties at ``frequency`` THz.
 
-        ``chains`` has their products of transfer matrices, which say whose echoes are kept. With a
-        finite ``horizon``, in ps, echoes carry their delays, so that each can be weighted by how
-        much of it was recorded. ``tags`` name the layers whose round trips will carry a correction
-        factor.
+        ``chains`` gives each stack's sequence of transfer matrices, which determines the layers
+        whose echoes are modelled. If ``horizon``, the latest delay to model in ps, is finite, each
+        echo keeps its delay, so that it can be weighted by how much of it was recorded. ``tags``
+        label the layers whose echoes may later be corrected in size and delay.
         """
         sample, reference = (
             optics_of(
@@ -302,7 +343,10 @@ class StackPair:
         return TransferTerms.of(*responses_of(self.geometry, *optics), horizon)
 
     def thickened(self, extras: Mapping[LayerKey | str, float]) -> "StackPair":
-        """Return the pair with ``extras`` um added to the named layers in both stacks."""
+        """Return a copy with some layers thickened in both the sample and the reference.
+
+        ``extras`` maps a layer's name or key to the thickness to add, in um.
+        """
         sample, reference = (thickened(stack, extras) for stack in self.both)
         return attrs.evolve(self, sample=sample, reference=reference)
 

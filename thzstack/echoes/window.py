@@ -28,7 +28,10 @@ class EchoWindow:
     horizon: float  # beyond any row's reach, wherever its pulse lies
 
     def row(self, number: int) -> "EchoWindow":
-        """Return the cuts and the echo timing of the measurement with that number alone."""
+        """Return the window of the measurement with this index alone.
+
+        It holds the times at which that measurement's traces are cut off, and its echoes' timing.
+        """
         arrays = attrs.asdict(
             self, recurse=False, filter=lambda _, array: isinstance(array, np.ndarray)
         )
@@ -49,11 +52,14 @@ class EchoWindow:
 def whole_window(
     pair: TracePair, stacks: StackPair, drift: Floats | float, group_index: Floats | None
 ) -> EchoWindow:
-    """Return the latest cuts that end both traces equally long after their pulses.
+    """Return the longest window in which both traces run equally long after the pulse.
 
-    The window also holds the time that they leave for echoes. ``drift`` is a delay in ps of the
-    sample trace that the stack does not cause. Unless it is given, the unknown's group index comes
-    from the pulse delay.
+    It holds the times at which the traces are cut off, and the time that this leaves for echoes. In
+    transmission, a sample trace that still rings after the reference has died away is left whole.
+
+    ``drift`` is a delay in ps of the sample trace that the stack does not cause. ``group_index`` is
+    that of the unknown material. With None, it comes from the pulse delay, or is guessed if the
+    delay cannot determine it.
     """
     replaced = np.full(len(pair), stacks.replaced_group_index)
     timed = stacks.delay_gives_group_index

@@ -44,7 +44,10 @@ class Position(NamedTuple):
 
     @property
     def whole_medium(self) -> "Position":
-        """The position of the medium as a whole, and not of one of its two indices."""
+        """The position of the same medium as a whole, without singling out one index.
+
+        A crystal or a graded medium has two indices, and a position may point to either.
+        """
         return self._replace(ray=0)
 
 
@@ -100,7 +103,7 @@ def _is_of(address: Address, kinds: tuple[Quantity | Component, ...]) -> bool:
 
 
 def total_change(changes: Changes, quantity: Quantity) -> Any:
-    """Return the change in a quantity of a whole measurement, such as its delay; zero if none."""
+    """Return the sum of the ``changes`` to one quantity, such as the delay, or zero."""
     return sum((size for address, size in changes.items() if address.quantity == quantity), 0.0)
 
 
@@ -169,12 +172,12 @@ def changed_stacks(stacks: StackPair, changes: Changes) -> StackPair:
 
 
 def gated_stacks(stacks: StackPair, changes: Changes) -> StackPair:
-    """Return the stacks with ``changes`` added, ready for the model that keeps recorded echoes.
+    """Return the stacks with ``changes`` added, ready for modelling a recorded scan.
 
-    That is :func:`changed_stacks`, with the changes to the beam and the published materials too,
-    and with each crystal made isotropic if the pulse meets only one of its indices. Each change is
-    a single value, and its position refers to ``stacks``. A drift, or a factor on a layer's echoes,
-    is no part of the transfer matrices, and is left to the caller.
+    The changes to the layers, the geometry, the beam and the published materials are applied. Each
+    crystal is made isotropic if the pulse meets only one of its indices. Each change is a single
+    value, and its position refers to ``stacks``. A drift between the scans, or a factor on a
+    layer's echoes, is no part of the transfer matrices, and is left to the caller.
     """
     changed = changed_stacks(stacks, changes)
     seen = StackPair.of(changed.sample, changed.geometry, changed.reference, stacks.band)
@@ -182,10 +185,11 @@ def gated_stacks(stacks: StackPair, changes: Changes) -> StackPair:
 
 
 def with_unbatched_changes(stacks: StackPair, changes: Changes) -> StackPair:
-    """Return the stacks with the changes that must come before they are turned into arrays.
+    """Return the stacks with the changes that cannot be made to their arrays later.
 
-    Those are the changes to the beam, the named materials and the geometry's angle, each a single
-    number. With none of them, the same object is returned.
+    Those are the changes to the beam's convergence, to the published indices of named materials,
+    and to the angle of incidence. Each is a single number. With none of them, the same object is
+    returned.
     """
     stacks = _with_beam_and_named_materials(stacks, changes)
     unbatched = {key: size for key, size in changes.items() if not key.quantity.is_batched}
@@ -196,10 +200,11 @@ def with_unbatched_changes(stacks: StackPair, changes: Changes) -> StackPair:
 def varied_optics(
     stacks: StackPair, changes: Changes, optics: tuple[Optics, Optics]
 ) -> tuple[Optics, Optics]:
-    """Return the sample's and the reference's ``optics`` with the changes to their media.
+    """Return the sample's and the reference's ``optics`` with their media changed.
 
-    ``optics`` is ``stacks`` as arrays. A change may be (trials, 1), for many values at once, and
-    the arrays then gain a first axis of that length.
+    ``optics`` holds the two ``stacks`` as arrays over frequency. Only the ``changes`` to layers and
+    materials are applied. A change may be an array of shape (count, 1), to evaluate many values at
+    once, and the arrays then gain a first axis of that length.
     """
     media = [list(side.media) for side in optics]
     indices = [indices_of(stack) for stack in stacks.both]
@@ -212,7 +217,11 @@ def varied_optics(
 
 
 def _by_medium(changes: Changes) -> dict[tuple[bool, int], dict[Address, Any]]:
-    """Return the changes to layers and their materials, grouped by (in_reference, medium)."""
+    """Return the changes to layers and materials, grouped by the medium they act on.
+
+    Each key is a pair: whether the medium is in the reference's stack, and its number in that
+    stack.
+    """
     groups: dict[tuple[bool, int], dict[Address, Any]] = {}
     for address, size in changes.items():
         if address.quantity.component in (Component.LAYER, Component.MEDIUM, Component.MATERIAL):
@@ -222,9 +231,10 @@ def _by_medium(changes: Changes) -> dict[tuple[bool, int], dict[Address, Any]]:
 
 
 def _increments_by_ray(changes: Changes) -> dict[int, dict[str, Any]]:
-    """Return the changes to one medium's materials, by the index's number and quantity's name.
+    """Return the changes to one medium's materials, as {index number: {name: change}}.
 
-    The number is 1 for a crystal's extraordinary index or a graded medium's bulk, and otherwise 0.
+    The name is that of the changed quantity. A medium may have two refractive indices. The number
+    is 1 for a crystal's extraordinary index or a graded medium's bulk index, and otherwise 0.
     """
     by_ray: dict[int, dict[str, Any]] = {}
     for address, size in changes.items():
@@ -252,10 +262,11 @@ def _with_changed_medium(stack: AnyStack, medium: int, changes: Changes) -> AnyS
 def _varied_medium(
     medium: Medium, stated: Material | Unknown, changes: Changes, frequency: Floats
 ) -> Medium:
-    """Return ``medium``, one medium as arrays, with the changes to its layer and materials.
+    """Return ``medium`` with the ``changes`` to its layer and its materials.
 
-    ``stated`` is the material from which the arrays were made, at ``frequency`` in THz. A change
-    may be (trials, 1), for many values at once.
+    ``medium`` holds one medium's optical properties as arrays over ``frequency``, in THz.
+    ``stated`` is the material, as the user gave it, from which those were computed. A change may be
+    an array of shape (count, 1), to evaluate many values at once.
     """
     medium = varied_layer(medium, increments_of(changes, Component.LAYER), frequency)
     if isinstance(stated, Unknown):
@@ -270,7 +281,11 @@ def _varied_medium(
 
 
 def _with_beam_and_named_materials(stacks: StackPair, changes: Changes) -> StackPair:
-    """Return the stacks with the changes to the beam and the named materials; itself if none."""
+    """Return the stacks with the changes to the beam and to materials given by name.
+
+    The beam changes in its convergence. A named material's published n and k move by multiples of
+    their standard deviations. With no such change, ``stacks`` itself is returned.
+    """
     sigmas: dict[Any, complex] = {}
     for address, size in changes.items():
         if address.quantity.component is Component.NAMED_MATERIAL:

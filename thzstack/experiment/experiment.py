@@ -84,13 +84,16 @@ class Experiment:
 
     @functools.cached_property
     def stacks(self) -> StackPair:
-        """The sample's and the reference's stack, with the geometry and the beam's mean sin²."""
+        """The sample's and the reference's stack, with the geometry and the beam's spread.
+
+        The spread is the mean sin² of the angle between the beam's rays and its axis.
+        """
         spread = spread_of(self.observation.instrument.convergence)
         return StackPair(self.stack, self.reference, self.observation.geometry, spread=spread)
 
     @property
     def middle(self) -> float:
-        """A frequency at which every material is known: 1 THz, if the tables reach that."""
+        """The frequency nearest to 1 THz at which every material has data, in THz."""
         return min(max(1.0, self.stacks.span[0]), self.stacks.span[1])
 
     @property
@@ -153,10 +156,12 @@ class Experiment:
         }
 
     def with_delay_as_offset(self, changes: Changes) -> Changes:
-        """Return this measurement's changes, with a reflection's delay added to its offset.
+        """Return this measurement's ``changes``, with a delay converted to a displacement.
 
-        A delay of the reflected pulse looks the same as a displacement of the sample against the
-        mirror. The geometry has a field for that offset in um, and none for a delay.
+        In reflection, a delay of the pulse looks the same as a displacement of the sample against
+        the reference mirror. The geometry can hold only that displacement, in um, so the equivalent
+        of the delay is added to it. Nothing is converted in other geometries, and changes that
+        belong to other measurements are dropped.
         """
         selected, offset = self.select(changes), self.address(OFFSET)
         delay = total_change(selected, DELAY)
@@ -195,8 +200,9 @@ class Experiment:
     def at(self, changes: Changes) -> "Experiment":
         """Return a copy with ``changes`` added to its stacks, geometry and instrument.
 
-        Each change is a single value. One that none of those has a field for, such as a drift, is
-        left out, and so is one that belongs to another measurement.
+        ``changes`` maps numbers of the model, such as a layer's thickness, to one increment each. A
+        change is ignored if it belongs to another measurement, or if these objects do not hold that
+        number, as with a drift in delay between the two scans.
         """
         described = described_changes(self.select(changes))
         stacks: Any = changed_stacks(self.stacks, described)
@@ -210,10 +216,12 @@ class Experiment:
         )
 
     def stacks_at(self, changes: Changes, band: tuple[float, float]) -> StackPair:
-        """Return both stacks with this measurement's ``changes``, as :func:`gated_stacks` does.
+        """Return the sample's and the reference's stack with ``changes`` added.
 
-        They are ready for the model that keeps the recorded echoes. Each change is a single value.
-        Group indices are taken over ``band``, in THz.
+        ``changes`` maps numbers of the model, such as a thickness, to one increment each; those of
+        other measurements are ignored. A crystal is made isotropic if the pulse meets only one of
+        its indices, as the model of the recorded echoes requires. Group indices are taken over
+        ``band``, in THz.
         """
         return gated_stacks(attrs.evolve(self.stacks, band=band), self.select(changes))
 

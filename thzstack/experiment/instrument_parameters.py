@@ -20,10 +20,11 @@ _MIN_GAIN = 1e-6  # the model holds its logarithm
 
 
 def instrument_parameters(instrument: Instrument) -> dict[str, Declaration]:
-    """Return the instrument's numbers that a fit may change, by name and with their uncertainty.
+    """Return, by name, the instrument's parameters that a fit may change.
 
-    They are the delay in ps and the gain by which the two scans drift apart, and the beam's
-    convergence in degrees.
+    They are the delay in ps and the gain by which the sample's scan has drifted from the
+    reference's, and the beam's convergence in degrees. Each comes with its uncertainty and any
+    bounds.
     """
     return by_name(
         Declaration(DELAY, 0.0, std=instrument.delay_std or 0.0, span=10.0, tolerance=(0.1, 0.1)),

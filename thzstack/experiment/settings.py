@@ -55,7 +55,7 @@ def geometry_or_default(geometry: Geometry | None) -> Geometry:
 
 
 def _fitter(fitter: Fitter | str | None) -> Fitter:
-    """Return a fitter from itself or from its name; by default a population fitter."""
+    """Return the given fitter, or the one of that name; a PopulationFitter for None."""
     if isinstance(fitter, str):
         return FITTERS[choice(fitter, FITTERS, "fitter")]()
     return PopulationFitter() if fitter is None else fitter

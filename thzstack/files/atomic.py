@@ -123,7 +123,11 @@ def _draft_prefix(target: Path) -> str:
 
 
 def _is_abandoned(draft: Path, process_id: int) -> bool:
-    """True if the process that was writing this draft has ended."""
+    """True if the process that was writing the temporary file ``draft`` has ended.
+
+    On Windows, another process is always taken to have ended, since that system itself refuses to
+    delete a file that is still open.
+    """
     if process_id == os.getpid():  # In a container, each run may get the same process id.
         return draft.stat().st_mtime < _STARTED
     if os.name == "nt":  # It has no signal 0, but refuses to remove a file that is open.
@@ -154,7 +158,10 @@ def refusing_failure(path: PathLike) -> Iterator[None]:
 
 
 def _copy_permissions(target: Path, draft: Path) -> None:
-    """Give the draft the target's mode, and its group too if the user belongs to that."""
+    """Give the temporary file ``draft`` the permissions of the file ``target``.
+
+    It gets the target's group too, if the system allows that.
+    """
     if (group := target.stat().st_gid) != draft.stat().st_gid:
         with contextlib.suppress(OSError):
             os.chown(draft, -1, group)

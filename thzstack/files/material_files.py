@@ -121,10 +121,11 @@ def _material_of_saved_result(path: PathLike) -> Tabulated:
 def material_of_rows(
     frequency: Floats, n: Floats, k: Floats, valid: Flags, source: str, earlier: Iterable[str] = ()
 ) -> Tabulated:
-    """Return a tabulated material from the rows that are ``valid``, sorted by frequency in THz.
+    """Return a tabulated material from the ``valid`` rows, sorted by frequency in THz.
 
-    It carries the ``earlier`` warnings, and warns itself if rows inside the table are left out or
-    if k is mostly negative. ``source`` names the table in messages.
+    The material carries ``earlier``, the warnings collected so far. A warning is added if rows
+    inside the table are left out, or if k is mostly negative. Fewer than two valid rows raise
+    InputError. ``source`` names the table in messages.
     """
     order = np.argsort(frequency)
     kept = np.flatnonzero(valid[order])

@@ -123,9 +123,11 @@ def _series_of_files(
 
 
 def _trace_names(entries: Sequence[Sequence[TraceLocation]]) -> list[str]:
-    """Return a name for each entry: its first file, without the folders that all have in common.
+    """Return a name for each trace of a series, from the path of its file.
 
-    The table's name and the column are added if the entries differ in them.
+    Each of the ``entries`` lists the files of one trace's repeated scans, and the first file gives
+    the name. Folders that all paths share are left out. The table's name and the column are added
+    if the traces differ in them.
     """
     firsts = [entry[0] for entry in entries]
     paths = [Path(first.file).parts for first in firsts]

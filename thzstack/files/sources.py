@@ -52,7 +52,11 @@ def is_list(source: object) -> bool:
 
 
 def trace_locations(source: Any, **defaults: Any) -> list[TraceLocation]:
-    """Return the location of the one trace, or of each of the repeats, that a source names."""
+    """Return the file and columns of each trace that ``source`` names.
+
+    ``source`` is a path, a mapping with a path and options, or a list of either for repeated scans.
+    ``defaults`` fill in the options that an entry leaves out.
+    """
     entries = source if is_list(source) else [source]
     if not entries:
         raise InputError("The list of files is empty. Give at least one path.")

@@ -43,7 +43,11 @@ def load_trace(repeats: Sequence[TraceLocation], options: TimeOptions) -> Loaded
 
 
 def trace_in(table: Table, location: TraceLocation, options: TimeOptions) -> LoadedTrace:
-    """Return the trace in a table that has been read, by the location's choice of columns."""
+    """Return the trace in the columns of ``table`` that ``location`` names.
+
+    If it names none, they are chosen automatically. ``options`` give the unit of time, and may
+    reverse and crop the trace.
+    """
     chooser = ColumnChooser.of(table, location.time_column, options.unit)
     fields = chooser.one_trace() if location.column is None else chooser.named(location.column)
     return _read_fields(chooser, fields, options)
@@ -52,7 +56,11 @@ def trace_in(table: Table, location: TraceLocation, options: TimeOptions) -> Loa
 def load_pair(
     repeats: Sequence[TraceLocation], options: TimeOptions
 ) -> tuple[LoadedTrace, LoadedTrace]:
-    """Return the reference and the sample, each averaged over files that hold both."""
+    """Read the reference and the sample trace from files that each hold both.
+
+    ``repeats`` has one file for each repeated scan, and the traces are averaged over them.
+    ``options`` give the unit of time, and may reverse and crop the traces.
+    """
     references, samples = [], []
     for location in repeats:
         if location.column is not None:
@@ -100,7 +108,12 @@ def _chooser_for(location: TraceLocation, options: TimeOptions) -> ColumnChooser
 def _read_fields(
     chooser: ColumnChooser, fields: Sequence[Column], options: TimeOptions
 ) -> LoadedTrace:
-    """Return the trace in a column, or the mean of several, with what its table records of it."""
+    """Return the trace in a table's columns ``fields``, averaged if there are several.
+
+    ``chooser`` holds the table and its time column, and ``options`` may reverse and crop the trace.
+    The result also has any thickness that the table records, and says whether the trace is labelled
+    a reference and whether the table was recorded as a change from a reference.
+    """
     label, metadata = fields[0].label, chooser.table.metadata
     is_reference = labels.has_word(label, labels.REFERENCE)
     thickness = labels.recorded_thickness(metadata, of_reference=is_reference)

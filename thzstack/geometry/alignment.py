@@ -115,10 +115,11 @@ class _EchoMatch(ScalarEquation):
         return np.asarray(self.reference(times, derivative) * self.inside)
 
     def best_whole_lag(self, delays: Floats) -> Floats:
-        """Return the delays in ps, moved by the whole time steps that correlate best.
+        """Return ``delays`` in ps, each corrected by a whole number of time steps.
 
-        The correlation is between the delayed reference and each trace's echo. The given delays
-        come from the peaks of the two, which may be different lobes of the echo.
+        The correction maximises the correlation between the delayed reference and that trace's
+        echo. It is needed because the given delays come from the peaks of the two, which may lie on
+        different lobes of the pulse.
         """
         count = self.echoes.shape[1]
         longest = max(min(round(_DELAY_SEARCH / self.time_step), count // 2 - 1), 0)
@@ -128,10 +129,11 @@ class _EchoMatch(ScalarEquation):
         return np.asarray(delays + self.time_step * lags)
 
     def linearised(self, delays: Floats) -> tuple[Floats, Floats, Floats]:
-        """Fit the reference, delayed by ``delays`` ps, to each trace's echo by a gain alone.
+        """Fit a gain that scales the reference, delayed by ``delays`` ps, to each echo.
 
-        Returns the gains, the fitted fields, and their derivatives by the delay. The derivatives
-        leave out what a change of gain can take up.
+        There is one echo for each sample trace. Returns the gains, the fitted fields, and the
+        fields' derivatives by the delay. Each derivative is made orthogonal to its field, since a
+        change of gain would absorb the parallel part.
         """
         model = self.delayed(delays)
         gains = _factor(self.echoes, model)
@@ -163,9 +165,10 @@ class _EchoMatch(ScalarEquation):
 
     @np.errstate(all="ignore")
     def corrections(self, delays: Floats) -> list[Correction]:
-        """Return each trace's delay and gain against the reference, given its fitted delay.
+        """Return each trace's drift from the reference: its delay, with error, and gain.
 
-        A trace whose echo differs in shape from the reference's gets only a warning.
+        ``delays`` are the delays in ps that were fitted to the traces' front-face echoes. A trace
+        whose echo differs in shape from the reference's gets a warning in place of a drift.
         """
         gains, fitted, slope = self.linearised(delays)
         squares = np.square(fitted - self.echoes).sum(axis=1)
@@ -193,7 +196,10 @@ def _drift_correction(delay: float, delay_std: float, gain: float) -> Correction
 
 
 def _window_round_trip(sample: Optics, angle: float) -> float:
-    """Return the time in ps to cross the known layers before the unknown, and to come back."""
+    """Return the round-trip time in ps of the known layers in front of the unknown.
+
+    ``angle`` is the angle of incidence in degrees.
+    """
     transverse = float(sample.transverse(angle).mean())
     total = 0.0
     for medium in sample.media[1:]:
@@ -204,7 +210,10 @@ def _window_round_trip(sample: Optics, angle: float) -> float:
 
 
 def _first_arrivals(time: Floats, fields: Floats) -> Floats:
-    """Return the time of the peak of each row's first echo, even if a later echo is stronger."""
+    """Return the time of the first pulse's peak in each of the traces ``fields``.
+
+    The first pulse is taken even if a later echo is stronger.
+    """
     size = np.abs(fields)
     begins = time[np.argmax(size > _ARRIVAL_LEVEL * size.max(axis=1, keepdims=True), axis=1)]
     return np.asarray(time[np.argmax(size * (time < begins[:, None] + _RISE_TIME), axis=1)])

@@ -38,16 +38,23 @@ def causal_delay(
     transverse: Floats,
     p_polarized: bool,
 ) -> tuple[float, float]:
-    """Return the delay in ps by which a half-space's reflection is not causal, and its std.
+    """Return the extra delay in a half-space's reflection, and its standard deviation.
 
-    ``reflection`` is the measured r at each frequency in THz, and ``noise`` is its relative
+    Both are in ps. The delay is fitted together with a causal permittivity, a sum of oscillators,
+    so it is the linear phase that no such material explains.
+
+    ``reflection`` is the measured r at each ``frequency`` in THz, and ``noise`` is its relative
     standard deviation. ``front`` is the front medium's index, and ``transverse`` is n sin θ.
     """
     noise = np.hypot(noise, _MIN_NOISE)
     outside = fresnel.admittance(front, transverse, p_polarized)
 
     def weighted_residual(permittivity: Complexes, delay: Floats, _: Integers) -> Complexes:
-        """Return ln(modelled r / measured r) over the noise, for this permittivity and delay."""
+        """Return ln(modelled r / measured r), divided by its standard deviation.
+
+        The modelled r is the reflection coefficient of a half-space of this ``permittivity``,
+        delayed by ``delay`` ps.
+        """
         normal = fresnel.forward_root(permittivity - transverse**2)
         model = fresnel.reflection_into(normal, outside, transverse, p_polarized)
         return complex_log(model * np.exp(drift_log(frequency, delay)) / reflection) / noise
@@ -80,9 +87,10 @@ def _fit_with_enough_oscillators(simplest: CausalFit, starts: Floats) -> tuple[C
 
 
 def _delay_std(fit: CausalFit, best: Minima, top: float) -> float:
-    """Return the standard deviation of the fitted delay in ps, from the curvature of χ².
+    """Return the standard deviation in ps of the delay that ``fit`` determined.
 
-    It leaves room for a relaxation at the band's ``top``, in THz, that is too weak to be noticed.
+    It comes from the curvature of χ² at the minimum ``best``. It includes the error from a possible
+    relaxation that is too weak to be noticed, near ``top``, the band's highest frequency in THz.
     """
     vectors = np.concatenate(fit.vectors_with(best, top * _UNNOTICED), axis=1)
     wider = fit.parameters.extended([Parameter("unnoticed")])

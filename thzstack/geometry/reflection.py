@@ -236,9 +236,11 @@ class Reflection(Geometry):
     def _causal_correction(
         self, sample: Optics, reference: Optics, recording: Recording
     ) -> Correction:
-        """Return the offset at which a bare half-space's reflection is causal, as a correction.
+        """Return the correction for the mirror's offset that makes a reflection causal.
 
-        It carries a note, or a warning if the offset is too uncertain to be of use.
+        The sample is a half-space without layers, and ``recording`` has its measured transfer
+        function and noise. The correction holds the offset in um and the delay in ps, with their
+        errors. It carries a note, or a warning if the offset is too uncertain to be of use.
         """
         per_um = self._delay_per_um(sample)
         delay, delay_std = causal_delay(
@@ -291,7 +293,12 @@ class Reflection(Geometry):
         return with_fields_increased(moved, others)
 
     def _reference_response(self, sample: Optics, reference: Optics) -> Response | float:
-        """Return the reflection in the reference's trace: the mirror's, or the stack's."""
+        """Return the reflection coefficient of the reference: a mirror or a stack.
+
+        A perfect mirror gives 1 in p polarization and -1 in s. A mirror of a given material is
+        modelled at the frequencies and behind the front medium of ``sample``. Without a mirror the
+        stack ``reference`` is used, and an InputError is raised if it reflects nothing.
+        """
         if self.mirror is True:
             return 1.0 if self.polarization == "p" else -1.0
         if self.mirror is not False:

@@ -100,7 +100,10 @@ def with_mirror_changed(geometry: Geometry, change: Callable[[Any], Any]) -> Geo
 
 
 def offset_um(geometry: Geometry) -> float:
-    """Return a reflection's stated offset in um; zero if none is stated, or for the others."""
+    """Return the offset in um between sample and reference mirror that the user gave.
+
+    It is zero if none was given, or if the geometry is not a reflection.
+    """
     return stated_offset(geometry) if is_reflection(geometry) else 0.0
 
 
@@ -115,7 +118,10 @@ def states_offset(geometry: Geometry) -> bool:
 
 
 def leaves_offset_open(geometry: Geometry) -> bool:
-    """True for a reflection whose offset is left out, or is to be estimated."""
+    """True for a reflection whose sample-to-mirror offset the user has not given.
+
+    That includes an offset that is to be estimated from the data.
+    """
     return is_reflection(geometry) and not is_offset_stated(geometry)
 
 
@@ -125,7 +131,11 @@ def estimates_offset(geometry: Geometry) -> bool:
 
 
 def corrects_as_reflection(geometry: Geometry) -> TypeGuard[Reflection]:
-    """True for a reflection, unless it is a subclass that has written its own correction."""
+    """True for a reflection geometry that uses the built-in ``correction`` method.
+
+    That method gives the drift between the scans, or the delay from the mirror's offset. A subclass
+    that overrides it gives False.
+    """
     return is_reflection(geometry) and type(geometry).correction is Reflection.correction
 
 

@@ -97,7 +97,11 @@ class Transmission(Geometry):
         return [single, forward_root(square + transverse**2)]
 
     def _index_from_normal(self, normal: Complexes, sample: Optics) -> Complexes:
-        """Return the unknown's index n + ik, from its ``normal`` part n cos θ."""
+        """Return the unknown layer's index n + ik, given its n cos θ as ``normal``.
+
+        θ is the angle of the beam inside that layer of ``sample``. For a p-polarised wave in a
+        crystal whose extraordinary index is known, the result is the ordinary index.
+        """
         transverse = sample.transverse(self.angle)
         rays = next(crystal_of(medium) for medium in sample.media if medium.index is None)
         if rays and rays.extraordinary.value is not None and self.polarization == "p":
@@ -106,9 +110,10 @@ class Transmission(Geometry):
 
 
 def surroundings(sample: Optics) -> Complexes:
-    """Return the sum of the indices of the nearest thick media before and behind the unknown.
+    """Return the sum of the indices of the thick media on either side of a film.
 
-    Tinkham's formula for a thin film needs that sum.
+    The film is the first layer or sheet of ``sample`` whose index or conductance is unknown. The
+    nearest thick medium on each side is taken. Tinkham's formula for a thin film needs that sum.
     """
     media = sample.media
     is_unknown = [
@@ -139,7 +144,11 @@ def _known_path(optics: Optics, transverse: Floats, polarization: str) -> Comple
     """
 
     def normal(index: Complexes, rays: Rays | None) -> Complexes:
-        """Return n cos θ in a medium of that index, or in a crystal of those rays."""
+        """Return n cos θ in a medium of this ``index``, where θ is the beam's angle in it.
+
+        ``rays`` holds a birefringent crystal's two indices, and is None for an isotropic medium. A
+        p-polarised wave depends on the extraordinary index too.
+        """
         if rays and rays.extraordinary.value is not None and polarization == "p":
             return p_normal_index(index, rays.extraordinary.value, transverse)
         return normal_index(index, transverse)

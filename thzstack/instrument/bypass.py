@@ -42,10 +42,12 @@ class Bypass:
 
 
 def without_bypass(pair: TracePair, stacks: StackPair) -> tuple[TracePair, Bypass]:
-    """Return the traces as if all of the beam had crossed the sample, and the part that did not.
+    """Remove from the sample's traces the part of the beam that missed the sample.
 
-    That part is a weak copy of the reference at the reference's own time. It is taken out only
-    where the sample's own pulse stands apart from it.
+    That part is a weak copy of the reference pulse at the reference's own time. It is subtracted
+    only where the sample's own pulse is separate from it, and the rest is rescaled to the whole
+    beam. Returns the traces, and a record of each one's fraction that missed the sample and whether
+    it was removed.
     """
     # In a pumped or doped layer, the whole pulse rightly comes with the reference's.
     replaces_material = stacks.replaced_group_index > _MAX_GROUP_INDEX_OF_AIR

@@ -83,9 +83,12 @@ def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
 
 
 def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Correction:
-    """Return the delay and gain that the geometry finds between one pair of traces.
+    """Return the delay and gain by which to correct a sample trace for drift.
 
-    It uses every frequency that is above the noise, whatever the user's band.
+    The measurement's geometry estimates them from the reference and sample in ``pair``, given their
+    ``stacks`` and the model of their ``echoes``. The result also holds any offset in um of the
+    sample's position. Every frequency above the noise is used, whatever the user's band. InputError
+    is raised if there are too few, or if the scans do not overlap in time.
     """
     window = echoes.window(pair, stacks)
     # The longest waves say the most of a slow relaxation, which could pass for a delay.
@@ -151,11 +154,15 @@ def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[D
 def _drift_std(
     stated: float | None, usual: float, scatter: list[tuple[float, int]], drifts: Flags
 ) -> DriftStd:
-    """Return the stated and the assumed uncertainty of a drift in delay or in gain.
+    """Return the uncertainty of a drift in delay or gain: a known and an assumed part.
 
-    It is ``stated`` if that is given, and otherwise comes from ``scatter``, which has the standard
-    deviation and the number of the repeats of each trace that has any. Without repeats, ``usual``
-    is assumed. It is zero for the measurements that ``drifts`` does not mark.
+    If the user gave a standard deviation, ``stated``, that is the known part and nothing is
+    assumed. Otherwise ``scatter`` is used, which has (standard deviation, number of repeats) for
+    each trace that was scanned repeatedly. The known part is then the error of the difference of
+    the means, and the assumed part raises it to that of two single scans. Without repeats, the
+    typical value ``usual`` is assumed.
+
+    Both parts have one value for each measurement, which is zero where ``drifts`` is false.
     """
     rows = drifts.astype(np.float64)
     if stated is not None:

@@ -141,16 +141,27 @@ def stated_values(instrument: Instrument) -> dict[str, float]:
 
 
 def spread_of(degrees: float | None) -> float:
-    """Return the mean sin² of a beam's angle to its axis, for a convergence in degrees."""
+    """Return the mean sin² of a beam's angle to its axis, from its rms in degrees.
+
+    None stands for a collimated beam, and gives zero.
+    """
     return math.sin(math.radians(degrees or 0.0)) ** 2
 
 
 def convergence_of(spread: float) -> float:
-    """Return the convergence in degrees of a beam of this mean sin²; zero if that is negative."""
+    """Return a beam's convergence angle in degrees, which is arcsin(sqrt(spread)).
+
+    ``spread`` is the mean sin² of the rays' angles to the beam's axis. It is first clipped to the
+    range from 0 to 1.
+    """
     return math.degrees(math.asin(math.sqrt(min(max(spread, 0.0), 1.0))))
 
 
 def spread_std(instrument: Instrument) -> float:
-    """Return the stated standard deviation of the beam's mean sin²."""
+    """Return the standard deviation of the beam's mean sin² θ.
+
+    θ is a ray's angle to the beam's axis. The value follows from the instrument's ``convergence``
+    and ``convergence_std``.
+    """
     angle = instrument.convergence or 0.0
     return spread_of(angle + instrument.convergence_std) - spread_of(angle)

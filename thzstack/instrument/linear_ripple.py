@@ -52,10 +52,11 @@ class LinearRipple:
         return np.asarray((gradient * _solve_each(matrix, gradient)).sum(axis=1))
 
     def step(self, coefficients: Complexes, prior: Floats) -> Complexes:
-        """Return the Gauss-Newton step of a and b in the echoes' factors exp(a + b f).
+        """Return the Gauss-Newton step of a and b in each echo's correction exp(a + b f).
 
-        The step is shortened so that it stays nearly linear. ``prior`` has the standard deviations
-        of Re a, Im a, Re b and Im b about zero.
+        ``coefficients`` holds the present a and b, and f is the frequency. ``prior`` has the
+        standard deviations of Re a, Im a, Re b and Im b about zero. A long step is shortened, so
+        that the linearisation remains valid.
         """
         matrix, gradient = self._normal_equations(prior)
         gradient -= np.tile(prior**-2, self.active.shape[1]) * _as_reals(coefficients)
@@ -64,11 +65,13 @@ class LinearRipple:
         return np.asarray(step / np.maximum(size / _LONGEST_STEP, 1)[:, None, None])
 
     def significant(self, coefficients: Complexes) -> Flags:
-        """Mark the echoes' correction factors that the data call for.
+        """True for each echo correction exp(a + b f) that differs significantly from 1.
 
-        The result is (measurements, factors). A factor is needed if it is significant whatever the
-        others do. Of two that explain the same ripple, neither is; both are then kept, if each is
-        significant alone and they matter together.
+        ``coefficients`` holds the fitted a and b, and the result is (measurements, factors). A
+        factor is marked if it passes a χ² test with the other factors free to vary. Two factors
+        that explain the same ripple both fail that test. So if none passes, those are marked that
+        pass with the others fixed, provided that all are significant together. A negligibly small
+        correction is never marked.
         """
         matrix = self._normal_equations(FULL_PRIOR)[0]
         covariance = np.asarray(np.linalg.inv(matrix), np.float64)
@@ -104,9 +107,10 @@ class LinearRipple:
         return self.weight[:, None] * squared_magnitude(self.shapes)
 
     def _weighted_mean(self, values: Floats) -> Floats:
-        """Return the mean over frequency, weighted as in the fit of each echo's factor.
+        """Return the weighted mean of ``values`` over frequency, for each echo.
 
-        The result is (measurements, factors).
+        The weights are those of the least-squares fit of that echo's correction factor. The result
+        is (measurements, factors).
         """
         total = np.maximum(self._power.sum(axis=-1), 1e-300)
         return np.asarray((self._power * values).sum(axis=-1) / total)

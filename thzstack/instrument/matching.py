@@ -55,11 +55,13 @@ def match_echoes(
 ) -> tuple[list[Mismatch], Flags]:
     """Fit how the measured echoes differ from the modelled ones, in size and in delay.
 
-    Each echo gets the factor that best removes the ripple from the rough index in ``trial``.
-    Returns the significant differences, and marks the measurements in which the material's own
-    evenly spaced lines hide an echo. Those are sought only with ``passes_through``, which says that
-    the pulse crosses the unknown. ``round_trips`` has each echo's delay in ps for each measurement,
-    and NaN in those that do not resolve it.
+    ``trial`` holds a first extraction of the refractive index, with the echoes as modelled. Each
+    echo gets the factor that best removes the ripple from that index. ``round_trips`` has each
+    echo's delay in ps for each measurement, and NaN in those that do not resolve it.
+
+    Returns the significant differences, and flags for the measurements in which the material's
+    evenly spaced absorption lines mimic an echo. Such an echo is left as modelled. The lines are
+    sought only with ``passes_through``, which says that the pulse crosses the unknown material.
     """
     delays = np.transpose(list(round_trips.values()))
     resolved = np.isfinite(delays)
@@ -99,11 +101,12 @@ def match_echoes(
 def _mismatches(
     fit: "_FactorFit", before: Complexes, after: LinearRipple, differs: Flags, rows: Integers
 ) -> list[Mismatch]:
-    """Return a :class:`Mismatch` for each echo that differs from the model anywhere.
+    """Return how each echo differs from the model, if it does in any measurement.
 
-    ``differs`` marks where, as (measurements, echoes), and each result spans all those
-    measurements. The ``fit`` of the echoes' factors, and the index's ripple ``before`` and
-    ``after`` it, cover only the measurements numbered ``rows``.
+    Each :class:`Mismatch` has the echo's extra delay and relative size in every measurement.
+    ``differs`` marks the significant differences, as (measurements, echoes). ``fit`` is the fit of
+    the echoes' correction factors, and ``before`` and ``after`` hold the ripple in the refractive
+    index without and with those factors. These three cover only the measurements numbered ``rows``.
     """
     lag, lag_std, size = after.lag_and_size(fit.coefficients)
     ambiguous = _fraction_that_may_be_lines(fit.trial, before, after)
@@ -149,11 +152,12 @@ def _hidden_by_comb(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
 
 
 def _equivalent_drift(fit: "_FactorFit", removed: Complexes) -> Floats:
-    """Return the delay in ps between the scans that would cause the ``removed`` ripple.
+    """Return the timing drift in ps that would cause as much ripple as ``removed``.
 
-    That is the ripple which fitting the echoes took out of each measurement's index, in units of ln
-    TF. A drift shifts the index by its change of ln TF over the slope d ln TF / dñ, and so ripples
-    as that slope does.
+    The drift is between the reference and sample scans. ``removed`` is the ripple that the ``fit``
+    of the echoes took out of each measurement's index ñ, expressed as a change of ln T, where T is
+    the transfer function. A drift shifts ñ by its change of ln T divided by d ln T / dñ, so ñ takes
+    on the ripple of that derivative.
     """
     trial = fit.trial
     slope = np.where(trial.good, trial.root_slope, 1)
@@ -195,7 +199,11 @@ def _has_ripple(fit: "_FactorFit") -> Flags:
 
 
 def _with_significant_modes(start: "_FactorFit") -> "_FactorFit":
-    """Refine a fit of the echoes' correction factors, keeping only significant ones."""
+    """Refine the fit ``start`` of the echoes' factors, keeping only significant ones.
+
+    A factor corrects a modelled echo to match the measured one. Those that do not differ
+    significantly from 1 are reset to 1, and the others are then fitted again.
+    """
     fit = start.refined(_STEPS)
     kept = fit.linearised().significant(fit.coefficients)
     changed = np.flatnonzero((kept != fit.active).any(axis=1) & kept.any(axis=1))
@@ -208,10 +216,11 @@ def _with_significant_modes(start: "_FactorFit") -> "_FactorFit":
 
 
 def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
-    """Return the fit with each echo only scaled and delayed, where that is good enough.
+    """Return the fit with each echo only scaled and delayed, where that suffices.
 
-    A measurement keeps its ``full`` factors exp(a + b f), with complex a and b, only if they leave
-    clearly less ripple in the index.
+    ``full`` is the more general fit, which multiplies each modelled echo by exp(a + b f), with
+    complex a and b and frequency f. A measurement keeps those factors only if they leave clearly
+    less ripple in the refractive index.
     """
     linear = full.linearised()
     lag, _, size = linear.lag_and_size(full.coefficients)
@@ -228,8 +237,10 @@ def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
 def _improves(trial: Trial, before: Complexes, after: Complexes) -> Flags:
     """Mark the measurements whose ripple is clearly smaller ``after`` than ``before``.
 
-    The fall must be both significant and a worthwhile fraction. The ripple is that of the index, in
-    units of ln TF, and the result is (measurements, 1).
+    Both are ripples of the extracted refractive index, expressed as changes of ln(transfer
+    function). The fall must be both significant and a worthwhile fraction. ``trial`` is the first
+    extraction of the index, which gives the noise and the usable frequencies. The result is
+    (measurements, 1).
     """
     floor = trial.noise**2 + _GATE_ERROR**2
     ratio = (floor + squared_magnitude(before)) / (floor + squared_magnitude(after))
@@ -254,10 +265,12 @@ class _FactorFit:
     def without_factors(
         cls, trial: Trial, modes: Sequence[EchoMode], active: Flags, delay: Floats
     ) -> "_FactorFit":
-        """Return the start of a fit of the echoes' correction factors, with each one 1.
+        """Return the initial state of a fit of the echoes' correction factors, all 1.
 
-        ``active`` marks those to be fitted. Structure in the index counts as ripple if it stands
-        for a delay of ``delay`` ps or more.
+        ``trial`` is a first extraction of the refractive index, with the echoes as modelled.
+        ``modes`` lists the echoes, and ``active`` marks those to be fitted, as (measurements,
+        echoes). An oscillation of the index counts as ripple if its period is at most 1 /
+        ``delay``, with ``delay`` in ps.
         """
         smoother = trial.smoother(delay)
         root = np.where(trial.good, trial.root, 1)
@@ -282,8 +295,9 @@ class _FactorFit:
     def at_best_lags(self) -> "_FactorFit":
         """Return the fit with each echo's extra delay set in turn to the best on a grid.
 
-        The best leaves the least ripple. A lag may be several periods, which no local step would
-        find.
+        The extra delay is that of the measured echo against the modelled one, and the best leaves
+        the least ripple in the refractive index. A grid is needed because the delay may be several
+        periods of the wave, which a local search would miss.
         """
         trial = self.trial
         # Closer for a pulse of higher frequencies, and then not so far.
@@ -292,7 +306,11 @@ class _FactorFit:
         count = round(LONGEST_LAG / _LAG_STEP)
 
         def cost(coefficients: Complexes) -> Floats:
-            """Return each measurement's ripple on a log scale, so that no line dominates."""
+            """Return how much ripple each measurement has with these corrections to echoes.
+
+            ``coefficients`` holds (a, b) of each echo's factor exp(a + b f). The result sums ln(1 +
+            weighted squared ripple) over frequency, so that no single absorption line dominates.
+            """
             ripple = self.smoother.ripple(trial.residual(self.index, self._factors(coefficients)))
             return np.asarray(np.log1p(trial.weight * squared_magnitude(ripple)).sum(axis=1))
 
@@ -329,10 +347,12 @@ class _FactorFit:
         return fit
 
     def linearised(self, *, robust: bool = True) -> LinearRipple:
-        """Return the ripple left in the index, and its response to each echo's factor.
+        """Return the refractive index's ripple, and its derivative by each echo's factor.
 
-        With ``robust``, frequencies whose ripple stands out lose their weight: an absorption line
-        is ripple that no factor on an echo explains.
+        A factor corrects a modelled echo to match the measured one. The result also has a
+        least-squares weight for each frequency. With ``robust``, that weight is lowered where the
+        ripple is unusually large, since an absorption line is ripple that no factor on an echo
+        explains.
         """
         trial = self.trial
         factors = self._factors(self.coefficients)

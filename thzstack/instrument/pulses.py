@@ -56,13 +56,16 @@ def strongest_pulses(
     good: Flags,
     matched: Complexes | None = None,
 ) -> Pulses:
-    """Return the strongest delayed pulse that shows as a regular ripple in each index.
+    """Return the strongest delayed pulse that shows as a periodic ripple in an index.
 
-    ``root`` is the extracted complex index. Arrays are (measurements, frequencies), ``step`` THz
-    apart. ``slope`` is d ln TF / dñ, ``noise`` is that of ln TF, and only ``good`` points count.
-    The result also says whether the pulse comes from evenly spaced absorption lines, which give a
-    second one at twice the delay. If ``matched``, the index after fitting the echoes, is given,
-    that second pulse must be left in it too.
+    ``root`` is the extracted complex index ñ. Arrays are (measurements, frequencies), with
+    frequencies ``step`` THz apart. ``slope`` is d ln TF / dñ for the transfer function TF, and
+    ``noise`` is the standard deviation of ln TF. Only the points marked ``good`` count.
+
+    The result has each measurement's pulse delay in ps and pulse size, which is zero if there is no
+    pulse, and the smoothed |slope|. It also says whether the pulse comes from evenly spaced
+    absorption lines, which give a second one at twice the delay. If ``matched``, the index after
+    fitting the echoes, is given, that second pulse must remain in it too.
     """
     good = good & np.isfinite(root * slope)
     root = np.where(good, root, 0)
@@ -132,12 +135,16 @@ def _weighted_median(values: Floats, weight: Floats) -> Floats:
 def _is_comb_revival(
     ripples: Complexes, absorption: Floats, weight: Floats, peak: Integers, delay_count: int
 ) -> Flags:
-    """Mark the measurements whose pulse comes from evenly spaced lines, not an echo.
+    """Mark the measurements whose delayed pulse is due to evenly spaced lines.
 
-    Such a comb of lines has a second pulse at twice the delay, locked in phase to the first, and it
-    absorbs. ``ripples`` is (curves, measurements, frequencies): the ripple of the extracted index,
-    and then perhaps what is left of it after fitting the echoes. It and ``absorption`` are in ln
-    TF. ``peak`` is the position of the pulse's delay among ``delay_count`` delays.
+    Unlike an echo, such a comb of absorption lines absorbs, and gives a second pulse at twice the
+    delay that is locked in phase to the first.
+
+    ``ripples`` is (curves, measurements, frequencies). The first curve is the ripple of the
+    extracted index. An optional second is what is left of it after fitting the echoes. Both they
+    and ``absorption`` are expressed as changes of ln(transfer function). ``weight`` is each
+    frequency's weight. ``peak`` is the position of the pulse in a Fourier transform of
+    ``delay_count`` points.
     """
     # Tapered towards both ends of the band, so that one pulse does not leak onto the other.
     weight = weight / weight.sum(axis=1, keepdims=True)

@@ -20,20 +20,22 @@ _RAGGED = 0.05
 
 
 def tail_of(incident: Complexes, smoother: Smoother) -> Complexes:
-    """Return the fraction of the ``incident`` spectrum that comes from the pulse's tail.
+    """Return the fraction of the ``incident`` spectrum that the pulse's tail causes.
 
-    The spectrum is given with the pulse's own delay taken out, so that the tail is its ripple.
+    The spectrum must have the pulse's own delay taken out. The tail is then the spectrum's ripple,
+    which ``smoother`` separates from the smooth part.
     """
     return np.asarray(smoother.ripple(incident) / incident)
 
 
 def humidity_change(trial: Trial, ripple: Complexes, tail: Complexes) -> Floats:
-    """Return the fraction by which water vapour's ringing differs between the two scans.
+    """Return the fractional change in water vapour's ringing from reference to sample.
 
     There is one value per measurement, which is 0 if no difference shows. Humid air gives the pulse
     a long tail, which cancels if it is alike in both scans. If it is not, the transfer function's
-    ``ripple`` follows ``tail``, line for line. That is the tail's fraction of the spectrum, from
-    :func:`tail_of`.
+    ``ripple`` is proportional to ``tail``, the tail's fraction of the spectrum from
+    :func:`tail_of`. ``trial`` is a first extraction of the index, which gives the noise and the
+    usable frequencies.
     """
     tail = np.where(trial.good & np.isfinite(tail), tail, 0)
     power = squared_magnitude(tail)
@@ -57,11 +59,12 @@ def in_low_end(frequency: Floats, peak_frequency: Floats) -> Flags:
 
 
 def lowest_good_frequency(trial: Trial, ripple: Complexes, peak_frequency: Floats) -> Floats:
-    """Return the frequency in THz below which each index is ragged far beyond the noise.
+    """Return the frequency in THz below which each index scatters far beyond noise.
 
-    It is zero for a measurement whose index never is. Only the low end, where diffraction may be
-    the cause, is searched. ``ripple`` is that of the extracted index, in units of ln TF, and
-    ``peak_frequency`` is where each spectrum peaks, in THz.
+    It is zero for a measurement whose refractive index never does. Only low frequencies, where
+    diffraction may be the cause, are searched. ``trial`` is a first extraction of the index, with
+    its frequencies and noise. ``ripple`` is that index's ripple, expressed as a change of
+    ln(transfer function), and ``peak_frequency`` is where each spectrum peaks, in THz.
     """
     ragged = np.abs(ripple) > np.maximum(_RAGGED, NOISE_MARGIN * trial.noise)
     ragged &= trial.good & in_low_end(trial.frequency, peak_frequency)

@@ -51,7 +51,10 @@ class Smoother:
         )
 
     def ripple(self, values: Complexes) -> Complexes:
-        """Return ``values`` (..., rows, frequencies) without their smooth part."""
+        """Return ``values`` without their smooth part, the running mean over frequency.
+
+        They are (..., spectra, frequencies). The running mean is subtracted repeatedly.
+        """
         for _ in range(_PASSES):
             values = values - self.mean(values)
         return values

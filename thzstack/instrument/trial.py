@@ -25,7 +25,11 @@ _SLOPE_STEP = 1e-6
 
 
 def weight_of(noise: Floats, good: Flags) -> Floats:
-    """Return one over the variance of ln TF, with a systematic floor; zero where not ``good``."""
+    """Return the least-squares weights 1 / (noise² + systematic²) of a spectrum.
+
+    ``noise`` is the standard deviation of the transfer function's logarithm, and the systematic
+    error is a fixed floor. ``good`` marks the usable points; the others get zero.
+    """
     return np.where(good, 1 / (noise**2 + SYSTEMATIC**2), 0)
 
 
@@ -55,9 +59,10 @@ class Trial:
         return weight_of(self.noise, self.good)
 
     def smoother(self, delay: Floats) -> Smoother:
-        """Return a smoother for the extracted index, weighting each point by its precision.
+        """Return a filter that smooths the extracted index over frequency.
 
-        It counts as ripple what comes ``delay`` ps or more after the pulse.
+        Each point is weighted by its precision. The filter removes the ripple of echoes that come
+        ``delay`` ps or more after the main pulse.
         """
         return Smoother.of(
             np.where(self.good, self.weight * squared_magnitude(self.root_slope), 0),
@@ -66,16 +71,18 @@ class Trial:
         )
 
     def rows(self, rows: Integers) -> "Trial":
-        """Return the rough solution for the measurements numbered ``rows`` alone."""
+        """Return a copy of this preliminary fit with only the measurements at ``rows``."""
         arrays = (self.target, self.noise, self.scale, self.root, self.root_slope, self.good)
         return Trial(
             self.frequency, self.transfer.rows(rows), *(pick_rows(array, rows) for array in arrays)
         )
 
     def residual(self, index: Complexes, factors: Mapping[EchoTag, Complexes]) -> Complexes:
-        """Return ln(TF_mod / TF_exp) at ``index``, with ``factors`` on layers' round trips.
+        """Return ln(modelled / measured transfer function) at the complex ``index``.
 
-        The phase is wrapped, and the result is 0 at points that are not ``good``.
+        ``factors`` multiply the round-trip terms of the layers' echoes in the model. The phase is
+        wrapped. The result is 0 where it is not finite, and at unusable points, such as those in
+        the noise.
         """
         deviation = self.transfer.with_factors(factors).log(index) - self.target
         deviation.imag = wrapped(deviation.imag)
@@ -84,10 +91,11 @@ class Trial:
     def slope(
         self, index: Complexes, factors: Mapping[EchoTag, Complexes], residual: Complexes
     ) -> Complexes:
-        """Return d ln TF_mod / dñ at ``index``, with ``factors`` on layers' round trips.
+        """Return the derivative of ln(modelled transfer function) by the complex index.
 
-        ``residual`` is :meth:`residual` for the same arguments. The result is 1 at points that are
-        not ``good``.
+        It is a finite difference at ``index``. ``factors`` multiply the round-trip terms of the
+        layers' echoes, and ``residual`` is ln(modelled / measured) for the same index and factors.
+        The result is 1 at unusable points, such as those in the noise.
         """
         step = _SLOPE_STEP * self.scale
         slope = (self.residual(index + step, factors) - residual) / step

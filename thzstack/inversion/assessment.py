@@ -63,11 +63,12 @@ def assess(
     order: int = 0,
     fitted: Estimate | None = None,
 ) -> Assessment:
-    """Return the extracted index ``root`` with its errors, and mark its valid points.
+    """Work out the errors of an extracted complex index, and mark where it is valid.
 
-    ``problem`` is the equation that it solves: the prepared one, or that of the 2π branch
-    ``order``. ``fitted`` has any parameters that were fitted to this same measurement, whose errors
-    then carry over to the index.
+    ``root`` is that index, and ``problem`` the equation that it solves. ``order`` is the number of
+    the 2π branch on which it was solved, where 0 is the physical one. ``quality`` says how well the
+    index solves the equation, and is computed if None. ``fitted`` has any parameters that were
+    fitted to this same measurement, whose errors are then propagated to the index.
     """
     quality = _with_echoes_hidden_by_noise(prepared, quality or RootQuality.of(problem, root))
     tail = lost_tail(prepared, root)
@@ -110,9 +111,11 @@ def assess(
 
 
 def _with_echoes_hidden_by_noise(prepared: PreparedScan, quality: RootQuality) -> RootQuality:
-    """Return the quality with echoes marked as faint only where true noise hides them.
+    """Return ``quality`` with the "faint echo" flag cleared where humidity caused it.
 
-    Ripple from a change of humidity distorts an echo, but does not hide it.
+    The flag marks the frequencies at which the unknown layer's echo is below the noise. That noise
+    includes ripple from a change of humidity, which distorts an echo but does not hide it. So the
+    flag is kept only where random noise makes up over half of the variance.
     """
     spectra = prepared.spectra
     if spectra.humidity is None or not quality.faint.any():
@@ -128,10 +131,12 @@ def _single_equation(
     quality: RootQuality,
     tail: LostTail | None,
 ) -> SolvedEquations:
-    """Return one measurement's solution with what it takes to carry errors to its index.
+    """Bundle an extracted index with its noise and sensitivity, to propagate errors.
 
-    It has the form of a joint fit with one observation and one unknown, so that both share one
-    error budget. ``root`` is the extracted index, and ``tail`` any ringing that the scan cut off.
+    The bundle has the form of a joint fit with one observation and one unknown, so that single and
+    joint fits can use the same error budget. ``root`` is the complex index that solves ``problem``,
+    and ``quality`` gives the slope of ln(transfer function) with that index. ``tail`` is the
+    ringing that the end of the scan cut off, or None if there is none.
     """
 
     def sensitivity_with(transfers: Sequence[TransferFunction]) -> Complexes:
@@ -156,7 +161,11 @@ def _single_equation(
 
 
 def traces_of(prepared: PreparedScan) -> Traces:
-    """Return a prepared measurement's traces as the checks take them."""
+    """Bundle a measurement's traces and stacks as input for the checks on raw data.
+
+    The bundle also has functions that give the phase's intercept at zero frequency and the
+    uncertainty of the pulse's arrival time.
+    """
     # Partial functions can be pickled for another process, which lambdas cannot.
     return Traces(
         prepared.pair,
@@ -176,7 +185,11 @@ def _arrival_std(prepared: PreparedScan) -> Floats:
 
 
 def rests_on_echo(prepared: PreparedScan) -> bool:
-    """True if the unknown has branches that only its echo tells apart, as a layer in reflection."""
+    """True if only an echo can fix the 2π branch of the unknown index.
+
+    That is so if the pulse crosses the unknown material but the unwrapped phase does not give the
+    branch, as for a layer measured in reflection.
+    """
     return bool(prepared.model.branch_distance) and not phase_tells_branch(prepared.problem)
 
 
@@ -193,11 +206,18 @@ def curve_fields(
     passive: Flags | None,
     is_sheet: Flags | None = None,
 ) -> dict[str, Any]:
-    """Return the arguments for :class:`Curves`: the indices, errors and valid points.
+    """Return the fields of :class:`Curves`: extracted indices, errors and validity.
 
-    ``root`` has the extracted indices, as (curves, frequencies). ``scans`` has the one measurement
-    behind all curves, or for each curve the one that tells most of it. ``passive`` marks the points
-    without plain gain; it is None on a 2π branch where gain is expected.
+    ``root`` has the complex indices, as (curves, frequencies). ``scans`` has the one measurement
+    behind all curves, or for each curve the one that constrains it most. ``budget`` has the
+    indices' errors by source, and ``noise`` their variance from noise alone. ``steepness`` is |d ln
+    TF / dñ|, for the transfer function TF.
+
+    A point is valid only if it is marked in ``above_noise``, in ``solved`` (the index reproduces
+    the data) and in ``passive`` (it shows no gain), and not in ``branch_unsure`` (the phase's
+    multiple of 2π is unknown). ``passive`` is None on a 2π branch where gain is expected.
+    ``is_sheet`` marks the curves that hold i Z0 σ of a conducting sheet; None takes that from the
+    first scan's stack.
     """
     first = scans[0]
     budget = _with_unmatched_ripple(budget, scans, root, noise)
@@ -238,10 +258,12 @@ def curve_fields(
 def _with_unmatched_ripple(
     budget: Budget, scans: Sequence[PreparedScan], root: Complexes, noise: Variance
 ) -> Budget:
-    """Return the error budget with the leftover ripple of the index ``root`` as an error.
+    """Return the error budget with the index's leftover Fabry-Pérot ripple added.
 
-    This is added only for curves that echoes in reflection alone measure, since there the unknown's
-    echo cannot be fitted to take the ripple out.
+    ``root`` has the extracted complex indices, and ``noise`` their variance from noise. The ripple
+    is added only for an index that is measured through an echo in reflection, since that echo
+    cannot also be adjusted to remove the ripple. ``scans`` has one measurement for all indices, or
+    one for each.
     """
     for number, scan in enumerate(scans):
         if not rests_on_echo(scan) or scan.model.terms.one_way:
@@ -256,10 +278,12 @@ def _with_unmatched_ripple(
 
 
 def _has_no_gain(root: Complexes, is_sheet: Flags, stated: Variance, total: Variance) -> Flags:
-    """Mark the points at which the extracted index ``root`` is passive within its errors.
+    """Mark the points at which the extracted index ``root`` has no significant gain.
 
-    Im ε = 2nk must not be negative, so a negative n is gain as much as a negative k is. For a
-    sheet, ``root`` is i Z0 σ, whose real part is a reactance and may have either sign.
+    Im ε = 2nk must not be negative, so a negative n is gain as much as a negative k is. n is judged
+    against the variance ``stated``, from the uncertainties that the user gave, and k against
+    ``total``, which includes assumed ones too. For the curves that ``is_sheet`` marks, ``root`` is
+    i Z0 σ of a conducting sheet, whose real part is a reactance and may have either sign.
     """
     slack = _PASSIVITY_SLACK * np.abs(root)
     least_n = -SIGNIFICANT * stated.real_std - np.minimum(slack, _MAX_NEGATIVE_N)
@@ -268,9 +292,10 @@ def _has_no_gain(root: Complexes, is_sheet: Flags, stated: Variance, total: Vari
 
 
 def _ripple_points(prepared: PreparedScan) -> Integers:
-    """Return how many frequencies one period of the slowest echo ripple spans, per trace.
+    """Return each trace's longest period of Fabry-Pérot ripple, in frequency steps.
 
-    A period that is over a third of the band is left out, since it passes for dispersion.
+    A period of over a third of the band is ignored, since it cannot be told from dispersion. The
+    result is at least ``MIN_RIPPLE_POINTS``.
     """
     step = prepared.settings.step or np.inf
     longest = max(MIN_RIPPLE_POINTS, prepared.frequency.size // 3)
@@ -282,9 +307,11 @@ def _ripple_points(prepared: PreparedScan) -> Integers:
 
 
 def absorption_limit(prepared: PreparedScan, root: Complexes) -> Floats:
-    """Return the absorption in 1/cm that would sink the sample's spectrum into the noise.
+    """Return the largest absorption coefficient that could be measured, in 1/cm.
 
-    It is NaN where the pulse does not pass through the unknown.
+    At that absorption the sample's spectrum would fall to the noise. ``root`` is the extracted
+    complex index, and the result has its shape. The result is NaN if the pulse does not pass
+    through the unknown material.
     """
     if not prepared.stacks.through_unknown:
         return np.full(root.shape, np.nan)
@@ -302,7 +329,11 @@ def _findings(assessment: Assessment) -> Findings:
 
 
 def row_warnings(assessment: Assessment) -> dict[int, list[WarningText]]:
-    """Return the warnings by the number of each trace that has any, the cause first."""
+    """Run the checks, and return each trace's warnings under that trace's number.
+
+    Traces without warnings are left out. In each list, likely causes come first, and a warning that
+    an earlier one explains is dropped.
+    """
     return _with_preparation_warnings(warnings_by_row(_findings(assessment)), assessment)
 
 
@@ -325,7 +356,11 @@ def scan_warnings(scan: Measurement, assessment: Assessment) -> list[WarningText
 def _with_preparation_warnings(
     warnings: Mapping[int, list[WarningText]], assessment: Assessment
 ) -> dict[int, list[WarningText]]:
-    """Return each row's warnings, with those of its correction and of unnamed unknowns."""
+    """Return ``warnings``, by trace number, with those from preparing the scan added.
+
+    A warning from correcting a trace's delay or gain goes first in its list, unless it is harmless.
+    A warning that the stack has several unknowns without names is appended for every trace.
+    """
     prepared, combined = assessment.prepared, dict(warnings)
     only_noted = harmless_rough_offsets(assessment)
     for row, correction in enumerate(prepared.drift.corrections):

@@ -83,10 +83,11 @@ class FastChunkSolver:
     warnings: list[WarningText]
 
     def __call__(self, reference: Rows, sample: Rows) -> Findings:
-        """Extract the index of some traces of a series, as :func:`solve_chunk` does.
+        """Extract the refractive index from a block of a series' sample traces.
 
-        Returns the result's arrays, and each trace's warnings. A trace starts from the full fit of
-        a similar one if it can, and is otherwise fitted in full.
+        Returns the result's arrays, and each trace's warnings. A trace that resembles one solved
+        beforehand is fitted quickly, with that solution as its starting value. Any other trace, or
+        one whose quick fit is rejected, is solved from scratch by :func:`solve_chunk`.
         """
         row_count, frequency_count = len(sample.fields), frequencies_of(self.settings).size
         findings = Findings(blank_arrays(self.stack, row_count, frequency_count))
@@ -117,10 +118,11 @@ class FastChunkSolver:
         return findings
 
     def _fit_block(self, fields: Floats, nearest: Integers) -> tuple[dict[str, Any], Flags]:
-        """Fit sample traces quickly, each starting from the full fit of a similar trace.
+        """Fit sample traces quickly, each starting from the solution of a similar trace.
 
-        ``nearest`` has the number of each one's warm start, which is that full fit. Returns the
-        result's arrays by name, and marks the traces whose quick fit can be kept.
+        ``fields`` holds the traces, and ``nearest`` the position of each one's starting solution in
+        ``warm_starts``. Returns the result's arrays by name, and a mask of the traces whose fit is
+        accepted.
         """
         start_rows = np.array([start.row for start in self.warm_starts])[nearest]
         arrays, accepted = self.full_fits.fit_similar(fields, start_rows)
@@ -134,11 +136,12 @@ class FastChunkSolver:
 def fast_chunk_solver(
     run: SeriesRun, stack: Stack, settings: Settings, typical_row: int
 ) -> FastChunkSolver | None:
-    """Return a solver that fits a series' traces quickly, from full fits of a few of them.
+    """Return a solver that fits a series quickly, from the solutions of a few traces.
 
-    Those few, the warm starts, are chosen, fitted and validated here. Return None if no trace could
-    use one. ``settings`` has its band and step chosen. The trace ``typical_row`` is fitted with the
-    warm starts, and gives the warnings of the series as a whole.
+    Those few traces are chosen and solved from scratch here, and tested as starting values for
+    similar traces. Return None if this shortcut cannot be used for the series. ``settings`` must
+    already have its frequency band and step. The trace numbered ``typical_row`` is solved too, and
+    gives the warnings for the series as a whole.
     """
     if (
         not isinstance(run.reference, Trace)
@@ -187,9 +190,11 @@ def _probe_rows(run: SeriesRun) -> Integers:
 
 
 def _correction_can_be_shared(geometry: Geometry) -> bool:
-    """True unless the geometry needs a correction from each trace that only a full fit can find.
+    """True if the geometry lets a series' traces be fitted from one another's results.
 
-    The fast fit finds a window's alignment by itself, but no other correction.
+    It is False if each trace needs its own correction, such as an estimate of the mirror's offset,
+    which only a solution from scratch provides. Alignment on a window's front-face echo is allowed,
+    since the quick fit does that itself.
     """
     if traits.is_plain_reflection(geometry):
         return not traits.estimates_offset(geometry)
@@ -197,10 +202,12 @@ def _correction_can_be_shared(geometry: Geometry) -> bool:
 
 
 def _can_be_warm_start(full_fits: FullFits, row: int) -> bool:
-    """True if the full fit numbered ``row`` can serve as a start for similar traces.
+    """True if one trace's solution can be the starting value for similar traces.
 
-    Its index must be precise at enough frequencies, and it must have needed no correction that is
-    its alone. A stray beam or an offset that was taken out of this trace would differ in the next.
+    ``full_fits`` holds the traces that were solved from scratch, and ``row`` is this one's number.
+    Its index must be precise at enough frequencies. It must also have needed no correction of its
+    own, such as for light that bypasses the sample or for a mirror's offset, since that would
+    differ in other traces.
     """
     prepared = full_fits.prepared
     (correction,) = prepared.drift.row(row).corrections or [Correction()]
@@ -214,11 +221,12 @@ def _can_be_warm_start(full_fits: FullFits, row: int) -> bool:
 
 
 def _choose_groups(probes: Floats, min_near: float) -> list[Integers]:
-    """Choose the traces to fit in full as starts for similar ones, with two to test each.
+    """Choose typical traces of a series, whose fits can seed those of similar traces.
 
-    Each group holds three positions in ``probes``: the start, then two of the least similar traces
-    near it. Each start is the probe that is nearest to most of those that have none yet, and has at
-    least ``min_near`` probes near it.
+    ``probes`` holds the fields of the candidate traces. Each group returned is three indices into
+    it: a typical trace, and two of its least similar neighbours, on which its use as a starting
+    value is tested. Each typical trace has at least ``min_near`` candidates near it, and is the one
+    closest to most of those that no earlier choice covers.
     """
     distance = _relative_distances(probes, probes)
     near = distance < _NEAR_DISTANCE
@@ -240,11 +248,12 @@ def _choose_groups(probes: Floats, min_near: float) -> list[Integers]:
 def _validated_warm_starts(
     full_fits: FullFits, findings: Findings, groups: list[list[int]]
 ) -> list[_WarmStart]:
-    """Return the full fits that prove to be safe starts for quick fits of similar traces.
+    """Return the solutions that prove to be safe starting values for similar traces.
 
-    Each group holds the number of such a start and then those of its validation traces, which are
-    fitted both quickly and in full; ``findings`` has their warnings. The two fits of one validation
-    trace must match. Those of another may differ, if the quick fit would itself be rejected.
+    ``full_fits`` holds traces that were solved from scratch, and ``findings`` their warnings. Each
+    group numbers a candidate among them, and then its test traces, which are fitted again quickly,
+    starting from the candidate's solution. A candidate passes if at least one test reproduces the
+    solution from scratch, and no test that fails to do so would be accepted as a valid quick fit.
     """
     starts, rows = np.array([(group[0], row) for group in groups for row in group[1:]]).T
     arrays, accepted = full_fits.fit_similar(full_fits.fields[rows], starts)
@@ -270,10 +279,12 @@ def _validated_warm_starts(
 def _matches_full_fit(
     full_fits: FullFits, fast: dict[str, Any], starts: Integers, rows: Integers
 ) -> Flags:
-    """Mark the traces numbered ``rows`` whose quick fit agrees with their full fit.
+    """Mark the traces whose quick fit agrees with their solution from scratch.
 
-    Both the index and the valid points must agree. ``fast`` has the quick fits' arrays, and
-    ``starts`` the number of the full fit that each started from.
+    A quick fit takes a similar trace's solution as its starting value. ``full_fits`` holds the
+    solutions from scratch. In it, ``rows`` numbers the traces to compare, and ``starts`` the trace
+    from which each quick fit started. ``fast`` has the quick fits' arrays by name. Both the index
+    and the set of valid frequencies must agree.
     """
     full = full_fits.assessment
     with np.errstate(invalid="ignore"):

@@ -16,15 +16,17 @@ from thzstack.uncertainty.condensed import condense
 
 
 def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows) -> Findings:
-    """Extract the index of some traces of a series, and return the arrays and warnings.
+    """Extract the refractive index of some traces of a series, with any warnings.
 
-    ``settings`` has its band and step chosen.
+    ``settings`` must already give the frequency band and step. A trace that cannot be solved gets a
+    warning in place of a result, and does not affect the others.
     """
 
     def solve(rows: Integers) -> Findings | list[Integers]:
-        """Solve the traces numbered ``rows`` together, if they keep the same echoes.
+        """Extract the index of the traces numbered ``rows``, with any warnings.
 
-        If they do not, return their numbers in two groups, to be solved apart.
+        They can be solved together only if their models include the same echoes. Otherwise their
+        numbers are returned in two groups, to be solved apart.
         """
         prepared = prepare(pair_of_rows(reference.take(rows), sample.take(rows)), stack, settings)
         alike = prepared.model.echoes.rows_like_first(prepared.stacks, prepared.window)

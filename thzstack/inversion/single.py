@@ -29,9 +29,10 @@ def invert(scan: Measurement, stack: Stack, settings: Settings) -> Result:
 
 
 def result_of(scan: Measurement, prepared: PreparedScan, fitted: Estimate | None = None) -> Result:
-    """Solve a prepared measurement, and return its result on the branch that the settings ask for.
+    """Extract the index of a prepared measurement, on the 2π branch in its settings.
 
-    ``fitted`` has any parameters that were fitted to this scan, whose errors the result then has.
+    ``fitted`` has any parameters, such as a thickness, that were fitted to this scan. Their errors
+    are propagated to the index.
     """
     if prepared.settings.branch:
         check_has_branches(prepared)
@@ -42,10 +43,11 @@ def result_of(scan: Measurement, prepared: PreparedScan, fitted: Estimate | None
 def physical_result(
     scan: Measurement, prepared: PreparedScan, fitted: Estimate | None = None
 ) -> tuple[Result, Assessment]:
-    """Solve a prepared measurement on the physical 2π branch, which is branch 0.
+    """Extract the index of a prepared measurement on the physical 2π branch, number 0.
 
-    Returns the result and the assessment behind it. Its warnings hold for every other branch too.
-    ``fitted`` has any parameters that were fitted to this scan, whose errors the result then has.
+    Returns the result, and the assessment of its errors and valid points. The result's warnings
+    apply to every other branch too. ``fitted`` has any parameters, such as a thickness, that were
+    fitted to this scan; their errors are propagated to the index.
     """
     solution = _solve(prepared.settings.fitter, prepared.problem)
     assessment = assess(prepared, prepared.problem, solution.index[np.newaxis], fitted=fitted)
@@ -66,7 +68,12 @@ def physical_result(
 def result_on_branch(
     physical: Result, prepared: PreparedScan, order: int, fitted: Estimate | None = None
 ) -> Result:
-    """Return the result whose phase lies ``order`` multiples of 2π from the ``physical`` one's."""
+    """Solve a measurement again with its phase shifted by ``order`` multiples of 2π.
+
+    ``physical`` is the result without that shift, and is returned as it is if ``order`` is 0.
+    ``fitted`` has any parameters that were fitted to this scan, whose errors are propagated to the
+    index.
+    """
     if not order:
         return physical
     problem = on_branch(prepared.problem, order, root_of(physical)[np.newaxis])
@@ -78,7 +85,10 @@ def result_on_branch(
 
 
 def check_has_branches(prepared: PreparedScan) -> None:
-    """Refuse to look for other branches of an unknown that has only one."""
+    """Raise InputError if the unknown index has no 2π phase ambiguity to explore.
+
+    Solutions on other 2π branches exist only if the pulse travels through the unknown material.
+    """
     if not prepared.model.branch_distance:
         raise InputError(
             "The pulse does not cross the unknown, so there is no branch but 0. "
@@ -98,7 +108,11 @@ def _solve(fitter: Fitter, problem: Problem) -> Solution:
 
 
 def root_fields(curves: Curves, row: int) -> dict[str, Any]:
-    """Return the fields of a :class:`Result` that hold curve ``row``'s index and errors."""
+    """Return the :class:`Result` fields for the extracted index number ``row``.
+
+    They are the complex index over frequency, the mask of its valid points, its error budget and
+    its standard deviations.
+    """
     stds = standard_deviations(curves.stated, curves.total)
     return {
         "root": curves.root[row].copy(),
@@ -109,7 +123,11 @@ def root_fields(curves: Curves, row: int) -> dict[str, Any]:
 
 
 def _branch_fields(solution: Solution, assessment: Assessment, order: int) -> dict[str, Any]:
-    """Return the fields of a :class:`Result` that differ from branch to branch."""
+    """Return the fields of a :class:`Result` that depend on the 2π branch of phase.
+
+    They are the index with its errors and valid points, the modelled transfer function, the
+    absorption limit, the solver's history, and the settings with ``order`` as the branch's number.
+    """
     prepared = assessment.prepared
     return root_fields(assessment, 0) | {
         "modelled_transfer": prepared.problem.model(assessment.root)[0],

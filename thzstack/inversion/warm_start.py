@@ -129,9 +129,10 @@ class FullFits:
 
     @classmethod
     def of(cls, assessment: Assessment, fields: Floats) -> Self:
-        """Return the full fits of the sample traces ``fields``, as starts for similar traces.
+        """Collect solved traces, from which similar traces can then be fitted quickly.
 
-        ``assessment`` has their extracted indices and errors.
+        ``fields`` holds the solved sample traces, as (traces, points in time), and ``assessment``
+        has their extracted refractive indices and errors.
         """
         prepared, problem = assessment.prepared, assessment.prepared.problem
         with np.errstate(all="ignore"):
@@ -156,10 +157,12 @@ class FullFits:
         )
 
     def smooth_changes(self, start: int, validation_rows: Sequence[int]) -> SmoothChanges:
-        """Return how the index of a similar trace may differ from that of full fit ``start``.
+        """Return the ways in which a trace's index may differ from a solved trace's.
 
-        The allowed changes are those that the fully fitted traces ``validation_rows`` show, such as
-        in a line's strength, and a little of any low polynomial in frequency.
+        ``start`` numbers that solved trace, and ``validation_rows`` other solved traces. The result
+        has a basis of spectral shapes: those traces' differences from it, such as in a line's
+        strength, and polynomials of low degree in frequency. It also has a limit on the χ² of the
+        polynomial part.
         """
         weight, root = self.weight[start], self.assessment.root
         changes = np.where(weight > 0, root[list(validation_rows)] - root[start], 0) * weight
@@ -171,10 +174,12 @@ class FullFits:
         return SmoothChanges(basis, _UNVALIDATED_FRACTION * largest_chi2 + chi2_by_chance)
 
     def differs_smoothly(self, start: int, allowed: SmoothChanges, root: Complexes) -> Flags:
-        """Mark the indices that differ from full fit ``start`` only as allowed, or by noise.
+        """Mark the traces whose index differs from a solved trace's only as allowed.
 
-        ``root`` has the extracted indices, as (traces, frequencies), and the result is one flag per
-        trace.
+        ``root`` has the traces' complex refractive indices, as (traces, frequencies), and ``start``
+        numbers the solved trace. ``allowed`` holds the spectral shapes that the difference may
+        have, and a limit on the size of its polynomial part. What those shapes leave over must be
+        no more than noise.
         """
         weight = self.weight[start]
         change = np.where(weight > 0, root - self.assessment.root[start], 0) * weight
@@ -191,11 +196,13 @@ class FullFits:
 
     @np.errstate(all="ignore")
     def fit_similar(self, fields: Floats, starts: Integers) -> tuple[dict[str, Any], Flags]:
-        """Fit sample traces quickly, each starting from the full fit of a similar trace.
+        """Extract each trace's index quickly, starting from a similar trace's solution.
 
-        ``fields`` is (traces, points in time), and ``starts`` has the number of each one's full
-        fit. Returns the arrays of a series' result by name, and marks the traces whose index and
-        noise show nothing amiss. Those must still pass :meth:`differs_smoothly`.
+        ``fields`` holds the sample traces, as (traces, points in time), and ``starts`` numbers the
+        already solved trace that each starts from. The first result has arrays by name: the complex
+        index, its errors and validity, the misfit, and the largest measurable absorption. The
+        second marks the traces whose index and noise are plausible. Those must still pass
+        :meth:`differs_smoothly`.
         """
         spectra = self.prepared.spectra
         gate, equation, drift_correction = self._equation(fields, starts)
@@ -234,11 +241,13 @@ class FullFits:
     def _equation(
         self, fields: Floats, starts: Integers
     ) -> tuple[Gate, TransferFunction, Complexes | float]:
-        """Return the sample traces' spectra, their TF_mod, and the factor that undoes drift.
+        """Return sample traces' spectra, model transfer function and drift correction.
 
-        The model and the times at which the traces are cut come from the full fits numbered
-        ``starts``. The recorded fraction of each echo, and any drift against that full fit, are
-        each trace's own.
+        ``fields`` is (traces, points in time). For each, ``starts`` numbers a similar trace that
+        was already solved, which supplies the model and the times at which the trace is cut. The
+        recorded fraction of each echo is each trace's own. So is its drift in gain and delay
+        against the solved trace, which the model includes and the correction factor undoes. That
+        factor is 1 unless the geometry aligns traces on a window's reflection.
         """
         model, start_scans = self.prepared.model, self.prepared.pair.sample.scans
         onsets = start_scans.onset_points[starts]
@@ -259,10 +268,11 @@ class FullFits:
         return gate, equation, complex_exp(-drift)
 
     def _log_drift(self, scans: Scans, starts: Integers) -> Complexes:
-        """Return ln of each trace's drift factor against its full fit, numbered in ``starts``.
+        """Return ln of the factor by which each trace has drifted from a solved trace.
 
-        The drift is the gain and delay that lay the full fit's reflection from the window's front
-        face on the trace's. The result is (traces, frequencies).
+        ``starts`` numbers that solved trace for each of the ``scans``. The drift is a gain and a
+        delay, fitted by comparing the two traces' reflections from the front face of the sample's
+        window. The result is (traces, frequencies).
         """
         cuts, frequency, start_spectra = self._front_echoes
         spectra = scans.spectra(frequency, cuts[starts])[0][:, 0]
@@ -274,10 +284,10 @@ class FullFits:
 
     @functools.cached_property
     def _front_echoes(self) -> tuple[Floats, Floats, Complexes]:
-        """The reflection from the window's front face in each fully fitted trace.
+        """The reflection from the sample window's front face, in each solved trace.
 
-        It is given as the time in ps by which each is over, some frequencies in THz, and each one's
-        spectrum at those.
+        The three items are the time in ps by which each reflection is over, a grid of frequencies
+        in THz, and each reflection's spectrum on that grid.
         """
         prepared, pair = self.prepared, self.prepared.pair
         window = itertools.takewhile(lambda layer: not layer.is_unknown, slabs_of(prepared.stack))
@@ -292,11 +302,13 @@ class FullFits:
     def _find_roots(
         self, equation: TransferFunction, transfer: Complexes, ratio: Complexes, starts: Integers
     ) -> _Roots:
-        """Solve TF_mod = TF_exp for the index nearest that of the full fits ``starts``.
+        """Solve for the index at which the modelled transfer function is the measured one.
 
-        ``equation`` is TF_mod and ``transfer`` is TF_exp. ``ratio`` is each TF_exp over its full
-        fit's, which gives the first step without evaluating the model. The result also holds the
-        residual and its slope.
+        ``equation`` is the modelled one, and ``transfer`` the measured one. Each trace's search
+        begins at the index of a similar, already solved trace, whose number is in ``starts``.
+        ``ratio`` is the trace's measured transfer function over that solved trace's, which gives
+        the first step without evaluating the model. The result also holds the residual and its
+        derivative by the index.
         """
         slope = self.assessment.quality.slope[starts]
         if phase_tells_branch(self.prepared.problem):
@@ -312,17 +324,22 @@ class FullFits:
 
     @functools.cached_property
     def _tolerance(self) -> Floats:
-        """The largest residual that counts as solved, at each frequency of each full fit."""
+        """The largest relative misfit of the transfer function that counts as a solution.
+
+        It follows the noise of the already solved traces, and is (those traces, frequencies).
+        """
         noise = np.fmin(self.prepared.problem.noise, _LINEAR_RANGE)
         return np.asarray(np.maximum(_TOLERANCE_OVER_NOISE * noise, ROOT_TOLERANCE))
 
     def _scaled_errors(
         self, starts: Integers, noise_ratio: Floats, sensitivity_ratio: Floats
     ) -> dict[str, Any]:
-        """Return each trace's errors by name, scaled from those of its full fit in ``starts``.
+        """Return each trace's index errors by name, scaled from a similar solved trace's.
 
-        The ratios are the trace's over that full fit's: of the variance that the sample's noise
-        gives ln TF, and of |dñ / d ln TF|². Errors other than that noise may grow but never shrink.
+        ``starts`` numbers that solved trace for each. Both ratios are the trace's value over the
+        solved trace's. ``noise_ratio`` is that of the variance which the sample's noise gives ln T,
+        where T is the transfer function. ``sensitivity_ratio`` is that of |dñ / d ln T|², where ñ
+        is the complex index. Errors from sources other than that noise may grow but never shrink.
         """
         errors = {
             name: array[starts] for name, array in self.errors.items() if name not in STD_NAMES
@@ -336,10 +353,11 @@ class FullFits:
         return errors
 
     def _is_plausible(self, starts: Integers, root: Complexes, errors: dict[str, Floats]) -> Flags:
-        """Mark the points where a quickly fitted index ``root`` is passive and not mere noise.
+        """Mark the points where the complex index ``root`` is passive and not mere noise.
 
-        It must also lie on the same 2π branch as the full fit, numbered in ``starts``, that it
-        began from.
+        ``errors`` holds its standard deviations by name. ``starts`` numbers the already solved
+        trace from which each trace's fit began, and the index must also lie on the same 2π phase
+        branch as that trace's.
         """
         problem, size = self.prepared.problem, np.abs(root)
         move = np.abs(root.real - self.assessment.root.real[starts])
@@ -351,10 +369,11 @@ class FullFits:
         return np.asarray(plausible)
 
     def _loses_few_points(self, starts: Integers, expected: Flags, valid: Flags) -> Flags:
-        """Mark the traces in which nearly all points ``expected`` to be valid are ``valid``.
+        """Mark the traces that are ``valid`` at nearly all frequencies ``expected`` to be.
 
-        Noise may spoil a point, but not one at which the trace's full fit, numbered in ``starts``,
-        is precise.
+        Both masks are (traces, frequencies). ``starts`` numbers the similar, already solved trace
+        from which each was fitted. A trace also fails if it is invalid at any expected frequency
+        where that solved trace's index is precise.
         """
         lost = expected & ~valid
         lost_precise = (lost & (self.weight > 0)[starts]).any(axis=1)
@@ -364,11 +383,12 @@ class FullFits:
     def _shifted_absorption_limit(
         self, starts: Integers, root: Complexes, noise_ratio: Floats
     ) -> Floats:
-        """Return the largest measurable absorption in 1/cm, for each trace's own k and noise.
+        """Return the largest measurable absorption in 1/cm, for each trace's k and noise.
 
-        It is adjusted from that of the full fits numbered ``starts``. ``root`` is the traces'
-        index, and ``noise_ratio`` the variance that their noise gives ln TF, over that in the full
-        fits.
+        It is adjusted from the limit of a similar trace that was already solved, whose number is in
+        ``starts``. ``root`` is each trace's n + ik. ``noise_ratio`` is the noise variance of its
+        ln(transfer function), over that of the solved trace. The limit is left unadjusted if the
+        pulse does not cross the unknown material.
         """
         limit, stacks = self.absorption_limit[starts], self.prepared.stacks
         if not stacks.through_unknown:
@@ -436,6 +456,10 @@ def _pick_points(chosen: Flags, values: Any) -> Any:
 
 
 def _noise_floors(fields: Floats) -> Floats:
-    """Return the power in the upper half of each spectrum: noise, and any spike, step or clip."""
+    """Return each trace's summed power above half the Nyquist frequency.
+
+    That power comes from noise, and from any spike, step or clipping. ``fields`` is (traces, points
+    in time).
+    """
     upper = np.fft.rfft(fields)[:, fields.shape[1] // 4 :].view(float)
     return np.asarray(np.einsum("rp,rp->r", upper, upper))

@@ -77,10 +77,12 @@ def sample_from(
     recorded_thickness: float | None = None,
     default_fitter: str = "population",
 ) -> tuple[Stack, Settings]:
-    """Return the stack and the settings in a job's tables. ``changes`` override ``[fit]``.
+    """Return the stack of layers and the settings that a job file's tables describe.
 
-    Paths are relative to ``folder``. If a layer lacks its thickness, the error suggests
-    ``recorded_thickness``, the one in um that the measurement's file records.
+    ``changes`` override keys of the ``[fit]`` table, and ``default_fitter`` names the solver to use
+    if neither names one. Paths are relative to ``folder``. If a layer lacks its thickness, the
+    error suggests ``recorded_thickness``, the one in um that the measurement's file records, if
+    any.
     """
     stack, reference = job_tables.stacks_from(tables, folder, recorded_thickness)
     check_solvable(stack)
@@ -203,10 +205,11 @@ def read_job(
     reading: Mapping[str, Any],
     fit: Mapping[str, Any],
 ) -> Job:
-    """Return the job of one measurement in a file.
+    """Read a job file for one measurement, and return its traces, stack and settings.
 
-    ``traces`` replace the job's own files, ``reading`` overrides keys of ``[measurement]``, and
-    ``fit`` those of ``[fit]``.
+    ``traces``, if not empty, names trace files to use in place of those in the job file.
+    ``reading`` overrides keys of the file's ``[measurement]`` table, and ``fit`` those of its
+    ``[fit]`` table.
     """
     tables, notes = read_tables(path)
     with located(path):
@@ -235,10 +238,11 @@ def slab_job(
     reading: Mapping[str, Any],
     fit: Mapping[str, Any],
 ) -> Job:
-    """Return the job of one unknown layer in air, from its traces and with no job file.
+    """Return the job for one unknown layer in air, from trace files and no job file.
 
-    Without a ``thickness``, the one that the sample's file records is used. ``reading`` holds keys
-    of ``[measurement]``, and ``fit`` those of ``[fit]``.
+    ``thickness`` is the layer's, as typed; with None, the one that the sample's file records is
+    used. ``reading`` has the options for reading the traces, as in a job file's ``[measurement]``
+    table, and ``fit`` has the settings, as in its ``[fit]`` table.
     """
     scan = job_tables.measurement_from({}, Path(), traces, reading)
     used = scan.thickness if thickness is None else thickness

@@ -97,9 +97,11 @@ def _with_dotted_names(table: Mapping[str, Any], prefix: str = "") -> dict[str, 
 
 
 def gauge_task(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return which layers' thicknesses to find, and in what ranges, from a job's ``[gauge]``.
+    """Read from a job's ``[gauge]`` table which layer thicknesses are to be found.
 
-    They stand under "layers" and "spans". ``changes`` override the table.
+    ``tables`` are the job file's tables, and the entries of ``changes`` override those of
+    ``[gauge]``. The result has the layers' names under "layers", and the range of thickness to
+    search in each under "spans". A task without "layers" is refused.
     """
     with located("[gauge]"):
         task = checked_table(tables.get("gauge", {}), ("layers", "spans"))

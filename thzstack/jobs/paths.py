@@ -28,7 +28,12 @@ def only_from(finder: Callable[[str], Path]) -> Iterator[None]:
 
 
 def job_path(value: object, folder: Path) -> Path:
-    """Return the path that a job names, as typed on any system, counted from its ``folder``."""
+    """Return the path that ``value``, an entry in a job file, names.
+
+    A relative path starts at ``folder``, "~" is expanded, and the separators of Windows work on any
+    system. Within :func:`only_from`, the function given to that finds the file instead. An entry
+    that is no path raises an InputError.
+    """
     if not isinstance(value, str | Path) or not str(value).strip():
         raise InputError(f"expected a file's path, not {value!r}.")
     if re.search(r"[\x00-\x1f]", str(value)):

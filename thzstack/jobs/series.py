@@ -48,7 +48,12 @@ def _series_source(value: Any, folder: Path, *, keep_order: bool) -> tuple[Any, 
 def _read_samples(
     source: Any, reference: Any, coordinates: Any, reading: Mapping[str, Any]
 ) -> Series:
-    """Return the series of samples. A matrix with no time of its own takes the reference's."""
+    """Read the series of sample traces from the file or files ``source``.
+
+    ``coordinates`` and the options in ``reading`` are passed to :func:`read_series`. If the
+    samples' file has no time axis, the times are read from the reference's file, which
+    ``reference`` names.
+    """
     with contextlib.suppress(NoTimeError):
         return read_series(source, coordinates=coordinates, **reading)
     location = trace_locations(reference, name=reading.get("name"))[0]
@@ -59,10 +64,10 @@ def _read_samples(
 
 
 def _one_reference(source: Any, series: Series, reading: Mapping[str, Any]) -> Trace:
-    """Read and return the single reference trace that serves a whole series.
+    """Read from ``source`` the single reference trace that serves a whole series.
 
-    If its file seems to hold a reference for each trace, an error or a warning says how to use
-    them.
+    ``reading`` holds keywords for :func:`read_trace`. If the file holds as many traces as
+    ``series`` does, an error or a warning says how to give each sample its own reference.
     """
     count = math.prod(series.shape)
     try:
@@ -85,7 +90,10 @@ def _one_reference(source: Any, series: Series, reading: Mapping[str, Any]) -> T
 
 
 def _trace_count(source: Any, reading: Mapping[str, Any]) -> int:
-    """Return how many traces a source holds as a series, or zero if it cannot be read as one."""
+    """Return how many traces a source holds, or zero if it is no readable series.
+
+    ``reading`` holds keywords for :func:`read_series`.
+    """
     with contextlib.suppress(InputError), collecting():
         return math.prod(read_series(source, **reading).shape)
     return 0
@@ -105,10 +113,14 @@ def series_from(
     *,
     many_references: bool = False,
 ) -> tuple[Trace | Series, Series, list[Any]]:
-    """Read a series' job, and return its reference or references, its samples, and their files.
+    """Read the traces of a series job, and return (reference, samples, their files).
 
-    ``traces``, a reference and then the samples, replace the job's files, and ``changes`` override
-    keys of ``[measurement]``. With ``many_references``, each trace has its own reference.
+    ``tables`` is the job file's content, whose paths are relative to ``folder``. ``traces``, if not
+    empty, names a reference and then the samples in place of the job's files. ``changes`` override
+    keys of ``[measurement]``. The reference is a series with one for each sample if
+    ``many_references`` is set, or if it is taken from ``[series]``. If the job sets
+    ``differential``, the samples' files hold pump-induced changes, which are added to the
+    reference.
     """
     with located("[measurement]"):
         # gate_scanned may stand here, beside differential, or in [series].

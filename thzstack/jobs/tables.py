@@ -60,7 +60,8 @@ def measurement_from(
 ) -> Measurement:
     """Read the measurement that a job's ``[measurement]`` table describes.
 
-    ``traces`` and ``changes`` take the place of the table's own files and keys.
+    Relative paths start at ``folder``. ``traces``, unless empty, are read in place of the files
+    that the table names. ``changes`` override the table's keys.
     """
     keys = checked_table(table, MEASUREMENT_KEYS) | checked_table(changes, MEASUREMENT_KEYS)
     files = {name: keys.pop(name) for name in _FILE_KEYS if name in keys}
@@ -174,10 +175,11 @@ def _with_unknown_named(value: Any, name: Any) -> Any:
 def _layer_or_sheet(
     table: object, number: int, folder: Path, recorded: float | None
 ) -> Layer | Sheet:
-    """Return the layer or the conducting sheet that one ``[[layer]]`` table describes.
+    """Return the layer or conducting sheet that a job's ``[[layer]]`` table describes.
 
-    Its ``number`` gives the default name. A ``recorded`` thickness, in um, is offered in the error
-    if the table has none.
+    The table's ``number`` gives the default name, and relative paths start at ``folder``.
+    ``recorded`` is the thickness in um that the measurement's file records, or None. It is only
+    suggested in the error for a table without a thickness.
     """
     if isinstance(table, Mapping) and "conductance" in table:
         keys = checked_table(table, (*attrs.fields_dict(Sheet), "unknown"))
@@ -196,7 +198,12 @@ def _layer_or_sheet(
 def _layers_from(
     tables: Mapping[str, Any], key: str, folder: Path, recorded: float | None
 ) -> list[Any]:
-    """Return the layers and sheets of a job's ``[[layer]]`` or ``[[reference_layer]]`` tables."""
+    """Return the layers and conducting sheets that a job lists under ``key``.
+
+    ``key`` is "layer" or "reference_layer", and relative paths start at ``folder``. ``recorded`` is
+    the thickness in um that the measurement's file records, or None. It is only suggested in the
+    error for a layer without a thickness.
+    """
     listed = tables.get(key, [])
     if not isinstance(listed, list):
         raise InputError(f"start each layer with [[{key}]], in double brackets.")
@@ -210,7 +217,12 @@ def _layers_from(
 def stacks_from(
     tables: Mapping[str, Any], folder: Path, recorded_thickness: float | None = None
 ) -> tuple[Stack, Stack | None]:
-    """Return a job's sample stack, and its reference stack or None if it spells none out."""
+    """Return the sample's and the reference's stack of layers that a job describes.
+
+    The reference's is None if the job has no ``[[reference_layer]]``. Relative paths start at
+    ``folder``. ``recorded_thickness`` is the thickness in um that the measurement's file records,
+    if any. It is only suggested in the error for a layer without a thickness.
+    """
     sides: dict[str, Any] = {}
     for side in ("front", "back"):
         with located(f"[{side}]"):
@@ -238,7 +250,11 @@ def geometry_from(table: object, folder: Path) -> Geometry:
 
 
 def instrument_from(table: object, folder: Path) -> Instrument:
-    """Return the instrument of a job's table: that of its ``file``, overridden by its keys."""
+    """Return the instrument that a job's ``[instrument]`` table describes.
+
+    The key ``file`` may name a saved instrument, relative to ``folder``. The other keys override
+    its values, or the defaults if there is no file.
+    """
     keys = checked_table(table, ("file", *attrs.fields_dict(Instrument)))
     saved = Instrument.load(job_path(keys.pop("file"), folder)) if "file" in keys else Instrument()
     return attrs.evolve(saved, **keys)
@@ -264,9 +280,11 @@ def keywords_from(
     changes: Mapping[str, Any],
     default_fitter: str = "population",
 ) -> dict[str, Any]:
-    """Return the keywords for ``extract`` in ``[geometry]``, ``[instrument]`` and ``[fit]``.
+    """Return the keyword arguments for ``extract`` that a job's tables give.
 
-    ``changes`` override the job's ``[fit]``. The keyword ``reference`` is not among them.
+    They come from ``[geometry]``, ``[instrument]`` and ``[fit]``, and do not include ``reference``.
+    Relative paths start at ``folder``. ``changes`` override the keys of ``[fit]``, and
+    ``default_fitter`` names the fitter to use if neither names one.
     """
     with located("[geometry]"):
         geometry = geometry_from(tables.get("geometry", {}), folder)
@@ -280,7 +298,12 @@ def keywords_from(
 def fit_keywords(
     table: object, changes: Mapping[str, Any], default_fitter: str = "population"
 ) -> dict[str, Any]:
-    """Return the keywords of ``extract`` that a ``[fit]`` table gives, with any ``changes``."""
+    """Return the keyword arguments for ``extract`` from a job's ``[fit]`` table.
+
+    ``changes`` override the table's keys. The fitter is built from its name and its settings, and
+    ``default_fitter`` is the name used if none is given. An "instrument" in ``changes`` is loaded
+    from its file.
+    """
     tuning = attrs.fields_dict(PopulationFitter)
     keys = checked_table(
         table,

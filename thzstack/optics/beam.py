@@ -69,10 +69,14 @@ def echo_coupling(
     distance: float,
     round_trip: Floats | float,
 ) -> Complexes:
-    """Return the first echo's defocusing factor over the first arrival's.
+    """Return the ratio of the defocusing factors of the first echo and the main pulse.
 
-    The echo crosses ``round_trip`` um more of the material. The same ratio stands for every later
-    round trip. The other arguments are those of :func:`coupling`.
+    The main pulse crosses ``distance`` um of a material of this ``index``, and the echo crosses
+    ``round_trip`` um more. The same ratio is used for every later round trip.
+
+    A focus that has moved by z um multiplies the detected field by 1 / (1 + ``rate`` · z). Here z
+    is the path divided by ``index``, plus ``known_shift``, the shift in um from the other layers
+    and the displaced air.
     """
     first = coupling(index, rate, known_shift, distance)
     echo = coupling(index, rate, known_shift, distance + round_trip)

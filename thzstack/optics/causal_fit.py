@@ -65,11 +65,12 @@ class CausalFit(AnalyticObjective):
         return 1 << 12
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return the residual at each set of parameter values, followed by its derivatives.
+        """Return the residual at each set of parameter values, and then its derivatives.
 
-        The result is (sets, 1 + columns, points), where ``columns`` are the parameters' indices.
-        The derivatives of ``compare`` by the permittivity and by the delay are finite differences,
-        and those of the permittivity by the oscillators' parameters are analytic.
+        Set i of ``values`` is compared with spectrum number ``rows[i]``. The result is (sets, 1 +
+        columns, points), where ``columns`` are the indices of the parameters to differentiate by.
+        The residual's derivatives by the permittivity and by the delay are finite differences, and
+        those of the permittivity by the oscillators' parameters are analytic.
         """
         background, strength, centre, width = _unpacked(values)
         terms = oscillator(self.frequency, centre, width, strength)
@@ -90,11 +91,11 @@ class CausalFit(AnalyticObjective):
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 
     def fits_with_more_oscillators(self, starts: Floats) -> Iterator[tuple["CausalFit", Minima]]:
-        """Yield ever richer fits of the permittivity, each with one more Lorentz oscillator.
+        """Yield fits of the permittivity, each with one more oscillator than the last.
 
-        Each item is the objective, and its best minimum for each spectrum. The first has the
-        present oscillators, and begins at ``starts`` (spectra, parameters). The caller must stop
-        the iteration.
+        Each item is the least-squares objective, and its best minimum for each spectrum. The first
+        has the present Lorentz oscillators, and begins at the parameter values ``starts``, which
+        are (spectra, parameters). The caller must stop the iteration.
         """
         fit, rows = self, np.arange(len(starts))
         width = attrs.evolve(_LOGARITHM, low=np.log(self.narrowest))
@@ -107,11 +108,12 @@ class CausalFit(AnalyticObjective):
             fit = fit.with_parameters(fit.parameters.extended([_LOGARITHM, _LOGARITHM, width]))
 
     def vectors_with(self, best: Minima, shapes: Floats) -> tuple[Floats, Floats]:
-        """Return the residual and its Jacobian at ``best``, and its slopes for new oscillators.
+        """Return a fit's residual and Jacobian, and its derivatives for new oscillators.
 
-        The first result is (spectra, 1 + parameters, points). ``shapes`` has the centre and width
-        (f, γ) in THz of each oscillator that might be added. The second result is the residual's
-        derivative by the strength A of each, as (spectra, shapes, points).
+        ``best`` is the best fit so far of each spectrum. The first result is the residual there
+        followed by its derivatives, as (spectra, 1 + parameters, points). ``shapes`` has the centre
+        and width (f, γ) in THz of each oscillator that might be added. The second result is the
+        residual's derivative by the strength A of each, as (spectra, shapes, points).
         """
         vectors = residual_and_jacobian(self, best.values, best.rows, self.parameters.fitted)
         vectors = np.ascontiguousarray(np.nan_to_num(vectors, posinf=0, neginf=0))
@@ -120,10 +122,12 @@ class CausalFit(AnalyticObjective):
         return vectors, further.view(float)
 
     def _with_likeliest(self, best: Minima, shapes: Floats) -> Floats:
-        """Return ``best.values`` extended by the one new oscillator that lowers χ² most.
+        """Return a fit's parameters extended by the new oscillator that lowers χ² most.
 
-        ``shapes`` holds the candidates' centres and widths (f, γ) in THz. Any effect of a candidate
-        that the present parameters could produce as well is projected out first.
+        ``best`` is the best fit so far of each spectrum, and ``shapes`` holds the candidates'
+        centres and widths (f, γ) in THz. Any effect of a candidate that the present parameters
+        could produce as well is projected out first. The values appended are (ln A, ln f, ln γ),
+        where the strength A is a linear estimate.
         """
         vectors, further = self.vectors_with(best, shapes)
         slopes, fitted = vectors[:, 1:], self.parameters.fitted

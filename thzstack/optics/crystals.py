@@ -44,12 +44,15 @@ Part = tuple[float, tuple[Medium, ...]]
 
 
 def parts_of(media: Sequence[Medium], angle: float) -> list[Part]:
-    """Split the pulse into its components along and across the crystals' in-plane optic axes.
+    """Split the pulse into components along and across crystals' in-plane optic axes.
 
-    Returns, for each component, its fraction of the recorded field and the media with the index
-    that it meets. The component that sets the pulse's timing comes first, and one with no field is
-    left out. Without such a crystal there is one component. Crystals whose axis lies along the
-    normal stay as they are.
+    For each component, its fraction of the recorded field is returned, with ``media`` in which each
+    such crystal has the one index that this component meets. The component that sets the pulse's
+    timing comes first, and one with no field is left out.
+
+    Without such a crystal there is one component. Crystals whose axis lies along the normal stay as
+    they are. ``angle`` is the angle of incidence, which must be zero if any crystal has an in-plane
+    axis.
     """
     in_plane = {
         position: (rays, rays.azimuth)
@@ -75,11 +78,11 @@ def parts_of(media: Sequence[Medium], angle: float) -> list[Part]:
 
 
 def recorded_sum(leading: Response, other: Response, horizon: float) -> Response:
-    """Return the summed response of the two components into which a crystal splits a pulse.
+    """Return the summed response of the two components of a pulse split by a crystal.
 
-    The sum is timed from the first arrival of ``leading``. That of ``other`` is kept like an echo,
-    as a delayed copy of the pulse, though it may come sooner. Echoes later than ``horizon`` ps are
-    dropped.
+    Time is counted from the first arrival of the component ``leading``. The first arrival of the
+    component ``other`` is treated like an echo, as a shifted copy of the pulse, even if it comes
+    sooner. Echoes later than ``horizon`` ps are dropped.
     """
     first = fraction_of(leading)
     second = fraction_of(other)
@@ -111,10 +114,10 @@ def recorded_sum(leading: Response, other: Response, horizon: float) -> Response
 
 
 def _reflection(transverse: Floats, *indices: Complexes) -> Complexes:
-    """Return Fresnel's r for p polarization between two crystals with their axes along the normal.
+    """Return Fresnel's r for p polarization between two uniaxial crystals.
 
-    ``indices`` are the ordinary and extraordinary index before the interface, and then those
-    behind.
+    Both have their axes along the normal. ``indices`` are the ordinary and the extraordinary index
+    before the interface, and then those behind it. ``transverse`` is Snell's invariant n sin θ.
     """
     before = p_admittance(indices[0], indices[1], transverse)
     after = p_admittance(indices[2], indices[3], transverse)
@@ -122,21 +125,32 @@ def _reflection(transverse: Floats, *indices: Complexes) -> Complexes:
 
 
 def _passing(transverse: Floats, *indices: Complexes) -> Complexes:
-    """Return the transmission 1 + r of the interface that :func:`_reflection` describes."""
+    """Return the Fresnel transmission 1 + r between two crystals, for p polarization.
+
+    Both are uniaxial, with their axes along the normal. ``indices`` are the ordinary and the
+    extraordinary index before the interface, and then those behind it. ``transverse`` is Snell's
+    invariant n sin θ.
+    """
     return np.asarray(1 + _reflection(transverse, *indices))
 
 
 def _sheet_coupling(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) -> Complexes:
-    """Return a / (i Z0 σ) for a p wave at a sheet of conductance σ in a uniaxial crystal.
+    """Return −i y / 2, the coupling of a p-polarised wave to a sheet in a crystal.
 
-    The strength a sets the sheet's transfer matrix. The crystal's axis lies along the normal, and
-    ``transverse`` is Snell's n sin θ.
+    y = n cos θ / n_o² is the wave's admittance in the uniaxial crystal, whose axis lies along the
+    normal and whose indices are ``ordinary`` and ``extraordinary``. ``transverse`` is Snell's
+    invariant n sin θ. For a sheet of conductance σ, the result times i Z0 σ is the dimensionless
+    strength in the sheet's transfer matrix.
     """
     return np.asarray(-0.5j * p_admittance(ordinary, extraordinary, transverse))
 
 
 def _field(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) -> Complexes:
-    """Return the p wave's electric field in the crystal, for each unit of its magnetic field."""
+    """Return E / (Z0 H) for a p-polarised wave in a uniaxial crystal.
+
+    The crystal has its axis along the normal, and the indices ``ordinary`` and ``extraordinary``.
+    ``transverse`` is Snell's invariant n sin θ. In an isotropic medium the result is 1 / n.
+    """
     tangential = p_admittance(ordinary, extraordinary, transverse)
     normal = transverse / extraordinary**2
     return np.asarray(1 / fresnel.forward_root(1 / (tangential**2 + normal**2)))
@@ -145,14 +159,23 @@ def _field(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) ->
 def _beyond_slant(
     transverse: Floats, slant: Complexes, ordinary: Complexes, extraordinary: Complexes
 ) -> Complexes:
-    """Return by how much the p wave's n cos θ exceeds ``slant`` times the ordinary index."""
+    """Return n cos θ of a p-polarised wave in a crystal, minus ``slant * ordinary``.
+
+    The crystal is uniaxial, with its axis along the normal, and has the indices ``ordinary`` and
+    ``extraordinary``. ``transverse`` is Snell's invariant n sin θ. ``slant`` is a fixed estimate of
+    sqrt(1 − (n sin θ / n_e)²), so the result is the error of using that estimate.
+    """
     return np.asarray(p_normal_index(ordinary, extraordinary, transverse) - slant * ordinary)
 
 
 def _beyond_ordinary(
     transverse: Floats, ordinary: Complexes, extraordinary: Complexes
 ) -> Complexes:
-    """Return by how much the p wave's n cos θ exceeds that of the ordinary ray."""
+    """Return n cos θ of a p-polarised wave in a crystal, minus the ordinary ray's.
+
+    The crystal is uniaxial, with its axis along the normal, and has the indices ``ordinary`` and
+    ``extraordinary``. ``transverse`` is Snell's invariant n sin θ.
+    """
     normal = p_normal_index(ordinary, extraordinary, transverse)
     return np.asarray(normal - fresnel.normal_index(ordinary, transverse))
 
@@ -189,7 +212,12 @@ def _both_rays(medium: Medium) -> list[Ray]:
 
 
 def timing_index(medium: Medium, transverse: float) -> float:
-    """Return the group index of an isotropic layer that the p wave would cross in the same time."""
+    """Return the effective group index of a uniaxial crystal for p-polarised light.
+
+    An isotropic layer of that group index would delay the pulse as much as ``medium`` does.
+    ``transverse`` is Snell's invariant n sin θ. If the extraordinary index is unknown, the ordinary
+    group index is returned.
+    """
     ordinary, extraordinary = _both_rays(medium)
     if extraordinary.value is None:
         return ordinary.group_index
@@ -208,7 +236,12 @@ class ObliqueCrystals(Media):
     def of(
         cls, frequency: Floats, media: Sequence[Medium], transverse: Floats, horizon: float
     ) -> "ObliqueCrystals":
-        """Return these media for a p wave, with each crystal's group index set to that wave's."""
+        """Return a stack's ``media``, set up for p-polarised light at oblique incidence.
+
+        Each uniaxial crystal gets the group index that gives this wave's travel time. ``frequency``
+        is in THz, and ``transverse`` is Snell's invariant n sin θ. Echoes later than ``horizon`` ps
+        are dropped.
+        """
         mean = float(transverse.mean())
         timed = [
             attrs.evolve(medium, group_index=timing_index(medium, mean))
@@ -219,10 +252,12 @@ class ObliqueCrystals(Media):
         return cls(frequency, tuple(timed), transverse, True, horizon)
 
     def interface(self, i: int, j: int) -> tuple[Terms, Terms, Path]:
-        """Return Fresnel's r_ij for a p wave, and the transmission 1 + r_ij as two factors.
+        """Return the p-polarised Fresnel r from medium ``i`` into ``j``, and 1 + r.
 
-        The factors are as for :meth:`Media.interface`. Either medium may be a crystal whose axis
-        lies along the normal.
+        The transmission 1 + r is the product of the second and the third result, one of which is 1.
+        The second holds it if it depends on an index that is being fitted. Otherwise the third
+        does, as a logarithm. Either medium may be a uniaxial crystal whose axis lies along the
+        normal.
         """
         if not (crystal_of(self.media[i]) or crystal_of(self.media[j])):
             return super().interface(i, j)
@@ -234,9 +269,11 @@ class ObliqueCrystals(Media):
         return reflection, self.one, Path(np.log(passing.known_sum()))
 
     def layer(self, i: int) -> tuple[Terms, Path]:
-        """Return the factors for a round trip and for one pass of a p wave through layer ``i``.
+        """Return layer ``i``'s round-trip factor exp(2iΦ) and one-pass factor exp(iΦ).
 
-        They are as for :meth:`Media.layer`, but a crystal's phase depends on both its indices.
+        Φ = n cos θ · ω d / c, for p polarization. In a uniaxial crystal, n cos θ depends on both
+        the ordinary and the extraordinary index. The second result is a ``Path``, which keeps the
+        logarithm.
         """
         medium = self.media[i]
         if not crystal_of(medium):
@@ -264,29 +301,33 @@ class ObliqueCrystals(Media):
         return trip * self._symbolic(twice), single + excess
 
     def _sheet_coupling(self, i: int) -> Terms:
-        """Return a / (i Z0 σ) for a sheet of conductance σ in medium ``i``, even a crystal.
+        """Return −i y / 2, the coupling of a p-polarised wave to a sheet in medium ``i``.
 
-        The strength a sets the sheet's transfer matrix.
+        y is the wave's admittance in that medium, which may be a uniaxial crystal. For a sheet of
+        conductance σ, the result times i Z0 σ is the dimensionless strength in the sheet's transfer
+        matrix.
         """
         if not crystal_of(self.media[i]):
             return super()._sheet_coupling(i)
         return self._term(_sheet_coupling, _both_rays(self.media[i]))
 
     def field_ratio(self, first: int, last: int) -> Terms:
-        """Return the factor that turns a p wave's transmission of H into that of E.
+        """Return the factor that converts a transmission of magnetic to electric field.
 
-        The wave passes from the medium numbered ``first`` to that numbered ``last``, which may be a
-        crystal.
+        The wave is p-polarised. It passes from the medium numbered ``first`` to that numbered
+        ``last``, which may be a uniaxial crystal. For isotropic media the factor is n_first /
+        n_last.
         """
         if not crystal_of(self.media[last]):
             return super().field_ratio(first, last)
         return Terms.single(self._front) * self._term(_field, _both_rays(self.media[last]))
 
     def _term(self, formula: Callable[..., Complexes], rays: Sequence[Ray]) -> Terms:
-        """Return ``formula(n sin θ, *indices)`` for the indices in ``rays``, as ``Terms``.
+        """Return ``formula(n sin θ, *indices)`` as a factor of the transfer function.
 
-        If all the indices are known, it is evaluated now. Otherwise it is kept as a ``Symbol``,
-        which is evaluated during the fit.
+        The indices are the refractive indices of the ordinary or extraordinary ``rays``. If all are
+        known, the formula is evaluated now. Otherwise the result holds a placeholder, which is
+        evaluated during the fit.
         """
         known = [ray.value for ray in rays if ray.value is not None]
         if len(known) == len(rays):

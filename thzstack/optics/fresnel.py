@@ -56,8 +56,10 @@ def _is_oblique(transverse: Floats) -> bool:
 
 
 def admittance(index: Complexes, transverse: Floats, p_polarized: bool) -> Complexes:
-    """Return the medium's admittance: the y for which Fresnel's r_ij = (y_i − y_j) /
-    (y_i + y_j).
+    """Return a medium's admittance y: n cos θ for s polarization, and cos θ / n for p.
+
+    Fresnel's coefficient is then r_ij = (y_i − y_j) / (y_i + y_j). ``index`` is n, and
+    ``transverse`` is Snell's invariant n sin θ.
     """
     normal = normal_index(index, transverse)
     return np.asarray(normal / (index * index)) if p_polarized else normal
@@ -68,7 +70,8 @@ def reflection_into(
 ) -> Complexes:
     """Return Fresnel's r for a wave that enters a medium whose n cos θ is ``normal``.
 
-    The wave comes from a medium whose admittance is ``neighbour``.
+    ``neighbour`` is the admittance of the medium from which the wave comes: n cos θ for s
+    polarization, and cos θ / n for p. ``transverse`` is Snell's invariant n sin θ.
     """
     entered = normal / (normal * normal + transverse**2) if p_polarized else normal
     return np.asarray((neighbour - entered) / (neighbour + entered))
@@ -77,7 +80,10 @@ def reflection_into(
 def reflection_between(
     before: Complexes, after: Complexes, transverse: Floats, p_polarized: bool
 ) -> Complexes:
-    """Return Fresnel's r for a wave that passes from the index ``before`` into ``after``."""
+    """Return Fresnel's r for a wave going from the index ``before`` into ``after``.
+
+    ``transverse`` is Snell's invariant n sin θ.
+    """
     neighbour = admittance(before, transverse, p_polarized)
     return reflection_into(normal_index(after, transverse), neighbour, transverse, p_polarized)
 
@@ -103,10 +109,11 @@ def sheet_coupling(index: Complexes, transverse: Floats, p_polarized: bool) -> C
 def half_space_indices(
     reflection: Complexes, front: Complexes, transverse: Floats, p_polarized: bool
 ) -> list[Complexes]:
-    """Return the indices at which a half-space has this Fresnel reflection coefficient.
+    """Return the indices at which a half-space has this Fresnel ``reflection``.
 
-    There is one, except for p polarization at an angle, which has two. ``front`` is the index of
-    the medium from which the wave comes.
+    There is one refractive index, except for p polarization at an angle, which has two. ``front``
+    is the index of the medium from which the wave comes, and ``transverse`` is Snell's invariant n
+    sin θ.
     """
     back_admittance = (
         admittance(front, transverse, p_polarized) * (1 - reflection) / (1 + reflection)

@@ -151,11 +151,13 @@ def scattering(
 
 
 def _step_grid(reach: Any, count: int, dimensions: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """Divide ``reach`` depths of the profile exp(−z / depth) into ``count`` steps, dark side first.
+    """Divide a graded layer with the profile exp(−z / depth) into ``count`` steps.
 
-    Returns the steps' widths in depths, the profile at their Gauss points, its Legendre moments in
-    each, and what is left of it on the dark side, which is zero if bulk follows. Each array gets
-    ``dimensions`` trailing axes, so that it broadcasts against the frequencies and trials.
+    They cover z from 0 to ``reach`` times the 1/e depth, and the deepest comes first. Returns four
+    arrays: the steps' widths in units of that depth, the profile at their Gauss points, its
+    Legendre moments in each step, and the profile's remainder at the deep end, which is zero if
+    bulk material follows. Each gets ``dimensions`` trailing axes, to broadcast against the
+    frequencies and the sets of parameter values.
     """
     axes = (1,) * dimensions
     fractions = np.arange(count, -1, -1).reshape(-1, *axes) / count

@@ -82,14 +82,21 @@ def leading_ray(medium: Medium) -> Ray:
 
 
 def with_ray(medium: Medium, ray: Ray) -> Medium:
-    """Return the medium made isotropic, with the index of this ray."""
+    """Return the medium made isotropic, with ``ray`` as its only refractive index.
+
+    ``ray`` is one index, such as a crystal's ordinary one, with its group index and name.
+    """
     return attrs.evolve(
         medium, index=ray.value, name=ray.name, group_index=ray.group_index, rays=None
     )
 
 
 def holds_unknown_index(medium: Medium) -> bool:
-    """True if the medium's index, a crystal's ray or a graded surface is an unknown."""
+    """True if any refractive index of the medium is unknown.
+
+    That may be its only index, either of a crystal's two, or the index at a graded medium's
+    surface.
+    """
     if medium._grade:
         return medium._grade.surface.value is None
     return medium.index is None or bool(medium._rays and medium._rays.unknowns)
@@ -316,9 +323,10 @@ class Media:
         transverse = float(self.transverse.mean())
 
         def element(position: int, distance: float = 0.0) -> Terms:
-            """Return a placeholder for field number ``position`` of ``graded.Scattering``.
+            """Return one of a graded layer's matrix elements as a symbol, evaluated later.
 
-            It delays the pulse as ``distance`` um of the unknown material do.
+            ``position`` is the element's number among the fields of ``graded.Scattering``. The
+            element delays the pulse as much as ``distance`` um of the unknown material do.
             """
             return self._symbolic(
                 Symbol.of(
@@ -408,9 +416,10 @@ class Media:
         return sheet * self._sheet_coupling(i)
 
     def _sheet_coupling(self, i: int) -> Terms:
-        """Return a / (i Z0 σ) for a sheet of conductance σ in medium ``i``.
+        """Return a / (i Z0 σ) for a sheet of conductance σ in medium number ``i``.
 
-        The strength a sets the sheet's transfer matrix.
+        For s polarization the sheet's transfer matrix is [[1 + a, a], [−a, 1 − a]]. At normal
+        incidence a = Z0 σ / 2n, where n is the medium's index and Z0 the impedance of free space.
         """
         medium = self.media[i]
         wave = self.transverse, self.p_polarized

@@ -65,7 +65,7 @@ class Node(abc.ABC):
 
     @abc.abstractmethod
     def _sympy(self, sympy: ModuleType) -> Any:
-        """Return the node's matrix at normal incidence, as a sympy matrix."""
+        """Return this transfer matrix at normal incidence, as a symbolic sympy matrix."""
 
     @property
     def _subscript(self) -> str:
@@ -184,7 +184,11 @@ class Propagation(_Within):
     _letter = "T"
 
     def _apply(self, waves: Waves, media: Media) -> Waves:
-        """Return the waves at the layer's front face. The backward one gains a round trip."""
+        """Return the waves at a layer's front face, given the ``waves`` at its back face.
+
+        The backward wave is multiplied by the layer's round-trip factor. The factor of a single
+        pass, common to both waves, is kept apart in their ``path``.
+        """
         round_trip, single_pass = media.layer(self.i)
         backward = waves.backward.times(round_trip, media.horizon)
         return Waves(waves.forward, backward, waves.passing, waves.path + single_pass)
@@ -360,9 +364,10 @@ def media_of(node: Node) -> tuple[int, ...]:
 
 
 def entries(chain: Chain) -> list[Node]:
-    """Return, from a stack's transfer matrices, that of the interface in front of each layer.
+    """Return the transfer matrix of the interface in front of each layer of a stack.
 
-    It is a T_ij if the layer's echoes are kept, and an M_ij if they are dropped.
+    ``chain`` is the stack's product of transfer matrices. Each one returned is an ordinary
+    interface, T_ij, if the layer's echoes are kept, and a modified one, M_ij, if they are dropped.
     """
     boundaries: list[Node] = [node for node in chain if isinstance(node, _Boundary)]
     return boundaries[:-1]

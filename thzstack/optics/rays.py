@@ -67,14 +67,22 @@ def check_axes(azimuths: Sequence[float]) -> None:
 
 
 def p_normal_index(ordinary: Complexes, extraordinary: Complexes, transverse: Floats) -> Complexes:
-    """Return the equivalent of n cos θ for a p-polarised wave, if the axis lies along
-    the normal.
+    """Return the equivalent of n cos θ for a p-polarised wave in a uniaxial crystal.
+
+    The optic axis lies along the surface normal. ``ordinary`` and ``extraordinary`` are the indices
+    n_o and n_e, and ``transverse`` is Snell's invariant n sin θ. The result is n_o sqrt(1 − (n sin
+    θ / n_e)²).
     """
     return forward_root(ordinary**2 * (1 - (transverse / extraordinary) ** 2))
 
 
 def p_admittance(ordinary: Complexes, extraordinary: Complexes, transverse: Floats) -> Complexes:
-    """Return the Fresnel admittance for a p-polarised wave, if the axis lies along the normal."""
+    """Return the Fresnel admittance of a uniaxial crystal for a p-polarised wave.
+
+    The optic axis lies along the surface normal. ``ordinary`` and ``extraordinary`` are the indices
+    n_o and n_e, and ``transverse`` is Snell's invariant n sin θ. The result is sqrt(1 − (n sin θ /
+    n_e)²) / n_o.
+    """
     return np.asarray(p_normal_index(ordinary, extraordinary, transverse) / ordinary**2)
 
 

@@ -90,8 +90,9 @@ class Path:
 
     @property
     def transverse(self) -> float:
-        """Snell's n sin θ in the unknown, averaged over frequency; 0 if the path does
-        not cross it.
+        """Snell's invariant n sin θ of the ray in the unknown material.
+
+        It is averaged over frequency, and is 0 if the path does not cross that material.
         """
         return float(self.crossings[0].transverse.mean()) if self.crossings else 0.0
 
@@ -175,7 +176,11 @@ class Response:
         )
 
     def __add__(self, other: "Response | Factor") -> "Response":
-        """Return the sum of the two fields. The earlier one gives it its first arrival."""
+        """Return the response whose field is the sum of the two responses' fields.
+
+        The sum's first arrival is the earlier of the two. Responses that take different paths
+        through the unknown material are refused.
+        """
         other = as_response(other, self._frequency)
         early, late = sorted((self, other), key=lambda response: response._path.delay)
         lag = late._path + -early._path

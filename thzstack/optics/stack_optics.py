@@ -143,7 +143,11 @@ class Optics:
         return self._recorded(angle, polarization, lambda media: self._transmitted(media, span))
 
     def _transmitted(self, media: Media, span: float | None) -> Response:
-        """Return the transmission of these media between two planes ``span`` um apart."""
+        """Return the amplitude transmission of these media between two planes.
+
+        The planes are ``span`` um apart, and the front medium fills what the stack does not. With
+        None they are the stack's two faces.
+        """
         if np.any(self._spread) and not media.transverse.any():
             media = attrs.evolve(media, spread=self._spread)
         waves = expand(self.chain, media)
@@ -177,7 +181,7 @@ class Optics:
         return self._recorded(angle, polarization, self._reflected)
 
     def _reflected(self, media: Media) -> Response:
-        """Return the reflection of these media, whose first arrival is that from the front face."""
+        """Return the amplitude reflection of these media, referred to the front face."""
         waves = expand(self.chain, media)
         face = Path.none(self.frequency)
         return Response(
@@ -204,10 +208,11 @@ class Optics:
     def _recorded(
         self, angle: float, polarization: str, response_of: Callable[[Media], Response]
     ) -> Response:
-        """Return the stack's response to the whole pulse, summed over its polarizations.
+        """Return the stack's response to the whole pulse, summed over its components.
 
-        A birefringent crystal may split the pulse into two components. ``response_of`` gives the
-        transmission or the reflection of the media as one component meets them.
+        A birefringent crystal may split the pulse into two polarized components. ``response_of``
+        gives the transmission or the reflection of the media for one component. ``angle`` is the
+        angle of incidence in degrees, and ``polarization`` is "s" or "p".
         """
         p_polarized = polarization_name(polarization) == "p"
         transverse = self.transverse(angle)
@@ -234,7 +239,7 @@ class Optics:
     def _delay_to_unknown(self, media: Media) -> float:
         """Return the time in ps from the front face to the first unknown medium and back.
 
-        It is infinite if the model keeps no echo that has met the unknown.
+        It is infinite if the model includes no reflection that has reached an unknown medium.
         """
         delay = 0.0
         for node in self.chain:

@@ -26,9 +26,9 @@ GroupIndices = Floats | Mapping[str, Floats]
 
 
 def named(values: Value | Mapping[str, Value], name: str) -> Value:
-    """Return the named unknown's value.
+    """Return ``values[name]`` if ``values`` is a mapping, and otherwise ``values``.
 
-    A plain array stands for every unknown, whatever its name.
+    A single value thus applies to every unknown material, whatever its name.
     """
     return values[name] if isinstance(values, Mapping) else values
 
@@ -68,12 +68,14 @@ class Symbol(bytes):
         transverse: float = 0.0,
         base: "Symbol | None" = None,
     ) -> Self:
-        """Return a placeholder for ``function(*unknowns, *data)``, to be evaluated in the fit.
+        """Return a placeholder for a factor that depends on the unknown materials.
 
-        ``names`` says which unknowns the function takes. With a ``base``, it takes that symbol's
-        value in their place. The new symbol then sorts after its base, so that the base's value is
-        there to be used. ``distance`` is the um of the unknown that the factor crosses, at Snell's
-        invariant ``transverse``.
+        During the fit it is evaluated as ``function(*unknowns, *data)``, for the unknowns called
+        ``names``. If ``base`` is another placeholder, the function takes its value in place of the
+        unknowns. The new placeholder then sorts after ``base``, so that it is evaluated later.
+
+        For a propagation factor, ``distance`` is the thickness in um of unknown material that is
+        crossed, and ``transverse`` is Snell's invariant n sin θ.
         """
         values = (np.asarray(item).tobytes() for item in (distance, *data))
         label = f"{function.__name__}{names}".encode()
@@ -235,9 +237,9 @@ class Terms:
 
     @property
     def holds_unknown(self) -> bool:
-        """True if the sum depends on an unknown index or conductance.
+        """True if this sum of delayed pulses depends on an unknown index or conductance.
 
-        A placeholder for a factor on a layer's echoes does not count.
+        The adjustable factors that correct the size and delay of echoes do not count as unknowns.
         """
         return any(symbol.tag is None for symbol in self.symbols)
 

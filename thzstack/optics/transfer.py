@@ -91,8 +91,9 @@ class TransferTerms:
 
     @property
     def longest_round_trip(self) -> float:
-        """The longest round trip in um in a layer of the unknown whose echoes are kept,
-        or else 0.
+        """The longest distance in um that an echo travels in one round trip of a layer.
+
+        Only layers of unknown index whose echoes are modelled count. It is 0 if there are none.
         """
         # A passage's data is its distance times ω/c, at each frequency.
         trips = [symbol.data[0][0] for symbol in self.symbols if symbol.function is fresnel.passage]
@@ -114,11 +115,12 @@ class TransferTerms:
     def summed(
         self, on_reference: Mapping[Monomial, Complexes], on_sample: Mapping[Monomial, Complexes]
     ) -> "TransferFunction":
-        """Return the modelled E_sample / E_reference, ready to evaluate at any unknown.
+        """Return the model of E_sample / E_reference as a function of the unknown indices.
 
-        ``on_reference`` is its numerator and ``on_sample`` its denominator. Each maps a product of
-        unknown factors to its coefficient, in which the recorded echoes are already summed, as by
-        :meth:`Terms.weighted`.
+        ``on_reference`` is its numerator, the sum of delayed pulses that acts on the reference
+        trace, and ``on_sample`` is its denominator. Each maps a product of factors that depend on
+        the unknown indices to its coefficient. The coefficients already sum the recorded echoes, as
+        those from :meth:`Terms.weighted` do.
         """
         wavenumber = fresnel.wavenumber(self.frequency)
         crossings = tuple(
@@ -207,17 +209,29 @@ class TransferFunction:
         return exponent, evaluate(self.numerator, values) / evaluate(self.denominator, values)
 
     def transfer(self, unknown: Unknowns) -> Complexes:
-        """Return the modelled E_sample / E_reference at these values of the unknowns."""
+        """Return the modelled transfer function, E_sample / E_reference.
+
+        ``unknown`` holds the values at which to evaluate it, for each index n + ik that is being
+        fitted.
+        """
         exponent, factor = self.parts(unknown)
         return np.asarray(np.exp(exponent) * factor)
 
     def log(self, unknown: Unknowns) -> Complexes:
-        """Return ln of the transfer function, with the first arrival's phase unwrapped."""
+        """Return the natural logarithm of the modelled E_sample / E_reference.
+
+        ``unknown`` holds the values of the indices that are being fitted. The propagation phase of
+        the directly arriving pulse keeps its multiples of 2π.
+        """
         exponent, factor = self.parts(unknown)
         return exponent + complex_log(factor)
 
     def grazes(self, unknown: Complexes) -> Flags:
-        """True where n cos θ vanishes in a layer of the unknown, so that its faces reflect all."""
+        """Mark where the wave would travel parallel to the faces of the unknown layer.
+
+        ``unknown`` holds values of that layer's n + ik. At the marked ones n cos θ vanishes, so the
+        faces reflect totally.
+        """
         grazing = np.zeros(np.shape(unknown), bool)
         for function, _, base in self.symbols:
             if function is fresnel.passage:

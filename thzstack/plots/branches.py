@@ -26,8 +26,11 @@ if TYPE_CHECKING:
 
 
 def _label_panels(grid: "Sequence[Axes]", physical: int | None, *, bands: bool = False) -> None:
-    """Give the panels of n and k their labels, a legend, and a title that names the physical
-    branch.
+    """Add axis labels, a legend and a title to the two panels of n and k in ``grid``.
+
+    The title names ``physical``, the order of the physically correct 2π phase branch. If that is
+    None, it says that the evidence does not decide. With ``bands``, the legend explains the error
+    bands too.
     """
     for axes, label in zip(grid, (N_LABEL, K_LABEL), strict=True):
         axes.set(xlabel=FREQUENCY, ylabel=label)
@@ -40,7 +43,12 @@ def _label_panels(grid: "Sequence[Axes]", physical: int | None, *, bands: bool =
 def plot_branches(
     results: Mapping[int, Result], physical: int | None, axes: "Sequence[Axes] | None"
 ) -> "Figure":
-    """Draw n and k of each branch, with the physical one in colour and the others grey."""
+    """Draw n and k against frequency for each 2π branch of the phase.
+
+    ``results`` is keyed by the branch's order. The branch of order ``physical`` is drawn in colour
+    with its error bands, and the others in grey. All are grey if ``physical`` is None. A new figure
+    is made if ``axes`` is None.
+    """
     figure, grid = panels(axes, 1, 2, height=3.2)
     for order, result in results.items():
         for panel, part, colour in zip(grid, headline(result), (BLUE, VERMILION), strict=True):
@@ -99,7 +107,9 @@ def plot_cost_map(
 ) -> "Figure":
     """Draw the model's misfit over the plane of n and k, at one frequency in THz.
 
-    A ring marks ``root``, the index that solves the equation on branch 0.
+    ``cost`` is |measured − modelled transfer function|, as (values of k, values of n). A ring marks
+    ``root``, the index at which the two agree on the 2π phase branch of order 0. A new figure is
+    made if ``axes`` is None.
     """
     from matplotlib.colors import LogNorm
 

@@ -31,10 +31,14 @@ def plot_dispersion(
     quantity: str | None,
     lattice: Material | None,
 ) -> "Figure":
-    """Draw a dispersion model over the values at each frequency, with its residuals below.
+    """Plot a fitted dispersion model over the values extracted at each frequency.
 
-    The residuals are shown in time and in frequency. ``lattice`` is the model without its carriers,
-    if it has any; the conductivity is then that of the carriers alone.
+    ``result`` has those values, and ``curves`` the model and its residuals, which are shown below
+    in time and in frequency. ``quantity`` names what is plotted, and None picks the usual one for
+    the sample. If ``axes`` is None, a new figure is made. The figure is returned.
+
+    ``lattice`` is the model without its free carriers, or None if it has no carriers. If it is
+    given, the plotted conductivity is that of the carriers alone.
     """
     scan, usual = result.scan, "index"
     pumped = is_pump_probe(scan, result.stack)

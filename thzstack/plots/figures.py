@@ -144,7 +144,10 @@ def draw_estimate(
 def draw_bands(
     axes: "Axes", frequency: Floats, values: Floats, stds: tuple[Floats, Floats], colour: Any
 ) -> None:
-    """Shade the bands of ± the error and ± the total error around a curve."""
+    """Shade two error bands around the curve of ``values`` against frequency.
+
+    ``stds`` has their half-widths: the error for the inner band, and the total error for the outer.
+    """
     for std, opacity in zip(stds, (_INNER_BAND, _OUTER_BAND), strict=True):
         axes.fill_between(frequency, values - std, values + std, color=colour, alpha=opacity, lw=0)
 

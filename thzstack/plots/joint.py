@@ -26,8 +26,10 @@ def plot_joint(
 ) -> "Figure":
     """Draw each unknown of a joint fit in a row of two panels.
 
-    If there are more observations than unknowns, a last row shows the reduced χ² and each
-    observation's residual against frequency.
+    ``results`` holds the unknowns by name. ``chi_square`` is the reduced χ² at each frequency,
+    which is finite only if there are more observations than unknowns. A last row then shows it, and
+    each observation's residual from ``residuals`` in percent. A new figure is made if ``axes`` is
+    None.
     """
     overdetermined = bool(np.isfinite(chi_square).any())
     figure, drawn = panels(axes, len(results) + overdetermined, 2)

@@ -44,9 +44,11 @@ def plot_models(
     results: Mapping[str, Result],
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
-    """Draw each measured trace with its model and residual, and two panels for each unknown.
+    """Draw each measured trace with its model and residual, and each fitted unknown.
 
-    ``traces`` holds (measured, modelled) by name. ``lines`` is the text of the fitted values.
+    ``traces`` holds (measured, modelled) by name. ``results`` holds the unknowns by name, and each
+    gets two panels, such as n and k. ``lines`` is text that lists the fitted values, and is written
+    on the figure. A new figure is made if ``axes`` is None.
     """
     count = len(traces) + len(results)
     if count > 1:
@@ -99,10 +101,12 @@ def plot_maps(
     axes: "Sequence[Axes] | None",
     units: Mapping[str, str] | None = None,
 ) -> "Figure":
-    """Draw each fitted parameter of a series: as a curve along one axis, or a map over two.
+    """Draw each fitted parameter of a series, as a curve (one axis) or a map (two).
 
-    ``errors`` holds the errors and then the total errors, by name. Without ``units``, the values
-    are thicknesses in um.
+    ``coordinates`` has the series' axes, and ``values`` the parameters, by name. ``errors`` is a
+    pair of such mappings, the errors and the total errors, which a curve shows as bands. Traces
+    that are not ``valid`` are grey. If ``units`` is None, the values are thicknesses in um. A new
+    figure is made if ``axes`` is None. A series with more than two axes is refused.
     """
     if valid.ndim > 2:
         raise InputError(
@@ -131,9 +135,10 @@ def plot_maps(
 def _draw_map(
     panel: "Axes", coordinates: Mapping[str, Floats], values: Floats, valid: Flags, unit: str
 ) -> None:
-    """Draw one parameter over a series' two axes, with a colour bar.
+    """Draw one parameter's ``values`` as a colour map over a series' two axes.
 
-    Flagged traces are grey. If all are flagged, their values show, and the title says so.
+    ``unit`` labels the colour bar. Cells that are not ``valid`` are grey. If none is valid, all
+    values are shown, under the title "All flagged".
     """
     from matplotlib import colormaps
 
@@ -160,8 +165,10 @@ def _draw_curve(
     stds: tuple[Floats, Floats],
     valid: Flags,
 ) -> None:
-    """Draw one parameter along a series' only axis, with error bands and crosses where
-    not valid.
+    """Draw one parameter's ``values`` against the only axis of a series.
+
+    ``stds`` holds the errors and the total errors, which are drawn as two bands. Points that are
+    not ``valid`` are drawn as grey crosses.
     """
     ((x, label),) = (axis_scale(*item) for item in coordinates.items())
     shown = np.where(valid | ~valid.any(), values, np.nan)

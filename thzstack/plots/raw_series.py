@@ -57,7 +57,11 @@ def plot_raw_series(
 
 
 def waterfall(fields: Any) -> tuple[Floats, float]:
-    """Return traces scaled and offset by 1 each, and the field that this 1 stands for."""
+    """Return the traces stacked for a waterfall plot, and their spacing in field.
+
+    ``fields`` is (traces, times). Each trace has its median removed, is divided by the second
+    result, and is raised by its own number: 0, 1, 2 and so on.
+    """
     curves = _without_baseline(fields)
     heights = np.ptp(curves, axis=1)
     spacing = _SPACING * float(np.median(heights[heights > 0])) if (heights > 0).any() else 1.0

@@ -33,9 +33,12 @@ def plot_result(
     axes: "Sequence[Axes] | None",
     quantity: str | None,
 ) -> "Figure":
-    """Draw the two parts of a result's quantity, below the scan's traces and spectra.
+    """Plot a result's two curves, such as n and k, below its traces and spectra.
 
-    Without a scan, or on two given axes, only the quantity is drawn.
+    ``quantity`` names what is plotted, and None picks the usual one for the sample, such as the
+    index, or the photoconductivity of a pumped layer. If ``scan`` is None, or just two ``axes`` are
+    given, the traces and spectra are left out. If ``axes`` is None, a new figure is made. The
+    figure is returned.
     """
     pumped = axes is None and scan is not None and is_pump_probe(scan, result.stack)
     name = chosen_quantity(quantity, result.stack, "photoconductivity" if pumped else "index")
@@ -74,14 +77,22 @@ def unknown_name(stack: Stack) -> str:
 
 
 def draw_quantity(result: ResultBase, name: str, first: "Axes", second: "Axes") -> None:
-    """Draw the two parts of the named quantity, such as n and k, on the two axes."""
+    """Plot the two parts of a result's quantity, such as n and k, against frequency.
+
+    ``name`` names the quantity. One part goes on the axes ``first`` and the other on ``second``,
+    each with its error bands.
+    """
     parts = parts_of(result, name)
     for axes, part, colour in zip((first, second), parts, (BLUE, VERMILION), strict=True):
         draw_part(axes, result, part, colour)
 
 
 def draw_part(axes: "Axes", result: ResultBase, part: CurveWithErrors, colour: str) -> None:
-    """Draw one part of a quantity against frequency, with its error bands and its label."""
+    """Plot one real curve of a result, such as n, with its error bands and axis label.
+
+    ``part`` holds the curve's values and errors, and ``result`` its frequencies and which are
+    valid.
+    """
     draw_estimate(
         axes, result.frequency, part.values, (part.std, part.total_std), result.valid, colour
     )
@@ -89,6 +100,10 @@ def draw_part(axes: "Axes", result: ResultBase, part: CurveWithErrors, colour: s
 
 
 def label_estimate(axes: "Axes", *results: ResultBase, bands: bool = True) -> None:
-    """Add the legend of the error bands, and of the shade if any result is not valid somewhere."""
+    """Add a legend for a plot's error bands and for its shading of invalid points.
+
+    The error bands are listed only if ``bands`` is true. The shading is listed only if one of the
+    ``results`` has a frequency at which it is not valid.
+    """
     shade = None if all(result.valid.all() for result in results) else SHADE
     add_legend(axes, bands=bands and BLUE, shade=shade)

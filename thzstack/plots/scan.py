@@ -23,7 +23,11 @@ _SMALL_CHANGE = 0.25
 def plot_scan(
     reference: Trace, sample: Trace, pair: TracePair, axes: "Sequence[Axes] | None"
 ) -> "Figure":
-    """Draw both traces on the left, and their spectra over the noise on the right."""
+    """Return a figure of both traces on the left, and their spectra on the right.
+
+    ``pair`` is the prepared form of the two traces, which supplies the spectra and the noise that
+    is drawn with them. ``axes`` are the two panels to draw in, or None for a new figure.
+    """
     figure, (left, right) = panels(axes, 1, 2)
     draw_traces(left, reference, sample, pair)
     draw_spectra(right, pair)
@@ -60,8 +64,9 @@ def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name:
 def draw_traces(axes: "Axes", reference: Trace, sample: Trace, pair: TracePair) -> None:
     """Draw the reference and sample traces, divided by the reference's peak field.
 
-    A small difference between them is drawn too, enlarged. For a scan that was recorded as a
-    difference, it takes the sample's place.
+    If their difference is small, it is drawn too, enlarged. If ``pair``, the prepared form of the
+    two traces, says that the scan was recorded as a difference, the difference is drawn instead of
+    the sample.
     """
     peak = np.abs(reference.field).max()
     axes.plot(

@@ -62,7 +62,11 @@ _LABELS = LABELS | {
 
 
 def _named_part(result: SeriesBase, quantity: str) -> CurveWithErrors:
-    """Return the values and errors of a named column of the table, or of a quantity's main part."""
+    """Return the real values to plot for the name ``quantity``, with any errors.
+
+    The name is that of a column of the result's table, or of a physical quantity. A complex
+    quantity is represented by its real part. Any other name is refused.
+    """
     readers = column_readers(result)
     name = choice(quantity, [*readers, *QUANTITIES, *POWER_RATIOS], "quantity")
     if name not in readers:
@@ -180,10 +184,13 @@ def _draw_waterfall(
     *,
     scale: bool = True,
 ) -> "Figure":
-    """Draw what ``pick`` takes from the result as a curve for each of an even selection of traces.
+    """Draw a waterfall plot of a quantity against frequency, and return the figure.
 
-    Each lies ``offset`` above the last; None chooses half a typical curve's height. ``scale`` adds
-    the colour bar that tells the traces apart.
+    ``pick`` takes the quantity's values and errors from the result. There is one curve for each
+    trace, or for evenly spaced traces of a long series, and a short series gets error bands. Each
+    curve lies ``offset`` above the one before; None chooses half a typical curve's height.
+    ``scale`` adds the colour bar that identifies the traces. If ``axes`` is None, a new figure is
+    made.
     """
     count = math.prod(result.shape)
     chosen = spread_rows(count, MAX_CURVES)

@@ -64,7 +64,11 @@ def set_picture_aspect(panel: "Axes", coordinates: Mapping[str, Floats]) -> None
 def draw_cells(
     panel: "Axes", x: Floats, y: Floats, values: Floats, label: str, **style: Any
 ) -> None:
-    """Draw a map and its colour bar, grey where the values are NaN."""
+    """Draw ``values`` as a colour map over ``x`` and ``y``, grey where they are NaN.
+
+    A colour bar is added, with ``label`` as its title. ``style`` goes to matplotlib's
+    ``pcolormesh``.
+    """
     from matplotlib import colormaps
 
     colours = colormaps[style.pop("cmap", "viridis")].with_extremes(bad=NOT_VALID)
@@ -99,7 +103,11 @@ def trace_scale(coordinates: Mapping[str, Floats]) -> tuple[Floats, str]:
 
 
 def trace_ticks(along: Floats, names: Sequence[str]) -> tuple[list[int], list[str]]:
-    """Return the positions of a few traces, and their labels by coordinate and file."""
+    """Return the indices and tick labels of a few evenly spread traces of a series.
+
+    A label is the trace's coordinate in ``along``, followed by its shortened file name if ``names``
+    is not empty.
+    """
     rows = spread_rows(along.size, _MAX_NAMES if names else 6).tolist()
     if not names:
         return rows, [f"{along[row]:g}" for row in rows]

@@ -85,11 +85,13 @@ class BranchComparison:
 
 
 def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase) -> Phase:
-    """Return the phase with any ambiguous multiple of 2π decided by a causal model.
+    """Return the phase with ambiguous multiples of 2π decided by oscillator fits.
 
-    A measurement is ambiguous if its multiple over the whole band is unsettled, or if its phase is
-    lost in an opaque gap. One that the model cannot decide stays marked. ``problem_at`` builds one
-    measurement's equation from its number, some frequencies and its phase.
+    The multiple is chosen for which a causal oscillator model fits the extracted index best. This
+    is done for each measurement whose multiple is in doubt over the whole band, or above a band in
+    which the sample is opaque. A measurement that the fits cannot decide stays marked as doubtful.
+
+    ``problem_at(number, frequencies, phase)`` builds the equation for one measurement's index.
     """
     if (stacks.path.distance or stacks.split_distance) < _MIN_DISTANCE:
         ambiguous = phase.undecided & (np.abs(phase.intercept) > AMBIGUOUS_INTERCEPT)
@@ -112,11 +114,13 @@ def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, pha
 def row_problem(
     problem_at: ProblemAt, pair: TracePair, stacks: StackPair, phase: Phase, row: int
 ) -> Problem | None:
-    """Return one measurement's equation TF_mod = TF_exp over all its usable frequencies.
+    """Return the equation for one measurement's index at all its usable frequencies.
 
-    They span all its signal, beyond the user's band if the model holds there. Noisy and opaque
-    frequencies are left out, and the result is None if too few remain. ``pair`` and ``phase`` hold
-    that measurement alone, and ``row`` is its number in the series.
+    The equation sets the modelled transfer function equal to the measured one, and is built by
+    ``problem_at(row, frequencies, phase)``. The frequencies cover the whole signal, even beyond the
+    user's band if the model is valid there. Noisy and opaque ones are left out, and the result is
+    None if too few remain. ``pair`` and ``phase`` hold that measurement alone, and ``row`` is its
+    number in the series.
     """
     band = band_above_noise(pair, stacks.span, lowest=0.0) if stacks.is_built_in else stacks.band
     if band is None:
@@ -132,10 +136,12 @@ def row_problem(
 
 
 def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> Phase:
-    """Return the phase with this row's branch, and its step across an opaque gap, decided if
-    possible.
+    """Return the phase with one measurement's doubtful multiples of 2π decided.
 
-    ``inverted`` says that the pulse looks upside down, so that half cycles are tried too.
+    ``row`` is the measurement's number, and ``problem`` the equation for its index. Causal
+    oscillator fits choose first the multiple for the whole band, and then any further multiple
+    above an opaque band. Whatever they cannot decide is left as it is. ``inverted`` says that the
+    pulse looks upside down, so that odd multiples of π are tried too.
     """
     gap = phase.unsure_above(row)
     sure = problem.frequency <= gap
@@ -161,11 +167,14 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
 def _best_order(
     problem: Problem, orders: Floats, where: Flags | bool = True, agreed: float = np.nan
 ) -> float | None:
-    """Return the multiple of 2π that a causal model decides for, or None if it cannot decide.
+    """Return the multiple of 2π that, added to the phase, gives the most causal index.
 
-    It is added at the frequencies ``where``. If the likeliest lies at an end of ``orders``, the
-    search moves on in that direction. ``agreed`` is the multiple that the other tests name, if they
-    do. It is enough that the model prefers that one by far.
+    Each multiple in ``orders`` is added at the frequencies that ``where`` marks, and an oscillator
+    model is fitted to the resulting index. If the best lies at an end of ``orders``, the search
+    continues in that direction. The result is None if there is no clear winner.
+
+    ``agreed`` is the multiple on which the pulse delay and the extrapolated phase agree, or NaN if
+    there is none. It also wins if it merely fits far better than all the others.
     """
     for _ in range(_MAX_MOVES):
         comparison = compare_branches(problem, orders, where)
@@ -182,7 +191,11 @@ def _best_order(
 
 
 def _fits_far_better(order: float, misfits: dict[float, float]) -> bool:
-    """True if the branch ``order`` has a far smaller χ² than any other among ``misfits``."""
+    """True if one 2π branch of the phase has under a tenth of every other one's χ².
+
+    ``misfits`` maps each multiple of 2π that was added to the phase to its reduced χ², and
+    ``order`` is the multiple in question.
+    """
     next_best = min(misfit for other, misfit in misfits.items() if other != order)
     return next_best > _WORSE_THAN_AGREED * misfits[order]
 

@@ -39,11 +39,15 @@ def place_gates(
     drift: Drift,
     constant: Complexes | None,
 ) -> EchoWindow:
-    """Return where to cut the traces, and the group index that times the unknown's echoes.
+    """Return where to cut the traces, and the group index that times the echoes.
 
-    That index comes from the pulse delay. Where it matters how much of each echo the scan recorded,
-    it is refined by a rough solution. ``constant`` is the constant index that fits each measurement
-    best, if one was sought.
+    The unknown layer's group index comes from the pulse's delay. If the model weights each echo by
+    how much of it the scan recorded, that index is refined by a rough solution that starts from the
+    unwrapped ``phase``.
+
+    ``constant`` is the frequency-independent index that fits each measurement best, or None if it
+    was not computed. Its real part is the first estimate if the first pulse does not cross the
+    unknown layer.
     """
     if not unknown_slabs(stacks.sample):
         return echoes.window(pair, stacks, drift.delay)

@@ -83,11 +83,18 @@ def inspect(
     *,
     matching: bool,
 ) -> Inspection:
-    """Return what a rough fit shows of mismatched echoes, changed humidity and a ragged low end.
+    """Detect flaws of the measurements from a preliminary solution for the index.
 
-    ``constant`` is each row's best constant index, if a seed needs it. Without ``matching``, echoes
-    stay as modelled. Nothing is looked for unless the echo model is gated, since no other fits well
-    enough for what it leaves to be the instrument's doing.
+    The result holds the echoes that differ from the model, any change of humidity between the two
+    scans with the noise that it adds, and the frequency below which the index scatters far beyond
+    the noise.
+
+    ``constant`` is the constant index that best fits each measurement, which is the starting value
+    where no closed-form estimate exists; it may be None otherwise. Echoes are compared with the
+    model only if ``matching`` is true.
+
+    The result is empty unless ``echoes`` weights each echo by the fraction of it that was recorded.
+    No other echo model fits well enough for its residual to be attributed to the instrument.
     """
     low, high = _trial_band(pair, stacks)
     steps = np.arange(np.ceil(low.min() / pair.resolution), high.max() / pair.resolution)
@@ -154,7 +161,11 @@ def _trial_band(pair: TracePair, stacks: StackPair) -> tuple[Floats, Floats]:
 
 
 def _trial_fit(problem: Problem, model: ForwardModel, phase: Phase, in_band: Flags) -> Trial:
-    """Solve roughly for the index, and mark the points ``in_band`` that can be trusted."""
+    """Return a preliminary solution for the index, with its reliable points marked.
+
+    A point is reliable if ``in_band`` marks it, its signal is above the noise, and its index solves
+    the equation on a known 2π branch without clear optical gain.
+    """
     if seen_by_echo(problem) and model.transfer.tags:
         # A stretch of false roots would pass for the ripple of an echo that is to be matched.
         roots = solve_rows(NewtonFitter(), problem)[0]
@@ -187,8 +198,10 @@ def _resolved_round_trips(
 ) -> dict[EchoTag, Floats]:
     """Return the round trip in ps of each layer whose echo is distinct enough to fit.
 
-    The echo must stand apart from the pulse, and lie within the scan, in at least one measurement.
-    The other measurements have NaN.
+    In at least one measurement, the echo must stand apart from the main pulse and lie within the
+    scan. The other measurements have NaN. Only the four thickest layers of the sample and reference
+    stacks are considered. In reflection the unknown layer is left out, since its echo is what
+    measures it.
     """
     shortest = max(PULSE_LENGTH, _MIN_CYCLES / float(np.ptp(frequency)))
     layers = [layer for stack in stacks.both for layer in slabs_of(stack)]
@@ -216,11 +229,14 @@ def _resolved_round_trips(
 def _echo_modes(
     trips: Mapping[EchoTag, Floats], present: Collection[EchoTag], trial: Trial
 ) -> dict[EchoMode, Floats]:
-    """Return the echo correction factors to be fitted, each with its round trip in ps.
+    """Return which echo correction factors to fit, each with its round trip in ps.
 
-    ``trips`` has each layer's round trip by its tag, and only the tags that are ``present`` in the
-    model count. A layer that echoes in both scans has one factor for both, and one for the
-    difference. A measurement with too few good frequencies in its rough solution ``trial`` has NaN.
+    ``trips`` maps each layer's echo to its round-trip time in every measurement. Only the echoes
+    listed in ``present``, which the model contains, are used. A layer that echoes in both the
+    sample and the reference scan has one factor for both, and one for the difference.
+
+    The round trip is NaN for a measurement whose preliminary solution ``trial`` has too few
+    reliable frequencies, or spans too few periods of the echo's ripple.
     """
     frequencies = np.where(trial.good, trial.frequency, np.nan)
     width = np.fmax.reduce(frequencies, axis=1) - np.fmin.reduce(frequencies, axis=1)
@@ -252,10 +268,12 @@ def _has_tail(pair: TracePair, window: EchoWindow) -> Flags:
 
 
 def _matched_ripple(problem: Problem, trial: Trial, mismatches: Sequence[Mismatch]) -> Complexes:
-    """Return the ripple left in the index once echoes are corrected, in units of ln TF.
+    """Return the ripple that remains in the index spectrum after correcting echoes.
 
-    Only structure that stands for delays as long as the pulse's tail counts as ripple. It is zero
-    at the points that are not good in the rough solution ``trial``.
+    ``trial`` is a preliminary solution of ``problem``, which is solved again with the echo
+    corrections in ``mismatches``. Ripple is the structure fine enough to correspond to delays of
+    about 6 ps or more. It is converted to the equivalent change of ln(transfer function), and is
+    zero where ``trial`` is unreliable.
     """
     root = np.where(trial.good, trial.root, 1)
     slope = trial.root_slope.copy()
@@ -271,9 +289,10 @@ def _matched_ripple(problem: Problem, trial: Trial, mismatches: Sequence[Mismatc
 
 
 def _incident_spectrum(model: ForwardModel, trial: Trial) -> Complexes:
-    """Return the reference's spectrum with its peak at time zero, as (rows, frequencies).
+    """Return the spectrum of the reference pulse, shifted to peak at time zero.
 
-    In transmission, the echoes of the reference's own stack are taken out.
+    It is (measurements, frequencies), at the frequencies of the preliminary solution ``trial``. In
+    transmission, the echoes of the reference's own stack are removed.
     """
     gate = model.spectra.reference
     peak_time = gate.scans.time[gate.scans.peak_points][:, None]
@@ -290,9 +309,10 @@ def _humidity_noise(
 ) -> Noise | None:
     """Return the noise that a change of humidity adds to the reference's spectrum.
 
-    ``tail`` is the fraction of that spectrum that comes from ringing after the pulse, and
-    ``change`` the fraction of it by which each measurement's two scans differ. Return None if none
-    differ.
+    ``tail`` is the fraction of that spectrum that comes from water vapour's ringing after the
+    pulse. ``change`` is the fraction by which that ringing differs between each measurement's two
+    scans, and the result is None if it is zero for all. Only the frequencies at which the
+    preliminary solution ``trial`` is reliable contribute.
     """
     if not change.any():
         return None

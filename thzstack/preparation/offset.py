@@ -67,10 +67,11 @@ class _DelayFit(NamedTuple):
 
 
 def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
-    """True if the offset between the sample's face and the reference's plane should be sought.
+    """True if the offset between the sample's face and the reference should be sought.
 
-    That is so in reflection if an estimate is asked for. It is also so if the reference is a mirror
-    or an offset is stated, unless the scan was recorded as a change.
+    That is so in reflection if the user asked for an estimate. It is also so if the reference is a
+    mirror or the user gave an offset, unless the scan is differential, recording only a change of
+    the field.
     """
     geometry = stacks.geometry
     if not traits.corrects_as_reflection(geometry):
@@ -88,12 +89,17 @@ def with_offsets(
     constant: Complexes | None,
     instrument: Instrument,
 ) -> Drift:
-    """Return the drift, corrected in each row whose traces show an offset of the mirror.
+    """Return ``drift``, corrected for any offset between sample and reference mirror.
 
-    An offset that the user stated is kept, and gets a warning if the traces contradict it. An
-    estimate that is not significant is not used, but widens the errors. If no row is changed, the
-    very same object is returned. ``constant`` is the constant index that fits best at the stated
-    plane.
+    ``drift`` holds the delay and gain that are taken out of each measurement's sample trace. The
+    offset is estimated from each measurement's traces. An offset that the user gave is kept, and
+    gets a warning if the traces contradict it. An estimate that is neither significant nor asked
+    for is not used, but widens the errors. If no measurement is changed, the very same object is
+    returned.
+
+    ``constant`` is the frequency-independent index that fits each measurement best with the sample
+    where the user put it. If it is None, every measurement of a layered sample is searched for an
+    offset.
     """
     geometry = stacks.geometry
     is_asked = traits.estimates_offset(geometry)
@@ -124,10 +130,12 @@ def with_offsets(
 
 
 def _uncertainty_alone(estimate: Correction, leeway: float, per_um: float) -> Correction:
-    """Return a correction that moves nothing, but has the error of ignoring an estimated offset.
+    """Return a correction that shifts nothing but adds an ignored offset's error.
 
-    That error is the rms of the estimate, less the ``leeway`` in um that the errors hold already.
-    ``per_um`` is the delay in ps for each um.
+    ``estimate`` is a mirror's offset that is too uncertain to be used. The error's square is
+    offset² + std² − leeway², where ``leeway`` is the uncertainty in um that the error bars already
+    include. The correction carries a note, and is empty if that square is not positive. ``per_um``
+    is the delay in ps for each um of offset.
     """
     excess_variance = estimate.offset**2 + estimate.offset_std**2 - leeway**2
     if not excess_variance > 0:
@@ -142,7 +150,11 @@ def _uncertainty_alone(estimate: Correction, leeway: float, per_um: float) -> Co
 
 
 def offset_note(offset: float, std: float) -> str:
-    """Return the note that an offset of the mirror, in um, was found from the traces and used."""
+    """Return the note that the reference mirror's offset was estimated and used.
+
+    ``offset`` is the mirror's displacement from the sample's face as estimated from the traces, and
+    ``std`` its standard deviation, both in um.
+    """
     return f"The traces put the mirror's offset at {offset:+.1f} ± {std:.1f} um, and that was used."
 
 
@@ -159,11 +171,11 @@ def contradiction(offset: float, std: float) -> WarningText:
 def _may_have_offset(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain_delay: float
 ) -> Flags:
-    """Mark the measurements whose sample may lie off the plane of the reference mirror.
+    """Mark the measurements whose sample may lie off the reference mirror's plane.
 
-    They are those that a quick fit misses, or for which it needs a suspiciously large delay.
-    ``start`` is each one's first guess of the index. ``plain_delay`` is the delay in ps that would
-    plainly show an offset.
+    A delay and an index are fitted quickly, at a few frequencies, from the first guess ``start`` of
+    each measurement's index. A measurement is marked if that fit is poor, or if its delay exceeds
+    half of ``plain_delay``. That is the least delay, in ps, that counts as a significant offset.
     """
     low, high = table_frequencies(stacks, pair)[[0, -1]]
     # On an even grid, an echo whose delay is one over the step would pass for the first pulse.
@@ -177,12 +189,12 @@ def _may_have_offset(
 def _face_is_in_place(
     pair: TracePair, stacks: StackPair, unknown: Floats, plain_delay: float
 ) -> Flags:
-    """Mark the measurements whose front-face pulse shows that the sample is in place.
+    """Mark the measurements whose front-face reflection shows no offset of the sample.
 
-    That pulse must be the strongest, stand apart, and come on time. It then tells the offset from
-    the mirror's plane by itself, however badly a smooth index fits the echoes. ``unknown`` is each
-    measurement's n of the unknown. ``plain_delay`` is the delay in ps that would plainly show an
-    offset.
+    That pulse must be the strongest, be separate from the first echo, and arrive when expected. It
+    then gives the offset from the reference mirror's plane by itself, however badly the echoes are
+    modelled. ``unknown`` is each measurement's estimate of n for the unknown material.
+    ``plain_delay`` is the least delay, in ps, that counts as a significant offset.
     """
     slabs = slabs_of(stacks.sample)
     if not slabs:
@@ -199,10 +211,12 @@ def _face_is_in_place(
 def _half_space_offsets(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, plain_delay: float
 ) -> dict[int, Correction]:
-    """Estimate from causality how far a bare half-space lies from the mirror's plane.
+    """Estimate from causality how far a half-space lies from the mirror's plane.
 
-    Returns the corrections by the measurements' numbers. The estimate is slow, so only measurements
-    that hint at a delay near ``plain_delay`` ps or more are treated.
+    The sample has no layers, and the mirror is its reference. Returns the corrections by the
+    measurements' numbers. The estimate is slow, so it is made only where a quick fit is poor or the
+    delay is near or above ``plain_delay``, the least delay in ps that counts as a significant
+    offset. A measurement that is too noisy for it is left out.
     """
     geometry: Any = stacks.geometry
     start = np.full(len(pair), _ANY_HALF_SPACE)
@@ -227,11 +241,15 @@ def _layered_offsets(
     constant: Complexes | None,
     plain_delay: float,
 ) -> dict[int, Correction]:
-    """Estimate how far a layered sample lies from the mirror's plane, by fitting a delay.
+    """Estimate how far a layered sample lies from the reference mirror's plane.
 
-    A smooth index is fitted with it. Returns the corrections by the measurements' numbers. Unless
-    an estimate was asked for, a measurement gets one only if its delay exceeds ``plain_delay`` ps
-    and fits far better than the stated plane, at which ``constant`` is the best index.
+    A delay is fitted together with an index that varies slowly with frequency. Returns the
+    corrections by the measurements' numbers.
+
+    ``constant`` is the frequency-independent index that fits each measurement best with the sample
+    where the user put it. A measurement gets a correction only if its delay exceeds ``plain_delay``
+    ps and fits far better than no delay. That test is skipped if ``constant`` is None or the user
+    asked for an estimate.
     """
     geometry: Any = stacks.geometry
     frequency = table_frequencies(stacks, pair, fine=True)
@@ -277,8 +295,9 @@ def _layered_offsets(
 def _correction(delay: float, delay_std: float, stated: float, per_um: float) -> Correction:
     """Return the correction for the mirror's offset that a fitted delay in ps implies.
 
-    It carries a note for the user, or a warning if the offset is too uncertain. ``stated`` is the
-    stated offset in um, and ``per_um`` the delay in ps for each um more.
+    The offset is stated + delay / per_um, where ``stated`` is the offset in um that the user gave,
+    and ``per_um`` the delay in ps for each um of offset. The correction carries a note for the
+    user, or a warning if the offset is too uncertain.
     """
     offset = stated + delay / per_um
     std = abs(delay_std / per_um)
@@ -342,12 +361,13 @@ def _fit_delay(
     leeway: float = ASSUMED_DELAY_STD,
     passive: bool = False,
 ) -> _DelayFit:
-    """Fit a delay, a gain and a smooth index to each measurement.
+    """Fit a delay, a gain and a weakly dispersive index to each measurement.
 
-    Returns the delay, its standard deviation, and the fraction of the energy that the fit misses.
-    ``index`` and ``delay`` (ps) are the starting values. ``leeway`` is the prior's standard
-    deviation for the delay's change, in ps; the delay's error is worked out only if that is
-    infinite. ``passive`` keeps the index physical.
+    Returns the delay in ps, its standard deviation, and the fraction of the measured energy that
+    the fit leaves unexplained. ``index`` and ``delay`` (ps) are the starting values. ``leeway`` is
+    the prior's standard deviation for the delay's change, in ps. The delay's error is computed only
+    if that is infinite, and is otherwise zero. ``passive`` keeps n at 1 or more and rules out
+    amplification.
     """
     delay = delay.real
     rows = np.arange(len(pair))
@@ -381,11 +401,13 @@ def _fit_delay(
 
 
 def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
-    """Return the parameters for a fit of a reflection's delay beside a smooth index.
+    """Return the parameters for fitting a reflection's delay and the sample's index.
 
     They are the delay, whose prior's standard deviation is ``leeway`` ps, the gain less 1, n, k,
-    and the strengths of the relaxations that let the index disperse. A ``passive`` layer does not
-    amplify, and has no index near zero, which could mimic anything in p polarization.
+    and the strengths of the Debye relaxations that let the index vary with frequency. ``passive``
+    keeps n at 1 or more and the strengths at 0 or more. That rules out amplification, and an index
+    near zero, which could mimic any reflection in p polarization. ``is_sheet`` says that the
+    unknown is a conducting sheet, for which n and the strengths have no bounds.
     """
     least = 0.0 if passive and not is_sheet else -np.inf
     reach = _PINNED if leeway <= _PINNED else np.inf  # a prior's heavy tail would let it go
@@ -452,10 +474,12 @@ class _OffsetObjective(AnalyticObjective):
 
 
 def misfits_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
-    """Return the misfit of the best smooth index for either sign of the sample trace.
+    """Return the misfit of a model to the sample's trace as recorded and as inverted.
 
-    It is the fraction of the energy that is missed, and tells whether an ellipsometer's trace is
-    upside down. The result is (2, measurements): as recorded, and then inverted.
+    The model has a fitted delay, gain and index, which varies slowly with frequency. The misfit is
+    the fraction of the measured energy that it leaves unexplained, and tells whether an
+    ellipsometer's trace has the wrong sign. The result is (2, measurements): as recorded, and then
+    inverted.
     """
     misfits = []
     for sign in (1, -1):

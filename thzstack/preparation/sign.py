@@ -30,10 +30,10 @@ _PLAIN_RESIDUAL = 1e-3
 
 @np.errstate(all="ignore")
 def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
-    """Return the corrections that give an ellipsometer's p traces their right sign.
+    """Return a sign correction for each p-polarised trace of an ellipsometer.
 
-    A trace that is upside down gets a gain of −1. One whose sign the data cannot tell gets a
-    warning.
+    A trace that is upside down gets a gain of −1. One whose sign the data cannot tell is left as it
+    is, with a warning.
     """
     if is_bare(stacks.first_optics[0]):
         votes = _half_space_signs(pair, stacks, echoes)
@@ -49,10 +49,11 @@ def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
 
 
 def _half_space_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
-    """Return the sign, ±1, that makes each measured ρ = r_p / r_s a physical half-space's.
+    """Return the sign, ±1, that makes each measured ρ = r_p / r_s physically possible.
 
-    A passive one has Im ρ ≤ 0. Where no loss shows, the sign must give a plausible index. The
-    result is 0 where that does not decide either.
+    The sample is a bare half-space, for which the absence of gain requires Im ρ ≤ 0. If no loss is
+    evident, the sign that gives a plausible refractive index is chosen. The result is 0 for a trace
+    where that does not decide either.
     """
     frequency = table_frequencies(stacks, pair)
     window = echoes.window(pair, stacks)

@@ -86,7 +86,10 @@ class PreparedScan:
         return self.phase.known_at(frequency) if phase_tells_branch(self.problem) else True
 
     def model_at(self, frequency: Floats, window: EchoWindow) -> ForwardModel:
-        """Return the forward model built again, at other frequencies or with other cuts."""
+        """Return the model of the transfer function, rebuilt at ``frequency`` in THz.
+
+        ``window`` gives the times at which the reference and sample traces are cut.
+        """
         spectra = GatedSpectra.of(self.pair, window, frequency, self.inspection.humidity)
         distortion = distortion_at(frequency, self.drift, self.inspection)
         return build_model(self.stacks, self.model.echoes, window, spectra, distortion)
@@ -101,12 +104,15 @@ class PreparedScan:
 def prepare(
     pair: TracePair, stack: Stack, settings: Settings, echoes: EchoModel | None = None
 ) -> PreparedScan:
-    """Turn a pair of traces into the equation TF_mod = TF_exp, ready for a fitter.
+    """Turn a pair of traces into the equation that a fitter solves for the unknown.
 
-    In turn: choose the band, remove any light that bypassed the sample, unwrap the phase, find the
-    drift, cut the traces and time the echoes, choose the 2π branch, compare the echoes with the
-    model's, and build the model with a starting index. ``echoes`` takes the place of the settings'
-    echo model.
+    The equation sets the modelled transfer function of ``stack`` equal to the measured one: TF_mod
+    = TF_exp.
+
+    The steps are to choose the band, remove any light that bypassed the sample, unwrap the phase,
+    find the drift, cut the traces and time the echoes, choose the 2π branch, compare the echoes
+    with the model's, and build the model with a starting index. ``echoes`` says how echoes are
+    modelled; if it is None, the ``settings`` decide.
     """
     settings = with_band_and_step(settings, stacks_of(stack, settings), pair)
     stacks = stacks_of(stack, settings)
@@ -136,10 +142,12 @@ def prepare(
 def _drift_and_constant(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, settings: Settings
 ) -> tuple[Drift, Complexes | None]:
-    """Return the drift to take out of the sample trace, and the best constant index.
+    """Return the drift between the two scans, and the best-fitting constant index.
 
-    That index is fitted with the drift taken out, and is None if it is not needed. The drift
-    includes an ellipsometer's sign and a mirror's offset, where the traces must tell those.
+    That frequency-independent index is fitted with the drift taken out of the sample trace. It is
+    None if it is needed neither as a starting value nor to time the echoes. The drift includes the
+    sign of an ellipsometer's p trace and the offset of a reference mirror, where those must be
+    found from the traces.
     """
     if traits.leaves_sign_open(stacks.geometry):
         drift = find_signs(pair, stacks, echoes)
@@ -155,7 +163,12 @@ def _drift_and_constant(
 
 
 def prepare_scan(scan: Measurement, stack: Stack, settings: Settings) -> PreparedScan:
-    """Take one measurement through every stage before the fitter; see :func:`prepare`."""
+    """Turn one measurement into the equation that a fitter solves for the unknown.
+
+    The equation sets the modelled transfer function of ``stack`` equal to the measured one. The
+    steps are those of :func:`prepare`: they choose the band, unwrap the phase, find the drift, cut
+    the traces, and build the model with a starting index.
+    """
     expect(scan, Measurement, "The scan")
     return prepare(pair_of(scan), stack, settings)
 
@@ -168,13 +181,20 @@ def row_problems(
     drift: Drift,
     constant: Complexes | None,
 ) -> ProblemAt:
-    """Return a function that builds the equation TF_mod = TF_exp of one measurement.
+    """Return a function that builds the equation for one measurement's unknown index.
 
-    It takes the measurement's number in the series, the frequencies in THz, and its phase.
+    The equation sets the modelled transfer function equal to the measured one. The function takes
+    the measurement's number in ``pair``, the frequencies in THz, and its unwrapped phase.
+    ``constant`` is each measurement's best frequency-independent index, for use as a starting
+    value, or None if it was not computed.
     """
 
     def problem_at(row: int, frequency: Floats, phase: Phase) -> Problem:
-        """Return measurement ``row``'s equation and starting index, on this phase's branch."""
+        """Return the equation for the unknown index of the measurement numbered ``row``.
+
+        It sets the modelled transfer function equal to the measured one at ``frequency`` in THz. It
+        comes with a starting index on the 2π branch that the unwrapped ``phase`` selects.
+        """
         row_window = window.row(row)
         distortion = Distortion(drift.row(row).log(frequency))
         spectra = GatedSpectra.of(pair.rows[row], row_window, frequency)
@@ -196,8 +216,9 @@ def distortion_at(frequency: Floats, drift: Drift, inspection: Inspection) -> Di
 def unwrap_phase(pair: TracePair, stacks: StackPair, *, causal: bool) -> Phase:
     """Return the unwrapped phase of the measured transfer function.
 
-    If a birefringent crystal splits the pulse, it is the phase of the ray that crosses the unknown.
-    With ``causal``, slips of 2π across opaque lines are corrected by the Kramers-Kronig relation.
+    If a birefringent crystal splits the pulse, it is the phase of the ray whose index is unknown.
+    With ``causal``, errors of 2π across opaque absorption lines are corrected by the Kramers-Kronig
+    relation, provided that the pulse passed through the unknown.
     """
     if stacks.split_distance:
         return unwrap(

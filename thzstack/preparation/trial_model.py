@@ -43,7 +43,11 @@ class TrialModel:
 
     @functools.cached_property
     def transfer(self) -> TransferFunction:
-        """TF_mod as a function of the unknowns, with all of ``changes`` applied."""
+        """The modelled transfer function, as a function of the unknown indices.
+
+        It includes all the changes that were made to this model's inputs, such as to the drift or
+        to an echo's size.
+        """
         transfer, frequency = self.forward.transfer, self.forward.spectra.frequency
         if not self.changes:
             return transfer
@@ -70,7 +74,10 @@ class TrialModel:
         return TrialModel(self.stated, self.forward.with_stacks(stacks), changes)
 
     def with_echo_factors(self, factors: Mapping[EchoTag, Complexes]) -> "TrialModel":
-        """Return the model with other correction factors on its fitted echoes' round trips."""
+        """Return a copy of the model with its echoes' correction factors replaced.
+
+        ``factors`` maps each echo to the complex factor that multiplies its round trip in a layer.
+        """
         forward = attrs.evolve(
             self.forward,
             distortion=attrs.evolve(self.forward.distortion, round_trips=factors),
@@ -103,11 +110,12 @@ class ModelAtRoots:
 
     @np.errstate(all="ignore")
     def derivative(self, rates: Mapping[Address, float], step: float) -> Complexes:
-        """Return d ln TF_mod / dθ for a parameter θ, with the unknowns held fixed.
+        """Return the derivative of the modelled ln(transfer function) by a parameter θ.
 
-        ``rates`` has, for each input of the model that θ moves (such as a thickness), the input's
-        change per unit of θ. A drift in delay or gain has a closed form. All else is a forward
-        difference over ``step``.
+        The unknown refractive indices stay fixed. ``rates`` has, for each input of the model that θ
+        moves (such as a thickness), the input's change per unit of θ. The derivative is analytic if
+        θ moves only the drift in delay or gain. Otherwise it is a forward difference over a change
+        ``step`` in θ.
         """
         if all(address.quantity in (DELAY, GAIN) for address in rates):
             by_delay = drift_log(self.model.forward.spectra.frequency, total_change(rates, DELAY))

@@ -145,10 +145,12 @@ def _residual_fraction(solution: JointSolution, residual: Complexes) -> float:
 def _residual_exceeds(
     solution: JointSolution, fraction: float, residual: Complexes | None = None
 ) -> bool:
-    """True if a residual exceeds both the noise and a ``fraction`` of a sample's effect.
+    """True if a joint fit's residual is both statistically significant and large.
 
-    A sample's effect is the relative change that it makes to the spectrum. ``residual`` is in units
-    of the noise, as (frequencies, observations), and is by default the solution's own.
+    It is significant if its reduced χ² is more than noise explains. It is large if, in some
+    observation, it exceeds ``fraction`` times the relative change that the sample makes to the
+    spectrum. ``residual`` is in units of the noise, as (frequencies, observations). If it is None,
+    that of ``solution`` is used.
     """
     if residual is None:
         residual = solution.residual
@@ -334,8 +336,9 @@ def _ripple_is_explained(fit: JointTrial) -> Flags:
 def _lags_are_drift(equation: ObservationEquation) -> bool:
     """True if timing drift between the scans explains why each echo is early or late.
 
-    Every lag that was measured against the model must lie within three standard deviations. An
-    unknown that is held fixed has absorbed another scan's drift, and an echo crosses it twice.
+    Each echo's delay against the model must lie within three standard deviations. The drift's share
+    of that deviation is 2√2 times the drift of one measurement. The reason is that an index fixed
+    from another measurement contains that one's drift too, and an echo crosses the layer twice.
     """
     prepared = equation.prepared
     delay_std = drift_stds(prepared.pair, prepared.drift, prepared.settings.instrument)[0].total[0]

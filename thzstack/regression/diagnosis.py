@@ -78,9 +78,10 @@ def diagnose_stack(
 
 
 def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedThickness]:
-    """Fit the thickest layers' thicknesses one at a time, and yield each outcome.
+    """Fit the thickness of each of the thickest layers in turn, and yield the results.
 
-    Only layers whose echo may lie within the scan are tried.
+    Each holds the layer, its best thickness and that value's error in um, and the misfit relative
+    to that at the user's thickness. Only layers whose echo may lie within the scan are tried.
     """
     round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
     latest = prepared.window.reach[0] / _SEARCHED_MULTIPLES[0]
@@ -105,10 +106,10 @@ def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[Fr
 
 
 def _low_band(prepared: PreparedScan, round_trip: float) -> tuple[float, float]:
-    """Return a strong, low part of the band in THz, in which to fit an echo's ripple.
+    """Return a low range in THz with a strong signal, for fitting an echo's ripple.
 
-    It holds enough periods of the ripple of an echo that is ``round_trip`` ps late. The work grows
-    with the echo's phase at the band's top, and a few periods tell enough.
+    It spans a few periods of the ripple of an echo that is ``round_trip`` ps late. A few are
+    enough, and the fit takes longer the higher the range reaches.
     """
     (low, high), width = prepared.stacks.band, _FITTED_PERIODS / round_trip
     peak = prepared.pair.frequency[prepared.pair.reference.power[0].argmax()]
@@ -117,7 +118,12 @@ def _low_band(prepared: PreparedScan, round_trip: float) -> tuple[float, float]:
 
 
 def _freed_gaps(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedGap]:
-    """Fit a gap between the unknown layer and each neighbour in turn, and yield its width."""
+    """Fit a gap between the unknown layer and each neighbouring layer in turn.
+
+    The gap is filled with the front medium. Each outcome that is yielded holds the two layers'
+    names, the gap's width in um, and the misfit relative to that without a gap. Nothing is tried if
+    the unknown layer is thick or the reference has its own stack.
+    """
     stack, settings = prepared.stack, prepared.settings
     parts = list(stack)
     for position, (before, after) in enumerate(itertools.pairwise(parts), start=1):
@@ -145,7 +151,13 @@ def _misfit_over_thickness(
     span: tuple[float, float],
     band: tuple[float, float] | None,
 ) -> ThicknessCurve | None:
-    """Return the misfit over a span of one layer's thickness; None if it cannot be scanned."""
+    """Return the misfit to the measurement as a function of one layer's thickness.
+
+    ``layer`` names that layer in ``stack``, and ``span`` is its range of thicknesses in um.
+    ``band`` is the range in THz to fit, or None to choose it automatically. The other settings come
+    from ``prepared``, but the thickness' prior and the beam's convergence are ignored. Return None
+    if no misfit can be computed.
+    """
     # A prior would hold back what is to be tested, and a converging beam is slow to model.
     stack = stack.replace(layer, thickness_std=0.0)
     plane_wave = attrs.evolve(prepared.settings.instrument, convergence=None, convergence_std=0.0)
@@ -159,5 +171,9 @@ def _misfit_over_thickness(
 
 
 def _misfit_ratio(curve: ThicknessCurve, stated: float) -> float:
-    """Return the least misfit over all trial thicknesses, over that at the ``stated`` one."""
+    """Return the curve's least misfit divided by its misfit at a given thickness.
+
+    ``curve`` holds the misfit against a layer's thickness. ``stated`` is the thickness in um to
+    compare with, usually the one that the user gave.
+    """
     return float(np.nanmin(curve.misfit) / np.interp(stated, curve.thicknesses, curve.misfit))

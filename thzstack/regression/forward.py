@@ -59,13 +59,15 @@ class Forward:
         return traits.is_plain(self.stacks.geometry)
 
     def sides(self, changes: Changes, sets: int) -> Complexes:
-        """Return the modelled factors that multiply the reference's and the sample's spectra.
+        """Return the modelled factors that multiply the reference and sample spectra.
 
         The result is (factors, sets, frequencies). As a rule there is one factor, the transfer
-        function, which multiplies the reference's spectrum. If the model is ``crossed`` there are
-        two: the sample stack's response for the reference's spectrum, and the reference stack's for
-        the sample's. ``changes`` are added to the stacks' stated numbers, and each has one value
-        for each of the ``sets``.
+        function, which multiplies the reference's spectrum. To avoid dividing by a reference
+        response that has zeros, there can be two: the sample stack's response for the reference's
+        spectrum, and the reference stack's for the sample's.
+
+        ``changes`` maps numbers of the model, such as a thickness, to increments on the values that
+        the user gave. Each has ``sets`` increments, one for each evaluation of the model.
         """
         unbatched = [address for address in changes if not self._takes_column(address)]
         # Trials that agree in all the unbatched changes go through the chain together.
@@ -85,9 +87,10 @@ class Forward:
         return sides
 
     def first_arrivals(self, changes: Changes) -> tuple[Complexes, Complexes]:
-        """Return ln of the sample's and of the reference's response, without any echoes.
+        """Return the logarithms of the sample's and the reference's echo-free responses.
 
-        ``changes`` are added to the stacks' stated numbers, and hold one value each.
+        ``changes`` maps numbers of the model, such as a thickness, to one increment each, which is
+        added to the value that the user gave.
         """
         trial = {address: float(sizes[0]) for address, sizes in changes.items()}
         wave, sample, reference = next(self._wave_responses(trial))
@@ -96,16 +99,21 @@ class Forward:
         return np.ravel(sample_log), np.ravel(reference_log)
 
     def _takes_column(self, address: Address) -> bool:
-        """True if one evaluation can take many trial values of the number at this address."""
+        """True if the model can be evaluated for many values of one number in one call.
+
+        ``address`` identifies that number, such as the thickness of a certain layer.
+        """
         quantity = address.quantity
         if quantity == SPREAD:  # which the chain itself holds, unless it sets each wave's angle
             return self.is_batched and not self.stacks.sums_plane_waves
         return quantity.is_batched and (self.is_batched or quantity.multiplies_trace)
 
     def _sum_over_beam(self, changes: Changes) -> list[Complexes]:
-        """Return the factors of :meth:`sides`, each summed over the beam's plane waves.
+        """Return the model's response, as a weighted sum over the beam's plane waves.
 
-        ``changes`` hold the sets of values that can be evaluated in one call.
+        The list holds the transfer function alone, or the sample's and the reference's response if
+        the model keeps them apart. ``changes`` maps numbers of the model, such as a thickness, to
+        increments, in a form that can be evaluated in one call.
         """
         sums: list[Any] = [0] * (1 + self.crossed)
         for wave, sample, reference in self._wave_responses(changes):
@@ -124,7 +132,11 @@ class Forward:
         return sums
 
     def _wave_responses(self, changes: Changes) -> Iterator[tuple[PlaneWave, Response, Response]]:
-        """Yield each plane wave of the beam, with the sample's and the reference's response."""
+        """Yield each plane wave of the beam, with the sample and reference responses.
+
+        ``changes`` maps numbers of the model, such as a thickness, to increments that are applied
+        first.
+        """
         spreads = {
             address: size
             for address, size in changes.items()
@@ -163,9 +175,10 @@ class Forward:
 
 
 def _column(values: Floats) -> Floats:
-    """Return a parameter's trial values as (trials, 1), or as (1, 1) if all are equal.
+    """Return a vector as a column, or as a (1, 1) array if all its values are equal.
 
-    A value that all trials share then stays one number, and so does all that follows from it alone.
+    The vector has the values of one parameter at which a model is evaluated. If they are equal,
+    whatever depends on that parameter alone is then computed only once.
     """
     return values[:1, None] if (values == values[0]).all() else values[:, None]
 

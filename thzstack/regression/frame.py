@@ -100,7 +100,10 @@ class ComparisonFrame:
 
     @functools.cached_property
     def model_frequency(self) -> Floats:
-        """The frequencies at which the stacks are evaluated: ``grid``, with none at zero."""
+        """The evenly spaced frequencies in THz at which the layer model is evaluated.
+
+        The first is slightly above zero instead of zero, where a conductor has no index.
+        """
         return model_frequencies(self.grid)
 
     @functools.cached_property
@@ -110,18 +113,24 @@ class ComparisonFrame:
 
     @property
     def length(self) -> float:
-        """One over the step between the compared frequencies, in ps."""
+        """The time span 1 / Δf in ps, where Δf is the spacing of the fitted frequencies."""
         return float(self.period / self.bins.step)
 
     @functools.cached_property
     def _window(self) -> Floats:
-        """The window at evenly spaced times over one period, from ``start``."""
+        """The weights of the time window, sampled evenly over one period of the FFT.
+
+        The first sample is at the time at which the window starts.
+        """
         size = fast_size(math.ceil(2 * _OVERSAMPLING * self.count))
         return self.window_at(self.start + np.arange(size) * (self.period / size))
 
     @functools.cached_property
     def duration(self) -> float:
-        """The window's effective length for noise, in ps: the integral of its square."""
+        """The integral of the squared time window, in ps.
+
+        This is the effective length of time over which noise enters a windowed spectrum.
+        """
         return float(np.mean(self._window**2) * self.period)
 
     def window_at(self, time: Floats) -> Floats:
@@ -142,12 +151,18 @@ class ComparisonFrame:
         return grid_spectrum(fields, self._window.size)[..., kept]
 
     def uncut(self, scans: Scans) -> Complexes:
-        """Return the spectrum of each whole scan, with its ends tapered, on ``grid``."""
+        """Return each scan's spectrum, with its ends tapered but no time window applied.
+
+        It is given on the model's evenly spaced frequencies, which begin at zero.
+        """
         fields = scans.faded_in * ramp((scans.end - scans.time) / self.taper)
         return exact_spectrum(fields * np.gradient(scans.time), scans.time - self.start, self.grid)
 
     def recorded(self, scans: Scans) -> Complexes:
-        """Return the spectrum of each scan's windowed part, at the compared frequencies."""
+        """Return the spectrum of each measured scan after the time window is applied.
+
+        It is given at the frequencies at which the model is compared with the data.
+        """
         areas = scans.fields * (self.window_at(scans.time) * np.gradient(scans.time))
         return exact_spectrum(areas, scans.time - self.start, self.frequency)
 

@@ -38,9 +38,10 @@ def _named_media(
 
 
 def owners_of(experiments: Sequence[Experiment]) -> dict[str, list[Position]]:
-    """Return the positions of each material, by the prefix of its parameters' names.
+    """Map each material's parameter prefix, such as "film.", to its stack positions.
 
-    Media of one name are one material, as far as they are stated alike.
+    Media that have the same name count as one material if their indices are equal too. If they
+    differ, the name goes to the first of them, and samples come before references.
     """
     owners: dict[str, list[Position]] = {}
     media = list(_named_media(experiments))
@@ -58,10 +59,11 @@ def owners_of(experiments: Sequence[Experiment]) -> dict[str, list[Position]]:
 
 
 def catalogue(experiments: Sequence[Experiment], owners: Owners) -> dict[str, Parameter]:
-    """Return every parameter that the user may free, by its full name.
+    """Return every parameter that the user may set free, by its full name.
 
-    Components that declare a parameter under one full name vary together. A value that a model
-    leaves out is NaN.
+    ``owners`` maps the prefix of each material's parameter names to its positions in the stacks.
+    Numbers that have the same full name, such as "film.thickness", form one parameter and vary
+    together. A parameter to which a dispersion model gives no value has the value NaN.
     """
     entries = [
         *_layer_entries(experiments),
@@ -127,7 +129,8 @@ def _entries(
 def _layer_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
     """Yield (full name, position, declaration) for each layer's thickness.
 
-    The samples' layers come before the references', so that theirs is the stated value.
+    The samples' layers come before the references'. If both have a layer of the same name, the
+    parameter thus takes its value from the sample's.
     """
     layers = [item for experiment in experiments for item in experiment.layers()]
     for position, layer in sorted(layers, key=lambda item: item[0].in_reference):
@@ -143,7 +146,11 @@ def _medium_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
 
 
 def _material_entries(experiments: Sequence[Experiment], owners: Owners) -> Iterator[_Entry]:
-    """Yield the parameters of each material, at every position that holds it."""
+    """Yield (full name, position, declaration) for each parameter of each material.
+
+    ``owners`` maps the prefix of a material's parameter names to the positions in the stacks that
+    hold it. A parameter is yielded once for each of those positions.
+    """
     for prefix, positions in owners.items():
         yield from _entries(
             prefix, positions, parameters_of(material_at(experiments, positions[0]))

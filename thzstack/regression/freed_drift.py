@@ -19,9 +19,11 @@ from thzstack.uncertainty.estimate import Estimate
 
 
 def with_drift_freed(objectives: Sequence[TraceObjective], estimate: Estimate) -> FreedDrift:
-    """Return the values and the residual after a further descent, with no prior on a firm drift.
+    """Continue a fit without the priors that restrain the drift between the scans.
 
-    Only the rows that noise does not explain descend. The others keep their values.
+    Only the traces whose residual in ``estimate`` exceeds the noise are refitted, and the others
+    keep their values. The result holds the new values, and each trace's rms residual as a fraction
+    of its earlier one.
     """
     parameters = estimate.parameters
     drifts = [

@@ -70,10 +70,11 @@ def errors_of(fit: JointTrial, agreement: Agreement, excused: Flags) -> JointErr
 
 
 def _not_searched(fit: JointTrial, excused: Flags) -> list[Parameter]:
-    """Return the uncertain inputs that were left out of a fit but must enter its errors.
+    """Return the uncertain inputs that a joint fit left out but whose errors count.
 
-    They are each converging beam that is too slow to fit, and what stays unexplained of each echo's
-    measured lag and size. The echoes of the ``excused`` observations are skipped.
+    They are the convergence of each beam whose model takes too long to fit, and the unexplained
+    part of each echo's measured delay and amplitude. The echoes of the measurements marked in
+    ``excused`` are skipped.
     """
     experiments = fit.projection.experiments
     moved = {address for parameter in fit.parameters.with_tied for address in parameter.moves}
@@ -86,7 +87,7 @@ def _not_searched(fit: JointTrial, excused: Flags) -> list[Parameter]:
 
 
 def _estimate(fit: JointTrial, count: int) -> Estimate:
-    """Return a fit's parameter values with their errors, from the Jacobian there.
+    """Return a fit's parameter values, with errors from the Jacobian at those values.
 
     Only the derivatives by the first ``count`` parameters are computed; the others count as zero.
     """
@@ -98,14 +99,23 @@ def _estimate(fit: JointTrial, count: int) -> Estimate:
 
 
 def _as_disagreement(part: Shifts) -> Shifts:
-    """Return an error term, relabelled as the observations' disagreement if a misfit."""
+    """Return an error term, relabelled as disagreement if it stems from a poor fit.
+
+    In a joint fit, a residual beyond the noise means that the measurements disagree. The term's
+    source then changes from "model" to "misfit", which enters only the total error. A term from any
+    other source is returned unchanged.
+    """
     if (part.source, part.stated) != MISFIT:
         return part
     return attrs.evolve(part, source=_DISAGREEMENT.name, stated=_DISAGREEMENT.stated)
 
 
 def _excess_chi2(agreement: Agreement) -> Floats:
-    """Return by how much the reduced χ² around each frequency exceeds 1, beyond chance."""
+    """Return by how much a joint fit's reduced χ² exceeds 1 at each frequency.
+
+    χ² is averaged over neighbouring frequencies. The result is zero where chance could explain the
+    excess.
+    """
     solution = agreement.fit.solution
     oversampling, count = solution.noise.oversampling, solution.degrees_of_freedom.size
     half_width = round(_AVERAGED_FREQUENCIES * oversampling / 2)
@@ -128,11 +138,12 @@ def _excess_chi2(agreement: Agreement) -> Floats:
 def correlations(
     solution: JointSolution, errors: JointErrors, total: Variance, values: Budget
 ) -> Floats:
-    """Return the correlation matrix of the unknowns and the reported parameters.
+    """Return the correlation matrix of a joint fit's results at each frequency.
 
-    The result is (frequencies, numbers, numbers). The numbers are n and k of each unknown, and then
-    the parameters whose errors are ``values``. A sheet has the real and imaginary parts of its
-    conductance in place of n and k. ``total`` is the unknowns' whole variance.
+    The shape is (frequencies, quantities, quantities). The quantities are n and k of each unknown
+    material, and then the reported parameters, such as thicknesses. A sheet has the real and
+    imaginary parts of its conductance in place of n and k. ``values`` is the error budget of the
+    reported parameters, and ``total`` the unknowns' variance from all sources.
     """
     frequencies, root_count = solution.roots.shape
     parts, value_count = 2 * root_count, values.shape[-1]

@@ -32,10 +32,11 @@ from thzstack.uncertainty.catalogue import with_uncertainties
 
 
 def with_nuisances_held(parameters: Parameters, *, fit_drift: bool = False) -> Parameters:
-    """Return the parameters with the nuisance ones fixed, so that they only add errors.
+    """Return the parameters with the nuisance parameters fixed instead of fitted.
 
-    With ``fit_drift``, delays and gains are still fitted, and their errors then count as stated by
-    the user.
+    Their uncertainties still contribute to the errors. With ``fit_drift``, the delay and gain
+    between the scans are still fitted, and their errors are classed with the uncertainties that the
+    user gave, not with those that the package assumes.
     """
     drifts = [
         index for index, one in enumerate(parameters) if fit_drift and varies(one, DELAY, GAIN)
@@ -53,12 +54,15 @@ def fit_unknowns(
     *,
     fits_parameters: bool = True,
 ) -> tuple[RootSearch, JointTrial]:
-    """Fit each unknown at every frequency, together with the parameters common to all.
+    """Fit each unknown at every frequency, together with the model's parameters.
 
-    Return the search that chose the unknowns' 2π branches, and the final fit. The experiments with
-    unknowns must come first. ``assign_roles`` may change which uncertain parameters are fitted.
-    With ``fits_parameters``, the modelled echoes are not adjusted to the measured ones, since their
-    difference is what tells thicknesses and drift.
+    Return the search that chose the unknowns' 2π branches, and the final fit. In ``specification``,
+    the experiments with unknowns must come first. ``assign_roles`` takes the parameters and returns
+    them with any changes to which are fitted and which are fixed.
+
+    If ``fits_parameters`` is true, the modelled echoes are not adjusted to the measured ones
+    beforehand, since their difference determines thicknesses and drift; corrections to their sizes
+    become parameters of the fit instead. If it is false, they are adjusted beforehand.
     """
     fitter = specification.settings.fitter
     if not isinstance(fitter, PopulationFitter | NewtonFitter):
@@ -87,7 +91,12 @@ def fit_unknowns(
         root_search = roots_at(start)
 
     def trial_at(root_search: RootSearch, values: Floats) -> JointTrial:
-        """Return the joint fit, not yet minimised, at these unknowns and parameter values."""
+        """Return a joint fit that is set up at a starting point, but not yet minimised.
+
+        ``root_search`` holds the unknowns' values at each frequency, and ``values`` the
+        parameters'. If the enclosing fit's ``fits_parameters`` is true, corrections to the echoes'
+        sizes are added as further parameters.
+        """
         projection = ProjectedObjective(parameters, specification.experiments, root_search.solution)
         sizes = echo_size_parameters(root_search.solution.equations) if fits_parameters else ()
         trial = JointTrial(projection, values, without_unknowns)
@@ -109,10 +118,11 @@ def fit_unknowns(
 def _solve_roots(
     specification: FitSpecification, values: Floats, fits_parameters: bool
 ) -> RootSearch:
-    """Solve for the unknowns at each frequency, with the user's parameters at ``values``.
+    """Solve for the unknowns at each frequency, with the parameters at ``values``.
 
-    Every drift between the scans is taken as zero. ``fits_parameters`` is as for
-    :func:`fit_unknowns`.
+    Every drift between the scans is taken as zero. ``fits_parameters`` says that the parameters are
+    to be fitted afterwards. The modelled echoes are then not adjusted to the measured ones, since
+    their difference is what determines thicknesses and drift.
     """
     changes = described_changes(specification.asked.changes(values[None]))
     experiments = [experiment for experiment in specification.experiments if experiment.has_unknown]
@@ -131,9 +141,11 @@ def _solve_roots(
 
 
 def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: Floats) -> Floats:
-    """Return ``start`` with each free thickness as one measurement's echoes give it.
+    """Return the starting values ``start`` with free thicknesses estimated by echoes.
 
-    A thickness that no measurement with a single unknown can tell keeps its starting value.
+    Each thickness comes from a search in one measurement alone, the first in the joint ``fit`` that
+    contains the layer and has a single unknown. If there is none, or if the search fails, that
+    starting value is kept.
     """
     start = start.copy()
     with_one_unknown = {
@@ -163,7 +175,11 @@ def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: 
 def _joint_permittivity(
     experiments: Sequence[Experiment], name: str, settings: Settings
 ) -> Iterator[Spectrum]:
-    """Yield the permittivity of one unknown as a joint fit gives it, to start a model from."""
+    """Yield the permittivity spectrum of the unknown ``name``, from all experiments.
+
+    It is solved for at each frequency, and serves to find starting values for a dispersion model.
+    Nothing is yielded if the experiments do not suffice to solve for it.
+    """
     settings = attrs.evolve(settings, fitter=NewtonFitter(), step=None)
     with contextlib.suppress(InputError):  # too few measurements give no start
         problem = joint_problem_of(

@@ -68,8 +68,10 @@ def joint_result(
 ) -> tuple[JointResult, Estimate]:
     """Return the result of a joint fit, and the estimate of its parameters.
 
-    ``drift`` says whether delays and gains were fitted. With None, the fitted values are left for
-    the caller to report and to check.
+    ``fit`` is the best solution, and ``root_search`` the search for the unknown indices that led to
+    it. ``input_warnings`` are put before the fit's own warnings. The result lists the fitted
+    thicknesses, and also each measurement's delay and gain if ``drift`` is True. If ``drift`` is
+    None it lists none of these, and the caller must report and check them.
     """
     solution = fit.solution
     agreement = assess_agreement(fit)
@@ -131,7 +133,12 @@ def joint_result(
 def _reported_values(
     specification: FitSpecification, estimate: Estimate, drift: bool
 ) -> list[_Reported]:
-    """Return the free thicknesses, and each observation's delay and gain if those were fitted."""
+    """Return the values that a joint fit reports: thicknesses, delays and gains.
+
+    The thicknesses are those that the user freed. Each measurement's delay and gain are included
+    only if ``drift`` is True. An entry holds a name, a unit, the value before the fit, and its
+    derivatives by the parameters of the ``estimate``.
+    """
     parameters, reported = estimate.parameters, []
     for asked in specification.asked:
         rates = [float(name == asked.name) for name in parameters.names]
@@ -148,10 +155,12 @@ def _reported_values(
 def _observation_remarks(
     fit: JointTrial, disagree: bool, excused: Flags
 ) -> tuple[list[WarningText], list[str]]:
-    """Return the warnings and notes from fitting each observation alone that still hold.
+    """Return the measurements' own warnings and notes that still apply in a joint fit.
 
-    Those that the joint fit settles or checks itself are dropped. ``disagree`` says whether the
-    observations contradict each other. Those marked ``excused`` get no warning about their echoes.
+    They come from fitting each measurement alone. Those on matters that the joint fit resolves or
+    checks itself are dropped. ``disagree`` says whether the measurements contradict each other.
+    ``excused`` marks those whose echoes may seem wrong only because of other unknown materials;
+    they get no warning about echoes.
     """
     solution, has_fitted = fit.solution, bool(fit.parameters.fitted.size)
     warnings: list[WarningText] = []
@@ -188,10 +197,11 @@ def _unknown_warnings(
     of_unknowns: Mapping[int, Sequence[WarningText]],
     earlier: Sequence[WarningText],
 ) -> list[WarningText]:
-    """Return the warnings of each unknown's curve, given by its row, with that unknown's name.
+    """Return the warnings on a joint fit's unknown materials, each with its name.
 
-    That few points are valid need not be said where ``earlier`` warnings name a cause for every
-    observation of the unknown.
+    ``of_unknowns`` holds the warnings by the unknown's number, and ``earlier`` those already
+    raised. A warning that few or no frequencies are valid is dropped if ``earlier`` has a warning
+    on every measurement of that unknown, since the cause is then known.
     """
     with_cause = {warning.details.get("observation") for warning in earlier}
     observations, warnings = solution.problem.observations, []
@@ -258,10 +268,12 @@ def _result_of_unknown(
     warnings: Sequence[WarningText],
     notes: Sequence[str],
 ) -> Result:
-    """Return the :class:`Result` of a joint fit's unknown number ``row``.
+    """Return the :class:`Result` for one unknown material of a joint fit.
 
-    Its scan and its stack are those of the observation that has the fewest other unknowns beside
-    it.
+    ``row`` is the unknown's position in ``problem.names`` and in ``curves``, which holds the
+    extracted spectra and their errors. The result takes its traces and its stack from the
+    measurement of this unknown that has the fewest other unknowns. The search's ``history``, the
+    ``warnings`` and the ``notes`` are stored as given.
     """
     name = problem.names[row]
     equation = main_equation(solution, name)

@@ -35,9 +35,10 @@ _ONE_ROW = np.zeros(1, int)
 
 
 def rough_thickness_prior(layer: Layer, gauge_std: float = 0.0) -> tuple[float, float, float]:
-    """Return the standard deviation and the two bounds, in um, of a thickness that is to be fitted.
+    """Return the prior (std, lower bound, upper bound) of a layer's thickness, in um.
 
-    ``gauge_std`` is the stated error. Without one, the thickness counts as roughly known.
+    ``gauge_std`` is the error of the user's own measurement of the thickness. If it is 0, a broad
+    default is used, which is a fraction of the thickness.
     """
     rough_std = max(_ROUGH_THICKNESS_FRACTION * layer.thickness, _MIN_ROUGH_THICKNESS_STD)
     reach = SIGNIFICANT * max(rough_std, gauge_std)
@@ -47,10 +48,11 @@ def rough_thickness_prior(layer: Layer, gauge_std: float = 0.0) -> tuple[float, 
 
 
 def echo_size_parameters(equations: Sequence[ObservationEquation]) -> list[Parameter]:
-    """Return two nuisance parameters for each echo that differs from the modelled one.
+    """Return nuisance parameters for the amplitudes of echoes that the model misses.
 
-    They are its size, and how that changes with frequency. The echoes are those that were found to
-    differ when each observation was fitted alone.
+    Each such echo gets two: a correction to its amplitude, and that correction's slope with
+    frequency. The echoes are those that differed from the modelled ones when each observation was
+    fitted alone.
     """
     parameters = []
     for equation in equations:
@@ -114,7 +116,10 @@ class JointTrial:
         return float(np.sqrt(np.average(squares, axis=1, weights=power).max()))
 
     def with_solution(self, solution: JointSolution) -> "JointTrial":
-        """Return the fit at the same parameter values, with the unknowns from ``solution``."""
+        """Return a copy of the fit that takes its unknown indices from ``solution``.
+
+        The values of its parameters, such as thicknesses, stay the same.
+        """
         return attrs.evolve(self, projection=self.projection.restarted(solution))
 
     def with_parameters(self, parameters: Parameters) -> "JointTrial":
@@ -124,17 +129,22 @@ class JointTrial:
         return attrs.evolve(self, projection=projection, values=values)
 
     def with_nuisances_freed(self, further: Iterable[Parameter] = ()) -> "JointTrial":
-        """Return the fit with its fixed uncertain inputs set to be fitted under their priors.
+        """Return a copy of the fit in which the uncertain inputs are varied too.
 
-        Any ``further`` parameters are added to it.
+        These inputs, such as a measured thickness, were fixed so far. They become nuisance
+        parameters, constrained by their Gaussian priors. Any ``further`` parameters are added as
+        well.
         """
         freed = self.parameters.changed(self.parameters.having(Role.HELD), role=Role.NUISANCE)
         return self.with_parameters(freed.extended(further))
 
     def fitted(self, *, from_far: bool = False) -> "JointTrial":
-        """Return the fit moved to the least χ², or unchanged if the data tell no parameter.
+        """Return a copy of the fit with its parameters at the minimum of χ².
 
-        With ``from_far``, the lowest frequencies are fitted first, which copes with a poor start.
+        It is returned unchanged if no parameter is varied, or if the data have no degree of freedom
+        to spare. With ``from_far``, the lowest frequencies are fitted first, which copes with poor
+        starting values. If a thickness is varied, the time windows are then placed anew and χ² is
+        minimised again.
         """
         has_evidence = self.solution.degrees_of_freedom.any() or self.others
         if not (self.parameters.fitted.size and has_evidence):

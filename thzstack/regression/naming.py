@@ -141,7 +141,12 @@ def _tie_to_constant(parameter: Parameter) -> Tie:
 
 
 def _with_users_settings(parameter: Parameter, table: Mapping[str, Any]) -> Parameter:
-    """Return the parameter with the start, bounds and prior that the user's table gives it."""
+    """Return the parameter with the user's starting value, bounds and prior.
+
+    ``table`` has them under "value", "min", "max" and "std". The range in which to search for
+    minima is set from them too. Inconsistent settings, such as a value outside the bounds, raise
+    InputError.
+    """
     value = _number_in(table, "value", parameter, parameter.value)
     low, high = _bounds(parameter, table, value)
     is_given = "value" in table or varies(parameter, Component.MATERIAL)
@@ -162,9 +167,11 @@ def _with_users_settings(parameter: Parameter, table: Mapping[str, Any]) -> Para
 
 
 def _number_in(table: Mapping[str, Any], key: str, parameter: Parameter, default: float) -> float:
-    """Return the table's number under ``key`` in the parameter's unit, or else ``default``.
+    """Return one of the user's settings for a parameter, in the parameter's unit.
 
-    An infinite bound or std counts as left out, since that is lmfit's way of giving none.
+    ``table`` has the settings, and ``key`` is "value", "min", "max" or "std". The result is
+    ``default`` if the key is missing. An infinite bound or std counts as missing, since that is
+    lmfit's way of giving none.
     """
     value = table.get(key)
     if value is None or (isinstance(value, float) and math.isinf(value) and key != "value"):
@@ -173,7 +180,12 @@ def _number_in(table: Mapping[str, Any], key: str, parameter: Parameter, default
 
 
 def _bounds(parameter: Parameter, table: Mapping[str, Any], value: float) -> tuple[float, float]:
-    """Return the user's bounds within the physical range, for a fit that starts at ``value``."""
+    """Return a parameter's lower and upper bound, clipped to its physical range.
+
+    They are the user's "min" and "max" in ``table``, or else the parameter's own. The default upper
+    bound of a thickness grows in proportion if its starting ``value`` or its lower bound exceeds
+    its nominal value. Bounds that leave no room raise InputError.
+    """
     low = max(_number_in(table, "min", parameter, parameter.low), parameter.low)
     if varies(parameter, THICKNESS):
         # It has no physical upper end, only a default one that grows with the user's values.

@@ -67,14 +67,17 @@ class ProjectedObjective(AnalyticObjective):
         return max(2 * complex_count / self.start.noise.oversampling, 1.0)
 
     def restarted(self, start: JointSolution) -> "ProjectedObjective":
-        """Return the objective with its unknowns starting at ``start``, and no earlier trials."""
+        """Return a copy of this objective that solves for the unknowns from ``start``.
+
+        The solutions that were cached for earlier parameter values are dropped.
+        """
         return attrs.evolve(self, start=start, earlier=[])
 
     def solution_at(self, values: Floats) -> JointSolution:
-        """Solve for the unknowns with the parameters at ``values``, and return the solution.
+        """Solve for the unknown indices, with the fit's parameters fixed at ``values``.
 
-        The unknowns are extrapolated from the nearest values tried so far, so that they stay on
-        their 2π branch.
+        The starting guess is extrapolated from the nearest solution computed so far, so that the
+        indices stay on the same 2π branch of the phase.
         """
         nearest, guess, shortest = self.start, self.start.roots, np.inf
         for trial in self._earlier:
@@ -142,9 +145,10 @@ class ProjectedObjective(AnalyticObjective):
         return np.asarray(vectors / np.sqrt(solution.noise.oversampling))
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """Return the parameters' covariance from the signal-dependent noise of all the traces.
+        """Return the parameters' covariance due to the traces' signal-dependent noise.
 
-        A change δr of the residual moves the parameters by ``influence`` · δr.
+        ``influence`` is the matrix by which a change δr of the residual moves the parameters: δp =
+        ``influence`` · δr. ``values`` and ``rows`` are not used.
         """
         solution = self.start
         whitened = np.ascontiguousarray(influence[0]).view(complex)
@@ -174,13 +178,15 @@ class ProjectedObjective(AnalyticObjective):
     def _without_noise_directions(
         self, projected: Floats, values: Floats, columns: Integers, jacobian: Complexes
     ) -> Floats:
-        """Return the Jacobian without the combinations of parameters that only noise tells.
+        """Return ``projected`` without the parameter combinations that only noise fixes.
 
-        ``projected`` is the Jacobian less what the unknowns can absorb, with one row for each of
-        the parameters ``columns``, and ``jacobian`` is their :meth:`model_jacobian`. Each echo's
-        weight in the model (its gate) is computed from the noisy traces, so a thickness moves the
-        model in a way that holds some of that noise. Two repeats of one sample would seem to tell
-        the thickness by that alone.
+        ``projected`` is the residual's Jacobian less what a change of the unknown indices can
+        absorb. It has one row for each parameter whose index is in ``columns``. ``jacobian`` is the
+        model's Jacobian at fixed unknowns, and ``values`` are the parameters' values.
+
+        Each echo's weight in the model is computed from the noisy traces, so the derivative by a
+        thickness contains some of that noise. Without this step, two repeats of one measurement
+        would seem to determine the thickness.
         """
         parameters = [self.parameters.items[index] for index in columns]
         is_thickness = [varies(parameter, THICKNESS) for parameter in parameters]

@@ -72,9 +72,12 @@ def review_fit(
     estimate: Estimate,
     pair: TracePair | None = None,
 ) -> ReviewedFit:
-    """Run every check of fitted parameters, and those of the traces that were fitted.
+    """Run all checks on a finished fit of parameters, and on the traces that it used.
 
-    The estimate's residual starts with those of ``objectives``. ``pair`` has the rows of a series.
+    Returns the estimate with its errors completed, each trace's relative rms residual, and the
+    warnings for each trace. The residual in ``estimate`` must begin with the residuals of
+    ``objectives``, in their order. ``pair`` has the traces of a series, or is None to use each
+    measurement's own.
     """
     estimate, lags = with_lag_errors(estimate, specification.experiments)
     sizes = _residual_sizes(objectives, estimate)
@@ -106,10 +109,13 @@ def review_fit(
 def _empty_beams_taken(
     objectives: Sequence[TraceObjective], residual: FitResidual, pair: TracePair | None
 ) -> Iterator[EmptyBeamTaken]:
-    """Yield each transmission with the default reference, if the fit contradicts any of its rows.
+    """Yield the delays of each suspect transmission whose reference was assumed empty.
 
-    It does so if it misses the trace, or pulls a value far from its prior. It also does if it all
-    but removes one of several layers, as it would a substrate that is in both scans.
+    Each item has the measured delays, the delay that each layer should add, and a mask of the
+    suspect traces. A trace is suspect if the fit misses it, or moves a parameter far from its
+    prior. It is also suspect if the fit shrinks one of several layers to almost nothing, as it
+    would a substrate that is in both scans. ``pair`` has the traces of a series, or is None to use
+    each measurement's own.
     """
     estimate = residual.estimate
     is_pulled = (np.abs(estimate.pulls) > STRONG).any(axis=1)
@@ -148,10 +154,12 @@ def beyond_noise(chi2: Floats) -> Floats:
 
 
 def _residual_sizes(objectives: Sequence[TraceObjective], estimate: Estimate) -> _ResidualSize:
-    """Return each trace's rms residual, relative to the trace and to the sample's effect.
+    """Return each trace's relative rms residual, and mark traces that are only noise.
 
-    Of several measurements, the one that is fitted worst counts. The result also marks the traces
-    that hold only noise.
+    The residual is given as a fraction of the sample's trace, and as a fraction of the sample's
+    effect. That effect is the difference between the sample's and the reference's trace, or the
+    sample's trace if that is smaller. If several measurements are fitted together, the largest
+    fraction counts.
     """
     of_trace, of_effect = np.zeros((2, len(estimate.values)))
     is_noise = np.zeros(len(estimate.values), bool)
@@ -173,10 +181,10 @@ def _residual_sizes(objectives: Sequence[TraceObjective], estimate: Estimate) ->
 
 
 def _traces_of(experiment: Experiment, pair: TracePair) -> Traces:
-    """Return a fit's traces as input for the checks that detect a misread file.
+    """Bundle a fit's traces and stacks as input for the checks for a misread file.
 
-    The layers that only the sample holds are marked as unknown, since a file that was swapped,
-    reversed or inverted is so whatever those layers are made of.
+    The layers that only the sample holds are marked as unknown. The checks for swapped,
+    time-reversed or inverted traces then do not depend on what those layers are made of.
     """
     stack, middle = experiment.stack, experiment.middle
     in_reference = {
@@ -212,10 +220,11 @@ def input_warnings(experiments: Sequence[Experiment]) -> list[WarningText]:
 
 
 def offset_notes(specification: FitSpecification, estimate: Estimate) -> Iterator[str]:
-    """Yield a note for each reflection whose sample plainly lies off the mirror's plane.
+    """Yield a note for each reflection whose sample is displaced from the mirror.
 
-    The fitted delay shows such an offset. A measurement whose offset the user has stated or freed
-    gets no note.
+    The displacement of the sample's face from the reference mirror's is inferred from the fitted
+    delay, and is reported if it is well beyond its error. There is no note if the user gave that
+    displacement, or asked for it or the delay to be fitted.
     """
     for experiment in specification.experiments:
         geometry, name = experiment.observation.geometry, experiment.observation.name

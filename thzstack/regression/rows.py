@@ -75,9 +75,10 @@ class SeriesPasses:
 def blank_findings(rows: int, parameters: int, common: int = 0) -> Findings:
     """Return arrays of NaN to hold the fits of ``rows`` traces.
 
-    The values and their errors, named in ``BY_PARAMETER``, are (rows, parameters). Each trace also
-    has its "misfit", its reduced "chi_square", the factor on its noise's "variance", and its
-    "products", which are the :func:`reduced_products` for so many ``common`` parameters.
+    ``parameters`` is the number of parameters, and ``common`` the number that all traces share. The
+    values and each kind of error are (rows, parameters). Each trace also has a "misfit", a reduced
+    "chi_square", a factor on its noise's "variance", and a square matrix "products" of size 1 +
+    common, for the quadratic dependence of its least cost on the shared parameters.
     """
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(BY_PARAMETER, (parameters,))
     shapes |= {"misfit": (), "chi_square": (), "variance": (), "products": (common + 1,) * 2}
@@ -85,15 +86,21 @@ def blank_findings(rows: int, parameters: int, common: int = 0) -> Findings:
 
 
 def varying_std(estimate: Estimate) -> Floats:
-    """Return the values' errors from the sources that differ from one trace to the next.
+    """Return the fitted values' errors from the sources that vary between traces.
 
-    Any other source, such as the beam, shifts the values of all traces alike.
+    Those are noise, model misfit, delay, gain and echoes. Any other source, such as the beam's
+    convergence, shifts the values of all traces of a series alike.
     """
     return estimate.budget.only(NOISE.name, "model", "delay", "gain", "echo").std()
 
 
 def _arrays_of(review: ReviewedFit) -> dict[str, Floats]:
-    """Return a fit's numbers under the names that :func:`blank_findings` gives them."""
+    """Return a fit's values, errors and measures of misfit as arrays, by name.
+
+    Beside "values", the errors are "noise" (from noise alone), "varying_errors" (from sources that
+    differ between traces), "errors" (from noise and the user's uncertainties) and "total_errors".
+    The others are "misfit", "chi_square" and "variance", the factor on the noise variance.
+    """
     estimate = review.estimate
     return {
         "values": estimate.values,
@@ -108,7 +115,10 @@ def _arrays_of(review: ReviewedFit) -> dict[str, Floats]:
 
 
 def experiment_of_row(experiment: Experiment, reference: Rows, sample: Rows) -> Experiment:
-    """Return the experiment with the first reference and sample trace given as its scan."""
+    """Return the experiment with its measurement replaced by a new pair of traces.
+
+    They are the first trace in ``reference`` and the first in ``sample``.
+    """
     scan = Measurement(
         Trace(reference.time, reference.fields[0], repeats=reference.repeats),
         Trace(sample.time, sample.fields[0]),
@@ -121,13 +131,18 @@ def experiment_of_row(experiment: Experiment, reference: Rows, sample: Rows) -> 
 def reduced_products(
     objective: Objective, values: Floats, inflation: Floats, common: Integers
 ) -> Floats:
-    """Return how each row's least cost depends on the parameters that all rows have in ``common``.
+    """Return each trace's least cost as a quadratic form in the common parameters.
 
-    The result is (rows, 1 + common, 1 + common). With the Gram matrix G of the residual and its
-    derivatives, it is the Schur complement G_cc − G_cf G_ff⁻¹ G_fc, where f are the row's fitted
-    parameters, and c the residual and the common ones. Each row's ``values`` are at its minimum,
-    and its χ² is divided by ``inflation``. A common parameter that the rows fit too stands for a
-    shift of its prior.
+    ``common`` holds the indices of the parameters that all traces share, and the result is (traces,
+    1 + common, 1 + common). With the Gram matrix G of the residual and its derivatives, it is the
+    Schur complement
+
+      G_cc − G_cf G_ff⁻¹ G_fc,
+
+    where f are the parameters fitted to each trace, and c the residual and the common parameters.
+    ``values`` holds each trace's parameters at its minimum, and its χ² is divided by ``inflation``.
+    If a common parameter is also fitted to each trace, what is shared is a shift of its prior's
+    mean.
     """
     parameters, fitted = objective.parameters, objective.parameters.fitted
     columns = np.union1d(fitted, common)
@@ -184,11 +199,14 @@ class TraceRowsFitter:
         starts: Floats | None = None,
         inflation: Floats | None = None,
     ) -> Findings:
-        """Fit each trace of a chunk of a series, and return the values, errors and warnings.
+        """Fit each trace of a chunk of a series; return the values, errors and warnings.
 
-        ``starts`` has one set of starting values for each trace; without it, starts are searched
-        for. If each trace's factor ``inflation`` on its noise's variance is given too, the fit only
-        descends from those starts, and fills in only the values and their :func:`reduced_products`.
+        ``starts`` has one set of starting values for each trace; with None, they are searched for.
+        ``inflation`` is each trace's factor on its noise variance. If both are given, the fit only
+        descends from ``starts``, and gives no errors or warnings.
+
+        If the series has parameters common to all traces, the result also holds "products", the
+        quadratic dependence of each trace's least cost on them.
         """
 
         def fit_rows(rows: Integers) -> Findings | list[Integers]:
@@ -217,9 +235,14 @@ class TraceRowsFitter:
     def _fit_pair(
         self, trace_fit: TraceFit, pair: TracePair, starts: Floats | None, inflation: Floats | None
     ) -> Findings:
-        """Fit sample traces that share one reference, and return values, errors and warnings.
+        """Fit sample traces that share a reference; return values, errors and warnings.
 
-        ``starts`` and ``inflation`` are as for :meth:`__call__`.
+        ``starts`` has starting values for each trace; with None, they are searched for.
+        ``inflation`` is each trace's factor on its noise variance. If both are given, the fit only
+        descends from ``starts``, and gives no errors or warnings.
+
+        If the series has parameters common to all traces, the result also holds "products", the
+        quadratic dependence of each trace's least cost on them.
         """
         (objective,) = trace_fit.objectives(pair)
         if starts is not None and inflation is not None:

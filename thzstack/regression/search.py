@@ -60,13 +60,19 @@ def solve(
     held: Budget | None = None,
     twins: Callable[[Minima], Starts] | None = None,
 ) -> Estimate:
-    """Return the best minimum of each row that the starts lead to, with its errors and rivals.
+    """Fit each measurement, and return its best parameter values with their errors.
 
-    Each of ``more`` gives further starts for the rows whose best minimum noise does not explain. A
-    ``fitter`` that is a :class:`Population`, for a single row, adds its search and lmfit's polish.
-    ``held`` has the errors of the held parameters, where those are not simply their priors.
-    ``twins`` gives the starts that a symmetry makes about as good as a row's best minimum. They are
-    tried however well that fits, since they may be its rivals.
+    Levenberg-Marquardt steps minimise ``objective`` from each set of starting values in ``starts``.
+    The result also lists other minima that fit about as well as the best.
+
+    Each function in ``more`` gives further starting values for the measurements whose χ² is still
+    more than noise explains. ``twins`` gives starting values that a symmetry makes about as good as
+    the best minimum, and those are always tried. If ``fitter`` is a :class:`Population`, a single
+    measurement also gets a genetic search and a refinement by lmfit.
+
+    ``held`` has the errors of the parameters that are not fitted; if it is None, their priors are
+    used. In that case a single measurement is fitted again with those parameters varying too, if
+    they make a free parameter less certain than its own prior.
     """
     population = fitter if isinstance(fitter, Population) and objective.sets_at_once > 1 else None
     rows, values = starts
@@ -102,10 +108,11 @@ def solve(
 
 
 def _is_worse_than_prior(estimate: Estimate) -> bool:
-    """True if the unfitted parameters give a free one a larger error than its own prior.
+    """True if fixed parameters give a free one a larger error than its prior has.
 
-    Only the first trace is looked at. A fit cannot lose what was known, so this happens only if an
-    unfitted parameter acts like the free one, and must be fitted too.
+    Only the first trace is looked at. Data cannot make a parameter less certain than it was. So
+    this happens only if a fixed parameter has the same effect as the free one, and it must then be
+    fitted too.
     """
     parameters = estimate.parameters
     sources = held_sources(parameters)
@@ -117,10 +124,12 @@ def _is_worse_than_prior(estimate: Estimate) -> bool:
 def _final_estimate(
     objective: Objective, minima: Minima, held: Budget | None, *, polish: bool
 ) -> Estimate:
-    """Return the values at each trace's best minimum, with their errors and rival minima.
+    """Return the parameter values at each trace's lowest minimum, with their errors.
 
-    Where the model misses the data by more than the noise, the data's weight is lowered first. With
-    ``polish``, lmfit refines the minimum of a single trace. ``held`` is as for :func:`solve`.
+    The result also lists the other ``minima`` that fit about as well. Where the model misses the
+    data by more than the noise, the data's weight is lowered first. With ``polish``, lmfit refines
+    the minimum of a single trace. ``held`` has the errors of the parameters that are not fitted; if
+    it is None, their priors are used.
     """
     parameters, before = objective.parameters, minima.best()
     columns = np.arange(len(parameters))
@@ -194,7 +203,11 @@ def _best_member(objective: Objective, start: Floats, fitter: Population) -> Flo
         return values
 
     def cost(genes: Floats) -> Floats:
-        """Return each member's χ² plus the cost of its priors, as a column."""
+        """Return χ² plus the priors' penalty for each candidate of a genetic search.
+
+        ``genes`` holds the free parameters' values, as (candidates, parameters). The result is
+        (candidates, 1).
+        """
         values = values_of(genes)
         residual = residual_and_jacobian(objective, values, np.zeros(len(values), int), free[:0])[
             :, 0
@@ -207,9 +220,11 @@ def _best_member(objective: Objective, start: Floats, fitter: Population) -> Flo
 
 
 def _polished(objective: Objective, start: Floats, inflation: float) -> Floats:
-    """Return the values of a single row after lmfit has refined them, with χ² over ``inflation``.
+    """Return one trace's parameter values, refined from ``start`` by lmfit.
 
-    lmfit's trust region follows a curved valley, or a bound, further than damping does.
+    The data's χ² is divided by ``inflation``, a factor on the noise's variance, before the priors
+    are added. lmfit's trust-region method follows a curved valley of χ², or a bound, further than
+    Levenberg-Marquardt steps do.
     """
     import lmfit
 
@@ -221,13 +236,22 @@ def _polished(objective: Objective, start: Floats, inflation: float) -> Floats:
         first_trial.add(f"x{column}", start[column], min=item.low, max=item.high)
 
     def values_of(trial: Any) -> Floats:
-        """Return the values of all parameters, given lmfit's trial of the fitted ones."""
+        """Return all parameters' values, with the fitted ones taken from ``trial``.
+
+        ``trial`` is an lmfit ``Parameters`` object. The other parameters keep their starting
+        values.
+        """
         values = start.copy()
         values[fitted] = [parameter.value for parameter in trial.values()]
         return values
 
     def data_vectors(trial: Any, columns: Integers) -> Floats:
-        """Return the data's residual and then its derivatives; huge where they are undefined."""
+        """Return the data's residual and its derivatives at lmfit's parameters ``trial``.
+
+        The first row is the residual, and the others are its derivatives by the parameters with the
+        indices ``columns``. All are divided by the square root of the factor that enlarges the
+        noise's variance. Undefined entries are made huge.
+        """
         vectors = residual_and_jacobian(
             objective, values_of(trial)[None], np.zeros(1, int), columns
         )[0]

@@ -74,10 +74,14 @@ def fit_series(
     shared: Sequence[str] = (),
     codes: Mapping[str, str] | None = None,
 ) -> SeriesFit:
-    """Fit every trace of a series as ``specification`` asks of a typical one.
+    """Fit the model that ``specification`` describes to every trace of a series.
 
-    The parameters named in ``shared`` get one value for all traces. ``codes`` gives other codes to
-    the warnings of traces that hold no unknown.
+    ``mapped`` holds the series, its references and the options for the run. The parameters named in
+    ``shared`` get one value for all traces. ``codes`` renames the codes of the traces' warnings,
+    and is used only if the stack has no unknown material.
+
+    The result holds the fitted values and their errors, the warnings, and which traces' fits are
+    usable.
     """
     specification = _with_ellipsometers_sign(specification)
     experiment = specification.experiments[0]
@@ -122,9 +126,12 @@ def _fit_known_stack(
     separate: Sequence[Estimate],
     codes: Mapping[str, str],
 ) -> tuple[Findings, list[WarningText]]:
-    """Fit a series without an unknown; return its findings, and any warnings of shared values.
+    """Fit a stack that has parameters but no unknown material to a series' traces.
 
-    ``separate`` are fits of some traces alone, against which the shared values are checked.
+    The results are the traces' fitted arrays and warnings, and any warnings about the ``shared``
+    parameters, which have one value for all traces. Those values are checked against ``separate``,
+    the fits of some traces alone. ``mapped`` holds the series, and ``codes`` renames the codes of
+    the traces' warnings.
     """
     one_reference = isinstance(mapped.reference, Trace)
     chunk_size = CHUNK_VALUES // mapped.series.time.size if one_reference else _SMALL_CHUNK
@@ -144,10 +151,12 @@ def _passes_over(
     typical_values: Floats | float,
     chunk_size: int,
 ) -> SeriesPasses:
-    """Return the object that runs a fit over a series in chunks, with its checkpoint.
+    """Return an object that fits the series ``mapped``, ``chunk_size`` traces at once.
 
-    The checkpoint has a fingerprint of the request, so that no other fit resumes from it. A user's
-    own code cannot be fingerprinted, so ``typical_values`` of the parameters stand for it.
+    It saves finished chunks in a checkpoint, if the user asked for one. So that no other fit
+    resumes from it, the checkpoint has a hash of the ``specification`` and of ``shared``, the names
+    of the parameters that all traces have in common. A user's own code cannot be hashed, so the
+    parameters' ``typical_values`` are included to reveal a change in it.
     """
     experiment = specification.experiments[0]
     settings = experiment.settings(specification.settings)
@@ -176,10 +185,15 @@ def _with_ellipsometers_sign(specification: FitSpecification) -> FitSpecificatio
 def _with_warm_starts(
     trace_fit: TraceFit, mapped: SeriesRun, shared: Sequence[str]
 ) -> tuple[TraceFit, list[Estimate]]:
-    """Return the fit with the values of a few scattered traces as its bases, the best first.
+    """Fit a few traces spread over a series, to get starting values for all of them.
 
-    That is done only for a dispersion model, whose terms are slow to place, or for shared values.
-    Also return those of the traces' own fits that are sound enough to check a shared value by.
+    The first result is ``trace_fit`` with those traces' fitted values as its sets of starting
+    values, the best first. The second holds those of the single fits that are reliable enough to
+    check a shared value against.
+
+    ``mapped`` holds the series, and ``shared`` names the parameters that all traces have in common.
+    Nothing is fitted unless there are such parameters, or a dispersion model, whose starting values
+    are slow to find.
     """
     if not (shared or any(trace_fit.specification.models())):
         return trace_fit, []
@@ -214,7 +228,12 @@ def _with_warm_starts(
 
 
 def _plainly_shows_sample(mapped: SeriesRun, rows: Integers) -> Flags:
-    """Mark those of these traces that hold a pulse, and one that is plainly not the reference's."""
+    """Mark the traces whose pulse clearly differs from the reference's.
+
+    ``rows`` are the flat indices of the traces to test, in the series that ``mapped`` holds. A
+    trace is marked if it has a pulse, and that pulse differs in its delay or in its peak-to-peak
+    field.
+    """
     reference, sample = Rows.of(mapped.reference, rows), Rows.of(mapped.series, rows)
     pair = pair_of_rows(reference, sample)
     is_moved = np.abs(pair.delay) > _PLAIN_DELAY
@@ -225,7 +244,11 @@ def _plainly_shows_sample(mapped: SeriesRun, rows: Integers) -> Flags:
 def _fits_of_traces(
     trace_fit: TraceFit, mapped: SeriesRun, rows: Integers
 ) -> dict[int, ReviewedFit]:
-    """Return the fits of these rows of a series, each alone, less any that cannot be fitted."""
+    """Fit some traces of a series one by one, and return the fits by flat index.
+
+    ``rows`` are their flat indices in the series that ``mapped`` holds, and ``trace_fit`` describes
+    the fit. A trace that cannot be fitted is left out.
+    """
     fits = {}
     for row in rows.tolist():
         with contextlib.suppress(InputError):  # such a trace is flagged later
@@ -234,7 +257,11 @@ def _fits_of_traces(
 
 
 def _fit_one_trace(trace_fit: TraceFit, mapped: SeriesRun, row: int) -> ReviewedFit:
-    """Return the fit of one row of a series, with any model's terms placed on that trace."""
+    """Fit one trace of a series alone, and return the fit with its warnings.
+
+    ``row`` is its flat index in the series that ``mapped`` holds, and ``trace_fit`` describes the
+    fit. Starting values for any dispersion model are found from this trace itself.
+    """
     reference = Rows.of(mapped.reference, np.array([row]))
     sample = Rows.of(mapped.series, np.array([row]))
     experiment = experiment_of_row(trace_fit.specification.experiments[0], reference, sample)

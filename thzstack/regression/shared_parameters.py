@@ -58,14 +58,21 @@ class _SummedObjective(AnalyticObjective):
         return self.independent_values
 
     def inflation(self, residual: Floats) -> Floats:
-        """Return 1 as the factor on the noise's variance; each trace has applied its own."""
+        """Return 1 for each residual, as the factor by which to scale the noise variance.
+
+        No more scaling is needed, since each trace's variance was scaled to match its own misfit
+        before the traces were summed.
+        """
         return np.ones(len(residual))
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return a stand-in residual and its derivatives for the whole series.
+        """Return a short residual vector and its derivatives that stand for a series.
 
-        Their Gram matrix is the sum of the traces' :func:`reduced_products`, which is all that a
-        least-squares step needs. The result is (sets, 1 + columns, points).
+        Their inner products equal those of the true residuals and derivatives, summed over the
+        traces with each trace's own parameters eliminated. That is all that a least-squares step
+        needs. ``values`` is (sets, parameters), ``columns`` are the indices of the parameters to
+        differentiate by, and ``rows`` is ignored. The result is (sets, 1 + columns, points), with
+        the residual first.
         """
         products = np.array([self.products(one_set) for one_set in values])
         size = np.sqrt(np.abs(np.einsum("nii->ni", products)))[..., None] + 1e-150
@@ -80,11 +87,14 @@ def fit_with_shared(
     shared: Sequence[int],
     separate: Sequence[Estimate],
 ) -> tuple[Findings, Estimate, list[SharedValue]]:
-    """Fit a series without unknowns, in which the parameters at the indices ``shared`` are one.
+    """Fit a series of traces in which some parameters have one value for all traces.
 
-    ``separate`` are sound fits of some traces alone. If they disagree with a shared value, their
-    scatter is added to its error. Return each trace's findings, the estimate of the common
-    parameters without that scatter, and each shared value beside the separate ones.
+    ``shared`` are those parameters' indices. The stacks must hold no unknown index. ``separate``
+    are reliable fits of some of the traces, each made alone. If they disagree with a shared value,
+    their scatter is added to its error.
+
+    Returns the results and warnings of all traces, the estimate of the common parameters without
+    that scatter, and for each shared parameter a record of its value and of the separate values.
     """
     parameters, rows = fitter.trace_fit.parameters, passes.mapped.count
     uncertain = parameters.having(Role.HELD, Role.NUISANCE)
@@ -129,9 +139,11 @@ def fit_with_shared(
 def _beside_separate_values(
     estimate: Estimate, shared: Sequence[int], separate: Sequence[Estimate]
 ) -> list[SharedValue]:
-    """Return each shared value of the common ``estimate``, with those of the ``separate`` fits.
+    """Pair each shared parameter's value with its values in fits of single traces.
 
-    ``shared`` are those values' indices in the separate fits.
+    ``estimate`` is the fit of the whole series, in which the shared parameters come first.
+    ``separate`` are the fits of single traces, and ``shared`` the parameters' indices in those.
+    Each record has the errors of both kinds of value too.
     """
     return [
         SharedValue(
@@ -146,21 +158,30 @@ def _beside_separate_values(
 
 
 def _scatter_of(shared: SharedValue) -> float:
-    """Return the scatter that the traces are warned of for a shared value, or else zero."""
+    """Return the excess rms scatter of a shared parameter between a series' traces.
+
+    It is zero unless the traces disagree enough to cause a warning.
+    """
     return sum(finding.details["scatter"] for finding in traces_disagree.findings(shared))
 
 
 def _with_scatter(budget: Budget, compared: Sequence[SharedValue]) -> Budget:
-    """Return the budget of the common values, with any scatter of the shared ones, its first.
+    """Return the error budget with the traces' scatter added to each shared parameter.
 
-    Traces that differ have no one value, so that scatter does not fall with their number.
+    ``compared`` has each shared parameter's value and its values in fits of single traces. These
+    parameters are the first ones in ``budget``. Traces that disagree have no single true value, so
+    the scatter is not reduced by averaging over them.
     """
     shifts = np.eye(len(compared), budget.shape[1]) * [[_scatter_of(one)] for one in compared]
     return budget.adding(*(Shifts.of(MISFIT, shift[None]) for shift in shifts if shift.any()))
 
 
 def _rows_that_count(findings: Findings) -> Flags:
-    """Mark the fitted traces, less those that hold no pulse or were misread, unless all are so."""
+    """Return a mask of the traces of a series that contribute to shared parameters.
+
+    These are the traces whose fit succeeded, except those that hold no pulse or seem to be misread.
+    If that leaves none, all whose fit succeeded are marked.
+    """
     is_fitted = np.isfinite(findings.arrays["variance"])
     counts = is_fitted.copy()
     for row, warnings in findings.flags.items():
@@ -194,10 +215,14 @@ def _fit_common_values(
     start: Floats,
     findings: Findings,
 ) -> tuple[Estimate, Floats]:
-    """Return the estimate of the common values, and each trace's values (rows, parameters) there.
+    """Fit the parameters that all traces of a series have in ``common``.
 
-    ``findings`` are the traces' at the common values ``start``, and their weights stay as they are.
-    Each trial takes one pass over the series.
+    ``start`` has their starting values, and ``findings`` the fit of each trace at those values. The
+    traces keep the weights that they have there. For every new set of common values, ``passes``
+    runs ``fitter`` over the whole series once more.
+
+    Returns the estimate of the common parameters, and each trace's values at that optimum, as
+    (traces, parameters).
     """
     trace_fit, shared = fitter.trace_fit, fitter.common[: common.fitted.size]
     is_usable = np.isfinite(findings.arrays["variance"])
@@ -209,9 +234,11 @@ def _fit_common_values(
     trace_values = {start.tobytes(): findings.arrays["values"]}
 
     def starts_at(trial: Floats, earlier_trial: bytes) -> Floats:
-        """Return each trace's starting values for the common parameters' values ``trial``.
+        """Return each trace's starting values for new values of the shared parameters.
 
-        They are its fitted values at ``earlier_trial``, with the shared ones replaced.
+        ``trial`` has the new values. ``earlier_trial`` is the bytes of an earlier such array, under
+        which each trace's fitted values were stored. Those are copied, and the shared ones among
+        them are replaced. A trace whose fit failed starts from the default values.
         """
         without_tied = trace_values[earlier_trial][:, : len(trace_fit.parameters)]
         starts = np.where(is_usable[:, None], without_tied, trace_fit.bases[0])
@@ -219,7 +246,12 @@ def _fit_common_values(
         return np.asarray(starts)
 
     def products_at(trial: Floats) -> Floats:
-        """Return the sum of the traces' reduced products, once each has followed the trial."""
+        """Refit every trace at the common values ``trial``, and sum their Gram matrices.
+
+        Each matrix has the inner products of a trace's residual and its derivatives by the common
+        parameters, with the trace's own parameters eliminated. The sum is cached for each
+        ``trial``.
+        """
         key = trial.tobytes()
         if key not in summed:
             best_so_far = min(summed, key=lambda earlier: summed[earlier][0, 0])
@@ -241,11 +273,13 @@ def _fit_common_values(
 
 
 def _with_common_misfit(budget: Budget, inflation: Floats, weight: Floats) -> Budget:
-    """Return the budget of shared values, with what passed for noise split into noise and misfit.
+    """Return the error budget with its noise term split into noise and model misfit.
 
-    ``inflation`` is each trace's factor on the noise's variance, and ``weight`` its fraction of
-    what is known of those values. A misfit is much the same in every trace, so its fraction of the
-    error does not average out.
+    The budget is that of parameters which all traces of a series share. ``inflation`` is the factor
+    by which each trace's noise variance was scaled up to match its residual, and the excess over 1
+    counts as misfit. ``weight`` is each trace's fraction of the total information on those
+    parameters. A misfit is much the same in every trace, so it is added coherently and does not
+    average out.
     """
     misfit_fraction = 1 - 1 / inflation
     variance_factors = {
@@ -263,11 +297,15 @@ def _with_common_misfit(budget: Budget, inflation: Floats, weight: Floats) -> Bu
 def average_shared(
     fitter: UnknownRowsFitter, passes: SeriesPasses, shared: Sequence[str]
 ) -> tuple[Findings, list[SharedValue]]:
-    """Fit a series with an unknown, in which the parameters named in ``shared`` are one.
+    """Fit a series with an unknown index, averaging the ``shared`` parameters over it.
 
-    Such a value is the mean of those that the traces give, weighted by their noise. Any other
-    parameters are then fitted again beside it, and keep their first errors. Return each trace's
-    findings, and each shared value beside the traces' own, whose scatter is added to its error.
+    Each trace is first fitted alone. A parameter named in ``shared`` then gets one value for all
+    traces: their mean, weighted by the inverse variance of their noise. Only the noise in its error
+    averages out, and any excess scatter between the traces is added to that error. The other
+    parameters are fitted again with the means fixed, but keep their errors from the first fit.
+
+    Returns the results and warnings of all traces, and for each shared parameter a record of its
+    mean and of the separate values.
     """
     specification, rows = fitter.specification, passes.mapped.count
     findings = separate = passes.run(fitter, fitter.blank(rows))

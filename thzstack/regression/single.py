@@ -64,7 +64,10 @@ class FinishedFit(NamedTuple):
 
     @property
     def modelled(self) -> list[Trace]:
-        """The model's trace for each of the ``objectives``."""
+        """The modelled sample trace at the fitted values, for each fitted measurement.
+
+        Only the measurements whose stacks hold no unknown have one.
+        """
         values = self.estimate.values[0]
         return [
             objective.modelled(
@@ -89,11 +92,12 @@ def fit_once(specification: FitSpecification) -> FinishedFit:
 
 
 def _with_starting_offset(specification: FitSpecification, experiment: Experiment) -> Experiment:
-    """Return the experiment with a free offset of the mirror set to what its traces show.
+    """Return the experiment with its mirror offset started at an estimate from data.
 
-    The offset is the distance between the mirror's plane and the sample's. This applies only to an
-    experiment with an unknown, where preparing the scan would otherwise remove that offset. Any
-    other experiment is returned as it is.
+    The offset is the distance between the reference mirror's plane and the sample's surface. It is
+    estimated from the traces only if ``specification`` fits it, it has no given uncertainty, and
+    the stack holds an unknown. Automatic alignment of the pulses, which would remove the offset, is
+    then turned off. Any other experiment is returned as it is.
     """
     geometry: Any = experiment.observation.geometry
     is_free = experiment.address(OFFSET) in specification.targets
@@ -116,9 +120,11 @@ def _with_geometry(experiment: Experiment, **changes: Any) -> Experiment:
 def _with_better_sign(
     specification: FitSpecification, fit: FinishedFit, number: int
 ) -> tuple[FitSpecification, FinishedFit]:
-    """Try the ellipsometer's p trace of experiment ``number`` inverted, and return the better fit.
+    """Refit with the sign of an ellipsometer's p trace reversed; keep the better fit.
 
-    The sign stays as it is, with a warning, if neither is clearly better.
+    ``number`` is the experiment's index, and ``fit`` the fit with the original sign. Return the
+    specification and the fit for the chosen sign. If neither is clearly better, the original is
+    kept, with a warning.
     """
     experiments = list(specification.experiments)
     experiments[number] = _with_geometry(experiments[number], sign=-1)
@@ -147,10 +153,11 @@ def fit_traces(trace_fit: TraceFit) -> FinishedFit:
 def fit_thickness_by_echo(
     specification: FitSpecification,
 ) -> tuple[ThicknessCurve, FinishedFit | None]:
-    """Fit a thickness beside the one unknown of one measurement, which is taken to be smooth.
+    """Fit a thickness and an unknown index to one measurement, by means of its echoes.
 
-    Return the misfit against thickness, and the fit. If the scan does not tell the thickness, the
-    fit is None and the curve's ``refusal`` says why.
+    The index is assumed to vary smoothly with frequency. Return the curve of misfit against
+    thickness, and the fit. If the data do not determine the thickness, the fit is None and the
+    curve's ``refusal`` says why.
     """
     curve = scan_thickness(specification)
     if curve.estimate is None:
@@ -171,7 +178,13 @@ def fit_thickness_by_echo(
 
 
 def _fit_with_unknowns(specification: FitSpecification) -> FinishedFit:
-    """Fit the parameters of experiments of which some hold unknowns, and find those as well."""
+    """Fit the model's parameters, and also the spectra of the stacks' unknowns.
+
+    An unknown is an index or a sheet conductance that is solved for at each frequency. One
+    measurement with one unknown can determine a thickness only if that unknown is assumed to vary
+    smoothly, so it is then fitted that way. If that fails, the parameters keep the values that the
+    user gave, with a warning.
+    """
     first = specification.experiments[0]
     is_single = len(specification.experiments) == len(unknown_names(first.stack)) == 1
     seeks_thickness = any(varies(parameter, THICKNESS) for parameter in specification.asked)
@@ -188,7 +201,10 @@ def _fit_with_unknowns(specification: FitSpecification) -> FinishedFit:
 
 
 def _fit_jointly(specification: FitSpecification) -> FinishedFit:
-    """Fit the parameters with each unknown free at every frequency."""
+    """Fit the model's parameters together with each unknown's value at each frequency.
+
+    An unknown is an index or a sheet conductance for which no dispersion model is assumed.
+    """
     solved, trial = fit_unknowns(specification)
     joint, estimate = joint_result(specification, solved, trial, ())
     objectives = [objective.with_parameters(estimate.parameters) for objective in trial.others]

@@ -85,7 +85,12 @@ class _PolynomialEquations(LeastSquares):
         return np.asarray(self.weight * self.problem.branch_residual(self.index(unknowns)))[None]
 
     def slope(self, unknowns: Values, residual: Values | None = None) -> Values:
-        """Return the Jacobian; all zero, which ends the steps, if any part of it is undefined."""
+        """Return the weighted residual's Jacobian by the index polynomial's coefficients.
+
+        ``unknowns`` are those coefficients. ``residual`` is the weighted residual there, or None if
+        it has not been computed. The result is (1, frequencies, coefficients). If any part is
+        undefined, all of it is zero, which stops the solver.
+        """
         unweighted = None if residual is None else residual[0] / self.weight
         per_index = self.weight * self.problem.slope(self.index(unknowns), unweighted)
         if not np.isfinite(per_index).all():
@@ -148,12 +153,12 @@ class SmoothIndexObjective(AnalyticObjective):
 
     @property
     def frequency(self) -> Floats:
-        """The frequencies that count, in THz."""
+        """The frequencies in THz that are used in the fit."""
         return self.prepared.frequency[self.used]
 
     @property
     def noise(self) -> Floats:
-        """The standard deviation of the measured ln(transfer function) at the used points."""
+        """The noise (one σ) of ln(measured transfer function) at each fitted frequency."""
         return self.prepared.problem.noise[0, self.used]
 
     @property
@@ -163,7 +168,10 @@ class SmoothIndexObjective(AnalyticObjective):
 
     @property
     def count(self) -> float:
-        """The residual's independent real values, less those that the polynomial index takes."""
+        """The number of real degrees of freedom left after fitting a polynomial index.
+
+        It is twice the excess of independent frequencies over complex coefficients, and at least 2.
+        """
         return 2 * max(self.used.sum() / self.prepared.oversampling - self._basis.shape[1], 1)
 
     @functools.cached_property
@@ -189,7 +197,11 @@ class SmoothIndexObjective(AnalyticObjective):
         return self._problems_cache[key]
 
     def _transfer_at(self, values: Floats, without_echo: str | None) -> Any:
-        """Return the modelled transfer function for the arguments of :meth:`problem_at`."""
+        """Return the modelled transfer function with the fit's parameters at ``values``.
+
+        It remains a function of the unknown index. Layers named ``without_echo`` are modelled
+        without their echoes, and None switches off no echoes.
+        """
         model = self.prepared.model
         changes = {
             address: sizes[0].item()
@@ -221,9 +233,12 @@ class SmoothIndexObjective(AnalyticObjective):
     def fit_index(
         self, values: Floats, start: Complexes, without_echo: str | None = None
     ) -> SmoothFit:
-        """Return the best smooth index at ``values``, by Gauss-Newton steps from a smooth start.
+        """Fit the unknown index as ``start`` plus a polynomial in frequency.
 
-        ``without_echo`` is as for :meth:`problem_at`.
+        The other parameters, such as a thickness, are fixed at ``values``. ``start`` is a smooth
+        first guess of the index at each frequency, from which Gauss-Newton steps are taken. Layers
+        named ``without_echo``, if it is given, are modelled without their echoes. The result holds
+        ``values``, the index and its weighted residual.
         """
         problem = self.problem_at(values, without_echo)
         equations = _PolynomialEquations(problem, self.weight, self._basis, start)
@@ -234,10 +249,12 @@ class SmoothIndexObjective(AnalyticObjective):
         return SmoothFit(values, equations.index(coefficients), residual)
 
     def continued(self, fit: SmoothFit, values: Floats) -> SmoothFit:
-        """Return the best polynomial index at ``values``, starting from a ``fit`` near them.
+        """Refit the index, a polynomial in frequency, at new parameter ``values``.
 
-        If the first pulse crosses the unknown, the start is the index that keeps that pulse as it
-        was in ``fit``.
+        ``fit`` is an earlier fit at nearby values, such as a slightly different thickness. If the
+        main pulse crosses the unknown material, the search starts from the index that leaves that
+        pulse as it was in ``fit``. In reflection, it tries both the index n of ``fit`` and the one
+        that keeps n times the thickness.
         """
         old = transfer_function(self.problem_at(fit.values))
         new = transfer_function(self.problem_at(values))
@@ -267,15 +284,22 @@ class SmoothIndexObjective(AnalyticObjective):
         return min(same_index, same_echo, key=lambda candidate: candidate.cost)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return each set's residual and its derivatives, as (sets, 1 + columns, points)."""
+        """Return the whitened residual and its derivatives for each set of parameters.
+
+        ``values`` is (sets, parameters), and ``columns`` has the numbers of the parameters to
+        differentiate by. ``rows`` is not used. What a refit of the polynomial index would absorb is
+        projected out. The result is (sets, 1 + columns, points), with the residual first.
+        """
         vectors = np.array([self._projected_vectors(one_set, columns) for one_set in values])
         return np.asarray(vectors * np.sqrt(2 / self.prepared.oversampling))
 
     def _projected_vectors(self, values: Floats, columns: Integers) -> Floats:
-        """Return the residual and its derivatives, less what the polynomial index can absorb.
+        """Return the residual and its derivatives, less what refitting the index removes.
 
-        They are real rows, at one set of ``values``, with a derivative for each parameter in
-        ``columns``.
+        The index is a polynomial in frequency, and the part that its coefficients can absorb is
+        projected out. ``values`` is one set of the other parameters' values. The first row is the
+        weighted residual, and each further row is its derivative by a parameter whose number is in
+        ``columns``. Real and imaginary parts alternate along a row.
         """
         index = self.continued(self.current, values.copy()).index
         trials, steps = finite_difference_trials(
@@ -292,7 +316,8 @@ class SmoothIndexObjective(AnalyticObjective):
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
         """Return the parameters' extra covariance from a residual that resembles the echo.
 
-        It counts the residual beyond the noise at delays around the echo's. A change δr of the
+        It counts the residual in excess of the noise, at delays around the echo's. ``values`` has
+        the fitted parameters, as (1, parameters), and ``rows`` is not used. A change δr of the
         residual moves the parameters by ``influence`` · δr.
         """
         pattern = np.ascontiguousarray(influence[0, self.parameters.fitted[0]]).view(complex)

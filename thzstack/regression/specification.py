@@ -72,14 +72,20 @@ class FitSpecification:
 
     @functools.cached_property
     def targets(self) -> set[Address]:
-        """The addresses of the model's numbers that the user has freed, tied or fixed."""
+        """The quantities in the model that the user has freed, tied or fixed.
+
+        Each is given as an ``Address``: a position, and a quantity there, such as a layer's
+        thickness.
+        """
         named = [item for item in self.asked.with_tied if item.name in self.tables]
         return {address for item in named for address in item.moves}
 
     def models(self) -> Iterator[tuple[str, Sequence[Position], Model]]:
-        """Yield (prefix, positions, model) for each dispersion model with a free parameter.
+        """Yield (prefix, positions, model) for each dispersion model being fitted.
 
-        The prefix starts its parameters' names, and the positions say where in the stacks it lies.
+        Those are the models with at least one free parameter. The prefix is the text with which the
+        names of the model's parameters begin. The positions say where the model occurs in the
+        stacks of layers.
         """
         free_names = {
             name
@@ -131,7 +137,12 @@ def _constraints(parameter: Parameter) -> tuple[float, float, str]:
 def _with_complete_models(
     experiments: Sequence[Experiment], owners: Owners, asked: Mapping[str, Parameter]
 ) -> tuple[Experiment, ...]:
-    """Return the experiments with a stand-in for each value that one of their models leaves out."""
+    """Return the experiments with every missing value of a dispersion model filled in.
+
+    Each gets the user's starting value, or else a typical one. ``owners`` maps the prefix of each
+    model's parameter names to its positions in the stacks. ``asked`` has the parameters that the
+    user has named for the fit, and a missing value that is not among them is refused.
+    """
     # A caller's own prefixes come last in ``owners``, and the user's names then use those.
     for prefix, positions in reversed(list(owners.items())):
         model = material_at(experiments, positions[0])
@@ -146,9 +157,11 @@ def _with_complete_models(
 
 
 def _stand_in(name: str, asked: Mapping[str, Parameter]) -> float:
-    """Return a value for a parameter that its model leaves out: the user's start, or a usual one.
+    """Return a provisional value for a dispersion model's parameter that has none.
 
-    A parameter that the user has not asked for either is refused.
+    It is the user's starting value, or else a typical value within the bounds. ``asked`` has the
+    parameters that the user has named for the fit, and a ``name`` that is not among them is
+    refused.
     """
     if name not in asked:
         raise InputError(
@@ -167,7 +180,12 @@ def _stand_in(name: str, asked: Mapping[str, Parameter]) -> float:
 
 
 def _check_namesakes_alike(experiments: Sequence[Experiment], parameter: Parameter) -> None:
-    """Refuse to vary the samples' layers of one name together if they are stated differently."""
+    """Refuse a parameter shared by layers of one name if those layers differ.
+
+    InputError is raised if ``parameter`` is a thickness and they have different thicknesses, or if
+    it belongs to a material and they have different materials. Layers of the references are
+    ignored.
+    """
     name = parameter.name.rpartition(".")[0]
     layers = [
         layer

@@ -69,11 +69,11 @@ class StartTable:
 
     @classmethod
     def of(cls, objective: TraceObjective, bases: Floats, columns: Integers) -> Self:
-        """Return a table of modelled spectra on a grid of values, from which to pick starts.
+        """Return a table of modelled spectra, in which to look up a fit's starting values.
 
-        The grid spans the searched ranges of the parameters with the indices ``columns``.
-        ``bases``, as (sets, parameters), give the other parameters their values, and each set gets
-        a grid.
+        The spectra come from the model of ``objective``, on a grid that spans the search ranges of
+        the parameters with the indices ``columns``. ``bases``, as (sets, parameters), gives the
+        values of the other parameters, and each set gets a grid of its own.
         """
         parameters, bins = objective.parameters, objective.model.frame.frequency.size
         model_only = attrs.evolve(
@@ -97,19 +97,25 @@ class StartTable:
 
     @property
     def searches(self) -> Flags:
-        """For each parameter, whether this table finds a start for it."""
+        """Marks the parameters for which this table searches for a starting value.
+
+        Those are the parameters that its grid spans, and any that sets the pulse's delay.
+        """
         columns = [*self.columns, self.delay.column] if self.delay else self.columns
         return np.isin(np.arange(self.values.shape[1]), columns)
 
     def starts(
         self, spectra: Complexes, max_count: int, slack: Floats, apart: float, *, one_base: bool
     ) -> Starts:
-        """Return the starting values whose modelled spectra best match each measured spectrum.
+        """Return the starting values whose modelled spectra best match each measured one.
 
-        The result is (the index of each start's spectrum, its values). A spectrum gets up to
-        ``max_count`` starts, at least ``apart`` grid cells from each other. None has a squared
-        residual more than ``slack`` above the best, as a fraction of that spectrum's energy. With
-        ``one_base``, all come from the same grid as the best.
+        The results are the index in ``spectra`` that each set of starting values belongs to, and
+        those sets. A spectrum gets up to ``max_count`` sets, at least ``apart`` grid cells from
+        each other. No set's squared residual, as a fraction of the spectrum's energy, exceeds the
+        best set's by more than ``slack``.
+
+        The table may hold several grids, which differ in the parameters that are not searched. With
+        ``one_base``, all of a spectrum's sets come from the same grid as its best one.
         """
         rows = np.arange(len(spectra))
         values, bases, misfits = self._scored_candidates(spectra)
@@ -132,9 +138,11 @@ class StartTable:
         return np.concatenate(start_rows), np.concatenate(start_values)
 
     def spread_starts(self, spectra: Complexes, max_count: int) -> Starts:
-        """Return for each measured spectrum the best start in each of up to ``max_count`` regions.
+        """Return each spectrum's best starting values in each region of the search grid.
 
-        The regions divide every searched range into equal parts.
+        Every parameter's search range is divided into equal parts, to give up to ``max_count``
+        regions. The results are the index in the measured ``spectra`` that each set of starting
+        values belongs to, and those sets.
         """
         values, _, misfits = self._scored_candidates(spectra, len(self.values))
         parts = int(max_count ** (1 / self.columns.size)) if self.columns.size else 1
@@ -148,9 +156,12 @@ class StartTable:
     def _scored_candidates(
         self, spectra: Complexes, count: int = _SHORTLIST
     ) -> tuple[Floats, Integers, Floats]:
-        """Return each row's likeliest candidates: their values after one step, bases and misfits.
+        """Return starting values from the table entries that best match each spectrum.
 
-        All have (rows, candidates) as their first axes, with up to ``count`` in the table's order.
+        Up to ``count`` entries are taken for each of the measured ``spectra``, in the table's
+        order, and each is improved by one Gauss-Newton step. The results are the parameter values
+        after that step, the number of the grid that each entry came from, and the misfits. All have
+        (spectra, entries) as their first axes.
         """
         bins = self._frequency.size
         filtered = spectra[:, :bins] * self.model_only.weight[:, :bins]
@@ -188,7 +199,12 @@ class StartTable:
         return normalised, first_bin, lag_count, np.array(peaks)
 
     def _shortlist(self, spectra: Complexes, count: int) -> tuple[Integers, Floats]:
-        """Return for each row the ``count`` candidates that correlate best, with lags in ps."""
+        """Return the ``count`` table entries that correlate best with each spectrum.
+
+        The results are the entries' indices in the table, and the delay in ps at which each
+        correlates best with the measured spectrum. Both are (spectra, entries). The delays are zero
+        unless the table searches for a delay.
+        """
         from scipy.fft import irfft
 
         candidates, first_bin, lag_count, peaks = self._correlator
@@ -246,9 +262,11 @@ class StartTable:
 
 
 def _spectra_and_slopes(model_only: TraceObjective, values: Floats, columns: Integers) -> Complexes:
-    """Return each set's modelled spectrum and its derivatives, as (sets, 1 + columns, bins).
+    """Return the modelled spectrum and its derivatives for each set of ``values``.
 
-    Where the model is not finite, they are zero.
+    ``model_only`` is an objective whose data are zero, so that its residual is the model. The
+    derivatives are by the parameters with the indices ``columns``. The result is (sets, 1 +
+    columns, frequencies), and is zero where the model is not finite.
     """
     vectors = residual_and_jacobian(model_only, values, np.zeros(len(values), int), columns)
     return np.asarray(np.nan_to_num(vectors, posinf=0, neginf=0).view(complex))
@@ -269,11 +287,12 @@ def _grid_values(bases: Floats, columns: Integers, ranges: Floats, counts: Integ
 
 
 def _delay_parameter(objective: TraceObjective, delay_cell: float) -> _DelayParameter | None:
-    """Return the parameter by which to search for the pulse's arrival; None if none is.
+    """Return the fitted parameter to vary in a search for the pulse's arrival time.
 
-    It is the fitted delay or mirror offset with the widest prior. A sample that reflects may lie
-    anywhere. One that transmits needs the search only if that prior is wider than half of
-    ``delay_cell``, in ps.
+    It is the delay or mirror offset whose prior is widest in ps. The result is None if neither is
+    fitted. In transmission it is also None if that prior is narrower than half of ``delay_cell``,
+    the search grid's step in ps. A reflecting sample may lie anywhere, so it is searched for
+    whatever the prior.
     """
     parameters, experiment = objective.parameters, objective.model.experiment
     candidates = []
@@ -294,11 +313,18 @@ def _delay_parameter(objective: TraceObjective, delay_cell: float) -> _DelayPara
 def _layout(
     model_only: TraceObjective, bases: Floats, columns: Integers, ranges: Floats
 ) -> _Layout:
-    """Return the number of grid points for each searched parameter, and a low-pass filter.
+    """Choose the size of a grid of starting values, and a low-pass filter for it.
 
-    The filter keeps the grid small, since the phase changes more slowly at low frequencies. A
-    parameter that rotates the phase of a part S of the spectrum at some rate has |S''| / |S'| equal
-    to that rate, however weak the part is. ``ranges`` is (columns, 2).
+    The grid spans the parameters with the indices ``columns`` over their ``ranges``, (columns, 2).
+    It is repeated for each set of the other parameters' values in ``bases``. ``model_only``
+    computes the modelled spectra.
+
+    The result holds the filter, the number of points for each parameter, the grid's step for a
+    delay in ps, and whether a limit on its size made the grid too coarse.
+
+    The filter keeps the grid small, since the phase changes more slowly at low frequencies. The
+    rate at which a parameter rotates the phase of a part S of the spectrum is taken as |S''| /
+    |S'|, which holds however weak the part is.
     """
     frame = model_only.model.frame
     frequency = frame.frequency
@@ -326,9 +352,12 @@ def _layout(
 def _squared_differences(
     model_only: TraceObjective, base: Floats, columns: Integers, ranges: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the model's power at ``base``, and its squared first and second central differences.
+    """Return a modelled spectrum's power, and its squared differences by parameters.
 
-    The differences are by each of ``columns`` at the middle of its range, as (columns, bins).
+    ``model_only`` computes the spectrum, and the power is at the parameter values ``base``. The
+    other two results are the squared first and second central differences, each as (columns,
+    frequencies). They are taken by each parameter whose index is in ``columns``, at the middle of
+    its range in ``ranges``, (columns, 2).
     """
     steps = _CURVATURE_STEP * (ranges[:, 1] - ranges[:, 0])
     trials = np.tile(base, (3, columns.size + 1, 1))  # the last of each three is the base itself

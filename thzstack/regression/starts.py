@@ -39,10 +39,12 @@ def dispersion_starts(
 ) -> Floats:
     """Return starting values for the free dispersion models, as (sets, parameters).
 
-    Each model in turn is replaced by an unknown, whose permittivity ``extractor`` finds at each
-    frequency while all else stays at ``values``. The model is fitted to every spectrum that it
-    yields, and each gives one set. Values that the user gave are refined; with ``afresh`` they are
-    found anew, like those left out.
+    Each model in turn is replaced by an unknown material. ``extractor`` yields one or more spectra
+    of its permittivity, while the other parameters stay at ``values``. The model is fitted to each
+    spectrum, and each such fit gives one set of starting values.
+
+    Those fits begin at the values that the user gave, and estimate any missing ones from the
+    spectrum. With ``afresh``, all are estimated from the spectrum.
     """
     starts: list[Floats] = []
     models = list(specification.models())
@@ -73,9 +75,10 @@ def _with_model_unknown(
     values: Floats,
     positions: Sequence[Position],
 ) -> list[Experiment]:
-    """Return the experiments at ``values``, with an unknown put at these ``positions``.
+    """Return the experiments with the materials at ``positions`` made unknown.
 
-    The unknown has the name ``MODELLED``.
+    All else in them is set to the parameter ``values``. This lets a dispersion model's permittivity
+    be extracted at each frequency. The unknown is named by the constant ``MODELLED``.
     """
     changes = parameters.changes(values[None])
     changed = [each.at(each.with_delay_as_offset(changes)) for each in specification.experiments]
@@ -85,11 +88,13 @@ def _with_model_unknown(
 def _variables_of(
     model: Model, prefix: str, parameters: Parameters, values: Floats, sought: frozenset[str]
 ) -> tuple[dict[str, Variable], dict[str, int]]:
-    """Return a dispersion model's parameters as :func:`starting_values` takes them.
+    """Return a dispersion model's parameters with bounds, ready to fit to a spectrum.
 
-    The second dict has each fitted one's index among ``parameters``. Both use the model's own
-    names, without ``prefix``. Those whose full names are in ``sought`` get no start, and those that
-    are not fitted are held at their present values.
+    The first dict has each parameter's unit, bounds and starting value from ``values``. The second
+    has each fitted one's index among ``parameters``. The keys are the model's own names, to which
+    ``prefix`` is added to give the full names. Those whose full names are in ``sought`` get no
+    starting value, so that one is estimated from the spectrum. Those that are not fitted are fixed
+    at their present values.
     """
     names = [item.name for item in parameters.with_tied]
     present = dict(zip(names, parameters.completed(values[None])[0], strict=True))
@@ -111,10 +116,12 @@ def _variables_of(
 def spectra_from_each_experiment(
     experiments: Sequence[Experiment], name: str, settings: Settings
 ) -> Iterator[Spectrum]:
-    """Yield the unknown's permittivity from each experiment that holds it, extracted on its own.
+    """Yield the unknown's permittivity spectrum, extracted from each experiment alone.
 
-    Where the phase leaves the branch open, there is a spectrum for each likely branch. This is an
-    ``Extractor``; it needs no ``name``, since each experiment holds one unknown.
+    If the multiple of 2π in a measured phase is in doubt, there is a spectrum for each likely
+    multiple. Experiments that hold no unknown, or cannot be solved, are skipped. The unknown's
+    ``name`` is ignored, since each experiment holds only one; it is there to match the
+    ``Extractor`` signature.
     """
     for experiment in experiments:
         if not experiment.has_unknown:
@@ -129,7 +136,12 @@ def spectra_from_each_experiment(
 
 
 def _extracted_spectrum(prepared: PreparedScan, branch: int) -> list[Spectrum]:
-    """Return a scan's permittivity on that branch, by Newton's method: one spectrum, or none."""
+    """Extract a scan's permittivity spectrum by Newton's method, for starting values.
+
+    ``branch`` is the number of multiples of 2π by which the phase is shifted; 0 is the physical
+    solution. The result is a list of one spectrum, or an empty list if too few frequencies are
+    reliable.
+    """
     problem = prepared.problem
     root = solve_rows(NewtonFitter(), problem)[0]
     if branch:
@@ -154,9 +166,11 @@ def on_likely_branches(prepared: PreparedScan) -> Iterator[PreparedScan]:
 
 
 def spectrum_of(frequency: Floats, index: Complexes, std: Floats, good: Flags) -> list[Spectrum]:
-    """Return a list of one spectrum: the permittivity at the good points, weighted by its error.
+    """Convert a complex index to a permittivity spectrum with weights for a fit.
 
-    ``std`` is the error of ``index``. The list is empty if too few points are good.
+    Only the frequencies marked by ``good`` are kept. ``std`` is the standard deviation of
+    ``index``, and each weight is one over that of the permittivity. The result is a list of one
+    spectrum, or an empty list if too few frequencies remain.
     """
     good = good & (std > 0) & (std < np.inf)
     if good.sum() < _MIN_POINTS:

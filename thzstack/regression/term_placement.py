@@ -93,10 +93,12 @@ class Spectrum:
 
 
 def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -> Start:
-    """Return a starting value for each of the model's parameters, from a measured permittivity.
+    """Return starting values for a material model's parameters, by name.
 
-    Values that ``variables`` give are refined if they may vary. The result is empty for a material
-    that is neither a sum of terms nor a mixture.
+    They are fitted to the measured permittivity in ``spectrum``. ``variables`` has each parameter's
+    bounds, any value that the user gave, and whether it may vary. A given value is refined if it
+    may vary. The result is empty for a ``model`` that is neither a sum of dispersion terms nor a
+    mixture.
     """
     with np.errstate(all="ignore"):
         if isinstance(model, Mixture):
@@ -130,7 +132,9 @@ def _trial_values(name: str, variable: Variable, frequency: Floats) -> Floats:
 def _sum_start(model: Additive, variables: Variables, spectrum: Spectrum) -> Start:
     """Return starting values for a sum of dispersion terms, fitted to a permittivity.
 
-    The sum's background may be a material with parameters of its own.
+    ``spectrum`` holds the measured permittivity. ``variables`` has each parameter's bounds, any
+    value that the user gave, and whether it may vary. If the sum's background is a material with
+    parameters of its own, those get starting values too.
     """
     background, frequency = model.background, spectrum.frequency
     if not isinstance(background, Material):
@@ -155,8 +159,9 @@ def _sum_start(model: Additive, variables: Variables, spectrum: Spectrum) -> Sta
 def _part_start(prefix: str, part: Material, variables: Variables, spectrum: Spectrum) -> Start:
     """Return starting values for a material within a model, such as a mixture's host.
 
-    Each is returned under its name with ``prefix`` and an underscore before it. They are fitted to
-    ``spectrum``, unless ``variables`` give them all.
+    ``part`` is that material, and ``variables`` describes its parameters. If they all have a value,
+    those values are returned. Otherwise they are fitted to the permittivity in ``spectrum``. Each
+    key is ``prefix``, an underscore, and the parameter's name.
     """
     if all(variable.value is not None for variable in variables.values()):
         values = {name: variable.value or 0.0 for name, variable in variables.items()}
@@ -218,7 +223,11 @@ class _TermSearch:
         return {kind: name for kind, name in term.names.items() if kind != term.amplitude}
 
     def _has_shape(self, number: int, shapes: Start) -> bool:
-        """True if ``shapes`` has all but the amplitude of dispersion term ``number``."""
+        """True if ``shapes`` gives every shape parameter of dispersion term ``number``.
+
+        Those are all of the term's parameters except its amplitude, such as its centre and width.
+        ``shapes`` holds values by name.
+        """
         return all(name in shapes for name in self._shape_names(number).values())
 
     def _constraint_count(self, number: int) -> int:
@@ -276,9 +285,11 @@ class _TermSearch:
         return values, left, design
 
     def _best_shape(self, number: int, shapes: Start) -> Start:
-        """Return the best centre, width or time for dispersion term ``number``, from a grid.
+        """Return the best centre, width or time for dispersion term ``number``, by name.
 
-        With those, it explains most of the residual that the terms already in ``shapes`` leave.
+        ``shapes`` holds those values for the terms that are chosen already. A grid of values is
+        searched for the ones with which this term explains most of the residual that those terms
+        leave.
         """
         names = self._shape_names(number)
         grids = [
@@ -300,9 +311,10 @@ class _TermSearch:
         return dict(zip(names.values(), best.tolist(), strict=True))
 
     def _refined(self, shapes: Start) -> Start:
-        """Return the terms' centres, widths and times, moved to the nearest minimum of χ².
+        """Return the dispersion terms' centres, widths and times, refined to minimise χ².
 
-        The amplitudes take their best values at every step.
+        ``shapes`` holds their starting values by name. The terms' amplitudes take their best values
+        at every step.
         """
         free = {name: self.variables[name] for name in shapes if self.variables[name].vary}
         if not free:
@@ -340,9 +352,11 @@ class _ShapeObjective(Objective):
 
 
 def _mixture_start(model: Mixture, variables: Variables, spectrum: Spectrum) -> Start:
-    """Return starting values for a mixture: its volume fraction, its host and its inclusions.
+    """Return starting values for a mixture's volume fraction, host and inclusions.
 
-    For a few fractions, each part is fitted to what the mixing rule needs of it. The best is kept.
+    A few fractions are tried, unless ``variables`` gives one. For each, the inclusions and then the
+    host are fitted so that the mixing rule gives the permittivity in ``spectrum``. The values with
+    the least χ² are returned.
     """
     fraction = variables["fraction"]
     spread = np.linspace(fraction.low, fraction.high, 2 * _FRACTION_COUNT + 1)[1::2]
@@ -387,7 +401,11 @@ class _MixingRule(ScalarEquation):
         return mixed(self.model, host, inclusion, self.volume_fraction) - self.target
 
     def slope(self, unknowns: Complexes, residual: Complexes | None = None) -> Complexes:
-        """Return the derivative of the mixture's permittivity, by a forward difference."""
+        """Return the derivative of a mixture's permittivity by that of one of its parts.
+
+        It is a forward difference at ``unknowns``, the permittivity of that part. ``residual`` is
+        the equation's residual there, and is computed if it is None.
+        """
         residual = self.residual(unknowns) if residual is None else residual
         step = _MIXING_STEP * (1 + np.abs(unknowns))
         return np.asarray((self.residual(unknowns + step) - residual) / step)

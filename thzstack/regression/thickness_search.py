@@ -78,9 +78,11 @@ def sought_thickness(specification: FitSpecification) -> SoughtThickness:
 
 
 def scan_thickness(specification: FitSpecification) -> ThicknessCurve:
-    """Scan the first free thickness of one measurement with one unknown, and return its misfit.
+    """Return the misfit against thickness, for the first thickness that a fit varies.
 
-    The curve holds the estimate of all parameters at the best thickness, or else says why not.
+    ``specification`` describes that fit, which has one measurement and one unknown material. The
+    result also holds the estimate of all parameters at the best thickness, or else a warning that
+    says why no thickness could be determined.
     """
     asked = specification.asked
     sought = sought_thickness(specification)
@@ -168,14 +170,15 @@ def _trial_thicknesses(
 
 
 def _usable_frequencies(prepared: PreparedScan) -> Flags:
-    """True at the frequencies that are above the noise, and whose branch of the phase is known."""
+    """True at the frequencies above the noise where the phase's 2π branch is known."""
     return np.asarray((prepared.problem.clear & prepared.branch_known(prepared.frequency))[0])
 
 
 def _first_failure(subject: SearchedScan | BestThickness) -> WarningText | None:
-    """Return the warning of the first check that a thickness search fails; None if none.
+    """Return the warning of the first check that a thickness search fails, or None.
 
-    The later checks are not run.
+    ``subject`` is either the scan to be searched or the best thickness of the search, and only the
+    checks for that kind are run. Those after the first failure are skipped.
     """
     for check in CHECKS:
         if isinstance(subject, check.subject):
@@ -200,11 +203,12 @@ def _impartial_objective(
     values: Floats,
     stacks_cache: dict[bytes, StackPair],
 ) -> SmoothIndexObjective:
-    """Return the objective of a thickness search, with weights that favour no thickness.
+    """Return the objective of a thickness search, with weights favouring no thickness.
 
-    The unknown index is a polynomial in frequency, and is already fitted with the parameters at
-    ``values``. The scan must have been ``prepared`` for those values. The polynomial starts from
-    the index that the scan gives at each frequency.
+    The unknown refractive index is a polynomial in frequency. It is returned already fitted, with
+    the ``parameters`` at ``values``, starting from the index extracted at each frequency
+    separately. The scan must have been ``prepared`` for those values. ``stacks_cache`` stores the
+    layer stacks built for each set of values, for reuse.
     """
     layer = sought_thickness(specification).layer
     used, problem = _usable_frequencies(prepared), prepared.problem
@@ -232,16 +236,20 @@ def _impartial_objective(
 def _fit_trials(
     objective: SmoothIndexObjective, column: int, thicknesses: Floats, stride: int
 ) -> list[SmoothFit]:
-    """Fit a smooth index at trial thicknesses, and return the fits from thinnest on.
+    """Fit a polynomial index at some of the ``thicknesses``, and return the fits.
 
-    Every ``stride``-th of the ``thicknesses`` is fitted first, outwards from the objective's
-    current fit. The gaps around each local minimum of the cost are then halved until none is left.
-    ``column`` is the thickness's index among the parameters.
+    The refractive index is a polynomial in frequency, and the fits are ordered from thinnest to
+    thickest. Every ``stride``-th thickness is fitted first, outwards from the objective's current
+    fit. The gaps around each local minimum of the cost are then halved until none is left.
+    ``column`` is the thickness's position among the parameters.
     """
     fits: dict[int, SmoothFit] = {}
 
     def fit_trial(trial: int, neighbour: SmoothFit) -> SmoothFit:
-        """Fit thickness number ``trial`` from ``neighbour``, and keep and return the fit."""
+        """Fit the index at the grid's thickness number ``trial``; store and return it.
+
+        The fit starts from ``neighbour``, which is the fit at a nearby thickness.
+        """
         values = neighbour.values.copy()
         values[column] = thicknesses[trial]
         fits[trial] = objective.continued(neighbour, values)
@@ -285,11 +293,12 @@ def _at_nearest_minimum(
 
 
 def _estimate_near(impartial: SmoothIndexObjective) -> tuple[Estimate, float]:
-    """Return the values and errors at the minimum near the objective's current fit.
+    """Return the parameters and errors at the minimum nearest a thickness fit.
 
-    The second number is the rms residual there, as a fraction of the trace. The weights of
-    ``impartial`` favour no thickness, and serve only to choose among minima. The values and errors
-    come from weights that follow the chosen fit's residual.
+    The second result is the rms residual there, as a fraction of the trace. ``impartial`` is the
+    objective that holds the fit. Its weights favour no thickness, and serve only to choose among
+    minima, so the fit is repeated with weights taken from its own residual. The errors include the
+    shift that results if the refractive index is a polynomial of higher degree.
     """
     closer = _at_nearest_minimum(impartial.reweighted(impartial.current))
     objective = impartial.reweighted(closer.current)
@@ -309,9 +318,11 @@ def _best_thickness(
     fits: list[SmoothFit],
     trial_step: float,
 ) -> BestThickness:
-    """Return the best thickness of a search, with all that the checks need to judge it.
+    """Return the best thickness of a search, with what the checks need to judge it.
 
-    ``fits`` are those at the trial thicknesses, whose grid has a step of ``trial_step`` um.
+    ``impartial`` is the search's objective, whose weights favour no thickness. ``sought`` names the
+    layer and its thickness parameter, and ``estimate`` has the fitted values and errors. ``fits``
+    are the fits at each thickness tried, on a grid with a step of ``trial_step`` um.
     """
     column, layer = sought
     thickness, std = estimate.values[0, column], estimate.stated_std[0, column]
@@ -356,11 +367,11 @@ def _echo_significance(objective: SmoothIndexObjective, layer: str) -> float:
 def _best_rival(
     objective: SmoothIndexObjective, column: int, fits: list[SmoothFit], is_distinct: Flags
 ) -> RivalThickness | None:
-    """Return the thickness at the cost's second deepest minimum; None if there is none.
+    """Return the thickness at the cost's second deepest minimum, or None if none.
 
-    It comes with the best fit's lead over it, in standard deviations. ``fits`` are those at the
-    trial thicknesses, and ``is_distinct`` marks the ones far enough from the best thickness to
-    count. ``column`` is the thickness's index among the parameters.
+    It comes with the number of standard deviations by which the data favour the best fit over it.
+    ``fits`` are the fits at each thickness tried, and ``is_distinct`` marks those far enough from
+    the best thickness to count. ``column`` is the thickness's index among the parameters.
     """
     costs = np.array([fit.cost for fit in fits])
     is_rival = _is_dip(costs) & is_distinct
@@ -376,11 +387,12 @@ def _best_rival(
 
 
 def _std_towards(objective: SmoothIndexObjective, other_residual: Complexes) -> float:
-    """Return how uncertain the data's place is on the line from this fit to another one.
+    """Return the data's uncertainty along the difference between two fitted models.
 
-    This fit is the objective's current one, and the other leaves ``other_residual``. The result is
-    a standard deviation, as a fraction of the distance between the two fits. It comes from the
-    noise, or from the residual itself at delays like that of their difference, whichever is larger.
+    One fit is the objective's current one, and the other has the residual ``other_residual``. The
+    result is a standard deviation, as a fraction of the distance between the two residuals, and is
+    infinite if they are equal. It is the larger of two estimates: one from the noise, and one from
+    the current residual at the time delays where the two fits differ.
     """
     pattern = other_residual - objective.current.residual
     power = squared_magnitude(pattern)
@@ -424,10 +436,11 @@ def result_at_thickness(
 
 
 def _unexplained_thickness(prepared: PreparedScan, layer: str) -> float:
-    """Return the error in um of a thickness whose echo still differs from the model.
+    """Return the error in um of a layer's thickness, from its echo's remaining misfit.
 
-    The echo may differ in a way that no thickness explains, such as its size. Whatever changes it
-    by that much may have moved its phase as much.
+    The measured echo may differ from the modelled one in a way that no thickness explains, such as
+    its size. The cause may have shifted the echo's phase as well. So the magnitude of ln(measured /
+    modelled echo) is taken as a phase error, and converted to a thickness.
     """
     frequency, power = prepared.frequency, squared_magnitude(prepared.spectra.sample.spectrum[0])
     errors = []

@@ -65,7 +65,12 @@ class TraceFit:
 
     @classmethod
     def of(cls, specification: FitSpecification, parameters: Parameters | None = None) -> Self:
-        """Return the fit of ``parameters``; by default the user's, and all that is uncertain."""
+        """Set up a least-squares fit of modelled traces to measured ones, without solving.
+
+        If ``parameters`` is None, they are those that the user set free and all the uncertain
+        inputs. Starting values for dispersion models and search ranges for indices are worked out.
+        If the settings ask for echoes to be matched, parameters that correct the echoes are added.
+        """
         if parameters is None:
             uncertain = priors.with_uncertainties(specification)
             parameters = priors.for_whole_traces(uncertain, specification.experiments)
@@ -104,15 +109,17 @@ class TraceFit:
 
     @property
     def _fitted_beams(self) -> list[int]:
-        """The indices of the beams that are fitted as nuisance parameters."""
+        """The indices of the nuisance parameters that describe a beam's convergence."""
         nuisances = self.parameters.having(Role.NUISANCE)
         return [column for column in nuisances if varies(self.parameters.items[column], SPREAD)]
 
     def with_unseen_beam_held(self) -> Self:
-        """Return the fit with its beam held, unless the experiment's own trace shows a beam.
+        """Return the fit with the beam's convergence fixed, unless the data detect it.
 
-        This is for a series, whose rows share one beam. Fitting that in each doubles the time, and
-        a beam that the typical trace does not show is carried to the errors well enough.
+        To decide, the experiment's own trace is fitted once. The convergence stays free if it then
+        differs significantly from the value that the user gave. This is for a series, whose traces
+        share one beam. Fitting the convergence in each doubles the time, and if a typical trace
+        does not detect it, it is enough to propagate its uncertainty to the errors.
         """
         beams = self._fitted_beams
         if not beams:
@@ -149,7 +156,10 @@ class TraceFit:
 
     @functools.cached_property
     def _over_stated_bounds(self) -> "TraceFit | None":
-        """The same fit with tables that span all the user's bounds; None if they do already."""
+        """A copy of the fit whose grid search spans the full bounds that the user gave.
+
+        It is None if the grid search already spans them.
+        """
         parameters = self.parameters
         for column in parameters.having(Role.FREE):
             item = parameters.items[column]
@@ -172,10 +182,15 @@ class TraceFit:
         starts: Floats | None = None,
         held: Budget | None = None,
     ) -> Estimate:
-        """Return the best values for each row of the objectives, with their errors.
+        """Fit the parameters to each trace in ``objectives``, and return them with errors.
 
-        ``pair`` is the one that was given to :meth:`objectives`. ``starts``, one set for each row,
-        replace the first round of the search. Rows that noise does not explain get more starts.
+        ``starts`` has one set of starting values for each trace; if None, they come from a grid
+        search. A trace whose residual exceeds the noise is retried from further starting values.
+        ``pair`` has the traces of the series from which the objectives were built, or is None if
+        there is no series.
+
+        A population ``fitter`` adds its global search when there is a single trace. ``held`` has
+        the errors of the fixed parameters; None takes them from their priors.
         """
         rows = np.arange(len(objectives[0].spectrum))
         if starts is None:
@@ -199,10 +214,12 @@ class TraceFit:
     def _descended_without_beam(
         self, objectives: Sequence[TraceObjective], starts: Starts
     ) -> Starts:
-        """Return the starts after a descent in which a fitted beam stays at its stated value.
+        """Improve starting values by a first fit with the beam's convergence fixed.
 
-        The beam, the delay and an index lie along a curved valley. A first step from afar would
-        throw them far along it, and the way back is slow.
+        It is fixed at the value that the user gave. The convergence, the delay and a refractive
+        index are strongly and nonlinearly correlated, so varying all three from a poor start would
+        overshoot and converge slowly. ``starts`` and the result are (trace numbers, parameter
+        values). If no convergence is fitted, ``starts`` is returned as it is.
         """
         beams = self._fitted_beams
         if not beams:
@@ -213,7 +230,13 @@ class TraceFit:
         return rows, levenberg_marquardt(total([*objectives]).with_parameters(held), *starts).values
 
     def _wider_starts(self, objectives: Sequence[TraceObjective], best: Minima) -> Starts:
-        """Return more starts for the rows of ``best``: the worse a row fits, the wider the net."""
+        """Return further starting values for traces, given their ``best`` minima so far.
+
+        They are the points of a grid of modelled spectra that match a trace nearly as well as the
+        best point does. The worse a trace is fitted, the poorer the matches that are accepted.
+        Copies of the minima with two layers' round-trip times swapped are added. The result is
+        (trace numbers, parameter values).
+        """
         slack = _FIRST_SLACK + _SLACK_OVER_MISFIT * _missed_fraction(objectives, best)
         max_count = _MORE_STARTS * max(1, *(table.columns.size for table in self.tables))
         from_tables = self._table_starts(
@@ -223,10 +246,12 @@ class TraceFit:
         return _concatenated([from_tables, *exchanged])
 
     def _spread_starts(self, objectives: Sequence[TraceObjective], best: Minima) -> Starts:
-        """Return, for the badly fitted rows, the best start in each region of the searched ranges.
+        """Return starting values from all over the search grid for badly fitted traces.
 
-        A table holds what it does not search at the stated value, such as a loss that is far off.
-        It may then rank the right region low, so every region is tried.
+        ``best`` has each trace's best minimum so far. A trace that it fits badly gets the best grid
+        point of every region of the searched ranges. The grid fixes all other parameters at the
+        user's values, and if one such as a loss is far off, the right region may not rank first.
+        The result is (trace numbers, parameter values).
         """
         best = best.take(_missed_fraction(objectives, best) > _LARGE_MISS)
         if not best.rows.size:
@@ -242,9 +267,12 @@ class TraceFit:
     def _starts_without_matched_echoes(
         self, objectives: Sequence[TraceObjective], best: Minima
     ) -> Starts:
-        """Return the minima that badly fitted rows reach while their echoes stay as modelled.
+        """Refit badly fitted traces without echo corrections, for new starting values.
 
-        A fitted size can silence an echo that lies in the wrong place, and a lag can hold it there.
+        ``best`` has the best minima so far. The corrections are to each echo's amplitude and delay.
+        They can trap a fit in a wrong minimum, by suppressing or shifting a modelled echo that lies
+        at the wrong time, so here they are fixed at zero. The result is (trace numbers, parameter
+        values), and is empty if there are no such traces or corrections.
         """
         echoes = [
             column
@@ -264,9 +292,11 @@ class TraceFit:
         return minima.rows, minima.values
 
     def _fresh_model_starts(self, pair: TracePair | None, best: Minima) -> Starts:
-        """Return starts for the traces in ``best``, with each dispersion model estimated anew.
+        """Return new starting values, with each dispersion model estimated from scratch.
 
-        The other parameters stay at that trace's best values. ``pair`` is as for :meth:`solve`.
+        ``best`` has the best minimum so far of each trace that is to be retried, and the other
+        parameters keep their values from there. ``pair`` has the traces of a series, or is None to
+        use each measurement's own. The result is (trace numbers, parameter values).
         """
         starts: list[Starts] = [(best.rows[:0], best.values[:0])]
         for row, values in zip(best.rows, best.values, strict=True):
@@ -290,9 +320,15 @@ class TraceFit:
         *,
         one_base: bool,
     ) -> Starts:
-        """Return starting values for the traces ``rows``, from each grid of modelled spectra.
+        """Pick starting values for the traces numbered ``rows`` from grids of spectra.
 
-        The other arguments are those of :meth:`StartTable.starts`.
+        Each measurement has a grid of modelled spectra, in which the best matches to its trace are
+        looked up. A trace gets up to ``max_count`` matches, at least ``apart`` grid cells from each
+        other. None has a squared residual more than ``slack`` above the best, as a fraction of the
+        trace's energy. With ``one_base``, all come from the grid around the same initial guess as
+        the best.
+
+        Returns the trace number and the parameter values of each starting point.
         """
         by_table = [
             table.starts(objective.spectrum[rows], max_count, slack, apart, one_base=one_base)
@@ -311,8 +347,9 @@ class TraceFit:
     def _searched_columns(self, objective: TraceObjective) -> Integers:
         """Return the indices of the fitted parameters that need a grid search.
 
-        They are those that have a searched range and change this ``objective``. If its model is
-        crossed, those of the reference's stack are left out.
+        They are those that have a range to search and that affect ``objective``. If its model
+        multiplies the sample's spectrum by the reference stack's response, that stack's parameters
+        are left out, since the grid keeps that response fixed.
         """
         parameters = self.parameters
         has_range = np.array([item.searched is not None for item in parameters])
@@ -330,7 +367,10 @@ def _concatenated(starts: Sequence[Starts]) -> Starts:
 
 
 def _missed_fraction(objectives: Sequence[TraceObjective], best: Minima) -> Floats:
-    """Return the fraction of its trace's energy that each minimum misses, weighted by the noise."""
+    """Return, for each minimum in ``best``, the fraction of the trace left unfitted.
+
+    That is its χ² divided by the trace's noise-weighted energy, and is at most 1.
+    """
     power = [squared_magnitude(part.spectrum * part.weight) for part in objectives]
     energy = np.hstack(power).sum(axis=1)
     return np.asarray(np.minimum(np.nan_to_num(best.chi2 / energy[best.rows], nan=1), 1))
@@ -344,11 +384,12 @@ def _known_transmissions(experiments: Sequence[Experiment]) -> list[Experiment]:
 def _with_index_ranges(
     specification: FitSpecification, parameters: Parameters, start: Floats
 ) -> Parameters:
-    """Return the parameters with the range in which to search each free n or background.
+    """Return the parameters with a grid-search range for each free refractive index.
 
-    An echo in reflection gives n d, so only one of the two is searched. A transmitted pulse gives
-    (n − 1) d too, so there n must follow a thickness that is searched. ``start`` is one set of
-    values.
+    A dispersion model's background permittivity is treated in the same way. An echo in reflection
+    gives only n d, so n is not searched if the thickness d is. A transmitted pulse gives (n − 1) d
+    too, so there the range of n keeps that product constant over the range of d. ``start`` has the
+    starting value of each parameter.
     """
     free_layers = positions_varied(specification.asked, THICKNESS)
     for column, item in enumerate(specification.asked):
@@ -377,11 +418,12 @@ def _with_index_ranges(
 def _exchanged_round_trips(
     specification: FitSpecification, parameters: Parameters, best: Minima
 ) -> Iterator[Starts]:
-    """Yield starts like ``best``, but with two layers' echo delays exchanged.
+    """Yield new starting values in which two layers have swapped round-trip times.
 
-    Each pair of layers whose thicknesses are searched is taken in turn. A transmitted pulse hardly
-    shows which layer an echo came from, and the exchanged values may lie in the same cell of the
-    search's grid. Those far outside the searched ranges are left out.
+    They are made from ``best``, the best minima so far, by changing two thicknesses, for each pair
+    of layers whose thicknesses are searched. A transmitted pulse hardly shows which layer an echo
+    came from, and the search's grid may be too coarse to separate the two solutions. Values far
+    outside the searched ranges are left out. Each item is (trace numbers, parameter values).
     """
     ps_per_um = _round_trip_rates(specification, parameters)
     for first, second in itertools.combinations(ps_per_um, 2):
@@ -397,10 +439,12 @@ def _exchanged_round_trips(
 def _exchanged_time_constants(
     specification: FitSpecification, parameters: Parameters, best: Minima
 ) -> Starts:
-    """Return starts like ``best``, with a pump's depth and its carriers' scattering time exchanged.
+    """Return starting values with a photoexcited layer's two time constants swapped.
 
-    A weak change in reflection goes as σ d / ((1 − iωτ)(1 − iωT)), where T is the round trip
-    through the depth d. So it stays the same if τ and T trade places, while σ d is kept.
+    They are the carriers' scattering time τ, and the round-trip time T through the excited depth d.
+    For a conductivity σ, a weak change in reflection goes as σ d / ((1 − iωτ)(1 − iωT)). So it
+    stays the same if τ and T are swapped while σ d is kept. That swap is applied to ``best``, the
+    best minima so far. The result is (trace numbers, parameter values).
     """
     starts: list[Starts] = [(best.rows[:0], best.values[:0])]
     free = {parameters.names[column]: column for column in parameters.having(Role.FREE)}
@@ -422,10 +466,10 @@ def _exchanged_time_constants(
 
 
 def _round_trip_rates(specification: FitSpecification, parameters: Parameters) -> dict[int, float]:
-    """Return the echo's delay in ps per um of thickness, for each layer that is searched.
+    """Return each layer's round-trip time per unit of thickness, in ps per um.
 
-    Only layers measured in transmission count. The keys are the indices of their thicknesses among
-    the parameters.
+    Only layers that are measured in transmission, and whose thickness is found by a grid search,
+    are included. The keys are the indices of those thicknesses in ``parameters``.
     """
     ps_per_um = {}
     for experiment in _known_transmissions(specification.experiments):

@@ -100,10 +100,11 @@ class TraceModel:
 
     @classmethod
     def of(cls, experiment: Experiment, settings: Settings, extremes: Sequence[Changes]) -> Self:
-        """Return what predicts an experiment's sample trace from its reference trace.
+        """Build the model that predicts the sample's trace from the reference's trace.
 
-        Its time axis is long enough for the whole search. ``extremes`` are the changes to the stack
-        that give the soonest arrivals and the latest echoes.
+        ``extremes`` are the changes to the stack, within the range that the fit searches, that give
+        the earliest arrival and the latest echoes. The model's time axis is made long enough for
+        all of them.
         """
         pair = experiment.pair
         reference, time = pair.reference.scans, pair.sample.scans.time
@@ -135,18 +136,25 @@ class TraceModel:
         return cls(experiment, band, forward, frame, pulse, one_way, cuts_sample, search_delay)
 
     def changes(self, parameters: Parameters, values: Floats) -> Changes:
-        """Return what the parameters add to each stated number of this experiment's model.
+        """Convert parameter values to increments on the numbers of this experiment.
 
-        ``values`` is (sets, parameters), and each change has one entry for each set.
+        The result maps each number, such as a layer's thickness, to what is added to the value that
+        the user gave. ``values`` is (sets, parameters), and each increment has one entry for each
+        set.
         """
         return self.experiment.select(parameters.changes(values))
 
     def sides(self, parameters: Parameters, values: Floats) -> Complexes:
-        """Return the factors on the two traces for each set of values, as :meth:`Forward.sides`.
+        """Return the modelled factors that multiply the reference and sample spectra.
 
-        If the model is crossed, both are scaled so that the second passes as much of the pulse as
-        it does at the stated values. Otherwise the residual would vanish with both responses, as
-        for an ellipsometer's sample that reflects nothing.
+        ``values`` is (sets, parameters), and the result is (factors, sets, frequencies). As a rule
+        the only factor is the transfer function, which multiplies the reference's spectrum. If the
+        reference stack's response has zeros there are two: each stack's response multiplies the
+        other scan's spectrum.
+
+        Those two are scaled together, so that the reference stack passes as much pulse energy as it
+        does with the user's values. Otherwise a fit could remove its residual by making both
+        responses vanish, as with an ellipsometer's sample that reflects nothing.
         """
         sides = self.forward.sides(self.changes(parameters, values), len(values))
         if self.forward.crossed:
@@ -155,12 +163,19 @@ class TraceModel:
         return sides
 
     def _passed_energy(self, responses: Complexes) -> Floats:
-        """Return the pulse's energy in the band after each of ``responses`` (sets, bins)."""
+        """Return the reference pulse's in-band energy after each of ``responses``.
+
+        Those are complex factors on its spectrum, as (responses, frequencies).
+        """
         return np.asarray(squared_magnitude((responses * self.pulse)[:, self.frame.bins]).sum(1))
 
     @functools.cached_property
     def _stated_energy(self) -> Floats:
-        """The pulse's energy after the reference's stated response, in a crossed model."""
+        """The pulse's in-band energy after the reference stack, as the user described it.
+
+        It serves to normalise a model in which each measured spectrum is multiplied by the other
+        stack's response.
+        """
         return self._passed_energy(self.forward.sides({}, 1)[1])
 
 
@@ -187,10 +202,10 @@ def _fitted_band(
 
 
 def _chains(experiment: Experiment, stacks: StackPair, settings: Settings) -> Chains:
-    """Return the sample's and the reference's products of transfer matrices.
+    """Return the transfer-matrix products of the sample's and the reference's stack.
 
-    They hold the echoes that the user's echo model keeps. The model "gated" keeps all echoes, since
-    its modelled trace is cut off in time instead.
+    They include only the echoes that the echo model ``settings.model`` keeps. The model "gated"
+    keeps all of them here, since its modelled trace is later cut off where the scan ends.
     """
     if settings.model == "gated":
         return _chains_with_all_echoes(stacks)
@@ -201,10 +216,12 @@ def _chains(experiment: Experiment, stacks: StackPair, settings: Settings) -> Ch
 def _first_and_last_lag(
     experiment: Experiment, forward: Forward, changes: Changes, top: float, level: float
 ) -> tuple[float, float]:
-    """Return the ps by which the first arrival and the last echo follow the reference.
+    """Return the delays in ps of the modelled first pulse and of its last echo.
 
-    A short pulse that reaches up to ``top`` THz is sent through the model, with one set of
-    ``changes`` made to it. An echo counts while it is above ``level`` times the strongest arrival.
+    Both are counted from the reference pulse. They come from sending a short pulse, whose spectrum
+    reaches up to ``top`` THz, through the model ``forward``. ``changes`` has one increment for each
+    number of the model that is to be altered, such as a thickness. An echo counts if it is above
+    ``level`` times the strongest arrival.
     """
     changes = experiment.select(changes)
     band_ends = np.array(forward.stacks.band)
@@ -231,11 +248,13 @@ def _first_and_last_lag(
 def _residual_weight(
     model: TraceModel, pair: TracePair, spectrum: Complexes, passed: Complexes, shares_noise: bool
 ) -> Floats:
-    """Return one over the standard deviation of a residual's real or imaginary part.
+    """Return the least-squares weights 1/σ for the residual of a modelled spectrum.
 
-    It is (rows, compared bins), and counts the noise of both traces. ``spectrum`` and ``passed``
-    are as in :class:`TraceObjective`. With ``shares_noise``, the sample's trace holds the
-    reference's noise, which then cancels but for the change that the sample makes.
+    σ is the standard deviation of the residual's real or imaginary part, from the noise of both
+    traces. The result is (traces, compared frequencies). ``passed`` is the factor by which the
+    measured sample spectrum is multiplied: ones, or the reference stack's response. ``spectrum`` is
+    that product. With ``shares_noise``, the sample's trace contains the reference's noise, which
+    then cancels except for the change that the sample makes to it.
     """
     frame = model.frame
 
@@ -271,7 +290,11 @@ class TraceObjective(Objective):
 
     @classmethod
     def of(cls, parameters: Parameters, model: TraceModel, pair: TracePair) -> Self:
-        """Return the objective of ``model`` against every sample trace of ``pair``."""
+        """Build the least-squares objective that compares ``model`` with measured traces.
+
+        It holds the spectrum of every sample trace of ``pair``, and weights from their noise.
+        ``parameters`` are the numbers that the fit varies.
+        """
         frame, scans, crossed = model.frame, pair.sample.scans, model.forward.crossed
         passed = model.forward.sides({}, 1)[1, 0] if crossed else np.ones(frame.count, complex)
         uncut = frame.uncut(scans) if model.cuts_sample else None
@@ -292,7 +315,10 @@ class TraceObjective(Objective):
 
     @property
     def count(self) -> float:
-        """The number of independent real values in one trace, and so the χ² that noise gives."""
+        """The number of independent real data values in one trace's fitted band.
+
+        It is also the χ² that is expected from noise alone.
+        """
         frame = self.model.frame
         return 2 * frame.frequency.size * frame.duration / frame.length
 
@@ -302,7 +328,10 @@ class TraceObjective(Objective):
 
     @functools.cached_property
     def addresses(self) -> list[Address]:
-        """The addresses of the numbers in this measurement's model that any parameter changes."""
+        """The keys of those numbers in this measurement's model that the fit changes.
+
+        Each key names a position in the stacks and a quantity there, such as a layer's thickness.
+        """
         moved = {address: 0 for item in self.parameters.with_tied for address in item.moves}
         return list(self.model.experiment.select(moved))
 
@@ -362,9 +391,10 @@ class TraceObjective(Objective):
         return np.asarray(vectors)
 
     def _drifts(self, trials: Floats) -> tuple[Floats, Floats]:
-        """Return the changes in delay (ps) and in gain that parameter values give.
+        """Return the changes in the sample scan's delay (ps) and gain at given parameters.
 
-        ``trials`` is (trials, sets, parameters), and each of the two results is (sets, trials).
+        ``trials`` holds the parameter values as (variants, sets, parameters): each set of values
+        comes in several variants. Each of the two results is (sets, variants).
         """
         flat = trials.reshape(-1, trials.shape[2])
         changes, zeros = self.model.changes(self.parameters, flat), np.zeros(len(flat))
@@ -375,8 +405,9 @@ class TraceObjective(Objective):
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
         """Return the parameters' covariance from signal-dependent noise, such as jitter.
 
-        Such noise lies on the pulse, just where the fit looks. A change δr of the residuals moves
-        the parameters by ``influence`` · δr.
+        Such noise is concentrated on the pulse, where the fit is most sensitive. ``values`` are the
+        fitted parameters of the traces numbered ``rows``. A change δr of the residuals moves the
+        parameters by ``influence`` · δr. The result is 0.0 if those traces have no such noise.
         """
         if not self.signal_noise[rows].any():
             return 0.0
@@ -393,9 +424,10 @@ class TraceObjective(Objective):
         )
 
     def modelled(self, values: Floats, sample: Trace) -> Trace:
-        """Return the model's trace at ``values``, up to the last time that was fitted.
+        """Return the modelled sample trace for the parameter ``values``.
 
-        ``sample`` is the first measured trace, whose times and baseline it takes.
+        ``sample`` is the first measured sample trace. The result has its baseline and its times, up
+        to the last time that was fitted.
         """
         from scipy.interpolate import CubicSpline
 

@@ -28,7 +28,11 @@ _MAX_USABLE_MISFIT = 0.2
 
 
 def errors_hold(warnings: Iterable[WarningText]) -> bool:
-    """True if a fit's errors allow for the causes of all its warnings."""
+    """True if a fit's error bars can be trusted despite these warnings.
+
+    Each warning must be of a kind whose cause is included in the errors, and any misfit that it
+    reports must be small beside the measured effect.
+    """
     return all(
         warning.code in _COUNTED_IN_ERRORS
         and warning.details.get("fraction_of_effect", 0.0) <= _MAX_USABLE_MISFIT
@@ -37,10 +41,11 @@ def errors_hold(warnings: Iterable[WarningText]) -> bool:
 
 
 def informative_rows(parameters: Sequence[Parameter], values: Floats, errors: Floats) -> Flags:
-    """Mark the traces in which the error of every one of these parameters is within its tolerance.
+    """Mark the traces of a series whose fit determines all these parameters well.
 
-    The arrays are (traces, parameters). A value that is small for its series is judged by the
-    series' median, since "zero, within a small error" is a result too.
+    ``values`` and ``errors`` are (traces, parameters). An error is small enough if it is within the
+    parameter's ``tolerance``, which is a fraction of the value or an absolute floor. That fraction
+    of the series' median magnitude passes too, since "zero, within a small error" is also a result.
     """
     if not parameters:
         return np.ones(len(values), bool)

@@ -40,9 +40,9 @@ _PARTS_OF_QUANTITY = {
 
 
 def conductance_of(root: Complexes) -> Complexes:
-    """Return a sheet's conductance σ in siemens, from the solver's variable i Z0 σ.
+    """Return a sheet's conductance σ in siemens, given ``root`` = i Z0 σ.
 
-    Z0 is the impedance of vacuum.
+    That is the variable which the model is solved for. Z0 is the impedance of vacuum.
     """
     return np.asarray(-1j * root / VACUUM_IMPEDANCE)
 
@@ -175,7 +175,7 @@ class ResultBase:
 
     @property
     def index(self) -> Complexes:
-        """The complex index n + ik, with k above zero for loss."""
+        """The complex index n + ik, with k above zero for loss; NaN for a sheet."""
         if self._is_sheet:
             return np.full(self._root.shape, complex(np.nan, np.nan))
         return self._root
@@ -234,14 +234,18 @@ class ResultBase:
 
     @property
     def conductivity(self) -> Complexes:
-        """The conductivity -iωε0 (ε − 1) in S/m. Its imaginary part includes the lattice's."""
+        """The complex conductivity -iωε0 (ε − 1), in S/m.
+
+        Its imaginary part includes the polarization of the lattice as well as the free carriers.
+        """
         return conductivity_of(self.permittivity - 1, self.frequency)
 
     @property
     def photoconductivity(self) -> Complexes:
-        """The change of conductivity against what the unknown replaces, in S/m.
+        """The sample's conductivity less that of the material it replaces, in S/m.
 
-        It is -iωε0 (ε − ε_replaced).
+        It is -iωε0 (ε − ε_replaced). The replaced material fills the unknown layer in the reference
+        measurement, as the unpumped semiconductor does in a pump-probe experiment.
         """
         unknowns = unknown_indices(self.stack)
         replaced = checked_index(unknowns[0].replaces, self.frequency) if unknowns else 1.0
@@ -249,14 +253,22 @@ class ResultBase:
 
     @property
     def sheet_conductance(self) -> Complexes:
-        """The conductance in siemens: a sheet's, or the photoconductivity summed over depth."""
+        """The complex sheet conductance, in siemens.
+
+        For a conducting sheet it is the sheet's own. For a layer it is the photoconductivity
+        integrated over depth.
+        """
         if self._is_sheet:
             return conductance_of(self._root)
         return self.photoconductivity * self._thickness_in_metres
 
     @property
     def sheet_conductance_std(self) -> Floats:
-        """The standard deviation of either part of the sheet conductance, as their rms."""
+        """One standard deviation of the sheet conductance, in siemens.
+
+        It is the rms of those of the real and the imaginary part, from noise and the uncertainties
+        that the user gave.
+        """
         return self._conductance_std(total=False)
 
     @property
@@ -325,7 +337,13 @@ class ResultBase:
         return stds.get(_PARTS_OF_QUANTITY[name], (stds["real"], stds["imag"]))
 
     def _variance_of(self, quantity: str, *, total: bool) -> Variance:
-        """Return the variance of the complex function of the root that a quantity is part of."""
+        """Return the variance of a quantity derived from the index, by error propagation.
+
+        ``quantity`` is its name, such as "permittivity". A real quantity is treated as one part of
+        a complex function of the index, and the variance covers both parts. ``total`` includes
+        every source of error. Without it, only noise and the uncertainties that the user gave
+        count.
+        """
         budget = budget_of(self) if total else budget_of(self).stated
         # The conductance G is in proportion to the thickness d, so d ∂G/∂d is G itself.
         per_thickness = self.sheet_conductance if quantity == "sheet_conductance" else 0.0
@@ -333,7 +351,12 @@ class ResultBase:
 
     @np.errstate(all="ignore")  # a point without a root has no slope
     def _per_root(self, quantity: str) -> Complexes:
-        """Return ∂g/∂ñ, for the complex function g(ñ) of the root that a quantity is part of."""
+        """Return the derivative of the named quantity by the complex index ñ = n + ik.
+
+        A real quantity is one part of a complex function of ñ, whose derivative is returned: the
+        absorption, for example, is the imaginary part of 2ωñ/c. For a conducting sheet the
+        derivative is by i Z0 σ, and is NaN for all but "sheet_conductance".
+        """
         if self._is_sheet:
             is_defined = quantity == "sheet_conductance"
             return conductance_of(np.full(1, 1.0 if is_defined else np.nan, complex))
@@ -352,7 +375,11 @@ class ResultBase:
         return np.ones(1, complex)
 
     def _conductance_std(self, *, total: bool) -> Floats:
-        """Return the rms of the errors of the sheet conductance's two parts, in siemens."""
+        """Return the sheet conductance's standard deviation, in siemens.
+
+        It is the rms of those of the real and the imaginary part. ``total`` includes every source
+        of error. Without it, only noise and the uncertainties that the user gave count.
+        """
         if self._signed_budget is None and self._thickness_shift is None:
             # Nothing can cancel then, which spares a large image the work of a budget.
             stds = (self._real_total, self._imag_total) if total else root_stds(self)
@@ -363,7 +390,7 @@ class ResultBase:
 
     @property
     def _thickness_in_metres(self) -> float:
-        """The unknown's thickness; NaN for a uniform half-space."""
+        """The thickness of the unknown material, in m; NaN for a uniform half-space."""
         return 1e-6 * excited_thickness(self.stack) or np.nan
 
 
@@ -428,7 +455,10 @@ def frequency_in_band(result: ResultBase, frequency: object) -> float:
 
 
 def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
-    """Return the result at other frequencies, interpolated and valid only between valid points."""
+    """Return the result linearly interpolated to other frequencies, in THz.
+
+    A new point is valid only if the original points on both sides of it are.
+    """
     known = result.frequency
     left = np.maximum(known.searchsorted(frequency + _SAME_FREQUENCY) - 1, 0)
     right = np.minimum(known.searchsorted(frequency - _SAME_FREQUENCY), known.size - 1)
@@ -470,7 +500,11 @@ def budget_of(result: ResultBase) -> Budget:
 
 
 def root_of(result: ResultBase) -> Complexes:
-    """Return the unknown as the optics take it: the index, or i Z0 σ for a sheet."""
+    """Return a result's complex index n + ik, or i Z0 σ for a conducting sheet.
+
+    This is the variable that the model is solved for. σ is the sheet's conductance, and Z0 the
+    impedance of vacuum.
+    """
     return result._root
 
 

@@ -132,7 +132,11 @@ class ThicknessFit(Saveable):
         return plot_models({"": (self.scan.sample, self.modelled)}, lines, {}, axes)
 
     def _columns(self) -> dict[str, Any]:
-        """Return the table's columns, with a row for each layer."""
+        """Return the columns of a thickness fit's table by name, with a row per layer.
+
+        They are the layer's name, its thickness with its errors in um, and its correlation with
+        each layer's thickness.
+        """
         columns = {
             "layer": self.layers,
             "thickness_um": self._values,
@@ -232,7 +236,11 @@ class ThicknessMap(SeriesPlaces, Saveable):
         return plot_maps(self.coordinates, self.values, errors, self.valid, axes)
 
     def _columns(self) -> dict[str, Any]:
-        """Return the table's columns, with a row for each trace."""
+        """Return the columns of a thickness map's table by name, with a row per trace.
+
+        They are the map's coordinates, each layer's thickness with its errors in um, and the fit's
+        delay in ps, gain, misfit and validity.
+        """
         kinds = {"thickness": self.values, "std": self.errors, "total_std": self.total_errors}
         columns: dict[str, Any] = {
             f"{kind}_um_{name}": table[name]
@@ -267,7 +275,7 @@ def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
 
 
 def fit_summary(fit: ThicknessFit) -> str:
-    """Return one line with a fit's band, its misfit, and the delay and gain that it found."""
+    """Return one line with a fit's frequency band, misfit, and fitted delay and gain."""
     assert fit.settings.band is not None
     low, high = fit.settings.band
     return (

@@ -105,17 +105,24 @@ class JointResult(Saveable):
 
     @property
     def values(self) -> dict[str, float]:
-        """The thicknesses and drifts that varied."""
+        """The thicknesses, delays and gains that the joint fit adjusted, by name."""
         return {common.name: common.value for common in self._common}
 
     @property
     def errors(self) -> dict[str, float]:
-        """One standard deviation of each value, from noise and from the stated uncertainties."""
+        """One standard deviation of each fitted thickness, delay and gain, by name.
+
+        It comes from noise and from the uncertainties that the user gave.
+        """
         return {common.name: common.error for common in self._common}
 
     @property
     def total_errors(self) -> dict[str, float]:
-        """``errors``, with the uncertainties that are assumed and any misfit beyond the noise."""
+        """The total standard deviation of each fitted thickness, delay and gain, by name.
+
+        Besides noise and the uncertainties that the user gave, it includes those that thzstack
+        assumes, and any misfit beyond the noise.
+        """
         return {common.name: common.total_error for common in self._common}
 
     @property

@@ -85,7 +85,11 @@ def _rounded_to_error(value: str, error: str) -> str:
 def parameter_columns(
     fit: HasParameters, correlations: Mapping[str, Mapping[str, float]]
 ) -> dict[str, Any]:
-    """Return the columns of a file with one row for each parameter, by their headings."""
+    """Return, by heading, the columns of a table with one row for each fit parameter.
+
+    They hold its name, value, error, unit, whether it was fixed, its correlation with each
+    parameter, and its total error.
+    """
     names = list(fit.values)
     return {
         "parameter": names,

@@ -92,10 +92,12 @@ def main_curve(result: ResultBase, name: str) -> CurveWithErrors:
 
 
 def _measured_curves(result: ResultBase, name: str) -> tuple[CurveWithErrors, CurveWithErrors]:
-    """Return the two curves of one of the ``POWER_RATIOS``, with NaN for their errors.
+    """Return two curves that follow directly from the measured transfer function.
 
-    They are the transmittance and the absorbance, the reflectance and the phase, or ψ and Δ. A name
-    that does not suit the geometry is refused.
+    The ``name`` "transmittance" gives that and the absorbance, "reflectance" gives that and the
+    phase, and "psi" gives the ellipsometric angles ψ and Δ. Their errors are NaN. An ``InputError``
+    is raised if the name does not suit the geometry, or if the result keeps no measured transfer
+    function.
     """
     transfer, geometry = measured_transfer_of(result), result.settings.geometry
     if transfer is None:

@@ -139,15 +139,20 @@ class Result(ResultBase, Tabular):
 
     @property
     def delta(self) -> Floats:
-        """The measured angle Δ of an :class:`Ellipsometry` in degrees, from −90 to 270.
+        """The measured ellipsometric angle Δ in degrees, from −90 to 270.
 
-        It is 180 for a clear half-space below Brewster's angle, and loss lowers it.
+        It is 180 for a lossless half-space below Brewster's angle, and loss lowers it. It is NaN
+        unless the geometry is an :class:`Ellipsometry`.
         """
         return np.asarray(90 - np.angle(1j * self._p_over_s, deg=True))
 
     @property
     def _p_over_s(self) -> Complexes:
-        """The measured r_p / r_s with its sign put right; NaN unless this is ellipsometry."""
+        """The measured ratio r_p / r_s; NaN unless the geometry is ellipsometry.
+
+        It is multiplied by the sign between the p and s traces, as the user gave it or as
+        estimated.
+        """
         geometry = self.settings.geometry
         if not traits.is_ellipsometry(geometry):
             return np.full(self.frequency.shape, np.nan + 0j)
@@ -156,9 +161,10 @@ class Result(ResultBase, Tabular):
 
     @property
     def cost(self) -> Floats:
-        """The size of the measured minus the modelled transfer function, at each frequency.
+        """The magnitude of the measured minus the modelled transfer function.
 
-        This is ``|TF_exp − TF_mod|``, the cost of the paper's Eq. 10.
+        This is ``|TF_exp − TF_mod|`` at each frequency, the cost of Eq. 10 in the paper that this
+        package is based on.
         """
         return np.abs(self.measured_transfer - self.modelled_transfer)
 
@@ -258,8 +264,9 @@ class ResultInSeries(Result):
 def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> Result:
     """Return the :class:`Result` of one trace of a series.
 
-    ``row`` is the series' result cut down to that trace. The arrays are copied, so that the series'
-    memory can be freed.
+    ``row`` is the series' result reduced to that trace, and ``cost`` is the magnitude of its
+    measured minus its modelled transfer function. The transfer functions themselves are not kept,
+    and are NaN. The arrays are copied, so that the series' memory can be freed.
     """
     fields: dict[str, Any] = {}
     for field in attrs.fields(ResultBase):

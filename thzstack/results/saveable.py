@@ -77,7 +77,10 @@ class Saveable:
         raise NotImplementedError
 
     def _inner_settings(self) -> Settings | None:
-        """Return the settings of the result that this one holds, if it has none itself."""
+        """Return None; a subclass that wraps another result returns that one's settings.
+
+        They serve for a result that has no settings of its own.
+        """
         return None
 
 

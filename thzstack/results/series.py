@@ -158,7 +158,10 @@ class SeriesResult(SeriesBase):
         return printable(repr(self))
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
-        """Return one trace's result, with its own flag and the warnings that concern all traces."""
+        """Return the result of the trace at this index of the series.
+
+        It carries the warnings that concern all traces, and any warning on this trace alone.
+        """
         position = checked_trace_index(index, self.shape, "arrays, such as n")
         row = part_of_series(self, position)
         position = tuple(part % size for part, size in zip(position, self.shape, strict=True))
@@ -352,7 +355,10 @@ class SeriesResult(SeriesBase):
         return columns
 
     def _axes_with_frequency(self, frequency_name: str) -> dict[str, Floats]:
-        """Return every axis by name. One named like a quantity, such as n, gets a suffix."""
+        """Return the series' axes by name, and the frequencies under ``frequency_name``.
+
+        An axis whose name is already that of a column, such as n, gets the suffix "_axis".
+        """
         taken = {frequency_name, *column_readers(self), *(["file"] if self.names else [])}
         axes = {
             f"{name}_axis" if name in taken else name: values
@@ -381,7 +387,11 @@ def saving_rows(
     with writing_hdf5(path, (*shape, other_fields["frequency"].size), kinds) as writer:
 
         def put(rows: Integers, arrays: dict[str, Any], flags: Mapping[int, WarningText]) -> None:
-            """Write some traces' arrays, adding plain n and k for other programs to read."""
+            """Write the arrays and the warnings of some traces of a series to the file.
+
+            ``rows`` has the traces' flat indices, and ``flags`` their warnings. Real arrays n and k
+            are added for other programs to read; they are NaN for a conducting sheet.
+            """
             index = arrays["root"] * np.nan if is_sheet else arrays["root"]
             writer.put(rows, arrays | {"n": index.real, "k": index.imag}, flags)
 
@@ -400,10 +410,11 @@ def saving_rows(
 
 
 def saved_as(path: PathLike, other_fields: Mapping[str, Any]) -> SeriesResult:
-    """Return the result that :func:`saving_rows` has just written to ``path``.
+    """Return the series' result that has just been written to the HDF5 file ``path``.
 
-    Its arrays and flags come from the file, and the rest from ``other_fields``. So objects of a
-    user's own classes are kept, which the file holds only as descriptions.
+    Its arrays and its traces' warnings are read from the file. Its remaining attributes are taken
+    from ``other_fields``, by name. This keeps objects of a user's own classes, which the file holds
+    only as descriptions.
     """
     arrays, flags, _ = read_hdf5(path, verify=False)
     return SeriesResult(**_known_arrays(arrays), flags=flags or {}, **other_fields)
@@ -424,7 +435,11 @@ def series_summary(result: SeriesResult) -> str:
 
 
 def trace_rows(result: SeriesResult) -> list[list[str]]:
-    """Return a table of some traces under its headings: coordinates, file, medians and flag."""
+    """Return a text table, headings first, of some traces spread over a series.
+
+    A trace's line holds its coordinates, any file name, the medians of its main results over the
+    valid frequencies, the percentage of frequencies that are valid, and the code of any warning.
+    """
     shown = spread_rows(math.prod(result.shape), _SHOWN_TRACES)
     parts = headline(part_of_series(result, np.unravel_index(shown, result.shape)))
     file = ["file"] if result.names else []

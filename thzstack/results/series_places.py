@@ -36,7 +36,7 @@ class SeriesPlaces:
 
     @property
     def flags(self) -> dict[tuple[int, ...], WarningText]:
-        """What is wrong with a trace, by its index."""
+        """The warning of each trace that has a problem, keyed by its index in the series."""
         return dict(self._flags)
 
     @property
@@ -62,7 +62,10 @@ class SeriesPlaces:
 
 
 def marked_usable(flag: WarningText) -> WarningText:
-    """Return a trace's flag with the detail that its values can be used in spite of it."""
+    """Return a trace's warning, marked to say that its fitted values are still usable.
+
+    The mark is the entry ``"usable": True`` in the warning's details.
+    """
     return WarningText(flag, flag.code, {**flag.details, "usable": True})
 
 

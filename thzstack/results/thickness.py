@@ -96,7 +96,12 @@ class ThicknessScan(Tabular):
         return self._stated.settings
 
     def _columns(self) -> dict[str, Floats]:
-        """Return the curve's columns, and the thickness with its errors repeated in each row."""
+        """Return a table's columns by name: the thicknesses tried and the misfit at each.
+
+        Three more columns repeat the fitted thickness, its standard deviation and its total
+        standard deviation in every row. They are NaN if no thickness was determined. Lengths are in
+        um.
+        """
         numbers = {
             "found_um": self.thickness,
             "found_std_um": self.thickness_std,

@@ -49,11 +49,12 @@ def is_too_steep(problem: Problem, roots: Complexes) -> Flags:
 
 @np.errstate(all="ignore")
 def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
-    """Return the complex index of a sum of oscillators that fits each measurement.
+    """Return the complex index of a sum of oscillators fitted to each measurement.
 
-    The result is (measurements, frequencies). The fit starts from the extracted index ``roots``,
-    which may be a false solution in parts. That is returned unchanged for a measurement that no
-    such sum fits.
+    The result is (measurements, frequencies). ``roots`` is the index that was extracted frequency
+    by frequency, and may be wrong in places. The oscillators are fitted first to it, and then to
+    the measured transfer function in ``problem``. A measurement that no such sum fits keeps its
+    index from ``roots``.
     """
     columns = spread_rows(roots.shape[1], _MAX_POINTS)
     thinned = problem.select((slice(None), columns))
@@ -67,7 +68,11 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
         return (permittivity - index[rows] ** 2) * root_weight[rows]
 
     def against_transfer(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
-        """Return TF_mod / TF_exp − 1 over its noise, for the measurements numbered ``rows``."""
+        """Return the weighted misfit of the transfer function for this ``permittivity``.
+
+        It is (modelled / measured − 1) divided by its standard deviation, for the measurements with
+        the indices ``rows``. It is zero where the signal is lost in noise.
+        """
         modelled = transfer_function(thinned).rows(rows).transfer(forward_root(permittivity))
         deviation = modelled / thinned.transfer[rows] - 1
         return np.where(weight[rows] > 0, deviation * weight[rows], 0)
@@ -86,5 +91,9 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
 
 
 def _with_more_oscillators(fit: CausalFit, start: Floats, count: int) -> tuple[CausalFit, Minima]:
-    """Add ``count`` oscillators to a fit, and return it with each curve's best minimum."""
+    """Add ``count`` Lorentz oscillators to a permittivity model, and fit it again.
+
+    ``start`` holds the starting values of the parameters that ``fit`` has already. The results are
+    the enlarged fit, and its best minimum for each measurement.
+    """
     return next(itertools.islice(fit.fits_with_more_oscillators(start), count, None))

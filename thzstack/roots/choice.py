@@ -71,7 +71,10 @@ class RootSource(Protocol):
 
     @property
     def scale(self) -> Floats:
-        """A change of each unknown that changes a transfer function by about its own size."""
+        """The change in each unknown that alters ln(transfer function) by about 1.
+
+        It is the unit in which distances between solutions are measured.
+        """
 
     @property
     def above_noise(self) -> Flags:
@@ -87,18 +90,24 @@ class RootSource(Protocol):
         """
 
     def merits(self, candidates: Complexes) -> Merits:
-        """Return each candidate solution's misfit, 2π branch, unphysical gain and noise."""
+        """Return the quantities by which candidate solutions are ranked.
+
+        They are each one's misfit, its number of 2π branches from the expected one, its unphysical
+        optical gain, whether it is an index of magnitude below 1, its standard deviation from
+        noise, and the change between adjacent frequencies that counts as a jump.
+        """
 
     def trend(self, curve: Complexes) -> Complexes | None:
         """Return a smooth version of ``curve`` to replace a poor seed, or None to keep the seed."""
 
 
 def choose_curve(source: RootSource, starts: Sequence[Complexes]) -> Complexes:
-    """Return the most physical solution of the source's equations at each frequency.
+    """Return the most physical solution of the equations ``source`` at each frequency.
 
-    The result is (measurements, frequencies, unknowns). The candidates are the solutions reached
-    from the curves ``starts``, and then those reached from the choices at neighbouring frequencies,
-    which corrects a stray point and lets a good stretch grow.
+    The result is (measurements, frequencies, unknowns). The equations are first solved from each
+    spectrum of starting values in ``starts``, and the solutions are chosen that fit, show no
+    optical gain, and vary smoothly. Each frequency is then solved repeatedly from its neighbours'
+    values. This corrects isolated false solutions, and extends a range of good ones.
     """
     curve = _cheapest_curve(source, source.roots_from(starts, MAX_STEPS), source.seed)
     if curve.shape[1] == 1:
@@ -134,7 +143,10 @@ def _grown_from_neighbours(source: RootSource, curve: Complexes) -> Complexes:
 
 
 def _distance(first: Complexes, second: Complexes, scale: Floats) -> Floats:
-    """Return |first − second| / scale, capped for each unknown and summed over them."""
+    """Return |first − second| / scale, capped at 4 and summed over the last axis.
+
+    That axis runs over the unknowns.
+    """
     return np.asarray(np.fmin(np.abs(first - second) / scale, _MAX_COUNTED_DISTANCE).sum(axis=-1))
 
 
@@ -201,10 +213,12 @@ def _jump_penalty(candidates: Complexes, std: Floats, large_step: Floats) -> Flo
 
 
 def cheapest_path(penalty: Floats, jumps: Floats) -> Integers:
-    """Return the candidate to take at each (row, frequency), by Viterbi's algorithm.
+    """Return the sequence of candidates with the least total cost (Viterbi).
 
-    ``penalty[candidate, row, f]`` is the price of taking a candidate at frequency f, and
-    ``jumps[to, from, row, f]`` that of arriving there from the frequency before.
+    The result holds the number of the candidate chosen at each (measurement, frequency).
+    ``penalty[candidate, measurement, f]`` is the cost of choosing a candidate at frequency f.
+    ``jumps[to, from, measurement, f]`` is the cost of going from one candidate at f − 1 to another
+    at f.
     """
     _, row_count, frequency_count = penalty.shape
     total = penalty[..., 0]
@@ -222,12 +236,14 @@ def cheapest_path(penalty: Floats, jumps: Floats) -> Integers:
 
 
 def choose(problem: Problem, roots: Sequence[Complexes]) -> Complexes:
-    """Return the most physical of the indices that solve the problem at each frequency.
+    """Return the most physical index that solves the problem at each frequency.
 
-    The result has the shape of the problem's seed. The candidates are reached from the curves
-    ``roots``, from the problem's seed and guesses, and from neighbouring frequencies. Where the
-    index of a layer that only its echo measures changes too fast for continuity to follow, a causal
-    model decides.
+    The equation is solved from each index spectrum in ``roots``, from the problem's own starting
+    estimates, and from the solutions at neighbouring frequencies. Solutions without optical gain
+    that vary smoothly are preferred. The result has the shape of ``problem.seed``.
+
+    For a layer that only its echo measures, an index that changes too fast to be followed from one
+    frequency to the next is solved again from a causal oscillator fit.
     """
     if problem.seed.ndim == 1:
         return np.asarray(choose(problem.select(np.newaxis), [curve[None] for curve in roots])[0])
@@ -240,10 +256,11 @@ def choose(problem: Problem, roots: Sequence[Complexes]) -> Complexes:
 
 
 def _with_causal_roots(problem: Problem, curve: Complexes) -> Complexes:
-    """Return the index ``curve``, solved again from an oscillator fit where it is steep.
+    """Return the index spectra ``curve``, with those that vary steeply solved again.
 
-    This is done for each measurement whose index changes too fast to be followed by continuity. A
-    point is replaced only by a passive solution.
+    Where a measurement's index changes too fast to be followed from one frequency to the next, a
+    causal oscillator model is fitted, and its index gives new starting values for solving
+    ``problem``. A point is replaced only by a solution without optical gain.
     """
     curve = curve.copy()
     steep_rows = np.flatnonzero(is_too_steep(problem, curve))
@@ -285,7 +302,12 @@ class _ProblemSource:
         return roots.reshape(len(starts), *self.seed.shape)
 
     def merits(self, candidates: Complexes) -> Merits:
-        """Return each candidate index's misfit, 2π branch, unphysical gain and noise."""
+        """Return the quantities by which candidate solutions for the index are ranked.
+
+        They are each one's residual, its number of 2π branches from the expected one, its
+        unphysical optical gain, whether its magnitude is below 1, its standard deviation from
+        noise, and the change between adjacent frequencies that counts as a jump.
+        """
         index = candidates[..., 0]
         quality = RootQuality.of(self.problem, index)
         with np.errstate(all="ignore"):
@@ -301,9 +323,10 @@ class _ProblemSource:
         )
 
     def trend(self, curve: Complexes) -> Complexes | None:
-        """Return the index's running median, to replace the seed of a layer in reflection.
+        """Return the running median of the index ``curve``, as a better starting estimate.
 
-        Return None unless only an echo measures the unknown.
+        This applies to a layer in reflection that only its echo measures. In any other case the
+        result is None, and the original starting estimate is kept.
         """
         if not seen_by_echo(self.problem):
             return None
@@ -329,9 +352,10 @@ def _running_median(roots: Complexes) -> Complexes:
 def _large_step(problem: Problem, quality: RootQuality) -> Floats:
     """Return the change of index between adjacent frequencies that counts as a jump.
 
-    There is one for each candidate index. The spacing of the 2π branches sets it only as far as the
-    layer's echo outweighs the front face's reflection. Within an opaque line it does not, and the
-    index moves by many branches.
+    There is one value for each candidate index that ``quality`` describes. It is normally
+    ``problem.scale``, which the spacing of the 2π branches sets. For a layer that only its echo
+    measures, it is enlarged where the front face's reflection outweighs that echo. This happens in
+    a strong absorption line, where the true index moves by many branch spacings.
     """
     scale = np.broadcast_to(problem.scale, quality.slope.shape)
     if not seen_by_echo(problem):

@@ -50,9 +50,11 @@ _MIN_FREQUENCIES = 24
 def constant_index(
     pair: TracePair, stacks: StackPair, echoes: EchoModel, drift: Drift
 ) -> Complexes | None:
-    """Return the constant complex index that best fits each measurement, as a column.
+    """Return the frequency-independent complex index that best fits each measurement.
 
-    Return None if it is needed neither as a starting value nor to time the unknown's echoes.
+    It is found by a grid search, after the ``drift`` between the scans is taken out, and is
+    (measurements, 1). The result is None if the index is needed neither as a starting value nor to
+    time the unknown layer's echoes.
     """
     times_gates = bool(unknown_slabs(stacks.sample)) and not stacks.through_unknown
     if not times_gates and (has_unknown_surface(stacks.sample) or _has_guesses(stacks)):
@@ -142,10 +144,11 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
 def _reference_gates(
     pair: TracePair, window: EchoWindow, frequency: Floats
 ) -> tuple[EchoWindow, GatedSpectra]:
-    """Return cuts and spectra for weighting echoes that depend on the reference alone.
+    """Return a time window and spectra that are computed from the reference alone.
 
-    The reference trace stands in for the sample's too. One model built from them then serves any
-    sample whose echoes all lie well within its scan.
+    The reference trace is used in place of the sample trace too, and is cut where the first of the
+    two scans ends. A model whose echoes are weighted with these results serves any sample whose
+    echoes all lie well within its scan. ``frequency`` is in THz.
     """
     reference = pair.reference.scans
     cut = np.full(1, min(reference.end, pair.sample.scans.end))
@@ -162,7 +165,12 @@ def _transfer_table(
     spectra: GatedSpectra,
     grids: list[Complexes],
 ) -> Complexes:
-    """Return TF_mod (trials, frequencies) for every constant index in the ``grids``."""
+    """Return the modelled transfer function for each constant index in ``grids``.
+
+    Each grid is a 2-D array of complex indices to try for the unknown. The result is (all those
+    indices in turn, frequencies), at the frequencies of ``spectra``. The echoes are timed by each
+    index's real part, and cut off as ``window`` says.
+    """
     parts = []
     for grid in grids:
         # Each trial's echoes are gated by its own delay, as if it were a row.
@@ -210,10 +218,10 @@ def _cheapest(trials: Complexes, costs: Floats) -> Complexes:
 
 
 def table_frequencies(stacks: StackPair, pair: TracePair, *, fine: bool = False) -> Floats:
-    """Return the frequencies in THz at which trial indices are compared with the measurement.
+    """Return the frequencies in THz at which a constant index is fitted to the data.
 
-    They cover the band, widened to an octave or more. With ``fine``, or if the unknown has echoes,
-    they lie closely enough to tell any recorded delay from another.
+    They are evenly spaced over the band, widened to an octave or more. With ``fine``, or if a layer
+    of the sample is unknown, they lie closely enough to tell apart any two delays within the scan.
     """
     low, high = stacks.band
     lowest, highest = stacks.span

@@ -53,9 +53,10 @@ class ProblemEquation(ScalarEquation):
 
 
 def longest_step(index: Complexes, spacing: Floats) -> Floats:
-    """Return the longest Newton step allowed: the lesser of 1 + |index| and half a branch.
+    """Return the longest Newton step allowed from a complex refractive ``index``.
 
-    ``spacing`` is the distance in n between neighbouring 2π branches.
+    It is the lesser of 1 + |index| and half of ``spacing``, the distance in n between neighbouring
+    2π branches of the phase.
     """
     return np.asarray(np.minimum(1 + np.abs(index), spacing / 2))
 

@@ -88,15 +88,20 @@ def _newton_rows(problem: Problem, random_seed: int) -> tuple[Complexes, RootQua
 
 
 def _has_failed(problem: Problem, quality: RootQuality) -> Flags:
-    """Mark the points above the noise that lack a passive solution on the right 2π branch."""
+    """Mark the points at which the signal is clear but no physical index was found.
+
+    A physical index matches the model to the measured transfer function, lies on the wanted 2π
+    branch, and shows no clear optical gain.
+    """
     return problem.clear & ~(quality.is_root & quality.passive)
 
 
 def _mend_from_neighbours(problem: Problem, roots: Complexes, failed: Flags) -> None:
-    """Solve each ``failed`` frequency again, from the mean index of its two neighbours.
+    """Solve again at each ``failed`` frequency, starting from its neighbours' mean.
 
-    The extracted index ``roots`` is changed in place. If the retry gives no passive solution
-    either, none is near, and the point stays as it is.
+    ``roots`` holds the extracted n + ik as (traces, frequencies), and is changed in place. A point
+    keeps its old value unless the new one is a solution on the wanted 2π branch without clear
+    optical gain.
     """
     rows, columns = np.nonzero(failed)
     between = (roots[rows, columns - 1] + roots[rows, columns + 1]) / 2
@@ -129,12 +134,16 @@ def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flag
 def _rival_is_near(
     problem: Problem, roots: Complexes, quality: RootQuality, steps: Floats
 ) -> Flags:
-    """Mark the traces in which another solution than ``roots`` could be the true index.
+    """Mark the traces whose extracted index ``roots`` may be the wrong solution.
 
-    This is for a layer that only its echo measures, whose 2π branches only continuity tells apart.
-    A curve is accepted if it keeps near its seed, has an echo above the noise, and takes ``steps``
-    between frequencies that are small against the distance to the next solution. That is |r' /
-    (r''/2)|, from the second-order expansion of the residual r.
+    This is for a layer that is measured only by its echo, so that its 2π branches can be told apart
+    only by continuity over frequency. A trace is marked if its index is far from the initial
+    estimate, if its echo is under the noise, or if one of its ``steps`` is not small against the
+    distance to the next solution.
+
+    ``steps`` are the sizes of the index's changes between neighbouring frequencies. The distance to
+    the next solution is estimated as |r' / (r''/2)|, from the second-order expansion of the
+    residual r.
     """
     step = _CURVATURE_STEP * problem.scale
     half_curvature = (problem.residual(roots + step) - quality.slope * step) / step**2

@@ -52,9 +52,10 @@ class PopulationFitter(Fitter):
 
 
 def population_search(fitter: PopulationFitter, problem: Problem) -> Solution:
-    """Return the best index that a genetic search finds at each frequency, polished.
+    """Return the best index at each frequency from a genetic search, refined locally.
 
-    It may lie on any 2π branch: the choice of the physical solution is left to the caller.
+    ``fitter`` has the search's settings, and too large a population is refused. The index may lie
+    on any 2π branch: the choice of the physical solution is left to the caller.
     """
     if fitter.members * problem.seed.size > _MAX_POINTS:
         raise InputError(

@@ -65,7 +65,10 @@ class Problem:
 
     @functools.cached_property
     def scale(self) -> Floats:
-        """A change of index that changes the transfer function by about its own size."""
+        """The change of index that alters the transfer function by about 100%.
+
+        It is the change that shifts the phase by one radian, but at most 1 + |starting index|.
+        """
         return np.asarray(np.minimum(self.spacing / (2 * np.pi), 1 + np.abs(self.seed)))
 
     def model(self, index: Complexes) -> Complexes:
@@ -184,13 +187,16 @@ class Problem:
 
 
 def mismatch(problem: Problem, index: Complexes) -> Complexes:
-    """Return ln TF_mod − ln TF_exp at these trial indices, with the phase left unwrapped."""
+    """Return ln(modelled / measured transfer function) for these values of the index.
+
+    The imaginary part is the difference of the unwrapped phases, and is not reduced modulo 2π.
+    """
     with np.errstate(all="ignore"):
         return np.asarray(problem._equation.log(index) - problem._target)
 
 
 def measured_phase(problem: Problem) -> Floats:
-    """Return the unwrapped phase of TF_exp, in radians."""
+    """Return the unwrapped phase of the measured transfer function, in radians."""
     return problem._target.imag
 
 
@@ -200,30 +206,41 @@ def transfer_function(problem: Problem) -> TransferFunction:
 
 
 def phase_tells_branch(problem: Problem) -> bool:
-    """True if the unwrapped phase counts the unknown's branch, as in transmission."""
+    """True if the unwrapped phase fixes the index's 2π branch, as in transmission."""
     return problem._labels in ("phase", "ray")
 
 
 def seen_by_echo(problem: Problem) -> bool:
-    """True if the unknown has branches that the phase does not count: a layer in reflection."""
+    """True if the unknown index is measured through an echo, as in reflection.
+
+    The layer's index then has several solutions (2π branches), and the unwrapped phase does not
+    tell which is right.
+    """
     return not phase_tells_branch(problem) and bool(np.isfinite(problem.spacing).any())
 
 
 def least_real(problem: Problem) -> float:
-    """Return the lowest real part that a passive unknown has: 0, or −∞ for a sheet."""
+    """Return the physical lower bound on the real part of the quantity solved for.
+
+    It is 0 for a refractive index, and −∞ for i Z0 σ of a sheet of conductance σ.
+    """
     return problem._least_real
 
 
 def below_one(problem: Problem, index: Complexes) -> Flags:
-    """Mark where the unknown has a magnitude under 1, if it is an index and not a sheet."""
+    """Mark the points at which the complex ``index`` has a magnitude under 1.
+
+    None is marked if the problem's unknown is a sheet's conductance rather than an index.
+    """
     return (np.abs(index) < 1) & (problem._least_real == 0)
 
 
 def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Floats:
-    """Return by how many 2π branches ``index`` misses the wanted one.
+    """Return by how many 2π branches ``index`` lies from the branch that is sought.
 
-    It is zero if nothing tells which branch is wanted. ``residual`` is ln TF_mod − ln TF_exp at
-    ``index``, with the phase unwrapped, as :func:`mismatch` gives it.
+    That branch is the one of the measured unwrapped phase, or in some problems that of the starting
+    index. The result is zero if the problem prefers no branch. ``residual`` is ln(modelled /
+    measured transfer function) at ``index``, with the phase unwrapped.
     """
     if problem._labels == "phase":
         return np.asarray(np.rint(residual.imag / (2 * np.pi)))
@@ -233,7 +250,10 @@ def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Fl
 
 
 def with_cycles(problem: Problem, cycles: Floats | float) -> Problem:
-    """Return the problem with 2π × ``cycles``, which may be a fraction, added to its phase."""
+    """Return the problem with 2π × ``cycles`` added to the measured phase.
+
+    ``cycles`` may be a fraction. The starting index moves by the corresponding change in n.
+    """
     return attrs.evolve(
         problem,
         transfer=problem.transfer * np.exp(2j * np.pi * cycles),
@@ -243,14 +263,19 @@ def with_cycles(problem: Problem, cycles: Floats | float) -> Problem:
 
 
 def with_model(problem: Problem, model: TransferFunction) -> Problem:
-    """Return the problem with another TF_mod, to be solved on whichever branch is nearest."""
+    """Return the problem with ``model`` as its modelled transfer function.
+
+    The new problem prefers no 2π branch, so it is solved on whichever is nearest to the start.
+    """
     return attrs.evolve(problem, equation=model, labels=None)
 
 
 def on_branch(problem: Problem, order: int, physical: Complexes) -> Problem:
-    """Return the problem whose answer lies ``order`` 2π branches from index ``physical``.
+    """Return the problem set up to find the index on another 2π branch of the phase.
 
-    Its phase gains 2π × ``order``, and its seed moves in n by as many branch spacings (Eq. 13).
+    ``physical`` is the index on the physical branch, and the new branch is ``order`` branches from
+    it. The measured phase gains 2π × ``order``. The starting index and the search bounds move in n
+    by ``order`` times the spacing of the branches (the paper's Eq. 13).
     """
     centre = physical.real + (order * problem.spacing if order else 0.0)
     return attrs.evolve(

@@ -29,9 +29,10 @@ def gain_beyond_noise(
 ) -> Floats:
     """Return how far each index lies outside the passive region, beyond its noise.
 
-    A passive index has k ≥ 0 and n ≥ ``lowest_real``. ``std`` is the standard deviation of the
-    indices ``roots``, and the result is in units of ``scale``. No noise excuses more than
-    ``CLEAR_GAIN``.
+    A passive index has k ≥ 0 and n ≥ ``lowest_real``. ``roots`` are the indices n + ik, and ``std``
+    is their standard deviation. The result is in units of ``scale``, the change of index that
+    changes the transfer function by about its own size. The allowance for noise is a few standard
+    deviations, but at most ``CLEAR_GAIN`` of those units.
     """
     outside = np.maximum(-roots.imag, lowest_real - roots.real) / scale
     excused = np.minimum(SIGNIFICANT * std / scale, CLEAR_GAIN)
@@ -51,9 +52,12 @@ class RootQuality:
 
     @classmethod
     def of(cls, problem: Problem, index: Complexes, *, rough: bool = False) -> "RootQuality":
-        """Return how well ``index`` solves the problem, and whether it is physical.
+        """Return how well ``index`` matches the model to the data, and if it is physical.
 
-        With ``rough``, time is saved by not looking for echoes that are too faint to be measured.
+        The record holds, at each point, the size of the residual, the number of 2π cycles from the
+        wanted branch, any optical gain beyond the noise, and the derivative of ln(transfer
+        function) with respect to the index. For a layer that is measured by its echo, it also marks
+        where that echo is under the noise. ``rough`` skips that last test to save time.
         """
         residual = mismatch(problem, index)
         slope = problem.slope(index, residual)
@@ -72,14 +76,20 @@ class RootQuality:
 
     @property
     def sure_slope(self) -> Complexes:
-        """The derivative d ln TF_mod / dñ, less the part from an echo under the noise."""
+        """The derivative of ln(modelled transfer function) with respect to n + ik.
+
+        Where the unknown layer's echo is under the noise, the echo's contribution is left out, so
+        that the derivative does not overstate how well the index is measured.
+        """
         return np.where(self.faint, self.face_slope, self.slope)
 
     def sure_along_curve(self) -> Complexes:
-        """Return d ln TF_mod / dñ, less the echo's part at and near where the echo is faint.
+        """Return the derivative of ln(modelled transfer function) with respect to n + ik.
 
-        It is ``sure_slope`` for whole curves over frequency. A strong echo among faint ones marks a
-        false solution, whose steep slope must not be trusted.
+        The contribution of the unknown layer's echo is left out wherever that echo is under the
+        noise, and also within a few frequencies of such a point. A strong echo among faint ones
+        indicates a false solution, whose large derivative would overstate how well the index is
+        measured.
         """
         if not self.faint.any():
             return self.slope
@@ -91,7 +101,10 @@ class RootQuality:
 
     @property
     def is_root(self) -> Flags:
-        """Marks where the index solves TF_mod = TF_exp, and lies on the wanted 2π branch."""
+        """Marks where the index makes the model equal the measured transfer function.
+
+        The index must also lie on the wanted 2π branch of the phase.
+        """
         return np.asarray((self.residual_size < ROOT_TOLERANCE) & (self.cycles == 0))
 
     @property
@@ -103,11 +116,15 @@ class RootQuality:
 def _without_echo(
     problem: Problem, index: Complexes, residual: Complexes, slope: Complexes
 ) -> tuple[Complexes, Flags]:
-    """Return d ln TF_mod / dñ from the front face alone, and where the echo is faint.
+    """Return a reflecting layer's echo-free sensitivity, and where its echo is faint.
 
-    In reflection, a layer's echo makes that slope steep even where the echo is under the noise.
-    There, the front face alone says how well the index is known. Where the full ``slope`` is the
-    gentler of the two, it is returned instead.
+    The sensitivity is the derivative of ln(modelled transfer function) with respect to n + ik, at
+    ``index``. The echo makes it large even where the echo is under the noise, although the front
+    face alone then says how well the index is known.
+
+    ``residual`` and ``slope`` are the residual and that derivative with the echo included. Where
+    ``slope`` is the smaller of the two derivatives, it is returned instead. The second result marks
+    the other points, if their echo is under the noise.
     """
     darker = 1j * _OPAQUE_LOSS * problem.scale
     without = mismatch(problem, index + darker)

@@ -75,9 +75,10 @@ def seed_problem(model: ForwardModel, phase: Phase, constant: Complexes | None) 
 
 
 def _unseeded_problem(model: ForwardModel, phase: Floats) -> Problem:
-    """Return the equation TF_mod = TF_exp for this unwrapped ``phase``, without a start.
+    """Return the equation for the unknown index, without a starting value yet.
 
-    Its seed and its bounds hold 1 as a placeholder.
+    It equates the modelled and the measured transfer function, whose unwrapped phase is ``phase``.
+    The starting index and the search bounds hold 1 as a placeholder.
     """
     spectra, distance = model.spectra, model.branch_distance
     spacing = branch_spacing(spectra.frequency, distance) if distance else np.array(np.inf)
@@ -101,9 +102,10 @@ def _unseeded_problem(model: ForwardModel, phase: Floats) -> Problem:
 
 
 def with_seed(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
-    """Return the problem set to start from the best of the ``guesses`` of the index.
+    """Return the problem with a starting index, and bounds in n and k for the search.
 
-    It also gets the bounds in n and k within which to search.
+    At each frequency the start is the one of ``guesses`` that best fits the measurement, with a
+    preference for the earlier ones. The guesses are stored in the problem too.
     """
     shape = problem.transfer.shape
     guesses = [np.broadcast_to(np.where(np.isfinite(guess), guess, 1), shape) for guess in guesses]
@@ -123,7 +125,11 @@ def with_seed(problem: Problem, guesses: Sequence[Complexes]) -> Problem:
 
 
 def _best_guess(problem: Problem, guesses: Sequence[Complexes]) -> Complexes:
-    """Return the guess of least residual at each point, with k ≥ 0; earlier ones are preferred."""
+    """Return, at each point, the guess of the index that best fits the measurement.
+
+    A negative k in a guess is first raised to zero. Among guesses that fit about equally well, the
+    earlier ones and those of magnitude at least 1 are preferred.
+    """
     # A start with gain tends to end on a root with gain; a true k below zero is reached anyway.
     starts = [guess.real + 1j * np.maximum(guess.imag, 0) for guess in guesses]
     best = starts[0]
@@ -163,9 +169,10 @@ def _surface_guesses(model: ForwardModel, problem: Problem) -> Complexes:
     unit_loss = np.abs(bulk) / (wavenumber(frequency) * excited_thickness(stack))
 
     def probed(fractions: Floats, loss: Floats) -> tuple[Complexes, Complexes]:
-        """Return the bulk's index with each fraction of ``loss`` added to its Im ε.
+        """Return test values for a graded medium's surface index, and the misfit of each.
 
-        The second result is ln(TF_mod / TF_exp) with each of those as the surface's index.
+        Each is the bulk's index with one of the ``fractions`` times ``loss`` added to its Im ε. The
+        misfit is ln(modelled / measured transfer function).
         """
         indices = forward_root(bulk**2 + 1j * fractions[:, None, None] * loss)
         return indices, mismatch(problem, indices)

@@ -53,7 +53,10 @@ class Linear(NamedTuple):
 
     @property
     def leverage(self) -> Floats:
-        """The diagonal of the hat matrix P: 1 for an observation that no other checks."""
+        """Each observation's leverage: the diagonal of the least-squares hat matrix.
+
+        It is 1 for an observation that the fit reproduces exactly, whatever its value.
+        """
         return np.asarray(np.einsum("...mu,...um->...m", self.slopes, self.gain).real)
 
 
@@ -75,12 +78,15 @@ class Equations:
 
     @functools.cached_property
     def with_wrapped_phase(self) -> "Equations":
-        """The same equations with every phase wrapped, so that they are met on any branch."""
+        """The same equations with phases compared modulo 2π, so any 2π branch solves them."""
         return attrs.evolve(self, counted=np.zeros_like(self.counted))
 
     @property
     def least_real(self) -> Floats:
-        """The lowest real part of each passive unknown: zero for an index, none for a sheet."""
+        """The lower bound on each unknown's real part.
+
+        It is zero for a refractive index, and −inf for a sheet's conductance.
+        """
         return np.where(self.is_sheet, -np.inf, 0)
 
     def select(self, where: Any) -> "Equations":
@@ -102,7 +108,12 @@ class Equations:
         return np.asarray(np.minimum(self.spacing / (2 * np.pi), 1 + np.abs(roots)))
 
     def log_ratio(self, roots: Complexes) -> Complexes:
-        """Return the plain residual ln(TF_mod / TF_exp), and zero where a point is not used."""
+        """Return ln(modelled / measured transfer function), not weighted by the noise.
+
+        The model is evaluated at the unknowns' values ``roots``. The imaginary part is wrapped to
+        ±π for the observations whose multiple of 2π is ignored. The result is zero at unused
+        points, and a fixed large value where the model is undefined.
+        """
         unknowns = self.by_name(roots)
         with np.errstate(all="ignore"):
             modelled = np.stack([transfer.log(unknowns) for transfer in self.transfers], axis=-1)
@@ -119,7 +130,11 @@ class Equations:
         return np.asarray((self.whitening @ deviation[..., None])[..., 0])
 
     def residual(self, roots: Complexes) -> Complexes:
-        """Return the whitened residual: independent numbers of mean square 1, if all is noise."""
+        """Return ln(modelled / measured transfer function) in units of the noise.
+
+        The model is evaluated at the unknowns' values ``roots``. Correlations are removed, so that
+        pure noise gives independent numbers of mean square 1.
+        """
         return self.whitened(self.log_ratio(roots))
 
     def cost(self, roots: Complexes) -> Floats:
@@ -127,16 +142,20 @@ class Equations:
         return np.asarray(squared_magnitude(self.residual(roots)).sum(axis=-1))
 
     def rough_cost(self, deviation: Complexes, floor: float) -> Floats:
-        """Return χ² of a ``deviation`` of ln TF, as if no measurement were better than ``floor``.
+        """Return χ² of a ``deviation`` of ln(transfer function), with a noise floor.
 
-        Small flaws of the model then decide nothing. Correlations of the noise are left out.
+        ``floor`` is a standard deviation that is added in quadrature to each observation's noise,
+        so that small flaws of the model do not dominate. Correlations of the noise are ignored.
+        There is one value for each frequency.
         """
         return np.asarray((squared_magnitude(deviation) / (self.variance + floor**2)).sum(axis=-1))
 
     def slopes(self, roots: Complexes) -> Complexes:
-        """Return the Jacobian (..., frequencies, observations, unknowns) of :meth:`log_ratio`.
+        """Return the derivatives of ln(modelled transfer function) by each unknown.
 
-        It comes from forward differences. The model is analytic, so one number serves n and k.
+        They are taken by forward differences at the unknowns' values ``roots``, and are (...,
+        frequencies, observations, unknowns). The model is analytic in n + ik, so one complex
+        derivative covers both n and k. Unused or undefined points give zero.
         """
         step = SLOPE_STEP * self.scale(roots)
         slopes = np.zeros((*roots.shape[:-1], len(self.holds), len(self.names)), complex)
@@ -167,21 +186,23 @@ class Equations:
 
 
 def gain_of(equations: Equations, roots: Complexes, std: Floats) -> Floats:
-    """Return how unphysical each unknown is: how far its k or n lies below zero.
+    """Return how far each unknown's k or n lies below zero, which is unphysical.
 
-    What its noise ``std`` explains is not counted. The result is in units of
-    :meth:`Equations.scale`.
+    ``roots`` holds the unknowns' values, and ``std`` their standard deviations from noise. The part
+    that noise explains is not counted. The unit is the change of the unknown that alters the
+    modelled transfer function by about its own size.
     """
     return gain_beyond_noise(roots, std, equations.scale(roots), equations.least_real)
 
 
 def solve(equations: Equations, seed: Complexes, fitter: Fitter) -> tuple[Complexes, Floats]:
-    """Return the physical solution (frequencies, unknowns), and the search's cost history.
+    """Solve for the unknowns, and return them with the history of the search's cost.
 
-    One equation in one unknown is a :class:`Problem`, which goes to ``fitter`` as in ``extract``.
-    With more, a :class:`PopulationFitter` searches about the starting values ``seed``, and any
-    other fitter stands for plain Gauss-Newton steps. Where no observation is used, the seed is
-    returned.
+    The solution is the most physical one, as (frequencies, unknowns), and ``seed`` holds its
+    starting values. One equation in one unknown is passed to ``fitter.solve``, as in ``extract``.
+    With more equations, a :class:`PopulationFitter` runs a genetic search around ``seed``; for any
+    other fitter only Gauss-Newton steps are taken, and the history is empty. At frequencies without
+    usable data, ``seed`` is returned.
     """
     if len(equations.transfers) == len(equations.names) == 1:
         solution = fitter.solve(_as_problem(equations, seed[:, 0]))
@@ -196,7 +217,11 @@ def solve(equations: Equations, seed: Complexes, fitter: Fitter) -> tuple[Comple
 
 
 def _as_problem(equations: Equations, seed: Complexes) -> Problem:
-    """Return one equation in one unknown as a :class:`Problem` with this seed."""
+    """Convert the equation of one observation in one unknown to a :class:`Problem`.
+
+    That is the form which the fitters solve. ``seed`` is the unknown's starting value at each
+    frequency.
+    """
     target = equations.target[:, 0]
     with np.errstate(all="ignore"):
         transfer = np.exp(target)
@@ -220,9 +245,10 @@ def _as_problem(equations: Equations, seed: Complexes) -> Problem:
 def _population_search(
     equations: Equations, seed: Complexes, fitter: PopulationFitter
 ) -> tuple[Complexes, Floats]:
-    """Return the polished best unknowns of a genetic search about ``seed``.
+    """Return the best unknowns of a genetic search, and the history of its χ².
 
-    The second result is the history of its χ².
+    The search covers a region around the starting values ``seed``, and its best values are then
+    refined by local descent.
     """
     scale = equations.scale(seed)
     to_corner = _SEARCH_REACH * scale * (1 + 1j)
@@ -245,9 +271,10 @@ class _WhitenedSystem(LeastSquares):
 
     @classmethod
     def for_roots(cls, equations: Equations, roots: Complexes) -> "_WhitenedSystem":
-        """Return the equations in the solvers' form, for unknowns shaped like ``roots``.
+        """Wrap the equations for the solvers, with one problem for each frequency.
 
-        That shape is (..., frequencies, unknowns).
+        ``roots`` is an array of values of the unknowns, as (..., frequencies, unknowns). Only its
+        shape is used, to repeat the problems along its leading axes.
         """
         return cls(equations, np.broadcast_to(np.arange(roots.shape[-2]), roots.shape[:-1]))
 
@@ -287,17 +314,21 @@ class _EquationsSource:
         return self
 
     def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
-        """Return the solutions that Gauss-Newton steps reach from each curve in ``starts``.
+        """Solve for the unknowns from each spectrum of starting values in ``starts``.
 
-        At frequencies where nothing is measured, the seed is returned.
+        At most ``max_steps`` Gauss-Newton steps are taken. At frequencies without signal above the
+        noise, the result is the initial estimate ``self.seed``.
         """
         roots = self.equations.descend(np.array(starts), max_steps)
         return np.where(self.above_noise[..., None], roots, self.seed)
 
     def merits(self, candidates: Complexes) -> Merits:
-        """Return each candidate solution's misfit, unphysical gain and noise.
+        """Return the quantities by which candidate solutions are ranked.
 
-        A wrong branch needs no count of its own, since it leaves a residual of 2π.
+        They are each one's residual and χ², its unphysical optical gain, whether it is an index of
+        magnitude below 1, its standard deviation from noise, and the change between adjacent
+        frequencies that counts as a jump. A wrong 2π branch is not counted separately, since it
+        leaves a residual of 2π.
         """
         equations = self.equations
         deviation = equations.log_ratio(candidates)
@@ -315,4 +346,8 @@ class _EquationsSource:
         )
 
     def trend(self, curve: Complexes) -> None:
-        """Return None: the seed comes from fits of single observations, and needs no substitute."""
+        """Return None, which means that the unknowns' starting estimates are kept.
+
+        They come from fits of single observations, and need not be replaced by a smoothed version
+        of the present solution ``curve``.
+        """

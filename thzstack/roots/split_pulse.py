@@ -66,7 +66,11 @@ def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:
 
 
 def _filled_transfer(stacks: StackPair, fill: Material, frequency: Floats) -> Complexes:
-    """Return TF_mod at any frequencies in THz, with ``fill`` in place of the unknown."""
+    """Return the modelled transfer function with ``fill`` as the unknown material.
+
+    ``frequency`` is in THz. Tabulated materials keep their end values beyond their ranges, and
+    values that are not finite are set to 0.
+    """
 
     def extended(stack: Multilayer) -> Multilayer:
         """Return the stack with each material held constant beyond its range of frequencies."""
@@ -84,10 +88,11 @@ def _filled_transfer(stacks: StackPair, fill: Material, frequency: Floats) -> Co
 
 
 def ray_guesses(model: ForwardModel, phase: Phase) -> list[Complexes]:
-    """Return closed-form estimates of the index that one of a crystal's two rays sees.
+    """Return closed-form estimates of the unknown index of a birefringent crystal.
 
-    The first is the single-pass estimate from ``phase``, which is that of
-    :func:`unknown_ray_alone`. A thin film has Tinkham's as a second.
+    The crystal splits the pulse into two rays, of which one sees that index. ``phase`` is the
+    unwrapped phase of that ray alone. The first estimate assumes a single pass without echoes. For
+    a thin film, Tinkham's formula gives a second.
     """
     frequency, measured = model.spectra.frequency, model.spectra.transfer
     replaced = checked_index(unknown_indices(model.stacks.sample)[0].replaces, frequency)

@@ -24,12 +24,12 @@ _SEARCHED_GAIN = 2.0
 def survey(
     problem: Problem, n_range: tuple[float, float], seed: np.random.SeedSequence
 ) -> tuple[Integers, Complexes]:
-    """Find the indices that solve the problem on every 2π branch with n in ``n_range``.
+    """Find the indices that solve the problem on all 2π branches within ``n_range``.
 
     Returns two arrays with an entry for each solution that one genetic search (pygad) finds: the
-    position of its frequency, and its complex index. One population would collapse onto one
-    solution, so the range is cut into islands at random positions, and each island evolves by
-    itself.
+    position of its frequency, and its complex index. ``seed`` seeds the random numbers. A single
+    population would converge on one solution, so the range of n is cut into intervals at random
+    positions, each with a population of its own. A range that needs too many intervals is refused.
     """
     random = np.random.default_rng(seed)
     low, high = n_range

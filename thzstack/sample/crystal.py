@@ -53,7 +53,10 @@ def _axis_declaration(azimuths: Sequence[float]) -> Declaration:
 
 
 def _merged_axes(copies: Sequence[Declaration]) -> Declaration:
-    """Return one fit parameter for the azimuth of crystals that turn together, from each one's."""
+    """Return one fit parameter for the azimuth of several crystals that turn together.
+
+    ``copies`` has each crystal's own parameter for the azimuth of its optic axis.
+    """
     return _axis_declaration([copy.value or 0.0 for copy in copies])
 
 

@@ -39,7 +39,10 @@ class Drude(Term):
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        """Return the susceptibility of free carriers, at frequencies in THz."""
+        """Return the Drude susceptibility iσ0 / (ε0 ω (1 − iωτ)), at frequencies in THz.
+
+        ``values`` gives σ0 in S/m as "conductivity", and τ in ps as "scattering_time".
+        """
         denominator = 1 - 2j * np.pi * frequency * values["scattering_time"]
         return permittivity_of(values["conductivity"] / denominator, frequency)
 
@@ -116,7 +119,12 @@ class DrudeSmith(Term):
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        """Return the susceptibility of confined carriers, at frequencies in THz."""
+        """Return the Drude-Smith susceptibility, at frequencies in THz.
+
+        It is Drude's susceptibility times 1 + c / (1 − iωτ), and describes confined carriers.
+        ``values`` gives c as "backscattering", τ in ps as "scattering_time", and Drude's σ0 in S/m
+        as "conductivity".
+        """
         denominator = 1 - 2j * np.pi * frequency * values["scattering_time"]
         return np.asarray(
             Drude._formula(frequency, values) * (1 + values["backscattering"] / denominator)
@@ -155,7 +163,10 @@ class Lorentz(Term):
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        """Return the susceptibility of a resonance, at frequencies in THz."""
+        """Return the Lorentz susceptibility Δε f0² / (f0² − f² − iγf), at f in THz.
+
+        ``values`` gives Δε as "strength", and f0 and γ in THz as "centre" and "width".
+        """
         centre = values["centre"]
         return oscillator(frequency, centre, values["width"], values["strength"] * centre**2)
 
@@ -181,7 +192,10 @@ class Debye(Term):
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        """Return the susceptibility of a relaxation, at frequencies in THz."""
+        """Return the Debye susceptibility Δε / (1 − iωτ), at frequencies in THz.
+
+        ``values`` gives Δε as "strength", and τ in ps as "relaxation_time".
+        """
         denominator = 1 - 2j * np.pi * frequency * values["relaxation_time"]
         return np.asarray(values["strength"] / denominator)
 
@@ -210,7 +224,11 @@ class ColeCole(Term):
 
     @staticmethod
     def _formula(frequency: Floats, values: Values) -> Complexes:
-        """Return the susceptibility of a broadened relaxation, at frequencies in THz."""
+        """Return the Cole-Cole susceptibility Δε / (1 + (−iωτ)^(1 − α)).
+
+        ``frequency`` is in THz. ``values`` gives Δε as "strength", τ in ps as "relaxation_time",
+        and α as "broadening".
+        """
         minus_i_omega_tau = -2j * np.pi * frequency * values["relaxation_time"]
         return np.asarray(
             values["strength"] / (1 + minus_i_omega_tau ** (1 - values["broadening"]))

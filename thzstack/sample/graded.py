@@ -90,7 +90,7 @@ class Graded(Material):
     face: str = attrs.field(default="front", converter=_face, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        """Make an unknown surface replace the bulk, which is what the reference holds."""
+        """If the surface's index is unknown, make the bulk its material in the reference."""
         if isinstance(self.surface, Unknown):
             object.__setattr__(self, "surface", attrs.evolve(self.surface, replaces=self.bulk))
 
@@ -125,10 +125,11 @@ class Graded(Material):
     def _varied_medium(
         self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
     ) -> Medium:
-        """Return ``medium``, this material as arrays, with a changed depth and new indices.
+        """Return a copy of a graded medium with a changed depth and changed indices.
 
-        ``increments`` may hold the um to add to the penetration depth. ``ray_indices`` may hold a
-        new index of the surface under 0, and of the bulk under 1.
+        ``medium`` is this material, evaluated at the fit's frequencies. ``increments`` may hold the
+        um to add to the pump's penetration depth. ``ray_indices`` may hold a new index of the
+        surface under the key 0, and of the bulk under the key 1.
         """
         grade = grade_of(medium)
         assert grade is not None

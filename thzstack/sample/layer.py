@@ -31,7 +31,10 @@ class _WithUnit(float):
 
 
 def _thickness(value: float | str) -> float:
-    """Return a thickness in um, marked if it was typed with its unit."""
+    """Return a thickness in um, from a number or from text such as "0.5 mm".
+
+    If a unit was typed, the result is of a subclass of float that records this.
+    """
     ends_in_unit = isinstance(value, str) and value.strip()[-1:].isalpha()
     if ends_in_unit or isinstance(value, _WithUnit):
         return _WithUnit(length(value))
@@ -160,11 +163,11 @@ def changed_layer(layer: Layer, increments: Increments) -> Layer:
 
 
 def varied_layer(medium: Medium, increments: Increments, frequency: Floats) -> Medium:
-    """Return ``medium``, a layer as arrays, with changes to its thickness and its echoes.
+    """Return a layer's optical arrays, ``medium``, with changed thickness and echoes.
 
-    ``increments`` may hold "thickness" in um, and for each round trip "lag", a delay in ps, and
-    "size", the logarithm of a factor. Each is a number, or an array (trials, 1) if a fit tries many
-    values at once.
+    ``increments`` may hold "thickness" in um, and for each round trip in the layer "lag", a delay
+    in ps, and "size", the logarithm of a factor on the amplitude. Each is a number, or an array of
+    shape (count, 1) to evaluate many values at once. ``frequency`` is in THz.
     """
     fields: dict[str, Any] = {}
     extra = increments.get(THICKNESS.name, 0.0)

@@ -95,10 +95,12 @@ class Material(abc.ABC):
     def _varied_medium(
         self, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
     ) -> Medium:
-        """Return ``medium``, this material as arrays, with the changes that a fit is trying.
+        """Return ``medium`` with its index replaced by the one that a fit is trying.
 
-        ``ray_indices`` may hold a new n + ik under 0. ``increments`` is for subclasses with
-        parameters of the medium as a whole, such as a crystal's axis.
+        ``medium`` holds this material's optical properties as arrays. The new n + ik is
+        ``ray_indices[0]``, and an empty mapping leaves the medium unchanged. ``increments`` is
+        ignored here. Subclasses add it to parameters of the medium as a whole, such as the
+        direction of a crystal's axis.
         """
         return attrs.evolve(medium, index=ray_indices[0]) if ray_indices else medium
 
@@ -216,7 +218,10 @@ class Constant(Material):
         )
 
     def _changed(self, increments: Increments) -> "Constant":
-        """Return the constant with the increments to n and k. k stops at zero."""
+        """Return a new constant index with the increments "n" and "k" added to this one.
+
+        A k that would become negative is set to zero.
+        """
         n = self.value.real + increments.get(N.name, 0.0)
         k = self.value.imag + increments.get(K.name, 0.0)
         return Constant(complex(n, max(k, 0.0)))
@@ -393,7 +398,11 @@ def means_unknown(value: object) -> bool:
 
 
 def as_medium(index: Material | Unknown | complex | str) -> Material | Unknown:
-    """Return a material or an unknown, from anything that may stand for an index."""
+    """Return ``index`` as a ``Material`` or an ``Unknown``.
+
+    Those two are returned unchanged. The text "unknown" gives an ``Unknown``, and a number or other
+    text gives a material of that constant index.
+    """
     if isinstance(index, Material | Unknown):
         return index
     return Unknown() if means_unknown(index) else Constant(index)

@@ -130,5 +130,9 @@ class Bruggeman(Mixture):
 
 
 def mixed(rule: Mixture, host: Complexes, inclusion: Complexes, fraction: float) -> Complexes:
-    """Return the permittivity that a mixture's rule gives for parts of these permittivities."""
+    """Return a mixture's permittivity, from those of its ``host`` and ``inclusion``.
+
+    ``rule`` supplies the mixing formula, and ``fraction`` is the inclusions' fraction of the
+    volume.
+    """
     return rule._mixed(host, inclusion, fraction)

@@ -35,7 +35,11 @@ class Parameter:
     value: float | None = None
 
     def declared(self, name: str, value: float | None) -> Declaration:
-        """Return this parameter as a fit takes it: with a name, a stated value and a range."""
+        """Return a fit's description of this parameter, with the given name and value.
+
+        It also has the parameter's unit, bounds and typical scale. ``value`` is None if the user
+        gave none.
+        """
         scale, span = _SCALE_AND_SPAN[self.unit]
         quantity = Quantity(name, Component.MATERIAL, self.unit)
         declaration = Declaration(quantity, value, self.low, self.high, scale=scale, span=span)

@@ -124,9 +124,10 @@ def materials_of(stack: Multilayer) -> list[Material]:
 
 
 def all_materials_of(stack: Multilayer) -> list[Material]:
-    """Return the materials of all media, with both of a crystal's or a graded medium's two.
+    """Return the materials of all the stack's media, from front to back.
 
-    An unknown gives the material that takes its place in the reference.
+    A birefringent crystal gives two, one for each index. So does a graded medium: its surface and
+    its bulk. An unknown gives the material that takes its place in the reference.
     """
     return [_stand_in(ray) for index in indices_of(stack) for ray in rays_of(index)]
 
@@ -167,9 +168,10 @@ def has_unknown_surface(stack: Multilayer) -> bool:
 
 
 def excited_thickness(stack: Multilayer, name: str | None = None) -> float:
-    """Return the um that the stack's unknowns fill, or only those called ``name``.
+    """Return the total thickness in um of the layers whose index is unknown.
 
-    A graded medium counts with the weight of its profile, and a uniform half-space not at all.
+    If ``name`` is given, only the unknown of that name counts. A graded medium counts with the
+    equivalent thickness of its depth profile, and a uniform half-space does not count.
     """
     media = [(layer.index, layer.thickness) for layer in slabs_of(stack)]
     sizes = []

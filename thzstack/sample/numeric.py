@@ -141,7 +141,12 @@ def _numeric_grade(medium: Graded, frequency: Floats) -> Grade:
 
 
 def _numeric_rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float] | None) -> Rays:
-    """Return a crystal's two indices as arrays, with its azimuth and which of them leads."""
+    """Return a crystal's ordinary and extraordinary index at these frequencies in THz.
+
+    Each comes with its group index over ``band``, in THz, or with 1 if ``band`` is None. The result
+    also holds the azimuth of the optic axis, and says which of the two indices is used to time the
+    pulse.
+    """
     ordinary, extraordinary = (_numeric_ray(index, frequency, band) for index in rays_of(crystal))
     return Rays(ordinary, extraordinary, azimuth_of(crystal), extraordinary_leads(crystal))
 

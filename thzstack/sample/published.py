@@ -74,7 +74,10 @@ def _drude(plasma: float, width: float) -> Curve:
 
 
 def _table(*rows: tuple[float, float, float]) -> Curve:
-    """Return a curve that interpolates rows of (wavelength in um, n, k), longest wave first."""
+    """Return a function of frequency in THz that interpolates n + ik in a table.
+
+    Each of the ``rows`` is (wavelength in um, n, k), and the longest wavelength must come first.
+    """
     wavelength, n, k = np.array(rows).T
     return lambda frequency: np.asarray(np.interp(frequency, LIGHT_SPEED / wavelength, n + 1j * k))
 
@@ -93,7 +96,10 @@ def _rising(n_std: float, k_std_per_thz: float) -> Callable[[Floats, Complexes],
 
 
 def _relative(of_n: float, of_k: float) -> Callable[[Floats, Complexes], Complexes]:
-    """Return an uncertainty that is these fractions of n and of k."""
+    """Return a function that gives an index's uncertainty as fixed fractions of it.
+
+    The function takes the frequency and n + ik, and returns of_n · n + i · of_k · k.
+    """
     return lambda _, index: of_n * index.real + 1j * of_k * index.imag
 
 

@@ -55,11 +55,12 @@ def slab_keys(stack: Multilayer) -> list[LayerKey]:
 
 
 def thickened(stack: AnyStack, extras: Mapping[LayerKey | str, float]) -> AnyStack:
-    """Return the stack with so many um added to layers, each picked by its key or by its name.
+    """Return the stack with the um in ``extras`` added to its layers' thicknesses.
 
-    A name alone means every layer of that name. Apply the same ``extras`` to the reference, and any
-    difference between the two stays. A resized layer loses its ``thickness_std``, which was the
-    uncertainty in another thickness.
+    A key of ``extras`` is either a name, which means every layer of that name, or (name, number
+    among the layers of that name). Applying the same ``extras`` to the reference stack preserves
+    any difference between the two stacks. A resized layer loses its ``thickness_std``, which was
+    the uncertainty of its old thickness.
     """
     parts = list(stack.layers)
     for position, (part, key) in enumerate(zip(parts, layer_keys(stack), strict=True)):
@@ -72,8 +73,8 @@ def thickened(stack: AnyStack, extras: Mapping[LayerKey | str, float]) -> AnySta
 
 
 def extras_for(stack: Multilayer, thicknesses: Mapping[str, float]) -> dict[LayerKey | str, float]:
-    """Return, by layer name, the um to add to the stated thickness to reach ``thicknesses``.
+    """Return, by layer name, the um to add to the stack to reach ``thicknesses``.
 
-    The result is what :func:`thickened` takes.
+    Each is the wanted thickness minus the layer's present one. :func:`thickened` applies them.
     """
     return {name: new - stated_thickness(stack, name) for name, new in thicknesses.items()}

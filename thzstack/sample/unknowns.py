@@ -43,7 +43,10 @@ def with_unknowns(
 
 
 def thickness_of(stack: Multilayer, name: str) -> float:
-    """Return the um of the stack that the unknown of that name fills."""
+    """Return the total thickness in um of the layers made of the unknown ``name``.
+
+    A graded medium counts with the weight of its profile, and a uniform half-space not at all.
+    """
     return excited_thickness(stack, name)
 
 

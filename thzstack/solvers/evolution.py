@@ -94,10 +94,11 @@ class Evolution:
         return np.asarray(-costs.sum(axis=1))
 
     def _select(self, _fitness: Any, count: int, _ga: Any) -> tuple[Floats, Any]:
-        """Choose the survivors of a generation, and return them all as pygad's next parents.
+        """Choose the survivors of a generation, and return them as pygad's next parents.
 
-        Each new candidate replaces its parent in those problems where its cost is no higher. The
-        result is the whole population, as (members, problems × genes), and the members' indices.
+        Each member of the population holds a solution of many independent problems. In each
+        problem, a new candidate replaces its parent if its cost is no higher. The result is all
+        ``count`` members, each flattened to one row of real numbers, and their indices.
         """
         trials, costs = self._trials
         self.members = np.where((costs <= self._costs)[..., None], trials, self.members)
@@ -105,9 +106,11 @@ class Evolution:
         return self.members.reshape(count, -1), np.arange(count)
 
     def _cross(self, parents: Floats, size: tuple[int, int], _ga: Any) -> Floats:
-        """Return a child x + a (x_best − x) + b (x_1 − x_2) for each member x.
+        """Return a child x + a (x_best − x) + b (x_1 − x_2) of each x in ``parents``.
 
-        The factors a and b are random, from 0 to 1, and x_1 and x_2 are random members.
+        This is the crossover of differential evolution. The factors a and b are random, from 0 to
+        1, x_best is the member of least cost, and x_1 and x_2 are random members. ``size`` is the
+        shape of the result.
         """
         members = parents.reshape(self.members.shape)
         first, second = (members[self.random.permutation(len(members))] for _ in range(2))

@@ -144,18 +144,22 @@ def inverse(matrix: Floats) -> Floats:
 def levenberg_marquardt(
     objective: Objective, rows: Integers, starts: Floats, variance: Floats | float = 1.0
 ) -> Minima:
-    """Minimise χ² plus the priors' cost from many starts at once, and return each minimum.
+    """Minimise χ² plus the priors' −2 ln p from many sets of starting values at once.
 
-    ``starts`` is (sets, parameters). Start i is fitted to measurement number ``rows[i]`` of the
-    objective's data, and its χ² is divided by ``variance``. The parameters stay within their
-    bounds. A start is abandoned early if it cannot come near the best cost found for the same
-    measurement.
+    ``starts`` is (sets, parameters), and the result has one minimum for each set. Set i is fitted
+    to measurement number ``rows[i]`` of the objective's data, and its χ² is divided by
+    ``variance``. The parameters stay within their bounds. A fit is abandoned early if it cannot
+    come near the least cost reached for the same measurement.
     """
     parameters = objective.parameters
     variance = np.broadcast_to(variance, rows.shape)
 
     def evaluate(values: Floats, entries: Integers) -> tuple[Floats, Floats]:
-        """Return the Gram matrix of the residual and its derivatives, and the cost."""
+        """Return the Gram matrix of the residual and its derivatives, and the cost.
+
+        ``values`` has one set of parameter values for each of the simultaneous fits whose indices
+        are ``entries``. The cost is χ² plus the priors' −2 ln p.
+        """
         products = gram(residual_and_jacobian(objective, values, rows[entries], parameters.fitted))
         products /= variance[entries, None, None]
         chi2 = np.where(np.isfinite(products).all(axis=(1, 2)), products[:, 0, 0], np.inf)
@@ -220,11 +224,12 @@ def _is_worth_a_step(
 
 
 def _restrained(parameters: Parameters, old: Floats, new: Floats) -> Floats:
-    """Return the parameters after a step of limited length from ``old`` towards ``new``.
+    """Return the parameters after a step of limited length from ``old`` to ``new``.
 
-    No parameter moves by more than its ``span``, since its slope says nothing that far away. A
-    short step of a positive parameter is taken in its logarithm, where valleys of the cost, such as
-    that of a constant index times thickness, are straight.
+    No parameter moves by more than its ``span``, the error that it would have if the data said
+    nothing, since the linearisation fails that far away. A short step of a positive parameter is
+    taken in its logarithm. This straightens valleys of the cost, such as that along which index
+    times thickness is constant.
     """
     span = parameters.column("span")
     new = old + np.clip(new - old, -span, span)
@@ -260,11 +265,12 @@ def _weighted_step(
     damping: Floats | float,
     weight: Floats,
 ) -> tuple[Floats, Floats]:
-    """Return the parameters after one damped Gauss-Newton step, and the predicted cost there.
+    """Return the parameters after a damped Gauss-Newton step, and the predicted cost.
 
-    Each prior counts with its ``weight``, from 0 to 1. ``products`` holds the dot products among
-    the residual and its derivatives. A parameter that lies on a bound is held there if the step
-    would push it through.
+    The step starts from ``values`` (sets, parameters). ``products`` holds the dot products among
+    the residual and its derivatives, and the diagonal of the normal matrix is multiplied by 1 +
+    ``damping``. Each prior counts with its ``weight``, from 0 to 1. A parameter on a bound stays
+    there if the step would push it through.
     """
     columns = parameters.fitted
     low, high, std = (parameters.column(field)[columns] for field in ("low", "high", "std"))

@@ -68,7 +68,11 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def slope(self, unknowns: Values, residual: Values | None = None) -> Values:
-        """Return the derivative of the residual. ``residual`` is its value there, if at hand."""
+        """Return the derivative of the residual with respect to the unknowns.
+
+        It is taken at the values ``unknowns``. ``residual`` is the residual at those values, or
+        None if the caller has not computed it.
+        """
 
     @abc.abstractmethod
     def select(self, where: Any) -> Self:
@@ -84,11 +88,15 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def tolerance(self, unknowns: Values) -> Floats | float:
-        """Return the size of a negligible residual, or for least squares of a negligible step."""
+        """Return the threshold below which the iteration has converged, at these unknowns.
+
+        It applies to the residual when an equation is solved, and to the step in a least-squares
+        fit.
+        """
 
     @abc.abstractmethod
     def norm(self, residual: Values) -> Floats:
-        """Return |r| at each point."""
+        """Return the Euclidean norm of the residual of each independent problem."""
 
     @abc.abstractmethod
     def full_step(self, state: Iterate) -> Values:
@@ -96,7 +104,10 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def has_converged(self, state: Iterate) -> Flags:
-        """True at the points where a further step would be of no use."""
+        """Mark the independent problems for which Newton's iteration has converged.
+
+        ``state`` holds the present unknowns, residual and derivative of each.
+        """
 
     @abc.abstractmethod
     def reused_slope(
@@ -119,7 +130,11 @@ class ScalarEquation(System):
         return np.asarray(state.residual / state.slope)
 
     def has_converged(self, state: Iterate) -> Flags:
-        """True where the residual is within tolerance, undefined, or held up by rounding."""
+        """Mark the independent equations for which Newton's iteration should stop.
+
+        It stops if the residual is within tolerance or is NaN. It also stops if a step has failed
+        while the residual is close to the tolerance, which is put down to rounding.
+        """
         tolerance = self.tolerance(state.unknowns)
         is_rounding = (state.damping < 1) & (state.norm < _NEAR_ROOT * tolerance)
         return np.asarray(~(state.norm > tolerance) | is_rounding)
@@ -127,10 +142,11 @@ class ScalarEquation(System):
     def reused_slope(
         self, state: Iterate, step: Values, new_residual: Values, new_norm: Floats
     ) -> tuple[Values, Flags]:
-        """Return the secant's slope, and where a fresh derivative must replace it.
+        """Return a secant estimate of the derivative, and a mask of where it is too poor.
 
-        After a good step the secant is as good as a derivative, and free. It is replaced after a
-        step that gains little, and after the first that fails.
+        The secant joins the residual in ``state`` to ``new_residual``, which is that after ``step``
+        and has the magnitude ``new_norm``. It saves computing a derivative. The mask is True where
+        the step lowered the residual only a little, or where an undamped step failed to lower it.
         """
         succeeded = new_norm < state.norm
         secant = (state.residual - new_residual) / step
@@ -152,7 +168,11 @@ class LeastSquares(System):
         return np.linalg.solve(normal_matrix(state.slope, state.unknowns), gradient)[..., 0]
 
     def has_converged(self, state: Iterate) -> Flags:
-        """True where the step is negligible, or would remove next to nothing of the residual."""
+        """Mark the independent least-squares problems that have converged.
+
+        One has converged if its next Gauss-Newton step is within tolerance, or would remove only a
+        negligible fraction of its residual.
+        """
         full_step = self.full_step(state)
         removed = self.norm((state.slope @ full_step[..., None])[..., 0])
         is_moving = (np.abs(full_step) > self.tolerance(state.unknowns)).any(axis=-1)
@@ -161,7 +181,11 @@ class LeastSquares(System):
     def reused_slope(
         self, state: Iterate, step: Values, new_residual: Values, new_norm: Floats
     ) -> tuple[Values, Flags]:
-        """Return the old Jacobian, which must be computed afresh wherever the step succeeded."""
+        """Return a copy of the Jacobian in ``state``, and a mask of where it is outdated.
+
+        It is outdated wherever the step just tried was accepted, that is, where ``new_norm`` is
+        below the residual's norm before the step. ``step`` and ``new_residual`` are not used.
+        """
         return state.slope.copy(), new_norm < state.norm
 
 
@@ -173,9 +197,10 @@ def adjoint(matrices: Complexes) -> Complexes:
 def normal_matrix(slopes: Complexes, unknowns: Complexes) -> Complexes:
     """Return the matrix JᴴJ of the normal equations, as (..., unknowns, unknowns).
 
-    ``slopes`` is J, the Jacobian of the residuals over their noise. The inverse of the result is
-    the covariance of the unknowns. A small addition to the diagonal keeps it invertible: an unknown
-    on which no residual depends gets an error far larger than the unknown itself.
+    ``slopes`` is J, the Jacobian of the residuals divided by their noise. The inverse of the result
+    is the covariance of the unknowns. A small addition to the diagonal keeps it invertible. That is
+    scaled by ``unknowns``, their present values, so that an unknown on which no residual depends
+    gets an error far larger than its value.
     """
     matrix = adjoint(slopes) @ slopes
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1).real

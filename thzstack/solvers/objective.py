@@ -70,9 +70,10 @@ class Objective(abc.ABC):
         return vectors
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """Return the parameters' covariance from noise that is not white; by default there is none.
+        """Return the parameters' covariance from non-white noise, which by default is 0.
 
-        A change δr of the residuals moves the parameters by ``influence`` · δr.
+        Set i of the parameter ``values`` belongs to measurement number ``rows[i]``. A change δr of
+        the residuals moves the parameters by ``influence`` · δr.
         """
         return 0.0
 
@@ -169,9 +170,11 @@ class SumObjective(Objective):
         return np.concatenate(blocks, axis=2)
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
-        """Return the parameters' covariance from non-white noise, summed over the objectives.
+        """Return the parameters' covariance from non-white noise, summed over objectives.
 
-        A change δr of the joined residuals moves the parameters by ``influence`` · δr.
+        Set i of the parameter ``values`` belongs to measurement number ``rows[i]``. A change δr of
+        all the objectives' residuals, joined end to end, moves the parameters by ``influence`` ·
+        δr.
         """
         ends = np.cumsum([part.residuals(values, rows).shape[1] for part in self.parts])
         blocks = zip(self.parts, np.split(influence, ends[:-1], axis=2), strict=True)

@@ -166,10 +166,11 @@ class Parameters:
         return np.column_stack([values, *tied])
 
     def changes(self, values: Floats) -> dict[Any, Floats]:
-        """Return what these parameter values add to each number of the model that they move.
+        """Return how these parameter values change each quantity in the model.
 
-        ``values`` is (sets, parameters). The keys are those of ``Parameter.moves``, such as the
-        address of a layer's thickness, and each change is (sets,). Unchanged numbers are left out.
+        ``values`` is (sets, parameters). Each key identifies a quantity, such as one layer's
+        thickness, and maps to the amount added to its original value, as (sets,). Parameters that
+        formulas compute from the others count too. Unchanged quantities are left out.
         """
         changes: dict[Hashable, Floats] = {}
         for item, column in zip(self.with_tied, self.completed(values).T, strict=True):
@@ -198,7 +199,11 @@ class Parameters:
 
     @functools.cached_property
     def has_firm_prior(self) -> Flags:
-        """Marks the parameters whose prior never lets go."""
+        """True for each parameter whose Gaussian prior applies however far the fit strays.
+
+        Any other prior is discounted as mistaken once the value lies more than about 5 standard
+        deviations from its mean.
+        """
         return np.array([item.has_firm_prior for item in self], bool)
 
     def prior_costs(self, values: Floats) -> Floats:
@@ -212,19 +217,23 @@ class Parameters:
 
 
 def prior_cost(pulls: Floats) -> Floats:
-    """Return −2 ln p of a prior, for values that lie ``pulls`` standard deviations from its mean.
+    """Return −2 ln p of a Gaussian prior that allows for being a mistake.
 
-    The prior is Gaussian unless it is simply wrong: p ∝ exp(−z²/2) + exp(−CONTRADICTED²/2).
+    With z = ``pulls``, the number of standard deviations from the prior's mean,
+
+      p ∝ exp(−z²/2) + exp(−c²/2),
+
+    where c is ``CONTRADICTED`` (5). The result is about z² near the mean, and levels off at c².
     """
     floor = -(CONTRADICTED**2) / 2
     return np.asarray(2 * (np.logaddexp(0, floor) - np.logaddexp(-(pulls**2) / 2, floor)))
 
 
 def prior_weight(pulls: Floats) -> Floats:
-    """Return the probability that each Gaussian prior holds, and is not simply wrong.
+    """Return the probability that each Gaussian prior is valid and not a mistake.
 
     ``pulls`` is how many standard deviations each parameter lies from its prior's mean. The result
-    is 1 near the mean and 0 well beyond ``CONTRADICTED``, and weights the prior in a Gauss-Newton
-    step.
+    is 1 near the mean, and falls to 0 around ``CONTRADICTED`` (5) standard deviations. It weights
+    the prior in a Gauss-Newton step.
     """
     return np.asarray(0.5 * (1 + np.tanh((CONTRADICTED**2 - pulls**2) / 4)))

@@ -80,12 +80,12 @@ def _genes_of(unknowns: Complexes) -> Floats:
 
 
 def _first_members(region: SearchRegion, count: int, random: np.random.Generator) -> Floats:
-    """Return the ``count`` candidate solutions with which an evolutionary search starts.
+    """Return the ``count`` candidate solutions that begin an evolutionary search.
 
-    They are (members, points, genes), where the genes are the unknowns' real and imaginary parts.
-    The first member is ``region.seed``, the best estimate so far. Half start around it, from a
-    hundredth of ``region.scale`` away to all of it, and the rest anywhere within the region's
-    bounds.
+    Their shape is (candidates, independent problems, real and imaginary parts of the unknowns). The
+    first candidate is ``region.seed``, the best estimate so far. Half of them are scattered around
+    it, with widths from 0.01 to 1 times ``region.scale``. The rest are drawn uniformly within the
+    region's bounds.
     """
     seed, lower, upper = _genes_of(region.seed), _genes_of(region.lower), _genes_of(region.upper)
     members = random.uniform(lower, upper, (count, *seed.shape))

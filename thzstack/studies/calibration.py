@@ -163,7 +163,11 @@ def calibrate(
 def _measurements_and_traces(
     scan: object, references: object
 ) -> tuple[list[Measurement], list[Trace]]:
-    """Sort the user's two arguments into measurements, and lone traces of the empty beam."""
+    """Sort the inputs of a calibration into measurements and traces of the empty beam.
+
+    ``scan`` is one or several Measurements or Traces, and ``references`` is one or several Traces.
+    Anything else is refused.
+    """
     items = list(scan) if isinstance(scan, Iterable) else [scan]
     traces = list(references) if isinstance(references, Iterable) else [references]
     for item in items:
@@ -234,10 +238,10 @@ def _with_gauge_errors(stack: Stack) -> Stack:
 
 
 def _beam_parameter(experiments: Sequence[Experiment]) -> Parameter:
-    """Return the mean sin² of the beam's ray angles, as one free parameter for all scans.
+    """Return one free parameter for the beam's convergence in all these measurements.
 
-    It is fitted in place of an angle because noise may take it below zero. It has bounds only if
-    the model sums the beam's plane waves.
+    It is the mean sin² of the rays' angles. Unlike an angle, that can go below zero, as noise may
+    require. It has bounds only if the beam is modelled as a sum of plane waves.
     """
     moves = {experiment.address(SPREAD): 1.0 for experiment in experiments}
     beam = Parameter(_BEAM_NAME, moves, span=1.0, tolerance=(0, 1))
@@ -247,7 +251,13 @@ def _beam_parameter(experiments: Sequence[Experiment]) -> Parameter:
 
 
 def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) -> _BeamFit:
-    """Fit one beam to all the scans of a known stack, with all else that is uncertain beside it."""
+    """Fit the beam's convergence to measurements of a stack of known materials.
+
+    Thicknesses, drifts and the other uncertain inputs are fitted with it, under their priors.
+    Returns the mean sin² of the rays' angles with its error, each scan's delay in ps and gain, and
+    the fit's warnings. The result also holds the most standard deviations by which the fit moved a
+    thickness, an index or the mean delay.
+    """
     gauged = _with_gauge_errors(stack)
     observations = named_observations(observation_of(scan, gauged, settings) for scan in scans)
     experiments = experiments_of(observations)
@@ -280,10 +290,11 @@ def _fit_beam(scans: Sequence[Measurement], stack: Stack, settings: Settings) ->
 
 
 def _profile_error(fit: FinishedFit, column: int) -> float:
-    """Return the error of the beam's fitted mean sin² from not knowing the beam's profile.
+    """Return the error in a beam's fitted convergence that its unknown profile causes.
 
-    The part of the response that is quadratic in the mean sin² is what tells a beam from a
-    thickness, but it depends on that profile. ``column`` is the beam's index among the parameters.
+    The convergence is the mean sin² of the rays' angles, and ``column`` is its index among the
+    fit's parameters. The fit distinguishes it from a change of thickness by the part of the
+    response that is quadratic in it, and that part depends on the beam's profile.
     """
     estimate = fit.estimate
     values = estimate.values.repeat(3, axis=0)

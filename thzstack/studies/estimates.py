@@ -45,12 +45,18 @@ class SinglePass:
 
     @property
     def n(self) -> Floats:
-        """The refractive index, from the phase of one pass through the sample (Eq. 11)."""
+        """The refractive index, from the phase of one pass through the sample.
+
+        Echoes are ignored, as in Eq. 11 of the paper on which this package is based.
+        """
         return self.index.real
 
     @property
     def k(self) -> Floats:
-        """The extinction coefficient, from the loss in one pass through the sample (Eq. 12)."""
+        """The extinction coefficient, from the loss in one pass through the sample.
+
+        Echoes are ignored, as in Eq. 12 of the paper on which this package is based.
+        """
         return self.index.imag
 
 

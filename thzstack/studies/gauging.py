@@ -176,7 +176,12 @@ def fit_thicknesses(
 
 
 def _free_thicknesses(stack: Stack, layers: object, spans: object) -> Tables:
-    """Check the user's stack, layers and spans, and return them as ``fit_model``'s ``free``."""
+    """Return the thicknesses of the named ``layers`` as free parameters for a fit.
+
+    The result maps each "LAYER.thickness" to a dict of its bounds, as ``fit_model`` takes in
+    ``free``. ``spans`` is None, or maps a layer's name to its least and greatest thickness. A stack
+    with an unknown material is refused, and so are invalid names and spans.
+    """
     expect(stack, Stack, "stack")
     if has_unknown(stack):
         raise InputError(
@@ -218,7 +223,11 @@ def _checked_names(layers: Any) -> list[str]:
 
 
 def _checked_spans(spans: object, names: Sequence[str]) -> Spans:
-    """Return the user's ``spans`` as a mapping; refuse one for a layer that is not in ``names``."""
+    """Return the user's ranges of thickness to search, as a mapping by layer name.
+
+    None gives an empty mapping. Anything else that is not a mapping is refused, and so is a layer
+    that is not in ``names``, the layers to be fitted.
+    """
     if spans is None:
         return {}
     if not isinstance(spans, Mapping):
@@ -276,7 +285,11 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
 
 
 def _thickness_map(specification: FitSpecification, mapped: SeriesRun) -> ThicknessMap:
-    """Fit the thicknesses to each trace of a series, and return them as arrays in its shape."""
+    """Fit the layers' thicknesses to each trace of a series, and return them as maps.
+
+    ``mapped`` holds the series to run over. The thicknesses and their errors are (layers, *shape of
+    the series). The result also has each trace's delay, gain, misfit and warnings.
+    """
     fit = fit_series(specification, mapped, codes=_CODES)
     arrays, count, shape = fit.arrays, len(specification.asked), mapped.series.shape
     delay, gain = _delay_and_gain(fit.parameters, arrays["values"])

@@ -154,7 +154,11 @@ def check_no_series(reference_trace: object, running: RunOptions, shared: object
 
 
 def mapped_series(reference_trace: object, series: object, running: RunOptions) -> SeriesRun:
-    """Return a series and its reference ready to run in chunks; refuse it without a reference."""
+    """Pair a series of sample traces with its reference, to be fitted in chunks.
+
+    ``reference_trace`` is one trace for all, or a series with one for each; None is refused.
+    ``running`` holds the options for the run, such as the executor, chunk size and checkpoint.
+    """
     if reference_trace is None:
         raise InputError(
             "A series needs its reference. Give reference_trace: one Trace for all, or a Series "
@@ -164,10 +168,11 @@ def mapped_series(reference_trace: object, series: object, running: RunOptions) 
 
 
 def shared_settings(band: Any, step: Any, keywords: Keywords) -> Settings:
-    """Return the settings that hold for all of several observations.
+    """Return the fit settings that are common to several observations.
 
-    The keywords geometry, reference and instrument are refused, since each observation has its own.
-    So is branch.
+    ``band`` is the frequency range and ``step`` the frequency spacing, in THz, and ``keywords``
+    holds the other settings. The keywords geometry, reference, instrument and branch are refused,
+    since they cannot apply to all observations at once.
     """
     for key in keywords.keys() & {"geometry", "reference", "instrument", "branch"}:
         remedy = "Remove it." if key == "branch" else "Give it to each Observation."
@@ -176,7 +181,12 @@ def shared_settings(band: Any, step: Any, keywords: Keywords) -> Settings:
 
 
 def _observations_of(scan: object, stack: Any, settings: Settings) -> tuple[Observation, ...]:
-    """Return the one observation of a measurement, or the user's list with a name for each."""
+    """Return the user's ``scan`` argument as a tuple of observations.
+
+    A ``Measurement`` gives one observation, with ``stack`` and the geometry, reference and
+    instrument in ``settings``. A list of observations is returned with a default name for each that
+    has none. Anything else is refused.
+    """
     if isinstance(scan, Measurement):
         expect(stack, Stack, "stack")
         return (observation_of(scan, stack, settings),)
@@ -192,10 +202,11 @@ def _observations_of(scan: object, stack: Any, settings: Settings) -> tuple[Obse
 def _specification_of(
     observations: tuple[Observation, ...], free: object, settings: Settings
 ) -> tuple[FitSpecification, list[WarningText]]:
-    """Return what is to be fitted, and any warnings about the unknowns' names.
+    """Return the description of a fit, and any warnings about the unknowns' names.
 
-    The experiments with an unknown come first in it. An offset that is to be estimated is one more
-    free parameter.
+    ``free`` is the user's choice of the parameters to vary, or None for none. A mirror offset that
+    a geometry asks to have estimated is added to them. The observations whose stacks hold an
+    unknown are put first.
     """
     named, warnings = with_named_unknowns(observations)
     experiments = experiments_of(sorted(named, key=lambda each: not has_unknown(each.stack)))
@@ -228,7 +239,12 @@ def _built_in_fitter(fitter: object) -> PopulationFitter | NewtonFitter:
 
 
 def _shared_names(specification: FitSpecification, shared: str | Iterable[str]) -> list[str]:
-    """Return the full names of the free parameters that the user's ``shared`` means, each once."""
+    """Return the names of the parameters that are to have one value for all traces.
+
+    ``shared`` is the user's name or list of names, in which "LAYER.*" stands for all free
+    parameters of that layer's material. Each is returned once. A name that is not a free parameter
+    of ``specification`` is refused.
+    """
     if not isinstance(shared, Iterable):
         raise InputError(f"shared is a list of the names of free parameters, not {shared!r}.")
     asked = {parameter.name: parameter for parameter in specification.asked}
@@ -247,7 +263,11 @@ def _shared_names(specification: FitSpecification, shared: str | Iterable[str]) 
 def _fit_of_observations(
     observations: tuple[Observation, ...], free: object, settings: Settings
 ) -> ModelFit:
-    """Fit one set of values to the observations, and return the result with them in their order."""
+    """Fit one set of parameter values to all the observations together.
+
+    ``free`` is the user's choice of the parameters to vary. The result lists the observations and
+    their modelled traces in the order given.
+    """
     specification, warnings = _specification_of(observations, free, settings)
     fit = fit_once(specification)
     specification, estimate = fit.specification, fit.estimate
@@ -297,7 +317,12 @@ def _fit_of_series(
     shared: str | Iterable[str],
     settings: Settings,
 ) -> ModelFit:
-    """Fit each trace of a series, and return arrays of values, or a number for a shared one."""
+    """Fit a model's parameters to every trace of a series.
+
+    ``mapped`` holds the series and its reference. ``free`` is the user's choice of the parameters
+    to vary, and ``shared`` names those that have one value for all traces. In the result, a shared
+    parameter is one number, and any other is an array in the series' shape.
+    """
     typical_scan = mapped.scan(mapped.usable_rows()[1])
     observations = _observations_of(typical_scan, stack, settings)
     specification, _ = _specification_of(observations, free, settings)

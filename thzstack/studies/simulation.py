@@ -157,7 +157,11 @@ def simulate(
 
 
 def _with_truth(stack: Stack, index: Material | complex | None) -> Stack:
-    """Return the stack with its unknown set to the true index, or to a sheet's true conductance."""
+    """Return the stack to simulate, with its unknown material replaced by ``index``.
+
+    If the unknown is a conducting sheet, ``index`` is its conductance in siemens. It must be None
+    exactly when the stack has no unknown, and the stack is then returned unchanged.
+    """
     if (index is None) == has_unknown(stack):
         raise InputError("Give index, the unknown's true value, if and only if the stack has one.")
     if index is None:
@@ -171,14 +175,22 @@ def _with_truth(stack: Stack, index: Material | complex | None) -> Stack:
 
 
 def _axis_size(stack: Stack, pulse: Trace, step: float) -> int:
-    """Return the number of points of an FFT that is long enough for no echo to wrap round."""
+    """Return an FFT length that is large enough for no echo to wrap round in time.
+
+    ``step`` is the time step in ps. The length covers many round trips through ``stack``, up to a
+    limit on the number of points, and is always several times that of ``pulse``.
+    """
     round_trip = 2 * _ASSUMED_INDEX * stack.thickness / LIGHT_SPEED
     length = max(_MIN_AXIS_LENGTH, _ROUND_TRIPS * round_trip)
     return fast_size(max(_MIN_PADDING * pulse.time.size, min(int(length / step), _MAX_AXIS_POINTS)))
 
 
 def _held(index: Any) -> Any:
-    """Return a material with its end values held beyond its table, and anything else as it is."""
+    """Return a material extended so that its index stays constant beyond its range.
+
+    Outside the frequencies at which the material is known, it takes the value at the nearer end. An
+    ``index`` that is not a material is returned unchanged.
+    """
     return Held(index) if isinstance(index, Material) else index
 
 

@@ -111,9 +111,11 @@ def extract(
 
 
 def run_and_diagnose(scan: Measurement, stack: Stack, settings: Settings) -> Result:
-    """Return the result of :func:`extract`, whose warnings are kept in it and not announced.
+    """Extract n and k from a scan, and look for faults in the given stack of layers.
 
-    On the physical branch, any warning that names a fault of the stack comes first.
+    Warnings are stored in the result and are not issued. Those about a fault of the stack come
+    first. The stack is not examined if ``settings.branch`` asks for a 2π branch other than the
+    physical one.
     """
     prepared = prepare_scan(scan, stack, settings)
     if settings.branch:

@@ -99,9 +99,10 @@ def find_thickness(
 
 
 def _with_thickness(scanned: ThicknessScan, fit: FinishedFit) -> ThicknessScan:
-    """Return a thickness search's outcome with the final ``fit``'s findings filled in.
+    """Return the thickness scan ``scanned``, completed with the results of ``fit``.
 
-    They are the thickness, its errors, the unknown extracted at that thickness, and the warnings.
+    These are the fitted thickness, its errors and their sources, the unknown as extracted at that
+    thickness, and the warnings.
     """
     estimate = fit.estimate
     budget = budget_of_values(estimate.budget, [0])
@@ -135,7 +136,11 @@ def _default_layer(stack: Stack) -> str:
 
 
 def _span_to_search(span: Sequence[float | str] | None, stated: float) -> tuple[float, float]:
-    """Return the least and greatest thickness in um: the user's, or those around the stated one."""
+    """Return the least and the greatest thickness to search, in um.
+
+    They are the two ends of ``span``, which must be positive. If it is None, they lie 20% below and
+    above ``stated``, the thickness in um that the user gave for the layer.
+    """
     if span is None:
         return (1 - DEFAULT_REACH) * stated, (1 + DEFAULT_REACH) * stated
     thinnest, thickest = thickness_span(span)

@@ -98,11 +98,15 @@ def mend(fine: FineTransfer, first: Integers) -> list[Mended]:
 
 
 def _mend_batch(fine: FineTransfer, first: Integers, stretches: Integers) -> list[Mended]:
-    """Return the phases of several measurements with their slips of 2π corrected by causality.
+    """Correct 2π unwrapping errors in several phases by the Kramers-Kronig relation.
 
-    All have equally many stretches of reliable phase, between which the slips lie. ``stretches``
+    ``fine`` holds the transfer functions on a fine frequency grid. The errors lie in the gaps
+    between stretches of reliable phase, of which all measurements have equally many. ``stretches``
     holds their (start, stop) frequency bins, as (measurements, stretches, 2). ``first`` is each
     measurement's lowest bin whose phase is used, as (measurements, 1).
+
+    Each result holds the corrected phase, the opaque gaps, the corrections made, and the frequency
+    up to which the multiple of 2π is known.
     """
     ends = stretches[:, -1, 1:]
     everywhere = np.arange(fine.frequency.size)
@@ -192,13 +196,13 @@ def _reliable_stretches(suspect: Flags, first: int) -> Integers:
 def _whole_steps(
     excess: Floats, reliable: Flags, gaps: Integers, ends: Integers
 ) -> tuple[Integers, Flags]:
-    """Return the whole cycles by which the phase slips across each gap, and whether that is sure.
+    """Return the phase's error in whole cycles across each gap, and if it is certain.
 
     ``excess`` is the measured phase less the minimum (Kramers-Kronig) phase, and is used in the
-    ``reliable`` bins. ``gaps`` holds the (start, stop) bins between the reliable stretches, and
-    ``ends`` the bin at which the last stretch stops. One linear fit holds a smooth background, the
-    steps, and the phase of the absorption that each gap hides. Both results are (measurements,
-    gaps).
+    ``reliable`` frequency bins. ``gaps`` holds the (start, stop) bins between the reliable
+    stretches, and ``ends`` the bin at which the last stretch stops. One linear least-squares fit
+    includes a smooth background, a step at each gap, and the phase due to the unmeasured absorption
+    in each gap. Both results are (measurements, gaps).
     """
     rows, count = gaps.shape[:2]
     if not count:
@@ -251,10 +255,11 @@ def _design_matrix(reliable: Flags, gaps: Integers, ends: Integers) -> Floats:
 
 
 def _round_steps(steps: Floats, covariance: Floats) -> tuple[Integers, Flags]:
-    """Return fitted phase steps rounded to whole cycles, and whether each rounding is sure.
+    """Round fitted phase steps to whole cycles, and say which roundings are reliable.
 
-    ``steps`` is (measurements, gaps), in cycles. They are rounded one by one, the surest first.
-    After each sure rounding, the other steps are updated through their ``covariance`` with it.
+    ``steps`` is (measurements, gaps), in cycles of 2π, with one step across each gap in the
+    spectrum. They are rounded one by one, the least ambiguous first. After each reliable rounding,
+    the other steps are updated through their ``covariance`` with it.
     """
     orders = np.zeros(steps.shape, np.int64)
     sure = np.zeros(steps.shape, bool)

@@ -43,7 +43,10 @@ class FineTransfer:
     reference_above_noise: Flags  # the reference is above its noise
 
     def take(self, rows: Integers, count: int | None = None) -> Self:
-        """Return only the measurements at the indices ``rows``, in their first ``count`` bins."""
+        """Return this transfer function for only the measurements at the indices ``rows``.
+
+        It keeps the first ``count`` frequency bins, or all of them if that is None.
+        """
         frequency, *arrays = attrs.astuple(self, recurse=False)
         return type(self)(frequency[:count], *(array[rows, :count] for array in arrays))
 
@@ -103,11 +106,11 @@ def _both_ends(steps: Flags) -> Flags:
 
 
 def _in_notch(powers: list[Floats], steepness: Floats) -> Flags:
-    """Flag the steep phase steps that lie in a notch, which can hide their sign.
+    """Flag the frequency bins where the phase jumps steeply within a spectral notch.
 
-    In a notch, either spectrum is under half its nearby amplitude. ``powers`` holds the reference's
-    and the sample's power, and ``steepness`` the size in radians of the step into each frequency
-    bin.
+    The sign of such a jump is unreliable. A notch is where either spectrum falls under half of its
+    largest amplitude nearby. ``powers`` holds the reference's and the sample's power spectra, and
+    ``steepness`` the size in radians of the phase step from the previous bin to each bin.
     """
     rows, bins = np.nonzero(steepness > _STEEP_IN_A_NOTCH)
     around = np.clip(

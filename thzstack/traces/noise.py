@@ -100,14 +100,23 @@ class Noise:
     pseudo_variance: Complexes | None = None
 
     def variance_at(self, frequency: Floats, length: Floats | float) -> Floats:
-        """Return the variance (rows, frequencies) of a spectrum over ``length`` ps of the scan."""
+        """Return the noise variance of a spectrum taken over ``length`` ps of a scan.
+
+        It is the noise density times ``length``, plus the variance from jitter and laser noise. The
+        result is (traces, frequencies).
+        """
         return (
             interpolate_rows(frequency, self.frequency, self.density) * length
             + self.signal_dependent
         )
 
     def pseudo_variance_at(self, frequency: Floats) -> Complexes | float:
-        """Return how the noise is split between amplitude (+1) and phase (−1); 0 if it is even."""
+        """Return how the noise divides between amplitude and phase at these frequencies.
+
+        The value is the mean square of the complex noise over its variance, with the phase measured
+        from the spectrum's own. It is +1 for pure amplitude noise, −1 for pure phase noise, and 0
+        for equal parts. If the division is not known, the result is 0.0.
+        """
         if self.pseudo_variance is None:
             return 0.0
         return interpolate_rows(frequency, self.frequency, self.pseudo_variance)
@@ -152,10 +161,12 @@ def reference_shelf(bands: Floats) -> Floats:
 
 
 def sample_shelf(bands: Floats, reference: Floats) -> Floats:
-    """Return the power at which the sample's spectrum levels off into signal-dependent noise.
+    """Return the power at which the sample's spectrum levels off into noise.
 
-    It is a column, and zero where there is no such shelf. Both arguments come from
-    :func:`band_means`. The sample's spectrum may sink long before that of the ``reference``.
+    This is the noise that scales with the signal, such as jitter. ``bands`` and ``reference`` are
+    the mean powers of the sample and of the reference, as (traces, frequency bands). The sample's
+    spectrum may reach that level at a much lower frequency than the reference's. The result is
+    (traces, 1), and is zero for a spectrum that never levels off.
     """
     peak = bands.max(axis=1, keepdims=True)
     beyond = _beyond_pulse(reference)
@@ -299,7 +310,11 @@ def colour_of(leads: Sequence[LeadNoise]) -> Floats:
     total = sum((lead.density * lead.count for lead in leads), np.zeros(1))
 
     def evidence_for(colour: Floats) -> Floats:
-        """Return the gain in log-likelihood of this colour over white noise, as a column."""
+        """Return the log-likelihood ratio of coloured to white noise, as (traces, 1).
+
+        ``colour`` is the factor by which the noise density exceeds that of white noise, in each
+        frequency band.
+        """
         return np.asarray((total * (1 - 1 / colour) - count * np.log(colour)).sum(1, keepdims=True))
 
     # No falling colour fits better than a free one, and that rules out most white noise.

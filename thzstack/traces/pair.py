@@ -38,7 +38,11 @@ _UNLIKE_FLOORS = 100
 
 
 def taper_for(*times: Floats) -> float:
-    """Return the ps over which scans on these time axes are faded out where they are cut off."""
+    """Return the length in ps of the taper that fades out a scan where it is cut off.
+
+    It is 1/12 of the shortest of these time axes, kept between 0.3 and 1 ps, but never over 1/5 of
+    that axis.
+    """
     shortest = min(float(time[-1] - time[0]) for time in times)
     return min(
         float(np.clip(shortest / _TAPERS_PER_SCAN, _SHORTEST_TAPER, _LONGEST_TAPER)),
@@ -178,9 +182,10 @@ class TracePair:
 
     @functools.cached_property
     def peak_delay(self) -> Floats:
-        """The ps from the reference's largest field to each sample's peak of the same sign.
+        """The delay in ps from the reference pulse's peak to each sample pulse's peak.
 
-        This is the paper's Δt.
+        The reference's peak is its field of largest magnitude, and the sample's is its largest
+        field of the same sign.
         """
         reference, sample = self.reference.scans, self.sample.scans
         arrival = (sample.fields * np.sign(reference.peak)[:, None]).argmax(axis=1)
@@ -223,8 +228,9 @@ class TracePair:
         return reference.noise(reference_colour), sample.noise(sample_colour)
 
     def variances(self, count: int | None = None) -> list[Floats]:
-        """Return the noise power in the first ``count`` bins, of the reference and of
-        the sample.
+        """Return the noise variance of the reference's and of the sample's spectrum.
+
+        Each is given at the lowest ``count`` frequencies, or at all if ``count`` is None.
         """
         return [
             noise.variance_at(self.frequency[:count], side.scans.duration)

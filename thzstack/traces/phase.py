@@ -101,8 +101,8 @@ class Phase:
     def bridged(self, row: int, low: float, cycles: int, highest: float) -> "Phase":
         """Return a copy with 2π × ``cycles`` added to one phase above an opaque band.
 
-        The band starts at ``low`` THz, in measurement number ``row``. That measurement's phase then
-        counts as sure up to ``highest`` THz.
+        The band starts at ``low`` THz, in measurement number ``row``. The correction is recorded,
+        and that phase then counts as reliably unwrapped up to ``highest`` THz.
         """
         beyond = self.frequency > low
         remainder = self.remainder[row] + 2 * np.pi * cycles * beyond
@@ -151,7 +151,10 @@ class Phase:
         return float(self.sure_below[row])
 
     def blind_at(self, frequency: Floats) -> Flags:
-        """True where a frequency lies inside an opaque line, as (measurements, frequencies)."""
+        """True at each frequency in THz where absorption leaves no measurable phase.
+
+        The result is (measurements, frequencies).
+        """
         nearest = np.rint(frequency / self.frequency[1]).astype(int)
         return self.blind[:, np.minimum(nearest, self.frequency.size - 1)]
 
@@ -164,11 +167,14 @@ def _with_row(values: NDArray[Any], row: int, new: Any) -> NDArray[Any]:
 
 
 def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
-    """Return the unwrapped phase of the pair's transfer function, up to ``highest`` THz.
+    """Return the unwrapped phase of the transfer function, up to ``highest`` THz.
 
-    The multiple of 2π is chosen so that the phase extrapolates to zero at 0 THz. ``cut`` is a
-    function that crops both traces to equal lengths after their pulses. If it is given, causality
-    (Kramers-Kronig) also corrects slips of 2π across opaque lines, and checks a doubtful multiple.
+    The multiple of 2π is chosen so that the phase extrapolates to zero at 0 THz. The result also
+    records where the phase is unreliable.
+
+    ``cut`` is a function that crops both traces to equal lengths after their pulses. If it is
+    given, the Kramers-Kronig relation is used to correct 2π errors across strong absorption lines,
+    and to check a doubtful multiple. With None, both steps are skipped.
     """
     top = max(highest, float(pair.reference.band_end.max()))
     fine = FineTransfer.of(pair, int(pair.frequency.searchsorted(top)) + 3)
@@ -266,9 +272,11 @@ def _likeliest_intercept(
 
 
 def _has_enough_periods(fine: FineTransfer, pair: TracePair) -> Flags:
-    """True at the frequencies of which the sample's scan holds a few periods after the onset.
+    """True at frequencies with at least three periods between pulse and end of scan.
 
-    Slow tails that the scan cuts off spoil the frequencies of which it holds few periods.
+    The time runs from the start of the sample's pulse to the end of its trace. Lower frequencies
+    are distorted when the scan cuts off a slow tail. The result is (measurements, frequencies), at
+    the frequencies of the transfer function ``fine``.
     """
     sample = pair.sample.scans
     return np.asarray(fine.frequency * (sample.end - sample.onset)[:, None] >= _MIN_PERIODS)
@@ -323,9 +331,10 @@ def _mend_rows(
 def _anchor_weights(fine: FineTransfer, pair: TracePair) -> Floats:
     """Return the weights for fitting the line that extrapolates the phase to 0 THz.
 
-    They are (measurements, bins), and cover the lower part of the lowest stretch of frequencies
-    where the signal is strong and the phase unbroken. The reference's strength counts, not the
-    sample's, which absorption may put at high frequency.
+    They are (measurements, frequencies), on the grid of the transfer function ``fine``. They cover
+    the lower part of the lowest range of frequencies in which the signal is strong and never drops
+    into the noise. Strength is judged from the reference's spectrum, since absorption may leave the
+    sample's strongest at high frequency.
     """
     weight = fine.strength * ((fine.frequency <= pair.reference.band_end[:, None]) & ~fine.lost)
     resolved = weight * _has_enough_periods(fine, pair)
@@ -344,12 +353,16 @@ def _anchor_weights(fine: FineTransfer, pair: TracePair) -> Floats:
 
 
 def _normalised(weight: Floats) -> Floats:
-    """Return each row over its sum; a row of zeros stays as it is."""
+    """Return a 2-D array with each row divided by its sum; rows of zeros stay zero."""
     return np.asarray(weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300))
 
 
 def _fit_line(frequency: Floats, values: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """Return each row's intercept and slope by least squares. Each row's weights sum to 1."""
+    """Fit a line in frequency to each row of ``values``; return intercepts and slopes.
+
+    The fit is by weighted least squares, and each row of ``weight`` must sum to 1. The slope is
+    drawn towards zero if the weights cover only a narrow range of frequencies.
+    """
     centre = weight @ frequency
     mean = (weight * values).sum(axis=1)
     offset = frequency - centre[:, None]

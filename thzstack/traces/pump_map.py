@@ -165,10 +165,12 @@ def regridded(
 
 
 def _dead_traces(rows: Floats) -> Flags:
-    """Flag the traces that have lost the change, in a map as (rising delays, times).
+    """Flag the traces of a pump-probe map in which the signal has dropped out.
 
-    Those are each run of weak traces between two that are far stronger and of one sign, and any
-    flat traces that abruptly end the map. Before the pump, a flat or weak trace is as it should be.
+    ``rows`` is the pump-induced change, as (rising pump delays, times). A run of weak traces is
+    flagged if it lies between two far stronger ones of the same sign. Constant traces are flagged
+    if they lie between varying ones, or abruptly end the map. Weak or constant traces at the start
+    are not flagged, since no change is expected before the pump.
     """
     strong, noise = _signal_and_noise(rows)
     signals = (rows - np.median(rows, axis=1, keepdims=True))[:, strong]
@@ -215,9 +217,11 @@ def regridding_note(axis: DelayAxis, kept: Flags) -> str:
 
 
 def _interpolated(known: Floats, rows: Floats, wanted: Floats) -> tuple[Floats, Floats, Floats]:
-    """Interpolate each column of ``rows`` from the ``known`` delays to its ``wanted`` ones.
+    """Interpolate a pump-probe map along the pump delay, by a cubic and linearly.
 
-    Returns the cubic and the linear interpolation, and the step of the known delays at each point.
+    ``rows`` is the map as (delays, times), recorded at the delays ``known``. ``wanted`` has the
+    delay at which to evaluate each point, with one column for each time. Returns the monotone cubic
+    interpolation, the linear one, and the spacing of the known delays around each point.
     """
     # A monotone cubic does not ring at the onset, nor across the wide gaps between late delays.
     from scipy.interpolate import PchipInterpolator

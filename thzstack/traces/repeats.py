@@ -62,7 +62,12 @@ class _Alignment(LeastSquares):
     splines: Sequence[Any]  # one for each scan
 
     def compared(self, delays: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the scans moved by ``delays``, their gains, and the ps by which each is late."""
+        """Shift repeated scans in time, and compare each with the mean of them all.
+
+        ``delays`` are the scans' estimated delays in ps, which are taken out relative to their
+        mean. The results are the shifted scans, each one's gain against their mean, and each one's
+        remaining delay in ps.
+        """
         shifts = delays - delays.mean()
         times = np.clip(self.time + shifts[:, None], self.time[0], self.time[-1])
         pairs = list(zip(self.splines, times, strict=True))
@@ -145,11 +150,11 @@ def unlike_repeats(scans: Scans, name: str) -> list[WarningText]:
 
 
 def noise_of_repeats(scans: Scans, frequency: Floats, spectrum: Complexes, least: Floats) -> Noise:
-    """Return the noise spectrum of the mean of a trace's repeated scans, from their scatter.
+    """Return the noise spectrum of the mean of repeated scans, from their scatter.
 
     ``frequency`` runs evenly from zero to the Nyquist frequency in THz. ``spectrum`` is that of the
-    mean, whose phase serves to split the noise into amplitude noise and phase noise. The density is
-    smoothed, and is at least ``least``.
+    mean, and its phase serves to split the noise into amplitude noise and phase noise. The noise's
+    spectral density is smoothed over frequency, and ``least`` is a lower limit on it.
     """
     assert scans.deviations is not None
     count = len(scans.deviations)

@@ -172,7 +172,7 @@ class Scans:
 
     @functools.cached_property
     def faded_in(self) -> Floats:
-        """The fields under a start taper, which never reaches into the pulse."""
+        """The fields with each trace's start tapered from zero, ending before its pulse."""
         return self._fade_in(self.fields.copy())
 
     @functools.cached_property
@@ -189,7 +189,7 @@ class Scans:
 
     @functools.cached_property
     def energy(self) -> Floats:
-        """The running sum of the squared field."""
+        """The cumulative sum over time of each trace's squared field."""
         return np.cumsum(np.square(self.fields), axis=1)
 
     def level(self, starts: Floats, stops: Floats) -> Floats:
@@ -208,14 +208,16 @@ class Scans:
     def spectra(
         self, frequency: Floats, cuts: Floats, head: Head | None = None
     ) -> tuple[Complexes, Head]:
-        """Return the spectra of the traces when they are cut off at each of the times ``cuts``.
+        """Return the traces' spectra for each cut-off time, and reusable partial sums.
 
-        ``cuts`` is (traces, cuts), in ps, and the spectra are (traces, cuts, frequencies). Each cut
-        fades out over ``taper`` ps.
+        ``cuts`` holds the times in ps at which the traces are cut off, as (traces, cuts). The
+        spectra are (traces, cuts, frequencies), at ``frequency`` in THz. A trace fades out over the
+        last ``self.taper`` ps before each cut.
 
-        The second result holds partial Fourier sums over the leading points, by their number. Each
-        cut goes on from the nearest of them, so that what lies before a fade is summed only once.
-        Pass them as the next call's ``head``, at the same frequencies, to use them again.
+        The second result maps a number of points m to the Fourier sums over the first m points of
+        each trace. Each spectrum continues from the nearest such sum, so that early points are
+        summed only once. Pass it as ``head`` to a later call at the same frequencies to reuse it;
+        None starts afresh.
         """
         rows = max(len(self), len(cuts))
         count = cuts.shape[1]

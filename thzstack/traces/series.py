@@ -432,11 +432,11 @@ def _only_counts(name: str, values: Floats) -> bool:
 
 
 def _coordinates_of_sums(reference: Series, change: Series, label: str) -> dict[str, Floats]:
-    """Return the coordinates of the pumped traces, which are ``reference`` plus ``change``.
+    """Return the coordinates of the pumped traces, ``reference`` plus ``change``.
 
-    Each axis is taken from ``change``, unless that axis only counts traces or files and the
-    reference's says more. Series that do not match are refused, and ``label`` names the change in
-    the error.
+    Each axis is taken from ``change``, unless it merely numbers the traces or files there and the
+    reference's axis is more informative. Series whose shapes or coordinates disagree are refused,
+    and ``label`` is what the error calls ``change``.
     """
     if reference.shape != change.shape:
         raise InputError(

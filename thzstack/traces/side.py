@@ -56,9 +56,10 @@ class Side:
         return cls(scans, grid_frequencies(size, step), spectrum, pulse)
 
     def row(self, number: int, pulse: "Side | None" = None) -> "Side":
-        """Return only the trace with this index and its spectrum; ``pulse`` is its reference.
+        """Return a copy that holds only the trace of this ``number``, with its spectrum.
 
-        If there is only one trace, this object is returned for any index.
+        For a sample trace, ``pulse`` is the same kind of object for its reference; otherwise it is
+        None. If there is only one trace, this object itself is returned for any number.
         """
         if len(self.scans) == 1:
             return self
@@ -74,7 +75,10 @@ class Side:
 
     @functools.cached_property
     def band_end(self) -> Floats:
-        """The THz beyond which each trace's amplitude stays under a hundredth of its peak."""
+        """The frequency in THz above which each spectrum stays under 1 % of its peak.
+
+        The 1 % is in amplitude. Spectral peaks beyond a wide gap are ignored.
+        """
         strong = self.power > _BAND_END_POWER * self.peak_power
         bins = np.arange(self.frequency.size)
         last_strong = np.maximum.accumulate(np.where(strong, bins, 0), axis=1)
@@ -86,7 +90,7 @@ class Side:
 
     @functools.cached_property
     def lead(self) -> LeadNoise:
-        """The noise in the stretch before the pulse."""
+        """The noise spectrum of each trace before its pulse arrives, in half-octave bands."""
         return LeadNoise.of(self.scans.fields, self.scans.step, self.scans.onset_points)
 
     @functools.cached_property
@@ -100,10 +104,11 @@ class Side:
         return np.asarray(np.maximum(floor, self._rounding))
 
     def noise(self, colour: Floats) -> Noise:
-        """Return the traces' noise spectrum, from the scatter of repeated scans if there are any.
+        """Return the traces' noise spectrum, from the scatter of any repeated scans.
 
-        Without repeats it is judged from each trace itself. ``colour`` is then the factor by which
-        the additive noise exceeds white noise, at the frequencies ``KNOTS``.
+        Without repeats it is estimated from each trace itself, as additive noise plus noise that
+        depends on the signal. ``colour`` is then the factor by which the additive noise exceeds
+        white noise, in each of a fixed set of half-octave bands centred on ``KNOTS``.
         """
         scans = self.scans
         if scans.deviations is not None and scans.deviations.any():
@@ -127,7 +132,10 @@ class Side:
 
     @property
     def _rounding(self) -> Floats:
-        """The density of rounding error, which is the least noise that a trace is taken to have."""
+        """The power spectral density of each trace's rounding error, as (traces, 1).
+
+        It is the least noise that a trace is taken to have.
+        """
         return (_ROUNDING * self.scans.peak[:, None]) ** 2 * self.scans.step + 1e-300
 
     @functools.cached_property

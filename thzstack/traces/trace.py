@@ -42,9 +42,10 @@ def check_time_axis(time: Floats, label: str) -> None:
 
 
 def _check_finite(values: Floats, what: str, label: str) -> None:
-    """Refuse values with a NaN or an infinity.
+    """Raise an InputError if ``values`` holds a NaN or an infinity.
 
-    The message names the trace, ``what`` and the point.
+    The message gives the point's number, the trace's name ``label``, and ``what`` the values are,
+    such as "time".
     """
     if not np.isfinite(values).all():
         point = np.argwhere(~np.isfinite(values))[0, -1] + 1

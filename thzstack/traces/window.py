@@ -35,7 +35,7 @@ class TimeWindow:
 
     @property
     def duration(self) -> float:
-        """The window's length in ps, the paper's Δτ."""
+        """The time window's length Δτ in ps, from its start to its stop."""
         return self.stop - self.start
 
     def threshold_thickness(self, index: complex) -> float:

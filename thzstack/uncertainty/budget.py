@@ -91,7 +91,10 @@ class Variance:
 
     @property
     def correlation(self) -> Floats:
-        """The correlation coefficient between the two parts; zero where it is not defined."""
+        """The correlation between the errors of the real and the imaginary part.
+
+        It is zero where it is not defined.
+        """
         with np.errstate(all="ignore"):
             coefficient = self.cross / np.sqrt(self.real * self.imag)
         return np.where(np.isfinite(coefficient), coefficient, 0.0)
@@ -120,7 +123,11 @@ class Shifts:
 
     @classmethod
     def of(cls, source: Source, shift: NDArray[Any]) -> Self:
-        """Return the error term of one cause, whose standard deviation gives this ``shift``."""
+        """Return the error term for a single source of error.
+
+        ``shift`` is the signed change of the result when that source changes by one standard
+        deviation.
+        """
         return cls(source.name, source.stated, shift[None])
 
     @classmethod
@@ -148,9 +155,10 @@ class Shifts:
         return Variance((real**2).sum(axis=0), (imag**2).sum(axis=0), (real * imag).sum(axis=0))
 
     def mapped(self, function: ArrayMap, shape: tuple[int, ...]) -> "Shifts":
-        """Return the shifts with ``function`` applied, which picks or interpolates points.
+        """Return this error term with ``function`` applied to each of its shifts.
 
-        ``shape`` is that of the quantity that they belong to, before the function is applied.
+        The function picks or interpolates points. Each shift is first broadcast to ``shape``, the
+        shape of the quantity whose error this is.
         """
         full_shape = (len(self.values), *shape)
         values = function(np.broadcast_to(self.values, full_shape))
@@ -160,7 +168,11 @@ class Shifts:
         return attrs.evolve(self, values=values, thickness=thickness)
 
     def derived(self, per_root: Complexes, per_thickness: Complexes | float) -> "Shifts":
-        """Return the shifts of a derived quantity, as :meth:`Budget.derived` defines it."""
+        """Propagate these shifts of the complex index ñ to an analytic function g(ñ).
+
+        ``per_root`` is ∂g/∂ñ. ``per_thickness`` is the product d × ∂g/∂d, where d is the thickness
+        of the unknown layer.
+        """
         values = self.values * per_root
         if self.thickness is not None:
             values = values + self.thickness * per_thickness
@@ -176,16 +188,21 @@ class Scatter:
     variance: Variance
 
     def mapped(self, function: ArrayMap, shape: tuple[int, ...]) -> "Scatter":
-        """Return the variances with ``function`` applied, which picks or interpolates points.
+        """Return this error term with ``function`` applied to its arrays of variances.
 
-        ``shape`` is that of the quantity that they belong to, before the function is applied.
+        The function picks or interpolates points. The arrays are first broadcast to ``shape``, the
+        shape of the quantity whose error this is.
         """
         arrays = attrs.astuple(self.variance, recurse=False)
         variance = Variance(*(function(np.broadcast_to(array, shape)) for array in arrays))
         return attrs.evolve(self, variance=variance)
 
     def derived(self, per_root: Complexes, per_thickness: Complexes | float) -> "Scatter":
-        """Return the scatter of a derived quantity, as :meth:`Budget.derived` defines it."""
+        """Propagate this random error of the complex index ñ to an analytic function g(ñ).
+
+        ``per_root`` is ∂g/∂ñ. ``per_thickness``, the sensitivity of g to the layer's thickness, is
+        ignored, since this error does not change the thickness.
+        """
         return attrs.evolve(self, variance=self.variance.times(per_root))
 
 
@@ -230,7 +247,10 @@ class Budget:
 
     @property
     def assumed(self) -> "Budget":
-        """The budget of the uncertainties that are only assumed, which enter the total alone."""
+        """The budget of the uncertainties that the package assumes by default.
+
+        They count in the total error, but not in ``n_std`` or a fit's ``errors``.
+        """
         return self.where(lambda part: not part.stated)
 
     def only(self, *sources: str) -> "Budget":
@@ -261,15 +281,17 @@ class Budget:
         return total
 
     def std(self) -> Floats:
-        """Return the standard deviation of each entry of a real quantity, such as parameters.
+        """Return the standard deviation of each entry of a real quantity.
 
-        Only the signed shifts count.
+        It is the quadrature sum of the error terms that are stored as signed shifts, which are the
+        only kind that fitted parameters have. Terms stored as a variance at each point are left
+        out.
         """
         squares = (np.square(part.values).sum(axis=0) for part in self.shifts)
         return np.sqrt(sum(squares, np.zeros(self.shape)))
 
     def covariance(self) -> Floats:
-        """Return the covariance between fitted parameters, as (rows, parameters, parameters)."""
+        """Return the fitted parameters' covariance, as (traces, parameters, parameters)."""
         products = (np.einsum("s...i,s...j->...ij", *[part.values] * 2) for part in self.shifts)
         return sum(products, np.zeros((*self.shape, self.shape[-1])))
 
@@ -287,16 +309,17 @@ class Budget:
         return Budget(shape, (part.mapped(function, self.shape) for part in self.parts))
 
     def row(self, row: int) -> "Budget":
-        """Return the budget of one trace or unknown, out of that of an array (rows, points).
+        """Return the error budget of ``x[row]``, where this is that of a 2-D array x.
 
-        Its arrays are copies.
+        The first axis of x runs over traces or unknowns. The result's arrays are copies.
         """
         return self.mapped(lambda array: array[..., row, :].copy())
 
     def derived(self, per_root: Complexes, per_thickness: Complexes | float = 0.0) -> "Budget":
-        """Return the budget of a quantity g that is analytic in the extracted complex index ñ.
+        """Propagate the error budget of the complex index ñ to an analytic function g(ñ).
 
-        ``per_root`` is ∂g/∂ñ, and ``per_thickness`` is d ∂g/∂d for the unknown's thickness d.
+        ``per_root`` is ∂g/∂ñ. ``per_thickness`` is the product d × ∂g/∂d, where d is the thickness
+        of the unknown layer.
         """
         with np.errstate(all="ignore"):
             parts = [part.derived(per_root, per_thickness) for part in self.parts]

@@ -91,22 +91,28 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of_prepared(cls, prepared: PreparedScan) -> Self:
-        """Return what sets the uncertainties of a measurement that is inverted by itself."""
+        """Collect the stacks, traces, instrument and drift of a single measurement.
+
+        They determine its uncertainties when its index is extracted outside any joint fit.
+        """
         return cls(0, prepared.stacks, prepared.pair, prepared.settings.instrument, prepared.drift)
 
     @classmethod
     def of_experiment(cls, experiment: Experiment, drift: Drift | None = None) -> Self:
-        """Return what sets the uncertainties of one measurement of a fit.
+        """Collect the stacks, traces, instrument and drift of one measurement of a fit.
 
-        ``drift`` is what has been taken out of its traces already, or None if the fit is to find
-        that.
+        They determine its uncertainties. ``drift`` is the delay and gain for which its traces are
+        already corrected, or None if the fit is to determine them.
         """
         stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
         instrument, scan = experiment.observation.instrument, experiment.observation.scan
         return cls(experiment.number, stacks, experiment.pair, instrument, drift, scan)
 
     def address(self, quantity: Quantity) -> Address:
-        """Return the address of a quantity of this whole measurement, such as its delay."""
+        """Return the key by which a fit refers to this measurement's ``quantity``.
+
+        The quantity belongs to the whole measurement, as its delay does, and not to a layer.
+        """
         return Address(Position(self.number), quantity)
 
 
@@ -115,8 +121,9 @@ def uncertain_inputs(
 ) -> list[Parameter]:
     """Return each uncertain input of some measurements, as a parameter with a prior.
 
-    They are thicknesses, drifts, beams, crystal axes and published indices. Those whose addresses
-    are in ``asked`` are left out, since the user has freed, tied or fixed them.
+    They are thicknesses, drifts in delay and gain, the beams' convergence, crystal axes and
+    published indices. ``asked`` identifies the inputs that the user has freed, tied or fixed, which
+    are left out.
     """
     return [
         *_thicknesses(measurements, asked),
@@ -144,11 +151,13 @@ def with_uncertainties(
     *,
     suspects: bool = True,
 ) -> Parameters:
-    """Return a fit's parameters: those that the user freed, and then all uncertain inputs.
+    """Return a fit's parameters: those that the user freed, then all uncertain inputs.
 
-    ``corrected`` has, by the measurement's number, the drift that its model already holds. With
-    ``suspects``, the indices that were stated as exact are listed too; they enter the errors only
-    if the residual points to them.
+    ``corrected`` has, by the measurement's number, the drift in delay and gain that is already
+    corrected for; None means that none is. If ``suspects`` is True, a parameter is added for a
+    possible error in each refractive index that the user gave as exact, in measurements with no
+    unknown material. Those count in the errors only if the residual suggests that the index is
+    wrong.
     """
     experiments, asked = specification.experiments, specification.targets
     inputs = [Inputs.of_experiment(one, (corrected or {}).get(one.number)) for one in experiments]
@@ -160,14 +169,17 @@ def with_uncertainties(
 
 
 def for_whole_traces(parameters: Parameters, experiments: Sequence[Experiment]) -> Parameters:
-    """Return the parameters as a fit of whole traces takes them: a firm drift, and a fitted beam.
+    """Return the parameters with their priors adapted to a fit of whole traces.
 
-    No model meets a measurement to its noise. A drift whose prior could let go would then soak up
-    whatever the model lacks, and a beam that was held would leave its effect to the free values.
+    A prior normally stops acting once the data contradict it strongly. Here the priors of the
+    drifts in delay and gain stay Gaussian at any distance. No model matches a measurement to within
+    its noise, and the drifts would otherwise absorb the model's errors. The beam's convergence
+    becomes a fitted nuisance parameter with such a prior, since a fixed one would leave its effect
+    in the free parameters.
 
-    There are two exceptions. A reflection's delay stands for the mirror's offset, which may be of
-    any size, so its prior does let go. A beam that is a sum of plane waves stays held, since it is
-    slow to model and has no meaning below zero.
+    There are two exceptions. In reflection the delay represents the mirror's offset, which may be
+    of any size, so its prior is unchanged. A beam that is modelled as a sum of plane waves is not
+    fitted, since it is slow to compute and its mean sin² has no meaning below zero.
     """
     for column, item in enumerate(parameters):
         if item.role is Role.FREE:
@@ -184,17 +196,20 @@ def for_whole_traces(parameters: Parameters, experiments: Sequence[Experiment]) 
 
 
 def has_slow_beam(experiment: Experiment) -> bool:
-    """True if the beam is a sum of plane waves beside an unknown, which is too slow to fit.
+    """True if the beam's convergence is too slow to fit in this measurement.
 
-    Its uncertainty is left out of the search, and carried only to the final errors.
+    That is so if the beam is modelled as a sum of plane waves and the stack has an unknown
+    material. The uncertainty of the convergence is then left out of the fit, and only added to the
+    final errors.
     """
     return experiment.has_unknown and experiment.stacks.sums_plane_waves
 
 
 def pieces_of(measurements: Sequence[Inputs]) -> list[tuple[Layer, list[Position]]]:
-    """Return each physical piece of material, with every position at which it was measured.
+    """Return each physical piece of material, with all its positions in the stacks.
 
-    Layers of one name are one piece in both scans, and across measurements if they are as thick.
+    Layers of the same name in a measurement's sample and reference are one piece. In different
+    measurements they are one piece only if their thicknesses are equal too.
     """
     pieces: dict[tuple[LayerKey, float], tuple[Layer, list[Position]]] = {}
     for inputs in measurements:
@@ -212,7 +227,11 @@ def pieces_of(measurements: Sequence[Inputs]) -> list[tuple[Layer, list[Position
 def thickness_prior(
     layer: Layer, positions: Iterable[Position], std: float, source: str = "thickness"
 ) -> Parameter:
-    """Return a layer's thickness at some positions as one nuisance, with a prior of ``std`` um."""
+    """Return a nuisance parameter for a layer's thickness, with a prior of ``std`` um.
+
+    The one parameter sets the thickness at all these ``positions`` in the stacks. ``source`` is the
+    name under which its effect appears in the error budget.
+    """
     reach = _SEARCHED_STDS * std
     return Parameter(
         f"layer {layer.name!r}",
@@ -229,11 +248,11 @@ def thickness_prior(
 
 
 def _thicknesses(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
-    """Yield a parameter with a prior for each thickness that is stated as uncertain.
+    """Yield a parameter with a prior for each thickness that is given as uncertain.
 
-    A piece of material gets one for its ``thickness_std``, unless that thickness is in ``asked``.
-    It gets another in each measurement for its ``mismatch_std``, by which its copies in the sample
-    and the reference may differ.
+    A piece of material gets one for its ``thickness_std``, unless that thickness is in ``asked``,
+    the inputs that the user has freed, tied or fixed. It gets another in each measurement for its
+    ``mismatch_std``, by which its copies in the sample and the reference may differ.
     """
     layers = {
         position: layer
@@ -277,9 +296,10 @@ def shared_traces(scans: Sequence[Measurement | None]) -> list[list[TraceUse]]:
 def _drifts(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
     """Yield a parameter with a prior for each independent drift in delay and in gain.
 
-    The drift that the user stated and the drift that is assumed get separate parameters. Half of a
-    measurement's variance belongs to each of its two traces, so a trace that several measurements
-    share moves them all together.
+    The drift that the user gave and the drift that is assumed get separate parameters. Half of a
+    measurement's variance belongs to each of its two traces, so the drift of a shared trace affects
+    all the measurements that use it. A delay or a gain gets no parameter if it is in ``asked``, the
+    inputs that the user has freed, tied or fixed.
     """
     shared = shared_traces([inputs.scan for inputs in measurements])
     # Each group is one independent drift: the measurements that it moves, and by what fraction.
@@ -313,7 +333,12 @@ def _drifts(measurements: Sequence[Inputs], asked: Collection[Address]) -> Itera
 
 
 def _drift_stds(inputs: Inputs, asked: Collection[Address]) -> dict[Quantity, DriftStd]:
-    """Return the standard deviations of one measurement's delay and gain; zero if ``asked``."""
+    """Return the standard deviations of one measurement's drift in delay and in gain.
+
+    Each is zero if its quantity is in ``asked``, the inputs that the user has freed, tied or fixed.
+    They are widened if the fit has to find a correction, such as a mirror's offset, that was not
+    applied to the traces beforehand.
+    """
     geometry, nothing = inputs.stacks.geometry, np.zeros(1)
     delay, gain = drift_stds(inputs.pair, inputs.drift or Drift(), inputs.instrument)
     position_is_asked = inputs.address(OFFSET) in asked or inputs.address(DELAY) in asked
@@ -341,10 +366,11 @@ def corrects_beam(stacks: StackPair) -> bool:
 
 
 def beams(measurements: Sequence[Inputs], asked: Collection[Address] = ()) -> Iterator[Parameter]:
-    """Yield a parameter with a prior for each beam's mean sin² of its rays' angles.
+    """Yield a parameter with a prior for the convergence of each focused beam.
 
-    Measurements with one instrument share one beam. A beam whose convergence is in ``asked`` is
-    left out.
+    The parameter is the mean of sin² θ over the beam's rays, with θ measured from its axis.
+    Measurements with the same instrument share one. A beam is left out if its convergence is exact
+    or is in ``asked``, the inputs that the user has freed, tied or fixed.
     """
     addresses: dict[tuple[Instrument, float], list[Address]] = {}
     for inputs in measurements:
@@ -363,7 +389,11 @@ def beams(measurements: Sequence[Inputs], asked: Collection[Address] = ()) -> It
 
 
 def _azimuths(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
-    """Yield the azimuth of each crystal that splits the pulse. Those of one name turn together."""
+    """Yield a parameter with a prior for the azimuth of each birefringent crystal.
+
+    Only crystals that split the pulse in two count, and those of the same name share one parameter.
+    An azimuth is left out if it is in ``asked``, the inputs that the user has freed, tied or fixed.
+    """
     addresses: dict[str, list[Address]] = {}
     for inputs in measurements:
         for name, position, medium in media_in(inputs.stacks, inputs.number):
@@ -381,10 +411,10 @@ def _azimuths(measurements: Sequence[Inputs], asked: Collection[Address]) -> Ite
 
 
 def _named_materials(measurements: Sequence[Inputs]) -> Iterator[Parameter]:
-    """Yield a parameter for the error of each published material's n, and one for its k.
+    """Yield parameters for the errors in n and in k of each material from literature.
 
-    Each is in units of its standard deviation. A material's error is the same wherever it stands,
-    so it may cancel between the scans.
+    Each is in units of its standard deviation. A material has the same error in every layer and
+    measurement, so the error may cancel between the sample and the reference.
     """
     materials = {inputs.number: named_in(*inputs.stacks.materials) for inputs in measurements}
     for material in dict.fromkeys(one for held in materials.values() for one in held):
@@ -403,9 +433,10 @@ def _named_materials(measurements: Sequence[Inputs]) -> Iterator[Parameter]:
 def unexplained_echoes(prepared: PreparedScan, number: int = 0) -> Iterator[Parameter]:
     """Yield an extra uncertainty for each echo that differs too much from the model.
 
-    Only what the other uncertainties cannot explain counts. Such a lag becomes an error of that
-    layer's thickness, and such a size of the unknown's echo an error of the gain. ``number`` is the
-    measurement's place in a joint fit.
+    Only the part of the difference that the other uncertainties cannot explain counts. An
+    unexplained delay becomes an uncertainty of that layer's thickness. An unexplained amplitude of
+    the unknown layer's echo becomes an uncertainty of the gain. ``number`` is the measurement's
+    index in a joint fit.
     """
     for echo in explain_echoes(prepared):
         mismatch, mode = echo.mismatch, echo.mismatch.mode
@@ -435,12 +466,16 @@ def unexplained_echoes(prepared: PreparedScan, number: int = 0) -> Iterator[Para
 
 
 def _excess(value: Floats, allowed: Floats) -> Floats:
-    """Return what is left of a value once ``allowed`` is taken off in quadrature."""
+    """Return sqrt(value² − allowed²), or zero where ``allowed`` is larger in size."""
     return np.sqrt(np.maximum(value**2 - allowed**2, 0))
 
 
 def echo_prior(name: str, moves: Iterable[Address], quantity: Quantity = ECHO_SIZE) -> Parameter:
-    """Return the size or the lag of the echo of the layer ``name``, as a nuisance parameter."""
+    """Return a nuisance parameter with a prior for the size or the lag of an echo.
+
+    ``name`` is that of the layer which causes the echo, and ``quantity`` chooses the size or the
+    lag. ``moves`` lists the places in the model that the parameter changes.
+    """
     return Parameter(
         f"the {quantity.name} of the echo of {name!r}",
         dict.fromkeys(moves, 1.0),
@@ -451,11 +486,15 @@ def echo_prior(name: str, moves: Iterable[Address], quantity: Quantity = ECHO_SI
 
 
 def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> Iterator[Parameter]:
-    """Yield a size and a lag that match each echo which comes apart from a transmitted pulse.
+    """Yield nuisance parameters for the size and the lag of each resolved echo.
 
-    The lag measures the layer's thickness, so an echo gets one only if that is taken as exact. The
-    thickness then follows the lag in the list, as a suspect whose derivative tells what else the
-    lag could mean. The size tells n from d, so an echo is left as it is if both are sought.
+    An echo is resolved if it is separate from the transmitted pulse and lies within the scan.
+    ``parameters`` are those that the fit already has. An echo's size is what distinguishes a
+    layer's index from its thickness, so nothing is yielded for a layer of which both are free.
+
+    A lag mimics a change of thickness, so it is yielded only if the thickness is taken as exact. It
+    is then followed by a parameter for that thickness, which is not fitted. Its derivative shows
+    how the result would change if the lag were due to a wrong thickness.
     """
     varied = set(positions_varied(parameters.with_tied, THICKNESS))
     sought = [one for one in parameters.with_tied if one.role is Role.FREE]
@@ -483,10 +522,12 @@ def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> It
 def _suspect_indices(
     experiments: Sequence[Experiment], asked: Collection[Address]
 ) -> list[Parameter]:
-    """Return a parameter for a possible relative error in each index stated as exact.
+    """Return a parameter for a possible relative error in each index given as exact.
 
-    These enter a fit's errors only if its residual points to them. The thickest layers come first.
-    A material with a free parameter gets none, and nor does a gap filled with the front medium.
+    These count in a fit's errors only if its residual suggests that the index is wrong. Their
+    number is limited, and the thickest layers come first. A material gets none if it has a
+    parameter in ``asked``, the inputs that the user has freed, tied or fixed. Nor does a gap filled
+    with the front medium.
     """
     free = {one.position for one in asked if one.quantity.component is Component.MATERIAL}
     # A user's material need not be hashable, so these three lists run side by side.

@@ -23,9 +23,10 @@ ARRAY_NAMES = (*STD_NAMES, *_CORRELATION_TYPES, *_THICKNESS_TYPES)
 
 
 def array_types(stack: Multilayer) -> dict[str, type]:
-    """Return the name and type of each array in which a series' result keeps its errors.
+    """Return the name and type of each array that holds the errors of a series.
 
-    There are two more if the stack's unknown layer has an uncertain thickness.
+    They are standard deviations and correlations. If the stack's unknown layer has an uncertain
+    thickness, two more hold its relative uncertainty and the shift that this causes in the index.
     """
     types: dict[str, type] = {**dict.fromkeys(STD_NAMES, float), **_CORRELATION_TYPES}
     if any(layer.thickness_std for layer in unknown_slabs(stack)):
@@ -34,9 +35,11 @@ def array_types(stack: Multilayer) -> dict[str, type]:
 
 
 def standard_deviations(stated: Variance, total: Variance) -> dict[str, NDArray[Any]]:
-    """Return the stated and total standard deviations of a real and an imaginary part.
+    """Return the standard deviations of a complex result's two parts, by name.
 
-    The keys are those of ``STD_NAMES``.
+    ``stated`` is the variance from noise and the uncertainties that the user gave; it yields
+    "real_std" and "imag_std". ``total`` is that from all sources, and yields "real_total" and
+    "imag_total".
     """
     stds = stated.real_std, stated.imag_std, total.real_std, total.imag_std
     return dict(zip(STD_NAMES, stds, strict=True))
@@ -47,8 +50,10 @@ def condense(
 ) -> dict[str, NDArray[Any]]:
     """Return an error budget reduced to the few arrays that a series' result keeps.
 
-    They are named by :func:`array_types`. ``stated`` is the budget's variance from noise and stated
-    uncertainties, and ``total`` that from all sources.
+    They are the standard deviations of the real and the imaginary part and their correlation, by
+    name. These are given both for ``stated``, the variance from noise and the user's uncertainties,
+    and for ``total``, that from all sources. If the unknown layer of ``stack`` has an uncertain
+    thickness, its relative uncertainty and the shift that this causes are added.
     """
     arrays = standard_deviations(stated, total)
     arrays["correlation"] = stated.correlation.astype(np.float32)

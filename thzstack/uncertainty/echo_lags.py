@@ -60,10 +60,10 @@ class ExplainedEcho:
 
 
 def explain_echoes(prepared: PreparedScan) -> list[ExplainedEcho]:
-    """Return each echo that was found to differ from the model, with its possible causes.
+    """Return each measured echo that differs from the model, with possible causes.
 
-    Each says how far a thickness, a drift or the beam would move it, and how large a lag the
-    uncertainties allow.
+    Each entry says how far an error in a thickness, a drift between the scans, or the beam's
+    convergence would shift the echo in time, and how large a shift their uncertainties allow.
     """
     return [_explain_echo(prepared, mismatch) for mismatch in prepared.inspection.mismatches]
 
@@ -134,7 +134,12 @@ def _variance_from_other_layers(prepared: PreparedScan, layer: Layer) -> Floats 
 
 
 def _optical_thickness_std(layer: Layer, band: tuple[float, float]) -> float:
-    """Return the uncertainty of n d, in um, from a named material in the layer or in its place."""
+    """Return the error in a layer's n d, in um, due to an uncertain published index.
+
+    The published material may make up the layer, or be the one that the layer's unknown replaces.
+    Its standard deviation of n is averaged over ``band`` (THz). Of several such materials the most
+    uncertain counts, and with none the result is 0.
+    """
     index_stds = [material.std(band_grid(band)).real.mean() for material in named_in(layer)]
     return layer.thickness * float(max(index_stds, default=0.0))
 
@@ -154,10 +159,11 @@ class FittedLag(NamedTuple):
 def with_lag_errors(
     estimate: Estimate, experiments: Sequence[Experiment]
 ) -> tuple[Estimate, list[FittedLag]]:
-    """Return the estimate with an extra error for each echo's fitted lag, and those lags.
+    """Return the estimate with extra errors for mistimed echoes, and the echoes' lags.
 
-    A lag is how much later than modelled an echo arrives. What exceeds the errors that are already
-    counted may be due to a wrong thickness, and is carried to the parameters as such.
+    A lag is how much later than modelled an echo arrives, as fitted. The part of it that the
+    existing errors do not explain may be due to a wrong thickness. It is converted to an error in
+    that thickness, which is propagated to all parameters.
     """
     lags = []
     for index, parameter in enumerate(estimate.parameters):

@@ -91,7 +91,10 @@ class Estimate:
 
     @functools.cached_property
     def stated_std(self) -> Floats:
-        """The standard deviation of each value from noise, misfit and what the user stated."""
+        """Each parameter's standard deviation without the assumed uncertainties.
+
+        It comes from noise, from misfit, and from the uncertainties that the user gave.
+        """
         return self.budget.stated.std()
 
     @functools.cached_property
@@ -119,7 +122,11 @@ class Estimate:
         return np.asarray((self.values - self.parameters.column("value")) / std)
 
     def adding(self, source: Source, shift: Floats) -> "Estimate":
-        """Return the estimate with one more error, which moves the values by ``shift``."""
+        """Return the estimate with one more term, from ``source``, in its error budget.
+
+        ``shift`` is the signed error that this source causes in each parameter. The parameters'
+        values stay as they are.
+        """
         return attrs.evolve(self, budget=self.budget.adding(Shifts.of(source, shift)))
 
     def with_held(self, more: Sequence[Parameter]) -> "Estimate":
@@ -139,7 +146,11 @@ class Estimate:
         )
 
     def with_tied(self) -> "Estimate":
-        """Return the estimate with the tied parameters listed after the others, with errors."""
+        """Return the estimate extended by the parameters that are functions of the others.
+
+        These tied parameters are listed last, and their errors are propagated from those of the
+        others.
+        """
         parameters = self.parameters
         if not parameters.ties:
             return self
@@ -162,7 +173,7 @@ class Estimate:
 
 
 def held_sources(parameters: Parameters) -> set[Source]:
-    """Return the sources of the parameters that are held, and only enter the errors."""
+    """Return the error sources of the parameters that are uncertain but not fitted."""
     return {parameter.source for parameter in parameters if parameter.role is Role.HELD}
 
 
@@ -182,9 +193,12 @@ def held_budget(parameters: Parameters) -> Budget:
 def estimate_at(
     objective: Objective, best: Minima, vectors: Floats, held: Budget | None = None
 ) -> Estimate:
-    """Return the estimate at each row's ``best`` minimum, with the errors from every source.
+    """Return the fitted parameters of each measurement, with errors from every source.
 
-    ``held`` has the errors of the held parameters, where those are not simply their priors.
+    ``best`` holds each measurement's best minimum of ``objective``. ``vectors`` holds the residual
+    there, followed by its derivative by each parameter, with the shape (measurements, 1 +
+    parameters, points). ``held`` has the errors of the parameters that are uncertain but not
+    fitted. If it is None, they are the standard deviations of their priors.
     """
     parameters, values = objective.parameters, best.values
     fitted, count = parameters.fitted, len(parameters)
@@ -236,13 +250,16 @@ def estimate_at(
 def _suspect_errors(
     objective: Objective, best: Minima, vectors: Floats, unexplained: Floats, inflation: Floats
 ) -> list[Shifts]:
-    """Return the errors of inputs stated as exact, where the residual casts doubt on them.
+    """Return errors for inputs that were given as exact but that the residual doubts.
 
-    Fitted values hide most of a wrong statement, so a small residual can go with a large error. The
-    evidence is Savage and Dickey's ratio: the prior's density at zero over the posterior's.
-    ``vectors`` and ``best`` are as for :func:`estimate_at`. ``unexplained`` is the residual that no
-    uncertain parameter could explain, and ``inflation`` each trace's factor on its noise's
-    variance.
+    The fitted parameters absorb most of the effect of a wrong input, so a small residual can go
+    with a large error. The evidence is the Savage-Dickey ratio: the prior's density at zero change
+    over the posterior's. Inputs shown to be wrong and those with only a hint of it form separate
+    error terms.
+
+    ``best`` holds each trace's best minimum of ``objective``, and ``vectors`` the residual there
+    followed by its derivative by each parameter. ``unexplained`` is the residual that no uncertain
+    parameter could explain, and ``inflation`` each trace's factor on its noise's variance.
     """
     parameters, values = objective.parameters, best.values
     suspects = parameters.having(Role.SUSPECT)
@@ -271,10 +288,11 @@ def _suspect_errors(
 
 
 def rival_minima(minima: Minima, estimate: Estimate) -> dict[int, Floats]:
-    """Return, by trace, the parameter values at other minima that fit about as well.
+    """Return, by trace, the parameters at other minima that fit almost as well.
 
-    The likeliest come first. Two minima are distinct if a free value differs between them by
-    several standard deviations.
+    ``minima`` holds all that the search reached, and ``estimate`` the best one with its errors. The
+    likeliest come first, and only a few are kept. Two minima are distinct if a free parameter
+    differs between them by several standard deviations.
     """
     free, rows = estimate.parameters.having(Role.FREE), minima.rows
     least_distance = STRONG * estimate.fitted_std[:, free]

@@ -91,7 +91,11 @@ class Direction(NamedTuple):
     step: float
 
     def within(self, observation: int) -> dict[Address, float]:
-        """Return how fast this parameter changes each number of one observation's model."""
+        """Return the change of each input of one model, per unit of this parameter.
+
+        The model is that of the measurement numbered ``observation``. An input is, say, a
+        thickness.
+        """
         return {
             address: rate
             for address, rate in self.rates.items()
@@ -131,11 +135,12 @@ def budget_of_roots(
     values: Floats | None = None,
     fitted: Budget | None = None,
 ) -> Budget:
-    """Return the errors of the extracted indices, from noise and uncertain ``parameters``.
+    """Return the error budget of the refractive indices that solve ``equations``.
 
-    By default the parameters lie at their priors' means and are independent. If a fit has moved
-    them to other ``values``, ``fitted`` has their errors, and the result has one shift for each of
-    its shifts, in the same order.
+    It covers noise, other scatter between frequencies, and the uncertain ``parameters``. By default
+    those lie at their priors' means and are independent. If a fit has moved them to other
+    ``values``, ``fitted`` is that fit's error budget. The result then has one shift of the indices
+    for each shift of the parameters in ``fitted``, in the same order.
     """
     values = parameters.column("value") if values is None else values
     directions = directions_of(parameters, values)
@@ -236,15 +241,20 @@ def _root_responses(
 
 
 def _moves_beam(direction: Direction) -> bool:
-    """True if a parameter changes only a beam's convergence, as the mean sin² of its rays."""
+    """True if a parameter changes nothing in the model but the beam's convergence.
+
+    ``direction`` lists the model's inputs that the parameter changes. The convergence is the mean
+    sin² of the rays' angles to the beam's axis.
+    """
     return {address.quantity for address in direction.rates} == {SPREAD}
 
 
 def _without_late_echoes(observed: Observed) -> ForwardModel:
-    """Return an observation's model without the echoes that arrive apart from the pulse.
+    """Return a measurement's model without the echoes that arrive after the pulse.
 
-    That applies only in transmission, and if such echoes may be adjusted to the measured ones.
-    Otherwise the model is returned as it is.
+    Echoes that overlap the main pulse are kept. The model is returned unchanged unless the
+    measurement is in transmission, and its settings let the modelled echoes be adjusted to the
+    measured ones.
     """
     prepared, forward = observed.prepared, observed.model.forward
     if not (prepared.settings.match_echoes and forward.terms.one_way):
@@ -262,9 +272,10 @@ def _without_late_echoes(observed: Observed) -> ForwardModel:
 
 
 def _where_used(observed: Observed, values: Complexes | Floats) -> Complexes | Floats:
-    """Return ``values`` with zeros at the frequencies where the observation is not used.
+    """Return ``values`` with zeros at the frequencies that a measurement leaves out.
 
-    Only a joint fit leaves any out. It also gets zeros for values that are not finite.
+    Only a joint fit of several measurements leaves any out, and there values that are not finite
+    become zero too. Otherwise ``values`` is returned unchanged.
     """
     if observed.used is True:
         return values
@@ -291,11 +302,15 @@ def _first_arrival_model(observed: Observed) -> TrialModel:
 def _beam_derivative(
     at_roots: ModelAtRoots, rates: Mapping[Address, float], step: float, matches_echoes: bool
 ) -> Complexes | None:
-    """Return the derivative of the modelled ln(transfer function) by the beam's mean sin².
+    """Return the derivative of ln(transfer function) by the beam's convergence.
 
-    It is None where the beam does not matter. It matters where the pulse crosses layers that the
-    reference's pulse does not. With ``matches_echoes``, a late echo is adjusted to the measured one
-    whatever the beam does to it, so in transmission only the first arrival counts.
+    The convergence is the mean sin² of the rays' angles to the axis. ``rates`` has its change per
+    unit of the parameter by which the derivative is taken, and ``step`` is that parameter's step
+    for a finite difference. ``at_roots`` is the model at the extracted refractive indices.
+
+    The result is None where the convergence does not matter. It matters where the pulse crosses
+    layers that the reference's pulse does not. With ``matches_echoes``, a late echo is adjusted to
+    the measured one whatever the beam does to it, so in transmission only the first arrival counts.
     """
     forward = at_roots.model.forward
     stacks = forward.stacks
@@ -329,11 +344,12 @@ def _beam_derivative(
 def _thickness_response(
     equations: SolvedEquations, parameter: Parameter, direction: Direction
 ) -> Floats | None:
-    """Return d ln d / dθ, how fast a parameter θ stretches each unknown's thickness d.
+    """Return d ln d / dθ for a parameter θ and each unknown layer's thickness d.
 
-    The result is a column, or None if it is zero. It is also None for a thickness that only stands
-    for an echo's lag: that lag may have other causes, so its error must not cancel in a derived
-    quantity.
+    ``direction`` says how θ changes the model's inputs. The result is (unknowns, 1), or None if it
+    is zero. It is also None for a thickness error that was inferred from an echo's unexpected
+    delay. That delay may have other causes, so the error must not cancel in a quantity derived from
+    the index and d.
     """
     if parameter.source.name == "echo" or not varies(parameter, THICKNESS, DEPTH):
         return None
@@ -348,10 +364,11 @@ def _thickness_response(
 
 
 def _other_scatter(equations: SolvedEquations) -> Iterator[Part]:
-    """Yield the extracted index's errors, other than noise, that vary with each frequency.
+    """Yield the extracted index's errors, other than noise, that scatter by frequency.
 
-    They come from ringing that the scan's end cut off, and from real lines that adjusting an echo
-    may have erased.
+    Each is a variance, for one source in one measurement. One source is ringing that the scan's end
+    cut off. Another is real absorption lines that may have been erased when a modelled echo was
+    adjusted to the measured one.
     """
     for observed, sensitivity in zip(equations.observed, equations.noise_sensitivity, strict=True):
         for source, variance in observed.scatter.items():

@@ -72,9 +72,10 @@ def trace_noise_variances(prepared: PreparedScan, root: Complexes) -> tuple[Floa
 
 
 def has_room_to_end_sooner(prepared: PreparedScan, sooner: float) -> Flags:
-    """Mark the traces that would still hold their pulse if cut ``sooner`` ps shorter.
+    """Mark the traces that would still hold their pulse if they ended earlier.
 
-    None is marked unless the model follows where the scan ends, as the model "gated" does.
+    ``sooner`` is the time in ps to be cut off. No trace is marked unless the model weights each
+    echo by how much of it the scan recorded, as the echo model "gated" does.
     """
     time_left = prepared.window.reach - prepared.model.terms.first_touch
     has_room = (time_left >= _MIN_ROOM_FOR_CUT * sooner) & prepared.model.echoes.gated

@@ -64,8 +64,9 @@ def signal_noise_covariance(influence: Complexes, spectrum: Complexes, variance:
 def _variance_in_floor(side: Side) -> Floats:
     """Return the variance in each spectrum from noise that coincides with the pulse.
 
-    It is read from the noise floor above the pulse's band, and is zero unless it stands out from
-    white noise.
+    ``side`` holds the traces and spectra of either the reference or the sample. The variance is
+    read from the noise floor above the pulse's band. It is zero unless it stands out from white
+    noise, and also for traces that have repeated scans.
     """
     scans, frequency = side.scans, side.frequency
     size, step = 2 * (frequency.size - 1), 0.5 / frequency[-1]

@@ -22,7 +22,11 @@ REMEDIES = {
 
 
 def largest_source_phrase(sizes: Mapping[str, float]) -> str:
-    """Return a phrase that names the largest source of error with its remedy, given each size."""
+    """Return a phrase "mostly from ..." that names the largest source of error.
+
+    ``sizes`` has the error from each source, by the source's name. Any known way to reduce that
+    error follows in brackets.
+    """
     largest = max(sizes, key=lambda name: np.nan_to_num(sizes[name]))
     # Older files tell sources of one kind apart after a colon, as in "material: n of silicon".
     source = largest.partition(":")[0]

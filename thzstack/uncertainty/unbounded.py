@@ -14,9 +14,11 @@ _FROM_RIDGE = 0.5
 
 
 def reported_std(estimate: Estimate, std: Floats) -> Floats:
-    """Return the errors ``std`` (rows, parameters), with infinity where only a ridge bounds them.
+    """Return the errors ``std``, with infinity for values the data do not constrain.
 
-    That includes a value which trades off against an unbounded one.
+    ``std`` is (measurements, parameters). A fit adds a weak regularising term (a ridge) to keep its
+    matrix invertible. A value counts as unconstrained if that term gives over half of its variance.
+    That includes a value which trades off against an unconstrained one, or is tied to one.
     """
     parameters, posterior = estimate.parameters, estimate.posterior
     fitted = parameters.fitted[: posterior.shape[-1]]  # any tied parameters follow these

@@ -87,7 +87,11 @@ def _spectra_with_noise(scan: Measurement, band: Sequence[float] | None) -> Char
 
 
 def _spectrum_chart(lines: Sequence[Chart], reach: float, shapes: Sequence[Chart]) -> Chart:
-    """Return a chart of amplitudes on a logarithmic scale, zoomed from 0 to ``reach`` THz."""
+    """Return a chart of the amplitude spectra in ``lines``, on a logarithmic scale.
+
+    It is zoomed to the frequencies from 0 to ``reach`` THz, and to the amplitudes there. ``shapes``
+    are further things to draw, such as a shaded band.
+    """
     chart = chart_of(lines, FREQUENCY, "Amplitude", shapes)
     chart["layout"]["xaxis"]["range"] = [0, float(reach)]
     chart["layout"]["yaxis"] |= {"type": "log", "dtick": 1}
@@ -212,7 +216,11 @@ def thickness_charts(scan: ThicknessScan) -> list[Chart]:
 
 
 def dispersion_charts(fit: DispersionFit, quantity: str) -> list[Chart]:
-    """Return the two charts of a quantity, with the fitted model dashed over the points."""
+    """Return the two charts of a quantity against frequency, such as n and k.
+
+    Each shows the values extracted at each frequency, with the fitted dispersion model as a dashed
+    line.
+    """
     curves, charts = curves_of(fit), result_charts(fit.result, quantity)
     model = attrs.evolve(interpolated(fit.result, curves.frequency), root=curves.root)
     for chart, part in zip(charts, parts_of(model, quantity), strict=True):

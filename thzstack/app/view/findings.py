@@ -68,7 +68,11 @@ class FindingsView:
                 ui.label(session.uploads.without_folders(description)).classes("report")
 
     def _draw_raw_series(self, series: Series, references: Trace | Series) -> None:
-        """Draw a series as it was read, and list each file with its value and its reference."""
+        """Draw the unprocessed traces of a series and their references.
+
+        For a series of named traces along one axis, a table also lists each trace's value on that
+        axis, its name, and its reference if it has its own.
+        """
         self._draw_charts(series_charts.raw_charts(series, references), None, series.shape)
         ui.label(f"{series_size(series.coordinates)}. Click one to open it.")
         if series.names and len(series.shape) == 1:
@@ -81,7 +85,12 @@ class FindingsView:
             widgets.table(headings, zip(*columns, strict=True))
 
     def _draw_scan(self, by_role: Mapping[str, Trace], scan: Measurement | None) -> None:
-        """Draw one scan's traces and spectra, or the traces that its file leaves to choose from."""
+        """Draw a scan's traces and spectra, a table of their sampling, and their delay.
+
+        ``by_role`` has the traces under "reference" and "sample". If it is empty, the traces in the
+        file that the user may choose from are drawn instead. ``scan`` is the measurement that the
+        two make. If it is None, no delay is shown.
+        """
         session = self.session
         if by_role:
             self._draw_charts(charts.scan_charts(by_role, scan, session.preview.band))
@@ -120,9 +129,11 @@ class FindingsView:
             widgets.library_messages(session, [str(error)], "problem")
 
     def _draw_finding(self, finding: Finding, prefix: str, *, has_charts: bool) -> None:
-        """Draw one sample's result, with its one-line summary, its warnings and its notes.
+        """Draw one sample's result: its charts, tables, summary line, warnings and notes.
 
-        ``prefix`` starts the summary. ``has_charts`` is False if a shared chart shows it already.
+        If the user has picked one trace of a series, that trace's result is drawn. ``prefix`` is
+        put before the summary. ``has_charts`` is False if a chart shared with other samples shows
+        the result already.
         """
         whole, shown = finding.outcome.result, finding.shown
         warnings = finding.outcome.warnings
@@ -149,7 +160,12 @@ class FindingsView:
             widgets.library_messages(self.session, shown.notes, "note")
 
     def _draw_result_charts(self, finding: Finding, shown: AnyResult) -> None:
-        """Draw the charts of n and k, of a series, of the branches or of a thickness scan."""
+        """Draw the charts that suit the kind of result that ``shown`` is.
+
+        It may be one scan's result, a series' result, the solutions on several 2π branches, or a
+        scan over thicknesses. For a series, a click on a chart opens that trace of ``finding``, the
+        sample's whole result.
+        """
         quantity = self.session.quantity
         if isinstance(shown, Result):
             self._draw_charts(charts.result_charts(shown, quantity))
@@ -163,10 +179,11 @@ class FindingsView:
             self._draw_charts(charts.thickness_charts(shown))
 
     def _draw_model_fit(self, finding: Finding, fit: ModelFit) -> None:
-        """Draw a model's fit to one trace or to a series.
+        """Draw a parametric model's fit to one trace or to a series.
 
         One trace gets its table of parameters, its modelled trace and its residual. A series gets a
-        table of the shared parameters, and a chart of each other parameter along it.
+        table of the shared parameters, and a chart of each other parameter along the series. A
+        click on such a chart opens that trace of ``finding``, the sample's result.
         """
         if not fit.shape:
             _draw_values(fit)
@@ -182,7 +199,10 @@ class FindingsView:
         )
 
     def _draw_missing_model(self, finding: Finding) -> None:
-        """Say that the opened trace's model is still being computed, or why there is none."""
+        """Show why the model curve of the trace picked from a series is not drawn.
+
+        Either it is still being computed, or computing it failed with a message.
+        """
         if isinstance(finding.trace_fit, str):
             widgets.library_messages(self.session, [finding.trace_fit], "problem")
         else:
@@ -233,10 +253,11 @@ class FindingsView:
 
 
 def chosen_frequency(typed: str, results: Iterable[AnyResult]) -> float | None:
-    """Return the typed frequency, in THz, at which results with two axes are mapped.
+    """Return the frequency in THz, typed by the user, at which to draw 2-D series.
 
-    It is None if the text is blank or no result has two axes. A frequency outside the band of such
-    a result raises an InputError.
+    A series with two axes, such as a raster scan, is drawn as a map at one frequency. The result is
+    None if ``typed`` is blank or none of the ``results`` has two axes. A frequency outside the band
+    of such a result raises an InputError.
     """
     frequency = None
     for result in results:

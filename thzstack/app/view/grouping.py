@@ -110,9 +110,10 @@ class GroupingPanel:
         self._session.setter(axis, "name")(name)
 
     def _retype_values(self, axis: AxisEntry, values: str) -> None:
-        """Store the values that were typed for one axis of a series.
+        """Store the values that the user typed for one axis of a series.
 
-        A job gives values for all axes or for none, so the other axes get those of the files.
+        A job must give values for all axes or for none. So any other axis without typed values gets
+        those that were read from the files.
         """
         self._session.form.sample.axes = self._axes
         for other, read in zip(self._axes, self._drawn_axes.values(), strict=False):
@@ -130,7 +131,10 @@ def _matrix_columns(traces: Traces) -> list[int]:
 
 
 def _has_many_traces(sample: SampleEntry, traces: Traces) -> bool:
-    """True if the sample's files hold more than one trace for it."""
+    """True if a sample's files hold several sample traces, not counting references.
+
+    They may be separate files, columns, named measurements or the pixels of a raster scan.
+    """
     files = sample.traces["sample"].files
     holds_reference = files == sample.traces["reference"].files
     has_columns = len(_matrix_columns(traces)) > (2 if holds_reference else 0)
@@ -139,7 +143,11 @@ def _has_many_traces(sample: SampleEntry, traces: Traces) -> bool:
 
 
 def _draw_pairing(sample: SampleEntry) -> None:
-    """Say how a series' several references are used, and name each file that has no partner."""
+    """Show on the page how a series' several reference files are used.
+
+    The text says that they are averaged, or that they are paired with the sample files in order, or
+    it names the files left out for want of a partner. Nothing is shown for a single reference.
+    """
     if len(sample.traces["reference"].files) < 2:
         return
     if not sample.is_paired:

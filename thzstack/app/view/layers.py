@@ -120,7 +120,11 @@ class LayersPanel:
             self._session.edited.set()
 
     def _draw_side(self, side: str, label: str, kinds: list[tuple[str, str]]) -> None:
-        """Draw the row of the half-space in "front" or at the "back"."""
+        """Draw the table's row for the half-space on the ``side`` "front" or "back".
+
+        The row shows ``label`` and a menu of materials, which offers ``kinds``, each a value and
+        its text. The fields of any graded profile or dispersion terms follow it.
+        """
         medium = self._session.form.sides[side]
         with widgets.box(f"layer-row side {side}"):
             ui.label(label).classes("side-name")
@@ -215,7 +219,11 @@ class LayersPanel:
                 )
 
     def _draw_details(self, layer: LayerEntry) -> None:
-        """Draw what a layer's arrow unfolds: its uncertainties, its echoes, and how to move it."""
+        """Draw the extra controls that appear when a layer's row is expanded.
+
+        They set the uncertainties of its thickness, choose whether its echoes are modelled, and
+        move it up or down. With several samples, a tick box gives each sample its own thickness.
+        """
         form, setter = self._session.form, self._session.setter
         with widgets.box("line details"):
             if not layer.is_sheet:

@@ -108,7 +108,10 @@ class OptionsBar:
         widgets.menu("Quantity", entries, session.quantity, change)
 
     def _draw_branch_menu(self, branches: Branches) -> None:
-        """Draw the menu of phase branches. Choosing one shows the sample's result on it."""
+        """Draw the menu that chooses the 2 pi branch of the sample's unwrapped phase.
+
+        Choosing a branch opens the Result tab, with the index extracted on that branch.
+        """
         sample = self._session.form.sample
         typed = sample.branch.strip() or "0"
 
@@ -124,9 +127,10 @@ class OptionsBar:
         widgets.menu("Branch for the result", entries, typed, choose)
 
     def _draw_thickness_options(self, scan: ThicknessScan | None) -> None:
-        """Draw the controls for the layer and the range in which a thickness is sought.
+        """Draw the controls for which layer's thickness is sought, and in what range.
 
-        If ``scan`` has found one, a button offers to use it.
+        ``scan`` is the result of the last search, or None if there is none. If it has determined a
+        thickness, a button offers to enter that in the form.
         """
         session = self._session
         self._draw_choice(
@@ -142,7 +146,10 @@ class OptionsBar:
             self._use_button = widgets.button(remedy.label, use, "check")
 
     def _draw_model_options(self) -> None:
-        """Draw the terms of the dispersion model, and the menu of a thickness to fit with it."""
+        """Draw the controls that add and remove terms of the dispersion model.
+
+        Beside them, a menu chooses a layer whose thickness is fitted together with the model.
+        """
         choices = self._session.form.choices
         model = choices["dispersion.model"]
         terms = model.split("+") if model and isinstance(model, str) else []
@@ -164,7 +171,11 @@ class OptionsBar:
         self._draw_choice("dispersion.thicknesses", "Fit thickness of", [(None, "None"), *layers])
 
     def _draw_choice(self, setting: str, label: str, entries: Sequence[tuple[object, str]]) -> None:
-        """Draw the menu for a setting of the open tab's study, which runs again after a choice."""
+        """Draw a menu for one setting, which reruns the open tab's analysis on a change.
+
+        ``setting`` is a key such as "thickness.layer", and ``label`` the menu's caption. Each of
+        the ``entries`` is a value and its text.
+        """
         choices = self._session.form.choices
 
         async def choose(value: object) -> None:

@@ -151,7 +151,10 @@ class Page:
         await self._results.open(study)
 
     def _draw_welcome(self) -> None:
-        """Draw the instructions for a new user, where the charts will be."""
+        """Draw the instructions for a new user, and a button that loads a demonstration.
+
+        They fill the space that the charts take later.
+        """
         with widgets.box("welcome"):
             ui.label("From two traces to n and k").classes("title")
             for number, step in enumerate(_STEPS, start=1):

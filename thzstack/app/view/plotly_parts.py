@@ -101,7 +101,10 @@ def line(
     in_legend: bool = True,
     may_thin: bool = True,
 ) -> Chart:
-    """Return one curve for a plotly chart. If ``may_thin``, a very long one loses points."""
+    """Return one curve of y against x for a plotly chart.
+
+    If ``may_thin``, a very long curve is drawn from fewer points, which keep its peaks.
+    """
     kept = _points_to_keep(y) if may_thin else slice(None)
     return {
         "x": json_numbers(x[kept]),

@@ -168,7 +168,12 @@ class ResultsPanel:
             self._clock.text = f"{time.monotonic() - progress.started:.0f} s"
 
     def _show_state(self, findings: Collection[Finding]) -> None:
-        """Say why a study failed or what is still to be run, and fade outdated findings."""
+        """Show why the open tab's analysis failed, or offer a button to run it.
+
+        The button appears if a sample has no result yet, or if the entries have changed since its
+        result was computed. ``findings`` are the results on display, which are faded in the second
+        case.
+        """
         session = self._session
         pending = [] if session.tab == TRACES else session.pending(session.tab)
         with_finding = {finding.sample for finding in findings}

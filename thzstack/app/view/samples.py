@@ -16,7 +16,10 @@ class SampleList:
     """A row for each sample, if there are several. ``rebuild`` draws all the page's fields anew."""
 
     def __init__(self, session: Session, rebuild: Callable[[], None]) -> None:
-        """Keep the session. Nothing shows until :meth:`draw` is called."""
+        """Set up the page's list of samples, which shows only once :meth:`draw` is called.
+
+        ``session`` holds the user's form, and ``rebuild`` is a callback that redraws the form.
+        """
         self._session, self._rebuild = session, rebuild
         self._name_fields: list[ui.input] = []
         self._layer_labels: list[tuple[ui.label, LayerEntry]] = []
@@ -55,7 +58,7 @@ class SampleList:
             widgets.field("± (µm)", thickness.std, self._session.setter(thickness, "std"), "0")
 
     def show(self) -> None:
-        """Update the names that follow from other fields: the layers' and the samples'."""
+        """Refresh the layers' names and the samples' default names from the form's values."""
         form = self._session.form
         for field, label in zip(self._name_fields, form.labels, strict=False):
             field.props["placeholder"] = label

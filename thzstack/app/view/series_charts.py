@@ -245,9 +245,11 @@ def _map_of_two_axes(axes: Axes, values: Floats, title: str) -> Chart:
 
 
 def _map_along_delay(axes: Axes, x: Floats, x_title: str, values: Floats, title: str) -> Chart:
-    """Return a map with a row of ``values`` against x for each pump delay that is shown.
+    """Return a heat map of ``values`` against ``x`` and the pump's delay.
 
-    The rows are equally high, since delays often thin out from picoseconds to nanoseconds.
+    ``axes`` holds the series' one axis, the delay. ``values`` has a row for each delay that
+    :func:`_cells_shown` selects. The rows are drawn equally high, since the delays' spacing often
+    grows from picoseconds to nanoseconds.
     """
     ((name, delays),) = axes.items()
     (rows,) = _cells_shown((delays.size,))

@@ -105,7 +105,11 @@ class SettingsPanel:
         ).classes("aside")
 
     def _draw_fit(self) -> None:
-        """Draw the controls for the echoes, the fitter and the branch, and the Other keys."""
+        """Draw the controls for the settings that say how the fit is done.
+
+        They are the model of echoes, the fitter, the 2π branch, a tick box for matching echoes to
+        the scan, and a text area for any further keys of a job file.
+        """
         form, setter = self._session.form, self._session.setter
         with widgets.box("line"):
             self._draw_menu("fit.model", "Model of echoes", _ECHO_MODELS).classes("wide")

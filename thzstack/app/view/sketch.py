@@ -47,7 +47,11 @@ def draw_sketch(session: Session) -> None:
 
 
 def _draw_layer(layer: LayerEntry, thickness: ThicknessEntry, verdict: Verdict | None) -> None:
-    """Draw one layer with its name, thickness and material, and whether its echo is recorded."""
+    """Draw one layer of the sketch, with its name, thickness and material.
+
+    ``verdict`` says whether the scan records the layer's echo, and how long a round trip takes. If
+    it is None, nothing is said of the echo.
+    """
     width = 1 if layer.is_sheet else _relative_width(thickness)
     size = "sheet" if layer.is_sheet else _thickness_words(thickness)
     with widgets.box(f"slab {_css_classes(layer.medium)}").style(f"flex-grow: {width}"):
@@ -60,7 +64,10 @@ def _draw_layer(layer: LayerEntry, thickness: ThicknessEntry, verdict: Verdict |
 
 
 def _draw_half_space(medium: MediumEntry, icon: str | None) -> None:
-    """Draw the medium in front or behind, with an arrow for any beam in it."""
+    """Draw the medium in front of or behind the layers as a box with its material.
+
+    ``icon`` names the arrow that shows the beam in it, and is None for no arrow.
+    """
     with widgets.box(f"half-space {_css_classes(medium)}"):
         if icon:
             ui.icon(icon)
@@ -68,14 +75,18 @@ def _draw_half_space(medium: MediumEntry, icon: str | None) -> None:
 
 
 def _css_classes(medium: MediumEntry) -> str:
-    """Return the classes of page.css that colour a medium as unknown, known or air."""
+    """Return the CSS classes that style a medium as unknown, known, air or a sheet."""
     if medium.kind == SHEET:
         return "sheet" if medium.text.strip() else "sheet unknown"
     return {UNKNOWN: "unknown", AIR: "air"}.get(medium.kind, "known")
 
 
 def _relative_width(thickness: ThicknessEntry) -> float:
-    """Return how wide to draw a layer: by the logarithm, so a film shows beside its substrate."""
+    """Return a layer's relative width in the sketch: 1 + log10(1 + thickness in um).
+
+    The logarithm keeps a thin film visible beside its substrate. The width is 1 if the typed
+    thickness cannot be read.
+    """
     with contextlib.suppress(InputError):
         return round(1 + math.log10(1 + abs(length(thickness.length))), 2)
     return 1

@@ -47,7 +47,11 @@ class TracesPanel:
         self._shown_news: News | None = None
 
     def show_news(self) -> None:
-        """Show what became of the last drop, and scroll up to any problem."""
+        """Show the problems and notes from the files that the user last dropped in.
+
+        The panel scrolls to the top if there is a problem. Nothing is done if the messages are
+        shown already.
+        """
         news = self._session.news
         if news is self._shown_news:
             return
@@ -101,7 +105,10 @@ class TracesPanel:
         self._time_unit = widgets.menu("Time unit", entries, choices[setting], change)
 
     def _draw_tick(self, setting: str, label: str, meaning: str) -> None:
-        """Draw the tick for a setting that is true or left out, with its meaning as a tooltip."""
+        """Draw a checkbox that sets the option ``setting`` to True, or to None if cleared.
+
+        ``label`` is the text beside it, and ``meaning`` is the text of its tooltip.
+        """
         choices = self._session.form.choices
         change = self._session.setter(choices, setting)
         box = widgets.tick(label, choices[setting] is True, lambda ticked: change(ticked or None))
@@ -142,9 +149,11 @@ class TracesPanel:
             widgets.menu(role.title(), entries, files[0] if files else "", choose_one)
 
     def _use_files(self, role: str, files: list[str]) -> None:
-        """Use these files as the chosen sample's "reference" or "sample", as ``role`` says.
+        """Set the files from which the selected sample's traces are read.
 
-        If the sample's files are all replaced, its phase branch and found thicknesses are reset.
+        ``role`` is "reference" or "sample", and says which trace they hold. If all files of the
+        sample trace are replaced, the choice of 2π phase branch and the fitted thicknesses are
+        reset, and a note says so.
         """
         session, sample = self._session, self._session.form.sample
         entry = sample.traces[role]

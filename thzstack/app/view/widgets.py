@@ -18,7 +18,7 @@ _MESSAGE_ICONS = {"problem": "error", "warning": "warning", "note": "info", "hin
 
 
 def box(classes: str) -> ui.element:
-    """Draw a plain container with these classes of page.css."""
+    """Draw and return an HTML ``div`` with these space-separated CSS classes."""
     return ui.element("div").classes(classes)
 
 
@@ -106,7 +106,11 @@ def fold(title: str, *, is_open: bool) -> ui.expansion:
 
 
 def uploader(on_files: Callable[[Any], object], on_refusal: Callable[[], object]) -> ui.upload:
-    """Make the hidden element that receives dropped files, and those chosen in the file dialog."""
+    """Make the hidden element that receives files dropped on the page or chosen there.
+
+    ``on_files`` is called with the upload event. ``on_refusal`` is called if the files are too many
+    or too large, or if the upload fails.
+    """
     element = ui.upload(
         multiple=True,
         auto_upload=True,
@@ -149,7 +153,11 @@ def thickness_fields(session: Session, entry: ThicknessEntry) -> None:
     """Draw the field for a thickness and the menu for its unit."""
 
     def on_retyped() -> None:
-        """Treat a retyped thickness as stated, not found, and have its unit checked again."""
+        """Treat an edited thickness as the user's own value, and no longer a fitted one.
+
+        The earlier entry that a fit had replaced is forgotten. A unit of "um" is cleared, so that
+        the new number is checked again for a mistaken unit.
+        """
         entry.stated = None
         if entry.unit == "um":  # it was stated for another number, and looks like the default
             entry.unit = ""

@@ -109,7 +109,11 @@ def _refusing_damage(source: str, kind: str) -> Iterator[None]:
 
 
 def _hdf5_document(stream: BinaryIO, reader: hdf5.Reader, *, is_matlab: bool) -> Document:
-    """Return the tables of an HDF5 file, read as TeraView, dotTHz or plain named arrays."""
+    """Return the tables of an HDF5 file: TeraView's, dotTHz's, or any named arrays.
+
+    ``reader`` loads the datasets and knows the file's name. ``is_matlab`` says that the file is a
+    MATLAB .mat file in HDF5 format.
+    """
     import h5py
 
     if reader.file and reader.is_large:

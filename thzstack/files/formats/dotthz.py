@@ -197,7 +197,12 @@ def _matching_repeats(field: NDArray[Any], repeats: object) -> NDArray[Any] | No
 
 
 def _labelled_metadata(attributes: Mapping[str, str]) -> dict[str, str]:
-    """Return a measurement's attributes, with ``md1``, ``md2``, ... under their labels."""
+    """Return a dotTHz measurement's attributes, with ``md1``, ``md2``, ... renamed.
+
+    Each takes its label in ``mdDescription`` as its key. The lists of labels and all empty values
+    are dropped. The sample's thickness in mm, which is rounded, is replaced by the exact copy in um
+    if the file has one that agrees.
+    """
     names = {f"md{number}": label for number, label in _listed_names(attributes, "md").items()}
     metadata = {
         names.get(key, key): value

@@ -41,7 +41,10 @@ def child(group: Any, *names: str) -> Any:
 
 
 def links_in(group: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the name of each soft or external link, and its target inside the file, or None."""
+    """Yield (name, target) for each soft or external link in an HDF5 group.
+
+    The target is None if the link is broken or leads to another file.
+    """
     import h5py
 
     for name in group:

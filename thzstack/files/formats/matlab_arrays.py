@@ -19,7 +19,10 @@ _COMPLEX_FLAG = 0x800
 
 
 def read_mat(stream: BinaryIO, source: str) -> dict[str, Any]:
-    """Return a file's variables, with structs as dicts. Objects and functions are left unread."""
+    """Return the variables of a MATLAB .mat file by name, with structs as dicts.
+
+    Objects, functions and sparse matrices are left unread. ``source`` names the file in errors.
+    """
     from scipy.io import loadmat
 
     content = stream.read()

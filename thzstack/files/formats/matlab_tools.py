@@ -52,7 +52,7 @@ class _Stack:
         return sum(layer.thickness for layer in self.layers)
 
     def padded(self, thickness: float, index: Index) -> "_Stack":
-        """Return the stack with one more layer at its back."""
+        """Return the stack with a layer of this thickness and index added at its back."""
         return attrs.evolve(self, layers=[*self.layers, _Layer("padding", thickness, index)])
 
 
@@ -178,10 +178,11 @@ def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
 
 
 def _replaced_index_and_reference(sample: _Stack, reference: _Stack) -> tuple[Index, _Stack | None]:
-    """Return the index that the reference has in place of the sample's unknown, and a stack.
+    """Return the index that the reference has where the sample has its unknown one.
 
-    The stack is None if the two differ in nothing else. Otherwise it is the reference, which the
-    job must then spell out.
+    The second result is None if the two stacks differ in nothing else. Otherwise it is the
+    reference's stack, which the job file must then list in full, and the index is only a guess.
+    Stacks that lie between different media raise InputError.
     """
     if reference.front != sample.front or (sample.back not in (reference.back, _UNKNOWN)):
         raise InputError(
@@ -279,7 +280,11 @@ def _read_index(value: Any, what: str) -> Index:
 
 
 def _read_number(value: Any, what: str) -> float:
-    """Return a number or its text as a float, and refuse one that is negative or absurd."""
+    """Return a number, or text that spells one, as a float.
+
+    Anything else raises InputError, as does a number that is negative or far too large. ``what``
+    names the value in the message.
+    """
     if isinstance(value, str) and re.fullmatch(_DECIMAL, value.strip()) and "," not in value:
         value = float(value)
     if type(value) not in (int, float) or not 0 <= value < _MAX_NUMBER:
@@ -295,12 +300,19 @@ def _pop_required(content: dict[str, Any], key: str, where: str = "'settings'") 
 
 
 def _pop_number(content: dict[str, Any], key: str, where: str = "'settings'") -> float:
-    """Remove a required key from an object, and return its value as a number."""
+    """Remove a required key from a JSON object, and return its value as a float.
+
+    A missing key is an error, as is a value that is not a number or is negative. ``where`` names
+    the object in the error message.
+    """
     return _read_number(_pop_required(content, key, where), f"{key!r} in {where}")
 
 
 def _checked_object(value: Any, what: str) -> dict[str, Any]:
-    """Return a JSON value if it is an object, and refuse any other."""
+    """Return a parsed JSON value if it is a dict, and otherwise raise InputError.
+
+    ``what`` names the value in the error message.
+    """
     if not isinstance(value, dict):
         raise InputError(f"{what} must be a JSON object, in braces, not {value!r:.60}.")
     return value

@@ -54,10 +54,12 @@ def as_floats(array: NDArray[Any]) -> NDArray[Any]:
 def tables_of_arrays(
     variables: Mapping[str, Any], source: str, notes: Annotations | None = None
 ) -> dict[str, Table]:
-    """Return a file's variables as tables by name, with its single values as their metadata.
+    """Arrange the named arrays of a data file into tables, and return those by name.
 
-    Vectors share one table with the arrays that have an axis as long as the time. Any other matrix,
-    and a matrix that holds its own time, is a table by itself.
+    Vectors share one table with the arrays that have an axis as long as the time axis. Any other
+    matrix, and a matrix that holds its own time axis, is a table by itself. Single values become
+    the tables' metadata. ``source`` names the file in messages, and ``notes`` has what the file
+    says about its variables, such as their units. A file without arrays of real numbers is refused.
     """
     notes = notes or Annotations()
     arrays: dict[str, NDArray[Any]] = {}
@@ -146,7 +148,12 @@ def _first_column_and_row(matrix: NDArray[Any]) -> tuple[NDArray[Any], NDArray[A
 
 
 def _columns_of(matrix: NDArray[Any], unit: str, *, is_duplicate: bool) -> list[Column]:
-    """Return a matrix's columns, or its rows if time runs along them, as a table's columns."""
+    """Return a matrix's columns, or its rows if time runs along them, as table data.
+
+    ``unit`` is the file's text of units for the matrix, which is split among the columns.
+    ``is_duplicate`` marks them as a copy of another variable in the file. A matrix that stays on
+    disk gives just two entries: the time, and one block of all traces.
+    """
     down, across = (
         (line.size >= MIN_POINTS and runs_one_way(line), line.size)
         for line in _first_column_and_row(matrix)

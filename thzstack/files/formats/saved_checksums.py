@@ -28,7 +28,11 @@ def add_checksums(file: Any, version: int) -> None:
 
 
 def check_datasets(file: Any, version: int) -> None:
-    """Raise a ``ValueError`` or a ``KeyError`` if a dataset has changed or is missing."""
+    """Raise a ``ValueError`` or a ``KeyError`` if a saved series' data are damaged.
+
+    ``file`` is the open HDF5 file, and ``version`` that of its format. Each dataset must be present
+    and match its checksum. A file too old to have checksums is tested for consistency instead.
+    """
     if version < _VERSION_WITH_TYPES:
         _check_plain_types(file)
     if version < _VERSION_WITH_CHECKSUMS:

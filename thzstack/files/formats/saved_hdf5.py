@@ -120,9 +120,11 @@ def writing_hdf5(
 def _lay_out(
     path: PathLike, draft: Path, datasets: Mapping[str, tuple[tuple[int, ...], DTypeLike]]
 ) -> dict[str, tuple[int, DTypeLike]]:
-    """Make the draft an HDF5 file with room for datasets of these shapes and types.
+    """Make the temporary file ``draft`` an HDF5 file with room for the ``datasets``.
 
-    Returns the offset in bytes at which each dataset starts, and its type.
+    ``datasets`` gives each one's shape and data type by name. Returns the offset in bytes at which
+    each starts, and its type. ``path`` is the file's final name, used in the error if the disk has
+    too little room.
     """
     import h5py
 
@@ -138,9 +140,10 @@ def _lay_out(
 
 
 def _complete(draft: Path, datasets: Mapping[str, Any], flag_text: IO[bytes]) -> None:
-    """Finish the temporary HDF5 file of a series, once every trace's results are in it.
+    """Finish ``draft``, a series' temporary HDF5 file, once all results are in it.
 
-    This adds the small ``datasets``, the text of the traces' warnings, and the checksums.
+    This adds the small ``datasets``, the text of the traces' warnings from the stream
+    ``flag_text``, and the checksums.
     """
     import h5py
 

@@ -76,7 +76,12 @@ def _scan_name(scan: Any) -> str:
 
 
 def _scan_column(reader: hdf5.Reader, number: int, label: str, scan: Any) -> Column | None:
-    """Return a scan's ``ydata`` as a column with ``xdata`` as its time, or None if it has none."""
+    """Return the field of a TeraView scan as a column that carries its own time axis.
+
+    ``scan`` is an HDF5 group with the field in ``ydata`` and the time in ``xdata``. The column gets
+    the given ``number`` and ``label``. The result is None if either dataset is missing or the field
+    is empty. An unreadable dataset raises an error.
+    """
     time, field = (reader.member(scan, name) for name in ("xdata", "ydata"))
     if isinstance(time, Unread):
         raise time.error()

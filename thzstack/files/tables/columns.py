@@ -48,7 +48,12 @@ class ColumnChooser:
     def of(
         cls, table: Table, time_column: object = None, time_unit: str | None = None
     ) -> "ColumnChooser":
-        """Return a chooser for the table, given the user's ``time_column`` and ``time_unit``."""
+        """Return the object that picks the time and field columns of a table.
+
+        It finds the columns that may be axes. ``time_column`` and ``time_unit`` are the user's
+        choices of the column of times and of its unit. Either is None if it is to be inferred from
+        the table.
+        """
         time = None if time_column is None else table.column(time_column, "time_column")
         axes = time_axis.axis_columns(table)
         free = [
@@ -232,10 +237,11 @@ class ColumnChooser:
         )
 
     def _axes_beside(self, field: Column, axes: list[Column]) -> list[Column]:
-        """Return those ``axes`` that a field may belong to, judged by the order of the columns.
+        """Return those ``axes`` that may hold a field's times, judged by column order.
 
-        In a table of several traces side by side, they are the axes just left of the field, unless
-        a likelier time follows the last field. All are returned if the order does not tell.
+        In a table of several traces side by side, they are the axis columns just left of ``field``.
+        Axis columns after the table's last field are returned instead if they look more like a
+        time. All are returned if the order does not tell.
         """
         left = {axis.number: axis for axis in axes if axis.number < field.number}
         first = next(column for column in self.table.columns if not column.empty)
@@ -261,7 +267,10 @@ def _role(column: Column) -> str:
 
 
 def _is_signal(column: Column) -> bool:
-    """True if the label names the signal. Such a column counts even if it is flat or blank."""
+    """True if a column's label calls it the sample or the signal, not the reference.
+
+    Such a column is taken as a trace even if it is constant or blank.
+    """
     return (
         labels.has_word(column.label, labels.SAMPLE | labels.SIGNAL)
         and _role(column) != "reference"
@@ -274,10 +283,10 @@ def _varies(column: Column) -> bool:
 
 
 def _only_first_is_used(fields: Sequence[Column]) -> bool:
-    """True if only the first field holds a pulse, and the others are unused channels.
+    """True if only the first column holds a pulse, and the others are unused channels.
 
-    It is False if the labels name the first as the reference, or another as the sample, since a
-    flat sample is no unused channel.
+    It is False if the labels name the first column as the reference, or another as the sample,
+    since a sample's trace without a pulse is still a measurement.
     """
     first, *rest = fields
     if _role(first) == "reference" or any(_role(column) == "sample" for column in rest):
@@ -365,7 +374,10 @@ def _split_scans_and_mean(fields: list[Column]) -> tuple[list[Column], list[Colu
 
 
 def numbered_alike(names: Sequence[str]) -> bool:
-    """True if the labels differ only by a running number. 10K, 20K, 30K is a series instead."""
+    """True if the labels differ at most by consecutive numbers, as in scan 1, scan 2.
+
+    It is False for labels such as 10K, 20K, 30K, whose numbers rise by more than 1.
+    """
     stems = {re.sub(r"\d+", "", name).casefold() for name in names}
     numbers = [[int(text[:9]) for text in re.findall(r"\d+", name)] for name in names]
     if len(stems) != 1 or len({len(row) for row in numbers}) != 1:

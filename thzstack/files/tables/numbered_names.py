@@ -60,7 +60,11 @@ def _numbers_in(name: str) -> list[_Number]:
 
 
 def _grouped_by_unit(numbers: Sequence[Sequence[_Number]]) -> list[tuple[_Number, ...]]:
-    """Return, for each unit that every name has exactly once, its number in each of the names."""
+    """Group the numbers in several files' names by the unit that follows them.
+
+    ``numbers`` lists the numbers in each name. A tuple is returned for each unit that occurs
+    exactly once in every name, and it holds that unit's number from each name.
+    """
     groups = []
     for unit in dict.fromkeys(number.unit for number in numbers[0] if number.unit):
         with_unit = [[number for number in of_name if number.unit == unit] for of_name in numbers]

@@ -43,16 +43,23 @@ def sweeps_in(axis: Floats) -> list[slice]:
 
 
 def without_padding(table: Table, axis: Floats, values: NDArray[Any], rows: slice) -> slice:
-    """Return the rows without those at either end that are blank or a copy of their neighbour.
+    """Return the slice ``rows`` of a table without the padding at either end.
 
-    ``values`` holds one column or many, with the rows along its last axis.
+    A row is padding if it is blank, or repeats its neighbour in both ``axis``, the time column, and
+    ``values``. A row that is blank because its line was damaged is kept. ``values`` holds one
+    column or many, with the rows along its last axis. If under two rows would be left, ``rows`` is
+    returned whole.
     """
     if isinstance(values, DiskArray):
         values = _stand_in_for_padding(axis, values)
     damaged = table.lines.damaged if table.lines else frozenset()
 
     def is_padding(row: int, inner: int) -> bool:
-        """True if a row is blank and undamaged, or repeats its ``inner`` neighbour."""
+        """True if a table's row is blank, or is a copy of its neighbour ``inner``.
+
+        ``inner`` is the next row towards the table's middle. A row that is blank because its line
+        in the file was damaged does not count.
+        """
         cells = values[..., row]
         if axis[row] == axis[inner] and np.array_equal(cells, values[..., inner], equal_nan=True):
             return True

@@ -51,7 +51,10 @@ class Column:
 
     @property
     def heading(self) -> str:
-        """The label, led by the stated unit if that is a known one."""
+        """The column's label, preceded by its unit in brackets, as in "[ps] Time".
+
+        It is the label alone if the file gives the column no recognised unit.
+        """
         unit = labels.stated_unit(self.unit)
         return f"[{unit}] {self.label}".strip() if unit else self.label
 
@@ -117,7 +120,12 @@ class Table:
     aliases: Mapping[str, str] = attrs.Factory(dict)
 
     def column(self, key: object, option: str = "column") -> Column:
-        """Find a column by its name, with or without the unit, or by its number from 1."""
+        """Return the column that ``key`` names, or whose number from 1 it is.
+
+        A name may be given with or without its unit. InputError is raised unless exactly one column
+        matches. ``option`` is the name of the user's option that supplied the key, for that
+        message.
+        """
         matches = self._columns_named(self.aliases.get(key, key)) if isinstance(key, str) else []
         if isinstance(key, str) and not matches and key.strip().isdecimal():
             key = int(key)

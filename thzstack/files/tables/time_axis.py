@@ -126,7 +126,12 @@ def axis_columns(table: Table) -> list[Column]:
 
 
 def best_axis(table: Table, candidates: Sequence[Column], time_unit: str | None) -> Column:
-    """Return the likeliest time among several axes, or raise an error if they tie."""
+    """Return the column among ``candidates`` that is most likely the time axis.
+
+    ``time_unit`` is the unit that the user gave, or None. Of a stage position and the time computed
+    from it, the time is chosen, unless ``time_unit`` is the stage's unit. Any other tie between
+    columns with different values raises InputError.
+    """
     ranks = [time_rank(column, time_unit) for column in candidates]
     best = [column for column, rank in zip(candidates, ranks, strict=True) if rank == max(ranks)]
     if all(np.array_equal(column.values, best[0].values, equal_nan=True) for column in best):
@@ -164,7 +169,10 @@ def time_rank(column: Column, time_unit: str | None) -> TimeRank:
 
 
 def refuse_spectrum(table: Table, axis: Column) -> None:
-    """Refuse a table against frequency."""
+    """Raise InputError if the label of the table's ``axis`` names a frequency.
+
+    The table is then a spectrum, whereas a time-domain trace is needed.
+    """
     label = axis_label(table, axis)
     if labels.is_frequency(label):
         raise InputError(
@@ -275,7 +283,11 @@ def _names_stage(label: str) -> bool:
 
 
 def _suggested_units(step: float, label: str) -> str:
-    """Return the advice to set time_unit, naming the units in which this step is a usual one."""
+    """Return the advice to set time_unit, with the units that make ``step`` plausible.
+
+    ``step`` is the time axis's step as the file writes it. ``label`` is the axis's label, which
+    helps to tell a stage position in m from a time in ns. If no unit fits, all are listed.
+    """
     steps = {
         unit: step * scale
         for unit, scale in PICOSECONDS_IN.items()
@@ -307,7 +319,12 @@ def _axis_details(table: Table, axis: Column, step: float, unit: str) -> dict[st
 def _conflicting_label_warnings(
     table: Table, axis: Column, step: float, stated: str
 ) -> list[WarningText]:
-    """Warn if the unit that a file states for its time differs from the one in the axis's name."""
+    """Return a warning if a file gives its time axis two different units.
+
+    ``stated`` is the unit that the file records for the axis, which is compared with any unit in
+    the axis's name. ``step`` is the time step as the file writes it, for the message. The list is
+    empty if there is no conflict.
+    """
     in_name = labels.unit_in(axis.label)
     if not labels.stated_unit(axis.unit) or in_name in (None, stated):
         return []
@@ -320,7 +337,11 @@ def _conflicting_label_warnings(
 
 
 def _unknown_unit_warnings(table: Table, axis: Column, step: float) -> list[WarningText]:
-    """Warn if a time that was read as ps is marked with a word that is no known unit."""
+    """Return a warning that a time axis was read as ps since its unit is unrecognised.
+
+    The list is empty if the axis is marked with no unit at all. ``step`` is the time step as the
+    file writes it, for the message.
+    """
     if not axis.unit:
         return []
     text = (

@@ -127,7 +127,10 @@ def series_of_traces(
 def trace_or_error(
     read: Callable[_Arguments, Trace], *args: _Arguments.args, **kwargs: _Arguments.kwargs
 ) -> Trace | InputError:
-    """Return the trace that ``read`` gives, or its error if the trace is damaged."""
+    """Call ``read`` with these arguments, and return its trace or its InputError.
+
+    The error for a missing file is still raised, since a wrong path is not a damaged scan.
+    """
     try:
         return read(*args, **kwargs)
     except MissingFileError:
@@ -137,7 +140,10 @@ def trace_or_error(
 
 
 def _check_block(table: Table, fields: Sequence[Column]) -> None:
-    """Refuse the fields unless they are a single array of traces, within the limit on traces."""
+    """Raise InputError unless ``fields`` is a single array with not too many traces.
+
+    ``fields`` are the arrays of ``table`` that were chosen as the measured electric field.
+    """
     if len(fields) > 1:
         raise InputError(f"{table.source} holds the arrays {listed(fields)}. Set column to one.")
     if (count := math.prod(fields[0].values.shape[:-1])) > MAX_TRACES:
@@ -189,7 +195,11 @@ def _trace_columns(chooser: ColumnChooser) -> list[Column]:
 def _blank_out_damage(
     table: Table, fields: Sequence[Column], values: Floats, rows: slice
 ) -> list[WarningText]:
-    """Set to NaN each trace of ``values`` that lacks a number in ``rows``, and warn of each."""
+    """Fill each trace that has a non-finite value with NaN, and return the warnings.
+
+    ``values`` is (traces, time points), and is changed in place. Only the time points in the slice
+    ``rows`` are examined. ``fields`` are the columns of ``table`` from which the traces were read.
+    """
     warnings = []
     for index in np.flatnonzero(~np.isfinite(values[:, rows]).all(axis=1)).tolist():
         try:
@@ -201,7 +211,11 @@ def _blank_out_damage(
 
 
 def _with_first_row_as_heading(table: Table) -> Table:
-    """Move the first row into the labels if it is a heading of numbers that was read as data."""
+    """Return the table with its first row as column labels, if that row is a heading.
+
+    This is for a heading of numbers, such as pump delays, that was read as data. Any other table is
+    returned unchanged.
+    """
     columns = table.columns
     if len(columns) < 3 or not table.ordered or any(column.label for column in columns):
         return table

@@ -33,9 +33,10 @@ _GAP_RATIO = 4.5
 def trace_of(
     chooser: ColumnChooser, fields: Sequence[Column], window: TimeWindow | None = None
 ) -> Trace:
-    """Return the trace in one column of a table, or the mean of several columns of repeats.
+    """Return the trace in a table's column, or the mean of several such ``fields``.
 
-    Damage in the table's rows outside the time ``window`` is no error.
+    ``chooser`` supplies the table and the time columns. Only the times within ``window`` are read,
+    so that damaged rows outside it do no harm; None reads all times.
     """
     traces = [_trace_of_column(chooser, field, window) for field in fields]
     if len(traces) == 1:
@@ -60,10 +61,11 @@ def wanted_rows(
     rows: slice,
     window: TimeWindow | None,
 ) -> slice:
-    """Return the slice of a table's ``rows`` that a trace should be read from.
+    """Return the part of a table's ``rows`` that a trace should be read from.
 
-    It leaves out blank or duplicated rows at either end, and rows whose time on ``axis`` is outside
-    the ``window``. ``values`` holds the field or fields.
+    It leaves out blank or duplicated rows at either end, and rows whose time in the column ``axis``
+    is outside ``window``; None keeps all times. ``values`` holds the electric field of one or more
+    traces, and ``chooser`` supplies the table and the unit of time.
     """
     rows = without_padding(chooser.table, axis.values, values, rows)
     if window is None or not time_axis.step_of(axis.values):
@@ -205,7 +207,12 @@ def _trace_of_column(chooser: ColumnChooser, field: Column, window: TimeWindow |
 def trace_of_sweep(
     chooser: ColumnChooser, field: Column, sweep: slice, window: TimeWindow | None
 ) -> Trace:
-    """Return the trace in those rows of a column that hold one scan, with its warnings."""
+    """Return one scan from a table's column ``field`` as a trace, with its warnings.
+
+    ``sweep`` is the rows that hold the scan, and ``chooser`` supplies the table and the time
+    column. Only the times within ``window`` are read, or all of them if it is None. A faulty time
+    axis or an unreadable cell is refused.
+    """
     table, axis = chooser.table, chooser.time_of(field)
     rows = wanted_rows(chooser, axis, field.values, sweep, window)
     time, unit = checked_time(table, axis, rows, chooser.time_unit)

@@ -38,7 +38,10 @@ _FIXED_FORMAT_ROWS = 100
 
 
 def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
-    """Return the table in the text of a file, and the dialect in which it is written."""
+    """Return the table in a file's text, and its format of separators and decimals.
+
+    ``source`` names the file in messages. A file that is too large or seems truncated is refused.
+    """
     has_too_many_lines = len(text) > MAX_LINES and text.count("\n") >= MAX_LINES
     lines = TextLines("" if has_too_many_lines else text)
     has_too_long_line = len(text) > MAX_LINE_LENGTH and any(
@@ -56,9 +59,11 @@ def table_of_text(text: str, source: str) -> tuple[Table, Dialect]:
 
 
 def table_of_lines(lines: Sequence[str], source: str, layout: Layout, word: str = "line") -> Table:
-    """Return the table at ``layout`` in the lines, with its columns' names and its metadata.
+    """Parse a text file's lines into a table with column names, metadata and warnings.
 
-    A table with time along its rows is transposed. ``word`` is what messages call a line.
+    ``layout`` says which lines hold the numbers and how they are written. A table with time along
+    its rows is transposed. Messages call the file ``source``, and use ``word`` for one of its
+    lines.
     """
     above = header.meaningful_lines(lines[: layout.start])
     names, name_lines = header.column_names(above, layout.dialect, layout.width)
@@ -193,9 +198,11 @@ def _transposed(rows: list[str], dialect: Dialect) -> list[str]:
 def _layout_warnings(
     lines: Sequence[str], layout: Layout, source: str, word: str, heading: set[str]
 ) -> Iterator[WarningText]:
-    """Warn of lines beside the table that may be lost rows, and of commas that may be misread.
+    """Warn of skipped lines that may be data, and of commas that may be misread.
 
-    ``heading`` holds the lines of column names, and ``word`` is what messages call a line.
+    A comma that was read as a decimal mark might separate thousands. ``layout`` says where the
+    table lies among the ``lines``, and ``heading`` holds the lines of column names. Messages call
+    the file ``source``, and use ``word`` for one of its lines.
     """
     dialect = layout.dialect
     left_out = [
@@ -231,7 +238,11 @@ def _layout_warnings(
 
 
 def _check_last_line(lines: Sequence[str], layout: Layout, source: str) -> None:
-    """Refuse a file that stops inside a number: 6.6E-4 cut to 6.6 would pass for a pulse."""
+    """Refuse a text file whose last line seems to have been cut off inside a number.
+
+    A value of 6.6E-4 cut to 6.6 would otherwise be taken for a pulse. ``layout`` says where the
+    table lies among the ``lines``, and ``source`` names the file in the error.
+    """
     last, dialect = lines[-1], layout.dialect
     if not last.strip() or len(lines) - layout.stop > 1:
         return

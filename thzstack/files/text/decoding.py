@@ -47,10 +47,12 @@ def read_text(path: PathLike) -> str:
 def opened(
     path: PathLike, limit: int = MAX_FILE_BYTES, any_size: Callable[[BinaryIO], bool] | None = None
 ) -> Iterator[BinaryIO]:
-    """Open a file as bytes, unpacked if gzipped. Refuse one that is missing, empty or too large.
+    """Open a file as a binary stream, unpacked if it is gzipped, in a ``with`` block.
 
-    The file is recorded as an input, so that no output replaces it. ``any_size`` tells whether
-    the file will be read in parts, with no limit.
+    A file that is missing, empty, unreadable, a Git LFS pointer, or over ``limit`` bytes is
+    refused. If ``any_size`` is given and returns True for the open file, its size is not limited,
+    since it will be read in parts. The file is recorded as an input, so that no output overwrites
+    it.
     """
     record_input(path)
     try:
@@ -162,7 +164,9 @@ def _marked_encoding(start: bytes) -> str | None:
 def _decode(content: bytes, marked: str | None, source: str) -> tuple[str, str]:
     """Return the bytes as text, and the name of the encoding that was used.
 
-    That is the ``marked`` one, or else UTF-8, or else the likeliest code page.
+    ``marked`` is the Unicode encoding that the file's first bytes reveal, and content that is not
+    valid in it is refused. If it is None, UTF-8 is tried, and then the likeliest code page.
+    ``source`` names the file in messages.
     """
     try:
         return content.decode(marked or "utf-8"), marked or "utf-8"

@@ -89,9 +89,10 @@ class Dialect:
 
 
 def detect_dialect(sample: Sequence[str], known_separator: str | None = None) -> Dialect | None:
-    """Return the separator and the number marks under which these lines best read as numbers.
+    """Detect the column separator and the decimal and thousands marks of a text table.
 
-    The marks are those for decimals and thousands. It is None if no separator gives rows of
+    ``sample`` holds some lines of the file, and the choice that best reads them as numbers wins. If
+    ``known_separator`` is given, no other is tried. Returns None if no separator gives rows of
     numbers.
     """
     scores = {
@@ -179,9 +180,10 @@ def _tabs_only_align(rows: Sequence[str]) -> bool:
 
 
 def _number_marks(cells: Iterable[str]) -> tuple[str, str]:
-    """Return the decimal marks and the thousands mark that the cells use.
+    """Return the decimal marks and the thousands mark that the cells of a table use.
 
-    A cell like 1,234 is evidence of neither.
+    The first string holds ",", "." or both. The second is empty if no thousands mark is evident. A
+    cell like 1,234 is ambiguous: its mark is taken as decimal only if no other cell decides.
     """
     decimal: set[str] = set()
     ambiguous: set[str] = set()

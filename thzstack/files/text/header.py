@@ -56,10 +56,11 @@ def metadata_in(lines: Iterable[str]) -> dict[str, str]:
 
 
 def _names_in(line: str, dialect: Dialect, width: int) -> list[str] | None:
-    """Return the column names in a line, or None if it is a title or a setting.
+    """Return the column names in a header line, or None for a title or a setting.
 
-    If no way to split the line gives one name for each of ``width`` columns, its cells are used as
-    they are.
+    ``dialect`` is the file's format, such as its separator, and ``width`` the number of columns.
+    Several ways to split the line are tried. If none gives ``width`` names, the line is split like
+    the rows of data, and missing names are empty.
     """
     line = _COMMENT_MARK.sub("", line)
     splits = list(_ways_to_split(line, dialect))
@@ -103,7 +104,7 @@ def _ways_to_split(line: str, dialect: Dialect) -> Iterator[list[str]]:
 
 
 def _side_by_side(upper: list[str], lower: list[str]) -> Iterator[tuple[str, str]]:
-    """Pair each cell of a header line with the one below it, or with "" if there is none."""
+    """Pair the cells of two header lines by column, filling the shorter with ""."""
     return itertools.zip_longest(upper, lower, fillvalue="")
 
 

@@ -134,10 +134,11 @@ def _non_blank_lines(layout: Layout, lines: Sequence[str], line_range: range) ->
 
 
 def _first_run(layout: Layout, lines: Sequence[str], line_range: range, length: int) -> list[int]:
-    """Return the line indices of the first ``length`` or more consecutive rows that are alike.
+    """Return the line indices of the first run of at least ``length`` similar rows.
 
-    Rows are alike if they have numbers, text and blanks in the same cells. If no run is that long,
-    the longest is returned.
+    Rows are similar if they have numbers, text and blanks in the same cells. The lines numbered in
+    ``line_range`` are searched in that order, skipping blanks and comments. If no run is that long,
+    the longest is returned. Only a run's first eight rows are counted and returned.
     """
     longest: list[int] = []
     for pattern, group in itertools.groupby(
@@ -152,10 +153,12 @@ def _first_run(layout: Layout, lines: Sequence[str], line_range: range, length: 
 
 
 def _table_edge(layout: Layout, lines: Sequence[str], known_rows: list[int], outward: range) -> int:
-    """Return the index of the table's outermost line, searching along the lines ``outward``.
+    """Return the index of the first or last line of a table in a text file.
 
-    ``known_rows`` holds the line indices of the rows known so far, from the outermost inwards. A
-    row beyond a damaged line belongs to the table if it continues the axis.
+    ``outward`` has the indices of the lines to search, leading away from the table. ``known_rows``
+    has those of the rows known so far, from the outermost inwards. A row belongs to the table if it
+    continues a steadily rising or falling column, such as time, even after unreadable lines. So
+    does an adjoining row with one damaged cell.
     """
     rows = [lines[index] for index in known_rows]
     axes = _axis_trends([_numbers_in_line(layout, row) for row in rows])
@@ -185,11 +188,12 @@ def _numbers_in_line(layout: Layout, line: str) -> list[float]:
 
 
 def _axis_trends(rows: list[list[float]]) -> dict[int, tuple[float, float, float]]:
-    """Return, for each column that rises or falls steadily, how it would go on past a table.
+    """Return how a table's axis columns, such as time, would continue past its edge.
 
-    This tells whether a further line continues the table. ``rows`` run from the table's edge
-    inwards. Under each column's index stand its outermost value, its step outwards, and how many
-    such steps the next line may advance.
+    This tells whether a further line belongs to the table. ``rows`` run from the table's edge
+    inwards. The axes are the evenly spaced columns, or else the first column that only rises or
+    only falls. Each one's index maps to its outermost value, its step outwards, and how many such
+    steps the next line may advance.
     """
     if len(rows) < 2:
         return {}

@@ -46,9 +46,11 @@ def _spellings_to_try(text: str, dialect: Dialect) -> Iterator[tuple[list[str], 
 
 
 def _respellings(text: str, dialect: Dialect) -> Iterator[tuple[str, str | None]]:
-    """Yield the text with its numbers as numpy spells them, and then with NaN in blank cells too.
+    """Yield versions of a table's text for numpy to parse, each with its separator.
 
-    Each comes with its separator. Nothing is yielded if plain replacement could change a number.
+    The first has decimal commas, quotes, Fortran exponents and minus signs converted. The second
+    also has "nan" in blank cells; there is none if the separator is None, which means whitespace.
+    Nothing is yielded if replacing characters could change a number's value.
     """
     if dialect.thousands_mark or ("." not in dialect.decimal_marks and "." in text):
         return

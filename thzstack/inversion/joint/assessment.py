@@ -33,16 +33,20 @@ _MIN_CHECKED_FRACTION = 1e-3
 
 
 def is_cross_checked(solution: JointSolution) -> Flags:
-    """Mark the observations that others could stand in for, so that a fault in them would show."""
+    """Mark the measurements of a joint fit that the other measurements can check.
+
+    Such a measurement is partly redundant: its mean leverage on the solution is below 1. A fault in
+    it would therefore show as a disagreement.
+    """
     leverage = np.where(solution.system.used, solution.linear.leverage, 1)
     return np.asarray(leverage.mean(axis=0) < 1 - _MIN_CHECKED_FRACTION)
 
 
 def main_equation(solution: JointSolution, name: str) -> ObservationEquation:
-    """Return the equation of the observation that measures an unknown most directly.
+    """Return the equation of the measurement that best shows the unknown ``name``.
 
-    The choice prefers one that has the unknown in its sample and has usable points, then the fewest
-    other unknowns, and then the thickest layer of it.
+    The choice prefers, in this order, a measurement that has that material in its sample, one with
+    usable frequencies, one with the fewest other unknowns, and one with the thickest layer of it.
     """
     return min(
         (equation for equation in solution.equations if name in equation.names),
@@ -72,14 +76,21 @@ def noise_moments(solution: JointSolution) -> tuple[Complexes, Complexes]:
 
 
 def solved_equations(solution: JointSolution) -> SolvedEquations:
-    """Return a joint fit's solution with what it takes to carry errors to its unknowns.
+    """Return a joint fit's solution with what is needed to propagate errors to it.
 
-    That is each observation's model, the unknowns' noise, and their derivatives by each ln TF.
+    That is each measurement's model and its scatter beyond the noise, the unknown indices with
+    their variance from noise, and their derivatives by the logarithm of each measured transfer
+    function.
     """
     system = solution.system
 
     def sensitivity_with(transfers: Sequence[TransferFunction]) -> Complexes:
-        """Return the unknowns' derivatives by each ln TF, with ``transfers`` as the models."""
+        """Return the unknown indices' derivatives by each measured log transfer function.
+
+        ``transfers`` take the place of the measurements' modelled transfer functions. Any
+        disagreement that they leave between the measurements is still fitted with the original
+        models.
+        """
         shape = (1, len(solution.roots))
         flat = [one.mapped(lambda array: np.broadcast_to(array, shape)[0]) for one in transfers]
         other = attrs.evolve(system, transfers=tuple(flat))
@@ -117,10 +128,12 @@ def solved_equations(solution: JointSolution) -> SolvedEquations:
 def assess_jointly(
     root_search: RootSearch, solution: JointSolution, budget: Budget, noise: Variance
 ) -> tuple[Curves, dict[int, list[WarningText]]]:
-    """Return the unknowns' curves with their valid points marked, and each one's warnings.
+    """Check a joint fit's index curves, and return them with their warnings.
 
-    ``root_search`` has the 2π branches that were chosen, and ``solution`` the unknowns' final
-    values on them. The warnings are listed under each unknown's number.
+    There is a curve for each unknown material, with its valid points marked, and its warnings are
+    listed under its number. ``root_search`` has the 2π branches that were chosen, and ``solution``
+    the final indices on them. ``budget`` has the indices' errors by source, and ``noise`` their
+    variance from noise.
     """
     system, roots = solution.system, solution.roots
     names, equations = solution.problem.names, solution.equations
@@ -150,10 +163,11 @@ def assess_jointly(
 
 
 def _voided_by_scan(equation: ObservationEquation) -> Flags:
-    """Mark the frequencies that the checks of one measurement by itself made invalid.
+    """Mark the frequencies found invalid when one measurement was analysed by itself.
 
-    Checks of the index curve that it gave alone are left out. So is doubt about its 2π branch if it
-    has several unknowns, since that branch rests on the values at which the others were held.
+    Checks of the index curve from that analysis are ignored. So is doubt about the phase's 2π
+    branch if the measurement has several unknowns, since that branch depends on the values at which
+    the other unknowns were fixed.
     """
     voided = np.zeros(equation.used.size, bool)
     for check, findings in equation.single_fit.assessment.screening.items():
@@ -166,7 +180,12 @@ def _voided_by_scan(equation: ObservationEquation) -> Flags:
 def moved_phase_remarks(
     root_search: RootSearch, solution: JointSolution
 ) -> tuple[list[WarningText], list[str]]:
-    """Return the warnings and the notes on phases that were moved by 2πm to agree with the rest."""
+    """Return warnings and notes on phases that a joint fit shifted by multiples of 2π.
+
+    A measurement's phase is shifted to agree with the other measurements, and ``root_search``
+    records by how many cycles. The shift gets a warning if it overrules a phase that seemed
+    reliably unwrapped, and otherwise a note.
+    """
     frequency, branches = solution.problem.frequency, root_search.branches
     warnings, notes = [], []
     is_decided = ~branches.undecided.all(axis=1)

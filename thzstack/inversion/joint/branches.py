@@ -54,9 +54,10 @@ def choose_branches(
 ) -> BranchChoice:
     """Return the multiples of 2π to add to each phase so that the observations agree.
 
-    The result also holds the unknowns' values on those branches. ``system`` holds the ``equations``
-    as arrays. Phases stay as they were unwrapped wherever they are sure and the solution nearest to
-    ``seed`` fits.
+    The result also holds the unknowns' values for those phases, and marks where the choice remains
+    ambiguous. ``equations`` has one entry for each observation, and ``system`` is all of them
+    combined. Nothing is added where the phases were reliably unwrapped and the solution reached
+    from the starting values ``seed`` fits.
     """
     nearest = system.descend(seed)
     # A doubt about the whole phase can be settled only by another observation.
@@ -106,10 +107,12 @@ def _unchanging_stretches(flags: Flags) -> list[slice]:
 def _starts_on_branches(
     system: Equations, equations: Sequence[ObservationEquation], seed: Complexes
 ) -> Complexes:
-    """Return starting values of the unknowns that try each observation's 2π branches.
+    """Return starting values of the unknowns on several 2π branches per observation.
 
-    Each is a copy of ``seed`` in which one unknown has the value that one observation alone gave
-    it, or lies a few branches from that. The result is (starts, frequencies, unknowns).
+    Each set is a copy of the initial estimate ``seed``, in which one unknown takes the value from a
+    fit of one observation alone, shifted by up to a few branches. ``equations`` has one entry for
+    each observation, and ``system`` is all of them combined. The result is (sets, frequencies,
+    unknowns).
     """
     starts = []
     for equation in equations:
@@ -125,11 +128,14 @@ def _starts_on_branches(
 
 
 def _candidate_scores(chi2: Floats, cycles: Floats, unsure: Flags) -> Floats:
-    """Score each choice of 2π branches on one stretch of frequencies; the lowest is best.
+    """Score each choice of 2π branches over a range of frequencies; lowest is best.
 
     ``chi2`` is (candidates, frequencies). ``cycles`` (candidates, observations) has the multiples
-    of 2π that each adds to the phases, and ``unsure`` marks the observations that are unsure of
-    their own. A candidate that moves a sure phase and still does not fit is ruled out.
+    of 2π that each candidate adds to the phases. ``unsure`` marks the observations whose phase was
+    not reliably unwrapped.
+
+    The score grows with χ² and with the shifts, most of all with those of a reliably unwrapped
+    phase. It is infinite if a candidate shifts such a phase and still does not fit.
     """
     mean_chi2, moved = chi2.mean(axis=1), cycles != 0
     overruled_count = (moved & ~unsure).sum(axis=1)

@@ -56,10 +56,11 @@ class ObservationEquation:
     def of(
         cls, problem: JointProblem, number: int, single_fit: SingleFit, estimates: Estimates
     ) -> "ObservationEquation":
-        """Return the equation TF_mod = TF_exp of the ``number``-th observation of a joint fit.
+        """Return the equation of the ``number``-th measurement in a joint fit.
 
-        ``single_fit`` is that observation's fit by itself. ``estimates`` has the unknowns' indices
-        by name, which time their echoes.
+        It sets the modelled transfer function equal to the measured one. ``single_fit`` is that
+        measurement's fit by itself. ``estimates`` has the unknown materials' indices by name, from
+        which the echoes' arrival times are computed.
         """
         prepared, names = single_fit.prepared, problem.unknowns_seen[number]
         with np.errstate(all="ignore"):
@@ -75,7 +76,7 @@ class ObservationEquation:
 
     @property
     def prepared(self) -> PreparedScan:
-        """The measurement's cuts, phase and noise, as prepared for its fit by itself."""
+        """The measurement's time windows, phase and noise, from its analysis by itself."""
         return self.single_fit.prepared
 
     @property
@@ -85,13 +86,19 @@ class ObservationEquation:
 
     @functools.cached_property
     def transfer(self) -> TransferFunction:
-        """TF_mod, with all changes to its stated inputs, as arrays over frequency alone."""
+        """The modelled transfer function, with all changes to the user's inputs applied.
+
+        Its arrays have frequency as their only axis.
+        """
         shape = (1, self.prepared.frequency.size)
         return self.model.transfer.mapped(lambda array: np.broadcast_to(array, shape)[0])
 
     @property
     def tells_branch(self) -> bool:
-        """Whether the measured phase fixes the branch: the multiple of 2π in the model."""
+        """Whether the unwrapped measured phase fixes the index's 2π branch.
+
+        It does in transmission, for example, unless the sample splits the pulse in two.
+        """
         return phase_tells_branch(self.prepared.problem) and not self.stacks.splits_pulse
 
     @property
@@ -101,41 +108,57 @@ class ObservationEquation:
 
     @property
     def sure_of_branch(self) -> Flags:
-        """Marks the frequencies at which this measurement alone is sure of its branch."""
+        """Marks the frequencies where this measurement alone fixes its phase's 2π branch.
+
+        There the phase was unwrapped without a gap. None is marked if the multiple of 2π is
+        ambiguous for the phase as a whole, as when its extrapolation to 0 THz lies far from such a
+        multiple.
+        """
         phase = self.prepared.phase
         is_ambiguous = phase.undecided[0] or abs(phase.intercept[0]) > AMBIGUOUS_INTERCEPT
         return self.phase_is_followed & (not is_ambiguous)
 
     @functools.cached_property
     def scatter(self) -> dict[str, Floats]:
-        """The variances of ln TF beyond the noise, such as from a lost tail, by their sources."""
+        """The variances of the log transfer function beyond the noise, by their source.
+
+        One such source is the tail of a pulse that the end of the scan cuts off.
+        """
         root, tail = self.single_fit.root[None], self.single_fit.assessment.tail
         with np.errstate(all="ignore"):
             return scatter_beyond_noise(self.prepared, root, tail, is_matched=self.is_matched)
 
     def distance(self, name: str) -> float:
-        """Return the path in um through an unknown, whose phase sets its branches apart."""
+        """Return the length in um of the beam's path through the unknown called ``name``.
+
+        That is its thickness in transmission, and twice that in reflection. The length sets the
+        spacing of the index's 2π branches.
+        """
         passes = 1 if self.model.forward.passes_through else 2
         return passes * max(thickness_of(stack, name) for stack in self.stacks.both)
 
     def with_changes(self, changes: Changes) -> "ObservationEquation":
-        """Return the equation with these changes to its stated inputs, such as a thickness."""
+        """Return the equation with ``changes`` to the inputs that the user gave.
+
+        An example of such an input is a layer's thickness.
+        """
         model = self.model.with_changes(changes)
         return self if model is self.model else attrs.evolve(self, model=model)
 
     def counted_from(self, stated: StackPair, changes: Changes) -> "ObservationEquation":
-        """Return the same equation, with its inputs counted from other ``stated`` stacks.
+        """Return the same equation, with its inputs expressed as changes to other stacks.
 
-        ``changes`` must lead from those stacks to the ones that the model has. It is not built
-        again.
+        ``stated`` are the stacks from which all changes are counted from now on. ``changes`` must
+        turn them into the stacks that the model already has, since the model is not rebuilt.
         """
         return attrs.evolve(self, model=TrialModel(stated, self.model.forward, changes))
 
     def timed(self, roots: Estimates, good: Flags) -> "ObservationEquation":
-        """Return the equation with its echoes timed by the group indices of ``roots``.
+        """Return the equation with its echoes' arrival times computed from new indices.
 
-        ``roots`` has each unknown's complex index by name, and only ``good`` frequencies count. The
-        timing decides how much of each echo the scan recorded.
+        ``roots`` has each unknown material's complex index by name. Its group index is taken from
+        the frequencies marked ``good`` that the fit uses. The arrival times decide how much of each
+        echo the scan recorded.
         """
         forward = self.model.forward
         group_indices = dict(cast(Mapping[str, Floats], forward.window.group_index))
@@ -145,7 +168,10 @@ class ObservationEquation:
         return attrs.evolve(self, model=attrs.evolve(self.model, forward=forward))
 
     def unmatched(self) -> "ObservationEquation":
-        """Return the equation without the fitted corrections to its echoes' size and delay."""
+        """Return the equation without the fitted corrections to its echoes.
+
+        Those corrections had matched the modelled echoes' amplitude and delay to the measured ones.
+        """
         tags = self.model.forward.distortion.round_trips
         factors = dict.fromkeys(tags, np.ones(self.target.shape, complex))
         model = self.model.with_echo_factors(factors) if factors else self.model
@@ -153,7 +179,16 @@ class ObservationEquation:
 
 
 def _usable_points(single_fit: SingleFit, unknown_count: int) -> Flags:
-    """Mark the frequencies at which an observation may count: none if it cannot be believed."""
+    """Mark the frequencies at which a joint fit may use one measurement.
+
+    There the signal is clear of the noise, the frequency is not too low for the scan, and the phase
+    is known if it is needed to fix the 2π branch. None is marked if the traces seem misread, as
+    when swapped, or if they still hold a part of the beam that missed the sample.
+
+    ``single_fit`` is the measurement's fit by itself, and ``unknown_count`` its number of unknown
+    materials. With several, a time axis that seems reversed is tolerated, since wrong estimates of
+    the other unknowns can make a pulse seem too early.
+    """
     prepared = single_fit.prepared
     usable = prepared.problem.clear[0] & (prepared.frequency >= prepared.inspection.lowest_good[0])
     if phase_tells_branch(prepared.problem):
@@ -166,10 +201,11 @@ def _usable_points(single_fit: SingleFit, unknown_count: int) -> Flags:
 
 
 def _group_indices(prepared: PreparedScan, roots: Estimates, good: Flags) -> dict[str, Floats]:
-    """Return the unknowns' group indices by name, from their complex indices ``roots``.
+    """Return, by name, the group indices of the unknown materials in a measurement.
 
-    Only ``good`` frequencies count. A conductor is left out, as is any group index that is not
-    positive.
+    ``roots`` has their complex indices by name. Only the frequencies marked ``good`` count,
+    weighted by the amplitude of the sample's spectrum in ``prepared``. A conductor is left out, as
+    is any group index that is not positive.
     """
     weight = np.abs(prepared.spectra.sample.spectrum[0]) * good
     indices = {}
@@ -185,9 +221,10 @@ def _group_indices(prepared: PreparedScan, roots: Estimates, good: Flags) -> dic
 def _timed_model(
     like: ForwardModel, stacks: StackPair, group_indices: Mapping[str, Floats]
 ) -> ForwardModel:
-    """Return a model like ``like``, but of these stacks and with its echoes timed anew.
+    """Return the model ``like``, rebuilt for other stacks and echo arrival times.
 
-    ``group_indices`` has each unknown's by name. The traces are cut at the same times.
+    The arrival times follow from ``group_indices``, which has each unknown material's group index
+    by name. The traces keep their time windows.
     """
     window = attrs.evolve(like.window, group_index=cast(Floats, group_indices))
     return build_model(stacks, like.echoes, window, like.spectra, like.distortion, like.chains)

@@ -62,7 +62,12 @@ class JointNoise:
         return np.diagonal(self.covariance, axis1=1, axis2=2)
 
     def whitening(self, used: Flags) -> Floats:
-        """Return W = L⁻¹, where L Lᵀ is the covariance of the used points, so that W δ is white."""
+        """Return the matrix that whitens the observations' residuals at each frequency.
+
+        It is W = L⁻¹, where L Lᵀ is their noise covariance. ``used`` is (frequencies,
+        observations), and marks the points to include. The rows and columns of W for the other
+        points are zero.
+        """
         both_used = used[:, :, None] & used[:, None, :]
         covariance = np.where(both_used, self.covariance, np.eye(used.shape[1]))
         return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)) * both_used)
@@ -94,11 +99,12 @@ def _lost_tail(equation: ObservationEquation) -> Floats:
 def _part_of_trace(
     equation: ObservationEquation, use: TraceUse, variance: Floats
 ) -> tuple[Floats, float]:
-    """Return the noise that one trace adds to an observation's ln TF, and its length.
+    """Return the noise that a trace adds to ln TF, and the trace's used length in ps.
 
-    The noise is a standard deviation at each frequency, with the sign by which the trace enters.
-    The length is the ps of the trace that are used. ``variance`` is that of every observation's ln
-    TF, as (frequencies, observations).
+    TF is the measured transfer function of the observation in ``equation``, and ``use`` says
+    whether the trace is its sample or its reference. The noise is a standard deviation at each
+    frequency, with the sign by which the trace enters ln TF. ``variance`` is the total variance of
+    every observation's ln TF, as (frequencies, observations).
     """
     spectra = equation.prepared.spectra
     with np.errstate(all="ignore"):

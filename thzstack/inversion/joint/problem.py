@@ -85,7 +85,11 @@ def _sheet_names(stacks: Iterable[Stack]) -> frozenset[str]:
 
 
 def _stack_pair(observation: Observation, band: tuple[float, float] | None) -> StackPair:
-    """Return an observation's two stacks, in its geometry and with its beam's spread."""
+    """Return an observation's sample and reference stacks, with its geometry and beam.
+
+    The beam is described by its angular spread. ``band`` is the range in THz over which group
+    indices are taken; None means 1 THz.
+    """
     stacks = StackPair.of(observation.stack, observation.geometry, observation.reference, band)
     return attrs.evolve(stacks, spread=spread_of(observation.instrument.convergence))
 
@@ -93,10 +97,11 @@ def _stack_pair(observation: Observation, band: tuple[float, float] | None) -> S
 def with_named_unknowns(
     observations: tuple[Observation, ...],
 ) -> tuple[tuple[Observation, ...], list[WarningText]]:
-    """Return the observations with a name for their unknown if it has none, and any warnings.
+    """Return the observations with every unknown material named, and any warnings.
 
-    The warnings are of stacks with several unnamed unknowns, which count as one material. An
-    unnamed unknown beside named ones is refused, as is one name for both a sheet and an index.
+    Unknowns without a name all get the same default one, and so count as one material. A stack with
+    several of them causes a warning. A mixture of named and unnamed unknowns is refused, as is one
+    name for both a conducting sheet and a refractive index.
     """
     warnings = [
         passed_on(f"{observation.name}: ", warning)
@@ -170,9 +175,11 @@ def joint_settings(observations: Sequence[Observation], settings: Settings) -> S
 
 
 def _unknowns_seen(observation: Observation, band: tuple[float, float] | None) -> tuple[str, ...]:
-    """Return the names of the unknowns that an observation's transfer function depends on.
+    """Return the names of the unknowns that affect an observation's transfer function.
 
-    A stack may hold others, which this beam does not feel.
+    A stack may hold other unknowns, to which this measurement is not sensitive. An observation
+    whose pulse meets no unknown of its sample is refused. ``band`` is the range of frequencies in
+    THz, and None means 1 THz.
     """
     with located(observation.name):
         stacks = _stack_pair(observation, band)

@@ -56,10 +56,12 @@ class RootSearch:
 
 
 def find_joint_roots(problem: JointProblem, *, matched: bool) -> RootSearch:
-    """Solve a joint problem for its unknowns at each frequency, with no starting values.
+    """Solve several measurements together for their unknown indices at each frequency.
 
-    With ``matched``, each echo's size and delay are corrected to fit the data. Without it, echoes
-    stay as the stacks give them, so that they can tell thicknesses.
+    No starting values are needed. With ``matched``, each echo's amplitude and delay are corrected
+    to fit the data. Without it, echoes stay as the stacks predict them, so that their timing can be
+    used to fit thicknesses. The result has the solution, the chosen multiples of 2π in the phases,
+    and the search's history.
     """
     fits, estimates = fit_in_sequence(problem)
     unfitted = [number for number in range(len(problem.observations)) if number not in fits]
@@ -93,9 +95,10 @@ def _solve_from_seeds(seeded: JointSolution) -> RootSearch:
 def _best_constants(
     problem: JointProblem, fits: Mapping[int, SingleFit], known: Estimates
 ) -> dict[str, Complexes]:
-    """Return the constant value that fits the band best for each unknown not ``known``.
+    """Return the best-fitting constant index for each unknown that is not ``known``.
 
-    An evolutionary search finds them, and each is repeated over the frequencies. ``fits`` has at
+    An evolutionary search finds these over the whole band. They are returned by name, each repeated
+    at every frequency. ``known`` has the indices that are already estimated, and ``fits`` has at
     least a rough fit of each observation by itself.
     """
     names = [name for name in problem.names if name not in known]
@@ -112,9 +115,11 @@ def _best_constants(
     max_n = np.array([_highest_plausible_n(problem, name) for name in names])
 
     def constants_of(genes: Floats) -> Complexes:
-        """Return each unknown's complex value from its two genes, which run from 0 to 1.
+        """Map the search variables ``genes``, from 0 to 1, to the unknowns' values.
 
-        The genes set its size and its loss, and small losses are the likeliest.
+        Each unknown has two in turn along the last axis. The first sets n on a logarithmic scale,
+        and the second sets k / n on a scale that favours small losses. For a conducting sheet, the
+        first sets its admittance and the second is ignored.
         """
         size, loss = genes[..., ::2], genes[..., 1::2]
         index = max_n**size * (1 + 1j * _MAX_K_OVER_N * loss**4)
@@ -122,7 +127,11 @@ def _best_constants(
         return np.where(system.is_sheet[columns], sheet, index)
 
     def cost(genes: Floats) -> Floats:
-        """Return a robust misfit for each member of the population, as (members, 1)."""
+        """Return the misfit of each candidate in an evolutionary search, as (members, 1).
+
+        ``genes`` encodes each candidate's constant values for the unknown indices. The misfit is
+        the sum of ln(1 + χ²) over frequency, so that an absorption line cannot dominate it.
+        """
         roots = np.repeat(seeded.roots[None, sparse], len(genes), axis=0)
         roots[..., columns] = constants_of(genes)
         chi2 = system.rough_cost(system.log_ratio(roots), LOG_TRANSFER_FLOOR)

@@ -70,9 +70,10 @@ def with_gaps_filled(frequency: Floats, root: Complexes, good: Flags) -> Complex
 def stacks_with_one_unknown(
     problem: JointProblem, number: int, free_names: Sequence[str], estimates: Estimates
 ) -> tuple[Stack, Stack]:
-    """Return an observation's sample and reference stacks, with unknowns fixed at ``estimates``.
+    """Return observation ``number``'s sample and reference stacks, with one unknown.
 
-    In the sample, those in ``free_names`` stay unknown, as one material under the first name.
+    In the sample, the unknowns in ``free_names`` become a single unknown material under the first
+    of those names. All others, and all unknowns in the reference, are fixed at ``estimates``.
     """
 
     def fixed(unknown: Unknown) -> Material | complex:
@@ -88,9 +89,11 @@ def stacks_with_one_unknown(
 
 
 def _as_material(problem: JointProblem, name: str, root: Complexes | None) -> Material | complex:
-    """Return an unknown's estimate as a material, or as a sheet's mean conductance in siemens.
+    """Return the estimate of the unknown ``name`` in a form that a stack can hold.
 
-    Without an estimate, an index is a typical one and a sheet is absent.
+    ``root`` is the estimate at the problem's frequencies. An index becomes a material, and a
+    conducting sheet becomes its mean conductance in siemens. If ``root`` is None, an index gets a
+    typical constant value and a sheet gets zero conductance.
     """
     if name in problem.sheets:
         conductance = 0j if root is None else complex(conductance_of(root).mean())
@@ -113,7 +116,12 @@ def _fit_for(
     *,
     match_echoes: bool,
 ) -> SingleFit:
-    """Fit one observation for the unknowns ``free_names`` as one material, with the rest fixed."""
+    """Fit observation ``number`` alone, with ``free_names`` as one unknown material.
+
+    Its other unknowns are fixed at ``estimates``. With ``match_echoes``, the modelled echoes may be
+    adjusted to the measured ones. That is done only if the settings ask for it, every other unknown
+    is an index with an estimate, and the reference does not hold the fitted unknown.
+    """
     observation, name = problem.observations[number], free_names[0]
     fixed_names = set(problem.unknowns_seen[number]) - {name}
     # A stack holds no sheet that varies with frequency, and a reference no unknown.
@@ -175,10 +183,12 @@ def _next_round(problem: JointProblem, done: Collection[int], known: Collection[
 def _fit_alone(
     problem: JointProblem, number: int, estimates: Estimates, *, match_echoes: bool = True
 ) -> SingleFit:
-    """Fit one observation for one of its unknowns, with the others held at ``estimates``.
+    """Fit observation ``number`` for one unknown, with the others at ``estimates``.
 
-    The one fitted is that without an estimate. If all have one, it is preferably one outside the
-    reference, then a sheet before an index, and then the last to have been estimated.
+    The unknown without an estimate is the one fitted. If all have one, the preference is for one
+    that is not in the reference, then for a sheet over an index, and then for the last to have been
+    estimated. If its fit is refused, the next is tried. ``match_echoes`` allows the modelled echoes
+    to be adjusted to the measured ones.
     """
     estimated, in_reference = list(estimates), _unknowns_in_reference(problem, number)
     in_sample = unknown_names(problem.observations[number].stack)
@@ -198,19 +208,22 @@ def _fit_alone(
 
 
 def fit_near_estimates(problem: JointProblem, number: int, estimates: Estimates) -> SingleFit:
-    """Fit one observation by itself, and return the solution nearest to ``estimates``.
+    """Fit observation ``number`` alone, and return the solution nearest ``estimates``.
 
-    Those were found by a joint fit, and have taken up any ripple between them. So the echoes' sizes
-    and delays are not corrected.
+    One unknown is fitted, and the others are fixed. ``estimates`` are the unknowns' values from a
+    joint fit, and already contain any ripple from mismatched echoes. So the echoes' sizes and
+    delays are not corrected here.
     """
     fit = _fit_alone(problem, number, estimates, match_echoes=False)
     return attrs.evolve(fit, root=descend(fit.prepared.problem, estimates[fit.unknown][None])[0])
 
 
 def fit_as_one_material(problem: JointProblem, number: int, estimates: Estimates) -> SingleFit:
-    """Fit one observation roughly, taking unknowns without an estimate as one material.
+    """Fit observation ``number`` roughly, treating several unknowns as one material.
 
-    Sheets that have no estimate are left out, unless there is nothing else to fit.
+    Those are the unknown indices that have no value in ``estimates``, or all of them if every
+    unknown has one. The rest are fixed at their estimates. Conducting sheets without an estimate
+    are left out, unless there is nothing else to fit.
     """
     in_sample = unknown_names(problem.observations[number].stack)
     names = [name for name in in_sample if name in problem.unknowns_seen[number]]

@@ -70,12 +70,19 @@ class JointSolution:
 
     @functools.cached_property
     def sensitivity(self) -> Complexes:
-        """The matrices S by which a change δ of ln TF_mod moves the unknowns by −S δ."""
+        """The matrix S, at each frequency, that carries model errors into the unknowns.
+
+        If the logarithms of the observations' modelled transfer functions change by the vector δ,
+        the solution for the unknowns moves by −S δ.
+        """
         return self.linear.gain @ self.system.whitening
 
     @property
     def above_noise(self) -> Flags:
-        """Marks the (frequencies, unknowns) whose value is more than mere noise."""
+        """Flags, as (frequencies, unknowns), the values whose error is under 1 + |value|.
+
+        The other values are taken to be mere noise.
+        """
         return np.asarray(self.linear.std < 1 + np.abs(self.roots))
 
     @property
@@ -98,7 +105,10 @@ class JointSolution:
         return JointSolution(self.problem, tuple(equations), self.noise, system, roots)
 
     def with_gates_retimed(self) -> "JointSolution":
-        """Solve again, with the echoes timed by the group indices of the present solution."""
+        """Solve again, with the echoes' delays taken from this solution's group indices.
+
+        Those delays decide how much of each echo falls within the scan.
+        """
         estimates, good = self.estimates, np.asarray(self.above_noise.all(axis=1))
         return self.with_equations([equation.timed(estimates, good) for equation in self.equations])
 

@@ -32,10 +32,12 @@ _UNDECIDED_CYCLES = 0.5
 
 
 def weigh_evidence(prepared: PreparedScan, solution: Assessment) -> Evidence:
-    """Return which 2π branch is physical, with the finding of each test that bears on it.
+    """Return which 2π branch of the phase is physical, with each test's finding.
 
-    The tests are the pulse delay, the phase's intercept, causality, passivity and a causal model of
-    the whole curve. ``solution`` is the one on branch 0.
+    The tests use the pulse delay, the phase at zero frequency, causality, passivity and a causal
+    model of the whole spectrum. ``solution`` is the extracted index on branch 0, the one chosen by
+    default. The physical branch is None if the tests do not decide. The result also holds any
+    caveat, and the causal model's misfit on each branch.
     """
     if not prepared.model.branch_distance:
         return Evidence(0, (), "The pulse does not cross the unknown, so there is no other.")
@@ -144,7 +146,12 @@ def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Findin
 
 
 def _passivity_finding(prepared: PreparedScan, solution: Assessment) -> Finding:
-    """Return the finding of which nearby branches need neither gain nor a negative n."""
+    """Test which 2π branches of the phase give an index without gain or negative n.
+
+    The branches are those up to three either side of ``solution``, the extracted index on branch 0.
+    The finding lists the ones that are passive at most frequencies. It makes no choice if all or
+    none of them are.
+    """
     allowed, good = [], solution.trusted[0]
     for order in _TESTED_ORDERS:
         problem = on_branch(prepared.problem, order, solution.root).select(0).select(good)

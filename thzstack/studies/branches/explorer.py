@@ -92,7 +92,12 @@ class PhaseBranchExplorer:
         step: float | None = None,
         **keywords: Unpack[Keywords],
     ) -> None:
-        """Prepare the measurement for fitting; the branches are solved when they are asked for."""
+        """Prepare a measurement for solving its index on several 2π branches of the phase.
+
+        ``band`` is the frequency range and ``step`` the frequency spacing, in THz; None chooses
+        them from the data. ``keywords`` are the other settings of ``extract``. Each branch is
+        solved only when it is asked for.
+        """
         settings = attrs.evolve(Settings(band=band, step=step, **keywords), branch=0)
         self.__attrs_init__(scan, stack, prepare_scan(scan, stack, settings))
 
@@ -238,7 +243,10 @@ class PhaseBranchExplorer:
 
     @functools.cached_property
     def _physical(self) -> tuple[Result, Assessment]:
-        """The result on branch 0, and the assessment of how far to trust its indices."""
+        """The extraction on the 2π branch taken as physical, and how far to trust it.
+
+        That branch has the number 0, and is the one that ``extract`` chooses.
+        """
         return physical_result(self.scan, self._prepared)
 
     @property
@@ -254,7 +262,10 @@ class PhaseBranchExplorer:
         return prepared.at(np.array([float(frequency)])).problem.select(0)
 
     def _default_range(self, problem: Problem) -> tuple[float, float]:
-        """Return the range of n to search: from below branch 0 to a few branches above it."""
+        """Return the default range of the real index n in which to search for solutions.
+
+        It runs from below the extracted n to a few 2π branches above it.
+        """
         valid = self._result.valid
         n = root_of(self._result).real[valid] if valid.any() else np.ones(1)
         spacing = float(np.median(problem.spacing))
@@ -264,10 +275,12 @@ class PhaseBranchExplorer:
     def _exploration(
         self, problem: Problem, runs: list[tuple[Integers, Complexes]], ends: tuple[float, float]
     ) -> Exploration:
-        """Merge the indices that several searches found, in order of frequency and branch.
+        """Merge the solutions of several searches, sorted by frequency and 2π branch.
 
-        Each of ``runs`` is (the numbers of the frequencies, the complex indices found there).
-        ``ends`` is the range of n that was searched.
+        Each of ``runs`` is (the positions of some frequencies in ``problem``, the complex
+        refractive indices obtained there). ``ends`` is the range of n that was searched. The result
+        lists each distinct solution with its cost, its branch, and the number of searches that
+        reached it.
         """
         columns, roots, count = _distinct_roots(problem, runs)
         at_roots = on_branch(problem, 0, root_of(self._result)).select(columns)
@@ -293,12 +306,15 @@ class PhaseBranchExplorer:
 
 
 def notes_of(explorer: PhaseBranchExplorer) -> tuple[str, ...]:
-    """Return the notes of the physical branch's result."""
+    """Return the notes of the extraction on the 2π branch that is taken as physical."""
     return explorer._result.notes
 
 
 def _checked_range(ends: Sequence[float], name: str) -> tuple[float, float]:
-    """Return ``ends`` as (low, high), and refuse a range that is empty or is not two numbers."""
+    """Return ``ends`` as (low, high); refuse anything but two rising numbers.
+
+    ``name`` is what the error's message calls the range.
+    """
     low, high = number_range(ends, name, "rising order, such as (1, 4)")
     if low == high:
         raise InputError(f"The {name} is empty. Give two different numbers.")

@@ -156,7 +156,10 @@ def fit_dispersion(
 
 
 def _with_fine_step(settings: Settings, scans: Sequence[Measurement]) -> Settings:
-    """Return the settings with a step of at most the scans' resolution, which misses no line."""
+    """Return the settings with a frequency step no coarser than any scan's resolution.
+
+    Such a step misses no absorption line.
+    """
     step = min(settings.step or np.inf, *(pair_of(scan).resolution for scan in scans))
     return attrs.evolve(settings, step=step)
 
@@ -164,7 +167,13 @@ def _with_fine_step(settings: Settings, scans: Sequence[Measurement]) -> Setting
 def _fit_scan(
     scan: Measurement, stack: Stack, request: FitRequest, settings: Settings
 ) -> DispersionFit:
-    """Fit a model to one measurement, and extract the unknown at each frequency beside it."""
+    """Fit a dispersion model of the stack's unknown material to one measurement.
+
+    ``request`` has the user's model, the layers whose thicknesses are fitted, and the parameters'
+    settings. For comparison, the index is also extracted at each frequency without a model, at the
+    fitted thicknesses. If the phase leaves its 2π branch undecided and the fit is unambiguous, the
+    branch nearest to the model is taken.
+    """
     settings = _with_fine_step(settings, [scan])
     observation = observation_of(scan, stack, settings)
     substitution = substituted([observation], unknown_names(stack)[0], request, settings)
@@ -197,7 +206,13 @@ def _fit_scan(
 def _fit_observations(
     observations: object, request: FitRequest, unknown: str | None, settings: Settings
 ) -> DispersionFit:
-    """Fit a model of one unknown to several observations, and extract it jointly beside that."""
+    """Fit a dispersion model of one unknown material to several observations.
+
+    ``request`` has the user's model, the layers whose thicknesses are fitted, and the parameters'
+    settings. ``unknown`` names the material, and may be None if there is only one. For comparison,
+    its index is also extracted at each frequency from all observations together, at the fitted
+    thicknesses.
+    """
     named, warnings = with_named_unknowns(named_observations(observations))
     plan = joint_problem_of(
         named, _with_fine_step(settings, [observation.scan for observation in named])
@@ -221,7 +236,11 @@ def _fit_observations(
 
 
 def _unknown_to_model(unknown: str | None, names: Sequence[str]) -> str:
-    """Return the user's choice among the ``names`` of the unknowns; by default the only one."""
+    """Return the name of the unknown material that the dispersion model describes.
+
+    ``unknown`` is the user's choice, which must be among ``names``. It may be None only if there is
+    a single name, which is then returned.
+    """
     if unknown is None and len(names) > 1:
         raise InputError(
             f"The observations hold the unknowns {quoted(names)}. Say which one the model "
@@ -233,7 +252,13 @@ def _unknown_to_model(unknown: str | None, names: Sequence[str]) -> str:
 
 
 def _fit_result(result: Result, request: FitRequest, changes: Mapping[str, Any]) -> DispersionFit:
-    """Fit a model to the measurement that a result holds, with ``changes`` to its settings."""
+    """Fit a dispersion model to the measurement stored in an earlier ``result``.
+
+    ``request`` has the user's model and what to fit, and ``changes`` overrides the result's
+    settings. If the result's geometry was saved without its code, the extracted n and k are fitted
+    instead of the traces. Fitted thicknesses, and changes other than to the band, step or fitter,
+    are then refused.
+    """
     settings = attrs.evolve(result.settings, **changes)
     if isinstance(settings.fitter, SavedDescription):
         settings = attrs.evolve(settings, fitter=None)
@@ -248,7 +273,12 @@ def _fit_result(result: Result, request: FitRequest, changes: Mapping[str, Any])
 
 
 def _fit_points(result: Result, request: FitRequest, settings: Settings) -> DispersionFit:
-    """Fit a model to a result's n and k, where its geometry was saved without its code."""
+    """Fit a dispersion model to a result's extracted n and k, not to its traces.
+
+    This serves a saved result whose custom geometry cannot be rebuilt, since its code was not
+    saved. ``request`` has the user's model and parameter settings. Only the valid frequencies
+    within the band of ``settings`` are used.
+    """
     low, high = settings.band or (0, np.inf)
     frequency = result.frequency
     in_band = (low - _SAME_FREQUENCY <= frequency) & (frequency <= high + _SAME_FREQUENCY)
@@ -293,10 +323,11 @@ class _PointsObjective(Objective):
         return float(2 * self.result.valid.sum() / self._oversampling)
 
     def residuals(self, values: Floats, rows: Integers) -> Floats:
-        """Return (model − result) / error at the valid points, for each set of ``values``.
+        """Return (model's index − extracted index) / error at the valid frequencies.
 
-        The array is (sets, twice the valid points), with real and imaginary parts in turn. It is
-        scaled down for points that are not independent.
+        ``values`` is (sets, parameters), and ``rows`` is not used. The result is (sets, twice the
+        valid frequencies), with real and imaginary parts in turn. It is scaled down if neighbouring
+        frequencies are not independent.
         """
         frequency = self.result.frequency[self.result.valid]
         roots = [self.substitution.root_at(self.parameters, each, frequency) for each in values]
@@ -327,7 +358,13 @@ def _check_enough_points(result: Result, substitution: Substitution) -> None:
 
 
 def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result) -> DispersionFit:
-    """Return what the user gets, from the fit of the model and the result at each frequency."""
+    """Assemble the final report of a dispersion model's fit.
+
+    It has the parameters' values, errors, units and correlations, the fitted material, the misfit,
+    curves to plot, and all warnings and notes. ``substitution`` says how the model replaced the
+    unknown material, and ``fit`` is the fit of that model. ``result`` is the index extracted at
+    each frequency without a model, which is included for comparison.
+    """
     estimate = fit.estimate
     chi2 = float(estimate.chi2[0])
     values = substitution.reported(estimate, estimate.values[0])
@@ -357,7 +394,11 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
 
 
 def _correlations(substitution: Substitution, estimate: Estimate) -> dict[str, dict[str, float]]:
-    """Return the correlations between the stated errors of the parameters that varied, by name."""
+    """Return the correlation coefficients of the fitted parameters, as [name][name].
+
+    They are those of the errors from noise, misfit and the uncertainties that the user gave.
+    Parameters that are fixed or have no error are left out.
+    """
     varied = {
         name: column
         for name, column in substitution.columns(estimate).items()

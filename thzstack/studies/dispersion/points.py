@@ -26,11 +26,15 @@ from thzstack.traces.trace import Trace
 
 
 def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) -> Complexes | None:
-    """Return the result's roots, extracted again from a trace that is rid of the fit's nuisances.
+    """Extract the index again, from a trace corrected for fitted nuisance parameters.
 
-    ``model`` is the fitted model's root at the result's frequencies, which chooses the branch where
-    the phase does not. None means that the result's own roots stand: nothing was taken out, or the
-    trace is a pump-induced change, which has no drift.
+    These are effects, such as a drift in delay, that ``fit`` found beside its dispersion model.
+    ``result`` is the earlier extraction, frequency by frequency. For a conducting sheet, i Z0 σ
+    takes the place of the index. ``model`` is the fitted model's index at the result's frequencies;
+    of the likely 2 pi branches, the one nearest to it is returned.
+
+    None means that the values in ``result`` should be kept: the fit has no nuisance parameters, the
+    trace is a pump-induced change, which has no drift, or the new extraction failed.
     """
     (objective,) = fit.objectives
     nuisances = objective.parameters.having(Role.NUISANCE)
@@ -50,10 +54,11 @@ def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) 
 
 
 def _trace_without_nuisances(fit: FinishedFit, sample: Trace) -> Trace:
-    """Return the sample's trace as it would be with every nuisance parameter at its stated value.
+    """Return the sample's trace, corrected for the fitted nuisance parameters.
 
-    The delay and the gain are undone exactly. What the others add to the modelled trace is
-    subtracted, so the trace ends where the model does.
+    The fitted delay and gain are undone exactly. For the other nuisance parameters, the difference
+    between the modelled traces at their fitted and their initial values is subtracted. The result
+    therefore ends where the modelled trace does.
     """
     (objective,) = fit.objectives
     parameters = objective.parameters

@@ -65,12 +65,15 @@ class Substitution:
     notes: list[str]
 
     def columns(self, estimate: Estimate) -> dict[str, int]:
-        """Return each reported parameter's index among the estimate's, by its name."""
+        """Return the position in ``estimate`` of each parameter that the user is shown.
+
+        Those are the dispersion model's parameters and the fitted thicknesses, keyed by name.
+        """
         fitted_names = estimate.parameters.names
         return {name: fitted_names.index(_full_name(name, self.layers)) for name in self.names}
 
     def units(self, estimate: Estimate) -> dict[str, str]:
-        """Return each reported parameter's unit, by its name."""
+        """Return the unit of each model parameter and fitted thickness, by its name."""
         units = {}
         for name, column in self.columns(estimate).items():
             unit = estimate.parameters.items[column].unit
@@ -78,9 +81,10 @@ class Substitution:
         return units
 
     def reported(self, estimate: Estimate, numbers: Floats) -> dict[str, float]:
-        """Return the reported parameters' ``numbers`` by name, in the user's units.
+        """Return values or errors of a fit by parameter name, in the user's units.
 
-        ``numbers`` has a value or an error for each parameter of the ``estimate``.
+        ``numbers`` has one entry for each parameter of ``estimate``. Only those of the dispersion
+        model and of the fitted thicknesses are returned.
         """
         return {
             name: float(numbers[column] / _fitted_per_reported(name, self.is_sheet))
@@ -88,12 +92,15 @@ class Substitution:
         }
 
     def budget(self, estimate: Estimate) -> Budget:
-        """Return the signed errors of the reported parameters, in the user's units."""
+        """Return each error source's signed contribution to each parameter's error.
+
+        It covers the dispersion model's parameters and the fitted thicknesses, in the user's units.
+        """
         scale = np.array([1 / _fitted_per_reported(name, self.is_sheet) for name in self.names])
         return budget_of_values(estimate.budget, list(self.columns(estimate).values()), scale)
 
     def thickness_changes(self, estimate: Estimate) -> dict[Any, float]:
-        """Return the um by which each fitted layer is thicker than stated, by the layer's name."""
+        """Return the fitted minus the user's thickness in um, by each fitted layer's name."""
         columns, changes = self.columns(estimate), {}
         for name, layer in self.layers.items():
             stated = estimate.parameters.items[columns[name]].origin
@@ -105,11 +112,18 @@ class Substitution:
         return None if self.is_sheet else self._model_at(estimate.parameters, estimate.values[0])
 
     def root(self, estimate: Estimate, frequency: Floats) -> Complexes:
-        """Return the fitted model's index n + ik at each frequency, or i Z0 σ for a sheet."""
+        """Return the fitted dispersion model's index n + ik at each frequency in THz.
+
+        For a conducting sheet of conductance σ, it returns i Z0 σ instead.
+        """
         return self.root_at(estimate.parameters, estimate.values[0], frequency)
 
     def root_at(self, parameters: Parameters, values: Floats, frequency: Floats) -> Complexes:
-        """Return the model's index n + ik at one set of ``values``, or i Z0 σ for a sheet."""
+        """Return the dispersion model's n + ik with its ``parameters`` set to ``values``.
+
+        The frequencies are in THz. For a conducting sheet of conductance σ, it returns i Z0 σ
+        instead.
+        """
         index = self._model_at(parameters, values).index(frequency)
         if self.is_sheet:
             return (index**2 - 1) * wavenumber(frequency) * _SHEET_THICKNESS
@@ -159,7 +173,11 @@ def _renamed(detail: Any, new_names: Mapping[str, str]) -> Any:
 
 
 def _full_name(name: str, layers: Mapping[str, str]) -> str:
-    """Return the name that ``fit_model`` has for one of ``fit_dispersion``'s parameters."""
+    """Return a parameter's full name, such as "film.thickness" for "thickness".
+
+    ``layers`` maps the short names of thicknesses, as ``fit_dispersion`` has them, to their layers'
+    names. The full name is the one in ``fit_model``. Any other name is returned unchanged.
+    """
     return f"{layers[name]}.thickness" if name in layers else name
 
 
@@ -174,9 +192,11 @@ def _fitted_per_reported(name: str, is_sheet: bool) -> float:
 def substituted(
     observations: Sequence[Observation], name: str, request: FitRequest, settings: Settings
 ) -> Substitution:
-    """Return the fit in which the user's model stands for the unknown of that name.
+    """Set up a fit in which a dispersion model replaces the unknown called ``name``.
 
-    Each reference stays what it was with the unknown in the stack.
+    ``request`` has the user's model, the layers whose thicknesses are fitted, and the parameters'
+    starting values, bounds and ties. Each observation keeps the reference stack that it had before
+    the replacement. An unknown sheet becomes a very thin layer. The fit is not run.
     """
     if not isinstance(request.model, Model):
         raise InputError(
@@ -267,7 +287,11 @@ def _conducting_terms(model: Model) -> list[bool]:
 
 
 def _sheet_model(model: Model) -> _ModelToFit:
-    """Return a sheet's model as carriers in air, and refuse one that has any other term."""
+    """Return the dispersion model with which to fit a conducting sheet.
+
+    It is ``model`` with a background of air, which is listed as fixed. A model that has a
+    background of its own, or any term other than free carriers (Drude or Drude-Smith), is refused.
+    """
     if not (isinstance(model, Additive) and all(_conducting_terms(model))) or model.background:
         raise InputError(
             "A sheet has a conductance and no permittivity, so it takes only Drude and "
@@ -295,9 +319,10 @@ def _layer_model(model: Model, replaced: Material) -> _ModelToFit:
 
 
 def _thickness_names(layers: object) -> dict[str, str]:
-    """Return the layers whose thicknesses are fitted, by the names of those parameters.
+    """Return a mapping from parameter name to layer name for the thicknesses to fit.
 
-    A single one is "thickness", and several are "thickness_1", "thickness_2" and so on.
+    ``layers`` is a layer's name or a list of them. A single parameter is called "thickness", and
+    several are "thickness_1", "thickness_2" and so on.
     """
     if not isinstance(layers, str | Sequence):
         raise InputError(f"thicknesses is a list of layers' names, not {layers!r}.")
@@ -336,7 +361,11 @@ def _add_users_tables(
 
 
 def _add_default_bounds(table: dict[str, Any]) -> None:
-    """Write the default bounds into a thickness's table, where the user has given none."""
+    """Give a thickness the bounds ±20% around its start, unless the user set others.
+
+    ``table`` has the thickness's settings "value", "min" and "max", and is changed in place. A
+    bound of zero or infinity counts as not set.
+    """
     for key, factor in (("min", 1 - DEFAULT_REACH), ("max", 1 + DEFAULT_REACH)):
         if table.get(key, 0) in (0, np.inf, -np.inf):
             table[key] = length(table["value"]) * factor
