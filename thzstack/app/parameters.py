@@ -166,9 +166,10 @@ class FreeParameters:
         return keys
 
     def shared_names(self, names: ParameterNames) -> list[str]:
-        """Return the present names of the parameters that have one value for a whole series.
+        """Return the names of the parameters that keep one value over a whole series.
 
-        Those whose layer or dispersion term was removed are left out.
+        An edit of the stack can rename a parameter, so ``names`` tells what each is called now. One
+        whose layer or term was deleted is left out.
         """
         return list(dict.fromkeys(filter(None, map(names.name_of, self.shared))))
 
