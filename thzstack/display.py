@@ -15,7 +15,10 @@ def printable(text: str) -> str:
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
 
     def spelt(character: str) -> str:
-        """Return the character if it can be encoded, or else what stands for it."""
+        """Return the character, or a substitute if standard output cannot encode it.
+
+        The substitute is a Greek letter's name, or a question mark for any other character.
+        """
         if character.encode(encoding, "ignore"):
             return character
         name = unicodedata.name(character, "")

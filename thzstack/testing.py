@@ -202,8 +202,10 @@ class FitterContract:
     fitter: Fitter
 
     def _extract(self, stack: Stack, index: complex, **keywords: Any) -> Result:
-        """Simulate the stack with this index, and return the fitter's result, with no warning
-        raised.
+        """Simulate a scan of the stack, and extract its index with the fitter under test.
+
+        ``index`` is the true index of the stack's unknown material. ``keywords`` go to both the
+        simulation and ``extract``. The extraction's result is returned, and no warnings are issued.
         """
         with collecting():
             scan = _scan(stack, index, **keywords)

@@ -53,7 +53,10 @@ class WarningText(str):
 
 
 def _plain(value: Any) -> Any:
-    """Return numpy's values as Python's, and lists as tuples, so that saving changes nothing."""
+    """Convert numpy values to Python's built-in types, and lists to tuples.
+
+    Nested lists are converted too. The result is then the same after it is saved and loaded again.
+    """
     value = value.tolist() if hasattr(value, "tolist") else value
     return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
 

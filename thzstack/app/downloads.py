@@ -88,7 +88,9 @@ def _draw_figure(
 ) -> "Figure":
     """Return a matplotlib figure of these results, which are keyed by sample label.
 
-    The n and k of several single scans share their panels. Otherwise each result has its own row.
+    Several single scans share their panels. Otherwise each result has its own row. ``quantity``,
+    such as "permittivity", is what is plotted; None means the default, usually n and k. A series
+    with two axes is mapped at ``frequency`` in THz, or in the middle of its band if that is None.
     """
     from matplotlib import pyplot
 
@@ -137,7 +139,12 @@ def _panel_count(result: AnyResult) -> int:
 
 
 def _plot(result: AnyResult, panels: list[Any] | None, quantity: str | None) -> "Figure":
-    """Draw a result's own plot on these panels, or on a new figure, and return the figure."""
+    """Draw a result with its ``plot`` method, and return the figure.
+
+    ``panels`` are matplotlib axes; None makes a new figure. ``quantity`` names what is plotted, and
+    None means the result's default. It is ignored for a model's fit and for a set of solutions on
+    several 2π branches.
+    """
     if isinstance(result, Branches | ModelFit):
         return result.plot(panels)
     return result.plot(panels, quantity=quantity)

@@ -73,7 +73,11 @@ def read_drop(contents: Sequence[tuple[str, bytes]], uploads: Uploads) -> Drop:
 
 
 def _read_file(name: str, path: Path) -> DroppedFile:
-    """Return a stored file with its kind, and with its tables if it holds traces."""
+    """Read and classify the file uploaded as ``name`` and stored at ``path``.
+
+    It is an instrument's calibration, a spectrum, a job, traces, or unreadable. The result also
+    holds any tables of data that were read, or the reason why the file is unreadable.
+    """
     try:
         if _is_instrument(path):
             return DroppedFile(name, path, Kind.INSTRUMENT)

@@ -72,7 +72,10 @@ def parameter_value_of(text: str, parameter: str) -> Any:
 
 
 def text_of(value: Any) -> str:
-    """Return a job's value as the text of a field."""
+    """Return a value from a job file as the text to show in an input field.
+
+    A string is returned as it is, and anything else is written as in TOML.
+    """
     return value if isinstance(value, str) else inline(value)
 
 
@@ -147,12 +150,19 @@ class ThicknessEntry:
         return f"{number} {unit or self.unit}".strip()
 
     def use_measured(self, number: str, std: str) -> None:
-        """Take a thickness in um that a scan gave, and remember the one that was stated."""
+        """Replace the typed thickness by a fitted one, and keep the typed one to restore.
+
+        ``number`` is the fitted thickness and ``std`` its standard deviation, both as text and in
+        um.
+        """
         self.stated = self.stated or attrs.evolve(self)
         self.number, self.unit, self.std = number, "um", std
 
     def restore_stated(self) -> None:
-        """Go back to the thickness that was stated before a scan gave another."""
+        """Restore the thickness that the user typed, if a fitted one has replaced it.
+
+        Its unit and its uncertainty are restored too.
+        """
         if self.stated is not None:
             self.number, self.unit, self.std = self.stated.number, self.stated.unit, self.stated.std
             self.stated = None

@@ -142,9 +142,11 @@ class Form:
                 self.set_per_sample(layer, False)
 
     def add_sample(self, files: Iterable[str]) -> None:
-        """Add a sample for the first of these files that is not in use, and choose it.
+        """Add a sample that reads the first unused one of ``files``, and select it.
 
-        It takes the reference of the sample chosen before, unless each file holds its own.
+        Files that are named as references are skipped. The new sample shares the reference of the
+        previously selected one. If that one read both its traces from the same file, the new sample
+        reads both from its own file.
         """
         views = self.views()
         candidates = [name for name in files if role_in(name) != "reference"]
@@ -161,7 +163,10 @@ class Form:
         self.set_samples(others, others.index(self.sample) if self.sample in others else 0)
 
     def split_sample(self) -> None:
-        """Replace the chosen sample by a sample for each of its files, with its thicknesses."""
+        """Replace the selected sample by a separate sample for each of its files.
+
+        Each new sample gets a copy of the original's layer thicknesses.
+        """
         thicknesses = {layer.identity: self.thickness_of(layer) for layer in self.layers}
         singles = self.sample.split()
         before, after = self.samples[: self.current], self.samples[self.current + 1 :]
@@ -224,7 +229,10 @@ class Form:
         )
 
     def name_of(self, layer: LayerEntry) -> str:
-        """Return what the library calls a layer: its name, or else its kind and its number."""
+        """Return a layer's name, or a default such as "layer 2" if it was left blank.
+
+        The default is "layer" or "sheet" with the layer's position in its stack, counted from 1.
+        """
         if layer.name.strip():
             return layer.name
         kind = "sheet" if layer.is_sheet else "layer"
@@ -289,10 +297,12 @@ class Form:
                 del sample.thicknesses[layer.identity]
 
     def _follow_measured_layer(self, measured_before: LayerEntry | None) -> None:
-        """If an edit has changed which layer is measured, make its thickness per sample.
+        """Give each sample its own thickness of the layer under study, after an edit.
 
-        No thickness changes its value. The layer that was measured before goes back to one
-        thickness for all samples only if they all agree on it.
+        ``measured_before`` is the layer that was under study before the edit, or None if there was
+        none. It goes back to one shared thickness if all samples agree on it. No thickness changes
+        its value. Nothing is done if there is only one sample, or if the same layer is still under
+        study.
         """
         measured = self.measured_layer
         if not self.has_several_samples or measured is measured_before:
@@ -348,7 +358,10 @@ class Form:
 
     @property
     def parameter_names(self) -> ParameterNames:
-        """The translator between parameters' keys and their names, for the present layers."""
+        """The map between fit parameters' internal keys and the names that a user sees.
+
+        It is built from the layers and half-spaces that the form now holds.
+        """
         return ParameterNames(self.named_media)
 
     def set_material(self, medium: MediumEntry, kind: str) -> None:

@@ -141,7 +141,11 @@ def _setting_value(form: Form, setting: str) -> Any:
 
 
 def _with_layer_names(form: Form, choice: Any) -> Any:
-    """Return a menu's choice with each LayerChoice replaced by that layer's present name."""
+    """Return a menu's choice with each reference to a layer replaced by its name.
+
+    The name is the one that the layer now has in ``form``. A list is treated item by item, and any
+    other value is returned unchanged.
+    """
     if isinstance(choice, list):
         return [_with_layer_names(form, item) for item in choice]
     if isinstance(choice, LayerChoice):

@@ -40,7 +40,12 @@ class Intake:
     notes: list[str] = attrs.Factory(list)
 
     def take(self, drop: Drop) -> None:
-        """Take dropped files into the form: open any job file, and then assign the others."""
+        """Enter the files that the user dropped on the page into its input form.
+
+        Any job file is opened first. The other files are then stored, and those that the job does
+        not name are assigned to samples if traces are still missing. Errors are added to the list
+        of problems shown to the user.
+        """
         self.problems += drop.problems
         # A job may take its instrument from another job, which is then only a file.
         awaited = [
@@ -193,9 +198,10 @@ class Intake:
         return lacks_a_role and has_one_file
 
     def _forget_replaced_scans(self, form_before: Form, paths_before: Mapping[str, Path]) -> None:
-        """Reset the phase branch and found thicknesses of each sample whose files are all new.
+        """Reset the 2π branch and fitted thicknesses of samples whose files are all new.
 
-        The arguments are the form and the stored files as they were before the drop.
+        The arguments are the page's input form and the stored files' paths as they were before the
+        user dropped new files. Notes tell the user what was reset.
         """
 
         def paths_of(sample: SampleEntry, paths: Mapping[str, Path]) -> set[Path]:
@@ -262,7 +268,7 @@ class Intake:
 
     @contextlib.contextmanager
     def _noting_problems(self) -> Iterator[None]:
-        """Add any InputError to the problems, and go on after the block."""
+        """Catch an InputError in a ``with`` block, and list its message for the user."""
         try:
             yield
         except InputError as error:

@@ -83,7 +83,12 @@ def _take_traces(sample: SampleEntry, measurement: dict[str, Any]) -> None:
 
 
 def _take_series(sample: SampleEntry, series: dict[str, Any]) -> None:
-    """Move the traces and the axes from a job's ``[series]`` to the sample."""
+    """Move the traces and the axes of a job's ``[series]`` table into a web form.
+
+    ``sample`` is the form's entry for one sample. It is marked as a series, and records whether it
+    has references and whether their files pair with the sample's in the listed order. The keys that
+    are moved are deleted from ``series``.
+    """
     sample.is_series, sample.wants_pairs = True, "reference" in series
     for role in ROLES:
         entry = TraceEntry.from_source(series[role]) if role in series else None
@@ -102,9 +107,10 @@ def _take_series(sample: SampleEntry, series: dict[str, Any]) -> None:
 
 
 def _take_parameters(form: Form, task: Mapping[str, Any]) -> None:
-    """Enter a job's ``[parameters]``, given as ``task``, into the form.
+    """Enter the ``[parameters]`` table of a job file into the web form.
 
-    It says which parameters are free, with what bounds, and which have one value along a series.
+    ``task`` is that table. It lists the free parameters with their bounds, and those that have one
+    value for all traces of a series.
     """
     free, shared = task["free"], _as_names(task.get("shared"))
     tables = free if isinstance(free, Mapping) else {name: {} for name in _as_names(free)}

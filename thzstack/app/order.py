@@ -110,7 +110,7 @@ class Order:
         return measurement_from(table, NO_FOLDER, (), {})
 
     def _read_series(self) -> tuple[Trace | Series, Series]:
-        """Return the reference or references, and the samples, of the series in the tables."""
+        """Read the series that the job names, and return its reference(s) and samples."""
         tables = checked_table(self.tables, [*table_names(), "series"])
         references, series, _ = series_from(tables, NO_FOLDER, (), {})
         return references, series

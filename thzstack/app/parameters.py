@@ -68,7 +68,10 @@ class ParameterNames:
         return [key_in(medium, parameter) for medium in alike]
 
     def name_of(self, key: ParameterKey) -> str | None:
-        """Return the library's name for a parameter, or None if what it belonged to is gone."""
+        """Return the name, such as "film.n", of the parameter with this key.
+
+        The result is None if the parameter's layer or dispersion term was removed.
+        """
         if key.owner is None:
             return key.name
         for prefix, medium, layer in self.media:
@@ -95,7 +98,11 @@ class ParameterNames:
         )
 
     def formula_of(self, tie: Tie) -> str:
-        """Return the formula that ties a parameter to others, with their present names."""
+        """Return, as text, the formula that ties a parameter to others.
+
+        ``tie`` is a sequence of pieces of text and parameters' keys. Each key is written as the
+        name that its parameter has now, or is marked as removed if that no longer exists.
+        """
         texts = []
         for piece in tie:
             if isinstance(piece, ParameterKey):
@@ -155,9 +162,10 @@ class FreeParameters:
     shared: list[ParameterKey] = attrs.Factory(list)
 
     def by_name(self, names: ParameterNames) -> dict[str, ParameterKey]:
-        """Return the key of each free parameter that still exists, by its present name.
+        """Return a dict from name to key for each free parameter that still exists.
 
-        Where several keys have one name, the one that was freed first is given.
+        Editing the stack can rename or remove a parameter, so ``names`` tells what each is called
+        now. Where several keys have one name, the one that was freed first is given.
         """
         keys: dict[str, ParameterKey] = {}
         for key in self.limits:
@@ -192,12 +200,21 @@ class FreeParameters:
                 self.limits[namesake] = Limits()
 
     def set_limit(self, key: ParameterKey, limit: str, text: str, names: ParameterNames) -> None:
-        """Set one of a free parameter's limits, such as "min", "max" or "expr", to a typed text."""
+        """Set a free parameter's bound or formula to the ``text`` that the user typed.
+
+        ``limit`` says which, such as "min", "max" or "expr" (a formula that ties it to other
+        parameters). All parameters of the same name get the same settings. ``names`` translates
+        between parameters' keys and their names.
+        """
         limits = self.limits.get(key, Limits()).with_text(limit, text, names)
         self.limits |= dict.fromkeys(self._namesakes(key, names), limits)
 
     def set_shared(self, key: ParameterKey, is_shared: bool, names: ParameterNames) -> None:
-        """Say whether a free parameter has one value for a whole series."""
+        """Set whether a free parameter has one value for all traces of a series.
+
+        This applies to all parameters of the same name. ``names`` translates between parameters'
+        keys and their names.
+        """
         namesakes = self._namesakes(key, names)
         self.shared = [other for other in self.shared if other not in namesakes]
         if is_shared:

@@ -58,7 +58,10 @@ class Placement:
             self._place_few()
 
     def _join_series(self) -> bool:
-        """Add the files to the chosen series if they are named like its own. True if they were."""
+        """Add newly uploaded files to the selected series, if named like its files.
+
+        Returns True if they were added. Nothing is added if the selected sample is not a series.
+        """
         sample = self.form.sample
         members = {role: entry.files for role, entry in sample.traces.items()}
         dropped: dict[str, list[str]] = {role: [] for role in ROLES}

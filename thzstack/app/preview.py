@@ -91,7 +91,7 @@ class Traces:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """All that the readers warned of, each once."""
+        """The warnings that arose in reading the trace files, without duplicates."""
         read = [*self.by_role.values(), self.scan, self.series, self.references]
         return distinct(warning for each in read if each is not None for warning in each.warnings)
 
@@ -163,7 +163,12 @@ def preview_of(form: Form, files: Mapping[str, Path], earlier: Traces) -> Previe
 
 
 def traces_of(form: Form, files: Mapping[str, Path], earlier: Traces) -> Traces:
-    """Read the chosen sample's traces, or return the ``earlier`` ones if nothing has changed."""
+    """Read the traces of the sample that is selected in the form, and describe them.
+
+    ``files`` maps the form's file names to paths. The ``earlier`` traces are returned if the files
+    and the reading options have not changed. Errors in the input are listed in the result, and not
+    raised.
+    """
     traces = Traces(files=dict(files))
     with reading(files), _noting_problems(traces.problems):
         tables = trace_tables(form)
@@ -283,10 +288,11 @@ def _typical_scan(traces: Traces, shape: tuple[int, ...]) -> Measurement:
 
 
 def _describe_file(traces: Traces, role: str, entry: TraceEntry) -> None:
-    """Add to ``traces`` a description of an entry's first file, and the choices it leaves.
+    """Add to ``traces`` a description of the first file that ``entry`` names.
 
-    ``role`` says whether the entry is the "reference" or the "sample". If the two could not be read
-    as a pair, this trace is read alone, so that it can still be shown.
+    Menus of the measurements and columns that the file offers are added too. ``role`` says whether
+    the entry is the "reference" or the "sample". If the two could not be read as a pair, this trace
+    is read alone, so that it can still be shown.
     """
     table = traces.tables["measurement"]
     time_keys = {key: table[key] for key in TIME_KEYS if key in table}

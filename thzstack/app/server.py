@@ -72,7 +72,10 @@ def serve(port: int, *, open_browser: bool) -> None:
 
 
 def _listener(port: int) -> socket.socket:
-    """Return a socket that listens on this port of loopback, or say why there is none."""
+    """Return a socket that listens on this port of the loopback interface.
+
+    InputError is raised if the port is out of range, in use or not allowed.
+    """
     try:
         return socket.create_server((_LOOPBACK, port))
     except OverflowError:

@@ -152,7 +152,10 @@ class Session:
         """
 
         def change(value: Any) -> None:
-            """Store the value, and note the edit."""
+            """Store an input field's new value, and signal that the form was edited.
+
+            Any follow-up callback that was given for the field is then called.
+            """
             if isinstance(owner, MutableMapping | list):
                 owner[key] = value
             else:
@@ -248,9 +251,10 @@ class Session:
     # Studies
 
     def views(self, study: str) -> list[Form]:
-        """Return a form for each sample that a study runs for, with that sample chosen.
+        """Return the input form once for each sample that a study is to analyse.
 
-        "extract" and "parameters" run for all samples, and other studies for the chosen one.
+        Each form has that sample selected. The studies "extract" and "parameters" analyse all
+        samples, and the others only the one that the user has selected.
         """
         return self.form.views() if study in _STUDIES_OF_ALL_SAMPLES else [self.form]
 
@@ -337,7 +341,11 @@ class Session:
         self.redraw()
 
     def _reporter(self, prefix: str) -> Callable[[str, float | None], None]:
-        """Return the callback that shows the worker's progress, after this prefix."""
+        """Return a callback that shows a running calculation's progress on the page.
+
+        The callback takes a message, which is shown after ``prefix``, and the fraction that is
+        finished, or None if that is unknown.
+        """
 
         def report(doing: str, fraction: float | None) -> None:
             """Show what the worker is doing, and the fraction that is finished if known."""

@@ -107,7 +107,11 @@ def _fit_parameters(order: Order, report: Report) -> ModelFit:
 
 
 def _explore_branches(order: Order, report: Report) -> Branches:
-    """Return the result on each phase branch. They are solved one by one, to show progress."""
+    """Return the index extracted with each of −2 to 2 times 2π added to the phase.
+
+    The evidence for choosing among these 2π branches comes with it. ``order`` holds the job and its
+    files, and ``report`` is called before each branch to show progress.
+    """
     job = order.job()
     explorer = PhaseBranchExplorer(job.scan, job.stack, **job.keywords)
     results: dict[int, Result] = {}
@@ -125,7 +129,10 @@ def _find_thickness(order: Order, report: Report) -> ThicknessScan:
 
 
 def _fit_dispersion(order: Order, report: Report) -> DispersionFit:
-    """Return the fit of the chosen dispersion model in the unknown's place."""
+    """Fit the job's dispersion model to its traces, in place of the unknown material.
+
+    ``order`` holds the job and its files, and ``report`` is called to show progress.
+    """
     job = order.job()
     task = task_of(job, "dispersion")
     if "model" not in task:

@@ -69,7 +69,7 @@ class Uploads:
     _stored_bytes: int = 0
 
     def holds(self, typed: str) -> bool:
-        """True if a file was dropped for this path of a job."""
+        """True if an uploaded file matches the path ``typed`` in a job, or its file name."""
         return plain_path(typed) in self.files or last_name(typed) in self.files
 
     def store(self, name: str, content: bytes) -> Path:

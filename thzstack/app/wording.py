@@ -87,7 +87,11 @@ def without_job_places(error: Exception) -> str:
 
 
 def in_page_words(message: str) -> str:
-    """Return a message with the page's tabs and controls in place of functions, keys and flags."""
+    """Reword a message for a user of the web page.
+
+    Names of Python functions, job-file keys and command-line flags are replaced by those of the
+    page's tabs and controls.
+    """
     for pattern, words in _PHRASES.items():
         message = re.sub(pattern, words, message)
     for name, control in _NAMES.items():

@@ -59,7 +59,11 @@ class Rows:
         return cls(traces.time, fields, differential=traces.differential)
 
     def take(self, rows: Integers) -> "Rows":
-        """Return the traces at these positions. A lone trace serves for all, and is kept."""
+        """Return the traces of this batch that have the indices ``rows``.
+
+        The batch is returned unchanged if ``rows`` has as many entries as it has traces, or if it
+        holds only one trace, which all measurements then share.
+        """
         whole = len(self.fields) in (1, rows.size)
         return self if whole else attrs.evolve(self, fields=self.fields[rows])
 
@@ -342,7 +346,12 @@ class WarningTally:
         }
 
     def warnings(self, mapped: SeriesRun) -> Iterator[WarningText]:
-        """Yield a warning for each code, with how many traces have it and the first of them."""
+        """Yield one summary warning for each kind of warning that a series' traces got.
+
+        Each says how many traces are affected, and gives the index, any name and the warning of the
+        first. ``mapped`` is the run over the series, which supplies the traces' number, indices and
+        names.
+        """
         for row, _, text in sorted(self._firsts.values()):
             how_many = f"{self.counts[text.code]} of {mapped.count} traces"
             name = f" ({mapped.series.names[row]})" if mapped.series.names else ""

@@ -26,9 +26,10 @@ _POLL_SECONDS = 1.0
 
 
 def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> Any:
-    """Return a tqdm progress bar, which appears only after the work has taken a second.
+    """Return a tqdm progress bar, which appears once the work has taken a second.
 
-    It never appears unless ``shown`` is set and the output is a terminal or a notebook.
+    It counts ``total`` items called ``unit``, of which ``done`` are finished already. It never
+    appears unless ``shown`` is set and the output is a terminal or a notebook.
     """
     from tqdm import tqdm
 

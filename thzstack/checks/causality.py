@@ -79,10 +79,12 @@ def index_falls_without_loss(assessment: Assessment, level: float) -> Iterator[F
     'misplaced mirror gives such a false root: state the offset, or set it to "estimate".',
 )
 def lossless_index_below_one(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find transparent stretches with n < 1 that are not the upper side of an absorption band.
+    """Find extracted indices that are below 1 with no absorption to explain it.
 
-    By the Kramers-Kronig relations, only absorption at lower frequencies takes ε under 1. Either
-    the curve shows that absorption, or d ln(1 − ε) / d ln f is under ``level`` as it recovers.
+    By the Kramers-Kronig relations, only absorption at lower frequencies takes the permittivity ε
+    under 1. Transparent frequencies with n < 1 are accepted if k exceeds |n| at some lower
+    frequency, or if ε returns to 1 so fast that d ln(1 − ε) / d ln f is under ``level``. Any others
+    are reported.
     """
     if not assessment.is_physical or assessment.is_sheet.any():
         return
@@ -143,7 +145,9 @@ def signal_comes_too_soon(assessment: Assessment, level: float) -> Iterator[Find
 def _energy_fraction_between(assessment: Assessment, row: int, start: Floats, stop: float) -> float:
     """Return the fraction of the impulse response's energy between two delays in ps.
 
-    The response is that of the measurement numbered ``row``, within its band of valid points.
+    The response is that of the measurement numbered ``row`` in ``assessment``, within the band
+    where its extracted index is valid. The delays ``start`` and ``stop`` are both moved earlier by
+    2 / bandwidth, since a finite band blurs the response.
     """
     pair = assessment.prepared.pair
     low, high = assessment.frequency[assessment.valid[row]][[0, -1]]

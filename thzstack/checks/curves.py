@@ -83,10 +83,11 @@ _ASSUMED_SOURCES = {
     "averaging, or compare branches with PhaseBranchExplorer.",
 )
 def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find index curves with a strong signal where the phase's multiple of 2π is unsure.
+    """Find index curves with a strong signal where the phase's 2π branch is ambiguous.
 
-    A curve fails if that is so at ``level`` or more independent frequencies, or at every frequency
-    above the noise.
+    A curve is reported if that is so at ``level`` or more independent frequencies, unless the
+    ambiguous points are only a small fraction of those above the noise. It is also reported if the
+    branch is ambiguous at every frequency above the noise.
     """
     unsure = curves.above_noise & curves.branch_unsure
     if not unsure.any():
@@ -205,7 +206,11 @@ def _k_without_ripple(curves: Curves) -> Floats:
 
 
 def _assumed_text(details: Details) -> str:
-    """Word the warning of a large assumed error, with the remedy for its largest source."""
+    """Return the warning that uncertainties the user did not give cause a large error.
+
+    They are ones that thzstack assumes, such as the usual drift between scans. ``details`` gives
+    the relative error and its largest source, for which the text offers a remedy.
+    """
     source = details["source"]
     effect = f"would move the result by {details['fraction']:.0%}. That is in the total error"
     if source == "material":
@@ -258,7 +263,11 @@ def _few_valid_text(details: Details) -> str:
     "mostly-not-valid", Curves, level=_MIN_VALID_FRACTION, text=_few_valid_text, last_resort=True
 )
 def few_valid_points(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find curves with some valid points, but under the fraction ``level``, and tell why."""
+    """Find index curves whose fraction of valid points is above 0 but under ``level``.
+
+    Each finding gives that fraction, the commonest reason why points are not valid, and the
+    frequencies at which that reason holds.
+    """
     fraction = curves.valid.mean(axis=1)
     fails = (fraction > 0) & (fraction < level)
     if not fails.any():

@@ -66,7 +66,11 @@ def echo_phrase(details: Details) -> str:
 
 
 def _mismatch_text(details: Details) -> str:
-    """Word the warning of an echo that is further out than the uncertainties allow."""
+    """Return the warning that a layer's echo differs too much from the modelled one.
+
+    The echo's delay or size is off by more than the uncertainties allow. ``details`` gives the
+    layer, that delay and size, and the suspected causes, which select the remedy offered.
+    """
     if details["against_reference"]:
         remedy = "If the two scans used different pieces, give it a mismatch_std."
     elif details["thickness_suspected"]:

@@ -90,10 +90,10 @@ def _disagreement_text(details: Details) -> str:
 
 @check("observations-disagree", Disagreement, text=_disagreement_text)
 def disagreement(subject: Disagreement) -> Iterator[Finding]:
-    """Yield the finding that the measurements of a joint fit disagree.
+    """Yield one finding, which reports that the measurements of a joint fit disagree.
 
-    It always does: the test that decides this needs further fits, and has been made by
-    ``regression/agreement.py``.
+    ``subject`` has the details for the warning. Nothing is tested here: the test needs further
+    fits, and has already been made in ``regression/agreement.py``.
     """
     yield Finding(0, attrs.asdict(subject, recurse=False))
 

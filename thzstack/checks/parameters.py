@@ -249,7 +249,10 @@ def model_misses_trace(residual: FitResidual, level: float) -> Iterator[Finding]
 
 
 def _lag_text(details: Details) -> str:
-    """Word the warning of an echo that a fit had to move."""
+    """Return the warning that a layer's echo arrives earlier or later than modelled.
+
+    It gives the lag, and the error in the layer's thickness that would explain it.
+    """
     lag = details["lag"]
     return (
         f"The echo of layer {details['layer']!r} is {1e3 * abs(lag):.0f} fs "
@@ -269,7 +272,7 @@ def lagging_echo(residual: FitResidual, level: float) -> Iterator[Finding]:
 
 
 def _rivals_text(details: Details) -> str:
-    """Word the warning of another minimum, with its values."""
+    """Return the warning that other parameter values fit about as well, listing them."""
     return (
         f"Other {details['kind']} fit about as well: {_list_phrase(details['rival'], '=')}. Rule "
         "them out with bounds, or fix a value that you know."
@@ -307,7 +310,12 @@ def _undetermined_text(details: Details) -> str:
 
 @check("parameter-undetermined", FittedValues, text=_undetermined_text)
 def undetermined_values(fit: FittedValues) -> Iterator[Finding]:
-    """Find values whose error exceeds their tolerance, and name the others that act like them."""
+    """Find fitted parameters that the data do not determine.
+
+    Their error exceeds their tolerance, or they cannot be told from other parameters. Each finding
+    has their errors, and names the parameters that are strongly correlated with them. If some
+    values are constrained only by a prior that the user did not give, those alone are reported.
+    """
     if fit.resting_on_start:
         yield Finding(0, {"errors": fit.resting_on_start, "alike": (), "rests_on_start": True})
         return
@@ -429,7 +437,11 @@ def _prior_text(details: Details) -> str:
 
 
 def _contradiction(details: Details) -> str:
-    """Say how far a fitted value lies from its prior, and what else can cause that."""
+    """Return the sentences of a warning that a fitted value lies far from its prior.
+
+    They give the difference and the prior's standard deviation from ``details``, and add that a
+    wrong index or a missing layer can also cause it.
+    """
     difference = f"{details['difference']:.3g} {details['unit']}".strip()
     std = f"{details['prior_std']:.3g} {details['unit']}".strip()
     return (

@@ -22,7 +22,10 @@ _MIN_RAY_FRACTION = 0.24
     'axis in the plane. Or name the ray: "{material}-o" or "{material}-e".',
 )
 def unstated_cut(stacks: StatedStacks) -> Iterator[Finding]:
-    """Find the named birefringent materials whose optic axis the user has not given."""
+    """Report birefringent materials chosen by name without an optic axis direction.
+
+    A finding is yielded for each measurement and each such material in its sample or reference.
+    """
     crystals = list(crystals_of(stacks.sample))
     if stacks.reference is not None:
         crystals += crystals_of(stacks.reference)

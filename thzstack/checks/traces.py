@@ -100,7 +100,11 @@ def _fraction_in_phase(pair: TracePair) -> Floats:
 
 
 def _differential_text(details: Details) -> str:
-    """Word the warning of a pump-induced change that was read as a whole trace."""
+    """Return the warning that a sample trace looks like a pump-induced change.
+
+    ``details`` has "fraction", the trace's amplitude relative to the reference, and "inverted",
+    which is true if the trace is upside down.
+    """
     inverted = " and upside down" if details["inverted"] else ""
     return (
         f"The sample looks like a pump-induced change: it is {details['fraction']:.1%} of the "
@@ -111,7 +115,11 @@ def _differential_text(details: Details) -> str:
 
 @check("looks-differential", Traces, text=_differential_text, **_MISREAD)
 def change_taken_for_trace(traces: Traces) -> Iterator[Finding]:
-    """Find sample traces that are weak and undelayed, as a pump-induced change is."""
+    """Report sample traces that seem to hold only a pump-induced change of the field.
+
+    Such a trace is much weaker than the reference and has no extra delay. It must also be upside
+    down, unless the unknown material replaces something other than air.
+    """
     pair, stacks = traces.pair, traces.stacks
     fraction, replaced = amplitude_ratio(pair), stacks.replaced_group_index
     is_prompt = np.abs(pair.delay - stacks.path.arrival(np.array([replaced]))) < _PROMPT

@@ -105,5 +105,9 @@ def _run_one(options: argparse.Namespace, *, is_among_several: bool) -> None:
 
 
 def _report(kind: str, message: str, options: argparse.Namespace) -> None:
-    """Print a warning or an error to standard error, in the terms of the command line."""
+    """Print "kind: message" to standard error, for a warning or an error.
+
+    The message is reworded in the terms of the command line, or of the job file if ``options`` says
+    that there is one.
+    """
     print(f"{kind}: {reworded(message, has_job=options.has_job)}", file=sys.stderr)

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Serve the page until the user interrupts it."""
+    """Run the server of thzstack's browser interface until the user interrupts it."""
     optional_module("nicegui", "app", "The page")
     from thzstack.app.server import serve
 

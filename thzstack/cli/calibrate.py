@@ -46,7 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Find the instrument's convergence and drift from a known sample, and print and save them."""
+    """Run ``thzstack calibrate``, which measures the instrument with a known sample.
+
+    It prints the beam's convergence and the drift between scans, and saves them if ``options``
+    names an output file.
+    """
     path, traces = common.split_files(options)
     reading = common.given(options, common.READING_OPTIONS)
     slab = common.given(options, ("thickness", "index", "thickness_std"))

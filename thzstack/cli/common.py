@@ -45,7 +45,11 @@ def _frequency_argument(text: str) -> float:
 
 
 def add_one_or_more_files(parser: argparse.ArgumentParser, name: str, text: str) -> None:
-    """Add a file as an argument, with ``text`` as its help, and any number of further ones."""
+    """Add command-line arguments for one required file and any number of further ones.
+
+    ``name`` stands for the first file in the usage line, and ``text`` is its help. The paths are
+    stored as ``first_file`` and ``more_files``.
+    """
     parser.add_argument("first_file", type=Path, metavar=name, help=text)
     parser.add_argument(
         "more_files", nargs="*", type=Path, default=[], metavar="MORE", help="each in its turn"

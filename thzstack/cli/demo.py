@@ -12,7 +12,7 @@ from thzstack.studies.single import extract
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the outputs of ``thzstack demo``, which have default names."""
+    """Add the options that name the output files of ``thzstack demo``, with defaults."""
     common.add_outputs(parser, "a table (.csv), or the whole result (.json)")
     parser.set_defaults(output=Path("thzstack-demo.csv"), plot=Path("thzstack-demo.png"))
 

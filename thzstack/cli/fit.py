@@ -162,7 +162,11 @@ def _fit_dispersion(options: argparse.Namespace) -> None:
 
 
 def _load_joint_job_alone(options: argparse.Namespace) -> JointJob:
-    """Return the joint job in the first file, and refuse traces or reading options beside it."""
+    """Load the job of several observations from the command line's first file.
+
+    The job itself says which traces to read and how. Further files, or options for reading traces,
+    therefore raise an ``InputError``.
+    """
     path, *traces = options.files
     if traces or common.given(options, (*common.READING_OPTIONS, *_TRACE_OPTIONS)):
         raise InputError(
@@ -173,7 +177,12 @@ def _load_joint_job_alone(options: argparse.Namespace) -> JointJob:
 
 
 def _load_saved_result(options: argparse.Namespace) -> Result:
-    """Return the saved result in the first file, and refuse options that would change its scan."""
+    """Load the saved result that is the command line's first file.
+
+    The result holds its own traces and settings. Further files, and options that would change these
+    other than ``--band`` and ``--step``, raise an ``InputError``. So does a result from a series,
+    which keeps no traces. The output paths are checked too.
+    """
     others = {*common.READING_OPTIONS, *common.FIT_OPTIONS, *_TRACE_OPTIONS} - {"band", "step"}
     if options.files[1:] or common.given(options, others):
         raise InputError(

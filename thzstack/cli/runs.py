@@ -20,7 +20,10 @@ OUTPUT_OPTIONS = ("output", "plot", "result")
 
 
 def expanded(paths: Sequence[Path]) -> list[Path]:
-    """Return the paths with each pattern replaced by its files, as no shell on Windows does."""
+    """Return the paths with each wildcard pattern replaced by the files that match it.
+
+    This is needed because shells on Windows do not expand wildcards.
+    """
     return [
         file for path in paths for file in (matching_files(path) if is_pattern(path) else [path])
     ]
@@ -85,7 +88,11 @@ def _jobs_in(path: Path, folders: contextlib.ExitStack) -> list[Path]:
 
 
 def _holds_only_an_instrument(path: Path) -> bool:
-    """True if a TOML file is a saved instrument, which a job beside it may name."""
+    """True if a TOML file has an ``[instrument]`` table and nothing else.
+
+    Such a file is a saved instrument, which a job may refer to. A file that cannot be read gives
+    False.
+    """
     with contextlib.suppress(InputError):
         tables, _ = read_tables(path, joint=True)
         return tables.keys() == {"instrument"}

@@ -64,7 +64,10 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _slab_tables(thickness: str | None) -> dict[str, Any]:
-    """Return the tables of a job with one unknown layer in air, of the thickness as typed."""
+    """Return the tables of a job file for one layer of unknown index in air.
+
+    ``thickness`` is the layer's, as typed on the command line. None raises InputError.
+    """
     if thickness is None:
         raise InputError(NEEDS_THICKNESS)
     return {"layer": [{"name": "slab", "thickness": thickness, "index": "unknown"}]}

@@ -54,9 +54,10 @@ def matched_cuts(pair: TracePair, lag: Floats, *, may_ring: bool) -> tuple[Float
 def _sample_outlasts_reference(pair: TracePair, reference_cut: Floats, sample_cut: Floats) -> Flags:
     """Mark the measurements whose sample trace is better left whole than cut short.
 
-    The cuts end both traces equally long after their pulses, and are (measurements, 1), in ps. Such
-    a cut takes more from the sample than the reference is missing if the reference has died away
-    and the sample has not, or if the sample rings by itself.
+    ``reference_cut`` and ``sample_cut`` are the proposed end times in ps, as (measurements, 1), and
+    lie equally long after the two pulses. A measurement is marked if the reference has died away by
+    then and the sample has not, or if the sample rings far more strongly than the reference.
+    Cutting the sample would then remove more signal than the reference lacks.
     """
     reference, sample = pair.reference.scans, pair.sample.scans
     taper = sample.taper
@@ -120,9 +121,10 @@ def cut_alike(pair: TracePair, rows: Integers) -> Iterator[tuple[Integers, Trace
 
 
 def _faded(scans: Scans, rows: Integers, cuts: Floats) -> Scans:
-    """Return the traces numbered ``rows``, each faded out to zero at its cut in ps.
+    """Return the traces numbered ``rows``, each faded to zero at its time in ``cuts``.
 
-    The fade lasts as long as the taper at the end of a scan.
+    The times are in ps, and the fade lasts as long as the taper at the end of a scan. A trace is
+    left whole if the fade would reach its pulse's peak.
     """
     rows = rows % len(scans)
     # A cut that would take the pulse itself comes of a delay that means nothing.
@@ -140,10 +142,13 @@ def retreat_from_echo(
 ) -> Floats:
     """Return how many ps sooner to end each pair of traces, so as not to cut an echo.
 
-    It is zero unless the scan is far quieter shortly before its end. The model finds the recorded
-    fraction of an echo by taking it for a purely delayed pulse. That is exact for a whole echo or
-    none, but only approximate for half of one, and a thin dispersive film magnifies the difference.
-    ``needed`` is the delay in ps of an echo that must stay whole, because it measures the unknown.
+    ``reference_cut`` and ``sample_cut`` are the traces' present end times in ps. The result is zero
+    unless the signal is far weaker shortly before them. ``needed`` is the delay in ps of an echo
+    that must stay whole, because it measures the unknown material.
+
+    The model treats an echo as a purely delayed pulse to find how much of it was recorded. That is
+    exact for a whole echo or none, but only approximate for part of one, and a thin dispersive film
+    magnifies the error.
     """
     taper = pair.sample.scans.taper
     level = np.zeros((len(pair), _RETREATS.size))

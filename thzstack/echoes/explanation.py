@@ -107,7 +107,9 @@ def chain_for(
 ) -> Chain:
     """Return the stack's product of transfer matrices under the named echo ``model``.
 
-    With a ``scan``, the model chooses each layer's echoes by what that scan is long enough to hold.
+    With a ``scan``, the model chooses each layer's echoes by whether they arrive before that scan
+    ends. With None, it chooses from the stack alone. ``geometry`` matters only with a scan, and
+    None means transmission.
     """
     if scan is None:
         return echo_model(model, stack).chain_without_scan(stack)
@@ -117,9 +119,11 @@ def chain_for(
 def explain(
     stack: Multilayer, scan: Measurement, model: str, geometry: Geometry | None
 ) -> Explanation:
-    """Return, for each layer, whether the echo model keeps its echoes in this scan, and why.
+    """Return a table of which layers' echoes are modelled for this scan, and why.
 
-    No fit is made: the unknown's group index is taken from the pulse delay.
+    ``model`` is the name of the echo model, and a ``geometry`` of None means transmission. The
+    result also has the stack's product of transfer matrices. No fit is made: the unknown material's
+    group index is taken from the pulse delay.
     """
     echoes = echo_model(model, stack)
     stacks = StackPair.of(stack, geometry or Transmission())

@@ -87,12 +87,13 @@ def build_model(
     distortion: Distortion,
     chains: Chains | None = None,
 ) -> ForwardModel:
-    """Return the modelled transfer function, with each echo counted as far as recorded.
+    """Return the model of the transfer function, with only the recorded echoes.
 
-    Each stack's product of transfer matrices (its chain) is multiplied out into delayed pulses, and
-    each pulse is weighted by the fraction of it that lies within the scan. ``chains`` has the
-    sample's and the reference's. By default they are those that ``echoes`` chooses for these stacks
-    and this window.
+    Each stack's product of transfer matrices is expanded into delayed pulses, and each pulse is
+    weighted by the fraction of it that lies within the scan. ``window`` says where the traces are
+    cut off, and ``spectra`` holds the spectra of the cut traces. ``distortion`` holds the drift in
+    delay and gain, a reflecting sample's offset, and corrections to the echoes. ``chains`` holds
+    the sample's and the reference's matrix products; with None, the rule ``echoes`` chooses them.
     """
     chains = chains or echoes.chains(stacks, window)
     horizon = window.horizon if echoes.gated else math.inf

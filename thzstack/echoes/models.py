@@ -113,7 +113,11 @@ class EchoModel(abc.ABC):
         return chain_of(stack)
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
-        """Mark the measurements of a series that keep the same layers' echoes as the first."""
+        """Mark the measurements of a series that can use the first one's echo model.
+
+        For those, the model includes the Fabry-Perot echoes of the same layers as for the first.
+        ``window`` says where each measurement's traces are cut off.
+        """
         alike = np.ones(window.reach.size, bool)
         for trip in self.round_trips(stacks, window):
             kept = self.keeps(trip, window)

@@ -52,7 +52,7 @@ class GatedSpectra:
 
     @functools.cached_property
     def variances(self) -> tuple[Floats, Floats]:
-        """The relative variances of the reference's spectrum and of the sample's."""
+        """The noise variances of the reference and sample spectra, each over its power."""
         reference, sample = self.pair.noises
         return self._relative_variance(self.reference, reference), self._relative_variance(
             self.sample, sample
@@ -60,9 +60,10 @@ class GatedSpectra:
 
     @functools.cached_property
     def contributions(self) -> tuple[Floats, Floats]:
-        """What the reference's noise and the sample's add to the variance of ln ``transfer``.
+        """The variances of ln(transfer function) due to the reference and to the sample.
 
-        Noise that both traces share cancels, except in so far as the sample changes the pulse.
+        The reference's includes any change of humidity between the scans. Noise that both traces
+        share cancels, except in so far as the sample changes the pulse.
         """
         reference, sample = self.variances
         if self.humidity:

@@ -93,10 +93,10 @@ class StackPair:
 
     @functools.cached_property
     def is_built_in(self) -> bool:
-        """True for plain transmission through materials of thzstack's own classes alone.
+        """True if the geometry is ``Transmission`` and no class in the model is a user's.
 
-        Such a model may be evaluated beyond the user's band, whereas a class that the user wrote
-        may not hold there.
+        Such a model may be evaluated beyond the user's frequency band, whereas a geometry or
+        material class that the user wrote may not hold there.
         """
         return traits.is_plain_transmission(self.geometry) and not self.has_users_classes
 

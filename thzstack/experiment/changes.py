@@ -123,7 +123,11 @@ def drift_factor_log(frequency: Floats, changes: Changes) -> Complexes:
 
 
 def layers_in(stacks: StackPair, observation: int = 0) -> Iterator[tuple[Position, Layer]]:
-    """Yield each layer of the sample and then of the reference, with its position."""
+    """Yield each layer of the sample and then of the reference, with its position.
+
+    ``observation`` is the number of the measurement that the stacks belong to, and is recorded in
+    each position.
+    """
     for in_reference, stack in ((False, stacks.sample), (True, stacks.reference)):
         for medium, layer in enumerate(slabs_of(stack), start=1):
             yield Position(observation, in_reference, medium), layer
@@ -132,9 +136,11 @@ def layers_in(stacks: StackPair, observation: int = 0) -> Iterator[tuple[Positio
 def media_in(
     stacks: StackPair, observation: int = 0
 ) -> Iterator[tuple[str, Position, Material | Unknown]]:
-    """Yield the name, position and index of each medium of the sample and then of the reference.
+    """Yield the name, position and material of every medium in the two stacks.
 
-    The half-spaces are called "front" and "back". An empty beam is "front" on both sides.
+    The sample's come first, and then the reference's. The half-spaces are called "front" and
+    "back", but both are "front" in a reference that is just the empty beam path. ``observation`` is
+    the number of the measurement that the stacks belong to, and is recorded in each position.
     """
     for in_reference, stack in ((False, stacks.sample), (True, stacks.reference)):
         layer_names = [layer.name for layer in slabs_of(stack)]
@@ -145,9 +151,11 @@ def media_in(
 
 
 def described_changes(changes: Changes) -> dict[Address, float]:
-    """Return, as floats, the changes for which a stack, geometry or instrument has a field.
+    """Return, as floats, the changes to values that describe the sample or the setup.
 
-    A thickness has one, and a drift has none. Each change must hold a single value.
+    Those are the values that a stack, geometry or instrument stores, such as a thickness. Other
+    ``changes``, such as a drift between the scans, are left out. Each change must hold a single
+    value.
     """
     return {
         address: float(np.ravel(size)[0])
@@ -185,11 +193,11 @@ def gated_stacks(stacks: StackPair, changes: Changes) -> StackPair:
 
 
 def with_unbatched_changes(stacks: StackPair, changes: Changes) -> StackPair:
-    """Return the stacks with the changes that cannot be made to their arrays later.
+    """Return the stacks with the changes that a fit must try one value at a time.
 
-    Those are the changes to the beam's convergence, to the published indices of named materials,
-    and to the angle of incidence. Each is a single number. With none of them, the same object is
-    returned.
+    Those are the ``changes`` to the beam's convergence, to the published indices of materials given
+    by name, and to the angle of incidence. Each is a single number, which is added to the value in
+    ``stacks``. If there is no such change, ``stacks`` itself is returned.
     """
     stacks = _with_beam_and_named_materials(stacks, changes)
     unbatched = {key: size for key, size in changes.items() if not key.quantity.is_batched}

@@ -141,14 +141,18 @@ class Experiment:
         )
 
     def address(self, quantity: Quantity) -> Address:
-        """Return the key under which a fit changes a quantity of this whole measurement.
+        """Return the key that identifies ``quantity`` of this measurement in a fit.
 
-        Its delay is such a quantity.
+        The quantity belongs to the whole measurement and not to a layer. An example is the delay
+        between its two scans.
         """
         return Address(Position(self.number), quantity)
 
     def select(self, changes: Changes) -> dict[Address, Any]:
-        """Return those of the changes that belong to this measurement."""
+        """Return the entries of ``changes`` that belong to this measurement.
+
+        ``changes`` maps numbers of the model, such as a layer's thickness, to increments.
+        """
         return {
             address: size
             for address, size in changes.items()

@@ -63,7 +63,12 @@ def changed_spread(spread: float, increments: Increments) -> float:
 
 
 def changed_instrument(instrument: Instrument, increments: Increments) -> Instrument:
-    """Return the instrument with the increment to its convergence, kept within its range."""
+    """Return the instrument with a fit's change to the beam's convergence angle.
+
+    ``increments`` maps parameters' names to their changes, with "convergence" in degrees. The new
+    angle is kept within its allowed range. If that change is absent or zero, the instrument is
+    returned as it is.
+    """
     if not increments.get(CONVERGENCE.name):
         return instrument
     spread = changed_spread(spread_of(instrument.convergence), increments)

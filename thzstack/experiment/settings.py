@@ -137,7 +137,10 @@ class Settings:
 
 
 def frequencies_of(settings: Settings) -> Floats:
-    """Return the frequencies in THz of settings whose band and step are chosen."""
+    """Return the evenly spaced frequencies in THz that span the settings' band.
+
+    They lie ``settings.step`` apart. Neither the band nor the step may be None.
+    """
     assert settings.band is not None
     assert settings.step is not None
     steps = settings.step * np.arange(_frequency_count(settings.band, settings.step))

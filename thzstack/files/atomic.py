@@ -87,9 +87,11 @@ def drafting(path: PathLike) -> Iterator[Path]:
 
 
 def _put_in_place(draft: Path, target: Path, path: PathLike) -> None:
-    """Rename a finished draft to ``target``. If that fails, keep it, and name it in the error.
+    """Rename the finished temporary file ``draft`` to ``target``, as a run's output.
 
-    Windows refuses while any program has the target open, and the draft may hold hours of work.
+    Windows refuses while any program has the target open. The file may hold hours of work, so on
+    failure it is kept with "-unsaved-" in its name, and an InputError says where. ``path`` is the
+    target's name in that message.
     """
     try:
         draft.replace(target)

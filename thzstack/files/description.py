@@ -46,9 +46,13 @@ def describe(
     reverse_time: bool = False,
     window: Window = None,
 ) -> Description:
-    """Describe a file, with the options of ``read_trace``.
+    """Return a report on a data file's format and contents, with the traces read.
 
-    An ambiguous column or unit is reported in the description and raises no error.
+    The options are those of ``read_trace``. ``column`` and ``time_column`` select the columns of
+    field and of time, and ``name`` one measurement in a file of several. If ``column`` or ``name``
+    is None, all are described. ``time_unit`` overrides the file's unit of time, ``reverse_time``
+    reverses the time axis, and ``window`` is the span of time to keep. An ambiguous column or unit
+    is reported and raises no error.
     """
     options = TimeOptions(time_unit, reverse_time, window)
     document = with_large_arrays(path, _refuse_large_unread_arrays)
@@ -113,9 +117,11 @@ class _TableReport:
         return [*dict.fromkeys(lines), *_metadata_lines(table)]
 
     def _trace_lines(self, chosen: list[Column] | None) -> Iterator[str]:
-        """Yield a line of the report for each chosen column of field, and for each error.
+        """Yield the lines of a file's report that summarise each column of field values.
 
-        If ``chosen`` is None, every column that may hold a pulse is taken.
+        ``chosen`` has the columns to report, or is None for all that may hold a pulse. A column
+        that cannot be read gets a summary of its raw time axis, and the error follows. If none was
+        chosen and there are several, all readable, a last line says how they are read by default.
         """
         fields = chosen or self.chooser.fields
         problems: dict[Column, InputError] = {}
@@ -133,9 +139,11 @@ class _TableReport:
             yield report_line("Read as", self._default_reading())
 
     def _read_and_summarise(self, field: Column, axis: Column) -> str:
-        """Read a field into ``traces``, and return a summary of its points, step, span and unit.
+        """Read the column ``field`` as a trace, store it, and return a line about it.
 
-        Of an array of traces, the middle one is read.
+        ``axis`` is its column of times. The line gives the number of points, the time step, the
+        span and the unit. The trace is stored in this report's ``traces``. If the column holds an
+        array of traces, the middle one is taken.
         """
         table, chooser, window = self.chooser.table, self.chooser, self.options.file_window
         if field.values.ndim > 1:

@@ -38,9 +38,10 @@ _record = contextvars.ContextVar("record", default=_PROCESS_RECORD)
 
 @contextlib.contextmanager
 def separate_record() -> Iterator[None]:
-    """Within the block, keep a fresh record of the files that are read, and so not overwritten.
+    """Use a new, empty record of input files for the length of a ``with`` block.
 
-    Saved results count as inputs too. The earlier record comes back when the block ends.
+    Files that are read within the block, including saved results, are protected from being
+    overwritten. The earlier record is restored when the block ends.
     """
     token = _record.set(_InputRecord(protects_results=True))
     try:
@@ -61,7 +62,10 @@ def record_input(path: PathLike) -> None:
 
 
 def record_output(path: PathLike) -> None:
-    """Note that a path now holds a file that was written here, and no longer an input."""
+    """Record that thzstack wrote the file at ``path``, so that it is not an input.
+
+    Files that count as inputs are protected from being overwritten.
+    """
     with contextlib.suppress(OSError):
         record = _record.get()
         record.paths.discard(Path(path).resolve())

@@ -48,9 +48,12 @@ def load_material(
     name: str | None = None,
     frequency_unit: str | None = None,
 ) -> Tabulated:
-    """Return the material in a table or in a saved result, without raising its warnings.
+    """Read a material's n and k from a table or a saved result.
 
-    The arguments are those of ``read_material``.
+    Any warnings are attached to the material, and are not issued. ``columns`` lists those of
+    frequency, n and optionally k; with None, the headings or their order tell. ``name`` picks the
+    sheet or matrix in a file that holds several. ``frequency_unit`` is the unit of the frequency
+    column, and is inferred from the file if None.
     """
     if saved_json.is_saved_result(path):
         return _material_of_saved_result(path)
@@ -221,7 +224,8 @@ def _quantity_in_heading(column: Column) -> str:
 def _valid_rows(table: Table, axis: Column, rows: slice) -> Flags:
     """Return a mask of the ``rows`` in which the table's column "valid" is not zero.
 
-    It is all True if there is no such column.
+    That column must be as long as the frequency column ``axis``, and is refused if it lacks numbers
+    in those rows. The mask is all True if there is no such column.
     """
     for column in table.columns:
         if labels.words(column.label) == ["valid"] and column.values.shape == axis.values.shape:

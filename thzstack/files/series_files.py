@@ -209,10 +209,12 @@ def _reversed_and_cropped(series: Series, options: TimeOptions) -> Series:
 
 
 def _with_coordinates(series: Series, coordinates: Any) -> Series:
-    """Return the series with the user's ``coordinates``: names with values, or names alone.
+    """Return the series with its axes set from the user's ``coordinates``.
 
-    Values for several axes fold a flat series to their shape. Warnings about the file's axes that
-    the coordinates settle are dropped.
+    A mapping gives each axis's name and values, and reshapes a one-dimensional series if it has
+    several axes. A list of names only names the existing axes. Earlier warnings about a missing
+    heading or the axes' order are dropped if the coordinates answer them. A warning is added if the
+    values are the numbers in the traces' names, in another order.
     """
     if isinstance(coordinates, Mapping):
         shape = tuple(np.size(values) for values in coordinates.values())

@@ -76,7 +76,11 @@ def load_pair(
 
 
 def recorded_time(location: TraceLocation, unit: str | None) -> Floats:
-    """Return a trace's times in ps and in its file's order, with no reversal and no window."""
+    """Read a trace's times in ps, in its file's order, neither reversed nor cropped.
+
+    ``unit`` is the unit of the file's time column, or None to infer it from the file. Times that
+    are not finite are dropped.
+    """
     chooser = _chooser_for(location, TimeOptions(unit))
     fields = chooser.fields if location.column is None else chooser.named(location.column)
     time = in_picoseconds(chooser, chooser.time_of(fields[0]))

@@ -146,7 +146,10 @@ class Geometry(abc.ABC):
 
     @property
     def corrects(self) -> bool:
-        """Whether :meth:`correction` has work to do; by default, if a subclass has written it."""
+        """Whether this geometry corrects the sample trace before fitting, as for a drift.
+
+        By default that is so if a subclass overrides :meth:`correction`.
+        """
         return type(self).correction is not Geometry.correction
 
     @property
@@ -192,9 +195,10 @@ def changed_geometry(geometry: Geometry, increments: Increments) -> Geometry:
 def responses_of(
     geometry: Geometry, sample: Optics, reference: Optics
 ) -> tuple[Response, Response]:
-    """Return the modelled fields of the sample's and the reference's trace, over the incident.
+    """Return the modelled E_sample / E_incident and E_reference / E_incident.
 
-    InputError is raised if a user's geometry does not return exactly two responses.
+    ``sample`` and ``reference`` hold the two stacks' optical properties over frequency. InputError
+    is raised if a user-defined geometry does not return exactly two responses.
     """
     both = geometry.responses(sample, reference)
     if not isinstance(both, tuple | list) or len(both) != 2:

@@ -55,7 +55,7 @@ class Ellipsometry(Geometry):
     sign: int | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        """Refuse normal incidence, and a sign that is not +1, -1 or None."""
+        """Refuse normal incidence, and a p-polarised trace's sign other than ±1 or None."""
         if not self.angle:
             raise InputError(
                 "At normal incidence s and p are reflected alike, whatever the sample. Give the "

@@ -42,7 +42,12 @@ class _HasIndex(Protocol):
 
 
 def _mirror(value: bool | complex | _HasIndex) -> bool | complex | _HasIndex:
-    """Return a mirror as a flag, a complex index or a material; refuse anything else."""
+    """Check the user's ``mirror`` setting, and return it in a standard type.
+
+    It is True for a perfect mirror, False for none, or the mirror's material or complex index n +
+    ik. An index must be finite and over 1 in magnitude, with neither n nor k negative. Anything
+    else, including a birefringent crystal, raises InputError.
+    """
     if hasattr(value, "extraordinary"):
         raise InputError("A mirror has one index. For a crystal, give a reference stack instead.")
     if isinstance(value, bool | np.bool_):
@@ -316,7 +321,12 @@ class Reflection(Geometry):
         return reference.reflection(self.angle, self.polarization)
 
     def _reference_values(self, sample: Optics, reference: Optics) -> Complexes | float:
-        """Return the reference's reflection coefficient at each frequency, or as one number."""
+        """Return the reflection coefficient of the reference: a mirror or a stack.
+
+        It is one number for a perfect mirror, and otherwise one for each frequency. A mirror lies
+        behind the front medium of the stack ``sample``. Without a mirror, the stack ``reference``
+        is used.
+        """
         response = self._reference_response(sample, reference)
         return response.values() if isinstance(response, Response) else response
 
@@ -326,7 +336,10 @@ class Reflection(Geometry):
 
 
 def stated_offset(geometry: Reflection) -> float:
-    """Return a reflection's offset in um; zero if it is left out or is to be estimated."""
+    """Return the offset in um that the user gave between the mirror and the sample.
+
+    It is zero if the offset was left out or is to be estimated.
+    """
     return 0.0 if geometry.offset == "estimate" else geometry.offset
 
 

@@ -113,7 +113,10 @@ def offset_std_um(geometry: Geometry) -> float:
 
 
 def states_offset(geometry: Geometry) -> bool:
-    """True for a reflection whose offset the user gave, as a number or by its uncertainty."""
+    """True for a reflection whose sample-to-mirror offset the user has given.
+
+    Giving only the offset's uncertainty counts too.
+    """
     return is_reflection(geometry) and is_offset_stated(geometry)
 
 
@@ -126,7 +129,10 @@ def leaves_offset_open(geometry: Geometry) -> bool:
 
 
 def estimates_offset(geometry: Geometry) -> bool:
-    """True for a reflection with ``offset="estimate"``."""
+    """True for a reflection whose sample-to-mirror offset is estimated from the data.
+
+    The user asks for that with ``offset="estimate"``.
+    """
     return is_reflection(geometry) and geometry.offset == "estimate"
 
 
@@ -164,7 +170,10 @@ def may_correct_gain(geometry: Geometry) -> bool:
 
 
 def leaves_sign_open(geometry: Geometry) -> TypeGuard[Ellipsometry]:
-    """True for ellipsometry in which the sign of the p trace is still to be found."""
+    """True for ellipsometry if the user has not given the p-polarized trace's sign.
+
+    That sign depends on how the detector is turned, and must then be found from the traces.
+    """
     return is_ellipsometry(geometry) and geometry.sign is None
 
 

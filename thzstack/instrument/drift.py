@@ -56,19 +56,21 @@ class Drift:
         return drift_log(frequency, self.delay[:, None], gain.astype(complex))
 
     def distortion(self, frequency: Floats, round_trips: Mapping[EchoTag, Complexes]) -> Distortion:
-        """Return the instrument's effects on the model: this drift, and factors on echoes.
+        """Return the corrections to the model for drift, sample position and echoes.
 
-        ``round_trips`` has the complex factor on each round trip within a layer, by the layer's
-        tag.
+        They are the logarithm of the factor for this drift in delay and gain at ``frequency``
+        (THz), the offset in um of each measurement's sample, and ``round_trips``. That maps a
+        layer's identifier to the complex factor on each round trip within the layer.
         """
         offsets = np.array([[item.offset] for item in self.corrections or [Correction()]])
         return Distortion(self.log(frequency), round_trips, offsets)
 
 
 def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
-    """Return the delay and gain to take out of each sample trace, as the geometry finds.
+    """Estimate the drift in delay and gain between the reference and each sample scan.
 
-    The drift is empty for a geometry that makes no such correction.
+    The measurement's geometry estimates it from the traces in ``pair``, given their ``stacks`` and
+    the model of their ``echoes``. The result is empty for a geometry that makes no such correction.
     """
     if not stacks.geometry.corrects:
         return Drift()

@@ -131,7 +131,7 @@ IDEAL = Instrument(delay_std=0, gain_std=0, convergence=0)
 
 
 def largest_value(field: str) -> float:
-    """Return the largest value that an instrument takes for a field, such as "delay_std"."""
+    """Return the largest value allowed for an instrument's setting, like "delay_std"."""
     return _LIMITS[field][0]
 
 

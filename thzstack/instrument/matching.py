@@ -113,9 +113,10 @@ def _mismatches(
     as_delay = _equivalent_drift(fit, before - after.ripple)
 
     def in_all_rows(values: NDArray[Any], mode: int, elsewhere: float = 0.0) -> NDArray[Any]:
-        """Spread fitted ``values`` over all measurements, for the echo numbered ``mode``.
+        """Expand ``values`` from the measurements that were fitted to all measurements.
 
-        Those in which that echo agrees with the model get the value ``elsewhere``.
+        A value is kept only where the echo numbered ``mode`` differs significantly from the model.
+        Every other measurement gets the value ``elsewhere``.
         """
         whole = np.full((len(differs), *values.shape[1:]), elsewhere, values.dtype)
         whole[differs[:, mode]] = values[differs[rows, mode]]
@@ -139,9 +140,10 @@ def _mismatches(
 def _hidden_by_comb(trial: Trial, matched: Complexes, delays: Floats) -> Flags:
     """Mark the echoes that coincide with a pulse from evenly spaced absorption lines.
 
-    Such lines ring in phase again at each multiple of one over their spacing. ``delays`` has the
-    echoes' in ps, and it and the result are (measurements, echoes). ``matched`` is the extracted
-    index once the echoes' sizes and delays are fitted.
+    Such lines emit a pulse at each multiple of 1 / (their spacing in frequency). ``delays`` are the
+    echoes' delays in ps, as (measurements, echoes), and the result has the same shape. ``trial``
+    holds the refractive index as extracted with the echoes as modelled, and ``matched`` is that
+    index after the echoes' amplitudes and delays were fitted.
     """
     pulses = strongest_pulses(
         trial.step, trial.root, trial.root_slope, trial.noise, trial.good, matched
@@ -168,12 +170,15 @@ def _equivalent_drift(fit: "_FactorFit", removed: Complexes) -> Floats:
 
 
 def _fraction_that_may_be_lines(trial: Trial, before: Complexes, after: LinearRipple) -> Floats:
-    """Return the largest fraction of the removed ripple that may be the material's own.
+    """Return the largest fraction of a removed ripple that absorption lines may cause.
 
-    The ripple is that of each measurement's index, ``before`` and ``after`` its echoes were fitted.
-    Evenly spaced absorption lines ripple as an echo does. But they absorb on average, and being no
-    pure sinusoid, they leave a ripple that no factor on an echo removes. Each of these bounds their
-    share.
+    ``before`` and ``after`` hold the ripple in each measurement's refractive index before and after
+    its echoes' amplitudes and delays were fitted. ``trial`` is the first extraction of that index,
+    which gives the noise and the usable frequencies.
+
+    Evenly spaced absorption lines cause ripple as an echo does. But they also absorb on average,
+    and they have harmonics that no correction of an echo removes. The typical absorption and the
+    remaining ripple each give an upper limit, and the smaller is returned.
     """
 
     def typical(values: Floats) -> Floats:
@@ -186,9 +191,10 @@ def _fraction_that_may_be_lines(trial: Trial, before: Complexes, after: LinearRi
 
 
 def _has_ripple(fit: "_FactorFit") -> Flags:
-    """Mark the measurements whose index ripples enough for fitting its echoes to pay.
+    """Mark the measurements whose refractive index has ripple well above the noise.
 
-    The ripple must be well above the noise.
+    Only for those is it worth fitting the echoes' amplitudes and delays. ``fit`` holds the
+    extracted index and a smoothed copy of it, and the ripple is their difference.
     """
     trial = fit.trial
     floor = trial.noise**2 + _GATE_ERROR**2

@@ -61,9 +61,11 @@ def round_trip_factors(
 
 
 def factors_of(mismatches: Sequence[Mismatch], frequency: Floats) -> dict[EchoTag, Complexes]:
-    """Return the factors on layers' round trips that make the echoes match the measured.
+    """Return the round-trip factors that correct modelled echoes to the measured ones.
 
-    Each factor is (measurements, frequencies), under the tag that names its layer and stack.
+    Each of the ``mismatches`` holds the fitted a and b of a factor exp(a + b f) for a group of
+    layers, where f is ``frequency`` in THz. Each factor is (measurements, frequencies), under the
+    tag that names its layer and stack.
     """
     modes = [mismatch.mode for mismatch in mismatches]
     coefficients = [mismatch.coefficients for mismatch in mismatches]

@@ -113,9 +113,11 @@ def strongest_pulses(
 
 
 def _highest_peak(phasors: Complexes, allowed: Flags) -> tuple[Integers, Complexes]:
-    """Return the index and the value of the highest peak in each row's Fourier transform.
+    """Return the position and complex value of each spectrum's strongest delay peak.
 
-    The transform has as many delays as ``allowed``, which says where a peak may lie.
+    ``phasors`` holds complex spectra, as (measurements, frequencies). Each is Fourier transformed
+    from frequency to delay, with as many points as ``allowed``. That mask marks the delays at which
+    a peak may lie.
     """
     sums = np.fft.fft(phasors, allowed.size)
     power = squared_magnitude(sums)

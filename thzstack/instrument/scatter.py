@@ -51,9 +51,10 @@ def humidity_change(trial: Trial, ripple: Complexes, tail: Complexes) -> Floats:
 
 
 def in_low_end(frequency: Floats, peak_frequency: Floats) -> Flags:
-    """True at the (rows, frequencies) so low that diffraction may spoil the measurement.
+    """Mark the frequencies so low that diffraction may spoil a measurement.
 
-    ``peak_frequency`` is where each row's spectrum peaks. Both are in THz.
+    The result is (measurements, frequencies). ``peak_frequency`` is where each measurement's
+    spectrum peaks. Both arguments are in THz.
     """
     return frequency < np.minimum(_LOW_END, _BELOW_PEAK * peak_frequency)[:, None]
 

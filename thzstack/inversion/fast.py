@@ -182,7 +182,7 @@ def fast_chunk_solver(
 def _probe_rows(run: SeriesRun) -> Integers:
     """Return the numbers of some traces spread evenly over a series.
 
-    Those that are fitted in full, for similar traces to start from, are chosen among these.
+    A few of these are later solved from scratch, to give starting values for similar traces.
     """
     count = min(max(CHUNK_VALUES // run.series.time.size, _MIN_PROBES), _MAX_PROBES)
     fractions = np.arange(count) * _GOLDEN_FRACTION % 1

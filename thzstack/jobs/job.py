@@ -265,5 +265,8 @@ def inputs_of(job: Job) -> tuple[Path, ...]:
 
 
 def task_of(job: Job, table: str) -> dict[str, Any]:
-    """Return the arguments that the job's ``[thickness]`` or ``[dispersion]`` table gives."""
+    """Return the keyword arguments in one of a job's tables, or {} if it is absent.
+
+    ``table`` is the table's name, "thickness" or "dispersion".
+    """
     return dict(job._tasks.get(table, {}))

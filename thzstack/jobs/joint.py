@@ -35,9 +35,10 @@ def is_joint_job(path: Path) -> bool:
 
 
 def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
-    """Return the joint job in a file, with ``changes`` to its ``[fit]`` table.
+    """Read a job file that describes a joint fit of several measurements.
 
-    An instrument among the changes serves all observations.
+    ``changes`` overrides keys of the file's ``[fit]`` table. An "instrument" among them replaces
+    that of every measurement.
     """
     tables, notes = read_tables(path, joint=True)
     folder = path.parent
@@ -67,9 +68,10 @@ def read_joint_job(path: Path, changes: Mapping[str, Any]) -> JointJob:
 
 
 def _observation_from(table: object, shared: Mapping[str, Any], folder: Path) -> Observation:
-    """Return one measurement of a joint fit, with its stack, from an ``[[observation]]``.
+    """Return one measurement of a joint fit, with its stack, from a job file's table.
 
-    What that table lacks is taken from ``shared``, the tables at the top of the job file.
+    ``table`` is an ``[[observation]]``. What it lacks is taken from ``shared``, the tables at the
+    top of the job file. File names are relative to ``folder``.
     """
     tables = checked_table(table, ("name", *_MERGED, *_INHERITED))
     tables = {key: shared[key] for key in _INHERITED if key in shared} | tables

@@ -27,11 +27,12 @@ class KnownSample(NamedTuple):
 def known_sample(
     path: Path | None, traces: Sequence[Source], reading: Mapping[str, Any], slab: Mapping[str, Any]
 ) -> KnownSample:
-    """Return the measurement, stack, geometry and band of a known sample, for a calibration.
+    """Return a calibration sample's measurement, stack, geometry and frequency band.
 
-    They come from the job file at ``path``. If that is None, the sample is one layer in air, whose
-    keys ``slab`` holds. ``traces`` replace the job's files, and ``reading`` overrides keys of
-    ``[measurement]``.
+    They come from the job file at ``path``. If that is None, the sample is one layer in air, and
+    ``slab`` holds that layer's settings as a job file would give them. ``traces``, if not empty,
+    replace the job's reference and sample files, and ``reading`` overrides keys of
+    ``[measurement]``. A job with reference layers is refused.
     """
     if len(traces) > 2:
         raise InputError(

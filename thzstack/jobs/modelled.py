@@ -81,9 +81,10 @@ def parameters_task(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> di
 
 
 def _with_dotted_names(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return nested tables as one, under names such as "film.n".
+    """Return nested TOML tables as one table, under dotted names such as "film.n".
 
-    TOML reads ``film.n = {...}`` without quotes as a table within a table.
+    TOML reads ``film.n = {...}`` without quotes as a table within a table. The innermost tables
+    stay as values. ``prefix`` is put before every name.
     """
     flat: dict[str, Any] = {}
     for name, entry in table.items():

@@ -261,7 +261,12 @@ def instrument_from(table: object, folder: Path) -> Instrument:
 
 
 def tasks_from(tables: Mapping[str, Any], folder: Path) -> dict[str, dict[str, Any]]:
-    """Return the arguments in a job's ``[thickness]`` and ``[dispersion]`` tables, by table."""
+    """Return the keyword arguments for a job's thickness fit and its dispersion fit.
+
+    They come from its ``[thickness]`` and ``[dispersion]`` tables, and are returned under those two
+    names. The dispersion model is built from its description, with relative paths starting at
+    ``folder``.
+    """
     with located("[thickness]"):
         thickness = checked_table(tables.get("thickness", {}), ("layer", "span"))
     with located("[dispersion]"):

@@ -48,10 +48,11 @@ def coupling(
 
 
 def mixed_coupling(*arguments: Complexes) -> Complexes:
-    """Return the factor that defocusing puts on a pulse that crosses several unknown media.
+    """Return the defocusing factor of a pulse that crosses several unknown media.
 
-    It is 1 / (1 + rate · (known_shift + Σ d/n)). The arguments are each unknown's index n, the
-    ``rate`` and ``known_shift`` of :func:`coupling`, and then the um d that each unknown fills.
+    It is 1 / (1 + rate · (known_shift + Σ d/n)). The arguments are each unknown's index n, then
+    ``rate`` in 1/um, then ``known_shift``, and then the um d that each unknown fills.
+    ``known_shift`` is the shift of the focus in um due to the other layers and the displaced air.
     That is the order in which a ``Symbol`` passes them when it is evaluated.
     """
     count = len(arguments) // 2 - 1
@@ -85,12 +86,15 @@ def echo_coupling(
 
 @functools.lru_cache(maxsize=64)
 def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bool, float]]:
-    """Return a few plane waves whose weighted sum stands for a beam at ``angle`` degrees.
+    """Return a few plane waves whose weighted sum stands for a focused beam.
 
-    Each is (angle of incidence in degrees, whether it has the beam's polarization, weight).
-    A stack's response depends on sin²θ alone, so the sum over the beam is a Gaussian quadrature
-    in that, with ``count`` nodes for each polarization. The other polarization enters because a
-    wave beside the axis has a plane of incidence of its own.
+    The beam's axis is incident at ``angle`` degrees, and ``spread`` is the mean sin² of the angle
+    between its rays and that axis. Each wave is (angle of incidence in degrees, whether it has the
+    beam's polarization, weight).
+
+    A stack's response depends on sin²θ alone, so the sum over the beam is a Gaussian quadrature in
+    that. It has ``count`` nodes for each polarization, or just one or two if the spread is slight.
+    The other polarization enters because an off-axis wave has a plane of incidence of its own.
     """
     same_count, crossed_count = count, count
     if spread <= SLIGHT_SPREAD:

@@ -64,14 +64,20 @@ class Scattering(NamedTuple):
 
 
 def graded_extent(depth: Any, thickness: Any) -> Any:
-    """Return how many um of a graded layer differ from its bulk, for a 1/e ``depth`` in um."""
+    """Return the depth in um to which a graded layer's index differs from its bulk's.
+
+    That is a fixed multiple of the profile's 1/e ``depth``, but at most the layer's ``thickness``.
+    Both are in um.
+    """
     return np.minimum(thickness, _REACH * depth)
 
 
 def equivalent_thickness(depth: Any, thickness: Any) -> Any:
-    """Return the um of the surface's material that hold as many carriers as the graded layer.
+    """Return the thickness of a uniform layer with as many carriers as a graded one.
 
-    That is ∫ exp(−z / depth) dz across the layer's thickness.
+    The uniform layer has the carrier density of the graded layer's surface. The result is ∫ exp(−z
+    / depth) dz from 0 to ``thickness``, where ``depth`` is the density's 1/e depth. All lengths are
+    in um.
     """
     return -depth * np.expm1(-thickness / depth)
 

@@ -74,9 +74,10 @@ def grade_of(medium: Medium) -> graded.Grade | None:
 
 
 def leading_ray(medium: Medium) -> Ray:
-    """Return the medium's index as a ``Ray``, with its group index and any unknown's name.
+    """Return a medium's refractive index, name and group index, together as a ``Ray``.
 
-    Of a crystal's two indices, it is the one by which the pulse is timed.
+    The name identifies an index that is unknown. A birefringent crystal has two indices, and gives
+    the one that is used to compute the pulse's delay.
     """
     return Ray(medium.index, medium._name, medium._group_index)
 
@@ -103,10 +104,11 @@ def holds_unknown_index(medium: Medium) -> bool:
 
 
 def focus_shift(media: Sequence[Medium]) -> tuple[Complexes, float]:
-    """Return how far the layers move a beam's focus, as (known shift, unknown's thickness).
+    """Return the two terms A and D, in um, of a focus shift A + D / n_unknown.
 
-    Both are in um. The whole shift, Σ d (1/n − 1/n_front), is the first plus the second over the
-    unknown index.
+    The layers among ``media`` move a beam's focus by Σ d (1/n − 1/n_front). D is the total
+    thickness of the layers whose index n_unknown is sought, and A is the part of the sum that does
+    not depend on that index.
     """
     front = np.asarray(media[0].index)
     known_shift = 0 * front
@@ -293,11 +295,13 @@ class Media:
         return self._symbolic(echo, *factors), single
 
     def graded_layer(self, i: int) -> tuple[list[Terms], Path]:
-        """Return graded medium ``i``'s transfer-matrix elements, and its factor for one pass.
+        """Return graded medium ``i``'s transfer-matrix elements and one-pass factor.
 
-        The elements are ``step``, ``m21``, ``m12`` and ``m22`` of :class:`graded.Scattering`. The
-        last two are echoes, and carry the round trip through the rest of the layer. For a
-        half-space, the factor is only what the gradient adds to a pass through the unexcited bulk.
+        The first element is the reflection coefficient from the index at the deep end of the graded
+        region into the bulk. The other three are M21, M12 and M22 of the region's transfer matrix,
+        each divided by M11. The last two describe echoes, and include the round trip through the
+        rest of the layer. For a half-space, the one-pass factor is only what the gradient adds to a
+        pass through the unexcited bulk.
         """
         medium = self.media[i]
         wavenumber = fresnel.wavenumber(self.frequency)
@@ -359,10 +363,11 @@ class Media:
 
     @functools.cached_property
     def _defocus(self) -> tuple[Complexes, Complexes, float]:
-        """The three numbers that give the defocusing of a converging beam by this stack.
+        """The three numbers (r, A, D) that give a converging beam's defocusing.
 
-        They are :func:`beam.defocus_rate` in 1/um, the shift of the focus in um that does not
-        depend on an unknown index, and the thickness in um of the unknown layers.
+        The stack moves the focus by z = A + D / n_unknown, which multiplies the detected field by 1
+        / (1 + r z). The rate r is in 1/um. A is the shift in um that does not depend on the unknown
+        index n_unknown, and D is the thickness in um of the layers of that index.
         """
         return beam.defocus_rate(self.frequency, self.spread), *focus_shift(self.media)
 
@@ -428,9 +433,11 @@ class Media:
         return Terms.single(fresnel.sheet_coupling(medium.index, *wave))
 
     def field_ratio(self, first: int, last: int) -> Terms:
-        """Return the factor that turns the product of the 1 + r_ij into a ratio of electric fields.
+        """Return the factor that converts a transmitted amplitude to an electric field.
 
-        It is 1 for s polarization. For p, whose amplitudes are those of H, it is n_first / n_last.
+        It multiplies the product of the interfaces' Fresnel transmissions 1 + r_ij, from the medium
+        numbered ``first`` to the one numbered ``last``. It is 1 for s polarization. For p, whose
+        amplitudes are those of the magnetic field, it is n_first / n_last.
         """
         if not self.p_polarized:
             return self.one

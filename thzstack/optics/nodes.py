@@ -194,7 +194,10 @@ class Propagation(_Within):
         return Waves(waves.forward, backward, waves.passing, waves.path + single_pass)
 
     def _sympy(self, sympy: ModuleType) -> Any:
-        """Return diag(exp(−iΦ), exp(iΦ)) as a sympy matrix."""
+        """Return a layer's propagation matrix, diag(exp(−iΦ), exp(iΦ)), in sympy.
+
+        Φ is the symbol for the phase of one pass through the layer.
+        """
         phase = sympy.I * sympy.Symbol(f"Phi_{self.i}")
         return sympy.diag(sympy.exp(-phase), sympy.exp(phase))
 

@@ -46,7 +46,11 @@ def extraordinary_fraction(azimuth: float | None) -> float:
 
 
 def check_incidence(azimuth: float | None, angle: float) -> None:
-    """Refuse oblique incidence on a crystal whose axis lies in its plane."""
+    """Refuse oblique incidence on a crystal whose optic axis lies in its surface.
+
+    ``azimuth`` is the direction of that axis within the surface, or None for an axis along the
+    normal. ``angle`` is the angle of incidence in degrees.
+    """
     if azimuth is not None and angle:
         raise InputError(
             f"A crystal whose axis lies in its plane can be modelled at normal incidence alone, "

@@ -85,7 +85,7 @@ class Path:
 
     @property
     def distance(self) -> float:
-        """The net length of the unknown on the path, in um."""
+        """The net thickness of the unknown material that the pulse crosses, in um."""
         return sum(crossing.distance for crossing in self.crossings)
 
     @property
@@ -235,8 +235,9 @@ class Fraction(NamedTuple):
 
 
 def fraction_of(response: Response) -> Fraction:
-    """Return a response taken apart, as exp(path) · numerator / denominator.
+    """Return the parts of a frequency response exp(path) · numerator / denominator.
 
-    The public class :class:`Response` keeps these fields private.
+    The result also holds the frequencies, and the time in ps from the first arrival to the unknown
+    material's first effect. The public class :class:`Response` keeps these fields private.
     """
     return Fraction(*attrs.astuple(response, recurse=False))

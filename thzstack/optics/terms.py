@@ -188,12 +188,18 @@ class Terms:
 
     @property
     def earliest(self) -> float:
-        """The least delay in ps of any pulse in the sum, less the time spent in the unknown."""
+        """The delay in ps of the earliest pulse in this sum, or 0 if the sum is empty.
+
+        The delay does not include time spent in a material of unknown index.
+        """
         return TICK * float(min((ticks[0] for ticks, _ in self.groups.values()), default=0))
 
     @property
     def delayed(self) -> bool:
-        """True if the sum holds an echo with a delay, which may put it beyond the scan's end."""
+        """True if any pulse in this sum has a delay or crosses an unknown material.
+
+        Such a pulse is an echo that may arrive after the scan's end.
+        """
         late = any(ticks[-1] > 0 for ticks, _ in self.groups.values())
         return late or any(symbol.distance for symbol in self.symbols)
 

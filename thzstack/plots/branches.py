@@ -87,9 +87,12 @@ def plot_roots(
     physical: int | None,
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
-    """Draw n and k of every solution that a search found, with the ``chosen`` in colour.
+    """Plot n and k against frequency for every solution that a search found.
 
-    ``physical`` is the order of the physical 2π branch for the title, or None if that is undecided.
+    ``frequency`` in THz and ``index``, n + ik, have one entry for each solution. Those marked in
+    ``chosen`` are in colour, and the others grey. The title names ``physical``, the order of the
+    physically correct 2π phase branch, which is None if that is undecided. A new figure is made if
+    ``axes`` is None.
     """
     figure, grid = panels(axes, 1, 2, height=3.2)
     size = float(np.clip(60 / np.sqrt(max(index.size, 1)), 0.8, 4))

@@ -107,10 +107,12 @@ def draw_estimate(
     *,
     alone: bool = True,
 ) -> None:
-    """Draw a curve against frequency, with bands for its error and for its total error.
+    """Draw ``values`` against frequency, with two error bands.
 
-    Where it is not valid, a curve that is ``alone`` in its panel is grey on a shaded ground. One of
-    several is dotted there instead, since a shade would not say which curve is meant.
+    ``stds`` has the bands' half-widths: the error from noise and the user's uncertainties, and the
+    total error. ``alone`` says that this is the panel's only curve. It is then grey on a shaded
+    ground where ``valid`` is false. One of several curves is dotted there instead, since a shade
+    would not say which curve is meant.
     """
     from matplotlib.lines import Line2D
     from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
@@ -165,10 +167,11 @@ def legend_handles(
     bands: Any = None,
     shade: str | None = None,
 ) -> list[Any]:
-    """Return the legend's entries: the labelled curves, and any others that are given by colour.
+    """Return legend entries for the labelled curves in ``axes``, and for any extras.
 
-    ``lines`` maps labels to colours. ``bands`` is the colour of the error bands, and ``shade`` that
-    of what is not valid.
+    ``lines`` maps the labels of further lines to their colours. ``bands`` is the colour of the two
+    error bands, and ``shade`` that of the regions marked "Not valid". An argument that is None adds
+    no entry.
     """
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch

@@ -29,9 +29,12 @@ def plot_raw_series(
     names: Sequence[str],
     axes: "Sequence[Axes] | Axes | None",
 ) -> "Figure":
-    """Draw a series' traces as a waterfall, or an image's as two maps and a cross-section.
+    """Draw a series' traces as a waterfall, or an image's as two maps and a section.
 
-    ``names`` are those of the traces' files, if they have any.
+    ``fields`` has ``time`` in ps on its last axis, and ``coordinates`` gives the values along each
+    other axis by name. Two such axes make an image, whose maps show the peak field and the arrival
+    time. ``names`` are those of the traces' files, if they have any. A new figure is made if
+    ``axes`` is None.
     """
     if len(coordinates) == 2 and min(fields.shape) > 1:
         figure, grid = panels(axes, 1, 3, height=3.0)
@@ -101,7 +104,11 @@ def plot_changes(
 def _draw_image(
     grid: "Sequence[Axes]", time: Floats, fields: Any, coordinates: Mapping[str, Floats]
 ) -> None:
-    """Draw maps of an image's peak field and arrival time, and the traces along its middle line."""
+    """Draw an image's peak field, its arrival time, and its middle line's traces.
+
+    ``grid`` holds the three panels to draw in. ``fields`` is (x, y, times), ``time`` is in ps, and
+    ``coordinates`` gives the x and y positions by the name of each axis.
+    """
     (x, x_label), (y, y_label) = (series_axes.axis_scale(*item) for item in coordinates.items())
     x_step, y_step = (-(-axis.size // _MAX_CELLS) for axis in (x, y))
     x, y = x[::x_step], y[::y_step]

@@ -35,10 +35,11 @@ def plot_scan(
 
 
 def change_of(reference: Trace, sample: Trace, pair: TracePair) -> tuple[Floats, Floats] | None:
-    """Return (time, sample minus reference) if that difference is worth drawing, or None.
+    """Return (time, sample minus reference) if that is worth drawing, or else None.
 
-    It is worth drawing if it is small against the pulse, or if the scan was recorded as a
-    difference.
+    It is worth drawing if it is small against the pulse, or if ``pair``, the prepared form of the
+    two traces, says that the scan was recorded as a difference. Only the times that both traces
+    cover are used, and the result is None if the sample's peak lies outside them.
     """
     shared = (sample.time >= reference.time[0]) & (sample.time <= reference.time[-1])
     if not shared[np.abs(sample.field).argmax()]:

@@ -93,9 +93,11 @@ def _axis(result: SeriesBase, number: int) -> tuple[Floats, str]:
 def plot_overview(
     result: SeriesBase, axes: "Sequence[Axes] | None", quantity: str | None
 ) -> "Figure":
-    """Draw the two parts of a quantity, such as n and k, for a whole series.
+    """Draw both parts of a complex quantity for a series, and return the figure.
 
-    An image, or a series of many pump delays, gives two maps. Any other series gives curves.
+    A series with two axes, or one of many pump delays, gives two colour maps. Any other gives
+    curves. ``axes`` are the two panels; None makes a new figure. If ``quantity`` is None, the
+    default is n and k, or the photoconductivity for a pump-probe series in a new figure.
     """
     usual = "photoconductivity" if result.differential and axes is None else "index"
     name = chosen_quantity(quantity, result.stack, usual)
@@ -121,7 +123,12 @@ def plot_overview(
 def plot_map(
     result: SeriesBase, quantity: str, frequency: float | str | None, axes: "Axes | None"
 ) -> "Figure":
-    """Draw a map of a quantity, over two axes at one frequency or over one axis and frequency."""
+    """Draw a colour map of the named quantity of a series, and return the figure.
+
+    A series with two axes is shown at ``frequency`` in THz, or in the middle of its band if that is
+    None. A series with one axis is shown against frequency. If ``axes`` is None, a new figure is
+    made.
+    """
     return _draw_map(result, lambda shown: _named_part(shown, quantity), frequency, axes)
 
 
@@ -172,7 +179,11 @@ def _draw_map(
 def plot_waterfall(
     result: SeriesBase, quantity: str, offset: float | None, axes: "Axes | None"
 ) -> "Figure":
-    """Draw a quantity against frequency for the series' traces, each ``offset`` above the last."""
+    """Draw a quantity against frequency for a series' traces, and return the figure.
+
+    Each curve lies ``offset`` above the one before; None chooses half a typical curve's height. If
+    ``axes`` is None, a new figure is made.
+    """
     return _draw_waterfall(result, lambda shown: _named_part(shown, quantity), offset, axes)
 
 

@@ -27,9 +27,10 @@ _NAME_LENGTH = 22  # letters of each that leave room for the panel
 
 
 def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
-    """Return the values and the label with which to draw one axis of a series.
+    """Return the coordinates and the label for plotting one axis of a series.
 
-    Values that neither rise nor fall throughout are replaced by 0, 1, 2 and so on.
+    They are ``values`` and ``name`` if the values are finite and strictly monotonic. Otherwise they
+    are 0, 1, 2 and so on, labelled "position along" that name.
     """
     steps = np.diff(values)
     if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):

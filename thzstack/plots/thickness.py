@@ -25,9 +25,13 @@ def plot_thickness(
     axes: "Sequence[Axes] | None",
     quantity: str | None,
 ) -> "Figure":
-    """Draw the misfit against thickness, and the results at the stated and the fitted thickness.
+    """Plot a thickness search's misfit, and the spectra before and after the search.
 
-    ``curve`` is (thicknesses in um, misfits). The second result is None if no thickness was found.
+    ``curve`` is (thicknesses in um, misfits). The title shows the name ``layer`` and the text
+    ``verdict``, which states the outcome. ``results`` are those at the user's thickness and at the
+    fitted one; the second is None if no thickness was found. ``quantity`` names the spectrum to
+    draw, and None means the index, or a sheet's conductance. ``axes`` are the two panels to draw
+    in, or None for a new figure.
     """
     name = chosen_quantity(quantity, results[0].stack)
     figure, (left, right) = panels(axes, 1, 2, height=3.0)

@@ -205,8 +205,9 @@ def compare_branches(
 ) -> BranchComparison:
     """Fit oscillators to one measurement's index on each 2π branch, and compare them.
 
-    Returns each branch's reduced χ², and the winner if there is a clear one. Each branch has one of
-    ``orders`` times 2π added to the phase, at the frequencies ``where``.
+    ``problem`` is the equation for that index. Each branch has one of ``orders`` times 2π added to
+    the phase, at the frequencies that ``where`` marks (True means all). The result has each
+    branch's reduced χ², and the order that clearly fits best, or None if none does.
     """
     shape = (orders.size, problem.frequency.size)
     rivals = problem.select(np.broadcast_to(np.arange(shape[1]), shape))

@@ -84,9 +84,10 @@ def _echoes_have_died(
 
 
 def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, Flags]:
-    """Solve roughly for the index, and return each measurement's group index.
+    """Return each measurement's group index, from a rough solution for n + ik.
 
-    The second result marks those that can be believed.
+    The second result marks the reliable ones: enough frequencies were solved, the group index is
+    positive, and the layer is not a thin conductor, whose echoes have almost no delay.
     """
     roots = descend(problem, problem.seed, tolerance=_ROUGH_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)

@@ -159,7 +159,11 @@ def offset_note(offset: float, std: float) -> str:
 
 
 def contradiction(offset: float, std: float) -> WarningText:
-    """Return the warning that the traces show this offset in um, and not the stated one."""
+    """Return a warning that the traces contradict the mirror offset the user gave.
+
+    ``offset`` is the reference mirror's displacement from the sample's face as estimated from the
+    traces, and ``std`` its standard deviation, both in um.
+    """
     return WarningText(
         f"The traces show an offset of {offset:+.1f} ± {std:.1f} um, and not the stated one. It is "
         'positive if the mirror lay behind the sample\'s face. Mend it, or set it to "estimate".',
@@ -315,10 +319,11 @@ def _correction(delay: float, delay_std: float, stated: float, per_um: float) ->
 
 
 def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Floats) -> Complexes:
-    """Return starting values for a fit of one measurement's delay and index.
+    """Return starting values for a fit of one measurement's index and delay.
 
-    Each line of the result is (constant index, delay in ps), the likeliest first. The model for
-    each index of a grid is cross-correlated with the measurement, to try all delays at once.
+    Each row of the result is (frequency-independent index, delay in ps), the best match first. The
+    model for each index of a grid is cross-correlated with the measurement at ``frequency`` in THz,
+    to try all delays at once.
     """
     from scipy.fft import fft
 

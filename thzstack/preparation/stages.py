@@ -205,10 +205,11 @@ def row_problems(
 
 
 def distortion_at(frequency: Floats, drift: Drift, inspection: Inspection) -> Distortion:
-    """Return the instrument's effects on the model at ``frequency`` THz.
+    """Return the instrument's effects on the model at ``frequency`` in THz.
 
-    They are the drift between the scans, and the factors that match the echoes to the measured
-    ones.
+    They are the ``drift`` between the two scans, and factors that correct the modelled echoes'
+    delay and amplitude. Those factors come from ``inspection``, the comparison of the measured
+    echoes with the modelled ones.
     """
     return drift.distortion(frequency, factors_of(inspection.mismatches, frequency))
 

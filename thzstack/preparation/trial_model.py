@@ -61,9 +61,10 @@ class TrialModel:
         return attrs.evolve(transfer.with_factors(factors), known_log=known_log)
 
     def with_changes(self, changes: Changes) -> "TrialModel":
-        """Return the model with these changes to its stated inputs, such as a thickness.
+        """Return the model with ``changes`` to the inputs that the user gave.
 
-        They take the place of the changes that it had, and are not added to those.
+        An input is, say, a layer's thickness. The changes replace any earlier ones, and are not
+        added to them.
         """
         differences = changes.items() ^ self.changes.items()
         if not differences:

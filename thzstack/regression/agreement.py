@@ -299,12 +299,13 @@ def agreement_remarks(
 
 
 def excused_echoes(fit: JointTrial) -> Flags:
-    """Mark the observations whose echoes may seem wrong only because of other unknowns.
+    """Mark the measurements whose echoes may seem wrong only due to other unknowns.
 
-    An observation with several unknowns is first fitted alone for one of them. That fit takes the
-    others for exact, so their errors look to it like a wrong thickness. Such an observation is
-    marked if a redundant measurement tests it directly. Without one, it is marked only if the
-    uncertainties account for its echoes' lags and for the ripple in its unknown.
+    In a joint fit, a measurement with several unknown indices is first fitted alone for one of
+    them. That fit takes the others as exact, so their errors mimic a wrong thickness. Such a
+    measurement is marked if a redundant one tests it directly. Otherwise the uncertainties must
+    account for its echoes' delays and for the ripple in its extracted index; this test is skipped
+    if there are under three frequencies.
     """
     solution = fit.solution
     excused = np.array([len(equation.names) > 1 for equation in solution.equations])
@@ -316,9 +317,10 @@ def excused_echoes(fit: JointTrial) -> Flags:
 
 
 def _ripple_is_explained(fit: JointTrial) -> Flags:
-    """Mark the observations whose unknown's ripple over frequency is within its errors.
+    """Mark a joint fit's measurements whose extracted index ripples only within error.
 
-    Those errors come from noise, and from the uncertain parameters that were not fitted.
+    The ripple is measured by the index's second differences over frequency. The errors come from
+    noise, and from the uncertain parameters that were not fitted.
     """
     solution = fit.solution.with_echoes_unmatched()
     held = fit.parameters.having(Role.HELD)

@@ -59,12 +59,13 @@ class ComparisonFrame:
         *,
         cuts_sample: bool,
     ) -> Self:
-        """Return the time window and the frequencies on which a model meets a sample's trace.
+        """Return the time window and frequencies for comparing a model with a trace.
 
         The sample was scanned at ``time`` in ps, and is compared over ``band`` in THz. ``top`` is
-        the highest frequency of the pulse in THz. ``lags`` are the ps by which the soonest arrival
-        and the last echo follow the reference's pulse. With ``cuts_sample``, this window is applied
-        to the sample's trace too, so it stops short of that trace's own taper.
+        the highest frequency of the pulse in THz. ``lags`` are the ps by which the earliest arrival
+        and the last echo follow the pulse of ``reference``. With ``cuts_sample``, this window is
+        applied to the sample's trace too, so it ends before that trace's own taper. InputError is
+        raised if the pulse cannot arrive within the scan, or if the band holds too few frequencies.
         """
         scans = reference.scans
         soonest, latest = lags

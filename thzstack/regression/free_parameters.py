@@ -160,8 +160,9 @@ def _material_entries(experiments: Sequence[Experiment], owners: Owners) -> Iter
 def _set_up_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
     """Yield (full name, position, declaration) for instrument and geometry parameters.
 
-    Each is yielded under two names. With an observation's name before it, it is that observation's
-    alone. Without, it is one value for all of them.
+    Each is yielded under its bare name, which stands for one value common to all measurements. If
+    its measurement has a name, it is also yielded with that name as a prefix, which stands for that
+    measurement's own value.
     """
     for_all: list[_Entry] = []
     for experiment in experiments:

@@ -40,10 +40,11 @@ class JointErrors(NamedTuple):
 
 
 def errors_of(fit: JointTrial, agreement: Agreement, excused: Flags) -> JointErrors:
-    """Return the errors of a joint fit, widened as far as its observations disagree.
+    """Return the errors of the parameters and indices fitted to several measurements.
 
-    An echo that arrives earlier or later than modelled adds to the errors, except in the
-    observations that ``excused`` marks.
+    ``agreement`` says how well the measurements agree with each other in ``fit``, and the errors
+    are enlarged by any disagreement beyond the noise. An echo that arrives earlier or later than
+    modelled adds to the errors too, except in the measurements that ``excused`` marks.
     """
     has_fitted = bool(fit.parameters.fitted.size)
     full = fit.with_parameters(fit.parameters.extended(_not_searched(fit, excused)))

@@ -82,7 +82,7 @@ class JointTrial:
 
     @property
     def objective(self) -> Objective:
-        """The objective of all the measurements together."""
+        """The least-squares problem for the parameters, combining all the measurements."""
         others = [objective.with_parameters(self.parameters) for objective in self.others]
         return total([*others, self.projection])
 
@@ -103,7 +103,7 @@ class JointTrial:
 
     @property
     def reduced_chi2(self) -> float:
-        """The χ² of the measurements with unknowns, for each degree of freedom."""
+        """The χ² per degree of freedom of the measurements that hold an unknown material."""
         return reduced_chi2(self.solution, self.solution.residual)
 
     @property
@@ -123,7 +123,11 @@ class JointTrial:
         return attrs.evolve(self, projection=self.projection.restarted(solution))
 
     def with_parameters(self, parameters: Parameters) -> "JointTrial":
-        """Return the fit with other parameters; any added ones start at their priors' means."""
+        """Return a copy of the fit that uses ``parameters`` as its list of parameters.
+
+        The existing parameters must come first, and keep their current values. Any added ones start
+        at their priors' means.
+        """
         values = np.r_[self.values, parameters.column("value")[self.values.size :]]
         projection = attrs.evolve(self.projection.restarted(self.solution), parameters=parameters)
         return attrs.evolve(self, projection=projection, values=values)

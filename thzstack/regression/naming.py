@@ -90,10 +90,12 @@ def as_table(entry: Any) -> dict[str, Any]:
 
 
 def parameters_from(tables: Tables, known: Mapping[str, Parameter]) -> Parameters:
-    """Return the parameters that the user has freed, and those tied to them by formulas.
+    """Return the parameters that the user has freed, and those tied by formulas.
 
-    ``tables`` has the user's settings for each parameter. A fixed value becomes a tie to a
-    constant, and so does any parameter that appears only in a tie's formula.
+    ``known`` has all the model's parameters, and ``tables`` the user's settings for some of them,
+    both by name. A parameter that the user fixed gets a constant formula, and so does one that
+    appears only in another's formula. Invalid settings, or settings that leave nothing free, raise
+    InputError.
     """
     free: list[Parameter] = []
     ties: dict[str, Tie] = {}

@@ -62,7 +62,11 @@ class ProjectedObjective(AnalyticObjective):
 
     @property
     def count(self) -> float:
-        """The residual's independent real values that remain once the unknowns are solved for."""
+        """The residual's degrees of freedom after the unknown indices are solved for.
+
+        Real and imaginary parts count separately, and frequencies that are spaced too closely to be
+        independent count only in part. It is at least 1.
+        """
         complex_count = float((self.start.degrees_of_freedom * self.included).sum())
         return max(2 * complex_count / self.start.noise.oversampling, 1.0)
 
@@ -117,8 +121,9 @@ class ProjectedObjective(AnalyticObjective):
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return the residual and its derivatives for each set of parameter ``values``.
 
-        The result is (sets, 1 + columns, points). The derivatives are by the parameters with the
-        indices ``columns``, less what a change of the unknowns could absorb.
+        The result is (sets, 1 + columns, points), with the residual first. The derivatives are by
+        the parameters with the indices ``columns``, less the part that a change of the unknown
+        refractive indices could absorb. ``rows`` is not used.
         """
         return np.array([self._residual_and_jacobian(one_set, columns) for one_set in values])
 
@@ -167,9 +172,10 @@ class ProjectedObjective(AnalyticObjective):
         return covariance
 
     def as_spectra(self, residual: Floats) -> Complexes:
-        """Return a real vector from :meth:`linearised` as complex (frequencies, observations).
+        """Unpack a fit's flat real residual into complex (frequencies, observations).
 
-        It is in units of the noise.
+        ``residual`` has real and imaginary parts in turn, for one observation after another. The
+        result is rescaled to units of the noise.
         """
         spectra = np.ascontiguousarray(residual).view(complex)
         spectra = spectra.reshape(len(self.start.equations), -1)

@@ -49,10 +49,11 @@ class SeriesPasses:
     passes_done: int = 0
 
     def run(self, work: Callable[..., Findings], blank: Findings, *extra: Floats) -> Findings:
-        """Apply ``work`` to the series chunk by chunk, and return ``blank`` filled with that.
+        """Call ``work`` on each chunk of a series of traces, and collect the results.
 
-        Each array in ``extra`` has one entry for each trace, and ``work`` is also given the entries
-        of its chunk. A series in which no trace can be fitted is refused.
+        They are written into the preallocated arrays ``blank``, which are returned. Each array in
+        ``extra`` has one entry for each trace, and ``work`` is also given the entries of its chunk.
+        InputError is raised if no trace can be fitted.
         """
         chunks = self.mapped.chunks(
             work,

@@ -130,8 +130,8 @@ def _fit_known_stack(
 
     The results are the traces' fitted arrays and warnings, and any warnings about the ``shared``
     parameters, which have one value for all traces. Those values are checked against ``separate``,
-    the fits of some traces alone. ``mapped`` holds the series, and ``codes`` renames the codes of
-    the traces' warnings.
+    the fits of some traces alone. ``trace_fit`` describes the fit of one trace, ``mapped`` holds
+    the series, and ``codes`` renames the codes of the traces' warnings.
     """
     one_reference = isinstance(mapped.reference, Trace)
     chunk_size = CHUNK_VALUES // mapped.series.time.size if one_reference else _SMALL_CHUNK

@@ -194,10 +194,11 @@ def _common_parameters(
 ) -> Parameters:
     """Return the parameters that affect all traces of a series alike.
 
-    ``shared`` and ``uncertain`` are indices into ``parameters``. The shared ones come first, and
-    are fitted. The uncertain inputs follow, and only enter the errors. Of a drift, only the
-    reference's part is common: half its variance with ``one_reference``, and none with a reference
-    for each trace.
+    ``shared`` has the indices in ``parameters`` of those that are fitted with one value for all
+    traces, which come first in the result. ``uncertain`` has the indices of the fixed inputs that
+    follow, whose uncertainties only enter the errors. A drift between the scans is common to all
+    traces only through their reference. It thus keeps half its variance if ``one_reference`` serves
+    all traces, and none if each trace has its own.
     """
     drift_fraction = math.sqrt(0.5) if one_reference else 0.0
     items = [parameters.items[column] for column in shared]

@@ -79,7 +79,13 @@ class FinishedFit(NamedTuple):
 
 
 def fit_once(specification: FitSpecification) -> FinishedFit:
-    """Fit one set of values to all the experiments, of which those with an unknown come first."""
+    """Fit one set of parameter values to all the experiments together.
+
+    Experiments with an unknown material must be listed first. If there are any, the unknowns'
+    spectra are fitted too, and a fitted offset of the reference mirror may be started at an
+    estimate from the data. Otherwise the whole traces are fitted. Each ellipsometer's trace whose
+    sign was not given is then tried with both signs, and the better fit is kept.
+    """
     experiments = specification.experiments
     if any(experiment.has_unknown for experiment in experiments):
         started = tuple(_with_starting_offset(specification, each) for each in experiments)

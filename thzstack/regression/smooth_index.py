@@ -78,7 +78,10 @@ class _PolynomialEquations(LeastSquares):
     start: Complexes
 
     def index(self, coefficients: Values) -> Complexes:
-        """Return the index at each frequency, given the coefficients as (1, coefficients)."""
+        """Return the refractive index at each frequency: a first guess plus a polynomial.
+
+        ``coefficients`` are the polynomial's, with the shape (1, coefficients).
+        """
         return np.asarray(self.start + self.basis @ coefficients[0])
 
     def residual(self, unknowns: Values) -> Values:
@@ -224,7 +227,10 @@ class SmoothIndexObjective(AnalyticObjective):
         return build_model(stacks, echoes, window, model.spectra, distortion).transfer
 
     def nearest_polynomial(self, curve: Complexes, weight: Floats | Complexes) -> Complexes:
-        """Return the polynomial nearest to a curve over frequency, by weighted least squares."""
+        """Fit a polynomial in frequency to ``curve``; return its value at each frequency.
+
+        The fit is by least squares, with each residual multiplied by the magnitude of ``weight``.
+        """
         weighted = self._basis.T * np.abs(weight) ** 2
         matrix = weighted @ self._basis
         matrix += (_RELATIVE_RIDGE * matrix.trace() + 1e-300) * np.eye(len(matrix))
@@ -267,11 +273,12 @@ class SmoothIndexObjective(AnalyticObjective):
         return self.fit_index(values, fit.index + self.nearest_polynomial(shift, self.weight))
 
     def _continued_in_reflection(self, fit: SmoothFit, values: Floats) -> SmoothFit:
-        """Return the best polynomial index at ``values`` in reflection, from a nearby ``fit``.
+        """Refit a reflecting layer's polynomial index at new parameter ``values``.
 
-        Two starts are tried: one keeps that fit's index n, and one its n d, for the thickness d.
-        The first reflection measures n, and the echo's delay measures n d. A new thickness cannot
-        keep both, and the steps from one start do not reliably reach the other's minimum.
+        ``fit`` is an earlier fit at a nearby thickness d. Two starting indices are tried, and the
+        better fit is returned: one keeps the earlier index n, and the other keeps the product n d.
+        The front face's reflection measures n, and the echo's delay measures n d. A new thickness
+        cannot keep both, and a search from one does not reliably reach the other's minimum.
         """
         old, new = (
             excited_thickness(self.stacks_cache[one_set.tobytes()].sample)

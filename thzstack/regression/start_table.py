@@ -185,10 +185,11 @@ class StartTable:
 
     @functools.cached_property
     def _correlator(self) -> tuple[Complexes, int, int, Integers]:
-        """What it takes to cross-correlate the table's spectra with measured ones by FFT.
+        """The data needed to cross-correlate modelled spectra with measured ones by FFT.
 
-        That is the normalised spectra, the number of their first frequency bin, the FFT's length,
-        and the time index of each one's peak. The peaks are left out if no delay is searched for.
+        They are the table's modelled spectra scaled to unit norm, the number of their first
+        frequency bin, the FFT's length, and the time index at which each modelled pulse peaks. The
+        last array is empty if no delay is searched for.
         """
         normalised = self.spectra / (np.linalg.norm(self.spectra, axis=1, keepdims=True) + 1e-300)
         first_bin = round(self._frequency[0] * self.model_only.model.frame.length)

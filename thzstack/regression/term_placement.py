@@ -76,9 +76,9 @@ class Spectrum:
     weight: Floats
 
     def whitened(self, values: Complexes) -> Floats:
-        """Return a permittivity over this spectrum's standard deviation, as real numbers.
+        """Divide the permittivities ``values`` by this spectrum's standard deviation.
 
-        The real and the imaginary part of each frequency follow one another.
+        The result is a real array, in which real and imaginary parts alternate.
         """
         return np.ascontiguousarray(values * self.weight + 0j).view(float)
 
@@ -109,10 +109,11 @@ def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -
 
 
 def _trial_values(name: str, variable: Variable, frequency: Floats) -> Floats:
-    """Return the values to try for a dispersion term's centre, width, time or the like.
+    """Return a grid of values to search for one parameter of a dispersion term.
 
-    ``name`` is the parameter's name within the term, such as "centre", and ``frequency`` is the
-    band in THz.
+    ``name`` is the parameter's name within the term, such as "centre" or "width". ``variable`` has
+    its unit and its bounds, within which the grid stays. ``frequency`` holds the measured
+    frequencies in THz.
     """
     low, high, step = frequency[0], frequency[-1], np.diff(frequency).min()
     if name == "centre":

@@ -146,10 +146,11 @@ def _round_trip(prepared: PreparedScan, layer: str) -> float:
 def _trial_thicknesses(
     prepared: PreparedScan, layer: str, span: tuple[float, float]
 ) -> tuple[Floats, int]:
-    """Return a grid of thicknesses over ``span`` in um, and a stride for a coarse pass.
+    """Return a grid of thicknesses over ``span`` in um, and a coarse pass's stride.
 
-    The stride is a number of grid points. Within one stride, the echo's phase at the highest
-    frequency moves by π/2 at most.
+    The thicknesses are those to try for the named ``layer``. The stride is a number of grid points.
+    Within one stride, the phase of that layer's echo at the highest frequency moves by π/2 at most.
+    InputError is raised if the span needs too many points.
     """
     slab = next(slab for slab in slabs_of(prepared.stack) if slab.name == layer)
     if slab.is_unknown and prepared.stacks.through_unknown:
@@ -188,7 +189,11 @@ def _first_failure(subject: SearchedScan | BestThickness) -> WarningText | None:
 
 
 def _refusal_of_scan(prepared: PreparedScan, layer: str) -> WarningText | None:
-    """Return the warning that no thickness can be sought in this scan; None if one can."""
+    """Return a warning if the named layer's thickness cannot be found from this scan.
+
+    That is so if the scan has no signal, seems to have been read wrongly, or has too few usable
+    frequencies. Otherwise the result is None.
+    """
     has_signal = bool(prepared.problem.clear.any())
     warnings = warnings_about(traces_of(prepared)) if has_signal else []
     misreading = next((warning for warning in warnings if warning.code in MISREAD_CODES), None)
@@ -285,7 +290,11 @@ def _is_dip(costs: Floats) -> Flags:
 def _at_nearest_minimum(
     objective: SmoothIndexObjective, start: SmoothFit | None = None
 ) -> SmoothIndexObjective:
-    """Return the objective with its current fit at the minimum nearest to it, or to ``start``."""
+    """Return a copy of the objective whose current fit is at a local minimum.
+
+    The minimum is reached by Levenberg-Marquardt steps from the fit ``start``, or from the
+    objective's current fit if ``start`` is None.
+    """
     start = start or objective.current
     objective = attrs.evolve(objective, current=start)
     values = levenberg_marquardt(objective, _ONE_ROW, start.values[None]).values[0]
@@ -409,10 +418,11 @@ def _std_towards(objective: SmoothIndexObjective, other_residual: Complexes) -> 
 def result_at_thickness(
     specification: FitSpecification, estimate: Estimate
 ) -> tuple[Result, Estimate]:
-    """Extract the unknown at the fitted thickness, and return it and the estimate.
+    """Extract the unknown material's spectrum at the thickness fitted in ``estimate``.
 
-    The estimate gains one more error, from what the thickness leaves unexplained of the layer's
-    echo. The unknown's errors include those that the thickness's errors cause.
+    The spectrum's errors include those that the thickness's errors cause. The second result is
+    ``estimate`` with one more error of the thickness, which comes from any remaining mismatch
+    between the layer's measured and modelled echo.
     """
     asked = specification.asked
     column, layer = sought_thickness(specification)

@@ -67,9 +67,10 @@ class TraceFit:
     def of(cls, specification: FitSpecification, parameters: Parameters | None = None) -> Self:
         """Set up a least-squares fit of modelled traces to measured ones, without solving.
 
-        If ``parameters`` is None, they are those that the user set free and all the uncertain
-        inputs. Starting values for dispersion models and search ranges for indices are worked out.
-        If the settings ask for echoes to be matched, parameters that correct the echoes are added.
+        If ``parameters`` is None, they are those that the user set free, and each input that has an
+        uncertainty, such as the drift. Starting values for dispersion models and search ranges for
+        indices are worked out. With ``match_echoes`` and the gated model, further parameters let
+        each modelled echo's delay and amplitude adjust to the measured one.
         """
         if parameters is None:
             uncertain = priors.with_uncertainties(specification)
@@ -90,7 +91,11 @@ class TraceFit:
         return cls(specification, parameters, bases, ()).for_experiments(specification.experiments)
 
     def for_experiments(self, experiments: Sequence[Experiment]) -> Self:
-        """Return the same fit for experiments with other traces, and so with other references."""
+        """Return a copy of the fit that uses the measured traces of other experiments.
+
+        The parameters are kept. The models of the traces are rebuilt, since they depend on the
+        reference trace.
+        """
         extremes = np.tile(self.bases[0], (2, 1))  # with all layers thinnest, and all thickest
         for column in self.parameters.fitted:
             item = self.parameters.items[column]
@@ -361,7 +366,7 @@ class TraceFit:
 
 
 def _concatenated(starts: Sequence[Starts]) -> Starts:
-    """Return several lists of starts as one."""
+    """Join several (trace numbers, starting parameter values) pairs into one pair."""
     rows, values = zip(*starts, strict=True)
     return np.concatenate(rows), np.concatenate(values)
 

@@ -60,9 +60,10 @@ _MIN_RESPONSE = 0.05
 
 
 def passes_through(experiment: Experiment) -> bool:
-    """True if the recorded pulse crosses the layers, and is not what returns from them.
+    """True if the pulse is transmitted through the layers, and False if reflected.
 
-    A user's geometry counts as crossing them if thicker layers change its first arrival's delay.
+    A user-defined geometry counts as transmission if making the layers thicker changes the delay of
+    the first pulse to arrive.
     """
     geometry = experiment.observation.geometry
     if (crosses := traits.crosses_layers(geometry)) is not None:
@@ -171,10 +172,11 @@ class TraceModel:
 
     @functools.cached_property
     def _stated_energy(self) -> Floats:
-        """The pulse's in-band energy after the reference stack, as the user described it.
+        """The pulse's energy in the fitted band after the modelled reference stack.
 
-        It serves to normalise a model in which each measured spectrum is multiplied by the other
-        stack's response.
+        The stack has the values that the user gave, before any fit. This energy normalises a model
+        in which the sample's spectrum is multiplied by the reference stack's response, and the
+        reference's spectrum by the sample stack's.
         """
         return self._passed_energy(self.forward.sides({}, 1)[1])
 
@@ -182,10 +184,12 @@ class TraceModel:
 def _fitted_band(
     experiment: Experiment, settings: Settings, reference_alone: TracePair
 ) -> tuple[float, float]:
-    """Return the band to fit, in THz: the user's, or else where the reference is above its noise.
+    """Return the lowest and the highest frequency to fit, in THz.
 
-    The default is the reference's alone, so that it is the same for every row of a series. A band
-    that the sample's time step or a material's range does not allow is refused.
+    The band is the user's, or else where the reference is above its noise. That is judged from
+    ``reference_alone``, a pair of traces made from the reference only, so that all measurements of
+    a series get the same band. The band is cut off at the Nyquist frequency. It is refused if it
+    starts above that, or leaves the range in which a material's index is known.
     """
     without_step = attrs.evolve(settings, step=None)
     band = with_band_and_step(without_step, experiment.stacks, reference_alone).band
@@ -354,11 +358,13 @@ class TraceObjective(Objective):
         return np.asarray(np.multiply(difference, self.weight[rows], order="C").view(float))
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return each set's residual and then its derivatives, as (sets, 1 + columns, points).
+        """Return the weighted residuals and their derivatives by the fit's parameters.
 
-        The derivatives are by the parameters with the indices ``columns``. A delay and a gain only
-        multiply the stack's response, so theirs are exact and need no new transfer matrices. The
-        others are forward differences.
+        ``values`` is (sets, parameters), and ``rows`` says which measured trace each set is
+        compared with. ``columns`` holds the indices of the parameters to differentiate by. The
+        result is (sets, 1 + columns, points), with the residual first. A delay and a gain only
+        multiply the stack's response, so their derivatives can be exact and need no new transfer
+        matrices. The others are forward differences.
         """
         model = self.model
         in_chain = {key for key in self.addresses if key.quantity.component is not Component.DRIFT}

@@ -427,10 +427,11 @@ AnySeries = TypeVar("AnySeries", bound=SeriesBase)
 def part_of_series(
     result: AnySeries, traces: tuple[Any, ...], band: slice = slice(None)
 ) -> AnySeries:
-    """Return a series' result cut down to some ``traces`` and a ``band`` of frequencies.
+    """Return a series' result cut down to some ``traces`` and a ``band``.
 
-    ``traces`` is a numpy index into the leading axes. Quantities that are derived from the part
-    then stay small. The coordinates and names remain those of the whole, and the flags are dropped.
+    ``traces`` is a numpy index into the leading axes, and ``band`` a slice of the frequencies.
+    Quantities that are derived from the part then take little memory. The coordinates and names
+    remain those of the whole series, and the warnings about single traces are dropped.
     """
     changes: dict[str, Any] = {"frequency": result.frequency[band]}
     for field in attrs.fields(type(result)):

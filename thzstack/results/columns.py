@@ -47,9 +47,10 @@ def column_readers(result: ResultBase) -> dict[str, Callable[[], Any]]:
 
 
 def columns_of(result: ResultBase, labels: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Return the columns of a result's table by name.
+    """Return the columns of a result's table by name, with the frequency in THz first.
 
-    ``labels`` are further columns that tell its rows apart. They stand before the total errors.
+    ``labels`` holds any further columns that identify each row, such as a series' coordinates. They
+    are placed just before the total errors, which come last.
     """
     columns = {name: read() for name, read in column_readers(result).items()}
     totals = {name: columns.pop(name) for name in _TOTAL_ERROR_COLUMNS}
@@ -92,7 +93,11 @@ class CurveWithErrors:
 
 
 def real_curve(result: ResultBase, quantity: str) -> CurveWithErrors:
-    """Return a real quantity of a result, such as the absorption, with its two errors."""
+    """Return a result's named real quantity, such as the absorption, with its errors.
+
+    There are two standard deviations: one from noise and the uncertainties that the user gave, and
+    one from all sources.
+    """
     errors = functools.partial(result.uncertainty, quantity)
     return CurveWithErrors(quantity, getattr(result, quantity), errors)
 

@@ -180,7 +180,11 @@ class JointResult(Saveable):
         return plot_joint({name: self[name] for name in self}, self.chi_square, residuals, axes)
 
     def _columns(self) -> dict[str, Any]:
-        """Return the columns of the table, in which the unknowns follow one another."""
+        """Return a joint fit's results as table columns, by heading.
+
+        There is one row for each unknown material and frequency, grouped by material. A row holds
+        the material's name, its results, and the fit's χ² at that frequency.
+        """
         tables = [
             {"unknown": [name] * self.frequency.size}
             | columns_of(self[name])

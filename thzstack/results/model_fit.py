@@ -119,7 +119,7 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
         return html_table(f"ModelFit: {_headline(self)}", headings, rows, remarks)
 
     def __getitem__(self, name: str) -> Result:
-        """Return the result of the unknown of that name."""
+        """Return the extracted spectrum of the unknown material called ``name``."""
         if name not in self._results:
             hint = suggestion(str(name), self._results) if self._results else "It holds none."
             raise InputError(
@@ -159,7 +159,11 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
         return plot_maps(self.coordinates, maps, errors, self.valid, axes, units)
 
     def _columns(self) -> dict[str, Any]:
-        """Return the table's columns, with a row for each parameter or for each trace."""
+        """Return the fitted values and their errors as the named columns of a table.
+
+        A single fit has a row for each parameter, with its correlations. A series has a row for
+        each trace, with its coordinates, misfit, χ², validity and any name.
+        """
         if not self.shape:
             return parameter_columns(self, self.correlations)
         tables = {"": self.values, "_std": self.errors, "_total_std": self.total_errors}

@@ -310,7 +310,12 @@ def largest_source(result: Result) -> str:
 
 
 def result_summary(result: Result) -> str:
-    """Return one line with a result's band, its medians and their errors, and its warning count."""
+    """Return a one-line summary of a result.
+
+    It gives the band and the numbers of valid frequencies and of warnings. If any frequency is
+    valid, it adds the median n and k (or a sheet's conductance), their median total errors, and the
+    largest source of error.
+    """
     valid = result.valid
     phrases = [
         f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz",

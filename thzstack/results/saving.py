@@ -106,7 +106,10 @@ def encode(value: Any, settings: Settings, *extra: type) -> Any:
     """
 
     def stand_in(item: Any) -> Tabulated | SavedDescription:
-        """Return what is saved in place of an object of a user's class."""
+        """Return a substitute that can be saved for an object of a user-written class.
+
+        A material becomes a table of its index, and any other object the text of its ``repr``.
+        """
         if isinstance(item, Material):
             return _as_table(item, settings)
         return SavedDescription(repr(item))

@@ -421,7 +421,10 @@ def saved_as(path: PathLike, other_fields: Mapping[str, Any]) -> SeriesResult:
 
 
 def _known_arrays(datasets: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the datasets that have a row for each trace. Older versions lack some of them."""
+    """Return, by name, those datasets of a saved series that hold per-trace results.
+
+    Files from older versions lack some of these arrays, which are then left out.
+    """
     return {name: datasets[name] for name in (*_ARRAY_TYPES, *ARRAY_NAMES) if name in datasets}
 
 

@@ -41,9 +41,10 @@ class SeriesPlaces:
 
     @property
     def valid(self) -> Flags:
-        """True where a trace's values can be used. The others' numbers are still given.
+        """True for each trace of the series whose fitted values can be used.
 
-        A trace with a flag is valid only if the flag's details say that it is ``"usable"``.
+        A trace with a warning is valid only if the warning's details say that it is ``"usable"``.
+        The values of invalid traces are still reported.
         """
         valid = np.ones(self.shape, bool)
         for index, flag in self._flags:
@@ -52,12 +53,12 @@ class SeriesPlaces:
 
     @property
     def coordinates(self) -> Mapping[str, Floats]:
-        """The name and the values of each axis."""
+        """The values along each axis of the series, such as temperature, by axis name."""
         return {name: frozen_floats(values) for name, values in self._axes}
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The lengths of the axes."""
+        """The number of traces along each axis of the series, such as x and y of an image."""
         return tuple(len(values) for _, values in self._axes)
 
 

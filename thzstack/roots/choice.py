@@ -81,7 +81,7 @@ class RootSource(Protocol):
         """Marks the (measurements, frequencies) with enough signal to be worth solving."""
 
     def select_rows(self, rows: Flags) -> Self:
-        """Return the same equations for the measurements that ``rows`` marks alone."""
+        """Return these equations for only the measurements at which ``rows`` is True."""
 
     def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
         """Return the solutions that Newton's method reaches from each curve in ``starts``.
@@ -98,7 +98,11 @@ class RootSource(Protocol):
         """
 
     def trend(self, curve: Complexes) -> Complexes | None:
-        """Return a smooth version of ``curve`` to replace a poor seed, or None to keep the seed."""
+        """Return a smoothed ``curve`` to serve as a better starting estimate, or None.
+
+        ``curve`` is the present solution for the unknowns at each frequency. None means that the
+        original starting estimate is to be kept.
+        """
 
 
 def choose_curve(source: RootSource, starts: Sequence[Complexes]) -> Complexes:
@@ -128,7 +132,9 @@ def choose_curve(source: RootSource, starts: Sequence[Complexes]) -> Complexes:
 def _grown_from_neighbours(source: RootSource, curve: Complexes) -> Complexes:
     """Return ``curve`` improved by solving each frequency from its neighbours' values.
 
-    The most physical curve through the present solutions and the new ones is chosen.
+    ``curve`` is the present solution of the equations ``source``, as (measurements, frequencies,
+    unknowns). They are also solved from a smoothed version of it, if ``source`` offers one. Among
+    the present and the new solutions, those are chosen that fit, are physical, and vary smoothly.
     """
     from_below = np.concatenate([curve[:, 1:2], curve[:, :-1]], axis=1)
     from_above = np.concatenate([curve[:, 1:], curve[:, -2:-1]], axis=1)

@@ -94,9 +94,12 @@ def constant_index(
 def trial_table(
     stacks: StackPair, echoes: EchoModel, window: EchoWindow, spectra: GatedSpectra
 ) -> tuple[Complexes, Complexes]:
-    """Return a grid of constant indices, and the modelled transfer function for each.
+    """Return a grid of constant refractive indices, and each one's transfer function.
 
-    The second result is (indices, frequencies), for a single measurement.
+    The indices are candidates for the unknown material in ``stacks``. The modelled transfer
+    functions are (indices, frequencies), at the frequencies of ``spectra``, for a single
+    measurement. ``echoes`` says how echoes are modelled, and ``window`` where the traces are cut
+    off.
     """
     grids = _trial_grids(stacks, spectra.frequency)
     trials = np.concatenate([grid.ravel() for grid in grids])
@@ -117,10 +120,11 @@ def _has_guesses(stacks: StackPair) -> bool:
 
 
 def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
-    """Return the constant indices to be tried, in batches of shape (losses, values of n).
+    """Return grids of constant complex indices n + ik to try for the unknown material.
 
-    A coarse grid covers every kind of material. Where the unknown has a thickness, a fine one
-    resolves its 2π branches.
+    Each grid is one batch, of shape (values of k, values of n). A coarse set of values covers every
+    kind of material. If the unknown has a thickness, a fine set also resolves its 2π branches at
+    the highest ``frequency``, in THz.
     """
     distance = stacks.path.distance or 2 * max(
         (layer.thickness for layer in unknown_slabs(stacks.sample)), default=0.0
@@ -209,9 +213,10 @@ def _model_costs(
 
 
 def _cheapest(trials: Complexes, costs: Floats) -> Complexes:
-    """Return the trial index of least cost for each measurement, as (measurements, 1).
+    """Return the candidate refractive index of least cost for each measurement.
 
-    ``costs`` is (measurements, trial indices).
+    ``trials`` holds the candidates, and ``costs`` is (measurements, candidates). The result is
+    (measurements, 1).
     """
     costs = np.fmin(costs, np.inf)
     return np.asarray(trials[costs.argmin(axis=1), None])

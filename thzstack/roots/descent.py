@@ -28,7 +28,10 @@ class ProblemEquation(ScalarEquation):
     any_branch: bool = False
 
     def residual(self, unknowns: Complexes) -> Complexes:
-        """Return ln(TF_mod / TF_exp) at these indices."""
+        """Return ln(modelled / measured transfer function) at these refractive indices.
+
+        If ``self.any_branch`` is set, whole multiples of 2π in the phase are ignored.
+        """
         if self.any_branch:
             return self.problem.residual(unknowns)
         return self.problem.branch_residual(unknowns)
@@ -68,10 +71,11 @@ def descend(
     tolerance: float = _RELATIVE_TOLERANCE,
     steps: int = MAX_STEPS,
 ) -> Complexes:
-    """Solve TF_mod = TF_exp for the index, by damped Newton steps from ``start``.
+    """Find the index at which the modelled transfer function equals the measured one.
 
-    Where they do not converge, the best try is returned. The index lies on the measured 2π branch,
-    if the phase tells which that is. ``start`` has the problem's shape. ``tolerance`` is the
-    residual that is accepted, for each radian of measured phase.
+    Up to ``steps`` damped Newton steps are taken from the complex indices ``start``, which have the
+    problem's shape. Where they do not converge, the best try is returned. The index lies on the
+    measured 2π branch, if the phase tells which that is. ``tolerance`` is the residual that is
+    accepted, for each radian of measured phase.
     """
     return damped_newton(ProblemEquation(problem, tolerance), np.asarray(start, complex), steps)

@@ -46,10 +46,11 @@ class NewtonFitter(Fitter):
 
 
 def solve_rows(fitter: Fitter, problem: Problem) -> tuple[Complexes, RootQuality]:
-    """Return the index that solves a problem of many traces, and its quality.
+    """Return the complex index of each trace at each frequency, and its quality.
 
-    The problem is (traces, frequencies). A :class:`NewtonFitter` takes all traces at once, and any
-    other fitter one at a time.
+    ``problem`` sets the modelled transfer function equal to the measured one, as (traces,
+    frequencies). A :class:`NewtonFitter` solves all traces at once, and any other fitter one at a
+    time.
     """
     if type(fitter) is NewtonFitter:
         return _newton_rows(problem, fitter.seed)
@@ -59,10 +60,12 @@ def solve_rows(fitter: Fitter, problem: Problem) -> tuple[Complexes, RootQuality
 
 
 def _newton_rows(problem: Problem, random_seed: int) -> tuple[Complexes, RootQuality]:
-    """Return the physical index (traces, frequencies) by Newton's method, and its quality.
+    """Return the physical complex index by Newton's method, and its quality.
 
-    Only the traces in which that fails, or may have strayed to a false solution, pay for a
-    population search and for the choice among solutions.
+    The index is (traces, frequencies). An isolated frequency that fails is solved again from its
+    neighbours. Where adjacent frequencies fail, a genetic search seeded by ``random_seed`` is
+    added. For those traces, and for any that may have reached a false solution, the physical one is
+    then chosen among the solutions.
     """
     roots = descend(problem, problem.seed)
     quality = RootQuality.of(problem, roots)
@@ -112,10 +115,12 @@ def _mend_from_neighbours(problem: Problem, roots: Complexes, failed: Flags) -> 
 
 
 def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flags:
-    """Mark the traces whose index ``roots`` may have gone to a false, passive solution.
+    """Mark the traces whose extracted index ``roots`` may be the wrong solution.
 
-    The signs are a jump between frequencies, or a dip in |d ln TF / dñ|, where two solutions draw
-    close.
+    Such a solution may show no optical gain. The signs are a jump between frequencies, or a dip in
+    |d ln TF / dñ|, where two solutions draw close; TF is the transfer function and ñ the complex
+    index. For a layer that is measured only by its echo, the nearness of the next solution is
+    tested instead of the dip.
     """
     steepness = np.where(problem.clear, np.abs(quality.slope), 0)
     with np.errstate(all="ignore"):

@@ -173,7 +173,10 @@ class Problem:
         """
 
         def pick(values: Any) -> Any:
-            """Return the chosen points of an array that broadcasts against the problem."""
+            """Broadcast ``values`` to the transfer function's shape, and return a selection.
+
+            The selection is the array index ``where`` that was given to the enclosing method.
+            """
             shape = self.transfer.shape
             return (values if np.shape(values) == shape else np.broadcast_to(values, shape))[where]
 

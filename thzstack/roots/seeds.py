@@ -49,10 +49,12 @@ _MEDIAN_REACH = 2
 
 
 def seed_problem(model: ForwardModel, phase: Phase, constant: Complexes | None) -> Problem:
-    """Return the equation TF_mod = TF_exp, with a starting index and bounds to search.
+    """Return the equation for the unknown index, with starting values and bounds.
 
-    The start (seed) comes from closed-form guesses. Where there are none it is ``constant``, the
-    constant index that best fits each measurement, as (measurements, 1).
+    The equation sets the modelled transfer function equal to the measured one, whose unwrapped
+    phase ``phase`` gives. The starting index comes from closed-form estimates. If there are none it
+    is ``constant``, the frequency-independent index that best fits each measurement, as
+    (measurements, 1), or 1 if ``constant`` is None.
     """
     check_reach(model)
     spectra = model.spectra
@@ -197,10 +199,11 @@ def _surface_guesses(model: ForwardModel, problem: Problem) -> Complexes:
 
 
 def _moebius_root(z: Complexes, residuals: Complexes) -> Complexes:
-    """Return the z at which TF_mod = TF_exp, if TF_mod is a Möbius function (a z + b) / (c z + d).
+    """Return the z at which the modelled transfer function equals the measured one.
 
-    The first axis holds three values of ``z`` and their ``residuals`` in ln TF. The answer follows
-    from the invariance of the cross-ratio.
+    The model is taken to be a Möbius function (a z + b) / (c z + d). The first axis of ``z`` holds
+    three values, and that of ``residuals`` holds ln(modelled / measured) at each. The answer
+    follows from the invariance of the cross-ratio.
     """
     w = np.expm1(residuals)
     ratio = w[1] * (w[2] - w[0]) * (z[2] - z[1]) / (w[0] * (w[2] - w[1]) * (z[2] - z[0]))

@@ -97,13 +97,17 @@ class Equations:
         return attrs.evolve(self, transfers=tuple(transfers), **selected)
 
     def by_name(self, roots: Complexes) -> dict[str, Complexes]:
-        """Return each unknown's values under its name."""
+        """Split ``roots``, the values of all unknowns, into a dict by each unknown's name.
+
+        The last axis of ``roots`` runs over the unknowns.
+        """
         return {name: roots[..., column] for column, name in enumerate(self.names)}
 
     def scale(self, roots: Complexes) -> Floats:
-        """Return a change of each unknown that changes TF_mod by about its own size.
+        """Return the change of each unknown that alters ln(transfer function) by about 1.
 
-        ``roots`` has the unknowns' present values.
+        It is the spacing of the unknown's 2π branches divided by 2π, but at most 1 + |roots|, where
+        ``roots`` holds the unknowns' present values.
         """
         return np.asarray(np.minimum(self.spacing / (2 * np.pi), 1 + np.abs(roots)))
 
@@ -123,9 +127,10 @@ class Equations:
         return np.where(self.used, deviation, 0)
 
     def whitened(self, deviation: Complexes) -> Complexes:
-        """Return a ``deviation`` of ln TF in units of the noise, with correlations removed.
+        """Return a ``deviation`` of ln(transfer function) in units of the noise.
 
-        That is the whitening matrix W times it. It is (..., frequencies, observations).
+        It is multiplied by the whitening matrix, which also removes the noise's correlations
+        between observations. The shape is (..., frequencies, observations).
         """
         return np.asarray((self.whitening @ deviation[..., None])[..., 0])
 
@@ -138,7 +143,7 @@ class Equations:
         return self.whitened(self.log_ratio(roots))
 
     def cost(self, roots: Complexes) -> Floats:
-        """Return χ² at each frequency."""
+        """Return χ² at each frequency, with the unknowns at the values ``roots``."""
         return np.asarray(squared_magnitude(self.residual(roots)).sum(axis=-1))
 
     def rough_cost(self, deviation: Complexes, floor: float) -> Floats:

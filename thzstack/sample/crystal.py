@@ -27,11 +27,11 @@ _AXIS_TOLERANCE = 10.0  # degrees within which a fitted azimuth counts as determ
 
 
 def _axis_declaration(azimuths: Sequence[float]) -> Declaration:
-    """Return the fit parameter for the azimuth of the optic axes of crystals that turn together.
+    """Return the fit parameter for the optic axes' azimuth in jointly turned crystals.
 
     Its value is the first of the ``azimuths``, in degrees. One scan cannot tell an azimuth from its
-    mirror image, so the range is the stated quadrant. Two different azimuths do tell the sign, and
-    the range then lies around the stated value.
+    mirror image, so the range is the quadrant that holds this value. Azimuths that differ by other
+    than a multiple of 90° do tell the sign, and the range is then 45° to either side of the value.
     """
     stated = azimuths[0]
     if len({azimuth % 90 for azimuth in azimuths}) > 1:
@@ -210,16 +210,21 @@ def rays_of(index: Material | Unknown) -> list[Material | Unknown]:
 
 
 def ray_names(index: Material | Unknown) -> tuple[str, ...]:
-    """Return the names of the fields that hold a medium's two indices; none for a plain index."""
+    """Return the names of the attributes that hold a medium's two refractive indices.
+
+    They are the ordinary and the extraordinary index of a crystal, or the surface and the bulk
+    index of a graded medium. A medium with only one index gives an empty tuple.
+    """
     if isinstance(index, Graded):
         return "surface", "bulk"
     return _RAYS if isinstance(index, Uniaxial) else ()
 
 
 def with_rays(index: Any, rays: Iterable[Any]) -> Any:
-    """Return a medium with its indices replaced by ``rays``, in the order of :func:`rays_of`.
+    """Return the medium ``index`` with its refractive indices replaced by ``rays``.
 
-    A crystal or a graded medium takes two. For any other medium, the one new index is returned.
+    A crystal takes the ordinary and then the extraordinary index, and a graded medium the surface
+    and then the bulk index. For any other medium, the one new index is returned.
     """
     if names := ray_names(index):
         return attrs.evolve(index, **dict(zip(names, rays, strict=True)))
@@ -278,10 +283,11 @@ def extraordinary_leads(crystal: Uniaxial) -> bool:
 
 
 def leading_ray(index: Material | Unknown) -> Material | Unknown:
-    """Return the index by which a pulse's passage through a medium is timed.
+    """Return the refractive index that is used for a pulse's delay through a medium.
 
-    Of a crystal's two, that is the one that :func:`extraordinary_leads` picks. It is the bulk of a
-    graded medium, and the only index of any other.
+    For a birefringent crystal it is the ordinary or the extraordinary index: the known one if the
+    pulse splits and only one is unknown, and otherwise the one that carries more of the field. For
+    a graded medium it is the bulk index. Any other medium has only one index.
     """
     if isinstance(index, Graded):
         return index.bulk

@@ -90,7 +90,7 @@ class Graded(Material):
     face: str = attrs.field(default="front", converter=_face, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        """If the surface's index is unknown, make the bulk its material in the reference."""
+        """Let the bulk material stand in for an unknown surface in the reference stack."""
         if isinstance(self.surface, Unknown):
             object.__setattr__(self, "surface", attrs.evolve(self.surface, replaces=self.bulk))
 

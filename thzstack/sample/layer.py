@@ -182,7 +182,7 @@ def varied_layer(medium: Medium, increments: Increments, frequency: Floats) -> M
 
 
 def has_unit(layer: Layer) -> bool:
-    """True if a layer's thickness was typed with a unit, so that none can have been forgotten."""
+    """True if a layer's thickness was given with an explicit unit, as in "0.5 mm"."""
     return isinstance(layer.thickness, _WithUnit)
 
 

@@ -32,7 +32,11 @@ class _Shifted(Material):
         return self.material.range
 
     def index(self, frequency: Floats) -> Complexes:
-        """Return the shifted n + ik at these frequencies in THz."""
+        """Return the material's n + ik, shifted by a set number of standard deviations.
+
+        ``frequency`` is in THz. n and k each have their own uncertainty and their own multiple of
+        it.
+        """
         std = self.material.std(frequency)
         shift = self.sigmas.real * std.real + 1j * self.sigmas.imag * std.imag
         return self.material.index(frequency) + shift
@@ -61,9 +65,10 @@ def _named_materials(holder: object) -> Iterator[NamedMaterial]:
 
 
 def named_in(*holders: object) -> list[NamedMaterial]:
-    """Return the named materials that these objects hold, each once.
+    """Return the built-in materials, chosen by name, that these objects contain.
 
-    One may lie at any depth: in a crystal, in a mixture, or as what an unknown replaces.
+    Each is listed once. The objects are searched to any depth, including a crystal's indices, a
+    mixture's parts, and the medium that an unknown material replaces in the reference.
     """
     return list(dict.fromkeys(_named_materials(holders)))
 
@@ -76,7 +81,12 @@ def shifted(holder: Holder, sigmas: Mapping[NamedMaterial, complex]) -> Holder:
     """
 
     def with_shifts(item: Any) -> Any:
-        """Return the item rebuilt with its named materials shifted; itself if it holds none."""
+        """Return ``item`` with n and k of its built-in materials shifted by their errors.
+
+        ``item`` is a stack, a geometry or any part of one. Each material is shifted by the number
+        of standard deviations that the enclosing function was given for it. An item without such
+        materials is returned as it is.
+        """
         if isinstance(item, NamedMaterial):
             return _Shifted(item, sigmas[item]) if item in sigmas else item
         if not any(_named_materials(item)):

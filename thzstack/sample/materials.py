@@ -159,7 +159,11 @@ def span_of(material: Material) -> tuple[float, float]:
 
 
 def shared_span(*parts: object) -> tuple[float, float]:
-    """Return the frequencies in THz between which all the materials among these are known."""
+    """Return the frequency range in THz over which every material's index is known.
+
+    Any of the ``parts`` that is not a ``Material`` is ignored. With no material, the range is from
+    0 to infinity.
+    """
     spans = [span_of(part) for part in parts if isinstance(part, Material)]
     lows, highs = zip((0.0, np.inf), *spans, strict=True)
     return max(lows), min(highs)

@@ -180,7 +180,7 @@ class Model(Material):
         return forward_root(self._permittivity(frequency.ravel(), values))
 
     def __repr__(self) -> str:
-        """Return the call that makes it, without the values that are left out."""
+        """Return the constructor call for this model, omitting arguments that are None."""
         fields = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
         given = [
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"

@@ -65,7 +65,11 @@ class Multilayer:
     back: Material | Unknown = attrs.field(default=_AIR, converter=as_medium)
 
     def __attrs_post_init__(self) -> None:
-        """Refuse touching sheets, a back medium pumped from behind, and clashing unknowns."""
+        """Raise InputError if the stack cannot be modelled.
+
+        That is so if two conducting sheets touch, if the back half-space is to be pumped from
+        behind, or if an unknown sheet conductance and an unknown index have the same name.
+        """
         for first, second in itertools.pairwise(self.layers):
             if isinstance(first, Sheet) and isinstance(second, Sheet):
                 raise InputError(
@@ -94,7 +98,7 @@ def slabs_of(stack: Multilayer) -> list[Layer]:
 
 
 def sheets_of(stack: Multilayer) -> list[Sheet | None]:
-    """Return the sheet, or None, on the back face of the front medium and of each slab."""
+    """Return the conducting sheet at each interface, from front to back, or None."""
     sheets: list[Sheet | None] = [None]
     for part in stack.layers:
         if isinstance(part, Sheet):
@@ -210,14 +214,19 @@ def has_unknown(stack: Multilayer) -> bool:
 
 
 def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
-    """Return the stack with ``material`` for each unknown index, and without unknown sheets.
+    """Return the stack with each unknown index set to ``material``.
 
-    By default each unknown becomes what it replaces and a graded medium its bulk, which gives the
-    reference's stack.
+    Sheets of unknown conductance are removed. If ``material`` is None, the result is the
+    reference's stack: each unknown becomes the material that takes its place in the reference, and
+    a graded medium becomes its unpumped bulk.
     """
 
     def known(index: Material | Unknown) -> Material:
-        """Return one medium's index with its unknowns filled in."""
+        """Return a medium's index with each unknown set to the enclosing ``material``.
+
+        If that is None, an unknown becomes the material that takes its place in the reference, and
+        a graded medium becomes its unpumped bulk.
+        """
         unknowns = unknown_rays(index)
         if isinstance(index, Graded):  # the reference is taken without the pump
             return index.bulk if material is None else with_rays(index, map(known, rays_of(index)))

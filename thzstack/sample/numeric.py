@@ -136,7 +136,11 @@ def _numeric_ray(
 
 
 def _numeric_grade(medium: Graded, frequency: Floats) -> Grade:
-    """Return a graded medium's surface index as an array, with its depth and its pumped face."""
+    """Return the numbers that describe a medium whose index varies with depth.
+
+    They are the index at its excited surface, at each ``frequency`` in THz, the depth in um at
+    which the excitation has fallen to 1/e, and whether the excited face is the back one.
+    """
     return Grade(_numeric_ray(medium.surface, frequency, None), medium.depth, medium.face == "back")
 
 
@@ -152,11 +156,12 @@ def _numeric_rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float
 
 
 def coherent_optics(stack: Multilayer, frequency: ArrayLike, chain: Chain | None) -> Optics:
-    """Return a wholly known stack as arrays, with no echo left out for coming too late.
+    """Return a stack's optical properties as arrays, keeping echoes of any delay.
 
-    The frequencies are a user's, in THz. ``chain`` is the product of transfer matrices; by default
-    the stack's own. Frequencies that are not positive, an unknown, and a chain that does not
-    describe this stack are refused.
+    ``frequency`` is in THz. ``chain`` is the sequence of transfer matrices to multiply, and None
+    means the stack's own. An ``InputError`` is raised for frequencies that are not finite and
+    positive, for a stack with an unknown material, and for a chain that does not describe this
+    stack.
     """
     row = frozen_floats(frequency).ravel()
     if not row.size or not (np.isfinite(row) & (row > 0)).all():

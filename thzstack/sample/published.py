@@ -88,9 +88,11 @@ def _fixed(n_std: float, k_std: float) -> Callable[[Floats, Complexes], Complexe
 
 
 def _rising(n_std: float, k_std_per_thz: float) -> Callable[[Floats, Complexes], Complexes]:
-    """Return an uncertainty that is constant in n, and in k grows in proportion to frequency.
+    """Return a function for an index's uncertainty that rises with frequency in k.
 
-    Phonons alone miss the loss from pairs of phonons and from disorder, which grows so.
+    The function takes the frequency f in THz and the index, and returns n_std + i · k_std_per_thz ·
+    f. It allows for the loss from pairs of phonons and from disorder, which rises in this way and
+    which a model of single phonons omits.
     """
     return lambda frequency, _: n_std + 1j * k_std_per_thz * frequency
 

@@ -197,10 +197,10 @@ def levenberg_marquardt(
 
 
 def _least_of_each_row(cost: Floats, rows: Integers) -> Floats:
-    """Return the least cost that any start has reached for each measurement.
+    """Return, for each measurement, the least cost among the fits made to it.
 
-    ``rows`` holds the number of the measurement to which each ``cost`` belongs, and the result is
-    indexed by that number.
+    ``cost`` has one entry per fit, and ``rows`` the number of the measurement that each fit belongs
+    to. The result is indexed by that number, and is infinite for a measurement with no fit.
     """
     least = np.full(rows.max() + 1, np.inf)
     np.minimum.at(least, rows, cost)
@@ -241,12 +241,13 @@ def _restrained(parameters: Parameters, old: Floats, new: Floats) -> Floats:
 def step_from(
     parameters: Parameters, values: Floats, products: Floats, damping: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Return the parameters after one damped Gauss-Newton step, and the predicted cost there.
+    """Return the parameters after a damped Gauss-Newton step, and the predicted cost.
 
-    ``values`` is (sets, parameters). ``products`` holds the dot products among the residual and its
-    derivatives by the fitted parameters. A prior counts for little once its parameter lies far from
-    the mean. The step is then also tried with all priors at full weight, since the data may not
-    mind where that parameter lies, and the step with the lower predicted cost is returned.
+    The step starts from ``values`` (sets, parameters). ``products`` holds the dot products among
+    the residual and its derivatives by the fitted parameters. The diagonal of the normal matrix is
+    multiplied by 1 + ``damping``. A prior gets little weight once its parameter lies far from the
+    prior's mean. The step is then also tried with all priors at full weight, since the data may not
+    constrain that parameter, and the step with the lower predicted cost is returned.
     """
     weight = parameters.prior_weights(values)[:, parameters.fitted]
     new, predicted = _weighted_step(parameters, values, products, damping, weight)

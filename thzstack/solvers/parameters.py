@@ -181,10 +181,10 @@ class Parameters:
         return changes
 
     def reach(self, targets: Iterable[Any]) -> Flags:
-        """True for each parameter that changes any of the model's numbers in ``targets``.
+        """Mark the fit parameters that change any of the model quantities in ``targets``.
 
-        The targets are keys of ``Parameter.moves``. A parameter also counts if it enters the
-        formula of a tied parameter that changes one of them.
+        Each target is a key that identifies a quantity, such as one layer's thickness. A parameter
+        also counts if it acts through another parameter that a formula computes from it.
         """
         wanted = set(targets)
         names = {item.name for item in self.with_tied if wanted & item.moves.keys()}
@@ -212,7 +212,12 @@ class Parameters:
         return np.where(self.has_firm_prior, pulls**2, prior_cost(pulls))
 
     def prior_weights(self, values: Floats) -> Floats:
-        """Return the probability that each value's prior holds, as (sets, parameters)."""
+        """Return the probability that each parameter's Gaussian prior is not a mistake.
+
+        It falls from 1 to 0 as the value moves past about 5 standard deviations from the prior's
+        mean, but stays 1 for a prior that is marked as firm. ``values`` and the result are (sets,
+        parameters).
+        """
         return np.where(self.has_firm_prior, 1.0, prior_weight(self.pulls(values)))
 
 

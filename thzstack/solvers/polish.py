@@ -75,9 +75,11 @@ def _polish_block(system: System, start: Complexes, parameters: Any) -> Complexe
 
 
 def _set_values(parameters: Any, values: Floats) -> None:
-    """Make the ``lmfit.Parameters`` hold these values, reusing them since they are slow to make.
+    """Overwrite the ``lmfit.Parameters`` with ``values``, one parameter for each.
 
-    They have no bounds: a start on a bound can stick there, and a negative k must be free to show.
+    The existing parameters are reused if their number is right, since they are slow to create. They
+    have no bounds, because a fit that starts on a bound can stick there, and a negative extinction
+    coefficient k must remain possible.
     """
     if len(parameters) != values.size:
         parameters.clear()

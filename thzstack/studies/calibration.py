@@ -218,10 +218,10 @@ def _drift_from_repeats(groups: Sequence[Sequence[Trace]]) -> tuple[float | None
 
 
 def _fits_offsets(geometry: Geometry) -> bool:
-    """True if the sample's distance from the mirror's plane is fitted for each scan.
+    """True if the sample's offset from the reference mirror is fitted for each scan.
 
-    That is so in a reflection that states no offset. The fitted offset then hides that scan's
-    drift.
+    That is so in a reflection geometry for which the user gave no offset. A timing drift in that
+    scan then cannot be told from the fitted offset.
     """
     return traits.is_reflection(geometry) and not traits.states_offset(geometry)
 

@@ -203,7 +203,11 @@ def _free_thicknesses(stack: Stack, layers: object, spans: object) -> Tables:
 
 
 def _checked_names(layers: Any) -> list[str]:
-    """Return the user's ``layers`` as a list of names; refuse none, a repeated one or too many."""
+    """Return ``layers``, one layer's name or several, as a list of names.
+
+    An ``InputError`` is raised if the list is empty or too long, repeats a name, or holds anything
+    but strings.
+    """
     is_several = isinstance(layers, Iterable) and not isinstance(layers, str)
     names = list(layers) if is_several else [layers]
     if not names or not all(isinstance(name, str) for name in names):

@@ -103,9 +103,11 @@ def extract_joint(
 
 
 def _free_thicknesses(experiments: Sequence[Experiment], names: object) -> Tables | None:
-    """Return the prior and the bounds of each named layer's thickness; None if there is none.
+    """Return fit settings that let the named layers' thicknesses vary.
 
-    ``names`` is the user's argument ``thicknesses``, and is checked here.
+    ``names`` is one layer's name or a list of them, and a name that no layer has raises InputError.
+    The result maps "LAYER.thickness" to the "std" of its prior and its bounds "min" and "max". It
+    is None if the list is empty.
     """
     if not isinstance(names, str | Sequence):
         raise InputError(f"thicknesses is a list of layers' names, not {names!r}.")

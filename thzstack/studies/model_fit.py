@@ -144,7 +144,11 @@ def check_reference(reference: object) -> None:
 
 
 def check_no_series(reference_trace: object, running: RunOptions, shared: object = ()) -> None:
-    """Refuse the keywords that only a series takes, in a fit that is not of a series."""
+    """Raise InputError if a fit that is not of a series was given a series' options.
+
+    Those are ``reference_trace``, ``shared`` (the parameters that all traces have in common), and
+    the executor, chunk size and checkpoint in ``running``.
+    """
     options = reference_trace, running.executor, running.chunk, running.checkpoint
     if shared or any(option is not None for option in options):
         raise InputError(

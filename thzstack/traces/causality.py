@@ -237,11 +237,13 @@ def _whole_steps(
 
 
 def _design_matrix(reliable: Flags, gaps: Integers, ends: Integers) -> Floats:
-    """Return the basis functions that are fitted to the measured phase less the minimum phase.
+    """Return the basis functions for a fit to the measured less the minimum phase.
 
-    They are a step of 2π at each gap between the reliable frequency bins, the Kramers-Kronig phases
-    of an even and an odd bump of loss in each gap, a 1/f term, and the Legendre polynomials of a
-    smooth background. The result is (measurements, functions, bins).
+    ``reliable`` marks the frequency bins whose phase is trusted, ``gaps`` holds the (start, stop)
+    bins between their stretches, and ``ends`` the bin at which the last stretch stops. The
+    functions are a step of 2π at each gap, the Kramers-Kronig phases of an even and an odd bump of
+    loss in each gap, a 1/f term, and the Legendre polynomials of a smooth background. The result is
+    (measurements, functions, bins).
     """
     bins = np.arange(reliable.shape[1])
     starts, stops = gaps[..., :1], gaps[..., 1:]

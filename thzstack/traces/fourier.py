@@ -123,14 +123,18 @@ def _geometric_series(first: Complexes, ratio: Complexes, count: int) -> Complex
 
 
 def cepstrum_size(count: int) -> int:
-    """Return the FFT length with which :func:`minimum_phase` treats ``count`` bins."""
+    """Return the padded FFT length for the cepstrum of ``count`` frequency bins.
+
+    :func:`minimum_phase` uses it to compute the Kramers-Kronig phase from a magnitude.
+    """
     return fast_size(_CEPSTRUM_PADDING * count)
 
 
 def minimum_phase(log_magnitude: Floats) -> Floats:
-    """Return the Kramers-Kronig phase of a log magnitude that is given on even bins from 0 THz.
+    """Return the Kramers-Kronig (minimum) phase of a spectrum from ln of its modulus.
 
-    It is found by the cepstrum. The magnitude is held flat above its last bin.
+    The last axis holds evenly spaced frequencies from 0 THz, and the phase is in radians. It is
+    computed by the cepstrum. The modulus is taken as constant above the last frequency.
     """
     count = log_magnitude.shape[-1]
     size = cepstrum_size(count)

@@ -151,11 +151,11 @@ def band_means(power: Floats) -> Floats:
 
 
 def reference_shelf(bands: Floats) -> Floats:
-    """Return the power at which the reference's spectrum stops falling; zero if it never does.
+    """Return the power at which the reference's spectrum levels off into noise.
 
-    ``bands`` comes from :func:`band_means`, and the result is a column. Jitter and laser noise
-    scale with the signal, so their spectrum is smooth and the stretch before the pulse does not
-    show them. They show as a shelf, where the pulse's own spectrum has sunk beneath them.
+    ``bands`` is the mean power, as (traces, frequency bands). The result is (traces, 1), and is
+    zero if the spectrum never levels off. This plateau measures jitter and laser noise, which scale
+    with the signal and so cannot be seen in the trace before the pulse.
     """
     return _shelf_height(bands, _beyond_pulse(bands), _knees(bands))
 
@@ -180,7 +180,11 @@ def sample_shelf(bands: Floats, reference: Floats) -> Floats:
 
 
 def _beyond_pulse(bands: Floats) -> Flags:
-    """Flag the bands from the first one past the peak that is weak enough to be noise."""
+    """Mark the high-frequency bands in which a pulse's spectrum may be only noise.
+
+    ``bands`` is the mean power, as (traces, frequency bands). The marks start at the first band
+    past the peak whose power is below a fixed fraction of the peak's, and run to the end.
+    """
     past_peak = np.arange(bands.shape[1]) > bands.argmax(axis=1)[:, None]
     weak = bands < _HIGHEST_SHELF**2 * bands.max(axis=1, keepdims=True)
     return np.asarray(np.cumsum(past_peak & weak, axis=1) > 0)
@@ -204,11 +208,13 @@ def _knees(bands: Floats) -> Flags:
 
 
 def _shelf_height(bands: Floats, allowed: Flags, knees: Flags) -> Floats:
-    """Return the power at which each spectrum levels off into noise; zero if it never does.
+    """Return the power at which each spectrum levels off into noise, or else zero.
 
-    ``bands`` is the mean power, as (traces, bands). The level part starts at the first band that is
-    flagged in ``knees``, or that is ``allowed`` and is followed by level power. The result is the
-    mean over the octave from there, as (traces, 1).
+    ``bands`` is the mean power, as (traces, frequency bands). ``knees`` marks the bands at which a
+    steep fall turns into a slow one, and ``allowed`` those that may be noise. The plateau starts at
+    the first band that is a knee, or that is allowed and beyond which the power stops falling. The
+    result is the mean over the octave from there, as (traces, 1). A plateau too strong to be noise
+    also gives zero.
     """
     count = bands.shape[1]
     # Summed from the weak end, so that rounding does not lose the weak bands.

@@ -95,8 +95,10 @@ class TracePair:
 
     @classmethod
     def of_traces(cls, reference: Trace, sample: Trace, *, differential: bool = False) -> Self:
-        """Return the pair of two single traces, with time counted from the reference's
-        first point.
+        """Pair one reference trace with one sample trace, and take their spectra.
+
+        Time is counted from the reference's first point. ``differential`` says that the sample was
+        recorded as a change to the reference.
         """
         origin = float(reference.time[0])
         taper = taper_for(reference.time, sample.time)
@@ -143,7 +145,10 @@ class TracePair:
 
     @functools.cached_property
     def cross_spectrum(self) -> Complexes:
-        """The sample's spectrum times the conjugate of the reference's, as (rows, bins)."""
+        """The sample's spectrum times the complex conjugate of the reference's.
+
+        The shape is (measurements, frequencies).
+        """
         return np.asarray(self.sample.spectrum * self.reference.spectrum.conj())
 
     @property

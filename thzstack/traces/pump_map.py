@@ -206,7 +206,11 @@ def _dead_warning(delays: Floats) -> WarningText:
 
 
 def regridding_note(axis: DelayAxis, kept: Flags) -> str:
-    """Return the note that a map was regridded, and that the delays not ``kept`` were dropped."""
+    """Return the note that a pump-probe map was regridded along its delay ``axis``.
+
+    The note says that the delay now runs from the pump to the detection. ``kept`` marks the delays
+    that remain. If any were dropped, the note gives their number and the remaining range.
+    """
     note = f"The map was regridded: {axis.name} is now the delay from pump to gate."
     if not kept.all():
         note += (
@@ -267,9 +271,12 @@ def fast_transient(lag: Floats, changes: Any, axis: DelayAxis) -> list[WarningTe
 
 
 def _varies_within_pulse(lag: Floats, delays: Floats, rows: Floats) -> Flags:
-    """Flag the pump delays after which the change varies within the pulse, beyond its scatter.
+    """Flag the pump delays after which the pump-induced signal changes too fast.
 
-    ``rows`` is the change as (delays, times), and ``lag`` the time from the pulse's peak in ps.
+    Too fast means that it changes appreciably, and by more than its scatter, over a pump delay as
+    short as the THz pulse. ``rows`` is the pump-induced change of the field, as (``delays``,
+    times), and ``lag`` is each time from the pulse's peak in ps. Delays with only a faint signal
+    are not flagged.
     """
     strong, noise = _signal_and_noise(rows)
     rows = (rows - np.median(rows, axis=1, keepdims=True))[:, strong]

@@ -34,9 +34,10 @@ _WIDEST_SMOOTHING = 0.5
 
 
 def delays_and_gains(time: Floats, repeats: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return each scan's delay in ps and its gain against the mean, and the scans moved into step.
+    """Return the delays and gains of repeated scans, and the scans aligned in time.
 
-    ``repeats`` is (scans, times). The scans that are returned keep their gains.
+    ``repeats`` has the fields, as (scans, times). The delays are in ps, and both they and the gains
+    are relative to the mean of the scans. The aligned scans are not corrected for their gains.
     """
     from scipy.interpolate import make_interp_spline
 

@@ -181,7 +181,10 @@ class Scans:
         return self._fade_in(self.fields * np.gradient(self.time))
 
     def _fade_in(self, fields: Floats) -> Floats:
-        """Taper the start of each trace in place, no further than its pulse, and return them."""
+        """Taper the start of each trace in ``fields`` in place, and return that array.
+
+        The taper rises from zero over ``self.taper`` ps, or less if the pulse begins sooner.
+        """
         lengths = np.clip(self.onset - self.time[0], self.step / 2, self.taper)
         head = self.time.searchsorted(self.time[0] + self.taper) + 1
         fields[:, :head] *= ramp((self.time[:head] - self.time[0]) / lengths[:, None])

@@ -388,7 +388,10 @@ class _LazySums:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The type of the sums: double precision if the references must be resampled."""
+        """The data type of the traces formed as reference plus pump-induced change.
+
+        It is double precision if the references must be resampled in time.
+        """
         base = self.base.dtype if np.array_equal(self.base_time, self.time) else np.float64
         return np.result_type(base, self.changes.dtype)
 
@@ -397,7 +400,11 @@ class _LazySums:
         return (*_files_behind(self.base), *_files_behind(self.changes))
 
     def read(self, boxes: Sequence[Box]) -> Iterator[NDArray[Any]]:
-        """Yield reference plus pump-induced change for each box: a slice along every axis."""
+        """Yield the reference plus the pump-induced change, for each part of a series.
+
+        Each of ``boxes`` selects one part, with a slice for every axis including time. The
+        reference is first resampled to the series' time axis.
+        """
         for box in boxes:
             base = np.asarray(self.base[box[:-1]] if self.base.ndim > 1 else self.base)
             changes = np.asarray(self.changes[box])
@@ -405,10 +412,10 @@ class _LazySums:
 
 
 def checked_trace_index(index: Any, shape: tuple[int, ...], arrays: str) -> tuple[int, ...]:
-    """Return the index of one trace as a whole number for each axis, and refuse any other.
+    """Return the index of one trace as a whole number for each axis, or refuse it.
 
-    ``shape`` is that of the series without its time axis. ``arrays`` ends the error's advice, "For
-    a part of the series, slice its ...".
+    ``shape`` is that of the series without its time axis. ``arrays`` is used only in the error
+    message, where it names the arrays that the user should slice to get a part of the series.
     """
     position = index if isinstance(index, tuple) else (index,)
     if len(position) != len(shape) or not all(

@@ -66,9 +66,10 @@ class Variance:
         return Variance(self.real + other.real, self.imag + other.imag, self.cross + other.cross)
 
     def __sub__(self, other: "Variance") -> "Variance":
-        """Return the difference of two variances, with each part's kept at zero or above.
+        """Return this variance of a complex quantity minus ``other``.
 
-        Rounding could otherwise make it negative.
+        The variances of the real and the imaginary part are clipped at zero, since rounding could
+        make them negative. Their covariance is subtracted without clipping.
         """
         real = np.maximum(self.real - other.real, 0)
         imag = np.maximum(self.imag - other.imag, 0)

@@ -69,7 +69,13 @@ def explain_echoes(prepared: PreparedScan) -> list[ExplainedEcho]:
 
 
 def _explain_echo(prepared: PreparedScan, mismatch: Mismatch) -> ExplainedEcho:
-    """Return how far each uncertain input moves one echo, and the error of its lag."""
+    """Return how far uncertain inputs could shift an echo that differs from the model.
+
+    ``mismatch`` has the echo's lag, which is how much later than modelled it arrives. The result
+    gives the lag caused per unit error in the layer's thickness, in the drift between the scans and
+    in the beam's convergence. It also gives the standard deviations of the echo's lag and
+    amplitude.
+    """
     stacks, mode, instrument = prepared.stacks, mismatch.mode, prepared.settings.instrument
     tag = mode.tags[0]
     stack = stacks.both[tag.in_reference]

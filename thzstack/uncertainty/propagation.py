@@ -104,9 +104,10 @@ class Direction(NamedTuple):
 
 
 def directions_of(parameters: Parameters, values: Floats) -> list[Direction]:
-    """Return how fast each parameter changes each of the model's numbers, at ``values``.
+    """Return the derivatives of the model's inputs by each parameter, at ``values``.
 
-    That includes its effect through any parameter tied to it. Each comes with a step for finite
+    An input is, say, a layer's thickness. A parameter's derivatives include its effect through any
+    other parameter that depends on it by a formula. Each parameter also gets a step for finite
     differences.
     """
     trials, steps = finite_difference_trials(

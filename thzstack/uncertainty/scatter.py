@@ -103,11 +103,12 @@ class LostTail(NamedTuple):
 
 
 def lost_tail(prepared: PreparedScan, root: Complexes) -> LostTail | None:
-    """Return the error from ringing that the scan's end cut off; None if no trace rings.
+    """Return the error from ringing cut off by the scan's end; None if no trace rings.
 
-    It is a variance of ln(transfer function), found by ending the scan a little sooner at the
-    extracted index ``root``. What follows the end of a decaying line is about as large as what came
-    just before it.
+    The scan is ended a little sooner, with the index fixed at its extracted value ``root``. The
+    result holds the size of the resulting change in ln(transfer function), and as a variance the
+    part of its square that exceeds the noise. This estimates the error because a decaying
+    oscillation is about as large just after the scan's end as just before it.
     """
     sample = prepared.pair.sample
     sooner, cut = FIRST_CUT * sample.scans.taper, prepared.window.sample_cut[:, None]
@@ -123,10 +124,13 @@ def lost_tail(prepared: PreparedScan, root: Complexes) -> LostTail | None:
 def scatter_beyond_noise(
     prepared: PreparedScan, root: Complexes, tail: LostTail | None, *, is_matched: bool = True
 ) -> dict[str, Floats]:
-    """Return the variances of ln(transfer function) from sources besides noise, by name.
+    """Return the variances of ln(transfer function) from sources other than noise.
 
-    "tail" is the ringing that the scan's end cut off. "echo" is from real lines that adjusting an
-    echo may have erased, and counts only if ``is_matched``. A source that is zero is left out.
+    The key "tail" has the variance from ringing that the scan's end cut off. It is taken from
+    ``tail``, which is None if no trace rings. The key "echo" has that from real absorption lines
+    that fitting an echo's delay and amplitude may have erased. It is evaluated at the extracted
+    index ``root``, and only if ``is_matched`` says that the echoes were so fitted. A source that is
+    zero is left out.
     """
     variances = {
         "tail": tail.variance if tail else None,
@@ -138,8 +142,9 @@ def scatter_beyond_noise(
 def _erased_lines(prepared: PreparedScan, root: Complexes) -> Floats | None:
     """Return the variance of ln(transfer function) from lines mistaken for an echo.
 
-    Adjusting a modelled echo to the measured one may have taken out real absorption lines. The
-    result is None if nothing that was taken out is in doubt.
+    Fitting a modelled echo's delay and amplitude may have removed real absorption lines from the
+    spectrum. The variance is the square of the ambiguous part of that correction, evaluated at the
+    extracted complex index ``root``. It is None if no part is ambiguous.
     """
     fractions = [mismatch.ambiguous for mismatch in prepared.inspection.mismatches]
     if not np.any(fractions):

@@ -48,11 +48,11 @@ def signal_noise_variances(pair: TracePair) -> Floats:
 
 
 def signal_noise_covariance(influence: Complexes, spectrum: Complexes, variance: Floats) -> Floats:
-    """Return the covariance of fitted values from noise that scales with a pulse's field.
+    """Return the covariance of fitted values from noise proportional to the field.
 
-    The values move by δθ = Re Σ_f conj(``influence``) δE(f), where ``influence`` is (rows,
-    parameters, frequencies) on an even grid. The pulse has this ``spectrum``, and the noise this
-    ``variance`` in each row.
+    A change δE(f) of the pulse's ``spectrum`` moves the values by δθ = Re Σ_f conj(``influence``)
+    δE(f). ``influence`` is (measurements, parameters, frequencies) on an even grid. ``variance`` is
+    the noise's variance in each measurement's spectrum.
     """
     size = fast_size(2 * spectrum.shape[1])
     envelope = squared_magnitude(np.fft.fft(spectrum, size))

@@ -70,7 +70,11 @@ def _bare_spectra(traces: Mapping[str, Trace]) -> Chart:
 
 
 def _spectra_with_noise(scan: Measurement, band: Sequence[float] | None) -> Chart:
-    """Return the chart of a scan's spectra and their noise, relative to the reference's peak."""
+    """Return the chart of the reference's and the sample's spectra and their noise.
+
+    Amplitudes are relative to the reference's peak. ``band`` is a range of frequencies in THz to
+    shade, or None to shade none.
+    """
     pair = pair_of(scan)
     frequency, peak_power = pair.frequency, pair.reference.power.max()
     lines = []

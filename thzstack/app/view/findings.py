@@ -211,7 +211,11 @@ class FindingsView:
     def _draw_way_back(
         self, finding: Finding | None, axes: Mapping[str, Floats], index: tuple[int, ...]
     ) -> None:
-        """Name the opened trace of a series, beside the button that leads back to the whole."""
+        """Show the coordinates of the opened trace, and a "Back to the series" button.
+
+        ``axes`` has the series' coordinates by name, and ``index`` is the trace's position along
+        them. ``finding`` is the result of the whole series.
+        """
         with widgets.box("line stale spread"):
             ui.label(describe_coordinates(axes, index)).classes("strong place")
             back = functools.partial(self.open_trace, finding, None)
@@ -326,7 +330,10 @@ def _draw_values(fit: HasParameters) -> None:
 
 
 def _draw_evidence(branches: Branches) -> None:
-    """Draw the table of the tests for the physical branch, with the branches that each allows."""
+    """Draw a table of the tests that decide which 2π branch of the phase is physical.
+
+    Each line has a test's name, the branch numbers m that it allows, and the reason.
+    """
     rows = []
     for finding in branches.evidence.findings:
         allowed = ", ".join(map(str, finding.allows or ())) or "none"

@@ -56,7 +56,10 @@ class GroupingPanel:
                 _draw_pairing(sample)
 
     def _draw_kinds(self, sample: SampleEntry, traces: Traces) -> None:
-        """Draw the choice between a series, repeats and separate samples."""
+        """Draw the choice of treating traces as a series, repeats or separate samples.
+
+        A series also gets a tick box that pairs each trace with its own reference.
+        """
         entry, columns = sample.traces["sample"], _matrix_columns(traces)
         has_repeats = len(entry.files) > 1 or columns
         kinds = {"series": "A series", "repeats": "Repeats" if has_repeats else "One trace"}
@@ -77,7 +80,11 @@ class GroupingPanel:
         self._session.edited.set()
 
     def _regroup(self, kind: str) -> None:
-        """Take the chosen sample's traces as a "series", as "repeats" or as "samples"."""
+        """Set how the selected sample's traces are grouped, and redraw the page.
+
+        ``kind`` is "series" for one series, "repeats" for repeated scans of one measurement, or
+        "samples" to split them into separate samples.
+        """
         form = self._session.form
         entry, columns = form.traces["sample"], _matrix_columns(self._session.preview.traces)
         if kind == "samples":

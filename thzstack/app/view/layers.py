@@ -171,7 +171,11 @@ class LayersPanel:
         session = self._session
 
         def choose(kind: str) -> None:
-            """Change the material, and redraw as little as possible, to keep the cursor."""
+            """Set a medium's material to ``kind``, the value chosen in its Material menu.
+
+            Only the field beside the menu is redrawn where that is enough, so that the keyboard
+            focus is kept. Otherwise the whole table of layers is redrawn.
+            """
             changes_rows = not {SHEET, MODEL, GRADED}.isdisjoint((kind, medium.kind))
             session.form.set_material(medium, kind)
             if changes_rows or session.form.has_several_samples:

@@ -33,10 +33,11 @@ class OptionsBar:
         apply: Callable[[Remedy, int], Awaitable[None]],
         show: Callable[[], None],
     ) -> None:
-        """Make the empty container for the options above a study's results.
+        """Make the empty bar that will hold the controls above an analysis's results.
 
-        ``run_again`` runs the open tab's study, and ``show`` redraws its results. ``apply`` makes a
-        remedy's change to the form, for the sample whose identifying number it is given.
+        ``session`` holds the user's form. ``run_again`` runs the open tab's analysis, and ``show``
+        redraws its results. ``apply`` makes a suggested change to the form, and is called with that
+        change and the identifying number of the sample.
         """
         self._session = session
         self._run_again, self._apply, self._show = run_again, apply, show
@@ -49,9 +50,11 @@ class OptionsBar:
         self._drawn_state = None
 
     def show(self, findings: Mapping[str, Finding]) -> None:
-        """Redraw the open tab's options, if they are out of date for these results.
+        """Redraw the open tab's controls if the tab, results, sample or layers changed.
 
-        Typing in them causes no redrawing, since that would lose the cursor.
+        ``findings`` holds the results of the tab's analysis. Typing in the controls causes no
+        redrawing, since that would lose the cursor. Any button that enters a fitted thickness in
+        the form is shown only while the results are up to date.
         """
         session, form = self._session, self._session.form
         layers = self._layer_choices()
@@ -64,7 +67,11 @@ class OptionsBar:
             self._use_button.visible = session.is_up_to_date(form, session.tab)
 
     def _draw(self, results: Sequence[object]) -> None:
-        """Draw the open tab's options, for these results of its samples."""
+        """Draw the controls for the open tab's analysis, such as a menu of what to plot.
+
+        ``results`` holds that analysis's result for each sample, and may be empty. The kind of
+        result and the tab decide which controls are shown.
+        """
         session = self._session
         first = results[0] if results else None
         if isinstance(first, Result | SeriesResult):

@@ -232,7 +232,10 @@ class Page:
                 session.worker.start()
 
     def close(self) -> None:
-        """Stop following the edits, since the page is gone or another shows the session."""
+        """Cancel the background task that updates this page after each edit of the form.
+
+        This is for when the page is gone, or another page has taken over the user's session.
+        """
         self._follower.cancel()
 
 

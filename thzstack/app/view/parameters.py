@@ -51,7 +51,7 @@ class ParametersPanel:
             label.text = self._start_of(key)
 
     def _rows(self) -> dict[str, ParameterKey]:
-        """Return the key of each parameter that the table lists, by its present name.
+        """Map the displayed name of each parameter in the table to its identifying key.
 
         They are ordered layer by layer, and those of the set-up, such as "delay", come last.
         """
@@ -123,9 +123,12 @@ class ParametersPanel:
                 self._draw_limits(row, name, free[name])
 
     def _draw_limits(self, row: ui.element, name: str, key: ParameterKey) -> None:
-        """Add the fields Min, Max and Tied to, and for a series Shared, to a parameter's row.
+        """Add the input fields for a free parameter's constraints to its table row.
 
-        Any further keys that an opened job gave this free parameter are listed below the row.
+        "Min" and "Max" are its bounds, and "Tied to" is an expression that sets it from other
+        parameters. A series also gets a checkbox "Shared", for one value common to all traces. Any
+        other settings that a loaded job file gave the parameter are listed below the row. ``name``
+        is the parameter's displayed name, and ``key`` identifies it in the form.
         """
         form = self._session.form
         names = form.parameter_names

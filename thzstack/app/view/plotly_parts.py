@@ -165,7 +165,7 @@ def translucent(colour: str, opacity: float) -> str:
 
 
 def colour_scale(count: int) -> list[str]:
-    """Return so many colours, evenly spaced along the scale that the library's figures use."""
+    """Return ``count`` hex colours, evenly spaced along thzstack's colour map."""
     return [to_hex(colour) for colour in trace_colours(count).to_rgba(np.arange(count))]
 
 

@@ -196,9 +196,10 @@ class ResultsPanel:
                     self._draw_offer(*offer)
 
     def _draw_problems(self) -> None:
-        """Draw why the open tab's study failed.
+        """Show the error messages that say why the open tab's analysis failed.
 
-        If a reflection lacks a reference, a button offers to make that a mirror.
+        If a reflection measurement has no reference stack, a button lets the user declare that the
+        reference is a mirror.
         """
         session = self._session
         for words in widgets.library_messages(session, session.problems, "problem"):
@@ -208,7 +209,10 @@ class ResultsPanel:
                     widgets.button(remedy.label, apply)
 
     def _draw_offer(self, reason: str, label: str) -> None:
-        """Draw a sentence beside a button that runs the open tab's study."""
+        """Draw the sentence ``reason`` beside a button that runs the open tab's analysis.
+
+        ``label`` is the text on the button.
+        """
         with widgets.box("line stale"):
             ui.label(reason)
             widgets.button(label, self._run_again, "refresh")

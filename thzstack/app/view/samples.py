@@ -50,7 +50,11 @@ class SampleList:
             widgets.icon_button("Remove sample", "close", functools.partial(self._remove, sample))
 
     def _draw_thickness(self, view: Form, layer: LayerEntry) -> None:
-        """Draw the fields for one sample's thickness of a layer, after that layer's name."""
+        """Draw a layer's name, and the fields for its thickness and its uncertainty.
+
+        ``view`` is a copy of the form in which one sample is selected, and the thickness is that
+        sample's.
+        """
         thickness = view.thickness_of(layer)
         with widgets.box("sample-thickness"):
             self._layer_labels.append((ui.label().classes("aside"), layer))

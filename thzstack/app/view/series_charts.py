@@ -145,7 +145,11 @@ def _colour_bar(title: str, values: Floats) -> Chart:
 
 
 def _ticks(values: Floats, count: int) -> Chart:
-    """Return plotly's settings for up to ``count`` ticks, where i is labelled ``values[i]``."""
+    """Return plotly's settings for up to ``count`` evenly spread ticks on an axis.
+
+    The axis runs over the indices of ``values``, and the tick at position i is labelled
+    ``values[i]``.
+    """
     positions = spread_rows(values.size, count)
     labels = [f"{value:g}" for value in values[positions]]
     return {"tickvals": positions.tolist(), "ticktext": labels}

@@ -150,7 +150,11 @@ class SettingsPanel:
         entries: Sequence[tuple[Any, str]],
         then: Callable[[], None] | None = None,
     ) -> ui.select:
-        """Draw the menu for a setting such as "fit.fitter". ``then`` is called after a choice."""
+        """Draw and return the drop-down menu for a setting such as "fit.fitter".
+
+        ``entries`` are the options, as (value, displayed text). ``then``, if given, is called after
+        each choice.
+        """
         choices = self._session.form.choices
         value = None if choices[setting] == _DEFAULTS.get(setting) else choices[setting]
         return widgets.menu(label, entries, value, self._session.setter(choices, setting, then))

@@ -28,7 +28,11 @@ class TracesPanel:
     """The drop zone, what the last drop did, the samples, and the chosen sample's files."""
 
     def __init__(self, session: Session, upload: ui.upload, rebuild: Callable[[], None]) -> None:
-        """Draw the drop zone, which feeds ``upload``. ``rebuild`` draws all the page's fields."""
+        """Build the web page's panel for trace files, with an area to drop them on.
+
+        ``session`` holds the page's state, and ``upload`` is the widget that receives the files.
+        ``rebuild`` is called to redraw all the page's input fields.
+        """
         self._session, self._rebuild = session, rebuild
         with ui.element("button").classes("drop") as zone:
             ui.icon("upload_file")
@@ -71,7 +75,11 @@ class TracesPanel:
         self.show_news()
 
     def build(self) -> None:
-        """Draw the fields anew from the form. There are none until a file is dropped or named."""
+        """Redraw the controls that choose the trace files and how they are read.
+
+        They show the user's current entries. None is drawn until a file is uploaded or named in a
+        job.
+        """
         session, form = self._session, self._session.form
         self._choice_boxes = {}
         self._grouping = self._time_unit = self._shown_traces = None

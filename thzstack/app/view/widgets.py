@@ -191,7 +191,11 @@ def library_messages(session: Session, texts: Iterable[str], kind: str) -> list[
 
 
 def message(text: str, kind: str, heading: str = "") -> ui.element:
-    """Draw a "problem", "warning", "note" or "hint", and return the element for any buttons."""
+    """Draw a message with its icon, and return the element that can hold its buttons.
+
+    ``kind`` is "problem", "warning", "note" or "hint". A ``heading``, if given, comes before the
+    ``text``.
+    """
     with box(f"message {kind}").props("role=alert" if kind == "problem" else ""):
         ui.icon(_MESSAGE_ICONS[kind])
         with box("words") as words:
@@ -212,7 +216,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def set_class(element: ui.element, name: str, is_set: bool) -> None:
-    """Give an element a class of page.css, or take it away."""
+    """Add the CSS class ``name`` to an element if ``is_set``, or else remove it."""
     if is_set:
         element.classes(add=name)
     else:

@@ -95,7 +95,11 @@ def _is_over_limit(path: PathLike) -> bool:
 
 @contextlib.contextmanager
 def _refusing_damage(source: str, kind: str) -> Iterator[None]:
-    """Turn any error of a third-party parser into an ``InputError`` that names the file."""
+    """Turn a parser's error within the block into an InputError about a damaged file.
+
+    The message gives ``source`` as the file's name and ``kind`` as its format. Numpy's
+    floating-point warnings are silenced in the block.
+    """
     try:
         # Numbers that overflow become infinite, and are refused later by their place in the file.
         with np.errstate(all="ignore"):

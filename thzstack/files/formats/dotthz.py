@@ -158,9 +158,11 @@ def _listed_names(attributes: Mapping[str, str], prefix: str) -> dict[int, str]:
 def _dataset_columns(
     group: Any, names: Mapping[int, str], reader: hdf5.Reader
 ) -> tuple[list[Column], dict[str, Unread]]:
-    """Return a measurement's datasets as columns, and by label those that cannot be read.
+    """Return the datasets of a dotTHz measurement as columns, and the unreadable ones.
 
-    Column N is ``dsN``. A dataset of two columns, or of two rows, brings its own time.
+    ``group`` is the measurement's HDF5 group. Its dataset ``dsN`` becomes column N, with the label
+    ``names[N]`` if there is one. A dataset of two columns, or of two rows, holds the time and the
+    field. The unreadable datasets are keyed by label.
     """
     columns, unread = [], {}
     for number in _dataset_numbers(group):

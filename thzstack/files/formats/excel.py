@@ -112,7 +112,11 @@ class _CellReader:
         return bool(int(text)) if kind == "b" else text
 
     def _date(self, days: float, style: int) -> object:
-        """Return Excel's count of days as a date or a duration, or "#VALUE!" if out of range."""
+        """Convert Excel's count of days to a date, or to a duration.
+
+        ``style`` is the number of the cell's format, which says which of the two is meant. A count
+        that is out of range gives "#VALUE!".
+        """
         from openpyxl.utils.datetime import from_excel
 
         try:

@@ -48,7 +48,11 @@ def check_heaps(stream: BinaryIO) -> None:
 
 
 def _check_heap_entries(heap: bytes, size: int) -> None:
-    """Raise ``ValueError`` unless each entry of a heap leads on to the next, within its size."""
+    """Raise ``ValueError`` if an entry in an HDF5 heap of strings has a bad length.
+
+    ``heap`` holds the heap's bytes, and ``size`` is its declared size in bytes. Each entry must
+    have a positive length and end within that size.
+    """
     offset = _HEAP_ENTRY.size
     while offset + _HEAP_ENTRY.size <= len(heap):
         index, length = _HEAP_ENTRY.unpack_from(heap, offset)
@@ -197,7 +201,10 @@ def _may_be_traces(shape: tuple[int, ...]) -> bool:
 
 
 def _needs_plugin(dataset: Any, where: str) -> Unread:
-    """Return the reason why a dataset that is compressed by a missing plugin cannot be read."""
+    """Return an Unread which says that a dataset needs a missing compression plugin.
+
+    ``where`` names the dataset in that message.
+    """
     return Unread(
         dataset.shape,
         f"{where} needs a plugin that is not here (HDF5 filter {_missing_filters(dataset)[0]}). "

@@ -293,7 +293,10 @@ def _read_number(value: Any, what: str) -> float:
 
 
 def _pop_required(content: dict[str, Any], key: str, where: str = "'settings'") -> Any:
-    """Remove a key from an object and return its value, or say that ``where`` lacks it."""
+    """Remove ``key`` from a JSON object with lower-case keys, and return its value.
+
+    A missing key raises InputError, whose message calls the object ``where``.
+    """
     if key.casefold() not in content:
         raise InputError(f"{where} has no {key!r}. Add it.")
     return content.pop(key.casefold())

@@ -66,10 +66,12 @@ class RowWriter:
     def _put(
         self, rows: Integers, arrays: Mapping[str, NDArray[Any]], flags: Mapping[int, WarningText]
     ) -> None:
-        """Write the results of the traces with the flat indices ``rows``, as plain bytes.
+        """Write the results of some of a series' traces into the file, as raw bytes.
 
-        Each distinct warning among ``flags`` is appended once to the text of all warnings, and a
-        trace stores where its own starts and stops there.
+        ``rows`` are the traces' flat indices, and each of the ``arrays`` has a row for each.
+        ``flags`` has their warnings, by position in ``rows``. Each distinct warning is appended
+        once to the text of all warnings, and a trace stores the offsets at which its warning starts
+        and ends in that text.
         """
         spans = np.zeros((rows.size, 2), np.int64)
         span_of_line: dict[bytes, tuple[int, int]] = {}
@@ -175,9 +177,10 @@ def _close_quietly(stream: IO[bytes]) -> None:
 
 
 def _check_room(path: PathLike, draft: Path, size: int) -> None:
-    """Refuse, before work that may take hours, a disk with under ``size`` bytes free.
+    """Raise InputError if the disk of ``draft`` has under ``size`` bytes free.
 
-    Some network disks give no size, and are let pass.
+    ``draft`` is the temporary file to be written, and ``path`` its final name, for the message. The
+    check precedes work that may take hours. Some network disks report no size, and are accepted.
     """
     disk = shutil.disk_usage(draft.parent)
     if disk.total and size > disk.free:

@@ -23,7 +23,11 @@ _DAMAGE_ERRORS = ValueError, TypeError, LookupError, AttributeError, ArithmeticE
 
 
 def stored_name(kind: type) -> str:
-    """Return the name of a class in a file, which stays when the class is renamed."""
+    """Return the name under which objects of the class ``kind`` are saved in a file.
+
+    It is the class's ``STORED_AS`` if it has one, so that old files survive a renaming, and
+    otherwise the class's own name.
+    """
     return getattr(kind, "STORED_AS", kind.__name__)
 
 

@@ -61,7 +61,10 @@ def teraview_tables(file: Any, reader: hdf5.Reader) -> dict[str, Table]:
 
 
 def _measurement_entries(file: Any) -> Iterator[tuple[str, Any, str]]:
-    """Yield each measurement's key, its group, and "Sample" or "Reference", the samples first."""
+    """Yield the key, HDF5 group and kind of each measurement in a TeraView file.
+
+    The kind is "Sample" or "Reference", and the samples come first.
+    """
     measurements = child(file, "TerapulseDocument", "Measurements")
     for kind in sorted(measurements or (), key=lambda kind: kind == "Ref Data"):
         folder = child(measurements, kind)

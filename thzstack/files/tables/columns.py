@@ -76,7 +76,11 @@ class ColumnChooser:
         return cls(table, axes, time_unit, time)
 
     def named(self, column: object) -> list[Column]:
-        """Return the columns that the option ``column`` picks, and refuse an axis among them."""
+        """Return the field columns that the user chose by label or by number.
+
+        ``column`` is one label or number, counted from 1, or a list of them. An empty list, a
+        column listed twice, and an axis such as the time are refused.
+        """
         keys = list(column) if isinstance(column, list | tuple | range | np.ndarray) else [column]
         chosen = [self.table.column(key) for key in keys]
         if not chosen or len(set(chosen)) < len(chosen):
@@ -340,7 +344,11 @@ def _peak_and_noise(column: Column) -> tuple[float, float]:
 
 
 def _columns_to_average(fields: list[Column]) -> list[Column]:
-    """Return the columns to average if the fields are repeats of one scan, or else none."""
+    """Return the columns to average if ``fields`` are repeated scans, or else [].
+
+    If a column is labelled as the mean but is not the mean of the other columns, it alone is
+    returned.
+    """
     if any(field.values.ndim > 1 or field.garbled or field.empty for field in fields):
         return []
     means = [field for field in fields if labels.has_word(field.label, labels.MEAN)]
@@ -359,10 +367,10 @@ def _columns_to_average(fields: list[Column]) -> list[Column]:
 
 
 def _split_scans_and_mean(fields: list[Column]) -> tuple[list[Column], list[Column]]:
-    """Return the columns that are single scans, and a list of the one that is their mean.
+    """Split a table's columns into (single scans, [the column that is their mean]).
 
-    The mean is told by its values, and must follow the scans. A normalised copy after it is
-    dropped. If there is no mean, all the columns are scans and the list is empty.
+    The mean is recognised by its values, and must follow the scans. A normalised copy after it is
+    dropped. If there is no mean, all the columns are scans and the second list is empty.
     """
     for count in (len(fields) - 1, len(fields) - 2):
         if count >= 2 and _is_mean(fields[count], fields[:count]):

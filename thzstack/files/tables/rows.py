@@ -74,10 +74,11 @@ def without_padding(table: Table, axis: Floats, values: NDArray[Any], rows: slic
 
 
 def _stand_in_for_padding(axis: Floats, values: DiskArray) -> Floats:
-    """Return one made-up trace that has the same padding as an array of traces on disk.
+    """Return one artificial trace with the same padding as an array of traces on disk.
 
-    It is NaN at the points where all traces are, and repeats its last value where all of them and
-    the time do. So the padding can be found without loading the array. The search ends as soon as
+    Padding is blank or repeated points at either end. The result is NaN where all traces in
+    ``values`` are NaN. It repeats its previous value where all traces and the time column ``axis``
+    repeat theirs. The traces are read in blocks, not loaded at once, and reading stops as soon as
     neither end can be padding.
     """
     blank, copied = np.ones(axis.size, bool), axis[1:] == axis[:-1]

@@ -81,7 +81,10 @@ class Unread:
     is_large: bool = False
 
     def error(self, more: str = "") -> InputError:
-        """Return the error to raise if this array is wanted, with ``more`` as a further remedy."""
+        """Return the error to raise when an array that could not be read is asked for.
+
+        Its message is the reason why the array was not read, followed by the text ``more``.
+        """
         return (LargeArrayError if self.is_large else InputError)(self.reason + more)
 
 

@@ -150,10 +150,11 @@ def best_axis(table: Table, candidates: Sequence[Column], time_unit: str | None)
 
 
 def time_rank(column: Column, time_unit: str | None) -> TimeRank:
-    """Return a rank of how surely a column is the THz delay, with higher for surer.
+    """Return a rank that is higher the more likely a column is the THz time axis.
 
-    A frequency or a count of rows ranks lowest. A step that no THz scan could have, as of the
-    laboratory's clock, ranks low too. ``time_unit`` is the unit that the user gave.
+    A column of frequencies or of row numbers ranks lowest. One whose step no THz scan could have,
+    such as the time of day, ranks low too. ``time_unit`` is the unit that the user gave, or None,
+    and a column in that unit is preferred.
     """
     unit = labels.unit_in(column.heading)
     if labels.is_frequency(column.heading) or counts_rows(column):
@@ -355,9 +356,11 @@ def _unknown_unit_warnings(table: Table, axis: Column, step: float) -> list[Warn
 def _requested_unit_warnings(
     table: Table, axis: Column, step: float, named: str | None, requested: str
 ) -> list[WarningText]:
-    """Warn if the user's unit of time gives an impossible step, or contradicts the file.
+    """Return a warning if the unit of time that the user ``requested`` seems wrong.
 
-    ``named`` is the unit that the file names, and ``step`` is the number as the file writes it.
+    It seems wrong if it gives a step that no THz scan could have, or if the file states another
+    unit that gives a possible step. Otherwise the list is empty. ``named`` is the file's unit, or
+    None if it states none. ``step`` is the time step as the file writes it.
     """
     where = _describe_steps(table, axis, step)
     details = _axis_details(table, axis, step, requested)

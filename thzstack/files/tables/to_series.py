@@ -46,9 +46,10 @@ def series_of_table(
 ) -> Series:
     """Return the traces of one table as a series, with time in ps.
 
-    The traces are its columns, an array in it, or scans that follow one under another. ``column``,
-    ``time_column`` and ``time_unit`` are the user's options. Rows outside the window may be bad,
-    and may be left out.
+    The traces are its columns, an array in it, or scans that follow one under another. ``column``
+    selects the traces, ``time_column`` the time axis and ``time_unit`` its unit; each is inferred
+    if None. ``window`` is the range of times to read, or None for all. Rows outside it may be
+    damaged, and may be left out.
     """
     if table.ordered and table.columns and table.columns[-1].on_disk:
         table = _with_heading_on_disk(table, column)
@@ -241,7 +242,12 @@ def _with_first_row_as_heading(table: Table) -> Table:
 
 
 def _has_heading(top: Floats) -> bool:
-    """True if the first of a matrix's ``top`` rows is a heading of numbers, such as pump delays."""
+    """True if a matrix's first row is a heading of numbers, such as pump delays.
+
+    ``top`` holds the first few rows, with time in the first column. The first row is a heading if
+    its values span far more than those below. It is also one if they only rise or only fall, and
+    its first cell does not fit the time steps.
+    """
     with np.errstate(all="ignore"):
         steps, across = np.diff(top[:, 0]), np.diff(top[0, 1:])
         off_axis = not 1 / _CORNER_STEP_RATIO < steps[0] / steps[1] < _CORNER_STEP_RATIO

@@ -126,8 +126,9 @@ def check_numbers(table: Table, column: Column, rows: slice | Sequence[int] = sl
 
 
 def check_order(table: Table, axis: Column, rows: slice | Sequence[int], what: str) -> Floats:
-    """Return the sizes of an axis's steps, and refuse an axis that repeats a value or turns back.
+    """Return the sizes of an axis's steps, and refuse a repeated value or a reversal.
 
+    Only these ``rows`` of the table's column ``axis`` are checked, and they may rise or fall.
     ``what`` is the axis's name in the error: "time" or "frequency".
     """
     with np.errstate(over="ignore"):
@@ -148,9 +149,11 @@ def check_order(table: Table, axis: Column, rows: slice | Sequence[int], what: s
 def assumed_unit_warnings(
     source: str, axis: Floats, field: Floats, unit: time_axis.TimeUnit
 ) -> list[WarningText]:
-    """Warn if a unit of time that the file does not name makes the pulse implausibly quick.
+    """Return a warning if a guessed time ``unit`` makes the pulse implausibly short.
 
-    The axis is then more likely a stage's position. ``axis`` holds the numbers as in the file.
+    The axis is then more likely a delay stage's position. ``source`` is the file's name, ``axis``
+    holds its times as written, and ``field`` its electric field. The list is empty if there is no
+    such doubt.
     """
     if unit.lookalike is None:
         return []
@@ -182,7 +185,11 @@ def assumed_unit_warnings(
 
 
 def _trace_of_column(chooser: ColumnChooser, field: Column, window: TimeWindow | None) -> Trace:
-    """Return the trace in one column; if similar scans follow one under another, their mean."""
+    """Return the trace in the column ``field`` of the table that ``chooser`` holds.
+
+    If the column has several scans one below another, they are averaged, or refused if they differ
+    too much. Only the times within ``window`` are read, or all of them if it is None.
+    """
     table, axis = chooser.table, chooser.time_of(field)
     check_lengths(table, axis, field)
     if field.values.ndim > 1:
@@ -236,7 +243,11 @@ def trace_of_sweep(
 def _short_column_warnings(
     chooser: ColumnChooser, field: Column, sweep: slice, window: TimeWindow | None
 ) -> Iterator[WarningText]:
-    """Warn if a trace is blank at times, within the window, where its neighbours have values."""
+    """Yield a warning if the column ``field`` is blank where other traces have values.
+
+    ``chooser`` supplies the table, and ``sweep`` is the rows that hold the scan. Only the times
+    within ``window`` count, or all of them if it is None.
+    """
     table, axis = chooser.table, chooser.time_of(field)
     blank = sweep.start + np.flatnonzero(np.isnan(field.values[sweep]))
     if not blank.size or field.time is not None:
@@ -260,9 +271,11 @@ def _short_column_warnings(
 
 
 def _stacking_warnings(table: Table, sweeps: Sequence[slice]) -> Iterator[WarningText]:
-    """Warn that scans in one column were averaged, unless their titles mark them as repeats.
+    """Yield a warning that several scans in one column were averaged as repeats.
 
-    Similar scans may still be a reference and a thin sample, or a series under titles.
+    ``sweeps`` holds each scan's rows in the table. There is no warning if the text between the
+    scans marks them as repeats, as "scan 2" does. Otherwise, similar scans may be a reference and a
+    thin sample, or a series of different samples.
     """
     titles = [""]
     if (lines := table.lines) is not None:

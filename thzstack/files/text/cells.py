@@ -98,9 +98,12 @@ def table_of_lines(lines: Sequence[str], source: str, layout: Layout, word: str 
 def _read_rows(
     lines: Sequence[str], layout: Layout, heading: set[str]
 ) -> tuple[Floats, Integers, set[int]]:
-    """Return a table's values (rows, columns), the line of each row, and the damaged rows.
+    """Return a table's values, the line of each row, and the set of damaged rows.
 
-    Lines and rows count from 0. Lines that repeat the ``heading`` are skipped.
+    The values are (rows, columns), and lines and rows count from 0. ``layout`` says which ``lines``
+    hold the numbers and how they are written. Lines that repeat the ``heading`` are skipped. A row
+    is damaged if it has an unreadable or a surplus cell. A row with too few cells is damaged too,
+    and set to NaN, unless it is among the last rows of a table with an explicit separator.
     """
     pieces: list[Floats] = []
     line_indices: list[Integers] = []

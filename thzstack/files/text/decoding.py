@@ -83,7 +83,10 @@ def head(stream: BinaryIO) -> bytes:
 
 
 def check_size(size: int, source: object, limit: int = MAX_FILE_BYTES) -> None:
-    """Refuse content past the limit, before it is read."""
+    """Raise InputError if a file's ``size`` exceeds ``limit``, both in bytes.
+
+    ``source`` names the file in the message.
+    """
     if size > limit:
         raise InputError(
             f"{source} is too large: it holds more than the limit of {limit / 2**20:,.0f} MiB. "
@@ -134,7 +137,11 @@ def _checked_size(path: PathLike) -> int:
 
 
 def _gunzipped(file: BinaryIO, path: PathLike, limit: int) -> BinaryIO:
-    """Return the content of a gzip file as a stream in memory, up to ``limit`` bytes."""
+    """Return the unpacked content of an open gzip file, as a stream in memory.
+
+    InputError is raised if the file is damaged, or unpacks to more than ``limit`` bytes. ``path``
+    names the file in that message.
+    """
     content = io.BytesIO()
     try:
         with gzip.GzipFile(fileobj=file) as packed:

@@ -23,7 +23,7 @@ _COMMENT_MARKS = ("#", "%", "//", "!")
 
 
 def is_comment(line: str) -> bool:
-    """True if a line starts with a comment mark. A spreadsheet's error, like #N/A, is none."""
+    """True if a line starts with a comment mark, but not an error value like #N/A."""
     line = line.lstrip(' \t"')
     return line.startswith(_COMMENT_MARKS) and not re.match(
         r"#(N/A|[A-Z/0]+[!?]|#{4,}[,;\t])", line

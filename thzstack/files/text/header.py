@@ -86,7 +86,11 @@ def _names_in(line: str, dialect: Dialect, width: int) -> list[str] | None:
 
 
 def _ways_to_split(line: str, dialect: Dialect) -> Iterator[list[str]]:
-    """Yield each way to cut a line into names, since headings often differ from the rows below."""
+    """Yield candidate splittings of a header line into column names.
+
+    ``dialect`` is the format of the file's data rows. A header often uses another separator, so
+    tabs, spaces, semicolons and commas are tried as well.
+    """
     if dialect.separator:
         yield dialect.cells(line)
     if "\t" in line:

@@ -237,7 +237,11 @@ def _may_be_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
 
 
 def _odd_cell(layout: Layout, line: str) -> str | None:
-    """Return a line's one cell that has no number where the rows have one, if there is just one."""
+    """Return the text of the only cell in a line that should be a number but is not.
+
+    ``layout`` says which of the table's columns hold numbers. The result is None if there is no
+    such cell or more than one, or if the line has the wrong number of cells.
+    """
     cells = layout.dialect.cells(line)
     if len(cells) < layout.width or any(cells[layout.width :]):
         return None

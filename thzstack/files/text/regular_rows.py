@@ -38,7 +38,11 @@ def _parse_with_numpy(
 
 
 def _spellings_to_try(text: str, dialect: Dialect) -> Iterator[tuple[list[str], str | None]]:
-    """Yield the text's lines and their separator, first as they are and then respelt for numpy."""
+    """Yield versions of a table's text for numpy to parse, as (lines, separator).
+
+    The unchanged text comes first, if numpy can read its ``dialect``. The others have decimal
+    commas, quotes and the like converted.
+    """
     if dialect.decimal_marks == "." and not dialect.thousands_mark and dialect.separator != ", ":
         yield text.split("\n"), dialect.separator
     for respelt, separator in _respellings(text + "\n", dialect):

@@ -75,7 +75,12 @@ class JointNoise:
 
 @np.errstate(all="ignore")
 def _moments(equation: ObservationEquation) -> tuple[Floats, Complexes]:
-    """Return the variance and the pseudo-variance of one observation's ln TF at each frequency."""
+    """Return the variance E|δ|² and the pseudo-variance E[δ²] of one observation.
+
+    δ is the noise in ln(transfer function) at each frequency. It is rescaled where an echo is below
+    the noise, so that this echo does not make the index seem more precise. Points that are not used
+    get a variance of 1 and a pseudo-variance of 0.
+    """
     single_fit = equation.single_fit
     variance, pseudo_variance = noise_of(equation.prepared, single_fit.estimate[None])
     # An echo that is lost in the noise makes the model steep, but tells nothing of the root.
@@ -91,7 +96,11 @@ def _moments(equation: ObservationEquation) -> tuple[Floats, Complexes]:
 
 
 def _lost_tail(equation: ObservationEquation) -> Floats:
-    """Return the variance of one observation's ln TF from ringing that its scan cut off."""
+    """Return the variance of ln(transfer function) due to ringing past the scan's end.
+
+    It is for the one observation in ``equation``, at each frequency. It is zero where a point is
+    not used, or where no finite variance is known.
+    """
     variance = equation.scatter.get("tail", np.zeros((1, equation.used.size)))[0]
     return np.where(equation.used & np.isfinite(variance), variance, 0)
 

@@ -61,7 +61,11 @@ class JointProblem:
 
 
 def joint_problem_of(observations: Sequence[Observation], settings: Settings) -> JointProblem:
-    """Return the joint problem of named observations, and refuse one that is ill posed."""
+    """Set up the extraction of unknown indices from several measurements together.
+
+    Every unknown material in ``observations`` must have a name. ``settings`` are completed with a
+    frequency step and a band that suit them all. Too few measurements for the unknowns are refused.
+    """
     settings = joint_settings(observations, settings)
     seen = tuple(_unknowns_seen(observation, settings.band) for observation in observations)
     _check_enough_measurements(observations, seen)
@@ -195,9 +199,10 @@ def _unknowns_seen(observation: Observation, band: tuple[float, float] | None) -
 def _check_enough_measurements(
     observations: Sequence[Observation], unknowns_seen: Sequence[Sequence[str]]
 ) -> None:
-    """Refuse observations that leave an unknown undetermined, whatever their data are.
+    """Raise InputError if the measurements are too few to determine every unknown.
 
-    Repeats of one stack in one geometry count once.
+    ``unknowns_seen`` lists, for each observation, the names of the unknown materials that affect
+    it. The measured values play no part. Repeats of one stack in one geometry count once.
     """
     names = _names_in(_all_stacks(observations))
     setups = [(one.stack, one.geometry, one.reference) for one in observations]

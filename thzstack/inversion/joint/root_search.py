@@ -150,7 +150,11 @@ def _best_constants(
 
 
 def _highest_plausible_n(problem: JointProblem, name: str) -> float:
-    """Return the highest n to search for an unknown: a dielectric's, or more in a thin film."""
+    """Return the upper limit of the search for n of the unknown called ``name``.
+
+    It is a dielectric's highest n. For a thin film, which may be a metal, the limit rises as 1 /
+    thickness, up to a metal's n.
+    """
     thickness = max(thickness_of(observation.stack, name) for observation in problem.observations)
     if thickness <= 0:
         return _MAX_N

@@ -143,9 +143,11 @@ def _fit_for(
 
 
 def fit_in_sequence(problem: JointProblem) -> tuple[dict[int, SingleFit], dict[str, Complexes]]:
-    """Fit the observations that can be solved in turn, as a bare plate and then a coated one.
+    """Fit observations one at a time, using the unknowns that earlier fits determined.
 
-    Returns those fits by their observations' numbers, and the estimates that they give.
+    For example, a bare plate gives its index, and the coated plate then gives the coating's.
+    Observations that cannot be solved in this way are left out. Returns the fits by their
+    observations' numbers, and each unknown's estimated complex spectrum by its name.
     """
     fits: dict[int, SingleFit] = {}
     estimates: dict[str, Complexes] = {}
@@ -239,7 +241,7 @@ def _unknowns_in_reference(problem: JointProblem, number: int) -> list[str]:
 
 
 def _quality_rank(fit: SingleFit) -> tuple[float, float]:
-    """Return a key that sorts fits by the most valid points, and then by the least total error."""
+    """Return a key that sorts fits by most valid points, then by least median error."""
     valid = fit.assessment.valid
     error = fit.assessment.total.rms[valid]
     return -float(valid.sum()), float(np.median(error)) if error.size else np.inf

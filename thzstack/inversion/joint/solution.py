@@ -87,7 +87,7 @@ class JointSolution:
 
     @property
     def estimates(self) -> dict[str, Complexes]:
-        """Each unknown's values by its name, interpolated across the points that are noise."""
+        """Each unknown's solved spectrum by name, interpolated where noise swamps it."""
         columns = zip(self.problem.names, self.roots.T, self.above_noise.T, strict=True)
         frequency = self.problem.frequency
         return {name: with_gaps_filled(frequency, root, good) for name, root, good in columns}
@@ -107,7 +107,8 @@ class JointSolution:
     def with_gates_retimed(self) -> "JointSolution":
         """Solve again, with the echoes' delays taken from this solution's group indices.
 
-        Those delays decide how much of each echo falls within the scan.
+        Those delays set each echo's gate, which is the fraction of it that arrives before the scan
+        ends.
         """
         estimates, good = self.estimates, np.asarray(self.above_noise.all(axis=1))
         return self.with_equations([equation.timed(estimates, good) for equation in self.equations])

@@ -66,9 +66,11 @@ def weigh_evidence(prepared: PreparedScan, solution: Assessment) -> Evidence:
 
 
 def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, float]]:
-    """Test which 2π branch a causal dispersion model of the whole spectrum fits best.
+    """Test which 2π branch a causal dispersion model of the spectrum fits best.
 
-    Return the finding, and the model's reduced χ² on each branch, by its order.
+    Returns the test's verdict, and a dict of the model's reduced χ² by the number of 2π added to
+    the phase. The test decides nothing, and the dict is empty, for a reflection, a pulse split by a
+    crystal, or a spectrum with too few frequencies above the noise.
     """
     test, stacks = "causal model", prepared.stacks
     if not stacks.through_unknown:
@@ -108,10 +110,11 @@ def _finding_from_cycles(test: str, cycles: float, subject: str) -> Finding:
 
 
 def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Finding]:
-    """Return the findings of three tests of which 2π branch is physical.
+    """Return the verdicts of three tests of which 2π branch of the phase is physical.
 
-    They compare the phase on branch 0 with the pulse's delay, with zero at zero frequency, and with
-    the minimum phase that causality gives.
+    ``solution`` is the index extracted on the default branch. The tests compare its phase with the
+    pulse's delay, with zero at zero frequency, and with the minimum phase that causality gives. The
+    last decides nothing for a reflection, or for a pulse split by a crystal.
     """
     good, model = solution.trusted[0], prepared.model
     frequency, spacing = prepared.frequency[good], prepared.problem.spacing[good]

@@ -412,9 +412,14 @@ def _correlations(substitution: Substitution, estimate: Estimate) -> dict[str, d
 
 
 def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) -> ModelCurves:
-    """Return the model on a fine grid with its residual, for the figure.
+    """Return a fitted dispersion model's index and the fit's residual, for plotting.
 
-    The residual is that of the trace if a single one was fitted, and else that of the result.
+    ``substitution`` evaluates the model, on a fine frequency grid. ``result`` is the index
+    extracted at each frequency without a model. The residual is in standard deviations.
+
+    If a single trace was fitted, the residual is that of its spectrum. The measured minus the
+    modelled trace is then returned too, and so is any index extracted again without the fitted
+    drift. Otherwise the residual is the model's index minus that in ``result``.
     """
     estimate = fit.estimate
     if len(fit.objectives) == len(substitution.specification.experiments) == 1:

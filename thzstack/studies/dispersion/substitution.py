@@ -245,10 +245,16 @@ def substituted(
 
 
 def _with_model(stack: Stack, name: str, model: Model) -> Stack:
-    """Return the stack with a model for the unknown of that name. A sheet becomes a thin layer."""
+    """Return the stack with the unknown called ``name`` replaced by ``model``.
+
+    If that unknown is a conducting sheet, it becomes a very thin layer of the dispersion model.
+    """
 
     def as_layer(part: Layer | Sheet) -> Layer | Sheet:
-        """Return a thin layer for a sheet of that unknown, and any other part as it is."""
+        """Return a very thin layer in place of the sheet whose conductance is fitted.
+
+        Any other part of the stack is returned unchanged.
+        """
         unknown = part.conductance if isinstance(part, Sheet) else None
         if isinstance(unknown, Unknown) and unknown.name == name:
             return Layer(part.name, _SHEET_THICKNESS, unknown)
@@ -259,7 +265,10 @@ def _with_model(stack: Stack, name: str, model: Model) -> Stack:
 
 
 def _positions_of(model: Model, experiments: Sequence[Experiment]) -> list[Position]:
-    """Return every position in the experiments that holds this very object."""
+    """Return each place in the experiments' stacks whose material is ``model``.
+
+    It must be the same object, and not merely an equal one.
+    """
     return [
         position._replace(ray=ray)
         for experiment in experiments
@@ -333,7 +342,10 @@ def _thickness_names(layers: object) -> dict[str, str]:
 
 
 def _thickness_in(stacks: Sequence[Multilayer], layer: str) -> float:
-    """Return the named layer's thickness in um from the first stack that has it, or refuse it."""
+    """Return the named layer's thickness in um, from the first stack that has it.
+
+    An error is raised if no stack has that layer.
+    """
     holders = (stack for stack in stacks if any(part.name == layer for part in stack.layers))
     return stated_thickness(next(holders, stacks[0]), layer)
 
@@ -341,10 +353,11 @@ def _thickness_in(stacks: Sequence[Multilayer], layer: str) -> float:
 def _add_users_tables(
     tables: dict[str, dict[str, Any]], parameters: object, names: Sequence[str]
 ) -> None:
-    """Write the starts, bounds and ties of the user's ``parameters`` into ``tables``.
+    """Copy the user's starting values, bounds and formulas into ``tables``.
 
-    ``tables`` has a dict of settings for each parameter. A name that it lacks is refused, with the
-    nearest of ``names`` as a hint.
+    ``parameters`` has them by parameter name, or is None if there are none. ``tables`` has a dict
+    of settings for each parameter, and is changed in place. A name that it lacks is refused, with
+    the nearest of ``names`` as a hint.
     """
     if parameters is None:
         return
