@@ -5,6 +5,7 @@ from matplotlib import pyplot
 
 import thzstack as ts
 from tests.helpers import BAND, SLAB, quietly
+from thzstack.results.base import budget_of
 
 DOPED = ts.Drude(30, 0.2, background=9)
 SCAN = ts.simulate(SLAB, DOPED, noise=1e-3)
@@ -45,13 +46,19 @@ def test_a_quantity_shows_its_two_parts(result, quantity, scale):
     assert legend(panels[0]) == ["Noise and stated", "Total error", "Not valid"]
 
 
+def drawn_indices(result, frequency):
+    """Random indices with the covariance of n and k: the stated one, and then the total."""
+    column, random = np.abs(result.frequency - frequency).argmin(), np.random.default_rng(0)
+    for budget in budget_of(result).stated, budget_of(result):
+        real, imag, cross = (x[column] for x in attrs.astuple(budget.variance(), recurse=False))
+        n, k = random.multivariate_normal([0, 0], [[real, cross], [cross, imag]], 20_000).T
+        yield result.index[column] + n + 1j * k
+
+
 @pytest.mark.parametrize("quantity", ["absorption", "permittivity", "conductivity"])
 def test_both_bands_are_the_scatter_that_the_errors_of_n_and_k_give(result, quantity):
     drawn = half_widths(result.plot(quantity=quantity).axes[3], 1.0)
-    point, normal = result.at(1.0), np.random.default_rng(0).standard_normal((2, 20_000))
-    errors = (point.n_std, point.k_std), (point.n_total_std, point.k_total_std)
-    for width, (n_std, k_std) in zip(drawn, errors, strict=True):
-        index = point.index + n_std * normal[0] + 1j * k_std * normal[1]
+    for width, index in zip(drawn, drawn_indices(result, 1.0), strict=True):
         second_part = {
             "absorption": 4e12 * np.pi * index.imag / 2.998e10,
             "permittivity": (index**2).imag,
@@ -135,15 +142,14 @@ def test_a_spectrum_is_the_fourier_integral_in_absolute_time(wobble):
 
 
 def test_the_loss_tangent_and_its_bands(result):
-    point, normal = result.at(0.6), np.random.default_rng(0).standard_normal((2, 20_000))
+    point = result.at(0.6)
     truth = DOPED.index(np.array([0.6]))[0] ** 2
     assert point.loss_tangent == pytest.approx(truth.imag / truth.real, rel=0.03)
     panel = result.plot(quantity="loss tangent").axes[3]
     shown = panel.lines[-1].get_ydata()
     np.testing.assert_allclose(shown[result.valid], result.loss_tangent[result.valid])
-    errors = (point.n_std, point.k_std), (point.n_total_std, point.k_total_std)
-    for width, (n_std, k_std) in zip(half_widths(panel, 0.6), errors, strict=True):
-        drawn = (point.index + n_std * normal[0] + 1j * k_std * normal[1]) ** 2
+    for width, index in zip(half_widths(panel, 0.6), drawn_indices(result, 0.6), strict=True):
+        drawn = index**2
         assert width == pytest.approx((drawn.imag / drawn.real).std(), rel=0.03)
 
 

@@ -50,8 +50,13 @@ def test_lines_that_ring_until_the_echo_need_a_model():
     lines = oracle.lorentz(2.6, [(0.8, 0.08, 0.02), (1.2, 0.1, 0.01)])
     scan = oracle.Sample([(600.0, lines)]).scan(35, noise=2e-4)
     declined("equally well.*fit_dispersion", scan, slab(660), band=BAND)
-    fit = ts.fit_dispersion(scan, slab(660), 2 * ts.Lorentz(), BAND, thicknesses="slab")
+    arguments = scan, slab(660), 2 * ts.Lorentz(), BAND
+    steady = ts.Instrument(delay_std=0, gain_std=0, convergence=0)
+    fit = ts.fit_dispersion(*arguments, thicknesses="slab", instrument=steady)
     assert fit.values["thickness"] == pytest.approx(600, rel=0.002)
+    # By default the drift and the beam are unknown, and 10 fs of drift is worth 3 um.
+    fit = ts.fit_dispersion(*arguments, thicknesses="slab")
+    assert abs(fit.values["thickness"] - 600) < fit.total_errors["thickness"] < 10
 
 
 def test_the_stated_error_is_the_scatter_whatever_the_step():
