@@ -133,7 +133,11 @@ def _timed_layer(scale: InputScale) -> _TimedLayer | None:
 
 
 def _too_thin_text(details: Details) -> str:
-    """Word the warning of a thickness that was meant in a larger unit than um."""
+    """Return the text of the warning that a layer is too thin for the measured delay.
+
+    The user probably left out the unit, since a plain number is in um. So the text suggests larger
+    units, with the n that each would give. ``details`` holds the warning's numbers.
+    """
     offers = [
         f"'{number:g} {unit}' would give n near {index:.2g}"
         for (number, unit), index in zip(details["alternatives"], details["indices"], strict=True)
