@@ -40,7 +40,11 @@ class WarningText(str):
     _details: dict[str, Any]
 
     def __new__(cls, text: str, code: str = UNKNOWN_CODE, details: Details | None = None) -> Self:
-        """Make the text, and attach its code and a plain copy of its details."""
+        """Create a warning: a string that carries a ``code`` which names its kind.
+
+        ``details`` holds the numbers and names that the text mentions, which are copied as built-in
+        Python types. None means that there are none.
+        """
         warning = super().__new__(cls, text)
         warning.code = code
         warning._details = {name: _plain(value) for name, value in (details or {}).items()}
@@ -86,14 +90,18 @@ def details_of(text: str) -> Details:
 
 
 def as_warning(text: str) -> WarningText:
-    """Return a warning as it is, and plain text as a warning with the unknown code."""
+    """Return the text as a ``WarningText``, a string with a code for its kind.
+
+    One that already is such a string is returned as it is. Any other gets ``UNKNOWN_CODE``.
+    """
     return text if isinstance(text, WarningText) else WarningText(text)
 
 
 def passed_on(prefix: str, warning: str, **origin: Any) -> WarningText:
-    """Return a warning with ``prefix``, a few words on where it came from, put before its text.
+    """Return a warning with ``prefix``, a few words on its source, before its text.
 
-    It keeps its code, and the keywords ``origin`` are added to its details.
+    It keeps the code that names its kind. The keywords ``origin`` are added to the dict of numbers
+    and names that it carries.
     """
     return WarningText(prefix + warning, code_of(warning), {**details_of(warning), **origin})
 

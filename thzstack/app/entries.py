@@ -315,9 +315,10 @@ def _is_graded(index: Any) -> bool:
 
 
 def _terms_in(index: Any) -> list[TermEntry]:
-    """Return an entry for each dispersion term, such as a Lorentzian, in a job's ``index``.
+    """Return an entry for each dispersion term in a job file's value for ``index``.
 
-    The list is empty unless that index is a plain sum of such terms.
+    The list is empty unless that value is one term, such as a Lorentzian, or a list of nothing but
+    such terms.
     """
     tables = index if isinstance(index, list) else [index]
     if not all(isinstance(table, Mapping) and table.get("model") in TERMS for table in tables):

@@ -324,9 +324,12 @@ class Form:
         return [each for each in thicknesses if each.length == thicknesses[0].length]
 
     def follow_recorded(self, recorded: float | None) -> bool:
-        """Give the measured layer the thickness in um that the chosen sample's file records.
+        """Copy the thickness that the sample's file records into the layer under study.
 
-        A thickness that the user typed is kept. Returns whether a thickness has changed.
+        ``recorded`` is that thickness in um, or None if the file has none, which clears one that
+        was copied earlier. A thickness that the user typed is kept. In a stack of several layers,
+        only a value that was copied earlier is replaced. Returns whether the layer's thickness
+        changed.
         """
         layer, text = self.measured_layer, f"{recorded:g}" if recorded else ""
         text_before = self.sample.recorded

@@ -147,7 +147,11 @@ class Intake:
             )
 
     def _keep(self, file: DroppedFile) -> tuple[str, str]:
-        """Make a dropped file available to jobs, and return its name there and a remark.
+        """Store an uploaded file, and return the name it is stored under and a remark.
+
+        The file is renamed if it would wrongly replace another that is in use. An instrument's
+        calibration fills the form's Instrument fields, and a table of n and k goes to a medium that
+        lacks its table.
 
         The remark tells the user what the file is used for. It is empty for traces that are yet to
         be assigned to a sample. A file that cannot be used raises an InputError.
@@ -224,9 +228,10 @@ class Intake:
                 entry.files = in_order(matches) or entry.files
 
     def _has_all_traces(self) -> bool:
-        """True if all files of the chosen sample and of its reference have been dropped.
+        """True if all files of the chosen sample and of its reference have been uploaded.
 
-        A trace that the menus cannot show, and that stands under "Other keys", counts as present.
+        A trace for which no file is selected counts as present if the form's free-text field "Other
+        keys" has a ``[measurement]`` table.
         """
         is_under_other_keys = "[measurement]" in self.form.other_keys
         return all(

@@ -61,7 +61,10 @@ class Order:
             return Job(scan, stack, settings, tasks=tasks_from(self.tables, NO_FOLDER))
 
     def series(self) -> tuple[Trace | Series, Series, Stack, Settings]:
-        """Return the references, samples, stack and settings of a series with an unknown."""
+        """Read a series' files, and return its references, samples, stack and settings.
+
+        They are the inputs for finding an unknown material's n and k from each trace.
+        """
         with reading(self.files):
             references, series = self._read_series()
             stack, settings = sample_from(self.tables, NO_FOLDER, {}, None, "newton")
@@ -122,9 +125,9 @@ def file_stem(label: str) -> str:
 
 
 def archive_of(orders: list[Order]) -> bytes:
-    """Return the bytes of a .zip with each sample's job file, and every file that they name.
+    """Return the bytes of a .zip with each sample's job file and the files it names.
 
-    An order is one sample's job tables, with its dropped files.
+    Each of the ``orders`` holds one sample's job settings and the files that the user uploaded.
     """
     jobs: dict[str, PackedJob] = {}
     for order in orders:

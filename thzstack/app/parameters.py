@@ -133,18 +133,20 @@ class Limits:
     tie: Tie = ()
 
     def with_text(self, key: str, text: str, names: ParameterNames) -> "Limits":
-        """Return a copy with new text for one key, such as "min" or "max".
+        """Return a copy of a fit parameter's entries, with new text for a key like "min".
 
-        The key "expr" sets the formula that ties this parameter to others.
+        The key "expr" sets the formula that ties this parameter to others. ``names`` is used to
+        look up the parameters that this formula names.
         """
         if key == TIE:
             return Limits(self.texts, names.tie_from(text))
         return Limits(self.texts | {key: text}, self.tie)
 
     def as_typed(self, names: ParameterNames) -> dict[str, str]:
-        """Return the parameter's texts that are not blank, by keys such as "min" and "max".
+        """Return what the user typed for a fit parameter, by keys such as "min" and "max".
 
-        Any formula that ties it to other parameters stands under "expr".
+        Blank entries are left out. Any formula that ties the parameter to others stands under
+        "expr". ``names`` supplies the current names of the parameters in that formula.
         """
         texts = self.texts | {TIE: names.formula_of(self.tie)}
         return {key: text for key, text in texts.items() if text.strip()}

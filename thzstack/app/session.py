@@ -259,9 +259,11 @@ class Session:
         return self.form.views() if study in _STUDIES_OF_ALL_SAMPLES else [self.form]
 
     def order(self, view: Form, study: str | None = None) -> Order:
-        """Return a snapshot of the job's tables and files, for the sample chosen in ``view``.
+        """Return a snapshot of the job's tables and uploaded files, for one sample.
 
-        It includes the table of this ``study`` alone, or those of all studies if that is None.
+        ``view`` is the app's input form with that sample selected. ``study`` names the analysis,
+        such as "thickness", whose table of options is included. None includes those of all
+        analyses.
         """
         tables = job_tables(view, STUDY_TABLES if study is None else [study])
         label = view.labels[view.current]
@@ -284,7 +286,12 @@ class Session:
         return labelled
 
     def pending(self, study: str) -> list[Form]:
-        """Return a form for each sample whose result in this study is missing or outdated."""
+        """Return the app's input form for each sample that an analysis has yet to run on.
+
+        These are the samples whose result is missing or outdated, and each form has its sample
+        selected. ``study`` names the analysis. "extract" and "parameters" cover all samples, and
+        the others only the one that the user has selected.
+        """
         return [view for view in self.views(study) if not self.is_up_to_date(view, study)]
 
     def is_up_to_date(self, view: Form, study: str) -> bool:
@@ -392,7 +399,10 @@ class Sessions:
         return self._open.setdefault(tab, Session(Uploads(self.folder)))
 
     def leave(self, tab: str) -> None:
-        """End a tab's work now, and remove its files later unless it comes back."""
+        """Stop a browser tab's computations, and schedule the removal of its files.
+
+        The files are kept if the tab reconnects in time.
+        """
         session = self._open[tab]
         session.stop()
         session.worker.stop()

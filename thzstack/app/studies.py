@@ -61,7 +61,12 @@ def run_study(name: str, order: Order, report: Report) -> Outcome:
 
 
 def _extract(order: Order, report: Report) -> Result | SeriesResult:
-    """Return the unknown's n and k, for one scan or for each trace of a series."""
+    """Return the sample's extracted n and k, for one scan or each trace of a series.
+
+    ``order`` holds the job and its files. ``report`` is called with a description of the step under
+    way. For one scan, a warning is issued if the thickness given differs from the one that its file
+    records.
+    """
     if "series" not in order.tables:
         job = order.job()
         announce(_recorded_thickness_warnings(job.stack, job.scan.thickness))
@@ -122,7 +127,11 @@ def _explore_branches(order: Order, report: Report) -> Branches:
 
 
 def _find_thickness(order: Order, report: Report) -> ThicknessScan:
-    """Return the thickness that the echoes in the scan give."""
+    """Search for the layer thickness that the scan's echoes imply, and return it.
+
+    ``order`` holds the job and its files. ``report`` is called with a description of the step under
+    way.
+    """
     job = order.job()
     report("Trying thicknesses", None)
     return find_thickness(job.scan, job.stack, **task_of(job, "thickness"), **job.keywords)

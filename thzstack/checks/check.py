@@ -101,9 +101,10 @@ def failing_rows(fails: Flags | np.bool_) -> list[int]:
 
 
 def findings_where(fails: Flags, **details: Any) -> Iterator[Finding]:
-    """Yield a finding, with these details, for each trace or curve that ``fails`` marks.
+    """Yield a record of a failed check for each trace or curve that ``fails`` marks.
 
-    A detail that is an array has one value for each of them.
+    Each record holds that trace's number and the ``details``, which are the values that its warning
+    will quote. Of an array among them, it gets the element for its own trace.
     """
     for row in failing_rows(fails):
         details_of_row = {
@@ -114,7 +115,10 @@ def findings_where(fails: Flags, **details: Any) -> Iterator[Finding]:
 
 
 def frequency_details(frequency: Floats, marked: Flags) -> dict[str, Any]:
-    """Return the details of some marked frequencies: their number, the lowest and the highest."""
+    """Return the count, the lowest and the highest of the ``marked`` frequencies.
+
+    Their keys are "points", "low" and "high".
+    """
     chosen = frequency[marked]
     return {"points": chosen.size, "low": chosen[0], "high": chosen[-1]}
 

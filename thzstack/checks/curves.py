@@ -167,10 +167,12 @@ def _short_stretches(jumps: Flags, sharp: Flags) -> Flags:
     "check the mirror's offset and the polarization.",
 )
 def negative_loss(curves: Curves, level: float) -> Iterator[Finding]:
-    """Find index curves whose k is clearly negative at many points, which would be gain.
+    """Yield a finding for each index curve with clear gain (k < 0) at many points.
 
-    There k must lie below zero by over ``level`` total standard deviations, and by more than a
-    drift between the scans explains.
+    A point counts if k lies below zero by over ``level`` total standard deviations, and by more
+    than a drift between the scans explains. The same must hold for k averaged over the Fabry-Perot
+    ripple. For a sheet, the conductance is tested in place of k. The finding gives the frequencies
+    concerned.
     """
     allowed_count = MAX_GAIN_FRACTION * curves.trusted.sum(axis=1)
     negative = curves.trusted & (-curves.root.imag > level * curves.total.imag_std)
@@ -189,7 +191,11 @@ def negative_loss(curves: Curves, level: float) -> Iterator[Finding]:
 
 
 def _k_without_ripple(curves: Curves) -> Floats:
-    """Return the running mean of k over one period of the echoes' ripple."""
+    """Return the running mean of k over one period of the Fabry-Perot ripple.
+
+    Only trusted points count. Each is weighted by the transfer function's sensitivity to the index,
+    since the ripple then averages to zero.
+    """
     count = curves.frequency.size
     width = np.broadcast_to(curves.ripple_points, len(curves.root))[:, None]
     starts = np.clip(np.arange(count) - width // 2, 0, np.maximum(count - width, 0))
@@ -251,7 +257,11 @@ def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
 
 
 def _few_valid_text(details: Details) -> str:
-    """Word the warning that most points are not valid, with the commonest reason and its remedy."""
+    """Return the text of the warning that most points of a result are not valid.
+
+    ``details`` gives the fraction that is valid, the commonest reason why the others are not, and
+    the frequencies concerned. The text adds a remedy for that reason.
+    """
     cause, remedy = _REASONS_NOT_VALID[details["reason"]]
     return (
         f"Only {details['fraction']:.0%} of the points are valid. At {frequency_phrase(details)}, "

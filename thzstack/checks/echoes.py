@@ -40,9 +40,11 @@ _MIN_THICKNESS_ERROR = 0.05
 
 
 def echo_details(echo: ExplainedEcho, row: int) -> dict[str, Any]:
-    """Return an echo's layer, and its fitted lag in ps and size relative to the model.
+    """Return a dict of how a fitted echo differs from the model's, for a warning.
 
-    They are those of the measurement numbered ``row``, as the details of a warning or a note.
+    It holds the name of the "layer", the "lag" in ps and the amplitude ratio "size", for the
+    measurement numbered ``row``. "against_reference" is true if these are relative to the
+    reference's echo instead.
     """
     return {
         "layer": echo.layer.name,
@@ -53,9 +55,10 @@ def echo_details(echo: ExplainedEcho, row: int) -> dict[str, Any]:
 
 
 def echo_phrase(details: Details) -> str:
-    """Return an echo's lag and size in words that follow "Each echo".
+    """Return words on an echo's lag and amplitude, to follow "Each echo" in a warning.
 
-    ``details`` comes from :func:`echo_details`.
+    ``details`` holds the "lag" in ps and the amplitude ratio "size". Both are relative to the
+    model's echo, or to the reference's if "against_reference" is true.
     """
     lag = details["lag"]
     against = "the reference's" if details["against_reference"] else "the model's"
@@ -88,9 +91,11 @@ def _mismatch_text(details: Details) -> str:
 
 @check("echo-mismatch", Assessment, level=SIGNIFICANT, text=_mismatch_text)
 def mismatched_echo(assessment: Assessment, level: float) -> Iterator[Finding]:
-    """Find echoes whose fitted delay or size differs implausibly from the model's.
+    """Yield a finding for each echo whose fitted delay or amplitude is implausible.
 
-    A delay is implausible if it is out by over ``level`` standard deviations.
+    A delay is implausible if it differs from the model's by over ``level`` standard deviations.
+    Each finding gives the measurement's number, the echo's layer, lag and relative amplitude, and
+    whether the thickness, the beam's convergence or a drift is suspected.
     """
     prepared = assessment.prepared
     echoes = explain_echoes(prepared)
@@ -118,10 +123,11 @@ def mismatched_echo(assessment: Assessment, level: float) -> Iterator[Finding]:
 
 
 def ripple_details(prepared: PreparedScan, delay: float, row: int) -> dict[str, Any]:
-    """Return the period in THz of the ripple that a pulse at ``delay`` ps gives the index.
+    """Return a dict that describes the ripple which a stray pulse causes in the index.
 
-    The result is a warning's details. It also has the delay, and names under "layer" any layer
-    whose echo has about that delay in the measurement numbered ``row``.
+    The pulse comes ``delay`` ps after the main one. The dict holds the numbers for a warning: that
+    "delay" and the ripple's "period" in THz. If a layer's echo has about that delay in the
+    measurement numbered ``row``, its name is under "layer".
     """
     details: dict[str, Any] = {"delay": delay, "period": 1 / abs(delay)}
     round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
@@ -132,9 +138,10 @@ def ripple_details(prepared: PreparedScan, delay: float, row: int) -> dict[str, 
 
 
 def ripple_phrase(details: Details) -> str:
-    """Return a ripple's period and likely source in words that begin a sentence.
+    """Return the start of a warning that gives the period and source of a ripple in n.
 
-    ``details`` comes from :func:`ripple_details`.
+    ``details`` holds the "period" in THz, the "delay" in ps of the pulse that causes the ripple,
+    and the name of the "layer" if that pulse is a layer's echo.
     """
     ripple = f"n ripples with a period of {details['period']:.3g} THz"
     if "layer" in details:

@@ -138,8 +138,9 @@ class FittedValues:
 def _tolerances(estimate: Estimate, relative: float = 1.0, absolute: float = 1.0) -> Floats:
     """Return the largest error at which each fitted value still counts as determined.
 
-    It is the larger of the parameter's relative tolerance times ``relative`` and its absolute one
-    times ``absolute``, and is infinite for a parameter that is not free.
+    Each parameter has its own fractional tolerance r and absolute tolerance a. The result is
+    max(relative × r × |value|, absolute × a), so the two arguments scale those tolerances. It is
+    infinite for a parameter that is not free.
     """
     fractions, floors = np.transpose(
         [one.tolerance if one.role is Role.FREE else (0, np.inf) for one in estimate.parameters]
@@ -212,7 +213,10 @@ def reference_holds_layers(taken: EmptyBeamTaken, level: float) -> Iterator[Find
 
 
 def _misses_text(details: Details) -> str:
-    """Word the warning that a model misses its trace."""
+    """Return the warning text for a fitted model that disagrees with the measurement.
+
+    ``details["fraction"]`` is the misfit beyond the noise, as a fraction of the measured trace.
+    """
     amount = f"by {details['fraction']:.1%} of the trace, beyond its noise"
     if not round(details["fraction"], 3):
         amount = "as a wrong index would"
@@ -264,7 +268,11 @@ def _lag_text(details: Details) -> str:
 
 @check("echo-mismatch", FitResidual, level=STRONG, text=_lag_text)
 def lagging_echo(residual: FitResidual, level: float) -> Iterator[Finding]:
-    """Find echoes that a fit had to shift in time by over ``level`` standard deviations."""
+    """Yield a record of each echo whose fitted delay is far from the modelled one.
+
+    Far means by more than ``level`` standard deviations. The record holds the echo's layer, the
+    difference in ps, and the error of thickness in um that would cause it.
+    """
     for echo in residual.lags:
         fails = np.abs(echo.lag) > level * np.hypot(echo.std, MIN_LAG_STD)
         error = echo.lag / echo.per_um
@@ -291,7 +299,11 @@ def rival_minima(fit: FittedValues) -> Iterator[Finding]:
 
 
 def _undetermined_text(details: Details) -> str:
-    """Word the warning of values that the data do not determine."""
+    """Return the warning text for fitted values that the data do not determine.
+
+    ``details`` holds their names and errors, which of them cannot be told apart, and whether they
+    rest largely on the values that the user gave.
+    """
     errors, alike = details["errors"], details["alike"]
     names = ", ".join(name for name, _, _ in errors)
     if details["rests_on_start"]:
@@ -333,7 +345,10 @@ def undetermined_values(fit: FittedValues) -> Iterator[Finding]:
 
 
 def _bound_text(details: Details) -> str:
-    """Word the warning of values that ended on a bound."""
+    """Return the warning text for fitted parameters that ended on a bound.
+
+    ``details["values"]`` lists the name, value and unit of each.
+    """
     return (
         f"The fit ended on a bound, at {_list_phrase(details['values'], '=')}, and would go on, so "
         "the errors do not hold. Widen the bound, fix the value there, or check the model."
@@ -414,10 +429,11 @@ def _far_from_prior(fit: FittedValues, level: float) -> Iterator[tuple[Parameter
 
 
 def _prior_findings(fit: FittedValues, index: int, rows: Flags, **more: Any) -> Iterator[Finding]:
-    """Yield findings that say how far a fitted parameter lies from its prior.
+    """Yield a record of a fitted parameter's distance from its prior, for each trace.
 
-    ``index`` is its position among the parameters. There is a finding for each trace that ``rows``
-    marks, with ``more`` as further details.
+    ``index`` is the parameter's position in ``fit``, and the mask ``rows`` selects the traces. Each
+    record holds the parameter's name, value and unit, its difference from the prior, the prior's
+    standard deviation, and the extra entries in ``more``.
     """
     parameter, values = fit.parameters[index], fit.estimate.values[:, index]
     return findings_where(
@@ -432,7 +448,10 @@ def _prior_findings(fit: FittedValues, index: int, rows: Flags, **more: Any) -> 
 
 
 def _prior_text(details: Details) -> str:
-    """Word the warning of a fitted value that contradicts its prior."""
+    """Return the warning text for a fitted value that contradicts its prior.
+
+    ``details`` holds the names and numbers to quote.
+    """
     return f"{_contradiction(details)} Check the stack, or state a larger uncertainty."
 
 
@@ -525,7 +544,12 @@ def _how_to_free(quantity: str, size: float) -> str:
 
 
 def _freed_drift_text(details: Details) -> str:
-    """Word the warning that a drift beyond its prior would explain a fit's residual."""
+    """Return the warning text that a large drift would explain a fit's residual.
+
+    The drift is a change between the two scans, far beyond its prior uncertainty. ``details`` holds
+    the parameter's name, the change needed, that uncertainty, and the fraction of the residual that
+    would remain.
+    """
     difference = f"{details['difference']:+.3g} {details['unit']}".strip()
     std = f"{details['prior_std']:.3g} {details['unit']}".strip()
     return (
@@ -561,7 +585,10 @@ def drift_would_explain_residual(freed: FreedDrift, level: float) -> Iterator[Fi
 
 
 def _fitted_drift_text(details: Details) -> str:
-    """Word the warning of a fitted delay or gain that contradicts its prior."""
+    """Return the warning text for a fitted delay or gain that contradicts its prior.
+
+    ``details`` holds the names and numbers to quote. The text says how to allow a larger drift.
+    """
     advice = _how_to_free(details["quantity"], details["difference"])
     return f"{_contradiction(details)} Check the stack. If the drift is real, {advice}."
 

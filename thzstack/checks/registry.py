@@ -156,7 +156,10 @@ def warnings_by_row(findings: Findings) -> dict[int, list[WarningText]]:
 
 
 def warnings_about(*subjects: object) -> list[WarningText]:
-    """Check ``subjects`` that describe a single trace or curve, and return the warnings."""
+    """Run the checks that apply to one trace or curve, and return their warnings.
+
+    ``subjects`` are the objects to check, such as a measurement's traces or its extracted index.
+    """
     return warnings_by_row(run_checks(*subjects)).get(0, [])
 
 

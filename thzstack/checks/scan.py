@@ -70,7 +70,10 @@ _THIN_GRADIENT = 0.3
 
 
 def _no_signal_text(details: Details) -> str:
-    """Word the warning that the band is all noise, with a better band if there is one."""
+    """Return the text of the warning that the whole frequency band is below the noise.
+
+    If ``details`` has a "band" (low, high) in THz that does hold signal, the text suggests it.
+    """
     remedy = "Check the files and their columns, average more scans, or use a thinner sample."
     if "band" in details:
         low, high = details["band"]
@@ -173,7 +176,11 @@ def _weaker_ray_lag(prepared: PreparedScan, stack: Multilayer) -> Floats:
 
 
 def _bypass_text(details: Details) -> str:
-    """Word the warning of a beam that passes beside the sample."""
+    """Return the text of the warning that part of the beam passes beside the sample.
+
+    ``details`` holds that part's ``fraction`` of the field, and whether it was ``removed`` from the
+    trace.
+    """
     outcome = (
         "It was taken out and the delayed pulse was fitted, but k is uncertain."
         if details["removed"]
@@ -200,7 +207,10 @@ def beam_beside_sample(assessment: Assessment) -> Iterator[Finding]:
 
 
 def _doubtful_branch_text(details: Details) -> str:
-    """Word the warning that the phase's multiple of 2π is ambiguous over the whole band."""
+    """Return the text of the warning that the phase's multiple of 2π is ambiguous.
+
+    ``details["intercept"]`` is the phase extrapolated to zero frequency, in units of 2π.
+    """
     cause = "The phase is not seen at low frequencies, and no causal model settles it"
     if abs(details["intercept"]) > AMBIGUOUS_INTERCEPT:
         cause = (

@@ -88,9 +88,10 @@ class ReportedThickness:
 
 
 def _declined(layer: str, reason: str, **numbers: object) -> Finding:
-    """Return the finding that no thickness can be given for a layer, and the ``reason``.
+    """Return the finding that no thickness can be given for the named layer.
 
-    ``numbers`` are the further details that its warning quotes.
+    ``reason`` is a keyword for the cause, such as "end-of-span". ``numbers`` are the values that
+    the warning's text quotes.
     """
     return Finding(0, {"layer": layer, "reason": reason, **numbers})
 

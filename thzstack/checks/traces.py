@@ -264,10 +264,11 @@ def stronger_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding
     **_MISREAD,
 )
 def weaker_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
-    """Find sample pulses that outrun light, as they do if time runs backwards.
+    """Find sample pulses that arrive sooner than light in vacuum could.
 
-    They must be early by over ``level`` standard deviations. The finding is reported only if no
-    earlier check, such as that for swapped files, explains it.
+    That happens if a file's time axis runs backwards. A pulse must be early by over ``level``
+    standard deviations of its predicted arrival time. The finding is reported only if no earlier
+    check, such as that for swapped files, explains it.
     """
     return _misread_rows(traces, _is_faster_than_light(traces, level), advance=_advance(traces))
 

@@ -181,7 +181,10 @@ def unknown_too_thin(scale: InputScale, level: float) -> Iterator[Finding]:
 
 
 def _too_thick_text(details: Details) -> str:
-    """Word the warning of a thickness in mm that was meant in um."""
+    """Return the text of the warning that a thickness in mm was probably meant in um.
+
+    ``details`` holds the layer's name, its thickness, and the index n that each unit would give.
+    """
     ((number, _),), (index,) = details["alternatives"], details["indices"]
     return (
         f"Layer {details['layer']!r} is {number:g} mm thick, which gives n = {details['n']:.4f}, "
@@ -192,9 +195,10 @@ def _too_thick_text(details: Details) -> str:
 
 @check("thickness-unit", InputScale, explains=_CONSEQUENCES, text=_too_thick_text)
 def unknown_too_thick(scale: InputScale) -> Iterator[Finding]:
-    """Find an unknown layer whose thickness in mm was probably meant in um.
+    """Find a layer of unknown index whose thickness in mm was probably meant in um.
 
-    So thick a layer has a gas's index, although it weakens the pulse as a plate's faces do.
+    With the thickness as given, the measured delay implies an index near 1, as of a gas. Yet the
+    pulse is weakened as by reflection at a solid plate, and in um the index would be a solid's.
     """
     timed = _timed_layer(scale)
     if timed is None:
@@ -228,9 +232,10 @@ def _reflectance(index: float) -> float:
     "thin, write '{thickness:g} um'.",
 )
 def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
-    """Find a window or substrate whose thickness, given with no unit, was meant in mm.
+    """Find a window or substrate whose thickness was probably meant in mm, not um.
 
-    Read as um, it is a known layer of a few um where the sample needs a support.
+    A number without a unit is read as um. That leaves a layer of known index only a few um thick,
+    too thin to support the sample.
     """
     prepared, assessment = scale.prepared, scale.assessment
     walls = _unsupported_walls(prepared)

@@ -130,7 +130,10 @@ def add_fit_thickness(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_job_arguments(parser: argparse.ArgumentParser, files: str = _FILES) -> None:
-    """Add the input files, the options for reading them, and those that override a job's fit."""
+    """Add the arguments for the input files, how to read them, and the fit's settings.
+
+    Those settings override a job file's. ``files`` is the help text for the input files.
+    """
     add_trace_arguments(parser, files)
     add_fit_options(parser)
 
@@ -204,7 +207,11 @@ def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Any]]:
-    """Return the job file, or None if the first file is not one, and the traces' sources."""
+    """Return the job file and the traces' sources that the command line names.
+
+    The job file is None if the first file is not one, and ``options.has_job`` is set to say which.
+    ``--thickness`` is refused together with a job file.
+    """
     first, *rest = options.files
     options.has_job = not is_pattern(first) and is_job_file(first)
     if not options.has_job:
@@ -215,10 +222,11 @@ def split_files(options: argparse.Namespace) -> tuple[Path | None, list[Any]]:
 
 
 def _trace_files(paths: Sequence[Path]) -> list[Path | list[Path]]:
-    """Return the reference and the samples, with patterns expanded and results skipped.
+    """Return the reference's and the samples' files, with wildcard patterns expanded.
 
-    If a pattern for the reference matches several files, they stay together as a list: its
-    repeats, or one for each sample.
+    Saved results among the matches are skipped, with a printed note. If a pattern for the reference
+    matches several files, they stay together as a list: they are its repeated scans, or one
+    reference for each sample.
     """
     files: list[Path | list[Path]] = []
     notes: list[str] = []
@@ -236,10 +244,11 @@ def _trace_files(paths: Sequence[Path]) -> list[Path | list[Path]]:
 
 
 def _with_columns(files: list[Path | list[Path]], options: argparse.Namespace) -> list[Any]:
-    """Return the traces' files, each with any ``--column`` and ``--time-column`` attached.
+    """Return the traces' files, with any ``--column`` and ``--time-column`` attached.
 
     If ``--column`` is given twice, the first is the reference's and the second is that of every
-    sample.
+    sample. A single file then supplies both traces. More than two columns, or these options without
+    a file, are refused.
     """
     if not given(options, ("column", "time_column")):
         return files

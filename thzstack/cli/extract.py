@@ -24,9 +24,10 @@ def run(options: argparse.Namespace) -> None:
 
 
 def report(result: Result) -> None:
-    """Print a result's product of transfer matrices, summary, sample values and notes.
+    """Print a summary of a result, its values at a few frequencies, and its notes.
 
-    The values, such as n and k with their total errors, are those at a few frequencies.
+    The first line names the chain of transfer matrices that models the sample. The values, such as
+    n and k, have their total errors, and are marked where they are not valid.
     """
     print(f"Chain: {result.chain}")
     print(result_summary(result))

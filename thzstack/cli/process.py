@@ -70,7 +70,12 @@ def flushing_output() -> Iterator[None]:
 
 @contextlib.contextmanager
 def piping(options: argparse.Namespace) -> Iterator[None]:
-    """With ``-o -``, the output alone goes to standard output, and all else to standard error."""
+    """Send a command's output file to standard output, if it was given ``-o -``.
+
+    Within the block, ``options.output`` is then a temporary file, which is copied to standard
+    output at the end, and all printed text goes to standard error. ``options.piped`` records
+    whether this is so.
+    """
     options.piped = getattr(options, "output", None) == Path("-")
     if not options.piped:
         yield

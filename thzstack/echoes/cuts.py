@@ -85,9 +85,10 @@ def ends_in_noise(pair: TracePair, sample_cut: Floats, stretch: Floats) -> Flags
 
 
 def ends_quietly(pair: TracePair, sample_cut: Floats, stretch: Floats) -> Flags:
-    """Mark the sample traces that hold no echo of note in their last ``stretch`` ps.
+    """Mark the sample traces with no significant echo in their last ``stretch`` ps.
 
-    Each trace (row) ends at its ``sample_cut``, in ps.
+    Each trace is taken to end at its time ``sample_cut``, in ps. It is marked if its rms field over
+    that interval is near the noise, or negligible beside its peak.
     """
     cut = sample_cut[:, None]
     level = pair.sample.scans.level(cut - stretch[:, None], cut)[:, 0]

@@ -91,7 +91,7 @@ class Explanation:
         return f"{self.model} model, with {self.window:.3g} ps for echoes"
 
     def _repr_html_(self) -> str:
-        """Return the table as HTML, for a notebook."""
+        """Return the table of which layers' echoes are modelled as HTML, for a notebook."""
         head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
         body = "".join(
             "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in layer._cells()) + "</tr>"

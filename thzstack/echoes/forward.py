@@ -65,7 +65,10 @@ class ForwardModel:
 
     @property
     def passes_through(self) -> bool:
-        """Whether the recorded pulse crosses the stack once, be it whole or split by a crystal."""
+        """Whether the recorded pulse is transmitted once through the stack of layers.
+
+        This includes a pulse that a birefringent crystal splits in two on its way through.
+        """
         split = self.stacks.splits_pulse and traits.is_transmission(self.stacks.geometry)
         return split or self.terms.one_way
 
@@ -133,11 +136,14 @@ def build_model(
 def _with_echoes_written_out(terms: TransferTerms, horizon: float) -> TransferTerms:
     """Return the same transfer function with its first echoes moved to the numerator.
 
-    This serves one plane wave of a converging beam. Each pass doubles the number of Fabry-Perot
-    echoes written out, by N / (c − x) = N (c + x) / (c² − x²), where c is the denominator's
-    undelayed part. The recorded fraction of an echo in the denominator is found from the sample's
-    trace, which is the whole beam's and not one wave's. That would misjudge the first echo beyond
-    the scan's end. Pulses delayed by over ``horizon`` ps are dropped.
+    The identity N / (c − x) = N (c + x) / (c² − x²) is applied repeatedly. Here N is the numerator,
+    c is the denominator's undelayed part, and x holds its Fabry-Perot echoes. Each application
+    doubles the number of echoes in the numerator. Pulses delayed by over ``horizon`` ps are
+    dropped.
+
+    This is needed for one plane wave of a converging beam. How much of an echo in the denominator
+    lies within the scan is estimated from the sample's trace. That trace is the whole beam's, so
+    for one wave the estimate would be wrong for the first echo past the scan's end.
     """
     for _ in range(_DOUBLINGS if horizon < math.inf else 0):
         groups = terms.on_sample.groups

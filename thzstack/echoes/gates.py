@@ -54,10 +54,11 @@ class Gate:
         return np.asarray(np.maximum(length, self.scans.taper)[:, None])
 
     def weigh(self, terms: Terms, group_index: GroupIndices) -> dict[Monomial, Complexes]:
-        """Sum the delayed pulses ``terms``, each weighted by the fraction that was recorded.
+        """Sum the delayed pulses ``terms``, each weighted by its fraction within the scan.
 
-        The result is a polynomial in the quantities that depend on the unknown index, given as the
-        coefficient of each monomial. ``group_index`` is the unknown's, which times its echoes.
+        The sum is a polynomial in factors that depend on the unknown index, and is returned as the
+        coefficient of each monomial. ``group_index`` is the unknown material's, and sets the delays
+        of the echoes in it.
         """
         return terms.weighted(self._recorded_fractions, group_index)
 

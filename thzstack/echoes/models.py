@@ -67,8 +67,9 @@ class EchoModel(abc.ABC):
     ) -> list[Floats]:
         """Return the round-trip time in ps of each layer that has a thickness.
 
-        Each has one value per measurement (row). The layers are the sample's, or with
-        ``of_reference`` the reference's.
+        Each has one value per measurement. The layers are the sample's, or with ``of_reference``
+        the reference's. ``window`` supplies the index that the measured delay implies for a layer
+        of unknown index.
         """
         layers = slabs_of(stacks.both[of_reference])
         groups = stacks.group_indices[of_reference]
@@ -109,7 +110,10 @@ class EchoModel(abc.ABC):
         return chain(of_reference=False), chain(of_reference=True)
 
     def chain_without_scan(self, stack: Multilayer) -> Chain:
-        """Return the stack's product of transfer matrices when no scan limits its echoes."""
+        """Return the stack's product of transfer matrices, with every layer's echoes kept.
+
+        It serves when there is no measured scan whose length would exclude some echoes.
+        """
         return chain_of(stack)
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
@@ -267,10 +271,11 @@ class ComposedEchoes(EchoModel):
         return round_trip <= window.reach
 
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
-        """Return the user's product of transfer matrices, and one for the reference.
+        """Return the products of transfer matrices for the sample and for the reference.
 
-        A reference with as many layers as the sample keeps the same layers' echoes. Any other keeps
-        those within the scan.
+        The sample's is the one that the user wrote. If the reference has as many layers, it keeps
+        the Fabry-Perot echoes of the same layers. Otherwise it keeps the echoes that arrive within
+        the recorded time ``window``.
         """
         if len(slabs_of(stacks.reference)) != len(slabs_of(stacks.sample)):
             return self.chain, super().chains(stacks, window)[1]

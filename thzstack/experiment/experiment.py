@@ -106,7 +106,7 @@ class Experiment:
 
     @property
     def time_for_echoes(self) -> float:
-        """The ps from the peak of the first sample trace to the end of its scan."""
+        """The time in ps from the peak of the first sample trace to the end of its scan."""
         scans = self.pair.sample.scans
         return scans.end - float(scans.time[scans.peak_points[0]])
 
@@ -182,14 +182,22 @@ class Experiment:
         return media_in(self.stacks, self.number)
 
     def material(self, position: Position) -> Material | Unknown:
-        """Return the material at a position of this measurement."""
+        """Return the material of one medium in the sample's or the reference's stack.
+
+        ``position`` says which stack and which medium. For a birefringent crystal it also picks one
+        of the two indices, and for a graded medium the surface or the bulk.
+        """
         index = indices_of(self.stacks.both[position.in_reference])[position.medium]
         return rays_of(index)[position.ray]
 
     def with_material(
         self, positions: Iterable[Position], material: Material | Unknown
     ) -> "Experiment":
-        """Return a copy with ``material`` at each of the positions that lie in this measurement."""
+        """Return a copy with ``material`` in the media that ``positions`` point to.
+
+        A position names an observation, its sample's or its reference's stack, and a medium in that
+        stack. Positions in other observations are ignored.
+        """
         both = [self.stack, self.reference]
         for position in positions:
             if position.observation == self.number:

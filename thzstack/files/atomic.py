@@ -29,7 +29,10 @@ _STARTED = time.time()
 
 
 def check_writable(path: PathLike) -> None:
-    """Refuse, before any work is done, a path that cannot take a file or that holds an input."""
+    """Raise InputError if ``path`` cannot be written, or is one of the input files.
+
+    It is called before a computation starts, so that no work is lost.
+    """
     path = Path(path)
     with refusing_failure(path):  # Even a look fails if the name is too long for the system.
         is_folder = path.is_dir()

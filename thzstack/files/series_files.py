@@ -36,10 +36,12 @@ from thzstack.warning import WarningText
 def load_series(
     source: Any, coordinates: Any, time: Any, options: TimeOptions, **choices: Any
 ) -> Series:
-    """Read a series from an array, a file, a list or a pattern, without issuing its warnings.
+    """Read a series of traces, without issuing its warnings.
 
-    The arguments are those of ``read_series``. ``options`` holds the time's unit, direction and
-    window, and ``choices`` holds ``column``, ``time_column`` and ``name``.
+    ``source`` is an array, a file, a list of files or a wildcard pattern. ``coordinates`` labels
+    the traces, as by temperature; with None the labels come from the source. ``time`` holds the
+    times for a matrix that has none, or is None. ``options`` holds the time's unit, direction and
+    window. ``choices`` holds ``column``, ``time_column`` and the table's ``name``.
     """
     keep_order = isinstance(coordinates, Mapping)
     if isinstance(source, np.ndarray) and source.dtype.kind in "fiu":

@@ -30,7 +30,12 @@ class TraceLocation:
 
     @classmethod
     def of(cls, source: object, **defaults: Any) -> Self:
-        """Return the location that a path or a mapping gives; its entries override the defaults."""
+        """Return the file, table and columns from which a trace is to be read.
+
+        ``source`` is a path, or a mapping with the key "file" and optionally "name" (the table),
+        "column" and "time_column". ``defaults`` supply the entries that it lacks or sets to None.
+        Any other key is refused.
+        """
         entries: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"file": source}
         known = attrs.fields_dict(cls)
         for key in entries:

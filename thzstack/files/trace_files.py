@@ -104,7 +104,11 @@ def measurement_of(
 
 
 def _chooser_for(location: TraceLocation, options: TimeOptions) -> ColumnChooser:
-    """Read the table at a location, and return the chooser of its columns."""
+    """Read a table, and return the object that picks its time and field columns.
+
+    ``location`` names the file, the table in it and the time column. ``options`` gives the unit of
+    time.
+    """
     table = read_document(location.file).table(location.name)
     return ColumnChooser.of(table, location.time_column, options.unit)
 
@@ -142,7 +146,10 @@ def _mean_of_repeats(loaded: Sequence[LoadedTrace]) -> LoadedTrace:
 
 
 def _pair_warnings(reference: LoadedTrace, sample: LoadedTrace) -> Iterator[WarningText]:
-    """Warn if the reference records a thickness, or if it is the same trace as the sample."""
+    """Yield a warning if the reference is not the empty beam, or equals the sample.
+
+    It is taken not to be the empty beam if its file records a thickness for it.
+    """
     first, second = reference.trace, sample.trace
     if reference.thickness and reference.is_reference:
         yield WarningText(

@@ -142,9 +142,10 @@ class _EchoMatch(ScalarEquation):
         return gains[:, 0], gains * model, gains * slope
 
     def residual(self, unknowns: Floats) -> Floats:
-        """Return the ps by which the reference, delayed by ``unknowns`` ps, lags each echo.
+        """Return the time offset in ps left between each echo and the reference pulse.
 
-        That is the Gauss-Newton step in the delay, and is zero at the best fit.
+        ``unknowns`` are the delays in ps being tried for the reference, one for each echo. The
+        offset is the Gauss-Newton step in that delay, and is zero at the best fit.
         """
         _, fitted, slope = self.linearised(unknowns)
         return _factor(fitted - self.echoes, slope)[:, 0]

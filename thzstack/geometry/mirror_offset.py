@@ -68,10 +68,11 @@ def causal_delay(
 
 
 def _fit_with_enough_oscillators(simplest: CausalFit, starts: Floats) -> tuple[CausalFit, Minima]:
-    """Fit a permittivity, and add Lorentz oscillators for as long as each lowers χ² clearly.
+    """Fit a permittivity, adding Lorentz oscillators while each lowers χ² clearly.
 
-    Returns the last objective that was accepted, and its best minimum. ``simplest`` is fitted
-    first, from each of ``starts`` (sets, parameters).
+    ``simplest`` is the least-squares problem with the fewest oscillators. It is solved first, from
+    each set of starting values in ``starts``, as (sets, parameters). The last problem that was
+    accepted is returned with its lowest minimum.
     """
     fits = (
         (fit, minima.take(minima.cost.argsort()[:1]))

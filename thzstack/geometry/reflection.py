@@ -331,7 +331,11 @@ class Reflection(Geometry):
         return response.values() if isinstance(response, Response) else response
 
     def _delay_per_um(self, sample: Optics) -> float:
-        """Return the delay in ps for each um of offset: there and back through the front medium."""
+        """Return the delay in ps for each um between the sample's and the mirror's planes.
+
+        It is 2 n cos θ / c, where n is the mean real index of the medium in front of the sample and
+        θ is the angle of incidence.
+        """
         return float(2 * sample.front.real.mean() * np.cos(np.radians(self.angle)) / LIGHT_SPEED)
 
 

@@ -24,7 +24,10 @@ def is_transmission(geometry: Geometry) -> TypeGuard[Transmission]:
 
 
 def is_reflection(geometry: Geometry) -> TypeGuard[Reflection]:
-    """True for :class:`Reflection` and its subclasses, which have an offset; not ellipsometry."""
+    """True if the geometry is a :class:`Reflection` or a subclass of it.
+
+    Ellipsometry does not count.
+    """
     return isinstance(geometry, Reflection)
 
 

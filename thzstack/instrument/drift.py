@@ -45,10 +45,10 @@ class Drift:
         return np.array([item.delay for item in self.corrections or [Correction()]])
 
     def log(self, frequency: Floats) -> Complexes | float:
-        """Return ln of the factor that the drift in delay and gain puts on the sample.
+        """Return the logarithm of the factor by which drift scales the sample's spectrum.
 
-        The factor acts on its spectrum, and is (measurements, frequencies). Without any correction
-        the result is 0.0.
+        It is 2πi f delay + ln gain, with f in THz and the delay in ps, as (measurements,
+        frequencies). It is 0.0 if no delay or gain is corrected.
         """
         if not self.corrections:
             return 0.0

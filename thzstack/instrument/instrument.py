@@ -63,7 +63,10 @@ class Instrument:
     convergence_std: float = 0.0
 
     def __attrs_post_init__(self) -> None:
-        """Make each stated value a float, and raise InputError for one that is out of range."""
+        """Convert the instrument's values to floats; raise InputError for an invalid one.
+
+        A value must lie within its range, and ``convergence_std`` needs a ``convergence``.
+        """
         for name, (most, unit) in _LIMITS.items():
             value = getattr(self, name)
             if value is None and name != "convergence_std":
@@ -136,7 +139,7 @@ def largest_value(field: str) -> float:
 
 
 def stated_values(instrument: Instrument) -> dict[str, float]:
-    """Return the fields that differ from their defaults, by name."""
+    """Return the instrument's settings that differ from their defaults, by name."""
     return attrs.asdict(instrument, filter=lambda field, value: value != field.default)
 
 

@@ -116,10 +116,12 @@ class LinearRipple:
         return np.asarray((self._power * values).sum(axis=-1) / total)
 
     def _normal_equations(self, prior: Floats) -> tuple[Floats, Floats]:
-        """Return JᵀJ and Jᵀr of the least-squares fit of echo factors to the ripple r.
+        """Return JᵀJ and Jᵀr for the fit of echo corrections to a spectrum's ripple r.
 
-        There is one of each per measurement, and the matrix includes the precision of the
-        ``prior``. The unknowns are Re a, Im a, Re b and Im b of each factor exp(a + b f) in turn.
+        Each modelled echo is corrected by a factor exp(a + b f) at frequency f. The unknowns of
+        this weighted least-squares fit are Re a, Im a, Re b and Im b of each echo in turn, and J is
+        its Jacobian. ``prior`` holds the prior standard deviations of those four, and 1 / prior² is
+        added to the diagonal of JᵀJ. There is one matrix and one vector for each measurement.
         """
         ones = np.ones(self.frequency.size)
         basis = np.array([ones, 1j * ones, self.frequency, 1j * self.frequency])

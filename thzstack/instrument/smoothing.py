@@ -23,10 +23,11 @@ class Smoother:
 
     @classmethod
     def of(cls, weight: Floats, step: float, delay: Floats) -> "Smoother":
-        """Return a smoother that counts as ripple what comes ``delay`` ps or more after the pulse.
+        """Return a weighted Gaussian running mean over frequency that removes echo ripple.
 
-        ``weight`` is (rows, frequencies), at frequencies ``step`` THz apart. There is one delay for
-        all rows, or one for each.
+        It smooths away the ripple of signals that come ``delay`` ps or more after the main pulse.
+        There is one delay for all spectra, or one for each. ``weight`` is each point's weight in
+        the mean, as (spectra, frequencies), at frequencies ``step`` THz apart.
         """
         # On this grid, a delay beyond half of 1/step looks like a shorter one before the pulse.
         delay = np.maximum(np.minimum(delay, 1 / step - delay), 0.1 * delay)

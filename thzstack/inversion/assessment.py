@@ -338,9 +338,11 @@ def row_warnings(assessment: Assessment) -> dict[int, list[WarningText]]:
 
 
 def scan_warnings(scan: Measurement, assessment: Assessment) -> list[WarningText]:
-    """Return all the warnings for one measurement, which is the first that was assessed.
+    """Return all the warnings for one measurement and the index extracted from it.
 
-    They include those from reading its files, and those of a likely mistake in the units.
+    ``assessment`` holds that index and its quality. If it covers several measurements, ``scan``
+    must be the first. The warnings include those from reading the files, and those of a likely
+    mistake in the units.
     """
     findings = {
         check: [finding for finding in failures if finding.row == 0]

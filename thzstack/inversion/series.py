@@ -37,10 +37,12 @@ def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows)
 
 
 def solve_prepared(prepared: PreparedScan) -> tuple[Findings, Assessment]:
-    """Extract and check the index of prepared traces.
+    """Extract the refractive index from prepared traces, and check its quality.
 
-    Returns the result's arrays with each trace's warnings, and the assessment behind them. The
-    warnings are those of the physical 2π branch, whichever branch the settings ask for.
+    The first result holds each trace's warnings and its arrays: the index, its valid points and
+    errors, the cost function, and the largest measurable absorption. The second is the assessment
+    of errors and validity from which those come. The warnings are for the physical 2π branch of the
+    phase, even if the settings ask for another.
     """
     fitter, order, problem = prepared.settings.fitter, prepared.settings.branch, prepared.problem
     assessment = assess(prepared, problem, *solve_rows(fitter, problem))

@@ -44,7 +44,10 @@ NEEDS_THICKNESS = "Give the slab's thickness, such as --thickness 450um, or a jo
 
 
 def is_job_file(path: Path) -> bool:
-    """True if a command's first file is a job and not a trace."""
+    """True if a file is a job, which describes an analysis, and not a measured trace.
+
+    A job's name ends in .toml or .json, or its text has the line "[measurement]".
+    """
     if path.suffix.lower() in (".toml", ".json"):
         return True
     try:

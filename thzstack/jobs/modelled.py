@@ -62,10 +62,11 @@ def modelled_job(
 
 
 def parameters_task(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments ``free`` and ``shared`` of ``fit_model``, from ``[parameters]``.
+    """Return which parameters a job fits, as the keywords ``free`` and ``shared``.
 
-    ``changes`` override that table of the job. A parameter that they list as free keeps any bounds
-    that the table gives it.
+    They are for ``fit_model``, and come from ``[parameters]`` among the job file's ``tables``.
+    ``changes`` overrides keys of that table; a parameter that it lists as free keeps any bounds
+    that the table gives it. A job with nothing to fit is refused.
     """
     with located("[parameters]"):
         task = checked_table(tables.get("parameters", {}), ("free", "shared"))

@@ -38,11 +38,13 @@ def defocus_rate(frequency: Floats, spread: Floats | float) -> Complexes:
 def coupling(
     index: Complexes, rate: Complexes, known_shift: Complexes, distance: Floats | float
 ) -> Complexes:
-    """Return the factor by which defocusing multiplies the detected field of the first arrival.
+    """Return the factor by which defocusing multiplies the directly transmitted field.
+
+      factor = 1 / (1 + rate · (known_shift + distance / index))
 
     The pulse crosses ``distance`` um of a material of this ``index``. ``known_shift`` is the rest
-    of the focus' shift in um: the sum of d/n over the other layers, less the air that is displaced.
-    ``rate`` comes from :func:`defocus_rate`.
+    of the shift of the focus, in um: the sum of d/n over the other layers, less the air that is
+    displaced. ``rate``, in 1/um, is iω/2c times the mean sin²θ of the beam's plane waves in air.
     """
     return np.asarray(1 / (1 + rate * (known_shift + distance / index)))
 
@@ -125,10 +127,11 @@ def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bo
 
 
 def _gauss_quadrature(points: Floats, weights: Floats, count: int) -> tuple[Floats, Floats]:
-    """Return ``count`` nodes and weights that have the same low moments as the weighted points.
+    """Return the ``count`` nodes and weights of Gaussian quadrature for a measure.
 
-    After Golub and Welsch, the nodes are the eigenvalues of the variable's matrix between the
-    orthogonal polynomials of the weights.
+    The measure is discrete, with these ``weights`` at these ``points``, and the quadrature
+    reproduces its low moments. The nodes are the eigenvalues of the Jacobi matrix of its orthogonal
+    polynomials (the method of Golub and Welsch).
     """
     powers = np.vander((points - points.mean()) / points.std(), count, increasing=True)
     basis = np.linalg.qr(np.sqrt(weights)[:, None] * powers)[0]

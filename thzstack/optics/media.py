@@ -56,9 +56,10 @@ class Medium:
 
 
 def extra_thickness_of(medium: Medium) -> Floats | float:
-    """Return the um that a fit has added to a layer's stated thickness.
+    """Return a layer's fitted thickness minus the one that the user gave, in um.
 
-    That is 0, or an array (trials, 1) if many thicknesses are tried at once.
+    It is 0 if the thickness is not varied, and a column array with one entry for each thickness if
+    many are tried at once.
     """
     return medium._extra
 
@@ -172,7 +173,10 @@ class Media:
 
     @functools.cached_property
     def _admittances(self) -> list[Complexes | None]:
-        """Each medium's Fresnel admittance, or None where its index is unknown."""
+        """Each medium's optical admittance, or None where its index is unknown.
+
+        It is n cos θ for s polarization, and cos θ / n for p.
+        """
         return [
             None
             if medium.index is None
@@ -182,11 +186,11 @@ class Media:
 
     @functools.cached_property
     def round_trips(self) -> Floats:
-        """The delay in ps of one round trip in each medium, which times its echoes.
+        """The delay in ps between successive echoes in each medium: one round trip.
 
         It is 0 for a medium of unknown index, and for one whose echoes are kept or dropped whatever
-        their delay. If there are too many layers to keep all their echoes apart, the delays are
-        rounded to a grid.
+        their delay. With many layers the delays are rounded to multiples of a common step, which
+        limits the number of distinct echoes.
         """
         exact = np.zeros(len(self.media))
         for i, medium in enumerate(self.media):
@@ -381,8 +385,10 @@ class Media:
         return distances
 
     def coupling(self) -> Terms:
-        """Return the factor by which a converging beam's defocusing multiplies the
-        first arrival.
+        """Return the factor by which defocusing in the stack changes the detected field.
+
+        It applies to the main pulse, not to its echoes, and is 1 for a collimated beam. If a
+        layer's index is unknown, the factor is a placeholder that is evaluated during the fit.
         """
         if not np.any(self.spread):
             return self.one

@@ -32,7 +32,7 @@ class Rays(NamedTuple):
 
     @property
     def unknowns(self) -> int:
-        """How many of the two indices are unknown."""
+        """How many of the ordinary and the extraordinary index are unknown: 0, 1 or 2."""
         return (self.ordinary.value is None) + (self.extraordinary.value is None)
 
 
@@ -91,9 +91,10 @@ def p_admittance(ordinary: Complexes, extraordinary: Complexes, transverse: Floa
 
 
 def p_slant(extraordinary: float, transverse: float) -> float:
-    """Return sqrt(1 − (n sin θ / n_e)²), for a p wave in a crystal whose axis is along the normal.
+    """Return sqrt(1 − (n sin θ / n_e)²), the factor by which a p wave's phase shrinks.
 
-    The wave crosses a layer as the ordinary ray would cross this fraction of it at normal
-    incidence.
+    The crystal's optic axis is along the normal. ``extraordinary`` is its index n_e, and
+    ``transverse`` is Snell's n sin θ. The wave gains the phase that the ordinary ray would gain at
+    normal incidence in this fraction of the layer's thickness.
     """
     return math.sqrt(max(1 - (transverse / extraordinary) ** 2, 0.0))

@@ -58,10 +58,10 @@ class Path:
         return cls(np.zeros(frequency.shape, complex))
 
     def __add__(self, other: "Path") -> "Path":
-        """Return the path of a pulse that takes both in turn: factors multiply and delays add.
+        """Return this optical path followed by ``other``: factors multiply, delays add.
 
-        Stretches of the same unknown material at the same angle are merged, and are dropped if
-        their lengths cancel.
+        Distances through the same unknown material at the same angle are summed, and are dropped if
+        they cancel.
         """
         distances: dict[tuple[str, bytes], Crossing] = {}
         for crossing in self.crossings + other.crossings:
@@ -77,7 +77,7 @@ class Path:
         return Path(self.log + other.log, self.delay + other.delay, kept, excess)
 
     def __neg__(self) -> "Path":
-        """Return the inverse path, which cancels this one."""
+        """Return the inverse optical path: reciprocal factor, negated delay and lengths."""
         crossings = tuple(
             attrs.evolve(crossing, distance=-crossing.distance) for crossing in self.crossings
         )
@@ -97,14 +97,17 @@ class Path:
         return float(self.crossings[0].transverse.mean()) if self.crossings else 0.0
 
     def arrival(self, group_index: Floats) -> Floats:
-        """Return the first arrival's delay in ps, given the unknown's group index."""
+        """Return the delay in ps of the pulse that takes this path, without echoes.
+
+        ``group_index`` is that of the unknown material on the path.
+        """
         return self.delay + travel_time(self.distance, group_index, self.transverse)
 
     def group_index(self, arrival: Floats) -> Floats:
-        """Return the unknown's group index at which the pulse is delayed by ``arrival`` ps.
+        """Return the unknown material's group index that gives a delay of ``arrival`` ps.
 
-        This inverts :meth:`arrival`. It extends n = 1 + c Δt / d (the paper's Eq. 2) to any
-        reference and angle.
+        This inverts :meth:`arrival`. It extends n = 1 + c Δt / d, for a delay Δt and a thickness d,
+        to any reference and angle of incidence.
         """
         along = np.maximum(effective_index(arrival - self.delay, self.distance, 0.0), 0)
         return np.asarray(np.hypot(along, self.transverse))

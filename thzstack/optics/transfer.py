@@ -176,9 +176,11 @@ class TransferFunction:
         return attrs.evolve(self, symbols=tuple(symbols), waves=waves)
 
     def symbol_values(self, unknown: Unknowns) -> list[Complexes]:
-        """Return each factor that depends on the unknowns, such as a Fresnel coefficient.
+        """Return each factor of the transfer function that depends on an unknown material.
 
-        They are evaluated at ``unknown``, and listed in the order of ``symbols``.
+        An example is a Fresnel coefficient. ``unknown`` holds the values of the unknown indices or
+        sheet conductances at which to evaluate them. They are listed in the order of the attribute
+        ``symbols``.
         """
         values: list[Complexes] = []
         for function, data, takes in self.symbols:

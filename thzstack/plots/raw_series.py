@@ -81,7 +81,9 @@ def plot_changes(
     """Draw a pump-induced change of the field, in percent of the reference's peak.
 
     One panel maps it over time and pump delay. The other shows it against pump delay, at the time
-    of that peak. ``sums`` holds the reference plus the change, as (delays, times).
+    of that peak. ``sums`` holds the reference plus the change, as (delays, times), and
+    ``coordinates`` holds the pump delays under their axis' name. A new figure is made if ``axes``
+    is None. Returns the figure.
     """
     pulses = np.broadcast_to(_without_baseline(np.atleast_2d(references)), sums.shape)
     peak = np.arange(len(sums)), np.nan_to_num(np.abs(pulses)).argmax(axis=1)

@@ -80,7 +80,11 @@ def _named_part(result: SeriesBase, quantity: str) -> CurveWithErrors:
 
 
 def _shown_values(result: SeriesBase, part: CurveWithErrors) -> tuple[Floats, str]:
-    """Return a quantity's values with NaN where the result is not valid, and their label."""
+    """Return the values of ``part`` to plot, and their label.
+
+    ``part`` is one real quantity of the result, such as n or k. Its values are NaN where the result
+    is not valid, unless the quantity is "valid" itself.
+    """
     values = np.where(result.valid | (part.name == "valid"), part.values, np.nan)
     return values, _LABELS.get(part.name, part.name)
 
@@ -135,10 +139,12 @@ def plot_map(
 def _draw_map(
     result: SeriesBase, pick: _Pick, frequency: float | str | None, axes: "Axes | None"
 ) -> "Figure":
-    """Draw a map of what ``pick`` takes from the result, thinned to about the panel's pixels.
+    """Draw a colour map of one quantity over a series, and return the figure.
 
-    A series with two axes is shown at ``frequency``, by default the middle of the band. One with a
-    single axis is shown against frequency.
+    ``pick`` returns that quantity from a result. A series with two axes is shown at ``frequency``,
+    or at the middle of the band if that is None. One with a single axis is shown against frequency.
+    The data are thinned to about one value for each pixel. If ``axes`` is None, a new figure is
+    made.
     """
     if len(result.shape) > 2 or (len(result.shape) == 1 and frequency is not None):
         raise InputError(

@@ -80,9 +80,9 @@ def draw_cells(
 
 
 def trace_colours(count: int) -> "ScalarMappable":
-    """Return the colour scale that maps the positions of ``count`` traces to colours.
+    """Return a colour scale that maps the trace numbers 0 to ``count`` − 1 to colours.
 
-    It goes by position, since coordinates such as pump delays are often far from evenly spaced.
+    It goes by number, since coordinates such as pump delays are often far from evenly spaced.
     """
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable

@@ -23,7 +23,11 @@ _REACH = 3
 def plot_trace(
     time: Floats, field: Floats, spectrum: tuple[Floats, Complexes], axes: "Sequence[Axes] | None"
 ) -> "Figure":
-    """Draw a trace against time, and its (frequency, amplitude) ``spectrum`` on a log scale."""
+    """Plot a trace and its amplitude spectrum in two panels, and return the figure.
+
+    ``spectrum`` is (frequencies, complex amplitudes), and is drawn relative to its maximum on a log
+    scale. ``axes`` are the two panels, or None for a new figure.
+    """
     figure, (left, right) = panels(axes, 1, 2)
     left.plot(time, field, color=BLUE, linewidth=0.9)
     left.set(xlabel=TIME, ylabel="Field")

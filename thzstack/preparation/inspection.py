@@ -143,8 +143,8 @@ def inspect(
 def _trial_band(pair: TracePair, stacks: StackPair) -> tuple[Floats, Floats]:
     """Return the lowest and highest frequency in THz for each measurement's rough fit.
 
-    They span the user's band and the strong part of the pulse's spectrum, which shows the
-    instrument's flaws best.
+    They span the user's band and the strong part of the reference's spectrum, which shows the
+    instrument's flaws best. For a model that is not built in, they are the user's band alone.
     """
     low, high = np.array(stacks.band)[:, None]
     if not stacks.is_built_in:

@@ -449,11 +449,12 @@ class _OffsetObjective(AnalyticObjective):
         return 1 << 12
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Return the residuals, and their derivatives by the parameters ``columns``.
+        """Return the weighted residuals of the transfer function, and their derivatives.
 
-        ``values`` holds sets of parameters, and ``rows`` the number of the measurement that each is
-        for. The result is (sets, 1 + columns, 2 × frequencies), with real and imaginary parts side
-        by side.
+        Each set in ``values`` holds a delay in ps, a relative change of gain, and the coefficients
+        of a model of the index. ``rows`` gives the measurement that each set is for, and
+        ``columns`` the indices of the parameters to differentiate by. The result is (sets, 1 +
+        columns, 2 × frequencies), with real and imaginary parts side by side.
         """
         frequency = self.frequency
         model = self.model.rows(rows)

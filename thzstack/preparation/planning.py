@@ -27,7 +27,11 @@ _SHORTEST_IN_NANOSECONDS = 1e-6
 
 
 def check_scan(scan: object) -> None:
-    """Refuse what is often passed in place of a measurement, and name the right call for it."""
+    """Raise InputError if ``scan`` is a trace, series, stack or path.
+
+    These are often passed by mistake in place of a ``Measurement``, so the message shows the right
+    call.
+    """
     remedies = {
         Trace: "Join the two traces: extract(Measurement(reference, sample), stack).",
         Series: "For a series, call extract_series(reference, series, stack).",
@@ -107,7 +111,11 @@ def _check_duration(duration: float) -> None:
 
 
 def _automatic_band(stacks: StackPair, pair: TracePair, step: float) -> tuple[float, float]:
-    """Return the band in THz where both spectra are above the noise, cut to whole steps."""
+    """Return the band (low, high) in THz where sample and reference exceed the noise.
+
+    It lies where all materials of ``stacks`` are known, and its ends are rounded inwards to
+    multiples of ``step`` THz. Raises InputError if there is no such band.
+    """
     band = band_above_noise(pair, stacks.span)
     if band is None:
         raise InputError(

@@ -125,11 +125,12 @@ def _observations_moved_by(parameter: Parameter) -> list[int]:
 
 
 def _residual_fraction(solution: JointSolution, residual: Complexes) -> float:
-    """Return the largest rms residual of any observation, over its sample's effect.
+    """Return the largest relative rms residual among the observations of a joint fit.
 
-    A sample's effect is the relative change that it makes to the spectrum, up to 1. ``residual`` is
-    in units of the noise, as (frequencies, observations). The share that noise alone would give it
-    is subtracted.
+    Each observation's rms residual, less the share expected from noise, is divided by the rms of
+    min(|1 − 1/H|, 1), where H is its measured ratio of sample to reference. That is how much the
+    sample changes the spectrum. ``residual`` is in units of the noise, as (frequencies,
+    observations).
     """
     system = solution.system
     unused = np.eye(len(solution.equations)) * ~system.used[..., None]
@@ -193,9 +194,10 @@ def _suspect_observations(fit: JointTrial) -> Iterator[int]:
 
 
 def _score(fit: JointTrial, chi2: float) -> float:
-    """Return twice the negative log-posterior of a fit whose reduced χ² is ``chi2``.
+    """Return −2 ln(posterior) of a fit whose reduced χ² is ``chi2``; lower is better.
 
-    The size of the misfit is not known beforehand, so χ² enters by its logarithm.
+    It is N ln max(chi2, 1) plus the χ² of the priors, where N counts the data. The logarithm
+    appears because the scale of the residuals is not known beforehand.
     """
     return float(fit.projection.count * np.log(max(chi2, 1)) + fit.prior_chi2)
 

@@ -23,10 +23,10 @@ _Entry = tuple[str, Position, Declaration]
 def _named_media(
     experiments: Sequence[Experiment],
 ) -> Iterator[tuple[str, Position, Material | Unknown]]:
-    """Yield the name, position and index of every medium of the experiments.
+    """Yield the name, position and material of every medium of the experiments.
 
-    A layer that is called "front" or "back" keeps that name to itself, and the half-space is then
-    "outer front" or "outer back".
+    The half-spaces around a stack are named "front" and "back". If a layer already has such a name,
+    the half-space is named "outer front" or "outer back" instead.
     """
     layers = dict(item for experiment in experiments for item in experiment.layers())
     layer_names = {layer.name for layer in layers.values()}
@@ -78,11 +78,12 @@ def catalogue(experiments: Sequence[Experiment], owners: Owners) -> dict[str, Pa
 
 
 def fit_parameter(name: str, copies: Mapping[Position, Declaration]) -> Parameter:
-    """Return one fitted parameter that varies a number stated in several places together.
+    """Return a single fit parameter for a number that occurs in several stack parts.
 
-    ``copies`` has that number's declaration at each position in the stacks. The parameter's value
-    is that at the first position. The others change by the same amount, so that a stated difference
-    stays, or by the same factor if their quantity ``changes_in_proportion``.
+    ``copies`` maps each position where the number occurs, such as a layer, to its value and bounds
+    there. The parameter's value is that at the first position. The others change by the same
+    amount, which preserves their differences, or by the same factor if the quantity has
+    ``changes_in_proportion`` set.
     """
     declarations = list(copies.values())
     quantity = declarations[0].quantity
@@ -119,7 +120,9 @@ def _entries(
 ) -> Iterator[_Entry]:
     """Yield (full name, position, declaration) for each parameter at each position.
 
-    The full name is ``prefix`` followed by the parameter's key in ``declarations``.
+    A position identifies a part of an experiment, such as a layer. A declaration holds a
+    parameter's value and bounds. The full name is ``prefix`` followed by the parameter's key in
+    ``declarations``.
     """
     for position in positions:
         for name, declaration in declarations.items():

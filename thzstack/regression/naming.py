@@ -208,10 +208,12 @@ def _bounds(parameter: Parameter, table: Mapping[str, Any], value: float) -> tup
 def _searched_range(
     parameter: Parameter, table: Mapping[str, Any], value: float, bounds: tuple[float, float]
 ) -> tuple[float, float] | None:
-    """Return the range in which to seek a parameter's minima; None if it needs no search.
+    """Return the range of a parameter's values in which to seek the best fit.
 
-    Each end is the user's bound in ``table`` if there is one, and otherwise the end of the usual
-    range around ``value``. The range stays within ``bounds``.
+    It is None if the parameter needs no search. Each end is the user's "min" or "max" in ``table``,
+    or else that of the parameter's default range, shifted to the starting ``value``. The range
+    stays within the hard limits ``bounds``, and starts at the lower one if it would otherwise be
+    empty.
     """
     if not parameter.searched:
         return None

@@ -102,10 +102,11 @@ class ProjectedObjective(AnalyticObjective):
     def model_jacobian(
         self, solution: JointSolution, values: Floats, columns: Integers
     ) -> Complexes:
-        """Return the derivatives of ln of the modelled transfer function, at fixed unknowns.
+        """Return the derivatives of ln(modelled transfer function) by some parameters.
 
-        They are by the parameters with the indices ``columns``, at ``values``. The result is
-        (frequencies, observations, columns), and zero where a point is not used.
+        ``columns`` holds the indices of those parameters, and ``values`` the values of all. The
+        unknown refractive indices stay fixed at those in ``solution``. The result is (frequencies,
+        observations, columns), and zero where a point is not used.
         """
         roots, used = solution.system.by_name(solution.roots), solution.system.used
         directions = directions_of(self.parameters, values)
@@ -128,10 +129,12 @@ class ProjectedObjective(AnalyticObjective):
         return np.array([self._residual_and_jacobian(one_set, columns) for one_set in values])
 
     def _residual_and_jacobian(self, values: Floats, columns: Integers) -> Floats:
-        """Return the residual and its derivatives at one set of values, as real rows.
+        """Return a fit's whitened residual and its derivatives, as one real matrix.
 
-        The derivatives are by the parameters ``columns``, less what a change of the unknowns could
-        absorb. The solution is kept, as a start for solving at nearby values.
+        The first row is the residual at the parameter values ``values``. Each further row is its
+        derivative by one of the parameters whose indices are ``columns``. The part that a change of
+        the unknown refractive indices could absorb is projected out. The indices that were solved
+        for are stored, as starting values for nearby parameter values.
         """
         solution = self.solution_at(values)
         jacobian = self.model_jacobian(solution, values, columns)
@@ -225,9 +228,11 @@ class ProjectedObjective(AnalyticObjective):
 
 
 def _as_real_rows(values: Complexes) -> Floats:
-    """Return complex (frequencies, observations, vectors) as one real row for each vector.
+    """Return a complex array as a real matrix, for least-squares fitting.
 
-    The rows are scaled so that whitened noise has a variance of 1 in each entry.
+    ``values`` is (frequencies, observations, vectors). The result is (vectors, 2 × observations ×
+    frequencies), with real and imaginary parts alternating. It is multiplied by √2, so that complex
+    noise of unit variance has a variance of 1 in each real entry.
     """
     frequencies, observations, vectors = values.shape
     rows = np.ascontiguousarray(values.T).reshape(vectors, frequencies * observations)

@@ -154,11 +154,12 @@ def _final_estimate(
 
 
 def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats) -> Minima:
-    """Return the minima found again, with each trace's χ² divided by its ``inflation``.
+    """Return a fit's minima, refitted with each trace's χ² divided by ``inflation``.
 
-    That factor on the noise's variance allows for a misfit of the model. It lowers the data's
-    weight against the priors, so where it exceeds 1, the fit descends again from each minimum near
-    the best.
+    That factor on the noise's variance allows for a misfit of the model, and lowers the data's
+    weight against the priors. Where it exceeds 1, the fit restarts from each minimum whose χ² is
+    near the best. It also restarts from the best one with any parameter that contradicted its prior
+    reset to the prior's value. Other traces keep their minima.
     """
     parameters, best = objective.parameters, minima.best()
     has_misfit = inflation > 1

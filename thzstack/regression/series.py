@@ -170,10 +170,10 @@ def _passes_over(
 
 
 def _with_ellipsometers_sign(specification: FitSpecification) -> FitSpecification:
-    """Return the specification with the sign of an ellipsometer's p trace settled.
+    """Return the specification with the sign of an ellipsometer's p trace chosen.
 
-    If the user left that sign open and the stack holds no unknown, a fit of the typical trace
-    chooses it. Otherwise nothing changes.
+    If the user did not give that sign and the stack holds no unknown material, the specification's
+    measurement is fitted with both signs, and the better one is kept. Otherwise nothing changes.
     """
     experiment = specification.experiments[0]
     if experiment.has_unknown or not traits.leaves_sign_open(experiment.observation.geometry):

@@ -59,7 +59,10 @@ class FinishedFit(NamedTuple):
 
     @property
     def estimate(self) -> Estimate:
-        """The values and their errors, with the tied parameters after the others."""
+        """The fitted parameters' values and errors.
+
+        Those that are computed from others by a formula come last.
+        """
         return self.review.estimate
 
     @property
@@ -146,7 +149,11 @@ def _with_better_sign(
 
 
 def fit_traces(trace_fit: TraceFit) -> FinishedFit:
-    """Solve and check a fit of whole traces, whose stacks hold no unknown."""
+    """Fit free parameters to whole traces, and return the fit with warnings and notes.
+
+    Every material in the stacks is known or described by a model, so no index has to be solved for
+    frequency by frequency.
+    """
     specification, objectives = trace_fit.specification, trace_fit.objectives()
     estimate = trace_fit.solve(objectives, specification.settings.fitter)
     review = review_fit(specification, objectives, estimate)

@@ -348,12 +348,14 @@ class SmoothIndexObjective(AnalyticObjective):
         return float(squared_magnitude(shifted.conj() @ fit.residual).mean() / power.sum())
 
     def reweighted(self, fit: SmoothFit, impartial_to: str | None = None) -> Self:
-        """Return the objective at ``fit``, with less weight where its residual exceeds noise.
+        """Return a copy with lower weights where the residual exceeds the noise.
 
-        That lowers the weight around an absorption line. But a fit's residual is least where its
-        echo happens to be in phase, so such weights favour that fit's thickness. If
-        ``impartial_to`` names a layer, the weights rest on the sizes of that layer's measured and
-        modelled echoes instead, and so favour no thickness of it.
+        That lowers the weight around an absorption line. The index, a polynomial in frequency, is
+        refitted with the new weights and the parameter values of ``fit``.
+
+        A fit's residual is least where its echo happens to be in phase, so such weights favour that
+        fit's thickness. If ``impartial_to`` names a layer, the weights depend on the sizes of that
+        layer's measured and modelled echoes instead, and so favour no thickness of it.
         """
         min_excess = np.ones(1)
         if impartial_to is not None:

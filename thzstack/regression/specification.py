@@ -48,11 +48,12 @@ class FitSpecification:
         settings: Settings,
         more: Owners | None = None,
     ) -> Self:
-        """Return the checked description of a fit, given the parameters named in ``free``.
+        """Check which parameters the user wants fitted, and return the fit's description.
 
-        ``free`` is the user's argument, or None if nothing is free. ``more`` maps further prefixes
-        of parameter names to positions in the stacks, for materials that are not named by their
-        layers.
+        ``free`` names those parameters, as the user gave them, or is None if there are none. A
+        material's parameters are normally named after its layer, with a prefix such as "film.".
+        ``more`` may add other prefixes, each mapped to the positions in the stacks that hold its
+        material.
         """
         owners = {**owners_of(experiments), **(more or {})}
         known = catalogue(experiments, owners)
@@ -66,7 +67,11 @@ class FitSpecification:
 
     @functools.cached_property
     def asked(self) -> Parameters:
-        """The parameters that the user has freed, with those tied to them or fixed."""
+        """The parameters that the user listed for the fit: varied, fixed or tied.
+
+        A tied parameter is computed from the others by a formula. Dispersion terms that can be
+        interchanged, such as two free Lorentz lines, are marked as such.
+        """
         parameters = parameters_from(self.tables, catalogue(self.experiments, self.owners))
         return attrs.evolve(parameters, exchangeable=tuple(self._exchangeable_terms(parameters)))
 

@@ -229,11 +229,14 @@ class StartTable:
     def _misfits_after_step(
         self, spectra: Complexes, chosen: Integers, lags: Floats
     ) -> tuple[Floats, Floats]:
-        """Return each chosen entry's misfit after one damped Gauss-Newton step, and that step.
+        """Return each candidate's misfit after a damped Gauss-Newton step, and that step.
 
-        ``chosen`` indexes the table and ``lags`` are in ps, both as (spectra, candidates). A misfit
-        is a fraction of the measured spectrum's energy. A step is in the searched parameters, the
-        delay and the gain, and is at most one grid cell long in each.
+        A candidate is an entry in a table of modelled spectra on a grid of parameter values.
+        ``chosen`` has the candidates' indices in that table, and ``lags`` the delays in ps of the
+        measured ``spectra`` behind them, both as (spectra, candidates).
+
+        A misfit is a fraction of the measured spectrum's energy. A step changes the grid's
+        parameters, the delay and the gain, each by at most one grid cell.
         """
         frequency = self._frequency
         needed, which_candidate = np.unique(chosen, return_inverse=True)
@@ -276,8 +279,10 @@ def _spectra_and_slopes(model_only: TraceObjective, values: Floats, columns: Int
 def _grid_values(bases: Floats, columns: Integers, ranges: Floats, counts: Integers) -> Floats:
     """Return the parameter values at each grid cell's middle, as (points, parameters).
 
-    The parameters ``columns`` have their ``ranges``, (columns, 2), divided into ``counts`` cells.
-    The others take their values from ``bases``, and each set of those gets a whole grid.
+    ``bases`` holds sets of values, as (sets, parameters), and each set gets a whole grid.
+    ``columns`` indexes the parameters that the grid varies. Their ``ranges``, as (columns, 2), are
+    divided into ``counts`` cells. A parameter that is not varied, or has just one cell, keeps its
+    value from ``bases``.
     """
     cells = np.indices(tuple(counts)).reshape(counts.size, counts.prod()).T
     middles = ranges[:, 0] + (cells + 0.5) * (ranges[:, 1] - ranges[:, 0]) / counts

@@ -376,9 +376,12 @@ def _mixture_start(model: Mixture, variables: Variables, spectrum: Spectrum) -> 
 def _unmixed(
     model: Mixture, spectrum: Spectrum, side: str, known: Complexes, volume_fraction: float
 ) -> Spectrum:
-    """Return the permittivity that one part of a mixture needs for the whole to be ``spectrum``.
+    """Return the permittivity of one part of a mixture, given that of the whole.
 
-    ``side`` is "host" or "inclusion", and ``known`` is the permittivity of the other part.
+    ``spectrum`` holds the whole mixture's permittivity and its weights for a fit, and the result
+    holds both for the wanted part. ``side`` names that part, "host" or "inclusion", and ``known``
+    is the permittivity of the other. ``model`` supplies the mixing rule, and ``volume_fraction`` is
+    that of the inclusions.
     """
     known = np.broadcast_to(known, spectrum.permittivity.shape)
     rule = _MixingRule(model, side, volume_fraction, known, spectrum.permittivity)

@@ -362,9 +362,11 @@ def _time_after_pulse(prepared: PreparedScan) -> float:
 
 
 def _echo_significance(objective: SmoothIndexObjective, layer: str) -> float:
-    """Return the modelled size of a layer's echo, in standard deviations of its measured size.
+    """Return by how many standard deviations the data show the named layer's echo.
 
-    It is zero if the model without that echo fits at least as well as the current fit.
+    The index is fitted again without that echo. The result is the distance between the residuals of
+    the two fits, divided by the data's uncertainty. It is zero if the model without the echo fits
+    at least as well.
     """
     fit = objective.current
     without_echo = objective.fit_index(fit.values, fit.index, without_echo=layer)

@@ -135,9 +135,11 @@ class TraceFit:
         return attrs.evolve(self, parameters=self.parameters.changed(beams, role=Role.HELD))
 
     def objectives(self, pair: TracePair | None = None) -> list[TraceObjective]:
-        """Return a least-squares objective for each measurement that holds no unknown.
+        """Return a least-squares objective for each measurement of this fit.
 
-        If there is only one, ``pair`` may give it other traces to fit, such as those of a series.
+        Their stacks hold no unknown material. With ``pair`` None, each is compared with its own
+        reference and sample traces. A fit of one measurement may be given other traces as ``pair``,
+        such as those of a series.
         """
         return [
             TraceObjective.of(self.parameters, model, pair or model.experiment.pair)
@@ -146,9 +148,10 @@ class TraceFit:
 
     @functools.cached_property
     def tables(self) -> list[StartTable]:
-        """For each measurement, a grid of modelled spectra from which to pick starting values.
+        """For each measurement, modelled spectra on a grid of parameter values.
 
-        Each grid is laid around the best values from the measurements before it.
+        The spectra nearest to the data give the fit's starting values. Parameters that a grid does
+        not vary take the best values from the grids of the earlier measurements.
         """
         tables, bases = [], self.bases
         for objective in self.objectives():

@@ -166,7 +166,12 @@ class Exploration:
     evidence: Evidence
 
     def __repr__(self) -> str:
-        """Return a table with a line for each branch near m = 0, and then the evidence."""
+        """Return a table of the indices found on the 2π phase branches m nearest to 0.
+
+        Each line gives a branch's count of frequencies, how many runs found it, and its highest
+        cost. The counts of runs and solutions come before the table, and the evidence for the right
+        branch after it.
+        """
         lines = [
             f"{self.runs} runs found {self.order.size} roots with n from "
             f"{self.n_range[0]:.3g} to {self.n_range[1]:.3g}.",

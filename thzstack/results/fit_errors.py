@@ -118,7 +118,12 @@ class FitErrors:
     def _carriers_of_term(
         self, conductivity: str, time: str, effective_mass: float
     ) -> dict[str, tuple[float, float]]:
-        """Return the density and mobility of one Drude term, given the names of its σ0 and τ."""
+        """Return a Drude term's carrier "density" and "mobility", each as (value, error).
+
+        ``conductivity`` and ``time`` are the names of its fitted σ0 and τ. ``effective_mass`` is in
+        free-electron masses. The density is in 1/cm³ (1/cm² for a sheet), and the mobility in
+        cm²/(V s).
+        """
         # N is in proportion to σ0 / τ and μ to τ, so a term with both equal to 1 gives the factors.
         unit_term = Drude(_DENSITY_FACTORS[self.units[conductivity]], 1.0)
         density, mobility = unit_term.density(effective_mass), unit_term.mobility(effective_mass)

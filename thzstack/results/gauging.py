@@ -265,7 +265,11 @@ def _with_error(fit: ThicknessFit, name: str) -> str:
 
 
 def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
-    """Return a table of the thicknesses as text, with its headings first."""
+    """Return a table of the fitted thicknesses as text, with its headings first.
+
+    Each row gives a layer's name, its thickness with the total error, the error from noise alone,
+    and the largest source of error.
+    """
     rows: list[tuple[str, ...]] = [("layer", "thickness", "from noise", "its error is")]
     for name in fit.layers:
         by_source = {source: errors[name] for source, errors in fit.budget.items()}

@@ -26,10 +26,11 @@ class HasParameters(Protocol):
 
 
 def budget_of_values(budget: Budget, columns: Sequence[int], scale: Floats | float = 1.0) -> Budget:
-    """Return the signed errors of the values that a fit reports, with the shape (values,).
+    """Return the error budget of only those parameters that a fit reports.
 
-    ``budget`` covers all the parameters of a fit of one trace. ``columns`` are the indices of the
-    reported ones, whose errors are multiplied by ``scale``. A source that moves none of them is
+    ``budget`` holds the signed shift that each source of error causes in every parameter of a fit
+    of one trace. ``columns`` are the indices of the reported parameters, whose shifts are
+    multiplied by ``scale``. The result has the shape (values,). A source that moves none of them is
     left out.
     """
     chosen = budget.mapped(lambda shifts: shifts[..., 0, list(columns)] * scale)

@@ -35,9 +35,10 @@ POWER_RATIOS = ("transmittance", "reflectance", "psi")
 
 
 def quantity_name(quantity: str, stack: Multilayer) -> str:
-    """Return the standard name of a quantity as a user wrote it.
+    """Return the standard name of the quantity that a user typed, as "index" for "n".
 
-    It is one of ``QUANTITIES`` or ``POWER_RATIOS``. One that the stack's unknown lacks is refused.
+    A name that is not in ``QUANTITIES`` or ``POWER_RATIOS`` is refused. So is one that does not
+    apply to the stack's unknown, such as the index of a conducting sheet.
     """
     word = str(quantity).strip().replace(" ", "_").replace("-", "_")
     name = "index" if word in ("n", "k") else choice(word, QUANTITIES + POWER_RATIOS, "quantity")
@@ -86,7 +87,10 @@ def parts_of(result: ResultBase, name: str) -> tuple[CurveWithErrors, CurveWithE
 
 
 def main_curve(result: ResultBase, name: str) -> CurveWithErrors:
-    """Return the one curve that stands for a quantity: itself if real, or else its real part."""
+    """Return the result's main curve for the quantity ``name``, with its errors.
+
+    That is the quantity itself if it is real, and otherwise its real part.
+    """
     first, second = parts_of(result, name)
     return second if second.name == name else first
 

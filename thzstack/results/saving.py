@@ -53,7 +53,10 @@ class SavedDescription(Geometry, Fitter):
     description: str
 
     def responses(self, *_: object, **__: object) -> NoReturn:
-        """Refuse to compute anything, since the code was not saved."""
+        """Raise InputError, since a saved description cannot compute a sample's response.
+
+        It stands in for an object of a user's own class, whose code was not saved with the result.
+        """
         raise InputError(f"{self.description} was saved without its code. Pass your own object.")
 
     solve = responses
@@ -142,9 +145,11 @@ def decode(content: Any, path: PathLike, *extra: type) -> Any:
 
 
 def write(path: PathLike, result: Any, *parts: type, settings: Settings | None = None) -> None:
-    """Write a result to a JSON file. ``parts`` are further classes that it holds.
+    """Write a result to a JSON file.
 
-    ``settings`` give the band for a user's materials, and are by default the result's.
+    ``parts`` are further classes whose objects the result holds and that are to be saved with it. A
+    material of a user's own class is saved as a table over the frequency band of ``settings``,
+    which are by default the result's.
     """
     saved_json.write_document(path, encode(result, settings or result.settings, *parts))
 

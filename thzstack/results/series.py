@@ -63,10 +63,10 @@ def blank_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
 
 
 def _with_details_of_old_warning(warning: str) -> str:
-    """Return a warning from an older file, marked if it is about particular traces.
+    """Return a warning from an old file, marked if it is about particular traces.
 
-    Such a file keeps no details, so the warning's first words decide. The mark is the key
-    ``traces`` among its details.
+    The mark is the key "traces" in the dict of numbers and names that a warning carries. An old
+    file did not save that dict, so the warning's first words decide.
     """
     if details_of(warning) or not _OLD_START_ABOUT_TRACES.match(warning):
         return warning
@@ -74,14 +74,15 @@ def _with_details_of_old_warning(warning: str) -> str:
 
 
 def _is_about_some_traces(warning: WarningText) -> bool:
-    """True if a warning concerns particular traces, each of which has a flag of its own."""
+    """True if a warning concerns particular traces of a series, not the whole series."""
     return "traces" in warning.details or warning.code == "unreadable-trace"
 
 
 def _as_warnings(flags: Mapping[tuple[int, ...], str]) -> Mapping[tuple[int, ...], WarningText]:
-    """Return each flagged trace's text as a warning object, by the trace's index.
+    """Return the warnings of a series' traces as ``WarningText``, by trace index.
 
-    Flags that are read from a file on demand are returned as they are.
+    ``flags`` maps a trace's index to the text of its warning. A mapping that reads them from a file
+    on demand is returned as it is.
     """
     if isinstance(flags, SavedFlags):
         return flags
@@ -374,11 +375,13 @@ def saving_rows(
     other_fields: Mapping[str, Any],
     names: Container[str] | None = None,
 ) -> Iterator[Callable[..., None]]:
-    """Open an HDF5 file for a series' result, and yield a function that saves some traces.
+    """Open an HDF5 file for a series' result, and yield a function that saves traces.
 
-    That function takes the traces' flat indices, their arrays and their warnings. ``other_fields``
-    holds the rest of the result, whose own warnings are read only at the end. ``names`` are the
-    arrays that the result has, if it may lack some, as one from an old file does.
+    ``shape`` is that of the series' grid of traces. The function takes some traces' flat indices in
+    that grid, their result arrays and their warnings. ``other_fields`` holds the rest of the
+    result, such as its stack, frequencies and overall warnings, and is saved when the block ends.
+    ``names`` limits the arrays to those named, since a result from an old file may lack some; None
+    means all.
     """
     is_sheet = has_unknown_sheet(other_fields["stack"])
     kinds = _ARRAY_TYPES | array_types(other_fields["stack"])

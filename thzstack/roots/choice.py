@@ -301,7 +301,11 @@ class _ProblemSource:
         return _ProblemSource(self.problem.select(rows))
 
     def roots_from(self, starts: Sequence[Complexes], max_steps: int) -> Complexes:
-        """Return the indices that Newton's method reaches from each curve in ``starts``."""
+        """Return the refractive indices that Newton's method finds from each first guess.
+
+        Each of ``starts`` is a guess of n + ik, as (measurements, frequencies, 1). The result is
+        (guesses, measurements, frequencies, 1).
+        """
         row_count = len(self.problem.seed)
         repeated = self.problem.select(np.tile(np.arange(row_count), len(starts)))
         roots = descend(repeated, np.concatenate(starts)[..., 0], steps=max_steps)

@@ -187,9 +187,11 @@ def _transfer_table(
 
 
 def _table_costs(table: Complexes, measured: Complexes, weight: Floats) -> Floats:
-    """Return the misfit Σ weight |TF_mod − TF_exp|² as (measurements, trial indices).
+    """Return the misfit Σ weight |table − measured|² for each candidate index.
 
-    ``table`` has TF_mod as (trial indices, frequencies), and the sum is over frequency.
+    ``table`` holds the modelled transfer function for each candidate refractive index, as
+    (candidates, frequencies). The sum is over frequency, and the result is (measurements,
+    candidates).
     """
     with np.errstate(all="ignore"):
         overlap = np.nan_to_num(weight * measured).view(float) @ table.view(float).T
@@ -203,9 +205,11 @@ def _table_costs(table: Complexes, measured: Complexes, weight: Floats) -> Float
 def _model_costs(
     model: TransferFunction, trials: Complexes, measured: Complexes, weight: Floats
 ) -> Floats:
-    """Return the misfit Σ weight |TF_mod − TF_exp|² as (trial indices, measurements).
+    """Return the misfit Σ weight |model − measured|² for each candidate index.
 
-    ``trials`` has the constant indices as (trial indices, 1, 1), and the sum is over frequency.
+    ``trials`` holds the candidates, refractive indices that are constant in frequency, as
+    (candidates, 1, 1). The modelled and measured transfer functions are compared in a sum over
+    frequency, and the result is (candidates, measurements).
     """
     with np.errstate(all="ignore"):
         squares = squared_magnitude(model.transfer(trials) - measured)

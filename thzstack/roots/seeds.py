@@ -147,11 +147,12 @@ def _best_guess(problem: Problem, guesses: Sequence[Complexes]) -> Complexes:
 
 
 def _surface_seed(problem: Problem, guesses: Complexes) -> Complexes:
-    """Return a starting index for a graded medium's surface, from several ``guesses``.
+    """Return a starting value of the refractive index at a graded medium's surface.
 
-    They are (guesses, measurements, frequencies), and the start is the running median of those that
-    fit best. Here and there the best lies near a false solution. The median takes those out, and
-    leaves a curve that rises or falls as it is.
+    ``guesses`` is (guesses, measurements, frequencies). At each frequency, the guess that best fits
+    the data in ``problem`` is chosen, and the running median of these over frequency is returned.
+    The median removes isolated choices near a false solution, and does not distort a rising or
+    falling curve.
     """
     residuals = np.nan_to_num(np.abs(problem.branch_residual(guesses)), nan=np.inf)
     best = np.take_along_axis(guesses, residuals.argmin(axis=0)[None], axis=0)[0]

@@ -143,12 +143,14 @@ def index_with(material: Material, frequency: Floats, increments: Increments) ->
 def varied_medium(
     material: Material, medium: Medium, increments: Increments, ray_indices: Mapping[int, Complexes]
 ) -> Medium:
-    """Return ``medium``, which is the material as arrays, with the changes that a fit is trying.
+    """Return a medium with the changes of parameters that a fit is trying.
 
-    ``increments`` are added to parameters of the medium as a whole, such as a crystal's axis.
-    ``ray_indices`` has each n + ik that has changed: under 1 a crystal's extraordinary index or a
-    graded medium's bulk, and under 0 any other. A change may have a first axis for many values at
-    once.
+    ``medium`` is ``material`` evaluated as arrays over frequency. ``increments`` are added to
+    parameters of the medium as a whole, such as a crystal's axis.
+
+    ``ray_indices`` holds each n + ik that has changed. Its key is 1 for a crystal's extraordinary
+    index or a graded medium's bulk index, and 0 for any other index. A change may have a first axis
+    that holds many values to try at once.
     """
     return material._varied_medium(medium, increments, ray_indices)
 

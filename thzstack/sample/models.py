@@ -191,7 +191,10 @@ class Model(Material):
 
 
 def _background(value: Material | float | None) -> Material | float | None:
-    """Return a background as a material, a real permittivity or None; refuse anything else."""
+    """Check a dispersion model's background permittivity, and return it.
+
+    It may be a material, a real number, or None if it is left out. Anything else is refused.
+    """
     if isinstance(value, Material):
         return as_material(value)
     if isinstance(value, complex | str):

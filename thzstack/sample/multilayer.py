@@ -114,7 +114,10 @@ def indices_of(stack: Multilayer) -> list[Material | Unknown]:
 
 
 def _stand_in(index: Material | Unknown) -> Material:
-    """Return a material as it is, and for an unknown what takes its place in the reference."""
+    """Return a known material unchanged, or the material that an unknown replaces.
+
+    That is the material, such as air, that fills the unknown's place in the reference measurement.
+    """
     return index.replaces if isinstance(index, Unknown) else index
 
 

@@ -32,11 +32,12 @@ def _flat(index: complex) -> Curve:
 
 
 def _phonon_pairs(static: float, *modes: tuple[float, float, float, float]) -> Curve:
-    """Return the index curve of a crystal from its phonons, in the factorised (TO, LO) form.
+    """Return a crystal's n + ik as a function of frequency in THz, from its phonons.
 
-    Each mode is the centre and width of a TO phonon and then of its LO phonon, in 1/cm. Phonons fix
-    the rise with frequency well but the level poorly, so the permittivity at zero frequency is
-    given as ``static``.
+    The permittivity has the factorised form, with one factor for each pair of a transverse (TO) and
+    a longitudinal (LO) optical phonon. Each mode is the centre and width of the TO phonon and then
+    of the LO phonon, in 1/cm. Phonons determine the dispersion well but the absolute value poorly,
+    so the permittivity at zero frequency is given as ``static``.
     """
 
     def curve(frequency: Floats) -> Complexes:

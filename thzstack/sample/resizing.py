@@ -49,7 +49,10 @@ def layer_keys(stack: Multilayer) -> list[LayerKey]:
 
 
 def slab_keys(stack: Multilayer) -> list[LayerKey]:
-    """Return the key of each layer with a thickness: its name, and its number among namesakes."""
+    """Return a key that identifies each layer of a stack, leaving out thin sheets.
+
+    A key is the layer's name and its number among the layers and sheets of that name.
+    """
     keyed = zip(layer_keys(stack), stack.layers, strict=True)
     return [key for key, part in keyed if isinstance(part, Layer)]
 

@@ -16,13 +16,19 @@ from thzstack.warning import WarningText
 def with_unknowns(
     stack: AnyStack, change: Callable[[Unknown], Unknown | Material | complex]
 ) -> AnyStack:
-    """Return the stack with ``change`` applied to each unknown, be it an index or a sheet.
+    """Return the stack with each unknown replaced by what ``change`` returns for it.
 
-    A crystal whose two rays become the same unknown turns into that isotropic unknown.
+    An unknown may be a refractive index or a sheet's conductance. A birefringent crystal whose
+    ordinary and extraordinary indices become the same unknown turns into that isotropic unknown.
     """
 
     def changed(value: Any) -> Any:
-        """Return one medium's index, or a sheet's conductance, with its unknowns changed."""
+        """Return a medium's index or a sheet's conductance with its unknowns replaced.
+
+        Each unknown is replaced by what the enclosing function's ``change`` returns for it. A
+        birefringent crystal whose two indices become the same unknown turns into that isotropic
+        unknown.
+        """
         if isinstance(value, Graded):
             return attrs.evolve(value, surface=changed(value.surface))
         if not (isinstance(value, Uniaxial) and unknown_rays(value)):

@@ -134,6 +134,10 @@ class Evolution:
         return np.where(chance < 1, redrawn, genes).reshape(children.shape)
 
     def _after_generation(self, _ga: Any) -> str | None:
-        """Tell pygad to stop if every problem has a member that is good enough."""
+        """Return "stop" to end pygad's search once the fits are good enough, or else None.
+
+        Several independent problems are solved at once, and the lowest cost of each must be at most
+        ``self.good_enough``.
+        """
         best = np.minimum(self._trials[1], self._costs).min(axis=0)
         return "stop" if (best <= self.good_enough).all() else None

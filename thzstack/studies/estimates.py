@@ -138,7 +138,11 @@ def tinkham(
 
 
 def _check_one_pulse(prepared: PreparedScan) -> None:
-    """Refuse a crystal that splits the pulse, or has an unknown principal index."""
+    """Refuse a sample whose crystal does not suit a formula for a single pulse.
+
+    That is a crystal that splits the pulse in two, or whose ordinary or extraordinary index is
+    unknown.
+    """
     crystals = crystals_of(prepared.stacks.sample)
     if prepared.stacks.split_distance or any(map(unknown_rays, crystals)):
         raise InputError(

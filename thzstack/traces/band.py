@@ -27,9 +27,10 @@ def band_above_noise(
 ) -> tuple[float, float] | None:
     """Return the (low, high) THz between which both spectra exceed the noise, or None.
 
-    The spectra are the reference's and the sample's. If the pair holds many measurements, the first
-    decides. The band may hold opaque lines, and is cut to ``within``. It starts under ``lowest``
-    THz only if the pulse's spectrum peaks that low, or if the sample passes nothing else.
+    The spectra are the reference's and the sample's. If ``pair`` holds many measurements, only the
+    first is used. The band may include absorption lines in which the signal falls below the noise.
+    It is clipped to the range ``within``, in THz. It starts below ``lowest`` THz only if the
+    reference's spectrum peaks below twice that frequency, or if no band is found otherwise.
     """
     reference, frequency = pair.reference, pair.frequency
     sides = zip((reference, pair.sample), pair.variances(), strict=True)

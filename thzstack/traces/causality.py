@@ -66,8 +66,10 @@ class Mended:
     _usable: Flags
 
     def intercept(self) -> float:
-        """Return the phase less the minimum phase, extrapolated to zero frequency, in
-        units of 2π.
+        """Return the excess phase extrapolated to zero frequency, in units of 2π.
+
+        The excess is the measured phase less the minimum phase that Kramers-Kronig derives from the
+        magnitude.
         """
         return _intercept(self._excess, self._usable) / (2 * np.pi)
 
@@ -75,9 +77,10 @@ class Mended:
 def mend(fine: FineTransfer, first: Integers) -> list[Mended]:
     """Return each measurement's unwrapped phase, with its wrong jumps of 2π corrected.
 
-    Unwrapping can slip by 2π where the sample is opaque. The slips are found by comparing the phase
-    with that which causality (Kramers-Kronig) derives from the magnitude. ``first`` holds each
-    measurement's lowest frequency bin whose phase is used.
+    ``fine`` holds the measured transfer functions on a fine grid of frequencies, and ``first`` each
+    one's lowest frequency bin whose phase is used. Unwrapping can slip by 2π where the sample is
+    opaque. The slips are found by comparing the phase with that which causality (Kramers-Kronig)
+    derives from the magnitude.
     """
     stretches = [
         _reliable_stretches(suspect, start)

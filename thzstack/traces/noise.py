@@ -297,7 +297,11 @@ class LeadNoise:
 
 
 def _variance_between(part: Floats, starts: Integers, stops: Integers) -> Floats:
-    """Return the variance of each row between its points ``starts`` and ``stops``, as a column."""
+    """Return the variance of each trace over its own range of points, as (traces, 1).
+
+    ``part`` is (traces, points). A trace's range runs from its index in ``starts`` up to, but not
+    including, its index in ``stops``.
+    """
     points = np.arange(part.shape[1])
     inside = (starts <= points) & (points < stops)
     count = np.maximum(stops - starts, 1)

@@ -82,10 +82,11 @@ class Phase:
         )
 
     def turned(self, row: int, cycles: float) -> "Phase":
-        """Return a copy with 2π × ``cycles`` added to the phase of measurement number ``row``.
+        """Return a copy with 2π × ``cycles`` added to the phase of measurement ``row``.
 
-        Its multiple of 2π then counts as decided. A half-integer ``cycles`` means that the pulse is
-        upside down. Then nothing is added, and the multiple counts as undecided.
+        ``row`` is the measurement's index. The copy records ``cycles``, and marks that phase's
+        multiple of 2π as decided. A half-integer ``cycles`` stands for a pulse of inverted sign:
+        then nothing is added, and the multiple is marked as undecided.
         """
         whole = cycles % 1 == 0
         return attrs.evolve(
@@ -139,10 +140,11 @@ class Phase:
         return np.asarray((frequency <= self.sure_below[:, None]) & ~self.blind_at(frequency))
 
     def unsure_above(self, row: int) -> float:
-        """Return the THz above which measurement ``row``'s phase may be off by multiples of 2π.
+        """Return the frequency in THz above which a phase may be off by multiples of 2π.
 
-        That is the start of the first opaque band that is too wide to trust, or across which the
-        multiple could not be decided.
+        ``row`` is the measurement's index. The frequency is the start of the first band in which
+        the sample is opaque, and which is either too wide to unwrap across reliably or leaves the
+        multiple undecided.
         """
         for start, stop in true_runs(self.blind[row, :-1]).tolist():
             wide = stop - start > max(_WIDE_GAP * stop, _WIDE_GAP_BINS)

@@ -122,9 +122,10 @@ def aligned(scans: Scans) -> Scans:
 
 
 def unlike_repeats(scans: Scans, name: str) -> list[WarningText]:
-    """Warn of aligned repeats that differ in strength or shape by more than any drift.
+    """Return a warning if repeated scans differ more than instrument drift explains.
 
-    ``name`` says whose they are, such as "sample".
+    They are compared in amplitude and in pulse shape, and must already be aligned in time. ``name``
+    is the trace's name in the warning, such as "sample". The list is empty if they agree.
     """
     if scans.deviations is None or scans.drift is None or len(scans.deviations) < 2:
         return []

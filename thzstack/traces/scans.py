@@ -196,9 +196,10 @@ class Scans:
         return np.cumsum(np.square(self.fields), axis=1)
 
     def level(self, starts: Floats, stops: Floats) -> Floats:
-        """Return the rms field between ``starts`` and ``stops`` ps, over each trace's peak.
+        """Return the rms field in time intervals, divided by each trace's peak magnitude.
 
-        The arguments and the result are (traces, stretches).
+        The intervals run from ``starts`` to ``stops``, in ps. The arguments and the result have the
+        shape (traces, intervals).
         """
         ends = [
             np.minimum(self.time.searchsorted(times), self.time.size - 1)

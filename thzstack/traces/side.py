@@ -46,10 +46,11 @@ class Side:
 
     @classmethod
     def of(cls, scans: Scans, step: float, size: int, pulse: "Side | None" = None) -> Self:
-        """Return the scans with their spectra, from an FFT of ``size`` points ``step`` ps apart.
+        """Return an object that holds the scans together with their spectra.
 
-        For sample scans, ``pulse`` is the same object for the reference, whose spectrum shows the
-        band of the incident pulse.
+        The spectra come from an FFT of ``size`` points that are ``step`` ps apart. For sample
+        scans, ``pulse`` holds the reference scans and their spectra, which show the band of the
+        incident pulse. It is None for the reference scans themselves.
         """
         spectrum = grid_spectrum(scans.on_grid(scans.faded_in, step), size)
         spectrum *= step

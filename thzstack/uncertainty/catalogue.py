@@ -560,7 +560,10 @@ def _suspect_indices(
 
 
 def round_trips(experiment: Experiment) -> dict[Position, float]:
-    """Return each layer's round-trip time in ps, by its position."""
+    """Return the time in ps of a pulse's round trip in each layer, at mid-band.
+
+    The keys say where each layer lies in the sample's or the reference's stack.
+    """
     stacks = attrs.evolve(experiment.stacks, band=(experiment.middle, experiment.middle))
     group_indices = [index for of_stack in stacks.group_indices for index in of_stack[1:-1]]
     return {

@@ -130,9 +130,10 @@ class Estimate:
         return attrs.evolve(self, budget=self.budget.adding(Shifts.of(source, shift)))
 
     def with_held(self, more: Sequence[Parameter]) -> "Estimate":
-        """Return the estimate with ``more`` parameters that are uncertain but were not fitted.
+        """Return a copy extended by parameters that are uncertain but were not fitted.
 
-        They are appended to the values and to the budget, and move no other parameter.
+        The new parameters, ``more``, are appended to the values and to the error budget. Their
+        errors affect no other parameter.
         """
         count, parameters = len(self.parameters), self.parameters.extended(more)
         added = held_budget(parameters.changed(range(count), role=Role.FREE))

@@ -183,10 +183,12 @@ def _correlated_shifts(
     stretches: Sequence[Floats | None],
     shape: tuple[int, ...],
 ) -> Iterator[Shifts]:
-    """Yield the extracted index's shift for each error term of the ``fitted`` parameters.
+    """Yield the extracted index's shift for each error term of the fitted parameters.
 
-    ``responses`` holds dñ/dθ for the index ñ and each parameter θ, and ``stretches`` d ln d / dθ
-    for the unknown's thickness d; None stands for zero. ``shape`` is that of the index.
+    ``fitted`` is the error budget of those parameters θ. ``responses`` holds each dñ/dθ, where ñ is
+    the complex index, whose array has this ``shape``. ``stretches`` holds each d(ln L)/dθ, where L
+    is the unknown layer's thickness. None in either stands for zero. Each shift comes with the
+    relative change in L that accompanies it.
     """
 
     def stacked(arrays: Sequence[Complexes | Floats | None]) -> NDArray[Any]:

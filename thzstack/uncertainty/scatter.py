@@ -53,11 +53,11 @@ def noise_of(prepared: PreparedScan, root: Complexes) -> NoiseMoments:
 
 
 def trace_noise_variances(prepared: PreparedScan, root: Complexes) -> tuple[Floats, Floats]:
-    """Return the variances of ln(TF_mod / TF_exp) from the reference's and sample's noise.
+    """Return the variances of ln(TF_mod / TF_exp) from reference and sample noise.
 
-    That is the log ratio of the modelled to the measured transfer function, at the extracted index
-    ``root``. Each echo's weight in the model (its gate) is computed from the same noisy traces,
-    which changes how much noise gets through.
+    TF_mod and TF_exp are the modelled and the measured transfer function, and ``root`` is the
+    extracted index n + ik. The variances allow for the model's own dependence on the noise: the
+    fraction of each echo that lies within the scan is computed from the same noisy traces.
     """
     terms, transfer, spectra = prepared.model.terms, prepared.model.transfer, prepared.spectra
     values, group_index = transfer.symbol_values(root), prepared.window.group_index

@@ -48,7 +48,11 @@ class FindingsView:
     apply: Callable[[Remedy, int], Awaitable[None]]
 
     def draw_traces(self) -> None:
-        """Draw the Traces tab: the chosen sample's scan or series, and what was read."""
+        """Draw the Traces tab: the chosen sample's scan or series, and its warnings.
+
+        If the user has opened one trace of a series, that trace is drawn instead. Below come
+        descriptions of how each file was interpreted.
+        """
         session, traces = self.session, self.session.preview.traces
         index = session.opened_trace
         if traces.series is None or traces.references is None:

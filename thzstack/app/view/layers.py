@@ -132,10 +132,11 @@ class LayersPanel:
         self._draw_profile_and_terms(medium)
 
     def _draw_layer(self, layer: LayerEntry, css_class: str) -> None:
-        """Draw a layer's row in the table, with its name, thickness and material.
+        """Draw a layer's row in the table, with its name, thickness, material and buttons.
 
-        Below it come any dispersion terms, any keys of an opened job that have no field, and the
-        layer's details if they are unfolded.
+        Below it come any fields of a graded medium, any dispersion terms, and any keys of a loaded
+        job file for which the page has no field. If the row is expanded, further controls follow,
+        such as that for the thickness's uncertainty.
         """
         session = self._session
         has_uncertainty = (

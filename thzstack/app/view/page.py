@@ -176,7 +176,7 @@ class Page:
         self._session.edited.set()
 
     def _show(self) -> None:
-        """Update all that follows from the entries: the sketch, the messages and the results."""
+        """Update the page's sketch, messages and results from what the user has entered."""
         with self._sketch.clear():
             draw_sketch(self._session)
         for panel in (self._traces, self._layers, self._settings, self._parameters, self._results):

@@ -34,7 +34,10 @@ class SampleList:
             self.show()
 
     def _draw_row(self, view: Form) -> None:
-        """Draw the row of the sample chosen in ``view``: its name, thicknesses and buttons."""
+        """Draw one line of the list of samples, with a name, thicknesses and buttons.
+
+        ``view`` is the user's form, with the sample to be drawn as its current one.
+        """
         session, sample = self._session, view.sample
         is_chosen = view.current == session.form.current
         with widgets.box("sample-row"):

@@ -179,7 +179,10 @@ def parameter_charts(fit: ModelFit) -> list[Chart]:
 
 
 def _parameter_points(fit: ModelFit, name: str, title: str) -> Chart:
-    """Return the chart of one parameter along the series. A flagged trace is a grey cross."""
+    """Return a chart of the fitted parameter ``name`` along a series of traces.
+
+    Each point has its total error as a bar. One whose fit is not valid is drawn as a grey cross.
+    """
     axis_name, axis_values = _one_axis(fit.coordinates)
     styles = (True, BLUE, "circle", ""), (False, _FLAGGED_GREY, "x", "Flagged")
     lines = []

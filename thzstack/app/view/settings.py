@@ -197,6 +197,10 @@ class SettingsPanel:
 
 
 def _fill_other_end(typed: ui.input, other: ui.input) -> None:
-    """If only one end of a range was typed, fill the other with the grey value that it shows."""
+    """If only one end of a range was typed, fill in the other end's default value.
+
+    ``typed`` and ``other`` are the two ends' fields. The default is the number that ``other`` shows
+    as its placeholder, if it shows one.
+    """
     if typed.value and not other.value and other.props["placeholder"] != _AUTOMATIC:
         other.value = other.props["placeholder"]

@@ -195,10 +195,11 @@ class TracesPanel:
                 widgets.message(in_page_words(problem), kind, heading)
 
     def _draw_choices(self, role: str, traces: Traces, asked: set[str]) -> bool:
-        """Draw the menus of measurements and columns in the "reference" or "sample" file.
+        """Draw the menus that choose which measurement and columns to read from a file.
 
-        ``asked`` holds the options that the error from reading the file names. Returns True if the
-        user has yet to choose in one of these menus.
+        ``role`` is "reference" or "sample". ``traces`` holds what was read from the files, with the
+        menus' entries. ``asked`` holds the options, such as "column", that an error in reading the
+        file asks the user to set. Returns True if the user has yet to choose in one of these menus.
         """
         entry, menus = self._session.form.traces[role], traces.menus.get(role, {})
         is_asking = False
@@ -222,10 +223,11 @@ class TracesPanel:
         return is_many and is_one_file and not self._session.preview.traces.has_raster
 
     def _set(self, role: str, key: str, value: Any) -> None:
-        """Store a choice of measurement or column for the "reference" or the "sample".
+        """Store the user's choice of which measurement or column to read from a file.
 
-        ``key`` is "name", "column" or "time_column". If both are read from the same file, a named
-        measurement that holds both traces is chosen for both.
+        ``role`` is "reference" or "sample", and ``key`` is "name" (of the measurement), "column" or
+        "time_column". If the reference and the sample come from the same file, and the chosen
+        measurement holds both traces, it is chosen for both.
         """
         entries = self._session.form.traces
         holds_both = key == "name" and value in self._session.preview.traces.pair_names

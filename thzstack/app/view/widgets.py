@@ -167,7 +167,7 @@ def thickness_fields(session: Session, entry: ThicknessEntry) -> None:
     unit_menu = menu("Unit", list(_UNITS.items()), entry.unit or "um", set_unit)
 
     def move_unit_to_menu() -> None:
-        """Take a unit that was typed after the number out of the field, and choose it."""
+        """Move a unit that was typed after a thickness from its field to the unit menu."""
         number, unit = split_length(entry.number)
         if unit in _UNITS:
             number_field.value = number

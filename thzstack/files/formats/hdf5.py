@@ -129,7 +129,10 @@ class Reader:
         return self._arrays[dataset.id]
 
     def external_link(self, path: str) -> Unread:
-        """Return an Unread which says that the link at ``path`` is broken or leaves the file."""
+        """Return a placeholder for the values behind a broken or external HDF5 link.
+
+        It holds an error message that names the link's ``path``. Other files are never opened.
+        """
         return Unread(
             None,
             f"{self.source}: {path.lstrip('/')!r} points to values that are missing or lie in "

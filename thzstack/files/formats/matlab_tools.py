@@ -137,9 +137,11 @@ def _job_tables(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 
 def _stack_tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> dict[str, Any]:
-    """Return a job's tables for the layers and the media of a sample and any reference.
+    """Return the job file's tables for a sample's layers and surrounding media.
 
-    ``replaces`` is the index that the reference has where the sample has its unknown material.
+    The layers of ``reference`` are included unless it is None. ``replaces`` is the index that the
+    reference has where the sample has its unknown material. An InputError is raised if the sample
+    has no unknown material, or if ``replaces`` is itself unknown.
     """
     tables: dict[str, Any] = {"layer": [attrs.asdict(layer) for layer in sample.layers]}
     tables |= {"front": {"index": sample.front}, "back": {"index": sample.back}}
@@ -157,10 +159,11 @@ def _stack_tables(sample: _Stack, replaces: Index, reference: _Stack | None) -> 
 
 
 def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
-    """Return both stacks, with the thinner padded by the back medium, as the program Nelly does.
+    """Return both stacks, with the thinner padded to the thickness of the other.
 
-    thzstack itself would pad with the front medium. So nothing is added if the front and the back
-    medium are the same.
+    The padding is of the medium behind the layers, as in the MATLAB program Nelly. If that equals
+    the medium in front, nothing is added here, since thzstack later pads with the front medium
+    anyway. Padding the reference with the unknown medium raises an InputError.
     """
     if sample.front == sample.back or math.isclose(
         sample.thickness, reference.thickness, rel_tol=_THICKNESS_TOLERANCE
@@ -335,7 +338,11 @@ def _flattened_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _notes_on_unused(content: Mapping[str, Any], kind: str) -> list[str]:
-    """Return a note, beginning with ``kind``, for each key that thzstack has no use for."""
+    """Return a note for each setting in ``content``, saying that it is not used.
+
+    ``kind`` is the text with which each note begins. The note quotes the setting's key and value,
+    and adds an explanation if one is known for that key.
+    """
     return [
         f"{kind} {key} = {value!r:.60} has no counterpart in thzstack"
         + (f": {_NO_COUNTERPART[key]}." if key in _NO_COUNTERPART else " and was ignored.")

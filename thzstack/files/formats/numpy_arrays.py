@@ -17,7 +17,10 @@ _PREAMBLE_BYTES = 12
 
 
 def read_npy(stream: IO[bytes], source: str) -> NDArray[Any]:
-    """Return the one array of a .npy file, and refuse one that is pickled or too large."""
+    """Return the array in a .npy file, and refuse one that is pickled or too large.
+
+    ``source`` is the file's name, for error messages.
+    """
     stream = _without_python_2_integers(stream)
     npy = np.lib.format
     is_first = npy.read_magic(stream) == (1, 0)
@@ -34,7 +37,10 @@ def read_npy(stream: IO[bytes], source: str) -> NDArray[Any]:
 
 
 def read_npz(archive: zipfile.ZipFile, source: str) -> dict[str, NDArray[Any]]:
-    """Return the arrays of a .npz file by name."""
+    """Return the arrays of a .npz file by name.
+
+    ``source`` is the file's name, for error messages.
+    """
     arrays = {}
     for name in archive.namelist():
         if name.endswith(".npy"):

@@ -44,7 +44,11 @@ def check_datasets(file: Any, version: int) -> None:
 
 
 def _checksum(dataset: Any, version: int) -> int:
-    """Return the CRC-32 of a dataset's shape, its data type from version 4 on, and its values."""
+    """Return the CRC-32 checksum of an HDF5 dataset's shape and values.
+
+    ``version`` is that of the file format. From version 4 on, the checksum covers the data type
+    too.
+    """
     data_type = dataset.dtype.str if version >= _VERSION_WITH_TYPES else ""
     checksum = zlib.crc32(f"{dataset.shape}{data_type}".encode())
     for block in _blocks(dataset) if dataset.shape else [np.asarray(dataset[()])]:
@@ -67,7 +71,8 @@ def _check_redundancy(file: Any, version: int) -> None:
     """Raise a ``ValueError`` if a saved series without checksums contradicts itself.
 
     Its complex index must equal its n and k, the errors of the real and the imaginary part must be
-    zero only together, and its frequencies must rise.
+    zero only together, and its frequencies must rise. ``file`` is the open HDF5 file, and
+    ``version`` is that of its format. The total errors are checked only from version 2 on.
     """
 
     def together(*names: str) -> Iterator[tuple[NDArray[Any], ...]]:

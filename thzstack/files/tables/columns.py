@@ -215,10 +215,11 @@ class ColumnChooser:
         )
 
     def _refuse_unread_traces(self, sizes: set[int], *, has_others: bool) -> None:
-        """Raise the error of any array that could not be read and may be the wanted trace.
+        """Raise the read error of an unreadable array that may be the wanted trace.
 
-        ``sizes`` are the lengths that a trace may have, and ``has_others`` tells whether a readable
-        field exists.
+        It may be if its label ends in a word such as "sample", if it has two rows or two columns,
+        or if one of its axes has a length in ``sizes``. If ``has_others`` is False, the file has no
+        readable trace, and any unreadable array counts.
         """
         for label, array in self.table.unread.items():
             shape = array.shape or ()
@@ -299,9 +300,11 @@ def _only_first_is_used(fields: Sequence[Column]) -> bool:
 
 
 def _without_idle_channels(fields: Sequence[Column]) -> list[Column]:
-    """Return the fields without an instrument's further channels that hold no pulse of their own.
+    """Return the field columns without the detector channels that recorded no pulse.
 
-    Channels have labels such as "Signal 1" and "Signal 2", which differ only in their number.
+    Channels have labels such as "Signal 1" and "Signal 2", which differ only in their number. The
+    first is always kept. A later one is dropped if the first holds a pulse, and it holds only weak
+    noise or cross-talk.
     """
     first_channels: dict[str, Column] = {}
     idle = set()

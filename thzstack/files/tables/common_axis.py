@@ -84,7 +84,10 @@ def _common_grid(finest: Trace, start: float, stop: float) -> Floats:
 
 
 def _field_on_grid(trace: Trace, time: Floats) -> Floats:
-    """Return a trace's field at the given times in ps, with its baseline beyond its own ends."""
+    """Return a trace's field, interpolated to the given times in ps.
+
+    At times outside the trace, the field is the median of the trace's first points.
+    """
     slack = trace.step * _END_SLACK
     inside = (time >= trace.time[0] - slack) & (time <= trace.time[-1] + slack)
     baseline = trace.field[: max(_MIN_BASELINE_POINTS, trace.field.size // _BASELINE_DIVISOR)]

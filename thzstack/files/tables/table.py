@@ -46,7 +46,7 @@ class Column:
 
     @property
     def details(self) -> dict[str, object]:
-        """The column's number from 1 and its label, for the details of a warning."""
+        """The column's number (from 1) and label, as a dict to attach to a warning."""
         return {"column": self.number, "label": self.label}
 
     @property
@@ -65,7 +65,7 @@ class Column:
 
     @property
     def on_disk(self) -> bool:
-        """Whether the values were left in the file."""
+        """True if the column's values stay in their file and are not loaded into memory."""
         return isinstance(self.values, DiskArray)
 
 
@@ -155,14 +155,22 @@ class Table:
                 raise array.error()
 
     def describe_row(self, row: int) -> str:
-        """Return where a row stands in the file, for messages: its line and text, or its point."""
+        """Return a phrase that locates a table's row (from 0) in its file, for messages.
+
+        It gives the line's number and an excerpt of its text. For a table without lines of text it
+        is "point N", counted from 1.
+        """
         if self.lines is None:
             return f"point {row + 1}"
         index = int(self.lines.line_of_row[row])
         return f"{self.lines.word} {index + 1} ({excerpt(self.lines.text[index])})"
 
     def row_details(self, row: int) -> dict[str, object]:
-        """Return the file and a row's line or point, from 1, for the details of a warning."""
+        """Return where a table's row (from 0) is in its file, as a dict for a warning.
+
+        It holds the file as "source", and the "line" number from 1. A table without lines of text
+        gives the row's number from 1 as "point" instead.
+        """
         if self.lines is None:
             return {"source": self.source, "point": row + 1}
         return {"source": self.source, "line": int(self.lines.line_of_row[row]) + 1}

@@ -73,12 +73,18 @@ class TimeUnit:
 
     @property
     def picoseconds(self) -> float:
-        """One unit in ps. A delay stage adds twice its travel to the path."""
+        """The time in ps that one of these units stands for.
+
+        For a unit of length, which measures a delay stage's travel x, that time is 2x/c.
+        """
         return _PICOSECONDS_IN[self.name]
 
 
 def checked_unit(time_unit: object) -> str | None:
-    """Return the short name of the unit in the option ``time_unit``, and refuse an unknown one."""
+    """Return the short name, such as "ps", of the time unit that the user gave.
+
+    None, for no unit given, is returned as it is. An unknown unit is refused.
+    """
     if time_unit is None:
         return None
     word = str(time_unit)
@@ -183,9 +189,11 @@ def refuse_spectrum(table: Table, axis: Column) -> None:
 
 
 def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
-    """Return a time axis's unit: the user's, or else the file's, or else the one that fits.
+    """Return the unit of a time axis, with how it was decided and any warnings.
 
-    A unit that stays ambiguous is an error.
+    ``time_unit`` is the unit that the user set. If it is None, the unit named in the file is used.
+    If the file names none, seconds or ps are inferred from the size of the step. A unit that stays
+    ambiguous, or a file's unit that does not fit a THz scan, raises an InputError.
     """
     step, label = abs(step_of(axis.values)), axis_label(table, axis)
     named = labels.unit_in(label) or _unit_of_step(table.header, step)
@@ -310,9 +318,10 @@ def _describe_steps(table: Table, axis: Column, step: float) -> str:
 
 
 def _axis_details(table: Table, axis: Column, step: float, unit: str) -> dict[str, object]:
-    """Return what every warning about a time axis holds in its details.
+    """Return the facts that are attached to every warning about a time axis.
 
-    ``step`` is the number as the file writes it, and ``unit`` is the one that it was read in.
+    They are the file, the axis's column, its ``step`` as the file writes it, and the ``unit`` in
+    which that step was read.
     """
     return {"source": table.source, **axis.details, "step_in_file": step, "unit": unit}
 

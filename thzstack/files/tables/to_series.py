@@ -256,10 +256,11 @@ def _has_heading(top: Floats) -> bool:
 
 
 def _with_heading_on_disk(table: Table, column: object) -> Table:
-    """Return the table of a matrix on disk, with any heading row of numbers as its coordinate.
+    """Return a table of traces with any heading row split off as the series' axis.
 
-    Such a row holds a value for each trace, such as its pump delay. The user's option ``column`` is
-    refused, since the traces stay together as one array.
+    The table is a matrix that is too large to load, and so stays on disk. A heading row holds a
+    number for each trace, such as its pump delay. ``column`` is the user's choice of columns. It
+    must be None, since the traces stay together as one array.
     """
     time, block = table.columns
     if column is not None:

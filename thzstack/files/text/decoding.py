@@ -95,7 +95,11 @@ def check_size(size: int, source: object, limit: int = MAX_FILE_BYTES) -> None:
 
 
 def decoded(stream: BinaryIO, source: str) -> tuple[str, str]:
-    """Return a file's text, with lines ending in ``\\n``, and the name of its encoding."""
+    """Return a file's text, with uniform line endings, and the name of its encoding.
+
+    Every line ending becomes a line feed. A binary, damaged or empty file raises InputError, whose
+    message calls the file ``source``.
+    """
     start = head(stream)
     marked = _marked_encoding(start)
     if _CONTROL.search(start.decode(marked or "latin-1", "replace")):

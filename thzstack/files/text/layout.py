@@ -215,7 +215,12 @@ def _axis_trends(rows: list[list[float]]) -> dict[int, tuple[float, float, float
 
 
 def _is_damaged_row(layout: Layout, line: str, rows: Sequence[str]) -> bool:
-    """True if a line is like the ``rows`` but for one cell that is blank, an error or mangled."""
+    """True if a line of text is a row of a numeric table with one corrupted cell.
+
+    That cell must resemble a number. It may also be blank, an error code such as "#N/A", or digits
+    mixed with text, if the line's numbers are near those in ``rows``, which are intact lines of the
+    table.
+    """
     cell = _odd_cell(layout, line)
     if cell is None:
         return False

@@ -98,7 +98,7 @@ def choose_branches(
 
 
 def _unchanging_stretches(flags: Flags) -> list[slice]:
-    """Split the rows of ``flags`` into runs within which no column changes."""
+    """Return a slice for each run of equal consecutive rows in a 2-D boolean array."""
     changes = np.flatnonzero((flags[1:] != flags[:-1]).any(axis=1)) + 1
     edges = [0, *changes.tolist(), len(flags)]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]

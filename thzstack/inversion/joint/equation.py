@@ -103,7 +103,7 @@ class ObservationEquation:
 
     @property
     def phase_is_followed(self) -> Flags:
-        """Marks the frequencies up to which the phase was unwrapped without a gap."""
+        """True at each frequency where the measured phase is reliably unwrapped."""
         return np.asarray(self.prepared.phase.known_at(self.prepared.frequency)[0])
 
     @property

@@ -38,7 +38,13 @@ class JointNoise:
     def of(
         cls, equations: Sequence[ObservationEquation], observations: Sequence[Observation]
     ) -> "JointNoise":
-        """Return the noise of these observations, correlated where they hold the same trace."""
+        """Return the noise in ln(transfer function) of all observations in a joint fit.
+
+        It holds their covariance and pseudo-variance at each frequency, and the number of
+        frequencies that count as one independent point. Observations that use the same trace are
+        correlated. Each variance includes the error from ringing past the scan's end. ``equations``
+        has the model and the data of each observation.
+        """
         moments = [_moments(equation) for equation in equations]
         variance = np.transpose([first for first, _ in moments])
         covariance = variance[..., None] * np.eye(len(equations))

@@ -77,9 +77,11 @@ def find_joint_roots(problem: JointProblem, *, matched: bool) -> RootSearch:
 
 
 def _solve_from_seeds(seeded: JointSolution) -> RootSearch:
-    """Choose each phase's multiple of 2π, and solve a joint fit on those branches.
+    """Solve a joint fit, after choosing the multiple of 2π in each measured phase.
 
-    ``seeded`` has the equations and the unknowns' starting values.
+    ``seeded`` has the equations and the unknowns' starting values. If any multiple changes, the fit
+    is solved again with the echoes' delays updated. Returns the solution, the chosen multiples, and
+    the best cost in each generation of the search.
     """
     branches = choose_branches(seeded.system, seeded.equations, seeded.roots)
     target = seeded.system.target + 2j * np.pi * branches.added_cycles

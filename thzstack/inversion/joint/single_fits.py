@@ -167,10 +167,12 @@ def fit_in_sequence(problem: JointProblem) -> tuple[dict[int, SingleFit], dict[s
 
 
 def _next_round(problem: JointProblem, done: Collection[int], known: Collection[str]) -> list[int]:
-    """Return the numbers of the observations to fit next, each for a single unknown.
+    """Return the indices of the measurements to fit next, each for one unknown.
 
-    One can be fitted if it is not ``done``, at most one of its unknowns is not ``known``, and that
-    one is not in its reference. Of those, the ones with the fewest unknowns are returned.
+    ``done`` holds the indices of those already fitted, and ``known`` the names of the unknown
+    materials already solved for. A remaining measurement qualifies if it has at most one unsolved
+    material, and that is not in its reference stack. Of these, the ones with the fewest unknowns,
+    solved or not, are returned.
     """
     unknown_counts = {}
     for number, names in enumerate(problem.unknowns_seen):

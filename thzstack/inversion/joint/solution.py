@@ -38,10 +38,11 @@ class JointSolution:
         *,
         matched: bool,
     ) -> Self:
-        """Return a joint fit's equations, not yet solved, with ``estimates`` as the start.
+        """Set up, without solving, a fit of common unknowns to several measurements.
 
-        ``fits`` has each observation's fit by itself, from which its equation is built. With
-        ``matched``, the equations keep the fitted corrections to their echoes' size and delay.
+        ``estimates`` has each unknown's starting values, by name. ``fits`` has each measurement's
+        separate fit, by its number, and its equation is built from that. If ``matched`` is true,
+        the equations keep the corrections to each echo's amplitude and delay that those fits made.
         """
         equations = [
             ObservationEquation.of(problem, number, fits[number], estimates)

@@ -99,10 +99,12 @@ def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, fl
 
 
 def _finding_from_cycles(test: str, cycles: float, subject: str) -> Finding:
-    """Return the finding of a test in which branch 0 leaves a phase of 2π × ``cycles``.
+    """Return which 2π branch of the phase a test favours, with a phrase to report it.
 
-    It favours the branch that cancels that phase, or none if ``cycles`` is far from a whole number.
-    ``subject`` starts the sentence that reports the number.
+    ``test`` is the test's name. ``cycles`` is the phase, in units of 2π, that it finds on the
+    branch m = 0 and that should be zero. The favoured branch is m = −round(cycles), or none if
+    ``cycles`` is far from a whole number. ``subject`` is the text that precedes the number in the
+    phrase.
     """
     order = -round(cycles)
     allows = (order,) if abs(cycles + order) < _NEAR_WHOLE else None

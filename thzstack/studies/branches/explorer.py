@@ -324,10 +324,12 @@ def _checked_range(ends: Sequence[float], name: str) -> tuple[float, float]:
 def _distinct_roots(
     problem: Problem, runs: list[tuple[Integers, Complexes]]
 ) -> tuple[Integers, Complexes, Integers]:
-    """Return the distinct complex indices that several searches found, with their counts.
+    """Return the distinct solutions n + ik that several searches found, with counts.
 
-    Each of ``runs`` is (the numbers of the frequencies, the indices found there). The three arrays
-    returned are each solution's frequency number, its index, and how many runs found it.
+    Each of ``runs`` is (positions in the array of frequencies, n + ik found there). ``problem`` is
+    the equation that was solved, and sets how close two solutions must be to count as one. The
+    three arrays returned hold each solution's position in the frequencies, its n + ik, and how many
+    runs found it.
     """
     columns, roots = (np.concatenate(column) for column in zip(*runs, strict=True))
     finder = np.repeat(np.arange(len(runs)), [run[0].size for run in runs])

@@ -312,7 +312,11 @@ class _PointsObjective(Objective):
 
     @property
     def _oversampling(self) -> float:
-        """The number of the result's points that count as one independent point."""
+        """The number of the result's frequency points that count as one independent point.
+
+        It is the scan's resolution over the frequency step, and at least 1. If a layer's thickness
+        is uncertain, all valid points count as one, since they share that error.
+        """
         result = self.result
         if any(isinstance(part, Layer) and part.thickness_std for part in result.stack):
             return float(result.valid.sum())  # that part of the error bars is common to all
@@ -338,8 +342,9 @@ class _PointsObjective(Objective):
 def _deviations(result: Result, root: Complexes) -> Complexes:
     """Return a model's complex index minus the result's, in standard deviations.
 
-    ``root`` is the model's index, or i Z0 σ for a sheet, at the result's valid frequencies. The
-    real and the imaginary part are each divided by their own error.
+    ``root`` holds the model's values at the result's valid frequencies: n + ik, or for a conducting
+    sheet i Z0 σ, with Z0 the impedance of free space and σ the sheet conductance. The real and the
+    imaginary part are each divided by their own error.
     """
     difference = root - root_of(result)[result.valid]
     real_std, imag_std = (std[result.valid] for std in root_stds(result))

@@ -132,7 +132,8 @@ class Substitution:
     def as_index(self, result: Result) -> tuple[Complexes, Floats]:
         """Return a result's complex index at each frequency, and its rms error.
 
-        A sheet has no index, so it gets that of the very thin layer as which it is fitted.
+        A conducting sheet has no index of its own. For one, the index of a very thin layer with the
+        same sheet conductance is returned.
         """
         root, std = root_of(result), np.hypot(*root_stds(result))
         if not self.is_sheet:
@@ -166,7 +167,11 @@ class Substitution:
 
 
 def _renamed(detail: Any, new_names: Mapping[str, str]) -> Any:
-    """Return one of a warning's details with these names replaced, inside any tuples too."""
+    """Return a value quoted in a warning, with old parameter names replaced by new.
+
+    A string that is a key of ``new_names`` is replaced, also inside nested tuples. Anything else is
+    returned unchanged.
+    """
     if isinstance(detail, tuple):
         return tuple(_renamed(item, new_names) for item in detail)
     return new_names.get(detail, detail) if isinstance(detail, str) else detail
@@ -182,9 +187,10 @@ def _full_name(name: str, layers: Mapping[str, str]) -> str:
 
 
 def _fitted_per_reported(name: str, is_sheet: bool) -> float:
-    """Return the factor from a parameter's reported value to the one that is fitted.
+    """Return the factor from the reported to the fitted unit of a parameter.
 
-    It is 1, except for a sheet's conductance in siemens, which is fitted as a thin layer's S/m.
+    It is 1, except for a parameter named "conductivity..." of a conducting sheet. That is reported
+    as a sheet conductance in siemens, but fitted as the conductivity of a very thin layer, in S/m.
     """
     return _CONDUCTIVITY_PER_SIEMENS if is_sheet and name.startswith("conductivity") else 1.0
 
@@ -313,10 +319,10 @@ def _sheet_model(model: Model) -> _ModelToFit:
 def _layer_model(model: Model, replaced: Material) -> _ModelToFit:
     """Return the dispersion model to fit for an unknown layer or half-space.
 
-    It comes with the names of its parameters that stay fixed, and any note. ``replaced`` is the
-    material that the reference has in the unknown's place. A pump or a dopant adds carriers to a
-    material, so carriers with no stated background get that material as a fixed one, unless it is
-    air.
+    The result also holds the names of the parameters that stay fixed, and notes for the user.
+    ``replaced`` is the material that the reference has in the unknown's place. If ``model`` has a
+    free-carrier term but no background permittivity, ``replaced`` becomes its fixed background,
+    unless it is air. This is because a pump or a dopant adds carriers to an existing material.
     """
     adds_carriers = any(_conducting_terms(model)) and replaced != Constant(1.0)
     if isinstance(model, Additive) and adds_carriers and model.background is None:
