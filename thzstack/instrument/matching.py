@@ -335,10 +335,11 @@ class _FactorFit:
         return attrs.evolve(self, coefficients=best)
 
     def refined(self, steps: int, prior: Floats = FULL_PRIOR) -> "_FactorFit":
-        """Return the fit of the echoes' factors exp(a + b f) after ``steps`` more steps.
+        """Return this fit after ``steps`` more steps of iteratively reweighted least squares.
 
-        They are steps of iteratively reweighted least squares. ``prior`` has the standard
-        deviations of Re a, Im a, Re b and Im b about zero.
+        Each layer's modelled round trip is multiplied by exp(a + b f), with the complex a and b
+        that leave the least ripple in the extracted index. A step updates a, b and the smoothed
+        index. ``prior`` has the standard deviations of Re a, Im a, Re b and Im b about zero.
         """
         # This is not left to solvers/newton.py, which needs a fixed cost: here the weights and the
         # smooth index change with every step. Holding them fixed within rounds of that solver makes

@@ -62,10 +62,11 @@ class FineTransfer:
 
     @classmethod
     def of(cls, pair: TracePair, count: int | None = None) -> Self:
-        """Return the measured E_sample / E_reference as phase and log magnitude.
+        """Return the measured E_sample / E_reference as log magnitude and unwrapped phase.
 
-        Flags mark where unwrapping the phase is unreliable. It covers the first ``count`` frequency
-        bins of the pair's spectra; by default all.
+        The delay between the two pulses is taken out of the phase, and a power below the noise is
+        raised to it. Flags mark where the signal is weak or the unwrapping is unreliable. The
+        result covers the first ``count`` frequency bins of the pair's spectra; by default all.
         """
         frequency, sides = pair.frequency[:count], (pair.reference, pair.sample)
         lag = (pair.delay - pair.start_lag)[:, None]
