@@ -304,5 +304,5 @@ def test_ticked_numbers_are_fitted_and_come_first(page):
     fill(page, "Name", "plate")
     press(page, "Fit parameters")
     row = page.get_by_role("row", name="plate.thickness")
-    expect(row).to_contain_text(re.compile(r"499\.9|500\b"))
+    expect(row).to_contain_text(re.compile(r"499\.[7-9]|500\b"))  # its error is 0.3 um
     expect(row).to_be_in_viewport()
