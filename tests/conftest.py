@@ -1,5 +1,7 @@
 import os
+import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -31,3 +33,12 @@ def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(scope="session")
+def work_tasks(shared):
+    """The tasks of ``../shared/check-work``, as (group, function) by name."""
+    with warnings.catch_warnings():
+        # The script imports its helpers by a method that Python has deprecated.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return dict(runpy.run_path(str(shared / "check-work"))["TASKS"])

@@ -1,8 +1,6 @@
 """Every route to one quantity gives the same value, the same errors and the same warnings."""
 
 import re
-import runpy
-import warnings
 
 import attrs
 import numpy as np
@@ -165,19 +163,12 @@ def test_a_known_layers_thickness_is_one_by_both_routes(thickness, misstated, se
     assert codes(fit.warnings) == codes(gauged.warnings)
 
 
-@pytest.fixture(scope="module")
-def shared_tasks(shared):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # of how it loads check-tasks
-        return runpy.run_path(str(shared / "check-work"))["TASKS"]
-
-
-def test_the_shared_tasks_are_there(shared_tasks):
-    assert [name for name, (group, _) in shared_tasks.items() if group == "routes"] == SHARED_TASKS
+def test_the_shared_tasks_are_there(work_tasks):
+    assert [name for name, (group, _) in work_tasks.items() if group == "routes"] == SHARED_TASKS
     assert SHARED_TASKS
 
 
 @pytest.mark.parametrize("name", SHARED_TASKS)
-def test_the_shared_task_holds(shared_tasks, name):
-    figure, holds = quietly(shared_tasks[name][1], np.random.default_rng(0))
+def test_the_shared_task_holds(work_tasks, name):
+    figure, holds = quietly(work_tasks[name][1], np.random.default_rng(0))
     assert holds, figure

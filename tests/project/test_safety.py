@@ -2,9 +2,7 @@
 
 import ast
 import io
-import runpy
 import sys
-import warnings
 
 import numpy as np
 import pytest
@@ -18,22 +16,14 @@ TASKS = ("inputs_are_never_overwritten", "as_on_windows", "ordinary_files")
 NOT_PRINTED = ("app", "plots", "files", "units.py", "pump_map.py")
 
 
-@pytest.fixture(scope="module")
-def tasks(shared):
-    with warnings.catch_warnings():
-        # The script imports its helpers by a method that Python has deprecated.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        return dict(runpy.run_path(str(shared / "check-work"))["TASKS"])
-
-
-def test_no_task_is_left_out(tasks):
-    assert tuple(name for name, (group, _) in tasks.items() if group == "safety") == TASKS
+def test_no_task_is_left_out(work_tasks):
+    assert tuple(name for name, (group, _) in work_tasks.items() if group == "safety") == TASKS
 
 
 @pytest.mark.parametrize("name", TASKS)
-def test_task_holds(tasks, name, monkeypatch):
+def test_task_holds(work_tasks, name, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    figure, holds = quietly(tasks[name][1], np.random.default_rng(0))
+    figure, holds = quietly(work_tasks[name][1], np.random.default_rng(0))
     assert holds, figure
 
 
