@@ -20,7 +20,7 @@ from thzstack.uncertainty.budget import Budget
 
 # The finite-difference step, as a fraction of a value's error. It is small enough that the slope is
 # that at the fitted value, and large enough to stay above rounding.
-_STEP = 1e-3
+_STEP_PER_ERROR = 1e-3
 # By the unit of a Drude term's σ0, the factor that makes ``Drude.density`` give carriers per cm³
 # for a layer, and per cm² for a sheet.
 _DENSITY_FACTORS = {"S/m": 1.0, "S": 100.0}
@@ -143,10 +143,10 @@ class FitErrors:
         # How far one standard deviation of each value alone moves the result.
         shifts = {}
         for name in names:
-            step = _STEP * self.total_errors[name]
+            step = _STEP_PER_ERROR * self.total_errors[name]
             above = function({**values, name: values[name] + step})
             below = function({**values, name: values[name] - step})
-            shifts[name] = (above - below) / (2 * _STEP)
+            shifts[name] = (above - below) / (2 * _STEP_PER_ERROR)
         variance = sum(
             shifts[first] * shifts[second] * self._correlation(first, second)
             for first, second in itertools.product(names, repeat=2)
