@@ -4,6 +4,9 @@ import inspect
 import shutil
 from pathlib import Path
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import thzstack
 
 project = "thzstack"
@@ -12,6 +15,12 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 
 myst_heading_anchors = 3  # so that page.md#a-heading works here as it does in plain Markdown
+
+# The forms of maths that GitHub knows: $...$, $$...$$ and a fence marked "math".
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_space = False
+myst_fence_as_directive = ["math"]
+html_math_renderer = "mathml"  # Sphinx's default would load MathJax from the network
 
 default_role = "literal"
 autodoc_typehints = "none"
@@ -25,6 +34,8 @@ napoleon_attr_annotations = False
 html_theme = "furo"
 html_title = f"thzstack {release}"
 html_show_copyright = False
+html_static_path = ["maths.css"]
+html_css_files = ["maths.css"]
 html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # fits 100 columns
 
 
@@ -48,5 +59,16 @@ def write_api_pages(app):
         page.write_text(f"{head}.. auto{kind}:: {name}\n{options}", encoding="utf-8")
 
 
+def write_mathml(translator, node):
+    """Write a LaTeX formula into the page as MathML, which browsers typeset by themselves."""
+    latex = node.astext().strip("`")  # GitHub's $`...`$ shields a formula from Markdown
+    if isinstance(node, nodes.math_block):
+        translator.body.append(f"<div>{tex2mathml(latex, as_block=True)}</div>")
+    else:
+        translator.body.append(tex2mathml(latex, as_block=False))
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("builder-inited", write_api_pages)
