@@ -53,6 +53,7 @@ from .studies.single import extract
 from .studies.thickness import find_thickness
 from .traces.measurement import Measurement
 from .traces.series import Series
+from .traces.spectrum import Spectrum
 from .traces.trace import Trace
 from .traces.window import TimeWindow
 from .version import __version__
@@ -108,6 +109,7 @@ __all__ = [
     "SheetCurrent",
     "SinglePass",
     "Solution",
+    "Spectrum",
     "Stack",
     "Tabulated",
     "ThicknessFit",

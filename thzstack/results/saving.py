@@ -36,6 +36,7 @@ from thzstack.sample.models import TermSum
 from thzstack.sample.named import CrystalOfUnstatedCut, NamedMaterial
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget, Scatter, Shifts, Variance
 
@@ -73,7 +74,7 @@ class BudgetPart:
 
 # These names, and their fields' names, are the file format.
 _CLASSES: tuple[type, ...] = (
-    *(Trace, Measurement, Settings, SavedDescription),
+    *(Trace, Measurement, Spectrum, Settings, SavedDescription),
     *(Constant, Tabulated, Unknown, Layer, Sheet, Stack),
     *(NamedMaterial, Uniaxial, CrystalOfUnstatedCut, Graded, GradedPropagation),
     *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, TermSum, MaxwellGarnett, Bruggeman),
