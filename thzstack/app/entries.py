@@ -331,11 +331,20 @@ def _terms_in(index: Any) -> list[TermEntry]:
 
 
 @attrs.define
+class PeriodEntry:
+    """How often a group of layers is repeated, as typed. Its layers all hold this one entry."""
+
+    repeat: str = "2"
+    identity: int = attrs.Factory(new_identity)
+
+
+@attrs.define
 class LayerEntry:
     """One row of the table of layers.
 
     If it ``is_per_sample``, each sample holds its thickness, and ``thickness`` is not in use.
-    ``other_keys`` are those of an opened job that have no field.
+    ``other_keys`` are those of an opened job that have no field. Neighbours with the same
+    ``period`` are repeated together.
     """
 
     name: str = ""
@@ -345,6 +354,7 @@ class LayerEntry:
     mismatch_std: str = ""
     echoes: Any = None
     other_keys: dict[str, Any] = attrs.Factory(dict)
+    period: PeriodEntry | None = None
     identity: int = attrs.Factory(new_identity)
 
     @classmethod
@@ -378,6 +388,12 @@ class LayerEntry:
         if self.echoes is not None:
             keys["echoes"] = self.echoes
         return keys | self.other_keys
+
+
+def by_period(layers: list[LayerEntry]) -> list[tuple[PeriodEntry | None, list[LayerEntry]]]:
+    """Return each run of layers that are repeated together, or not at all, with its period."""
+    runs = itertools.groupby(layers, key=lambda layer: layer.period)
+    return [(period, list(members)) for period, members in runs]
 
 
 @attrs.frozen

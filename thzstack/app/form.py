@@ -14,6 +14,7 @@ from thzstack.app.entries import (
     LayerChoice,
     LayerEntry,
     MediumEntry,
+    PeriodEntry,
     TermEntry,
     ThicknessEntry,
     TraceEntry,
@@ -246,7 +247,44 @@ class Form:
         """Move a layer so many positions towards the back, or towards the front if negative."""
         stack = self._stack_of(layer)
         position = stack.index(layer)
-        stack.insert(max(position + steps, 0), stack.pop(position))
+        self.insert_layer(stack, max(position + steps, 0), stack.pop(position))
+
+    @staticmethod
+    def insert_layer(stack: list[LayerEntry], position: int, layer: LayerEntry) -> None:
+        """Put a layer into a stack, in such a way that each repeated group stays in one piece.
+
+        The layer joins a group that surrounds it, and leaves one that it no longer touches.
+        """
+        periods = [neighbour.period for neighbour in stack[max(position - 1, 0) : position + 1]]
+        if len(periods) == 2 and periods[0] is not None and periods[0] == periods[1]:
+            layer.period = periods[0]
+        elif layer.period not in periods and any(other.period == layer.period for other in stack):
+            layer.period = None
+        stack.insert(position, layer)
+
+    def repetition_of(self, layer: LayerEntry) -> str:
+        """Return how a layer is repeated: "no", "first" of a period, or "joined" to that above."""
+        stack = self._stack_of(layer)
+        position = stack.index(layer)
+        if layer.period is None:
+            return "no"
+        return "joined" if position and stack[position - 1].period == layer.period else "first"
+
+    def set_repetition(self, layer: LayerEntry, repetition: str) -> None:
+        """Set how a layer is repeated, in the words of :meth:`repetition_of`.
+
+        The layers below it in its group stay together, and with it if it is still repeated.
+        """
+        stack = self._stack_of(layer)
+        position = stack.index(layer)
+        below = [other for other in stack[position + 1 :] if other.period == layer.period]
+        followers = below if layer.period else []
+        period = PeriodEntry(layer.period.repeat) if layer.period else PeriodEntry()
+        if repetition == "joined" and position:
+            period = stack[position - 1].period = stack[position - 1].period or period
+        for follower in followers:
+            follower.period = period
+        layer.period = None if repetition == "no" else period
 
     def remove_layer(self, layer: LayerEntry) -> None:
         """Remove a layer, also from any menu in which it was chosen."""
@@ -267,11 +305,17 @@ class Form:
         If ``is_separate``, the list starts as copies of the sample's layers of known material.
         """
         copies = []
+        periods = {
+            layer.period.identity: PeriodEntry(layer.period.repeat)
+            for layer in self.layers
+            if layer.period
+        }
         for layer in self.layers:
             if layer.medium.kind not in SOUGHT:
                 twin = copy.deepcopy(attrs.evolve(layer, thickness=self.thickness_of(layer)))
                 twin.identity, twin.medium.identity = new_identity(), new_identity()
                 twin.is_per_sample = False
+                twin.period = periods[layer.period.identity] if layer.period else None
                 copies.append(twin)
         self.reference_layers = copies if is_separate else None
 

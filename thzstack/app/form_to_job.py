@@ -1,9 +1,10 @@
 """The tables of the job that the form stands for, for its chosen sample."""
 
+import itertools
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from thzstack.app.entries import AIR, ROLES, LayerChoice, value_of
+from thzstack.app.entries import AIR, ROLES, LayerChoice, LayerEntry, by_period, value_of
 from thzstack.app.form import CHOICES, RANGES, TEXTS, Form
 from thzstack.app.toml_text import parsed
 from thzstack.errors import InputError, located
@@ -72,17 +73,35 @@ def stack_tables(form: Form) -> dict[str, Any]:
         ("reference_layer", "Reference layer", form.reference_layers),
     )
     for name, word, layers in stacks:
-        if layers is None:
-            continue
-        tables[name] = []
-        for number, layer in enumerate(layers, start=1):
-            with located(f"{word} {number}"):
-                tables[name].append(layer.table(form.thickness_of(layer)))
+        if layers is not None:
+            tables[name] = _layer_tables(form, layers, word)
     for side, medium in form.sides.items():
         with located(f"The {side} medium"):
             keys = _settings_table(form, side) | ({} if medium.kind == AIR else medium.job_keys())
         if keys:
             tables[side] = keys
+    return tables
+
+
+def _layer_tables(form: Form, layers: list[LayerEntry], word: str) -> list[dict[str, Any]]:
+    """Return the job's table for each of these layers, or for each group that is repeated.
+
+    Messages call a layer ``word`` and its number.
+    """
+    tables = []
+    numbers = itertools.count(1)
+    for period, members in by_period(layers):
+        of_members = []
+        for layer in members:
+            with located(f"{word} {next(numbers)}"):
+                of_members.append(layer.table(form.thickness_of(layer)))
+        if period is None:
+            tables += of_members
+        else:
+            repeat = {"repeat": value_of(period.repeat)}
+            tables.append(
+                repeat | {"layers": of_members} if members[1:] else of_members[0] | repeat
+            )
     return tables
 
 

@@ -4,7 +4,17 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from thzstack.app.entries import ROLES, LayerChoice, LayerEntry, MediumEntry, TraceEntry, text_of
+import attrs
+
+from thzstack.app.entries import (
+    ROLES,
+    LayerChoice,
+    LayerEntry,
+    MediumEntry,
+    PeriodEntry,
+    TraceEntry,
+    text_of,
+)
 from thzstack.app.form import CHOICES, LAYER_CHOICES, RANGES, TEXTS, Form
 from thzstack.app.form_to_job import check_shape, job_tables
 from thzstack.app.parameters import Limits
@@ -12,6 +22,8 @@ from thzstack.app.samples import AxisEntry, SampleEntry
 from thzstack.app.toml_text import job_text
 from thzstack.errors import InputError
 from thzstack.jobs.modelled import parameters_task
+from thzstack.jobs.periods import periods_in
+from thzstack.sample.multilayer import check_layer_count
 
 
 def form_of(tables: Mapping[str, Any]) -> Form:
@@ -21,9 +33,9 @@ def form_of(tables: Mapping[str, Any]) -> Form:
     """
     remaining = copy.deepcopy(dict(tables))
     check_shape(remaining)
-    form = Form(layers=[LayerEntry.from_table(table) for table in remaining.pop("layer", [])])
+    form = Form(layers=_layer_entries(remaining.pop("layer", []), "layer"))
     if "reference_layer" in remaining:
-        form.reference_layers = list(map(LayerEntry.from_table, remaining.pop("reference_layer")))
+        form.reference_layers = _layer_entries(remaining.pop("reference_layer"), "reference_layer")
     for side in form.sides.keys() & remaining.keys():
         if "index" in remaining[side] and "conductance" not in remaining[side]:
             form.sides[side] = MediumEntry.taken_from(remaining[side])
@@ -60,6 +72,25 @@ def joined_as_samples(singles: Sequence[Form]) -> Form | None:
     except InputError:
         return None
     return form if is_faithful else None
+
+
+def _layer_entries(listed: list[Any], key: str) -> list[LayerEntry]:
+    """Return a row for each layer that a job lists under ``key``, with its group's ``repeat``.
+
+    Repeats within a group become rows of their own.
+    """
+    entries: list[LayerEntry] = []
+    for layers, repeat in periods_in(listed, key):
+        period = None if repeat is None else PeriodEntry(str(repeat))
+        check_layer_count(len(entries) + len(layers))
+        for table, number, origin in layers:
+            if not isinstance(table, Mapping):
+                raise InputError(f"{origin} is {table!r}, and no layer's table. Remove it.")
+            entry = attrs.evolve(LayerEntry.from_table(table), period=period)
+            entries.append(entry)
+            if not entry.name and number != len(entries):  # its row would give it another name
+                entry.name = f"{'sheet' if entry.is_sheet else 'layer'} {number}"
+    return entries
 
 
 def _take_traces(sample: SampleEntry, measurement: dict[str, Any]) -> None:

@@ -180,9 +180,8 @@ def _gap_before(identity: int, thickness: float) -> Remedy:
         That layer is looked up anew, since the user may have reordered the layers.
         """
         position = [layer.identity for layer in form.layers].index(identity)
-        form.layers.insert(
-            position, LayerEntry("gap", ThicknessEntry(number, "um"), MediumEntry(AIR))
-        )
+        gap = LayerEntry("gap", ThicknessEntry(number, "um"), MediumEntry(AIR))
+        form.insert_layer(form.layers, position, gap)
 
     return Remedy(f"Add a gap of {number} µm", add)
 

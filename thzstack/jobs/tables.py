@@ -18,6 +18,7 @@ from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.dispersion import is_model, model_from
 from thzstack.jobs.paths import job_path
+from thzstack.jobs.periods import periods_in, written_out
 from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays
@@ -187,7 +188,8 @@ def _layer_or_sheet(
         return attrs.evolve(
             sheet, conductance=_with_unknown_named(sheet.conductance, keys.get("unknown"))
         )
-    keys = checked_table(table, (*attrs.fields_dict(Layer), "replaces", "conductance", "unknown"))
+    other_keys = ("replaces", "conductance", "unknown", "repeat", "layers")
+    keys = checked_table(table, (*attrs.fields_dict(Layer), *other_keys))
     if "thickness" not in keys:
         offer = f" The measurement's file records thickness = {recorded:g}." if recorded else ""
         raise InputError(f"the key 'thickness' is missing. Add it, in um or with a unit.{offer}")
@@ -198,20 +200,20 @@ def _layer_or_sheet(
 def _layers_from(
     tables: Mapping[str, Any], key: str, folder: Path, recorded: float | None
 ) -> list[Any]:
-    """Return the layers and conducting sheets that a job lists under ``key``.
+    """Return the layers and conducting sheets that a job lists under ``key``, with repeats.
 
     ``key`` is "layer" or "reference_layer", and relative paths start at ``folder``. ``recorded`` is
     the thickness in um that the measurement's file records, or None. It is only suggested in the
     error for a layer without a thickness.
     """
-    listed = tables.get(key, [])
-    if not isinstance(listed, list):
-        raise InputError(f"start each layer with [[{key}]], in double brackets.")
-    parts = []
-    for number, table in enumerate(listed, start=1):
-        with located(f"[[{key}]] {number}"):
-            parts.append(_layer_or_sheet(table, number, folder, recorded))
-    return parts
+    periods = periods_in(tables.get(key, []), key)
+    parts = {}
+    for period in periods:
+        for table, number, origin in period.layers:
+            if number not in parts:
+                with located(origin):
+                    parts[number] = _layer_or_sheet(table, number, folder, recorded)
+    return [parts[layer.number] for layer in written_out(periods)]
 
 
 def stacks_from(

@@ -1,5 +1,6 @@
 """The table of layers."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -15,6 +16,7 @@ from thzstack.app.entries import (
     UNKNOWN,
     LayerEntry,
     MediumEntry,
+    by_period,
 )
 from thzstack.app.form import unused_label
 from thzstack.app.form_to_job import stack_tables
@@ -30,6 +32,7 @@ _FRONT_KINDS = [(NUMBER, "Known index"), (TABLE, "Table"), (MODEL, "Model")]
 _BACK_KINDS = [(UNKNOWN, "Unknown"), *_FRONT_KINDS, (GRADED, "Graded")]
 _LAYER_KINDS = [*_BACK_KINDS, (SHEET, "Conducting sheet")]
 _ECHOES = [(None, "As recorded"), (True, "All (T)"), (False, "None (M)")]
+_REPETITIONS = [("no", "No"), ("first", "Yes"), ("joined", "With the layer above")]
 #: The label of a medium's field, and what a blank one stands for or might hold.
 _VALUE_FIELDS = {
     UNKNOWN: ("In place of", "air"),
@@ -68,8 +71,7 @@ class LayersPanel:
         with self._body.clear():
             if self._shows_surroundings:
                 self._draw_side("front", "In front", _FRONT_KINDS)
-            for layer in form.layers:
-                self._draw_layer(layer, "layer")
+            self._draw_stack(form.layers, "layer")
             if self._shows_surroundings:
                 self._draw_side("back", "Behind", _BACK_KINDS)
             with widgets.box("line spread"):
@@ -81,8 +83,7 @@ class LayersPanel:
                     widgets.button("Front, back and reference…", self._unfold_surroundings)
             if form.reference_layers is not None:
                 ui.label("In the reference scan").classes("aside")
-                for layer in form.reference_layers:
-                    self._draw_layer(layer, "reference-layer")
+                self._draw_stack(form.reference_layers, "reference-layer")
                 with widgets.box("line"):
                     add = functools.partial(self._add, form.reference_layers)
                     widgets.button("Add reference layer", add, "add")
@@ -130,6 +131,17 @@ class LayersPanel:
             ui.label(label).classes("side-name")
             self._draw_material(medium, kinds)
         self._draw_profile_and_terms(medium)
+
+    def _draw_stack(self, layers: list[LayerEntry], css_class: str) -> None:
+        """Draw the rows of these layers, with a bar and a count beside each repeated group."""
+        for period, members in by_period(layers):
+            with widgets.box("column-of period") if period else contextlib.nullcontext():
+                for layer in members:
+                    self._draw_layer(layer, css_class)
+                if period:
+                    with widgets.box("line"):
+                        change = self._session.setter(period, "repeat")
+                        widgets.field("Number of periods", period.repeat, change)
 
     def _draw_layer(self, layer: LayerEntry, css_class: str) -> None:
         """Draw a layer's row in the table, with its name, thickness, material and buttons.
@@ -226,8 +238,9 @@ class LayersPanel:
     def _draw_details(self, layer: LayerEntry) -> None:
         """Draw the extra controls that appear when a layer's row is expanded.
 
-        They set the uncertainties of its thickness, choose whether its echoes are modelled, and
-        move it up or down. With several samples, a tick box gives each sample its own thickness.
+        They set the uncertainties of its thickness, choose whether its echoes are modelled,
+        repeat it, and move it up or down. With several samples, a tick box gives each sample its
+        own thickness.
         """
         form, setter = self._session.form, self._session.setter
         with widgets.box("line details"):
@@ -238,6 +251,8 @@ class LayersPanel:
                 change = setter(layer, "mismatch_std")
                 widgets.field("Mismatch std (µm)", layer.mismatch_std, change, "0")
                 widgets.menu("Echoes", _ECHOES, layer.echoes, setter(layer, "echoes"))
+            change = self._editing(form.set_repetition, layer)
+            widgets.menu("Repeated", _REPETITIONS, form.repetition_of(layer), change)
             for way, steps in ("up", -1), ("down", 1):
                 move = self._editing(form.move_layer, layer, steps)
                 widgets.icon_button(f"Move {way}", f"arrow_{way}ward", move)

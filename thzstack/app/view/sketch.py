@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 
 from nicegui import ui
 
@@ -15,7 +16,9 @@ from thzstack.app.entries import (
     LayerEntry,
     MediumEntry,
     ThicknessEntry,
+    by_period,
     split_length,
+    value_of,
 )
 from thzstack.app.session import Session
 from thzstack.app.view import widgets
@@ -30,8 +33,7 @@ def draw_sketch(session: Session) -> None:
     The sketch is made from what was typed, so that it stays while a layer is incomplete.
     """
     form, preview = session.form, session.preview
-    identities = [layer.identity for layer in form.slabs]
-    verdicts = dict(zip(identities, preview.verdicts, strict=False))
+    verdicts = _verdicts_by_layer(form.layers, preview.verdicts)
     reflects = form.geometry != "transmission"
     with widgets.box("stack"):
         _draw_half_space(form.sides["front"], "sync_alt" if reflects else "east")
@@ -46,6 +48,22 @@ def draw_sketch(session: Session) -> None:
             ui.label("follows once the entries are complete").classes("aside")
 
 
+def _verdicts_by_layer(layers: list[LayerEntry], verdicts: Sequence[Verdict]) -> dict[int, Verdict]:
+    """Return the verdict on each layer's echo, by the layer's identity.
+
+    ``verdicts`` has one for each slab of the stack. A repeated layer takes its first.
+    """
+    by_layer: dict[int, Verdict] = {}
+    start = 0
+    for period, members in by_period(layers):
+        identities = [layer.identity for layer in members if not layer.is_sheet]
+        repeat = value_of(period.repeat) if period else 1
+        if isinstance(repeat, int) and repeat > 0:
+            by_layer |= zip(identities, verdicts[start:], strict=False)
+            start += repeat * len(identities)
+    return by_layer
+
+
 def _draw_layer(layer: LayerEntry, thickness: ThicknessEntry, verdict: Verdict | None) -> None:
     """Draw one layer of the sketch, with its name, thickness and material.
 
@@ -57,6 +75,8 @@ def _draw_layer(layer: LayerEntry, thickness: ThicknessEntry, verdict: Verdict |
     with widgets.box(f"slab {_css_classes(layer.medium)}").style(f"flex-grow: {width}"):
         ui.label(layer.name).classes("strong")
         ui.label(", ".join(filter(None, [size, _material_words(layer.medium)])))
+        if layer.period:
+            ui.label(f"in each of {layer.period.repeat} periods")
         if verdict:
             label = ui.label(verdict.verdict).classes("verdict")
             round_trip = f"A round trip takes {verdict.round_trip:.3g} ps."
