@@ -10,6 +10,7 @@ from tests import oracle
 from tests.helpers import write_scan
 from tests.studies.model_fit.samples import BAND, series_of, slab, slab_scan
 from thzstack.cli import main
+from thzstack.display import with_error
 
 JOB = """
 measurement = { reference = "reference.txt", sample = "sample.txt" }
@@ -50,7 +51,8 @@ def test_a_job_or_the_options_name_the_parameters(run, tmp_path, table, words):
     printed = run(JOB + table, f"fit job.toml {words} -o fit.json --plot fit.png")
     fit = ts.ModelFit.load("fit.json")
     assert fit.values == pytest.approx({"slab.thickness": 400, "slab.n": 3.42}, rel=1e-3)
-    assert f"slab.thickness = {fit.values['slab.thickness']:.6g} ± " in printed.out
+    thickness = with_error(fit.values["slab.thickness"], fit.errors["slab.thickness"])
+    assert f"slab.thickness = {thickness} um" in printed.out
     assert not printed.err
     assert (tmp_path / "fit.png").exists()
 

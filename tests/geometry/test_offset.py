@@ -1,5 +1,7 @@
 """A mirror that did not lie in the sample's plane, in every study."""
 
+import re
+
 import attrs
 import numpy as np
 import pytest
@@ -60,7 +62,8 @@ def codes(result):
 
 
 def says(result, offset):
-    return any(f"offset at {offset:+.1f} ±" in note for note in result.notes)
+    said = re.findall(r"offset at (\S+) ± (\S+)", " ".join(result.notes))
+    return any(abs(float(value) - offset) <= 0.051 * float(std) for value, std in said)
 
 
 def assert_right(result, name):

@@ -1,5 +1,7 @@
 """Printing, drawing and saving a ModelFit, a DispersionFit and a ThicknessScan."""
 
+import re
+
 import attrs
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from tests import oracle
 from tests.conftest import ROOT
 from tests.helpers import fit_ideal
 from tests.studies.model_fit.samples import BAND, fitted, ideal, series_of, slab, slab_scan
+from thzstack.display import with_error
 
 FREE = ["slab.thickness", "slab.n"]
 UNKNOWN = slab(400, ts.Unknown())
@@ -65,10 +68,11 @@ def test_a_loaded_fit_prints_draws_and_tabulates_alike(name, request, tmp_path):
 
 def test_the_summary_has_each_value_with_its_errors(single, series):
     value, total = single.values[FREE[0]], single.total_errors[FREE[0]]
-    assert f"slab.thickness = {value:.6g} ± " in repr(single)
-    assert f"um (total ± {total:.2g})" in repr(single)
+    assert f"slab.thickness = {with_error(value, single.errors[FREE[0]])} um" in repr(single)
+    assert f"um (total ± {total:#.2g})" in repr(single)
     assert "4 T (K), 0 flagged" in repr(series)
-    assert "= 3.3 to 3.45 ± " in repr(series)
+    lowest, highest = re.search(r"= (\S+) to (\S+) ± ", repr(series)).groups()
+    assert (float(lowest), float(highest)) == pytest.approx((3.3, 3.45), abs=5e-4)
 
 
 def test_the_figure_has_the_trace_the_model_and_their_difference(single):

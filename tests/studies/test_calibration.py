@@ -8,6 +8,7 @@ from tests import oracle
 from tests.helpers import write_scan
 from tests.instrument.scans import AIR, SILICON, codes, fit, slab, slab_scan
 from thzstack.cli import main
+from thzstack.display import with_error
 
 WAFER = slab(520, SILICON)
 PLATES = (300, SILICON), (1000, 1.95), (3000, 1.53), (1000, oracle.debye(2.6, [(0.2, 0.1)]))
@@ -136,7 +137,8 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert main([*files, "--index", "3.4175", "--references", "later.txt", "-o", "b.toml"]) == 0
     bench = ts.Instrument.load("b.toml")
     assert (bench.convergence, 1e3 * bench.delay_std) == pytest.approx((10, 4), abs=0.5)
-    assert f"Convergence: {bench.convergence:.1f}" in capsys.readouterr().out
+    convergence = with_error(bench.convergence, bench.convergence_std)
+    assert f"Convergence: {convergence} degrees" in capsys.readouterr().out
     job = 'measurement = {reference = "reference.txt", sample = "sample.txt"}\n'
     (tmp_path / "job.toml").write_text(job + "layer = [{thickness = 520, index = 3.4175}]")
     assert main(["calibrate", "job.toml", "-o", "b.json"]) == 0

@@ -16,6 +16,7 @@ from thzstack.app.entries import (
 )
 from thzstack.app.form import Form
 from thzstack.app.preview import Traces
+from thzstack.display import rounded_to_error
 from thzstack.warning import Details, code_of, details_of
 
 #: By a warning's code, the label, the setting and its value for each choice that settles it.
@@ -90,8 +91,7 @@ def measured_thickness(layer: str, thickness: float, std: float | None) -> Remed
     """
     number, error = f"{thickness:.6g}", ""
     if std and math.isfinite(std):
-        decimals = max(1 - math.floor(math.log10(std)), 0)
-        number, error = f"{thickness:.{decimals}f}", f"{std:.{decimals}f}"
+        number, error = rounded_to_error(thickness, std)
 
     def use(form: Form) -> None:
         for entry in form.thicknesses_named(layer):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from thzstack.cli import common
 from thzstack.cli.runs import expanded
+from thzstack.display import with_error
 from thzstack.errors import InputError
 from thzstack.files.instrument_files import instrument_suffix
 from thzstack.files.patterns import without_results
@@ -77,7 +78,8 @@ def run(options: argparse.Namespace) -> None:
 
 def print_instrument(instrument: Instrument) -> None:
     """Print the beam's convergence and the drift between two scans."""
-    print(f"Convergence: {instrument.convergence:.1f} ± {instrument.convergence_std:.1f} degrees")
+    assert instrument.convergence is not None
+    print("Convergence:", with_error(instrument.convergence, instrument.convergence_std, "degrees"))
     if instrument.delay_std is None or instrument.gain_std is None:
         print("Drift: not found, so it stays assumed. Give repeats or --references.")
     else:

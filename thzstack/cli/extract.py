@@ -3,8 +3,8 @@
 import argparse
 
 from thzstack.cli import common
-from thzstack.results.columns import headline
-from thzstack.results.result import Result, result_summary, shown_rows
+from thzstack.display import text_table
+from thzstack.results.result import Result, result_summary, shown_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,10 +31,5 @@ def report(result: Result) -> None:
     """
     print(f"Chain: {result.chain}")
     print(result_summary(result))
-    parts = headline(result)
-    print(f"{'THz':>8}  {parts[0].name:>10}{'':11}{parts[1].name:>10}")
-    for row in shown_rows(result):
-        cells = "".join(f"{part.values[row]:10.5f} ± {part.total_std[row]:<8.2g}" for part in parts)
-        flag = "" if result.valid[row] else "not valid"
-        print(f"{result.frequency[row]:8.3f}  {cells}{flag}".rstrip())
+    print(text_table(shown_table(result), ">>>"))
     common.print_notes(result.notes)

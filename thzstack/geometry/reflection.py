@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
+from thzstack.display import with_error
 from thzstack.errors import InputError
 from thzstack.geometry.alignment import front_echo_drifts
 from thzstack.geometry.base import Correction, Geometry, Recording
@@ -260,7 +261,7 @@ class Reflection(Geometry):
         correction = Correction(
             delay=delay, delay_std=delay_std, offset=offset, offset_std=offset_std
         )
-        described = f"{offset:+.2f} ± {offset_std:.2f} um"
+        described = with_error(offset, offset_std, "um", signed=True)
         if offset_std <= _USEFUL_OFFSET_STD:
             note = f"Causality puts the mirror's offset at {described}."
             return attrs.evolve(correction, note=note)

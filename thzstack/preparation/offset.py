@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.display import with_error
 from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
@@ -142,11 +143,15 @@ def _uncertainty_alone(estimate: Correction, leeway: float, per_um: float) -> Co
         return Correction()
     std = float(np.sqrt(excess_variance))
     note = (
-        f"The traces hint at a mirror's offset of {estimate.offset:+.1f} ± "
-        f"{estimate.offset_std:.1f} um. That is too unsure to be used, but the error bars carry "
-        'it. State the offset, or set it to "estimate".'
+        f"The traces hint at a mirror's offset of {_text(estimate.offset, estimate.offset_std)}. "
+        "That is too unsure to be used, but the error bars carry it. State the offset, or set it "
+        'to "estimate".'
     )
     return Correction(delay_std=abs(std * per_um), offset_std=std, note=note)
+
+
+def _text(offset: float, std: float) -> str:
+    return with_error(offset, std, "um", signed=True)
 
 
 def offset_note(offset: float, std: float) -> str:
@@ -155,7 +160,7 @@ def offset_note(offset: float, std: float) -> str:
     ``offset`` is the mirror's displacement from the sample's face as estimated from the traces, and
     ``std`` its standard deviation, both in um.
     """
-    return f"The traces put the mirror's offset at {offset:+.1f} ± {std:.1f} um, and that was used."
+    return f"The traces put the mirror's offset at {_text(offset, std)}, and that was used."
 
 
 def contradiction(offset: float, std: float) -> WarningText:
@@ -165,7 +170,7 @@ def contradiction(offset: float, std: float) -> WarningText:
     traces, and ``std`` its standard deviation, both in um.
     """
     return WarningText(
-        f"The traces show an offset of {offset:+.1f} ± {std:.1f} um, and not the stated one. It is "
+        f"The traces show an offset of {_text(offset, std)}, and not the stated one. It is "
         'positive if the mirror lay behind the sample\'s face. Mend it, or set it to "estimate".',
         "offset-contradicted",
         {"offset": offset, "offset_std": std},
@@ -309,7 +314,7 @@ def _correction(delay: float, delay_std: float, stated: float, per_um: float) ->
     if std <= _USEFUL_STD:
         return attrs.evolve(correction, note=offset_note(offset, std))
     warning = WarningText(
-        f"The data cannot fix the mirror's offset: they give {offset:+.1f} ± {std:.1f} um, which "
+        f"The data cannot fix the mirror's offset: they give {_text(offset, std)}, which "
         "was used, and the error bars carry that. Check the stack, or measure the offset and state "
         "it.",
         "offset-undetermined",

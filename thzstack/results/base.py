@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats, read_only
+from thzstack.display import with_error
 from thzstack.errors import InputError, choice
 from thzstack.experiment.settings import Settings
 from thzstack.frequencies import terahertz
@@ -109,10 +110,13 @@ class Point:
         if np.ndim(self.n):
             return f"<Point: {self.frequency} THz, arrays of shape {self.n.shape}>"
         if np.isnan(self.n):  # a sheet has no index
-            text = f"{self.sheet_conductance:.4g} ± {self.sheet_conductance_total_std:.2g} S"
+            conductance = 1e3 * self.sheet_conductance
+            real_std, imag_std = self.uncertainty("sheet_conductance")
+            text = f"Re = {with_error(conductance.real, 1e3 * real_std, 'mS')}, "
+            text += f"Im = {with_error(conductance.imag, 1e3 * imag_std, 'mS')}"
         else:
-            text = f"n = {self.n:.5g} ± {self.n_total_std:.2g}, "
-            text += f"k = {self.k:.3g} ± {self.k_total_std:.2g}"
+            text = f"n = {with_error(self.n, self.n_total_std)}, "
+            text += f"k = {with_error(self.k, self.k_total_std)}"
         return f"<Point: {self.frequency:g} THz, {text}{'' if self.valid else ', not valid'}>"
 
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.display import rounded_to_error
 from thzstack.uncertainty.budget import Budget
 
 # What stands in place of the errors of a value that was not fitted.
@@ -40,22 +41,23 @@ def budget_of_values(budget: Budget, columns: Sequence[int], scale: Floats | flo
 def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
     """Return a table of the parameters as text, with its headings first.
 
-    A parameter that varies over a series is given as its range, with its median errors.
+    A value is rounded to its first error. A parameter that varies over a series is given as its
+    range, with its median errors.
     """
     rows: list[tuple[str, ...]] = [("parameter", "value", "error", "total error", "unit")]
-    for name, value in fit.values.items():
-        if np.ndim(value):
-            text = f"{np.nanmin(value):.4g} to {np.nanmax(value):.4g}"
-        else:
-            text = f"{value:.6g}"
+    for name, values in fit.values.items():
         error, total = np.nanmedian(fit.errors[name]), np.nanmedian(fit.total_errors[name])
-        errors = (f"{error:.2g}", f"{total:.2g}") if total else (_FIXED, _FIXED)
-        rows.append((name, text, *errors, fit.units[name]))
+        value_text, error_text = _rounded_range(values, error or total)
+        if total:
+            errors = (error_text if error else "0", _rounded_range(values, total)[1])
+        else:
+            errors = (_FIXED, _FIXED)
+        rows.append((name, value_text, *errors, fit.units[name]))
     return rows
 
 
 def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
-    """Return a line for each parameter, such as "centre = 1.0021 ± 0.0012 THz (total ± 0.002)".
+    """Return a line for each parameter, such as "centre = 1.0021 ± 0.0012 THz (total ± 0.0020)".
 
     With ``total``, the lines are short enough for a figure, and give the total error alone.
     """
@@ -67,8 +69,9 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
             text = f"{value} " + f"{unit} (fixed)".strip()
         elif error == "inf":
             text = f"{value} " + f"{unit} (not determined)".strip()
-        elif total:
-            text = f"{_rounded_to_error(value, total_error)} ± {total_error} {unit}".strip()
+        elif total or error == "0":
+            value, error = _rounded_range(fit.values[name], np.nanmedian(fit.total_errors[name]))
+            text = f"{value} ± {error} {unit}".strip()
         else:
             text = f"{value} ± {error} {unit}".strip()
             if total_error != error:
@@ -77,10 +80,12 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
     return lines
 
 
-def _rounded_to_error(value: str, error: str) -> str:
-    """Return the text of a number, rounded at about the second digit of its error."""
-    digits = np.log10(abs(float(value)) / float(error) + 1)
-    return f"{float(value):#.{int(np.clip(digits + 2, 2, 6))}g}".rstrip(".")
+def _rounded_range(values: float | Floats, error: float) -> tuple[str, str]:
+    """Return a value, or the range of an array of them, and its error as rounded texts."""
+    if not np.ndim(values):
+        return rounded_to_error(float(values), error)
+    highest, error_text = rounded_to_error(np.nanmax(values), error)
+    return f"{rounded_to_error(np.nanmin(values), error)[0]} to {highest}", error_text
 
 
 def parameter_columns(

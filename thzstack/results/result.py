@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Floats, read_only, spread_rows
-from thzstack.display import html_table, remarks_of
+from thzstack.display import html_table, remarks_of, rounded_to_error, with_error
 from thzstack.errors import InputError, PathLike
 from thzstack.files.material_files import material_of_rows
 from thzstack.geometry import traits
@@ -107,14 +107,7 @@ class Result(ResultBase, Tabular):
 
     def _repr_html_(self) -> str:
         """Return the table that a notebook shows: a few frequencies, the warnings and the notes."""
-        curves = headline(self)
-        headings = ["THz", *(curve.name for curve in curves), ""]
-        rows = [
-            [f"{self.frequency[row]:.4g}"]
-            + [f"{curve.values[row]:.5g} ± {curve.total_std[row]:.2g}" for curve in curves]
-            + ["" if self.valid[row] else "not valid"]
-            for row in shown_rows(self)
-        ]
+        headings, *rows = shown_table(self)
         remarks = remarks_of(self.warnings, self.notes)
         return html_table(f"Result: {result_summary(self)}", headings, rows, remarks)
 
@@ -296,9 +289,18 @@ def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> 
     )
 
 
-def shown_rows(result: Result) -> list[int]:
-    """Return the indices of the few frequencies that a summary lists."""
-    return [int(row) for row in spread_rows(result.frequency.size, _SHOWN_ROWS)]
+def shown_table(result: Result) -> list[list[str]]:
+    """Return a table of the main values at a few frequencies as text, with its headings first.
+
+    The values are n and k, or the two parts of a sheet's conductance, with their total errors.
+    """
+    curves = headline(result)
+    rows = [["THz", *(curve.name for curve in curves), ""]]
+    for row in spread_rows(result.frequency.size, _SHOWN_ROWS):
+        cells = [with_error(curve.values[row], curve.total_std[row]) for curve in curves]
+        verdict = "" if result.valid[row] else "not valid"
+        rows.append([f"{result.frequency[row]:.3f}", *cells, verdict])
+    return rows
 
 
 def largest_source(result: Result) -> str:
@@ -322,13 +324,13 @@ def result_summary(result: Result) -> str:
         f"{valid.sum()} of {valid.size} frequencies valid",
     ]
     if valid.any():
-        curves = headline(result)
-        real, imag = (np.median(curve.values[valid]) for curve in curves)
-        real_std, imag_std = (np.median(curve.total_std[valid]) for curve in curves)
+        (real, real_std), (imag, imag_std) = (
+            rounded_to_error(np.median(curve.values[valid]), np.median(curve.total_std[valid]))
+            for curve in headline(result)
+        )
         if has_unknown_sheet(result.stack):
-            phrases += [f"median {real:.4g} mS", f"total error {real_std:.2g} mS"]
+            phrases += [f"median {real} mS", f"total error {real_std} mS"]
         else:
-            phrases.append(f"median n = {real:.5g}, k = {imag:.3g}")
-            phrases.append(f"total error {real_std:.2g} and {imag_std:.2g}")
+            phrases += [f"median n = {real}, k = {imag}", f"total error {real_std} and {imag_std}"]
         phrases.append(largest_source(result))
     return ", ".join([*phrases, *counted_warnings(result.warnings)])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thzstack.arrays import Complexes
-from thzstack.display import html_table
+from thzstack.display import html_table, text_table
 from thzstack.echoes.explanation import Explanation, chain_for, explain
 from thzstack.errors import InputError, suggestion
 from thzstack.geometry.base import Geometry
@@ -23,12 +23,15 @@ from thzstack.sample.numeric import coherent_optics
 from thzstack.traces.measurement import Measurement
 from thzstack.units import whole_number
 
+_HEADINGS = ("layer", "thickness", "material")
+
 
 @attrs.frozen
 class Stack(Multilayer):
     """Layers between two half-spaces, in the order in which the pulse meets them.
 
     ``+`` joins stacks and layers, ``*`` repeats a period, and ``stack["name"]`` finds a layer.
+    ``print`` shows it as a table.
 
     Parameters
     ----------
@@ -44,13 +47,21 @@ class Stack(Multilayer):
     >>> stack = ts.Stack([ts.Layer("film", 20, ts.Unknown()), ts.Layer("quartz", "1 mm", 1.95)])
     >>> stack.thickness, stack["film"].is_unknown
     (1020.0, True)
+    >>> print(stack)
+    layer    thickness  material
+    (front)             air
+    film     20 um      unknown
+    quartz   1 mm       n = 1.95
+    (back)              air
     """
+
+    def __str__(self) -> str:
+        """Return the table of its media, from front to back."""
+        return text_table([_HEADINGS, *rows_of(self)])
 
     def _repr_html_(self) -> str:
         """Return the table of its media that a notebook shows."""
-        return html_table(
-            "Stack, from front to back", ("layer", "thickness", "material"), rows_of(self)
-        )
+        return html_table("Stack, from front to back", _HEADINGS, rows_of(self))
 
     def __len__(self) -> int:
         return len(self.layers)

@@ -132,7 +132,7 @@ def test_many_files_are_a_series_or_repeats_or_samples(page):
     expect_n(page, "^3 temperatures, ")
     click_chart(page, 1.0, 1.6)
     expect(page.locator(".place")).to_have_text("temperature = 101")
-    expect_n(page, r"median n = 1\.(6,|600|599)")
+    expect_n(page, r"median n = 1\.(60|599)")
     page.get_by_role("tab", name="Traces").click()
     page.get_by_role("radio", name="Repeats").click()
     expect(page.get_by_role("row", name=re.compile("^Sample"))).to_contain_text("3, averaged")
@@ -151,7 +151,7 @@ def test_a_click_on_a_pixel_opens_its_result(page, tmp_path):
     expect_n(page, "^3 × 2 pixels, ")
     click_chart(page, 2, 5)
     expect(page.locator(".place")).to_have_text("x = 2, y = 5")
-    expect_n(page, r"median n = 1\.(9,|900|899)")
+    expect_n(page, r"median n = 1\.(90|899)")
 
 
 def test_a_reload_keeps_entries_files_results_and_the_work_under_way(page, new_tab, tmp_path):
@@ -242,7 +242,7 @@ def test_each_dotthz_file_brings_its_own_thickness(page, tmp_path):
     expect(page.locator(".facts")).to_contain_text("third.thz")
     press(page, "Find n and k")
     page.locator(".warning", has_text="thickness-recorded").get_by_text("Use 953 µm").click()
-    expect_n(page, r"median n = 1\.(7,|700|699)")
+    expect_n(page, r"median n = 1\.(70|699)")
 
 
 def test_a_contradicted_offset_is_mended_by_a_click(page):
@@ -268,7 +268,7 @@ def test_ellipsometry(page):
     choose(page, "Geometry", "Ellipsometry")
     fill(page, "Angle (°)", "60")
     press(page, "Find n and k")
-    expect_n(page, r"median n = (3,|3\.00|2\.99)")
+    expect_n(page, r"median n = (3\.00|2\.99)")
 
 
 def test_a_graded_layer(page):

@@ -193,7 +193,7 @@ def test_a_branch_and_a_found_thickness_do_not_carry_over(page, tmp_path):
     press(page, "Find n and k")
     page.get_by_role("button", name="Open the Thickness tab").first.click()
     page.locator(".options").get_by_role("button", name=re.compile(r"^Use \d")).click()
-    expect_n(page, r"median n = (1\.99|2\b)")
+    expect_n(page, r"median n = (1\.99|2\.00)")
     open_tab(page, "Branches")
     choose(page, "Branch for the result", "m = 1")
     expect(field(page, "Branch")).to_have_value("1")

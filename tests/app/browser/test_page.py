@@ -98,7 +98,7 @@ def test_a_thickness_is_found_and_used(page):
     page.get_by_role("tab", name="Thickness").click()
     page.get_by_role("button", name=re.compile(r"^Use \d")).click()
     expect(page.get_by_label("Thickness", exact=True)).to_have_value(re.compile(r"^(499|500)"))
-    expect(page.locator(".summary")).to_contain_text(re.compile(r"median n = (1\.99|2\b)"))
+    expect(page.locator(".summary")).to_contain_text(re.compile(r"median n = (1\.99|2\.00)"))
 
 
 def test_menus_ask_what_a_file_leaves_open(page):

@@ -64,7 +64,7 @@ def test_an_images_figure_shows_the_chosen_frequency_and_then_the_open_pixel(pag
     assert texts_in(download(page, tmp_path, "Figure", "SVG")).count("0.5 THz") == 2
     click_chart(page, 2, 5)
     expect(page.locator(".place")).to_have_text("x = 2, y = 5")
-    expect_n(page, r"median n = 1\.(9,|900|899)")
+    expect_n(page, r"median n = 1\.(90|899)")
     texts = texts_in(download(page, tmp_path, "Figure", "SVG"))
     assert "Frequency (THz)" in texts
     assert "0.5 THz" not in texts
@@ -98,7 +98,7 @@ def test_one_file_with_both_is_swapped_by_the_arrows_and_back_by_a_warnings_butt
     press(page, "Find n and k")
     expect(page.locator(".warning", has_text="files-swapped")).to_contain_text("tick Reverse time")
     press(page, "Swap the two traces")
-    expect_n(page, r"median n = (1\.99|2\b)")
+    expect_n(page, r"median n = (1\.99|2\.00)")
 
 
 def test_a_mirror_is_offered_where_nothing_else_reflects(page):
