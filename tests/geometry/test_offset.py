@@ -62,8 +62,8 @@ def codes(result):
 
 
 def says(result, offset):
-    said = re.findall(r"offset at (\S+) ± (\S+)", " ".join(result.notes))
-    return any(abs(float(value) - offset) <= 0.051 * float(std) for value, std in said)
+    said = re.findall(r"offset at (\S+) ±", " ".join(result.notes))
+    return any(abs(float(value) - offset) <= 0.05 for value in said)
 
 
 def assert_right(result, name):
@@ -100,7 +100,7 @@ def test_an_offset_is_estimated_however_small(name):
 def test_a_wrong_offset_is_contradicted(name, stated):
     result = fit(scan_of(name, 60), stack_of(name), mirror(offset=stated), fitter=NEWTON)
     (warning,) = (x for x in result.warnings if x.code == "offset-contradicted")
-    assert "+60.0" in warning
+    assert float(re.search(r"offset of (\+\S+) ±", warning)[1]) == pytest.approx(60, abs=0.05)
 
 
 @pytest.mark.parametrize(
