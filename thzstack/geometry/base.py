@@ -1,7 +1,8 @@
 """The abstract set-up: which beams are recorded as the sample trace and the reference trace."""
 
 import abc
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import attrs
 
@@ -15,13 +16,16 @@ from thzstack.solvers.declarations import (
     Increments,
     Quantity,
     by_name,
-    with_fields_increased,
+    declared_by_user,
 )
+from thzstack.solvers.domain import Domain
+from thzstack.solvers.user_fields import float_fields, is_users, with_fields
 
 #: The angle of incidence.
 ANGLE = Quantity("angle", Component.GEOMETRY, "degrees", "angle", is_batched=False)
 _MAX_ANGLE = 89.0  # degrees; nothing enters at grazing incidence
 _ANGLE_REACH = 10.0  # degrees by which a stated angle may be out
+_FIELD_REACH = 0.4  # the fraction by which a field of a user's class may be out, as a thickness may
 
 
 @attrs.frozen(eq=False)
@@ -76,7 +80,8 @@ class Geometry(abc.ABC):
     """How the pulse meets the stack. A subclass writes one method, :meth:`responses`.
 
     If the beam is oblique, a subclass also has an attribute ``angle`` in degrees, from which the
-    layers' round trips are worked out.
+    layers' round trips are worked out. If it is an attrs class, :func:`fit_model` can free any of
+    its float fields, as ``"geometry.gap"``.
     """
 
     @abc.abstractmethod
@@ -173,23 +178,58 @@ class Geometry(abc.ABC):
 
     def _changed(self, increments: Increments) -> "Geometry":
         """Return a copy with each increment added to the parameter of its name, such as angle."""
-        declared = self._parameters
-        known = {name: amount for name, amount in increments.items() if name in declared}
-        return with_fields_increased(self, known)
+        fields = {name: getattr(self, name) + amount for name, amount in increments.items()}
+        return with_fields(self, fields)
 
 
 def geometry_parameters(geometry: Geometry) -> dict[str, Declaration]:
-    """Return the parameters that a geometry declares, by name."""
-    return geometry._parameters
+    """Return a geometry's parameters by name: the built-in ones, then a user's float fields."""
+    inherited = geometry._parameters
+    if not is_users(type(geometry)):
+        return inherited
+    added = []
+    for name, value in float_fields(geometry).items():
+        if name not in inherited:
+            quantity = Quantity(name, Component.GEOMETRY, is_batched=False)
+            reach = _FIELD_REACH * abs(value)
+            searched = (value - reach, value + reach) if reach else None
+            added.append(Declaration(quantity, value, searched=searched))
+    return declared_by_user(_domain_of(geometry), inherited, added)
+
+
+def _domain_of(geometry: Geometry) -> Domain:
+    """Return the values of its parameters that a geometry of a user's class accepts."""
+    inherited = {name: item.value or 0.0 for name, item in geometry._parameters.items()}
+    return Domain(float_fields(geometry) | inherited, functools.partial(_with_values, geometry))
+
+
+def _with_values(geometry: Geometry, values: Mapping[str, float]) -> Geometry:
+    """Return a copy of a user's geometry with these values of all its parameters."""
+    increments = {
+        name: values[name] - (stated.value or 0.0)
+        for name, stated in geometry._parameters.items()
+        if values[name] != stated.value
+    }
+    added = {name: value for name, value in values.items() if name not in geometry._parameters}
+    changed = geometry._changed(increments) if increments else geometry
+    return with_fields(changed, added) if added else changed
 
 
 def changed_geometry(geometry: Geometry, increments: Increments) -> Geometry:
     """Return the geometry with each increment added to the parameter of its name.
 
-    Each increment is one number. If all are zero, the geometry itself is returned.
+    Each increment is one number. If all are zero, the geometry itself is returned. A user's class
+    gets the nearest values that it accepts.
     """
     nonzero = {name: amount for name, amount in increments.items() if amount}
-    return geometry._changed(nonzero) if nonzero else geometry
+    if not nonzero:
+        return geometry
+    if not is_users(type(geometry)):
+        return geometry._changed(nonzero)
+    domain = _domain_of(geometry)
+    values = {name: value + nonzero.get(name, 0.0) for name, value in domain.stated.items()}
+    changed: Geometry = domain.nearest(values)[1]
+    return changed
 
 
 def responses_of(

@@ -6,14 +6,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from thzstack.experiment.changes import Address, Position
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import instrument_parameters
-from thzstack.geometry.base import geometry_parameters
+from thzstack.geometry.base import ANGLE, geometry_parameters
+from thzstack.geometry.reflection import OFFSET
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.graded import BULK_PREFIX, Graded
 from thzstack.sample.layer import layer_parameters
 from thzstack.sample.materials import Material, Unknown, parameters_of, ray_prefixes
 from thzstack.solvers.declarations import Component, Declaration
 from thzstack.solvers.parameters import Parameter, Source
+from thzstack.solvers.user_fields import is_users, why_no_fields
 
+#: What comes before the dot in the name of a field of a user's geometry.
+GEOMETRY = "geometry"
 #: By the prefix of its parameters' names, such as "film.", the positions that hold each material.
 Owners = Mapping[str, Sequence[Position]]
 #: A parameter's full name, the position of a component, and that component's declaration of it.
@@ -73,8 +77,28 @@ def catalogue(experiments: Sequence[Experiment], owners: Owners) -> dict[str, Pa
     ]
     copies: dict[str, dict[Position, Declaration]] = {}
     for name, position, declaration in entries:
-        copies.setdefault(name, {})[position] = declaration
+        # A user's field may have the name of something else, such as a graded medium's depth.
+        first = next(iter(copies.setdefault(name, {}).values()), declaration)
+        if first.quantity.component is declaration.quantity.component:
+            copies[name][position] = declaration
     return {name: fit_parameter(name, declarations) for name, declarations in copies.items()}
+
+
+def hints_for(experiments: Sequence[Experiment], owners: Owners) -> dict[str, str]:
+    """Return what to tell a user who names a parameter that a class of their own does not offer.
+
+    Each key is the part of such a name before its last dot, such as "film" or "geometry".
+    """
+    hints = {
+        prefix.rpartition(".")[0]: hint
+        for prefix, positions in owners.items()
+        if (hint := why_no_fields(material_at(experiments, positions[0])))
+    }
+    for observation in (experiment.observation for experiment in experiments):
+        hint = why_no_fields(observation.geometry)
+        hint = hint or "A built-in geometry's parameters are 'angle' and a reflection's 'offset'."
+        hints = dict.fromkeys((GEOMETRY, f"{observation.name}.{GEOMETRY}"), hint) | hints
+    return hints
 
 
 def fit_parameter(name: str, copies: Mapping[Position, Declaration]) -> Parameter:
@@ -107,6 +131,7 @@ def fit_parameter(name: str, copies: Mapping[Position, Declaration]) -> Paramete
         span=merged.span,
         searched=merged.searched,
         tolerance=merged.tolerance,
+        user_value=merged.user_value,
     )
 
 
@@ -165,13 +190,17 @@ def _set_up_entries(experiments: Sequence[Experiment]) -> Iterator[_Entry]:
 
     Each is yielded under its bare name, which stands for one value common to all measurements. If
     its measurement has a name, it is also yielded with that name as a prefix, which stands for that
-    measurement's own value.
+    measurement's own value. The bare name of a field of a user's geometry is "geometry.FIELD".
     """
     for_all: list[_Entry] = []
     for experiment in experiments:
         observation, positions = experiment.observation, [Position(experiment.number)]
         declarations = instrument_parameters(observation.instrument)
-        declarations |= geometry_parameters(observation.geometry)
+        for name, declaration in geometry_parameters(observation.geometry).items():
+            if declaration.quantity in (ANGLE, OFFSET):
+                declarations[name] = declaration
+            if is_users(type(observation.geometry)):
+                declarations[f"{GEOMETRY}.{name}"] = declaration
         for_all += _entries("", positions, declarations)
         if observation.name:
             yield from _entries(f"{observation.name}.", positions, declarations)

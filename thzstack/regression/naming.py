@@ -10,6 +10,7 @@ import numpy as np
 
 from thzstack.errors import InputError, checked_table, located, suggestion
 from thzstack.experiment.changes import varies
+from thzstack.regression.free_parameters import GEOMETRY
 from thzstack.sample.layer import THICKNESS
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Parameters, Tie
@@ -19,14 +20,17 @@ from thzstack.units import length, real_number
 #: By each parameter's name, what the user said of it: a table of lmfit's keys and ``std``.
 Tables = dict[str, dict[str, Any]]
 _LMFIT_KEYS = ("value", "min", "max", "vary", "expr")
+# A value of a user's model may lie up to so many times its natural size from where it starts.
+_SPAN_OVER_SCALE = 1e5
 
 
-def tables_of(free: object, known: Mapping[str, Parameter]) -> Tables:
+def tables_of(free: object, known: Mapping[str, Parameter], hints: Mapping[str, str]) -> Tables:
     """Return, by each parameter's name, a dict of what the user's ``free`` sets for it.
 
     Such a dict has keys like "value", "min" and "max". ``free`` is a name, a list of names, or a
     mapping from names to values or dicts. ``LAYER.*`` stands for every ``known`` parameter of that
     layer's material, and what is set under a full name overrules what is set under a ``*``.
+    ``hints`` are as for :func:`spelled_out`.
     """
     items = [free] if isinstance(free, str) else free
     patterns = list(items) if isinstance(items, Iterable) else []
@@ -38,28 +42,38 @@ def tables_of(free: object, known: Mapping[str, Parameter]) -> Tables:
     for pattern in patterns:
         with located(f"Parameter {pattern!r}"):
             table = as_table(items[pattern]) if isinstance(items, Mapping) else {}
-        for name in spelled_out(pattern, known):
+        for name in spelled_out(pattern, known, hints):
             earlier = tables.get(name, {})
             tables[name] = earlier | table if name == pattern else table | earlier
     return tables
 
 
-def spelled_out(name: object, known: Mapping[str, Parameter]) -> list[str]:
+def spelled_out(
+    name: object, known: Mapping[str, Parameter], hints: Mapping[str, str] | None = None
+) -> list[str]:
     """Return the names of the ``known`` parameters that a user's ``name`` stands for.
 
-    That is the name itself, or for ``LAYER.*`` every parameter of that layer's material. A name
-    that stands for none is refused, with a hint at what was meant.
+    That is the name itself, or for ``LAYER.*`` every parameter of that layer's material, or for
+    ``geometry.*`` every one of a user's geometry. A name that stands for none is refused, with a
+    hint at what was meant. ``hints`` has further advice, by the part of a name before its last dot.
     """
     if isinstance(name, str) and name in known:
         return [name]
     owner, _, last_part = str(name).rpartition(".")
     of_owner = [other for other in known if other.rpartition(".")[0] == owner]
     of_material = [other for other in of_owner if varies(known[other], Component.MATERIAL)]
+    of_user = [other for other in of_owner if known[other].user_value]
+    if owner.rpartition(".")[2] == GEOMETRY:
+        of_material = of_material or of_user
     if last_part == "*" and of_material:
         return of_material
+    hint = (hints or {}).get(owner)
+    if hint and not of_owner:
+        raise InputError(f"There is no parameter {name!r}. {hint}")
     if owner and of_owner:
         means_index = last_part in ("n", "k", "*")
         why = " Only a constant index or a model has parameters." if means_index else ""
+        why = f" {hint}" if hint else why
         listed = ", ".join(map(repr, of_owner))
         raise InputError(f"There is no parameter {name!r}.{why} {owner!r} has {listed}.")
     if f"{name}.thickness" in known:
@@ -101,7 +115,7 @@ def parameters_from(tables: Tables, known: Mapping[str, Parameter]) -> Parameter
     ties: dict[str, Tie] = {}
     for name, table in tables.items():
         with located(f"Parameter {name!r}"):
-            parameter = _with_users_settings(known[name], table)
+            parameter = _with_users_settings(_with_tried_range(known[name]), table)
             vary = table.get("vary", True)
             if not isinstance(vary, bool | np.bool_):
                 raise InputError(f"vary is true or false, not {vary!r}.")
@@ -140,6 +154,29 @@ def _tie_to_constant(parameter: Parameter) -> Tie:
     if math.isnan(parameter.value):
         raise InputError("it is fixed but has no value. Give it one.")
     return Tie(parameter, Formula.constant(parameter.value))
+
+
+def _with_tried_range(parameter: Parameter) -> Parameter:
+    """Return a parameter of a user's model with the bounds and the scale that trying it shows.
+
+    Any other parameter is returned as it is.
+    """
+    if parameter.user_value is None:
+        return parameter
+    domain, name, has_scale = parameter.user_value
+    low, high = domain.bounds(name)
+    if low == high:
+        raise InputError(
+            f"its class accepts no value but {low:g} for it, or changes each value that it is "
+            "given. To fit it, let it hold any float within a range."
+        )
+    parameter = attrs.evolve(parameter, low=max(low, parameter.low), high=min(high, parameter.high))
+    if has_scale:
+        return parameter
+    scale = domain.scale(name)
+    # A value within a range may be near zero, where no fraction of it is a fair test.
+    tolerance = 1 / 3, (high - low) / 3 if high - low < _SPAN_OVER_SCALE * scale else 0.0
+    return attrs.evolve(parameter, scale=scale, span=_SPAN_OVER_SCALE * scale, tolerance=tolerance)
 
 
 def _with_users_settings(parameter: Parameter, table: Mapping[str, Any]) -> Parameter:

@@ -13,7 +13,7 @@ from thzstack.errors import InputError
 from thzstack.experiment.changes import Address, Position, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.settings import Settings
-from thzstack.regression.free_parameters import Owners, catalogue, material_at, owners_of
+from thzstack.regression.free_parameters import Owners, catalogue, hints_for, material_at, owners_of
 from thzstack.regression.naming import Tables, parameters_from, tables_of
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.materials import parameters_of
@@ -57,7 +57,7 @@ class FitSpecification:
         """
         owners = {**owners_of(experiments), **(more or {})}
         known = catalogue(experiments, owners)
-        tables = {} if free is None else tables_of(free, known)
+        tables = {} if free is None else tables_of(free, known, hints_for(experiments, owners))
         asked = {item.name: item for item in parameters_from(tables, known).with_tied}
         for name in tables:
             _check_namesakes_alike(experiments, known[name])

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import attrs
 
+from thzstack.solvers.domain import Domain
+
 Holder = TypeVar("Holder")
 
 #: By a parameter's name, what is added to its stated value: a number for one trial, or a column
@@ -52,6 +54,18 @@ class Quantity(NamedTuple):
     merge: "Callable[[Sequence[Declaration]], Declaration] | None" = None
 
 
+class UserValue(NamedTuple):
+    """One value of a user's model, by its ``name`` among those that the ``domain`` accepts.
+
+    Trying values takes time, so its bounds and its scale are found only once a fit frees it.
+    ``has_scale`` is True for a value that a built-in base class has declared a scale for.
+    """
+
+    domain: Domain
+    name: str
+    has_scale: bool = False
+
+
 class Declaration(NamedTuple):
     """One parameter of one component: its stated value, its range, and how to search for it.
 
@@ -69,6 +83,8 @@ class Declaration(NamedTuple):
     searched: tuple[float, float] | None = None  # where other minima may lie
     #: It counts as determined while its error is under this fraction of it, or under this much.
     tolerance: tuple[float, float] = (1 / 3, 0.0)
+    #: For a parameter of a user's model, where to find what the model does not declare.
+    user_value: UserValue | None = None
 
     @property
     def unit(self) -> str:
@@ -83,6 +99,21 @@ class Declaration(NamedTuple):
 def by_name(*declarations: Declaration) -> dict[str, Declaration]:
     """Return the declarations, each under the name of its quantity."""
     return {declaration.quantity.name: declaration for declaration in declarations}
+
+
+def declared_by_user(
+    domain: Domain, inherited: Mapping[str, Declaration], added: Sequence[Declaration]
+) -> dict[str, Declaration]:
+    """Return the parameters of an object of a user's class, by name, each tied to its ``domain``.
+
+    ``inherited`` are those that a built-in base class declares, and ``added`` are the class's own.
+    """
+    return {
+        name: declaration._replace(user_value=UserValue(domain, name, name in inherited))
+        if name in domain.stated
+        else declaration
+        for name, declaration in (dict(inherited) | by_name(*added)).items()
+    }
 
 
 def with_fields_increased(holder: Holder, increments: Increments) -> Holder:

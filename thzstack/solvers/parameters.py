@@ -10,6 +10,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
+from thzstack.solvers.declarations import UserValue
+from thzstack.solvers.domain import Domain
 from thzstack.solvers.ties import Formula
 
 #: Standard deviations beyond which a prior that is not firm is taken as wrong, and stops pulling.
@@ -62,6 +64,7 @@ class Parameter:
     tolerance: tuple[float, float] = (1 / 3, 0.0)
     # A firm prior stays Gaussian however far the data pull. Any other lets go at CONTRADICTED.
     has_firm_prior: bool = False
+    user_value: UserValue | None = None  # if a user's class decides which values it may take
 
     def __attrs_post_init__(self) -> None:
         """Widen a prior that is too narrow for double precision, such as one of 1e-200."""
@@ -131,7 +134,25 @@ class Parameters:
         return attrs.evolve(self, items=(*self.items, *more))
 
     def clipped(self, values: Floats) -> Floats:
-        return np.clip(values, self.column("low"), self.column("high"))
+        """Return ``values`` (..., parameters) within the bounds, and as users' classes accept."""
+        values = np.clip(values, self.column("low"), self.column("high"))
+        for domain, columns in self._domains.items():
+            for one_set in np.atleast_2d(values):
+                completed = self.completed(one_set[None])[0]
+                accepted, _ = domain.nearest({name: completed[at] for name, at in columns.items()})
+                for name, column in columns.items():
+                    if column < len(self):  # a tied value follows the others
+                        one_set[column] = accepted[name]
+        return values
+
+    @functools.cached_property
+    def _domains(self) -> dict[Domain, dict[str, int]]:
+        """For each object of a user's class, the index of each of its values, by its own name."""
+        domains: dict[Domain, dict[str, int]] = {}
+        for column, item in enumerate(self.with_tied):
+            if item.user_value:
+                domains.setdefault(item.user_value.domain, {})[item.user_value.name] = column
+        return domains
 
     def ordered(self, values: Floats) -> Floats:
         """Return the parameter values with interchangeable groups sorted into rising order.
