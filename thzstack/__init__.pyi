@@ -36,6 +36,7 @@ from .sample.crystal import Uniaxial
 from .sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
 from .sample.graded import Graded
 from .sample.layer import Layer, Sheet
+from .sample.magnetic import Magnetic
 from .sample.materials import Constant, Material, Tabulated, Unknown
 from .sample.mixtures import Bruggeman, MaxwellGarnett
 from .sample.named import material
@@ -86,6 +87,7 @@ __all__ = [
     "JointResult",
     "Layer",
     "Lorentz",
+    "Magnetic",
     "Material",
     "MaxwellGarnett",
     "Measurement",

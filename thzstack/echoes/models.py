@@ -16,8 +16,9 @@ from thzstack.optics.single_pass import effective_index
 from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
+from thzstack.sample.magnetic import Magnetic, typical_known_factor
 from thzstack.sample.materials import Unknown, checked_index
-from thzstack.sample.multilayer import Multilayer, excited_thickness, slabs_of
+from thzstack.sample.multilayer import Multilayer, excited_thickness, magnetic_media, slabs_of
 from thzstack.sample.numeric import band_grid, chain_of, check_fits
 from thzstack.traces.pair import TracePair
 
@@ -92,7 +93,9 @@ class EchoModel(abc.ABC):
         if isinstance(layer.index, Graded) and layer.is_unknown:
             excited = excited_thickness(Multilayer([layer])) / layer.thickness
             return group_index + excited * (window.group_index - group_index)
-        return window.group_index if layer.is_unknown else group_index
+        if not layer.is_unknown:
+            return group_index
+        return window.group_index * typical_known_factor(layer.index, band_grid(stacks.band))
 
     def chains(self, stacks: StackPair, window: EchoWindow) -> Chains:
         """Return the products of transfer matrices of the sample and of the reference.
@@ -191,10 +194,10 @@ class ThresholdEchoes(EchoModel):
 
         It sets the layer's round-trip time. For a known layer it is the mean n over the band. For
         the unknown it is the effective index n = 1 + c Δt / d in ``window``, where Δt is the delay
-        between the sample's and the reference's peaks. For a crystal or a graded layer it is the
-        group index, for which ``group_index`` gives the known material's value.
+        between the sample's and the reference's peaks. For a crystal, or a graded or magnetic
+        layer, it is the group index, for which ``group_index`` gives the known material's value.
         """
-        if isinstance(layer.index, Uniaxial | Graded):
+        if isinstance(layer.index, Uniaxial | Graded | Magnetic):
             return super()._timing_index(layer, group_index, stacks, window)
         if isinstance(layer.index, Unknown):
             return np.maximum(window.effective_index, 0)
@@ -308,4 +311,4 @@ def echo_model(model: str | Chain, stack: Multilayer) -> EchoModel:
     if isinstance(chosen, str):
         return MODELS[chosen]
     check_fits(chosen, stack)
-    return ComposedEchoes(chosen)
+    return ComposedEchoes(attrs.evolve(chosen, magnetic=magnetic_media(stack)))

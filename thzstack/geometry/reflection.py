@@ -14,7 +14,7 @@ from thzstack.geometry.base import Correction, Geometry, Recording
 from thzstack.geometry.mirror_offset import causal_delay
 from thzstack.optics.drift import drift_log
 from thzstack.optics.fresnel import half_space_indices
-from thzstack.optics.media import crystal_of
+from thzstack.optics.media import crystal_of, magnetism_of, permeability_of
 from thzstack.optics.response import Response
 from thzstack.optics.stack_optics import Optics, incidence_angle, polarization_name
 from thzstack.solvers.declarations import (
@@ -51,6 +51,8 @@ def _mirror(value: bool | complex | _HasIndex) -> bool | complex | _HasIndex:
     """
     if hasattr(value, "extraordinary"):
         raise InputError("A mirror has one index. For a crystal, give a reference stack instead.")
+    if hasattr(value, "permeability"):
+        raise InputError("A mirror has one index. For a magnetic one, give a reference stack.")
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, int | float | complex):
@@ -355,16 +357,20 @@ def is_offset_stated(geometry: Reflection) -> bool:
 
 
 def is_bare(sample: Optics) -> bool:
-    """True if the stack is only an unknown half-space, with no layer or sheet before it."""
-    return (
-        len(sample.media) == 2 and sample.media[1].index is None and not sample.media[0].has_sheet
-    )
+    """True if the stack is only an unknown half-space, with no layer or sheet before it.
+
+    Fresnel's formulas can then be inverted in closed form, so neither medium may be magnetic.
+    """
+    if len(sample.media) != 2 or any(map(magnetism_of, sample.media)):
+        return False
+    return sample.media[1].index is None and not sample.media[0].has_sheet
 
 
 def _reflects_nothing(optics: Optics) -> bool:
-    """True if every medium of the stack has the front's index, with no sheet and no crystal."""
+    """True if every medium of the stack is like the front, with no sheet and no crystal."""
     return all(
         not (medium.has_sheet or crystal_of(medium))
         and np.array_equal(np.asarray(medium.index), optics.front)
+        and np.all(permeability_of(medium) == permeability_of(optics.media[0]))
         for medium in optics.media
     )

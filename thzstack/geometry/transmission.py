@@ -8,7 +8,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.geometry.base import Geometry
 from thzstack.optics.fresnel import forward_root, normal_index, wavenumber
-from thzstack.optics.media import Medium, crystal_of, holds_unknown_index
+from thzstack.optics.media import Medium, crystal_of, holds_unknown_index, magnetism_of
 from thzstack.optics.rays import Rays, p_normal_index
 from thzstack.optics.response import Response
 from thzstack.optics.single_pass import single_pass_index, thin_film_admittance
@@ -90,6 +90,12 @@ class Transmission(Geometry):
         )
         normal = normal + 1j * replaced.imag
         single = self._index_from_normal(normal, sample) if self.angle else normal
+        unknown_layer = next(medium for medium in sample.media if medium.index is None)
+        if magnetism := magnetism_of(unknown_layer):  # the unknown is one factor of the index
+            rays = magnetism.dielectric, magnetism.permeability
+            single = single / next(ray.value for ray in rays if ray.value is not None)
+            if magnetism.permeability.value is None:
+                return [single]
         if thickness > _THICKEST_FILM:
             return [single]
         film = 1j * thin_film_admittance(transfer, surroundings(sample))

@@ -10,14 +10,15 @@ polarization. Its chain is the usual one, with
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Self
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp
 from thzstack.optics import fresnel
+from thzstack.optics.formulas import Formula, formula, formula_terms
 from thzstack.optics.media import (
     Media,
     Medium,
@@ -37,7 +38,7 @@ from thzstack.optics.rays import (
     p_slant,
 )
 from thzstack.optics.response import Path, Response, fraction_of
-from thzstack.optics.terms import Symbol, Terms
+from thzstack.optics.terms import Symbol, Terms, exponential
 
 #: A fraction of the field, and the isotropic media that it meets.
 Part = tuple[float, tuple[Medium, ...]]
@@ -113,6 +114,7 @@ def recorded_sum(leading: Response, other: Response, horizon: float) -> Response
     )
 
 
+@formula
 def _reflection(transverse: Floats, *indices: Complexes) -> Complexes:
     """Return Fresnel's r for p polarization between two uniaxial crystals.
 
@@ -124,6 +126,7 @@ def _reflection(transverse: Floats, *indices: Complexes) -> Complexes:
     return np.asarray((before - after) / (before + after))
 
 
+@formula
 def _passing(transverse: Floats, *indices: Complexes) -> Complexes:
     """Return the Fresnel transmission 1 + r between two crystals, for p polarization.
 
@@ -134,6 +137,7 @@ def _passing(transverse: Floats, *indices: Complexes) -> Complexes:
     return np.asarray(1 + _reflection(transverse, *indices))
 
 
+@formula
 def _sheet_coupling(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) -> Complexes:
     """Return −i y / 2, the coupling of a p-polarised wave to a sheet in a crystal.
 
@@ -145,6 +149,7 @@ def _sheet_coupling(transverse: Floats, ordinary: Complexes, extraordinary: Comp
     return np.asarray(-0.5j * p_admittance(ordinary, extraordinary, transverse))
 
 
+@formula
 def _field(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) -> Complexes:
     """Return E / (Z0 H) for a p-polarised wave in a uniaxial crystal.
 
@@ -156,6 +161,7 @@ def _field(transverse: Floats, ordinary: Complexes, extraordinary: Complexes) ->
     return np.asarray(1 / fresnel.forward_root(1 / (tangential**2 + normal**2)))
 
 
+@formula
 def _beyond_slant(
     transverse: Floats, slant: Complexes, ordinary: Complexes, extraordinary: Complexes
 ) -> Complexes:
@@ -168,6 +174,7 @@ def _beyond_slant(
     return np.asarray(p_normal_index(ordinary, extraordinary, transverse) - slant * ordinary)
 
 
+@formula
 def _beyond_ordinary(
     transverse: Floats, ordinary: Complexes, extraordinary: Complexes
 ) -> Complexes:
@@ -180,32 +187,7 @@ def _beyond_ordinary(
     return np.asarray(normal - fresnel.normal_index(ordinary, transverse))
 
 
-def _exponential(value: Complexes, factor: Complexes) -> Complexes:
-    return complex_exp(factor * value)
-
-
-_FORMULAS: dict[str, Callable[..., Complexes]] = {
-    formula.__name__: formula
-    for formula in (_reflection, _passing, _sheet_coupling, _field, _beyond_slant, _beyond_ordinary)
-}
-
-
-def _formula_of_unknowns(*arguments: Any) -> Complexes:
-    """Return the value of a formula for a crystal, some of whose indices are being fitted.
-
-    The arguments come as a ``Symbol`` passes them: the unknown indices, the known indices, n sin θ,
-    the formula's name in ``_FORMULAS``, and a pattern. The pattern gives the order in which the
-    formula takes the indices, with "?" for each unknown and "=" for each known one.
-    """
-    *values, transverse, formula, pattern = arguments
-    count = pattern.count("?")
-    unknown = iter(values[:count])
-    known = iter(values[count:])
-    indices = [next(unknown if mark == "?" else known) for mark in pattern]
-    return _FORMULAS[formula](transverse, *indices)
-
-
-def _both_rays(medium: Medium) -> list[Ray]:
+def both_rays(medium: Medium) -> list[Ray]:
     """Return the ordinary and the extraordinary ray, which are one in an isotropic medium."""
     rays = crystal_of(medium)
     return [rays.ordinary, rays.extraordinary] if rays else [leading_ray(medium)] * 2
@@ -218,7 +200,7 @@ def timing_index(medium: Medium, transverse: float) -> float:
     ``transverse`` is Snell's invariant n sin θ. If the extraordinary index is unknown, the ordinary
     group index is returned.
     """
-    ordinary, extraordinary = _both_rays(medium)
+    ordinary, extraordinary = both_rays(medium)
     if extraordinary.value is None:
         return ordinary.group_index
     slant = p_slant(extraordinary.group_index, transverse)
@@ -235,7 +217,7 @@ class ObliqueCrystals(Media):
     @classmethod
     def of(
         cls, frequency: Floats, media: Sequence[Medium], transverse: Floats, horizon: float
-    ) -> "ObliqueCrystals":
+    ) -> Self:
         """Return a stack's ``media``, set up for p-polarised light at oblique incidence.
 
         Each uniaxial crystal gets the group index that gives this wave's travel time. ``frequency``
@@ -261,12 +243,8 @@ class ObliqueCrystals(Media):
         """
         if not (crystal_of(self.media[i]) or crystal_of(self.media[j])):
             return super().interface(i, j)
-        rays = _both_rays(self.media[i]) + _both_rays(self.media[j])
-        reflection = self._term(_reflection, rays)
-        passing = self._term(_passing, rays)
-        if passing.holds_unknown:
-            return reflection, passing, Path.none(self.frequency)
-        return reflection, self.one, Path(np.log(passing.known_sum()))
+        rays = both_rays(self.media[i]) + both_rays(self.media[j])
+        return self._interface_by(_reflection, _passing, rays)
 
     def layer(self, i: int) -> tuple[Terms, Path]:
         """Return layer ``i``'s round-trip factor exp(2iΦ) and one-pass factor exp(iΦ).
@@ -278,7 +256,7 @@ class ObliqueCrystals(Media):
         medium = self.media[i]
         if not crystal_of(medium):
             return super().layer(i)
-        rays = _both_rays(medium)
+        rays = both_rays(medium)
         thickness = medium.thickness or 0.0
         ordinary, extraordinary = rays
         slant = p_slant(extraordinary.group_index, float(self.transverse.mean()))
@@ -287,18 +265,11 @@ class ObliqueCrystals(Media):
             thinner = attrs.evolve(with_ray(medium, ordinary), thickness=slant * thickness)
             head_on = Media(self.frequency, (thinner,), 0 * self.transverse, True, self.horizon)
             trip, single = head_on.layer(0)
-            scale = Ray(np.full(self.frequency.size, slant, complex), "", 0.0)
-            correction = self._term(_beyond_slant, [scale, *rays])
+            correction = self._term(_beyond_slant, [self._constant_ray(slant), *rays])
         else:
             trip, single = super().layer(i)
             correction = self._term(_beyond_ordinary, rays)
-        depth = 1j * (thickness + extra_thickness_of(medium)) * fresnel.wavenumber(self.frequency)
-        if not correction.holds_unknown:
-            log = depth * correction.known_sum()
-            return trip * Terms.single(complex_exp(2 * log)), single + Path(log)
-        twice = Symbol.of(_exponential, 2 * depth, base=correction.symbols[0])
-        excess = Path(0 * depth, excess=correction * Terms.single(np.asarray(depth)))
-        return trip * self._symbolic(twice), single + excess
+        return self._corrected(i, trip, single, correction)
 
     def _sheet_coupling(self, i: int) -> Terms:
         """Return −i y / 2, the coupling of a p-polarised wave to a sheet in medium ``i``.
@@ -309,7 +280,7 @@ class ObliqueCrystals(Media):
         """
         if not crystal_of(self.media[i]):
             return super()._sheet_coupling(i)
-        return self._term(_sheet_coupling, _both_rays(self.media[i]))
+        return self._term(_sheet_coupling, both_rays(self.media[i]))
 
     def field_ratio(self, first: int, last: int) -> Terms:
         """Return the factor that converts a transmission of magnetic to electric field.
@@ -320,19 +291,42 @@ class ObliqueCrystals(Media):
         """
         if not crystal_of(self.media[last]):
             return super().field_ratio(first, last)
-        return Terms.single(self._front) * self._term(_field, _both_rays(self.media[last]))
+        return Terms.single(self._front) * self._term(_field, both_rays(self.media[last]))
 
-    def _term(self, formula: Callable[..., Complexes], rays: Sequence[Ray]) -> Terms:
-        """Return ``formula(n sin θ, *indices)`` as a factor of the transfer function.
+    def _interface_by(
+        self, reflection: Formula, passing: Formula, rays: Sequence[Ray]
+    ) -> tuple[Terms, Terms, Path]:
+        """Return an interface's r, and 1 + r as two factors, by these formulas of the ``rays``.
 
-        The indices are the refractive indices of the ordinary or extraordinary ``rays``. If all are
-        known, the formula is evaluated now. Otherwise the result holds a placeholder, which is
-        evaluated during the fit.
+        One factor is 1. The first holds 1 + r if that depends on an unknown, and otherwise the
+        second does, as a logarithm.
         """
-        known = [ray.value for ray in rays if ray.value is not None]
-        if len(known) == len(rays):
-            return Terms.single(formula(self.transverse, *known))
-        names = tuple(ray.name for ray in rays if ray.value is None)
-        pattern = "".join("?" if ray.value is None else "=" for ray in rays)
-        data = *known, self.transverse, formula.__name__, pattern
-        return self._symbolic(Symbol.of(_formula_of_unknowns, *data, names=names))
+        reflected, passed = self._term(reflection, rays), self._term(passing, rays)
+        if passed.holds_unknown:
+            return reflected, passed, Path.none(self.frequency)
+        return reflected, self.one, Path(np.log(passed.known_sum()))
+
+    def _corrected(
+        self, i: int, trip: Terms, single: Path, correction: Terms
+    ) -> tuple[Terms, Path]:
+        """Return layer ``i``'s factors for a round trip and one pass, with a corrected phase.
+
+        ``trip`` and ``single`` hold an estimate of n cos θ, to which ``correction`` is added.
+        """
+        medium = self.media[i]
+        thickness = (medium.thickness or 0.0) + extra_thickness_of(medium)
+        depth = 1j * thickness * fresnel.wavenumber(self.frequency)
+        if not correction.holds_unknown:
+            log = depth * correction.known_sum()
+            return trip * Terms.single(complex_exp(2 * log)), single + Path(log)
+        excess = correction * Terms.single(np.asarray(depth))
+        twice = Symbol.of(exponential, 2 * depth, base=correction.symbols[0])
+        return trip * self._symbolic(twice), single + Path(0 * depth, excess=excess)
+
+    def _constant_ray(self, value: float) -> Ray:
+        """Return a number as a known index, for a formula to take."""
+        return Ray(np.full(self.frequency.shape, value, complex), "", 0.0)
+
+    def _term(self, function: Formula, rays: Sequence[Ray]) -> Terms:
+        """Return ``function(n sin θ, *indices)`` of these rays, as a factor of the chain."""
+        return formula_terms(function, self.frequency, self.transverse, rays)

@@ -14,6 +14,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp, complex_log
 from thzstack.optics import beam, fresnel, graded
+from thzstack.optics.magnetism import Magnetism
 from thzstack.optics.rays import Ray, Rays
 from thzstack.optics.response import Crossing, Path
 from thzstack.optics.terms import EchoTag, Symbol, Terms, travel_time
@@ -53,6 +54,7 @@ class Medium:
     _extra: Floats | float = 0.0  # um beyond ``thickness``, as a column for many trials at once
     _echo_factor: Complexes | None = None  # on each round trip
     _grade: graded.Grade | None = None  # of a graded medium, whose bulk is ``index``
+    _magnetism: Magnetism | None = None  # of a magnetic medium, whose sqrt(ε μ) is ``index``
 
 
 def extra_thickness_of(medium: Medium) -> Floats | float:
@@ -72,6 +74,33 @@ def crystal_of(medium: Medium) -> Rays | None:
 def grade_of(medium: Medium) -> graded.Grade | None:
     """Return the profile of a graded medium, or None if it is uniform."""
     return medium._grade
+
+
+def magnetism_of(medium: Medium) -> Magnetism | None:
+    """Return a magnetic medium's sqrt(ε) and sqrt(μ), or None if its permeability is 1."""
+    return medium._magnetism
+
+
+def permeability_of(medium: Medium) -> Complexes | float:
+    """Return a known medium's permeability μ at each frequency; 1 unless it is magnetic."""
+    if not medium._magnetism:
+        return 1.0
+    root = medium._magnetism.permeability.value
+    assert root is not None
+    return root * root
+
+
+def index_over_unknown(medium: Medium) -> float:
+    """Return the factor by which a medium's index typically exceeds the unknown that it holds.
+
+    It is 1 unless the medium is magnetic, and the unknown is only one factor of sqrt(ε μ).
+    """
+    return medium._magnetism.typical_known if medium._magnetism else 1.0
+
+
+def focusing_thickness(medium: Medium) -> float:
+    """Return the D in um for which a layer of the unknown moves a beam's focus by D / n_unknown."""
+    return (medium.thickness or 0.0) / index_over_unknown(medium)
 
 
 def leading_ray(medium: Medium) -> Ray:
@@ -118,7 +147,7 @@ def focus_shift(media: Sequence[Medium]) -> tuple[Complexes, float]:
             thickness = medium.thickness + medium._extra
             reduced = 0 if medium.index is None else thickness / medium.index
             known_shift = known_shift + (reduced - thickness / front)
-    unknown_thickness = sum(medium.thickness or 0.0 for medium in media if medium.index is None)
+    unknown_thickness = sum(focusing_thickness(medium) for medium in media if medium.index is None)
     return known_shift, unknown_thickness
 
 
@@ -277,12 +306,16 @@ class Media:
                     medium.index, rate, known_shift, 0.0, 2 * (thickness + medium._extra)
                 )
             return Terms.single(trip, *factors, delay=self.round_trips[i]), single
+        crossing = Crossing(thickness, self.transverse, medium._name)
+        if medium._magnetism:  # as a thicker layer of the unknown, at a smaller angle
+            scale = index_over_unknown(medium)
+            crossing = Crossing(scale * thickness, self.transverse / scale, medium._name)
         echo = Symbol.of(
             fresnel.passage,
-            2 * thickness * fresnel.wavenumber(self.frequency),
-            base=normal_symbol(medium._name, self.transverse),
-            distance=2 * thickness * medium._timed,
-            transverse=float(self.transverse.mean()),
+            2 * crossing.distance * fresnel.wavenumber(self.frequency),
+            base=normal_symbol(medium._name, crossing.transverse),
+            distance=2 * crossing.distance * medium._timed,
+            transverse=float(crossing.transverse.mean()),
         )
         if np.any(self.spread):
             rate, known_shift, unknown_thickness = self._defocus
@@ -291,10 +324,9 @@ class Media:
                 rate,
                 known_shift + (unknown_thickness - filled) / self._front,
                 filled,
-                2 * thickness,
+                2 * focusing_thickness(medium),
             )
             factors.append(Symbol.of(beam.echo_coupling, *shift, names=(medium._name,)))
-        crossing = Crossing(thickness, self.transverse, medium._name)
         single = Path(np.zeros(self.frequency.size, complex), crossings=(crossing,))
         return self._symbolic(echo, *factors), single
 
@@ -381,7 +413,8 @@ class Media:
         distances: dict[str, float] = {}
         for medium in self.media:
             if medium.index is None and medium.thickness:
-                distances[medium._name] = distances.get(medium._name, 0) + medium.thickness
+                before = distances.get(medium._name, 0)
+                distances[medium._name] = before + focusing_thickness(medium)
         return distances
 
     def coupling(self) -> Terms:
@@ -405,12 +438,15 @@ class Media:
         ``extra`` um more count in the phase and the loss, but not in the delay, which decides
         whether an echo falls within the scan.
         """
-        assert medium.index is not None
-        normal = fresnel.normal_index(medium.index, self.transverse)
-        rate = 1j * fresnel.wavenumber(self.frequency) * normal
+        rate = 1j * fresnel.wavenumber(self.frequency) * self._normal_index(medium)
         return Path(
             np.asarray((distance + extra) * rate), self._transit(medium._group_index, distance)
         )
+
+    def _normal_index(self, medium: Medium) -> Complexes:
+        """Return n cos θ in a known medium."""
+        assert medium.index is not None
+        return fresnel.normal_index(medium.index, self.transverse)
 
     def sheet(self, i: int) -> Terms:
         """Return the strength a of the conducting sheet behind medium ``i``; 0 if it has none.

@@ -8,12 +8,14 @@ Each matrix gives the forward and backward waves in front of it from those behin
     S_i  = [[1 + a, a], [−a, 1 − a]]   a conducting sheet, with a = Z0 σ / 2n at normal incidence
     G_i                                a graded layer, which is integrated numerically
 
+In a magnetic medium n is sqrt(ε μ), and r, t and a take n / μ in its place.
+
 If P is the product, the stack transmits 1 / P₁₁ and reflects P₂₁ / P₁₁.
 """
 
 import abc
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -45,6 +47,16 @@ def _medium_number(value: int) -> int:
     return whole_number(value, "A medium's number", least=0)
 
 
+def _medium_numbers(values: Iterable[int]) -> tuple[int, ...]:
+    return tuple(sorted(set(map(_medium_number, values))))
+
+
+def _sympy_admittance(sympy: ModuleType, medium: int, magnetic: Collection[int]) -> Any:
+    """Return a medium's admittance at normal incidence: n_i, or n_i / mu_i if it is magnetic."""
+    index = sympy.Symbol(f"n_{medium}")
+    return index / sympy.Symbol(f"mu_{medium}") if medium in magnetic else index
+
+
 class Node(abc.ABC):
     """One matrix. Media are numbered from 0, the front; nodes join with ``@``."""
 
@@ -64,8 +76,11 @@ class Node(abc.ABC):
         """
 
     @abc.abstractmethod
-    def _sympy(self, sympy: ModuleType) -> Any:
-        """Return this transfer matrix at normal incidence, as a symbolic sympy matrix."""
+    def _sympy(self, sympy: ModuleType, magnetic: Collection[int]) -> Any:
+        """Return this transfer matrix at normal incidence, as a symbolic sympy matrix.
+
+        ``magnetic`` holds the numbers of the media that have a permeability.
+        """
 
     @property
     def _subscript(self) -> str:
@@ -123,9 +138,9 @@ class _Boundary(Node):
             waves.path + path,
         )
 
-    def _sympy(self, sympy: ModuleType) -> Any:
-        """Return the interface's matrix at normal incidence, in the symbols n_i and n_j."""
-        before, after = sympy.symbols(f"n_{self.i} n_{self.j}")
+    def _sympy(self, sympy: ModuleType, magnetic: Collection[int]) -> Any:
+        """Return the interface's matrix at normal incidence, in the two media's symbols."""
+        before, after = (_sympy_admittance(sympy, medium, magnetic) for medium in self._media)
         same = (before + after) / (2 * before)
         cross = (before - after) / (2 * before)
         kept = int(self._keeps_echoes)
@@ -193,7 +208,7 @@ class Propagation(_Within):
         backward = waves.backward.times(round_trip, media.horizon)
         return Waves(waves.forward, backward, waves.passing, waves.path + single_pass)
 
-    def _sympy(self, sympy: ModuleType) -> Any:
+    def _sympy(self, sympy: ModuleType, magnetic: Collection[int]) -> Any:
         """Return a layer's propagation matrix, diag(exp(−iΦ), exp(iΦ)), in sympy.
 
         Φ is the symbol for the phase of one pass through the layer.
@@ -239,7 +254,7 @@ class GradedPropagation(_Within):
         path = waves.path + single_pass
         return Waves(prompt[0] + late[0], prompt[1] + late[1], waves.passing, path, prompt)
 
-    def _sympy(self, sympy: ModuleType) -> Any:
+    def _sympy(self, sympy: ModuleType, magnetic: Collection[int]) -> Any:
         """Return a matrix of four plain symbols, since a graded layer has no closed form."""
         return sympy.Matrix(
             2, 2, lambda row, column: sympy.Symbol(f"G_{self.i}^{row + 1}{column + 1}")
@@ -269,10 +284,10 @@ class SheetCurrent(_Within):
         current = coupling * (forward + backward)
         return attrs.evolve(waves, forward=forward + current, backward=backward - current)
 
-    def _sympy(self, sympy: ModuleType) -> Any:
-        """Return the sheet's matrix at normal incidence, in the symbols Z_0, sigma_i and n_i."""
-        impedance, conductance, index = sympy.symbols(f"Z_0 sigma_{self.i} n_{self.i}")
-        a = impedance * conductance / (2 * index)
+    def _sympy(self, sympy: ModuleType, magnetic: Collection[int]) -> Any:
+        """Return the sheet's matrix at normal incidence, in Z_0, sigma_i and its medium's n_i."""
+        impedance, conductance = sympy.symbols(f"Z_0 sigma_{self.i}")
+        a = impedance * conductance / (2 * _sympy_admittance(sympy, self.i, magnetic))
         return sympy.Matrix([[1 + a, a], [-a, 1 - a]])
 
 
@@ -290,6 +305,9 @@ class Chain:
         One or more of :class:`Interface`, :class:`ModifiedInterface`, :class:`Propagation`,
         :class:`GradedPropagation` and :class:`SheetCurrent`. Joining nodes with ``@`` makes a chain
         too.
+    magnetic
+        The numbers of the :class:`Magnetic` media, which print as in ``T01(mu1)``. A stack fills
+        this in, so a chain that you compose for it may leave it out.
 
     Examples
     --------
@@ -299,6 +317,7 @@ class Chain:
     """
 
     nodes: tuple[Node, ...] = attrs.field(converter=_nodes)
+    magnetic: tuple[int, ...] = attrs.field(default=(), converter=_medium_numbers, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         """Refuse an empty product of transfer matrices, or neighbours that share no medium."""
@@ -316,8 +335,10 @@ class Chain:
     def __matmul__(self, other: "Node | Chain") -> "Chain":
         """Return this product of transfer matrices followed by one more, or by several."""
         if isinstance(other, Node):
-            return Chain((*self.nodes, other))
-        return Chain(self.nodes + other.nodes) if isinstance(other, Chain) else NotImplemented
+            return attrs.evolve(self, nodes=(*self.nodes, other))
+        if not isinstance(other, Chain):
+            return NotImplemented
+        return Chain(self.nodes + other.nodes, magnetic=self.magnetic + other.magnetic)
 
     def __iter__(self) -> Iterator[Node]:
         return iter(self.nodes)
@@ -326,7 +347,15 @@ class Chain:
         return len(self.nodes)
 
     def __str__(self) -> str:
-        return "·".join(map(str, self.nodes))
+        return "·".join(str(node) + self._permeabilities(node, "mu{}") for node in self.nodes)
+
+    def _permeabilities(self, node: Node, pattern: str) -> str:
+        """Return the permeabilities on which a node depends, in brackets, or else empty text.
+
+        Each is written as ``pattern`` with its medium's number.
+        """
+        names = [pattern.format(medium) for medium in node._media if medium in self.magnetic]
+        return f"({','.join(names)})" if names else ""
 
     def __repr__(self) -> str:
         return f"<Chain {self}>"
@@ -339,7 +368,8 @@ class Chain:
         str
             The formula, without dollar signs.
         """
-        return r" \cdot ".join(node.latex() for node in self.nodes)
+        factors = (node.latex() + self._permeabilities(node, r"\mu_{{{}}}") for node in self.nodes)
+        return r" \cdot ".join(factors)
 
     def _repr_latex_(self) -> str:
         return f"${self.latex()}$"
@@ -347,7 +377,8 @@ class Chain:
     def to_sympy(self) -> Any:
         """Return the product at normal incidence, in symbols ``n_i`` and ``Phi_i`` = n_i ω d_i / c.
 
-        A graded medium's four elements are symbols of their own, such as ``G_1^11``.
+        A graded medium's four elements are symbols of their own, such as ``G_1^11``. A magnetic
+        medium has a permeability ``mu_i`` too, and its ``n_i`` is sqrt(ε μ).
 
         Returns
         -------
@@ -355,7 +386,8 @@ class Chain:
             ``doit()`` multiplies it out; t is one over element [0, 0].
         """
         sympy = optional_module("sympy", "sympy", "Chain.to_sympy")
-        return sympy.MatMul(*(sympy.ImmutableMatrix(node._sympy(sympy)) for node in self.nodes))
+        matrices = (node._sympy(sympy, self.magnetic) for node in self.nodes)
+        return sympy.MatMul(*map(sympy.ImmutableMatrix, matrices))
 
 
 def media_of(node: Node) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, choice
 from thzstack.optics.crystals import ObliqueCrystals, parts_of, recorded_sum
 from thzstack.optics.graded import graded_extent
+from thzstack.optics.magnetic import MagneticMedia
 from thzstack.optics.media import (
     Media,
     Medium,
@@ -18,6 +19,7 @@ from thzstack.optics.media import (
     grade_of,
     holds_unknown_index,
     leading_ray,
+    magnetism_of,
     with_ray,
 )
 from thzstack.optics.nodes import (
@@ -52,13 +54,16 @@ def polarization_name(value: str) -> str:
 
 
 def build_chain(
-    echoes: Sequence[bool], sheets: Sequence[bool], graded: Collection[int] = ()
+    echoes: Sequence[bool],
+    sheets: Sequence[bool],
+    graded: Collection[int] = (),
+    magnetic: Collection[int] = (),
 ) -> Chain:
     """Return the product of transfer matrices that describes a stack.
 
     ``echoes`` says for each layer whether its Fabry-Perot echoes are kept. ``sheets`` says for the
     front and for each layer whether a conducting sheet lies behind it. ``graded`` holds the numbers
-    of the graded media, where the front is 0.
+    of the graded media, where the front is 0, and ``magnetic`` those of the magnetic ones.
     """
     nodes: list[Node] = []
     for i, kept in enumerate([*echoes, True]):
@@ -69,7 +74,7 @@ def build_chain(
         nodes.append((Interface if kept else ModifiedInterface)(i, i + 1))
     if len(echoes) + 1 in graded:
         nodes.append(GradedPropagation(len(echoes) + 1))
-    return Chain(nodes)
+    return Chain(nodes, magnetic=magnetic)
 
 
 @attrs.frozen(eq=False)
@@ -216,20 +221,21 @@ class Optics:
         """
         p_polarized = polarization_name(polarization) == "p"
         transverse = self.transverse(angle)
+        is_magnetic = any(map(magnetism_of, self.media))
         parts = []
         for fraction, media in parts_of(self.media, angle):
             if angle and p_polarized and any(map(crystal_of, media)):
-                part = response_of(
-                    ObliqueCrystals.of(self.frequency, media, transverse, self._horizon)
-                )
+                oblique = MagneticMedia if is_magnetic else ObliqueCrystals
+                part = response_of(oblique.of(self.frequency, media, transverse, self._horizon))
             else:
                 # This wave meets the ordinary ray alone.
                 plain = tuple(
                     with_ray(medium, leading_ray(medium)) if crystal_of(medium) else medium
                     for medium in media
                 )
+                isotropic = MagneticMedia if is_magnetic else Media
                 part = response_of(
-                    Media(self.frequency, plain, transverse, p_polarized, self._horizon)
+                    isotropic(self.frequency, plain, transverse, p_polarized, self._horizon)
                 )
             parts.append(part if fraction == 1 else part * fraction)
         if len(parts) == 1:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers
+from thzstack.arrays import Complexes, Floats, Integers, complex_exp
 from thzstack.errors import InputError
 from thzstack.limits import MAX_TERM_KINDS
 from thzstack.units import LIGHT_SPEED
@@ -111,6 +111,11 @@ def tagged_factor(value: Complexes, _: str) -> Complexes:
     second argument only tells the placeholders of different layers apart.
     """
     return value
+
+
+def exponential(value: Complexes, factor: Complexes) -> Complexes:
+    """Return exp(``factor`` · ``value``): the function of a symbol for a phase factor."""
+    return complex_exp(factor * value)
 
 
 Monomial = tuple[Symbol, ...]

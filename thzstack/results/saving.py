@@ -30,6 +30,7 @@ from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
+from thzstack.sample.magnetic import ConstantPermeability, Magnetic
 from thzstack.sample.materials import Constant, Material, Tabulated, Unknown, checked_index
 from thzstack.sample.mixtures import Bruggeman, MaxwellGarnett
 from thzstack.sample.models import TermSum
@@ -77,6 +78,7 @@ _CLASSES: tuple[type, ...] = (
     *(Trace, Measurement, Spectrum, Settings, SavedDescription),
     *(Constant, Tabulated, Unknown, Layer, Sheet, Stack),
     *(NamedMaterial, Uniaxial, CrystalOfUnstatedCut, Graded, GradedPropagation),
+    *(Magnetic, ConstantPermeability),
     *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, TermSum, MaxwellGarnett, Bruggeman),
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
     *(Transmission, Reflection, Ellipsometry),

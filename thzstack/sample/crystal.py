@@ -12,6 +12,7 @@ from thzstack.errors import InputError
 from thzstack.optics.media import Medium, crystal_of
 from thzstack.optics.rays import check_incidence, extraordinary_fraction
 from thzstack.sample.graded import Graded
+from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import (
     Constant,
     Material,
@@ -69,14 +70,14 @@ AXIS = Quantity(
 def _ray(index: Material | Unknown | complex | str) -> Material | Unknown:
     """Return a crystal's ordinary or extraordinary index as a material or an unknown.
 
-    It is refused if it is itself a crystal or a graded medium.
+    It is refused if it is itself a crystal, or a graded or magnetic medium.
     """
     if isinstance(index, Uniaxial):
         raise InputError(
             "A crystal's ray has one index, and cannot be a crystal itself. Give one of its rays, "
             "such as 'sapphire-o'."
         )
-    return as_material(index) if isinstance(index, Graded) else as_medium(index)
+    return as_material(index) if isinstance(index, Graded | Magnetic) else as_medium(index)
 
 
 def _axis(value: str | float) -> float | Literal["normal"]:
@@ -203,8 +204,8 @@ class Uniaxial(Material):
 def rays_of(index: Material | Unknown) -> list[Material | Unknown]:
     """Return the indices that a medium holds, which this package calls its rays.
 
-    Those are a crystal's ordinary and extraordinary index, a graded medium's surface and bulk, or
-    else the medium's one index.
+    Those are a crystal's ordinary and extraordinary index, a graded medium's surface and bulk, a
+    magnetic medium's sqrt(ε) and sqrt(μ), or else the medium's one index.
     """
     return [getattr(index, name) for name in ray_names(index)] or [index]
 
@@ -212,9 +213,12 @@ def rays_of(index: Material | Unknown) -> list[Material | Unknown]:
 def ray_names(index: Material | Unknown) -> tuple[str, ...]:
     """Return the names of the attributes that hold a medium's two refractive indices.
 
-    They are the ordinary and the extraordinary index of a crystal, or the surface and the bulk
-    index of a graded medium. A medium with only one index gives an empty tuple.
+    They are the ordinary and the extraordinary index of a crystal, the surface and the bulk
+    index of a graded medium, or the two factors of a magnetic medium's index. A medium with only
+    one index gives an empty tuple.
     """
+    if isinstance(index, Magnetic):
+        return "dielectric", "permeability"
     if isinstance(index, Graded):
         return "surface", "bulk"
     return _RAYS if isinstance(index, Uniaxial) else ()
@@ -287,8 +291,11 @@ def leading_ray(index: Material | Unknown) -> Material | Unknown:
 
     For a birefringent crystal it is the ordinary or the extraordinary index: the known one if the
     pulse splits and only one is unknown, and otherwise the one that carries more of the field. For
-    a graded medium it is the bulk index. Any other medium has only one index.
+    a graded medium it is the bulk index, and for a magnetic medium that holds an unknown it is that
+    unknown. Any other medium has only one index.
     """
+    if isinstance(index, Magnetic):
+        return next(iter(unknown_rays(index)), index)
     if isinstance(index, Graded):
         return index.bulk
     return rays_of(index)[extraordinary_leads(index)] if isinstance(index, Uniaxial) else index

@@ -21,6 +21,7 @@ from thzstack.sample.crystal import (
 )
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
+from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Constant, Material, Unknown, as_material, as_medium
 
 Part = Layer | Sheet
@@ -48,9 +49,9 @@ def _parts(layers: Iterable[Part] | Part) -> tuple[Part, ...]:
 
 def _front(index: Material | complex | str) -> Material:
     """Return the front medium as a material, and refuse an unknown."""
-    if isinstance(as_medium(index), Unknown):
+    if unknown_rays(as_medium(index)):
         raise InputError("The front medium carries the pulse, so it must be known. Give its index.")
-    return as_material(index)
+    return index if isinstance(index, Magnetic) else as_material(index)
 
 
 @attrs.frozen
@@ -169,6 +170,11 @@ def graded_media(stack: Multilayer) -> dict[int, Graded]:
     return {number: index for number, index in numbered if isinstance(index, Graded)}
 
 
+def magnetic_media(stack: Multilayer) -> list[int]:
+    """Return the numbers of the stack's magnetic media, from 0 at the front."""
+    return [number for number, index in enumerate(indices_of(stack)) if isinstance(index, Magnetic)]
+
+
 def has_unknown_surface(stack: Multilayer) -> bool:
     """True if the surface of a graded medium in the stack is unknown."""
     return any(map(unknown_rays, graded_media(stack).values()))
@@ -235,7 +241,9 @@ def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
             return index.bulk if material is None else with_rays(index, map(known, rays_of(index)))
         if isinstance(index, Material) and not unknowns:
             return index
-        # A crystal with one unknown ray is absent from the reference as a whole.
+        if isinstance(index, Magnetic) and material is not None:
+            return Magnetic(*map(known, rays_of(index)))
+        # A crystal or a magnetic medium with one unknown is absent from the reference as a whole.
         if isinstance(index, Uniaxial) and (material is not None or len(unknowns) > 1):
             ordinary, extraordinary = map(known, rays_of(index))
             both = Uniaxial(ordinary, extraordinary, index.axis)

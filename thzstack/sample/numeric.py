@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from thzstack.arrays import Floats, frozen_floats
 from thzstack.errors import InputError
 from thzstack.optics.graded import Grade
+from thzstack.optics.magnetism import Magnetism
 from thzstack.optics.media import Medium
 from thzstack.optics.nodes import Chain
 from thzstack.optics.rays import Ray, Rays
@@ -17,12 +18,14 @@ from thzstack.optics.stack_optics import Optics, build_chain
 from thzstack.optics.terms import EchoTag
 from thzstack.sample.crystal import Uniaxial, azimuth_of, extraordinary_leads, leading_ray, rays_of
 from thzstack.sample.graded import Graded
+from thzstack.sample.magnetic import Magnetic, typical_known_factor
 from thzstack.sample.materials import Material, Unknown, checked_index, group_index
 from thzstack.sample.multilayer import (
     Multilayer,
     graded_media,
     has_unknown,
     indices_of,
+    magnetic_media,
     sheets_of,
     slabs_of,
 )
@@ -56,7 +59,7 @@ def chain_of(stack: Multilayer, echoes: list[bool] | None = None) -> Chain:
     marked = zip(layers, [True] * len(layers) if echoes is None else echoes, strict=True)
     forced = [kept if layer.echoes is None else layer.echoes for layer, kept in marked]
     sheets = [sheet is not None for sheet in sheets_of(stack)]
-    return build_chain(forced, sheets, graded_media(stack))
+    return build_chain(forced, sheets, graded_media(stack), magnetic_media(stack))
 
 
 def check_fits(chain: Chain, stack: Multilayer) -> None:
@@ -113,6 +116,8 @@ def optics_of(
             rays=_numeric_rays(stated, frequency, band) if isinstance(stated, Uniaxial) else None,
             grade=_numeric_grade(stated, frequency) if isinstance(stated, Graded) else None,
         )
+        if isinstance(stated, Magnetic):
+            medium = attrs.evolve(medium, magnetism=_numeric_magnetism(stated, frequency, band))
         conductance = sheet.conductance if sheet else None
         if isinstance(conductance, Unknown):
             medium = attrs.evolve(medium, sheet_name=conductance.name)
@@ -142,6 +147,19 @@ def _numeric_grade(medium: Graded, frequency: Floats) -> Grade:
     which the excitation has fallen to 1/e, and whether the excited face is the back one.
     """
     return Grade(_numeric_ray(medium.surface, frequency, None), medium.depth, medium.face == "back")
+
+
+def _numeric_magnetism(
+    medium: Magnetic, frequency: Floats, band: tuple[float, float] | None
+) -> Magnetism:
+    """Return a magnetic medium's sqrt(ε) and sqrt(μ) at these frequencies in THz.
+
+    If one is unknown, the other's typical size is taken over ``band`` in THz, or over the
+    frequencies if that is None.
+    """
+    dielectric, permeability = (_numeric_ray(index, frequency, None) for index in rays_of(medium))
+    typical = typical_known_factor(medium, band_grid(band) if band else frequency)
+    return Magnetism(dielectric, permeability, typical)
 
 
 def _numeric_rays(crystal: Uniaxial, frequency: Floats, band: tuple[float, float] | None) -> Rays:

@@ -16,6 +16,7 @@ from thzstack.optics.nodes import Chain
 from thzstack.sample.crystal import Uniaxial, rays_of
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
+from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Constant, Unknown
 from thzstack.sample.multilayer import Multilayer, Part, check_layer_count, positions_of, slabs_of
 from thzstack.sample.named import NamedMaterial
@@ -264,6 +265,9 @@ def _material_text(material: object) -> str:
             f"{_material_text(surface)} at the {material.face} face, decaying over "
             f"{_length_text(material.depth)} to {_material_text(material.bulk)}"
         )
+    if isinstance(material, Magnetic):
+        dielectric, permeability = map(_material_text, rays_of(material))
+        return f"{dielectric}, with the permeability {permeability}"
     if type(material) is Uniaxial:
         ordinary, extraordinary = map(_material_text, rays_of(material))
         axis = "along the normal" if material.axis == "normal" else f"at {material.axis:g} degrees"

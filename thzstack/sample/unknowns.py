@@ -5,9 +5,10 @@ from typing import Any
 
 import attrs
 
-from thzstack.sample.crystal import Uniaxial, unknown_rays
+from thzstack.sample.crystal import Uniaxial, rays_of, unknown_rays, with_rays
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
+from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Material, Unknown
 from thzstack.sample.multilayer import AnyStack, Multilayer, excited_thickness
 from thzstack.warning import WarningText
@@ -31,6 +32,8 @@ def with_unknowns(
         """
         if isinstance(value, Graded):
             return attrs.evolve(value, surface=changed(value.surface))
+        if isinstance(value, Magnetic):
+            return with_rays(value, map(changed, rays_of(value)))
         if not (isinstance(value, Uniaxial) and unknown_rays(value)):
             return change(value) if isinstance(value, Unknown) else value
         ordinary, extraordinary = changed(value.ordinary), changed(value.extraordinary)

@@ -25,7 +25,7 @@ from thzstack.experiment.changes import Address, gated_stacks, total_change, var
 from thzstack.experiment.instrument_parameters import DELAY, SPREAD
 from thzstack.geometry import traits
 from thzstack.optics.beam import defocus_rate
-from thzstack.optics.media import focus_shift, leading_ray
+from thzstack.optics.media import focus_shift, focusing_thickness, index_over_unknown, leading_ray
 from thzstack.optics.terms import EchoTag, Unknowns, named
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
@@ -329,7 +329,7 @@ def _beam_derivative(
         return None
     if corrects_beam(stacks) and (reflects or stacks.splits_pulse or not matches_echoes):
         return at_roots.derivative(rates, step)
-    (sample_shift, distance), (reference_shift, reference_distance) = (
+    (sample_shift, _), (reference_shift, reference_distance) = (
         focus_shift(optics.media) for optics in forward.optics
     )
     shift = sample_shift - reference_shift
@@ -337,9 +337,11 @@ def _beam_derivative(
         for medium in optics.media:
             if medium.index is None and medium.thickness:
                 index = named(at_roots.unknowns, leading_ray(medium).name)
-                shift = shift + sign * medium.thickness / index
+                shift = shift + sign * focusing_thickness(medium) / index
     # A user's geometry may cross the stack more than once.
-    passes = stacks.path.distance / distance if distance and not reference_distance else 1.0
+    unknown_layers = [medium for medium in forward.optics[0].media if medium.index is None]
+    one_pass = sum((layer.thickness or 0) * index_over_unknown(layer) for layer in unknown_layers)
+    passes = stacks.path.distance / one_pass if one_pass and not reference_distance else 1.0
     rate = passes * total_change(rates, SPREAD)
     return np.asarray(-rate * defocus_rate(forward.spectra.frequency, 1.0) * shift)
 
