@@ -7,7 +7,7 @@ import pytest
 import thzstack as ts
 from tests import oracle
 from tests.conftest import ROOT
-from tests.studies.model_fit.samples import ideal, series_of, slab, slab_scan
+from tests.studies.model_fit.samples import slab, slab_scan
 
 BAND = (0.5, 1.5)
 FILM, BASE = oracle.drude(1, 5e4, 0.08), (1000, 1.95)
@@ -131,16 +131,6 @@ def test_a_sheets_carriers_are_counted_per_area():
     fit = ts.fit_dispersion(film_scan(), stack, ts.Drude(), BAND, fitter="newton")
     per_cubic_metre = 5e4 * MASS / (CHARGE**2 * 0.08e-12)
     assert fit.carriers(1)["density"][0] == pytest.approx(per_cubic_metre * 0.1e-6 * 1e-4, rel=0.02)
-
-
-def test_a_series_derives_from_one_parameter_and_refuses_two():
-    reference, traces = series_of([3.3, 3.4])
-    fit = ideal(traces, slab(420, 3.3), ["slab.thickness", "slab.n"], reference_trace=reference)
-    value, error = fit.derive("slab.n ** 2")
-    assert value == pytest.approx(fit.values["slab.n"] ** 2)
-    assert error == pytest.approx(2 * fit.values["slab.n"] * fit.total_errors["slab.n"], rel=1e-3)
-    with pytest.raises(ts.InputError, match="correlation"):
-        fit.derive("slab.n * slab.thickness")
 
 
 @pytest.mark.parametrize(

@@ -94,8 +94,14 @@ class Findings:
     flags: dict[int, list[WarningText]] = attrs.field(factory=dict)
 
     def put(self, rows: Integers, part: "Findings") -> None:
-        """Copy the arrays and warnings of some traces, ``part``, to the indices ``rows`` here."""
+        """Copy the arrays and warnings of some traces, ``part``, to the indices ``rows`` here.
+
+        An array that is not here yet is added, with NaN for all other traces.
+        """
         for name, values in part.arrays.items():
+            if name not in self.arrays:
+                count = len(next(iter(self.arrays.values())))
+                self.arrays[name] = np.full((count, *values.shape[1:]), np.nan)
             self.arrays[name][rows] = values
         self.flags.update({int(rows[row]): texts for row, texts in part.flags.items()})
 

@@ -27,9 +27,11 @@ from thzstack.regression.agreement import agreement_remarks, assess_agreement, e
 from thzstack.regression.diagnosis import diagnose_stack
 from thzstack.regression.joint_errors import correlations, errors_of
 from thzstack.regression.joint_trial import JointTrial
+from thzstack.regression.nuisances import nuisance_of_one_fit
 from thzstack.regression.review import fitted_values
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.joint import CommonValue, JointResult
+from thzstack.results.parameter_tables import budget_of_values
 from thzstack.results.result import Result
 from thzstack.traces.measurement import warnings_of
 from thzstack.uncertainty.estimate import Estimate
@@ -126,6 +128,10 @@ def joint_result(
         notes=notes,
         observations=observations,
         settings=attrs.evolve(problem.settings, match_echoes=specification.settings.match_echoes),
+        signed_budget=budget_of_values(value_budget, range(len(values))),
+        nuisance=nuisance_of_one_fit(
+            attrs.evolve(estimate, budget=errors.parameters), specification.experiments
+        ),
     )
     return result, estimate
 

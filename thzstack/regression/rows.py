@@ -13,6 +13,7 @@ from thzstack.errors import InputError
 from thzstack.experiment.experiment import Experiment
 from thzstack.files.checkpoint import Checkpoint
 from thzstack.regression.review import ReviewedFit, review_fit
+from thzstack.regression.row_errors import error_arrays
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_fit import TraceFit
@@ -95,15 +96,16 @@ def varying_std(estimate: Estimate) -> Floats:
     return estimate.budget.only(NOISE.name, "model", "delay", "gain", "echo").std()
 
 
-def _arrays_of(review: ReviewedFit) -> dict[str, Floats]:
+def _arrays_of(review: ReviewedFit, specification: FitSpecification) -> dict[str, Floats]:
     """Return a fit's values, errors and measures of misfit as arrays, by name.
 
     Beside "values", the errors are "noise" (from noise alone), "varying_errors" (from sources that
     differ between traces), "errors" (from noise and the user's uncertainties) and "total_errors".
-    The others are "misfit", "chi_square" and "variance", the factor on the noise variance.
+    The others are "misfit", "chi_square" and "variance", the factor on the noise variance,
+    and those of ``error_arrays``.
     """
     estimate = review.estimate
-    return {
+    return error_arrays(estimate, specification) | {
         "values": estimate.values,
         "noise": estimate.budget.only(NOISE.name).std(),
         "varying_errors": varying_std(estimate),
@@ -253,7 +255,7 @@ class TraceRowsFitter:
             estimate = trace_fit.solve([objective], pair=pair, starts=starts, held=self.held)
             review = review_fit(trace_fit.specification, [objective], estimate, pair)
             flags = {row: recoded(texts, self.codes) for row, texts in review.warnings.items()}
-            findings = Findings(_arrays_of(review), flags)
+            findings = Findings(_arrays_of(review, trace_fit.specification), flags)
             values, inflation = estimate.values, estimate.inflation
         if self.common.size:
             products = reduced_products(objective, values, inflation, self.common)
@@ -290,7 +292,7 @@ class UnknownRowsFitter:
             )
             fit = fit_once(attrs.evolve(self.specification, experiments=(experiment,)))
             columns = [fit.estimate.parameters.names.index(name) for name in self.names]
-            arrays = _arrays_of(fit.review)
+            arrays = _arrays_of(fit.review, fit.specification)
             arrays |= {name: arrays[name][:, columns] for name in BY_PARAMETER}
             return Findings(arrays, {0: fit.warnings} if fit.warnings else {})
 

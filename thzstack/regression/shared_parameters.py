@@ -18,6 +18,7 @@ from thzstack.batch.mapping import Findings
 from thzstack.checks.parameters import SharedValue, traces_disagree
 from thzstack.checks.subjects import MISREAD_CODES
 from thzstack.experiment.changes import varies
+from thzstack.regression.row_errors import with_shared_errors
 from thzstack.regression.rows import (
     BY_PARAMETER,
     SeriesPasses,
@@ -346,4 +347,10 @@ def average_shared(
     for name, variance in variances.items():
         findings.arrays[name] = separate.arrays[name]
         findings.arrays[name][:, columns] = np.sqrt(variance + scatter**2)
+    reported = [list(specification.tables).index(name) for name in shared]
+    beyond_noise = variances["total_errors"] - noise_variance
+    independent = {NOISE.name: noise_variance, MISFIT.name: scatter**2}
+    findings.arrays.update(
+        with_shared_errors(separate.arrays, reported, counts, beyond_noise, independent)
+    )
     return findings, compared

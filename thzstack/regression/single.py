@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.checks.registry import warnings_about
 from thzstack.checks.thickness import ReportedThickness
 from thzstack.experiment.changes import varies
@@ -20,6 +21,7 @@ from thzstack.geometry.reflection import OFFSET
 from thzstack.preparation.stages import prepare_scan
 from thzstack.regression.joint_fit import fit_unknowns
 from thzstack.regression.joint_result import joint_result
+from thzstack.regression.nuisances import nuisance_of_one_fit
 from thzstack.regression.review import ReviewedFit, input_warnings, offset_notes, review_fit
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.thickness_search import (
@@ -64,6 +66,11 @@ class FinishedFit(NamedTuple):
         Those that are computed from others by a formula come last.
         """
         return self.review.estimate
+
+    @property
+    def nuisance(self) -> dict[str, Floats]:
+        """The value and the total error of all that was fitted and not asked for, by name."""
+        return nuisance_of_one_fit(self.estimate, self.specification.experiments)
 
     @property
     def modelled(self) -> list[Trace]:

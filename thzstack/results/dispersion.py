@@ -7,7 +7,8 @@ import attrs
 
 from thzstack.display import html_table, remarks_of
 from thzstack.experiment.settings import Settings
-from thzstack.results.fit_errors import FitErrors
+from thzstack.results.error_breakdown import Nuisance, as_nuisance
+from thzstack.results.fit_errors import FittedNumbers, MaterialFitErrors, breakdown_of
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
-class DispersionFit(FitErrors, Tabular):
+class DispersionFit(MaterialFitErrors, Tabular):
     """What :func:`fit_dispersion` found. Its table has a row for each parameter.
 
     Attributes
@@ -60,6 +61,7 @@ class DispersionFit(FitErrors, Tabular):
     _curves: ModelCurves
     # The signed errors of the values, in their order. None in a file from before they were kept.
     _signed_budget: Budget | None = None
+    _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
 
     _PARTS = Result, ModelCurves
 
@@ -101,6 +103,10 @@ class DispersionFit(FitErrors, Tabular):
             }
             lattice = with_values(self.material, without_carriers)
         return plot_dispersion(self.result, self._curves, axes, quantity, lattice)
+
+    def _numbers(self) -> FittedNumbers:
+        breakdown = breakdown_of(self._signed_budget)
+        return FittedNumbers(self.values, self.total_errors, breakdown, self.correlations)
 
     def _columns(self) -> dict[str, Any]:
         return parameter_columns(self, self.correlations)

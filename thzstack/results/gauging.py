@@ -9,6 +9,13 @@ import numpy as np
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
 from thzstack.experiment.settings import Settings
+from thzstack.results.error_breakdown import ErrorBreakdown, Nuisance, as_nuisance
+from thzstack.results.fit_errors import (
+    FitErrors,
+    FittedNumbers,
+    TableWithSynonyms,
+    thickness_synonyms,
+)
 from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.sample.stack import Stack
@@ -25,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ThicknessFit(Saveable):
+class ThicknessFit(FitErrors, Saveable):
     """What :func:`fit_thicknesses` found in one scan. Its table has a row for each layer.
 
     Attributes
@@ -36,7 +43,8 @@ class ThicknessFit(Saveable):
         In um, by each layer's name: the thickness, its standard deviation from noise, and that from
         every source in the ``budget``.
     budget
-        By source and then by layer, the standard deviations whose squares sum to the total's.
+        By source and then by layer, the standard deviations whose squares sum to the total's. As
+        for any other fit, ``budget["LAYER.thickness"]`` gives one layer's by source.
     correlation
         Between the total errors, as a matrix in the order of ``layers``.
     rivals
@@ -76,6 +84,7 @@ class ThicknessFit(Saveable):
     notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     # The signed errors of the thicknesses. None in a file from before they were kept.
     _signed_budget: Budget | None = attrs.field(default=None, hash=False)
+    _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
 
     def __attrs_post_init__(self) -> None:
         """Refuse arrays that do not have one entry for each layer, as in a damaged file."""
@@ -107,7 +116,12 @@ class ThicknessFit(Saveable):
 
     @property
     def budget(self) -> dict[str, dict[str, float]]:
-        return dict(zip(self._sources, map(self._by_layer, self._budget), strict=True))
+        """The errors as ``budget[source][layer]``, and as ``budget["LAYER.thickness"][source]``."""
+        numbers = self._numbers()
+        by_source = dict(zip(self._sources, map(self._by_layer, self._budget), strict=True))
+        names = {**numbers.synonyms, **{layer: layer for layer in self.layers}}
+        by_layer = {name: numbers.errors_by_source(layer) for name, layer in names.items()}
+        return TableWithSynonyms(by_source, by_layer)
 
     @property
     def rivals(self) -> list[dict[str, float]]:
@@ -146,12 +160,19 @@ class ThicknessFit(Saveable):
         rows = zip(self.layers, self.correlation, strict=True)
         return columns | {f"correlation_{name}": row for name, row in rows}
 
+    def _numbers(self) -> FittedNumbers:
+        """Return the thicknesses, with all that is known of their errors."""
+        sources = dict(zip(self._sources, self._budget, strict=True))
+        breakdown = ErrorBreakdown(sources, self.correlation)
+        synonyms = thickness_synonyms(self.layers)
+        return FittedNumbers(self.values, self.total_errors, breakdown, synonyms=synonyms)
+
     def _by_layer(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.layers, values.tolist(), strict=True))
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ThicknessMap(SeriesPlaces, Saveable):
+class ThicknessMap(FitErrors, SeriesPlaces, Saveable):
     """What :func:`fit_thicknesses` found in a series. Each array has the series' shape.
 
     Its table has a row for each trace.
@@ -189,6 +210,11 @@ class ThicknessMap(SeriesPlaces, Saveable):
     stack: Stack
     settings: Settings
     version: str = __version__
+    # Both are None in a file from before they were kept.
+    _breakdown: ErrorBreakdown | None = attrs.field(default=None, hash=False)
+    _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
+
+    _PARTS = (ErrorBreakdown,)
 
     def __attrs_post_init__(self) -> None:
         """Refuse arrays that do not match the layers and the axes, as in a damaged file."""
@@ -196,6 +222,8 @@ class ThicknessMap(SeriesPlaces, Saveable):
         plain = {array.shape for array in (self.delay, self.gain, self.misfit)}
         if layered != {(len(self.layers), *self.shape)} or plain != {self.shape}:
             raise ValueError("the numbers do not match the layers and the axes")
+        if self._breakdown is not None:
+            self._breakdown.check_shape(self.shape, len(self.layers))
 
     def __repr__(self) -> str:
         return f"<ThicknessMap: {', '.join(map(repr, self.layers))}, {places_summary(self)}>"
@@ -234,6 +262,10 @@ class ThicknessMap(SeriesPlaces, Saveable):
 
         errors = self.errors, self.total_errors
         return plot_maps(self.coordinates, self.values, errors, self.valid, axes)
+
+    def _numbers(self) -> FittedNumbers:
+        synonyms = thickness_synonyms(self.layers)
+        return FittedNumbers(self.values, self.total_errors, self._breakdown, synonyms=synonyms)
 
     def _columns(self) -> dict[str, Any]:
         """Return the columns of a thickness map's table by name, with a row per trace.

@@ -11,11 +11,14 @@ from thzstack.errors import InputError, suggestion
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
 from thzstack.results.columns import columns_of, headline, joined_tables
+from thzstack.results.error_breakdown import Nuisance, as_nuisance
+from thzstack.results.fit_errors import FitErrors, FittedNumbers, breakdown_of, thickness_synonyms
 from thzstack.results.parameter_tables import parameter_lines
 from thzstack.results.result import Result, largest_source
 from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import as_tuple
 from thzstack.sample.multilayer import has_unknown_sheet
+from thzstack.uncertainty.budget import Budget
 from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
 
 if TYPE_CHECKING:
@@ -35,7 +38,7 @@ class CommonValue:
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class JointResult(Saveable):
+class JointResult(FitErrors, Saveable):
     """What :func:`extract_joint` found. ``fit["film"]`` is the :class:`Result` for one unknown.
 
     Each of those holds the scan and the stack of one observation that sees its unknown.
@@ -79,6 +82,9 @@ class JointResult(Saveable):
     notes: tuple[str, ...] = attrs.field(converter=distinct)
     observations: tuple[Observation, ...] = attrs.field(converter=as_tuple)
     settings: Settings
+    # The signed errors of the values, in their order. None in a file from before they were kept.
+    _signed_budget: Budget | None = attrs.field(default=None, hash=False)
+    _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
 
     _PARTS = Result, Observation, CommonValue
 
@@ -178,6 +184,17 @@ class JointResult(Saveable):
         names = [observation.name for observation in self.observations]
         residuals = {name: self._misses[:, column] for column, name in enumerate(names)}
         return plot_joint({name: self[name] for name in self}, self.chi_square, residuals, axes)
+
+    def _numbers(self) -> FittedNumbers:
+        """Return the fitted thicknesses and drifts, with all that is known of their errors."""
+        names = list(self.values)
+        correlations = {
+            first: dict(zip(names, row, strict=True))
+            for first, row in zip(names, self._value_correlations.tolist(), strict=True)
+        }
+        synonyms = thickness_synonyms([name for name in names if self.units[name] == "um"])
+        breakdown = breakdown_of(self._signed_budget)
+        return FittedNumbers(self.values, self.total_errors, breakdown, correlations, synonyms)
 
     def _columns(self) -> dict[str, Any]:
         """Return a joint fit's results as table columns, by heading.

@@ -1,17 +1,25 @@
 """What a fit of any parameters found."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from thzstack.arrays import BY_VALUE, frozen_floats
+from thzstack.arrays import BY_VALUE
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, suggestion
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
-from thzstack.results.fit_errors import FitErrors
+from thzstack.results.error_breakdown import (
+    SAME_TABLE,
+    ErrorBreakdown,
+    Nuisance,
+    as_nuisance,
+    by_name,
+    number_or_array,
+)
+from thzstack.results.fit_errors import FittedNumbers, MaterialFitErrors, breakdown_of
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
@@ -27,26 +35,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _number_or_array(value: Any) -> Any:
-    return frozen_floats(value) if np.ndim(value) else float(value)
-
-
-def _by_name(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: _number_or_array(value) for name, value in values.items()}
-
-
-def _are_equal(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """True if two tables have the same names in the same order, and the same numbers or arrays."""
-    return list(first) == list(second) and all(
-        np.array_equal(first[name], second[name], equal_nan=True) for name in first
-    )
-
-
-_SAME = attrs.cmp_using(eq=_are_equal)
-
-
 @attrs.frozen(kw_only=True, repr=False)
-class ModelFit(FitErrors, SeriesPlaces, Tabular):
+class ModelFit(MaterialFitErrors, SeriesPlaces, Tabular):
     """What :func:`fit_model` found. ``fit["film"]`` is the :class:`Result` of that unknown.
 
     Its table has a row for each parameter, or for each trace of a series.
@@ -65,7 +55,7 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
         The reduced χ²: near 1 where the model meets the data within their noise.
     correlations, rivals
         Between the total errors, as ``correlations[first][second]``; and the values at any other
-        minima that the data cannot rule out. A series has neither, but flags its rivals.
+        minima that the data cannot rule out. Over a series, each trace has its own.
     stack
         The sample with the fitted values: the first observation's, or a series' medians.
     observations
@@ -80,12 +70,12 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
         The keywords, with the band that was used, and thzstack's version.
     """
 
-    values: dict[str, Any] = attrs.field(converter=_by_name, eq=_SAME, hash=False)
-    errors: dict[str, Any] = attrs.field(converter=_by_name, eq=_SAME, hash=False)
-    total_errors: dict[str, Any] = attrs.field(converter=_by_name, eq=_SAME, hash=False)
+    values: dict[str, Any] = attrs.field(converter=by_name, eq=SAME_TABLE, hash=False)
+    errors: dict[str, Any] = attrs.field(converter=by_name, eq=SAME_TABLE, hash=False)
+    total_errors: dict[str, Any] = attrs.field(converter=by_name, eq=SAME_TABLE, hash=False)
     units: dict[str, str]
-    misfit: Any = attrs.field(converter=_number_or_array, eq=BY_VALUE, hash=False)
-    chi_square: Any = attrs.field(converter=_number_or_array, eq=BY_VALUE, hash=False)
+    misfit: Any = attrs.field(converter=number_or_array, eq=BY_VALUE, hash=False)
+    chi_square: Any = attrs.field(converter=number_or_array, eq=BY_VALUE, hash=False)
     correlations: dict[str, dict[str, float]] = attrs.Factory(dict)
     rivals: list[dict[str, float]] = attrs.Factory(list)
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
@@ -97,10 +87,13 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
     _results: dict[str, Result] = attrs.Factory(dict)
     # The signed errors of the values, in their order. None for a series, and in an older file.
     _signed_budget: Budget | None = attrs.field(default=None, hash=False)
+    # What a series, and one trace of it, keeps in their place.
+    _breakdown: ErrorBreakdown | None = attrs.field(default=None, hash=False)
+    _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
     settings: Settings
     version: str = __version__
 
-    _PARTS = Result, Observation
+    _PARTS = Result, Observation, ErrorBreakdown
 
     def __attrs_post_init__(self) -> None:
         """Refuse arrays that do not have the shape of the series, as in a damaged file."""
@@ -109,6 +102,8 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
         of_traces = {np.shape(self.misfit), np.shape(self.chi_square)}
         if shapes - {(), self.shape} or of_traces != {self.shape}:
             raise ValueError("the numbers do not match the axes")
+        if self._breakdown is not None:
+            self._breakdown.check_shape(self.shape, len(self.values))
 
     def __repr__(self) -> str:
         return f"ModelFit: {model_summary(self)}"
@@ -157,6 +152,10 @@ class ModelFit(FitErrors, SeriesPlaces, Tabular):
             for table in (self.errors, self.total_errors)
         ]
         return plot_maps(self.coordinates, maps, errors, self.valid, axes, units)
+
+    def _numbers(self) -> FittedNumbers:
+        breakdown = self._breakdown or breakdown_of(self._signed_budget)
+        return FittedNumbers(self.values, self.total_errors, breakdown, self.correlations)
 
     def _columns(self) -> dict[str, Any]:
         """Return the fitted values and their errors as the named columns of a table.

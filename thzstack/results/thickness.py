@@ -8,7 +8,10 @@ import numpy as np
 
 from thzstack.arrays import Floats, frozen_floats
 from thzstack.display import html_table, remarks_of
+from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
+from thzstack.results.error_breakdown import Nuisance, as_nuisance
+from thzstack.results.fit_errors import FitErrors, FittedNumbers, breakdown_of
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
 from thzstack.uncertainty.budget import Budget
@@ -21,8 +24,10 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
-class ThicknessScan(Tabular):
+class ThicknessScan(FitErrors, Tabular):
     """What :func:`find_thickness` found. Its table has a row for each trial, with the thickness.
+
+    In ``budget`` and ``derive``, the thickness is called ``"LAYER.thickness"`` or ``"thickness"``.
 
     Attributes
     ----------
@@ -54,6 +59,7 @@ class ThicknessScan(Tabular):
     _stated: Result
     # The signed errors of the thickness. None without one, and in an older file.
     _signed_budget: Budget | None = None
+    _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
 
     _PARTS = (Result,)
 
@@ -91,6 +97,18 @@ class ThicknessScan(Tabular):
         title = _with_error(self.thickness, self.thickness_total_std)
         curve, results = (self.thicknesses, self.misfit), (self._stated, self.result)
         return plot_thickness(self.layer, title, curve, results, axes, quantity)
+
+    def _numbers(self) -> FittedNumbers:
+        """Return the thickness with its errors, and refuse a scan that found none."""
+        if self.thickness is None:
+            raise InputError(f"No thickness was found, so it has no errors. {self.warnings[0]}")
+        name = f"{self.layer}.thickness"
+        return FittedNumbers(
+            {name: self.thickness},
+            {name: self.thickness_total_std},
+            breakdown_of(self._signed_budget),
+            synonyms={self.layer: name, "thickness": name},
+        )
 
     def _inner_settings(self) -> Settings:
         return self._stated.settings

@@ -18,6 +18,7 @@ from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
 from thzstack.regression.naming import Tables
 from thzstack.regression.review import beyond_noise
+from thzstack.regression.row_errors import breakdown_over, nuisance_over
 from thzstack.regression.series import fit_series
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
@@ -274,6 +275,7 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
         sources=sources,
         budget=[budget.only(source).std() for source in sources],
         signed_budget=budget,
+        nuisance=fit.nuisance,
         correlation=budget.correlation(),
         rivals=estimate.rivals[0][:, :count] if estimate.rivals else np.zeros(0),
         delay=float(delay[0]),
@@ -306,6 +308,8 @@ def _thickness_map(specification: FitSpecification, mapped: SeriesRun) -> Thickn
         values=by_layer(arrays["values"]),
         errors=by_layer(arrays["noise"]),
         total_errors=by_layer(arrays["total_errors"]),
+        breakdown=breakdown_over(arrays, shape),
+        nuisance=nuisance_over(arrays, shape),
         delay=delay.reshape(shape),
         gain=gain.reshape(shape),
         misfit=(arrays["misfit"] * beyond_noise(arrays["chi_square"])).reshape(shape),

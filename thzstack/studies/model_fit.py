@@ -17,6 +17,7 @@ from thzstack.geometry import traits
 from thzstack.geometry.reflection import OFFSET
 from thzstack.inversion.joint.problem import with_named_unknowns
 from thzstack.regression.naming import Tables, spelled_out
+from thzstack.regression.row_errors import breakdown_over, nuisance_over
 from thzstack.regression.series import fit_series
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
@@ -293,6 +294,7 @@ def _fit_of_observations(
         errors=by_name(reported_std(estimate, estimate.stated_std)[0]),
         total_errors=by_name(reported_std(estimate, estimate.total_std)[0]),
         signed_budget=budget_of_values(estimate.budget, list(columns.values())),
+        nuisance=fit.nuisance,
         units={name: parameters.items[column].unit for name, column in columns.items()},
         correlations={
             name: by_name(correlation[column])
@@ -357,6 +359,8 @@ def _fit_of_series(
         values=by_name(arrays["values"]),
         errors=by_name(arrays["errors"]),
         total_errors=by_name(arrays["total_errors"]),
+        breakdown=breakdown_over(arrays, shape),
+        nuisance=nuisance_over(arrays, shape),
         units={name: fit.parameters.items[column].unit for name, column in columns.items()},
         misfit=arrays["misfit"].reshape(shape),
         chi_square=arrays["chi_square"].reshape(shape),

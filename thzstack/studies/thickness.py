@@ -87,6 +87,7 @@ def find_thickness(
         thickness_std=None,
         thickness_total_std=None,
         assumed={},
+        nuisance={},
         thicknesses=curve.thicknesses,
         misfit=curve.misfit,
         result=None,
@@ -115,6 +116,7 @@ def _with_thickness(scanned: ThicknessScan, fit: FinishedFit) -> ThicknessScan:
         thickness_total_std=float(estimate.total_std[0, 0]),
         assumed={source: float(assumed.only(source).std()[0]) for source in assumed.sources},
         signed_budget=budget,
+        nuisance=fit.nuisance,
         result=result,
         warnings=fit.warnings,
     )

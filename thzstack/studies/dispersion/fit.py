@@ -386,6 +386,7 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
         errors=errors,
         total_errors=substitution.reported(estimate, reported_std(estimate, estimate.total_std)[0]),
         signed_budget=substitution.budget(estimate),
+        nuisance=fit.nuisance,
         units=substitution.units(estimate),
         correlations=correlations,
         material=substitution.material(estimate),
