@@ -68,7 +68,8 @@ def test_clearly_negative_k():
 def test_a_wrong_thickness_ripples(sample, name, factor):
     stack = sample.stack.replace(name, thickness=factor * sample.stack[name].thickness)
     result = fit(sample.scan(after=30), stack)
-    assert any(f"echo in layer '{name}'. Its thickness" in warning for warning in result.warnings)
+    about_layer = [warning for warning in result.warnings if f"echo in layer '{name}'" in warning]
+    assert any("thickness is probably wrong" in warning for warning in about_layer)
 
 
 def test_a_slightly_wrong_thickness_gives_a_note():

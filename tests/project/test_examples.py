@@ -152,7 +152,7 @@ def test_paper_comparisons(run, shared):
 
 def test_film_and_substrate(run):
     printed = run()
-    assert printed.startswith("thick disagrees")
+    assert printed.startswith("Measurement 'thick' disagrees")
     assert figures(printed, "thick coat = #")[0] == pytest.approx(70, abs=0.05)
     frequency = np.arange(0.4, 2.01, 0.02)
     for name, index in (("film", (2.4, [(0.3, 0.1)])), ("base", (3.7, [(0.15, 0.05)]))):

@@ -31,8 +31,8 @@ class FittedBeam:
     "calibration-misfit",
     FittedBeam,
     level=SIGNIFICANT,
-    text="No beam makes the sample fit its description, so the convergence may be wrong. Check its "
-    "thickness and index, and give thickness_std.",
+    text="No beam makes the sample fit its description, so the convergence that was found may be "
+    "wrong. Check the sample's thickness and index, and give its thickness_std.",
 )
 def sample_contradicts_description(beam: FittedBeam, level: float) -> Iterator[Finding]:
     """Find a beam calibration that cannot make the sample fit its stated description.
@@ -49,8 +49,9 @@ def sample_contradicts_description(beam: FittedBeam, level: float) -> Iterator[F
     "calibration-vague",
     FittedBeam,
     level=_USEFUL_FRACTION,
-    text="The sample says little more of the beam than is assumed anyway. Use a thicker one, "
-    "record its echo, or measure its thickness better.",
+    text="The sample says little more of the beam than is assumed anyway, so this calibration "
+    "will hardly reduce your errors. Use a thicker sample, record its echo, or measure its "
+    "thickness better.",
 )
 def vague_beam(beam: FittedBeam, level: float) -> Iterator[Finding]:
     """Report a calibration of the beam's convergence that is too uncertain to use.

@@ -41,9 +41,10 @@ _MIN_POINTS = 8
     level=_STEEPEST_FALL,
     voids=True,
     explains=ROOT_CODES,
-    text="n falls steeply with frequency where there is no loss, which no material does. It is a "
-    "false root, at which the layer is half a wave thick, so no point is valid. Check the sign of "
-    "the change or of the sample's trace, the stack, and any mirror's offset.",
+    text="n falls steeply with frequency where there is no loss, which no material does. The fit "
+    "has found a false solution, in which the layer is half a wavelength thick at every "
+    "frequency, so no point is valid. Check the sign of the sample's trace or pump-induced "
+    "change, the stack, and any mirror's offset.",
 )
 def index_falls_without_loss(assessment: Assessment, level: float) -> Iterator[Finding]:
     """Find indices from reflection that fall with frequency where there is no loss.
@@ -76,7 +77,7 @@ def index_falls_without_loss(assessment: Assessment, level: float) -> Iterator[F
     voids=True,
     text="n is about {n:.2g} at {frequencies}, with no loss or plasma edge to explain that. A "
     "pulse would outrun light, so those points are not valid. Check the stack. In reflection, a "
-    'misplaced mirror gives such a false root: state the offset, or set it to "estimate".',
+    'misplaced mirror gives such a false solution: state the offset, or set it to "estimate".',
 )
 def lossless_index_below_one(assessment: Assessment, level: float) -> Iterator[Finding]:
     """Find extracted indices that are below 1 with no absorption to explain it.

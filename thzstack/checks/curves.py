@@ -48,15 +48,15 @@ _REASONS_NOT_VALID = {
     "noise": ("the signal is lost in the noise", "Narrow the band, or average more scans"),
     "no root": ("no index reproduces the measurement", "Check the stack and its thicknesses"),
     "branch": (
-        "the phase's multiple of 2 pi is not known",
+        "the phase's multiple of 2 pi is not known, and n depends on it",
         "Use a thinner sample, or average more scans",
     ),
     "error": (
         "the error is larger than the value",
-        "The error budget shows which uncertainty to reduce",
+        "Print the result's budget to see which uncertainty to reduce",
     ),
     "unphysical": (
-        "the result is not that of a passive material",
+        "the result is not that of a passive material (one that never amplifies)",
         "Check the stack, above all the thicknesses of the known layers, and the reference",
     ),
 }
@@ -65,13 +65,22 @@ _GIVE_DIFFERENCE = (
     "If these are scans with the pump on and off that were recorded together, they do not drift: "
     "give their difference, with differential = true"
 )
-# Each assumed source but a material: what is uncertain, and what to do about it.
+# Each assumed source: what is uncertain, and what to do about it.
 _ASSUMED_SOURCES = {
-    "delay": ("delay between the two scans", _REPEAT_SCANS),
-    "gain": ("strength of the two scans", _REPEAT_SCANS),
-    "beam": ("beam's convergence", "Calibrate the beam"),
-    "azimuth": ("crystal's azimuth", "Free the crystal's axis in fit_model"),
+    "delay": (
+        "the delay between the two scans, from drift or, in reflection, the mirror's position",
+        _REPEAT_SCANS,
+    ),
+    "gain": ("the drift in strength between the two scans", _REPEAT_SCANS),
+    "beam": ("the beam's convergence", "Calibrate the beam"),
+    "azimuth": ("the crystal's azimuth", "Free the crystal's axis in fit_model"),
+    "material": (
+        "the index of a named material, which varies from piece to piece",
+        "Measure that material itself and give its index, or have the same piece in both scans",
+    ),
 }
+# The argument of Instrument that states each of those, if there is one.
+_STATED_BY = {"delay": "delay_std", "gain": "gain_std", "beam": "convergence"}
 
 
 @check(
@@ -79,8 +88,9 @@ _ASSUMED_SOURCES = {
     Curves,
     level=MIN_UNSURE_POINTS,
     text="The phase is lost in the noise on the way to {frequencies}, so its multiple of 2 pi is "
-    "not decided there, and those points cannot be trusted. Use a thinner sample or more "
-    "averaging, or compare branches with PhaseBranchExplorer.",
+    "not decided there. Each multiple, or branch, gives another n, so those points cannot be "
+    "trusted. Use a thinner sample or more averaging, or compare the branches with "
+    "PhaseBranchExplorer.",
 )
 def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
     """Find index curves with a strong signal where the phase's 2π branch is ambiguous.
@@ -104,8 +114,9 @@ def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
     "no-root",
     Curves,
     level=_MAX_UNSOLVED_FRACTION,
-    text="No index reproduces the measurement at {frequencies}; those points are not valid. Check "
-    "the stack, its thicknesses and the model.",
+    text="No index reproduces the measurement at {frequencies}, so those points are not valid. "
+    "The sample is probably not as it was described. Check the stack, its thicknesses and the "
+    "echo model.",
 )
 def missing_roots(curves: Curves, level: float) -> Iterator[Finding]:
     """Find index curves with many points at which no index reproduces the measurement.
@@ -122,9 +133,10 @@ def missing_roots(curves: Curves, level: float) -> Iterator[Finding]:
     Curves,
     level=_JUMP_FRACTION,
     voids=True,
-    text="n jumps between branches at {frequencies}. Check the thicknesses, the angle and the "
-    "mirror's offset; for a sharp line, use a smaller step; and compare the branches with "
-    "PhaseBranchExplorer.",
+    text="n jumps between branches at {frequencies}. These are solutions whose phases differ by "
+    "whole turns, and only one is physical, so part of the curve is wrong. Check the thicknesses, "
+    "the angle and the mirror's offset. For a sharp line, use a smaller step. PhaseBranchExplorer "
+    "compares the branches.",
 )
 def jumps_between_branches(curves: Curves, level: float) -> Iterator[Finding]:
     """Find jumps of the index between 2π branches, where only an echo tells those apart.
@@ -162,9 +174,10 @@ def _short_stretches(jumps: Flags, sharp: Flags) -> Flags:
     "gain",
     Curves,
     level=SIGNIFICANT,
-    text="{quantity} is clearly negative at {frequencies}, which would be gain. Check the stack, "
-    "the order of the files, and that the source did not drift between the scans; in reflection, "
-    "check the mirror's offset and the polarization.",
+    text="{quantity} is clearly negative at {frequencies}, which would be gain: the sample would "
+    "amplify the pulse. More likely the result is wrong. Check the stack, the order of the files, "
+    "and that the source did not drift between the scans. In reflection, also check the mirror's "
+    "offset and the polarization.",
 )
 def negative_loss(curves: Curves, level: float) -> Iterator[Finding]:
     """Yield a finding for each index curve with clear gain (k < 0) at many points.
@@ -218,18 +231,15 @@ def _assumed_text(details: Details) -> str:
     the relative error and its largest source, for which the text offers a remedy.
     """
     source = details["source"]
-    effect = f"would move the result by {details['fraction']:.0%}. That is in the total error"
-    if source == "material":
-        return (
-            f"The uncertainty in a named material {effect}, and not in n_std. Measure that "
-            "material itself and give its index, or have the same piece in both scans."
-        )
     uncertain, remedy = _ASSUMED_SOURCES[source]
     if details["may_be_pumped"] and remedy == _REPEAT_SCANS:
         remedy = _GIVE_DIFFERENCE
+    if source in _STATED_BY:
+        remedy += f". Or, if you know your Instrument, state its {_STATED_BY[source]}"
     return (
-        f"The usual uncertainty in the {uncertain} {effect}, and not in n_std. {remedy}, or state "
-        "what your Instrument does."
+        "Uncertainties that were assumed, since they were not stated, could move the result by "
+        f"{details['fraction']:.0%}. The largest is {uncertain}. Only the total error includes "
+        f"them, so quote that one. {remedy}."
     )
 
 
@@ -241,7 +251,7 @@ def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
     curve is reported, with the largest such source, if its median relative error from them exceeds
     ``level``.
     """
-    assumed = curves.budget.assumed.only(*_ASSUMED_SOURCES, "material")
+    assumed = curves.budget.assumed.only(*_ASSUMED_SOURCES)
     if not assumed.parts:
         return
     fraction = curves.median_relative_error(assumed)
@@ -264,8 +274,8 @@ def _few_valid_text(details: Details) -> str:
     """
     cause, remedy = _REASONS_NOT_VALID[details["reason"]]
     return (
-        f"Only {details['fraction']:.0%} of the points are valid. At {frequency_phrase(details)}, "
-        f"{cause}. {remedy}."
+        f"Only {details['fraction']:.0%} of the points are valid, and the others must not be used. "
+        f"At {frequency_phrase(details)}, {cause}. {remedy}."
     )
 
 

@@ -10,6 +10,7 @@ from thzstack.arrays import Complexes
 from thzstack.checks.check import Finding, check, failing_rows
 from thzstack.checks.stray_pulses import DISTINCT_PULSE
 from thzstack.checks.subjects import Assessment
+from thzstack.display import with_error
 from thzstack.echoes.forward import build_model
 from thzstack.echoes.models import GatedEchoes
 from thzstack.instrument.drift import drift_stds
@@ -75,17 +76,17 @@ def _mismatch_text(details: Details) -> str:
     layer, that delay and size, and the suspected causes, which select the remedy offered.
     """
     if details["against_reference"]:
-        remedy = "If the two scans used different pieces, give it a mismatch_std."
+        remedy = "If the two scans used different pieces, give that layer a mismatch_std."
     elif details["thickness_suspected"]:
-        remedy = "Its thickness is probably wrong: check it or run find_thickness."
+        remedy = "The layer's thickness is probably wrong: check it or run find_thickness."
         remedy += " If it is right, calibrate the beam." * details["beam_suspected"]
     else:
-        remedy = "It may be wedged, tilted or rough, or the stack may lack a layer."
+        remedy = "Check whether the layer is wedged, tilted or rough, or the stack lacks a layer."
         remedy += " Or the laser's power changed between the scans." * details["drift_suspected"]
     return (
-        f"Unless it is matched, n ripples with the echo in layer {details['layer']!r}. {remedy} "
-        f"Each echo {echo_phrase(details)}, which is more than the uncertainties allow. The ripple "
-        "was taken out, but the result may be off as a whole."
+        f"Each echo in layer {details['layer']!r} {echo_phrase(details)}, which is more than the "
+        "uncertainties allow. The modelled echo was matched to it, so that n does not ripple, but "
+        f"the whole curve may still be off. {remedy}"
     )
 
 
@@ -158,13 +159,14 @@ def _ripple_text(details: Details) -> str:
     if details["thickness_suspected"]:
         model = "" if details["gated"] else ', and use the model "gated"'
         return (
-            f"{ripple_phrase(details)}. Its thickness is probably wrong: check it or run "
+            f"{ripple_phrase(details)}. The model has that echo wrong, so the ripple is false and "
+            "the whole curve may be off. The layer's thickness is probably wrong: check it or run "
             f"find_thickness{model}."
         )
     return (
-        f"{ripple_phrase(details)}, so the result may be off as a whole. Check the thicknesses, "
-        "and look for a missing layer or gap, for birefringence, or for scans that do not share "
-        "one time axis."
+        f"{ripple_phrase(details)}, so the ripple is false and the whole curve may be off. Check "
+        "the thicknesses, and look for a missing layer or gap, for birefringence, or for scans "
+        "that do not share one time axis."
     )
 
 
@@ -190,7 +192,8 @@ def unexplained_pulse(assessment: Assessment, level: float) -> Iterator[Finding]
     level=DISTINCT_PULSE,
     explains={"ripple"},
     text="The echoes of the model {model!r} are not those that the scan holds, which leaves a "
-    'ripple of {ripple:.2g} in the result. Use the model "gated", which takes it out.',
+    'false ripple of {ripple:.2g} in the result. Use the model "gated", which counts just the '
+    "recorded echoes.",
 )
 def echoes_of_another_model(assessment: Assessment, level: float) -> Iterator[Finding]:
     """Yield a finding for each index curve that ripples because of its echo model.
@@ -251,13 +254,21 @@ class FreedThickness:
     spread: float
 
 
+def _wrong_thickness_text(details: Details) -> str:
+    """Return the warning that a layer's echo shows another thickness than the stated one."""
+    measured = with_error(details["thickness"], details["thickness_std"], "um")
+    return (
+        f"Layer {details['layer']!r} is {measured} thick by the time of its echo, and not "
+        f"{details['stated']:g} um. That explains the ripple in n, and with the stated thickness "
+        "the whole curve is off. Use the new value, or measure the layer again."
+    )
+
+
 @check(
     "stated-thickness-off",
     FreedThickness,
     level=STRONG,
-    text="Layer {layer!r} is {thickness:.4g} ± {thickness_std:.2g} um, not {stated:.4g}: its echo "
-    "says so, and that explains the ripple in n. With the stated thickness the result is off as a "
-    "whole. Use that value, or measure the layer again.",
+    text=_wrong_thickness_text,
 )
 def wrong_thickness(freed: FreedThickness, level: float) -> Iterator[Finding]:
     """Yield a finding if the data contradict the thickness given for a layer.
@@ -294,8 +305,8 @@ class FreedGap:
     FreedGap,
     level=EXPLAINING_FACTOR,
     text="A gap of about {thickness:.0f} um between {before!r} and {after!r} explains the echoes, "
-    "and the stack without it does not. The result is then off as a whole. Add that layer, or "
-    "press the two together.",
+    "and the stack without it does not. Without the gap, the whole curve is off. Add that layer "
+    "to the stack, or press the two together and measure again.",
 )
 def missing_gap(gap: FreedGap, level: float) -> Iterator[Finding]:
     """Yield a finding if the data show a gap between two layers that the stack lacks.

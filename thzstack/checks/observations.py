@@ -60,7 +60,7 @@ def _disagreement_text(details: Details) -> str:
     """
     suspects = details["suspects"]
     if len(suspects) == 1:
-        who = f"{suspects[0]} disagrees with the other measurements"
+        who = f"Measurement {suspects[0]!r} disagrees with the other measurements"
     elif suspects:
         who = f"The measurements disagree, and the fault may lie in any of {quoted(suspects)}"
     else:
@@ -72,7 +72,7 @@ def _disagreement_text(details: Details) -> str:
     if options:
         cause = (
             f"They would agree if {', or if '.join(options)}. Check that, give the layer a "
-            "thickness_std, or let it vary with thicknesses."
+            "thickness_std, or have it fitted by naming it in thicknesses."
         )
     elif details["pulled"]:
         name, pull = details["pulled"]
@@ -85,7 +85,7 @@ def _disagreement_text(details: Details) -> str:
             f"They differ by {difference_phrase(details['fraction'], details['chi_square'])}. "
             "Check each stack and geometry, and that unknowns of one name are the same material."
         )
-    return f"{who}, so the result may be off as a whole. {cause}"
+    return f"{who}, so the result is a compromise that may be wrong. {cause}"
 
 
 @check("observations-disagree", Disagreement, text=_disagreement_text)
@@ -109,7 +109,8 @@ class MovedPhase:
 
 
 MOVED_PHASE_TEXT = (
-    "{observation}: its phase was moved by 2 pi m at {frequencies}, to agree with the rest."
+    "{observation}: its phase was moved by whole turns at {frequencies}, to agree with the other "
+    "measurements."
 )
 
 
@@ -117,7 +118,8 @@ MOVED_PHASE_TEXT = (
     "branch-in-doubt",
     MovedPhase,
     level=MIN_UNSURE_POINTS,
-    text=MOVED_PHASE_TEXT + " Alone it seemed sure of another branch, so check the thicknesses.",
+    text=MOVED_PHASE_TEXT + " Alone it seemed sure of another branch, with another n, so a stack "
+    "may be wrong. Check the thicknesses.",
 )
 def sure_phase_was_moved(phase: MovedPhase, level: float) -> Iterator[Finding]:
     """Find a phase that seemed reliably unwrapped, but that a joint fit moved by 2πm.

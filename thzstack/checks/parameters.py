@@ -9,6 +9,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats
 from thzstack.checks.check import EVERY_CODE, Finding, check, failing_rows, findings_where
+from thzstack.display import rounded_to_error, with_error
 from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
@@ -28,10 +29,15 @@ from thzstack.warning import Details
 
 #: Drift, wedge and focus leave about this fraction of a real sample's effect unexplained.
 TOLERATED_MISFIT = 0.03
+#: A model that misses more of the sample's effect is another sample's. Sensible fits of measured
+#: traces miss by up to 17 %.
+MAX_USABLE_MISFIT = 0.2
 # A smaller misfit still matters if its error alone takes these fractions of a parameter's relative
 # and absolute tolerance.
 _MISFIT_OF_RELATIVE_TOLERANCE = 0.1
 _MISFIT_OF_ABSOLUTE_TOLERANCE = 0.2
+# A sample that changes under this fraction of its trace is told its misfit against that change too.
+_WEAK_EFFECT = 0.7
 # A sample that reflects may return less than it should, but not this many times less.
 _MAX_REFLECTION_LOSS = 1.5
 # A freed drift explains a residual if it leaves under this fraction of it.
@@ -50,6 +56,11 @@ _DELAY_MATCH = 0.25
 _ROUNDING = 1e-9
 # The correlation from which two parameters are said to act alike.
 _ACT_ALIKE = 0.99
+# What a warning adds to the name of each kind of drift, to say what it is.
+_DRIFT_MEANINGS = {
+    "delay": " (the drift in time between the two scans)",
+    "gain": " (the relative drift in strength between the two scans)",
+}
 
 
 @attrs.frozen(eq=False)
@@ -148,12 +159,20 @@ def _tolerances(estimate: Estimate, relative: float = 1.0, absolute: float = 1.0
     return np.asarray(np.maximum(relative * fractions * np.abs(estimate.values), absolute * floors))
 
 
-def _list_phrase(values: Sequence[tuple[str, float, str]], sign: str) -> str:
-    """Join (name, number, unit) triples into text such as "a.n = 2.1, a.d = 50 um".
+def _values_phrase(values: Sequence[tuple[str, float, str]]) -> str:
+    """Join (name, value, unit) triples into text such as "a.n = 2.1, a.thickness = 50 um"."""
+    return ", ".join(f"{name} = {value:.4g} {unit}".strip() for name, value, unit in values)
 
-    ``sign`` is the symbol between each name and its number, which is "=" in this example.
-    """
-    return ", ".join(f"{name} {sign} {number:.4g} {unit}".strip() for name, number, unit in values)
+
+def _errors_phrase(errors: Sequence[tuple[str, float, str]]) -> str:
+    """Join (name, error, unit) triples into text such as "a.n (± 0.52), a.k (± 0.31)"."""
+    sizes = [
+        f"± {rounded_to_error(0, error)[1]} {unit}".strip()
+        if np.isfinite(error)
+        else "no limit to its error"
+        for _, error, unit in errors
+    ]
+    return ", ".join(f"{name} ({size})" for (name, _, _), size in zip(errors, sizes, strict=True))
 
 
 @check(
@@ -193,9 +212,10 @@ class EmptyBeamTaken:
     level=_MIN_MISSING_DELAY,
     explains={"drift-needed", "stated-thickness-off", "echo-mismatch", "rival-minima"},
     text="No reference was stated, so it was taken as the empty beam, against which the stack "
-    "delays the pulse by {expected_delay:.3g} ps. The traces show {delay:.3g} ps. If the reference "
-    "scan went through a bare substrate or an empty cell, give that as reference=Stack([...]), or "
-    "in a job as [[reference_layer]]. If not, check that the beam met the sample.",
+    "delays the pulse by {expected_delay:.2f} ps. The traces show {delay:.2f} ps, so the fitted "
+    "values are probably wrong. If the reference scan went through a bare substrate or an empty "
+    "cell, give that as reference=Stack([...]), or in a job as [[reference_layer]]. If not, check "
+    "that the beam met the sample.",
 )
 def reference_holds_layers(taken: EmptyBeamTaken, level: float) -> Iterator[Finding]:
     """Find transmission fits whose reference seems to hold layers, and is not empty.
@@ -215,16 +235,34 @@ def reference_holds_layers(taken: EmptyBeamTaken, level: float) -> Iterator[Find
 def _misses_text(details: Details) -> str:
     """Return the warning text for a fitted model that disagrees with the measurement.
 
-    ``details["fraction"]`` is the misfit beyond the noise, as a fraction of the measured trace.
+    ``details["fraction"]`` is the misfit beyond the noise, as a fraction of the measured trace, and
+    "fraction_of_effect" is the same as a fraction of what the sample changes in that trace.
     """
-    amount = f"by {details['fraction']:.1%} of the trace, beyond its noise"
-    if not round(details["fraction"], 3):
-        amount = "as a wrong index would"
-    return (
-        f"The model misses the measurement {amount}. The total errors allow for that, unless the "
-        "stack is wrong. Look at the plot; check the layers, their indices and ranges, the "
-        "geometry and the traces' signs, or add a term."
+    of_trace, of_effect = details["fraction"], details["fraction_of_effect"]
+    amount = f"by {_percentage(of_trace)} of the trace, beyond its noise"
+    if _WEAK_EFFECT * of_effect > of_trace:
+        amount += f", which is {_percentage(of_effect)} of what the sample does to the pulse"
+    if not round(of_trace, 5):
+        amount = "slightly, as a wrong index would"
+    consequence = (
+        "The errors were widened for this misfit, but if the stack is wrong, the values may be "
+        "further off than that."
     )
+    if of_effect > MAX_USABLE_MISFIT:
+        consequence = (
+            "So large a misfit means that the model does not describe this sample: trust neither "
+            "the values nor their errors."
+        )
+    return (
+        f"The model misses the measurement {amount}. {consequence} Look at the plot. Check the "
+        "layers, their indices and bounds, the reference, the geometry and the traces' signs, or "
+        "add a term to the material."
+    )
+
+
+def _percentage(fraction: float) -> str:
+    """Return a fraction as a percentage of two significant digits, such as "0.35%" or "100%"."""
+    return f"{float(f'{100 * fraction:.2g}'):g}%"
 
 
 @check(
@@ -260,9 +298,10 @@ def _lag_text(details: Details) -> str:
     lag = details["lag"]
     return (
         f"The echo of layer {details['layer']!r} is {1e3 * abs(lag):.0f} fs "
-        f"{'late' if lag > 0 else 'early'}, as if that were {details['thickness_error']:+.3g} um "
-        "off. The echo was matched, and the total errors allow for it. Check the thickness, or let "
-        "it vary."
+        f"{'late' if lag > 0 else 'early'}, as if the layer were "
+        f"{abs(details['thickness_error']):.3g} um {'thicker' if lag > 0 else 'thinner'} than "
+        "stated. The modelled echo was matched to it and the total errors were widened, but a "
+        "wrong thickness shifts the other values. Check the thickness, or let the fit vary it."
     )
 
 
@@ -282,8 +321,9 @@ def lagging_echo(residual: FitResidual, level: float) -> Iterator[Finding]:
 def _rivals_text(details: Details) -> str:
     """Return the warning that other parameter values fit about as well, listing them."""
     return (
-        f"Other {details['kind']} fit about as well: {_list_phrase(details['rival'], '=')}. Rule "
-        "them out with bounds, or fix a value that you know."
+        f"Other {details['kind']} fit about as well: {_values_phrase(details['rival'])}. The data "
+        "cannot choose between the two answers, and the errors describe only the reported one. "
+        "Rule one out with bounds, or fix a value that you know."
     )
 
 
@@ -304,19 +344,20 @@ def _undetermined_text(details: Details) -> str:
     ``details`` holds their names and errors, which of them cannot be told apart, and whether they
     rest largely on the values that the user gave.
     """
-    errors, alike = details["errors"], details["alike"]
-    names = ", ".join(name for name, _, _ in errors)
+    errors, alike = _errors_phrase(details["errors"]), details["alike"]
     if details["rests_on_start"]:
         return (
-            f"The data cannot fix {names}, so each rests largely on what was stated: the errors "
-            f"are {_list_phrase(errors, '±')}. That takes more measurements than unknowns, which "
+            f"The data cannot fix {errors}, so the result rests largely on what was stated, and is "
+            "no new measurement of that. It takes more measurements than unknowns, and they must "
             "differ from one another. Add one, fix a value, or for one layer try find_thickness."
         )
-    cause = f" They cannot separate {' and '.join(alike)}." if len(alike) > 1 else ""
+    cause = ""
+    if len(alike) > 1:
+        cause = f" They cannot separate {' and '.join(alike)}, which act alike on the trace."
     return (
-        f"The data do not determine {names}: the errors are {_list_phrase(errors, '±')}.{cause} "
-        "Fix a value or give it a prior, drop a term, merge like layers, or record a wider band or "
-        "a longer scan."
+        f"The data do not determine {errors}.{cause} Do not quote such a value as measured. Fix a "
+        "value or give it a prior, drop a term, merge like layers, or record a wider band or a "
+        "longer scan."
     )
 
 
@@ -350,8 +391,9 @@ def _bound_text(details: Details) -> str:
     ``details["values"]`` lists the name, value and unit of each.
     """
     return (
-        f"The fit ended on a bound, at {_list_phrase(details['values'], '=')}, and would go on, so "
-        "the errors do not hold. Widen the bound, fix the value there, or check the model."
+        f"The fit ended on a bound, at {_values_phrase(details['values'])}, and would fit better "
+        "beyond it. The bound set that value, and not the data, so the errors do not hold. Widen "
+        "the bound, fix the value there, or check the model."
     )
 
 
@@ -383,9 +425,9 @@ def values_on_bounds(fit: FittedValues, level: float) -> Iterator[Finding]:
     "parameter-on-bound",
     FittedValues,
     text=lambda details: (
-        f"The expr gives {_list_phrase(details['wanted'], '=')}, which is out of bounds, so the "
-        f"fit used {_list_phrase(details['values'], '=')} and the tie does not hold. Check the "
-        "formula, or widen the bound."
+        f"A tie's formula (expr) gives {_values_phrase(details['wanted'])}, which is out of "
+        f"bounds, so the fit used {_values_phrase(details['values'])} and the tie does not hold. "
+        "Check the formula, or widen the bound."
     ),
 )
 def ties_beyond_bounds(fit: FittedValues) -> Iterator[Finding]:
@@ -411,7 +453,8 @@ def ties_beyond_bounds(fit: FittedValues) -> Iterator[Finding]:
 @check(
     "not-converged",
     FittedValues,
-    text="The fit did not converge. Give closer starting values, or fix a parameter.",
+    text="The fit did not converge: it stopped before it reached a minimum, so the values may not "
+    "be the best ones. Give closer starting values, or fix a parameter.",
 )
 def not_converged(fit: FittedValues) -> Iterator[Finding]:
     """Find fits that reached their limit of iterations before converging."""
@@ -458,15 +501,25 @@ def _prior_text(details: Details) -> str:
 def _contradiction(details: Details) -> str:
     """Return the sentences of a warning that a fitted value lies far from its prior.
 
-    They give the difference and the prior's standard deviation from ``details``, and add that a
-    wrong index or a missing layer can also cause it.
+    They give the value and the prior from ``details``, and add that a wrong index or a missing
+    layer can also cause the difference.
     """
-    difference = f"{details['difference']:.3g} {details['unit']}".strip()
-    std = f"{details['prior_std']:.3g} {details['unit']}".strip()
     return (
-        f"The fit needs {details['parameter']} to be {difference} off what is stated or assumed, "
-        f"far beyond its uncertainty of {std}. A wrong index or a missing layer does that too, and "
-        "moves the other values."
+        f"The fit needs {_distance_from_prior(details)}. Either that is wrong, or the fit is "
+        "making up for a wrong index or a missing layer, which would move the other values too."
+    )
+
+
+def _distance_from_prior(details: Details) -> str:
+    """Return words that give a parameter's fitted value, its prior, and how far apart they lie."""
+    unit, std = details["unit"], details["prior_std"]
+    value = f"{rounded_to_error(details['value'], std)[0]} {unit}".strip()
+    prior = with_error(details["value"] - details["difference"], std, unit)
+    meaning = _DRIFT_MEANINGS.get(details.get("quantity", ""), "")
+    return (
+        f"{details['parameter']}{meaning} to be {value}, which is "
+        f"{abs(details['difference']) / std:.0f} standard deviations from the stated or assumed "
+        f"{prior}"
     )
 
 
@@ -550,12 +603,10 @@ def _freed_drift_text(details: Details) -> str:
     the parameter's name, the change needed, that uncertainty, and the fraction of the residual that
     would remain.
     """
-    difference = f"{details['difference']:+.3g} {details['unit']}".strip()
-    std = f"{details['prior_std']:.3g} {details['unit']}".strip()
     return (
-        f"With {details['parameter']} {difference} off, far beyond its uncertainty of {std}, only "
-        f"{details['residual_left']:.0%} of the residual would be left. It was not let go so far, "
-        "since it would also hide a wrong model. If the scans can have drifted so much, "
+        f"A large drift would explain much of the misfit, leaving {details['residual_left']:.0%} "
+        f"of the residual. That needs {_distance_from_prior(details)}. The fit did not allow it, "
+        "since it could also hide a wrong model. If the scans can have drifted so much, "
         f"{_how_to_free(details['quantity'], details['difference'])}."
     )
 
@@ -651,8 +702,9 @@ def line_outside_band(fit: FittedValues) -> Iterator[Finding]:
     "line-still-rings",
     FittedValues,
     level=_STILL_RINGING,
-    text="The line at {centre:.4g} THz still rings when the scan ends, so {parameter} may be off, "
-    "and its strength too. Record more than the {duration:.3g} ps that follow the pulse.",
+    text="The line at {centre:.4g} THz still rings when the scan ends. Its width comes from the "
+    "decay of that ringing, so {parameter} may be off, and the line's strength too. Record more "
+    "than the {duration:.3g} ps that follow the pulse.",
 )
 def line_outlasts_scan(fit: FittedValues, level: float) -> Iterator[Finding]:
     """Find absorption lines of fitted width that are still ringing when the scan ends.
@@ -677,8 +729,9 @@ def line_outlasts_scan(fit: FittedValues, level: float) -> Iterator[Finding]:
 @check(
     "thickness-without-echo",
     FittedValues,
-    text="The scan holds no echo of layer {layer!r}, so its thickness rests on the pulse's size "
-    "alone. Record a longer scan, or measure it with a gauge.",
+    text="The scan holds no echo of layer {layer!r}. A thicker layer of lower index would give "
+    "the same delay, so the thickness rests on the pulse's size alone, which any drift or "
+    "scattering changes. Record a longer scan, or measure the thickness with a gauge.",
 )
 def thickness_without_echo(fit: FittedValues) -> Iterator[Finding]:
     """Find layers whose thickness and index are both fitted, with no recorded echo.

@@ -136,8 +136,9 @@ def echo_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
     "pulse-cut-off",
     Assessment,
     text="The crystal splits the {trace}'s pulse in two, about {split:.2g} ps apart, and the "
-    "weaker lies too near an end of the scan, or beyond it. Record a scan that holds both with "
-    f"{_ROOM_BEFORE_PULSE:g} ps to spare, or widen window.",
+    "weaker lies too near an end of the scan, or beyond it. That distorts the result. Record a "
+    f"scan that holds both with {_ROOM_BEFORE_PULSE:g} ps to spare or, if you set a window, "
+    "widen it.",
 )
 def ray_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
     """Find scans that miss the weaker of the two pulses into which a crystal splits the light."""
@@ -211,15 +212,16 @@ def _doubtful_branch_text(details: Details) -> str:
 
     ``details["intercept"]`` is the phase extrapolated to zero frequency, in units of 2π.
     """
-    cause = "The phase is not seen at low frequencies, and no causal model settles it"
+    cause = "The phase is not seen at low frequencies, and no causal model settles its whole turns"
     if abs(details["intercept"]) > AMBIGUOUS_INTERCEPT:
         cause = (
-            f"The phase extrapolates to {details['intercept']:+.2f} × 2 pi at zero frequency, not "
-            "to zero"
+            "The phase should extrapolate to zero at zero frequency, but misses that by "
+            f"{abs(details['intercept']):.2f} of a turn"
         )
     return (
-        f"{cause}, so the branch is ambiguous. Compare the branches with PhaseBranchExplorer, or "
-        "record a scan with more signal at low frequencies."
+        f"{cause}, so the branch is ambiguous: a turn more or less would fit too, with another n. "
+        "Compare the branches with PhaseBranchExplorer, or record a scan with more signal at low "
+        "frequencies."
     )
 
 
@@ -244,8 +246,9 @@ def doubtful_branch(assessment: Assessment, level: float) -> Iterator[Finding]:
     Assessment,
     level=_MAX_CHANGE_BY_CUT,
     text="The sample's response is cut off by the end of the scan: ending it {sooner:.2g} ps "
-    "sooner changes the transfer function by {change:.0%} or more. Record a longer scan, or widen "
-    "window; if an echo falls there, check the thicknesses.",
+    "sooner changes the transfer function by {change:.0%} or more, so what was not recorded would "
+    "change the result too. Record a longer scan or, if you set a window, widen it. If an echo "
+    "falls at the end, check the thicknesses.",
 )
 def response_outlasts_scan(assessment: Assessment, level: float) -> Iterator[Finding]:
     """Find scans that end before the sample's response has died away.
@@ -343,7 +346,8 @@ def hidden_surface(assessment: Assessment, level: float) -> Iterator[Finding]:
     Assessment,
     level=_RIVAL_FRACTION,
     text="A second passive index, with n near {n:.3g}, fits the measurement as well as this one, "
-    "and the data cannot tell them apart. Measure again in s polarization, or at another angle.",
+    "so the result may be the wrong one of the two. Measure again in s polarization, or at "
+    "another angle.",
 )
 def second_passive_root(assessment: Assessment, level: float) -> Iterator[Finding]:
     """Find measurements of a half-space that a second passive index fits equally well.

@@ -99,8 +99,8 @@ def _declined(layer: str, reason: str, **numbers: object) -> Finding:
 @check(
     "no-thickness",
     SearchedScan,
-    text="Nothing in the band is above the noise. Check the files, and choose a band in which "
-    "both spectra are strong.",
+    text="Nothing in the band is above the noise, so no thickness can be found. Check the files, "
+    "and choose a band in which both spectra are strong.",
 )
 def no_signal(scan: SearchedScan) -> Iterator[Finding]:
     """Reject a search for a thickness if no frequency of the scan is above the noise."""
@@ -125,7 +125,8 @@ def misread_traces(scan: SearchedScan) -> Iterator[Finding]:
     SearchedScan,
     level=_MIN_FREQUENCIES,
     text="The band has too few independent frequencies above the noise ({count:.0f}) to tell an "
-    "echo from dispersion. Widen the band, or record a longer scan.",
+    "echo's ripple from the material's own dispersion, so no thickness can be found. Widen the "
+    "band, or record a longer scan.",
 )
 def too_few_frequencies(scan: SearchedScan, level: float) -> Iterator[Finding]:
     """Reject a search for a thickness if the scan has too few usable frequencies.
@@ -140,9 +141,10 @@ def too_few_frequencies(scan: SearchedScan, level: float) -> Iterator[Finding]:
 @check(
     "no-thickness",
     BestThickness,
-    text="The scan holds no echo of layer {layer!r}: it would come about {round_trip:.3g} ps after "
-    "the pulse, and only {usable:.3g} ps can be used. Record both scans for at least {needed:.0f} "
-    "ps after their pulses, or measure the thickness with a gauge.",
+    text="The scan holds no echo of layer {layer!r}, whose time would give the thickness: it "
+    "would come about {round_trip:.3g} ps after the pulse, and only {usable:.3g} ps can be used. "
+    "Record both scans for at least {needed:.0f} ps after their pulses, or measure the thickness "
+    "with a gauge.",
 )
 def echo_after_scan(best: BestThickness) -> Iterator[Finding]:
     """Reject a fitted thickness if the layer's echo would come after the scan's end.
@@ -165,8 +167,9 @@ def echo_after_scan(best: BestThickness) -> Iterator[Finding]:
     BestThickness,
     level=_MIN_CYCLES,
     text="The echo of layer {layer!r} comes {round_trip:.2g} ps after the pulse, too soon to tell "
-    "from dispersion: that takes a band of {bandwidth:.2g} THz or more. Widen the band, or fit the "
-    "thickness with a model in fit_dispersion.",
+    "from the material's own dispersion, so it gives no thickness. That takes a band of "
+    "{bandwidth:.2g} THz or more. Widen the band, or fit the thickness with a model in "
+    "fit_dispersion.",
 )
 def echo_too_soon(best: BestThickness, level: float) -> Iterator[Finding]:
     """Reject a fitted thickness if its echo follows the main pulse too closely.
@@ -185,9 +188,9 @@ def echo_too_soon(best: BestThickness, level: float) -> Iterator[Finding]:
     "no-thickness",
     BestThickness,
     level=_END_MARGIN,
-    text="The best thickness of layer {layer!r} lies at the end of the span, {end:g} um, so the "
-    "true one may lie beyond. Widen or move the span; if the best value stays at its end, the scan "
-    "holds no clear echo of this layer.",
+    text="The best thickness of layer {layer!r} lies at the end of the span that was searched, "
+    "{end:g} um, so the true one may lie beyond. Widen or move the span. If the best value stays "
+    "at its end, the scan holds no clear echo of this layer.",
 )
 def best_at_end_of_span(best: BestThickness, level: float) -> Iterator[Finding]:
     """Find a best thickness that lies at an end of the range that was searched.
@@ -205,9 +208,10 @@ def best_at_end_of_span(best: BestThickness, level: float) -> Iterator[Finding]:
     "no-thickness",
     BestThickness,
     level=DECISIVE,
-    text="No echo of layer {layer!r} stands out, at any thickness in the span. The layer may "
-    "absorb or scatter it, or be wedged, or the echo may cancel against the reference's. Check the "
-    "span, average more scans, or measure the thickness with a gauge.",
+    text="No echo of layer {layer!r} stands out at any thickness in the span, so nothing measures "
+    "the thickness. The layer may absorb or scatter its echo, or be wedged, or the echo may "
+    "cancel against the reference's. Check the span, average more scans, or measure the thickness "
+    "with a gauge.",
 )
 def echo_not_seen(best: BestThickness, level: float) -> Iterator[Finding]:
     """Reject a fitted thickness if the layer's echo is not significant in the data.
@@ -224,8 +228,9 @@ def echo_not_seen(best: BestThickness, level: float) -> Iterator[Finding]:
     "no-thickness",
     BestThickness,
     level=_MAX_RELATIVE_ERROR,
-    text="The echo of layer {layer!r} does not fix its thickness to within {limit:.0%}. Widen the "
-    "band, average more scans, or fit the thickness with a model in fit_dispersion.",
+    text="The echo of layer {layer!r} does not fix its thickness to within {limit:.0%}, so no "
+    "value is given. Widen the band, average more scans, or fit the thickness with a model in "
+    "fit_dispersion.",
 )
 def error_too_large(best: BestThickness, level: float) -> Iterator[Finding]:
     """Reject a fitted thickness if its relative error is not under ``level``.
@@ -244,8 +249,8 @@ def error_too_large(best: BestThickness, level: float) -> Iterator[Finding]:
     BestThickness,
     level=SIGNIFICANT,
     text="Thicknesses of {thickness:.4g} and {rival:.4g} um fit the echo of layer {layer!r} about "
-    "equally well. Widen the band, narrow the span to one of them, or fit the thickness with a "
-    "model in fit_dispersion.",
+    "equally well, so neither is given as the answer. Widen the band, narrow the span to one of "
+    "them, or fit the thickness with a model in fit_dispersion.",
 )
 def rival_thickness(best: BestThickness, level: float) -> Iterator[Finding]:
     """Reject a fitted thickness if a different one fits nearly as well.
@@ -264,7 +269,8 @@ def rival_thickness(best: BestThickness, level: float) -> Iterator[Finding]:
     ReportedThickness,
     level=_LARGE_RELATIVE_ERROR,
     text="The thickness of layer {layer!r} is uncertain by {fraction:.1%}, because its echo is "
-    "weak or fits the model badly. Widen the band, or check the value with a gauge.",
+    "weak or fits the model badly. That error passes on to the index. Widen the band, or check "
+    "the value with a gauge.",
 )
 def uncertain_thickness(reported: ReportedThickness, level: float) -> Iterator[Finding]:
     """Find a reported thickness whose standard deviation is over the fraction ``level`` of it."""

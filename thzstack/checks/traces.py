@@ -59,10 +59,10 @@ _MIN_EARLY_ENERGY = 2e-4
 _EARLY_OVER_LATE = 8
 
 _MISREAD: dict[str, Any] = {"voids": True, "explains": MISREAD_CODES | ROOT_CODES}
-_REVERSE_TIME = "Set reverse_time = true, or remove it if it is set."
+_REVERSE_TIME = "No result can then be right. Set reverse_time = true, or remove it if it is set."
 CUT_OFF_TEXT = (
-    "The {pulse} is cut off by the {end} of the scan, so its spectrum is distorted. "
-    "Record a longer scan, or widen window."
+    "The {pulse} is cut off by the {end} of the scan, which distorts its spectrum and the "
+    "result. Record a longer scan or, if you set a window, widen it."
 )
 
 
@@ -108,7 +108,7 @@ def _differential_text(details: Details) -> str:
     inverted = " and upside down" if details["inverted"] else ""
     return (
         f"The sample looks like a pump-induced change: it is {details['fraction']:.1%} of the "
-        f"reference{inverted}, with no delay to match. "
+        f"reference{inverted}, and is not delayed. Read as a whole trace, it gives a false result. "
         "If the file holds the sample minus the reference, set differential = true."
     )
 
@@ -221,8 +221,9 @@ def _greatest_lead_by_sheet(pair: TracePair) -> Floats:
     Traces,
     level=SIGNIFICANT,
     text="The pulse is delayed by {delay:.3g} ps, but the known layers alone would take "
-    "{expected_delay:.3g} ps. One of them is thinner than stated, or has a lower index. Check each "
-    "layer, and what the reference's stack holds.",
+    "{expected_delay:.3g} ps, so the unknown would have to be faster than light. A layer is "
+    "probably thinner than stated, or has a lower index. Check each layer, and what the "
+    "reference's stack holds.",
     **_MISREAD,
 )
 def known_layers_too_slow(traces: Traces, level: float) -> Iterator[Finding]:
@@ -241,8 +242,9 @@ def known_layers_too_slow(traces: Traces, level: float) -> Iterator[Finding]:
     Traces,
     level=SIGNIFICANT,
     text="The sample's pulse arrives before the reference's, {advance:.3g} ps sooner than light "
-    "could. The files may be swapped: exchange reference and sample. If they are not, time may run "
-    "backwards (reverse_time = true), or the scans may not share one time axis.",
+    "could, so no result can be right. The files may be swapped: exchange reference and sample. "
+    "If they are not, time may run backwards (reverse_time = true), or the scans may not share "
+    "one time axis.",
     **_MISREAD,
 )
 def stronger_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
@@ -277,8 +279,9 @@ def weaker_pulse_comes_first(traces: Traces, level: float) -> Iterator[Finding]:
     "upside-down",
     Traces,
     level=AMBIGUOUS_INTERCEPT,
-    text="The sample's pulse is upside down against the reference's, which transmission cannot do. "
-    "Check the lock-in's phase, and negate one trace.",
+    text="The sample's pulse is upside down against the reference's. Transmission cannot do that, "
+    "so no result can be right. The lock-in's phase has probably turned by 180 degrees: check it, "
+    "and multiply one trace by -1.",
     **_MISREAD,
 )
 def inverted_pulse(traces: Traces, level: float) -> Iterator[Finding]:

@@ -93,9 +93,10 @@ class _TimedLayer(NamedTuple):
     InputScale,
     level=_MAX_PUMPED_CHANGE,
     explains=_CONSEQUENCES,
-    text="The sample was read as a change to the reference, but it is {fraction:.0%} of the "
-    "reference, and no passive sample gives their sum. If the file holds the whole trace, leave "
-    "out differential, or use Measurement in place of from_change.",
+    text="The sample's trace was read as a pump-induced change, and added to the reference. But "
+    "it is {fraction:.0%} of the reference, and no passive sample gives their sum, so the result "
+    "is wrong. If the file holds the whole trace, leave out differential, or use Measurement in "
+    "place of from_change.",
 )
 def trace_taken_for_change(scale: InputScale, level: float) -> Iterator[Finding]:
     """Yield a finding if a whole sample trace was wrongly declared as differential.
@@ -144,8 +145,8 @@ def _too_thin_text(details: Details) -> str:
     ]
     return (
         f"Layer {details['layer']!r} is {details['thickness']:g} um thick, too thin to delay the "
-        f"pulse by {details['delay']:.2g} ps and leave it so strong. A plain number is um: write "
-        f"the unit. {', and '.join(offers)}."
+        f"pulse by {details['delay']:.2g} ps and leave it so strong. A plain number is um, and in "
+        f"the wrong unit the result means nothing. Write the unit: {', and '.join(offers)}."
     )
 
 
@@ -227,9 +228,10 @@ def _reflectance(index: float) -> float:
 @check(
     "thickness-unit",
     InputScale,
-    text="Layer {layer!r} is {thickness:g} um thick, since a plain number is um, and no thicker "
-    "layer holds the sample. For a wall or a substrate, write '{thickness:g} mm'. If it is that "
-    "thin, write '{thickness:g} um'.",
+    text="Layer {layer!r} is {thickness:g} um thick, since a plain number is um. That seems too "
+    "thin to hold the sample, and no thicker layer does. If it is a wall or a substrate, the "
+    "result is wrong: write '{thickness:g} mm'. If it is really so thin, write '{thickness:g} "
+    "um'.",
 )
 def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
     """Find a window or substrate whose thickness was probably meant in mm, not um.

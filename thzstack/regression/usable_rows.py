@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from thzstack.arrays import Flags, Floats
+from thzstack.checks.parameters import MAX_USABLE_MISFIT
 from thzstack.solvers.parameters import Parameter
 from thzstack.warning import WarningText
 
@@ -22,9 +23,6 @@ _COUNTED_IN_ERRORS = frozenset(
         "assumed-doubt",
     }
 )
-# A model that misses more of the sample's effect is another sample's. Sensible fits of measured
-# traces miss by up to 17 %.
-_MAX_USABLE_MISFIT = 0.2
 
 
 def errors_hold(warnings: Iterable[WarningText]) -> bool:
@@ -35,7 +33,7 @@ def errors_hold(warnings: Iterable[WarningText]) -> bool:
     """
     return all(
         warning.code in _COUNTED_IN_ERRORS
-        and warning.details.get("fraction_of_effect", 0.0) <= _MAX_USABLE_MISFIT
+        and warning.details.get("fraction_of_effect", 0.0) <= MAX_USABLE_MISFIT
         for warning in warnings
     )
 

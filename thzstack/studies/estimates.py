@@ -146,6 +146,8 @@ def _check_one_pulse(prepared: PreparedScan) -> None:
     crystals = crystals_of(prepared.stacks.sample)
     if prepared.stacks.split_distance or any(map(unknown_rays, crystals)):
         raise InputError(
-            "This formula takes one pulse through the unknown, but a crystal splits it in two. "
-            "Use extract, or turn the crystal's axis to 0 or 90 degrees."
+            "This formula assumes a single pulse, but a crystal in the sample or the reference "
+            "splits it in two. Use extract, which models both. Or measure again with the crystal "
+            "turned so that the pulse meets one index: an axis at 0 degrees for the extraordinary "
+            "one, or at 90 for the ordinary one."
         )

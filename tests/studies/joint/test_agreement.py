@@ -37,7 +37,7 @@ def test_a_thickness_that_is_five_percent_out_is_named(samples, name, share, noi
     fit = fitted(observed_set(samples, changes=changes, noise=noise, instrument=instrument))
     assert fit.disagreeing == (name,)
     assert codes(fit) == ["observations-disagree"]
-    assert fit.warnings[0].startswith(f"{name} disagrees")
+    assert fit.warnings[0].startswith(f"Measurement {name!r} disagrees")
     offered = fit.warnings[0].split(f"layer {layer!r} in {name!r} were ")[1].split()[0]
     assert float(offered) == pytest.approx(true, rel=0.005)
     assert all(np.median(np.abs(error_of(fit, x).real) / fit[x].n_total_std) < 1.5 for x in fit)

@@ -37,7 +37,7 @@ def weigh_evidence(prepared: PreparedScan, solution: Assessment) -> Evidence:
     The tests use the pulse delay, the phase at zero frequency, causality, passivity and a causal
     model of the whole spectrum. ``solution`` is the extracted index on branch 0, the one chosen by
     default. The physical branch is None if the tests do not decide. The result also holds any
-    caveat, and the causal model's misfit on each branch.
+    caveat, and the causal model's reduced χ² on each branch.
     """
     if not prepared.model.branch_distance:
         return Evidence(0, (), "The pulse does not cross the unknown, so there is no other.")
@@ -95,20 +95,25 @@ def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, fl
         f"{misfit:.3g} at {order}" for order, misfit in misfits.items() if np.isfinite(misfit)
     )
     allows = None if comparison.best is None else (int(comparison.best),)
-    return Finding(test, allows, f"its reduced chi² by m is {listed or 'infinite'}"), misfits
+    return Finding(test, allows, f"its reduced chi-squared by m is {listed or 'infinite'}"), misfits
 
 
-def _finding_from_cycles(test: str, cycles: float, subject: str) -> Finding:
+def _finding_from_cycles(test: str, cycles: float, observation: str) -> Finding:
     """Return which 2π branch of the phase a test favours, with a phrase to report it.
 
     ``test`` is the test's name. ``cycles`` is the phase, in units of 2π, that it finds on the
     branch m = 0 and that should be zero. The favoured branch is m = −round(cycles), or none if
-    ``cycles`` is far from a whole number. ``subject`` is the text that precedes the number in the
-    phrase.
+    ``cycles`` is far from a whole number. ``observation`` says in words what was found on that
+    branch.
     """
     order = -round(cycles)
     allows = (order,) if abs(cycles + order) < _NEAR_WHOLE else None
-    return Finding(test, allows, f"on m = 0, {subject} {cycles:+.2f} × 2 pi")
+    return Finding(test, allows, f"on m = 0, {observation}")
+
+
+def _intercept_phrase(cycles: float) -> str:
+    """Return words on how far a phase lies from zero at zero frequency, given in units of 2π."""
+    return f"extrapolates to {abs(cycles):.2f} turns from zero at 0 THz"
 
 
 def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Finding]:
@@ -127,9 +132,8 @@ def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Findin
         delay_index = prepared.stacks.path.group_index(prepared.pair.delay)
         intercept = float(prepared.phase.intercept[0])
         excess = prepared.phase.causal_intercept(prepared.pair, cut_alike)
-        causal = _finding_from_cycles(
-            "causality", excess, "the phase beyond the minimum phase starts at"
-        )
+        of_excess = f"the phase less the minimum phase {_intercept_phrase(excess)}"
+        causal = _finding_from_cycles("causality", excess, of_excess)
     else:
         assert prepared.constant_index is not None
         delay_index = prepared.constant_index.real[0]
@@ -141,11 +145,14 @@ def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Findin
         causal = Finding("causality", None, detail)
     delay_cycles = normal_index(delay_index.astype(complex), transverse).real / spacing
     lag = float(np.average(cycles - delay_cycles, weights=weight))
+    of_delay = (
+        f"the pulse's delay gives n = {delay_index[0]:.4g}, and the fit differs from that by "
+        f"{abs(lag):.2f} of the distance between branches"
+    )
+    of_intercept = f"the phase {_intercept_phrase(intercept)}"
     return [
-        _finding_from_cycles(
-            "delay", lag, f"n differs from the pulse delay's {delay_index[0]:.4g} by"
-        ),
-        _finding_from_cycles("phase intercept", intercept, "the phase extrapolates to"),
+        _finding_from_cycles("delay", lag, of_delay),
+        _finding_from_cycles("phase intercept", intercept, of_intercept),
         causal,
     ]
 
