@@ -1,6 +1,7 @@
 """Sphinx's settings. `tox -e docs` builds the site, and needs no network to do so."""
 
 import inspect
+import re
 import shutil
 from pathlib import Path
 
@@ -62,10 +63,14 @@ def write_api_pages(app):
 def write_mathml(translator, node):
     """Write a LaTeX formula into the page as MathML, which browsers typeset by themselves."""
     latex = node.astext().strip("`")  # GitHub's $`...`$ shields a formula from Markdown
-    if isinstance(node, nodes.math_block):
-        translator.body.append(f"<div>{tex2mathml(latex, as_block=True)}</div>")
-    else:
-        translator.body.append(tex2mathml(latex, as_block=False))
+    is_block = isinstance(node, nodes.math_block)
+    mathml = tex2mathml(re.sub(r"\\[lr]vert", "|", latex), as_block=is_block)
+    # Browsers space a bar as if it were a relation, and leave no space around a function's name.
+    mathml = mathml.replace(
+        '<mo stretchy="false">|', '<mo stretchy="false" lspace="0" rspace="0">|'
+    )
+    mathml = re.sub(r"<mi(>\w+</mi>\s*<mo>&ApplyFunction;)", r'<mi class="function"\1', mathml)
+    translator.body.append(f"<div>{mathml}</div>" if is_block else mathml)
     raise nodes.SkipNode
 
 
