@@ -50,8 +50,8 @@ _PHRASES = {
     r"Choose one with column\b": "Choose one under Column",
     r", or give column a list of repeats": ", or choose Repeats",
     r"([Ss]et|time_column and) column\b": r"\1 Column",
-    r"widen window\b": "widen the Window",
-    r"not in n_std": "not in the inner band",
+    r"if you set a window\b": "if you set a Window",
+    r"A tie's formula \(expr\)": "The formula under Tied to",
     r"\bexpr names": "Tied to names",
     r"\b(run|try) find_thickness": "open the Thickness tab",
 }
