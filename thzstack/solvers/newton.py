@@ -103,10 +103,11 @@ class System(abc.ABC):
         """Return the undamped Newton step, which is to be subtracted from the unknowns."""
 
     @abc.abstractmethod
-    def has_converged(self, state: Iterate) -> Flags:
+    def has_converged(self, state: Iterate, full_step: Values) -> Flags:
         """Mark the independent problems for which Newton's iteration has converged.
 
-        ``state`` holds the present unknowns, residual and derivative of each.
+        ``state`` holds the present unknowns, residual and derivative of each, and ``full_step`` is
+        the undamped step that would be taken next.
         """
 
     @abc.abstractmethod
@@ -129,7 +130,7 @@ class ScalarEquation(System):
     def full_step(self, state: Iterate) -> Values:
         return np.asarray(state.residual / state.slope)
 
-    def has_converged(self, state: Iterate) -> Flags:
+    def has_converged(self, state: Iterate, full_step: Values) -> Flags:
         """Mark the independent equations for which Newton's iteration should stop.
 
         It stops if the residual is within tolerance or is NaN. It also stops if a step has failed
@@ -167,13 +168,12 @@ class LeastSquares(System):
         gradient = adjoint(state.slope) @ state.residual[..., None]
         return np.linalg.solve(normal_matrix(state.slope, state.unknowns), gradient)[..., 0]
 
-    def has_converged(self, state: Iterate) -> Flags:
+    def has_converged(self, state: Iterate, full_step: Values) -> Flags:
         """Mark the independent least-squares problems that have converged.
 
         One has converged if its next Gauss-Newton step is within tolerance, or would remove only a
         negligible fraction of its residual.
         """
-        full_step = self.full_step(state)
         removed = self.norm((state.slope @ full_step[..., None])[..., 0])
         is_moving = (np.abs(full_step) > self.tolerance(state.unknowns)).any(axis=-1)
         return np.asarray(~(is_moving & (removed > _MIN_RELATIVE_PROGRESS * state.norm)))
@@ -218,29 +218,42 @@ def damped_newton(system: System, start: Values, max_steps: int = MAX_STEPS) -> 
     """
     solution = np.array(start)
     with np.errstate(all="ignore"):
-        residual = system.residual(solution)
-        norm = system.norm(residual)
-        slope = system.slope(solution, residual)
-        state = Iterate(solution.copy(), residual, norm, slope, np.ones(norm.shape))
+        state = _first_iterate(system, solution)
+        norm = state.norm
         # Where each point of the state belongs in the solution, with its points in one row.
         positions = np.arange(norm.size).reshape(norm.shape)
         points = solution.reshape(norm.size, *solution.shape[norm.ndim :])
         for _ in range(max_steps):
-            active = ~system.has_converged(state) & (state.damping >= _MIN_DAMPING)
+            full_step = system.full_step(state)
+            active = ~system.has_converged(state, full_step) & (state.damping >= _MIN_DAMPING)
             if not active.any():
                 break
             if np.count_nonzero(active) < _REPACK_FRACTION * active.size:
                 points[positions] = state.unknowns
                 system, state = system.select(active), state.select(active)
-                positions, active = positions[active], active[active]
-            state = _after_step(system, state, _damped_step(system, state), active)
+                positions, full_step, active = positions[active], full_step[active], active[active]
+            state = _after_step(system, state, _damped_step(system, state, full_step), active)
     points[positions] = state.unknowns
     return points.reshape(solution.shape)
 
 
-def _damped_step(system: System, state: Iterate) -> Values:
-    """Return the Newton step, cut to the longest that the system allows and then damped."""
-    step = system.full_step(state)
+def is_solved(system: System, unknowns: Values) -> Flags:
+    """True for each independent problem at which Newton's method would stop at ``unknowns``."""
+    with np.errstate(all="ignore"):
+        state = _first_iterate(system, unknowns)
+        return system.has_converged(state, system.full_step(state))
+
+
+def _first_iterate(system: System, unknowns: Values) -> Iterate:
+    """Return the residual and its derivative at ``unknowns``, with no damping yet."""
+    residual = system.residual(unknowns)
+    norm = system.norm(residual)
+    slope = system.slope(unknowns, residual)
+    return Iterate(unknowns.copy(), residual, norm, slope, np.ones(norm.shape))
+
+
+def _damped_step(system: System, state: Iterate, step: Values) -> Values:
+    """Return a full Newton ``step``, cut to the longest that the system allows and then damped."""
     fraction = np.minimum(1, system.longest_step(state.unknowns) / np.abs(step))
     if step.ndim == state.damping.ndim:
         return np.asarray(step * (state.damping * fraction))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
-from thzstack.solvers.newton import System
+from thzstack.solvers.newton import System, damped_newton, is_solved
 
 #: Stands in for a residual that is not finite, which lmfit refuses.
 UNDEFINED_RESIDUAL = 1e3
@@ -15,6 +15,35 @@ _BLOCK_SIZE = 20
 _MAX_EVALUATIONS = 30
 # A residual or a relative step below this is rounding error.
 _ROUNDING = 1e-12
+# Newton's method converges within these steps from a good start, and a poor one is left to lmfit.
+_NEWTON_STEPS = 10
+
+
+def refine_and_polish(system: System, start: Complexes, where: Flags | bool = True) -> Complexes:
+    """Refine approximate solutions by Newton's method and then by lmfit, and return them.
+
+    Newton's steps serve all points at once, whereas lmfit takes a few at a time. So lmfit gets only
+    the points at which Newton's method has not converged, and the block of points with the largest
+    residuals. ``start`` is (points,) or (points, unknowns), and only the points at which ``where``
+    is true are changed.
+    """
+    refined = np.array(start, complex)
+    points = np.flatnonzero(np.broadcast_to(where, len(refined)))
+    if not points.size:
+        return refined
+    chosen = system.select(points)
+    refined[points] = damped_newton(chosen, refined[points], _NEWTON_STEPS)
+    needs_polish = np.zeros(len(refined), bool)
+    needs_polish[points] = ~is_solved(chosen, refined[points])
+    with np.errstate(all="ignore"):
+        worst_first = np.argsort(-chosen.norm(chosen.residual(refined[points])))
+    needs_polish[points[worst_first[: _points_in_a_block(refined)]]] = True
+    return polish(system, refined, needs_polish)
+
+
+def _points_in_a_block(unknowns: Complexes) -> int:
+    """Return how many points lmfit takes at once, for unknowns of shape (points[, unknowns])."""
+    return int(max(_BLOCK_SIZE // unknowns[0].size, 1))
 
 
 def polish(system: System, start: Complexes, where: Flags | bool = True) -> Complexes:
@@ -34,7 +63,7 @@ def polish(system: System, start: Complexes, where: Flags | bool = True) -> Comp
     with np.errstate(all="ignore"):
         norm_before = system.norm(system.residual(polished))
         points = np.flatnonzero(where & np.isfinite(norm_before))
-        points_at_once = max(_BLOCK_SIZE // polished[0].size, 1)
+        points_at_once = _points_in_a_block(polished)
         for first in range(0, points.size, points_at_once):
             block = points[first : first + points_at_once]
             polished[block] = _polish_block(system.select(block), polished[block], parameters)

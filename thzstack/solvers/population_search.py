@@ -8,7 +8,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.solvers.evolution import Evolution
 from thzstack.solvers.newton import System
-from thzstack.solvers.polish import polish
+from thzstack.solvers.polish import refine_and_polish
 
 # The spread of the members that start nearest to the seed, in units of the region's scale.
 _NEAREST_START = 0.01
@@ -49,7 +49,7 @@ def search_and_polish(
     Returns the best unknowns at each point (one problem), and the best cost after each generation,
     summed over the points. The search lowers ``cost``, which maps candidate unknowns (members,
     points[, unknowns]) to (members, points). It stops early once each point's cost is at most
-    ``good_enough``. Levenberg-Marquardt steps then lower the residual of ``system`` at the points
+    ``good_enough``. Newton's steps and lmfit then lower the residual of ``system`` at the points
     at which ``where`` is true.
     """
 
@@ -68,7 +68,7 @@ def search_and_polish(
         settings.mutation_rate,
     )
     best = unknowns_of(evolution.run(settings.generations))
-    return polish(system, best, where), np.array(evolution.history)
+    return refine_and_polish(system, best, where), np.array(evolution.history)
 
 
 def _genes_of(unknowns: Complexes) -> Floats:
