@@ -55,22 +55,43 @@ def exact_spectrum(
     if len(values) > _FEW_ROWS and time.size * frequency.size <= _BLOCK_ELEMENTS:
         kernel = _cached_kernel(time.tobytes(), frequency.tobytes())[points]
         return np.asarray((values @ kernel.view(float)).view(complex))
-    time = time[points]
-    total = np.zeros((len(values), frequency.size), complex)
     # For a few rows, the kernel's two tables are applied in turn, and it is never built.
     is_factored = len(values) <= _FEW_ROWS and _is_evenly_spaced(frequency)
     width = _FEW_ROWS * math.isqrt(frequency.size) if is_factored else frequency.size
     block = max(64, _BLOCK_ELEMENTS // width)
+    if is_factored and time.size <= block:
+        coarse, fine = _cached_factors(time.tobytes(), frequency.tobytes())
+        return _factored_sums(values, coarse[points], fine[points])[:, : frequency.size]
+    time = time[points]
+    total = np.zeros((len(values), frequency.size), complex)
     for start in range(0, time.size, block):
         part = values[:, start : start + block]
         block_time = time[start : start + block]
         if is_factored:
-            coarse, fine = _kernel_factors(block_time, frequency)
-            sums = (part[:, None] * coarse.T) @ fine
-            total += sums.reshape(len(values), -1)[:, : frequency.size]
+            sums = _factored_sums(part, *_kernel_factors(block_time, frequency))
+            total += sums[:, : frequency.size]
         else:
             total += (part @ _kernel(block_time, frequency).view(float)).view(complex)
     return total
+
+
+def _factored_sums(values: Floats, coarse: Complexes, fine: Complexes) -> Complexes:
+    """Return the Fourier sums of ``values`` (rows, times), from the kernel's two tables.
+
+    The tables are those of :func:`_kernel_factors`. The result may run a little past the last
+    frequency of their grid.
+    """
+    return np.asarray((values[:, None] * coarse.T) @ fine).reshape(len(values), -1)
+
+
+@functools.lru_cache(maxsize=_CACHED_KERNELS)
+def _cached_factors(time: bytes, frequency: bytes) -> tuple[Complexes, Complexes]:
+    """Return the two tables whose product is exp(iωt), and keep them for the next call.
+
+    The times in ps and the frequencies in THz come as the bytes of their arrays, which can be
+    hashed. One fit transforms its two traces on the same grid many times, cut at different times.
+    """
+    return _kernel_factors(np.frombuffer(time), np.frombuffer(frequency))
 
 
 @functools.lru_cache(maxsize=_CACHED_KERNELS)
