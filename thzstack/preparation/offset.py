@@ -27,7 +27,12 @@ from thzstack.instrument.drift import Drift, correction_of
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD, Instrument
 from thzstack.optics.drift import drift_log
 from thzstack.optics.transfer import TransferFunction
-from thzstack.roots.constant_index import constant_index, table_frequencies, trial_table
+from thzstack.roots.constant_index import (
+    constant_index,
+    strong_frequencies,
+    table_frequencies,
+    trial_table,
+)
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of, unknown_slabs
 from thzstack.significance import SIGNIFICANT, STRONG
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt, residual_and_jacobian
@@ -49,7 +54,11 @@ _PINNED = 1e-6  # in ps: a range of delays that is as good as none
 _USEFUL_STD = 5.0
 _FEW_FREQUENCIES = 24  # enough to see a misfit, though not to tell one delay from another
 _STARTS = 6  # at lags over a period apart, since any echo may pass for the front face's
+# A start that misses this many times what the best one does is no rival, whatever it disperses.
+_HOPELESS_RATIO = 10.0
 _LAGS_PER_PERIOD = 8  # of the top frequency
+_TRIALS_AT_ONCE = 64  # whose correlations stay in the processor's cache
+_TINY = np.float32(1e-30)  # keeps a trial that reflects nothing from dividing by zero
 _RELAXATION_FREQUENCIES = np.array([0.1, 0.4, 1.5])  # the f_j, as fractions of the top frequency
 _DISPERSION_STD = 0.5  # of each a_j: about what water shows
 _WATER_LIKE = 3.0  # an index above this, such as a metal's, disperses more in proportion
@@ -273,7 +282,7 @@ def _layered_offsets(
     plane = attrs.evolve(stacks, spread=0.0)  # a beam is too slow for the search
     for row in np.flatnonzero(suspect).tolist():
         row_pair = pair.rows[row]
-        starts = _starts(row_pair, plane, echoes, frequency)
+        starts = _starts(row_pair, plane, echoes)
         fits = [
             _fit_delay(row_pair, plane, echoes, frequency, start[:1], start[1:], np.inf)
             for start in starts
@@ -323,15 +332,16 @@ def _correction(delay: float, delay_std: float, stated: float, per_um: float) ->
     return attrs.evolve(correction, warning=warning)
 
 
-def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Floats) -> Complexes:
+def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Complexes:
     """Return starting values for a fit of one measurement's index and delay.
 
     Each row of the result is (frequency-independent index, delay in ps), the best match first. The
-    model for each index of a grid is cross-correlated with the measurement at ``frequency`` in THz,
-    to try all delays at once.
+    model for each index of a grid is cross-correlated with the measurement, to try all delays at
+    once. Matches that are far worse than the best are left out.
     """
     from scipy.fft import fft
 
+    frequency = strong_frequencies(stacks, pair)
     window = echoes.window(pair, stacks)
     spectra = GatedSpectra.of(pair, window, frequency)
     trials, table = trial_table(stacks, echoes, window, spectra)
@@ -344,19 +354,26 @@ def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel, frequency: Fl
     lags = np.arange(size) / (size * step)
     centre = pair.delay[0] - stacks.path.delay
     lags -= np.rint((lags - centre) * step) / step
-    cross = (
-        table.conj() * (weight * np.nan_to_num(spectra.transfer[0], posinf=0, neginf=0))
-    ).astype(np.complex64)
-    overlap = (fft(cross, size) * np.exp(drift_log(frequency[:1], -lags))).real
-    power = squared_magnitude(table) @ weight[:, None] + 1e-300
-    gain = np.clip(overlap / power, _MIN_GAIN, _MAX_GAIN)
-    costs = gain * (gain * power - 2 * overlap)
-    best = costs.argmin(axis=0)
-    least = costs.min(axis=0)
+    measured = np.nan_to_num(spectra.transfer[0], posinf=0, neginf=0)
+    energy = squared_magnitude(measured) @ weight + 1e-300
+    # Single precision is enough to rank the trials, and halves the time.
+    cross = (table.conj() * (weight * measured / energy)).astype(np.complex64)
+    carrier = np.exp(drift_log(frequency[:1], -lags)).astype(np.complex64)
+    power = (squared_magnitude(table) @ weight[:, None] / energy).astype(np.float32) + _TINY
+    missed = np.empty((len(trials), size), np.float32)  # the fraction of the measured energy
+    for first in range(0, len(trials), _TRIALS_AT_ONCE):
+        block = slice(first, first + _TRIALS_AT_ONCE)
+        overlap = (fft(cross[block], size) * carrier).real
+        gain = np.clip(overlap / power[block], _MIN_GAIN, _MAX_GAIN)
+        missed[block] = 1 + gain * (gain * power[block] - 2 * overlap)
+    least = np.fmin.reduce(missed, axis=0, initial=np.inf)
+    hopeless = _HOPELESS_RATIO * max(least.min(), _WORTH_SEARCHING)
     starts = []
     for _ in range(_STARTS):
         position = least.argmin()
-        starts.append((trials[best[position]], lags[position]))
+        if least[position] > hopeless:
+            break
+        starts.append((trials[np.fmin(missed[:, position], np.inf).argmin()], lags[position]))
         least[np.abs(lags - lags[position]) < 1 / frequency[-1]] = np.inf
     return np.array(starts)
 

@@ -45,6 +45,9 @@ _WIDENING = 1.7
 _FREQUENCIES_PER_CYCLE = 1.5
 # The fewest frequencies, for a scan that leaves little time for echoes or an unknown that has none.
 _MIN_FREQUENCIES = 24
+# A table of layers ends at the frequency below which this fraction of the reference's power lies.
+# The rest cannot change which trial is best, but would multiply their number.
+_TABLE_POWER = 0.995
 
 
 def constant_index(
@@ -60,15 +63,32 @@ def constant_index(
     if not times_gates and (has_unknown_surface(stacks.sample) or _has_guesses(stacks)):
         return None
     stacks = attrs.evolve(stacks, spread=0.0) if stacks.spread else stacks  # too fine for a seed
+    has_slab = bool(unknown_slabs(stacks.sample))
+    if has_slab and len(pair.reference.scans) > 1:  # each reference needs a table of its own
+        rows = range(len(pair))
+        by_row = [_best_constant(pair.rows[row], stacks, echoes, drift.row(row)) for row in rows]
+        return np.vstack(by_row)
+    return _best_constant(pair, stacks, echoes, drift)
+
+
+def _best_constant(
+    pair: TracePair, stacks: StackPair, echoes: EchoModel, drift: Drift
+) -> Complexes:
+    """Return the constant index of a grid that fits each measurement best, as (measurements, 1).
+
+    ``drift`` is taken out of the sample traces first. If the unknown is a layer, all measurements
+    must share one reference trace.
+    """
+    has_slab = bool(unknown_slabs(stacks.sample))
     window = echoes.window(pair, stacks, drift.delay)
-    frequency = table_frequencies(stacks, pair)
+    frequency = strong_frequencies(stacks, pair) if has_slab else table_frequencies(stacks, pair)
     spectra = GatedSpectra.of(pair, window, frequency)
     grids = _trial_grids(stacks, frequency)
     weight = squared_magnitude(spectra.reference.spectrum)
     with np.errstate(all="ignore"):
         measured = spectra.transfer * np.exp(-drift.log(frequency))
     trials = np.concatenate([grid.ravel() for grid in grids])
-    if not unknown_slabs(stacks.sample):
+    if not has_slab:
         # No echo's delay depends on the trial, so one model serves them all.
         model = build_model(stacks, echoes, window, spectra, Distortion()).transfer
         batches = (batch[:, None, None] for grid in grids for batch in grid)
@@ -77,16 +97,13 @@ def constant_index(
     costs = np.empty((len(pair), trials.size))
     # The table is the same for every row that does not need gates of its own.
     shared = ends_quietly(pair, window.sample_cut, window.reach / 2) & echoes.gated
-    if shared.any() and len(pair.reference.scans) == 1:
+    if shared.any():
         table = _transfer_table(stacks, echoes, *_reference_gates(pair, window, frequency), grids)
         costs[shared] = _table_costs(table, measured[shared], weight[shared])
-    for row in np.flatnonzero(~shared | (len(pair.reference.scans) > 1)).tolist():
-        row_pair, row_window = pair.rows[row], window.row(row)
-        if shared[row]:
-            gates = _reference_gates(row_pair, row_window, frequency)
-        else:
-            gates = row_window, GatedSpectra.of(row_pair, row_window, frequency)
-        table = _transfer_table(stacks, echoes, *gates, grids)
+    for row in np.flatnonzero(~shared).tolist():
+        row_window = window.row(row)
+        row_spectra = GatedSpectra.of(pair.rows[row], row_window, frequency)
+        table = _transfer_table(stacks, echoes, row_window, row_spectra, grids)
         costs[row] = _table_costs(table, measured[row, None], weight[row, None])[0]
     return _cheapest(trials, costs)
 
@@ -240,3 +257,19 @@ def table_frequencies(stacks: StackPair, pair: TracePair, *, fine: bool = False)
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
     most = _MAX_FREQUENCIES if fine or unknown_slabs(stacks.sample) else _MIN_FREQUENCIES
     return np.linspace(low, high, int(np.clip(count, _MIN_FREQUENCIES, most)))
+
+
+def strong_frequencies(stacks: StackPair, pair: TracePair) -> Floats:
+    """Return the frequencies in THz for a table of trial indices, where the pulse is strong.
+
+    They are spaced closely enough to tell apart any two delays within the scan. They cover the band
+    of :func:`table_frequencies`, less its top, where the first reference has next to no power.
+    """
+    low, high = table_frequencies(stacks, pair)[[0, -1]]
+    in_band = (pair.frequency >= low) & (pair.frequency <= high)
+    power_below = np.cumsum(pair.reference.power[0, in_band])
+    if power_below.size > 1 and power_below[-1] > 0:
+        last_strong = np.searchsorted(power_below, _TABLE_POWER * power_below[-1])
+        high = np.clip(pair.frequency[in_band][last_strong], min(low * _WIDENING**2, high), high)
+    count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
+    return np.linspace(low, high, int(np.clip(count, _MIN_FREQUENCIES, _MAX_FREQUENCIES)))
