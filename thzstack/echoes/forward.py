@@ -23,6 +23,7 @@ from thzstack.optics.beam import SLIGHT_SPREAD
 from thzstack.optics.stack_optics import Optics
 from thzstack.optics.terms import EchoTag, Terms
 from thzstack.optics.transfer import TransferFunction, TransferTerms
+from thzstack.sample.numeric import chain_of
 
 _WAVES = 8  # in a converging beam's sum, for each polarization
 _DOUBLINGS = 2  # of the echoes that are written out; silicon's fourth is under 0.1 % of the pulse
@@ -89,6 +90,7 @@ def build_model(
     spectra: GatedSpectra,
     distortion: Distortion,
     chains: Chains | None = None,
+    arrival: Floats | None = None,
 ) -> ForwardModel:
     """Return the model of the transfer function, with only the recorded echoes.
 
@@ -97,7 +99,11 @@ def build_model(
     cut off, and ``spectra`` holds the spectra of the cut traces. ``distortion`` holds the drift in
     delay and gain, a reflecting sample's offset, and corrections to the echoes. ``chains`` holds
     the sample's and the reference's matrix products; with None, the rule ``echoes`` chooses them.
+    ``arrival`` is the measured delay in ps of a pulse that crossed the unknown. If it is given, the
+    unknown's group index follows from it, in place of the one in ``window``.
     """
+    if arrival is not None and echoes.gated:  # the gates drop the echoes that then come too late
+        chains = chains or (chain_of(stacks.sample), chain_of(stacks.reference))
     chains = chains or echoes.chains(stacks, window)
     horizon = window.horizon if echoes.gated else math.inf
     optics = stacks.optics(spectra.frequency, chains, horizon, distortion.round_trips)
@@ -115,6 +121,8 @@ def build_model(
         return attrs.evolve(summed, known_log=summed.known_log + drift)
 
     terms = stacks.terms(optics, horizon)
+    if arrival is not None and terms.path.distance > 0:
+        window = attrs.evolve(window, group_index=terms.path.group_index(arrival))
     transfer = gated(terms, distortion.drift)
     if stacks.spread > 0 and stacks.sums_plane_waves:
         # The drift holds the offset's delay along the beam's axis, and each wave has its own.

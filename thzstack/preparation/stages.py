@@ -102,7 +102,11 @@ class PreparedScan:
 
 
 def prepare(
-    pair: TracePair, stack: Stack, settings: Settings, echoes: EchoModel | None = None
+    pair: TracePair,
+    stack: Stack,
+    settings: Settings,
+    echoes: EchoModel | None = None,
+    earlier: PreparedScan | None = None,
 ) -> PreparedScan:
     """Turn a pair of traces into the equation that a fitter solves for the unknown.
 
@@ -112,7 +116,8 @@ def prepare(
     The steps are to choose the band, remove any light that bypassed the sample, unwrap the phase,
     find the drift, cut the traces and time the echoes, choose the 2π branch, compare the echoes
     with the model's, and build the model with a starting index. ``echoes`` says how echoes are
-    modelled; if it is None, the ``settings`` decide.
+    modelled; if it is None, the ``settings`` decide. ``earlier`` is the same scan and stack,
+    prepared for another band; its drift and constant index, which are slow to find, are then kept.
     """
     settings = with_band_and_step(settings, stacks_of(stack, settings), pair)
     stacks = stacks_of(stack, settings)
@@ -121,7 +126,10 @@ def prepare(
 
     pair, bypass = without_bypass(pair, stacks)
     phase = unwrap_phase(pair, stacks, causal=settings.causal_unwrap)
-    drift, constant = _drift_and_constant(pair, stacks, echoes, settings)
+    if earlier is None:
+        drift, constant = _drift_and_constant(pair, stacks, echoes, settings)
+    else:
+        drift, constant = earlier.drift, earlier.constant_index
     window = place_gates(pair, stacks, echoes, phase, drift, constant)
     if settings.causal_unwrap:
         problem_at = row_problems(pair, stacks, echoes, window, drift, constant)

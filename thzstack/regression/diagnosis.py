@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
-from thzstack.checks.echoes import FreedGap, FreedThickness, unexplained_pulse
+from thzstack.checks.echoes import _MIN_THICKNESS_ERROR, FreedGap, FreedThickness, unexplained_pulse
 from thzstack.checks.registry import warnings_about
 from thzstack.checks.subjects import Assessment
 from thzstack.errors import InputError
@@ -69,7 +69,7 @@ def diagnose_stack(
     )
     explanations: list[FreedThickness | FreedGap] = []
     if has_stray_pulse:
-        explanations += _freed_thicknesses(scan, prepared)
+        explanations += _freed_thicknesses(scan, assessment)
     if prepared.model.terms.one_way and (has_stray_pulse or has_late_echo):
         explanations += _freed_gaps(scan, prepared)
     if not explanations:
@@ -77,12 +77,16 @@ def diagnose_stack(
     return warnings_about(min(explanations, key=lambda explanation: explanation.misfit_ratio))
 
 
-def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedThickness]:
+def _freed_thicknesses(scan: Measurement, assessment: Assessment) -> Iterator[FreedThickness]:
     """Fit the thickness of each of the thickest layers in turn, and yield the results.
 
     Each holds the layer, its best thickness and that value's error in um, and the misfit relative
     to that at the user's thickness. Only layers whose echo may lie within the scan are tried.
+    ``assessment`` is that of the extraction at the user's thicknesses.
     """
+    prepared = assessment.prepared
+    # The search for a mirror's offset is slow, and would end alike unless the beam is left out.
+    is_reusable = not (prepared.stacks.spread or prepared.model.terms.one_way)
     round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
     latest = prepared.window.reach[0] / _SEARCHED_MULTIPLES[0]
     echoing = {
@@ -97,7 +101,14 @@ def _freed_thicknesses(scan: Measurement, prepared: PreparedScan) -> Iterator[Fr
         high = min(_SEARCHED_MULTIPLES[1] * stated, stated + _MAX_THICKNESS_CHANGE)
         band = _low_band(prepared, round_trip)
         curve = _misfit_over_thickness(
-            scan, prepared, prepared.stack, layer.name, (low, high), band
+            scan,
+            prepared,
+            prepared.stack,
+            layer.name,
+            (low, high),
+            band,
+            extracted=assessment if is_reusable else None,
+            tolerated=_MIN_THICKNESS_ERROR * stated,
         )
         if curve and curve.estimate:
             best, std = curve.estimate.values[0, 0], curve.estimate.total_std[0, 0]
@@ -150,13 +161,15 @@ def _misfit_over_thickness(
     layer: str,
     span: tuple[float, float],
     band: tuple[float, float] | None,
+    extracted: Assessment | None = None,
+    tolerated: float = 0.0,
 ) -> ThicknessCurve | None:
     """Return the misfit to the measurement as a function of one layer's thickness.
 
     ``layer`` names that layer in ``stack``, and ``span`` is its range of thicknesses in um.
     ``band`` is the range in THz to fit, or None to choose it automatically. The other settings come
     from ``prepared``, but the thickness' prior and the beam's convergence are ignored. Return None
-    if no misfit can be computed.
+    if no misfit can be computed. ``extracted`` and ``tolerated`` go to :func:`scan_thickness`.
     """
     # A prior would hold back what is to be tested, and a converging beam is slow to model.
     stack = stack.replace(layer, thickness_std=0.0)
@@ -165,7 +178,9 @@ def _misfit_over_thickness(
     free = {f"{layer}.thickness": {"min": span[0], "max": span[1]}}
     with contextlib.suppress(InputError):
         experiment = Experiment.of(0, observation_of(scan, stack, settings))
-        curve = scan_thickness(FitSpecification.of([experiment], free, settings))
+        curve = scan_thickness(
+            FitSpecification.of([experiment], free, settings), extracted, tolerated
+        )
         return curve if np.isfinite(curve.misfit).any() else None
     return None
 

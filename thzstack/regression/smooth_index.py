@@ -109,12 +109,12 @@ class _PolynomialEquations(LeastSquares):
     def tolerance(self, unknowns: Values) -> float:
         return 0.0
 
-    def has_converged(self, state: Iterate) -> Flags:
+    def has_converged(self, state: Iterate, full_step: Values) -> Flags:
         """True if one more Gauss-Newton step would lower the cost by only a small fraction.
 
         The test is loose, since a search for a thickness makes hundreds of these fits.
         """
-        removed = state.slope[0] @ self.full_step(state)[0]
+        removed = state.slope[0] @ full_step[0]
         predicted_fall = squared_magnitude(removed).sum()
         return np.asarray(~(predicted_fall > _MIN_PREDICTED_FALL * state.norm**2))
 
@@ -141,6 +141,9 @@ class SmoothIndexObjective(AnalyticObjective):
         The stacks at each set of values, which all objectives of one search share.
     extra_degree
         By how much the polynomial's degree exceeds the usual one.
+    holds_echo
+        Whether, in reflection, the fit has met the unknown layer's echo. At another thickness d,
+        its index n then keeps n d, and so the echo's delay.
     """
 
     experiment: Experiment
@@ -152,6 +155,7 @@ class SmoothIndexObjective(AnalyticObjective):
     current: SmoothFit
     stacks_cache: dict[bytes, StackPair]
     extra_degree: int = 0
+    holds_echo: bool = False
     _problems_cache: dict[tuple[bytes, str | None], Problem] = attrs.field(factory=dict)
 
     @property
@@ -214,17 +218,18 @@ class SmoothIndexObjective(AnalyticObjective):
         if key not in self.stacks_cache:
             self.stacks_cache[key] = self.experiment.stacks_at(changes, model.stacks.band)
         stacks, window, echoes = self.stacks_cache[key], model.window, model.echoes
-        if stacks.delay_gives_group_index and model.stacks.delay_gives_group_index:
-            # The pulse's delay was measured, so the unknown's group index changes to keep it.
-            arrival = model.stacks.path.arrival(window.group_index)
-            window = attrs.evolve(window, group_index=stacks.path.group_index(arrival))
+        # The pulse's delay was measured, so the unknown's group index changes to keep it.
+        is_timed = model.stacks.delay_gives_group_index
+        arrival = model.stacks.path.arrival(window.group_index) if is_timed else None
         if without_echo is not None:
             sample, reference = (_without_echoes(stack, without_echo) for stack in stacks.both)
             stacks = attrs.evolve(stacks, sample=sample, reference=reference)
             echoes = AllEchoes() if isinstance(echoes, ComposedEchoes) else echoes
         drift = model.distortion.drift + drift_factor_log(self.prepared.frequency, changes)
         distortion = Distortion(drift, offset=model.distortion.offset)
-        return build_model(stacks, echoes, window, model.spectra, distortion).transfer
+        return build_model(
+            stacks, echoes, window, model.spectra, distortion, None, arrival
+        ).transfer
 
     def nearest_polynomial(self, curve: Complexes, weight: Floats | Complexes) -> Complexes:
         """Fit a polynomial in frequency to ``curve``; return its value at each frequency.
@@ -279,15 +284,18 @@ class SmoothIndexObjective(AnalyticObjective):
         better fit is returned: one keeps the earlier index n, and the other keeps the product n d.
         The front face's reflection measures n, and the echo's delay measures n d. A new thickness
         cannot keep both, and a search from one does not reliably reach the other's minimum.
+        Once the echo has been met, only the second is needed.
         """
         old, new = (
             excited_thickness(self.stacks_cache[one_set.tobytes()].sample)
             for one_set in (fit.values, values)
         )
-        same_index = self.fit_index(values, fit.index)
         if new == old:
-            return same_index
+            return self.fit_index(values, fit.index)
         same_echo = self.fit_index(values, fit.index * old / new)
+        if self.holds_echo:
+            return same_echo
+        same_index = self.fit_index(values, fit.index)
         return min(same_index, same_echo, key=lambda candidate: candidate.cost)
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, interpolate_rows, squared_magnitude
 from thzstack.checks.registry import CHECKS, warnings_about
-from thzstack.checks.subjects import MISREAD_CODES
+from thzstack.checks.subjects import MISREAD_CODES, Assessment
 from thzstack.checks.thickness import BestThickness, RivalThickness, SearchedScan
 from thzstack.echoes.models import GatedEchoes
 from thzstack.echoes.stack_pair import StackPair
@@ -45,6 +45,12 @@ _MIN_TRIALS = 41
 _MAX_TRIALS = 2000
 # Away from any dip, at least one in so many trials is fitted, which is enough to draw the curve.
 _MAX_STRIDE = 4
+# Only a dip within this factor of the least cost is traced finely. Any other is at most a rival,
+# which gets a descent of its own.
+_DEEP_DIP = 2.0
+# A fit meets the echo if it misses under this fraction of the echo's power. A misplaced echo leaves
+# all of it, so no thickness and index that misplace it can be a rival.
+_MAX_ECHO_MISSED = 0.25
 # The degrees added to the smooth index, to see how far its stiffness sets the thickness.
 _EXTRA_DEGREE = 2
 _ONE_ROW = np.zeros(1, int)
@@ -77,20 +83,27 @@ def sought_thickness(specification: FitSpecification) -> SoughtThickness:
     return SoughtThickness(column, asked.names[column].rpartition(".")[0])
 
 
-def scan_thickness(specification: FitSpecification) -> ThicknessCurve:
+def scan_thickness(
+    specification: FitSpecification, extracted: Assessment | None = None, tolerated: float = 0.0
+) -> ThicknessCurve:
     """Return the misfit against thickness, for the first thickness that a fit varies.
 
     ``specification`` describes that fit, which has one measurement and one unknown material. The
     result also holds the estimate of all parameters at the best thickness, or else a warning that
     says why no thickness could be determined.
+
+    ``extracted`` is an extraction from the same scan at the stated thickness, whose drift and index
+    are then reused. If the misfit can have only one minimum, and that is within ``tolerated`` um of
+    the stated thickness, no scan is made, and the result is empty.
     """
     asked = specification.asked
     sought = sought_thickness(specification)
     column, layer = sought
     item = asked.items[column]
     start = asked.clipped(asked.column("value"))
-    prepared = _prepared_at(specification, start)
-    trials, stride = _trial_thicknesses(prepared, layer, item.searched or (item.low, item.high))
+    prepared = _prepared_at(specification, start, extracted.prepared if extracted else None)
+    span = item.searched or (item.low, item.high)
+    trials, fringe_stride = _trial_thicknesses(prepared, layer, span)
     refusal = _refusal_of_scan(prepared, layer)
     if refusal:
         return ThicknessCurve(trials, np.full(trials.size, np.nan), refusal=refusal)
@@ -98,7 +111,12 @@ def scan_thickness(specification: FitSpecification) -> ThicknessCurve:
     parameters = with_uncertainties(specification, {0: prepared.drift})
     parameters = parameters.changed(parameters.having(Role.NUISANCE), role=Role.HELD)
     start = np.r_[start, parameters.column("value")[start.size :]]
-    impartial = _impartial_objective(specification, parameters, prepared, start, {})
+    impartial = _impartial_objective(specification, parameters, prepared, start, {}, extracted)
+    if tolerated and impartial.holds_echo:
+        nearest = _at_nearest_minimum(impartial).current.values[column]
+        if abs(nearest - start[column]) < tolerated:
+            return ThicknessCurve(np.empty(0), np.empty(0))
+    stride = _stride(impartial, trials, fringe_stride)
     fits = _fit_trials(impartial, column, trials, stride)
     trial_step = trials[1] - trials[0]
     # The gates and weights hold only near the thickness for which they were made.
@@ -108,7 +126,7 @@ def scan_thickness(specification: FitSpecification) -> ThicknessCurve:
         if not _refusal_of_scan(nearer, layer):
             cache = impartial.stacks_cache
             impartial = _impartial_objective(specification, parameters, nearer, rough, cache)
-            fits = _fit_trials(impartial, column, trials, stride)
+            fits = _fit_trials(impartial, column, trials, _stride(impartial, trials, fringe_stride))
 
     impartial = _at_nearest_minimum(impartial, min(fits, key=lambda fit: fit.cost))
     estimate, residual_fraction = _estimate_near(impartial)
@@ -120,12 +138,14 @@ def scan_thickness(specification: FitSpecification) -> ThicknessCurve:
     )
 
 
-def _prepared_at(specification: FitSpecification, values: Floats) -> PreparedScan:
+def _prepared_at(
+    specification: FitSpecification, values: Floats, earlier: PreparedScan | None = None
+) -> PreparedScan:
     """Return the scan prepared for extraction, with the parameters at ``values``.
 
     Its frequency step is no coarser than the scan's resolution. The modelled echoes are not
     adjusted to the measured ones, since that would take out the very ripple that tells the
-    thickness.
+    thickness. ``earlier`` is the same scan prepared at these values, whose drift is then kept.
     """
     (experiment,) = specification.at(specification.asked, values[: len(specification.asked)])
     step = min(specification.settings.step or np.inf, experiment.pair.resolution)
@@ -133,7 +153,7 @@ def _prepared_at(specification: FitSpecification, values: Floats) -> PreparedSca
         experiment.settings(specification.settings), match_echoes=False, step=step
     )
     echoes = GatedEchoes(stop_short=False) if settings.model == "gated" else None
-    return prepare(experiment.pair, experiment.stack, settings, echoes)
+    return prepare(experiment.pair, experiment.stack, settings, echoes, earlier)
 
 
 def _round_trip(prepared: PreparedScan, layer: str) -> float:
@@ -168,6 +188,17 @@ def _trial_thicknesses(
         )
     count = max(needed, _MIN_TRIALS)
     return np.linspace(*span, count), min((count - 1) // (needed - 1), _MAX_STRIDE)
+
+
+def _stride(objective: SmoothIndexObjective, trials: Floats, fringe_stride: int) -> int:
+    """Return how many points of the grid of thicknesses ``trials`` a coarse pass may step at once.
+
+    That is ``fringe_stride``, which is short enough to meet each fringe of the layer's echo. But if
+    the index follows the thickness so that the echo stays in place, the misfit has no fringes.
+    """
+    if not objective.holds_echo:
+        return fringe_stride
+    return max(fringe_stride, (trials.size - 1) * _MAX_STRIDE // (_MIN_TRIALS - 1))
 
 
 def _usable_frequencies(prepared: PreparedScan) -> Flags:
@@ -207,17 +238,21 @@ def _impartial_objective(
     prepared: PreparedScan,
     values: Floats,
     stacks_cache: dict[bytes, StackPair],
+    extracted: Assessment | None = None,
 ) -> SmoothIndexObjective:
     """Return the objective of a thickness search, with weights favouring no thickness.
 
     The unknown refractive index is a polynomial in frequency. It is returned already fitted, with
     the ``parameters`` at ``values``, starting from the index extracted at each frequency
-    separately. The scan must have been ``prepared`` for those values. ``stacks_cache`` stores the
-    layer stacks built for each set of values, for reuse.
+    separately, or from that of ``extracted`` if it is given. The scan must have been ``prepared``
+    for those values. ``stacks_cache`` stores the layer stacks built for each set of values.
     """
     layer = sought_thickness(specification).layer
     used, problem = _usable_frequencies(prepared), prepared.problem
-    roots = solve_rows(NewtonFitter(), problem)[0]
+    if extracted is None:
+        roots = solve_rows(NewtonFitter(), problem)[0]
+    else:
+        roots = interpolate_rows(problem.frequency, extracted.prepared.frequency, extracted.root)
     if prepared.settings.branch:
         problem = on_branch(problem, prepared.settings.branch, roots)
         roots = problem.seed
@@ -235,7 +270,12 @@ def _impartial_objective(
         stacks_cache=stacks_cache,
     )
     start = objective.nearest_polynomial(rippling_index, weight / problem.scale[0, used])
-    return objective.reweighted(objective.fit_index(values, start), impartial_to=layer)
+    objective = objective.reweighted(objective.fit_index(values, start), impartial_to=layer)
+    is_unknown = any(slab.is_unknown for slab in slabs_of(prepared.stack) if slab.name == layer)
+    # With these weights, a fit that misses the echo leaves a mean square of 1 or more.
+    meets_echo = objective.current.cost < _MAX_ECHO_MISSED * objective.frequency.size
+    holds_echo = is_unknown and meets_echo and not prepared.stacks.through_unknown
+    return attrs.evolve(objective, holds_echo=holds_echo)
 
 
 def _fit_trials(
@@ -245,7 +285,7 @@ def _fit_trials(
 
     The refractive index is a polynomial in frequency, and the fits are ordered from thinnest to
     thickest. Every ``stride``-th thickness is fitted first, outwards from the objective's current
-    fit. The gaps around each local minimum of the cost are then halved until none is left.
+    fit. The gaps around the deepest minima of the cost are then halved until none is left.
     ``column`` is the thickness's position among the parameters.
     """
     fits: dict[int, SmoothFit] = {}
@@ -268,7 +308,8 @@ def _fit_trials(
             previous = fit_trial(trial, previous)
     while True:
         done = sorted(fits)
-        dips = np.flatnonzero(_is_dip(np.array([fits[trial].cost for trial in done]))).tolist()
+        costs = np.array([fits[trial].cost for trial in done])
+        dips = np.flatnonzero(_is_dip(costs) & (costs <= _DEEP_DIP * costs.min())).tolist()
         dip_by_midpoint = {
             (done[dip] + neighbour) // 2: done[dip]
             for dip in dips
