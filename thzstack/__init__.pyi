@@ -34,6 +34,7 @@ from .roots.population_fitter import PopulationFitter
 from .roots.problem import Fitter, Problem, Solution
 from .sample.crystal import Uniaxial
 from .sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
+from .sample.formula import Formula
 from .sample.graded import Graded
 from .sample.layer import Layer, Sheet
 from .sample.magnetic import Magnetic
@@ -77,6 +78,7 @@ __all__ = [
     "Exploration",
     "Finding",
     "Fitter",
+    "Formula",
     "Geometry",
     "Graded",
     "GradedPropagation",

@@ -17,6 +17,7 @@ from thzstack.solvers.declarations import (
     Quantity,
     by_name,
     declared_by_user,
+    with_fields_increased,
 )
 from thzstack.solvers.domain import Domain
 from thzstack.solvers.user_fields import float_fields, is_users, with_fields
@@ -178,8 +179,7 @@ class Geometry(abc.ABC):
 
     def _changed(self, increments: Increments) -> "Geometry":
         """Return a copy with each increment added to the parameter of its name, such as angle."""
-        fields = {name: getattr(self, name) + amount for name, amount in increments.items()}
-        return with_fields(self, fields)
+        return with_fields_increased(self, increments)
 
 
 def geometry_parameters(geometry: Geometry) -> dict[str, Declaration]:

@@ -13,6 +13,7 @@ from thzstack.experiment.changes import varies
 from thzstack.regression.free_parameters import GEOMETRY
 from thzstack.sample.layer import THICKNESS
 from thzstack.solvers.declarations import Component
+from thzstack.solvers.domain import SPAN_OVER_SCALE
 from thzstack.solvers.parameters import Parameter, Parameters, Tie
 from thzstack.solvers.ties import Formula
 from thzstack.units import length, real_number
@@ -20,8 +21,6 @@ from thzstack.units import length, real_number
 #: By each parameter's name, what the user said of it: a table of lmfit's keys and ``std``.
 Tables = dict[str, dict[str, Any]]
 _LMFIT_KEYS = ("value", "min", "max", "vary", "expr")
-# A value of a user's model may lie up to so many times its natural size from where it starts.
-_SPAN_OVER_SCALE = 1e5
 
 
 def tables_of(free: object, known: Mapping[str, Parameter], hints: Mapping[str, str]) -> Tables:
@@ -175,8 +174,8 @@ def _with_tried_range(parameter: Parameter) -> Parameter:
         return parameter
     scale = domain.scale(name)
     # A value within a range may be near zero, where no fraction of it is a fair test.
-    tolerance = 1 / 3, (high - low) / 3 if high - low < _SPAN_OVER_SCALE * scale else 0.0
-    return attrs.evolve(parameter, scale=scale, span=_SPAN_OVER_SCALE * scale, tolerance=tolerance)
+    tolerance = 1 / 3, (high - low) / 3 if high - low < SPAN_OVER_SCALE * scale else 0.0
+    return attrs.evolve(parameter, scale=scale, span=SPAN_OVER_SCALE * scale, tolerance=tolerance)
 
 
 def _with_users_settings(parameter: Parameter, table: Mapping[str, Any]) -> Parameter:

@@ -16,8 +16,8 @@ from thzstack.experiment.settings import Settings
 from thzstack.regression.free_parameters import Owners, catalogue, hints_for, material_at, owners_of
 from thzstack.regression.naming import Tables, parameters_from, tables_of
 from thzstack.sample.layer import THICKNESS
-from thzstack.sample.materials import parameters_of
-from thzstack.sample.models import Additive, Model, terms_of, with_values
+from thzstack.sample.materials import Material, parameters_of
+from thzstack.sample.models import Additive, Model, is_model, terms_of, with_values
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Parameters
 
@@ -85,7 +85,7 @@ class FitSpecification:
         named = [item for item in self.asked.with_tied if item.name in self.tables]
         return {address for item in named for address in item.moves}
 
-    def models(self) -> Iterator[tuple[str, Sequence[Position], Model]]:
+    def models(self) -> Iterator[tuple[str, Sequence[Position], Material]]:
         """Yield (prefix, positions, model) for each dispersion model being fitted.
 
         Those are the models with at least one free parameter. The prefix is the text with which the
@@ -99,7 +99,7 @@ class FitSpecification:
         }
         for prefix, positions in self.owners.items():
             model = material_at(self.experiments, positions[0])
-            if not isinstance(model, Model):
+            if not is_model(model):
                 continue
             if any(prefix + key in free_names for key in parameters_of(model)):
                 yield prefix, positions, model

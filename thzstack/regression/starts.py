@@ -17,8 +17,7 @@ from thzstack.regression.specification import FitSpecification
 from thzstack.regression.term_placement import Spectrum, Variable, starting_values
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
-from thzstack.sample.materials import Unknown, parameters_of
-from thzstack.sample.models import Model
+from thzstack.sample.materials import Material, Unknown, parameters_of
 from thzstack.solvers.parameters import Parameters
 
 #: Yields one or more spectra of the unknown of that name, from the experiments that hold it.
@@ -86,7 +85,7 @@ def _with_model_unknown(
 
 
 def _variables_of(
-    model: Model, prefix: str, parameters: Parameters, values: Floats, sought: frozenset[str]
+    model: Material, prefix: str, parameters: Parameters, values: Floats, sought: frozenset[str]
 ) -> tuple[dict[str, Variable], dict[str, int]]:
     """Return a dispersion model's parameters with bounds, ready to fit to a spectrum.
 

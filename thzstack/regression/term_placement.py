@@ -13,13 +13,16 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers, squared_magnitude
-from thzstack.sample.materials import Material
+from thzstack.regression.free_form_starts import refined_start
+from thzstack.sample.materials import Material, parameters_of
 from thzstack.sample.mixtures import Mixture, mixed
 from thzstack.sample.models import (
     Additive,
     Model,
     NamedTerm,
     Parameter,
+    built_in_terms,
+    is_free_form,
     part_permittivity,
     permittivity_with,
     susceptibility_with,
@@ -97,15 +100,51 @@ def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -
 
     They are fitted to the measured permittivity in ``spectrum``. ``variables`` has each parameter's
     bounds, any value that the user gave, and whether it may vary. A given value is refined if it
-    may vary. The result is empty for a ``model`` that is neither a sum of dispersion terms nor a
-    mixture.
+    may vary. The result is empty for a material that is no dispersion model.
     """
     with np.errstate(all="ignore"):
+        if is_free_form(model):
+            return _free_form_start(model, variables, spectrum)
         if isinstance(model, Mixture):
             return _mixture_start(model, variables, spectrum)
         if isinstance(model, Additive):
             return _sum_start(model, variables, spectrum)
     return {}
+
+
+def _free_form_start(model: Material, variables: Variables, spectrum: Spectrum) -> Start:
+    """Return starting values for a user's class or formula, or for a sum that holds a formula.
+
+    The user's values are fitted to the permittivity in ``spectrum``. Any built-in terms that lack
+    values are then placed on what is left, and all are fitted together.
+    """
+    declared = parameters_of(model)
+    start = {
+        name: (declared[name].value or 0.0) if variable.value is None else variable.value
+        for name, variable in variables.items()
+    }
+    bounds = {name: (each.low, each.high) for name, each in variables.items() if each.vary}
+
+    def residual_of(values: Mapping[str, Any]) -> Floats:
+        permittivity = permittivity_with(model, spectrum.frequency, values)
+        return spectrum.whitened(permittivity - spectrum.permittivity)
+
+    terms, names = built_in_terms(model) or (None, {})
+    if terms is None or all(variables[name].value is not None for name in names.values()):
+        return refined_start(start, bounds, declared, residual_of)
+    of_terms = {key: variables[name] for key, name in names.items()}
+    of_rest = {name: ends for name, ends in bounds.items() if name not in names.values()}
+    # The rest is still a little out, so the terms get a free constant that may go either way.
+    lift = float(np.abs(spectrum.permittivity).mean())
+    of_terms["background"] = Variable(value=lift, vary=bool(of_rest))
+    for _ in range(2):
+        start = refined_start(start, of_rest, declared, residual_of)
+        present = {key: start[name] for key, name in names.items()}
+        rest = permittivity_with(model, spectrum.frequency, start)
+        rest = rest - susceptibility_with(terms, spectrum.frequency, present)
+        placed = _TermSearch(terms, of_terms, spectrum.less(rest - lift)).start()
+        start |= {name: placed[key] for key, name in names.items()}
+    return refined_start(start, bounds, declared, residual_of)
 
 
 def _trial_values(name: str, variable: Variable, frequency: Floats) -> Floats:

@@ -28,6 +28,7 @@ from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.dispersion import ColeCole, Debye, Drude, DrudeSmith, Lorentz
+from thzstack.sample.formula import Formula, formula_from_fields
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.magnetic import ConstantPermeability, Magnetic
@@ -79,7 +80,7 @@ _CLASSES: tuple[type, ...] = (
     *(Constant, Tabulated, Unknown, Layer, Sheet, Stack),
     *(NamedMaterial, Uniaxial, CrystalOfUnstatedCut, Graded, GradedPropagation),
     *(Magnetic, ConstantPermeability),
-    *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, TermSum, MaxwellGarnett, Bruggeman),
+    *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, Formula, TermSum, MaxwellGarnett, Bruggeman),
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
     *(Transmission, Reflection, Ellipsometry),
     *(Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),
@@ -141,10 +142,10 @@ def decode(content: Any, path: PathLike, *extra: type) -> Any:
 
     ``path`` names the file in the error. ``extra`` are further classes that it may hold.
     """
+    builders: dict[str, Any] = {saved_json.stored_name(kind): kind for kind in (*_CLASSES, *extra)}
+    builders[Formula.__name__] = formula_from_fields  # its own keywords are the user's names
     with saved_json.refusing_damage(path):
-        return saved_json.decode(
-            content, {saved_json.stored_name(kind): kind for kind in (*_CLASSES, *extra)}
-        )
+        return saved_json.decode(content, builders)
 
 
 def write(path: PathLike, result: Any, *parts: type, settings: Settings | None = None) -> None:

@@ -237,7 +237,8 @@ class ColeCole(Term):
 
 def is_line_centre(quantity: Quantity) -> bool:
     """True if the quantity is the centre of a Lorentz line, in any sum or mixture."""
-    return quantity.component is Component.MATERIAL and "centre" in quantity.name
+    is_frequency = quantity.component is Component.MATERIAL and quantity.unit == "THz"
+    return is_frequency and "centre" in quantity.name
 
 
 def line_width_name(centre: Quantity) -> str:

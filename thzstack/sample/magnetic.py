@@ -20,7 +20,7 @@ from thzstack.sample.materials import (
     means_unknown,
     shared_span,
 )
-from thzstack.sample.models import Additive
+from thzstack.sample.models import lacks_background
 from thzstack.solvers.declarations import (
     Component,
     Declaration,
@@ -98,7 +98,7 @@ def _dielectric(index: Material | Unknown | complex | str) -> Material | Unknown
 
 def _permeability(value: Material | Unknown | complex | str) -> Material | Unknown:
     """Return a permeability as the material whose permittivity it equals, or as an unknown."""
-    if isinstance(value, Additive) and value.background is None:
+    if lacks_background(value):
         return attrs.evolve(value, background=1.0)
     if isinstance(value, Material | Unknown) or means_unknown(value):
         return _dielectric(value)

@@ -2,10 +2,11 @@
 
 import abc
 import cmath
+import functools
 import numbers
 import re
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -20,8 +21,11 @@ from thzstack.solvers.declarations import (
     Quantity,
     as_row,
     by_name,
+    declared_by_user,
     with_fields_increased,
 )
+from thzstack.solvers.domain import Domain
+from thzstack.solvers.user_fields import float_fields, is_users, with_fields
 from thzstack.warning import WarningText, warning_texts
 
 # Regularises the slope towards a line through zero, so that a narrow band still has one.
@@ -32,6 +36,10 @@ SPAN_ROUNDING = 1e-9  # THz, so that a band which ends exactly on a limit counts
 _MAX_HELD_FRACTION = 0.1
 _INDEX_REACH = 0.25  # the fraction by which a stated n may be out
 _MIN_N = 1e-3  # an index must not be zero
+# In THz: where a user's material is tried, to see how large a change in a parameter it feels.
+_TRIAL_FREQUENCIES = np.geomspace(0.1, 5.0, 8)
+# A layer's own thickness has the plain name, so a material's field of that name gets another.
+_RENAMED_FIELDS = {"thickness": "material_thickness"}
 
 #: The two parts of a constant index.
 N, K = Quantity("n", Component.MATERIAL), Quantity("k", Component.MATERIAL)
@@ -40,7 +48,10 @@ INDEX_ERROR = Quantity("index error", Component.MATERIAL, is_described=False)
 
 
 class Material(abc.ABC):
-    """A known complex index. A subclass writes one method, :meth:`index`."""
+    """A known complex index. A subclass writes one method, :meth:`index`.
+
+    If the subclass is an attrs class, a fit can free any of its float fields.
+    """
 
     # What comes before the names of the parameters of each index that it holds.
     _RAY_PREFIXES: ClassVar[tuple[str, ...]] = ("",)
@@ -106,8 +117,106 @@ class Material(abc.ABC):
 
 
 def parameters_of(material: "Material | Unknown") -> dict[str, Declaration]:
-    """Return the parameters that a material declares, by name. An unknown has none."""
-    return material._parameters if isinstance(material, Material) else {}
+    """Return a material's parameters by name, with a user's float fields. An unknown has none."""
+    if not isinstance(material, Material):
+        return {}
+    if not is_custom(material):
+        return material._parameters
+    added = [
+        Declaration(Quantity(name, Component.MATERIAL), value)
+        for name, value in added_values(material).items()
+    ]
+    return declared_by_user(_domain_of(material), material._parameters, added)
+
+
+def has_own_index(material: Material) -> bool:
+    """True if a user wrote the material's ``index``, which a built-in base class cannot know."""
+    writer = next(kind for kind in type(material).__mro__ if "index" in vars(kind))
+    return is_users(writer)
+
+
+def is_custom(material: Material) -> bool:
+    """True for a material of one index to which a user's class adds float fields or its formula.
+
+    A fit builds such a material anew for each set of values that it tries, and asks for its index.
+    """
+    if not is_users(type(material)) or material._not_one_index:
+        return False
+    return has_own_index(material) or bool(float_fields(material))
+
+
+def added_values(material: Material) -> dict[str, float]:
+    """Return the float fields that a user's class adds to a material, by their names in a fit."""
+    fields = float_fields(material)
+    return {_RENAMED_FIELDS.get(name, name): value for name, value in fields.items()}
+
+
+def _domain_of(material: Material) -> Domain:
+    """Return the values of its parameters that a material of a user's class accepts."""
+    inherited = {name: item.value or 0.0 for name, item in material._parameters.items()}
+    build = functools.partial(_custom_with, material)
+    return Domain(added_values(material) | inherited, build, trial_index)
+
+
+def trial_index(material: Material) -> Complexes:
+    """Return a material's index at a few usual frequencies, within its own range."""
+    return material.index(np.clip(_TRIAL_FREQUENCIES, *span_of(material)))
+
+
+def _custom_with(material: Material, values: Mapping[str, float]) -> Material:
+    """Return a copy of a user's material with these values of all its parameters.
+
+    Its validators run, and raise what they will.
+    """
+    increments = {
+        name: values[name] - (stated.value or 0.0)
+        for name, stated in material._parameters.items()
+        if values[name] != stated.value
+    }
+    fields = {name: values[_RENAMED_FIELDS.get(name, name)] for name in float_fields(material)}
+    changed = material._changed(increments) if increments else material
+    return with_fields(changed, fields) if fields else changed
+
+
+def nearest_custom(material: Material, values: Mapping[str, float]) -> Material:
+    """Return a copy of a user's material with these values, or the nearest that it accepts."""
+    changed: Material = _domain_of(material).nearest(values)[1]
+    return changed
+
+
+def custom_index(material: Material, frequency: Floats, values: Mapping[str, Any]) -> Complexes:
+    """Return the index of a user's material with some parameters set to ``values``.
+
+    Columns (trials, 1) of values give (trials, frequencies). The user's code gets one number for
+    each field. Where it fails for values that a fit is only trying, the index is NaN.
+    """
+    domain = _domain_of(material)
+
+    @functools.cache
+    def index_at(numbers: tuple[float, ...]) -> Complexes:
+        """Return the index for one set of numbers, in the order of ``values``."""
+        named = dict(zip(values, numbers, strict=True))
+        if named.items() <= domain.stated.items():
+            return checked_index(material, frequency)
+        try:
+            with np.errstate(all="ignore"):
+                index = domain.nearest(named)[1].index(frequency)
+        except (ArithmeticError, ValueError):
+            index = np.nan
+        return np.broadcast_to(np.asarray(index, complex), frequency.shape)
+
+    columns = np.broadcast_arrays(*values.values())
+    if not columns or not columns[0].ndim:
+        return index_at(tuple(map(float, columns)))
+    trials = np.reshape(columns, (len(columns), -1)).T.tolist()
+    indices = np.array([index_at(tuple(numbers)) for numbers in trials])
+    return indices.reshape(*columns[0].shape[:-1], -1)
+
+
+def _increased(material: Material, increments: Increments) -> dict[str, Any]:
+    """Return the values of a user's material's parameters, by name, with the increments added."""
+    stated = _domain_of(material).stated
+    return {name: value + increments.get(name, 0.0) for name, value in stated.items()}
 
 
 def ray_prefixes(index: "Material | Unknown") -> tuple[str, ...]:
@@ -123,11 +232,13 @@ def changed_material(
 ) -> "Material | Unknown":
     """Return the material with each increment added to the parameter of its name.
 
-    An unknown is returned as it is.
+    An unknown is returned as it is. A user's class gets the nearest values that it accepts.
     """
-    if increments and isinstance(material, Material):
+    if not (increments and isinstance(material, Material)):
+        return material
+    if not is_custom(material):
         return material._changed(increments)
-    return material
+    return nearest_custom(material, _increased(material, increments))
 
 
 def index_with(material: Material, frequency: Floats, increments: Increments) -> Complexes:
@@ -136,7 +247,12 @@ def index_with(material: Material, frequency: Floats, increments: Increments) ->
     Increments of shape (trials, 1), for many values at once, give (trials, frequencies). A pulse's
     spectrum reaches beyond any table, so a table's end values hold outside its range.
     """
-    index = material._index_with(np.clip(frequency, *span_of(material)), increments)
+    frequency = np.clip(frequency, *span_of(material))
+    if is_custom(material):
+        index = custom_index(material, frequency.ravel(), _increased(material, increments))
+        index = np.atleast_2d(index) if frequency.ndim > 1 else index
+    else:
+        index = material._index_with(frequency, increments)
     return np.asarray(index * (1 + increments.get(INDEX_ERROR.name, 0.0)))
 
 
@@ -230,7 +346,7 @@ class Constant(Material):
         """
         n = self.value.real + increments.get(N.name, 0.0)
         k = self.value.imag + increments.get(K.name, 0.0)
-        return Constant(complex(n, max(k, 0.0)))
+        return with_fields(self, {"value": complex(n, max(k, 0.0))})
 
     def _index_with(self, frequency: Floats, increments: Increments) -> Complexes:
         """Return the index with the increments "n" and "k" added.

@@ -2,8 +2,8 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeGuard
 
 import attrs
 import numpy as np
@@ -11,8 +11,20 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.fresnel import forward_root
-from thzstack.sample.materials import Material, as_material, checked_index, span_of
+from thzstack.sample.materials import (
+    Material,
+    added_values,
+    as_material,
+    checked_index,
+    custom_index,
+    has_own_index,
+    is_custom,
+    nearest_custom,
+    parameters_of,
+    span_of,
+)
 from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity
+from thzstack.solvers.user_fields import with_fields
 from thzstack.units import VACUUM_PERMITTIVITY, real_number, whole_number
 
 #: Parameters by name. Columns of values give one row of permittivities for each.
@@ -71,13 +83,20 @@ _BACKGROUND = Parameter()
 BACKGROUND = _BACKGROUND.declared("background", None).quantity
 
 
+def is_model(material: object) -> TypeGuard[Material]:
+    """True for a dispersion model: a built-in one, a formula, or a user's class with floats."""
+    if not isinstance(material, Material):
+        return False
+    return isinstance(material, Model) or (is_custom(material) and bool(added_values(material)))
+
+
 def prefixed(prefix: str, part: object) -> dict[str, Declaration]:
     """Return the parameters of a material within a model, each renamed to ``prefix_name``.
 
-    A mixture's host with a "width" gives "host_width". A material that is not a :class:`Model`
+    A mixture's host with a "width" gives "host_width". A material that is no dispersion model
     gives none.
     """
-    declarations = part._parameters if isinstance(part, Model) else {}
+    declarations = parameters_of(part) if is_model(part) else {}
     return {
         f"{prefix}_{name}": declaration.renamed(f"{prefix}_{name}")
         for name, declaration in declarations.items()
@@ -97,10 +116,10 @@ def part_permittivity(prefix: str, part: Material, frequency: Floats, values: Va
     """Return the permittivity of ``part``, a material within a model, at frequencies in THz.
 
     ``values`` holds the whole model's parameters by name, and those of ``part`` start with
-    ``prefix``, such as "host". A material that is not a :class:`Model` has its stated permittivity.
+    ``prefix``, such as "host". A material that is no dispersion model has its stated permittivity.
     """
-    if isinstance(part, Model):
-        return part._permittivity(frequency, unprefixed(prefix, values))
+    if is_model(part):
+        return permittivity_with(part, frequency, unprefixed(prefix, values))
     return checked_index(part, frequency) ** 2
 
 
@@ -108,9 +127,9 @@ def part_with(prefix: str, part: Material, values: Values) -> Material:
     """Return ``part``, a material within a model, with new values of its parameters.
 
     ``values`` holds the whole model's parameters by name, and those of ``part`` start with
-    ``prefix``, such as "host". A material that is not a :class:`Model` is returned as it is.
+    ``prefix``, such as "host". A material that is no dispersion model is returned as it is.
     """
-    return part._with(unprefixed(prefix, values)) if isinstance(part, Model) else part
+    return with_values(part, unprefixed(prefix, values)) if is_model(part) else part
 
 
 def conductivity_of(susceptibility: Complexes | complex, frequency: Floats) -> Complexes:
@@ -205,8 +224,57 @@ def _background(value: Material | float | None) -> Material | float | None:
     return _BACKGROUND.checked(value, "background permittivity")
 
 
+class Summable(Model):
+    """A model that can be added to others, and to a material that becomes the background."""
+
+    def __add__(self, other: Material) -> "Additive":
+        """Return the model that holds the dispersion terms of this one and of ``other``.
+
+        If ``other`` is a material without such terms, it becomes the background permittivity.
+        """
+        if not isinstance(other, Material):
+            raise InputError(
+                f"Cannot add {other!r} to a material. Give a permittivity as background=..., or "
+                "an index as Constant(index)."
+            )
+        (terms, ours), (more_terms, theirs) = _summands(self), _summands(other)
+        if ours is not None and theirs is not None and ours != theirs:
+            raise InputError(
+                f"The sum has two backgrounds, {ours!r} and {theirs!r}. It counts one: "
+                "give it in one term alone."
+            )
+        return _sum_of_terms([*terms, *more_terms], ours if theirs is None else theirs)
+
+    def __radd__(self, other: Material | int) -> "Summable":
+        return self if other == 0 else self + other  # type: ignore[operator]  # sum starts at 0
+
+    def __mul__(self, count: int) -> "Additive":
+        """Return a sum with that many of each term, as in ``3 * Lorentz()``."""
+        count = min(whole_number(count, "The number of terms", 1), _MAX_TERMS + 1)
+        terms, background = _summands(self)
+        return _sum_of_terms(list(terms * count), background)
+
+    __rmul__ = __mul__
+
+
+class FreeForm(Summable):
+    """A whole permittivity of any form. In a sum it is one term, and needs no background."""
+
+
+def _summands(material: Material) -> "tuple[tuple[Term | FreeForm, ...], Material | float | None]":
+    """Return the terms and the background that a material brings to a sum.
+
+    A material without terms is all background. So is one whose ``index`` a user has written.
+    """
+    if isinstance(material, Additive) and not has_own_index(material):
+        return material._terms, material.background
+    if isinstance(material, FreeForm) and not has_own_index(material):
+        return (material,), None
+    return (), material
+
+
 @attrs.frozen(repr=False)
-class Additive(Model):
+class Additive(Summable):
     """A model whose permittivity is a background plus a sum of terms."""
 
     background: Material | float | None = attrs.field(
@@ -215,7 +283,7 @@ class Additive(Model):
 
     @property
     @abc.abstractmethod
-    def _terms(self) -> "tuple[Term, ...]":
+    def _terms(self) -> "tuple[Term | FreeForm, ...]":
         """The dispersion terms that are summed, such as Drude's, each without a background."""
 
     @property
@@ -223,22 +291,44 @@ class Additive(Model):
         """For each dispersion term, a map from its parameters' names to those in the sum.
 
         If there are several terms, the names are numbered: the second term's "width" is "width_2".
+        A formula keeps the names that the user chose, and is not counted, unless two names clash.
         """
         terms = self._terms
-        return [
-            {key: f"{key}_{number}" if len(terms) > 1 else key for key in term._PARAMETERS}
-            for number, term in enumerate(terms, start=1)
-        ]
+        keys = [term._PARAMETERS if isinstance(term, Term) else term._parameters for term in terms]
+        built_in = [place for place, term in enumerate(terms) if isinstance(term, Term)]
+
+        def numbered(places: Sequence[int]) -> list[dict[str, str]]:
+            """Return each term's names, numbered in turn for the terms at these places."""
+            endings = {place: f"_{number}" for number, place in enumerate(places, start=1)}
+            return [
+                {key: key + endings.get(place, "") for key in of_term}
+                for place, of_term in enumerate(keys)
+            ]
+
+        names = numbered(built_in if len(built_in) > 1 else [])
+        taken = [name for of_term in names for name in of_term.values()]
+        taken += ["background"] * self._has_constant
+        return names if len(set(taken)) == len(taken) else numbered(range(len(terms)))
+
+    @property
+    def _has_constant(self) -> bool:
+        """True if the background is a number, given or left out. A formula needs no background."""
+        if self.background is None:
+            return not any(isinstance(term, FreeForm) for term in self._terms)
+        return not isinstance(self.background, Material)
 
     @property
     def _parameters(self) -> dict[str, Declaration]:
         """The parameters of every dispersion term by name, and then those of the background."""
-        parameters = {
-            names[key]: parameter.declared(names[key], getattr(term, key))
-            for term, names in zip(self._terms, self._names, strict=True)
-            for key, parameter in term._PARAMETERS.items()
-        }
-        if isinstance(self.background, Material):
+        parameters = {}
+        for term, names in zip(self._terms, self._names, strict=True):
+            if isinstance(term, Term):
+                for key, parameter in term._PARAMETERS.items():
+                    parameters[names[key]] = parameter.declared(names[key], getattr(term, key))
+            else:
+                for key, declaration in term._parameters.items():
+                    parameters[names[key]] = declaration.renamed(names[key])
+        if isinstance(self.background, Material) or not self._has_constant:
             return parameters | prefixed("background", self.background)
         return parameters | {"background": _BACKGROUND.declared("background", self.background)}
 
@@ -251,62 +341,40 @@ class Additive(Model):
 
         ``values`` holds every parameter by name.
         """
+        background: Any
         if isinstance(self.background, Material):
             background = part_permittivity("background", self.background, frequency, values)
         else:
-            background = values["background"]
-        return background + susceptibility_with(self, frequency, values)
+            background = values["background"] if self._has_constant else 0.0
+        return np.asarray(background + susceptibility_with(self, frequency, values))
 
     def _with(self, values: Values) -> Self:
         """Return a copy with new parameters, by name, in its dispersion terms and background."""
-        terms = [
-            attrs.evolve(term, **{key: values[name] for key, name in names.items()})
-            for term, names in zip(self._terms, self._names, strict=True)
-        ]
-        background = (
-            part_with("background", self.background, values)
-            if isinstance(self.background, Material)
-            else values["background"]
-        )
+        terms = []
+        for term, names in zip(self._terms, self._names, strict=True):
+            of_term = {key: values[name] for key, name in names.items()}
+            terms.append(
+                with_fields(term, of_term) if isinstance(term, Term) else term._with(of_term)
+            )
+        background: Material | float | None
+        if isinstance(self.background, Material):
+            background = part_with("background", self.background, values)
+        else:
+            background = values["background"] if self._has_constant else None
         return _sum_of_terms(terms, background)  # type: ignore[return-value]
 
-    def __add__(self, other: Material) -> "Additive":
-        """Return the model that holds the dispersion terms of this one and of ``other``.
 
-        If ``other`` is a material without such terms, it becomes the background permittivity.
-        """
-        if not isinstance(other, Material):
-            raise InputError(
-                f"Cannot add {other!r} to a material. Give a permittivity as background=..., or "
-                "an index as Constant(index)."
-            )
-        terms = other._terms if isinstance(other, Additive) else ()
-        theirs = other.background if isinstance(other, Additive) else other
-        if self.background is not None and theirs is not None and self.background != theirs:
-            raise InputError(
-                f"The sum has two backgrounds, {self.background!r} and {theirs!r}. It counts one: "
-                "give it in one term alone."
-            )
-        return _sum_of_terms([*self._terms, *terms], self.background if theirs is None else theirs)
-
-    def __radd__(self, other: Material | int) -> "Additive":
-        return self if other == 0 else self + other  # type: ignore[operator]  # sum starts at 0
-
-    def __mul__(self, count: int) -> "Additive":
-        """Return a sum with that many of each term, as in ``3 * Lorentz()``."""
-        count = min(whole_number(count, "The number of terms", 1), _MAX_TERMS + 1)
-        return _sum_of_terms(list(self._terms * count), self.background)
-
-    __rmul__ = __mul__
-
-
-def _sum_of_terms(terms: "list[Term]", background: Material | float | None) -> Additive:
+def _sum_of_terms(
+    terms: "Sequence[Term | FreeForm]", background: Material | float | None
+) -> Additive:
     """Return the model whose permittivity is ``background`` plus these dispersion terms.
 
     A single term keeps its own class, such as ``Drude``.
     """
-    if len(terms) == 1:
-        return attrs.evolve(terms[0], background=background)
+    if not terms:
+        raise InputError(f"{background!r} has an index of its own, and so no terms to repeat.")
+    if len(terms) == 1 and isinstance(terms[0], Term):
+        return with_fields(terms[0], {"background": background})
     return TermSum(tuple(terms), background=background)
 
 
@@ -328,7 +396,7 @@ class Term(Additive):
 
     @property
     def _terms(self) -> "tuple[Term, ...]":
-        return (self if self.background is None else attrs.evolve(self, background=None),)
+        return (self if self.background is None else with_fields(self, {"background": None}),)
 
     @staticmethod
     @abc.abstractmethod
@@ -339,7 +407,7 @@ class Term(Additive):
         """
 
 
-def _as_terms(terms: "tuple[Term, ...] | list[Term]") -> tuple[Term, ...]:
+def _as_terms(terms: Sequence[Term | FreeForm]) -> tuple[Term | FreeForm, ...]:
     """Return the dispersion terms of a permittivity as a tuple, and refuse too many."""
     if len(terms) > _MAX_TERMS:
         raise InputError(f"A sum holds at most {_MAX_TERMS} terms. Use fewer, or a table.")
@@ -350,24 +418,40 @@ def _as_terms(terms: "tuple[Term, ...] | list[Term]") -> tuple[Term, ...]:
 class TermSum(Additive):
     """A sum of several terms on one background, as ``+`` makes it."""
 
-    terms: tuple[Term, ...] = attrs.field(converter=_as_terms)
+    terms: tuple[Term | FreeForm, ...] = attrs.field(converter=_as_terms)
 
     @property
-    def _terms(self) -> tuple[Term, ...]:
+    def _terms(self) -> tuple[Term | FreeForm, ...]:
         return self.terms
 
     def __repr__(self) -> str:
-        first = attrs.evolve(self.terms[0], background=self.background)
-        return " + ".join(map(repr, (first, *self.terms[1:])))
+        """Return the terms joined by +, with the background in the first that can hold one."""
+        parts: list[object] = list(self.terms)
+        holder = next((term for term in self.terms if isinstance(term, Term)), None)
+        if holder is not None:
+            parts[parts.index(holder)] = with_fields(holder, {"background": self.background})
+        elif self.background is not None:
+            parts.append(self.background)
+        return " + ".join(map(repr, parts))
 
 
-def permittivity_with(model: Model, frequency: Floats, values: Values) -> Complexes:
+def permittivity_with(model: Material, frequency: Floats, values: Values) -> Complexes:
     """Return a model's permittivity at these frequencies in THz, for these parameter values."""
+    if is_custom(model):
+        of_model = {name: values[name] for name in parameters_of(model)}
+        return custom_index(model, frequency, of_model) ** 2
+    assert isinstance(model, Model)
     return model._permittivity(frequency, values)
 
 
-def with_values(model: Model, values: Values) -> Model:
-    """Return a copy of a model with its parameters set to ``values``, which must name every one."""
+def with_values(model: Material, values: Values) -> Material:
+    """Return a copy of a model with its parameters set to ``values``, which must name every one.
+
+    A user's class gets the nearest values that it accepts.
+    """
+    if is_custom(model):
+        return nearest_custom(model, {name: values[name] for name in parameters_of(model)})
+    assert isinstance(model, Model)
     return model._with(values)
 
 
@@ -386,11 +470,36 @@ def susceptibility_with(model: Additive, frequency: Floats, values: Values) -> C
 
     The frequencies are in THz, and ``values`` holds the parameters by name.
     """
-    parts = (
-        term.formula(frequency, {key: values[name] for key, name in term.names.items()})
-        for term in terms_of(model)
-    )
-    return np.asarray(sum(parts))
+    total: Any = 0
+    for term, names in zip(model._terms, model._names, strict=True):
+        formula = term._formula if isinstance(term, Term) else term._permittivity
+        total = total + formula(frequency, {key: values[name] for key, name in names.items()})
+    return np.asarray(total)
+
+
+def lacks_background(material: object) -> TypeGuard[Additive]:
+    """True for a sum of built-in terms whose background permittivity is left out."""
+    return isinstance(material, Additive) and material.background is None and material._has_constant
+
+
+def is_free_form(model: Material) -> bool:
+    """True for a model of a user's own form: their class, a formula, or a sum with a formula."""
+    if isinstance(model, Additive) and not is_custom(model):
+        return any(isinstance(term, FreeForm) for term in model._terms)
+    return is_custom(model) or isinstance(model, FreeForm)
+
+
+def built_in_terms(model: Material) -> tuple[Additive, dict[str, str]] | None:
+    """Return the sum of a model's built-in terms alone, or None if it has none.
+
+    With it comes a map from that sum's names for the terms' parameters to the model's.
+    """
+    if not (isinstance(model, Additive) and terms_of(model)):
+        return None
+    terms = [term for term in model._terms if isinstance(term, Term)]
+    alone = TermSum(tuple(terms))
+    pairs = zip(terms_of(alone), terms_of(model), strict=True)
+    return alone, {new.names[key]: old.names[key] for new, old in pairs for key in new.names}
 
 
 class NamedTerm(NamedTuple):
@@ -402,8 +511,9 @@ class NamedTerm(NamedTuple):
 
 
 def terms_of(model: Additive) -> list[NamedTerm]:
-    """Return a model's dispersion terms, each with its formula and its parameters' names."""
+    """Return a model's built-in terms, each with its formula and its parameters' names."""
     return [
         NamedTerm(names, term._AMPLITUDE, term._formula)
         for term, names in zip(model._terms, model._names, strict=True)
+        if isinstance(term, Term)
     ]

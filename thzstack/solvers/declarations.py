@@ -10,9 +10,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import attrs
-
 from thzstack.solvers.domain import Domain
+from thzstack.solvers.user_fields import with_fields
 
 Holder = TypeVar("Holder")
 
@@ -121,7 +120,7 @@ def with_fields_increased(holder: Holder, increments: Increments) -> Holder:
     if not increments:
         return holder
     fields = {name: getattr(holder, name) + amount for name, amount in increments.items()}
-    return attrs.evolve(holder, **fields)  # type: ignore[misc]
+    return with_fields(holder, fields)
 
 
 def as_row(values: Any) -> Any:

@@ -5,13 +5,14 @@ validators, and its fields may be in any unit.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+#: A value may lie up to so many times its natural size from where a fit starts it.
+SPAN_OVER_SCALE = 1e5
 # Halvings that find the edge of the accepted values to about 1e-12 of the distance to it.
 _HALVINGS = 40
 # An edge is sought at these multiples of the stated value's size away from it.
@@ -66,7 +67,7 @@ class Domain:
         An end is infinite if there is none, or if it depends on the other values, as where one
         frequency must lie below another. :meth:`nearest` keeps a fit within such an end.
         """
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             return self._bound(name, -1), self._bound(name, 1)
 
     def scale(self, name: str) -> float:
@@ -76,7 +77,7 @@ class Domain:
         it, it is the least change that the output does feel.
         """
         stated = self.stated[name]
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             at_stated = self._output_at({})
             changes = [abs(stated), *_CHANGES[abs(stated) < _CHANGES]]
             for change in changes if at_stated is not None else ():

@@ -58,13 +58,15 @@ def why_no_fields(holder: object) -> str:
 def with_fields(holder: Holder, values: Mapping[str, Any]) -> Holder:
     """Return a copy of an attrs object that holds ``values`` in the fields of those names.
 
-    Its validators run, and raise what they will. A value that a converter changes, as ``abs`` does
-    a negative one, is refused with a ValueError.
+    Its validators run, and raise what they will. A value that a user's converter changes, as
+    ``abs`` does a negative one, is refused with a ValueError.
     """
     kind: Any = type(holder)
     fields = [field for field in attrs.fields(kind) if field.init]
     arguments = {field.alias: getattr(holder, field.name) for field in fields}
-    if not is_users(kind) or _survives_init(holder, arguments):
+    if not is_users(kind):
+        return kind(**{**arguments, **values})  # type: ignore[no-any-return]
+    if _survives_init(holder, arguments):
         copy = kind(**{**arguments, **values})
     else:
         copy = _built_without_converting(holder, {**arguments, **values})
@@ -96,12 +98,23 @@ def _may_be_float(field: "attrs.Attribute[Any]") -> bool:
     return "float" in declared or not re.search(r"\b(int|Literal|enum)\b", declared)
 
 
+def _changes_unit(field: "attrs.Attribute[Any]") -> bool:
+    """True if a field's converter would change a number that it has already converted."""
+    with contextlib.suppress(Exception):  # the field may hold something else
+        convert: Any = field.converter or float
+        once = convert(0.5)
+        return isinstance(once, float) and convert(once) != once
+    return False
+
+
 def _survives_init(holder: object, arguments: Mapping[str, Any]) -> bool:
     """True if an object's class, called with the values that it holds, keeps them as they are.
 
     That fails where a converter changes the unit, and so would change it a second time.
     """
     kind: Any = type(holder)
+    if any(map(_changes_unit, _added_fields(kind))):  # which a value of zero would not show
+        return False
     with contextlib.suppress(Exception):  # a converter may take only what the user gave, as text
         copy = kind(**arguments)
         pairs = (

@@ -1,5 +1,6 @@
 """A model put in an unknown's place, and its parameters under ``fit_dispersion``'s names."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,12 +24,20 @@ from thzstack.results.result import Result
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Constant, Material, Unknown, parameters_of
-from thzstack.sample.models import Additive, Model, prefixed, terms_of
+from thzstack.sample.models import (
+    Additive,
+    is_free_form,
+    is_model,
+    lacks_background,
+    prefixed,
+    terms_of,
+)
 from thzstack.sample.multilayer import Multilayer, unknown_indices, unknown_sheets
 from thzstack.sample.resizing import stated_thickness
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import with_unknowns
 from thzstack.solvers.parameters import Parameters
+from thzstack.solvers.user_fields import why_no_fields, with_fields
 from thzstack.studies.thickness import DEFAULT_REACH
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
@@ -204,7 +213,9 @@ def substituted(
     starting values, bounds and ties. Each observation keeps the reference stack that it had before
     the replacement. An unknown sheet becomes a very thin layer. The fit is not run.
     """
-    if not isinstance(request.model, Model):
+    if not is_model(request.model):
+        if isinstance(request.model, Material) and (hint := why_no_fields(request.model)):
+            raise InputError(f"The model {request.model!r:.100} has no parameters. {hint}")
         raise InputError(
             "The model to fit is a material such as Drude() or 2 * Lorentz(), not "
             f"{request.model!r}. Give it after the stack, without a keyword: the keyword model "
@@ -250,7 +261,7 @@ def substituted(
     return Substitution(specification, names, layers, is_sheet, notes)
 
 
-def _with_model(stack: Stack, name: str, model: Model) -> Stack:
+def _with_model(stack: Stack, name: str, model: Material) -> Stack:
     """Return the stack with the unknown called ``name`` replaced by ``model``.
 
     If that unknown is a conducting sheet, it becomes a very thin layer of the dispersion model.
@@ -270,7 +281,7 @@ def _with_model(stack: Stack, name: str, model: Model) -> Stack:
     return with_unknowns(stack, lambda unknown: model if unknown.name == name else unknown)
 
 
-def _positions_of(model: Model, experiments: Sequence[Experiment]) -> list[Position]:
+def _positions_of(model: Material, experiments: Sequence[Experiment]) -> list[Position]:
     """Return each place in the experiments' stacks whose material is ``model``.
 
     It must be the same object, and not merely an equal one.
@@ -287,12 +298,12 @@ def _positions_of(model: Model, experiments: Sequence[Experiment]) -> list[Posit
 class _ModelToFit(NamedTuple):
     """A copy of the user's model as it is fitted, the names that stay fixed in it, and any note."""
 
-    model: Model
+    model: Material
     fixed: set[str]
     notes: list[str]
 
 
-def _conducting_terms(model: Model) -> list[bool]:
+def _conducting_terms(model: Material) -> list[bool]:
     """Return whether each dispersion term of a model describes free carriers.
 
     The list is empty for a model that is not a sum of terms.
@@ -301,22 +312,23 @@ def _conducting_terms(model: Model) -> list[bool]:
     return [term.amplitude == "conductivity" for term in terms]
 
 
-def _sheet_model(model: Model) -> _ModelToFit:
+def _sheet_model(model: Material) -> _ModelToFit:
     """Return the dispersion model with which to fit a conducting sheet.
 
     It is ``model`` with a background of air, which is listed as fixed. A model that has a
     background of its own, or any term other than free carriers (Drude or Drude-Smith), is refused.
     """
-    if not (isinstance(model, Additive) and all(_conducting_terms(model))) or model.background:
+    is_built_in = isinstance(model, Additive) and not is_free_form(model)
+    if not (is_built_in and all(_conducting_terms(model))) or getattr(model, "background", None):
         raise InputError(
             "A sheet has a conductance and no permittivity, so it takes only Drude and "
             "DrudeSmith terms, with no background. For other models, make it a layer with a "
             "thickness."
         )
-    return _ModelToFit(attrs.evolve(model, background=1.0), {"background"}, [])
+    return _ModelToFit(with_fields(model, {"background": 1.0}), {"background"}, [])
 
 
-def _layer_model(model: Model, replaced: Material) -> _ModelToFit:
+def _layer_model(model: Material, replaced: Material) -> _ModelToFit:
     """Return the dispersion model to fit for an unknown layer or half-space.
 
     The result also holds the names of the parameters that stay fixed, and notes for the user.
@@ -325,12 +337,12 @@ def _layer_model(model: Model, replaced: Material) -> _ModelToFit:
     unless it is air. This is because a pump or a dopant adds carriers to an existing material.
     """
     adds_carriers = any(_conducting_terms(model)) and replaced != Constant(1.0)
-    if isinstance(model, Additive) and adds_carriers and model.background is None:
+    if adds_carriers and lacks_background(model):
         note = "The background is what the unknown replaces. To fit one, give it a value."
         fixed = set(prefixed("background", replaced))
-        return _ModelToFit(attrs.evolve(model, background=replaced), fixed, [note])
+        return _ModelToFit(with_fields(model, {"background": replaced}), fixed, [note])
     # A copy, so that a known layer which holds the same object is not fitted with it.
-    return _ModelToFit(attrs.evolve(model), set(), [])  # type: ignore[misc]
+    return _ModelToFit(copy.copy(model), set(), [])
 
 
 def _thickness_names(layers: object) -> dict[str, str]:
@@ -390,7 +402,7 @@ def _add_default_bounds(table: dict[str, Any]) -> None:
             table[key] = length(table["value"]) * factor
 
 
-def _convert_to_conductivities(tables: dict[str, dict[str, Any]], model: Model) -> None:
+def _convert_to_conductivities(tables: dict[str, dict[str, Any]], model: Material) -> None:
     """Convert a sheet's conductances in ``tables`` from siemens to S/m, in place.
 
     ``tables`` has each parameter's start, bounds and prior. The sheet is fitted as a very thin
