@@ -3,7 +3,7 @@ from .errors import InputError
 from .experiment.observation import Observation
 from .experiment.settings import Settings
 from .files.formats.dotthz import write_dotthz
-from .files.reading import read_material, read_measurement, read_series, read_trace
+from .files.reading import read_material, read_measurement, read_series, read_spectrum, read_trace
 from .geometry.base import Correction, Geometry, Recording
 from .geometry.ellipsometry import Ellipsometry
 from .geometry.reflection import Reflection
@@ -142,6 +142,7 @@ __all__ = [
     "read_material",
     "read_measurement",
     "read_series",
+    "read_spectrum",
     "read_trace",
     "simulate",
     "single_pass",

@@ -1,17 +1,22 @@
 """What was understood of a file, for ``thzstack inspect``."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from thzstack.errors import InputError, PathLike
-from thzstack.files.formats.detection import with_large_arrays
-from thzstack.files.sources import Columns, TimeOptions, Window
+from thzstack.files.formats.detection import read_document, with_large_arrays
+from thzstack.files.sources import Columns, TimeOptions, TraceLocation, Window
+from thzstack.files.spectrum_files import SpectrumOptions, load_spectrum, open_spectrum
 from thzstack.files.tables import labels, time_axis, to_trace
 from thzstack.files.tables.columns import ColumnChooser
-from thzstack.files.tables.table import Column, ColumnKey, Document, Table, listed
+from thzstack.files.tables.frequency_axis import spectrum_axis
+from thzstack.files.tables.table import Column, ColumnKey, Document, SpectrumError, Table, listed
 from thzstack.files.tables.to_series import series_of_table
+from thzstack.files.tables.to_sweep import Sweep, sweep_of
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 
 #: These keep the report on a large file short enough to read.
@@ -22,10 +27,14 @@ _MAX_METADATA = 120
 
 @attrs.frozen
 class Description:
-    """A printable report on a file. ``traces`` holds the traces that could be read, by label."""
+    """A printable report on a file. ``traces`` holds the traces that could be read, by label.
+
+    For a spectrum, ``sweeps`` holds what could be read.
+    """
 
     lines: Sequence[str]
     traces: Mapping[str, Trace]
+    sweeps: Mapping[str, Sweep | Spectrum] = attrs.Factory(dict)
 
     def __str__(self) -> str:
         """Return the report, with every character that cannot be printed as a space."""
@@ -45,6 +54,7 @@ def describe(
     time_unit: str | None = None,
     reverse_time: bool = False,
     window: Window = None,
+    **spectrum_keys: Any,
 ) -> Description:
     """Return a report on a data file's format and contents, with the traces read.
 
@@ -52,10 +62,15 @@ def describe(
     field and of time, and ``name`` one measurement in a file of several. If ``column`` or ``name``
     is None, all are described. ``time_unit`` overrides the file's unit of time, ``reverse_time``
     reverses the time axis, and ``window`` is the span of time to keep. An ambiguous column or unit
-    is reported and raises no error.
+    is reported and raises no error. A spectrum is described as ``read_spectrum`` reads it, with any
+    of its options in ``spectrum_keys``.
     """
     options = TimeOptions(time_unit, reverse_time, window)
-    document = with_large_arrays(path, _refuse_large_unread_arrays)
+    try:
+        document = with_large_arrays(path, _refuse_large_unread_arrays)
+        is_spectrum = bool(spectrum_keys)
+    except SpectrumError:
+        document, is_spectrum = read_document(path, as_spectrum=True), True
     lines = [report_line("File", document.source), report_line("Format", document.format)]
     if document.encoding:
         lines.append(report_line("Encoding", document.encoding))
@@ -64,15 +79,50 @@ def describe(
     wanted = document.tables.values() if name is None else [document.table(name)]
     shown = [(key, table) for key, table in document.tables.items() if table in wanted]
     traces: dict[str, Trace] = {}
+    sweeps: dict[str, Sweep | Spectrum] = {}
     for key, table in shown[:_MAX_TABLES]:
-        report = _TableReport(ColumnChooser.of(table, time_column, options.unit), options)
         lines += ["", report_line("Name", repr(key))] if key else []
-        lines += report.lines(column)
+        if is_spectrum or (time_column is None and spectrum_axis(table)):
+            location = TraceLocation(path, column, name=key or None)
+            report = _spectrum_report(table, location, SpectrumOptions(**spectrum_keys))
+        else:
+            reporter = _TableReport(ColumnChooser.of(table, time_column, options.unit), options)
+            report = Description(reporter.lines(column), reporter.traces)
+        lines += report.lines
         prefix = f"{key}: " if len(shown) > 1 else ""
         traces |= {prefix + label: trace for label, trace in report.traces.items()}
+        sweeps |= {prefix + label: sweep for label, sweep in report.sweeps.items()}
     if len(shown) > _MAX_TABLES:
         lines += ["", f"{len(shown) - _MAX_TABLES} more are not shown. Choose one with name."]
-    return Description(lines, traces)
+    return Description(lines, traces, sweeps)
+
+
+def _spectrum_report(
+    table: Table, location: TraceLocation, options: SpectrumOptions
+) -> Description:
+    """Return the report on a table against frequency: each sweep, and how the file reads alone."""
+    lines = [report_line("Columns", listed(table.columns))]
+    sweeps: dict[str, Sweep | Spectrum] = {}
+    try:
+        file = open_spectrum(location, options)
+        channels = file.channels if location.column is None else [file.chosen]
+        for channel in channels[:_MAX_TRACES]:
+            sweep = sweep_of(file.table, channel, options.frequency_unit)
+            sweeps[f"{channel.name} (column {channel.columns[0].number})".strip()] = sweep
+            summary = (
+                f"column {listed(channel.columns)}: {sweep.frequency.size} points, "
+                f"{sweep.frequency.min():.6g} to {sweep.frequency.max():.6g} THz, "
+                f"{'with a phase' if sweep.has_phase else 'power alone'}"
+            )
+            lines.append(report_line("Spectrum", summary))
+        spectrum = load_spectrum([location], options)
+    except InputError as error:
+        lines.append(report_line("Open", error))
+    else:
+        lines.append(report_line("Read as", repr(spectrum).strip("<>")))
+        lines += [report_line("Note", note) for note in spectrum.notes]
+        lines += [report_line("Warning", text) for text in spectrum.warnings]
+    return Description([*lines, *_metadata_lines(table)], {}, sweeps)
 
 
 def _refuse_large_unread_arrays(document: Document) -> Document:

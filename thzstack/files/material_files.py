@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats
-from thzstack.errors import InputError, PathLike, choice
+from thzstack.errors import InputError, PathLike
 from thzstack.files.formats import saved_json
 from thzstack.files.formats.detection import read_document
 from thzstack.files.sources import is_list
-from thzstack.files.tables import labels
+from thzstack.files.tables import frequency_axis, labels
 from thzstack.files.tables.rows import without_padding
 from thzstack.files.tables.table import Column, ColumnKey, Table, listed
-from thzstack.files.tables.time_axis import axis_label, counts_rows
+from thzstack.files.tables.time_axis import counts_rows
 from thzstack.files.tables.to_trace import check_numbers, check_order
 from thzstack.sample.materials import Tabulated
 from thzstack.units import LIGHT_SPEED, MICROMETRES_IN
@@ -21,8 +21,6 @@ from thzstack.warning import WarningText, passed_on
 
 #: An unnamed axis that goes higher, in THz, is more likely in GHz or 1/cm.
 _MAX_UNNAMED_THZ = 30.0
-#: An unnamed axis that ends between these is in Hz, since no other unit gives such numbers.
-_UNNAMED_HZ_RANGE = (1e10, 1e15)
 #: Noise takes a transparent material's k below zero in some rows. The convention n - ik does so in
 #: more than this fraction of them.
 _NEGATIVE_K_FRACTION = 0.9
@@ -241,22 +239,11 @@ def _frequency_in_terahertz(table: Table, axis: Column, requested_unit: str | No
     numbers.
     """
     values: Floats = axis.values.astype(float)
-    label = axis_label(table, axis)
-    unit = labels.unit_in(label)
-    if requested_unit is not None:
-        word = labels.unit_named(str(requested_unit)) or requested_unit
-        unit = choice(word, labels.FREQUENCY_UNITS, "frequency_unit")
-    elif unit is None and axis.unit:
-        pass  # The file states a unit that is not known here, such as rad/ps.
-    elif unit is None and labels.has_word(label, {"wavenumber"}):
-        unit = "1/cm"
-    elif unit is None and not labels.has_word(
-        label, {"wavelength", "wl", "omega", "angular", "energy", "ev", "mev", "rad"}
-    ):
-        highest = values.max()
-        is_terahertz = highest <= _MAX_UNNAMED_THZ or labels.has_word(label, {"thz"})
-        is_hertz = _UNNAMED_HZ_RANGE[0] < highest < _UNNAMED_HZ_RANGE[1]
-        unit = "thz" if is_terahertz else "hz" if is_hertz else None
+    unit = (
+        frequency_axis.checked_frequency_unit(requested_unit)
+        or frequency_axis.stated_unit_of(table, axis)
+        or frequency_axis.unit_from_numbers(table, axis, _MAX_UNNAMED_THZ)
+    )
     if unit in labels.FREQUENCY_UNITS:
         return values * labels.FREQUENCY_UNITS[unit]
     if unit in MICROMETRES_IN and values.min() > _MIN_WAVELENGTH:

@@ -10,17 +10,20 @@ from thzstack.files.material_files import load_material
 from thzstack.files.series_files import load_series
 from thzstack.files.sources import (
     Columns,
+    OneSource,
     Source,
     TimeOptions,
     Window,
     checked_boolean,
     trace_locations,
 )
+from thzstack.files.spectrum_files import SpectrumOptions, load_spectrum, spectrum_location
 from thzstack.files.tables.table import ColumnKey
 from thzstack.files.trace_files import load_pair, load_trace, measurement_of
 from thzstack.sample.materials import Tabulated
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.warning import announce, distinct
 
@@ -169,6 +172,77 @@ def read_measurement(
     return pair
 
 
+def read_spectrum(
+    reference: OneSource,
+    sample: OneSource | None = None,
+    *,
+    column: ColumnKey | None = None,
+    name: str | None = None,
+    frequency_unit: str | None = None,
+    headings: str | Sequence[str] | None = None,
+    phase_sign: int | None = None,
+) -> Spectrum:
+    """Read a sample's ratio to its reference against frequency, or the sweeps of both.
+
+    The values may be complex, real and imaginary parts, an amplitude and a phase, or a power, as
+    the file's headings say. The spectrum's ``notes`` tell how they were read.
+
+    Parameters
+    ----------
+    reference : path or mapping
+        The reference's sweep. Without ``sample`` it holds the ratio, or both sweeps. It is a text,
+        Touchstone, Excel, numpy, MATLAB or HDF5 file. A mapping has ``file``, and its own
+        ``column`` or ``name``.
+    sample : path or mapping, optional
+        The sample's sweep, at any frequencies.
+    column : str or int, optional
+        The sweep, in a file that holds several: by its name, such as ``"S11"``, or by the name or
+        number from 1 of one of its columns. A network analyser's default is S21.
+    name : str, optional
+        The sheet or matrix, in a file that holds several.
+    frequency_unit : str, optional
+        ``"THz"``, ``"GHz"``, ``"MHz"``, ``"kHz"``, ``"Hz"`` or ``"1/cm"``. By default the unit
+        that the file names.
+    headings : str or list of str, optional
+        What each column holds, from the left, in place of the file's own headings. An example is
+        ``"frequency (GHz), amplitude (dB), -, phase (deg)"``, where ``-`` leaves a column out.
+    phase_sign : {1, -1}, optional
+        1 if a delay makes the file's phase rise with frequency, and -1 if it makes it fall. By
+        default the format tells, or else the sample's delay and echoes.
+
+    Returns
+    -------
+    Spectrum
+        The ratio against frequency in THz, for fields that go as exp(-iωt).
+
+    Raises
+    ------
+    InputError
+        If a file is missing, damaged or a trace, or if its columns, units or sign are ambiguous.
+
+    Warns
+    -----
+    ThzstackWarning
+        If the reading is uncertain, as when a line beside the table may be a damaged row.
+
+    Examples
+    --------
+    >>> import thzstack as ts
+    >>> import numpy as np
+    >>> gigahertz = np.linspace(220, 330, 111)
+    >>> table = np.c_[gigahertz, np.full(111, -3.0), -1.8 * gigahertz]
+    >>> np.savetxt("plate.txt", table, header="Frequency (GHz), Amplitude (dB), Phase (deg)")
+    >>> spectrum = ts.read_spectrum("plate.txt")
+    >>> spectrum, round(spectrum.delay, 2)
+    (<Spectrum: 111 points, 0.22 to 0.33 THz>, 5.0)
+    """
+    sources = [reference] if sample is None else [reference, sample]
+    locations = [spectrum_location(each, column=column, name=name) for each in sources]
+    spectrum = load_spectrum(locations, SpectrumOptions(frequency_unit, headings, phase_sign))
+    announce(spectrum.warnings)
+    return spectrum
+
+
 def read_material(
     path: PathLike,
     *,
@@ -191,8 +265,8 @@ def read_material(
     name : str, optional
         The sheet or matrix, in a file that holds several.
     frequency_unit : str, optional
-        ``"THz"``, ``"GHz"``, ``"MHz"``, ``"Hz"`` or ``"1/cm"``. By default the unit that the
-        file names, or else THz.
+        ``"THz"``, ``"GHz"``, ``"MHz"``, ``"kHz"``, ``"Hz"`` or ``"1/cm"``. By default the unit
+        that the file names, or else THz.
 
     Returns
     -------

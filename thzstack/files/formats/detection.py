@@ -19,8 +19,10 @@ from thzstack.files.formats.matlab_arrays import read_mat
 from thzstack.files.formats.named_arrays import tables_of_arrays
 from thzstack.files.formats.numpy_arrays import read_npy, read_npz
 from thzstack.files.formats.teraview import teraview_tables
-from thzstack.files.tables.table import Document, LargeArrayError
+from thzstack.files.formats.touchstone import TOUCHSTONE, is_touchstone, touchstone_table
+from thzstack.files.tables.table import Document, LargeArrayError, Table, spectrum_error
 from thzstack.files.text.cells import table_of_text
+from thzstack.files.text.complex_cells import has_complex_cells, table_with_complex_cells
 from thzstack.files.text.decoding import check_size, decoded, head, opened
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -39,10 +41,11 @@ def with_large_arrays(path: PathLike, use: Callable[[Document], Outcome]) -> Out
     return use(read_document(path, on_disk=True))
 
 
-def read_document(path: PathLike, *, on_disk: bool = False) -> Document:
+def read_document(path: PathLike, *, on_disk: bool = False, as_spectrum: bool = False) -> Document:
     """Return all the tables in a file of any format, which is told by its content.
 
-    With ``on_disk``, large arrays in HDF5 are not loaded but given as ``DiskArray``s.
+    With ``on_disk``, large arrays in HDF5 are not loaded but given as ``DiskArray``s. Only with
+    ``as_spectrum`` may a column be complex.
     """
     source = str(path)
     with opened(path, any_size=_is_hdf5) as stream:
@@ -53,25 +56,49 @@ def read_document(path: PathLike, *, on_disk: bool = False) -> Document:
                 file = Path(path).resolve(), stamp_of(stream)
                 reader = hdf5.Reader(source, file, _is_over_limit(path), on_disk)
             with _refusing_damage(source, "HDF5"):
-                return _hdf5_document(stream, reader, is_matlab=start.startswith(b"MATLAB"))
+                return _hdf5_document(
+                    stream, reader, as_spectrum=as_spectrum, is_matlab=start.startswith(b"MATLAB")
+                )
         if start.startswith(b"MATLAB 5.0"):
             with _refusing_damage(source, "MATLAB"):
                 arrays = read_mat(stream, source)
-                return Document(source, "MATLAB", tables_of_arrays(arrays, source))
+                tables = tables_of_arrays(arrays, source, with_complex=as_spectrum)
+                return Document(source, "MATLAB", tables)
         if start.startswith(b"\x93NUMPY"):
             with _refusing_damage(source, "numpy"):
                 arrays = {"": read_npy(stream, source)}
-                return Document(source, "numpy", tables_of_arrays(arrays, source))
+                tables = tables_of_arrays(arrays, source, with_complex=as_spectrum)
+                return Document(source, "numpy", tables)
         if start.startswith(b"PK\x03\x04"):
             with _refusing_damage(source, ".xlsx or .npz"):
-                return _zip_document(stream, source)
+                return _zip_document(stream, source, as_spectrum=as_spectrum)
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(
                 f"{source} is an old or password-protected Office file. Save it as .xlsx or CSV."
             )
         text, encoding = decoded(stream, source)
-    table, dialect = table_of_text(text, source)
-    return Document(source, f"text, {dialect}", {"": table}, encoding)
+    table, kind = _text_table(text, source, as_spectrum=as_spectrum)
+    return Document(source, kind, {"": table}, encoding)
+
+
+def _text_table(text: str, source: str, *, as_spectrum: bool) -> tuple[Table, str]:
+    """Return the table in a file's text, and the name of its format.
+
+    Unless it is read ``as_spectrum``, Touchstone and a table of complex numbers are refused.
+    """
+    if is_touchstone(text, source):
+        if not as_spectrum:
+            raise spectrum_error(source, "it is a network analyser's Touchstone file")
+        return touchstone_table(text, source), TOUCHSTONE
+    is_complex = has_complex_cells(text)
+    parse = table_with_complex_cells if is_complex and as_spectrum else table_of_text
+    try:
+        table, dialect = parse(text, source)
+    except InputError:
+        if is_complex and not as_spectrum:
+            raise spectrum_error(source, "its numbers are complex") from None
+        raise
+    return table, f"text, {dialect}"
 
 
 def _is_hdf5(stream: BinaryIO) -> bool:
@@ -112,11 +139,13 @@ def _refusing_damage(source: str, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _hdf5_document(stream: BinaryIO, reader: hdf5.Reader, *, is_matlab: bool) -> Document:
+def _hdf5_document(
+    stream: BinaryIO, reader: hdf5.Reader, *, as_spectrum: bool, is_matlab: bool
+) -> Document:
     """Return the tables of an HDF5 file: TeraView's, dotTHz's, or any named arrays.
 
     ``reader`` loads the datasets and knows the file's name. ``is_matlab`` says that the file is a
-    MATLAB .mat file in HDF5 format.
+    MATLAB .mat file in HDF5 format. ``as_spectrum`` admits complex arrays.
     """
     import h5py
 
@@ -130,19 +159,23 @@ def _hdf5_document(stream: BinaryIO, reader: hdf5.Reader, *, is_matlab: bool) ->
             return Document(source, "TeraView", tables)
         if tables := dotthz_tables(groups, reader):
             return Document(source, "dotTHz", tables)
+        if as_spectrum:
+            groups, datasets = hdf5.groups_and_datasets(file, with_complex=True)
         arrays, notes = hdf5.named_variables(groups, datasets, reader, is_matlab=is_matlab)
     kind = "MATLAB" if is_matlab else "HDF5"
-    return Document(source, kind, tables_of_arrays(arrays, source, notes))
+    tables = tables_of_arrays(arrays, source, notes, with_complex=as_spectrum)
+    return Document(source, kind, tables)
 
 
-def _zip_document(stream: BinaryIO, source: str) -> Document:
+def _zip_document(stream: BinaryIO, source: str, *, as_spectrum: bool) -> Document:
     """Return the tables of a zip archive, which must be an Excel workbook or numpy's .npz."""
     with zipfile.ZipFile(stream) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), source)
         if "xl/workbook.xml" in archive.namelist():
             return Document(source, "Excel", read_workbook(stream, source))
         if arrays := read_npz(archive, source):
-            return Document(source, "numpy", tables_of_arrays(arrays, source))
+            tables = tables_of_arrays(arrays, source, with_complex=as_spectrum)
+            return Document(source, "numpy", tables)
     raise InputError(
         f"{source} is a zip archive, but neither .xlsx nor .npz. Unpack it, or save it as CSV."
     )

@@ -79,8 +79,13 @@ def _bytes_at(stream: BinaryIO, start: int, count: int) -> bytes:
     return stream.read(count)
 
 
-def groups_and_datasets(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the groups, including the root, and the datasets of real numbers, by their paths."""
+def groups_and_datasets(
+    file: Any, *, with_complex: bool = False
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the groups, including the root, and the datasets of real numbers, by their paths.
+
+    ``with_complex`` adds the datasets of complex numbers.
+    """
     import h5py
 
     groups, datasets = {"": file}, {}
@@ -89,7 +94,7 @@ def groups_and_datasets(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """File an item under the groups or the datasets, if it is either."""
         if isinstance(item, h5py.Group):
             groups[path] = item
-        elif _holds_numbers(item):
+        elif _holds_numbers(item, "fiuc" if with_complex else "fiu"):
             datasets[path] = item
 
     file.visititems(note)  # This visits no soft or external link.
@@ -315,9 +320,9 @@ def attribute(item: Any, name: str) -> str:
     return ",".join(texts).encode(errors="replace").decode().strip()
 
 
-def _holds_numbers(item: Any) -> bool:
-    """True if an item of an HDF5 file is a dataset of real numbers."""
+def _holds_numbers(item: Any, kinds: str = "fiu") -> bool:
+    """True if an item of an HDF5 file is a dataset of numpy's ``kinds``, by default real ones."""
     import h5py
 
     # Asking a virtual dataset for its shape can open its sources, so that is not done here.
-    return isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu"
+    return isinstance(item, h5py.Dataset) and item.dtype.kind in kinds

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from thzstack.disk_array import DiskArray
 from thzstack.errors import InputError
 from thzstack.files.tables import labels
-from thzstack.files.tables.table import Column, Table, Unread
+from thzstack.files.tables.table import Column, Table, Unread, spectrum_error
 from thzstack.files.tables.time_axis import runs_one_way
 from thzstack.limits import MAX_POINTS
 from thzstack.traces.trace import MIN_POINTS
@@ -47,12 +47,20 @@ def units_of_columns(stated: str, count: int) -> list[str]:
 
 
 def as_floats(array: NDArray[Any]) -> NDArray[Any]:
-    """Return real numbers as floats. Single precision stays, since images are large."""
-    return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+    """Return real numbers as floats. Single precision stays, since images are large.
+
+    Complex numbers stay as they are.
+    """
+    is_kept = array.dtype in (np.float32, np.float64) or array.dtype.kind == "c"
+    return array if is_kept else array.astype(float)
 
 
 def tables_of_arrays(
-    variables: Mapping[str, Any], source: str, notes: Annotations | None = None
+    variables: Mapping[str, Any],
+    source: str,
+    notes: Annotations | None = None,
+    *,
+    with_complex: bool = False,
 ) -> dict[str, Table]:
     """Arrange the named arrays of a data file into tables, and return those by name.
 
@@ -60,22 +68,14 @@ def tables_of_arrays(
     matrix, and a matrix that holds its own time axis, is a table by itself. Single values become
     the tables' metadata. ``source`` names the file in messages, and ``notes`` has what the file
     says about its variables, such as their units. A file without arrays of real numbers is refused.
+    Complex vectors and matrices are read only ``with_complex``.
     """
     notes = notes or Annotations()
-    arrays: dict[str, NDArray[Any]] = {}
-    metadata = {}
-    for name, value in _flattened_variables(variables):
-        array = np.squeeze(value)
-        if array.size == 1 and array.dtype.kind != "O":
-            metadata[name] = str(array.item())
-        elif array.size and array.dtype.kind in "fiu":
-            arrays[name] = as_floats(array)
-        else:
-            metadata[name] = f"not read: {array.dtype} values of shape {array.shape}"
+    arrays, metadata = _arrays_and_metadata(variables, with_complex=with_complex)
     axes = {
         name: array
         for name, array in arrays.items()
-        if array.size >= MIN_POINTS and runs_one_way(array)
+        if array.size >= MIN_POINTS and array.dtype.kind != "c" and runs_one_way(array)
     }
     times = [array.size for name, array in axes.items() if labels.has_word(name, labels.TIME)]
     times = times or sorted((axis.size for axis in axes.values()), reverse=True)
@@ -106,12 +106,38 @@ def tables_of_arrays(
         )
     if not tables and notes.unread:
         raise next(iter(notes.unread.values())).error()
+    if not tables and any(text.startswith("not read: complex") for text in metadata.values()):
+        raise spectrum_error(source, "it holds no arrays of real numbers, only complex ones")
     if not tables:
         raise InputError(
             f"{source} holds no arrays of real numbers. Save the time and the field as plain "
             "vectors, or as the columns of one matrix."
         )
     return tables
+
+
+def _arrays_and_metadata(
+    variables: Mapping[str, Any], *, with_complex: bool
+) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:
+    """Return a file's arrays of numbers by name, and a text for each of its other variables."""
+    arrays: dict[str, NDArray[Any]] = {}
+    metadata = {}
+    for name, value in _flattened_variables(variables):
+        array = np.squeeze(value)
+        if array.size == 1 and array.dtype.kind != "O":
+            metadata[name] = str(array.item())
+        elif array.size and array.dtype.kind in "fiu":
+            arrays[name] = as_floats(array)
+        elif array.size and array.dtype.kind == "c" and with_complex:
+            arrays[name] = _real_if_possible(array)
+        else:
+            metadata[name] = f"not read: {array.dtype} values of shape {array.shape}"
+    return arrays, metadata
+
+
+def _real_if_possible(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a complex array as a real one if it has no imaginary part, as a frequency has none."""
+    return array.real if array.dtype.kind == "c" and not np.nan_to_num(array.imag).any() else array
 
 
 def _flattened_variables(
@@ -144,7 +170,7 @@ def _holds_time(matrix: NDArray[Any]) -> bool:
 
 def _first_column_and_row(matrix: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return a matrix's first column and first row, each cut to a trace's greatest length."""
-    return np.asarray(matrix[:MAX_POINTS, 0]), np.asarray(matrix[0, :MAX_POINTS])
+    return np.asarray(matrix[:MAX_POINTS, 0]).real, np.asarray(matrix[0, :MAX_POINTS]).real
 
 
 def _columns_of(matrix: NDArray[Any], unit: str, *, is_duplicate: bool) -> list[Column]:
@@ -164,7 +190,7 @@ def _columns_of(matrix: NDArray[Any], unit: str, *, is_duplicate: bool) -> list[
         time = Column(1, "", lines[0], unit=units[0], is_duplicate=is_duplicate)
         return [time, Column(2, "", lines[1:], is_duplicate=is_duplicate)]
     return [
-        Column(index + 1, "", line, unit=units[index], is_duplicate=is_duplicate)
+        Column(index + 1, "", _real_if_possible(line), unit=units[index], is_duplicate=is_duplicate)
         for index, line in enumerate(lines)
     ]
 

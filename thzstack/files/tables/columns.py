@@ -11,6 +11,7 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.files.tables import labels, time_axis
+from thzstack.files.tables.frequency_axis import refuse_spectrum_table
 from thzstack.files.tables.numbered_names import natural_key
 from thzstack.files.tables.table import Column, Table, listed
 
@@ -52,9 +53,11 @@ class ColumnChooser:
 
         It finds the columns that may be axes. ``time_column`` and ``time_unit`` are the user's
         choices of the column of times and of its unit. Either is None if it is to be inferred from
-        the table.
+        the table. A table that holds only a spectrum is refused.
         """
         time = None if time_column is None else table.column(time_column, "time_column")
+        if time is None:
+            refuse_spectrum_table(table)
         axes = time_axis.axis_columns(table)
         free = [
             column

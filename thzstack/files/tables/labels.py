@@ -7,7 +7,14 @@ from collections.abc import Iterable, Mapping
 from thzstack.units import MICROMETRES_IN, TIME_UNITS, comma_is_ambiguous, plain_unit
 
 #: In THz. A wavenumber stands for a frequency.
-FREQUENCY_UNITS = {"thz": 1.0, "ghz": 1e-3, "mhz": 1e-6, "hz": 1e-12, "1/cm": 0.0299792458}
+FREQUENCY_UNITS = {
+    "thz": 1.0,
+    "ghz": 1e-3,
+    "mhz": 1e-6,
+    "khz": 1e-9,
+    "hz": 1e-12,
+    "1/cm": 0.0299792458,
+}
 #: Units that are not a delay or a length that can be converted. Such an axis is never read as ps.
 UNCONVERTIBLE_UNITS = frozenset({"steps", "counts", "inch", "min", "deg", "pixels", "points", "v"})
 _UNITS = {*TIME_UNITS, *MICROMETRES_IN, *FREQUENCY_UNITS, *UNCONVERTIBLE_UNITS}
@@ -35,6 +42,18 @@ NORMALISED = frozenset({"norm", "normalised", "normalized", "normed"})
 SPREAD = frozenset({"std", "stdev", "stddev", "sd", "sem", "error", "err", "deviation", "variance"})
 SPECTRUM = frozenset({"spectrum", "spectra", "spectral", "spektrum", "fft", "dft", "psd"})
 SURROUNDINGS = frozenset({"temperature", "temp", "humidity", "pressure", "timestamp"})
+PHASE = frozenset({"phase", "phases", "pha", "ph", "phi", "φ", "arg", "angle", "ang"})
+AMPLITUDE = frozenset(
+    {"amplitude", "amplitudes", "amp", "ampl", "magnitude", "mag", "abs", "modulus"}
+)
+POWER = frozenset({"power", "intensity", "transmittance", "reflectance", "transmissivity"}) | {
+    "reflectivity"
+}
+#: These leave open whether they mean an amplitude or a power.
+RESPONSE = frozenset({"transmission", "reflection", "trans", "tr", "t", "r", "transfer", "ratio"})
+REAL = frozenset({"real", "re"})
+IMAGINARY = frozenset({"imaginary", "imag", "im"})
+PARTS = REAL | IMAGINARY
 
 
 def words(label: str) -> list[str]:

@@ -21,6 +21,18 @@ class LargeArrayError(InputError):
     """The wanted array is too large for the memory, but a series can leave it on disk."""
 
 
+class SpectrumError(InputError):
+    """A file that was to be read as a trace holds a spectrum."""
+
+
+def spectrum_error(source: str, evidence: str) -> SpectrumError:
+    """Return the error for a spectrum in place of a trace; ``evidence`` says how that shows."""
+    return SpectrumError(
+        f"{source} is a spectrum, not a trace: {evidence}. Read it with read_spectrum, or give the "
+        "time-domain file if one was saved with it."
+    )
+
+
 @attrs.frozen(eq=False)
 class Column:
     """Numbers under a label. NaN stands where the file has no number."""

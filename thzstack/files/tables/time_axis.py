@@ -11,7 +11,7 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.errors import InputError, choice
 from thzstack.files.tables import labels
-from thzstack.files.tables.table import Column, Table, listed
+from thzstack.files.tables.table import Column, Table, listed, spectrum_error
 from thzstack.units import LIGHT_SPEED, MICROMETRES_IN, PICOSECONDS_IN, TIME_UNITS, plain_unit
 from thzstack.warning import WarningText
 
@@ -182,10 +182,7 @@ def refuse_spectrum(table: Table, axis: Column) -> None:
     """
     label = axis_label(table, axis)
     if labels.is_frequency(label):
-        raise InputError(
-            f"{table.source} is a spectrum, not a trace: its axis is {label!r}. Give the "
-            "time-domain file that was saved with it, or choose a time_column."
-        )
+        raise spectrum_error(table.source, f"its axis is {label!r}")
 
 
 def unit_of(table: Table, axis: Column, time_unit: str | None) -> TimeUnit:
