@@ -31,6 +31,11 @@ def terahertz(value: object, what: str) -> float:
     return real_number(size / _PER_TERAHERTZ[unit], what)
 
 
+def frequency_text(frequency: float) -> str:
+    """Return a frequency in THz as text with a unit, such as "100 GHz" or "1.5 THz"."""
+    return f"{1e3 * frequency:.4g} GHz" if frequency < 1 else f"{frequency:.4g} THz"
+
+
 def gigahertz_remedy(low: float, high: float) -> str | None:
     """Return advice on units if an unusable band in THz looks as if it were meant in GHz.
 

@@ -20,6 +20,7 @@ from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.echo_lags import explain_echoes
 from thzstack.uncertainty.scatter import LostTail
+from thzstack.uncertainty.smoothing import PointErrors
 from thzstack.warning import WarningText
 
 #: The codes which say that a row's traces are not what they were taken for.
@@ -93,6 +94,8 @@ class Curves:
         The roots' errors, and the variances from what is stated and from everything.
     noise_std
         The rms error of the complex root from noise alone.
+    point_errors
+        The errors that set a frequency apart from its neighbours, which smoothing needs.
     steepness
         The magnitude of d ln TF / dñ, which turns an error of the root into one of the data.
     above_noise
@@ -122,6 +125,7 @@ class Curves:
     stated: Variance
     total: Variance
     noise_std: Floats
+    point_errors: PointErrors
     steepness: Floats
     above_noise: Flags
     solved: Flags

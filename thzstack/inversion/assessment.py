@@ -42,6 +42,7 @@ from thzstack.uncertainty.scatter import (
     LostTail,
     lost_tail,
     noise_of,
+    point_errors,
     scatter_beyond_noise,
     unmatched_ripple,
 )
@@ -242,6 +243,7 @@ def curve_fields(
         "stated": stated,
         "total": total,
         "noise_std": noise.rms,
+        "point_errors": point_errors(scans, budget, noise),
         "steepness": steepness,
         "above_noise": above_noise,
         "solved": solved,

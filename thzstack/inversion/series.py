@@ -59,6 +59,12 @@ def solve_prepared(prepared: PreparedScan) -> tuple[Findings, Assessment]:
         "valid": assessment.valid,
         "cost": cost,
         "absorption_limit": absorption_limit(prepared, assessment.root),
-        **condense(assessment.budget, assessment.stated, assessment.total, prepared.stack),
+        **condense(
+            assessment.budget,
+            assessment.stated,
+            assessment.total,
+            assessment.point_errors,
+            prepared.stack,
+        ),
     }
     return Findings(arrays, flags), assessment

@@ -16,7 +16,7 @@ from thzstack.results.result import Result
 from thzstack.roots.problem import Fitter, Problem, Solution, on_branch
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
-from thzstack.uncertainty.condensed import standard_deviations
+from thzstack.uncertainty.condensed import point_error_arrays, standard_deviations
 from thzstack.uncertainty.estimate import Estimate
 
 
@@ -113,7 +113,9 @@ def root_fields(curves: Curves, row: int) -> dict[str, Any]:
     They are the complex index over frequency, the mask of its valid points, its error budget and
     its standard deviations.
     """
-    stds = standard_deviations(curves.stated, curves.total)
+    stds = standard_deviations(curves.stated, curves.total) | point_error_arrays(
+        curves.point_errors
+    )
     return {
         "root": curves.root[row].copy(),
         "valid": curves.valid[row],

@@ -152,7 +152,13 @@ class FullFits:
             variance,
             weight,
             assessment.valid | lacks_only_signal,
-            condense(assessment.budget, assessment.stated, assessment.total, prepared.stack),
+            condense(
+                assessment.budget,
+                assessment.stated,
+                assessment.total,
+                assessment.point_errors,
+                prepared.stack,
+            ),
             absorption_limit(prepared, assessment.root),
         )
 
@@ -350,6 +356,12 @@ class FullFits:
         for name in STD_NAMES:
             other_errors = np.maximum(self.errors[name] ** 2 - start_noise, 0)
             errors[name] = np.sqrt(noise + other_errors[starts] * growth)
+        start_variance = self.assessment.noise_std**2 / 2
+        from_reference = np.maximum(start_variance - start_noise, 0)[starts] * growth
+        with np.errstate(all="ignore"):  # a simulated trace may have no noise
+            noise_growth = np.nan_to_num((noise + from_reference) / start_variance[starts], nan=1)
+            for name in ("point_std", "independent_std"):
+                errors[name] *= np.sqrt(noise_growth)
         return errors
 
     def _is_plausible(self, starts: Integers, root: Complexes, errors: dict[str, Floats]) -> Flags:

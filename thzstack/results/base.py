@@ -10,7 +10,7 @@ from thzstack.arrays import BY_VALUE, Complexes, Flags, Floats, read_only
 from thzstack.display import with_error
 from thzstack.errors import InputError, choice
 from thzstack.experiment.settings import Settings
-from thzstack.frequencies import terahertz
+from thzstack.frequencies import frequency_text, terahertz
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.series_places import as_tuple
 from thzstack.sample.materials import checked_index
@@ -51,6 +51,11 @@ def conductance_of(root: Complexes) -> Complexes:
 def _optional(values: Any) -> Any:
     """Return a read-only view of an array, or None for one that a result lacks."""
     return None if values is None else read_only(values)
+
+
+def _single_precision(values: Any) -> Any:
+    """Return a read-only array of 32-bit floats, or None for one that a result lacks."""
+    return None if values is None else read_only(np.asarray(values, np.float32))
 
 
 def _in_shape(values: Any, shape: tuple[int, ...]) -> Any:
@@ -161,6 +166,18 @@ class ResultBase:
     _thickness_fraction: Floats | None = attrs.field(
         default=None, converter=_optional, eq=BY_VALUE, hash=False
     )
+    # The fields of PointErrors, which smoothing needs. An older file lacks them.
+    _point_std: Floats | None = attrs.field(
+        default=None, converter=_single_precision, eq=BY_VALUE, hash=False
+    )
+    _independent_std: Floats | None = attrs.field(
+        default=None, converter=_single_precision, eq=BY_VALUE, hash=False
+    )
+    _noise_resolution: Floats | None = attrs.field(
+        default=None, converter=_single_precision, eq=BY_VALUE, hash=False
+    )
+    # The resolution in THz to which the result was smoothed, if it was.
+    _smoothing: float | None = None
     valid: Flags = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     absorption_limit: Floats = attrs.field(converter=read_only, eq=BY_VALUE, hash=False)
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
@@ -490,8 +507,8 @@ def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
 def error_arrays(result: ResultBase) -> dict[str, Any]:
     """Return the arrays that hold a result's errors, by name; None for those it lacks.
 
-    They are the standard deviations of n and k, their correlations, and their shift with the
-    thickness.
+    They are the standard deviations of n and k, their correlations, their shift with the
+    thickness, and what smoothing needs.
     """
     return {name: getattr(result, f"_{name}") for name in ARRAY_NAMES}
 
@@ -511,6 +528,17 @@ def root_of(result: ResultBase) -> Complexes:
     impedance of vacuum.
     """
     return result._root
+
+
+def smoothing_of(result: ResultBase) -> float | None:
+    """Return the resolution in THz to which a result was smoothed, or None if it was not."""
+    return result._smoothing
+
+
+def band_phrase(result: ResultBase) -> str:
+    """Return a result's band as text, with the resolution to which it was smoothed, if any."""
+    band = f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz"
+    return f"{band}, smoothed to {frequency_text(result._smoothing)}" if result._smoothing else band
 
 
 def measured_transfer_of(result: ResultBase) -> Complexes | None:

@@ -13,15 +13,18 @@ from thzstack.files.material_files import material_of_rows
 from thzstack.geometry import traits
 from thzstack.geometry.base import Correction
 from thzstack.optics.nodes import Chain
-from thzstack.results import saving
-from thzstack.results.base import ResultBase, root_stds
+from thzstack.results import saving, smoothing
+from thzstack.results.base import ResultBase, band_phrase, budget_of, error_arrays, root_stds
 from thzstack.results.columns import columns_of, headline
 from thzstack.results.saveable import Tabular
 from thzstack.results.saving import BudgetPart
 from thzstack.results.series_places import as_tuple
 from thzstack.sample.materials import Tabulated
 from thzstack.sample.multilayer import has_unknown_sheet
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.uncertainty.budget import Budget, Scatter, Variance
+from thzstack.uncertainty.condensed import POINT_ERROR_NAMES, STD_NAMES
+from thzstack.uncertainty.smoothing import PointErrors
 from thzstack.uncertainty.sources import largest_source_phrase
 from thzstack.units import VACUUM_IMPEDANCE
 from thzstack.warning import counted_warnings, distinct, passed_on
@@ -183,6 +186,48 @@ class Result(ResultBase, Tabular):
             for source, (real_std, imag_std) in errors.items()
         }
 
+    def smoothed(self, width: float | str) -> "Result":
+        """Return the result at a coarser resolution, which has less noise.
+
+        Each point becomes that of a straight line through its valid neighbours, which are weighed
+        by their errors, so that water lines count little. Noise shrinks; errors that neighbours
+        share, such as the thickness's, stay. Lines narrower than the width are flattened.
+
+        Parameters
+        ----------
+        width
+            The resolution, as the kernel's full width at half maximum: in THz, or as text such as
+            ``"100 GHz"``. It must be above the step and within the band.
+
+        Returns
+        -------
+        Result
+            At the same frequencies, with its errors and the same warnings. A gap in the valid
+            points is filled if it is under about a third of the width; other points that are not
+            valid stay as they were, as do the transfer functions and the cost.
+
+        Examples
+        --------
+        >>> import thzstack as ts
+        >>> stack = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
+        >>> result = ts.extract(ts.simulate(stack, 2.0, noise=1e-3), stack, (0.5, 1.5))
+        >>> bool(result.smoothed("200 GHz").at(1.0).n_std < 0.6 * result.at(1.0).n_std)
+        True
+        """
+        width = smoothing.checked_width(self, width)
+        errors = point_errors_of_single(self)
+        smoother = smoothing.smoother_of(self, width, errors)
+        arrays, budget = smoothing.smoothed_arrays(self, smoother, errors)
+        if self._signed_budget:
+            kept = ("root", "valid", *STD_NAMES, *POINT_ERROR_NAMES)
+            arrays = {name: arrays[name] for name in kept} | {"signed_budget": budget}
+        parts = [
+            BudgetPart(part.source, part.variance.real_std, part.variance.imag_std)
+            for part in smoother.budget(_budget_of_sizes(self), errors).parts
+        ]
+        notes = smoothing.with_smoothing_note(self.notes, self, width, errors)
+        return attrs.evolve(self, **arrays, parts=parts, notes=notes, smoothing=width)
+
     def material(self) -> Tabulated:
         """Return the valid points as a material: measure a substrate, then use it under a film.
 
@@ -254,6 +299,28 @@ class ResultInSeries(Result):
         return self._cost
 
 
+def point_errors_of_single(result: Result) -> PointErrors:
+    """Return the errors that set each of a single result's frequencies apart from its neighbours.
+
+    An older file lacks them, but may have the size of the noise, which then stands for them.
+    """
+    noise = (_budget_of_sizes(result) if result._parts else budget_of(result)).only("noise")
+    if error_arrays(result)["point_std"] is not None or result._scan is None or not noise.parts:
+        return smoothing.point_errors_of(result)
+    variance = noise.variance()
+    std = np.minimum(variance.real_std, variance.imag_std)
+    return PointErrors(std, std, np.full(std.shape, pair_of(result.scan).resolution))
+
+
+def _budget_of_sizes(result: Result) -> Budget:
+    """Return the budget of a result that keeps only the size of each source's error."""
+    parts = [
+        Scatter(part.source, True, Variance(part.real_std**2, part.imag_std**2))
+        for part in result._parts
+    ]
+    return Budget(result.valid.shape, parts)
+
+
 def result_in_series(row: ResultBase, cost: Floats, warnings: Iterable[str]) -> Result:
     """Return the :class:`Result` of one trace of a series.
 
@@ -320,7 +387,7 @@ def result_summary(result: Result) -> str:
     """
     valid = result.valid
     phrases = [
-        f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz",
+        band_phrase(result),
         f"{valid.sum()} of {valid.size} frequencies valid",
     ]
     if valid.any():

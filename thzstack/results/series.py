@@ -17,8 +17,8 @@ from thzstack.files.formats.saved_csv import write_csv_in_parts
 from thzstack.files.formats.saved_flags import SavedFlags
 from thzstack.files.formats.saved_hdf5 import read_hdf5, writing_hdf5
 from thzstack.files.formats.saved_json import refusing_damage
-from thzstack.results import saving
-from thzstack.results.base import SeriesBase, error_arrays, part_of_series
+from thzstack.results import saving, smoothing
+from thzstack.results.base import SeriesBase, band_phrase, error_arrays, part_of_series
 from thzstack.results.columns import column_readers, columns_of, data_frame, headline
 from thzstack.results.result import Result, result_in_series
 from thzstack.sample.multilayer import has_unknown_sheet
@@ -40,7 +40,7 @@ _ARRAY_TYPES: dict[str, type] = {
     "absorption_limit": float,
 }
 # The fields that an HDF5 file holds as JSON.
-_DESCRIBED_FIELDS = ("warnings", "stack", "settings", "names", "differential")
+_DESCRIBED_FIELDS = ("warnings", "stack", "settings", "names", "differential", "smoothing")
 # So many values are saved at a time. As the cells of a table they take some 15 MB.
 _SAVED_VALUES = 1 << 14
 # A summary lists this many traces, which fit on a screen.
@@ -176,6 +176,32 @@ class SeriesResult(SeriesBase):
         headings, *rows = trace_rows(self)
         return html_table(caption, headings, rows, remarks_of(self.warnings))
 
+    def smoothed(self, width: float | str) -> "SeriesResult":
+        """Return every trace's result at a coarser resolution, as :meth:`Result.smoothed` does.
+
+        Parameters
+        ----------
+        width
+            The resolution in THz, or as text such as ``"100 GHz"``.
+
+        Returns
+        -------
+        SeriesResult
+            At the same frequencies, with its errors and the same flags. It is held in memory.
+        """
+        width = smoothing.checked_width(self, width)
+        whole: dict[str, Any] = {}
+        for rows in self._row_blocks():
+            index = np.unravel_index(rows, self.shape)
+            block = part_of_series(self, index)
+            errors = smoothing.point_errors_of(block)
+            smoother = smoothing.smoother_of(block, width, errors)
+            for name, values in smoothing.smoothed_arrays(block, smoother, errors)[0].items():
+                if name not in whole:
+                    whole[name] = np.empty(self.valid.shape, values.dtype)
+                whole[name][index] = values
+        return attrs.evolve(self, **whole, smoothing=width)
+
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
     ) -> "Figure":
@@ -293,13 +319,10 @@ class SeriesResult(SeriesBase):
             write_csv_in_parts(path, map(self._columns, self._row_blocks()))
             return
         other_fields = {
-            name: getattr(self, name)
+            name: self._field(name)
             for name in ("frequency", "coordinates", "version", *_DESCRIBED_FIELDS)
         }
-        arrays = {
-            name: getattr(self, name if hasattr(self, name) else f"_{name}")
-            for name in _ARRAY_TYPES
-        }
+        arrays = {name: self._field(name) for name in _ARRAY_TYPES}
         arrays |= {name: array for name, array in error_arrays(self).items() if array is not None}
         with saving_rows(path, self.shape, other_fields, arrays.keys()) as put:
             for rows in self._row_blocks():
@@ -339,6 +362,10 @@ class SeriesResult(SeriesBase):
             other_fields |= _known_arrays(arrays) | {"frequency": arrays["frequency"]}
             other_fields["warnings"] = map(_with_details_of_old_warning, other_fields["warnings"])
             return cls(coordinates=axes, flags=flags, **other_fields)
+
+    def _field(self, name: str) -> Any:
+        """Return the public or private field that is saved under this name."""
+        return getattr(self, name if hasattr(self, name) else f"_{name}")
 
     def _row_blocks(self) -> Iterator[Integers]:
         """Return the flat indices of all traces, in blocks small enough to save at once."""
@@ -403,7 +430,7 @@ def saving_rows(
         writer.datasets = {f"axis_{number}": values for number, values in enumerate(axes.values())}
         writer.datasets["frequency"] = other_fields["frequency"]
         described = saving.encode(
-            [other_fields[name] for name in _DESCRIBED_FIELDS], other_fields["settings"]
+            [other_fields.get(name) for name in _DESCRIBED_FIELDS], other_fields["settings"]
         )
         writer.description = dict(zip(_DESCRIBED_FIELDS, described, strict=True))
         writer.description |= {
@@ -433,9 +460,8 @@ def _known_arrays(datasets: Mapping[str, Any]) -> dict[str, Any]:
 
 def series_summary(result: SeriesResult) -> str:
     """Return a series' result in one line: its axes, its band, and how much is valid."""
-    band = f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz"
     return (
-        f"{axes_summary(result.coordinates)}, {band}, "
+        f"{axes_summary(result.coordinates)}, {band_phrase(result)}, "
         f"{result.valid.mean():.1%} valid, {len(result.flags)} flagged"
     )
 

@@ -4,14 +4,18 @@ They are its noise, the ringing that the end of the scan took, and what the matc
 have erased or could not remove. All but the last are variances of ln TF, as (rows, frequencies).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
+from thzstack.echoes.spectra import GatedSpectra
 from thzstack.preparation.stages import PreparedScan
-from thzstack.uncertainty.budget import Variance
+from thzstack.uncertainty.budget import Budget, Variance
+from thzstack.uncertainty.signal_noise import signal_noise_variances
+from thzstack.uncertainty.smoothing import PointErrors
 
 #: By how many tapers a trial cut comes sooner than the scan's end.
 FIRST_CUT = 2.0
@@ -69,6 +73,54 @@ def trace_noise_variances(prepared: PreparedScan, root: Complexes) -> tuple[Floa
     )
     reference, sample = spectra.contributions
     return reference * reference_gain, sample * sample_gain
+
+
+def point_errors(scans: Sequence[PreparedScan], budget: Budget, noise: Variance) -> PointErrors:
+    """Return the errors that set one frequency's index apart from its neighbours', for smoothing.
+
+    They are the variance from ``noise``, and the ringing which the scan cut off, as ``budget`` has
+    it. ``scans`` has one measurement for all indices, or one for each.
+    """
+    fractions, resolutions = zip(*map(_noise_spread_over_scan, scans), strict=True)
+    tail = sum(part.variance.real for part in budget.only("tail").parts)
+    variance = (noise.real + noise.imag) / 2
+    return PointErrors(
+        np.sqrt(variance + tail),
+        np.sqrt(variance * np.concatenate(fractions) + tail),
+        np.broadcast_to(np.concatenate(resolutions), variance.shape),
+    )
+
+
+@np.errstate(all="ignore")
+def _noise_spread_over_scan(prepared: PreparedScan) -> tuple[Floats, Floats]:
+    """Return the fraction of the noise's variance that averages out, and its resolution in THz.
+
+    Noise that is spread over a trace of length T is independent between frequencies 1 / T apart.
+    Jitter and laser noise ride on the pulse, and so are as smooth in frequency as its spectrum. A
+    change of humidity moves a line's whole wing. Neither of those averages out. Both results are
+    (traces, frequencies).
+    """
+    spectra = prepared.spectra
+    if not isinstance(spectra, GatedSpectra):
+        ones = np.ones(spectra.noise.shape)
+        return ones, ones * prepared.oversampling * (prepared.settings.step or 0.0)
+    pair, riding = spectra.pair, signal_noise_variances(spectra.pair)
+    if pair.shares_noise.any():
+        of_change = np.ravel(pair.change_noise.signal_dependent)
+        riding[:, 1] = np.where(pair.shares_noise, of_change, riding[:, 1])
+    reference_power, sample_power = (
+        squared_magnitude(gate.spectrum) for gate in (spectra.reference, spectra.sample)
+    )
+    # Noise that the sample shares cancels in part, and both kinds of it alike.
+    without_humidity = attrs.evolve(spectra, humidity=None) if spectra.humidity else spectra
+    reference, sample = without_humidity.contributions
+    reference = reference * np.fmax(1 - riding[:, :1] / reference_power / spectra.variances[0], 0)
+    sample = np.fmax(sample - riding[:, 1:] / sample_power, 0)
+    spread = reference + sample
+    from_reference = np.where(spread > 0, reference / spread, 0)
+    resolution = from_reference / spectra.reference.length
+    resolution += (1 - from_reference) / spectra.sample.length
+    return np.where(spread > 0, spread / spectra.noise**2, 0), resolution
 
 
 def has_room_to_end_sooner(prepared: PreparedScan, sooner: float) -> Flags:

@@ -71,15 +71,26 @@ def _variance_in_floor(side: Side) -> Floats:
     scans, frequency = side.scans, side.frequency
     size, step = 2 * (frequency.size - 1), 0.5 / frequency[-1]
     # Strong jitter passes for more of the pulse's band, so some of the top is always looked at.
-    band_end = np.minimum(side.band_end, _WIDEST_BAND * 0.5 / scans.step)[:, None]
+    band_ends, kind = np.unique(
+        np.minimum(side.band_end, _WIDEST_BAND * 0.5 / scans.step), return_inverse=True
+    )
+    # The traces of an image have few different bands, so each band's filters are made only once.
+    band_end = band_ends[:, None]
     high_pass = ramp((frequency - _ABOVE_BAND * band_end) / band_end * 2)
     high_pass = high_pass * (frequency * scans.step < 0.5)
-    count, passed_fraction = int(scans.duration / step), np.square(high_pass).mean(axis=1)
+    to_slope = frequency * (frequency < band_end)
+    count, passed_fraction = int(scans.duration / step), np.square(high_pass).mean(axis=1)[kind]
     if scans.deviations is not None or not passed_fraction.any():
         return np.zeros(len(scans))
-    slope = np.abs(np.fft.fft(side.spectrum * frequency * (frequency < band_end), size)[:, :count])
+    # Single precision is ample for the size of a noise, and takes half the time.
+    spectrum = (side.spectrum * side.peak_power**-0.5).astype(np.complex64)
+    # The slope's envelope holds only the pulse's band, so fewer points describe it.
+    points_of_slope = fast_size(int(_WIDEST_BAND * size))
+    slope = np.abs(np.fft.fft(spectrum * to_slope.astype(np.float32)[kind], points_of_slope))
+    slope = slope[:, np.rint(np.arange(count) * points_of_slope / size).astype(int)]
     on_pulse = slope > _MIN_SLOPE * slope.max(axis=1, keepdims=True)
-    power = np.square(grid_field(side.spectrum * high_pass, size)[:, :count])
+    noise = grid_field(spectrum * high_pass.astype(np.float32)[kind], size)[:, :count]
+    power = np.square(noise) * side.peak_power
     points = on_pulse.sum(axis=1)
     if_white = points * (power * ~on_pulse).sum(axis=1) / np.maximum(count - points, 1)
     excess = (power * on_pulse).sum(axis=1) - if_white

@@ -1,0 +1,120 @@
+"""A result at a coarser resolution. The method is in uncertainty/smoothing.py."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from thzstack.errors import InputError
+from thzstack.frequencies import frequency_text, terahertz
+from thzstack.results.base import (
+    ResultBase,
+    budget_of,
+    error_arrays,
+    root_of,
+    root_stds,
+    smoothing_of,
+)
+from thzstack.uncertainty.budget import Budget
+from thzstack.uncertainty.condensed import POINT_ERROR_NAMES, condense
+from thzstack.uncertainty.smoothing import PointErrors, Smoother
+
+# Widths that differ by less than this fraction differ by rounding.
+_SAME_WIDTH = 1e-6
+_NOTE_START = "Smoothed to"
+
+
+def smoothing_width(width: object) -> float:
+    """Return a user's width for smoothing in THz, and refuse one that is not positive."""
+    in_terahertz = terahertz(width, "The width for smoothing")
+    if in_terahertz <= 0:
+        raise InputError(
+            f"The width for smoothing is {in_terahertz:g} THz. It must be positive, such as "
+            "'100 GHz'."
+        )
+    return in_terahertz
+
+
+def checked_width(result: ResultBase, width: object) -> float:
+    """Return a user's width for smoothing in THz, and refuse one that does not suit the result."""
+    wanted = smoothing_width(width)
+    span, present = float(np.ptp(result.frequency)), smoothing_of(result)
+    if wanted > span * (1 + _SAME_WIDTH):
+        in_gigahertz = f" Plain numbers are THz; for GHz, write '{wanted:g} GHz'."
+        is_slip = span and _step_of(result) < wanted / 1e3 <= span
+        raise InputError(
+            f"Cannot smooth over {frequency_text(wanted)}, since the band is only "
+            f"{frequency_text(span)} wide.{in_gigahertz if is_slip else ' Give a smaller width.'}"
+        )
+    if wanted <= _step_of(result) * (1 + _SAME_WIDTH):
+        raise InputError(
+            f"Smoothing over {frequency_text(wanted)} has nothing to average, since the "
+            f"frequencies lie {frequency_text(_step_of(result))} apart. Give a larger width. If "
+            "you chose that step, extract again without it: a coarse step only leaves points out."
+        )
+    if present and wanted < present * (1 - _SAME_WIDTH):
+        raise InputError(
+            f"This result is already smoothed to {frequency_text(present)}, which cannot be "
+            f"undone. For {frequency_text(wanted)}, smooth the original."
+        )
+    return wanted
+
+
+def _step_of(result: ResultBase) -> float:
+    return float(np.ptp(result.frequency)) / (result.frequency.size - 1)
+
+
+def point_errors_of(result: ResultBase) -> PointErrors:
+    """Return the errors that set each of a result's frequencies apart from its neighbours.
+
+    An older file lacks them. Its stated errors then weigh the points, and none averages out.
+    """
+    arrays = error_arrays(result)
+    if arrays["point_std"] is None:
+        zeros = np.zeros(result.valid.shape)
+        return PointErrors(np.hypot(*root_stds(result)) / np.sqrt(2), zeros, zeros)
+    return PointErrors(*(arrays[name] for name in POINT_ERROR_NAMES))
+
+
+def smoother_of(result: ResultBase, width: float, errors: PointErrors) -> Smoother:
+    """Return the smoother that takes a result to a resolution of ``width`` THz.
+
+    It weighs the valid points by their own ``errors``.
+    """
+    # The widths of two smoothings add in quadrature. A kernel of one step changes nothing.
+    step, present = _step_of(result), smoothing_of(result) or 0.0
+    kernel_width = float(np.sqrt(max(width**2 - present**2, step**2)))
+    usable = result.valid & np.isfinite(root_of(result))
+    total_std = budget_of(result).variance().rms
+    return Smoother.of(kernel_width, step, usable, errors.point_std, total_std)
+
+
+def smoothed_arrays(
+    result: ResultBase, smoother: Smoother, errors: PointErrors
+) -> tuple[dict[str, Any], Budget]:
+    """Return a result's root, valid points and errors after smoothing, by name, and their budget.
+
+    ``errors`` says how much of the result's errors averages out.
+    """
+    budget, left = smoother.budget(budget_of(result), errors), smoother.point_errors(errors)
+    arrays = condense(budget, budget.stated.variance(), budget.variance(), left, result.stack)
+    return arrays | {"root": smoother(root_of(result)), "valid": smoother.valid}, budget
+
+
+def with_smoothing_note(
+    notes: Iterable[str], result: ResultBase, width: float, errors: PointErrors
+) -> list[str]:
+    """Return ``notes`` with one that tells what smoothing to ``width`` THz does to ``result``.
+
+    ``errors`` says how much of its errors averages out. An earlier note of that kind is dropped.
+    """
+    note = (
+        f"{_NOTE_START} {frequency_text(width)}: narrower lines are flattened, and points closer "
+        "than that share their noise."
+    )
+    resolution = np.median(errors.noise_resolution[result.valid]) if result.valid.any() else np.inf
+    if not resolution:
+        note += " The errors did not shrink, since this older file does not say which are noise."
+    elif _step_of(result) >= 2 * resolution:  # so at least half of the points were left out
+        note += " The default step would give more points to average, and less noise."
+    return [*(text for text in notes if not text.startswith(_NOTE_START)), note]
