@@ -19,6 +19,7 @@ def rounded_to_error(value: float, error: float) -> tuple[str, str]:
     Very large and very small numbers share one exponent, and ``float`` reads either text. An error
     that is zero, infinite or NaN says nothing of the digits, so the value keeps up to six.
 
+    >>> from thzstack.display import rounded_to_error
     >>> rounded_to_error(1.76576, 0.0321), rounded_to_error(6.7e-29, 0.042)
     (('1.766', '0.032'), ('0.000', '0.042'))
     >>> rounded_to_error(2.3456e17, 4.1e15)
