@@ -19,6 +19,7 @@ from thzstack.solvers.levenberg_marquardt import (
 from thzstack.solvers.linear_step import unexplained_residual
 from thzstack.solvers.objective import Objective
 from thzstack.solvers.parameters import CONTRADICTED, Role
+from thzstack.solvers.reduced_sum import linearised_for_errors
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate, estimate_at, held_sources, rival_minima
 
@@ -27,12 +28,16 @@ Starts = tuple[Integers, Floats]
 
 # The population has at least this many members for each parameter.
 _MEMBERS_PER_PARAMETER = 6
+# That rule adds no members beyond this, or many observations would cost as their number squared.
+_MAX_MEMBERS = 72
 # Its members lie from this fraction of the searched range away from the start, up to all of it.
 _NEAREST_START = 1e-3
 # A parameter that has no range of its own is searched within this factor of its start.
 _SEARCH_FACTOR = 3.0
 # Ends a polish that does not converge.
 _MAX_EVALUATIONS = 100
+# lmfit takes the whole Jacobian, so its time goes as the square of the number of parameters.
+_MAX_POLISHED = 30
 # A minimum may win once a misfit has lowered the data's weight, if its χ² is within this factor of
 # the best.
 _CONTENDER_FACTOR = 4.0
@@ -78,7 +83,9 @@ def solve(
     rows, values = starts
     minima = levenberg_marquardt(objective, rows, values)
     if population:
-        member = _best_member(objective, values[0], population)
+        # No other values can fit significantly better than those that leave only noise.
+        good_enough = np.inf if minima.chi2.min() <= objective.noise_limit else 0.0
+        member = _best_member(objective, values[0], population, good_enough)
         minima = minima.joined(levenberg_marquardt(objective, np.zeros(1, int), member[None]))
     for further_starts in more:
         best = minima.best()
@@ -132,11 +139,8 @@ def _final_estimate(
     it is None, their priors are used.
     """
     parameters, before = objective.parameters, minima.best()
-    columns = np.arange(len(parameters))
-    vectors = np.nan_to_num(
-        residual_and_jacobian(objective, before.values, before.rows, columns), copy=False
-    )
-    inflation = objective.inflation(unexplained_residual(parameters, before.values, vectors))
+    linear, vectors = linearised_for_errors(objective, before.values, before.rows)
+    inflation = linear.inflation(unexplained_residual(parameters, before.values, vectors))
     minima = _minima_under_misfit(objective, minima, inflation)
     if polish:
         polished = _polished(objective, minima.best().values[0], float(inflation[0]))
@@ -145,11 +149,9 @@ def _final_estimate(
     best = minima.best()
     has_moved = (best.values != before.values).any(axis=1)
     if has_moved.any():
-        fresh = residual_and_jacobian(
-            objective, best.values[has_moved], best.rows[has_moved], columns
-        )
-        vectors[has_moved] = np.nan_to_num(fresh)
-    estimate = estimate_at(objective, best, vectors, held)
+        moved = best.take(has_moved)
+        linear, vectors[has_moved] = linearised_for_errors(objective, moved.values, moved.rows)
+    estimate = estimate_at(linear, best, vectors, held)
     return attrs.evolve(estimate, rivals=rival_minima(minima, estimate))
 
 
@@ -180,10 +182,13 @@ def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats
     return minima.take((inflation == 1)[minima.rows]).joined(reweighted)
 
 
-def _best_member(objective: Objective, start: Floats, fitter: Population) -> Floats:
+def _best_member(
+    objective: Objective, start: Floats, fitter: Population, good_enough: float
+) -> Floats:
     """Return the best parameter values that a genetic search (pygad) finds near ``start``.
 
     It fits a single trace. Only the free parameters differ between the members of the population.
+    The search ends with the first generation that has a cost of at most ``good_enough``.
     """
     parameters = objective.parameters
     free = parameters.having(Role.FREE)
@@ -193,7 +198,7 @@ def _best_member(objective: Objective, start: Floats, fitter: Population) -> Flo
     ranges = [item.searched or usual for item, usual in zip(parameters, around_start, strict=True)]
     lower, upper = parameters.clipped(np.transpose(ranges))[:, free]
     random = np.random.default_rng(fitter.seed)
-    count = max(fitter.members, _MEMBERS_PER_PARAMETER * free.size)
+    count = max(fitter.members, min(_MEMBERS_PER_PARAMETER * free.size, _MAX_MEMBERS))
     spread = np.geomspace(_NEAREST_START, 1, count)[:, None, None] * (upper - lower)
     members = np.clip(start[free] + spread * random.uniform(-1, 1, spread.shape), lower, upper)
 
@@ -210,13 +215,11 @@ def _best_member(objective: Objective, start: Floats, fitter: Population) -> Flo
         (candidates, 1).
         """
         values = values_of(genes)
-        residual = residual_and_jacobian(objective, values, np.zeros(len(values), int), free[:0])[
-            :, 0
-        ]
+        chi2 = objective.gram_matrix(values, np.zeros(len(values), int), free[:0])[:, 0, 0]
         with np.errstate(all="ignore"):
-            return cost_of(parameters, values, np.square(residual).sum(axis=1))[:, None]
+            return cost_of(parameters, values, chi2)[:, None]
 
-    evolution = Evolution(cost, members, lower, upper, random, mutation_rate=fitter.mutation_rate)
+    evolution = Evolution(cost, members, lower, upper, random, good_enough, fitter.mutation_rate)
     return np.asarray(values_of(evolution.run(fitter.generations))[0])
 
 
@@ -225,11 +228,15 @@ def _polished(objective: Objective, start: Floats, inflation: float) -> Floats:
 
     The data's χ² is divided by ``inflation``, a factor on the noise's variance, before the priors
     are added. lmfit's trust-region method follows a curved valley of χ², or a bound, further than
-    Levenberg-Marquardt steps do.
+    Levenberg-Marquardt steps do. Of very many parameters, it varies only the first free ones.
     """
     import lmfit
 
     parameters, fitted = objective.parameters, objective.parameters.fitted
+    if fitted.size > _MAX_POLISHED:
+        fitted = parameters.having(Role.FREE)[:_MAX_POLISHED]
+    if not fitted.size:
+        return start
     prior_strength = np.sqrt(parameters.prior_weights(start)) / parameters.column("std")
     first_trial = lmfit.Parameters()
     for column in fitted:

@@ -9,6 +9,8 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.solvers.objective import MIN_MISFIT_VALUES, Objective
+from thzstack.solvers.objective import gram as gram
+from thzstack.solvers.objective import residual_and_jacobian as residual_and_jacobian
 from thzstack.solvers.parameters import Parameters
 
 #: Another minimum whose cost is within this of the best cannot be ruled out.
@@ -84,28 +86,6 @@ def cost_of(parameters: Parameters, values: Floats, chi2: Floats) -> Floats:
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
-def residual_and_jacobian(
-    objective: Objective, values: Floats, rows: Integers, columns: Integers
-) -> Floats:
-    """Return the residual at each set of parameter values, followed by its derivatives.
-
-    Set i of ``values`` is compared with measurement number ``rows[i]``. The derivatives are by the
-    parameters whose indices are ``columns``, and the result is (sets, 1 + columns, points). This is
-    :meth:`Objective.linearised`, in blocks that stay in the processor's cache.
-    """
-    size = max(objective.sets_at_once // (1 + columns.size), 1)
-    blocks = (slice(first, first + size) for first in range(0, rows.size, size))
-    with np.errstate(all="ignore"):
-        parts = [objective.linearised(values[block], rows[block], columns) for block in blocks]
-    return np.concatenate(parts)
-
-
-def gram(vectors: Floats) -> Floats:
-    """Return the Gram matrix: the dot products among ``vectors`` (..., vectors, points)."""
-    with np.errstate(all="ignore"):
-        return np.asarray(vectors @ vectors.swapaxes(-1, -2))
-
-
 def ridge_of(parameters: Parameters, columns: Integers, weight: Floats) -> Floats:
     """Return the weak inverse variance that keeps an unconstrained parameter's error finite.
 
@@ -160,7 +140,7 @@ def levenberg_marquardt(
         ``values`` has one set of parameter values for each of the simultaneous fits whose indices
         are ``entries``. The cost is χ² plus the priors' −2 ln p.
         """
-        products = gram(residual_and_jacobian(objective, values, rows[entries], parameters.fitted))
+        products = objective.gram_matrix(values, rows[entries], parameters.fitted)
         products /= variance[entries, None, None]
         chi2 = np.where(np.isfinite(products).all(axis=(1, 2)), products[:, 0, 0], np.inf)
         return products, cost_of(parameters, values, chi2)
@@ -283,7 +263,10 @@ def _weighted_step(
     matrix = curvature_of(parameters, columns, normal * moves[..., None] * moves[:, None], weight)
     diagonal = np.einsum("nii->ni", matrix)
     diagonal *= 1 + np.reshape(damping, (-1, 1))
-    step = (inverse(matrix) @ (downhill * moves)[..., None])[..., 0]
+    # The parameters' units differ by many orders, so the matrix is scaled to a unit diagonal.
+    size = np.sqrt(diagonal)
+    scaled = matrix / (size[:, :, None] * size[:, None, :])
+    step = np.linalg.solve(scaled, (downhill * moves / size)[..., None])[..., 0] / size
     chi2_change = np.einsum("ni,ni->n", step, 2 * gradient + np.einsum("nij,nj->ni", normal, step))
     new = values.copy()
     new[:, columns] += step

@@ -1,7 +1,9 @@
 """The objective: whitened residuals r(θ) and their Jacobian, for rows of data."""
 
 import abc
-from typing import Any, Self
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -53,8 +55,21 @@ class Objective(abc.ABC):
         """For each parameter, whether it can change the residuals."""
         return np.ones(len(self.parameters), bool)
 
+    @property
+    def addresses(self) -> Sequence[Any] | None:
+        """The keys of the model's quantities that the residuals depend on; None if on all."""
+        return None
+
     def with_parameters(self, parameters: Parameters) -> Self:
         return attrs.evolve(self, parameters=parameters)
+
+    def gram_matrix(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
+        """Return the dot products among the residual and its derivatives, for each set of values.
+
+        The arguments are those of :meth:`linearised`. The result is (sets, 1 + columns, 1 +
+        columns), and holds χ², the gradient Jᵀr and the normal matrix JᵀJ.
+        """
+        return gram(residual_and_jacobian(self, values, rows, columns))
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return the residual at each set of parameter values, followed by its derivatives.
@@ -114,6 +129,28 @@ class AnalyticObjective(Objective):
         return self.linearised(values, rows, rows[:0])[:, 0]
 
 
+def residual_and_jacobian(
+    objective: Objective, values: Floats, rows: Integers, columns: Integers
+) -> Floats:
+    """Return the residual at each set of parameter values, followed by its derivatives.
+
+    Set i of ``values`` is compared with measurement number ``rows[i]``. The derivatives are by the
+    parameters whose indices are ``columns``, and the result is (sets, 1 + columns, points). This is
+    :meth:`Objective.linearised`, in blocks that stay in the processor's cache.
+    """
+    size = max(objective.sets_at_once // (1 + columns.size), 1)
+    blocks = (slice(first, first + size) for first in range(0, rows.size, size))
+    with np.errstate(all="ignore"):
+        parts = [objective.linearised(values[block], rows[block], columns) for block in blocks]
+    return np.concatenate(parts)
+
+
+def gram(vectors: Floats) -> Floats:
+    """Return the Gram matrix: the dot products among ``vectors`` (..., vectors, points)."""
+    with np.errstate(all="ignore"):
+        return np.asarray(vectors @ vectors.swapaxes(-1, -2))
+
+
 def finite_difference_trials(
     parameters: Parameters, values: Floats, columns: Integers, step: float = FINE_STEP
 ) -> tuple[Floats, Floats]:
@@ -132,14 +169,54 @@ def finite_difference_trials(
     return trials, steps
 
 
+class Summand(NamedTuple):
+    """One measurement of a sum, with only the parameters on which it depends."""
+
+    objective: Objective
+    columns: Integers  # the indices of its parameters among all
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Summand":
+        """Return an objective with the parameters that cannot change it left out."""
+        if objective.addresses is None:
+            return cls(objective, np.arange(len(objective.parameters)))
+        columns = np.flatnonzero(objective.depends_on)
+        parameters = objective.parameters.restricted(columns, objective.addresses)
+        return cls(objective.with_parameters(parameters), columns)
+
+    def linearised(
+        self, values: Floats, rows: Integers, columns: Integers
+    ) -> tuple[Integers, Floats]:
+        """Return this measurement's residual and those of its derivatives that can be nonzero.
+
+        ``values`` and ``columns`` refer to all the parameters, as in :meth:`Objective.linearised`.
+        The first result says which of that method's 1 + columns vectors the second one holds.
+        """
+        matters = np.isin(columns, self.columns)
+        within = self.columns.searchsorted(columns[matters])
+        vectors = residual_and_jacobian(self.objective, values[:, self.columns], rows, within)
+        return np.flatnonzero(np.r_[True, matters]), vectors
+
+
 @attrs.frozen(eq=False)
 class SumObjective(Objective):
-    """Several measurements of one row each, with the same parameters and their residuals joined."""
+    """Several measurements of one row each, with the same parameters and their residuals joined.
+
+    Most parameters, such as a drift, touch one measurement alone. Each measurement is evaluated
+    with its own parameters only, so the work grows as the number of measurements.
+    """
 
     parts: tuple[Objective, ...]
 
+    @functools.cached_property
+    def summands(self) -> list[Summand]:
+        """Each measurement with only the parameters on which it depends."""
+        return [Summand.of(part) for part in self.parts]
+
     def residuals(self, values: Floats, rows: Integers) -> Floats:
-        return np.hstack([part.residuals(values, rows) for part in self.parts])
+        return np.hstack(
+            [part.residuals(values[:, columns], rows) for part, columns in self.summands]
+        )
 
     @property
     def count(self) -> float:
@@ -156,18 +233,28 @@ class SumObjective(Objective):
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return the residuals and derivatives of all the summed objectives, end to end.
 
-        The result is (sets, 1 + columns, points), as for :meth:`Objective.linearised`. An
-        objective's derivative by a parameter on which it does not depend is set to zero, and not
-        computed.
+        The result is (sets, 1 + columns, points), as for :meth:`Objective.linearised`. It is mostly
+        zeros, so for many measurements use :meth:`gram_matrix` or ``solvers/reduced_sum.py``.
         """
         blocks = []
-        for part in self.parts:
-            matters = part.depends_on[columns]
-            vectors = part.linearised(values, rows, columns[matters])
+        for summand in self.summands:
+            indices, vectors = summand.linearised(values, rows, columns)
             block = np.zeros((len(values), 1 + columns.size, vectors.shape[2]))
-            block[:, np.r_[True, matters]] = vectors
+            block[:, indices] = vectors
             blocks.append(block)
         return np.concatenate(blocks, axis=2)
+
+    def gram_matrix(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
+        """Return the dot products among the residual and its derivatives, summed block by block.
+
+        The result is (sets, 1 + columns, 1 + columns), as for :meth:`Objective.gram_matrix`.
+        """
+        products = np.zeros((len(values), 1 + columns.size, 1 + columns.size))
+        for summand in self.summands:
+            indices, vectors = summand.linearised(values, rows, columns)
+            with np.errstate(invalid="ignore"):  # an undefined model stays undefined
+                products[:, indices[:, None], indices] += gram(vectors)
+        return products
 
     def extra_noise(self, values: Floats, rows: Integers, influence: Floats) -> Any:
         """Return the parameters' covariance from non-white noise, summed over objectives.

@@ -3,7 +3,7 @@
 import enum
 import functools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -132,6 +132,25 @@ class Parameters:
 
     def extended(self, more: Iterable[Parameter]) -> "Parameters":
         return attrs.evolve(self, items=(*self.items, *more))
+
+    def restricted(self, columns: Integers, targets: Collection[Any]) -> "Parameters":
+        """Return the parameters at the indices ``columns``, which then move only ``targets``.
+
+        ``targets`` are keys of quantities in the model, such as one layer's thickness. A tie is
+        kept if all that its formula needs is kept.
+        """
+
+        def moving_targets_only(item: Parameter) -> Parameter:
+            moves = {target: item.moves[target] for target in targets if target in item.moves}
+            return attrs.evolve(item, moves=moves)
+
+        items = [moving_targets_only(self.items[column]) for column in columns]
+        names, ties = {item.name for item in items}, []
+        for parameter, formula in self.ties:
+            if names.issuperset(formula.names):
+                ties.append(Tie(moving_targets_only(parameter), formula))
+                names.add(parameter.name)
+        return Parameters(items, tuple(ties))
 
     def clipped(self, values: Floats) -> Floats:
         """Return ``values`` (..., parameters) within the bounds, and as users' classes accept."""

@@ -303,4 +303,4 @@ def _profile_error(fit: FinishedFit, column: int) -> float:
     residuals = total([*fit.objectives]).residuals(values, np.zeros(3, int))
     no_beam, half_beam, whole_beam = residuals.view(complex) + data
     squared_part = 2 * whole_beam * np.log(no_beam * whole_beam / half_beam**2)
-    return float(_PROFILE_STD * estimate.influence[0, column] @ squared_part.view(float))
+    return float(-_PROFILE_STD * estimate.shift_by(squared_part.view(float)[None])[0, column])

@@ -26,6 +26,7 @@ from thzstack.solvers.levenberg_marquardt import (
 from thzstack.solvers.linear_step import linear_step, unexplained_residual
 from thzstack.solvers.objective import Objective, finite_difference_trials
 from thzstack.solvers.parameters import NOISE, Parameter, Parameters, Role, Source
+from thzstack.solvers.reduced_sum import ReducedSum, at_points, in_bases
 from thzstack.uncertainty.budget import Budget, Shifts
 
 #: What the model misses of the data, beyond the noise.
@@ -55,8 +56,10 @@ class Estimate:
         The values and their errors are (rows, parameters), and include those not fitted.
     response
         How each value follows a unit change of a held one, as (rows, values, held).
-    influence
-        Minus how each value follows the residual, as (rows, parameters, points).
+    influence, bases
+        Minus how each value follows the residual, as (rows, parameters, points). For a sum of
+        measurements, it follows the residual's coordinates in their ``bases``.
+        :meth:`shift_by` serves both.
     posterior
         A⁻¹, as (rows, fitted, fitted): the covariance from the data and the priors together.
     step_past_bounds
@@ -88,6 +91,7 @@ class Estimate:
     inflation: Floats
     converged: Flags
     rivals: Mapping[int, Floats] = attrs.field(factory=dict)
+    bases: tuple[Floats, ...] = ()
 
     @functools.cached_property
     def stated_std(self) -> Floats:
@@ -120,6 +124,13 @@ class Estimate:
         from_held = np.maximum(self.total_std**2 - self.fitted_std**2, 0)
         std = np.sqrt(self.parameters.column("std") ** 2 + from_held)
         return np.asarray((self.values - self.parameters.column("value")) / std)
+
+    def shift_by(self, change: Floats) -> Floats:
+        """Return how far a small change of the whitened residual would move each value.
+
+        ``change`` is (rows, points), and the result is (rows, parameters).
+        """
+        return np.asarray(-self.influence @ in_bases(change, self.bases)[..., None])[..., 0]
 
     def adding(self, source: Source, shift: Floats) -> "Estimate":
         """Return the estimate with one more term, from ``source``, in its error budget.
@@ -232,6 +243,7 @@ def estimate_at(
 
     error_growth = np.einsum("rii->ri", white) * np.square(vectors[:, 1:]).sum(axis=2)
     degrees_of_freedom = max(objective.count - fitted.size, objective.count / 2)
+    bases = objective.bases if isinstance(objective, ReducedSum) else ()
     return Estimate(
         parameters,
         values,
@@ -241,10 +253,11 @@ def estimate_at(
         linear.covariance,
         step_past_bounds,
         collinear=error_growth > _MAX_ERROR_GROWTH**2,
-        residual=vectors[:, 0],
+        residual=at_points(vectors[:, 0], bases),
         chi2=np.square(unexplained).sum(axis=1) / degrees_of_freedom,
         inflation=inflation,
         converged=best.settled,
+        bases=bases,
     )
 
 
