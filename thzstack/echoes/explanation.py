@@ -135,7 +135,7 @@ def explain(
     )
     window = echoes.window(pair_of(scan), stacks)
     chain = echoes.chains(stacks, window)[0]
-    echo_time = float(echoes.time_for_echoes(window)[0])
+    echo_time = float((echoes.time_for_echoes(window) + stacks.skipped_time(window.group_index))[0])
     rows = []
     for layer, trips, node in zip(
         slabs_of(stack), echoes.round_trips(stacks, window), entries(chain), strict=True

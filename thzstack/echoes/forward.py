@@ -60,7 +60,7 @@ class ForwardModel:
 
         It is zero if the unknown has no such branches.
         """
-        if self.stacks.through_unknown:
+        if self.stacks.path.distance > 0:
             return self.stacks.path.distance
         return self.stacks.split_distance or self.terms.longest_round_trip
 

@@ -50,7 +50,8 @@ class Gate:
 
         The tapers at its two ends count only in part.
         """
-        length = self.cut - self.scans.time[0] - _TAPER_LOSS * self.scans.taper
+        end = np.minimum(self.cut, self.scans.end)
+        length = end - self.scans.time[0] - _TAPER_LOSS * self.scans.taper
         return np.asarray(np.maximum(length, self.scans.taper)[:, None])
 
     def weigh(self, terms: Terms, group_index: GroupIndices) -> dict[Monomial, Complexes]:

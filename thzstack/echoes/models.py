@@ -103,11 +103,12 @@ class EchoModel(abc.ABC):
         A layer's Fabry-Perot echoes are included if they count as recorded in any of the
         measurements. ``window`` says where each measurement's traces are cut off.
         """
+        skipped = stacks.skipped_time(window.group_index)
 
         def chain(of_reference: bool) -> Chain:
             """Return the sample's matrix product, or the reference's if ``of_reference``."""
             trips = self.round_trips(stacks, window, of_reference=of_reference)
-            kept = [bool(self.keeps(trip, window).any()) for trip in trips]
+            kept = [bool(self.keeps(trip - skipped, window).any()) for trip in trips]
             return chain_of(stacks.both[of_reference], kept)
 
         return chain(of_reference=False), chain(of_reference=True)
@@ -127,7 +128,7 @@ class EchoModel(abc.ABC):
         """
         alike = np.ones(window.reach.size, bool)
         for trip in self.round_trips(stacks, window):
-            kept = self.keeps(trip, window)
+            kept = self.keeps(trip - stacks.skipped_time(window.group_index), window)
             alike &= kept == kept[0]
         return alike
 
@@ -252,7 +253,8 @@ class GatedEchoes(EchoModel):
         if stacks.first_arrival_suffices:
             return 0.0
         # In reflection, that is the echo from the back of the stack.
-        return sum(self.round_trips(stacks, window), np.zeros(1))
+        whole_stack = sum(self.round_trips(stacks, window), np.zeros(1))
+        return np.maximum(whole_stack - stacks.skipped_time(window.group_index), 0)
 
     def rows_like_first(self, stacks: StackPair, window: EchoWindow) -> Flags:
         """Mark the measurements that can use the first one's echo model, which is all.

@@ -41,6 +41,7 @@ from thzstack.sample.resizing import LayerKey, thickened
 
 # Through less of the unknown than this, in um, the pulse delay says little about its group index.
 _MIN_TIMED_DISTANCE = 15.0
+_ANY_DELAY = 1e9  # ps: a horizon that times every echo and drops none
 
 #: The sample's chain and the reference's.
 Chains = tuple[Chain, Chain]
@@ -144,8 +145,43 @@ class StackPair:
 
     @functools.cached_property
     def first_arrivals(self) -> TransferTerms:
-        """The modelled E_sample / E_reference without echoes, at the band's mid frequency."""
-        return self.terms(self.first_optics)
+        """The modelled E_sample / E_reference without echoes, at the band's mid frequency.
+
+        If the geometry subtracts a stack's first pulse, the first arrival is itself an echo. The
+        echoes are then kept, with their delays.
+        """
+        terms = self.terms(self.first_optics)
+        if not terms.skipped:
+            return terms
+        chains = chain_of(self.sample), chain_of(self.reference)
+        return self.terms(self.optics(terms.frequency, chains, _ANY_DELAY))
+
+    @property
+    def starts_with_echo(self) -> bool:
+        """True if the geometry subtracts a stack's first pulse, so that a trace starts later.
+
+        One trace that is cut in two, to be its own reference, is described in that way.
+        """
+        return not traits.is_plain(self.geometry) and bool(self.first_arrivals.skipped)
+
+    @property
+    def adds_pulses(self) -> bool:
+        """True for a user's geometry that is more than one pass through the unknown and its echoes.
+
+        The sample's main pulse may then come long after its first.
+        """
+        if traits.crosses_layers(self.geometry) is not None:
+            return False
+        return not (self.through_unknown and self.first_arrivals.one_way)
+
+    def skipped_time(self, group_index: Floats) -> Floats:
+        """Return the ps by which a trace's first arrival follows its stack's own first pulse.
+
+        It is zero unless the geometry subtracts that pulse. ``group_index`` is the unknown's.
+        """
+        skipped = self.first_arrivals.skipped if self.starts_with_echo else ()
+        times = (path.arrival(group_index) for path in skipped)
+        return functools.reduce(np.maximum, times, np.zeros(1))
 
     @functools.cached_property
     def first_optics(self) -> tuple[Optics, Optics]:
@@ -211,9 +247,10 @@ class StackPair:
     def through_unknown(self) -> bool:
         """True if the first pulse to arrive passes through the unknown material.
 
-        Its delay and phase then measure that material's index.
+        Its delay and phase then measure that material's index. An echo does not count, since its
+        reflections may have turned it over, which leaves its phase in doubt.
         """
-        return self.path.distance > 0
+        return self.path.distance > 0 and not self.starts_with_echo
 
     @functools.cached_property
     def splits_pulse(self) -> bool:
@@ -256,7 +293,7 @@ class StackPair:
         thickness and affects that pulse directly, as a reflecting half-space does.
         """
         seen_at_once = self.first_arrivals.first_touch == 0 and not unknown_slabs(self.sample)
-        return self.through_unknown or seen_at_once
+        return self.path.distance > 0 or seen_at_once
 
     def transit(self, distance: float, index: Floats | float) -> Floats:
         """Return a pulse's delay in ps across a layer that is ``distance`` um thick.
@@ -320,6 +357,8 @@ class StackPair:
         echo keeps its delay, so that it can be weighted by how much of it was recorded. ``tags``
         label the layers whose echoes may later be corrected in size and delay.
         """
+        if horizon < _ANY_DELAY and self.starts_with_echo:
+            horizon += float(self.skipped_time(np.zeros(1))[0])  # it bounds the known delays alone
         sample, reference = (
             optics_of(
                 self.both[side],

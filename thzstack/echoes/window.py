@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.echoes.arrivals import check_cut_in_two, check_first_arrival_recorded
 from thzstack.echoes.cuts import matched_cuts
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.traces.pair import TracePair
@@ -68,7 +69,11 @@ def whole_window(
         group_index = stacks.path.group_index(pair.delay - drift) if timed else first
     lag = pair.delay if timed else stacks.path.arrival(group_index) + drift
     reference, sample = pair.reference.scans, pair.sample.scans
-    cuts = matched_cuts(pair, lag, may_ring=stacks.through_unknown)
+    check_cut_in_two(pair, stacks)
+    check_first_arrival_recorded(pair, stacks, lag)
+    cuts = matched_cuts(pair, lag, may_ring=stacks.through_unknown or stacks.adds_pulses)
+    if stacks.adds_pulses:  # each is a delayed copy of the reference, which must go on as zeros
+        cuts = cuts[1] - lag, cuts[1]
     reach = np.maximum(cuts[0] - reference.onset, cuts[1] - sample.onset)
     horizon = max(reference.duration, sample.duration)
     return EchoWindow(group_index, replaced, *cuts, reach, sample.duration, horizon)

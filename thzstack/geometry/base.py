@@ -9,7 +9,7 @@ import attrs
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.response import Factor, Response, as_response
-from thzstack.optics.stack_optics import Optics
+from thzstack.optics.stack_optics import Optics, as_thick_as
 from thzstack.solvers.declarations import (
     Component,
     Declaration,
@@ -92,10 +92,10 @@ class Geometry(abc.ABC):
         """The sample trace's and the reference trace's fields, each over the incident field.
 
         Build them from ``sample.transmission(...)``, ``reference.reflection(...)`` and the like,
-        with ``*``, ``/``, ``+``, ``-`` and ``delayed``; a plain number will do too. Fields go as
-        exp(-iωt), so a delay is a positive phase, and r_p has the sign of the `tmm` package. Both
-        beams must start and end at the same planes. This is called once for a fit, not once for
-        each trial index.
+        with ``*``, ``/``, ``+``, ``-``, whole powers and ``delayed``; a plain number will do too.
+        Fields go as exp(-iωt), so a delay is a positive phase, and r_p has the sign of the `tmm`
+        package. Both beams must start and end at the same planes. An extraction calls this once,
+        not once for each trial index.
 
         Parameters
         ----------
@@ -240,6 +240,8 @@ def responses_of(
     ``sample`` and ``reference`` hold the two stacks' optical properties over frequency. InputError
     is raised if a user-defined geometry does not return exactly two responses.
     """
+    if is_users(type(geometry)):
+        reference = as_thick_as(reference, sample)
     both = geometry.responses(sample, reference)
     if not isinstance(both, tuple | list) or len(both) != 2:
         raise InputError(

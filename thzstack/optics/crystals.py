@@ -25,7 +25,6 @@ from thzstack.optics.media import (
     crystal_of,
     extra_thickness_of,
     leading_ray,
-    normal_symbol,
     with_ray,
 )
 from thzstack.optics.rays import (
@@ -37,7 +36,7 @@ from thzstack.optics.rays import (
     p_normal_index,
     p_slant,
 )
-from thzstack.optics.response import Path, Response, fraction_of
+from thzstack.optics.response import Path, Response, fraction_of, passage_symbol
 from thzstack.optics.terms import Symbol, Terms, exponential
 
 #: A fraction of the field, and the isotropic media that it meets.
@@ -88,16 +87,7 @@ def recorded_sum(leading: Response, other: Response, horizon: float) -> Response
     first = fraction_of(leading)
     second = fraction_of(other)
     lag = second.path + -first.path
-    wavenumber = fresnel.wavenumber(first.frequency)
-    crossings = [
-        Symbol.of(
-            fresnel.passage,
-            crossing.distance * wavenumber,
-            base=normal_symbol(crossing.name, crossing.transverse),
-            distance=crossing.distance,
-        )
-        for crossing in lag.crossings
-    ]
+    crossings = [passage_symbol(crossing, first.frequency) for crossing in lag.crossings]
     # Where the leading ray is the darker, the path takes the other's size, so nothing overflows.
     log_scale = np.maximum(lag.log.real, 0).astype(complex)
     shift = Terms.single(np.exp(lag.log - log_scale), *crossings, delay=lag.delay)
@@ -108,8 +98,8 @@ def recorded_sum(leading: Response, other: Response, horizon: float) -> Response
     return attrs.evolve(
         leading,
         path=first.path + Path(log_scale),
-        numerator=leading_terms + other_terms,
-        denominator=first.denominator.times(second.denominator, horizon),
+        numerator=(leading_terms + other_terms,),
+        denominator=(first.denominator.times(second.denominator, horizon),),
         first_touch=min(first.first_touch, second.first_touch),
     )
 

@@ -16,7 +16,7 @@ from thzstack.arrays import Complexes, Floats, complex_exp, complex_log
 from thzstack.optics import beam, fresnel, graded
 from thzstack.optics.magnetism import Magnetism
 from thzstack.optics.rays import Ray, Rays
-from thzstack.optics.response import Crossing, Path
+from thzstack.optics.response import Crossing, Path, normal_symbol, passage_symbol
 from thzstack.optics.terms import EchoTag, Symbol, Terms, travel_time
 
 # Up to this many layers, every echo keeps its exact delay.
@@ -149,15 +149,6 @@ def focus_shift(media: Sequence[Medium]) -> tuple[Complexes, float]:
             known_shift = known_shift + (reduced - thickness / front)
     unknown_thickness = sum(focusing_thickness(medium) for medium in media if medium.index is None)
     return known_shift, unknown_thickness
-
-
-def normal_symbol(name: str, transverse: Floats) -> Symbol:
-    """Return a placeholder for n cos θ in the unknown material of that name.
-
-    It is evaluated during the fit. The material's Fresnel and propagation factors are all functions
-    of it, and so share one square root. ``transverse`` is Snell's n sin θ.
-    """
-    return Symbol.of(fresnel.normal_index, transverse, names=(name,))
 
 
 def _itself(unknown: Complexes) -> Complexes:
@@ -310,13 +301,8 @@ class Media:
         if medium._magnetism:  # as a thicker layer of the unknown, at a smaller angle
             scale = index_over_unknown(medium)
             crossing = Crossing(scale * thickness, self.transverse / scale, medium._name)
-        echo = Symbol.of(
-            fresnel.passage,
-            2 * crossing.distance * fresnel.wavenumber(self.frequency),
-            base=normal_symbol(medium._name, crossing.transverse),
-            distance=2 * crossing.distance * medium._timed,
-            transverse=float(crossing.transverse.mean()),
-        )
+        round_trip = attrs.evolve(crossing, distance=2 * crossing.distance)
+        echo = passage_symbol(round_trip, self.frequency, timed=medium._timed)
         if np.any(self.spread):
             rate, known_shift, unknown_thickness = self._defocus
             filled = self._unknown_distances[medium._name]

@@ -34,7 +34,7 @@ from thzstack.optics.nodes import (
     media_of,
 )
 from thzstack.optics.response import Path, Response
-from thzstack.units import real_number
+from thzstack.units import real_number, whole_number
 
 
 def incidence_angle(value: float) -> float:
@@ -157,6 +157,9 @@ class Optics:
             media = attrs.evolve(media, spread=self._spread)
         waves = expand(self.chain, media)
         path = waves.path
+        if path.crossings:
+            one_pass = tuple(attrs.evolve(crossing, passes=1) for crossing in path.crossings)
+            path = attrs.evolve(path, crossings=one_pass)
         passing = waves.passing * media.coupling()
         if span is not None:
             path += media.through(self.media[0], span - self.thickness)
@@ -166,7 +169,7 @@ class Optics:
             path += media.through(self.media[0], 0.0, -extra)
         meets_unknown = passing.holds_unknown or waves.forward.holds_unknown or path.crossings
         first_touch = 0.0 if meets_unknown else math.inf
-        return Response(self.frequency, path, passing, waves.forward, first_touch)
+        return Response(self.frequency, path, (passing,), (waves.forward,), first_touch)
 
     def reflection(self, angle: float = 0.0, polarization: str = "s") -> Response:
         """Return the amplitude reflection coefficient r at the front face.
@@ -190,7 +193,7 @@ class Optics:
         waves = expand(self.chain, media)
         face = Path.none(self.frequency)
         return Response(
-            self.frequency, face, waves.backward, waves.forward, self._delay_to_unknown(media)
+            self.frequency, face, (waves.backward,), (waves.forward,), self._delay_to_unknown(media)
         )
 
     def bare(self, back: Complexes) -> "Optics":
@@ -209,6 +212,36 @@ class Optics:
         front = attrs.evolve(self.media[0], has_sheet=False)
         index = np.broadcast_to(np.asarray(back, complex), self.frequency.shape)
         return Optics(self.frequency, (front, Medium(index)), Chain([Interface(0, 1)]))
+
+    def without_echoes(self, *layers: int) -> "Optics":
+        """Return the same stack without the echoes of some layers, or of all.
+
+        Without any, its transmission is the first pulse alone, and its reflection is that of the
+        front face. Subtract that from the whole response to get the later pulses.
+
+        Parameters
+        ----------
+        *layers
+            The layers' numbers, as in the chain: the first is 1, and sheets do not count. By
+            default all layers.
+
+        Returns
+        -------
+        Optics
+            With M_ij in place of T_ij for each of those layers.
+        """
+        count = len(self.media) - 2
+        for layer in layers:
+            if whole_number(layer, "A layer's number", least=1) > count:
+                raise InputError(f"There is no layer {layer}. The stack has {count}, from 1.")
+        silenced = layers or range(1, count + 1)
+        nodes = [
+            ModifiedInterface(node.i, node.j)
+            if isinstance(node, Interface) and node.j in silenced
+            else node
+            for node in self.chain
+        ]
+        return attrs.evolve(self, chain=attrs.evolve(self.chain, nodes=nodes))
 
     def _recorded(
         self, angle: float, polarization: str, response_of: Callable[[Media], Response]
@@ -263,6 +296,25 @@ class Optics:
             if isinstance(node, Propagation | GradedPropagation):
                 delay += media.round_trips[node.i]
         return math.inf
+
+
+def as_thick_as(reference: Optics, sample: Optics) -> Optics:
+    """Return an empty beam as a layer of its medium that is as thick as the ``sample``.
+
+    Its transmission then runs between the same planes as the sample's, as it does where an unknown
+    is taken out. A ``reference`` with any layer, sheet or interface is returned as it is.
+    """
+    front, back = reference.media[0], reference.media[-1]
+    if len(reference.media) > 2 or front.has_sheet or not sample.thickness:
+        return reference
+    is_plain = back.index is not None and not (crystal_of(back) or grade_of(back))
+    if not (is_plain and np.array_equal(reference.front, np.asarray(back.index))):
+        return reference
+    media = front, attrs.evolve(front, thickness=sample.thickness), back
+    magnetic = [number for number, medium in enumerate(media) if magnetism_of(medium)]
+    return attrs.evolve(
+        reference, media=media, chain=build_chain([False], [False, False], magnetic=magnetic)
+    )
 
 
 def _unexcited_fraction(medium: Medium) -> float:

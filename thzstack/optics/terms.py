@@ -14,10 +14,13 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats, Integers, complex_exp
 from thzstack.errors import InputError
 from thzstack.limits import MAX_TERM_KINDS
+from thzstack.optics.fresnel import passage
 from thzstack.units import LIGHT_SPEED
 
 # Delays are whole numbers of ticks, so that equal sums compare equal.
 TICK = 1e-6  # ps
+# Two terms have cancelled if their sum is under this fraction of their sizes: that is rounding.
+_CANCELLED = 1e-12
 
 Value = TypeVar("Value", Complexes, Floats)
 #: The value of the one unknown, or that of each of several by its name.
@@ -162,6 +165,55 @@ class Terms:
         groups = dict(self.groups)
         for monomial, group in other.groups.items():
             _accumulate(groups, monomial, group)
+        return Terms(groups)
+
+    def plus(self, other: "Terms") -> tuple["Terms", bool]:
+        """Return the sum without the pulses that cancel in it, and whether its first pulse did.
+
+        The first pulse is the earliest of those that cross no unknown material.
+        """
+        total, sizes = self + other, self._sizes() + other._sizes()
+        groups = {}
+        for monomial, (ticks, values) in total.groups.items():
+            has_cancelled = np.abs(values) <= _CANCELLED * sizes.groups[monomial][1].real
+            kept = ~has_cancelled.reshape(ticks.size, -1).all(axis=1)
+            if kept.any():
+                groups[monomial] = ticks[kept], values[kept]
+        rest = Terms(groups)
+        return rest, rest._first_tick > total._first_tick
+
+    def _sizes(self) -> "Terms":
+        """Return the sum with each coefficient replaced by its magnitude."""
+        return Terms(
+            {key: (ticks, np.abs(values) + 0j) for key, (ticks, values) in self.groups.items()}
+        )
+
+    @property
+    def _first_tick(self) -> float:
+        """The earliest delay in ticks of a pulse that crosses no unknown; infinite for none."""
+        ticks = [
+            ticks[0]
+            for monomial, (ticks, _) in self.groups.items()
+            if not any(symbol.function is passage for symbol in monomial)
+        ]
+        return float(min(ticks, default=math.inf))
+
+    def equals(self, other: "Terms") -> bool:
+        """True if the two sums hold the same pulses, with the same delays and coefficients."""
+        return self.groups.keys() == other.groups.keys() and all(
+            np.array_equal(mine, theirs)
+            for monomial, group in self.groups.items()
+            for mine, theirs in zip(group, other.groups[monomial], strict=True)
+        )
+
+    def without(self, factors: Monomial) -> "Terms":
+        """Return the sum divided by a product of symbols, which each of its terms must hold."""
+        groups = {}
+        for monomial, group in self.groups.items():
+            rest = list(monomial)
+            for symbol in factors:
+                rest.remove(symbol)
+            groups[tuple(rest)] = group
         return Terms(groups)
 
     def __neg__(self) -> "Terms":

@@ -42,6 +42,8 @@ class TransferTerms:
     on_sample: Terms
     first_touch: float
     one_way: bool  # both traces are a single pass and its echoes, as in transmission
+    #: If a trace lacks its stack's first pulse, how far beyond that pulse the later one lies.
+    skipped: tuple[Path, ...] = ()
 
     @classmethod
     def of(cls, above: Response, below: Response, horizon: float = math.inf) -> Self:
@@ -61,13 +63,15 @@ class TransferTerms:
             wait = Terms.single(np.ones(sample.frequency.size, complex), delay=advance)
             on_reference = on_reference * wait
             on_sample = on_sample * wait
+        skipped = tuple(side.skipped for side in (sample, reference) if side.skipped)
         return cls(
             sample.frequency,
             sample.path + -reference.path,
             on_reference,
             on_sample,
             min(sample.first_touch, reference.first_touch),
-            all(len(side.numerator.groups) == 1 for side in (sample, reference)),
+            not skipped and all(len(side.numerator.groups) == 1 for side in (sample, reference)),
+            skipped,
         )
 
     @functools.cached_property

@@ -10,6 +10,7 @@ from thzstack.arrays import Complexes, Floats
 from thzstack.checks.registry import warnings_about
 from thzstack.checks.subjects import StatedStacks
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.errors import InputError, expect
 from thzstack.geometry import traits
 from thzstack.geometry.base import Geometry, responses_of
@@ -107,7 +108,8 @@ def simulate(
         Leave it out for a stack with no unknown, whose reference is then the front medium alone.
     pulse
         The incident pulse, on even time steps; by default :func:`gaussian_pulse`. The traces share
-        its times, and the reference's first arrival stays where the pulse is.
+        its times, and the reference's first arrival stays where the pulse is. If a geometry of your
+        own would then put the sample's before the scan, that one stays there instead.
     geometry, reference
         As for :func:`extract`.
     noise
@@ -144,9 +146,10 @@ def simulate(
     announce(warnings_about(StatedStacks(*stacks.both)))
     size = _axis_size(stack, pulse, step)
     spectrum = grid_spectrum(pulse.field, size)
+    room = float(pulse.time[np.abs(pulse.field).argmax()] - pulse.time[0]) - PULSE_LENGTH
     sample, bare = (
         grid_field(spectrum * response, size)[: pulse.time.size]
-        for response in _responses(stacks, grid_frequencies(size, step))
+        for response in _responses(stacks, grid_frequencies(size, step), room)
     )
     random = np.random.default_rng(whole_number(seed, "seed", 0))
     added = noise * np.abs(bare).max() * random.standard_normal((2, pulse.time.size))
@@ -194,10 +197,11 @@ def _held(index: Any) -> Any:
     return Held(index) if isinstance(index, Material) else index
 
 
-def _responses(stacks: StackPair, frequency: Floats) -> list[Complexes]:
+def _responses(stacks: StackPair, frequency: Floats, room: float) -> list[Complexes]:
     """Return the sample's and the reference's complex response at each frequency, with all echoes.
 
-    Both are shifted in time so that the reference's first arrival is not delayed.
+    Both are shifted in time so that the reference's first arrival is not delayed. If a user's
+    geometry brings the sample's over ``room`` ps sooner, that one is not delayed instead.
     """
     frequency = np.maximum(frequency, frequency[1] / _ZERO_BIN_DIVISOR)
     optics = []
@@ -208,5 +212,7 @@ def _responses(stacks: StackPair, frequency: Floats) -> list[Complexes]:
         optics.append(optics_of(held, frequency, chain, groups, band=(1.0, 1.0)))
     geometry = traits.with_mirror_changed(stacks.geometry, _held)
     sample, reference = responses_of(geometry, *optics)
-    lead = -fraction_of(reference).path.delay
+    of_sample, of_reference = (fraction_of(side).path.delay for side in (sample, reference))
+    is_too_soon = traits.crosses_layers(geometry) is None and of_reference - of_sample > room
+    lead = -of_sample if is_too_soon else -of_reference
     return [sample.delayed(lead).values(), reference.delayed(lead).values()]

@@ -319,6 +319,8 @@ def _beam_derivative(
     stacks = forward.stacks
     has_layers = any(map(slabs_of, stacks.both))
     reflects = stacks.sums_plane_waves and not traits.is_transmission(stacks.geometry)
+    if stacks.adds_pulses:  # no closed form knows the paths of a user's geometry
+        return at_roots.derivative(rates, step) if has_layers else None
     if reflects:
         matters = stacks.spread or (
             has_layers and not traits.reflects_from_reference_stack(stacks.geometry)

@@ -1,0 +1,166 @@
+"""Users' geometries that add pulses or subtract them, on scans from the independent oracle."""
+
+import attrs
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import thzstack as ts
+from tests import oracle
+from tests.helpers import BAND, IDEAL, NEWTON, SLAB
+from tests.oracle import C
+from thzstack.testing import GeometryContract
+
+PLASTIC = oracle.lorentz(3, [(1.2, 0.2, 0.02)])
+WATER = ts.Debye(73.5, 8.2, background=3.5) + ts.Debye(1.4, 0.18)
+WINDOW = ts.Stack([ts.Layer("window", 2000, 2.1)], back=ts.Unknown())
+
+
+@attrs.frozen
+class MirrorBehind(ts.Geometry):
+    gap: float
+    angle: float = 0.0
+    polarization: str = "s"
+
+    def responses(self, sample, reference):
+        wave = self.angle, self.polarization
+        trip = 2 * self.gap * np.cos(np.radians(self.angle)) / C
+        mirror = 1 if self.polarization == "p" else -1
+        r, t = sample.reflection(*wave), sample.transmission(*wave)
+        returned = mirror * (t**2).delayed(trip) / (1 - mirror * r.delayed(trip))
+        return r + returned, mirror * (reference.transmission(*wave) ** 2).delayed(trip)
+
+
+@attrs.frozen
+class LaterPulses(ts.Geometry):
+    amplitude: str = "reflection"
+
+    def responses(self, sample, reference):
+        first = getattr(sample.without_echoes(), self.amplitude)()
+        return getattr(sample, self.amplitude)() - first, first
+
+
+@attrs.frozen
+class WholeAgainstFront(ts.Geometry):
+    def responses(self, sample, reference):
+        return sample.reflection(), sample.without_echoes().reflection()
+
+
+def trace_of(response, start, stop, seed=0, ringing=0.0):
+    """The pulse comes at 20 ps."""
+    spectrum = np.fft.rfft(oracle.pulse(ringing=ringing))
+    field = np.fft.irfft(spectrum * np.conj(response), oracle.POINTS)
+    kept = (start <= oracle.TIME) & (stop >= oracle.TIME)
+    noise = np.random.default_rng(seed).normal(0, 1e-4, kept.sum())
+    return ts.Trace(oracle.TIME[kept], field[kept] + noise)
+
+
+def mirror_scan(index, geometry, stop, start=15):
+    """A plate of 500 um before a near-perfect metal, against the metal alone."""
+    wave = {"back": 1e9 + 1e9j, "angle": geometry.angle, "polarization": geometry.polarization}
+    responses = (
+        oracle.amplitudes([(500, plate), (geometry.gap, 1)], **wave)[0] for plate in (1, index)
+    )
+    return ts.Measurement(*(trace_of(r, start, stop, seed) for seed, r in enumerate(responses)))
+
+
+def cut_in_two(trace, time):
+    return ts.Measurement(trace.cropped((0, time)), trace.cropped((time, 1000)))
+
+
+def window_trace(stop=70, **keywords):
+    return trace_of(oracle.amplitudes([(2000, 2.1)], back=WATER.index)[0], 15, stop, **keywords)
+
+
+def check_within_errors(result, truth):
+    miss = result.index - oracle.at(truth, result.frequency)
+    assert result.valid.all()
+    assert 0.5 < np.sqrt(np.mean((miss.real / result.n_std) ** 2)) < 1.6
+    assert 0.5 < np.sqrt(np.mean((miss.imag / result.k_std) ** 2)) < 1.6
+
+
+@pytest.mark.parametrize(
+    ("geometry", "index", "stop"),
+    [
+        (MirrorBehind(1500), PLASTIC, 76),
+        (MirrorBehind(1500), 3.42, 52),  # the reference is over before the sample's echoes
+        (MirrorBehind(0), PLASTIC, 60),
+        (MirrorBehind(1500, 45, "p"), PLASTIC, 60),
+    ],
+)
+def test_a_mirror_behind_the_plate(geometry, index, stop):
+    scan = mirror_scan(index, geometry, stop)
+    check_within_errors(ts.extract(scan, SLAB, BAND, 0.02, geometry=geometry, fitter=NEWTON), index)
+
+
+def test_the_beam_enters_the_total_error_of_a_double_pass():
+    geometry = MirrorBehind(1500)
+    scan = mirror_scan(2.0, geometry, 70)
+    steady = ts.Instrument(delay_std=0, gain_std=0)
+    result = ts.extract(scan, SLAB, BAND, 0.1, geometry=geometry, instrument=steady, fitter=NEWTON)
+    # A beam raises n by s² (1 − 1/n) / 2, and s² is in doubt by 0.03. Echoes add a little.
+    assert np.median(result.n_total_std) == pytest.approx(0.03 * (1 - 1 / 2) / 2, rel=0.3)
+
+
+def test_a_known_plate_is_measured_against_as_much_air():
+    geometry = MirrorBehind(1500)
+    known = SLAB.replace("slab", index=2.0)
+    pulse = ts.gaussian_pulse((0, 60))
+    with_unknown = ts.simulate(SLAB, 2.0, pulse, geometry=geometry)
+    without = ts.simulate(known, pulse=pulse, geometry=geometry)
+    assert_allclose(without.reference.field, with_unknown.reference.field, atol=1e-12)
+    # The plate's own reflection comes first, and so takes the pulse's place.
+    assert_allclose(without.sample.field[:300], -pulse.field[:300] / 3, atol=1e-9)
+
+
+@pytest.mark.parametrize(("time", "stop"), [(42, 70), (28, 100)])
+def test_a_window_is_its_own_reference(time, stop):
+    scan = cut_in_two(window_trace(stop), time)
+    result = ts.extract(scan, WINDOW, BAND, 0.02, geometry=LaterPulses(), fitter=NEWTON)
+    check_within_errors(result, WATER.index)
+    assert str(WINDOW.explain(scan, geometry=LaterPulses()).chain) == "T01·T1·T12"
+
+
+def test_the_whole_trace_may_stand_against_its_first_pulse():
+    trace = window_trace()
+    scan = ts.Measurement(trace.cropped((15, 40)), trace)
+    result = ts.extract(scan, WINDOW, BAND, 0.02, geometry=WholeAgainstFront(), instrument=IDEAL)
+    assert_allclose(result.index, WATER.index(result.frequency), atol=0.01)
+
+
+@pytest.mark.parametrize(("amplitude", "time"), [("reflection", 28), ("transmission", 34)])
+def test_a_plate_is_measured_by_its_echo_against_its_first_pulse(amplitude, time):
+    response = oracle.amplitudes([(500, 3.42 + 0.002j)])[amplitude == "transmission"]
+    scan = cut_in_two(trace_of(response, 15, 70), time)
+    result = ts.extract(scan, SLAB, BAND, 0.02, geometry=LaterPulses(amplitude), fitter=NEWTON)
+    check_within_errors(result, 3.42 + 0.002j)
+
+
+@pytest.mark.parametrize("geometry", [LaterPulses(), WholeAgainstFront()])
+def test_a_trace_that_was_not_cut_in_two_is_refused(geometry):
+    trace = window_trace()
+    with pytest.raises(ts.InputError, match=r"Measurement\(trace\.cropped"):
+        ts.extract(ts.Measurement(trace, trace), WINDOW, BAND, geometry=geometry)
+
+
+def test_a_reference_that_holds_the_later_pulse_is_refused():
+    trace = window_trace(100)
+    scan = ts.Measurement(trace, trace.cropped((42, 100)))
+    with pytest.raises(ts.InputError, match="holds both"):
+        ts.extract(scan, WINDOW, BAND, geometry=LaterPulses())
+
+
+def test_a_scan_that_misses_the_first_pulse_is_refused():
+    scan = mirror_scan(PLASTIC, MirrorBehind(1500), 70, start=28)
+    with pytest.raises(ts.InputError, match="Start the scan sooner"):
+        ts.extract(scan, SLAB, BAND, geometry=MirrorBehind(1500))
+
+
+class TestMirrorBehind(GeometryContract):
+    geometry = MirrorBehind(600)
+
+
+class TestLaterPulses(GeometryContract):
+    geometry = LaterPulses()
+    stack = WINDOW.replace("window", thickness=700)
+    index = 2.6 + 0.5j
