@@ -51,6 +51,13 @@ def drop_plate(tab, files, thickness="500"):
     tab.form.layers[0].thickness.number = thickness
 
 
+def test_the_field_for_smoothing_reaches_the_result(tab):
+    drop_plate(tab, files_of(plate(2.0, 500)))
+    fine = extracted(tab).result
+    tab.form.texts["fit.smooth"] = "200 GHz"
+    assert extracted(tab).result.index == pytest.approx(fine.smoothed(0.2).index)
+
+
 def test_a_found_thickness_comes_with_its_error(tab):
     drop_plate(tab, files_of(plate(2.0, 953)), "1200")
     press(tab, "stated-thickness-off", r"Use 95[23](\.\d+)? ± [\d.]+ µm")

@@ -36,6 +36,25 @@ def is_png(name):
     return Path(name).read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_job_or_a_flag_smooths_the_result(run):
+    run(f"extract {SLAB_FILES} --fitter newton -o fine.json")
+    fine = ts.Result.load("fine.json")
+    Path("job.toml").write_text(
+        'measurement = { reference = "reference.txt", sample = "sample.txt" }\n'
+        'layer = [{ thickness = 500, index = "unknown" }]\n'
+        'fit = { band = [0.4, 2], step = 0.2, fitter = "newton", smooth = "0.5 THz" }\n'
+    )
+    assert ts.Job.load("job.toml").run().index == pytest.approx(fine.smoothed(0.5).index, abs=1e-9)
+    for source in (SLAB_FILES, "job.toml"):
+        assert "smoothed to 800 GHz" in run(f"extract {source} --smooth 800GHz -o out.csv").out
+        assert index_in("out.csv") == pytest.approx(fine.smoothed(0.8).index, abs=1e-7)
+    run("series job.toml reference.txt sample.txt sample.txt -o out.h5")
+    series = ts.SeriesResult.load("out.h5")
+    assert series.index[1] == pytest.approx(fine.smoothed(0.5).index, abs=1e-7)
+    assert "write '500 GHz'" in run("extract job.toml --smooth 500", 2).err
+    assert "must be positive" in run("series job.toml --smooth 0", 2).err
+
+
 def test_demo(run):
     printed = run("demo")
     error, expected = map(

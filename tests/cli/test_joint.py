@@ -45,6 +45,12 @@ def job(tmp_path, monkeypatch):
     return tmp_path / "job.toml"
 
 
+def test_a_joint_job_is_smoothed(job, capsys):
+    job.write_text(JOB.replace("step = 0.1,", 'step = 0.1, smooth = "400 GHz",'))
+    assert main(["joint", "job.toml"]) == 0
+    assert "smoothed to 400 GHz" in capsys.readouterr().out
+
+
 def test_a_joint_job(job, capsys):
     job.write_text(JOB.replace("thickness = 70", "thickness = 66"))
     assert main(["joint", "job.toml", "--step", "0.2", "-o", "fit.json", "--plot", "a.png"]) == 0

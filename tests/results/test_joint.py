@@ -32,6 +32,22 @@ def test_json_holds_everything(fit, unchecked, tmp_path):
     assert again == unchecked
 
 
+def test_smoothing_lowers_the_noise_and_its_part_in_the_correlations(tmp_path):
+    fine = ts.extract_joint(observed_set(noise=2e-3, after=12)[:2], (0.5, 1.5), fitter="newton")
+    coarse = fine.smoothed("300 GHz")
+    assert coarse["film"] == fine["film"].smoothed(0.3)
+    assert np.median(coarse["film"].n_std / fine["film"].n_std) < 0.6
+    assert "smoothed to 300 GHz" in repr(coarse)
+    # Re ε = n² − k², so its error tells the correlation of n and k independently.
+    film = coarse["film"]
+    from_n, from_k = 2 * film.n * film.n_total_std, 2 * film.k * film.k_total_std
+    variance = film.uncertainty("permittivity")[0] ** 2
+    expected = (from_n**2 + from_k**2 - variance) / (2 * from_n * from_k)
+    assert coarse.correlation("film.n", "film.k") == pytest.approx(expected, abs=0.02)
+    coarse.save(tmp_path / "fit.json")
+    assert ts.JointResult.load(tmp_path / "fit.json") == coarse
+
+
 def test_the_stored_file_still_opens():
     path = ROOT / "tests/stored/joint-2.json"
     assert json.loads(path.read_text(encoding="utf-8"))["format_version"] == 2

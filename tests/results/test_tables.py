@@ -56,12 +56,31 @@ def test_the_data_frame_is_the_table(name, request, tmp_path):
     np.testing.assert_array_equal(frame["k"], [float(row["k"]) for row in rows])
 
 
+def test_a_table_ends_with_the_error_of_every_quantity(result, series):
+    columns = list(series.to_dataframe())
+    released_end = ["T", "n_total_std", "k_total_std", "sheet_conductance_total_std_s", "file"]
+    assert columns[17:24] == ["sheet_conductance_std_s", *released_end, "loss_tangent"]
+    units = {"absorption": "_per_cm", "loss_tangent": "", "permittivity": ""}
+    units |= {
+        "conductivity": "_s_per_m",
+        "photoconductivity": "_s_per_m",
+        "sheet_conductance": "_s",
+    }
+    for source, table in ((result, result.to_dataframe()), (series, series.to_xarray())):
+        for name, unit in units.items():
+            for kind, total in (("std", False), ("total_std", True)):
+                errors = source.uncertainty(name, total)
+                parts = ("_real", "_imag") if isinstance(errors, tuple) else ("",)
+                written = [table[f"{name}{part}_{kind}{unit}"] for part in parts]
+                np.testing.assert_array_equal(np.squeeze(written), errors)
+
+
 def test_a_series_keeps_its_files(series, tmp_path):
     series.save(tmp_path / "out.h5")
     assert ts.SeriesResult.load(tmp_path / "out.h5").names == ("a_5.txt", "=b_10.txt")
     series.save(tmp_path / "out.csv")
-    last = [row[-1] for row in csv.reader((tmp_path / "out.csv").read_text().splitlines())]
-    assert last == ["file", *["a_5.txt"] * 9, *["'=b_10.txt"] * 9]
+    files = [row["file"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())]
+    assert files == [*["a_5.txt"] * 9, *["'=b_10.txt"] * 9]
     assert series.to_xarray()["file"].sel(T=5).item() == "a_5.txt"
     assert "the first at [1] (=b_10.txt)" in series.warnings[0]
     for axes in (series.plot().axes[-1], series.plot_map().axes[0]):

@@ -34,6 +34,7 @@ from thzstack.app.samples import SampleEntry
 #: A job's keys, as table.key, that have a field of text.
 TEXTS = (
     "fit.step",
+    "fit.smooth",
     "geometry.angle",
     "geometry.offset",
     "geometry.offset_std",

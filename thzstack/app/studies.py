@@ -12,6 +12,7 @@ from thzstack.errors import InputError
 from thzstack.jobs.job import task_of
 from thzstack.jobs.modelled import parameters_task
 from thzstack.jobs.series import is_fast
+from thzstack.jobs.tables import smoothing_from
 from thzstack.results.branches import Branches
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.model_fit import ModelFit
@@ -75,9 +76,10 @@ def _extract(order: Order, report: Report) -> Result | SeriesResult:
     references, series, stack, settings = order.series()
     keywords = attrs.asdict(settings, recurse=False)
     keywords["reference_stack"] = keywords.pop("reference")
-    fast = is_fast(order.tables)
+    fast, width = is_fast(order.tables), smoothing_from(order.tables, {})
     report("Solving the series", None)
-    return extract_series(references, series, stack, fast=fast, progress=False, **keywords)
+    result = extract_series(references, series, stack, fast=fast, progress=False, **keywords)
+    return result.smoothed(width) if width else result
 
 
 def _recorded_thickness_warnings(stack: Stack, recorded: float | None) -> list[str]:

@@ -1,11 +1,13 @@
 """Options and output that several commands share."""
 
 import argparse
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from thzstack.cli.runs import OUTPUT_OPTIONS
+from thzstack.display import text_table
 from thzstack.echoes.models import MODELS
 from thzstack.errors import InputError
 from thzstack.experiment.settings import FITTERS
@@ -23,7 +25,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 READING_OPTIONS = ("name", "time_unit", "reverse_time", "differential", "window", "gate_scanned")
-FIT_OPTIONS = ("band", "step", "model", "fitter", "seed", "branch", "instrument", "match_echoes")
+FIT_OPTIONS = (
+    "band",
+    "step",
+    "smooth",
+    "model",
+    "fitter",
+    "seed",
+    "branch",
+    "instrument",
+    "match_echoes",
+)
 _FILES = (
     "job files or their .zip, each run in turn; or a job or a MATLAB tool's JSON, then the "
     "reference and the sample; or, for a slab, the reference and the sample alone, or one file "
@@ -111,6 +123,16 @@ def add_band(parser: "argparse._ActionsContainer") -> None:
     )
 
 
+def add_smoothing(parser: "argparse._ActionsContainer") -> None:
+    """Add the option ``--smooth``."""
+    parser.add_argument(
+        "--smooth",
+        type=_frequency_argument,
+        metavar="WIDTH",
+        help="trade resolution for noise: smooth over this width, in THz or with a unit: 100GHz",
+    )
+
+
 def add_instrument(parser: "argparse._ActionsContainer") -> None:
     """Add the option ``--instrument``."""
     parser.add_argument(
@@ -145,7 +167,8 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     fit.add_argument(
         "--step",
         type=_frequency_argument,
-        help="in THz, or with a unit (default: the scan's resolution)",
+        help="in THz, or with a unit (default: the scan's resolution); a larger one does not "
+        "lower the noise",
     )
     fit.add_argument(
         "--model", type=str.lower, choices=MODELS, help="which echoes to keep (default: gated)"
@@ -346,8 +369,4 @@ def print_notes(notes: Iterable[str]) -> None:
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     """Print rows of text in aligned columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print(
-            "".join(f"  {cell:{width}}" for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+    print(textwrap.indent(text_table(rows), "  "))

@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--branch", type=int, metavar="M", help="force this branch (default: 0, the physical one)"
     )
+    common.add_smoothing(parser)
     common.add_outputs(parser, "a table (.csv), or the whole result (.json)")
 
 

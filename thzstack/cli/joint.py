@@ -6,6 +6,7 @@ from pathlib import Path
 from thzstack.cli import common
 from thzstack.errors import located
 from thzstack.jobs.joint import JointJob, read_joint_job
+from thzstack.jobs.tables import smoothing_from
 from thzstack.results.joint import joint_summary
 from thzstack.sample.stack import rows_of
 from thzstack.studies.joint import extract_joint
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=None,
         help="fit each scan's delay and gain too",
     )
+    common.add_smoothing(parser)
     common.add_outputs(parser, "a table (.csv), or the whole result (.json)", quantity=False)
 
 
@@ -35,6 +37,8 @@ def run(options: argparse.Namespace) -> None:
     arguments = job.joint | common.given(options, ("thicknesses", "drift"))
     with located(path):
         fit = extract_joint(job.observations, **job.keywords, **arguments)
+        if width := smoothing_from(job.tables, common.given(options, ["smooth"])):
+            fit = fit.smoothed(width)
     print(joint_summary(fit))
     common.print_notes([*job.notes, *fit.notes])
     common.write_outputs(options, fit.save, fit.plot)

@@ -11,6 +11,7 @@ from thzstack.cli import common, workers
 from thzstack.errors import InputError, located
 from thzstack.jobs.job import NEEDS_THICKNESS, read_tables, sample_from
 from thzstack.jobs.series import is_fast, series_from
+from thzstack.jobs.tables import smoothing_from
 from thzstack.results.series import is_hdf5_name, series_suffix, series_summary, trace_rows
 from thzstack.studies.series import extract_series
 
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fast", action="store_true", help="let similar traces share the work of a few full fits"
     )
+    common.add_smoothing(parser)
     common.add_outputs(parser, "the whole result (.h5), or a table (.csv)", series_suffix)
 
 
@@ -43,18 +45,21 @@ def run(options: argparse.Namespace) -> None:
             tables, folder, traces, reading, many_references=options.many_references
         )
         fast = is_fast(tables) or options.fast
+        width = smoothing_from(tables, fit)
     common.check_outputs(options)
     common.accept_stack(options, stack)
     if not options.output:
         common.print_notes(
             ["With no -o, the numbers are not saved. Add -o series.h5 to keep them."]
         )
-    output = options.output if options.output and is_hdf5_name(options.output) else None
+    is_streamed = options.output and is_hdf5_name(options.output) and not width
+    output = options.output if is_streamed else None
     keywords = attrs.asdict(settings, recurse=False)
     keywords["reference_stack"] = keywords.pop("reference")
     keywords["fast"] = fast
     with workers.running(options, series) as running:
         result = extract_series(reference, series, stack, output=output, **running, **keywords)
+        result = result.smoothed(width) if width else result
         print(series_summary(result))
         if result.names:
             common.print_table(trace_rows(result))

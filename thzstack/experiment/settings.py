@@ -91,7 +91,8 @@ class Settings:
     band
         The lowest and highest frequency in THz; by default, where both spectra are clear of noise.
     step
-        The frequency step in THz; by default the scan's resolution.
+        The frequency step in THz; by default the scan's resolution. A larger one only leaves
+        points out: for less noise, use :meth:`Result.smoothed`.
     model
         Which echoes to keep: ``"gated"``, ``"mtmm"``, ``"tmm"``, ``"spm"``, or a :class:`Chain`.
     geometry

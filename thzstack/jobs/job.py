@@ -194,10 +194,13 @@ class Job:
         Returns
         -------
         Result
-            As from :func:`extract`, with the job's ``notes`` before its own.
+            As from :func:`extract`, with the job's ``notes`` before its own. It is smoothed if the
+            file's ``[fit]`` table sets ``smooth``.
         """
         with located(self._inputs[0] if self._inputs else "Job"):
             result = run_and_diagnose(self.scan, self.stack, attrs.evolve(self.settings, **changes))
+            if width := task_of(self, "extract").get("smooth"):
+                result = result.smoothed(width)
         announce(result.warnings)
         return attrs.evolve(result, notes=self.notes + result.notes)
 
@@ -230,7 +233,7 @@ def read_job(
             table = tables.get("measurement", {})
             scan = job_tables.measurement_from(table, path.parent, traces, reading)
         stack, settings = sample_from(tables, path.parent, fit, scan.thickness)
-        tasks = job_tables.tasks_from(tables, path.parent)
+        tasks = job_tables.tasks_from(tables, path.parent, fit)
     inputs = (path, *named_files(list(traces), Path()), *named_files(tables, path.parent))
     return Job(scan, stack, settings, notes=notes, inputs=inputs, tasks=tasks)
 
@@ -254,7 +257,8 @@ def slab_job(
     notes = [] if thickness else [f"The thickness of {used:g} um is the one that the file records."]
     settings = Settings(**job_tables.fit_keywords({}, fit))
     stack = Stack([Layer("slab", used, Unknown())])
-    return Job(scan, stack, settings, notes=notes, inputs=tuple(named_files(list(traces), Path())))
+    inputs, tasks = tuple(named_files(list(traces), Path())), job_tables.tasks_from({}, Path(), fit)
+    return Job(scan, stack, settings, notes=notes, inputs=inputs, tasks=tasks)
 
 
 def table_names() -> list[str]:
@@ -270,6 +274,6 @@ def inputs_of(job: Job) -> tuple[Path, ...]:
 def task_of(job: Job, table: str) -> dict[str, Any]:
     """Return the keyword arguments in one of a job's tables, or {} if it is absent.
 
-    ``table`` is the table's name, "thickness" or "dispersion".
+    ``table`` is the table's name, "thickness" or "dispersion"; or "extract", for the smoothing.
     """
     return dict(job._tasks.get(table, {}))

@@ -19,6 +19,7 @@ from thzstack.instrument.instrument import Instrument
 from thzstack.jobs.dispersion import is_model, model_from
 from thzstack.jobs.paths import job_path
 from thzstack.jobs.periods import periods_in, written_out
+from thzstack.results.smoothing import smoothing_width
 from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays
@@ -41,6 +42,7 @@ _GEOMETRIES: dict[str, type[Transmission | Reflection | Ellipsometry]] = {
 _NUMBER = re.compile(r"[-+\d\s.,()*eEijIJ]*\d[-+\d\s.,()*eEijIJ]*")
 _CRYSTAL_KEYS = ("ordinary", "extraordinary")
 _GRADED_KEYS = ("surface", "bulk", "depth")
+_FIT_KEYS = ("band", "step", "smooth", "model", "fitter", "branch", "causal_unwrap", "match_echoes")
 
 
 def source_from(value: Any, folder: Path) -> Any:
@@ -262,12 +264,14 @@ def instrument_from(table: object, folder: Path) -> Instrument:
     return attrs.evolve(saved, **keys)
 
 
-def tasks_from(tables: Mapping[str, Any], folder: Path) -> dict[str, dict[str, Any]]:
+def tasks_from(
+    tables: Mapping[str, Any], folder: Path, changes: Mapping[str, Any] | None = None
+) -> dict[str, dict[str, Any]]:
     """Return the keyword arguments for a job's thickness fit and its dispersion fit.
 
     They come from its ``[thickness]`` and ``[dispersion]`` tables, and are returned under those two
     names. The dispersion model is built from its description, with relative paths starting at
-    ``folder``.
+    ``folder``. Under "extract" is the width for smoothing, which ``changes`` may override.
     """
     with located("[thickness]"):
         thickness = checked_table(tables.get("thickness", {}), ("layer", "span"))
@@ -278,7 +282,8 @@ def tasks_from(tables: Mapping[str, Any], folder: Path) -> dict[str, dict[str, A
             dispersion["model"] = model_from(
                 dispersion["model"], lambda part: material_from(part, folder)
             )
-    return {"thickness": thickness, "dispersion": dispersion}
+    extraction = {"smooth": smoothing_from(tables, changes or {})}
+    return {"thickness": thickness, "dispersion": dispersion, "extract": extraction}
 
 
 def keywords_from(
@@ -302,6 +307,17 @@ def keywords_from(
     return {"geometry": geometry, "instrument": instrument, **keywords}
 
 
+def smoothing_from(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> float | None:
+    """Return the resolution in THz to which a job's n and k are to be smoothed, or None.
+
+    It is the key "smooth" of the job's ``[fit]`` table, unless ``changes`` overrides that.
+    """
+    with located("[fit]"):
+        table = tables.get("fit")
+        width = changes.get("smooth", table.get("smooth") if isinstance(table, Mapping) else None)
+        return None if width is None else smoothing_width(width)
+
+
 def fit_keywords(
     table: object, changes: Mapping[str, Any], default_fitter: str = "population"
 ) -> dict[str, Any]:
@@ -312,13 +328,11 @@ def fit_keywords(
     from its file.
     """
     tuning = attrs.fields_dict(PopulationFitter)
-    keys = checked_table(
-        table,
-        ("band", "step", "model", "fitter", "branch", "causal_unwrap", "match_echoes", *tuning),
-    )
+    keys = checked_table(table, (*_FIT_KEYS, *tuning))
     if "fitter" in changes:
         keys = {key: value for key, value in keys.items() if key not in tuning or key == "seed"}
     keys |= changes
+    keys.pop("smooth", None)  # it acts on the result: see smoothing_from
     kind = FITTERS[choice(keys.pop("fitter", default_fitter), FITTERS, "fitter")]
     fitter_keys = {key: keys.pop(key) for key in tuning if key in keys}
     for key in fitter_keys.keys() - attrs.fields_dict(kind):

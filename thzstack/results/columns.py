@@ -20,13 +20,17 @@ _COMPLEX_COLUMNS = {
     "photoconductivity": "_s_per_m",
     "sheet_conductance": "_s",
 }
-# The attribute behind each column of total errors. These come last, since columns are only ever
-# added at the end of a table.
+# The attribute behind each column of total errors. These follow a table's labels, since columns are
+# only ever added at the end.
 _TOTAL_ERROR_COLUMNS = {
     "n_total_std": "n_total_std",
     "k_total_std": "k_total_std",
     "sheet_conductance_total_std_s": "sheet_conductance_total_std",
 }
+# The real quantities whose errors end a table, with the units that end their columns' names.
+_REAL_COLUMNS = {"absorption": "_per_cm", "loss_tangent": ""}
+# What an error adds to the name of its column, and whether it is the total.
+_KINDS_OF_ERROR = {"std": False, "total_std": True}
 
 
 def column_readers(result: ResultBase) -> dict[str, Callable[[], Any]]:
@@ -34,6 +38,11 @@ def column_readers(result: ResultBase) -> dict[str, Callable[[], Any]]:
 
     The names can then be had without the work of computing a large series' columns.
     """
+    return _first_column_readers(result) | _error_column_readers(result)
+
+
+def _first_column_readers(result: ResultBase) -> dict[str, Callable[[], Any]]:
+    """Return a function for each of the columns that are an attribute of the result, by name."""
     attributes = {name: name for name in ("n", "k", "n_std", "k_std", "valid", "cost")}
     attributes |= {f"{name}_per_cm": name for name in ("absorption", "absorption_limit")}
     for name, unit in _COMPLEX_COLUMNS.items():
@@ -46,16 +55,45 @@ def column_readers(result: ResultBase) -> dict[str, Callable[[], Any]]:
     }
 
 
-def columns_of(result: ResultBase, labels: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def _error_column_readers(result: ResultBase) -> dict[str, Callable[[], Any]]:
+    """Return a function for the loss tangent, and for each error of a derived quantity, by name.
+
+    An error's name is that of its value with "_std" or "_total_std" before the unit.
+    """
+    # Both parts of a complex quantity come from one variance.
+    errors = functools.cache(result.uncertainty)
+
+    def of_part(name: str, total: bool, part: int) -> Any:
+        return errors(name, total)[part]
+
+    readers: dict[str, Callable[[], Any]] = {"loss_tangent": lambda: result.loss_tangent}
+    for name, unit in _REAL_COLUMNS.items():
+        for kind, total in _KINDS_OF_ERROR.items():
+            readers[f"{name}_{kind}{unit}"] = functools.partial(errors, name, total)
+    for name, unit in _COMPLEX_COLUMNS.items():
+        for kind, total in _KINDS_OF_ERROR.items():
+            for number, part in enumerate(("real", "imag")):
+                read = functools.partial(of_part, name, total, number)
+                readers[f"{name}_{part}_{kind}{unit}"] = read
+    return readers
+
+
+def columns_of(
+    result: ResultBase,
+    labels: Mapping[str, Any] | None = None,
+    later_labels: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
     """Return the columns of a result's table by name, with the frequency in THz first.
 
     ``labels`` holds any further columns that identify each row, such as a series' coordinates. They
-    are placed just before the total errors, which come last.
+    are placed just before the total errors of n and k, and ``later_labels`` just after those. The
+    errors of the derived quantities come last.
     """
-    columns = {name: read() for name, read in column_readers(result).items()}
+    columns = {name: read() for name, read in _first_column_readers(result).items()}
     totals = {name: columns.pop(name) for name in _TOTAL_ERROR_COLUMNS}
-    frequency = np.broadcast_to(result.frequency, result.valid.shape)
-    return {"frequency_thz": frequency, **columns, **(labels or {}), **totals}
+    errors = {name: read() for name, read in _error_column_readers(result).items()}
+    first = {"frequency_thz": np.broadcast_to(result.frequency, result.valid.shape)}
+    return {**first, **columns, **(labels or {}), **totals, **(later_labels or {}), **errors}
 
 
 def joined_tables(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -110,13 +148,10 @@ def complex_curves(
     The values and errors are multiplied by ``scale``, to change their unit.
     """
     values = scale * getattr(result, quantity)
+    errors = functools.cache(functools.partial(result.uncertainty, quantity))
     return (
-        CurveWithErrors(
-            names[0], values.real, lambda total: scale * result.uncertainty(quantity, total)[0]
-        ),
-        CurveWithErrors(
-            names[1], values.imag, lambda total: scale * result.uncertainty(quantity, total)[1]
-        ),
+        CurveWithErrors(names[0], values.real, lambda total: scale * errors(total)[0]),
+        CurveWithErrors(names[1], values.imag, lambda total: scale * errors(total)[1]),
     )
 
 

@@ -7,9 +7,11 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Complexes, Floats, read_only
+from thzstack.display import with_error
 from thzstack.errors import InputError, suggestion
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
+from thzstack.results.base import band_phrase
 from thzstack.results.columns import columns_of, headline, joined_tables
 from thzstack.results.error_breakdown import Nuisance, as_nuisance
 from thzstack.results.fit_errors import FitErrors, FittedNumbers, breakdown_of, thickness_synonyms
@@ -17,6 +19,7 @@ from thzstack.results.parameter_tables import parameter_lines
 from thzstack.results.result import Result, largest_source
 from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import as_tuple
+from thzstack.results.smoothing import correlations_after_smoothing, without_smoothing_note
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.uncertainty.budget import Budget
 from thzstack.warning import WarningText, counted_warnings, distinct, warning_texts
@@ -165,6 +168,24 @@ class JointResult(FitErrors, Saveable):
             return self._part_correlations[:, row, column]
         return float(self._value_correlations[row - len(parts), column - len(parts)])
 
+    def smoothed(self, width: float | str) -> "JointResult":
+        """Return every unknown at a coarser resolution, as :meth:`Result.smoothed` does.
+
+        Parameters
+        ----------
+        width
+            The resolution in THz, or as text such as ``"100 GHz"``.
+
+        Returns
+        -------
+        JointResult
+            With the same ``values``, ``chi_square`` and warnings.
+        """
+        results = [result.smoothed(width) for result in self._results]
+        correlations = correlations_after_smoothing(self._part_correlations, self._results, results)
+        notes = [*without_smoothing_note(self.notes), results[0].notes[-1]]
+        return attrs.evolve(self, results=results, part_correlations=correlations, notes=notes)
+
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Draw each unknown's n and k, and with redundant measurements χ² and their residuals.
 
@@ -204,8 +225,7 @@ class JointResult(FitErrors, Saveable):
         """
         tables = [
             {"unknown": [name] * self.frequency.size}
-            | columns_of(self[name])
-            | {"chi_square": self.chi_square}
+            | columns_of(self[name], later_labels={"chi_square": self.chi_square})
             for name in self
         ]
         return joined_tables(tables)
@@ -213,11 +233,11 @@ class JointResult(FitErrors, Saveable):
 
 def joint_summary(fit: JointResult) -> str:
     """Return a heading for a joint fit, and then a line for each unknown and each fitted value."""
-    count, frequency = len(fit.observations), fit.frequency
+    count = len(fit.observations)
     heading = [
         f"{count} observations" if count > 1 else f"{count} observation",
-        f"{frequency[0]:.4g} to {frequency[-1]:.4g} THz",
-        "none to spare" if np.isnan(fit.misfit) else f"misfit {fit.misfit:.3g}",
+        band_phrase(fit[fit.names[0]]),
+        "none to spare" if np.isnan(fit.misfit) else f"reduced chi-squared {fit.misfit:.3g}",
         *counted_warnings(fit.warnings),
     ]
     lines = [", ".join(heading)]
@@ -235,5 +255,5 @@ def _unknown_summary(result: Result) -> str:
     medians = []
     for curve in headline(result):
         value, std = np.median(curve.values[valid]), np.median(curve.total_std[valid])
-        medians.append(f"{curve.name} = {value:.5g} ± {std:.2g}")
+        medians.append(f"{curve.name} = {with_error(value, std)}")
     return f"{count}, median {' and '.join(medians)}, {largest_source(result)}"

@@ -377,10 +377,10 @@ class SeriesResult(SeriesBase):
         index, width = np.unravel_index(rows, self.shape), self.frequency.size
         axes = zip(self._axes_with_frequency("frequency_thz").items(), index, strict=False)
         labels = {name: values[positions].repeat(width) for (name, values), positions in axes}
-        columns = columns_of(part_of_series(self, index), labels)
+        files = {}
         if self.names:
-            columns["file"] = np.array([self.names[row] for row in rows], object).repeat(width)
-        return columns
+            files["file"] = np.array([self.names[row] for row in rows], object).repeat(width)
+        return columns_of(part_of_series(self, index), labels, files)
 
     def _axes_with_frequency(self, frequency_name: str) -> dict[str, Floats]:
         """Return the series' axes by name, and the frequencies under ``frequency_name``.

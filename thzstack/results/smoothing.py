@@ -1,20 +1,23 @@
 """A result at a coarser resolution. The method is in uncertainty/smoothing.py."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.frequencies import frequency_text, terahertz
 from thzstack.results.base import (
     ResultBase,
     budget_of,
+    conductance_of,
     error_arrays,
     root_of,
     root_stds,
     smoothing_of,
 )
+from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.condensed import POINT_ERROR_NAMES, condense
 from thzstack.uncertainty.smoothing import PointErrors, Smoother
@@ -117,4 +120,55 @@ def with_smoothing_note(
         note += " The errors did not shrink, since this older file does not say which are noise."
     elif _step_of(result) >= 2 * resolution:  # so at least half of the points were left out
         note += " The default step would give more points to average, and less noise."
-    return [*(text for text in notes if not text.startswith(_NOTE_START)), note]
+    return [*without_smoothing_note(notes), note]
+
+
+def without_smoothing_note(notes: Iterable[str]) -> list[str]:
+    return [note for note in notes if not note.startswith(_NOTE_START)]
+
+
+@np.errstate(all="ignore")  # a point without a root has no finite error
+def correlations_after_smoothing(
+    correlations: Floats, before: Sequence[ResultBase], after: Sequence[ResultBase]
+) -> Floats:
+    """Return the correlations between the total errors of a joint fit's smoothed unknowns.
+
+    ``correlations`` holds those ``before`` smoothing, as (frequencies, parts, parts and then fitted
+    values), with two parts for each unknown. The covariance from signed shifts is that of the
+    results ``after`` smoothing. The rest is noise, and shrinks as each part's own noise does.
+    """
+    (old_std, old_shared), (new_std, new_shared) = map(_covariance_of_shifts, (before, after))
+    old_noise, new_noise = (
+        np.fmax(std**2 - np.einsum("fii->fi", shared), 0)
+        for std, shared in ((old_std, old_shared), (new_std, new_shared))
+    )
+    kept = np.sqrt(np.where(old_noise > 0, new_noise / old_noise, 0))
+    count = old_std.shape[1]
+
+    def outer(vectors: Floats) -> Floats:
+        return vectors[:, :, None] * vectors[:, None, :]
+
+    noise = correlations[..., :count] * outer(old_std) - old_shared
+    among_parts = (new_shared + noise * outer(kept)) / outer(new_std)
+    among_parts[:, range(count), range(count)] = 1
+    # What a part shares with a fitted value is a shift, which smoothing leaves.
+    with_values = correlations[..., count:] * (old_std / new_std)[..., None]
+    return np.clip(np.concatenate([among_parts, with_values], axis=2), -1, 1)
+
+
+def _covariance_of_shifts(results: Sequence[ResultBase]) -> tuple[Floats, Floats]:
+    """Return the total errors of a joint fit's unknowns, and their covariance from signed shifts.
+
+    They are (frequencies, parts) and (frequencies, parts, parts), with two parts for each unknown:
+    n and k, or the real and the imaginary part of a sheet's conductance.
+    """
+    stds, shifts = [], []
+    for result in results:
+        per_root = conductance_of(np.ones(1, complex)) if has_unknown_sheet(result.stack) else 1
+        budget = budget_of(result).derived(np.asarray(per_root, complex))
+        variance = budget.variance()
+        values = [part.values for part in budget.shifts]
+        moves = np.concatenate([np.zeros((1, *budget.shape)), *values])
+        stds += [variance.real_std, variance.imag_std]
+        shifts += [moves.real, moves.imag]
+    return np.transpose(stds), np.einsum("isf,jsf->fij", shifts, shifts)

@@ -18,7 +18,7 @@ from thzstack.app.view import charts, series_charts, widgets
 from thzstack.app.view.plotly_parts import Chart
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
-from thzstack.results.base import frequency_in_band
+from thzstack.results.base import band_phrase, frequency_in_band
 from thzstack.results.branches import Branches
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.model_fit import ModelFit
@@ -279,7 +279,7 @@ def summary_of(result: AnyResult) -> str:
     if isinstance(result, Result):
         return result_summary(result)
     if isinstance(result, SeriesResult):
-        band = f"{result.frequency[0]:.4g} to {result.frequency[-1]:.4g} THz"
+        band = band_phrase(result)
         counts = f"{result.valid.mean():.1%} valid, {len(result.flags)} flagged"
         return f"{series_size(result.coordinates)}, {band}, {counts}. Click one to open it."
     if isinstance(result, ModelFit):
@@ -293,7 +293,7 @@ def summary_of(result: AnyResult) -> str:
         return str(result.evidence).split("\n")[0]
     if isinstance(result, ThicknessScan):
         return f"{result.layer}: {thickness_summary(result)}".replace(" um", " µm")
-    return f"The misfit is {result.misfit:.3g}. It is near 1 where a model meets the data."
+    return f"The reduced χ² is {result.misfit:.3g}. It is near 1 where a model meets the data."
 
 
 def _is_inside(index: tuple[int, ...], shape: tuple[int, ...]) -> bool:

@@ -60,6 +60,8 @@ class SettingsPanel:
             with widgets.box("line"):
                 self._draw_range("fit.band", "Band (THz)")
                 self._draw_text("fit.step", "Step (THz)")
+                self._draw_text("fit.smooth", "Smooth (THz)", "none")
+            with widgets.box("line"):
                 self._draw_range("measurement.window", "Window (ps)")
             with widgets.box("line"):
                 self._draw_menu("geometry.kind", "Geometry", _GEOMETRIES, self._draw_geometry)
