@@ -96,11 +96,15 @@ def test_the_summary_names_the_largest_part_and_its_cure():
     assert f"total error {np.median(result.n_total_std):.2g}" in str(result)
 
 
-def test_the_table_ends_with_the_totals_and_the_plot_has_both_bands(tmp_path):
+def test_the_table_has_the_totals_and_the_plot_has_both_bands(tmp_path):
     result = fit(slab_scan(), slab(500))
     result.save(tmp_path / "n.csv")
     table = np.genfromtxt(tmp_path / "n.csv", delimiter=",", names=True)
-    assert table.dtype.names[-3:] == ("n_total_std", "k_total_std", "sheet_conductance_total_std_s")
+    assert table.dtype.names[18:21] == (
+        "n_total_std",
+        "k_total_std",
+        "sheet_conductance_total_std_s",
+    )
     np.testing.assert_allclose(table["n_total_std"], result.n_total_std, rtol=1e-5)
     (panel,) = (x for x in result.plot().axes if x.get_ylabel().strip("$").endswith("n"))
     tops = [x.get_paths()[0].vertices[:, 1].max() for x in panel.collections if x.get_paths()]

@@ -221,7 +221,7 @@ def test_a_result_is_saved_and_converted(result, tmp_path):
     )
     header, *rows = (tmp_path / "image.csv").read_text().splitlines()
     assert header.startswith("frequency_thz,n,k,")
-    assert header.endswith(",'=1+1,n_axis,n_total_std,k_total_std,sheet_conductance_total_std_s")
+    assert ",'=1+1,n_axis,n_total_std,k_total_std,sheet_conductance_total_std_s," in header
     assert float(rows[17].split(",")[1]) == result.n[0, 1, 0]
     (tmp_path / "cut.h5").write_bytes((tmp_path / "image.h5").read_bytes()[:3000])
     with pytest.raises(ts.InputError, match="damaged"):

@@ -153,7 +153,7 @@ def correlations_after_smoothing(
     among_parts[:, range(count), range(count)] = 1
     # What a part shares with a fitted value is a shift, which smoothing leaves.
     with_values = correlations[..., count:] * (old_std / new_std)[..., None]
-    return np.clip(np.concatenate([among_parts, with_values], axis=2), -1, 1)
+    return np.concatenate([among_parts, with_values], axis=2).clip(-1, 1)
 
 
 def _covariance_of_shifts(results: Sequence[ResultBase]) -> tuple[Floats, Floats]:
