@@ -21,8 +21,8 @@ from thzstack.optics.fresnel import wavenumber
 _GRID_POINTS = 24
 #: Under this mean sin²θ, the first order is enough, which is all that a derivative needs.
 SLIGHT_SPREAD = 2e-4
-# The largest sin²θ of any plane wave: the far tail of a beam must still meet the sample.
-_MAX_SINE_SQUARED = 0.98
+#: The largest sin²θ of any plane wave: the far tail of a beam must still meet the sample.
+MAX_SINE_SQUARED = 0.98
 
 
 def defocus_rate(frequency: Floats, spread: Floats | float) -> Complexes:
@@ -111,7 +111,7 @@ def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bo
     sine = math.sin(math.radians(angle))
     cosine = math.cos(math.radians(angle))
     along = along * cosine + sine * np.sqrt(np.maximum(1 - along**2 - across**2, 0))
-    sines_squared = np.minimum(along**2 + across**2, _MAX_SINE_SQUARED)
+    sines_squared = np.minimum(along**2 + across**2, MAX_SINE_SQUARED)
     crossed_fraction = (across * cosine) ** 2 / (along**2 + (across * cosine) ** 2)
 
     waves = []

@@ -29,6 +29,7 @@ from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response, fraction_of
 from thzstack.optics.stack_optics import Optics
+from thzstack.regression.beam_sum import beam_correction
 from thzstack.sample.materials import Held, Material, span_of
 from thzstack.sample.multilayer import with_indices
 from thzstack.solvers.declarations import as_row
@@ -42,12 +43,14 @@ class Forward:
 
     As a rule that is the ratio t_sample / t_reference. If the reference's response has zeros, the
     model is ``crossed``: the two are kept apart, and each multiplies the other scan's trace.
+    With ``sums_beam``, a beam at normal incidence is summed over its plane waves too.
     """
 
     stacks: StackPair
     chains: Chains
     frequency: Floats
     crossed: bool = False
+    sums_beam: bool = False
 
     @property
     def is_batched(self) -> bool:
@@ -105,7 +108,7 @@ class Forward:
         """
         quantity = address.quantity
         if quantity == SPREAD:  # which the chain itself holds, unless it sets each wave's angle
-            return self.is_batched and not self.stacks.sums_plane_waves
+            return self.is_batched and not (self.stacks.sums_plane_waves or self.sums_beam)
         return quantity.is_batched and (self.is_batched or quantity.multiplies_trace)
 
     def _sum_over_beam(self, changes: Changes) -> list[Complexes]:
@@ -154,6 +157,9 @@ class Forward:
             geometry = traits.with_mirror_changed(geometry, _held_beyond_range)
         offset = total_change(changes, OFFSET) + stated_offset
         drift = drift_factor_log(sample.frequency, changes)
+        if self.sums_beam and stacks.spread > 0:
+            top = stacks.band[1]
+            drift = drift + np.log(beam_correction(geometry, sample, reference, stacks.spread, top))
         for wave in drifted_waves(stacks, _WAVES, sample, drift, offset, geometry):
             yield wave, *responses_of(wave.geometry, sample, reference)
 

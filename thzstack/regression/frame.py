@@ -134,6 +134,13 @@ class ComparisonFrame:
         """
         return float(np.mean(self._window**2) * self.period)
 
+    def lengthened(self, factor: int) -> Self:
+        """Return the same window and compared frequencies, on an axis ``factor`` times as long."""
+        start, stop, step = self.bins.start, self.bins.stop, self.bins.step
+        bins = slice(factor * start, factor * (stop - 1) + 1, factor * step)
+        count = factor * (self.count - 1) + 1
+        return attrs.evolve(self, period=factor * self.period, count=count, bins=bins)
+
     def window_at(self, time: Floats) -> Floats:
         """Return the window at these times: 1 inside, with a ramp to 0 at either end."""
         return ramp((time - self.start) / self.taper) * ramp((self.stop - time) / self.taper)

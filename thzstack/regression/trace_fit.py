@@ -13,6 +13,7 @@ from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import SPREAD
 from thzstack.geometry.reflection import OFFSET
+from thzstack.regression.beam_refit import has_head_on_beam, refitted_with_summed_beam
 from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.start_table import StartTable
@@ -55,13 +56,15 @@ class TraceFit:
     """A fit of whole traces, ready to solve: its parameters, and a model of each experiment.
 
     ``bases`` are the sets of values around which starts are sought, as (sets, parameters), with the
-    likeliest first. Experiments that hold an unknown have no model here.
+    likeliest first. Experiments that hold an unknown have no model here. With ``sums_beam``, a
+    converging beam at normal incidence is in the end modelled as a sum of plane waves.
     """
 
     specification: FitSpecification
     parameters: Parameters
     bases: Floats
     models: tuple[TraceModel, ...]
+    sums_beam: bool = True
 
     @classmethod
     def of(cls, specification: FitSpecification, parameters: Parameters | None = None) -> Self:
@@ -124,15 +127,20 @@ class TraceFit:
         To decide, the experiment's own trace is fitted once. The convergence stays free if it then
         differs significantly from the value that the user gave. This is for a series, whose traces
         share one beam. Fitting the convergence in each doubles the time, and if a typical trace
-        does not detect it, it is enough to propagate its uncertainty to the errors.
+        does not detect it, it is enough to propagate its uncertainty to the errors. Likewise, the
+        beam is summed over its plane waves only if that changes the fit of this trace.
         """
-        beams = self._fitted_beams
-        if not beams:
+        beams, objectives = self._fitted_beams, self.objectives()
+        stated = [model for model in self.models if model.forward.stacks.spread]
+        if not (beams or any(map(has_head_on_beam, stated))):
             return self
-        estimate = self.solve(self.objectives())
+        quick = attrs.evolve(self, sums_beam=False)
+        unsummed = quick.solve(objectives)
+        estimate = refitted_with_summed_beam(objectives, unsummed)
+        fit = quick if estimate is unsummed else self
         if (np.abs(estimate.values[0, beams]) > PLAUSIBLE * estimate.total_std[0, beams]).any():
-            return self
-        return attrs.evolve(self, parameters=self.parameters.changed(beams, role=Role.HELD))
+            return fit
+        return attrs.evolve(fit, parameters=self.parameters.changed(beams, role=Role.HELD))
 
     def objectives(self, pair: TracePair | None = None) -> list[TraceObjective]:
         """Return a least-squares objective for each measurement of this fit.
@@ -217,7 +225,10 @@ class TraceFit:
         if holds_no_unknown and any(self.specification.models()):
             retries.append(functools.partial(self._fresh_model_starts, pair))
         twins = functools.partial(_exchanged_time_constants, self.specification, self.parameters)
-        return solve(total([*objectives]), first, retries, fitter, held, twins)
+        estimate = solve(total([*objectives]), first, retries, fitter, held, twins)
+        if not self.sums_beam:
+            return estimate
+        return refitted_with_summed_beam(objectives, estimate, held)
 
     def _descended_without_beam(
         self, objectives: Sequence[TraceObjective], starts: Starts

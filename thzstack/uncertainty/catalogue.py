@@ -191,7 +191,11 @@ def for_whole_traces(parameters: Parameters, experiments: Sequence[Experiment]) 
         elif varies(item, SPREAD) and any(stacks.sums_plane_waves for stacks in moved):
             parameters = parameters.changed([column], scale=_PLANE_WAVES_SCALE)
         elif varies(item, SPREAD):
-            parameters = parameters.changed([column], role=Role.NUISANCE, has_firm_prior=True)
+            # Below zero lies a mirror image of the beam, which an echo's lag would complete.
+            collimated = -min(stacks.spread for stacks in moved)
+            parameters = parameters.changed(
+                [column], role=Role.NUISANCE, has_firm_prior=True, low=collimated
+            )
     return parameters
 
 
