@@ -40,8 +40,8 @@ _MISFIT_OF_ABSOLUTE_TOLERANCE = 0.2
 _WEAK_EFFECT = 0.7
 # A sample that reflects may return less than it should, but not this many times less.
 _MAX_REFLECTION_LOSS = 1.5
-# A freed drift explains a residual if it leaves under this fraction of it.
-_RESIDUAL_LEFT = 0.5
+#: A freed drift explains a residual if it leaves under this fraction of it.
+RESIDUAL_LEFT = 0.5
 # A line is cut off if its ringing keeps over this fraction of its amplitude at the scan's end.
 _STILL_RINGING = 0.05
 # The model is cut off alike, so that matters only if the width's error is over this fraction of it.
@@ -624,7 +624,7 @@ def drift_would_explain_residual(freed: FreedDrift, level: float) -> Iterator[Fi
     for index, parameter in enumerate(parameters):
         if parameter.has_firm_prior and varies(parameter, DELAY, GAIN):
             yield from findings_where(
-                is_far[:, index] & (freed.residual_left < _RESIDUAL_LEFT),
+                is_far[:, index] & (freed.residual_left < RESIDUAL_LEFT),
                 parameter=parameter.name,
                 quantity=address_of(parameter).quantity.name,
                 value=freed.values[:, index],

@@ -9,12 +9,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thzstack.checks.parameters import FreedDrift
+from thzstack.arrays import Floats, Integers
+from thzstack.checks.parameters import RESIDUAL_LEFT, FreedDrift
 from thzstack.experiment.changes import varies
 from thzstack.regression.trace_objective import TraceObjective
+from thzstack.significance import STRONG
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
 from thzstack.solvers.objective import total
+from thzstack.solvers.parameters import Role
 from thzstack.uncertainty.estimate import Estimate
 
 
@@ -23,7 +26,8 @@ def with_drift_freed(objectives: Sequence[TraceObjective], estimate: Estimate) -
 
     Only the traces whose residual in ``estimate`` exceeds the noise are refitted, and the others
     keep their values. The result holds the new values, and each trace's rms residual as a fraction
-    of its earlier one.
+    of its earlier one. If the largest drift explains the residual alone, the others keep their
+    values.
     """
     parameters = estimate.parameters
     drifts = [
@@ -33,9 +37,22 @@ def with_drift_freed(objectives: Sequence[TraceObjective], estimate: Estimate) -
     ]
     values, residual_left = estimate.values.copy(), np.ones(len(estimate.values))
     rows = np.flatnonzero(estimate.inflation > 1)
-    if drifts and rows.size:
-        objective = total([*objectives]).with_parameters(parameters.changed(drifts, std=math.inf))
-        minima = levenberg_marquardt(objective, rows, values[rows])
-        values[rows] = minima.values
-        residual_left[rows] = np.sqrt(minima.chi2 / np.square(estimate.residual[rows]).sum(axis=1))
+
+    def refit(freed: Sequence[int], rows: Integers) -> tuple[Floats, Floats]:
+        """Return the values and the residual left in some traces, with only these drifts free."""
+        changed = parameters.changed(set(drifts) - set(freed), role=Role.HELD)
+        objective = total([*objectives]).with_parameters(changed.changed(freed, std=math.inf))
+        minima = levenberg_marquardt(objective, rows, estimate.values[rows])
+        return minima.values, np.sqrt(minima.chi2 / np.square(estimate.residual[rows]).sum(axis=1))
+
+    if not (drifts and rows.size):
+        return FreedDrift(estimate, values, residual_left)
+    values[rows], residual_left[rows] = refit(drifts, rows)
+    pulls = np.abs(parameters.pulls(values)[:, drifts])
+    needs_several = ((pulls > STRONG).sum(axis=1) > 1) & (residual_left < RESIDUAL_LEFT)
+    for position in np.unique(pulls[needs_several].argmax(axis=1)):
+        rows = np.flatnonzero(needs_several & (pulls.argmax(axis=1) == position))
+        alone, left = refit([drifts[position]], rows)
+        suffices = left < RESIDUAL_LEFT
+        values[rows[suffices]], residual_left[rows[suffices]] = alone[suffices], left[suffices]
     return FreedDrift(estimate, values, residual_left)

@@ -71,10 +71,12 @@ class TraceFit:
         """Set up a least-squares fit of modelled traces to measured ones, without solving.
 
         If ``parameters`` is None, they are those that the user set free, and each input that has an
-        uncertainty, such as the drift. Starting values for dispersion models and search ranges for
-        indices are worked out. With ``match_echoes`` and the gated model, further parameters let
-        each modelled echo's delay and amplitude adjust to the measured one.
+        uncertainty, such as the drift; only then is the beam summed over its plane waves. Starting
+        values for dispersion models and search ranges for indices are worked out. With
+        ``match_echoes`` and the gated model, further parameters let each modelled echo's delay and
+        amplitude adjust to the measured one.
         """
+        sums_beam = parameters is None
         if parameters is None:
             uncertain = priors.with_uncertainties(specification)
             parameters = priors.for_whole_traces(uncertain, specification.experiments)
@@ -91,7 +93,8 @@ class TraceFit:
             echo_priors = priors.echo_priors(_known_transmissions(at_start), parameters)
             parameters = parameters.extended(echo_priors)
             bases = np.pad(bases, ((0, 0), (0, len(parameters) - bases.shape[1])))
-        return cls(specification, parameters, bases, ()).for_experiments(specification.experiments)
+        fit = cls(specification, parameters, bases, (), sums_beam)
+        return fit.for_experiments(specification.experiments)
 
     def for_experiments(self, experiments: Sequence[Experiment]) -> Self:
         """Return a copy of the fit that uses the measured traces of other experiments.
