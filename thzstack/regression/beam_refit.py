@@ -111,6 +111,10 @@ class _SummedBeam(Objective):
     def depends_on(self) -> Flags:
         return self.unsummed.depends_on
 
+    @property
+    def addresses(self) -> Sequence[Any]:
+        return self.unsummed.addresses
+
 
 def _spreads(objective: TraceObjective, values: Floats) -> Floats:
     """Return the mean sin² of a measurement's beam for each set of parameter ``values``."""
@@ -186,7 +190,7 @@ def _changes_fit(estimate: Estimate, change: Floats, count: float) -> Flags:
 
     χ² counts as altered by more than its own scatter, for ``count`` independent data.
     """
-    shift = np.abs(estimate.influence @ change[..., None])[..., 0]
+    shift = np.abs(estimate.shift_by(change))
     moves_value = (shift > _NEGLIGIBLE_SHIFT * estimate.total_std).any(axis=1)
     moves_chi2 = np.square(change).sum(axis=1) > estimate.inflation * np.sqrt(2 * count)
     return np.asarray(moves_value | moves_chi2)
