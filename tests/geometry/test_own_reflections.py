@@ -55,11 +55,12 @@ def trace_of(response, start, stop, seed=0, ringing=0.0):
     return ts.Trace(oracle.TIME[kept], field[kept] + noise)
 
 
-def mirror_scan(index, geometry, stop, start=15):
-    """A plate of 500 um before a near-perfect metal, against the metal alone."""
+def mirror_scan(index, geometry, stop, start=15, thickness=500):
+    """A plate before a near-perfect metal, against the metal alone."""
     wave = {"back": 1e9 + 1e9j, "angle": geometry.angle, "polarization": geometry.polarization}
     responses = (
-        oracle.amplitudes([(500, plate), (geometry.gap, 1)], **wave)[0] for plate in (1, index)
+        oracle.amplitudes([(thickness, plate), (geometry.gap, 1)], **wave)[0]
+        for plate in (1, index)
     )
     return ts.Measurement(*(trace_of(r, start, stop, seed) for seed, r in enumerate(responses)))
 
@@ -91,6 +92,14 @@ def check_within_errors(result, truth):
 def test_a_mirror_behind_the_plate(geometry, index, stop):
     scan = mirror_scan(index, geometry, stop)
     check_within_errors(ts.extract(scan, SLAB, BAND, 0.02, geometry=geometry, fitter=NEWTON), index)
+
+
+def test_the_branch_is_kept_across_a_line_that_hides_the_mirror():
+    geometry, plate = MirrorBehind(1500), SLAB.replace("slab", thickness=3000)
+    scan = mirror_scan(PLASTIC, geometry, 125, thickness=3000)
+    result = ts.extract(scan, plate, BAND, 0.02, geometry=geometry, fitter=NEWTON)
+    assert result.valid.all()
+    assert_allclose(result.n, PLASTIC(result.frequency).real, atol=5e-3)  # branches are 0.025 apart
 
 
 def test_the_beam_enters_the_total_error_of_a_double_pass():

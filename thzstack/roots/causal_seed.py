@@ -5,6 +5,7 @@ from a false one. A sum of oscillators can: the wings and the face's reflection 
 """
 
 import itertools
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -29,6 +30,14 @@ _FIRST_OSCILLATORS = 2
 _MAX_OSCILLATORS = 5
 # The χ² for each frequency up to which the model is believed.
 _MAX_CHI2_PER_POINT = 4.0
+# A measurement seldom meets its noise. Another branch is believed if it divides χ² by this much.
+_FAR_BETTER = 5.0
+# In nepers on a round trip. The face's reflection then outweighs the echo, and a curve may slip.
+_DARK_LOSS = 3.0
+_MIN_BRIGHT_POINTS = 4  # above a line; fewer cannot tell their branch
+# These bound the work. More dark stretches are also more than the oscillators could describe.
+_MAX_DARK_LINES = 3
+_MAX_SLIPS = 2
 
 
 def is_too_steep(problem: Problem, roots: Complexes) -> Flags:
@@ -55,6 +64,45 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
     by frequency, and may be wrong in places. The oscillators are fitted first to it, and then to
     the measured transfer function in ``problem``. A measurement that no such sum fits keeps its
     index from ``roots``.
+
+    A curve that has slipped to another branch within a dark line leads the fit astray. So a poor
+    fit is tried again from the curve with such slips undone, and a far better one is taken.
+    """
+    causal_index, misfit = _fitted_oscillators(problem, roots)
+    is_believed = misfit < _MAX_CHI2_PER_POINT
+    for row in np.flatnonzero(~is_believed).tolist():
+        of_row = problem.select([row])
+        for curve in _with_slips_undone(of_row, roots[row]):
+            (index,), (new_misfit,) = _fitted_oscillators(of_row, curve[None])
+            if new_misfit < max(_MAX_CHI2_PER_POINT, misfit[row] / _FAR_BETTER):
+                causal_index[row], misfit[row], is_believed[row] = index, new_misfit, True
+            if misfit[row] < _MAX_CHI2_PER_POINT:
+                break
+    return np.where(is_believed[:, None], causal_index, roots)
+
+
+def _with_slips_undone(problem: Problem, curve: Complexes) -> Iterator[Complexes]:
+    """Yield one measurement's index ``curve``, moved down by whole branches above its dark lines.
+
+    n falls steeply across a line, so a curve that loses its way there comes out too high. Nothing
+    is yielded unless the echo fades in a line and returns above it.
+    """
+    spacing = np.broadcast_to(problem.spacing, (1, curve.size))[0]
+    is_dark = 2 * np.pi * curve.imag / spacing > _DARK_LOSS
+    is_bright = ~is_dark & problem.clear[0]
+    bright_after = np.cumsum(is_bright[::-1])[::-1]
+    ends = np.flatnonzero(is_dark[:-1] & is_bright[1:] & (bright_after[1:] >= _MIN_BRIGHT_POINTS))
+    if ends.size > _MAX_DARK_LINES:
+        return
+    for count in range(1, _MAX_SLIPS + 1):
+        for slips in itertools.combinations_with_replacement(ends[::-1], count):
+            yield curve - spacing * sum(np.arange(curve.size) > end for end in slips)
+
+
+def _fitted_oscillators(problem: Problem, roots: Complexes) -> tuple[Complexes, Floats]:
+    """Return the index of oscillators fitted to each measurement, and its χ² for each frequency.
+
+    They are fitted first to the index ``roots``, and then to the transfer function in ``problem``.
     """
     columns = spread_rows(roots.shape[1], _MAX_POINTS)
     thinned = problem.select((slice(None), columns))
@@ -85,9 +133,8 @@ def causal_seed(problem: Problem, roots: Complexes) -> Complexes:
     fit, best = _with_more_oscillators(fit, start, _FIRST_OSCILLATORS)
     fit = attrs.evolve(fit, compare=against_transfer)
     _, best = _with_more_oscillators(fit, best.values, _MAX_OSCILLATORS - _FIRST_OSCILLATORS)
-    is_believed = best.chi2 < _MAX_CHI2_PER_POINT * thinned.clear.sum(axis=1)
     causal_index = forward_root(permittivity_of(best.values, frequency))
-    return np.where(is_believed[:, None], causal_index, roots)
+    return causal_index, best.chi2 / thinned.clear.sum(axis=1)
 
 
 def _with_more_oscillators(fit: CausalFit, start: Floats, count: int) -> tuple[CausalFit, Minima]:
