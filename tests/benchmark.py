@@ -266,6 +266,21 @@ def model_fits():
     yield at_most(f"{name}: memory", *map(peak_bytes, works), 12, "MB")
 
 
+def formula():
+    """Drude's model as text, beside the built-in one from the same start."""
+    wafer = ts.Stack([ts.Layer("wafer", 400, ts.Unknown())])
+    pulse = ts.gaussian_pulse((0, 51.15), 0.05)
+    scan = ts.simulate(wafer, ts.Drude(40, 0.2, background=11.7), pulse, noise=3e-4)
+    text = "lattice + 1j * sigma / (55.6325 * f * (1 - 2j * pi * f * tau))"
+    models = ts.Formula(text, lattice=11, sigma=20, tau=0.3), ts.Drude(20, 0.3, background=11)
+
+    def fitting(model):
+        stack = wafer.replace("wafer", index=model)
+        return lambda: ts.fit_model(attrs.evolve(scan), stack, ["wafer.*"], BAND)
+
+    yield at_most("fit_model with a Formula, beside Drude", *seconds(*map(fitting, models)), 2)
+
+
 def thickness():
     if not WAFER.exists():
         print("thickness: skipped, since ../shared is absent")
@@ -433,6 +448,7 @@ def main(words):
         other_images,
         fast_images,
         model_fits,
+        formula,
         thickness,
         closed_formula,
         gauging,

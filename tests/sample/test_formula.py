@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import thzstack as ts
+from tests.helpers import write_scan
+from thzstack.cli import main
 from thzstack.sample.materials import index_with, parameters_of
 
 FREQUENCY = np.linspace(0.2, 3, 30)
@@ -129,3 +131,22 @@ def test_any_text_is_a_formula_or_an_input_error(pieces):
     except ts.InputError:
         return
     assert formula.index(FREQUENCY).shape == FREQUENCY.shape
+
+
+def test_a_job_fits_a_formula(tmp_path):
+    stack = ts.Stack([ts.Layer("slab", 300, ts.Formula("4 + 0.1j / f") + BUILT_IN_LINE)])
+    write_scan(tmp_path, ts.simulate(stack, noise=1e-4))
+    (tmp_path / "job.toml").write_text(
+        """
+        measurement = { reference = "reference.txt", sample = "sample.txt" }
+        parameters = { free = { "slab.*" = {}, "slab.loss" = { min = 0 } } }
+        [[layer]]
+        name = "slab"
+        thickness = 300
+        index = [{ formula = "base + 1j * loss / f", base = 3.5, loss = 1 }, { model = "lorentz" }]
+        """
+    )
+    main(["fit", str(tmp_path / "job.toml"), "-o", str(tmp_path / "fit.json")])
+    values = ts.ModelFit.load(tmp_path / "fit.json").values
+    found = [values[f"slab.{name}"] for name in ("base", "loss", "centre")]
+    assert found == pytest.approx([4, 0.1, 1.2], rel=0.02)

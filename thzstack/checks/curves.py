@@ -187,6 +187,7 @@ def negative_loss(curves: Curves, level: float) -> Iterator[Finding]:
     ripple. For a sheet, the conductance is tested in place of k. The finding gives the frequencies
     concerned.
     """
+    curves = curves.reported
     allowed_count = MAX_GAIN_FRACTION * curves.trusted.sum(axis=1)
     negative = curves.trusted & (-curves.root.imag > level * curves.total.imag_std)
     if not (negative.sum(axis=1) > allowed_count).any():
@@ -251,6 +252,7 @@ def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
     curve is reported, with the largest such source, if its median relative error from them exceeds
     ``level``.
     """
+    curves = curves.reported
     assumed = curves.budget.assumed.only(*_ASSUMED_SOURCES)
     if not assumed.parts:
         return
@@ -292,6 +294,7 @@ def few_valid_points(curves: Curves, level: float) -> Iterator[Finding]:
     fails = (fraction > 0) & (fraction < level)
     if not fails.any():
         return
+    curves = curves.reported
     # A point counts under the first of these that holds.
     failures = {
         "noise": ~curves.above_noise,

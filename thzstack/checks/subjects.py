@@ -5,6 +5,7 @@ The subjects of a fit of parameters are in ``parameters.py``, beside their check
 
 import functools
 from collections.abc import Callable
+from typing import Self
 
 import attrs
 import numpy as np
@@ -15,10 +16,13 @@ from thzstack.checks.stray_pulses import StrayPulses, find_stray_pulses
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.preparation.stages import PreparedScan
 from thzstack.roots.quality import RootQuality
+from thzstack.sample.dilution import inclusion_rows
+from thzstack.sample.mixtures import Mixture
 from thzstack.sample.multilayer import Multilayer
 from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.echo_lags import explain_echoes
+from thzstack.uncertainty.inclusions import inclusion_budget
 from thzstack.uncertainty.scatter import LostTail
 from thzstack.uncertainty.smoothing import PointErrors
 from thzstack.warning import WarningText
@@ -116,6 +120,8 @@ class Curves:
         The number of frequencies that make up one that the scan resolves.
     may_be_pumped
         Whether the unknown replaces more than air, as a photoexcited material does.
+    mixtures
+        For each row or for all, the mixture whose index ``root`` is, or None for the unknown's own.
     """
 
     frequency: Floats
@@ -136,6 +142,28 @@ class Curves:
     ripple_points: Integers
     resolved_points: float
     may_be_pumped: bool
+    mixtures: tuple[Mixture | None, ...] = ()
+
+    @property
+    def reported(self) -> Self:
+        """The curves as the user gets them: each inclusion's index in place of its mixture's.
+
+        They share ``valid`` with these.
+        """
+        if not any(self.mixtures):
+            return self
+        root, slope = inclusion_rows(self.mixtures, self.frequency, self.root)
+        with np.errstate(all="ignore"):
+            return attrs.evolve(
+                self,
+                root=root,
+                budget=inclusion_budget(self.budget, slope),
+                stated=self.stated.times(slope),
+                total=self.total.times(slope),
+                noise_std=self.noise_std * np.abs(slope),
+                steepness=self.steepness / np.abs(slope),
+                mixtures=(),
+            )
 
     def median_relative_error(self, budget: Budget) -> Floats:
         """Return each index curve's median relative error over its valid points.

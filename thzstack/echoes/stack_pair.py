@@ -32,6 +32,7 @@ from thzstack.sample.multilayer import (
     crystals_of,
     filled,
     materials_of,
+    replaced_material,
     slabs_of,
     unknown_indices,
     unknown_slabs,
@@ -127,8 +128,9 @@ class StackPair:
         That is what fills the same place in the reference. It is 1 if the sample has no unknown
         material.
         """
-        unknowns = unknown_indices(self.sample)
-        return band_group_index(unknowns[0].replaces, self.band) if unknowns else 1.0
+        if not unknown_indices(self.sample):
+            return 1.0
+        return band_group_index(replaced_material(self.sample), self.band)
 
     @functools.cached_property
     def first_group_index(self) -> float:

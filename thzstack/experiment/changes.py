@@ -24,6 +24,7 @@ from thzstack.sample.crystal import rays_of, with_rays
 from thzstack.sample.layer import Layer, changed_layer, varied_layer
 from thzstack.sample.material_errors import PUBLISHED_N, shifted
 from thzstack.sample.materials import Material, Unknown, changed_material, index_with, varied_medium
+from thzstack.sample.mixtures import Diluted
 from thzstack.sample.multilayer import AnyStack, indices_of, slabs_of, with_medium
 from thzstack.solvers.declarations import Component, Quantity
 from thzstack.solvers.parameters import Parameter
@@ -285,7 +286,11 @@ def _varied_medium(
         for ray, increments in _increments_by_ray(changes).items()
         if isinstance(material := rays[ray], Material)
     }
-    return varied_medium(stated, medium, increments_of(changes, Component.MEDIUM), ray_indices)
+    of_medium = increments_of(changes, Component.MEDIUM)
+    if isinstance(stated, Diluted):
+        index = stated.varied_index(frequency, of_medium, ray_indices.get(0))
+        return attrs.evolve(medium, index=index)
+    return varied_medium(stated, medium, of_medium, ray_indices)
 
 
 def _with_beam_and_named_materials(stacks: StackPair, changes: Changes) -> StackPair:

@@ -21,7 +21,9 @@ from thzstack.preparation.stages import PreparedScan
 from thzstack.preparation.trial_model import TrialModel
 from thzstack.roots.problem import Problem, phase_tells_branch
 from thzstack.roots.quality import RootQuality
+from thzstack.sample.dilution import inclusion_rows, mixture_in
 from thzstack.sample.materials import Tabulated
+from thzstack.sample.mixtures import Mixture
 from thzstack.sample.multilayer import filled, has_unknown_sheet
 from thzstack.sample.unknowns import unnamed_unknowns
 from thzstack.significance import SIGNIFICANT
@@ -206,6 +208,7 @@ def curve_fields(
     branch_unsure: Flags,
     passive: Flags | None,
     is_sheet: Flags | None = None,
+    mixtures: Sequence[Mixture | None] | None = None,
 ) -> dict[str, Any]:
     """Return the fields of :class:`Curves`: extracted indices, errors and validity.
 
@@ -218,7 +221,8 @@ def curve_fields(
     the data) and in ``passive`` (it shows no gain), and not in ``branch_unsure`` (the phase's
     multiple of 2π is unknown). ``passive`` is None on a 2π branch where gain is expected.
     ``is_sheet`` marks the curves that hold i Z0 σ of a conducting sheet; None takes that from the
-    first scan's stack.
+    first scan's stack. So it does for ``mixtures``, which has for each curve the mixture whose
+    index it is, if any.
     """
     first = scans[0]
     budget = _with_unmatched_ripple(budget, scans, root, noise)
@@ -234,11 +238,20 @@ def curve_fields(
         from_echoes = budget.stated.only("echo")
         excusing = stated - from_echoes.variance() if from_echoes.parts else stated
         is_plausible = passive & _has_no_gain(root, is_sheet, excusing, total)
+    mixtures = (mixture_in(first.stack),) if mixtures is None else tuple(mixtures)
+    if any(mixtures):
+        inclusion, slope = inclusion_rows(mixtures, first.frequency, root)
+        errors = stated.times(slope), total.times(slope)
+        is_plausible &= (
+            is_usable_inclusion(inclusion, *errors, is_physical=passive is not None)
+            | is_sheet[:, None]
+        )
     spacings = [scan.problem.spacing if rests_on_echo(scan) else np.inf for scan in scans]
     return {
         "frequency": first.frequency,
         "root": root,
         "is_sheet": is_sheet,
+        "mixtures": mixtures,
         "budget": budget,
         "stated": stated,
         "total": total,
@@ -291,6 +304,18 @@ def _has_no_gain(root: Complexes, is_sheet: Flags, stated: Variance, total: Vari
     least_n = -SIGNIFICANT * stated.real_std - np.minimum(slack, _MAX_NEGATIVE_N)
     least_k = -SIGNIFICANT * total.imag_std - slack
     return np.asarray((is_sheet[:, None] | (root.real > least_n)) & (root.imag > least_k))
+
+
+def is_usable_inclusion(
+    root: Complexes, stated: Variance, total: Variance, *, is_physical: bool
+) -> Flags:
+    """Mark where an inclusion's index ``root`` is better than a guess, and shows no clear gain.
+
+    A mixture may be both while its inclusion is neither. ``stated`` and ``total`` are the
+    inclusion's variances. Gain counts only if the branch ``is_physical``.
+    """
+    is_known = stated.rms < 1 + np.abs(root)
+    return is_known & (_has_no_gain(root, np.zeros(1, bool), stated, total) | (not is_physical))
 
 
 def _ripple_points(prepared: PreparedScan) -> Integers:

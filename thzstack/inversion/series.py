@@ -1,18 +1,28 @@
 """One chunk of a series: many traces through the same steps as a single one, all at once."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from thzstack.arrays import Integers
 from thzstack.batch.mapping import Findings, Rows, pair_of_rows, solve_isolating_bad_rows
 from thzstack.checks.subjects import Assessment
 from thzstack.experiment.settings import Settings, frequencies_of
-from thzstack.inversion.assessment import absorption_limit, assess, row_warnings
+from thzstack.inversion.assessment import (
+    absorption_limit,
+    assess,
+    is_usable_inclusion,
+    row_warnings,
+)
 from thzstack.preparation.stages import PreparedScan, prepare
 from thzstack.results.series import blank_arrays
 from thzstack.roots.newton_fitter import solve_rows
 from thzstack.roots.problem import on_branch
+from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.sample.stack import Stack
+from thzstack.uncertainty.budget import Variance
 from thzstack.uncertainty.condensed import condense
+from thzstack.uncertainty.inclusions import inclusion_fields
 
 
 def solve_chunk(stack: Stack, settings: Settings, reference: Rows, sample: Rows) -> Findings:
@@ -68,3 +78,24 @@ def solve_prepared(prepared: PreparedScan) -> tuple[Findings, Assessment]:
         ),
     }
     return Findings(arrays, flags), assessment
+
+
+@np.errstate(invalid="ignore")  # a point without a root is not valid
+def solve_for_inclusion(
+    solve: Callable[[Rows, Rows], Findings],
+    stack: Stack,
+    settings: Settings,
+    reference: Rows,
+    sample: Rows,
+) -> Findings:
+    """Return what ``solve`` finds for some traces, as the numbers of a mixture's unknown inclusion.
+
+    ``solve`` gives those of the mixture that the ``stack`` holds.
+    """
+    findings, frequency = solve(reference, sample), frequencies_of(settings)
+    arrays = inclusion_fields(findings.arrays, Mixing.of(mixture_in(stack), frequency), frequency)
+    stated = Variance(arrays["real_std"] ** 2, arrays["imag_std"] ** 2)
+    total = Variance(arrays["real_total"] ** 2, arrays["imag_total"] ** 2)
+    # The fast path has not yet looked at the inclusion.
+    is_usable = is_usable_inclusion(arrays["root"], stated, total, is_physical=not settings.branch)
+    return Findings(arrays | {"valid": arrays["valid"] & is_usable}, findings.flags)

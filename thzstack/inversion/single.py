@@ -11,13 +11,15 @@ from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
 from thzstack.inversion.assessment import absorption_limit, assess, scan_warnings
 from thzstack.preparation.stages import PreparedScan, prepare_scan
-from thzstack.results.base import root_of
+from thzstack.results.base import layer_root_of
 from thzstack.results.result import Result
 from thzstack.roots.problem import Fitter, Problem, Solution, on_branch
+from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.uncertainty.condensed import point_error_arrays, standard_deviations
 from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.inclusions import inclusion_fields
 
 
 def invert(scan: Measurement, stack: Stack, settings: Settings) -> Result:
@@ -76,7 +78,7 @@ def result_on_branch(
     """
     if not order:
         return physical
-    problem = on_branch(prepared.problem, order, root_of(physical)[np.newaxis])
+    problem = on_branch(prepared.problem, order, layer_root_of(physical)[np.newaxis])
     solution = _solve(prepared.settings.fitter, problem)
     assessment = assess(prepared, problem, solution.index[np.newaxis], order=order, fitted=fitted)
     note = f"Branch {order:+d} was asked for; the physical branch is 0."
@@ -131,9 +133,11 @@ def _branch_fields(solution: Solution, assessment: Assessment, order: int) -> di
     absorption limit, the solver's history, and the settings with ``order`` as the branch's number.
     """
     prepared = assessment.prepared
-    return root_fields(assessment, 0) | {
+    fields = root_fields(assessment, 0) | {
         "modelled_transfer": prepared.problem.model(assessment.root)[0],
         "absorption_limit": absorption_limit(prepared, assessment.root)[0],
         "history": solution.history,
         "settings": attrs.evolve(prepared.settings, branch=order),
     }
+    mixing = Mixing.of(mixture_in(prepared.stack), prepared.frequency)
+    return inclusion_fields(fields, mixing, prepared.frequency)

@@ -22,7 +22,7 @@ from thzstack.jobs.periods import periods_in, written_out
 from thzstack.results.smoothing import smoothing_width
 from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.roots.problem import Fitter
-from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays
+from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays, with_rays
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.materials import Material, Unknown, as_material
@@ -139,18 +139,18 @@ def _pop_medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
     index = keys.pop("index")
     if isinstance(index, str) and index.strip().casefold() == "unknown":
         return Unknown(material_from(keys.pop("replaces", 1.0), folder))
-    if _has_any_key(index, _CRYSTAL_KEYS) and "replaces" in keys:
-        crystal = Uniaxial(**_keys_with_two_indices(index, _CRYSTAL_KEYS, "axis", folder))
-        if unknown_rays(crystal):
-            replaced = material_from(keys.pop("replaces"), folder)
-            ordinary, extraordinary = (
-                attrs.evolve(ray, replaces=replaced) if isinstance(ray, Unknown) else ray
-                for ray in rays_of(crystal)
-            )
-            return Uniaxial(ordinary, extraordinary, crystal.axis)
-    if "replaces" in keys:
+    if "replaces" not in keys:
+        return material_from(index, folder)
+    may_hold_unknown = _has_any_key(index, _CRYSTAL_KEYS) or is_model(index)
+    if not (may_hold_unknown and unknown_rays(medium := material_from(index, folder))):
         raise InputError('replaces goes only with index = "unknown". Remove it.')
-    return material_from(index, folder)
+    replaced = material_from(keys.pop("replaces"), folder)
+    rays = (
+        attrs.evolve(ray, replaces=replaced) if isinstance(ray, Unknown) else ray
+        for ray in rays_of(medium)
+    )
+    with_replaced: Material = with_rays(medium, rays)
+    return with_replaced
 
 
 def _with_unknown_named(value: Any, name: Any) -> Any:

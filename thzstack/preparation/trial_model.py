@@ -23,6 +23,8 @@ from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.optics.drift import drift_log
 from thzstack.optics.terms import EchoTag, Unknowns
 from thzstack.optics.transfer import TransferFunction
+from thzstack.preparation.remixing import remixed
+from thzstack.sample.dilution import Mixtures, mixtures_in
 from thzstack.sample.layer import ECHO_SIZE
 
 # These multiply the trace or a round trip, so the chain need not be multiplied out again for them.
@@ -34,12 +36,16 @@ class TrialModel:
     """A forward model, and the ``changes`` to the ``stated`` stacks that it stands for.
 
     ``forward`` already holds what the changes do to the chain. ``transfer`` adds what they do
-    outside it. The cuts and the gates' spectra stay as they were prepared.
+    outside it. The cuts and the gates' spectra stay as they were prepared. ``variables`` has, for
+    each unknown, the mixture whose index ``transfer`` takes for it; by default the stated one.
     """
 
     stated: StackPair
     forward: ForwardModel
     changes: Changes = attrs.field(factory=dict)
+    variables: Mixtures = attrs.Factory(
+        lambda self: mixtures_in(*self.stated.both), takes_self=True
+    )
 
     @functools.cached_property
     def transfer(self) -> TransferFunction:
@@ -48,6 +54,11 @@ class TrialModel:
         It includes all the changes that were made to this model's inputs, such as to the drift or
         to an echo's size.
         """
+        frequency, met = self.forward.spectra.frequency, mixtures_in(*self.forward.stacks.both)
+        return remixed(self._transfer_of_layers(), frequency, self.variables, met)
+
+    def _transfer_of_layers(self) -> TransferFunction:
+        """Return the transfer function with all changes, as a function of the layers' indices."""
         transfer, frequency = self.forward.transfer, self.forward.spectra.frequency
         if not self.changes:
             return transfer
@@ -72,7 +83,7 @@ class TrialModel:
         if all(address.quantity in _OUTSIDE_CHAIN for address, _ in differences):
             return attrs.evolve(self, changes=changes)
         stacks = gated_stacks(attrs.evolve(self.stated, band=self.forward.stacks.band), changes)
-        return TrialModel(self.stated, self.forward.with_stacks(stacks), changes)
+        return attrs.evolve(self, forward=self.forward.with_stacks(stacks), changes=changes)
 
     def with_echo_factors(self, factors: Mapping[EchoTag, Complexes]) -> "TrialModel":
         """Return a copy of the model with its echoes' correction factors replaced.

@@ -162,6 +162,14 @@ def correlations(
         frequencies, parts
     )
 
+    # An inclusion's error is its mixture's, turned in the complex plane.
+    for column, name in enumerate(solution.problem.names):
+        if (mixing := solution.problem.mixing(name)).mixture:
+            slope, both = mixing.slope(solution.roots[:, column]), slice(2 * column, 2 * column + 2)
+            turn = np.transpose([[slope.real, -slope.imag], [slope.imag, slope.real]], (2, 0, 1))
+            covariance[:, both] = turn @ covariance[:, both]
+            covariance[:, :, both] = covariance[:, :, both] @ turn.swapaxes(1, 2)
+
     # A sheet's root is i Z0 σ, whose parts are σ's in the other order, one of them negated.
     order, sign = np.arange(parts + value_count), np.ones(parts + value_count)
     for real in 2 * np.flatnonzero(solution.system.is_sheet):

@@ -188,4 +188,6 @@ def _joint_permittivity(
         solution = find_joint_roots(problem, matched=True).solution
         column = problem.names.index(name)
         index, std = solution.roots[:, column], solution.linear.std[:, column]
+        mixing = problem.mixing(name)
+        index, std = mixing.inclusion_index(index), std * np.abs(mixing.slope(index))
         yield from spectrum_of(problem.frequency, index, std, solution.above_noise[:, column])

@@ -20,7 +20,7 @@ from thzstack.inversion.joint.assessment import (
 )
 from thzstack.inversion.joint.problem import JointProblem
 from thzstack.inversion.joint.root_search import RootSearch
-from thzstack.inversion.joint.single_fits import stacks_with_one_unknown
+from thzstack.inversion.joint.single_fits import SingleFit, stacks_with_one_unknown
 from thzstack.inversion.joint.solution import JointSolution
 from thzstack.inversion.single import root_fields
 from thzstack.regression.agreement import agreement_remarks, assess_agreement, excused_echoes
@@ -33,8 +33,10 @@ from thzstack.regression.specification import FitSpecification
 from thzstack.results.joint import CommonValue, JointResult
 from thzstack.results.parameter_tables import budget_of_values
 from thzstack.results.result import Result
+from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.traces.measurement import warnings_of
 from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.inclusions import inclusion_fields, inclusion_limit
 from thzstack.warning import WarningText, code_of, passed_on
 
 # What a single fit says of its curve, the joint fit says of its own. A weak ray may be strong in
@@ -284,17 +286,23 @@ def _result_of_unknown(
     name = problem.names[row]
     equation = main_equation(solution, name)
     prepared = equation.prepared
-    stack, reference = stacks_with_one_unknown(problem, equation.number, [name], solution.estimates)
+    estimates = {
+        other: solution.problem.mixing(other).remixed(root, problem.mixing(other))
+        for other, root in solution.estimates.items()
+    }
+    stack, reference = stacks_with_one_unknown(problem, equation.number, [name], estimates)
     settings = attrs.evolve(prepared.settings, reference=prepared.settings.reference and reference)
     limits = [
-        absorption_limit(one.prepared, one.single_fit.root[None])[0]
+        _absorption_limit(one.single_fit)
         for one in solution.equations
         if one.single_fit.unknown == name
     ]
     with np.errstate(all="ignore"):
         modelled = equation.transfer.transfer(solution.system.by_name(solution.roots))
     return Result(
-        **root_fields(curves, row),
+        **inclusion_fields(
+            root_fields(curves, row), solution.problem.mixing(name), problem.frequency
+        ),
         frequency=problem.frequency,
         absorption_limit=np.fmax.reduce([np.full(problem.frequency.size, np.nan), *limits]),
         measured_transfer=prepared.problem.transfer[0],
@@ -307,4 +315,13 @@ def _result_of_unknown(
         scan=problem.observations[equation.number].scan,
         stack=stack,
         settings=settings,
+    )
+
+
+def _absorption_limit(fit: SingleFit) -> Floats:
+    """Return the largest absorption of its unknown, in 1/cm, that one observation could measure."""
+    prepared, root = fit.prepared, fit.root[None]
+    mixing = Mixing.of(mixture_in(prepared.stack), prepared.frequency)
+    return inclusion_limit(
+        absorption_limit(prepared, root)[0], fit.root, mixing, prepared.frequency
     )

@@ -146,9 +146,9 @@ def _extracted_spectrum(prepared: PreparedScan, branch: int) -> list[Spectrum]:
     if branch:
         problem = on_branch(problem, branch, root)
         root = solve_rows(NewtonFitter(), problem)[0]
-    assessed = assess(prepared, problem, root, order=branch)
+    assessed = assess(prepared, problem, root, order=branch).reported
     good = assessed.valid[0] if assessed.valid.sum() >= _MIN_POINTS else assessed.trusted[0]
-    return spectrum_of(prepared.frequency, root[0], assessed.noise_std[0], good)
+    return spectrum_of(prepared.frequency, assessed.root[0], assessed.noise_std[0], good)
 
 
 def on_likely_branches(prepared: PreparedScan) -> Iterator[PreparedScan]:

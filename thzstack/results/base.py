@@ -13,6 +13,7 @@ from thzstack.experiment.settings import Settings
 from thzstack.frequencies import frequency_text, terahertz
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.series_places import as_tuple
+from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.sample.materials import checked_index
 from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices
@@ -528,6 +529,11 @@ def root_of(result: ResultBase) -> Complexes:
     impedance of vacuum.
     """
     return result._root
+
+
+def layer_root_of(result: ResultBase) -> Complexes:
+    """Return the root that the pulse meets: the result's own, or that of the mixture around it."""
+    return Mixing.of(mixture_in(result.stack), result.frequency).layer_index(result._root)
 
 
 def smoothing_of(result: ResultBase) -> float | None:

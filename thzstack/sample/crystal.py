@@ -21,6 +21,7 @@ from thzstack.sample.materials import (
     as_medium,
     shared_span,
 )
+from thzstack.sample.mixtures import Diluted, Mixture, mixture_of
 from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity, by_name
 
 _RAYS = "ordinary", "extraordinary"
@@ -70,14 +71,14 @@ AXIS = Quantity(
 def _ray(index: Material | Unknown | complex | str) -> Material | Unknown:
     """Return a crystal's ordinary or extraordinary index as a material or an unknown.
 
-    It is refused if it is itself a crystal, or a graded or magnetic medium.
+    It is refused if it is a crystal, a graded or magnetic medium, or a mixture with an unknown.
     """
     if isinstance(index, Uniaxial):
         raise InputError(
             "A crystal's ray has one index, and cannot be a crystal itself. Give one of its rays, "
             "such as 'sapphire-o'."
         )
-    return as_material(index) if isinstance(index, Graded | Magnetic) else as_medium(index)
+    return as_material(index) if isinstance(index, Material) else as_medium(index)
 
 
 def _axis(value: str | float) -> float | Literal["normal"]:
@@ -214,9 +215,11 @@ def ray_names(index: Material | Unknown) -> tuple[str, ...]:
     """Return the names of the attributes that hold a medium's two refractive indices.
 
     They are the ordinary and the extraordinary index of a crystal, the surface and the bulk
-    index of a graded medium, or the two factors of a magnetic medium's index. A medium with only
-    one index gives an empty tuple.
+    index of a graded medium, or the two factors of a magnetic medium's index. A mixture
+    around an unknown has just its inclusion. Any other medium gives an empty tuple.
     """
+    if isinstance(index, Mixture | Diluted):
+        return ("inclusion",) if mixture_of(index) else ()
     if isinstance(index, Magnetic):
         return "dielectric", "permeability"
     if isinstance(index, Graded):
@@ -291,10 +294,10 @@ def leading_ray(index: Material | Unknown) -> Material | Unknown:
 
     For a birefringent crystal it is the ordinary or the extraordinary index: the known one if the
     pulse splits and only one is unknown, and otherwise the one that carries more of the field. For
-    a graded medium it is the bulk index, and for a magnetic medium that holds an unknown it is that
-    unknown. Any other medium has only one index.
+    a graded medium it is the bulk index, and for a magnetic medium or a mixture that holds an
+    unknown it is that unknown. Any other medium has only one index.
     """
-    if isinstance(index, Magnetic):
+    if isinstance(index, Magnetic | Mixture | Diluted):
         return next(iter(unknown_rays(index)), index)
     if isinstance(index, Graded):
         return index.bulk

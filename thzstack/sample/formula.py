@@ -2,6 +2,7 @@
 
 import functools
 import keyword
+import re
 import types
 from collections.abc import Mapping
 from typing import Any, Self
@@ -131,3 +132,12 @@ def _check_name(name: str) -> None:
 def formula_from_fields(text: str, values: Any) -> Formula:
     """Return the formula whose fields a file holds: its text, and pairs of a name and a value."""
     return Formula(text, **dict(values))
+
+
+def names_in(text: str) -> list[str]:
+    """Return the words of a formula's text that would be its parameters, each once and in order.
+
+    The text need not be complete. A word that a bracket follows is taken for a function.
+    """
+    words = re.findall(r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()", text)
+    return [word for word in dict.fromkeys(words) if word not in {_FREQUENCY, *RESERVED_WORDS}]

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeGuard
 
 import attrs
@@ -288,27 +288,11 @@ class Additive(Summable):
 
     @property
     def _names(self) -> list[dict[str, str]]:
-        """For each dispersion term, a map from its parameters' names to those in the sum.
-
-        If there are several terms, the names are numbered: the second term's "width" is "width_2".
-        A formula keeps the names that the user chose, and is not counted, unless two names clash.
-        """
+        """For each dispersion term, a map from its parameters' names to those in the sum."""
         terms = self._terms
         keys = [term._PARAMETERS if isinstance(term, Term) else term._parameters for term in terms]
-        built_in = [place for place, term in enumerate(terms) if isinstance(term, Term)]
-
-        def numbered(places: Sequence[int]) -> list[dict[str, str]]:
-            """Return each term's names, numbered in turn for the terms at these places."""
-            endings = {place: f"_{number}" for number, place in enumerate(places, start=1)}
-            return [
-                {key: key + endings.get(place, "") for key in of_term}
-                for place, of_term in enumerate(keys)
-            ]
-
-        names = numbered(built_in if len(built_in) > 1 else [])
-        taken = [name for of_term in names for name in of_term.values()]
-        taken += ["background"] * self._has_constant
-        return names if len(set(taken)) == len(taken) else numbered(range(len(terms)))
+        is_built_in = [isinstance(term, Term) for term in terms]
+        return names_in_sum(keys, is_built_in, has_background=self._has_constant)
 
     @property
     def _has_constant(self) -> bool:
@@ -362,6 +346,30 @@ class Additive(Summable):
         else:
             background = values["background"] if self._has_constant else None
         return _sum_of_terms(terms, background)  # type: ignore[return-value]
+
+
+def names_in_sum(
+    keys: Sequence[Collection[str]], is_built_in: Sequence[bool], *, has_background: bool
+) -> list[dict[str, str]]:
+    """Return, for each term of a sum, a map from its parameters' ``keys`` to the sum's names.
+
+    If there are several built-in terms, theirs are numbered: the second's "width" is "width_2". A
+    formula keeps the names that the user chose, and is not counted, unless two names clash.
+    """
+
+    def numbered(places: Sequence[int]) -> list[dict[str, str]]:
+        """Return each term's names, numbered in turn for the terms at these places."""
+        endings = {place: f"_{number}" for number, place in enumerate(places, start=1)}
+        return [
+            {key: key + endings.get(place, "") for key in of_term}
+            for place, of_term in enumerate(keys)
+        ]
+
+    built_in = [place for place in range(len(keys)) if is_built_in[place]]
+    names = numbered(built_in if len(built_in) > 1 else [])
+    taken = [name for of_term in names for name in of_term.values()]
+    taken += ["background"] * has_background
+    return names if len(set(taken)) == len(taken) else numbered(range(len(keys)))
 
 
 def _sum_of_terms(

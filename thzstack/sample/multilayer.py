@@ -23,6 +23,7 @@ from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Constant, Material, Unknown, as_material, as_medium
+from thzstack.sample.mixtures import Diluted, in_reference, mixture_of
 
 Part = Layer | Sheet
 _AIR = Constant(1.0)
@@ -114,12 +115,13 @@ def indices_of(stack: Multilayer) -> list[Material | Unknown]:
     return [stack.front, *(layer.index for layer in slabs_of(stack)), stack.back]
 
 
-def _stand_in(index: Material | Unknown) -> Material:
+def _stand_in(medium: Material | Unknown, index: Material | Unknown) -> Material:
     """Return a known material unchanged, or the material that an unknown replaces.
 
     That is the material, such as air, that fills the unknown's place in the reference measurement.
+    ``medium`` is what holds ``index``.
     """
-    return index.replaces if isinstance(index, Unknown) else index
+    return in_reference(medium, index) if isinstance(index, Unknown) else index
 
 
 def materials_of(stack: Multilayer) -> list[Material]:
@@ -128,16 +130,30 @@ def materials_of(stack: Multilayer) -> list[Material]:
     A crystal gives the one of its two indices by which the pulse is timed, and a graded medium
     gives its bulk. An unknown gives the material that takes its place in the reference.
     """
-    return [_stand_in(leading_ray(index)) for index in indices_of(stack)]
+    return [_stand_in(index, leading_ray(index)) for index in indices_of(stack)]
 
 
 def all_materials_of(stack: Multilayer) -> list[Material]:
     """Return the materials of all the stack's media, from front to back.
 
     A birefringent crystal gives two, one for each index. So does a graded medium: its surface and
-    its bulk. An unknown gives the material that takes its place in the reference.
+    its bulk. An unknown gives the material that takes its place in the reference, and the host of
+    any mixture around it comes last.
     """
-    return [_stand_in(ray) for index in indices_of(stack) for ray in rays_of(index)]
+    indices = indices_of(stack)
+    hosts = [mixture.host for mixture in map(mixture_of, indices) if mixture]
+    return [*(_stand_in(index, ray) for index in indices for ray in rays_of(index)), *hosts]
+
+
+def replaced_material(stack: Multilayer) -> Material:
+    """Return what fills the place of the first medium with an unknown index in the reference.
+
+    It is air if the stack has no such medium.
+    """
+    for index in indices_of(stack):
+        for unknown in unknown_rays(index):
+            return in_reference(index, unknown)
+    return _AIR
 
 
 def positions_of(stack: Multilayer, name: str) -> list[int]:
@@ -248,7 +264,9 @@ def filled(stack: AnyStack, material: Material | None = None) -> AnyStack:
             ordinary, extraordinary = map(known, rays_of(index))
             both = Uniaxial(ordinary, extraordinary, index.axis)
             return ordinary if ordinary == extraordinary else both
-        return unknowns[0].replaces if material is None else material
+        if material is None:
+            return in_reference(index, unknowns[0])
+        return with_rays(index, [material]) if mixture_of(index) else material
 
     parts = [
         attrs.evolve(part, index=known(part.index)) if isinstance(part, Layer) else part
@@ -266,6 +284,20 @@ def with_indices(
     The two indices of a crystal or of a graded medium are changed one by one.
     """
     return _with_media(stack, lambda index: with_rays(index, map(change, rays_of(index))))
+
+
+def with_inclusion(stack: AnyStack, name: str, material: Material) -> AnyStack:
+    """Return the stack with ``material`` in place of each unknown inclusion called ``name``.
+
+    The material keeps its own names for its parameters, as if it filled the layer.
+    """
+
+    def changed(index: Material | Unknown) -> Material | Unknown:
+        mixture = mixture_of(index)
+        holds_it = mixture and any(unknown.name == name for unknown in unknown_rays(index))
+        return Diluted(mixture, material) if mixture and holds_it else index
+
+    return _with_media(stack, changed)
 
 
 def with_medium(

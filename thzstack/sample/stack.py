@@ -18,6 +18,7 @@ from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
 from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Constant, Unknown
+from thzstack.sample.mixtures import Mixture
 from thzstack.sample.multilayer import Multilayer, Part, check_layer_count, positions_of, slabs_of
 from thzstack.sample.named import NamedMaterial
 from thzstack.sample.numeric import coherent_optics
@@ -268,6 +269,11 @@ def _material_text(material: object) -> str:
     if isinstance(material, Magnetic):
         dielectric, permeability = map(_material_text, rays_of(material))
         return f"{dielectric}, with the permeability {permeability}"
+    if isinstance(material, Mixture) and isinstance(material.inclusion, Unknown):
+        return (
+            f"{_material_text(material.inclusion)}, {material.fraction:.3g} of the volume, in "
+            f"{_material_text(material.host)} ({type(material).__name__})"
+        )
     if type(material) is Uniaxial:
         ordinary, extraordinary = map(_material_text, rays_of(material))
         axis = "along the normal" if material.axis == "normal" else f"at {material.axis:g} degrees"

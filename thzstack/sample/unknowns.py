@@ -10,6 +10,7 @@ from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Material, Unknown
+from thzstack.sample.mixtures import mixture_of
 from thzstack.sample.multilayer import AnyStack, Multilayer, excited_thickness
 from thzstack.warning import WarningText
 
@@ -32,7 +33,7 @@ def with_unknowns(
         """
         if isinstance(value, Graded):
             return attrs.evolve(value, surface=changed(value.surface))
-        if isinstance(value, Magnetic):
+        if isinstance(value, Magnetic) or mixture_of(value):
             return with_rays(value, map(changed, rays_of(value)))
         if not (isinstance(value, Uniaxial) and unknown_rays(value)):
             return change(value) if isinstance(value, Unknown) else value

@@ -15,7 +15,7 @@ from thzstack.files.atomic import check_writable
 from thzstack.geometry.base import Geometry
 from thzstack.instrument.instrument import Instrument
 from thzstack.inversion.fast import fast_chunk_solver
-from thzstack.inversion.series import solve_chunk
+from thzstack.inversion.series import solve_chunk, solve_for_inclusion
 from thzstack.inversion.single import invert
 from thzstack.limits import MAX_SERIES_VALUES
 from thzstack.optics.nodes import Chain
@@ -25,6 +25,7 @@ from thzstack.results.base import root_of
 from thzstack.results.series import SeriesResult, is_hdf5_name
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.roots.problem import Fitter
+from thzstack.sample.dilution import mixture_in
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import pair_of
 from thzstack.traces.series import Series
@@ -157,6 +158,8 @@ def extract_series(
             work = functools.partial(solve_chunk, stack, settings)
             typical = invert(scan, stack, settings)
             roots, warnings = root_of(typical)[typical.valid], list(typical.warnings)
+        if mixture_in(stack):
+            work = functools.partial(solve_for_inclusion, work, stack, settings)
         described = checkpoint and json.dumps(saving.encode([stack, settings], settings))
         store = mapped.store(f"{described}{'fast' * fast}", roots)
         # A user's own class may not be safe to call from several threads.

@@ -151,6 +151,7 @@ def assess_jointly(
         branch_unsure=root_search.branches.undecided.T,
         passive=(gain_of(system, roots, solution.linear.std) < CLEAR_GAIN).T,
         is_sheet=system.is_sheet,
+        mixtures=[solution.problem.variables[name] for name in names],
     )
     phase_counts_branches = np.array([equation.tells_branch for equation in equations]) @ sees
     fields["echo_spacing"] = np.where(phase_counts_branches[:, None], np.inf, system.spacing.T)

@@ -118,11 +118,13 @@ def _starts_on_branches(
     for equation in equations:
         fit, spacing = equation.single_fit, equation.prepared.problem.spacing
         column = system.names.index(fit.unknown)
-        root = np.where(equation.used & np.isfinite(fit.root), fit.root, seed[:, column])
+        has_root = equation.used & np.isfinite(fit.root)
         has_branches = np.isfinite(spacing).all()
         for order in _ORDERS if has_branches else (0,):
             start = seed.copy()
-            start[:, column] = root + order * spacing if order else root
+            shift = order * spacing if order else 0.0
+            on_branch = fit.as_variable(fit.root + shift)
+            start[:, column] = np.where(has_root, on_branch, seed[:, column] + shift)
             starts.append(start)
     return np.array(starts)
 

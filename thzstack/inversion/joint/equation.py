@@ -1,7 +1,7 @@
 """One observation's model as a function of all its unknowns."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import cast
 
 import attrs
@@ -17,6 +17,7 @@ from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
 from thzstack.preparation.trial_model import TrialModel
 from thzstack.roots.problem import measured_phase, phase_tells_branch
+from thzstack.sample.dilution import Mixing, Mixtures, mixtures_in
 from thzstack.sample.materials import group_index
 from thzstack.sample.unknowns import thickness_of
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
@@ -68,10 +69,12 @@ class ObservationEquation:
             target = (log_size + 1j * measured_phase(prepared.problem))[0]
         used = _usable_points(single_fit, len(names)) & np.isfinite(target)
         group_indices = dict.fromkeys(names, np.ones(1))
-        group_indices |= _group_indices(prepared, {name: estimates[name] for name in names}, used)
-        group_indices[single_fit.unknown] = prepared.window.group_index
         stacks = problem.stacks(number)
-        model = TrialModel(stacks, _timed_model(prepared.model, stacks, group_indices))
+        in_layers = _in_layers(stacks, problem.variables, prepared.frequency, estimates, names)
+        group_indices |= _group_indices(prepared, in_layers, used)
+        group_indices[single_fit.unknown] = prepared.window.group_index
+        forward = _timed_model(prepared.model, stacks, group_indices)
+        model = TrialModel(stacks, forward, variables=problem.variables)
         return cls(number, names, single_fit, model, np.where(used, target, 0), used)
 
     @property
@@ -151,7 +154,7 @@ class ObservationEquation:
         ``stated`` are the stacks from which all changes are counted from now on. ``changes`` must
         turn them into the stacks that the model already has, since the model is not rebuilt.
         """
-        return attrs.evolve(self, model=TrialModel(stated, self.model.forward, changes))
+        return attrs.evolve(self, model=attrs.evolve(self.model, stated=stated, changes=changes))
 
     def timed(self, roots: Estimates, good: Flags) -> "ObservationEquation":
         """Return the equation with its echoes' arrival times computed from new indices.
@@ -162,7 +165,8 @@ class ObservationEquation:
         """
         forward = self.model.forward
         group_indices = dict(cast(Mapping[str, Floats], forward.window.group_index))
-        of_equation = {name: roots[name] for name in self.names}
+        frequency, variables = self.prepared.frequency, self.model.variables
+        of_equation = _in_layers(forward.stacks, variables, frequency, roots, self.names)
         group_indices |= _group_indices(self.prepared, of_equation, good & self.used)
         forward = _timed_model(forward, forward.stacks, group_indices)
         return attrs.evolve(self, model=attrs.evolve(self.model, forward=forward))
@@ -198,6 +202,27 @@ def _usable_points(single_fit: SingleFit, unknown_count: int) -> Flags:
     is_misread = misreading and (unknown_count == 1 or misreading.code != "time-reversed")
     keeps_stray_beam = prepared.bypass.fraction[0] and not prepared.bypass.removed[0]
     return np.asarray(usable & (not (is_misread or keeps_stray_beam)))
+
+
+def _in_layers(
+    stacks: StackPair,
+    variables: Mixtures,
+    frequency: Floats,
+    roots: Estimates,
+    names: Iterable[str],
+) -> dict[str, Complexes]:
+    """Return the indices of the layers that hold the unknowns ``names`` in one observation.
+
+    ``roots`` are the joint fit's. They differ from those only where the ``stacks`` mix an unknown
+    otherwise than its entry in ``variables`` does.
+    """
+    met = mixtures_in(*stacks.both)
+    return {
+        name: Mixing.of(variables.get(name), frequency).remixed(
+            roots[name], Mixing.of(met.get(name), frequency)
+        )
+        for name in names
+    }
 
 
 def _group_indices(prepared: PreparedScan, roots: Estimates, good: Flags) -> dict[str, Floats]:

@@ -15,6 +15,8 @@ from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.instrument.instrument import spread_of
 from thzstack.preparation.planning import with_band_and_step
+from thzstack.sample.dilution import Mixing, mixtures_in
+from thzstack.sample.mixtures import Mixture
 from thzstack.sample.multilayer import unknown_names, unknown_sheets
 from thzstack.sample.numeric import chain_of
 from thzstack.sample.stack import Stack
@@ -54,6 +56,29 @@ class JointProblem:
     def frequency(self) -> Floats:
         """The frequencies to solve at, in THz."""
         return frequencies_of(self.settings)
+
+    @functools.cached_property
+    def variables(self) -> dict[str, Mixture | None]:
+        """For each unknown, by name, the mixture whose index is solved for; None for its own.
+
+        Of the ways in which the observations hold an unknown, that is the most concentrated.
+        """
+        held = [mixtures_in(*_all_stacks([observation])) for observation in self.observations]
+        return {
+            name: max(
+                (mixtures[name] for mixtures in held if name in mixtures),
+                key=lambda mixture: (mixture.fraction or 0.0) if mixture else math.inf,
+                default=None,
+            )
+            for name in self.names
+        }
+
+    def mixing(self, name: str, number: int | None = None) -> Mixing:
+        """Return how observation ``number`` mixes the unknown ``name``, or else its variable."""
+        if number is None:
+            return Mixing.of(self.variables.get(name), self.frequency)
+        mixtures = mixtures_in(*_all_stacks([self.observations[number]]))
+        return Mixing.of(mixtures.get(name), self.frequency)
 
     def stacks(self, number: int) -> StackPair:
         """Return the sample and reference stacks of the ``number``-th observation."""

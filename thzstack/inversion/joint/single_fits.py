@@ -19,6 +19,7 @@ from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.results.base import conductance_of
 from thzstack.roots.descent import descend
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
+from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.sample.materials import Constant, Material, Tabulated, Unknown
 from thzstack.sample.multilayer import filled, unknown_names
 from thzstack.sample.stack import Stack
@@ -37,13 +38,19 @@ class SingleFit:
     """The ``root`` that one observation alone gives for the unknown named ``unknown``.
 
     It ``is_reliable`` if the unknowns that were held fixed are as good as known, so that checks of
-    its roots mean something.
+    its roots mean something. ``variable`` is the mixture whose index the joint fit solves for.
     """
 
     unknown: str
     prepared: PreparedScan
     root: Complexes
     is_reliable: bool
+    variable: Mixing
+
+    def as_variable(self, root: Complexes) -> Complexes:
+        """Return the joint fit's variable, given the index of this observation's own layer."""
+        own = Mixing.of(mixture_in(self.prepared.stack), self.prepared.frequency)
+        return own.remixed(root, self.variable)
 
     @functools.cached_property
     def assessment(self) -> Assessment:
@@ -52,8 +59,9 @@ class SingleFit:
 
     @property
     def estimate(self) -> Complexes:
-        """The extracted index, interpolated across the points that are not valid."""
-        return with_gaps_filled(self.prepared.frequency, self.root, self.assessment.valid[0])
+        """The joint fit's variable, interpolated across the points that are not valid."""
+        root = self.as_variable(self.root)
+        return with_gaps_filled(self.prepared.frequency, root, self.assessment.valid[0])
 
 
 def with_gaps_filled(frequency: Floats, root: Complexes, good: Flags) -> Complexes:
@@ -100,6 +108,7 @@ def _as_material(problem: JointProblem, name: str, root: Complexes | None) -> Ma
         return complex(max(conductance.real, 0), conductance.imag)
     if root is None:
         return Constant(_TYPICAL_INDEX)
+    root = problem.mixing(name).inclusion_index(root)
     n, k = np.maximum(root.real, _MIN_N), root.imag
     if root.size == 1:
         return Constant(complex(n[0], max(k[0], 0)))
@@ -139,7 +148,7 @@ def _fit_for(
         prepared = prepare_scan(observation.scan, stack, settings)
     fitter = NewtonFitter(getattr(settings.fitter, "seed", 0))
     roots, _ = solve_rows(fitter, prepared.problem)
-    return SingleFit(name, prepared, roots[0], is_reliable)
+    return SingleFit(name, prepared, roots[0], is_reliable, problem.mixing(name))
 
 
 def fit_in_sequence(problem: JointProblem) -> tuple[dict[int, SingleFit], dict[str, Complexes]]:
@@ -219,7 +228,8 @@ def fit_near_estimates(problem: JointProblem, number: int, estimates: Estimates)
     delays are not corrected here.
     """
     fit = _fit_alone(problem, number, estimates, match_echoes=False)
-    return attrs.evolve(fit, root=descend(fit.prepared.problem, estimates[fit.unknown][None])[0])
+    start = fit.variable.remixed(estimates[fit.unknown], problem.mixing(fit.unknown, number))
+    return attrs.evolve(fit, root=descend(fit.prepared.problem, start[None])[0])
 
 
 def fit_as_one_material(problem: JointProblem, number: int, estimates: Estimates) -> SingleFit:

@@ -32,7 +32,7 @@ from thzstack.sample.models import (
     prefixed,
     terms_of,
 )
-from thzstack.sample.multilayer import Multilayer, unknown_indices, unknown_sheets
+from thzstack.sample.multilayer import Multilayer, unknown_indices, unknown_sheets, with_inclusion
 from thzstack.sample.resizing import stated_thickness
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import with_unknowns
@@ -278,6 +278,7 @@ def _with_model(stack: Stack, name: str, model: Material) -> Stack:
         return part
 
     stack = attrs.evolve(stack, layers=[as_layer(part) for part in stack])
+    stack = with_inclusion(stack, name, model)
     return with_unknowns(stack, lambda unknown: model if unknown.name == name else unknown)
 
 
