@@ -8,17 +8,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from matplotlib import pyplot
 
 import thzstack as ts
 
 CASES = ("water-cuvette", "polymer-film", "pa6-slab", "sno2-pumped", "ptfe-film", "quartz-plate")
-STYLES = {
-    "tmm": {"color": "0.7", "linewidth": 0.8},
-    "spm": {"color": "#E69F00", "linewidth": 1.0},
-    "mtmm": {"color": "#009E73", "linewidth": 2.4},
-    "gated": {"color": "#0072B2", "linewidth": 1.2},
-}
+MODELS = ("gated", "mtmm", "spm", "tmm")
 
 
 def load_jobs(data):
@@ -44,8 +38,8 @@ def print_table_one(name, job):
     print("  thresholds in um:", ", ".join(map(" ".join, thresholds.items())))
 
 
-def compare_models(name, job, axes):
-    results = {model: job.run(model=model, step=0.02) for model in STYLES}
+def compare_models(name, job):
+    results = {model: job.run(model=model, step=0.02) for model in MODELS}
     gated = results["gated"]
     shown = gated.valid if gated.valid.any() else ~gated.valid
     for model, result in results.items():
@@ -55,16 +49,10 @@ def compare_models(name, job, axes):
             f"k {np.median(result.k[shown]):7.3f}, rms from gated {apart:7.2g}, "
             f"highest cost {result.cost.max():.0e}"
         )
-        for panel, values in zip(axes, (result.n, result.k), strict=True):
-            panel.plot(
-                result.frequency, np.where(shown, values, np.nan), label=model, **STYLES[model]
-            )
     for warning in gated.warnings:
         print("  warning:", warning)
-    for panel, values, label in zip(axes, (gated.n[shown], gated.k[shown]), "nk", strict=True):
-        margin = 0.5 * np.ptp(values)
-        panel.set(xlabel="Frequency (THz)", ylabel=f"${label}$", title=name)
-        panel.set_ylim(values.min() - margin, values.max() + margin)
+    estimate = ts.single_pass(job.scan, job.stack, job.settings.band, step=0.02)
+    ts.compare([*results.values(), estimate]).savefig(f"{name}.png".replace(" ", "-"))
 
 
 def main():
@@ -72,19 +60,15 @@ def main():
     parser.add_argument("data", type=Path, metavar="DATA")
     jobs = load_jobs(parser.parse_args().data)
     warnings.simplefilter("ignore", ts.ThzstackWarning)  # those of the gated model are printed
-    figure, grid = pyplot.subplots(4, 4, figsize=(15, 11), layout="constrained")
-    *pairs, last = grid.reshape(-1, 2)
-    for (name, job), axes in zip(jobs.items(), pairs, strict=True):
+    for name, job in jobs.items():
         print_table_one(name, job)
-        compare_models(name, job, axes)
-    grid[0, 0].legend()
+        compare_models(name, job)
 
     pa6 = jobs["pa6-slab"]
     branches = ts.PhaseBranchExplorer(pa6.scan, pa6.stack, **pa6.keywords).branches(range(-2, 3))
     print(f"\nThe branches of PA6\n{branches}")
-    branches.plot(last)
-    last[1].set_title("pa6-slab, branches")
-    figure.savefig("paper_comparisons.png", dpi=110)
+    estimate = ts.single_pass(pa6.scan, pa6.stack, pa6.settings.band, pa6.settings.step)
+    ts.compare([*branches.values(), estimate]).savefig("pa6-branches.png")
 
 
 if __name__ == "__main__":

@@ -174,9 +174,12 @@ def test_saved_results_are_compared(run, monkeypatch):
     run("compare dry.json scan.h5 --plot a.png --quantity loss-tangent")
     run("compare scan.h5 --label cold --label warm --plot a.png")
     first, second = ([x.get_text() for x in figure.legends[0].get_texts()] for figure in figures)
-    assert first[:3] == ["dry", "scan, index = 0", "scan, index = 1"]
+    assert first[:3] == ["dry", "scan, Trace 0", "scan, Trace 1"]
     assert second[:2] == ["cold", "warm"]
     assert "tan" in figures[0].axes[1].get_ylabel()
+    run(f"extract {FAST} --model spm -o other.json")
+    assert "smoothed to 1 THz" in run("compare dry.json other.json --smooth 1 --plot a.png").out
+    assert [x.get_text() for x in figures[-1].legends[0].get_texts()][:2] == ["gated", "spm"]
     assert "dry.csv is a table" in run("compare dry.json dry.csv --plot a.png", 2).err
 
 

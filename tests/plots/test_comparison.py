@@ -1,5 +1,6 @@
 """Several results in one figure."""
 
+import attrs
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -27,7 +28,13 @@ def legend(figure):
 
 def test_each_result_has_its_colour_label_bands_and_invalid_part(pair):
     figure = ts.compare(pair, ["$5 film", "wet"], quantity="absorption")
-    assert legend(figure) == [r"\$5 film", "wet", "Noise and stated", "Total error", "Not valid"]
+    assert legend(figure) == [
+        r"\$5 film",
+        "wet",
+        "Noise and inputs (1σ)",
+        "Total error (1σ)",
+        "Not valid",
+    ]
     dotted, *curves = figure.axes[1].lines
     for result, curve in zip(pair, curves, strict=True):
         expected = np.where(result.valid, result.absorption, np.nan)
@@ -53,6 +60,54 @@ def test_own_axes_and_default_labels(pair):
     figure, axes = pyplot.subplots(1, 2)
     assert ts.compare(iter(pair), axes=axes) is figure
     assert [x.get_text() for x in axes[1].get_legend().get_texts()][:2] == ["Result 1", "Result 2"]
+
+
+def fitted(stack=SLAB, **keywords):
+    return quietly(ts.extract, SCANS[0], stack, (0.5, 1.5), 0.1, fitter="newton", **keywords)
+
+
+def test_results_are_labelled_by_what_differs():
+    plain, thicker = fitted(), SLAB.replace("slab", thickness=510)
+    for results, labels in [
+        ([plain, fitted(model="spm")], ["gated", "spm"]),
+        ([plain, fitted(thicker)], ["slab 500 µm", "slab 510 µm"]),
+        ([plain, plain.smoothed(0.3)], ["not smoothed", "smoothed to 300 GHz"]),
+        (
+            [plain, fitted(branch=-1), fitted(model="tmm")],
+            ["gated, m = 0", "gated, m = −1", "tmm, m = 0"],
+        ),
+        ([plain, plain], ["Result 1", "Result 2"]),
+        ({"dry": plain, "wet": plain}, ["dry", "wet"]),
+    ]:
+        assert legend(ts.compare(results))[: len(labels)] == labels
+
+
+def test_a_single_pass_estimate_joins_the_branches_and_none_is_cropped():
+    explorer = ts.PhaseBranchExplorer(SCANS[0], SLAB, (0.4, 1.5), 0.1, fitter="newton")
+    branches = quietly(explorer.branches, range(-1, 2))
+    estimate = ts.single_pass(SCANS[0], SLAB, (0.4, 1.5), 0.1)
+    figure = ts.compare([*branches.values(), estimate], quantity="absorption")
+    assert legend(figure)[:4] == ["m = −1", "m = 0", "m = +1", "single pass"]
+    expected = 4e4 * np.pi * estimate.frequency * estimate.k / 299.792458
+    assert figure.axes[1].lines[-1].get_ydata() == pytest.approx(expected)
+    n = np.concatenate([result.n[result.valid] for result in branches.values()])
+    for drawn in (figure, branches.plot(), ts.compare(branches)):
+        bottom, top = drawn.axes[0].get_ylim()
+        assert bottom < n.min() < n.max() < top
+    assert legend(ts.compare([estimate])) == ["single pass"]
+    with pytest.raises(ts.InputError, match="single pass: .*only n and k"):
+        ts.compare([branches[0], estimate], quantity="sheet_conductance")
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_a_few_wide_error_bars_do_not_set_the_scale(scale):
+    result = fitted()
+    std = np.where(np.arange(result.frequency.size) == 4, 1.5, 0.01)
+    wide = attrs.evolve(result, real_std=std, real_total=std)
+    _, axes = pyplot.subplots(1, 2, subplot_kw={"yscale": scale})
+    bottom, top = wide.plot(axes).axes[0].get_ylim()
+    assert 1.95 < bottom < result.n.min() - 0.01
+    assert result.n.max() + 0.01 < top < 2.05
 
 
 def test_mistakes_are_refused(pair):

@@ -43,7 +43,7 @@ def test_a_quantity_shows_its_two_parts(result, quantity, scale):
     for axes, part in zip(panels, (values.real, values.imag), strict=True):
         np.testing.assert_allclose(axes.lines[-1].get_ydata()[result.valid], part[result.valid])
         assert quantity in axes.get_ylabel().lower()
-    assert legend(panels[0]) == ["Noise and stated", "Total error", "Not valid"]
+    assert legend(panels[0]) == ["Noise and inputs (1σ)", "Total error (1σ)", "Not valid"]
 
 
 def drawn_indices(result, frequency):

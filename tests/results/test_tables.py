@@ -1,8 +1,10 @@
 import csv
+import re
 
 import attrs
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import thzstack as ts
 from tests.helpers import BAND, SLAB, quietly
@@ -84,4 +86,15 @@ def test_a_series_keeps_its_files(series, tmp_path):
     assert series.to_xarray()["file"].sel(T=5).item() == "a_5.txt"
     assert "the first at [1] (=b_10.txt)" in series.warnings[0]
     for axes in (series.plot().axes[-1], series.plot_map().axes[0]):
-        assert [x.get_text() for x in axes.get_yticklabels()] == ["5: a_5.txt", "10: =b_10.txt"]
+        assert not any("txt" in x.get_text() for x in axes.get_yticklabels())
+    counted = attrs.evolve(series, coordinates={"index": np.arange(2.0)})
+    for axes in (counted.plot().axes[-1], counted.plot_map().axes[0]):
+        assert [x.get_text() for x in axes.get_yticklabels()] == ["a_5", "=b_10"]
+
+
+def test_every_column_of_a_series_has_a_label_in_words(series):
+    for column in series.to_xarray():
+        label = series.plot_waterfall(column, 0).axes[0].get_ylabel()
+        assert label[0].isupper()
+        assert "_" not in re.sub(r"\$.*?\$", "", label)
+        pyplot.close("all")

@@ -135,7 +135,7 @@ def test_the_figures_show_the_change_against_delay():
     assert at_peak.get_xscale() == "symlog"
     series = pumped(UNEVEN, gate_scanned=True)
     figure = ts.extract_series(REFERENCE, series, SHEET, (0.4, 2), 0.2).plot()
-    assert figure.axes[0].get_ylabel() == "pump_delay"
+    assert figure.axes[0].get_ylabel() == "Pump delay (ps)"
 
 
 def test_the_command_regrids(tmp_path, monkeypatch, capsys):

@@ -59,24 +59,20 @@ def plot_branches(
             else:
                 panel.plot(result.frequency, shown, color=GREY, linewidth=0.9)
         if result.valid.any():
-            end = result.frequency[result.valid][-1], result.n[result.valid][-1]
+            # The branches lie furthest apart at the lowest frequency, which suits the labels.
+            start = result.frequency[result.valid][0], result.n[result.valid][0]
             label = f"{order:+d}".replace("+0", "0").replace("-", "−")
             grid[0].annotate(
-                label, end, (3, 0), textcoords="offset points", va="center", size="x-small"
+                label,
+                start,
+                (-3, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+                size="x-small",
             )
     _label_panels(grid, physical, bands=physical in results)
-    grid[0].margins(x=0.08)
-    # Branches diverge towards zero frequency, so the upper part of the band sets the scale.
-    n = np.concatenate(
-        [
-            result.n[result.valid & (result.frequency >= np.quantile(result.frequency, 0.2))]
-            for result in results.values()
-        ]
-    )
-    if physical is not None and physical in results:
-        n = np.r_[n, results[physical].n[results[physical].valid]]
-    if n.size and np.ptp(n) and grid[0].get_yscale() == "linear":
-        grid[0].set_ylim(n.min() - 0.08 * np.ptp(n), n.max() + 0.08 * np.ptp(n))
+    grid[0].margins(x=0.11)
     return figure
 
 

@@ -1,31 +1,52 @@
 """Several results in one figure."""
 
+import itertools
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from thzstack.errors import InputError, located
-from thzstack.plots.figures import LABELS, PALETTE, draw_estimate, legend_handles, literal, panels
-from thzstack.plots.result import unknown_name
-from thzstack.plots.series_axes import MAX_CURVES, trace_colours
+from thzstack.experiment.settings import Settings
+from thzstack.plots.differences import labels_by_difference, share_their_scan
+from thzstack.plots.figures import (
+    FREQUENCY,
+    LABELS,
+    PALETTE,
+    draw_estimate,
+    legend_handles,
+    literal,
+    panels,
+)
+from thzstack.plots.series_axes import MAX_CURVES, trace_colours, trace_label
+from thzstack.results.base import ResultBase
+from thzstack.results.branches import Branches
+from thzstack.results.columns import CurveWithErrors
 from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of, quantity_name
 from thzstack.results.result import Result
 from thzstack.results.series import SeriesResult
+from thzstack.sample.layer import Layer
+from thzstack.sample.materials import Unknown
 from thzstack.sample.multilayer import has_unknown_sheet
-from thzstack.traces.series import describe_coordinates
+from thzstack.sample.stack import Stack
+from thzstack.studies.estimates import SinglePass
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LEGEND_ROWS = 16  # that fit beside a panel
+# The models of one scan may coincide, so they differ in their dashes too. Dots mean "not valid".
+_DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1.5, 1.5)), (0, (2.5, 2.5)))
+_SINGLE_PASS_COLOUR = "0.7"
+
+Member = Result | SinglePass
 
 
 def compare(
-    results: Iterable[Result] | SeriesResult,
+    results: Iterable[Result | SinglePass] | Mapping[Any, Result | SinglePass] | SeriesResult,
     labels: Iterable[object] | None = None,
     *,
     quantity: str | None = None,
@@ -33,14 +54,17 @@ def compare(
 ) -> "Figure":
     """Draw several results together, each in its own colour and with its two error bands.
 
-    A curve is dotted where it is not valid. The results may differ in band and step.
+    A curve is dotted where it is not valid. The results may differ in band and step. Of several
+    models of one scan, only the first has bands.
 
     Parameters
     ----------
     results
-        Up to 40 results, or a series' result with that many traces.
+        Up to 40 results, among which may be estimates from :func:`single_pass`: as a list, a dict
+        by label, or :class:`Branches`. Or a series' result with that many traces.
     labels
-        One for each. By default a series' coordinates, or the names of the unknown layers.
+        One for each. By default a dict's keys, a series' coordinates, or what differs between
+        the results, such as the unknown layer's name, the model, the branch or a thickness.
     quantity
         As for :meth:`Result.plot`. By default n and k, or the sheet conductance if any unknown
         is a sheet.
@@ -68,25 +92,38 @@ def compare(
         raise InputError(
             f"There are {len(members)} results and {len(names)} labels. Give one each."
         )
-    first = max(members, key=lambda result: has_unknown_sheet(result.stack))
-    name = chosen_quantity(quantity, first.stack)
+    fitted = [member for member in members if isinstance(member, Result)]
+    sheets = [result for result in fitted if has_unknown_sheet(result.stack)]
+    name = chosen_quantity(quantity, sheets[0].stack) if sheets else quantity or "index"
     curves = []
-    for result, label in zip(members, names, strict=True):
+    for member, label in zip(members, names, strict=True):
         with located(label):
-            curves.append(parts_of(result, quantity_name(name, result.stack)))
+            curves.append(_curves_of(member, name))
     figure, grid = panels(axes, 1, 2, height=3.2)
-    count = len(members)
-    colours = PALETTE if count <= len(PALETTE) else trace_colours(count).to_rgba(np.arange(count))
-    for result, parts, label, colour in zip(members, curves, names, colours, strict=False):
+    count = len(fitted)
+    colours = iter(
+        PALETTE if count <= len(PALETTE) else trace_colours(count).to_rgba(np.arange(count))
+    )
+    compares_models = _are_models_of_one_scan(fitted)
+    dashes = itertools.cycle(_DASHES if compares_models else "-")
+    for member, parts, label in zip(members, curves, names, strict=True):
+        if isinstance(member, Result):
+            # The models' bands would be nearly alike, and together would hide the curves.
+            has_bands = member is fitted[0] or not compares_models
+            shown = [
+                part if has_bands else CurveWithErrors(part.name, part.values) for part in parts
+            ]
+            _draw_result(grid, member, shown, next(colours), next(dashes))
+        else:
+            _draw_single_pass(grid, member, parts, fitted)
         for panel, part in zip(grid, parts, strict=True):
-            stds = part.std, part.total_std
-            draw_estimate(
-                panel, result.frequency, part.values, stds, result.valid, colour, alone=False
-            )
-            panel.set_ylabel(LABELS[part.name])
+            panel.set(xlabel=FREQUENCY, ylabel=LABELS[part.name])
         grid[1].lines[-1].set_label(literal(label))
-    handles = legend_handles(grid[1], bands=name not in POWER_RATIOS and "0.3")
-    if not all(result.valid.all() for result in members):
+    has_errors = any(np.isfinite(parts[0].total_std).any() for parts in curves)
+    handles = legend_handles(
+        grid[1], bands=has_errors and (PALETTE[0] if compares_models else "0.3")
+    )
+    if not all(result.valid.all() for result in fitted):
         from matplotlib.lines import Line2D
 
         handles.append(Line2D([], [], color="0.3", linestyle=":", lw=1, label="Not valid"))
@@ -99,25 +136,108 @@ def compare(
     return figure
 
 
-def labelled(results: Iterable[Result] | SeriesResult) -> tuple[list[Result], list[str]]:
-    """Return the single results of a list or a series, and a default label for each."""
+def _are_models_of_one_scan(results: Sequence[Result]) -> bool:
+    """True if there are several results, each from the same measurement under another model."""
+    models = {str(result.settings.model) for result in results}
+    return len(models) == len(results) > 1 and share_their_scan(results)
+
+
+def _curves_of(member: Member, quantity: str) -> tuple[CurveWithErrors, CurveWithErrors]:
+    """Return the two curves that show a quantity of a result, or of a single-pass estimate."""
+    if isinstance(member, Result):
+        return parts_of(member, quantity_name(quantity, member.stack))
+    stack = Stack([Layer("slab", 1, Unknown())])
+    name = quantity_name(quantity, stack)
+    if name in ("photoconductivity", "sheet_conductance", *POWER_RATIOS):
+        raise InputError(
+            f"the estimate holds only n and k, which do not give the {name}. Leave it out, or "
+            "extract with model='spm'."
+        )
+    missing = np.full(member.frequency.shape, np.nan)
+    without_errors = ResultBase(
+        frequency=member.frequency,
+        root=member.index,
+        real_std=missing,
+        imag_std=missing,
+        valid=np.isfinite(member.index),
+        absorption_limit=missing,
+        warnings=(),
+        stack=stack,
+        settings=Settings(),
+    )
+    return parts_of(without_errors, name)
+
+
+def _draw_result(
+    grid: "Sequence[Axes]",
+    result: Result,
+    parts: Sequence[CurveWithErrors],
+    colour: Any,
+    dashes: Any,
+) -> None:
+    """Draw a result's two ``parts`` with their error bands, one in each panel of ``grid``."""
+    for panel, part in zip(grid, parts, strict=True):
+        stds = part.std, part.total_std
+        draw_estimate(panel, result.frequency, part.values, stds, result.valid, colour, alone=False)
+        panel.lines[-1].set_linestyle(dashes)
+
+
+def _draw_single_pass(
+    grid: "Sequence[Axes]",
+    estimate: SinglePass,
+    parts: Sequence[CurveWithErrors],
+    results: Sequence[Result],
+) -> None:
+    """Draw a single-pass estimate's two ``parts`` as broad grey lines, one in each panel of ``grid``.
+
+    The estimate has no test of its own for noise. So it does not set the scale at frequencies
+    where the ``results`` are all not valid.
+    """
+    from matplotlib.lines import Line2D
+
+    frequency = estimate.frequency
+    validity = [np.interp(frequency, result.frequency, result.valid) for result in results]
+    sets_scale = np.max(validity, axis=0) == 1 if results else np.ones(frequency.size, bool)
+    for panel, part in zip(grid, parts, strict=True):
+        panel.add_artist(
+            Line2D(frequency, part.values, color=_SINGLE_PASS_COLOUR, linewidth=2.6, zorder=1.5)
+        )
+        panel.update_datalim(np.c_[frequency, part.values][sets_scale])
+        panel.autoscale_view()
+
+
+def labelled(results: object) -> tuple[list[Member], list[str]]:
+    """Return the members of a list, a dict or a series of results, and a default label for each."""
     if isinstance(results, SeriesResult):
         _check_count(math.prod(results.shape))
         positions = list(np.ndindex(results.shape))
-        return [results[position] for position in positions], [
-            describe_coordinates(results.coordinates, position) for position in positions
-        ]
-    members = list(results) if isinstance(results, Iterable) else []
-    if not members or not all(isinstance(result, Result) for result in members):
+        labels = [trace_label(results.coordinates, position) for position in positions]
+        return [results[position] for position in positions], labels
+    listed = results.values() if isinstance(results, Mapping) else results
+    members = list(listed) if isinstance(listed, Iterable) else []
+    if not members or not all(isinstance(member, Member) for member in members):
         raise InputError(
             f"compare takes a list of results, or a series' result, not {reprlib.repr(results)}. "
             "Open a saved one with Result.load; of a fit, give its result."
         )
     _check_count(len(members))
-    names = [unknown_name(result.stack) for result in members]
-    if len(set(filter(None, names))) < len(names):
-        names = [f"Result {number}" for number in range(1, len(names) + 1)]
-    return members, names
+    if isinstance(results, Mapping) and not isinstance(results, Branches):
+        return members, list(map(str, results))
+    fitted = [member for member in members if isinstance(member, Result)]
+    names = labels_by_difference(fitted) or _numbered("Result", len(fitted))
+    if len(fitted) == 1 < len(members):
+        names = [str(fitted[0].settings.model)]  # which is what sets it apart from the estimates
+    of_results, of_estimates = (
+        iter(names),
+        iter(_numbered("single pass", len(members) - len(fitted))),
+    )
+    return members, [
+        next(of_results if isinstance(one, Result) else of_estimates) for one in members
+    ]
+
+
+def _numbered(word: str, count: int) -> list[str]:
+    return [word] if count == 1 else [f"{word} {number}" for number in range(1, count + 1)]
 
 
 def _check_count(count: int) -> None:

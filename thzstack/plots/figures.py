@@ -44,6 +44,13 @@ LABELS = {
     "Re/mS": r"Sheet conductance, Re $\sigma_s$ (mS)",
     "Im/mS": r"Sheet conductance, Im $\sigma_s$ (mS)",
 }
+#: The legend's words for the two error bands. The inputs are those whose uncertainty was stated.
+STATED_ERROR, TOTAL_ERROR = "Noise and inputs (1σ)", "Total error (1σ)"
+# An error band sets an axis's scale up to this many times its median width. A few wide error bars
+# would otherwise flatten the curve.
+_WIDEST_SHOWN_BAND = 2.0
+# It also does so up to this fraction of the curve's own height, since that flattens nothing.
+_BAND_OVER_HEIGHT = 0.15
 # The opacity of the band of noise and stated errors.
 _INNER_BAND = 0.3
 # That of the total error's band, which is fainter and lies over the other.
@@ -149,9 +156,30 @@ def draw_bands(
     """Shade two error bands around the curve of ``values`` against frequency.
 
     ``stds`` has their half-widths: the error for the inner band, and the total error for the outer.
+    Where they are unusually wide they run off the axes, and do not set the scale.
     """
+    limits = axes.dataLim.frozen()
     for std, opacity in zip(stds, (_INNER_BAND, _OUTER_BAND), strict=True):
         axes.fill_between(frequency, values - std, values + std, color=colour, alpha=opacity, lw=0)
+    axes.dataLim = limits
+    for edge in edges_to_show(values, stds[1]):
+        axes.update_datalim(np.c_[frequency, edge])
+
+
+def edges_to_show(values: Floats, std: Floats) -> tuple[Floats, Floats]:
+    """Return the lower and upper edges of a curve's error band, as far as an axis should reach.
+
+    They lie ``std`` from the ``values``, but no further than is usual for this curve.
+    """
+    drawn = np.isfinite(values) & np.isfinite(std)
+    if not drawn.any():
+        return values, values
+    widest = max(
+        _WIDEST_SHOWN_BAND * np.median(np.broadcast_to(std, drawn.shape)[drawn]),
+        _BAND_OVER_HEIGHT * np.ptp(values[drawn]),
+    )
+    shown = np.minimum(np.nan_to_num(std), widest)
+    return values - shown, values + shown
 
 
 def add_legend(axes: "Axes", **entries: Any) -> None:
@@ -179,7 +207,7 @@ def legend_handles(
     handles = axes.get_legend_handles_labels()[0]
     handles += [Line2D([], [], color=style, label=name) for name, style in (lines or {}).items()]
     if bands:
-        opacities = {"Noise and stated": _INNER_BAND + _OUTER_BAND, "Total error": _OUTER_BAND}
+        opacities = {STATED_ERROR: _INNER_BAND + _OUTER_BAND, TOTAL_ERROR: _OUTER_BAND}
         handles += [
             Patch(color=bands, alpha=style, lw=0, label=name) for name, style in opacities.items()
         ]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
-from thzstack.plots.figures import BLUE, FREQUENCY, literal, panels
+from thzstack.plots.figures import BLUE, FREQUENCY, PALETTE, literal, panels
 from thzstack.plots.result import draw_quantity, label_estimate
 from thzstack.results.base import ResultBase
 from thzstack.results.quantities import chosen_quantity
@@ -45,6 +45,7 @@ def plot_joint(
     total.semilogy(result.frequency, chi_square, ".-", color=BLUE, linewidth=0.7, markersize=3)
     total.axhline(1, color="0.4", linestyle="--", linewidth=0.8)
     total.set(xlabel=FREQUENCY, ylabel="Reduced χ²")
+    each.set_prop_cycle(color=PALETTE)
     for name, residual in residuals.items():
         each.plot(result.frequency, 100 * np.abs(residual), linewidth=0.9, label=literal(name))
     each.set(xlabel=FREQUENCY, ylabel="Residual (%)")

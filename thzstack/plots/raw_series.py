@@ -8,7 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots import series_axes
-from thzstack.plots.figures import BLUE, GREY, TIME, VERMILION, literal, panels
+from thzstack.plots.figures import BLUE, GREY, TIME, VERMILION, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,8 +50,8 @@ def plot_raw_series(
     along, label = series_axes.trace_scale(coordinates)
     if len(coordinates) == 1:  # The curves lie evenly, so their values need not be in order.
         ((name, along),) = coordinates.items()
-        label = literal(name)
-        names = names if name == "index" else ()
+        label = series_axes.axis_label(name)
+    names = series_axes.telling_names(coordinates, names)
     ticks = series_axes.trace_ticks(along[rows], [names[row] for row in rows] if names else ())
     panel.set_yticks(*ticks, fontsize="x-small" if names else "medium")
     panel.set(xlabel=TIME, ylabel=label)

@@ -59,7 +59,8 @@ def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name:
     time, field = curve
     zoom = 10 ** int(np.clip(np.log10(peak / (np.abs(field).max() or peak)), 0, 9))
     label = f"{name} × {zoom}" if zoom > 1 else name
-    axes.plot(time, zoom * field / peak, color=VERMILION, linewidth=0.8, label=label)
+    zorder = 1.5  # under the traces, which enlarged noise would hide
+    axes.plot(time, zoom * field / peak, color=VERMILION, linewidth=0.8, label=label, zorder=zorder)
 
 
 def draw_traces(axes: "Axes", reference: Trace, sample: Trace, pair: TracePair) -> None:
@@ -93,6 +94,8 @@ def draw_spectra(axes: "Axes", pair: TracePair, band: tuple[float, float] | None
 
     They run to a little past that band, or past where both spectra are above the noise.
     """
+    from matplotlib.colors import to_rgba
+
     high = band[1] if band else 1.5 * (band_above_noise(pair) or (0, pair.nyquist))[1]
     count = int(pair.frequency.searchsorted(max(1.3 * high, high + 4 * pair.resolution))) + 1
     frequency = pair.frequency[:count]
@@ -113,7 +116,8 @@ def draw_spectra(axes: "Axes", pair: TracePair, band: tuple[float, float] | None
         axes.semilogy(frequency[1:], level[1:], color=VERMILION, linewidth=0.9)
         floors.append(max(level.max() / 30, np.finfo(float).eps))
     if band:
-        axes.axvspan(*band, color=BLUE, alpha=0.07, linewidth=0, label="Band")
+        edge, face = to_rgba(BLUE, 0.35), to_rgba(BLUE, 0.07)
+        axes.axvspan(*band, facecolor=face, edgecolor=edge, linewidth=0.5, label="Band")
     axes.set(xlabel=FREQUENCY, ylabel="Amplitude (relative)", xlim=(0, frequency[-1]))
     bottom = min(floors) / 5
     axes.set_ylim(bottom, bottom**-0.18)  # room for the legend

@@ -1,6 +1,7 @@
 """Maps and waterfalls of a series' result."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ from thzstack.plots.series_axes import (
     draw_cells,
     set_picture_aspect,
     spread_late_delays,
+    telling_names,
     trace_colours,
     trace_scale,
     trace_ticks,
@@ -46,7 +48,12 @@ _MAX_CELLS = 640  # along each axis of a map: about the pixels of a saved panel
 # The error bands of more curves would hide the curves.
 _MAX_BANDS = 8
 # The columns of the table that are a part of a quantity: its name, and which part.
-_PARTS = {"n": ("index", 0), "k": ("index", 1), "absorption_per_cm": ("absorption", 1)} | {
+_PARTS = {
+    "n": ("index", 0),
+    "k": ("index", 1),
+    "absorption_per_cm": ("absorption", 1),
+    "loss_tangent": ("loss_tangent", 1),
+} | {
     f"{name}_{part}{unit}": (name, position)
     for name, unit in (
         ("permittivity", ""),
@@ -56,6 +63,10 @@ _PARTS = {"n": ("index", 0), "k": ("index", 1), "absorption_per_cm": ("absorptio
     for position, part in enumerate(("real", "imag"))
 }
 _LABELS = LABELS | {
+    "valid": "Valid (1 or 0)",
+    "cost": r"Cost $|TF_\mathrm{exp} - TF_\mathrm{mod}|$",
+    "absorption_limit_per_cm": "Largest measurable absorption (1/cm)",
+    "sheet_conductance_s": r"Sheet conductance $\sigma_s$ (S)",
     "sheet_conductance_real_s": LABELS["Re/mS"].replace("mS", "S"),
     "sheet_conductance_imag_s": LABELS["Im/mS"].replace("mS", "S"),
 }
@@ -86,7 +97,17 @@ def _shown_values(result: SeriesBase, part: CurveWithErrors) -> tuple[Floats, st
     is not valid, unless the quantity is "valid" itself.
     """
     values = np.where(result.valid | (part.name == "valid"), part.values, np.nan)
-    return values, _LABELS.get(part.name, part.name)
+    return values, _column_label(part.name)
+
+
+def _column_label(name: str) -> str:
+    """Return the label, with its unit, for a curve or a column of the table that has this name."""
+    match = re.fullmatch(r"(.+?)(_total)?_std(.*)", name)
+    if not match:
+        return _LABELS.get(name, name)
+    column = match[1] + match[3]
+    label = _LABELS.get(column) or _LABELS[column.removesuffix(match[3])]
+    return f"{'Total error' if match[2] else 'Error'} of {label[0].lower()}{label[1:]}"
 
 
 def _axis(result: SeriesBase, number: int) -> tuple[Floats, str]:
@@ -121,6 +142,8 @@ def plot_overview(
             _draw_map(result, pick, None, panel)
         else:
             _draw_waterfall(result, pick, 0.0, panel, scale=panel is grid[1] or axes is not None)
+    if axes is None and len(result.shape) == 2:  # so that a colour bar is no taller than its map
+        figure.set_layout_engine("compressed")
     return figure
 
 
@@ -158,10 +181,9 @@ def _draw_map(
     shown = part_of_series(result, cells, slice(column, column + 1) if cells[1:] else slice(None))
     values, label = _shown_values(shown, pick(shown))
     figure, (panel,) = panels(axes, 1, 1, height=3.8)
+    names = telling_names(result.coordinates, result.names)
     if len(result.shape) == 1:
         (x, x_label), (y, y_label) = (result.frequency, FREQUENCY), _axis(result, 0)
-        if result.names:  # rows of one height, so that the names keep apart
-            y = np.arange(y.size, dtype=float)
         y = y[cells[0]]
     else:
         (x, x_label), (y, y_label) = _axis(result, 0), _axis(result, 1)
@@ -170,8 +192,8 @@ def _draw_map(
         panel.set_title(f"{result.frequency[column]:.3g} THz", loc="left", fontsize="medium")
     draw_cells(panel, x, y, values, label)
     panel.set(xlabel=x_label, ylabel=y_label)
-    if result.names and len(result.shape) == 1:
-        rows, labels = trace_ticks(_axis(result, 0)[0], result.names)
+    if names and len(result.shape) == 1:
+        rows, labels = trace_ticks(_axis(result, 0)[0], names)
         panel.set_yticks(rows, labels, fontsize="x-small")
     else:
         spread_late_delays(panel, result.coordinates, "y")
@@ -239,6 +261,7 @@ def _draw_waterfall(
         if banded:
             add_legend(panel, bands="0.3")
         bar = figure.colorbar(colours, ax=panel, label=along_label)
-        rows, labels = trace_ticks(along, result.names)
-        bar.set_ticks(rows, labels=labels, fontsize="x-small" if result.names else "medium")
+        names = telling_names(result.coordinates, result.names)
+        rows, labels = trace_ticks(along, names)
+        bar.set_ticks(rows, labels=labels, fontsize="x-small" if names else "medium")
     return figure

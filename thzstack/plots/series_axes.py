@@ -10,6 +10,7 @@ import numpy as np
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots.figures import literal
 from thzstack.traces.pump_map import delay_axis
+from thzstack.traces.series import only_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +22,53 @@ MAX_CURVES = 40
 NOT_VALID = "0.85"
 # Where the last delay is this many times the median, a linear scale hides half of them.
 _LATE = 10
-# So many file names, of so many letters, fit beside a panel.
+# The quantity and the unit of the axes that the readers name, and that have no unit in their name.
+_KNOWN_AXES = {
+    "pump_delay": ("Pump delay", "ps"),
+    "temperature": ("Temperature", "K"),
+    "angle": ("Angle", "degrees"),
+    "index": ("Trace", ""),
+}
+_NAME_WITH_UNIT = re.compile(r"(.+?)\s*\((.+)\)")
+# A shorter word is a symbol, such as x or pH, whose case has a meaning.
+_SHORTEST_WORD = 4
 _MAX_NAMES = 12  # file names that fit beside a panel
 _NAME_LENGTH = 22  # letters of each that leave room for the panel
+
+
+def _quantity_and_unit(name: str) -> tuple[str, str]:
+    """Return the quantity and the unit in the name of a series' axis, as a figure writes them."""
+    if name in _KNOWN_AXES:
+        return _KNOWN_AXES[name]
+    match = _NAME_WITH_UNIT.fullmatch(name)
+    quantity, unit = match.groups() if match else (name, "")
+    if not unit and delay_axis({name: np.zeros(1)}) and name.lower().endswith("delay"):
+        unit = "ps"
+    first_word = re.split("[_ ]", quantity)[0]
+    if len(first_word) >= _SHORTEST_WORD and first_word.islower():
+        quantity = quantity[0].upper() + quantity[1:].replace("_", " ")
+    return quantity, "µm" if unit == "um" else unit
+
+
+def axis_label(name: str) -> str:
+    """Return the label for a series' axis of this name, as "Pump delay (ps)" for "pump_delay"."""
+    quantity, unit = _quantity_and_unit(name)
+    return literal(f"{quantity} ({unit})" if unit else quantity)
+
+
+def trace_label(coordinates: Mapping[str, Floats], index: tuple[int, ...]) -> str:
+    """Return a legend's words for the trace at an index of a series, such as "T = 80 K"."""
+    phrases = []
+    for (name, values), position in zip(coordinates.items(), index, strict=True):
+        quantity, unit = _quantity_and_unit(name)
+        link = " " if only_counts(name, values) else " = "
+        phrases.append(f"{quantity}{link}{values[position]:g} {unit}".rstrip())
+    return ", ".join(phrases)
+
+
+def telling_names(coordinates: Mapping[str, Floats], names: Sequence[str]) -> Sequence[str]:
+    """Return the ``names`` of a series' files if no coordinate tells its traces apart, or none."""
+    return names if all(only_counts(*axis) for axis in coordinates.items()) else ()
 
 
 def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
@@ -34,8 +79,10 @@ def axis_scale(name: str, values: Floats) -> tuple[Floats, str]:
     """
     steps = np.diff(values)
     if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
-        return values, literal(name)
-    return np.arange(values.size, dtype=float), literal(f"position along {name}")
+        return values, axis_label(name)
+    return np.arange(values.size, dtype=float), literal(
+        f"Position along {_quantity_and_unit(name)[0]}"
+    )
 
 
 def spread_late_delays(panel: "Axes", coordinates: Mapping[str, Floats], along: str = "x") -> None:
@@ -106,20 +153,21 @@ def trace_scale(coordinates: Mapping[str, Floats]) -> tuple[Floats, str]:
 def trace_ticks(along: Floats, names: Sequence[str]) -> tuple[list[int], list[str]]:
     """Return the indices and tick labels of a few evenly spread traces of a series.
 
-    A label is the trace's coordinate in ``along``, followed by its shortened file name if ``names``
-    is not empty.
+    A label is the trace's coordinate in ``along``, or its shortened file name if ``names`` is not
+    empty.
     """
     rows = spread_rows(along.size, _MAX_NAMES if names else 6).tolist()
     if not names:
         return rows, [f"{along[row]:g}" for row in rows]
     short = _short_names(names)
-    return rows, [f"{along[row]:g}: {short[row]}" for row in rows]
+    return rows, [short[row] for row in rows]
 
 
 def _short_names(names: Sequence[str]) -> list[str]:
-    """Return the files' names cut to fit, without their folders unless those tell them apart."""
+    """Return the files' names cut to fit, without folder and suffix unless those are needed."""
     bare = [re.split(r"[/\\]", name)[-1] for name in names]
-    names = bare if len(set(bare)) == len(set(names)) else names
+    stems = [name.rsplit(".", 1)[0] for name in bare]
+    names = next(each for each in (stems, bare, names) if len(set(each)) == len(set(names)))
     return [
         literal(name if len(name) <= _NAME_LENGTH else f"…{name[1 - _NAME_LENGTH :]}")
         for name in names

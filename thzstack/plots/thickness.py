@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+#: What a thickness scan minimises. It is neither a fraction of the trace nor a reduced χ².
+THICKNESS_RESIDUAL = "Mean square residual (arb. units)"
+# The two curves fill their panel, so it grows by this fraction to make room for the legend.
+_LEGEND_ROOM = 0.5
+
 
 def plot_thickness(
     layer: str,
@@ -41,11 +46,14 @@ def plot_thickness(
         left.set_yscale("log")
     if results[1] is not None:
         left.axvline(stated_thickness(results[1].stack, layer), color=VERMILION, linewidth=0.9)
-    left.set(xlabel="Thickness (µm)", ylabel="Misfit of a smooth index")
+    left.set(xlabel="Thickness (µm)", ylabel=THICKNESS_RESIDUAL)
     left.set_title(literal(f"{layer[:24]}: {verdict.replace(' um', ' µm')}"), fontsize="medium")
-    for result, colour in zip(results, (GREY, BLUE), strict=True):
+    for result, colour, kind in zip(results, (GREY, BLUE), ("Stated", "Fitted"), strict=True):
         if result is not None:
             draw_part(right, result, main_curve(result, name), colour)
-            right.lines[-1].set_label(f"{stated_thickness(result.stack, layer):.5g} µm")
+            right.lines[-1].set_label(f"{kind}, {stated_thickness(result.stack, layer):.4g} µm")
+    bottom, top = right.get_ylim()
+    if right.get_yscale() == "linear":
+        right.set_ylim(bottom, top + _LEGEND_ROOM * (top - bottom))
     label_estimate(right, *filter(None, results))
     return figure

@@ -30,7 +30,7 @@ def plot_trace(
     """
     figure, (left, right) = panels(axes, 1, 2)
     left.plot(time, field, color=BLUE, linewidth=0.9)
-    left.set(xlabel=TIME, ylabel="Field")
+    left.set(xlabel=TIME, ylabel="Field (as recorded)")
     left.locator_params(axis="x", nbins=4)
     frequency = spectrum[0][1:]
     level = np.abs(spectrum[1][1:])

@@ -433,7 +433,7 @@ def _files_behind(fields: NDArray[Any] | DiskArray) -> tuple[Path, ...]:
     return fields.store.paths if isinstance(fields, DiskArray) else ()
 
 
-def _only_counts(name: str, values: Floats) -> bool:
+def only_counts(name: str, values: Floats) -> bool:
     """True if an axis is the default one, which only numbers the traces from zero."""
     return name.startswith("index") and np.array_equal(values, range(values.size))
 
@@ -454,7 +454,7 @@ def _coordinates_of_sums(reference: Series, change: Series, label: str) -> dict[
     was_sorted = any(warning.code == "series-reordered" for warning in reference.warnings)
     pairs = zip(change.coordinates.items(), reference.coordinates.items(), strict=True)
     for (name, of_change), (other_name, of_reference) in pairs:
-        is_stated = not (reference._numbered or _only_counts(other_name, of_reference))
+        is_stated = not (reference._numbered or only_counts(other_name, of_reference))
         if (
             was_sorted
             and np.array_equal(np.sort(of_change), of_reference)
@@ -464,7 +464,7 @@ def _coordinates_of_sums(reference: Series, change: Series, label: str) -> dict[
                 f"The references were sorted by their numbers, but {label} has the same numbers in "
                 "another order. List both by number, or give both the same coordinates."
             )
-        if _only_counts(name, of_change) or (change._numbered and is_stated):
+        if only_counts(name, of_change) or (change._numbered and is_stated):
             axes[other_name] = of_reference
         elif name != other_name or change._numbered or reference._numbered:
             axes[name] = of_change
