@@ -95,7 +95,7 @@ def test_a_single_pass_estimate_joins_the_branches_and_none_is_cropped():
         bottom, top = drawn.axes[0].get_ylim()
         assert bottom < n.min() < n.max() < top
     assert legend(ts.compare([estimate])) == ["single pass"]
-    with pytest.raises(ts.InputError, match="single pass: .*only n and k"):
+    with pytest.raises(ts.InputError, match=r"single pass: .*only n and k"):
         ts.compare([branches[0], estimate], quantity="sheet_conductance")
 
 

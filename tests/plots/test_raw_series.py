@@ -23,7 +23,7 @@ def test_one_axis_gives_a_waterfall():
     low, _, high = (line.get_ydata() for line in axes.lines)
     np.testing.assert_allclose(high - 2, 2 * low, atol=1e-9)
     (axes,) = ts.Series(TIME, [FIELD, FIELD], names=["dry", "wet"]).plot().axes
-    assert axes.get_yticklabels()[1].get_text() == "1: wet"
+    assert axes.get_yticklabels()[1].get_text() == "wet"
 
 
 @pytest.mark.parametrize("shape", [(100,), (1, 100), (5, 5, 4)])

@@ -188,7 +188,7 @@ def _draw_single_pass(
     parts: Sequence[CurveWithErrors],
     results: Sequence[Result],
 ) -> None:
-    """Draw a single-pass estimate's two ``parts`` as broad grey lines, one in each panel of ``grid``.
+    """Draw a single-pass estimate's two ``parts`` in grey, one in each panel of ``grid``.
 
     The estimate has no test of its own for noise. So it does not set the scale at frequencies
     where the ``results`` are all not valid.
