@@ -46,6 +46,7 @@ def instrument_parameters(instrument: Instrument) -> dict[str, Declaration]:
             scale=10.0,
             span=_MAX_CONVERGENCE,
             tolerance=(1 / 3, 3.0),
+            acts_by_square=True,
         ),
     )
 

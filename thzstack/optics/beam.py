@@ -105,7 +105,7 @@ def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bo
         crossed_count = 1
 
     # The direction sines of a fine grid of waves, along the plane of incidence and across it.
-    nodes, weights = np.polynomial.hermite.hermgauss(_GRID_POINTS)
+    nodes, weights = _hermite_rule()
     along, across = np.sqrt(spread) * np.reshape(np.meshgrid(nodes, nodes), (2, -1))
     grid_weights = np.outer(weights, weights).ravel() / np.pi
     sine = math.sin(math.radians(angle))
@@ -124,6 +124,12 @@ def plane_waves(angle: float, spread: float, count: int) -> list[tuple[float, bo
             incidence = math.degrees(math.asin(math.sqrt(max(sine_squared, 0))))
             waves.append((incidence, same_polarization, float(weight)))
     return waves
+
+
+@functools.cache
+def _hermite_rule() -> tuple[Floats, Floats]:
+    """Return the nodes and weights of Gauss-Hermite quadrature across a beam."""
+    return np.polynomial.hermite.hermgauss(_GRID_POINTS)
 
 
 def _gauss_quadrature(points: Floats, weights: Floats, count: int) -> tuple[Floats, Floats]:

@@ -29,12 +29,11 @@ from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response, fraction_of
 from thzstack.optics.stack_optics import Optics
+from thzstack.regression.beam_derivative import WAVES, with_shared_waves
 from thzstack.regression.beam_sum import beam_correction
 from thzstack.sample.materials import Held, Material, span_of
 from thzstack.sample.multilayer import with_indices
-from thzstack.solvers.declarations import as_row
-
-_WAVES = 6  # in a beam's sum, for each polarization
+from thzstack.solvers.declarations import Component, as_row
 
 
 @attrs.frozen(eq=False)
@@ -44,6 +43,7 @@ class Forward:
     As a rule that is the ratio t_sample / t_reference. If the reference's response has zeros, the
     model is ``crossed``: the two are kept apart, and each multiplies the other scan's trace.
     With ``sums_beam``, a beam at normal incidence is summed over its plane waves too.
+    With ``ignores_oblique_beam``, any other beam is taken as one plane wave, for a rough search.
     """
 
     stacks: StackPair
@@ -51,6 +51,7 @@ class Forward:
     frequency: Floats
     crossed: bool = False
     sums_beam: bool = False
+    ignores_oblique_beam: bool = False
 
     @property
     def is_batched(self) -> bool:
@@ -72,6 +73,14 @@ class Forward:
         ``changes`` maps numbers of the model, such as a thickness, to increments on the values that
         the user gave. Each has ``sets`` increments, one for each evaluation of the model.
         """
+        if self.ignores_oblique_beam and self.stacks.sums_plane_waves:
+            changes = {
+                address: sizes
+                for address, sizes in changes.items()
+                if address.quantity.component is not Component.BEAM
+            }
+            return self._collimated.sides(changes, sets)
+        changes, weight_factors = with_shared_waves(self.stacks, changes, sets)
         unbatched = [address for address in changes if not self._takes_column(address)]
         # Trials that agree in all the unbatched changes go through the chain together.
         groups: Any = [slice(None)]
@@ -85,9 +94,16 @@ class Forward:
                 address: float(sizes[group][0]) if address in unbatched else _column(sizes[group])
                 for address, sizes in changes.items()
             }
-            for side, values in zip(sides, self._sum_over_beam(of_group), strict=False):
+            sums = self._sum_over_beam(of_group, weight_factors[group])
+            for side, values in zip(sides, sums, strict=False):
                 side[group] = values
         return sides
+
+    @functools.cached_property
+    def _collimated(self) -> "Forward":
+        """The same model for a beam that is one plane wave."""
+        stacks = attrs.evolve(self.stacks, spread=0.0)
+        return attrs.evolve(self, stacks=stacks, ignores_oblique_beam=False)
 
     def first_arrivals(self, changes: Changes) -> tuple[Complexes, Complexes]:
         """Return the logarithms of the sample's and the reference's echo-free responses.
@@ -111,15 +127,17 @@ class Forward:
             return self.is_batched and not (self.stacks.sums_plane_waves or self.sums_beam)
         return quantity.is_batched and (self.is_batched or quantity.multiplies_trace)
 
-    def _sum_over_beam(self, changes: Changes) -> list[Complexes]:
+    def _sum_over_beam(self, changes: Changes, weight_factors: Floats) -> list[Complexes]:
         """Return the model's response, as a weighted sum over the beam's plane waves.
 
         The list holds the transfer function alone, or the sample's and the reference's response if
         the model keeps them apart. ``changes`` maps numbers of the model, such as a thickness, to
-        increments, in a form that can be evaluated in one call.
+        increments, in a form that can be evaluated in one call. ``weight_factors`` multiplies each
+        wave's weight, and is (sets of values, waves).
         """
         sums: list[Any] = [0] * (1 + self.crossed)
-        for wave, sample, reference in self._wave_responses(changes):
+        waves = zip(self._wave_responses(changes), weight_factors.T, strict=False)
+        for (wave, sample, reference), factor in waves:
             if self.crossed:  # a delay that both share would move them out of the window
                 advance = np.exp(-fraction_of(reference).path.log)
                 sides = [sample.values() * advance, reference.values() * advance]
@@ -131,7 +149,8 @@ class Forward:
                 sides[0] = sides[0] * complex_exp(wave.drift)
             if weight == 1:  # a collimated beam
                 return sides
-            sums = [total + weight * side for total, side in zip(sums, sides, strict=True)]
+            weights = weight * _column(factor)
+            sums = [total + weights * side for total, side in zip(sums, sides, strict=True)]
         return sums
 
     def _wave_responses(self, changes: Changes) -> Iterator[tuple[PlaneWave, Response, Response]]:
@@ -160,7 +179,7 @@ class Forward:
         if self.sums_beam and stacks.spread > 0:
             top = stacks.band[1]
             drift = drift + np.log(beam_correction(geometry, sample, reference, stacks.spread, top))
-        for wave in drifted_waves(stacks, _WAVES, sample, drift, offset, geometry):
+        for wave in drifted_waves(stacks, WAVES, sample, drift, offset, geometry):
             yield wave, *responses_of(wave.geometry, sample, reference)
 
     @functools.cached_property

@@ -132,6 +132,7 @@ def fit_parameter(name: str, copies: Mapping[Position, Declaration]) -> Paramete
         searched=merged.searched,
         tolerance=merged.tolerance,
         user_value=merged.user_value,
+        acts_by_square=merged.acts_by_square,
     )
 
 

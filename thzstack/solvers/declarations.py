@@ -84,6 +84,7 @@ class Declaration(NamedTuple):
     tolerance: tuple[float, float] = (1 / 3, 0.0)
     #: For a parameter of a user's model, where to find what the model does not declare.
     user_value: UserValue | None = None
+    acts_by_square: bool = False  # whether the model is nearer to linear in its square
 
     @property
     def unit(self) -> str:

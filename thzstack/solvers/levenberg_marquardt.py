@@ -33,6 +33,9 @@ _DAMPING_FACTOR = 10.0
 _MIN_RETRY_DAMPING = 1e-4
 # A descent that needs this much damping is stuck.
 _MAX_DAMPING = 1e4
+# One step leaves a parameter that acts by its square at least this fraction of its value, since at
+# zero it would have no slope to return by.
+_MIN_SHRINK = 0.1
 # Two minima of one cost are the same if their values agree so well, relatively or absolutely.
 _SAME_VALUES = 0.02
 # This fraction of the diagonal keeps the curvature invertible where parameters act alike.
@@ -209,13 +212,16 @@ def _restrained(parameters: Parameters, old: Floats, new: Floats) -> Floats:
     No parameter moves by more than its ``span``, the error that it would have if the data said
     nothing, since the linearisation fails that far away. A short step of a positive parameter is
     taken in its logarithm. This straightens valleys of the cost, such as that along which index
-    times thickness is constant.
+    times thickness is constant. A parameter that acts by its square, such as a beam's angle of
+    convergence, steps in that square.
     """
     span = parameters.column("span")
     new = old + np.clip(new - old, -span, span)
     is_short = (parameters.column("low") >= 0) & (np.abs(new - old) < old / 2)
     with np.errstate(all="ignore"):
-        return np.where(is_short, old * np.exp(new / old - 1), new)
+        straightened = np.where(is_short, old * np.exp(new / old - 1), new)
+        by_square = np.sqrt(np.maximum(old * (2 * new - old), (_MIN_SHRINK * old) ** 2))
+    return np.where((parameters.column("acts_by_square") > 0) & (old > 0), by_square, straightened)
 
 
 def step_from(

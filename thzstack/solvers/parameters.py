@@ -64,6 +64,7 @@ class Parameter:
     tolerance: tuple[float, float] = (1 / 3, 0.0)
     # A firm prior stays Gaussian however far the data pull. Any other lets go at CONTRADICTED.
     has_firm_prior: bool = False
+    acts_by_square: bool = False  # whether the model is nearer to linear in its square
     user_value: UserValue | None = None  # if a user's class decides which values it may take
 
     def __attrs_post_init__(self) -> None:
@@ -104,13 +105,13 @@ class Parameters:
 
     @functools.cached_property
     def _table(self) -> dict[str, Floats]:
-        fields = ("value", "low", "high", "std", "scale", "span")
+        fields = ("value", "low", "high", "std", "scale", "span", "acts_by_square")
         return {name: np.array([getattr(item, name) for item in self], float) for name in fields}
 
     def column(self, field: str) -> Floats:
         """Return one attribute of every parameter, as an array.
 
-        ``field`` is "value", "low", "high", "std", "scale" or "span".
+        ``field`` is "value", "low", "high", "std", "scale", "span" or "acts_by_square".
         """
         return self._table[field]
 
