@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
@@ -129,15 +130,18 @@ _collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
 
 
 def announce(messages: Iterable[str]) -> None:
-    """Issue each message as a ``ThzstackWarning``, at the line that called the public function.
+    """Issue each message as a ``ThzstackWarning``, at the user's line that called the package.
 
     Within :func:`collecting`, the messages are added to its list instead.
     """
     if (collected := _collected.get()) is not None:
         collected.extend(messages)
         return
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "thzstack":
+        level, frame = level + 1, frame.f_back
     for message in messages:
-        warnings.warn(message, ThzstackWarning, stacklevel=3)
+        warnings.warn(message, ThzstackWarning, stacklevel=level)
 
 
 @contextlib.contextmanager

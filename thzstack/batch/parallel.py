@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import attrs
 
 from thzstack.errors import InputError
+from thzstack.solvers.progress import has_viewer, stop_counting
 
 Key = TypeVar("Key")
 Answer = TypeVar("Answer")
@@ -33,7 +34,8 @@ def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> Any:
     """
     from tqdm import tqdm
 
-    shown = shown and (bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules)
+    stop_counting()
+    shown = shown and has_viewer()
     return tqdm(total=total, initial=done, unit=unit, disable=not shown, delay=1.0, leave=False)
 
 

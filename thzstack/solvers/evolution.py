@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
+from thzstack.solvers.progress import count_step
 
 _LOGGER = logging.getLogger("thzstack.pygad")
 _LOGGER.addHandler(logging.NullHandler())
@@ -87,6 +88,7 @@ class Evolution:
         The candidates and their costs are kept for :meth:`_select`, and the best cost so far,
         summed over the problems, is appended to ``history``.
         """
+        count_step()
         trials = np.array(genomes, float).reshape(self.members.shape)
         costs = np.fmin(self.cost(trials), _MAX_COST)
         self._trials = trials, costs

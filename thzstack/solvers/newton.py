@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.solvers.progress import count_step
 
 #: Real or complex numbers. The first axes run over the points.
 Values = NDArray[Any]
@@ -224,6 +225,7 @@ def damped_newton(system: System, start: Values, max_steps: int = MAX_STEPS) -> 
         positions = np.arange(norm.size).reshape(norm.shape)
         points = solution.reshape(norm.size, *solution.shape[norm.ndim :])
         for _ in range(max_steps):
+            count_step()
             full_step = system.full_step(state)
             active = ~system.has_converged(state, full_step) & (state.damping >= _MIN_DAMPING)
             if not active.any():

@@ -11,6 +11,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, Integers, squared_magnitude
 from thzstack.significance import STRONG
 from thzstack.solvers.parameters import Parameters
+from thzstack.solvers.progress import count_step
 
 #: The relative step of a forward difference, for a model that is smooth to rounding.
 FINE_STEP = 1e-8
@@ -139,9 +140,12 @@ def residual_and_jacobian(
     :meth:`Objective.linearised`, in blocks that stay in the processor's cache.
     """
     size = max(objective.sets_at_once // (1 + columns.size), 1)
-    blocks = (slice(first, first + size) for first in range(0, rows.size, size))
-    with np.errstate(all="ignore"):
-        parts = [objective.linearised(values[block], rows[block], columns) for block in blocks]
+    parts = []
+    for first in range(0, rows.size, size):
+        count_step()
+        block = slice(first, first + size)
+        with np.errstate(all="ignore"):
+            parts.append(objective.linearised(values[block], rows[block], columns))
     return np.concatenate(parts)
 
 

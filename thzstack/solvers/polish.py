@@ -6,6 +6,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.solvers.newton import System, damped_newton, is_solved
+from thzstack.solvers.progress import count_step
 
 #: Stands in for a residual that is not finite, which lmfit refuses.
 UNDEFINED_RESIDUAL = 1e3
@@ -65,6 +66,7 @@ def polish(system: System, start: Complexes, where: Flags | bool = True) -> Comp
         points = np.flatnonzero(where & np.isfinite(norm_before))
         points_at_once = _points_in_a_block(polished)
         for first in range(0, points.size, points_at_once):
+            count_step()
             block = points[first : first + points_at_once]
             polished[block] = _polish_block(system.select(block), polished[block], parameters)
         is_no_better = ~(system.norm(system.residual(polished)) <= norm_before)
