@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import thzstack as ts
 from tests import oracle
-from tests.helpers import BAND, IDEAL, NEWTON, SLAB
+from tests.helpers import BAND, IDEAL, NEWTON, SLAB, extract_ideal
 from tests.oracle import C
 from thzstack.testing import GeometryContract
 
@@ -107,8 +107,8 @@ def test_the_beam_enters_the_total_error_of_a_double_pass():
     scan = mirror_scan(2.0, geometry, 70)
     steady = ts.Instrument(delay_std=0, gain_std=0)
     result = ts.extract(scan, SLAB, BAND, 0.1, geometry=geometry, instrument=steady, fitter=NEWTON)
-    # A beam raises n by s² (1 − 1/n) / 2, and s² is in doubt by 0.03. Echoes add a little.
-    assert np.median(result.n_total_std) == pytest.approx(0.03 * (1 - 1 / 2) / 2, rel=0.3)
+    # A beam raises n by s² (1 − 1/n) / 2, and s² is in doubt by 0.03.
+    assert np.median(result.n_total_std) == pytest.approx(0.03 * (1 - 1 / 2) / 2, rel=0.15)
 
 
 def test_a_known_plate_is_measured_against_as_much_air():
@@ -125,9 +125,30 @@ def test_a_known_plate_is_measured_against_as_much_air():
 @pytest.mark.parametrize(("time", "stop"), [(42, 70), (28, 100)])
 def test_a_window_is_its_own_reference(time, stop):
     scan = cut_in_two(window_trace(stop), time)
-    result = ts.extract(scan, WINDOW, BAND, 0.02, geometry=LaterPulses(), fitter=NEWTON)
+    result = extract_ideal(scan, WINDOW, BAND, 0.02, geometry=LaterPulses(), fitter=NEWTON)
     check_within_errors(result, WATER.index)
     assert str(WINDOW.explain(scan, geometry=LaterPulses()).chain) == "T01·T1·T12"
+
+
+def test_the_defocusing_of_a_windows_later_pulse_is_corrected_or_else_in_the_errors():
+    spread, (nodes, weights) = 0.01, np.polynomial.laguerre.laggauss(4)
+    reflections = [
+        weight / 2 * oracle.amplitudes([(2000, 2.1)], 1, WATER.index, angle, polarization)[0]
+        for angle, weight in zip(
+            np.degrees(np.arcsin(np.sqrt(spread * nodes))), weights, strict=True
+        )
+        for polarization in "sp"
+    ]
+    scan = cut_in_two(trace_of(sum(reflections), 15, 70), 42)
+    beam = attrs.evolve(IDEAL, convergence=np.degrees(np.arcsin(np.sqrt(spread))))
+    stated = ts.extract(scan, WINDOW, BAND, 0.1, geometry=LaterPulses(), instrument=beam)
+    truth = WATER.index(stated.frequency)
+    assert_allclose(stated.index, truth, atol=0.01)
+    with pytest.warns(ts.ThzstackWarning, match="beam"):
+        assumed = ts.extract(scan, WINDOW, BAND, 0.1, geometry=LaterPulses())
+    miss = np.abs(assumed.index - truth)
+    assert np.median(miss) > 0.05
+    assert (miss < np.hypot(assumed.n_total_std, assumed.k_total_std)).all()
 
 
 def test_the_whole_trace_may_stand_against_its_first_pulse():

@@ -242,6 +242,10 @@ def responses_of(
     """
     if is_users(type(geometry)):
         reference = as_thick_as(reference, sample)
+        # Its beam cannot be turned to other angles, and so cannot be summed over plane waves.
+        if is_users(type(geometry).responses):
+            sample = attrs.evolve(sample, defocuses_reflections=True)
+            reference = attrs.evolve(reference, defocuses_reflections=True)
     both = geometry.responses(sample, reference)
     if not isinstance(both, tuple | list) or len(both) != 2:
         raise InputError(

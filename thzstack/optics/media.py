@@ -185,6 +185,7 @@ class Media:
     p_polarized: bool
     horizon: float = math.inf
     spread: Floats | float = 0.0  # the mean sin² of a converging beam; a column for many trials
+    focused_on_front: bool = False  # as in reflection, where the first pulse crosses no layer
 
     @functools.cached_property
     def one(self) -> Terms:
@@ -305,7 +306,7 @@ class Media:
         echo = passage_symbol(round_trip, self.frequency, timed=medium._timed)
         if np.any(self.spread):
             rate, known_shift, unknown_thickness = self._defocus
-            filled = self._unknown_distances[medium._name]
+            filled = 0.0 if self.focused_on_front else self._unknown_distances[medium._name]
             shift = (
                 rate,
                 known_shift + (unknown_thickness - filled) / self._front,
@@ -391,7 +392,8 @@ class Media:
         / (1 + r z). The rate r is in 1/um. A is the shift in um that does not depend on the unknown
         index n_unknown, and D is the thickness in um of the layers of that index.
         """
-        return beam.defocus_rate(self.frequency, self.spread), *focus_shift(self.media)
+        crossed = self.media[:1] if self.focused_on_front else self.media
+        return beam.defocus_rate(self.frequency, self.spread), *focus_shift(crossed)
 
     @functools.cached_property
     def _unknown_distances(self) -> dict[str, float]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, choice
+from thzstack.optics.beam import SLIGHT_SPREAD
 from thzstack.optics.crystals import ObliqueCrystals, parts_of, recorded_sum
 from thzstack.optics.graded import graded_extent
 from thzstack.optics.magnetic import MagneticMedia
@@ -97,6 +98,7 @@ class Optics:
     chain: Chain
     _horizon: float = math.inf
     _spread: Floats | float = 0.0
+    _defocuses_reflections: bool = False  # or else a sum of plane waves does, or nothing
 
     @property
     def thickness(self) -> float:
@@ -190,6 +192,11 @@ class Optics:
 
     def _reflected(self, media: Media) -> Response:
         """Return the amplitude reflection of these media, referred to the front face."""
+        if self._defocuses_reflections and not media.transverse.any():
+            # To first order it does not matter where the focus lies. The echoes then keep the
+            # factors that they have in transmission, so that a sum of the two can share them.
+            is_strong = bool(np.max(self._spread) > SLIGHT_SPREAD)
+            media = attrs.evolve(media, spread=self._spread, focused_on_front=is_strong)
         waves = expand(self.chain, media)
         face = Path.none(self.frequency)
         return Response(
