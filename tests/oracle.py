@@ -291,3 +291,16 @@ def cone_scan(layers, degrees, after=40.0, **recording):
             through, without = (amplitudes(x, 1, 1, angle, side)[1] for x in (layers, air))
             total = total + weight / 4 * through / without
     return record([np.ones(FREQUENCY.size), total], after, **recording)
+
+
+def transmitted(layers):
+    """t over that of the same thickness of air."""
+    air = np.exp(2j * np.pi * FREQUENCY / C * sum(thickness for thickness, _ in layers))
+    return amplitudes(layers)[1] / air
+
+
+def swept(ratio, band, noise=1e-3, seed=0):
+    """The spectrum of a ratio within a band, with ``noise`` in either part."""
+    kept = (band[0] <= FREQUENCY) & (band[1] >= FREQUENCY)
+    scatter = np.random.default_rng(seed).normal(0, noise, (kept.sum(), 2)) @ [1, 1j]
+    return ts.Spectrum(FREQUENCY[kept], ratio[kept] + scatter)

@@ -175,8 +175,10 @@ class GeometryContract:
     def test_treats_each_trace_of_a_series_alone(self) -> None:
         """Check that a trace gives the same index in a series as by itself."""
         result = self._extract(noise=1e-4, fitter=NewtonFitter())
-        sample = result.scan.sample
-        other = self._extract().scan.sample
+        scan, other_scan = result.scan, self._extract().scan
+        assert isinstance(scan, Measurement)
+        assert isinstance(other_scan, Measurement)
+        sample, other = scan.sample, other_scan.sample
         series = Series(sample.time, np.array([other.field, sample.field]))
         # A copy, as another process would get.
         keywords: dict[str, Any] = {
@@ -184,9 +186,7 @@ class GeometryContract:
             "instrument": IDEAL,
             "progress": False,
         }
-        both = extract_series(
-            result.scan.reference, series, self.stack, self.band, 0.02, **keywords
-        )
+        both = extract_series(scan.reference, series, self.stack, self.band, 0.02, **keywords)
         assert_allclose(both.index[1], result.index, atol=1e-8)
 
 

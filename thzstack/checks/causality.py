@@ -14,6 +14,7 @@ from thzstack.checks.subjects import ROOT_CODES, Assessment
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.significance import SIGNIFICANT
 from thzstack.traces.fourier import fast_size
+from thzstack.traces.sweep import Sweep
 
 # The ratio of two frequencies between which the slope of n is taken.
 _FREQUENCY_RATIO = 1.3
@@ -128,7 +129,7 @@ def signal_comes_too_soon(assessment: Assessment, level: float) -> Iterator[Find
     """
     pair, stacks = assessment.prepared.pair, assessment.prepared.stacks
     is_index = assessment.is_physical and not assessment.is_sheet.any()
-    if not is_index or not stacks.through_unknown or stacks.splits_pulse:
+    if isinstance(pair, Sweep) or not is_index or not stacks.through_unknown or stacks.splits_pulse:
         return
     valid = assessment.valid
     least_n = np.where(valid, assessment.root.real, np.inf).min(axis=1)
@@ -151,6 +152,7 @@ def _energy_fraction_between(assessment: Assessment, row: int, start: Floats, st
     2 / bandwidth, since a finite band blurs the response.
     """
     pair = assessment.prepared.pair
+    assert not isinstance(pair, Sweep)
     low, high = assessment.frequency[assessment.valid[row]][[0, -1]]
     inside = (low <= pair.frequency) & (pair.frequency <= high)
     # Dividing by the reference's power keeps its own echoes from passing for an early signal.

@@ -182,7 +182,7 @@ def unexplained_pulse(assessment: Assessment, level: float) -> Iterator[Finding]
     excused = _RIPPLE_OVER_ERROR if prepared.model.passes_through else _RIPPLE_OVER_ERROR_BY_ECHO
     for row in failing_rows((pulses.size > level) & (pulses.over_error > excused)):
         details = ripple_details(prepared, pulses.delay[row], row)
-        advice = {"thickness_suspected": "layer" in details, "gated": prepared.model.echoes.gated}
+        advice = {"thickness_suspected": "layer" in details, "gated": prepared.has_recorded_echoes}
         yield Finding(row, details | advice)
 
 
@@ -207,7 +207,7 @@ def echoes_of_another_model(assessment: Assessment, level: float) -> Iterator[Fi
     branch.
     """
     prepared, root = assessment.prepared, assessment.root
-    if prepared.model.echoes.gated or not assessment.is_physical:
+    if prepared.has_recorded_echoes or not assessment.is_physical:
         return
     gated_root = _roots_with_gated_echoes(prepared, root)
     difference = np.abs(root - gated_root)

@@ -12,12 +12,14 @@ from thzstack.checks.echoes import (
     unexplained_pulse,
 )
 from thzstack.checks.subjects import Assessment
+from thzstack.checks.sweeps import spectrum_notes
 from thzstack.geometry.base import angle_of
 from thzstack.geometry.traits import estimates_offset
 from thzstack.instrument.instrument import convergence_of
 from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.multilayer import slabs_of
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Measurement, Scan
+from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.echo_lags import ExplainedEcho, explain_echoes
 from thzstack.warning import code_of
 
@@ -31,16 +33,17 @@ _NOTABLE_HUMIDITY = 0.01
 _MAX_OFFSET_EFFECT = 0.1
 
 
-def notes_of(scan: Measurement, assessment: Assessment) -> list[str]:
+def notes_of(scan: Scan, assessment: Assessment) -> list[str]:
     """Return the notes on one measurement: remarks for the user that are not warnings.
 
     They concern the phase, drifts, echoes, the instrument, the thickness in the file, and slight
     ripple. There are none if the traces are all noise or were misread, as swapped files are.
     """
     if assessment.misreading() or not assessment.above_noise.any():
-        return []
+        return spectrum_notes(scan)
     prepared = assessment.prepared
     return [
+        *spectrum_notes(scan),
         *_phase_notes(prepared),
         *(correction.note for correction in prepared.drift.corrections if correction.note),
         *(str(warning) for warning in harmless_rough_offsets(assessment).values()),
@@ -135,7 +138,8 @@ def _instrument_notes(prepared: PreparedScan) -> Iterator[str]:
     The effects are drift among repeated scans, a change of humidity, scatter far above the noise at
     low frequencies, and a converging beam that the model cannot correct for.
     """
-    sides = {"reference": prepared.pair.reference, "sample": prepared.pair.sample}
+    pair = prepared.pair
+    sides = {} if isinstance(pair, Sweep) else {"reference": pair.reference, "sample": pair.sample}
     for name, side in sides.items():
         drift = side.scans.drift
         if drift and drift.delay_std:
@@ -158,8 +162,10 @@ def _instrument_notes(prepared: PreparedScan) -> Iterator[str]:
         yield "The beam's convergence is not corrected for with this crystal or this geometry."
 
 
-def _recorded_thickness_notes(scan: Measurement, prepared: PreparedScan) -> Iterator[str]:
+def _recorded_thickness_notes(scan: Scan, prepared: PreparedScan) -> Iterator[str]:
     """Say so if the file records a thickness that neither a layer nor the whole stack has."""
+    if not isinstance(scan, Measurement):
+        return
     stated = [prepared.stack.thickness, *(layer.thickness for layer in slabs_of(prepared.stack))]
     if scan.thickness and not np.isclose(stated, scan.thickness, rtol=_SAME_THICKNESS).any():
         yield f"The file records a thickness of {scan.thickness:g} um; the stack does not use it."

@@ -8,7 +8,8 @@ from thzstack.arrays import Flags, Floats, squared_magnitude
 from thzstack.checks.check import Finding, check, failing_rows, findings_where
 from thzstack.checks.subjects import MISREAD_CODES, ROOT_CODES, Assessment
 from thzstack.checks.traces import CUT_OFF_TEXT
-from thzstack.echoes.gates import Gate
+from thzstack.echoes.gates import Gate, OpenGate
+from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.geometry import traits
 from thzstack.optics.fresnel import wavenumber
@@ -33,6 +34,7 @@ from thzstack.sample.multilayer import (
 )
 from thzstack.significance import PLAUSIBLE, SIGNIFICANT
 from thzstack.traces.band import band_above_noise
+from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 from thzstack.uncertainty.scatter import (
     FIRST_CUT,
@@ -125,7 +127,7 @@ def echo_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
     """
     prepared = assessment.prepared
     first_touch = prepared.model.terms.first_touch
-    if first_touch > 0:
+    if first_touch > 0 and isinstance(prepared.pair, TracePair):
         time_left = prepared.window.reach - first_touch
         is_cut = time_left < prepared.pair.sample.scans.taper + PULSE_LENGTH
         fails = np.broadcast_to(is_cut, len(prepared.pair))
@@ -144,7 +146,8 @@ def ray_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
     """Find scans that miss the weaker of the two pulses into which a crystal splits the light."""
     prepared = assessment.prepared
     stacks, pair = prepared.stacks, prepared.pair
-    if not (stacks.splits_pulse and traits.is_transmission(stacks.geometry)):
+    is_split = stacks.splits_pulse and traits.is_transmission(stacks.geometry)
+    if not (is_split and isinstance(pair, TracePair)):
         return
     sides = {"sample": pair.sample.scans, "reference": pair.reference.scans}
     for (name, scans), stack in zip(sides.items(), stacks.both, strict=True):
@@ -235,7 +238,8 @@ def doubtful_branch(assessment: Assessment, level: float) -> Iterator[Finding]:
     undecided. In the second case all points are marked as not valid.
     """
     phase = assessment.prepared.phase
-    if phase_tells_branch(assessment.prepared.problem):
+    has_pulses = isinstance(assessment.prepared.pair, TracePair)
+    if has_pulses and phase_tells_branch(assessment.prepared.problem):
         fails = (np.abs(phase.intercept) > level) | phase.undecided
         for finding in findings_where(fails, intercept=phase.intercept):
             yield finding._replace(points=bool(phase.undecided[finding.row]))
@@ -258,10 +262,12 @@ def response_outlasts_scan(assessment: Assessment, level: float) -> Iterator[Fin
     earlier cut must confirm that.
     """
     prepared = assessment.prepared
-    taper = prepared.pair.sample.scans.taper
+    if not isinstance(prepared.spectra, GatedSpectra):
+        return
+    taper = prepared.spectra.sample.scans.taper
     first, second = FIRST_CUT * taper, SECOND_CUT * taper
     fails = has_room_to_end_sooner(prepared, first) & assessment.valid.any(axis=1)
-    fails &= _ends_loudly(prepared, first + taper)
+    fails &= _ends_loudly(prepared.spectra, first + taper)
     if not fails.any():
         return
     tail = assessment.tail
@@ -276,13 +282,13 @@ def response_outlasts_scan(assessment: Assessment, level: float) -> Iterator[Fin
     yield from findings_where(fails, sooner=first, change=rms_change)
 
 
-def _ends_loudly(prepared: PreparedScan, duration: float) -> Flags:
+def _ends_loudly(spectra: GatedSpectra, duration: float) -> Flags:
     """Mark the measurements with signal left in either trace's last ``duration`` ps.
 
     It must be more than a negligible fraction of that trace's energy.
     """
-    is_loud = np.zeros(len(prepared.pair), bool)
-    for gate in (prepared.spectra.reference, prepared.spectra.sample):
+    is_loud = np.zeros(len(spectra.pair), bool)
+    for gate in (spectra.reference, spectra.sample):
         scans, cut = gate.scans, gate.cut[:, None]
         rms_field = scans.level(cut - duration, cut)[:, 0] * scans.peak
         is_loud |= rms_field**2 * duration / scans.step > _MIN_ENERGY_AT_END * scans.energy[:, -1]
@@ -302,7 +308,7 @@ def _rms_beyond_noise(assessment: Assessment, change: Floats) -> Floats:
     used = assessment.valid & np.isfinite(change)
     excess = np.where(used, np.clip(change - SIGNIFICANT * prepared.problem.noise, 0, 1), 0)
 
-    def weighted_rms(gate: Gate) -> Floats:
+    def weighted_rms(gate: Gate | OpenGate) -> Floats:
         power = squared_magnitude(gate.spectrum) * used
         whole = np.maximum(power.sum(axis=1), 1e-300)
         return np.asarray(np.sqrt((power * excess**2).sum(axis=1) / whole))

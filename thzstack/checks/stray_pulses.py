@@ -19,6 +19,8 @@ DISTINCT_PULSE = 0.05
 NEARLY_RESOLVED = 1.1
 # Bounds the work of solving again on a finer grid.
 _MAX_FREQUENCIES = 400
+# Steps count as even if they differ by less than this fraction.
+_EVEN_STEPS = 0.01
 # A curve is rough if it bends at this fraction of its points. A few lines bend it at fewer.
 _ROUGH_FRACTION = 0.15
 
@@ -49,7 +51,11 @@ def find_stray_pulses(
     resolution, asked = prepared.pair.resolution, prepared.frequency
     no_pulses = StrayPulses(*np.zeros((3, len(root))))
     count = min(int((high - low) / resolution) + 1, _MAX_FREQUENCIES)
-    if count > NEARLY_RESOLVED * asked.size:
+    # A sweep's own frequencies need not be evenly spaced, as the search needs them to be.
+    is_uneven = asked.size > 2 and np.ptp(np.diff(asked)) > _EVEN_STEPS * prepared.step
+    if is_uneven:
+        count = max(count, asked.size)
+    if is_uneven or count > NEARLY_RESOLVED * asked.size:
         # In a series, solving again is worth its cost only if some row is rough as it is.
         if len(root) > 1 and not _is_rough(root, quality.slope, trusted):
             return no_pulses
@@ -60,7 +66,7 @@ def find_stray_pulses(
         trusted = problem.clear & quality.is_root & prepared.branch_known(prepared.frequency)
         error = interpolate_rows(prepared.frequency, asked, np.fmin(error, 1e30))
 
-    stride = max(int(resolution / (prepared.settings.step or np.inf) + 1e-6), 1)
+    stride = max(int(resolution / prepared.step + 1e-6), 1)
     resolved = np.s_[:, ::stride]
     frequency = prepared.frequency[::stride]
     if frequency.size < 2:
@@ -77,7 +83,8 @@ def find_stray_pulses(
         errors = np.nan_to_num(pulses.per_index[row] * error[row, ::stride], nan=np.inf)
         over_error[row] = size[row] / (np.median(errors[usable[row]]) + 1e-300)
     # What seems later than the scan's end came before the first arrival.
-    delay = pulses.delay - (pulses.delay > prepared.window.reach) / step
+    latest = np.where(np.isinf(prepared.window.reach), 0.5 / step, prepared.window.reach)
+    delay = pulses.delay - (pulses.delay > latest) / step
     return StrayPulses(delay, size, over_error)
 
 

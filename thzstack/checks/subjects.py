@@ -20,6 +20,7 @@ from thzstack.sample.dilution import inclusion_rows
 from thzstack.sample.mixtures import Mixture
 from thzstack.sample.multilayer import Multilayer
 from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.echo_lags import explain_echoes
 from thzstack.uncertainty.inclusions import inclusion_budget
@@ -82,6 +83,20 @@ class Traces:
     one_way: bool
     phase_intercept: Callable[[], Floats]
     arrival_std: Callable[[], Floats]
+
+
+@attrs.frozen(eq=False)
+class SweptRatio:
+    """A spectrum, with the stacks that it is said to have passed. It stands in for ``Traces``.
+
+    ``arrival_std`` is as there. ``against_sign`` is the cost, as −2 ln p, that its complex
+    conjugate would save. That is infinite if a model misses it and nothing else was tried.
+    """
+
+    sweep: Sweep
+    stacks: StackPair
+    arrival_std: Callable[[], Floats]
+    against_sign: float
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -189,7 +204,7 @@ class Assessment(Curves):
     """
 
     prepared: PreparedScan
-    traces: Traces
+    traces: Traces | SweptRatio
     quality: RootQuality
     is_physical: bool
     tail: LostTail | None

@@ -17,6 +17,7 @@ from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 from thzstack.traces.scans import Scans
 from thzstack.traces.side import Side
+from thzstack.traces.sweep import Pair, Sweep
 from thzstack.units import LIGHT_SPEED
 from thzstack.warning import Details
 
@@ -66,8 +67,10 @@ CUT_OFF_TEXT = (
 )
 
 
-def amplitude_ratio(pair: TracePair) -> Floats:
+def amplitude_ratio(pair: Pair) -> Floats:
     """Return the rms amplitude of each sample trace over that of its reference."""
+    if isinstance(pair, Sweep):
+        return np.array([pair.rms])
     return np.asarray(np.sqrt(pair.sample.power.sum(axis=1) / pair.reference.power.sum(axis=1)))
 
 

@@ -18,7 +18,9 @@ from thzstack.sample.crystal import leading_ray
 from thzstack.sample.layer import Layer, has_unit
 from thzstack.sample.materials import Material, Unknown, checked_index
 from thzstack.sample.multilayer import slabs_of, unknown_slabs
+from thzstack.traces.band import strongest_frequency
 from thzstack.traces.scans import Scans
+from thzstack.traces.sweep import Sweep
 from thzstack.units import LIGHT_SPEED, MICROMETRES_IN
 from thzstack.warning import Details
 
@@ -106,6 +108,8 @@ def trace_taken_for_change(scale: InputScale, level: float) -> Iterator[Finding]
     ``level`` of the reference, peak to peak. ``scale`` holds the solved measurement.
     """
     pair = scale.prepared.pair
+    if isinstance(pair, Sweep):
+        return
     if not (scale.is_impossible and pair.differential[0] and not pair.shares_noise[0]):
         return
     reference, sample = pair.reference.scans, pair.sample.scans
@@ -168,7 +172,7 @@ def unknown_too_thin(scale: InputScale, level: float) -> Iterator[Finding]:
         return
     pair = scale.prepared.pair
     through_faces = (1 + max(scale.prepared.stacks.group_indices[0])) ** 2 / timed.excess_index
-    periods = timed.delay * pair.frequency[pair.reference.power[0].argmax()]
+    periods = timed.delay * strongest_frequency(pair)
     is_too_strong = periods > _MAX_FILM_DELAY and amplitude_ratio(pair)[0] > level * through_faces
     if scale.is_impossible or is_too_strong:
         details = {
@@ -246,10 +250,8 @@ def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
     stack, pair = prepared.stack, prepared.pair
     wall = max(walls, key=lambda layer: layer.thickness)
     wall_index = _middle_index(prepared, wall.index).real
-    echoes = [
-        _plate_echo_size(side.scans, wall.thickness, wall_index)
-        for side in (pair.reference, pair.sample)
-    ]
+    sides = () if isinstance(pair, Sweep) else (pair.reference, pair.sample)
+    echoes = [_plate_echo_size(side.scans, wall.thickness, wall_index) for side in sides] or [None]
     weakest = _WEAKEST_ECHO * _reflectance(wall_index)
     may_be_plate = any(size is None or size > weakest for size in echoes)
 
@@ -327,6 +329,6 @@ def step_wider_than_band(scale: InputScale) -> Iterator[Finding]:
     """Find a frequency step from the user that is so wide that only one frequency is left."""
     prepared = scale.prepared
     (low, high), step = prepared.stacks.band, prepared.settings.step
-    is_single = frequencies_of(prepared.settings).size == 1
+    is_single = step and frequencies_of(prepared.settings).size == 1
     if is_single and low < high and step != prepared.pair.resolution:
         yield Finding(0, {"step": step, "low": low, "high": high})

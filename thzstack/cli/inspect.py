@@ -23,6 +23,7 @@ from thzstack.results.series import SeriesResult
 from thzstack.sample.stack import Stack, rows_of
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 
 if TYPE_CHECKING:
@@ -118,7 +119,9 @@ def _measurements_in_job(
     yield "", scans, stack
 
 
-def _by_role(scan: Measurement) -> dict[str, Trace | Series]:
+def _by_role(scan: Measurement | Spectrum) -> dict[str, Trace | Series]:
+    if isinstance(scan, Spectrum):
+        return {}
     return {"Reference": scan.reference, "Sample": scan.sample}
 
 

@@ -14,7 +14,7 @@ from thzstack.geometry.transmission import Transmission
 from thzstack.optics.nodes import Chain, Interface, entries
 from thzstack.sample.multilayer import Multilayer, slabs_of
 from thzstack.traces.band import band_above_noise
-from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.measurement import Scan, pair_of
 
 _HEADINGS = ("layer", "thickness/um", "threshold/um", "round trip/ps", "verdict")
 _MAX_COUNTED_ECHOES = 20  # echoes; a scan that holds more is said to hold them all
@@ -102,9 +102,7 @@ class Explanation:
         )
 
 
-def chain_for(
-    stack: Multilayer, scan: Measurement | None, model: str, geometry: Geometry | None
-) -> Chain:
+def chain_for(stack: Multilayer, scan: Scan | None, model: str, geometry: Geometry | None) -> Chain:
     """Return the stack's product of transfer matrices under the named echo ``model``.
 
     With a ``scan``, the model chooses each layer's echoes by whether they arrive before that scan
@@ -116,9 +114,7 @@ def chain_for(
     return explain(stack, scan, model, geometry).chain
 
 
-def explain(
-    stack: Multilayer, scan: Measurement, model: str, geometry: Geometry | None
-) -> Explanation:
+def explain(stack: Multilayer, scan: Scan, model: str, geometry: Geometry | None) -> Explanation:
     """Return a table of which layers' echoes are modelled for this scan, and why.
 
     ``model`` is the name of the echo model, and a ``geometry`` of None means transmission. The
@@ -127,8 +123,8 @@ def explain(
     """
     echoes = echo_model(model, stack)
     stacks = StackPair.of(stack, geometry or Transmission())
-    if not isinstance(scan, Measurement):
-        raise InputError(f"Expected a Measurement, not {type(scan).__name__}.")
+    if not isinstance(scan, Scan):
+        raise InputError(f"Expected a Measurement or a Spectrum, not {type(scan).__name__}.")
     centre = float(np.clip(1.0, *stacks.span))
     stacks = attrs.evolve(
         stacks, band=band_above_noise(pair_of(scan), stacks.span) or (centre, centre)

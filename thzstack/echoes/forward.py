@@ -13,7 +13,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.plane_waves import PlaneWave, drifted_waves, offset_log
-from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.spectra import Spectra
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.echoes.window import EchoWindow
 from thzstack.errors import InputError
@@ -47,7 +47,7 @@ class ForwardModel:
     stacks: StackPair
     echoes: EchoModel
     window: EchoWindow
-    spectra: GatedSpectra
+    spectra: Spectra
     distortion: Distortion
     chains: Chains
     optics: tuple[Optics, Optics]
@@ -87,7 +87,7 @@ def build_model(
     stacks: StackPair,
     echoes: EchoModel,
     window: EchoWindow,
-    spectra: GatedSpectra,
+    spectra: Spectra,
     distortion: Distortion,
     chains: Chains | None = None,
     arrival: Floats | None = None,

@@ -21,6 +21,21 @@ _TAPER_LOSS = 1.2
 
 
 @attrs.frozen(eq=False)
+class OpenGate:
+    """One side of a sweep, which records every echo. It has the methods of a :class:`Gate`."""
+
+    spectrum: Complexes
+
+    def weigh(self, terms: Terms, group_index: GroupIndices) -> dict[Monomial, Complexes]:
+        """Sum the delayed pulses ``terms``, each with a weight of 1."""
+        return terms.weighted(lambda delays: np.ones((1, delays.shape[1], 1)), group_index)
+
+    def noise_gain(self, *_: object) -> float:
+        """Return 1, since the model of a sweep does not depend on its noise."""
+        return 1.0
+
+
+@attrs.frozen(eq=False)
 class Gate:
     """The reference's or the sample's traces, cut off at ``cut`` ps, with their ``spectrum``.
 

@@ -20,7 +20,7 @@ from thzstack.sample.magnetic import Magnetic, typical_known_factor
 from thzstack.sample.materials import Unknown, checked_index
 from thzstack.sample.multilayer import Multilayer, excited_thickness, magnetic_media, slabs_of
 from thzstack.sample.numeric import band_grid, chain_of, check_fits
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
 
 
 class EchoModel(abc.ABC):
@@ -43,7 +43,7 @@ class EchoModel(abc.ABC):
 
     def window(
         self,
-        pair: TracePair,
+        pair: Pair,
         stacks: StackPair,
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
@@ -167,7 +167,7 @@ class ThresholdEchoes(EchoModel):
 
     def window(
         self,
-        pair: TracePair,
+        pair: Pair,
         stacks: StackPair,
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
@@ -226,7 +226,7 @@ class GatedEchoes(EchoModel):
 
     def window(
         self,
-        pair: TracePair,
+        pair: Pair,
         stacks: StackPair,
         drift: Floats | float = 0.0,
         group_index: Floats | None = None,
@@ -239,7 +239,7 @@ class GatedEchoes(EchoModel):
         delay.
         """
         window = whole_window(pair, stacks, drift, group_index)
-        if not self.stop_short:
+        if not self.stop_short or isinstance(pair, Sweep):
             return window
         cuts = window.reference_cut, window.sample_cut
         return window.cut_sooner(retreat_from_echo(pair, *cuts, self._needed_delay(stacks, window)))

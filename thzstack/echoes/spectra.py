@@ -6,10 +6,15 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
-from thzstack.echoes.gates import Gate
+from thzstack.echoes.gates import Gate, OpenGate
 from thzstack.echoes.window import EchoWindow
 from thzstack.traces.noise import NOISE_MARGIN, Noise
 from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
+
+# The variance of ln TF at a frequency of which a sweep says nothing. It is finite, so that it can
+# be multiplied by a weight of zero.
+_UNMEASURED = 1e12
 
 
 @attrs.frozen(eq=False)
@@ -103,3 +108,56 @@ class GatedSpectra:
             return np.asarray(
                 noise.variance_at(gate.frequency, gate.length) / squared_magnitude(gate.spectrum)
             )
+
+
+@attrs.frozen(eq=False)
+class SweptSpectra:
+    """A sweep at the asked frequencies, with the attributes of :class:`GatedSpectra`.
+
+    Only the ratio is known, so all its noise is put down to the sample's side.
+    """
+
+    frequency: Floats
+    transfer: Complexes
+    noise: Floats
+    reference: OpenGate
+    sample: OpenGate
+    humidity: None = None
+
+    @classmethod
+    def of(cls, sweep: Sweep, frequency: Floats) -> "SweptSpectra":
+        """Return a sweep's ratio and the noise of its logarithm, at ``frequency`` in THz."""
+        values, noise = sweep.at(frequency)
+        with np.errstate(all="ignore"):
+            relative = np.fmin(noise / np.abs(values), np.sqrt(_UNMEASURED))
+        source = sweep.strength(noise)[None].astype(complex)
+        gates = OpenGate(source), OpenGate(source * values)
+        return cls(frequency, values[None], relative[None], *gates)
+
+    @property
+    def variances(self) -> tuple[Floats, Floats]:
+        return np.zeros(self.noise.shape), self.noise**2
+
+    @property
+    def contributions(self) -> tuple[Floats, Floats]:
+        return self.variances
+
+    @property
+    def clear(self) -> Flags:
+        return self.noise < 1 / NOISE_MARGIN
+
+
+#: All that an inversion needs of its data, of either kind.
+Spectra = GatedSpectra | SweptSpectra
+
+
+def spectra_of(
+    pair: Pair, window: EchoWindow, frequency: Floats, humidity: Noise | None = None
+) -> Spectra:
+    """Return the measured transfer function and its noise, at ``frequency`` in THz.
+
+    Traces are first cut as ``window`` says, and ``humidity`` adds to their noise if it is given.
+    """
+    if isinstance(pair, Sweep):
+        return SweptSpectra.of(pair, frequency)
+    return GatedSpectra.of(pair, window, frequency, humidity)

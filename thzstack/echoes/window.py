@@ -7,7 +7,7 @@ from thzstack.arrays import Floats
 from thzstack.echoes.arrivals import check_cut_in_two, check_first_arrival_recorded
 from thzstack.echoes.cuts import matched_cuts
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
 
 #: In ps. An echo stands apart from another pulse, or from the end of the scan, beyond this.
 PULSE_LENGTH = 1.5
@@ -51,12 +51,13 @@ class EchoWindow:
 
 
 def whole_window(
-    pair: TracePair, stacks: StackPair, drift: Floats | float, group_index: Floats | None
+    pair: Pair, stacks: StackPair, drift: Floats | float, group_index: Floats | None
 ) -> EchoWindow:
     """Return the longest window in which both traces run equally long after the pulse.
 
     It holds the times at which the traces are cut off, and the time that this leaves for echoes. In
     transmission, a sample trace that still rings after the reference has died away is left whole.
+    A sweep has no end, and records every echo.
 
     ``drift`` is a delay in ps of the sample trace that the stack does not cause. ``group_index`` is
     that of the unknown material. With None, it comes from the pulse delay, or is guessed if the
@@ -67,6 +68,9 @@ def whole_window(
     if group_index is None:
         first = np.full(len(pair), stacks.first_group_index)
         group_index = stacks.path.group_index(pair.delay - drift) if timed else first
+    if isinstance(pair, Sweep):
+        endless = np.full(1, np.inf)
+        return EchoWindow(group_index, replaced, endless, endless, endless, np.inf, np.inf)
     lag = pair.delay if timed else stacks.path.arrival(group_index) + drift
     reference, sample = pair.reference.scans, pair.sample.scans
     check_cut_in_two(pair, stacks)

@@ -39,8 +39,8 @@ from thzstack.sample.multilayer import (
 )
 from thzstack.sample.stack import Stack
 from thzstack.solvers.declarations import Component, Quantity
-from thzstack.traces.measurement import Measurement, pair_of
-from thzstack.traces.pair import TracePair
+from thzstack.traces.measurement import Scan, pair_of
+from thzstack.traces.sweep import Pair, Sweep
 
 
 @attrs.frozen(eq=False)
@@ -54,7 +54,7 @@ class Experiment:
 
     number: int
     observation: Observation
-    pair: TracePair
+    pair: Pair
     stack: Stack
     reference: Stack
 
@@ -107,6 +107,8 @@ class Experiment:
     @property
     def time_for_echoes(self) -> float:
         """The time in ps from the peak of the first sample trace to the end of its scan."""
+        if isinstance(self.pair, Sweep):
+            return np.inf
         scans = self.pair.sample.scans
         return scans.end - float(scans.time[scans.peak_points[0]])
 
@@ -258,7 +260,7 @@ def named_observations(observations: object) -> tuple[Observation, ...]:
     return tuple(attrs.evolve(item, name=name) for item, name in zip(items, names, strict=True))
 
 
-def observation_of(scan: Measurement, stack: Stack, settings: Settings) -> Observation:
+def observation_of(scan: Scan, stack: Stack, settings: Settings) -> Observation:
     """Return the observation of a scan, with the geometry, reference and instrument of settings."""
     return Observation(
         scan,

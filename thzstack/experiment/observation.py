@@ -8,7 +8,7 @@ from thzstack.geometry.base import Geometry
 from thzstack.geometry.transmission import Transmission
 from thzstack.instrument.instrument import Instrument
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Scan, expect_scan
 
 
 @attrs.frozen
@@ -21,7 +21,7 @@ class Observation:
     Parameters
     ----------
     scan
-        The reference and sample traces.
+        The reference and sample traces, or a :class:`Spectrum`.
     stack
         The sample, with one or more :class:`Unknown`.
     geometry
@@ -42,7 +42,7 @@ class Observation:
     Transmission(angle=0.0, polarization='s')
     """
 
-    scan: Measurement
+    scan: Scan
     stack: Stack
     geometry: Geometry = attrs.field(
         default=Transmission(), converter=geometry_or_default, kw_only=True
@@ -55,7 +55,7 @@ class Observation:
 
     def __attrs_post_init__(self) -> None:
         """Refuse a field of the wrong type."""
-        expect(self.scan, Measurement, "An observation's scan")
+        expect_scan(self.scan, "An observation's scan")
         expect(self.stack, Stack, "An observation's stack")
         expect(self.geometry, Geometry, "geometry")
         expect(self.instrument, Instrument, "instrument")

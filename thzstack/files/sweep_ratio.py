@@ -6,7 +6,8 @@ import numpy as np
 from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError
 from thzstack.files.tables.to_sweep import Sweep
-from thzstack.traces.spectrum import MIN_FREQUENCIES, group_delay
+from thzstack.traces.spectrum import MIN_FREQUENCIES
+from thzstack.traces.sweep import group_delay
 
 #: Frequencies that differ by under this fraction of a step are the same but for rounding.
 _SAME_FRACTION = 1e-3

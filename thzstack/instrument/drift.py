@@ -10,7 +10,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.forward import Distortion
 from thzstack.echoes.models import EchoModel
-from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.spectra import spectra_of
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
 from thzstack.geometry import traits
@@ -21,7 +21,7 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.terms import EchoTag
 from thzstack.sample.numeric import band_grid
 from thzstack.traces.band import band_above_noise
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
 
 # A correction sees one frequency for each that the scan resolves, but enough for a fit.
 _MIN_FREQUENCIES = 16
@@ -66,7 +66,7 @@ class Drift:
         return Distortion(self.log(frequency), round_trips, offsets)
 
 
-def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
+def find_drift(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Drift:
     """Estimate the drift in delay and gain between the reference and each sample scan.
 
     The measurement's geometry estimates it from the traces in ``pair``, given their ``stacks`` and
@@ -74,6 +74,8 @@ def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
     """
     if not stacks.geometry.corrects:
         return Drift()
+    if isinstance(pair, Sweep):
+        return Drift((correction_of(pair, stacks, echoes),))
     geometry, (reference, sample) = stacks.geometry, (pair.reference.scans, pair.sample.scans)
     if traits.is_plain_reflection(geometry) and geometry.align and len(reference) == 1:
         # This one needs no spectra, and takes all rows at once.
@@ -84,7 +86,7 @@ def find_drift(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
     return Drift(tuple(correction_of(row, stacks, echoes) for row in pair.rows))
 
 
-def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Correction:
+def correction_of(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Correction:
     """Return the delay and gain by which to correct a sample trace for drift.
 
     The measurement's geometry estimates them from the reference and sample in ``pair``, given their
@@ -101,13 +103,14 @@ def correction_of(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Corr
             "Average more scans, or leave the correction out of the geometry."
         )
     count = int(np.clip((high - low) / pair.resolution, _MIN_FREQUENCIES, _MAX_FREQUENCIES))
-    spectra = GatedSpectra.of(pair, window, np.linspace(low, high, count))
-    recording = Recording(
-        (pair.reference.scans.time, pair.reference.scans.fields[0]),
-        (pair.sample.scans.time, pair.sample.scans.fields[0]),
-        spectra.transfer[0],
-        spectra.noise[0],
-    )
+    spectra = spectra_of(pair, window, np.linspace(low, high, count))
+    if isinstance(pair, Sweep):
+        reference = sample = np.zeros(0), np.zeros(0)
+    else:
+        reference, sample = (
+            (side.scans.time, side.scans.fields[0]) for side in (pair.reference, pair.sample)
+        )
+    recording = Recording(reference, sample, spectra.transfer[0], spectra.noise[0])
     if not np.isfinite([recording.transfer, recording.noise]).all():
         raise InputError("The two scans do not overlap in time. Check the files and the window.")
     optics = stacks.optics(spectra.frequency, echoes.chains(stacks, window))
@@ -134,7 +137,7 @@ class DriftStd(NamedTuple):
         return np.hypot(self.stated, self.assumed)
 
 
-def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[DriftStd, DriftStd]:
+def drift_stds(pair: Pair, drift: Drift, instrument: Instrument) -> tuple[DriftStd, DriftStd]:
     """Return the uncertainties of the delay (ps) and the gain between the two scans.
 
     They are what the instrument states, or failing that what repeated scans show, or failing that
@@ -144,7 +147,8 @@ def drift_stds(pair: TracePair, drift: Drift, instrument: Instrument) -> tuple[D
     corrections = drift.corrections or (Correction(),)
     delay_drifts = np.array([one.delay == 0 for one in corrections]) & ~pair.differential
     gain_drifts = np.array([abs(one.gain) == 1 for one in corrections]) & ~pair.differential
-    repeats = [side.scans.drift for side in (pair.reference, pair.sample) if side.scans.drift]
+    sides = () if isinstance(pair, Sweep) else (pair.reference, pair.sample)
+    repeats = [side.scans.drift for side in sides if side.scans.drift]
     delay_scatter = [(one.delay_std, one.scans) for one in repeats]
     gain_scatter = [(one.gain_std, one.scans) for one in repeats]
     delay = _drift_std(instrument.delay_std, ASSUMED_DELAY_STD, delay_scatter, delay_drifts)

@@ -11,7 +11,7 @@ from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitud
 from thzstack.checks.check import Findings
 from thzstack.checks.notes import harmless_rough_offsets
 from thzstack.checks.registry import run_checks, void_points, warnings_by_row
-from thzstack.checks.subjects import Assessment, StatedStacks, Traces
+from thzstack.checks.subjects import Assessment, StatedStacks, SweptRatio, Traces
 from thzstack.checks.traces import MORE_THAN_AIR
 from thzstack.checks.units import IMPOSSIBLE_CODES, InputScale
 from thzstack.echoes.stack_pair import StackPair
@@ -28,8 +28,10 @@ from thzstack.sample.multilayer import filled, has_unknown_sheet
 from thzstack.sample.unknowns import unnamed_unknowns
 from thzstack.significance import SIGNIFICANT
 from thzstack.solvers.parameters import Parameters
-from thzstack.traces.measurement import Measurement, warnings_of
+from thzstack.traces.measurement import Scan, warnings_of
 from thzstack.traces.noise import NOISE_MARGIN
+from thzstack.traces.sweep import Sweep
+from thzstack.traces.sweep_phase import SweepPhase
 from thzstack.uncertainty.budget import Budget, Scatter, Variance
 from thzstack.uncertainty.catalogue import Inputs, uncertain_inputs, unexplained_echoes
 from thzstack.uncertainty.estimate import Estimate
@@ -163,13 +165,17 @@ def _single_equation(
     )
 
 
-def traces_of(prepared: PreparedScan) -> Traces:
+def traces_of(prepared: PreparedScan) -> Traces | SweptRatio:
     """Bundle a measurement's traces and stacks as input for the checks on raw data.
 
     The bundle also has functions that give the phase's intercept at zero frequency and the
     uncertainty of the pulse's arrival time.
     """
     # Partial functions can be pickled for another process, which lambdas cannot.
+    if isinstance(prepared.pair, Sweep):
+        assert isinstance(prepared.phase, SweepPhase)
+        delay_std = functools.partial(_arrival_std, prepared)
+        return SweptRatio(prepared.pair, prepared.stacks, delay_std, prepared.phase.against_sign)
     return Traces(
         prepared.pair,
         prepared.stacks,
@@ -265,7 +271,7 @@ def curve_fields(
         "valid": trusted & is_plausible,
         "echo_spacing": np.array([np.broadcast_to(one, first.frequency.shape) for one in spacings]),
         "ripple_points": np.concatenate([_ripple_points(scan) for scan in scans]),
-        "resolved_points": first.pair.resolution / (first.settings.step or np.inf),
+        "resolved_points": first.pair.resolution / first.step,
         "may_be_pumped": any(scan.stacks.replaced_group_index > MORE_THAN_AIR for scan in scans),
     }
 
@@ -324,7 +330,7 @@ def _ripple_points(prepared: PreparedScan) -> Integers:
     A period of over a third of the band is ignored, since it cannot be told from dispersion. The
     result is at least ``MIN_RIPPLE_POINTS``.
     """
-    step = prepared.settings.step or np.inf
+    step = prepared.step
     longest = max(MIN_RIPPLE_POINTS, prepared.frequency.size // 3)
     points = np.full(len(prepared.pair), MIN_RIPPLE_POINTS)
     for round_trip in prepared.model.echoes.round_trips(prepared.stacks, prepared.window):
@@ -364,7 +370,7 @@ def row_warnings(assessment: Assessment) -> dict[int, list[WarningText]]:
     return _with_preparation_warnings(warnings_by_row(_findings(assessment)), assessment)
 
 
-def scan_warnings(scan: Measurement, assessment: Assessment) -> list[WarningText]:
+def scan_warnings(scan: Scan, assessment: Assessment) -> list[WarningText]:
     """Return all the warnings for one measurement and the index extracted from it.
 
     ``assessment`` holds that index and its quality. If it covers several measurements, ``scan``
@@ -401,7 +407,7 @@ def _with_preparation_warnings(
     return combined
 
 
-def reader_warnings(scan: Measurement, stacks: StackPair) -> list[WarningText]:
+def reader_warnings(scan: Scan, stacks: StackPair) -> list[WarningText]:
     """Return the warnings that came with a measurement's files and its tables of materials."""
     tables = [material for material in stacks.materials if isinstance(material, Tabulated)]
     return [*warnings_of(scan), *(warning for table in tables for warning in table.warnings)]

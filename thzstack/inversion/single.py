@@ -16,13 +16,13 @@ from thzstack.results.result import Result
 from thzstack.roots.problem import Fitter, Problem, Solution, on_branch
 from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Scan
 from thzstack.uncertainty.condensed import point_error_arrays, standard_deviations
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.uncertainty.inclusions import inclusion_fields
 
 
-def invert(scan: Measurement, stack: Stack, settings: Settings) -> Result:
+def invert(scan: Scan, stack: Stack, settings: Settings) -> Result:
     """Extract n and k from one measurement, and return them with errors and warnings.
 
     No further fits are made to find what may be wrong with the stack.
@@ -30,7 +30,7 @@ def invert(scan: Measurement, stack: Stack, settings: Settings) -> Result:
     return result_of(scan, prepare_scan(scan, stack, settings))
 
 
-def result_of(scan: Measurement, prepared: PreparedScan, fitted: Estimate | None = None) -> Result:
+def result_of(scan: Scan, prepared: PreparedScan, fitted: Estimate | None = None) -> Result:
     """Extract the index of a prepared measurement, on the 2π branch in its settings.
 
     ``fitted`` has any parameters, such as a thickness, that were fitted to this scan. Their errors
@@ -43,7 +43,7 @@ def result_of(scan: Measurement, prepared: PreparedScan, fitted: Estimate | None
 
 
 def physical_result(
-    scan: Measurement, prepared: PreparedScan, fitted: Estimate | None = None
+    scan: Scan, prepared: PreparedScan, fitted: Estimate | None = None
 ) -> tuple[Result, Assessment]:
     """Extract the index of a prepared measurement on the physical 2π branch, number 0.
 

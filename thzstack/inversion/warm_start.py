@@ -42,6 +42,7 @@ from thzstack.roots.quality import CLEAR_GAIN
 from thzstack.sample.multilayer import slabs_of
 from thzstack.significance import DECISIVE
 from thzstack.traces.noise import NOISE_MARGIN
+from thzstack.traces.pair import TracePair
 from thzstack.traces.scans import Scans
 from thzstack.uncertainty.condensed import STD_NAMES, condense
 from thzstack.uncertainty.scatter import trace_noise_variances
@@ -255,6 +256,7 @@ class FullFits:
         against the solved trace, which the model includes and the correction factor undoes. That
         factor is 1 unless the geometry aligns traces on a window's reflection.
         """
+        assert isinstance(self.prepared.pair, TracePair)
         model, start_scans = self.prepared.model, self.prepared.pair.sample.scans
         onsets = start_scans.onset_points[starts]
         scans = Scans(start_scans.time, fields, onsets, start_scans.taper).with_onsets(onsets)
@@ -296,6 +298,7 @@ class FullFits:
         in THz, and each reflection's spectrum on that grid.
         """
         prepared, pair = self.prepared, self.prepared.pair
+        assert isinstance(pair, TracePair)
         window = itertools.takewhile(lambda layer: not layer.is_unknown, slabs_of(prepared.stack))
         round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
         window_round_trip = sum(trip for _, trip in zip(window, round_trips, strict=False))

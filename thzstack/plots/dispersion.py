@@ -9,6 +9,7 @@ import numpy as np
 from thzstack.plots.figures import BLUE, FREQUENCY, LABELS, SHADE, VERMILION, panels
 from thzstack.plots.result import draw_quantity, is_pump_probe, label_estimate
 from thzstack.plots.scan import change_of, draw_enlarged, finish_traces
+from thzstack.plots.spectrum import draw_size
 from thzstack.results.base import ResultBase, interpolated
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.quantities import chosen_quantity, parts_of, replaces_material
@@ -16,6 +17,7 @@ from thzstack.results.result import Result
 from thzstack.sample.materials import Material, Unknown
 from thzstack.sample.multilayer import with_indices
 from thzstack.traces.measurement import pair_of
+from thzstack.traces.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,13 +74,16 @@ def plot_dispersion(
         imaginary.set_ylabel(LABELS["conductivity_imag"])
         title = "Carriers alone" if lattice else "Carriers and lattice"
         imaginary.set_title(title, loc="right", fontsize="small")
-    change = change_of(scan.reference, scan.sample, pair_of(scan)) if pumped else None
-    time, field = change or (scan.sample.time, scan.sample.field)
-    peak = np.abs(field).max() or 1.0
-    trace.plot(time, field / peak, color=BLUE, lw=0.9, label="Change" if change else "Sample")
-    if curves.trace is not None:
-        draw_enlarged(trace, (curves.trace[0], curves.trace[1]), peak, "Residual")
-    finish_traces(trace)
+    if isinstance(scan, Spectrum):
+        draw_size(trace, pair_of(scan), (result.frequency[0], result.frequency[-1]))
+    else:
+        change = change_of(scan.reference, scan.sample, pair_of(scan)) if pumped else None
+        time, field = change or (scan.sample.time, scan.sample.field)
+        peak = np.abs(field).max() or 1.0
+        trace.plot(time, field / peak, color=BLUE, lw=0.9, label="Change" if change else "Sample")
+        if curves.trace is not None:
+            draw_enlarged(trace, (curves.trace[0], curves.trace[1]), peak, "Residual")
+        finish_traces(trace)
     spectrum.axhspan(-2, 2, color=SHADE, zorder=0, label="±2 × noise")
     halves = -curves.residual.real, -curves.residual.imag
     for half, colour, label in zip(halves, (BLUE, VERMILION), ("Real", "Imaginary"), strict=True):

@@ -20,8 +20,11 @@ from thzstack.plots.figures import (
 )
 from thzstack.plots.result import draw_quantity
 from thzstack.plots.series_axes import NOT_VALID, axis_scale, set_picture_aspect, spread_late_delays
+from thzstack.plots.spectrum import draw_modelled_spectrum
 from thzstack.results.quantities import chosen_quantity
 from thzstack.results.result import Result
+from thzstack.traces.measurement import Measurement, Scan
+from thzstack.traces.spectrum import Spectrum, sweep_of
 from thzstack.traces.trace import Trace
 
 if TYPE_CHECKING:
@@ -39,7 +42,7 @@ _TEXT_INCHES = 0.06  # for each of their characters
 
 
 def plot_models(
-    traces: Mapping[str, tuple[Trace, Trace]],
+    traces: Mapping[str, tuple[Scan, Trace | Spectrum]],
     lines: Sequence[str],
     results: Mapping[str, Result],
     axes: "Sequence[Axes] | None",
@@ -58,10 +61,13 @@ def plot_models(
         if axes is None and traces:
             grid[0].get_gridspec().set_height_ratios([2, 1])  # type: ignore[union-attr]
     pairs = iter(zip(grid[::2], grid[1::2], strict=True))
-    for (name, both), (top, bottom) in zip(traces.items(), pairs, strict=False):
+    for (name, (scan, model)), (top, bottom) in zip(traces.items(), pairs, strict=False):
         top.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
-        _draw_traces(*both, top, bottom)
-        top.set_xlabel(TIME if count > 1 else "")
+        if isinstance(scan, Spectrum) and isinstance(model, Spectrum):
+            draw_modelled_spectrum(sweep_of(scan), sweep_of(model), top, bottom)
+        elif isinstance(scan, Measurement) and isinstance(model, Trace):
+            _draw_traces(scan.sample, model, top, bottom)
+        top.set_xlabel(bottom.get_xlabel() if count > 1 else "")
     for (name, result), (real, imaginary) in zip(results.items(), pairs, strict=False):
         real.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
         draw_quantity(result, chosen_quantity(None, result.stack, "index"), real, imaginary)

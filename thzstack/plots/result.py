@@ -16,11 +16,13 @@ from thzstack.plots.figures import (
     panels,
 )
 from thzstack.plots.scan import change_of, draw_spectra, draw_traces
+from thzstack.plots.spectrum import draw_phase, draw_size
 from thzstack.results.base import ResultBase
 from thzstack.results.columns import CurveWithErrors
 from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of, replaces_material
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.measurement import Measurement, Scan, pair_of
+from thzstack.traces.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 def plot_result(
     result: ResultBase,
-    scan: Measurement | None,
+    scan: Scan | None,
     axes: "Sequence[Axes] | None",
     quantity: str | None,
 ) -> "Figure":
@@ -45,7 +47,10 @@ def plot_result(
     parts_of(result, name)  # A refusal must leave no empty figure behind.
     alone = scan is None or np.size(np.array(axes, dtype=object)) == 2
     figure, grid = panels(axes, 1 if alone else 2, 2, height=2.9)
-    if scan is not None and not alone:
+    if isinstance(scan, Spectrum) and not alone:
+        draw_size(grid[0], pair_of(scan), (result.frequency[0], result.frequency[-1]))
+        draw_phase(grid[1], pair_of(scan))
+    elif isinstance(scan, Measurement) and not alone:
         draw_traces(grid[0], scan.reference, scan.sample, pair_of(scan))
         draw_spectra(grid[1], pair_of(scan), (result.frequency[0], result.frequency[-1]))
     draw_quantity(result, name, *grid[-2:])
@@ -58,12 +63,14 @@ def plot_result(
     return figure
 
 
-def is_pump_probe(scan: Measurement, stack: Stack) -> bool:
+def is_pump_probe(scan: Scan, stack: Stack) -> bool:
     """True if a measurement looks like a pump-probe one.
 
     Either it was recorded as a change of the field, or its traces differ little and the reference
     holds a material other than air in the unknown's place.
     """
+    if isinstance(scan, Spectrum):
+        return False
     if scan.differential:
         return True
     change = change_of(scan.reference, scan.sample, pair_of(scan))

@@ -24,15 +24,15 @@ from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT, NEAR_WHOLE, Phase
 
 # The multiples of 2π that are tried first.
-_ORDERS = np.arange(-3.0, 4.0)
+ORDERS = np.arange(-3.0, 4.0)
 # If the best lies at an end of those tried, they are moved along, up to this many times.
-_MAX_MOVES = 4
+MAX_MOVES = 4
 #: Fewer frequencies than this say nothing of a curve's shape.
 MIN_CURVE_POINTS = 8
 # More frequencies than this would only add work.
 _MAX_POINTS = 80
 # In the log of the transfer function. Beyond this, noise is no longer linear in the root.
-_MAX_NOISE = 0.2
+MAX_NOISE = 0.2
 # This error in that log is added to the noise, since the gates are no better.
 _SYSTEMATIC = 0.002
 # The roots are only compared with a model, so their iteration may stop this early.
@@ -45,7 +45,7 @@ _NO_ROOT_STDS = 30.0
 _MIN_SCORE_LEAD = 5.0
 # The best branch must fit within this many radians. Scattering and apertures take light without a
 # phase to match, and then no causal model says anything.
-_FITS_WITHIN = 0.05
+FITS_WITHIN = 0.05
 # Or it must fit within this many times the noise.
 _FITS_NOISE = PLAUSIBLE
 # The next branch is far worse if its χ² is this many times the best, as among many lines.
@@ -61,7 +61,7 @@ _WORSE_THAN_AGREED = 10.0
 # model is exact.
 _LEAD_IN_NOISE = 25.0
 # In um. Through less of the unknown, the next branch has an index in the hundreds.
-_MIN_DISTANCE = 3.0
+MIN_DISTANCE = 3.0
 # More oscillators could mimic a wrong branch.
 _MAX_OSCILLATORS = 4
 # The residual is smooth, so it counts as only this many independent values.
@@ -93,7 +93,7 @@ def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, pha
 
     ``problem_at(number, frequencies, phase)`` builds the equation for one measurement's index.
     """
-    if (stacks.path.distance or stacks.split_distance) < _MIN_DISTANCE:
+    if (stacks.path.distance or stacks.split_distance) < MIN_DISTANCE:
         ambiguous = phase.undecided & (np.abs(phase.intercept) > AMBIGUOUS_INTERCEPT)
         phase = attrs.evolve(phase, unsettled=np.zeros_like(ambiguous), undecided=ambiguous)
     for row in np.flatnonzero(phase.unsettled | np.isfinite(phase.sure_below)).tolist():
@@ -131,7 +131,7 @@ def row_problem(
     if count < MIN_CURVE_POINTS:
         return None
     problem = problem_at(row, np.linspace(low, high, count), phase).select(0)
-    used = problem.clear & (problem.noise < _MAX_NOISE) & ~phase.blind_at(problem.frequency)[0]
+    used = problem.clear & (problem.noise < MAX_NOISE) & ~phase.blind_at(problem.frequency)[0]
     return problem.select(used) if used.sum() >= MIN_CURVE_POINTS else None
 
 
@@ -147,7 +147,7 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
     sure = problem.frequency <= gap
     if phase.unsettled[row]:
         # A pulse that looks upside down may be so, or may only be reshaped.
-        orders = np.arange(-2, 2.1, 0.5) if inverted else _ORDERS
+        orders = np.arange(-2, 2.1, 0.5) if inverted else ORDERS
         below_gap = problem.select(sure) if sure.sum() >= MIN_CURVE_POINTS else problem
         best = _best_order(below_gap, orders, agreed=float(phase.agreed_cycles[row]))
         if best is None:
@@ -158,7 +158,7 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
         problem = with_cycles(problem, best)
     if (~sure).sum() < MIN_CURVE_POINTS / 2:
         return phase
-    best = _best_order(problem, _ORDERS, ~sure)
+    best = _best_order(problem, ORDERS, ~sure)
     if best is None:
         return phase
     return phase.bridged(row, gap, int(best), float(problem.frequency[-1]))
@@ -176,7 +176,7 @@ def _best_order(
     ``agreed`` is the multiple on which the pulse delay and the extrapolated phase agree, or NaN if
     there is none. It also wins if it merely fits far better than all the others.
     """
-    for _ in range(_MAX_MOVES):
+    for _ in range(MAX_MOVES):
         comparison = compare_branches(problem, orders, where)
         likeliest = (
             min(comparison.misfits, key=comparison.misfits.__getitem__)
@@ -209,32 +209,12 @@ def compare_branches(
     the phase, at the frequencies that ``where`` marks (True means all). The result has each
     branch's reduced χ², and the order that clearly fits best, or None if none does.
     """
-    shape = (orders.size, problem.frequency.size)
-    rivals = problem.select(np.broadcast_to(np.arange(shape[1]), shape))
-    rivals = with_cycles(rivals, orders[:, None] * where)
-    roots = descend(rivals, rivals.seed, tolerance=_ROOT_TOLERANCE)
-    quality = RootQuality.of(rivals, roots)
-    solved = (
-        (quality.residual_size < _MAX_RESIDUAL)
-        & (quality.cycles == 0)
-        & (roots.real > -np.abs(roots.imag))
-    )
-    std = np.hypot(problem.noise, _SYSTEMATIC)
-    with np.errstate(all="ignore"):
-        weight = np.nan_to_num(np.abs(quality.slope / (2 * roots)) / std, posinf=0) * solved
-    usable = (weight > 0).mean(axis=1) > 0.5
-    if not usable.any():
+    misfit, score = causal_scores(on_orders(problem, orders, where))
+    if np.isinf(misfit).all():
         return BranchComparison(dict.fromkeys(orders.tolist(), np.inf), None)
-    permittivity = np.where(solved, roots**2, 1)
-    fitted_misfit, fitted_score = _causal_fits(
-        problem.frequency, permittivity[usable], weight[usable]
-    )
-    misfit, score = np.full((2, orders.size), np.inf)
-    no_root_misfit = _NO_ROOT_STDS**2 * (~solved[usable]).mean(axis=1)
-    misfit[usable] = fitted_misfit + no_root_misfit
-    score[usable] = fitted_score + _MIN_SCORE_LEAD * np.log1p(no_root_misfit)
+    std = np.hypot(problem.noise, _SYSTEMATIC)
     first, second = np.argsort(score)[:2]
-    allowed = max(_FITS_NOISE**2, _FITS_WITHIN**2 * float(np.mean(std**-2)))
+    allowed = max(_FITS_NOISE**2, FITS_WITHIN**2 * float(np.mean(std**-2)))
     if misfit[second] > _FAR_WORSE * misfit[first]:
         allowed *= _LENIENCE**2
     decided = score[second] - score[first] > _MIN_SCORE_LEAD and misfit[first] < allowed
@@ -244,9 +224,48 @@ def compare_branches(
     least, next_least = np.argsort(misfit)[:2]
     if not decided and misfit[least] < 1 and score[least] <= score[first]:
         first = least
-        decided = shape[1] * np.log(misfit[next_least] / misfit[least]) > _LEAD_IN_NOISE
+        decided = std.size * np.log(misfit[next_least] / misfit[least]) > _LEAD_IN_NOISE
     misfits = dict(zip(orders.tolist(), misfit.tolist(), strict=True))
     return BranchComparison(misfits, float(orders[first]) if decided else None)
+
+
+def on_orders(problem: Problem, orders: Floats, where: Flags | bool = True) -> Problem:
+    """Return one measurement's problem once for each of ``orders``, as (orders, frequencies).
+
+    Each has that multiple of 2π added to its phase, at the frequencies that ``where`` marks.
+    """
+    count = problem.frequency.size
+    rivals = problem.select(np.broadcast_to(np.arange(count), (orders.size, count)))
+    return with_cycles(rivals, orders[:, None] * where)
+
+
+def causal_scores(rivals: Problem) -> tuple[Floats, Floats]:
+    """Return the reduced χ² and the score of a causal model, for the roots of each row.
+
+    Both are infinite for a row that mostly has no root.
+    """
+    roots = descend(rivals, rivals.seed, tolerance=_ROOT_TOLERANCE)
+    quality = RootQuality.of(rivals, roots)
+    solved = (
+        (quality.residual_size < _MAX_RESIDUAL)
+        & (quality.cycles == 0)
+        & (roots.real > -np.abs(roots.imag))
+    )
+    std = np.hypot(rivals.noise, _SYSTEMATIC)
+    with np.errstate(all="ignore"):
+        weight = np.nan_to_num(np.abs(quality.slope / (2 * roots)) / std, posinf=0) * solved
+    usable = (weight > 0).mean(axis=1) > 0.5
+    misfit, score = np.full((2, len(roots)), np.inf)
+    if not usable.any():
+        return misfit, score
+    permittivity = np.where(solved, roots**2, 1)
+    fitted_misfit, fitted_score = _causal_fits(
+        rivals.frequency[0], permittivity[usable], weight[usable]
+    )
+    no_root_misfit = _NO_ROOT_STDS**2 * (~solved[usable]).mean(axis=1)
+    misfit[usable] = fitted_misfit + no_root_misfit
+    score[usable] = fitted_score + _MIN_SCORE_LEAD * np.log1p(no_root_misfit)
+    return misfit, score
 
 
 def _causal_fits(frequency: Floats, permittivity: Complexes, weight: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
 from thzstack.echoes.forward import ForwardModel, build_model
+from thzstack.echoes.gates import Gate
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.echoes.stack_pair import StackPair
@@ -295,6 +296,7 @@ def _incident_spectrum(model: ForwardModel, trial: Trial) -> Complexes:
     transmission, the echoes of the reference's own stack are removed.
     """
     gate = model.spectra.reference
+    assert isinstance(gate, Gate)
     peak_time = gate.scans.time[gate.scans.peak_points][:, None]
     spectrum = gate.spectrum * np.exp(-drift_log(trial.frequency, peak_time))
     if not model.terms.one_way:

@@ -16,7 +16,7 @@ from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squ
 from thzstack.display import with_error
 from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import EchoModel
-from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.spectra import spectra_of
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.errors import InputError
@@ -40,7 +40,7 @@ from thzstack.solvers.linear_step import fitted_std
 from thzstack.solvers.objective import FINE_STEP, AnalyticObjective
 from thzstack.solvers.parameters import Parameter, Parameters
 from thzstack.traces.fourier import fast_size
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
 from thzstack.warning import WarningText
 
 # An offset is sought if the stated plane misses this fraction of the trace's energy, beyond noise.
@@ -76,7 +76,7 @@ class _DelayFit(NamedTuple):
     missed: Floats
 
 
-def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
+def may_be_misplaced(pair: Pair, stacks: StackPair) -> bool:
     """True if the offset between the sample's face and the reference should be sought.
 
     That is so in reflection if the user asked for an estimate. It is also so if the reference is a
@@ -93,7 +93,7 @@ def may_be_misplaced(pair: TracePair, stacks: StackPair) -> bool:
 @np.errstate(all="ignore")
 def with_offsets(
     drift: Drift,
-    pair: TracePair,
+    pair: Pair,
     stacks: StackPair,
     echoes: EchoModel,
     constant: Complexes | None,
@@ -187,7 +187,7 @@ def contradiction(offset: float, std: float) -> WarningText:
 
 
 def _may_have_offset(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain_delay: float
+    pair: Pair, stacks: StackPair, echoes: EchoModel, start: Complexes, plain_delay: float
 ) -> Flags:
     """Mark the measurements whose sample may lie off the reference mirror's plane.
 
@@ -204,9 +204,7 @@ def _may_have_offset(
     return (quick.missed > _WORTH_SEARCHING) | (np.abs(quick.delay) > _SUSPECT_DELAY * plain_delay)
 
 
-def _face_is_in_place(
-    pair: TracePair, stacks: StackPair, unknown: Floats, plain_delay: float
-) -> Flags:
+def _face_is_in_place(pair: Pair, stacks: StackPair, unknown: Floats, plain_delay: float) -> Flags:
     """Mark the measurements whose front-face reflection shows no offset of the sample.
 
     That pulse must be the strongest, be separate from the first echo, and arrive when expected. It
@@ -215,7 +213,7 @@ def _face_is_in_place(
     ``plain_delay`` is the least delay, in ps, that counts as a significant offset.
     """
     slabs = slabs_of(stacks.sample)
-    if not slabs:
+    if not slabs or isinstance(pair, Sweep):
         return np.zeros(len(pair), bool)
     index = unknown if slabs[0].is_unknown else stacks.group_indices[0][1]
     is_apart = stacks.transit(2 * slabs[0].thickness, index) > PULSE_LENGTH
@@ -227,7 +225,7 @@ def _face_is_in_place(
 
 
 def _half_space_offsets(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, plain_delay: float
+    pair: Pair, stacks: StackPair, echoes: EchoModel, plain_delay: float
 ) -> dict[int, Correction]:
     """Estimate from causality how far a half-space lies from the mirror's plane.
 
@@ -253,7 +251,7 @@ def _half_space_offsets(
 
 
 def _layered_offsets(
-    pair: TracePair,
+    pair: Pair,
     stacks: StackPair,
     echoes: EchoModel,
     constant: Complexes | None,
@@ -332,7 +330,7 @@ def _correction(delay: float, delay_std: float, stated: float, per_um: float) ->
     return attrs.evolve(correction, warning=warning)
 
 
-def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Complexes:
+def _starts(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Complexes:
     """Return starting values for a fit of one measurement's index and delay.
 
     Each row of the result is (frequency-independent index, delay in ps), the best match first. The
@@ -343,7 +341,7 @@ def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Complexes:
 
     frequency = strong_frequencies(stacks, pair)
     window = echoes.window(pair, stacks)
-    spectra = GatedSpectra.of(pair, window, frequency)
+    spectra = spectra_of(pair, window, frequency)
     trials, table = trial_table(stacks, echoes, window, spectra)
     weight = squared_magnitude(spectra.reference.spectrum[0])
     weight = weight / weight.max()
@@ -379,7 +377,7 @@ def _starts(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Complexes:
 
 
 def _fit_delay(
-    pair: TracePair,
+    pair: Pair,
     stacks: StackPair,
     echoes: EchoModel,
     frequency: Floats,
@@ -400,7 +398,7 @@ def _fit_delay(
     rows = np.arange(len(pair))
     group_index = np.abs(index.real) if unknown_slabs(stacks.sample) else None
     window = echoes.window(pair, stacks, delay, group_index)
-    spectra = GatedSpectra.of(pair, window, frequency)
+    spectra = spectra_of(pair, window, frequency)
     defocus = Distortion(offset=delay[:, None] / stacks.delay_per_offset)
     model = build_model(stacks, echoes, window, spectra, defocus).transfer
     pulse = np.abs(spectra.reference.spectrum)
@@ -501,7 +499,7 @@ class _OffsetObjective(AnalyticObjective):
         return np.asarray(vectors.view(float)[:, np.r_[0, 1 + columns]])
 
 
-def misfits_by_sign(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
+def misfits_by_sign(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Floats:
     """Return the misfit of a model to the sample's trace as recorded and as inverted.
 
     The model has a fitted delay, gain and index, which varies slowly with frequency. The misfit is

@@ -6,17 +6,19 @@ from collections.abc import Mapping
 
 import attrs
 
+from thzstack.arrays import Floats
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError, expect
-from thzstack.experiment.settings import Settings
+from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.frequencies import gigahertz_remedy
+from thzstack.geometry import traits
 from thzstack.instrument.instrument import spread_of
 from thzstack.sample.multilayer import has_unknown, unknown_names
 from thzstack.sample.resizing import extras_for, thickened
 from thzstack.sample.stack import Stack
 from thzstack.traces.band import band_above_noise
-from thzstack.traces.pair import TracePair
 from thzstack.traces.series import Series
+from thzstack.traces.sweep import Pair, Sweep
 from thzstack.traces.trace import Trace
 
 _ROUNDING = 1e-9  # so that a band which ends exactly on a limit counts as inside it
@@ -81,12 +83,14 @@ def stacks_of(stack: Stack, settings: Settings) -> StackPair:
     return attrs.evolve(stacks, spread=spread_of(settings.instrument.convergence))
 
 
-def with_band_and_step(settings: Settings, stacks: StackPair, pair: TracePair) -> Settings:
+def with_band_and_step(settings: Settings, stacks: StackPair, pair: Pair) -> Settings:
     """Return the settings with the band and the frequency step filled in if not given.
 
     They are chosen from the first measurement in ``pair``. A band past the Nyquist frequency is
-    refused.
+    refused. A sweep gets no step, since it is fitted at its own frequencies unless one is given.
     """
+    if isinstance(pair, Sweep):
+        return attrs.evolve(settings, band=_band_of_sweep(pair, settings, stacks))
     _check_duration(1 / pair.resolution)
     step = settings.step or pair.resolution
     band = settings.band or _automatic_band(stacks, pair, step)
@@ -100,6 +104,62 @@ def with_band_and_step(settings: Settings, stacks: StackPair, pair: TracePair) -
     return attrs.evolve(settings, band=band, step=step)
 
 
+def _band_of_sweep(sweep: Sweep, settings: Settings, stacks: StackPair) -> tuple[float, float]:
+    """Return the band in THz in which to fit a sweep, and refuse one that holds none of it.
+
+    By default it is all of the sweep at which the materials of ``stacks`` are known. With a step in
+    the ``settings``, the user's band stays as it is, and a default one ends on whole steps.
+    """
+    low, high = settings.band or stacks.span
+    inside = sweep.frequency[sweep.within((low, high))]
+    is_between_points = settings.step and low <= sweep.band[1] and high >= sweep.band[0]
+    if settings.band and is_between_points:
+        return settings.band
+    if not inside.size:
+        what = "The band is" if settings.band else "The materials are known"
+        remedy = gigahertz_remedy(low, high) if settings.band else None
+        raise InputError(
+            f"{what} from {low:g} to {high:g} THz, where the spectrum has no point: it runs from "
+            f"{sweep.band[0]:g} to {sweep.band[1]:g} THz. {remedy or 'Check their units.'}"
+        )
+    band = float(inside[0]), float(inside[-1])
+    return _on_whole_steps(band, settings.step) if settings.step else band
+
+
+def fitted_frequencies(settings: Settings, pair: Pair) -> Floats:
+    """Return the frequencies in THz to solve at: the settings' steps, or a sweep's own points."""
+    if isinstance(pair, Sweep) and settings.band and not settings.step:
+        return pair.frequency[pair.within(settings.band)]
+    return frequencies_of(settings)
+
+
+def resolving_step(step: float | None, *pairs: Pair) -> float | None:
+    """Return a frequency step in THz that is no coarser than ``step`` or any scan's resolution.
+
+    It is None for one sweep alone, which is then taken at its own frequencies. Beside traces,
+    a sweep does not count, since its steps may be far finer than any line.
+    """
+    if len(pairs) == 1 and isinstance(pairs[0], Sweep):
+        return None
+    pulsed = [pair for pair in pairs if not isinstance(pair, Sweep)]
+    return min(step or math.inf, *(pair.resolution for pair in pulsed or pairs))
+
+
+def check_sweep(sweep: Sweep, settings: Settings) -> None:
+    """Refuse a sweep that cannot give n and k at each frequency with these ``settings``."""
+    if not sweep.has_phase:
+        raise InputError(
+            "A spectrum of power has no phase, and one number at each frequency cannot give both n "
+            "and k. Give the layer an index or a model, such as Lorentz, in place of the unknown, "
+            "and fit its parameters with fit_model (`thzstack fit` with --free)."
+        )
+    if traits.is_plain_reflection(settings.geometry) and settings.geometry.align:
+        raise InputError(
+            "align takes the drift from the window's echo in time, and a spectrum holds no traces. "
+            "Leave out align, and state the drift in an Instrument."
+        )
+
+
 def _check_duration(duration: float) -> None:
     """Refuse a scan of so few ps that its times must be in another unit."""
     if duration < _SHORTEST_SCAN:
@@ -110,7 +170,7 @@ def _check_duration(duration: float) -> None:
         )
 
 
-def _automatic_band(stacks: StackPair, pair: TracePair, step: float) -> tuple[float, float]:
+def _automatic_band(stacks: StackPair, pair: Pair, step: float) -> tuple[float, float]:
     """Return the band (low, high) in THz where sample and reference exceed the noise.
 
     It lies where all materials of ``stacks`` are known, and its ends are rounded inwards to
@@ -122,7 +182,11 @@ def _automatic_band(stacks: StackPair, pair: TracePair, step: float) -> tuple[fl
             "No band can be chosen: nowhere do both spectra stand clear of the noise within "
             "the materials' tables. Check the files and their columns, or give band."
         )
-    # Whole steps give round frequencies, the same for every scan.
+    return _on_whole_steps(band, step)
+
+
+def _on_whole_steps(band: tuple[float, float], step: float) -> tuple[float, float]:
+    """Return a band rounded inwards to multiples of ``step``, which are the same for every scan."""
     low = math.ceil(band[0] / step - _ROUNDING) * step
     high = math.floor(band[1] / step) * step
     return (round(low, 12), round(high, 12)) if low <= high else band

@@ -7,7 +7,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, squared_magnitude
 from thzstack.echoes.models import EchoModel
-from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.spectra import spectra_of
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.geometry.base import Correction
 from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED
@@ -15,7 +15,7 @@ from thzstack.geometry.reflection import is_bare
 from thzstack.instrument.drift import Drift
 from thzstack.preparation.offset import misfits_by_sign
 from thzstack.roots.constant_index import table_frequencies
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair
 
 # Radians of ρ's phase that no delay between the traces explains, from which a loss is plain.
 _PLAIN_LOSS = 0.03
@@ -29,7 +29,7 @@ _PLAIN_RESIDUAL = 1e-3
 
 
 @np.errstate(all="ignore")
-def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
+def find_signs(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Drift:
     """Return a sign correction for each p-polarised trace of an ellipsometer.
 
     A trace that is upside down gets a gain of −1. One whose sign the data cannot tell is left as it
@@ -48,7 +48,7 @@ def find_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Drift:
     return Drift(tuple(by_vote[int(np.nan_to_num(vote))] for vote in votes))
 
 
-def _half_space_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> Floats:
+def _half_space_signs(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Floats:
     """Return the sign, ±1, that makes each measured ρ = r_p / r_s physically possible.
 
     The sample is a bare half-space, for which the absence of gain requires Im ρ ≤ 0. If no loss is
@@ -57,7 +57,7 @@ def _half_space_signs(pair: TracePair, stacks: StackPair, echoes: EchoModel) -> 
     """
     frequency = table_frequencies(stacks, pair)
     window = echoes.window(pair, stacks)
-    spectra = GatedSpectra.of(pair, window, frequency)
+    spectra = spectra_of(pair, window, frequency)
     weight = squared_magnitude(spectra.reference.spectrum)
     ratio = np.nan_to_num(spectra.transfer)
     loss = -np.sin(np.angle(ratio))

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import attrs
+import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.cuts import cut_alike
 from thzstack.echoes.forward import Distortion, ForwardModel, build_model
-from thzstack.echoes.models import EchoModel, echo_model
-from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.models import AllEchoes, EchoModel, NoEchoes, echo_model
+from thzstack.echoes.spectra import GatedSpectra, Spectra, spectra_of
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import EchoWindow
-from thzstack.errors import expect
 from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.geometry import traits
 from thzstack.instrument.bypass import Bypass, without_bypass
@@ -22,16 +22,25 @@ from thzstack.preparation.branch_choice import ProblemAt, choose_branch
 from thzstack.preparation.gate_timing import place_gates
 from thzstack.preparation.inspection import Inspection, inspect
 from thzstack.preparation.offset import may_be_misplaced, with_offsets
-from thzstack.preparation.planning import stacks_of, with_band_and_step
+from thzstack.preparation.planning import (
+    check_sweep,
+    fitted_frequencies,
+    stacks_of,
+    with_band_and_step,
+)
 from thzstack.preparation.sign import find_signs
+from thzstack.preparation.sweep_branch import choose_echo_order, choose_sweep_branch
 from thzstack.roots.constant_index import constant_index
 from thzstack.roots.problem import Problem, phase_tells_branch
 from thzstack.roots.seeds import seed_problem
-from thzstack.roots.split_pulse import unknown_ray_alone
+from thzstack.roots.split_pulse import unknown_ray_alone, unknown_ray_of_sweep
+from thzstack.sample.multilayer import unknown_slabs
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.measurement import Scan, expect_scan, pair_of
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase, unwrap
+from thzstack.traces.sweep import Pair, Sweep
+from thzstack.traces.sweep_phase import SweepPhase, unwrap_sweep
 
 
 class ThicknessTie(NamedTuple):
@@ -47,7 +56,7 @@ class PreparedScan:
 
     stack: Stack
     settings: Settings  # with the band and the step chosen
-    pair: TracePair
+    pair: Pair
     bypass: Bypass
     phase: Phase
     drift: Drift
@@ -68,7 +77,7 @@ class PreparedScan:
         return self.model.window
 
     @property
-    def spectra(self) -> GatedSpectra:
+    def spectra(self) -> Spectra:
         return self.model.spectra
 
     @property
@@ -76,10 +85,23 @@ class PreparedScan:
         return self.problem.frequency
 
     @property
+    def has_recorded_echoes(self) -> bool:
+        """True if the model has just the echoes that were recorded: gated, or all of a sweep's."""
+        echoes = self.model.echoes
+        return echoes.gated or (isinstance(self.pair, Sweep) and isinstance(echoes, AllEchoes))
+
+    @property
+    def step(self) -> float:
+        """The step between the frequencies in THz; the median one if they are a sweep's own."""
+        return self.settings.step or self.pair.resolution
+
+    @property
     def oversampling(self) -> float:
         """How many neighbouring frequencies share one independent value of the noise."""
+        if not isinstance(self.spectra, GatedSpectra):
+            return max(1.0, self.pair.resolution / self.step)
         length = max(self.spectra.reference.length.max(), self.spectra.sample.length.max())
-        return max(1.0, 1 / float(length * (self.settings.step or float("inf"))))
+        return max(1.0, 1 / float(length * self.step))
 
     def branch_known(self, frequency: Floats) -> Flags | bool:
         """True where the phase's multiple of 2π is known, or does not matter."""
@@ -90,7 +112,7 @@ class PreparedScan:
 
         ``window`` gives the times at which the reference and sample traces are cut.
         """
-        spectra = GatedSpectra.of(self.pair, window, frequency, self.inspection.humidity)
+        spectra = spectra_of(self.pair, window, frequency, self.inspection.humidity)
         distortion = distortion_at(frequency, self.drift, self.inspection)
         return build_model(self.stacks, self.model.echoes, window, spectra, distortion)
 
@@ -102,7 +124,7 @@ class PreparedScan:
 
 
 def prepare(
-    pair: TracePair,
+    pair: Pair,
     stack: Stack,
     settings: Settings,
     echoes: EchoModel | None = None,
@@ -122,6 +144,8 @@ def prepare(
     settings = with_band_and_step(settings, stacks_of(stack, settings), pair)
     stacks = stacks_of(stack, settings)
     echoes = echoes or echo_model(settings.model, stack)
+    if isinstance(pair, Sweep):
+        return _prepare_sweep(pair, stack, settings, stacks, echoes)
     frequency = frequencies_of(settings)
 
     pair, bypass = without_bypass(pair, stacks)
@@ -137,7 +161,7 @@ def prepare(
     inspection = inspect(
         pair, stacks, echoes, window, phase, drift, constant, matching=settings.match_echoes
     )
-    spectra = GatedSpectra.of(pair, window, frequency, inspection.humidity)
+    spectra = spectra_of(pair, window, frequency, inspection.humidity)
     distortion = distortion_at(frequency, drift, inspection)
     model = build_model(stacks, echoes, window, spectra, distortion)
     problem = seed_problem(model, phase, constant)
@@ -147,8 +171,52 @@ def prepare(
     )
 
 
+def _prepare_sweep(
+    sweep: Sweep, stack: Stack, settings: Settings, stacks: StackPair, echoes: EchoModel
+) -> PreparedScan:
+    """Take a sweep through those stages of :func:`prepare` that need no pulse.
+
+    A sweep records every echo, so all gates are open, and no echo is matched.
+    """
+    check_sweep(sweep, settings)
+    settings = attrs.evolve(settings, match_echoes=False)
+    echoes = AllEchoes() if echoes.gated else echoes
+    drift, constant = _drift_and_constant(sweep, stacks, echoes, settings)
+    window = echoes.window(sweep, stacks, drift.delay)
+
+    def phase_of(ratio: Sweep) -> SweepPhase:
+        """Return a sweep's unwrapped phase, on the branch that is likeliest in transmission."""
+        one_ray = unknown_ray_of_sweep(ratio, stacks) if stacks.split_distance else ratio
+        if not settings.causal_unwrap:
+            return unwrap_sweep(one_ray)
+        with_echoes, without = (
+            row_problems(ratio, stacks, model, window, drift, constant)
+            for model in (echoes, NoEchoes())
+        )
+        return choose_sweep_branch((with_echoes, without), one_ray, stacks, unwrap_sweep(one_ray))
+
+    phase = phase_of(sweep)
+    if stacks.through_unknown and sweep.delay < stacks.path.arrival(np.ones(1)):
+        of_conjugate = phase_of(sweep.conjugate()).cost
+        if np.isfinite(of_conjugate):
+            phase = attrs.evolve(phase, against_sign=phase.cost - of_conjugate)
+    is_reflected = unknown_slabs(stacks.sample) and not (
+        stacks.through_unknown or stacks.splits_pulse
+    )
+    if settings.causal_unwrap and is_reflected and constant is not None:
+        problem_at = row_problems(sweep, stacks, echoes, window, drift, constant)
+        phase, constant = choose_echo_order(problem_at, sweep, stacks, phase, constant)
+        window = echoes.window(sweep, stacks, drift.delay, constant.real[:, 0])
+    spectra = spectra_of(sweep, window, fitted_frequencies(settings, sweep))
+    model = build_model(stacks, echoes, window, spectra, drift.distortion(spectra.frequency, {}))
+    problem = seed_problem(model, phase, constant)
+    return PreparedScan(
+        stack, settings, sweep, Bypass(), phase, drift, constant, Inspection(), model, problem
+    )
+
+
 def _drift_and_constant(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, settings: Settings
+    pair: Pair, stacks: StackPair, echoes: EchoModel, settings: Settings
 ) -> tuple[Drift, Complexes | None]:
     """Return the drift between the two scans, and the best-fitting constant index.
 
@@ -170,19 +238,19 @@ def _drift_and_constant(
     return moved, constant_index(pair, stacks, echoes, moved)
 
 
-def prepare_scan(scan: Measurement, stack: Stack, settings: Settings) -> PreparedScan:
+def prepare_scan(scan: Scan, stack: Stack, settings: Settings) -> PreparedScan:
     """Turn one measurement into the equation that a fitter solves for the unknown.
 
     The equation sets the modelled transfer function of ``stack`` equal to the measured one. The
     steps are those of :func:`prepare`: they choose the band, unwrap the phase, find the drift, cut
     the traces, and build the model with a starting index.
     """
-    expect(scan, Measurement, "The scan")
+    expect_scan(scan)
     return prepare(pair_of(scan), stack, settings)
 
 
 def row_problems(
-    pair: TracePair,
+    pair: Pair,
     stacks: StackPair,
     echoes: EchoModel,
     window: EchoWindow,
@@ -205,7 +273,7 @@ def row_problems(
         """
         row_window = window.row(row)
         distortion = Distortion(drift.row(row).log(frequency))
-        spectra = GatedSpectra.of(pair.rows[row], row_window, frequency)
+        spectra = spectra_of(pair.rows[row], row_window, frequency)
         model = build_model(stacks, echoes, row_window, spectra, distortion)
         return seed_problem(model, phase, None if constant is None else constant[row, None])
 

@@ -18,6 +18,7 @@ from thzstack.experiment.changes import increments_of, varies
 from thzstack.experiment.instrument_parameters import SPREAD, changed_spread
 from thzstack.geometry import traits
 from thzstack.optics.beam import SLIGHT_SPREAD
+from thzstack.regression.frame import ComparisonFrame
 from thzstack.regression.search import solve
 from thzstack.regression.trace_objective import TraceModel, TraceObjective
 from thzstack.sample.layer import ECHO_LAG
@@ -27,6 +28,7 @@ from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import inverse
 from thzstack.solvers.objective import Objective, finite_difference_trials, total
 from thzstack.solvers.parameters import Parameters
+from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
 
@@ -64,14 +66,17 @@ class _SummedBeam(Objective):
         model, parameters = objective.model, objective.parameters
         change, spread = np.zeros_like(objective.spectrum), _spreads(objective, values)[:, None]
         if spread.any() and has_head_on_beam(model):
-            frame = model.frame.lengthened(_LONGER_AXIS)
-            forward = attrs.evolve(model.forward, frequency=frame.model_frequency)
-            pulse = frame.uncut(model.experiment.pair.reference.scans)[0]
+            frame, forward, pulse = model.frame, model.forward, model.pulse
+            pair = model.experiment.pair
+            if isinstance(frame, ComparisonFrame) and isinstance(pair, TracePair):
+                frame = frame.lengthened(_LONGER_AXIS)
+                forward = attrs.evolve(forward, frequency=frame.model_frequency)
+                pulse = frame.uncut(pair.reference.scans)[0]
             changes = model.changes(parameters, values)
             with np.errstate(all="ignore"):
                 summed = attrs.evolve(forward, sums_beam=True).sides(changes, len(values))[0]
                 unsummed = forward.sides(changes, len(values))[0]
-                change = frame.cut((summed - unsummed) * pulse) / spread**2
+                change = (frame.cut(summed * pulse) - frame.cut(unsummed * pulse)) / spread**2
         change = np.where(np.isfinite(change) & (spread > SLIGHT_SPREAD), change, 0)
         whitened = np.multiply(change, objective.weight, order="C").view(float)
         return cls(parameters, objective, whitened)

@@ -23,7 +23,8 @@ from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.stack import Stack
 from thzstack.significance import STRONG
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.band import strongest_frequency
+from thzstack.traces.measurement import Scan
 from thzstack.uncertainty.echo_lags import explain_echoes
 from thzstack.warning import WarningText, code_of
 
@@ -47,7 +48,7 @@ _MAX_LAYERS = 2
 
 
 def diagnose_stack(
-    scan: Measurement, assessment: Assessment, warnings: Sequence[str]
+    scan: Scan, assessment: Assessment, warnings: Sequence[str]
 ) -> list[WarningText]:
     """Return a warning if a wrong thickness or a missing gap explains a stray echo.
 
@@ -57,7 +58,7 @@ def diagnose_stack(
     """
     prepared = assessment.prepared
     has_wrong_unit = any(code_of(warning) == "thickness-unit" for warning in warnings)
-    if has_wrong_unit or not (prepared.model.echoes.gated and assessment.valid.any()):
+    if has_wrong_unit or not (prepared.has_recorded_echoes and assessment.valid.any()):
         return []
     has_stray_pulse = assessment.stray_pulses.size[0] > _MIN_PULSE
     # A matched echo has told its own layer's thickness already, but not what else could delay it.
@@ -77,7 +78,7 @@ def diagnose_stack(
     return warnings_about(min(explanations, key=lambda explanation: explanation.misfit_ratio))
 
 
-def _freed_thicknesses(scan: Measurement, assessment: Assessment) -> Iterator[FreedThickness]:
+def _freed_thicknesses(scan: Scan, assessment: Assessment) -> Iterator[FreedThickness]:
     """Fit the thickness of each of the thickest layers in turn, and yield the results.
 
     Each holds the layer, its best thickness and that value's error in um, and the misfit relative
@@ -123,12 +124,12 @@ def _low_band(prepared: PreparedScan, round_trip: float) -> tuple[float, float]:
     enough, and the fit takes longer the higher the range reaches.
     """
     (low, high), width = prepared.stacks.band, _FITTED_PERIODS / round_trip
-    peak = prepared.pair.frequency[prepared.pair.reference.power[0].argmax()]
-    low = max(low, min(float(peak) / 2, high - width))
+    peak = strongest_frequency(prepared.pair)
+    low = max(low, min(peak / 2, high - width))
     return low, min(high, low + width)
 
 
-def _freed_gaps(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedGap]:
+def _freed_gaps(scan: Scan, prepared: PreparedScan) -> Iterator[FreedGap]:
     """Fit a gap between the unknown layer and each neighbouring layer in turn.
 
     The gap is filled with the front medium. Each outcome that is yielded holds the two layers'
@@ -155,7 +156,7 @@ def _freed_gaps(scan: Measurement, prepared: PreparedScan) -> Iterator[FreedGap]
 
 
 def _misfit_over_thickness(
-    scan: Measurement,
+    scan: Scan,
     prepared: PreparedScan,
     stack: Stack,
     layer: str,

@@ -12,7 +12,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats
+from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.errors import InputError
 from thzstack.traces.fourier import exact_spectrum, fast_size, grid_field, grid_spectrum
 from thzstack.traces.scans import Scans, ramp
@@ -47,6 +47,8 @@ class ComparisonFrame:
     count: int  # of modelled bins, from zero frequency
     bins: slice  # those that are compared
     cuts: bool = True  # or else the chain alone says which echoes count
+
+    has_phase = True
 
     @classmethod
     def of(
@@ -173,6 +175,38 @@ class ComparisonFrame:
         """
         areas = scans.fields * (self.window_at(scans.time) * np.gradient(scans.time))
         return exact_spectrum(areas, scans.time - self.start, self.frequency)
+
+
+@attrs.frozen(eq=False)
+class SweepFrame:
+    """The frequencies in THz at which a model is compared with a sweep, which nothing cuts off.
+
+    It has those attributes of a :class:`ComparisonFrame` that need no time axis. Without a phase,
+    powers are compared.
+    """
+
+    frequency: Floats
+    has_phase: bool
+
+    bins = slice(None)
+
+    @property
+    def count(self) -> int:
+        return self.frequency.size
+
+    @property
+    def length(self) -> float:
+        """One over the mean step between the frequencies, in ps."""
+        return (self.count - 1) / float(np.ptp(self.frequency))
+
+    @property
+    def duration(self) -> float:
+        """The same as ``length``, since every point has noise of its own."""
+        return self.length
+
+    def cut(self, spectra: Complexes) -> Complexes:
+        """Return modelled spectra as the sweep would record them: as they are, or as powers."""
+        return spectra if self.has_phase else squared_magnitude(spectra).astype(complex)
 
 
 def model_frequencies(grid: Floats) -> Floats:

@@ -19,6 +19,7 @@ from thzstack.inversion.joint.solution import JointSolution
 from thzstack.preparation.trial_model import ModelAtRoots
 from thzstack.sample.layer import THICKNESS
 from thzstack.solvers.objective import AnalyticObjective
+from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.propagation import directions_of
 from thzstack.uncertainty.signal_noise import signal_noise_covariance, signal_noise_variances
 
@@ -167,6 +168,8 @@ class ProjectedObjective(AnalyticObjective):
         covariance = np.zeros(1)
         for equation, response in zip(solution.equations, responses, strict=True):
             prepared = equation.prepared
+            if isinstance(prepared.pair, Sweep):
+                continue
             gates = prepared.spectra.reference, prepared.spectra.sample
             for gate, variance in zip(gates, signal_noise_variances(prepared.pair).T, strict=True):
                 per_field = response / np.where(equation.used, gate.spectrum.conj(), 1)

@@ -16,7 +16,7 @@ from thzstack.checks.parameters import (
     offset_from_delay,
 )
 from thzstack.checks.registry import run_checks, warnings_about, warnings_by_row
-from thzstack.checks.subjects import StatedStacks, Traces
+from thzstack.checks.subjects import StatedStacks, SweptRatio, Traces
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
@@ -35,8 +35,8 @@ from thzstack.sample.layer import THICKNESS, Layer
 from thzstack.sample.materials import Unknown
 from thzstack.sample.multilayer import slabs_of
 from thzstack.significance import STRONG
-from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import unwrap
+from thzstack.traces.sweep import Pair, Sweep
 from thzstack.uncertainty.catalogue import Inputs
 from thzstack.uncertainty.echo_lags import with_lag_errors
 from thzstack.uncertainty.estimate import Estimate
@@ -70,7 +70,7 @@ def review_fit(
     specification: FitSpecification,
     objectives: Sequence[TraceObjective],
     estimate: Estimate,
-    pair: TracePair | None = None,
+    pair: Pair | None = None,
 ) -> ReviewedFit:
     """Run all checks on a finished fit of parameters, and on the traces that it used.
 
@@ -96,7 +96,9 @@ def review_fit(
     is_doubtful &= ~sizes.is_noise
     for objective in reversed(objectives) if is_doubtful.any() else ():
         experiment = objective.model.experiment
-        of_traces = warnings_by_row(run_checks(_traces_of(experiment, pair or experiment.pair)))
+        of_traces = warnings_by_row(
+            run_checks(_traces_of(experiment, pair or experiment.pair, estimate))
+        )
         for row, causes in of_traces.items():
             if is_doubtful[row]:
                 if len(specification.experiments) > 1:
@@ -107,7 +109,7 @@ def review_fit(
 
 
 def _empty_beams_taken(
-    objectives: Sequence[TraceObjective], residual: FitResidual, pair: TracePair | None
+    objectives: Sequence[TraceObjective], residual: FitResidual, pair: Pair | None
 ) -> Iterator[EmptyBeamTaken]:
     """Yield the delays of each suspect transmission whose reference was assumed empty.
 
@@ -129,7 +131,8 @@ def _empty_beams_taken(
         experiment, layers = objective.model.experiment, slabs_of(objective.model.experiment.stack)
         is_default = experiment.observation.reference is None and not slabs_of(experiment.reference)
         is_contradicted = is_pulled | is_poor | (has_lost_layer & (len(layers) > 1))
-        if not (is_default and objective.model.one_way and is_contradicted.any()):
+        is_timed = objective.model.one_way and objective.model.frame.has_phase
+        if not (is_default and is_timed and is_contradicted.any()):
             continue
         stacks = attrs.evolve(experiment.stacks, band=objective.model.band)
         of_front, *of_layers, _ = stacks.group_indices[0]
@@ -180,11 +183,12 @@ def _residual_sizes(objectives: Sequence[TraceObjective], estimate: Estimate) ->
     return _ResidualSize(of_trace, of_effect, is_noise)
 
 
-def _traces_of(experiment: Experiment, pair: TracePair) -> Traces:
+def _traces_of(experiment: Experiment, pair: Pair, estimate: Estimate) -> Traces | SweptRatio:
     """Bundle a fit's traces and stacks as input for the checks for a misread file.
 
     The layers that only the sample holds are marked as unknown. The checks for swapped,
-    time-reversed or inverted traces then do not depend on what those layers are made of.
+    time-reversed or inverted traces then do not depend on what those layers are made of. The
+    fit's ``estimate`` says whether its model meets a spectrum.
     """
     stack, middle = experiment.stack, experiment.middle
     in_reference = {
@@ -201,6 +205,9 @@ def _traces_of(experiment: Experiment, pair: TracePair) -> Traces:
     sample, geometry = attrs.evolve(stack, layers=parts), experiment.stacks.geometry
     stacks = StackPair.of(sample, geometry, experiment.reference, (middle, middle))
     inputs = Inputs(0, stacks, pair, experiment.observation.instrument, Drift())
+    if isinstance(pair, Sweep):
+        against_sign = np.inf if estimate.inflation[0] > 1 else -np.inf
+        return SweptRatio(pair, stacks, functools.partial(arrival_std, inputs), against_sign)
     return Traces(
         pair,
         stacks,

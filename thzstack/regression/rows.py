@@ -28,7 +28,7 @@ from thzstack.solvers.levenberg_marquardt import (
 from thzstack.solvers.objective import Objective
 from thzstack.solvers.parameters import NOISE
 from thzstack.traces.measurement import Measurement, pair_of
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
@@ -222,7 +222,7 @@ class TraceRowsFitter:
                 return list(rows[:, None])
             trace_fit, traces = self.trace_fit, (reference.take(rows), sample.take(rows))
             if self.one_reference:
-                pair = pair_of_rows(*traces)
+                pair: Pair = pair_of_rows(*traces)
             else:
                 experiment = experiment_of_row(trace_fit.specification.experiments[0], *traces)
                 trace_fit, pair = trace_fit.for_experiments([experiment]), experiment.pair
@@ -236,7 +236,7 @@ class TraceRowsFitter:
         return solve_isolating_bad_rows(fit_rows, self.blank(len(sample.fields)), reference, sample)
 
     def _fit_pair(
-        self, trace_fit: TraceFit, pair: TracePair, starts: Floats | None, inflation: Floats | None
+        self, trace_fit: TraceFit, pair: Pair, starts: Floats | None, inflation: Floats | None
     ) -> Findings:
         """Fit sample traces that share a reference; return values, errors and warnings.
 

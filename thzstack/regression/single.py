@@ -12,6 +12,7 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.checks.registry import warnings_about
+from thzstack.checks.sweeps import spectrum_notes
 from thzstack.checks.thickness import ReportedThickness
 from thzstack.experiment.changes import varies
 from thzstack.experiment.experiment import Experiment
@@ -35,6 +36,7 @@ from thzstack.regression.trace_objective import TraceObjective
 from thzstack.results.result import Result
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.multilayer import has_unknown, unknown_names
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.warning import WarningText
@@ -73,17 +75,14 @@ class FinishedFit(NamedTuple):
         return nuisance_of_one_fit(self.estimate, self.specification.experiments)
 
     @property
-    def modelled(self) -> list[Trace]:
+    def modelled(self) -> list[Trace | Spectrum]:
         """The modelled sample trace at the fitted values, for each fitted measurement.
 
         Only the measurements whose stacks hold no unknown have one.
         """
         values = self.estimate.values[0]
         return [
-            objective.modelled(
-                values[: len(objective.parameters)],
-                objective.model.experiment.observation.scan.sample,
-            )
+            objective.modelled_scan(values[: len(objective.parameters)])
             for objective in self.objectives
         ]
 
@@ -166,6 +165,8 @@ def fit_traces(trace_fit: TraceFit) -> FinishedFit:
     review = review_fit(specification, objectives, estimate)
     warnings = [*input_warnings(specification.experiments), *review.warnings.get(0, [])]
     notes = [_COARSE_NOTE] if any(table.coarse for table in trace_fit.tables) else []
+    for experiment in specification.experiments:
+        notes += spectrum_notes(experiment.observation.scan)
     notes += offset_notes(specification, review.estimate)
     return FinishedFit(specification, review, objectives, {}, warnings, notes)
 

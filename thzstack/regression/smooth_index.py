@@ -383,7 +383,7 @@ class SmoothIndexObjective(AnalyticObjective):
         """Return a residual's mean square around each frequency, over the noise's; at least 1."""
         resolution = self.prepared.pair.resolution
         width = max(_LOCAL_PERIODS / self.round_trip, _LOCAL_RESOLUTIONS * resolution)
-        step = self.prepared.settings.step or width
+        step = self.prepared.step
         indices = np.flatnonzero(self.used)
         half = min(int(2 * width / step), indices[-1]) + 1
         window = np.hanning(2 * half + 1)

@@ -38,7 +38,7 @@ _LAGS_PER_BIN = 4  # so that the top frequency is within an eighth of a period a
 _VALUES_AT_ONCE = 1 << 20  # bounds the memory of the correlations
 
 
-class _DelayParameter(NamedTuple):
+class DelayParameter(NamedTuple):
     """The parameter that moves the whole trace in time: a delay, or a reflection's offset."""
 
     column: int
@@ -64,7 +64,7 @@ class StartTable:
     spectra: Complexes  # (candidates, bins), filtered
     columns: Integers  # the indices of the searched parameters
     cell: Floats  # the spacing of each searched parameter, and then of the delay and the gain
-    delay: _DelayParameter | None  # None if the trace's position in time needs no search
+    delay: DelayParameter | None  # None if the trace's position in time needs no search
     coarse: bool  # whether the candidates lie further apart than they should
 
     @classmethod
@@ -87,7 +87,7 @@ class StartTable:
         values = _grid_values(bases, columns, ranges, counts)
         weight = np.pad(low_pass, (0, bins - low_pass.size))[None]
         model_only = attrs.evolve(model_only, weight=weight)
-        delay = _delay_parameter(model_only, delay_cell)
+        delay = delay_parameter(model_only, delay_cell)
         if delay:
             values[:, delay.column] += objective.model.search_delay / delay.ps_per_unit
         spectra = _spectra_and_slopes(model_only, values, columns[:0])[:, 0, : low_pass.size].copy()
@@ -292,7 +292,7 @@ def _grid_values(bases: Floats, columns: Integers, ranges: Floats, counts: Integ
     return values.reshape(-1, bases.shape[1])
 
 
-def _delay_parameter(objective: TraceObjective, delay_cell: float) -> _DelayParameter | None:
+def delay_parameter(objective: TraceObjective, delay_cell: float) -> DelayParameter | None:
     """Return the fitted parameter to vary in a search for the pulse's arrival time.
 
     It is the delay or mirror offset whose prior is widest in ps. The result is None if neither is
@@ -309,7 +309,7 @@ def _delay_parameter(objective: TraceObjective, delay_cell: float) -> _DelayPara
             if ps_per_unit:
                 # Of equally wide priors, take the one that the fewest measurements share.
                 rank = item.std * abs(ps_per_unit), -len(item.moves)
-                candidates.append((rank, _DelayParameter(int(column), ps_per_unit)))
+                candidates.append((rank, DelayParameter(int(column), ps_per_unit)))
     if not candidates:
         return None
     (std_in_ps, _), widest = max(candidates)
@@ -353,6 +353,18 @@ def _layout(
     delay_cell = _PHASE_STEP / (2 * np.pi * filtered_rms)
     bins = max(int(frequency.searchsorted(_FILTER_WIDTHS * corner)), 2)
     return _Layout(low_pass[:bins], counts.astype(np.int64), delay_cell, is_coarse)
+
+
+def phase_rates(
+    model_only: TraceObjective, base: Floats, columns: Integers, ranges: Floats
+) -> Floats:
+    """Return the radians by which each parameter turns a spectrum's phase, across its range.
+
+    The arguments are those of :func:`_squared_differences`, and no filter is applied.
+    """
+    power, slope, curvature = _squared_differences(model_only, base, columns, ranges)
+    rounding = 1e-20 * power.sum()  # for a parameter that does nothing
+    return np.asarray(np.sqrt(curvature.sum(1) / (slope.sum(1) + rounding)) / _CURVATURE_STEP)
 
 
 def _squared_differences(

@@ -22,6 +22,7 @@ from thzstack.experiment.changes import varies
 from thzstack.inversion.assessment import traces_of
 from thzstack.inversion.single import result_of
 from thzstack.optics.fresnel import wavenumber
+from thzstack.preparation.planning import resolving_step
 from thzstack.preparation.stages import PreparedScan, prepare, prepare_scan
 from thzstack.regression.search import solve
 from thzstack.regression.smooth_index import SmoothFit, SmoothIndexObjective
@@ -34,6 +35,7 @@ from thzstack.sample.multilayer import slabs_of
 from thzstack.significance import SIGNIFICANT
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
 from thzstack.solvers.parameters import NOISE, Parameters, Role, Source
+from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.catalogue import Inputs, beams, has_slow_beam, with_uncertainties
 from thzstack.uncertainty.echo_lags import explain_echoes
 from thzstack.uncertainty.estimate import MISFIT, Estimate
@@ -148,7 +150,7 @@ def _prepared_at(
     thickness. ``earlier`` is the same scan prepared at these values, whose drift is then kept.
     """
     (experiment,) = specification.at(specification.asked, values[: len(specification.asked)])
-    step = min(specification.settings.step or np.inf, experiment.pair.resolution)
+    step = resolving_step(specification.settings.step, experiment.pair)
     settings = attrs.evolve(
         experiment.settings(specification.settings), match_echoes=False, step=step
     )
@@ -394,6 +396,8 @@ def _best_thickness(
 
 def _time_after_pulse(prepared: PreparedScan) -> float:
     """Return the time in ps from the sample's pulse to the middle of the scan's final taper."""
+    if isinstance(prepared.pair, Sweep):
+        return np.inf
     sample = prepared.pair.sample.scans
     if prepared.model.terms.one_way:
         until_cut = prepared.window.sample_cut[0] - sample.time[sample.peak_points[0]]

@@ -18,6 +18,7 @@ from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.start_table import StartTable
 from thzstack.regression.starts import dispersion_starts, spectra_from_each_experiment
+from thzstack.regression.sweep_search import SweepSearch
 from thzstack.regression.trace_objective import TraceModel, TraceObjective, passes_through
 from thzstack.roots.problem import Fitter
 from thzstack.sample.graded import Graded
@@ -29,7 +30,7 @@ from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import Minima, levenberg_marquardt
 from thzstack.solvers.objective import total
 from thzstack.solvers.parameters import Parameters, Role
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
 from thzstack.uncertainty import catalogue as priors
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
@@ -145,7 +146,7 @@ class TraceFit:
             return fit
         return attrs.evolve(fit, parameters=self.parameters.changed(beams, role=Role.HELD))
 
-    def objectives(self, pair: TracePair | None = None) -> list[TraceObjective]:
+    def objectives(self, pair: Pair | None = None) -> list[TraceObjective]:
         """Return a least-squares objective for each measurement of this fit.
 
         Their stacks hold no unknown material. With ``pair`` None, each is compared with its own
@@ -158,7 +159,7 @@ class TraceFit:
         ]
 
     @functools.cached_property
-    def tables(self) -> list[StartTable]:
+    def tables(self) -> list[StartTable | SweepSearch]:
         """For each measurement, modelled spectra on a grid of parameter values.
 
         The spectra nearest to the data give the fit's starting values. Parameters that a grid does
@@ -166,7 +167,10 @@ class TraceFit:
         """
         tables, bases = [], self.bases
         for objective in self.objectives():
-            table = StartTable.of(objective, bases, self._searched_columns(objective))
+            is_swept = isinstance(objective.model.experiment.pair, Sweep)
+            table = (SweepSearch if is_swept else StartTable).of(
+                objective, bases, self._searched_columns(objective)
+            )
             tables.append(table)
             if len(self.models) > 1:
                 _, best = table.starts(objective.spectrum, 1, np.zeros(1), 1, one_base=True)
@@ -197,7 +201,7 @@ class TraceFit:
         objectives: Sequence[TraceObjective],
         fitter: Fitter | None = None,
         *,
-        pair: TracePair | None = None,
+        pair: Pair | None = None,
         starts: Floats | None = None,
         held: Budget | None = None,
     ) -> Estimate:
@@ -313,7 +317,7 @@ class TraceFit:
         minima = levenberg_marquardt(objective, rows, values).best()
         return minima.rows, minima.values
 
-    def _fresh_model_starts(self, pair: TracePair | None, best: Minima) -> Starts:
+    def _fresh_model_starts(self, pair: Pair | None, best: Minima) -> Starts:
         """Return new starting values, with each dispersion model estimated from scratch.
 
         ``best`` has the best minimum so far of each trace that is to be retried, and the other

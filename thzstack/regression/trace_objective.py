@@ -4,6 +4,9 @@
 
 W cuts a trace off as the scan was, so each echo counts as far as it was recorded. Where the
 reference's response has no zeros, both sides are divided by it.
+
+A sweep holds the ratio itself, and W does nothing to it, or takes its power if it has no phase. The
+place of E_reference is taken by a weight that falls where the sweep is noisy.
 """
 
 import functools
@@ -27,7 +30,12 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.response import fraction_of
 from thzstack.preparation.planning import with_band_and_step
 from thzstack.regression.forward import Forward
-from thzstack.regression.frame import MAX_MODELLED_BINS, ComparisonFrame, model_frequencies
+from thzstack.regression.frame import (
+    MAX_MODELLED_BINS,
+    ComparisonFrame,
+    SweepFrame,
+    model_frequencies,
+)
 from thzstack.sample.materials import checked_index
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.numeric import chain_of
@@ -37,6 +45,8 @@ from thzstack.solvers.parameters import Parameters
 from thzstack.traces.band import band_above_noise
 from thzstack.traces.fourier import fast_size, grid_field
 from thzstack.traces.pair import TracePair
+from thzstack.traces.spectrum import MIN_FREQUENCIES, Spectrum
+from thzstack.traces.sweep import Pair, Sweep, scattered_points
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.catalogue import round_trips
 from thzstack.uncertainty.signal_noise import signal_noise_covariance, signal_noise_variances
@@ -93,7 +103,7 @@ class TraceModel:
     experiment: Experiment
     band: tuple[float, float]
     forward: Forward
-    frame: ComparisonFrame
+    frame: ComparisonFrame | SweepFrame
     pulse: Complexes  # the reference trace, on the modelled bins
     one_way: bool  # whether the pulse passes through the stack
     cuts_sample: bool  # whether the sample's trace goes through the frame as the reference's does
@@ -108,6 +118,8 @@ class TraceModel:
         all of them.
         """
         pair = experiment.pair
+        if isinstance(pair, Sweep):
+            return cls._of_sweep(experiment, pair, settings)
         reference, time = pair.reference.scans, pair.sample.scans.time
         # The reference against itself: what comes before its pulse is in both, and so is no noise.
         alone = attrs.evolve(TracePair.of(reference, reference), shares_noise=np.zeros(1, bool))
@@ -135,6 +147,25 @@ class TraceModel:
         forward = attrs.evolve(forward, frequency=frame.model_frequency)
         pulse = frame.uncut(reference)[0]
         return cls(experiment, band, forward, frame, pulse, one_way, cuts_sample, search_delay)
+
+    @classmethod
+    def _of_sweep(cls, experiment: Experiment, sweep: Sweep, settings: Settings) -> Self:
+        """Build the model of a sweep, at its own frequencies in the band, stray points aside."""
+        band = with_band_and_step(attrs.evolve(settings, step=None), experiment.stacks, sweep).band
+        assert band is not None
+        fitted = sweep.take(sweep.within(band) & ~sweep.is_stray)
+        if fitted.frequency.size < MIN_FREQUENCIES:
+            raise InputError(
+                f"Too little to fit: the band from {band[0]:g} to {band[1]:g} THz holds "
+                f"{fitted.frequency.size} points of this spectrum. Widen the band."
+            )
+        stacks = attrs.evolve(experiment.stacks, band=band)
+        for material in stacks.materials:
+            checked_index(material, np.array(band))
+        forward = Forward(stacks, _chains(experiment, stacks, settings), fitted.frequency)
+        frame = SweepFrame(fitted.frequency, sweep.has_phase)
+        source = sweep.strength(fitted.noise).astype(complex)
+        return cls(experiment, band, forward, frame, source, passes_through(experiment), False, 0.0)
 
     def changes(self, parameters: Parameters, values: Floats) -> Changes:
         """Convert parameter values to increments on the numbers of this experiment.
@@ -191,6 +222,7 @@ def _fitted_band(
     a series get the same band. The band is cut off at the Nyquist frequency. It is refused if it
     starts above that, or leaves the range in which a material's index is known.
     """
+    assert isinstance(experiment.pair, TracePair)
     without_step = attrs.evolve(settings, step=None)
     band = with_band_and_step(without_step, experiment.stacks, reference_alone).band
     assert band is not None
@@ -293,13 +325,16 @@ class TraceObjective(Objective):
     passed: Complexes  # the reference's stated response if the model is crossed, or else ones
 
     @classmethod
-    def of(cls, parameters: Parameters, model: TraceModel, pair: TracePair) -> Self:
+    def of(cls, parameters: Parameters, model: TraceModel, pair: Pair) -> Self:
         """Build the least-squares objective that compares ``model`` with measured traces.
 
         It holds the spectrum of every sample trace of ``pair``, and weights from their noise.
         ``parameters`` are the numbers that the fit varies.
         """
+        if isinstance(pair, Sweep):
+            return cls._of_sweep(parameters, model, pair)
         frame, scans, crossed = model.frame, pair.sample.scans, model.forward.crossed
+        assert isinstance(frame, ComparisonFrame)
         passed = model.forward.sides({}, 1)[1, 0] if crossed else np.ones(frame.count, complex)
         uncut = frame.uncut(scans) if model.cuts_sample else None
         spectrum = frame.recorded(scans) if uncut is None else frame.cut(uncut * passed)
@@ -317,6 +352,29 @@ class TraceObjective(Objective):
         uncut = uncut if crossed else None
         return cls(parameters, model, spectrum, weight, signal_noise, uncut, passed)
 
+    @classmethod
+    def _of_sweep(cls, parameters: Parameters, model: TraceModel, sweep: Sweep) -> Self:
+        """Build the objective that compares ``model`` with a sweep's ratio, or with its power."""
+        values, noise = sweep.at(model.frame.frequency)
+        source = model.frame.cut(model.pulse).real
+        std = noise / np.sqrt(2 if sweep.has_phase else 1)
+        spectrum, weight = (values * source)[None], 1 / (std * source)[None]
+        passed = np.ones(model.frame.count, complex)
+        return cls(parameters, model, spectrum, weight, np.zeros((1, 2)), None, passed)
+
+    def thinned(self, most: int) -> Self:
+        """Return the objective of a sweep at no more than ``most`` of its frequencies."""
+        model, points = self.model, scattered_points(self.model.frame.count, most)
+        frame = SweepFrame(model.frame.frequency[points], model.frame.has_phase)
+        forward = attrs.evolve(model.forward, frequency=frame.frequency)
+        return attrs.evolve(
+            self,
+            model=attrs.evolve(model, forward=forward, frame=frame, pulse=model.pulse[points]),
+            spectrum=self.spectrum[:, points],
+            weight=self.weight[:, points],
+            passed=self.passed[points],
+        )
+
     @property
     def count(self) -> float:
         """The number of independent real data values in one trace's fitted band.
@@ -324,7 +382,7 @@ class TraceObjective(Objective):
         It is also the χ² that is expected from noise alone.
         """
         frame = self.model.frame
-        return 2 * frame.frequency.size * frame.duration / frame.length
+        return (1 + frame.has_phase) * frame.frequency.size * frame.duration / frame.length
 
     @property
     def sets_at_once(self) -> int:
@@ -369,7 +427,7 @@ class TraceObjective(Objective):
         model = self.model
         in_chain = {key for key in self.addresses if key.quantity.component is not Component.DRIFT}
         needs_chain = self.parameters.reach(in_chain)[columns]
-        if self.uncut_spectrum is not None or needs_chain.all():
+        if self.uncut_spectrum is not None or needs_chain.all() or not model.frame.has_phase:
             return super().linearised(values, rows, columns)
         trials, steps = finite_difference_trials(self.parameters, values, columns)
         chain_trials = trials[np.r_[True, needs_chain]].reshape(-1, values.shape[1])
@@ -429,6 +487,16 @@ class TraceObjective(Objective):
             by_sample, self.spectrum[rows], sample_variance
         )
 
+    def modelled_scan(self, values: Floats) -> Trace | Spectrum:
+        """Return the modelled sample trace, or the modelled spectrum, for the parameter values."""
+        scan, frequency = self.model.experiment.observation.scan, self.model.frame.frequency
+        if not isinstance(scan, Spectrum):
+            return self.modelled(values, scan.sample)
+        ratio = self.model.sides(self.parameters, values[None])[0, 0]
+        if scan.transfer is None:
+            return Spectrum.from_power(frequency, squared_magnitude(ratio), source="model")
+        return Spectrum(frequency, ratio, source="model")
+
     def modelled(self, values: Floats, sample: Trace) -> Trace:
         """Return the modelled sample trace for the parameter ``values``.
 
@@ -437,7 +505,10 @@ class TraceObjective(Objective):
         """
         from scipy.interpolate import CubicSpline
 
-        frame, scans = self.model.frame, self.model.experiment.pair.sample.scans
+        frame, pair = self.model.frame, self.model.experiment.pair
+        assert isinstance(frame, ComparisonFrame)
+        assert isinstance(pair, TracePair)
+        scans = pair.sample.scans
         sides = self.model.sides(self.parameters, values[None])[:, 0]
         spectrum = sides[0] * self.model.pulse
         if self.uncut_spectrum is not None:

@@ -20,6 +20,7 @@ from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.sources import largest_source_phrase
@@ -75,10 +76,10 @@ class ThicknessFit(FitErrors, Saveable):
     delay: float
     gain: float
     misfit: float
-    modelled: Trace
+    modelled: Trace | Spectrum
     warnings: tuple[WarningText, ...] = attrs.field(converter=warning_texts)
     stack: Stack
-    scan: Measurement
+    scan: Measurement | Spectrum
     settings: Settings
     version: str = __version__
     notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
@@ -143,7 +144,7 @@ class ThicknessFit(FitErrors, Saveable):
         from thzstack.plots.model_fit import plot_models
 
         lines = [f"{name}: {_with_error(self, name)}" for name in self.layers]
-        return plot_models({"": (self.scan.sample, self.modelled)}, lines, {}, axes)
+        return plot_models({"": (self.scan, self.modelled)}, lines, {}, axes)
 
     def _columns(self) -> dict[str, Any]:
         """Return the columns of a thickness fit's table by name, with a row per layer.

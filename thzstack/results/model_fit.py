@@ -25,6 +25,7 @@ from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
 from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
 from thzstack.sample.stack import Stack
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget
 from thzstack.version import __version__
@@ -83,7 +84,7 @@ class ModelFit(MaterialFitErrors, SeriesPlaces, Tabular):
     stack: Stack
     observations: tuple[Observation, ...] = attrs.field(default=(), converter=as_tuple)
     # The model's trace for each observation; None for one that holds an unknown.
-    _modelled: tuple[Trace | None, ...] = attrs.field(default=(), converter=as_tuple)
+    _modelled: tuple[Trace | Spectrum | None, ...] = attrs.field(default=(), converter=as_tuple)
     _results: dict[str, Result] = attrs.Factory(dict)
     # The signed errors of the values, in their order. None for a series, and in an older file.
     _signed_budget: Budget | None = attrs.field(default=None, hash=False)
@@ -142,7 +143,7 @@ class ModelFit(MaterialFitErrors, SeriesPlaces, Tabular):
 
         if not self.shape:
             pairs = zip(self.observations, self._modelled, strict=True)
-            traces = {each.name: (each.scan.sample, model) for each, model in pairs if model}
+            traces = {each.name: (each.scan, model) for each, model in pairs if model}
             return plot_models(traces, parameter_lines(self, total=True), self._results, axes)
         maps = {name: value for name, value in self.values.items() if np.ndim(value)}
         maps = maps or {"misfit": self.misfit}

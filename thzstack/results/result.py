@@ -22,6 +22,7 @@ from thzstack.results.series_places import as_tuple
 from thzstack.sample.materials import Tabulated
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.spectrum import Spectrum
 from thzstack.uncertainty.budget import Budget, Scatter, Variance
 from thzstack.uncertainty.condensed import POINT_ERROR_NAMES, STD_NAMES
 from thzstack.uncertainty.smoothing import PointErrors
@@ -91,7 +92,7 @@ class Result(ResultBase, Tabular):
     notes: tuple[str, ...] = attrs.field(converter=distinct)
     correction: Correction | None
     chain: Chain | None
-    _scan: Measurement | None
+    _scan: Measurement | Spectrum | None
     # The sizes of the errors by source, for a result that has no signed budget.
     _parts: tuple[BudgetPart, ...] = attrs.field(default=(), converter=as_tuple)
 
@@ -115,7 +116,7 @@ class Result(ResultBase, Tabular):
         return html_table(f"Result: {result_summary(self)}", headings, rows, remarks)
 
     @property
-    def scan(self) -> Measurement:
+    def scan(self) -> Measurement | Spectrum:
         """The traces that were fitted."""
         if self._scan is None:
             raise InputError(

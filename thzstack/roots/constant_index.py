@@ -11,7 +11,7 @@ from thzstack.echoes.cuts import ends_quietly
 from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.gates import Gate
 from thzstack.echoes.models import EchoModel
-from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.spectra import GatedSpectra, Spectra, spectra_of
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.echoes.window import EchoWindow
 from thzstack.instrument.drift import Drift
@@ -21,6 +21,7 @@ from thzstack.optics.transfer import TransferFunction
 from thzstack.sample.multilayer import has_unknown_surface, unknown_slabs
 from thzstack.sample.numeric import band_grid, chain_of
 from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
 
 # Bounds the work for each trial index.
 _MAX_FREQUENCIES = 160
@@ -43,6 +44,8 @@ _LONGEST_STEP = 0.25
 _WIDENING = 1.7
 # Frequencies in each ripple of the latest recorded echo, so that no two delays look alike.
 _FREQUENCIES_PER_CYCLE = 1.5
+# A sweep gives no time by which its echoes have come, so more of its frequencies are taken.
+_MAX_SWEEP_FREQUENCIES = 400
 # The fewest frequencies, for a scan that leaves little time for echoes or an unknown that has none.
 _MIN_FREQUENCIES = 24
 # A table of layers ends at the frequency below which this fraction of the reference's power lies.
@@ -51,7 +54,7 @@ _TABLE_POWER = 0.995
 
 
 def constant_index(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, drift: Drift
+    pair: Pair, stacks: StackPair, echoes: EchoModel, drift: Drift
 ) -> Complexes | None:
     """Return the frequency-independent complex index that best fits each measurement.
 
@@ -64,16 +67,16 @@ def constant_index(
         return None
     stacks = attrs.evolve(stacks, spread=0.0) if stacks.spread else stacks  # too fine for a seed
     has_slab = bool(unknown_slabs(stacks.sample))
-    if has_slab and len(pair.reference.scans) > 1:  # each reference needs a table of its own
+    if (
+        has_slab and not isinstance(pair, Sweep) and len(pair.reference.scans) > 1
+    ):  # each reference needs a table of its own
         rows = range(len(pair))
         by_row = [_best_constant(pair.rows[row], stacks, echoes, drift.row(row)) for row in rows]
         return np.vstack(by_row)
     return _best_constant(pair, stacks, echoes, drift)
 
 
-def _best_constant(
-    pair: TracePair, stacks: StackPair, echoes: EchoModel, drift: Drift
-) -> Complexes:
+def _best_constant(pair: Pair, stacks: StackPair, echoes: EchoModel, drift: Drift) -> Complexes:
     """Return the constant index of a grid that fits each measurement best, as (measurements, 1).
 
     ``drift`` is taken out of the sample traces first. If the unknown is a layer, all measurements
@@ -82,7 +85,7 @@ def _best_constant(
     has_slab = bool(unknown_slabs(stacks.sample))
     window = echoes.window(pair, stacks, drift.delay)
     frequency = strong_frequencies(stacks, pair) if has_slab else table_frequencies(stacks, pair)
-    spectra = GatedSpectra.of(pair, window, frequency)
+    spectra = spectra_of(pair, window, frequency)
     grids = _trial_grids(stacks, frequency)
     weight = squared_magnitude(spectra.reference.spectrum)
     with np.errstate(all="ignore"):
@@ -94,6 +97,9 @@ def _best_constant(
         batches = (batch[:, None, None] for grid in grids for batch in grid)
         by_batch = [_model_costs(model, batch, measured, weight) for batch in batches]
         return _cheapest(trials, np.vstack(by_batch).T)
+    if isinstance(pair, Sweep):
+        table = _transfer_table(stacks, echoes, window, spectra, grids)
+        return _cheapest(trials, _table_costs(table, measured, weight))
     costs = np.empty((len(pair), trials.size))
     # The table is the same for every row that does not need gates of its own.
     shared = ends_quietly(pair, window.sample_cut, window.reach / 2) & echoes.gated
@@ -109,7 +115,7 @@ def _best_constant(
 
 
 def trial_table(
-    stacks: StackPair, echoes: EchoModel, window: EchoWindow, spectra: GatedSpectra
+    stacks: StackPair, echoes: EchoModel, window: EchoWindow, spectra: Spectra
 ) -> tuple[Complexes, Complexes]:
     """Return a grid of constant refractive indices, and each one's transfer function.
 
@@ -164,7 +170,7 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
 
 def _reference_gates(
     pair: TracePair, window: EchoWindow, frequency: Floats
-) -> tuple[EchoWindow, GatedSpectra]:
+) -> tuple[EchoWindow, Spectra]:
     """Return a time window and spectra that are computed from the reference alone.
 
     The reference trace is used in place of the sample trace too, and is cut where the first of the
@@ -183,7 +189,7 @@ def _transfer_table(
     stacks: StackPair,
     echoes: EchoModel,
     window: EchoWindow,
-    spectra: GatedSpectra,
+    spectra: Spectra,
     grids: list[Complexes],
 ) -> Complexes:
     """Return the modelled transfer function for each constant index in ``grids``.
@@ -243,7 +249,7 @@ def _cheapest(trials: Complexes, costs: Floats) -> Complexes:
     return np.asarray(trials[costs.argmin(axis=1), None])
 
 
-def table_frequencies(stacks: StackPair, pair: TracePair, *, fine: bool = False) -> Floats:
+def table_frequencies(stacks: StackPair, pair: Pair, *, fine: bool = False) -> Floats:
     """Return the frequencies in THz at which a constant index is fitted to the data.
 
     They are evenly spaced over the band, widened to an octave or more. With ``fine``, or if a layer
@@ -254,17 +260,21 @@ def table_frequencies(stacks: StackPair, pair: TracePair, *, fine: bool = False)
     centre = np.sqrt(low * high)
     low = max(min(low, centre / _WIDENING), lowest)
     high = min(max(high, centre * _WIDENING), highest, pair.nyquist)
+    if isinstance(pair, Sweep):
+        return _even_sweep_frequencies(pair.frequency[pair.within((low, high))], (low, high))
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
     most = _MAX_FREQUENCIES if fine or unknown_slabs(stacks.sample) else _MIN_FREQUENCIES
     return np.linspace(low, high, int(np.clip(count, _MIN_FREQUENCIES, most)))
 
 
-def strong_frequencies(stacks: StackPair, pair: TracePair) -> Floats:
+def strong_frequencies(stacks: StackPair, pair: Pair) -> Floats:
     """Return the frequencies in THz for a table of trial indices, where the pulse is strong.
 
     They are spaced closely enough to tell apart any two delays within the scan. They cover the band
     of :func:`table_frequencies`, less its top, where the first reference has next to no power.
     """
+    if isinstance(pair, Sweep):
+        return table_frequencies(stacks, pair)
     low, high = table_frequencies(stacks, pair)[[0, -1]]
     in_band = (pair.frequency >= low) & (pair.frequency <= high)
     power_below = np.cumsum(pair.reference.power[0, in_band])
@@ -273,3 +283,14 @@ def strong_frequencies(stacks: StackPair, pair: TracePair) -> Floats:
         high = np.clip(pair.frequency[in_band][last_strong], min(low * _WIDENING**2, high), high)
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
     return np.linspace(low, high, int(np.clip(count, _MIN_FREQUENCIES, _MAX_FREQUENCIES)))
+
+
+def _even_sweep_frequencies(measured: Floats, band: tuple[float, float]) -> Floats:
+    """Return evenly spaced frequencies across the ``measured`` ones, or else across the ``band``.
+
+    If the measured ones are evenly spaced too, the result is among them.
+    """
+    if measured.size < 2:
+        return np.linspace(*band, _MIN_FREQUENCIES)
+    kept = measured[:: 1 + measured.size // _MAX_SWEEP_FREQUENCIES]
+    return np.linspace(kept[0], kept[-1], kept.size)

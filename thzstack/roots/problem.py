@@ -252,10 +252,11 @@ def branch_offset(problem: Problem, index: Complexes, residual: Complexes) -> Fl
     return np.zeros(index.shape)
 
 
-def with_cycles(problem: Problem, cycles: Floats | float) -> Problem:
+def with_cycles(problem: Problem, cycles: Complexes | Floats | float) -> Problem:
     """Return the problem with 2π × ``cycles`` added to the measured phase.
 
-    ``cycles`` may be a fraction. The starting index moves by the corresponding change in n.
+    ``cycles`` may be a fraction, and an imaginary part of it changes the amplitude. The starting
+    index moves to match.
     """
     return attrs.evolve(
         problem,
@@ -263,6 +264,11 @@ def with_cycles(problem: Problem, cycles: Floats | float) -> Problem:
         target=problem._target + 2j * np.pi * cycles,
         seed=problem.seed + cycles * problem.spacing,
     )
+
+
+def around(problem: Problem, roots: Complexes) -> Problem:
+    """Return the problem with ``roots`` as its start, and their 2π branch as the wanted one."""
+    return attrs.evolve(problem, seed=roots, labels="seed")
 
 
 def with_model(problem: Problem, model: TransferFunction) -> Problem:

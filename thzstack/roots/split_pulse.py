@@ -26,6 +26,7 @@ from thzstack.traces.fourier import fast_size, grid_field, grid_frequencies, gri
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 from thzstack.traces.scans import Scans
+from thzstack.traces.sweep import Sweep
 from thzstack.traces.trace import resampled
 
 # So absorbing that a nanometre of it passes nothing at any frequency that a pulse holds.
@@ -34,6 +35,16 @@ _OPAQUE_INDEX = 1 + 1e9j
 _PADDING = 4
 # In um. Tinkham's guess for a thicker layer could lie on another branch, and would then select it.
 _MAX_FILM_THICKNESS = 15.0
+
+
+def unknown_ray_of_sweep(sweep: Sweep, stacks: StackPair) -> Sweep:
+    """Return the sweep of the ray through the unknown alone, as :func:`unknown_ray_alone` does."""
+    beside, whole = (
+        _filled_transfer(stacks, fill, sweep.frequency)
+        for fill in (Constant(_OPAQUE_INDEX), unknown_indices(stacks.sample)[0].replaces)
+    )
+    ray = whole - beside + 1e-300
+    return Sweep(sweep.frequency, (sweep.values - beside) / ray, sweep.noise / np.abs(ray))
 
 
 def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:

@@ -15,6 +15,7 @@ from thzstack.sample.crystal import unknown_rays
 from thzstack.sample.multilayer import crystals_of
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
+from thzstack.traces.spectrum import Spectrum
 from thzstack.units import VACUUM_IMPEDANCE
 
 
@@ -61,7 +62,10 @@ class SinglePass:
 
 
 def single_pass(
-    scan: Measurement, stack: Stack, band: Sequence[float] | None = None, step: float | None = None
+    scan: Measurement | Spectrum,
+    stack: Stack,
+    band: Sequence[float] | None = None,
+    step: float | None = None,
 ) -> SinglePass:
     """Estimate n + ik in closed form, from one pass through the sample with no echoes.
 
@@ -71,7 +75,7 @@ def single_pass(
     Parameters
     ----------
     scan
-        The reference and sample traces.
+        The reference and sample traces, or a :class:`Spectrum`.
     stack
         The sample. Its unknown must be a layer.
     band
@@ -103,7 +107,10 @@ def single_pass(
 
 
 def tinkham(
-    scan: Measurement, stack: Stack, band: Sequence[float] | None = None, step: float | None = None
+    scan: Measurement | Spectrum,
+    stack: Stack,
+    band: Sequence[float] | None = None,
+    step: float | None = None,
 ) -> tuple[Floats, Complexes]:
     """Return the sheet conductance of a thin film by Tinkham's formula.
 

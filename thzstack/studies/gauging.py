@@ -31,6 +31,7 @@ from thzstack.solvers.parameters import NOISE, Parameters
 from thzstack.studies.model_fit import check_no_series, check_reference, mapped_series
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.sources import REMEDIES
 from thzstack.warning import announce
@@ -49,7 +50,7 @@ _CODES = {
 
 @overload
 def fit_thicknesses(
-    scan: Measurement,
+    scan: Measurement | Spectrum,
     stack: Stack,
     layers: str | Sequence[str],
     spans: Spans | None = None,
@@ -81,7 +82,7 @@ def fit_thicknesses(
 
 
 def fit_thicknesses(
-    scan: Measurement | Series,
+    scan: Measurement | Spectrum | Series,
     stack: Stack,
     layers: str | Sequence[str],
     spans: Spans | None = None,
@@ -155,7 +156,7 @@ def fit_thicknesses(
         match_echoes=False,
     )
 
-    def specification_for(measurement: Measurement) -> FitSpecification:
+    def specification_for(measurement: Measurement | Spectrum) -> FitSpecification:
         experiments = experiments_of([observation_of(measurement, stack, settings)])
         return FitSpecification.of(experiments, free, settings)
 
@@ -164,7 +165,7 @@ def fit_thicknesses(
         mapped = mapped_series(reference_trace, scan, running)
         typical_scan = mapped.scan(mapped.usable_rows()[1])
         fit = _thickness_map(specification_for(typical_scan), mapped)
-    elif isinstance(scan, Measurement):
+    elif isinstance(scan, Measurement | Spectrum):
         check_no_series(reference_trace, running)
         fit = _thickness_fit(specification_for(scan))
     else:

@@ -31,13 +31,14 @@ from thzstack.sample.stack import Stack
 from thzstack.solvers.parameters import Role
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import WarningText, announce
 
 
 def fit_model(
-    scan: Measurement | Sequence[Observation] | Series | Sequence[Trace],
+    scan: Measurement | Spectrum | Sequence[Observation] | Series | Sequence[Trace],
     stack: Stack | None = None,
     free: str | Iterable[str] | Mapping[str, Any] = (),
     band: Sequence[float | str] | None = None,
@@ -192,13 +193,13 @@ def _observations_of(scan: object, stack: Any, settings: Settings) -> tuple[Obse
     instrument in ``settings``. A list of observations is returned with a default name for each that
     has none. Anything else is refused.
     """
-    if isinstance(scan, Measurement):
+    if isinstance(scan, Measurement | Spectrum):
         expect(stack, Stack, "stack")
         return (observation_of(scan, stack, settings),)
     if is_list(scan):
         return named_observations(scan)
     raise InputError(
-        f"The scan must be a Measurement or a Series, or a list of Observation, not a "
+        f"The scan must be a Measurement or a Series, a Spectrum or a list of Observation, not a "
         f"{type(scan).__name__}. Join two traces with Measurement(reference, sample), or read "
         "them with read_measurement. Of a result, fit the traces that it came from."
     )

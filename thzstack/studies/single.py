@@ -17,11 +17,12 @@ from thzstack.results.result import Result
 from thzstack.roots.problem import Fitter
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
+from thzstack.traces.spectrum import Spectrum
 from thzstack.warning import announce
 
 
 def extract(
-    scan: Measurement,
+    scan: Measurement | Spectrum,
     stack: Stack,
     band: Sequence[float | str] | None = None,
     step: float | str | None = None,
@@ -40,14 +41,14 @@ def extract(
     Parameters
     ----------
     scan
-        The reference and sample traces.
+        The reference and sample traces, or a :class:`Spectrum`.
     stack
         The sample, with :class:`Unknown` for the index to find.
     band
         The lowest and highest frequency in THz; by default, where both spectra are clear of noise.
         Here and in ``step``, text may name another unit, as in ``"300 GHz"``.
     step
-        In THz; by default the scan's resolution.
+        In THz; by default the scan's resolution, or a spectrum's own frequencies.
     model
         Which echoes to keep: ``"gated"`` (those that the scan recorded), ``"mtmm"`` (all of a
         layer's or none, by Eq. 1), ``"tmm"`` (all), ``"spm"`` (none), or a hand-composed chain.
@@ -110,7 +111,7 @@ def extract(
     return result
 
 
-def run_and_diagnose(scan: Measurement, stack: Stack, settings: Settings) -> Result:
+def run_and_diagnose(scan: Measurement | Spectrum, stack: Stack, settings: Settings) -> Result:
     """Extract n and k from a scan, and look for faults in the given stack of layers.
 
     Warnings are stored in the result and are not issued. Those about a fault of the stack come

@@ -5,7 +5,7 @@ from typing import Unpack
 
 import attrs
 
-from thzstack.errors import InputError, expect
+from thzstack.errors import InputError
 from thzstack.experiment.experiment import Experiment, observation_of
 from thzstack.experiment.settings import Keywords, Settings
 from thzstack.inversion.single import invert
@@ -18,7 +18,8 @@ from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement, warnings_of
+from thzstack.traces.measurement import Measurement, expect_scan, warnings_of
+from thzstack.traces.spectrum import Spectrum
 from thzstack.warning import announce
 
 #: How far from the stated thickness to look, as a fraction of it, unless the user says.
@@ -26,7 +27,7 @@ DEFAULT_REACH = 0.2
 
 
 def find_thickness(
-    scan: Measurement,
+    scan: Measurement | Spectrum,
     stack: Stack,
     layer: str | None = None,
     span: Sequence[float | str] | None = None,
@@ -77,7 +78,7 @@ def find_thickness(
     name = _default_layer(stack) if layer is None else layer
     thinnest, thickest = _span_to_search(span, stated_thickness(stack, name))
     _check_echoes_are_modelled(stack, name, settings)
-    expect(scan, Measurement, "The scan")
+    expect_scan(scan)
     experiment = Experiment.of(0, observation_of(scan, stack, settings))
     free = {f"{name}.thickness": {"min": thinnest, "max": thickest}}
     curve, fit = fit_thickness_by_echo(FitSpecification.of([experiment], free, settings))

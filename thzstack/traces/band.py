@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thzstack.traces.pair import TracePair
+from thzstack.traces.sweep import Pair, Sweep
 
 # Signal-to-noise ratios, in amplitude. The band takes the first that some stretch reaches.
 _MARGINS = (10.0, 4.0)
@@ -23,7 +23,7 @@ _DIFFRACTION_LIMIT = 0.15
 
 
 def band_above_noise(
-    pair: TracePair, within: tuple[float, float] = (0.0, np.inf), lowest: float = _DIFFRACTION_LIMIT
+    pair: Pair, within: tuple[float, float] = (0.0, np.inf), lowest: float = _DIFFRACTION_LIMIT
 ) -> tuple[float, float] | None:
     """Return the (low, high) THz between which both spectra exceed the noise, or None.
 
@@ -32,6 +32,9 @@ def band_above_noise(
     It is clipped to the range ``within``, in THz. It starts below ``lowest`` THz only if the
     reference's spectrum peaks below twice that frequency, or if no band is found otherwise.
     """
+    if isinstance(pair, Sweep):
+        clear = pair.frequency[pair.clear & pair.within(within)]
+        return (float(clear[0]), float(clear[-1])) if clear.size > _MIN_RUN else None
     reference, frequency = pair.reference, pair.frequency
     sides = zip((reference, pair.sample), pair.variances(), strict=True)
     power_over_noise = np.minimum(*(side.power[0] / noise[0] for side, noise in sides))
@@ -50,3 +53,10 @@ def band_above_noise(
             return (low, high) if low < high else None
     # A sample that passes the longest waves alone leaves no choice.
     return band_above_noise(pair, within, 0.0) if lowest else None
+
+
+def strongest_frequency(pair: Pair) -> float:
+    """Return the frequency in THz at which the reference is strongest; a sweep's middle one."""
+    if isinstance(pair, Sweep):
+        return float(np.median(pair.frequency))
+    return float(pair.frequency[pair.reference.power[0].argmax()])

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, overload
 
 import attrs
 
 from thzstack.errors import InputError
 from thzstack.traces.pair import TracePair
 from thzstack.traces.repeats import unlike_repeats
+from thzstack.traces.spectrum import Spectrum, sweep_of
+from thzstack.traces.sweep import Pair, Sweep
 from thzstack.traces.trace import Trace, scans_at, shared_times
 from thzstack.traces.window import TimeWindow
 from thzstack.warning import WarningText, warning_texts
@@ -138,13 +140,29 @@ class Measurement:
         )
 
 
-def pair_of(scan: Measurement) -> TracePair:
-    """Return the measurement's spectra and noise, which are worked out once and kept."""
-    return scan._pair
+#: What a study takes as its data.
+Scan = Measurement | Spectrum
 
 
-def warnings_of(scan: Measurement) -> tuple[WarningText, ...]:
+def expect_scan(scan: object, what: str = "The scan") -> None:
+    """Refuse anything but a measurement or a spectrum. ``what`` names it in the message."""
+    if not isinstance(scan, Scan):
+        raise InputError(f"{what} must be a Measurement or a Spectrum, not {type(scan).__name__}.")
+
+
+@overload
+def pair_of(scan: Measurement) -> TracePair: ...
+@overload
+def pair_of(scan: Spectrum) -> Sweep: ...
+def pair_of(scan: Scan) -> Pair:
+    """Return the scan's spectra and noise, which are worked out once and kept."""
+    return sweep_of(scan) if isinstance(scan, Spectrum) else scan._pair
+
+
+def warnings_of(scan: Scan) -> tuple[WarningText, ...]:
     """Return the warnings from reading a measurement's files, and any that its repeats differ."""
+    if isinstance(scan, Spectrum):
+        return scan.warnings
     warnings = [*scan.reference.warnings, *scan.sample.warnings, *scan.warnings]
     for name in ("reference", "sample"):
         if getattr(scan, name).repeats is not None:

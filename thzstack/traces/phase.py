@@ -5,7 +5,7 @@ A real response has φ(0) = 0. So a line φ = φ0 + 2πfτ is fitted at the lowe
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -81,7 +81,7 @@ class Phase:
             **{name: value[number, None] for name, value in arrays.items() if name != "frequency"},
         )
 
-    def turned(self, row: int, cycles: float) -> "Phase":
+    def turned(self, row: int, cycles: float) -> Self:
         """Return a copy with 2π × ``cycles`` added to the phase of measurement ``row``.
 
         ``row`` is the measurement's index. The copy records ``cycles``, and marks that phase's

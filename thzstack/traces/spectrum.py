@@ -1,7 +1,8 @@
 """A sample's response against frequency, as a swept source records it."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+import functools
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -18,10 +19,23 @@ from thzstack.arrays import (
 from thzstack.errors import InputError
 from thzstack.frequencies import gigahertz_remedy
 from thzstack.limits import MAX_FREQUENCIES
+from thzstack.traces.sweep import Sweep
 from thzstack.warning import WarningText, distinct, warning_texts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: Fewer frequencies show neither the slope of the phase nor the scatter between neighbours.
 MIN_FREQUENCIES = 8
+
+
+def _frozen_ratio(values: ArrayLike | None) -> Any:
+    """Return a read-only copy of a ratio. Real numbers stay real, so that they can be refused."""
+    if values is None:
+        return None
+    ratio = frozen_complexes(values)
+    return ratio if np.iscomplexobj(values) else ratio.real
 
 
 @attrs.frozen(repr=False)
@@ -61,9 +75,7 @@ class Spectrum:
     """
 
     frequency: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
-    transfer: Complexes | None = attrs.field(
-        converter=attrs.converters.optional(frozen_complexes), eq=BY_VALUE, hash=False
-    )
+    transfer: Complexes | None = attrs.field(converter=_frozen_ratio, eq=BY_VALUE, hash=False)
     std: Floats | None = attrs.field(
         default=None, converter=attrs.converters.optional(frozen_floats), eq=BY_VALUE, hash=False
     )
@@ -90,9 +102,9 @@ class Spectrum:
         std = None if self.std is None else _std_of_each(self.std, self.frequency, label)
         frequency, values, std = _in_order(self.frequency, values, std)
         _check_range(frequency, label)
-        if self.transfer is not None and not values.imag.any() and np.ptp(values.real) > 0:
+        if self.transfer is not None and not np.iscomplexobj(values):
             raise InputError(
-                f"{label}: the ratio is real throughout, so it holds no phase. Give "
+                f"{label}: the ratio is real, so it holds no phase. Give "
                 "amplitude * np.exp(1j * phase), or use Spectrum.from_power for a ratio of powers."
             )
         for array in (frequency, values, std):
@@ -157,23 +169,34 @@ class Spectrum:
     @property
     def delay(self) -> float:
         """The group delay in ps: the phase's mean slope against ω. It is NaN for power alone."""
-        if self.transfer is None:
-            return float("nan")
-        return group_delay(self.frequency, self.transfer)
+        return float("nan") if self.transfer is None else float(self._sweep.delay[0])
+
+    def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
+        """Draw the amplitude with its noise and any spikes, and the phase; or else the power.
+
+        Parameters
+        ----------
+        axes
+            Two matplotlib axes, or one for power; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        from thzstack.plots.spectrum import plot_spectrum
+
+        return plot_spectrum(self._sweep, axes)
+
+    @functools.cached_property
+    def _sweep(self) -> Sweep:
+        values = self.power if self.transfer is None else self.transfer
+        return Sweep.of(self.frequency, values, self.std, has_phase=self.transfer is not None)
 
 
-def group_delay(frequency: Floats, transfer: Complexes) -> float:
-    """Return the mean slope in ps of a complex ratio's phase against angular frequency.
-
-    Each step between neighbours counts by the power there, up to the median power, so that neither
-    points in the noise nor spikes decide it. Gaps in the sweep are left out.
-    """
-    steps = np.diff(frequency)
-    turns = transfer[1:] * transfer[:-1].conj()
-    weight = np.minimum(np.abs(turns), np.median(np.abs(turns))) * (steps < 2 * np.median(steps))
-    if not weight.any():
-        return 0.0
-    return float(weight @ np.angle(turns) / (2 * np.pi * (weight @ steps)))
+def sweep_of(spectrum: Spectrum) -> Sweep:
+    """Return the spectrum with its noise and stray points, which are worked out once and kept."""
+    return spectrum._sweep
 
 
 def _check_points(frequency: Floats, values: NDArray[Any], what: str, label: str) -> None:

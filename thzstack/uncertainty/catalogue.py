@@ -45,8 +45,8 @@ from thzstack.sample.resizing import LayerKey, slab_keys
 from thzstack.significance import PLAUSIBLE
 from thzstack.solvers.declarations import Component, Quantity
 from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
-from thzstack.traces.measurement import Measurement
-from thzstack.traces.pair import TracePair
+from thzstack.traces.measurement import Measurement, Scan
+from thzstack.traces.sweep import Pair
 from thzstack.uncertainty.echo_lags import explain_echoes
 
 # Other minima are sought within this many standard deviations of a stated thickness.
@@ -84,10 +84,10 @@ class Inputs(NamedTuple):
 
     number: int
     stacks: StackPair
-    pair: TracePair
+    pair: Pair
     instrument: Instrument
     drift: Drift | None
-    scan: Measurement | None = None
+    scan: Scan | None = None
 
     @classmethod
     def of_prepared(cls, prepared: PreparedScan) -> Self:
@@ -288,11 +288,12 @@ class TraceUse(NamedTuple):
         return 1 if self.is_sample else -1
 
 
-def shared_traces(scans: Sequence[Measurement | None]) -> list[list[TraceUse]]:
+def shared_traces(scans: Sequence[Scan | None]) -> list[list[TraceUse]]:
     """Return, for each trace that several scans hold, where and in which role it is used."""
     uses: dict[bytes, list[TraceUse]] = {}
     for number, scan in enumerate(scans):
-        for is_sample, trace in enumerate((scan.reference, scan.sample) if scan else ()):
+        traces = (scan.reference, scan.sample) if isinstance(scan, Measurement) else ()
+        for is_sample, trace in enumerate(traces):
             uses.setdefault(trace.field.tobytes(), []).append(TraceUse(number, bool(is_sample)))
     return [group for group in uses.values() if len({use.observation for use in group}) > 1]
 

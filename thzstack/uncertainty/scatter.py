@@ -13,6 +13,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
 from thzstack.echoes.spectra import GatedSpectra
 from thzstack.preparation.stages import PreparedScan
+from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.signal_noise import signal_noise_variances
 from thzstack.uncertainty.smoothing import PointErrors
@@ -48,6 +49,8 @@ def noise_of(prepared: PreparedScan, root: Complexes) -> NoiseMoments:
     ``root``. The noise of both traces counts.
     """
     reference, sample = trace_noise_variances(prepared, root)
+    if isinstance(prepared.pair, Sweep):
+        return NoiseMoments(reference + sample, None)
     noises, frequency = prepared.pair.noises, prepared.frequency
     if all(noise.pseudo_variance is None for noise in noises):
         return NoiseMoments(reference + sample, None)
@@ -162,6 +165,8 @@ def lost_tail(prepared: PreparedScan, root: Complexes) -> LostTail | None:
     part of its square that exceeds the noise. This estimates the error because a decaying
     oscillation is about as large just after the scan's end as just before it.
     """
+    if isinstance(prepared.pair, Sweep):
+        return None
     sample = prepared.pair.sample
     sooner, cut = FIRST_CUT * sample.scans.taper, prepared.window.sample_cut[:, None]
     rings = sample.scans.level(cut - sooner, cut)[:, 0] > _RINGING_OVER_NOISE * sample.noise_level
@@ -218,7 +223,7 @@ def unmatched_ripple(prepared: PreparedScan, root: Complexes, noise: Variance) -
     # Only now, since scipy's own BLAS takes memory that a streamed image cannot spare.
     from scipy.ndimage import median_filter, uniform_filter1d
 
-    distance, step = prepared.model.branch_distance, prepared.settings.step or np.inf
+    distance, step = prepared.model.branch_distance, prepared.step
     round_trips = prepared.stacks.transit(distance, prepared.window.group_index)
     periods = np.rint(1 / np.maximum(round_trips * step, 1e-9))
     periods = np.broadcast_to(np.maximum(periods, MIN_RIPPLE_POINTS).astype(int), len(root))

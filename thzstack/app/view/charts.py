@@ -31,6 +31,7 @@ from thzstack.results.result import Result
 from thzstack.results.thickness import ThicknessScan
 from thzstack.traces.band import band_above_noise
 from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 
 _ROLE_COLOURS = {"reference": "#404040", "sample": BLUE}
@@ -162,10 +163,15 @@ def model_charts(fit: ModelFit) -> list[Chart]:
     A stack that still holds an unknown material has no modelled trace. The charts then show that
     material's extracted spectrum instead.
     """
-    sample, model = fit.observations[0].scan.sample, fit._modelled[0]
+    scan, model = fit.observations[0].scan, fit._modelled[0]
     if model is None:
         result = next(iter(fit._results.values()))
         return result_charts(result, chosen_quantity(None, result.stack))
+    if isinstance(scan, Spectrum) and isinstance(model, Spectrum):
+        return _modelled_spectrum_charts(scan, model)
+    assert isinstance(scan, Measurement)
+    assert isinstance(model, Trace)
+    sample = scan.sample
     measured = line(sample.time, sample.field, GREY, "Measured")
     measured["line"]["width"] = 3
     residual = np.interp(model.time, sample.time, sample.field) - model.field
@@ -173,6 +179,18 @@ def model_charts(fit: ModelFit) -> list[Chart]:
         chart_of([measured, line(model.time, model.field, BLUE, "Modelled")], TIME, "Field"),
         chart_of([line(model.time, residual, VERMILION, "Residual")], TIME, "Field"),
     ]
+
+
+def _modelled_spectrum_charts(measured: Spectrum, model: Spectrum) -> list[Chart]:
+    """Return the charts of the modelled power ratio over the measured one, and of the residual."""
+    frequency, label = model.frequency, "Power ratio"
+    power = np.interp(frequency, measured.frequency, measured.power)
+    both = [
+        line(frequency, power, GREY, "Measured"),
+        line(frequency, model.power, BLUE, "Modelled"),
+    ]
+    residual = line(frequency, power - model.power, VERMILION, "Residual")
+    return [chart_of(both, FREQUENCY, label), chart_of([residual], FREQUENCY, label)]
 
 
 def branch_charts(branches: Branches) -> list[Chart]:

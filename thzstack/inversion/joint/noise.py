@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
+from thzstack.echoes.spectra import GatedSpectra
 from thzstack.experiment.observation import Observation
 from thzstack.inversion.joint.equation import ObservationEquation
 from thzstack.uncertainty.catalogue import TraceUse, shared_traces
@@ -122,6 +123,7 @@ def _part_of_trace(
     every observation's ln TF, as (frequencies, observations).
     """
     spectra = equation.prepared.spectra
+    assert isinstance(spectra, GatedSpectra)
     with np.errstate(all="ignore"):
         fraction = np.nan_to_num(spectra.contributions[use.is_sample] / spectra.noise**2)[0]
     gate = spectra.sample if use.is_sample else spectra.reference

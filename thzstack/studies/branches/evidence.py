@@ -14,6 +14,8 @@ from thzstack.results.branches import Evidence, Finding
 from thzstack.roots.descent import descend
 from thzstack.roots.problem import on_branch
 from thzstack.roots.quality import RootQuality
+from thzstack.traces.sweep import Sweep
+from thzstack.traces.sweep_phase import SweepPhase
 
 # A test names a branch only if its phase over 2π comes this near to an integer.
 _NEAR_WHOLE = 0.3
@@ -76,6 +78,10 @@ def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, fl
     if not stacks.through_unknown:
         detail = "the phase of a reflection, or of a split pulse, does not give the branch"
         return Finding(test, None, detail), {}
+    if isinstance(prepared.phase, SweepPhase):
+        is_decided = prepared.phase.misfits and not prepared.phase.undecided[0]
+        return _finding_of_misfits(test, 0 if is_decided else None, prepared.phase.misfits)
+    assert not isinstance(prepared.pair, Sweep)
     problem = row_problem(
         lambda _, frequency, __: prepared.at(frequency).problem,
         prepared.pair,
@@ -91,10 +97,17 @@ def _causal_model_finding(prepared: PreparedScan) -> tuple[Finding, dict[int, fl
         return too_little, {}
     comparison = compare_branches(problem.select(sure), np.array(_TESTED_ORDERS, float))
     misfits = {int(order): misfit for order, misfit in comparison.misfits.items()}
+    return _finding_of_misfits(test, comparison.best, misfits)
+
+
+def _finding_of_misfits(
+    test: str, best: float | None, misfits: dict[int, float]
+) -> tuple[Finding, dict[int, float]]:
+    """Return a test's verdict for the branch ``best``, with each branch's reduced χ² as grounds."""
     listed = ", ".join(
         f"{misfit:.3g} at {order}" for order, misfit in misfits.items() if np.isfinite(misfit)
     )
-    allows = None if comparison.best is None else (int(comparison.best),)
+    allows = None if best is None else (int(best),)
     return Finding(test, allows, f"its reduced chi-squared by m is {listed or 'infinite'}"), misfits
 
 
@@ -131,9 +144,12 @@ def _phase_findings(prepared: PreparedScan, solution: Assessment) -> list[Findin
     if prepared.stacks.through_unknown:
         delay_index = prepared.stacks.path.group_index(prepared.pair.delay)
         intercept = float(prepared.phase.intercept[0])
-        excess = prepared.phase.causal_intercept(prepared.pair, cut_alike)
-        of_excess = f"the phase less the minimum phase {_intercept_phrase(excess)}"
-        causal = _finding_from_cycles("causality", excess, of_excess)
+        if isinstance(prepared.pair, Sweep):
+            causal = Finding("causality", None, "the minimum phase takes a pulse's whole band")
+        else:
+            excess = prepared.phase.causal_intercept(prepared.pair, cut_alike)
+            of_excess = f"the phase less the minimum phase {_intercept_phrase(excess)}"
+            causal = _finding_from_cycles("causality", excess, of_excess)
     else:
         assert prepared.constant_index is not None
         delay_index = prepared.constant_index.real[0]

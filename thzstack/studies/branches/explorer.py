@@ -27,6 +27,7 @@ from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.sample.stack import Stack
 from thzstack.studies.branches.evidence import weigh_evidence
 from thzstack.traces.measurement import Measurement
+from thzstack.traces.spectrum import Spectrum
 from thzstack.units import number_range, real_number, whole_number
 from thzstack.warning import announce
 
@@ -57,7 +58,7 @@ class PhaseBranchExplorer:
     Parameters
     ----------
     scan
-        The reference and sample traces.
+        The reference and sample traces, or a :class:`Spectrum`.
     stack
         The sample, with :class:`Unknown` for the index to find.
     band
@@ -80,13 +81,13 @@ class PhaseBranchExplorer:
     2.0 2.6
     """
 
-    scan: Measurement
+    scan: Measurement | Spectrum
     stack: Stack
     _prepared: PreparedScan = attrs.field(repr=False)
 
     def __init__(
         self,
-        scan: Measurement,
+        scan: Measurement | Spectrum,
         stack: Stack,
         band: Sequence[float] | None = None,
         step: float | None = None,

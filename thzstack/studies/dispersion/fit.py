@@ -8,13 +8,13 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
 from thzstack.checks.check import quoted
-from thzstack.errors import InputError, expect, suggestion
+from thzstack.errors import InputError, suggestion
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Keywords, Settings
 from thzstack.inversion.joint.problem import joint_problem_of, with_named_unknowns
 from thzstack.inversion.single import result_of
-from thzstack.preparation.planning import check_solvable, with_thicknesses
+from thzstack.preparation.planning import check_solvable, resolving_step, with_thicknesses
 from thzstack.preparation.stages import prepare_scan
 from thzstack.regression.joint_fit import fit_unknowns, with_nuisances_held
 from thzstack.regression.joint_result import joint_result
@@ -39,7 +39,9 @@ from thzstack.solvers.objective import Objective
 from thzstack.studies.dispersion.points import roots_without_nuisances
 from thzstack.studies.dispersion.substitution import FitRequest, Substitution, substituted
 from thzstack.studies.model_fit import is_list, shared_settings
-from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.measurement import Measurement, Scan, expect_scan, pair_of
+from thzstack.traces.spectrum import Spectrum
+from thzstack.traces.trace import Trace
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import announce
@@ -57,7 +59,7 @@ _SAME_FREQUENCY = 1e-9
 
 
 def fit_dispersion(
-    scan: Measurement | Result | Sequence[Observation],
+    scan: Measurement | Spectrum | Result | Sequence[Observation],
     stack: Stack | Material,
     material: Material | None = None,
     /,
@@ -147,25 +149,25 @@ def fit_dispersion(
         fit = _fit_result(scan, request, changes | keywords)
     else:
         check_solvable(stack)  # type: ignore[arg-type]
-        expect(scan, Measurement, "The scan")
+        expect_scan(scan)
         assert isinstance(stack, Stack)
-        assert isinstance(scan, Measurement)
+        assert isinstance(scan, Measurement | Spectrum)
         fit = _fit_scan(scan, stack, request, Settings(band=band, step=step, **keywords))
     announce(fit.warnings)
     return fit
 
 
-def _with_fine_step(settings: Settings, scans: Sequence[Measurement]) -> Settings:
+def _with_fine_step(settings: Settings, scans: Sequence[Scan]) -> Settings:
     """Return the settings with a frequency step no coarser than any scan's resolution.
 
     Such a step misses no absorption line.
     """
-    step = min(settings.step or np.inf, *(pair_of(scan).resolution for scan in scans))
+    step = resolving_step(settings.step, *(pair_of(scan) for scan in scans))
     return attrs.evolve(settings, step=step)
 
 
 def _fit_scan(
-    scan: Measurement, stack: Stack, request: FitRequest, settings: Settings
+    scan: Measurement | Spectrum, stack: Stack, request: FitRequest, settings: Settings
 ) -> DispersionFit:
     """Fit a dispersion model of the stack's unknown material to one measurement.
 
@@ -433,8 +435,9 @@ def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) 
         frequency = frame.frequency
         whitened = np.ascontiguousarray(estimate.residual[0]).view(complex)
         residual = whitened * np.sqrt(frame.length / frame.duration)
-        model, sample = fit.modelled[0], result.scan.sample
-        trace = np.array([model.time, sample.field[: model.time.size] - model.field])
+        model, scan, trace = fit.modelled[0], result.scan, None
+        if isinstance(model, Trace) and isinstance(scan, Measurement):
+            trace = np.array([model.time, scan.sample.field[: model.time.size] - model.field])
         points = roots_without_nuisances(fit, result, substitution.root(estimate, result.frequency))
     else:
         frequency, trace, points = result.frequency[result.valid], None, None

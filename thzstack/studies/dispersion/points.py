@@ -13,6 +13,7 @@ from thzstack.experiment.changes import total_change, varies
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.geometry import traits
 from thzstack.inversion.single import result_of
+from thzstack.optics.drift import drift_log
 from thzstack.preparation.stages import prepare_scan
 from thzstack.regression.single import FinishedFit
 from thzstack.regression.starts import on_likely_branches
@@ -21,7 +22,8 @@ from thzstack.results.result import Result
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Role
-from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.measurement import Measurement, Scan, pair_of
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 
 
@@ -45,7 +47,7 @@ def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) 
         geometry = attrs.evolve(geometry, offset=traits.offset_um(geometry), align=False)
     settings = attrs.evolve(result.settings, geometry=geometry, fitter=NewtonFitter())
     try:
-        scan = Measurement(result.scan.reference, _trace_without_nuisances(fit, result.scan.sample))
+        scan = _scan_without_nuisances(fit, result.scan)
         prepared = prepare_scan(scan, result.stack, settings)
         branches = [root_of(result_of(scan, each)) for each in on_likely_branches(prepared)]
     except InputError:  # the fit itself stands, and only its figure is the poorer
@@ -53,8 +55,8 @@ def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) 
     return min(branches, key=lambda root: np.median(np.nan_to_num(abs(root - model), nan=np.inf)))
 
 
-def _trace_without_nuisances(fit: FinishedFit, sample: Trace) -> Trace:
-    """Return the sample's trace, corrected for the fitted nuisance parameters.
+def _scan_without_nuisances(fit: FinishedFit, scan: Scan) -> Scan:
+    """Return the scan with its sample's trace, or its ratio, less the fitted nuisances.
 
     The fitted delay and gain are undone exactly. For the other nuisance parameters, the difference
     between the modelled traces at their fitted and their initial values is subtracted. The result
@@ -67,8 +69,19 @@ def _trace_without_nuisances(fit: FinishedFit, sample: Trace) -> Trace:
         item.role is Role.NUISANCE and not varies(item, Component.DRIFT) for item in parameters
     ]
     stated = np.where(is_reset, parameters.column("value"), fitted)
-    with_nuisances, without = (objective.modelled(values, sample) for values in (fitted, stated))
-    field = sample.field[: without.time.size] - (with_nuisances.field - without.field)
     changes = parameters.changes(fitted[None])
     delay, gain = total_change(changes, DELAY), 1 + total_change(changes, GAIN)
-    return Trace(without.time - delay, field / gain)
+    if isinstance(scan, Spectrum):
+        model, sweep = objective.model, pair_of(scan)
+        frequency = model.frame.frequency
+        ratios = model.sides(parameters, np.array([fitted, stated]))[0]
+        measured, _ = sweep.at(frequency)
+        ratio = (measured - ratios[0] + ratios[1]) * np.exp(-drift_log(frequency, delay)) / gain
+        # The result's own frequencies are kept, the stray ones too.
+        transfer = sweep.values.copy()
+        transfer[sweep.nearest(frequency)] = ratio
+        return attrs.evolve(scan, transfer=transfer)
+    sample = scan.sample
+    with_nuisances, without = (objective.modelled(values, sample) for values in (fitted, stated))
+    field = sample.field[: without.time.size] - (with_nuisances.field - without.field)
+    return Measurement(scan.reference, Trace(without.time - delay, field / gain))

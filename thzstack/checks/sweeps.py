@@ -1,0 +1,103 @@
+"""Checks of a spectrum that stand in for those of two pulses: its phase's sign and its branch."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from thzstack.checks.check import Finding, check
+from thzstack.checks.subjects import MISREAD_CODES, ROOT_CODES, Assessment, SweptRatio
+from thzstack.significance import SIGNIFICANT
+from thzstack.traces.measurement import Scan
+from thzstack.traces.spectrum import Spectrum, sweep_of
+from thzstack.traces.sweep import Sweep
+
+# In periods. A conducting sheet advances the phase by up to this much.
+_LEAD_BY_SHEET = 0.25
+
+
+def _early_arrival(ratio: SweptRatio, level: float) -> Iterator[Finding]:
+    """Yield a finding if the phase's slope says that the wave crosses the stack faster than light.
+
+    Within an absorption line or a plasma the slope may truly be so. So the other sign must be the
+    likelier, and the points stay valid unless it is by ``level`` standard deviations. Where that
+    is not known, the wave must be early by as many more than a conducting sheet could explain.
+    """
+    sweep, stacks = ratio.sweep, ratio.stacks
+    crosses = stacks.through_unknown and not stacks.splits_pulse
+    if ratio.against_sign < 0 or not (crosses and sweep.has_phase and sweep.clear.sum() > 2):
+        return
+    frequency = sweep.frequency[sweep.clear]
+    phase_std = np.median(sweep.noise[sweep.clear] / np.abs(sweep.values[sweep.clear]))
+    delay_std = np.hypot(phase_std / (2 * np.pi * np.ptp(frequency)), ratio.arrival_std()[0])
+    advance = float((stacks.path.arrival(np.ones(1)) - sweep.delay)[0])
+    if (
+        np.isfinite(ratio.against_sign)
+        or advance > _LEAD_BY_SHEET / frequency.mean() + level * delay_std
+    ):
+        details = {"advance": advance, "delay": sweep.delay[0]}
+        yield Finding(
+            0, details | {"longest_delay": 0.5 / sweep.resolution}, ratio.against_sign > level**2
+        )
+
+
+@check(
+    "files-swapped",
+    SweptRatio,
+    level=SIGNIFICANT,
+    voids=True,
+    explains=MISREAD_CODES | ROOT_CODES,
+    text="The ratio is above 1, and its phase has the wave arrive {advance:.3g} ps sooner than "
+    "light could. It seems to be the reference over the sample: exchange the two.",
+)
+def inverted_ratio(ratio: SweptRatio, level: float) -> Iterator[Finding]:
+    """Find a ratio that arrives sooner than light and is above 1, as if it were upside down."""
+    if ratio.sweep.rms > 1:
+        yield from _early_arrival(ratio, level)
+
+
+@check(
+    "time-reversed",
+    SweptRatio,
+    level=SIGNIFICANT,
+    voids=True,
+    explains=MISREAD_CODES | ROOT_CODES,
+    text="The phase seems to have the wrong sign: its slope is a delay of {delay:.3g} ps, which is "
+    "{advance:.3g} ps sooner than light could arrive. Give the complex conjugate, so that a delay "
+    "makes the phase rise. If the sign is right, check the stack, and that its delay is under the "
+    "{longest_delay:.3g} ps that the step between the frequencies can follow.",
+)
+def conjugate_ratio(ratio: SweptRatio, level: float) -> Iterator[Finding]:
+    """Find a ratio that arrives sooner than light, as one does whose phase has the other sign."""
+    return _early_arrival(ratio, level)
+
+
+@check(
+    "branch-in-doubt",
+    Assessment,
+    voids=True,
+    text="The slope of the phase and the fringes from {low:.3g} to {high:.3g} THz do not settle "
+    "the phase's multiple of 2 pi, so n may be off by multiples of {spacing:.2g}, and no point is "
+    "valid. Check the thicknesses and the sign of the phase, and compare the branches with "
+    "PhaseBranchExplorer. Or sweep a wider band, add a second thickness, or use fit_model.",
+)
+def unsettled_branch(assessment: Assessment) -> Iterator[Finding]:
+    """Find a spectrum whose 2π branch neither its phase's slope nor a causal model has settled."""
+    prepared = assessment.prepared
+    if isinstance(prepared.pair, Sweep) and prepared.phase.undecided[0]:
+        low, high = prepared.pair.band
+        spacing = np.median(prepared.problem.spacing)
+        details = {"intercept": prepared.phase.intercept[0], "low": low, "high": high}
+        yield Finding(0, details | {"spacing": spacing})
+
+
+def spectrum_notes(scan: Scan) -> list[str]:
+    """Return a spectrum's notes from its reader, and one on any spikes; none for traces."""
+    if not isinstance(scan, Spectrum):
+        return []
+    sweep = sweep_of(scan)
+    stray = sweep.frequency[sweep.is_stray]
+    if not stray.size:
+        return list(scan.notes)
+    where = f"at {stray[0]:.4g}" if stray.size == 1 else f"from {stray[0]:.4g} to {stray[-1]:.4g}"
+    count = "1 point" if stray.size == 1 else f"{stray.size} points"
+    return [*scan.notes, f"Left out as spikes, far from their neighbours: {count} {where} THz."]
