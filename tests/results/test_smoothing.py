@@ -1,5 +1,7 @@
 """Smoothed results, against the scatter of simulated scans and a weighted straight line."""
 
+import re
+
 import attrs
 import numpy as np
 import pytest
@@ -188,6 +190,13 @@ def test_smoothing_cannot_be_undone_and_is_not_repeated(result):
     assert coarse.smoothed(0.2).k_std == pytest.approx(coarse.k_std, rel=1e-4)
     with pytest.raises(ts.InputError, match="smooth the original"):
         coarse.smoothed(0.1)
+
+
+def test_a_note_names_a_line_that_was_flattened(result):
+    line = ts.Lorentz(1.0, 0.04, 0.01, background=2.5)
+    note = extracted(ts.simulate(SLAB, line, noise=1e-4)).smoothed(0.2).notes[-1]
+    assert float(re.search(r"At (\S+) THz it moved", note)[1]) == pytest.approx(1, abs=0.04)
+    assert "moved" not in result.smoothed(0.2).notes[-1]
 
 
 def test_a_note_tells_that_a_coarse_step_left_points_out(result):

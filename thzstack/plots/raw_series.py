@@ -8,7 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots import series_axes
-from thzstack.plots.figures import BLUE, GREY, TIME, VERMILION, panels
+from thzstack.plots.figures import BLUE, GREY, TIME, VERMILION, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -133,7 +133,8 @@ def _draw_image(
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     series_axes.draw_cells(grid[2], x, time, section, "Field", **style)
     grid[2].set(xlabel=x_label, ylabel=TIME)
-    grid[2].set_title(f"{y_label} = {y[middle]:.4g}", loc="left", fontsize="medium")
+    position = series_axes.trace_label({list(coordinates)[1]: y}, (middle,))
+    grid[2].set_title(literal(position), loc="left", fontsize="medium")
 
 
 def _without_baseline(fields: Any) -> Floats:

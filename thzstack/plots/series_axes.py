@@ -123,7 +123,8 @@ def draw_cells(
     image = panel.pcolormesh(
         x, y, values, cmap=colours, shading="nearest", rasterized=True, **style
     )
-    panel.figure.colorbar(image, ax=panel, label=label)
+    bar = panel.figure.colorbar(image, ax=panel, label=label)
+    bar.ax.ticklabel_format(useOffset=False)
 
 
 def trace_colours(count: int) -> "ScalarMappable":

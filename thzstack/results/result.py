@@ -226,7 +226,8 @@ class Result(ResultBase, Tabular):
             BudgetPart(part.source, part.variance.real_std, part.variance.imag_std)
             for part in smoother.budget(_budget_of_sizes(self), errors).parts
         ]
-        notes = smoothing.with_smoothing_note(self.notes, self, width, errors)
+        notes = smoothing.without_smoothing_note(self.notes)
+        notes.append(smoothing.smoothing_note(self, width, smoother, errors))
         return attrs.evolve(self, **arrays, parts=parts, notes=notes, smoothing=width)
 
     def material(self) -> Tabulated:

@@ -18,6 +18,7 @@ from thzstack.results.base import (
     smoothing_of,
 )
 from thzstack.sample.multilayer import has_unknown_sheet
+from thzstack.significance import DECISIVE
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.condensed import POINT_ERROR_NAMES, condense
 from thzstack.uncertainty.smoothing import PointErrors, Smoother
@@ -104,12 +105,12 @@ def smoothed_arrays(
     return arrays | {"root": smoother(root_of(result)), "valid": smoother.valid}, budget
 
 
-def with_smoothing_note(
-    notes: Iterable[str], result: ResultBase, width: float, errors: PointErrors
-) -> list[str]:
-    """Return ``notes`` with one that tells what smoothing to ``width`` THz does to ``result``.
+def smoothing_note(
+    result: ResultBase, width: float, smoother: Smoother, errors: PointErrors
+) -> str:
+    """Return the note that tells what the ``smoother`` of ``width`` THz does to a single result.
 
-    ``errors`` says how much of its errors averages out. An earlier note of that kind is dropped.
+    ``errors`` says how much of the result's errors averages out.
     """
     note = (
         f"{_NOTE_START} {frequency_text(width)}: narrower lines are flattened, and points closer "
@@ -120,7 +121,16 @@ def with_smoothing_note(
         note += " The errors did not shrink, since this older file does not say which are noise."
     elif _step_of(result) >= 2 * resolution:  # so at least half of the points were left out
         note += " The default step would give more points to average, and less noise."
-    return [*without_smoothing_note(notes), note]
+    with np.errstate(all="ignore"):
+        change = np.abs(smoother(root_of(result)) - root_of(result))
+        significance = change / budget_of(result).variance().rms
+    significance = np.where(result.valid & np.isfinite(significance), significance, 0)
+    if significance.max() > DECISIVE:
+        note += (
+            f" At {result.frequency[significance.argmax()]:.3g} THz it moved the curve by "
+            f"{significance.max():.0f} times its error, so use a smaller width for that feature."
+        )
+    return note
 
 
 def without_smoothing_note(notes: Iterable[str]) -> list[str]:
