@@ -16,8 +16,6 @@ from thzstack.warning import Details, WarningText
 _MIN_FREQUENCIES = 8
 # Nor can it with fewer cycles of its ripple across the band.
 _MIN_CYCLES = 1.0
-# In ps. A scan should go on for so long after an echo, to hold all of it.
-_TIME_AFTER_ECHO = 3.0
 # A thickness within this fraction of a trial step of the span's end lies at that end.
 _END_MARGIN = 0.25
 # A thickness is declined if its standard deviation exceeds this fraction of it.
@@ -59,6 +57,8 @@ class BestThickness:
         The first and the last trial, and the distance between trials, in um.
     round_trip, time_after_pulse
         The echo's delay, and the part of the scan after the pulse that can be used, in ps.
+    time_after_echo
+        How long a scan must go on after an echo to hold all of it, in ps.
     cycles
         The number of periods of the echo's ripple across the band.
     echo_significance, rival
@@ -73,6 +73,7 @@ class BestThickness:
     trial_step: float
     round_trip: float
     time_after_pulse: float
+    time_after_echo: float
     cycles: float
     echo_significance: Callable[[], float]
     rival: Callable[[], RivalThickness | None]
@@ -143,7 +144,7 @@ def too_few_frequencies(scan: SearchedScan, level: float) -> Iterator[Finding]:
     BestThickness,
     text="The scan holds no echo of layer {layer!r}, whose time would give the thickness: it "
     "would come about {round_trip:.3g} ps after the pulse, and only {usable:.3g} ps can be used. "
-    "Record both scans for at least {needed:.0f} ps after their pulses, or measure the thickness "
+    "Record both scans for at least {needed:.1f} ps after their pulses, or measure the thickness "
     "with a gauge.",
 )
 def echo_after_scan(best: BestThickness) -> Iterator[Finding]:
@@ -158,7 +159,7 @@ def echo_after_scan(best: BestThickness) -> Iterator[Finding]:
             "echo-too-late",
             round_trip=best.round_trip,
             usable=max(best.time_after_pulse, 0),
-            needed=best.round_trip + _TIME_AFTER_ECHO,
+            needed=best.round_trip + best.time_after_echo,
         )
 
 

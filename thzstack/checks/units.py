@@ -11,7 +11,7 @@ import numpy as np
 
 from thzstack.checks.check import Finding, check
 from thzstack.checks.subjects import Assessment
-from thzstack.checks.traces import MORE_THAN_AIR, amplitude_ratio
+from thzstack.checks.traces import MORE_THAN_AIR, amplitude_ratio, pulse_length
 from thzstack.experiment.settings import frequencies_of
 from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.crystal import leading_ray
@@ -55,8 +55,6 @@ _ECHO_SLACK = 0.15
 _WEAKEST_ECHO = 0.1
 # Behind a window, the second face reflects at least this fraction of what the first does.
 _WINDOW_ECHO = 0.5
-# In mm. The echo of a thinner window could not be told from the pulse itself.
-_MIN_WINDOW = 0.3
 # A change under this fraction of the reference is an ordinary pump-induced one.
 _MAX_PUMPED_CHANGE = 0.1
 
@@ -250,8 +248,9 @@ def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
     stack, pair = prepared.stack, prepared.pair
     wall = max(walls, key=lambda layer: layer.thickness)
     wall_index = _middle_index(prepared, wall.index).real
+    round_trip = 2 * wall_index * wall.thickness * MICROMETRES_IN["mm"] / LIGHT_SPEED
     sides = () if isinstance(pair, Sweep) else (pair.reference, pair.sample)
-    echoes = [_plate_echo_size(side.scans, wall.thickness, wall_index) for side in sides] or [None]
+    echoes = [_plate_echo_size(side.scans, round_trip) for side in sides] or [None]
     weakest = _WEAKEST_ECHO * _reflectance(wall_index)
     may_be_plate = any(size is None or size > weakest for size in echoes)
 
@@ -259,7 +258,8 @@ def wall_too_thin(scale: InputScale) -> Iterator[Finding]:
     is_enclosed = len(walls) > 1 and stack.layers[0] in walls and stack.layers[-1] in walls
     is_cell = is_enclosed and n.size > 0 and np.median(n) < _MAX_LIQUID_INDEX
     back_is_known = isinstance(stack.back, Material)
-    is_window = not back_is_known and wall.thickness >= _MIN_WINDOW
+    # A sooner echo could not be told from the pulse itself.
+    is_window = not back_is_known and (1 - _ECHO_SLACK) * round_trip > pulse_length(pair)
     is_window &= (echoes[0] or 0) > _WINDOW_ECHO
     all_thin = all(layer.thickness <= _SELF_SUPPORTING for layer in slabs_of(stack))
     other_slips = (trace_taken_for_change, unknown_too_thin, unknown_too_thick)
@@ -305,13 +305,12 @@ def _middle_index(prepared: PreparedScan, medium: Material | Unknown) -> complex
     return complex(checked_index(ray, np.array([np.mean(prepared.stacks.band)]))[0])
 
 
-def _plate_echo_size(scans: Scans, millimetres: float, index: float) -> float | None:
+def _plate_echo_size(scans: Scans, round_trip: float) -> float | None:
     """Return the signal at the delay of a plate's echo, as a fraction of the main peak.
 
-    The plate has this thickness and index, and the signal is the first trace's peak-to-peak swing
+    That delay is ``round_trip`` ps, and the signal is the first trace's peak-to-peak swing
     there. None means that the echo would come after the end of the scan.
     """
-    round_trip = 2 * index * millimetres * MICROMETRES_IN["mm"] / LIGHT_SPEED
     from_peak = np.abs(scans.time - scans.time[scans.peak_points[0]])
     near = np.abs(from_peak - round_trip) < _ECHO_SLACK * round_trip
     size = np.ptp(scans.fields[0, near]) / abs(scans.peak[0]) if near.any() else 0.0

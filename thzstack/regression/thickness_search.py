@@ -15,6 +15,7 @@ from thzstack.arrays import Complexes, Flags, Floats, interpolate_rows, squared_
 from thzstack.checks.registry import CHECKS, warnings_about
 from thzstack.checks.subjects import MISREAD_CODES, Assessment
 from thzstack.checks.thickness import BestThickness, RivalThickness, SearchedScan
+from thzstack.checks.traces import pulse_length
 from thzstack.echoes.models import GatedEchoes
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
@@ -380,6 +381,8 @@ def _best_thickness(
     thickness, std = estimate.values[0, column], estimate.stated_std[0, column]
     trials = np.array([fit.values[column] for fit in fits])
     is_distinct = np.abs(trials - thickness) > SIGNIFICANT * std + trial_step
+    pair = impartial.prepared.pair
+    taper = 0.0 if isinstance(pair, Sweep) else pair.sample.scans.taper
     return BestThickness(
         layer=layer,
         thickness=thickness,
@@ -388,6 +391,7 @@ def _best_thickness(
         trial_step=trial_step,
         round_trip=impartial.round_trip,
         time_after_pulse=_time_after_pulse(impartial.prepared),
+        time_after_echo=pulse_length(pair) + taper,
         cycles=impartial.cycles,
         echo_significance=functools.partial(_echo_significance, impartial, layer),
         rival=functools.partial(_best_rival, impartial, column, fits, is_distinct),
