@@ -266,7 +266,7 @@ def model_fits():
     yield at_most(f"{name}: memory", *map(peak_bytes, works), 12, "MB")
 
 
-def formula():
+def own_formula():
     """Drude's model as text, beside the built-in one from the same start."""
     wafer = ts.Stack([ts.Layer("wafer", 400, ts.Unknown())])
     pulse = ts.gaussian_pulse((0, 51.15), 0.05)
@@ -448,7 +448,7 @@ def main(words):
         other_images,
         fast_images,
         model_fits,
-        formula,
+        own_formula,
         thickness,
         closed_formula,
         gauging,

@@ -7,22 +7,28 @@ Inherit one in a file that pytest collects, and set its attribute::
 """
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from thzstack.arrays import Complexes, Floats, frozen_floats
-from thzstack.geometry.base import Geometry
+from thzstack.geometry.base import Geometry, geometry_parameters
 from thzstack.geometry.reflection import Reflection
 from thzstack.instrument.instrument import IDEAL
+from thzstack.results.model_fit import ModelFit
 from thzstack.results.result import Result
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.layer import Layer
-from thzstack.sample.materials import Material, Unknown, as_material
+from thzstack.sample.materials import Material, Unknown, as_material, parameters_of
+from thzstack.sample.multilayer import filled, has_unknown_sheet
 from thzstack.sample.stack import Stack
+from thzstack.significance import DECISIVE
+from thzstack.solvers.declarations import Declaration
 from thzstack.studies.branches.explorer import PhaseBranchExplorer
+from thzstack.studies.model_fit import fit_model
 from thzstack.studies.series import extract_series
 from thzstack.studies.simulation import gaussian_pulse, simulate
 from thzstack.studies.single import extract
@@ -31,6 +37,12 @@ from thzstack.traces.series import Series
 from thzstack.warning import collecting
 
 __all__ = ["FitterContract", "GeometryContract", "MaterialContract"]
+
+# A fit of a field starts this fraction of its size away, on a scan with this relative noise.
+_START_OFFSET = 0.01
+_FIT_NOISE = 1e-6
+# In um: |n + ik| times the thickness of a film that even a metal lets a pulse through.
+_OPTICAL_THICKNESS = 100.0
 
 
 def _require(condition: object, message: str) -> None:
@@ -49,6 +61,28 @@ def _check_recovered(result: Result, index: Material | complex) -> None:
     truth = as_material(index).index(result.frequency)
     assert_allclose(result.index, truth, rtol=5e-3, err_msg="The simulated index was not found.")
     _require(result.valid.all(), "Some frequencies are not valid, although the data are clean.")
+
+
+def _starts(declared: Mapping[str, Declaration]) -> dict[str, float]:
+    """Return a value near the stated one for each float field that a user's class lets vary."""
+    starts = {}
+    for name, declaration in declared.items():
+        if declaration.user_value and not declaration.user_value.has_scale:
+            domain, key, _ = declaration.user_value
+            offset = _START_OFFSET * domain.scale(key)
+            nearby = (domain.stated[key] + side * offset for side in (1, -1))
+            accepted = [value for value in nearby if domain.built({key: value}) is not None]
+            if accepted:
+                starts[name] = accepted[0]
+    return starts
+
+
+def _fit(
+    scan: Measurement, stack: Stack, free: Any, band: tuple[float, float], **keywords: Any
+) -> ModelFit:
+    """Return the fit of parameters to a simulated scan, without issuing its warnings."""
+    with collecting():
+        return fit_model(scan, stack, free, band, instrument=IDEAL, fitter="newton", **keywords)
 
 
 class MaterialContract:
@@ -87,6 +121,23 @@ class MaterialContract:
         whole = self.material.index(frequency)
         for part in (slice(None), slice(7, 8), slice(None, None, -3)):
             assert_allclose(self.material.index(frequency[part]), whole[part], rtol=1e-12)
+
+    def test_each_float_field_can_be_fitted(self) -> None:
+        """Check that a fit of each parameter, started a little off, finds the material again.
+
+        A class without float fields has nothing to fit, and passes.
+        """
+        frequency = self._frequency()
+        truth = self.material.index(frequency)
+        thickness = _OPTICAL_THICKNESS / np.abs(truth).max()
+        scan = simulate(Stack([Layer("film", thickness, self.material)]), noise=_FIT_NOISE)
+        for name, start in _starts(parameters_of(self.material)).items():
+            stack = Stack([Layer("film", thickness, self.material)])
+            fit = _fit(scan, stack, {f"film.{name}": start}, self.band)
+            fitted = fit.stack["film"].index  # type: ignore[union-attr]
+            assert isinstance(fitted, Material)
+            message = f"A fit of {name} did not find the simulated material."
+            assert_allclose(fitted.index(frequency), truth, rtol=1e-3, err_msg=message)
 
 
 class GeometryContract:
@@ -171,6 +222,25 @@ class GeometryContract:
             result.scan, self.stack, self.band, 0.02, geometry=self.geometry, instrument=IDEAL
         )
         assert_array_equal(explorer.branches([0, 1], progress=False)[0].index, result.index)
+
+    def test_each_float_field_can_be_fitted(self) -> None:
+        """Check that a fit of each float field, started a little off, finds its value again.
+
+        A class without float fields has nothing to fit, and passes.
+        """
+        declared = geometry_parameters(self.geometry)
+        starts = _starts(declared)
+        if not starts or has_unknown_sheet(self.stack):
+            return
+        scan = _scan(self.stack, self.index, geometry=self.geometry, noise=_FIT_NOISE)
+        known = filled(self.stack, as_material(self.index))
+        set_up = {"geometry": self.geometry, "reference": filled(self.stack)}
+        for name, start in starts.items():
+            free, truth = f"geometry.{name}", declared[name].value or 0.0
+            fit = _fit(scan, known, {free: start}, self.band, **set_up)
+            allowed = max(abs(start - truth) / 10, DECISIVE * fit.total_errors[free])
+            message = f"A fit of {name} gives {fit.values[free]:g}, and not {truth:g}."
+            _require(abs(fit.values[free] - truth) < allowed, message)
 
     def test_treats_each_trace_of_a_series_alone(self) -> None:
         """Check that a trace gives the same index in a series as by itself."""

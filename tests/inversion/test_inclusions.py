@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import thzstack as ts
 from tests import oracle
-from tests.helpers import IDEAL, quietly
+from tests.helpers import IDEAL, quietly, write_scan
 from tests.studies.gauging.samples import codes, transmitted
 from thzstack.sample.dilution import Mixing
 
@@ -71,12 +71,28 @@ def test_the_result_is_the_inclusions(kind, rule, tmp_path):
     assert ts.Result.load(tmp_path / "result.json") == result
 
 
-@pytest.mark.parametrize("model", ["tmm", "spm"])
+@pytest.mark.parametrize("model", ["mtmm", "tmm", "spm"])
 def test_each_echo_model_solves_for_the_mixture(model):
     keywords = KEYWORDS | {"model": model}
     whole = quietly(ts.extract, SCAN, ts.Stack([ts.Layer("pellet", 1500, "unknown")]), **keywords)
     result = quietly(ts.extract, SCAN, pellet(), **keywords)
     np.testing.assert_allclose(maxwell_garnett(result.index, 0.1), whole.index)
+
+
+def test_the_budget_holds_the_fraction_and_the_host():
+    result = ts.extract(SCAN, pellet(fraction_std=0.001), **KEYWORDS)
+    moved = ts.extract(SCAN, pellet(0.101), **KEYWORDS)
+    np.testing.assert_allclose(result.budget["fraction"][0], abs(moved.n - result.n), rtol=0.03)
+    assert (result.n_std > result.budget["fraction"][0]).all()
+
+    plastic = ts.material("HDPE")
+    result = quietly(ts.extract, SCAN, pellet(host=plastic), **KEYWORDS)
+    frequency = np.linspace(0.3, 1.8, 31)
+    index = plastic.index(frequency) + 0.01 * plastic.std(frequency).real
+    host = ts.Tabulated(frequency, index.real, index.imag)
+    moved = quietly(ts.extract, SCAN, pellet(host=host), **KEYWORDS)
+    expected = 100 * abs(moved.n - result.n)
+    np.testing.assert_allclose(result.budget["material"][0], expected, rtol=0.05)
 
 
 def test_a_pure_pellet_as_the_reference():
@@ -91,7 +107,7 @@ def test_what_the_unknown_replaces_is_mixed_too():
     assert_is_powder(ts.extract(ts.Measurement(dark, SCAN.sample), stack, **KEYWORDS))
 
 
-@pytest.mark.parametrize(("host", "code"), [(HOST + 0.03j, "gain")])
+@pytest.mark.parametrize(("host", "code"), [(HOST + 0.03j, "gain"), (1.65, "index-below-one")])
 def test_a_wrong_host_that_makes_the_inclusion_unphysical_is_warned_of(host, code):
     result = quietly(ts.extract, SCAN, pellet(host=host), **KEYWORDS)
     assert code in codes(result)
@@ -103,6 +119,27 @@ def test_another_branch_is_that_of_the_mixture():
     whole = quietly(ts.extract, SCAN, ts.Stack([ts.Layer("pellet", 1500, "unknown")]), **keywords)
     result = quietly(ts.extract, SCAN, pellet(), **keywords)
     np.testing.assert_allclose(maxwell_garnett(result.index, 0.1), whole.index, rtol=1e-6)
+
+
+def test_the_explorer_and_the_single_pass_give_the_inclusion():
+    explorer = ts.PhaseBranchExplorer(SCAN, pellet(), **KEYWORDS)
+    assert_is_powder(explorer.branches([0, 1], progress=False)[0])
+    estimate = ts.single_pass(SCAN, pellet(), BAND, 0.05)
+    assert np.median(np.abs(estimate.index - POWDER(estimate.frequency))) < 0.03  # it has ripple
+
+
+def test_a_series_equals_its_single_fits(tmp_path):
+    scans = [scan_of(seed=seed) for seed in range(24)]
+    series = ts.Series(SCAN.sample.time, [scan.sample.field for scan in scans])
+    stack = pellet(fraction_std=0.0001)
+    single = ts.extract(ts.Measurement(SCAN.reference, scans[7].sample), stack, **KEYWORDS)
+    for fast, within in ((False, 1e-5), (True, 0.2)):
+        result = ts.extract_series(SCAN.reference, series, stack, fast=fast, **KEYWORDS)
+        assert result.valid.all()
+        assert (abs(result.index[7] - single.index) < 5 * within * single.n_std).all()
+        np.testing.assert_allclose(result.k_std[7], single.k_std, rtol=within)
+    result.save(tmp_path / "series.h5")
+    assert ts.SeriesResult.load(tmp_path / "series.h5").stack == stack
 
 
 def test_pellets_of_different_fractions_are_fitted_together():
@@ -127,6 +164,44 @@ def test_a_fraction_is_found_against_another_pellet():
     fit = ts.fit_model(observations, free="second.fraction", band=BAND, step=0.05, fitter="newton")
     assert fit.values["second.fraction"] == pytest.approx(0.25, abs=0.001)
     assert np.abs(fit["unknown"].index - POWDER(fit["unknown"].frequency)).max() < 0.01
+
+
+def test_a_dispersion_model_is_the_inclusions():
+    fit = ts.fit_dispersion(SCAN, pellet(fraction_std=0.002), ts.Lorentz(), **KEYWORDS)
+    truth = {"centre": 1.0, "width": 0.2, "strength": 0.1, "background": 3.2}
+    assert fit.values == pytest.approx(truth, rel=0.01)
+    assert type(fit.material) is ts.Lorentz
+    # The line's strength goes about inversely with the fraction.
+    assert fit.budget["strength"]["fraction"] == pytest.approx(0.02 * 0.1, rel=0.3)
+
+
+def test_a_known_mixtures_fraction_is_uncertain_too():
+    plate = ts.Layer("plate", 500, ts.Bruggeman(1.5, 2.0, 0.3, fraction_std=0.01))
+    stack = ts.Stack([plate, ts.Layer("film", 300, ts.Unknown())])
+    empty = ts.Stack([])
+    scan = ts.simulate(stack, 2.5, reference=empty)
+    result = ts.extract(scan, stack, reference=empty, **KEYWORDS)
+    # The plate's n moves by about 0.5 × 0.01, and the film takes up that delay.
+    assert np.median(result.budget["fraction"][0]) == pytest.approx(0.005 * 500 / 300, rel=0.15)
+
+
+def test_a_job_names_the_unknown_inclusion(tmp_path):
+    write_scan(tmp_path, SCAN)
+    (tmp_path / "job.toml").write_text(
+        """
+        [measurement]
+        reference = "reference.txt"
+        sample = "sample.txt"
+        [[layer]]
+        name = "pellet"
+        thickness = 1500
+        index = { model = "bruggeman", host = 1.5, inclusion = "unknown", fraction = 0.1, fraction_std = 0.01 }
+        replaces = 1.5
+        unknown = "powder"
+        """  # noqa: E501
+    )
+    expected = ts.Bruggeman(1.5, ts.Unknown(1.5, name="powder"), 0.1, fraction_std=0.01)
+    assert quietly(ts.Job.load, tmp_path / "job.toml").stack["pellet"].index == expected
 
 
 @pytest.mark.parametrize(

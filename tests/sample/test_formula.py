@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,6 +132,14 @@ def test_any_text_is_a_formula_or_an_input_error(pieces):
     except ts.InputError:
         return
     assert formula.index(FREQUENCY).shape == FREQUENCY.shape
+
+
+def test_the_stored_file_opens():
+    fit = ts.DispersionFit.load(Path(__file__).parents[1] / "stored/formula-fit-3.json")
+    assert fit.material == ts.Formula("base + 1j * loss / f", **fit.values)
+    assert fit.values == pytest.approx({"base": 4, "loss": 0.5}, rel=0.05)
+    mixture = ts.MaxwellGarnett(1.5, ts.Unknown(), 0.3, fraction_std=0.001)
+    assert fit.result.stack["pellet"].index == mixture
 
 
 def test_a_job_fits_a_formula(tmp_path):

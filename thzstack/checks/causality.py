@@ -90,6 +90,7 @@ def lossless_index_below_one(assessment: Assessment, level: float) -> Iterator[F
     """
     if not assessment.is_physical or assessment.is_sheet.any():
         return
+    assessment = assessment.reported
     frequency, n, k = assessment.frequency, assessment.root.real, assessment.root.imag
     highest_n = n + SIGNIFICANT * assessment.total.real_std
     is_low = assessment.valid & (highest_n < _CLEARLY_BELOW_ONE)

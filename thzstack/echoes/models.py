@@ -17,7 +17,7 @@ from thzstack.sample.crystal import Uniaxial
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer
 from thzstack.sample.magnetic import Magnetic, typical_known_factor
-from thzstack.sample.materials import Unknown, checked_index
+from thzstack.sample.materials import Material, checked_index
 from thzstack.sample.multilayer import Multilayer, excited_thickness, magnetic_media, slabs_of
 from thzstack.sample.numeric import band_grid, chain_of, check_fits
 from thzstack.traces.sweep import Pair, Sweep
@@ -200,7 +200,7 @@ class ThresholdEchoes(EchoModel):
         """
         if isinstance(layer.index, Uniaxial | Graded | Magnetic):
             return super()._timing_index(layer, group_index, stacks, window)
-        if isinstance(layer.index, Unknown):
+        if layer.is_unknown or not isinstance(layer.index, Material):
             return np.maximum(window.effective_index, 0)
         return float(checked_index(layer.index, band_grid(stacks.band)).real.mean())
 

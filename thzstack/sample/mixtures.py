@@ -33,10 +33,16 @@ from thzstack.units import real_number
 
 _FRACTION = Parameter("", 0.0, 1.0)
 _LEAST_FRACTION = 1e-9  # stands for none at all
+#: The entry of the error budget under which a stated uncertainty of a volume fraction counts.
+FRACTION_SOURCE = "fraction"
 
 
 def _fraction(value: float | None) -> float | None:
     return _FRACTION.checked(value, "volume fraction")
+
+
+def _fraction_std(value: float) -> float:
+    return _FRACTION.checked(value, "fraction_std") or 0.0
 
 
 def _host(index: Material | complex | str) -> Material:
@@ -71,6 +77,7 @@ class Mixture(Model):
     inclusion: Material | Unknown = attrs.field(converter=_inclusion)
     fraction: float | None = attrs.field(default=None, converter=_fraction)
     depolarization: float = attrs.field(default=1 / 3, converter=_depolarization, kw_only=True)
+    fraction_std: float = attrs.field(default=0.0, converter=_fraction_std, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         """Refuse an unknown inclusion without a volume fraction, since it could not be found."""
@@ -79,6 +86,9 @@ class Mixture(Model):
                 "An unknown inclusion needs its fraction of the volume, above zero. Give it, as in "
                 "MaxwellGarnett(host, Unknown(), 0.1)."
             )
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", fraction_std=0)", ")")
 
     @abc.abstractmethod
     def _unmixed(self, host: Complexes, mixture: Complexes, fraction: float) -> Complexes:
@@ -98,6 +108,9 @@ class Mixture(Model):
         Around an unknown, which is a material in its own right, they belong to the whole medium.
         """
         fraction = _FRACTION.declared("fraction", self.fraction)
+        if self.fraction_std:
+            quantity = fraction.quantity._replace(source=FRACTION_SOURCE)
+            fraction = fraction._replace(quantity=quantity, std=self.fraction_std)
         parameters = {"fraction": fraction} | prefixed("host", self.host)
         if not isinstance(self.inclusion, Unknown):
             return parameters | prefixed("inclusion", self.inclusion)
@@ -154,6 +167,8 @@ class MaxwellGarnett(Mixture):
         f, the inclusions' fraction of the volume.
     depolarization
         L, along the field, with κ = 1/L − 1. Spheres have 1/3. It is never fitted.
+    fraction_std
+        The standard deviation of the fraction, which enters the error bars.
     """
 
     def _mixed(self, host: Complexes, inclusion: Complexes, fraction: Floats | float) -> Complexes:
@@ -182,6 +197,8 @@ class Bruggeman(Mixture):
         f, the inclusions' fraction of the volume, from 0 to 1.
     depolarization
         L, along the field, with κ = 1/L − 1. Spheres have 1/3. It is never fitted.
+    fraction_std
+        The standard deviation of the fraction, which enters the error bars.
     """
 
     def _mixed(self, host: Complexes, inclusion: Complexes, fraction: Floats | float) -> Complexes:
@@ -267,7 +284,7 @@ def in_reference(index: object, unknown: Unknown) -> Material:
     mixture = mixture_of(index)
     if mixture is None or unknown.replaces in (Constant(1.0), mixture.host):
         return unknown.replaces
-    return with_fields(mixture, {"inclusion": unknown.replaces})
+    return with_fields(mixture, {"inclusion": unknown.replaces, "fraction_std": 0.0})
 
 
 def unmixed(rule: Mixture, host: Complexes, mixture: Complexes) -> Complexes:

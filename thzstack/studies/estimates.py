@@ -12,6 +12,7 @@ from thzstack.geometry.transmission import surroundings
 from thzstack.optics.single_pass import branch_spacing, effective_index, thin_film_admittance
 from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.sample.crystal import unknown_rays
+from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.sample.multilayer import crystals_of
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
@@ -101,9 +102,9 @@ def single_pass(
     effective = float(
         effective_index(np.array(delay), stacks.path.distance, stacks.replaced_group_index)
     )
-    return SinglePass(
-        prepared.frequency, index, index.real - half, index.real + half, delay, effective
-    )
+    unmixed = Mixing.of(mixture_in(stack), prepared.frequency).inclusion_index
+    lower, upper = (unmixed(index + side * half).real for side in (-1, 1))
+    return SinglePass(prepared.frequency, unmixed(index), lower, upper, delay, effective)
 
 
 def tinkham(

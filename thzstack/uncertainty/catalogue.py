@@ -48,6 +48,7 @@ from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
 from thzstack.traces.measurement import Measurement, Scan
 from thzstack.traces.sweep import Pair
 from thzstack.uncertainty.echo_lags import explain_echoes
+from thzstack.uncertainty.fractions import fraction_priors
 
 # Other minima are sought within this many standard deviations of a stated thickness.
 _SEARCHED_STDS = 2.5
@@ -121,16 +122,18 @@ def uncertain_inputs(
 ) -> list[Parameter]:
     """Return each uncertain input of some measurements, as a parameter with a prior.
 
-    They are thicknesses, drifts in delay and gain, the beams' convergence, crystal axes and
-    published indices. ``asked`` identifies the inputs that the user has freed, tied or fixed, which
-    are left out.
+    They are thicknesses, drifts in delay and gain, the beams' convergence, crystal axes,
+    published indices and volume fractions. ``asked`` identifies the inputs that the user has freed,
+    tied or fixed, which are left out.
     """
+    media = (medium for one in measurements for medium in media_in(one.stacks, one.number))
     return [
         *_thicknesses(measurements, asked),
         *_drifts(measurements, asked),
         *beams(measurements, asked),
         *_azimuths(measurements, asked),
         *_named_materials(measurements),
+        *fraction_priors(media, asked),
     ]
 
 

@@ -11,6 +11,7 @@ REMEDIES = {
     "model": "check the indices and the order of the layers",
     "thickness": "measure the thickness better",
     "substrate": "use the same piece in both scans",
+    "fraction": "measure the mixture's volume fraction better",
     "delay": "alternate reference and sample, and record repeats",
     "gain": "alternate reference and sample, and record repeats",
     "beam": "calibrate the convergence, or use a collimated beam",

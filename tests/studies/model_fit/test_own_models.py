@@ -22,6 +22,7 @@ from tests.studies.model_fit.samples import (
     slab,
     slab_scan,
 )
+from thzstack.testing import GeometryContract, MaterialContract
 
 EPSILON_0 = 8.8541878128e-12
 DOPED = slab_scan(index=oracle.drude(11.7, 40, 0.2))
@@ -58,7 +59,9 @@ def test_tiny_huge_and_private_fields_from_rough_starts():
     fit = ideal(DOPED, slab(400, Carriers(9, 5e19, 5e-13)), ["slab.*"])
     assert list(fit.values) == list(on_slab(CARRIERS))
     assert_found(fit, on_slab(CARRIERS), 0.01)
-    assert fit.stack["slab"].index == Carriers(*fit.values.values())
+    assert attrs.astuple(fit.stack["slab"].index) == pytest.approx(
+        [*fit.values.values(), 1], abs=0, rel=1e-12
+    )
     assert "noise" in fit.budget["slab.density"]
 
 
@@ -238,3 +241,30 @@ def test_a_field_of_a_geometry_is_fitted_and_saved(tmp_path):
         ideal(scan, slab(400, 2.0), ["geometry.lek"], geometry=Leaky())
     with pytest.raises(ts.InputError, match="built-in geometry"):
         ideal(scan, slab(400, 2.0), ["geometry.*"])
+
+
+@pytest.mark.parametrize("material", [Carriers(11.7, 1e26), Sloped(2, 0), FORMULA, NotAttrs(2)])
+def test_the_contract_fits_a_material(material):
+    contract = MaterialContract()
+    contract.material = material
+    contract.test_each_float_field_can_be_fitted()
+
+
+@attrs.frozen
+class Stepped(ts.Geometry):
+    """Its code fails for any gap but a whole number, although the field is declared a float."""
+
+    gap: float
+
+    def responses(self, sample, reference):
+        delay = {100: 0.3}[self.gap]
+        return sample.transmission().delayed(delay), reference.transmission()
+
+
+def test_the_contract_fits_a_geometry():
+    contract = GeometryContract()
+    contract.geometry = Leaky(leak=0.1)
+    contract.test_each_float_field_can_be_fitted()
+    contract.geometry = Stepped(100)
+    with pytest.raises(KeyError):
+        contract.test_each_float_field_can_be_fitted()

@@ -17,7 +17,7 @@ from thzstack.errors import InputError
 from thzstack.experiment.settings import Keywords, Settings
 from thzstack.inversion.single import check_has_branches, physical_result, result_on_branch
 from thzstack.preparation.stages import PreparedScan, prepare_scan
-from thzstack.results.base import root_of
+from thzstack.results.base import layer_root_of
 from thzstack.results.branches import Branches, Evidence, Exploration
 from thzstack.results.result import Result
 from thzstack.roots.problem import Problem, on_branch
@@ -268,7 +268,7 @@ class PhaseBranchExplorer:
         It runs from below the extracted n to a few 2π branches above it.
         """
         valid = self._result.valid
-        n = root_of(self._result).real[valid] if valid.any() else np.ones(1)
+        n = layer_root_of(self._result).real[valid] if valid.any() else np.ones(1)
         spacing = float(np.median(problem.spacing))
         above = _BRANCHES_ABOVE * spacing if np.isfinite(spacing) else n.max()
         return min(_LOWEST_N, float(n.min()) / 2), float(n.max() + above)
@@ -284,7 +284,7 @@ class PhaseBranchExplorer:
         reached it.
         """
         columns, roots, count = _distinct_roots(problem, runs)
-        at_roots = on_branch(problem, 0, root_of(self._result)).select(columns)
+        at_roots = on_branch(problem, 0, layer_root_of(self._result)).select(columns)
         quality = RootQuality.of(at_roots, roots)
         order = quality.cycles.astype(np.int64)
         # Of the roots on one branch, the principal one is the most passive, then the nearest.

@@ -1,0 +1,59 @@
+"""The catalogue's entries for the volume fractions of mixtures that state their uncertainty."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+from thzstack.experiment.changes import Address, Position
+from thzstack.sample.crystal import rays_of
+from thzstack.sample.materials import Constant, Material, Unknown, parameters_of
+from thzstack.sample.mixtures import FRACTION_SOURCE, mixture_of
+from thzstack.solvers.declarations import Declaration
+from thzstack.solvers.parameters import Parameter, Role, Source
+
+
+def fraction_priors(
+    media: Iterable[tuple[str, Position, Material | Unknown]], asked: Collection[Address]
+) -> Iterator[Parameter]:
+    """Yield a parameter with a prior for each volume fraction that is given as uncertain.
+
+    ``media`` has the name, position and material of every medium of some measurements. Equal
+    mixtures are taken to be of one batch, and share their error. A fraction is left out if it is in
+    ``asked``, the inputs that the user has freed, tied or fixed.
+    """
+    # A user's material need not be hashable, so the groups are found by comparing.
+    keys: list[tuple[object, str]] = []
+    groups: list[tuple[str, Declaration, list[Address]]] = []
+    for name, position, medium in media:
+        for place, material in _holders(position, medium):
+            for key, declaration in parameters_of(material).items():
+                address = Address(place, declaration.quantity)
+                if declaration.quantity.source != FRACTION_SOURCE or address in asked:
+                    continue
+                batch = mixture_of(material) or material, key
+                if batch not in keys:
+                    keys.append(batch)
+                    groups.append((f"the {key} of {name!r}", declaration, []))
+                groups[keys.index(batch)][2].append(address)
+    for name, declaration, addresses in groups:
+        yield Parameter(
+            name,
+            dict.fromkeys(addresses, 1.0),
+            declaration.value or 0.0,
+            low=declaration.low,
+            high=declaration.high,
+            std=declaration.std,
+            role=Role.NUISANCE,
+            source=Source(FRACTION_SOURCE),
+            scale=declaration.scale,
+        )
+
+
+def _holders(
+    position: Position, medium: Material | Unknown
+) -> Iterator[tuple[Position, Material | Unknown]]:
+    """Yield what may hold a mixture in one medium, with its position: itself, and its indices."""
+    if type(medium) is Constant:  # by far the commonest, and every fit comes this way
+        return
+    yield position, medium
+    for ray, material in enumerate(rays_of(medium)):
+        if material is not medium:
+            yield position._replace(ray=ray), material
