@@ -143,6 +143,17 @@ def test_a_trace_of_a_series_equals_its_single_fit(result, tmp_path):
     assert ts.SeriesResult.load(tmp_path / "series.h5") == coarse
 
 
+def test_a_spectrum_is_smoothed_with_errors_that_match_its_scatter():
+    frequency, random = np.linspace(0.3, 1.5, 601), np.random.default_rng(2)
+    exact = SLAB.replace("slab", index=INDEX).transmission(frequency)
+    exact = exact / SLAB.replace("slab", index=1.0).transmission(frequency)
+    noise = 3e-3 * random.normal(size=(frequency.size, 2)) @ [1, 1j]
+    spectrum = ts.Spectrum(frequency, exact + noise)
+    coarse = ts.extract(spectrum, SLAB, fitter="newton", instrument=IDEAL).smoothed("20 GHz")
+    assert np.median(coarse.n_std) < 2e-4
+    assert np.std((coarse.n - INDEX.real) / coarse.n_std) == pytest.approx(1, abs=0.2)
+
+
 def test_a_smoothed_sheet_is_saved_and_drawn(tmp_path):
     stack = ts.Stack([ts.Sheet("film", ts.Unknown())])
     fine = extracted(ts.simulate(stack, 5e-3, noise=3e-3), stack, instrument=IDEAL)

@@ -41,7 +41,8 @@ def extract_joint(
         The lowest and highest frequency in THz; by default, where enough of the measurements are
         clear of noise.
     step
-        In THz; by default the coarsest resolution of the scans.
+        In THz; by default the coarsest resolution of the scans. A larger step only leaves points
+        out. For less noise, use :meth:`JointResult.smoothed`.
     thicknesses
         The names of layers whose thickness is fitted too. A ``thickness_std`` counts as a gauge's
         reading; without one, the stated thickness is only where the fit starts.

@@ -48,7 +48,8 @@ def extract(
         The lowest and highest frequency in THz; by default, where both spectra are clear of noise.
         Here and in ``step``, text may name another unit, as in ``"300 GHz"``.
     step
-        In THz; by default the scan's resolution, or a spectrum's own frequencies.
+        In THz; by default the scan's resolution, or a spectrum's own frequencies. A larger step
+        only leaves points out. For less noise, use :meth:`Result.smoothed`.
     model
         Which echoes to keep: ``"gated"`` (those that the scan recorded), ``"mtmm"`` (all of a
         layer's or none, by Eq. 1), ``"tmm"`` (all), ``"spm"`` (none), or a hand-composed chain.

@@ -89,6 +89,15 @@ def test_the_demo_and_each_study(page):
     expect(page.get_by_label("Branch", exact=True)).to_have_value("1")
 
 
+def test_a_result_is_smoothed(page):
+    press(page, "Load the demo")
+    expect(page.locator(".chain")).to_have_text(CUVETTE_CHAIN)
+    fill(page, "Smooth (THz)", "200 GHz")
+    press(page, "Find n and k")
+    expect(page.locator(".summary")).to_contain_text("smoothed to 200 GHz")
+    expect(page.locator(".legendtext", has_text="Noise and inputs")).to_have_count(2)
+
+
 def test_a_thickness_is_found_and_used(page):
     drop(page, ("job.toml", SLAB_JOB.replace("500", "470\ncolour = 1").encode()), *TRACES)
     expect(page.get_by_role("alert")).to_contain_text("unknown key 'colour'")

@@ -13,14 +13,24 @@ from thzstack.app.view.plotly_parts import (
     colour_scale,
     error_band,
     escaped,
-    json_numbers,
     line,
     set_y_range,
     shade,
     translucent,
 )
-from thzstack.arrays import true_runs
-from thzstack.plots.figures import BLUE, FREQUENCY, GREY, TIME, VERMILION
+from thzstack.arrays import Floats, true_runs
+from thzstack.display import with_error
+from thzstack.plots.figures import (
+    BLUE,
+    FREQUENCY,
+    GREY,
+    STATED_ERROR,
+    TIME,
+    TOTAL_ERROR,
+    VERMILION,
+    edges_to_show,
+)
+from thzstack.plots.thickness import THICKNESS_RESIDUAL
 from thzstack.results.base import interpolated
 from thzstack.results.branches import Branches
 from thzstack.results.columns import CurveWithErrors, headline
@@ -136,7 +146,7 @@ def comparison_charts(results: Mapping[str, Result], quantity: str) -> list[Char
     colours = _DISTINCT_COLOURS[:count] if count <= len(_DISTINCT_COLOURS) else colour_scale(count)
     charts = []
     for part_index in (0, 1):
-        lines, heights = [], []
+        lines, heights = [], list[Floats]()
         for (label, result), colour in zip(results.items(), colours, strict=True):
             part = parts_of(result, quantity)[part_index]
             frequency, name = result.frequency, escaped(label)
@@ -150,7 +160,7 @@ def comparison_charts(results: Mapping[str, Result], quantity: str) -> list[Char
                 line(frequency, valid_values, colour, name),
             ]
             lines += [each | {"legendgroup": name} for each in group]
-            heights += [valid_values, valid_values - part.total_std, valid_values + part.total_std]
+            heights += edges_to_show(valid_values, part.total_std)
         chart = chart_of(lines, FREQUENCY, LABELS[part.name])
         set_y_range(chart, *heights)
         charts.append(chart)
@@ -203,16 +213,14 @@ def branch_charts(branches: Branches) -> list[Chart]:
             values = np.where(result.valid, part.values, np.nan)
             if order == branches.evidence.physical:
                 lines.append(line(result.frequency, values, colour, f"m = {order}, physical"))
-                heights.append(values)
             else:
                 lines.append(line(result.frequency, values, GREY, f"m = {order}", in_legend=False))
-                # Branches diverge towards zero frequency, so the band's upper part sets the scale.
-                heights.append(values[values.size // 3 :])
+            heights.append(values)
             if result.valid.any() and part_index == 0:
-                last = np.flatnonzero(result.valid)[-1]
-                end = {"x": float(result.frequency[last]), "y": float(values[last])}
-                style = {"showarrow": False, "xanchor": "left"}
-                annotations.append(end | style | {"text": f"m = {order}"})
+                first = np.flatnonzero(result.valid)[0]
+                start = {"x": float(result.frequency[first]), "y": float(values[first])}
+                style = {"showarrow": False, "xanchor": "right"}
+                annotations.append(start | style | {"text": f"m = {order}"})
         chart = chart_of(lines, FREQUENCY, LABELS[part.name])
         chart["layout"]["annotations"] = annotations
         set_y_range(chart, *heights)
@@ -222,8 +230,8 @@ def branch_charts(branches: Branches) -> list[Chart]:
 
 def thickness_charts(scan: ThicknessScan) -> list[Chart]:
     """Return the chart of the misfit against thickness, and, if one was found, that of n."""
-    curve = line(scan.thicknesses, scan.misfit, BLUE, "Misfit", in_legend=False)
-    misfit = chart_of([curve], "Thickness (µm)", "Misfit of a smooth index")
+    curve = line(scan.thicknesses, scan.misfit, BLUE, "Residual", in_legend=False)
+    misfit = chart_of([curve], "Thickness (µm)", THICKNESS_RESIDUAL)
     misfit["layout"]["yaxis"] |= {
         "type": "log",
         "nticks": 5,
@@ -263,12 +271,12 @@ def _chart_with_errors(result: Result, part: CurveWithErrors, colour: str) -> Ch
     if not valid.all():
         lines.append(line(frequency, part.values, GREY, "Not valid", in_legend=False))
     lines += [
-        error_band(frequency, values, part.total_std, translucent(colour, 0.14), "Total error"),
-        error_band(frequency, values, part.std, translucent(colour, 0.35), "Noise and stated"),
+        error_band(frequency, values, part.total_std, translucent(colour, 0.14), TOTAL_ERROR),
+        error_band(frequency, values, part.std, translucent(colour, 0.35), STATED_ERROR),
         line(frequency, values, colour, "", in_legend=False, may_thin=False)
         | {"mode": "lines+markers", "marker": {"size": 3}}
-        | {"customdata": json_numbers(part.total_std)}
-        | {"hovertemplate": "%{y:.5g} ± %{customdata:.2g} at %{x:.4g} THz<extra></extra>"},
+        | {"customdata": list(map(with_error, values, part.total_std))}
+        | {"hovertemplate": "%{customdata} at %{x:.4g} THz<extra></extra>"},
     ]
     half_step = (frequency[1] - frequency[0]) / 2 if frequency.size > 1 else 0.0
     shapes: list[Chart] = []
@@ -276,5 +284,5 @@ def _chart_with_errors(result: Result, part: CurveWithErrors, colour: str) -> Ch
         low, high = frequency[start] - half_step, frequency[stop - 1] + half_step
         shapes.append(shade(low, high, NOT_VALID_GREY, "Not valid") | {"showlegend": not shapes})
     chart = chart_of(lines, FREQUENCY, LABELS[part.name], shapes)
-    set_y_range(chart, values, values - part.total_std, values + part.total_std)
+    set_y_range(chart, *edges_to_show(values, part.total_std))
     return chart

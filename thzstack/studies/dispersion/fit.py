@@ -23,7 +23,7 @@ from thzstack.regression.search import solve
 from thzstack.regression.single import FinishedFit, fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import dispersion_starts, on_likely_branches, spectrum_of
-from thzstack.results.base import root_of, root_stds
+from thzstack.results.base import root_of, root_stds, smoothing_of
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.joint import JointResult
 from thzstack.results.model_curves import ModelCurves
@@ -316,13 +316,15 @@ class _PointsObjective(Objective):
     def _oversampling(self) -> float:
         """The number of the result's frequency points that count as one independent point.
 
-        It is the scan's resolution over the frequency step, and at least 1. If a layer's thickness
-        is uncertain, all valid points count as one, since they share that error.
+        It is the resolution of the scan, or of any smoothing, over the frequency step, and at least
+        1. If a layer's thickness is uncertain, all valid points count as one, since they share that
+        error.
         """
         result = self.result
         if any(isinstance(part, Layer) and part.thickness_std for part in result.stack):
             return float(result.valid.sum())  # that part of the error bars is common to all
-        return max(1.0, pair_of(result.scan).resolution / (result.settings.step or np.inf))
+        resolution = max(pair_of(result.scan).resolution, smoothing_of(result) or 0.0)
+        return max(1.0, resolution / (result.settings.step or np.inf))
 
     @property
     def count(self) -> float:
@@ -382,7 +384,7 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
     warnings = [*result.warnings, *map(substitution.with_reported_names, of_fit)]
     notes = [*substitution.notes, *fit.notes, *result.notes]
     if chi2 > _NOTED_MISFIT and all(warning.code != "model-misses" for warning in warnings):
-        notes.append(f"The misfit is {np.sqrt(chi2):.3g} times the noise; the errors allow for it.")
+        notes.append(f"The reduced chi-squared is {chi2:.3g}; the errors were widened for that.")
     return DispersionFit(
         values=values,
         errors=errors,
