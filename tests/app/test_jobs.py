@@ -35,8 +35,10 @@ STORED = [x for x in JOBS if x.stem.partition("-")[0] in COMMANDS.values()]
 
 
 def contents(job):
-    traces = [(x.time.tolist(), x.field.tolist()) for x in (job.scan.reference, job.scan.sample)]
     tasks = [task_of(job, table) for table in ("thickness", "dispersion")]
+    if isinstance(job.scan, ts.Spectrum):
+        return job.scan, job.stack, job.settings, tasks
+    traces = [(x.time.tolist(), x.field.tolist()) for x in (job.scan.reference, job.scan.sample)]
     return traces, job.scan.differential, job.stack, job.settings, tasks
 
 

@@ -93,6 +93,7 @@ def test_every_spelling_gives_the_same_ratio(save, header):
         ("%T", 100 * POWER),
         ("Transmission (dB)", DB),
         ("Amplitude ratio", SIZE),
+        ("Transmittance\n-,%", 100 * POWER),
     ],
 )
 def test_power_alone(save, heading, values):
@@ -107,6 +108,7 @@ def test_power_alone(save, heading, values):
         ("", (THZ, SIZE, ANGLE), "Set headings"),
         ("f (THz),n,k", (THZ, SIZE, SIZE), "Set headings"),
         ("f (THz),eps real,eps imag", (THZ, SIZE, SIZE), "Set headings"),
+        ("f (THz),amplitude,phase", (THZ, SIZE, np.nan * THZ), "no usable number in column 3"),
         ("f (THz),real", (THZ, SIZE), "not the rest of it"),
         ("f,real,imag", (GHZ, RATIO.real, RATIO.imag), "Set frequency_unit"),
         ("f,real,imag", (THZ * 30, RATIO.real, RATIO.imag), "Set frequency_unit"),

@@ -49,6 +49,8 @@ def write_inputs(tmp_path):
         sample=np.column_stack([scan.sample.time, scan.sample.field]),
         glass=np.linspace([0.01, 2, 0], [30, 2.1, 0.1], 20),
     )
+    gigahertz = np.linspace(500, 750, 26)  # through 400 um of an index of 3
+    np.savetxt(tmp_path / "sweep.txt", np.c_[gigahertz, np.full(26, -2.5), -0.96 * gigahertz])
     mirror = ts.Reflection(10, "p", mirror=True)
     reflected = ts.simulate(ts.Stack(back=ts.Unknown()), 3, geometry=mirror, noise=1e-4)
     ts.write_dotthz(tmp_path / "mirror.thz", reflected, name="wafer")

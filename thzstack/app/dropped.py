@@ -1,5 +1,6 @@
 """Stores the files of a drop, and tells what each one is. It needs no form, and may take long."""
 
+import contextlib
 import enum
 import io
 import zipfile
@@ -16,7 +17,9 @@ from thzstack.files.formats.saved_json import is_saved_result
 from thzstack.files.instrument_files import read_instrument
 from thzstack.files.tables import labels, time_axis
 from thzstack.files.tables.columns import ColumnChooser
-from thzstack.files.tables.table import Document, Table
+from thzstack.files.tables.frequency_axis import spectrum_axis
+from thzstack.files.tables.spectrum_columns import channels_in
+from thzstack.files.tables.table import Document, SpectrumError, Table
 from thzstack.jobs.job import is_job_file, read_tables
 
 #: So many traces in one drop, or in one file, are taken as a series.
@@ -29,7 +32,8 @@ class Kind(enum.Enum):
     JOB = enum.auto()
     INSTRUMENT = enum.auto()
     TRACES = enum.auto()
-    SPECTRUM = enum.auto()  # a table against frequency, or a saved result
+    SPECTRUM = enum.auto()  # a measured sweep, or a ratio
+    TABLE = enum.auto()  # any other table against frequency, or a saved result
     UNREADABLE = enum.auto()
 
 
@@ -75,22 +79,33 @@ def read_drop(contents: Sequence[tuple[str, bytes]], uploads: Uploads) -> Drop:
 def _read_file(name: str, path: Path) -> DroppedFile:
     """Read and classify the file uploaded as ``name`` and stored at ``path``.
 
-    It is an instrument's calibration, a spectrum, a job, traces, or unreadable. The result also
-    holds any tables of data that were read, or the reason why the file is unreadable.
+    It is an instrument's calibration, a job, traces, a spectrum, a table, or unreadable. The result
+    also holds any tables of data that were read, or the reason why the file is unreadable.
     """
     try:
         if _is_instrument(path):
             return DroppedFile(name, path, Kind.INSTRUMENT)
         if is_saved_result(path):
-            return DroppedFile(name, path, Kind.SPECTRUM)
+            return DroppedFile(name, path, Kind.TABLE)
         if is_job_file(path):
             return DroppedFile(name, path, Kind.JOB)
         document = read_document(path)
         if _is_against_frequency(document):
-            return DroppedFile(name, path, Kind.SPECTRUM, document)
+            return DroppedFile(name, path, _kind_of_spectrum(path), document)
+    except SpectrumError:
+        return DroppedFile(name, path, Kind.SPECTRUM)
     except InputError as error:
         return DroppedFile(name, path, Kind.UNREADABLE, problem=str(error))
     return DroppedFile(name, path, Kind.TRACES, document)
+
+
+def _kind_of_spectrum(path: Path) -> Kind:
+    """Return whether a file against frequency is headed as a measured spectrum, or is a table."""
+    for table in read_document(path, as_spectrum=True).tables.values():
+        with contextlib.suppress(InputError):
+            channels_in(table)
+            return Kind.SPECTRUM
+    return Kind.TABLE
 
 
 def _is_archive(content: bytes) -> bool:
@@ -124,6 +139,8 @@ def _is_instrument(path: Path) -> bool:
 
 def _is_against_frequency(document: Document) -> bool:
     """True if a column of the file is headed as a frequency, and none as a time."""
+    if all(map(spectrum_axis, document.tables.values())):
+        return True
     axes = [axis for table in document.tables.values() for axis in time_axis.axis_columns(table)]
     ranks = [time_axis.time_rank(axis, None) for axis in axes]
     names_frequency = any(labels.is_frequency(axis.heading) for axis in axes)

@@ -33,6 +33,7 @@ from thzstack.app.samples import SampleEntry
 
 #: A job's keys, as table.key, that have a field of text.
 TEXTS = (
+    "measurement.headings",
     "fit.step",
     "fit.smooth",
     "geometry.angle",
@@ -52,6 +53,8 @@ CHOICES = (
     "measurement.time_unit",
     "measurement.reverse_time",
     "measurement.differential",
+    "measurement.frequency_unit",
+    "measurement.phase_sign",
     "series.gate_scanned",
     "geometry.kind",
     "geometry.polarization",

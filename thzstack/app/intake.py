@@ -19,6 +19,7 @@ from thzstack.app.file_names import in_order, listed
 from thzstack.app.form import Form
 from thzstack.app.job_to_form import form_of, joined_as_samples
 from thzstack.app.placing import Placement
+from thzstack.app.placing_spectra import place_spectra
 from thzstack.app.samples import SampleEntry
 from thzstack.app.uploads import Uploads, last_name, plain_path, unused_name
 from thzstack.errors import InputError, located
@@ -106,6 +107,7 @@ class Intake:
             form.samples = [kept]
             form.choices |= _reading_settings(self.form.choices)
             form.ranges |= _reading_settings(self.form.ranges)
+            form.texts |= _reading_settings(self.form.texts)
         return form
 
     def _take_files(self, files: Sequence[DroppedFile]) -> None:
@@ -119,20 +121,25 @@ class Intake:
         form_before, paths_before = copy.deepcopy(self.form), dict(self.uploads.files)
         chosen_files = [name for entry in self.form.traces.values() for name in entry.files]
         new, again = {}, {}
+        spectra: dict[str, Path] = {}
         remarks: dict[str, list[str]] = {}
         for file in files:
             with self._noting_problems():
                 name, remark = self._keep(file)
                 if remark:
                     remarks.setdefault(remark, []).append(name)
-                if file.document is not None and not remark:
+                if file.kind is Kind.SPECTRUM:
+                    spectra |= {} if remark else {name: self.uploads.files[name]}
+                elif file.document is not None and not remark:
                     new[name] = file.document
                 elif file.document is not None and name in chosen_files:
                     again[name] = file.document
         Placement(self.form, new, again, self.uploads.holds).place()
+        if spectra and not new:  # Beside traces, they are what the instrument saved with those.
+            place_spectra(self.form, spectra, self.uploads.files)
         self.notes += sample_notes(form_before, self.form, self.uploads.holds)
         self.notes += [f"{remark}: {listed(names)}." for remark, names in remarks.items()]
-        self._note_unused([name for name in new if not self._is_named(name)])
+        self._note_unused([name for name in (*new, *spectra) if not self._is_named(name)])
         self._forget_replaced_scans(form_before, paths_before)
         for sample in self.form.samples:
             for entry in sample.traces.values() if sample.is_series else ():
@@ -176,12 +183,13 @@ class Intake:
             if earlier is None:
                 return name, "Now here, as the entries name"
             return name, "Here already" if is_unchanged else "Replaced by a file of the same name"
-        if self._fill_waiting_table(name, file.path):
+        if file.kind is not Kind.SPECTRUM and self._fill_waiting_table(name, file.path):
             return name, "Taken as a layer's table"
-        if file.kind is Kind.SPECTRUM:
+        if file.kind is Kind.TABLE:
             raise InputError(
                 f"{name} is a spectrum or a result, not a trace. Drop the time-domain files. If it "
-                "holds n and k, choose it under Table as a layer's material."
+                "holds n and k, choose it under Table as a layer's material. If it is a measured "
+                "sweep, choose it under Sample, and say under Headings what its columns hold."
             )
         return name, ""
 

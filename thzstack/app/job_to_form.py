@@ -107,7 +107,9 @@ def _take_traces(sample: SampleEntry, measurement: dict[str, Any]) -> None:
         del measurement[key]
         if entry.name is None:
             entry.name = measurement.get("name")
-        for role in ROLES if key == "file" else [key]:
+        # One file with one column chosen is a spectrum's ratio, which has no reference.
+        of_one_file = ROLES if entry.column is None else ("sample",)
+        for role in of_one_file if key == "file" else [key]:
             sample.traces[role] = copy.deepcopy(entry)
     if measurement.keys().isdisjoint(file_keys):
         measurement.pop("name", None)

@@ -14,9 +14,15 @@ from thzstack.experiment.settings import Settings
 from thzstack.jobs.job import Job, sample_from, table_names
 from thzstack.jobs.paths import only_from
 from thzstack.jobs.series import series_from
-from thzstack.jobs.tables import keywords_from, measurement_from, stacks_from, tasks_from
+from thzstack.jobs.tables import (
+    keywords_from,
+    measurement_from,
+    recorded_thickness,
+    stacks_from,
+    tasks_from,
+)
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Scan
 from thzstack.traces.series import Series
 from thzstack.traces.trace import Trace
 from thzstack.warning import collecting
@@ -57,7 +63,7 @@ class Order:
             raise InputError("This takes one scan, and not a series. Choose one sample's file.")
         with reading(self.files):
             scan = self._read_scan()
-            stack, settings = sample_from(self.tables, NO_FOLDER, {}, scan.thickness)
+            stack, settings = sample_from(self.tables, NO_FOLDER, {}, recorded_thickness(scan))
             return Job(scan, stack, settings, tasks=tasks_from(self.tables, NO_FOLDER))
 
     def series(self) -> tuple[Trace | Series, Series, Stack, Settings]:
@@ -70,7 +76,7 @@ class Order:
             stack, settings = sample_from(self.tables, NO_FOLDER, {}, None, "newton")
         return references, series, stack, settings
 
-    def fit_arguments(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
+    def fit_arguments(self) -> tuple[Scan | Series, Stack, dict[str, Any]]:
         """Read the files, and return the scan, the stack and the keywords for ``fit_model``.
 
         The stack need not have an unknown material.
@@ -88,13 +94,13 @@ class Order:
             tasks_from(self.tables, NO_FOLDER)
         return finder.asked
 
-    def _read_fit_arguments(self) -> tuple[Measurement | Series, Stack, dict[str, Any]]:
+    def _read_fit_arguments(self) -> tuple[Scan | Series, Stack, dict[str, Any]]:
         """Return the scan, the stack and the keywords for ``fit_model``.
 
         It must be called within a block of :func:`reading`, which resolves the job's paths.
         """
         keywords: dict[str, Any] = {}
-        scan: Measurement | Series
+        scan: Scan | Series
         if "series" in self.tables:
             keywords["reference_trace"], scan = self._read_series()
         else:
@@ -102,8 +108,8 @@ class Order:
         stack, keywords["reference"] = stacks_from(self.tables, NO_FOLDER)
         return scan, stack, keywords | keywords_from(self.tables, NO_FOLDER, {})
 
-    def _read_scan(self) -> Measurement:
-        """Read the traces that the job's ``[measurement]`` names, as one Measurement.
+    def _read_scan(self) -> Scan:
+        """Read the traces or the spectrum that the job's ``[measurement]`` names.
 
         Raises InputError if it names no file.
         """

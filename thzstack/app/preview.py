@@ -24,6 +24,13 @@ from thzstack.experiment.settings import Settings
 from thzstack.files.description import describe
 from thzstack.files.formats.detection import read_document
 from thzstack.files.reading import read_trace
+from thzstack.files.sources import TraceLocation
+from thzstack.files.spectrum_files import (
+    SPECTRUM_KEYS,
+    SpectrumOptions,
+    holds_spectrum,
+    open_spectrum,
+)
 from thzstack.files.tables import labels
 from thzstack.files.tables.columns import ColumnChooser
 from thzstack.files.tables.table import Column, Document
@@ -40,7 +47,7 @@ from thzstack.jobs.tables import (
 from thzstack.preparation.planning import check_solvable, stacks_of, with_band_and_step
 from thzstack.regression.free_parameters import catalogue, owners_of
 from thzstack.sample.multilayer import has_unknown
-from thzstack.traces.measurement import Measurement, pair_of
+from thzstack.traces.measurement import Measurement, Scan, pair_of
 from thzstack.traces.series import Series, references_for
 from thzstack.traces.trace import Trace
 from thzstack.warning import collecting, distinct
@@ -59,6 +66,8 @@ class Traces:
     ----------
     by_role, scan
         The traces that could be read, and both as a measurement. Of a series, they are one pair.
+    is_spectrum
+        Whether the files are to be read as a spectrum. Then ``scan`` is that, if it can be read.
     series, references, recorded_axes
         Of a series: the samples, the reference or references, and the axes before any regridding.
     menus
@@ -76,7 +85,8 @@ class Traces:
     tables: dict[str, Any] = attrs.Factory(dict)
     files: dict[str, Path] = attrs.Factory(dict)
     by_role: dict[str, Trace] = attrs.Factory(dict)
-    scan: Measurement | None = None
+    scan: Scan | None = None
+    is_spectrum: bool = False
     series: Series | None = None
     references: Trace | Series | None = None
     recorded_axes: Mapping[str, Floats] = attrs.Factory(dict)
@@ -175,13 +185,16 @@ def traces_of(form: Form, files: Mapping[str, Path], earlier: Traces) -> Traces:
         if (tables, files) == (earlier.tables, earlier.files):
             return earlier
         traces.tables = copy.deepcopy(tables)
+        traces.is_spectrum = "series" not in tables and _is_spectrum(form, tables["measurement"])
         with _noting_problems(traces.problems):
             if "series" in tables:
                 _read_series(traces)
             else:
                 _read_scan(traces)
         for role, entry in form.traces.items():
-            if entry.files:
+            if entry.files and traces.is_spectrum:
+                _describe_spectrum(traces, role, entry)
+            elif entry.files:
                 _describe_file(traces, role, entry)
     return traces
 
@@ -226,14 +239,26 @@ def _parameters_of(observation: Observation) -> list[ListedParameter]:
     return [ListedParameter(name, item.origin, item.unit) for name, item in known.items()]
 
 
+def _is_spectrum(form: Form, measurement: Mapping[str, Any]) -> bool:
+    """True if a job's ``[measurement]`` has a spectrum's keys, or a chosen file is a spectrum."""
+    for entry in form.traces.values():
+        with contextlib.suppress(InputError):  # Reading the scan gives the same error.
+            paths = [job_path(file, NO_FOLDER) for file in entry.files[:1]]
+            if paths and holds_spectrum(TraceLocation(paths[0], name=entry.name)):
+                return True
+    return not measurement.keys().isdisjoint(SPECTRUM_KEYS)
+
+
 def _read_scan(traces: Traces) -> None:
     """Read the measurement that ``traces.tables`` names, and store it in ``traces``.
 
-    Nothing is read until both the reference and the sample have a file.
+    Nothing is read until both the reference and the sample have a file, but for a spectrum,
+    whose sample may be a ratio.
     """
     table = traces.tables["measurement"]
-    if "file" in table or table.keys() >= set(ROLES):
+    if "file" in table or ("sample" in table and ("reference" in table or traces.is_spectrum)):
         traces.scan = measurement_from(table, NO_FOLDER, (), {})
+    if isinstance(traces.scan, Measurement):
         traces.by_role = {"reference": traces.scan.reference, "sample": traces.scan.sample}
 
 
@@ -253,8 +278,8 @@ def _read_series(traces: Traces) -> None:
             traces.recorded_axes = _recorded_axes(traces.tables)
         else:
             traces.recorded_axes = traces.series.coordinates
-    traces.scan = _typical_scan(traces, traces.series.shape)
-    traces.by_role = {"reference": traces.scan.reference, "sample": traces.scan.sample}
+    traces.scan = scan = _typical_scan(traces, traces.series.shape)
+    traces.by_role = {"reference": scan.reference, "sample": scan.sample}
 
 
 def _recorded_axes(tables: Mapping[str, Any]) -> Mapping[str, Floats]:
@@ -311,6 +336,26 @@ def _describe_file(traces: Traces, role: str, entry: TraceEntry) -> None:
         traces.descriptions[entry.files[0]] = str(description)
         if role not in traces.by_role:
             traces.candidates |= description.traces
+
+
+def _describe_spectrum(traces: Traces, role: str, entry: TraceEntry) -> None:
+    """Add to ``traces`` the description of a spectrum's file, and menus of its sheets and sweeps.
+
+    ``role`` says whether the entry is the "reference" or the "sample".
+    """
+    keys = {
+        key: value for key, value in traces.tables["measurement"].items() if key in SPECTRUM_KEYS
+    }
+    menus = traces.menus[role] = {}
+    with contextlib.suppress(InputError):  # reading it has given the same error
+        path = job_path(entry.files[0], NO_FOLDER)
+        traces.descriptions[entry.files[0]] = str(describe(path, name=entry.name, **keys))
+        names = list(read_document(path, as_spectrum=True).tables)
+        if len(names) > 1:
+            menus["name"] = [(name, name) for name in names[:_MAX_MENU_ENTRIES]]
+        file = open_spectrum(TraceLocation(path, name=entry.name), SpectrumOptions(**keys))
+        if len(file.channels) > 1:
+            menus["column"] = _column_menu([channel.columns[0] for channel in file.channels])
 
 
 def _add_choices(traces: Traces, role: str, entry: TraceEntry, document: Document) -> None:

@@ -20,6 +20,7 @@ from thzstack.app.uploads import Uploads, last_name
 from thzstack.app.wording import without_job_places
 from thzstack.app.worker import StoppedError, Worker, unexpected
 from thzstack.errors import InputError
+from thzstack.jobs.tables import recorded_thickness
 from thzstack.results.model_fit import ModelFit
 from thzstack.results.series import SeriesResult
 
@@ -192,7 +193,7 @@ class Session:
         for view in self.form.views():
             if entries_read.get(view.sample.identity) == view.traces:
                 scan = self.traces[view.sample.identity].scan
-                has_changed |= scan is not None and view.follow_recorded(scan.thickness)
+                has_changed |= scan is not None and view.follow_recorded(recorded_thickness(scan))
         if has_changed:
             note = "The thickness is the one that the file records, if it has one."
             self.news = self.news._replace(notes=(*self.news.notes, note))

@@ -12,7 +12,7 @@ from thzstack.errors import InputError
 from thzstack.jobs.job import task_of
 from thzstack.jobs.modelled import parameters_task
 from thzstack.jobs.series import is_fast
-from thzstack.jobs.tables import smoothing_from
+from thzstack.jobs.tables import recorded_thickness, smoothing_from
 from thzstack.results.branches import Branches
 from thzstack.results.dispersion import DispersionFit
 from thzstack.results.model_fit import ModelFit
@@ -70,7 +70,7 @@ def _extract(order: Order, report: Report) -> Result | SeriesResult:
     """
     if "series" not in order.tables:
         job = order.job()
-        announce(_recorded_thickness_warnings(job.stack, job.scan.thickness))
+        announce(_recorded_thickness_warnings(job.stack, recorded_thickness(job.scan)))
         report("Solving at each frequency", None)
         return job.run()
     references, series, stack, settings = order.series()

@@ -45,6 +45,13 @@ _PHRASES = {
     r"State sign: ": "Under A mirror's p against s, choose ",
     r"Describe it with reference_layer": "List its layers under Front, back and reference",
     r"""([Ss]et) time_unit = "(\w+)\"""": r"\1 Time unit to \2",
+    r"Set headings =": "Set Headings to",
+    r"(Set|with|in|Leave out) headings\b": r"\1 Headings",
+    r"Read it with read_spectrum": "Choose it as a single sample",
+    r"Read a reference's and a sample's trace with read_measurement": (
+        "Choose two traces or two spectra, and for traces clear all under Reading a spectrum"
+    ),
+    r"read it with read_measurement": "clear all under Reading a spectrum",
     r"Leave out time_unit": "Set Time unit to From the file",
     r"Choose one with name\b": "Choose one under Name",
     r"Choose one with column\b": "Choose one under Column",
@@ -66,6 +73,8 @@ _NAMES = {
     "extract_series": "the choice A series",
     "read_series": "the choice A series",
     "time_unit": "Time unit",
+    "frequency_unit": "Frequency unit",
+    "phase_sign": "Phase sign",
     "time_column": "Time column",
     "reverse_time": "Reverse time",
     "gate_scanned": "Regridding",

@@ -23,7 +23,7 @@ _FILES = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``thzstack calibrate``: a known sample, its scans and the output."""
-    common.add_trace_arguments(parser, _FILES)
+    common.add_trace_arguments(parser, _FILES, spectra=False)
     group = parser.add_argument_group("the known sample")
     group.add_argument("--index", help="of the slab, as a number or a name such as silicon")
     group.add_argument("--thickness-std", help="the uncertainty of its thickness, in um or a unit")

@@ -14,8 +14,10 @@ from thzstack.experiment.settings import FITTERS
 from thzstack.files.atomic import check_writable
 from thzstack.files.inputs import record_input
 from thzstack.files.patterns import is_pattern, matching_traces, without_results
+from thzstack.files.spectrum_files import SPECTRUM_KEYS
 from thzstack.frequencies import terahertz
 from thzstack.jobs.job import Job, is_job_file, read_job, slab_job
+from thzstack.jobs.tables import TIME_KEYS
 from thzstack.plots.figures import check_figure_name, save_figure
 from thzstack.results.quantities import POWER_RATIOS, QUANTITIES, quantity_name
 from thzstack.results.saving import result_suffix
@@ -24,7 +26,7 @@ from thzstack.sample.stack import Stack, rows_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-READING_OPTIONS = ("name", "time_unit", "reverse_time", "differential", "window", "gate_scanned")
+READING_OPTIONS = ("name", *TIME_KEYS, "differential", "gate_scanned", *SPECTRUM_KEYS)
 FIT_OPTIONS = (
     "band",
     "step",
@@ -39,7 +41,7 @@ FIT_OPTIONS = (
 _FILES = (
     "job files or their .zip, each run in turn; or a job or a MATLAB tool's JSON, then the "
     "reference and the sample; or, for a slab, the reference and the sample alone, or one file "
-    "that holds both"
+    "that holds both or a spectrum's ratio"
 )
 
 
@@ -85,11 +87,31 @@ def add_time_options(parser: "argparse._ActionsContainer") -> None:
     )
 
 
-def add_trace_arguments(parser: argparse.ArgumentParser, files: str, *, slab: bool = True) -> None:
+def add_spectrum_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what a spectrum's files leave open."""
+    group = parser.add_argument_group("reading a spectrum; --column picks a sweep, such as S11")
+    group.add_argument(
+        "--headings",
+        metavar="TEXT",
+        help='what each column holds, as in "frequency (GHz), amplitude (dB), phase (deg)"',
+    )
+    group.add_argument("--frequency-unit", metavar="UNIT", help="THz, GHz, MHz, kHz, Hz or 1/cm")
+    group.add_argument(
+        "--phase-sign",
+        type=int,
+        choices=(1, -1),
+        help="1 if a delay makes the file's phase rise with frequency, -1 if it makes it fall",
+    )
+
+
+def add_trace_arguments(
+    parser: argparse.ArgumentParser, files: str, *, slab: bool = True, spectra: bool = True
+) -> None:
     """Add the arguments for the input files, and the options for reading traces.
 
     ``files`` is the help text of the file arguments. With ``slab``, the option ``--thickness`` is
-    added too, which describes a slab in air without a job file.
+    added too, which describes a slab in air without a job file. With ``spectra``, so are the
+    options for reading a spectrum.
     """
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=files)
     if slab:
@@ -110,6 +132,8 @@ def add_trace_arguments(parser: argparse.ArgumentParser, files: str, *, slab: bo
         default=None,
         help="the sample file holds sample minus reference",
     )
+    if spectra:
+        add_spectrum_options(parser)
 
 
 def add_band(parser: "argparse._ActionsContainer") -> None:
@@ -151,12 +175,15 @@ def add_fit_thickness(parser: "argparse._ActionsContainer") -> None:
     )
 
 
-def add_job_arguments(parser: argparse.ArgumentParser, files: str = _FILES) -> None:
+def add_job_arguments(
+    parser: argparse.ArgumentParser, files: str = _FILES, *, spectra: bool = True
+) -> None:
     """Add the arguments for the input files, how to read them, and the fit's settings.
 
-    Those settings override a job file's. ``files`` is the help text for the input files.
+    Those settings override a job file's. ``files`` is the help text for the input files, and
+    ``spectra`` says whether they may be a spectrum.
     """
-    add_trace_arguments(parser, files)
+    add_trace_arguments(parser, files, spectra=spectra)
     add_fit_options(parser)
 
 

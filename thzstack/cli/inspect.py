@@ -5,6 +5,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 import thzstack
 from thzstack.cli import common
 from thzstack.cli.wording import reworded
@@ -13,12 +16,14 @@ from thzstack.files.description import Description, describe, report_line
 from thzstack.files.formats import saved_json
 from thzstack.files.formats.saved_json import is_saved_result
 from thzstack.files.own_results import own_result_format
+from thzstack.files.spectrum_files import SPECTRUM_KEYS
+from thzstack.files.tables.to_sweep import RawSweep
 from thzstack.files.text.decoding import opened
 from thzstack.jobs.job import is_job_file, read_tables
 from thzstack.jobs.joint import read_joint_job
 from thzstack.jobs.series import series_from
 from thzstack.jobs.tables import measurement_from, stacks_from
-from thzstack.plots.figures import TIME, literal, panels
+from thzstack.plots.figures import FREQUENCY, TIME, literal, panels
 from thzstack.results.series import SeriesResult
 from thzstack.sample.stack import Stack, rows_of
 from thzstack.traces.measurement import Measurement
@@ -29,7 +34,15 @@ from thzstack.traces.trace import Trace
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_READING_OPTIONS = ("column", "time_column", "name", "time_unit", "reverse_time", "window")
+_READING_OPTIONS = (
+    "column",
+    "time_column",
+    "name",
+    "time_unit",
+    "reverse_time",
+    "window",
+    *SPECTRUM_KEYS,
+)
 #: The first of these tables that a job has tells which command it is meant for.
 _COMMAND_OF_TABLE = {
     "observation": "joint",
@@ -43,17 +56,20 @@ _COMMAND_OF_TABLE = {
 }
 #: A longer legend would hide the traces.
 _MAX_LEGEND_ENTRIES = 10
+#: What was measured, by its role.
+_Data = dict[str, Trace | Series | Spectrum]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``thzstack inspect``: a file, how to read it, and a figure."""
-    common.add_one_or_more_files(parser, "FILE", "a file of traces, a job or a saved result")
+    common.add_one_or_more_files(parser, "FILE", "traces, a spectrum, a job or a saved result")
     parser.set_defaults(runs_for="each file")
     parser.add_argument(
         "--column", type=common.column_key, help="the field's column: a name, or a number from 1"
     )
     common.add_time_options(parser)
-    parser.add_argument("--plot", type=Path, metavar="PATH", help="a figure of the traces")
+    common.add_spectrum_options(parser)
+    parser.add_argument("--plot", type=Path, metavar="PATH", help="a figure of the data")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -72,9 +88,9 @@ def run(options: argparse.Namespace) -> None:
     else:
         description = _describe_result(path, saved_format or "JSON")
     print(reworded(str(description), has_job=False))
-    if options.plot and not description.traces:
+    if options.plot and not (description.traces or description.sweeps):
         raise InputError(f"{path} gave no trace to plot. See above for what is missing.")
-    common.write_plot(options, lambda: _plot_traces(description.traces))
+    common.write_plot(options, lambda: _plot(description))
 
 
 def _describe_job(path: Path) -> Description:
@@ -90,26 +106,30 @@ def _describe_job(path: Path) -> Description:
         return Description(lines, {})
     lines.append(report_line("Command", f"thzstack {command}"))
     traces: dict[str, Trace] = {}
+    spectra: dict[str, Spectrum] = {}
     for name, scans, stack in _measurements_in_job(path, tables):
         lines += ["", report_line("Name", name)] if name else []
         for role, scan in scans.items():
             lines.append(report_line(role, f"{scan.source}: {repr(scan).strip('<>')}"))
             if isinstance(scan, Trace):
                 traces[f"{name} {role}".strip()] = scan
+            elif isinstance(scan, Spectrum):
+                spectra[name or role] = scan
+                lines += [report_line("Note", note) for note in scan.notes]
         lines += _layer_lines(stack)
-    return Description([*lines, *(report_line("Note", note) for note in notes)], traces)
+    return Description([*lines, *(report_line("Note", note) for note in notes)], traces, spectra)
 
 
 def _measurements_in_job(
     path: Path, tables: Mapping[str, Any]
-) -> Iterator[tuple[str, dict[str, Trace | Series], Stack]]:
+) -> Iterator[tuple[str, _Data, Stack]]:
     """Yield the name, the traces by their role, and the stack of each measurement in a job."""
     if "observation" in tables:
         for number, observation in enumerate(read_joint_job(path, {}).observations, start=1):
             name = observation.name or f"observation {number}"
             yield name, _by_role(observation.scan), observation.stack
         return
-    scans: dict[str, Trace | Series] = {}
+    scans: _Data = {}
     with located(path):
         if "series" in tables:
             scans["Reference"], scans["Sample"], _ = series_from(tables, path.parent, [], {})
@@ -119,9 +139,10 @@ def _measurements_in_job(
     yield "", scans, stack
 
 
-def _by_role(scan: Measurement | Spectrum) -> dict[str, Trace | Series]:
+def _by_role(scan: Measurement | Spectrum) -> _Data:
+    """Return a measurement's two traces, or a spectrum, by what the report calls them."""
     if isinstance(scan, Spectrum):
-        return {}
+        return {"Ratio": scan}
     return {"Reference": scan.reference, "Sample": scan.sample}
 
 
@@ -142,6 +163,9 @@ def _describe_result(path: Path, saved_format: str) -> Description:
         lines += _layer_lines(result.stack)
     lines += [report_line("Warning", text) for text in getattr(result, "warnings", ())]
     scan = getattr(result, "scan", None)
+    if isinstance(scan, Spectrum):
+        lines.append(report_line("Ratio", repr(scan).strip("<>")))
+        return Description(lines, {}, {"Ratio": scan})
     traces = {"Reference": scan.reference, "Sample": scan.sample} if scan else {}
     return Description(lines, traces)
 
@@ -161,12 +185,34 @@ def _layer_lines(stack: Stack) -> list[str]:
     ]
 
 
-def _plot_traces(traces: Mapping[str, Trace]) -> "Figure":
-    """Return a figure of the traces against time, labelled by their keys."""
-    figure, (axes,) = panels(None, 1, 1, height=3.4)
+def _plot(description: Description) -> "Figure":
+    """Return a figure of a report's traces against time, above its sweeps' power and phase."""
+    traces, sweeps = description.traces, description.sweeps
+    values = {label: _values_of(sweep) for label, sweep in sweeps.items()}
+    count = bool(traces) + bool(sweeps) + any(map(np.iscomplexobj, values.values()))
+    figure, grid = panels(None, count, 1, height=3.4 if count == 1 else 2.4 * count)
     for label, trace in traces.items():
-        axes.plot(trace.time, trace.field, linewidth=0.9, label=literal(label))
-    axes.set(xlabel=TIME, ylabel="Field")
-    if len(traces) <= _MAX_LEGEND_ENTRIES:
-        axes.legend(frameon=False, fontsize="small")
+        grid[0].plot(trace.time, trace.field, linewidth=0.9, label=literal(label))
+    if traces:
+        grid[0].set(xlabel=TIME, ylabel="Field")
+    for number, (label, sweep) in enumerate(sweeps.items()):
+        of_power, *of_phase = grid[bool(traces) :]
+        style: dict[str, Any] = {"linewidth": 0.9, "color": f"C{number}", "label": literal(label)}
+        power = values[label]
+        if np.iscomplexobj(power):
+            of_phase[0].plot(sweep.frequency, np.unwrap(np.angle(values[label])), **style)
+            of_phase[0].set(xlabel=FREQUENCY, ylabel="Phase (rad)")
+            power = np.abs(values[label]) ** 2
+        of_power.plot(sweep.frequency, 10 * np.log10(np.where(power > 0, power, np.nan)), **style)
+        of_power.set(xlabel=FREQUENCY, ylabel="Power (dB)")
+    for axes in grid[: bool(traces) + bool(sweeps)]:
+        if len(axes.lines) <= _MAX_LEGEND_ENTRIES:
+            axes.legend(frameon=False, fontsize="small")
     return figure
+
+
+def _values_of(sweep: RawSweep | Spectrum) -> NDArray[Any]:
+    """Return a sweep's complex fields, or its powers if it has no phase."""
+    if isinstance(sweep, RawSweep):
+        return sweep.values
+    return sweep.power if sweep.transfer is None else sweep.transfer

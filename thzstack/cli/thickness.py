@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
     scan = find_thickness(job.scan, job.stack, **arguments, **job.keywords)
     print(f"Layer {scan.layer!r}: {thickness_summary(scan)}")
     print(f"Tried {scan.thicknesses[0]:.6g} to {scan.thicknesses[-1]:.6g} um")
-    common.print_notes(job.notes)
+    common.print_notes([*job.notes, *getattr(job.scan, "notes", ())])
     common.write_outputs(options, scan.save, scan.plot)
     if options.result:
         if scan.result is None:

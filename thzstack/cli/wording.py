@@ -22,12 +22,22 @@ _PHRASES = {
     r"pass (\w+)= to read_material": r"give \1 beside the material's file in the job",
     r"Unknown\(name=[^)]*\)(?!, or)": 'unknown = "film"',
     r" \(reference= in Python\)": "",
+    r"Read it with read_spectrum": "Give it to `thzstack extract` or `thzstack fit` on its own",
+    r"Read a reference's and a sample's trace with read_measurement": (
+        "Give two traces or two spectra, and the options for a spectrum only with those"
+    ),
+    r"read it with read_measurement": "leave out the options for a spectrum",
     r"coordinates=": "[series] coordinates = ",
 }
 # A job has keys of these names, so they become flags only where there is no job.
 _FLAGS = {
     r'time_unit = "(\w+)"': r"--time-unit \1",
     r"reverse_time = true": "--reverse-time",
+    r"Set headings =": "Set --headings",
+    r"(Set|with|in|Leave out|and) headings(?! names)": r"\1 --headings",
+    r"frequency_unit(?! beside)": "--frequency-unit",
+    r"phase_sign = (-?1)": r"--phase-sign \1",
+    r"phase_sign": "--phase-sign",
     r"time_(unit|column)": r"--time-\1",
     r"(with|[Ss]et|give|Leave out|use|--time-column and) (column|name)(?! \d)": r"\1 --\2",
     r"window(?= can leave)": "--window",

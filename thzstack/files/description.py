@@ -9,13 +9,18 @@ import numpy as np
 from thzstack.errors import InputError, PathLike
 from thzstack.files.formats.detection import read_document, with_large_arrays
 from thzstack.files.sources import Columns, TimeOptions, TraceLocation, Window
-from thzstack.files.spectrum_files import SpectrumOptions, load_spectrum, open_spectrum
+from thzstack.files.spectrum_files import (
+    OneSweepError,
+    SpectrumOptions,
+    load_spectrum,
+    open_spectrum,
+)
 from thzstack.files.tables import labels, time_axis, to_trace
 from thzstack.files.tables.columns import ColumnChooser
 from thzstack.files.tables.frequency_axis import spectrum_axis
 from thzstack.files.tables.table import Column, ColumnKey, Document, SpectrumError, Table, listed
 from thzstack.files.tables.to_series import series_of_table
-from thzstack.files.tables.to_sweep import Sweep, sweep_of
+from thzstack.files.tables.to_sweep import RawSweep, raw_sweep_of
 from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 
@@ -34,7 +39,7 @@ class Description:
 
     lines: Sequence[str]
     traces: Mapping[str, Trace]
-    sweeps: Mapping[str, Sweep | Spectrum] = attrs.Factory(dict)
+    sweeps: Mapping[str, RawSweep | Spectrum] = attrs.Factory(dict)
 
     def __str__(self) -> str:
         """Return the report, with every character that cannot be printed as a space."""
@@ -79,7 +84,7 @@ def describe(
     wanted = document.tables.values() if name is None else [document.table(name)]
     shown = [(key, table) for key, table in document.tables.items() if table in wanted]
     traces: dict[str, Trace] = {}
-    sweeps: dict[str, Sweep | Spectrum] = {}
+    sweeps: dict[str, RawSweep | Spectrum] = {}
     for key, table in shown[:_MAX_TABLES]:
         lines += ["", report_line("Name", repr(key))] if key else []
         if is_spectrum or (time_column is None and spectrum_axis(table)):
@@ -102,12 +107,12 @@ def _spectrum_report(
 ) -> Description:
     """Return the report on a table against frequency: each sweep, and how the file reads alone."""
     lines = [report_line("Columns", listed(table.columns))]
-    sweeps: dict[str, Sweep | Spectrum] = {}
+    sweeps: dict[str, RawSweep | Spectrum] = {}
     try:
         file = open_spectrum(location, options)
         channels = file.channels if location.column is None else [file.chosen]
         for channel in channels[:_MAX_TRACES]:
-            sweep = sweep_of(file.table, channel, options.frequency_unit)
+            sweep = raw_sweep_of(file.table, channel, options.frequency_unit)
             sweeps[f"{channel.name} (column {channel.columns[0].number})".strip()] = sweep
             summary = (
                 f"column {listed(channel.columns)}: {sweep.frequency.size} points, "
@@ -116,6 +121,8 @@ def _spectrum_report(
             )
             lines.append(report_line("Spectrum", summary))
         spectrum = load_spectrum([location], options)
+    except OneSweepError:
+        lines.append(report_line("Read as", "one sweep, to go with a reference's or a sample's"))
     except InputError as error:
         lines.append(report_line("Open", error))
     else:

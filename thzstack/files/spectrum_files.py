@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from thzstack.errors import InputError
+from thzstack.errors import InputError, PathLike
 from thzstack.files.formats.detection import read_document
 from thzstack.files.formats.touchstone import TOUCHSTONE
 from thzstack.files.phase_sign import sign_clues
 from thzstack.files.sources import TraceLocation, is_list
 from thzstack.files.sweep_ratio import ratio_of
 from thzstack.files.tables import labels
-from thzstack.files.tables.frequency_axis import checked_frequency_unit
+from thzstack.files.tables.frequency_axis import checked_frequency_unit, spectrum_axis
 from thzstack.files.tables.spectrum_columns import (
     Channel,
     channels_in,
@@ -22,8 +22,8 @@ from thzstack.files.tables.spectrum_columns import (
     headings_remedy,
     with_headings,
 )
-from thzstack.files.tables.table import Table
-from thzstack.files.tables.to_sweep import Sweep, sweep_of
+from thzstack.files.tables.table import SpectrumError, Table
+from thzstack.files.tables.to_sweep import RawSweep, raw_sweep_of
 from thzstack.traces.spectrum import Spectrum
 
 #: The options that only a spectrum has, by their names in Python, in a job and as flags.
@@ -34,6 +34,10 @@ _SIGN_REMEDY = (
     "Set phase_sign to 1 if a delay makes the phase rise with frequency, as for exp(-iwt), or to "
     "-1 if it makes it fall, as in network analysers and numpy's FFT."
 )
+
+
+class OneSweepError(InputError):
+    """A file that was to hold a ratio holds a detector's signal, which needs its reference."""
 
 
 def _checked_sign(value: object) -> int | None:
@@ -94,6 +98,24 @@ def spectrum_location(source: Any, **defaults: Any) -> TraceLocation:
     return location
 
 
+def holds_spectrum(location: TraceLocation) -> bool:
+    """True if a file's table is a spectrum and no trace. A file that cannot be read is refused."""
+    try:
+        table = read_document(location.file).table(location.name)
+    except SpectrumError:
+        return True
+    return location.time_column is None and spectrum_axis(table) is not None
+
+
+def lacks_reference(path: PathLike) -> bool:
+    """True if a spectrum's file plainly holds one sweep of a detector's signal, and no ratio."""
+    try:
+        load_spectrum([TraceLocation(path)], SpectrumOptions())
+    except InputError as error:
+        return isinstance(error, OneSweepError)
+    return False
+
+
 def open_spectrum(location: TraceLocation, options: SpectrumOptions) -> SpectrumFile:
     """Read a file, and tell its sweeps by their headings, or by those in ``options``."""
     document = read_document(location.file, as_spectrum=True)
@@ -116,7 +138,7 @@ def load_spectrum(locations: Sequence[TraceLocation], options: SpectrumOptions) 
     else:
         channels = [file.chosen for file in files]
     sweeps = [
-        sweep_of(file.table, channel, options.frequency_unit)
+        raw_sweep_of(file.table, channel, options.frequency_unit)
         for file, channel in zip(files, channels, strict=True)
     ]
     if len(sweeps) == 1:
@@ -148,7 +170,7 @@ def load_spectrum(locations: Sequence[TraceLocation], options: SpectrumOptions) 
     )
 
 
-def _check_is_ratio(sweep: Sweep, table: Table, channel: Channel) -> None:
+def _check_is_ratio(sweep: RawSweep, table: Table, channel: Channel) -> None:
     """Refuse a lone sweep that holds a detector's signal or per cent, and not a plain ratio."""
     column, typical = channel.columns[0], float(np.median(np.abs(sweep.values)))
     is_large = typical > _MAX_PLAIN_RATIO and not labels.has_word(column.label, {"ratio"})
@@ -157,12 +179,12 @@ def _check_is_ratio(sweep: Sweep, table: Table, channel: Channel) -> None:
     if is_large and not sweep.signal_unit:
         part = next(iter(channel.parts))
         remedy = headings_remedy(table, column, [f"{part} (%)", f"{part} ratio"])
-        raise InputError(
+        raise OneSweepError(
             f"{table.source}: column {column} is mostly above {_MAX_PLAIN_RATIO:g}, so it seems no "
             f"ratio of a sample to a reference. If it is one sweep, give the other's file too. "
             f"{remedy}, if it is a ratio in per cent or a large one."
         )
-    raise InputError(
+    raise OneSweepError(
         f"{table.source}: column {column} is one sweep, and no ratio of a sample to a reference. "
         "Give the reference's file and the sample's."
     )

@@ -5,7 +5,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError
-from thzstack.files.tables.to_sweep import Sweep
+from thzstack.files.tables.to_sweep import RawSweep
 from thzstack.traces.spectrum import MIN_FREQUENCIES
 from thzstack.traces.sweep import group_delay
 
@@ -19,7 +19,7 @@ _GAP_RATIO = 4.5
 _MIN_NEIGHBOUR_CORRELATION = 0.7
 
 
-def ratio_of(reference: Sweep, sample: Sweep) -> Sweep:
+def ratio_of(reference: RawSweep, sample: RawSweep) -> RawSweep:
     """Return the sample's sweep divided by the reference's, at the frequencies that both cover."""
     if reference.signal_unit != sample.signal_unit and reference.signal_unit and sample.signal_unit:
         raise InputError(
@@ -46,10 +46,10 @@ def ratio_of(reference: Sweep, sample: Sweep) -> Sweep:
     if reference.source != source:
         source += f" over {reference.source}"
     warnings = [*reference.warnings, *sample.warnings]
-    return Sweep(source, sample.frequency, ratio, std, "", notes + grid_notes, warnings)
+    return RawSweep(source, sample.frequency, ratio, std, "", notes + grid_notes, warnings)
 
 
-def _on_one_grid(reference: Sweep, sample: Sweep) -> tuple[Sweep, Sweep, list[str]]:
+def _on_one_grid(reference: RawSweep, sample: RawSweep) -> tuple[RawSweep, RawSweep, list[str]]:
     """Return both sweeps at the same frequencies, and a note if one had to be interpolated.
 
     That is the one with the finer steps, so that no point is made up.
@@ -80,7 +80,7 @@ def _on_one_grid(reference: Sweep, sample: Sweep) -> tuple[Sweep, Sweep, list[st
     return (coarse, fine, notes) if is_sample_finer else (fine, coarse, notes)
 
 
-def _in_order(sweep: Sweep) -> Sweep:
+def _in_order(sweep: RawSweep) -> RawSweep:
     """Return a sweep at rising frequencies, with the mean of the points that share one."""
     frequency, groups, counts = np.unique(sweep.frequency, return_inverse=True, return_counts=True)
     if frequency.size < MIN_FREQUENCIES:
@@ -93,7 +93,7 @@ def _in_order(sweep: Sweep) -> Sweep:
     return attrs.evolve(sweep, frequency=frequency, values=total / counts, std=std)
 
 
-def _step(sweep: Sweep) -> float:
+def _step(sweep: RawSweep) -> float:
     return float(np.median(np.diff(sweep.frequency)))
 
 
@@ -105,7 +105,7 @@ def _is_between_points(known: Floats, wanted: Floats) -> Flags:
     return np.asarray(np.r_[False, ~is_gap, False][np.searchsorted(known, wanted)])
 
 
-def _interpolated(sweep: Sweep, frequency: Floats) -> Sweep:
+def _interpolated(sweep: RawSweep, frequency: Floats) -> RawSweep:
     """Return a sweep at other frequencies within its band.
 
     The beam's path turns a field's phase quickly, so its delay is taken out first and put back

@@ -63,12 +63,12 @@ def load_pair(
     """
     references, samples = [], []
     for location in repeats:
+        chooser = _chooser_for(location, options)
         if location.column is not None:
             raise InputError(
                 f"{location.file}: column picks one trace, but a measurement needs two. Give the "
                 "sample too, or leave out column."
             )
-        chooser = _chooser_for(location, options)
         reference, sample = chooser.pair()
         references.append(_read_fields(chooser, reference, options))
         samples.append(_read_fields(chooser, sample, options))

@@ -25,7 +25,7 @@ from thzstack.sample.models import Model, check_complete
 from thzstack.sample.multilayer import all_materials_of
 from thzstack.sample.stack import Stack
 from thzstack.studies.single import run_and_diagnose
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Scan
 from thzstack.warning import announce, distinct
 
 _TABLES = (
@@ -116,7 +116,7 @@ class Job:
     Parameters
     ----------
     scan, stack
-        The measurement and the sample.
+        The measurement or the spectrum, and the sample.
     settings
         The keywords of :func:`extract`, as attributes.
     notes
@@ -134,7 +134,7 @@ class Job:
     [2.0, 2.0, 2.0]
     """
 
-    scan: Measurement
+    scan: Scan
     stack: Stack
     settings: Settings = attrs.field(factory=Settings)
     notes: tuple[str, ...] = attrs.field(default=(), converter=distinct, kw_only=True)
@@ -232,7 +232,7 @@ def read_job(
         with located("[measurement]"):
             table = tables.get("measurement", {})
             scan = job_tables.measurement_from(table, path.parent, traces, reading)
-        stack, settings = sample_from(tables, path.parent, fit, scan.thickness)
+        stack, settings = sample_from(tables, path.parent, fit, job_tables.recorded_thickness(scan))
         tasks = job_tables.tasks_from(tables, path.parent, fit)
     inputs = (path, *named_files(list(traces), Path()), *named_files(tables, path.parent))
     return Job(scan, stack, settings, notes=notes, inputs=inputs, tasks=tasks)
@@ -251,7 +251,7 @@ def slab_job(
     table, and ``fit`` has the settings, as in its ``[fit]`` table.
     """
     scan = job_tables.measurement_from({}, Path(), traces, reading)
-    used = scan.thickness if thickness is None else thickness
+    used = job_tables.recorded_thickness(scan) if thickness is None else thickness
     if used is None:
         raise InputError(NEEDS_THICKNESS)
     notes = [] if thickness else [f"The thickness of {used:g} um is the one that the file records."]

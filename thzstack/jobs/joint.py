@@ -82,7 +82,7 @@ def _observation_from(table: object, shared: Mapping[str, Any], folder: Path) ->
         tables[key] = {**parts[0], **parts[1]}
     with located("measurement"):
         scan = job_tables.measurement_from(tables["measurement"], folder, [], {})
-    stack, reference = job_tables.stacks_from(tables, folder, scan.thickness)
+    stack, reference = job_tables.stacks_from(tables, folder, job_tables.recorded_thickness(scan))
     with located("geometry"):
         geometry = job_tables.geometry_from(tables["geometry"], folder)
     with located("instrument"):

@@ -42,6 +42,11 @@ def known_sample(
     folder = path.parent if path else Path()
     with located(path) if path else contextlib.nullcontext():
         scan = job_tables.measurement_from(tables.get("measurement", {}), folder, traces, reading)
+        if not isinstance(scan, Measurement):
+            raise InputError(
+                f"{scan.source} is a spectrum, and a calibration needs a pulse and its echoes. "
+                "Give traces, or state the drift and the beam in a job's [instrument]."
+            )
         stack, reference = job_tables.stacks_from(tables, folder, scan.thickness)
         geometry = job_tables.geometry_from(tables.get("geometry", {}), folder)
         if reference is not None:

@@ -10,14 +10,14 @@ from thzstack.jobs import tables as job_tables
 from thzstack.jobs.job import named_files, read_tables
 from thzstack.jobs.series import series_from
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Scan
 from thzstack.traces.series import Series
 
 
 class ModelledJob(NamedTuple):
     """A scan or a series with its stack and settings, for ``fit_model`` or for gauging."""
 
-    scan: Measurement | Series
+    scan: Scan | Series
     stack: Stack
     keywords: dict[str, Any]  # of fit_model, but for what is free
     tables: dict[str, Any]
@@ -46,7 +46,7 @@ def modelled_job(
     with located(path):
         stack, reference = job_tables.stacks_from(tables, folder)
         keywords = {"reference": reference, **job_tables.keywords_from(tables, folder, changes)}
-        scan: Measurement | Series
+        scan: Scan | Series
         sources = list(traces)
         if series or many_references or len(traces) > 2 or ("series" in tables and not traces):
             keywords["reference_trace"], scan, sources = series_from(

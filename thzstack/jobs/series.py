@@ -16,6 +16,7 @@ from thzstack.files.sources import (
     checked_boolean,
     trace_locations,
 )
+from thzstack.files.spectrum_files import SPECTRUM_KEYS
 from thzstack.files.tables.given_time import NoTimeError
 from thzstack.files.trace_files import recorded_time
 from thzstack.jobs.tables import MEASUREMENT_KEYS, TIME_KEYS, source_from
@@ -126,6 +127,11 @@ def series_from(
         # gate_scanned may stand here, beside differential, or in [series].
         allowed = (*MEASUREMENT_KEYS, "gate_scanned")
         keys = checked_table(tables.get("measurement", {}), allowed) | dict(changes)
+        for key in keys.keys() & SPECTRUM_KEYS:
+            raise InputError(
+                f"{key} is for a spectrum, and a series is of traces. Leave it out, or give each "
+                "spectrum a job of its own."
+            )
     with located("[series]"):
         series_keys = checked_table(tables.get("series", {}), _SERIES_KEYS)
     gate_scanned = keys.get("gate_scanned", series_keys.get("gate_scanned"))

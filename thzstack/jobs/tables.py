@@ -1,5 +1,6 @@
 """From a job file's tables to the objects that they describe."""
 
+import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,8 +10,10 @@ import attrs
 
 from thzstack.errors import InputError, MissingFileError, checked_table, choice, located
 from thzstack.experiment.settings import FITTERS
-from thzstack.files.reading import read_material, read_measurement
-from thzstack.files.sources import Source
+from thzstack.files.reading import read_material, read_measurement, read_spectrum
+from thzstack.files.sources import Source, trace_locations
+from thzstack.files.spectrum_files import SPECTRUM_KEYS, holds_spectrum
+from thzstack.files.tables.table import SpectrumError
 from thzstack.geometry.base import Geometry
 from thzstack.geometry.ellipsometry import Ellipsometry
 from thzstack.geometry.reflection import Reflection
@@ -29,11 +32,11 @@ from thzstack.sample.materials import Material, Unknown, as_material
 from thzstack.sample.multilayer import filled
 from thzstack.sample.named import is_material_name, material, nearest_name
 from thzstack.sample.stack import Stack
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Measurement, Scan
 
 _FILE_KEYS = ("reference", "sample", "file")
 TIME_KEYS = ("time_unit", "reverse_time", "window")
-MEASUREMENT_KEYS = (*_FILE_KEYS, "name", "differential", *TIME_KEYS)
+MEASUREMENT_KEYS = (*_FILE_KEYS, "name", "differential", *TIME_KEYS, *SPECTRUM_KEYS)
 _GEOMETRIES: dict[str, type[Transmission | Reflection | Ellipsometry]] = {
     "transmission": Transmission,
     "reflection": Reflection,
@@ -60,18 +63,36 @@ def source_from(value: Any, folder: Path) -> Any:
 
 def measurement_from(
     table: object, folder: Path, traces: Sequence[Source], changes: Mapping[str, Any]
-) -> Measurement:
-    """Read the measurement that a job's ``[measurement]`` table describes.
+) -> Scan:
+    """Read the traces or the spectrum that a job's ``[measurement]`` table describes.
 
     Relative paths start at ``folder``. ``traces``, unless empty, are read in place of the files
-    that the table names. ``changes`` override the table's keys.
+    that the table names. ``changes`` override the table's keys. The files are a spectrum if they
+    say so themselves, or if one of the keys that only a spectrum has is set.
     """
     keys = checked_table(table, MEASUREMENT_KEYS) | checked_table(changes, MEASUREMENT_KEYS)
     files = {name: keys.pop(name) for name in _FILE_KEYS if name in keys}
+    sources: list[Any] = list(traces) or [source_from(value, folder) for value in files.values()]
+    is_spectrum = not keys.keys().isdisjoint(SPECTRUM_KEYS)
     if not traces and list(files) not in (["reference", "sample"], ["file"]):
-        raise InputError("give reference and sample, or else file for one that holds both.")
-    sources = traces or [source_from(value, folder) for value in files.values()]
-    return read_measurement(*sources, **keys)
+        # A ratio has no reference.
+        is_spectrum = list(files) == ["sample"] and (
+            is_spectrum or holds_spectrum(trace_locations(sources[0], name=keys.get("name"))[0])
+        )
+        if not is_spectrum:
+            raise InputError("give reference and sample, or else file for one that holds both.")
+    if not is_spectrum:
+        with contextlib.suppress(SpectrumError):
+            return read_measurement(*sources, **keys)
+    for key in (*TIME_KEYS, "differential"):
+        if keys.pop(key, False) is not False:
+            raise InputError(f"{key} is for traces, and these files are a spectrum. Leave it out.")
+    return read_spectrum(*sources, **keys)
+
+
+def recorded_thickness(scan: Scan) -> float | None:
+    """Return the sample's thickness in um if its file records one, as no spectrum's does."""
+    return scan.thickness if isinstance(scan, Measurement) else None
 
 
 def material_from(value: Any, folder: Path) -> Material:

@@ -22,7 +22,7 @@ from thzstack.sample.mixtures import Mixture
 from thzstack.sample.multilayer import Multilayer, Part, check_layer_count, positions_of, slabs_of
 from thzstack.sample.named import NamedMaterial
 from thzstack.sample.numeric import coherent_optics
-from thzstack.traces.measurement import Measurement
+from thzstack.traces.measurement import Scan
 from thzstack.units import whole_number
 
 _HEADINGS = ("layer", "thickness", "material")
@@ -129,7 +129,7 @@ class Stack(Multilayer):
 
     def chain(
         self,
-        scan: Measurement | None = None,
+        scan: Scan | None = None,
         model: str = "gated",
         geometry: Geometry | None = None,
     ) -> Chain:
@@ -151,7 +151,7 @@ class Stack(Multilayer):
         return chain_for(self, scan, model, geometry)
 
     def explain(
-        self, scan: Measurement, model: str = "gated", geometry: Geometry | None = None
+        self, scan: Scan, model: str = "gated", geometry: Geometry | None = None
     ) -> Explanation:
         """Which layers' echoes a scan holds, before any fit.
 

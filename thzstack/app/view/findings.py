@@ -16,6 +16,7 @@ from thzstack.app.session import Finding, Session
 from thzstack.app.studies import AnyResult
 from thzstack.app.view import charts, series_charts, widgets
 from thzstack.app.view.plotly_parts import Chart
+from thzstack.app.view.spectrum_charts import spectrum_charts
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.results.base import band_phrase, frequency_in_band
@@ -28,6 +29,7 @@ from thzstack.results.series import SeriesResult
 from thzstack.results.thickness import ThicknessScan, thickness_summary
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series, describe_coordinates
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 
 _EMIT_CLICKED_TRACE = "(event) => emit(event.points[0].customdata)"
@@ -55,7 +57,9 @@ class FindingsView:
         """
         session, traces = self.session, self.session.preview.traces
         index = session.opened_trace
-        if traces.series is None or traces.references is None:
+        if isinstance(traces.scan, Spectrum):
+            self._draw_spectrum(traces.scan)
+        elif traces.series is None or traces.references is None:
             self._draw_scan(traces.by_role, traces.scan)
         elif index is None or not _is_inside(index, traces.series.shape):
             self._draw_raw_series(traces.series, traces.references)
@@ -68,8 +72,21 @@ class FindingsView:
                 widgets.library_messages(session, [str(error)], "problem")
         self._draw_warnings(traces.warnings, session.form.sample.identity)
         for name, description in traces.descriptions.items():
-            with widgets.fold(f"What was understood of {name}", is_open=not traces.by_role):
+            is_open = traces.scan is None and not traces.by_role
+            with widgets.fold(f"What was understood of {name}", is_open=is_open):
                 ui.label(session.uploads.without_folders(description)).classes("report")
+
+    def _draw_spectrum(self, spectrum: Spectrum) -> None:
+        """Draw a spectrum's ratio, a line on its points, and the notes on how it was read."""
+        self._draw_charts(spectrum_charts(spectrum, self.session.preview.band))
+        low, high = spectrum.frequency[[0, -1]]
+        summary = (
+            f"A spectrum of {spectrum.frequency.size} points, from {low:.4g} to {high:.4g} THz."
+        )
+        if spectrum.transfer is None:
+            summary += " It has no phase, so give each layer an index or a model, and fit those."
+        ui.label(summary).classes("summary")
+        widgets.library_messages(self.session, [" ".join(spectrum.notes)], "note")
 
     def _draw_raw_series(self, series: Series, references: Trace | Series) -> None:
         """Draw the unprocessed traces of a series and their references.

@@ -32,7 +32,7 @@ class GroupingPanel:
         Typing in them causes no redrawing, since that would lose the cursor.
         """
         sample, choices = self._session.form.sample, self._session.form.choices
-        is_shown = sample.is_series or _has_many_traces(sample, traces)
+        is_shown = sample.is_series or (not traces.is_spectrum and _has_many_traces(sample, traces))
         is_pumped = bool(choices["measurement.differential"]) or choices[_GATE] is not None
         files = [list(entry.files) for entry in sample.traces.values()]
         state = files, is_shown, sample.is_series, sample.is_paired, is_pumped

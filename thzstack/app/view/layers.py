@@ -243,14 +243,15 @@ class LayersPanel:
         own thickness.
         """
         form, setter = self._session.form, self._session.setter
-        with widgets.box("line details"):
-            if not layer.is_sheet:
+        if not layer.is_sheet:
+            with widgets.box("line details"):
                 if not layer.is_per_sample:
                     change = setter(layer.thickness, "std")
                     widgets.field("Thickness std (µm)", layer.thickness.std, change, "0")
                 change = setter(layer, "mismatch_std")
                 widgets.field("Mismatch std (µm)", layer.mismatch_std, change, "0")
                 widgets.menu("Echoes", _ECHOES, layer.echoes, setter(layer, "echoes"))
+        with widgets.box("line details"):
             change = self._editing(form.set_repetition, layer)
             widgets.menu("Repeated", _REPETITIONS, form.repetition_of(layer), change)
             for way, steps in ("up", -1), ("down", 1):

@@ -151,7 +151,7 @@ class ResultsPanel:
         with self._body.clear():
             if findings:
                 self._findings.draw_findings(findings)
-            elif session.tab == TRACES and (traces.by_role or traces.descriptions):
+            elif session.tab == TRACES and (traces.scan or traces.by_role or traces.descriptions):
                 self._findings.draw_traces()
             elif session.tab == TRACES:
                 self._draw_welcome()

@@ -190,8 +190,10 @@ class SettingsPanel:
         preview = self._session.preview
         values: dict[str, Sequence[float]] = {}
         automatic = preview.automatic
-        if automatic and automatic.band and automatic.step:
-            values |= {"fit.band": automatic.band, "fit.step": [automatic.step]}
+        if automatic and automatic.band:
+            values["fit.band"] = automatic.band
+        if automatic and automatic.step:  # A spectrum has none, and keeps its own frequencies.
+            values["fit.step"] = [automatic.step]
         ends = [end for trace in preview.traces.by_role.values() for end in trace.time[[0, -1]]]
         if ends:
             values["measurement.window"] = [min(ends), max(ends)]

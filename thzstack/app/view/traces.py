@@ -20,7 +20,13 @@ from thzstack.units import MICROMETRES_IN, PICOSECONDS_IN
 
 _MENU_LABELS = {"name": "Name", "column": "Column", "time_column": "Time column"}
 # A reader's error has no code, but it names the option that settles what it cannot tell.
-_ASKED_OPTION = re.compile(r"(?:[Ss]et|with|and a) (name|column|time_column|time_unit)\b")
+_ASKED_OPTION = re.compile(
+    r"(?:[Ss]et|with|and a) "
+    r"(name|column|time_column|time_unit|headings|frequency_unit|phase_sign)\b"
+)
+_FREQUENCY_UNITS = ("THz", "GHz", "MHz", "kHz", "Hz", "1/cm")
+_PHASE_SIGNS = [(None, "From the file"), (1, "1: a delay raises it"), (-1, "−1: a delay lowers it")]
+_TIME_SETTINGS = ("measurement.time_unit", "measurement.reverse_time", "measurement.differential")
 _STAGE_UNITS = {unit: f"{unit.replace('u', 'µ')} of a delay stage" for unit in MICROMETRES_IN}
 
 
@@ -38,7 +44,7 @@ class TracesPanel:
             ui.icon("upload_file")
             with widgets.box("words"):
                 ui.label("Drop a reference and a sample here, or click to choose").classes("strong")
-                ui.label(f"Or a series, or a job. Up to {UPLOAD_LIMIT}.")
+                ui.label(f"Or spectra, a series or a job. Up to {UPLOAD_LIMIT}.")
         widgets.open_file_dialog_on_click(zone, upload)
         self._news = widgets.box("column-of news")
         self._body = widgets.box("column-of")
@@ -46,7 +52,12 @@ class TracesPanel:
         self._samples = SampleList(session, rebuild)
         self._grouping: GroupingPanel | None = None
         self._choice_boxes: dict[str, ui.element] = {}
-        self._time_unit: ui.select | None = None
+        self._file_boxes: dict[str, ui.element] = {}
+        #: The controls that an error in reading may ask for, by their key in a job.
+        self._options: dict[str, ui.element] = {}
+        self._time_controls: list[ui.element] = []
+        self._spectrum_fold: ui.expansion | None = None
+        self._shows_spectrum = False
         self._shown_traces: Traces | None = None
         self._shown_news: News | None = None
 
@@ -81,8 +92,9 @@ class TracesPanel:
         job.
         """
         session, form = self._session, self._session.form
-        self._choice_boxes = {}
-        self._grouping = self._time_unit = self._shown_traces = None
+        self._choice_boxes, self._file_boxes, self._options, self._time_controls = {}, {}, {}, []
+        self._grouping = self._spectrum_fold = self._shown_traces = None
+        self._shows_spectrum = False
         self.show_news()
         self._body.clear()
         if not session.uploads.files and not any(entry.files for entry in form.traces.values()):
@@ -92,7 +104,8 @@ class TracesPanel:
             with widgets.box("pair"):
                 for role in ROLES:
                     with widgets.box(f"column-of {role}"):
-                        self._draw_file_menu(role, widgets.box("column-of"))
+                        self._file_boxes[role] = widgets.box("column-of")
+                        self._draw_file_menu(role, self._file_boxes[role])
                         self._choice_boxes[role] = widgets.box("column-of")
                 widgets.icon_button("Swap reference and sample", "swap_horiz", self._swap)
             self._grouping = GroupingPanel(session, self._rebuild)
@@ -103,6 +116,42 @@ class TracesPanel:
                     "measurement.differential", "Differential", "Sample minus reference"
                 )
                 widgets.button("Add sample", self._samples.add, "add").classes("fixed-size")
+            self._draw_spectrum_options()
+
+    def _draw_spectrum_options(self) -> None:
+        """Draw the folding section with the controls for what a spectrum's files leave open."""
+        form, setter = self._session.form, self._session.setter
+        units = [(None, "From the file"), *((unit, unit) for unit in _FREQUENCY_UNITS)]
+        with widgets.fold("Reading a spectrum", is_open=False) as self._spectrum_fold:
+            with widgets.box("line"):
+                self._options["headings"] = widgets.field(
+                    "Headings",
+                    form.texts["measurement.headings"],
+                    setter(form.texts, "measurement.headings"),
+                    "from the file, or as: frequency (GHz), amplitude (dB), phase (deg)",
+                )
+            with widgets.box("line"):
+                for key, label, entries in (
+                    ("frequency_unit", "Frequency unit", units),
+                    ("phase_sign", "Phase sign", _PHASE_SIGNS),
+                ):
+                    setting = f"measurement.{key}"
+                    change = setter(form.choices, setting)
+                    self._options[key] = widgets.menu(label, entries, form.choices[setting], change)
+
+    def _show_controls_for(self, *, is_spectrum: bool) -> None:
+        """Open a spectrum's controls and hide those of time, or the reverse, if the kind changed.
+
+        Controls of time that are set stay, so that they can be cleared.
+        """
+        if self._spectrum_fold is None or is_spectrum == self._shows_spectrum:
+            return
+        self._shows_spectrum = is_spectrum
+        self._spectrum_fold.value |= is_spectrum
+        is_set = any(self._session.form.choices[setting] for setting in _TIME_SETTINGS)
+        for control in self._time_controls:
+            control.set_visibility(is_set or not is_spectrum)
+        self._draw_file_menu("reference", self._file_boxes["reference"])
 
     def _draw_time_unit(self) -> None:
         """Draw the menu for the unit of the files' first column."""
@@ -110,7 +159,8 @@ class TracesPanel:
         units = [(unit, _STAGE_UNITS.get(unit, unit)) for unit in PICOSECONDS_IN]
         change = self._session.setter(choices, setting)
         entries = [(None, "From the file"), *units]
-        self._time_unit = widgets.menu("Time unit", entries, choices[setting], change)
+        self._options["time_unit"] = widgets.menu("Time unit", entries, choices[setting], change)
+        self._time_controls.append(self._options["time_unit"])
 
     def _draw_tick(self, setting: str, label: str, meaning: str) -> None:
         """Draw a checkbox that sets the option ``setting`` to True, or to None if cleared.
@@ -121,6 +171,7 @@ class TracesPanel:
         change = self._session.setter(choices, setting)
         box = widgets.tick(label, choices[setting] is True, lambda ticked: change(ticked or None))
         box.tooltip(f"{meaning} in the files")
+        self._time_controls.append(box)
 
     async def _swap(self) -> None:
         """Exchange the chosen sample's reference and sample."""
@@ -152,7 +203,9 @@ class TracesPanel:
             entries: list[tuple[str | None, str]] = [(name, name) for name in names]
             if len(names) > len(ROLES):
                 entries.append((None, "Several files…"))
-            if not files:
+            if role == "reference" and self._shows_spectrum:
+                entries.append(("", "None: a ratio"))
+            elif not files:
                 entries.append(("", "Drop its file"))
             widgets.menu(role.title(), entries, files[0] if files else "", choose_one)
 
@@ -183,9 +236,10 @@ class TracesPanel:
             return
         self._shown_traces = traces
         asked = set(_ASKED_OPTION.findall(" ".join(traces.problems)))
-        is_asking = "time_unit" in asked
-        if self._time_unit is not None:
-            widgets.set_class(self._time_unit, "asking", is_asking)
+        self._show_controls_for(is_spectrum=traces.is_spectrum)
+        is_asking = not asked.isdisjoint(self._options)
+        for key, control in self._options.items():
+            widgets.set_class(control, "asking", key in asked)
         for role, box in self._choice_boxes.items():
             with box.clear():
                 is_asking |= self._draw_choices(role, traces, asked)
@@ -230,7 +284,16 @@ class TracesPanel:
         measurement holds both traces, it is chosen for both.
         """
         entries = self._session.form.traces
-        holds_both = key == "name" and value in self._session.preview.traces.pair_names
-        is_for_both = holds_both and entries["reference"] == entries["sample"]
+        traces, is_one_file = (
+            self._session.preview.traces,
+            entries["reference"] == entries["sample"],
+        )
+        if is_one_file and traces.is_spectrum and traces.scan is not None:
+            # The file holds a ratio, and the choice is of another one.
+            self._use_files("reference", [])
+            self._session.setter(entries["sample"], key)(value)
+            self._rebuild()
+            return
+        is_for_both = is_one_file and key == "name" and value in traces.pair_names
         for each in ROLES if is_for_both else [role]:
             self._session.setter(entries[each], key)(value)

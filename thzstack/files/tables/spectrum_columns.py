@@ -18,9 +18,9 @@ from thzstack.files.tables.table import Column, Table, listed
 class Part(enum.StrEnum):
     """What a column of a spectrum holds. Of two forms of one thing, the earlier is preferred."""
 
-    COMPLEX = "complex"
-    REAL = "real"
-    IMAGINARY = "imaginary"
+    COMPLEX = "complex field"
+    REAL = "real part"
+    IMAGINARY = "imaginary part"
     AMPLITUDE = "amplitude"
     POWER = "power"
     #: In dB, which is the same number for an amplitude and for its power.
@@ -242,12 +242,14 @@ def _unheaded_error(table: Table) -> InputError:
             f"{table.source} is a trace, not a spectrum: its axis is a time. Read a reference's "
             "and a sample's trace with read_measurement."
         )
-    other = "the traces that were saved with it" if has_frequency else "it, if it is a trace,"
+    other = "If it is a trace, read it with read_measurement"
+    if has_frequency:
+        other = "If it was saved beside time-domain files, give those instead"
     return InputError(
         f"{table.source} does not say which of its columns {listed(table.columns)} hold the "
         'frequency and the values of a spectrum. Set headings, such as "frequency (GHz), '
         'amplitude, phase (deg)", "frequency (THz), real, imaginary" or "frequency (1/cm), power '
-        f'(%)". Or read {other} with read_measurement.'
+        f'(%)". {other}.'
     )
 
 
@@ -261,7 +263,7 @@ def _values_in(column: Column) -> Values | None:
     """Return what a column holds by its heading, or None if that is no part of a spectrum."""
     label = unicodedata.normalize("NFKC", f"{column.label} {column.unit}".strip())
     words = {*labels.words(label), *re.findall("[%°]", label)}
-    if words & _OTHER_WORDS or column.values.ndim != 1 or (column.empty and not column.garbled):
+    if words & _OTHER_WORDS or column.values.ndim != 1:
         return None
     unit = next((unit for word, unit in _UNITS.items() if word in words), "")
     if signal_unit := _SIGNAL_UNIT.search(label):
@@ -272,6 +274,9 @@ def _values_in(column: Column) -> Values | None:
     elif _is_frequency(column):
         return None
     is_error = bool(words & _ERROR_WORDS)
+    # An empty phase is kept, to be refused by its line, or the sweep would pass for power alone.
+    if column.empty and not column.garbled and (is_error or part is not Part.PHASE):
+        return None
     return Values(column, part, unit, is_error) if part or is_error else None
 
 

@@ -31,6 +31,8 @@ _MAX_UNNAMED_THZ = 5.0
 _TURN_TOLERANCE = 0.01
 #: Where it wraps, it jumps by more than this fraction of a turn.
 _WRAP_FRACTION = 0.6
+#: A fraction that is taken for per cent stays under this.
+_MAX_FRACTION_AS_PERCENT = 0.012
 _TURNS = {"rad": 2 * math.pi, "deg": 360.0}
 _UNIT_NAMES = {"thz": "THz", "hz": "Hz", "rad": "radians", "deg": "degrees"}
 #: The fraction by which an amplitude changes for each dB.
@@ -38,7 +40,7 @@ _NEPERS_PER_DECIBEL = math.log(10) / 20
 
 
 @attrs.frozen(eq=False)
-class Sweep:
+class RawSweep:
     """What one channel of a file records, with the phase in the file's own sign.
 
     The ``values`` are complex fields, or real powers if there is no phase. ``std`` is the error of
@@ -58,7 +60,7 @@ class Sweep:
     def has_phase(self) -> bool:
         return np.iscomplexobj(self.values)
 
-    def as_power(self) -> "Sweep":
+    def as_power(self) -> "RawSweep":
         """Return the sweep without its phase."""
         if not self.has_phase:
             return self
@@ -66,7 +68,7 @@ class Sweep:
         std = None if self.std is None else 2 * self.std * np.hypot(amplitude, self.std)
         return attrs.evolve(self, values=amplitude**2, std=std)
 
-    def at(self, points: NDArray[Any]) -> "Sweep":
+    def at(self, points: NDArray[Any]) -> "RawSweep":
         """Return the points that a mask or a list of indices selects."""
         std = None if self.std is None else self.std[points]
         return attrs.evolve(
@@ -74,7 +76,7 @@ class Sweep:
         )
 
 
-def sweep_of(table: Table, channel: Channel, frequency_unit: str | None) -> Sweep:
+def raw_sweep_of(table: Table, channel: Channel, frequency_unit: str | None) -> RawSweep:
     """Return a channel's points at frequencies above zero, in the file's order.
 
     ``frequency_unit`` is the user's, or None. The sweep's notes say how it was read.
@@ -93,7 +95,7 @@ def sweep_of(table: Table, channel: Channel, frequency_unit: str | None) -> Swee
         values, std = reader.values_and_std(parts)
     unit = channel.parts[parts[0]].unit
     held = " and ".join(f"{part} in column {channel.parts[part].column}" for part in parts)
-    return Sweep(
+    return RawSweep(
         table.source,
         axis.values[rows].astype(float) * scale,
         values,
@@ -237,6 +239,11 @@ class _ChannelReader:
             raise InputError(
                 f"{self.table.source}: the {part} in column {values.column} is mostly below zero. "
                 f"{remedy} if it is in dB."
+            )
+        if values.unit == "%" and level.max() < _MAX_FRACTION_AS_PERCENT:
+            self.notes.append(
+                f"{self.table.source}: column {values.column} stays under {100 * level.max():.2g} "
+                "%. If it holds fractions, as cells that Excel shows in per cent do, set headings."
             )
         return level
 

@@ -15,6 +15,8 @@ _NAME = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\])|\s*/\s*\S+)*|\([^)]
 _MAX_UNIT_LENGTH = 12
 #: "THz" counts as a unit only beside cells this short, like "a.u.", and not in a title.
 _MAX_BARE_UNIT_LENGTH = 4
+#: These make a row of units too, if the axis has none in it.
+_UNITS_OF_VALUES = {"%", "db", "deg", "rad"}
 #: A longer line of metadata is cut before it is searched, which keeps the patterns fast.
 _MAX_METADATA_LINE = 500
 #: So is a longer line of names, which in a matrix may have thousands.
@@ -114,6 +116,9 @@ def _side_by_side(upper: list[str], lower: list[str]) -> Iterator[tuple[str, str
 
 def _are_units(names: Sequence[str]) -> bool:
     """True if the cells of a header line are units, such as "ps" and "a.u.", and not names."""
+    bare = {name.strip("[]() ").casefold() for name in names} - {"", "-"}
+    if bare and bare <= _UNITS_OF_VALUES and names[0].strip() in ("", "-"):
+        return True
     units = [labels.unit_named(name.strip("[]() ")) for name in names]
     short = all(
         len(name) <= _MAX_UNIT_LENGTH or unit for name, unit in zip(names, units, strict=True)
