@@ -10,7 +10,7 @@ import thzstack as ts
 from thzstack.regression.search import solve
 from thzstack.solvers.objective import Objective
 from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
-from thzstack.solvers.ties import Formula
+from thzstack.solvers.ties import Expression
 
 POINTS = 60
 
@@ -99,11 +99,11 @@ def test_a_second_minimum_is_a_rival():
 
 
 def test_a_formula_takes_names_with_spaces():
-    formula = Formula.of("-sqrt(top coat.n) * 2 + a.n ** 2 / pi", ["top coat.n", "a.n", "a.k"])
+    formula = Expression.of("-sqrt(top coat.n) * 2 + a.n ** 2 / pi", ["top coat.n", "a.n", "a.k"])
     assert formula({"top coat.n": 9.0, "a.n": 2.0}) == pytest.approx(-6 + 4 / np.pi)
 
 
 @pytest.mark.parametrize("text", ["a.n +", "a.n.real", "open(a.n)", "[a.n]", "a.n < 2", "", 3])
 def test_a_formula_is_arithmetic_alone(text):
     with pytest.raises(ts.InputError, match="expr"):
-        Formula.of(text, ["a.n"])
+        Expression.of(text, ["a.n"])

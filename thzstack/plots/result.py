@@ -20,6 +20,8 @@ from thzstack.plots.spectrum import draw_phase, draw_size
 from thzstack.results.base import ResultBase
 from thzstack.results.columns import CurveWithErrors
 from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of, replaces_material
+from thzstack.sample.mixtures import mixture_of
+from thzstack.sample.multilayer import indices_of
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement, Scan, pair_of
 from thzstack.traces.spectrum import Spectrum
@@ -80,6 +82,7 @@ def is_pump_probe(scan: Scan, stack: Stack) -> bool:
 def unknown_name(stack: Stack) -> str:
     """Return the names of the unknown layers, cut to fit a title."""
     names = ", ".join(dict.fromkeys(part.name for part in stack if part.is_unknown))
+    names = f"inclusion of {names}" if names and any(map(mixture_of, indices_of(stack))) else names
     return names if len(names) <= 32 else f"{names[:31]}…"
 
 

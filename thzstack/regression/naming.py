@@ -15,7 +15,7 @@ from thzstack.sample.layer import THICKNESS
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.domain import SPAN_OVER_SCALE
 from thzstack.solvers.parameters import Parameter, Parameters, Tie
-from thzstack.solvers.ties import Formula
+from thzstack.solvers.ties import Expression
 from thzstack.units import length, real_number
 
 #: By each parameter's name, what the user said of it: a table of lmfit's keys and ``std``.
@@ -121,7 +121,7 @@ def parameters_from(tables: Tables, known: Mapping[str, Parameter]) -> Parameter
             if table.get("expr") is not None:
                 if "std" in table:
                     raise InputError("it is tied, so give the std to what its expr names.")
-                ties[name] = Tie(parameter, Formula.of(table["expr"], known))
+                ties[name] = Tie(parameter, Expression.of(table["expr"], known))
             elif vary:
                 free.append(parameter)
             else:
@@ -152,7 +152,7 @@ def _tie_to_constant(parameter: Parameter) -> Tie:
     """Return a constant formula that fixes a parameter at its value, which it must have."""
     if math.isnan(parameter.value):
         raise InputError("it is fixed but has no value. Give it one.")
-    return Tie(parameter, Formula.constant(parameter.value))
+    return Tie(parameter, Expression.constant(parameter.value))
 
 
 def _with_tried_range(parameter: Parameter) -> Parameter:

@@ -16,7 +16,7 @@ import numpy as np
 from thzstack.errors import InputError
 from thzstack.results.error_breakdown import ErrorBreakdown, Nuisance
 from thzstack.sample.dispersion import Drude
-from thzstack.solvers.ties import Formula
+from thzstack.solvers.ties import Expression
 from thzstack.uncertainty.budget import Budget
 
 # The finite-difference step, as a fraction of a value's error. It is small enough that the slope is
@@ -181,7 +181,7 @@ class FitErrors:
         """
         numbers = self._numbers()
         meanings = {**numbers.synonyms, **{name: name for name in numbers.values}}
-        formula = Formula.of(expression, meanings)
+        formula = Expression.of(expression, meanings)
         return numbers.propagated(
             lambda values: formula({name: values[meanings[name]] for name in formula.names}),
             list(dict.fromkeys(meanings[name] for name in formula.names)),

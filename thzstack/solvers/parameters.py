@@ -12,7 +12,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.solvers.declarations import UserValue
 from thzstack.solvers.domain import Domain
-from thzstack.solvers.ties import Formula
+from thzstack.solvers.ties import Expression
 
 #: Standard deviations beyond which a prior that is not firm is taken as wrong, and stops pulling.
 CONTRADICTED = 5.0
@@ -78,7 +78,7 @@ class Tie(NamedTuple):
     """A parameter that is not fitted, but computed from others by a formula."""
 
     parameter: Parameter
-    formula: Formula
+    formula: Expression
 
 
 @attrs.frozen(eq=False)

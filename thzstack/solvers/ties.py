@@ -80,7 +80,7 @@ _Step = str | np.number[Any] | _Call
 
 
 @attrs.frozen(eq=False)
-class Formula:
+class Expression:
     """An arithmetic expression in named values, which can be evaluated on arrays.
 
     ``steps`` has each operation after its operands, and ``names`` the names that it uses.
@@ -129,7 +129,7 @@ class Formula:
 
 @attrs.frozen
 class _Parser:
-    """Turns one line of ``text`` into steps. Its fields are the arguments of ``Formula.of``."""
+    """Turns one line of ``text`` into steps. Its fields are the arguments of ``Expression.of``."""
 
     text: str
     known: Collection[str]
