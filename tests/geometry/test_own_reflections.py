@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import thzstack as ts
 from tests import oracle
-from tests.helpers import BAND, IDEAL, NEWTON, SLAB, extract_ideal
+from tests.helpers import BAND, IDEAL, NEWTON, SLAB, extract_ideal, quietly
 from tests.oracle import C
 from thzstack.testing import GeometryContract
 
@@ -151,6 +151,22 @@ def test_the_defocusing_of_a_windows_later_pulse_is_corrected_or_else_in_the_err
     assert (miss < np.hypot(assumed.n_total_std, assumed.k_total_std)).all()
 
 
+def test_a_fit_knows_when_the_later_pulse_is_due():
+    """The reference still rings where it is cut, so it must be timed against that pulse."""
+    trace = trace_of(oracle.amplitudes([(2000, 2.1)], back=3 + 0.4j)[0], 15, 70, ringing=0.05)
+    scan = ts.Measurement(trace.cropped((15, 28)), trace.cropped((40, 70)))
+    guess = attrs.evolve(WINDOW, back=2.7 + 0.3j)
+    fit = quietly(ts.fit_model, scan, guess, ["back.*"], BAND, geometry=LaterPulses())
+    assert_allclose(list(fit.values.values()), [3, 0.4], atol=0.02)
+
+
+def test_the_gap_can_be_fitted():
+    scan = mirror_scan(2.0, MirrorBehind(1500), 70)
+    known = SLAB.replace("slab", index=2.0)
+    fit = ts.fit_model(scan, known, ["geometry.gap"], BAND, geometry=MirrorBehind(1560))
+    assert fit.values["geometry.gap"] == pytest.approx(1500, abs=0.1)
+
+
 def test_the_whole_trace_may_stand_against_its_first_pulse():
     trace = window_trace()
     scan = ts.Measurement(trace.cropped((15, 40)), trace)
@@ -171,6 +187,9 @@ def test_a_trace_that_was_not_cut_in_two_is_refused(geometry):
     trace = window_trace()
     with pytest.raises(ts.InputError, match=r"Measurement\(trace\.cropped"):
         ts.extract(ts.Measurement(trace, trace), WINDOW, BAND, geometry=geometry)
+    known = attrs.evolve(WINDOW, back=2.5)
+    with pytest.raises(ts.InputError, match=r"Measurement\(trace\.cropped"):
+        ts.fit_model(ts.Measurement(trace, trace), known, ["back.n"], BAND, geometry=geometry)
 
 
 def test_a_reference_that_holds_the_later_pulse_is_refused():

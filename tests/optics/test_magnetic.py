@@ -139,6 +139,8 @@ def test_the_chain_shows_the_permeability():
 def test_a_number_is_the_permeability_itself_and_a_model_starts_from_one():
     assert_allclose(ts.Magnetic(3, 4).index(FREQUENCY), 6)
     assert ts.Magnetic(3, ts.Lorentz(0.5, 0.01, 1e-3)).permeability.background == 1
+    whole = ts.Formula("a + 0 * f", a=4.0) + ts.Lorentz(0.5, 0.01, 0.0)  # it has its own constant
+    assert_allclose(ts.Magnetic(3, whole).index(FREQUENCY), 6)
 
 
 MAGNET = ts.Magnetic(3, 1.2)
@@ -151,6 +153,7 @@ MAGNET = ts.Magnetic(3, 1.2)
         (lambda: ts.Magnetic(3, 0), "not zero"),
         (lambda: ts.Magnetic(3, "iron"), "as a permeability"),
         (lambda: ts.Magnetic(ts.Uniaxial(3, 3.4), 1.2), "cannot hold a Uniaxial"),
+        (lambda: ts.Magnetic(ts.Bruggeman(1, ts.Unknown(), 0.1), 2), "or an unknown"),
         (lambda: ts.Magnetic(ts.Unknown(), ts.Unknown()), "cannot both be unknown"),
         (lambda: ts.Uniaxial(MAGNET, 3), "single index is needed"),
         (lambda: ts.Graded(2, MAGNET, 1), "single index is needed"),

@@ -17,7 +17,10 @@ from thzstack.geometry.base import angle_of
 from thzstack.geometry.traits import estimates_offset
 from thzstack.instrument.instrument import convergence_of
 from thzstack.preparation.stages import PreparedScan
-from thzstack.sample.multilayer import slabs_of
+from thzstack.sample.crystal import unknown_rays
+from thzstack.sample.magnetic import Magnetic
+from thzstack.sample.multilayer import indices_of, slabs_of
+from thzstack.sample.unknowns import unknown_permeabilities
 from thzstack.traces.measurement import Measurement, Scan
 from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.echo_lags import ExplainedEcho, explain_echoes
@@ -44,6 +47,7 @@ def notes_of(scan: Scan, assessment: Assessment) -> list[str]:
     prepared = assessment.prepared
     return [
         *spectrum_notes(scan),
+        *_magnetic_notes(prepared),
         *_phase_notes(prepared),
         *(correction.note for correction in prepared.drift.corrections if correction.note),
         *(str(warning) for warning in harmless_rough_offsets(assessment).values()),
@@ -72,6 +76,21 @@ def harmless_rough_offsets(assessment: Assessment) -> dict[int, str]:
     effect = assessment.median_relative_error(assessment.budget.only("delay"))
     is_harmless = assessment.valid.any(axis=1) & (effect < _MAX_OFFSET_EFFECT)
     return {row: warning for row, warning in rough.items() if is_harmless[row]}
+
+
+def _magnetic_notes(prepared: PreparedScan) -> Iterator[str]:
+    """Say what the result holds, if the unknown is one factor of a magnetic medium's index."""
+    layers_and_back = indices_of(prepared.stack)[1:]
+    if unknown_permeabilities(prepared.stack):
+        yield (
+            "The unknown is a permeability: the result's permittivity holds mu, and n + ik is its "
+            "square root. The absorption and the conductivity do not describe the medium."
+        )
+    elif any(isinstance(index, Magnetic) and unknown_rays(index) for index in layers_and_back):
+        yield (
+            "The medium is magnetic. n + ik is the square root of its permittivity alone, so the "
+            "absorption leaves out the magnetic loss."
+        )
 
 
 def _phase_notes(prepared: PreparedScan) -> Iterator[str]:
@@ -157,7 +176,9 @@ def _instrument_notes(prepared: PreparedScan) -> Iterator[str]:
     if lowest > prepared.frequency[0]:
         yield f"Below {lowest:.2g} THz the result is far more ragged than noise, and is not valid."
     stacks = prepared.stacks
-    is_head_on = prepared.model.terms.one_way and not angle_of(stacks.geometry)
+    is_head_on = (prepared.model.terms.one_way or stacks.adds_pulses) and not angle_of(
+        stacks.geometry
+    )
     if stacks.spread and not (is_head_on or stacks.sums_plane_waves):
         yield "The beam's convergence is not corrected for with this crystal or this geometry."
 

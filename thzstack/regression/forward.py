@@ -17,6 +17,7 @@ from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.experiment.changes import (
     Address,
     Changes,
+    changed_stacks,
     drift_factor_log,
     total_change,
     varied_optics,
@@ -26,6 +27,7 @@ from thzstack.experiment.instrument_parameters import SPREAD
 from thzstack.geometry import traits
 from thzstack.geometry.base import responses_of
 from thzstack.geometry.reflection import OFFSET
+from thzstack.optics.drift import drift_log
 from thzstack.optics.media import crystal_of
 from thzstack.optics.response import Response, fraction_of
 from thzstack.optics.stack_optics import Optics
@@ -115,6 +117,10 @@ class Forward:
         wave, sample, reference = next(self._wave_responses(trial))
         sample_log = fraction_of(sample).path.log + wave.drift
         reference_log = fraction_of(reference).path.log + np.zeros_like(wave.drift)
+        if self.stacks.starts_with_echo:  # whose delay is in no path, since echoes are untimed here
+            untimed = fraction_of(sample).path.delay - fraction_of(reference).path.delay
+            timed = changed_stacks(self.stacks, trial).path.delay
+            sample_log = sample_log + drift_log(self.frequency, timed - untimed)
         return np.ravel(sample_log), np.ravel(reference_log)
 
     def _takes_column(self, address: Address) -> bool:

@@ -1,7 +1,7 @@
 """Starts for a dispersion model: its terms, fitted to the permittivity at each frequency."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -17,7 +17,10 @@ from thzstack.regression.specification import FitSpecification
 from thzstack.regression.term_placement import Spectrum, Variable, starting_values
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
-from thzstack.sample.materials import Material, Unknown, parameters_of
+from thzstack.sample.layer import THICKNESS
+from thzstack.sample.magnetic import PERMEABILITY_PREFIX
+from thzstack.sample.materials import Material, N, Unknown, parameters_of
+from thzstack.sample.models import BACKGROUND
 from thzstack.solvers.parameters import Parameters
 
 #: Yields one or more spectra of the unknown of that name, from the experiments that hold it.
@@ -52,6 +55,9 @@ def dispersion_starts(
         experiments = _with_model_unknown(specification, parameters, values, in_sample)
         sought = frozenset(parameters.names) if afresh else specification.left_out
         variables, columns = _variables_of(model, prefix, parameters, values, sought)
+        takes_offset = _offset_taker(prefix, variables, parameters)
+        if takes_offset:
+            variables[BACKGROUND.name] = attrs.evolve(variables[BACKGROUND.name], vary=True)
         if not (in_sample and columns):
             continue
         of_model = []
@@ -59,13 +65,38 @@ def dispersion_starts(
             fitted = starting_values(model, variables, spectrum)
             start = values.copy()
             start[list(columns.values())] = [fitted[key] for key in columns]
-            of_model.append(start)
+            if takes_offset:
+                column, power = takes_offset
+                ratio = fitted[BACKGROUND.name] / (variables[BACKGROUND.name].value or 1.0)
+                start[column] *= ratio**power
+            of_model.append(parameters.clipped(start) if takes_offset else start)
         starts += of_model
         if of_model:  # the next model is extracted beside this one's start
             values = of_model[0]
     if len(models) > 1:  # the last sets hold a start for every model, so they are the likeliest
         starts.reverse()
     return parameters.ordered(np.reshape(starts, (len(starts), values.size)))
+
+
+def _offset_taker(
+    prefix: str, variables: Mapping[str, Variable], parameters: Parameters
+) -> tuple[int, float] | None:
+    """Return the fitted parameter that takes up a constant factor on a permeability, if any.
+
+    A permeability is extracted beside its medium's index and thickness, and is off by a factor if
+    they are. With its background fixed, that would draw a weak line away. The result is the
+    parameter's column, and the power of the factor by which it must grow. A thickness is searched
+    for anyway, so its power is 0. ``prefix`` and ``variables`` are those of the model being fitted.
+    """
+    background = variables.get(BACKGROUND.name)
+    if not prefix.endswith(PERMEABILITY_PREFIX) or background is None or background.vary:
+        return None
+    medium = prefix.removesuffix(PERMEABILITY_PREFIX)
+    fitted = {parameters.names[column]: int(column) for column in parameters.fitted}
+    for quantity, power in ((N, 0.5), (BACKGROUND, 1.0), (THICKNESS, 0.0)):
+        if medium + quantity.name in fitted:
+            return fitted[medium + quantity.name], power
+    return None
 
 
 def _with_model_unknown(

@@ -17,6 +17,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.echoes.arrivals import check_cut_in_two
 from thzstack.echoes.models import echo_model
 from thzstack.echoes.stack_pair import Chains, StackPair
 from thzstack.errors import InputError
@@ -128,6 +129,7 @@ class TraceModel:
         top = min(_PAST_BAND * pulse_end, pair.nyquist)
 
         stacks = attrs.evolve(experiment.stacks, band=band)
+        check_cut_in_two(pair, stacks)
         one_way = passes_through(experiment)
         is_mirror = traits.is_reflection(stacks.geometry) and not slabs_of(experiment.reference)
         crossed = not (one_way or is_mirror)  # a reflection from layers has zeros

@@ -90,8 +90,9 @@ def _dielectric(index: Material | Unknown | complex | str) -> Material | Unknown
     medium = as_medium(index)
     if isinstance(medium, Material) and medium._not_one_index:
         raise InputError(
-            f"A magnetic medium is uniform and isotropic, so it cannot hold a "
-            f"{type(medium).__name__}. Give the one index that the pulse meets."
+            "A magnetic medium is uniform and isotropic, so it cannot hold a "
+            f"{type(medium).__name__} with two indices or an unknown. Give one known index, a "
+            "model to fit, or Unknown() itself."
         )
     return medium
 

@@ -11,7 +11,7 @@ from thzstack.sample.layer import Layer, Sheet
 from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Material, Unknown
 from thzstack.sample.mixtures import mixture_of
-from thzstack.sample.multilayer import AnyStack, Multilayer, excited_thickness
+from thzstack.sample.multilayer import AnyStack, Multilayer, excited_thickness, indices_of
 from thzstack.warning import WarningText
 
 
@@ -50,6 +50,12 @@ def with_unknowns(
         for part in stack.layers
     ]
     return attrs.evolve(stack, layers=parts, back=changed(stack.back))
+
+
+def unknown_permeabilities(stack: Multilayer) -> list[Unknown]:
+    """Return the unknowns that stand for a magnetic medium's permeability, and not for an index."""
+    parts = (index.permeability for index in indices_of(stack) if isinstance(index, Magnetic))
+    return [part for part in parts if isinstance(part, Unknown)]
 
 
 def thickness_of(stack: Multilayer, name: str) -> float:

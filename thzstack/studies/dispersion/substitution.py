@@ -35,7 +35,7 @@ from thzstack.sample.models import (
 from thzstack.sample.multilayer import Multilayer, unknown_indices, unknown_sheets, with_inclusion
 from thzstack.sample.resizing import stated_thickness
 from thzstack.sample.stack import Stack
-from thzstack.sample.unknowns import with_unknowns
+from thzstack.sample.unknowns import unknown_permeabilities, with_unknowns
 from thzstack.solvers.parameters import Parameters
 from thzstack.solvers.user_fields import why_no_fields, with_fields
 from thzstack.studies.thickness import DEFAULT_REACH
@@ -226,6 +226,8 @@ def substituted(
     is_sheet = any(sheet.name == name for stack in stacks for sheet in unknown_sheets(stack))
     if is_sheet:
         model, fixed, notes = _sheet_model(request.model)
+    elif any(each.name == name for stack in stacks for each in unknown_permeabilities(stack)):
+        model, fixed, notes = _permeability_model(request.model)
     else:
         unknowns = (unknown for stack in stacks for unknown in unknown_indices(stack))
         replaced = next(unknown.replaces for unknown in unknowns if unknown.name == name)
@@ -327,6 +329,14 @@ def _sheet_model(model: Material) -> _ModelToFit:
             "thickness."
         )
     return _ModelToFit(with_fields(model, {"background": 1.0}), {"background"}, [])
+
+
+def _permeability_model(model: Material) -> _ModelToFit:
+    """Return the model with which to fit a permeability. A background left out is fixed at 1."""
+    if not lacks_background(model):
+        return _ModelToFit(copy.copy(model), set(), [])
+    note = "The permeability's background is 1. To fit one, give it a value."
+    return _ModelToFit(with_fields(model, {"background": 1.0}), {"background"}, [note])
 
 
 def _layer_model(model: Material, replaced: Material) -> _ModelToFit:
