@@ -82,7 +82,8 @@ def plot_dispersion(
         peak = np.abs(field).max() or 1.0
         trace.plot(time, field / peak, color=BLUE, lw=0.9, label="Change" if change else "Sample")
         if curves.trace is not None:
-            draw_enlarged(trace, (curves.trace[0], curves.trace[1]), peak, "Residual")
+            residual = draw_enlarged(trace, (curves.trace[0], curves.trace[1]), peak, "Residual")
+            residual.set_zorder(1.5)  # under the trace, which enlarged noise would hide
         finish_traces(trace)
     spectrum.axhspan(-2, 2, color=SHADE, zorder=0, label="±2 × noise")
     halves = -curves.residual.real, -curves.residual.imag

@@ -143,6 +143,7 @@ def draw_estimate(
     formatter = axes.yaxis.get_major_formatter()
     if isinstance(formatter, ScalarFormatter):
         formatter.set_useOffset(False)
+        formatter.set_useMathText(True)  # a power of ten, in place of 1e6
     if axes.get_xscale() == "log":
         # A band spans about a decade, over which the usual labels of a log axis run together.
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -14,6 +14,7 @@ from thzstack.traces.trace import Trace, resampled
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 _REFERENCE_COLOUR = "0.25"
 # Traces that differ by under this fraction of the pulse are hard to tell apart in a figure.
@@ -50,17 +51,16 @@ def change_of(reference: Trace, sample: Trace, pair: TracePair) -> tuple[Floats,
     return (time, change) if small or pair.differential[0] else None
 
 
-def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name: str) -> None:
+def draw_enlarged(axes: "Axes", curve: tuple[Floats, Floats], peak: float, name: str) -> "Line2D":
     """Draw a small (time, field) curve in units of ``peak``, enlarged by a power of ten.
 
     The power is the largest that keeps the curve below 1, and is shown after ``name`` in the
-    legend.
+    legend. The line is returned.
     """
     time, field = curve
     zoom = 10 ** int(np.clip(np.log10(peak / (np.abs(field).max() or peak)), 0, 9))
     label = f"{name} × {zoom}" if zoom > 1 else name
-    zorder = 1.5  # under the traces, which enlarged noise would hide
-    axes.plot(time, zoom * field / peak, color=VERMILION, linewidth=0.8, label=label, zorder=zorder)
+    return axes.plot(time, zoom * field / peak, color=VERMILION, linewidth=0.8, label=label)[0]
 
 
 def draw_traces(axes: "Axes", reference: Trace, sample: Trace, pair: TracePair) -> None:
