@@ -106,6 +106,17 @@ def test_an_effective_mass_gives_the_carriers(run, tmp_path):
     assert errors == pytest.approx(expected, rel=0.05)
 
 
+def test_free_parameters_give_carriers_draws_and_their_figures(run, tmp_path):
+    write_scan(tmp_path, slab_scan(index=oracle.drude(11.7, 40, 0.2), noise=1e-3).cropped((16, 32)))
+    job = JOB.replace("420, index = 3.3", '400, index = { model = "drude" }')
+    words = "--effective-mass 0.26 --sample 200 --corner c.png --plot p.png --quantity conductivity"
+    printed = run(job, f"fit job.toml --free slab.* {words}").out
+    assert float(re.findall(r"mobility = (\S+)", printed)[0]) == pytest.approx(1353, rel=0.03)
+    low, high = re.findall(r"(?s)200 draws.*?slab.conductivity +\S+ +(\S+) to (\S+)", printed)[0]
+    assert 39 < float(low) < float(high) < 41
+    assert {"c.png", "p.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
 @pytest.mark.parametrize("name", ["series.h5", "one.json"])
 def test_a_series_result_points_to_the_remedy(run, name):
     result = ts.extract_series(*series_of(INDICES), slab(400, ts.Unknown()), BAND)
@@ -126,7 +137,11 @@ def test_a_series_result_points_to_the_remedy(run, name):
         (JOB + TASK, "--shared slab.n", "--series"),
         (LINE + TASK, "--series --shared slab.k", "'slab.k', which is not free"),
         (LINE + TASK, "--series --workers 0", "--workers"),
-        (JOB + TASK, "--effective-mass 0.26", "--effective-mass fits a dispersion model"),
+        (JOB + TASK, "--effective-mass 0.26", "need a Drude"),
+        (JOB + TASK, "--sample 0", "--sample must be at least 1"),
+        (JOB + TASK, "--corner corner.png", "Add --sample"),
+        (JOB + TASK, "--sample 10 --corner corner.txt", "End the name in .png"),
+        (LINE + TASK, "--series --sample 10", "fit[3].sample()"),
         (JOB, "--free slab.n --dispersion drude", "--dispersion fits a dispersion model"),
         (UNKNOWN, "--dispersion drude --series", "--series goes with free parameters"),
         (UNKNOWN, "--dispersion drude --workers 2", "--workers goes with free parameters"),

@@ -22,7 +22,7 @@ def test_the_traces_and_their_difference():
     measured, modelled, difference = (x.get_ydata() for x in (*top.lines[:2], bottom.lines[0]))
     assert difference == pytest.approx(measured - modelled)
     assert measured == pytest.approx(fit.scan.sample.field)
-    assert "coat2: 40.0" in top.texts[0].get_text()
+    assert "coat2: $d$ = 40.0" in top.texts[0].get_text()
 
 
 def test_a_map_has_x_across_and_greys_out_its_flags():

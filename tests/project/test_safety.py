@@ -39,9 +39,9 @@ def test_results_print_in_a_code_page(monkeypatch):
     stack = ts.Stack([ts.Layer("α-lactose 片", 500, 2)])
     scan = ts.simulate(stack, noise=1e-3)
     fit = quietly(ts.fit_model, scan, stack, ["α-lactose 片.n"], BAND)
-    assert "χ²" in printed_in("utf-8", fit, monkeypatch)
+    assert "α-lactose 片" in printed_in("utf-8", fit, monkeypatch)
     text = printed_in("cp1252", fit, monkeypatch)
-    assert "chi²" in text
+    assert "reduced chi-squared" in text
     assert "alpha-lactose ?.n" in text
     series = ts.Series(scan.sample.time, [scan.sample.field] * 2, {"θ": [0, 1]})
     unknown = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
@@ -50,7 +50,7 @@ def test_results_print_in_a_code_page(monkeypatch):
 
 
 def test_warnings_notes_and_errors_keep_to_the_western_code_page():
-    """They are plain text, which ``print`` encodes with no help. A fit's summary is spelt out."""
+    """They are plain text, which ``print`` encodes with no help."""
     beyond = []
     for path in ROOT.glob("thzstack/**/*.py"):
         if not set(path.relative_to(ROOT).parts).isdisjoint(NOT_PRINTED):
@@ -61,4 +61,4 @@ def test_warnings_notes_and_errors_keep_to_the_western_code_page():
             text = node.value if isinstance(node, ast.Constant) and node not in docstrings else None
             if isinstance(text, str) and text.encode("cp1252", "ignore").decode("cp1252") != text:
                 beyond.append((path.name, text))
-    assert [entry for entry in beyond if entry != ("model_fit.py", ", reduced χ² ")] == []
+    assert beyond == []

@@ -128,6 +128,17 @@ def test_a_series_has_the_carriers_of_its_single_fits():
         assert carriers[name][1][2] == pytest.approx(error, rel=0.02)
 
 
+def test_a_stored_series_has_its_budget_nuisances_and_correlations():
+    fit = ts.ModelFit.load(ROOT / "tests/stored/model-fit-series-3.json")
+    errors = list(fit.budget["slab.n"].values())
+    assert np.linalg.norm(errors, axis=0) == pytest.approx(fit.total_errors["slab.n"])
+    assert fit.nuisance["gain"][0] == pytest.approx([1, 1], abs=0.01)
+    # An echo times the product far better than the scan tells its factors apart.
+    value, error = fit.derive("slab.n * slab.thickness")
+    assert value == pytest.approx([1320, 1360], rel=1e-3)
+    assert (error < 0.2 * 400 * fit.total_errors["slab.n"]).all()
+
+
 def test_a_trace_without_a_fit_has_no_errors():
     reference, series = series_of([3.3, 3.4, 3.5])
     broken = ts.Series(series.time, series.fields * [[1], [0], [1]])

@@ -14,6 +14,7 @@ from thzstack.checks import (
     echoes,
     observations,
     parameters,
+    sampling,
     scan,
     stacks,
     sweeps,
@@ -90,6 +91,9 @@ CHECKS: tuple[Check, ...] = (
     parameters.line_outside_band,
     parameters.line_outlasts_scan,
     parameters.thickness_without_echo,
+    # Draws from a fit's posterior.
+    sampling.unlimited_draws,
+    sampling.short_chain,
     # A thickness from a layer's echo. The first ground on which to decline it is reported.
     thickness.no_signal,
     thickness.misread_traces,

@@ -18,17 +18,22 @@ from thzstack.jobs.job import read_tables, task_of
 from thzstack.jobs.joint import JointJob, is_joint_job
 from thzstack.jobs.modelled import parameters_task
 from thzstack.jobs.tables import material_from
-from thzstack.results.dispersion import dispersion_summary
-from thzstack.results.model_fit import model_summary
+from thzstack.plots.figures import check_figure_name
+from thzstack.results.dispersion import DispersionFit, dispersion_summary
+from thzstack.results.fit_errors import median
+from thzstack.results.model_fit import ModelFit, model_summary
+from thzstack.results.parameter_tables import rounded_range
 from thzstack.results.result import Result
 from thzstack.results.series import is_hdf5_name
 from thzstack.sample.materials import Material
 from thzstack.sample.models import Term
+from thzstack.solvers.markov_chain import load_emcee
 from thzstack.studies.dispersion.fit import fit_dispersion
 from thzstack.studies.model_fit import fit_model
+from thzstack.units import whole_number
 
 _TRACE_OPTIONS = ("thickness", "column", "time_column")
-_DISPERSION_OPTIONS = ("dispersion", "thicknesses", "report", "effective_mass", "quantity")
+_DISPERSION_OPTIONS = ("dispersion", "thicknesses", "report")
 _SERIES_REMEDY = "Put the model in the series' job as the layer's index, and fit that with --free."
 _PARAMETER_OPTIONS = ("shared", "series", "many_references", "gate_scanned", "workers", "scheduler")
 
@@ -43,12 +48,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     common.add_fit_thickness(group)
     group.add_argument("--report", action="store_true", help="print lmfit's full report")
-    group.add_argument(
-        "--effective-mass",
-        type=float,
-        metavar="MASS",
-        help="in free-electron masses; print the carriers' density and mobility",
-    )
     group = parser.add_argument_group("or any parameters, as in a job's [parameters] table")
     group.add_argument(
         "--free",
@@ -62,6 +61,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a free parameter that has one value in a whole series; may be repeated",
     )
+    group = parser.add_argument_group("what follows from either fit")
+    group.add_argument(
+        "--effective-mass",
+        type=float,
+        metavar="MASS",
+        help="in free-electron masses; print the carriers' density and mobility",
+    )
+    group.add_argument(
+        "--sample",
+        type=int,
+        metavar="COUNT",
+        help="draw so many sets of values from the posterior, such as 2000, and print their spread",
+    )
+    group.add_argument(
+        "--corner",
+        type=Path,
+        metavar="PATH",
+        help="a corner plot of the draws (.png, .pdf, .svg)",
+    )
     workers.add_series_arguments(parser, "their series")
     common.add_outputs(parser, "the whole fit (.json), or the parameters and errors (.csv)")
 
@@ -71,10 +89,42 @@ def run(options: argparse.Namespace) -> None:
     first = options.files[0]
     if is_hdf5_name(first) and is_saved_series(first):
         raise InputError(f"{first} is a series' result, which keeps no traces. {_SERIES_REMEDY}")
+    _check_sampling(options)
     if _frees_parameters(options):
         _fit_parameters(options)
     else:
         _fit_dispersion(options)
+
+
+def _check_sampling(options: argparse.Namespace) -> None:
+    """Refuse a ``--sample`` or a ``--corner`` that would fail, before the fit takes its time."""
+    if options.sample is not None:
+        whole_number(options.sample, "--sample", 1)
+        load_emcee()
+    if options.corner:
+        if options.sample is None:
+            raise InputError("--corner shows the draws of --sample. Add --sample 2000.")
+        check_figure_name(options.corner)
+
+
+def _print_carriers(fit: ModelFit | DispersionFit, effective_mass: float | None) -> None:
+    """Print the carriers' density and mobility, if a mass is given; of a series, their ranges."""
+    if effective_mass is None:
+        return
+    density_unit = "1/cm²" if "S" in fit.units.values() else "1/cm³"
+    for name, (values, errors) in fit.carriers(effective_mass).items():
+        unit = density_unit if "density" in name else "cm²/(V s)"
+        value, error = rounded_range(values, median(errors))
+        print(f"  {name} = {value} ± {error} {unit}")
+
+
+def _report_draws(fit: ModelFit | DispersionFit, options: argparse.Namespace) -> None:
+    """Print the spread of the draws that ``--sample`` asks for, and save any corner plot."""
+    if options.sample is None:
+        return
+    draws = fit.sample(options.sample, seed=options.seed or 0)
+    print(draws)
+    common.write_plot(argparse.Namespace(plot=options.corner), draws.plot)
 
 
 def _is_saved(first: Path) -> bool:
@@ -128,10 +178,17 @@ def _fit_parameters(options: argparse.Namespace) -> None:
             task = parameters_task(tables, common.given(options, ("free", "shared")))
             if task.get("shared") and not running:
                 raise InputError("shared values belong to a series. Add --series, or remove them.")
+            if running and options.sample is not None:
+                raise InputError(
+                    "--sample takes one fit, and each trace of a series has its own. Fit one "
+                    "trace, or in Python call fit[3].sample()."
+                )
             fit = fit_model(scan, stack, **task, **running, **keywords)
         print(printable(model_summary(fit)))
         common.print_notes(fit.notes)
         common.write_outputs(options, fit.save, fit.plot)
+        _print_carriers(fit, options.effective_mass)
+        _report_draws(fit, options)
 
 
 def _fit_dispersion(options: argparse.Namespace) -> None:
@@ -154,11 +211,8 @@ def _fit_dispersion(options: argparse.Namespace) -> None:
     print(fit.report if options.report else dispersion_summary(fit))
     common.print_notes(fit.notes)
     common.write_outputs(options, fit.save, fit.plot)
-    if options.effective_mass is not None:
-        density_unit = "1/cm²" if "S" in fit.units.values() else "1/cm³"
-        for name, (value, error) in fit.carriers(options.effective_mass).items():
-            unit = density_unit if "density" in name else "cm²/(V s)"
-            print(f"  {name} = {value:.4g} ± {error:.2g} {unit}")
+    _print_carriers(fit, options.effective_mass)
+    _report_draws(fit, options)
 
 
 def _load_joint_job_alone(options: argparse.Namespace) -> JointJob:

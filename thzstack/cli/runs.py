@@ -16,7 +16,7 @@ from thzstack.jobs.archive import is_job_archive, unpack_archive
 from thzstack.jobs.job import is_job_file, named_files, read_tables
 
 #: The options that name a file to be written.
-OUTPUT_OPTIONS = ("output", "plot", "result")
+OUTPUT_OPTIONS = ("output", "plot", "result", "corner")
 
 
 def expanded(paths: Sequence[Path]) -> list[Path]:

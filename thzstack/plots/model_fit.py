@@ -1,6 +1,7 @@
 """The figures of fitted parameters: a scan against its model, and a series' curves or maps."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from thzstack.plots.figures import (
     literal,
     panels,
 )
+from thzstack.plots.parameter_labels import parameter_labels, value_lines
 from thzstack.plots.result import draw_quantity
 from thzstack.plots.series_axes import NOT_VALID, axis_scale, set_picture_aspect, spread_late_delays
 from thzstack.plots.spectrum import draw_modelled_spectrum
@@ -43,15 +45,15 @@ _TEXT_INCHES = 0.06  # for each of their characters
 
 def plot_models(
     traces: Mapping[str, tuple[Scan, Trace | Spectrum]],
-    lines: Sequence[str],
+    listed: tuple[Mapping[str, float], Mapping[str, float], Mapping[str, str]],
     results: Mapping[str, Result],
     axes: "Sequence[Axes] | None",
 ) -> "Figure":
     """Draw each measured trace with its model and residual, and each fitted unknown.
 
     ``traces`` holds (measured, modelled) by name. ``results`` holds the unknowns by name, and each
-    gets two panels, such as n and k. ``lines`` is text that lists the fitted values, and is written
-    on the figure. A new figure is made if ``axes`` is None.
+    gets two panels, such as n and k. ``listed`` has the fitted values, their errors and their units
+    by name, which are written on the figure. A new figure is made if ``axes`` is None.
     """
     count = len(traces) + len(results)
     if count > 1:
@@ -72,15 +74,16 @@ def plot_models(
         real.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
         draw_quantity(result, chosen_quantity(None, result.stack, "index"), real, imaginary)
     add_legend(grid[0])
-    if lines:
-        text = "\n".join(lines[:_MAX_LINES]).replace(" um", " µm")
+    if lines := value_lines(*listed):
+        text = "\n".join(lines[:_MAX_LINES])
         where: dict[str, Any] = {"ha": "left", "va": "top", "x": 1.02, "y": 1.0}
         panel = grid[1 if count > 1 else 0]
         if axes is None:
-            figure.set_figwidth(figure.get_figwidth() + _TEXT_INCHES * max(map(len, lines)))
+            letters = max(len(re.sub(r"\\[a-zA-Z]+|[$_^{}]", "", line)) for line in lines)
+            figure.set_figwidth(figure.get_figwidth() + _TEXT_INCHES * letters)
         else:  # the user's own axes leave no room beside them
             where |= {"ha": "right", "x": 0.98, "y": 0.4}
-        panel.text(s=literal(text), transform=panel.transAxes, fontsize="small", **where)
+        panel.text(s=text, transform=panel.transAxes, fontsize="small", **where)
     return figure
 
 
@@ -90,13 +93,19 @@ def _draw_traces(measured: Trace, modelled: Trace, top: "Axes", bottom: "Axes") 
     top.plot(measured.time, measured.field, color=GREY, linewidth=2.2, label="Measured")
     top.plot(modelled.time, modelled.field, color=BLUE, linewidth=0.9, label="Modelled")
     bottom.plot(modelled.time, field - modelled.field, color=VERMILION, linewidth=0.7)
+    for panel in (top, bottom):
+        panel.set_xlim(shown_times(measured, modelled))
+    top.set_ylabel("Field")
+    bottom.set(xlabel=TIME, ylabel="Residual")
+
+
+def shown_times(measured: Trace, modelled: Trace) -> tuple[float, float]:
+    """Return the first and the last time in ps at which to show a trace and its model."""
+    field = np.interp(modelled.time, measured.time, measured.field)
     size = np.maximum(*(np.abs(values - np.median(values)) for values in (field, modelled.field)))
     strong = modelled.time[size >= _SHOWN_LEVEL * size.max()]
     first, last = measured.time[[0, -1]]
-    for panel in (top, bottom):
-        panel.set_xlim(max(strong[0] - _SHOWN_MARGIN, first), min(strong[-1] + _SHOWN_MARGIN, last))
-    top.set_ylabel("Field")
-    bottom.set(xlabel=TIME, ylabel="Residual")
+    return max(strong[0] - _SHOWN_MARGIN, first), min(strong[-1] + _SHOWN_MARGIN, last)
 
 
 def plot_maps(
@@ -105,14 +114,14 @@ def plot_maps(
     errors: Sequence[Mapping[str, Floats]],
     valid: Flags,
     axes: "Sequence[Axes] | None",
-    units: Mapping[str, str] | None = None,
+    units: Mapping[str, str],
 ) -> "Figure":
     """Draw each fitted parameter of a series, as a curve (one axis) or a map (two).
 
     ``coordinates`` has the series' axes, and ``values`` the parameters, by name. ``errors`` is a
     pair of such mappings, the errors and the total errors, which a curve shows as bands. Traces
-    that are not ``valid`` are grey. If ``units`` is None, the values are thicknesses in um. A new
-    figure is made if ``axes`` is None. A series with more than two axes is refused.
+    that are not ``valid`` are grey. ``units`` has each parameter's unit. A new figure is made if
+    ``axes`` is None. A series with more than two axes is refused.
     """
     if valid.ndim > 2:
         raise InputError(
@@ -123,27 +132,29 @@ def plot_maps(
     figure, grid = panels(axes, math.ceil(len(values) / columns), columns, height=3.0)
     for panel in grid[len(values) :]:
         panel.set_axis_off()
+    labels = parameter_labels(units)
     for panel, (name, parameter_values) in zip(grid, values.items(), strict=False):
-        panel.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
-        unit = "Thickness (µm)" if units is None else units[name].replace("um", "µm")
+        # A layer's name is the title, if the parameters have several.
+        owner, _, label = labels[name].rpartition("\n")
+        panel.set_title(owner, loc="left", fontsize="medium")
         if valid.ndim == 2:
-            _draw_map(panel, coordinates, parameter_values, valid, unit)
+            _draw_map(panel, coordinates, parameter_values, valid, label)
         else:
             _draw_curve(
                 panel, coordinates, parameter_values, (errors[0][name], errors[1][name]), valid
             )
-            panel.set_ylabel(unit)
+            panel.set_ylabel(label)
     if valid.ndim == 1:
         add_legend(grid[0], bands=BLUE)
     return figure
 
 
 def _draw_map(
-    panel: "Axes", coordinates: Mapping[str, Floats], values: Floats, valid: Flags, unit: str
+    panel: "Axes", coordinates: Mapping[str, Floats], values: Floats, valid: Flags, label: str
 ) -> None:
     """Draw one parameter's ``values`` as a colour map over a series' two axes.
 
-    ``unit`` labels the colour bar. Cells that are not ``valid`` are grey. If none is valid, all
+    ``label`` names the colour bar. Cells that are not ``valid`` are grey. If none is valid, all
     values are shown, under the title "All flagged".
     """
     from matplotlib import colormaps
@@ -160,7 +171,7 @@ def _draw_map(
         add_legend(panel, shade=NOT_VALID)
     if legend := panel.get_legend():
         legend.set_loc("upper right")  # finding the best place takes long on a large map
-    bar = panel.figure.colorbar(image, cax=panel.inset_axes((1.04, 0, 0.05, 1)), label=unit)
+    bar = panel.figure.colorbar(image, cax=panel.inset_axes((1.04, 0, 0.05, 1)), label=label)
     bar.ax.ticklabel_format(useOffset=False)
 
 

@@ -129,6 +129,12 @@ def _spreads(objective: TraceObjective, values: Floats) -> Floats:
     return np.maximum([changed_spread(model.forward.stacks.spread, one) for one in by_set], 0)
 
 
+def with_summed_beam(objectives: Sequence[TraceObjective], values: Floats) -> Objective:
+    """Return the sum of the objectives, with each beam summed as it is at one set of ``values``."""
+    parts = [_SummedBeam.at(objective, values[None]) for objective in objectives]
+    return total([part if part.per_spread_squared.any() else part.unsummed for part in parts])
+
+
 def refitted_with_summed_beam(
     objectives: Sequence[TraceObjective], estimate: Estimate, held: Budget | None = None
 ) -> Estimate:

@@ -36,8 +36,8 @@ def nuisance_values(estimate: Estimate, experiments: Sequence[Experiment]) -> di
         parameter = parameters.items[column]
         effects = list(_drift_effects(parameter, experiments))
         if not effects:
-            effect = _single_effect(parameter, experiments)
-            effects = [effect._replace(name=_unused_name(effect.name, stated))]
+            name, value, rate = _single_effect(parameter, experiments)
+            effects = [_Effect(_unused_name(name, stated), value, rate)]
         for name, value, rate in effects:
             stated[name] = value
             rates.setdefault(name, np.zeros(len(parameters)))[column] = rate

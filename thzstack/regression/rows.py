@@ -105,7 +105,8 @@ def _arrays_of(review: ReviewedFit, specification: FitSpecification) -> dict[str
     and those of ``error_arrays``.
     """
     estimate = review.estimate
-    return error_arrays(estimate, specification) | {
+    return {
+        **error_arrays(estimate, specification),
         "values": estimate.values,
         "noise": estimate.budget.only(NOISE.name).std(),
         "varying_errors": varying_std(estimate),
@@ -115,6 +116,24 @@ def _arrays_of(review: ReviewedFit, specification: FitSpecification) -> dict[str
         "chi_square": estimate.chi2,
         "variance": estimate.inflation,
     }
+
+
+def _rival_arrays(estimate: Estimate) -> dict[str, Floats]:
+    """Return the values at each trace's first rival minimum as "rival 0", and so on.
+
+    Each array is (traces, parameters), with NaN for a trace that has fewer rivals.
+    """
+    arrays: dict[str, Floats] = {}
+    for row, rivals in estimate.rivals.items():
+        for rank, values in enumerate(rivals):
+            arrays.setdefault(f"rival {rank}", np.full_like(estimate.values, np.nan))[row] = values
+    return arrays
+
+
+def rivals_of_row(arrays: Mapping[str, Floats], row: int) -> list[Floats]:
+    """Return the values at each rival minimum of one trace, from the arrays of a series' fit."""
+    rivals = (arrays[name][row] for name in sorted(arrays) if name.startswith("rival "))
+    return [values for values in rivals if not np.isnan(values).any()]
 
 
 def experiment_of_row(experiment: Experiment, reference: Rows, sample: Rows) -> Experiment:
@@ -255,7 +274,8 @@ class TraceRowsFitter:
             estimate = trace_fit.solve([objective], pair=pair, starts=starts, held=self.held)
             review = review_fit(trace_fit.specification, [objective], estimate, pair)
             flags = {row: recoded(texts, self.codes) for row, texts in review.warnings.items()}
-            findings = Findings(_arrays_of(review, trace_fit.specification), flags)
+            arrays = _arrays_of(review, trace_fit.specification) | _rival_arrays(review.estimate)
+            findings = Findings(arrays, flags)
             values, inflation = estimate.values, estimate.inflation
         if self.common.size:
             products = reduced_products(objective, values, inflation, self.common)

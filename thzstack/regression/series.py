@@ -57,6 +57,7 @@ class SeriesFit(NamedTuple):
     ``arrays`` are named as in ``blank_findings``. Their columns are the ``parameters``, of which
     the ``shared`` are the same in every row. ``flags`` has the warning of each doubtful trace, by
     its index in the series. ``usable`` marks the rows whose values can be used, flagged or not.
+    ``fitter`` has fitted them, with any shared values held.
     """
 
     specification: FitSpecification
@@ -66,6 +67,7 @@ class SeriesFit(NamedTuple):
     flags: dict[tuple[int, ...], WarningText]
     warnings: list[WarningText]
     usable: Flags
+    fitter: TraceRowsFitter | UnknownRowsFitter
 
 
 def fit_series(
@@ -86,22 +88,25 @@ def fit_series(
     specification = _with_ellipsometers_sign(specification)
     experiment = specification.experiments[0]
     warnings = [*mapped.warnings, *input_warnings([experiment])]
+    fitter: TraceRowsFitter | UnknownRowsFitter
     if experiment.has_unknown:
         parameters = Parameters(specification.asked.with_tied)
         passes = _passes_over(mapped, specification, shared, 0.0, _SMALL_CHUNK)
-        unknown_fitter = UnknownRowsFitter(specification, parameters.names)
+        fitter = UnknownRowsFitter(specification, parameters.names)
         if shared:
-            findings, compared = average_shared(unknown_fitter, passes, shared)
+            findings, compared, fitter = average_shared(fitter, passes, shared)
             warnings += warnings_about(*compared)
         else:
-            findings = passes.run(unknown_fitter, unknown_fitter.blank(mapped.count))
+            findings = passes.run(fitter, fitter.blank(mapped.count))
     else:
         trace_fit, separate = _with_warm_starts(
             TraceFit.of(specification).with_unseen_beam_held(), mapped, shared
         )
         specification = trace_fit.specification
         parameters = Parameters(trace_fit.parameters.with_tied)
-        findings, of_shared = _fit_known_stack(trace_fit, mapped, shared, separate, codes or {})
+        findings, of_shared, fitter = _fit_known_stack(
+            trace_fit, mapped, shared, separate, codes or {}
+        )
         warnings += of_shared
     tally = WarningTally()
     by_row = tally.add(np.arange(mapped.count), findings.flags)
@@ -115,7 +120,7 @@ def fit_series(
     for row, of_row in findings.flags.items():
         usable[row] = is_informative[row] and errors_hold(of_row)
     return SeriesFit(
-        specification, parameters, list(shared), findings.arrays, flags, warnings, usable
+        specification, parameters, list(shared), findings.arrays, flags, warnings, usable, fitter
     )
 
 
@@ -125,23 +130,24 @@ def _fit_known_stack(
     shared: Sequence[str],
     separate: Sequence[Estimate],
     codes: Mapping[str, str],
-) -> tuple[Findings, list[WarningText]]:
+) -> tuple[Findings, list[WarningText], TraceRowsFitter]:
     """Fit a stack that has parameters but no unknown material to a series' traces.
 
-    The results are the traces' fitted arrays and warnings, and any warnings about the ``shared``
-    parameters, which have one value for all traces. Those values are checked against ``separate``,
-    the fits of some traces alone. ``trace_fit`` describes the fit of one trace, ``mapped`` holds
-    the series, and ``codes`` renames the codes of the traces' warnings.
+    The results are the traces' fitted arrays and warnings, any warnings about the ``shared``
+    parameters, which have one value for all traces, and the fitter of the last pass. Shared values
+    are checked against ``separate``, the fits of some traces alone. ``trace_fit`` describes the fit
+    of one trace, ``mapped`` holds the series, and ``codes`` renames the traces' warnings' codes.
     """
     one_reference = isinstance(mapped.reference, Trace)
     chunk_size = CHUNK_VALUES // mapped.series.time.size if one_reference else _SMALL_CHUNK
     passes = _passes_over(mapped, trace_fit.specification, shared, trace_fit.bases, chunk_size)
     fitter = TraceRowsFitter(trace_fit, one_reference, codes)
     if not shared:
-        return passes.run(fitter, fitter.blank(mapped.count)), []
+        return passes.run(fitter, fitter.blank(mapped.count)), [], fitter
     columns = [trace_fit.parameters.names.index(name) for name in shared]
-    findings, estimate, compared = fit_with_shared(fitter, passes, columns, separate)
-    return findings, warnings_about(fitted_values(trace_fit.specification, estimate), *compared)
+    findings, estimate, compared, fitter = fit_with_shared(fitter, passes, columns, separate)
+    values = fitted_values(trace_fit.specification, estimate)
+    return findings, warnings_about(values, *compared), fitter
 
 
 def _passes_over(

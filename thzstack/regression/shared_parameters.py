@@ -87,7 +87,7 @@ def fit_with_shared(
     passes: SeriesPasses,
     shared: Sequence[int],
     separate: Sequence[Estimate],
-) -> tuple[Findings, Estimate, list[SharedValue]]:
+) -> tuple[Findings, Estimate, list[SharedValue], TraceRowsFitter]:
     """Fit a series of traces in which some parameters have one value for all traces.
 
     ``shared`` are those parameters' indices. The stacks must hold no unknown index. ``separate``
@@ -95,7 +95,8 @@ def fit_with_shared(
     their scatter is added to its error.
 
     Returns the results and warnings of all traces, the estimate of the common parameters without
-    that scatter, and for each shared parameter a record of its value and of the separate values.
+    that scatter, for each shared parameter a record of its value and of the separate values, and
+    the fitter that holds the shared values.
     """
     parameters, rows = fitter.trace_fit.parameters, passes.mapped.count
     uncertain = parameters.having(Role.HELD, Role.NUISANCE)
@@ -134,7 +135,7 @@ def fit_with_shared(
         weight_change = np.abs(np.log(findings.arrays["variance"] / old_inflation))
         if not (weight_change > np.log(_SAME_WEIGHT)).any():
             break
-    return findings, estimate, compared
+    return findings, estimate, compared, fitter
 
 
 def _beside_separate_values(
@@ -298,7 +299,7 @@ def _with_common_misfit(budget: Budget, inflation: Floats, weight: Floats) -> Bu
 
 def average_shared(
     fitter: UnknownRowsFitter, passes: SeriesPasses, shared: Sequence[str]
-) -> tuple[Findings, list[SharedValue]]:
+) -> tuple[Findings, list[SharedValue], UnknownRowsFitter]:
     """Fit a series with an unknown index, averaging the ``shared`` parameters over it.
 
     Each trace is first fitted alone. A parameter named in ``shared`` then gets one value for all
@@ -306,8 +307,8 @@ def average_shared(
     averages out, and any excess scatter between the traces is added to that error. The other
     parameters are fitted again with the means fixed, but keep their errors from the first fit.
 
-    Returns the results and warnings of all traces, and for each shared parameter a record of its
-    mean and of the separate values.
+    Returns the results and warnings of all traces, for each shared parameter a record of its mean
+    and of the separate values, and the fitter of the last pass.
     """
     specification, rows = fitter.specification, passes.mapped.count
     findings = separate = passes.run(fitter, fitter.blank(rows))
@@ -325,7 +326,8 @@ def average_shared(
             name: {"value": mean, "vary": False} for name, mean in zip(shared, means, strict=True)
         }
         with_fixed = attrs.evolve(specification, tables=specification.tables | fixed)
-        findings = passes.run(attrs.evolve(fitter, specification=with_fixed), fitter.blank(rows))
+        fitter = attrs.evolve(fitter, specification=with_fixed)
+        findings = passes.run(fitter, fitter.blank(rows))
     findings.arrays["values"][:, columns] = means
     # Only the noise averages out.
     noise_variance = np.nansum((weight * noise) ** 2, axis=0)
@@ -353,4 +355,4 @@ def average_shared(
     findings.arrays.update(
         with_shared_errors(separate.arrays, reported, counts, beyond_noise, independent)
     )
-    return findings, compared
+    return findings, compared, fitter

@@ -9,6 +9,7 @@ from thzstack.display import html_table, remarks_of
 from thzstack.experiment.settings import Settings
 from thzstack.results.error_breakdown import Nuisance, as_nuisance
 from thzstack.results.fit_errors import FittedNumbers, MaterialFitErrors, breakdown_of
+from thzstack.results.fit_problem import FitProblem, Sampled
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
-class DispersionFit(MaterialFitErrors, Tabular):
+class DispersionFit(MaterialFitErrors, Sampled, Tabular):
     """What :func:`fit_dispersion` found. Its table has a row for each parameter.
 
     Attributes
@@ -38,7 +39,8 @@ class DispersionFit(MaterialFitErrors, Tabular):
     material
         The model with the fitted values, to use as a known layer; None for a sheet.
     misfit
-        The reduced χ²: near 1 where the model meets the data within their noise.
+        The reduced χ², under which name it is printed: near 1 where the model meets the data within
+        their noise. It is the ``chi_square`` of a :class:`ModelFit`.
     report
         lmfit's report, with these errors and correlations.
     result
@@ -62,6 +64,7 @@ class DispersionFit(MaterialFitErrors, Tabular):
     # The signed errors of the values, in their order. None in a file from before they were kept.
     _signed_budget: Budget | None = None
     _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
+    _problem: FitProblem = attrs.field(factory=FitProblem, eq=False)
 
     _PARTS = Result, ModelCurves
 
@@ -71,7 +74,7 @@ class DispersionFit(MaterialFitErrors, Tabular):
     def _repr_html_(self) -> str:
         headings, *rows = parameter_rows(self)
         remarks = remarks_of(self.warnings, self.notes)
-        return html_table(f"DispersionFit: misfit {self.misfit:.3g}", headings, rows, remarks)
+        return html_table(f"DispersionFit: {_headline(self)}", headings, rows, remarks)
 
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
@@ -120,7 +123,11 @@ def curves_of(fit: DispersionFit) -> ModelCurves:
     return fit._curves
 
 
+def _headline(fit: DispersionFit) -> str:
+    """Return one line on how well a model fits, with the number of warnings."""
+    return ", ".join([f"reduced chi-squared {fit.misfit:.3g}", *counted_warnings(fit.warnings)])
+
+
 def dispersion_summary(fit: DispersionFit) -> str:
     """Return a fit as text: how well it fits, and then a line for each parameter."""
-    headline = ", ".join([f"misfit {fit.misfit:.3g}", *counted_warnings(fit.warnings)])
-    return "\n  ".join([headline, *parameter_lines(fit)])
+    return "\n  ".join([_headline(fit), *parameter_lines(fit)])

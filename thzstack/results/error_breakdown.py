@@ -42,6 +42,13 @@ def as_nuisance(table: Mapping[str, Any] | None) -> Nuisance | None:
     }
 
 
+def nuisance_at(nuisance: Nuisance | None, index: tuple[int, ...]) -> Nuisance | None:
+    """Return the nuisances of the one trace at this index of a series; None stays None."""
+    if nuisance is None:
+        return None
+    return {name: (value[index], error[index]) for name, (value, error) in nuisance.items()}
+
+
 @attrs.frozen
 class ErrorBreakdown:
     """The errors of fitted values by their source, and the correlation of their totals.

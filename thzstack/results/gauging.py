@@ -1,29 +1,38 @@
 """What a fit of several thicknesses found, for one scan and for a series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import BY_VALUE, Floats, frozen_floats
-from thzstack.display import html_table, remarks_of
+from thzstack.display import html_table, remarks_of, rounded_to_error, with_error
+from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
-from thzstack.results.error_breakdown import ErrorBreakdown, Nuisance, as_nuisance
+from thzstack.results.error_breakdown import ErrorBreakdown, Nuisance, as_nuisance, nuisance_at
 from thzstack.results.fit_errors import (
     FitErrors,
     FittedNumbers,
     TableWithSynonyms,
     thickness_synonyms,
 )
+from thzstack.results.fit_problem import FitProblem, Sampled
 from thzstack.results.saveable import Saveable
-from thzstack.results.series_places import SeriesPlaces, as_tuple, places_summary, with_axes
+from thzstack.results.series_places import (
+    SeriesPlaces,
+    as_tuple,
+    place_of,
+    places_summary,
+    remarks_at,
+    with_axes,
+)
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.budget import Budget
-from thzstack.uncertainty.sources import largest_source_phrase
+from thzstack.uncertainty.sources import REMEDIES, largest_source_phrase
 from thzstack.version import __version__
 from thzstack.warning import WarningText, counted_warnings, warning_texts
 
@@ -33,7 +42,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ThicknessFit(FitErrors, Saveable):
+class ThicknessFit(FitErrors, Sampled, Saveable):
     """What :func:`fit_thicknesses` found in one scan. Its table has a row for each layer.
 
     Attributes
@@ -86,6 +95,7 @@ class ThicknessFit(FitErrors, Saveable):
     # The signed errors of the thicknesses. None in a file from before they were kept.
     _signed_budget: Budget | None = attrs.field(default=None, hash=False)
     _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
+    _problem: FitProblem = attrs.field(factory=FitProblem, eq=False)
 
     def __attrs_post_init__(self) -> None:
         """Refuse arrays that do not have one entry for each layer, as in a damaged file."""
@@ -143,8 +153,9 @@ class ThicknessFit(FitErrors, Saveable):
         """
         from thzstack.plots.model_fit import plot_models
 
-        lines = [f"{name}: {_with_error(self, name)}" for name in self.layers]
-        return plot_models({"": (self.scan, self.modelled)}, lines, {}, axes)
+        units = dict.fromkeys(thickness_synonyms(self.layers), "um")
+        listed = _by_full_name(self.values), _by_full_name(self.total_errors), units
+        return plot_models({"": (self.scan, self.modelled)}, listed, {}, axes)
 
     def _columns(self) -> dict[str, Any]:
         """Return the columns of a thickness fit's table by name, with a row per layer.
@@ -173,10 +184,10 @@ class ThicknessFit(FitErrors, Saveable):
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class ThicknessMap(FitErrors, SeriesPlaces, Saveable):
+class ThicknessMap(FitErrors, Sampled, SeriesPlaces, Saveable):
     """What :func:`fit_thicknesses` found in a series. Each array has the series' shape.
 
-    Its table has a row for each trace.
+    ``fit[2, 5]`` is the :class:`ThicknessFit` of one trace. Its table has a row for each trace.
 
     Attributes
     ----------
@@ -214,6 +225,7 @@ class ThicknessMap(FitErrors, SeriesPlaces, Saveable):
     # Both are None in a file from before they were kept.
     _breakdown: ErrorBreakdown | None = attrs.field(default=None, hash=False)
     _nuisance: Nuisance | None = attrs.field(default=None, converter=as_nuisance, eq=False)
+    _problem: FitProblem = attrs.field(factory=FitProblem, eq=False)
 
     _PARTS = (ErrorBreakdown,)
 
@@ -233,6 +245,39 @@ class ThicknessMap(FitErrors, SeriesPlaces, Saveable):
         headings, *rows = map_rows(self)
         caption = f"ThicknessMap: {places_summary(self)}"
         return html_table(caption, headings, rows, remarks_of(self.warnings))
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> ThicknessFit:
+        """Return the fit of the trace at this index of the series, with the map's own numbers."""
+        place = place_of(self, index)
+        if np.isnan(self.misfit[place]):
+            raise InputError(f"Trace {list(place)} has no fit. {self.flags.get(place, '')}")
+        model = self._problem.of_trace(int(np.ravel_multi_index(place, self.shape)))
+        if model is None or self._breakdown is None:
+            raise self._problem.refusal("give the fit of one trace")
+        (observation,), (modelled,) = model.observations, model.modelled
+        assert modelled is not None
+        breakdown = self._breakdown.at(place)
+        sources = in_usual_order(name for name, std in breakdown.sources.items() if std.any())
+        warnings, notes = remarks_at(self, self.warnings, place)
+        return ThicknessFit(
+            layers=self.layers,
+            values=[values[place] for values in self._values],
+            sources=sources,
+            budget=[breakdown.sources[source] for source in sources],
+            correlation=breakdown.correlation,
+            rivals=[list(rival.values()) for rival in model.rivals],
+            delay=float(self.delay[place]),
+            gain=float(self.gain[place]),
+            misfit=float(self.misfit[place]),
+            modelled=modelled,
+            warnings=warnings,
+            notes=notes,
+            stack=observation.stack,
+            scan=observation.scan,
+            settings=model.settings,
+            nuisance=nuisance_at(self._nuisance, place),
+            problem=model.problem,
+        )
 
     @property
     def values(self) -> dict[str, Floats]:
@@ -261,8 +306,9 @@ class ThicknessMap(FitErrors, SeriesPlaces, Saveable):
         """
         from thzstack.plots.model_fit import plot_maps
 
-        errors = self.errors, self.total_errors
-        return plot_maps(self.coordinates, self.values, errors, self.valid, axes)
+        values, *errors = map(_by_full_name, (self.values, self.errors, self.total_errors))
+        units = dict.fromkeys(values, "um")
+        return plot_maps(self.coordinates, values, errors, self.valid, axes, units)
 
     def _numbers(self) -> FittedNumbers:
         synonyms = thickness_synonyms(self.layers)
@@ -285,16 +331,20 @@ class ThicknessMap(FitErrors, SeriesPlaces, Saveable):
         return with_axes(self, columns)
 
 
-def _decimals(std: float) -> int:
-    """Return the number of decimals that shows two digits of an error in um; at most four."""
-    return int(np.clip(1 - np.floor(np.log10(max(std, 1e-9))), 0, 4))
-
-
 def _with_error(fit: ThicknessFit, name: str) -> str:
     """Return a layer's thickness with its total error as text, such as "42.00 ± 0.12 um"."""
-    std = fit.total_errors[name]
-    digits = _decimals(std)
-    return f"{fit.values[name]:.{digits}f} ± {std:.{digits}f} um"
+    return with_error(fit.values[name], fit.total_errors[name], "um")
+
+
+def in_usual_order(sources: Iterable[str]) -> list[str]:
+    """Return the names of some sources of error as a budget lists them, with the noise first."""
+    given = ["noise", *sources]
+    return list(dict.fromkeys([*(source for source in REMEDIES if source in given), *given]))
+
+
+def _by_full_name(by_layer: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a table by layer with its keys as ``fit_model`` has them: "LAYER.thickness"."""
+    return {name: by_layer[layer] for name, layer in thickness_synonyms(list(by_layer)).items()}
 
 
 def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
@@ -307,7 +357,8 @@ def fit_rows(fit: ThicknessFit) -> list[tuple[str, ...]]:
     for name in fit.layers:
         by_source = {source: errors[name] for source, errors in fit.budget.items()}
         largest = largest_source_phrase(by_source)
-        rows.append((name, _with_error(fit, name), f"{fit.errors[name]:.2g} um", largest))
+        from_noise = rounded_to_error(0, fit.errors[name])[1]
+        rows.append((name, _with_error(fit, name), f"{from_noise} um", largest))
     return rows
 
 
@@ -331,5 +382,5 @@ def map_rows(fit: ThicknessMap) -> list[tuple[str, ...]]:
     for name, values in fit.values.items():
         std = float(np.median(fit.total_errors[name][shown]))
         sizes = *np.quantile(values[shown], [0.5, 0, 1]), std
-        rows.append((name, *(f"{size:.{_decimals(std)}f} um" for size in sizes)))
+        rows.append((name, *(f"{rounded_to_error(size, std)[0]} um" for size in sizes)))
     return rows

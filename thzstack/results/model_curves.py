@@ -1,8 +1,11 @@
-"""What the figure of a dispersion fit shows of its model."""
+"""What the figure of a fit shows of its model of a material."""
+
+from typing import NamedTuple
 
 import attrs
 
 from thzstack.arrays import Complexes, Floats, frozen_floats
+from thzstack.results.base import ResultBase
 
 
 @attrs.frozen(eq=False)
@@ -23,3 +26,15 @@ class ModelCurves:
     residual: Complexes
     trace: Floats | None = attrs.field(converter=attrs.converters.optional(frozen_floats))
     points: Complexes | None = None
+
+
+class ModelAndPoints(NamedTuple):
+    """A fitted material on a fine grid, and the ``points`` that its trace gives at each frequency.
+
+    Both lack the drift and the other nuisances of the fit, so the points' errors are their noise.
+    If the material ``has_carriers``, the photoconductivity of both is that of the carriers.
+    """
+
+    model: ResultBase
+    points: ResultBase
+    has_carriers: bool

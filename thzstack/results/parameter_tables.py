@@ -7,6 +7,7 @@ import numpy as np
 
 from thzstack.arrays import Floats
 from thzstack.display import rounded_to_error
+from thzstack.results.fit_errors import median
 from thzstack.uncertainty.budget import Budget
 
 # What stands in place of the errors of a value that was not fitted.
@@ -46,10 +47,10 @@ def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
     """
     rows: list[tuple[str, ...]] = [("parameter", "value", "error", "total error", "unit")]
     for name, values in fit.values.items():
-        error, total = np.nanmedian(fit.errors[name]), np.nanmedian(fit.total_errors[name])
-        value_text, error_text = _rounded_range(values, error or total)
+        error, total = median(fit.errors[name]), median(fit.total_errors[name])
+        value_text, error_text = rounded_range(values, error or total)
         if total:
-            errors = (error_text if error else "0", _rounded_range(values, total)[1])
+            errors = (error_text if error else "0", rounded_range(values, total)[1])
         else:
             errors = (_FIXED, _FIXED)
         rows.append((name, value_text, *errors, fit.units[name]))
@@ -70,7 +71,7 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
         elif error == "inf":
             text = f"{value} " + f"{unit} (not determined)".strip()
         elif total or error == "0":
-            value, error = _rounded_range(fit.values[name], np.nanmedian(fit.total_errors[name]))
+            value, error = rounded_range(fit.values[name], median(fit.total_errors[name]))
             text = f"{value} ± {error} {unit}".strip()
         else:
             text = f"{value} ± {error} {unit}".strip()
@@ -80,7 +81,7 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
     return lines
 
 
-def _rounded_range(values: float | Floats, error: float) -> tuple[str, str]:
+def rounded_range(values: float | Floats, error: float) -> tuple[str, str]:
     """Return a value, or the range of an array of them, and its error as rounded texts."""
     if not np.ndim(values):
         return rounded_to_error(float(values), error)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, frozen_floats
-from thzstack.traces.series import axes_summary
+from thzstack.traces.series import axes_summary, checked_trace_index, describe_coordinates
 from thzstack.warning import WarningText, as_warning
 
 
@@ -60,6 +60,32 @@ class SeriesPlaces:
     def shape(self) -> tuple[int, ...]:
         """The number of traces along each axis of the series, such as x and y of an image."""
         return tuple(len(values) for _, values in self._axes)
+
+
+def place_of(fit: SeriesPlaces, index: Any) -> tuple[int, ...]:
+    """Return the user's index of one trace as a number from 0 for each of the series' axes.
+
+    An index beyond the series raises IndexError, which also ends a loop over the traces.
+    """
+    place = checked_trace_index(index, fit.shape, "arrays, such as those in values")
+    if not all(-size <= part < size for part, size in zip(place, fit.shape, strict=True)):
+        raise IndexError(f"There is no trace {list(place)} in a series of the shape {fit.shape}.")
+    return tuple(part % size for part, size in zip(place, fit.shape, strict=True))
+
+
+def remarks_at(
+    fit: SeriesPlaces, warnings: Iterable[WarningText], place: tuple[int, ...]
+) -> tuple[list[WarningText], list[str]]:
+    """Return the warnings and the notes of the one trace at a ``place`` in a series.
+
+    It gets its flag, those of the series' ``warnings`` that concern all traces, and a note that
+    says which trace it is.
+    """
+    general = [warning for warning in warnings if "traces" not in warning.details]
+    flag = [flag for index, flag in fit._flags if index == place]
+    name = f" ({fit.names[np.ravel_multi_index(place, fit.shape)]})" if fit.names else ""
+    where = describe_coordinates(fit.coordinates, place)
+    return [*general, *flag], [f"This is trace {list(place)}{name} of a series, at {where}."]
 
 
 def marked_usable(flag: WarningText) -> WarningText:

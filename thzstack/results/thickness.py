@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, frozen_floats
-from thzstack.display import html_table, remarks_of
+from thzstack.display import html_table, remarks_of, rounded_to_error, with_error
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
 from thzstack.results.error_breakdown import Nuisance, as_nuisance
@@ -78,7 +78,7 @@ class ThicknessScan(FitErrors, Tabular):
     def plot(
         self, axes: "Sequence[Axes] | None" = None, *, quantity: str | None = None
     ) -> "Figure":
-        """Draw the misfit against thickness, and n at the stated and at the found thickness.
+        """Draw the residual against thickness, and n at the stated and at the found thickness.
 
         Parameters
         ----------
@@ -135,8 +135,7 @@ def _with_error(thickness: float | None, std: float | None) -> str:
     """Return a thickness as text, such as "452.10 ± 0.12 um", or say that none was found."""
     if thickness is None or not std:
         return "no thickness found"
-    digits = int(np.clip(1 - np.floor(np.log10(std)), 0, 6))
-    return f"{thickness:.{digits}f} ± {std:.{digits}f} um"
+    return with_error(thickness, std, "um")
 
 
 def thickness_summary(scan: ThicknessScan) -> str:
@@ -145,4 +144,5 @@ def thickness_summary(scan: ThicknessScan) -> str:
     if not scan._assumed or scan.thickness_std is None:
         return text
     largest = largest_source_phrase({"noise": scan.thickness_std, **scan._assumed})
-    return f"{text}, total error {scan.thickness_total_std:.2g} um, {largest}"
+    total = rounded_to_error(0, scan.thickness_total_std or 0)[1]
+    return f"{text}, total error {total} um, {largest}"

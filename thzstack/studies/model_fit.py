@@ -29,6 +29,7 @@ from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.stack import Stack
 from thzstack.solvers.parameters import Role
+from thzstack.studies.fit_problems import problem_of, problem_of_series, reported_as
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
 from thzstack.traces.spectrum import Spectrum
@@ -296,6 +297,7 @@ def _fit_of_observations(
         total_errors=by_name(reported_std(estimate, estimate.total_std)[0]),
         signed_budget=budget_of_values(estimate.budget, list(columns.values())),
         nuisance=fit.nuisance,
+        problem=problem_of(fit, reported_as(specification)),
         units={name: parameters.items[column].unit for name, column in columns.items()},
         correlations={
             name: by_name(correlation[column])
@@ -362,6 +364,7 @@ def _fit_of_series(
         total_errors=by_name(arrays["total_errors"]),
         breakdown=breakdown_over(arrays, shape),
         nuisance=nuisance_over(arrays, shape),
+        problem=problem_of_series(fit, mapped.reference, mapped.series, reported_as(specification)),
         units={name: fit.parameters.items[column].unit for name, column in columns.items()},
         misfit=arrays["misfit"].reshape(shape),
         chi_square=arrays["chi_square"].reshape(shape),

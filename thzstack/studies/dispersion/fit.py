@@ -18,6 +18,7 @@ from thzstack.preparation.planning import check_solvable, resolving_step, with_t
 from thzstack.preparation.stages import prepare_scan
 from thzstack.regression.joint_fit import fit_unknowns, with_nuisances_held
 from thzstack.regression.joint_result import joint_result
+from thzstack.regression.points import CURVE_POINTS, roots_without_nuisances
 from thzstack.regression.review import review_fit
 from thzstack.regression.search import solve
 from thzstack.regression.single import FinishedFit, fit_once
@@ -36,8 +37,8 @@ from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
 from thzstack.solvers.objective import Objective
-from thzstack.studies.dispersion.points import roots_without_nuisances
 from thzstack.studies.dispersion.substitution import FitRequest, Substitution, substituted
+from thzstack.studies.fit_problems import Reported, problem_of
 from thzstack.studies.model_fit import is_list, shared_settings
 from thzstack.traces.measurement import Measurement, Scan, expect_scan, pair_of
 from thzstack.traces.spectrum import Spectrum
@@ -46,8 +47,6 @@ from thzstack.uncertainty.estimate import Estimate
 from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import announce
 
-# Enough points for the figure to draw a narrow line smoothly.
-_CURVE_POINTS = 600
 # A fit needs this many more real values than parameters, so that its misfit means something.
 _MIN_DEGREES_OF_FREEDOM = 2
 # It needs this many real values in any case: n and k at three frequencies.
@@ -391,6 +390,7 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
         total_errors=substitution.reported(estimate, reported_std(estimate, estimate.total_std)[0]),
         signed_budget=substitution.budget(estimate),
         nuisance=fit.nuisance,
+        problem=problem_of(fit, _as_reported(substitution, estimate)),
         units=substitution.units(estimate),
         correlations=correlations,
         material=substitution.material(estimate),
@@ -401,6 +401,16 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
         notes=notes,
         curves=_model_curves(substitution, fit, result),
     )
+
+
+def _as_reported(substitution: Substitution, estimate: Estimate) -> Reported:
+    """Return each reported value's fitted name and its unit, with that unit in fitted ones."""
+    names, units = estimate.parameters.names, substitution.units(estimate)
+    per_fitted_unit = substitution.reported(estimate, np.ones(len(names)))
+    return {
+        shown: (names[column], units[shown], 1 / per_fitted_unit[shown])
+        for shown, column in substitution.columns(estimate).items()
+    }
 
 
 def _correlations(substitution: Substitution, estimate: Estimate) -> dict[str, dict[str, float]]:
@@ -444,7 +454,7 @@ def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) 
     else:
         frequency, trace, points = result.frequency[result.valid], None, None
         residual = _deviations(result, substitution.root(estimate, frequency))
-    evenly_spaced = np.linspace(result.frequency[0], result.frequency[-1], _CURVE_POINTS)
+    evenly_spaced = np.linspace(result.frequency[0], result.frequency[-1], CURVE_POINTS)
     fine = np.union1d(result.frequency, evenly_spaced)
     return ModelCurves(fine, substitution.root(estimate, fine), frequency, residual, trace, points)
 

@@ -1,0 +1,197 @@
+"""The points of a fit's figure: the answer at each frequency, less the fit's nuisances.
+
+A fit puts part of a trace down to drift, the beam and other layers' thicknesses. An extraction puts
+all that down to the unknown. For a thin film, the fitted curve would then lie beside the points.
+"""
+
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats
+from thzstack.errors import InputError, located, suggestion
+from thzstack.experiment.changes import Position, total_change, varies
+from thzstack.experiment.experiment import Experiment
+from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.experiment.settings import Settings
+from thzstack.geometry import traits
+from thzstack.inversion.single import result_of
+from thzstack.optics.drift import drift_log
+from thzstack.preparation.stages import prepare_scan
+from thzstack.regression.single import FinishedFit
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.starts import on_likely_branches
+from thzstack.regression.trace_objective import TraceObjective
+from thzstack.results.base import budget_of, interpolated, root_of
+from thzstack.results.model_curves import ModelAndPoints
+from thzstack.results.result import Result
+from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.sample.materials import Material, Unknown, parameters_of
+from thzstack.sample.models import Model, with_values
+from thzstack.sample.stack import Stack
+from thzstack.solvers.declarations import Component
+from thzstack.solvers.parameters import NOISE, Role
+from thzstack.traces.measurement import Measurement, Scan, pair_of
+from thzstack.traces.spectrum import Spectrum
+from thzstack.traces.trace import Trace
+
+#: Enough points for a figure to draw a narrow line smoothly.
+CURVE_POINTS = 600
+
+
+def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) -> Complexes | None:
+    """Extract the index again, from a trace corrected for fitted nuisance parameters.
+
+    These are effects, such as a drift in delay, that ``fit`` found beside its dispersion model.
+    ``result`` is the earlier extraction, frequency by frequency. For a conducting sheet, i Z0 σ
+    takes the place of the index. ``model`` is the fitted model's index at the result's frequencies;
+    of the likely 2 pi branches, the one nearest to it is returned.
+
+    None means that the values in ``result`` should be kept: the fit has no nuisance parameters, the
+    trace is a pump-induced change, which has no drift, or the new extraction failed.
+    """
+    (objective,) = fit.objectives
+    nuisances = objective.parameters.having(Role.NUISANCE)
+    if not nuisances.size or pair_of(result.scan).differential.any():
+        return None
+    values = fit.estimate.values[0, : len(objective.parameters)]
+    try:
+        scan = _scan_without_nuisances(objective, values, result.scan)
+        return root_of(_extracted_near(lambda _: model, scan, result.stack, result.settings))
+    except InputError:  # the fit itself stands, and only its figure is the poorer
+        return None
+
+
+def material_and_points(
+    specification: FitSpecification,
+    objectives: Sequence[TraceObjective],
+    values: Floats,
+    layer: str | None,
+) -> dict[str, ModelAndPoints]:
+    """Return a layer's fitted material, and what each trace gives for it at each frequency.
+
+    ``values`` are those of all parameters of the ``objectives``. The result has an entry for each
+    observation whose sample holds the ``layer``, by its name. If that is None, the layer is the
+    first whose material was fitted.
+    """
+    positions = _positions_of(specification, layer)
+    experiments = specification.at(specification.asked, values[: len(specification.asked)])
+    spectra = {}
+    for experiment, objective in zip(experiments, objectives, strict=True):
+        here = [position for position in positions if position.observation == experiment.number]
+        if here:
+            scan = _scan_without_nuisances(objective, values, experiment.observation.scan)
+            with located("The points at each frequency cannot be extracted"):
+                spectrum = _model_and_points(experiment, here, scan, specification.settings)
+            spectra[experiment.observation.name] = spectrum
+    return spectra
+
+
+def _positions_of(specification: FitSpecification, layer: str | None) -> list[Position]:
+    """Return where the samples hold the material of a layer; for None, the first that is fitted.
+
+    If no material is fitted, it is that of the first layer whose thickness is.
+    """
+    in_samples = {
+        prefix.rstrip("._"): [position for position in positions if not position.in_reference]
+        for prefix, positions in specification.owners.items()
+    }
+    in_samples = {name: positions for name, positions in in_samples.items() if positions}
+    if layer is not None:
+        if layer not in in_samples:
+            hint = suggestion(str(layer), in_samples)
+            raise InputError(f"The sample has no material called {layer!r}. {hint}")
+        return in_samples[layer]
+    asked = specification.asked.with_tied
+    for item in sorted(asked, key=lambda item: not varies(item, Component.MATERIAL)):
+        moved = {address.position for address in item.moves}
+        for positions in in_samples.values():
+            if varies(item, Component.MATERIAL, Component.LAYER) and moved.intersection(positions):
+                return positions
+    raise InputError("No layer was fitted. Say which one to show, as in layer='film'.")
+
+
+def _model_and_points(
+    experiment: Experiment, positions: Sequence[Position], scan: Scan, shared: Settings
+) -> ModelAndPoints:
+    """Return the material at some ``positions`` of an experiment, and the points in its place.
+
+    The points are extracted from ``scan`` with the ``shared`` settings of the fit.
+    """
+    material = experiment.material(positions[0])
+    assert isinstance(material, Material)
+    lattice = _without_carriers(material)
+    unknown = Unknown() if lattice is None else Unknown(lattice)
+    settings = experiment.settings(shared)
+    if not traits.mirror_of(settings.geometry):
+        settings = attrs.evolve(settings, reference=experiment.reference)
+    stack = experiment.with_material(positions, unknown).stack
+    result = _extracted_near(material.index, scan, stack, settings)
+    points = interpolated(result, result.frequency)
+    points = attrs.evolve(points, signed_budget=budget_of(points).only(NOISE.name))
+    fine = np.linspace(result.frequency[0], result.frequency[-1], CURVE_POINTS)
+    model = attrs.evolve(interpolated(points, fine), root=material.index(fine))
+    return ModelAndPoints(model, points, lattice is not None)
+
+
+def _without_carriers(material: Material) -> Material | None:
+    """Return a dispersion model with its conductivities at zero, or None if it has none."""
+    declared = parameters_of(material)
+    carriers = {name: 0.0 for name, parameter in declared.items() if parameter.unit == "S/m"}
+    if not (carriers and isinstance(material, Model)):
+        return None
+    return with_values(material, {name: each.value for name, each in declared.items()} | carriers)
+
+
+def _extracted_near(
+    model: Callable[[Floats], Complexes], scan: Scan, stack: Stack, settings: Settings
+) -> Result:
+    """Extract a stack's unknown, on that of the likely 2 pi branches which is nearest to a model.
+
+    ``model`` gives the fitted root at each frequency.
+    """
+    geometry = settings.geometry
+    if traits.is_reflection(geometry):  # the fit has found the offset, so it is not sought again
+        geometry = attrs.evolve(geometry, offset=traits.offset_um(geometry), align=False)
+    settings = attrs.evolve(settings, geometry=geometry, fitter=NewtonFitter())
+    prepared = prepare_scan(scan, stack, settings)
+
+    def distance(result: Result) -> float:
+        distances = np.abs(root_of(result) - model(result.frequency))
+        return float(np.median(np.nan_to_num(distances, nan=np.inf)))
+
+    return min((result_of(scan, each) for each in on_likely_branches(prepared)), key=distance)
+
+
+def _scan_without_nuisances(objective: TraceObjective, values: Floats, scan: Scan) -> Scan:
+    """Return the scan with its sample's trace, or its ratio, less the nuisances in ``values``.
+
+    The fitted delay and gain are undone exactly. For the other nuisance parameters, the difference
+    between the modelled traces at their fitted and their initial values is subtracted. The result
+    therefore ends where the modelled trace does. A pump-induced change has no drift, and a power
+    has no phase to extract a point from, so those are returned as they are.
+    """
+    if pair_of(scan).differential.any() or (isinstance(scan, Spectrum) and scan.transfer is None):
+        return scan
+    parameters = objective.parameters
+    is_reset = [
+        item.role is Role.NUISANCE and not varies(item, Component.DRIFT) for item in parameters
+    ]
+    stated = np.where(is_reset, parameters.column("value"), values)
+    changes = objective.model.changes(parameters, values[None])
+    delay, gain = total_change(changes, DELAY), 1 + total_change(changes, GAIN)
+    if isinstance(scan, Spectrum):
+        model, sweep = objective.model, pair_of(scan)
+        frequency = model.frame.frequency
+        ratios = model.sides(parameters, np.array([values, stated]))[0]
+        measured, _ = sweep.at(frequency)
+        ratio = (measured - ratios[0] + ratios[1]) * np.exp(-drift_log(frequency, delay)) / gain
+        # The result's own frequencies are kept, the stray ones too.
+        transfer = sweep.values.copy()
+        transfer[sweep.nearest(frequency)] = ratio
+        return attrs.evolve(scan, transfer=transfer)
+    sample = scan.sample
+    with_nuisances, without = (objective.modelled(each, sample) for each in (values, stated))
+    field = sample.field[: without.time.size] - (with_nuisances.field - without.field)
+    return Measurement(scan.reference, Trace(without.time - delay, field / gain))
