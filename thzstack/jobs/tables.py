@@ -28,6 +28,7 @@ from thzstack.roots.problem import Fitter
 from thzstack.sample.crystal import Uniaxial, ray_names, rays_of, unknown_rays, with_rays
 from thzstack.sample.graded import Graded
 from thzstack.sample.layer import Layer, Sheet
+from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Material, Unknown, as_material
 from thzstack.sample.multilayer import filled
 from thzstack.sample.named import is_material_name, material, nearest_name
@@ -44,6 +45,7 @@ _GEOMETRIES: dict[str, type[Transmission | Reflection | Ellipsometry]] = {
 }
 _NUMBER = re.compile(r"[-+\d\s.,()*eEijIJ]*\d[-+\d\s.,()*eEijIJ]*")
 _CRYSTAL_KEYS = ("ordinary", "extraordinary")
+_MAGNETIC_KEYS = ("dielectric", "permeability")
 _GRADED_KEYS = ("surface", "bulk", "depth")
 _FIT_KEYS = ("band", "step", "smooth", "model", "fitter", "branch", "causal_unwrap", "match_echoes")
 
@@ -98,8 +100,8 @@ def recorded_thickness(scan: Scan) -> float | None:
 def material_from(value: Any, folder: Path) -> Material:
     """Return the material that a job's value describes.
 
-    That is a number, a model, a crystal, a graded medium, the path of a table or of a saved result,
-    or else a material's name.
+    That is a number, a model, a crystal, a graded or magnetic medium, the path of a table or of a
+    saved result, or else a material's name.
     """
     if is_model(value):
         return model_from(value, lambda part: material_from(part, folder))
@@ -108,6 +110,8 @@ def material_from(value: Any, folder: Path) -> Material:
         return material(table["material"], table.get("axis"))
     if _has_any_key(value, _GRADED_KEYS):
         return Graded(**_keys_with_two_indices(value, _GRADED_KEYS, "face", folder))
+    if _has_any_key(value, _MAGNETIC_KEYS):
+        return _magnetic_from(value, folder)
     if _has_any_key(value, _CRYSTAL_KEYS):
         return Uniaxial(**_keys_with_two_indices(value, _CRYSTAL_KEYS, "axis", folder))
     if isinstance(value, Mapping):
@@ -146,6 +150,19 @@ def _keys_with_two_indices(
     return keys
 
 
+def _magnetic_from(table: object, folder: Path) -> Magnetic:
+    """Return the magnetic medium in a job's table. A number is the permeability, and no index."""
+    keys = checked_table(table, _MAGNETIC_KEYS, _MAGNETIC_KEYS)
+    with located("dielectric"):
+        dielectric = _pop_medium({"index": keys["dielectric"]}, folder)
+    with located("permeability"):
+        permeability = keys["permeability"]
+        is_path_or_word = isinstance(permeability, str) and not _NUMBER.fullmatch(permeability)
+        if is_path_or_word or isinstance(permeability, Mapping | list):
+            permeability = _pop_medium({"index": permeability}, folder)
+        return Magnetic(dielectric, permeability)
+
+
 def _pop_medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
     """Return the material, known or not, that a job's table of a layer or half-space gives.
 
@@ -162,7 +179,7 @@ def _pop_medium(keys: dict[str, Any], folder: Path) -> Material | Unknown:
         return Unknown(material_from(keys.pop("replaces", 1.0), folder))
     if "replaces" not in keys:
         return material_from(index, folder)
-    may_hold_unknown = _has_any_key(index, _CRYSTAL_KEYS) or is_model(index)
+    may_hold_unknown = _has_any_key(index, _CRYSTAL_KEYS + _MAGNETIC_KEYS) or is_model(index)
     if not (may_hold_unknown and unknown_rays(medium := material_from(index, folder))):
         raise InputError('replaces goes only with index = "unknown". Remove it.')
     replaced = material_from(keys.pop("replaces"), folder)

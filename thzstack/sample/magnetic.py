@@ -1,7 +1,6 @@
 """A medium with a permeability beside its permittivity."""
 
 import cmath
-import numbers
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -17,6 +16,7 @@ from thzstack.sample.materials import (
     Unknown,
     as_medium,
     checked_index,
+    complex_number,
     means_unknown,
     shared_span,
 )
@@ -103,12 +103,14 @@ def _permeability(value: Material | Unknown | complex | str) -> Material | Unkno
         return attrs.evolve(value, background=1.0)
     if isinstance(value, Material | Unknown) or means_unknown(value):
         return _dielectric(value)
-    if isinstance(value, numbers.Complex) and not isinstance(value, bool):
-        return ConstantPermeability(complex(value))
-    raise InputError(
-        f"Cannot read {value!r} as a permeability. Give a number such as 1.2+0.01j, or a model "
-        "such as Lorentz(0.5, 0.01, 7e-4)."
-    )
+    try:
+        number = complex_number(value)
+    except ValueError:
+        raise InputError(
+            f"Cannot read {value!r} as a permeability. Give a number such as 1.2+0.01j, or a model "
+            "such as Lorentz(0.5, 0.01, 7e-4)."
+        ) from None
+    return ConstantPermeability(number)
 
 
 @attrs.frozen

@@ -287,18 +287,22 @@ def shared_span(*parts: object) -> tuple[float, float]:
     return max(lows), min(highs)
 
 
+def complex_number(value: object) -> complex:
+    """Return a number, or text such as "2,0 + 0,01i", as complex; or else raise ValueError."""
+    if isinstance(value, str):
+        return complex(re.sub(r"\s|\*", "", value).lower().replace(",", ".").replace("i", "j"))
+    if isinstance(value, numbers.Complex) and not isinstance(value, bool):
+        return complex(value)
+    raise ValueError
+
+
 def complex_index(value: complex | str) -> complex:
     """Return n + ik from a number, or from text such as ``"2.0+0.01j"`` or ``"2,0 + 0,01i"``.
 
     An index that is not finite, is zero, or has n or k below zero is refused.
     """
     try:
-        if isinstance(value, str):
-            index = complex(re.sub(r"\s|\*", "", value).lower().replace(",", ".").replace("i", "j"))
-        elif isinstance(value, numbers.Complex) and not isinstance(value, bool):
-            index = complex(value)
-        else:
-            raise ValueError
+        index = complex_number(value)
     except ValueError:
         raise InputError(
             f"Cannot read {value!r} as an index. Give a number such as 2.0 or 2.0+0.01j, "
