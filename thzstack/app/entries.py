@@ -15,7 +15,8 @@ from thzstack.app.toml_text import inline, parsed
 from thzstack.errors import InputError
 from thzstack.frequencies import terahertz
 from thzstack.jobs.dispersion import MODELS
-from thzstack.sample.models import Term
+from thzstack.sample.formula import Formula, names_in
+from thzstack.sample.models import Term, names_in_sum
 from thzstack.sample.named import material_names
 from thzstack.sample.published import CRYSTALS
 from thzstack.units import MICROMETRES_IN, comma_is_ambiguous, plain_unit
@@ -28,6 +29,8 @@ SOUGHT = (UNKNOWN, MODEL, GRADED)
 ROLES = ("reference", "sample")
 #: The models that can be added up.
 TERMS = [name for name, kind in MODELS.items() if issubclass(kind, Term)]
+#: A term that is typed as text. That is also the key under which its ``values`` hold the text.
+FORMULA = "formula"
 _REQUIRED_PROFILE_KEYS = ("surface", "bulk", "depth")
 _PROFILE_KEYS = (*_REQUIRED_PROFILE_KEYS, "face")
 _TRACE_CHOICES = ("name", "column", "time_column")
@@ -191,13 +194,28 @@ class TermEntry:
 
         All the terms of a model share one background permittivity.
         """
+        if self.model == FORMULA:
+            return [name for name in names_in(self.values.get(FORMULA, "")) if name != FORMULA]
         return [name for name in attrs.fields_dict(MODELS[self.model]) if name != "background"]
 
     def table(self) -> dict[str, Any]:
         """Return this dispersion term as a job file's table, without values left blank."""
+        if self.model == FORMULA:
+            return self._formula_table()
         typed = {key: text for key, text in self.values.items() if text.strip()}
         values = {key: parameter_value_of(text, key) for key, text in typed.items()}
         return {"model": self.model} | values
+
+    def _formula_table(self) -> dict[str, Any]:
+        """Return a formula as a job file's table, and refuse one that is not complete."""
+        text = self.values.get(FORMULA, "").strip()
+        if not text:
+            raise InputError("type its formula, such as 1 - weight / f**2.")
+        typed = {name: self.values.get(name, "") for name in self.parameters}
+        if blank := [name for name in typed if not typed[name].strip()]:
+            Formula(text, **dict.fromkeys(typed, 1.0))  # a mistake in the text comes first
+            raise InputError(f"under Parameters, type a value for {', '.join(blank)}.")
+        return {FORMULA: text} | {name: value_of(value) for name, value in typed.items()}
 
 
 @attrs.define
@@ -291,14 +309,23 @@ class MediumEntry:
         Each name that the library uses maps to a term of the model, and to a key in that term's
         ``values``. The library numbers the names, as in ``centre_2``, if there are several terms.
         """
-        holders = {}
-        for number, term in enumerate(self.terms, start=1):
-            suffix = f"_{number}" if len(self.terms) > 1 else ""
-            for key in term.parameters:
-                holders[key + suffix] = term, key
-        if self.terms:
-            with_background = (term for term in self.terms if "background" in term.values)
-            holders["background"] = next(with_background, self.terms[0]), "background"
+        built_in = [term for term in self.terms if term.model != FORMULA]
+        with_background = [term for term in built_in if term.values.get("background", "").strip()]
+        # Beside a formula, which may hold its own constant, a blank background is none at all.
+        has_background = bool(with_background or 0 < len(built_in) == len(self.terms))
+        names = names_in_sum(
+            [term.parameters for term in self.terms],
+            [term.model != FORMULA for term in self.terms],
+            has_background=has_background,
+        )
+        holders = {
+            name: (term, key)
+            for term, of_term in zip(self.terms, names, strict=True)
+            for key, name in of_term.items()
+        }
+        if has_background:
+            typed_in = (term for term in built_in if "background" in term.values)
+            holders["background"] = next(typed_in, built_in[0]), "background"
         return {name: holders[name] for name in sorted(holders)}
 
     def texts(self) -> list[str]:
@@ -321,12 +348,12 @@ def _terms_in(index: Any) -> list[TermEntry]:
     such terms.
     """
     tables = index if isinstance(index, list) else [index]
-    if not all(isinstance(table, Mapping) and table.get("model") in TERMS for table in tables):
-        return []
     terms = []
     for table in tables:
-        values = {key: text_of(value) for key, value in table.items() if key != "model"}
-        terms.append(TermEntry(table["model"], values))
+        if not (isinstance(table, Mapping) and (FORMULA in table or table.get("model") in TERMS)):
+            return []
+        values = {key: text_of(value) for key, value in table.items()}
+        terms.append(TermEntry(FORMULA if FORMULA in table else values.pop("model"), values))
     return terms
 
 

@@ -9,6 +9,7 @@ import attrs
 
 from thzstack.app.entries import (
     AIR,
+    FORMULA,
     SOUGHT,
     UNKNOWN,
     LayerChoice,
@@ -436,17 +437,20 @@ class Form:
             self.free.forget(ParameterKey(medium.identity, constant))
         keys = [key_in(medium, name) for name in medium.model_values()]
         self.free.add([key for key in keys if key not in keys_before])
+        if "background" not in medium.model_values():  # a formula needs none
+            self.free.forget(ParameterKey(medium.identity, "background"))
 
     def remove_term(self, medium: MediumEntry, term: TermEntry) -> None:
         """Remove a dispersion term from a medium's model.
 
-        The model's background permittivity is kept as long as any term remains.
+        The model's background permittivity is kept as long as any built-in term remains.
         """
         medium.terms = [other for other in medium.terms if other is not term]
-        if not medium.terms:
+        heirs = [other for other in medium.terms if other.model != FORMULA]
+        if not heirs:
             self.free.forget(ParameterKey(medium.identity, "background"))
-        elif "background" in term.values:
-            heir, _ = medium.model_values()["background"]
+        elif "background" in term.values and term.model != FORMULA:
+            heir = next((other for other in heirs if "background" in other.values), heirs[0])
             heir.values.setdefault("background", term.values["background"])
 
     # The rest

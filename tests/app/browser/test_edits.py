@@ -242,3 +242,20 @@ def test_a_found_thickness_brings_its_uncertainty(page, shared, tmp_path, tab):
     n, n_std = (np.median([float(row[key]) for row in rows]) for key in ("n", "n_std"))
     assert n_std > 0.9 * (n - 1) * float(std) / float(thickness)
     assert abs(n - 3.4175) < 3 * np.median([float(row["n_total_std"]) for row in rows])
+
+
+def test_a_formula_is_typed_and_fitted(page, tmp_path):
+    drop(page, ("job.toml", COARSE_JOB.encode()), *TRACES)
+    expect(page.locator(".charts")).to_be_visible()
+    choose(layer(page, 1), "Material", "Model")
+    add_term(page, "Formula")
+    fill(page, "Permittivity, with f in THz", "(n0 + 1j * loss^2")
+    expect(page.get_by_text("Write a power as **")).to_be_visible()
+    fill(page, "Permittivity, with f in THz", "(n0 + 1j * loss)**2")
+    for name, start in (("n0", "1.8"), ("loss", "0.1")):
+        fill(page, f"Value of layer 1.{name}", start)
+        tick(page, f"layer 1.{name}")
+    press(page, "Fit parameters")
+    expect(page.get_by_role("row", name="layer 1.n0")).to_be_visible()
+    (job,) = saved_jobs(page, tmp_path)
+    assert job["layer"][0]["index"] == [{"formula": "(n0 + 1j * loss)**2", "n0": 1.8, "loss": 0.1}]

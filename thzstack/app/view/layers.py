@@ -8,11 +8,13 @@ from nicegui import ui
 
 from thzstack.app.entries import (
     AIR,
+    FORMULA,
     GRADED,
     MODEL,
     NUMBER,
     SHEET,
     TABLE,
+    TERMS,
     UNKNOWN,
     LayerEntry,
     MediumEntry,
@@ -45,6 +47,8 @@ _PROFILE_FIELDS = {
     "bulk": ("Bulk's index", "or a name"),
     "depth": ("Depth (µm)", ""),
 }
+_FORMULA_LABEL = "Permittivity, with f in THz"
+_FORMULA_EXAMPLE = "such as 1 - weight / f**2 + 1j * normal / f"
 _EMPTY_BEAM = (
     "With no unknown, the reference is the empty beam. If it held a substrate or a cell, list that "
     "under Front, back and reference."
@@ -233,7 +237,14 @@ class LayersPanel:
                     [term.model for term in terms],
                     self._editing(form.add_term, medium),
                     self._editing(lambda index: form.remove_term(medium, terms[index])),
+                    [*TERMS, FORMULA],
                 )
+            for number, term in enumerate(terms, start=1):
+                if term.model == FORMULA:
+                    label = _FORMULA_LABEL + f", term {number}" * (len(terms) > 1)
+                    change = setter(term.values, FORMULA)
+                    with widgets.box("line details"):
+                        widgets.field(label, term.values.get(FORMULA, ""), change, _FORMULA_EXAMPLE)
 
     def _draw_details(self, layer: LayerEntry) -> None:
         """Draw the extra controls that appear when a layer's row is expanded.

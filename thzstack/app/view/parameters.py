@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from nicegui import ui
 
-from thzstack.app.entries import AIR, TermEntry
+from thzstack.app.entries import AIR, FORMULA, TermEntry
 from thzstack.app.parameters import TIE, ParameterKey, key_in
 from thzstack.app.preview import ListedParameter
 from thzstack.app.session import Session
@@ -114,7 +114,12 @@ class ParametersPanel:
                 if key in model_values:
                     term, value_key = model_values[key]
                     change = self._session.setter(term.values, value_key)
-                    _draw_cell(f"Value of {name}", term.values.get(value_key, ""), change, "find")
+                    _draw_cell(
+                        f"Value of {name}",
+                        term.values.get(value_key, ""),
+                        change,
+                        "" if term.model == FORMULA else "find",
+                    )
                 else:
                     self._value_labels[key] = ui.label()
                 unit = self._listed[key].unit if key in self._listed else ""

@@ -133,19 +133,22 @@ def open_file_dialog_on_click(element: ui.element, upload: ui.upload) -> None:
 
 
 def term_chips(
-    models: Sequence[str], on_add: Callable[[str], object], on_remove: Callable[[int], object]
+    models: Sequence[str],
+    on_add: Callable[[str], object],
+    on_remove: Callable[[int], object],
+    offered: Sequence[str] = TERMS,
 ) -> None:
     """Draw a label for each term of a dispersion model, and a menu that adds a term.
 
     ``on_add`` gets the new term's name, such as "lorentz". Each label has a button that calls
-    ``on_remove`` with its index.
+    ``on_remove`` with its index. The menu lists the terms that are ``offered``.
     """
     for index, model in enumerate(models):
         with box("line term"):
             ui.label(f"{index + 1}. {model.title()}" if len(models) > 1 else model.title())
             icon_button(f"Remove term {index + 1}", "close", functools.partial(on_remove, index))
     with button("Add term", None, "add"), ui.menu():
-        for model in TERMS:
+        for model in offered:
             ui.menu_item(model.title(), functools.partial(on_add, model)).props("dense")
 
 
