@@ -39,7 +39,7 @@ class _Remixed(TransferFunction):
         """Return a copy with ``pick`` applied to each of its arrays, the hosts' among them."""
 
         def picked(mixing: Mixing) -> Mixing:
-            return mixing._replace(host=pick(mixing.host)) if mixing.mixture else mixing
+            return Mixing(mixing.mixture, pick(mixing.host)) if mixing.mixture else mixing
 
         remixings = {
             name: (picked(old), picked(new)) for name, (old, new) in self.remixings.items()

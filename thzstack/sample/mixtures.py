@@ -109,13 +109,12 @@ class Mixture(Model):
         """
         fraction = _FRACTION.declared("fraction", self.fraction)
         if self.fraction_std:
-            quantity = fraction.quantity._replace(source=FRACTION_SOURCE)
-            fraction = fraction._replace(quantity=quantity, std=self.fraction_std)
+            fraction = fraction.with_std(self.fraction_std, FRACTION_SOURCE)
         parameters = {"fraction": fraction} | prefixed("host", self.host)
         if not isinstance(self.inclusion, Unknown):
             return parameters | prefixed("inclusion", self.inclusion)
         return {
-            name: item._replace(quantity=item.quantity._replace(component=Component.MEDIUM))
+            name: item.with_quantity(component=Component.MEDIUM)
             for name, item in parameters.items()
         }
 

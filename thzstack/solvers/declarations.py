@@ -93,7 +93,19 @@ class Declaration(NamedTuple):
 
     def renamed(self, name: str) -> "Declaration":
         """Return a copy whose quantity has this name."""
-        return self._replace(quantity=self.quantity._replace(name=name))
+        return self.with_quantity(name=name)
+
+    def with_quantity(self, **fields: Any) -> "Declaration":
+        """Return a copy whose quantity has these new fields."""
+        return self._replace(quantity=self.quantity._replace(**fields))
+
+    def with_std(self, std: float, source: str) -> "Declaration":
+        """Return a copy with a stated uncertainty, which counts under ``source`` in a budget."""
+        return self._replace(std=std, quantity=self.with_quantity(source=source).quantity)
+
+    def of_user(self, user_value: UserValue) -> "Declaration":
+        """Return a copy that stands for this value of a user's model."""
+        return self._replace(user_value=user_value)
 
 
 def by_name(*declarations: Declaration) -> dict[str, Declaration]:
@@ -109,7 +121,7 @@ def declared_by_user(
     ``inherited`` are those that a built-in base class declares, and ``added`` are the class's own.
     """
     return {
-        name: declaration._replace(user_value=UserValue(domain, name, name in inherited))
+        name: declaration.of_user(UserValue(domain, name, name in inherited))
         if name in domain.stated
         else declaration
         for name, declaration in (dict(inherited) | by_name(*added)).items()

@@ -56,4 +56,7 @@ def _holders(
     yield position, medium
     for ray, material in enumerate(rays_of(medium)):
         if material is not medium:
-            yield position._replace(ray=ray), material
+            yield (
+                Position(position.observation, position.in_reference, position.medium, ray),
+                material,
+            )
