@@ -33,7 +33,7 @@ from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 
 _EMIT_CLICKED_TRACE = "(event) => emit(event.points[0].customdata)"
-_PARAMETER_HEADINGS = ["Parameter", "Value", "Noise and stated", "Total error", "Unit"]
+_PARAMETER_HEADINGS = ["Parameter", "Value", "Noise and inputs", "Total error", "Unit"]
 _TRACE_HEADINGS = ["", "Read from", "Points", "Step (ps)", "Span (ps)", "Scans"]
 
 
