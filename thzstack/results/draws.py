@@ -43,7 +43,7 @@ class Draws(dict[str, Floats]):
         for name, draws in self.items():
             low, middle, high = np.quantile(draws, ONE_SIGMA)
             texts = [rounded_to_error(value, (high - low) / 2)[0] for value in (middle, low, high)]
-            interval = f"{texts[1]} to {texts[2]}" if np.ptp(draws) else "fixed"
+            interval = f"{texts[1]} to {texts[2]}" if np.ptp(draws) or draws.size < 2 else "fixed"
             rows.append((name, texts[0], interval, self.units.get(name, "")))
         count = max(map(len, self.values()), default=0)
         headline = ", ".join(
