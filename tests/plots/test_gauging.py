@@ -6,6 +6,7 @@ from matplotlib import pyplot
 import thzstack as ts
 from tests.helpers import quietly
 from tests.studies.gauging.samples import coats, gauged, painted, panel
+from thzstack.plots.parameter_labels import parameter_labels
 
 
 def mapped(shape):
@@ -40,3 +41,9 @@ def test_a_line_is_a_curve_and_three_axes_are_refused():
     assert flagged.get_xdata().tolist() == [0]
     with pytest.raises(ts.InputError, match="one or two axes"):
         mapped((1, 1, 2)).plot()
+
+
+def test_a_line_in_the_permeability_is_not_labelled_as_a_permittivity():
+    labels = parameter_labels({"slab.mu_strength": "", "slab.strength": ""})
+    assert labels["slab.mu_strength"].endswith(r"$\Delta\mu$")
+    assert labels["slab.strength"].endswith(r"$\Delta\varepsilon$")

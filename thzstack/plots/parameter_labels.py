@@ -51,6 +51,8 @@ def _parts_of(name: str, names: Collection[str]) -> _Name:
         words = words[:1].upper() + words[1:] if len(words) > 2 else words
     else:
         (words, symbol), part = _QUANTITIES[known], stem.removesuffix(known).replace("_", " ")
+        if "mu" in part.split():  # a line in the permeability
+            symbol = symbol.replace(r"\varepsilon", r"\mu")
     owner = ", ".join(filter(None, [layer[:_NAME_LENGTH], part.strip()]))
     return _Name(literal(owner), words, symbol, number)
 
