@@ -179,3 +179,30 @@ def test_a_slip_in_the_input_is_named_as_without_it(thickness, step, code):
             result = ts.extract_series(reference, series, stack, BAND, step, fast=fast)
         assert result.warnings[0].code == code
         assert result.warnings[0].startswith("In a typical trace")
+
+
+def slabs(thicknesses, indices):
+    """A reference, and four pixels for each simulated slab."""
+    scans = [
+        ts.simulate(ts.Stack([ts.Layer("slab", thickness, index)]), pulse=PULSE)
+        for thickness, index in zip(thicknesses, indices, strict=True)
+    ]
+    fields = np.repeat([scan.sample.field for scan in scans], 4, axis=0)
+    noisy = np.random.default_rng(0).normal(fields, 1e-3)
+    return ts.simulate(SLAB.stack, 2, PULSE, noise=1e-4).reference, ts.Series(PULSE.time, noisy)
+
+
+@pytest.mark.parametrize(
+    ("thicknesses", "indices"),
+    [
+        ([500] * 60, np.outer([1.5 + 0.01j, 2.2 + 0.05j, 3.4], np.linspace(1, 1.02, 20)).ravel()),
+        (np.linspace(499, 503, 60), [1.95 + 0.005j] * 60),
+    ],
+    ids=["three materials", "a wedge"],
+)
+def test_the_error_bars_are_those_of_the_full_fit(thicknesses, indices):
+    image = slabs(thicknesses, indices)
+    fast, full = (SLAB.fit(*image, (0.2, 2.2), 0.02, fast=fast) for fast in (True, False))
+    for name in "n_std", "k_std", "n_total_std", "k_total_std":
+        ratio = (getattr(fast, name) / getattr(full, name))[full.valid & fast.valid]
+        assert np.mean(np.abs(np.log(ratio)) < np.log(1.5)) >= 0.99, name

@@ -26,6 +26,7 @@ from thzstack.results.series import blank_arrays
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.sample.stack import Stack
 from thzstack.traces.trace import Trace
+from thzstack.uncertainty.condensed import STD_NAMES
 from thzstack.warning import WarningText, passed_on
 
 # Enough probes to meet a region of 2 % of an image three times.
@@ -44,6 +45,8 @@ _NEAR_DISTANCE = 0.2
 _REACH_FACTOR = 1.5
 # This fraction of a validation trace's precise roots must be within one error of its full fit's.
 _MIN_AGREEING_FRACTION = 0.98
+# The same fraction of its error bars must be within this factor of the full fit's.
+_MAX_ERROR_RATIO = 1.5
 # This fraction of its points may be valid in one fit alone, as at the edge of the noise.
 _MAX_VALIDITY_MISMATCH = 0.05
 # With fewer precise roots, a defect cannot be told from another index.
@@ -264,7 +267,11 @@ def _validated_warm_starts(
 
     distance = _relative_distances(full_fits.fields, full_fits.fields)
     warm_starts = []
-    for start, *_ in groups:
+    for start, *tests in groups:
+        # Errors jump where an echo begins to be matched, and a fast fit cannot tell where that is.
+        mismatches = full_fits.prepared.inspection.mismatches
+        if any((echo.is_matched[tests] != echo.is_matched[start]).any() for echo in mismatches):
+            continue
         right = (starts == start) & matches
         wrong = (starts == start) & ~matches & accepted
         allowed = full_fits.smooth_changes(start, rows[right].tolist())
@@ -283,8 +290,8 @@ def _matches_full_fit(
 
     A quick fit takes a similar trace's solution as its starting value. ``full_fits`` holds the
     solutions from scratch. In it, ``rows`` numbers the traces to compare, and ``starts`` the trace
-    from which each quick fit started. ``fast`` has the quick fits' arrays by name. Both the index
-    and the set of valid frequencies must agree.
+    from which each quick fit started. ``fast`` has the quick fits' arrays by name. The index, its
+    errors and the set of valid frequencies must all agree.
     """
     full = full_fits.assessment
     with np.errstate(invalid="ignore"):
@@ -293,7 +300,14 @@ def _matches_full_fit(
     agreeing = (within_error & fast["valid"] & precise).sum(axis=1)
     roots_agree = agreeing >= _MIN_AGREEING_FRACTION * precise.sum(axis=1)
     validity_agrees = (full.valid[rows] != fast["valid"]).mean(axis=1) < _MAX_VALIDITY_MISMATCH
-    return np.asarray(roots_agree & validity_agrees)
+    both_valid = full.valid[rows] & fast["valid"]
+    is_unlike = np.zeros_like(both_valid)
+    for name in STD_NAMES:
+        with np.errstate(all="ignore"):
+            log_ratio = np.log(fast[name] / full_fits.errors.arrays[name][rows])
+        is_unlike |= both_valid & (np.abs(log_ratio) > np.log(_MAX_ERROR_RATIO))
+    errors_agree = is_unlike.sum(axis=1) <= (1 - _MIN_AGREEING_FRACTION) * both_valid.sum(axis=1)
+    return np.asarray(roots_agree & validity_agrees & errors_agree)
 
 
 @np.errstate(all="ignore")

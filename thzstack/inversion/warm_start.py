@@ -34,6 +34,7 @@ from thzstack.checks.subjects import Assessment
 from thzstack.echoes.gates import Gate
 from thzstack.geometry import traits
 from thzstack.inversion.assessment import absorption_limit
+from thzstack.inversion.warm_errors import WarmErrors
 from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan
@@ -44,7 +45,6 @@ from thzstack.significance import DECISIVE
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.pair import TracePair
 from thzstack.traces.scans import Scans
-from thzstack.uncertainty.condensed import STD_NAMES, condense
 from thzstack.uncertainty.scatter import trace_noise_variances
 
 # The degree of the smooth curves: enough for a delay, a gain and a relaxation together.
@@ -108,24 +108,21 @@ class FullFits:
         The traces themselves, as (traces, points in time).
     noise_floors
         Each trace's power at high frequencies, as one number.
-    sample_variance
-        The variance of the root from the sample trace's noise.
     weight
         w, or zero where roots are too noisy to be compared.
     may_be_valid
         Where the full fit is valid, or would be with more signal.
     errors
-        The arrays of the condensed budget.
+        Their errors, ready to be carried over.
     """
 
     prepared: PreparedScan
     assessment: Assessment
     fields: Floats
     noise_floors: Floats
-    sample_variance: Floats
     weight: Floats
     may_be_valid: Flags
-    errors: dict[str, Any]
+    errors: WarmErrors
     absorption_limit: Floats
 
     @classmethod
@@ -150,16 +147,9 @@ class FullFits:
             attrs.evolve(assessment, screening={}),
             fields,
             _noise_floors(fields),
-            variance,
             weight,
             assessment.valid | lacks_only_signal,
-            condense(
-                assessment.budget,
-                assessment.stated,
-                assessment.total,
-                assessment.point_errors,
-                prepared.stack,
-            ),
+            WarmErrors.of(assessment, variance),
             absorption_limit(prepared, assessment.root),
         )
 
@@ -220,8 +210,8 @@ class FullFits:
 
         floor_ratio = _noise_floors(fields) / self.noise_floors[starts]
         noise_ratio = floor_ratio[:, None] / squared_magnitude(spectrum_ratio)
-        sensitivity_ratio = (np.abs(self.assessment.quality.slope)[starts] / steepness) ** 2
-        errors = self._scaled_errors(starts, noise_ratio, sensitivity_ratio)
+        slope_ratio = self.assessment.quality.slope[starts] / roots.slope
+        errors = self.errors.carried(starts, noise_ratio, slope_ratio)
 
         reference_variance = pick_rows(spectra.variances[0], starts)
         variance = np.maximum(reference_variance, spectra.variances[1][starts] * noise_ratio)
@@ -339,33 +329,6 @@ class FullFits:
         """
         noise = np.fmin(self.prepared.problem.noise, _LINEAR_RANGE)
         return np.asarray(np.maximum(_TOLERANCE_OVER_NOISE * noise, ROOT_TOLERANCE))
-
-    def _scaled_errors(
-        self, starts: Integers, noise_ratio: Floats, sensitivity_ratio: Floats
-    ) -> dict[str, Any]:
-        """Return each trace's index errors by name, scaled from a similar solved trace's.
-
-        ``starts`` numbers that solved trace for each. Both ratios are the trace's value over the
-        solved trace's. ``noise_ratio`` is that of the variance which the sample's noise gives ln T,
-        where T is the transfer function. ``sensitivity_ratio`` is that of |dñ / d ln T|², where ñ
-        is the complex index. Errors from sources other than that noise may grow but never shrink.
-        """
-        errors = {
-            name: array[starts] for name, array in self.errors.items() if name not in STD_NAMES
-        }
-        start_noise = self.sample_variance / 2  # of each of the root's two parts
-        noise = start_noise[starts] * noise_ratio * sensitivity_ratio
-        growth = np.maximum(sensitivity_ratio, 1)
-        for name in STD_NAMES:
-            other_errors = np.maximum(self.errors[name] ** 2 - start_noise, 0)
-            errors[name] = np.sqrt(noise + other_errors[starts] * growth)
-        start_variance = self.assessment.noise_std**2 / 2
-        from_reference = np.maximum(start_variance - start_noise, 0)[starts] * growth
-        with np.errstate(all="ignore"):  # a simulated trace may have no noise
-            noise_growth = np.nan_to_num((noise + from_reference) / start_variance[starts], nan=1)
-            for name in ("point_std", "independent_std"):
-                errors[name] *= np.sqrt(noise_growth)
-        return errors
 
     def _is_plausible(self, starts: Integers, root: Complexes, errors: dict[str, Floats]) -> Flags:
         """Mark the points where the complex index ``root`` is passive and not mere noise.
