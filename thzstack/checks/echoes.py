@@ -36,8 +36,8 @@ _RIPPLING_FRACTION = 0.25
 _SAME_DELAY = 0.25
 #: A freed parameter explains the ripple if it divides the misfit by this.
 EXPLAINING_FACTOR = 2.0
-# A thickness is named only if it is out by this fraction, which is more than a drift mimics.
-_MIN_THICKNESS_ERROR = 0.05
+#: A thickness is named only if it is out by this fraction, which is more than a drift mimics.
+MIN_THICKNESS_ERROR = 0.05
 
 
 def echo_details(echo: ExplainedEcho, row: int) -> dict[str, Any]:
@@ -279,7 +279,7 @@ def wrong_thickness(freed: FreedThickness, level: float) -> Iterator[Finding]:
     """
     stated = freed.layer.thickness
     allowed = max(
-        (_MIN_THICKNESS_ERROR + freed.spread) * stated,
+        (MIN_THICKNESS_ERROR + freed.spread) * stated,
         level * np.hypot(freed.thickness_std, freed.layer.thickness_std),
     )
     if freed.misfit_ratio < 1 / EXPLAINING_FACTOR and abs(freed.thickness - stated) > allowed:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
-from thzstack.checks.echoes import _MIN_THICKNESS_ERROR, FreedGap, FreedThickness, unexplained_pulse
+from thzstack.checks.echoes import MIN_THICKNESS_ERROR, FreedGap, FreedThickness, unexplained_pulse
 from thzstack.checks.registry import warnings_about
 from thzstack.checks.subjects import Assessment
 from thzstack.errors import InputError
@@ -109,7 +109,7 @@ def _freed_thicknesses(scan: Scan, assessment: Assessment) -> Iterator[FreedThic
             (low, high),
             band,
             extracted=assessment if is_reusable else None,
-            tolerated=_MIN_THICKNESS_ERROR * stated,
+            tolerated=MIN_THICKNESS_ERROR * stated,
         )
         if curve and curve.estimate:
             best, std = curve.estimate.values[0, 0], curve.estimate.total_std[0, 0]

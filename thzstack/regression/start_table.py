@@ -76,8 +76,10 @@ class StartTable:
         values of the other parameters, and each set gets a grid of its own.
         """
         parameters, bins = objective.parameters, objective.model.frame.frequency.size
+        rough = attrs.evolve(objective.model.forward, ignores_oblique_beam=True)
         model_only = attrs.evolve(
             objective,
+            model=attrs.evolve(objective.model, forward=rough),
             spectrum=np.zeros((1, bins), complex),
             weight=np.ones((1, bins)),
             uncut_spectrum=None,

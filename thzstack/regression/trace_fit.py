@@ -11,7 +11,7 @@ import numpy as np
 from thzstack.arrays import Floats, Integers, squared_magnitude
 from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
-from thzstack.experiment.instrument_parameters import SPREAD
+from thzstack.experiment.instrument_parameters import CONVERGENCE, SPREAD
 from thzstack.geometry.reflection import OFFSET
 from thzstack.regression.beam_refit import has_head_on_beam, refitted_with_summed_beam
 from thzstack.regression.search import Starts, solve
@@ -44,6 +44,13 @@ _FIRST_APART = 1.0  # cells of the table between starts: a right model's minima 
 _MORE_STARTS = 8  # for each searched parameter
 _SLACK_OVER_MISFIT = 10.0  # their slack grows by so many times the fraction that is still missed
 _MORE_APART = 0.5  # a wrong model's minima may lie closer
+# So many measurements search for a parameter that they share. One may hardly show it, and another
+# may favour a false minimum, but more would only repeat the same starts.
+_MAX_SEARCHES = 3
+# Each start is fitted to all measurements, so together they give no more than this many would.
+_MAX_START_GIVERS = 4
+# In degrees. A beam this slight needs few plane waves, and has a slope that leads to the true one.
+_SLIGHT_CONVERGENCE = 0.25
 _SPREAD_STARTS = 25  # regions of the user's bounds, each of which gets a start
 # The fraction of the trace's energy, a tenth of its amplitude, beyond which a fit may lie in the
 # wrong minimum altogether, and gets the costliest searches.
@@ -125,6 +132,14 @@ class TraceFit:
         nuisances = self.parameters.having(Role.NUISANCE)
         return [column for column in nuisances if varies(self.parameters.items[column], SPREAD)]
 
+    @property
+    def _free_oblique_beams(self) -> list[int]:
+        """The indices of the free convergences, if any beam is a sum of plane waves."""
+        if not any(model.forward.stacks.sums_plane_waves for model in self.models):
+            return []
+        free = self.parameters.having(Role.FREE).tolist()
+        return [column for column in free if varies(self.parameters.items[column], CONVERGENCE)]
+
     def with_unseen_beam_held(self) -> Self:
         """Return the fit with the beam's convergence fixed, unless the data detect it.
 
@@ -163,14 +178,17 @@ class TraceFit:
         """For each measurement, modelled spectra on a grid of parameter values.
 
         The spectra nearest to the data give the fit's starting values. Parameters that a grid does
-        not vary take the best values from the grids of the earlier measurements.
+        not vary take the best values from the grids of the earlier measurements. A parameter that
+        many measurements share is varied only by the first few.
         """
         tables, bases = [], self.bases
+        times_searched = np.zeros(len(self.parameters), int)
         for objective in self.objectives():
             is_swept = isinstance(objective.model.experiment.pair, Sweep)
-            table = (SweepSearch if is_swept else StartTable).of(
-                objective, bases, self._searched_columns(objective)
-            )
+            columns = self._searched_columns(objective)
+            columns = columns[times_searched[columns] < _MAX_SEARCHES]
+            times_searched[columns] += 1
+            table = (SweepSearch if is_swept else StartTable).of(objective, bases, columns)
             tables.append(table)
             if len(self.models) > 1:
                 _, best = table.starts(objective.spectrum, 1, np.zeros(1), 1, one_base=True)
@@ -246,14 +264,23 @@ class TraceFit:
         index are strongly and nonlinearly correlated, so varying all three from a poor start would
         overshoot and converge slowly. ``starts`` and the result are (trace numbers, parameter
         values). If no convergence is fitted, ``starts`` is returned as it is.
+
+        A convergence that the user set free is treated so only in a beam that is a sum of plane
+        waves. The best result is then also returned with that parameter's own starting value.
         """
-        beams = self._fitted_beams
-        if not beams:
+        parameters, beams, asked = self.parameters, self._fitted_beams, self._free_oblique_beams
+        if not (beams or asked):
             return starts
         rows, values = starts
-        values[:, beams] = 0
-        held = self.parameters.changed(beams, role=Role.HELD)
-        return rows, levenberg_marquardt(total([*objectives]).with_parameters(held), *starts).values
+        values[:, beams + asked] = [parameters.items[column].origin for column in beams + asked]
+        held = parameters.changed(beams + asked, role=Role.HELD)
+        minima = levenberg_marquardt(total([*objectives]).with_parameters(held), rows, values)
+        distinct, best = minima.take(minima.distinct()), minima.best()
+        if not asked:
+            return distinct.rows, distinct.values
+        distinct.values[:, asked] = np.maximum(distinct.values[:, asked], _SLIGHT_CONVERGENCE)
+        best.values[:, asked] = parameters.column("value")[asked]
+        return _concatenated([(distinct.rows, distinct.values), (best.rows, best.values)])
 
     def _wider_starts(self, objectives: Sequence[TraceObjective], best: Minima) -> Starts:
         """Return further starting values for traces, given their ``best`` minima so far.
@@ -288,7 +315,9 @@ class TraceFit:
             if len(self.tables) > 1:  # what only the other tables search stays as it was found
                 values = np.where(table.searches, values, best.values[indices])
             starts.append((best.rows[indices], values))
-        return _concatenated(starts)
+        if len(starts) == 1:
+            return starts[0]
+        return _best_of_each(starts, _MAX_START_GIVERS * _SPREAD_STARTS)
 
     def _starts_without_matched_echoes(
         self, objectives: Sequence[TraceObjective], best: Minima
@@ -364,11 +393,13 @@ class TraceFit:
             indices, values = by_table[0]
             return rows[indices], values
         # What one table does not search comes from the best start of a table that does.
-        for giver, (_, given) in zip(self.tables, by_table, strict=True):
-            for taker, (_, taken) in zip(self.tables, by_table, strict=True):
-                missing = giver.searches & ~taker.searches
-                taken[:, missing] = given[0, missing]
-        return _concatenated(by_table)
+        likeliest = np.full(len(self.parameters), np.nan)
+        for table, (_, values) in zip(self.tables, by_table, strict=True):
+            likeliest = np.where(table.searches, values[0], likeliest)
+        for table, (_, values) in zip(self.tables, by_table, strict=True):
+            missing = ~np.isnan(likeliest) & ~table.searches
+            values[:, missing] = likeliest[missing]
+        return _best_of_each(by_table, _MAX_START_GIVERS * max_count)
 
     def _searched_columns(self, objective: TraceObjective) -> Integers:
         """Return the indices of the fitted parameters that need a grid search.
@@ -390,6 +421,19 @@ def _concatenated(starts: Sequence[Starts]) -> Starts:
     """Join several (trace numbers, starting parameter values) pairs into one pair."""
     rows, values = zip(*starts, strict=True)
     return np.concatenate(rows), np.concatenate(values)
+
+
+def _best_of_each(by_measurement: Sequence[Starts], max_count: int) -> Starts:
+    """Join the starting values that several measurements of one fit suggest, without repeats.
+
+    Each measurement lists its likeliest first. They take turns until there are ``max_count``.
+    """
+    rows, values = _concatenated(by_measurement)
+    ranks = np.concatenate([np.arange(len(suggested)) for _, suggested in by_measurement])
+    in_turns = np.argsort(ranks, kind="stable")
+    first_seen = np.unique(values[in_turns], axis=0, return_index=True)[1]
+    chosen = in_turns[np.sort(first_seen)[:max_count]]
+    return rows[chosen], values[chosen]
 
 
 def _missed_fraction(objectives: Sequence[TraceObjective], best: Minima) -> Floats:
