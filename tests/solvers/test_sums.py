@@ -57,6 +57,11 @@ def test_the_blocks_add_up_to_the_whole_normal_matrix(summed):
     np.testing.assert_allclose(by_blocks / size, whole / size, atol=1e-4)
 
 
+def test_a_measurement_does_not_carry_the_drifts_of_the_others(summed):
+    for part, _ in summed[0].summands:
+        assert part.parameters.names.count("the delay") == 1
+
+
 def test_the_reduced_jacobian_gives_the_errors_of_the_whole_one(summed):
     objective, values = summed
     best = levenberg_marquardt(objective, ONE_ROW, values)

@@ -228,11 +228,14 @@ class Parameters:
         also counts if it acts through another parameter that a formula computes from it.
         """
         wanted = set(targets)
-        names = {item.name for item in self.with_tied if wanted & item.moves.keys()}
+        needed_by_ties: set[str] = set()
         for parameter, formula in reversed(self.ties):
-            if parameter.name in names:
-                names.update(formula.names)
-        return np.array([name in names for name in self.names], bool)
+            if parameter.name in needed_by_ties or wanted & parameter.moves.keys():
+                needed_by_ties.update(formula.names)
+        # Only the user's parameters have names of their own: each scan's drift is "the delay".
+        return np.array(
+            [bool(wanted & item.moves.keys()) or item.name in needed_by_ties for item in self], bool
+        )
 
     def pulls(self, values: Floats) -> Floats:
         """Return by how many standard deviations each value lies from its prior's mean."""
