@@ -167,6 +167,16 @@ def levenberg_marquardt(
         trial = step_from(parameters, values[active], products[active], damping[active])[0]
         trial = parameters.clipped(_restrained(parameters, values[active], trial))
         trial_products, trial_cost = evaluate(trial, active)
+        # In a curved valley a long step ends on the wall. A second, damped one leads to the floor.
+        overshot = np.flatnonzero(np.isfinite(trial_cost) & (trial_cost >= cost[active]))
+        corrected, predicted_cost = step_from(
+            parameters, trial[overshot], trial_products[overshot], _MIN_RETRY_DAMPING
+        )
+        is_promising = predicted_cost < cost[active[overshot]]
+        if is_promising.any():
+            retried, corrected = overshot[is_promising], corrected[is_promising]
+            trial[retried] = parameters.clipped(_restrained(parameters, trial[retried], corrected))
+            trial_products[retried], trial_cost[retried] = evaluate(trial[retried], active[retried])
         is_better = trial_cost < cost[active]
         moved, failed = active[is_better], active[~is_better]
         last_fall[moved] = cost[moved] - trial_cost[is_better]
@@ -269,11 +279,26 @@ def _weighted_step(
     matrix = curvature_of(parameters, columns, normal * moves[..., None] * moves[:, None], weight)
     diagonal = np.einsum("nii->ni", matrix)
     diagonal *= 1 + np.reshape(damping, (-1, 1))
-    # The parameters' units differ by many orders, so the matrix is scaled to a unit diagonal.
-    size = np.sqrt(diagonal)
-    scaled = matrix / (size[:, :, None] * size[:, None, :])
-    step = np.linalg.solve(scaled, (downhill * moves / size)[..., None])[..., 0] / size
+    step = _solved(matrix, downhill * moves)
+    # A square cannot go below zero, and the other parameters must not count on that it does.
+    shortest = (_MIN_SHRINK**2 - 1) / 2 * fitted
+    is_cut = (parameters.column("acts_by_square")[columns] > 0) & (fitted > 0) & (step < shortest)
+    if is_cut.any():
+        cut_step, goes_on = shortest * is_cut, ~is_cut
+        remaining = downhill * moves - np.einsum("nij,nj->ni", matrix, cut_step)
+        coupled = (goes_on[..., None] & goes_on[:, None]) | np.eye(columns.size, dtype=bool)
+        step = cut_step + _solved(matrix * coupled, remaining * goes_on)
     chi2_change = np.einsum("ni,ni->n", step, 2 * gradient + np.einsum("nij,nj->ni", normal, step))
     new = values.copy()
     new[:, columns] += step
     return new, cost_of(parameters, new, np.maximum(chi2 + chi2_change, 0))
+
+
+def _solved(matrix: Floats, right_side: Floats) -> Floats:
+    """Return x with ``matrix`` x = ``right_side``, for each positive definite matrix.
+
+    It is scaled to a unit diagonal first, since the parameters' units differ by many orders.
+    """
+    size = np.sqrt(np.einsum("nii->ni", matrix))
+    scaled = matrix / (size[:, :, None] * size[:, None, :])
+    return np.asarray(np.linalg.solve(scaled, (right_side / size)[..., None])[..., 0] / size)
