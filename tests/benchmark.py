@@ -31,7 +31,8 @@ from tests.studies.images import SLAB as PLAIN
 from tests.studies.joint import samples
 from thzstack.preparation.stages import prepare_scan
 
-CUVETTE = Path(__file__).parents[2] / "shared/cases/core/water-cuvette/job.toml"
+SHARED = Path(__file__).parents[2] / "shared"
+CUVETTE = SHARED / "cases/core/water-cuvette/job.toml"
 PAGE = Path(__file__).parents[1] / "docs/speed.md"
 WAFER = CUVETTE.parents[1] / "silicon-many-echoes/job.toml"
 THICKNESS, INDEX, BAND = 500.0, 1.95 + 0.005j, (0.2, 2.2)
@@ -294,6 +295,55 @@ def thickness():
     yield at_most("find_thickness on silicon-many-echoes, beside extract", *times, 3)
 
 
+def many_observations():
+    """Scans of one silicon slab, each with a drift of its own, and a shared thickness and index."""
+    truth, guess = (ts.Stack([ts.Layer("slab", *x)]) for x in ((452, 3.42), (470, 3.3)))
+    observations = [
+        ts.Observation(ts.simulate(truth, noise=1e-4, seed=seed), guess) for seed in range(200)
+    ]
+
+    def fitting(count):
+        free = ["slab.thickness", "slab.n"]
+        return lambda: ts.fit_model(observations[:count], free=free, band=BAND, progress=False)
+
+    works = [fitting(count) for count in (2, 20, 200)]
+    works[0]()  # which imports lmfit and pygad
+    times, memory = seconds(*works, rounds=1), [peak_bytes(work) for work in works]
+    for few, name in enumerate(("20 observations, beside 2", "200 observations, beside 20")):
+        yield at_most(f"fit_model on {name}: time", times[few + 1], times[few], 12)
+        yield at_most(f"fit_model on {name}: memory", memory[few + 1], memory[few], 12, "MB")
+
+
+def free_set_up():
+    """A silicon slab at 20 degrees."""
+    truth, guess = (ts.Stack([ts.Layer("slab", *x)]) for x in ((452, 3.42), (460, 3.4)))
+    geometry = ts.Transmission(20)
+    scan = ts.simulate(truth, geometry=geometry, noise=1e-4)
+
+    def fitting(*more):
+        free = ["slab.thickness", "slab.n", *more]
+        return lambda: ts.fit_model(scan, guess, free, BAND, geometry=geometry, progress=False)
+
+    times = seconds(fitting("angle", "convergence"), fitting(), rounds=3)
+    yield at_most("fit_model with the angle and the beam free, beside without", *times, 4)
+
+
+def measured_reflection():
+    if not SHARED.exists():
+        print("measured_reflection: skipped, since ../shared is absent")
+        return
+
+    def extracting(folder):
+        job = ts.Job.load(SHARED / folder / "job.toml")
+        return lambda: ts.extract(attrs.evolve(job.scan), job.stack, **job.keywords)
+
+    names = "wafer-and-mirror", "painted-ceramic"
+    works = [extracting(f"field/reflection/{name}") for name in names]
+    plate, *times = seconds(extracting("cases/core/quartz-teralyzer"), *works, rounds=5)
+    for name, reflection in zip(names, times, strict=True):
+        yield at_most(f"extract on {name}, beside quartz-teralyzer", reflection, plate, 12)
+
+
 def closed_formula():
     """A wafer whose echoes the scan holds. The ripple is the rms of n about the true value."""
     try:
@@ -323,6 +373,17 @@ def closed_formula():
         own, other = (np.sqrt(np.mean((n - index) ** 2)) for n in (ours(), work()))
         detail = f"{own:.1e} against {other:.1e}"
         yield f"  {name}: ripple in n", f"{own / other:.2g} times", "", True, detail
+    if not WAFER.exists():
+        return
+    job, band = ts.Job.load(WAFER), (0.4, 1.5)
+
+    def theirs_on_measured():
+        traces = [np.array([x.field, x.time]) for x in (job.scan.sample, job.scan.reference)]
+        keywords = {"thickness_unit": "um", "min_frequency": band[0], "max_frequency": band[1]}
+        return uniform_slab(job.stack[0].thickness, *common_window(traces, 6.0), **keywords)
+
+    times = seconds(lambda: ts.extract(attrs.evolve(job.scan), job.stack, band), theirs_on_measured)
+    yield at_most("extract on silicon-many-echoes, beside thzpy with a window", *times, 20)
 
 
 def scaling():
@@ -450,6 +511,9 @@ def main(words):
         model_fits,
         own_formula,
         thickness,
+        many_observations,
+        free_set_up,
+        measured_reflection,
         closed_formula,
         gauging,
         streaming,

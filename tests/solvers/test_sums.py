@@ -58,8 +58,9 @@ def test_the_blocks_add_up_to_the_whole_normal_matrix(summed):
 
 
 def test_a_measurement_does_not_carry_the_drifts_of_the_others(summed):
-    for part, _ in summed[0].summands:
-        assert part.parameters.names.count("the delay") == 1
+    objective, _ = summed
+    delays = [part.parameters.names.count("the delay") for part, _ in objective.summands]
+    assert sum(delays) == objective.parameters.names.count("the delay") >= 3
 
 
 def test_the_reduced_jacobian_gives_the_errors_of_the_whole_one(summed):

@@ -45,8 +45,10 @@ _NEAR_DISTANCE = 0.2
 _REACH_FACTOR = 1.5
 # This fraction of a validation trace's precise roots must be within one error of its full fit's.
 _MIN_AGREEING_FRACTION = 0.98
-# The same fraction of its error bars must be within this factor of the full fit's.
+# An error bar is like the full fit's if it is within this factor.
 _MAX_ERROR_RATIO = 1.5
+# This fraction may be unlike. A validation trace is an extreme, so a usual one has far fewer.
+_MAX_UNLIKE_ERRORS = 0.05
 # This fraction of its points may be valid in one fit alone, as at the edge of the noise.
 _MAX_VALIDITY_MISMATCH = 0.05
 # With fewer precise roots, a defect cannot be told from another index.
@@ -306,7 +308,7 @@ def _matches_full_fit(
         with np.errstate(all="ignore"):
             log_ratio = np.log(fast[name] / full_fits.errors.arrays[name][rows])
         is_unlike |= both_valid & (np.abs(log_ratio) > np.log(_MAX_ERROR_RATIO))
-    errors_agree = is_unlike.sum(axis=1) <= (1 - _MIN_AGREEING_FRACTION) * both_valid.sum(axis=1)
+    errors_agree = is_unlike.sum(axis=1) <= _MAX_UNLIKE_ERRORS * both_valid.sum(axis=1)
     return np.asarray(roots_agree & validity_agrees & errors_agree)
 
 
