@@ -302,7 +302,7 @@ class Media:
         if medium._magnetism:  # as a thicker layer of the unknown, at a smaller angle
             scale = index_over_unknown(medium)
             crossing = Crossing(scale * thickness, self.transverse / scale, medium._name)
-        round_trip = attrs.evolve(crossing, distance=2 * crossing.distance)
+        round_trip = Crossing(2 * crossing.distance, crossing.transverse, crossing.name)
         echo = passage_symbol(round_trip, self.frequency, timed=medium._timed)
         if np.any(self.spread):
             rate, known_shift, unknown_thickness = self._defocus

@@ -57,7 +57,7 @@ class Crossing:
     passes: int = 0  # through the whole stack, which make up the distance
 
     def __neg__(self) -> "Crossing":
-        return attrs.evolve(self, distance=-self.distance, passes=-self.passes)
+        return Crossing(-self.distance, self.transverse, self.name, -self.passes)
 
 
 def normal_symbol(name: str, transverse: Floats) -> Symbol:
@@ -114,11 +114,9 @@ class Path:
         for crossing in self.crossings + other.crossings:
             key = crossing.name, crossing.transverse.tobytes()
             if before := distances.get(key):
-                distances[key] = attrs.evolve(
-                    crossing,
-                    distance=before.distance + crossing.distance,
-                    passes=before.passes + crossing.passes,
-                )
+                distance = before.distance + crossing.distance
+                passes = before.passes + crossing.passes
+                distances[key] = Crossing(distance, crossing.transverse, crossing.name, passes)
             else:
                 distances[key] = crossing
         kept = tuple(

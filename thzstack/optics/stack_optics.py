@@ -34,7 +34,7 @@ from thzstack.optics.nodes import (
     expand,
     media_of,
 )
-from thzstack.optics.response import Path, Response
+from thzstack.optics.response import Crossing, Path, Response
 from thzstack.units import real_number, whole_number
 
 
@@ -160,8 +160,11 @@ class Optics:
         waves = expand(self.chain, media)
         path = waves.path
         if path.crossings:
-            one_pass = tuple(attrs.evolve(crossing, passes=1) for crossing in path.crossings)
-            path = attrs.evolve(path, crossings=one_pass)
+            one_pass = tuple(
+                Crossing(each.distance, each.transverse, each.name, passes=1)
+                for each in path.crossings
+            )
+            path = Path(path.log, path.delay, one_pass, path.excess)
         passing = waves.passing * media.coupling()
         if span is not None:
             path += media.through(self.media[0], span - self.thickness)
