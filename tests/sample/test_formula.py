@@ -159,3 +159,9 @@ def test_a_job_fits_a_formula(tmp_path):
     values = ts.ModelFit.load(tmp_path / "fit.json").values
     found = [values[f"slab.{name}"] for name in ("base", "loss", "centre")]
     assert found == pytest.approx([4, 0.1, 1.2], rel=0.02)
+
+
+def test_the_number_of_parameters_is_limited():
+    values = {f"a{number}": 1 for number in range(61)}
+    with pytest.raises(ts.InputError, match="at most 60"):
+        ts.Formula("+".join(values), **values)

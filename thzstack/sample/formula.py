@@ -25,6 +25,7 @@ from thzstack.solvers.ties import RESERVED_WORDS, Expression
 from thzstack.units import real_number
 
 _FREQUENCY = "f"
+_MAX_PARAMETERS = 60  # more than a spectrum can determine; it bounds the work of a fit
 # By a name that no parameter may have, what it means already.
 _TAKEN_NAMES = {_FREQUENCY: "the frequency", "thickness": "the layer's thickness"}
 
@@ -63,6 +64,8 @@ class Formula(FreeForm):
 
     def __init__(self, text: str, /, **values: float) -> None:
         """Refuse a text that cannot be read, and values that do not match its names."""
+        if len(values) > _MAX_PARAMETERS:
+            raise InputError(f"A formula has at most {_MAX_PARAMETERS} parameters. Use fewer.")
         for name in values:
             _check_name(name)
         numbers = {name: real_number(value, f"Formula: {name}") for name, value in values.items()}
