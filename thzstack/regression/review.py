@@ -18,7 +18,7 @@ from thzstack.checks.parameters import (
 from thzstack.checks.registry import run_checks, warnings_about, warnings_by_row
 from thzstack.checks.subjects import StatedStacks, SweptRatio, Traces
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.experiment.changes import varies
+from thzstack.experiment.changes import changed_stacks, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY
 from thzstack.geometry import traits
@@ -203,6 +203,10 @@ def _traces_of(experiment: Experiment, pair: Pair, estimate: Estimate) -> Traces
         for part in stack
     ]
     sample, geometry = attrs.evolve(stack, layers=parts), experiment.stacks.geometry
+    if not traits.is_plain(geometry):  # a fitted field, such as a gap, may set the pulse's delay
+        changes = experiment.select(estimate.parameters.changes(estimate.values[:1]))
+        of_fields = {key: size for key, size in changes.items() if key.quantity != OFFSET}
+        geometry = changed_stacks(experiment.stacks, of_fields).geometry
     stacks = StackPair.of(sample, geometry, experiment.reference, (middle, middle))
     inputs = Inputs(0, stacks, pair, experiment.observation.instrument, Drift())
     if isinstance(pair, Sweep):

@@ -268,3 +268,21 @@ def test_the_contract_fits_a_geometry():
     contract.geometry = Stepped(100)
     with pytest.raises(KeyError):
         contract.test_each_float_field_can_be_fitted()
+
+
+@attrs.frozen
+class Delayed(ts.Geometry):
+    """The sample's beam crosses the stack twice, and a gap that the reference's does not."""
+
+    gap: float
+
+    def responses(self, sample, reference):
+        there_and_back = (sample.transmission() ** 2).delayed(2 * self.gap / oracle.C)
+        return there_and_back, reference.transmission(span=sample.thickness) ** 2
+
+
+def test_a_gap_that_starts_far_off_is_found_without_a_false_alarm():
+    stack = slab(500, 1.7 + 0.01j)
+    scan = ts.simulate(stack, geometry=Delayed(1500), noise=1e-4)
+    fit = ideal(scan, stack, ["geometry.*"], geometry=Delayed(2000))
+    assert_found(fit, {"geometry.gap": 1500}, 0.001)
