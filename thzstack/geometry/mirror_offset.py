@@ -7,6 +7,7 @@ A Kramers-Kronig integral would need |r| outside the band, where any change pass
 """
 
 import itertools
+import math
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from thzstack.arrays import Complexes, Floats, Integers, complex_log
 from thzstack.optics import fresnel
 from thzstack.optics.causal_fit import CausalFit
 from thzstack.optics.drift import drift_log
+from thzstack.significance import PLAUSIBLE, SIGNIFICANT
 from thzstack.solvers.levenberg_marquardt import Minima, curvature_of, gram, inverse
 from thzstack.solvers.parameters import Parameter, prior_weight
 
@@ -62,29 +64,40 @@ def causal_delay(
     phase = np.unwrap(np.angle(reflection))
     slope = np.polyfit(frequency, phase, 1, w=1 / noise)[0] / (2 * np.pi)
     starts = np.array([[slope, np.log(constant)] for constant in _START_PERMITTIVITIES])
-    fit, best = _fit_with_enough_oscillators(CausalFit(frequency, weighted_residual), starts)
-    std = _delay_std(fit, best, frequency[-1])
-    return float(best.values[0, 0]), float(np.hypot(std, _HIDDEN_DELAY / frequency[-1]))
+    fits = _fits_with_more_oscillators(CausalFit(frequency, weighted_residual), starts)
+    # Jitter is smooth in frequency, so oscillators beyond those that reach the noise may fit only
+    # that. They may also be real, so the delay that they give is kept within the error.
+    noise_limit = frequency.size + SIGNIFICANT * np.sqrt(frequency.size)
+    fit, best = next((one for one in fits if one[1].chi2[0] < noise_limit), fits[-1])
+    delay, richest_delay = best.values[0, 0], fits[-1][1].values[0, 0]
+    std = math.hypot(
+        _delay_std(fit, best, frequency[-1]),
+        (richest_delay - delay) / PLAUSIBLE,
+        _HIDDEN_DELAY / frequency[-1],
+    )
+    return float(delay), std
 
 
-def _fit_with_enough_oscillators(simplest: CausalFit, starts: Floats) -> tuple[CausalFit, Minima]:
+def _fits_with_more_oscillators(
+    simplest: CausalFit, starts: Floats
+) -> list[tuple[CausalFit, Minima]]:
     """Fit a permittivity, adding Lorentz oscillators while each lowers χ² clearly.
 
     ``simplest`` is the least-squares problem with the fewest oscillators. It is solved first, from
-    each set of starting values in ``starts``, as (sets, parameters). The last problem that was
+    each set of starting values in ``starts``, as (sets, parameters). Each problem that was
     accepted is returned with its lowest minimum.
     """
     fits = (
         (fit, minima.take(minima.cost.argsort()[:1]))
         for fit, minima in simplest.fits_with_more_oscillators(starts)
     )
-    fit, best = next(fits)
+    accepted = [next(fits)]
     for richer, its_best in itertools.islice(fits, _MAX_OSCILLATORS):
-        scatter = max(1, its_best.chi2[0] / fit.count)
-        if not best.chi2[0] - its_best.chi2[0] > _MIN_CHI2_FALL * scatter:
+        scatter = max(1, its_best.chi2[0] / richer.count)
+        if not accepted[-1][1].chi2[0] - its_best.chi2[0] > _MIN_CHI2_FALL * scatter:
             break
-        fit, best = richer, its_best
-    return fit, best
+        accepted.append((richer, its_best))
+    return accepted
 
 
 def _delay_std(fit: CausalFit, best: Minima, top: float) -> float:
