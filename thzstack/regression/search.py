@@ -8,6 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, Integers
 from thzstack.errors import InputError
+from thzstack.regression.jitter_weights import JitterWeighted
 from thzstack.solvers.evolution import Evolution
 from thzstack.solvers.levenberg_marquardt import (
     RIVAL_COST,
@@ -17,11 +18,12 @@ from thzstack.solvers.levenberg_marquardt import (
     residual_and_jacobian,
 )
 from thzstack.solvers.linear_step import unexplained_residual
-from thzstack.solvers.objective import Objective
-from thzstack.solvers.parameters import CONTRADICTED, Role
+from thzstack.solvers.objective import Objective, SumObjective
+from thzstack.solvers.parameters import CONTRADICTED, NOISE, Role
 from thzstack.solvers.reduced_sum import linearised_for_errors
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate, estimate_at, held_sources, rival_minima
+from thzstack.uncertainty.skewed import with_skewed_errors
 
 #: The row of each start, and its values. Rows are numbered from 0, and each has a start.
 Starts = tuple[Integers, Floats]
@@ -45,6 +47,8 @@ _CONTENDER_FACTOR = 4.0
 _MAX_RECOVERABLE_PULL = 50.0
 # An error this many times its prior is more than rounding and a partly contradicted prior give.
 _WORSE_THAN_PRIOR = 1.1
+# A value has converged if a Gauss-Newton step would move it by under this fraction of its error.
+_LAST_STEP = 0.5
 
 
 @runtime_checkable
@@ -77,7 +81,8 @@ def solve(
 
     ``held`` has the errors of the parameters that are not fitted; if it is None, their priors are
     used. In that case a single measurement is fitted again with those parameters varying too, if
-    they make a free parameter less certain than its own prior.
+    they make a free parameter less certain than its own prior. It is also fitted again, with
+    weights for jitter, if that alone moves a value further than its prior allows.
     """
     population = fitter if isinstance(fitter, Population) and objective.sets_at_once > 1 else None
     rows, values = starts
@@ -105,6 +110,12 @@ def solve(
             "that the reference is not opaque."
         )
     estimate = _final_estimate(objective, minima, held, polish=bool(population))
+    is_alone = len(best.rows) == 1 and not isinstance(objective, SumObjective)
+    if is_alone and _is_led_by_jitter(estimate):
+        objective = JitterWeighted.around(objective, estimate)
+        contenders = minima.take(minima.distinct())
+        minima = levenberg_marquardt(objective, contenders.rows, contenders.values)
+        estimate = _final_estimate(objective, minima, held, polish=False)
     if held is None and len(best.rows) == 1 and _is_worse_than_prior(estimate):
         parameters = objective.parameters
         all_fitted = parameters.changed(parameters.having(Role.HELD), role=Role.NUISANCE)
@@ -112,6 +123,17 @@ def solve(
         minima = levenberg_marquardt(objective, best.rows, estimate.values)
         return _final_estimate(objective, minima, None, polish=False)
     return estimate
+
+
+def _is_led_by_jitter(estimate: Estimate) -> bool:
+    """True if noise moves a fitted value by as much as its prior allows, in the first trace.
+
+    White noise moves it by half of that at most. So the noise is jitter or laser noise, which the
+    weights leave out, and against which the prior deserves more weight.
+    """
+    parameters = estimate.parameters
+    is_led = estimate.budget.only(NOISE.name).std()[0] > parameters.column("std")
+    return bool(is_led[parameters.fitted].any())
 
 
 def _is_worse_than_prior(estimate: Estimate) -> bool:
@@ -151,8 +173,12 @@ def _final_estimate(
     if has_moved.any():
         moved = best.take(has_moved)
         linear, vectors[has_moved] = linearised_for_errors(objective, moved.values, moved.rows)
-    estimate = estimate_at(linear, best, vectors, held)
-    return attrs.evolve(estimate, rivals=rival_minima(minima, estimate))
+    estimate = with_skewed_errors(objective, estimate_at(linear, best, vectors, held))
+    # A descent may still creep along a valley of nuisances when the free values have come to rest.
+    free = parameters.having(Role.FREE)
+    is_at_rest = np.abs(estimate.step_past_bounds) < _LAST_STEP * estimate.fitted_std
+    converged = estimate.converged | is_at_rest[:, free].all(axis=1)
+    return attrs.evolve(estimate, rivals=rival_minima(minima, estimate), converged=converged)
 
 
 def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats) -> Minima:

@@ -273,8 +273,10 @@ def _thicknesses(measurements: Sequence[Inputs], asked: Collection[Address]) -> 
         for number in dict.fromkeys(position.observation for position in positions):
             copies = [position for position in positions if position.observation == number]
             layer = layers[copies[0]]
-            # If the sample's thickness is sought, the difference falls on the reference's copy.
-            differing = [position for position in copies if position.in_reference == is_asked]
+            # The stated thickness is the sample's, so the difference falls on the reference's copy.
+            differing = [position for position in copies if position.in_reference]
+            if not (differing or is_asked):
+                differing = copies
             if layer.mismatch_std and differing:
                 yield thickness_prior(layer, differing, layer.mismatch_std, "substrate")
 

@@ -7,6 +7,7 @@ invertible. An error that comes from that ridge only repeats the span.
 import numpy as np
 
 from thzstack.arrays import Floats
+from thzstack.significance import SIGNIFICANT
 from thzstack.uncertainty.estimate import Estimate
 
 # An error is the ridge's if that gives over this fraction of its variance.
@@ -25,7 +26,12 @@ def reported_std(estimate: Estimate, std: Floats) -> Floats:
     has_no_prior = np.isinf(parameters.column("std")[fitted])
     from_ridge = posterior**2 @ (has_no_prior / parameters.column("span")[fitted] ** 2)
     is_unbounded = np.zeros(std.shape, bool)
-    is_unbounded[:, fitted] = from_ridge > _FROM_RIDGE * np.einsum("rii->ri", posterior)
+    variance = np.einsum("rii->ri", posterior)
+    on_ridge = from_ridge > _FROM_RIDGE * variance
+    # A value may have run far past its span, and its ridge then holds those that follow it too well.
+    reach = on_ridge * np.abs(estimate.values[:, fitted]) / variance
+    followed = (np.abs(posterior) * reach[:, None]).max(axis=2, initial=0)
+    is_unbounded[:, fitted] = on_ridge | (followed > SIGNIFICANT * np.sqrt(variance))
     # A tied value is unbounded if it follows one that is.
     tied = parameters.fitted[fitted.size :]
     if tied.size and is_unbounded.any():
