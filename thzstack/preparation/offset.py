@@ -103,8 +103,8 @@ def with_offsets(
 
     ``drift`` holds the delay and gain that are taken out of each measurement's sample trace. The
     offset is estimated from each measurement's traces. An offset that the user gave is kept, and
-    gets a warning if the traces contradict it. An estimate that is neither significant nor asked
-    for is not used, but widens the errors. If no measurement is changed, the very same object is
+    gets a warning if the traces contradict it. An estimate that is small, not significant and not
+    asked for is not used, but widens the errors. If no measurement is changed, the very same object is
     returned.
 
     ``constant`` is the frequency-independent index that fits each measurement best with the sample
@@ -127,7 +127,10 @@ def with_offsets(
     corrections = list(drift.corrections or [Correction()] * len(pair))
     for row, estimate in estimates.items():
         beyond = abs(estimate.offset - traits.offset_um(geometry))
-        if not is_asked and beyond < level * np.hypot(estimate.offset_std, leeway):
+        is_significant = beyond > level * np.hypot(estimate.offset_std, leeway)
+        # Left out, such an offset would be more than an error bar can carry.
+        is_too_large = not is_stated and beyond > max(_USEFUL_STD, estimate.offset_std)
+        if not (is_asked or is_significant or is_too_large):
             if not is_stated:
                 corrections[row] = _uncertainty_alone(estimate, leeway, per_um)
         elif is_stated:

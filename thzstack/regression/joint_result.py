@@ -37,6 +37,7 @@ from thzstack.sample.dilution import Mixing, mixture_in
 from thzstack.traces.measurement import warnings_of
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.uncertainty.inclusions import inclusion_fields, inclusion_limit
+from thzstack.uncertainty.unbounded import unbounded_values
 from thzstack.warning import WarningText, code_of, passed_on
 
 # What a single fit says of its curve, the joint fit says of its own. A weak ray may be strong in
@@ -89,9 +90,9 @@ def joint_result(
     )
     value_budget = errors.parameters.transformed(rates[None])
     changes = rates @ (estimate.values[0] - estimate.parameters.column("value"))
-    numbers = zip(
-        reported, changes, value_budget.stated.std()[0], value_budget.std()[0], strict=True
-    )
+    is_unbounded = rates[:, unbounded_values(estimate)[0]].any(axis=1)
+    stds = np.where(is_unbounded, np.inf, [value_budget.stated.std()[0], value_budget.std()[0]])
+    numbers = zip(reported, changes, *stds, strict=True)
     values = [
         CommonValue(value.name, float(value.stated + change), float(std), float(total), value.unit)
         for value, change, std, total in numbers

@@ -34,6 +34,7 @@ from thzstack.traces.series import Series
 from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.sources import REMEDIES
+from thzstack.uncertainty.unbounded import unbounded_values
 from thzstack.warning import announce
 
 Spans = Mapping[str, Sequence[float | str]]
@@ -268,13 +269,15 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
     budget = budget_of_values(estimate.budget, range(count))
     in_usual_order = [source for source in REMEDIES if source in budget.sources]
     sources = list(dict.fromkeys([NOISE.name, *in_usual_order, *budget.sources]))
+    by_source = np.array([budget.only(source).std() for source in sources])
+    by_source[0, unbounded_values(estimate)[0, :count]] = np.inf
     (experiment,) = specification.at(estimate.parameters, estimate.values[0])
     delay, gain = _delay_and_gain(estimate.parameters, estimate.values)
     return ThicknessFit(
         layers=_layer_names(specification),
         values=estimate.values[0, :count],
         sources=sources,
-        budget=[budget.only(source).std() for source in sources],
+        budget=by_source,
         signed_budget=budget,
         nuisance=fit.nuisance,
         correlation=budget.correlation(),
@@ -307,7 +310,7 @@ def _thickness_map(specification: FitSpecification, mapped: SeriesRun) -> Thickn
     return ThicknessMap(
         layers=_layer_names(specification),
         values=by_layer(arrays["values"]),
-        errors=by_layer(arrays["noise"]),
+        errors=by_layer(np.where(np.isinf(arrays["errors"]), np.inf, arrays["noise"])),
         total_errors=by_layer(arrays["total_errors"]),
         breakdown=breakdown_over(arrays, shape),
         nuisance=nuisance_over(arrays, shape),

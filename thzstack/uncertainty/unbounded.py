@@ -6,7 +6,7 @@ invertible. An error that comes from that ridge only repeats the span.
 
 import numpy as np
 
-from thzstack.arrays import Floats
+from thzstack.arrays import Flags, Floats
 from thzstack.significance import SIGNIFICANT
 from thzstack.uncertainty.estimate import Estimate
 
@@ -17,18 +17,26 @@ _FROM_RIDGE = 0.5
 def reported_std(estimate: Estimate, std: Floats) -> Floats:
     """Return the errors ``std``, with infinity for values the data do not constrain.
 
-    ``std`` is (measurements, parameters). A fit adds a weak regularising term (a ridge) to keep its
-    matrix invertible. A value counts as unconstrained if that term gives over half of its variance.
-    That includes a value which trades off against an unconstrained one, or is tied to one.
+    ``std`` is (measurements, parameters).
+    """
+    return np.where(unbounded_values(estimate), np.inf, std)
+
+
+def unbounded_values(estimate: Estimate) -> Flags:
+    """Mark the values that neither the data nor a prior hold, as (measurements, parameters).
+
+    A fit adds a weak regularising term (a ridge) to keep its matrix invertible. A value counts as
+    unbounded if that term gives over half of its variance. So does a value which trades off against
+    an unbounded one, or is tied to one.
     """
     parameters, posterior = estimate.parameters, estimate.posterior
     fitted = parameters.fitted[: posterior.shape[-1]]  # any tied parameters follow these
     has_no_prior = np.isinf(parameters.column("std")[fitted])
     from_ridge = posterior**2 @ (has_no_prior / parameters.column("span")[fitted] ** 2)
-    is_unbounded = np.zeros(std.shape, bool)
+    is_unbounded = np.zeros(estimate.values.shape, bool)
     variance = np.einsum("rii->ri", posterior)
     on_ridge = from_ridge > _FROM_RIDGE * variance
-    # A value may have run far past its span, and its ridge then holds those that follow it too well.
+    # A value may have run far past its span. Its ridge then holds those that follow it too well.
     reach = on_ridge * np.abs(estimate.values[:, fitted]) / variance
     followed = (np.abs(posterior) * reach[:, None]).max(axis=2, initial=0)
     is_unbounded[:, fitted] = on_ridge | (followed > SIGNIFICANT * np.sqrt(variance))
@@ -37,4 +45,4 @@ def reported_std(estimate: Estimate, std: Floats) -> Floats:
     if tied.size and is_unbounded.any():
         follows = estimate.budget.correlation()[:, tied] ** 2 > _FROM_RIDGE
         is_unbounded[:, tied] = (follows & is_unbounded[:, None]).any(axis=2)
-    return np.where(is_unbounded, np.inf, std)
+    return is_unbounded

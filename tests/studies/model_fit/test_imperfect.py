@@ -88,3 +88,71 @@ def test_a_fitted_curve_goes_through_the_plotted_points(geometry, tmp_path):
     frequency, n = lines["At each frequency"]
     assert n == pytest.approx(fit.material.index(frequency).real, abs=0.01)
     assert np.median(np.abs(fit.result.n - n)) > 0.02
+
+
+def liquid_fit(relaxation_time, noise, seed=0):
+    """A Debye liquid whose relaxation lies far below the band."""
+    index = oracle.debye(3.5, [(8 * relaxation_time, relaxation_time)])
+    scan = slab_scan(100, index, noise=noise, seed=seed)
+    return quietly(ideal, scan, slab(100, ts.Debye(70, 8, background=3.5)), ["slab.*"])
+
+
+def test_a_strength_that_follows_an_unbounded_relaxation_time_has_no_error():
+    fit = liquid_fit(1e5, 1e-4, seed=1)
+    assert fit.errors["slab.relaxation_time"] == fit.errors["slab.strength"] == np.inf
+    assert fit.errors["slab.background"] < 0.05
+
+
+def test_a_slow_relaxation_time_has_the_error_of_its_longer_side():
+    """The data measure 1/τ, so the Jacobian's error of τ is τ² times that of 1/τ at any noise."""
+    quiet, noisy = liquid_fit(10, 1e-4), liquid_fit(10, 3e-3)
+    quiet_error, noisy_error = (
+        fit.errors["slab.relaxation_time"] / fit.values["slab.relaxation_time"] ** 2
+        for fit in (quiet, noisy)
+    )
+    from_jacobian = 30 * quiet_error
+    at_three_errors = 1 + 3 * from_jacobian * noisy.values["slab.relaxation_time"]
+    assert at_three_errors > 1.2
+    assert noisy_error == pytest.approx(from_jacobian * at_three_errors, rel=0.12)
+
+
+def test_layers_that_cannot_be_told_apart_have_no_error_of_thickness():
+    stack = ts.Stack([ts.Layer("a", 200, 3.42), ts.Layer("b", 200, 3.42)])
+    fit = quietly(ts.fit_thicknesses, slab_scan(), stack, ["a", "b"], instrument=IDEAL)
+    assert [*fit.errors.values(), *fit.total_errors.values()] == [np.inf] * 4
+
+
+def sheet_scan(reference_thickness, jitter=0.0):
+    film = 0.001, oracle.drude(1, 2e6, 0.1)
+    responses = [
+        oracle.amplitudes([*layers, (air, 1.0)])[1]
+        for layers, air in (
+            ([(reference_thickness, 3.42)], 1000 - reference_thickness),
+            ([film, (900, 3.42)], 100),
+        )
+    ]
+    scan, random = oracle.record(responses, 25, noise=1e-4), np.random.default_rng(0)
+    return ts.Measurement(
+        *(oracle.noisy(one, random, jitter=jitter) for one in (scan.reference, scan.sample))
+    )
+
+
+def sheet_fit(scan):
+    base = ts.Layer("base", 900, 3.42, thickness_std=1, mismatch_std=5)
+    stack = ts.Stack([ts.Sheet("sheet", ts.Unknown()), base])
+    instrument = ts.Instrument(delay_std=0.01, gain_std=0.01, convergence=0)
+    return ts.fit_dispersion(
+        scan, stack, ts.Drude(), (0.3, 2), instrument=instrument, fitter="newton"
+    )
+
+
+def test_a_mismatch_belongs_to_the_references_piece():
+    fit = sheet_fit(sheet_scan(910))
+    assert fit.nuisance["base.thickness"][0] == pytest.approx(900, abs=0.5)
+    assert fit.nuisance["base.mismatch"][0] == pytest.approx(-10, abs=0.5)
+
+
+def test_jitter_does_not_leave_the_gain_less_certain_than_its_prior():
+    fit = sheet_fit(sheet_scan(900, jitter=0.003))
+    assert fit.nuisance["gain"][1] < 0.0101
+    assert abs(fit.values["conductivity"] - 2e-3) < 3 * fit.errors["conductivity"] < 1e-3
