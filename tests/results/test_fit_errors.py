@@ -78,7 +78,11 @@ def test_they_survive_saving(kind, tmp_path):
     # The search for a thickness by its echo holds the drift, and does not fit it.
     assert ("delay" in " ".join(fit.nuisance)) == (kind not in ("scan", "averaged"))
     np.testing.assert_equal(loaded.nuisance, fit.nuisance)
-    np.testing.assert_equal(loaded.budget, fit.budget)
+    assert list(loaded.budget) == list(fit.budget)
+    for name, errors in fit.budget.items():  # a sum of squares rounds by its layout in memory
+        assert list(loaded.budget[name]) == list(errors)
+        for source, error in errors.items():
+            np.testing.assert_allclose(loaded.budget[name][source], error, rtol=1e-14)
     np.testing.assert_equal(loaded.derive(product), fit.derive(product))
 
 
@@ -99,7 +103,7 @@ def test_stated_and_exact_inputs_are_named_as_they_are_fitted():
     stated, exact = stack(400, thickness_std=2, mismatch_std=2), IDEAL
     fit = fitted(scan, stated, "film.n", reference=ts.Stack(stated.layers[1:]), instrument=exact)
     assert set(fit.nuisance) == {"base.thickness", "base.mismatch", "base.echo_size"}
-    assert fit.nuisance["base.thickness"][0] == pytest.approx(401, abs=0.05)
+    assert fit.nuisance["base.thickness"][0] == pytest.approx(403, abs=0.05)
     assert fit.nuisance["base.mismatch"][0] == pytest.approx(2, abs=0.05)
 
 

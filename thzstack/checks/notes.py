@@ -32,8 +32,9 @@ _SAME_THICKNESS = 0.01
 _WIDEST_BEAM = 0.25
 # A smaller change of the pulse's tail is not worth a note.
 _NOTABLE_HUMIDITY = 0.01
-# An index counts as determined while its error is under this fraction of it, as in a fit.
-_MAX_OFFSET_EFFECT = 0.1
+# Error bars carry an offset's uncertainty while that moves the index by under this fraction. Beyond
+# it the index is no longer linear in the offset.
+_MAX_OFFSET_EFFECT = 0.25
 
 
 def notes_of(scan: Scan, assessment: Assessment) -> list[str]:

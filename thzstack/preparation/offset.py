@@ -104,8 +104,8 @@ def with_offsets(
     ``drift`` holds the delay and gain that are taken out of each measurement's sample trace. The
     offset is estimated from each measurement's traces. An offset that the user gave is kept, and
     gets a warning if the traces contradict it. An estimate that is small, not significant and not
-    asked for is not used, but widens the errors. If no measurement is changed, the very same object is
-    returned.
+    asked for is not used, but widens the errors. If no measurement is changed, the very same object
+    is returned.
 
     ``constant`` is the frequency-independent index that fits each measurement best with the sample
     where the user put it. If it is None, every measurement of a layered sample is searched for an

@@ -1,9 +1,9 @@
 """An objective whose residual is weighed for jitter too, where that bears on the parameters.
 
 Weights by frequency treat jitter as white noise, although it lies on the pulse, where a fit is most
-sensitive. A fit then trusts the data too far against its priors. Let the rows of Q be an orthonormal
-basis of the Jacobian, and S the covariance that jitter adds in that basis. Generalised least squares
-within it takes the residual
+sensitive. A fit then trusts the data too far against its priors. Let the rows of Q be an
+orthonormal basis of the Jacobian, and S the covariance that jitter adds in that basis. Generalised
+least squares within it takes the residual
 
     r + Qᵀ [(1 + S)^(−1/2) − 1] Q r.
 """

@@ -325,6 +325,8 @@ class TraceObjective(Objective):
     signal_noise: Floats  # (rows, 2): the variance of each trace's signal-dependent noise
     uncut_spectrum: Complexes | None  # the measured one on the modelled bins, if crossed
     passed: Complexes  # the reference's stated response if the model is crossed, or else ones
+    # Whether the sample was recorded as a change. The second ``signal_noise`` is then the change's.
+    shares_noise: bool = False
 
     @classmethod
     def of(cls, parameters: Parameters, model: TraceModel, pair: Pair) -> Self:
@@ -348,11 +350,9 @@ class TraceObjective(Objective):
             weight = _residual_weight(model, pair, frame.cut(uncut * level), level, shares_noise)
         else:
             weight = _residual_weight(model, pair, spectrum, passed, shares_noise)
-        signal_noise = signal_noise_variances(pair)
-        if shares_noise:
-            signal_noise[:, 0] = 0  # the reference's cancels
+        signal_noise = signal_noise_variances(pair, of_change=shares_noise)
         uncut = uncut if crossed else None
-        return cls(parameters, model, spectrum, weight, signal_noise, uncut, passed)
+        return cls(parameters, model, spectrum, weight, signal_noise, uncut, passed, shares_noise)
 
     @classmethod
     def _of_sweep(cls, parameters: Parameters, model: TraceModel, sweep: Sweep) -> Self:
@@ -480,14 +480,15 @@ class TraceObjective(Objective):
         bins = self.model.frame.bins
         by_spectrum = np.ascontiguousarray(influence).view(complex) * self.weight[rows, None]
         transfer = self.model.sides(self.parameters, values)[0][:, bins]
-        by_reference = by_spectrum * transfer.conj()[:, None]
+        by_reference = by_spectrum * (transfer - self.shares_noise).conj()[:, None]
         by_sample = by_spectrum * self.passed[bins].conj()
         reference_variance, sample_variance = self.signal_noise[rows].T
         pulse = self.model.pulse[None, bins]
         from_reference = signal_noise_covariance(by_reference, pulse, reference_variance)
-        return from_reference + signal_noise_covariance(
-            by_sample, self.spectrum[rows], sample_variance
-        )
+        recorded = self.spectrum[rows]
+        if self.shares_noise:
+            recorded = recorded - self.model.frame.cut(self.model.pulse)
+        return from_reference + signal_noise_covariance(by_sample, recorded, sample_variance)
 
     def modelled_scan(self, values: Floats) -> Trace | Spectrum:
         """Return the modelled sample trace, or the modelled spectrum, for the parameter values."""

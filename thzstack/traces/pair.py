@@ -197,13 +197,17 @@ class TracePair:
         return np.asarray(sample.time[arrival] - reference.time[reference.peak_points])
 
     @functools.cached_property
-    def change_noise(self) -> Noise:
-        """The noise in the difference trace, E_sample − E_reference."""
+    def change(self) -> Side:
+        """The difference trace, E_sample − E_reference, with its spectrum."""
         sample = self.sample.scans
         change = attrs.evolve(sample, fields=sample.fields - self.reference.scans.fields)
         size = 2 * (self.frequency.size - 1)
-        side = Side.of(change, 0.5 / self.frequency[-1], size, self.reference)
-        return side.noise(colour_of([side.lead.over(side.floor)]))
+        return Side.of(change, 0.5 / self.frequency[-1], size, self.reference)
+
+    @functools.cached_property
+    def change_noise(self) -> Noise:
+        """The noise in the difference trace."""
+        return self.change.noise(colour_of([self.change.lead.over(self.change.floor)]))
 
     @functools.cached_property
     def noises(self) -> tuple[Noise, Noise]:

@@ -26,25 +26,27 @@ _WIDEST_BAND = 1 / 3
 _MIN_SLOPE = 0.15
 
 
-def signal_noise_variances(pair: TracePair) -> Floats:
+def signal_noise_variances(pair: TracePair, *, of_change: bool = False) -> Floats:
     """Return the variance that jitter and laser noise give each trace's spectrum.
 
     The result is (measurements, 2), with the reference first. One trace shows its jitter with few
     degrees of freedom, and may hide it by chance. Jitter belongs to the delay stage, so each trace
-    is given at least the jitter that the two show together.
+    is given at least the jitter that the two show together. With ``of_change``, the second column
+    is that of the difference trace, for a sample that was recorded as a change to the reference.
     """
+    sides = pair.reference, pair.change if of_change else pair.sample
+    noises = pair.noises[0], pair.change_noise if of_change else pair.noises[1]
     variance, squared_slope = np.empty((2, len(pair), 2))
-    for column, side in enumerate((pair.reference, pair.sample)):
-        from_spectrum = np.maximum(
-            np.ravel(pair.noises[column].signal_dependent), _variance_in_floor(side)
-        )
+    for column, (side, noise) in enumerate(zip(sides, noises, strict=True)):
+        from_spectrum = np.maximum(np.ravel(noise.signal_dependent), _variance_in_floor(side))
         variance[:, column] = from_spectrum + _variance_in_repeats(side.scans)
         strong = side.power > _PULSE_LEVEL**2 * side.peak_power
         squared_slope[:, column] = (side.power * strong) @ side.frequency**2
     jitter = variance.sum(axis=1, keepdims=True) / (
         squared_slope.sum(axis=1, keepdims=True) + 1e-300
     )
-    return np.asarray(np.maximum(variance, jitter * squared_slope * ~pair.shares_noise[:, None]))
+    are_independent = of_change | ~pair.shares_noise[:, None]
+    return np.asarray(np.maximum(variance, jitter * squared_slope * are_independent))
 
 
 def signal_noise_covariance(influence: Complexes, spectrum: Complexes, variance: Floats) -> Floats:

@@ -124,17 +124,11 @@ def test_layers_that_cannot_be_told_apart_have_no_error_of_thickness():
 
 def sheet_scan(reference_thickness, jitter=0.0):
     film = 0.001, oracle.drude(1, 2e6, 0.1)
-    responses = [
-        oracle.amplitudes([*layers, (air, 1.0)])[1]
-        for layers, air in (
-            ([(reference_thickness, 3.42)], 1000 - reference_thickness),
-            ([film, (900, 3.42)], 100),
-        )
-    ]
+    bare = [(reference_thickness, 3.42), (1000 - reference_thickness, 1.0)]
+    responses = [oracle.amplitudes(x)[1] for x in (bare, [film, (900, 3.42), (100, 1.0)])]
     scan, random = oracle.record(responses, 25, noise=1e-4), np.random.default_rng(0)
-    return ts.Measurement(
-        *(oracle.noisy(one, random, jitter=jitter) for one in (scan.reference, scan.sample))
-    )
+    traces = (oracle.noisy(one, random, jitter=jitter) for one in (scan.reference, scan.sample))
+    return ts.Measurement(*traces)
 
 
 def sheet_fit(scan):
@@ -156,3 +150,19 @@ def test_jitter_does_not_leave_the_gain_less_certain_than_its_prior():
     fit = sheet_fit(sheet_scan(900, jitter=0.003))
     assert fit.nuisance["gain"][1] < 0.0101
     assert abs(fit.values["conductivity"] - 2e-3) < 3 * fit.errors["conductivity"] < 1e-3
+
+
+def test_the_references_jitter_cancels_in_a_pump_induced_change():
+    """The change is a small part of the pulse, so the same jitter moves it far less."""
+    dark, lit = (
+        oracle.amplitudes([(5, n)], back=3.42)[1] for n in (3.42, oracle.drude(11.7, 60, 0.1))
+    )
+    scan, random = oracle.record([dark, lit - dark], 10, noise=1e-6), np.random.default_rng(1)
+    change = ts.Measurement.from_change(
+        oracle.noisy(scan.reference, random, white=1e-4, jitter=0.002),
+        oracle.noisy(scan.sample, random, jitter=0.002),
+    )
+    stack = ts.Stack([ts.Layer("lit", 5, ts.Drude(50, 0.12, background=3.42**2))], back=3.42)
+    free = ["lit.conductivity", "lit.scattering_time"]
+    fit = fitted(change, stack, free, reference=stack.replace("lit", index=3.42))
+    assert abs(fit.values["lit.conductivity"] - 60) < 4 * fit.errors["lit.conductivity"] < 3
