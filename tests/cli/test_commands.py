@@ -10,6 +10,7 @@ import pytest
 import thzstack as ts
 from tests.helpers import SLAB, local_cluster, write_scan
 from thzstack.cli import main
+from thzstack.files.spectrum_files import SPECTRUM_KEYS
 from thzstack.studies import series as extraction
 
 SLAB_FILES = "reference.txt sample.txt -d 0.5mm --band 0.4 2 --step 0.2"
@@ -77,6 +78,8 @@ def test_init_writes_a_job_that_runs_and_never_overwrites(run):
 def test_every_key_of_the_template_is_real(run):
     run("init")
     text = re.sub(r"(?m)^# (?=\[|\w+ = )", "", Path("job.toml").read_text())
+    # These files are traces, which refuse the keys that the reader of spectra takes.
+    text = re.sub(rf"(?m)^({'|'.join(SPECTRUM_KEYS)}) = .*", "", text)
     Path("job.toml").write_text(text)
     assert [layer.name for layer in ts.Job.load("job.toml").stack] == ["sample", "substrate"]
 
