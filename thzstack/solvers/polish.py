@@ -24,8 +24,8 @@ def refine_and_polish(system: System, start: Complexes, where: Flags | bool = Tr
     """Refine approximate solutions by Newton's method and then by lmfit, and return them.
 
     Newton's steps serve all points at once, whereas lmfit takes a few at a time. So lmfit gets only
-    the points at which Newton's method has not converged, and the block of points with the largest
-    residuals. ``start`` is (points,) or (points, unknowns), and only the points at which ``where``
+    the points at which Newton's method has not converged, and the one with the largest residual.
+    ``start`` is (points,) or (points, unknowns), and only the points at which ``where``
     is true are changed.
     """
     refined = np.array(start, complex)
@@ -37,14 +37,9 @@ def refine_and_polish(system: System, start: Complexes, where: Flags | bool = Tr
     needs_polish = np.zeros(len(refined), bool)
     needs_polish[points] = ~is_solved(chosen, refined[points])
     with np.errstate(all="ignore"):
-        worst_first = np.argsort(-chosen.norm(chosen.residual(refined[points])))
-    needs_polish[points[worst_first[: _points_in_a_block(refined)]]] = True
+        worst = np.argmax(np.nan_to_num(chosen.norm(chosen.residual(refined[points]))))
+    needs_polish[points[worst]] = True
     return polish(system, refined, needs_polish)
-
-
-def _points_in_a_block(unknowns: Complexes) -> int:
-    """Return how many points lmfit takes at once, for unknowns of shape (points[, unknowns])."""
-    return int(max(_BLOCK_SIZE // unknowns[0].size, 1))
 
 
 def polish(system: System, start: Complexes, where: Flags | bool = True) -> Complexes:
@@ -64,7 +59,7 @@ def polish(system: System, start: Complexes, where: Flags | bool = True) -> Comp
     with np.errstate(all="ignore"):
         norm_before = system.norm(system.residual(polished))
         points = np.flatnonzero(where & np.isfinite(norm_before))
-        points_at_once = _points_in_a_block(polished)
+        points_at_once = max(_BLOCK_SIZE // polished[0].size, 1)
         for first in range(0, points.size, points_at_once):
             count_step()
             block = points[first : first + points_at_once]
