@@ -23,6 +23,9 @@ _MIN_PREDICTED_FALL = 1e-3
 # Far from the data, steps achieve little of what is predicted. A descent then ends once a step
 # lowers χ² by less than this, in units of the variance that the misfit adds.
 _MIN_ACHIEVED_FALL = 1e-2
+# Such a step also ends a descent that has under this χ² left to gain: a third of a standard
+# deviation, along a valley too flat for the data to tell its points apart.
+_FLAT_VALLEY = 0.1
 # Abandon a start if its predicted fall in χ² is under this fraction of its gap to the rivals.
 _ABANDON_FRACTION = 1e-2
 # The first step is all but a Gauss-Newton step.
@@ -212,6 +215,7 @@ def _is_worth_a_step(
     added_variance = excess_chi2 / MIN_MISFIT_VALUES
     has_converged = ~(predicted_fall > _MIN_PREDICTED_FALL * (1 + added_variance))
     has_stalled = last_fall < _MIN_ACHIEVED_FALL * added_variance
+    has_stalled |= (last_fall < _MIN_ACHIEVED_FALL) & (predicted_fall < _FLAT_VALLEY)
     is_hopeless = predicted_fall <= _ABANDON_FRACTION * (above_best - RIVAL_COST)
     return ~(has_converged | has_stalled | is_hopeless)
 
