@@ -74,6 +74,7 @@ def shows_progress(fit: Callable[Arguments, Outcome]) -> Callable[Arguments, Out
 
     @functools.wraps(fit)
     def counted(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
+        """Run the fit with a counter of its steps, unless it has one or nobody would see it."""
         if _COUNTER.get() or not (keywords.get("progress", True) and has_viewer()):
             return fit(*arguments, **keywords)
         counter = _StepCounter()

@@ -42,6 +42,7 @@ from thzstack.sample.stack import Stack
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.objective import total
 from thzstack.solvers.parameters import Parameter, Parameters, Role
+from thzstack.solvers.progress import shows_progress
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.repeats import delays_and_gains
 from thzstack.traces.trace import Trace
@@ -82,6 +83,7 @@ class _BeamFit(NamedTuple):
     warnings: list[WarningText]
 
 
+@shows_progress
 def calibrate(
     scan: Measurement | Sequence[Measurement] | Sequence[Trace],
     stack: Stack | None = None,

@@ -16,9 +16,11 @@ from thzstack.regression.specification import FitSpecification
 from thzstack.results.joint import JointResult
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.roots.population_fitter import PopulationFitter
+from thzstack.solvers.progress import shows_progress
 from thzstack.warning import announce
 
 
+@shows_progress
 def extract_joint(
     observations: Iterable[Observation],
     band: Sequence[float] | None = None,

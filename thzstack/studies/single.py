@@ -16,11 +16,13 @@ from thzstack.regression.diagnosis import diagnose_stack
 from thzstack.results.result import Result
 from thzstack.roots.problem import Fitter
 from thzstack.sample.stack import Stack
+from thzstack.solvers.progress import shows_progress
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.spectrum import Spectrum
 from thzstack.warning import announce
 
 
+@shows_progress
 def extract(
     scan: Measurement | Spectrum,
     stack: Stack,

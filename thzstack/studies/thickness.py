@@ -18,6 +18,7 @@ from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
+from thzstack.solvers.progress import shows_progress
 from thzstack.traces.measurement import Measurement, expect_scan, warnings_of
 from thzstack.traces.spectrum import Spectrum
 from thzstack.warning import announce
@@ -26,6 +27,7 @@ from thzstack.warning import announce
 DEFAULT_REACH = 0.2
 
 
+@shows_progress
 def find_thickness(
     scan: Measurement | Spectrum,
     stack: Stack,

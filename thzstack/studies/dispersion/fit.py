@@ -37,6 +37,7 @@ from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
 from thzstack.solvers.objective import Objective
+from thzstack.solvers.progress import shows_progress
 from thzstack.studies.dispersion.substitution import FitRequest, Substitution, substituted
 from thzstack.studies.fit_problems import Reported, problem_of
 from thzstack.studies.model_fit import is_list, shared_settings
@@ -57,6 +58,7 @@ _NOTED_MISFIT = 2
 _SAME_FREQUENCY = 1e-9
 
 
+@shows_progress
 def fit_dispersion(
     scan: Measurement | Spectrum | Result | Sequence[Observation],
     stack: Stack | Material,
