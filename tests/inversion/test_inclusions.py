@@ -175,6 +175,15 @@ def test_a_dispersion_model_is_the_inclusions():
     assert fit.budget["strength"]["fraction"] == pytest.approx(0.02 * 0.1, rel=0.3)
 
 
+def test_a_published_host_is_fitted_within_its_uncertainty():
+    """The true host has no loss, which is within the error of the published one."""
+    fit = quietly(
+        ts.fit_dispersion, SCAN, pellet(host=ts.material("HDPE")), ts.Lorentz(), **KEYWORDS
+    )
+    assert fit.values["width"] == pytest.approx(0.2, abs=5e-4)
+    assert abs(fit.values["background"] - 3.2) < 2 * fit.total_errors["background"] < 1
+
+
 def test_a_known_mixtures_fraction_is_uncertain_too():
     plate = ts.Layer("plate", 500, ts.Bruggeman(1.5, 2.0, 0.3, fraction_std=0.01))
     stack = ts.Stack([plate, ts.Layer("film", 300, ts.Unknown())])

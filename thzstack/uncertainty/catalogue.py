@@ -48,7 +48,7 @@ from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
 from thzstack.traces.measurement import Measurement, Scan
 from thzstack.traces.sweep import Pair
 from thzstack.uncertainty.echo_lags import explain_echoes
-from thzstack.uncertainty.fractions import fraction_priors
+from thzstack.uncertainty.fractions import fraction_priors, with_hosts_fitted
 
 # Other minima are sought within this many standard deviations of a stated thickness.
 _SEARCHED_STDS = 2.5
@@ -199,7 +199,7 @@ def for_whole_traces(parameters: Parameters, experiments: Sequence[Experiment]) 
             parameters = parameters.changed(
                 [column], role=Role.NUISANCE, has_firm_prior=True, low=collimated
             )
-    return parameters
+    return with_hosts_fitted(parameters, experiments)
 
 
 def has_slow_beam(experiment: Experiment) -> bool:

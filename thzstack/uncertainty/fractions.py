@@ -1,13 +1,15 @@
-"""The catalogue's entries for the volume fractions of mixtures that state their uncertainty."""
+"""What the catalogue needs for mixtures: their uncertain volume fractions, and their hosts."""
 
 from collections.abc import Collection, Iterable, Iterator
 
-from thzstack.experiment.changes import Address, Position
+from thzstack.experiment.changes import Address, Position, address_of, varies
+from thzstack.experiment.experiment import Experiment
 from thzstack.sample.crystal import rays_of
+from thzstack.sample.material_errors import named_in
 from thzstack.sample.materials import Constant, Material, Unknown, parameters_of
-from thzstack.sample.mixtures import FRACTION_SOURCE, mixture_of
-from thzstack.solvers.declarations import Declaration
-from thzstack.solvers.parameters import Parameter, Role, Source
+from thzstack.sample.mixtures import FRACTION_SOURCE, Mixture, mixture_of
+from thzstack.solvers.declarations import Component, Declaration
+from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
 
 
 def fraction_priors(
@@ -45,6 +47,25 @@ def fraction_priors(
             source=Source(FRACTION_SOURCE),
             scale=declaration.scale,
         )
+
+
+def with_hosts_fitted(parameters: Parameters, experiments: Iterable[Experiment]) -> Parameters:
+    """Return the parameters with the errors of each published host fitted under their priors.
+
+    A host fills most of a mixture, so a trace shows its loss far better than a table does. If that
+    were held, a model of the inclusion would have to bend to it, and get enormous errors.
+    """
+    media = (medium for experiment in experiments for _, _, medium in experiment.media())
+    mixtures = (mixture_of(ray) or ray for medium in media for ray in (medium, *rays_of(medium)))
+    hosts = named_in(*(mixture.host for mixture in mixtures if isinstance(mixture, Mixture)))
+    columns = [
+        column
+        for column, parameter in enumerate(parameters)
+        if varies(parameter, Component.NAMED_MATERIAL) and address_of(parameter).key in hosts
+    ]
+    if not columns:
+        return parameters
+    return parameters.changed(columns, role=Role.NUISANCE, has_firm_prior=True)
 
 
 def _holders(
