@@ -63,6 +63,7 @@ SPELLINGS = {
     "freq[Hz],re:Trc1_S11,im:Trc1_S11,re:Trc2_S21,im:Trc2_S21": (
         *(THZ * 1e12, THZ, -THZ, RATIO.real, -RATIO.imag),
     ),
+    "f (THz),Angle (deg),Temp (°C),Amplitude,Phase (deg)": (THZ, 0 * THZ, THZ, SIZE, DEGREES),
     "GHz,dB,deg": (GHZ, DB, DEGREES),
     "f,|t|,arg(t)": (THZ, SIZE, ANGLE),
     "f_GHz,|t|^2,phase_deg": (GHZ[::-1], POWER[::-1], DEGREES[::-1]),
@@ -109,6 +110,8 @@ def test_power_alone(save, heading, values):
         ("f (THz),n,k", (THZ, SIZE, SIZE), "Set headings"),
         ("f (THz),eps real,eps imag", (THZ, SIZE, SIZE), "Set headings"),
         ("f (THz),amplitude,phase", (THZ, SIZE, np.nan * THZ), "no usable number in column 3"),
+        ("f (Hz),power", (THZ, POWER), "Set frequency_unit"),
+        ("f (THz),amplitude,phase (π rad)", (THZ, SIZE, ANGLE / np.pi), "radians or degrees"),
         ("f (THz),real", (THZ, SIZE), "not the rest of it"),
         ("f,real,imag", (GHZ, RATIO.real, RATIO.imag), "Set frequency_unit"),
         ("f,real,imag", (THZ * 30, RATIO.real, RATIO.imag), "Set frequency_unit"),

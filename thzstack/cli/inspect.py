@@ -190,7 +190,7 @@ def _plot(description: Description) -> "Figure":
     traces, sweeps = description.traces, description.sweeps
     values = {label: _values_of(sweep) for label, sweep in sweeps.items()}
     count = bool(traces) + bool(sweeps) + any(map(np.iscomplexobj, values.values()))
-    figure, grid = panels(None, count, 1, height=3.4 if count == 1 else 2.4 * count)
+    figure, grid = panels(None, count, 1, height=3.4 if count == 1 else 2.4)
     for label, trace in traces.items():
         grid[0].plot(trace.time, trace.field, linewidth=0.9, label=literal(label))
     if traces:

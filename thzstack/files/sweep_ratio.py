@@ -45,6 +45,8 @@ def ratio_of(reference: RawSweep, sample: RawSweep) -> RawSweep:
     source = sample.source
     if reference.source != source:
         source += f" over {reference.source}"
+    else:
+        notes.append(f"{source}: the first of those two sweeps is the reference of the second.")
     warnings = [*reference.warnings, *sample.warnings]
     return RawSweep(source, sample.frequency, ratio, std, "", notes + grid_notes, warnings)
 

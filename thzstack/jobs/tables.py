@@ -88,7 +88,9 @@ def measurement_from(
             return read_measurement(*sources, **keys)
     for key in (*TIME_KEYS, "differential"):
         if keys.pop(key, False) is not False:
-            raise InputError(f"{key} is for traces, and these files are a spectrum. Leave it out.")
+            raise InputError(
+                f"{key} is for traces, and these are read as a spectrum. Leave it out."
+            )
     return read_spectrum(*sources, **keys)
 
 

@@ -49,6 +49,8 @@ _OTHER_WORDS = {
     *("eps", "epsilon", "ε", "permittivity", "dielectric", "index", "refractive", "n", "k"),
     *("conductivity", "conductance", "sigma", "σ", "impedance", "mu", "μ", "delay", "variance"),
     *("loss", "attenuation", "absorption", "absorbance", "noise", "snr", "range", "velocity"),
+    *labels.SURROUNDINGS,
+    *("incidence", "polarizer", "polariser", "rotation"),
 }
 _ACTUAL_WORDS = {"act", "actual", "measured", "meas", "readback"}
 _PART_WORDS = labels.PHASE | labels.AMPLITUDE | labels.POWER | labels.PARTS | _ERROR_WORDS
@@ -263,12 +265,14 @@ def _values_in(column: Column) -> Values | None:
     """Return what a column holds by its heading, or None if that is no part of a spectrum."""
     label = unicodedata.normalize("NFKC", f"{column.label} {column.unit}".strip())
     words = {*labels.words(label), *re.findall("[%°]", label)}
-    if words & _OTHER_WORDS or column.values.ndim != 1:
+    if words & _OTHER_WORDS or column.values.ndim != 1 or not column.values.size:
         return None
     unit = next((unit for word, unit in _UNITS.items() if word in words), "")
     if signal_unit := _SIGNAL_UNIT.search(label):
         unit = signal_unit[1]
     part = _part_named(label, words, unit)
+    if words & {"pi", "π"}:
+        unit = ""  # Multiples of π are not radians, even as "π rad".
     if np.iscomplexobj(column.values):
         part = Part.COMPLEX
     elif _is_frequency(column):
@@ -277,6 +281,9 @@ def _values_in(column: Column) -> Values | None:
     # An empty phase is kept, to be refused by its line, or the sweep would pass for power alone.
     if column.empty and not column.garbled and (is_error or part is not Part.PHASE):
         return None
+    is_setting = "phase" not in words and (column.values == column.values[0]).all()
+    if part is Part.PHASE and is_setting and not is_error:
+        return None  # such as the angle of incidence
     return Values(column, part, unit, is_error) if part or is_error else None
 
 

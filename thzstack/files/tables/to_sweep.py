@@ -27,6 +27,8 @@ from thzstack.warning import WarningText
 
 #: An unnamed axis that goes higher, in THz, may well be in 1/cm, as an oscillator's sweep is.
 _MAX_UNNAMED_THZ = 5.0
+#: A sweep that ends below this, in THz, has the wrong unit, such as Hz for "10^12 Hz".
+_MIN_TOP_THZ = 1e-4
 #: A wrapped phase spans a turn, to this fraction, which leaves room for rounding.
 _TURN_TOLERANCE = 0.01
 #: Where it wraps, it jumps by more than this fraction of a turn.
@@ -167,10 +169,11 @@ def _terahertz_per_unit(
     """Return the factor that takes an axis to THz, with a note unless its unit is plain."""
     stated = frequency_axis.stated_unit_of(table, axis)
     unit = requested or stated or frequency_axis.unit_from_numbers(table, axis, _MAX_UNNAMED_THZ)
-    if unit not in labels.FREQUENCY_UNITS:
+    highest = np.nanmax(axis.values)
+    if unit not in labels.FREQUENCY_UNITS or highest * labels.FREQUENCY_UNITS[unit] < _MIN_TOP_THZ:
         raise InputError(
             f"{table.source}: the frequency in column {axis} runs from {np.nanmin(axis.values):g} "
-            f"to {np.nanmax(axis.values):g} in no plain unit. Set frequency_unit to THz, GHz, MHz, "
+            f"to {highest:g}, in no unit that fits. Set frequency_unit to THz, GHz, MHz, "
             "kHz, Hz or 1/cm."
         )
     notes = []
