@@ -19,7 +19,7 @@ from thzstack.optics.terms import EchoTag
 from thzstack.sample.crystal import Uniaxial, azimuth_of, extraordinary_leads, leading_ray, rays_of
 from thzstack.sample.graded import Graded
 from thzstack.sample.magnetic import Magnetic, typical_known_factor
-from thzstack.sample.materials import Material, Unknown, checked_index, group_index
+from thzstack.sample.materials import Constant, Material, Unknown, checked_index, group_index
 from thzstack.sample.multilayer import (
     Multilayer,
     graded_media,
@@ -45,6 +45,8 @@ def band_grid(band: tuple[float, float]) -> Floats:
 
 def band_group_index(material: Material, band: tuple[float, float]) -> float:
     """Return a material's mean group index over a band in THz."""
+    if type(material) is Constant:  # the usual case, which a thickness search meets at every trial
+        return material.value.real
     frequency = band_grid(band)
     return float(group_index(frequency, checked_index(material, frequency).real))
 
