@@ -29,7 +29,6 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.transfer import TransferFunction
 from thzstack.roots.constant_index import (
     constant_index,
-    strong_frequencies,
     table_frequencies,
     trial_table,
 )
@@ -280,7 +279,8 @@ def _layered_offsets(
             pair, stacks, echoes, stated[:, 0], plain_delay
         )
     estimates = {}
-    plane = attrs.evolve(stacks, spread=0.0)  # a beam is too slow for the search
+    # A beam is too slow for the search.
+    plane = attrs.evolve(stacks, spread=0.0) if stacks.spread else stacks
     for row in np.flatnonzero(suspect).tolist():
         row_pair = pair.rows[row]
         starts = _starts(row_pair, plane, echoes)
@@ -342,10 +342,8 @@ def _starts(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Complexes:
     """
     from scipy.fft import fft
 
-    frequency = strong_frequencies(stacks, pair)
-    window = echoes.window(pair, stacks)
-    spectra = spectra_of(pair, window, frequency)
-    trials, table = trial_table(stacks, echoes, window, spectra)
+    trials, table, spectra = trial_table(pair, stacks, echoes, 0.0)
+    frequency = spectra.frequency
     weight = squared_magnitude(spectra.reference.spectrum[0])
     weight = weight / weight.max()
     table = np.nan_to_num(table, posinf=0, neginf=0)

@@ -3,6 +3,9 @@
 It is the seed where a geometry has no closed form.
 """
 
+import functools
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -67,9 +70,8 @@ def constant_index(
         return None
     stacks = attrs.evolve(stacks, spread=0.0) if stacks.spread else stacks  # too fine for a seed
     has_slab = bool(unknown_slabs(stacks.sample))
-    if (
-        has_slab and not isinstance(pair, Sweep) and len(pair.reference.scans) > 1
-    ):  # each reference needs a table of its own
+    # Each reference needs a table of its own.
+    if has_slab and not isinstance(pair, Sweep) and len(pair.reference.scans) > 1:
         rows = range(len(pair))
         by_row = [_best_constant(pair.rows[row], stacks, echoes, drift.row(row)) for row in rows]
         return np.vstack(by_row)
@@ -106,27 +108,38 @@ def _best_constant(pair: Pair, stacks: StackPair, echoes: EchoModel, drift: Drif
     if shared.any():
         table = _transfer_table(stacks, echoes, *_reference_gates(pair, window, frequency), grids)
         costs[shared] = _table_costs(table, measured[shared], weight[shared])
+    delays = np.broadcast_to(drift.delay, len(pair))
     for row in np.flatnonzero(~shared).tolist():
-        row_window = window.row(row)
-        row_spectra = GatedSpectra.of(pair.rows[row], row_window, frequency)
-        table = _transfer_table(stacks, echoes, row_window, row_spectra, grids)
+        table = trial_table(pair.rows[row], stacks, echoes, float(delays[row])).transfer
         costs[row] = _table_costs(table, measured[row, None], weight[row, None])[0]
     return _cheapest(trials, costs)
 
 
-def trial_table(
-    stacks: StackPair, echoes: EchoModel, window: EchoWindow, spectra: Spectra
-) -> tuple[Complexes, Complexes]:
+class TrialTable(NamedTuple):
+    """The ``transfer`` function (indices, frequencies) of each constant index in ``trials``.
+
+    ``spectra`` are the measured ones at the same frequencies.
+    """
+
+    trials: Complexes
+    transfer: Complexes
+    spectra: Spectra
+
+
+# The search for a mirror's offset asks for the very table that has just given the constant index.
+@functools.lru_cache(maxsize=1)
+def trial_table(pair: Pair, stacks: StackPair, echoes: EchoModel, delay: float) -> TrialTable:
     """Return a grid of constant refractive indices, and each one's transfer function.
 
-    The indices are candidates for the unknown material in ``stacks``. The modelled transfer
-    functions are (indices, frequencies), at the frequencies of ``spectra``, for a single
-    measurement. ``echoes`` says how echoes are modelled, and ``window`` where the traces are cut
-    off.
+    The indices are candidates for the unknown material in ``stacks``, for the one measurement in
+    ``pair``, whose sample's trace has drifted by ``delay`` ps. ``echoes`` says how echoes are
+    modelled.
     """
+    window = echoes.window(pair, stacks, delay)
+    spectra = spectra_of(pair, window, strong_frequencies(stacks, pair))
     grids = _trial_grids(stacks, spectra.frequency)
     trials = np.concatenate([grid.ravel() for grid in grids])
-    return trials, _transfer_table(stacks, echoes, window, spectra, grids)
+    return TrialTable(trials, _transfer_table(stacks, echoes, window, spectra, grids), spectra)
 
 
 def _has_guesses(stacks: StackPair) -> bool:
