@@ -114,6 +114,18 @@ def test_rivals_get_the_weights_of_their_priors():
     assert fractions == pytest.approx(likelihoods / likelihoods.sum(), abs=0.06)
 
 
+def test_a_pixel_of_a_thickness_map_keeps_its_rival_and_draws_both():
+    layers = [("a", 200, 3.42), ("gap", 300, 1), ("b", 260, 3.42)]
+    stack = ts.Stack([ts.Layer(*layer) for layer in layers])
+    scan = ts.simulate(stack, noise=1e-3).cropped((0, 30))
+    series = ts.Series(scan.sample.time, [scan.sample.field] * 2)
+    keywords = {"band": BAND, "instrument": IDEAL, "reference_trace": scan.reference}
+    pixel = quietly(ts.fit_thicknesses, series, stack, ["a", "b"], **keywords)[1]
+    assert pixel.rivals[0]["a"] == pytest.approx(pixel.values["b"], abs=0.1)
+    draws = pixel.sample(500)
+    assert np.mean(draws["a"] > draws["b"]) == pytest.approx(0.5, abs=0.08)
+
+
 def test_a_users_class_is_asked_only_for_values_that_it_accepts():
     @attrs.frozen
     class Lossy(ts.Material):

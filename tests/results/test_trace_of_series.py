@@ -99,6 +99,18 @@ def test_a_pixel_takes_a_tuple_and_one_without_a_fit_says_why(image):
     assert len(fit.plot(quantity="trace").axes[1].lines) == 3
 
 
+def test_a_pixel_of_a_thickness_map_is_a_thickness_fit(image):
+    reference, series = image
+    gauged = quietly(ts.fit_thicknesses, series, slab(), "slab", reference_trace=reference)
+    one = gauged[1, 0]
+    assert one.values["slab"] == gauged.values["slab"][1, 0]
+    assert one.total_errors["slab"] == pytest.approx(gauged.total_errors["slab"][1, 0])
+    assert one.errors["slab"] == pytest.approx(gauged.errors["slab"][1, 0])
+    np.testing.assert_array_equal(one.plot().axes[0].lines[0].get_ydata(), series.fields[1, 0])
+    with pytest.raises(ts.InputError, match="is flat"):
+        gauged[0, 1]
+
+
 def test_a_trace_with_an_unknown_has_its_spectrum():
     reference, series = series_of([3.3, 3.4])
     stack = slab(405, ts.Unknown(name="x"))

@@ -258,12 +258,14 @@ class ThicknessMap(FitErrors, Sampled, SeriesPlaces, Saveable):
         assert modelled is not None
         breakdown = self._breakdown.at(place)
         sources = in_usual_order(name for name, std in breakdown.sources.items() if std.any())
+        # The map's errors from noise are infinite where nothing holds a thickness.
+        from_noise = np.array([errors[place] for errors in self._errors])
         warnings, notes = remarks_at(self, self.warnings, place)
         return ThicknessFit(
             layers=self.layers,
             values=[values[place] for values in self._values],
             sources=sources,
-            budget=[breakdown.sources[source] for source in sources],
+            budget=[from_noise, *(breakdown.sources[source] for source in sources[1:])],
             correlation=breakdown.correlation,
             rivals=[list(rival.values()) for rival in model.rivals],
             delay=float(self.delay[place]),

@@ -22,18 +22,18 @@ from thzstack.regression.row_errors import breakdown_over, nuisance_over
 from thzstack.regression.series import fit_series
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
-from thzstack.results.gauging import ThicknessFit, ThicknessMap
+from thzstack.results.gauging import ThicknessFit, ThicknessMap, in_usual_order
 from thzstack.results.parameter_tables import budget_of_values
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
-from thzstack.solvers.parameters import NOISE, Parameters
+from thzstack.solvers.parameters import Parameters
+from thzstack.studies.fit_problems import problem_of, problem_of_series, reported_as
 from thzstack.studies.model_fit import check_no_series, check_reference, mapped_series
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
 from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
-from thzstack.uncertainty.sources import REMEDIES
 from thzstack.uncertainty.unbounded import unbounded_values
 from thzstack.warning import announce
 
@@ -267,8 +267,7 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
     fit = fit_once(specification)
     estimate, count = fit.estimate, len(specification.asked)
     budget = budget_of_values(estimate.budget, range(count))
-    in_usual_order = [source for source in REMEDIES if source in budget.sources]
-    sources = list(dict.fromkeys([NOISE.name, *in_usual_order, *budget.sources]))
+    sources = in_usual_order(budget.sources)
     by_source = np.array([budget.only(source).std() for source in sources])
     by_source[0, unbounded_values(estimate)[0, :count]] = np.inf
     (experiment,) = specification.at(estimate.parameters, estimate.values[0])
@@ -280,6 +279,7 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
         budget=by_source,
         signed_budget=budget,
         nuisance=fit.nuisance,
+        problem=problem_of(fit, reported_as(specification, _layer_names(specification))),
         correlation=budget.correlation(),
         rivals=estimate.rivals[0][:, :count] if estimate.rivals else np.zeros(0),
         delay=float(delay[0]),
@@ -303,6 +303,7 @@ def _thickness_map(specification: FitSpecification, mapped: SeriesRun) -> Thickn
     fit = fit_series(specification, mapped, codes=_CODES)
     arrays, count, shape = fit.arrays, len(specification.asked), mapped.series.shape
     delay, gain = _delay_and_gain(fit.parameters, arrays["values"])
+    reported = reported_as(specification, _layer_names(specification))
 
     def by_layer(table: Floats) -> Floats:
         return table[:, :count].T.reshape(count, *shape)
@@ -314,6 +315,7 @@ def _thickness_map(specification: FitSpecification, mapped: SeriesRun) -> Thickn
         total_errors=by_layer(arrays["total_errors"]),
         breakdown=breakdown_over(arrays, shape),
         nuisance=nuisance_over(arrays, shape),
+        problem=problem_of_series(fit, mapped.reference, mapped.series, reported),
         delay=delay.reshape(shape),
         gain=gain.reshape(shape),
         misfit=(arrays["misfit"] * beyond_noise(arrays["chi_square"])).reshape(shape),
