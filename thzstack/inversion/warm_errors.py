@@ -63,6 +63,7 @@ class WarmErrors:
             ripples &= ~mismatch.is_matched[:, None]
 
         def level(names: tuple[str, str, str], parts: Budget, whole: Variance) -> _Level:
+            """Split the variance ``whole`` of a budget's ``parts`` into drift and the rest."""
             drifts = parts.only(*sources)
             drift = drifts.variance().times(ripples.astype(complex))
             others = whole - drift - Variance.circular(sample_variance)

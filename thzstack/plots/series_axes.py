@@ -9,8 +9,8 @@ import numpy as np
 
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots.figures import literal
+from thzstack.traces.coordinates import only_counts
 from thzstack.traces.pump_map import delay_axis
-from thzstack.traces.series import only_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,6 +14,7 @@ from thzstack.arrays import BY_VALUE, Floats, frozen_floats, read_only
 from thzstack.disk_array import Box, DiskArray
 from thzstack.errors import InputError
 from thzstack.traces import pump_map
+from thzstack.traces.coordinates import only_counts
 from thzstack.traces.trace import MIN_POINTS, Trace, check_time_axis, resampled
 from thzstack.warning import WarningText, distinct, warning_texts
 
@@ -431,11 +432,6 @@ def checked_trace_index(index: Any, shape: tuple[int, ...], arrays: str) -> tupl
 def _files_behind(fields: NDArray[Any] | DiskArray) -> tuple[Path, ...]:
     """Return the files that the fields are read from; none if they are in memory."""
     return fields.store.paths if isinstance(fields, DiskArray) else ()
-
-
-def only_counts(name: str, values: Floats) -> bool:
-    """True if an axis is the default one, which only numbers the traces from zero."""
-    return name.startswith("index") and np.array_equal(values, range(values.size))
 
 
 def _coordinates_of_sums(reference: Series, change: Series, label: str) -> dict[str, Floats]:

@@ -8,7 +8,8 @@ import io
 import itertools
 import math
 import re
-import warnings
+
+import numpy as np
 
 from thzstack.errors import InputError, optional_module
 from thzstack.files.tables.table import Column, Table
@@ -32,9 +33,10 @@ def is_touchstone(text: str, source: str) -> bool:
 def touchstone_table(text: str, source: str) -> Table:
     """Return a Touchstone file's frequencies, and a complex column for each S parameter."""
     parser = optional_module("skrf.io.touchstone", "touchstone", f"Reading {source}")
-    stream = io.StringIO(text)
+    # The parser warns of odd impedances in a simulator's comments, which are not needed here.
+    stream = io.StringIO(re.sub(r"(?m)^[ \t]*!.*", "!", text))
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             stream.name = f"network.s{_port_count(text, source)}p"
             frequency, matrices = parser.Touchstone(stream).get_sparameter_arrays()
     except Exception as error:
