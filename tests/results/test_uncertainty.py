@@ -27,7 +27,7 @@ CHARGE, MASS = 1.602176634e-19, 9.1093837e-31
 DELAY_STD = 0.002
 
 # A film so thin is rightly told that the assumed drift matters.
-pytestmark = pytest.mark.filterwarnings("ignore:.*The usual uncertainty")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Uncertainties that were assumed")
 
 
 def film_scan(delay=0.0, noise=1e-7):

@@ -28,6 +28,7 @@ from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.resizing import stated_thickness, thickness_span
 from thzstack.sample.stack import Stack
 from thzstack.solvers.parameters import Parameters
+from thzstack.solvers.progress import shows_progress
 from thzstack.studies.fit_problems import problem_of, problem_of_series, reported_as
 from thzstack.studies.model_fit import check_no_series, check_reference, mapped_series
 from thzstack.traces.measurement import Measurement
@@ -82,6 +83,7 @@ def fit_thicknesses(
 ) -> ThicknessMap: ...
 
 
+@shows_progress
 def fit_thicknesses(
     scan: Measurement | Spectrum | Series,
     stack: Stack,
