@@ -406,6 +406,27 @@ def scaling():
         )
 
 
+def sweeps():
+    """A spectrum of as many points as are allowed, beside one of a tenth as many."""
+
+    def transfer(count):
+        frequency, ratio = np.linspace(0.3, 1.2, count), oracle.transmitted([(THICKNESS, INDEX)])
+        noise = np.random.default_rng(0).normal(0, 1e-3, (count, 2)) @ [1, 1j]
+        return frequency, np.interp(frequency, oracle.FREQUENCY, ratio) + noise
+
+    guess, free = SLAB.replace("slab", index=2.1 + 0.01j), ["slab.n", "slab.k"]
+    works = {
+        "extract": lambda f, t: ts.extract(ts.Spectrum(f, t), SLAB),
+        "fit_model": lambda f, t: ts.fit_model(ts.Spectrum(f, t), guess, free),
+        "power": lambda f, t: ts.fit_model(ts.Spectrum.from_power(f, abs(t) ** 2), guess, free),
+    }
+    for name, work in works.items():
+        large, small = (functools.partial(work, *transfer(count)) for count in (100_000, 10_000))
+        row = f"sweep of 100,000 points, {name}, beside 10,000"
+        yield at_most(f"{row}: time", *seconds(large, small, rounds=2), 12)
+        yield at_most(f"{row}: memory", peak_bytes(large), peak_bytes(small), 12, "MB")
+
+
 def joint():
     """Slabs of one material. The bare plate alone is the yardstick for the coated ones too."""
     slabs = {f"slab {d}": [("piece", d, "base")] for d in range(500, 1000, 50)}
@@ -518,6 +539,7 @@ def main(words):
         gauging,
         streaming,
         scaling,
+        sweeps,
         joint,
         layers,
         graded,

@@ -7,6 +7,7 @@ import pytest
 import thzstack as ts
 from tests import oracle
 from tests.helpers import quietly
+from tests.interface import STORED
 from tests.oracle import swept
 
 U = ts.Unknown
@@ -54,6 +55,32 @@ def test_dispersion_that_misleads_the_slope_does_not_mislead_the_branch():
     cycles = spectrum.delay * 1.95 - (phonon(middle).real - 1) * 2000 * 1.95 / oracle.C
     assert cycles > 2
     assert miss(ts.extract(spectrum, slab(2000)), phonon) < 1e-3
+
+
+def test_a_weak_echo_a_rough_thickness_and_standing_waves_leave_the_branch_right():
+    frequency = np.linspace(0.27, 0.31, 400)
+    phase, reflectance = 2 * np.pi * frequency * 2730 / oracle.C, (2.42 / 4.42) ** 2
+    transfer = (1 - reflectance) * np.exp(2.42j * phase)
+    transfer /= 1 - 0.87 * reflectance * np.exp(6.84j * phase)
+    transfer *= 1 + 0.015 * np.exp(2j * np.pi * frequency * 300)
+    assert miss(quietly(ts.extract, ts.Spectrum(frequency, transfer), slab(2700)), 3.447) < 0.06
+
+
+def test_loss_without_dispersion_is_not_taken_for_another_branch():
+    result = quietly(ts.extract, through([(1000, 2 + 0.2j)], (0.9, 1.25)), slab(1000))
+    assert codes(result) == ["branch-in-doubt"] or miss(result, 2 + 0.2j) < 0.01
+
+
+def test_a_plasma_whose_phase_falls_is_not_taken_for_the_other_sign():
+    plasma = oracle.drude(15.7, 3000, 0.5)
+    spectrum = through([(30, plasma)], (0.3, 1.2), noise=1e-4)
+    assert miss(ts.extract(spectrum, slab(30), instrument=STEADY), plasma) < 0.02
+
+
+def test_a_narrow_band_in_reflection_has_its_order_of_fringes_weighed():
+    spectrum = swept(-oracle.amplitudes([(2500, 1.615)])[0], (0.125, 0.16))
+    result = ts.extract(spectrum, slab(2500), geometry=ts.Reflection(mirror=True))
+    assert miss(result, 1.615) < 3e-3
 
 
 def test_a_band_too_narrow_for_its_branch_is_flagged():
@@ -107,6 +134,15 @@ def test_uneven_frequencies_are_kept_and_a_step_resamples_them():
     np.testing.assert_allclose(stepped.frequency, np.linspace(0.2, 1.4, 61))
     assert not stepped.valid[stepped.frequency < 0.3].any()
     assert miss(stepped, LINE) < 1e-3
+
+
+def test_a_sweep_up_and_down_at_all_but_the_same_frequencies_is_resampled():
+    up, down = (through([(800, LINE)], (0.3, 0.8), seed=seed) for seed in (1, 2))
+    both = ts.Spectrum(
+        np.r_[up.frequency, down.frequency[::-1] + 1e-6], np.r_[up.transfer, down.transfer[::-1]]
+    )
+    assert both.delay == pytest.approx(up.delay, rel=0.02)
+    assert miss(ts.extract(both, slab(800), step=0.01), LINE) < 1e-3
 
 
 def test_a_layer_without_echoes_is_a_single_pass():
@@ -228,6 +264,22 @@ def test_power_alone_is_searched_for_its_order_of_fringes(background):
     assert list(fit.values.values()) == pytest.approx([0.9, 0.06, 0.02, 6], rel=0.03)
 
 
+def test_a_line_is_found_in_power_with_no_starting_values():
+    line = oracle.lorentz(6, [(0.6, 0.05, 0.03)])
+    spectrum = power_of(through([(800, line)], (0.3, 1.5), noise=3e-3))
+    fit = ts.fit_model(spectrum, slab(800, ts.Lorentz()), ["slab.*"])
+    assert list(fit.values.values()) == pytest.approx([0.6, 0.05, 0.03, 6], rel=0.03)
+
+
+def test_negative_powers_count_as_the_noise_that_they_are():
+    clean = through([(1000, 2 + 0.2j)], (0.3, 1.2), noise=0)
+    power = clean.power + np.random.default_rng(0).normal(0, 3e-3, clean.power.size)
+    assert (power < 0).mean() > 0.1
+    spectrum = ts.Spectrum.from_power(clean.frequency, power)
+    fit = ts.fit_model(spectrum, slab(1000, 2 + 0.1j), ["slab.k"])
+    assert fit.values["slab.k"] == pytest.approx(0.2, abs=3 * fit.errors["slab.k"])
+
+
 def test_rival_orders_of_the_fringes_are_reported():
     spectrum = power_of(through([(6000, 1.53)], (0.7, 0.73), noise=0.02))
     fit = quietly(ts.fit_model, spectrum, slab(6000, 1.5), ["slab.n"], instrument=STEADY)
@@ -252,7 +304,7 @@ def test_what_a_spectrum_cannot_do_is_refused():
     window = ts.Stack([ts.Layer("window", 2000, 2.1)], back=U())
     with pytest.raises(ts.InputError, match="Leave out align"):
         ts.extract(spectrum, window, geometry=ts.Reflection(align=True))
-    with pytest.raises(ts.InputError, match="Spectrum"):
+    with pytest.raises(ts.InputError, match="takes no Spectrum"):
         ts.calibrate(spectrum, slab(800, 2.0))
     with pytest.raises(ts.InputError, match="Spectrum"):
         ts.extract_series(spectrum, [spectrum, spectrum], slab(800))
@@ -273,3 +325,11 @@ def test_results_keep_the_spectrum_and_draw_it(tmp_path):
     fit = ts.fit_model(power_of(spectrum), slab(800, 2.1), ["slab.n"])
     fit.save(tmp_path / "fit.json")
     assert ts.ModelFit.load(tmp_path / "fit.json") == fit
+
+
+def test_a_stored_result_of_a_spectrum_opens():
+    """It is of a simulated plate, 800 um thick, with n = 2."""
+    result = ts.Result.load(STORED / "spectrum-result-3.json")
+    assert result.scan.delay == pytest.approx(800 / oracle.C, rel=0.2)
+    assert miss(result, 2) < 1e-3
+    assert ts.extract(result.scan, result.stack).index == pytest.approx(result.index)

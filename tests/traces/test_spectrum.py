@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import thzstack as ts
+from thzstack.traces.spectrum import sweep_of
 
 FREQUENCY = np.linspace(0.2, 0.4, 41)
 TRANSFER = 0.8 * np.exp(2j * np.pi * FREQUENCY * 7)
@@ -63,3 +64,25 @@ def test_arrays_that_make_no_spectrum_are_refused(arguments, message):
 def test_a_complex_power_is_refused():
     with pytest.raises(ts.InputError, match="keeps the phase"):
         ts.Spectrum.from_power(FREQUENCY, TRANSFER)
+
+
+@pytest.mark.parametrize("has_phase", [True, False])
+@pytest.mark.parametrize("points_per_fringe", [5.3, 8, 40])
+def test_the_noise_is_told_from_strong_fringes(has_phase, points_per_fringe):
+    """Silicon's fringes, with noise that grows threefold along the band."""
+    half_trip = np.exp(1j * np.pi * np.arange(1000) / points_per_fringe)
+    ratio, std = 0.7 * half_trip / (1 - 0.3 * half_trip**2), np.linspace(1e-3, 3e-3, 1000)
+    real, imag = np.random.default_rng(0).normal(0, std, (2, 1000))
+    frequency = np.linspace(0.2, 0.4, 1000)
+    if has_phase:
+        sweep = sweep_of(ts.Spectrum(frequency, ratio + (real + 1j * imag) / np.sqrt(2)))
+    else:
+        sweep = sweep_of(ts.Spectrum.from_power(frequency, np.abs(ratio) ** 2 + real))
+    np.testing.assert_allclose((sweep.noise / std).reshape(4, -1).mean(axis=1), 1, atol=0.25)
+
+
+def test_a_resolved_line_is_no_spike():
+    line = 1 - 0.9 / (1 + ((FREQUENCY - 0.3) / 0.005) ** 2)
+    assert not sweep_of(ts.Spectrum.from_power(FREQUENCY, line, 1e-3)).is_stray.any()
+    spike = np.where(np.arange(41) == 20, 0.1, 1.0)
+    assert sweep_of(ts.Spectrum.from_power(FREQUENCY, spike, 1e-3)).is_stray.nonzero()[0] == [20]

@@ -88,6 +88,8 @@ class Explanation:
 
     @property
     def _caption(self) -> str:
+        if math.isinf(self.window):
+            return f"{self.model} model, for a spectrum, which holds every echo"
         return f"{self.model} model, with {self.window:.3g} ps for echoes"
 
     def _repr_html_(self) -> str:

@@ -80,8 +80,10 @@ def _size_label(sweep: Sweep) -> str:
 
 def _hidden_delay(sweep: Sweep) -> float:
     """Return the delay in ps that is taken out of a sweep's phase before it is drawn, or zero."""
-    delay = float(sweep.delay[0])
-    return delay if abs(delay) * np.ptp(sweep.frequency) > _MAX_TURNS else 0.0
+    delay, phasors = float(sweep.delay[0]), np.exp(1j * np.angle(sweep.values)) * sweep.clear
+    # The echoes of a reflection give it a mean slope too, which it does not follow.
+    is_flatter = abs(phasors @ np.exp(-2j * np.pi * sweep.frequency * delay)) > abs(phasors.sum())
+    return delay if is_flatter and abs(delay) * np.ptp(sweep.frequency) > _MAX_TURNS else 0.0
 
 
 def _phase(part: Sweep, whole: Sweep) -> Floats:

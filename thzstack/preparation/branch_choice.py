@@ -268,6 +268,12 @@ def causal_scores(rivals: Problem) -> tuple[Floats, Floats]:
     return misfit, score
 
 
+def score_of(misfit: Floats, oscillators: float) -> Floats:
+    """Return the score of a model with this reduced χ² and this number of oscillators."""
+    of_misfit = _MISFIT_VALUES * np.log(np.maximum(misfit / _CHANCE_MISFIT, 1))
+    return np.asarray(of_misfit + _OSCILLATOR_COST * oscillators)
+
+
 def _causal_fits(frequency: Floats, permittivity: Complexes, weight: Floats) -> Floats:
     """Fit ever more oscillators to each permittivity curve, and rate the best fit.
 
@@ -284,7 +290,7 @@ def _causal_fits(frequency: Floats, permittivity: Complexes, weight: Floats) -> 
     for count, (_, fitted) in enumerate(fit.fits_with_more_oscillators(starts)):
         misfit = np.fmin(fitted.chi2 / frequency.size, np.inf)
         penalty = _OSCILLATOR_COST * count
-        score = _MISFIT_VALUES * np.log(np.maximum(misfit / _CHANCE_MISFIT, 1)) + penalty
+        score = score_of(misfit, count)
         best = np.where(score < best[1], [misfit, score], best)
         # Another oscillator's penalty alone would exceed the best score.
         if count == _MAX_OSCILLATORS or best[1].min() <= penalty:

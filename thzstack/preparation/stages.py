@@ -92,7 +92,7 @@ class PreparedScan:
 
     @property
     def step(self) -> float:
-        """The step between the frequencies in THz; the median one if they are a sweep's own."""
+        """The step between the frequencies in THz; the usual one if they are a sweep's own."""
         return self.settings.step or self.pair.resolution
 
     @property

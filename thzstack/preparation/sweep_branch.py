@@ -29,6 +29,7 @@ from thzstack.preparation.branch_choice import (
     ProblemAt,
     causal_scores,
     on_orders,
+    score_of,
 )
 from thzstack.preparation.sweep_echo import MatchedEcho, match_echo, unmatched_echo, with_log_factor
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
@@ -53,6 +54,8 @@ _MAX_ECHO_ERROR = 0.05
 _DISPERSION_BY_LOSS = 0.6
 # The cost of a permittivity under 1, as a plasma has. A wrong sign of the phase is commoner.
 _COST_OF_PLASMA = 5.0
+# A loss without dispersion costs as much as this many oscillators: more than a relaxation does.
+_SCATTERING_OSCILLATORS = 1.3
 # High indices are rare: their probability density falls as n to this power.
 _RARITY_OF_INDEX = 2
 # The usual (n_g − n) / n at 1 THz, from phonons above the band. It grows as f².
@@ -213,12 +216,32 @@ def _costs(
     if misfits[best] > max(PLAUSIBLE**2, FITS_WITHIN**2 * np.mean(matched.noise[best] ** -2)):
         behind = np.minimum(_WEIGHT_OF_POOR_FIT * (scores - scores[best]), _MAX_LEAD_OF_POOR_FIT)
         scores = np.where(np.isinf(scores), np.inf, scores[best] + behind)
+    scores = np.where(
+        np.isinf(scores), np.inf, np.minimum(scores, _scattering_scores(matched, roots))
+    )
     costs = scores + _with_heavy_tails(matches[-1].cost)
     if is_moved.all():
         size = np.maximum(np.median(np.nan_to_num(np.abs(roots)), axis=1), 1)
         costs += _dispersion_cost(matched, matches[0]) + 2 * _RARITY_OF_INDEX * np.log(size)
         costs += _COST_OF_PLASMA * (np.median((roots**2).real, axis=1) < 1)
     return np.fmin(costs, np.inf), misfits
+
+
+def _scattering_scores(rivals: Problem, roots: Complexes) -> Floats:
+    """Return the score on each branch of a constant n, with a k that is a parabola in frequency.
+
+    That is not causal. But scattering takes light without a phase to match, and oscillators would
+    fit that better on a wrong branch.
+    """
+    weight = np.nan_to_num(np.abs(rivals.slope(roots)) / rivals.noise, posinf=0)
+    position = np.interp(rivals.frequency[0], rivals.frequency[0, [0, -1]], [-1, 1])
+    chi2 = np.zeros(len(roots))
+    for part, count in ((roots.real, 1), (roots.imag, 3)):
+        columns = weight[..., None] * np.vander(position, count)
+        target = (weight * np.nan_to_num(part, posinf=0, neginf=0))[..., None]
+        chi2 += np.square(target - columns @ (np.linalg.pinv(columns) @ target)).mean(axis=(1, 2))
+    is_passive = np.median(roots.imag * weight, axis=1) > 0
+    return np.where(is_passive, score_of(chi2, _SCATTERING_OSCILLATORS), np.inf)
 
 
 def _dispersion_cost(rivals: Problem, match: MatchedEcho) -> Floats:

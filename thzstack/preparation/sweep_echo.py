@@ -69,13 +69,18 @@ def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> Matche
     smooth, shapes = _bases(rivals)
     count = smooth.shape[1]
     prior = np.diag(np.r_[np.full(count, 1e-9), np.ones(shapes.shape[1])])
-    # Without any echo the roots ripple about the right index, whatever the echo's phase.
-    rippling = np.nan_to_num(descend(echoless, rivals.seed, tolerance=_ROOT_TOLERANCE), nan=1)
-    index = np.asarray(rippling @ np.linalg.pinv(smooth).T @ smooth.T, complex)
-    factor = np.zeros_like(index)
+    # Without any echo the roots ripple about the right index, whatever the echo's phase. But that
+    # ripple hides the slope in a band of one fringe, where the modelled echo is the better start.
+    without_echo, as_modelled = (_smooth_roots(problem, smooth) for problem in (echoless, rivals))
+    misses = [
+        np.median(np.abs(missed_at(start, np.full_like(start, size))), axis=1, keepdims=True)
+        for size, start in enumerate((without_echo, as_modelled))
+    ]
+    index = np.where(misses[1] < misses[0], as_modelled, without_echo)
+    factor = np.broadcast_to(misses[1] < misses[0], index.shape).astype(complex)
     for _ in range(_STEPS):
         missed, echo, step = missed_at(index, factor), echo_at(index), SLOPE_STEP * rivals.scale
-        by_index = (missed_at(index + step, factor) - missed) / step
+        by_index = (missed_at(np.asarray(index + step, complex), factor) - missed) / step
         by_factor = echo / (1 - factor * echo)
         missed.imag = wrapped(missed.imag)
         columns = _finite(np.dstack([by_index[..., None] * smooth, by_factor[..., None] * shapes]))
@@ -99,6 +104,12 @@ def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> Matche
 
 def _finite(values: Complexes) -> Complexes:
     return np.where(np.isfinite(values), values, 0)
+
+
+def _smooth_roots(problem: Problem, polynomials: Floats) -> Complexes:
+    """Return the sum of the columns of ``polynomials`` that is nearest to each row's roots."""
+    roots = np.nan_to_num(descend(problem, problem.seed, tolerance=_ROOT_TOLERANCE), nan=1)
+    return np.asarray(roots @ np.linalg.pinv(polynomials).T @ polynomials.T, complex)
 
 
 def _bases(rivals: Problem) -> tuple[Floats, Floats]:

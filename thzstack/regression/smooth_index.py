@@ -26,6 +26,7 @@ from thzstack.sample.multilayer import excited_thickness
 from thzstack.solvers.levenberg_marquardt import gram
 from thzstack.solvers.newton import Iterate, LeastSquares, Values, damped_newton
 from thzstack.solvers.objective import COARSE_STEP, AnalyticObjective, finite_difference_trials
+from thzstack.traces.fourier import fast_size
 
 # Ends a fit of the polynomial that does not converge, as at a thickness far from the right one.
 _MAX_STEPS = 16
@@ -44,6 +45,8 @@ _INDEX_STEP = 1e-3
 _LOCAL_PERIODS = 0.5
 # That half-width also holds at least this many resolved frequencies, for a steady mean.
 _LOCAL_RESOLUTIONS = 3
+# A half-width of more points, as a dense sweep has, is averaged over by Fourier transforms.
+_MAX_DIRECT_POINTS = 200
 # How many times the weights and the smooth index are found from each other.
 _WEIGHT_PASSES = 3
 # The residual's level is averaged over this many resolved delays either side of the echo's.
@@ -389,9 +392,16 @@ class SmoothIndexObjective(AnalyticObjective):
         window = np.hanning(2 * half + 1)
         squares = np.zeros(self.used.size)
         squares[indices] = np.nan_to_num(np.abs(residual / self.noise) ** 2, posinf=0)
-        total = np.convolve(squares, window)[half + indices]
-        coverage = np.convolve(self.used, window)[half + indices]
+        convolve = np.convolve if half < _MAX_DIRECT_POINTS else _convolved_by_fft
+        total = convolve(squares, window)[half + indices]
+        coverage = convolve(self.used.astype(float), window)[half + indices]
         return np.asarray(np.maximum(total / coverage, 1))
+
+
+def _convolved_by_fft(values: Floats, window: Floats) -> Floats:
+    """Return ``numpy.convolve(values, window)``, in a time that hardly grows with the window."""
+    size = fast_size(values.size + window.size)
+    return np.fft.irfft(np.fft.rfft(values, size) * np.fft.rfft(window, size), size)
 
 
 def _without_echoes(stack: Any, name: str) -> Any:

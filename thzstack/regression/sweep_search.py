@@ -8,17 +8,19 @@ are moved on to the neighbouring orders until none is better. All this uses a fe
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers, squared_magnitude
-from thzstack.experiment.changes import varies
+from thzstack.experiment.changes import Changes, varies
+from thzstack.experiment.experiment import Experiment
 from thzstack.optics.drift import drift_log
 from thzstack.regression.search import Starts
 from thzstack.regression.start_table import DelayParameter, delay_parameter, phase_rates
-from thzstack.regression.trace_objective import TraceObjective
+from thzstack.regression.trace_objective import TraceModel, TraceObjective
 from thzstack.sample.materials import N
 from thzstack.sample.models import BACKGROUND
 from thzstack.solvers.levenberg_marquardt import (
@@ -31,6 +33,7 @@ from thzstack.solvers.levenberg_marquardt import (
     residual_and_jacobian,
 )
 from thzstack.solvers.parameters import Parameter, Role
+from thzstack.traces.sweep import Sweep
 
 # More points would only add work. The fit that follows uses them all.
 _MAX_POINTS = 300
@@ -137,6 +140,14 @@ class _SearchSpace:
             return None
         return delay_parameter(self.objective, 1 / (2 * np.pi * frame.frequency.mean()))
 
+    @functools.cached_property
+    def _without_nuisances(self) -> TraceObjective:
+        """The objective with the nuisances held that are not searched, since they slow it."""
+        parameters = self.objective.parameters
+        searched = [*self.columns, *([self.delay.column] if self.delay else [])]
+        held = np.setdiff1d(parameters.having(Role.NUISANCE), searched)
+        return self.objective.with_parameters(parameters.changed(held, role=Role.HELD))
+
     def best_candidates(self) -> Floats:
         """Return the candidates that fit best, each near a different minimum."""
         count = min(math.ceil(2 * self._cell_count), _MAX_CANDIDATES // len(self.bases))
@@ -185,7 +196,7 @@ class _SearchSpace:
     def descended(self, starts: Floats) -> Minima:
         """Return the minima that Levenberg-Marquardt steps reach from ``starts``."""
         starts = self.objective.parameters.clipped(starts)
-        return levenberg_marquardt(self.objective, np.zeros(len(starts), int), starts)
+        return levenberg_marquardt(self._without_nuisances, np.zeros(len(starts), int), starts)
 
     def distinct(self, minima: Minima) -> Minima:
         """Return each minimum once, the deepest first.
@@ -208,7 +219,8 @@ class _SearchSpace:
         Each searched parameter is moved alone, and again with the others following it along the
         valley of χ², as an index follows a thickness.
         """
-        parameters, fitted = self.objective.parameters, self.objective.parameters.fitted
+        parameters = self._without_nuisances.parameters
+        fitted = parameters.fitted
         cells = dict(zip(self.columns.tolist(), self.cells, strict=True))
         if self.delay:
             middle = self.objective.model.frame.frequency.mean()
@@ -224,6 +236,26 @@ class _SearchSpace:
                 moves += [cell * covariance[i] / covariance[i, i] for i, cell in cells.items()]
         steps = _HOPS[:, None, None] * np.nan_to_num(moves, posinf=0, neginf=0)
         return np.asarray(values + steps.reshape(-1, values.size))
+
+
+def with_modelled_phases(
+    experiments: Sequence[Experiment], models: Sequence[TraceModel], changes: Changes
+) -> tuple[Experiment, ...]:
+    """Return the experiments with each spectrum of power given the phase that its model has.
+
+    ``changes`` are one set of changes to the ``models``. An index can then be extracted, whose k
+    shows roughly where the absorption lines lie.
+    """
+    phased = {}
+    for model in models:
+        experiment, frequency = model.experiment, model.frame.frequency
+        if isinstance(experiment.pair, Sweep) and not model.frame.has_phase:
+            power, noise = experiment.pair.at(frequency)
+            size = np.sqrt(np.maximum(power.real, noise))
+            phase = np.angle(model.forward.sides(experiment.select(changes), 1)[0, 0])
+            sweep = Sweep(frequency, size * np.exp(1j * phase), noise / size)
+            phased[experiment.number] = attrs.evolve(experiment, pair=sweep)
+    return tuple(phased.get(experiment.number, experiment) for experiment in experiments)
 
 
 def _without_data(objective: TraceObjective) -> TraceObjective:

@@ -18,7 +18,7 @@ from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.start_table import StartTable
 from thzstack.regression.starts import dispersion_starts, spectra_from_each_experiment
-from thzstack.regression.sweep_search import SweepSearch
+from thzstack.regression.sweep_search import SweepSearch, with_modelled_phases
 from thzstack.regression.trace_objective import TraceModel, TraceObjective, passes_through
 from thzstack.roots.problem import Fitter
 from thzstack.sample.graded import Graded
@@ -359,6 +359,9 @@ class TraceFit:
             if pair:
                 of_row = attrs.evolve(specification.experiments[0], pair=pair.rows[row])
                 specification = attrs.evolve(specification, experiments=(of_row,))
+            changes = self.parameters.changes(values[None])
+            experiments = with_modelled_phases(specification.experiments, self.models, changes)
+            specification = attrs.evolve(specification, experiments=experiments)
             fresh = dispersion_starts(
                 specification, self.parameters, values, spectra_from_each_experiment, afresh=True
             )

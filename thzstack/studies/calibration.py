@@ -45,6 +45,7 @@ from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.solvers.progress import shows_progress
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.repeats import delays_and_gains
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.catalogue import with_uncertainties
 from thzstack.warning import WarningText, announce, distinct
@@ -173,6 +174,11 @@ def _measurements_and_traces(
     items = list(scan) if isinstance(scan, Iterable) else [scan]
     traces = list(references) if isinstance(references, Iterable) else [references]
     for item in items:
+        if isinstance(item, Spectrum):
+            raise InputError(
+                "calibrate takes no Spectrum, since it needs the traces. State what you know of a "
+                'swept source in an Instrument, or free "convergence" in fit_model.'
+            )
         expect(item, Trace if isinstance(item, Trace) else Measurement, "The scan")
     for trace in traces:
         expect(trace, Trace, "Each of the references")

@@ -27,7 +27,11 @@ _INTERPOLATED_POINTS = 8
 # It has this many coefficients fewer than points, so that what it misses shows its error.
 _SPARE_POINTS = 2
 #: A step this many times as long as those around it is a gap, in which nothing was measured.
-GAP_OVER_STEP = 8.0
+GAP_OVER_STEP = 6.0
+# So many steps count as around one.
+_NEARBY_STEPS = 13
+# Up to this fraction of the steps may be gaps.
+_GAP_FRACTION = 0.03
 # The slope of the phase is refined so many times, since steps near ±π wrap round at first.
 _DELAY_PASSES = 4
 # In the slope of the phase, no point counts for more than this quantile of the power does.
@@ -71,6 +75,8 @@ class Sweep:
             noise = scatter_std(frequency, slow, ~stray_points(slow, np.zeros(1)))
             is_stray = stray_points(slow, noise)
             noise = np.maximum(scatter_std(frequency, slow, ~is_stray), _MIN_NOISE * _rms(ratio))
+        if has_phase:  # no field is exactly zero, but a point that was dropped is
+            is_stray |= ratio == 0
         return cls(frequency, ratio, np.where(is_stray, np.inf, noise), has_phase)
 
     def __len__(self) -> int:
@@ -91,8 +97,8 @@ class Sweep:
 
     @functools.cached_property
     def resolution(self) -> float:
-        """The median step between the frequencies, in THz."""
-        return float(np.median(np.diff(self.frequency)))
+        """The usual step between the frequencies, in THz."""
+        return _usual_step(self.frequency)
 
     @property
     def is_stray(self) -> Flags:
@@ -161,7 +167,7 @@ class Sweep:
         is_between = is_apart & (frequency > self.band[0] - slack)
         is_between &= frequency < self.band[1] + slack
         if is_between.any():
-            sound = self.take(~self.is_stray)
+            sound = _merged(self.take(~self.is_stray))
             values[is_between], noise[is_between] = _interpolated(sound, frequency[is_between])
         return values, noise
 
@@ -172,6 +178,39 @@ Pair = TracePair | Sweep
 
 def _rms(values: Complexes) -> float:
     return float(np.sqrt(squared_magnitude(values).mean()))
+
+
+def _usual_step(frequency: Floats) -> float:
+    """Return the mean step between rising frequencies, without the longest, which may be gaps.
+
+    A median would not do, since a sweep up and down again has its points in close pairs.
+    """
+    steps = np.sort(np.diff(frequency))
+    return float(steps[: max(int((1 - _GAP_FRACTION) * steps.size), 1)].mean())
+
+
+def local_steps(frequency: Floats) -> Floats:
+    """Return the usual step around each step between rising frequencies.
+
+    It is the third longest of those nearby, which is neither a gap nor within a close pair.
+    """
+    from scipy.ndimage import rank_filter
+
+    return np.asarray(rank_filter(np.diff(frequency), -3, _NEARBY_STEPS, mode="reflect"))
+
+
+def _merged(sweep: Sweep) -> Sweep:
+    """Return a sweep in which points that all but share a frequency are averaged."""
+    is_apart = np.diff(sweep.frequency) > local_steps(sweep.frequency) / GAP_OVER_STEP
+    starts = np.flatnonzero(np.r_[True, is_apart])
+    if starts.size < _INTERPOLATED_POINTS:
+        return sweep
+    counts = np.diff(starts, append=sweep.frequency.size)
+    frequency, values, variance = (
+        np.add.reduceat(row, starts) / counts
+        for row in (sweep.frequency, sweep.values, sweep.noise**2)
+    )
+    return Sweep(frequency, values.astype(complex), np.sqrt(variance / counts), sweep.has_phase)
 
 
 def _interpolated(sweep: Sweep, frequency: Floats) -> tuple[Complexes, Floats]:
@@ -197,8 +236,7 @@ def _interpolated(sweep: Sweep, frequency: Floats) -> tuple[Complexes, Floats]:
     variance = np.where(misfit > NOISE_MARGIN**2 * variance, misfit, variance)
     # Where the fit averages, neighbours share their noise, so none may count as better for it.
     noise = np.sqrt(variance * np.maximum(np.square(weights).sum(axis=1), 1))
-    step = sweep.frequency[above] - sweep.frequency[above - 1]
-    in_gap = step > GAP_OVER_STEP * np.median(np.diff(offset), axis=1)
+    in_gap = (np.diff(sweep.frequency) > GAP_OVER_STEP * local_steps(sweep.frequency))[above - 1]
     values = np.where(in_gap, sweep.values[above], (weights * slow).sum(axis=1))
     return values, np.where(in_gap, np.inf, noise)
 
@@ -212,7 +250,7 @@ def group_delay(frequency: Floats, transfer: Complexes) -> float:
     steps = np.diff(frequency)
     turns = transfer[1:] * transfer[:-1].conj()
     weight = np.minimum(np.abs(turns), np.quantile(np.abs(turns), _SPIKELESS_QUANTILE))
-    weight *= steps < 2 * np.median(steps)
+    weight *= steps < GAP_OVER_STEP * _usual_step(frequency)
     delay = 0.0
     for _ in range(_DELAY_PASSES if weight.any() else 0):
         left_over = np.angle(turns * np.exp(-2j * np.pi * steps * delay))

@@ -10,22 +10,27 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
-from thzstack.significance import DECISIVE
+from thzstack.significance import DECISIVE, PLAUSIBLE, STRONG
 
 # The orders of the differences that are tried. The lower also sees noise that neighbours share.
 _DIFFERENCE_ORDERS = 2, 6
 # A prediction takes up to this many neighbours on either side, and cancels twice as many echoes.
-_MAX_NEIGHBOURS = 5
+_MAX_NEIGHBOURS = 10
 # It needs this many points for each of those, or it would fit the noise too.
 _POINTS_PER_NEIGHBOUR = 7
+# More points than this would not improve its coefficients.
+_MAX_FITTED_POINTS = 3000
 # How often the prediction is fitted, each time with less weight on what the last one missed.
 _PREDICTION_PASSES = 3
 # A further filter is believed where it leaves less by this factor, which chance seldom gives.
+# A short sweep needs more.
 _CLEARLY_LESS = 1.4
 # The noise is a mean over this fraction of the sweep, since it changes along the band.
 _WINDOW_FRACTION = 0.1
 # That mean takes enough points to be steady to a tenth, and no more than make it steady to 5 %.
 _WINDOW_POINTS = 61, 301
+# One over a mean of N squares is too large by about this over N, as neighbours share noise.
+_SMALL_SAMPLE_VALUES = 8.0
 # In a mean of squares, none counts for more than this many times their median. Noise gets there
 # once in a hundred points.
 _MAX_OVER_MEDIAN = 14.0
@@ -49,10 +54,11 @@ def scatter_std(frequency: Floats, values: Complexes, kept: Flags) -> Floats:
     if points.size >= 2 * _POINTS_PER_NEIGHBOUR:
         filtered.append(_prediction_errors(points))
     std = np.full(frequency.size, np.inf)
+    clearly_less = max(_CLEARLY_LESS, 1 + STRONG / np.sqrt(points.size))
     for errors in filtered:
         margin = (points.size - errors.size) // 2
         rms = np.interp(frequency, position[margin:-margin], _running_rms(errors))
-        std = np.where(_CLEARLY_LESS * rms < std, rms, std)
+        std = np.where(clearly_less * rms < std, rms, std)
     return std
 
 
@@ -79,9 +85,10 @@ def _prediction_errors(values: Complexes) -> Complexes:
     reach = min(_MAX_NEIGHBOURS, values.size // _POINTS_PER_NEIGHBOUR)
     windows = sliding_window_view(values, 2 * reach + 1)
     middle, neighbours = windows[:, reach], np.delete(windows, reach, axis=1)
-    weight = np.ones(middle.size)
+    weight, fitted = np.ones(middle.size), slice(None, None, 1 + middle.size // _MAX_FITTED_POINTS)
     for _ in range(_PREDICTION_PASSES):
-        coefficients = np.linalg.lstsq(neighbours * weight[:, None], middle * weight, rcond=None)[0]
+        system = neighbours[fitted] * weight[fitted, None], (middle * weight)[fitted]
+        coefficients = np.linalg.lstsq(*system, rcond=None)[0]
         errors = middle - neighbours @ coefficients
         size = np.maximum(_running_rms(errors), np.abs(errors) / DECISIVE)
         weight = 1 / (size + 1e-9 * size.max() + 1e-150)
@@ -96,7 +103,9 @@ def _running_rms(errors: Complexes) -> Floats:
     width = min(int(np.clip(_WINDOW_FRACTION * errors.size, *_WINDOW_POINTS)), errors.size)
     squares = squared_magnitude(errors)
     capped = np.minimum(squares, _MAX_OVER_MEDIAN * median_filter(squares, width, mode="reflect"))
-    return np.asarray(np.sqrt(convolve1d(capped, np.full(width, 1 / width), mode="reflect")))
+    mean = convolve1d(capped, np.full(width, 1 / width), mode="reflect")
+    values = width * (2 if errors.imag.any() else 1)
+    return np.asarray(np.sqrt(mean * (1 + _SMALL_SAMPLE_VALUES / values)))
 
 
 def stray_points(values: Complexes, noise: Floats) -> Flags:
@@ -116,5 +125,7 @@ def stray_points(values: Complexes, noise: Floats) -> Flags:
 
     real, imag = (running_median(part, _MEDIAN_POINTS) for part in (values.real, values.imag))
     usual_step = running_median(np.abs(np.diff(values)), _MEDIAN_POINTS + 1)
+    # A noisy step counts as none, or noise would hide all but the largest spikes.
+    usual_step = np.sqrt(np.maximum(usual_step**2 - (PLAUSIBLE * noise) ** 2, 0))
     distance = np.abs(values - (real + 1j * imag))
     return np.asarray(distance > np.maximum(DECISIVE * noise, _STRAY_OVER_STEP * usual_step))

@@ -10,7 +10,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers, wrapped
 from thzstack.traces.phase import Phase
-from thzstack.traces.sweep import GAP_OVER_STEP, Sweep
+from thzstack.traces.sweep import GAP_OVER_STEP, Sweep, local_steps
 
 # A point's phase is followed if most of so many points around it are above the noise.
 _NEIGHBOURHOOD = 9
@@ -115,7 +115,7 @@ def _stretch_numbers(sweep: Sweep, angle: Floats, followed: Flags) -> Integers:
     skips_noise = np.diff(np.cumsum(~followed & ~sweep.is_stray)[points]) > 0
     steps = np.diff(sweep.frequency[points])
     # Noise that comes and goes leaves short gaps, over which the phase can hardly stray.
-    usual_step = median_filter(steps, _NEIGHBOURHOOD, mode="mirror")
+    usual_step = local_steps(sweep.frequency[points])
     is_break = (steepness > _AMBIGUOUS_STEP) | (steps > 2 * GAP_OVER_STEP * usual_step)
     is_break |= in_dip & (skips_noise | (steepness > _STEEP_IN_A_DIP))
     return np.asarray(np.r_[0, np.cumsum(is_break)])

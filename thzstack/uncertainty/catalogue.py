@@ -46,7 +46,7 @@ from thzstack.significance import PLAUSIBLE
 from thzstack.solvers.declarations import Component, Quantity
 from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
 from thzstack.traces.measurement import Measurement, Scan
-from thzstack.traces.sweep import Pair
+from thzstack.traces.sweep import Pair, Sweep
 from thzstack.uncertainty.echo_lags import explain_echoes
 from thzstack.uncertainty.fractions import fraction_priors, with_hosts_fitted
 
@@ -504,7 +504,8 @@ def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> It
 
     A lag mimics a change of thickness, so it is yielded only if the thickness is taken as exact. It
     is then followed by a parameter for that thickness, which is not fitted. Its derivative shows
-    how the result would change if the lag were due to a wrong thickness.
+    how the result would change if the lag were due to a wrong thickness. A spectrum of power gets
+    no lag, since only its echoes measure the index.
     """
     varied = set(positions_varied(parameters.with_tied, THICKNESS))
     sought = [one for one in parameters.with_tied if one.role is Role.FREE]
@@ -512,6 +513,7 @@ def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> It
     both_sought = free_media.intersection(positions_varied(sought, THICKNESS))
     for experiment in experiments:
         layers, delays = dict(experiment.layers()), round_trips(experiment)
+        is_power = isinstance(experiment.pair, Sweep) and not experiment.pair.has_phase
         resolved = [
             position
             for position, delay in delays.items()
@@ -521,7 +523,7 @@ def echo_priors(experiments: Iterable[Experiment], parameters: Parameters) -> It
         for name in list(dict.fromkeys(layers[one].name for one in latest_first))[:_MAX_ECHOES]:
             positions = [position for position in resolved if layers[position].name == name]
             yield echo_prior(name, (Address(position, ECHO_SIZE) for position in positions))
-            if varied.isdisjoint(positions):
+            if varied.isdisjoint(positions) and not is_power:
                 yield echo_prior(name, (Address(one, ECHO_LAG) for one in positions), ECHO_LAG)
                 moves = {Address(position, THICKNESS): 1.0 for position in positions}
                 yield Parameter(

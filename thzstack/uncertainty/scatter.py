@@ -31,6 +31,8 @@ _RINGING_OVER_NOISE = 2.0
 MIN_RIPPLE_POINTS = 5
 # A ripple's size is taken over this many periods, so that one real line does not count.
 _RIPPLE_PERIODS = 3
+# Of a longer period only so many points are taken, or the work would grow as their square.
+_MAX_RIPPLE_POINTS = 100
 # A normal distribution's standard deviation over the median of its absolute values.
 _STD_OVER_MEDIAN = 1.48
 
@@ -233,7 +235,11 @@ def unmatched_ripple(prepared: PreparedScan, root: Complexes, noise: Variance) -
     for period in np.unique(periods[is_resolved]):
         rows = periods == period
         deviation = np.abs(parts[:, rows] - uniform_filter1d(parts[:, rows], period))
-        typical = median_filter(deviation, (1, 1, _RIPPLE_PERIODS * period))
+        stride = 1 + period // _MAX_RIPPLE_POINTS
+        typical = median_filter(
+            deviation[..., ::stride], (1, 1, _RIPPLE_PERIODS * period // stride)
+        )
+        typical = typical.repeat(stride, axis=-1)[..., : root.shape[1]]
         variance[:, rows] = (_STD_OVER_MEDIAN * typical) ** 2
     # Noise alone gives such an estimate up to about twice its own variance.
     real, imag = np.fmax(variance[0] - 2 * noise.real, 0), np.fmax(variance[1] - 2 * noise.imag, 0)
