@@ -130,3 +130,9 @@ def spread_rows(count: int, most: int) -> Integers:
     first to last.
     """
     return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
+
+
+def median_of_numbers(values: Any) -> float:
+    """Return the median of a number or an array without its NaNs; NaN if it holds no other."""
+    numbers = np.ravel(values)[~np.isnan(np.ravel(values))]
+    return float(np.median(numbers)) if numbers.size else np.nan

@@ -11,7 +11,8 @@ import thzstack as ts
 from tests import oracle
 from tests.helpers import IDEAL, quietly
 from tests.studies.model_fit.samples import BAND, doped_series, fitted, ideal, slab, slab_scan
-from thzstack.solvers.markov_chain import Peak, run_chain
+from thzstack.solvers.markov_chain import run_chain
+from thzstack.solvers.proposals import Peak
 
 SCAN = slab_scan(noise=1e-3).cropped((16, 42))
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import thzstack as ts
 from thzstack.regression.search import solve
+from thzstack.solvers.expressions import Expression
 from thzstack.solvers.objective import Objective
 from thzstack.solvers.parameters import Parameter, Parameters, Role, Source
-from thzstack.solvers.ties import Expression
 
 POINTS = 60
 

@@ -5,6 +5,7 @@ import functools
 from pathlib import Path
 from typing import Any
 
+from thzstack.arrays import median_of_numbers
 from thzstack.cli import common, workers
 from thzstack.cli.gauge import load_modelled_job
 from thzstack.cli.joint import load_joint_job
@@ -20,7 +21,6 @@ from thzstack.jobs.modelled import parameters_task
 from thzstack.jobs.tables import material_from
 from thzstack.plots.figures import check_figure_name
 from thzstack.results.dispersion import DispersionFit, dispersion_summary
-from thzstack.results.fit_errors import median
 from thzstack.results.model_fit import ModelFit, model_summary
 from thzstack.results.parameter_tables import rounded_range
 from thzstack.results.result import Result
@@ -114,7 +114,7 @@ def _print_carriers(fit: ModelFit | DispersionFit, effective_mass: float | None)
     density_unit = "1/cm²" if "S" in fit.units.values() else "1/cm³"
     for name, (values, errors) in fit.carriers(effective_mass).items():
         unit = density_unit if "density" in name else "cm²/(V s)"
-        value, error = rounded_range(values, median(errors))
+        value, error = rounded_range(values, median_of_numbers(errors))
         print(f"  {name} = {value} ± {error} {unit}")
 
 

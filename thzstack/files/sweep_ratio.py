@@ -7,7 +7,7 @@ from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError
 from thzstack.files.tables.to_sweep import RawSweep
 from thzstack.traces.spectrum import MIN_FREQUENCIES
-from thzstack.traces.sweep import group_delay
+from thzstack.traces.sweep import group_delay, nearest_points
 
 #: Frequencies that differ by under this fraction of a step are the same but for rounding.
 _SAME_FRACTION = 1e-3
@@ -61,8 +61,7 @@ def _on_one_grid(reference: RawSweep, sample: RawSweep) -> tuple[RawSweep, RawSw
     reference, sample = _in_order(reference), _in_order(sample)
     is_sample_finer = _step(reference) > _COARSER_RATIO * _step(sample)
     fine, coarse = (sample, reference) if is_sample_finer else (reference, sample)
-    position = np.interp(coarse.frequency, fine.frequency, np.arange(fine.frequency.size))
-    nearest = np.rint(position).astype(int)
+    nearest = nearest_points(fine.frequency, coarse.frequency)
     is_shared = np.abs(fine.frequency[nearest] - coarse.frequency) <= _SAME_FRACTION * _step(fine)
     is_covered = is_shared | _is_between_points(fine.frequency, coarse.frequency)
     if is_covered.sum() < MIN_FREQUENCIES:
@@ -102,7 +101,8 @@ def _step(sweep: RawSweep) -> float:
 def _is_between_points(known: Floats, wanted: Floats) -> Flags:
     """Return a mask of the ``wanted`` frequencies that lie among the ``known``, and in no gap."""
     steps = np.diff(known)
-    beside = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
+    step_before, step_after = np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]]
+    beside = np.maximum(step_before, step_after)
     is_gap = steps > _GAP_RATIO * np.maximum(beside, np.median(steps))
     return np.asarray(np.r_[False, ~is_gap, False][np.searchsorted(known, wanted)])
 

@@ -16,7 +16,8 @@ from thzstack.optics import fresnel
 from thzstack.optics.causal_fit import CausalFit
 from thzstack.optics.drift import drift_log
 from thzstack.significance import PLAUSIBLE, SIGNIFICANT
-from thzstack.solvers.levenberg_marquardt import Minima, curvature_of, gram, inverse
+from thzstack.solvers.levenberg_marquardt import Minima, curvature_of, inverse
+from thzstack.solvers.objective import gram
 from thzstack.solvers.parameters import Parameter, prior_weight
 
 # Bounds the work, and the freedom of the permittivity to mimic a delay.

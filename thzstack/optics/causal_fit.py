@@ -13,15 +13,14 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
 from thzstack.optics.oscillator import oscillator
-from thzstack.solvers.levenberg_marquardt import (
-    Minima,
-    curvature_of,
+from thzstack.solvers.levenberg_marquardt import Minima, curvature_of, inverse, levenberg_marquardt
+from thzstack.solvers.objective import (
+    COARSE_STEP,
+    MANY_SETS_AT_ONCE,
+    AnalyticObjective,
     gram,
-    inverse,
-    levenberg_marquardt,
     residual_and_jacobian,
 )
-from thzstack.solvers.objective import COARSE_STEP, AnalyticObjective
 from thzstack.solvers.parameters import Parameter, Parameters
 
 #: The residuals over their errors, for permittivities, a column of delays in ps, and rows of data.
@@ -62,7 +61,7 @@ class CausalFit(AnalyticObjective):
 
     @property
     def sets_at_once(self) -> int:
-        return 1 << 12
+        return MANY_SETS_AT_ONCE
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return the residual at each set of parameter values, and then its derivatives.

@@ -18,7 +18,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, complex_exp
 from thzstack.optics import fresnel
-from thzstack.optics.formulas import Formula, formula, formula_terms
+from thzstack.optics.formulas import IndexFormula, formula, formula_terms
 from thzstack.optics.media import (
     Media,
     Medium,
@@ -284,7 +284,7 @@ class ObliqueCrystals(Media):
         return Terms.single(self._front) * self._term(_field, both_rays(self.media[last]))
 
     def _interface_by(
-        self, reflection: Formula, passing: Formula, rays: Sequence[Ray]
+        self, reflection: IndexFormula, passing: IndexFormula, rays: Sequence[Ray]
     ) -> tuple[Terms, Terms, Path]:
         """Return an interface's r, and 1 + r as two factors, by these formulas of the ``rays``.
 
@@ -317,6 +317,6 @@ class ObliqueCrystals(Media):
         """Return a number as a known index, for a formula to take."""
         return Ray(np.full(self.frequency.shape, value, complex), "", 0.0)
 
-    def _term(self, function: Formula, rays: Sequence[Ray]) -> Terms:
+    def _term(self, function: IndexFormula, rays: Sequence[Ray]) -> Terms:
         """Return ``function(n sin θ, *indices)`` of these rays, as a factor of the chain."""
         return formula_terms(function, self.frequency, self.transverse, rays)

@@ -10,13 +10,13 @@ from thzstack.optics.rays import Ray
 from thzstack.optics.terms import Symbol, Terms
 
 #: A function of Snell's invariant n sin θ and then of some indices.
-Formula = Callable[..., Complexes]
+IndexFormula = Callable[..., Complexes]
 
 # A symbol holds its formula by name, so that equal factors are one symbol in every process.
-_FORMULAS: dict[str, Formula] = {}
+_FORMULAS: dict[str, IndexFormula] = {}
 
 
-def formula(function: Formula) -> Formula:
+def formula(function: IndexFormula) -> IndexFormula:
     """Return the function, after listing it by name so that :func:`formula_terms` can take it."""
     assert function.__name__ not in _FORMULAS
     _FORMULAS[function.__name__] = function
@@ -24,7 +24,7 @@ def formula(function: Formula) -> Formula:
 
 
 def formula_terms(
-    function: Formula, frequency: Floats, transverse: Floats, rays: Sequence[Ray]
+    function: IndexFormula, frequency: Floats, transverse: Floats, rays: Sequence[Ray]
 ) -> Terms:
     """Return ``function(transverse, *indices)`` as a factor of the transfer function.
 

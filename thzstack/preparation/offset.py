@@ -34,9 +34,14 @@ from thzstack.roots.constant_index import (
 )
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of, unknown_slabs
 from thzstack.significance import SIGNIFICANT, STRONG
-from thzstack.solvers.levenberg_marquardt import levenberg_marquardt, residual_and_jacobian
+from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
 from thzstack.solvers.linear_step import fitted_std
-from thzstack.solvers.objective import FINE_STEP, AnalyticObjective
+from thzstack.solvers.objective import (
+    FINE_STEP,
+    MANY_SETS_AT_ONCE,
+    AnalyticObjective,
+    residual_and_jacobian,
+)
 from thzstack.solvers.parameters import Parameter, Parameters
 from thzstack.traces.fourier import fast_size
 from thzstack.traces.sweep import Pair, Sweep
@@ -467,7 +472,7 @@ class _OffsetObjective(AnalyticObjective):
 
     @property
     def sets_at_once(self) -> int:
-        return 1 << 12
+        return MANY_SETS_AT_ONCE
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return the weighted residuals of the transfer function, and their derivatives.

@@ -13,8 +13,8 @@ import numpy as np
 from thzstack.arrays import Floats, Integers
 from thzstack.solvers.declarations import Declaration
 from thzstack.solvers.domain import SPAN_OVER_SCALE
-from thzstack.solvers.levenberg_marquardt import levenberg_marquardt, residual_and_jacobian
-from thzstack.solvers.objective import Objective
+from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
+from thzstack.solvers.objective import Objective, residuals_in_blocks
 from thzstack.solvers.parameters import Parameter, Parameters
 
 # If the descent from the user's values does not reach the noise, so many others are tried,
@@ -76,7 +76,7 @@ def refined_start(
 
 
 def _parameter(name: str, low: float, high: float, declared: Declaration) -> Parameter:
-    """Return the parameter of a fit to a spectrum, within these bounds, for a model's value."""
+    """Return a model's ``declared`` number as a fit parameter, bounded by ``low`` and ``high``."""
     scale, span, user_value = declared.scale, declared.span, declared.user_value
     if user_value and not user_value.has_scale:
         scale = user_value.domain.scale(user_value.name)
@@ -98,6 +98,5 @@ def _scattered_starts(objective: Objective, stated: Floats) -> Floats:
     bounded = np.isfinite(high - low)
     sets[::2, bounded] = random.uniform(low[bounded], high[bounded], sets[::2, bounded].shape)
     sets = parameters.clipped(sets)
-    rows = np.zeros(len(sets), np.int64)
-    residuals = residual_and_jacobian(objective, sets, rows, rows[:0])[:, 0]
-    return np.asarray(sets[np.square(residuals).sum(axis=1).argsort()[:_DESCENTS]])
+    chi2 = np.square(residuals_in_blocks(objective, sets)).sum(axis=1)
+    return np.asarray(sets[chi2.argsort()[:_DESCENTS]])

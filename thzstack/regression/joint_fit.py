@@ -19,7 +19,7 @@ from thzstack.regression.joint_trial import JointTrial, echo_size_parameters
 from thzstack.regression.projection import ProjectedObjective
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import dispersion_starts, spectrum_of
-from thzstack.regression.term_placement import Spectrum
+from thzstack.regression.term_placement import PermittivityCurve
 from thzstack.regression.thickness_search import scan_thickness
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.trace_objective import TraceObjective
@@ -174,7 +174,7 @@ def _start_from_echoes(specification: FitSpecification, fit: JointTrial, start: 
 
 def _joint_permittivity(
     experiments: Sequence[Experiment], name: str, settings: Settings
-) -> Iterator[Spectrum]:
+) -> Iterator[PermittivityCurve]:
     """Yield the permittivity spectrum of the unknown ``name``, from all experiments.
 
     It is solved for at each frequency, and serves to find starting values for a dispersion model.

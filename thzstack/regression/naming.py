@@ -14,8 +14,8 @@ from thzstack.regression.free_parameters import GEOMETRY
 from thzstack.sample.layer import THICKNESS
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.domain import SPAN_OVER_SCALE
+from thzstack.solvers.expressions import Expression
 from thzstack.solvers.parameters import Parameter, Parameters, Tie
-from thzstack.solvers.ties import Expression
 from thzstack.units import length, real_number
 
 #: By each parameter's name, what the user said of it: a table of lmfit's keys and ``std``.

@@ -27,9 +27,10 @@ from thzstack.solvers.levenberg_marquardt import (
     inverse,
     ridge_of,
 )
-from thzstack.solvers.markov_chain import Peak, run_chain
-from thzstack.solvers.objective import Objective, residual_and_jacobian
+from thzstack.solvers.markov_chain import run_chain
+from thzstack.solvers.objective import Objective, residual_and_jacobian, residuals_in_blocks
 from thzstack.solvers.parameters import Parameters
+from thzstack.solvers.proposals import Peak, principal_axes
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.echo_lags import with_lag_errors
 from thzstack.uncertainty.estimate import estimate_at
@@ -51,7 +52,10 @@ def posterior_draws(
     seed: int,
     report: Callable[[int, int], None],
 ) -> tuple[Floats, SampledChain]:
-    """Return ``count`` draws of all parameters, with the tied ones last, and what to check.
+    """Draw ``count`` sets of a fit's parameters from their posterior distribution.
+
+    The results are the draws, with the tied parameters last, and the statistics from which their
+    convergence is checked.
 
     ``minima`` has the values at the best minimum of ``objective`` and then at its rivals, as
     (minima, parameters). ``held`` has the errors of the parameters that are not fitted; if it is
@@ -97,9 +101,10 @@ class _Posterior:
         return values
 
     def ridge_costs(self, points: Floats) -> Floats:
-        """Return what the fit's ridge adds to the cost for each of the fitted values in ``points``.
+        """Return the weak penalty, in −2 ln p, on each of the fitted values in ``points``.
 
-        The ridge keeps a value that nothing else holds within about its span of the nearest
+        This quadratic penalty is called the ridge.
+        It keeps a value that nothing else holds within about its span of the nearest
         minimum. Without it, the density would have no finite integral. Two bounds make it needless.
         """
         parameters = self.objective.parameters
@@ -116,8 +121,8 @@ class _Posterior:
         log_density, is_allowed = np.full(len(points), -np.inf), _is_allowed(parameters, values)
         if not is_allowed.any():
             return log_density
-        values, rows = values[is_allowed], np.zeros(is_allowed.sum(), int)
-        residual = residual_and_jacobian(self.objective, values, rows, rows[:0])[:, 0]
+        values = values[is_allowed]
+        residual = residuals_in_blocks(self.objective, values)
         chi2 = np.square(residual).sum(axis=1) / self.inflation
         chi2 += self.ridge_costs(points[is_allowed]).sum(axis=1)
         log_density[is_allowed] = -cost_of(parameters, values, chi2) / 2
@@ -165,15 +170,15 @@ class _Linearised:
         minimum: Floats,
         points: Floats,
     ) -> Self:
-        """Return the errors at a minimum, with the slopes at a typical one of some ``points``.
+        """Return a fit's errors at a ``minimum``, with the Jacobian from one of nearby ``points``.
 
         Two values may act alike at the very minimum and nowhere else, which makes its errors huge.
-        The typical point is that whose errors span the median volume.
+        So the point is taken whose errors span the median volume.
         """
         parameters, values = objective.parameters, np.tile(minimum, (len(points), 1))
         rows, columns = np.zeros(len(points), int), np.arange(len(parameters))
         vectors = residual_and_jacobian(objective, points, rows, columns)
-        vectors[:, :1] = residual_and_jacobian(objective, values[:1], rows[:1], columns[:0])
+        vectors[:, 0] = residuals_in_blocks(objective, minimum[None])
         vectors = np.nan_to_num(vectors)
         ends = Minima(rows, values, np.zeros(rows.size), np.zeros(rows.size), rows == 0)
         estimate, _ = with_lag_errors(estimate_at(objective, ends, vectors, held), experiments)
@@ -204,7 +209,9 @@ class _Linearised:
         return Peak(self.minimum[fitted], inverse(precision))
 
     def shifted(self, draws: Floats, asked: int, random: np.random.Generator) -> Floats:
-        """Return draws near the minimum, each moved by the errors that the density leaves out.
+        """Return posterior ``draws``, each moved at random by the errors that χ² does not hold.
+
+        Those come from inputs that were held fixed, and from noise that rides on the pulse.
 
         A shift that crosses a bound is drawn again. So is, by chance, one that moves a value by δ
         away from a bound that the data press it a distance s past: a Gaussian of the width σ has
@@ -215,8 +222,7 @@ class _Linearised:
         left_out[np.ix_(fitted, fitted)] -= self.covariance
         std = np.sqrt(np.diag(self.total))
         unit = np.where(std > 0, std, 1.0)
-        variances, directions = np.linalg.eigh(left_out / np.outer(unit, unit))
-        axes = (directions * np.sqrt(np.maximum(variances, 0))).T * std
+        axes = principal_axes(left_out, std)
         decay_rate = self.past_bounds / unit**2 * (np.arange(std.size) < asked)
         bounded = self.parameters.changed(range(asked, std.size), low=-np.inf, high=np.inf)
 

@@ -23,9 +23,13 @@ from thzstack.preparation.stages import PreparedScan
 from thzstack.roots.problem import Problem, transfer_function
 from thzstack.sample.layer import Layer
 from thzstack.sample.multilayer import excited_thickness
-from thzstack.solvers.levenberg_marquardt import gram
 from thzstack.solvers.newton import Iterate, LeastSquares, Values, damped_newton
-from thzstack.solvers.objective import COARSE_STEP, AnalyticObjective, finite_difference_trials
+from thzstack.solvers.objective import (
+    COARSE_STEP,
+    AnalyticObjective,
+    finite_difference_trials,
+    gram,
+)
 from thzstack.traces.fourier import fast_size
 
 # Ends a fit of the polynomial that does not converge, as at a thickness far from the right one.

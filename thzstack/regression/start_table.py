@@ -19,7 +19,7 @@ from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
 from thzstack.regression.search import Starts
 from thzstack.regression.trace_objective import TraceObjective
-from thzstack.solvers.levenberg_marquardt import gram, residual_and_jacobian
+from thzstack.solvers.objective import gram, residual_and_jacobian
 from thzstack.traces.fourier import fast_size
 
 _PHASE_STEP = 1.0  # radians, rms, by which a parameter shifts the phase between two candidates

@@ -14,7 +14,7 @@ from thzstack.experiment.settings import Settings
 from thzstack.inversion.assessment import assess
 from thzstack.preparation.stages import PreparedScan, prepare
 from thzstack.regression.specification import FitSpecification
-from thzstack.regression.term_placement import Spectrum, Variable, starting_values
+from thzstack.regression.term_placement import PermittivityCurve, Variable, starting_values
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.layer import THICKNESS
@@ -24,7 +24,7 @@ from thzstack.sample.models import BACKGROUND
 from thzstack.solvers.parameters import Parameters
 
 #: Yields one or more spectra of the unknown of that name, from the experiments that hold it.
-Extractor = Callable[[Sequence[Experiment], str, Settings], Iterator[Spectrum]]
+Extractor = Callable[[Sequence[Experiment], str, Settings], Iterator[PermittivityCurve]]
 #: The name of the unknown that takes a model's place while its permittivity is extracted.
 MODELLED = "the modelled material"
 _RIVAL_BRANCHES = (-1, 1, -2, 2, -3, 3)  # in cycles of phase, the nearest first
@@ -145,7 +145,7 @@ def _variables_of(
 
 def spectra_from_each_experiment(
     experiments: Sequence[Experiment], name: str, settings: Settings
-) -> Iterator[Spectrum]:
+) -> Iterator[PermittivityCurve]:
     """Yield the unknown's permittivity spectrum, extracted from each experiment alone.
 
     If the multiple of 2π in a measured phase is in doubt, there is a spectrum for each likely
@@ -165,7 +165,7 @@ def spectra_from_each_experiment(
                 yield from _extracted_spectrum(on_one_branch, settings.branch)
 
 
-def _extracted_spectrum(prepared: PreparedScan, branch: int) -> list[Spectrum]:
+def _extracted_spectrum(prepared: PreparedScan, branch: int) -> list[PermittivityCurve]:
     """Extract a scan's permittivity spectrum by Newton's method, for starting values.
 
     ``branch`` is the number of multiples of 2π by which the phase is shifted; 0 is the physical
@@ -195,7 +195,9 @@ def on_likely_branches(prepared: PreparedScan) -> Iterator[PreparedScan]:
         yield attrs.evolve(prepared, phase=phase).at(prepared.frequency)
 
 
-def spectrum_of(frequency: Floats, index: Complexes, std: Floats, good: Flags) -> list[Spectrum]:
+def spectrum_of(
+    frequency: Floats, index: Complexes, std: Floats, good: Flags
+) -> list[PermittivityCurve]:
     """Convert a complex index to a permittivity spectrum with weights for a fit.
 
     Only the frequencies marked by ``good`` are kept. ``std`` is the standard deviation of
@@ -206,4 +208,4 @@ def spectrum_of(frequency: Floats, index: Complexes, std: Floats, good: Flags) -
     if good.sum() < _MIN_POINTS:
         return []
     permittivity_std = 2 * np.abs(index[good]) * std[good]
-    return [Spectrum(frequency[good], index[good] ** 2, 1 / permittivity_std)]
+    return [PermittivityCurve(frequency[good], index[good] ** 2, 1 / permittivity_std)]

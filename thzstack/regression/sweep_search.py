@@ -27,11 +27,10 @@ from thzstack.solvers.levenberg_marquardt import (
     RIVAL_COST,
     Minima,
     curvature_of,
-    gram,
     inverse,
     levenberg_marquardt,
-    residual_and_jacobian,
 )
+from thzstack.solvers.objective import gram, residual_and_jacobian, residuals_in_blocks
 from thzstack.solvers.parameters import Parameter, Role
 from thzstack.traces.sweep import Sweep
 
@@ -111,7 +110,11 @@ class _SearchSpace:
 
     @classmethod
     def of(cls, objective: TraceObjective, bases: Floats, columns: Integers) -> Self:
-        """Lay cells over the parameters with the indices ``columns``, and over any free index."""
+        """Return the ranges in which to search some parameters, and the step that each needs.
+
+        They are those with the indices ``columns``, and any free refractive index. A step, or cell,
+        shifts the modelled phase by one radian.
+        """
         parameters = objective.parameters
         ranges = {int(column): parameters.items[column].searched for column in columns}
         for column in np.intersect1d(parameters.having(Role.FREE), parameters.fitted).tolist():
@@ -129,7 +132,7 @@ class _SearchSpace:
 
     @property
     def is_coarse(self) -> bool:
-        """True if there are too few candidates for each minimum to have one near it."""
+        """True if the search tries too few sets of values to come near every minimum of χ²."""
         return self._cell_count > _MAX_CANDIDATES * (2 * np.pi) ** self.columns.size
 
     @functools.cached_property
@@ -149,7 +152,7 @@ class _SearchSpace:
         return self.objective.with_parameters(parameters.changed(held, role=Role.HELD))
 
     def best_candidates(self) -> Floats:
-        """Return the candidates that fit best, each near a different minimum."""
+        """Return the sets of trial values that fit the sweep best, each near another minimum."""
         count = min(math.ceil(2 * self._cell_count), _MAX_CANDIDATES // len(self.bases))
         fractions = _even_cloud(count if self.columns.size else 1, self.columns.size)
         values = np.repeat(self.bases[:, None], len(fractions), axis=1)
@@ -166,14 +169,14 @@ class _SearchSpace:
         return np.reshape(chosen, (-1, values.shape[1]))
 
     def _scored(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return candidates and their scores, lowest for those whose fringes are the measured ones.
+        """Return sets of trial ``values`` with a score each, lowest where the fringes match.
 
         A score is minus the correlation of model and data, so a wrong loss matters little. Where a
         delay is sought, each candidate is returned a second time, at its best delay.
         """
-        objective, rows = self.objective, np.zeros(len(values), int)
-        vectors = residual_and_jacobian(_without_data(objective), values, rows, rows[:0])
-        modelled = np.nan_to_num(vectors[:, 0], posinf=0, neginf=0).view(complex)
+        objective = self.objective
+        weighted_models = residuals_in_blocks(_without_data(objective), values)
+        modelled = np.nan_to_num(weighted_models, posinf=0, neginf=0).view(complex)
         measured = objective.spectrum[0] * objective.weight[0]
         modelled /= np.sqrt(squared_magnitude(modelled).sum(axis=1, keepdims=True)) + 1e-300
         scores = -(modelled @ measured.conj()).real
@@ -214,7 +217,7 @@ class _SearchSpace:
         return minima.take(np.array(kept))
 
     def neighbours(self, values: Floats) -> Floats:
-        """Return starts in the orders of the fringes next to that of the minimum at ``values``.
+        """Return starting values that shift the modelled fringes by periods from ``values``.
 
         Each searched parameter is moved alone, and again with the others following it along the
         valley of χ², as an index follows a thickness.

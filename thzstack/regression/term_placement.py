@@ -71,7 +71,7 @@ _MIXING_TOLERANCE = 1e-9
 
 
 @attrs.frozen(eq=False)
-class Spectrum:
+class PermittivityCurve:
     """A permittivity, with one over its standard deviation as ``weight``."""
 
     frequency: Floats
@@ -85,7 +85,7 @@ class Spectrum:
         """
         return np.ascontiguousarray(values * self.weight + 0j).view(float)
 
-    def less(self, part: Complexes) -> "Spectrum":
+    def less(self, part: Complexes) -> "PermittivityCurve":
         """Return the spectrum with ``part`` subtracted from its permittivity."""
         return attrs.evolve(self, permittivity=self.permittivity - part)
 
@@ -95,7 +95,7 @@ class Spectrum:
         return float(np.fmin(squared_magnitude(residual * self.weight).sum(), np.inf))
 
 
-def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -> Start:
+def starting_values(model: Material, variables: Variables, spectrum: PermittivityCurve) -> Start:
     """Return starting values for a material model's parameters, by name.
 
     They are fitted to the measured permittivity in ``spectrum``. ``variables`` has each parameter's
@@ -112,7 +112,7 @@ def starting_values(model: Material, variables: Variables, spectrum: Spectrum) -
     return {}
 
 
-def _free_form_start(model: Material, variables: Variables, spectrum: Spectrum) -> Start:
+def _free_form_start(model: Material, variables: Variables, spectrum: PermittivityCurve) -> Start:
     """Return starting values for a user's class or formula, or for a sum that holds a formula.
 
     The user's values are fitted to the permittivity in ``spectrum``. Any built-in terms that lack
@@ -169,7 +169,7 @@ def _trial_values(name: str, variable: Variable, frequency: Floats) -> Floats:
     return np.unique(np.clip(grid, variable.low, variable.high))
 
 
-def _sum_start(model: Additive, variables: Variables, spectrum: Spectrum) -> Start:
+def _sum_start(model: Additive, variables: Variables, spectrum: PermittivityCurve) -> Start:
     """Return starting values for a sum of dispersion terms, fitted to a permittivity.
 
     ``spectrum`` holds the measured permittivity. ``variables`` has each parameter's bounds, any
@@ -196,7 +196,9 @@ def _sum_start(model: Additive, variables: Variables, spectrum: Spectrum) -> Sta
     return start
 
 
-def _part_start(prefix: str, part: Material, variables: Variables, spectrum: Spectrum) -> Start:
+def _part_start(
+    prefix: str, part: Material, variables: Variables, spectrum: PermittivityCurve
+) -> Start:
     """Return starting values for a material within a model, such as a mixture's host.
 
     ``part`` is that material, and ``variables`` describes its parameters. If they all have a value,
@@ -220,7 +222,7 @@ class _TermSearch:
 
     model: Additive
     variables: Variables
-    spectrum: Spectrum
+    spectrum: PermittivityCurve
 
     @functools.cached_property
     def terms(self) -> list[NamedTerm]:
@@ -391,7 +393,7 @@ class _ShapeObjective(Objective):
         return np.array([self.residual_of(one_set) for one_set in values])
 
 
-def _mixture_start(model: Mixture, variables: Variables, spectrum: Spectrum) -> Start:
+def _mixture_start(model: Mixture, variables: Variables, spectrum: PermittivityCurve) -> Start:
     """Return starting values for a mixture's volume fraction, host and inclusions.
 
     A few fractions are tried, unless ``variables`` gives one. For each, the inclusions and then the
@@ -413,8 +415,8 @@ def _mixture_start(model: Mixture, variables: Variables, spectrum: Spectrum) -> 
 
 
 def _unmixed(
-    model: Mixture, spectrum: Spectrum, side: str, known: Complexes, volume_fraction: float
-) -> Spectrum:
+    model: Mixture, spectrum: PermittivityCurve, side: str, known: Complexes, volume_fraction: float
+) -> PermittivityCurve:
     """Return the permittivity of one part of a mixture, given that of the whole.
 
     ``spectrum`` holds the whole mixture's permittivity and its weights for a fit, and the result
@@ -426,7 +428,7 @@ def _unmixed(
     rule = _MixingRule(model, side, volume_fraction, known, spectrum.permittivity)
     needed = damped_newton(rule, np.asarray(spectrum.permittivity, complex))
     weight = np.nan_to_num(spectrum.weight * np.abs(rule.slope(needed)), posinf=0)
-    return Spectrum(spectrum.frequency, needed, weight)
+    return PermittivityCurve(spectrum.frequency, needed, weight)
 
 
 @attrs.frozen(eq=False)

@@ -8,8 +8,9 @@ import attrs
 from thzstack.display import html_table, remarks_of
 from thzstack.experiment.settings import Settings
 from thzstack.results.error_breakdown import Nuisance, as_nuisance
-from thzstack.results.fit_errors import FittedNumbers, MaterialFitErrors, breakdown_of
+from thzstack.results.fit_errors import MaterialFitErrors
 from thzstack.results.fit_problem import FitProblem, Sampled
+from thzstack.results.fitted_numbers import FittedNumbers, breakdown_of
 from thzstack.results.model_curves import ModelCurves
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.result import Result

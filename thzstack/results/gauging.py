@@ -11,13 +11,9 @@ from thzstack.display import html_table, remarks_of, rounded_to_error, with_erro
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
 from thzstack.results.error_breakdown import ErrorBreakdown, Nuisance, as_nuisance, nuisance_at
-from thzstack.results.fit_errors import (
-    FitErrors,
-    FittedNumbers,
-    TableWithSynonyms,
-    thickness_synonyms,
-)
+from thzstack.results.fit_errors import FitErrors, TableWithSynonyms
 from thzstack.results.fit_problem import FitProblem, Sampled
+from thzstack.results.fitted_numbers import FittedNumbers, thickness_synonyms
 from thzstack.results.saveable import Saveable
 from thzstack.results.series_places import (
     SeriesPlaces,

@@ -14,7 +14,8 @@ from thzstack.experiment.settings import Settings
 from thzstack.results.base import band_phrase
 from thzstack.results.columns import columns_of, headline, joined_tables
 from thzstack.results.error_breakdown import Nuisance, as_nuisance
-from thzstack.results.fit_errors import FitErrors, FittedNumbers, breakdown_of, thickness_synonyms
+from thzstack.results.fit_errors import FitErrors
+from thzstack.results.fitted_numbers import FittedNumbers, breakdown_of, thickness_synonyms
 from thzstack.results.parameter_tables import parameter_lines
 from thzstack.results.result import Result, largest_source
 from thzstack.results.saveable import Saveable

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, overload
 import attrs
 import numpy as np
 
-from thzstack.arrays import BY_VALUE, spread_rows
+from thzstack.arrays import BY_VALUE, median_of_numbers, spread_rows
 from thzstack.display import html_table, remarks_of
 from thzstack.errors import InputError, choice, suggestion
 from thzstack.experiment.observation import Observation
@@ -21,8 +21,9 @@ from thzstack.results.error_breakdown import (
     nuisance_at,
     number_or_array,
 )
-from thzstack.results.fit_errors import FittedNumbers, MaterialFitErrors, breakdown_of, median
+from thzstack.results.fit_errors import MaterialFitErrors
 from thzstack.results.fit_problem import FitProblem, FittedModel, Sampled
+from thzstack.results.fitted_numbers import FittedNumbers, breakdown_of
 from thzstack.results.model_curves import ModelAndPoints
 from thzstack.results.parameter_tables import parameter_columns, parameter_lines, parameter_rows
 from thzstack.results.quantities import QUANTITIES
@@ -328,7 +329,8 @@ def _checked_quantity(quantity: str | None, layer: str | None) -> str | None:
 
 def _headline(fit: ModelFit) -> str:
     """Return one line on how well a model fits, with the number of warnings."""
-    text = f"misfit {median(fit.misfit):.2%}, reduced chi-squared {median(fit.chi_square):.3g}"
+    misfit, chi_square = median_of_numbers(fit.misfit), median_of_numbers(fit.chi_square)
+    text = f"misfit {misfit:.2%}, reduced chi-squared {chi_square:.3g}"
     if fit.shape:
         text = f"{places_summary(fit)}, median {text}"
     return ", ".join([text, *counted_warnings(fit.warnings)])

@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from thzstack.arrays import Floats
+from thzstack.arrays import Floats, median_of_numbers
 from thzstack.display import rounded_to_error
-from thzstack.results.fit_errors import median
 from thzstack.uncertainty.budget import Budget
 
 # What stands in place of the errors of a value that was not fitted.
@@ -47,7 +46,10 @@ def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
     """
     rows: list[tuple[str, ...]] = [("parameter", "value", "error", "total error", "unit")]
     for name, values in fit.values.items():
-        error, total = median(fit.errors[name]), median(fit.total_errors[name])
+        error, total = (
+            median_of_numbers(fit.errors[name]),
+            median_of_numbers(fit.total_errors[name]),
+        )
         value_text, error_text = rounded_range(values, error or total)
         if total:
             errors = (error_text if error else "0", rounded_range(values, total)[1])
@@ -71,7 +73,9 @@ def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:
         elif error == "inf":
             text = f"{value} " + f"{unit} (not determined)".strip()
         elif total or error == "0":
-            value, error = rounded_range(fit.values[name], median(fit.total_errors[name]))
+            value, error = rounded_range(
+                fit.values[name], median_of_numbers(fit.total_errors[name])
+            )
             text = f"{value} ± {error} {unit}".strip()
         else:
             text = f"{value} ± {error} {unit}".strip()

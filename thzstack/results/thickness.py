@@ -11,7 +11,8 @@ from thzstack.display import html_table, remarks_of, rounded_to_error, with_erro
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings
 from thzstack.results.error_breakdown import Nuisance, as_nuisance
-from thzstack.results.fit_errors import FitErrors, FittedNumbers, breakdown_of
+from thzstack.results.fit_errors import FitErrors
+from thzstack.results.fitted_numbers import FittedNumbers, breakdown_of
 from thzstack.results.result import Result
 from thzstack.results.saveable import Tabular
 from thzstack.uncertainty.budget import Budget

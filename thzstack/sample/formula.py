@@ -21,7 +21,7 @@ from thzstack.solvers.declarations import (
     declared_by_user,
 )
 from thzstack.solvers.domain import Domain
-from thzstack.solvers.ties import RESERVED_WORDS, Expression
+from thzstack.solvers.expressions import RESERVED_WORDS, Expression
 from thzstack.units import real_number
 
 _FREQUENCY = "f"

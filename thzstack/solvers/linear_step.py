@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thzstack.arrays import Floats, Integers
-from thzstack.solvers.levenberg_marquardt import curvature_of, gram, inverse
-from thzstack.solvers.objective import Objective
+from thzstack.solvers.levenberg_marquardt import curvature_of, inverse
+from thzstack.solvers.objective import Objective, gram
 from thzstack.solvers.parameters import Parameters, Role
 
 

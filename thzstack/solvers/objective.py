@@ -19,6 +19,9 @@ FINE_STEP = 1e-8
 COARSE_STEP = 1e-6
 #: A misfit counts as at least this many independent values: a pulse's worth, in a usual band.
 MIN_MISFIT_VALUES = 12.0
+#: The sets of values to evaluate together if a model has few points: enough to hide Python's
+#: overhead, and few enough for the processor's cache.
+MANY_SETS_AT_ONCE = 4096
 # The noise is itself an estimate, so it alone may leave a χ² of this many times its count.
 _NOISE_SLACK = 1.2
 
@@ -147,6 +150,16 @@ def residual_and_jacobian(
         with np.errstate(all="ignore"):
             parts.append(objective.linearised(values[block], rows[block], columns))
     return np.concatenate(parts)
+
+
+def residuals_in_blocks(objective: Objective, values: Floats) -> Floats:
+    """Return model minus data, over the noise, for many sets of values and one measurement.
+
+    ``values`` is (sets, parameters), and the result is (sets, points). The sets are evaluated in
+    blocks, which bounds the memory.
+    """
+    rows, no_derivatives = np.zeros(len(values), np.int64), np.zeros(0, np.int64)
+    return residual_and_jacobian(objective, values, rows, no_derivatives)[:, 0]
 
 
 def gram(vectors: Floats) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.solvers.declarations import UserValue
 from thzstack.solvers.domain import Domain
-from thzstack.solvers.ties import Expression
+from thzstack.solvers.expressions import Expression
 
 #: Standard deviations beyond which a prior that is not firm is taken as wrong, and stops pulling.
 CONTRADICTED = 5.0

@@ -60,7 +60,7 @@ class Sweep:
     def of(
         cls, frequency: Floats, values: Complexes | Floats, std: Floats | None, *, has_phase: bool
     ) -> Self:
-        """Find the noise and the stray points of measured ``values``, and return the sweep.
+        """Return the sweep of measured ``values``, with its noise and with spikes marked.
 
         ``std`` is the standard deviation of either part, or None to take it from the scatter.
         """
@@ -123,13 +123,14 @@ class Sweep:
 
     @functools.cached_property
     def rms(self) -> float:
-        """The rms magnitude of the values, stray points aside."""
+        """The rms magnitude of the values, without any spikes."""
         return _rms(self.values[~self.is_stray])
 
     def strength(self, noise: Floats) -> Floats:
-        """Return the spectrum of a source under which even noise would give the ratio's ``noise``.
+        """Return a weight from 0 to 1 for each point, which falls where its ``noise`` is large.
 
-        It lies between 0 and 1, and weights a sweep's points as a pulse's spectrum does a scan's.
+        It is the spectrum of a source under which white noise would give the ratio that noise. So
+        it weights a sweep's points as a pulse's spectrum does a scan's.
         """
         return np.asarray(1 / np.hypot(1, noise / (_REPEATABILITY * self.rms + 1e-300)))
 
@@ -150,8 +151,7 @@ class Sweep:
 
     def nearest(self, frequency: Floats) -> Integers:
         """Return the index of the point that is nearest to each ``frequency``."""
-        position = np.interp(frequency, self.frequency, np.arange(self.frequency.size))
-        return np.asarray(np.rint(position).astype(np.int64))
+        return nearest_points(self.frequency, frequency)
 
     def at(self, frequency: Floats) -> tuple[Complexes, Floats]:
         """Return the values and their noise at any frequencies in THz.
@@ -176,6 +176,12 @@ class Sweep:
 Pair = TracePair | Sweep
 
 
+def nearest_points(known: Floats, wanted: Floats) -> Integers:
+    """Return, for each ``wanted`` frequency, the index of the nearest of the rising ``known``."""
+    position = np.interp(wanted, known, np.arange(known.size))
+    return np.asarray(np.rint(position).astype(np.int64))
+
+
 def _rms(values: Complexes) -> float:
     return float(np.sqrt(squared_magnitude(values).mean()))
 
@@ -197,6 +203,11 @@ def local_steps(frequency: Floats) -> Floats:
     from scipy.ndimage import rank_filter
 
     return np.asarray(rank_filter(np.diff(frequency), -3, _NEARBY_STEPS, mode="reflect"))
+
+
+def gap_steps(frequency: Floats) -> Flags:
+    """Mark the steps between rising frequencies that are far longer than those around them."""
+    return np.asarray(np.diff(frequency) > GAP_OVER_STEP * local_steps(frequency))
 
 
 def _merged(sweep: Sweep) -> Sweep:
@@ -236,7 +247,7 @@ def _interpolated(sweep: Sweep, frequency: Floats) -> tuple[Complexes, Floats]:
     variance = np.where(misfit > NOISE_MARGIN**2 * variance, misfit, variance)
     # Where the fit averages, neighbours share their noise, so none may count as better for it.
     noise = np.sqrt(variance * np.maximum(np.square(weights).sum(axis=1), 1))
-    in_gap = (np.diff(sweep.frequency) > GAP_OVER_STEP * local_steps(sweep.frequency))[above - 1]
+    in_gap = gap_steps(sweep.frequency)[above - 1]
     values = np.where(in_gap, sweep.values[above], (weights * slow).sum(axis=1))
     return values, np.where(in_gap, np.inf, noise)
 
@@ -259,7 +270,7 @@ def group_delay(frequency: Floats, transfer: Complexes) -> float:
 
 
 def scattered_points(count: int, most: int) -> Integers:
-    """Return the indices of at most ``most`` of ``count`` points, spread over them all.
+    """Return up to ``most`` indices, spread over an array that has ``count`` entries.
 
     They lie unevenly, so that no fringes can pass for slower ones, as they may on an even grid.
     """

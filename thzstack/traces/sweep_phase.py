@@ -10,7 +10,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers, wrapped
 from thzstack.traces.phase import Phase
-from thzstack.traces.sweep import GAP_OVER_STEP, Sweep, local_steps
+from thzstack.traces.sweep import GAP_OVER_STEP, Sweep, local_steps, nearest_points
 
 # A point's phase is followed if most of so many points around it are above the noise.
 _NEIGHBOURHOOD = 9
@@ -44,8 +44,7 @@ class SweepPhase(Phase):
     against_sign: float = -np.inf
 
     def blind_at(self, frequency: Floats) -> Flags:
-        position = np.interp(frequency, self.frequency, np.arange(self.frequency.size))
-        return self.blind[:, np.rint(position).astype(int)]
+        return self.blind[:, nearest_points(self.frequency, frequency)]
 
     def shifted_above(self, frequency: float, cycles: float) -> "SweepPhase":
         """Return a copy with 2π × ``cycles`` added to the phase above a ``frequency`` in THz."""
@@ -92,13 +91,15 @@ def unwrap_sweep(sweep: Sweep) -> SweepPhase:
 
 
 def low_part(frequency: Floats) -> slice:
-    """Return the lowest of some rising frequencies, from which a phase is extrapolated to zero."""
+    """Return the slice of rising frequencies from which to extrapolate a phase to 0 THz."""
     count = int(frequency.searchsorted(_LOW_FACTOR * frequency[0]))
     return slice(max(count, int(_LOW_FRACTION * frequency.size), MIN_STRETCH))
 
 
 def _stretch_numbers(sweep: Sweep, angle: Floats, followed: Flags) -> Integers:
-    """Number the stretches within which a phase can be unwrapped, for each ``followed`` point.
+    """Split a sweep into stretches within which its phase can be unwrapped.
+
+    The result has the number of its stretch for each point that ``followed`` marks as above noise.
 
     ``angle`` is the sweep's phase less its delay. A new stretch starts after a step that is near π,
     after a gap between the frequencies, and where a dip is steep or sinks into the noise.

@@ -16,15 +16,9 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats
 from thzstack.significance import SIGNIFICANT, STRONG
-from thzstack.solvers.levenberg_marquardt import (
-    RIVAL_COST,
-    Minima,
-    gram,
-    inverse,
-    ridge_of,
-)
+from thzstack.solvers.levenberg_marquardt import RIVAL_COST, Minima, inverse, ridge_of
 from thzstack.solvers.linear_step import linear_step, unexplained_residual
-from thzstack.solvers.objective import Objective, finite_difference_trials
+from thzstack.solvers.objective import Objective, finite_difference_trials, gram
 from thzstack.solvers.parameters import NOISE, Parameter, Parameters, Role, Source
 from thzstack.solvers.reduced_sum import ReducedSum, at_points, in_bases
 from thzstack.uncertainty.budget import Budget, Shifts

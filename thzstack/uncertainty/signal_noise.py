@@ -7,7 +7,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.significance import STRONG
-from thzstack.solvers.levenberg_marquardt import gram
+from thzstack.solvers.objective import gram
 from thzstack.traces.fourier import fast_size, grid_field
 from thzstack.traces.pair import TracePair
 from thzstack.traces.scans import Scans, ramp

@@ -12,14 +12,8 @@ from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.files.tables import frequency_axis, labels
 from thzstack.files.tables.rows import without_padding
-from thzstack.files.tables.spectrum_columns import (
-    LEVELS,
-    Channel,
-    Part,
-    Values,
-    frequency_of,
-    headings_remedy,
-)
+from thzstack.files.tables.spectrum_columns import Channel, frequency_of, headings_remedy
+from thzstack.files.tables.spectrum_headings import LEVELS, Part, Values
 from thzstack.files.tables.table import Column, Table, listed
 from thzstack.files.tables.to_trace import check_numbers
 from thzstack.traces.spectrum import MIN_FREQUENCIES
@@ -67,8 +61,7 @@ class RawSweep:
         if not self.has_phase:
             return self
         amplitude = np.abs(self.values)
-        std = None if self.std is None else 2 * self.std * np.hypot(amplitude, self.std)
-        return attrs.evolve(self, values=amplitude**2, std=std)
+        return attrs.evolve(self, values=amplitude**2, std=_std_of_power(amplitude, self.std))
 
     def at(self, points: NDArray[Any]) -> "RawSweep":
         """Return the points that a mask or a list of indices selects."""
@@ -79,7 +72,9 @@ class RawSweep:
 
 
 def raw_sweep_of(table: Table, channel: Channel, frequency_unit: str | None) -> RawSweep:
-    """Return a channel's points at frequencies above zero, in the file's order.
+    """Read the fields or powers in the columns ``channel`` of a table, against frequency in THz.
+
+    The points keep the file's order, and those at or below zero frequency are left out.
 
     ``frequency_unit`` is the user's, or None. The sweep's notes say how it was read.
     """
@@ -109,7 +104,10 @@ def raw_sweep_of(table: Table, channel: Channel, frequency_unit: str | None) -> 
 
 
 def _parts_to_read(table: Table, channel: Channel) -> list[Part]:
-    """Return the parts of a channel that make its sweep, and refuse a channel that lacks one."""
+    """Return which of a sweep's columns to read, such as its amplitude and its phase.
+
+    A sweep is refused if one is missing, or if it could hold either an amplitude or a power.
+    """
     parts = channel.parts
     if Part.COMPLEX in parts:
         return [Part.COMPLEX]
@@ -142,9 +140,9 @@ def _parts_to_read(table: Table, channel: Channel) -> list[Part]:
 def _usable_rows(
     table: Table, axis: Column, columns: Sequence[Column]
 ) -> tuple[list[int], list[str]]:
-    """Return the rows above zero frequency without blank ones at the ends, and a note on others.
+    """Return the numbers of a table's rows above zero frequency, and a note on any below zero.
 
-    Any other row that lacks a number is refused.
+    Blank rows at the ends are left out. Any other row that lacks a number is refused.
     """
     sizes = np.array([np.abs(column.values) for column in columns])
     rows = np.arange(axis.values.size)
@@ -194,7 +192,7 @@ class _ChannelReader:
     notes: list[str]
 
     def values_and_std(self, parts: Sequence[Part]) -> tuple[NDArray[Any], Floats | None]:
-        """Return the fields or powers that these parts make, and their errors if there are any."""
+        """Return the complex fields or the powers in the columns ``parts``, with any errors."""
         first = parts[0]
         if first not in LEVELS:
             real, *imaginary = (self._numbers(self.channel.parts[part]) for part in parts)
@@ -204,7 +202,7 @@ class _ChannelReader:
             return self._level(first), self._errors(first)
         amplitude, std = self._amplitude(first)
         if Part.PHASE not in parts:
-            return amplitude**2, None if std is None else 2 * std * np.hypot(amplitude, std)
+            return amplitude**2, _std_of_power(amplitude, std)
         unit = self._phase_unit()
         phase = self._numbers(self.channel.parts[Part.PHASE]) * 2 * np.pi / _TURNS[unit]
         if (sideways := self._errors(Part.PHASE)) is not None:
@@ -218,7 +216,7 @@ class _ChannelReader:
         return numbers / 100 if values.unit == "%" else numbers
 
     def _errors(self, part: Part) -> Floats | None:
-        """Return a part's standard deviations in its own unit, or None if it has no usable ones."""
+        """Return the standard deviations of the column ``part``, in its unit; None if unusable."""
         errors, measured = self.channel.errors.get(part), self.channel.parts[part]
         if errors is None or errors.column.values.shape != measured.column.values.shape:
             return None
@@ -251,7 +249,7 @@ class _ChannelReader:
         return level
 
     def _amplitude(self, part: Part) -> tuple[Floats, Floats | None]:
-        """Return the linear amplitude that a part gives, and its errors if there are any."""
+        """Return the linear amplitude and any errors, from an amplitude, a power or decibels."""
         level, std = self._level(part), self._errors(part)
         if part is Part.DECIBELS:
             amplitude = np.exp(_NEPERS_PER_DECIBEL * level)
@@ -282,7 +280,15 @@ class _ChannelReader:
         )
 
 
+def _std_of_power(amplitude: Floats, std: Floats | None) -> Floats | None:
+    """Return the standard deviation of amplitude², from the amplitude's ``std``; None stays None.
+
+    To first order it is 2 ``amplitude`` ``std``. The second order keeps it above zero in the noise.
+    """
+    return None if std is None else 2 * std * np.hypot(amplitude, std)
+
+
 def _root_mean_square(errors: Sequence[Floats | None]) -> Floats | None:
-    """Return one error for both directions of the complex plane, from those that are known."""
+    """Return the root mean square of those ``errors`` that are not None, or None if all are."""
     known = [std for std in errors if std is not None]
     return np.sqrt(np.mean(np.square(known), axis=0)) if known else None

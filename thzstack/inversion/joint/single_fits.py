@@ -48,9 +48,12 @@ class SingleFit:
     variable: Mixing
 
     def as_variable(self, root: Complexes) -> Complexes:
-        """Return the joint fit's variable, given the index of this observation's own layer."""
-        own = Mixing.of(mixture_in(self.prepared.stack), self.prepared.frequency)
-        return own.remixed(root, self.variable)
+        """Convert the index ``root`` of this observation's layer to the one a joint fit solves for.
+
+        The two differ only if the unknown is mixed with a host in several proportions.
+        """
+        of_layer = Mixing.of(mixture_in(self.prepared.stack), self.prepared.frequency)
+        return of_layer.remixed(root, self.variable)
 
     @functools.cached_property
     def assessment(self) -> Assessment:

@@ -175,7 +175,7 @@ class _Parser:
             self._refuse(match.start(), f"it names {word!r}, no parameter", advice or hint)
 
     def _steps_of(self, node: ast.expr) -> Iterator[_Step]:
-        """Yield the steps that evaluate one node, or refuse it if it is not plain arithmetic."""
+        """Yield the steps that evaluate a node of a syntax tree; refuse all but arithmetic."""
         operators = _COMPLEX_OPERATORS if self.is_complex else _OPERATORS
         source = self.text[node.col_offset : node.end_col_offset]
         match node:
