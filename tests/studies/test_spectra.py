@@ -333,3 +333,14 @@ def test_a_stored_result_of_a_spectrum_opens():
     assert result.scan.delay == pytest.approx(800 / oracle.C, rel=0.2)
     assert miss(result, 2) < 1e-3
     assert ts.extract(result.scan, result.stack).index == pytest.approx(result.index)
+
+
+def test_a_point_between_two_bands_is_not_valid():
+    whole = through([(500, PLASTIC)], (0.2, 1.2))
+    kept = np.abs(whole.frequency - 0.7) > 0.2
+    two_bands = ts.Spectrum(whole.frequency[kept], whole.transfer[kept])
+    result = ts.extract(two_bands, slab(500), fitter="newton")
+    edges = result.frequency[np.diff(result.frequency).argmax() + np.arange(2)]
+    assert result.at([0.3003, *edges, 1.1003]).valid.all()
+    with pytest.warns(ts.ThzstackWarning, match="not valid at 0.7 THz"):
+        assert not result.at(0.7).valid

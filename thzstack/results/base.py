@@ -19,6 +19,7 @@ from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices
 from thzstack.sample.stack import Stack
 from thzstack.traces.series import SAME_AXES
+from thzstack.traces.sweep import gap_steps
 from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.condensed import ARRAY_NAMES, expand
 from thzstack.units import VACUUM_IMPEDANCE
@@ -480,7 +481,8 @@ def frequency_in_band(result: ResultBase, frequency: object) -> float:
 def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
     """Return the result linearly interpolated to other frequencies, in THz.
 
-    A new point is valid only if the original points on both sides of it are.
+    A new point is valid only if the original points on both sides of it are, and if it lies in no
+    gap, such as that between two bands of a network analyser.
     """
     known = result.frequency
     left = np.maximum(known.searchsorted(frequency + _SAME_FREQUENCY) - 1, 0)
@@ -501,7 +503,9 @@ def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
             fields[name] = interpolate(values)
         elif isinstance(values, Budget):
             fields[name] = values.mapped(interpolate)
-    fields.update(frequency=frequency, valid=result.valid[..., left] & result.valid[..., right])
+    in_gap = (right > left) & np.r_[gap_steps(known), False][left]
+    valid = result.valid[..., left] & result.valid[..., right] & ~in_gap
+    fields.update(frequency=frequency, valid=valid)
     return ResultBase(**fields)
 
 

@@ -324,8 +324,9 @@ class _PointsObjective(Objective):
         result = self.result
         if any(isinstance(part, Layer) and part.thickness_std for part in result.stack):
             return float(result.valid.sum())  # that part of the error bars is common to all
-        resolution = max(pair_of(result.scan).resolution, smoothing_of(result) or 0.0)
-        return max(1.0, resolution / (result.settings.step or np.inf))
+        of_scan = pair_of(result.scan).resolution
+        step = result.settings.step or of_scan  # a spectrum keeps its own frequencies
+        return max(1.0, of_scan / step, (smoothing_of(result) or 0.0) / step)
 
     @property
     def count(self) -> float:
