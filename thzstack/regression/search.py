@@ -24,6 +24,7 @@ from thzstack.solvers.reduced_sum import linearised_for_errors
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate, estimate_at, held_sources, rival_minima
 from thzstack.uncertainty.skewed import with_skewed_errors
+from thzstack.uncertainty.unbounded import with_spans_beyond
 
 #: The row of each start, and its values. Rows are numbered from 0, and each has a start.
 Starts = tuple[Integers, Floats]
@@ -173,6 +174,7 @@ def _final_estimate(
     if has_moved.any():
         moved = best.take(has_moved)
         linear, vectors[has_moved] = linearised_for_errors(objective, moved.values, moved.rows)
+    linear = linear.with_parameters(with_spans_beyond(parameters, best.values))
     estimate = with_skewed_errors(objective, estimate_at(linear, best, vectors, held))
     # A descent may still creep along a valley of nuisances when the free values have come to rest.
     free = parameters.having(Role.FREE)

@@ -7,11 +7,26 @@ invertible. An error that comes from that ridge only repeats the span.
 import numpy as np
 
 from thzstack.arrays import Flags, Floats
-from thzstack.significance import SIGNIFICANT
+from thzstack.solvers.parameters import Parameters
 from thzstack.uncertainty.estimate import Estimate
 
 # An error is the ridge's if that gives over this fraction of its variance.
 _FROM_RIDGE = 0.5
+# A ridge of this many times a value adds nothing to what any data say of it.
+_SPAN_OVER_VALUE = 10.0
+
+
+def with_spans_beyond(parameters: Parameters, values: Floats) -> Parameters:
+    """Return the parameters with a wider span for each that has run past its own.
+
+    Its ridge would otherwise fix it to a small fraction of its value, and with it all that trades
+    off against it. ``values`` is (measurements, parameters).
+    """
+    largest = np.abs(values).max(axis=0)
+    for column in np.flatnonzero(largest > parameters.column("span")):
+        if parameters.items[column].low >= 0 and parameters.items[column].high == np.inf:
+            parameters = parameters.changed([column], span=_SPAN_OVER_VALUE * largest[column])
+    return parameters
 
 
 def reported_std(estimate: Estimate, std: Floats) -> Floats:
@@ -34,12 +49,7 @@ def unbounded_values(estimate: Estimate) -> Flags:
     has_no_prior = np.isinf(parameters.column("std")[fitted])
     from_ridge = posterior**2 @ (has_no_prior / parameters.column("span")[fitted] ** 2)
     is_unbounded = np.zeros(estimate.values.shape, bool)
-    variance = np.einsum("rii->ri", posterior)
-    on_ridge = from_ridge > _FROM_RIDGE * variance
-    # A value may have run far past its span. Its ridge then holds those that follow it too well.
-    reach = on_ridge * np.abs(estimate.values[:, fitted]) / variance
-    followed = (np.abs(posterior) * reach[:, None]).max(axis=2, initial=0)
-    is_unbounded[:, fitted] = on_ridge | (followed > SIGNIFICANT * np.sqrt(variance))
+    is_unbounded[:, fitted] = from_ridge > _FROM_RIDGE * np.einsum("rii->ri", posterior)
     # A tied value is unbounded if it follows one that is.
     tied = parameters.fitted[fitted.size :]
     if tied.size and is_unbounded.any():
