@@ -123,3 +123,13 @@ def test_a_wafer_taken_for_a_half_space_in_ellipsometry_is_not_put_down_to_humid
     result = extract(scan, HALF_SPACE, None, geometry=ts.Ellipsometry(60))
     assert by_code(result)["ripple"].details["delay"] == pytest.approx(8.6, abs=0.5)
     assert not any("humidity" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("gain", [1.0, 0.75])
+def test_a_strong_line_at_a_low_frequency_does_not_hide_a_wrong_turn(gain):
+    sample = oracle.Sample([(1600, oracle.lorentz(7.27, [(0.423, 0.04, 1.89)]))])
+    passed = oracle.amplitudes(sample.layers)[1] * oracle.drift(-1600 / oracle.C, gain=gain)
+    scan = oracle.record([1.0, passed], 40, noise=1e-4)
+    result = quietly(ts.extract, scan, sample.stack, (0.3, 2.0), fitter="newton")
+    assert result.valid.mean() > 0.8
+    assert not (oracle.wrong_turns(result, sample) & result.valid).any()

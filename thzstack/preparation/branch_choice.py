@@ -151,7 +151,8 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
         below_gap = problem.select(sure) if sure.sum() >= MIN_CURVE_POINTS else problem
         best = _best_order(below_gap, orders, agreed=float(phase.agreed_cycles[row]))
         if best is None:
-            return phase
+            is_tested = inverted or below_gap is problem or sure.all()
+            return phase if is_tested else _with_intercept_retested(phase, row, problem)
         phase = phase.turned(row, best)
         if best % 1:
             return phase
@@ -160,8 +161,25 @@ def _decide_row(phase: Phase, row: int, problem: Problem, *, inverted: bool) -> 
         return phase
     best = _best_order(problem, ORDERS, ~sure)
     if best is None:
-        return phase
+        return phase if phase.unsettled[row] else _with_intercept_retested(phase, row, problem)
     return phase.bridged(row, gap, int(best), float(problem.frequency[-1]))
+
+
+def _with_intercept_retested(phase: Phase, row: int, problem: Problem) -> Phase:
+    """Return the phase with its multiple of 2π kept, changed or put in doubt by the whole band.
+
+    This is for a measurement, number ``row``, in which neither side of an opaque line decides. So
+    strong a line bends the phase below it, which can mislead all tests of the intercept alike.
+    """
+    comparison = compare_branches(problem, ORDERS)
+    misfits = comparison.misfits
+    likeliest = min(misfits, key=misfits.__getitem__)
+    if not misfits[0.0] > _CLEARLY_WORSE * misfits[likeliest]:
+        return phase
+    if likeliest == comparison.best or _fits_far_better(likeliest, misfits):
+        return phase.turned(row, likeliest)
+    is_row = np.arange(phase.undecided.size) == row
+    return attrs.evolve(phase, undecided=phase.undecided | is_row)
 
 
 def _best_order(

@@ -189,7 +189,8 @@ def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats
     That factor on the noise's variance allows for a misfit of the model, and lowers the data's
     weight against the priors. Where it exceeds 1, the fit restarts from each minimum whose χ² is
     near the best. It also restarts from the best one with any parameter that contradicted its prior
-    reset to the prior's value. Other traces keep their minima.
+    reset to the prior's value. That is also done without a misfit if the parameter is a free one.
+    Other traces keep their minima.
     """
     parameters, best = objective.parameters, minima.best()
     has_misfit = inflation > 1
@@ -197,13 +198,15 @@ def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats
     # Starts that met in one minimum need go on only once.
     is_distinct = np.isin(np.arange(minima.rows.size), minima.distinct())
     descends = has_misfit[minima.rows] & is_contender & is_distinct
-    if not descends.any():
-        return minima
-    # A prior that the data overruled at their full weight may hold after all.
+    # A prior that the data overruled at their full weight may hold after all. So may one that a
+    # descent left behind, since a prior that has let go no longer pulls along a flat valley.
     pulls = np.abs(parameters.pulls(best.values))
     is_overruled = (pulls > CONTRADICTED) & (pulls < _MAX_RECOVERABLE_PULL)
     back_at_priors = np.where(is_overruled, parameters.column("value"), best.values)
     retries = is_overruled.any(axis=1) & has_misfit
+    retries |= is_overruled[:, parameters.having(Role.FREE)].any(axis=1)
+    if not (descends.any() or retries.any()):
+        return minima
     rows = np.r_[minima.rows[descends], best.rows[retries]]
     starts = np.vstack([minima.values[descends], back_at_priors[retries]])
     reweighted = levenberg_marquardt(objective, rows, starts, inflation[rows])

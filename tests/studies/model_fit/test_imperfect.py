@@ -7,7 +7,12 @@ import thzstack as ts
 from tests import oracle
 from tests.helpers import IDEAL, quietly
 from tests.studies.gauging.samples import codes
-from tests.studies.model_fit.samples import assert_found, fitted, ideal, slab, slab_scan
+from tests.studies.model_fit.samples import BAND, assert_found, fitted, ideal, slab, slab_scan
+from thzstack.experiment.experiment import Experiment, observation_of
+from thzstack.experiment.settings import Settings
+from thzstack.regression.specification import FitSpecification
+from thzstack.regression.trace_fit import TraceFit
+from thzstack.solvers.levenberg_marquardt import Minima
 
 
 def drifted(scan, delay=0.0, gain=1.0):
@@ -166,3 +171,23 @@ def test_the_references_jitter_cancels_in_a_pump_induced_change():
     free = ["lit.conductivity", "lit.scattering_time"]
     fit = fitted(change, stack, free, reference=stack.replace("lit", index=3.42))
     assert abs(fit.values["lit.conductivity"] - 60) < 4 * fit.errors["lit.conductivity"] < 3
+
+
+def test_a_badly_fitted_trace_is_tried_again_without_matched_echoes():
+    """In a wrong minimum the modelled echo is switched off, which leaves no slope to follow."""
+    settings = Settings(band=BAND, fitter="newton", instrument=IDEAL)
+    scan, stack = slab_scan(400, 3.42), slab(420, 3.42)
+    experiments = [Experiment.of(0, observation_of(scan, stack, settings))]
+    trace_fit = TraceFit.of(FitSpecification.of(experiments, ["slab.thickness"], settings))
+    (objective,), names = trace_fit.objectives(), trace_fit.parameters.names
+    size = names.index("the size of the echo of 'slab'")
+    lost = np.zeros((1, len(names)))
+    lost[0, [0, size]] = 400, -10
+    chi2 = np.square(objective.residuals(lost, np.zeros(1, int))).sum(axis=1)
+    best = Minima(np.zeros(1, int), lost, chi2, chi2, np.ones(1, bool))
+
+    _, (start,) = trace_fit._starts_without_matched_echoes([objective], best)
+    assert start[0] == pytest.approx(400, abs=0.01)
+    assert start[size] == 0
+    well_fitted = best._replace(chi2=np.full(1, objective.count))
+    assert not trace_fit._starts_without_matched_echoes([objective], well_fitted)[0].size
