@@ -23,7 +23,7 @@ def with_spans_beyond(parameters: Parameters, values: Floats) -> Parameters:
     off against it. ``values`` is (measurements, parameters).
     """
     largest = np.abs(values).max(axis=0)
-    for column in np.flatnonzero(largest > parameters.column("span")):
+    for column in np.flatnonzero(largest > parameters.column("span")).tolist():
         if parameters.items[column].low >= 0 and parameters.items[column].high == np.inf:
             parameters = parameters.changed([column], span=_SPAN_OVER_VALUE * largest[column])
     return parameters
