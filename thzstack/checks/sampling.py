@@ -31,7 +31,7 @@ class SampledChain:
 
 
 def _unlimited_text(details: Details) -> str:
-    """Return the warning about the parameters whose draws only the ridge holds."""
+    """Return the warning that the data do not limit some parameters' posterior draws."""
     return (
         f"The data do not limit {quoted(details['parameters'])}. The draws of such a value were "
         "cut off at an arbitrary distance, so their spread means nothing, and that of other values "
@@ -41,7 +41,10 @@ def _unlimited_text(details: Details) -> str:
 
 @check("parameter-undetermined", SampledChain, level=_FELT_RIDGE_COST, text=_unlimited_text)
 def unlimited_draws(chain: SampledChain, level: float) -> Iterator[Finding]:
-    """Find the parameters whose draws the ridge holds, at a mean cost above ``level``."""
+    """Find the parameters whose posterior draws nothing limits but a weak numerical penalty.
+
+    That penalty's mean, in −2 ln p, must exceed ``level``.
+    """
     if unlimited := failing_rows(chain.ridge_costs > level):
         yield Finding(0, {"parameters": [chain.names[index] for index in unlimited]})
 

@@ -34,10 +34,9 @@ def _early_arrival(ratio: SweptRatio, level: float) -> Iterator[Finding]:
         np.isfinite(ratio.against_sign)
         or advance > _LEAD_BY_SHEET / frequency.mean() + level * delay_std
     ):
-        details = {"advance": advance, "delay": sweep.delay[0]}
-        yield Finding(
-            0, details | {"longest_delay": 0.5 / sweep.resolution}, ratio.against_sign > level**2
-        )
+        longest_delay = 0.5 / sweep.resolution
+        details = {"advance": advance, "delay": sweep.delay[0], "longest_delay": longest_delay}
+        yield Finding(0, details, ratio.against_sign > level**2)
 
 
 @check(

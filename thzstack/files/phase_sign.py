@@ -41,7 +41,10 @@ class SignClues(NamedTuple):
 
 
 def sign_clues(frequency: Floats, ratio: Complexes) -> SignClues:
-    """Return what a complex ratio at rising frequencies in THz shows of its phase's sign."""
+    """Return the sign convention of the phase that a ratio's delay and its echoes each imply.
+
+    ``ratio`` is complex, and ``frequency`` rises, in THz.
+    """
     phases = np.exp(1j * np.angle(ratio))
     time, power = _response(frequency, phases)
     delay = _peak_time(time, power)
@@ -61,9 +64,10 @@ def sign_clues(frequency: Floats, ratio: Complexes) -> SignClues:
 
 
 def _response(frequency: Floats, ratio: Complexes) -> tuple[Floats, Floats]:
-    """Return rising times in ps and |h|² there, which is 1 for a pure delay of amplitude 1.
+    """Return rising times in ps, and the power of a ratio's impulse response at those.
 
-    The band is tapered with a Hann window, and each frequency is moved to the nearest even step.
+    Its peak is 1 for a pure delay of amplitude 1. The band is tapered with a Hann window, and each
+    frequency is moved to the nearest even step.
     """
     offset = frequency - frequency[0]
     step = max(float(np.median(np.diff(frequency))), offset[-1] / MAX_FREQUENCIES)

@@ -191,7 +191,7 @@ def _check_is_ratio(sweep: RawSweep, table: Table, channel: Channel) -> None:
 
 
 def _sign_from_data(spectrum: Spectrum, *, is_analysers: bool) -> tuple[int, str]:
-    """Return the sign of the phase of a ratio as it was read, and the reason to think so.
+    """Return 1 if a delay makes a spectrum's phase rise, or else -1, and the reason in words.
 
     ``is_analysers`` says that its columns are headed as S parameters. It is refused if nothing
     tells the sign, or if two things disagree.

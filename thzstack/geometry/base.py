@@ -17,6 +17,8 @@ from thzstack.solvers.declarations import (
     Quantity,
     by_name,
     declared_by_user,
+    increments_to,
+    stated_values,
     with_fields_increased,
 )
 from thzstack.solvers.domain import Domain
@@ -199,17 +201,13 @@ def geometry_parameters(geometry: Geometry) -> dict[str, Declaration]:
 
 def _domain_of(geometry: Geometry) -> Domain:
     """Return the values of its parameters that a geometry of a user's class accepts."""
-    inherited = {name: item.value or 0.0 for name, item in geometry._parameters.items()}
+    inherited = stated_values(geometry._parameters)
     return Domain(float_fields(geometry) | inherited, functools.partial(_with_values, geometry))
 
 
 def _with_values(geometry: Geometry, values: Mapping[str, float]) -> Geometry:
     """Return a copy of a user's geometry with these values of all its parameters."""
-    increments = {
-        name: values[name] - (stated.value or 0.0)
-        for name, stated in geometry._parameters.items()
-        if values[name] != stated.value
-    }
+    increments = increments_to(geometry._parameters, values)
     added = {name: value for name, value in values.items() if name not in geometry._parameters}
     changed = geometry._changed(increments) if increments else geometry
     return with_fields(changed, added) if added else changed

@@ -49,7 +49,7 @@ class WarmErrors:
     @classmethod
     @np.errstate(all="ignore")  # a point without a root has no finite error
     def of(cls, assessment: Assessment, sample_variance: Floats) -> Self:
-        """Split the errors of the full fits in ``assessment``.
+        """Split the errors of some fits into noise, drift and the rest, for use on like traces.
 
         ``sample_variance`` is the mean square error of each root from the sample trace's noise.
         """
@@ -80,10 +80,11 @@ class WarmErrors:
     def carried(
         self, starts: Integers, noise_ratio: Floats, slope_ratio: Complexes
     ) -> dict[str, Any]:
-        """Return the condensed budget of fast fits, as arrays by name.
+        """Return the errors of quickly fitted traces, scaled from those of similar full fits.
 
-        ``starts`` numbers the full fit from which each trace began. ``noise_ratio`` is the variance
-        that the trace's noise gives ln TF, over that of its full fit. ``slope_ratio`` is s₀ / s.
+        They are the arrays of a series' result, by name. ``starts`` numbers the full fit from which
+        each trace began. ``noise_ratio`` is the variance that the trace's noise gives ln TF, over
+        that of its full fit. ``slope_ratio`` is the full fit's d ln TF / dñ over the trace's own.
         """
         sensitivity_ratio = squared_magnitude(slope_ratio)
         growth = np.maximum(sensitivity_ratio, 1)

@@ -280,9 +280,10 @@ class Response:
     __radd__ = __add__
 
     def _from_first_pulse(self) -> "Response":
-        """Return the same sum, with all that its pulses share moved into its path.
+        """Return the same response, timed from its earliest pulse after the first has cancelled.
 
-        That is the delay of the earliest, and any stretch of the unknown that they all cross.
+        What all its pulses share becomes part of its optical path. That is the delay of the
+        earliest, and any stretch of the unknown that they all cross.
         """
         (numerator,) = self._numerator
         delay, shared = numerator.earliest, _shared_round_trips(numerator)
@@ -369,7 +370,7 @@ def _all_skipped(first: Path | None, second: Path | None) -> Path | None:
 
 
 def _as_echo(lag: Path, frequency: Floats) -> Terms:
-    """Return the path by which one pulse follows another as a single delayed term.
+    """Return the optical path ``lag`` between two pulses as one delayed pulse, like an echo.
 
     It is refused unless it crosses the unknown in whole round trips, as an echo does. Only then do
     the solutions for n lie as far apart as the choice of branch takes them to.

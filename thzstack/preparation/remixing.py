@@ -50,10 +50,11 @@ class _Remixed(TransferFunction):
 def remixed(
     transfer: TransferFunction, frequency: Floats, variables: Mixtures, met: Mixtures
 ) -> TransferFunction:
-    """Return ``transfer`` as a function of the indices of the mixtures ``variables``.
+    """Return a transfer function that takes the index of another mixture of the same inclusion.
 
-    As given, it is a function of the indices of the mixtures ``met``, which its stacks hold. Where
-    the two are the same, as they are without any mixture, it is returned as it is.
+    ``transfer`` is a function of the indices of the mixtures ``met``, which its stacks hold. The
+    result is one of the indices of the mixtures ``variables``. Both are by the unknown's name.
+    Where the two are the same, as they are without any mixture, ``transfer`` itself is returned.
     """
     remixings = {
         name: (Mixing.of(variables[name], frequency), Mixing.of(mixture, frequency))

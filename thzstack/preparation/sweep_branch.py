@@ -44,6 +44,8 @@ _MAX_POINTS = 160
 _MAX_BREAKS = 6
 # The cheapest branch must lead by this much, which is odds of thirty to one.
 _MIN_LEAD = 7.0
+# A search moves its middle past the best order at its end, so that this stays just within it.
+_MOVE_FACTOR = 1.5
 # In ln TF: the standing waves of a real instrument, which oscillators would otherwise fit.
 _STANDING_WAVES = 0.015
 # In ln TF: the least error of any model.
@@ -116,11 +118,12 @@ def choose_sweep_branch(
 def choose_echo_order(
     problem_at: ProblemAt, sweep: Sweep, stacks: StackPair, phase: SweepPhase, constant: Complexes
 ) -> tuple[SweepPhase, Complexes]:
-    """Return a reflection's phase and constant index, with the order of its fringes weighed.
+    """Decide how many whole wavelengths a layer's echo lags by, in a swept reflection.
 
-    ``constant`` fits the sweep best as a constant, but in a narrow band it may be a whole order
-    out. It is moved to the cheapest branch, and the phase is marked as undecided if that does not
-    lead clearly. Nothing changes if the unknown has no echo above the noise.
+    The results are the sweep's phase, and the layer's frequency-independent index. ``constant``
+    fits the sweep best as a constant, but in a narrow band it may be a whole order out. It is moved
+    to the likeliest branch, and the phase is marked as undecided if that does not lead clearly.
+    Nothing changes if the unknown has no echo above the noise.
     """
     everywhere = attrs.evolve(phase, blind=np.zeros_like(phase.blind))
     stretches = _sample_of_stretches(sweep, stacks, everywhere, [0.0, np.inf])
@@ -158,7 +161,7 @@ def _sample_of_stretches(
 
 
 def _likeliest_order(problem: Problem, echoless: Problem | None, start: float) -> _Weighed:
-    """Return the cheapest multiple of 2π to add to the phase, from ``start`` THz upwards.
+    """Return the likeliest multiple of 2π to add to a sweep's phase, from ``start`` THz upwards.
 
     ``echoless`` is the ``problem`` with a model that has no echoes, or None if they are not to be
     matched. If the cheapest lies at an end of those tried, the search goes on in that direction.
@@ -177,11 +180,12 @@ def _likeliest_order(problem: Problem, echoless: Problem | None, start: float) -
                 costs, misfits = _costs(problem, echoless, orders, start, _MODEL_ERROR)
             by_order = dict(zip(orders.tolist(), misfits.tolist(), strict=True))
             return _Weighed(orders[first], _leads(costs, first), cost, by_order)
-        orders = orders + 1.5 * (orders[first] - orders.mean()) // 1
+        orders = orders + np.floor(_MOVE_FACTOR * (orders[first] - orders.mean()))
     return _Weighed()
 
 
 def _leads(costs: Floats, chosen: int) -> bool:
+    """True if the cost with the index ``chosen`` is clearly below all the other ``costs``."""
     return bool(np.delete(costs, chosen).min() > costs[chosen] + _MIN_LEAD)
 
 
@@ -189,7 +193,7 @@ def _leads(costs: Floats, chosen: int) -> bool:
 def _costs(
     problem: Problem, echoless: Problem | None, orders: Floats, start: float, least_error: float
 ) -> tuple[Floats, Floats]:
-    """Return the cost and the reduced χ² of adding each of ``orders`` times 2π to the phase.
+    """Return the −2 ln p and the reduced χ² of adding each of ``orders`` times 2π to a phase.
 
     It is added from ``start`` THz upwards. ``least_error`` is an error of ln TF beside the noise.
     """
@@ -216,9 +220,8 @@ def _costs(
     if misfits[best] > max(PLAUSIBLE**2, FITS_WITHIN**2 * np.mean(matched.noise[best] ** -2)):
         behind = np.minimum(_WEIGHT_OF_POOR_FIT * (scores - scores[best]), _MAX_LEAD_OF_POOR_FIT)
         scores = np.where(np.isinf(scores), np.inf, scores[best] + behind)
-    scores = np.where(
-        np.isinf(scores), np.inf, np.minimum(scores, _scattering_scores(matched, roots))
-    )
+    with_scattering = np.minimum(scores, _scattering_scores(matched, roots))
+    scores = np.where(np.isinf(scores), np.inf, with_scattering)
     costs = scores + _with_heavy_tails(matches[-1].cost)
     if is_moved.all():
         size = np.maximum(np.median(np.nan_to_num(np.abs(roots)), axis=1), 1)
@@ -228,10 +231,10 @@ def _costs(
 
 
 def _scattering_scores(rivals: Problem, roots: Complexes) -> Floats:
-    """Return the score on each branch of a constant n, with a k that is a parabola in frequency.
+    """Return how badly a constant n and a parabolic k fit the index on each 2π branch.
 
-    That is not causal. But scattering takes light without a phase to match, and oscillators would
-    fit that better on a wrong branch.
+    The scores are as −2 ln p. Such an index is not causal. But scattering takes light without a
+    phase to match, and oscillators would fit that better on a wrong branch.
     """
     weight = np.nan_to_num(np.abs(rivals.slope(roots)) / rivals.noise, posinf=0)
     position = np.interp(rivals.frequency[0], rivals.frequency[0, [0, -1]], [-1, 1])
@@ -245,10 +248,11 @@ def _scattering_scores(rivals: Problem, roots: Complexes) -> Floats:
 
 
 def _dispersion_cost(rivals: Problem, match: MatchedEcho) -> Floats:
-    """Return −2 ln p of the dispersion D that the roots on each branch show, at the band's low end.
+    """Return how unlikely, as −2 ln p, the slope of n is on each 2π branch of a sweep.
 
-    D is minus the value at zero frequency of a line through n d f / c. Its spread is that of usual
-    materials, and what the scatter and the uncertain echo leave of that line.
+    It is judged at the band's low end by the dispersion D, in cycles. D is minus the value at zero
+    frequency of a line through n d f / c. Its spread is that of usual materials, and what the
+    scatter and the uncertain echo leave of that line.
     """
     low = low_part(rivals.frequency[0])
     frequency, spacing = rivals.frequency[0, low], rivals.spacing[0, low]

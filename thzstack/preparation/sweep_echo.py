@@ -27,6 +27,8 @@ _SIZE_STD = 0.12
 _THICKNESS_STD = 0.02
 # Of the further coefficients of a, since an echo's size changes a little across a band.
 _SHAPE_STD = 0.03
+# The weight of a prior on the index's coefficients, which only keeps their matrix invertible.
+_INDEX_RIDGE = 1e-9
 # Bounds the degree of a, and that of the index.
 _MAX_DEGREE = 12
 # Each degree of the index needs this many frequencies, or it would follow the noise.
@@ -66,18 +68,19 @@ def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> Matche
     def missed_at(index: Complexes, factor: Complexes) -> Complexes:
         return mismatch(echoless, index) - np.log(1 - factor * echo_at(index))
 
+    def median_miss(index: Complexes, echo_size: float) -> Floats:
+        missed = missed_at(index, np.full_like(index, echo_size))
+        return np.asarray(np.median(np.abs(missed), axis=1, keepdims=True))
+
     smooth, shapes = _bases(rivals)
     count = smooth.shape[1]
-    prior = np.diag(np.r_[np.full(count, 1e-9), np.ones(shapes.shape[1])])
+    prior = np.diag(np.r_[np.full(count, _INDEX_RIDGE), np.ones(shapes.shape[1])])
     # Without any echo the roots ripple about the right index, whatever the echo's phase. But that
     # ripple hides the slope in a band of one fringe, where the modelled echo is the better start.
     without_echo, as_modelled = (_smooth_roots(problem, smooth) for problem in (echoless, rivals))
-    misses = [
-        np.median(np.abs(missed_at(start, np.full_like(start, size))), axis=1, keepdims=True)
-        for size, start in enumerate((without_echo, as_modelled))
-    ]
-    index = np.where(misses[1] < misses[0], as_modelled, without_echo)
-    factor = np.broadcast_to(misses[1] < misses[0], index.shape).astype(complex)
+    echo_helps = median_miss(as_modelled, 1.0) < median_miss(without_echo, 0.0)
+    index = np.where(echo_helps, as_modelled, without_echo)
+    factor = np.broadcast_to(echo_helps, index.shape).astype(complex)
     for _ in range(_STEPS):
         missed, echo, step = missed_at(index, factor), echo_at(index), SLOPE_STEP * rivals.scale
         by_index = (missed_at(np.asarray(index + step, complex), factor) - missed) / step
@@ -113,7 +116,7 @@ def _smooth_roots(problem: Problem, polynomials: Floats) -> Complexes:
 
 
 def _bases(rivals: Problem) -> tuple[Floats, Floats]:
-    """Return the polynomials of the smooth index and of the echo's factor, as columns.
+    """Return Legendre polynomials across a band, for the index and for its echo's size.
 
     The second are scaled so that each coefficient has a prior of one.
     """
@@ -136,9 +139,10 @@ def _scatter(missed: Floats, noise: Floats, least_error: float) -> Floats:
 
 
 def unmatched_echo(rivals: Problem, least_error: float) -> MatchedEcho:
-    """Return what :func:`match_echo` would if the echo were known to be as modelled.
+    """Return a sweep's index on each 2π branch, with its echo taken to be just as modelled.
 
-    That is for a reflection, whose echo measures the unknown and so cannot be matched.
+    The result has the form of that of :func:`match_echo`. It is for a reflection, whose echo
+    measures the unknown and so cannot be matched.
     """
     roots = descend(rivals, rivals.seed, tolerance=_ROOT_TOLERANCE)
     nothing = np.zeros(roots.shape, complex)

@@ -28,11 +28,12 @@ _SAME_BEAM = {ANGLE: 1e-4, CONVERGENCE: 1e-4, SPREAD: 1e-6}
 
 
 def with_shared_waves(stacks: StackPair, changes: Changes, sets: int) -> tuple[Changes, Floats]:
-    """Give trials whose beams all but agree the plane waves of the first of them.
+    """Let sets of trial values whose beams differ only minutely use the same plane waves.
 
-    ``changes`` has ``sets`` increments on each number of the model, one for each trial. Returns the
-    changes with such trials' beams made equal, and the factors on the plane waves' weights that
-    make up for it, as (sets, plane waves).
+    That makes a finite difference by the angle or the convergence cheap. ``changes`` has ``sets``
+    increments on each number of the model, one for each trial. Returns the changes with such
+    trials' beams made equal, and the factors on the plane waves' weights that make up for it, as
+    (sets, plane waves).
     """
     factors = np.ones((sets, 2 * WAVES))
     of_beam = [address for address in changes if address.quantity in _SAME_BEAM]

@@ -62,9 +62,13 @@ class _SummedBeam(Objective):
 
     @classmethod
     def at(cls, objective: TraceObjective, values: Floats) -> Self:
-        """Return the objective with the sum as it is at ``values``, one set for each trace."""
+        """Return ``objective`` with its converging beam modelled as a sum of plane waves.
+
+        That sum is evaluated once, at ``values``, which has one set for each trace.
+        """
         model, parameters = objective.model, objective.parameters
-        change, spread = np.zeros_like(objective.spectrum), _spreads(objective, values)[:, None]
+        change = np.zeros_like(objective.spectrum)
+        spread = _mean_sines_squared(objective, values)[:, None]
         if spread.any() and has_head_on_beam(model):
             frame, forward, pulse = model.frame, model.forward, model.pulse
             pair = model.experiment.pair
@@ -82,8 +86,9 @@ class _SummedBeam(Objective):
         return cls(parameters, objective, whitened)
 
     def change(self, values: Floats, rows: Integers) -> Floats:
-        """Return what the sum adds to the residual of trace ``rows[i]`` at ``values[i]``."""
-        return _spreads(self.unsummed, values)[:, None] ** 2 * self.per_spread_squared[rows]
+        """Return what the beam's plane waves add to the residual of each trace in ``rows``."""
+        spread = _mean_sines_squared(self.unsummed, values)[:, None]
+        return spread**2 * self.per_spread_squared[rows]
 
     def residuals(self, values: Floats, rows: Integers) -> Floats:
         return self.unsummed.residuals(values, rows) + self.change(values, rows)
@@ -91,7 +96,7 @@ class _SummedBeam(Objective):
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
         """Return the residual and its derivatives, as :meth:`Objective.linearised` does."""
         trials, steps = finite_difference_trials(self.parameters, values, columns)
-        spreads = _spreads(self.unsummed, trials.reshape(-1, values.shape[1]))
+        spreads = _mean_sines_squared(self.unsummed, trials.reshape(-1, values.shape[1]))
         factors = spreads.reshape(len(trials), -1).T ** 2
         factors[:, 1:] = (factors[:, 1:] - factors[:, :1]) / steps
         added = factors[..., None] * self.per_spread_squared[rows, None]
@@ -121,7 +126,7 @@ class _SummedBeam(Objective):
         return self.unsummed.addresses
 
 
-def _spreads(objective: TraceObjective, values: Floats) -> Floats:
+def _mean_sines_squared(objective: TraceObjective, values: Floats) -> Floats:
     """Return the mean sin² of a measurement's beam for each set of parameter ``values``."""
     model = objective.model
     of_beam = increments_of(model.changes(objective.parameters, values), Component.BEAM)
@@ -130,7 +135,10 @@ def _spreads(objective: TraceObjective, values: Floats) -> Floats:
 
 
 def with_summed_beam(objectives: Sequence[TraceObjective], values: Floats) -> Objective:
-    """Return the sum of the objectives, with each beam summed as it is at one set of ``values``."""
+    """Join several measurements' objectives, with each converging beam as a sum of plane waves.
+
+    Those sums are evaluated once, at the one set of parameter ``values``.
+    """
     parts = [_SummedBeam.at(objective, values[None]) for objective in objectives]
     return total([part if part.per_spread_squared.any() else part.unsummed for part in parts])
 
@@ -160,17 +168,20 @@ def refitted_with_summed_beam(
         of_starts, starts = zip(*enumerate(estimate.values), *wider, *rivals, strict=True)
         estimate = solve(objective, (np.array(of_starts), np.array(starts)), held=held)
         before, trial = trial, estimate.values
-        if all(
-            np.allclose(_spreads(one.unsummed, trial), _spreads(one.unsummed, before), _SAME_BEAM)
-            for one in parts
-        ):
+        if all(_is_same_beam(part.unsummed, trial, before) for part in parts):
             break
         applied = np.hstack([part.change(trial, rows) for part in parts])
     return estimate
 
 
+def _is_same_beam(objective: TraceObjective, values: Floats, earlier: Floats) -> bool:
+    """True if two sets of parameter values give a measurement's beam about the same convergence."""
+    now, before = (_mean_sines_squared(objective, each) for each in (values, earlier))
+    return np.allclose(now, before, rtol=_SAME_BEAM)
+
+
 def _with_widest_beam(estimate: Estimate) -> Floats:
-    """Return the fitted values, moved to a wider beam where the data leave room for one.
+    """Return the fitted values, moved to a more convergent beam if the data leave room for one.
 
     To first order a beam only advances the echoes, as their fitted lags or a thinner layer do. So a
     fit without the sum may rest at a collimated beam that is no minimum with it. The values move
@@ -184,15 +195,15 @@ def _with_widest_beam(estimate: Estimate) -> Floats:
         return values
     covariance, beam_columns = estimate.posterior, parameters.fitted[beams]
     if lags.size:
-        led, change = lags, -values[:, parameters.fitted[lags]]
+        leading, change = lags, -values[:, parameters.fitted[lags]]
     else:
-        led, change = beams, np.sqrt(covariance[:, beams, beams])
-    force = inverse(covariance[:, led[:, None], led]) @ change[..., None]
+        leading, change = beams, np.sqrt(covariance[:, beams, beams])
+    force = inverse(covariance[:, leading[:, None], leading]) @ change[..., None]
     moved = values.copy()
-    moved[:, parameters.fitted] += (covariance[..., led] @ force)[..., 0]
-    was, widest = values[:, beam_columns], moved[:, beam_columns]
+    moved[:, parameters.fitted] += (covariance[..., leading] @ force)[..., 0]
+    fitted_beams, widest = values[:, beam_columns], moved[:, beam_columns]
     is_plausible = widest < STRONG * parameters.column("std")[beam_columns]
-    is_wider = ((widest > _WIDER * np.abs(was)) & is_plausible).all(axis=1, keepdims=True)
+    is_wider = ((widest > _WIDER * np.abs(fitted_beams)) & is_plausible).all(axis=1, keepdims=True)
     return np.where(is_wider, parameters.clipped(moved), values)
 
 

@@ -32,15 +32,15 @@ class JitterWeighted(Objective):
 
     @classmethod
     def around(cls, objective: Objective, estimate: Estimate) -> Self:
-        """Return ``objective`` weighed for the signal-dependent noise at its solution."""
+        """Return ``objective`` weighed for jitter and laser noise, at its solution ``estimate``."""
         values, rows, fitted = estimate.values, np.zeros(1, int), objective.parameters.fitted
         jacobian = np.nan_to_num(residual_and_jacobian(objective, values, rows, fitted)[0, 1:])
         basis = np.ascontiguousarray(np.linalg.qr(jacobian.T)[0].T)
-        added = np.zeros((1, len(basis), len(basis))) + objective.extra_noise(
-            values, rows, basis[None]
-        )
-        variances, axes = np.linalg.eigh(added[0] / estimate.inflation[0])
-        change = (axes * ((1 + np.maximum(variances, 0)) ** -0.5 - 1)) @ axes.T @ basis
+        from_jitter = objective.extra_noise(values, rows, basis[None])
+        covariance = np.broadcast_to(from_jitter, (1, len(basis), len(basis)))[0]
+        variances, axes = np.linalg.eigh(covariance / estimate.inflation[0])
+        shrinking = 1 / np.sqrt(1 + np.maximum(variances, 0))
+        change = (axes * (shrinking - 1)) @ axes.T @ basis
         return cls(objective.parameters, objective, basis, change)
 
     def _whitened(self, vectors: Floats) -> Floats:

@@ -24,10 +24,10 @@ class _Effect(NamedTuple):
 
 
 def nuisance_values(estimate: Estimate, experiments: Sequence[Experiment]) -> dict[str, Floats]:
-    """Return each fitted nuisance of the ``experiments`` by name, as (rows, 2).
+    """Return what a fit varied without being asked to, such as the drift, by name.
 
-    The two columns are its value and its total error. Several parameters may add up to one
-    nuisance, as the stated and the assumed drift do to the "delay".
+    Each array is (traces, 2), with its value and its total error. Several parameters may add up to
+    one nuisance, as the stated and the assumed drift do to the "delay".
     """
     parameters = estimate.parameters
     stated: dict[str, float] = {}
@@ -43,13 +43,13 @@ def nuisance_values(estimate: Estimate, experiments: Sequence[Experiment]) -> di
             rates.setdefault(name, np.zeros(len(parameters)))[column] = rate
     jacobian = np.reshape([*rates.values()], (len(rates), len(parameters)))
     changes = estimate.values - [parameter.origin for parameter in parameters]
-    values = [*stated.values()] + changes @ jacobian.T
+    values = np.array(list(stated.values())) + changes @ jacobian.T
     errors = estimate.budget.transformed(jacobian[None]).std()
     return {name: np.c_[values[:, index], errors[:, index]] for index, name in enumerate(rates)}
 
 
 def nuisance_of_one_fit(estimate: Estimate, experiments: Sequence[Experiment]) -> dict[str, Floats]:
-    """Return the value and the total error of each nuisance, by name, for a fit of one row."""
+    """Return (value, total error) of all that one fit varied unasked, such as the drift."""
     return {name: rows[0] for name, rows in nuisance_values(estimate, experiments).items()}
 
 
@@ -61,11 +61,12 @@ def _drift_effects(parameter: Parameter, experiments: Sequence[Experiment]) -> I
     for address, rate in parameter.moves.items():
         if address.quantity.component is Component.DRIFT:
             prefix = _prefix(experiments, address.position.observation)
-            yield _Effect(prefix + address.quantity.name, float(address.quantity == GAIN), rate)
+            without_drift = 1.0 if address.quantity == GAIN else 0.0
+            yield _Effect(prefix + address.quantity.name, without_drift, rate)
 
 
 def _single_effect(parameter: Parameter, experiments: Sequence[Experiment]) -> _Effect:
-    """Return the name and the stated value of a nuisance parameter that is no drift."""
+    """Return the user's name and the stated value of a nuisance parameter other than a drift."""
     position, quantity, _ = address_of(parameter)
     experiment = experiments[position.observation]
     observations = {address.position.observation for address in parameter.moves}

@@ -89,9 +89,10 @@ def material_and_points(
 
 
 def _positions_of(specification: FitSpecification, layer: str | None) -> list[Position]:
-    """Return where the samples hold the material of a layer; for None, the first that is fitted.
+    """Return the positions in the samples' stacks that hold the material of the named ``layer``.
 
-    If no material is fitted, it is that of the first layer whose thickness is.
+    None stands for the first material that is fitted. If there is none, it is that of the first
+    layer whose thickness is.
     """
     in_samples = {
         prefix.rstrip("._"): [position for position in positions if not position.in_reference]
@@ -115,9 +116,10 @@ def _positions_of(specification: FitSpecification, layer: str | None) -> list[Po
 def _model_and_points(
     experiment: Experiment, positions: Sequence[Position], scan: Scan, shared: Settings
 ) -> ModelAndPoints:
-    """Return the material at some ``positions`` of an experiment, and the points in its place.
+    """Return a fitted material's curve, and the index extracted at each frequency in its place.
 
-    The points are extracted from ``scan`` with the ``shared`` settings of the fit.
+    The material is that at the ``positions`` in the experiment's stack. The points are extracted
+    from ``scan`` with the ``shared`` settings of the fit.
     """
     material = experiment.material(positions[0])
     assert isinstance(material, Material)
@@ -165,12 +167,13 @@ def _extracted_near(
 
 
 def _scan_without_nuisances(objective: TraceObjective, values: Floats, scan: Scan) -> Scan:
-    """Return the scan with its sample's trace, or its ratio, less the nuisances in ``values``.
+    """Return a scan corrected for the drift and the other nuisance parameters of a fit.
 
-    The fitted delay and gain are undone exactly. For the other nuisance parameters, the difference
-    between the modelled traces at their fitted and their initial values is subtracted. The result
-    therefore ends where the modelled trace does. A pump-induced change has no drift, and a power
-    has no phase to extract a point from, so those are returned as they are.
+    ``values`` are the fitted values of the parameters of ``objective``. The fitted delay and gain
+    are undone exactly. For the other nuisance parameters, the difference between the modelled
+    traces at their fitted and their initial values is subtracted. The result therefore ends where
+    the modelled trace does. A pump-induced change has no drift, and a power has no phase to extract
+    a point from, so those are returned as they are.
     """
     if pair_of(scan).differential.any() or (isinstance(scan, Spectrum) and scan.transfer is None):
         return scan

@@ -19,9 +19,10 @@ _CORRELATION, _SOURCE, _NUISANCE = "correlation", "source ", "nuisance "
 
 
 def error_arrays(estimate: Estimate, specification: FitSpecification) -> dict[str, Floats]:
-    """Return the errors by source and the correlations of the reported values, and the nuisances.
+    """Return a fit's errors by source, its correlations and its nuisance parameters, as arrays.
 
-    The reported values are those that the user named in ``specification``, in that order.
+    Each has a row for each trace. The errors are those of the values that the user named in
+    ``specification``, in that order.
     """
     columns = [estimate.parameters.names.index(name) for name in specification.tables]
     breakdown = ErrorBreakdown.of(estimate.budget.mapped(lambda shifts: shifts[..., columns]))
@@ -52,7 +53,10 @@ def _errors_by_source(arrays: Mapping[str, Floats]) -> dict[str, Floats]:
 
 
 def breakdown_over(arrays: Mapping[str, Floats], shape: tuple[int, ...]) -> ErrorBreakdown:
-    """Return the errors by source and the correlations in ``arrays``, in the series' ``shape``."""
+    """Return the errors by source and the correlations of a series' fit, in its ``shape``.
+
+    ``arrays`` holds them as :func:`error_arrays` gives them, with a row for each trace.
+    """
     stds = {
         source: std.reshape(*shape, -1)
         for source, std in _errors_by_source(arrays).items()
@@ -63,7 +67,10 @@ def breakdown_over(arrays: Mapping[str, Floats], shape: tuple[int, ...]) -> Erro
 
 
 def nuisance_over(arrays: Mapping[str, Floats], shape: tuple[int, ...]) -> dict[str, Floats]:
-    """Return each nuisance in ``arrays`` by name: its value and its error, as (2, *shape)."""
+    """Return the value and the error of each nuisance parameter of a series, as (2, *shape).
+
+    ``arrays`` holds them as :func:`error_arrays` gives them, with a row for each trace.
+    """
     return {name: pairs.T.reshape(2, *shape) for name, pairs in _of_kind(arrays, _NUISANCE).items()}
 
 
@@ -74,8 +81,9 @@ def with_shared_errors(
     common_variance: Floats,
     variances: Mapping[str, Floats],
 ) -> dict[str, Floats]:
-    """Return the error arrays of separate fits, after some values were averaged over the traces.
+    """Return a series' errors by source, after some values were averaged over its traces.
 
+    ``separate`` has the arrays of :func:`error_arrays` from the fits of each trace alone.
     ``columns`` are those values' indices among the reported ones, and ``counts`` marks the traces
     that were averaged. ``common_variance`` is each mean's variance from all that does not average
     out. It is divided among the sources as in the separate fits. ``variances`` are added to that,

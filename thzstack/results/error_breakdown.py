@@ -17,7 +17,7 @@ def number_or_array(value: Any) -> Any:
     return frozen_floats(value) if np.ndim(value) else float(value)
 
 
-def by_name(values: Mapping[str, Any]) -> dict[str, Any]:
+def numbers_by_name(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: number_or_array(value) for name, value in values.items()}
 
 
@@ -33,7 +33,7 @@ SAME_TABLE = attrs.cmp_using(eq=_are_equal)
 
 
 def as_nuisance(table: Mapping[str, Any] | None) -> Nuisance | None:
-    """Return a table with each entry as two numbers or arrays; None, as in an old file, stays."""
+    """Return a fit's nuisance parameters as (value, error) by name; None stays None."""
     if table is None:
         return None
     return {
@@ -57,7 +57,7 @@ class ErrorBreakdown:
     (*series, values, values). A single fit has no axes of a series.
     """
 
-    sources: dict[str, Floats] = attrs.field(converter=by_name, eq=SAME_TABLE, hash=False)
+    sources: dict[str, Floats] = attrs.field(converter=numbers_by_name, eq=SAME_TABLE, hash=False)
     correlation: Floats = attrs.field(converter=frozen_floats, eq=BY_VALUE, hash=False)
 
     def __attrs_post_init__(self) -> None:

@@ -17,9 +17,9 @@ from thzstack.results.error_breakdown import (
     ErrorBreakdown,
     Nuisance,
     as_nuisance,
-    by_name,
     nuisance_at,
     number_or_array,
+    numbers_by_name,
 )
 from thzstack.results.fit_errors import MaterialFitErrors
 from thzstack.results.fit_problem import FitProblem, FittedModel, Sampled
@@ -89,9 +89,9 @@ class ModelFit(MaterialFitErrors, Sampled, SeriesPlaces, Tabular):
         The keywords, with the band that was used, and thzstack's version.
     """
 
-    values: dict[str, Any] = attrs.field(converter=by_name, eq=SAME_TABLE, hash=False)
-    errors: dict[str, Any] = attrs.field(converter=by_name, eq=SAME_TABLE, hash=False)
-    total_errors: dict[str, Any] = attrs.field(converter=by_name, eq=SAME_TABLE, hash=False)
+    values: dict[str, Any] = attrs.field(converter=numbers_by_name, eq=SAME_TABLE, hash=False)
+    errors: dict[str, Any] = attrs.field(converter=numbers_by_name, eq=SAME_TABLE, hash=False)
+    total_errors: dict[str, Any] = attrs.field(converter=numbers_by_name, eq=SAME_TABLE, hash=False)
     units: dict[str, str]
     misfit: Any = attrs.field(converter=number_or_array, eq=BY_VALUE, hash=False)
     chi_square: Any = attrs.field(converter=number_or_array, eq=BY_VALUE, hash=False)

@@ -26,9 +26,9 @@ _SLOPE_STEP = 1e-6
 
 
 def mixtures_in(*stacks: Multilayer) -> dict[str, Mixture | None]:
-    """Return, by the name of each unknown index in one measurement's stacks, its mixture or None.
+    """Return the mixture that each unknown material in some stacks is part of, by its name.
 
-    An unknown that is mixed in two different ways there is refused.
+    A pure unknown gets None. An unknown that is mixed in two different ways there is refused.
     """
     mixtures: dict[str, Mixture | None] = {}
     for index in (index for stack in stacks for index in indices_of(stack)):
@@ -59,7 +59,7 @@ class Mixing(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture | None, frequency: Floats) -> Self:
-        """Return the rule of a mixture, or of none, at these frequencies in THz."""
+        """Return a mixture's rule with its host's permittivity at ``frequency`` in THz."""
         if mixture is None:
             return cls(None)
         return cls(mixture, checked_index(Held(mixture.host), frequency) ** 2)
@@ -76,17 +76,17 @@ class Mixing(NamedTuple):
 
     @np.errstate(all="ignore")  # a point without a root stays without one
     def inclusion_index(self, layer: Complexes) -> Complexes:
-        """Return the inclusion's n + ik, given the layer's."""
+        """Return the n + ik of a mixture's inclusion, given that of the whole ``layer``."""
         return layer if self.mixture is None else forward_root(self._unmixed(layer**2))
 
     @np.errstate(all="ignore")
     def layer_index(self, inclusion: Complexes) -> Complexes:
-        """Return the layer's n + ik, given the inclusion's."""
+        """Return the n + ik of a layer of the mixture, given that of its ``inclusion``."""
         return inclusion if self.mixture is None else forward_root(self._mixed(inclusion**2))
 
     @np.errstate(all="ignore")
     def slope(self, layer: Complexes) -> Complexes:
-        """Return the derivative of the inclusion's index by the layer's, at that of the layer."""
+        """Return dñ_inclusion / dñ_mixture, where the mixture's index is ``layer``."""
         if self.mixture is None:
             return np.ones(layer.shape, complex)
         above, below = (self._unmixed(layer**2 * (1 + side * _SLOPE_STEP)) for side in (1, -1))
@@ -105,9 +105,10 @@ class Mixing(NamedTuple):
 def inclusion_rows(
     mixtures: Sequence[Mixture | None], frequency: Floats, layers: Complexes
 ) -> tuple[Complexes, Complexes]:
-    """Return the inclusions' indices, and their derivatives by the layers' indices ``layers``.
+    """Solve each mixture's rule for its inclusion's index, and return that with its slope.
 
-    ``layers`` is (rows, frequencies). ``mixtures`` has one entry for each row, or one for all.
+    The slope is the derivative by the mixture's index. ``layers`` holds those indices, and is
+    (rows, frequencies). ``mixtures`` has one entry for each row, or one for all.
     """
     mixings = [Mixing.of(mixture, frequency) for mixture in mixtures]
     pairs = list(zip(mixings, np.split(layers, len(mixings)), strict=True))

@@ -22,6 +22,8 @@ from thzstack.solvers.declarations import (
     as_row,
     by_name,
     declared_by_user,
+    increments_to,
+    stated_values,
     with_fields_increased,
 )
 from thzstack.solvers.domain import Domain
@@ -136,7 +138,7 @@ def has_own_index(material: Material) -> bool:
 
 
 def is_custom(material: Material) -> bool:
-    """True for a material of one index to which a user's class adds float fields or its formula.
+    """True for a user's isotropic material that adds float fields or writes its own ``index``.
 
     A fit builds such a material anew for each set of values that it tries, and asks for its index.
     """
@@ -153,7 +155,7 @@ def added_values(material: Material) -> dict[str, float]:
 
 def _domain_of(material: Material) -> Domain:
     """Return the values of its parameters that a material of a user's class accepts."""
-    inherited = {name: item.value or 0.0 for name, item in material._parameters.items()}
+    inherited = stated_values(material._parameters)
     build = functools.partial(_custom_with, material)
     return Domain(added_values(material) | inherited, build, trial_index)
 
@@ -168,11 +170,7 @@ def _custom_with(material: Material, values: Mapping[str, float]) -> Material:
 
     Its validators run, and raise what they will.
     """
-    increments = {
-        name: values[name] - (stated.value or 0.0)
-        for name, stated in material._parameters.items()
-        if values[name] != stated.value
-    }
+    increments = increments_to(material._parameters, values)
     fields = {name: values[_RENAMED_FIELDS.get(name, name)] for name in float_fields(material)}
     changed = material._changed(increments) if increments else material
     return with_fields(changed, fields) if fields else changed

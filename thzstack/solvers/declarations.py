@@ -113,12 +113,32 @@ def by_name(*declarations: Declaration) -> dict[str, Declaration]:
     return {declaration.quantity.name: declaration for declaration in declarations}
 
 
+def stated_values(declared: Mapping[str, Declaration]) -> dict[str, float]:
+    """Return the value of each ``declared`` parameter by name; one that is left out counts as 0."""
+    return {name: declaration.value or 0.0 for name, declaration in declared.items()}
+
+
+def increments_to(
+    declared: Mapping[str, Declaration], values: Mapping[str, float]
+) -> dict[str, float]:
+    """Return what must be added to each ``declared`` parameter to give its entry in ``values``.
+
+    A parameter that has that value already is left out.
+    """
+    return {
+        name: values[name] - (declaration.value or 0.0)
+        for name, declaration in declared.items()
+        if values[name] != declaration.value
+    }
+
+
 def declared_by_user(
     domain: Domain, inherited: Mapping[str, Declaration], added: Sequence[Declaration]
 ) -> dict[str, Declaration]:
-    """Return the parameters of an object of a user's class, by name, each tied to its ``domain``.
+    """Return the parameters of an object of a user's class, by name.
 
     ``inherited`` are those that a built-in base class declares, and ``added`` are the class's own.
+    Each refers to ``domain``, which tells the values that the class accepts.
     """
     return {
         name: declaration.of_user(UserValue(domain, name, name in inherited))

@@ -43,9 +43,10 @@ _OF_UNKNOWN = FitProblem(
 
 
 def reported_as(specification: FitSpecification, names: Sequence[str] = ()) -> Reported:
-    """Return the parameters that the user named, each reported in its fitted unit.
+    """Return (parameter's name, unit, 1) for each value that the user asked a fit for.
 
-    They are reported under ``names``, or under their own if there are none.
+    The keys are the ``names`` under which they are shown, or else their own. The 1 is the factor
+    from the shown unit to the fitted one.
     """
     units = {item.name: item.unit for item in specification.asked.with_tied}
     pairs = zip(names or specification.tables, specification.tables, strict=True)
@@ -129,7 +130,10 @@ class _ProblemOfTraces(FitProblem):
 
 
 def problem_of(fit: FinishedFit, reported: Reported) -> FitProblem:
-    """Return the problem that a finished fit of one set of values has solved."""
+    """Return what a finished fit must keep in memory, to draw samples and plot its material.
+
+    ``reported`` has the names and the units under which the user sees its values.
+    """
     if len(fit.objectives) < len(fit.specification.experiments):
         return _OF_UNKNOWN
     # The search may have fitted parameters that were first to be held.
@@ -189,7 +193,11 @@ class _ProblemOfSeries(FitProblem):
 def problem_of_series(
     fit: SeriesFit, reference: Trace | Series, series: Series, reported: Reported
 ) -> FitProblem:
-    """Return the problem that the fit of a series has solved. It refers to the traces, uncopied."""
+    """Return what a series' fit must keep in memory, to give the fit of any one trace.
+
+    It refers to the traces, and does not copy them. ``reported`` has the names and the units under
+    which the user sees the values.
+    """
     kept = {
         name: array for name, array in fit.arrays.items() if name.startswith(("values", "rival"))
     }

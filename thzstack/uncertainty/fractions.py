@@ -50,7 +50,7 @@ def fraction_priors(
 
 
 def with_hosts_fitted(parameters: Parameters, experiments: Iterable[Experiment]) -> Parameters:
-    """Return the parameters with the errors of each published host fitted under their priors.
+    """Return the parameters with the index of each mixture's named host free, within its error.
 
     A host fills most of a mixture, so a trace shows its loss far better than a table does. If that
     were held, a model of the inclusion would have to bend to it, and get enormous errors.
@@ -71,7 +71,7 @@ def with_hosts_fitted(parameters: Parameters, experiments: Iterable[Experiment])
 def _holders(
     position: Position, medium: Material | Unknown
 ) -> Iterator[tuple[Position, Material | Unknown]]:
-    """Yield what may hold a mixture in one medium, with its position: itself, and its indices."""
+    """Yield a medium and each index within it, such as a crystal's two, with their positions."""
     if type(medium) is Constant:  # by far the commonest, and every fit comes this way
         return
     yield position, medium

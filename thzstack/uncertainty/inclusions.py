@@ -15,9 +15,10 @@ from thzstack.uncertainty.condensed import ARRAY_NAMES, expand, standard_deviati
 
 @np.errstate(all="ignore")  # a point without a root has no finite error
 def inclusion_budget(budget: Budget, slope: Complexes) -> Budget:
-    """Return the budget of the inclusion's index, whose derivative by the mixture's is ``slope``.
+    """Convert the error budget of a mixture's index to that of its inclusion's.
 
-    Unlike that of a derived quantity, it keeps how each source changes the layer's thickness.
+    ``slope`` is the derivative of the inclusion's index by the mixture's. Unlike that of a derived
+    quantity, it keeps how each source changes the layer's thickness.
     """
     parts = [
         attrs.evolve(part, values=part.values * slope)
@@ -61,12 +62,12 @@ def inclusion_fields(
 
 @np.errstate(all="ignore")
 def inclusion_limit(limit: Floats, root: Complexes, mixing: Mixing, frequency: Floats) -> Floats:
-    """Return the inclusion's largest measurable absorption in 1/cm, to first order.
+    """Return the largest measurable absorption of a mixture's inclusion, in 1/cm, to first order.
 
     ``limit`` is that of the mixture, whose index is ``root`` at ``frequency`` in THz.
     """
     if mixing.mixture is None:
         return limit
-    per_k = 2e4 * wavenumber(frequency)
+    per_k = 2e4 * wavenumber(frequency)  # the absorption 2 k ω / c, from 1/um to 1/cm
     room = np.abs(mixing.slope(root)) * (limit - per_k * root.imag)
     return np.asarray(per_k * mixing.inclusion_index(root).imag + room)

@@ -21,7 +21,7 @@ from thzstack.uncertainty.estimate import Estimate
 
 # Relative errors between which the error is probed. Under the first it changes by a tenth at most.
 # Over the second the value is plainly undetermined, whatever its error.
-_PROBED_ERRORS = 0.04, 0.5
+_MIN_PROBED_ERROR, _MAX_PROBED_ERROR = 0.04, 0.5
 
 
 def with_skewed_errors(objective: Objective, estimate: Estimate) -> Estimate:
@@ -37,7 +37,7 @@ def with_skewed_errors(objective: Objective, estimate: Estimate) -> Estimate:
         if not (item.role is Role.FREE and item.unit == "ps" and item.low >= 0):
             continue
         std = estimate.fitted_std[:, column]
-        rows = np.flatnonzero((std > _PROBED_ERRORS[0] * value) & (std < _PROBED_ERRORS[1] * value))
+        rows = np.flatnonzero((std > _MIN_PROBED_ERROR * value) & (std < _MAX_PROBED_ERROR * value))
         if not rows.size:
             continue
         variance = posterior[rows, position, position]
@@ -47,7 +47,10 @@ def with_skewed_errors(objective: Objective, estimate: Estimate) -> Estimate:
         normal = np.nan_to_num(objective.gram_matrix(longer, rows, fitted)[:, 1:, 1:])
         weight = parameters.prior_weights(values[rows])[:, fitted]
         of_data = normal / estimate.inflation[rows, None, None]
-        there = inverse(curvature_of(parameters, fitted, of_data, weight))[:, position, position]
-        shift[rows] *= np.sqrt(np.maximum(np.sqrt(np.abs(there / variance)) - 1, 0))[:, None]
+        covariance_if_longer = inverse(curvature_of(parameters, fitted, of_data, weight))
+        variance_if_longer = covariance_if_longer[:, position, position]
+        # The variance is to become σ(τ₀) σ(τ₁), so this part holds only what that adds.
+        error_ratio = np.sqrt(np.abs(variance_if_longer / variance))
+        shift[rows] *= np.sqrt(np.maximum(error_ratio - 1, 0))[:, None]
         parts.append(Shifts.of(NOISE, shift))
     return attrs.evolve(estimate, budget=estimate.budget.adding(*parts)) if parts else estimate
