@@ -25,7 +25,7 @@ from scipy.optimize import minimize
 import thzstack as ts
 from tests import oracle
 from tests.benchmark_streaming import streaming
-from tests.studies.gauging.samples import MIRROR, coats, gauged
+from tests.studies.gauging.samples import MIRROR, array, coats, gauged
 from tests.studies.images import IMAGES
 from tests.studies.images import SLAB as PLAIN
 from tests.studies.joint import samples
@@ -188,11 +188,33 @@ def gauging():
     fields += random.normal(0, 1e-3, fields.shape)
     series, stack = ts.Series(pulse.time, fields), coats([50, 60])
     reference = ts.simulate(stack, pulse=pulse, geometry=MIRROR, noise=1e-4).reference
-    (ours,) = seconds(
-        lambda: gauged(series, stack, reference_trace=reference, progress=False), rounds=3
-    )
+    mapped = functools.partial(gauged, stack=stack, reference_trace=reference, progress=False)
+    full, fast = seconds(lambda: mapped(series), lambda: mapped(series, fast=True), rounds=3)
     (fourier,) = seconds(lambda: np.fft.rfft(fields), rounds=15)
-    yield at_most("100 x 100 map of two coats, beside rfft", ours, fourier, 500)
+    yield at_most("100 x 100 map of two coats, beside rfft", full, fourier, 500)
+    yield at_most("fast 100 x 100 map of two coats, beside rfft", fast, fourier, 60)
+
+    fields = fields.reshape(-1, pulse.time.size)
+    spoilt = np.arange(0, len(fields), 5 * 77)
+    fields[spoilt] = spoil(fields[spoilt], reference.field)
+    fast = mapped(ts.Series(pulse.time, fields), fast=True)
+    full = mapped(ts.Series(pulse.time, fields[::5]))
+    shift = np.abs(array(fast.values)[:, ::5] - array(full.values)) / array(full.errors)
+    lost = sum((5 * row,) not in fast.flags for (row,) in full.flags)
+    yield (
+        "  two coats: largest shift over the error",
+        f"{np.nanmax(shift):.2f}",
+        "<= 1",
+        np.nanmax(shift) <= 1 and not lost,
+        f"{lost} of {len(full.flags)} flags lost",
+    )
+    ratios = [
+        array(getattr(fast, x))[:, ::5] / array(getattr(full, x))
+        for x in ("errors", "total_errors")
+    ]
+    share = 1 - (np.abs(np.log(ratios)) > np.log(1.5)).any(axis=(0, 1)).mean()
+    name = "  two coats: error bars within a factor of 1.5"
+    yield name, f"{share:.2%}", ">= 99%", share >= 0.99, f"of {ratios[0].shape[1]:,} pixels"
 
 
 def other_images():

@@ -43,6 +43,21 @@ def test_a_job_gives_thicknesses_and_a_figure(run, tmp_path):
     assert (tmp_path / "fit.png").exists()
 
 
+@pytest.mark.parametrize("command", ["gauge", "fit --free top.thickness"])
+@pytest.mark.parametrize(("key", "flag"), [("fast = true", ""), ("", "--fast"), ("", "")])
+def test_fast_comes_from_the_job_or_a_flag(command, key, flag, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    reference, line, _ = panel((2,))
+    np.savetxt("reference.txt", np.column_stack([reference.time, reference.field]))
+    np.savetxt("line.txt", np.column_stack([line.time, *line.fields]))
+    (tmp_path / "job.toml").write_text(f'{JOB}{TASK}[series]\nsample = "line.txt"\n{key}')
+    asked = []
+    monkeypatch.setattr("thzstack.regression.series.fast_rows_fitter", lambda *_: asked.append(1))
+    name, *words = command.split()
+    assert main([name, "job.toml", *words, *flag.split()]) == 0
+    assert bool(asked) == bool(key or flag)
+
+
 def test_options_overrule_the_job(run):
     words = "--layer top --span top 52 70um --band 0.3 1.5 -o fit.json"
     printed = run(JOB + TASK + '[fit]\nfitter = "newton"', "job.toml", *words.split())

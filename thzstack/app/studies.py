@@ -110,7 +110,8 @@ def _fit_parameters(order: Order, report: Report) -> ModelFit:
         raise InputError("Tick the numbers to fit, under Parameters.")
     scan, stack, keywords = order.fit_arguments()
     report("Fitting the parameters", None)
-    return fit_model(scan, stack, **parameters_task(order.tables, {}), progress=False, **keywords)
+    task = parameters_task(order.tables, {})
+    return fit_model(scan, stack, **task, fast=is_fast(order.tables), progress=False, **keywords)
 
 
 def _explore_branches(order: Order, report: Report) -> Branches:

@@ -16,7 +16,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.batch.parallel import on_all_cores, progress_bar, run_tasks
 from thzstack.disk_array import DiskArray
-from thzstack.errors import InputError, PathLike
+from thzstack.errors import InputError, PathLike, expect
 from thzstack.files.checkpoint import Checkpoint
 from thzstack.files.tables.to_series import series_of_traces
 from thzstack.traces.measurement import Measurement
@@ -105,6 +105,11 @@ class Findings:
             self.arrays[name][rows] = values
         self.flags.update({int(rows[row]): texts for row, texts in part.flags.items()})
 
+    def take(self, rows: Integers) -> "Findings":
+        """Return the arrays and warnings of only the traces with these indices."""
+        flags = {new: self.flags[old] for new, old in enumerate(rows.tolist()) if old in self.flags}
+        return Findings({name: values[rows] for name, values in self.arrays.items()}, flags)
+
 
 def solve_isolating_bad_rows(
     solve: Callable[[Integers], Findings | list[Integers]],
@@ -154,6 +159,7 @@ class RunOptions(NamedTuple):
     chunk: int | None = None
     checkpoint: PathLike | None = None
     progress: bool = True
+    fast: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -175,6 +181,7 @@ class SeriesRun:
                 f"checkpoint must be the path of a folder, not {running.checkpoint!r}. Give one "
                 'such as "chunks", or leave it out.'
             )
+        expect(running.fast, bool, "fast")
         series = _as_series(series, "series")
         reference = (
             reference if isinstance(reference, Trace) else _as_series(reference, "reference")
@@ -234,11 +241,12 @@ class SeriesRun:
         """Return the checkpoint that saves this run's chunks, or None if the user wants none.
 
         Its fingerprint keeps a run with other inputs from using those chunks. It covers thzstack's
-        version, the traces, and the settings as the text ``described``. It also covers ``typical``,
-        the numbers found for one trace, which reveal a change in a user's own code.
+        version, the traces, ``fast``, and the settings as the text ``described``. It also covers
+        ``typical``, the numbers found for one trace, which reveal a change in a user's own code.
         """
         if self.running.checkpoint is None:
             return None
+        described += "fast" * self.running.fast
         digest = hashlib.sha256(re.sub(r" at 0x\w+", "", f"{__version__}{described}").encode())
         digest.update((np.round(typical, 6) + 0.0).tobytes())
         for traces in (self.reference, self.series):
@@ -266,7 +274,7 @@ class SeriesRun:
         the user sets another size. If ``threaded``, the work runs on all cores when the user gives
         no executor. A study that passes over the series several times numbers each ``stage``.
         """
-        executor, chunk, _, progress = self.running
+        executor, chunk, _, progress, _ = self.running
         if chunk is None:
             # Equal chunks, so that no core is left waiting for a long last one.
             chunk_count = math.ceil(self.count / max(size, 1))

@@ -35,7 +35,15 @@ from thzstack.units import whole_number
 _TRACE_OPTIONS = ("thickness", "column", "time_column")
 _DISPERSION_OPTIONS = ("dispersion", "thicknesses", "report")
 _SERIES_REMEDY = "Put the model in the series' job as the layer's index, and fit that with --free."
-_PARAMETER_OPTIONS = ("shared", "series", "many_references", "gate_scanned", "workers", "scheduler")
+_PARAMETER_OPTIONS = (
+    "shared",
+    "series",
+    "many_references",
+    "gate_scanned",
+    "fast",
+    "workers",
+    "scheduler",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

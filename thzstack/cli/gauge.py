@@ -13,7 +13,7 @@ _FILES = (
     "a job file in which every index is known; then, in place of its own, the reference and the "
     "sample or samples"
 )
-_KEYWORDS = ("band", "geometry", "instrument", "reference", "reference_trace")
+_KEYWORDS = ("band", "geometry", "instrument", "reference", "reference_trace", "fast")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -83,6 +83,8 @@ def load_modelled_job(options: argparse.Namespace) -> ModelledJob:
     job = modelled_job(
         path, traces, reading, fit, series=options.series, many_references=options.many_references
     )
+    if options.fast:
+        job.keywords["fast"] = True
     common.check_outputs(options)
     common.accept_stack(options, job.stack)
     return job

@@ -25,9 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``thzstack series``: a job or traces, the workers and the outputs."""
     common.add_job_arguments(parser, _FILES, spectra=False)
     workers.add_series_arguments(parser, "the series", optional=False)
-    parser.add_argument(
-        "--fast", action="store_true", help="let similar traces share the work of a few full fits"
-    )
     common.add_smoothing(parser)
     common.add_outputs(parser, "the whole result (.h5), or a table (.csv)", series_suffix)
 

@@ -81,9 +81,9 @@ def add_series_arguments(
 ) -> None:
     """Add the command-line options for a series, under the heading ``title``.
 
-    They say that each trace has its own reference, that a pump-probe map must be regridded, and
-    which workers to use. If ``optional`` is true, the command also takes a single scan, and gets
-    the flag ``--series``.
+    They say that each trace has its own reference, that a pump-probe map must be regridded, that
+    similar traces may share their work, and which workers to use. If ``optional`` is true, the
+    command also takes a single scan, and gets the flag ``--series``.
     """
     group = parser.add_argument_group(title)
     if optional:
@@ -97,6 +97,9 @@ def add_series_arguments(
         "--gate-scanned",
         action=argparse.BooleanOptionalAction,
         help="with --differential: the pump's delay was held against the pulse, so regrid the map",
+    )
+    group.add_argument(
+        "--fast", action="store_true", help="let similar traces share the work of a few full fits"
     )
     add_arguments(group)
 
@@ -119,6 +122,8 @@ def running(options: argparse.Namespace, scan: object) -> Iterator[dict[str, Any
     if not isinstance(scan, Series):
         if options.workers is not None or options.scheduler:
             raise InputError("--workers and --scheduler go only with a series. Leave them out.")
+        if options.fast:
+            raise InputError("--fast goes only with a series. Leave it out, or add --series.")
         yield {}
         return
     keeps = options.output and not options.piped

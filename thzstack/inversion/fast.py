@@ -1,8 +1,6 @@
-"""The fast path of a series: which traces are fitted in full, and which start from those fits.
+"""The fast extraction of a series: a few traces are solved in full, and the rest start from those.
 
-A few traces, spread over the whole series, are probed before any chunk, so that no row depends on
-its chunk. Those that many others resemble become warm starts. Each has two validation traces: the
-least similar of the probes near it, which are fitted both ways to test that the answers agree.
+``batch/similar.py`` chooses the warm starts and their validation traces.
 """
 
 import math
@@ -12,7 +10,8 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
-from thzstack.batch.mapping import CHUNK_VALUES, Findings, Rows, SeriesRun, pair_of_rows
+from thzstack.batch import similar
+from thzstack.batch.mapping import Findings, Rows, SeriesRun, pair_of_rows
 from thzstack.checks.stray_pulses import NEARLY_RESOLVED
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings, frequencies_of
@@ -29,32 +28,17 @@ from thzstack.traces.trace import Trace
 from thzstack.uncertainty.condensed import STD_NAMES
 from thzstack.warning import WarningText, passed_on
 
-# Enough probes to meet a region of 2 % of an image three times.
-_MAX_PROBES = 256
-# Long traces get fewer probes, down to this, so that they take no more memory than a chunk.
-_MIN_PROBES = 64
-# More warm starts would cost a mid-sized image as much as they save.
-_MAX_WARM_STARTS = 32
-# A warm start needs this many probes near it: itself and its two validation traces.
-_MIN_NEAR_PROBES = 3
-# It must serve this many traces of the series, to repay those three full fits.
-_MIN_NEAR_TRACES = 12
 # The rms difference of two similar traces, over their size: 0.4 rad at twice the pulse's frequency.
 _NEAR_DISTANCE = 0.2
-# Probes leave gaps, so a warm start reaches this many times as far as its validation traces.
-_REACH_FACTOR = 1.5
 # This fraction of a validation trace's precise roots must be within one error of its full fit's.
 _MIN_AGREEING_FRACTION = 0.98
-# An error bar is like the full fit's if it is within this factor.
-_MAX_ERROR_RATIO = 1.5
-# This fraction may be unlike. A validation trace is an extreme, so a usual one has far fewer.
+# This fraction of its error bars may be unlike the full fit's.
+# A validation trace is an extreme, so a usual one has far fewer.
 _MAX_UNLIKE_ERRORS = 0.05
 # This fraction of its points may be valid in one fit alone, as at the edge of the noise.
 _MAX_VALIDITY_MISMATCH = 0.05
 # With fewer precise roots, a defect cannot be told from another index.
 _MIN_PRECISE_POINTS = 24
-# Steps by this fraction of a series fall in line with no raster.
-_GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 # So many values, rows times points, are fitted together and stay in the processor's cache.
 _BLOCK_VALUES = 1 << 19
 
@@ -97,28 +81,26 @@ class FastChunkSolver:
         row_count, frequency_count = len(sample.fields), frequencies_of(self.settings).size
         findings = Findings(blank_arrays(self.stack, row_count, frequency_count))
         start_fields = self.full_fits.fields[[start.row for start in self.warm_starts]]
-        distance = _relative_distances(sample.fields, start_fields)
-        nearest = distance.argmin(axis=1)
         reaches = np.array([start.reach for start in self.warm_starts])
-        in_reach = np.flatnonzero(distance.min(axis=1) < reaches[nearest])
         # The rows of one warm start share their cuts, which makes the sums of a block short.
-        in_reach = in_reach[np.argsort(nearest[in_reach], kind="stable")]
+        in_reach, nearest = similar.within_reach(sample.fields, start_fields, reaches)
         row_length = max(sample.time.size, self.full_fits.prepared.frequency.size)
         block_size = max(_BLOCK_VALUES // row_length, 1)
 
         needs_full_fit = np.ones(row_count, bool)
-        for rows in _blocks(in_reach, block_size):
-            arrays, accepted = self._fit_block(sample.fields[rows], nearest[rows])
+        for block in similar.blocks(np.arange(in_reach.size), block_size):
+            rows, numbers = in_reach[block], nearest[block]
+            arrays, accepted = self._fit_block(sample.fields[rows], numbers)
             as_asked = {
                 name: array[accepted, :: self.refinement][:, :frequency_count]
                 for name, array in arrays.items()
             }
             done = rows[accepted]
-            inherited = (self.warm_starts[number].flags for number in nearest[done].tolist())
+            inherited = (self.warm_starts[number].flags for number in numbers[accepted].tolist())
             flags = {row: warnings for row, warnings in enumerate(inherited) if warnings}
             findings.put(done, Findings(as_asked, flags))
             needs_full_fit[done] = False
-        for rows in _blocks(np.flatnonzero(needs_full_fit), block_size):
+        for rows in similar.blocks(np.flatnonzero(needs_full_fit), block_size):
             findings.put(rows, solve_chunk(self.stack, self.settings, reference, sample.take(rows)))
         return findings
 
@@ -155,9 +137,9 @@ def fast_chunk_solver(
         or not _correction_can_be_shared(settings.geometry)
     ):
         return None
-    probe_rows = _probe_rows(run)
-    min_near = max(_MIN_NEAR_PROBES, _MIN_NEAR_TRACES * probe_rows.size / run.count)
-    probe_groups = _choose_groups(Rows.of(run.series, probe_rows).fields, min_near)
+    probe_rows = similar.probe_rows(run)
+    probes = Rows.of(run.series, probe_rows).fields
+    probe_groups = similar.choose_groups(probes, run.count, _NEAR_DISTANCE)
     if not probe_groups:
         return None
     chosen = np.unique(np.concatenate(probe_groups))
@@ -182,16 +164,6 @@ def fast_chunk_solver(
     as_asked = attrs.evolve(assessment, prepared=attrs.evolve(prepared, settings=settings))
     warnings = scan_warnings(run.scan(typical_row), as_asked)
     return FastChunkSolver(stack, settings, full_fits, warm_starts, refinement, warnings)
-
-
-def _probe_rows(run: SeriesRun) -> Integers:
-    """Return the numbers of some traces spread evenly over a series.
-
-    A few of these are later solved from scratch, to give starting values for similar traces.
-    """
-    count = min(max(CHUNK_VALUES // run.series.time.size, _MIN_PROBES), _MAX_PROBES)
-    fractions = np.arange(count) * _GOLDEN_FRACTION % 1
-    return np.unique((fractions * run.count).astype(np.int64))
 
 
 def _correction_can_be_shared(geometry: Geometry) -> bool:
@@ -225,31 +197,6 @@ def _can_be_warm_start(full_fits: FullFits, row: int) -> bool:
     )
 
 
-def _choose_groups(probes: Floats, min_near: float) -> list[Integers]:
-    """Choose typical traces of a series, whose fits can seed those of similar traces.
-
-    ``probes`` holds the fields of the candidate traces. Each group returned is three indices into
-    it: a typical trace, and two of its least similar neighbours, on which its use as a starting
-    value is tested. Each typical trace has at least ``min_near`` candidates near it, and is the one
-    closest to most of those that no earlier choice covers.
-    """
-    distance = _relative_distances(probes, probes)
-    near = distance < _NEAR_DISTANCE
-    closeness = np.where(near, 1 - (distance / _NEAR_DISTANCE) ** 2 / 2, 0)
-    is_common = near.sum(axis=1) >= min_near
-    unserved = np.ones(len(probes), bool)
-    groups: list[Integers] = []
-    while (unserved & is_common).any() and len(groups) < _MAX_WARM_STARTS:
-        start = int((closeness @ unserved * (unserved & is_common)).argmax())
-        unserved &= ~near[start]
-        neighbours = np.setdiff1d(np.flatnonzero(near[start]), start)
-        furthest = neighbours[distance[start, neighbours].argmax()]
-        neighbours = neighbours[neighbours != furthest]
-        opposite = neighbours[distance[furthest, neighbours].argmax()]
-        groups.append(np.array([start, furthest, opposite]))
-    return groups
-
-
 def _validated_warm_starts(
     full_fits: FullFits, findings: Findings, groups: list[list[int]]
 ) -> list[_WarmStart]:
@@ -267,20 +214,20 @@ def _validated_warm_starts(
         start_codes, codes = ([flag.code for flag in findings.flags.get(row, [])] for row in pair)
         matches[number] &= codes == start_codes
 
-    distance = _relative_distances(full_fits.fields, full_fits.fields)
+    distance = similar.relative_distances(full_fits.fields, full_fits.fields)
     warm_starts = []
     for start, *tests in groups:
         # Errors jump where an echo begins to be matched, and a fast fit cannot tell where that is.
         mismatches = full_fits.prepared.inspection.mismatches
         if any((echo.is_matched[tests] != echo.is_matched[start]).any() for echo in mismatches):
             continue
-        right = (starts == start) & matches
-        wrong = (starts == start) & ~matches & accepted
-        allowed = full_fits.smooth_changes(start, rows[right].tolist())
-        accepts_wrong = full_fits.differs_smoothly(start, allowed, arrays["root"][wrong]).any()
-        if right.any() and not accepts_wrong:
+        tested = starts == start
+        allowed = full_fits.smooth_changes(start, rows[tested & matches].tolist())
+        passes = accepted[tested] & full_fits.differs_smoothly(
+            start, allowed, arrays["root"][tested]
+        )
+        if reach := similar.validated_reach(distance[start, tests], matches[tested], passes):
             flags = [passed_on("In a like trace: ", flag) for flag in findings.flags.get(start, [])]
-            reach = _REACH_FACTOR * float(distance[start, rows[right]].max())
             warm_starts.append(_WarmStart(start, reach, allowed, flags))
     return warm_starts
 
@@ -305,26 +252,8 @@ def _matches_full_fit(
     both_valid = full.valid[rows] & fast["valid"]
     is_unlike = np.zeros_like(both_valid)
     for name in STD_NAMES:
-        with np.errstate(all="ignore"):
-            log_ratio = np.log(fast[name] / full_fits.errors.arrays[name][rows])
-        is_unlike |= both_valid & (np.abs(log_ratio) > np.log(_MAX_ERROR_RATIO))
+        is_unlike |= both_valid & similar.errors_differ(
+            fast[name], full_fits.errors.arrays[name][rows]
+        )
     errors_agree = is_unlike.sum(axis=1) <= _MAX_UNLIKE_ERRORS * both_valid.sum(axis=1)
     return np.asarray(roots_agree & validity_agrees & errors_agree)
-
-
-@np.errstate(all="ignore")
-def _relative_distances(fields: Floats, others: Floats) -> Floats:
-    """Return the rms difference of each trace from each of ``others``, over the rms of the latter.
-
-    The result is (fields, others). Means are taken out first. A trace that is not finite is
-    infinitely far away.
-    """
-    others = others - others.mean(axis=1, keepdims=True)
-    power = np.einsum("rp,rp->r", fields, fields) - fields.sum(axis=1) ** 2 / fields.shape[1]
-    square = 1 + (power[:, None] - fields @ (2 * others.T)) / np.square(others).sum(axis=1)
-    return np.where(np.isfinite(square), np.sqrt(np.abs(square)), np.inf)
-
-
-def _blocks(rows: Integers, max_size: int) -> list[Integers]:
-    """Split trace numbers into the fewest nearly equal blocks, none over ``max_size``."""
-    return np.array_split(rows, math.ceil(rows.size / max_size)) if rows.size else []

@@ -8,7 +8,7 @@ from thzstack.errors import InputError, checked_table, located
 from thzstack.files.sources import Source
 from thzstack.jobs import tables as job_tables
 from thzstack.jobs.job import named_files, read_tables
-from thzstack.jobs.series import series_from
+from thzstack.jobs.series import is_fast, series_from
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Scan
 from thzstack.traces.series import Series
@@ -52,6 +52,7 @@ def modelled_job(
             keywords["reference_trace"], scan, sources = series_from(
                 tables, folder, traces, reading, many_references=many_references
             )
+            keywords["fast"] = is_fast(tables)
             notes += scan.notes
         else:
             with located("[measurement]"):

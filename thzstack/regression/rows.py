@@ -17,6 +17,7 @@ from thzstack.regression.row_errors import error_arrays
 from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_fit import TraceFit
+from thzstack.regression.trace_objective import TraceObjective
 from thzstack.solvers.levenberg_marquardt import (
     cost_of,
     curvature_of,
@@ -272,15 +273,21 @@ class TraceRowsFitter:
             findings = Findings({"values": trace_fit.parameters.completed(values)})
         else:
             estimate = trace_fit.solve([objective], pair=pair, starts=starts, held=self.held)
-            review = review_fit(trace_fit.specification, [objective], estimate, pair)
-            flags = {row: recoded(texts, self.codes) for row, texts in review.warnings.items()}
-            arrays = _arrays_of(review, trace_fit.specification) | _rival_arrays(review.estimate)
-            findings = Findings(arrays, flags)
+            findings = self.reviewed(trace_fit, objective, estimate, pair)
             values, inflation = estimate.values, estimate.inflation
         if self.common.size:
             products = reduced_products(objective, values, inflation, self.common)
             findings.arrays["products"] = products
         return findings
+
+    def reviewed(
+        self, trace_fit: TraceFit, objective: TraceObjective, estimate: Estimate, pair: Pair
+    ) -> Findings:
+        """Run the checks on the fit of some traces, and return its values, errors and warnings."""
+        review = review_fit(trace_fit.specification, [objective], estimate, pair)
+        flags = {row: recoded(texts, self.codes) for row, texts in review.warnings.items()}
+        arrays = _arrays_of(review, trace_fit.specification) | _rival_arrays(review.estimate)
+        return Findings(arrays, flags)
 
 
 @attrs.frozen(eq=False)

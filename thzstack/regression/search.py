@@ -110,19 +110,19 @@ def solve(
             "The model gives no finite trace. Check the indices, thicknesses and formulas, and "
             "that the reference is not opaque."
         )
-    estimate = _final_estimate(objective, minima, held, polish=bool(population))
+    estimate = final_estimate(objective, minima, held, polish=bool(population))
     is_alone = len(best.rows) == 1 and not isinstance(objective, SumObjective)
     if is_alone and _is_led_by_jitter(estimate):
         objective = JitterWeighted.around(objective, estimate)
         contenders = minima.take(minima.distinct())
         minima = levenberg_marquardt(objective, contenders.rows, contenders.values)
-        estimate = _final_estimate(objective, minima, held, polish=False)
+        estimate = final_estimate(objective, minima, held, polish=False)
     if held is None and len(best.rows) == 1 and _is_worse_than_prior(estimate):
         parameters = objective.parameters
         all_fitted = parameters.changed(parameters.having(Role.HELD), role=Role.NUISANCE)
         objective = objective.with_parameters(all_fitted)
         minima = levenberg_marquardt(objective, best.rows, estimate.values)
-        return _final_estimate(objective, minima, None, polish=False)
+        return final_estimate(objective, minima, None, polish=False)
     return estimate
 
 
@@ -151,7 +151,7 @@ def _is_worse_than_prior(estimate: Estimate) -> bool:
     return bool(is_worse[parameters.having(Role.FREE)].any())
 
 
-def _final_estimate(
+def final_estimate(
     objective: Objective, minima: Minima, held: Budget | None, *, polish: bool
 ) -> Estimate:
     """Return the parameter values at each trace's lowest minimum, with their errors.

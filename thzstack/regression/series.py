@@ -17,9 +17,11 @@ from thzstack.batch.mapping import (
     WarningTally,
     pair_of_rows,
 )
+from thzstack.batch.similar import FAST_CHUNK_VALUES
 from thzstack.checks.registry import warnings_about
 from thzstack.errors import InputError
 from thzstack.geometry import traits
+from thzstack.regression.fast_starts import fast_rows_fitter
 from thzstack.regression.review import ReviewedFit, fitted_values, input_warnings, review_fit
 from thzstack.regression.rows import (
     SeriesPasses,
@@ -140,10 +142,13 @@ def _fit_known_stack(
     """
     one_reference = isinstance(mapped.reference, Trace)
     chunk_size = CHUNK_VALUES // mapped.series.time.size if one_reference else _SMALL_CHUNK
-    passes = _passes_over(mapped, trace_fit.specification, shared, trace_fit.bases, chunk_size)
     fitter = TraceRowsFitter(trace_fit, one_reference, codes)
+    fast = fast_rows_fitter(fitter, mapped) if mapped.running.fast and not shared else None
+    if fast:
+        chunk_size = FAST_CHUNK_VALUES // mapped.series.time.size
+    passes = _passes_over(mapped, trace_fit.specification, shared, trace_fit.bases, chunk_size)
     if not shared:
-        return passes.run(fitter, fitter.blank(mapped.count)), [], fitter
+        return passes.run(fast or fitter, fitter.blank(mapped.count)), [], fitter
     columns = [trace_fit.parameters.names.index(name) for name in shared]
     findings, estimate, compared, fitter = fit_with_shared(fitter, passes, columns, separate)
     values = fitted_values(trace_fit.specification, estimate)

@@ -475,8 +475,15 @@ class TraceObjective(Objective):
         fitted parameters of the traces numbered ``rows``. A change δr of the residuals moves the
         parameters by ``influence`` · δr. The result is 0.0 if those traces have no such noise.
         """
-        if not self.signal_noise[rows].any():
+        has_noise = self.signal_noise[rows].any(axis=1)
+        if not has_noise.any():
             return 0.0
+        if not has_noise.all():  # in an image, chance gives such noise to a few traces
+            covariance = np.zeros((rows.size, influence.shape[1], influence.shape[1]))
+            covariance[has_noise] = self.extra_noise(
+                values[has_noise], rows[has_noise], influence[has_noise]
+            )
+            return covariance
         bins = self.model.frame.bins
         by_spectrum = np.ascontiguousarray(influence).view(complex) * self.weight[rows, None]
         transfer = self.model.sides(self.parameters, values)[0][:, bins]

@@ -76,6 +76,7 @@ def fit_thicknesses(
     reference: Stack | None = None,
     instrument: Instrument | None = None,
     reference_trace: Trace | Series,
+    fast: bool = False,
     executor: Executor | None = None,
     chunk: int | None = None,
     checkpoint: PathLike | None = None,
@@ -95,6 +96,7 @@ def fit_thicknesses(
     reference: Stack | None = None,
     instrument: Instrument | None = None,
     reference_trace: Trace | Series | None = None,
+    fast: bool = False,
     executor: Executor | None = None,
     chunk: int | None = None,
     checkpoint: PathLike | None = None,
@@ -123,6 +125,9 @@ def fit_thicknesses(
         The stack of the reference scan; by default the front medium alone, or the mirror.
     reference_trace
         For a series: one trace for all, or a series of the same shape with one for each.
+    fast
+        For a series: whether similar traces share the work of a few full fits, as in
+        :func:`fit_model`.
     executor, chunk, checkpoint, progress
         For a series, as for :func:`extract_series`. By default it runs in threads.
 
@@ -149,7 +154,7 @@ def fit_thicknesses(
     """
     check_reference(reference)
     free = _free_thicknesses(stack, layers, spans)
-    running = RunOptions(executor, chunk, checkpoint, progress)
+    running = RunOptions(executor, chunk, checkpoint, progress, fast)
     settings = Settings(
         band=band,
         geometry=geometry,

@@ -47,6 +47,7 @@ def fit_model(
     *,
     reference_trace: Trace | Series | Sequence[Trace] | None = None,
     shared: str | Iterable[str] = (),
+    fast: bool = False,
     executor: Executor | None = None,
     chunk: int | None = None,
     checkpoint: PathLike | None = None,
@@ -75,6 +76,9 @@ def fit_model(
         For a series: one trace for all, or a series of the same shape with one for each.
     shared
         For a series: those of the free parameters that have one value for all its traces.
+    fast
+        For a series: whether similar traces share the start and the Jacobian of a few full fits.
+        Each keeps its own values, errors and checks, and one in any doubt is fitted in full.
     executor, chunk, checkpoint, progress
         For a series, as for :func:`extract_series`.
     **keywords
@@ -104,7 +108,7 @@ def fit_model(
     if "reference_stack" in keywords:  # as extract_series calls it
         keywords["reference"] = keywords.pop("reference_stack")  # type: ignore[typeddict-item]
     check_reference(keywords.get("reference"))
-    running = RunOptions(executor, chunk, checkpoint, progress)
+    running = RunOptions(executor, chunk, checkpoint, progress, fast)
     with enough_memory("Use a narrower band, a shorter window or a smaller chunk."):
         if _is_series(scan):
             settings = Settings(band=band, step=step, **keywords)
@@ -150,13 +154,13 @@ def check_no_series(reference_trace: object, running: RunOptions, shared: object
     """Raise InputError if a fit that is not of a series was given a series' options.
 
     Those are ``reference_trace``, ``shared`` (the parameters that all traces have in common), and
-    the executor, chunk size and checkpoint in ``running``.
+    the executor, chunk size, checkpoint and ``fast`` in ``running``.
     """
     options = reference_trace, running.executor, running.chunk, running.checkpoint
-    if shared or any(option is not None for option in options):
+    if shared or running.fast or any(option is not None for option in options):
         raise InputError(
-            "reference_trace, shared, executor, chunk and checkpoint go only with a Series. Leave "
-            "them out for a Measurement."
+            "reference_trace, shared, fast, executor, chunk and checkpoint go only with a Series. "
+            "Leave them out for a Measurement."
         )
 
 

@@ -9,7 +9,8 @@ from concurrent.futures import Executor
 
 from thzstack.batch.gathering import gathered
 from thzstack.batch.mapping import CHUNK_VALUES, Findings, RunOptions, SeriesRun
-from thzstack.errors import InputError, PathLike, enough_memory, expect
+from thzstack.batch.similar import FAST_CHUNK_VALUES
+from thzstack.errors import InputError, PathLike, enough_memory
 from thzstack.experiment.settings import Settings, frequencies_of
 from thzstack.files.atomic import check_writable
 from thzstack.geometry.base import Geometry
@@ -34,8 +35,6 @@ from thzstack.warning import announce
 
 #: If memory is no concern, chunks are this much larger, and threads wait less for each other.
 _IN_MEMORY_CHUNK_FACTOR = 2
-#: Fast chunks are larger again, since the few traces that are fitted in full have a fixed cost.
-_FAST_CHUNK_FACTOR = 2
 
 
 def extract_series(
@@ -111,9 +110,9 @@ def extract_series(
     >>> result.n.round(2).tolist()
     [[1.5, 1.5, 1.5], [1.6, 1.6, 1.6]]
     """
-    mapped = SeriesRun.of(reference, series, RunOptions(executor, chunk, checkpoint, progress))
+    running = RunOptions(executor, chunk, checkpoint, progress, fast)
+    mapped = SeriesRun.of(reference, series, running)
     check_solvable(stack)
-    expect(fast, bool, "fast")
     if output is not None:
         _check_output(output)
     settings = Settings(
@@ -151,7 +150,7 @@ def extract_series(
         fast_work = fast_chunk_solver(mapped, stack, settings, typical_row) if fast else None
         if fast_work:
             work = fast_work
-            size *= 1 if output else _FAST_CHUNK_FACTOR
+            size = size if output else FAST_CHUNK_VALUES // max(mapped.series.time.size, width)
             full_fits = fast_work.full_fits.assessment
             roots, warnings = full_fits.root[0, full_fits.valid[0]], fast_work.warnings
         else:
@@ -161,7 +160,7 @@ def extract_series(
         if mixture_in(stack):
             work = functools.partial(solve_for_inclusion, work, stack, settings)
         described = checkpoint and json.dumps(saving.encode([stack, settings], settings))
-        store = mapped.store(f"{described}{'fast' * fast}", roots)
+        store = mapped.store(str(described), roots)
         # A user's own class may not be safe to call from several threads.
         threaded = type(settings.fitter) is NewtonFitter
         threaded &= not stacks_of(stack, settings).has_users_classes

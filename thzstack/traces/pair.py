@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats
+from thzstack.arrays import Complexes, Flags, Floats, Integers
 from thzstack.errors import InputError
 from thzstack.traces.fourier import fast_size, grid_field
 from thzstack.traces.noise import Noise, colour_of, unshared_lead
@@ -123,6 +123,13 @@ class TracePair:
             flags = self.shares_noise[number, None], self.differential[number, None]
             pairs.append(TracePair(reference, sample, *flags))
         return pairs
+
+    def take(self, rows: Integers) -> "TracePair":
+        """Return only the measurements with these indices, of a batch that has one reference."""
+        whole = self.sample.scans
+        scans = Scans(whole.time, whole.fields[rows], whole.onset_points[rows], whole.taper)
+        sample = Side(scans, self.frequency, self.sample.spectrum[rows], self.reference)
+        return TracePair(self.reference, sample, self.shares_noise[rows], self.differential[rows])
 
     @property
     def frequency(self) -> Floats:

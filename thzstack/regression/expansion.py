@@ -1,0 +1,201 @@
+"""A modelled spectrum and its Jacobian as polynomials around one fit, for similar traces to share.
+
+With δ the change of the fitted values from that fit's, each of those spectra is written as
+
+    v(f, δ) = exp(2πi f ρ·δ) Σ_k c_k(f) Π_i δ_i^(k_i).
+
+ρ·δ is the delay that the change gives the whole trace. It is taken out, since it turns the phase
+too far for a polynomial. The c_k are fitted to the exact model at a few dozen sets of values.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Complexes, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.optics.drift import drift_log
+from thzstack.regression.trace_objective import TraceObjective
+from thzstack.solvers.objective import gram, residual_and_jacobian
+
+# The highest power in a term. With it, the spectra of similar traces are met to about 1e-4.
+_MAX_DEGREE = 6
+# A term is left out if it is expected to change the spectrum by less than this fraction.
+_MIN_TERM_SIZE = 1e-6
+# A variable counts as changing it by this fraction at most, so that higher powers rank lower.
+_MAX_VARIABLE_SIZE = 0.5
+# At most so many nonlinear terms are kept, the largest, since each costs evaluations of the model.
+_MAX_NONLINEAR_TERMS = 22
+# The exact model is evaluated at this many sets of values for each term.
+_SETS_PER_TERM = 1.6
+
+
+@attrs.frozen(eq=False)
+class _Variables:
+    """The fitted parameters as the variables of a polynomial: each runs from −1 to 1."""
+
+    centre: Floats  # the values of all the parameters where the variables are zero
+    columns: Integers  # the indices of the fitted ones
+    half_widths: Floats  # the change of each that moves its variable by 1
+    delay_rates: Floats  # ρ: the ps by which a unit of each of those parameters delays the trace
+    exponents: Integers  # each variable's power in each term, as (terms, variables)
+
+    def delay(self, values: Floats) -> Floats:
+        """Return the delay in ps that each set of ``values`` gives the trace."""
+        return np.asarray((values - self.centre)[:, self.columns] @ self.delay_rates)
+
+    def terms(self, values: Floats) -> Floats:
+        """Return the polynomial's terms at each set of ``values``, as (sets, terms)."""
+        variables = (values - self.centre)[:, self.columns] / self.half_widths
+        powers = np.polynomial.polynomial.polyvander(variables, _MAX_DEGREE)
+        return np.asarray(powers[:, np.arange(self.columns.size), self.exponents].prod(axis=2))
+
+    def spread_values(self, count: int) -> Floats:
+        """Return so many sets of the parameters' values, always the same, across the whole range.
+
+        Each variable takes Chebyshev's nodes in a shuffled order. They crowd at the ends, and so
+        keep a polynomial close there.
+        """
+        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+        changes = np.random.default_rng(0).permuted(np.outer(nodes, self.half_widths), axis=0)
+        values = np.tile(self.centre, (count, 1))
+        values[:, self.columns] += changes
+        return values
+
+
+@attrs.frozen(eq=False)
+class Expansion:
+    """The polynomials for a modelled spectrum and its derivatives, with their delay taken out.
+
+    All have the same terms, and are fitted at the same values. Where the derivatives nearly cancel,
+    as those by a thickness and an index do, their polynomials' errors then cancel too.
+    """
+
+    variables: _Variables
+    coefficients: Floats  # (1 + parameters, terms, points): the spectrum, then each derivative
+    # The mean Gram matrix of the polynomials' errors, over the squared spectrum; both are whitened.
+    error_products: Floats
+
+    def examples(self, count: int) -> tuple[Floats, Complexes, Floats]:
+        """Return ``count`` sets of values from all over the range, with their spectra and delays.
+
+        Each spectrum is advanced by its delay, which is in ps.
+        """
+        values = self.variables.spread_values(count)
+        spectra = (self.variables.terms(values) @ self.coefficients[0]).view(complex)
+        return values, spectra, self.variables.delay(values)
+
+
+def expansions_covering(objective: TraceObjective, lows: Floats, highs: Floats) -> list[Expansion]:
+    """Return an expansion of an objective's model for each range of values.
+
+    ``lows`` and ``highs`` are (ranges, parameters), and are equal for a parameter that is not
+    fitted. ``objective`` has one typical trace for each range. The model is evaluated for all
+    ranges together, since each call has a fixed cost.
+    """
+    parameters, frequency = objective.parameters, objective.model.frame.frequency
+    no_data = np.zeros((1, frequency.size), complex)
+    model_only = attrs.evolve(objective, spectrum=no_data, weight=np.ones(no_data.shape))
+    all_variables = _variables_between(model_only, lows, highs)
+    sets = [
+        parameters.clipped(variables.spread_values(int(_SETS_PER_TERM * len(variables.exponents))))
+        for variables in all_variables
+    ]
+    exact = _spectra(model_only, np.vstack(sets), np.arange(len(parameters)))
+    by_range = np.split(exact, np.cumsum([len(values) for values in sets])[:-1])
+    expansions = []
+    for variables, values, spectra, weight in zip(
+        all_variables, sets, by_range, objective.weight.repeat(2, axis=1), strict=True
+    ):
+        spectra *= complex_exp(drift_log(frequency, -variables.delay(values)[:, None, None]))
+        terms, vectors = variables.terms(values), spectra.view(float).swapaxes(0, 1)
+        coefficients = np.linalg.pinv(terms) @ vectors
+        errors = ((terms @ coefficients - vectors) * weight).reshape(len(vectors), -1)
+        energy = np.square(vectors[0] * weight).sum(axis=1).mean()
+        error_products = gram(errors) / (len(values) - terms.shape[1]) / energy
+        expansions.append(Expansion(variables, coefficients, error_products))
+    return expansions
+
+
+def _spectra(model_only: TraceObjective, values: Floats, columns: Integers) -> Complexes:
+    """Return the exact spectrum and its derivatives, as (sets, 1 + columns, frequencies).
+
+    ``model_only`` is an objective without data, whose residual is the modelled spectrum.
+    """
+    vectors = residual_and_jacobian(model_only, values, np.zeros(len(values), int), columns)
+    vectors[~np.isfinite(vectors)] = 0
+    return vectors.view(complex)
+
+
+def _variables_between(model_only: TraceObjective, lows: Floats, highs: Floats) -> list[_Variables]:
+    """Return the variables and the terms of a polynomial for each range of values."""
+    parameters, frequency = model_only.parameters, model_only.model.frame.frequency
+    columns, centres = parameters.fitted, parameters.clipped((lows + highs) / 2)
+    half_widths = (highs - lows)[:, columns] / 2
+    variables = []
+    for centre, half_width, vectors in zip(
+        centres, half_widths, _spectra(model_only, centres, columns), strict=True
+    ):
+        spectrum, slopes = vectors[0], vectors[1:]
+        by_delay = drift_log(frequency, 1.0) * spectrum
+        delay_rates = (slopes @ by_delay.conj()).real / squared_magnitude(by_delay).sum()
+        changes = np.linalg.norm(slopes - delay_rates[:, None] * by_delay, axis=1) * half_width
+        exponents = _exponents(changes / np.linalg.norm(spectrum))
+        variables.append(_Variables(centre, columns, half_width, delay_rates, exponents))
+    return variables
+
+
+def _exponents(sizes: Floats) -> Integers:
+    """Return each variable's power in each term that a polynomial needs, as (terms, variables).
+
+    ``sizes`` has the fraction by which each variable changes the spectrum. A term is expected to be
+    as large as the product of its variables' sizes. The constant and the linear terms come first,
+    and then the others from the largest down.
+    """
+    variables = range(sizes.size)
+    factors = np.fmin(sizes, _MAX_VARIABLE_SIZE).tolist()
+
+    def size_of(term: tuple[int, ...]) -> float:
+        return math.prod(factors[variable] for variable in term)
+
+    linear: list[tuple[int, ...]] = [(variable,) for variable in variables]
+    nonlinear: list[tuple[int, ...]] = []
+    latest = linear
+    for _ in range(1, _MAX_DEGREE):
+        raised = [(*term, variable) for term in latest for variable in variables[term[-1] :]]
+        latest = heapq.nlargest(_MAX_NONLINEAR_TERMS, raised, size_of)
+        nonlinear += [term for term in latest if size_of(term) > _MIN_TERM_SIZE]
+    terms = [(), *linear, *heapq.nlargest(_MAX_NONLINEAR_TERMS, nonlinear, size_of)]
+    return np.array([[term.count(variable) for variable in variables] for term in terms])
+
+
+def expanded_vectors(
+    objective: TraceObjective,
+    expansions: Sequence[Expansion],
+    numbers: Integers,
+    values: Floats,
+    *,
+    with_slopes: bool,
+) -> Floats:
+    """Return the whitened residual of each trace against a polynomial, and perhaps its derivatives.
+
+    Row i of the objective is compared with ``expansions[numbers[i]]`` at ``values[i]``. The result
+    is (rows, vectors, points): the residual, and ``with_slopes`` its derivative by each parameter.
+    """
+    count, delay = 1 + with_slopes * values.shape[1], np.empty(len(values))
+    spectra = np.empty((len(values), count, objective.spectrum.shape[1]), complex)
+    ends = [0, *(1 + np.flatnonzero(np.diff(numbers))).tolist(), len(values)]
+    for alike in itertools.starmap(slice, itertools.pairwise(ends)):
+        expansion = expansions[numbers[alike.start]]
+        terms = expansion.variables.terms(values[alike])
+        by_vector = spectra[alike].view(float).swapaxes(0, 1)
+        np.matmul(terms, expansion.coefficients[:count], out=by_vector)
+        delay[alike] = expansion.variables.delay(values[alike])
+    factor = complex_exp(drift_log(objective.model.frame.frequency, delay[:, None]))
+    factor *= objective.weight
+    spectra *= factor[:, None]
+    spectra[:, 0] -= objective.spectrum * objective.weight
+    return spectra.view(float)

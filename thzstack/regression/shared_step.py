@@ -1,0 +1,108 @@
+"""A Gauss-Newton step from each trace's exact residual, along slopes that similar traces share.
+
+Errors δJ of those slopes move the values by A⁻¹ δJᵀ r, where A⁻¹ is their covariance and r the
+residual. For white noise that adds A⁻¹ δJᵀδJ A⁻¹ to the variance A⁻¹ JᵀJ A⁻¹ that noise gives them
+anyway. The shared slopes are good enough where the first is small beside the second.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+
+from thzstack.arrays import Flags, Floats, Integers
+from thzstack.regression.expansion import Expansion, expanded_vectors
+from thzstack.regression.linearised_rows import LinearisedRows
+from thzstack.regression.trace_objective import TraceObjective
+from thzstack.solvers.levenberg_marquardt import (
+    residual_and_jacobian,
+)
+from thzstack.solvers.linear_step import linear_step
+from thzstack.solvers.parameters import Role
+
+# A polynomial that misses more of a trace than this fraction is too rough for the budget.
+_MAX_MISSED_FRACTION = 5e-3
+# The slopes' errors may scatter a value by this fraction of what noise does.
+_MAX_SCATTER = 0.15
+# A step is short enough if the model's curvature changes the residual by under so many standard
+# deviations. No value can then be off by more than that fraction of its error.
+_MAX_CURVATURE = 0.3
+
+
+@attrs.frozen(eq=False)
+class SharedStep:
+    """The linear ``objective`` of some traces, whose slopes come from polynomials.
+
+    ``numbers`` says which of the ``expansions`` serves each trace. ``correction`` is the exact
+    residual less the polynomial's, as (traces, points).
+    """
+
+    objective: LinearisedRows
+    expansions: Sequence[Expansion]
+    numbers: Integers
+    correction: Floats
+
+    @classmethod
+    def from_values(
+        cls,
+        exact: TraceObjective,
+        expansions: Sequence[Expansion],
+        numbers: Integers,
+        start: Floats,
+    ) -> Self:
+        """Return the step from the values ``start``, one set for each row of ``exact``."""
+        start, rows = exact.parameters.clipped(start), np.arange(len(start))
+        vectors = expanded_vectors(exact, expansions, numbers, start, with_slopes=True)
+        residual = residual_and_jacobian(exact, start, rows, rows[:0])[:, 0]
+        correction = residual - vectors[:, 0]
+        vectors[:, 0] = residual
+        return cls(LinearisedRows.of(exact, start, vectors), expansions, numbers, correction)
+
+    def take(self, rows: Flags) -> "SharedStep":
+        """Return the step of only the marked traces."""
+        objective = self.objective.take(rows)
+        return SharedStep(objective, self.expansions, self.numbers[rows], self.correction[rows])
+
+    @property
+    def _missed(self) -> Floats:
+        """What the polynomial misses of each trace's model, in standard deviations of the noise."""
+        return np.asarray(np.sqrt(np.einsum("rp,rp->r", self.correction, self.correction)))
+
+    def has_good_slopes(self, signal_to_noise: Floats) -> Flags:
+        """Mark the traces whose free values the errors of the shared slopes hardly scatter.
+
+        ``signal_to_noise`` is the size of each trace's whitened spectrum.
+        """
+        linear, parameters, missed = self.objective, self.objective.parameters, self._missed
+        fitted = parameters.fitted
+        errors = np.array([expansion.error_products for expansion in self.expansions])[self.numbers]
+        # Where a polynomial misses more of the spectrum than usual, it misses more of the slopes.
+        scale = np.maximum(signal_to_noise**2, missed**2 / (errors[:, 0, 0] + 1e-300))
+        ones = np.ones(missed.size)
+        covariance = linear_step(
+            parameters, linear.origin, linear.coordinates, ones, fitted
+        ).covariance
+        of_free = covariance[:, np.isin(fitted, parameters.having(Role.FREE))]
+        from_noise = np.square(of_free @ linear.coordinates[:, 1 + fitted]).sum(axis=2)
+        of_slopes = errors[:, 1 + fitted[:, None], 1 + fitted]
+        from_slopes = ((of_free @ of_slopes) * of_free).sum(axis=2) * scale[:, None]
+        scatters_little = (from_slopes < _MAX_SCATTER**2 * from_noise).all(axis=1)
+        return np.asarray(scatters_little & (missed < _MAX_MISSED_FRACTION * signal_to_noise))
+
+    def is_linear_up_to(self, values: Floats, chi2: Floats) -> Flags:
+        """Mark the traces for which a step to ``values`` is short enough to be taken as linear.
+
+        ``chi2`` is each one's χ² there, since a misfit widens the errors and so allows more.
+        """
+        linear = self.objective
+        curved = expanded_vectors(
+            linear.exact, self.expansions, self.numbers, values, with_slopes=False
+        )[:, 0]
+        curvature = np.linalg.norm(curved + self.correction - linear.residual_at(values), axis=1)
+        # What the polynomial misses changes too, by about itself across the polynomial's range.
+        scales = np.array([expansion.variables.half_widths for expansion in self.expansions])
+        change = (values - linear.origin)[:, linear.parameters.fitted] / scales[self.numbers]
+        curvature += self._missed * np.minimum(np.abs(change).max(axis=1), 1)
+        inflation = 1 + np.maximum(chi2 - linear.noise_limit, 0) / linear.count
+        return np.asarray(curvature < _MAX_CURVATURE * np.sqrt(inflation))
