@@ -262,7 +262,10 @@ def _dispersion_cost(rivals: Problem, match: MatchedEcho) -> Floats:
     of_echo = squared_magnitude((match.shifts[..., low] * per_log[:, None]).sum(axis=2)).sum(axis=1)
     of_scatter = squared_magnitude(match.scatter[:, low] * per_log).sum(axis=1)
     by_phonons = _USUAL_DISPERSION * frequency**2 * roots.real
-    usual = np.hypot(by_phonons, _DISPERSION_BY_LOSS * roots.imag) / spacing
+    # Near a line, n changes as fast as k does.
+    k_slope = roots.imag @ np.linalg.pinv(np.vander(frequency, 2))[0]
+    loss = np.maximum(np.abs(roots.imag), np.abs(k_slope)[:, None] * frequency)
+    usual = np.hypot(by_phonons, _DISPERSION_BY_LOSS * loss) / spacing
     variance = (of_echo + of_scatter) / 2 + usual.mean(axis=1) ** 2 + _MIN_CYCLES_STD**2
     return np.asarray(_with_heavy_tails((roots.real @ to_zero) ** 2 / variance) + np.log(variance))
 
