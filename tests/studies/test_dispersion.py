@@ -194,7 +194,7 @@ def test_parameters_that_act_alike_are_warned_of():
     sample = CASES["bruggeman"][0]
     model = ts.Bruggeman(1.5, ts.Debye(0, 1))
     fixed = {f"inclusion_{name}": {"vary": False} for name in ("strength", "relaxation_time")}
-    with pytest.warns(ts.ThzstackWarning, match="not determine fraction, inclusion_background"):
+    with pytest.warns(ts.ThzstackWarning, match="not determine fraction .*, inclusion_background"):
         fit_ideal(sample.scan(20), sample.stack, model, BAND, parameters=fixed)
 
 

@@ -29,6 +29,7 @@ from thzstack.roots.population_fitter import PopulationFitter
 from thzstack.sample.multilayer import has_unknown
 from thzstack.sample.stack import Stack
 from thzstack.solvers.parameters import Role
+from thzstack.solvers.progress import shows_progress
 from thzstack.studies.fit_problems import problem_of, problem_of_series, reported_as
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.series import Series
@@ -38,6 +39,7 @@ from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import WarningText, announce
 
 
+@shows_progress
 def fit_model(
     scan: Measurement | Spectrum | Sequence[Observation] | Series | Sequence[Trace],
     stack: Stack | None = None,

@@ -209,7 +209,7 @@ def test_the_errors_cover():
         ({"slab.n": {"value": 5, "max": 4}}, "outside"),
         ({"slab.n": {"std": 0}}, "std must be above zero"),
         ({"slab.n": {"vary": False}}, "nothing to fit"),
-        ({"slab.n": {}, "slab.k": {"expr": "slab.m"}}, "expr names 'slab.m'"),
+        ({"slab.n": {}, "slab.k": {"expr": "slab.m"}}, "names 'slab.m', no parameter"),
         (
             {"gain": {}, "slab.n": {"expr": "slab.k"}, "slab.k": {"expr": "slab.n"}},
             "circle: 'slab.[nk]' -> 'slab.[nk]'",
