@@ -17,7 +17,7 @@ FITS = {
     "extract": lambda: ts.extract(SCAN, UNKNOWN, BAND),
     "fit_model": lambda: ts.fit_model(SCAN, KNOWN, ["slab.n"], BAND),
     "find_thickness": lambda: ts.find_thickness(SCAN, UNKNOWN, band=BAND),
-    "fit_thicknesses": lambda: ts.fit_thicknesses(SCAN, KNOWN, ["slab"], BAND),
+    "fit_thicknesses": lambda: ts.fit_thicknesses(SCAN, KNOWN, ["slab"], band=BAND),
     "extract_joint": lambda: ts.extract_joint([ts.Observation(SCAN, UNKNOWN)], BAND),
 }
 
