@@ -115,6 +115,16 @@ def test_a_slope_is_kept_at_the_ends_and_beside_a_gap(result):
     assert (coarse.n[wide_gap] == 99).all()
 
 
+def test_an_opaque_line_is_not_filled_in_but_a_water_line_is():
+    line = ts.Lorentz(1.0, 0.03, 0.3, background=2.5)
+    opaque = extracted(ts.simulate(SLAB, line, ts.gaussian_pulse((0, 100)), noise=1e-3))
+    assert 0 < np.ptp(opaque.frequency[~opaque.valid]) < 0.5 / 3
+    assert np.array_equal(opaque.smoothed(0.5).valid, opaque.valid)
+    humid = extracted(slab_scan(humidity=(12, 12), noise=1e-2))
+    assert not humid.valid.all()
+    assert humid.smoothed(0.1).valid.all()
+
+
 def test_water_lines_count_little():
     fine = extracted(slab_scan(humidity=(2.0, 2.6), noise=1e-4), instrument=IDEAL)
     kernel = np.hanning(13) / np.hanning(13).sum()

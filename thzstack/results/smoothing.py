@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
-from thzstack.arrays import Floats
+from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError
 from thzstack.frequencies import frequency_text, terahertz
 from thzstack.results.base import (
@@ -83,14 +84,28 @@ def point_errors_of(result: ResultBase) -> PointErrors:
 def smoother_of(result: ResultBase, width: float, errors: PointErrors) -> Smoother:
     """Return the smoother that takes a result to a resolution of ``width`` THz.
 
-    It weighs the valid points by their own ``errors``.
+    It weighs the valid points by their own ``errors``, and fills no gap in which the sample is
+    more opaque than its neighbours suggest.
     """
     # The widths of two smoothings add in quadrature. A kernel of one step changes nothing.
     step, present = _step_of(result), smoothing_of(result) or 0.0
     kernel_width = float(np.sqrt(max(width**2 - present**2, step**2)))
     usable = result.valid & np.isfinite(root_of(result))
     total_std = budget_of(result).variance().rms
-    return Smoother.of(kernel_width, step, usable, errors.point_std, total_std)
+    smoother = Smoother.of(kernel_width, step, usable, errors.point_std, total_std)
+    # A water line takes the reference too, and so leaves the loss open. A line of the sample shows
+    # clearly more loss than would be filled in, at least at the gap's edges.
+    loss = root_of(result).imag
+    is_opaque = ~usable & (loss > smoother(loss) + DECISIVE * errors.point_std)
+    return attrs.evolve(smoother, valid=smoother.valid & ~_whole_gaps(is_opaque, ~usable))
+
+
+def _whole_gaps(marked: Flags, gaps: Flags) -> Flags:
+    """True throughout each run of ``gaps`` along the last axis that holds a ``marked`` point."""
+    from scipy.ndimage import binary_propagation
+
+    neighbours = np.ones((1,) * (gaps.ndim - 1) + (3,), bool)
+    return np.asarray(binary_propagation(marked, neighbours, mask=gaps))
 
 
 def smoothed_arrays(
