@@ -91,7 +91,10 @@ def check_within_errors(result, truth):
 )
 def test_a_mirror_behind_the_plate(geometry, index, stop):
     scan = mirror_scan(index, geometry, stop)
-    check_within_errors(ts.extract(scan, SLAB, BAND, 0.02, geometry=geometry, fitter=NEWTON), index)
+    # At an angle, a converging beam's two pulses walk apart, so one that is assumed would warn.
+    beam = ts.Instrument(convergence=0 if geometry.angle else None)
+    result = ts.extract(scan, SLAB, BAND, 0.02, geometry=geometry, fitter=NEWTON, instrument=beam)
+    check_within_errors(result, index)
 
 
 def test_the_branch_is_kept_across_a_line_that_hides_the_mirror():
@@ -165,6 +168,36 @@ def test_the_gap_can_be_fitted():
     known = SLAB.replace("slab", index=2.0)
     fit = ts.fit_model(scan, known, ["geometry.gap"], BAND, geometry=MirrorBehind(1560))
     assert fit.values["geometry.gap"] == pytest.approx(1500, abs=0.1)
+
+
+@attrs.frozen
+class LaterPulsesAtAnAngle(ts.Geometry):
+    angle: float
+
+    def responses(self, sample, reference):
+        first = sample.without_echoes().reflection(self.angle)
+        return sample.reflection(self.angle) - first, first
+
+
+def test_an_oblique_beam_is_corrected_or_else_in_the_errors():
+    spread, axis, (nodes, weights) = 0.003, np.radians(30), np.polynomial.hermite.hermgauss(8)
+    # The rays' tilt across the plane of incidence matters little, and is taken at its rms.
+    tilts = np.arccos(np.cos(axis + np.sqrt(spread) * nodes) * np.sqrt(1 - spread / 2))
+    reflection = sum(
+        weight / np.sqrt(np.pi) * oracle.amplitudes([(2000, 2.1)], 1, WATER.index, angle)[0]
+        for angle, weight in zip(np.degrees(tilts), weights, strict=True)
+    )
+    scan = cut_in_two(trace_of(reflection, 15, 70), 42)
+    keywords = {"band": (0.3, 1.5), "step": 0.1, "geometry": LaterPulsesAtAnAngle(30)}
+    beam = attrs.evolve(IDEAL, convergence=np.degrees(np.arcsin(np.sqrt(spread))))
+    stated = ts.extract(scan, WINDOW, instrument=beam, fitter=NEWTON, **keywords)
+    truth = WATER.index(stated.frequency)
+    assert_allclose(stated.index, truth, atol=0.01)
+    with pytest.warns(ts.ThzstackWarning, match="beam"):
+        assumed = ts.extract(scan, WINDOW, fitter=NEWTON, **keywords)
+    miss = np.abs(assumed.index - truth)
+    assert np.median(miss) > 0.05
+    assert (miss < np.hypot(assumed.n_total_std, assumed.k_total_std)).all()
 
 
 def test_the_whole_trace_may_stand_against_its_first_pulse():

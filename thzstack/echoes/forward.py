@@ -182,9 +182,28 @@ def _reference_fractions(beam: Sequence[PlaneWave], optics: tuple[Optics, Optics
     is_known = all(medium.index is not None and not medium.has_sheet for medium in optics[1].media)
     if traits.reflects_from_reference_stack(beam[0].geometry) and is_known:
         fields = [wave.weight * responses_of(wave.geometry, *optics)[1].values() for wave in beam]
+    elif (known := _known_reference_sizes(beam, optics)) is not None:
+        fields = [wave.weight * size for wave, size in zip(beam, known, strict=True)]
     else:
         fields = [np.full(optics[0].frequency.size, abs(wave.weight), complex) for wave in beam]
     return np.asarray(np.array(fields) / np.sum(fields, axis=0))
+
+
+def _known_reference_sizes(
+    beam: Sequence[PlaneWave], optics: tuple[Optics, Optics]
+) -> list[Complexes] | None:
+    """Return the size of each plane wave's reference response, in a user's geometry.
+
+    The phase is left out, since the beam is taken to be focused for the reference. The result is
+    None for a built-in geometry, and if the reference meets the unknown.
+    """
+    if traits.is_plain(beam[0].geometry):
+        return None
+    references = [responses_of(wave.geometry, *optics)[1] for wave in beam]
+    try:
+        return [np.abs(reference.values()) + 0j for reference in references]
+    except InputError:  # a response that holds the unknown has no values yet
+        return None
 
 
 def check_reach(model: ForwardModel) -> None:

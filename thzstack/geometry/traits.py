@@ -184,24 +184,30 @@ def needs_plane_waves(geometry: Geometry) -> bool:
     """True if a converging beam in this geometry is modelled as a sum of plane waves.
 
     That holds for the built-in geometries, except transmission at normal incidence, where one
-    defocusing factor describes the beam. It never holds for a user's geometry, which cannot be
-    turned to other angles.
+    defocusing factor describes the beam. It holds for a user's geometry at oblique incidence, if
+    that can be turned to other angles by its field ``angle``.
     """
-    return is_plain(geometry) and (is_plain_reflection(geometry) or angle_of(geometry) > 0)
+    if is_plain(geometry):
+        return is_plain_reflection(geometry) or angle_of(geometry) > 0
+    kind: type = type(geometry)
+    if isinstance(geometry, _BUILT_IN) or not attrs.has(kind):
+        return False
+    field = attrs.fields_dict(kind).get("angle")
+    return field is not None and field.init and angle_of(geometry) > 0
 
 
 def as_plane_waves(geometry: Any, spread: float, count: int) -> list[tuple[Geometry, float]]:
     """Return the plane waves that make up a converging beam, each as (geometry, weight).
 
-    ``geometry`` must be of a built-in class. ``spread`` is the beam's mean sin² in the front
+    ``geometry`` must have a field ``angle``. ``spread`` is the beam's mean sin² in the front
     medium, and there are up to ``count`` waves for each polarization. A weight is negative for the
     polarization that is not the beam's own, since r_p = −r_s at normal incidence. In a ratio to the
     same wave's reference, that sign cancels.
     """
     waves: list[tuple[Geometry, float]] = []
     for angle, is_beams_polarization, weight in plane_waves(geometry.angle, spread, count):
-        # For ellipsometry, this leaves out how the two traces mix.
-        if is_beams_polarization or isinstance(geometry, Ellipsometry):
+        # For ellipsometry and a user's geometry, this leaves out how the polarizations mix.
+        if is_beams_polarization or not single_incidence(geometry):
             waves.append((attrs.evolve(geometry, angle=angle), weight))
         else:
             other = "p" if geometry.polarization == "s" else "s"

@@ -318,7 +318,8 @@ def _beam_derivative(
     forward = at_roots.model.forward
     stacks = forward.stacks
     has_layers = any(map(slabs_of, stacks.both))
-    reflects = stacks.sums_plane_waves and not traits.is_transmission(stacks.geometry)
+    is_transmitted = traits.is_transmission(stacks.geometry) or forward.terms.one_way
+    reflects = stacks.sums_plane_waves and not is_transmitted
     if stacks.adds_pulses:  # no closed form knows the paths of a user's geometry
         return at_roots.derivative(rates, step) if has_layers else None
     if reflects:
