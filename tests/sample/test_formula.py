@@ -92,7 +92,9 @@ def test_a_formula_is_a_value():
         ("weight (1 + f)", r"character 8, .*Write \*"),
         ("weight * sqr(f)", "character 10, .*Did you mean 'sqrt'"),
         ("weight *", "its end"),
-        ("weight \u2212 f", "character 8, "),
+        ("weight \u2212 f", "character 8, .*minus sign"),
+        ("eps(f) = weight / f", "character 8, .*right-hand side"),
+        ("weight / omega", r"character 10, .*2 \* pi \* f"),
         ("weight // f", "character 1, "),
         ("weight + __import__('os')", "character 10, "),
         ("weight + (1).real", "character 10, "),
@@ -132,6 +134,24 @@ def test_any_text_is_a_formula_or_an_input_error(pieces):
     except ts.InputError:
         return
     assert formula.index(FREQUENCY).shape == FREQUENCY.shape
+
+
+@pytest.mark.parametrize("start", [0, 1e-3])
+def test_a_start_near_zero_changes_neither_the_values_nor_their_errors(start):
+    substrate = ts.Layer("quartz", 1000, 1.95)
+
+    def coated(weight, normal):
+        film = ts.Formula("1 - weight / f**2 + 1j * normal / f", weight=weight, normal=normal)
+        return ts.Stack([ts.Layer("film", 0.1, film), substrate])
+
+    bare = ts.Stack([substrate])
+    scan = ts.simulate(coated(5e4, 2e4), reference=bare, noise=1e-4)
+    near, far = (
+        ts.fit_model(scan, coated(guess, guess), ["film.*"], (0.3, 2.0), reference=bare)
+        for guess in (1e4, start)
+    )
+    assert far.values == pytest.approx(near.values, rel=1e-3)
+    assert far.total_errors == pytest.approx(near.total_errors, rel=0.02)
 
 
 def test_the_stored_file_opens():

@@ -11,6 +11,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from thzstack.arrays import Floats
+
 #: A value may lie up to so many times its natural size from where a fit starts it.
 SPAN_OVER_SCALE = 1e5
 # Halvings that find the edge of the accepted values to about 1e-12 of the distance to it.
@@ -24,8 +26,11 @@ _NUDGE = 1e-3
 # A change in a value is felt if the model's output moves by this fraction. A finite-difference
 # step of 1e-8 of that change is then still clear of rounding.
 _FELT = 1e-4
+# It is of a natural size if the output moves by this fraction, which takes at most so many times
+# the change that is felt. Beyond that the value acts in another way than near zero.
+_NATURAL, _NATURAL_OVER_FELT = 0.1, 1e4
 # The changes that are tried, which cover every unit from SI to atomic.
-_CHANGES = 10.0 ** np.arange(-36, 37, 2)
+_CHANGES: Floats = 10.0 ** np.arange(-36, 37, 2)
 
 
 @attrs.frozen(eq=False)
@@ -74,18 +79,28 @@ class Domain:
         """Return a natural size for the parameter ``name``.
 
         That is the size of its stated value. If that is too near to zero for the output to feel
-        it, it is the least change that the output does feel.
+        it, it is a change that moves the output clearly, or else the least that the output feels.
         """
-        stated = self.stated[name]
-        with np.errstate(all="ignore"):
-            at_stated = self._output_at({})
-            changes = [abs(stated), *_CHANGES[abs(stated) < _CHANGES]]
-            for change in changes if at_stated is not None else ():
-                for moved in (stated + change, stated - change):
-                    output = self._output_at({name: moved})
-                    if output is not None and not np.allclose(output, at_stated, _FELT, 0):
-                        return float(change)
-        return abs(stated) or 1.0
+        size = abs(self.stated[name])
+        felt = self._least_change(name, np.r_[size, _CHANGES[size < _CHANGES]], _FELT)
+        if felt is None or felt == size:
+            return size or 1.0
+        larger = _CHANGES[(felt <= _CHANGES) & (2 * _NATURAL_OVER_FELT * felt > _CHANGES)]
+        return self._least_change(name, larger, _NATURAL) or felt
+
+    @np.errstate(all="ignore")
+    def _least_change(self, name: str, changes: Floats, fraction: float) -> float | None:
+        """Return the first of the ``changes`` in a value that moves the output by this fraction.
+
+        Either direction counts. The result is None if no change does, or if there is no output.
+        """
+        stated, at_stated = self.stated[name], self._output_at({})
+        for change in changes.tolist() if at_stated is not None else ():
+            for moved in (stated + change, stated - change):
+                output = self._output_at({name: moved})
+                if output is not None and not np.allclose(output, at_stated, fraction, 0):
+                    return float(change)
+        return None
 
     def _output_at(self, values: Mapping[str, float]) -> Any:
         """Return the object's output with these values replaced; None if it gives no finite one."""

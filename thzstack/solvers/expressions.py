@@ -35,6 +35,8 @@ _ADVICE = {
     "^": "Write a power as **.",
     "i": _IMAGINARY_UNIT,
     "j": _IMAGINARY_UNIT,
+    "omega": "Write the angular frequency, in 1/ps, as (2 * pi * f).",
+    "\u2212": "Type the minus sign as -.",
     "ln": "Write the natural logarithm as log.",
     "=": "Give the right-hand side alone.",
     ",": "A function takes one argument, and a number has a decimal point.",
@@ -156,6 +158,8 @@ class _Parser:
 
     def _check_words(self, rest: str) -> None:
         """Refuse an unknown word or sign in ``rest``, the text with its known names blanked."""
+        if assignment := re.match(r"[\w.() ]*(=)(?!=)", rest):
+            self._refuse(assignment.start(1), "'=' is no arithmetic", _ADVICE["="])
         # Python's parser would only warn of a number that runs into one of its own words.
         if joined := re.search(r"(?<![\w.])\.?\d[\w.]*?(and|else|for|if|in|is|not|or)", rest):
             self._refuse(joined.start(), "a number runs into a word", "Write * for a product.")
@@ -163,7 +167,9 @@ class _Parser:
             word = match[0]
             if word in self._functions or word == "pi":
                 continue
-            advice = _ADVICE.get(word) if self.is_complex or word not in ("i", "j") else None
+            advice = (
+                _ADVICE.get(word) if self.is_complex or word not in ("i", "j", "omega") else None
+            )
             if not (word[0].isalpha() or word[0] == "_"):
                 self._refuse(match.start(), f"{word!r} is no arithmetic", advice)
             if rest[match.end() :].lstrip().startswith("("):

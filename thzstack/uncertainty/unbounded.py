@@ -22,10 +22,14 @@ def with_spans_beyond(parameters: Parameters, values: Floats) -> Parameters:
     Its ridge would otherwise fix it to a small fraction of its value, and with it all that trades
     off against it. ``values`` is (measurements, parameters).
     """
-    largest = np.abs(values).max(axis=0)
-    for column in np.flatnonzero(largest > parameters.column("span")).tolist():
-        if parameters.items[column].low >= 0 and parameters.items[column].high == np.inf:
-            parameters = parameters.changed([column], span=_SPAN_OVER_VALUE * largest[column])
+    for column, largest in enumerate(np.abs(values).max(axis=0).tolist()):
+        item, wider = parameters.items[column], _SPAN_OVER_VALUE * largest
+        if item.user_value is not None and not item.user_value.has_scale and not item.searched:
+            is_too_narrow = wider > item.span  # which only follows from where the user started it
+        else:
+            is_too_narrow = largest > item.span and item.low >= 0 and item.high == np.inf
+        if is_too_narrow:
+            parameters = parameters.changed([column], span=wider)
     return parameters
 
 
