@@ -29,7 +29,7 @@ from thzstack.significance import PLAUSIBLE
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import Minima, levenberg_marquardt
 from thzstack.solvers.objective import total
-from thzstack.solvers.parameters import Parameters, Role
+from thzstack.solvers.parameters import CONTRADICTED, Parameters, Role
 from thzstack.traces.sweep import Pair, Sweep
 from thzstack.uncertainty import catalogue as priors
 from thzstack.uncertainty.budget import Budget
@@ -239,7 +239,7 @@ class TraceFit:
             first = self._table_starts(
                 objectives, rows, _FIRST_STARTS, slack, _FIRST_APART, one_base=is_series
             )
-            first = self._descended_without_beam(objectives, first)
+            first = self._descended_without_beam(objectives, self._with_start_at_priors(first))
         else:
             first = rows, starts
         retries = [functools.partial(self._wider_starts, objectives)]
@@ -254,6 +254,18 @@ class TraceFit:
         if not self.sums_beam:
             return estimate
         return refitted_with_summed_beam(objectives, estimate, held)
+
+    def _with_start_at_priors(self, starts: Starts) -> Starts:
+        """Add the likeliest base to the starts of each trace whose starts all contradict a prior.
+
+        A grid may be far coarser than a free parameter's prior, as for a film of 100 ± 10 nm. From
+        a start outside it the prior has no weight, and so would never draw the fit back.
+        """
+        (rows, values), free = starts, self.parameters.having(Role.FREE)
+        mean, std = (self.parameters.column(field)[free] for field in ("value", "std"))
+        contradicts = (np.abs(values[:, free] - mean) > CONTRADICTED * std).any(axis=1)
+        lacking = np.setdiff1d(rows, rows[~contradicts])
+        return _concatenated([starts, (lacking, np.tile(self.bases[0], (lacking.size, 1)))])
 
     def _descended_without_beam(
         self, objectives: Sequence[TraceObjective], starts: Starts
