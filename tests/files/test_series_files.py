@@ -42,7 +42,7 @@ def test_a_falling_axis_is_turned_round():
 def test_bad_traces_are_held_but_not_handed_out():
     series = Series(TIME, [FIELD, 0 * FIELD, np.nan * FIELD])
     assert_trace(series[0])
-    for index, message in ((1, "no pulse"), (2, "NaN"), (1.5, "whole numbers")):
+    for index, message in ((1, "no pulse"), (2, "NaN"), (1.5, "1 whole number,")):
         with pytest.raises(InputError, match=message):
             series[index]
 

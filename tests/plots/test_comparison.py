@@ -66,6 +66,16 @@ def fitted(stack=SLAB, **keywords):
     return quietly(ts.extract, SCANS[0], stack, (0.5, 1.5), 0.1, fitter="newton", **keywords)
 
 
+def diluted(rule):
+    return SLAB.replace("slab", index=rule(1.5, ts.Unknown(), 0.8))
+
+
+def test_an_unknown_permeability_is_labelled_as_one():
+    result = fitted(SLAB.replace("slab", index=ts.Magnetic(1.5, ts.Unknown())))
+    assert ts.compare([result], quantity="permittivity").axes[0].get_ylabel().startswith("Permeab")
+    assert r"Re $\sqrt{\mu}$" in [panel.get_ylabel() for panel in result.plot().axes]
+
+
 def test_results_are_labelled_by_what_differs():
     plain, thicker = fitted(), SLAB.replace("slab", thickness=510)
     for results, labels in [
@@ -75,6 +85,10 @@ def test_results_are_labelled_by_what_differs():
         (
             [plain, fitted(branch=-1), fitted(model="tmm")],
             ["gated, m = 0", "gated, m = −1", "tmm, m = 0"],
+        ),
+        (
+            [fitted(diluted(rule)) for rule in (ts.MaxwellGarnett, ts.Bruggeman)],
+            ["slab: MaxwellGarnett", "slab: Bruggeman"],
         ),
         ([plain, plain], ["Result 1", "Result 2"]),
         ({"dry": plain, "wet": plain}, ["dry", "wet"]),

@@ -70,7 +70,7 @@ def test_the_summary_has_each_value_with_its_errors(single, series):
     value, total = single.values[FREE[0]], single.total_errors[FREE[0]]
     assert f"slab.thickness = {with_error(value, single.errors[FREE[0]])} um" in repr(single)
     assert f"um (total ± {total:#.2g})" in repr(single)
-    assert "4 T (K), 0 flagged" in repr(series)
+    assert "4 traces along T (K), 0 flagged" in repr(series)
     lowest, highest = re.search(r"= (\S+) to (\S+) ± ", repr(series)).groups()
     assert (float(lowest), float(highest)) == pytest.approx((3.3, 3.45), abs=5e-4)
 

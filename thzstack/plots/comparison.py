@@ -13,13 +13,13 @@ from thzstack.experiment.settings import Settings
 from thzstack.plots.differences import labels_by_difference, share_their_scan
 from thzstack.plots.figures import (
     FREQUENCY,
-    LABELS,
     PALETTE,
     draw_estimate,
     legend_handles,
     literal,
     panels,
 )
+from thzstack.plots.result import labels_for
 from thzstack.plots.series_axes import MAX_CURVES, trace_colours, trace_label
 from thzstack.results.base import ResultBase
 from thzstack.results.branches import Branches
@@ -117,7 +117,7 @@ def compare(
         else:
             _draw_single_pass(grid, member, parts, fitted)
         for panel, part in zip(grid, parts, strict=True):
-            panel.set(xlabel=FREQUENCY, ylabel=LABELS[part.name])
+            panel.set(xlabel=FREQUENCY, ylabel=labels_for(*fitted)[part.name])
         grid[1].lines[-1].set_label(literal(label))
     has_errors = any(np.isfinite(parts[0].total_std).any() for parts in curves)
     handles = legend_handles(

@@ -1,5 +1,6 @@
 """Labels that tell results apart by what differs between them."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 from thzstack.frequencies import frequency_text
@@ -9,6 +10,9 @@ from thzstack.results.base import ResultBase, measured_transfer_of, smoothing_of
 from thzstack.results.result import Result
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.stack import rows_of
+
+# A remark in brackets, or words up to a comma or such a remark. A model's own brackets stay whole.
+_CLAUSE = r"\(([^()]*)\)|([^ ,(](?:\([^()]*\)|[^ ,(]| (?!\())*)"
 
 
 def labels_by_difference(results: Sequence[Result]) -> list[str] | None:
@@ -67,7 +71,7 @@ def _phrases_by_trait(results: Sequence[Result]) -> Iterator[list[str]]:
     ]
     for by_layer in (thicknesses, materials):
         for name in dict.fromkeys(name for phrases in by_layer for name in phrases):
-            yield [phrases.get(name, f"no {name}") for phrases in by_layer]
+            yield _differing_clauses([phrases.get(name, f"no {name}") for phrases in by_layer])
     # Different scans get different bands and steps by default, which says nothing of the samples.
     if share_their_scan(results):
         yield of_each(lambda result: type(result.settings.fitter).__name__)
@@ -78,6 +82,20 @@ def _phrases_by_trait(results: Sequence[Result]) -> Iterator[list[str]]:
                 "causal unwrapping" if result.settings.causal_unwrap else "plain unwrapping"
             )
         )
+
+
+def _differing_clauses(phrases: Sequence[str]) -> list[str]:
+    """Return each phrase, such as "pellet: a, b (c)", less the clauses that all of them share.
+
+    The layer's name before the colon stays. So do whole phrases, if one would be left empty.
+    """
+    names, _, descriptions = zip(*(phrase.partition(": ") for phrase in phrases), strict=True)
+    clauses = [[a or b for a, b in re.findall(_CLAUSE, text)] for text in descriptions]
+    shared = set(clauses[0]).intersection(*clauses)
+    kept = [", ".join(each for each in of_one if each not in shared) for of_one in clauses]
+    if not all(kept):
+        return list(phrases)
+    return [f"{name}: {text}" for name, text in zip(names, kept, strict=True)]
 
 
 def _smoothing_phrase(result: ResultBase) -> str:

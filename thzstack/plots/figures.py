@@ -44,6 +44,14 @@ LABELS = {
     "Re/mS": r"Sheet conductance, Re $\sigma_s$ (mS)",
     "Im/mS": r"Sheet conductance, Im $\sigma_s$ (mS)",
 }
+#: What those become where the unknown is a permeability, whose n + ik is √μ.
+PERMEABILITY_LABELS = {
+    "n": r"Re $\sqrt{\mu}$",
+    "k": r"Im $\sqrt{\mu}$",
+    "permittivity_real": r"Permeability, Re $\mu$",
+    "permittivity_imag": r"Permeability, Im $\mu$",
+    "loss_tangent": r"Magnetic loss tangent, tan $\delta_\mu$",
+}
 #: The legend's words for the two error bands. The inputs are those whose uncertainty was stated.
 STATED_ERROR, TOTAL_ERROR = "Noise and inputs (1σ)", "Total error (1σ)"
 # An error band sets an axis's scale up to this many times its median width. A few wide error bars

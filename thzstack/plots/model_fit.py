@@ -192,7 +192,11 @@ def _draw_curve(
     draw_bands(panel, x, shown, stds, BLUE)
     panel.plot(x, shown, color=BLUE, linewidth=1.2, marker="o", markersize=2.5)
     if not valid.all():
-        panel.plot(x[~valid], values[~valid], "x", color=GREY, markersize=4)
+        # A value that is not valid may be anywhere, so it is drawn no further out than the edge.
+        low, high = panel.get_ylim()
+        heights = np.clip(values[~valid], low, high)
+        panel.plot(x[~valid], heights, "x", color=GREY, markersize=4, clip_on=False)
+        panel.set_ylim(low, high)
         panel.set_title("× not valid", loc="right", fontsize="small", color=GREY)
     panel.set_xlabel(label)
     spread_late_delays(panel, coordinates)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thzstack.arrays import Floats
-from thzstack.plots.figures import FREQUENCY, LABELS, PALETTE, TIME, literal, panels
+from thzstack.plots.figures import FREQUENCY, PALETTE, TIME, literal, panels
 from thzstack.plots.model_fit import shown_times
+from thzstack.plots.result import labels_for
 from thzstack.plots.series_axes import trace_colours, trace_scale, trace_ticks
 from thzstack.results.model_curves import ModelAndPoints
 from thzstack.results.quantities import parts_of
@@ -72,7 +73,7 @@ def plot_spectra(
         if 0 < margin < np.inf:
             panel.set_ylim(min(heights) - margin, max(heights) + margin)
         name = line.name.replace(drawn, quantity)
-        panel.set(xlabel=FREQUENCY, ylabel=LABELS[name])
+        panel.set(xlabel=FREQUENCY, ylabel=labels_for(points)[name])
     _explain(grid, list(spectra), coordinates, {"marker": "o", "markersize": 3, "linestyle": ""})
     if drawn != quantity:
         grid[1].set_title("Carriers alone", loc="right", fontsize="small")

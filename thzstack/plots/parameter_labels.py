@@ -27,6 +27,7 @@ _QUANTITIES = {
     "offset": ("Offset of the mirror", ""),
     "angle": ("Angle of incidence", r"\theta"),
 }
+_SHORTEST_WORD = 4  # a shorter name is a symbol, such as eps, and keeps its case
 _NAME_LENGTH = 24  # letters of a layer's name that fit beside a label
 
 
@@ -48,7 +49,7 @@ def _parts_of(name: str, names: Collection[str]) -> _Name:
     known = next((key for key in _QUANTITIES if f"_{stem}".endswith(f"_{key}")), None)
     if known is None:
         words, symbol, part = literal(stem.replace("_", " ").strip()), "", ""
-        words = words[:1].upper() + words[1:] if len(words) > 2 else words
+        words = words[:1].upper() + words[1:] if len(words) >= _SHORTEST_WORD else words
     else:
         (words, symbol), part = _QUANTITIES[known], stem.removesuffix(known).replace("_", " ")
         if "mu" in part.split():  # a line in the permeability

@@ -8,6 +8,7 @@ import numpy as np
 from thzstack.plots.figures import (
     BLUE,
     LABELS,
+    PERMEABILITY_LABELS,
     SHADE,
     VERMILION,
     add_legend,
@@ -23,6 +24,7 @@ from thzstack.results.quantities import POWER_RATIOS, chosen_quantity, parts_of,
 from thzstack.sample.mixtures import mixture_of
 from thzstack.sample.multilayer import indices_of
 from thzstack.sample.stack import Stack
+from thzstack.sample.unknowns import unknown_permeabilities
 from thzstack.traces.measurement import Measurement, Scan, pair_of
 from thzstack.traces.spectrum import Spectrum
 
@@ -106,7 +108,13 @@ def draw_part(axes: "Axes", result: ResultBase, part: CurveWithErrors, colour: s
     draw_estimate(
         axes, result.frequency, part.values, (part.std, part.total_std), result.valid, colour
     )
-    axes.set_ylabel(LABELS[part.name])
+    axes.set_ylabel(labels_for(result)[part.name])
+
+
+def labels_for(*results: ResultBase) -> dict[str, str]:
+    """Return the axis label of each quantity's part, in terms of μ if the results are of that."""
+    is_permeability = all(unknown_permeabilities(result.stack) for result in results)
+    return LABELS | PERMEABILITY_LABELS if results and is_permeability else LABELS
 
 
 def label_estimate(axes: "Axes", *results: ResultBase, bands: bool = True) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from thzstack.arrays import Floats, spread_rows
 from thzstack.errors import InputError, choice
 from thzstack.plots.figures import FREQUENCY, LABELS, add_legend, draw_bands, panels
+from thzstack.plots.result import labels_for
 from thzstack.plots.series_axes import (
     MAX_CURVES,
     NOT_VALID,
@@ -97,7 +98,7 @@ def _shown_values(result: SeriesBase, part: CurveWithErrors) -> tuple[Floats, st
     is not valid, unless the quantity is "valid" itself.
     """
     values = np.where(result.valid | (part.name == "valid"), part.values, np.nan)
-    return values, _column_label(part.name)
+    return values, labels_for(result).get(part.name) or _column_label(part.name)
 
 
 def _column_label(name: str) -> str:

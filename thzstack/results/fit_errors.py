@@ -1,5 +1,6 @@
 """The methods that all fits of parameters share: the budget, and derived quantities."""
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ from thzstack.solvers.expressions import Expression
 # By the unit of a Drude term's σ0, the factor that makes ``Drude.density`` give carriers per cm³
 # for a layer, and per cm² for a sheet.
 _DENSITY_FACTORS = {"S/m": 1.0, "S": 100.0}
+# The ends of the names of those nuisances that a user can also ask for.
+_MAY_BE_FREE = (".thickness", ".fraction", "delay", "gain")
 
 
 class TableWithSynonyms(dict[str, dict[str, Any]]):
@@ -83,6 +86,14 @@ class FitErrors:
         """
         numbers = self._numbers()
         meanings = {**numbers.synonyms, **{name: name for name in numbers.values}}
+        for name in self._nuisance or ():
+            is_named = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", str(expression))
+            if is_named and name not in meanings and name.endswith(_MAY_BE_FREE):
+                raise InputError(
+                    f"The fit kept no correlations of {name!r}, since it was not asked for. Name "
+                    "it in fit_model's free, where its stated uncertainty still holds it. Its "
+                    "value as a plain number would give a wrong error."
+                )
         formula = Expression.of(expression, meanings)
         return numbers.propagated(
             lambda values: formula({name: values[meanings[name]] for name in formula.names}),

@@ -42,13 +42,14 @@ def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
     """Return a table of the parameters as text, with its headings first.
 
     A value is rounded to its first error. A parameter that varies over a series is given as its
-    range, with its median errors.
+    range over the valid traces, with their median errors.
     """
     rows: list[tuple[str, ...]] = [("parameter", "value", "error", "total error", "unit")]
-    for name, values in fit.values.items():
+    for name in fit.values:
+        values = _of_valid_traces(fit, fit.values[name])
         error, total = (
-            median_of_numbers(fit.errors[name]),
-            median_of_numbers(fit.total_errors[name]),
+            median_of_numbers(_of_valid_traces(fit, table[name]))
+            for table in (fit.errors, fit.total_errors)
         )
         value_text, error_text = rounded_range(values, error or total)
         if total:
@@ -57,6 +58,12 @@ def parameter_rows(fit: HasParameters) -> list[tuple[str, ...]]:
             errors = (_FIXED, _FIXED)
         rows.append((name, value_text, *errors, fit.units[name]))
     return rows
+
+
+def _of_valid_traces(fit: HasParameters, numbers: Any) -> Any:
+    """Return an array over a series without the traces that are not valid, unless none is."""
+    valid = np.asarray(getattr(fit, "valid", False))
+    return numbers[valid] if np.ndim(numbers) and valid.any() else numbers
 
 
 def parameter_lines(fit: HasParameters, *, total: bool = False) -> list[str]:

@@ -144,6 +144,7 @@ def thickness_summary(scan: ThicknessScan) -> str:
     text = _with_error(scan.thickness, scan.thickness_std)
     if not scan._assumed or scan.thickness_std is None:
         return text
-    largest = largest_source_phrase({"noise": scan.thickness_std, **scan._assumed})
+    by_source = {"noise": scan.thickness_std, **scan._assumed}  # all that an older file has
+    largest = largest_source_phrase(scan.budget["thickness"] if scan._signed_budget else by_source)
     total = rounded_to_error(0, scan.thickness_total_std or 0)[1]
     return f"{text}, total error {total} um, {largest}"

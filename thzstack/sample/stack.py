@@ -239,13 +239,18 @@ class Stack(Multilayer):
 def rows_of(stack: Stack) -> list[tuple[str, str, str]]:
     """Return the name, thickness and material of each medium in words, half-spaces included."""
     rows = [
-        (part.name, _length_text(part.thickness), _material_text(part.index))
+        (part.name, _thickness_text(part), _material_text(part.index))
         if isinstance(part, Layer)
         else (part.name, "sheet", "unknown" if part.is_unknown else f"{part.conductance:.4g} S")
         for part in stack
     ]
     front, back = (_material_text(side) for side in (stack.front, stack.back))
     return [("(front)", "", front), *rows, ("(back)", "", back)]
+
+
+def _thickness_text(layer: Layer) -> str:
+    uncertainty = f" ± {_length_text(layer.thickness_std)}" if layer.thickness_std else ""
+    return _length_text(layer.thickness) + uncertainty
 
 
 def _length_text(um: float) -> str:

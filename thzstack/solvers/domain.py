@@ -30,7 +30,7 @@ _FELT = 1e-4
 # the change that is felt. Beyond that the value acts in another way than near zero.
 _NATURAL, _NATURAL_OVER_FELT = 0.1, 1e4
 # The changes that are tried, which cover every unit from SI to atomic.
-_CHANGES: Floats = 10.0 ** np.arange(-36, 37, 2)
+_CHANGES = np.asarray(10.0 ** np.arange(-36, 37, 2), np.float64)
 
 
 @attrs.frozen(eq=False)

@@ -74,7 +74,11 @@ SAME_AXES = attrs.cmp_using(eq=_same_axes)
 
 
 def axes_summary(coordinates: Mapping[str, Floats]) -> str:
-    """Return the length and the name of each axis, such as "20 x × 30 y"."""
+    """Return the length and the name of each axis, as "20 x × 30 y" or "5 traces along T"."""
+    if len(coordinates) == 1:
+        ((name, values),) = coordinates.items()
+        along = "" if only_counts(name, values) else f" along {name}"
+        return f"{values.size} trace{'s' * (values.size != 1)}{along}"
     return " × ".join(f"{values.size} {name}" for name, values in coordinates.items())
 
 
@@ -423,7 +427,8 @@ def checked_trace_index(index: Any, shape: tuple[int, ...], arrays: str) -> tupl
         isinstance(part, numbers.Integral) for part in position
     ):
         raise InputError(
-            f"A trace of this series takes {len(shape)} whole numbers, not {index!r}. "
+            f"A trace of this series takes {len(shape)} whole number{'s' * (len(shape) != 1)}, "
+            f"not {index!r}. "
             f"For a part of the series, slice its {arrays}."
         )
     return tuple(map(int, position))
