@@ -1,11 +1,10 @@
 """An objective whose residual is weighed for jitter too, where that bears on the parameters.
 
 Weights by frequency treat jitter as white noise, although it lies on the pulse, where a fit is most
-sensitive. A fit then trusts the data too far against its priors. Let the rows of Q be an
-orthonormal basis of the Jacobian, and S the covariance that jitter adds in that basis. Generalised
-least squares within it takes the residual
+sensitive. A fit then trusts the data too far against its priors. Let S be the covariance that
+jitter adds to the whitened residual r. Generalised least squares takes the residual
 
-    r + Qᵀ [(1 + S)^(−1/2) − 1] Q r.
+    (1 + S)^(−1/2) r.
 """
 
 from typing import Self
@@ -14,7 +13,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, Integers
-from thzstack.solvers.objective import Objective, residual_and_jacobian
+from thzstack.solvers.objective import Objective
 from thzstack.solvers.parameters import Parameters
 from thzstack.uncertainty.estimate import Estimate
 
@@ -23,34 +22,27 @@ from thzstack.uncertainty.estimate import Estimate
 class JitterWeighted(Objective):
     """The objective of one measurement, with its signal-dependent noise made white.
 
-    ``basis`` is Q, and ``change`` is [(1 + S)^(−1/2) − 1] Q. Both are (parameters, points).
+    ``whitening`` is (1 + S)^(−1/2), as (points, points).
     """
 
     unweighted: Objective
-    basis: Floats
-    change: Floats
+    whitening: Floats
 
     @classmethod
     def around(cls, objective: Objective, estimate: Estimate) -> Self:
         """Return ``objective`` weighed for jitter and laser noise, at its solution ``estimate``."""
-        values, rows, fitted = estimate.values, np.zeros(1, int), objective.parameters.fitted
-        jacobian = np.nan_to_num(residual_and_jacobian(objective, values, rows, fitted)[0, 1:])
-        basis = np.ascontiguousarray(np.linalg.qr(jacobian.T)[0].T)
-        from_jitter = objective.extra_noise(values, rows, basis[None])
-        covariance = np.broadcast_to(from_jitter, (1, len(basis), len(basis)))[0]
+        each_point = np.eye(estimate.residual.shape[1])[None]
+        from_jitter = objective.extra_noise(estimate.values, np.zeros(1, int), each_point)
+        covariance = np.broadcast_to(from_jitter, each_point.shape)[0]
         variances, axes = np.linalg.eigh(covariance / estimate.inflation[0])
         shrinking = 1 / np.sqrt(1 + np.maximum(variances, 0))
-        change = (axes * (shrinking - 1)) @ axes.T @ basis
-        return cls(objective.parameters, objective, basis, change)
-
-    def _whitened(self, vectors: Floats) -> Floats:
-        return np.asarray(vectors + vectors @ self.basis.T @ self.change)
+        return cls(objective.parameters, objective, (axes * shrinking) @ axes.T)
 
     def residuals(self, values: Floats, rows: Integers) -> Floats:
-        return self._whitened(self.unweighted.residuals(values, rows))
+        return self.unweighted.residuals(values, rows) @ self.whitening
 
     def linearised(self, values: Floats, rows: Integers, columns: Integers) -> Floats:
-        return self._whitened(self.unweighted.linearised(values, rows, columns))
+        return self.unweighted.linearised(values, rows, columns) @ self.whitening
 
     def with_parameters(self, parameters: Parameters) -> Self:
         unweighted = self.unweighted.with_parameters(parameters)

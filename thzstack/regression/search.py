@@ -50,6 +50,8 @@ _MAX_RECOVERABLE_PULL = 50.0
 _WORSE_THAN_PRIOR = 1.1
 # A value has converged if a Gauss-Newton step would move it by under this fraction of its error.
 _LAST_STEP = 0.5
+# Weighing for jitter costs the cube of the number of residuals, which is a second at this many.
+_MAX_WHITENED = 1500
 
 
 @runtime_checkable
@@ -130,11 +132,12 @@ def _is_led_by_jitter(estimate: Estimate) -> bool:
     """True if noise moves a fitted value by as much as its prior allows, in the first trace.
 
     White noise moves it by half of that at most. So the noise is jitter or laser noise, which the
-    weights leave out, and against which the prior deserves more weight.
+    weights leave out, and against which the prior deserves more weight. It is False for a trace
+    that has too many points to be weighed for that.
     """
     parameters = estimate.parameters
     is_led = estimate.budget.only(NOISE.name).std()[0] > parameters.column("std")
-    return bool(is_led[parameters.fitted].any())
+    return bool(is_led[parameters.fitted].any()) and estimate.residual.shape[1] <= _MAX_WHITENED
 
 
 def _is_worse_than_prior(estimate: Estimate) -> bool:
