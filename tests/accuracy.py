@@ -15,6 +15,7 @@ from tests.conftest import ROOT
 from tests.instrument.scans import matched, ripple
 from tests.instrument.test_totals import DELAY_STD, DRIFTING, GAIN_STD, coverage
 from tests.project.test_field import gauged_thicknesses, scatter_of_pairs
+from tests.random_sweeps import sweep_branches
 from tests.studies.test_calibration import WAFER, plate_errors, wafer_scan
 from tests.studies.test_dispersion import CASES, scores
 
@@ -187,6 +188,7 @@ if __name__ == "__main__":
         dispersion_fits,
         calibrations,
         coverage_under_drift,
+        sweep_branches,
         *((measured_ripples, measured_pairs, measured_thicknesses) if SHARED.is_dir() else ()),
     ):
         if figures.__name__ in sys.argv or len(sys.argv) == 1:

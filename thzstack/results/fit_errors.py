@@ -77,7 +77,8 @@ class FitErrors:
         ----------
         expression
             Arithmetic on the names of the fitted values, such as ``"1 / film.scattering_time"``.
-            It may hold ``+ - * / **``, brackets, pi, sqrt, exp, log, sin, cos, tan and abs.
+            It may hold ``+ - * / **``, brackets, pi, sqrt, exp, log, abs, sin, cos, tan, arctan,
+            sinh, cosh and tanh.
 
         Returns
         -------
