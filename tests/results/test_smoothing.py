@@ -12,7 +12,7 @@ import thzstack as ts
 from tests import oracle
 from tests.conftest import ROOT
 from tests.helpers import IDEAL, quietly
-from thzstack.uncertainty.smoothing import Smoother
+from thzstack.uncertainty.smoothing import PointErrors, Smoother
 
 BAND = (0.5, 1.5)
 INDEX = 1.6 + 0.02j
@@ -41,7 +41,7 @@ def test_a_point_is_that_of_a_weighted_line_through_its_valid_neighbours(seed, w
     random = np.random.default_rng(seed)
     values, std = random.normal(size=40), random.lognormal(size=40)
     usable, position = random.random(40) < 0.8, np.arange(40)
-    smoother = Smoother.of(width, 1.0, usable, std, np.zeros(40))
+    smoother = Smoother.of(width, position.astype(float), usable, std, np.zeros(40))
     smoothed = smoother(np.where(usable, values, np.nan))
     for point in np.flatnonzero(smoother.valid):
         near = usable & (np.abs(position - point) < 0.999 * width)
@@ -49,6 +49,40 @@ def test_a_point_is_that_of_a_weighted_line_through_its_valid_neighbours(seed, w
         weights = np.cos(np.pi * offsets / (2 * width)) / std[near]
         line = np.polyfit(offsets, values[near], min(1, near.sum() - 1), w=weights)
         assert smoothed[point] == pytest.approx(line[-1], abs=1e-4)
+
+
+UNEVEN = {
+    "two bands": np.r_[np.linspace(0.2, 0.6, 150), np.linspace(1.1, 1.5, 150)],
+    "logarithmic": np.geomspace(0.2, 1.5, 300),
+    "up and down": np.sort(np.linspace(0.2, 1.5, 150)[:, None] + [0, 1e-5], axis=None),
+}
+
+
+@pytest.mark.parametrize("frequency", UNEVEN.values(), ids=UNEVEN)
+def test_at_uneven_frequencies_a_point_and_its_noise_are_those_of_a_weighted_line(frequency):
+    random, width = np.random.default_rng(0), 0.1
+    std = random.lognormal(sigma=0.3, size=frequency.size)
+    values = 300 * frequency**2 + std * random.normal(size=frequency.size)
+    smoother = Smoother.of(width, frequency, np.ones(frequency.size, bool), std, 0 * std)
+    smoothed, errors = smoother(values), smoother.point_errors(PointErrors(std, std, 0 * std))
+    for point in range(frequency.size):
+        offsets = frequency - frequency[point]
+        weights = np.cos(np.pi * offsets / (2 * width)) / std * (np.abs(offsets) < width)
+        fractions = np.linalg.pinv(np.vander(offsets, 2) * weights[:, None])[1] * weights
+        noise = np.linalg.norm(fractions * std)
+        assert smoothed[point] == pytest.approx(fractions @ values, abs=0.05 * noise)
+        assert errors.point_std[point] == pytest.approx(noise, rel=0.01)
+
+
+def test_a_spectrum_is_not_smoothed_across_its_gap():
+    whole = oracle.swept(oracle.transmitted([(300, oracle.debye(2.4, [(1, 0.1)]))]), (0.2, 1.2))
+    kept = np.abs(whole.frequency - 0.7) > 0.2
+    two_bands = ts.Spectrum(whole.frequency[kept], whole.transfer[kept])
+    plain = ts.extract(two_bands, SLAB, fitter="newton")
+    smoothed = plain.smoothed(0.05)
+    assert (np.abs(smoothed.n - plain.n) < 5 * plain.n_std).all()
+    assert np.median(smoothed.n_std / plain.n_std) < 0.6
+    assert smoothed.notes[-1].endswith("share their noise.")
 
 
 @pytest.mark.parametrize(

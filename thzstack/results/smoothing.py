@@ -20,6 +20,7 @@ from thzstack.results.base import (
 )
 from thzstack.sample.multilayer import has_unknown_sheet
 from thzstack.significance import DECISIVE
+from thzstack.traces.sweep import usual_step
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.condensed import POINT_ERROR_NAMES, condense
 from thzstack.uncertainty.smoothing import PointErrors, Smoother
@@ -44,17 +45,18 @@ def checked_width(result: ResultBase, width: object) -> float:
     """Return a user's width for smoothing in THz, and refuse one that does not suit the result."""
     wanted = smoothing_width(width)
     span, present = float(np.ptp(result.frequency)), smoothing_of(result)
+    step = usual_step(result.frequency) if span else np.inf
     if wanted > span * (1 + _SAME_WIDTH):
         in_gigahertz = f" Plain numbers are THz; for GHz, write '{wanted:g} GHz'."
-        is_slip = span and _step_of(result) < wanted / 1e3 <= span
+        is_slip = step < wanted / 1e3 <= span
         raise InputError(
             f"Cannot smooth over {frequency_text(wanted)}, since the band is only "
             f"{frequency_text(span)} wide.{in_gigahertz if is_slip else ' Give a smaller width.'}"
         )
-    if wanted <= _step_of(result) * (1 + _SAME_WIDTH):
+    if wanted <= step * (1 + _SAME_WIDTH):
         raise InputError(
             f"Smoothing over {frequency_text(wanted)} has nothing to average, since the "
-            f"frequencies lie {frequency_text(_step_of(result))} apart. Give a larger width. If "
+            f"frequencies lie {frequency_text(step)} apart. Give a larger width. If "
             "you chose that step, extract again without it: a coarse step only leaves points out."
         )
     if present and wanted < present * (1 - _SAME_WIDTH):
@@ -63,10 +65,6 @@ def checked_width(result: ResultBase, width: object) -> float:
             f"undone. For {frequency_text(wanted)}, smooth the original."
         )
     return wanted
-
-
-def _step_of(result: ResultBase) -> float:
-    return float(np.ptp(result.frequency)) / (result.frequency.size - 1)
 
 
 def point_errors_of(result: ResultBase) -> PointErrors:
@@ -88,11 +86,11 @@ def smoother_of(result: ResultBase, width: float, errors: PointErrors) -> Smooth
     more opaque than its neighbours suggest.
     """
     # The widths of two smoothings add in quadrature. A kernel of one step changes nothing.
-    step, present = _step_of(result), smoothing_of(result) or 0.0
+    step, present = usual_step(result.frequency), smoothing_of(result) or 0.0
     kernel_width = float(np.sqrt(max(width**2 - present**2, step**2)))
     usable = result.valid & np.isfinite(root_of(result))
     total_std = budget_of(result).variance().rms
-    smoother = Smoother.of(kernel_width, step, usable, errors.point_std, total_std)
+    smoother = Smoother.of(kernel_width, result.frequency, usable, errors.point_std, total_std)
     # A water line takes the reference too, and so leaves the loss open. A line of the sample shows
     # clearly more loss than would be filled in, at least at the gap's edges.
     loss = root_of(result).imag
@@ -132,9 +130,10 @@ def smoothing_note(
         "than that share their noise."
     )
     resolution = np.median(errors.noise_resolution[result.valid]) if result.valid.any() else np.inf
-    if not resolution:
+    if not (resolution or errors.independent_std.any()):
         note += " The errors did not shrink, since this older file does not say which are noise."
-    elif _step_of(result) >= 2 * resolution:  # so at least half of the points were left out
+    elif 0 < 2 * resolution <= usual_step(result.frequency):
+        # At least half of the points were left out. A spectrum's own points have a resolution of 0.
         note += " The default step would give more points to average, and less noise."
     with np.errstate(all="ignore"):
         change = np.abs(smoother(root_of(result)) - root_of(result))

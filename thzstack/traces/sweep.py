@@ -98,7 +98,7 @@ class Sweep:
     @functools.cached_property
     def resolution(self) -> float:
         """The usual step between the frequencies, in THz."""
-        return _usual_step(self.frequency)
+        return usual_step(self.frequency)
 
     @property
     def is_stray(self) -> Flags:
@@ -186,7 +186,7 @@ def _rms(values: Complexes) -> float:
     return float(np.sqrt(squared_magnitude(values).mean()))
 
 
-def _usual_step(frequency: Floats) -> float:
+def usual_step(frequency: Floats) -> float:
     """Return the mean step between rising frequencies, without the longest, which may be gaps.
 
     A median would not do, since a sweep up and down again has its points in close pairs.
@@ -261,7 +261,7 @@ def group_delay(frequency: Floats, transfer: Complexes) -> float:
     steps = np.diff(frequency)
     turns = transfer[1:] * transfer[:-1].conj()
     weight = np.minimum(np.abs(turns), np.quantile(np.abs(turns), _SPIKELESS_QUANTILE))
-    weight *= steps < GAP_OVER_STEP * _usual_step(frequency)
+    weight *= steps < GAP_OVER_STEP * usual_step(frequency)
     delay = 0.0
     for _ in range(_DELAY_PASSES if weight.any() else 0):
         left_over = np.angle(turns * np.exp(-2j * np.pi * steps * delay))

@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from thzstack.arrays import Flags, Floats
 from thzstack.uncertainty.budget import Budget, Part, Scatter, Shifts, Variance
+from thzstack.uncertainty.window_sums import SlidingWindow
 
 # A point that is not valid is filled in if valid ones hold this fraction of the kernel's area. They
 # then lie on both sides of it, and the gap is under a third of the width, as a water line is.
@@ -55,23 +56,15 @@ class PointErrors(NamedTuple):
     noise_resolution: Floats
 
 
-def _window_sums(values: NDArray[Any], kernel: Floats) -> NDArray[Any]:
-    """Return Σ_j kernel[j] values[i + j] along the last axis, with j counted from the middle."""
-    from scipy.ndimage import correlate1d
-
-    return np.asarray(correlate1d(values, kernel, mode="constant"))
-
-
 @attrs.frozen(eq=False)
 class Smoother:
     """The linear map from points to smoothed points. Arrays have frequency as their last axis.
 
     Point i takes the fraction l_j = kernel_j weight_j (level_i + tilt_i offset_j) of its neighbour
-    at ``offset_j`` steps. A point that is not ``valid`` afterwards keeps its value.
+    at ``offset_j`` in the ``window``. A point that is not ``valid`` afterwards keeps its value.
     """
 
-    step: float
-    offsets: Floats
+    window: SlidingWindow
     kernel: Floats
     weight: Floats
     level: Floats
@@ -80,47 +73,51 @@ class Smoother:
 
     @classmethod
     @np.errstate(all="ignore")  # where no point is valid, there is nothing to divide by
-    def of(cls, width: float, step: float, usable: Flags, std: Floats, total_std: Floats) -> Self:
-        """Return the smoother of a ``width`` in THz, for frequencies that lie ``step`` THz apart.
+    def of(
+        cls, width: float, frequency: Floats, usable: Flags, std: Floats, total_std: Floats
+    ) -> Self:
+        """Return the smoother of a ``width`` in THz, for values at any rising ``frequency``.
 
         Only the ``usable`` points count, each by the inverse square of its own error
         ``std``. ``total_std``, the error from all sources, stands in where that is next to nothing.
         """
-        reach = int(width / step)
-        offsets = np.arange(-reach, reach + 1.0)
-        kernel = np.cos(np.pi / 2 * offsets * step / width) ** 2
+        window = SlidingWindow.along(frequency, width)
+        kernel = np.cos(np.pi / 2 * window.offsets * window.cell / width) ** 2
         variance = np.square(std, dtype=float) + (_MIN_WEIGHTING_ERROR * total_std) ** 2
         usable = usable & np.isfinite(variance)
         weight = np.where(usable, 1 / np.where(variance > 0, variance, 1), 0)
-        total, first, second = (_window_sums(weight, kernel * offsets**p) for p in range(3))
+        total, first, second = (
+            window.sums(weight, kernel * window.offsets**power) for power in range(3)
+        )
         centre, mean_square = first / total, second / total
         spread = mean_square - centre**2
         slope = np.where(spread > _MIN_SPREAD * mean_square, -centre / spread, 0)
-        valid_area = _window_sums(usable.astype(float), kernel / kernel.sum())
+        valid_area = window.sums(usable * window.coverage / window.cell, kernel / kernel.sum())
         valid = usable | (valid_area >= _MIN_VALID_AREA)
-        return cls(
-            step, offsets, kernel, weight, (1 - slope * centre) / total, slope / total, valid
-        )
+        return cls(window, kernel, weight, (1 - slope * centre) / total, slope / total, valid)
 
     @np.errstate(all="ignore")
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return the smoothed values. They may be complex, and may have further leading axes."""
         weighted = np.where(self.weight > 0, self.weight * values, 0)
-        smoothed = self.level * _window_sums(weighted, self.kernel)
-        smoothed += self.tilt * _window_sums(weighted, self.kernel * self.offsets)
+        smoothed = self.level * self.window.sums(weighted, self.kernel)
+        smoothed += self.tilt * self.window.sums(weighted, self.kernel * self.window.offsets)
         return np.where(self.valid, smoothed, values)
 
     def _sum_with_squared_fractions(self, values: Floats | float) -> Floats:
         """Return Σ l_j² values_j for each point, where l_j is the fraction that it takes of j."""
         weighted = np.where(self.weight > 0, self.weight**2 * values, 0)
-        sums = [_window_sums(weighted, self.kernel**2 * self.offsets**power) for power in range(3)]
+        sums = [
+            self.window.sums(weighted, self.kernel**2 * self.window.offsets**power)
+            for power in range(3)
+        ]
         total = self.level**2 * sums[0] + 2 * self.level * self.tilt * sums[1]
         return np.asarray(np.abs(total + self.tilt**2 * sums[2]))
 
     @np.errstate(all="ignore")
     def _independent_variance(self, variance: Floats, resolution: Floats) -> Floats:
         """Return what is left of noise whose values are independent ``resolution`` THz apart."""
-        points_per_value = np.maximum(resolution / self.step, 1)
+        points_per_value = np.maximum(resolution / self.window.coverage, 1)
         if_common = np.maximum(
             self(np.sqrt(variance)) ** 2, self._sum_with_squared_fractions(variance)
         )
@@ -134,7 +131,7 @@ class Smoother:
         independent = self._independent_variance(independent_std**2, resolution)
         common_std = self(np.sqrt(np.fmax(point_std**2 - independent_std**2, 0)))
         # The kernel's equivalent noise bandwidth. Two of those add in quadrature.
-        bandwidth = self.step * self.kernel.sum() ** 2 / np.square(self.kernel).sum()
+        bandwidth = self.window.cell * self.kernel.sum() ** 2 / np.square(self.kernel).sum()
         return PointErrors(
             np.sqrt(independent + common_std**2),
             np.sqrt(independent),
