@@ -32,13 +32,8 @@ from thzstack.regression.fast_rows import (
 from thzstack.regression.rows import TraceRowsFitter
 from thzstack.regression.usable_rows import errors_hold
 from thzstack.significance import DECISIVE, SIGNIFICANT, STRONG
-from thzstack.solvers.levenberg_marquardt import (
-    RIVAL_COST,
-    cost_of,
-    gram,
-    levenberg_marquardt,
-    step_from,
-)
+from thzstack.solvers.levenberg_marquardt import RIVAL_COST, cost_of, levenberg_marquardt, step_from
+from thzstack.solvers.objective import gram
 from thzstack.solvers.parameters import NOISE, Role
 from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.estimate import Estimate

@@ -18,15 +18,8 @@ from thzstack.regression.single import fit_once
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.trace_objective import TraceObjective
-from thzstack.solvers.levenberg_marquardt import (
-    cost_of,
-    curvature_of,
-    gram,
-    inverse,
-    levenberg_marquardt,
-    residual_and_jacobian,
-)
-from thzstack.solvers.objective import Objective
+from thzstack.solvers.levenberg_marquardt import cost_of, curvature_of, inverse, levenberg_marquardt
+from thzstack.solvers.objective import Objective, gram, residual_and_jacobian
 from thzstack.solvers.parameters import NOISE
 from thzstack.traces.measurement import Measurement, pair_of
 from thzstack.traces.sweep import Pair

@@ -10,15 +10,9 @@ from thzstack.arrays import Floats, Integers
 from thzstack.errors import InputError
 from thzstack.regression.jitter_weights import JitterWeighted
 from thzstack.solvers.evolution import Evolution
-from thzstack.solvers.levenberg_marquardt import (
-    RIVAL_COST,
-    Minima,
-    cost_of,
-    levenberg_marquardt,
-    residual_and_jacobian,
-)
+from thzstack.solvers.levenberg_marquardt import RIVAL_COST, Minima, cost_of, levenberg_marquardt
 from thzstack.solvers.linear_step import unexplained_residual
-from thzstack.solvers.objective import Objective, SumObjective
+from thzstack.solvers.objective import Objective, SumObjective, residual_and_jacobian
 from thzstack.solvers.parameters import CONTRADICTED, NOISE, Role
 from thzstack.solvers.reduced_sum import linearised_for_errors
 from thzstack.uncertainty.budget import Budget

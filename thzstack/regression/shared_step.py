@@ -15,10 +15,8 @@ from thzstack.arrays import Flags, Floats, Integers
 from thzstack.regression.expansion import Expansion, expanded_vectors
 from thzstack.regression.linearised_rows import LinearisedRows
 from thzstack.regression.trace_objective import TraceObjective
-from thzstack.solvers.levenberg_marquardt import (
-    residual_and_jacobian,
-)
 from thzstack.solvers.linear_step import linear_step
+from thzstack.solvers.objective import residual_and_jacobian
 from thzstack.solvers.parameters import Role
 
 # A polynomial that misses more of a trace than this fraction is too rough for the budget.

@@ -9,8 +9,6 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.solvers.objective import MIN_MISFIT_VALUES, Objective
-from thzstack.solvers.objective import gram as gram
-from thzstack.solvers.objective import residual_and_jacobian as residual_and_jacobian
 from thzstack.solvers.parameters import Parameters
 
 #: Another minimum whose cost is within this of the best cannot be ruled out.
