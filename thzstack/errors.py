@@ -50,7 +50,9 @@ def choice(value: object, known: Iterable[str], what: str) -> str:
 def expect(value: object, kind: type, name: str) -> None:
     """Refuse a value that is not of that type; ``name`` is what the message calls it."""
     if not isinstance(value, kind):
-        raise InputError(f"{name} must be a {kind.__name__}, not {value!r}.")
+        is_class = isinstance(value, type) and issubclass(value, kind)
+        advice = " Call the class, with brackets after its name." if is_class else ""
+        raise InputError(f"{name} must be a {kind.__name__}, not {value!r}.{advice}")
 
 
 def checked_table(

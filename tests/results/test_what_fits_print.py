@@ -42,6 +42,15 @@ def test_a_trace_that_is_not_valid_sets_neither_a_printed_range_nor_a_scale():
         assert limits == pytest.approx((0.08, 0.08), abs=0.005)
 
 
+def test_a_drift_that_the_model_measures_is_no_warning_of_its_fit():
+    sheet = ts.Stack([ts.Sheet("film", ts.Unknown()), QUARTZ])
+    fit = ts.fit_dispersion(scan_of(5e4), sheet, ts.Drude(), band=(0.3, 2.0), fitter="newton")
+    assert fit.values["conductivity"] == pytest.approx(5e-3, rel=0.05)
+    assert [warning.code for warning in fit.result.warnings] == ["assumed-doubt"]
+    with pytest.warns(ts.ThzstackWarning, match="were assumed"):
+        ts.fit_dispersion(scan_of(5e3), sheet, ts.Drude(), band=(0.3, 2.0), fitter="newton")
+
+
 def test_a_thickness_that_its_prior_holds_is_not_said_to_need_more_scans():
     pellet = ts.Stack([ts.Layer("pellet", 2000, ts.Unknown(), thickness_std=2)])
     scan = ts.simulate(pellet, 1.55 + 0.002j, ts.gaussian_pulse((0, 45)), noise=1e-4)

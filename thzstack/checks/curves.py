@@ -29,8 +29,8 @@ _MAX_UNSOLVED_FRACTION = 0.05
 DRIFT_GAIN = 0.05
 #: The fraction of the trusted points that may show gain without a warning.
 MAX_GAIN_FRACTION = 0.2
-# The most that assumed uncertainties may move the result without a warning, as a fraction of it.
-_MAX_ASSUMED_FRACTION = 0.05
+#: The most that assumed uncertainties may move the result without a warning, as a fraction of it.
+MAX_ASSUMED_FRACTION = 0.05
 # Neighbouring roots further apart than this fraction of the branch spacing have jumped.
 _JUMP_FRACTION = 0.4
 # Within a resolved line, neighbouring roots differ by less than this many times the lesser k.
@@ -244,7 +244,7 @@ def _assumed_text(details: Details) -> str:
     )
 
 
-@check("assumed-doubt", Curves, level=_MAX_ASSUMED_FRACTION, text=_assumed_text)
+@check("assumed-doubt", Curves, level=MAX_ASSUMED_FRACTION, text=_assumed_text)
 def large_assumed_error(curves: Curves, level: float) -> Iterator[Finding]:
     """Find index curves with a large error from uncertainties that thzstack assumed.
 

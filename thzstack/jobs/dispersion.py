@@ -62,7 +62,9 @@ def _single_model(table: Any, read_plain: PlainReader) -> Model:
     if not is_model(table):
         raise InputError(f'expected a model, such as {{ model = "drude" }}, not {table!r}.')
     if "formula" in table:
-        values = dict(table)
+        values = {
+            key: value for key, value in table.items() if (key, value) != ("model", "formula")
+        }
         return Formula(values.pop("formula"), **values)
     spelled = str(table["model"]).strip().replace("_", "-").replace(" ", "-")
     if spelled.casefold() == "formula":

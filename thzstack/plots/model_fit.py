@@ -199,4 +199,5 @@ def _draw_curve(
         panel.set_ylim(low, high)
         panel.set_title("× not valid", loc="right", fontsize="small", color=GREY)
     panel.set_xlabel(label)
+    panel.ticklabel_format(axis="y", useOffset=False)
     spread_late_delays(panel, coordinates)

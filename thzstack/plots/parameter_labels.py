@@ -49,7 +49,8 @@ def _parts_of(name: str, names: Collection[str]) -> _Name:
     known = next((key for key in _QUANTITIES if f"_{stem}".endswith(f"_{key}")), None)
     if known is None:
         words, symbol, part = literal(stem.replace("_", " ").strip()), "", ""
-        words = words[:1].upper() + words[1:] if len(words) >= _SHORTEST_WORD else words
+        if len(words.partition(" ")[0]) >= _SHORTEST_WORD:
+            words = words[:1].upper() + words[1:]
     else:
         (words, symbol), part = _QUANTITIES[known], stem.removesuffix(known).replace("_", " ")
         if "mu" in part.split():  # a line in the permeability

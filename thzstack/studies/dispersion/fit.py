@@ -8,6 +8,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers
 from thzstack.checks.check import quoted
+from thzstack.checks.curves import MAX_ASSUMED_FRACTION
 from thzstack.errors import InputError, suggestion
 from thzstack.experiment.experiment import experiments_of, named_observations, observation_of
 from thzstack.experiment.observation import Observation
@@ -381,16 +382,24 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
     values = substitution.reported(estimate, estimate.values[0])
     errors = substitution.reported(estimate, reported_std(estimate, estimate.stated_std)[0])
     correlations = _correlations(substitution, estimate)
-    codes_of_result = {warning.code for warning in result.warnings}
+    total_errors = substitution.reported(estimate, reported_std(estimate, estimate.total_std)[0])
+    # A drift that leaves each point in doubt may be one that the model measures.
+    is_precise = all(
+        total_errors[name] <= MAX_ASSUMED_FRACTION * abs(values[name]) for name in values
+    )
+    of_result = [
+        each for each in result.warnings if not (is_precise and each.code == "assumed-doubt")
+    ]
+    codes_of_result = {warning.code for warning in of_result}
     of_fit = [warning for warning in fit.warnings if warning.code not in codes_of_result]
-    warnings = [*result.warnings, *map(substitution.with_reported_names, of_fit)]
+    warnings = [*of_result, *map(substitution.with_reported_names, of_fit)]
     notes = [*substitution.notes, *fit.notes, *result.notes]
     if chi2 > _NOTED_MISFIT and all(warning.code != "model-misses" for warning in warnings):
         notes.append(f"The reduced chi-squared is {chi2:.3g}; the errors were widened for that.")
     return DispersionFit(
         values=values,
         errors=errors,
-        total_errors=substitution.reported(estimate, reported_std(estimate, estimate.total_std)[0]),
+        total_errors=total_errors,
         signed_budget=substitution.budget(estimate),
         nuisance=fit.nuisance,
         problem=problem_of(fit, _as_reported(substitution, estimate)),
