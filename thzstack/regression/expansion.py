@@ -90,7 +90,7 @@ class Expansion:
 
 
 def expansions_covering(objective: TraceObjective, lows: Floats, highs: Floats) -> list[Expansion]:
-    """Return an expansion of an objective's model for each range of values.
+    """Approximate a modelled spectrum by a polynomial in its parameters, in each of some ranges.
 
     ``lows`` and ``highs`` are (ranges, parameters), and are equal for a parameter that is not
     fitted. ``objective`` has one typical trace for each range. The model is evaluated for all

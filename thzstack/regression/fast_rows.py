@@ -161,9 +161,10 @@ class _Block:
         return np.array([getattr(start, name) for start in self.warm_starts])[self.numbers[rows]]
 
     def take_shared_step(self, rows: Integers) -> tuple[Integers, Integers]:
-        """Take one step along the shared slopes, and finish the traces that have then arrived.
+        """Take one Gauss-Newton step with derivatives that are shared between similar traces.
 
-        Returns the traces that need another step, and those that need slopes of their own.
+        Traces that have then converged are checked and accepted. Returns the traces that need
+        another step, and those that need derivatives of their own.
         """
         exact = rows_of_objective(self.objective, rows)
         expansions = [start.expansion for start in self.warm_starts]
@@ -184,7 +185,7 @@ class _Block:
         return rows[has_good_slopes & ~has_arrived], rows[~has_good_slopes]
 
     def descend_exactly(self, rows: Integers) -> None:
-        """Fit some traces with slopes of their own, from their values so far."""
+        """Fit some traces with their exact derivatives, starting from their values so far."""
         minima = levenberg_marquardt(self.objective, rows, self.values[rows])
         minima = minima.take(self._fit_as_usual(rows, minima))
         if (rows := minima.rows).size:
@@ -232,10 +233,10 @@ def searched_delay(full: TraceRowsFitter) -> DelayParameter | None:
 
 
 def traces_of(full: TraceRowsFitter, pair: TracePair) -> Traces:
-    """Return the objective of a series' sample traces, and their shapes.
+    """Return the objective of a series' sample traces, and spectra by which to compare them.
 
-    If the fit searches for the pulse's delay, as in reflection, traces that differ only in that
-    delay have the same shape.
+    If the fit searches for the pulse's delay, as in reflection, that delay is taken out of those
+    spectra.
     """
     (objective,) = full.trace_fit.objectives(pair)
     lags = pair.delay if searched_delay(full) else np.zeros(len(pair))

@@ -96,9 +96,10 @@ def fast_rows_fitter(full: TraceRowsFitter, run: SeriesRun) -> FastRowsFitter | 
 def _validated_warm_starts(
     full: TraceRowsFitter, pair: TracePair, trace_count: int
 ) -> list[WarmStart]:
-    """Return the warm starts whose validation traces get the same answer quickly as in full.
+    """Return full fits of typical traces that are safe as starting points for similar ones.
 
-    ``pair`` holds the probes of a series of ``trace_count`` traces.
+    A fit is safe if two such traces get the same answer from it as from their own full fits.
+    ``pair`` holds some traces from all over a series of ``trace_count`` traces.
     """
     probes = traces_of(full, pair)
     groups = similar.choose_groups(probes.shapes, trace_count, _NEAR_DISTANCE)
@@ -147,7 +148,7 @@ def _validated_warm_starts(
 def _are_far_from_rivals(
     full: TraceRowsFitter, traces: Traces, estimate: Estimate, groups: Integers
 ) -> Flags:
-    """Mark the groups of similar ``traces`` in which no other minimum could become a rival.
+    """Mark the groups of similar ``traces`` for which no second minimum of χ² could compete.
 
     ``estimate`` holds their full fits, and ``groups`` is (groups, members). The second-best minimum
     must fit so much worse that noise cannot make it a rival. Nor may that lead change much within
@@ -214,7 +215,7 @@ def _ranges_of_values(
 def _sensitivity(
     full: TraceRowsFitter, expansion: Expansion, trace: Traces, fit: _FullFit
 ) -> Floats:
-    """Return the matrix that turns a change of a trace's shape into a change of its values.
+    """Return the matrix that turns a change of a trace's spectrum into one of its fitted values.
 
     It is a ridge regression on modelled traces from all over the ``expansion``, with the noise of
     ``trace`` and the misfit of its ``fit`` as the ridge. Unlike the Jacobian's inverse, it so holds
@@ -223,9 +224,8 @@ def _sensitivity(
     values, spectra, delays = expansion.examples(_EXAMPLES)
     frequency = trace.objective.model.frame.frequency
     lags = np.zeros(_EXAMPLES)
-    if searched_delay(
-        full
-    ):  # a trace's lag is measured, and so differs a little from the model's delay
+    if searched_delay(full):
+        # A trace's lag is measured, and so differs a little from the model's delay.
         lag_error = _NEAR_DISTANCE / (2 * np.pi * frequency.mean())
         lags += delays - expansion.variables.delay(fit.values[None]) + trace.lags
         lags += np.linspace(-lag_error, lag_error, _EXAMPLES)

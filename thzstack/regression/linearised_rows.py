@@ -100,7 +100,10 @@ class LinearisedRows(AnalyticObjective):
 
 
 def rows_of_objective(objective: TraceObjective, rows: Integers) -> TraceObjective:
-    """Return the objective of only the traces with these indices; it must not be crossed."""
+    """Return the objective of only the traces with these indices.
+
+    Its model must be a plain ratio, in which the measured sample trace plays no part.
+    """
     return attrs.evolve(
         objective,
         spectrum=objective.spectrum[rows],

@@ -16,7 +16,7 @@ from thzstack.regression.expansion import Expansion, expanded_vectors
 from thzstack.regression.linearised_rows import LinearisedRows
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.solvers.linear_step import linear_step
-from thzstack.solvers.objective import residual_and_jacobian
+from thzstack.solvers.objective import residuals_in_blocks
 from thzstack.solvers.parameters import Role
 
 # A polynomial that misses more of a trace than this fraction is too rough for the budget.
@@ -49,10 +49,13 @@ class SharedStep:
         numbers: Integers,
         start: Floats,
     ) -> Self:
-        """Return the step from the values ``start``, one set for each row of ``exact``."""
+        """Linearise each trace's fit at its values ``start``, with derivatives from a polynomial.
+
+        The residuals are those of ``exact``. Trace i takes ``expansions[numbers[i]]``.
+        """
         start, rows = exact.parameters.clipped(start), np.arange(len(start))
         vectors = expanded_vectors(exact, expansions, numbers, start, with_slopes=True)
-        residual = residual_and_jacobian(exact, start, rows, rows[:0])[:, 0]
+        residual = residuals_in_blocks(exact, start, rows)
         correction = residual - vectors[:, 0]
         vectors[:, 0] = residual
         return cls(LinearisedRows.of(exact, start, vectors), expansions, numbers, correction)
@@ -68,7 +71,7 @@ class SharedStep:
         return np.asarray(np.sqrt(np.einsum("rp,rp->r", self.correction, self.correction)))
 
     def has_good_slopes(self, signal_to_noise: Floats) -> Flags:
-        """Mark the traces whose free values the errors of the shared slopes hardly scatter.
+        """Mark the traces for which approximate derivatives add next to no scatter to the fit.
 
         ``signal_to_noise`` is the size of each trace's whitened spectrum.
         """

@@ -152,13 +152,16 @@ def residual_and_jacobian(
     return np.concatenate(parts)
 
 
-def residuals_in_blocks(objective: Objective, values: Floats) -> Floats:
-    """Return model minus data, over the noise, for many sets of values and one measurement.
+def residuals_in_blocks(
+    objective: Objective, values: Floats, rows: Integers | None = None
+) -> Floats:
+    """Return model minus data, over the noise, for many sets of parameter values.
 
-    ``values`` is (sets, parameters), and the result is (sets, points). The sets are evaluated in
-    blocks, which bounds the memory.
+    Set i of ``values`` is compared with measurement number ``rows[i]``, by default the first. The
+    result is (sets, points). The sets are evaluated in blocks, which bounds the memory.
     """
-    rows, no_derivatives = np.zeros(len(values), np.int64), np.zeros(0, np.int64)
+    rows = np.zeros(len(values), np.int64) if rows is None else rows
+    no_derivatives = np.zeros(0, np.int64)
     return residual_and_jacobian(objective, values, rows, no_derivatives)[:, 0]
 
 
