@@ -14,6 +14,17 @@ Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Number = TypeVar("Number", np.float64, np.complex128)
 
+# From this many values on, a table repays its further calls of numpy.
+_LARGE_ARRAY = 1000
+# exp(iφ) at steps so fine that the series of the rest needs no δ⁴: that term is under 1e-16.
+_UNIT_CIRCLE = np.exp(2j * np.pi * np.fft.fftfreq(1 << 14))
+_STEP = 2 * np.pi / _UNIT_CIRCLE.size
+# That step in two parts: one whose multiples are exact, and the rest with what np.pi lacks of π.
+_STEP_HEAD = float(np.float32(_STEP))
+_STEP_TAIL = _STEP - _STEP_HEAD + 2 * np.sin(np.pi) / _UNIT_CIRCLE.size
+# Adding this rounds a double to a whole number, which its lowest bits then hold.
+_ROUNDER = 1.5 * 2.0**52
+
 
 def _frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     """Return a read-only copy of that type, and refuse values that are not such numbers."""
@@ -69,12 +80,25 @@ def complex_log(values: Complexes) -> Complexes:
 
 
 def complex_exp(values: Complexes) -> Complexes:
-    """Return ``numpy.exp(values)`` by the tangent of half the angle, which numpy runs faster."""
-    tangent = np.tan(0.5 * values.imag)
-    square = np.square(tangent)
-    size = np.exp(values.real) / (1 + square)
-    result = np.empty(np.shape(values), np.complex128)
-    result.real, result.imag = size * (1 - square), 2 * size * tangent
+    """Return ``numpy.exp(values)``, to rounding, several times as fast for a large array.
+
+    Most processors work out sines one at a time. Here the angle is split into a whole number of
+    small steps, whose exponential is in a table, and a rest δ, for which a short series will do.
+    """
+    if np.size(values) < _LARGE_ARRAY:
+        return np.asarray(np.exp(values, dtype=np.complex128))
+    steps = values.imag * (1 / _STEP)
+    steps += _ROUNDER
+    result = _UNIT_CIRCLE.take(steps.view(np.int64) & (_UNIT_CIRCLE.size - 1))
+    steps -= _ROUNDER
+    rest = values.imag - steps * _STEP_HEAD
+    rest -= steps * _STEP_TAIL
+    size, square = np.exp(values.real), np.square(rest)
+    series = np.empty_like(result)
+    np.multiply(1 - square / 2, size, out=series.real)
+    size *= rest
+    np.multiply(1 - square * (1 / 6), size, out=series.imag)
+    result *= series
     return result
 
 

@@ -136,4 +136,6 @@ def test_a_wrong_chain_is_refused(compose, cause):
 def test_the_quick_exponential_and_logarithm_are_numpys(real, imaginary):
     value = np.array([complex(real, imaginary)])
     np.testing.assert_allclose(complex_exp(value), np.exp(value), rtol=2e-15, atol=1e-280)
+    many = (value + 1j * np.linspace(0, 7, 2000)).reshape(2, -1).T  # which take the table
+    np.testing.assert_allclose(complex_exp(many), np.exp(many), rtol=2e-15, atol=1e-280)
     np.testing.assert_allclose(complex_log(np.exp(value)), np.log(np.exp(value)), atol=1e-12)
