@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
-from thzstack.batch.parallel import on_all_cores, progress_bar, run_tasks
+from thzstack.batch.parallel import keep_freed_memory, on_all_cores, progress_bar, run_tasks
 from thzstack.disk_array import DiskArray
 from thzstack.errors import InputError, PathLike, expect
 from thzstack.files.checkpoint import Checkpoint
@@ -295,6 +295,7 @@ class SeriesRun:
             parts = (values[rows] for values in extra)
             return Rows.of(self.reference, rows), Rows.of(self.series, rows), *parts
 
+        keep_freed_memory()
         tasks = ((rows, arguments(rows)) for rows in _rows_to_do(done, size))
         left = done.size - int(np.count_nonzero(done))
         with (

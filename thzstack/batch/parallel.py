@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import attrs
+import numpy as np
 
 from thzstack.errors import InputError
 from thzstack.solvers.progress import has_viewer, stop_counting
@@ -22,6 +23,8 @@ Answer = TypeVar("Answer")
 _MAX_PENDING = 64
 #: More threads would mostly wait for the interpreter's lock.
 _MAX_THREADS = 4
+#: Just under the largest array by which glibc's allocator is guided.
+_KEPT_BYTES = 31 << 20
 #: While no task ends, a cluster is checked this often for whether it is still there.
 _POLL_SECONDS = 1.0
 
@@ -110,6 +113,16 @@ def _in_worker(function: Callable[..., Answer], *arguments: Any) -> Answer:
     """
     with _ONE_BLAS_THREAD, _limit_to_one_thread():
         return function(*arguments)
+
+
+def keep_freed_memory() -> None:
+    """Have the memory that one block of traces frees kept for the next, and not handed back.
+
+    glibc hands back all but twice the largest array that it has yet freed, and each page of that
+    then costs a fault when it is used again: a third of a fast image's time. The array that is
+    freed here is never written to, so it costs nothing, on any system.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def usable_cores() -> int:

@@ -70,6 +70,32 @@ def choose_groups(probes: Floats, trace_count: int, near_distance: float) -> lis
     return groups
 
 
+def finer_groups(
+    probes: Floats, trace_count: int, groups: list[Integers], doubtful: list[int]
+) -> list[Integers]:
+    """Return groups of half the size, for the probes of those ``groups`` that are ``doubtful``.
+
+    The other arguments and the result are as for :func:`choose_groups`. No group is returned whose
+    typical trace has one already, nor more than leave the warm starts within their limit.
+    """
+    if not doubtful:
+        return []
+    starts = [group[0] for group in groups]
+    distance = relative_distances(probes, probes[starts])
+    finer = []
+    for number in doubtful:
+        size = distance[groups[number], number].max()
+        members = np.flatnonzero(
+            (distance.argmin(axis=1) == number) & (distance[:, number] <= size)
+        )
+        count = math.ceil(trace_count * members.size / len(probes))
+        # Noise keeps even like traces apart, so only what lies beyond it is halved.
+        by_noise = np.partition(distance[:, number], 1)[1]
+        half = math.sqrt(by_noise**2 + (size**2 - by_noise**2) / 4)
+        finer += [members[group] for group in choose_groups(probes[members], count, half)]
+    return [group for group in finer if group[0] not in starts][: _MAX_WARM_STARTS - len(groups)]
+
+
 def validated_reach(distance: Floats, matches: Flags, accepted: Flags) -> float:
     """Return the distance up to which a warm start serves traces, or zero if it is not safe.
 

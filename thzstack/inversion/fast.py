@@ -47,13 +47,14 @@ class _WarmStart(NamedTuple):
     """A validated full fit, in ``row`` of the :class:`FullFits`, that similar traces start from.
 
     It serves traces up to the distance ``reach`` whose roots differ by the ``allowed`` changes.
-    They inherit its ``flags``.
+    They inherit its ``flags``. ``matches_all`` says if it was right for every validation trace.
     """
 
     row: int
     reach: float
     allowed: SmoothChanges
     flags: list[WarningText]
+    matches_all: bool
 
 
 @attrs.frozen(eq=False)
@@ -91,15 +92,15 @@ class FastChunkSolver:
         for block in similar.blocks(np.arange(in_reach.size), block_size):
             rows, numbers = in_reach[block], nearest[block]
             arrays, accepted = self._fit_block(sample.fields[rows], numbers)
+            kept = slice(None) if accepted.all() else accepted  # a slice spares a copy
             as_asked = {
-                name: array[accepted, :: self.refinement][:, :frequency_count]
+                name: array[kept, :: self.refinement][:, :frequency_count]
                 for name, array in arrays.items()
             }
-            done = rows[accepted]
-            inherited = (self.warm_starts[number].flags for number in numbers[accepted].tolist())
+            inherited = [self.warm_starts[number].flags for number in numbers[kept].tolist()]
             flags = {row: warnings for row, warnings in enumerate(inherited) if warnings}
-            findings.put(done, Findings(as_asked, flags))
-            needs_full_fit[done] = False
+            findings.put(rows[kept], Findings(as_asked, flags))
+            needs_full_fit[rows[kept]] = False
         for rows in similar.blocks(np.flatnonzero(needs_full_fit), block_size):
             findings.put(rows, solve_chunk(self.stack, self.settings, reference, sample.take(rows)))
         return findings
@@ -137,33 +138,52 @@ def fast_chunk_solver(
         or not _correction_can_be_shared(settings.geometry)
     ):
         return None
-    probe_rows = similar.probe_rows(run)
-    probes = Rows.of(run.series, probe_rows).fields
+    probes = Rows.of(run.series, similar.probe_rows(run)).fields
     probe_groups = similar.choose_groups(probes, run.count, _NEAR_DISTANCE)
+    solver, doubtful = _solver_from_groups(run, stack, settings, typical_row, probe_groups)
+    finer = similar.finer_groups(probes, run.count, probe_groups, doubtful)
+    if finer:
+        refined, _ = _solver_from_groups(run, stack, settings, typical_row, probe_groups + finer)
+        return refined or solver
+    return solver
+
+
+def _solver_from_groups(
+    run: SeriesRun, stack: Stack, settings: Settings, typical_row: int, probe_groups: list[Integers]
+) -> tuple[FastChunkSolver | None, list[int]]:
+    """Solve some probes from scratch, and return the solver that starts from those which pass.
+
+    Each of ``probe_groups`` numbers a candidate for a warm start and its validation traces, among
+    the series' probes. The second result has the index of each group in which only some of those
+    traces got their own answer from the candidate. A smaller group may do better there.
+    """
     if not probe_groups:
-        return None
+        return None, []
     chosen = np.unique(np.concatenate(probe_groups))
-    sample = Rows.of(run.series, np.r_[typical_row, probe_rows[chosen]])
+    rows = np.r_[typical_row, similar.probe_rows(run)[chosen]]
+    sample = Rows.of(run.series, rows)
     assert settings.step
     try:
-        pair = pair_of_rows(Rows.of(run.reference, probe_rows), sample)
+        pair = pair_of_rows(Rows.of(run.reference, rows), sample)
         refinement = math.ceil(settings.step / pair.resolution / NEARLY_RESOLVED)
         prepared = prepare(pair, stack, attrs.evolve(settings, step=settings.step / refinement))
         alike = prepared.model.echoes.rows_like_first(prepared.stacks, prepared.window)
         if prepared.model.transfer.waves or not alike.all():
-            return None
+            return None, []
         findings, assessment = solve_prepared(prepared)
     except InputError:
-        return None  # the full path names the cause, trace by trace
+        return None, []  # the full path names the cause, trace by trace
     full_fits = FullFits.of(assessment, sample.fields)
-    groups = [(1 + chosen.searchsorted(group)).tolist() for group in probe_groups]
-    groups = [group for group in groups if _can_be_warm_start(full_fits, group[0])]
+    all_groups = [(1 + chosen.searchsorted(group)).tolist() for group in probe_groups]
+    groups = [group for group in all_groups if _can_be_warm_start(full_fits, group[0])]
     warm_starts = _validated_warm_starts(full_fits, findings, groups) if groups else []
     if not warm_starts:
-        return None
+        return None, []
+    partly_right = {start.row for start in warm_starts if not start.matches_all}
+    doubtful = [number for number, group in enumerate(all_groups) if group[0] in partly_right]
     as_asked = attrs.evolve(assessment, prepared=attrs.evolve(prepared, settings=settings))
     warnings = scan_warnings(run.scan(typical_row), as_asked)
-    return FastChunkSolver(stack, settings, full_fits, warm_starts, refinement, warnings)
+    return FastChunkSolver(stack, settings, full_fits, warm_starts, refinement, warnings), doubtful
 
 
 def _correction_can_be_shared(geometry: Geometry) -> bool:
@@ -228,7 +248,9 @@ def _validated_warm_starts(
         )
         if reach := similar.validated_reach(distance[start, tests], matches[tested], passes):
             flags = [passed_on("In a like trace: ", flag) for flag in findings.flags.get(start, [])]
-            warm_starts.append(_WarmStart(start, reach, allowed, flags))
+            warm_starts.append(
+                _WarmStart(start, reach, allowed, flags, bool(matches[tested].all()))
+            )
     return warm_starts
 
 
