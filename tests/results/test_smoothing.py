@@ -12,7 +12,7 @@ import thzstack as ts
 from tests import oracle
 from tests.conftest import ROOT
 from tests.helpers import IDEAL, quietly
-from thzstack.uncertainty.smoothing import PointErrors, Smoother
+from thzstack.uncertainty.smoothing import LineSmoother, PointErrors
 
 BAND = (0.5, 1.5)
 INDEX = 1.6 + 0.02j
@@ -41,7 +41,7 @@ def test_a_point_is_that_of_a_weighted_line_through_its_valid_neighbours(seed, w
     random = np.random.default_rng(seed)
     values, std = random.normal(size=40), random.lognormal(size=40)
     usable, position = random.random(40) < 0.8, np.arange(40)
-    smoother = Smoother.of(width, position.astype(float), usable, std, np.zeros(40))
+    smoother = LineSmoother.of(width, position.astype(float), usable, std, np.zeros(40))
     smoothed = smoother(np.where(usable, values, np.nan))
     for point in np.flatnonzero(smoother.valid):
         near = usable & (np.abs(position - point) < 0.999 * width)
@@ -63,7 +63,7 @@ def test_at_uneven_frequencies_a_point_and_its_noise_are_those_of_a_weighted_lin
     random, width = np.random.default_rng(0), 0.1
     std = random.lognormal(sigma=0.3, size=frequency.size)
     values = 300 * frequency**2 + std * random.normal(size=frequency.size)
-    smoother = Smoother.of(width, frequency, np.ones(frequency.size, bool), std, 0 * std)
+    smoother = LineSmoother.of(width, frequency, np.ones(frequency.size, bool), std, 0 * std)
     smoothed, errors = smoother(values), smoother.point_errors(PointErrors(std, std, 0 * std))
     for point in range(frequency.size):
         offsets = frequency - frequency[point]

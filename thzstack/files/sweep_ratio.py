@@ -75,6 +75,11 @@ def _on_one_grid(reference: RawSweep, sample: RawSweep) -> tuple[RawSweep, RawSw
         fine = fine.at(nearest[is_covered])
     else:
         notes = [f"{fine.source} was interpolated to the frequencies of {coarse.source}."]
+        if fine.has_phase:  # no sweep can show that its own phase is aliased
+            notes.append(
+                f"That is right only if the beam's path delays it by under {0.5 / _step(fine):.3g} "
+                "ps, half a cycle in each step. If not, take both sweeps at the same frequencies."
+            )
         fine = _interpolated(fine, coarse.frequency)
     if not is_covered.all():
         notes.append(f"Points that only one sweep covers were left out: {np.sum(~is_covered)}.")

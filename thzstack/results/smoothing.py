@@ -23,7 +23,7 @@ from thzstack.significance import DECISIVE
 from thzstack.traces.sweep import usual_step
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.condensed import POINT_ERROR_NAMES, condense
-from thzstack.uncertainty.smoothing import PointErrors, Smoother
+from thzstack.uncertainty.smoothing import LineSmoother, PointErrors
 
 # Widths that differ by less than this fraction differ by rounding.
 _SAME_WIDTH = 1e-6
@@ -79,7 +79,7 @@ def point_errors_of(result: ResultBase) -> PointErrors:
     return PointErrors(*(arrays[name] for name in POINT_ERROR_NAMES))
 
 
-def smoother_of(result: ResultBase, width: float, errors: PointErrors) -> Smoother:
+def smoother_of(result: ResultBase, width: float, errors: PointErrors) -> LineSmoother:
     """Return the smoother that takes a result to a resolution of ``width`` THz.
 
     It weighs the valid points by their own ``errors``, and fills no gap in which the sample is
@@ -90,7 +90,7 @@ def smoother_of(result: ResultBase, width: float, errors: PointErrors) -> Smooth
     kernel_width = float(np.sqrt(max(width**2 - present**2, step**2)))
     usable = result.valid & np.isfinite(root_of(result))
     total_std = budget_of(result).variance().rms
-    smoother = Smoother.of(kernel_width, result.frequency, usable, errors.point_std, total_std)
+    smoother = LineSmoother.of(kernel_width, result.frequency, usable, errors.point_std, total_std)
     # A water line takes the reference too, and so leaves the loss open. A line of the sample shows
     # clearly more loss than would be filled in, at least at the gap's edges.
     loss = root_of(result).imag
@@ -107,7 +107,7 @@ def _whole_gaps(marked: Flags, gaps: Flags) -> Flags:
 
 
 def smoothed_arrays(
-    result: ResultBase, smoother: Smoother, errors: PointErrors
+    result: ResultBase, smoother: LineSmoother, errors: PointErrors
 ) -> tuple[dict[str, Any], Budget]:
     """Return a result's root, valid points and errors after smoothing, by name, and their budget.
 
@@ -119,7 +119,7 @@ def smoothed_arrays(
 
 
 def smoothing_note(
-    result: ResultBase, width: float, smoother: Smoother, errors: PointErrors
+    result: ResultBase, width: float, smoother: LineSmoother, errors: PointErrors
 ) -> str:
     """Return the note that tells what the ``smoother`` of ``width`` THz does to a single result.
 

@@ -57,7 +57,7 @@ class PointErrors(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Smoother:
+class LineSmoother:
     """The linear map from points to smoothed points. Arrays have frequency as their last axis.
 
     Point i takes the fraction l_j = kernel_j weight_j (level_i + tilt_i offset_j) of its neighbour
