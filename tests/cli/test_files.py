@@ -181,7 +181,7 @@ def test_inspect_takes_jobs_and_saved_results(run):
     printed = run("inspect slab.toml --plot traces.png").out
     for words in ("thzstack extract", "Reference: reference.txt", "slab, 500 um, unknown"):
         assert words in printed
-    assert "Series: 3 T" in run("inspect job.toml").out
+    assert "Series: 3 traces along T" in run("inspect job.toml").out
     assert "--column goes with a file of traces" in run("inspect job.toml --column 2", 2).err
     run(f"extract slab.toml {FIT} -o out.json")
     run(f"series job.toml {FIT} -o out.h5")

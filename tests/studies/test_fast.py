@@ -206,3 +206,15 @@ def test_the_error_bars_are_those_of_the_full_fit(thicknesses, indices):
     for name in "n_std", "k_std", "n_total_std", "k_total_std":
         ratio = (getattr(fast, name) / getattr(full, name))[full.valid & fast.valid]
         assert np.mean(np.abs(np.log(ratio)) < np.log(1.5)) >= 0.99, name
+
+
+def test_smoothing_still_knows_the_error_from_the_thickness():
+    stack = ts.Stack([ts.Layer("plate", 500, ts.Unknown(), thickness_std=2)])
+    scans = [ts.simulate(stack, 2 + 1e-4 * i + 0.01j, noise=1e-3, seed=i) for i in range(120)]
+    image = ts.Series(scans[0].sample.time, [scan.sample.field for scan in scans])
+    fast, full = (
+        ts.extract_series(scans[0].reference, image, stack, BAND, fast=fast).smoothed(0.2)
+        for fast in (True, False)
+    )
+    assert not np.array_equal(fast.k_std, full.k_std)
+    assert np.percentile(fast.k_std / full.k_std, [5, 95]) == pytest.approx(1, abs=0.07)

@@ -98,6 +98,8 @@ class WarmErrors:
             summary = variance.real_std, variance.imag_std, variance.correlation
             errors |= zip(names, summary, strict=True)
         errors |= {name: self.arrays[name][starts] for name in self.arrays.keys() - errors.keys()}
+        if "thickness_shift" in errors:  # as its variance has, so that smoothing still knows it
+            errors["thickness_shift"] = errors["thickness_shift"] * np.sqrt(growth)
         from_reference = np.maximum(self.all_noise - self.sample_noise, 0)[starts] * growth
         noise_growth = np.sqrt((noise + from_reference) / self.all_noise[starts])
         for name in ("point_std", "independent_std"):
