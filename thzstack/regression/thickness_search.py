@@ -399,7 +399,10 @@ def _best_thickness(
 
 
 def _time_after_pulse(prepared: PreparedScan) -> float:
-    """Return the time in ps from the sample's pulse to the middle of the scan's final taper."""
+    """Return the time in ps from the sample's pulse to the middle of the scan's final taper.
+
+    In reflection it counts from the pulse's first arrival. It is infinite for a swept spectrum.
+    """
     if isinstance(prepared.pair, Sweep):
         return np.inf
     sample = prepared.pair.sample.scans

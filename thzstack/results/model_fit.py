@@ -272,7 +272,11 @@ class ModelFit(MaterialFitErrors, Sampled, SeriesPlaces, Tabular):
         return plot_maps(self.coordinates, maps, errors, self.valid, axes, units)
 
     def _traces(self) -> dict[str, tuple[Scan, Trace | Spectrum]]:
-        """Return the scan of each observation without an unknown, and the model of it."""
+        """Return each observation's scan and its modelled trace, by the observation's name.
+
+        One whose stack holds an Unknown has no modelled trace, and is left out. A fit that kept no
+        observations raises InputError.
+        """
         if not self.observations:
             raise self._problem.refusal("show its model over the trace")
         pairs = zip(self.observations, self._modelled, strict=True)

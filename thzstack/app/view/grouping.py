@@ -129,9 +129,10 @@ class GroupingPanel:
 
 
 def _matrix_columns(traces: Traces) -> list[int]:
-    """Return the numbers of the sample file's columns of field, if it has several.
+    """Return the numbers of the sample file's columns that could hold a field, if several.
 
-    The list is empty for a raster scan, in which one column holds many traces.
+    They are read from the page's menu of columns, which ``traces`` holds, and are numbered as
+    there. The list is empty for a raster scan, in which one column holds many traces.
     """
     menu = [] if traces.has_raster else traces.menus.get("sample", {}).get("column", [])
     return [number for number, _ in menu]
