@@ -23,6 +23,7 @@ from thzstack.traces.measurement import Measurement
 from thzstack.traces.pair import TracePair, taper_for
 from thzstack.traces.scans import Scans
 from thzstack.traces.series import Series, references_for
+from thzstack.traces.spectrum import Spectrum
 from thzstack.traces.trace import Trace
 from thzstack.units import whole_number
 from thzstack.version import __version__
@@ -326,6 +327,12 @@ def _as_series(traces: object, name: str) -> Series:
         and all(isinstance(trace, Trace) for trace in traces)
     ):
         kinds = "a Series" if name == "series" else "a Trace, a Series"
+        is_listed = isinstance(traces, list | tuple) and len(traces) > 0
+        if isinstance(traces[0] if is_listed else traces, Spectrum):  # type: ignore[index]
+            raise InputError(
+                f"{name} must be traces, since a series takes no Spectrum. Call extract or "
+                "fit_model on each spectrum in turn."
+            )
         raise InputError(
             f"{name} must be {kinds} or a list of Trace objects, not {reprlib.repr(traces)}. Read "
             "files with read_trace or read_series; of a Measurement, give its two traces."
