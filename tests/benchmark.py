@@ -234,7 +234,7 @@ def fast_images():
         work = functools.partial(kind.fit, reference, series, BAND, step, fast=True)
         (ours,) = seconds(work, rounds=3)
         (fourier,) = seconds(functools.partial(np.fft.rfft, series.fields), rounds=15)
-        yield at_most(f"fast 100 x 100 image of {name}, beside rfft", ours, fourier, 25)
+        yield at_most(f"fast 100 x 100 image of {name}, beside rfft", ours, fourier, 10)
         fields = series.fields.reshape(-1, series.time.size).copy()
         spoilt = np.arange(0, len(fields), 13 * 77)
         fields[spoilt] = spoil(fields[spoilt], reference.field)

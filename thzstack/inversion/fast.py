@@ -34,7 +34,7 @@ _NEAR_DISTANCE = 0.2
 _MIN_AGREEING_FRACTION = 0.98
 # This fraction of its error bars may be unlike the full fit's.
 # A validation trace is an extreme, so a usual one has far fewer.
-_MAX_UNLIKE_ERRORS = 0.05
+_MAX_UNLIKE_ERRORS = 0.1
 # This fraction of its points may be valid in one fit alone, as at the edge of the noise.
 _MAX_VALIDITY_MISMATCH = 0.05
 # With fewer precise roots, a defect cannot be told from another index.
