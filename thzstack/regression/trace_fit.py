@@ -55,6 +55,8 @@ _SPREAD_STARTS = 25  # regions of the user's bounds, each of which gets a start
 # The fraction of the trace's energy, a tenth of its amplitude, beyond which a fit may lie in the
 # wrong minimum altogether, and gets the costliest searches.
 _LARGE_MISS = 0.01
+# A time constant under this fraction of 1 / ω, at the band's top, has no effect but a delay.
+_COLLAPSED_FRACTION = 0.1
 _ANY_PERMITTIVITY = 1.2, 16.0  # of a dielectric, where no delay measures it
 _PUMP_PARAMETERS = "conductivity", "scattering_time", "depth"
 
@@ -246,6 +248,7 @@ class TraceFit:
         if self._over_stated_bounds:
             retries.append(functools.partial(self._over_stated_bounds._spread_starts, objectives))
         retries.append(functools.partial(self._starts_without_matched_echoes, objectives))
+        retries.append(functools.partial(self._starts_with_longer_times, objectives))
         holds_no_unknown = len(self.models) == len(self.specification.experiments)
         if holds_no_unknown and any(self.specification.models()):
             retries.append(functools.partial(self._fresh_model_starts, pair))
@@ -357,6 +360,31 @@ class TraceFit:
         objective = total([*objectives]).with_parameters(unmatched)
         minima = levenberg_marquardt(objective, rows, values).best()
         return minima.rows, minima.values
+
+    def _starts_with_longer_times(
+        self, objectives: Sequence[TraceObjective], best: Minima
+    ) -> Starts:
+        """Refit traces whose material's time constant has collapsed to zero, from a longer one.
+
+        To first order a short scattering or relaxation time only delays the pulse, as a thickness
+        or a drift does. So zero can be a false minimum, from which no step leads away. Such a time
+        is held at a value that the band resolves while the other parameters follow. ``best`` has
+        the best minima so far, and the result is (trace numbers, parameter values).
+        """
+        parameters = self.parameters
+        resolved_time = 1 / (2 * np.pi * max(model.band[1] for model in self.models))
+        starts: list[Starts] = [(best.rows[:0], best.values[:0])]
+        for column in parameters.having(Role.FREE):
+            item = parameters.items[column]
+            collapsed = best.take(best.values[:, column] < _COLLAPSED_FRACTION * resolved_time)
+            if item.unit == "ps" and item.low >= 0 and collapsed.rows.size:
+                collapsed.values[:, column] = resolved_time
+                held = total([*objectives]).with_parameters(
+                    parameters.changed([column], role=Role.HELD)
+                )
+                followed = levenberg_marquardt(held, collapsed.rows, collapsed.values)
+                starts.append((followed.rows, followed.values))
+        return _concatenated(starts)
 
     def _fresh_model_starts(self, pair: Pair | None, best: Minima) -> Starts:
         """Return new starting values, with each dispersion model estimated from scratch.
