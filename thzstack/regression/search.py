@@ -38,6 +38,8 @@ _MAX_POLISHED = 30
 # A minimum may win once a misfit has lowered the data's weight, if its χ² is within this factor of
 # the best.
 _CONTENDER_FACTOR = 4.0
+# Jitter does not account for a larger excess of χ² than this, so such a minimum is no rival.
+_MAX_JITTER_COST = 30 * RIVAL_COST
 # No misfit explains a value that lies more standard deviations than this from its prior.
 _MAX_RECOVERABLE_PULL = 50.0
 # An error this many times its prior is more than rounding and a partly contradicted prior give.
@@ -177,7 +179,32 @@ def final_estimate(
     free = parameters.having(Role.FREE)
     is_at_rest = np.abs(estimate.step_past_bounds) < _LAST_STEP * estimate.fitted_std
     converged = estimate.converged | is_at_rest[:, free].all(axis=1)
-    return attrs.evolve(estimate, rivals=rival_minima(minima, estimate), converged=converged)
+    rivals = rival_minima(_with_costs_under_jitter(objective, minima, estimate), estimate)
+    return attrs.evolve(estimate, rivals=rivals, converged=converged)
+
+
+def _with_costs_under_jitter(objective: Objective, minima: Minima, estimate: Estimate) -> Minima:
+    """Return the minima with each one's excess of cost over the best reduced for jitter.
+
+    χ² takes all noise as white. But jitter and laser noise lie on the pulse, where two minima
+    differ, and can favour the wrong one by chance. So the excess is divided by the variance of the
+    noise along the difference of their residuals. ``estimate`` is the solution at the best minima.
+    """
+    least = minima.best().cost[minima.rows]
+    excess = minima.cost - least
+    entries = minima.distinct()
+    entries = entries[(excess[entries] >= RIVAL_COST) & (excess[entries] < _MAX_JITTER_COST)]
+    if not entries.size:
+        return minima
+    cost = minima.cost.copy()
+    for entry in entries:
+        rows = minima.rows[[entry]]
+        with np.errstate(all="ignore"):
+            difference = objective.residuals(minima.values[[entry]], rows) - estimate.residual[rows]
+            direction = np.nan_to_num(difference / np.linalg.norm(difference))
+        from_jitter = np.sum(objective.extra_noise(estimate.values[rows], rows, direction[:, None]))
+        cost[entry] = least[entry] + excess[entry] / (1 + from_jitter / estimate.inflation[rows[0]])
+    return minima._replace(cost=cost)
 
 
 def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats) -> Minima:

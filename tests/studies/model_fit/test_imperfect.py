@@ -1,5 +1,8 @@
 """Fits of data that no model meets to the noise: the nuisance parameters, and the wider search."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -191,3 +194,26 @@ def test_a_badly_fitted_trace_is_tried_again_without_matched_echoes():
     assert start[size] == 0
     well_fitted = best._replace(chi2=np.full(1, objective.count))
     assert not trace_fit._starts_without_matched_echoes([objective], well_fitted)[0].size
+
+
+def verdict_of_simulated_fit(shared, family, seed, number):
+    """What ``check-fits`` makes of one of its draws, with the codes of the fit's warnings."""
+    script = (
+        "from importlib.machinery import SourceFileLoader as Loader\n"
+        f"fits = Loader('fits', {str(shared / 'check-fits')!r}).load_module()\n"
+        "fits.OPTIONS['fitter'] = 'newton'\n"
+        f"verdict, _, codes = fits.judge({family!r}, {number}, {seed})\n"
+        "print(verdict, *sorted(codes))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    return run.stdout.split()
+
+
+def test_a_scattering_time_does_not_collapse_into_the_substrates_thickness(shared):
+    """No scattering time, on a substrate that is 5 um too thin, is a false minimum here."""
+    assert verdict_of_simulated_fit(shared, "fit_drude_film", 102, 5) == ["right"]
+
+
+def test_a_minimum_that_only_jitter_disfavours_is_a_rival(shared):
+    """Jitter makes the exchanged depth and time fit better here, by 41 in χ²."""
+    assert verdict_of_simulated_fit(shared, "fit_pump_depth", 102, 19) == ["warned", "rival-minima"]
