@@ -23,7 +23,7 @@ from thzstack.regression.search import solve
 from thzstack.regression.trace_objective import TraceModel, TraceObjective
 from thzstack.sample.layer import ECHO_LAG
 from thzstack.sample.multilayer import crystals_of
-from thzstack.significance import STRONG
+from thzstack.significance import PLAUSIBLE, STRONG
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import inverse
 from thzstack.solvers.objective import Objective, finite_difference_trials, total
@@ -185,7 +185,8 @@ def _with_widest_beam(estimate: Estimate) -> Floats:
 
     To first order a beam only advances the echoes, as their fitted lags or a thinner layer do. So a
     fit without the sum may rest at a collimated beam that is no minimum with it. The values move
-    along their covariance: to where the lags vanish, or if there are none by the beam's error.
+    along their covariance: to where the lags vanish, or if there are none to the widest beam that
+    is plausible. The sum's effect grows faster than the beam's square, so less can miss it.
     """
     parameters, values = estimate.parameters, estimate.values
     fitted = [parameters.items[column] for column in parameters.fitted]
@@ -197,7 +198,7 @@ def _with_widest_beam(estimate: Estimate) -> Floats:
     if lags.size:
         leading, change = lags, -values[:, parameters.fitted[lags]]
     else:
-        leading, change = beams, np.sqrt(covariance[:, beams, beams])
+        leading, change = beams, PLAUSIBLE * np.sqrt(covariance[:, beams, beams])
     force = inverse(covariance[:, leading[:, None], leading]) @ change[..., None]
     moved = values.copy()
     moved[:, parameters.fitted] += (covariance[..., leading] @ force)[..., 0]
