@@ -81,7 +81,8 @@ def solve(
     ``held`` has the errors of the parameters that are not fitted; if it is None, their priors are
     used. In that case a single measurement is fitted again with those parameters varying too, if
     they make a free parameter less certain than its own prior. It is also fitted again, with
-    weights for jitter, if that alone moves a value further than its prior allows.
+    weights for jitter, if that alone moves a value further than its prior allows, or if it has a
+    rival minimum.
     """
     population = fitter if isinstance(fitter, Population) and objective.sets_at_once > 1 else None
     rows, values = starts
@@ -110,7 +111,10 @@ def solve(
         )
     estimate = final_estimate(objective, minima, held, polish=bool(population))
     is_alone = len(best.rows) == 1 and not isinstance(objective, SumObjective)
-    if is_alone and _is_led_by_jitter(estimate):
+    can_be_weighed = is_alone and estimate.residual.shape[1] <= _MAX_WHITENED
+    if can_be_weighed and (
+        _is_led_by_jitter(estimate) or _has_rival_in_jitter(objective, estimate)
+    ):
         objective = JitterWeighted.around(objective, estimate)
         contenders = minima.take(minima.distinct())
         minima = levenberg_marquardt(objective, contenders.rows, contenders.values)
@@ -128,12 +132,22 @@ def _is_led_by_jitter(estimate: Estimate) -> bool:
     """True if noise moves a fitted value by as much as its prior allows, in the first trace.
 
     White noise moves it by half of that at most. So the noise is jitter or laser noise, which the
-    weights leave out, and against which the prior deserves more weight. It is False for a trace
-    that has too many points to be weighed for that.
+    weights leave out, and against which the prior deserves more weight.
     """
     parameters = estimate.parameters
     is_led = estimate.budget.only(NOISE.name).std()[0] > parameters.column("std")
-    return bool(is_led[parameters.fitted].any()) and estimate.residual.shape[1] <= _MAX_WHITENED
+    return bool(is_led[parameters.fitted].any())
+
+
+def _has_rival_in_jitter(objective: Objective, estimate: Estimate) -> bool:
+    """True if one trace's fit has a second minimum, and the trace has jitter or laser noise.
+
+    Weights for that noise tell the two minima apart far better than weights by frequency do.
+    """
+    if not estimate.rivals:
+        return False
+    row, any_direction = np.zeros(1, int), estimate.residual[:, None]
+    return bool(np.any(objective.extra_noise(estimate.values, row, any_direction)))
 
 
 def _is_worse_than_prior(estimate: Estimate) -> bool:

@@ -214,6 +214,11 @@ def test_a_scattering_time_does_not_collapse_into_the_substrates_thickness(share
     assert verdict_of_simulated_fit(shared, "fit_drude_film", 102, 5) == ["right"]
 
 
-def test_a_minimum_that_only_jitter_disfavours_is_a_rival(shared):
-    """Jitter makes the exchanged depth and time fit better here, by 41 in χ²."""
-    assert verdict_of_simulated_fit(shared, "fit_pump_depth", 102, 19) == ["warned", "rival-minima"]
+def test_jitter_does_not_choose_between_two_minima(shared):
+    """Weighed by frequency, the exchanged depth and time fit better here, by 41 in χ²."""
+    # An "alarm" is a right answer with a warning.
+    assert verdict_of_simulated_fit(shared, "fit_pump_depth", 102, 19) == ["alarm", "rival-minima"]
+
+
+def test_weights_for_jitter_can_rule_a_rival_out(shared):
+    assert verdict_of_simulated_fit(shared, "fit_pump_depth", 107, 11) == ["right"]
