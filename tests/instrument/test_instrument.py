@@ -120,7 +120,9 @@ def test_every_study_corrects_the_beam():
     assert np.median(fit(scan, slab(500)).n) > SILICON + 0.01
     series = ts.Series(scan.sample.time, [scan.sample.field])
     thickness = quietly(ts.find_thickness, scan, slab(510), **keywords)
-    dispersion = quietly(ts.fit_dispersion, scan, slab(500), ts.Debye(), **keywords)
+    # A fitted drift of one standard deviation would move n by half of what the beam does.
+    steady = keywords | {"instrument": ts.Instrument(convergence=11, delay_std=0)}
+    dispersion = quietly(ts.fit_dispersion, scan, slab(500), ts.Debye(), **steady)
     found = [
         ts.extract(scan, slab(500), **keywords).n,
         ts.extract_series(scan.reference, series, slab(500), **keywords).n,

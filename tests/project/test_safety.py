@@ -46,7 +46,7 @@ def test_results_print_in_a_code_page(monkeypatch):
     series = ts.Series(scan.sample.time, [scan.sample.field] * 2, {"θ": [0, 1]})
     unknown = ts.Stack([ts.Layer("slab", 500, ts.Unknown())])
     result = quietly(ts.extract_series, scan.reference, series, unknown, BAND, 0.4)
-    assert "2 theta" in printed_in("cp1252", result, monkeypatch)
+    assert "along theta" in printed_in("cp1252", result, monkeypatch)
 
 
 def test_warnings_notes_and_errors_keep_to_the_western_code_page():

@@ -1,6 +1,7 @@
 """A slow fit shows that it is at work, and Ctrl-C stops it wherever it is."""
 
 import itertools
+import sys
 
 import attrs
 import numpy as np
@@ -43,6 +44,7 @@ def test_progress_can_be_switched_off(capsys):
 
 
 def test_a_quick_fit_and_a_log_file_get_no_count(monkeypatch, capsys):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # which another test may import
     monkeypatch.setattr(progress, "_QUIET_TIME", 0.0)
     FITS["extract"]()
     monkeypatch.setattr(progress, "has_viewer", lambda: True)

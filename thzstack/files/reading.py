@@ -368,7 +368,7 @@ def read_series(
     >>> np.savetxt("cooling.txt", np.c_[time, cold, warm], header="Time (ps), 77 K, 300 K")
     >>> series = ts.read_series("cooling.txt")
     >>> series
-    <Series: 2 temperature, 200 points, 0 to 9.95 ps>
+    <Series: 2 traces along temperature, 200 points, 0 to 9.95 ps>
     >>> series.coordinates["temperature"].tolist()
     [77.0, 300.0]
     """

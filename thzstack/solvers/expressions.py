@@ -36,7 +36,7 @@ _ADVICE = {
     "i": _IMAGINARY_UNIT,
     "j": _IMAGINARY_UNIT,
     "omega": "Write the angular frequency, in 1/ps, as (2 * pi * f).",
-    "\u2212": "Type the minus sign as -.",
+    chr(0x2212): "Type the minus sign as -.",  # the typeset one, as pasted from a paper
     "ln": "Write the natural logarithm as log.",
     "=": "Give the right-hand side alone.",
     ",": "A function takes one argument, and a number has a decimal point.",
