@@ -218,7 +218,7 @@ def _with_costs_under_jitter(objective: Objective, minima: Minima, estimate: Est
             direction = np.nan_to_num(difference / np.linalg.norm(difference))
         from_jitter = np.sum(objective.extra_noise(estimate.values[rows], rows, direction[:, None]))
         cost[entry] = least[entry] + excess[entry] / (1 + from_jitter / estimate.inflation[rows[0]])
-    return minima._replace(cost=cost)
+    return Minima(minima.rows, minima.values, cost, minima.chi2, minima.settled)
 
 
 def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats) -> Minima:
