@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from thzstack.errors import InputError
 
 #: Rows in sequence are read this far ahead, since a file may store each row in many pieces.
-_READ_AHEAD_BYTES = 16 << 20
+_READ_AHEAD_BYTES = 8 << 20
 
 #: A slice with a start and a stop for each axis.
 Box = tuple[slice, ...]
@@ -170,10 +170,13 @@ class DiskArray:
 
         A later call for those then need not read the disk.
         """
-        for first, values in self._read_ahead[:]:
-            if first <= run.start and run.stop <= first + len(values):
-                return values[run.start - first : run.stop - first].copy()
+        for first, held in self._read_ahead[:]:
+            if first <= run.start and run.stop <= first + len(held):
+                return held[run.start - first : run.stop - first].copy()
+            del held  # or it would stay in memory while the next is read
         stop = min(max(run.stop, run.start + self._rows_ahead), math.prod(self.shape[:-1]))
+        if stop > run.stop:
+            self._read_ahead.clear()  # so that two blocks are never held at once
         values = self._read_runs([range(run.start, stop)])
         if stop == run.stop:
             return values
