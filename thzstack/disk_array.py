@@ -170,10 +170,8 @@ class DiskArray:
 
         A later call for those then need not read the disk.
         """
-        for first, held in self._read_ahead[:]:
-            if first <= run.start and run.stop <= first + len(held):
-                return held[run.start - first : run.stop - first].copy()
-            del held  # or it would stay in memory while the next is read
+        if (held := self._already_read(run)) is not None:
+            return held
         stop = min(max(run.stop, run.start + self._rows_ahead), math.prod(self.shape[:-1]))
         if stop > run.stop:
             self._read_ahead.clear()  # so that two blocks are never held at once
@@ -182,6 +180,13 @@ class DiskArray:
             return values
         self._read_ahead[:] = [(run.start, values)]
         return values[: len(run)].copy()
+
+    def _already_read(self, run: range) -> NDArray[Any] | None:
+        """Return a copy of the traces at a range of flat indices, or None if not read ahead."""
+        for first, values in self._read_ahead[:]:
+            if first <= run.start and run.stop <= first + len(values):
+                return values[run.start - first : run.stop - first].copy()
+        return None
 
     def _read_runs(self, runs: Sequence[range]) -> NDArray[Any]:
         """Read the traces at these ranges of flat indices, as one array (traces, points)."""
