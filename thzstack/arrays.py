@@ -14,6 +14,9 @@ Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Number = TypeVar("Number", np.float64, np.complex128)
 
+#: Points picked in steps of this fraction fall in line with no raster and no fringe.
+GOLDEN_FRACTION = (5**0.5 - 1) / 2
+
 # From this many values on, a table repays its further calls of numpy.
 _LARGE_ARRAY = 1000
 # exp(iφ) at steps so fine that the series of the rest needs no δ⁴: that term is under 1e-16.

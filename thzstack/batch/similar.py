@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from thzstack.arrays import Flags, Floats, Integers
+from thzstack.arrays import GOLDEN_FRACTION, Flags, Floats, Integers
 from thzstack.batch.mapping import CHUNK_VALUES, SeriesRun
 
 #: Rows times points in a fast chunk. It is large, since its few full fits have a fixed cost.
@@ -29,8 +29,6 @@ _MIN_NEAR_TRACES = 12
 _REACH_FACTOR = 1.5
 # An error bar is like the full fit's if it is within this factor.
 _MAX_ERROR_RATIO = 1.5
-# Steps by this fraction of a series fall in line with no raster.
-_GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 
 
 def probe_rows(run: SeriesRun) -> Integers:
@@ -39,7 +37,7 @@ def probe_rows(run: SeriesRun) -> Integers:
     A few of these are later solved from scratch, to give starting values for similar traces.
     """
     count = min(max(CHUNK_VALUES // run.series.time.size, _MIN_PROBES), _MAX_PROBES)
-    fractions = np.arange(count) * _GOLDEN_FRACTION % 1
+    fractions = np.arange(count) * GOLDEN_FRACTION % 1
     return np.unique((fractions * run.count).astype(np.int64))
 
 

@@ -11,7 +11,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
+from thzstack.arrays import GOLDEN_FRACTION, Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.pair import TracePair
 from thzstack.traces.sweep_noise import scatter_std, stray_points
@@ -36,8 +36,6 @@ _GAP_FRACTION = 0.03
 _DELAY_PASSES = 4
 # In the slope of the phase, no point counts for more than this quantile of the power does.
 _SPIKELESS_QUANTILE = 0.9
-# The fractional part of the golden ratio, whose multiples spread evenly and never repeat.
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @attrs.frozen(eq=False)
@@ -277,4 +275,4 @@ def scattered_points(count: int, most: int) -> Integers:
     if count <= most:
         return np.arange(count)
     cells = np.arange(most)
-    return np.unique(((cells + cells**2 * _GOLDEN % 1) * count / most).astype(np.int64))
+    return np.unique(((cells + cells**2 * GOLDEN_FRACTION % 1) * count / most).astype(np.int64))
