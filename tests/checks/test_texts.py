@@ -5,7 +5,7 @@ import pytest
 
 import thzstack as ts
 from tests.helpers import BAND, NEWTON, SLAB, quietly
-from thzstack.checks import curves, echoes, parameters
+from thzstack.checks import curves, echoes, parameters, residuals
 
 
 def test_the_owner_of_a_sheet_is_not_told_about_n():
@@ -34,7 +34,7 @@ def test_the_argument_that_a_remedy_names_is_one_of_the_instrument(source):
 )
 def test_a_misfit_is_excused_only_while_it_is_small(of_trace, of_effect, phrases):
     details = {"fraction": of_trace, "fraction_of_effect": of_effect}
-    text = parameters.model_misses_trace.warning(details)
+    text = residuals.model_misses_trace.warning(details)
     assert all(phrase in text for phrase in phrases)
 
 
@@ -51,7 +51,7 @@ def test_values_are_rounded_to_their_errors():
 @pytest.mark.parametrize(("lag", "words"), [(0.1, "late, as if"), (-0.1, "4.4 um thinner")])
 def test_an_echos_lag_says_which_way_the_thickness_is_out(lag, words):
     details = {"layer": "a", "lag": lag, "thickness_error": 44 * lag}
-    assert words in parameters.lagging_echo.warning(details)
+    assert words in residuals.lagging_echo.warning(details)
 
 
 def test_the_evidence_gives_a_difference_of_n_in_branches_and_not_in_radians():

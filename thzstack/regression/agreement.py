@@ -14,8 +14,8 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, squared_magnitude
 from thzstack.checks.observations import Disagreement, Reconciliation, difference_phrase
-from thzstack.checks.parameters import TOLERATED_MISFIT
 from thzstack.checks.registry import warnings_about
+from thzstack.checks.residuals import TOLERATED_MISFIT
 from thzstack.experiment.changes import positions_varied, varies
 from thzstack.instrument.drift import drift_stds
 from thzstack.inversion.joint.assessment import is_cross_checked

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from thzstack.arrays import Floats, Integers
-from thzstack.checks.parameters import RESIDUAL_LEFT, FreedDrift
+from thzstack.checks.priors import RESIDUAL_LEFT, FreedDrift
 from thzstack.experiment.changes import varies
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.significance import STRONG

@@ -8,14 +8,10 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, squared_magnitude
-from thzstack.checks.parameters import (
-    TOLERATED_MISFIT,
-    EmptyBeamTaken,
-    FitResidual,
-    FittedValues,
-    offset_from_delay,
-)
+from thzstack.checks.parameters import FittedValues
+from thzstack.checks.priors import offset_from_delay
 from thzstack.checks.registry import run_checks, warnings_about, warnings_by_row
+from thzstack.checks.residuals import TOLERATED_MISFIT, EmptyBeamTaken, FitResidual
 from thzstack.checks.subjects import StatedStacks, SweptRatio, Traces
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.experiment.changes import changed_stacks, varies

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from thzstack.arrays import Flags, Floats
-from thzstack.checks.parameters import MAX_USABLE_MISFIT
+from thzstack.checks.residuals import MAX_USABLE_MISFIT
 from thzstack.solvers.parameters import Parameter
 from thzstack.warning import WarningText
 
