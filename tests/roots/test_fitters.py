@@ -175,3 +175,12 @@ def test_newton_mends_a_lone_failure_without_a_search(problem, badly_seeded, mon
     spoilt = attrs.evolve(problem, seed=seed)
     assert not is_right(descend(spoilt, seed)).all()
     assert is_right(NEWTON.solve(spoilt).index).all()
+
+
+def test_a_long_spectrum_is_searched_in_blocks_with_one_history(monkeypatch):
+    whole = extract_ideal(WAFER.scan(), WAFER.stack, BAND, 0.1)
+    monkeypatch.setattr("thzstack.solvers.population_search._BLOCK_SIZE", 5)
+    in_blocks = extract_ideal(WAFER.scan(), WAFER.stack, BAND, 0.1)
+    np.testing.assert_allclose(in_blocks.index, whole.index, atol=1e-10)
+    assert (np.diff(in_blocks.history) <= 0).all()
+    assert in_blocks.history[0] == pytest.approx(whole.history[0], rel=0.5)

@@ -65,4 +65,7 @@ def population_search(fitter: PopulationFitter, problem: Problem) -> Solution:
     region = SearchRegion(problem.seed, problem.scale, problem.lower, problem.upper)
     good_enough = np.where(problem.clear, fitter.tolerance * np.abs(problem.transfer), np.inf)
     equation = ProblemEquation(problem, any_branch=True)
-    return Solution(*search_and_polish(equation, problem.cost, region, fitter, good_enough))
+    index, history = search_and_polish(
+        equation, lambda points: problem.select(points).cost, region, fitter, good_enough
+    )
+    return Solution(index, history)

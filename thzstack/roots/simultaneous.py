@@ -264,7 +264,14 @@ def _population_search(
     good_enough = np.maximum(chi2_at_tolerance, SIGNIFICANT * used_count)
     system = _WhitenedSystem.for_roots(equations, seed)
     is_determined = used_count >= len(equations.names)
-    return search_and_polish(system, equations.cost, region, fitter, good_enough, is_determined)
+    return search_and_polish(
+        system,
+        lambda points: equations.select(points).cost,
+        region,
+        fitter,
+        good_enough,
+        is_determined,
+    )
 
 
 @attrs.frozen(eq=False)

@@ -60,7 +60,7 @@ class Evolution:
 
         count = len(self.members)
         self._costs = np.full(self.members.shape[:2], np.inf)
-        pygad.GA(
+        search = pygad.GA(
             num_generations=generations,
             num_parents_mating=count,
             initial_population=self.members.reshape(count, -1),
@@ -75,7 +75,11 @@ class Evolution:
             keep_parents=0,
             suppress_warnings=True,
             logger=_LOGGER,
-        ).run()
+        )
+        # pygad's own method first turns every gene into a Python number, to look for members whose
+        # fitness it knows. None is known here, and that takes as long as the model itself.
+        search.cal_pop_fitness = lambda: self._fitness(search, search.population, None)
+        search.run()
         return self._best()
 
     def _best(self) -> Floats:

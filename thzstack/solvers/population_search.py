@@ -12,6 +12,11 @@ from thzstack.solvers.polish import refine_and_polish
 
 # The spread of the members that start nearest to the seed, in units of the region's scale.
 _NEAREST_START = 0.01
+# A long sweep is searched in blocks of this many points, which fit in the processor's cache.
+_BLOCK_SIZE = 1000
+
+#: Maps candidate unknowns (members, points[, unknowns]) to their costs (members, points).
+Cost = Callable[[Complexes], Floats]
 
 
 class SearchSettings(Protocol):
@@ -38,7 +43,7 @@ class SearchRegion(NamedTuple):
 
 def search_and_polish(
     system: System,
-    cost: Callable[[Complexes], Floats],
+    cost_at: Callable[[slice], Cost],
     region: SearchRegion,
     settings: SearchSettings,
     good_enough: Floats,
@@ -47,17 +52,43 @@ def search_and_polish(
     """Solve many independent problems by differential evolution, and refine the answers.
 
     Returns the best unknowns at each point (one problem), and the best cost after each generation,
-    summed over the points. The search lowers ``cost``, which maps candidate unknowns (members,
-    points[, unknowns]) to (members, points). It stops early once each point's cost is at most
-    ``good_enough``. Newton's steps and lmfit then lower the residual of ``system`` at the points
-    at which ``where`` is true.
+    summed over the points. ``cost_at`` gives the cost function of a slice of the points. The search
+    stops early once each point's cost is at most ``good_enough``. Newton's steps and lmfit then
+    lower the residual of ``system`` at the points at which ``where`` is true.
+    """
+    random = np.random.default_rng(settings.seed)
+    best = np.empty(region.seed.shape, complex)
+    histories = []
+    for first in range(0, len(best), _BLOCK_SIZE):
+        block = slice(first, first + _BLOCK_SIZE)
+        block_region = SearchRegion(*(values[block] for values in region))
+        best[block], history = _evolve(
+            cost_at(block), block_region, settings, good_enough[block], random
+        )
+        histories.append(history)
+    # A block that has stopped early keeps its last cost.
+    length = max(map(len, histories))
+    padded = [history + history[-1:] * (length - len(history)) for history in histories]
+    return refine_and_polish(system, best, where), np.sum(padded, axis=0)
+
+
+def _evolve(
+    cost: Cost,
+    region: SearchRegion,
+    settings: SearchSettings,
+    good_enough: Floats,
+    random: np.random.Generator,
+) -> tuple[Complexes, list[float]]:
+    """Search ``region`` for the complex unknowns of least ``cost``, in one run of pygad.
+
+    Returns them, and the best cost after each generation, summed over the region's points. The run
+    stops early once each point's cost is at most ``good_enough``.
     """
 
     def unknowns_of(genes: Floats) -> Complexes:
         unknowns = np.ascontiguousarray(genes).view(complex)
         return unknowns.reshape(*genes.shape[:-2], *region.seed.shape)
 
-    random = np.random.default_rng(settings.seed)
     evolution = Evolution(
         lambda genes: cost(unknowns_of(genes)),
         _first_members(region, settings.members, random),
@@ -67,8 +98,7 @@ def search_and_polish(
         good_enough,
         settings.mutation_rate,
     )
-    best = unknowns_of(evolution.run(settings.generations))
-    return refine_and_polish(system, best, where), np.array(evolution.history)
+    return unknowns_of(evolution.run(settings.generations)), evolution.history
 
 
 def _genes_of(unknowns: Complexes) -> Floats:
