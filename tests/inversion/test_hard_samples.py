@@ -184,7 +184,7 @@ def test_a_fading_echo_does_not_lead_to_a_false_root(kind, number, fitter):
 
 def test_a_series_through_a_line_equals_its_single_fits(monkeypatch):
     """Its face's pulse is on time, so no trace needs a search for the mirror's offset."""
-    monkeypatch.setattr("thzstack.preparation.offset._starts", None)
+    monkeypatch.setattr("thzstack.preparation.offset.delay_starts", None)
     lines = (oracle.lorentz(2.6, [(1.2, 0.08, strength)]) for strength in (0.001, 0.02, 0.03))
     cases = [off([(900, line)], noise=1e-4) for line in lines]
     first, samples = cases[0], [case.scan.sample for case in cases]

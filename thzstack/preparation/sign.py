@@ -3,6 +3,9 @@
 Negating ρ turns a half-space's loss into gain. With layers, it spoils the pattern of echoes.
 """
 
+from typing import Any
+
+import attrs
 import numpy as np
 
 from thzstack.arrays import Floats, squared_magnitude
@@ -13,8 +16,8 @@ from thzstack.geometry.base import Correction
 from thzstack.geometry.ellipsometry import SIGN_TURNED, SIGN_UNDETERMINED
 from thzstack.geometry.reflection import is_bare
 from thzstack.instrument.drift import Drift
-from thzstack.preparation.offset import misfits_by_sign
-from thzstack.roots.constant_index import table_frequencies
+from thzstack.preparation.delay_fit import fit_delay
+from thzstack.roots.constant_index import constant_index, table_frequencies
 from thzstack.traces.sweep import Pair
 
 # Radians of ρ's phase that no delay between the traces explains, from which a loss is plain.
@@ -38,7 +41,7 @@ def find_signs(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Drift:
     if is_bare(stacks.first_optics[0]):
         votes = _half_space_signs(pair, stacks, echoes)
     else:
-        kept, turned = misfits_by_sign(pair, stacks, echoes) + _PLAIN_RESIDUAL
+        kept, turned = _misfits_by_sign(pair, stacks, echoes) + _PLAIN_RESIDUAL
         votes = np.select([turned > _BETTER_BY * kept, kept > _BETTER_BY * turned], [1, -1], 0)
     by_vote = {
         1: Correction(),
@@ -76,3 +79,25 @@ def _half_space_signs(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Float
         for sign in (1, -1)
     )
     return np.where(is_plain, np.sign(intercept), 1.0 * kept - turned)
+
+
+def _misfits_by_sign(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Floats:
+    """Return the misfit of a model to the sample's trace as recorded and as inverted.
+
+    The model has a fitted delay, gain and index, which varies slowly with frequency. The misfit is
+    the fraction of the measured energy that it leaves unexplained, and tells whether an
+    ellipsometer's trace has the wrong sign. The result is (2, measurements): as recorded, and then
+    inverted.
+    """
+    misfits = []
+    for sign in (1, -1):
+        geometry: Any = stacks.geometry
+        signed = attrs.evolve(stacks, geometry=attrs.evolve(geometry, sign=sign), spread=0.0)
+        start = constant_index(pair, signed, echoes, Drift())
+        assert start is not None
+        frequency = table_frequencies(signed, pair)
+        no_delay = np.zeros(len(pair))
+        misfits.append(
+            fit_delay(pair, signed, echoes, frequency, start[:, 0], no_delay, passive=True).missed
+        )
+    return np.array(misfits)
