@@ -40,6 +40,7 @@ __all__ = ["FitterContract", "GeometryContract", "MaterialContract"]
 
 # A fit of a field starts this fraction of its size away, on a scan with this relative noise.
 _START_OFFSET = 0.01
+# Of the peak: so little that a fit which misses is at fault, and not the noise.
 _FIT_NOISE = 1e-6
 # In um: |n + ik| times the thickness of a film that even a metal lets a pulse through.
 _OPTICAL_THICKNESS = 100.0

@@ -43,7 +43,7 @@ def test_an_image_gives_peak_arrival_and_cross_section():
 def test_a_large_image_on_disk_is_thinned(tmp_path, monkeypatch):
     monkeypatch.setattr("thzstack.limits.MAX_FILE_BYTES", 10_000)
     monkeypatch.setattr("thzstack.limits.LARGE_ARRAY_BYTES", 5_000)
-    monkeypatch.setattr("thzstack.plots.raw_series._MAX_CELLS", 2)
+    monkeypatch.setattr("thzstack.plots.raw_series._MAX_TRACES_PER_AXIS", 2)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.update(time=TIME, field=CUBE)
     series = ts.read_series(tmp_path / "a.h5")

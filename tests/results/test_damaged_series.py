@@ -69,7 +69,7 @@ def test_an_old_file_neither_hangs_nor_gives_a_wrong_index(name, tmp_path):
 @pytest.mark.parametrize("name", ["root", "k", "real_std", "imag_total", "frequency"])
 def test_one_zeroed_number_is_found_in_a_mapped_file(result, tmp_path, monkeypatch, name, version):
     monkeypatch.setattr("thzstack.limits.LARGE_RESULT_BYTES", 0)
-    monkeypatch.setattr("thzstack.files.formats.saved_checksums._BLOCK_VALUES", 7)
+    monkeypatch.setattr("thzstack.files.formats.saved_checksums._READ_VALUES", 7)
     result.save(path := tmp_path / "a.h5")
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = version

@@ -16,7 +16,7 @@ from thzstack.app.studies import Outcome, Report, run_study
 from thzstack.errors import InputError
 
 # Too short a wait for anyone to notice.
-_POLL_SECONDS = 0.03
+_UNNOTICED_SECONDS = 0.03
 
 
 class StoppedError(Exception):
@@ -106,5 +106,5 @@ async def _next_message(pipe: Connection) -> Outcome | InputError | tuple[str, f
         if pipe.poll():
             answer: Outcome | InputError | tuple[str, float | None] = pipe.recv()
             return answer
-        await asyncio.sleep(_POLL_SECONDS)
+        await asyncio.sleep(_UNNOTICED_SECONDS)
     raise StoppedError

@@ -12,6 +12,7 @@ from thzstack.arrays import Floats, squared_magnitude
 from thzstack.checks.check import Finding, check, failing_rows, findings_where, frequency_details
 from thzstack.checks.subjects import ROOT_CODES, Assessment
 from thzstack.echoes.window import PULSE_LENGTH
+from thzstack.preparation.branch_choice import MIN_CURVE_POINTS
 from thzstack.significance import SIGNIFICANT
 from thzstack.traces.fourier import fast_size
 from thzstack.traces.sweep import Sweep
@@ -32,8 +33,6 @@ _MIN_GROUP_FRACTION = 0.6
 _MAX_EARLY_FRACTION = 0.05
 # Added to the reference's power, as a fraction of its peak, so that a water line stays finite.
 _POWER_FLOOR = 1e-3
-# Fewer valid points say nothing of a curve's shape.
-_MIN_POINTS = 8
 
 
 @check(
@@ -67,7 +66,7 @@ def index_falls_without_loss(assessment: Assessment, level: float) -> Iterator[F
     falls = root.real[:, higher] + SIGNIFICANT * (std[:, lower] + std[:, higher]) < lowest_n
     falls &= both_valid & transparent[:, lower] & transparent[:, higher]
     yield from findings_where(
-        falls.sum(axis=1) > np.maximum(both_valid.sum(axis=1), _MIN_POINTS) / 2
+        falls.sum(axis=1) > np.maximum(both_valid.sum(axis=1), MIN_CURVE_POINTS) / 2
     )
 
 
@@ -134,7 +133,7 @@ def signal_comes_too_soon(assessment: Assessment, level: float) -> Iterator[Find
         return
     valid = assessment.valid
     least_n = np.where(valid, assessment.root.real, np.inf).min(axis=1)
-    least_n = np.where((valid.sum(axis=1) >= _MIN_POINTS) & (least_n > 1), least_n, 1)
+    least_n = np.where((valid.sum(axis=1) >= MIN_CURVE_POINTS) & (least_n > 1), least_n, 1)
     in_vacuum, expected = stacks.path.arrival(np.ones(1)), stacks.path.arrival(least_n)
     soonest = stacks.path.arrival(1 + _MIN_GROUP_FRACTION * (least_n - 1))
     onset = pair.sample.scans.onset - pair.reference.scans.onset

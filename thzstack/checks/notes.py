@@ -27,7 +27,7 @@ from thzstack.uncertainty.echo_lags import ExplainedEcho, explain_echoes
 from thzstack.warning import code_of
 
 # A file's thickness within this fraction of a layer's, or of the stack's, counts as used.
-_SAME_THICKNESS = 0.01
+_USED_THICKNESS_TOLERANCE = 0.01
 # The mean sin² of a beam that converges by 30 degrees. None is wider.
 _WIDEST_BEAM = 0.25
 # A smaller change of the pulse's tail is not worth a note.
@@ -189,7 +189,10 @@ def _recorded_thickness_notes(scan: Scan, prepared: PreparedScan) -> Iterator[st
     if not isinstance(scan, Measurement):
         return
     stated = [prepared.stack.thickness, *(layer.thickness for layer in slabs_of(prepared.stack))]
-    if scan.thickness and not np.isclose(stated, scan.thickness, rtol=_SAME_THICKNESS).any():
+    if (
+        scan.thickness
+        and not np.isclose(stated, scan.thickness, rtol=_USED_THICKNESS_TOLERANCE).any()
+    ):
         yield f"The file records a thickness of {scan.thickness:g} um; the stack does not use it."
 
 

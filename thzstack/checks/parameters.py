@@ -25,7 +25,7 @@ MISFIT_OF_ABSOLUTE_TOLERANCE = 0.2
 # A value within this fraction of its error of a bound has ended on it.
 _ON_BOUND = 0.05
 # A tie that misses its formula by under this fraction of the parameter's scale is only rounded.
-_ROUNDING = 1e-9
+_TIE_TOLERANCE = 1e-9
 # The correlation from which two parameters are said to act alike.
 _ACT_ALIKE = 0.99
 
@@ -239,7 +239,7 @@ def ties_beyond_bounds(fit: FittedValues) -> Iterator[Finding]:
             column = names.index(parameter.name)
             wanted[:, column] = formula(by_name)
             beyond = np.abs(wanted[:, column] - values[:, column])
-            is_clipped[:, column] = beyond > _ROUNDING * parameter.scale
+            is_clipped[:, column] = beyond > _TIE_TOLERANCE * parameter.scale
     for row in failing_rows(is_clipped.any(axis=1)):
         used = fit.listed(values[row], is_clipped[row])
         yield Finding(row, {"values": used, "wanted": fit.listed(wanted[row], is_clipped[row])})

@@ -45,11 +45,11 @@ from thzstack.uncertainty.scatter import (
 from thzstack.warning import Details
 
 # Of the transfer function. Traces that differ by less are copies, but for rounding.
-_ROUNDING = 1e-6
+_COPY_TOLERANCE = 1e-6
 # A pulse needs this many ps of scan before its centre, for its rise, the baseline and the taper.
 _ROOM_BEFORE_PULSE = 2.5
 # In ps. A sure baseline needs this long before the trace stirs, and a pulse as long after its peak.
-_QUIET_TIME = 1.5
+_BASELINE_TIME = 1.5
 # The change of the transfer function by a sooner end, beyond which the response is cut off.
 _MAX_CHANGE_BY_CUT = 0.05
 # Taking less than this fraction of a trace's energy from its end cannot change it so much.
@@ -113,7 +113,7 @@ def sample_is_the_mirror(assessment: Assessment, level: float) -> Iterator[Findi
     if traits.mirror_of(prepared.stacks.geometry) is not True:
         return
     transfer = prepared.problem.transfer * np.exp(-prepared.drift.log(prepared.frequency))
-    in_noises = np.abs(transfer - 1) / np.hypot(prepared.problem.noise, _ROUNDING)
+    in_noises = np.abs(transfer - 1) / np.hypot(prepared.problem.noise, _COPY_TOLERANCE)
     chi2 = np.where(used, in_noises**2, 0).sum(axis=1)
     yield from findings_where(chi2 < level**2 * used.sum(axis=1))
 
@@ -155,10 +155,10 @@ def ray_at_end_of_scan(assessment: Assessment) -> Iterator[Finding]:
         peak, start = scans.time[scans.peak_points], scans.time[0]
         # Whichever ray made the peak, the trace must not stir at its very start.
         stirs_at_start = peak - np.abs(lag) < start + _ROOM_BEFORE_PULSE
-        stirs_at_start &= scans.onset < start + _QUIET_TIME
+        stirs_at_start &= scans.onset < start + _BASELINE_TIME
         centre = peak + lag
         lacks_room = np.where(
-            lag < 0, centre - start < _ROOM_BEFORE_PULSE, scans.end - centre < _QUIET_TIME
+            lag < 0, centre - start < _ROOM_BEFORE_PULSE, scans.end - centre < _BASELINE_TIME
         )
         fails = np.broadcast_to((lag != 0) & (stirs_at_start | lacks_room), len(pair))
         yield from findings_where(fails, trace=name, split=np.abs(lag))

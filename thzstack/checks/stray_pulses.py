@@ -18,7 +18,7 @@ DISTINCT_PULSE = 0.05
 #: A step of this many times the resolution hides only echoes that the scan's very end cuts off.
 NEARLY_RESOLVED = 1.1
 # Bounds the work of solving again on a finer grid.
-_MAX_FREQUENCIES = 400
+_MAX_FINER_FREQUENCIES = 400
 # Steps count as even if they differ by less than this fraction.
 _EVEN_STEPS = 0.01
 # A curve is rough if it bends at this fraction of its points. A few lines bend it at fewer.
@@ -50,7 +50,7 @@ def find_stray_pulses(
     low, high = prepared.stacks.band
     resolution, asked = prepared.pair.resolution, prepared.frequency
     no_pulses = StrayPulses(*np.zeros((3, len(root))))
-    count = min(int((high - low) / resolution) + 1, _MAX_FREQUENCIES)
+    count = min(int((high - low) / resolution) + 1, _MAX_FINER_FREQUENCIES)
     # A sweep's own frequencies need not be evenly spaced, as the search needs them to be.
     is_uneven = asked.size > 2 and np.ptp(np.diff(asked)) > _EVEN_STEPS * prepared.step
     if is_uneven:

@@ -13,7 +13,7 @@ from thzstack.significance import DECISIVE, SIGNIFICANT
 from thzstack.warning import Details, WarningText
 
 # With fewer independent frequencies than this, an echo cannot be told from dispersion.
-_MIN_FREQUENCIES = 8
+_MIN_INDEPENDENT_FREQUENCIES = 8
 # Nor can it with fewer cycles of its ripple across the band.
 _MIN_CYCLES = 1.0
 # A thickness within this fraction of a trial step of the span's end lies at that end.
@@ -124,7 +124,7 @@ def misread_traces(scan: SearchedScan) -> Iterator[Finding]:
 @check(
     "no-thickness",
     SearchedScan,
-    level=_MIN_FREQUENCIES,
+    level=_MIN_INDEPENDENT_FREQUENCIES,
     text="The band has too few independent frequencies above the noise ({count:.0f}) to tell an "
     "echo's ripple from the material's own dispersion, so no thickness can be found. Widen the "
     "band, or record a longer scan.",

@@ -15,7 +15,7 @@ from thzstack.traces.scans import Scans
 # A trace holds another's pulse if it has over this fraction of that pulse's peak at the same time.
 # Two parts of one trace have all of it, and the ringing of an earlier pulse has far less.
 _SAME_PULSE = 0.5
-_ROUNDING = 1e-12  # of a trace's peak
+_NEGLIGIBLE_FIELD = 1e-12  # of a trace's peak
 _CUT_IN_TWO = (
     "Cut the trace at a quiet time t between the two pulses, as in "
     "Measurement(trace.cropped((start, t)), trace.cropped((t, stop)))."
@@ -70,7 +70,7 @@ def _are_one_trace(reference: Scans, sample: Scans) -> bool:
     if not np.array_equal(reference.time, sample.time):
         return False
     scatter = np.ptp(sample.fields - reference.fields, axis=1)
-    return bool((scatter <= _ROUNDING * np.abs(reference.peak)).all())
+    return bool((scatter <= _NEGLIGIBLE_FIELD * np.abs(reference.peak)).all())
 
 
 def _peak_times(scans: Scans) -> Floats:

@@ -26,7 +26,7 @@ from thzstack.traces.trace import Trace
 
 #: These keep the report on a large file short enough to read.
 _MAX_TABLES = 20
-_MAX_TRACES = 24
+_MAX_LISTED_TRACES = 24
 _MAX_METADATA = 120
 
 
@@ -111,7 +111,7 @@ def _spectrum_report(
     try:
         file = open_spectrum(location, options)
         channels = file.channels if location.column is None else [file.chosen]
-        for channel in channels[:_MAX_TRACES]:
+        for channel in channels[:_MAX_LISTED_TRACES]:
             sweep = raw_sweep_of(file.table, channel, options.frequency_unit)
             sweeps[f"{channel.name} (column {channel.columns[0].number})".strip()] = sweep
             summary = (
@@ -182,7 +182,7 @@ class _TableReport:
         """
         fields = chosen or self.chooser.fields
         problems: dict[Column, InputError] = {}
-        for field in fields[:_MAX_TRACES]:
+        for field in fields[:_MAX_LISTED_TRACES]:
             axis = self.chooser.time_of(field)
             try:
                 yield report_line(

@@ -16,7 +16,7 @@ from thzstack.significance import DECISIVE, STRONG
 #: A conducting film advances the phase, by up to this angle, so a smaller turn shows no delay.
 _MAX_FILM_PHASE = math.pi / 2
 #: The response is computed at this many times for each frequency, to place its peak.
-_PADDING = 8
+_TIMES_PER_FREQUENCY = 8
 #: In a short sweep, phases that add up to this fraction of their number are not random.
 _ALIGNED_FRACTION = 0.8
 #: Amplitudes are cut at this percentile, so that stray spikes do not fill the response.
@@ -24,7 +24,7 @@ _SPIKE_PERCENTILE = 90
 #: The main pulse reaches this many times its half width to each side, under the taper.
 _PULSE_HALF_WIDTHS = 3.5
 #: An echo's power is over this many times the median, which is that of the noise.
-_ECHO_OVER_NOISE = 30.0
+_ECHO_OVER_MEDIAN = 30.0
 #: And it is over this fraction of the main pulse's, which keeps the taper's side lobes out.
 _MIN_ECHO_POWER = 3e-3
 #: The echoes lie on one side if they hold this many times the energy of those on the other.
@@ -73,7 +73,7 @@ def _response(frequency: Floats, ratio: Complexes) -> tuple[Floats, Floats]:
     step = max(float(np.median(np.diff(frequency))), offset[-1] / MAX_FREQUENCIES)
     step = offset[-1] / round(offset[-1] / step)
     taper = np.sin(np.pi * offset / offset[-1]) ** 2
-    size = 1 << math.ceil(math.log2(_PADDING * offset[-1] / step))
+    size = 1 << math.ceil(math.log2(_TIMES_PER_FREQUENCY * offset[-1] / step))
     even = np.zeros(size, complex)
     np.add.at(even, np.rint(offset / step).astype(int), taper * ratio / taper.sum())
     power = squared_magnitude(np.fft.fft(even))
@@ -99,7 +99,7 @@ def _side_of_echoes(time: Floats, power: Floats) -> int:
     """Return 1 if the echoes follow the main pulse, -1 if they precede it, and else 0."""
     reach = _PULSE_HALF_WIDTHS * _half_width(time, power)
     time, power = time[1:], np.roll(power, power.size // 2 - int(np.argmax(power)))[1:]
-    floor = max(_ECHO_OVER_NOISE * float(np.median(power)), _MIN_ECHO_POWER * power.max())
+    floor = max(_ECHO_OVER_MEDIAN * float(np.median(power)), _MIN_ECHO_POWER * power.max())
     is_echo = (np.maximum(power, power[::-1]) > floor) & (np.abs(time) > reach)
     later, earlier = (power[is_echo & side].sum() for side in (time > 0, time < 0))
     return int(later > _ONE_SIDED_RATIO * earlier) - int(earlier > _ONE_SIDED_RATIO * later)

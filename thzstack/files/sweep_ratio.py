@@ -6,6 +6,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats
 from thzstack.errors import InputError
 from thzstack.files.tables.to_sweep import RawSweep
+from thzstack.files.tables.to_trace import GAP_RATIO
 from thzstack.traces.spectrum import MIN_FREQUENCIES
 from thzstack.traces.sweep import group_delay, nearest_points
 
@@ -13,8 +14,6 @@ from thzstack.traces.sweep import group_delay, nearest_points
 _SAME_FRACTION = 1e-3
 #: The reference is the one to be interpolated, unless its steps are this many times the sample's.
 _COARSER_RATIO = 1.2
-#: A step this many times both its neighbours is a gap, across which nothing is interpolated.
-_GAP_RATIO = 4.5
 #: Neighbouring fields that correlate less than this do not tell the field between them.
 _MIN_NEIGHBOUR_CORRELATION = 0.7
 
@@ -108,7 +107,7 @@ def _is_between_points(known: Floats, wanted: Floats) -> Flags:
     steps = np.diff(known)
     step_before, step_after = np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]]
     beside = np.maximum(step_before, step_after)
-    is_gap = steps > _GAP_RATIO * np.maximum(beside, np.median(steps))
+    is_gap = steps > GAP_RATIO * np.maximum(beside, np.median(steps))
     return np.asarray(np.r_[False, ~is_gap, False][np.searchsorted(known, wanted)])
 
 

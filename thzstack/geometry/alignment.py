@@ -22,7 +22,7 @@ _MIN_SEPARATION = 3.0
 # The fraction of the echo that a delay and a gain may leave unexplained.
 _MAX_MISFIT = 0.1
 # Fewer points of the echo cannot fix a delay and a gain.
-_MIN_POINTS = 8
+_MIN_ECHO_POINTS = 8
 # The stretch that is compared stops short of halfway to the sample's echo.
 _SEPARATION_OVER_HALF_WIDTH = 2.5
 # In ps either side of the echo's peak; a longer stretch adds mostly noise.
@@ -36,9 +36,9 @@ _ARRIVAL_LEVEL = 0.15
 # That echo's own peak is sought within this many ps of its beginning.
 _RISE_TIME = 1.0
 # Gauss-Newton steps from the nearest whole time step, each of which doubles the digits.
-_MAX_STEPS = 3
-# In ps: an error in the delay that is far under any drift.
-_NEGLIGIBLE_DELAY = 1e-6
+_MAX_ALIGNING_STEPS = 3
+#: In ps: an error in a delay that is far under any drift or jitter.
+NEGLIGIBLE_DELAY = 1e-6
 _ECHOES_DIFFER = Correction(
     warning=WarningText(
         "The front face's echo differs in shape between the two scans, so no drift was taken "
@@ -88,7 +88,9 @@ def front_echo_drifts(
         echoes=np.take_along_axis(fields, points, axis=1) * inside / peak,
         inside=inside,
     )
-    return match.corrections(damped_newton(match, match.best_whole_lag(delays), _MAX_STEPS))
+    return match.corrections(
+        damped_newton(match, match.best_whole_lag(delays), _MAX_ALIGNING_STEPS)
+    )
 
 
 @attrs.frozen(eq=False)
@@ -162,7 +164,7 @@ class _EchoMatch(ScalarEquation):
         return self.time_step
 
     def tolerance(self, unknowns: Floats) -> float:
-        return _NEGLIGIBLE_DELAY
+        return NEGLIGIBLE_DELAY
 
     @np.errstate(all="ignore")
     def corrections(self, delays: Floats) -> list[Correction]:
@@ -176,7 +178,7 @@ class _EchoMatch(ScalarEquation):
         count = self.inside.sum(axis=1)
         delay_stds = np.sqrt(squares / count / np.square(slope).sum(axis=1))
         misfit = np.sqrt(squares / np.square(fitted).sum(axis=1))
-        are_alike = (misfit < _MAX_MISFIT) & (gains > 0) & (count >= _MIN_POINTS)
+        are_alike = (misfit < _MAX_MISFIT) & (gains > 0) & (count >= _MIN_ECHO_POINTS)
         drifts = np.column_stack([delays, delay_stds, gains]).tolist()
         return [
             _drift_correction(*drift) if is_alike else _ECHOES_DIFFER

@@ -21,9 +21,10 @@ from thzstack.solvers.objective import gram
 from thzstack.solvers.parameters import Parameter, prior_weight
 
 # Bounds the work, and the freedom of the permittivity to mimic a delay.
-_MAX_OSCILLATORS = 8
+_MAX_HALF_SPACE_OSCILLATORS = 8
 _MIN_CHI2_FALL = 20.0  # the fall in χ² that a further oscillator must bring
-_MIN_NOISE = 3e-4  # no instrument repeats better than this
+#: No instrument repeats a reflection better than this fraction, so less noise earns no weight.
+BEST_REPEATABILITY = 3e-4
 # Loss far above the band cannot be told from a delay. In periods of the band's top frequency, this
 # is the delay that a relaxation at twice that frequency mimics if it holds a seventh of ε = 4.
 _HIDDEN_DELAY = 0.008
@@ -49,7 +50,7 @@ def causal_delay(
     ``reflection`` is the measured r at each ``frequency`` in THz, and ``noise`` is its relative
     standard deviation. ``front`` is the front medium's index, and ``transverse`` is n sin θ.
     """
-    noise = np.hypot(noise, _MIN_NOISE)
+    noise = np.hypot(noise, BEST_REPEATABILITY)
     outside = fresnel.admittance(front, transverse, p_polarized)
 
     def weighted_residual(permittivity: Complexes, delay: Floats, _: Integers) -> Complexes:
@@ -93,7 +94,7 @@ def _fits_with_more_oscillators(
         for fit, minima in simplest.fits_with_more_oscillators(starts)
     )
     accepted = [next(fits)]
-    for richer, its_best in itertools.islice(fits, _MAX_OSCILLATORS):
+    for richer, its_best in itertools.islice(fits, _MAX_HALF_SPACE_OSCILLATORS):
         scatter = max(1, its_best.chi2[0] / richer.count)
         if not accepted[-1][1].chi2[0] - its_best.chi2[0] > _MIN_CHI2_FALL * scatter:
             break

@@ -24,9 +24,9 @@ from thzstack.traces.band import band_above_noise
 from thzstack.traces.sweep import Pair, Sweep
 
 # A correction sees one frequency for each that the scan resolves, but enough for a fit.
-_MIN_FREQUENCIES = 16
+_MIN_CORRECTION_FREQUENCIES = 16
 # More would only cost time.
-_MAX_FREQUENCIES = 120
+_MAX_CORRECTION_FREQUENCIES = 120
 
 
 @attrs.frozen(eq=False)
@@ -102,7 +102,11 @@ def correction_of(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Correctio
             "Too little of the spectrum is clear of the noise to correct the sample trace. "
             "Average more scans, or leave the correction out of the geometry."
         )
-    count = int(np.clip((high - low) / pair.resolution, _MIN_FREQUENCIES, _MAX_FREQUENCIES))
+    count = int(
+        np.clip(
+            (high - low) / pair.resolution, _MIN_CORRECTION_FREQUENCIES, _MAX_CORRECTION_FREQUENCIES
+        )
+    )
     spectra = spectra_of(pair, window, np.linspace(low, high, count))
     if isinstance(pair, Sweep):
         reference = sample = np.zeros(0), np.zeros(0)

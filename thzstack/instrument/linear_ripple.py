@@ -16,7 +16,7 @@ FULL_PRIOR = np.array([0.3, 0.5, 0.3, 2 * np.pi * LONGEST_LAG])
 #: The same for a factor that is a size and a lag alone.
 PLAIN_PRIOR = FULL_PRIOR * [1, 1e-6, 1e-6, 1]
 _MIN_MISMATCH = 0.01  # of ln q; the gates' own approximation may give that much
-_LONGEST_STEP = 0.7  # in ln q, so that each step stays nearly linear
+_LONGEST_LOG_STEP = 0.7  # in ln q, so that each step stays nearly linear
 
 
 @attrs.frozen(eq=False)
@@ -62,7 +62,7 @@ class LinearRipple:
         gradient -= np.tile(prior**-2, self.active.shape[1]) * _as_reals(coefficients)
         step = _solve_each(matrix, gradient).reshape(*self.active.shape, 4).view(complex)
         size = np.sqrt(self._weighted_mean(squared_magnitude(self.logs(step)))).max(axis=1)
-        return np.asarray(step / np.maximum(size / _LONGEST_STEP, 1)[:, None, None])
+        return np.asarray(step / np.maximum(size / _LONGEST_LOG_STEP, 1)[:, None, None])
 
     def significant(self, coefficients: Complexes) -> Flags:
         """True for each echo correction exp(a + b f) that differs significantly from 1.

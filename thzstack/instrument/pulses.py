@@ -25,11 +25,11 @@ from thzstack.traces.noise import NOISE_MARGIN
 # in a hundred, and then as a ripple far under the error bars.
 _MIN_IN_STEP = 10.0
 # They must span this many periods of the ripple: a dozen scattered lines can keep in step for four.
-_MIN_CYCLES = 4.5
+_MIN_CYCLES_IN_STEP = 4.5
 # So many are enough where the curve is not causal or not passive, as lines are.
 _MIN_UNPHYSICAL_CYCLES = 2.0
 # A curve is not passive if this fraction of it has gain. A line that the scan cuts off gives less.
-_MAX_GAIN_FRACTION = 0.05
+_MAX_ACTIVE_FRACTION = 0.05
 # Trial delays in each cell of resolution, so that the phase at 2τ is right to a fifth of a radian.
 _DELAYS_PER_CELL = 8
 # Lines with a smaller ρ are two thirds as wide as their spacing, and merge into a plain wave.
@@ -95,9 +95,9 @@ def strongest_pulses(
 
     absorption = per_index[rows] * root[rows].imag
     gain_count = (-absorption > _GAIN_DRIFT + NOISE_MARGIN * noise[rows]).sum(axis=1)
-    is_passive = gain_count < _MAX_GAIN_FRACTION * good[rows].sum(axis=1)
+    is_passive = gain_count < _MAX_ACTIVE_FRACTION * good[rows].sum(axis=1)
     is_causal = 2 * peak < delay_count
-    min_cycles = np.where(is_causal & is_passive, _MIN_CYCLES, _MIN_UNPHYSICAL_CYCLES)
+    min_cycles = np.where(is_causal & is_passive, _MIN_CYCLES_IN_STEP, _MIN_UNPHYSICAL_CYCLES)
     is_separate = (in_step > _MIN_IN_STEP) & (in_step * step * from_arrival[peak] > min_cycles)
 
     unwinding = complex_exp(-2j * np.pi * step * np.outer(delays[peak], np.arange(root.shape[1])))

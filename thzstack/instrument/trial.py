@@ -21,7 +21,7 @@ from thzstack.optics.transfer import TransferFunction
 #: No real spectrum is better than this fraction, which therefore bounds the weight of a frequency.
 SYSTEMATIC = 0.01
 # The finite-difference step of the index, in units of the scale.
-_SLOPE_STEP = 1e-6
+_TRIAL_INDEX_STEP = 1e-6
 
 
 def weight_of(noise: Floats, good: Flags) -> Floats:
@@ -97,6 +97,6 @@ class Trial:
         layers' echoes, and ``residual`` is ln(modelled / measured) for the same index and factors.
         The result is 1 at unusable points, such as those in the noise.
         """
-        step = _SLOPE_STEP * self.scale
+        step = _TRIAL_INDEX_STEP * self.scale
         slope = (self.residual(index + step, factors) - residual) / step
         return np.where(slope == 0, 1, slope)

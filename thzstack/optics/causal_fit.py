@@ -34,7 +34,7 @@ _LINE_WIDTHS = 0.01, 0.04, 0.16
 # Trial centres below the band, over its lowest frequency, from which a line's tail reaches into it.
 _CENTRES_BELOW_BAND = np.array([0.4, 0.7])
 # The same above the band, over its highest frequency.
-_CENTRES_ABOVE_BAND = np.array([1.2, 1.6, 2.5])
+_TRIAL_CENTRES_ABOVE_BAND = np.array([1.2, 1.6, 2.5])
 # Trial centres within the band, which then lie about as close as the narrowest line is wide.
 _CENTRE_COUNT = 80
 # Trial rates for relaxations and for free carriers, whose broad shapes need few.
@@ -169,7 +169,9 @@ def _trial_shapes(frequency: Floats) -> list[Floats]:
     """
     low, high = frequency[[0, -1]]
     centres = np.r_[
-        low * _CENTRES_BELOW_BAND, np.linspace(low, high, _CENTRE_COUNT), high * _CENTRES_ABOVE_BAND
+        low * _CENTRES_BELOW_BAND,
+        np.linspace(low, high, _CENTRE_COUNT),
+        high * _TRIAL_CENTRES_ABOVE_BAND,
     ]
     rates = np.geomspace(low / 5, 3 * high, _RATE_COUNT)
     return [

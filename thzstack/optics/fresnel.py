@@ -15,7 +15,7 @@ from thzstack.arrays import Complexes, Floats, complex_exp
 from thzstack.units import LIGHT_SPEED
 
 # From this many values, real operations beat numpy's complex square root.
-_LARGE_ARRAY = 500
+_MIN_SIZE_FOR_REAL_ROOT = 500
 
 
 def wavenumber(frequency: Floats) -> Floats:
@@ -30,7 +30,7 @@ def forward_root(square: Complexes) -> Complexes:
     pure gain. So the result is smooth around lossless and evanescent media alike.
     """
     square = np.asarray(square, complex)
-    if square.size < _LARGE_ARRAY:
+    if square.size < _MIN_SIZE_FOR_REAL_ROOT:
         root = np.sqrt(square)
         return np.asarray(np.where(root.real + root.imag < 0, -root, root))
     larger = np.sqrt(0.5 * (np.abs(square) + np.abs(square.real)))

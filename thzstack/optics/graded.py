@@ -23,7 +23,7 @@ _REACH = 14.0
 # The steps are even in exp(−z / (_STRETCH · depth)), which makes their errors about equal.
 _STRETCH = 5.0
 # The steps across the graded region. Each is corrected to second order, so a few are enough.
-_STEPS = 8
+_GRADED_STEPS = 8
 # Oblique p needs more, since 1/ε peaks where the real part of ε passes through zero.
 _OBLIQUE_P_STEPS = 24
 # Gauss's three points in a step, as fractions of its width.
@@ -103,7 +103,7 @@ def scattering(
     oblique_p = p_polarized and bool(transverse_squared.any())
     broadcast = np.broadcast(change, wavenumber, depth, extent)
     reach = extent / depth
-    count = _OBLIQUE_P_STEPS if oblique_p else _STEPS
+    count = _OBLIQUE_P_STEPS if oblique_p else _GRADED_STEPS
     make_grid: Any = _cached_step_grid if isinstance(reach, float) else _step_grid
     widths, profile, moments, remainder = make_grid(reach, count, broadcast.ndim)
 

@@ -30,7 +30,7 @@ from thzstack.optics.single_pass import effective_index
 from thzstack.optics.terms import TICK, Monomial, Symbol, Terms, exponential, travel_time
 
 # In um: a shorter crossing is the rounding error of two that cancel.
-_MIN_DISTANCE = 1e-9
+_SHORTEST_CROSSING = 1e-9
 _MAX_PASSES = 20  # in a power; it bounds the work, and no set-up has more
 
 Factor = complex | Complexes | Floats
@@ -120,7 +120,7 @@ class Path:
             else:
                 distances[key] = crossing
         kept = tuple(
-            stretch for stretch in distances.values() if abs(stretch.distance) > _MIN_DISTANCE
+            stretch for stretch in distances.values() if abs(stretch.distance) > _SHORTEST_CROSSING
         )
         excess = self.excess or other.excess
         if self.excess and other.excess:

@@ -13,11 +13,12 @@ from thzstack.plots.parameter_labels import parameter_labels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PANEL_INCHES = 1.75  # which holds the longest label
+_SQUARE_INCHES = 1.75  # which holds the longest label
 _MARGIN_INCHES = 0.9  # for the ticks and labels
+# Bars of a histogram: enough to show two peaks, with many draws in each.
 _BINS = 40
 # An axis leaves out this fraction of the draws at each end, so that no stray one sets its scale.
-_HIDDEN_FRACTION = 0.001
+_STRAY_FRACTION = 0.001
 # So many points, each opaque, would just fill a panel. More are drawn fainter.
 _OPAQUE_POINTS = 500
 
@@ -33,7 +34,7 @@ def plot_corner(
     names, labels = list(draws), parameter_labels({name: units.get(name, "") for name in draws})
     count = len(names)
     figure, grid = panels(None, count, count)
-    inches = max(count, 1.5) * _PANEL_INCHES + _MARGIN_INCHES
+    inches = max(count, 1.5) * _SQUARE_INCHES + _MARGIN_INCHES
     figure.set_size_inches(inches, inches)
     limits = {name: _limits(values) for name, values in draws.items()}
     for panel, (row, column) in zip(grid, itertools.product(range(count), repeat=2), strict=True):
@@ -66,7 +67,7 @@ def plot_corner(
 
 def _bin_edges(values: Floats) -> Floats:
     """Return the edges of a histogram that spans all but the outermost of the values."""
-    ends = np.quantile(values, [_HIDDEN_FRACTION, 1 - _HIDDEN_FRACTION])
+    ends = np.quantile(values, [_STRAY_FRACTION, 1 - _STRAY_FRACTION])
     return np.histogram_bin_edges(values, _BINS, (ends[0], ends[1]))
 
 

@@ -37,9 +37,9 @@ if TYPE_CHECKING:
 _SHOWN_LEVEL = 0.02
 # And for so many ps around that, to show the baseline.
 _SHOWN_MARGIN = 2.0
-_NAME_LENGTH = 24  # letters that fit in a panel's title
+_TITLE_LENGTH = 24  # letters that fit in a panel's title
 _MAX_COLUMNS = 3  # of panels, which then still fit a page
-_MAX_LINES = 14  # of values beside a panel
+_MAX_VALUE_LINES = 14  # of values beside a panel
 _TEXT_INCHES = 0.06  # for each of their characters
 
 
@@ -64,18 +64,18 @@ def plot_models(
             grid[0].get_gridspec().set_height_ratios([2, 1])  # type: ignore[union-attr]
     pairs = iter(zip(grid[::2], grid[1::2], strict=True))
     for (name, (scan, model)), (top, bottom) in zip(traces.items(), pairs, strict=False):
-        top.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
+        top.set_title(literal(name[:_TITLE_LENGTH]), loc="left", fontsize="medium")
         if isinstance(scan, Spectrum) and isinstance(model, Spectrum):
             draw_modelled_spectrum(sweep_of(scan), sweep_of(model), top, bottom)
         elif isinstance(scan, Measurement) and isinstance(model, Trace):
             _draw_traces(scan.sample, model, top, bottom)
         top.set_xlabel(bottom.get_xlabel() if count > 1 else "")
     for (name, result), (real, imaginary) in zip(results.items(), pairs, strict=False):
-        real.set_title(literal(name[:_NAME_LENGTH]), loc="left", fontsize="medium")
+        real.set_title(literal(name[:_TITLE_LENGTH]), loc="left", fontsize="medium")
         draw_quantity(result, chosen_quantity(None, result.stack, "index"), real, imaginary)
     add_legend(grid[0])
     if lines := value_lines(*listed):
-        text = "\n".join(lines[:_MAX_LINES])
+        text = "\n".join(lines[:_MAX_VALUE_LINES])
         where: dict[str, Any] = {"ha": "left", "va": "top", "x": 1.02, "y": 1.0}
         panel = grid[1 if count > 1 else 0]
         if axes is None:

@@ -27,7 +27,8 @@ _QUANTITIES = {
     "offset": ("Offset of the mirror", ""),
     "angle": ("Angle of incidence", r"\theta"),
 }
-_SHORTEST_WORD = 4  # a shorter name is a symbol, such as eps, and keeps its case
+#: A shorter word is a symbol, such as eps or pH, whose case has a meaning.
+SHORTEST_WORD = 4
 _NAME_LENGTH = 24  # letters of a layer's name that fit beside a label
 
 
@@ -49,7 +50,7 @@ def _parts_of(name: str, names: Collection[str]) -> _Name:
     known = next((key for key in _QUANTITIES if f"_{stem}".endswith(f"_{key}")), None)
     if known is None:
         words, symbol, part = literal(stem.replace("_", " ").strip()), "", ""
-        if len(words.partition(" ")[0]) >= _SHORTEST_WORD:
+        if len(words.partition(" ")[0]) >= SHORTEST_WORD:
             words = words[:1].upper() + words[1:]
     else:
         (words, symbol), part = _QUANTITIES[known], stem.removesuffix(known).replace("_", " ")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Along each axis of a map. Each cell costs a whole trace, which may have to come from disk.
-_MAX_CELLS = 256
+_MAX_TRACES_PER_AXIS = 256
 # Neighbouring curves lie this fraction of the median peak-to-peak field apart.
 _SPACING = 0.6
 # A map's colours span these percentiles, so that a few blank pixels do not set the scale.
@@ -112,7 +112,7 @@ def _draw_image(
     ``coordinates`` gives the x and y positions by the name of each axis.
     """
     (x, x_label), (y, y_label) = (series_axes.axis_scale(*item) for item in coordinates.items())
-    x_step, y_step = (-(-axis.size // _MAX_CELLS) for axis in (x, y))
+    x_step, y_step = (-(-axis.size // _MAX_TRACES_PER_AXIS) for axis in (x, y))
     x, y = x[::x_step], y[::y_step]
     middle = y.size // 2
     peak, arrival = np.empty((2, y.size, x.size))

@@ -9,6 +9,7 @@ import numpy as np
 
 from thzstack.arrays import Floats, spread_rows
 from thzstack.plots.figures import literal
+from thzstack.plots.parameter_labels import SHORTEST_WORD
 from thzstack.traces.coordinates import only_counts
 from thzstack.traces.pump_map import delay_axis
 
@@ -30,10 +31,8 @@ _KNOWN_AXES = {
     "index": ("Trace", ""),
 }
 _NAME_WITH_UNIT = re.compile(r"(.+?)\s*\((.+)\)")
-# A shorter word is a symbol, such as x or pH, whose case has a meaning.
-_SHORTEST_WORD = 4
 _MAX_NAMES = 12  # file names that fit beside a panel
-_NAME_LENGTH = 22  # letters of each that leave room for the panel
+_FILE_NAME_LENGTH = 22  # letters of each that leave room for the panel
 
 
 def _quantity_and_unit(name: str) -> tuple[str, str]:
@@ -45,7 +44,7 @@ def _quantity_and_unit(name: str) -> tuple[str, str]:
     if not unit and delay_axis({name: np.zeros(1)}) and name.lower().endswith("delay"):
         unit = "ps"
     first_word = re.split("[_ ]", quantity)[0]
-    if len(first_word) >= _SHORTEST_WORD and first_word.islower():
+    if len(first_word) >= SHORTEST_WORD and first_word.islower():
         quantity = quantity[0].upper() + quantity[1:].replace("_", " ")
     return quantity, "µm" if unit == "um" else unit
 
@@ -170,6 +169,6 @@ def _short_names(names: Sequence[str]) -> list[str]:
     stems = [name.rsplit(".", 1)[0] for name in bare]
     names = next(each for each in (stems, bare, names) if len(set(each)) == len(set(names)))
     return [
-        literal(name if len(name) <= _NAME_LENGTH else f"…{name[1 - _NAME_LENGTH :]}")
+        literal(name if len(name) <= _FILE_NAME_LENGTH else f"…{name[1 - _FILE_NAME_LENGTH :]}")
         for name in names
     ]

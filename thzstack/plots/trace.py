@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 # The spectrum is shown down to this fraction of its peak; only a simulation's noise lies lower.
 _DEPTH = 1e-7
 # It is strong where it exceeds this fraction of its peak.
-_STRONG = 0.03
+_STRONG_FRACTION = 0.03
 # It is shown out to so many times its last strong frequency, to take in the noise.
-_REACH = 3
+_SHOWN_OVER_STRONG = 3
 
 
 def plot_trace(
@@ -35,7 +35,7 @@ def plot_trace(
     frequency = spectrum[0][1:]
     level = np.abs(spectrum[1][1:])
     level /= level.max()
-    shown = frequency <= _REACH * frequency[level > _STRONG][-1]
+    shown = frequency <= _SHOWN_OVER_STRONG * frequency[level > _STRONG_FRACTION][-1]
     frequency, level = frequency[shown], level[shown]
     right.semilogy(frequency, level, color=BLUE, linewidth=0.9)
     right.set(xlabel=FREQUENCY, ylabel="Amplitude (relative)", xlim=(0, frequency[-1]))

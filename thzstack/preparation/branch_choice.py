@@ -30,7 +30,7 @@ MAX_MOVES = 4
 #: Fewer frequencies than this say nothing of a curve's shape.
 MIN_CURVE_POINTS = 8
 # More frequencies than this would only add work.
-_MAX_POINTS = 80
+_MAX_COMPARED_FREQUENCIES = 80
 # In the log of the transfer function. Beyond this, noise is no longer linear in the root.
 MAX_NOISE = 0.2
 # This error in that log is added to the noise, since the gates are no better.
@@ -64,8 +64,8 @@ _LEAD_IN_NOISE = 25.0
 MIN_DISTANCE = 3.0
 # More oscillators could mimic a wrong branch.
 _MAX_OSCILLATORS = 4
-# The residual is smooth, so it counts as only this many independent values.
-_MISFIT_VALUES = 20.0
+#: What a smooth model misses is smooth too, so it counts as only this many independent values.
+MISFIT_VALUES = 20.0
 # The penalty in score for each oscillator: two for each of its three parameters, as in Akaike's.
 _OSCILLATOR_COST = 6.0
 # Chance alone may give this reduced χ², so a lower one scores no better.
@@ -127,7 +127,7 @@ def row_problem(
         return None
     low = band[0]
     high = min(band[1], float(phase.frequency[-1]))
-    count = int(min((high - low) / pair.resolution + 1, _MAX_POINTS))
+    count = int(min((high - low) / pair.resolution + 1, _MAX_COMPARED_FREQUENCIES))
     if count < MIN_CURVE_POINTS:
         return None
     problem = problem_at(row, np.linspace(low, high, count), phase).select(0)
@@ -288,7 +288,7 @@ def causal_scores(rivals: Problem) -> tuple[Floats, Floats]:
 
 def score_of(misfit: Floats, oscillators: float) -> Floats:
     """Return the score of a model with this reduced χ² and this number of oscillators."""
-    of_misfit = _MISFIT_VALUES * np.log(np.maximum(misfit / _CHANCE_MISFIT, 1))
+    of_misfit = MISFIT_VALUES * np.log(np.maximum(misfit / _CHANCE_MISFIT, 1))
     return np.asarray(of_misfit + _OSCILLATOR_COST * oscillators)
 
 

@@ -16,6 +16,7 @@ from thzstack.echoes.forward import Distortion, build_model
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.spectra import spectra_of
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.geometry.mirror_offset import BEST_REPEATABILITY
 from thzstack.instrument.instrument import ASSUMED_DELAY_STD
 from thzstack.optics.drift import drift_log
 from thzstack.optics.transfer import TransferFunction
@@ -42,15 +43,14 @@ _STARTS = 6  # at lags over a period apart, since any echo may pass for the fron
 _HOPELESS_RATIO = 10.0
 # Trial lags in a period of the top frequency, so that the best is within a sixteenth of one.
 _LAGS_PER_PERIOD = 8
-_TRIALS_AT_ONCE = 64  # whose correlations stay in the processor's cache
+_CORRELATIONS_AT_ONCE = 64  # whose correlations stay in the processor's cache
 _TINY = np.float32(1e-30)  # keeps a trial that reflects nothing from dividing by zero
 _RELAXATION_FREQUENCIES = np.array([0.1, 0.4, 1.5])  # the f_j, as fractions of the top frequency
 _DISPERSION_STD = 0.5  # of each a_j: about what water shows
 _WATER_LIKE = 3.0  # an index above this, such as a metal's, disperses more in proportion
 _GAIN_STD = 0.1  # a face out of focus couples less
-_MIN_GAIN = 0.3  # in the search; a fainter model would fit anything about equally
-_MAX_GAIN = 1.3  # in the search; a face couples little better than the mirror does
-_MIN_NOISE = 3e-4  # of the spectrum's peak; no instrument repeats better
+_MIN_COUPLING = 0.3  # in the search; a fainter model would fit anything about equally
+_MAX_COUPLING = 1.3  # in the search; a face couples little better than the mirror does
 
 
 class DelayFit(NamedTuple):
@@ -88,10 +88,10 @@ def delay_starts(pair: Pair, stacks: StackPair, echoes: EchoModel) -> Complexes:
     carrier = np.exp(drift_log(frequency[:1], -lags)).astype(np.complex64)
     power = (squared_magnitude(table) @ weight[:, None] / energy).astype(np.float32) + _TINY
     missed = np.empty((len(trials), size), np.float32)  # the fraction of the measured energy
-    for first in range(0, len(trials), _TRIALS_AT_ONCE):
-        block = slice(first, first + _TRIALS_AT_ONCE)
+    for first in range(0, len(trials), _CORRELATIONS_AT_ONCE):
+        block = slice(first, first + _CORRELATIONS_AT_ONCE)
         overlap = (fft(cross[block], size) * carrier).real
-        gain = np.clip(overlap / power[block], _MIN_GAIN, _MAX_GAIN)
+        gain = np.clip(overlap / power[block], _MIN_COUPLING, _MAX_COUPLING)
         missed[block] = 1 + gain * (gain * power[block] - 2 * overlap)
     least = np.fmin.reduce(missed, axis=0, initial=np.inf)
     hopeless = _HOPELESS_RATIO * max(least.min(), ROUGH_FIT)
@@ -132,7 +132,9 @@ def fit_delay(
     model = build_model(stacks, echoes, window, spectra, defocus).transfer
     pulse = np.abs(spectra.reference.spectrum)
     noise = np.nan_to_num(spectra.noise * np.abs(spectra.sample.spectrum), nan=np.inf)
-    weight = pulse / np.hypot(noise, _MIN_NOISE * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
+    weight = (
+        pulse / np.hypot(noise, BEST_REPEATABILITY * pulse.max(axis=1, keepdims=True)) * np.sqrt(2)
+    )
     measured = np.nan_to_num(spectra.transfer, posinf=0, neginf=0) * complex_exp(
         drift_log(frequency, -delay[:, None])
     )
@@ -168,7 +170,7 @@ def _parameters(leeway: float, is_sheet: bool, passive: bool) -> Parameters:
     return Parameters(
         [
             Parameter("delay", std=leeway, low=-reach, high=reach, span=1.0),
-            Parameter("gain", std=_GAIN_STD, low=_MIN_GAIN - 1),
+            Parameter("gain", std=_GAIN_STD, low=_MIN_COUPLING - 1),
             Parameter("n", low=-np.inf if is_sheet else float(passive)),
             Parameter("k", low=0.0),
             *(

@@ -42,9 +42,9 @@ from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 
 # Fewer frequencies do not tell ripple from the smooth part.
-_MIN_POINTS = 12
+_MIN_TRIAL_FREQUENCIES = 12
 # Bounds the time and the memory for a very long scan.
-_MAX_POINTS = 4000
+_MAX_TRIAL_FREQUENCIES = 4000
 # The trial reaches wherever the pulse has this fraction of its peak amplitude.
 _STRONG_AMPLITUDE = 0.1
 # In THz: it goes no lower than this unless the user's band does, since diffraction sets in.
@@ -54,9 +54,9 @@ _TRIAL_TOLERANCE = 1e-5
 # In ln TF: a point with a larger residual has no root, and is left out.
 _MAX_TRIAL_RESIDUAL = 1e-3
 # Periods of an echo's ripple in the band, which resolve it.
-_MIN_CYCLES = 3.0
+_MIN_RIPPLE_CYCLES = 3.0
 # Only the echoes of so many layers, the thickest, are matched; each doubles the model's terms.
-_MAX_LAYERS = 4
+_MAX_MATCHED_LAYERS = 4
 
 
 @attrs.frozen(eq=False)
@@ -99,8 +99,8 @@ def inspect(
     """
     low, high = _trial_band(pair, stacks)
     steps = np.arange(np.ceil(low.min() / pair.resolution), high.max() / pair.resolution)
-    frequency = pair.resolution * steps[:_MAX_POINTS]
-    if not echoes.gated or frequency.size < _MIN_POINTS:
+    frequency = pair.resolution * steps[:_MAX_TRIAL_FREQUENCIES]
+    if not echoes.gated or frequency.size < _MIN_TRIAL_FREQUENCIES:
         return Inspection()
     trips = _resolved_round_trips(stacks, echoes, window, frequency) if matching else {}
     peak = pair.frequency[pair.reference.power.argmax(axis=1)]
@@ -204,14 +204,14 @@ def _resolved_round_trips(
     stacks are considered. In reflection the unknown layer is left out, since its echo is what
     measures it.
     """
-    shortest = max(PULSE_LENGTH, _MIN_CYCLES / float(np.ptp(frequency)))
+    shortest = max(PULSE_LENGTH, _MIN_RIPPLE_CYCLES / float(np.ptp(frequency)))
     layers = [layer for stack in stacks.both for layer in slabs_of(stack)]
     if not stacks.through_unknown:
         # In reflection, the unknown's own echo is the very thing that measures it.
         unknown_names = {layer.name for layer in unknown_slabs(stacks.sample)}
         layers = [layer for layer in layers if layer.name not in unknown_names]
     by_thickness = [layer.name for layer in sorted(layers, key=lambda layer: -layer.thickness)]
-    names = list(dict.fromkeys(by_thickness))[:_MAX_LAYERS]
+    names = list(dict.fromkeys(by_thickness))[:_MAX_MATCHED_LAYERS]
     trips = {}
     for in_reference, stack in zip((False, True), stacks.both, strict=True):
         round_trips = echoes.round_trips(stacks, window, of_reference=in_reference)
@@ -241,9 +241,9 @@ def _echo_modes(
     """
     frequencies = np.where(trial.good, trial.frequency, np.nan)
     width = np.fmax.reduce(frequencies, axis=1) - np.fmin.reduce(frequencies, axis=1)
-    enough = trial.good.sum(axis=1) >= _MIN_POINTS
+    enough = trial.good.sum(axis=1) >= _MIN_TRIAL_FREQUENCIES
     usable = {
-        tag: np.where(enough & (trip * width >= _MIN_CYCLES), trip, np.nan)
+        tag: np.where(enough & (trip * width >= _MIN_RIPPLE_CYCLES), trip, np.nan)
         for tag, trip in trips.items()
         if tag in present
     }

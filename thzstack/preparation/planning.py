@@ -21,7 +21,7 @@ from thzstack.traces.series import Series
 from thzstack.traces.sweep import Pair, Sweep
 from thzstack.traces.trace import Trace
 
-_ROUNDING = 1e-9  # so that a band which ends exactly on a limit counts as inside it
+_BAND_ROUNDING = 1e-9  # so that a band which ends exactly on a limit counts as inside it
 # In ps. No scan of a terahertz pulse is this short, so its times are in a larger unit.
 _SHORTEST_SCAN = 0.2
 # A scan in ns is at least this long in its own unit, and one in seconds far shorter.
@@ -94,7 +94,7 @@ def with_band_and_step(settings: Settings, stacks: StackPair, pair: Pair) -> Set
     _check_duration(1 / pair.resolution)
     step = settings.step or pair.resolution
     band = settings.band or _automatic_band(stacks, pair, step)
-    if band[1] > pair.nyquist * (1 + _ROUNDING):
+    if band[1] > pair.nyquist * (1 + _BAND_ROUNDING):
         remedy = gigahertz_remedy(*band) or "Lower the band, or check time_unit."
         raise InputError(
             f"The band reaches {band[1]:g} THz, past the Nyquist frequency of "
@@ -187,7 +187,7 @@ def _automatic_band(stacks: StackPair, pair: Pair, step: float) -> tuple[float, 
 
 def _on_whole_steps(band: tuple[float, float], step: float) -> tuple[float, float]:
     """Return a band rounded inwards to multiples of ``step``, which are the same for every scan."""
-    low = math.ceil(band[0] / step - _ROUNDING) * step
+    low = math.ceil(band[0] / step - _BAND_ROUNDING) * step
     high = math.floor(band[1] / step) * step
     return (round(low, 12), round(high, 12)) if low <= high else band
 

@@ -35,11 +35,12 @@ from thzstack.preparation.sweep_echo import MatchedEcho, match_echo, unmatched_e
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import Problem, around
 from thzstack.significance import PLAUSIBLE
+from thzstack.traces.causality import MIN_STRETCH
 from thzstack.traces.sweep import Sweep, scattered_points
-from thzstack.traces.sweep_phase import MIN_STRETCH, SweepPhase, low_part
+from thzstack.traces.sweep_phase import SweepPhase, low_part
 
 # More frequencies than this would only add work.
-_MAX_POINTS = 160
+_MAX_SAMPLED_FREQUENCIES = 160
 # Each break costs a comparison. Beyond so many, the phase counts as lost.
 _MAX_BREAKS = 6
 # The cheapest branch must lead by this much, which is odds of thirty to one.
@@ -155,7 +156,11 @@ def _sample_of_stretches(
     parts: list[Floats] = []
     for low, high in itertools.pairwise(edges):
         frequency = sweep.frequency[usable & (sweep.frequency > low) & (sweep.frequency <= high)]
-        parts.append(frequency[scattered_points(frequency.size, _MAX_POINTS // (len(edges) - 1))])
+        parts.append(
+            frequency[
+                scattered_points(frequency.size, _MAX_SAMPLED_FREQUENCIES // (len(edges) - 1))
+            ]
+        )
     is_enough = min(map(len, parts)) >= MIN_STRETCH and sum(map(len, parts)) >= MIN_CURVE_POINTS
     return parts if is_enough else []
 

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude, wrapped
+from thzstack.preparation.branch_choice import MISFIT_VALUES
 from thzstack.roots.descent import descend
 from thzstack.roots.problem import SLOPE_STEP, Problem, mismatch, with_cycles
 from thzstack.significance import SIGNIFICANT
@@ -30,15 +31,13 @@ _SHAPE_STD = 0.03
 # The weight of a prior on the index's coefficients, which only keeps their matrix invertible.
 _INDEX_RIDGE = 1e-9
 # Bounds the degree of a, and that of the index.
-_MAX_DEGREE = 12
+_MAX_LEGENDRE_DEGREE = 12
 # Each degree of the index needs this many frequencies, or it would follow the noise.
-_POINTS_PER_DEGREE = 6
+_FREQUENCIES_PER_DEGREE = 6
 # Gauss-Newton steps: enough for silicon's echo when it is upside down.
-_STEPS = 5
+_ECHO_STEPS = 5
 # How often the echo and the roots are then found from each other, so that lines count too.
 _ROOT_PASSES = 2
-# What a smooth index misses is smooth too, and counts as at most this many independent values.
-_MISFIT_VALUES = 20
 # The roots are only compared with a smooth curve, so their iteration may stop this early.
 _ROOT_TOLERANCE = 1e-6
 
@@ -81,7 +80,7 @@ def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> Matche
     echo_helps = median_miss(as_modelled, 1.0) < median_miss(without_echo, 0.0)
     index = np.where(echo_helps, as_modelled, without_echo)
     factor = np.broadcast_to(echo_helps, index.shape).astype(complex)
-    for _ in range(_STEPS):
+    for _ in range(_ECHO_STEPS):
         missed, echo, step = missed_at(index, factor), echo_at(index), SLOPE_STEP * rivals.scale
         by_index = (missed_at(np.asarray(index + step, complex), factor) - missed) / step
         by_factor = echo / (1 - factor * echo)
@@ -123,7 +122,9 @@ def _bases(rivals: Problem) -> tuple[Floats, Floats]:
     frequency, cycles_per_index = rivals.frequency[0], 1 / rivals.spacing[0]
     position = np.interp(frequency, frequency[[0, -1]], [-1, 1])
     fringes = 2 * np.abs(np.median(rivals.seed.real)) * np.ptp(cycles_per_index)
-    degree = min(2 + round(fringes), _MAX_DEGREE, frequency.size // _POINTS_PER_DEGREE)
+    degree = min(
+        2 + round(fringes), _MAX_LEGENDRE_DEGREE, frequency.size // _FREQUENCIES_PER_DEGREE
+    )
     stds = _coefficient_stds(cycles_per_index)
     return legvander(position, degree), legvander(position, stds.size - 1) * stds
 
@@ -134,7 +135,7 @@ def _scatter(missed: Floats, noise: Floats, least_error: float) -> Floats:
     Standing waves raise it everywhere, and a line that a smooth index misses does so nearby.
     """
     beyond_noise = np.median(missed**2 - noise**2, axis=1, keepdims=True)
-    shared = np.maximum(beyond_noise, least_error**2) * max(noise.shape[1] / _MISFIT_VALUES, 1)
+    shared = np.maximum(beyond_noise, least_error**2) * max(noise.shape[1] / MISFIT_VALUES, 1)
     return np.asarray(np.maximum(np.sqrt(noise**2 + shared), missed / SIGNIFICANT))
 
 
@@ -163,7 +164,7 @@ def _coefficient_stds(cycles_per_index: Floats) -> Floats:
     """
     turn = 4 * np.pi * _THICKNESS_STD * cycles_per_index
     half_range = float(np.ptp(turn)) / 2
-    count = min(3 + math.ceil(2 * half_range), _MAX_DEGREE)
+    count = min(3 + math.ceil(2 * half_range), _MAX_LEGENDRE_DEGREE)
     further = [half_range**power / math.factorial(power) for power in range(1, count)]
     sizes = np.minimum([turn.mean(), *further], 1)
     return np.asarray(np.hypot(sizes, [_SIZE_STD, *[_SHAPE_STD] * len(further)]))

@@ -37,8 +37,8 @@ _LONGER_AXIS = 2
 # A change of the model is negligible if it moves no value by this fraction of its error.
 _NEGLIGIBLE_SHIFT = 0.25
 # The sum is evaluated again if the beam's mean sin² has changed by over this fraction.
-_SAME_BEAM = 0.15
-_MAX_PASSES = 3  # evaluations of the sum in all
+_MAX_SPREAD_CHANGE = 0.15
+_MAX_BEAM_SUMS = 3  # evaluations of the sum in all
 # A second start is worth its time if its beam has over this many times the fitted mean sin².
 _WIDER = 2.0
 
@@ -155,7 +155,7 @@ def refitted_with_summed_beam(
         return estimate
     rows = np.arange(len(estimate.values))
     trial, applied = _with_widest_beam(estimate), np.zeros_like(estimate.residual)
-    for _ in range(_MAX_PASSES):
+    for _ in range(_MAX_BEAM_SUMS):
         parts = [
             _SummedBeam.at(one.with_parameters(estimate.parameters), trial) for one in objectives
         ]
@@ -177,7 +177,7 @@ def refitted_with_summed_beam(
 def _is_same_beam(objective: TraceObjective, values: Floats, earlier: Floats) -> bool:
     """True if two sets of parameter values give a measurement's beam about the same convergence."""
     now, before = (_mean_sines_squared(objective, each) for each in (values, earlier))
-    return np.allclose(now, before, rtol=_SAME_BEAM)
+    return np.allclose(now, before, rtol=_MAX_SPREAD_CHANGE)
 
 
 def _with_widest_beam(estimate: Estimate) -> Floats:

@@ -31,7 +31,7 @@ from thzstack.warning import WarningText, code_of
 # In ln TF: half the echo of a plastic plate, and more than real plates leave once matched.
 _MIN_PULSE = 0.02
 # A thickness is sought between these multiples of the stated one.
-_SEARCHED_MULTIPLES = 0.5, 1.7
+_SUSPECTED_MULTIPLES = 0.5, 1.7
 # In um. It is sought no further than this from the stated one, which bounds the work.
 _MAX_THICKNESS_CHANGE = 400.0
 # In ps. A sooner echo passes for dispersion.
@@ -44,7 +44,7 @@ _MAX_THICKNESS_BESIDE_GAP = 3000.0
 # The periods of an echo's ripple that are fitted: four times what tells it from dispersion.
 _FITTED_PERIODS = 12.0
 # Only so many layers are tried, the thickest first.
-_MAX_LAYERS = 2
+_MAX_TRIED_LAYERS = 2
 
 
 def diagnose_stack(
@@ -89,17 +89,17 @@ def _freed_thicknesses(scan: Scan, assessment: Assessment) -> Iterator[FreedThic
     # The search for a mirror's offset is slow, and would end alike unless the beam is left out.
     is_reusable = not (prepared.stacks.spread or prepared.model.terms.one_way)
     round_trips = prepared.model.echoes.round_trips(prepared.stacks, prepared.window)
-    latest = prepared.window.reach[0] / _SEARCHED_MULTIPLES[0]
+    latest = prepared.window.reach[0] / _SUSPECTED_MULTIPLES[0]
     echoing = {
         layer.name: (layer, float(round_trip[0]))
         for layer, round_trip in zip(slabs_of(prepared.stack), round_trips, strict=True)
         if _MIN_ROUND_TRIP < round_trip[0] < latest
     }
     thickest_first = sorted(echoing.values(), key=lambda entry: -entry[0].thickness)
-    for layer, round_trip in thickest_first[:_MAX_LAYERS]:
+    for layer, round_trip in thickest_first[:_MAX_TRIED_LAYERS]:
         stated = layer.thickness
-        low = max(_SEARCHED_MULTIPLES[0] * stated, stated - _MAX_THICKNESS_CHANGE)
-        high = min(_SEARCHED_MULTIPLES[1] * stated, stated + _MAX_THICKNESS_CHANGE)
+        low = max(_SUSPECTED_MULTIPLES[0] * stated, stated - _MAX_THICKNESS_CHANGE)
+        high = min(_SUSPECTED_MULTIPLES[1] * stated, stated + _MAX_THICKNESS_CHANGE)
         band = _low_band(prepared, round_trip)
         curve = _misfit_over_thickness(
             scan,

@@ -22,7 +22,7 @@ from thzstack.regression.trace_objective import TraceObjective
 from thzstack.solvers.objective import gram, residual_and_jacobian
 
 # The highest power in a term. With it, the spectra of similar traces are met to about 1e-4.
-_MAX_DEGREE = 6
+_MAX_TERM_POWER = 6
 # A term is left out if it is expected to change the spectrum by less than this fraction.
 _MIN_TERM_SIZE = 1e-6
 # A variable counts as changing it by this fraction at most, so that higher powers rank lower.
@@ -50,7 +50,7 @@ class _Variables:
     def terms(self, values: Floats) -> Floats:
         """Return the polynomial's terms at each set of ``values``, as (sets, terms)."""
         variables = (values - self.centre)[:, self.columns] / self.half_widths
-        powers = np.polynomial.polynomial.polyvander(variables, _MAX_DEGREE)
+        powers = np.polynomial.polynomial.polyvander(variables, _MAX_TERM_POWER)
         return np.asarray(powers[:, np.arange(self.columns.size), self.exponents].prod(axis=2))
 
     def spread_values(self, count: int) -> Floats:
@@ -164,7 +164,7 @@ def _exponents(sizes: Floats) -> Integers:
     linear: list[tuple[int, ...]] = [(variable,) for variable in variables]
     nonlinear: list[tuple[int, ...]] = []
     latest = linear
-    for _ in range(1, _MAX_DEGREE):
+    for _ in range(1, _MAX_TERM_POWER):
         raised = [(*term, variable) for term in latest for variable in variables[term[-1] :]]
         latest = heapq.nlargest(_MAX_NONLINEAR_TERMS, raised, size_of)
         nonlinear += [term for term in latest if size_of(term) > _MIN_TERM_SIZE]

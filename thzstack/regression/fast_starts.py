@@ -39,7 +39,7 @@ from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.estimate import Estimate
 
 # The rms difference of two similar traces, over their size. A weak echo then shifts by a radian.
-_NEAR_DISTANCE = 0.11
+_SIMILAR_TRACE_DISTANCE = 0.11
 # The range of a warm start's values is that of so many probes, the furthest of those near it.
 _RANGE_PROBES = 12
 # It is widened by this fraction at either end, since a warm start reaches beyond those probes.
@@ -49,7 +49,7 @@ _LEAST_SCATTER = 0.01
 # So many modelled traces show how the values follow a trace's shape.
 _EXAMPLES = 96
 # This fraction of their squares is lost in rounding, and is the ridge of a trace without noise.
-_ROUNDING = 1e-12
+_NOISELESS_RIDGE = 1e-12
 # Where the model misses a warm start, a trace's χ² may be this many times as large as it is there.
 _MAX_MISFIT_RATIO = 1.5
 # A trace's signal over its noise may be this many times less. Under that, other minima draw near.
@@ -57,9 +57,9 @@ _MAX_NOISE_RATIO = 1.5
 # A validation trace's values must be within this fraction of their errors of the full fit's.
 _MAX_SHIFT = 0.5
 # Other minima are sought from at most so many starts, as in the first round of a full search.
-_RIVAL_STARTS = 8
+_MAX_RIVAL_STARTS = 8
 # Those may fit worse than the best by this fraction of a trace's energy, as a similar trace does.
-_RIVAL_SLACK = _NEAR_DISTANCE**2
+_RIVAL_SLACK = _SIMILAR_TRACE_DISTANCE**2
 # Another minimum that misses more of a trace than this fraction is no rival in any similar one.
 _DISTANT_MINIMUM = 0.03
 
@@ -102,7 +102,7 @@ def _validated_warm_starts(
     ``pair`` holds some traces from all over a series of ``trace_count`` traces.
     """
     probes = traces_of(full, pair)
-    groups = similar.choose_groups(probes.shapes, trace_count, _NEAR_DISTANCE)
+    groups = similar.choose_groups(probes.shapes, trace_count, _SIMILAR_TRACE_DISTANCE)
     if not groups:
         return []
     # From here on, the rows are each group's warm start and then its validation traces.
@@ -156,7 +156,7 @@ def _are_far_from_rivals(
     """
     objective, (table,) = traces.objective, full.trace_fit.tables
     slack = np.full(1, _RIVAL_SLACK)
-    rows, starts = table.starts(objective.spectrum, _RIVAL_STARTS, slack, 1.0, one_base=True)
+    rows, starts = table.starts(objective.spectrum, _MAX_RIVAL_STARTS, slack, 1.0, one_base=True)
     minima = levenberg_marquardt(objective, rows, starts, estimate.inflation[rows])
     free = objective.parameters.having(Role.FREE)
     is_apart = np.abs(minima.values - estimate.values[rows]) > STRONG * estimate.fitted_std[rows]
@@ -197,7 +197,7 @@ def _ranges_of_values(
     """
     parameters = probes.objective.parameters
     distance = similar.relative_distances(probes.shapes, starts.shapes).T
-    is_near = distance < _NEAR_DISTANCE
+    is_near = distance < _SIMILAR_TRACE_DISTANCE
     furthest = np.argsort(-distance * is_near, axis=1, kind="stable")[:, :_RANGE_PROBES]
     numbers, ranks = np.nonzero(np.take_along_axis(is_near, furthest, axis=1))
     near = furthest[numbers, ranks]
@@ -226,7 +226,7 @@ def _sensitivity(
     lags = np.zeros(_EXAMPLES)
     if searched_delay(full):
         # A trace's lag is measured, and so differs a little from the model's delay.
-        lag_error = _NEAR_DISTANCE / (2 * np.pi * frequency.mean())
+        lag_error = _SIMILAR_TRACE_DISTANCE / (2 * np.pi * frequency.mean())
         lags += delays - expansion.variables.delay(fit.values[None]) + trace.lags
         lags += np.linspace(-lag_error, lag_error, _EXAMPLES)
     spectra = spectra * complex_exp(drift_log(frequency, delays[:, None]))
@@ -235,7 +235,7 @@ def _sensitivity(
     whitened = (shapes - shapes.mean(axis=0)) * weight
     products = gram(whitened)
     noise = _EXAMPLES * max(fit.chi2 / trace.objective.count, 1)
-    ridge = (noise + _ROUNDING * products.trace()) * np.eye(_EXAMPLES)
+    ridge = (noise + _NOISELESS_RIDGE * products.trace()) * np.eye(_EXAMPLES)
     changes = values - shifts
     return np.asarray(
         (whitened * weight).T @ np.linalg.solve(products + ridge, changes - changes.mean(axis=0))

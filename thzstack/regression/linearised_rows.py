@@ -16,7 +16,7 @@ from thzstack.solvers.objective import AnalyticObjective, gram
 
 # This fraction of the diagonal is above a Gram matrix's rounding, so that it can be factored even
 # if two parameters act alike.
-_RELATIVE_RIDGE = 1e-12
+_GRAM_RIDGE = 1e-12
 
 
 @attrs.frozen(eq=False)
@@ -41,7 +41,7 @@ class LinearisedRows(AnalyticObjective):
         products = gram(vectors)
         products[~np.isfinite(products).all(axis=(1, 2))] = 0
         size = np.sqrt(np.einsum("rii->ri", products))[..., None] + 1e-100
-        scaled = products / size / size.swapaxes(1, 2) + _RELATIVE_RIDGE * np.eye(size.shape[1])
+        scaled = products / size / size.swapaxes(1, 2) + _GRAM_RIDGE * np.eye(size.shape[1])
         coordinates = size * np.linalg.cholesky(scaled)
         return cls(exact.parameters, exact, origin, coordinates, vectors, np.arange(len(origin)))
 

@@ -28,7 +28,7 @@ Extractor = Callable[[Sequence[Experiment], str, Settings], Iterator[Permittivit
 #: The name of the unknown that takes a model's place while its permittivity is extracted.
 MODELLED = "the modelled material"
 _RIVAL_BRANCHES = (-1, 1, -2, 2, -3, 3)  # in cycles of phase, the nearest first
-_MIN_POINTS = 3  # a term has up to so many parameters
+_MIN_POINTS_FOR_TERM = 3  # a term has up to so many parameters
 
 
 def dispersion_starts(
@@ -178,7 +178,9 @@ def _extracted_spectrum(prepared: PreparedScan, branch: int) -> list[Permittivit
         problem = on_branch(problem, branch, root)
         root = solve_rows(NewtonFitter(), problem)[0]
     assessed = assess(prepared, problem, root, order=branch).reported
-    good = assessed.valid[0] if assessed.valid.sum() >= _MIN_POINTS else assessed.trusted[0]
+    good = (
+        assessed.valid[0] if assessed.valid.sum() >= _MIN_POINTS_FOR_TERM else assessed.trusted[0]
+    )
     return spectrum_of(prepared.frequency, assessed.root[0], assessed.noise_std[0], good)
 
 
@@ -205,7 +207,7 @@ def spectrum_of(
     spectrum, or an empty list if too few frequencies remain.
     """
     good = good & (std > 0) & (std < np.inf)
-    if good.sum() < _MIN_POINTS:
+    if good.sum() < _MIN_POINTS_FOR_TERM:
         return []
     permittivity_std = 2 * np.abs(index[good]) * std[good]
     return [PermittivityCurve(frequency[good], index[good] ** 2, 1 / permittivity_std)]

@@ -35,20 +35,20 @@ from thzstack.solvers.parameters import Parameter, Role
 from thzstack.traces.sweep import Sweep
 
 # More points would only add work. The fit that follows uses them all.
-_MAX_POINTS = 300
+_MAX_SCORED_POINTS = 300
 # Bounds the work of scoring, for all sets of base values together.
-_MAX_CANDIDATES = 6000
+_MAX_SCORED_CANDIDATES = 6000
 # So many of the best candidates descend to their minima.
-_DESCENTS = 24
+_DESCENDING_CANDIDATES = 24
 # A cell is one radian of phase. Candidates within so many cells would descend to one minimum.
 _SAME_MINIMUM = 2.0
 # The moves to other orders, in cells. A period is 2π cells of the echo that shifts most, and fewer
 # of a weaker, later one.
 _HOPS = np.array([-12.6, -6.3, -3.1, 3.1, 6.3, 12.6])
 # Ends a walk from order to order that keeps finding better ones.
-_MAX_ROUNDS = 12
+_MAX_ORDER_MOVES = 12
 # Minima go on to the whole sweep if their χ² is within this factor of the best one's.
-_CONTENDER_FACTOR = 1.5
+_FINALIST_FACTOR = 1.5
 # Without a phase nothing else measures an index, so it is sought from 1 up to this, or up to so
 # many times its start.
 _USUAL_INDEX, _INDEX_FACTOR = 4.0, 1.6
@@ -78,9 +78,9 @@ class SweepSearch:
         ``bases``, as (sets, parameters), gives the values of the other parameters. A free index is
         always searched, and over a wide range.
         """
-        space = _SearchSpace.of(objective.thinned(_MAX_POINTS), bases, columns)
+        space = _SearchSpace.of(objective.thinned(_MAX_SCORED_POINTS), bases, columns)
         minima = space.descended(np.vstack([bases, space.best_candidates()]))
-        for _ in range(_MAX_ROUNDS if space.columns.size or space.delay else 0):
+        for _ in range(_MAX_ORDER_MOVES if space.columns.size or space.delay else 0):
             before = minima.best()
             minima = minima.joined(space.descended(space.neighbours(before.values[0])))
             if not minima.cost.min() < before.cost[0] - 1:
@@ -92,7 +92,7 @@ class SweepSearch:
     def starts(self, _spectra: object, max_count: int, *_: object, **__: object) -> Starts:
         """Return up to ``max_count`` of the deepest minima, as starts for the sweep's one row."""
         cost = self.minima.cost[:max_count]
-        values = self.minima.values[:max_count][cost <= _CONTENDER_FACTOR * cost[0] + RIVAL_COST]
+        values = self.minima.values[:max_count][cost <= _FINALIST_FACTOR * cost[0] + RIVAL_COST]
         return np.zeros(len(values), np.int64), values
 
     spread_starts = starts
@@ -133,7 +133,7 @@ class _SearchSpace:
     @property
     def is_coarse(self) -> bool:
         """True if the search tries too few sets of values to come near every minimum of χ²."""
-        return self._cell_count > _MAX_CANDIDATES * (2 * np.pi) ** self.columns.size
+        return self._cell_count > _MAX_SCORED_CANDIDATES * (2 * np.pi) ** self.columns.size
 
     @functools.cached_property
     def delay(self) -> DelayParameter | None:
@@ -153,14 +153,14 @@ class _SearchSpace:
 
     def best_candidates(self) -> Floats:
         """Return the sets of trial values that fit the sweep best, each near another minimum."""
-        count = min(math.ceil(2 * self._cell_count), _MAX_CANDIDATES // len(self.bases))
+        count = min(math.ceil(2 * self._cell_count), _MAX_SCORED_CANDIDATES // len(self.bases))
         fractions = _even_cloud(count if self.columns.size else 1, self.columns.size)
         values = np.repeat(self.bases[:, None], len(fractions), axis=1)
         values[..., self.columns] = self.ranges[:, 0] + fractions * np.ptp(self.ranges, axis=1)
         values, scores = self._scored(values.reshape(-1, self.bases.shape[1]))
         others = np.setdiff1d(np.arange(values.shape[1]), self.columns)
         chosen: list[Floats] = []
-        while len(chosen) < _DESCENTS and np.isfinite(scores.min()):
+        while len(chosen) < _DESCENDING_CANDIDATES and np.isfinite(scores.min()):
             best = values[scores.argmin()]
             chosen.append(best)
             distance = np.abs(values - best)

@@ -56,6 +56,7 @@ _DEEP_DIP = 2.0
 _MAX_ECHO_MISSED = 0.25
 # The degrees added to the smooth index, to see how far its stiffness sets the thickness.
 _EXTRA_DEGREE = 2
+# The solvers take many rows of data at once, and one scan is the first.
 _ONE_ROW = np.zeros(1, int)
 
 

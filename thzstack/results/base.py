@@ -14,7 +14,7 @@ from thzstack.frequencies import frequency_text, terahertz
 from thzstack.optics.fresnel import wavenumber
 from thzstack.results.series_places import as_tuple
 from thzstack.sample.dilution import Mixing, mixture_in
-from thzstack.sample.materials import checked_index
+from thzstack.sample.materials import SAME_FREQUENCY, checked_index
 from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices
 from thzstack.sample.stack import Stack
@@ -26,8 +26,6 @@ from thzstack.units import VACUUM_IMPEDANCE
 from thzstack.version import __version__
 from thzstack.warning import WarningText, announce, warning_texts
 
-# In THz. A frequency this near to a fitted one is that one, but for rounding.
-_SAME_FREQUENCY = 1e-9
 # Each quantity that has an error, and which parts of a complex function of the root it is.
 _PARTS_OF_QUANTITY = {
     "index": "both",
@@ -470,7 +468,7 @@ def frequency_in_band(result: ResultBase, frequency: object) -> float:
     """Return a user's frequency in THz, and refuse one that lies outside the result's band."""
     wanted = terahertz(frequency, "The frequency")
     low, high = result.frequency[[0, -1]]
-    if not low - _SAME_FREQUENCY <= wanted <= high + _SAME_FREQUENCY:
+    if not low - SAME_FREQUENCY <= wanted <= high + SAME_FREQUENCY:
         raise InputError(
             f"{wanted:g} THz is outside the band, {low:g} to {high:g} THz. Choose a frequency "
             "within it, or extract again with a wider band."
@@ -485,8 +483,8 @@ def interpolated(result: ResultBase, frequency: Floats) -> ResultBase:
     gap, such as that between two bands of a network analyser.
     """
     known = result.frequency
-    left = np.maximum(known.searchsorted(frequency + _SAME_FREQUENCY) - 1, 0)
-    right = np.minimum(known.searchsorted(frequency - _SAME_FREQUENCY), known.size - 1)
+    left = np.maximum(known.searchsorted(frequency + SAME_FREQUENCY) - 1, 0)
+    right = np.minimum(known.searchsorted(frequency - SAME_FREQUENCY), known.size - 1)
     fraction = np.interp(frequency, known, np.arange(known.size)) - left
 
     def interpolate(values: Any) -> Any:

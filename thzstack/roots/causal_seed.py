@@ -19,15 +19,15 @@ from thzstack.significance import STRONG
 from thzstack.solvers.levenberg_marquardt import Minima
 
 # Fewer frequencies say little of the oscillators.
-_MIN_POINTS = 24
+_MIN_FITTED_FREQUENCIES = 24
 # More frequencies only cost time.
-_MAX_POINTS = 200
+_MAX_FITTED_FREQUENCIES = 200
 # A step between frequencies is steep if it turns the echo by this many radians beyond its noise.
 _STEEP_TURN = 0.5
 # So many oscillators are fitted to the roots, which brings the echo's phase near.
 _FIRST_OSCILLATORS = 2
 # So many in all are then fitted to the transfer function, which knows no branches.
-_MAX_OSCILLATORS = 5
+_MAX_SEED_OSCILLATORS = 5
 # The χ² for each frequency up to which the model is believed.
 _MAX_CHI2_PER_POINT = 4.0
 # A measurement seldom meets its noise. Another branch is believed if it divides χ² by this much.
@@ -37,6 +37,7 @@ _DARK_LOSS = 3.0
 _MIN_BRIGHT_POINTS = 4  # above a line; fewer cannot tell their branch
 # These bound the work. More dark stretches are also more than the oscillators could describe.
 _MAX_DARK_LINES = 3
+# Slips that are undone at once. Each further one multiplies the fits.
 _MAX_SLIPS = 2
 
 
@@ -46,7 +47,7 @@ def is_too_steep(problem: Problem, roots: Complexes) -> Flags:
     ``roots`` is the extracted index, as (measurements, frequencies). One steep step between
     reliable neighbouring frequencies is enough, since it may have crossed to another 2π branch.
     """
-    if roots.shape[1] < _MIN_POINTS:
+    if roots.shape[1] < _MIN_FITTED_FREQUENCIES:
         return np.zeros(len(roots), bool)
     with np.errstate(all="ignore"):
         std = problem.noise / np.abs(RootQuality.of(problem, roots).sure_along_curve())
@@ -104,7 +105,7 @@ def _fitted_oscillators(problem: Problem, roots: Complexes) -> tuple[Complexes, 
 
     They are fitted first to the index ``roots``, and then to the transfer function in ``problem``.
     """
-    columns = spread_rows(roots.shape[1], _MAX_POINTS)
+    columns = spread_rows(roots.shape[1], _MAX_FITTED_FREQUENCIES)
     thinned = problem.select((slice(None), columns))
     index = np.nan_to_num(roots[:, columns], nan=1)
     weight = np.nan_to_num(thinned.clear / np.hypot(thinned.noise, MODEL_ERROR))
@@ -132,7 +133,7 @@ def _fitted_oscillators(problem: Problem, roots: Complexes) -> tuple[Complexes, 
     fit = CausalFit(frequency[columns], against_roots, np.ptp(frequency) / columns.size)
     fit, best = _with_more_oscillators(fit, start, _FIRST_OSCILLATORS)
     fit = attrs.evolve(fit, compare=against_transfer)
-    _, best = _with_more_oscillators(fit, best.values, _MAX_OSCILLATORS - _FIRST_OSCILLATORS)
+    _, best = _with_more_oscillators(fit, best.values, _MAX_SEED_OSCILLATORS - _FIRST_OSCILLATORS)
     causal_index = forward_root(permittivity_of(best.values, frequency))
     return causal_index, best.chi2 / thinned.clear.sum(axis=1)
 

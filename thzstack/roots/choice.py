@@ -26,16 +26,19 @@ from thzstack.solvers.newton import MAX_STEPS
 # The penalties, from the largest down. Gains and distances are in units of the scale.
 _NO_ROOT = 1e3  # any root beats a point that is none
 _WRONG_BRANCH = 50.0  # for each multiple of 2π; it outweighs gain and jumps together
-_GAIN = 10.0  # for each unit of gain
+# For each unit of gain: it outweighs the largest jump, so that a passive root wins.
+_GAIN = 10.0
 _MISFIT = 2.0  # for each e-fold of χ², where there are more equations than unknowns
 _JUMP = 2.0  # for each unit of distance between neighbouring frequencies
 _BELOW_ONE = 2.0  # an index under 1 is rare, but it is the usual second root in p reflection
 _FROM_SEED = 0.1  # for each unit of distance from the seed; it only breaks ties
 
 _MAX_COUNTED_GAIN = 2.0  # so that no gain outweighs a wrong branch
-_MAX_COUNTED_DISTANCE = 4.0  # beyond this, all distances count alike
+# Beyond this all distances count alike, so that one false root cannot drag its neighbours along.
+_MAX_COUNTED_DISTANCE = 4.0
 _MAX_COUNTED_RESIDUAL = 10  # among points that are no root, the smaller residual wins, up to this
-_SAME_ROOT = 1e-6  # candidates closer than this are one root
+#: Roots closer than this, in the problem's scale, are one: they differ only by the iteration.
+SAME_ROOT = 1e-6
 _NEGLIGIBLE_MOVE = 1e-3  # growth ends once no point above the noise moves further than this
 _MAX_GROWTH_PASSES = 40  # a good stretch grows by one frequency in each
 
@@ -166,7 +169,7 @@ def _cheapest_curve(source: RootSource, candidates: Complexes, expected: Complex
     penalty = _penalty(merits) + _FROM_SEED * _distance(candidates, expected, source.scale)
     # Of candidates that are one root, the first stands for all.
     for later in range(1, len(candidates)):
-        is_same = _distance(candidates[:later], candidates[later], source.scale) < _SAME_ROOT
+        is_same = _distance(candidates[:later], candidates[later], source.scale) < SAME_ROOT
         is_repeat = (is_same & (penalty[:later] < _NO_ROOT)).any(axis=0)
         penalty[later, is_repeat] = np.inf
     best = penalty.argmin(axis=0)

@@ -27,9 +27,9 @@ from thzstack.traces.pair import TracePair
 from thzstack.traces.sweep import Pair, Sweep
 
 # Bounds the work for each trial index.
-_MAX_FREQUENCIES = 160
+_MAX_TABLE_FREQUENCIES = 160
 # Bounds the number of trial values of n in the fine scan.
-_MAX_TRIALS = 1200
+_MAX_FINE_TRIALS = 1200
 # Trials in one batch, which bounds the memory.
 _TRIALS_AT_ONCE = 100
 # The fine scan of n, which looks for a transparent layer's echo, ends here.
@@ -50,7 +50,7 @@ _FREQUENCIES_PER_CYCLE = 1.5
 # A sweep gives no time by which its echoes have come, so more of its frequencies are taken.
 _MAX_SWEEP_FREQUENCIES = 400
 # The fewest frequencies, for a scan that leaves little time for echoes or an unknown that has none.
-_MIN_FREQUENCIES = 24
+_MIN_TABLE_FREQUENCIES = 24
 # A table of layers ends at the frequency below which this fraction of the reference's power lies.
 # The rest cannot change which trial is best, but would multiply their number.
 _TABLE_POWER = 0.995
@@ -171,7 +171,7 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
         step = min(
             float(branch_spacing(frequency[-1:], distance)[0]) / _TRIALS_PER_BRANCH, _LONGEST_STEP
         )
-        n = np.arange(1.0, _MAX_TRANSPARENT_INDEX, step)[:_MAX_TRIALS]
+        n = np.arange(1.0, _MAX_TRANSPARENT_INDEX, step)[:_MAX_FINE_TRIALS]
         k = _LOSSES[:, None] / (wavenumber(frequency).mean() * distance)
         trials.append((n, np.minimum(k, n)))
     return [
@@ -276,8 +276,10 @@ def table_frequencies(stacks: StackPair, pair: Pair, *, fine: bool = False) -> F
     if isinstance(pair, Sweep):
         return _even_sweep_frequencies(pair.frequency[pair.within((low, high))], (low, high))
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
-    most = _MAX_FREQUENCIES if fine or unknown_slabs(stacks.sample) else _MIN_FREQUENCIES
-    return np.linspace(low, high, int(np.clip(count, _MIN_FREQUENCIES, most)))
+    most = (
+        _MAX_TABLE_FREQUENCIES if fine or unknown_slabs(stacks.sample) else _MIN_TABLE_FREQUENCIES
+    )
+    return np.linspace(low, high, int(np.clip(count, _MIN_TABLE_FREQUENCIES, most)))
 
 
 def strong_frequencies(stacks: StackPair, pair: Pair) -> Floats:
@@ -295,7 +297,9 @@ def strong_frequencies(stacks: StackPair, pair: Pair) -> Floats:
         last_strong = np.searchsorted(power_below, _TABLE_POWER * power_below[-1])
         high = np.clip(pair.frequency[in_band][last_strong], min(low * _WIDENING**2, high), high)
     count = _FREQUENCIES_PER_CYCLE * (high - low) * pair.sample.scans.duration
-    return np.linspace(low, high, int(np.clip(count, _MIN_FREQUENCIES, _MAX_FREQUENCIES)))
+    return np.linspace(
+        low, high, int(np.clip(count, _MIN_TABLE_FREQUENCIES, _MAX_TABLE_FREQUENCIES))
+    )
 
 
 def _even_sweep_frequencies(measured: Floats, band: tuple[float, float]) -> Floats:
@@ -304,6 +308,6 @@ def _even_sweep_frequencies(measured: Floats, band: tuple[float, float]) -> Floa
     If the measured ones are evenly spaced too, the result is among them.
     """
     if measured.size < 2:
-        return np.linspace(*band, _MIN_FREQUENCIES)
+        return np.linspace(*band, _MIN_TABLE_FREQUENCIES)
     kept = measured[:: 1 + measured.size // _MAX_SWEEP_FREQUENCIES]
     return np.linspace(kept[0], kept[-1], kept.size)

@@ -13,13 +13,13 @@ from thzstack.significance import DECISIVE
 from thzstack.units import whole_number
 
 # Neighbouring roots that differ by over this fraction of 1 + abs(index) may lie on two curves.
-_JUMP_FRACTION = 0.1
+_SUSPECT_JUMP = 0.1
 # A slope under this fraction of the row's mean shows that a second root is near.
 _SLOPE_DIP = 0.3
 # Of the distance to the next root; at half, the two could be confused.
 _SAFE_STEP = 0.25
 # Of the scale: the finite-difference step that gives the curvature.
-_CURVATURE_STEP = 1e-2
+_SECOND_DIFFERENCE_STEP = 1e-2
 
 
 @attrs.frozen
@@ -124,7 +124,7 @@ def _may_stray(problem: Problem, roots: Complexes, quality: RootQuality) -> Flag
     """
     steepness = np.where(problem.clear, np.abs(quality.slope), 0)
     with np.errstate(all="ignore"):
-        allowed = _JUMP_FRACTION * (1 + np.abs(roots)) + DECISIVE * problem.noise / steepness
+        allowed = _SUSPECT_JUMP * (1 + np.abs(roots)) + DECISIVE * problem.noise / steepness
         steps = np.abs(np.diff(roots))
         jumps = (steps > np.maximum(allowed[:, 1:], allowed[:, :-1])).any(axis=1)
         if seen_by_echo(problem):
@@ -150,7 +150,7 @@ def _rival_is_near(
     the next solution is estimated as |r' / (r''/2)|, from the second-order expansion of the
     residual r.
     """
-    step = _CURVATURE_STEP * problem.scale
+    step = _SECOND_DIFFERENCE_STEP * problem.scale
     half_curvature = (problem.residual(roots + step) - quality.slope * step) / step**2
     to_next_root = np.minimum(np.abs(quality.slope / half_curvature), problem.spacing)
     reliable = problem.clear & (problem.noise < MAX_RELIABLE_NOISE)

@@ -11,7 +11,7 @@ from thzstack.solvers.population_search import SearchRegion, search_and_polish
 from thzstack.units import real_number, whole_number
 
 # Members times frequencies; this bounds the memory.
-_MAX_POINTS = 20_000_000
+_MAX_EVOLVED_POINTS = 20_000_000
 
 
 @attrs.frozen
@@ -57,10 +57,10 @@ def population_search(fitter: PopulationFitter, problem: Problem) -> Solution:
     ``fitter`` has the search's settings, and too large a population is refused. The index may lie
     on any 2π branch: the choice of the physical solution is left to the caller.
     """
-    if fitter.members * problem.seed.size > _MAX_POINTS:
+    if fitter.members * problem.seed.size > _MAX_EVOLVED_POINTS:
         raise InputError(
             f"{fitter.members} members at {problem.seed.size} frequencies are over the limit of "
-            f"{_MAX_POINTS:,} points. Use fewer members, a larger step, or NewtonFitter."
+            f"{_MAX_EVOLVED_POINTS:,} points. Use fewer members, a larger step, or NewtonFitter."
         )
     region = SearchRegion(problem.seed, problem.scale, problem.lower, problem.upper)
     good_enough = np.where(problem.clear, fitter.tolerance * np.abs(problem.transfer), np.inf)

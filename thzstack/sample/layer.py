@@ -16,7 +16,8 @@ from thzstack.sample.materials import Material, Unknown, as_medium, means_unknow
 from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity, by_name
 from thzstack.units import length
 
-MAX_THICKNESS = 1e7  # um
+#: In um. Ten metres is more than any sample, so a larger number has the wrong unit.
+MAX_THICKNESS = 1e7
 THINNEST = 1e-6  # um; it stands for no thickness, which a Layer cannot have
 #: A fit searches these multiples of a stated thickness, which hold one that is 30 % out.
 SEARCHED_MULTIPLES = 0.6, 1.5

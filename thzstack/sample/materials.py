@@ -32,12 +32,14 @@ from thzstack.warning import WarningText, warning_texts
 
 # Regularises the slope towards a line through zero, so that a narrow band still has one.
 _ORIGIN_PULL = 1e-3
-SPAN_ROUNDING = 1e-9  # THz, so that a band which ends exactly on a limit counts as inside it
+#: In THz. Frequencies this near are one but for rounding, as where a band ends on a limit.
+SAME_FREQUENCY = 1e-9
 # A table's last value holds for one more of its steps, but for no more than this fraction of its
 # span.
 _MAX_HELD_FRACTION = 0.1
 _INDEX_REACH = 0.25  # the fraction by which a stated n may be out
-_MIN_N = 1e-3  # an index must not be zero
+#: The least n of a material that is fitted or made from roots, since an index must not be zero.
+MIN_N = 1e-3
 # In THz: where a user's material is tried, to see how large a change in a parameter it feels.
 _TRIAL_FREQUENCIES = np.geomspace(0.1, 5.0, 8)
 # A layer's own thickness has the plain name, so a material's field of that name gets another.
@@ -337,7 +339,7 @@ class Constant(Material):
         n, k = self.value.real, self.value.imag
         near_n = n * (1 - _INDEX_REACH), n * (1 + _INDEX_REACH)
         return by_name(
-            Declaration(N, n, low=_MIN_N, span=10 * n, searched=near_n, tolerance=(0.1, 0.0)),
+            Declaration(N, n, low=MIN_N, span=10 * n, searched=near_n, tolerance=(0.1, 0.0)),
             Declaration(K, k, low=0.0, span=10 * (n + k), tolerance=(1 / 3, 0.1)),
         )
 
@@ -426,9 +428,9 @@ class Tabulated(Material):
         """
         low, high = self._span
         last_step = high - self.frequency[-2]
-        held = min(last_step - SPAN_ROUNDING, _MAX_HELD_FRACTION * (high - low))
-        highest = high + max(held, SPAN_ROUNDING)
-        if np.min(frequency) < low - SPAN_ROUNDING or np.max(frequency) > highest:
+        held = min(last_step - SAME_FREQUENCY, _MAX_HELD_FRACTION * (high - low))
+        highest = high + max(held, SAME_FREQUENCY)
+        if np.min(frequency) < low - SAME_FREQUENCY or np.max(frequency) > highest:
             raise InputError(
                 f"{self.source or 'A material table'} covers {low:g} to {high:g} THz, but the band "
                 f"runs from {np.min(frequency):g} to {np.max(frequency):g} THz. "

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from thzstack.arrays import Complexes
 from thzstack.errors import InputError
 from thzstack.sample.crystal import Uniaxial
-from thzstack.sample.materials import SPAN_ROUNDING, Material
+from thzstack.sample.materials import SAME_FREQUENCY, Material
 from thzstack.sample.published import CRYSTALS, ENTRIES, OTHER_NAMES
 
 
@@ -79,7 +79,7 @@ class NamedMaterial(Material):
         """Return n + ik at these frequencies in THz, and refuse any outside ``range``."""
         low, high = self.range
         asked = np.asarray(frequency, float)
-        if ((asked < low - SPAN_ROUNDING) | (asked > high + SPAN_ROUNDING)).any():
+        if ((asked < low - SAME_FREQUENCY) | (asked > high + SAME_FREQUENCY)).any():
             raise InputError(
                 f"The material {self.name!r} is known from {low:g} to {high:g} THz, but the band "
                 f"runs from {asked.min():g} to {asked.max():g} THz. Narrow the band, or give the "

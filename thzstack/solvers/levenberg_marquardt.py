@@ -14,7 +14,7 @@ from thzstack.solvers.parameters import Parameters
 #: Another minimum whose cost is within this of the best cannot be ruled out.
 RIVAL_COST = 11.0
 # Ends a descent that never converges.
-_MAX_STEPS = 100
+_MAX_DESCENT_STEPS = 100
 # A descent ends once a step is predicted to lower χ² by less than this: a thirtieth of a standard
 # deviation, which a misfit widens.
 _MIN_PREDICTED_FALL = 1e-3
@@ -154,7 +154,7 @@ def levenberg_marquardt(
     damping = np.full(rows.size, _FIRST_DAMPING)
     last_fall = np.full(rows.size, np.inf)
     active = np.flatnonzero(np.isfinite(cost))
-    for _ in range(_MAX_STEPS):
+    for _ in range(_MAX_DESCENT_STEPS):
         predicted_cost = step_from(parameters, values[active], products[active])[1]
         is_worthwhile = _is_worth_a_step(
             predicted_fall=cost[active] - predicted_cost,

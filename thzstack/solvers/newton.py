@@ -24,9 +24,9 @@ Values = NDArray[Any]
 MAX_STEPS = 60
 # A point whose step has been shortened to this fraction is stuck, and is given up.
 _MIN_DAMPING = 1e-4
-# The factor on a point's step after a success.
+# The factor on a point's step after a success, so that it soon takes whole steps again.
 _STEP_GROWTH = 2
-# The factor on a point's step after a failure.
+# The factor after a failure. It takes two successes to undo, so the step does not oscillate.
 _STEP_CUT = 0.25
 # Finished points are dropped from the arrays once under this fraction is still active.
 _REPACK_FRACTION = 0.6

@@ -13,9 +13,9 @@ UNDEFINED_RESIDUAL = 1e3
 # Unknowns in each call of lmfit. Fewer pay its set-up more often, and its time goes as their cube.
 _BLOCK_SIZE = 20
 # Ends the polish of a block in which some point has no root.
-_MAX_EVALUATIONS = 30
+_MAX_BLOCK_EVALUATIONS = 30
 # A residual or a relative step below this is rounding error.
-_ROUNDING = 1e-12
+_ROUNDING_ERROR = 1e-12
 # Newton's method converges within these steps from a good start, and a poor one is left to lmfit.
 _NEWTON_STEPS = 10
 
@@ -91,13 +91,13 @@ def _polish_block(system: System, start: Complexes, parameters: Any) -> Complexe
 
     # Stopping by this callback also skips lmfit's error bars, which mean nothing for an exact root.
     def is_exact(_values: Any, evaluation: int, parts: Floats) -> bool:
-        return evaluation > 0 and bool(np.abs(parts).max() < _ROUNDING)
+        return evaluation > 0 and bool(np.abs(parts).max() < _ROUNDING_ERROR)
 
     _set_values(parameters, start.ravel().view(float))
     minimizer = lmfit.Minimizer(
-        real_residual, parameters, iter_cb=is_exact, calc_covar=False, xtol=_ROUNDING
+        real_residual, parameters, iter_cb=is_exact, calc_covar=False, xtol=_ROUNDING_ERROR
     )
-    return unknowns_of(minimizer.leastsq(Dfun=jacobian, max_nfev=_MAX_EVALUATIONS).params)
+    return unknowns_of(minimizer.leastsq(Dfun=jacobian, max_nfev=_MAX_BLOCK_EVALUATIONS).params)
 
 
 def _set_values(parameters: Any, values: Floats) -> None:

@@ -11,7 +11,7 @@ from thzstack.solvers.newton import System
 from thzstack.solvers.polish import refine_and_polish
 
 # The spread of the members that start nearest to the seed, in units of the region's scale.
-_NEAREST_START = 0.01
+_SPREAD_NEAR_SEED = 0.01
 # A long sweep is searched in blocks of this many points, which fit in the processor's cache.
 _BLOCK_SIZE = 1000
 
@@ -121,7 +121,7 @@ def _first_members(region: SearchRegion, count: int, random: np.random.Generator
     members = random.uniform(lower, upper, (count, *seed.shape))
     near_count = count // 2
     scale = np.repeat(region.scale.reshape(len(seed), -1), 2, axis=1)
-    spread = np.geomspace(_NEAREST_START, 1, near_count)[:, None, None] * scale
+    spread = np.geomspace(_SPREAD_NEAR_SEED, 1, near_count)[:, None, None] * scale
     near = seed + spread * random.standard_normal(spread.shape)
     members[:near_count] = np.clip(near, lower, upper)
     members[0] = seed

@@ -37,7 +37,7 @@ from thzstack.units import LIGHT_SPEED, real_number, whole_number
 from thzstack.warning import announce
 
 # Echoes later than the time axis wrap round to its start, so it is this many round trips long.
-_ROUND_TRIPS = 24
+_AXIS_ROUND_TRIPS = 24
 # In ps: leaves time for a thin sample's resonances to die away.
 _MIN_AXIS_LENGTH = 1000.0
 # Bounds the memory for very thick stacks.
@@ -45,7 +45,7 @@ _MAX_AXIS_POINTS = 1 << 21
 # A generous index, at which a round trip is timed for the length of that axis.
 _ASSUMED_INDEX = 4
 # A pulse's steps count as even if its times lie within this fraction of a step of an even axis.
-_EVEN_STEPS = 0.05
+_EVEN_AXIS_SLACK = 0.05
 # The axis is at least this many times as long as the pulse's scan.
 _MIN_PADDING = 4
 # Conductors have no index at zero frequency, so that bin takes the next one's over this.
@@ -137,7 +137,7 @@ def simulate(
         raise InputError(f"The noise is a standard deviation, so it cannot be {noise:g}.")
     step = pulse.window.duration / (pulse.time.size - 1)
     unevenness = np.abs(pulse.time - pulse.time[0] - step * np.arange(pulse.time.size)).max()
-    if unevenness > _EVEN_STEPS * step:
+    if unevenness > _EVEN_AXIS_SLACK * step:
         raise InputError("The pulse's time steps are uneven. Resample it onto even ones.")
     if reference is None:
         is_changed = has_unknown(stack) or graded_media(stack)
@@ -184,7 +184,7 @@ def _axis_size(stack: Stack, pulse: Trace, step: float) -> int:
     limit on the number of points, and is always several times that of ``pulse``.
     """
     round_trip = 2 * _ASSUMED_INDEX * stack.thickness / LIGHT_SPEED
-    length = max(_MIN_AXIS_LENGTH, _ROUND_TRIPS * round_trip)
+    length = max(_MIN_AXIS_LENGTH, _AXIS_ROUND_TRIPS * round_trip)
     return fast_size(max(_MIN_PADDING * pulse.time.size, min(int(length / step), _MAX_AXIS_POINTS)))
 
 

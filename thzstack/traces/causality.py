@@ -14,7 +14,8 @@ from thzstack.significance import PLAUSIBLE
 from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.fourier import cepstrum_size, minimum_phase
 
-_MIN_STRETCH = 6  # bins; a shorter one between two gaps is part of the gap
+#: A stretch of fewer points between two gaps says nothing of its branch, and is part of the gap.
+MIN_STRETCH = 6
 # Bounds the size of the linear fit; the phase beyond so many gaps is not corrected.
 _MAX_GAPS = 40
 # The degree of the smooth background: low, so that it cannot mimic a step.
@@ -170,7 +171,7 @@ def _intercept(excess: Floats, usable: Flags) -> float:
     absolute deviations, so that neither end of the band can tilt it.
     """
     bins = np.flatnonzero(usable)
-    bins = bins[: max(int(_INTERCEPT_FRACTION * bins.size), min(bins.size, 2 * _MIN_STRETCH))]
+    bins = bins[: max(int(_INTERCEPT_FRACTION * bins.size), min(bins.size, 2 * MIN_STRETCH))]
     powers = [0, 1, 3, 5][: max(1, bins.size // _BINS_PER_POWER)]
     if bins[-1] > _WIDE_BAND * bins[0] and len(powers) == 4:
         powers.append(-1)
@@ -191,7 +192,7 @@ def _reliable_stretches(suspect: Flags, first: int) -> Integers:
     usable = ~suspect
     usable[:first], usable[first] = False, True
     runs = true_runs(usable)
-    kept = runs[:, 1] - runs[:, 0] >= _MIN_STRETCH
+    kept = runs[:, 1] - runs[:, 0] >= MIN_STRETCH
     kept[:1] = True
     return runs[kept][: _MAX_GAPS + 1]
 

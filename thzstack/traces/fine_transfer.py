@@ -9,17 +9,17 @@ from thzstack.arrays import Flags, Floats, Integers, wrapped
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.pair import TracePair
 
-# In radians. A step between bins this near to π could have had either sign.
-_AMBIGUOUS_STEP = 2.4
+#: In radians. A step between bins this near to π could have had either sign.
+AMBIGUOUS_STEP = 2.4
 # In a notch of either spectrum, a step of this many radians is ambiguous already.
 _STEEP_IN_A_NOTCH = 1.6
 # In a dip, ringing that was cut off can turn a step of this many radians into a slip of 2π.
 _STEEP_IN_A_DIP = 0.3
-# A dip is where the transmission falls under this fraction of its usual value.
-_DIP = 0.25
+#: A dip is where the transmission falls under this fraction of its usual value.
+DIP = 0.25
 _LEAKAGE = 1e-10  # of the peak power: what the cut ends leave in a trace without noise
 # Beyond this many times the end of the pulse's band, no phase is trusted.
-_PAST_BAND_END = 2
+_PHASE_PAST_BAND_END = 2
 # In a notch, the power lies this many times below that of the bins around it.
 _NOTCH_DEPTH = 4
 # How many bins on either side of a step are searched for that higher power.
@@ -57,7 +57,7 @@ class FineTransfer:
         It reaches well past the end of the reference pulse's band, and to at least ``least``
         frequency bins.
         """
-        top = pair.frequency.searchsorted(_PAST_BAND_END * pair.reference.band_end.max())
+        top = pair.frequency.searchsorted(_PHASE_PAST_BAND_END * pair.reference.band_end.max())
         return cls.of(pair, max(int(top) + 2 * _NOTCH_REACH, least))
 
     @classmethod
@@ -80,13 +80,13 @@ class FineTransfer:
             above_noise.append(powers[-1] > np.maximum(NOISE_MARGIN**2 * variance, _LEAKAGE * peak))
         steepness = np.abs(steps)
         # A sharp resonance makes the phase steep too, but only a notch can hide the step's sign.
-        ambiguous = (steepness > _AMBIGUOUS_STEP) | _in_notch(powers, steepness)
+        ambiguous = (steepness > AMBIGUOUS_STEP) | _in_notch(powers, steepness)
         weak = ~(above_noise[0] & above_noise[1])
-        highest = np.minimum(_PAST_BAND_END * pair.reference.band_end, pair.nyquist)
+        highest = np.minimum(_PHASE_PAST_BAND_END * pair.reference.band_end, pair.nyquist)
         weak |= frequency > highest[:, None]
         weak[:, :2] = True  # these bins hold less than one period of the scan
         lost = weak | _both_ends(ambiguous)
-        in_dip = relative_powers[1] < _DIP**2 * relative_powers[0]
+        in_dip = relative_powers[1] < DIP**2 * relative_powers[0]
         return cls(
             frequency=frequency,
             angle=steps.cumsum(axis=1),

@@ -28,7 +28,7 @@ NOISE_MARGIN = SIGNIFICANT
 # The white floor is sought in this many equal bands, so that some lie above the pulse's.
 _FLOOR_BANDS = 8
 # The squared mean of the magnitude over its mean square: π/4 for noise, 1 for a smooth spectrum.
-_RAGGED = 0.9
+_MAX_STEADINESS = 0.9
 # Each band is this much wider than the last. A pulse's tail falls severalfold from one to the next.
 _BAND_RATIO = 1.15
 # No band has fewer bins, or chance would decide its mean.
@@ -64,7 +64,7 @@ _FADE = 0.2  # the fraction of that stretch that is tapered, at either end
 _RISING = 5.0
 # The stretch is then halved, but only so often, or too little of it would be left.
 _MAX_HALVINGS = 2
-_MIN_PERIODS = 0.7  # in the stretch; slower noise looks like its baseline
+_MIN_PERIODS_IN_LEAD = 0.7  # in the stretch; slower noise looks like its baseline
 # The gain in log-likelihood over white noise. Chance gives it to a few white scans in a thousand.
 _MIN_COLOUR_EVIDENCE = 7.0
 # Pre-pulses are shared if subtracting their prediction leaves under this fraction of the power.
@@ -136,7 +136,7 @@ def white_floor(density: Floats) -> tuple[Floats, Flags]:
     count = quiet.sum(axis=1, keepdims=True)
     floor = (means * quiet).sum(axis=1, keepdims=True) / count
     steady = (np.sqrt(bands).mean(axis=2) ** 2 * quiet).sum(axis=1, keepdims=True) / count
-    return floor, (count > 1) & (steady < _RAGGED * floor)
+    return floor, (count > 1) & (steady < _MAX_STEADINESS * floor)
 
 
 def band_means(power: Floats) -> Floats:
@@ -275,7 +275,7 @@ class LeadNoise:
         member = knots[:, None] == np.arange(1, EDGES.size)
         member[0] = False
         bins = member.sum(axis=0)
-        resolved = (KNOTS * lengths * step > _MIN_PERIODS) & (lengths >= _MIN_LEAD_POINTS)
+        resolved = (KNOTS * lengths * step > _MIN_PERIODS_IN_LEAD) & (lengths >= _MIN_LEAD_POINTS)
         return cls(power @ member / np.maximum(bins, 1), bins * weight / size * resolved)
 
     def white(self) -> tuple[Floats, Floats]:

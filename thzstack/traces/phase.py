@@ -27,7 +27,7 @@ _WIDE_GAP_BINS = 25
 # The low end is hidden if the sample is opaque over this fraction of the way down to 0 THz.
 _HIDDEN_FRACTION = 0.25
 # Frequencies with fewer periods than this after the pulse's onset do not anchor the phase.
-_MIN_PERIODS = 3.0
+_MIN_ANCHOR_PERIODS = 3.0
 # Nor do those at which the reference is under this fraction of its strongest amplitude.
 _MIN_STRENGTH = 0.1
 # The rule on periods is dropped if it would leave under this fraction of the weight.
@@ -36,8 +36,8 @@ _MIN_KEPT_WEIGHT = 0.1
 _ANCHOR_FRACTION = 0.03
 # The anchor's low part, which gives the intercept, runs until this fraction of the weight.
 _LOW_FRACTION = 0.1
-# It runs at least to this many times its lowest frequency, so that it has a slope.
-_LOW_FACTOR = 3
+#: It runs at least to this many times its lowest frequency, so that it has a slope.
+LOW_FACTOR = 3
 # A stretch whose rms width is under this fraction of its centre is too narrow to give a slope.
 _NARROW_STRETCH = 0.03
 
@@ -281,7 +281,7 @@ def _has_enough_periods(fine: FineTransfer, pair: TracePair) -> Flags:
     the frequencies of the transfer function ``fine``.
     """
     sample = pair.sample.scans
-    return np.asarray(fine.frequency * (sample.end - sample.onset)[:, None] >= _MIN_PERIODS)
+    return np.asarray(fine.frequency * (sample.end - sample.onset)[:, None] >= _MIN_ANCHOR_PERIODS)
 
 
 def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flags:
@@ -350,7 +350,7 @@ def _anchor_weights(fine: FineTransfer, pair: TracePair) -> Floats:
     )
     whole = np.sqrt(weight) * (stretch == chosen)
     lowest = fine.frequency[(whole > 0).argmax(axis=1)][:, None]
-    lower = (cumulative <= _LOW_FRACTION) | (fine.frequency <= _LOW_FACTOR * lowest)
+    lower = (cumulative <= _LOW_FRACTION) | (fine.frequency <= LOW_FACTOR * lowest)
     return _normalised(whole * lower)
 
 

@@ -24,7 +24,7 @@ _DELAY_NAME = re.compile(
     r"(?:(?:\w+ )*delays?(?: time)?|(?:t ?)?pump(?: time)?|tau)(?: ([fpnum]s))?"
 )
 # The pulse lasts while it exceeds this fraction of its peak. To lose the rest costs under 1 %.
-_TAIL = 0.005
+_PULSE_END_LEVEL = 0.005
 # It must also exceed the noise by this factor, which noise alone does not reach in one scan.
 _ABOVE_NOISE = 6.0
 # The change may vary by this fraction within the pulse; its spectrum is then out by up to 5 %.
@@ -46,7 +46,7 @@ _DROPOUT = 5.0
 # At most this many maps of a large series are searched for a fast transient, to bound the work.
 _MAX_MAPS = 8
 # And at most this many delays of each, since every pair of them is compared.
-_MAX_DELAYS = 600
+_MAX_COMPARED_DELAYS = 600
 
 
 class DelayAxis(NamedTuple):
@@ -78,7 +78,7 @@ def mean_pulse(references: Any) -> Floats:
     rows = (
         np.atleast_2d(references)
         if references.ndim == 1
-        else _spread_traces(references, _MAX_DELAYS)
+        else _spread_traces(references, _MAX_COMPARED_DELAYS)
     )
     rows = rows[np.isfinite(rows).all(axis=1)]
     pulse = rows.sum(axis=0) / max(len(rows), 1)
@@ -99,7 +99,9 @@ def _signal_and_noise(rows: Floats) -> tuple[Flags, float]:
     level = np.sqrt(np.mean((rows - np.median(rows, axis=1, keepdims=True)) ** 2, axis=0))
     # The lower quartile of a single row's noise is 0.32 standard deviations, and of many rows' 1.
     noise = float(np.quantile(level, 0.25)) / (1 - 0.68 / np.sqrt(len(rows)))
-    return level >= min(max(_TAIL * level.max(), _ABOVE_NOISE * noise), level.max()), noise
+    return level >= min(
+        max(_PULSE_END_LEVEL * level.max(), _ABOVE_NOISE * noise), level.max()
+    ), noise
 
 
 def regridded(
@@ -250,7 +252,7 @@ def fast_transient(lag: Floats, changes: Any, axis: DelayAxis) -> list[WarningTe
     order = np.argsort(axis.delays)[: np.isfinite(axis.delays).sum()]
     if order.size < 2:
         return []
-    order = order[spread_rows(order.size, _MAX_DELAYS)]
+    order = order[spread_rows(order.size, _MAX_COMPARED_DELAYS)]
     others = (*changes.shape[: axis.number], 1, *changes.shape[axis.number + 1 : -1])
     fast: list[float] = []
     for number in spread_rows(int(np.prod(others)), _MAX_MAPS):

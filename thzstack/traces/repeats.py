@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
+from thzstack.geometry.alignment import NEGLIGIBLE_DELAY
 from thzstack.solvers.newton import LeastSquares, damped_newton
 from thzstack.traces.fourier import fast_size, grid_field, grid_spectrum
 from thzstack.traces.noise import Noise
@@ -18,9 +19,7 @@ from thzstack.traces.scans import RepeatDrift, Scans, ramp
 from thzstack.warning import WarningText
 
 # Newton steps from the nearest whole time step. More gain nothing against noise.
-_MAX_STEPS = 4
-# In ps: a step of the delays that is far under any jitter.
-_NEGLIGIBLE_DELAY = 1e-6
+_MAX_DELAY_STEPS = 4
 # A variance is beyond chance once it is this many times what chance would give.
 _SIGNIFICANT_RATIO = 10.0
 # Of the pulse, rms: ten times the drift that real repeats show.
@@ -47,7 +46,7 @@ def delays_and_gains(time: Floats, repeats: Floats) -> tuple[Floats, Floats, Flo
     correlation_peak = grid_field(spectra * spectra[0].conj(), size).argmax(axis=1)
     start = step * ((correlation_peak + size // 2) % size - size // 2)
     alignment = _Alignment(time, [make_interp_spline(time, row, k=5) for row in repeats])
-    delays = damped_newton(alignment, start[None], _MAX_STEPS)[0]
+    delays = damped_newton(alignment, start[None], _MAX_DELAY_STEPS)[0]
     scans, gains, _ = alignment.compared(delays)
     return delays - delays.mean(), gains, scans
 
@@ -94,7 +93,7 @@ class _Alignment(LeastSquares):
         return np.inf
 
     def tolerance(self, unknowns: Floats) -> float:
-        return _NEGLIGIBLE_DELAY
+        return NEGLIGIBLE_DELAY
 
 
 def aligned(scans: Scans) -> Scans:

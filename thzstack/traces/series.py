@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 #: Coordinates that differ by under this fraction of the largest differ only by rounding.
 _SAME_COORDINATE = 1e-6
-#: A time within this fraction of a step past the reference's end is rounding, and counts as inside.
-_END_SLACK = 0.25
+#: A time within this fraction of a step past a scan's end is rounding, and counts as inside.
+END_SLACK = 0.25
 
 
 def _read_only_view(values: ArrayLike) -> NDArray[np.floating[Any]] | DiskArray:
@@ -291,7 +291,7 @@ class Series:
         coordinates = change.coordinates
         if isinstance(reference, Series):
             coordinates = _coordinates_of_sums(reference, change, label)
-        slack = _END_SLACK * float(np.median(np.diff(change.time)))
+        slack = END_SLACK * float(np.median(np.diff(change.time)))
         inside = (change.time >= reference.time[0] - slack) & (
             change.time <= reference.time[-1] + slack
         )

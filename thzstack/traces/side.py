@@ -27,10 +27,12 @@ _BAND_END_FACTOR = 1.2
 # It must stay weak for this many bins more, which matters at low frequencies.
 _BAND_END_BINS = 4
 # A trace holds a pulse if its spectrum's peak power is this many times the noise's.
-_PULSE_OVER_NOISE = 100
+_PEAK_POWER_OVER_NOISE = 100
 # It also holds one if its peak is this many times its median absolute field.
 _PULSE_OVER_MEDIAN = 15
-_ROUNDING = 1e-10  # of the peak: the rounding error that stands for noise in a simulated trace
+_NOISELESS_LEVEL = (
+    1e-10  # of the peak: the rounding error that stands for noise in a simulated trace
+)
 # A plateau in the spectrum counts as jitter if it has this many times the additive noise's power.
 _SHELF_OVER_FLOOR = 2.0
 
@@ -137,7 +139,7 @@ class Side:
 
         It is the least noise that a trace is taken to have.
         """
-        return (_ROUNDING * self.scans.peak[:, None]) ** 2 * self.scans.step + 1e-300
+        return (_NOISELESS_LEVEL * self.scans.peak[:, None]) ** 2 * self.scans.step + 1e-300
 
     @functools.cached_property
     def noise_level(self) -> Floats:
@@ -155,6 +157,6 @@ class Side:
         noise = (self.noise_level * scans.peak) ** 2 * scans.step * scans.duration
         usual = np.median(np.abs(scans.fields[:, :: max(1, scans.time.size // 64)]), axis=1)
         return np.asarray(
-            (self.peak_power[:, 0] > _PULSE_OVER_NOISE * noise)
+            (self.peak_power[:, 0] > _PEAK_POWER_OVER_NOISE * noise)
             | (np.abs(scans.peak) > _PULSE_OVER_MEDIAN * usual)
         )

@@ -21,16 +21,16 @@ _MIN_NOISE = 1e-6
 # Of the rms value: no instrument repeats better, so less noise earns a point no more weight.
 _REPEATABILITY = 3e-3
 # Of a step: a frequency this near to a measured one is that one, but for rounding.
-_SAME_FREQUENCY = 1e-3
+_SAME_POINT = 1e-3
 # A value between the points comes from a polynomial through so many of them.
 _INTERPOLATED_POINTS = 8
 # It has this many coefficients fewer than points, so that what it misses shows its error.
 _SPARE_POINTS = 2
 #: A step this many times as long as those around it is a gap, in which nothing was measured.
 GAP_OVER_STEP = 6.0
-# So many steps count as around one.
+# A step is compared with so many around it, among which a few gaps are outvoted.
 _NEARBY_STEPS = 13
-# Up to this fraction of the steps may be gaps.
+# Up to this fraction of the steps may be gaps; more are the sweep's own spacing.
 _GAP_FRACTION = 0.03
 # The slope of the phase is refined so many times, since steps near ±π wrap round at first.
 _DELAY_PASSES = 4
@@ -134,7 +134,7 @@ class Sweep:
 
     def within(self, band: tuple[float, float]) -> Flags:
         """Mark the points that lie in a ``band`` of (low, high) THz, ends included."""
-        slack = _SAME_FREQUENCY * self.resolution
+        slack = _SAME_POINT * self.resolution
         return (self.frequency >= band[0] - slack) & (self.frequency <= band[1] + slack)
 
     def take(self, points: Flags | Integers) -> "Sweep":
@@ -161,7 +161,7 @@ class Sweep:
         values, noise = self.values[nearest], self.noise[nearest]
         is_apart = np.abs(frequency - self.frequency[nearest]) > 1e-9 * frequency
         noise[is_apart] = np.inf
-        slack = _SAME_FREQUENCY * self.resolution
+        slack = _SAME_POINT * self.resolution
         is_between = is_apart & (frequency > self.band[0] - slack)
         is_between &= frequency < self.band[1] + slack
         if is_between.any():

@@ -19,7 +19,7 @@ _MAX_NEIGHBOURS = 10
 # It needs this many points for each of those, or it would fit the noise too.
 _POINTS_PER_NEIGHBOUR = 7
 # More points than this would not improve its coefficients.
-_MAX_FITTED_POINTS = 3000
+_MAX_PREDICTED_POINTS = 3000
 # How often the prediction is fitted, each time with less weight on what the last one missed.
 _PREDICTION_PASSES = 3
 # A further filter is believed where it leaves less by this factor, which chance seldom gives.
@@ -85,7 +85,10 @@ def _prediction_errors(values: Complexes) -> Complexes:
     reach = min(_MAX_NEIGHBOURS, values.size // _POINTS_PER_NEIGHBOUR)
     windows = sliding_window_view(values, 2 * reach + 1)
     middle, neighbours = windows[:, reach], np.delete(windows, reach, axis=1)
-    weight, fitted = np.ones(middle.size), slice(None, None, 1 + middle.size // _MAX_FITTED_POINTS)
+    weight, fitted = (
+        np.ones(middle.size),
+        slice(None, None, 1 + middle.size // _MAX_PREDICTED_POINTS),
+    )
     for _ in range(_PREDICTION_PASSES):
         system = neighbours[fitted] * weight[fitted, None], (middle * weight)[fitted]
         coefficients = np.linalg.lstsq(*system, rcond=None)[0]

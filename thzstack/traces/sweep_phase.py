@@ -9,23 +9,17 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers, wrapped
-from thzstack.traces.phase import Phase
+from thzstack.traces.causality import MIN_STRETCH
+from thzstack.traces.fine_transfer import AMBIGUOUS_STEP, DIP
+from thzstack.traces.phase import LOW_FACTOR, Phase
 from thzstack.traces.sweep import GAP_OVER_STEP, Sweep, local_steps, nearest_points
 
 # A point's phase is followed if most of so many points around it are above the noise.
 _NEIGHBOURHOOD = 9
-# In radians. A step this near to π could have had either sign.
-_AMBIGUOUS_STEP = 2.4
 # In a dip, where an absorption line turns the phase fast, a step of so many radians is ambiguous.
-_STEEP_IN_A_DIP = 1.0
-# A dip is where the amplitude falls under this fraction of what it reaches on both sides.
-_DIP = 0.25
-#: A stretch of fewer points between two breaks says nothing of its branch, and is left out.
-MIN_STRETCH = 6
-# The line is fitted up to this many times the lowest frequency, as it is for a pulse.
-_LOW_FACTOR = 3.0
+_AMBIGUOUS_IN_A_DIP = 1.0
 # It takes at least this fraction of the points, for a sweep that starts next to zero.
-_LOW_FRACTION = 0.25
+_MIN_LOW_POINTS_FRACTION = 0.25
 
 
 @attrs.frozen(eq=False)
@@ -92,8 +86,8 @@ def unwrap_sweep(sweep: Sweep) -> SweepPhase:
 
 def low_part(frequency: Floats) -> slice:
     """Return the slice of rising frequencies from which to extrapolate a phase to 0 THz."""
-    count = int(frequency.searchsorted(_LOW_FACTOR * frequency[0]))
-    return slice(max(count, int(_LOW_FRACTION * frequency.size), MIN_STRETCH))
+    count = int(frequency.searchsorted(LOW_FACTOR * frequency[0]))
+    return slice(max(count, int(_MIN_LOW_POINTS_FRACTION * frequency.size), MIN_STRETCH))
 
 
 def _stretch_numbers(sweep: Sweep, angle: Floats, followed: Flags) -> Integers:
@@ -112,11 +106,11 @@ def _stretch_numbers(sweep: Sweep, angle: Floats, followed: Flags) -> Integers:
     steepness, size = np.abs(wrapped(np.diff(angle[points]))), np.abs(sweep.values[points])
     level = median_filter(size, _NEIGHBOURHOOD, mode="nearest")
     before, after = np.maximum.accumulate(level), np.maximum.accumulate(level[::-1])[::-1]
-    in_dip = np.minimum(size[1:], size[:-1]) < _DIP * np.minimum(before[:-1], after[1:])
+    in_dip = np.minimum(size[1:], size[:-1]) < DIP * np.minimum(before[:-1], after[1:])
     skips_noise = np.diff(np.cumsum(~followed & ~sweep.is_stray)[points]) > 0
     steps = np.diff(sweep.frequency[points])
     # Noise that comes and goes leaves short gaps, over which the phase can hardly stray.
     usual_step = local_steps(sweep.frequency[points])
-    is_break = (steepness > _AMBIGUOUS_STEP) | (steps > 2 * GAP_OVER_STEP * usual_step)
-    is_break |= in_dip & (skips_noise | (steepness > _STEEP_IN_A_DIP))
+    is_break = (steepness > AMBIGUOUS_STEP) | (steps > 2 * GAP_OVER_STEP * usual_step)
+    is_break |= in_dip & (skips_noise | (steepness > _AMBIGUOUS_IN_A_DIP))
     return np.asarray(np.r_[0, np.cumsum(is_break)])

@@ -30,7 +30,7 @@ LABELS = {
 }
 NOT_VALID_GREY = "#e9e9e9"
 # A longer curve is thinned. This is several points to a pixel, which leaves room to zoom.
-_MAX_POINTS = 8000
+_MAX_DRAWN_POINTS = 8000
 # The fraction of a curve's height that is left free above and below it.
 _MARGIN_FRACTION = 0.1
 
@@ -122,14 +122,14 @@ def _points_to_keep(values: Floats) -> Any:
     It keeps the first points, which hold a spectrum's signal, and the minimum and the maximum of
     each short stretch, so that no peak is lost.
     """
-    if values.size <= _MAX_POINTS:
+    if values.size <= _MAX_DRAWN_POINTS:
         return slice(None)
-    stretch_size = int(np.ceil(2 * values.size / _MAX_POINTS))
+    stretch_size = int(np.ceil(2 * values.size / _MAX_DRAWN_POINTS))
     starts = np.arange(0, values.size, stretch_size)
     padded = np.pad(values, (0, -values.size % stretch_size), mode="edge")
     stretches = padded.reshape(-1, stretch_size)
     extremes = starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1)
-    return np.unique(np.concatenate([np.arange(_MAX_POINTS // 2), *extremes]))
+    return np.unique(np.concatenate([np.arange(_MAX_DRAWN_POINTS // 2), *extremes]))
 
 
 def error_band(x: Floats, y: Floats, std: Floats, colour: str, name: str) -> Chart:

@@ -28,6 +28,7 @@ _TAB_LABELS = {
 }
 _TABS_WITH_QUANTITY = ("extract", "dispersion")
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+# The time that a study has run is shown in whole seconds.
 _CLOCK_SECONDS = 1
 
 

@@ -34,7 +34,7 @@ from thzstack.traces.trace import Trace, resampled
 Axes = Mapping[str, Floats]
 
 # Along each axis of a map, which is about as many as can be clicked apart.
-_MAX_CELLS = 200
+_MAX_CLICKABLE_CELLS = 200
 # So many numbers fit beside a colour bar.
 _MAX_BAR_TICKS = 8
 _FLAGGED_GREY = "#5c6670"
@@ -233,7 +233,7 @@ def _curves(axes: Axes, rows: Any, x: Floats, curves: Floats, dash: str = "solid
 
 def _cells_shown(shape: tuple[int, ...]) -> list[Any]:
     """Return, for each axis of a series, the evenly spread indices that a map shows."""
-    return [spread_rows(size, _MAX_CELLS) for size in shape]
+    return [spread_rows(size, _MAX_CLICKABLE_CELLS) for size in shape]
 
 
 def _map_of_two_axes(axes: Axes, values: Floats, title: str) -> Chart:

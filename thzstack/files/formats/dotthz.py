@@ -24,7 +24,7 @@ from thzstack.version import __version__
 #: Saved repeats belong to a field if their mean matches it to single precision.
 _REPEATS_TOLERANCE = 1e-6
 #: Two thicknesses this close, relative to their size, differ only by the conversion to mm.
-_THICKNESS_TOLERANCE = 1e-12
+_CONVERSION_ROUNDING = 1e-12
 #: Marks a sample that was recorded as a change. Its dataset holds the sum, as others expect.
 RECORDED_AS_CHANGE = "recorded_as_change"
 
@@ -214,7 +214,7 @@ def _labelled_metadata(attributes: Mapping[str, str]) -> dict[str, str]:
     # Converting to mm and back rounds the thickness, so use the copy in um if the two agree.
     exact = {"Sample Thickness (um)": attributes.get("thickness_um", "")}
     ours, theirs = labels.recorded_thickness(exact), labels.recorded_thickness(metadata)
-    if ours and theirs and abs(ours - theirs) < _THICKNESS_TOLERANCE * ours:
+    if ours and theirs and abs(ours - theirs) < _CONVERSION_ROUNDING * ours:
         metadata.pop("Sample Thickness (mm)", None)
         metadata |= exact
     return {key: value for key, value in metadata.items() if value}

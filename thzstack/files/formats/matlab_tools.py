@@ -15,7 +15,7 @@ from thzstack.sample.materials import complex_index
 
 Index = float | str
 #: Thicknesses this close, relative to their size, differ only by rounding in a sum.
-_THICKNESS_TOLERANCE = 1e-9
+_SUM_ROUNDING = 1e-9
 #: A larger number is a mistake, and could overflow later.
 _MAX_NUMBER = 1e100
 _UNKNOWN = "unknown"
@@ -166,7 +166,7 @@ def _equally_thick(sample: _Stack, reference: _Stack) -> tuple[_Stack, _Stack]:
     anyway. Padding the reference with the unknown medium raises an InputError.
     """
     if sample.front == sample.back or math.isclose(
-        sample.thickness, reference.thickness, rel_tol=_THICKNESS_TOLERANCE
+        sample.thickness, reference.thickness, rel_tol=_SUM_ROUNDING
     ):
         return sample, reference
     lack = sample.thickness - reference.thickness
@@ -202,9 +202,7 @@ def _replaced_index_and_reference(sample: _Stack, reference: _Stack) -> tuple[In
         ours, theirs = (_merged_layers(layers, reference) for layers in (filled, reference.layers))
         if len(ours) == len(theirs) and all(
             ours_layer.index == theirs_layer.index
-            and math.isclose(
-                ours_layer.thickness, theirs_layer.thickness, rel_tol=_THICKNESS_TOLERANCE
-            )
+            and math.isclose(ours_layer.thickness, theirs_layer.thickness, rel_tol=_SUM_ROUNDING)
             for ours_layer, theirs_layer in zip(ours, theirs, strict=True)
         ):
             return guess, None

@@ -15,7 +15,7 @@ _VERSION_WITH_CHECKSUMS = 3
 #: From this version on they cover the data type too.
 _VERSION_WITH_TYPES = 4
 #: Half a megabyte is read at a time, since a result may exceed the memory.
-_BLOCK_VALUES = 1 << 15
+_READ_VALUES = 1 << 15
 
 
 def add_checksums(file: Any, version: int) -> None:
@@ -95,7 +95,7 @@ def _check_redundancy(file: Any, version: int) -> None:
 def _blocks(dataset: Any, index: tuple[int, ...] = ()) -> Iterator[NDArray[Any]]:
     """Yield the values of ``dataset[index]`` in row-major order, in blocks of limited size."""
     length, *inner = dataset.shape[len(index) :]
-    step = _BLOCK_VALUES // max(1, math.prod(inner))
+    step = _READ_VALUES // max(1, math.prod(inner))
     for first in range(0, length, step or 1):
         if step:
             yield dataset[(*index, slice(first, first + step))]

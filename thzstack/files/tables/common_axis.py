@@ -7,6 +7,7 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.errors import InputError
 from thzstack.limits import MAX_POINTS
+from thzstack.traces.series import END_SLACK
 from thzstack.traces.trace import Trace, resampled
 from thzstack.warning import WarningText
 
@@ -16,8 +17,6 @@ _PULSE_MARGIN = 3.0
 _JITTER_STEPS = 10
 #: Cropping more than this fraction of the common span off the longest scan is worth a warning.
 _NOTABLE_CROP = 0.1
-#: A time within this fraction of a step past a scan's end is rounding, and counts as inside.
-_END_SLACK = 0.25
 #: The baseline comes from the first twentieth of a scan, which lies before the pulse.
 _BASELINE_DIVISOR = 20
 #: It takes this many points at least, so that one outlier does not set it.
@@ -80,7 +79,7 @@ def _common_grid(finest: Trace, start: float, stop: float) -> Floats:
     before = recorded[0] - step * np.arange(max(0, round((recorded[0] - start) / step)), 0, -1)
     after = recorded[-1] + step * np.arange(1, round((stop - recorded[-1]) / step) + 1)
     time = np.concatenate([before, recorded, after])
-    return time[(time >= start - step * _END_SLACK) & (time <= stop + step * _END_SLACK)]
+    return time[(time >= start - step * END_SLACK) & (time <= stop + step * END_SLACK)]
 
 
 def _field_on_grid(trace: Trace, time: Floats) -> Floats:
@@ -88,7 +87,7 @@ def _field_on_grid(trace: Trace, time: Floats) -> Floats:
 
     At times outside the trace, the field is the median of the trace's first points.
     """
-    slack = trace.step * _END_SLACK
+    slack = trace.step * END_SLACK
     inside = (time >= trace.time[0] - slack) & (time <= trace.time[-1] + slack)
     baseline = trace.field[: max(_MIN_BASELINE_POINTS, trace.field.size // _BASELINE_DIVISOR)]
     field = np.full(time.shape, np.median(baseline))

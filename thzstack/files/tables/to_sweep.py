@@ -20,7 +20,7 @@ from thzstack.traces.spectrum import MIN_FREQUENCIES
 from thzstack.warning import WarningText
 
 #: An unnamed axis that goes higher, in THz, may well be in 1/cm, as an oscillator's sweep is.
-_MAX_UNNAMED_THZ = 5.0
+_MAX_UNNAMED_SWEEP_THZ = 5.0
 #: A sweep that ends below this, in THz, has the wrong unit, such as Hz for "10^12 Hz".
 _MIN_TOP_THZ = 1e-4
 #: A wrapped phase spans a turn, to this fraction, which leaves room for rounding.
@@ -166,7 +166,9 @@ def _terahertz_per_unit(
 ) -> tuple[float, list[str]]:
     """Return the factor that takes an axis to THz, with a note unless its unit is plain."""
     stated = frequency_axis.stated_unit_of(table, axis)
-    unit = requested or stated or frequency_axis.unit_from_numbers(table, axis, _MAX_UNNAMED_THZ)
+    unit = (
+        requested or stated or frequency_axis.unit_from_numbers(table, axis, _MAX_UNNAMED_SWEEP_THZ)
+    )
     highest = np.nanmax(axis.values)
     if unit not in labels.FREQUENCY_UNITS or highest * labels.FREQUENCY_UNITS[unit] < _MIN_TOP_THZ:
         raise InputError(

@@ -27,7 +27,7 @@ _NOISE_CYCLES_A_STEP = 0.15
 #: The pulse's spectrum is taken from this many points on each side of the peak, for speed.
 _POINTS_AROUND_PEAK = 2048
 #: A step this many times its neighbours and the median is a gap, not a stage's jitter.
-_GAP_RATIO = 4.5
+GAP_RATIO = 4.5
 
 
 def trace_of(
@@ -301,12 +301,12 @@ def _gap_warnings(table: Table, steps: Floats, first_row: int) -> Iterator[Warni
 
     The ``steps`` begin at the table's row ``first_row``.
     """
-    if steps.max() / _GAP_RATIO <= steps.min():
+    if steps.max() / GAP_RATIO <= steps.min():
         return
     beside = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
-    lone = np.flatnonzero(steps / _GAP_RATIO > beside)
+    lone = np.flatnonzero(steps / GAP_RATIO > beside)
     if lone.size:
-        lone = lone[steps[lone] / _GAP_RATIO > np.median(steps)]
+        lone = lone[steps[lone] / GAP_RATIO > np.median(steps)]
     if lone.size:
         yield WarningText(
             f"{table.source}: the time jumps by far more than a step at "

@@ -24,6 +24,7 @@ from thzstack.warning import WarningText
 _CHUNK_LINES = 4096
 #: Room for a blank line after each row, and for a long header.
 MAX_LINES = 2 * MAX_POINTS + 10_000
+#: Characters: room for a table saved along its rows, with 100,000 numbers to a line.
 MAX_LINE_LENGTH = 2_500_000
 #: A table saved along its rows has few lines, so only this many are checked for their length.
 _LENGTH_CHECKED_LINES = 1000

@@ -13,13 +13,13 @@ from thzstack.files.text.dialect import Dialect
 _DIGITS = r"(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?"
 _COMPLEX = re.compile(rf"(?<![\w.])\(?([-+]?{_DIGITS}) ?\+?([-+]) ?({_DIGITS})[ij]\b\)?")
 #: Complex cells are sought in this many characters from the middle of the text, for speed.
-_SAMPLED_CHARACTERS = 2000
+_SEARCHED_CHARACTERS = 2000
 
 
 def has_complex_cells(text: str) -> bool:
     """True if the rows in the middle of a file's text hold complex numbers."""
     middle = len(text) // 2
-    return len(_COMPLEX.findall(text, middle, middle + _SAMPLED_CHARACTERS)) > 1
+    return len(_COMPLEX.findall(text, middle, middle + _SEARCHED_CHARACTERS)) > 1
 
 
 def table_with_complex_cells(text: str, source: str) -> tuple[Table, Dialect]:

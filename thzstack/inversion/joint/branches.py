@@ -20,7 +20,7 @@ from thzstack.significance import PLAUSIBLE
 #: In ln TF: what drift, a gauge's error or dispersion leave of a rough fit on the right branch.
 LOG_TRANSFER_FLOOR = 0.05
 # The branches that are tried, counted from each single fit's.
-_ORDERS = (0, -1, 1, -2, 2)
+_RELATIVE_ORDERS = (0, -1, 1, -2, 2)
 # Up to this χ² for each observation, in units of the floor, a branch fits.
 _MAX_FITTING_CHI2 = PLAUSIBLE**2
 # For moving a phase of which its measurement is sure. A wrong thickness leaves a residual that
@@ -120,7 +120,7 @@ def _starts_on_branches(
         column = system.names.index(fit.unknown)
         has_root = equation.used & np.isfinite(fit.root)
         has_branches = np.isfinite(spacing).all()
-        for order in _ORDERS if has_branches else (0,):
+        for order in _RELATIVE_ORDERS if has_branches else (0,):
             start = seed.copy()
             shift = order * spacing if order else 0.0
             on_branch = fit.as_variable(fit.root + shift)

@@ -17,7 +17,7 @@ from thzstack.uncertainty.scatter import noise_of
 # also keeps a measurement that is listed twice from making the covariance singular.
 _MAX_SHARED_FRACTION = 0.98
 # In ln TF. A simulated trace may have no noise at all, but no model is exact beyond rounding.
-_MIN_STD = 1e-9
+_MIN_LOG_STD = 1e-9
 
 
 @attrs.frozen(eq=False)
@@ -99,7 +99,7 @@ def _moments(equation: ObservationEquation) -> tuple[Floats, Complexes]:
     variance = (variance * squared_magnitude(slope_ratio))[0]
     pseudo = 0.0 if pseudo_variance is None else np.nan_to_num(pseudo_variance * slope_ratio**2)[0]
     good = equation.used & np.isfinite(variance)
-    return np.where(good, np.maximum(variance, _MIN_STD**2), 1.0), np.where(good, pseudo, 0j)
+    return np.where(good, np.maximum(variance, _MIN_LOG_STD**2), 1.0), np.where(good, pseudo, 0j)
 
 
 def _lost_tail(equation: ObservationEquation) -> Floats:

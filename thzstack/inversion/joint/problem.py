@@ -27,7 +27,7 @@ from thzstack.warning import WarningText, passed_on
 #: What the result calls the unknown if none has a name.
 UNNAMED = "unknown"
 # A number of order one is exact to this, but for rounding.
-_ROUNDING = 1e-9
+_UNIT_ROUNDING = 1e-9
 
 
 @attrs.frozen(eq=False)
@@ -193,8 +193,8 @@ def joint_settings(observations: Sequence[Observation], settings: Settings) -> S
     unknown_count = len(_names_in(observation.stack for observation in observations))
     needed = min(unknown_count, len(bands))
     lows, highs = np.sort(bands, axis=0).T
-    first = math.ceil(max(lows[needed - 1], lowest_defined) / step - _ROUNDING)
-    last = math.floor(min(highs[-needed], highest_defined) / step + _ROUNDING)
+    first = math.ceil(max(lows[needed - 1], lowest_defined) / step - _UNIT_ROUNDING)
+    last = math.floor(min(highs[-needed], highest_defined) / step + _UNIT_ROUNDING)
     if first > last:
         raise InputError(
             "No band can be chosen: the measurements are clear of the noise at different "
@@ -238,7 +238,7 @@ def _check_enough_measurements(
     slopes = np.random.default_rng(0).uniform(1, 2, (len(distinct), len(names)))
     slopes *= [[name in seen for name in names] for seen in distinct]
     unseen_fractions = 1 - np.diag(np.linalg.pinv(slopes) @ slopes)
-    undetermined = [names[column] for column in np.flatnonzero(unseen_fractions > _ROUNDING)]
+    undetermined = [names[column] for column in np.flatnonzero(unseen_fractions > _UNIT_ROUNDING)]
     if undetermined:
         count = sum(not set(seen).isdisjoint(undetermined) for seen in distinct)
         raise InputError(

@@ -28,9 +28,9 @@ from thzstack.solvers.evolution import Evolution
 # The search for constants has this many members for each unknown.
 _MEMBERS_PER_UNKNOWN = 60
 # It only has to come near enough for Gauss-Newton steps, which takes this many generations.
-_GENERATIONS = 60
+_SEARCH_GENERATIONS = 60
 # So many frequencies fix a constant well enough, and more would only take time.
-_MAX_FREQUENCIES = 40
+_FREQUENCIES_FOR_CONSTANT = 40
 # It takes n up to this, which covers the dielectrics and semiconductors.
 _MAX_N = 12.0
 # In a film that is thin enough to let light through a metal, n may be up to this.
@@ -111,7 +111,7 @@ def _best_constants(
         for name in names
     }
     seeded = JointSolution.seeded(problem, fits, {**known, **rough}, matched=True)
-    sparse = slice(None, None, math.ceil(problem.frequency.size / _MAX_FREQUENCIES))
+    sparse = slice(None, None, math.ceil(problem.frequency.size / _FREQUENCIES_FOR_CONSTANT))
     system = seeded.system.select(sparse)
     columns = [problem.names.index(name) for name in names]
     max_n = np.array([_highest_plausible_n(problem, name) for name in names])
@@ -146,7 +146,7 @@ def _best_constants(
     rough_n = np.clip(np.median(seeded.roots[:, columns].real, axis=0), 1, max_n)
     members[0, 0, ::2] = np.log(rough_n) / np.log(max_n)
     members[0, 0, 1::2] = 0
-    best = Evolution(cost, members, np.zeros(1), np.ones(1), random).run(_GENERATIONS)
+    best = Evolution(cost, members, np.zeros(1), np.ones(1), random).run(_SEARCH_GENERATIONS)
     constants = zip(names, constants_of(best)[0], strict=True)
     return {name: np.full(problem.frequency.size, constant) for name, constant in constants}
 

@@ -20,7 +20,7 @@ from thzstack.results.base import conductance_of
 from thzstack.roots.descent import descend
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.sample.dilution import Mixing, mixture_in
-from thzstack.sample.materials import Constant, Material, Tabulated, Unknown
+from thzstack.sample.materials import MIN_N, Constant, Material, Tabulated, Unknown
 from thzstack.sample.multilayer import filled, unknown_names
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import with_unknowns
@@ -29,8 +29,6 @@ from thzstack.sample.unknowns import with_unknowns
 Estimates = Mapping[str, Complexes]
 # Stands for an unknown of which nothing is known yet: most dielectrics lie near it.
 _TYPICAL_INDEX = 2.0
-# A material's n must be above zero, even where a root's is not.
-_MIN_N = 1e-3
 
 
 @attrs.frozen(eq=False)
@@ -112,7 +110,7 @@ def _as_material(problem: JointProblem, name: str, root: Complexes | None) -> Ma
     if root is None:
         return Constant(_TYPICAL_INDEX)
     root = problem.mixing(name).inclusion_index(root)
-    n, k = np.maximum(root.real, _MIN_N), root.imag
+    n, k = np.maximum(root.real, MIN_N), root.imag
     if root.size == 1:
         return Constant(complex(n[0], max(k[0], 0)))
     # Flat out to the band's end, which may lie past the last step.

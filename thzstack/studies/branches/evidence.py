@@ -18,13 +18,13 @@ from thzstack.traces.sweep import Sweep
 from thzstack.traces.sweep_phase import SweepPhase
 
 # A test names a branch only if its phase over 2π comes this near to an integer.
-_NEAR_WHOLE = 0.3
+_NAMES_BRANCH_WITHIN = 0.3
 # The orders m that are weighed against one another.
 _TESTED_ORDERS = range(-3, 4)
 # So many tests of the phase must decide, since any one alone can mislead.
 _MIN_SUPPORT = 2
 # A root counts as passive with less gain than this, in the problem's scale.
-_MAX_GAIN = 0.05
+_MAX_PASSIVE_GAIN = 0.05
 # A branch counts as passive if over this fraction of its roots are.
 _PASSIVE_FRACTION = 0.8
 # Softens the weights of the line through the phase, so that the spectrum's ends count too.
@@ -120,7 +120,7 @@ def _finding_from_cycles(test: str, cycles: float, observation: str) -> Finding:
     branch.
     """
     order = -round(cycles)
-    allows = (order,) if abs(cycles + order) < _NEAR_WHOLE else None
+    allows = (order,) if abs(cycles + order) < _NAMES_BRANCH_WITHIN else None
     return Finding(test, allows, f"on m = 0, {observation}")
 
 
@@ -184,7 +184,7 @@ def _passivity_finding(prepared: PreparedScan, solution: Assessment) -> Finding:
     for order in _TESTED_ORDERS:
         problem = on_branch(prepared.problem, order, solution.root).select(0).select(good)
         quality = RootQuality.of(problem, descend(problem, problem.seed))
-        if np.mean(quality.is_root & (quality.gain < _MAX_GAIN)) > _PASSIVE_FRACTION:
+        if np.mean(quality.is_root & (quality.gain < _MAX_PASSIVE_GAIN)) > _PASSIVE_FRACTION:
             allowed.append(order)
     if len(allowed) in (0, len(_TESTED_ORDERS)):
         state = "are passive" if allowed else "show gain"

@@ -20,6 +20,7 @@ from thzstack.preparation.stages import PreparedScan, prepare_scan
 from thzstack.results.base import layer_root_of
 from thzstack.results.branches import Branches, Evidence, Exploration
 from thzstack.results.result import Result
+from thzstack.roots.choice import SAME_ROOT
 from thzstack.roots.problem import Problem, on_branch
 from thzstack.roots.quality import RootQuality
 from thzstack.roots.survey import survey
@@ -43,8 +44,6 @@ _MAX_RUNS = 1000
 _LOWEST_N = 0.5
 # By default it ends this many branch spacings above the highest physical n.
 _BRANCHES_ABOVE = 2.5
-# Roots closer than this, in the problem's scale, are one.
-_SAME_ROOT = 1e-6
 # Gains that agree to this many decimals are a tie, which nearness then breaks.
 _GAIN_DECIMALS = 1
 
@@ -336,7 +335,7 @@ def _distinct_roots(
     finder = np.repeat(np.arange(len(runs)), [run[0].size for run in runs])
     ranked = np.lexsort((roots.real, columns))
     columns, roots, finder = columns[ranked], roots[ranked], finder[ranked]
-    apart = np.abs(np.diff(roots, prepend=0)) > _SAME_ROOT * problem.scale[columns]
+    apart = np.abs(np.diff(roots, prepend=0)) > SAME_ROOT * problem.scale[columns]
     first = apart | (np.diff(columns, prepend=-1) != 0)
     sightings = np.unique((first.cumsum() - 1) * len(runs) + finder) // len(runs)
     return columns[first], roots[first], np.bincount(sightings)

@@ -33,7 +33,7 @@ from thzstack.results.result import Result
 from thzstack.results.saving import SavedDescription
 from thzstack.results.series import SeriesResult
 from thzstack.sample.layer import Layer
-from thzstack.sample.materials import Material
+from thzstack.sample.materials import SAME_FREQUENCY, Material
 from thzstack.sample.multilayer import unknown_names
 from thzstack.sample.resizing import stated_thickness, thickened
 from thzstack.sample.stack import Stack
@@ -55,8 +55,6 @@ _MIN_DEGREES_OF_FREEDOM = 2
 _MIN_VALUES = 6
 # A reduced χ² above this is more than noise, and gets a note.
 _NOTED_MISFIT = 2
-# In THz. A frequency this near to the end of a band lies within it, but for rounding.
-_SAME_FREQUENCY = 1e-9
 
 
 @shows_progress
@@ -285,7 +283,7 @@ def _fit_points(result: Result, request: FitRequest, settings: Settings) -> Disp
     """
     low, high = settings.band or (0, np.inf)
     frequency = result.frequency
-    in_band = (low - _SAME_FREQUENCY <= frequency) & (frequency <= high + _SAME_FREQUENCY)
+    in_band = (low - SAME_FREQUENCY <= frequency) & (frequency <= high + SAME_FREQUENCY)
     has_error = np.hypot(*root_stds(result)) > 0
     result = attrs.evolve(result, valid=result.valid & in_band & has_error)
     observation = Observation(result.scan, result.stack)
