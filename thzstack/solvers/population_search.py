@@ -40,6 +40,11 @@ class SearchRegion(NamedTuple):
     lower: Complexes  # one corner of the box in the complex plane
     upper: Complexes  # the opposite corner
 
+    def select(self, points: slice) -> "SearchRegion":
+        """Return the region at some of its points."""
+        seed, scale, lower, upper = self
+        return SearchRegion(seed[points], scale[points], lower[points], upper[points])
+
 
 def search_and_polish(
     system: System,
@@ -61,9 +66,8 @@ def search_and_polish(
     histories = []
     for first in range(0, len(best), _BLOCK_SIZE):
         block = slice(first, first + _BLOCK_SIZE)
-        block_region = SearchRegion(*(values[block] for values in region))
         best[block], history = _evolve(
-            cost_at(block), block_region, settings, good_enough[block], random
+            cost_at(block), region.select(block), settings, good_enough[block], random
         )
         histories.append(history)
     # A block that has stopped early keeps its last cost.
