@@ -4,6 +4,7 @@ A real echo is a little late or early, and a little weak or strong. Only an inde
 make up for that, so the factor is fitted to the ripple at the echo's own delay, and to no other.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -41,6 +42,8 @@ _TYPICAL_NOISE = 0.82
 _OVER_HARMONIC = 3.0
 # In ps, between trial lags: under a radian where most pulses are strong.
 _LAG_STEP = 0.075
+# Several trial lags are evaluated together, up to this many points, which fit in the cache.
+_POINTS_AT_ONCE = 10_000
 # Gauss-Newton steps from the best trial lag, which may be half a radian out and of any size.
 _STEPS = 5
 # Gauss-Newton steps from a fit that is nearly right.
@@ -84,7 +87,7 @@ def match_echoes(
         fit = attrs.evolve(fit, active=active).rows(tried).at_best_lags()
         fit = _with_plain_factors_if_enough(_with_significant_modes(fit))
         ripple_before = unmatched.ripple[tried]
-        matched = fit.linearised()
+        matched = fit.linear
         kept[tried] = fit.active & _improves(fit.trial, ripple_before, matched.ripple)
         matched_root[kept.any(axis=1)] = matched.root[kept[tried].any(axis=1)]
     if passes_through:
@@ -180,14 +183,16 @@ def _fraction_that_may_be_lines(trial: Trial, before: Complexes, after: LinearRi
     and they have harmonics that no correction of an echo removes. The typical absorption and the
     remaining ripple each give an upper limit, and the smaller is returned.
     """
-
-    def typical(values: Floats) -> Floats:
-        return np.asarray(np.nanmedian(np.where(trial.good, values, np.nan), axis=1))
-
-    removed = typical(np.abs(before - after.ripple))
-    left = np.sqrt(np.maximum(typical(squared_magnitude(after.ripple) - trial.noise**2), 0))
-    absorbed = typical(after.root.imag * np.abs(trial.root_slope))
-    return np.clip(np.nan_to_num(np.minimum(_OVER_HARMONIC * left, absorbed) / removed), 0, 1)
+    at_each_frequency = (
+        np.abs(before - after.ripple),
+        squared_magnitude(after.ripple) - trial.noise**2,
+        after.root.imag * np.abs(trial.root_slope),
+    )
+    medians = np.nanmedian(np.where(trial.good, at_each_frequency, np.nan), axis=-1)
+    removed, power_left, absorbed = medians
+    left = np.sqrt(np.maximum(power_left, 0))
+    fraction = np.minimum(_OVER_HARMONIC * left, absorbed) / removed
+    return np.asarray(np.clip(np.nan_to_num(fraction), 0, 1))
 
 
 def _has_ripple(fit: "_FactorFit") -> Flags:
@@ -211,7 +216,9 @@ def _with_significant_modes(start: "_FactorFit") -> "_FactorFit":
     significantly from 1 are reset to 1, and the others are then fitted again.
     """
     fit = start.refined(_STEPS)
-    kept = fit.linearised().significant(fit.coefficients)
+    kept = fit.linear.significant(fit.coefficients)
+    if np.array_equal(kept, fit.active):
+        return fit
     changed = np.flatnonzero((kept != fit.active).any(axis=1) & kept.any(axis=1))
     fit = attrs.evolve(fit, active=kept, coefficients=fit.coefficients * kept[..., None])
     if changed.size:
@@ -228,11 +235,13 @@ def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
     complex a and b and frequency f. A measurement keeps those factors only if they leave clearly
     less ripple in the refractive index.
     """
-    linear = full.linearised()
+    linear = full.linear
     lag, _, size = linear.lag_and_size(full.coefficients)
     start = np.stack([np.log(size), 2j * np.pi * lag], axis=-1) * full.active[..., None]
     plain = attrs.evolve(full, coefficients=start).refined(_STEPS_FROM_NEAR, PLAIN_PRIOR)
-    needs_full = _improves(full.trial, plain.linearised().ripple, linear.ripple)
+    needs_full = _improves(full.trial, plain.linear.ripple, linear.ripple)
+    if needs_full.all() or not needs_full.any():
+        return full if needs_full.all() else plain
     return attrs.evolve(
         full,
         index=np.where(needs_full, full.index, plain.index),
@@ -295,7 +304,7 @@ class _FactorFit:
         )
 
     def _factors(self, coefficients: Complexes) -> dict[EchoTag, Complexes]:
-        by_mode = list(coefficients.swapaxes(0, 1))
+        by_mode = list(np.moveaxis(coefficients, -2, 0))
         return round_trip_factors(self.modes, by_mode, self.trial.frequency)
 
     def at_best_lags(self) -> "_FactorFit":
@@ -314,24 +323,24 @@ class _FactorFit:
         def cost(coefficients: Complexes) -> Floats:
             """Return how much ripple each measurement has with these corrections to echoes.
 
-            ``coefficients`` holds (a, b) of each echo's factor exp(a + b f). The result sums ln(1 +
-            weighted squared ripple) over frequency, so that no single absorption line dominates.
+            ``coefficients`` holds (a, b) of each echo's factor exp(a + b f), as (trials,
+            measurements, echoes, 2). The result sums ln(1 + weighted squared ripple) over
+            frequency, so that no single absorption line dominates.
             """
             ripple = self.smoother.ripple(trial.residual(self.index, self._factors(coefficients)))
-            return np.asarray(np.log1p(trial.weight * squared_magnitude(ripple)).sum(axis=1))
+            return np.asarray(np.log1p(trial.weight * squared_magnitude(ripple)).sum(axis=-1))
 
+        # No lag comes first, and so wins a tie.
+        lags = np.r_[0, -count:0, 1 : count + 1][:, None] * lag_step
+        at_once = max(_POINTS_AT_ONCE // self.index.size, 1)
         best = self.coefficients.copy()
-        best_cost = cost(best)
         for column, mode in enumerate(self.modes):
             if mode.relative:
                 continue
-            for steps in np.r_[-count:0, 1 : count + 1]:
-                tried = best.copy()
-                tried[:, column, 1] = 2j * np.pi * steps * lag_step
-                tried_cost = cost(tried)
-                is_better = (tried_cost < best_cost) & self.active[:, column]
-                best[is_better] = tried[is_better]
-                best_cost[is_better] = tried_cost[is_better]
+            tried = np.repeat(best[None], len(lags), axis=0)
+            tried[:, :, column, 1] = 2j * np.pi * lags * self.active[:, column]
+            costs = [cost(tried[first : first + at_once]) for first in range(0, len(lags), at_once)]
+            best = tried[np.concatenate(costs).argmin(axis=0), np.arange(len(best))]
         return attrs.evolve(self, coefficients=best)
 
     def refined(self, steps: int, prior: Floats = FULL_PRIOR) -> "_FactorFit":
@@ -346,14 +355,19 @@ class _FactorFit:
         # the matching of an image take half as long again, and it converges less far.
         fit = self
         for _ in range(steps):
-            linear = fit.linearised()
+            linear = fit.linear
             step = linear.step(fit.coefficients, prior)
             root = linear.root - (linear.effects * linear.logs(step)).sum(axis=1)
             index = np.where(fit.trial.good, root - fit.smoother.ripple(root), 1)
             fit = attrs.evolve(fit, index=index, coefficients=fit.coefficients + step)
         return fit
 
-    def linearised(self, *, robust: bool = True) -> LinearRipple:
+    @functools.cached_property
+    def linear(self) -> LinearRipple:
+        """The ripple and its derivatives by the echoes' factors, with robust weights."""
+        return self.linearised(robust=True)
+
+    def linearised(self, *, robust: bool) -> LinearRipple:
         """Return the refractive index's ripple, and its derivative by each echo's factor.
 
         A factor corrects a modelled echo to match the measured one. The result also has a

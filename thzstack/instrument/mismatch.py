@@ -54,7 +54,7 @@ def round_trip_factors(
     logs: dict[EchoTag, Complexes] = {}
     for mode, pair in zip(modes, coefficients, strict=True):
         for tag in mode.tags:
-            logs[tag] = logs.get(tag, 0) + pair[:, :1] + pair[:, 1:] * frequency
+            logs[tag] = logs.get(tag, 0) + pair[..., :1] + pair[..., 1:] * frequency
     for log in logs.values():
         np.minimum(log.real, _MAX_LOG, out=log.real)
     return {tag: complex_exp(log) for tag, log in logs.items()}
