@@ -1,5 +1,6 @@
 """Which echoes each model keeps."""
 
+import attrs
 import numpy as np
 import pytest
 
@@ -7,6 +8,10 @@ import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, CUVETTE, NEWTON, SLAB, quietly
 from tests.oracle import C, Sample, relative_error
+from thzstack.echoes.forward import build_model
+from thzstack.echoes.spectra import spectra_of
+from thzstack.experiment.settings import Settings
+from thzstack.preparation.stages import prepare_scan
 
 
 @pytest.fixture(scope="module")
@@ -77,3 +82,17 @@ def test_a_stack_explains_itself():
     assert "M01: first echo after the scan" in str(explanation)
     assert "&lt;b&gt;" in explanation._repr_html_()
     assert ts.TimeWindow(0, 11.1).threshold_thickness(2.0) == pytest.approx(832, abs=0.1)
+
+
+@pytest.mark.parametrize("sooner", [1.0, 12.0])
+def test_a_model_with_new_gates_equals_one_that_is_built_for_them(sooner):
+    stack = ts.Stack([ts.Layer("film", 200, ts.Unknown()), ts.Layer("wafer", 900, 3.42)])
+    prepared = prepare_scan(ts.simulate(stack, 2.5, noise=1e-4), stack, Settings(band=(0.3, 2)))
+    model, window = prepared.model, prepared.window
+    shorter = attrs.evolve(window.cut_sooner(sooner), reach=window.reach - sooner)
+    spectra = spectra_of(prepared.pair, shorter, prepared.frequency)
+    rebuilt = build_model(model.stacks, model.echoes, shorter, spectra, model.distortion)
+    index = prepared.problem.seed
+    regated = model.with_gates(shorter, spectra).transfer.transfer(index)
+    np.testing.assert_allclose(regated, rebuilt.transfer.transfer(index), rtol=1e-10)
+    assert np.abs(regated / model.transfer.transfer(index) - 1).max() > 1e-6

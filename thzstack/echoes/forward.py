@@ -82,6 +82,20 @@ class ForwardModel:
             stacks, self.echoes, self.window, self.spectra, self.distortion, self.chains
         )
 
+    def with_gates(self, window: EchoWindow, spectra: Spectra) -> "ForwardModel":
+        """Return the model for the same traces, cut off at the other times in ``window``.
+
+        ``spectra`` holds their spectra when so cut, at the model's frequencies. The chains need
+        not be multiplied out again, since only the weights of their pulses change.
+        """
+        if self.transfer.waves:  # the pulses of each plane wave were not kept
+            return build_model(
+                self.stacks, self.echoes, window, spectra, self.distortion, self.chains
+            )
+        transfer = _gated(self.terms, window, spectra, self.distortion.drift)
+        transfer = transfer.with_factors(self.distortion.round_trips)
+        return attrs.evolve(self, window=window, spectra=spectra, transfer=transfer)
+
 
 def build_model(
     stacks: StackPair,
@@ -107,23 +121,10 @@ def build_model(
     chains = chains or echoes.chains(stacks, window)
     horizon = window.horizon if echoes.gated else math.inf
     optics = stacks.optics(spectra.frequency, chains, horizon, distortion.round_trips)
-
-    def gated(terms: TransferTerms, drift: Complexes | float) -> TransferFunction:
-        """Return the transfer function as a sum of the delayed pulses in ``terms``.
-
-        Each pulse is weighted by the fraction of it that lies within the scan. The sum is
-        multiplied by exp(``drift``), the factor from the instrument's drift in delay and gain.
-        """
-        summed = terms.summed(
-            spectra.reference.weigh(terms.on_reference, window.group_index),
-            spectra.sample.weigh(terms.on_sample, window.group_index),
-        )
-        return attrs.evolve(summed, known_log=summed.known_log + drift)
-
     terms = stacks.terms(optics, horizon)
     if arrival is not None and terms.path.distance > 0:
         window = attrs.evolve(window, group_index=terms.path.group_index(arrival))
-    transfer = gated(terms, distortion.drift)
+    transfer = _gated(terms, window, spectra, distortion.drift)
     if stacks.spread > 0 and stacks.sums_plane_waves:
         # The drift holds the offset's delay along the beam's axis, and each wave has its own.
         shared_drift = distortion.drift - offset_log(optics[0], stacks.geometry, distortion.offset)
@@ -133,12 +134,28 @@ def build_model(
             wave_terms = attrs.evolve(stacks, geometry=wave.geometry).terms(optics, horizon)
             if stacks.spread > SLIGHT_SPREAD:
                 wave_terms = _with_echoes_written_out(wave_terms, horizon)
-            waves.append((fraction, gated(wave_terms, wave.drift)))
+            waves.append((fraction, _gated(wave_terms, window, spectra, wave.drift)))
         transfer = attrs.evolve(transfer, waves=tuple(waves))
     transfer = transfer.with_factors(distortion.round_trips)
     return ForwardModel(
         stacks, echoes, window, spectra, distortion, chains, optics, terms, transfer
     )
+
+
+def _gated(
+    terms: TransferTerms, window: EchoWindow, spectra: Spectra, drift: Complexes | float
+) -> TransferFunction:
+    """Return the transfer function as a sum of the delayed pulses in ``terms``.
+
+    Each pulse is weighted by the fraction of it that lies within the cut traces of ``spectra``, and
+    ``window`` times the pulses that cross the unknown. The sum is multiplied by exp(``drift``), the
+    factor from the instrument's drift in delay and gain.
+    """
+    summed = terms.summed(
+        spectra.reference.weigh(terms.on_reference, window.group_index),
+        spectra.sample.weigh(terms.on_sample, window.group_index),
+    )
+    return attrs.evolve(summed, known_log=summed.known_log + drift)
 
 
 def _with_echoes_written_out(terms: TransferTerms, horizon: float) -> TransferTerms:

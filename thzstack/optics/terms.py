@@ -4,6 +4,7 @@ A term is a known coefficient at each frequency, a delay, and a product of symbo
 the factors that depend on the unknown. Known layers are thus multiplied out once, before any fit.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self, TypeVar
@@ -21,6 +22,8 @@ from thzstack.units import LIGHT_SPEED
 TICK = 1e-6  # ps
 # Two terms have cancelled if their sum is under this fraction of their sizes: that is rounding.
 _CANCELLED = 1e-12
+# A slice of this many numbers takes about as long to copy as to address from Python.
+_MIN_RUN_SIZE = 1000
 
 Value = TypeVar("Value", Complexes, Floats)
 #: The value of the one unknown, or that of each of several by its name.
@@ -324,8 +327,22 @@ def _accumulate(groups: dict[Monomial, Group], monomial: Monomial, group: Group)
     ticks = np.union1d(old_ticks, new_ticks)
     values = np.zeros((ticks.size, *np.broadcast_shapes(old.shape[1:], new.shape[1:])), complex)
     values[ticks.searchsorted(old_ticks)] = old
-    values[ticks.searchsorted(new_ticks)] += new
+    _add_to_rows(values, ticks.searchsorted(new_ticks), new)
     groups[monomial] = ticks, values
+
+
+def _add_to_rows(total: Complexes, rows: Integers, values: Complexes) -> None:
+    """Do ``total[rows] += values`` in place, where the numbers in ``rows`` rise.
+
+    That expression copies each row twice. The delays of many layers fill their grid, so the rows
+    come in a few long runs, and a run can be added as a slice, with no copy.
+    """
+    starts = (np.flatnonzero(np.diff(rows) > 1) + 1).tolist()
+    if (1 + len(starts)) * _MIN_RUN_SIZE > values.size:
+        total[rows] += values
+        return
+    for start, stop in itertools.pairwise([0, *starts, rows.size]):
+        total[rows[start] : rows[stop - 1] + 1] += values[start:stop]
 
 
 def _convolve(first: Group, second: Group, last_tick: float) -> Group:

@@ -107,18 +107,11 @@ class PreparedScan:
         """True where the phase's multiple of 2π is known, or does not matter."""
         return self.phase.known_at(frequency) if phase_tells_branch(self.problem) else True
 
-    def model_at(self, frequency: Floats, window: EchoWindow) -> ForwardModel:
-        """Return the model of the transfer function, rebuilt at ``frequency`` in THz.
-
-        ``window`` gives the times at which the reference and sample traces are cut.
-        """
-        spectra = spectra_of(self.pair, window, frequency, self.inspection.humidity)
-        distortion = distortion_at(frequency, self.drift, self.inspection)
-        return build_model(self.stacks, self.model.echoes, window, spectra, distortion)
-
     def at(self, frequency: Floats) -> "PreparedScan":
         """Return a copy with the model and its equation rebuilt at these frequencies in THz."""
-        model = self.model_at(frequency, self.window)
+        spectra = spectra_of(self.pair, self.window, frequency, self.inspection.humidity)
+        distortion = distortion_at(frequency, self.drift, self.inspection)
+        model = build_model(self.stacks, self.model.echoes, self.window, spectra, distortion)
         problem = seed_problem(model, self.phase, self.constant_index)
         return attrs.evolve(self, model=model, problem=problem)
 

@@ -207,7 +207,7 @@ class SmoothIndexObjective(AnalyticObjective):
         if key not in self._problems_cache:
             transfer = self._transfer_at(values, without_echo)
             problem = attrs.evolve(self.base_problem, equation=transfer)
-            self._problems_cache[key] = problem.select(0).select(self.used)
+            self._problems_cache[key] = problem.select((0, self.used))
         return self._problems_cache[key]
 
     def _transfer_at(self, values: Floats, without_echo: str | None) -> Any:
@@ -274,6 +274,8 @@ class SmoothIndexObjective(AnalyticObjective):
         pulse as it was in ``fit``. In reflection, it tries both the index n of ``fit`` and the one
         that keeps n times the thickness.
         """
+        if np.array_equal(values, fit.values):
+            return self.fit_index(values, fit.index)
         old = transfer_function(self.problem_at(fit.values))
         new = transfer_function(self.problem_at(values))
         if not new.crossings:

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
-from thzstack.echoes.spectra import GatedSpectra
+from thzstack.echoes.spectra import GatedSpectra, spectra_of
 from thzstack.preparation.stages import PreparedScan
 from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.budget import Budget, Variance
@@ -147,7 +147,8 @@ def change_by_sooner_end(prepared: PreparedScan, root: Complexes, sooner: float)
     """
     window = prepared.window
     shorter = attrs.evolve(window.cut_sooner(sooner), reach=window.reach - sooner)
-    model = prepared.model_at(prepared.frequency, shorter)
+    spectra = spectra_of(prepared.pair, shorter, prepared.frequency)
+    model = prepared.model.with_gates(shorter, spectra)
     with np.errstate(all="ignore"):
         return np.abs(complex_log(model.transfer.transfer(root) / model.spectra.transfer))
 
