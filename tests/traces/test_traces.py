@@ -58,6 +58,14 @@ def test_spectra_are_exact_at_any_times_and_frequencies(rows, count, even, seed)
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("points", [slice(None), slice(7, 208), slice(100, 300)])
+def test_spectra_of_many_rows_on_an_even_axis_are_exact(points):
+    time, frequency = 3.3 + 0.05 * np.arange(301), 0.137 + 0.0213 * np.arange(40)
+    values = np.random.default_rng(0).normal(size=(120, time.size))[:, points]
+    expected = values @ np.exp(2j * np.pi * np.outer(time[points], frequency))
+    np.testing.assert_allclose(exact_spectrum(values, time, frequency, points), expected, atol=1e-9)
+
+
 def test_minimum_phase_of_a_damped_resonance():
     frequency = np.linspace(0, 20, 4000)
     logarithm = 0.05j * frequency / (1 - frequency**2 - 0.1j * frequency)

@@ -89,12 +89,14 @@ class Gate:
             return np.ones((1, delays.shape[1], 1), complex)
         recorded = delays <= self.reach[:, None]
         count = int(recorded.sum(axis=1).max())
+        first = 0 if delays[:, 0].any() else 1  # an undelayed pulse is recorded whole
         fractions = np.zeros((*recorded.shape, self.frequency.size), complex)
-        if count:
-            cuts = self.cut[:, None] - np.minimum(delays[:, :count], self.reach[:, None])
+        fractions[:, :first] = 1
+        if count > first:
+            cuts = self.cut[:, None] - np.minimum(delays[:, first:count], self.reach[:, None])
             spectra, _ = self.scans.spectra(self.frequency, cuts, self._head)
             with np.errstate(all="ignore"):
-                fractions[:, :count] = spectra / self.spectrum[:, None]
+                np.divide(spectra, self.spectrum[:, None], out=fractions[:, first:count])
             fractions[~recorded] = 0
         return fractions
 

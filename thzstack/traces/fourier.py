@@ -11,8 +11,12 @@ from thzstack.arrays import Complexes, Floats, complex_exp
 # Bounds the memory that one block of the kernel takes.
 _BLOCK_ELEMENTS = 1 << 19
 _FEW_ROWS = 6  # for more, it pays to build the kernel
+_FOLDED_VALUES = (
+    1 << 14
+)  # from this many rows times points, folding a sum repays its further passes
+_FOLDED_POINTS = 96  # and only for a sum of at least this many points
 _CACHED_KERNELS = 6  # the grids on which the stages of one fit work
-_UNEVEN = 1e-9  # THz from an even grid; far more than the rounding of one
+_UNEVEN = 1e-9  # THz or ps from an even grid; far more than the rounding of one
 # The cepstrum is this many times as long as the spectrum, so that it hardly wraps round.
 _CEPSTRUM_PADDING = 8
 
@@ -53,6 +57,9 @@ def exact_spectrum(
     FFT.
     """
     if len(values) > _FEW_ROWS and time.size * frequency.size <= _BLOCK_ELEMENTS:
+        is_long = values.shape[1] >= _FOLDED_POINTS and values.size >= _FOLDED_VALUES
+        if is_long and _is_evenly_spaced(time):
+            return _folded_sums(values, time, frequency, points)
         kernel = _cached_kernel(time.tobytes(), frequency.tobytes())[points]
         return np.asarray((values @ kernel.view(float)).view(complex))
     # For a few rows, the kernel's two tables are applied in turn, and it is never built.
@@ -73,6 +80,38 @@ def exact_spectrum(
         else:
             total += (part @ _kernel(block_time, frequency).view(float)).view(complex)
     return total
+
+
+def _folded_sums(values: Floats, time: Floats, frequency: Floats, points: slice) -> Complexes:
+    """Return :func:`exact_spectrum` on an even time axis, with half of its multiplications.
+
+    About the middle of the ``points``, the values' even part needs only the cosines, and their odd
+    part only the sines.
+    """
+    half, has_middle = divmod(values.shape[1], 2)
+    cosines, sines = _cached_half_kernel(time.tobytes(), frequency.tobytes(), has_middle)
+    later, earlier = values[:, half:], values[:, ::-1][:, half:]
+    sums = np.empty((len(values), frequency.size), complex)
+    sums.real = (later + earlier) @ cosines[: later.shape[1]]
+    sums.imag = (later - earlier) @ sines[: later.shape[1]]
+    sums *= np.exp(1j * np.pi * frequency * time[points][[0, -1]].sum())
+    return sums
+
+
+@functools.lru_cache(maxsize=_CACHED_KERNELS)
+def _cached_half_kernel(time: bytes, frequency: bytes, has_middle: int) -> tuple[Floats, Floats]:
+    """Return cos ωt and sin ωt as (times, frequencies), with t counted from the middle of a sum.
+
+    The even time axis in ps and the frequencies in THz come as the bytes of their arrays. If the
+    sum ``has_middle``, a point at t = 0, that point is in both halves and counts half in each.
+    """
+    axis = np.frombuffer(time)
+    step = (axis[-1] - axis[0]) / (axis.size - 1)
+    from_middle = step * (np.arange(axis.size // 2 + 1) + (0 if has_middle else 0.5))
+    kernel = _kernel(from_middle, np.frombuffer(frequency))
+    if has_middle:
+        kernel[0] /= 2
+    return kernel.real.copy(), kernel.imag.copy()
 
 
 def _factored_sums(values: Floats, coarse: Complexes, fine: Complexes) -> Complexes:
@@ -112,10 +151,10 @@ def _kernel(time: Floats, frequency: Floats) -> Complexes:
     return (coarse[:, :, None] * fine[:, None]).reshape(time.size, -1)[:, : frequency.size]
 
 
-def _is_evenly_spaced(frequency: Floats) -> bool:
-    """True if the frequencies are evenly spaced, apart from rounding."""
-    step = (frequency[-1] - frequency[0]) / max(frequency.size - 1, 1)
-    return bool(np.abs(frequency - frequency[0] - step * np.arange(frequency.size)).max() < _UNEVEN)
+def _is_evenly_spaced(grid: Floats) -> bool:
+    """True if the frequencies or times are evenly spaced, apart from rounding."""
+    step = (grid[-1] - grid[0]) / max(grid.size - 1, 1)
+    return bool(np.abs(grid - grid[0] - step * np.arange(grid.size)).max() < _UNEVEN)
 
 
 def _kernel_factors(time: Floats, frequency: Floats) -> tuple[Complexes, Complexes]:

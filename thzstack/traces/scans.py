@@ -29,7 +29,7 @@ _HIGHEST_ONSET_LEVEL = 0.2
 # Times within this fraction of a step of the grid are used without interpolation.
 _ON_GRID = 0.05
 
-_STRIDE = 128  # points between the partial sums of many rows: a few tapers
+_STRIDE = 512  # points between the partial sums of many rows; shorter sums gain less by folding
 
 #: The untapered spectra of the leading points, by their number.
 Head = Mapping[int, Complexes]
