@@ -8,7 +8,7 @@ from thzstack.batch.mapping import Findings, SeriesRun, WarningTally
 from thzstack.checks.units import SLIP_CODES
 from thzstack.errors import PathLike
 from thzstack.experiment.settings import Settings, frequencies_of
-from thzstack.results.series import SeriesResult, blank_arrays, saved_as, saving_rows
+from thzstack.results.series import SeriesResult, saved_as, saving_rows, unfilled_arrays
 from thzstack.sample.stack import Stack
 from thzstack.warning import WarningText, passed_on
 
@@ -62,7 +62,7 @@ def gathered(
                 put(rows, part.arrays, tally.add(rows, part.flags))
             other_fields["warnings"] = _series_warnings(tally, mapped, typical)
         return saved_as(output, other_fields)
-    whole = Findings(blank_arrays(stack, mapped.count, other_fields["frequency"].size))
+    whole = Findings(unfilled_arrays(stack, mapped.count, other_fields["frequency"].size))
     flag_of_row: dict[int, WarningText] = {}
     for rows, part in chunks:
         whole.put(rows, Findings(part.arrays))

@@ -56,8 +56,13 @@ class Rows:
         """Return the traces with these flat indices in a series; a lone trace gives one row."""
         if isinstance(traces, Trace):
             return cls(traces.time, traces.field[np.newaxis], traces.repeats)
-        fields = np.asarray(traces.fields[np.unravel_index(rows, traces.shape)], float)
-        return cls(traces.time, fields, differential=traces.differential)
+        fields = traces.fields
+        is_block = isinstance(fields, np.ndarray) and fields.flags.c_contiguous
+        if is_block and rows.size and (np.diff(rows) == 1).all():  # a slice spares a copy
+            fields = np.reshape(fields, (-1, traces.time.size))[rows[0] : rows[-1] + 1]
+        else:
+            fields = fields[np.unravel_index(rows, traces.shape)]
+        return cls(traces.time, np.asarray(fields, float), differential=traces.differential)
 
     def take(self, rows: Integers) -> "Rows":
         """Return the traces of this batch that have the indices ``rows``.
@@ -247,7 +252,8 @@ class SeriesRun:
         """
         if self.running.checkpoint is None:
             return None
-        described += "fast" * self.running.fast
+        if self.running.fast:
+            described += "fast"
         digest = hashlib.sha256(re.sub(r" at 0x\w+", "", f"{__version__}{described}").encode())
         digest.update((np.round(typical, 6) + 0.0).tobytes())
         for traces in (self.reference, self.series):

@@ -21,7 +21,7 @@ from thzstack.inversion.assessment import scan_warnings
 from thzstack.inversion.series import solve_chunk, solve_prepared
 from thzstack.inversion.warm_start import FullFits, SmoothChanges
 from thzstack.preparation.stages import prepare
-from thzstack.results.series import blank_arrays
+from thzstack.results.series import unfilled_arrays
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.sample.stack import Stack
 from thzstack.traces.trace import Trace
@@ -80,7 +80,7 @@ class FastChunkSolver:
         one whose quick fit is rejected, is solved from scratch by :func:`solve_chunk`.
         """
         row_count, frequency_count = len(sample.fields), frequencies_of(self.settings).size
-        findings = Findings(blank_arrays(self.stack, row_count, frequency_count))
+        findings = Findings(unfilled_arrays(self.stack, row_count, frequency_count))
         start_fields = self.full_fits.fields[[start.row for start in self.warm_starts]]
         reaches = np.array([start.reach for start in self.warm_starts])
         # The rows of one warm start share their cuts, which makes the sums of a block short.
@@ -97,8 +97,12 @@ class FastChunkSolver:
                 name: array[kept, :: self.refinement][:, :frequency_count]
                 for name, array in arrays.items()
             }
-            inherited = [self.warm_starts[number].flags for number in numbers[kept].tolist()]
-            flags = {row: warnings for row, warnings in enumerate(inherited) if warnings}
+            flags = {
+                row: start.flags
+                for number, start in enumerate(self.warm_starts)
+                if start.flags
+                for row in np.flatnonzero(numbers[kept] == number).tolist()
+            }
             findings.put(rows[kept], Findings(as_asked, flags))
             needs_full_fit[rows[kept]] = False
         for rows in similar.blocks(np.flatnonzero(needs_full_fit), block_size):

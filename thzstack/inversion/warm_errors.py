@@ -7,6 +7,8 @@ echoes, so it differs between two traces. Three kinds of error are carried over:
 - A drift is the same δ for every trace, so its shift of the root is multiplied by s₀ / s.
   In transmission, so is the defocusing of the beam, which counts as a drift here.
 - Any other error is kept, and grows where |s| is smaller than the full fit's |s₀|.
+
+Single precision is ample for an error bar, and takes less than half the time.
 """
 
 from typing import Any, NamedTuple, Self
@@ -22,14 +24,16 @@ from thzstack.uncertainty.condensed import condense
 
 
 class _Level(NamedTuple):
-    """The stated or the total error of the full fits, less the sample's noise, in two parts.
+    """The stated or the total error of the full fits, less the sample's noise, in parts.
 
     ``names`` are those of the arrays for the real part's error, the imaginary part's and their
-    correlation. ``drift`` is None if no drift counts at this level.
+    correlation. The drifts are one ``shift`` of the root, along the long axis of their ellipse, and
+    a variance ``around`` it in every direction. That shift is None if no drift counts here.
     """
 
     names: tuple[str, str, str]
-    drift: Variance | None
+    shift: Complexes | None
+    around: Floats
     others: Variance
 
 
@@ -67,14 +71,18 @@ class WarmErrors:
             drifts = parts.only(*sources)
             drift = drifts.variance().times(ripples.astype(complex))
             others = whole - drift - Variance.circular(sample_variance)
-            return _Level(names, drift if drifts.parts else None, others)
+            shift = np.sqrt(drift.real - drift.imag + 2j * drift.cross)
+            around = np.maximum(drift.real + drift.imag - squared_magnitude(shift), 0) / 2
+            others = Variance(*map(_single, (others.real, others.imag, others.cross)))
+            return _Level(names, shift if drifts.parts else None, _single(around), others)
 
         stated = level(("real_std", "imag_std", "correlation"), budget.stated, assessment.stated)
         total = level(("real_total", "imag_total", "total_correlation"), budget, assessment.total)
         arrays = condense(
             budget, assessment.stated, assessment.total, assessment.point_errors, prepared.stack
         )
-        return cls(arrays, sample_variance / 2, assessment.noise_std**2 / 2, (stated, total))
+        noises = _single(sample_variance / 2), _single(assessment.noise_std**2 / 2)
+        return cls(arrays, *noises, (stated, total))
 
     @np.errstate(all="ignore")  # a simulated trace may have no noise
     def carried(
@@ -86,15 +94,17 @@ class WarmErrors:
         each trace began. ``noise_ratio`` is the variance that the trace's noise gives ln TF, over
         that of its full fit. ``slope_ratio`` is the full fit's d ln TF / dñ over the trace's own.
         """
-        sensitivity_ratio = squared_magnitude(slope_ratio)
+        sensitivity_ratio = _single(np.abs(slope_ratio)) ** 2
         growth = np.maximum(sensitivity_ratio, 1)
-        noise = self.sample_noise[starts] * noise_ratio * sensitivity_ratio
+        noise = self.sample_noise[starts] * _single(noise_ratio) * sensitivity_ratio
         errors: dict[str, Any] = {}
-        for names, drift, others in self.levels:
+        for names, shift, around, others in self.levels:
             real, imag, cross = (part * growth for part in _parts_of(others, starts))
             variance = Variance(real + noise, imag + noise, cross)
-            if drift is not None:
-                variance += Variance(*_parts_of(drift, starts)).times(slope_ratio)
+            if shift is not None:
+                turned, circular = shift[starts] * slope_ratio, around[starts] * sensitivity_ratio
+                in_n, in_k = _single(turned.real), _single(turned.imag)
+                variance += Variance(in_n**2 + circular, in_k**2 + circular, in_n * in_k)
             summary = variance.real_std, variance.imag_std, variance.correlation
             errors |= zip(names, summary, strict=True)
         errors |= {name: self.arrays[name][starts] for name in self.arrays.keys() - errors.keys()}
@@ -102,9 +112,15 @@ class WarmErrors:
             errors["thickness_shift"] = errors["thickness_shift"] * np.sqrt(growth)
         from_reference = np.maximum(self.all_noise - self.sample_noise, 0)[starts] * growth
         noise_growth = np.sqrt((noise + from_reference) / self.all_noise[starts])
+        noise_growth[np.isnan(noise_growth)] = 1
         for name in ("point_std", "independent_std"):
-            errors[name] *= np.where(np.isnan(noise_growth), 1, noise_growth)
+            errors[name] *= noise_growth
         return errors
+
+
+def _single(values: Floats) -> Any:
+    """Return the values in single precision."""
+    return np.asarray(values, np.float32)
 
 
 def _parts_of(variance: Variance, rows: Integers) -> tuple[Floats, Floats, Floats]:

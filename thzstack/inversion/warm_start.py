@@ -1,8 +1,9 @@
 """Fits that take their cuts, noise, branch and first guess from the full fit of a similar trace.
 
 That full fit is the trace's warm start. The equation is the usual TF_mod(ñ) = TF_exp, with the
-trace's own spectrum, gates and drift. Its roots are accepted if they differ from the warm start's,
-ñ₀, by a smooth curve and noise alone:
+trace's own spectrum, gates and drift. The first guess, from ``local_inverse.py``, is so near that
+one evaluation of the model confirms most roots. The roots are accepted if they differ from the
+warm start's, ñ₀, by a smooth curve and noise alone:
 
     |(I − Q Qᴴ) w (ñ − ñ₀)|² ≈ the number of points,    w = 1 / (√2 σ),
 
@@ -34,9 +35,10 @@ from thzstack.checks.subjects import Assessment
 from thzstack.echoes.gates import Gate
 from thzstack.geometry import traits
 from thzstack.inversion.assessment import absorption_limit
+from thzstack.inversion.local_inverse import LocalInverse
 from thzstack.inversion.warm_errors import WarmErrors
 from thzstack.optics.fresnel import wavenumber
-from thzstack.optics.transfer import TransferFunction
+from thzstack.optics.transfer import TransferFunction, evaluate
 from thzstack.preparation.stages import PreparedScan
 from thzstack.roots.problem import ROOT_TOLERANCE, least_real, phase_tells_branch
 from thzstack.roots.quality import CLEAR_GAIN
@@ -63,14 +65,16 @@ _MAX_GAIN = 0.025
 _MAX_GAIN_FRACTION = 0.1
 # The fraction of the points that may have no root: half of what the check for missing roots allows.
 _MAX_LOST_FRACTION = 0.025
-# A residual under this fraction of the noise counts as a root.
-_TOLERANCE_OVER_NOISE = 0.01
-# A start this near takes three steps, unless the root is mostly noise.
+# From a residual under this fraction of the noise, one last step needs no check.
+_TOLERANCE_OVER_NOISE = 0.1
+# A guess this near needs a step or two, unless the root is mostly noise.
 _MAX_STEPS = 14
 # The longest step, as a fraction of the root. One that is mostly noise may else run to infinity.
 _MAX_STEP_FRACTION = 0.3
 # Under this fraction of unfinished points, picking them out costs less than a step of all.
 _REPACK_FRACTION = 0.3
+# For this many points, a step costs less than picking any out.
+_FEW_POINTS = 1000
 # Across a smaller residual than this, a secant's slope is mostly rounding.
 _MIN_SECANT_RESIDUAL = 1e-6
 # The echo of a window's front face is over by this fraction of the window's round trip.
@@ -89,11 +93,11 @@ class SmoothChanges(NamedTuple):
 
 
 class _Roots(NamedTuple):
-    """Roots, with the residual TF_mod / TF_exp − 1 and its slope at each."""
+    """Roots, with the residual TF_mod / TF_exp − 1 at each, and dñ over that residual's change."""
 
     root: Complexes
     residual: Complexes
-    slope: Complexes
+    sensitivity: Complexes
 
 
 @attrs.frozen(eq=False)
@@ -114,6 +118,8 @@ class FullFits:
         Where the full fit is valid, or would be with more signal.
     errors
         Their errors, ready to be carried over.
+    inverse
+        Their models turned round, which give a similar trace its first guess.
     """
 
     prepared: PreparedScan
@@ -124,6 +130,7 @@ class FullFits:
     may_be_valid: Flags
     errors: WarmErrors
     absorption_limit: Floats
+    inverse: LocalInverse
 
     @classmethod
     def of(cls, assessment: Assessment, fields: Floats) -> Self:
@@ -151,6 +158,12 @@ class FullFits:
             assessment.valid | lacks_only_signal,
             WarmErrors.of(assessment, variance),
             absorption_limit(prepared, assessment.root),
+            LocalInverse.about(
+                prepared.model.transfer,
+                assessment.root,
+                assessment.quality.slope,
+                is_logarithmic=phase_tells_branch(problem),
+            ),
         )
 
     def smooth_changes(self, start: int, validation_rows: Sequence[int]) -> SmoothChanges:
@@ -202,15 +215,15 @@ class FullFits:
         :meth:`differs_smoothly`.
         """
         spectra = self.prepared.spectra
-        gate, equation, drift_correction = self._equation(fields, starts)
-        transfer = gate.spectrum * pick_rows(1 / spectra.reference.spectrum, starts)
+        gate = self._gate(fields, starts)
         spectrum_ratio = gate.spectrum * (1 / spectra.sample.spectrum)[starts]
-        roots = self._find_roots(equation, transfer, spectrum_ratio * drift_correction, starts)
-        steepness, residual_size = np.abs(roots.slope), np.abs(roots.residual)
+        roots = self._find_roots(gate, spectrum_ratio, starts)
+        residual_size = np.abs(roots.residual)
 
         floor_ratio = _noise_floors(fields) / self.noise_floors[starts]
-        noise_ratio = floor_ratio[:, None] / squared_magnitude(spectrum_ratio)
-        slope_ratio = self.assessment.quality.slope[starts] / roots.slope
+        size_ratio = np.abs(spectrum_ratio)
+        noise_ratio = floor_ratio[:, None] / size_ratio**2
+        slope_ratio = self.assessment.quality.slope[starts] * roots.sensitivity
         errors = self.errors.carried(starts, noise_ratio, slope_ratio)
 
         reference_variance = pick_rows(spectra.variances[0], starts)
@@ -220,7 +233,7 @@ class FullFits:
         valid &= self._is_plausible(starts, roots.root, errors)
 
         accepted = self._loses_few_points(starts, expected, valid)
-        gain = -(roots.root.imag + NOISE_MARGIN * errors["imag_std"]) * steepness
+        gain = -(roots.root.imag + NOISE_MARGIN * errors["imag_std"]) / np.abs(roots.sensitivity)
         gain_count = (valid & (gain > _MAX_GAIN)).sum(axis=1)
         accepted &= gain_count < _MAX_GAIN_FRACTION * expected.sum(axis=1)
         # Each of the two floors is a mean of a quarter as many powers as there are points.
@@ -230,40 +243,27 @@ class FullFits:
             **errors,
             "root": roots.root,
             "valid": valid,
-            "cost": np.abs(transfer) * residual_size,
+            "cost": np.abs(self._measured_transfer)[starts] * size_ratio * residual_size,
             "absorption_limit": self._shifted_absorption_limit(starts, roots.root, noise_ratio),
         }
         return arrays, accepted
 
-    def _equation(
-        self, fields: Floats, starts: Integers
-    ) -> tuple[Gate, TransferFunction, Complexes | float]:
-        """Return sample traces' spectra, model transfer function and drift correction.
+    @functools.cached_property
+    def _measured_transfer(self) -> Complexes:
+        """Each solved trace's spectrum over its reference's."""
+        return self.prepared.spectra.sample.spectrum / self.prepared.spectra.reference.spectrum
 
-        ``fields`` is (traces, points in time). For each, ``starts`` numbers a similar trace that
-        was already solved, which supplies the model and the times at which the trace is cut. The
-        recorded fraction of each echo is each trace's own. So is its drift in gain and delay
-        against the solved trace, which the model includes and the correction factor undoes. That
-        factor is 1 unless the geometry aligns traces on a window's reflection.
+    def _gate(self, fields: Floats, starts: Integers) -> Gate:
+        """Return sample traces with their spectra, cut off where similar solved traces were.
+
+        ``fields`` is (traces, points in time), and ``starts`` numbers each one's solved trace.
         """
         assert isinstance(self.prepared.pair, TracePair)
-        model, start_scans = self.prepared.model, self.prepared.pair.sample.scans
+        window, start_scans = self.prepared.model.window, self.prepared.pair.sample.scans
         onsets = start_scans.onset_points[starts]
         scans = Scans(start_scans.time, fields, onsets, start_scans.taper).with_onsets(onsets)
-        window = model.window
-        cut, reach, group_index = (
-            values[starts % values.size]  # one value may stand for all rows
-            for values in (window.sample_cut, window.reach, window.group_index)
-        )
-        gate = Gate.of(scans, self.prepared.frequency, cut, reach)
-        echoes = model.terms.polynomial(gate.weigh(model.terms.on_sample, group_index))
-        without_echoes = attrs.evolve(model.transfer, denominator=()).rows(starts)
-        equation = attrs.evolve(without_echoes, denominator=echoes)
-        if not traits.aligns_on_window(model.stacks.geometry):
-            return gate, equation, 1.0
-        drift = self._log_drift(scans, starts)
-        equation = attrs.evolve(equation, known_log=equation.known_log + drift)
-        return gate, equation, complex_exp(-drift)
+        cut, reach = (_of_starts(values, starts) for values in (window.sample_cut, window.reach))
+        return Gate.of(scans, self.prepared.frequency, cut, reach)
 
     def _log_drift(self, scans: Scans, starts: Integers) -> Complexes:
         """Return ln of the factor by which each trace has drifted from a solved trace.
@@ -298,28 +298,44 @@ class FullFits:
         frequency = np.arange(step, max(pair.reference.band_end[0], 2 * step), step)
         return cuts, frequency, pair.sample.scans.spectra(frequency, cuts)[0][:, 0]
 
-    def _find_roots(
-        self, equation: TransferFunction, transfer: Complexes, ratio: Complexes, starts: Integers
-    ) -> _Roots:
+    def _find_roots(self, gate: Gate, spectrum_ratio: Complexes, starts: Integers) -> _Roots:
         """Solve for the index at which the modelled transfer function is the measured one.
 
-        ``equation`` is the modelled one, and ``transfer`` the measured one. Each trace's search
-        begins at the index of a similar, already solved trace, whose number is in ``starts``.
-        ``ratio`` is the trace's measured transfer function over that solved trace's, which gives
-        the first step without evaluating the model. The result also holds the residual and its
-        derivative by the index.
+        ``gate`` holds the traces. For each, ``starts`` numbers a similar trace that was already
+        solved, and ``spectrum_ratio`` is its spectrum over that one's. The solved trace supplies
+        the model and the first guess. The recorded fraction of each echo is each trace's own, and
+        so is its drift, if the geometry aligns traces on a window's reflection.
+
+        The last step is too small to need a check, so the result has the residual before it.
         """
-        slope = self.assessment.quality.slope[starts]
-        if phase_tells_branch(self.prepared.problem):
-            step = complex_log(ratio) / slope
-        else:
-            # A reflection passes through zero, where its logarithm is far from linear.
-            step = (ratio - 1) / slope
-            slope = slope / ratio
-        root = self.assessment.root[starts] + step
-        inverse_transfer = 1 / transfer
-        guess = _Roots(root, _residual(equation, inverse_transfer, root), slope)
-        return _secant_method(equation, inverse_transfer, self._tolerance[starts], guess)
+        model = self.prepared.model
+        if traits.aligns_on_window(model.stacks.geometry):
+            spectrum_ratio = spectrum_ratio * complex_exp(-self._log_drift(gate.scans, starts))
+        # The known part of the exponent is moved to the measured side, once for each solved trace.
+        known_over_measured = np.exp(model.transfer.known_log) / self._measured_transfer
+        inverse_transfer = known_over_measured[starts] / spectrum_ratio
+        equation = attrs.evolve(model.transfer, known_log=np.zeros(1, complex), denominator=())
+        echoes = gate.weigh(model.terms.on_sample, _of_starts(model.window.group_index, starts))
+        equation = attrs.evolve(equation.rows(starts), denominator=model.terms.polynomial(echoes))
+
+        # The inverse has the solved trace's gates, so the change in those is put into the ratio.
+        symbols, start_echoes = self._model_at_roots
+        gated_echoes = evaluate(equation.denominator, [pick_rows(each, starts) for each in symbols])
+        gate_ratio = gated_echoes * pick_rows(1 / start_echoes, starts)
+        root, sensitivity = self.inverse.at(spectrum_ratio * gate_ratio, starts)
+        guess = _Roots(root, _residual(equation, inverse_transfer, root), sensitivity)
+        tolerance = self._tolerance[starts]
+        root, residual, sensitivity = _secant_method(equation, inverse_transfer, tolerance, guess)
+        last_step = residual * sensitivity
+        last_step[~(np.abs(residual) <= tolerance)] = 0
+        return _Roots(root - last_step, residual, sensitivity)
+
+    @functools.cached_property
+    def _model_at_roots(self) -> tuple[list[Complexes], Complexes]:
+        """The model's factors that depend on the index, and its denominator, at the roots."""
+        transfer = self.prepared.model.transfer
+        symbols = transfer.symbol_values(self.assessment.root)
+        return symbols, evaluate(transfer.denominator, symbols)
 
     @functools.cached_property
     def _tolerance(self) -> Floats:
@@ -377,6 +393,11 @@ class FullFits:
         return np.asarray(limit + 2e4 * (extra_loss - lost_range))
 
 
+def _of_starts(values: Floats, starts: Integers) -> Floats:
+    """Return the values of the solved traces ``starts``; a single value stands for them all."""
+    return values[starts % values.size]
+
+
 def _residual(
     equation: TransferFunction, inverse_transfer: Complexes, index: Complexes
 ) -> Complexes:
@@ -395,28 +416,31 @@ def _secant_method(
     """Solve TF_mod / TF_exp − 1 = 0 for the index by secant steps from a close ``guess``.
 
     ``equation`` is TF_mod, and ``inverse_transfer`` is 1 / TF_exp. The result also holds the
-    residual and its slope. A point that has not come within ``tolerance`` after ``max_steps`` is
-    returned as it stands.
+    residual and the sensitivity. A point that has not come within ``tolerance`` after
+    ``max_steps`` is returned as it stands.
     """
     # This is not solvers.newton.damped_newton, which makes a whole image 15 to 40 % slower. From
     # so close a guess no step needs its test for success, and the last residual and slope, which
-    # give the errors, come for nothing here but would cost two more evaluations there.
-    root, residual, slope = guess
+    # give the errors, come for nothing here but would cost more evaluations there.
+    root, residual, sensitivity = guess
     for steps_left in range(max_steps, 0, -1):
         residual_size = np.abs(residual)
         # A point that has arrived stays, so that none depends on how long the others take.
         active = residual_size > tolerance
-        if np.count_nonzero(active) < _REPACK_FRACTION * active.size:
-            if active.any():
-                root[active], residual[active], slope[active] = _secant_method(
-                    equation.mapped(functools.partial(_pick_points, active)),
-                    inverse_transfer[active],
-                    tolerance[active],
-                    _Roots(root[active], residual[active], slope[active]),
-                    steps_left,
-                )
+        count = np.count_nonzero(active)
+        if not count:
             break
-        step = residual / slope * active
+        if count < _REPACK_FRACTION * active.size and active.size > _FEW_POINTS:
+            points = np.unravel_index(np.flatnonzero(active), active.shape)
+            root[points], residual[points], sensitivity[points] = _secant_method(
+                equation.mapped(functools.partial(_pick_points, active.shape, points)),
+                inverse_transfer[points],
+                tolerance[points],
+                _Roots(root[points], residual[points], sensitivity[points]),
+                steps_left,
+            )
+            break
+        step = residual * sensitivity * active
         far = residual_size > _LINEAR_RANGE
         if far.any():
             step[far] *= np.minimum(1, _MAX_STEP_FRACTION * np.abs(root[far] / step[far]))
@@ -424,13 +448,13 @@ def _secant_method(
         previous_residual = residual
         residual = _residual(equation, inverse_transfer, root)
         has_secant = active & (residual_size > _MIN_SECANT_RESIDUAL)
-        slope = np.where(has_secant, (previous_residual - residual) / step, slope)
-    return _Roots(root, residual, slope)
+        sensitivity = np.where(has_secant, step / (previous_residual - residual), sensitivity)
+    return _Roots(root, residual, sensitivity)
 
 
-def _pick_points(chosen: Flags, values: Any) -> Any:
-    """Return the ``chosen`` entries of an array that broadcasts to that mask's shape."""
-    return np.broadcast_to(values, chosen.shape)[chosen]
+def _pick_points(shape: tuple[int, ...], points: tuple[Integers, ...], values: Any) -> Any:
+    """Return the entries at the indices ``points`` of an array that broadcasts to ``shape``."""
+    return np.broadcast_to(values, shape)[points]
 
 
 def _noise_floors(fields: Floats) -> Floats:

@@ -50,16 +50,21 @@ _SHOWN_TRACES = 12
 _OLD_START_ABOUT_TRACES = re.compile(r"\d+ of \d+ traces|Trace \d+ of the series")
 
 
-def blank_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
-    """Return a series' result arrays for ``rows`` traces, filled with NaN or False.
+def unfilled_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
+    """Return a series' result arrays for ``rows`` traces, of which every row is still to be set.
 
     They are by name, and each is (rows, frequencies).
     """
-    blanks: dict[type, Any] = {bool: False, complex: complex(np.nan, np.nan)}
-    return {
-        name: np.full((rows, frequencies), blanks.get(kind, np.nan), kind)
-        for name, kind in (_ARRAY_TYPES | array_types(stack)).items()
-    }
+    types = _ARRAY_TYPES | array_types(stack)
+    return {name: np.empty((rows, frequencies), kind) for name, kind in types.items()}
+
+
+def blank_arrays(stack: Stack, rows: int, frequencies: int) -> dict[str, Any]:
+    """Return :func:`unfilled_arrays` filled with NaN or False, as for traces with no result."""
+    arrays = unfilled_arrays(stack, rows, frequencies)
+    for array in arrays.values():
+        array.fill({"b": False, "c": complex(np.nan, np.nan)}.get(array.dtype.kind, np.nan))
+    return arrays
 
 
 def _with_details_of_old_warning(warning: str) -> str:
