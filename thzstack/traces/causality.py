@@ -250,14 +250,18 @@ def _design_matrix(reliable: Flags, gaps: Integers, ends: Integers) -> Floats:
     (measurements, functions, bins).
     """
     bins = np.arange(reliable.shape[1])
-    starts, stops = gaps[..., :1], gaps[..., 1:]
-    position = np.clip((2 * bins - starts - stops + 1) / (stops - starts + 1), -1, 1)
+    # The rows of an image have few different gaps, so each gap's phases are worked out once.
+    distinct, which_gap = np.unique(gaps.reshape(-1, 2), axis=0, return_inverse=True)
+    low, high = distinct[:, :1], distinct[:, 1:]
+    position = np.clip((2 * bins - low - high + 1) / (high - low + 1), -1, 1)
     bump = (1 - position**2) ** 2
-    hidden = minimum_phase(np.concatenate([bump, bump * position], axis=1))
+    hidden = minimum_phase(np.array([bump, bump * position]))
+    even, odd = hidden[:, which_gap.reshape(gaps.shape[:2])]
     # What the magnitude does below the first clear bin adds a phase that falls off as 1/f.
     below = reliable.argmax(axis=1)[:, None, None] / np.maximum(bins, 1)
     smooth = np.polynomial.legendre.legvander(2 * bins / (ends - 1) - 1, _BACKGROUND_DEGREE)
-    return np.concatenate([2 * np.pi * (bins >= stops), hidden, below, smooth.swapaxes(1, 2)], 1)
+    steps = 2 * np.pi * (bins >= gaps[..., 1:])
+    return np.concatenate([steps, even, odd, below, smooth.swapaxes(1, 2)], axis=1)
 
 
 def _round_steps(steps: Floats, covariance: Floats) -> tuple[Integers, Flags]:

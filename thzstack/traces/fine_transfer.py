@@ -114,12 +114,12 @@ def _in_notch(powers: list[Floats], steepness: Floats) -> Flags:
     ``steepness`` the size in radians of the phase step from the previous bin to each bin.
     """
     rows, bins = np.nonzero(steepness > _STEEP_IN_A_NOTCH)
-    around = np.clip(
-        bins[:, None] + np.arange(-_NOTCH_REACH, _NOTCH_REACH), 0, steepness.shape[1] - 1
-    )
+    # The neighbours are on the first axis, along which numpy finds a maximum far faster.
+    offsets = np.arange(-_NOTCH_REACH, _NOTCH_REACH)[:, None]
+    around = np.clip(bins + offsets, 0, steepness.shape[1] - 1)
     notch = np.zeros(steepness.shape, bool)
     for power in powers:
-        near = np.broadcast_to(power, steepness.shape)[rows[:, None], around]
-        at_step = near[:, _NOTCH_REACH - 1 : _NOTCH_REACH + 1]
-        notch[rows, bins] |= at_step.max(axis=1) < near.max(axis=1) / _NOTCH_DEPTH
+        near = np.broadcast_to(power, steepness.shape)[rows, around]
+        at_step = near[_NOTCH_REACH - 1 : _NOTCH_REACH + 1]
+        notch[rows, bins] |= at_step.max(axis=0) < near.max(axis=0) / _NOTCH_DEPTH
     return notch

@@ -83,7 +83,10 @@ class Side:
         The 1 % is in amplitude. Spectral peaks beyond a wide gap are ignored.
         """
         strong = self.power > _BAND_END_POWER * self.peak_power
-        bins = np.arange(self.frequency.size)
+        # Every band has ended by a margin above the last bin that is strong in any row.
+        highest = np.flatnonzero(strong.any(axis=0)).max(initial=0)
+        strong = strong[:, : int(_BAND_END_FACTOR * highest) + _BAND_END_BINS + 2]
+        bins = np.arange(strong.shape[1])
         last_strong = np.maximum.accumulate(np.where(strong, bins, 0), axis=1)
         stays_weak = bins > _BAND_END_FACTOR * last_strong + _BAND_END_BINS
         past_peak = last_strong >= self.power.argmax(axis=1)[:, None]

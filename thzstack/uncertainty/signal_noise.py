@@ -88,7 +88,9 @@ def _variance_in_floor(side: Side) -> Floats:
     spectrum = (side.spectrum * side.peak_power**-0.5).astype(np.complex64)
     # The slope's envelope holds only the pulse's band, so fewer points describe it.
     points_of_slope = fast_size(int(_WIDEST_BAND * size))
-    slope = np.abs(np.fft.fft(spectrum * to_slope.astype(np.float32)[kind], points_of_slope))
+    of_slope = spectrum * to_slope.astype(np.float32)[kind]
+    # Its scale does not matter, and numpy stays in single precision only if it has to scale.
+    slope = np.abs(np.fft.fft(of_slope, points_of_slope, norm="forward"))
     slope = slope[:, np.rint(np.arange(count) * points_of_slope / size).astype(int)]
     on_pulse = slope > _MIN_SLOPE * slope.max(axis=1, keepdims=True)
     noise = grid_field(spectrum * high_pass.astype(np.float32)[kind], size)[:, :count]
