@@ -1,7 +1,8 @@
 """A fit of each trace of a series, with any parameters that they share."""
 
-import contextlib
+import functools
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from thzstack.batch.mapping import (
     WarningTally,
     pair_of_rows,
 )
+from thzstack.batch.parallel import on_all_cores, run_tasks, usable_cores
 from thzstack.batch.similar import FAST_CHUNK_VALUES
 from thzstack.checks.registry import warnings_about
 from thzstack.errors import InputError
@@ -37,6 +39,7 @@ from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.usable_rows import errors_hold, informative_rows
 from thzstack.results import saving
 from thzstack.solvers.parameters import Parameters
+from thzstack.solvers.progress import count_step
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.warning import WarningText
@@ -51,6 +54,8 @@ _PLAIN_GAIN = 0.1
 _TYPICAL_MISFITS = 3.0
 # The rows in a chunk if they are fitted one at a time, which is slow enough to want small chunks.
 _SMALL_CHUNK = 8
+# A short series is split among the cores, but not into fewer rows than repay a chunk's fixed cost.
+_MIN_SPLIT_CHUNK = 40
 
 
 class SeriesFit(NamedTuple):
@@ -146,6 +151,7 @@ def _fit_known_stack(
     fast = fast_rows_fitter(fitter, mapped) if mapped.running.fast and not shared else None
     if fast:
         chunk_size = FAST_CHUNK_VALUES // mapped.series.time.size
+    chunk_size = min(chunk_size, max(math.ceil(mapped.count / usable_cores()), _MIN_SPLIT_CHUNK))
     passes = _passes_over(mapped, trace_fit.specification, shared, trace_fit.bases, chunk_size)
     if not shared:
         return passes.run(fast or fitter, fitter.blank(mapped.count)), [], fitter
@@ -255,16 +261,29 @@ def _plainly_shows_sample(mapped: SeriesRun, rows: Integers) -> Flags:
 def _fits_of_traces(
     trace_fit: TraceFit, mapped: SeriesRun, rows: Integers
 ) -> dict[int, ReviewedFit]:
-    """Fit some traces of a series one by one, and return the fits by flat index.
+    """Fit some traces of a series, each by itself, and return the fits by flat index.
 
     ``rows`` are their flat indices in the series that ``mapped`` holds, and ``trace_fit`` describes
     the fit. A trace that cannot be fitted is left out.
     """
+    # A user's class may not be safe to call from several threads.
+    threaded = not trace_fit.specification.experiments[0].stacks.has_users_classes
+    fit_row = functools.partial(_fit_if_possible, trace_fit, mapped)
     fits = {}
-    for row in rows.tolist():
-        with contextlib.suppress(InputError):  # such a trace is flagged later
-            fits[row] = _fit_one_trace(trace_fit, mapped, row)
-    return fits
+    with on_all_cores(None, rows.size if threaded else 0) as pool:
+        for row, fit in run_tasks(fit_row, ((row, (row,)) for row in rows.tolist()), pool):
+            count_step()
+            if fit is not None:
+                fits[row] = fit
+    return dict(sorted(fits.items()))
+
+
+def _fit_if_possible(trace_fit: TraceFit, mapped: SeriesRun, row: int) -> ReviewedFit | None:
+    """Return :func:`_fit_one_trace`, or None for a trace that is refused, and flagged later."""
+    try:
+        return _fit_one_trace(trace_fit, mapped, row)
+    except InputError:
+        return None
 
 
 def _fit_one_trace(trace_fit: TraceFit, mapped: SeriesRun, row: int) -> ReviewedFit:
