@@ -302,7 +302,8 @@ class SeriesRun:
             parts = (values[rows] for values in extra)
             return Rows.of(self.reference, rows), Rows.of(self.series, rows), *parts
 
-        if not isinstance(self.series.fields, DiskArray):  # for which memory may be short
+        # Speed is bought with memory only if there was enough of it to load the series.
+        if not isinstance(self.series.fields, DiskArray):
             keep_freed_memory()
         tasks = ((rows, arguments(rows)) for rows in _rows_to_do(done, size))
         left = done.size - int(np.count_nonzero(done))

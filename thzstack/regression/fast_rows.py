@@ -14,15 +14,15 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.batch import similar
 from thzstack.batch.mapping import (
+    CHUNK_VALUES,
     Findings,
     Rows,
     pair_of_rows,
     solve_isolating_bad_rows,
 )
-from thzstack.optics.drift import drift_log
 from thzstack.regression.beam_refit import has_head_on_beam, refitted_with_summed_beam
 from thzstack.regression.expansion import Expansion
 from thzstack.regression.linearised_rows import LinearisedRows, rows_of_objective
@@ -36,14 +36,13 @@ from thzstack.solvers.levenberg_marquardt import (
     Minima,
     levenberg_marquardt,
 )
+from thzstack.traces.fourier import fourier_kernel
 from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.uncertainty.skewed import with_skewed_errors
 
 # A trace gets at most so many steps along the shared slopes. Most need one.
 _MAX_SHARED_STEPS = 3
-# So many values, rows times points, are fitted together. Fewer pay more for each step's fixed cost.
-_BLOCK_VALUES = 1 << 19
 
 
 class Traces(NamedTuple):
@@ -92,7 +91,7 @@ class FastRowsFitter:
 
     def __call__(self, reference: Rows, sample: Rows) -> Findings:
         """Fit each trace of a chunk of a series; return the values, errors and warnings."""
-        block_size = max(_BLOCK_VALUES // sample.time.size, 1)
+        block_size = max(similar.FAST_CHUNK_VALUES // sample.time.size, 1)
         shapes = np.array([start.shape for start in self.warm_starts])
         reaches = np.array([start.reach for start in self.warm_starts])
         needs_full_fit = np.zeros(len(sample.fields), bool)
@@ -110,7 +109,8 @@ class FastRowsFitter:
 
         blank = self.full.blank(len(sample.fields))
         findings = solve_isolating_bad_rows(fit_block, blank, reference, sample)
-        for rows in similar.blocks(np.flatnonzero(needs_full_fit), block_size // 2):
+        full_block_size = CHUNK_VALUES // sample.time.size
+        for rows in similar.blocks(np.flatnonzero(needs_full_fit), full_block_size):
             findings.put(rows, self.full(reference, sample.take(rows)))
         return findings
 
@@ -253,7 +253,7 @@ def advanced(full: TraceRowsFitter, spectra: Complexes, lags: Floats) -> tuple[F
     shifts = np.zeros((len(spectra), len(full.trace_fit.parameters)))
     if delay := searched_delay(full):
         shifts[:, delay.column] = lags / delay.ps_per_unit
-    advance = complex_exp(drift_log(model.frame.frequency, -lags[:, None]))
+    advance = fourier_kernel(-lags, model.frame.frequency)
     return np.multiply(spectra, advance, order="C").view(float), shifts
 
 

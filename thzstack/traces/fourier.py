@@ -78,7 +78,7 @@ def exact_spectrum(
             sums = _factored_sums(part, *_kernel_factors(block_time, frequency))
             total += sums[:, : frequency.size]
         else:
-            total += (part @ _kernel(block_time, frequency).view(float)).view(complex)
+            total += (part @ fourier_kernel(block_time, frequency).view(float)).view(complex)
     return total
 
 
@@ -108,7 +108,7 @@ def _cached_half_kernel(time: bytes, frequency: bytes, has_middle: int) -> tuple
     axis = np.frombuffer(time)
     step = (axis[-1] - axis[0]) / (axis.size - 1)
     from_middle = step * (np.arange(axis.size // 2 + 1) + (0 if has_middle else 0.5))
-    kernel = _kernel(from_middle, np.frombuffer(frequency))
+    kernel = fourier_kernel(from_middle, np.frombuffer(frequency))
     if has_middle:
         kernel[0] /= 2
     return kernel.real.copy(), kernel.imag.copy()
@@ -140,11 +140,14 @@ def _cached_kernel(time: bytes, frequency: bytes) -> Complexes:
     The times in ps and the frequencies in THz come as the bytes of their arrays, which can be
     hashed. All traces of a series, wherever they are cut off, sum over a part of the same matrix.
     """
-    return _kernel(np.frombuffer(time), np.frombuffer(frequency))
+    return fourier_kernel(np.frombuffer(time), np.frombuffer(frequency))
 
 
-def _kernel(time: Floats, frequency: Floats) -> Complexes:
-    """Return the matrix exp(iωt), as (times, frequencies)."""
+def fourier_kernel(time: Floats, frequency: Floats) -> Complexes:
+    """Return the matrix exp(iωt), as (times, frequencies), for t in ps and frequencies in THz.
+
+    Each row is also the factor by which a delay of t multiplies a spectrum.
+    """
     if not _is_evenly_spaced(frequency):
         return complex_exp(np.asarray(2j * np.pi * np.outer(time, frequency)))
     coarse, fine = _kernel_factors(time, frequency)
