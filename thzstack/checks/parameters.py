@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -17,6 +18,7 @@ from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Parameters, Role
 from thzstack.uncertainty.catalogue import round_trips
 from thzstack.uncertainty.estimate import Estimate
+from thzstack.uncertainty.sources import REMEDIES
 from thzstack.uncertainty.unbounded import reported_std
 from thzstack.warning import Details
 
@@ -64,7 +66,8 @@ class FittedValues:
     def is_undetermined(self) -> Flags:
         """Marks the fitted values that the data do not determine, as (traces, parameters).
 
-        Their error exceeds their tolerance, or they cannot be told from other parameters.
+        Their error exceeds their tolerance, or they cannot be told from other parameters. The
+        uncertain inputs that were not fitted do not count here.
         """
         too_wide = ~(self.estimate.fitted_std <= tolerances(self.estimate))
         return np.asarray(too_wide | (self.estimate.collinear & self.is_free))
@@ -136,8 +139,8 @@ def rival_minima(fit: FittedValues) -> Iterator[Finding]:
 def _undetermined_text(details: Details) -> str:
     """Return the warning text for fitted values that the data do not determine.
 
-    ``details`` holds their names and errors, which of them cannot be told apart, and whether they
-    rest largely on the values that the user gave.
+    ``details`` holds their names and errors, which of them cannot be told apart, whether they
+    rest largely on the values that the user gave, and any "source" of error that is the cause.
     """
     errors, alike = _errors_phrase(details["errors"]), details["alike"]
     if details["rests_on_start"]:
@@ -145,6 +148,12 @@ def _undetermined_text(details: Details) -> str:
             f"The data cannot fix {errors}, so the result rests largely on what was stated, and is "
             "no new measurement of that. It takes more measurements than unknowns, and they must "
             "differ from one another. Add one, fix a value, or for one layer try find_thickness."
+        )
+    if source := details.get("source"):
+        remedy = REMEDIES.get(source, "reduce that uncertainty")
+        return (
+            f"The data do not determine {errors}: an uncertain input, {source!r} in the budget, "
+            f"acts much as that value does. Do not quote it as measured. Fix it, or {remedy}."
         )
     cause = ""
     if len(alike) > 1:
@@ -160,24 +169,32 @@ def _undetermined_text(details: Details) -> str:
 def undetermined_values(fit: FittedValues) -> Iterator[Finding]:
     """Find fitted parameters that the data do not determine.
 
-    Their error exceeds their tolerance, or they cannot be told from other parameters. Each finding
-    has their errors, and names the parameters that are strongly correlated with them. If some
-    values are constrained only by a prior that the user did not give, those alone are reported.
+    Their total error exceeds their tolerance, or they cannot be told from other parameters. Each
+    finding has their errors, and names the parameters that are strongly correlated with them, and
+    any input that was not fitted and makes an error too large. If some values are constrained only
+    by a prior that the user did not give, those alone are reported.
     """
     if fit.resting_on_start:
         yield Finding(0, {"errors": fit.resting_on_start, "alike": (), "rests_on_start": True})
         return
-    rows = failing_rows(fit.is_undetermined.any(axis=1))
+    estimate = fit.estimate
+    is_too_wide = estimate.total_std > tolerances(estimate)
+    rows = failing_rows((fit.is_undetermined | is_too_wide).any(axis=1))
     if not rows:
         return
-    estimate, correlation = fit.estimate, np.abs(fit.estimate.budget.correlation())
+    correlation = np.abs(estimate.budget.correlation())
     fitted, names = estimate.parameters.fitted, np.array(estimate.parameters.names)
-    std = reported_std(estimate, estimate.fitted_std)
+    std = reported_std(estimate, estimate.total_std)
+    by_source = {source: estimate.budget.only(source).std() for source in estimate.budget.sources}
     for row in rows:
         loose = fit.is_undetermined[row]
         alike = names[fitted][(correlation[row, loose][:, fitted] > _ACT_ALIKE).any(axis=0)]
-        errors = fit.listed(std[row], loose)
-        yield Finding(row, {"errors": errors, "alike": alike, "rests_on_start": False})
+        errors = fit.listed(std[row], loose | is_too_wide[row])
+        details: dict[str, Any] = {"errors": errors, "alike": alike, "rests_on_start": False}
+        if not loose.any():
+            column = is_too_wide[row].argmax()
+            details["source"] = max(by_source, key=lambda source: by_source[source][row, column])
+        yield Finding(row, details)
 
 
 def _bound_text(details: Details) -> str:
