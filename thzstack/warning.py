@@ -144,6 +144,15 @@ def announce(messages: Iterable[str]) -> None:
         warnings.warn(message, ThzstackWarning, stacklevel=level)
 
 
+def withdraw(messages: Sequence[str]) -> None:
+    """Take warnings that no longer apply off the list that :func:`collecting` is gathering.
+
+    A command then does not print them. Those that were issued in Python cannot be taken back.
+    """
+    if messages and (collected := _collected.get()):
+        collected[:] = [message for message in collected if message not in messages]
+
+
 @contextlib.contextmanager
 def collecting() -> Iterator[list[str]]:
     """Yield a list that gathers this thread's warnings from :func:`announce`, and issue none."""

@@ -62,8 +62,9 @@ def inverted_ratio(ratio: SweptRatio, level: float) -> Iterator[Finding]:
     explains=MISREAD_CODES | ROOT_CODES,
     text="The phase seems to have the wrong sign: its slope is a delay of {delay:.3g} ps, which is "
     "{advance:.3g} ps sooner than light could arrive. Give the complex conjugate, so that a delay "
-    "makes the phase rise. If the sign is right, check the stack, and that its delay is under the "
-    "{longest_delay:.3g} ps that the step between the frequencies can follow.",
+    "makes the phase rise; for a file, reverse phase_sign. If the sign is right, check the stack, "
+    "and that its delay is under the {longest_delay:.3g} ps that the step between the frequencies "
+    "can follow.",
 )
 def conjugate_ratio(ratio: SweptRatio, level: float) -> Iterator[Finding]:
     """Find a ratio that arrives sooner than light, as one does whose phase has the other sign."""

@@ -128,6 +128,9 @@ def _read_fields(
     if labels.has_word(label, labels.EMPTY_BEAM) and not labels.has_word(label, labels.SAMPLE):
         thickness = None
     trace = options.apply(trace_of(chooser, fields, options.file_window))
+    if not is_reference:  # its table's reference may not be used at all
+        kept = [warning for warning in trace.warnings if warning.code != "reference-reassigned"]
+        trace = attrs.evolve(trace, warnings=kept) if len(kept) < len(trace.warnings) else trace
     return LoadedTrace(
         trace,
         thickness,

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
+from thzstack.checks.answered import is_answered
 from thzstack.checks.check import Findings
 from thzstack.checks.notes import harmless_rough_offsets
 from thzstack.checks.registry import run_checks, void_points, warnings_by_row
@@ -50,7 +51,7 @@ from thzstack.uncertainty.scatter import (
     scatter_beyond_noise,
     unmatched_ripple,
 )
-from thzstack.warning import WarningText, as_warning
+from thzstack.warning import WarningText, as_warning, withdraw
 
 # Drift or a slightly wrong stack may take n or k below zero by this fraction of the root.
 _PASSIVITY_SLACK = 0.05
@@ -408,6 +409,12 @@ def _with_preparation_warnings(
 
 
 def reader_warnings(scan: Scan, stacks: StackPair) -> list[WarningText]:
-    """Return the warnings that came with a measurement's files and its tables of materials."""
+    """Return the warnings that came with a measurement's files and its tables of materials.
+
+    Those whose advice the stacks or the band have followed are left out, and withdrawn.
+    """
     tables = [material for material in stacks.materials if isinstance(material, Tabulated)]
-    return [*warnings_of(scan), *(warning for table in tables for warning in table.warnings)]
+    warnings = [*warnings_of(scan), *(warning for table in tables for warning in table.warnings)]
+    answered = [warning for warning in warnings if is_answered(warning, stacks, tables)]
+    withdraw(answered)
+    return [warning for warning in warnings if warning not in answered]

@@ -26,7 +26,7 @@ from thzstack.significance import STRONG
 from thzstack.traces.band import strongest_frequency
 from thzstack.traces.measurement import Scan
 from thzstack.uncertainty.echo_lags import explain_echoes
-from thzstack.warning import WarningText, code_of
+from thzstack.warning import WarningText, code_of, details_of
 
 # In ln TF: half the echo of a plastic plate, and more than real plates leave once matched.
 _MIN_PULSE = 0.02
@@ -71,7 +71,9 @@ def diagnose_stack(
     explanations: list[FreedThickness | FreedGap] = []
     if has_stray_pulse:
         explanations += _freed_thicknesses(scan, assessment)
-    if prepared.model.terms.one_way and (has_stray_pulse or has_late_echo):
+    # Another piece in the reference mimics a gap, but gives itself away by the reference's echo.
+    pieces_differ = any(details_of(warning).get("against_reference") for warning in warnings)
+    if prepared.model.terms.one_way and (has_stray_pulse or has_late_echo) and not pieces_differ:
         explanations += _freed_gaps(scan, prepared)
     if not explanations:
         return []

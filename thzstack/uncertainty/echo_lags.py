@@ -89,7 +89,7 @@ def _explain_echo(prepared: PreparedScan, mismatch: Mismatch) -> ExplainedEcho:
         per_drift = 2 * excited_thickness(Multilayer([layer])) / stacks.path.distance
     elif mode.relative:
         thickness_std = layer.mismatch_std
-    elif len(mode.tags) == 1:
+    else:
         thickness_std = float(np.hypot(thickness_std, layer.mismatch_std))
     if not mode.relative:
         by_material = _optical_thickness_std(layer, stacks.band) / group_index
@@ -104,6 +104,7 @@ def _explain_echo(prepared: PreparedScan, mismatch: Mismatch) -> ExplainedEcho:
     lag_variance = (
         (per_um * thickness_std) ** 2
         + (lag_per_delay * delay_std.total) ** 2
+        + (per_drift * _delay_std_from_other_pieces(prepared)) ** 2
         + (per_spread * spread_std(instrument)) ** 2
         + _variance_from_other_layers(prepared, layer)
         + mismatch.lag_std**2
@@ -121,6 +122,17 @@ def _explain_echo(prepared: PreparedScan, mismatch: Mismatch) -> ExplainedEcho:
         size_std=per_drift * gain_std.total * each_row,
         beam_lag=np.where(mismatch.lag < 0, -per_spread * assumed_spread, 0.0),
     )
+
+
+def _delay_std_from_other_pieces(prepared: PreparedScan) -> float:
+    """Return the standard deviation in ps of the pulse's delay from the layers' ``mismatch_std``.
+
+    The unknown takes up that delay just as it does a drift.
+    """
+    stacks = prepared.stacks
+    layers = zip(slabs_of(stacks.sample), stacks.group_indices[0][1:-1], strict=True)
+    paths = [(group_index - 1) * layer.mismatch_std for layer, group_index in layers]
+    return float(np.linalg.norm(paths)) / LIGHT_SPEED
 
 
 def _variance_from_other_layers(prepared: PreparedScan, layer: Layer) -> Floats | float:

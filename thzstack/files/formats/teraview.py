@@ -41,7 +41,7 @@ def teraview_tables(file: Any, reader: hdf5.Reader) -> dict[str, Table]:
             text = (
                 f"{source}: {name!r} was recorded against {_scan_name(recorded)!r}, which is read, "
                 f"and later given {_scan_name(current)!r}. To use that one, give it as the "
-                "reference's name."
+                "reference's name, and 'Sample' as the sample's column."
             )
             details = {
                 "source": source,

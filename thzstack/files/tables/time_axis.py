@@ -377,7 +377,9 @@ def _requested_unit_warnings(
             "Check time_unit."
         )
         return [WarningText(text, "time-unit-implausible", details | {"step": step_in_ps})]
-    if named in _PICOSECONDS_IN and named != requested and _is_possible_step(step, named):
+    # Of a file that names two units, the user may choose either.
+    is_in_file = requested in (named, labels.unit_in(axis.label))
+    if named in _PICOSECONDS_IN and not is_in_file and _is_possible_step(step, named):
         text = (
             f"{where} and is marked {named}, but was read as {requested}. Leave out time_unit "
             "unless the file's label is wrong."
