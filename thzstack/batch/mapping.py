@@ -57,9 +57,8 @@ class Rows:
         if isinstance(traces, Trace):
             return cls(traces.time, traces.field[np.newaxis], traces.repeats)
         fields = traces.fields
-        is_block = isinstance(fields, np.ndarray) and fields.flags.c_contiguous
-        if is_block and rows.size and (np.diff(rows) == 1).all():  # a slice spares a copy
-            fields = np.reshape(fields, (-1, traces.time.size))[rows[0] : rows[-1] + 1]
+        if isinstance(fields, np.ndarray) and fields.flags.c_contiguous:
+            fields = np.reshape(fields, (-1, traces.time.size))[as_slice(rows)]
         else:
             fields = fields[np.unravel_index(rows, traces.shape)]
         return cls(traces.time, np.asarray(fields, float), differential=traces.differential)
@@ -77,6 +76,11 @@ class Rows:
         """Return two masks over the traces: those with a NaN or an infinity, and the flat ones."""
         low, high = self.fields.min(axis=1), self.fields.max(axis=1)
         return ~(np.isfinite(low) & np.isfinite(high)), low == high
+
+
+def as_slice(rows: Integers) -> slice | Integers:
+    """Return row numbers as a slice if they are consecutive, since a slice spares a copy."""
+    return slice(rows[0], rows[-1] + 1) if rows.size and (np.diff(rows) == 1).all() else rows
 
 
 def pair_of_rows(reference: Rows, sample: Rows) -> TracePair:

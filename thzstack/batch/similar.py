@@ -132,7 +132,7 @@ def relative_distances(fields: Floats, others: Floats) -> Floats:
     infinitely far away.
     """
     others = others - others.mean(axis=1, keepdims=True)
-    power = np.einsum("rp,rp->r", fields, fields) - fields.sum(axis=1) ** 2 / fields.shape[1]
+    power = np.vecdot(fields, fields) - fields.sum(axis=1) ** 2 / fields.shape[1]
     square = 1 + (power[:, None] - fields @ (2 * others.T)) / np.square(others).sum(axis=1)
     return np.where(np.isfinite(square), np.sqrt(np.abs(square)), np.inf)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
 from thzstack.batch import similar
-from thzstack.batch.mapping import Findings, Rows, SeriesRun, pair_of_rows
+from thzstack.batch.mapping import Findings, Rows, SeriesRun, as_slice, pair_of_rows
 from thzstack.checks.stray_pulses import NEARLY_RESOLVED
 from thzstack.errors import InputError
 from thzstack.experiment.settings import Settings, frequencies_of
@@ -91,7 +91,7 @@ class FastChunkSolver:
         needs_full_fit = np.ones(row_count, bool)
         for block in similar.blocks(np.arange(in_reach.size), block_size):
             rows, numbers = in_reach[block], nearest[block]
-            arrays, accepted = self._fit_block(sample.fields[rows], numbers)
+            arrays, accepted = self._fit_block(sample.fields[as_slice(rows)], numbers)
             kept = slice(None) if accepted.all() else accepted  # a slice spares a copy
             as_asked = {
                 name: array[kept, :: self.refinement][:, :frequency_count]

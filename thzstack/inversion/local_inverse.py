@@ -47,7 +47,8 @@ class LocalInverse:
         where its logarithm is far from linear.
         """
         turns = np.exp(2j * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS)
-        circle = turns[:, None, None] * _RADIUS * np.minimum(np.abs(root), 1 / np.abs(slope))
+        size = np.maximum(np.abs(root), 1)  # a sheet's root may be zero
+        circle = turns[:, None, None] * _RADIUS * np.minimum(size, 1 / np.abs(slope))
         (exponent, factor), (exponent_at_root, factor_at_root) = map(
             model.parts, (root + circle, root)
         )

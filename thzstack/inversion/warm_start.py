@@ -44,6 +44,7 @@ from thzstack.roots.problem import ROOT_TOLERANCE, least_real, phase_tells_branc
 from thzstack.roots.quality import CLEAR_GAIN
 from thzstack.sample.multilayer import slabs_of
 from thzstack.significance import DECISIVE
+from thzstack.traces.fourier import fourier_kernel
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.pair import TracePair
 from thzstack.traces.scans import Scans
@@ -265,8 +266,8 @@ class FullFits:
         cut, reach = (_of_starts(values, starts) for values in (window.sample_cut, window.reach))
         return Gate.of(scans, self.prepared.frequency, cut, reach)
 
-    def _log_drift(self, scans: Scans, starts: Integers) -> Complexes:
-        """Return ln of the factor by which each trace has drifted from a solved trace.
+    def _drift_correction(self, scans: Scans, starts: Integers) -> Complexes:
+        """Return the factor on each trace's spectrum that undoes its drift from a solved trace.
 
         ``starts`` numbers that solved trace for each of the ``scans``. The drift is a gain and a
         delay, fitted by comparing the two traces' reflections from the front face of the sample's
@@ -277,8 +278,9 @@ class FullFits:
         change = complex_log(spectra / start_spectra[starts])
         power = squared_magnitude(start_spectra)[starts]
         log_gain = (power * change.real).sum(axis=1) / power.sum(axis=1)
-        phase_slope = (power * change.imag) @ frequency / (power @ frequency**2)
-        return np.asarray(log_gain[:, None] + 1j * phase_slope[:, None] * self.prepared.frequency)
+        delay = (power * change.imag) @ frequency / (2 * np.pi * (power @ frequency**2))
+        advance = fourier_kernel(-delay, self.prepared.frequency)
+        return np.asarray(np.exp(-log_gain)[:, None] * advance)
 
     @functools.cached_property
     def _front_echoes(self) -> tuple[Floats, Floats, Complexes]:
@@ -310,7 +312,7 @@ class FullFits:
         """
         model = self.prepared.model
         if traits.aligns_on_window(model.stacks.geometry):
-            spectrum_ratio = spectrum_ratio * complex_exp(-self._log_drift(gate.scans, starts))
+            spectrum_ratio = spectrum_ratio * self._drift_correction(gate.scans, starts)
         # The known part of the exponent is moved to the measured side, once for each solved trace.
         known_over_measured = np.exp(model.transfer.known_log) / self._measured_transfer
         inverse_transfer = known_over_measured[starts] / spectrum_ratio
@@ -389,7 +391,7 @@ class FullFits:
             return limit
         extra_k = root.imag - self.assessment.root.imag[starts]
         extra_loss = wavenumber(self.prepared.frequency) * extra_k
-        lost_range = np.log(noise_ratio) / 2 / stacks.path.distance
+        lost_range = np.log(noise_ratio, dtype=np.float32) / (2 * stacks.path.distance)
         return np.asarray(limit + 2e4 * (extra_loss - lost_range))
 
 
@@ -464,4 +466,4 @@ def _noise_floors(fields: Floats) -> Floats:
     in time).
     """
     upper = np.fft.rfft(fields)[:, fields.shape[1] // 4 :].view(float)
-    return np.asarray(np.einsum("rp,rp->r", upper, upper))
+    return np.asarray(np.vecdot(upper, upper))
