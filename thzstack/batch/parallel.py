@@ -178,7 +178,7 @@ def _run_on_executor(
     """Yield each task's key and outcome as it finishes, with only a few submitted at a time."""
     waiting = iter(tasks)
     local = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
-    max_pending = 2 * _MAX_THREADS if local else _MAX_PENDING
+    max_pending = 2 * usable_cores() if local else _MAX_PENDING
     pending: dict[concurrent.futures.Future[Answer], Key] = {}
     try:
         while True:
