@@ -14,11 +14,10 @@ from thzstack.checks.check import (
     frequency_phrase,
 )
 from thzstack.checks.subjects import Curves
+from thzstack.roots.problem import MAX_RELIABLE_NOISE
 from thzstack.significance import DECISIVE, SIGNIFICANT
 from thzstack.warning import Details
 
-#: The noise in ln TF beyond which a point flickers at the noise's edge, and is not counted.
-_MAX_LOG_NOISE = 0.1
 # So small a fraction of the points above the noise lies where any spectrum ends.
 _FRINGE_FRACTION = 0.05
 #: Fewer resolved frequencies on an unsure branch are marked as not valid, and that is enough.
@@ -103,7 +102,7 @@ def unsure_branch(curves: Curves, level: float) -> Iterator[Finding]:
     if not unsure.any():
         return
     unsure_count, count = unsure.sum(axis=1), curves.above_noise.sum(axis=1)
-    strong = unsure & (curves.noise_std * curves.steepness < _MAX_LOG_NOISE)
+    strong = unsure & (curves.noise_std * curves.steepness < MAX_RELIABLE_NOISE)
     is_wide = strong.sum(axis=1) >= level * curves.resolved_points
     is_wide &= unsure_count > _FRINGE_FRACTION * count
     for row in failing_rows(is_wide | (unsure_count >= np.maximum(count, 1))):

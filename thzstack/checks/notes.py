@@ -15,7 +15,7 @@ from thzstack.checks.subjects import Assessment
 from thzstack.checks.sweeps import spectrum_notes
 from thzstack.geometry.base import angle_of
 from thzstack.geometry.traits import estimates_offset
-from thzstack.instrument.instrument import convergence_of
+from thzstack.instrument.instrument import MAX_CONVERGENCE, convergence_of, spread_of
 from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.crystal import unknown_rays
 from thzstack.sample.magnetic import Magnetic
@@ -28,8 +28,6 @@ from thzstack.warning import code_of
 
 # A file's thickness within this fraction of a layer's, or of the stack's, counts as used.
 _USED_THICKNESS_TOLERANCE = 0.01
-# The mean sin² of a beam that converges by 30 degrees. None is wider.
-_WIDEST_BEAM = 0.25
 # A smaller change of the pulse's tail is not worth a note.
 _NOTABLE_HUMIDITY = 0.01
 # Error bars carry an offset's uncertainty while that moves the index by under this fraction. Beyond
@@ -146,7 +144,7 @@ def _causes_of_lag(prepared: PreparedScan, echo: ExplainedEcho) -> str:
         causes.append(f"a sample scan that drifted {drift:.0f} fs {'late' if lag < 0 else 'early'}")
     if echo.lag_per_spread[0]:
         spread = prepared.stacks.spread + lag / float(echo.lag_per_spread[0])
-        if not 0 < spread < _WIDEST_BEAM:
+        if not 0 < spread < spread_of(MAX_CONVERGENCE):
             return f"That lag could be due to {', or '.join(causes)}; no beam would give it."
         causes.append(f"a beam that converges by {convergence_of(spread):.0f} degrees")
     return f"That lag could be due to {', or '.join(causes)}."

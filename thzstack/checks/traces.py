@@ -11,6 +11,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats
 from thzstack.checks.check import Finding, check, findings_where
 from thzstack.checks.subjects import MISREAD_CODES, ROOT_CODES, Traces
+from thzstack.instrument.bypass import MORE_THAN_AIR
 from thzstack.sample.multilayer import has_unknown_sheet, slabs_of
 from thzstack.significance import SIGNIFICANT
 from thzstack.traces.pair import TracePair
@@ -21,8 +22,6 @@ from thzstack.traces.sweep import Pair, Sweep
 from thzstack.units import LIGHT_SPEED
 from thzstack.warning import Details
 
-#: An index above this is more than air's, so an unknown that replaces it may be a pumped material.
-MORE_THAN_AIR = 1.01
 # In ps. A pump-induced change arrives within this of the reference.
 _PROMPT = 0.5
 # A change is under this fraction of the reference if it is upside down.

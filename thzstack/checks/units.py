@@ -11,8 +11,9 @@ import numpy as np
 
 from thzstack.checks.check import Finding, check
 from thzstack.checks.subjects import Assessment
-from thzstack.checks.traces import MORE_THAN_AIR, amplitude_ratio, pulse_length
+from thzstack.checks.traces import amplitude_ratio, pulse_length
 from thzstack.experiment.settings import frequencies_of
+from thzstack.instrument.bypass import MORE_THAN_AIR
 from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.crystal import leading_ray
 from thzstack.sample.layer import Layer, has_unit

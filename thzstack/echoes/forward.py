@@ -25,10 +25,12 @@ from thzstack.optics.terms import EchoTag, Terms
 from thzstack.optics.transfer import TransferFunction, TransferTerms
 from thzstack.sample.numeric import chain_of
 
-_WAVES = 8  # in a converging beam's sum, for each polarization
+_EXACT_BEAM_WAVES = 8  # in a converging beam's sum, for each polarization
 _DOUBLINGS = 2  # of the echoes that are written out; silicon's fourth is under 0.1 % of the pulse
-_ROUNDING = 1e-14  # relative; all that is left of terms that cancel
-_MAX_TERM_KINDS = 2  # in a denominator that is cheap to write out: those of one unknown slab
+_CANCELLED_FRACTION = 1e-14  # relative; all that is left of terms that cancel
+_MAX_WRITTEN_TERM_KINDS = (
+    2  # in a denominator that is cheap to write out: those of one unknown slab
+)
 
 
 @attrs.frozen(eq=False)
@@ -128,7 +130,7 @@ def build_model(
     if stacks.spread > 0 and stacks.sums_plane_waves:
         # The drift holds the offset's delay along the beam's axis, and each wave has its own.
         shared_drift = distortion.drift - offset_log(optics[0], stacks.geometry, distortion.offset)
-        beam = drifted_waves(stacks, _WAVES, optics[0], shared_drift, distortion.offset)
+        beam = drifted_waves(stacks, _EXACT_BEAM_WAVES, optics[0], shared_drift, distortion.offset)
         waves = []
         for wave, fraction in zip(beam, _reference_fractions(beam, optics), strict=True):
             wave_terms = attrs.evolve(stacks, geometry=wave.geometry).terms(optics, horizon)
@@ -172,13 +174,13 @@ def _with_echoes_written_out(terms: TransferTerms, horizon: float) -> TransferTe
     """
     for _ in range(_DOUBLINGS if horizon < math.inf else 0):
         groups = terms.on_sample.groups
-        if len(groups) > _MAX_TERM_KINDS or () not in groups or groups[()][0][0] != 0:
+        if len(groups) > _MAX_WRITTEN_TERM_KINDS or () not in groups or groups[()][0][0] != 0:
             break
         undelayed = groups[()][1][0]  # c
         conjugate = Terms.single(2 * undelayed) - terms.on_sample  # c + x
         numerator = terms.on_reference.times(conjugate, horizon)
         denominator = terms.on_sample.times(conjugate, horizon)
-        negligible = _ROUNDING * np.abs(undelayed) ** 2
+        negligible = _CANCELLED_FRACTION * np.abs(undelayed) ** 2
         kept = {
             key: group
             for key, group in denominator.groups.items()

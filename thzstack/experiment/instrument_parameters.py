@@ -2,7 +2,7 @@
 
 import attrs
 
-from thzstack.instrument.instrument import Instrument, convergence_of, spread_of
+from thzstack.instrument.instrument import MAX_CONVERGENCE, Instrument, convergence_of, spread_of
 from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity, by_name
 
 #: How late the sample's trace is.
@@ -14,7 +14,6 @@ CONVERGENCE = Quantity("convergence", Component.BEAM, "degrees", "beam", is_batc
 #: The beam's mean sin². The model is linear in it, and unlike an angle it can go below zero.
 SPREAD = Quantity("spread", Component.BEAM, "", "beam", is_batched=False, is_described=False)
 
-_MAX_CONVERGENCE = 30.0  # degrees; an Instrument takes no more
 _USUAL_CONVERGENCE = 8.0  # degrees; a start at zero would have no slope
 _MIN_GAIN = 1e-6  # the model holds its logarithm
 
@@ -40,11 +39,11 @@ def instrument_parameters(instrument: Instrument) -> dict[str, Declaration]:
             CONVERGENCE,
             instrument.convergence or 0.0,
             low=0.0,
-            high=_MAX_CONVERGENCE,
+            high=MAX_CONVERGENCE,
             std=instrument.convergence_std,
             start=instrument.convergence or _USUAL_CONVERGENCE,
             scale=10.0,
-            span=_MAX_CONVERGENCE,
+            span=MAX_CONVERGENCE,
             tolerance=(1 / 3, 3.0),
             acts_by_square=True,
         ),
@@ -73,4 +72,4 @@ def changed_instrument(instrument: Instrument, increments: Increments) -> Instru
     if not increments.get(CONVERGENCE.name):
         return instrument
     spread = changed_spread(spread_of(instrument.convergence), increments)
-    return attrs.evolve(instrument, convergence=min(convergence_of(spread), _MAX_CONVERGENCE))
+    return attrs.evolve(instrument, convergence=min(convergence_of(spread), MAX_CONVERGENCE))

@@ -19,8 +19,8 @@ _MIN_FRACTION = 0.02
 _MAX_FRACTION = 0.95
 # In um; through less, the sample's own pulse may well come as early.
 _MIN_THICKNESS = 50.0
-# A material that the sample replaces is air, to the timing of a pulse, up to this group index.
-_MAX_GROUP_INDEX_OF_AIR = 1.01
+#: An index above this is more than air's, so an unknown that replaces it may be a pumped material.
+MORE_THAN_AIR = 1.01
 # In ps: the delay that keeps the sample's own pulse out of that window.
 _MIN_LAG = 0.7
 # The fraction of the remaining energy that a delayed copy of the reference must explain.
@@ -50,7 +50,7 @@ def without_bypass(pair: TracePair, stacks: StackPair) -> tuple[TracePair, Bypas
     it was removed.
     """
     # In a pumped or doped layer, the whole pulse rightly comes with the reference's.
-    replaces_material = stacks.replaced_group_index > _MAX_GROUP_INDEX_OF_AIR
+    replaces_material = stacks.replaced_group_index > MORE_THAN_AIR
     if stacks.path.distance < _MIN_THICKNESS or replaces_material:
         return pair, Bypass()
     reference, sample = pair.reference.scans, pair.sample.scans

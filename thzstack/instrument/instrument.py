@@ -10,6 +10,8 @@ import attrs
 from thzstack.errors import InputError, PathLike, checked_table, located
 from thzstack.units import real_number
 
+#: In degrees, as an rms angle from the axis. No spectrometer's beam is wider.
+MAX_CONVERGENCE = 30.0
 #: In ps, where none is stated. Independent pairs of real scans differ by 8 to 27 fs.
 ASSUMED_DELAY_STD = 0.010
 #: Where none is stated. Independent pairs of real scans differ by about 0.5 %.
@@ -23,8 +25,8 @@ ASSUMED_AZIMUTH_STD = 2.0
 _LIMITS = {
     "delay_std": (0.5, "ps, such as 0.005 for 5 fs"),
     "gain_std": (0.3, "a share, such as 0.01 for 1 %"),
-    "convergence": (30.0, "degrees from the axis, as an rms angle"),
-    "convergence_std": (30.0, "degrees"),
+    "convergence": (MAX_CONVERGENCE, "degrees from the axis, as an rms angle"),
+    "convergence_std": (MAX_CONVERGENCE, "degrees"),
 }
 
 

@@ -29,8 +29,8 @@ from thzstack.optics.terms import EchoTag
 
 # In χ², which chance gives to a factor's four numbers once in 20,000 tries.
 _WORTH_TRYING = 25.0
-# Of ln TF: the ripple that the gates' own approximation may leave.
-_GATE_ERROR = 1e-3
+#: In ln TF, or of a sample's effect: what the gates' own approximation may leave unexplained.
+GATE_ERROR = 1e-3
 # More free numbers must take about this fraction off the ripple's power, at the typical frequency.
 _WORTHWHILE = 0.2
 # At least this fraction of a factor's effect must be ripple. The rest passes for another index: in
@@ -45,9 +45,9 @@ _LAG_STEP = 0.075
 # Several trial lags are evaluated together, up to this many points, which fit in the cache.
 _POINTS_AT_ONCE = 10_000
 # Gauss-Newton steps from the best trial lag, which may be half a radian out and of any size.
-_STEPS = 5
+_STEPS_FROM_TRIAL_LAG = 5
 # Gauss-Newton steps from a fit that is nearly right.
-_STEPS_FROM_NEAR = 2
+_REFINING_STEPS = 2
 # The relative finite-difference step of a factor.
 _FACTOR_STEP = 1e-5
 
@@ -202,7 +202,7 @@ def _has_ripple(fit: "_FactorFit") -> Flags:
     extracted index and a smoothed copy of it, and the ripple is their difference.
     """
     trial = fit.trial
-    floor = trial.noise**2 + _GATE_ERROR**2
+    floor = trial.noise**2 + GATE_ERROR**2
     power = squared_magnitude((trial.root - fit.index) * trial.root_slope)
     excess = np.log((floor + power) / (floor + _TYPICAL_NOISE * trial.noise**2))
     total = np.where(trial.good, excess, 0).sum(axis=1)
@@ -215,14 +215,14 @@ def _with_significant_modes(start: "_FactorFit") -> "_FactorFit":
     A factor corrects a modelled echo to match the measured one. Those that do not differ
     significantly from 1 are reset to 1, and the others are then fitted again.
     """
-    fit = start.refined(_STEPS)
+    fit = start.refined(_STEPS_FROM_TRIAL_LAG)
     kept = fit.linear.significant(fit.coefficients)
     if np.array_equal(kept, fit.active):
         return fit
     changed = np.flatnonzero((kept != fit.active).any(axis=1) & kept.any(axis=1))
     fit = attrs.evolve(fit, active=kept, coefficients=fit.coefficients * kept[..., None])
     if changed.size:
-        again = fit.rows(changed).refined(_STEPS)
+        again = fit.rows(changed).refined(_STEPS_FROM_TRIAL_LAG)
         fit.coefficients[changed] = again.coefficients
         fit.index[changed] = again.index
     return fit
@@ -238,7 +238,7 @@ def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
     linear = full.linear
     lag, _, size = linear.lag_and_size(full.coefficients)
     start = np.stack([np.log(size), 2j * np.pi * lag], axis=-1) * full.active[..., None]
-    plain = attrs.evolve(full, coefficients=start).refined(_STEPS_FROM_NEAR, PLAIN_PRIOR)
+    plain = attrs.evolve(full, coefficients=start).refined(_REFINING_STEPS, PLAIN_PRIOR)
     needs_full = _improves(full.trial, plain.linear.ripple, linear.ripple)
     if needs_full.all() or not needs_full.any():
         return full if needs_full.all() else plain
@@ -257,7 +257,7 @@ def _improves(trial: Trial, before: Complexes, after: Complexes) -> Flags:
     extraction of the index, which gives the noise and the usable frequencies. The result is
     (measurements, 1).
     """
-    floor = trial.noise**2 + _GATE_ERROR**2
+    floor = trial.noise**2 + GATE_ERROR**2
     ratio = (floor + squared_magnitude(before)) / (floor + squared_magnitude(after))
     # The gain in log-likelihood, for ripple whose size at each point is not known.
     gain = np.where(trial.good, np.log(ratio), 0).sum(axis=1, keepdims=True)

@@ -13,9 +13,9 @@ from thzstack.checks.check import Findings
 from thzstack.checks.notes import harmless_rough_offsets
 from thzstack.checks.registry import run_checks, void_points, warnings_by_row
 from thzstack.checks.subjects import Assessment, StatedStacks, SweptRatio, Traces
-from thzstack.checks.traces import MORE_THAN_AIR
 from thzstack.checks.units import IMPOSSIBLE_CODES, InputScale
 from thzstack.echoes.stack_pair import StackPair
+from thzstack.instrument.bypass import MORE_THAN_AIR
 from thzstack.optics.fresnel import wavenumber
 from thzstack.optics.transfer import TransferFunction
 from thzstack.preparation.stages import PreparedScan

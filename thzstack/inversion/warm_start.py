@@ -63,17 +63,17 @@ _MAX_MOVE = 0.25
 # Gain, in ln TF or as a fraction of the root: half of what the check for gain allows.
 _MAX_GAIN = 0.025
 # The fraction of the points that may show more gain: half of that check's too.
-_MAX_GAIN_FRACTION = 0.1
+_ACCEPTED_GAIN_FRACTION = 0.1
 # The fraction of the points that may have no root: half of what the check for missing roots allows.
 _MAX_LOST_FRACTION = 0.025
 # From a residual under this fraction of the noise, one last step needs no check.
 _TOLERANCE_OVER_NOISE = 0.1
 # A guess this near needs a step or two, unless the root is mostly noise.
-_MAX_STEPS = 14
+_MAX_SECANT_STEPS = 14
 # The longest step, as a fraction of the root. One that is mostly noise may else run to infinity.
 _MAX_STEP_FRACTION = 0.3
 # Under this fraction of unfinished points, picking them out costs less than a step of all.
-_REPACK_FRACTION = 0.3
+_PICK_OUT_FRACTION = 0.3
 # For this many points, a step costs less than picking any out.
 _FEW_POINTS = 1000
 # Across a smaller residual than this, a secant's slope is mostly rounding.
@@ -236,7 +236,7 @@ class FullFits:
         accepted = self._loses_few_points(starts, expected, valid)
         gain = -(roots.root.imag + NOISE_MARGIN * errors["imag_std"]) / np.abs(roots.sensitivity)
         gain_count = (valid & (gain > _MAX_GAIN)).sum(axis=1)
-        accepted &= gain_count < _MAX_GAIN_FRACTION * expected.sum(axis=1)
+        accepted &= gain_count < _ACCEPTED_GAIN_FRACTION * expected.sum(axis=1)
         # Each of the two floors is a mean of a quarter as many powers as there are points.
         log_ratio_std = math.sqrt(2 * 4 / fields.shape[1])
         accepted &= np.abs(np.log(floor_ratio)) < DECISIVE * log_ratio_std
@@ -413,7 +413,7 @@ def _secant_method(
     inverse_transfer: Complexes,
     tolerance: Floats,
     guess: _Roots,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = _MAX_SECANT_STEPS,
 ) -> _Roots:
     """Solve TF_mod / TF_exp − 1 = 0 for the index by secant steps from a close ``guess``.
 
@@ -432,7 +432,7 @@ def _secant_method(
         count = np.count_nonzero(active)
         if not count:
             break
-        if count < _REPACK_FRACTION * active.size and active.size > _FEW_POINTS:
+        if count < _PICK_OUT_FRACTION * active.size and active.size > _FEW_POINTS:
             points = np.unravel_index(np.flatnonzero(active), active.shape)
             root[points], residual[points], sensitivity[points] = _secant_method(
                 equation.mapped(functools.partial(_pick_points, active.shape, points)),

@@ -27,8 +27,8 @@ _ROUGH_TOLERANCE = 1e-5
 _ROUGH_RESIDUAL = 1e-3
 # With roots in under this fraction of the band, the pulse delay is the better guide.
 _MIN_SOLVED = 0.25
-# A root whose k exceeds this fraction of its n is that of a conductor.
-_CONDUCTOR = 0.5
+#: A root whose k exceeds this fraction of its n is a conductor's, whose echoes have no delay.
+CONDUCTOR_LOSS = 0.5
 
 
 def place_gates(
@@ -102,6 +102,6 @@ def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, F
     index = group_index(problem.frequency, roots.real, weight)
     # A thin conductor acts at once, whatever its n: its echoes have no delay to speak of.
     is_thin = wavenumber(problem.frequency) * model.branch_distance * np.abs(roots) < 1
-    conducts = (weight * ((roots.imag > _CONDUCTOR * roots.real) & is_thin)).sum(axis=1)
+    conducts = (weight * ((roots.imag > CONDUCTOR_LOSS * roots.real) & is_thin)).sum(axis=1)
     solved = good.mean(axis=1) >= _MIN_SOLVED
     return index, solved & (index > 0) & (conducts < weight.sum(axis=1) / 2)

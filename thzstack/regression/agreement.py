@@ -18,6 +18,7 @@ from thzstack.checks.registry import warnings_about
 from thzstack.checks.residuals import TOLERATED_MISFIT
 from thzstack.experiment.changes import positions_varied, varies
 from thzstack.instrument.drift import drift_stds
+from thzstack.instrument.matching import GATE_ERROR
 from thzstack.inversion.joint.assessment import is_cross_checked
 from thzstack.inversion.joint.equation import ObservationEquation
 from thzstack.inversion.joint.problem import JointProblem
@@ -33,8 +34,6 @@ from thzstack.warning import WarningText
 
 #: Up to this reduced χ², a residual is put down to noise, whose estimate is itself only so good.
 MAX_NOISE_CHI2 = 3.0
-# The fraction of a sample's effect that the gates' own approximation may leave unexplained.
-_GATE_ERROR = 1e-3
 # An explanation is as good as the best if its score is within this: odds of 20 to 1.
 _EQUAL_SCORE_MARGIN = 6.0
 # Once one has succeeded, those that score this much worse in the linear model are passed over.
@@ -102,7 +101,7 @@ def assess_agreement(fit: JointTrial) -> Agreement:
     start = fit.with_nuisances_freed(echo_sizes)
     best = start.fitted()
     pulled = _most_pulled_nuisance(best)
-    has_residual = _residual_exceeds(best.solution, _GATE_ERROR)
+    has_residual = _residual_exceeds(best.solution, GATE_ERROR)
     if not (pulled or has_residual):
         return Agreement(best)
 
@@ -137,7 +136,7 @@ def _residual_fraction(solution: JointSolution, residual: Complexes) -> float:
     unwhitened = np.asarray(np.linalg.solve(system.whitening + unused, residual[..., None])[..., 0])
     # A thin film's effect is what it changes; a slab's is all that comes through.
     effect = np.minimum(np.abs(1 - np.exp(-system.target)), 1)
-    weight = np.where(system.used, 1 / (system.variance + _GATE_ERROR**2), 0)
+    weight = np.where(system.used, 1 / (system.variance + GATE_ERROR**2), 0)
     excess = (weight * (squared_magnitude(unwhitened) - system.variance)).sum(axis=0)
     power = (weight * effect**2).sum(axis=0) + 1e-300
     return float(np.sqrt(np.max(np.maximum(excess, 0) / power)))

@@ -33,15 +33,15 @@ from thzstack.solvers.objective import (
 from thzstack.traces.fourier import fast_size
 
 # Ends a fit of the polynomial that does not converge, as at a thickness far from the right one.
-_MAX_STEPS = 16
+_MAX_POLYNOMIAL_STEPS = 16
 # Bounds the polynomial's degree, however many cycles the echo's ripple has.
 _MAX_DEGREE = 30
 # Each degree needs this many frequencies, or the polynomial would follow the noise.
 _POINTS_PER_DEGREE = 4
 # This fraction of their trace keeps the normal equations regular where a stretch has no weight.
-_RELATIVE_RIDGE = 1e-14
+_POLYNOMIAL_RIDGE = 1e-14
 # The fit of the polynomial ends once a step promises to lower the cost by less than this fraction.
-_MIN_PREDICTED_FALL = 1e-3
+_MIN_RELATIVE_FALL = 1e-3
 # The finite-difference step in the index, for the derivative of the first arrival.
 _INDEX_STEP = 1e-3
 # The local misfit is averaged over a half-width of at least this many periods of the ripple, since
@@ -123,7 +123,7 @@ class _PolynomialEquations(LeastSquares):
         """
         removed = state.slope[0] @ full_step[0]
         predicted_fall = squared_magnitude(removed).sum()
-        return np.asarray(~(predicted_fall > _MIN_PREDICTED_FALL * state.norm**2))
+        return np.asarray(~(predicted_fall > _MIN_RELATIVE_FALL * state.norm**2))
 
 
 @attrs.frozen(eq=False)
@@ -245,7 +245,7 @@ class SmoothIndexObjective(AnalyticObjective):
         """
         weighted = self._basis.T * np.abs(weight) ** 2
         matrix = weighted @ self._basis
-        matrix += (_RELATIVE_RIDGE * matrix.trace() + 1e-300) * np.eye(len(matrix))
+        matrix += (_POLYNOMIAL_RIDGE * matrix.trace() + 1e-300) * np.eye(len(matrix))
         return np.asarray(self._basis @ np.linalg.solve(matrix, weighted @ curve))
 
     def fit_index(
@@ -261,7 +261,7 @@ class SmoothIndexObjective(AnalyticObjective):
         problem = self.problem_at(values, without_echo)
         equations = _PolynomialEquations(problem, self.weight, self._basis, start)
         no_change = np.zeros((1, self._basis.shape[1]), complex)
-        coefficients = damped_newton(equations, no_change, _MAX_STEPS)
+        coefficients = damped_newton(equations, no_change, _MAX_POLYNOMIAL_STEPS)
         with np.errstate(all="ignore"):
             residual = equations.residual(coefficients)[0]
         return SmoothFit(values, equations.index(coefficients), residual)

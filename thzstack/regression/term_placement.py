@@ -14,6 +14,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, Integers, squared_magnitude
 from thzstack.regression.free_form_starts import refined_start
+from thzstack.sample.dilution import MIXING_STEP
 from thzstack.sample.materials import Material, parameters_of
 from thzstack.sample.mixtures import Mixture, mixed
 from thzstack.sample.models import (
@@ -64,8 +65,6 @@ _LONGEST_TIME = 10
 _MIN_AMPLITUDE = 1e-2
 # In THz or ps: the least size of a shape's value from which its finite-difference step is taken.
 _MIN_SHAPE_SCALE = 1e-2
-# Of 1 + |ε|: the finite-difference step in the mixing rule.
-_MIXING_STEP = 1e-6
 # Of 1 + |ε|: the mixing rule is met to within this, which is ample for a start.
 _MIXING_TOLERANCE = 1e-9
 
@@ -452,7 +451,7 @@ class _MixingRule(ScalarEquation):
         the equation's residual there, and is computed if it is None.
         """
         residual = self.residual(unknowns) if residual is None else residual
-        step = _MIXING_STEP * (1 + np.abs(unknowns))
+        step = MIXING_STEP * (1 + np.abs(unknowns))
         return np.asarray((self.residual(unknowns + step) - residual) / step)
 
     def select(self, where: Any) -> "_MixingRule":

@@ -32,8 +32,8 @@ _MAX_TABLE_FREQUENCIES = 160
 _MAX_FINE_TRIALS = 1200
 # Trials in one batch, which bounds the memory.
 _TRIALS_AT_ONCE = 100
-# The fine scan of n, which looks for a transparent layer's echo, ends here.
-_MAX_TRANSPARENT_INDEX = 12.0
+#: A search for a transparent layer's n ends here, which covers dielectrics and semiconductors.
+MAX_TRANSPARENT_INDEX = 12.0
 _LOSSES = np.array([0.0, 0.3, 1.0, 3.0])  # nepers along the path, at the middle of the band
 # The coarse scan of n is wide enough for half-spaces, metals and opaque layers.
 _COARSE_N = np.geomspace(0.3, 300, 49)
@@ -171,7 +171,7 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
         step = min(
             float(branch_spacing(frequency[-1:], distance)[0]) / _TRIALS_PER_BRANCH, _LONGEST_STEP
         )
-        n = np.arange(1.0, _MAX_TRANSPARENT_INDEX, step)[:_MAX_FINE_TRIALS]
+        n = np.arange(1.0, MAX_TRANSPARENT_INDEX, step)[:_MAX_FINE_TRIALS]
         k = _LOSSES[:, None] / (wavenumber(frequency).mean() * distance)
         trials.append((n, np.minimum(k, n)))
     return [

@@ -21,8 +21,8 @@ from thzstack.sample.multilayer import Multilayer, indices_of
 #: By each unknown's name, the mixture whose inclusion it is, or None if it is pure.
 Mixtures = Mapping[str, Mixture | None]
 
-# The relative step of the central difference that gives the mixing rule's slope.
-_MIXING_SLOPE_STEP = 1e-6
+#: The relative step of a finite difference in a mixing rule, well clear of rounding.
+MIXING_STEP = 1e-6
 
 
 def mixtures_in(*stacks: Multilayer) -> dict[str, Mixture | None]:
@@ -89,12 +89,8 @@ class Mixing(NamedTuple):
         """Return dñ_inclusion / dñ_mixture, where the mixture's index is ``layer``."""
         if self.mixture is None:
             return np.ones(layer.shape, complex)
-        above, below = (
-            self._unmixed(layer**2 * (1 + side * _MIXING_SLOPE_STEP)) for side in (1, -1)
-        )
-        return np.asarray(
-            (above - below) / (2 * _MIXING_SLOPE_STEP * layer * self.inclusion_index(layer))
-        )
+        above, below = (self._unmixed(layer**2 * (1 + side * MIXING_STEP)) for side in (1, -1))
+        return np.asarray((above - below) / (2 * MIXING_STEP * layer * self.inclusion_index(layer)))
 
     @np.errstate(all="ignore")
     def remixed(self, layer: Complexes, other: "Mixing") -> Complexes:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers
+from thzstack.solvers.newton import RELATIVE_RIDGE
 from thzstack.solvers.objective import MIN_MISFIT_VALUES, Objective
 from thzstack.solvers.parameters import Parameters
 
@@ -39,8 +40,6 @@ _MAX_DAMPING = 1e4
 _MIN_SHRINK = 0.1
 # Two minima of one cost are the same if their values agree so well, relatively or absolutely.
 _SAME_VALUES = 0.02
-# This fraction of the diagonal keeps the curvature invertible where parameters act alike.
-_RELATIVE_RIDGE = 1e-14
 
 
 class Minima(NamedTuple):
@@ -111,7 +110,7 @@ def curvature_of(parameters: Parameters, columns: Integers, data: Floats, weight
     matrix = data.copy()
     diagonal = np.einsum("...ii->...i", matrix)
     from_priors = weight / parameters.column("std")[columns] ** 2
-    diagonal += from_priors + ridge_of(parameters, columns, weight) + _RELATIVE_RIDGE * diagonal
+    diagonal += from_priors + ridge_of(parameters, columns, weight) + RELATIVE_RIDGE * diagonal
     return matrix
 
 

@@ -37,8 +37,8 @@ _NEAR_ROOT = 100
 # Gauss-Newton steps end once they would remove under this fraction of |r|. If r is noise, that is
 # about a thousandth of a standard deviation. Near an exact root they remove all, and so go on.
 _MIN_RELATIVE_PROGRESS = 1e-3
-# This fraction of the diagonal of JᴴJ keeps it invertible where two unknowns act alike.
-_RELATIVE_RIDGE = 1e-14
+#: This fraction of its diagonal keeps a curvature matrix invertible where two unknowns act alike.
+RELATIVE_RIDGE = 1e-14
 # An unknown that no equation holds gets a standard deviation of this many times 1 + |z|.
 _UNDETERMINED_STD = 1e3
 
@@ -205,7 +205,7 @@ def normal_matrix(slopes: Complexes, unknowns: Complexes) -> Complexes:
     """
     matrix = adjoint(slopes) @ slopes
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1).real
-    ridge = _RELATIVE_RIDGE * diagonal + (_UNDETERMINED_STD * (1 + np.abs(unknowns))) ** -2
+    ridge = RELATIVE_RIDGE * diagonal + (_UNDETERMINED_STD * (1 + np.abs(unknowns))) ** -2
     return np.asarray(matrix + ridge[..., None] * np.eye(unknowns.shape[-1]))
 
 

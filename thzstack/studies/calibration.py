@@ -30,6 +30,7 @@ from thzstack.instrument.instrument import (
     ASSUMED_DELAY_STD,
     ASSUMED_GAIN_STD,
     ASSUMED_SPREAD_STD,
+    MAX_CONVERGENCE,
     Instrument,
     convergence_of,
 )
@@ -54,8 +55,6 @@ from thzstack.warning import WarningText, announce, distinct
 _MIN_PAIRS = 3
 # The largest mean sin² that a fit may reach, which is that of nearly 30 degrees.
 _MAX_SPREAD = 0.24
-# In degrees. An instrument takes no larger uncertainty of its convergence.
-_MAX_CONVERGENCE_STD = 30
 # In um: a micrometer's uncertainty, for a layer that states none. Were the thickness taken as
 # exact, half a um would pass for five degrees.
 _GAUGE_STD = 2.0
@@ -159,7 +158,7 @@ def calibrate(
             delay_std=delay_std,
             gain_std=gain_std,
             convergence=angle,
-            convergence_std=min(upper_angle - angle, _MAX_CONVERGENCE_STD),
+            convergence_std=min(upper_angle - angle, MAX_CONVERGENCE),
         )
 
 

@@ -14,6 +14,7 @@ from thzstack.experiment.changes import Changes
 from thzstack.inversion.joint.problem import JointProblem
 from thzstack.inversion.joint.single_fits import Estimates, SingleFit
 from thzstack.optics.transfer import TransferFunction
+from thzstack.preparation.gate_timing import CONDUCTOR_LOSS
 from thzstack.preparation.stages import PreparedScan
 from thzstack.preparation.trial_model import TrialModel
 from thzstack.roots.problem import measured_phase, phase_tells_branch
@@ -22,9 +23,6 @@ from thzstack.sample.materials import group_index
 from thzstack.sample.unknowns import thickness_of
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT
 from thzstack.uncertainty.scatter import scatter_beyond_noise
-
-# A root whose k exceeds this fraction of its n is a conductor's, whose echoes have no delay.
-_CONDUCTOR_LOSS = 0.5
 
 
 @attrs.frozen(eq=False)
@@ -237,7 +235,7 @@ def _group_indices(prepared: PreparedScan, roots: Estimates, good: Flags) -> dic
     for name, root in roots.items():
         root = np.nan_to_num(root)
         index = group_index(prepared.frequency, root.real[None], weight)
-        conducting_weight = weight @ (root.imag > _CONDUCTOR_LOSS * root.real)
+        conducting_weight = weight @ (root.imag > CONDUCTOR_LOSS * root.real)
         if index[0] > 0 and conducting_weight < weight.sum() / 2:
             indices[name] = index
     return indices

@@ -21,6 +21,7 @@ from thzstack.inversion.joint.single_fits import (
     fit_near_estimates,
 )
 from thzstack.inversion.joint.solution import JointSolution
+from thzstack.roots.constant_index import MAX_TRANSPARENT_INDEX
 from thzstack.roots.simultaneous import solve
 from thzstack.sample.unknowns import thickness_of
 from thzstack.solvers.evolution import Evolution
@@ -31,8 +32,6 @@ _MEMBERS_PER_UNKNOWN = 60
 _SEARCH_GENERATIONS = 60
 # So many frequencies fix a constant well enough, and more would only take time.
 _FREQUENCIES_FOR_CONSTANT = 40
-# It takes n up to this, which covers the dielectrics and semiconductors.
-_MAX_N = 12.0
 # In a film that is thin enough to let light through a metal, n may be up to this.
 _MAX_METAL_N = 500.0
 # A film is that thin if n times its thickness is under this many um.
@@ -159,5 +158,5 @@ def _highest_plausible_n(problem: JointProblem, name: str) -> float:
     """
     thickness = max(thickness_of(observation.stack, name) for observation in problem.observations)
     if thickness <= 0:
-        return _MAX_N
-    return float(np.clip(_MAX_METAL_PATH / thickness, _MAX_N, _MAX_METAL_N))
+        return MAX_TRANSPARENT_INDEX
+    return float(np.clip(_MAX_METAL_PATH / thickness, MAX_TRANSPARENT_INDEX, _MAX_METAL_N))
