@@ -10,6 +10,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.checks.answered import is_answered
 from thzstack.checks.check import Findings
+from thzstack.checks.curves import DRIFT_GAIN
 from thzstack.checks.notes import harmless_rough_offsets
 from thzstack.checks.registry import run_checks, void_points, warnings_by_row
 from thzstack.checks.subjects import Assessment, StatedStacks, SweptRatio, Traces
@@ -53,8 +54,6 @@ from thzstack.uncertainty.scatter import (
 )
 from thzstack.warning import WarningText, as_warning, withdraw
 
-# Drift or a slightly wrong stack may take n or k below zero by this fraction of the root.
-_PASSIVITY_SLACK = 0.05
 # Near zero, n is set by the drift, as in a superconductor. It may not go further below than this.
 _MAX_NEGATIVE_N = 1.0
 
@@ -307,7 +306,7 @@ def _has_no_gain(root: Complexes, is_sheet: Flags, stated: Variance, total: Vari
     ``total``, which includes assumed ones too. For the curves that ``is_sheet`` marks, ``root`` is
     i Z0 σ of a conducting sheet, whose real part is a reactance and may have either sign.
     """
-    slack = _PASSIVITY_SLACK * np.abs(root)
+    slack = DRIFT_GAIN * np.abs(root)
     least_n = -SIGNIFICANT * stated.real_std - np.minimum(slack, _MAX_NEGATIVE_N)
     least_k = -SIGNIFICANT * total.imag_std - slack
     return np.asarray((is_sheet[:, None] | (root.real > least_n)) & (root.imag > least_k))

@@ -10,7 +10,7 @@ from thzstack.arrays import Complexes, Floats, complex_exp
 
 # Bounds the memory that one block of the kernel takes.
 _BLOCK_ELEMENTS = 1 << 19
-_FEW_ROWS = 6  # for more, it pays to build the kernel
+_MAX_FACTORED_ROWS = 6  # for more, it pays to build the kernel
 _FOLDED_VALUES = (
     1 << 14
 )  # from this many rows times points, folding a sum repays its further passes
@@ -56,15 +56,15 @@ def exact_spectrum(
     ``values`` is (rows, times), at the times ``time[points]`` in ps. The sum is direct, with no
     FFT.
     """
-    if len(values) > _FEW_ROWS and time.size * frequency.size <= _BLOCK_ELEMENTS:
+    if len(values) > _MAX_FACTORED_ROWS and time.size * frequency.size <= _BLOCK_ELEMENTS:
         is_long = values.shape[1] >= _FOLDED_POINTS and values.size >= _FOLDED_VALUES
         if is_long and _is_evenly_spaced(time):
             return _folded_sums(values, time, frequency, points)
         kernel = _cached_kernel(time.tobytes(), frequency.tobytes())[points]
         return np.asarray((values @ kernel.view(float)).view(complex))
     # For a few rows, the kernel's two tables are applied in turn, and it is never built.
-    is_factored = len(values) <= _FEW_ROWS and _is_evenly_spaced(frequency)
-    width = _FEW_ROWS * math.isqrt(frequency.size) if is_factored else frequency.size
+    is_factored = len(values) <= _MAX_FACTORED_ROWS and _is_evenly_spaced(frequency)
+    width = _MAX_FACTORED_ROWS * math.isqrt(frequency.size) if is_factored else frequency.size
     block = max(64, _BLOCK_ELEMENTS // width)
     if is_factored and time.size <= block:
         coarse, fine = _cached_factors(time.tobytes(), frequency.tobytes())
