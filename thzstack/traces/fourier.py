@@ -89,7 +89,10 @@ def _folded_sums(values: Floats, time: Floats, frequency: Floats, points: slice)
     part only the sines.
     """
     half, has_middle = divmod(values.shape[1], 2)
-    cosines, sines = _cached_half_kernel(time.tobytes(), frequency.tobytes(), has_middle)
+    step = (time[-1] - time[0]) / (time.size - 1)
+    # Sums of many lengths share a table, which is not much longer than the longest needs.
+    count = 1 << half.bit_length()
+    cosines, sines = _cached_half_kernel(step, count, frequency.tobytes(), has_middle)
     later, earlier = values[:, half:], values[:, ::-1][:, half:]
     sums = np.empty((len(values), frequency.size), complex)
     sums.real = (later + earlier) @ cosines[: later.shape[1]]
@@ -98,16 +101,16 @@ def _folded_sums(values: Floats, time: Floats, frequency: Floats, points: slice)
     return sums
 
 
-@functools.lru_cache(maxsize=_CACHED_KERNELS)
-def _cached_half_kernel(time: bytes, frequency: bytes, has_middle: int) -> tuple[Floats, Floats]:
+@functools.lru_cache(maxsize=4 * _CACHED_KERNELS)  # a grid needs several lengths, odd and even
+def _cached_half_kernel(
+    step: float, count: int, frequency: bytes, has_middle: int
+) -> tuple[Floats, Floats]:
     """Return cos ωt and sin ωt as (times, frequencies), with t counted from the middle of a sum.
 
-    The even time axis in ps and the frequencies in THz come as the bytes of their arrays. If the
-    sum ``has_middle``, a point at t = 0, that point is in both halves and counts half in each.
+    There are ``count`` times, ``step`` ps apart. The frequencies in THz come as the bytes of their
+    array. If the sum ``has_middle``, a point at t = 0, that point counts half in either half.
     """
-    axis = np.frombuffer(time)
-    step = (axis[-1] - axis[0]) / (axis.size - 1)
-    from_middle = step * (np.arange(axis.size // 2 + 1) + (0 if has_middle else 0.5))
+    from_middle = step * (np.arange(count) + (0 if has_middle else 0.5))
     kernel = fourier_kernel(from_middle, np.frombuffer(frequency))
     if has_middle:
         kernel[0] /= 2
