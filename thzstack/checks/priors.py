@@ -14,10 +14,12 @@ from thzstack.experiment.changes import address_of, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.geometry import traits
+from thzstack.geometry.reflection import OFFSET
 from thzstack.instrument.instrument import largest_value
 from thzstack.preparation.offset import contradiction
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS
 from thzstack.significance import STRONG
+from thzstack.solvers.declarations import Quantity
 from thzstack.solvers.parameters import Parameter, Role
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.warning import Details
@@ -108,14 +110,21 @@ def _distance_from_prior(details: Details) -> str:
     )
 
 
-def _is_drift_in_reflection(fit: FittedValues, parameter: Parameter) -> bool:
-    """True if a parameter is the delay or gain between the two scans of a reflection.
+def _is_nuisance_of_reflection(fit: FittedValues, parameter: Parameter, *kinds: Quantity) -> bool:
+    """True if a parameter is one of ``kinds`` in a reflection, and the user did not set it free."""
+    is_nuisance = parameter.role is Role.NUISANCE and varies(parameter, *kinds)
+    return is_nuisance and not fit.passes_through(fit.experiment_of(parameter))
 
-    Only a nuisance parameter counts, and not one that the user set free. In reflection such a
-    parameter also absorbs any displacement or tilt of the sample.
+
+def _shows_offset(fit: FittedValues, parameter: Parameter) -> bool:
+    """True if a parameter that lies far from its prior means that a reflecting sample is displaced.
+
+    That holds for the offset, and for the delay, which cannot be told from it. It holds for neither
+    if the user has set the offset free.
     """
-    is_drift = parameter.role is Role.NUISANCE and varies(parameter, DELAY, GAIN)
-    return is_drift and not fit.passes_through(fit.experiment_of(parameter))
+    offset = fit.experiment_of(parameter).address(OFFSET)
+    is_asked = fit.asked.reach([offset]).any()
+    return _is_nuisance_of_reflection(fit, parameter, DELAY, OFFSET) and not is_asked
 
 
 @check("stated-thickness-off", FittedValues, level=STRONG, text=_prior_text)
@@ -138,16 +147,20 @@ def contradicted_thickness(fit: FittedValues, level: float) -> Iterator[Finding]
             )
 
 
-def offset_from_delay(experiment: Experiment, estimate: Estimate) -> tuple[Floats, Floats]:
-    """Return the offset of sample from mirror that a reflection's fitted delay implies.
+def apparent_offset(experiment: Experiment, estimate: Estimate) -> tuple[Floats, Floats]:
+    """Return the offset of sample from mirror that a reflection's traces show, and its error.
 
-    The offset and its standard deviation are in um, with one value for each trace.
+    That is the fitted offset together with the fitted delay, which looks the same. Both results are
+    in um, with one value for each trace.
     """
-    geometry, delay = experiment.observation.geometry, experiment.address(DELAY)
-    delays = np.array([parameter.moves.get(delay, 0.0) for parameter in estimate.parameters])
-    per_unit = delays / experiment.delay_per_um
-    std = estimate.budget.transformed(per_unit[None, None]).std()[:, 0]
-    return traits.offset_um(geometry) + estimate.values @ per_unit, std
+    offset, delay = experiment.address(OFFSET), experiment.address(DELAY)
+    parameters, ps_per_um = estimate.parameters, experiment.delay_per_um
+    um_per_unit = np.array(
+        [one.moves.get(offset, 0.0) + one.moves.get(delay, 0.0) / ps_per_um for one in parameters]
+    )
+    change = (estimate.values - [one.origin for one in parameters]) @ um_per_unit
+    std = estimate.budget.transformed(um_per_unit[None, None]).std()[:, 0]
+    return traits.offset_um(experiment.observation.geometry) + change, std
 
 
 @check(
@@ -157,18 +170,20 @@ def offset_from_delay(experiment: Experiment, estimate: Estimate) -> tuple[Float
     text=lambda details: contradiction(details["offset"], details["offset_std"]),
 )
 def contradicted_offset(fit: FittedValues, level: float) -> Iterator[Finding]:
-    """Find reflections whose fitted delay contradicts the given sample-mirror offset.
+    """Find reflections whose traces contradict the given sample-mirror offset.
 
     The offset is the displacement between the sample's face and the reference mirror. A fit is
-    reported if the user gave one, and the delay differs by over ``level`` standard deviations. Each
-    finding has the offset that the delay implies, and its error.
+    reported if the user gave one, and it or the delay lies over ``level`` standard deviations from
+    its prior. Each finding has the offset that the traces show, and its error.
     """
+    contradicted: dict[int, Flags] = {}
     for parameter, _, rows in _far_from_prior(fit, level):
         experiment = fit.experiment_of(parameter)
-        is_stated = traits.states_offset(experiment.observation.geometry)
-        if is_stated and varies(parameter, DELAY) and _is_drift_in_reflection(fit, parameter):
-            offset, std = offset_from_delay(experiment, fit.estimate)
-            yield from findings_where(rows, offset=offset, offset_std=std)
+        if traits.states_offset(experiment.observation.geometry) and _shows_offset(fit, parameter):
+            contradicted[experiment.number] = contradicted.get(experiment.number, rows) | rows
+    for number, rows in contradicted.items():
+        offset, std = apparent_offset(fit.experiments[number], fit.estimate)
+        yield from findings_where(rows, offset=offset, offset_std=std)
 
 
 def _how_to_free(quantity: str, size: float) -> str:
@@ -234,26 +249,26 @@ def contradicted_drift(fit: FittedValues, level: float) -> Iterator[Finding]:
     """Find fitted drifts in delay or gain between two scans that are improbably large.
 
     A drift is reported if it lies over ``level`` standard deviations from its prior. In reflection,
-    the delay is not reported, since a displaced sample explains it, and the gain only if it is more
+    the delay is not reported where a displaced sample explains it, and the gain only if it is more
     than a tilt could cause.
     """
     for parameter, index, rows in _far_from_prior(fit, level):
         quantity = address_of(parameter).quantity.name
-        if not _is_drift_in_reflection(fit, parameter):
-            if varies(parameter, DELAY, GAIN):
-                yield from _prior_findings(fit, index, rows, quantity=quantity)
-        elif varies(parameter, GAIN):
+        if _is_nuisance_of_reflection(fit, parameter, GAIN):
             factor = np.abs(1 + fit.estimate.values[:, index]) + 1e-9
             is_beyond_tilt = np.abs(np.log(factor)) > np.log(_MAX_REFLECTION_LOSS)
             yield from _prior_findings(fit, index, rows & is_beyond_tilt, quantity=quantity)
+        elif varies(parameter, DELAY, GAIN) and not _shows_offset(fit, parameter):
+            yield from _prior_findings(fit, index, rows, quantity=quantity)
 
 
 @check("prior-contradicted", FittedValues, level=STRONG, text=_prior_text)
 def contradicted_prior(fit: FittedValues, level: float) -> Iterator[Finding]:
     """Find fitted values that lie over ``level`` standard deviations from their priors.
 
-    Thicknesses, drifts and corrections of echoes are left to other checks.
+    Thicknesses, drifts, corrections of echoes and a displaced sample are left to other checks.
     """
     for parameter, index, rows in _far_from_prior(fit, level):
-        if not varies(parameter, THICKNESS, DELAY, GAIN, ECHO_SIZE, ECHO_LAG):
+        has_other_check = varies(parameter, THICKNESS, DELAY, GAIN, ECHO_SIZE, ECHO_LAG)
+        if not (has_other_check or _shows_offset(fit, parameter)):
             yield from _prior_findings(fit, index, rows)

@@ -16,7 +16,10 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.experiment.changes import varies
+from thzstack.experiment.instrument_parameters import SPREAD
+from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.solvers.objective import gram, residual_and_jacobian
@@ -31,6 +34,9 @@ _MAX_VARIABLE_SIZE = 0.5
 _MAX_NONLINEAR_TERMS = 22
 # The exact model is evaluated at this many sets of values for each term.
 _SETS_PER_TERM = 1.6
+# A variable only delays the trace if what else it does is under this fraction of that: no more than
+# the cut at the scan's end gives.
+_PLAIN_DELAY = 1e-2
 
 
 @attrs.frozen(eq=False)
@@ -41,11 +47,27 @@ class _Variables:
     columns: Integers  # the indices of the fitted ones
     half_widths: Floats  # the change of each that moves its variable by 1
     delay_rates: Floats  # ρ: the ps by which a unit of each of those parameters delays the trace
+    only_delays: Flags  # marks those that do nothing else to the trace
     exponents: Integers  # each variable's power in each term, as (terms, variables)
+    usual_terms: Integers  # the indices of the terms that the spectrum needs
+    beam_terms: Integers  # and of those that its derivative by the beam needs
 
     def delay(self, values: Floats) -> Floats:
         """Return the delay in ps that each set of ``values`` gives the trace."""
         return np.asarray((values - self.centre)[:, self.columns] @ self.delay_rates)
+
+    @property
+    def set_count(self) -> int:
+        """The number of sets of values at which the exact model is evaluated."""
+        return int(_SETS_PER_TERM * max(self.usual_terms.size, self.beam_terms.size))
+
+    @property
+    def shaping_widths(self) -> Floats:
+        """The change of each variable's parameter that reshapes the trace as its whole range does.
+
+        That is its half width, or infinite if it only delays the trace.
+        """
+        return np.where(self.only_delays, np.inf, self.half_widths)
 
     def terms(self, values: Floats) -> Floats:
         """Return the polynomial's terms at each set of ``values``, as (sets, terms)."""
@@ -70,8 +92,8 @@ class _Variables:
 class Expansion:
     """The polynomials for a modelled spectrum and its derivatives, with their delay taken out.
 
-    All have the same terms, and are fitted at the same values. Where the derivatives nearly cancel,
-    as those by a thickness and an index do, their polynomials' errors then cancel too.
+    All but the beam's have the same terms, and all are fitted at the same values. Where derivatives
+    nearly cancel, as those by a thickness and an index do, their polynomials' errors cancel too.
     """
 
     variables: _Variables
@@ -101,21 +123,24 @@ def expansions_covering(objective: TraceObjective, lows: Floats, highs: Floats) 
     model_only = attrs.evolve(objective, spectrum=no_data, weight=np.ones(no_data.shape))
     all_variables = _variables_between(model_only, lows, highs)
     sets = [
-        parameters.clipped(variables.spread_values(int(_SETS_PER_TERM * len(variables.exponents))))
+        parameters.clipped(variables.spread_values(variables.set_count))
         for variables in all_variables
     ]
     exact = _spectra(model_only, np.vstack(sets), np.arange(len(parameters)))
     by_range = np.split(exact, np.cumsum([len(values) for values in sets])[:-1])
+    is_beam = np.array([False, *(varies(item, SPREAD) for item in parameters)])
     expansions = []
     for variables, values, spectra, weight in zip(
         all_variables, sets, by_range, objective.weight.repeat(2, axis=1), strict=True
     ):
         spectra *= complex_exp(drift_log(frequency, -variables.delay(values)[:, None, None]))
         terms, vectors = variables.terms(values), spectra.view(float).swapaxes(0, 1)
-        coefficients = np.linalg.pinv(terms) @ vectors
+        coefficients = np.zeros((len(vectors), terms.shape[1], vectors.shape[2]))
+        for chosen, used in ((~is_beam, variables.usual_terms), (is_beam, variables.beam_terms)):
+            coefficients[np.ix_(chosen, used)] = np.linalg.pinv(terms[:, used]) @ vectors[chosen]
         errors = ((terms @ coefficients - vectors) * weight).reshape(len(vectors), -1)
         energy = np.square(vectors[0] * weight).sum(axis=1).mean()
-        error_products = gram(errors) / (len(values) - terms.shape[1]) / energy
+        error_products = gram(errors) / (len(values) - variables.usual_terms.size) / energy
         expansions.append(Expansion(variables, coefficients, error_products))
     return expansions
 
@@ -135,6 +160,8 @@ def _variables_between(model_only: TraceObjective, lows: Floats, highs: Floats) 
     parameters, frequency = model_only.parameters, model_only.model.frame.frequency
     columns, centres = parameters.fitted, parameters.clipped((lows + highs) / 2)
     half_widths = (highs - lows)[:, columns] / 2
+    is_offset = np.array([varies(parameters.items[column], OFFSET) for column in columns])
+    beam_std = max((item.std for item in parameters if varies(item, SPREAD)), default=0.0)
     variables = []
     for centre, half_width, vectors in zip(
         centres, half_widths, _spectra(model_only, centres, columns), strict=True
@@ -143,8 +170,27 @@ def _variables_between(model_only: TraceObjective, lows: Floats, highs: Floats) 
         by_delay = drift_log(frequency, 1.0) * spectrum
         delay_rates = (slopes @ by_delay.conj()).real / squared_magnitude(by_delay).sum()
         changes = np.linalg.norm(slopes - delay_rates[:, None] * by_delay, axis=1) * half_width
-        exponents = _exponents(changes / np.linalg.norm(spectrum))
-        variables.append(_Variables(centre, columns, half_width, delay_rates, exponents))
+        as_delay = np.linalg.norm(by_delay) * np.abs(delay_rates) * half_width
+        only_delays = changes < _PLAIN_DELAY * as_delay
+        # Even so, a mirror's offset defocuses any beam, and so changes the derivative by the beam.
+        with_defocus = np.maximum(changes, beam_std * as_delay * is_offset)
+        usual, of_beam = (
+            _exponents(sizes / np.linalg.norm(spectrum)) for sizes in (changes, with_defocus)
+        )
+        exponents, indices = np.unique(np.vstack([usual, of_beam]), axis=0, return_inverse=True)
+        usual_terms, beam_terms = np.split(indices.ravel(), [len(usual)])
+        variables.append(
+            _Variables(
+                centre,
+                columns,
+                half_width,
+                delay_rates,
+                only_delays,
+                exponents,
+                usual_terms,
+                beam_terms,
+            )
+        )
     return variables
 
 

@@ -18,6 +18,9 @@ from thzstack.batch.mapping import (
 )
 from thzstack.checks.registry import recoded
 from thzstack.errors import InputError
+from thzstack.experiment.changes import varies
+from thzstack.experiment.instrument_parameters import DELAY
+from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
 from thzstack.regression.expansion import Expansion, expansions_covering
 from thzstack.regression.fast_rows import (
@@ -30,11 +33,12 @@ from thzstack.regression.fast_rows import (
     traces_of,
 )
 from thzstack.regression.rows import TraceRowsFitter
+from thzstack.regression.trace_objective import TraceObjective
 from thzstack.regression.usable_rows import errors_hold
 from thzstack.significance import DECISIVE, SIGNIFICANT, STRONG
 from thzstack.solvers.levenberg_marquardt import RIVAL_COST, cost_of, levenberg_marquardt, step_from
 from thzstack.solvers.objective import gram
-from thzstack.solvers.parameters import NOISE, Role
+from thzstack.solvers.parameters import CONTRADICTED, NOISE, Role
 from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.estimate import Estimate
 
@@ -207,9 +211,26 @@ def _ranges_of_values(
     lows, highs = values.copy(), values.copy()
     np.minimum.at(lows, numbers, stepped)
     np.maximum.at(highs, numbers, stepped)
-    margin = _RANGE_MARGIN * (highs - lows)
+    margin = _RANGE_MARGIN * (highs - lows) + _exchange_margins(probes.objective)
     margin[:, parameters.fitted] += SIGNIFICANT * std[:, parameters.fitted]
     return parameters.clipped(lows - margin), parameters.clipped(highs + margin)
+
+
+def _exchange_margins(objective: TraceObjective) -> Floats:
+    """Return how far each parameter may jump between traces, as a delay and an offset trade places.
+
+    A slight displacement of a reflecting sample is fitted as a drift, and one beyond the drift's
+    prior as the mirror's offset. The margin is zero for all other parameters.
+    """
+    parameters = objective.parameters
+    is_delay, is_offset = (
+        np.array([item.role is Role.NUISANCE and varies(item, quantity) for item in parameters])
+        for quantity in (DELAY, OFFSET)
+    )
+    if not is_offset.any():
+        return np.zeros(len(parameters))
+    largest_drift = CONTRADICTED * np.linalg.norm(parameters.column("std")[is_delay])
+    return np.asarray(largest_drift * (is_delay + is_offset / abs(objective.model.delay_per_um)))
 
 
 def _sensitivity(

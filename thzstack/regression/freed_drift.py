@@ -11,7 +11,9 @@ import numpy as np
 
 from thzstack.arrays import Floats, Integers
 from thzstack.checks.priors import RESIDUAL_LEFT, FreedDrift
-from thzstack.experiment.changes import varies
+from thzstack.experiment.changes import positions_varied, varies
+from thzstack.experiment.instrument_parameters import DELAY
+from thzstack.geometry.reflection import OFFSET
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.significance import STRONG
 from thzstack.solvers.declarations import Component
@@ -30,10 +32,14 @@ def with_drift_freed(objectives: Sequence[TraceObjective], estimate: Estimate) -
     values.
     """
     parameters = estimate.parameters
+    # A delay can explain nothing that a fitted offset of the mirror has not.
+    displaced = set(positions_varied(parameters, OFFSET))
     drifts = [
         column
         for column, item in enumerate(parameters)
-        if item.has_firm_prior and varies(item, Component.DRIFT)
+        if item.has_firm_prior
+        and varies(item, Component.DRIFT)
+        and displaced.isdisjoint(positions_varied([item], DELAY))
     ]
     values, residual_left = estimate.values.copy(), np.ones(len(estimate.values))
     rows = np.flatnonzero(estimate.inflation > 1)

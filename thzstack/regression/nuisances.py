@@ -9,6 +9,7 @@ from thzstack.arrays import Floats
 from thzstack.experiment.changes import address_of
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import GAIN, SPREAD
+from thzstack.geometry.reflection import OFFSET
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Role
@@ -73,6 +74,8 @@ def _single_effect(parameter: Parameter, experiments: Sequence[Experiment]) -> _
     prefix = _prefix(experiments, position.observation) if len(observations) == 1 else ""
     if quantity == SPREAD:
         return _Effect(f"{prefix}beam", experiment.stacks.spread)
+    if quantity == OFFSET:
+        return _Effect(prefix + OFFSET.name, parameter.origin)
     if quantity.component is Component.NAMED_MATERIAL:
         return _Effect(parameter.name, parameter.origin)
     layers = {place: layer.name for place, layer in experiment.layers()}

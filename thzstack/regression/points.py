@@ -16,6 +16,7 @@ from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
 from thzstack.geometry import traits
+from thzstack.geometry.reflection import OFFSET
 from thzstack.inversion.single import result_of
 from thzstack.optics.drift import drift_log
 from thzstack.preparation.stages import prepare_scan
@@ -58,7 +59,8 @@ def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) 
     values = fit.estimate.values[0, : len(objective.parameters)]
     try:
         scan = _scan_without_nuisances(objective, values, result.scan)
-        return root_of(_extracted_near(lambda _: model, scan, result.stack, result.settings))
+        settings = _with_fitted_offset(result.settings, objective, values)
+        return root_of(_extracted_near(lambda _: model, scan, result.stack, settings))
     except InputError:  # the fit itself stands, and only its figure is the poorer
         return None
 
@@ -82,8 +84,10 @@ def material_and_points(
         here = [position for position in positions if position.observation == experiment.number]
         if here:
             scan = _scan_without_nuisances(objective, values, experiment.observation.scan)
+            settings = experiment.settings(specification.settings)
+            settings = _with_fitted_offset(settings, objective, values)
             with located("The points at each frequency cannot be extracted"):
-                spectrum = _model_and_points(experiment, here, scan, specification.settings)
+                spectrum = _model_and_points(experiment, here, scan, settings)
             spectra[experiment.observation.name] = spectrum
     return spectra
 
@@ -114,18 +118,17 @@ def _positions_of(specification: FitSpecification, layer: str | None) -> list[Po
 
 
 def _model_and_points(
-    experiment: Experiment, positions: Sequence[Position], scan: Scan, shared: Settings
+    experiment: Experiment, positions: Sequence[Position], scan: Scan, settings: Settings
 ) -> ModelAndPoints:
     """Return a fitted material's curve, and the index extracted at each frequency in its place.
 
     The material is that at the ``positions`` in the experiment's stack. The points are extracted
-    from ``scan`` with the ``shared`` settings of the fit.
+    from ``scan`` with the experiment's ``settings``.
     """
     material = experiment.material(positions[0])
     assert isinstance(material, Material)
     lattice = _without_carriers(material)
     unknown = Unknown() if lattice is None else Unknown(lattice)
-    settings = experiment.settings(shared)
     if not traits.mirror_of(settings.geometry):
         settings = attrs.evolve(settings, reference=experiment.reference)
     stack = experiment.with_material(positions, unknown).stack
@@ -146,6 +149,21 @@ def _without_carriers(material: Material) -> Material | None:
     return with_values(material, {name: each.value for name, each in declared.items()} | carriers)
 
 
+def _with_fitted_offset(settings: Settings, objective: TraceObjective, values: Floats) -> Settings:
+    """Return the settings with a reflection's offset stated as fitted, so it is not sought again.
+
+    ``values`` are the fitted values of the parameters of ``objective``.
+    """
+    if not traits.is_reflection(settings.geometry):
+        return settings
+    changes = objective.model.changes(objective.parameters, values[None])
+    stated = traits.offset_um(objective.model.experiment.observation.geometry)
+    offset = stated + float(np.sum(total_change(changes, OFFSET)))
+    return attrs.evolve(
+        settings, geometry=attrs.evolve(settings.geometry, offset=offset, align=False)
+    )
+
+
 def _extracted_near(
     model: Callable[[Floats], Complexes], scan: Scan, stack: Stack, settings: Settings
 ) -> Result:
@@ -153,11 +171,7 @@ def _extracted_near(
 
     ``model`` gives the fitted root at each frequency.
     """
-    geometry = settings.geometry
-    if traits.is_reflection(geometry):  # the fit has found the offset, so it is not sought again
-        geometry = attrs.evolve(geometry, offset=traits.offset_um(geometry), align=False)
-    settings = attrs.evolve(settings, geometry=geometry, fitter=NewtonFitter())
-    prepared = prepare_scan(scan, stack, settings)
+    prepared = prepare_scan(scan, stack, attrs.evolve(settings, fitter=NewtonFitter()))
 
     def distance(result: Result) -> float:
         distances = np.abs(root_of(result) - model(result.frequency))
@@ -170,16 +184,17 @@ def _scan_without_nuisances(objective: TraceObjective, values: Floats, scan: Sca
     """Return a scan corrected for the drift and the other nuisance parameters of a fit.
 
     ``values`` are the fitted values of the parameters of ``objective``. The fitted delay and gain
-    are undone exactly. For the other nuisance parameters, the difference between the modelled
-    traces at their fitted and their initial values is subtracted. The result therefore ends where
-    the modelled trace does. A pump-induced change has no drift, and a power has no phase to extract
-    a point from, so those are returned as they are.
+    are undone exactly, and a mirror's offset is left in. For the other nuisance parameters, the
+    difference between the modelled traces at their fitted and their initial values is subtracted.
+    The result therefore ends where the modelled trace does. A pump-induced change has no drift, and
+    a power has no phase to extract a point from, so those are returned as they are.
     """
     if pair_of(scan).differential.any() or (isinstance(scan, Spectrum) and scan.transfer is None):
         return scan
     parameters = objective.parameters
     is_reset = [
-        item.role is Role.NUISANCE and not varies(item, Component.DRIFT) for item in parameters
+        item.role is Role.NUISANCE and not varies(item, Component.DRIFT, OFFSET)
+        for item in parameters
     ]
     stated = np.where(is_reset, parameters.column("value"), values)
     changes = objective.model.changes(parameters, values[None])

@@ -9,7 +9,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, squared_magnitude
 from thzstack.checks.parameters import FittedValues
-from thzstack.checks.priors import offset_from_delay
+from thzstack.checks.priors import apparent_offset
 from thzstack.checks.registry import run_checks, warnings_about, warnings_by_row
 from thzstack.checks.residuals import TOLERATED_MISFIT, EmptyBeamTaken, FitResidual
 from thzstack.checks.subjects import StatedStacks, SweptRatio, Traces
@@ -229,14 +229,14 @@ def input_warnings(experiments: Sequence[Experiment]) -> list[WarningText]:
 def offset_notes(specification: FitSpecification, estimate: Estimate) -> Iterator[str]:
     """Yield a note for each reflection whose sample is displaced from the mirror.
 
-    The displacement of the sample's face from the reference mirror's is inferred from the fitted
-    delay, and is reported if it is well beyond its error. There is no note if the user gave that
-    displacement, or asked for it or the delay to be fitted.
+    The displacement of the sample's face from the reference mirror's is reported if it is well
+    beyond its error and a usual drift. There is no note if the user gave that displacement, or
+    asked for it or the delay to be fitted.
     """
     for experiment in specification.experiments:
         geometry, name = experiment.observation.geometry, experiment.observation.name
         is_asked = {experiment.address(OFFSET), experiment.address(DELAY)} & specification.targets
         if traits.leaves_offset_open(geometry) and not is_asked:
-            (offset,), (std,) = offset_from_delay(experiment, estimate)
+            (offset,), (std,) = apparent_offset(experiment, estimate)
             if abs(offset) > STRONG * np.hypot(std, ASSUMED_DELAY_STD / experiment.delay_per_um):
                 yield (f"{name}: " if name else "") + offset_note(offset, std)

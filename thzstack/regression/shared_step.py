@@ -23,6 +23,9 @@ from thzstack.solvers.parameters import Role
 _MAX_MISSED_FRACTION = 5e-3
 # The slopes' errors may scatter a value by this fraction of what noise does.
 _MAX_SCATTER = 0.15
+# The bound on what they do to a value's total error may be this many times that error. The true
+# change is a fifth of the bound or less, since little of a polynomial's miss lies along one vector.
+_MAX_ERROR_DOUBT = 1.5
 # A step is short enough if the model's curvature changes the residual by under so many standard
 # deviations. No value can then be off by more than that fraction of its error.
 _MAX_CURVATURE = 0.3
@@ -71,7 +74,7 @@ class SharedStep:
         return np.asarray(np.sqrt(np.einsum("rp,rp->r", self.correction, self.correction)))
 
     def has_good_slopes(self, signal_to_noise: Floats) -> Flags:
-        """Mark the traces for which approximate derivatives add next to no scatter to the fit.
+        """Mark the traces for which approximate derivatives change neither values nor errors.
 
         ``signal_to_noise`` is the size of each trace's whitened spectrum.
         """
@@ -85,11 +88,22 @@ class SharedStep:
             parameters, linear.origin, linear.coordinates, ones, fitted
         ).covariance
         of_free = covariance[:, np.isin(fitted, parameters.having(Role.FREE))]
-        from_noise = np.square(of_free @ linear.coordinates[:, 1 + fitted]).sum(axis=2)
+        influence = of_free @ linear.coordinates[:, 1 + fitted]
+        from_noise = np.square(influence).sum(axis=2)
         of_slopes = errors[:, 1 + fitted[:, None], 1 + fitted]
         from_slopes = ((of_free @ of_slopes) * of_free).sum(axis=2) * scale[:, None]
         scatters_little = (from_slopes < _MAX_SCATTER**2 * from_noise).all(axis=1)
-        return np.asarray(scatters_little & (missed < _MAX_MISSED_FRACTION * signal_to_noise))
+        # The held parameters' slopes give their part of the errors. At worst, all that a polynomial
+        # misses of those lies along a value's influence.
+        held = parameters.having(Role.HELD)
+        variances = parameters.column("std")[held] ** 2
+        from_held = (
+            np.square(influence @ linear.coordinates[:, 1 + held].swapaxes(1, 2)) @ variances
+        )
+        doubt = from_noise * (scale * (errors[:, 1 + held, 1 + held] @ variances))[:, None]
+        has_sure_errors = (doubt < _MAX_ERROR_DOUBT**2 * (from_noise + from_held)).all(axis=1)
+        is_close = missed < _MAX_MISSED_FRACTION * signal_to_noise
+        return np.asarray(scatters_little & has_sure_errors & is_close)
 
     def is_linear_up_to(self, values: Floats, chi2: Floats) -> Flags:
         """Mark the traces for which a step to ``values`` is short enough to be taken as linear.
@@ -102,7 +116,7 @@ class SharedStep:
         )[:, 0]
         curvature = np.linalg.norm(curved + self.correction - linear.residual_at(values), axis=1)
         # What the polynomial misses changes too, by about itself across the polynomial's range.
-        scales = np.array([expansion.variables.half_widths for expansion in self.expansions])
+        scales = np.array([expansion.variables.shaping_widths for expansion in self.expansions])
         change = (values - linear.origin)[:, linear.parameters.fitted] / scales[self.numbers]
         curvature += self._missed * np.minimum(np.abs(change).max(axis=1), 1)
         inflation = 1 + np.maximum(chi2 - linear.noise_limit, 0) / linear.count

@@ -297,10 +297,10 @@ def _grid_values(bases: Floats, columns: Integers, ranges: Floats, counts: Integ
 def delay_parameter(objective: TraceObjective, delay_cell: float) -> DelayParameter | None:
     """Return the fitted parameter to vary in a search for the pulse's arrival time.
 
-    It is the delay or mirror offset whose prior is widest in ps. The result is None if neither is
-    fitted. In transmission it is also None if that prior is narrower than half of ``delay_cell``,
-    the search grid's step in ps. A reflecting sample may lie anywhere, so it is searched for
-    whatever the prior.
+    It is the delay or mirror offset whose prior is widest in ps, but a reflecting sample may lie
+    anywhere, so an offset goes before any delay that has a prior. The result is None if neither is
+    fitted. In transmission it is also None if the prior is narrower than half of ``delay_cell``,
+    the search grid's step in ps.
     """
     parameters, experiment = objective.parameters, objective.model.experiment
     candidates = []
@@ -310,11 +310,12 @@ def delay_parameter(objective: TraceObjective, delay_cell: float) -> DelayParame
             ps_per_unit = ps_per_change * item.moves.get(experiment.address(quantity), 0.0)
             if ps_per_unit:
                 # Of equally wide priors, take the one that the fewest measurements share.
-                rank = item.std * abs(ps_per_unit), -len(item.moves)
+                may_be_large = quantity == OFFSET or item.std == math.inf
+                rank = may_be_large, item.std * abs(ps_per_unit), -len(item.moves)
                 candidates.append((rank, DelayParameter(int(column), ps_per_unit)))
     if not candidates:
         return None
-    (std_in_ps, _), widest = max(candidates)
+    (_, std_in_ps, _), widest = max(candidates)
     return None if objective.model.one_way and std_in_ps < delay_cell / 2 else widest
 
 

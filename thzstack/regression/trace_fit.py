@@ -11,7 +11,7 @@ import numpy as np
 from thzstack.arrays import Floats, Integers, squared_magnitude
 from thzstack.experiment.changes import address_of, positions_varied, varies
 from thzstack.experiment.experiment import Experiment
-from thzstack.experiment.instrument_parameters import CONVERGENCE, SPREAD
+from thzstack.experiment.instrument_parameters import CONVERGENCE, DELAY, SPREAD
 from thzstack.geometry.reflection import OFFSET
 from thzstack.regression.beam_refit import has_head_on_beam, refitted_with_summed_beam
 from thzstack.regression.search import Starts, solve
@@ -25,7 +25,7 @@ from thzstack.sample.graded import Graded
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, SEARCHED_MULTIPLES, THICKNESS
 from thzstack.sample.materials import N
 from thzstack.sample.models import BACKGROUND
-from thzstack.significance import PLAUSIBLE
+from thzstack.significance import PLAUSIBLE, SIGNIFICANT
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import Minima, levenberg_marquardt
 from thzstack.solvers.objective import total
@@ -252,7 +252,11 @@ class TraceFit:
         holds_no_unknown = len(self.models) == len(self.specification.experiments)
         if holds_no_unknown and any(self.specification.models()):
             retries.append(functools.partial(self._fresh_model_starts, pair))
-        twins = functools.partial(_exchanged_time_constants, self.specification, self.parameters)
+
+        def twins(best: Minima) -> Starts:
+            exchanged = _exchanged_time_constants(self.specification, self.parameters, best)
+            return _concatenated([exchanged, self._starts_with_offsets_freed(objectives, best)])
+
         estimate = solve(total([*objectives]), first, retries, fitter, held, twins)
         if not self.sums_beam:
             return estimate
@@ -360,6 +364,30 @@ class TraceFit:
         objective = total([*objectives]).with_parameters(unmatched)
         minima = levenberg_marquardt(objective, rows, values).best()
         return minima.rows, minima.values
+
+    def _starts_with_offsets_freed(
+        self, objectives: Sequence[TraceObjective], best: Minima
+    ) -> Starts:
+        """Refit reflections whose mirror's offset may be trapped at its prior, with it free.
+
+        No step leads out of a narrow prior. The signs of that trap are a large delay, which has
+        taken the offset's place, or a residual beyond the noise. ``best`` has the best minima so
+        far, and the result is (trace numbers, parameter values).
+        """
+        parameters, objective = self.parameters, total([*objectives])
+        nuisances = parameters.having(Role.NUISANCE).tolist()
+        offsets, delays = (
+            [column for column in nuisances if varies(parameters.items[column], quantity)]
+            for quantity in (OFFSET, DELAY)
+        )
+        pulls = np.abs(parameters.pulls(best.values))
+        is_held = (pulls[:, offsets] < CONTRADICTED).any(axis=1)
+        is_late = (pulls[:, delays] > SIGNIFICANT).any(axis=1)
+        trapped = best.take(is_held & (is_late | (best.chi2 > objective.noise_limit)))
+        if trapped.rows.size:
+            freed = objective.with_parameters(parameters.changed(offsets, std=np.inf))
+            trapped = levenberg_marquardt(freed, trapped.rows, trapped.values)
+        return trapped.rows, trapped.values
 
     def _starts_with_longer_times(
         self, objectives: Sequence[TraceObjective], best: Minima

@@ -27,6 +27,7 @@ from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
 from thzstack.geometry import traits
 from thzstack.geometry.base import responses_of
+from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
 from thzstack.optics.response import fraction_of
 from thzstack.preparation.planning import with_band_and_step
@@ -37,7 +38,7 @@ from thzstack.regression.frame import (
     SweepFrame,
     model_frequencies,
 )
-from thzstack.sample.materials import checked_index
+from thzstack.sample.materials import Constant, checked_index
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.numeric import chain_of
 from thzstack.solvers.declarations import Component
@@ -169,6 +170,11 @@ class TraceModel:
         source = sweep.strength(fitted.noise).astype(complex)
         return cls(experiment, band, forward, frame, source, passes_through(experiment), False, 0.0)
 
+    @functools.cached_property
+    def delay_per_um(self) -> float:
+        """The ps by which each um of a mirror's offset delays the beam's axial ray."""
+        return self.experiment.delay_per_um
+
     def changes(self, parameters: Parameters, values: Floats) -> Changes:
         """Convert parameter values to increments on the numbers of this experiment.
 
@@ -196,6 +202,40 @@ class TraceModel:
                 sides *= np.sqrt(self._stated_energy / self._passed_energy(sides[1]))[:, None]
         return sides
 
+    def offset_only_delays(self, parameters: Parameters, values: Floats) -> bool:
+        """True if a mirror's offset is a plain delay at all these sets of parameter ``values``.
+
+        It is if the beam is one plane wave at the stated angle, in a front medium of the stated and
+        constant index. Otherwise the offset also defocuses the pulse, or disperses it.
+        """
+        stacks = self.forward.stacks
+        is_plane = self.forward.ignores_oblique_beam or not stacks.spread
+        is_as_stated = not any(map(_alters_incidence, self.changes(parameters, values)))
+        return is_plane and is_as_stated and isinstance(stacks.sample.front, Constant)
+
+    def without_drift(self, changes: Changes, sets: int, offset_is_drift: bool) -> Complexes:
+        """Return the transfer function for ``sets`` of ``changes``, less the delay and the gain.
+
+        With ``offset_is_drift``, it also lacks the delay that a change of the mirror's offset gives
+        the stated axial ray. What the offset does beyond that, to any other beam, is kept.
+        """
+        kept = {
+            address: sizes
+            for address, sizes in changes.items()
+            if address.quantity.component is not Component.DRIFT
+        }
+        offset = self.experiment.address(OFFSET)
+        if not (offset_is_drift and offset in kept):
+            return np.asarray(self.forward.sides(kept, sets)[0])
+        is_other_beam = np.zeros(sets, bool)
+        for address in filter(_alters_incidence, kept):
+            is_other_beam |= kept[address] != 0
+        kept[offset] = kept[offset] * is_other_beam
+        responses = self.forward.sides(kept, sets)[0]
+        delays = kept[offset][is_other_beam, None] * self.delay_per_um
+        responses[is_other_beam] *= complex_exp(drift_log(self.forward.frequency, -delays))
+        return np.asarray(responses)
+
     def _passed_energy(self, responses: Complexes) -> Floats:
         """Return the reference pulse's in-band energy after each of ``responses``.
 
@@ -212,6 +252,14 @@ class TraceModel:
         reference's spectrum by the sample stack's.
         """
         return self._passed_energy(self.forward.sides({}, 1)[1])
+
+
+def _alters_incidence(address: Address) -> bool:
+    """True if this number of the model may change the rays that meet the sample.
+
+    Those of the beam, the geometry and the front medium do, which all have that medium's position.
+    """
+    return address.position.medium == 0 and not address.quantity.multiplies_trace
 
 
 def _fitted_band(
@@ -424,20 +472,23 @@ class TraceObjective(Objective):
         compared with. ``columns`` holds the indices of the parameters to differentiate by. The
         result is (sets, 1 + columns, points), with the residual first. A delay and a gain only
         multiply the stack's response, so their derivatives can be exact and need no new transfer
-        matrices. The others are forward differences.
+        matrices. So does a mirror's offset, as a rule. The others are forward differences.
         """
         model = self.model
         in_chain = {key for key in self.addresses if key.quantity.component is not Component.DRIFT}
+        offset = model.experiment.address(OFFSET)
+        offset_is_drift = offset in in_chain and model.offset_only_delays(self.parameters, values)
+        if offset_is_drift:
+            in_chain.remove(offset)
         needs_chain = self.parameters.reach(in_chain)[columns]
         if self.uncut_spectrum is not None or needs_chain.all() or not model.frame.has_phase:
             return super().linearised(values, rows, columns)
         trials, steps = finite_difference_trials(self.parameters, values, columns)
         chain_trials = trials[np.r_[True, needs_chain]].reshape(-1, values.shape[1])
         changes = model.changes(self.parameters, chain_trials)
-        changes = {address: sizes for address, sizes in changes.items() if address in in_chain}
-        responses = model.forward.sides(changes, len(chain_trials))[0]
+        responses = model.without_drift(changes, len(chain_trials), offset_is_drift)
 
-        delay, gain = self._drifts(trials)
+        delay, gain = self._drifts(trials, offset_is_drift)
         log_per_ps = drift_log(model.forward.frequency, 1.0)
         drifted_pulse = complex_exp(log_per_ps * delay[:, :1]) * (1 + gain[:, :1]) * model.pulse
         # Each trial of the chain, and last the derivative by the delay.
@@ -456,15 +507,18 @@ class TraceObjective(Objective):
             vectors[:, 1 + column] += (stepped - weighted[0]) / steps[:, column, None]
         return np.asarray(vectors)
 
-    def _drifts(self, trials: Floats) -> tuple[Floats, Floats]:
+    def _drifts(self, trials: Floats, offset_is_drift: bool) -> tuple[Floats, Floats]:
         """Return the changes in the sample scan's delay (ps) and gain at given parameters.
 
         ``trials`` holds the parameter values as (variants, sets, parameters): each set of values
-        comes in several variants. Each of the two results is (sets, variants).
+        comes in several variants. Each of the two results is (sets, variants). With
+        ``offset_is_drift``, the delay includes that from a change of the mirror's offset.
         """
         flat = trials.reshape(-1, trials.shape[2])
         changes, zeros = self.model.changes(self.parameters, flat), np.zeros(len(flat))
         delay = zeros + total_change(changes, DELAY)
+        if offset_is_drift:
+            delay += total_change(changes, OFFSET) * self.model.delay_per_um
         gain = zeros + total_change(changes, GAIN)
         return delay.reshape(len(trials), -1).T, gain.reshape(len(trials), -1).T
 

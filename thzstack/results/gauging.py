@@ -56,7 +56,8 @@ class ThicknessFit(FitErrors, Sampled, Saveable):
     rivals
         Other sets of thicknesses that the scan cannot rule out, the likeliest first.
     delay, gain
-        How many ps late the sample's trace was found to be, and by what factor too strong.
+        How many ps late the sample's trace was found to be, and by what factor too strong. The
+        delay includes that from an offset of the mirror which was not stated.
     misfit
         The rms residual beyond the noise, as a fraction of the sample's trace.
     modelled

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, overload
 
+import attrs
 import numpy as np
 
 from thzstack.arrays import Floats
@@ -11,10 +12,11 @@ from thzstack.batch.mapping import RunOptions, SeriesRun
 from thzstack.checks.registry import recoded
 from thzstack.errors import InputError, PathLike, expect, located, suggestion
 from thzstack.experiment.changes import total_change
-from thzstack.experiment.experiment import experiments_of, observation_of
+from thzstack.experiment.experiment import Experiment, experiments_of, observation_of
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
 from thzstack.experiment.settings import Settings
 from thzstack.geometry.base import Geometry
+from thzstack.geometry.reflection import OFFSET
 from thzstack.instrument.instrument import Instrument
 from thzstack.regression.naming import Tables
 from thzstack.regression.review import beyond_noise
@@ -261,10 +263,16 @@ def _layer_names(specification: FitSpecification) -> list[str]:
     return [name.removesuffix(".thickness") for name in specification.tables]
 
 
-def _delay_and_gain(parameters: Parameters, values: Floats) -> tuple[Floats, Floats]:
-    """Return the fitted delay in ps and the gain, for each row of ``values`` (rows, parameters)."""
+def _delay_and_gain(
+    experiment: Experiment, parameters: Parameters, values: Floats
+) -> tuple[Floats, Floats]:
+    """Return the fitted delay in ps and the gain, for each row of ``values`` (rows, parameters).
+
+    The delay includes that from a mirror's offset, as far as that differs from the stated one.
+    """
     changes = parameters.changes(values)
     delay = np.zeros(len(values)) + total_change(changes, DELAY)
+    delay += total_change(changes, OFFSET) * experiment.delay_per_um
     gain = np.ones(len(values)) + total_change(changes, GAIN)
     return delay, gain
 
@@ -278,7 +286,9 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
     by_source = np.array([budget.only(source).std() for source in sources])
     by_source[0, unbounded_values(estimate)[0, :count]] = np.inf
     (experiment,) = specification.at(estimate.parameters, estimate.values[0])
-    delay, gain = _delay_and_gain(estimate.parameters, estimate.values)
+    (stated,) = specification.experiments
+    delay, gain = _delay_and_gain(stated, estimate.parameters, estimate.values)
+    settings = experiment.settings(fit.specification.settings)
     return ThicknessFit(
         layers=_layer_names(specification),
         values=estimate.values[0, :count],
@@ -297,7 +307,7 @@ def _thickness_fit(specification: FitSpecification) -> ThicknessFit:
         notes=fit.notes,
         stack=experiment.stack,
         scan=experiment.observation.scan,
-        settings=experiment.settings(fit.specification.settings),
+        settings=attrs.evolve(settings, geometry=stated.observation.geometry),
     )
 
 
@@ -309,7 +319,7 @@ def _thickness_map(specification: FitSpecification, mapped: SeriesRun) -> Thickn
     """
     fit = fit_series(specification, mapped, codes=_CODES)
     arrays, count, shape = fit.arrays, len(specification.asked), mapped.series.shape
-    delay, gain = _delay_and_gain(fit.parameters, arrays["values"])
+    delay, gain = _delay_and_gain(specification.experiments[0], fit.parameters, arrays["values"])
     reported = reported_as(specification, _layer_names(specification))
 
     def by_layer(table: Floats) -> Floats:

@@ -27,7 +27,7 @@ from thzstack.experiment.changes import (
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import CONVERGENCE, DELAY, GAIN, SPREAD
 from thzstack.geometry import traits
-from thzstack.geometry.base import angle_of
+from thzstack.geometry.base import Geometry, angle_of, geometry_parameters
 from thzstack.geometry.reflection import OFFSET
 from thzstack.instrument.drift import Drift, DriftStd, drift_stds
 from thzstack.instrument.instrument import (
@@ -56,6 +56,10 @@ _SEARCHED_STDS = 2.5
 # leave it as good as free.
 _FREE_DELAY_STD = 1.0
 _FREE_GAIN_STD = 0.3
+# An offset that has no stated error is taken as right until the traces contradict it. A prior of
+# this fraction of the drift's holds it there, adds nothing to an error, and is wide enough for a
+# damped step to land in.
+_EXACT_OFFSET_FRACTION = 0.01
 # Focus and wedge leave real echoes 0.84 to 1.1 times their modelled size, and up to 0.5 ps off.
 _ECHO_STDS = {ECHO_SIZE: 0.1, ECHO_LAG: 0.2}
 # Only the thickest layers' echoes get a factor, since each doubles the model's terms.
@@ -122,14 +126,15 @@ def uncertain_inputs(
 ) -> list[Parameter]:
     """Return each uncertain input of some measurements, as a parameter with a prior.
 
-    They are thicknesses, drifts in delay and gain, the beams' convergence, crystal axes,
-    published indices and volume fractions. ``asked`` identifies the inputs that the user has freed,
-    tied or fixed, which are left out.
+    They are thicknesses, drifts in delay and gain, mirrors' offsets, the beams' convergence,
+    crystal axes, published indices and volume fractions. ``asked`` identifies the inputs that the
+    user has freed, tied or fixed, which are left out.
     """
     media = (medium for one in measurements for medium in media_in(one.stacks, one.number))
     return [
         *_thicknesses(measurements, asked),
         *_drifts(measurements, asked),
+        *_offsets(measurements, asked),
         *beams(measurements, asked),
         *_azimuths(measurements, asked),
         *_named_materials(measurements),
@@ -180,16 +185,14 @@ def for_whole_traces(parameters: Parameters, experiments: Sequence[Experiment]) 
     becomes a fitted nuisance parameter with such a prior, since a fixed one would leave its effect
     in the free parameters.
 
-    There are two exceptions. In reflection the delay represents the mirror's offset, which may be
-    of any size, so its prior is unchanged. A beam that is modelled as a sum of plane waves is not
-    fitted, since it is slow to compute and its mean sin² has no meaning below zero.
+    A beam that is modelled as a sum of plane waves is not fitted, since it is slow to compute and
+    its mean sin² has no meaning below zero.
     """
     for column, item in enumerate(parameters):
         if item.role is Role.FREE:
             continue
         moved = [experiments[address.position.observation].stacks for address in item.moves]
-        is_reflected = any(traits.is_reflection(stacks.geometry) for stacks in moved)
-        if varies(item, GAIN) or (varies(item, DELAY) and not is_reflected):
+        if varies(item, Component.DRIFT):
             parameters = parameters.changed([column], has_firm_prior=True)
         elif varies(item, SPREAD) and any(stacks.sums_plane_waves for stacks in moved):
             parameters = parameters.changed([column], scale=_PLANE_WAVES_SCALE)
@@ -346,25 +349,67 @@ def _drift_stds(inputs: Inputs, asked: Collection[Address]) -> dict[Quantity, Dr
     """Return the standard deviations of one measurement's drift in delay and in gain.
 
     Each is zero if its quantity is in ``asked``, the inputs that the user has freed, tied or fixed.
-    They are widened if the fit has to find a correction, such as a mirror's offset, that was not
-    applied to the traces beforehand.
+    They are widened if the geometry would correct the drift, as ``align`` does, and that is left to
+    the fit.
     """
     geometry, nothing = inputs.stacks.geometry, np.zeros(1)
     delay, gain = drift_stds(inputs.pair, inputs.drift or Drift(), inputs.instrument)
     position_is_asked = inputs.address(OFFSET) in asked or inputs.address(DELAY) in asked
-    if inputs.drift is None and geometry.corrects and not position_is_asked:
-        # The fit has to find what the geometry would have corrected.
-        if offset_std := traits.offset_std_um(geometry):
-            by_offset = offset_std * inputs.stacks.delay_per_offset
-            delay = DriftStd(np.hypot(delay.stated, by_offset), delay.assumed)
-        else:
-            delay = DriftStd(np.full(1, _FREE_DELAY_STD), nothing)
-            if traits.may_correct_gain(geometry):
-                gain = DriftStd(np.full(1, _FREE_GAIN_STD), nothing)
+    if inputs.drift is None and _corrects_drift(geometry) and not position_is_asked:
+        delay = DriftStd(np.full(1, _FREE_DELAY_STD), nothing)
+        if traits.may_correct_gain(geometry):
+            gain = DriftStd(np.full(1, _FREE_GAIN_STD), nothing)
     return {
         quantity: DriftStd(nothing, nothing) if inputs.address(quantity) in asked else std
         for quantity, std in ((DELAY, delay), (GAIN, gain))
     }
+
+
+def _corrects_drift(geometry: Geometry) -> bool:
+    """True if the geometry asks for the drift to be found, and not merely for a mirror's offset."""
+    return geometry.corrects and not (
+        traits.estimates_offset(geometry) or traits.offset_std_um(geometry)
+    )
+
+
+def _offsets(measurements: Sequence[Inputs], asked: Collection[Address]) -> Iterator[Parameter]:
+    """Yield a parameter for the mirror's offset in each reflection whose traces are uncorrected.
+
+    Its prior is the stated offset, or zero, and lets go where the traces contradict it. So a
+    misplaced sample is found at any distance, while the drift stays within its own prior. There is
+    none if the offset is in ``asked``, the inputs that the user has freed, tied or fixed, or if the
+    delay is as good as free and takes its place.
+    """
+    for inputs in measurements:
+        geometry, address = inputs.stacks.geometry, inputs.address(OFFSET)
+        if inputs.drift is not None or not traits.is_reflection(geometry):
+            continue
+        if address in asked or inputs.address(DELAY) in asked or _corrects_drift(geometry):
+            continue
+        if std := _offset_std(inputs):
+            yield Parameter(
+                "the offset",
+                {address: 1.0},
+                traits.offset_um(geometry),
+                unit=OFFSET.unit,
+                std=std,
+                role=Role.NUISANCE,
+                source=Source(OFFSET.source),
+                scale=geometry_parameters(geometry)[OFFSET.name].scale,
+            )
+
+
+def _offset_std(inputs: Inputs) -> float:
+    """Return the standard deviation in um of the prior on a reflection's offset, or 0 to fix it.
+
+    It is fixed between traces that cannot drift, such as those of a pump-induced change, unless the
+    geometry gives it an error or asks for an estimate.
+    """
+    geometry, ps_per_um = inputs.stacks.geometry, abs(inputs.stacks.delay_per_offset)
+    if traits.estimates_offset(geometry):
+        return _FREE_DELAY_STD / ps_per_um
+    drift = float(_drift_stds(inputs, ())[DELAY].total.max()) / ps_per_um
+    return traits.offset_std_um(geometry) or _EXACT_OFFSET_FRACTION * drift
 
 
 def corrects_beam(stacks: StackPair) -> bool:
