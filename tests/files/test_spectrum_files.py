@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import thzstack as ts
+from tests import oracle
 from thzstack.files.phase_sign import sign_clues
 
 THZ = np.linspace(0.2, 1.0, 401)
@@ -233,6 +234,20 @@ def test_no_clue_to_the_sign_is_wrong(index, thickness, band, noisy_part):
     assert -1 not in sign_clues(frequency, ratio)[:2]
     assert 1 not in sign_clues(frequency, ratio.conj())[:2]
     assert sign_clues(frequency, noise)[:2] == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("thickness", "line", "noisy_part"),
+    [(1600, (0.28, 0.02, 0.08), 0), (900, (0.26, 0.02, 0.08), 0.45), (60, (1, 0.1, 0), 0.55)],
+)
+def test_neither_a_line_nor_noise_gives_the_wrong_sign(thickness, line, noisy_part):
+    frequency = np.linspace(0.22, 0.33, 200)
+    is_noise = np.arange(frequency.size) >= (1 - noisy_part) * frequency.size
+    for seed, shift in enumerate(np.linspace(-0.03, 0.03, 150)):
+        index = oracle.lorentz(2.7, [(line[0] + shift, *line[1:])])(frequency)
+        noise = np.random.default_rng(seed).standard_normal((frequency.size, 2)) @ [1, 1j]
+        ratio = np.where(is_noise, noise, plate(frequency, index, thickness) + 0.003 * noise)
+        assert set(sign_clues(frequency, ratio)[:2]) - {0} != {-1}
 
 
 def test_a_wave_that_comes_early_is_not_taken_for_a_delay(save):

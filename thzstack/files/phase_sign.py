@@ -60,7 +60,15 @@ def sign_clues(frequency: Floats, ratio: Complexes) -> SignClues:
     # Within an absorption line the phase runs backwards, so the amplitudes must tell the same.
     delays = np.array([delay, _peak_time(time, pulses)])
     of_delay = int((delays > least_delay).all()) - int((delays < -least_delay).all())
-    return SignClues(of_delay, _side_of_echoes(time, pulses), delay)
+    # Where they point to another peak, nothing tells the main pulse from its echoes.
+    half_width = _half_width(time, pulses)
+    of_echoes = _side_of_echoes(time, pulses) if np.ptp(delays) < half_width else 0
+    # A line or a stretch of noise can move the main pulse's peak by a part of its full width. That
+    # part grows with the power outside the pulse, and a smaller delay cannot decide alone.
+    largest_shift = 2 * half_width * (1 - aligned**2) / aligned
+    if not of_echoes and np.abs(delays).min() < largest_shift:
+        of_delay = 0
+    return SignClues(of_delay, of_echoes, delay)
 
 
 def _response(frequency: Floats, ratio: Complexes) -> tuple[Floats, Floats]:
@@ -100,6 +108,8 @@ def _side_of_echoes(time: Floats, power: Floats) -> int:
     reach = _PULSE_HALF_WIDTHS * _half_width(time, power)
     time, power = time[1:], np.roll(power, power.size // 2 - int(np.argmax(power)))[1:]
     floor = max(_ECHO_OVER_MEDIAN * float(np.median(power)), _MIN_ECHO_POWER * power.max())
-    is_echo = (np.maximum(power, power[::-1]) > floor) & (np.abs(time) > reach)
+    # Side lobes lie on both sides alike, so only the difference between the sides counts.
+    one_sided = (np.sqrt(power) - np.sqrt(power[::-1])) ** 2
+    is_echo = (one_sided > floor) & (np.abs(time) > reach)
     later, earlier = (power[is_echo & side].sum() for side in (time > 0, time < 0))
     return int(later > _ONE_SIDED_RATIO * earlier) - int(earlier > _ONE_SIDED_RATIO * later)
