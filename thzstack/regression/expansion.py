@@ -16,13 +16,14 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from thzstack.arrays import Complexes, Flags, Floats, Integers, complex_exp, squared_magnitude
+from thzstack.arrays import Complexes, Flags, Floats, Integers, squared_magnitude
 from thzstack.experiment.changes import varies
 from thzstack.experiment.instrument_parameters import SPREAD
 from thzstack.geometry.reflection import OFFSET
 from thzstack.optics.drift import drift_log
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.solvers.objective import gram, residual_and_jacobian
+from thzstack.traces.fourier import fourier_kernel
 
 # The highest power in a term. With it, the spectra of similar traces are met to about 1e-4.
 _MAX_TERM_POWER = 6
@@ -133,7 +134,7 @@ def expansions_covering(objective: TraceObjective, lows: Floats, highs: Floats) 
     for variables, values, spectra, weight in zip(
         all_variables, sets, by_range, objective.weight.repeat(2, axis=1), strict=True
     ):
-        spectra *= complex_exp(drift_log(frequency, -variables.delay(values)[:, None, None]))
+        spectra *= fourier_kernel(-variables.delay(values), frequency)[:, None]
         terms, vectors = variables.terms(values), spectra.view(float).swapaxes(0, 1)
         coefficients = np.zeros((len(vectors), terms.shape[1], vectors.shape[2]))
         for chosen, used in ((~is_beam, variables.usual_terms), (is_beam, variables.beam_terms)):
@@ -240,8 +241,7 @@ def expanded_vectors(
         by_vector = spectra[alike].view(float).swapaxes(0, 1)
         np.matmul(terms, expansion.coefficients[:count], out=by_vector)
         delay[alike] = expansion.variables.delay(values[alike])
-    factor = complex_exp(drift_log(objective.model.frame.frequency, delay[:, None]))
-    factor *= objective.weight
+    factor = fourier_kernel(delay, objective.model.frame.frequency) * objective.weight
     spectra *= factor[:, None]
     spectra[:, 0] -= objective.spectrum * objective.weight
     return spectra.view(float)
