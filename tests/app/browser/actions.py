@@ -1,10 +1,14 @@
 """What a person does on the page."""
 
+import contextlib
 import csv
 import io
+import os
 import re
+import signal
 import tomllib
 import zipfile
+from pathlib import Path
 
 from playwright.sync_api import expect
 
@@ -68,6 +72,32 @@ def click_chart(page, x, y):
 
     until(page, is_hovered)
     page.mouse.click(area["x"] + dx, area["y"] + dy)
+
+
+def workers_of(server):
+    """The numbers of the server's child processes, on Linux."""
+    lists = Path(f"/proc/{server.process.pid}/task").glob("*/children")
+    return {pid for each in lists for pid in each.read_text().split()}
+
+
+@contextlib.contextmanager
+def work_that_never_ends(page, server):
+    """Start long work and pause the workers, so that it outlasts the test on any machine."""
+    fill(page, "Step (THz)", "0.000021")  # 95,000 frequencies on each branch
+    page.get_by_role("tab", name="Branches").click()
+    expect(page.locator(".progress")).to_contain_text("Solving branch")
+    workers = workers_of(server)
+
+    def send(name):
+        for pid in workers:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(int(pid), getattr(signal, name))
+
+    send("SIGSTOP")
+    try:
+        yield
+    finally:
+        send("SIGCONT")
 
 
 def until(page, holds):

@@ -24,6 +24,8 @@ from tests.app.browser.actions import (
     table_of_command,
     tick,
     until,
+    work_that_never_ends,
+    workers_of,
 )
 from tests.app.scans import files_of, plate, sample_file
 from tests.app.tools import SLAB_JOB, TRACES, text_file
@@ -154,7 +156,9 @@ def test_a_click_on_a_pixel_opens_its_result(page, tmp_path):
     expect_n(page, r"median n = 1\.(90|899)")
 
 
-def test_a_reload_keeps_entries_files_results_and_the_work_under_way(page, new_tab, tmp_path):
+def test_a_reload_keeps_entries_files_results_and_running_work(
+    page, new_tab, tmp_path, server
+):
     press(page, "Load the demo")
     expect(page.locator(".chain")).to_have_text(CUVETTE_CHAIN)
     fill(layer(page, 2), "Name", "brine")
@@ -169,18 +173,11 @@ def test_a_reload_keeps_entries_files_results_and_the_work_under_way(page, new_t
     assert download(page, tmp_path, "Table").read_bytes() == expected
     expect(new_tab().get_by_label("Name")).to_have_value("sample")
 
-    fill(page, "Step (THz)", "0.000021")  # 95,000 frequencies on each branch
-    page.get_by_role("tab", name="Branches").click()
-    expect(page.locator(".progress")).to_contain_text("Solving branch")
-    page.reload()
-    expect(page.locator(".progress")).to_contain_text("Solving branch")
-    press(page, "Stop")
-    expect(page.locator(".progress")).to_be_hidden()
-
-
-def workers_of(server):
-    lists = Path(f"/proc/{server.process.pid}/task").glob("*/children")
-    return {pid for each in lists for pid in each.read_text().split()}
+    with work_that_never_ends(page, server):
+        page.reload()
+        expect(page.locator(".progress")).to_contain_text("Solving branch")
+        press(page, "Stop")
+        expect(page.locator(".progress")).to_be_hidden()
 
 
 @pytest.mark.skipif(not Path("/proc/thread-self/children").exists(), reason="needs Linux")

@@ -244,6 +244,15 @@ def test_a_found_thickness_brings_its_uncertainty(page, shared, tmp_path, tab):
     assert abs(n - 3.4175) < 3 * np.median([float(row["n_total_std"]) for row in rows])
 
 
+def test_a_tick_leaves_the_other_rows_in_place(page):
+    drop(page, ("job.toml", SLAB_JOB.encode()), *TRACES)
+    delay = page.get_by_role("checkbox", name="delay", exact=True)
+    before = delay.get_attribute("id")
+    tick(page, "gain")
+    expect(page.get_by_label("Min of gain")).to_be_visible()
+    assert delay.get_attribute("id") == before
+
+
 def test_a_formula_is_typed_and_fitted(page, tmp_path):
     drop(page, ("job.toml", COARSE_JOB.encode()), *TRACES)
     expect(page.locator(".charts")).to_be_visible()

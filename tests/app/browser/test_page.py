@@ -16,6 +16,7 @@ from tests.app.browser.actions import (
     press,
     table_of_command,
     type_cuvette,
+    work_that_never_ends,
 )
 from tests.app.tools import SAMPLE, SCAN, SLAB_JOB, TABLE, TRACES, text_file
 from thzstack.app.limits import MAX_UPLOAD_BYTES
@@ -198,7 +199,7 @@ def test_a_file_past_the_limit_is_refused(page, tmp_path):
     expect(page.get_by_role("alert")).to_contain_text("up to 100 MB")
 
 
-def test_long_work_leaves_the_page_alive_and_tabs_apart(page, new_tab):
+def test_long_work_leaves_the_page_alive_and_tabs_apart(page, new_tab, server):
     press(page, "Load the demo")
     expect(page.locator(".chain")).to_have_text(CUVETTE_CHAIN)
     other = new_tab()
@@ -206,14 +207,12 @@ def test_long_work_leaves_the_page_alive_and_tabs_apart(page, new_tab):
     drop(other, ("job.toml", SLAB_JOB.replace("sample.txt", "demo-sample.txt").encode()), TRACES[0])
     expect(other.get_by_role("alert")).to_contain_text("demo-sample.txt is not among")
 
-    fill(page, "Step (THz)", "0.000021")  # 95,000 frequencies on each branch
-    page.get_by_role("tab", name="Branches").click()
-    expect(page.locator(".progress")).to_contain_text("Solving branch")
-    fill(layer(page, 2), "Name", "still alive")
-    expect(page.locator(".slab.unknown")).to_contain_text("still alive")
-    expect(other.locator(".progress")).to_be_hidden()
-    press(page, "Stop")
-    expect(page.locator(".progress")).to_be_hidden()
+    with work_that_never_ends(page, server):
+        fill(layer(page, 2), "Name", "still alive")
+        expect(page.locator(".slab.unknown")).to_contain_text("still alive")
+        expect(other.locator(".progress")).to_be_hidden()
+        press(page, "Stop")
+        expect(page.locator(".progress")).to_be_hidden()
     fill(page, "Step (THz)", "0.1")
     press(page, "Find n and k")
     expect(page.locator(".summary")).to_contain_text("21 of 21")

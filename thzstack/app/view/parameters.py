@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
+import attrs
 from nicegui import ui
 
 from thzstack.app.entries import AIR, FORMULA, TermEntry
@@ -15,40 +16,76 @@ from thzstack.app.view import widgets
 _LIMIT_LABELS = {"min": "Min", "max": "Max", TIE: "Tied to"}
 
 
+@attrs.define(eq=False)
+class _Row:
+    """The elements that show one parameter. ``box`` holds all the others."""
+
+    box: ui.element
+    tick: ui.checkbox
+    start: ui.label | None  # None if the start value is typed in the row
+    unit: ui.label
+    limits: ui.element  # holds the fields of a free parameter
+    remark: ui.element  # holds what else a job says of it
+    has_limits: bool = False
+
+
 class ParametersPanel:
     """A row for each parameter. A row acts on its parameter's key, whatever its name is by then."""
 
     def __init__(self, session: Session) -> None:
-        """Make the empty container for the table of parameters, which :meth:`show` fills."""
+        """Make the empty table of parameters, which :meth:`show` fills."""
         self._session = session
-        self._body = widgets.box("column-of parameters")
+        with widgets.box("column-of parameters"):
+            hint = "They are listed once the traces and the layers are complete."
+            self._hint = ui.label(hint).classes("aside")
+            with widgets.box("parameter aside") as self._headings:
+                for text in ("", "Start", "", *_LIMIT_LABELS.values()):
+                    ui.label(text)
+                self._shared_heading = ui.label("Shared")
+            self._body = widgets.box("column-of parameters")
         self._listed: dict[ParameterKey, ListedParameter] = {}
-        self._value_labels: dict[ParameterKey, ui.label] = {}
-        self._drawn_state: object = None
+        self._drawn: dict[tuple[str, ParameterKey], _Row] = {}
+        self._is_new, self._is_series = True, False
 
     def build(self) -> None:
-        """Have the table of parameters redrawn by the next :meth:`show`."""
-        self._drawn_state = None
+        """Have the whole table of parameters drawn anew by the next :meth:`show`."""
+        self._is_new = True
 
     def show(self) -> None:
-        """Redraw the table of parameters if it is out of date, and update its start values.
+        """Bring the table of parameters up to date.
 
-        Typing in it causes no redrawing, since that would lose the cursor.
+        Typing, ticking and new parameters leave the other rows on the page. Drawing those anew
+        would lose the cursor, or a click that is on its way.
         """
         form, preview = self._session.form, self._session.preview
         # A slip in any field empties the library's list, but the rows must stay for editing.
-        if preview.parameters or self._drawn_state is None or preview.traces.scan is None:
+        if preview.parameters or self._is_new or preview.traces.scan is None:
             self._listed = preview.parameters
-        rows = self._rows()
         free = form.free.by_name(form.parameter_names)
-        units = [parameter.unit for parameter in self._listed.values()]
-        state = list(rows.items()), list(free), units, form.sample.is_series
-        if state != self._drawn_state:
-            self._drawn_state, self._value_labels = state, {}
-            with self._body.clear():
-                self._draw_rows(rows, free)
-        for key, label in self._value_labels.items():
-            label.text = self._start_of(key)
+        model_values = self._model_values()
+        rows = list(self._rows().items())
+        # A name that has gone may have stood in another row's tie, or passed to another term.
+        has_lost_a_name = not self._drawn.keys() <= set(rows)
+        has_wrong_tick = any(
+            row.tick.value != (name in free) for (name, _), row in self._drawn.items()
+        )
+        is_series = form.sample.is_series
+        if self._is_new or has_lost_a_name or has_wrong_tick or is_series != self._is_series:
+            self._body.clear()
+            self._drawn = {}
+        for position, (name, key) in enumerate(rows):
+            if (name, key) not in self._drawn:
+                self._drawn[name, key] = self._draw_row(
+                    name, key, name in free, model_values.get(key)
+                )
+            row = self._drawn[name, key]
+            if self._body.default_slot.children[position] is not row.box:
+                row.box.move(target_index=position)
+            self._update_row(row, name, key, free.get(name))
+        self._hint.visible = not self._drawn
+        self._headings.visible = bool(free)
+        self._shared_heading.visible = is_series
+        self._is_new, self._is_series = False, is_series
 
     def _rows(self) -> dict[str, ParameterKey]:
         """Map the displayed name of each parameter in the table to its identifying key.
@@ -94,40 +131,49 @@ class ParametersPanel:
         value = self._listed[key].value if key in self._listed else math.nan
         return "" if math.isnan(value) else f"{value:.6g}"
 
-    def _draw_rows(self, rows: dict[str, ParameterKey], free: dict[str, ParameterKey]) -> None:
-        """Draw the table of parameters: its headings, and a row for each name in ``rows``.
+    def _draw_row(
+        self, name: str, key: ParameterKey, is_free: bool, model_value: tuple[TermEntry, str] | None
+    ) -> _Row:
+        """Draw a parameter's row at the end of the table, as yet without its unit and limits.
 
-        ``free`` lists the free parameters by name, each with the key that its bounds are under.
+        A parameter of a dispersion model has its start value typed here. ``model_value`` is then
+        the model's term and the key under which that term keeps the text.
         """
-        is_series = self._session.form.sample.is_series
-        if not rows:
-            hint = "They are listed once the traces and the layers are complete."
-            ui.label(hint).classes("aside")
-        if free:
-            with widgets.box("parameter aside"):
-                for text in ("", "Start", "", *_LIMIT_LABELS.values(), "Shared" * is_series):
-                    ui.label(text)
-        model_values = self._model_values()
-        for name, key in rows.items():
-            with widgets.box("parameter") as row:
-                widgets.tick(name, name in free, functools.partial(self._set_free, key))
-                if key in model_values:
-                    term, value_key = model_values[key]
-                    change = self._session.setter(term.values, value_key)
+        start = None
+        with self._body, widgets.box("column-of parameters") as box:
+            with widgets.box("parameter"):
+                tick = widgets.tick(name, is_free, lambda ticked: self._set_free(row, key, ticked))
+                if model_value:
+                    term, value_key = model_value
                     _draw_cell(
                         f"Value of {name}",
                         term.values.get(value_key, ""),
-                        change,
+                        self._session.setter(term.values, value_key),
                         "" if term.model == FORMULA else "find",
                     )
                 else:
-                    self._value_labels[key] = ui.label()
-                unit = self._listed[key].unit if key in self._listed else ""
-                ui.label(unit.replace("um", "µm").replace("degrees", "°")).classes("aside")
-            if name in free:
-                self._draw_limits(row, name, free[name])
+                    start = ui.label()
+                unit = ui.label().classes("aside")
+                limits = widgets.box("contents")
+            row = _Row(box, tick, start, unit, limits, remark=widgets.box("contents"))
+        return row
 
-    def _draw_limits(self, row: ui.element, name: str, key: ParameterKey) -> None:
+    def _update_row(
+        self, row: _Row, name: str, key: ParameterKey, limits_key: ParameterKey | None
+    ) -> None:
+        """Show a parameter's present start value and unit in its row, and its limits if it is free.
+
+        ``limits_key`` is the key under which its limits are kept, or None if it is fixed.
+        """
+        if row.start:
+            row.start.text = self._start_of(key)
+        unit = self._listed[key].unit if key in self._listed else ""
+        row.unit.text = unit.replace("um", "µm").replace("degrees", "°")
+        if limits_key is not None and not row.has_limits:
+            self._draw_limits(row, name, limits_key)
+            row.has_limits = True
+
+    def _draw_limits(self, row: _Row, name: str, key: ParameterKey) -> None:
         """Add the input fields for a free parameter's constraints to its table row.
 
         "Min" and "Max" are its bounds, and "Tied to" is an expression that sets it from other
@@ -138,7 +184,7 @@ class ParametersPanel:
         form = self._session.form
         names = form.parameter_names
         texts = form.free.limits[key].as_typed(names)
-        with row:
+        with row.limits:
             for limit, label in _LIMIT_LABELS.items():
                 change = functools.partial(self._set_limit, key, limit)
                 cell = _draw_cell(f"{label} of {name}", texts.pop(limit, ""), change)
@@ -149,13 +195,16 @@ class ParametersPanel:
                 tick.props["aria-label"] = f"Share {name}"
         if texts:
             others = ", ".join(f"{limit} = {text}" for limit, text in texts.items())
-            ui.label(f"From the job: {others}").classes("aside details")
+            with row.remark:
+                ui.label(f"From the job: {others}").classes("aside details")
 
-    def _set_free(self, key: ParameterKey, is_free: bool) -> None:
-        """Free or fix a parameter, and have its row drawn anew, with or without its limits."""
+    def _set_free(self, row: _Row, key: ParameterKey, is_free: bool) -> None:
+        """Free or fix the parameter of a row. Either way, the limits that it had are gone."""
         form = self._session.form
         form.free.set_free(key, is_free, form.parameter_names)
-        self._drawn_state = ()  # even if it is ticked again at once, its bounds are gone
+        row.limits.clear()
+        row.remark.clear()
+        row.has_limits = False
         self._session.edited.set()
 
     def _set_limit(self, key: ParameterKey, limit: str, text: str) -> None:
