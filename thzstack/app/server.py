@@ -9,7 +9,7 @@ from pathlib import Path
 import matplotlib
 import uvicorn
 from fastapi import FastAPI
-from nicegui import app, ui
+from nicegui import app, core, ui
 
 from thzstack.app.guard import Guard
 from thzstack.app.session import Sessions
@@ -17,9 +17,11 @@ from thzstack.app.view.page import open_page
 from thzstack.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
-# After this long with no connection, a tab's fit is stopped. The heartbeat follows from it too: a
-# lost connection is seen within 1.2 times as long.
+# After this long with no connection, a tab's fit is stopped.
 _RECONNECT_SECONDS = 20
+# A browser that is busy drawing answers the heartbeat late. If it were cut off for that, it would
+# lose the clicks and keys of that time. A closed tab is seen at once, without the heartbeat.
+_HEARTBEAT_PATIENCE_SECONDS = 120
 # A first page loads many modules, which takes a while on a busy machine.
 _PAGE_SECONDS = 60
 # An open tab must not hold up Ctrl-C for longer than this.
@@ -48,6 +50,7 @@ def serve(port: int, *, open_browser: bool) -> None:
             if open_browser:
                 threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
 
+        app.on_startup(_wait_longer_for_heartbeats)
         app.on_startup(announce)
         site = FastAPI(openapi_url=None)
         ui.run_with(
@@ -69,6 +72,11 @@ def serve(port: int, *, open_browser: bool) -> None:
             timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
         )
         uvicorn.Server(config).run([listener])
+
+
+def _wait_longer_for_heartbeats() -> None:
+    """Lengthen the wait for a browser's heartbeat, which NiceGUI has just set to a few seconds."""
+    core.sio.eio.ping_timeout = _HEARTBEAT_PATIENCE_SECONDS
 
 
 def _listener(port: int) -> socket.socket:

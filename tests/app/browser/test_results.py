@@ -128,6 +128,15 @@ def test_the_only_term_is_replaced_and_half_a_span_blocks_only_its_tab(page):
     expect(page.locator(".term")).to_have_text(re.compile("^Drude"))
 
 
+def test_a_browser_that_is_busy_for_long_keeps_its_connection(page):
+    sockets = []
+    page.on("websocket", sockets.append)
+    page.evaluate("for (const end = Date.now() + 26_000; Date.now() < end; );")  # a whole heartbeat
+    press(page, "Load the demo")
+    expect(page.locator(".charts")).to_be_visible()
+    assert not sockets
+
+
 def test_results_that_came_while_the_connection_was_lost_are_all_drawn(page):
     names = ["one", "two", "three"]
     jobs = [(f"{name}.toml", COARSE_JOB) for name in names]
