@@ -156,9 +156,7 @@ def test_a_click_on_a_pixel_opens_its_result(page, tmp_path):
     expect_n(page, r"median n = 1\.(90|899)")
 
 
-def test_a_reload_keeps_entries_files_results_and_running_work(
-    page, new_tab, tmp_path, server
-):
+def test_a_reload_keeps_entries_files_results_and_running_work(page, new_tab, tmp_path, server):
     press(page, "Load the demo")
     expect(page.locator(".chain")).to_have_text(CUVETTE_CHAIN)
     fill(layer(page, 2), "Name", "brine")
