@@ -27,7 +27,8 @@ _MAX_CANDIDATES = 4000  # bounds the table's time
 _MAX_BINS = 1 << 22  # in all candidates together; bounds the table's memory
 # A table that would be larger sees the pulse through a low-pass filter, and so needs fewer.
 _LOWERING = 0.85  # the factor by which the filter's corner falls at a time
-_LOWEST_CORNER = 0.25  # as a fraction of the pulse's rms frequency
+# Of the pulse's rms frequency. A lower corner would leave too little of the pulse to fit.
+_LOWEST_CORNER = 0.25
 _FILTER_WIDTHS = 2.2  # beyond so many times its corner, the filter passes under a hundredth
 # A step of half a cell costs this fraction of the trace's energy: about what the slopes leave out.
 _STEP_COST = 2e-3

@@ -42,7 +42,7 @@ from thzstack.warning import announce
 
 Spans = Mapping[str, Sequence[float | str]]
 # Each further layer multiplies the search.
-_MAX_LAYERS = 8
+_MAX_GAUGED = 8
 # The codes under which fit_thicknesses has always given these warnings of a fit.
 _CODES = {
     "model-misses": "stack-misfit",
@@ -230,9 +230,9 @@ def _checked_names(layers: Any) -> list[str]:
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"layers names {name!r} twice. Name each layer once.")
-    if len(names) > _MAX_LAYERS:
+    if len(names) > _MAX_GAUGED:
         raise InputError(
-            f"{len(names)} thicknesses are over the limit of {_MAX_LAYERS}. State some of them, "
+            f"{len(names)} thicknesses are over the limit of {_MAX_GAUGED}. State some of them, "
             "or give layers that are alike one name."
         )
     return names
