@@ -344,3 +344,16 @@ def test_a_point_between_two_bands_is_not_valid():
     assert result.at([0.3003, *edges, 1.1003]).valid.all()
     with pytest.warns(ts.ThzstackWarning, match="not valid at 0.7 THz"):
         assert not result.at(0.7).valid
+
+
+@pytest.mark.parametrize(("thickness", "material"), [(3000, 1.65 + 0.015j), (500, 3.42)])
+def test_a_ratio_between_the_faces_is_found_and_its_remedy_works(thickness, material):
+    between_faces = swept(oracle.amplitudes([(thickness, material)])[1], (0.3, 0.7))
+    result = quietly(ts.extract, between_faces, slab(thickness), fitter="newton")
+    (warning,) = result.warnings
+    assert warning.code == "ripple"
+    assert not result.valid.any()
+    frequency = between_faces.frequency
+    air = np.exp(2j * np.pi * frequency * warning.details["air_delay"])
+    mended = ts.Spectrum(frequency, between_faces.transfer / air)
+    assert miss(ts.extract(mended, slab(thickness), fitter="newton"), material) < 1e-3

@@ -49,6 +49,7 @@ CHECKS: tuple[Check, ...] = (
     traces.inverted_pulse,
     sweeps.inverted_ratio,
     sweeps.conjugate_ratio,
+    sweeps.ratio_between_faces,
     # Scans that are too short.
     traces.pulse_at_end_of_scan,
     scan.echo_at_end_of_scan,

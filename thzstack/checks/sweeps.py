@@ -4,15 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.checks.check import Finding, check
+from thzstack.checks.echoes import EXPLAINING_FACTOR
 from thzstack.checks.subjects import MISREAD_CODES, ROOT_CODES, Assessment, SweptRatio
-from thzstack.significance import SIGNIFICANT
+from thzstack.geometry import traits
+from thzstack.significance import DECISIVE, SIGNIFICANT
 from thzstack.traces.measurement import Scan
 from thzstack.traces.spectrum import Spectrum, sweep_of
 from thzstack.traces.sweep import Sweep
 
 # In periods. A conducting sheet advances the phase by up to this much.
 _LEAD_BY_SHEET = 0.25
+# With fewer fringes in the band, their period cannot be told from the trend of the loss.
+_MIN_FRINGES = 1.0
+# The degree of the polynomial in frequency that stands for a plate's loss.
+_LOSS_DEGREE = 2
 
 
 def _early_arrival(ratio: SweptRatio, level: float) -> Iterator[Finding]:
@@ -69,6 +76,51 @@ def inverted_ratio(ratio: SweptRatio, level: float) -> Iterator[Finding]:
 def conjugate_ratio(ratio: SweptRatio, level: float) -> Iterator[Finding]:
     """Find a ratio that arrives sooner than light, as one does whose phase has the other sign."""
     return _early_arrival(ratio, level)
+
+
+def _residual_beside(values: Floats, columns: Floats, weight: Floats) -> Floats:
+    """Return what a least-squares sum of ``columns`` leaves of ``values``, times the ``weight``."""
+    coefficients = np.linalg.lstsq(columns * weight[:, None], values * weight, rcond=None)[0]
+    return np.asarray((values - columns @ coefficients) * weight)
+
+
+@check(
+    "ripple",
+    SweptRatio,
+    level=DECISIVE,
+    voids=True,
+    explains=ROOT_CODES,
+    text="The fringes show that the phase was measured between the plate's own faces, as a network "
+    "analyser's S21 may be, and not against the air that it displaces. That puts n off by about 1. "
+    "Give a sweep of the empty holder as the reference, or multiply the ratio by "
+    "exp(-2j * pi * f * {air_delay:.5g}), with f in THz.",
+)
+def ratio_between_faces(ratio: SweptRatio, level: float) -> Iterator[Finding]:
+    """Find a single plate's ratio that has not been divided by the air in the plate's place.
+
+    A plate's echo lags by twice the phase between its faces. If the ratio's own phase is that, its
+    delay gives the index and so the size of the fringes, and nothing of them is left to fit. They
+    must then explain the amplitude far better than any fringes of the period that is expected.
+    """
+    sweep, stacks = ratio.sweep.take(ratio.sweep.clear), ratio.stacks
+    is_plate = traits.is_plain_transmission(stacks.geometry) and len(stacks.sample.layers) == 1
+    if not (is_plate and sweep.has_phase and stacks.through_unknown and sweep.frequency.size):
+        return
+    frequency, delay, air_delay = sweep.frequency, ratio.sweep.delay[0], -stacks.path.delay
+    if not 0 < air_delay < delay or 2 * delay * np.ptp(frequency) < _MIN_FRINGES:
+        return
+    log_amplitude, weight = np.log(np.abs(sweep.values)), sweep.strength(sweep.noise)
+    weight = weight * np.abs(sweep.values)
+    trends = np.vander(np.interp(frequency, sweep.band, [-1, 1]), _LOSS_DEGREE + 1)
+    mean_level = log_amplitude - _residual_beside(log_amplitude, trends, weight) / weight
+    reflectance = ((delay - air_delay) / (delay + air_delay)) ** 2
+    round_trip = np.exp(2 * mean_level + 2j * np.angle(sweep.values)) / (1 - reflectance) ** 2
+    by_faces = _residual_beside(log_amplitude - reflectance * round_trip.real, trends, weight)
+    expected = round_trip * np.exp(4j * np.pi * frequency * air_delay)
+    by_air = _residual_beside(log_amplitude, np.c_[trends, expected.real, expected.imag], weight)
+    excess = by_air @ by_air / (by_faces @ by_faces)
+    if excess > EXPLAINING_FACTOR**2 and (excess - 1) * frequency.size > level**2:
+        yield Finding(0, {"air_delay": air_delay})
 
 
 @check(
