@@ -58,6 +58,8 @@ def checked_frequency_unit(unit: object) -> str | None:
 def stated_unit_of(table: Table, axis: Column) -> str | None:
     """Return the unit that a file names for its axis of frequencies or wavelengths, or None."""
     label = time_axis.axis_label(table, axis)
+    if labels.has_word(label, {"angular"}):  # Its "THz" is 1e12 radians a second.
+        return None
     unit = labels.unit_in(label)
     if unit is not None or axis.unit:  # The file may state one that is not known, such as rad/ps.
         return unit

@@ -174,7 +174,7 @@ def _terahertz_per_unit(
         raise InputError(
             f"{table.source}: the frequency in column {axis} runs from {np.nanmin(axis.values):g} "
             f"to {highest:g}, in no unit that fits. Set frequency_unit to THz, GHz, MHz, "
-            "kHz, Hz or 1/cm."
+            "kHz, Hz or 1/cm. Convert an angular frequency, a wavelength or an energy first."
         )
     notes = []
     if not requested and not stated:
