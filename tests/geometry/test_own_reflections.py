@@ -246,3 +246,40 @@ class TestLaterPulses(GeometryContract):
     geometry = LaterPulses()
     stack = WINDOW.replace("window", thickness=700)
     index = 2.6 + 0.5j
+
+
+def double_pass_scan(gap):
+    r, t = oracle.amplitudes([(500, PLASTIC)])
+    trip = np.exp(4j * np.pi * oracle.FREQUENCY * gap / C)
+    by_mirror = -(oracle.amplitudes([(500, 1)])[1] ** 2) * trip
+    return oracle.record((by_mirror, r - t**2 * trip / (1 + r * trip)), 15, before=16)
+
+
+@pytest.mark.parametrize("as_list", [False, True], ids=["scan", "observations"])
+def test_a_dispersion_fit_frees_a_field_of_the_geometry(as_list):
+    scan, plate = double_pass_scan(900), ts.Stack([ts.Layer("plate", 500, ts.Unknown())])
+    setup = {"geometry": MirrorBehind(930), "instrument": IDEAL}
+    model = ts.Lorentz(1.2, 0.2, 0.02, background=3.1)
+    keywords = {"band": (0.5, 1.5), "parameters": {"geometry.gap": {}}, "fitter": "newton"}
+    if as_list:
+        fit = ts.fit_dispersion([ts.Observation(scan, plate, **setup)], model, **keywords)
+    else:
+        fit = ts.fit_dispersion(scan, plate, model, **setup, **keywords)
+    assert fit.values["geometry.gap"] == pytest.approx(900, abs=0.1)
+    assert_allclose(fit.result.index, PLASTIC(fit.result.frequency), atol=2e-3)
+
+
+def test_responses_add_up_with_sum():
+    @attrs.frozen
+    class Unpolarised(ts.Geometry):
+        def responses(self, sample, reference):
+            mean = sum(sample.transmission(40, each) for each in "sp") / 2
+            return mean, reference.transmission(40)
+
+    def through(index, polarization):
+        return oracle.amplitudes([(300, index)], angle=40, polarization=polarization)[1]
+
+    scan = oracle.record((through(1, "s"), (through(PLASTIC, "s") + through(PLASTIC, "p")) / 2), 25)
+    plate = ts.Stack([ts.Layer("plate", 300, ts.Unknown())])
+    result = ts.extract(scan, plate, BAND, 0.1, geometry=Unpolarised(), fitter="newton")
+    assert_allclose(result.index, PLASTIC(result.frequency), atol=1e-3)

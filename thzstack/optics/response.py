@@ -260,6 +260,8 @@ class Response:
         The sum's first arrival is the earlier of the two, or the first pulse that is left if those
         cancel. Responses whose passes through the unknown differ by an odd number are refused.
         """
+        if isinstance(other, numbers.Number) and other == 0:  # no beam, as sum() starts with
+            return self
         early, late = self, as_response(other, self._frequency)
         lag = late._path + -early._path
         if lag.arrival(np.ones(1))[0] < 0:

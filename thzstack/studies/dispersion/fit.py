@@ -1,5 +1,6 @@
 """A dispersion model in the unknown's place: :func:`fit_model`, with the result beside it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
@@ -91,7 +92,8 @@ def fit_dispersion(
     parameters
         Bounds and fixed values by name, each in its parameter's unit: an ``lmfit.Parameters``, or a
         dict of dicts with lmfit's keys ``value``, ``min``, ``max``, ``vary`` and ``expr``,
-        and ``std`` for a prior.
+        and ``std`` for a prior. A field of your own geometry is fitted too if it is named here, as
+        in ``{"geometry.gap": {}}``.
     unknown
         For observations that hold several unknowns, the name of the one that the model describes.
         The others stay free at each frequency.
@@ -173,8 +175,8 @@ def _fit_scan(
 
     ``request`` has the user's model, the layers whose thicknesses are fitted, and the parameters'
     settings. For comparison, the index is also extracted at each frequency without a model, at the
-    fitted thicknesses. If the phase leaves its 2π branch undecided and the fit is unambiguous, the
-    branch nearest to the model is taken.
+    fitted thicknesses and geometry. If the phase leaves its 2π branch undecided and the fit is
+    unambiguous, the branch nearest to the model is taken.
     """
     settings = _with_fine_step(settings, [scan])
     observation = observation_of(scan, stack, settings)
@@ -182,7 +184,7 @@ def _fit_scan(
     match_echoes = settings.match_echoes and not substitution.layers
     prepared = prepare_scan(scan, stack, attrs.evolve(settings, match_echoes=match_echoes))
     result = result_of(scan, prepared)
-    if not prepared.phase.undecided[0]:
+    if not (prepared.phase.undecided[0] or substitution.fits_geometry):
         _check_enough_points(result, substitution)
 
     # The extraction has chosen the band, and taken out any beam that misses the sample.
@@ -190,12 +192,14 @@ def _fit_scan(
     experiment = attrs.evolve(specification.experiments[0], pair=prepared.pair)
     settings = attrs.evolve(settings, band=prepared.settings.band)
     fit = fit_once(attrs.evolve(specification, experiments=(experiment,), settings=settings))
-    if substitution.layers:
+    if substitution.layers or substitution.fits_geometry:
+        geometry = substitution.geometries(fit.estimate).get(observation.name, settings.geometry)
+        as_fitted = attrs.evolve(prepared.settings, geometry=geometry)
         thicknesses = {
             layer: stated_thickness(stack, layer) + change
             for layer, change in substitution.thickness_changes(fit.estimate).items()
         }
-        prepared = prepare_scan(scan, *with_thicknesses(stack, prepared.settings, thicknesses))
+        prepared = prepare_scan(scan, *with_thicknesses(stack, as_fitted, thicknesses))
         result = result_of(scan, prepared)
     if prepared.phase.undecided[0] and not fit.estimate.rivals:
         # Where the phase leaves the branch open, the model has chosen it.
@@ -223,9 +227,11 @@ def _fit_observations(
     substitution = substituted(named, name, request, plan.settings)
     fit = fit_once(substitution.specification)
     changes = substitution.thickness_changes(fit.estimate)
+    geometries = substitution.geometries(fit.estimate)
     resized = [
         attrs.evolve(
             observation,
+            geometry=geometries.get(observation.name, observation.geometry),
             stack=thickened(observation.stack, changes),
             reference=observation.reference and thickened(observation.reference, changes),
         )
@@ -478,11 +484,15 @@ def _lmfit_report(
     """Return lmfit's text report of these values, errors and correlations, and the reduced χ²."""
     import lmfit
 
+    # lmfit takes only names that Python does, so "geometry.gap" becomes "geometry_gap".
+    symbols = {name: re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII) for name in values}
     listed = lmfit.Parameters()
-    for name, value in values.items():
-        listed.add(name, value, vary=name in correlations)
-        listed[name].init_value = None
-        listed[name].stderr = errors[name]
+    for name, symbol in symbols.items():
+        listed.add(symbol, values[name], vary=name in correlations)
+        listed[symbol].init_value = None
+        listed[symbol].stderr = errors[name]
         with_others = correlations.get(name, {}).items()
-        listed[name].correl = {other: number for other, number in with_others if other != name}
+        listed[symbol].correl = {
+            symbols[other]: size for other, size in with_others if other != name
+        }
     return f"[[Fit Statistics]]\n    reduced chi-square = {chi2:.6g}\n{lmfit.fit_report(listed)}"

@@ -15,7 +15,9 @@ from thzstack.experiment.changes import Position
 from thzstack.experiment.experiment import Experiment, experiments_of
 from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
+from thzstack.geometry.base import Geometry
 from thzstack.optics.fresnel import forward_root, wavenumber
+from thzstack.regression.free_parameters import GEOMETRY
 from thzstack.regression.naming import as_table
 from thzstack.regression.specification import FitSpecification
 from thzstack.results.base import root_of, root_stds
@@ -73,6 +75,11 @@ class Substitution:
     is_sheet: bool
     notes: list[str]
 
+    @property
+    def fits_geometry(self) -> bool:
+        """Whether a field of the user's own geometry is among the parameters."""
+        return any(map(_is_of_geometry, self.names))
+
     def columns(self, estimate: Estimate) -> dict[str, int]:
         """Return the position in ``estimate`` of each parameter that the user is shown.
 
@@ -115,6 +122,14 @@ class Substitution:
             stated = estimate.parameters.items[columns[name]].origin
             changes[layer] = float(estimate.values[0, columns[name]] - stated)
         return changes
+
+    def geometries(self, estimate: Estimate) -> dict[str, Geometry]:
+        """Return each observation's fitted geometry by its name, or none if no field was freed."""
+        if not self.fits_geometry:
+            return {}
+        asked = self.specification.asked
+        fitted = self.specification.at(asked, estimate.values[0, : len(asked)])
+        return {each.observation.name: each.observation.geometry for each in fitted}
 
     def material(self, estimate: Estimate) -> Material | None:
         """Return the model with its fitted values; None for a sheet, which is no material."""
@@ -195,6 +210,11 @@ def _full_name(name: str, layers: Mapping[str, str]) -> str:
     return f"{layers[name]}.thickness" if name in layers else name
 
 
+def _is_of_geometry(name: object) -> bool:
+    """True for the name of a geometry's field, such as "geometry.gap" or "wet.geometry.gap"."""
+    return str(name).split(".")[-2:-1] == [GEOMETRY]
+
+
 def _fitted_per_reported(name: str, is_sheet: bool) -> float:
     """Return the factor from the reported to the fitted unit of a parameter.
 
@@ -260,6 +280,7 @@ def substituted(
     free = {_full_name(key, layers): table for key, table in tables.items()}
     owners = {"": _positions_of(model, experiments)}
     specification = FitSpecification.of(experiments, free, settings, owners)
+    names += filter(_is_of_geometry, specification.tables)
     return Substitution(specification, names, layers, is_sheet, notes)
 
 
@@ -385,8 +406,8 @@ def _add_users_tables(
     """Copy the user's starting values, bounds and formulas into ``tables``.
 
     ``parameters`` has them by parameter name, or is None if there are none. ``tables`` has a dict
-    of settings for each parameter, and is changed in place. A name that it lacks is refused, with
-    the nearest of ``names`` as a hint.
+    of settings for each parameter, and is changed in place. A geometry's field is added to it. Any
+    other name that it lacks is refused, with the nearest of ``names`` as a hint.
     """
     if parameters is None:
         return
@@ -396,6 +417,8 @@ def _add_users_tables(
             f"not {parameters!r}."
         )
     for name, entry in parameters.items():
+        if _is_of_geometry(name):
+            tables[name] = {}
         if name not in tables:
             raise InputError(f"The model has no parameter {name!r}. {suggestion(name, names)}")
         with located(f"Parameter {name!r}"):
