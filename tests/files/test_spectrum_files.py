@@ -116,6 +116,7 @@ def test_power_alone(save, heading, values):
         ("f (THz),real", (THZ, SIZE), "not the rest of it"),
         ("f,real,imag", (GHZ, RATIO.real, RATIO.imag), "Set frequency_unit"),
         ("f,real,imag", (THZ * 30, RATIO.real, RATIO.imag), "Set frequency_unit"),
+        ("Angular frequency (THz),power", (THZ, POWER), "Convert an angular frequency"),
         ("omega (rad/ps),real,imag", (THZ, RATIO.real, RATIO.imag), "Set headings"),
         ("f (THz),Transmission,phase (rad)", (THZ, SIZE, ANGLE), "an amplitude or a power"),
         ("f (THz),power", (THZ, 100 * POWER), r"power \(%\)"),
@@ -324,3 +325,10 @@ def test_measured_sweeps(shared):
     for name in ("toptica-three-columns.csv", "lactose-three-traces.thz", "menlo-older-header.dat"):
         with pytest.raises(ts.InputError, match="is a trace"):
             ts.read_spectrum(shared / "files" / name)
+
+
+@pytest.mark.parametrize(("name", "reference"), [("S21", "empty holder"), ("S11", "mirror")])
+def test_a_lone_s_parameter_says_what_it_is_taken_against(tmp_path, name, reference):
+    path, heading = tmp_path / "sweep.csv", f"f (THz),{name} real,{name} imag"
+    np.savetxt(path, np.c_[THZ, RATIO.real, -RATIO.imag], delimiter=",", header=heading)
+    assert any(reference in note for note in ts.read_spectrum(path).notes)

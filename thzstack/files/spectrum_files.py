@@ -22,6 +22,7 @@ from thzstack.files.tables.spectrum_columns import (
     headings_remedy,
     with_headings,
 )
+from thzstack.files.tables.spectrum_headings import S_PARAMETER
 from thzstack.files.tables.table import SpectrumError, Table
 from thzstack.files.tables.to_sweep import RawSweep, raw_sweep_of
 from thzstack.traces.spectrum import Spectrum
@@ -166,8 +167,24 @@ def load_spectrum(locations: Sequence[TraceLocation], options: SpectrumOptions) 
     return attrs.evolve(
         spectrum,
         transfer=spectrum.transfer if sign > 0 else spectrum.transfer.conj(),
-        notes=[*ratio.notes, f"{note}, {reason}."],
+        notes=[*ratio.notes, *_notes_on_reference(channels), f"{note}, {reason}."],
     )
+
+
+def _notes_on_reference(channels: Sequence[Channel]) -> list[str]:
+    """Return a note on what a lone S parameter is taken relative to, which no file says."""
+    named = S_PARAMETER.search(channels[0].name)
+    if len(channels) > 1 or not named:
+        return []
+    if len(set(filter(None, named.groups()))) == 1:
+        return [
+            f"{named[0]} is taken as already divided by its reference, such as a mirror. If it is "
+            "calibrated so that a mirror gives -1, give the mirror's sweep as the reference."
+        ]
+    return [
+        f"{named[0]} is taken as already divided by the empty holder's. If it is calibrated to the "
+        "sample's faces, n comes out wrong by about 1: give the holder's sweep as the reference."
+    ]
 
 
 def _check_is_ratio(sweep: RawSweep, table: Table, channel: Channel) -> None:
