@@ -366,8 +366,8 @@ def fit_summary(fit: ThicknessFit) -> str:
     assert fit.settings.band is not None
     low, high = fit.settings.band
     return (
-        f"{low:.3g} to {high:.3g} THz, misfit {fit.misfit:.2%}, delay {1e3 * fit.delay:+.1f} fs, "
-        f"gain {fit.gain:.4f}"
+        f"{low:.3g} to {high:.3g} THz, misfit {fit.misfit:.2%} beyond the noise, "
+        f"delay {1e3 * fit.delay:+.1f} fs, gain {fit.gain:.4f}"
     )
 
 
