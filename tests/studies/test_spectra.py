@@ -357,3 +357,20 @@ def test_a_ratio_between_the_faces_is_found_and_its_remedy_works(thickness, mate
     air = np.exp(2j * np.pi * frequency * warning.details["air_delay"])
     mended = ts.Spectrum(frequency, between_faces.transfer / air)
     assert miss(ts.extract(mended, slab(thickness), fitter="newton"), material) < 1e-3
+
+
+def test_a_fit_of_power_draws_its_material_alone():
+    power = power_of(through([(500, 3.42 + 0.01j)], (0.3, 0.6)))
+    fit = ts.fit_model(power, slab(500, 3.4 + 0.01j), ["slab.*"], fitter="newton")
+    axes = fit.plot(quantity="index").axes[0]
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["Model"]
+    np.testing.assert_allclose(axes.lines[-1].get_ydata(), 3.42, atol=0.02)
+
+
+def test_no_curve_is_drawn_between_two_bands():
+    whole = through([(500, PLASTIC)], (0.2, 0.6))
+    kept = np.abs(whole.frequency - 0.4) > 0.1
+    two_bands = ts.Spectrum(whole.frequency[kept], whole.transfer[kept])
+    amplitude, _, n, k = ts.extract(two_bands, slab(500), fitter="newton").plot().axes
+    for axes in (amplitude, n, k):
+        assert np.isnan(np.interp(0.4, *axes.lines[0].get_data()))

@@ -11,6 +11,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, true_runs
 from thzstack.errors import InputError, PathLike
 from thzstack.files.atomic import replacing
+from thzstack.traces.sweep import gap_steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,6 +113,17 @@ def _close(figure: "Figure", **_: object) -> dict[str, Any]:
     return {}
 
 
+def broken_at_gaps(frequency: Floats, *curves: Floats) -> list[Floats]:
+    """Return the frequencies and each curve with a blank point in every gap of the frequencies.
+
+    A line then stops between two bands of a sweep, where nothing was measured.
+    """
+    after = np.flatnonzero(gap_steps(frequency)) + 1 if frequency.size > 1 else np.zeros(0, int)
+    middles = (frequency[after - 1] + frequency[after]) / 2
+    blanked = [np.insert(curve + np.zeros(frequency.size), after, np.nan) for curve in curves]
+    return [np.insert(frequency, after, middles), *blanked]
+
+
 def draw_estimate(
     axes: "Axes",
     frequency: Floats,
@@ -135,7 +147,7 @@ def draw_estimate(
     shown = np.where(valid, values, np.nan)
     if not valid.all():
         # As a plain artist it leaves the scale to the valid points, on linear and log axes alike.
-        line = Line2D(frequency, values, color=GREY, linewidth=0.7)
+        line = Line2D(*broken_at_gaps(frequency, values), color=GREY, linewidth=0.7)
         if not alone:
             line.set(color=colour, linestyle=":", linewidth=1)
             axes.update_datalim(np.c_[frequency, frequency], updatey=False)
@@ -144,7 +156,8 @@ def draw_estimate(
         for start, stop in true_runs(~valid) if alone else ():
             low = max(frequency[start] - half, frequency[0] / 2)
             axes.axvspan(low, frequency[stop - 1] + half, color=SHADE, zorder=0)
-    draw_bands(axes, frequency, shown, stds, colour)
+    frequency, shown, stated_std, total_std = broken_at_gaps(frequency, shown, *stds)
+    draw_bands(axes, frequency, shown, (stated_std, total_std), colour)
     marker = "o" if frequency.size <= 30 else ""
     axes.plot(frequency, shown, color=colour, linewidth=1.2, marker=marker, markersize=2.5)
     axes.set_xlabel(FREQUENCY)

@@ -74,7 +74,9 @@ def plot_spectra(
             panel.set_ylim(min(heights) - margin, max(heights) + margin)
         name = line.name.replace(drawn, quantity)
         panel.set(xlabel=FREQUENCY, ylabel=labels_for(points)[name])
-    _explain(grid, list(spectra), coordinates, {"marker": "o", "markersize": 3, "linestyle": ""})
+    has_points = any(spectrum.points.valid.any() for spectrum in spectra.values())
+    dot_style = {"marker": "o", "markersize": 3, "linestyle": ""}
+    _explain(grid, list(spectra), coordinates, dot_style if has_points else None)
     if drawn != quantity:
         grid[1].set_title("Carriers alone", loc="right", fontsize="small")
     return figure
@@ -121,17 +123,21 @@ def _explain(
     grid: "Sequence[Axes]",
     keys: Sequence[Any],
     coordinates: Mapping[str, Floats],
-    measured_style: Mapping[str, Any],
+    measured_style: Mapping[str, Any] | None,
 ) -> None:
-    """Add a legend that tells the data from the model, and for a series a bar of its colours."""
+    """Add a legend that tells the data from the model, and for a series a bar of its colours.
+
+    ``measured_style`` is None if no data were drawn.
+    """
     from matplotlib.lines import Line2D
 
     colour = "0.3" if len(keys) > 1 else _colours(keys, coordinates)[keys[0]]
     handles = [
-        Line2D([], [], color=colour, label="Measured", **measured_style),
         Line2D([], [], color=colour, label="Model", linewidth=1),
         *grid[0].get_legend_handles_labels()[0],
     ]
+    if measured_style:
+        handles.insert(0, Line2D([], [], color=colour, label="Measured", **measured_style))
     grid[0].legend(handles=handles, fontsize="x-small", edgecolor="none", framealpha=0.7)
     if coordinates:
         along, label = trace_scale(coordinates)

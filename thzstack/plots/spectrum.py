@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thzstack.arrays import Floats, wrapped
-from thzstack.plots.figures import BLUE, FREQUENCY, GREY, VERMILION, panels
+from thzstack.plots.figures import BLUE, FREQUENCY, GREY, VERMILION, broken_at_gaps, panels
 from thzstack.traces.sweep import Sweep
 
 if TYPE_CHECKING:
@@ -35,8 +35,9 @@ def draw_size(axes: "Axes", sweep: Sweep, band: tuple[float, float] | None = Non
     Stray points are marked at the panel's upper edge, so that they do not set its scale.
     """
     sound = sweep.take(~sweep.is_stray)
-    axes.plot(sound.frequency, _size(sound), color=BLUE, linewidth=0.9, label="Measured")
-    axes.plot(sound.frequency, sound.noise, color=GREY, linewidth=0.8, linestyle=":", label="Noise")
+    frequency, size, noise = broken_at_gaps(sound.frequency, _size(sound), sound.noise)
+    axes.plot(frequency, size, color=BLUE, linewidth=0.9, label="Measured")
+    axes.plot(frequency, noise, color=GREY, linewidth=0.8, linestyle=":", label="Noise")
     if sweep.is_stray.any():
         stray, edge = sweep.frequency[sweep.is_stray], axes.get_xaxis_transform()
         axes.plot(stray, 0.98 + 0 * stray, "v", ms=3, c=VERMILION, transform=edge, label="Spike")
@@ -58,15 +59,16 @@ def draw_phase(axes: "Axes", sweep: Sweep) -> None:
 def draw_modelled_spectrum(sweep: Sweep, model: Sweep, top: "Axes", bottom: "Axes") -> None:
     """Draw a model over a spectrum: the amplitude above the phase, or power above its residual."""
     data = sweep.take(sweep.nearest(model.frequency))
-    top.plot(data.frequency, _size(data), color=GREY, linewidth=2.2, label="Measured")
-    top.plot(data.frequency, _size(model), color=BLUE, linewidth=0.9, label="Modelled")
+    frequency, measured, modelled = broken_at_gaps(data.frequency, _size(data), _size(model))
+    top.plot(frequency, measured, color=GREY, linewidth=2.2, label="Measured")
+    top.plot(frequency, modelled, color=BLUE, linewidth=0.9, label="Modelled")
     top.set_ylabel(_size_label(sweep))
     if sweep.has_phase:
         bottom.plot(data.frequency, _phase(data, sweep), ".", color=GREY, markersize=4)
         bottom.plot(data.frequency, _phase(model, sweep), ".", color=BLUE, markersize=1)
         _label_phase(bottom, sweep)
     else:
-        bottom.plot(data.frequency, _size(data) - _size(model), color=VERMILION, linewidth=0.7)
+        bottom.plot(frequency, measured - modelled, color=VERMILION, linewidth=0.7)
         bottom.set(xlabel=FREQUENCY, ylabel="Residual")
 
 

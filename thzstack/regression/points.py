@@ -24,7 +24,7 @@ from thzstack.regression.single import FinishedFit
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.starts import on_likely_branches
 from thzstack.regression.trace_objective import TraceObjective
-from thzstack.results.base import budget_of, interpolated, root_of
+from thzstack.results.base import ResultBase, budget_of, interpolated, root_of
 from thzstack.results.model_curves import ModelAndPoints
 from thzstack.results.result import Result
 from thzstack.roots.newton_fitter import NewtonFitter
@@ -132,12 +132,31 @@ def _model_and_points(
     if not traits.mirror_of(settings.geometry):
         settings = attrs.evolve(settings, reference=experiment.reference)
     stack = experiment.with_material(positions, unknown).stack
-    result = _extracted_near(material.index, scan, stack, settings)
-    points = interpolated(result, result.frequency)
-    points = attrs.evolve(points, signed_budget=budget_of(points).only(NOISE.name))
-    fine = np.linspace(result.frequency[0], result.frequency[-1], CURVE_POINTS)
+    if isinstance(scan, Spectrum) and scan.transfer is None:  # power alone gives no n and k
+        points = _no_points(np.array(settings.band or scan.frequency[[0, -1]]), stack, settings)
+    else:
+        result = _extracted_near(material.index, scan, stack, settings)
+        points = interpolated(result, result.frequency)
+        points = attrs.evolve(points, signed_budget=budget_of(points).only(NOISE.name))
+    fine = np.linspace(points.frequency[0], points.frequency[-1], CURVE_POINTS)
     model = attrs.evolve(interpolated(points, fine), root=material.index(fine))
     return ModelAndPoints(model, points, lattice is not None)
+
+
+def _no_points(frequency: Floats, stack: Stack, settings: Settings) -> ResultBase:
+    """Return a result that has no valid point at any ``frequency``, for a curve drawn alone."""
+    blank = np.full(frequency.size, np.nan)
+    return ResultBase(
+        frequency=frequency,
+        root=blank.astype(complex),
+        real_std=blank,
+        imag_std=blank,
+        valid=np.zeros(frequency.size, bool),
+        absorption_limit=blank,
+        warnings=(),
+        stack=stack,
+        settings=settings,
+    )
 
 
 def _without_carriers(material: Material) -> Material | None:
