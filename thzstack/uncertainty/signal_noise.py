@@ -85,19 +85,23 @@ def _variance_in_floor(side: Side) -> Floats:
     if scans.deviations is not None or not passed_fraction.any():
         return np.zeros(len(scans))
     # Single precision is ample for the size of a noise, and takes half the time.
-    spectrum = (side.spectrum * side.peak_power**-0.5).astype(np.complex64)
+    spectrum = np.empty(side.spectrum.shape, np.complex64)
+    np.multiply(side.spectrum, side.peak_power**-0.5, out=spectrum)
     # The slope's envelope holds only the pulse's band, so fewer points describe it.
     points_of_slope = fast_size(int(_WIDEST_BAND * size))
     of_slope = spectrum * to_slope.astype(np.float32)[kind]
     # Its scale does not matter, and numpy stays in single precision only if it has to scale.
     slope = np.abs(np.fft.fft(of_slope, points_of_slope, norm="forward"))
-    slope = slope[:, np.rint(np.arange(count) * points_of_slope / size).astype(int)]
-    on_pulse = slope > _MIN_SLOPE * slope.max(axis=1, keepdims=True)
+    places = np.rint(np.arange(count) * points_of_slope / size).astype(int)
+    slope = slope[:, : places[-1] + 1]
+    on_pulse = (slope > _MIN_SLOPE * slope.max(axis=1, keepdims=True)).take(places, axis=1)
     noise = grid_field(spectrum * high_pass.astype(np.float32)[kind], size)[:, :count]
-    power = np.square(noise) * side.peak_power
-    points = on_pulse.sum(axis=1)
-    if_white = points * (power * ~on_pulse).sum(axis=1) / np.maximum(count - points, 1)
-    excess = (power * on_pulse).sum(axis=1) - if_white
+    power, points = np.square(noise), np.count_nonzero(on_pulse, axis=1)
+    during, outside = (
+        (power * part).sum(axis=1) * side.peak_power[:, 0] for part in (on_pulse, ~on_pulse)
+    )
+    if_white = points * outside / np.maximum(count - points, 1)
+    excess = during - if_white
     stands_out = excess * np.sqrt(points * passed_fraction / 2) > STRONG * if_white
     whole_floor = side.floor[:, 0] * scans.duration
     variance = np.minimum(excess / np.maximum(passed_fraction, 1e-9), whole_floor)
