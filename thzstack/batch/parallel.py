@@ -7,14 +7,14 @@ import itertools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
 from thzstack.errors import InputError
-from thzstack.solvers.progress import has_viewer, stop_counting
+from thzstack.solvers.progress import count_step, has_viewer, stop_counting
 
 Key = TypeVar("Key")
 Answer = TypeVar("Answer")
@@ -159,6 +159,19 @@ def run_tasks(
             f"({type(error).__name__}). Start them again and repeat the run, which resumes from "
             "its checkpoint if it has one."
         ) from error
+
+
+def map_on_cores(
+    function: Callable[[Key], Answer], items: Sequence[Key], *, threaded: bool
+) -> list[Answer]:
+    """Return the function's outcome for each item in turn, using all cores if ``threaded``."""
+    tasks = ((number, (item,)) for number, item in enumerate(items))
+    outcomes = {}
+    with on_all_cores(None, len(items) if threaded else 0) as pool:
+        for number, outcome in run_tasks(function, tasks, pool):
+            count_step()  # since the threads count none of their own
+            outcomes[number] = outcome
+    return [outcomes[number] for number in range(len(items))]
 
 
 def _has_lost_its_cluster(executor: concurrent.futures.Executor) -> bool:

@@ -18,7 +18,7 @@ from thzstack.batch.mapping import (
     WarningTally,
     pair_of_rows,
 )
-from thzstack.batch.parallel import on_all_cores, run_tasks, usable_cores
+from thzstack.batch.parallel import map_on_cores, usable_cores
 from thzstack.batch.similar import FAST_CHUNK_VALUES
 from thzstack.checks.registry import warnings_about
 from thzstack.errors import InputError
@@ -39,7 +39,6 @@ from thzstack.regression.trace_fit import TraceFit
 from thzstack.regression.usable_rows import errors_hold, informative_rows
 from thzstack.results import saving
 from thzstack.solvers.parameters import Parameters
-from thzstack.solvers.progress import count_step
 from thzstack.traces.trace import Trace
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.warning import WarningText
@@ -269,13 +268,8 @@ def _fits_of_traces(
     # A user's class may not be safe to call from several threads.
     threaded = not trace_fit.specification.experiments[0].stacks.has_users_classes
     fit_row = functools.partial(_fit_if_possible, trace_fit, mapped)
-    fits = {}
-    with on_all_cores(None, rows.size if threaded else 0) as pool:
-        for row, fit in run_tasks(fit_row, ((row, (row,)) for row in rows.tolist()), pool):
-            count_step()
-            if fit is not None:
-                fits[row] = fit
-    return dict(sorted(fits.items()))
+    fits = zip(rows.tolist(), map_on_cores(fit_row, rows.tolist(), threaded=threaded), strict=True)
+    return {row: fit for row, fit in fits if fit is not None}
 
 
 def _fit_if_possible(trace_fit: TraceFit, mapped: SeriesRun, row: int) -> ReviewedFit | None:
