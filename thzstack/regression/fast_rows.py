@@ -169,13 +169,14 @@ class _Block:
         exact = rows_of_objective(self.objective, rows)
         expansions = [start.expansion for start in self.warm_starts]
         step = SharedStep.from_values(exact, expansions, self.numbers[rows], self.values[rows])
+        has_good_slopes, has_sure_errors = step.judge_slopes(self.signal_to_noise[rows])
         minima = levenberg_marquardt(step.objective, np.arange(rows.size), self.values[rows])
-        has_good_slopes = step.has_good_slopes(self.signal_to_noise[rows])
         has_arrived = step.is_linear_up_to(minima.values, minima.chi2)
         self.values[rows[has_good_slopes]] = minima.values[has_good_slopes]
         is_sound = has_good_slopes & has_arrived & self._fit_as_usual(rows, minima)
         if is_sound.any():
             step, minima = step.take(is_sound), minima.take(is_sound)
+            step.make_held_slopes_exact(np.flatnonzero(~has_sure_errors[is_sound]))
             estimate = _estimate_at_points(self.full.trace_fit, step.objective, minima)
             # A misfit lowers the data's weight, which moves the values once more.
             if (estimate.values != minima.values).any():

@@ -45,6 +45,16 @@ class LinearisedRows(AnalyticObjective):
         coordinates = size * np.linalg.cholesky(scaled)
         return cls(exact.parameters, exact, origin, coordinates, vectors, np.arange(len(origin)))
 
+    def replace_slopes(self, rows: Integers, columns: Integers, slopes: Floats) -> None:
+        """Set the derivatives by the parameters ``columns`` in some rows, in place.
+
+        ``slopes`` is (rows, columns, points).
+        """
+        entries = self.entries[rows]
+        self.vectors[np.ix_(entries, 1 + columns)] = slopes
+        renewed = self.of(self.exact, self.origin[rows], self.vectors[entries])
+        self.coordinates[rows] = renewed.coordinates
+
     def take(self, rows: Flags) -> Self:
         """Return the objective of only the marked rows."""
         return attrs.evolve(

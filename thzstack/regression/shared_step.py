@@ -16,16 +16,16 @@ from thzstack.regression.expansion import Expansion, expanded_vectors
 from thzstack.regression.linearised_rows import LinearisedRows
 from thzstack.regression.trace_objective import TraceObjective
 from thzstack.solvers.linear_step import linear_step
-from thzstack.solvers.objective import residuals_in_blocks
+from thzstack.solvers.objective import finite_difference_trials, residuals_in_blocks
 from thzstack.solvers.parameters import Role
 
 # A polynomial that misses more of a trace than this fraction is too rough for the budget.
 _MAX_MISSED_FRACTION = 5e-3
 # The slopes' errors may scatter a value by this fraction of what noise does.
 _MAX_SCATTER = 0.15
-# The bound on what they do to a value's total error may be this many times that error. The true
-# change is a fifth of the bound or less, since little of a polynomial's miss lies along one vector.
-_MAX_ERROR_DOUBT = 1.5
+# They may change a value's total error by this fraction, rms. Simulated maps then kept every
+# error within a factor of 1.3, even with polynomials of few terms.
+_MAX_ERROR_DOUBT = 0.2
 # A step is short enough if the model's curvature changes the residual by under so many standard
 # deviations. No value can then be off by more than that fraction of its error.
 _MAX_CURVATURE = 0.3
@@ -73,10 +73,12 @@ class SharedStep:
         """What the polynomial misses of each trace's model, in standard deviations of the noise."""
         return np.asarray(np.sqrt(np.einsum("rp,rp->r", self.correction, self.correction)))
 
-    def has_good_slopes(self, signal_to_noise: Floats) -> Flags:
-        """Mark the traces for which approximate derivatives change neither values nor errors.
+    def judge_slopes(self, signal_to_noise: Floats) -> tuple[Flags, Flags]:
+        """Mark the traces whose approximate derivatives are good enough, in two ways.
 
-        ``signal_to_noise`` is the size of each trace's whitened spectrum.
+        The first mask is for the fitted parameters' derivatives, which give the values. The second
+        is for the held ones', which only add to the errors. ``signal_to_noise`` is the size of each
+        trace's whitened spectrum.
         """
         linear, parameters, missed = self.objective, self.objective.parameters, self._missed
         fitted = parameters.fitted
@@ -93,17 +95,28 @@ class SharedStep:
         of_slopes = errors[:, 1 + fitted[:, None], 1 + fitted]
         from_slopes = ((of_free @ of_slopes) * of_free).sum(axis=2) * scale[:, None]
         scatters_little = (from_slopes < _MAX_SCATTER**2 * from_noise).all(axis=1)
-        # The held parameters' slopes give their part of the errors. At worst, all that a polynomial
-        # misses of those lies along a value's influence.
+        # The held parameters' slopes give their part of the errors. What a polynomial misses of
+        # those counts as far as it would move the values.
         held = parameters.having(Role.HELD)
         variances = parameters.column("std")[held] ** 2
         from_held = (
             np.square(influence @ linear.coordinates[:, 1 + held].swapaxes(1, 2)) @ variances
         )
-        doubt = from_noise * (scale * (errors[:, 1 + held, 1 + held] @ variances))[:, None]
-        has_sure_errors = (doubt < _MAX_ERROR_DOUBT**2 * (from_noise + from_held)).all(axis=1)
+        of_held = np.array([each.held_error_products for each in self.expansions])[self.numbers]
+        doubt = ((of_free @ of_held) * of_free).sum(axis=2) * (scale * signal_to_noise**2)[:, None]
+        has_sure_errors = (doubt <= _MAX_ERROR_DOUBT**2 * (from_noise + from_held)).all(axis=1)
         is_close = missed < _MAX_MISSED_FRACTION * signal_to_noise
-        return np.asarray(scatters_little & has_sure_errors & is_close)
+        return scatters_little & is_close, has_sure_errors
+
+    def make_held_slopes_exact(self, rows: Integers) -> None:
+        """Give these traces exact derivatives by the held parameters, in place."""
+        if not rows.size:
+            return
+        linear, held = self.objective, self.objective.parameters.having(Role.HELD)
+        trials, steps = finite_difference_trials(linear.parameters, linear.origin[rows], held)
+        stepped = [residuals_in_blocks(linear.exact, trial, rows) for trial in trials[1:]]
+        residual = linear.vectors[linear.entries[rows], :1]  # which is exact already
+        linear.replace_slopes(rows, held, (np.stack(stepped, axis=1) - residual) / steps[..., None])
 
     def is_linear_up_to(self, values: Floats, chi2: Floats) -> Flags:
         """Mark the traces for which a step to ``values`` is short enough to be taken as linear.

@@ -151,6 +151,14 @@ def test_slopes_that_are_too_rough_give_way_to_exact_ones(panel, fitted_in_full,
     assert_agree(fast, mapped(reference, fields[:40]))
 
 
+def test_a_wandering_laser_needs_no_full_fits(panel, fitted_in_full):
+    reference, fields, _ = panel
+    fields = fields[:40] * np.random.default_rng(2).uniform(0.98, 1.02, (40, 1))
+    fast = mapped(reference, fields, fast=True)
+    assert len(fitted_in_full) < 6
+    assert_agree(fast, mapped(reference, fields))
+
+
 def test_chunks_and_workers_do_not_matter(panel):
     reference, fields, _ = panel
     whole = mapped(reference, fields[:40], fast=True)
