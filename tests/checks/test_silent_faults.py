@@ -133,3 +133,23 @@ def test_a_strong_line_at_a_low_frequency_does_not_hide_a_wrong_turn(gain):
     result = quietly(ts.extract, scan, sample.stack, (0.3, 2.0), fitter="newton")
     assert result.valid.mean() > 0.8
     assert not (oracle.wrong_turns(result, sample) & result.valid).any()
+
+
+@pytest.mark.parametrize(
+    ("line", "delay"), [((1.3, 0.15, 0.035), 0.01), ((1.1, 0.08, 0.02), -0.01)]
+)
+def test_a_drift_is_not_taken_for_the_echo_within_a_dark_line(line, delay):
+    index = oracle.lorentz(3.0, [line])
+    drift = 1.01 * np.exp(2j * np.pi * oracle.FREQUENCY * delay)
+    reflection = oracle.amplitudes([(2000, index)])[0]
+    scan = oracle.record([-1, reflection * drift], 60, noise=1e-4)
+    geometry = ts.Reflection(mirror=True, offset=0)
+    result = extract(scan, slab(2000), (0.3, 2), step=0.02, geometry=geometry)
+    miss = result.index - index(result.frequency)
+    pulls = np.abs([miss.real / result.n_total_std, miss.imag / result.k_total_std])
+    assert result.valid.mean() > 0.8
+    assert pulls[:, result.valid].max() < 3
+    # Above the line the branch is the right one, and the errors are small again.
+    above = result.frequency > 1.8
+    assert np.abs(miss[above]).max() < 0.005
+    assert result.k_total_std[above].max() < 0.01

@@ -36,6 +36,7 @@ from thzstack.traces.sweep import Sweep
 from thzstack.traces.sweep_phase import SweepPhase
 from thzstack.uncertainty.budget import Budget, Scatter, Variance
 from thzstack.uncertainty.catalogue import Inputs, uncertain_inputs, unexplained_echoes
+from thzstack.uncertainty.dark_lines import with_drift_in_dark_lines
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.uncertainty.propagation import (
     Observed,
@@ -86,6 +87,8 @@ def assess(
         budget = budget_of_roots(equations, Parameters(uncertain))
     else:
         budget = budget_of_roots(equations, fitted.parameters, fitted.values[0], fitted.budget)
+    if rests_on_echo(prepared):
+        budget = with_drift_in_dark_lines(budget, quality, problem)
     beyond_gap = prepared.frequency > prepared.phase.sure_below[:, None]
     fields = curve_fields(
         [prepared],

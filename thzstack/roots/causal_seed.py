@@ -32,8 +32,9 @@ _MAX_SEED_OSCILLATORS = 5
 _MAX_CHI2_PER_POINT = 4.0
 # A measurement seldom meets its noise. Another branch is believed if it divides χ² by this much.
 _FAR_BETTER = 5.0
-# In nepers on a round trip. The face's reflection then outweighs the echo, and a curve may slip.
-_DARK_LOSS = 3.0
+# In nepers on a round trip. A drift of the face's reflection then rivals the echo, and a curve
+# may slip.
+_DARK_LOSS = 2.0
 _MIN_BRIGHT_POINTS = 4  # above a line; fewer cannot tell their branch
 # These bound the work. More dark stretches are also more than the oscillators could describe.
 _MAX_DARK_LINES = 3
@@ -116,26 +117,43 @@ def _fitted_oscillators(problem: Problem, roots: Complexes) -> tuple[Complexes, 
     def against_roots(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
         return (permittivity - index[rows] ** 2) * root_weight[rows]
 
-    def against_transfer(permittivity: Complexes, _: Floats, rows: Integers) -> Complexes:
-        """Return the weighted misfit of the transfer function for this ``permittivity``.
-
-        It is (modelled / measured − 1) divided by its standard deviation, for the measurements with
-        the indices ``rows``. It is zero where the signal is lost in noise.
-        """
-        modelled = transfer_function(thinned).rows(rows).transfer(forward_root(permittivity))
-        deviation = modelled / thinned.transfer[rows] - 1
-        return np.where(weight[rows] > 0, deviation * weight[rows], 0)
-
     frequency = np.broadcast_to(problem.frequency, roots.shape)[0]
     background = np.maximum(np.median(index.real, axis=1), 1) ** 2
     start = np.column_stack([np.zeros_like(background), np.log(background)])
     # A line that is narrower than the step would fit one false root.
     fit = CausalFit(frequency[columns], against_roots, np.ptp(frequency) / columns.size)
     fit, best = _with_more_oscillators(fit, start, _FIRST_OSCILLATORS)
-    fit = attrs.evolve(fit, compare=against_transfer)
-    _, best = _with_more_oscillators(fit, best.values, _MAX_SEED_OSCILLATORS - _FIRST_OSCILLATORS)
+    best = _fit_to_transfer(fit, best.values, thinned, weight)
     causal_index = forward_root(permittivity_of(best.values, frequency))
     return causal_index, best.chi2 / thinned.clear.sum(axis=1)
+
+
+def _fit_to_transfer(fit: CausalFit, start: Floats, problem: Problem, weight: Floats) -> Minima:
+    """Fit oscillators and a drift to each measured transfer function, adding one at a time.
+
+    ``fit`` has the first oscillators, with the values ``start``. ``weight`` is one over each
+    point's relative error. The drift in delay and gain between the two scans must be fitted too,
+    since it outweighs the echo within a line, and would be taken for it.
+    """
+    gain = np.ones((len(start), 1))
+
+    def over_measured(permittivity: Complexes, delay: Floats, rows: Integers) -> Complexes:
+        modelled = transfer_function(problem).rows(rows).transfer(forward_root(permittivity))
+        ratio = modelled * np.exp(2j * np.pi * fit.frequency * delay) / problem.transfer[rows]
+        return np.where(weight[rows] > 0, ratio, 0)
+
+    def against_transfer(permittivity: Complexes, delay: Floats, rows: Integers) -> Complexes:
+        return (gain[rows] * over_measured(permittivity, delay, rows) - 1) * weight[rows]
+
+    fit = attrs.evolve(fit, compare=against_transfer)
+    for _ in range(_MAX_SEED_OSCILLATORS - _FIRST_OSCILLATORS):
+        fit, best = _with_more_oscillators(fit, start, 1)
+        start = best.values
+        ratio = over_measured(permittivity_of(start, fit.frequency), start[:, :1], best.rows)
+        # The gain enters linearly, so its least-squares value has a closed form.
+        best_gain = (weight**2 * ratio.real).sum(axis=1) / (np.abs(weight * ratio) ** 2).sum(axis=1)
+        gain[:, 0] = np.nan_to_num(best_gain, nan=1)
+    return _with_more_oscillators(fit, start, 0)[1]
 
 
 def _with_more_oscillators(fit: CausalFit, start: Floats, count: int) -> tuple[CausalFit, Minima]:
