@@ -11,7 +11,7 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, true_runs
 from thzstack.errors import InputError, PathLike
 from thzstack.files.atomic import replacing
-from thzstack.traces.sweep import gap_steps
+from thzstack.traces.gaps import gap_steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

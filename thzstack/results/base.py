@@ -18,8 +18,8 @@ from thzstack.sample.materials import SAME_FREQUENCY, checked_index
 from thzstack.sample.models import conductivity_of
 from thzstack.sample.multilayer import excited_thickness, has_unknown_sheet, unknown_indices
 from thzstack.sample.stack import Stack
+from thzstack.traces.gaps import gap_steps
 from thzstack.traces.series import SAME_AXES
-from thzstack.traces.sweep import gap_steps
 from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.condensed import ARRAY_NAMES, expand
 from thzstack.units import VACUUM_IMPEDANCE

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import GOLDEN_FRACTION, Complexes, Flags, Floats, Integers, squared_magnitude
+from thzstack.traces.gaps import GAP_OVER_STEP, gap_steps, local_steps
 from thzstack.traces.noise import NOISE_MARGIN
 from thzstack.traces.pair import TracePair
 from thzstack.traces.sweep_noise import scatter_std, stray_points
@@ -26,10 +27,6 @@ _SAME_POINT = 1e-3
 _INTERPOLATED_POINTS = 8
 # It has this many coefficients fewer than points, so that what it misses shows its error.
 _SPARE_POINTS = 2
-#: A step this many times as long as those around it is a gap, in which nothing was measured.
-GAP_OVER_STEP = 6.0
-# A step is compared with so many around it, among which a few gaps are outvoted.
-_NEARBY_STEPS = 13
 # Up to this fraction of the steps may be gaps; more are the sweep's own spacing.
 _GAP_FRACTION = 0.03
 # The slope of the phase is refined so many times, since steps near ±π wrap round at first.
@@ -191,21 +188,6 @@ def usual_step(frequency: Floats) -> float:
     """
     steps = np.sort(np.diff(frequency))
     return float(steps[: max(int((1 - _GAP_FRACTION) * steps.size), 1)].mean())
-
-
-def local_steps(frequency: Floats) -> Floats:
-    """Return the usual step around each step between rising frequencies.
-
-    It is the third longest of those nearby, which is neither a gap nor within a close pair.
-    """
-    from scipy.ndimage import rank_filter
-
-    return np.asarray(rank_filter(np.diff(frequency), -3, _NEARBY_STEPS, mode="reflect"))
-
-
-def gap_steps(frequency: Floats) -> Flags:
-    """Mark the steps between rising frequencies that are far longer than those around them."""
-    return np.asarray(np.diff(frequency) > GAP_OVER_STEP * local_steps(frequency))
 
 
 def _merged(sweep: Sweep) -> Sweep:

@@ -11,8 +11,9 @@ import numpy as np
 from thzstack.arrays import Flags, Floats, Integers, wrapped
 from thzstack.traces.causality import MIN_STRETCH
 from thzstack.traces.fine_transfer import AMBIGUOUS_STEP, DIP
+from thzstack.traces.gaps import GAP_OVER_STEP, local_steps
 from thzstack.traces.phase import LOW_FACTOR, Phase
-from thzstack.traces.sweep import GAP_OVER_STEP, Sweep, local_steps, nearest_points
+from thzstack.traces.sweep import Sweep, nearest_points
 
 # A point's phase is followed if most of so many points around it are above the noise.
 _NEIGHBOURHOOD = 9

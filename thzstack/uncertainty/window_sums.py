@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thzstack.arrays import Floats
-from thzstack.traces.sweep import gap_steps, local_steps
+from thzstack.traces.gaps import gap_steps, local_steps
 
 # Frequencies count as evenly spaced if none is off by this fraction of a step, as by rounding.
 _EVEN_FRACTION = 0.01
