@@ -13,6 +13,7 @@ from tests import oracle
 from tests.conftest import ROOT
 from tests.helpers import IDEAL, quietly
 from thzstack.uncertainty.smoothing import LineSmoother, PointErrors
+from thzstack.uncertainty.window_sums import SlidingWindow
 
 BAND = (0.5, 1.5)
 INDEX = 1.6 + 0.02j
@@ -257,3 +258,13 @@ def test_a_note_names_a_line_that_was_flattened(result):
 def test_a_note_tells_that_a_coarse_step_left_points_out(result):
     assert "default step" not in result.smoothed(0.2).notes[-1]
     assert "default step" in extracted(result.scan, step=0.05).smoothed(0.2).notes[-1]
+
+
+def test_the_work_for_each_point_does_not_grow_with_a_dense_sweep():
+    frequency = np.linspace(0.2, 1.2, 100_000)
+    window = SlidingWindow.along(frequency, 0.1)
+    assert window.offsets.size < 1100
+    kernel = np.cos(np.pi / 2 * window.offsets * window.cell / 0.1) ** 2
+    values, distance = 2 + np.sin(30 * frequency), frequency - frequency[40_000]
+    direct = (values * np.cos(np.pi / 2 * distance / 0.1) ** 2)[np.abs(distance) < 0.1].sum()
+    assert window.sums(values, kernel)[40_000] == pytest.approx(direct, rel=2e-4)

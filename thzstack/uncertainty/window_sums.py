@@ -19,6 +19,9 @@ from thzstack.traces.gaps import gap_steps, local_steps
 _EVEN_FRACTION = 0.01
 # With so many cells in a window's width, a smooth kernel is interpolated to about a part in 10,000.
 _CELLS_PER_WIDTH = 128
+# Even frequencies are shared between cells too if a width holds more of them than this, since the
+# work of a direct sum grows as the square of their number.
+_MAX_POINTS_PER_WIDTH = 4 * _CELLS_PER_WIDTH
 
 
 @attrs.frozen(eq=False)
@@ -48,10 +51,11 @@ class SlidingWindow:
         """Return the window that reaches ``width`` THz to either side of each rising frequency."""
         even, step = np.linspace(frequency[0], frequency[-1], frequency.size, retstep=True)
         is_even = np.abs(frequency - even).max() < _EVEN_FRACTION * step
-        cell = float(step) if is_even else width / _CELLS_PER_WIDTH
+        are_cells = is_even and width <= _MAX_POINTS_PER_WIDTH * step
+        cell = float(step) if are_cells else width / _CELLS_PER_WIDTH
         reach = int(width / cell)
         offsets = np.arange(-reach, reach + 1.0)
-        if is_even:
+        if are_cells:
             return cls(cell, offsets, np.full(frequency.size, cell))
         return cls(cell, offsets, _coverage(frequency), _sharing_matrix(frequency, cell))
 
