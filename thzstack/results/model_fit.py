@@ -243,6 +243,7 @@ class ModelFit(MaterialFitErrors, Sampled, SeriesPlaces, Tabular):
 
         quantity = _checked_quantity(quantity, layer)
         if quantity not in (None, "trace"):
+            _check_quantity_of_sheet(quantity, layer, self.units)
             return plot_spectra(self._spectra(layer), quantity, axes, self.coordinates)
         if not self.shape:
             traces = self._traces()
@@ -320,6 +321,19 @@ class ModelFit(MaterialFitErrors, Sampled, SeriesPlaces, Tabular):
         }
         columns |= {"misfit": self.misfit, "chi_square": self.chi_square, "valid": self.valid}
         return with_axes(self, columns) | ({"name": self.names} if self.names else {})
+
+
+def _check_quantity_of_sheet(quantity: str, layer: str | None, units: dict[str, str]) -> None:
+    """Refuse to draw a fitted sheet as anything but its conductance.
+
+    ``layer`` is the one to be drawn, or None if any may be. ``units`` are the fitted parameters'.
+    """
+    sheets = {name.rpartition(".")[0] for name, unit in units.items() if unit == "S"}
+    if quantity != "sheet_conductance" and (layer in sheets if layer else sheets):
+        raise InputError(
+            f"A sheet has no thickness, and so no {quantity}. Draw its 'sheet_conductance', or "
+            "name another layer."
+        )
 
 
 def _checked_quantity(quantity: str | None, layer: str | None) -> str | None:

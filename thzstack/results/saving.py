@@ -36,6 +36,7 @@ from thzstack.sample.materials import Constant, Material, Tabulated, Unknown, ch
 from thzstack.sample.mixtures import Bruggeman, MaxwellGarnett
 from thzstack.sample.models import TermSum
 from thzstack.sample.named import CrystalOfUnstatedCut, NamedMaterial
+from thzstack.sample.sheet_carriers import SheetDrude, SheetDrudeSmith
 from thzstack.sample.stack import Stack
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.spectrum import Spectrum
@@ -81,6 +82,7 @@ _CLASSES: tuple[type, ...] = (
     *(NamedMaterial, Uniaxial, CrystalOfUnstatedCut, Graded, GradedPropagation),
     *(Magnetic, ConstantPermeability),
     *(Drude, DrudeSmith, Lorentz, Debye, ColeCole, Formula, TermSum, MaxwellGarnett, Bruggeman),
+    *(SheetDrude, SheetDrudeSmith),
     *(Chain, Interface, ModifiedInterface, Propagation, SheetCurrent),
     *(Transmission, Reflection, Ellipsometry),
     *(Correction, PopulationFitter, NewtonFitter, Instrument, BudgetPart),

@@ -13,6 +13,8 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.media import Medium
 from thzstack.sample.crystal import unknown_rays
 from thzstack.sample.materials import Material, Unknown, as_medium, means_unknown
+from thzstack.sample.models import Model
+from thzstack.sample.sheet_carriers import SHEET_THICKNESS, sheet_material
 from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity, by_name
 from thzstack.units import length
 
@@ -187,8 +189,11 @@ def has_unit(layer: Layer) -> bool:
     return isinstance(layer.thickness, _WithUnit)
 
 
-def _conductance(value: Unknown | complex | str) -> Unknown | complex:
-    """Return a sheet's conductance as complex siemens or as an unknown; refuse anything else."""
+def _conductance(value: Unknown | Model | complex | str) -> Unknown | Model | complex:
+    """Return a sheet's conductance: complex siemens, an unknown, or a model of its carriers."""
+    if isinstance(value, Model):
+        sheet_material(value)  # refuses a model that no sheet can have
+        return value
     if isinstance(value, Unknown) or means_unknown(value):
         if isinstance(value, Unknown) and value.replaces != Unknown().replaces:
             raise InputError(
@@ -202,8 +207,8 @@ def _conductance(value: Unknown | complex | str) -> Unknown | complex:
         conductance = cmath.nan
     if isinstance(value, bool) or not cmath.isfinite(conductance) or conductance.real < 0:
         raise InputError(
-            f"A sheet's conductance is Unknown(), or a number of siemens whose real part is not "
-            f"negative, not {value!r}."
+            f"A sheet's conductance is Unknown(), a Drude model, or a number of siemens whose real "
+            f"part is not negative, not {value!r}."
         )
     return conductance
 
@@ -217,13 +222,22 @@ class Sheet:
     name
         Any text.
     conductance
-        The complex sheet conductance in siemens, or :class:`Unknown`.
+        The complex sheet conductance in siemens, or :class:`Unknown`. Or :class:`Drude` and
+        :class:`DrudeSmith` terms, whose ``conductivity`` is then in siemens. A stack holds such a
+        sheet as a layer of 1 nm, and :func:`fit_model` can free its parameters.
     """
 
     name: str = attrs.field(converter=_name)
-    conductance: Unknown | complex = attrs.field(converter=_conductance)
+    conductance: Unknown | Model | complex = attrs.field(converter=_conductance)
 
     @property
     def is_unknown(self) -> bool:
         """Whether this sheet's conductance is the one to be found."""
         return isinstance(self.conductance, Unknown)
+
+
+def as_stacked(part: Layer | Sheet) -> Layer | Sheet:
+    """Return a part as a stack holds it: a sheet with a model of its carriers is a thin layer."""
+    if isinstance(part, Sheet) and isinstance(part.conductance, Model):
+        return Layer(part.name, SHEET_THICKNESS, sheet_material(part.conductance))
+    return part

@@ -34,7 +34,13 @@ _MAX_TERMS = 50  # far more than a spectrum can determine; it bounds the work
 
 
 # By a parameter's unit: a small change of it, and a value beyond any in this field.
-_SCALE_AND_SPAN = {"S/m": (1.0, 1e10), "THz": (0.01, 1e2), "ps": (0.01, 1e3), "": (0.01, 1e5)}
+_SCALE_AND_SPAN = {
+    "S/m": (1.0, 1e10),
+    "S": (1e-9, 10.0),
+    "THz": (0.01, 1e2),
+    "ps": (0.01, 1e3),
+    "": (0.01, 1e5),
+}
 
 
 @attrs.frozen
@@ -237,7 +243,7 @@ class Summable(Model):
                 f"Cannot add {other!r} to a material. Give a permittivity as background=..., or "
                 "an index as Constant(index)."
             )
-        (terms, ours), (more_terms, theirs) = _summands(self), _summands(other)
+        (terms, ours), (more_terms, theirs) = summands(self), summands(other)
         if ours is not None and theirs is not None and ours != theirs:
             raise InputError(
                 f"The sum has two backgrounds, {ours!r} and {theirs!r}. It counts one: "
@@ -251,7 +257,7 @@ class Summable(Model):
     def __mul__(self, count: int) -> "Additive":
         """Return a sum with that many of each term, as in ``3 * Lorentz()``."""
         count = min(whole_number(count, "The number of terms", 1), _MAX_TERMS + 1)
-        terms, background = _summands(self)
+        terms, background = summands(self)
         return _sum_of_terms(list(terms * count), background)
 
     __rmul__ = __mul__
@@ -261,7 +267,7 @@ class FreeForm(Summable):
     """A whole permittivity of any form. In a sum it is one term, and needs no background."""
 
 
-def _summands(material: Material) -> "tuple[tuple[Term | FreeForm, ...], Material | float | None]":
+def summands(material: Material) -> "tuple[tuple[Term | FreeForm, ...], Material | float | None]":
     """Return the terms and the background that a material brings to a sum.
 
     A material without terms is all background. So is one whose ``index`` a user has written.

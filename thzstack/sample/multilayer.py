@@ -20,7 +20,7 @@ from thzstack.sample.crystal import (
     with_rays,
 )
 from thzstack.sample.graded import Graded
-from thzstack.sample.layer import Layer, Sheet
+from thzstack.sample.layer import Layer, Sheet, as_stacked
 from thzstack.sample.magnetic import Magnetic
 from thzstack.sample.materials import Constant, Material, Unknown, as_material, as_medium
 from thzstack.sample.mixtures import Diluted, in_reference, mixture_of
@@ -45,7 +45,7 @@ def _parts(layers: Iterable[Part] | Part) -> tuple[Part, ...]:
     for part in parts:
         if not isinstance(part, Layer | Sheet):
             raise InputError(f"A stack is a list of Layer and Sheet objects, not of {part!r}.")
-    return parts
+    return tuple(map(as_stacked, parts))
 
 
 def _front(index: Material | complex | str) -> Material:

@@ -123,7 +123,7 @@ def optics_of(
         conductance = sheet.conductance if sheet else None
         if isinstance(conductance, Unknown):
             medium = attrs.evolve(medium, sheet_name=conductance.name)
-        elif conductance is not None:
+        elif isinstance(conductance, complex):
             strength = np.full(frequency.shape, 1j * VACUUM_IMPEDANCE * conductance)
             medium = attrs.evolve(medium, sheet=strength)
         media.append(medium)

@@ -36,6 +36,7 @@ from thzstack.sample.models import (
 )
 from thzstack.sample.multilayer import Multilayer, unknown_indices, unknown_sheets, with_inclusion
 from thzstack.sample.resizing import stated_thickness
+from thzstack.sample.sheet_carriers import CONDUCTIVITY_PER_SIEMENS, SHEET_THICKNESS
 from thzstack.sample.stack import Stack
 from thzstack.sample.unknowns import unknown_permeabilities, with_unknowns
 from thzstack.solvers.parameters import Parameters
@@ -45,11 +46,6 @@ from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
 from thzstack.units import length, real_number
 from thzstack.warning import WarningText
-
-# In um. A sheet is fitted as a layer of air with its carriers, too thin for its thickness to show.
-_SHEET_THICKNESS = 1e-3
-# That layer's conductivity in S/m, for each siemens of the sheet's conductance.
-_CONDUCTIVITY_PER_SIEMENS = 1e6 / _SHEET_THICKNESS
 
 
 class FitRequest(NamedTuple):
@@ -150,7 +146,7 @@ class Substitution:
         """
         index = self._model_at(parameters, values).index(frequency)
         if self.is_sheet:
-            return (index**2 - 1) * wavenumber(frequency) * _SHEET_THICKNESS
+            return (index**2 - 1) * wavenumber(frequency) * SHEET_THICKNESS
         return index
 
     def as_index(self, result: Result) -> tuple[Complexes, Floats]:
@@ -162,7 +158,7 @@ class Substitution:
         root, std = root_of(result), np.hypot(*root_stds(result))
         if not self.is_sheet:
             return root, std
-        phase_depth = wavenumber(result.frequency) * _SHEET_THICKNESS
+        phase_depth = wavenumber(result.frequency) * SHEET_THICKNESS
         index = forward_root(1 + root / phase_depth)
         return index, std / np.abs(2 * index * phase_depth)
 
@@ -221,7 +217,7 @@ def _fitted_per_reported(name: str, is_sheet: bool) -> float:
     It is 1, except for a parameter named "conductivity..." of a conducting sheet. That is reported
     as a sheet conductance in siemens, but fitted as the conductivity of a very thin layer, in S/m.
     """
-    return _CONDUCTIVITY_PER_SIEMENS if is_sheet and name.startswith("conductivity") else 1.0
+    return CONDUCTIVITY_PER_SIEMENS if is_sheet and name.startswith("conductivity") else 1.0
 
 
 def substituted(
@@ -297,7 +293,7 @@ def _with_model(stack: Stack, name: str, model: Material) -> Stack:
         """
         unknown = part.conductance if isinstance(part, Sheet) else None
         if isinstance(unknown, Unknown) and unknown.name == name:
-            return Layer(part.name, _SHEET_THICKNESS, unknown)
+            return Layer(part.name, SHEET_THICKNESS, unknown)
         return part
 
     stack = attrs.evolve(stack, layers=[as_layer(part) for part in stack])
