@@ -268,3 +268,13 @@ def test_the_work_for_each_point_does_not_grow_with_a_dense_sweep():
     values, distance = 2 + np.sin(30 * frequency), frequency - frequency[40_000]
     direct = (values * np.cos(np.pi / 2 * distance / 0.1) ** 2)[np.abs(distance) < 0.1].sum()
     assert window.sums(values, kernel)[40_000] == pytest.approx(direct, rel=2e-4)
+
+
+def test_the_ripple_of_a_drifts_error_averages_out_in_a_series_too():
+    pellet = oracle.Sample([(1000, oracle.lorentz(2.9, [(1.2, 0.1, 0.02)]))])
+    scan = pellet.scan(after=25, noise=1e-3)
+    series = ts.Series(scan.sample.time, [scan.sample.field] * 2)
+    single = ts.extract(scan, pellet.stack, BAND, fitter="newton").smoothed(0.15)
+    member = ts.extract_series(scan.reference, series, pellet.stack, BAND).smoothed(0.15)[0]
+    assert member.n_total_std == pytest.approx(single.n_total_std, rel=0.01)
+    assert member.k_total_std == pytest.approx(single.k_total_std, rel=0.1)

@@ -142,12 +142,31 @@ class LineSmoother:
     def common_error(self, variance: Variance) -> Variance:
         """Return the variance after smoothing of an error of which only the size is known.
 
-        It is taken to move neighbouring points alike, so that it does not shrink.
+        It is taken to move its larger part alike at neighbouring points, so that does not shrink.
+        The covariance then tells the sign of what it does to the other part. A ripple there, as an
+        echo makes of a delay's error, averages out just as the signed shift's would.
         """
         real_std, imag_std = np.abs(self(variance.real_std)), np.abs(self(variance.imag_std))
-        scale = self(variance.real_std * variance.imag_std)
-        correlation = np.clip(np.nan_to_num(self(variance.cross) / scale), -1, 1)
-        return Variance(real_std**2, imag_std**2, correlation * real_std * imag_std)
+        with_real, apart_from_real = self._split_error(variance.imag, variance.real, variance.cross)
+        with_imag, apart_from_imag = self._split_error(variance.real, variance.imag, variance.cross)
+        real_is_larger = real_std >= imag_std
+        return Variance(
+            np.where(real_is_larger, real_std**2, with_imag**2 + apart_from_imag**2),
+            np.where(real_is_larger, with_real**2 + apart_from_real**2, imag_std**2),
+            np.where(real_is_larger, real_std * with_real, imag_std * with_imag),
+        )
+
+    def _split_error(
+        self, variance: Floats, other_variance: Floats, covariance: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """Return one part's smoothed error in two: what goes with the other part's, and the rest.
+
+        The first is a signed shift, and the second a standard deviation.
+        """
+        correlation = np.clip(np.nan_to_num(covariance / np.sqrt(variance * other_variance)), -1, 1)
+        std = np.sqrt(np.maximum(variance, 0))
+        shift = np.where(correlation == 0, 0, correlation * std)
+        return self(shift), self(std * np.sqrt(1 - correlation**2))
 
     @np.errstate(all="ignore")
     def budget(self, budget: Budget, errors: PointErrors) -> Budget:
