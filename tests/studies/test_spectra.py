@@ -374,3 +374,11 @@ def test_no_curve_is_drawn_between_two_bands():
     amplitude, _, n, k = ts.extract(two_bands, slab(500), fitter="newton").plot().axes
     for axes in (amplitude, n, k):
         assert np.isnan(np.interp(0.4, *axes.lines[0].get_data()))
+
+
+def test_a_sweep_and_its_result_give_one_dispersion_fit():
+    spectrum = through([(1500, PLASTIC)], (0.3, 0.6))
+    model = ts.Debye(0.2, 0.1, background=2.4)
+    direct = ts.fit_dispersion(spectrum, slab(1500), model, fitter="newton")
+    again = ts.fit_dispersion(ts.extract(spectrum, slab(1500), fitter="newton"), model)
+    assert again.total_errors == pytest.approx(direct.total_errors, rel=1e-3)

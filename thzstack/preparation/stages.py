@@ -69,6 +69,11 @@ class PreparedScan:
     thickness_tie: ThicknessTie | None = None
 
     @property
+    def matches_echoes(self) -> bool:
+        """Whether the modelled echoes may be adjusted to the measured ones. A sweep's are not."""
+        return self.settings.match_echoes and not isinstance(self.pair, Sweep)
+
+    @property
     def stacks(self) -> StackPair:
         return self.model.stacks
 
@@ -172,7 +177,6 @@ def _prepare_sweep(
     A sweep records every echo, so all gates are open, and no echo is matched.
     """
     check_sweep(sweep, settings)
-    settings = attrs.evolve(settings, match_echoes=False)
     echoes = AllEchoes() if echoes.gated else echoes
     drift, constant = _drift_and_constant(sweep, stacks, echoes, settings)
     window = echoes.window(sweep, stacks, drift.delay)

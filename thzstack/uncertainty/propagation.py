@@ -224,7 +224,7 @@ def _root_responses(
     responses: list[Complexes | None] = [None] * len(directions)
     for number, (observed, model) in enumerate(zip(equations.observed, models, strict=True)):
         at_roots = ModelAtRoots(model, equations.unknowns)
-        matches_echoes = observed.prepared.settings.match_echoes and not echoes_are_fitted
+        matches_echoes = observed.prepared.matches_echoes and not echoes_are_fitted
         for index, direction in enumerate(directions):
             rates = direction.within(number)
             if not rates:
@@ -260,7 +260,7 @@ def _without_late_echoes(observed: Observed) -> ForwardModel:
     measured ones.
     """
     prepared, forward = observed.prepared, observed.model.forward
-    if not (prepared.settings.match_echoes and forward.terms.one_way):
+    if not (prepared.matches_echoes and forward.terms.one_way):
         return forward
     factors = dict(forward.distortion.round_trips)
     for in_reference, stack in zip((False, True), forward.stacks.both, strict=True):
