@@ -18,8 +18,7 @@ from thzstack.experiment.changes import increments_of, varies
 from thzstack.experiment.instrument_parameters import SPREAD, changed_spread
 from thzstack.geometry import traits
 from thzstack.optics.beam import SLIGHT_SPREAD
-from thzstack.regression.frame import ComparisonFrame
-from thzstack.regression.search import solve
+from thzstack.regression.search import best_and_rivals, solve
 from thzstack.regression.trace_objective import TraceModel, TraceObjective
 from thzstack.sample.layer import ECHO_LAG
 from thzstack.sample.multilayer import crystals_of
@@ -28,7 +27,6 @@ from thzstack.solvers.declarations import Component
 from thzstack.solvers.levenberg_marquardt import inverse
 from thzstack.solvers.objective import Objective, finite_difference_trials, total
 from thzstack.solvers.parameters import Parameters
-from thzstack.traces.pair import TracePair
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate
 
@@ -70,12 +68,8 @@ class _SummedBeam(Objective):
         change = np.zeros_like(objective.spectrum)
         spread = _mean_sines_squared(objective, values)[:, None]
         if spread.any() and has_head_on_beam(model):
-            frame, forward, pulse = model.frame, model.forward, model.pulse
-            pair = model.experiment.pair
-            if isinstance(frame, ComparisonFrame) and isinstance(pair, TracePair):
-                frame = frame.lengthened(_LONGER_AXIS)
-                forward = attrs.evolve(forward, frequency=frame.model_frequency)
-                pulse = frame.uncut(pair.reference.scans)[0]
+            longer = model.lengthened(_LONGER_AXIS)
+            frame, forward, pulse = longer.frame, longer.forward, longer.pulse
             changes = model.changes(parameters, values)
             with np.errstate(all="ignore"):
                 summed = attrs.evolve(forward, sums_beam=True).sides(changes, len(values))[0]
@@ -163,10 +157,10 @@ def refitted_with_summed_beam(
         wanted = np.hstack([part.change(trial, rows) for part in parts])
         if not _changes_fit(estimate, wanted - applied, objective.count).any():
             break
-        rivals = [(row, values) for row, of_row in estimate.rivals.items() for values in of_row]
-        wider = [(row, trial[row]) for row in rows[(trial != estimate.values).any(axis=1)]]
-        of_starts, starts = zip(*enumerate(estimate.values), *wider, *rivals, strict=True)
-        estimate = solve(objective, (np.array(of_starts), np.array(starts)), held=held)
+        of_starts, starts = best_and_rivals(estimate)
+        is_wider = (trial != estimate.values).any(axis=1)
+        with_wider = np.r_[of_starts, rows[is_wider]], np.vstack([starts, trial[is_wider]])
+        estimate = solve(objective, with_wider, held=held)
         before, trial = trial, estimate.values
         if all(_is_same_beam(part.unsummed, trial, before) for part in parts):
             break

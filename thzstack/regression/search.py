@@ -164,6 +164,13 @@ def _is_worse_than_prior(estimate: Estimate) -> bool:
     return bool(is_worse[parameters.having(Role.FREE)].any())
 
 
+def best_and_rivals(estimate: Estimate) -> Starts:
+    """Return each trace's fitted values and those of its rival minima, as starts for a new fit."""
+    rivals = [(row, values) for row, of_row in estimate.rivals.items() for values in of_row]
+    rows, values = zip(*enumerate(estimate.values), *rivals, strict=True)
+    return np.array(rows), np.array(values)
+
+
 def final_estimate(
     objective: Objective, minima: Minima, held: Budget | None, *, polish: bool
 ) -> Estimate:

@@ -14,6 +14,7 @@ from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import CONVERGENCE, DELAY, SPREAD
 from thzstack.geometry.reflection import OFFSET
 from thzstack.regression.beam_refit import has_head_on_beam, refitted_with_summed_beam
+from thzstack.regression.narrow_lines import longer_axes
 from thzstack.regression.search import Starts, solve
 from thzstack.regression.specification import FitSpecification
 from thzstack.regression.start_table import StartTable
@@ -244,6 +245,26 @@ class TraceFit:
             first = self._descended_without_beam(objectives, self._with_start_at_priors(first))
         else:
             first = rows, starts
+        estimate = self._searched_from(first, objectives, fitter, pair, held)
+        if longer := longer_axes(objectives, estimate, pair):
+            objectives, again = longer
+            estimate = self._searched_from(again, objectives, None, pair, held)
+        if not self.sums_beam:
+            return estimate
+        return refitted_with_summed_beam(objectives, estimate, held)
+
+    def _searched_from(
+        self,
+        first: Starts,
+        objectives: Sequence[TraceObjective],
+        fitter: Fitter | None,
+        pair: Pair | None,
+        held: Budget | None,
+    ) -> Estimate:
+        """Fit from the starts ``first``, and from further ones where those leave a misfit.
+
+        The other arguments are those of :meth:`solve`.
+        """
         retries = [functools.partial(self._wider_starts, objectives)]
         if self._over_stated_bounds:
             retries.append(functools.partial(self._over_stated_bounds._spread_starts, objectives))
@@ -257,10 +278,7 @@ class TraceFit:
             exchanged = _exchanged_time_constants(self.specification, self.parameters, best)
             return _concatenated([exchanged, self._starts_with_offsets_freed(objectives, best)])
 
-        estimate = solve(total([*objectives]), first, retries, fitter, held, twins)
-        if not self.sums_beam:
-            return estimate
-        return refitted_with_summed_beam(objectives, estimate, held)
+        return solve(total([*objectives]), first, retries, fitter, held, twins)
 
     def _with_start_at_priors(self, starts: Starts) -> Starts:
         """Add the likeliest base to the starts of each trace whose starts all contradict a prior.

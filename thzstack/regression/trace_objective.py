@@ -170,6 +170,16 @@ class TraceModel:
         source = sweep.strength(fitted.noise).astype(complex)
         return cls(experiment, band, forward, frame, source, passes_through(experiment), False, 0.0)
 
+    def lengthened(self, factor: int) -> Self:
+        """Return the model on a time axis ``factor`` times as long. A sweep has none to change."""
+        pair = self.experiment.pair
+        if not (isinstance(self.frame, ComparisonFrame) and isinstance(pair, TracePair)):
+            return self
+        frame = self.frame.lengthened(factor)
+        forward = attrs.evolve(self.forward, frequency=frame.model_frequency)
+        pulse = frame.uncut(pair.reference.scans)[0]
+        return attrs.evolve(self, frame=frame, forward=forward, pulse=pulse)
+
     @functools.cached_property
     def delay_per_um(self) -> float:
         """The ps by which each um of a mirror's offset delays the beam's axial ray."""
