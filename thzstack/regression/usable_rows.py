@@ -10,6 +10,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats
 from thzstack.checks.residuals import MAX_USABLE_MISFIT
+from thzstack.significance import PLAUSIBLE, SIGNIFICANT
 from thzstack.solvers.parameters import Parameter
 from thzstack.warning import WarningText
 
@@ -39,11 +40,13 @@ def errors_hold(warnings: Iterable[WarningText]) -> bool:
 
 
 def informative_rows(parameters: Sequence[Parameter], values: Floats, errors: Floats) -> Flags:
-    """Mark the traces of a series whose fit determines all these parameters well.
+    """Mark the traces of a series whose fit says something about each of these parameters.
 
-    ``values`` and ``errors`` are (traces, parameters). An error is small enough if it is within the
-    parameter's ``tolerance``, which is a fraction of the value or an absolute floor. That fraction
-    of the series' median magnitude passes too, since "zero, within a small error" is also a result.
+    ``values`` and ``errors`` are (traces, parameters). A value that just misses its parameter's
+    ``tolerance`` gets a warning, but is not meaningless. For most parameters that warning comes
+    within three standard deviations of zero, and the value says nothing only within two. An error
+    that would do for the series' median magnitude passes too, since "zero, within a small error" is
+    also a result.
     """
     if not parameters:
         return np.ones(len(values), bool)
@@ -53,4 +56,5 @@ def informative_rows(parameters: Sequence[Parameter], values: Floats, errors: Fl
     is_determined = errors <= np.maximum(fractions * sizes, floors)
     determined = [column[chosen] for column, chosen in zip(sizes.T, is_determined.T, strict=True)]
     typical = np.array([np.median(column) if column.size else 0.0 for column in determined])
-    return np.asarray((is_determined | (errors <= fractions * typical)).all(axis=1))
+    tolerated = np.maximum(fractions * np.maximum(sizes, typical), floors)
+    return np.asarray((PLAUSIBLE * errors <= SIGNIFICANT * tolerated).all(axis=1))
