@@ -5,15 +5,17 @@ all that down to the unknown. For a thin film, the fitted curve would then lie b
 """
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import attrs
 import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, located, suggestion
-from thzstack.experiment.changes import Position, total_change, varies
+from thzstack.experiment.changes import Address, Changes, Position, total_change, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.experiment.instrument_parameters import DELAY, GAIN
+from thzstack.experiment.observation import Observation
 from thzstack.experiment.settings import Settings
 from thzstack.geometry import traits
 from thzstack.geometry.reflection import OFFSET
@@ -28,8 +30,10 @@ from thzstack.results.base import ResultBase, budget_of, interpolated, root_of
 from thzstack.results.model_curves import ModelAndPoints
 from thzstack.results.result import Result
 from thzstack.roots.newton_fitter import NewtonFitter
+from thzstack.sample.layer import THICKNESS
 from thzstack.sample.materials import Material, Unknown, parameters_of
 from thzstack.sample.models import Model, with_values
+from thzstack.sample.resizing import LayerKey, thickened
 from thzstack.sample.stack import Stack
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import NOISE, Role
@@ -39,6 +43,8 @@ from thzstack.traces.trace import Trace
 
 #: Enough points for a figure to draw a narrow line smoothly.
 CURVE_POINTS = 600
+
+_Setup = TypeVar("_Setup", Settings, Observation)
 
 
 def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) -> Complexes | None:
@@ -63,6 +69,39 @@ def roots_without_nuisances(fit: FinishedFit, result: Result, model: Complexes) 
         return root_of(_extracted_near(lambda _: model, scan, result.stack, settings))
     except InputError:  # the fit itself stands, and only its figure is the poorer
         return None
+
+
+def observation_without_nuisances(fit: FinishedFit, observation: Observation) -> Observation:
+    """Return an observation corrected for the nuisance parameters that ``fit`` found in it.
+
+    It is the fit's observation of the same name, but may hold an unknown in place of a model. If
+    the fit modelled its whole trace, every nuisance is taken out of that trace. If not, the drift
+    is, and the uncertain thicknesses are set as they were fitted.
+    """
+    parameters, values = fit.estimate.parameters, fit.estimate.values[0]
+    for objective in fit.objectives:
+        if objective.model.experiment.observation.name == observation.name:
+            values = values[: len(objective.parameters)]
+            scan = _scan_without_nuisances(objective, values, observation.scan)
+            return _with_fitted_offset(attrs.evolve(observation, scan=scan), objective, values)
+    experiments = {each.observation.name: each for each in fit.specification.experiments}
+    experiment = experiments[observation.name]
+    of_nuisances = [
+        value if item.role is Role.NUISANCE else item.origin
+        for item, value in zip(parameters, values, strict=True)
+    ]
+    changes = experiment.select(parameters.changes(np.array([of_nuisances])))
+    extras: dict[LayerKey | str, float] = {
+        layer.name: float(changes[address][0])
+        for position, layer in experiment.layers()
+        if (address := Address(position, THICKNESS)) in changes and not position.in_reference
+    }
+    return attrs.evolve(
+        observation,
+        scan=_without_drift(observation.scan, changes),
+        stack=thickened(observation.stack, extras),
+        reference=observation.reference and thickened(observation.reference, extras),
+    )
 
 
 def material_and_points(
@@ -168,19 +207,17 @@ def _without_carriers(material: Material) -> Material | None:
     return with_values(material, {name: each.value for name, each in declared.items()} | carriers)
 
 
-def _with_fitted_offset(settings: Settings, objective: TraceObjective, values: Floats) -> Settings:
-    """Return the settings with a reflection's offset stated as fitted, so it is not sought again.
+def _with_fitted_offset(setup: _Setup, objective: TraceObjective, values: Floats) -> _Setup:
+    """Return settings or an observation with a reflection's offset stated as it was fitted.
 
-    ``values`` are the fitted values of the parameters of ``objective``.
+    It is then not sought again. ``values`` are those of the parameters of ``objective``.
     """
-    if not traits.is_reflection(settings.geometry):
-        return settings
+    if not traits.is_reflection(setup.geometry):
+        return setup
     changes = objective.model.changes(objective.parameters, values[None])
     stated = traits.offset_um(objective.model.experiment.observation.geometry)
     offset = stated + float(np.sum(total_change(changes, OFFSET)))
-    return attrs.evolve(
-        settings, geometry=attrs.evolve(settings.geometry, offset=offset, align=False)
-    )
+    return attrs.evolve(setup, geometry=attrs.evolve(setup.geometry, offset=offset, align=False))
 
 
 def _extracted_near(
@@ -217,18 +254,31 @@ def _scan_without_nuisances(objective: TraceObjective, values: Floats, scan: Sca
     ]
     stated = np.where(is_reset, parameters.column("value"), values)
     changes = objective.model.changes(parameters, values[None])
-    delay, gain = total_change(changes, DELAY), 1 + total_change(changes, GAIN)
     if isinstance(scan, Spectrum):
         model, sweep = objective.model, pair_of(scan)
         frequency = model.frame.frequency
         ratios = model.sides(parameters, np.array([values, stated]))[0]
         measured, _ = sweep.at(frequency)
-        ratio = (measured - ratios[0] + ratios[1]) * np.exp(-drift_log(frequency, delay)) / gain
         # The result's own frequencies are kept, the stray ones too.
         transfer = sweep.values.copy()
-        transfer[sweep.nearest(frequency)] = ratio
-        return attrs.evolve(scan, transfer=transfer)
+        transfer[sweep.nearest(frequency)] = measured - ratios[0] + ratios[1]
+        return _without_drift(attrs.evolve(scan, transfer=transfer), changes)
     sample = scan.sample
     with_nuisances, without = (objective.modelled(each, sample) for each in (values, stated))
     field = sample.field[: without.time.size] - (with_nuisances.field - without.field)
-    return Measurement(scan.reference, Trace(without.time - delay, field / gain))
+    return _without_drift(Measurement(scan.reference, Trace(without.time, field)), changes)
+
+
+def _without_drift(scan: Scan, changes: Changes) -> Scan:
+    """Return a scan with the delay and the gain in ``changes`` undone, if there are any."""
+    delay, gain = total_change(changes, DELAY), 1 + total_change(changes, GAIN)
+    if not np.any(delay) and np.all(gain == 1):
+        return scan
+    if isinstance(scan, Measurement):
+        sample = Trace(scan.sample.time - delay, scan.sample.field / gain)
+        return attrs.evolve(scan, sample=sample)
+    if scan.transfer is None:
+        return scan
+    return attrs.evolve(
+        scan, transfer=scan.transfer * np.exp(-drift_log(scan.frequency, delay)) / gain
+    )

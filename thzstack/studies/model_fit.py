@@ -16,6 +16,7 @@ from thzstack.experiment.settings import Keywords, Settings
 from thzstack.geometry import traits
 from thzstack.geometry.reflection import OFFSET
 from thzstack.inversion.joint.problem import with_named_unknowns
+from thzstack.regression.exact_thickness import exact_thickness_notes
 from thzstack.regression.naming import Tables, spelled_out
 from thzstack.regression.row_errors import breakdown_over, nuisance_over
 from thzstack.regression.series import fit_series
@@ -314,7 +315,7 @@ def _fit_of_observations(
         misfit=float(fit.review.misfit[0]),
         chi_square=float(estimate.chi2[0]),
         warnings=[*warnings, *fit.warnings],
-        notes=fit.notes,
+        notes=[*fit.notes, *exact_thickness_notes(fit)],
         flags=(),
         axes=(),
         stack=first.stack,

@@ -1,5 +1,7 @@
 """One model through several observations."""
 
+import attrs
+import numpy as np
 import pytest
 
 import thzstack as ts
@@ -30,6 +32,23 @@ def test_the_other_unknowns_stay_free_and_a_thickness_may_vary():
     two = observed_set(noise=1e-4, stated={"thick coat": 75})[::2]
     fit = ts.fit_dispersion(two, ts.Debye(), band=BAND, unknown="film", thicknesses="thick coat")
     assert_found(fit, OF_FILM | {"thickness": 70})
+
+
+@pytest.mark.parametrize("base", [3.42, "base"], ids=["known plate", "unknown plate"])
+def test_the_curve_goes_through_the_points_of_scans_that_drifted(base):
+    plate, usual = ("plate", 500, base), ts.Instrument(convergence=0)
+    samples = {f"coat {d}": [(f"coat {d}", d, "film"), plate] for d in (30, 70)}
+    drifts = {"coat 30": {"drift": (0.012, 1.01)}, "coat 70": {"drift": (-0.015, 0.985)}}
+    seen = observed_set(samples, changes=drifts, instrument=usual)
+    seen = [attrs.evolve(each, reference=ts.Stack()) for each in seen]
+    if base == "base":
+        seen += observed_set({"bare": [plate]}, seed=1, instrument=usual)
+    fit = quietly(ts.fit_dispersion, seen, ts.Debye(), band=BAND, unknown="film")
+    lines = {line.get_label(): line for line in fit.plot(quantity="index").axes[0].lines}
+    frequency, points = lines["At each frequency"].get_data()
+    curve = np.interp(frequency, *lines["Model"].get_data())
+    assert np.abs(points - curve).max() < 0.1 * np.abs(fit.result.n - curve).max()
+    assert np.abs(points - curve).max() < 2e-3
 
 
 def test_a_wrong_model_misses():

@@ -222,3 +222,36 @@ def test_jitter_does_not_choose_between_two_minima(shared):
 
 def test_weights_for_jitter_can_rule_a_rival_out(shared):
     assert verdict_of_simulated_fit(shared, "fit_pump_depth", 107, 11) == ["right"]
+
+
+def test_a_note_says_that_an_index_rests_on_a_thickness_which_no_echo_checks():
+    def notes(after, **layer):
+        scan = oracle.record([1, oracle.transmitted([(1000, 3.42)])], after, noise=1e-4)
+        stack = ts.Stack([ts.Layer("wafer", 1000, 3.4, **layer)])
+        return " ".join(ts.fit_model(scan, stack, "wafer.n", (0.3, 2), fitter="newton").notes)
+
+    assert "layer 'wafer' was taken as exact. An error of 1% in it would move wafer.n" in notes(20)
+    assert "exact" not in notes(20, thickness_std=2)
+    assert "exact" not in notes(45)
+
+
+def test_a_line_that_outlasts_the_first_time_axis_gives_no_false_minimum(shared):
+    """Measured PbTe at 20 K. Wrapped ringing once gave a width of 0.0001 ± 0.0001 THz."""
+    bare, film = (
+        ts.read_trace(next(shared.glob(f"field/data/pbte/*_20K*{side}.dat")), time_unit="mm")
+        for side in ("bare", "film")
+    )
+    model = ts.Drude(1.1e5, 0.8, background=67) + ts.Lorentz(0.51, 0.03, 2490)
+    stack = ts.Stack([ts.Layer("film", 1.6, model), ts.Layer("base", 422.6, 2.665 + 0.008j)])
+    fit = quietly(
+        ts.fit_model,
+        ts.Measurement(bare, film),
+        stack,
+        {"film.*": {}, "film.background": {"vary": False}},
+        (0.2, 1.3),
+        reference=ts.Stack([ts.Layer("bare", 332.3, 2.665 + 0.008j)]),
+        fitter="newton",
+    )
+    assert not fit.rivals
+    assert fit.values["film.width_2"] == pytest.approx(0.017, abs=0.01)
+    assert fit.errors["film.centre_2"] > 1e-3

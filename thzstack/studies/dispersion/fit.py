@@ -1,5 +1,6 @@
 """A dispersion model in the unknown's place: :func:`fit_model`, with the result beside it."""
 
+import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
@@ -18,9 +19,14 @@ from thzstack.inversion.joint.problem import joint_problem_of, with_named_unknow
 from thzstack.inversion.single import result_of
 from thzstack.preparation.planning import check_solvable, resolving_step, with_thicknesses
 from thzstack.preparation.stages import prepare_scan
+from thzstack.regression.exact_thickness import exact_thickness_notes
 from thzstack.regression.joint_fit import fit_unknowns, with_nuisances_held
 from thzstack.regression.joint_result import joint_result
-from thzstack.regression.points import CURVE_POINTS, roots_without_nuisances
+from thzstack.regression.points import (
+    CURVE_POINTS,
+    observation_without_nuisances,
+    roots_without_nuisances,
+)
 from thzstack.regression.review import review_fit
 from thzstack.regression.search import solve
 from thzstack.regression.single import FinishedFit, fit_once
@@ -237,10 +243,20 @@ def _fit_observations(
         )
         for observation in named
     ]
-    specification = FitSpecification.of(experiments_of(resized), None, plan.settings)
-    solved, trial = fit_unknowns(specification, with_nuisances_held, fits_parameters=False)
-    joint, _ = joint_result(specification, solved, trial, warnings)
-    return _dispersion_fit(substitution, fit, joint[name])
+
+    def extracted(observations: Sequence[Observation]) -> Result:
+        """Return the modelled unknown at each frequency, from all these observations together."""
+        specification = FitSpecification.of(experiments_of(observations), None, plan.settings)
+        solved, trial = fit_unknowns(specification, with_nuisances_held, fits_parameters=False)
+        return joint_result(specification, solved, trial, warnings)[0][name]
+
+    result, points = extracted(resized), None
+    if len(resized) > 1 and fit.nuisance:
+        with contextlib.suppress(InputError):  # the fit stands, and only its figure is the poorer
+            points = root_of(
+                extracted([observation_without_nuisances(fit, each) for each in resized])
+            )
+    return _dispersion_fit(substitution, fit, result, points)
 
 
 def _unknown_to_model(unknown: str | None, names: Sequence[str]) -> str:
@@ -346,18 +362,19 @@ class _PointsObjective(Objective):
         """
         frequency = self.result.frequency[self.result.valid]
         roots = [self.substitution.root_at(self.parameters, each, frequency) for each in values]
-        deviations = _deviations(self.result, np.array(roots))
+        deviations = _deviations(
+            self.result, np.array(roots) - root_of(self.result)[self.result.valid]
+        )
         return np.asarray(deviations.view(float) / np.sqrt(self._oversampling))
 
 
-def _deviations(result: Result, root: Complexes) -> Complexes:
-    """Return a model's complex index minus the result's, in standard deviations.
+def _deviations(result: Result, difference: Complexes) -> Complexes:
+    """Return differences from a result's valid points in units of their standard deviations.
 
-    ``root`` holds the model's values at the result's valid frequencies: n + ik, or for a conducting
-    sheet i Z0 σ, with Z0 the impedance of free space and σ the sheet conductance. The real and the
-    imaginary part are each divided by their own error.
+    ``difference`` is one of n + ik, or for a conducting sheet of i Z0 σ, with Z0 the impedance of
+    free space and σ the sheet conductance. The real and the imaginary part are each divided by
+    their own error.
     """
-    difference = root - root_of(result)[result.valid]
     real_std, imag_std = (std[result.valid] for std in root_stds(result))
     with np.errstate(all="ignore"):
         return np.asarray(difference.real / real_std + 1j * difference.imag / imag_std)
@@ -373,13 +390,16 @@ def _check_enough_points(result: Result, substitution: Substitution) -> None:
         )
 
 
-def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result) -> DispersionFit:
+def _dispersion_fit(
+    substitution: Substitution, fit: FinishedFit, result: Result, points: Complexes | None = None
+) -> DispersionFit:
     """Assemble the final report of a dispersion model's fit.
 
     It has the parameters' values, errors, units and correlations, the fitted material, the misfit,
     curves to plot, and all warnings and notes. ``substitution`` says how the model replaced the
     unknown material, and ``fit`` is the fit of that model. ``result`` is the index extracted at
-    each frequency without a model, which is included for comparison.
+    each frequency without a model, which is included for comparison. For several observations,
+    ``points`` are its values once the fitted nuisances are taken out, if there are any.
     """
     estimate = fit.estimate
     chi2 = float(estimate.chi2[0])
@@ -398,6 +418,8 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
     of_fit = [warning for warning in fit.warnings if warning.code not in codes_of_result]
     warnings = [*of_result, *map(substitution.with_reported_names, of_fit)]
     notes = [*substitution.notes, *fit.notes, *result.notes]
+    if not substitution.is_sheet:  # whose thickness is only the fit's device
+        notes += exact_thickness_notes(fit)
     if chi2 > _NOTED_MISFIT and all(warning.code != "model-misses" for warning in warnings):
         notes.append(f"The reduced chi-squared is {chi2:.3g}; the errors were widened for that.")
     return DispersionFit(
@@ -415,7 +437,7 @@ def _dispersion_fit(substitution: Substitution, fit: FinishedFit, result: Result
         result=result,
         warnings=warnings,
         notes=notes,
-        curves=_model_curves(substitution, fit, result),
+        curves=_model_curves(substitution, fit, result, points),
     )
 
 
@@ -447,7 +469,9 @@ def _correlations(substitution: Substitution, estimate: Estimate) -> dict[str, d
     }
 
 
-def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) -> ModelCurves:
+def _model_curves(
+    substitution: Substitution, fit: FinishedFit, result: Result, points: Complexes | None
+) -> ModelCurves:
     """Return a fitted dispersion model's index and the fit's residual, for plotting.
 
     ``substitution`` evaluates the model, on a fine frequency grid. ``result`` is the index
@@ -455,7 +479,8 @@ def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) 
 
     If a single trace was fitted, the residual is that of its spectrum. The measured minus the
     modelled trace is then returned too, and so is any index extracted again without the fitted
-    drift. Otherwise the residual is the model's index minus that in ``result``.
+    drift. Otherwise the residual is the model's index minus the plotted ``points``, which are those
+    of ``result`` if that is None.
     """
     estimate = fit.estimate
     if len(fit.objectives) == len(substitution.specification.experiments) == 1:
@@ -468,8 +493,9 @@ def _model_curves(substitution: Substitution, fit: FinishedFit, result: Result) 
             trace = np.array([model.time, scan.sample.field[: model.time.size] - model.field])
         points = roots_without_nuisances(fit, result, substitution.root(estimate, result.frequency))
     else:
-        frequency, trace, points = result.frequency[result.valid], None, None
-        residual = _deviations(result, substitution.root(estimate, frequency))
+        frequency, trace = result.frequency[result.valid], None
+        drawn = root_of(result) if points is None else points
+        residual = _deviations(result, substitution.root(estimate, frequency) - drawn[result.valid])
     evenly_spaced = np.linspace(result.frequency[0], result.frequency[-1], CURVE_POINTS)
     fine = np.union1d(result.frequency, evenly_spaced)
     return ModelCurves(fine, substitution.root(estimate, fine), frequency, residual, trace, points)
