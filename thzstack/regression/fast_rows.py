@@ -25,6 +25,7 @@ from thzstack.batch.mapping import (
 )
 from thzstack.regression.beam_refit import has_head_on_beam, refitted_with_summed_beam
 from thzstack.regression.expansion import Expansion
+from thzstack.regression.jitter_weights import rows_to_weigh
 from thzstack.regression.linearised_rows import LinearisedRows, rows_of_objective
 from thzstack.regression.rows import TraceRowsFitter
 from thzstack.regression.search import final_estimate
@@ -209,7 +210,8 @@ class _Block:
         reviewed = self.full.reviewed(trace_fit, exact, estimate, self.pair.take(rows))
         usual = [self.warm_starts[number].codes for number in self.numbers[rows].tolist()]
         is_alike = [codes_of(reviewed, row) == codes for row, codes in enumerate(usual)]
-        done = np.flatnonzero(is_final & is_alike)
+        # Only a full fit can weigh a trace for its jitter.
+        done = np.setdiff1d(np.flatnonzero(is_final & is_alike), rows_to_weigh(exact, estimate))
         self.findings.put(rows[done], reviewed.take(done))
         self.accepted[rows[done]] = True
 

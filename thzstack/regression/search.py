@@ -8,12 +8,16 @@ import numpy as np
 
 from thzstack.arrays import Floats, Integers
 from thzstack.errors import InputError
-from thzstack.regression.jitter_weights import JitterWeighted
+from thzstack.regression.jitter_weights import (
+    JitterWeighted,
+    rows_to_weigh,
+    with_costs_under_jitter,
+)
 from thzstack.solvers.evolution import Evolution
 from thzstack.solvers.levenberg_marquardt import RIVAL_COST, Minima, cost_of, levenberg_marquardt
 from thzstack.solvers.linear_step import unexplained_residual
-from thzstack.solvers.objective import Objective, SumObjective, residual_and_jacobian
-from thzstack.solvers.parameters import CONTRADICTED, NOISE, Role
+from thzstack.solvers.objective import Objective, residual_and_jacobian
+from thzstack.solvers.parameters import CONTRADICTED, Role
 from thzstack.solvers.reduced_sum import linearised_for_errors
 from thzstack.uncertainty.budget import Budget
 from thzstack.uncertainty.estimate import Estimate, estimate_at, held_sources, rival_minima
@@ -25,29 +29,28 @@ Starts = tuple[Integers, Floats]
 
 # The population has at least this many members for each parameter.
 _MEMBERS_PER_PARAMETER = 6
-# That rule adds no members beyond this, or many observations would cost as their number squared.
-_MAX_MEMBERS = 72
+# The population is sized for at most so many free parameters, which is as many as one
+# trace can fix (three terms and a layer). More belong to separate observations, whose own starts
+# find them, and whose cost would otherwise grow as their number squared.
+_MAX_SEARCHED_PARAMETERS = 12
 # Its members lie from this fraction of the searched range away from the start, up to all of it.
 _NEAREST_START = 1e-3
 # A parameter that has no range of its own is searched within this factor of its start.
 _SEARCH_FACTOR = 3.0
 # Ends a polish that does not converge.
 _MAX_EVALUATIONS = 100
-# lmfit takes the whole Jacobian, so its time goes as the square of the number of parameters.
-_MAX_POLISHED = 30
+# lmfit takes the whole Jacobian, so it is given no more parameters than one trace has. Beside the
+# free ones, those are two for each of four echoes, and about ten for drift, beam and thicknesses.
+_MAX_POLISHED = _MAX_SEARCHED_PARAMETERS + 2 * 4 + 10
 # A minimum may win once a misfit has lowered the data's weight, if its χ² is within this factor of
 # the best.
 _CONTENDER_FACTOR = 4.0
-# Jitter does not account for a larger excess of χ² than this, so such a minimum is no rival.
-_MAX_JITTER_COST = 30 * RIVAL_COST
 # No misfit explains a value that lies more standard deviations than this from its prior.
 _MAX_RECOVERABLE_PULL = 50.0
 # An error this many times its prior is more than rounding and a partly contradicted prior give.
 _WORSE_THAN_PRIOR = 1.1
 # A value has converged if a Gauss-Newton step would move it by under this fraction of its error.
 _LAST_STEP = 0.5
-# Weighing for jitter costs the cube of the number of residuals, which is a second at this many.
-_MAX_WHITENED = 1500
 
 
 @runtime_checkable
@@ -80,9 +83,8 @@ def solve(
 
     ``held`` has the errors of the parameters that are not fitted; if it is None, their priors are
     used. In that case a single measurement is fitted again with those parameters varying too, if
-    they make a free parameter less certain than its own prior. It is also fitted again, with
-    weights for jitter, if that alone moves a value further than its prior allows, or if it has a
-    rival minimum.
+    they make a free parameter less certain than its own prior. Any trace whose answer jitter leaves
+    in doubt is fitted again with weights for that.
     """
     population = fitter if isinstance(fitter, Population) and objective.sets_at_once > 1 else None
     rows, values = starts
@@ -110,14 +112,12 @@ def solve(
             "that the reference is not opaque."
         )
     estimate = final_estimate(objective, minima, held, polish=bool(population))
-    is_alone = len(best.rows) == 1 and not isinstance(objective, SumObjective)
-    can_be_weighed = is_alone and estimate.residual.shape[1] <= _MAX_WHITENED
-    if can_be_weighed and (
-        _is_led_by_jitter(estimate) or _has_rival_in_jitter(objective, estimate)
-    ):
-        objective = JitterWeighted.around(objective, estimate)
+    if (rows := rows_to_weigh(objective, estimate)).size:
+        objective = JitterWeighted.around(objective, estimate, rows)
         contenders = minima.take(minima.distinct())
-        minima = levenberg_marquardt(objective, contenders.rows, contenders.values)
+        contenders = contenders.take(np.isin(contenders.rows, rows))
+        weighed = levenberg_marquardt(objective, contenders.rows, contenders.values)
+        minima = minima.take(~np.isin(minima.rows, rows)).joined(weighed)
         estimate = final_estimate(objective, minima, held, polish=False)
     if held is None and len(best.rows) == 1 and _is_worse_than_prior(estimate):
         parameters = objective.parameters
@@ -126,28 +126,6 @@ def solve(
         minima = levenberg_marquardt(objective, best.rows, estimate.values)
         return final_estimate(objective, minima, None, polish=False)
     return estimate
-
-
-def _is_led_by_jitter(estimate: Estimate) -> bool:
-    """True if noise moves a fitted value by as much as its prior allows, in the first trace.
-
-    White noise moves it by half of that at most. So the noise is jitter or laser noise, which the
-    weights leave out, and against which the prior deserves more weight.
-    """
-    parameters = estimate.parameters
-    is_led = estimate.budget.only(NOISE.name).std()[0] > parameters.column("std")
-    return bool(is_led[parameters.fitted].any())
-
-
-def _has_rival_in_jitter(objective: Objective, estimate: Estimate) -> bool:
-    """True if one trace's fit has a second minimum, and the trace has jitter or laser noise.
-
-    Weights for that noise tell the two minima apart far better than weights by frequency do.
-    """
-    if not estimate.rivals:
-        return False
-    row, any_direction = np.zeros(1, int), estimate.residual[:, None]
-    return bool(np.any(objective.extra_noise(estimate.values, row, any_direction)))
 
 
 def _is_worse_than_prior(estimate: Estimate) -> bool:
@@ -200,32 +178,8 @@ def final_estimate(
     free = parameters.having(Role.FREE)
     is_at_rest = np.abs(estimate.step_past_bounds) < _LAST_STEP * estimate.fitted_std
     converged = estimate.converged | is_at_rest[:, free].all(axis=1)
-    rivals = rival_minima(_with_costs_under_jitter(objective, minima, estimate), estimate)
+    rivals = rival_minima(with_costs_under_jitter(objective, minima, estimate), estimate)
     return attrs.evolve(estimate, rivals=rivals, converged=converged)
-
-
-def _with_costs_under_jitter(objective: Objective, minima: Minima, estimate: Estimate) -> Minima:
-    """Return the minima with each one's excess of cost over the best reduced for jitter.
-
-    χ² takes all noise as white. But jitter and laser noise lie on the pulse, where two minima
-    differ, and can favour the wrong one by chance. So the excess is divided by the variance of the
-    noise along the difference of their residuals. ``estimate`` is the solution at the best minima.
-    """
-    least = minima.best().cost[minima.rows]
-    excess = minima.cost - least
-    entries = minima.distinct()
-    entries = entries[(excess[entries] >= RIVAL_COST) & (excess[entries] < _MAX_JITTER_COST)]
-    if not entries.size:
-        return minima
-    cost = minima.cost.copy()
-    for entry in entries:
-        rows = minima.rows[[entry]]
-        with np.errstate(all="ignore"):
-            difference = objective.residuals(minima.values[[entry]], rows) - estimate.residual[rows]
-            direction = np.nan_to_num(difference / np.linalg.norm(difference))
-        from_jitter = np.sum(objective.extra_noise(estimate.values[rows], rows, direction[:, None]))
-        cost[entry] = least[entry] + excess[entry] / (1 + from_jitter / estimate.inflation[rows[0]])
-    return Minima(minima.rows, minima.values, cost, minima.chi2, minima.settled)
 
 
 def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats) -> Minima:
@@ -274,7 +228,7 @@ def _best_member(
     ranges = [item.searched or usual for item, usual in zip(parameters, around_start, strict=True)]
     lower, upper = parameters.clipped(np.transpose(ranges))[:, free]
     random = np.random.default_rng(fitter.seed)
-    count = max(fitter.members, min(_MEMBERS_PER_PARAMETER * free.size, _MAX_MEMBERS))
+    count = max(fitter.members, _MEMBERS_PER_PARAMETER * min(free.size, _MAX_SEARCHED_PARAMETERS))
     spread = np.geomspace(_NEAREST_START, 1, count)[:, None, None] * (upper - lower)
     members = np.clip(start[free] + spread * random.uniform(-1, 1, spread.shape), lower, upper)
 

@@ -160,6 +160,32 @@ def test_jitter_does_not_leave_the_gain_less_certain_than_its_prior():
     assert abs(fit.values["conductivity"] - 2e-3) < 3 * fit.errors["conductivity"] < 1e-3
 
 
+def test_a_jittery_trace_gets_the_same_fit_in_a_chunk_as_alone():
+    scan = sheet_scan(900, jitter=0.003)
+    steady = sheet_scan(900).sample
+    series = ts.Series(steady.time, [scan.sample.field, steady.field, scan.sample.field])
+    base = ts.Layer("base", 900, 3.42, thickness_std=1, mismatch_std=5)
+    stack = ts.Stack([ts.Layer("film", 0.001, ts.Drude(2e6, 0.1, background=1)), base])
+    alone, together = (
+        quietly(
+            ts.fit_model,
+            series,
+            stack,
+            ["film.conductivity", "film.scattering_time"],
+            (0.3, 2),
+            reference_trace=scan.reference,
+            reference=ts.Stack([base]),
+            instrument=ts.Instrument(delay_std=0.01, gain_std=0.01, convergence=0),
+            chunk=chunk,
+        )
+        for chunk in (1, 3)
+    )
+    assert (together.nuisance["gain"][1] < 0.0101).all()
+    for name, errors in alone.errors.items():
+        assert together.errors[name] == pytest.approx(errors, rel=1e-3)
+        assert (np.abs(together.values[name] - alone.values[name]) < 0.01 * errors).all()
+
+
 def test_the_references_jitter_cancels_in_a_pump_induced_change():
     """The change is a small part of the pulse, so the same jitter moves it far less."""
     dark, lit = (
