@@ -11,3 +11,6 @@ SIGNIFICANT = 3.0
 STRONG = 4.0
 #: For the largest of thousands of comparisons, as over all the frequencies or pixels of a scan.
 DECISIVE = 5.0
+
+#: A normal distribution's standard deviation over the median of its absolute values.
+STD_OVER_MEDIAN = 1.48

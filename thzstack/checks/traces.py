@@ -57,8 +57,6 @@ _ENERGY_FLOOR_BEFORE = 1e-5
 _MIN_EARLY_ENERGY = 2e-4
 # That energy must also be this many times what comes late, as a causal pulse's is not.
 _EARLY_OVER_LATE = 8
-# A terahertz pulse, with its side lobes, lasts this many periods of its mean frequency.
-_PERIODS_PER_PULSE = 2.0
 
 _MISREAD: dict[str, Any] = {"voids": True, "explains": MISREAD_CODES | ROOT_CODES}
 _REVERSE_TIME = "No result can then be right. Set reverse_time = true, or remove it if it is set."
@@ -73,18 +71,6 @@ def amplitude_ratio(pair: Pair) -> Floats:
     if isinstance(pair, Sweep):
         return np.array([pair.rms])
     return np.asarray(np.sqrt(pair.sample.power.sum(axis=1) / pair.reference.power.sum(axis=1)))
-
-
-def pulse_length(pair: Pair) -> float:
-    """Return how long the incident pulse lasts, in ps, from the first reference's spectrum.
-
-    Unlike a width that is read from the trace, this is not lengthened by echoes or pre-pulses. For
-    a swept spectrum, it is the length of the shortest pulse that its band could form.
-    """
-    if isinstance(pair, Sweep):
-        return float(1 / np.ptp(pair.frequency))
-    power = pair.reference.power[0]
-    return float(_PERIODS_PER_PULSE * power.sum() / (power @ pair.frequency))
 
 
 def _misread_rows(traces: Traces, fails: Flags, **details: Any) -> Iterator[Finding]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from thzstack.checks.check import Finding, check
 from thzstack.checks.subjects import Assessment
-from thzstack.checks.traces import amplitude_ratio, pulse_length
+from thzstack.checks.traces import amplitude_ratio
 from thzstack.experiment.settings import frequencies_of
 from thzstack.instrument.bypass import MORE_THAN_AIR
 from thzstack.preparation.stages import PreparedScan
@@ -19,7 +19,7 @@ from thzstack.sample.crystal import leading_ray
 from thzstack.sample.layer import Layer, has_unit
 from thzstack.sample.materials import Material, Unknown, checked_index
 from thzstack.sample.multilayer import slabs_of, unknown_slabs
-from thzstack.traces.band import strongest_frequency
+from thzstack.traces.band import pulse_length, strongest_frequency
 from thzstack.traces.scans import Scans
 from thzstack.traces.sweep import Sweep
 from thzstack.units import LIGHT_SPEED, MICROMETRES_IN

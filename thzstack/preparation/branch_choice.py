@@ -16,14 +16,16 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.optics.causal_fit import CausalFit
 from thzstack.roots.descent import descend
-from thzstack.roots.problem import Problem, with_cycles
+from thzstack.roots.problem import MODEL_ERROR, Problem, with_cycles
 from thzstack.roots.quality import RootQuality
 from thzstack.significance import PLAUSIBLE
-from thzstack.traces.band import band_above_noise
+from thzstack.traces.band import band_above_noise, pulse_period
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import AMBIGUOUS_INTERCEPT, NEAR_WHOLE, Phase
+from thzstack.traces.sweep import Pair
+from thzstack.units import LIGHT_SPEED
 
-# The multiples of 2π that are tried first.
+#: The multiples of 2π that are tried first. The unwrapped phase is seldom out by more.
 ORDERS = np.arange(-3.0, 4.0)
 # If the best lies at an end of those tried, they are moved along, up to this many times.
 MAX_MOVES = 4
@@ -33,21 +35,18 @@ MIN_CURVE_POINTS = 8
 _MAX_COMPARED_FREQUENCIES = 80
 # In the log of the transfer function. Beyond this, noise is no longer linear in the root.
 MAX_NOISE = 0.2
-# This error in that log is added to the noise, since the gates are no better.
-_SYSTEMATIC = 0.002
-# The roots are only compared with a model, so their iteration may stop this early.
-_ROOT_TOLERANCE = 1e-7
+#: Roots that are only compared with a model may stop their iteration this early.
+COMPARING_TOLERANCE = 1e-7
 # A root counts as solved with a residual under this, which is far below any noise.
 _MAX_RESIDUAL = 1e-4
-# A point counts for this many standard deviations on a branch that has no root there.
+# A point counts for this many standard deviations on a branch that has no root there, so that a few
+# such points outweigh any misfit of the right branch.
 _NO_ROOT_STDS = 30.0
-# The best branch must beat the next by this much in score.
+# The best branch must beat the next by this much in score, which is odds of twelve to one.
 _MIN_SCORE_LEAD = 5.0
-# The best branch must fit within this many radians. Scattering and apertures take light without a
-# phase to match, and then no causal model says anything.
+#: The best branch must fit to about the noise, or within this many radians. Scattering and
+#: apertures take light without a phase to match, and then no causal model says anything.
 FITS_WITHIN = 0.05
-# Or it must fit within this many times the noise.
-_FITS_NOISE = PLAUSIBLE
 # The next branch is far worse if its χ² is this many times the best, as among many lines.
 _FAR_WORSE = 50.0
 # The best fit may then be this many times looser.
@@ -60,8 +59,8 @@ _WORSE_THAN_AGREED = 10.0
 # Where it fits to the noise, this lead in log-likelihood decides. It is far beyond chance, since no
 # model is exact.
 _LEAD_IN_NOISE = 25.0
-# In um. Through less of the unknown, the next branch has an index in the hundreds.
-MIN_DISTANCE = 3.0
+# Branches that lie further apart in n than this need no comparing: only metals have such an index.
+_MAX_BRANCH_SPACING = 100.0
 # More oscillators could mimic a wrong branch.
 _MAX_OSCILLATORS = 4
 #: What a smooth model misses is smooth too, so it counts as only this many independent values.
@@ -93,9 +92,12 @@ def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, pha
 
     ``problem_at(number, frequencies, phase)`` builds the equation for one measurement's index.
     """
-    if (stacks.path.distance or stacks.split_distance) < MIN_DISTANCE:
-        ambiguous = phase.undecided & (np.abs(phase.intercept) > AMBIGUOUS_INTERCEPT)
-        phase = attrs.evolve(phase, unsettled=np.zeros_like(ambiguous), undecided=ambiguous)
+    is_thin = has_one_branch(pair, stacks)
+    if is_thin.any():
+        is_plausible = is_thin & (np.abs(phase.intercept) <= AMBIGUOUS_INTERCEPT)
+        phase = attrs.evolve(
+            phase, unsettled=phase.unsettled & ~is_thin, undecided=phase.undecided & ~is_plausible
+        )
     for row in np.flatnonzero(phase.unsettled | np.isfinite(phase.sure_below)).tolist():
         # The phase is always lost in the end. That matters only if it is clear again further up.
         gap = phase.unsure_above(row)
@@ -109,6 +111,15 @@ def choose_branch(problem_at: ProblemAt, pair: TracePair, stacks: StackPair, pha
             # So little of the spectrum is clear that nothing supports the extrapolation.
             phase = attrs.evolve(phase, undecided=phase.undecided | (np.arange(len(pair)) == row))
     return phase
+
+
+def has_one_branch(pair: Pair, stacks: StackPair) -> Flags:
+    """Mark the measurements whose unknown is so thin that no material lies on another 2π branch.
+
+    The branches are one wavelength of the pulse, over the distance through the unknown, apart in n.
+    """
+    distance = stacks.path.distance or stacks.split_distance
+    return LIGHT_SPEED * pulse_period(pair) > _MAX_BRANCH_SPACING * distance
 
 
 def row_problem(
@@ -204,8 +215,17 @@ def _best_order(
         if likeliest not in orders[[0, -1]] or np.isinf(comparison.misfits[likeliest]):
             is_confirmed = likeliest == agreed and _fits_far_better(agreed, comparison.misfits)
             return agreed if is_confirmed else comparison.best
-        orders = orders + 1.5 * (likeliest - orders.mean()) // 1
+        orders = moved_orders(orders, likeliest)
     return None
+
+
+def moved_orders(orders: Floats, best: float) -> Floats:
+    """Return the multiples of 2π to try next, after the ``best`` lay at one end of the ``orders``.
+
+    Their middle moves past it by half of their reach, so that it stays within them.
+    """
+    from_middle = best - orders.mean()
+    return np.asarray(orders + np.floor(from_middle + from_middle / 2))
 
 
 def _fits_far_better(order: float, misfits: dict[float, float]) -> bool:
@@ -230,14 +250,14 @@ def compare_branches(
     misfit, score = causal_scores(on_orders(problem, orders, where))
     if np.isinf(misfit).all():
         return BranchComparison(dict.fromkeys(orders.tolist(), np.inf), None)
-    std = np.hypot(problem.noise, _SYSTEMATIC)
+    std = np.hypot(problem.noise, MODEL_ERROR)
     first, second = np.argsort(score)[:2]
-    allowed = max(_FITS_NOISE**2, FITS_WITHIN**2 * float(np.mean(std**-2)))
+    allowed = max(PLAUSIBLE**2, FITS_WITHIN**2 * float(np.mean(std**-2)))
     if misfit[second] > _FAR_WORSE * misfit[first]:
         allowed *= _LENIENCE**2
     decided = score[second] - score[first] > _MIN_SCORE_LEAD and misfit[first] < allowed
     # A model that misses by far more than the noise may do so on the right branch too.
-    decided &= misfit[first] < _FITS_NOISE**2 or misfit[second] > _CLEARLY_WORSE * misfit[first]
+    decided &= misfit[first] < PLAUSIBLE**2 or misfit[second] > _CLEARLY_WORSE * misfit[first]
     # Where two branches both fit to about the noise, the misfit is noise, and every point counts.
     least, next_least = np.argsort(misfit)[:2]
     if not decided and misfit[least] < 1 and score[least] <= score[first]:
@@ -262,14 +282,14 @@ def causal_scores(rivals: Problem) -> tuple[Floats, Floats]:
 
     Both are infinite for a row that mostly has no root.
     """
-    roots = descend(rivals, rivals.seed, tolerance=_ROOT_TOLERANCE)
+    roots = descend(rivals, rivals.seed, tolerance=COMPARING_TOLERANCE)
     quality = RootQuality.of(rivals, roots)
     solved = (
         (quality.residual_size < _MAX_RESIDUAL)
         & (quality.cycles == 0)
         & (roots.real > -np.abs(roots.imag))
     )
-    std = np.hypot(rivals.noise, _SYSTEMATIC)
+    std = np.hypot(rivals.noise, MODEL_ERROR)
     with np.errstate(all="ignore"):
         weight = np.nan_to_num(np.abs(quality.slope / (2 * roots)) / std, posinf=0) * solved
     usable = (weight > 0).mean(axis=1) > 0.5

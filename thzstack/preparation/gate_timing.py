@@ -13,7 +13,7 @@ from thzstack.instrument.drift import Drift
 from thzstack.optics.fresnel import wavenumber
 from thzstack.roots.descent import descend
 from thzstack.roots.problem import Problem
-from thzstack.roots.quality import RootQuality
+from thzstack.roots.quality import ROUGH_TOLERANCE, RootQuality
 from thzstack.roots.seeds import seed_problem
 from thzstack.sample.materials import group_index
 from thzstack.sample.multilayer import slabs_of, unknown_slabs
@@ -21,10 +21,6 @@ from thzstack.sample.numeric import band_grid
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 
-# The first solution only has to give a group index, so its iteration may stop this early.
-_ROUGH_TOLERANCE = 1e-5
-# Its roots then count as solved with a residual under this.
-_ROUGH_RESIDUAL = 1e-3
 # With roots in under this fraction of the band, the pulse delay is the better guide.
 _MIN_SOLVED = 0.25
 #: A root whose k exceeds this fraction of its n is a conductor's, whose echoes have no delay.
@@ -89,14 +85,9 @@ def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, F
     The second result marks the reliable ones: enough frequencies were solved, the group index is
     positive, and the layer is not a thin conductor, whose echoes have almost no delay.
     """
-    roots = descend(problem, problem.seed, tolerance=_ROUGH_TOLERANCE)
+    roots = descend(problem, problem.seed, tolerance=ROUGH_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
-    good = (
-        problem.clear
-        & (quality.residual_size < _ROUGH_RESIDUAL)
-        & (quality.cycles == 0)
-        & quality.passive
-    )
+    good = problem.clear & quality.is_rough_root & quality.passive
     weight = np.abs(model.spectra.sample.spectrum) * good
     roots = np.where(good, roots, 0)
     index = group_index(problem.frequency, roots.real, weight)

@@ -32,7 +32,7 @@ from thzstack.optics.transfer import evaluate
 from thzstack.roots.descent import descend
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import Problem, phase_tells_branch, seen_by_echo, with_model
-from thzstack.roots.quality import CLEAR_GAIN, RootQuality
+from thzstack.roots.quality import CLEAR_GAIN, ROUGH_TOLERANCE, RootQuality
 from thzstack.roots.seeds import seed_problem
 from thzstack.sample.multilayer import slabs_of, unknown_slabs
 from thzstack.sample.resizing import slab_keys
@@ -49,10 +49,6 @@ _MAX_TRIAL_FREQUENCIES = 4000
 _STRONG_AMPLITUDE = 0.1
 # In THz: it goes no lower than this unless the user's band does, since diffraction sets in.
 _LOWEST_FREQUENCY = 0.2
-# For each radian of phase: the residual at which Newton's steps end, far under any ripple.
-_TRIAL_TOLERANCE = 1e-5
-# In ln TF: a point with a larger residual has no root, and is left out.
-_MAX_TRIAL_RESIDUAL = 1e-3
 # Periods of an echo's ripple in the band, which resolve it.
 _MIN_RIPPLE_CYCLES = 3.0
 # Only the echoes of so many layers, the thickest, are matched; each doubles the model's terms.
@@ -171,10 +167,9 @@ def _trial_fit(problem: Problem, model: ForwardModel, phase: Phase, in_band: Fla
         # A stretch of false roots would pass for the ripple of an echo that is to be matched.
         roots = solve_rows(NewtonFitter(), problem)[0]
     else:
-        roots = descend(problem, problem.seed, tolerance=_TRIAL_TOLERANCE)
+        roots = descend(problem, problem.seed, tolerance=ROUGH_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
-    is_root = (quality.residual_size < _MAX_TRIAL_RESIDUAL) & (quality.cycles == 0)
-    good = in_band & problem.clear & is_root
+    good = in_band & problem.clear & quality.is_rough_root
     # Ripple takes k below zero, but only a false root takes it this far.
     good &= quality.gain < 2 * CLEAR_GAIN
     if phase_tells_branch(problem):
@@ -283,7 +278,7 @@ def _matched_ripple(problem: Problem, trial: Trial, mismatches: Sequence[Mismatc
         rows = np.any([mismatch.is_matched for mismatch in mismatches], axis=0)
         points = trial.good & rows[:, None]
         matched = with_model(problem, model).select(points)
-        root[points] = descend(matched, root[points], tolerance=_TRIAL_TOLERANCE)
+        root[points] = descend(matched, root[points], tolerance=ROUGH_TOLERANCE)
         slope[points] = matched.slope(root[points])
     smoother = trial.smoother(np.array([TAIL]))
     return np.where(trial.good, smoother.ripple(root) * slope, 0)

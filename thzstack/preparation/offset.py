@@ -14,7 +14,6 @@ from thzstack.arrays import Complexes, Flags, Floats
 from thzstack.display import with_error
 from thzstack.echoes.models import EchoModel
 from thzstack.echoes.stack_pair import StackPair
-from thzstack.echoes.window import PULSE_LENGTH
 from thzstack.errors import InputError
 from thzstack.geometry import traits
 from thzstack.geometry.base import Correction
@@ -27,6 +26,7 @@ from thzstack.roots.constant_index import (
 )
 from thzstack.sample.multilayer import slabs_of
 from thzstack.significance import SIGNIFICANT, STRONG
+from thzstack.traces.band import PERIODS_PER_PULSE, pulse_period
 from thzstack.traces.sweep import Pair, Sweep
 from thzstack.warning import WarningText
 
@@ -34,8 +34,9 @@ from thzstack.warning import WarningText
 _MIN_IMPROVEMENT = 0.5
 _SUSPECT_DELAY = 0.5  # of a plain one; the quick fit's prior and dispersion hide part of a delay
 _ANY_HALF_SPACE = 2 + 0.5j  # a start for the index: without echoes there is one minimum
-# In um. Beyond this, the phase at 2 THz is too uncertain for its effect on the roots to be linear.
-_USEFUL_STD = 5.0
+# In periods of the pulse, which is 5 um for a usual one. A larger error of the delay turns the
+# phase at the band's top by half a radian, and no longer moves the roots in proportion.
+_LINEAR_PERIODS = 1 / 30
 _FEW_FREQUENCIES = 24  # enough to see a misfit, though not to tell one delay from another
 
 
@@ -87,12 +88,13 @@ def with_offsets(
         estimates = {} if is_asked else _half_space_offsets(pair, stacks, echoes, plain_delay)
     else:
         estimates = _layered_offsets(pair, stacks, echoes, constant, plain_delay)
+    linear_range = _linear_range(pair, stacks)
     corrections = list(drift.corrections or [Correction()] * len(pair))
     for row, estimate in estimates.items():
         beyond = abs(estimate.offset - traits.offset_um(geometry))
         is_significant = beyond > level * np.hypot(estimate.offset_std, leeway)
         # Left out, such an offset would be more than an error bar can carry.
-        is_too_large = not is_stated and beyond > max(_USEFUL_STD, estimate.offset_std)
+        is_too_large = not is_stated and beyond > max(linear_range[row], estimate.offset_std)
         if not (is_asked or is_significant or is_too_large):
             if not is_stated:
                 corrections[row] = _uncertainty_alone(estimate, leeway, per_um)
@@ -103,6 +105,11 @@ def with_offsets(
             corrections[row] = estimate
     is_changed = set(corrections) - {*drift.corrections, Correction()}
     return Drift(tuple(corrections)) if is_changed else drift
+
+
+def _linear_range(pair: Pair, stacks: StackPair) -> Floats:
+    """Return the largest offset in um that each measurement's error bars can carry."""
+    return _LINEAR_PERIODS * pulse_period(pair) / abs(stacks.delay_per_offset)
 
 
 def _uncertainty_alone(estimate: Correction, leeway: float, per_um: float) -> Correction:
@@ -182,7 +189,9 @@ def _face_is_in_place(pair: Pair, stacks: StackPair, unknown: Floats, plain_dela
     if not slabs or isinstance(pair, Sweep):
         return np.zeros(len(pair), bool)
     index = unknown if slabs[0].is_unknown else stacks.group_indices[0][1]
-    is_apart = stacks.transit(2 * slabs[0].thickness, index) > PULSE_LENGTH
+    is_apart = (
+        stacks.transit(2 * slabs[0].thickness, index) > PERIODS_PER_PULSE * pair.reference.period
+    )
     reference, sample, due = pair.reference.scans, pair.sample.scans, stacks.path.delay
     is_first = sample.onset > reference.onset + due - reference.taper
     return np.asarray(
@@ -203,9 +212,8 @@ def _half_space_offsets(
     geometry: Any = stacks.geometry
     start = np.full(len(pair), _ANY_HALF_SPACE)
     moved = _may_have_offset(pair, stacks, echoes, start, plain_delay)
-    moved |= (
-        np.abs(pair.delay - stacks.path.delay) > plain_delay
-    )  # that fit may take a lag for loss
+    # That fit may take a lag for loss.
+    moved |= np.abs(pair.delay - stacks.path.delay) > plain_delay
     estimating = attrs.evolve(
         stacks, geometry=attrs.evolve(geometry, offset="estimate", offset_std=0.0)
     )
@@ -271,21 +279,22 @@ def _layered_offsets(
             )
             if missed >= (1 - _MIN_IMPROVEMENT) * pinned.missed[0]:
                 continue
-        estimates[row] = _correction(delay, std, stated_offset(geometry), stacks.delay_per_offset)
+        estimates[row] = _correction(delay, std, row_pair, stacks)
     return estimates
 
 
-def _correction(delay: float, delay_std: float, stated: float, per_um: float) -> Correction:
-    """Return the correction for the mirror's offset that a fitted delay in ps implies.
+def _correction(delay: float, delay_std: float, pair: Pair, stacks: StackPair) -> Correction:
+    """Return the correction for the mirror's offset that one measurement's fitted delay implies.
 
-    The offset is stated + delay / per_um, where ``stated`` is the offset in um that the user gave,
-    and ``per_um`` the delay in ps for each um of offset. The correction carries a note for the
-    user, or a warning if the offset is too uncertain.
+    The delay, in ps, is what remains beyond any offset that the user gave. The correction carries a
+    note for the user, or a warning if the offset is too uncertain.
     """
+    geometry: Any = stacks.geometry
+    stated, per_um = stated_offset(geometry), stacks.delay_per_offset
     offset = stated + delay / per_um
     std = abs(delay_std / per_um)
     correction = Correction(delay=delay, delay_std=delay_std, offset=offset, offset_std=std)
-    if std <= _USEFUL_STD:
+    if std <= _linear_range(pair, stacks)[0]:
         return attrs.evolve(correction, note=offset_note(offset, std))
     warning = WarningText(
         f"The data cannot fix the mirror's offset: they give {_text(offset, std)}, which "

@@ -24,16 +24,17 @@ from thzstack.preparation.branch_choice import (
     MAX_MOVES,
     MAX_NOISE,
     MIN_CURVE_POINTS,
-    MIN_DISTANCE,
     ORDERS,
     ProblemAt,
     causal_scores,
+    has_one_branch,
+    moved_orders,
     on_orders,
     score_of,
 )
 from thzstack.preparation.sweep_echo import MatchedEcho, match_echo, unmatched_echo, with_log_factor
 from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
-from thzstack.roots.problem import Problem, around
+from thzstack.roots.problem import MODEL_ERROR, Problem, around
 from thzstack.significance import PLAUSIBLE
 from thzstack.traces.causality import MIN_STRETCH
 from thzstack.traces.sweep import Sweep, scattered_points
@@ -45,12 +46,8 @@ _MAX_SAMPLED_FREQUENCIES = 160
 _MAX_BREAKS = 6
 # The cheapest branch must lead by this much, which is odds of thirty to one.
 _MIN_LEAD = 7.0
-# A search moves its middle past the best order at its end, so that this stays just within it.
-_MOVE_FACTOR = 1.5
 # In ln TF: the standing waves of a real instrument, which oscillators would otherwise fit.
 _STANDING_WAVES = 0.015
-# In ln TF: the least error of any model.
-_MODEL_ERROR = 0.002
 # In ln TF: a larger doubt about the echo would let any branch fit.
 _MAX_ECHO_ERROR = 0.05
 # By Kramers-Kronig, a loss k comes with an n_g − n of about this fraction of it, of either sign.
@@ -91,7 +88,7 @@ def choose_sweep_branch(
     The multiple of the lowest stretch is decided first, and then that above each break in turn. The
     ``builders`` make the equation for the unknown index, with its echoes and without them.
     """
-    if (stacks.path.distance or stacks.split_distance) < MIN_DISTANCE:
+    if has_one_branch(sweep, stacks)[0]:
         return phase
     edges = [0.0, *phase.breaks, np.inf]
     for number, start in enumerate(edges[:-1]):
@@ -182,10 +179,10 @@ def _likeliest_order(problem: Problem, echoless: Problem | None, start: float) -
             break
         if first not in (0, orders.size - 1):
             if not _leads(costs, first):
-                costs, misfits = _costs(problem, echoless, orders, start, _MODEL_ERROR)
+                costs, misfits = _costs(problem, echoless, orders, start, MODEL_ERROR)
             by_order = dict(zip(orders.tolist(), misfits.tolist(), strict=True))
             return _Weighed(orders[first], _leads(costs, first), cost, by_order)
-        orders = orders + np.floor(_MOVE_FACTOR * (orders[first] - orders.mean()))
+        orders = moved_orders(orders, orders[first])
     return _Weighed()
 
 

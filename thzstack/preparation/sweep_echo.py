@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude, wrapped
-from thzstack.preparation.branch_choice import MISFIT_VALUES
+from thzstack.preparation.branch_choice import COMPARING_TOLERANCE, MISFIT_VALUES
 from thzstack.roots.descent import descend
 from thzstack.roots.problem import SLOPE_STEP, Problem, mismatch, with_cycles
 from thzstack.significance import SIGNIFICANT
@@ -38,8 +38,6 @@ _FREQUENCIES_PER_DEGREE = 6
 _ECHO_STEPS = 5
 # How often the echo and the roots are then found from each other, so that lines count too.
 _ROOT_PASSES = 2
-# The roots are only compared with a smooth curve, so their iteration may stop this early.
-_ROOT_TOLERANCE = 1e-6
 
 
 class MatchedEcho(NamedTuple):
@@ -96,7 +94,7 @@ def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> Matche
     for _ in range(_ROOT_PASSES):
         echo = echo_at(index)
         log_factor = _finite(np.log((1 - factor * echo) / (1 - echo)))
-        index = descend(with_log_factor(rivals, log_factor), index, tolerance=_ROOT_TOLERANCE)
+        index = descend(with_log_factor(rivals, log_factor), index, tolerance=COMPARING_TOLERANCE)
     variances, directions = np.linalg.eigh(covariance[:, count:, count:])
     errors = shapes @ (directions * np.sqrt(np.maximum(variances, 0))[:, None])
     shifts = _finite(by_factor[:, None] * errors.swapaxes(1, 2))
@@ -110,7 +108,7 @@ def _finite(values: Complexes) -> Complexes:
 
 def _smooth_roots(problem: Problem, polynomials: Floats) -> Complexes:
     """Return the sum of the columns of ``polynomials`` that is nearest to each row's roots."""
-    roots = np.nan_to_num(descend(problem, problem.seed, tolerance=_ROOT_TOLERANCE), nan=1)
+    roots = np.nan_to_num(descend(problem, problem.seed, tolerance=COMPARING_TOLERANCE), nan=1)
     return np.asarray(roots @ np.linalg.pinv(polynomials).T @ polynomials.T, complex)
 
 
@@ -145,7 +143,7 @@ def unmatched_echo(rivals: Problem, least_error: float) -> MatchedEcho:
     The result has the form of that of :func:`match_echo`. It is for a reflection, whose echo
     measures the unknown and so cannot be matched.
     """
-    roots = descend(rivals, rivals.seed, tolerance=_ROOT_TOLERANCE)
+    roots = descend(rivals, rivals.seed, tolerance=COMPARING_TOLERANCE)
     nothing = np.zeros(roots.shape, complex)
     scatter = _scatter(nothing.real, rivals.noise, least_error)
     return MatchedEcho(nothing, roots, nothing[:, None], scatter, np.zeros(len(roots)))

@@ -15,7 +15,6 @@ from thzstack.arrays import Complexes, Flags, Floats, interpolate_rows, squared_
 from thzstack.checks.registry import CHECKS, warnings_about
 from thzstack.checks.subjects import MISREAD_CODES, Assessment
 from thzstack.checks.thickness import BestThickness, RivalThickness, SearchedScan
-from thzstack.checks.traces import pulse_length
 from thzstack.echoes.models import GatedEchoes
 from thzstack.echoes.stack_pair import StackPair
 from thzstack.errors import InputError
@@ -36,6 +35,7 @@ from thzstack.sample.multilayer import slabs_of
 from thzstack.significance import SIGNIFICANT
 from thzstack.solvers.levenberg_marquardt import levenberg_marquardt
 from thzstack.solvers.parameters import NOISE, Parameters, Role, Source
+from thzstack.traces.band import pulse_length
 from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.catalogue import Inputs, beams, has_slow_beam, with_uncertainties
 from thzstack.uncertainty.echo_lags import explain_echoes

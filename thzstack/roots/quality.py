@@ -18,6 +18,10 @@ from thzstack.significance import SIGNIFICANT, STRONG
 #: Gain beyond the noise, in the problem's scale, from which a root is unphysical. Drift and a
 #: slightly wrong stack stay well under it, and a wafer's false root lies near 1.2.
 CLEAR_GAIN = 0.3
+#: For each radian of phase: where the steps of a preliminary solution end, far under any ripple.
+ROUGH_TOLERANCE = 1e-5
+# In ln TF: such a solution has no root where its residual is larger.
+_MAX_ROUGH_RESIDUAL = 1e-3
 # Nepers of loss on a round trip, which leave nothing of an echo.
 _OPAQUE_LOSS = 6.0
 # An echo counts as faint within so many frequencies of a faint one; false roots seldom last longer.
@@ -106,6 +110,11 @@ class RootQuality:
         The index must also lie on the wanted 2π branch of the phase.
         """
         return np.asarray((self.residual_size < ROOT_TOLERANCE) & (self.cycles == 0))
+
+    @property
+    def is_rough_root(self) -> Flags:
+        """Marks the roots on the wanted branch of a solution that ended at ``ROUGH_TOLERANCE``."""
+        return np.asarray((self.residual_size < _MAX_ROUGH_RESIDUAL) & (self.cycles == 0))
 
     @property
     def passive(self) -> Flags:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from thzstack.arrays import Floats
 from thzstack.traces.sweep import Pair, Sweep
 
 # Signal-to-noise ratios, in amplitude. The band takes the first that some stretch reaches.
@@ -20,6 +21,8 @@ _MIN_PERIODS = 2
 # In THz. Longer waves cannot be focused through a usual sample holder, so the two beams differ.
 # A pulse that peaks under twice this is taken to have optics to match.
 _DIFFRACTION_LIMIT = 0.15
+#: A terahertz pulse, with its side lobes, lasts this many periods of its mean frequency.
+PERIODS_PER_PULSE = 2.0
 
 
 def band_above_noise(
@@ -60,3 +63,20 @@ def strongest_frequency(pair: Pair) -> float:
     if isinstance(pair, Sweep):
         return float(np.median(pair.frequency))
     return float(pair.frequency[pair.reference.power[0].argmax()])
+
+
+def pulse_period(pair: Pair) -> Floats:
+    """Return the period in ps of each measurement's incident pulse; a sweep's at its middle."""
+    if isinstance(pair, Sweep):
+        return np.array([1 / strongest_frequency(pair)])
+    return np.broadcast_to(pair.reference.period, len(pair))
+
+
+def pulse_length(pair: Pair) -> float:
+    """Return how long the first measurement's incident pulse lasts, in ps.
+
+    For a swept spectrum, it is the length of the shortest pulse that its band could form.
+    """
+    if isinstance(pair, Sweep):
+        return float(1 / np.ptp(pair.frequency))
+    return float(PERIODS_PER_PULSE * pair.reference.period[0])

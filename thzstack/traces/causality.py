@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from thzstack.arrays import Flags, Floats, Integers, bridged, true_runs, wrapped
-from thzstack.significance import PLAUSIBLE
+from thzstack.significance import PLAUSIBLE, STD_OVER_MEDIAN
 from thzstack.traces.fine_transfer import FineTransfer
 from thzstack.traces.fourier import cepstrum_size, minimum_phase
 
@@ -40,10 +40,6 @@ _BINS_PER_VALUE = 2.0
 _VALUES_PER_STRETCH = 8
 # Passes of reweighting in the fit of the steps.
 _STEP_PASSES = 5
-# A point whose residual is this many times the scatter has half the weight.
-_OUTLIER_SCATTERS = 2
-# The standard deviation over the median absolute residual, as for Gaussian noise.
-_STD_PER_MEDIAN = 1.5
 
 
 @attrs.frozen
@@ -227,14 +223,14 @@ def _whole_steps(
     residual = np.zeros(excess.shape)
     for _ in range(_STEP_PASSES):
         # Points far off, as at the ends of the band, count for less.
-        weight = reliable / ((scatter**2 + residual**2 / _OUTLIER_SCATTERS**2) * per_value)
+        weight = reliable / ((scatter**2 + residual**2 / PLAUSIBLE**2) * per_value)
         weighted = design * weight[:, None]
         covariance = np.linalg.inv(weighted @ design.swapaxes(1, 2) + prior)
         solution = covariance @ (weighted @ excess[..., None])
         residual = excess - (solution.swapaxes(1, 2) @ design)[:, 0]
         ranked = np.sort(np.where(reliable, np.abs(residual), np.inf))
         middle = np.take_along_axis(ranked, np.c_[(points - 1) // 2, points // 2], axis=1)
-        scatter = np.maximum(_MIN_SCATTER, _STD_PER_MEDIAN * middle.mean(axis=1, keepdims=True))
+        scatter = np.maximum(_MIN_SCATTER, STD_OVER_MEDIAN * middle.mean(axis=1, keepdims=True))
     return _round_steps(
         solution[:, :count, 0], np.asarray(covariance[:, :count, :count], np.float64)
     )

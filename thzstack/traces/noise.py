@@ -71,10 +71,10 @@ _MIN_COLOUR_EVIDENCE = 7.0
 _MAX_UNSHARED_POWER = 0.4
 _WHITE_KNOTS = 4  # the highest two octaves, where the colour has died away
 _WIENER_FLOOR = 1e-6  # of the peak power: keeps the filter finite where the reference has none
-# In ps before the peak: the main pulse starts here, and what comes sooner is a pre-pulse.
-_PULSE_BEFORE = 2.0
-# In ps after the peak: it ends here, later than it starts since a sample draws out its tail.
-_PULSE_AFTER = 3.0
+# In the pulse's periods before its peak: it starts here, and what comes sooner is a pre-pulse.
+_PERIODS_BEFORE = 2.0
+# In periods after the peak: it ends here, later than it starts since a sample draws out its tail.
+_PERIODS_AFTER = 3.0
 
 
 @attrs.frozen(eq=False)
@@ -288,8 +288,8 @@ class LeadNoise:
         top = self.count * (np.cumsum(present[:, ::-1], axis=1)[:, ::-1] <= _WHITE_KNOTS)
         count = np.maximum(top.sum(axis=1, keepdims=True), 1e-100)
         density = (top * self.density).sum(axis=1, keepdims=True) / count
-        # Three standard deviations of a mean of so many exponential values, with a margin.
-        return density, 1.3 + 3 / np.sqrt(count) + 3 / count
+        # The upper limit of a mean of so many exponential values, with a margin.
+        return density, 1.3 + SIGNIFICANT * (1 / np.sqrt(count) + 1 / count)
 
     def over(self, floor: Floats) -> "LeadNoise":
         """Return a copy with the density divided by ``floor``, the density of the white noise."""
@@ -358,7 +358,7 @@ def _falling_means(total: Floats, count: Floats) -> Floats:
 
 
 def unshared_lead(
-    reference: Scans, sample: Scans, delay: float, floors: tuple[Floats, Floats]
+    reference: Scans, sample: Scans, delay: float, period: float, floors: tuple[Floats, Floats]
 ) -> LeadNoise | None:
     """Return the noise before one sample's pulse, less the pre-pulses that the reference has too.
 
@@ -368,7 +368,7 @@ def unshared_lead(
 
     The noise is given in units of the white noise that the residual should hold, which follows from
     ``floors``, the white densities of the reference and the sample. ``delay`` is that of the
-    sample's pulse, in ps.
+    sample's pulse, and ``period`` that of the reference's, both in ps.
     """
     step = sample.step
     size = fast_size(2 * round(max(reference.duration, sample.duration) / step) + 2)
@@ -376,9 +376,8 @@ def unshared_lead(
 
     def pulse(scans: Scans, centre: float) -> Complexes:
         """Return the spectrum of the main pulse alone, whose peak is at ``centre`` ps."""
-        rise = scans.time - centre + _PULSE_BEFORE
-        fall = centre + _PULSE_AFTER - scans.time
-        window = ramp(rise) * ramp(fall)
+        periods = (scans.time - centre) / period
+        window = ramp(periods + _PERIODS_BEFORE) * ramp(_PERIODS_AFTER - periods)
         return grid_spectrum(scans.on_grid(scans.fields * window, step), size)
 
     before = pulse(reference, peak)
@@ -392,7 +391,7 @@ def unshared_lead(
     first = round(skipped / step)
     fields = sample.on_grid(sample.fields, step)
     # A strong pre-pulse may have been taken for the onset.
-    end = np.maximum(sample.onset, peak + delay - _PULSE_BEFORE - sample.taper)
+    end = np.maximum(sample.onset, peak + delay - _PERIODS_BEFORE * period - sample.taper)
     stops = np.rint((end - sample.time[0]) / step).astype(np.int64) - first
     if stops[0] < _MIN_LEAD_POINTS:
         return None

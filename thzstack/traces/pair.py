@@ -230,7 +230,8 @@ class TracePair:
             reference_row = row if len(reference.scans) > 1 else 0
             scans = reference.scans.row(reference_row), sample.scans.row(row)
             floors = reference.floor[reference_row], sample.floor[row]
-            lead = unshared_lead(*scans, float(self.delay[row]), floors)
+            period = float(reference.period[reference_row])
+            lead = unshared_lead(*scans, float(self.delay[row]), period, floors)
             if lead:
                 colour[row] = np.minimum(colour[row], colour_of([lead])[0])
         ratio = sample.floor / reference.floor

@@ -16,6 +16,7 @@ import numpy as np
 
 from thzstack.arrays import Flags, Floats, spread_rows
 from thzstack.errors import InputError
+from thzstack.significance import SIGNIFICANT, STD_OVER_MEDIAN
 from thzstack.units import TIME_UNITS
 from thzstack.warning import WarningText
 
@@ -35,8 +36,6 @@ _FAINT = 0.1
 _MANY_DELAYS = 10
 # With so few, at most this fraction of the largest change counts as laser noise.
 _LASER_NOISE = 0.02
-# The median size of a second difference of unit Gaussian noise: 0.6745 √6.
-_MEDIAN_SECOND_DIFFERENCE = 1.65
 # Where cubic and linear interpolation differ by this fraction of the largest change, both may err.
 _ROUGH = 0.03
 # In ps. The detector blurs the onset by about this much, so finer delays would gain nothing.
@@ -288,9 +287,11 @@ def _varies_within_pulse(lag: Floats, delays: Floats, rows: Floats) -> Flags:
     width = float(shapes[0] ** 2 @ np.abs(lag[strong]))
     size = np.linalg.norm(parts, axis=1)
     # Filtered noise adds up over the pulse, to a few times that of one point.
-    scatter = 3 * noise + _LASER_NOISE * size.max()
+    scatter = SIGNIFICANT * noise + _LASER_NOISE * size.max()
     if len(rows) > 2:
-        seen = np.median(np.abs(np.diff(parts, 2, axis=0)), axis=0) / _MEDIAN_SECOND_DIFFERENCE
+        # A second difference has six times the variance of the noise.
+        bends = np.abs(np.diff(parts, 2, axis=0)) / np.sqrt(6)
+        seen = STD_OVER_MEDIAN * np.median(bends, axis=0)
         scatter = np.minimum(scatter, seen) if len(rows) < _MANY_DELAYS else seen
     scatter = np.maximum(scatter, noise)
     gap = np.maximum(np.abs(parts - parts[:, None]) - np.sqrt(2) * _ABOVE_NOISE * scatter, 0)

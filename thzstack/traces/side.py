@@ -95,6 +95,15 @@ class Side:
         return np.asarray(self.frequency[last_strong[np.arange(len(over)), over.argmax(axis=1)]])
 
     @functools.cached_property
+    def period(self) -> Floats:
+        """One over the mean frequency of each pulse, in ps.
+
+        It is about 1 ps for a photoconductive antenna, and 0.2 ps for an air plasma. Unlike a
+        width that is read from the trace, it is not lengthened by echoes or pre-pulses.
+        """
+        return np.asarray(self.power.sum(axis=1) / (self.power @ self.frequency))
+
+    @functools.cached_property
     def lead(self) -> LeadNoise:
         """The noise spectrum of each trace before its pulse arrives, in half-octave bands."""
         return LeadNoise.of(self.scans.fields, self.scans.step, self.scans.onset_points)

@@ -13,6 +13,7 @@ import numpy as np
 from thzstack.arrays import Complexes, Flags, Floats, complex_log, squared_magnitude
 from thzstack.echoes.spectra import GatedSpectra, spectra_of
 from thzstack.preparation.stages import PreparedScan
+from thzstack.significance import STD_OVER_MEDIAN
 from thzstack.traces.sweep import Sweep
 from thzstack.uncertainty.budget import Budget, Variance
 from thzstack.uncertainty.signal_noise import signal_noise_variances
@@ -33,8 +34,6 @@ MIN_RIPPLE_POINTS = 5
 _RIPPLE_PERIODS = 3
 # Of a longer period only so many points are taken, or the work would grow as their square.
 _MAX_RIPPLE_POINTS = 100
-# A normal distribution's standard deviation over the median of its absolute values.
-_STD_OVER_MEDIAN = 1.48
 
 
 class NoiseMoments(NamedTuple):
@@ -241,7 +240,7 @@ def unmatched_ripple(prepared: PreparedScan, root: Complexes, noise: Variance) -
             deviation[..., ::stride], (1, 1, _RIPPLE_PERIODS * period // stride)
         )
         typical = typical.repeat(stride, axis=-1)[..., : root.shape[1]]
-        variance[:, rows] = (_STD_OVER_MEDIAN * typical) ** 2
+        variance[:, rows] = (STD_OVER_MEDIAN * typical) ** 2
     # Noise alone gives such an estimate up to about twice its own variance.
     real, imag = np.fmax(variance[0] - 2 * noise.real, 0), np.fmax(variance[1] - 2 * noise.imag, 0)
     return Variance(real, imag) if real.any() or imag.any() else None
