@@ -33,7 +33,8 @@ from thzstack.warning import WarningText, passed_on
 CHUNK_VALUES = 1 << 18
 #: The rows of this many chunks are listed at a time, since a list of all would be large.
 _LISTED_CHUNKS = 1024
-#: About this many traces are looked at to choose a typical one.
+# About this many traces are looked at to choose a typical one: enough for a quantile, and few to
+# read from disk.
 _SAMPLED_TRACES = 64
 #: The typical trace's rank by strength: above the middle, so that it is no blank pixel.
 _TYPICAL_QUANTILE = 0.75

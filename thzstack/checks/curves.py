@@ -22,15 +22,18 @@ from thzstack.warning import Details
 _FRINGE_FRACTION = 0.05
 #: Fewer resolved frequencies on an unsure branch are marked as not valid, and that is enough.
 MIN_UNSURE_POINTS = 3
-# The fraction of the points above the noise that may lack a root without a warning.
+# The fraction of the points above the noise that may lack a root without a warning. So few are lone
+# failures, which ``valid`` shows.
 _MAX_UNSOLVED_FRACTION = 0.05
 #: The gain, in ln TF or as a fraction of the root, that drift between two scans can explain.
 DRIFT_GAIN = 0.05
-#: The fraction of the trusted points that may show gain without a warning.
+#: The fraction of the trusted points that may show gain without a warning. The ripple of an echo
+#: takes a clear sample's k below zero at some points.
 MAX_GAIN_FRACTION = 0.2
 #: The most that assumed uncertainties may move the result without a warning, as a fraction of it.
 MAX_ASSUMED_FRACTION = 0.05
-# Neighbouring roots further apart than this fraction of the branch spacing have jumped.
+# Neighbouring roots further apart than this fraction of the branch spacing have jumped, since they
+# are then about as near to the next branch.
 _JUMP_FRACTION = 0.4
 # Within a resolved line, neighbouring roots differ by less than this many times the lesser k.
 _STEP_WITHIN_LINE = 2.0

@@ -34,7 +34,8 @@ _RIPPLE_OVER_ERROR_BY_ECHO = 2.5
 _RIPPLING_FRACTION = 0.25
 # A pulse within this fraction of a layer's round trip is taken for that layer's echo.
 _SAME_DELAY = 0.25
-#: A freed parameter explains the ripple if it divides the misfit by this.
+#: A freed parameter explains the ripple if it divides the misfit by this. Any freedom lowers the
+#: misfit a little.
 EXPLAINING_FACTOR = 2.0
 #: A thickness is named only if it is out by this fraction, which is more than a drift mimics.
 MIN_THICKNESS_ERROR = 0.05

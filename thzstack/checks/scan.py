@@ -63,7 +63,8 @@ _RIVAL_STARTS = (1.05, 1.5, 2.5, 6.0)
 _MIN_RIVAL_DISTANCE = 0.01
 # A rival must be passive to within this gain, in the problem's scale.
 _MAX_RIVAL_GAIN = 0.01
-# It is a second solution if it fits at over this fraction of the valid points.
+# It is a second solution if it fits at over this fraction of the valid points. At a few points, a
+# rival is no curve.
 _RIVAL_FRACTION = 0.5
 # Beyond this Z0 |σ| over the bulk's index, the pulse turns back before it reaches the surface.
 _MIRROR_LIKE = 1.5

@@ -16,7 +16,8 @@ from thzstack.warning import Details, WarningText
 _MIN_INDEPENDENT_FREQUENCIES = 8
 # Nor can it with fewer cycles of its ripple across the band.
 _MIN_CYCLES = 1.0
-# A thickness within this fraction of a trial step of the span's end lies at that end.
+# A thickness within this fraction of a trial step of the span's end lies at that end, and the true
+# minimum may lie beyond.
 _END_MARGIN = 0.25
 # A thickness is declined if its standard deviation exceeds this fraction of it.
 _MAX_RELATIVE_ERROR = 0.05

@@ -24,7 +24,8 @@ from thzstack.warning import Details
 
 # In ps. A pump-induced change arrives within this of the reference.
 _PROMPT = 0.5
-# A change is under this fraction of the reference if it is upside down.
+# A change is under this fraction of the reference if it is upside down. A stronger trace is more
+# likely a whole one with the wrong sign.
 _MAX_INVERTED_CHANGE = 0.5
 # An upright one is told from a weak whole trace only if it is under this fraction.
 _MAX_UPRIGHT_CHANGE = 0.05
@@ -43,7 +44,8 @@ _MAX_THICKNESS_ERROR = 0.1
 _MAX_PULSE_TAIL = 1.0
 # In ps. Only a peak within this of the scan's start can be cut off by it.
 _NEAR_START = 1.5
-# A scan starts on its pulse if its first points all exceed this fraction of the peak.
+# A scan starts on its pulse if its first points all exceed this fraction of the peak, which a
+# baseline or a pre-pulse seldom does.
 _CUT_START_LEVEL = 0.05
 # Ringing is what lies over this many periods of the strongest frequency from the peak.
 _RINGING_PERIODS = 1.4

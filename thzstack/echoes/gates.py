@@ -14,7 +14,8 @@ from thzstack.optics.terms import GroupIndices, Monomial, Terms
 from thzstack.optics.transfer import Polynomial, TransferTerms, evaluate
 from thzstack.traces.scans import Head, Scans
 
-# The scan's noise is followed through the echoes in this many slices of time.
+# The scan's noise is followed through the echoes in this many slices of time. An error bar needs no
+# finer ones, and each costs a sum over the echoes.
 _NOISE_SLICES = 4
 # The length, in tapers, that the two tapers together take from the scan's noise.
 _TAPER_LOSS = 1.2

@@ -19,7 +19,8 @@ from thzstack.warning import WarningText
 
 # In ps: the front face's echo must be over before the sample's begins.
 _MIN_SEPARATION = 3.0
-# The fraction of the echo that a delay and a gain may leave unexplained.
+# The fraction of the echo that a delay and a gain may leave unexplained. Beyond it, the two echoes
+# differ by more than a drift.
 _MAX_MISFIT = 0.1
 # Fewer points of the echo cannot fix a delay and a gain.
 _MIN_ECHO_POINTS = 8
@@ -29,11 +30,14 @@ _SEPARATION_OVER_HALF_WIDTH = 2.5
 _MAX_HALF_WIDTH = 4.0
 # In ps: keeps the shifted stretch clear of the start of the reference's scan.
 _START_MARGIN = 0.2
-# How many ps either side of the peaks' lag are tried before the fit.
+# How many ps either side of the peaks' lag are tried before the fit: half a usual period, so that
+# no other lobe is met.
 _DELAY_SEARCH = 0.5
-# The first echo begins where the field passes this fraction of the trace's peak.
+# The first echo begins where the field passes this fraction of the trace's peak, which lies above
+# noise and pre-pulses.
 _ARRIVAL_LEVEL = 0.15
-# That echo's own peak is sought within this many ps of its beginning.
+# That echo's own peak is sought within this many ps of its beginning, which is a usual pulse's
+# period.
 _RISE_TIME = 1.0
 # Gauss-Newton steps from the nearest whole time step, each of which doubles the digits.
 _MAX_ALIGNING_STEPS = 3

@@ -22,7 +22,9 @@ from thzstack.solvers.parameters import Parameter, prior_weight
 
 # Bounds the work, and the freedom of the permittivity to mimic a delay.
 _MAX_HALF_SPACE_OSCILLATORS = 8
-_MIN_CHI2_FALL = 20.0  # the fall in χ² that a further oscillator must bring
+# The fall in χ² that a further oscillator must bring. Its three parameters gain far less from
+# noise.
+_MIN_CHI2_FALL = 20.0
 #: No instrument repeats a reflection better than this fraction, so less noise earns no weight.
 BEST_REPEATABILITY = 3e-4
 # Loss far above the band cannot be told from a delay. In periods of the band's top frequency, this

@@ -11,7 +11,8 @@ from thzstack.traces.trace import resampled
 
 # In ps either side of the reference's peak: where the traces are compared.
 _HALF_WINDOW = 0.6
-# The fraction of the sample's energy there that a copy of the reference must explain.
+# The fraction of the sample's energy there that a copy of the reference must explain. Light that
+# passes beside the sample keeps its shape.
 _MIN_LIKENESS = 0.8
 # Of the reference's field: a weaker copy, or a weaker delayed pulse, is not told from noise.
 _MIN_FRACTION = 0.02
@@ -23,7 +24,8 @@ _MIN_THICKNESS = 50.0
 MORE_THAN_AIR = 1.01
 # In ps: the delay that keeps the sample's own pulse out of that window.
 _MIN_LAG = 0.7
-# The fraction of the remaining energy that a delayed copy of the reference must explain.
+# The fraction of the remaining energy that a delayed copy of the reference must explain. It is low,
+# since the sample reshapes that pulse.
 _MIN_PULSE_LIKENESS = 0.35
 # With no delayed pulse, only a copy that explains this fraction of the energy tells of a leak.
 _EXACT_LIKENESS = 0.99

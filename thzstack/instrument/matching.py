@@ -48,7 +48,7 @@ _POINTS_AT_ONCE = 10_000
 _STEPS_FROM_TRIAL_LAG = 5
 # Gauss-Newton steps from a fit that is nearly right.
 _REFINING_STEPS = 2
-# The relative finite-difference step of a factor.
+# The relative finite-difference step of a factor: clear of rounding, and far under any mismatch.
 _FACTOR_STEP = 1e-5
 
 

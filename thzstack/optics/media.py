@@ -19,7 +19,8 @@ from thzstack.optics.rays import Ray, Rays
 from thzstack.optics.response import Crossing, Path, normal_symbol, passage_symbol
 from thzstack.optics.terms import EchoTag, Symbol, Terms, travel_time
 
-# Up to this many layers, every echo keeps its exact delay.
+# Up to this many layers, every echo keeps its exact delay. With more, the distinct delays become
+# too many.
 _MAX_EXACT_LAYERS = 5
 # In ps. With more layers, delays are rounded to a grid no finer than this.
 _MIN_DELAY_STEP = 0.02

@@ -43,7 +43,7 @@ _GAP_NAME = "a gap"
 _MAX_THICKNESS_BESIDE_GAP = 3000.0
 # The periods of an echo's ripple that are fitted: four times what tells it from dispersion.
 _FITTED_PERIODS = 12.0
-# Only so many layers are tried, the thickest first.
+# Only so many layers are tried, the thickest first, since each costs a search.
 _MAX_TRIED_LAYERS = 2
 
 

@@ -58,7 +58,8 @@ _NOISELESS_RIDGE = 1e-12
 _MAX_MISFIT_RATIO = 1.5
 # A trace's signal over its noise may be this many times less. Under that, other minima draw near.
 _MAX_NOISE_RATIO = 1.5
-# A validation trace's values must be within this fraction of their errors of the full fit's.
+# A validation trace's values must be within this fraction of their errors of the full fit's. In
+# quadrature, that adds 12 %.
 _MAX_SHIFT = 0.5
 # Other minima are sought from at most so many starts, as in the first round of a full search.
 _MAX_RIVAL_STARTS = 8

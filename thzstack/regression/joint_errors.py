@@ -20,7 +20,8 @@ from thzstack.uncertainty.propagation import budget_of_roots
 
 # What the observations miss of one another, beyond their noise.
 _DISAGREEMENT = Source("misfit", stated=False)
-# χ² is averaged over this many independent frequencies before its excess is believed.
+# χ² is averaged over this many independent frequencies before its excess is believed, since one
+# value scatters by its own size.
 _AVERAGED_FREQUENCIES = 5
 
 

@@ -28,7 +28,8 @@ from thzstack.uncertainty.signal_noise import signal_noise_covariance, signal_no
 _GATE_NOISE = 0.7
 # A direction tells nothing if a whole standard deviation along it changes χ² by less than this.
 _NEGLIGIBLE_CHI2 = 0.01
-# A parameter without a prior is given a standard deviation of this many times its size.
+# A parameter without a prior is given a standard deviation of this many times its size, which
+# leaves it as good as free.
 _WIDEST_PRIOR = 10.0
 
 

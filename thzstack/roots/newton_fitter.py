@@ -12,7 +12,8 @@ from thzstack.roots.quality import RootQuality
 from thzstack.significance import DECISIVE
 from thzstack.units import whole_number
 
-# Neighbouring roots that differ by over this fraction of 1 + abs(index) may lie on two curves.
+# Neighbouring roots that differ by over this fraction of 1 + abs(index) may lie on two curves. Only
+# a strong line moves a true one so far.
 _SUSPECT_JUMP = 0.1
 # A slope under this fraction of the row's mean shows that a second root is near.
 _SLOPE_DIP = 0.3

@@ -11,7 +11,7 @@ from thzstack.solvers.evolution import Evolution, as_genes, as_index
 
 # A small population on each island will do, since Newton's steps finish the search.
 _MEMBERS = 8
-# So will few generations.
+# For the same reason, few generations will do.
 _GENERATIONS = 12
 # An island's width over the branch spacing: under 1, so that it holds one branch at most.
 _ISLAND_WIDTH = 0.8

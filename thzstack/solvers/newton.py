@@ -28,9 +28,11 @@ _MIN_DAMPING = 1e-4
 _STEP_GROWTH = 2
 # The factor after a failure. It takes two successes to undo, so the step does not oscillate.
 _STEP_CUT = 0.25
-# Finished points are dropped from the arrays once under this fraction is still active.
+# Finished points are dropped from the arrays once under this fraction is still active. Sooner, the
+# copying would cost more than it saves.
 _REPACK_FRACTION = 0.6
-# A step that leaves more than this fraction of the residual calls for a fresh derivative.
+# A step that leaves more than this fraction of the residual calls for a fresh derivative, since a
+# good one would leave far less.
 _SECANT_LIMIT = 0.5
 # Within this many tolerances of a root, a failed step is put down to rounding.
 _NEAR_ROOT = 100

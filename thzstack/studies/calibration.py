@@ -51,7 +51,8 @@ from thzstack.traces.trace import Trace
 from thzstack.uncertainty.catalogue import with_uncertainties
 from thzstack.warning import WarningText, announce, distinct
 
-# From this many measurements on, the scatter of their fitted delays and gains is the drift.
+# From this many measurements on, the scatter of their fitted delays and gains is the drift. Two
+# would give it one degree of freedom.
 _MIN_PAIRS = 3
 # The largest mean sin² that a fit may reach, which is that of nearly 30 degrees.
 _MAX_SPREAD = 0.24

@@ -5,7 +5,8 @@ import numpy as np
 from thzstack.arrays import Floats
 from thzstack.traces.sweep import Pair, Sweep
 
-# Signal-to-noise ratios, in amplitude. The band takes the first that some stretch reaches.
+# Signal-to-noise ratios, in amplitude. The band takes the first that some stretch reaches: errors
+# of a tenth, or for a dark sample just clear of the noise.
 _MARGINS = (10.0, 4.0)
 # So many bins in a row must be above the noise, so that a spike of noise does not count.
 _MIN_RUN = 5
@@ -15,6 +16,7 @@ _LOW_END_FRACTION = 0.03
 # The same above the peak, where that leakage is weaker.
 _HIGH_END_FRACTION = 1e-3
 # The band ends by this many times the frequency at which the pulse has fallen to a hundredth.
+# Further up, a stage's errors pass for signal.
 _PAST_BAND_END = 1.25
 # The scan must hold this many periods, since a slower wave cannot be told from the baseline.
 _MIN_PERIODS = 2

@@ -22,7 +22,8 @@ _MAX_GAPS = 40
 _BACKGROUND_DEGREE = 3
 _MIN_SCATTER = 0.05  # radians: the smallest rms residual that the fit assumes
 _HIDDEN_DEPTH = 5.0  # nepers that a gap is expected to hide below the noise
-# A step is sure if its distance to a multiple of 2π, plus two standard deviations, is below this.
+# A step is sure if its distance to a whole cycle, plus two standard deviations, is below this.
+# Beyond it, the next whole cycle is nearer.
 _MAX_ROUNDING_RISK = 0.5
 # The intercept is fitted to this lower fraction of the bins; loss above the band bends the top.
 _INTERCEPT_FRACTION = 0.75
@@ -36,9 +37,10 @@ _INTERCEPT_PASSES = 12
 _CURVATURE_VARIANCE = 9
 # The fine grid is padded twofold, so at least this many bins share one independent value.
 _BINS_PER_VALUE = 2.0
-# The most independent values that a reliable stretch counts for, on average.
+# The most independent values that a reliable stretch counts for, on average, since what the fit
+# misses is smooth.
 _VALUES_PER_STRETCH = 8
-# Passes of reweighting in the fit of the steps.
+# Passes of reweighting in the fit of the steps. Few will do, since the steps are then rounded.
 _STEP_PASSES = 5
 
 

@@ -18,7 +18,8 @@ _STEEP_IN_A_DIP = 0.3
 #: A dip is where the transmission falls under this fraction of its usual value.
 DIP = 0.25
 _LEAKAGE = 1e-10  # of the peak power: what the cut ends leave in a trace without noise
-# Beyond this many times the end of the pulse's band, no phase is trusted.
+# Beyond this many times the end of the pulse's band, no phase is trusted: only leakage is left
+# there, even without noise.
 _PHASE_PAST_BAND_END = 2
 # In a notch, the power lies this many times below that of the bins around it.
 _NOTCH_DEPTH = 4

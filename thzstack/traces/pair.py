@@ -32,8 +32,10 @@ _MIN_HEAD_POINTS = 12
 # That comparison takes the first of this many parts of the scan, to stay before the pulse.
 _HEADS_PER_SCAN = 16
 # Two traces share their noise if their difference keeps under this fraction of its variance.
+# Independent noise would double it.
 _SHARED_NOISE = 0.1
-# Traces whose floors differ by more than this factor of power need not share a colour.
+# Traces whose floors differ by more than this factor of power need not share a colour, since they
+# were recorded with other settings.
 _UNLIKE_FLOORS = 100
 
 

@@ -24,13 +24,15 @@ NEAR_WHOLE = 0.2
 _WIDE_GAP = 0.15
 # It must also span this many bins, or any line at a low frequency would count as wide.
 _WIDE_GAP_BINS = 25
-# The low end is hidden if the sample is opaque over this fraction of the way down to 0 THz.
+# The low end is hidden if the sample is opaque over this fraction of the way down to 0 THz. Its
+# phase may then bend unseen by a whole turn.
 _HIDDEN_FRACTION = 0.25
 # Frequencies with fewer periods than this after the pulse's onset do not anchor the phase.
 _MIN_ANCHOR_PERIODS = 3.0
 # Nor do those at which the reference is under this fraction of its strongest amplitude.
 _MIN_STRENGTH = 0.1
-# The rule on periods is dropped if it would leave under this fraction of the weight.
+# The rule on periods is dropped if it would leave under this fraction of the weight, as in a scan
+# that ends just after the pulse.
 _MIN_KEPT_WEIGHT = 0.1
 # The anchor is the stretch in which the summed weight reaches this fraction; short ones do not.
 _ANCHOR_FRACTION = 0.03

@@ -40,7 +40,8 @@ _LASER_NOISE = 0.02
 _ROUGH = 0.03
 # In ps. The detector blurs the onset by about this much, so finer delays would gain nothing.
 _DETECTOR_BLUR = 0.3
-# A trace has lost its signal if the traces on both sides are over this many times as strong.
+# A trace has lost its signal if the traces on both sides are over this many times as strong. No
+# transient falls and recovers within one delay.
 _DROPOUT = 5.0
 # At most this many maps of a large series are searched for a fast transient, to bound the work.
 _MAX_MAPS = 8

@@ -26,14 +26,17 @@ _BAND_END_POWER = 1e-4
 _BAND_END_FACTOR = 1.2
 # It must stay weak for this many bins more, which matters at low frequencies.
 _BAND_END_BINS = 4
-# A trace holds a pulse if its spectrum's peak power is this many times the noise's.
+# A trace holds a pulse if its spectrum's peak power is this many times the noise's. The largest bin
+# of noise alone reaches about ten.
 _PEAK_POWER_OVER_NOISE = 100
-# It also holds one if its peak is this many times its median absolute field.
+# It also holds one if its peak is this many times its median absolute field. Noise alone reaches
+# about six.
 _PULSE_OVER_MEDIAN = 15
 _NOISELESS_LEVEL = (
     1e-10  # of the peak: the rounding error that stands for noise in a simulated trace
 )
-# A plateau in the spectrum counts as jitter if it has this many times the additive noise's power.
+# A plateau in the spectrum counts as jitter if it has this many times the additive noise's power. A
+# lower one is that noise itself.
 _SHELF_OVER_FLOOR = 2.0
 
 
