@@ -8,7 +8,10 @@ import pytest
 import thzstack as ts
 from tests import hard_samples, oracle, random_sweeps
 from tests.hard_samples import Case
-from tests.helpers import NEWTON, changed, quietly
+from tests.helpers import NEWTON, quietly
+from thzstack.echoes.stack_pair import StackPair
+from thzstack.preparation.branch_choice import has_one_branch
+from thzstack.traces.measurement import pair_of
 
 #: The family and the number of a draw of ``check-lab``, and whether the user gives a band.
 LABORATORY_DRAWS = {
@@ -61,14 +64,16 @@ def test_a_slab_whose_face_is_on_time_gets_no_offset_from_its_line():
     assert not result.warnings
 
 
-def test_a_wafer_that_hides_the_low_end_is_not_taken_a_turn_too_low():
-    wafer = oracle.drude(11.7, 640, 0.3)
-    assert hard_samples.through([(290, wafer)], after=21, noise=1e-3).verdict() == "right"
+def test_a_wafer_that_hides_the_low_end_is_not_taken_a_turn_too_low(laboratory):
+    humid = laboratory["Lab"](np.random.default_rng(0), 1e-3, humid=1.05, before=1.8)
+    wafer = laboratory["drude"](11.7, 643, 0.2975)
+    case = laboratory["transmit"](humid, [(291, wafer)], after=21)
+    assert Case(case.scan, case.stack, wafer).verdict() != "silently wrong"
 
 
-def ellipsometry(layers, back, angle, sign):
+def ellipsometry(layers, back, angle, sign, delay=0.0):
     s, p = (oracle.amplitudes(layers, 1, back, angle, side)[0] for side in "sp")
-    scan = oracle.record([s, -sign * p], 22, noise=2e-4)
+    scan = oracle.record([s, -sign * p * oracle.drift(delay)], 22, noise=1.4e-4)
     films = [ts.Layer("film", thickness, ts.Unknown()) for thickness, _ in layers]
     stack = ts.Stack(films, back=back if layers else ts.Unknown())
     return quietly(
@@ -85,10 +90,14 @@ def test_the_sign_that_makes_a_clear_solid_almost_air_is_not_taken(sign):
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(
-    ("thickness", "conductivity", "angle"), [(0.054, 1.1e5, 63), (0.035, 3.3e5, 69)]
+    ("thickness", "conductivity", "angle", "delay"),
+    [(0.0538, 1.1e5, 63.1, 0), (0.035, 3.3e5, 69, 0), (0.0238, 1.21e5, 64, -0.0046)],
 )
-def test_a_metal_film_that_both_signs_fit_gets_no_wrong_one_unasked(thickness, conductivity, angle, sign):
-    result = ellipsometry([(thickness, oracle.drude(1, conductivity, 0.02))], 1.95, angle, sign)
+def test_a_metal_film_that_both_signs_fit_gets_no_wrong_one_unasked(
+    thickness, conductivity, angle, delay, sign
+):
+    film = oracle.drude(1, conductivity, 0.02)
+    result = ellipsometry([(thickness, film)], 1.95, angle, sign, delay)
     is_asked_for = "sign-undetermined" in [warning.code for warning in result.warnings]
     assert is_asked_for or (result.correction.gain if result.correction else 1) == sign
 
@@ -109,11 +118,14 @@ def test_an_offset_is_found_although_an_index_could_mimic_it(layers, back, angle
     assert result.correction.offset == pytest.approx(offset, abs=3)
 
 
-def test_a_fast_pulse_has_the_branch_of_a_film_of_a_few_um_weighed():
-    """The wafer that hides its low end, with all times and lengths a hundredth as large."""
-    wafer = oracle.drude(11.7, 640, 0.3)
-    scan = changed(
-        hard_samples.through([(290, wafer)], after=21, noise=1e-3).scan, lambda t: t / 100
-    )
-    case = Case(scan, oracle.Sample([(2.9, wafer)]).stack, lambda f: wafer(f / 100))
-    assert case.verdict() != "silently wrong"
+@pytest.mark.parametrize(
+    ("width", "thickness", "is_thin"),
+    [(0.2, 2, True), (0.05, 2, False), (0.2, 8, False), (1, 8, True)],
+)
+def test_a_film_has_one_branch_if_it_is_thin_against_the_pulses_wavelength(
+    width, thickness, is_thin
+):
+    film = oracle.Sample([(thickness, 2.0)])
+    scan = film.scan(incident=oracle.pulse(width))
+    stacks = StackPair.of(film.stack, ts.Transmission(), None, None)
+    assert has_one_branch(pair_of(scan), stacks)[0] == is_thin

@@ -39,6 +39,6 @@ def test_the_band_of_a_scan_without_noise_ends_with_the_pulse():
 
 
 def test_a_weak_sample_still_has_a_band():
-    pair = pair_with(pulse() + white(1e-3, 0), 0.03 * pulse(centre=12) + white(1e-3, 1))
+    pair = pair_with(pulse() + white(1e-3, 0), 0.02 * pulse(centre=12) + white(1e-3, 1))
     low, high = band_above_noise(pair)
     assert low < 0.8 < high

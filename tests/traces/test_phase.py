@@ -7,6 +7,8 @@ import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, NEWTON, load_case, quietly
 from tests.oracle import Sample, wrong_turns
+from thzstack.traces.fine_transfer import FineTransfer
+from thzstack.traces.measurement import pair_of
 
 
 def test_the_branch_holds_across_opaque_lines():
@@ -90,3 +92,13 @@ def test_a_bent_phase_is_still_counted_from_zero(sample):
     result = ts.extract(scan, sample.stack, BAND, 0.05, fitter=NEWTON)
     assert result.valid.mean() > 0.7
     assert not wrong_turns(result, sample)[result.valid].any()
+
+
+def test_a_steep_step_within_a_notch_is_not_trusted():
+    """Two pulses that nearly cancel turn the phase by almost π, and noise decides which way."""
+    scan = oracle.record([oracle.drift(0), 1 + oracle.drift(9.7, 0.9)], 30, noise=1e-4)
+    fine = FineTransfer.of(pair_of(scan))
+    steps = np.abs(np.diff(fine.angle[0], prepend=0))
+    is_steep = (steps > 1.7) & (steps < 2.3) & ~fine.weak[0]
+    assert is_steep.any()
+    assert fine.lost[0, is_steep].all()

@@ -56,9 +56,6 @@ _CLEARLY_WORSE = 3.0
 # A branch that the pulse delay and causality both name is settled if every other's χ² is this many
 # times larger. Its own may then be far from the noise, as when a cryostat's window takes light.
 _WORSE_THAN_AGREED = 10.0
-# Where it fits to the noise, this lead in log-likelihood decides. It is far beyond chance, since no
-# model is exact.
-_LEAD_IN_NOISE = 25.0
 # Branches that lie further apart in n than this need no comparing: only metals have such an index.
 _MAX_BRANCH_SPACING = 100.0
 # More oscillators could mimic a wrong branch.
@@ -258,11 +255,6 @@ def compare_branches(
     decided = score[second] - score[first] > _MIN_SCORE_LEAD and misfit[first] < allowed
     # A model that misses by far more than the noise may do so on the right branch too.
     decided &= misfit[first] < PLAUSIBLE**2 or misfit[second] > _CLEARLY_WORSE * misfit[first]
-    # Where two branches both fit to about the noise, the misfit is noise, and every point counts.
-    least, next_least = np.argsort(misfit)[:2]
-    if not decided and misfit[least] < 1 and score[least] <= score[first]:
-        first = least
-        decided = std.size * np.log(misfit[next_least] / misfit[least]) > _LEAD_IN_NOISE
     misfits = dict(zip(orders.tolist(), misfit.tolist(), strict=True))
     return BranchComparison(misfits, float(orders[first]) if decided else None)
 

@@ -21,8 +21,6 @@ from thzstack.sample.numeric import band_grid
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 
-# With roots in under this fraction of the band, the pulse delay is the better guide.
-_MIN_SOLVED = 0.25
 #: A root whose k exceeds this fraction of its n is a conductor's, whose echoes have no delay.
 CONDUCTOR_LOSS = 0.5
 
@@ -82,8 +80,8 @@ def _echoes_have_died(
 def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, Flags]:
     """Return each measurement's group index, from a rough solution for n + ik.
 
-    The second result marks the reliable ones: enough frequencies were solved, the group index is
-    positive, and the layer is not a thin conductor, whose echoes have almost no delay.
+    The second result marks the reliable ones: the roots give a positive group index, and the layer
+    is not a thin conductor, whose echoes have almost no delay.
     """
     roots = descend(problem, problem.seed, tolerance=ROUGH_TOLERANCE)
     quality = RootQuality.of(problem, roots, rough=True)
@@ -94,5 +92,4 @@ def _rough_group_index(model: ForwardModel, problem: Problem) -> tuple[Floats, F
     # A thin conductor acts at once, whatever its n: its echoes have no delay to speak of.
     is_thin = wavenumber(problem.frequency) * model.branch_distance * np.abs(roots) < 1
     conducts = (weight * ((roots.imag > CONDUCTOR_LOSS * roots.real) & is_thin)).sum(axis=1)
-    solved = good.mean(axis=1) >= _MIN_SOLVED
-    return index, solved & (index > 0) & (conducts < weight.sum(axis=1) / 2)
+    return index, (index > 0) & (conducts < weight.sum(axis=1) / 2)

@@ -48,8 +48,6 @@ _MAX_BREAKS = 6
 _MIN_LEAD = 7.0
 # In ln TF: the standing waves of a real instrument, which oscillators would otherwise fit.
 _STANDING_WAVES = 0.015
-# In ln TF: a larger doubt about the echo would let any branch fit.
-_MAX_ECHO_ERROR = 0.05
 # By Kramers-Kronig, a loss k comes with an n_g − n of about this fraction of it, of either sign.
 _DISPERSION_BY_LOSS = 0.6
 # The cost of a permittivity under 1, as a plasma has. A wrong sign of the phase is commoner.
@@ -215,7 +213,7 @@ def _costs(
     matched = attrs.evolve(
         with_log_factor(rivals, np.hstack([match.log_factor for match in matches])),
         seed=roots if echoless else rivals.seed,
-        noise=np.sqrt(rivals.noise**2 + np.minimum(of_echo, _MAX_ECHO_ERROR**2) + least_error**2),
+        noise=np.sqrt(rivals.noise**2 + of_echo + least_error**2),
     )
     misfits, scores = causal_scores(matched)
     best = scores.argmin()

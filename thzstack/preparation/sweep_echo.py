@@ -36,8 +36,6 @@ _MAX_LEGENDRE_DEGREE = 12
 _FREQUENCIES_PER_DEGREE = 6
 # Gauss-Newton steps: enough for silicon's echo when it is upside down.
 _ECHO_STEPS = 5
-# How often the echo and the roots are then found from each other, so that lines count too.
-_ROOT_PASSES = 2
 
 
 class MatchedEcho(NamedTuple):
@@ -91,10 +89,9 @@ def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> Matche
         coefficients = (covariance @ (weighted @ target[..., None]))[..., 0]
         index = index + coefficients[:, :count] @ smooth.T
         factor = 1 + coefficients[:, count:] @ shapes.T
-    for _ in range(_ROOT_PASSES):
-        echo = echo_at(index)
-        log_factor = _finite(np.log((1 - factor * echo) / (1 - echo)))
-        index = descend(with_log_factor(rivals, log_factor), index, tolerance=COMPARING_TOLERANCE)
+    echo = echo_at(index)
+    log_factor = _finite(np.log((1 - factor * echo) / (1 - echo)))
+    index = descend(with_log_factor(rivals, log_factor), index, tolerance=COMPARING_TOLERANCE)
     variances, directions = np.linalg.eigh(covariance[:, count:, count:])
     errors = shapes @ (directions * np.sqrt(np.maximum(variances, 0))[:, None])
     shifts = _finite(by_factor[:, None] * errors.swapaxes(1, 2))

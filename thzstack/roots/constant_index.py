@@ -41,8 +41,6 @@ _COARSE_N = np.geomspace(0.3, 300, 49)
 _COARSE_K_OVER_N = np.array([0.0, 0.15, 0.5, 1.0, 2.5])
 # Trials of the fine scan in each branch spacing, so that one nearly meets the echo's phase.
 _TRIALS_PER_BRANCH = 8
-# The fine scan's largest step in n, for thin layers whose branches lie far apart.
-_LONGEST_STEP = 0.25
 # The band is widened to this factor either side of its centre, to tell the branches apart.
 _WIDENING = 1.7
 # Frequencies in each ripple of the latest recorded echo, so that no two delays look alike.
@@ -168,9 +166,7 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
     n = _COARSE_N
     trials = [(n, n * _COARSE_K_OVER_N[:, None])]
     if distance:
-        step = min(
-            float(branch_spacing(frequency[-1:], distance)[0]) / _TRIALS_PER_BRANCH, _LONGEST_STEP
-        )
+        step = float(branch_spacing(frequency[-1:], distance)[0]) / _TRIALS_PER_BRANCH
         n = np.arange(1.0, MAX_TRANSPARENT_INDEX, step)[:_MAX_FINE_TRIALS]
         k = _LOSSES[:, None] / (wavenumber(frequency).mean() * distance)
         trials.append((n, np.minimum(k, n)))

@@ -136,7 +136,8 @@ def _mend_batch(fine: FineTransfer, first: Integers, stretches: Integers) -> lis
     unsure = np.where(opaque & ~sure, gaps[..., 0], everywhere.size)
     stops = np.c_[unsure, lost.argmax(axis=1)].min(axis=1)
     phase = fine.angle + shift
-    usable = reliable & (bins < stops[:, None])
+    # The first bin is kept even if it is lost, so that there is always a phase to extrapolate.
+    usable = (reliable & (bins < stops[:, None])) | (bins == first)
     edges = fine.frequency[gaps].tolist()
     sure_below = fine.frequency[stops].tolist()
     return [

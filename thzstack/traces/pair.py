@@ -15,14 +15,10 @@ from thzstack.traces.scans import Scans
 from thzstack.traces.side import Side
 from thzstack.traces.trace import Trace
 
-# A taper takes one part in this many of the shorter scan, within the limits below.
+# A taper takes one part in this many of the shorter scan, so that most of it stays whole.
 _TAPERS_PER_SCAN = 12
-# In ps: a sharper cut leaks across the spectrum.
-_SHORTEST_TAPER = 0.3
 # In ps: a softer cut wastes scan and blurs which echoes were recorded.
 _LONGEST_TAPER = 1.0
-# Even a very short scan is this many tapers long, so that most of it stays whole.
-_MIN_TAPERS_PER_SCAN = 5
 # Grid points for each recorded one: a few crowded times must not blow up the grid.
 _MAX_GRID_GROWTH = 4
 # A reshaped pulse has side lobes as large as its peak; only this much larger means inversion.
@@ -42,14 +38,10 @@ _UNLIKE_FLOORS = 100
 def taper_for(*times: Floats) -> float:
     """Return the length in ps of the taper that fades out a scan where it is cut off.
 
-    It is 1/12 of the shortest of these time axes, kept between 0.3 and 1 ps, but never over 1/5 of
-    that axis.
+    It is 1/12 of the shortest of these time axes, but at most 1 ps.
     """
     shortest = min(float(time[-1] - time[0]) for time in times)
-    return min(
-        float(np.clip(shortest / _TAPERS_PER_SCAN, _SHORTEST_TAPER, _LONGEST_TAPER)),
-        shortest / _MIN_TAPERS_PER_SCAN,
-    )
+    return min(shortest / _TAPERS_PER_SCAN, _LONGEST_TAPER)
 
 
 @attrs.frozen(eq=False)
