@@ -22,7 +22,8 @@ from thzstack.results.result import Result
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.roots.problem import Fitter
 from thzstack.sample.layer import Layer
-from thzstack.sample.materials import Material, Unknown, as_material, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Material, Unknown, as_material
 from thzstack.sample.multilayer import filled, has_unknown_sheet
 from thzstack.sample.stack import Stack
 from thzstack.significance import DECISIVE

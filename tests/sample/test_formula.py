@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import thzstack as ts
 from tests.helpers import write_scan
 from thzstack.cli import main
-from thzstack.sample.materials import index_with, parameters_of
+from thzstack.sample.material_parameters import index_with, parameters_of
 
 FREQUENCY = np.linspace(0.2, 3, 30)
 LINE = ts.Formula("size * f0**2 / (f0**2 - f**2 - 1j * gamma * f)", size=0.3, f0=1.2, gamma=0.1)

@@ -15,7 +15,8 @@ from thzstack.regression.forward import Forward
 from thzstack.sample.crystal import AXIS
 from thzstack.sample.graded import DEPTH
 from thzstack.sample.layer import THICKNESS, layer_parameters
-from thzstack.sample.materials import K, N, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import K, N
 from thzstack.sample.numeric import chain_of
 
 LINE = ts.Lorentz(1.0, 0.2, 0.1, background=3.0)

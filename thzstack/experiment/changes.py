@@ -23,7 +23,8 @@ from thzstack.optics.stack_optics import Optics
 from thzstack.sample.crystal import rays_of, with_rays
 from thzstack.sample.layer import Layer, changed_layer, varied_layer
 from thzstack.sample.material_errors import PUBLISHED_N, shifted
-from thzstack.sample.materials import Material, Unknown, changed_material, index_with, varied_medium
+from thzstack.sample.material_parameters import changed_material, index_with
+from thzstack.sample.materials import Material, Unknown, varied_medium
 from thzstack.sample.mixtures import Diluted
 from thzstack.sample.multilayer import AnyStack, indices_of, slabs_of, with_medium
 from thzstack.solvers.declarations import Component, Quantity

@@ -32,7 +32,8 @@ from thzstack.uncertainty.estimate import Estimate
 
 # The sum's echoes die away more slowly than those for which the model's time axis was chosen.
 _LONGER_AXIS = 2
-# A change of the model is negligible if it moves no value by this fraction of its error.
+# A change of the model is negligible if it moves no value by this fraction of its error. In
+# quadrature, that adds 3 %.
 _NEGLIGIBLE_SHIFT = 0.25
 # The sum is evaluated again if the beam's mean sin² has changed by over this fraction.
 _MAX_SPREAD_CHANGE = 0.15

@@ -36,7 +36,8 @@ _MIN_TERM_SIZE = 1e-6
 _MAX_VARIABLE_SIZE = 0.5
 # The largest terms are kept: this many more than a linear polynomial has. Each costs evaluations.
 _MAX_NONLINEAR_TERMS = 22
-# The exact model is evaluated at this many sets of values for each term.
+# The exact model is evaluated at this many sets of values for each term, so that the terms are
+# overdetermined.
 _SETS_PER_TERM = 2
 # A variable only delays or scales the trace if what else it does is under this fraction of that: no
 # more than the cut at the scan's end gives.

@@ -14,7 +14,13 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats, squared_magnitude
 from thzstack.errors import InputError
-from thzstack.traces.fourier import exact_spectrum, fast_size, grid_field, grid_spectrum
+from thzstack.traces.fourier import (
+    exact_spectrum,
+    fast_size,
+    grid_field,
+    grid_spectrum,
+    model_frequencies,
+)
 from thzstack.traces.scans import Scans, ramp
 from thzstack.traces.side import Side
 
@@ -29,8 +35,6 @@ _OVERSAMPLING = 1.1
 _DRIFT_MARGIN = 4.0  # ps on the axis for a delay between the scans
 MAX_MODELLED_BINS = 1 << 15  # bounds the work for a stack that rings for very long
 _MIN_INDEPENDENT_BINS = 6  # fewer leave nothing over by which to judge a fit
-# Conductors have no index at zero frequency, so that bin takes the next one's over this.
-_ZERO_BIN_DIVISOR = 1000
 
 
 @attrs.frozen(eq=False)
@@ -207,14 +211,6 @@ class SweepFrame:
     def cut(self, spectra: Complexes) -> Complexes:
         """Return modelled spectra as the sweep would record them: as they are, or as powers."""
         return spectra if self.has_phase else squared_magnitude(spectra).astype(complex)
-
-
-def model_frequencies(grid: Floats) -> Floats:
-    """Return an even grid of frequencies with its zero moved up a little.
-
-    A conductor has no index at zero frequency.
-    """
-    return np.asarray(np.maximum(grid, grid[1] / _ZERO_BIN_DIVISOR))
 
 
 def _has_died_away(reference: Side) -> bool:

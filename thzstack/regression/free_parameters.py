@@ -11,7 +11,8 @@ from thzstack.geometry.reflection import OFFSET
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.graded import BULK_PREFIX, Graded
 from thzstack.sample.layer import layer_parameters
-from thzstack.sample.materials import Material, Unknown, parameters_of, ray_prefixes
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Material, Unknown, ray_prefixes
 from thzstack.solvers.declarations import Component, Declaration
 from thzstack.solvers.parameters import Parameter, Source
 from thzstack.solvers.user_fields import is_users, why_no_fields

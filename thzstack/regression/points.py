@@ -31,7 +31,8 @@ from thzstack.results.model_curves import ModelAndPoints
 from thzstack.results.result import Result
 from thzstack.roots.newton_fitter import NewtonFitter
 from thzstack.sample.layer import THICKNESS
-from thzstack.sample.materials import Material, Unknown, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Material, Unknown
 from thzstack.sample.models import Model, with_values
 from thzstack.sample.resizing import LayerKey, thickened
 from thzstack.sample.stack import Stack

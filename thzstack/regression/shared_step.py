@@ -21,7 +21,8 @@ from thzstack.solvers.parameters import Role
 
 # A polynomial that misses more of a trace than this fraction is too rough for the budget.
 _MAX_MISSED_FRACTION = 5e-3
-# The slopes' errors may scatter a value by this fraction of what noise does.
+# The slopes' errors may scatter a value by this fraction of what noise does. In quadrature, that
+# adds 1 %.
 _MAX_SCATTER = 0.15
 # They may change a value's total error by this fraction, rms. Simulated maps then kept every
 # error within a factor of 1.3, even with polynomials of few terms.

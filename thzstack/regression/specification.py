@@ -16,7 +16,8 @@ from thzstack.experiment.settings import Settings
 from thzstack.regression.free_parameters import Owners, catalogue, hints_for, material_at, owners_of
 from thzstack.regression.naming import Tables, parameters_from, tables_of
 from thzstack.sample.layer import THICKNESS
-from thzstack.sample.materials import Material, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Material
 from thzstack.sample.models import Additive, Model, is_model, terms_of, with_values
 from thzstack.solvers.declarations import Component
 from thzstack.solvers.parameters import Parameter, Parameters

@@ -19,7 +19,8 @@ from thzstack.roots.newton_fitter import NewtonFitter, solve_rows
 from thzstack.roots.problem import on_branch
 from thzstack.sample.layer import THICKNESS
 from thzstack.sample.magnetic import PERMEABILITY_PREFIX
-from thzstack.sample.materials import Material, N, Unknown, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Material, N, Unknown
 from thzstack.sample.models import BACKGROUND
 from thzstack.solvers.parameters import Parameters
 

@@ -15,7 +15,8 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats, Integers, squared_magnitude
 from thzstack.regression.free_form_starts import refined_start
 from thzstack.sample.dilution import MIXING_STEP
-from thzstack.sample.materials import Material, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Material
 from thzstack.sample.mixtures import Mixture, mixed
 from thzstack.sample.models import (
     Additive,

@@ -32,12 +32,7 @@ from thzstack.optics.drift import drift_log
 from thzstack.optics.response import fraction_of
 from thzstack.preparation.planning import with_band_and_step
 from thzstack.regression.forward import Forward
-from thzstack.regression.frame import (
-    MAX_MODELLED_BINS,
-    ComparisonFrame,
-    SweepFrame,
-    model_frequencies,
-)
+from thzstack.regression.frame import MAX_MODELLED_BINS, ComparisonFrame, SweepFrame
 from thzstack.sample.materials import Constant, checked_index
 from thzstack.sample.multilayer import slabs_of
 from thzstack.sample.numeric import chain_of
@@ -45,7 +40,7 @@ from thzstack.solvers.declarations import Component
 from thzstack.solvers.objective import Objective, finite_difference_trials
 from thzstack.solvers.parameters import Parameters
 from thzstack.traces.band import band_above_noise
-from thzstack.traces.fourier import fast_size, grid_field
+from thzstack.traces.fourier import fast_size, grid_field, model_frequencies
 from thzstack.traces.pair import TracePair
 from thzstack.traces.spectrum import MIN_FREQUENCIES, Spectrum
 from thzstack.traces.sweep import Pair, Sweep, scattered_points
@@ -62,9 +57,9 @@ _ECHO_LEVELS = 1e-5, 1e-3  # that level is kept within these fractions of the st
 _ROUND_TRIPS = 40  # the last echo is sought on an axis of so many round trips
 _MIN_AXIS = 200.0  # ps, for that axis: a thin layer's lines may ring for long
 _PROBE_START = 0.05  # the fraction of that axis that lies before the probing pulse
-_VALUES_AT_ONCE = 1 << 17  # sets times bins: fewer leave threads waiting, and more leave the cache
+_CACHED_VALUES = 1 << 17  # sets times bins: fewer leave threads waiting, and more leave the cache
 # Of the strongest bin: the model's own rounding and wrapped echoes, for a scan without noise.
-_MIN_NOISE = 1e-6
+_MODEL_NOISE_FLOOR = 1e-6
 _FINE_POINTS = 16  # for each modelled bin, from which the modelled trace is interpolated
 # Where the reference's response is under this fraction of its largest, the scan says nothing, and
 # the modelled trace follows the measured one.
@@ -366,7 +361,7 @@ def _residual_weight(
     power = squared_magnitude(spectrum - frame.cut(model.pulse) * shares_noise)
     pulse_power = squared_magnitude(model.pulse[frame.bins]) + of_reference * frame.duration
     density = of_sample * squared_magnitude(passed[frame.bins]) + of_reference * power / pulse_power
-    density += _MIN_NOISE**2 / frame.duration * power.max(axis=1, keepdims=True) + 1e-300
+    density += _MODEL_NOISE_FLOOR**2 / frame.duration * power.max(axis=1, keepdims=True) + 1e-300
     return np.asarray(np.sqrt(2 / (frame.length * density)))
 
 
@@ -446,7 +441,7 @@ class TraceObjective(Objective):
 
     @property
     def sets_at_once(self) -> int:
-        return max(2, _VALUES_AT_ONCE // self.model.frame.count)
+        return max(2, _CACHED_VALUES // self.model.frame.count)
 
     @functools.cached_property
     def addresses(self) -> list[Address]:

@@ -23,6 +23,7 @@ _MIN_FITTED_FREQUENCIES = 24
 # More frequencies only cost time.
 _MAX_FITTED_FREQUENCIES = 200
 # A step between frequencies is steep if it turns the echo by this many radians beyond its noise.
+# Newton's steps from a neighbour may then reach another root.
 _STEEP_TURN = 0.5
 # So many oscillators are fitted to the roots, which brings the echo's phase near.
 _FIRST_OSCILLATORS = 2

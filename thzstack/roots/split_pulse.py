@@ -22,7 +22,13 @@ from thzstack.sample.multilayer import (
     with_indices,
 )
 from thzstack.sample.numeric import chain_of, optics_of
-from thzstack.traces.fourier import fast_size, grid_field, grid_frequencies, grid_spectrum
+from thzstack.traces.fourier import (
+    fast_size,
+    grid_field,
+    grid_frequencies,
+    grid_spectrum,
+    model_frequencies,
+)
 from thzstack.traces.pair import TracePair
 from thzstack.traces.phase import Phase
 from thzstack.traces.scans import Scans
@@ -60,8 +66,7 @@ def unknown_ray_alone(pair: TracePair, stacks: StackPair) -> TracePair:
     start = min(reference.time[0], sample.time[0])
     time = start + step * np.arange(int((max(reference.end, sample.end) - start) / step) + 2)
     size = fast_size(_PADDING * time.size)
-    # No model has a value at zero frequency, so a tenth of the first step stands in.
-    frequency = np.maximum(grid_frequencies(size, step), 0.1 / (size * step))
+    frequency = model_frequencies(grid_frequencies(size, step))
     inside = (reference.time[0] <= time) & (time <= reference.end)
     clipped = np.clip(time, reference.time[0], reference.end)
     spectrum = grid_spectrum(resampled(reference.time, reference.fields, clipped) * inside, size)

@@ -12,7 +12,7 @@ import numpy as np
 
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError, located
-from thzstack.sample.materials import trial_index
+from thzstack.sample.material_parameters import trial_index
 from thzstack.sample.models import FreeForm, Values
 from thzstack.solvers.declarations import (
     Component,

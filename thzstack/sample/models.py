@@ -11,18 +11,15 @@ import numpy as np
 from thzstack.arrays import Complexes, Floats
 from thzstack.errors import InputError
 from thzstack.optics.fresnel import forward_root
-from thzstack.sample.materials import (
-    Material,
+from thzstack.sample.material_parameters import (
     added_values,
-    as_material,
-    checked_index,
     custom_index,
     has_own_index,
     is_custom,
     nearest_custom,
     parameters_of,
-    span_of,
 )
+from thzstack.sample.materials import Material, as_material, checked_index, span_of
 from thzstack.solvers.declarations import Component, Declaration, Increments, Quantity
 from thzstack.solvers.user_fields import with_fields
 from thzstack.units import VACUUM_PERMITTIVITY, real_number, whole_number

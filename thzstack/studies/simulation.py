@@ -29,7 +29,13 @@ from thzstack.sample.multilayer import (
 )
 from thzstack.sample.numeric import chain_of, optics_of
 from thzstack.sample.stack import Stack
-from thzstack.traces.fourier import fast_size, grid_field, grid_frequencies, grid_spectrum
+from thzstack.traces.fourier import (
+    fast_size,
+    grid_field,
+    grid_frequencies,
+    grid_spectrum,
+    model_frequencies,
+)
 from thzstack.traces.measurement import Measurement
 from thzstack.traces.trace import Trace
 from thzstack.traces.window import TimeWindow, as_window
@@ -48,8 +54,6 @@ _ASSUMED_INDEX = 4
 _EVEN_AXIS_SLACK = 0.05
 # The axis is at least this many times as long as the pulse's scan.
 _MIN_PADDING = 4
-# Conductors have no index at zero frequency, so that bin takes the next one's over this.
-_ZERO_BIN_DIVISOR = 1000
 
 
 def gaussian_pulse(
@@ -203,7 +207,7 @@ def _responses(stacks: StackPair, frequency: Floats, room: float) -> list[Comple
     Both are shifted in time so that the reference's first arrival is not delayed. If a user's
     geometry brings the sample's over ``room`` ps sooner, that one is not delayed instead.
     """
-    frequency = np.maximum(frequency, frequency[1] / _ZERO_BIN_DIVISOR)
+    frequency = model_frequencies(frequency)
     optics = []
     for stack in stacks.both:
         held = with_indices(stack, _held)

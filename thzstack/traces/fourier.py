@@ -19,6 +19,8 @@ _CACHED_KERNELS = 6  # the grids on which the stages of one fit work
 _UNEVEN = 1e-9  # THz or ps from an even grid; far more than the rounding of one
 # The cepstrum is this many times as long as the spectrum, so that it hardly wraps round.
 _CEPSTRUM_PADDING = 8
+# Conductors have no index at zero frequency, so that bin takes the next one's over this.
+_ZERO_BIN_DIVISOR = 1000
 
 
 def fast_size(least: int) -> int:
@@ -30,6 +32,14 @@ def fast_size(least: int) -> int:
 def grid_frequencies(size: int, step: float) -> Floats:
     """Return the frequencies in THz of the real FFT of ``size`` points, ``step`` ps apart."""
     return np.arange(size // 2 + 1) / (size * step)
+
+
+def model_frequencies(grid: Floats) -> Floats:
+    """Return an even grid of frequencies with its zero moved up a little.
+
+    A conductor has no index at zero frequency.
+    """
+    return np.asarray(np.maximum(grid, grid[1] / _ZERO_BIN_DIVISOR))
 
 
 def grid_spectrum(fields: Floats, size: int) -> Complexes:

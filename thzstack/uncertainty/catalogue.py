@@ -40,7 +40,8 @@ from thzstack.preparation.stages import PreparedScan
 from thzstack.sample.crystal import AXIS, rays_of, splits_pulse
 from thzstack.sample.layer import ECHO_LAG, ECHO_SIZE, THICKNESS, THINNEST, Layer
 from thzstack.sample.material_errors import PUBLISHED_K, PUBLISHED_N, named_in
-from thzstack.sample.materials import INDEX_ERROR, Material, N
+from thzstack.sample.material_parameters import INDEX_ERROR
+from thzstack.sample.materials import Material, N
 from thzstack.sample.resizing import LayerKey, slab_keys
 from thzstack.significance import PLAUSIBLE
 from thzstack.solvers.declarations import Component, Quantity

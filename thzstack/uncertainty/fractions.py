@@ -6,7 +6,8 @@ from thzstack.experiment.changes import Address, Position, address_of, varies
 from thzstack.experiment.experiment import Experiment
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.material_errors import named_in
-from thzstack.sample.materials import Constant, Material, Unknown, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Constant, Material, Unknown
 from thzstack.sample.mixtures import FRACTION_SOURCE, Mixture, mixture_of
 from thzstack.solvers.declarations import Component, Declaration
 from thzstack.solvers.parameters import Parameter, Parameters, Role, Source

@@ -25,7 +25,8 @@ from thzstack.results.parameter_tables import budget_of_values
 from thzstack.results.result import Result
 from thzstack.sample.crystal import rays_of
 from thzstack.sample.layer import Layer, Sheet
-from thzstack.sample.materials import Constant, Material, Unknown, parameters_of
+from thzstack.sample.material_parameters import parameters_of
+from thzstack.sample.materials import Constant, Material, Unknown
 from thzstack.sample.models import (
     Additive,
     is_free_form,
