@@ -39,6 +39,9 @@ _MIN_ROUND_TRIP = 1.0
 # In um. A gap is sought between these widths; a wider one would show at a glance.
 _GAP_WIDTHS = 0.1, 80.0
 _GAP_NAME = "a gap"
+# A real gap leaves far less than this fraction of the misfit. One that stands in for another piece
+# in the reference leaves about 0.4.
+_MAX_MISFIT_LEFT_BY_GAP = 0.1
 # In um. Beside more of the unknown, a gap hardly moves n.
 _MAX_THICKNESS_BESIDE_GAP = 3000.0
 # The periods of an echo's ripple that are fitted: four times what tells it from dispersion.
@@ -71,10 +74,14 @@ def diagnose_stack(
     explanations: list[FreedThickness | FreedGap] = []
     if has_stray_pulse:
         explanations += _freed_thicknesses(scan, assessment)
-    # Another piece in the reference mimics a gap, but gives itself away by the reference's echo.
-    pieces_differ = any(details_of(warning).get("against_reference") for warning in warnings)
-    if prepared.model.terms.one_way and (has_stray_pulse or has_late_echo) and not pieces_differ:
-        explanations += _freed_gaps(scan, prepared)
+    if prepared.model.terms.one_way and (has_stray_pulse or has_late_echo):
+        # A gap and another piece in the reference both move an echo against the reference's.
+        may_be_piece = any(details_of(warning).get("against_reference") for warning in warnings)
+        explanations += [
+            gap
+            for gap in _freed_gaps(scan, prepared)
+            if not may_be_piece or gap.misfit_ratio < _MAX_MISFIT_LEFT_BY_GAP
+        ]
     if not explanations:
         return []
     return warnings_about(min(explanations, key=lambda explanation: explanation.misfit_ratio))
