@@ -90,6 +90,7 @@ def test_a_lost_trace_does_not_spread():
     changes[20, 5] = np.nan
     whole, holed = (pumped(UNEVEN, x, gate_scanned=True) for x in (None, changes))
     assert holed.fields == pytest.approx(whole.fields, abs=1e-4)
+    assert codes(holed) == ["trace-not-finite"]
 
 
 def test_coarse_delays_are_named():

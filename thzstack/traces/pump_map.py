@@ -126,13 +126,13 @@ def regridded(
     order = np.argsort(delays)
     maps = np.moveaxis(changes, axis.number, -2)
     new_maps = np.full(maps.shape, np.nan)
-    rough = np.zeros(delays.size, bool)
-    dead = np.zeros(delays.size, bool)
+    rough, dead, not_finite = np.zeros((3, delays.size), bool)
     lasts = _signal_and_noise(pulse[None])[0]
     for index in np.ndindex(maps.shape[:-2]):
         finite = order[np.isfinite(maps[index][order]).all(axis=1)]
         if finite.size < 2:
             continue
+        not_finite[np.setdiff1d(order, finite)] = True
         is_dead = _dead_traces(maps[index][finite].astype(float))
         dead[finite[is_dead]] = True
         known = delays[finite[~is_dead]]
@@ -159,7 +159,12 @@ def regridded(
         "delays are spaced, so the regridded traces there are uncertain. Record finer steps of the "
         "delay."
     )
-    warnings = [_dead_warning(np.sort(delays[dead]))] if dead.any() else []
+    left_out = {"flat-trace": dead, "trace-not-finite": not_finite}
+    warnings = [
+        _left_out_warning(code, np.sort(delays[marked]))
+        for code, marked in left_out.items()
+        if marked.any()
+    ]
     if rough.any():
         details = {"delays": np.sort(delays[rough])}
         warnings.append(WarningText(text, "delays-too-coarse", details))
@@ -196,13 +201,17 @@ def _dead_traces(rows: Floats) -> Flags:
     return is_dead
 
 
-def _dead_warning(delays: Floats) -> WarningText:
-    """Return the warning that the traces at these pump delays, in ps, were left out as dead."""
+def _left_out_warning(code: str, delays: Floats) -> WarningText:
+    """Return the warning that the traces at these pump delays, in ps, were left out.
+
+    ``code`` says why: "flat-trace" if they are dead, or "trace-not-finite".
+    """
+    held = "next to none of their neighbours' change" if code == "flat-trace" else "NaN or infinity"
     return WarningText(
-        f"At pump delays of {_range_text(delays)}, {delays.size} of the traces hold next to none "
-        "of their neighbours' change. They were left out of the regridding, and the map there "
-        "rests on the other delays. Record them again.",
-        "flat-trace",
+        f"At pump delays of {_range_text(delays)}, {delays.size} of the traces hold {held}. They "
+        "were left out of the regridding, and the map there rests on the other delays. Record them "
+        "again.",
+        code,
         {"delays": delays, "traces": delays.size},
     )
 
