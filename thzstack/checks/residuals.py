@@ -111,7 +111,8 @@ def _misses_text(details: Details) -> str:
     of_trace, of_effect = details["fraction"], details["fraction_of_effect"]
     amount = f"by {_percentage(of_trace)} of the trace, beyond its noise"
     if _WEAK_EFFECT * of_effect > of_trace:
-        amount += f", which is {_percentage(of_effect)} of what the sample does to the pulse"
+        share = _percentage(of_effect) if of_effect < 1 else "more than all"
+        amount += f", which is {share} of what the sample does to the pulse"
     if not round(of_trace, 5):
         amount = "slightly, as a wrong index would"
     consequence = (

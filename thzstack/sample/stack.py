@@ -274,10 +274,12 @@ def _material_text(material: object) -> str:
     if isinstance(material, Magnetic):
         dielectric, permeability = map(_material_text, rays_of(material))
         return f"{dielectric}, with the permeability {permeability}"
-    if isinstance(material, Mixture) and isinstance(material.inclusion, Unknown):
+    if isinstance(material, Mixture) and material.fraction is not None:
+        are_spheres = material.depolarization == 1 / 3
+        shape = "" if are_spheres else f", depolarization {material.depolarization:.3g}"
         return (
             f"{_material_text(material.inclusion)}, {material.fraction:.3g} of the volume, in "
-            f"{_material_text(material.host)} ({type(material).__name__})"
+            f"{_material_text(material.host)} ({type(material).__name__}{shape})"
         )
     if type(material) is Uniaxial:
         ordinary, extraordinary = map(_material_text, rays_of(material))
