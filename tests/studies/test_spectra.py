@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import thzstack as ts
-from tests import oracle
+from tests import oracle, random_sweeps
 from tests.helpers import quietly
 from tests.interface import STORED
 from tests.oracle import swept
@@ -81,6 +81,13 @@ def test_a_narrow_band_in_reflection_has_its_order_of_fringes_weighed():
     spectrum = swept(-oracle.amplitudes([(2500, 1.615)])[0], (0.125, 0.16))
     result = ts.extract(spectrum, slab(2500), geometry=ts.Reflection(mirror=True))
     assert miss(result, 1.615) < 3e-3
+
+
+@pytest.mark.parametrize(("seed", "expected"), [(5079, "wrong, in doubt"), (6043, "right")])
+def test_a_narrow_band_does_not_end_on_a_wrong_branch_in_silence(seed, expected):
+    """A polar crystal that disperses by a whole cycle, and a wafer seen over about one fringe."""
+    sweep = random_sweeps.random_sweep(seed, is_imperfect=True)
+    assert quietly(random_sweeps.outcome, *sweep, is_imperfect=True) == expected
 
 
 def test_a_band_too_narrow_for_its_branch_is_flagged():

@@ -58,6 +58,10 @@ _SCATTERING_OSCILLATORS = 1.3
 _RARITY_OF_INDEX = 2
 # The usual (n_g − n) / n at 1 THz, from phonons above the band. It grows as f².
 _USUAL_DISPERSION = 0.004
+# The same where phonons give all of the permittivity, as they give most of a polar crystal's.
+_POLAR_DISPERSION = 0.012
+# The permittivity of a plastic. What a material has beyond it may come from phonons.
+_NONPOLAR_PERMITTIVITY = 2.3
 # In cycles: what a focus or an aperture adds to any phase.
 _MIN_CYCLES_STD = 0.05
 # Some crystals disperse thirty times as much as usual, so the priors have the tails of Student's t
@@ -261,7 +265,9 @@ def _dispersion_cost(rivals: Problem, match: MatchedEcho) -> Floats:
     per_log = np.nan_to_num(to_zero / slope, posinf=0, neginf=0)
     of_echo = squared_magnitude((match.shifts[..., low] * per_log[:, None]).sum(axis=2)).sum(axis=1)
     of_scatter = squared_magnitude(match.scatter[:, low] * per_log).sum(axis=1)
-    by_phonons = _USUAL_DISPERSION * frequency**2 * roots.real
+    polar_fraction = 1 - _NONPOLAR_PERMITTIVITY / np.maximum(roots.real**2, 1)
+    at_1_thz = np.maximum(_POLAR_DISPERSION * polar_fraction, _USUAL_DISPERSION)
+    by_phonons = at_1_thz * frequency**2 * roots.real
     # Near a line, n changes as fast as k does.
     k_slope = roots.imag @ np.linalg.pinv(np.vander(frequency, 2))[0]
     loss = np.maximum(np.abs(roots.imag), np.abs(k_slope)[:, None] * frequency)

@@ -48,6 +48,18 @@ class MatchedEcho(NamedTuple):
     cost: Floats  # of a, under its prior
 
 
+class _EchoFit(NamedTuple):
+    """A smooth index and a factor on its echo, fitted from one start on each branch."""
+
+    smooth_index: Complexes
+    factor: Complexes
+    by_factor: Complexes  # the derivative of ln TF by the factor
+    covariance: Complexes  # of the coefficients of both
+    missed: Complexes  # in ln TF
+    scatter: Floats
+    cost: Floats  # of the factor, under its prior
+
+
 @np.errstate(all="ignore")
 def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> MatchedEcho:
     """Fit a factor on the modelled echo, so that a smooth index fits best on each branch.
@@ -63,40 +75,55 @@ def match_echo(rivals: Problem, echoless: Problem, least_error: float) -> Matche
     def missed_at(index: Complexes, factor: Complexes) -> Complexes:
         return mismatch(echoless, index) - np.log(1 - factor * echo_at(index))
 
-    def median_miss(index: Complexes, echo_size: float) -> Floats:
-        missed = missed_at(index, np.full_like(index, echo_size))
-        return np.asarray(np.median(np.abs(missed), axis=1, keepdims=True))
-
     smooth, shapes = _bases(rivals)
     count = smooth.shape[1]
     prior = np.diag(np.r_[np.full(count, _INDEX_RIDGE), np.ones(shapes.shape[1])])
-    # Without any echo the roots ripple about the right index, whatever the echo's phase. But that
-    # ripple hides the slope in a band of one fringe, where the modelled echo is the better start.
-    without_echo, as_modelled = (_smooth_roots(problem, smooth) for problem in (echoless, rivals))
-    echo_helps = median_miss(as_modelled, 1.0) < median_miss(without_echo, 0.0)
-    index = np.where(echo_helps, as_modelled, without_echo)
-    factor = np.broadcast_to(echo_helps, index.shape).astype(complex)
-    for _ in range(_ECHO_STEPS):
-        missed, echo, step = missed_at(index, factor), echo_at(index), SLOPE_STEP * rivals.scale
-        by_index = (missed_at(np.asarray(index + step, complex), factor) - missed) / step
-        by_factor = echo / (1 - factor * echo)
-        missed.imag = wrapped(missed.imag)
-        columns = _finite(np.dstack([by_index[..., None] * smooth, by_factor[..., None] * shapes]))
-        scatter = _scatter(np.abs(_finite(missed)), rivals.noise, least_error)
-        weighted = columns.conj().swapaxes(1, 2) / scatter[:, None] ** 2
-        covariance = np.linalg.pinv(weighted @ columns + prior, hermitian=True)
-        target = _finite(by_factor * (factor - 1) - missed)
-        coefficients = (covariance @ (weighted @ target[..., None]))[..., 0]
-        index = index + coefficients[:, :count] @ smooth.T
-        factor = 1 + coefficients[:, count:] @ shapes.T
+
+    def fitted_from(start: Problem, echo_size: float) -> _EchoFit:
+        """Fit the index and the echo's factor, from the roots of ``start`` and that echo's size."""
+        index = _smooth_roots(start, smooth)
+        factor = np.full_like(index, echo_size)
+        for _ in range(_ECHO_STEPS):
+            missed, echo = missed_at(index, factor), echo_at(index)
+            step = SLOPE_STEP * rivals.scale
+            by_index = (missed_at(np.asarray(index + step, complex), factor) - missed) / step
+            by_factor = echo / (1 - factor * echo)
+            missed.imag = wrapped(missed.imag)
+            columns = np.dstack([by_index[..., None] * smooth, by_factor[..., None] * shapes])
+            columns = _finite(columns)
+            scatter = _scatter(np.abs(_finite(missed)), rivals.noise, least_error)
+            weighted = columns.conj().swapaxes(1, 2) / scatter[:, None] ** 2
+            covariance = np.linalg.pinv(weighted @ columns + prior, hermitian=True)
+            target = _finite(by_factor * (factor - 1) - missed)
+            coefficients = (covariance @ (weighted @ target[..., None]))[..., 0]
+            index = index + coefficients[:, :count] @ smooth.T
+            factor = 1 + coefficients[:, count:] @ shapes.T
+        cost = squared_magnitude(coefficients[:, count:]).sum(axis=1)
+        return _EchoFit(index, factor, by_factor, covariance, missed, scatter, cost)
+
+    # Without any echo the roots ripple about the right index, whatever the echo's phase. But in a
+    # band of one fringe the index can follow that ripple, and the modelled echo starts better.
+    index, factor, by_factor, covariance, _, scatter, cost = _better_fit(
+        fitted_from(echoless, 0.0), fitted_from(rivals, 1.0)
+    )
     echo = echo_at(index)
     log_factor = _finite(np.log((1 - factor * echo) / (1 - echo)))
     index = descend(with_log_factor(rivals, log_factor), index, tolerance=COMPARING_TOLERANCE)
     variances, directions = np.linalg.eigh(covariance[:, count:, count:])
     errors = shapes @ (directions * np.sqrt(np.maximum(variances, 0))[:, None])
     shifts = _finite(by_factor[:, None] * errors.swapaxes(1, 2))
-    cost = squared_magnitude(coefficients[:, count:]).sum(axis=1)
     return MatchedEcho(log_factor, index, shifts, scatter, cost)
+
+
+def _better_fit(first: _EchoFit, second: _EchoFit) -> _EchoFit:
+    """Return, for each branch, the one of two fits that has the lesser sum of χ² and prior."""
+    scatter = np.minimum(first.scatter, second.scatter)
+    totals = [
+        np.fmin(squared_magnitude(fit.missed / scatter).sum(axis=1) + fit.cost, np.inf)
+        for fit in (first, second)
+    ]
+    choice = np.argmin(totals, axis=0), np.arange(len(scatter))
+    return _EchoFit(*(np.stack(pair)[choice] for pair in zip(first, second, strict=True)))
 
 
 def _finite(values: Complexes) -> Complexes:
