@@ -177,8 +177,8 @@ def test_a_spectrum_has_points_and_draws_and_a_power_has_only_draws():
     exact = {"fitter": "newton", "instrument": ts.Instrument(convergence=0)}
     fit = ts.fit_model(power, slab(400, 2.01), "slab.n", **exact)
     assert fit.sample(300)["slab.n"].std() == pytest.approx(fit.total_errors["slab.n"], rel=0.2)
-    with pytest.raises(ts.InputError, match="cannot be extracted"):
-        fit.plot(quantity="n")
+    (curve,) = (line for line in fit.plot(quantity="n").axes[0].lines if len(line.get_ydata()))
+    assert curve.get_ydata() == pytest.approx(fit.values["slab.n"])
 
 
 def test_figures_name_quantities_and_units(doped):
