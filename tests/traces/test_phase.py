@@ -102,3 +102,14 @@ def test_a_steep_step_within_a_notch_is_not_trusted():
     is_steep = (steps > 1.7) & (steps < 2.3) & ~fine.weak[0]
     assert is_steep.any()
     assert fine.lost[0, is_steep].all()
+
+
+@pytest.mark.parametrize(
+    ("centre", "strength"), [(0.22, 2.2), (0.25, 2.6), (0.28, 1.5), (0.28, 2.2)]
+)
+def test_a_sharp_line_below_the_band_gives_no_valid_point_a_wrong_turn(centre, strength):
+    """Its ringing outlasts the scan, and keeps the spectrum above the noise within the line."""
+    crystal = Sample([(1600, oracle.lorentz(7.1, [(centre, 0.008, strength)]))])
+    result = quietly(ts.extract, crystal.scan(35, noise=1e-4), crystal.stack, BAND, fitter=NEWTON)
+    assert not wrong_turns(result, crystal)[result.valid].any()
+    assert result.valid.all() or "branch-in-doubt" in [warning.code for warning in result.warnings]

@@ -200,9 +200,11 @@ def unwrap(pair: TracePair, highest: float, cut: Cutter | None) -> Phase:
     undecided = np.zeros(len(pair), bool)
     agreed_intercept = np.full(len(pair), np.nan)
     if cut:
-        hidden = _hides_low_end(fine, pair, first)
-        # Absorption bends the phase, and a line through a bent phase may be off by 2π.
-        unsure = anchored & (hidden | (_distance_to_integer(cycles) > NEAR_WHOLE))
+        opaque_bins = _opaque_bins_below(fine, pair, first)
+        hidden = opaque_bins > _HIDDEN_FRACTION * first
+        # Absorption bends the phase, and a line through a bent phase may be off by 2π. Just
+        # above an opaque line it is bent so far that it may meet the wrong multiple exactly.
+        unsure = anchored & ((opaque_bins > 0) | (_distance_to_integer(cycles) > NEAR_WHOLE))
         suspect = fine.suspect & (gaps | (low_weight > 0))
         rows = np.flatnonzero(unsure | (anchored & suspect.any(axis=1)))
         for row, mended in _mend_rows(pair, rows, first, phase, cut).items():
@@ -286,18 +288,16 @@ def _has_enough_periods(fine: FineTransfer, pair: TracePair) -> Flags:
     return np.asarray(fine.frequency * (sample.end - sample.onset)[:, None] >= _MIN_ANCHOR_PERIODS)
 
 
-def _hides_low_end(fine: FineTransfer, pair: TracePair, first: Integers) -> Flags:
-    """True for each sample that is opaque at low frequencies, where its phase may bend unseen.
+def _opaque_bins_below(fine: FineTransfer, pair: TracePair, first: Integers) -> Integers:
+    """Return the number of low frequency bins in which each sample's phase may bend unseen.
 
-    ``first`` holds the frequency bin from which each phase is unwrapped. Below it, the sample
-    counts as opaque if it is lost in noise over many bins in which the reference is strong.
+    ``first`` holds the bin from which each phase is unwrapped. A bin below it counts if the
+    reference is strong there, and the phase is lost: in noise, or in the ringing of an opaque line.
     """
     strong = fine.strength > _MIN_STRENGTH**2
     resolved = _has_enough_periods(fine, pair)
     below = np.arange(fine.frequency.size) < first[:, None]
-    return np.asarray(
-        (strong & resolved & below & fine.weak).sum(axis=1) > _HIDDEN_FRACTION * first
-    )
+    return np.asarray((strong & resolved & below & fine.lost).sum(axis=1))
 
 
 def _mend_rows(
