@@ -8,6 +8,7 @@ import thzstack as ts
 from tests import oracle
 from tests.helpers import BAND, NEWTON, quietly
 from thzstack.checks import registry, traces, units
+from thzstack.traces import band
 
 
 def codes(scan, stack, **keywords):
@@ -38,7 +39,7 @@ def thin_coat_on_an_unknown_half_space():
     [
         (evacuated_cell, traces, "_MAX_THICKNESS_ERROR", 0, {"files-swapped", "time-reversed"}),
         (conducting_coat_on_a_membrane, units, "_MAX_WALL_LOSS", np.inf, {"thickness-unit"}),
-        (thin_coat_on_an_unknown_half_space, traces, "_PERIODS_PER_PULSE", 0, {"thickness-unit"}),
+        (thin_coat_on_an_unknown_half_space, band, "PERIODS_PER_PULSE", 0, {"thickness-unit"}),
     ],
 )
 def test_the_exemption_spares_a_false_alarm(
