@@ -153,7 +153,8 @@ def _undetermined_text(details: Details) -> str:
         remedy = REMEDIES.get(source, "reduce that uncertainty")
         return (
             f"The data do not determine {errors}: an uncertain input, {source!r} in the budget, "
-            f"acts much as that value does. Do not quote it as measured. Fix it, or {remedy}."
+            f"has much the same effect. Do not quote such a value as measured. Fix a value, or "
+            f"{remedy}."
         )
     cause = ""
     if len(alike) > 1:
