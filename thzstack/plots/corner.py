@@ -18,7 +18,7 @@ _MARGIN_INCHES = 0.9  # for the ticks and labels
 # Bars of a histogram: enough to show two peaks, with many draws in each.
 _BINS = 40
 # An axis leaves out this fraction of the draws at each end, so that no stray one sets its scale.
-_STRAY_FRACTION = 0.001
+_LEFT_OUT_FRACTION = 0.001
 # So many points, each opaque, would just fill a panel. More are drawn fainter.
 _OPAQUE_POINTS = 500
 
@@ -67,7 +67,7 @@ def plot_corner(
 
 def _bin_edges(values: Floats) -> Floats:
     """Return the edges of a histogram that spans all but the outermost of the values."""
-    ends = np.quantile(values, [_STRAY_FRACTION, 1 - _STRAY_FRACTION])
+    ends = np.quantile(values, [_LEFT_OUT_FRACTION, 1 - _LEFT_OUT_FRACTION])
     return np.histogram_bin_edges(values, _BINS, (ends[0], ends[1]))
 
 

@@ -24,9 +24,9 @@ from thzstack.solvers.parameters import NOISE, Parameters
 from thzstack.uncertainty.estimate import Estimate
 
 # Finding the weights costs the cube of the number of residuals, which is a second at this many.
-_MAX_POINTS = 1500
+_MAX_JITTER_POINTS = 1500
 # Jitter is left out along a direction where it adds less than this to a variance of 1.
-_MIN_VARIANCE = 1e-3
+_MIN_JITTER_VARIANCE = 1e-3
 
 
 def with_costs_under_jitter(objective: Objective, minima: Minima, estimate: Estimate) -> Minima:
@@ -60,7 +60,7 @@ def rows_to_weigh(objective: Objective, estimate: Estimate) -> Integers:
     allows. Noise that is rightly weighed moves it by half of that at most. Several measurements
     together, and very long traces, are never weighed.
     """
-    if isinstance(objective, SumObjective) or estimate.residual.shape[1] > _MAX_POINTS:
+    if isinstance(objective, SumObjective) or estimate.residual.shape[1] > _MAX_JITTER_POINTS:
         return np.zeros(0, int)
     parameters = estimate.parameters
     # A prior that has let go weighs nothing against the data.
@@ -117,7 +117,7 @@ class JitterWeighted(Objective):
                 estimate.values[[row]], np.array([row]), each_point
             )
             variances, axes = np.linalg.eigh(covariance / estimate.inflation[row])
-            counts = variances > _MIN_VARIANCE
+            counts = variances > _MIN_JITTER_VARIANCE
             whitenings[row] = _Whitening(axes[:, counts], 1 - 1 / np.sqrt(1 + variances[counts]))
         return cls(objective.parameters, objective, whitenings)
 

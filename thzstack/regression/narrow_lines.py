@@ -19,7 +19,7 @@ from thzstack.traces.sweep import Pair
 from thzstack.uncertainty.estimate import Estimate
 
 # A line has died away once its ringing is down to this fraction, as the last echo has on any axis.
-_DIED_AWAY = 1e-3
+_RINGING_DIED_AWAY = 1e-3
 # Bounds the time of the second fit. False minima fade in proportion to the axis' length.
 _MAX_LENGTHENING = 8
 
@@ -42,7 +42,9 @@ def longer_axes(
     if not (frames and widths):
         return None
     rows, values = best_and_rivals(estimate)
-    resolved_width = -math.log(_DIED_AWAY) / (math.pi * min(frame.period for frame in frames))
+    resolved_width = -math.log(_RINGING_DIED_AWAY) / (
+        math.pi * min(frame.period for frame in frames)
+    )
     narrowest = max(values[:, widths].min(), resolved_width / _MAX_LENGTHENING)
     affordable = MAX_MODELLED_BINS // max(frame.count for frame in frames)
     factor = min(math.ceil(resolved_width / narrowest), affordable)

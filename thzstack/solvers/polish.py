@@ -11,7 +11,7 @@ from thzstack.solvers.progress import count_step
 #: Stands in for a residual that is not finite, which lmfit refuses.
 UNDEFINED_RESIDUAL = 1e3
 # Unknowns in each call of lmfit. Fewer pay its set-up more often, and its time goes as their cube.
-_BLOCK_SIZE = 20
+_POLISHED_AT_ONCE = 20
 # Ends the polish of a block in which some point has no root.
 _MAX_BLOCK_EVALUATIONS = 30
 # A residual or a relative step below this is rounding error.
@@ -59,7 +59,7 @@ def polish(system: System, start: Complexes, where: Flags | bool = True) -> Comp
     with np.errstate(all="ignore"):
         norm_before = system.norm(system.residual(polished))
         points = np.flatnonzero(where & np.isfinite(norm_before))
-        points_at_once = max(_BLOCK_SIZE // polished[0].size, 1)
+        points_at_once = max(_POLISHED_AT_ONCE // polished[0].size, 1)
         for first in range(0, points.size, points_at_once):
             count_step()
             block = points[first : first + points_at_once]

@@ -24,9 +24,9 @@ _MAX_GRID_GROWTH = 4
 # A reshaped pulse has side lobes as large as its peak; only this much larger means inversion.
 _INVERTED_LOBE = 1.4
 # The fewest leading points on which the noise of two traces is compared.
-_MIN_HEAD_POINTS = 12
+_MIN_COMPARED_POINTS = 12
 # That comparison takes the first of this many parts of the scan, to stay before the pulse.
-_HEADS_PER_SCAN = 16
+_COMPARED_PARTS_PER_SCAN = 16
 # Two traces share their noise if their difference keeps under this fraction of its variance.
 # Independent noise would double it.
 _SHARED_NOISE = 0.1
@@ -257,7 +257,7 @@ def _shares_noise(reference: Scans, sample: Scans) -> Flags:
     """
     if not np.array_equal(reference.time, sample.time):
         return np.zeros(len(sample), bool)
-    head = max(_MIN_HEAD_POINTS, reference.time.size // _HEADS_PER_SCAN)
+    head = max(_MIN_COMPARED_POINTS, reference.time.size // _COMPARED_PARTS_PER_SCAN)
     reference_noise, sample_noise = (
         np.diff(scans.fields[:, :head], 2) for scans in (reference, sample)
     )
