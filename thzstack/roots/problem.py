@@ -137,7 +137,9 @@ class Problem:
         return mismatch(self, index) if self._labels == "phase" else self.residual(index)
 
     def slope(self, index: Complexes, residual: Complexes | None = None) -> Complexes:
-        """The derivative of :meth:`residual`. It is analytic, so one number serves n and k.
+        """The derivative of :meth:`residual` by n + ik, as a finite difference.
+
+        The residual is an analytic function of n + ik, so one complex number serves n and k.
 
         Parameters
         ----------

@@ -33,6 +33,9 @@ _SHARED_NOISE = 0.1
 # Traces whose floors differ by more than this factor of power need not share a colour, since they
 # were recorded with other settings.
 _UNLIKE_FLOORS = 100
+# In ps. A pulse's edges may last longer or shorter than its mean frequency suggests, so pre-pulses
+# are also sought as if it had this period, which suits most measured pulses.
+_USUAL_PERIOD = 1.0
 
 
 def taper_for(*times: Floats) -> float:
@@ -224,10 +227,10 @@ class TracePair:
             reference_row = row if len(reference.scans) > 1 else 0
             scans = reference.scans.row(reference_row), sample.scans.row(row)
             floors = reference.floor[reference_row], sample.floor[row]
-            period = float(reference.period[reference_row])
-            lead = unshared_lead(*scans, float(self.delay[row]), period, floors)
-            if lead:
-                colour[row] = np.minimum(colour[row], colour_of([lead])[0])
+            # Whatever the prediction misses passes for noise, so the lower estimate is the better.
+            for period in (float(reference.period[reference_row]), _USUAL_PERIOD):
+                if lead := unshared_lead(*scans, float(self.delay[row]), period, floors):
+                    colour[row] = np.minimum(colour[row], colour_of([lead])[0])
         ratio = sample.floor / reference.floor
         unlike = np.maximum(ratio, 1 / ratio) > _UNLIKE_FLOORS
         if not unlike.any():
