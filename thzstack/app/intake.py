@@ -259,8 +259,9 @@ class Intake:
     def _fill_waiting_table(self, name: str, path: Path) -> bool:
         """Give a file of n and k to the first medium that is set to Table but has no file.
 
-        Returns whether one took it. A table of n and k with no headings looks like a trace, so only
-        such a waiting medium tells them apart.
+        The file lies at ``path``, and the medium records its ``name``. Returns False if no medium
+        waits, or if the file is no such table. A table with no headings looks like a trace, so only
+        a waiting medium tells them apart.
         """
         waiting = [medium for medium in self.form.media if medium.kind == TABLE and not medium.text]
         if not waiting:

@@ -42,7 +42,8 @@ def share_their_scan(results: Sequence[Result]) -> bool:
 def _phrases_by_trait(results: Sequence[Result]) -> Iterator[list[str]]:
     """Yield, for one trait after another, the words that describe it in each result.
 
-    The traits that a reader cares for most come first.
+    A trait is something that may tell results apart in a legend, such as the unknown's name or the
+    echo model. Those that a reader cares for most come first.
     """
 
     def of_each(describe: Callable[[Result], str]) -> list[str]:
