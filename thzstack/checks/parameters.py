@@ -170,16 +170,18 @@ def _undetermined_text(details: Details) -> str:
 def undetermined_values(fit: FittedValues) -> Iterator[Finding]:
     """Find fitted parameters that the data do not determine.
 
-    Their total error exceeds their tolerance, or they cannot be told from other parameters. Each
-    finding has their errors, and names the parameters that are strongly correlated with them, and
-    any input that was not fitted and makes an error too large. If some values are constrained only
-    by a prior that the user did not give, those alone are reported.
+    Their fitted error exceeds their tolerance, their total error exceeds that and the value too, or
+    they cannot be told from other parameters. Each finding has their errors, and names the
+    parameters that are strongly correlated with them, and any input that was not fitted and makes
+    an error too large. If some values are constrained only by a prior that the user did not give,
+    those alone are reported.
     """
     if fit.resting_on_start:
         yield Finding(0, {"errors": fit.resting_on_start, "alike": (), "rests_on_start": True})
         return
     estimate = fit.estimate
-    is_too_wide = estimate.total_std > tolerances(estimate)
+    # A total error rests on generous assumptions, so it counts only once it swamps the value.
+    is_too_wide = estimate.total_std > np.maximum(tolerances(estimate), np.abs(estimate.values))
     rows = failing_rows((fit.is_undetermined | is_too_wide).any(axis=1))
     if not rows:
         return

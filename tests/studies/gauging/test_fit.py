@@ -98,7 +98,6 @@ def test_coats_behind_a_window_whose_thickness_may_be_in_doubt(window):
         ["coat1", "coat2"],
         geometry=ts.Reflection(10, align=True),
         reference=ts.Stack([glass]),
-        instrument=PLANE_WAVES,
     )
     assert_found(fit, [45, 70])
     assert fit.settings.reference["window"].thickness == pytest.approx(window, abs=2)
@@ -268,7 +267,7 @@ def test_a_coat_on_a_crystal(axis, geometry, layers):
     stack = coats([40, 300], [1.6, ts.Uniaxial(3.07, 3.41, axis)], 1)
     scan = ts.simulate(stack, geometry=geometry, noise=1e-3)
     guess = stack.replace("coat1", thickness=50).replace("coat2", thickness=303, thickness_std=3)
-    fit = gauged(scan, guess, layers, geometry=geometry, instrument=PLANE_WAVES)
+    fit = gauged(scan, guess, layers, geometry=geometry)
     assert_found(fit, [40, 300][: len(layers)])
     assert fit.stack["coat2"].index == stack["coat2"].index
 
