@@ -41,6 +41,9 @@ _COARSE_N = np.geomspace(0.3, 300, 49)
 _COARSE_K_OVER_N = np.array([0.0, 0.15, 0.5, 1.0, 2.5])
 # Trials of the fine scan in each branch spacing, so that one nearly meets the echo's phase.
 _TRIALS_PER_BRANCH = 8
+# The fine scan's largest step in n. A thin layer's branches lie far apart, but its faces'
+# reflection still changes much over a longer step.
+_LONGEST_STEP = 0.25
 # The band is widened to this factor either side of its centre, to tell the branches apart.
 _WIDENING = 1.7
 # Frequencies in each ripple of the latest recorded echo, so that no two delays look alike.
@@ -166,7 +169,9 @@ def _trial_grids(stacks: StackPair, frequency: Floats) -> list[Complexes]:
     n = _COARSE_N
     trials = [(n, n * _COARSE_K_OVER_N[:, None])]
     if distance:
-        step = float(branch_spacing(frequency[-1:], distance)[0]) / _TRIALS_PER_BRANCH
+        step = min(
+            float(branch_spacing(frequency[-1:], distance)[0]) / _TRIALS_PER_BRANCH, _LONGEST_STEP
+        )
         n = np.arange(1.0, MAX_TRANSPARENT_INDEX, step)[:_MAX_FINE_TRIALS]
         k = _LOSSES[:, None] / (wavenumber(frequency).mean() * distance)
         trials.append((n, np.minimum(k, n)))
