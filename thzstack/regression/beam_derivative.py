@@ -12,6 +12,8 @@ follow from the Lagrange polynomials L_j through the first nodes:
 So a finite difference changes only the weights, and no plane wave is sent through the stack again.
 """
 
+import functools
+
 import numpy as np
 
 from thzstack.arrays import Floats
@@ -45,6 +47,7 @@ def with_shared_waves(stacks: StackPair, changes: Changes, sets: int) -> tuple[C
         increments, axis=0, return_index=True, return_inverse=True
     )
 
+    @functools.cache
     def quadrature(beam: int) -> Floats:
         """Return sin²θ and the weight of each plane wave of a beam, as (2, plane waves)."""
         changed = with_unbatched_changes(stacks, dict(zip(of_beam, beams[beam], strict=True)))

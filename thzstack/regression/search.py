@@ -90,9 +90,10 @@ def solve(
     rows, values = starts
     minima = levenberg_marquardt(objective, rows, values)
     if population:
-        # No other values can fit significantly better than those that leave only noise.
-        good_enough = np.inf if minima.chi2.min() <= objective.noise_limit else 0.0
-        member = _best_member(objective, values[0], population, good_enough)
+        # No other values can fit significantly better than those that leave only noise. The best
+        # of the first members then serves only as another start, which may lead to a rival.
+        generations = 0 if minima.chi2.min() <= objective.noise_limit else population.generations
+        member = _best_member(objective, values[0], population, generations)
         minima = minima.joined(levenberg_marquardt(objective, np.zeros(1, int), member[None]))
     for further_starts in more:
         best = minima.best()
@@ -213,12 +214,12 @@ def _minima_under_misfit(objective: Objective, minima: Minima, inflation: Floats
 
 
 def _best_member(
-    objective: Objective, start: Floats, fitter: Population, good_enough: float
+    objective: Objective, start: Floats, fitter: Population, generations: int
 ) -> Floats:
     """Return the best parameter values that a genetic search (pygad) finds near ``start``.
 
     It fits a single trace. Only the free parameters differ between the members of the population.
-    The search ends with the first generation that has a cost of at most ``good_enough``.
+    It is bred for ``generations`` generations, and ``fitter`` has the other settings.
     """
     parameters = objective.parameters
     free = parameters.having(Role.FREE)
@@ -249,8 +250,8 @@ def _best_member(
         with np.errstate(all="ignore"):
             return cost_of(parameters, values, chi2)[:, None]
 
-    evolution = Evolution(cost, members, lower, upper, random, good_enough, fitter.mutation_rate)
-    return np.asarray(values_of(evolution.run(fitter.generations))[0])
+    evolution = Evolution(cost, members, lower, upper, random, mutation_rate=fitter.mutation_rate)
+    return np.asarray(values_of(evolution.run(generations))[0])
 
 
 def _polished(objective: Objective, start: Floats, inflation: float) -> Floats:
