@@ -179,7 +179,7 @@ def test_newton_mends_a_lone_failure_without_a_search(problem, badly_seeded, mon
 
 def test_a_long_spectrum_is_searched_in_blocks_with_one_history(monkeypatch):
     whole = extract_ideal(WAFER.scan(), WAFER.stack, BAND, 0.1)
-    monkeypatch.setattr("thzstack.solvers.population_search._BLOCK_SIZE", 5)
+    monkeypatch.setattr("thzstack.solvers.population_search._POINTS_PER_RUN", 5)
     in_blocks = extract_ideal(WAFER.scan(), WAFER.stack, BAND, 0.1)
     np.testing.assert_allclose(in_blocks.index, whole.index, atol=1e-10)
     assert (np.diff(in_blocks.history) <= 0).all()

@@ -28,9 +28,8 @@ from thzstack.sample.numeric import chain_of
 _EXACT_BEAM_WAVES = 8  # in a converging beam's sum, for each polarization
 _DOUBLINGS = 2  # of the echoes that are written out; silicon's fourth is under 0.1 % of the pulse
 _CANCELLED_FRACTION = 1e-14  # relative; all that is left of terms that cancel
-_MAX_WRITTEN_TERM_KINDS = (
-    2  # in a denominator that is cheap to write out: those of one unknown slab
-)
+# In a denominator that is cheap to write out: those of one unknown slab.
+_MAX_WRITTEN_TERM_KINDS = 2
 
 
 @attrs.frozen(eq=False)

@@ -240,8 +240,11 @@ def _with_plain_factors_if_enough(full: "_FactorFit") -> "_FactorFit":
     start = np.stack([np.log(size), 2j * np.pi * lag], axis=-1) * full.active[..., None]
     plain = attrs.evolve(full, coefficients=start).refined(_REFINING_STEPS, PLAIN_PRIOR)
     needs_full = _improves(full.trial, plain.linear.ripple, linear.ripple)
-    if needs_full.all() or not needs_full.any():
-        return full if needs_full.all() else plain
+    # A fit that is kept whole need not be linearised again.
+    if needs_full.all():
+        return full
+    if not needs_full.any():
+        return plain
     return attrs.evolve(
         full,
         index=np.where(needs_full, full.index, plain.index),

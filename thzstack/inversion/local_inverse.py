@@ -17,11 +17,11 @@ from thzstack.arrays import Complexes, Integers, complex_log
 from thzstack.optics.transfer import TransferFunction
 
 # With this many terms, most roots of a similar trace are found to well within its noise.
-_TERMS = 3
+_SERIES_TERMS = 3
 # The mean over the circle is taken at this many points.
 _CIRCLE_POINTS = 12
 # The circle's radius changes the transfer function, and the index, by at most this fraction.
-_RADIUS = 0.05
+_RELATIVE_RADIUS = 0.05
 
 
 @attrs.frozen(eq=False)
@@ -48,13 +48,15 @@ class LocalInverse:
         """
         turns = np.exp(2j * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS)
         size = np.maximum(np.abs(root), 1)  # a sheet's root may be zero
-        circle = turns[:, None, None] * _RADIUS * np.minimum(size, 1 / np.abs(slope))
+        circle = turns[:, None, None] * _RELATIVE_RADIUS * np.minimum(size, 1 / np.abs(slope))
         (exponent, factor), (exponent_at_root, factor_at_root) = map(
             model.parts, (root + circle, root)
         )
         ratio = np.exp(exponent - exponent_at_root) * factor / factor_at_root
         change = complex_log(ratio) if is_logarithmic else ratio - 1
-        terms = [(circle / change**power).mean(axis=0) / power for power in range(1, _TERMS + 1)]
+        terms = [
+            (circle / change**power).mean(axis=0) / power for power in range(1, _SERIES_TERMS + 1)
+        ]
         return cls(root, np.array(terms), is_logarithmic)
 
     def at(self, ratio: Complexes, rows: Integers) -> tuple[Complexes, Complexes]:

@@ -53,10 +53,8 @@ def exact_thickness_notes(fit: FinishedFit) -> Iterator[str]:
                 np.abs(estimate.shift_by(slope)[0, free]) / estimate.total_std[0, free]
             )
         if shifts.max() > 1:
-            most_moved, errors = (
-                parameters.names[free[shifts.argmax()]],
-                float(f"{shifts.max():.2g}"),
-            )
+            most_moved = parameters.names[free[shifts.argmax()]]
+            errors = float(f"{shifts.max():.2g}")
             yield (
                 f"The thickness of layer {name!r} was taken as exact. An error of "
                 f"{_NOMINAL_TOLERANCE:.0%} in it would move {most_moved} by {errors:g} times its "

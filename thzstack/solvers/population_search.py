@@ -13,7 +13,7 @@ from thzstack.solvers.polish import refine_and_polish
 # The spread of the members that start nearest to the seed, in units of the region's scale.
 _SPREAD_NEAR_SEED = 0.01
 # A long sweep is searched in blocks of this many points, which fit in the processor's cache.
-_BLOCK_SIZE = 1000
+_POINTS_PER_RUN = 1000
 
 #: Maps candidate unknowns (members, points[, unknowns]) to their costs (members, points).
 Cost = Callable[[Complexes], Floats]
@@ -64,8 +64,8 @@ def search_and_polish(
     random = np.random.default_rng(settings.seed)
     best = np.empty(region.seed.shape, complex)
     histories = []
-    for first in range(0, len(best), _BLOCK_SIZE):
-        block = slice(first, first + _BLOCK_SIZE)
+    for first in range(0, len(best), _POINTS_PER_RUN):
+        block = slice(first, first + _POINTS_PER_RUN)
         best[block], history = _evolve(
             cost_at(block), region.select(block), settings, good_enough[block], random
         )

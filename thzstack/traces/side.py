@@ -32,9 +32,8 @@ _PEAK_POWER_OVER_NOISE = 100
 # It also holds one if its peak is this many times its median absolute field. Noise alone reaches
 # about six.
 _PULSE_OVER_MEDIAN = 15
-_NOISELESS_LEVEL = (
-    1e-10  # of the peak: the rounding error that stands for noise in a simulated trace
-)
+# Of the peak: the rounding error that stands for noise in a simulated trace.
+_NOISELESS_LEVEL = 1e-10
 # A plateau in the spectrum counts as jitter if it has this many times the additive noise's power. A
 # lower one is that noise itself.
 _SHELF_OVER_FLOOR = 2.0
